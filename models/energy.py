@@ -1,0 +1,101 @@
+"""E = ∫P dτ by trapezoids over the valid samples."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .power import OperatingPoint
+from .spec import Bools, Floats
+from .totals import ROW, SUMS, RunningTotals, Totals
+
+_MISSING = ROW["missing_s"]
+
+
+@dataclass(frozen=True)
+class Edge:
+    """Where the integral ends: at the last valid sample."""
+
+    time_s: float | None = None  # before any valid sample, the time of the very first one
+    per_hour: Totals = field(default_factory=Totals)  # the integrands there
+    missing_s: float = 0.0  # without the gap that may have opened since
+    broken: bool = True  # no trapezoid may start here, however short: the logger was down
+
+
+def integrate(
+    time_s: Floats,
+    valid: Bools,
+    point: OperatingPoint,
+    u_kw: Floats,
+    terms: tuple[str, ...],
+    max_gap_s: float,
+    totals: Totals,
+    edge: Edge,
+) -> tuple[RunningTotals, Bools, Edge]:
+    """Carry `totals` on through a batch of at least one sample.
+
+    A step between valid samples of up to `max_gap_s` is a trapezoid; a longer one is missing time. Sums run
+    strictly in order from the carried value, so that the cut into batches cannot change their rounding.
+
+    Also returns which samples are settled. An invalid one is not while a trapezoid may yet span it.
+    """
+    all_valid = bool(valid.all())
+    kept = slice(None) if all_valid else valid
+    # A term that an earlier site file had keeps its sum.
+    all_terms = tuple(dict.fromkeys(terms + totals.terms + edge.per_hour.terms))
+
+    knots_s = np.concatenate(([time_s[0] if edge.time_s is None else edge.time_s], time_s[kept]))
+    steps_s = knots_s[1:] - knots_s[:-1]
+    is_gap = steps_s > max_gap_s
+    is_gap[:1] |= edge.broken
+
+    at_edge, start = edge.per_hour.vector(all_terms), totals.vector(all_terms)
+    start[_MISSING] = edge.missing_s
+    integrands = _integrands(point, u_kw, kept, len(all_terms))
+    # Whatever still grew at the edge has half a trapezoid to come.
+    rows = sorted({*integrands, *at_edge.nonzero()[0].tolist()})
+    per_hour = np.empty((len(rows), len(knots_s)))
+    per_hour[:, 0] = at_edge[rows]
+    for line, row in enumerate(rows):
+        per_hour[line, 1:] = integrands.get(row, 0.0)
+    at_edge[rows] = per_hour[:, -1]
+
+    rows += [_MISSING, ROW["samples"]]
+    sums = np.empty((len(rows), len(knots_s)))
+    # Flat, the addition is one pass through memory. What spills over into each first column is set below.
+    np.add(per_hour.ravel()[1:], per_hour.ravel()[:-1], out=sums[:-2].ravel()[1:])
+    sums[:-2, 1:] *= np.where(is_gap, 0.0, steps_s / 7200)
+    sums[-2, 1:], sums[-1, 1:] = steps_s * is_gap, 1
+    sums[:, 0] = start[rows]
+    sums.cumsum(axis=1, out=sums)
+
+    new_edge = Edge(
+        time_s=float(knots_s[-1]),
+        per_hour=Totals.from_vector(all_terms, at_edge),
+        missing_s=float(sums[-2, -1]),
+        broken=edge.broken and not len(steps_s),
+    )
+    if all_valid:
+        return RunningTotals(all_terms, start, rows, sums[:, 1:]), valid, new_edge
+
+    # An invalid sample shows the totals of the last valid one, plus the gap once that is certain.
+    knot = valid.cumsum()
+    running = RunningTotals(all_terms, start, rows, sums.take(knot, axis=1))
+    open_s = time_s - knots_s[knot]
+    is_lost = (open_s > max_gap_s) | ((knot == 0) & edge.broken)
+    running.column("missing_s")[:] += open_s * is_lost
+    running.column("invalid_samples")[:] += (~valid).cumsum()
+    return running, valid | is_lost, new_edge
+
+
+def _integrands(point: OperatingPoint, u_kw: Floats, kept: Bools | slice, term_count: int) -> dict[int, Floats]:
+    """By row of the totals' vector, the growth per hour at the kept samples. Rows of zeros may be left out."""
+    power_kw, flow_m3h, u_kw = point.power_kw[kept], point.flow_m3h[kept], u_kw[:, kept]
+    rows = {ROW["heat_kwh"]: np.maximum(power_kw, 0), ROW["volume_m3"]: point.forward_m3h[kept]}
+    if (flow_m3h < 0).any():
+        rows[ROW["reverse_volume_m3"]] = np.maximum(-flow_m3h, 0)
+    if (cools := point.delta_t_k[kept] < 0).any():
+        rows[ROW["cooling_kwh"]] = np.maximum(-power_kw, 0)
+        rows.update(enumerate(u_kw * cools, len(SUMS) + term_count))
+        u_kw = u_kw * ~cools
+    rows.update(enumerate(u_kw, len(SUMS)))
+    return rows

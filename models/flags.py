@@ -1,0 +1,89 @@
+"""The one vocabulary for what can be wrong with a sample."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+
+class Flag(NamedTuple):
+    voids: bool  # otherwise it only warns, and the sample counts
+    meaning: str
+    remedy: str
+
+
+def _void(meaning: str, remedy: str) -> Flag:
+    return Flag(True, meaning, remedy)
+
+
+def _warning(meaning: str, remedy: str) -> Flag:
+    return Flag(False, meaning, remedy)
+
+
+FLAGS = {
+    "link_down": _void("The port or gateway cannot be opened", "Check the bus's url, the cable and the power"),
+    "no_reply": _void("A device does not answer", "Check its power, wiring, unit number, baud rate and framing"),
+    "bad_reply": _void(
+        "A device's reply is garbled",
+        "Check baud rate, parity, termination, and for a unit number used twice",
+    ),
+    "refused": _void("A device refuses the request", "Check that the profile is the right one for the device"),
+    "stale": _void(
+        "A reading is old, or too far in time from the sample's others",
+        "Look for a slow or failing device on the bus",
+    ),
+    "not_a_number": _void("A value is absent or not a number", "Check the device's display and its sensor"),
+    "no_signal": _void("The flow meter receives no ultrasound", "Check transducer cables, spacing and couplant"),
+    "poor_signal": _void(
+        "The flow meter's signal is too poor to measure", "Renew the couplant and realign the transducers"
+    ),
+    "empty_pipe": _void("The flow meter sees an empty pipe", "Vent the pipe, or move to one that stays full"),
+    "not_ready": _void("A device is starting or adjusting its gain", "If it lasts, improve the signal"),
+    "device_error": _void("A device reports a fault of its own", "Read the error on the device; restart it"),
+    "sensor_fault": _void("A sensor is open, shorted or out of range", "Check the sensor and its wires"),
+    "not_liquid": _void(
+        "A temperature would be ice or steam", "Check the sensor, its r0_ohm, and the point's pressure_bar"
+    ),
+    "flow_out_of_range": _void(
+        "The flow is more than the pipe could carry", "Check the flow's unit and word order, and the pipe"
+    ),
+    "frozen": _void(
+        "The flow meter repeats one value to the last bit", "It has hung or holds its last value; restart it"
+    ),
+    "unchanging": _warning(
+        "A reading has not changed for a long time while water flows", "Check that the device still measures"
+    ),
+    "weak_signal": _warning("The flow meter's signal quality is low", "Renew the couplant before the signal is lost"),
+    "sound_speed": _warning(
+        "The sound speed does not fit water at this temperature",
+        "Check diameter, wall thickness, material and fluid as entered in the flow meter",
+    ),
+    "low_delta_t": _warning(
+        "Δt is under 5 K, outside the method's stated range", "Expect a wide U; calibrate the sensor pair"
+    ),
+    "low_reynolds": _warning(
+        "The flow is laminar or transitional", "Expect a wide U; measure on a narrower pipe if it is common"
+    ),
+    "reverse_flow": _warning(
+        "Water flows backwards and counts only as reverse volume",
+        "If it always does, set flow_meter.reversed; at standstill, set zero_offset_m3h or cutoff_m3h",
+    ),
+    "swapped": _warning(
+        "The return is hot, and hotter than the supply", "Supply and return are probably swapped; check both"
+    ),
+    "fast_change": _warning(
+        "A temperature changes faster than a surface sensor can follow",
+        "Distrust the power for now; if load cycles last under a few minutes, use sensors in the water",
+    ),
+    "sensor_drift": _warning(
+        "A cross-check suggests that a temperature sensor has drifted or come loose",
+        "Check paste and clamps, then recalibrate the pair",
+    ),
+}
+
+# In arrays, a sample's flags are bits. The numbering is never stored or sent; only the names are.
+BIT = {name: 1 << position for position, name in enumerate(FLAGS)}
+VOIDING = sum(BIT[name] for name, flag in FLAGS.items() if flag.voids)
+
+
+@lru_cache(maxsize=1024)
+def flag_names(bits: int) -> tuple[str, ...]:
+    return tuple(name for name, bit in BIT.items() if bits & bit)

@@ -1,0 +1,107 @@
+"""Everything about a measuring point that the computation depends on."""
+
+from functools import cached_property
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from pydantic import Field, model_validator
+
+from .flow import FlowMeter
+from .pipe import Pipe
+from .pt100 import Sensor
+from .spec import Keyword, Spec
+from .surface import Surface
+from .terms import Budget
+
+
+class Checks(Spec):
+    """Thresholds of the plausibility flags. All are our assumptions."""
+
+    sound_speed_percent: float = Field(default=2.0, gt=0, le=100)
+    sound_speed_baseline_percent: float | None = Field(default=None, ge=-50, le=50)  # deviation at commissioning
+    fast_change_k_min: float = Field(default=3.0, gt=0)
+    frozen_after_s: float | None = Field(default=None, gt=0)  # 900 s, or five times max_gap_s if that is longer
+    frozen_voids: bool | None = None  # the daemon turns it on for flow channels fine enough to dither
+    drift_k: float = Field(default=0.5, gt=0)
+
+
+class Side(NamedTuple):
+    """Supply or return."""
+
+    sensor: Sensor
+    pipe: Pipe | None
+    surface: Surface | None
+
+
+class Installation(Spec):
+    """A measuring point. With no arguments: sensors in the water, and the published budget."""
+
+    flow_sensor_in: Annotated[Literal["supply", "return"], Keyword] = "return"
+    pressure_bar: float = Field(default=16.0, ge=0.1, le=100)
+    max_gap_s: float = Field(default=60.0, gt=0)
+    straight_run_d: float = Field(default=60.0, ge=0)
+
+    pipe: Pipe | None = None
+    supply_pipe: Pipe | None = None  # stands in for `pipe` on that side
+    return_pipe: Pipe | None = None
+    surface: Surface | None = None
+    supply_surface: Surface | None = None  # its keys override those of `surface` on that side
+    return_surface: Surface | None = None
+    supply_sensor: Sensor = Sensor()
+    return_sensor: Sensor = Sensor()
+    flow_meter: FlowMeter = FlowMeter()
+    budget: Budget = Budget()
+    checks: Checks = Checks()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _inherit_surface(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or not isinstance(common := _given_keys(given.get("surface")), dict):
+            return given
+        merged = dict(given)
+        for key in ("supply_surface", "return_surface"):
+            if isinstance(own := _given_keys(given.get(key)), dict):
+                # A material named for one side must not lose to a conductivity given for both.
+                dropped = {"insulation_conductivity_w_mk": None} if own.get("insulation") else {}
+                merged[key] = common | dropped | own
+        return merged
+
+    @model_validator(mode="after")
+    def _check_needs(self) -> Self:
+        for name, side in (("supply", self.supply_side), ("return", self.return_side)):
+            if side.surface and not side.pipe:
+                raise ValueError(f"the {name} sensor's surface correction needs a pipe; add a pipe table")
+        meter = self.flow_meter
+        for key in ("transit", "inner_diameter_mm", "zero_stability_m_s"):
+            if getattr(meter, key) and not self.flow_pipe:
+                raise ValueError(f"flow_meter.{key} needs the surveyed pipe; add a pipe table")
+        if meter.transit and meter.inner_diameter_mm:
+            raise ValueError("transit times do not depend on flow_meter.inner_diameter_mm; remove that key")
+        if meter.inner_diameter_mm and (pipe := self.flow_pipe):
+            bore_mm = pipe.bore_m * 1000
+            if not 0.5 <= meter.inner_diameter_mm / bore_mm <= 2:
+                raise ValueError(
+                    f"flow_meter.inner_diameter_mm = {meter.inner_diameter_mm:g} is too far from the "
+                    f"surveyed bore of {bore_mm:.1f} mm to correct; set the meter up for this pipe"
+                )
+        return self
+
+    @cached_property
+    def supply_side(self) -> Side:
+        return Side(self.supply_sensor, self.supply_pipe or self.pipe, self.supply_surface or self.surface)
+
+    @cached_property
+    def return_side(self) -> Side:
+        return Side(self.return_sensor, self.return_pipe or self.pipe, self.return_surface or self.surface)
+
+    @cached_property
+    def flow_pipe(self) -> Pipe | None:
+        """The pipe that carries the flow sensor."""
+        return (self.supply_side if self.flow_sensor_in == "supply" else self.return_side).pipe
+
+    @property
+    def has_surface_sensor(self) -> bool:
+        return bool(self.supply_side.surface or self.return_side.surface)
+
+
+def _given_keys(surface: Any) -> Any:
+    return surface.model_dump(exclude_unset=True) if isinstance(surface, Surface) else surface

@@ -1,0 +1,135 @@
+"""The one computation behind live polling and replay: samples and state in, results and new state out."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import flow
+from .budget import budget_terms, contributions_kw, expanded
+from .energy import Edge, integrate
+from .estimate import Counter, estimate_gaps
+from .flags import VOIDING, flag_names
+from .installation import Installation
+from .plausibility import Memory, screen
+from .power import OperatingPoint, operating_point
+from .samples import Samples
+from .spec import Bools, Floats, Ints
+from .totals import RunningTotals, Totals
+
+SAMPLE_NAMES = ("flow_m3h", "t_supply_c", "t_return_c", "delta_t_k", "power_kw", "power_u95_kw")
+# At this length numpy's cost per call no longer counts, and the arrays still fit the processor's cache.
+BATCH_SAMPLES = 16_384
+
+
+@dataclass(frozen=True)
+class State:
+    """All that one batch hands to the next."""
+
+    totals: Totals = field(default_factory=Totals)
+    edge: Edge = field(default_factory=Edge)
+    memory: Memory = field(default_factory=dict)
+    counter: Counter = field(default_factory=Counter)
+
+    def interrupted(self) -> Self:
+        """The state after downtime: the step to the next valid sample is missing, however short."""
+        return replace(self, edge=replace(self.edge, broken=True), memory={})
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain data for JSON, which `from_dict` restores to the last bit."""
+        return {
+            "totals": vars(self.totals),
+            "edge": vars(self.edge) | {"per_hour": vars(self.edge.per_hour)},
+            "memory": self.memory,
+            "counter": vars(self.counter),
+        }
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> Self:
+        edge = Edge(**data["edge"] | {"per_hour": Totals(**data["edge"]["per_hour"])})
+        notes = {name: tuple(data["counter"][name]) for name in ("previous", "baseline")}
+        return cls(Totals(**data["totals"]), edge, data["memory"], Counter(**data["counter"] | notes))
+
+
+@dataclass(frozen=True)
+class Results:
+    """What follows from a batch, one array element a sample."""
+
+    point: OperatingPoint
+    flags: Ints
+    valid: Bools
+    settled: Bools  # the running totals account for all time up to this sample
+    terms: tuple[str, ...]
+    contributions_kw: Floats  # a row for each of `terms`
+    running: RunningTotals
+    state: State
+
+    @cached_property
+    def columns(self) -> dict[str, Floats]:
+        """One array for each of `SAMPLE_NAMES`, NaN where the sample is invalid."""
+        values = [getattr(self.point, name) for name in SAMPLE_NAMES[:-1]]
+        with np.errstate(all="ignore"):
+            table = np.where(self.valid, [*values, expanded(self.contributions_kw)], np.nan)
+        return dict(zip(SAMPLE_NAMES, table, strict=True))
+
+    def sample(self, index: int) -> dict[str, Any]:
+        """A valid sample under its public names."""
+        values = {name: float(column[index]) for name, column in self.columns.items()}
+        return values | {"flags": list(flag_names(int(self.flags[index])))}
+
+
+class Meter:
+    """The computation for one installation. It holds no state of its own."""
+
+    def __init__(self, installation: Installation) -> None:
+        self.installation = installation
+        self.terms = [term for term in budget_terms(installation) if not term.is_zero]
+        self._names = tuple(term.name for term in self.terms)
+
+    @np.errstate(all="ignore")  # invalid samples hold NaN, and are left out of every sum
+    def compute(self, samples: Samples, state: State | None = None) -> Results:
+        """Correct, compute power and budget, screen, integrate. The batch must not be empty."""
+        installation, time_s, state = self.installation, samples.time_s, state or State()
+        _check_times(time_s, state.edge.time_s)
+
+        point = operating_point(installation, samples)
+        u_kw = contributions_kw(self.terms, point)
+        flags, memory = screen(installation, samples, point, state.memory)
+        valid = flags & VOIDING == 0
+        running, settled, edge = integrate(
+            time_s, valid, point, u_kw, self._names, installation.max_gap_s, state.totals, state.edge
+        )
+        counter = state.counter
+        if samples.counter_m3 is not None:
+            counter_m3 = samples.counter_m3 * flow.scale(installation.flow_meter, installation.flow_pipe)
+            counter = estimate_gaps(time_s, counter_m3, flags, valid, point, running, counter)
+
+        state = State(running[-1], edge, memory, counter)
+        return Results(point, flags, valid, settled, self._names, u_kw, running, state)
+
+
+def _check_times(time_s: Floats, carried_s: float | None) -> None:
+    if not len(time_s):
+        raise ValueError("a batch needs at least one sample")
+    in_order = (time_s[1:] >= time_s[:-1]).all() and (carried_s is None or time_s[0] >= carried_s)
+    if not (in_order and np.isfinite(time_s[-1] - time_s[0])):
+        raise ValueError("time_s must be finite and must not decrease; sort the samples first")
+
+
+def heat(
+    time_s: ArrayLike,
+    flow_m3h: ArrayLike,
+    t_supply_c: ArrayLike,
+    t_return_c: ArrayLike,
+    installation: Installation | None = None,
+) -> Totals:
+    """The totals of a whole series. A plain number stands for a constant column."""
+    arrays = (np.asarray(values, dtype=float) for values in (time_s, flow_m3h, t_supply_c, t_return_c))
+    time, flow_values, supply, return_ = np.atleast_1d(*np.broadcast_arrays(*arrays))
+    samples = Samples(time, flow_m3h=flow_values, t_supply_c=supply, t_return_c=return_)
+    meter, state = Meter(installation or Installation()), State()
+    for start in range(0, len(samples), BATCH_SAMPLES):
+        state = meter.compute(samples[start : start + BATCH_SAMPLES], state).state
+    return state.totals

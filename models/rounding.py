@@ -1,0 +1,27 @@
+"""Stating a result as the GUM asks (JCGM 100, 7.2.6)."""
+
+import math
+
+
+def decimals(u95: float) -> int:
+    """The decimal place of an uncertainty's second significant digit; negative from 100 up."""
+    return 1 - int(f"{u95:.1e}".partition("e")[2]) if u95 > 0 and math.isfinite(u95) else 0
+
+
+def fixed(value: float, places: int) -> str:
+    return f"{round(value, places) + 0.0:.{max(places, 0)}f}"
+
+
+def with_u95(value: float, u95: float, unit: str = "") -> str:
+    """U to two significant digits, and the value to the same place."""
+    if not u95:
+        return f"{value:.6g} {unit}".strip()
+    places = decimals(u95)
+    return f"{fixed(value, places)} ± {fixed(u95, places)} {unit}".strip()
+
+
+def duration(seconds: float) -> str:
+    for unit, size_s, from_s in (("d", 86_400, 172_800), ("h", 3600, 7200), ("min", 60, 120)):
+        if seconds >= from_s:
+            return f"{seconds / size_s:.1f} {unit}"
+    return f"{seconds:.3g} s"

@@ -1,0 +1,63 @@
+"""How a site file states a term of the uncertainty budget."""
+
+import math
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from .spec import Keyword, Spec
+
+Distribution = Literal["normal", "rectangular", "triangular", "u_shaped"]
+
+# Half-width over standard uncertainty.
+DIVISOR = {"rectangular": math.sqrt(3), "triangular": math.sqrt(6), "u_shaped": math.sqrt(2)}
+
+
+class Stated(Spec):
+    """A size and its distribution: a half-width, or for `normal` an uncertainty with coverage factor `k`."""
+
+    distribution: Annotated[Distribution, Keyword] = "normal"
+    percent: float | None = Field(default=None, ge=0, le=100)  # of the power
+    kelvin: float | None = Field(default=None, ge=0, le=100)  # of Δt
+    flow_m3h: float | None = Field(default=None, ge=0, le=1e6)
+    k: float = Field(default=1.0, ge=1, le=10)
+
+    @model_validator(mode="after")
+    def _check_size(self) -> Self:
+        if self.percent is None and self.kelvin is None and self.flow_m3h is None:
+            raise ValueError("give the term's size as percent, kelvin or flow_m3h (percent = 0 turns it off)")
+        if self.k != 1 and self.distribution != "normal":
+            raise ValueError(f"k belongs to a normal distribution; give a {self.distribution} one's half-width")
+        return self
+
+    @property
+    def divisor(self) -> float:
+        return DIVISOR.get(self.distribution, self.k)
+
+
+class Budget(Spec):
+    """Terms that replace the defaults, and under `extra` the user's own."""
+
+    integration: Stated | None = None
+    mounting: Stated | None = None
+    pair_drift: Stated | None = None
+    pair_calibration: Stated | None = None
+    pair_repeatability: Stated | None = None
+    pair_reproducibility: Stated | None = None
+    hydraulic: Stated | None = None
+    area: Stated | None = None
+    temperature_compensation: Stated | None = None
+    flow_repeatability: Stated | None = None
+    flow_reproducibility: Stated | None = None
+    profile: Stated | None = None
+    zero_stability: Stated | None = None
+    resolution: Stated | None = None
+    # Kept apart, so that a misspelt default is refused instead of being added.
+    extra: dict[str, Stated] = Field(default_factory=dict, max_length=32)
+
+    @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        for name in self.extra:
+            if name in Budget.model_fields:
+                raise ValueError(f"extra.{name} is a built-in term; set budget.{name} to replace it")
+        return self
