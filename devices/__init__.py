@@ -1,0 +1,1 @@
+"""Buses, protocols and declarative device profiles. Yields raw readings, and never writes to a device."""

@@ -1,0 +1,186 @@
+"""Modbus reads without I/O: which requests to make, and finding each one's reply in a stream of bytes.
+
+pymodbus frames the messages. Its clients take a late, short or foreign reply as the answer, so matching
+is done here.
+"""
+
+import logging
+import struct
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+from operator import itemgetter
+from typing import NamedTuple
+
+from pymodbus.framer import FramerAscii, FramerBase, FramerRTU, FramerSocket
+from pymodbus.pdu import DecodePDU
+
+from .link import Framing
+from .profile import Profile
+from .readings import Fault, Fields, ReadError
+
+# It would log every garbled frame; the daemon reports a failing device once.
+logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
+
+FRAMERS: dict[Framing, FramerBase] = {
+    "tcp": FramerSocket(DecodePDU(False)),
+    "rtu": FramerRTU(DecodePDU(False)),
+    "ascii": FramerAscii(DecodePDU(False)),
+}
+_EXCEPTIONS = {
+    1: "illegal function",
+    2: "illegal address",
+    3: "illegal value",
+    4: "device failure",
+    6: "busy",
+}
+_GATEWAY_EXCEPTIONS = (0x0A, 0x0B)
+
+
+class UnknownRegisters(ReadError):
+    """The device does not serve all the registers asked for."""
+
+
+class Place(NamedTuple):
+    """Where a channel's registers are."""
+
+    function: int
+    address: int
+    count_: int
+    name: str
+    order: str
+
+
+def wire_positions(order: str, size: int) -> list[int]:
+    """For each byte of a value, from the least significant up, its position on the wire."""
+    words = range(size // 2) if order in ("CDAB", "DCBA") else reversed(range(size // 2))
+    within = (0, 1) if order in ("BADC", "DCBA") else (1, 0)
+    return [2 * word + byte for word in words for byte in within]
+
+
+def places(profile: Profile, names: Sequence[str]) -> list[Place]:
+    channels = ((name, profile.channels[name]) for name in names)
+    return sorted(
+        Place(
+            one.function or profile.function,
+            one.address or 0,
+            one.size // 2,
+            name,
+            one.order or profile.order,
+        )
+        for name, one in channels
+    )
+
+
+class Request:
+    """One read of consecutive registers, and the channels in it."""
+
+    def __init__(self, covered: Sequence[Place]) -> None:
+        self.places = covered
+        self.function, self.address = covered[0].function, covered[0].address
+        self.count = max(place.address + place.count_ for place in covered) - self.address
+        self.pdu = struct.pack(">BHH", self.function, self.address, self.count)
+        self._pickers: list[tuple[str, Callable[[bytes], tuple[int, ...]]]] = []
+        for place in covered:
+            start = 2 * (place.address - self.address)
+            positions = [start + position for position in wire_positions(place.order, 2 * place.count_)]
+            self._pickers.append((place.name, itemgetter(*positions, -1)))
+
+    def fields(self, registers: bytes) -> Fields:
+        registers += b"\0"  # picked last by every channel, as its "no fault"
+        return {name: bytes(pick(registers)) for name, pick in self._pickers}
+
+    def halves(self) -> list["Request"]:
+        """Two requests, parted at the widest hole; none if there is nothing to part."""
+        holes = [
+            (after.address - before.address - before.count_, -abs(2 * cut - len(self.places)), cut)
+            for cut, (before, after) in enumerate(pairwise(self.places), 1)
+            if after.address > before.address
+        ]
+        if not holes:
+            return []
+        cut = max(holes)[-1]
+        return [Request(self.places[:cut]), Request(self.places[cut:])]
+
+
+def plan(profile: Profile, names: Sequence[str]) -> list[Request]:
+    """As few requests as the device's limits allow."""
+    groups: list[list[Place]] = []
+    end = 0
+    for place in places(profile, names):
+        if (
+            groups
+            and place.function == groups[-1][0].function
+            and place.address - end <= profile.max_skip
+            and place.address + place.count_ - groups[-1][0].address <= profile.max_registers
+        ):
+            groups[-1].append(place)
+            end = max(end, place.address + place.count_)
+        else:
+            groups.append([place])
+            end = place.address + place.count_
+    return [Request(group) for group in groups]
+
+
+def reply_size(framing: Framing, count: int) -> int:
+    """Bytes on the wire."""
+    return {"tcp": 9 + 2 * count, "rtu": 5 + 2 * count, "ascii": 11 + 4 * count}[framing]
+
+
+def find_reply(framing: Framing, unit: int, request: Request, transaction: int, stream: bytes) -> bytes | None:
+    """The registers that answer this very request, or None if they have not arrived.
+
+    Noise, echoes, and replies with another unit, function, length or transaction are passed over.
+    """
+    for reply_unit, pdu in _SCANNERS[framing](stream, unit, request, transaction):
+        if reply_unit != unit or len(pdu) < 2:
+            continue
+        if pdu[0] == request.function and pdu[1] == 2 * request.count == len(pdu) - 2:
+            return pdu[2:]
+        if pdu[0] == request.function | 0x80 and len(pdu) == 2:
+            raise _refusal(pdu[1], request)
+    return None
+
+
+def _refusal(code: int, request: Request) -> ReadError:
+    if code in _GATEWAY_EXCEPTIONS:
+        return ReadError(Fault.NO_REPLY, "the gateway cannot reach it")
+    registers = f"{request.address} to {request.address + request.count - 1}"
+    message = f"refuses registers {registers} ({_EXCEPTIONS.get(code, f'exception {code}')})"
+    return (UnknownRegisters if code in (2, 3) else ReadError)(Fault.REFUSED, message)
+
+
+def _occurrences(stream: bytes, head: bytes) -> Iterator[int]:
+    start = stream.find(head)
+    while start >= 0:
+        yield start
+        start = stream.find(head, start + 1)
+
+
+def _scan_tcp(stream: bytes, unit: int, request: Request, transaction: int) -> Iterator[tuple[int, bytes]]:
+    for start in _occurrences(stream, struct.pack(">HH", transaction, 0)):
+        _, reply_unit, _, pdu = FRAMERS["tcp"].decode(stream[start:])
+        yield reply_unit, pdu
+
+
+def _scan_rtu(stream: bytes, unit: int, request: Request, transaction: int) -> Iterator[tuple[int, bytes]]:
+    # RTU has no frame marks, and adapters blur its pauses, so look for the two replies that could come.
+    answer = bytes([unit, request.function, 2 * request.count]), reply_size("rtu", request.count)
+    for head, size in (answer, (bytes([unit, request.function | 0x80]), 5)):
+        for start in _occurrences(stream, head):
+            frame = stream[start : start + size]
+            if len(frame) == size and FramerRTU.check_CRC(frame[:-2], int.from_bytes(frame[-2:])):
+                yield unit, frame[1:-2]
+            elif len(frame) < size:
+                return  # what follows is this frame's data, whatever it looks like
+
+
+def _scan_ascii(stream: bytes, unit: int, request: Request, transaction: int) -> Iterator[tuple[int, bytes]]:
+    while True:
+        used, reply_unit, _, pdu = FRAMERS["ascii"].decode(stream)
+        if not used:
+            return
+        yield reply_unit, pdu
+        stream = stream[used:]
+
+
+_SCANNERS = {"tcp": _scan_tcp, "rtu": _scan_rtu, "ascii": _scan_ascii}

@@ -1,0 +1,252 @@
+"""A device as one declarative file: where its channels are, and when not to believe them."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, ValidationError, model_validator
+
+from .documents import InputError, Lower, Table, Upper, choices, explain, read_toml
+from .units import UNITS, unit_name
+
+SHIPPED = Path(__file__).parent / "profiles"
+
+NUMPY_TYPE = {
+    "u16": "<u2", "i16": "<i2", "u32": "<u4", "i32": "<i4", "u64": "<u8", "i64": "<i8",
+    "f16": "<f2", "f32": "<f4", "f64": "<f8",
+}  # fmt: skip
+# Per analog signal: its unit and its ends.
+SIGNALS = {
+    "4-20ma": ("mA", 4, 20), "0-20ma": ("mA", 0, 20), "0-10ma": ("mA", 0, 10), "0-5v": ("V", 0, 5),
+    "1-5v": ("V", 1, 5), "0-10v": ("V", 0, 10), "1-10v": ("V", 1, 10), "2-10v": ("V", 2, 10),
+}  # fmt: skip
+
+
+def _known_unit(text: str) -> str:
+    if (name := unit_name(text)) is None:
+        raise ValueError(f"unknown unit; {choices(text, filter(None, UNITS))}")
+    return name
+
+
+def signal_name(text: str) -> str:
+    name = text.lower().replace(" ", "").replace("–", "-").replace("..", "-")
+    if name not in SIGNALS:
+        raise ValueError(f"unknown signal; choose from {', '.join(SIGNALS)}")
+    return name
+
+
+UnitName = Annotated[str, AfterValidator(_known_unit)]
+Order = Annotated[Literal["ABCD", "CDAB", "BADC", "DCBA"], Upper]
+RuleFlag = Literal[
+    "no_signal", "poor_signal", "empty_pipe", "not_ready", "device_error", "sensor_fault", "stale", "weak_signal"
+]  # fmt: skip
+
+
+class Measured(Table):
+    """What register channels and analog ones share."""
+
+    unit: UnitName = ""
+    step: float | None = Field(default=None, gt=0)  # resolution in `unit`; an integer register's is its scale
+
+    @property
+    def quantity(self) -> str:
+        return UNITS[self.unit].quantity
+
+
+class Channel(Measured):
+    """value = ((raw & mask) + fraction)·10^exponent·scale + offset, in `unit`."""
+
+    address: int | None = Field(default=None, ge=0, le=0xFFFF)  # Modbus: on the wire, from 0. KMP: the register id
+    key: str | None = None  # what the other protocols call it
+    type: Annotated[Literal["u16", "i16", "u32", "i32", "u64", "i64", "f16", "f32", "f64"], Lower] = "f32"
+    order: Order | None = None
+    function: Literal[3, 4] | None = None
+    mask: int | None = Field(default=None, gt=0, lt=2**63)
+    scale: float = 1.0
+    offset: float = 0.0
+    fraction: str | None = None  # these three name other channels
+    exponent: str | None = None
+    unit_from: str | None = None
+    unit_codes: dict[int, UnitName] = Field(default_factory=dict)
+    invalid: tuple[int | float, ...] = ()  # raw values that stand for "no reading"
+    every_s: float = Field(default=0.0, ge=0)  # read no more often than this
+    optional: bool = False  # some units lack it, and must be logged all the same
+    typical: float = 0.0  # what a healthy device says; the simulator serves it where it has no truth
+    # For a flow, the channels that go with it.
+    sound_speed: str | None = None
+    counter: str | None = None
+    transit_time: str | None = None
+    bore: str | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.scale == 0:
+            raise ValueError("scale = 0 would make every reading the same; remove it or correct it")
+        if self.mask and not self.is_integer:
+            raise ValueError("mask needs an integer type")
+        if bool(self.unit_from) != bool(self.unit_codes):
+            raise ValueError("unit_from and unit_codes go together; give both")
+        if any(UNITS[unit].quantity != self.quantity for unit in self.unit_codes.values()):
+            raise ValueError(f"unit_codes must all be units of {self.quantity}, like unit")
+        if self.is_integer and any(not isinstance(raw, int) or abs(raw) >= 256**self.size for raw in self.invalid):
+            raise ValueError(f"invalid lists a value that a {self.type} cannot hold; give raw values")
+        return self
+
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return int(self.type[1:]) // 8
+
+    @property
+    def is_integer(self) -> bool:
+        return self.type[0] != "f"
+
+    @property
+    def parts(self) -> list[str]:
+        return [name for name in (self.fraction, self.exponent, self.unit_from) if name]
+
+
+class Analog(Measured):
+    """A transmitter on a current or voltage input."""
+
+    input: str
+    signal: Annotated[str, AfterValidator(signal_name)]
+    range: tuple[float, float]  # in `unit`, at the low and the high end of the signal
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.range[0] == self.range[1] or not self.unit:
+            raise ValueError('give the unit and both ends of the range, as in unit = "m3/h", range = [0, 30]')
+        return self
+
+    @property
+    def gain(self) -> float:
+        """Units of the range per mA or V."""
+        _, low, high = SIGNALS[self.signal]
+        return (self.range[1] - self.range[0]) / (high - low)
+
+
+class Rule(Table):
+    """When the channel `when` meets the condition, `channels` get the flag."""
+
+    when: str
+    bits: tuple[Annotated[int, Field(ge=0, le=62)], ...] | None = None  # any of these is set
+    equals: tuple[float, ...] | None = None
+    differs: tuple[float, ...] | None = None  # from all of these
+    above: float | None = None
+    below: float | None = None
+    flag: Annotated[RuleFlag, Lower]
+    channels: tuple[str, ...] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if all(test is None for test in (self.bits, self.equals, self.differs, self.above, self.below)):
+            raise ValueError("give a condition: bits, equals, differs, above or below")
+        return self
+
+
+class Example(Table):
+    """What a device said, and what that must decode to."""
+
+    origin: str
+    words: dict[int, str] = Field(default_factory=dict)  # Modbus: first address, and the words in hex
+    frames: tuple[tuple[str, str], ...] = ()  # request and reply as on the wire, in hex or as text
+    values: dict[str, float] = Field(default_factory=dict)
+    flags: dict[str, tuple[str, ...]] = Field(default_factory=dict)
+
+
+class Profile(Table):
+    name: str
+    source: str = ""
+    confirmed: Annotated[Literal["hardware", "captures", "manual", "unconfirmed"], Lower] = "unconfirmed"
+    hint: str = ""  # what to try when it is silent
+    protocol: Annotated[Literal["modbus"], Lower] = "modbus"
+    function: Literal[3, 4] = 3
+    order: Order = "ABCD"
+    max_registers: int = Field(default=64, ge=4, le=125)  # in one request
+    max_skip: int = Field(default=16, ge=0, le=125)  # unwanted registers that one request may read across
+    channels: dict[str, Channel] = Field(min_length=1, max_length=1000)
+    analog: dict[str, Analog] = Field(default_factory=dict, max_length=100)
+    rules: tuple[Rule, ...] = Field(default=(), max_length=1000)
+    examples: tuple[Example, ...] = ()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name, channel in self.channels.items():
+            self._check_channel(name, channel)
+        for name, analog in self.analog.items():
+            self._require(f"analog.{name}.input", analog.input, UNITS[SIGNALS[analog.signal][0]].quantity)
+            if name in self.channels:
+                raise ValueError(f"analog.{name}: the profile has a channel of that name; choose another")
+        for number, rule in enumerate(self.rules, 1):
+            status = self._require(f"rules.{number}.when", rule.when)
+            if rule.bits and not status.is_integer:
+                raise ValueError(f"rules.{number}.bits: {rule.when} is a float; give it an integer type")
+            for name in rule.channels:
+                self._require(f"rules.{number}.channels", name)
+        return self
+
+    def _check_channel(self, name: str, channel: Channel) -> None:
+        key = f"channels.{name}"
+        if not name or "." in name:
+            raise ValueError(f"{key}: a channel's name must not be empty or contain a dot")
+        if channel.address is None:
+            raise ValueError(f"{key}.address: missing; give the wire address, counted from 0")
+        if channel.address + channel.size // 2 > 0x10000:
+            raise ValueError(f"{key}.address: a {channel.type} does not fit there; check the address")
+        for part in channel.parts:
+            if self._require(key, part).parts:
+                raise ValueError(f"{key}: {part} is itself put together from others; name a plain channel")
+        related = {"sound_speed": "speed", "counter": "volume", "transit_time": "time", "bore": "length"}
+        for role, quantity in related.items():
+            if other := getattr(channel, role):
+                self._require(f"{key}.{role}", other, quantity)
+
+    def _require(self, key: str, name: str, quantity: str | None = None) -> Channel:
+        if name not in self.channels:
+            raise ValueError(f"{key}: there is no channel {name}; {choices(name, self.channels)}")
+        if quantity and self.channels[name].quantity != quantity:
+            raise ValueError(f"{key}: {name} is a {self.channels[name].quantity}; name a {quantity} channel")
+        return self.channels[name]
+
+    @cached_property
+    def measured(self) -> dict[str, Channel | Analog]:
+        """Every channel that a site file can name."""
+        return self.channels | self.analog
+
+    def rules_for(self, name: str) -> list[Rule]:
+        return [rule for rule in self.rules if name in rule.channels]
+
+    def needs(self, name: str) -> list[str]:
+        """The channels to read from the device in order to give this one, and to judge it."""
+        if name in self.analog:
+            return self.needs(self.analog[name].input)
+        judges = [rule.when for rule in self.rules_for(name)]
+        return list(dict.fromkeys(part for own in (name, *judges) for part in (own, *self.channels[own].parts)))
+
+    def step(self, name: str) -> float | None:
+        """A channel's resolution in the standard unit of its quantity, if it is coarse."""
+        channel = self.measured[name]
+        step = channel.step
+        if step is None and isinstance(channel, Analog):
+            step = abs(channel.gain) * (self.step(channel.input) or 0)
+        elif step is None and isinstance(channel, Channel) and channel.is_integer and not channel.parts:
+            step = abs(channel.scale)
+        return step * UNITS[channel.unit].scale if step else None
+
+
+def shipped_profiles() -> list[str]:
+    return sorted(path.stem for path in SHIPPED.glob("*.toml"))
+
+
+def load_profile(name_or_path: str, folder: Path = Path()) -> Profile:
+    """A shipped profile by name, or the user's own by its path from `folder`."""
+    if name_or_path.lower() in shipped_profiles():
+        path = SHIPPED / f"{name_or_path.lower()}.toml"
+    elif not (path := folder / name_or_path).exists():
+        remedy = choices(name_or_path, shipped_profiles())
+        raise InputError(f"{name_or_path} is neither a shipped profile nor a file; {remedy}")
+    try:
+        return Profile.model_validate(read_toml(path))
+    except ValidationError as error:
+        raise explain(path, Profile, error) from None

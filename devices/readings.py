@@ -1,0 +1,146 @@
+"""Raw readings as they are stored, and what they mean under a profile."""
+
+from collections.abc import Iterable
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .profile import NUMPY_TYPE, SIGNALS, Analog, Channel, Profile, Rule
+from .units import UNITS
+
+Floats = NDArray[np.floating[Any]]
+Bools = NDArray[np.bool_]
+Flags = list[tuple[str, Bools]]  # a flag's name, and the samples that it applies to
+
+# NAMUR NE 43 takes 3.8 to 20.5 mA of 4–20 mA as a measurement. Other signals get the same margins.
+_LOWEST_SHARE, _HIGHEST_SHARE = -0.2 / 16 - 1e-9, 16.5 / 16 + 1e-9
+
+
+class Fault(IntEnum):
+    """Why a channel has no raw value. The numbers are part of the store's format."""
+
+    LINK_DOWN = 1
+    NO_REPLY = 2
+    BAD_REPLY = 3
+    REFUSED = 4
+    STALE = 5
+    NOT_A_NUMBER = 6
+
+
+class ReadError(Exception):
+    """A read failed. The message is for the log."""
+
+    def __init__(self, fault: Fault, message: str) -> None:
+        super().__init__(message)
+        self.fault = fault
+
+
+# A field is a channel's raw value, in the device's own number type but little-endian, and then one byte:
+# 0, or the Fault.
+Fields = dict[str, bytes]
+
+
+def failed_field(channel: Channel, fault: Fault) -> bytes:
+    return bytes(channel.size) + bytes([fault])
+
+
+def record_type(channels: Iterable[tuple[str, Channel]]) -> np.dtype[np.void]:
+    """The numpy type of these channels' fields, joined in this order."""
+    return np.dtype([(name, [("raw", NUMPY_TYPE[channel.type]), ("fault", "u1")]) for name, channel in channels])
+
+
+class Decoded(NamedTuple):
+    values: Floats  # in the standard unit of the quantity; NaN where there is none
+    flags: Flags
+
+
+class Decoder:
+    """Gives the channels of one device from a batch of records."""
+
+    def __init__(self, profile: Profile, records: NDArray[np.void], prefix: str = "") -> None:
+        self._profile = profile
+        self._records = records
+        self._prefix = prefix
+        self._known: dict[str, Decoded] = {}
+        self._verdicts: dict[int, Flags] = {}
+
+    @np.errstate(all="ignore")  # a device may send any bits
+    def __getitem__(self, name: str) -> Decoded:
+        """A channel with all that speaks against it. Its values stay, whatever the rules say."""
+        channel = self._profile.measured[name]
+        if isinstance(channel, Analog):
+            return self._analog(channel)
+        values, flags = self._value(name)
+        return Decoded(values, flags + [flag for rule in self._profile.rules_for(name) for flag in self._judge(rule)])
+
+    def raw(self, name: str) -> NDArray[Any]:
+        raw, mask = self._records[self._prefix + name]["raw"], self._profile.channels[name].mask
+        return raw.astype(np.int64) & mask if mask else raw
+
+    def _value(self, name: str) -> Decoded:
+        if name in self._known:
+            return self._known[name]
+        channel, raw = self._profile.channels[name], self.raw(name)
+        values, faults = raw.astype(float), self._records[self._prefix + name]["fault"]
+        flags: Flags = []
+        if faults.any():
+            flags += [(fault.name.lower(), hit) for fault in Fault if (hit := faults == fault).any()]
+        if channel.invalid:
+            # Manuals print 0x8000 for a signed register, so the sentinel wraps around like the value.
+            sentinels = [np.array(sentinel).astype(raw.dtype) for sentinel in channel.invalid]
+            if (hit := np.isin(raw, sentinels) & (faults == 0)).any():
+                flags.append(("sensor_fault", hit))
+        for part in channel.parts:
+            flags += self._value(part).flags
+        if channel.fraction:
+            values = values + self._value(channel.fraction).values
+        if channel.exponent:
+            values = values * 10.0 ** self._value(channel.exponent).values
+        values = self._in_standard_unit(channel, values)
+        for _, hit in flags:
+            values[hit] = np.nan
+        self._known[name] = Decoded(values, flags)
+        return self._known[name]
+
+    def _in_standard_unit(self, channel: Channel, values: Floats) -> Floats:
+        _, scale, offset = UNITS[channel.unit]
+        if channel.unit_from:
+            code = self._value(channel.unit_from).values
+            scale, offset = np.full(len(values), np.nan), np.zeros(len(values))
+            for known, unit in channel.unit_codes.items():
+                _, scale[code == known], offset[code == known] = UNITS[unit]
+        elif (channel.scale, channel.offset, scale, offset) == (1, 0, 1, 0):
+            return values
+        return (values * channel.scale + channel.offset) * scale + offset
+
+    def _judge(self, rule: Rule) -> Flags:
+        if id(rule) not in self._verdicts:
+            values, unread = self._value(rule.when)
+            hit = np.zeros(len(values), bool)
+            if rule.bits:
+                hit |= self.raw(rule.when).astype(np.int64) & sum(1 << bit for bit in set(rule.bits)) != 0
+            if rule.equals is not None:
+                hit |= np.isin(values, rule.equals)
+            if rule.differs is not None:
+                hit |= ~np.isin(values, rule.differs)
+            if rule.above is not None:
+                hit |= values > rule.above
+            if rule.below is not None:
+                hit |= values < rule.below
+            for _, absent in unread:
+                hit &= ~absent
+            # A value whose status could not be read is not to be believed.
+            doubts = [] if self._profile.channels[rule.when].optional else unread
+            self._verdicts[id(rule)] = [*doubts, (rule.flag, hit)] if hit.any() else doubts
+        return self._verdicts[id(rule)]
+
+    def _analog(self, analog: Analog) -> Decoded:
+        signal, flags = self[analog.input]
+        _, low, high = SIGNALS[analog.signal]
+        share = (signal - low) / (high - low)
+        failed = (share < _LOWEST_SHARE) | (share > _HIGHEST_SHARE)
+        _, scale, offset = UNITS[analog.unit]
+        values = (analog.range[0] + (signal - low) * analog.gain) * scale + offset
+        return Decoded(np.where(failed, np.nan, values), [*flags, ("sensor_fault", failed)] if failed.any() else flags)
