@@ -1,0 +1,92 @@
+"""Options and output that the commands share."""
+
+import math
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from rich.console import Console
+    from rich.table import Table
+
+
+class Failure(Exception):
+    """The input was sound, but the work could not be done."""
+
+
+def finite(value: float | None) -> float | None:
+    if value is not None and not math.isfinite(value):
+        raise typer.BadParameter("give a finite number")
+    return value
+
+
+def number(flag: str, metavar: str, help: str, low: float | None = None, high: float | None = None) -> Any:
+    return typer.Option(flag, metavar=metavar, help=help, min=low, max=high, callback=finite)
+
+
+SiteOption = Annotated[Path, typer.Option("--config", "-c", metavar="SITE", help="The site file.")]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
+DurationOption = Annotated[float | None, number("--duration", "S", "Stop after this many seconds.", 0, 1e9)]
+SeedOption = Annotated[int, typer.Option(min=0, metavar="N", help="Seed of the random numbers.")]
+
+
+def console() -> "Console":
+    """Users' text is never taken as markup, and nothing is cut to fit when the output is piped."""
+    from rich.console import Console
+
+    return Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200)
+
+
+def say(text: str = "") -> None:
+    console().print(text, soft_wrap=True)
+
+
+def table(*headers: str) -> "Table":
+    """A header that begins with > belongs to a column of numbers."""
+    from rich.table import Column, Table
+
+    columns = [
+        Column(header.lstrip(">"), justify="right" if header.startswith(">") else "left", overflow="fold")
+        for header in headers
+    ]
+    return Table(*columns, box=None, pad_edge=False, show_header=any(header.lstrip(">") for header in headers))
+
+
+def print_json(result: dict[str, Any]) -> None:
+    import json
+
+    print(json.dumps(result, indent=2, allow_nan=False))
+
+
+def start_logging(level: str = "INFO") -> None:
+    """To stderr. Under systemd, journald adds the time and reads the priority from the line's start."""
+    import logging
+
+    class Journal(logging.Formatter):
+        def format(self, record: logging.LogRecord) -> str:
+            priority = {logging.INFO: 6, logging.WARNING: 4}.get(record.levelno, 3)
+            return f"<{priority}>{super().format(record)}"
+
+    handler = logging.StreamHandler()
+    plain = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
+    handler.setFormatter(Journal() if _logs_to_journal() else plain)
+    logging.basicConfig(handlers=[handler])
+    logging.getLogger("heatclamp").setLevel(level)
+
+
+def _logs_to_journal() -> bool:
+    stream = os.fstat(sys.stderr.fileno())
+    return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
+
+
+def on_stop_signal(stop: Callable[[], object]) -> None:
+    """Call from within the event loop."""
+    import asyncio
+    import signal
+
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop)

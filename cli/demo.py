@@ -1,0 +1,162 @@
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from .common import (
+    Failure,
+    JsonOption,
+    SeedOption,
+    console,
+    number,
+    on_stop_signal,
+    print_json,
+    say,
+    start_logging,
+)
+from .simulate import LoadOption, simulated
+from .status import point_table
+
+if TYPE_CHECKING:
+    from ..daemon.site import Site
+
+_SITE_NAME, _POINT = "heatclamp-demo", "dryer"
+_SITE_FILE = """\
+# Written by `heatclamp demo`. `heatclamp simulate` serves its meter, and `heatclamp run` polls it.
+
+[site]
+name = "{site}"
+state_dir = "."
+commit_interval_s = 0.5
+
+[buses.field]
+url = "tcp://127.0.0.1:{port}"
+
+[devices.clamp]
+bus = "field"
+profile = "tuf2000"
+
+[points.{point}]
+interval_s = 0.25
+flow = "clamp.flow"
+supply = "clamp.r_supply"
+return = "clamp.r_return"
+pipe = {{ outer_diameter_mm = 51.0, wall_mm = 2.3, material = "steel" }}
+surface = {{ ambient_c = 25, insulation_mm = 18 }}
+"""
+
+
+def demo(
+    duration: Annotated[float, number("--duration", "S", "Stop after this many seconds.", 1, 1e9)] = 20,
+    state_dir: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Keep the data here, not in a new temporary folder.")
+    ] = None,
+    load: LoadOption = "day",
+    seed: SeedOption = 0,
+    as_json: JsonOption = False,
+) -> None:
+    """Meter a simulated pipe with the real daemon, and compare the result with the truth.
+
+    Example: heatclamp demo --duration 60 --state-dir demo-data
+    """
+    import asyncio
+
+    from ..models.rounding import decimals, fixed, with_u95
+
+    site = _write_site(state_dir)
+    start_logging("ERROR")
+    if not as_json:
+        say("A simulated TUF-2000 with two surface Pt100s on a DN 50 pipe, polled over Modbus TCP.")
+        say("Unknown to the daemon, its flow reads 0.6 % high and its supply sensor 0.02 K low.\n")
+    result = asyncio.run(_meter(site, load, seed, duration, show=not as_json))
+    if as_json:
+        return print_json(result)
+    say(f"\nMeasured  {with_u95(result['heat_kwh'], result['heat_u95_kwh'], 'kWh')} (k = 2)")
+    if (true_kwh := result["true_heat_kwh"]) is not None:
+        error_percent = 100 * (result["heat_kwh"] / true_kwh - 1)
+        verdict = "within" if result["within_u95"] else "OUTSIDE"
+        say(f"True      {fixed(true_kwh, decimals(result['heat_u95_kwh']))} kWh")
+        say(f"Error     {error_percent:+.2f} %, {verdict} the stated uncertainty")
+    say(f"\nThe data is in {site.state_dir}\nLook again with: heatclamp status -c {site.path}")
+    return None
+
+
+def _write_site(state_dir: Path | None) -> "Site":
+    import os
+    import socket
+    import tempfile
+
+    from ..daemon.inputs import InputError
+    from ..daemon.lock import exclusive
+    from ..daemon.schema import STORE_FILE
+    from ..daemon.site import load_site
+
+    folder = (state_dir or Path(tempfile.mkdtemp(prefix="heatclamp-demo-"))).absolute()
+    path = folder / "site.toml"
+    is_ours = path.exists() and path.read_bytes().startswith(_SITE_FILE[:30].encode())
+    if not is_ours and (path.exists() or (folder / STORE_FILE).exists()):
+        raise InputError(f"--state-dir: {folder} holds another site's files; name an empty folder")
+    with socket.create_server(("127.0.0.1", 0)) as spare, exclusive(folder):
+        path.write_text(_SITE_FILE.format(site=_SITE_NAME, point=_POINT, port=spare.getsockname()[1]))
+    for name in [name for name in os.environ if name.upper().startswith("HEATCLAMP_")]:
+        del os.environ[name]  # an override must not steer made-up heat into a real store or database
+    return load_site(path)
+
+
+async def _meter(site: "Site", load: str, seed: int, duration_s: float, show: bool) -> dict[str, Any]:
+    import asyncio
+
+    from ..daemon.service import Daemon
+    from ..daemon.store import Store
+    from ..models import Totals
+    from ..simulators.plant import Flaws
+
+    async with simulated(site, load, seed, Flaws(flow_percent=0.6, supply_k=-0.02), keep_truth=True) as rig:
+        daemon = Daemon(site)
+        on_stop_signal(daemon.stop)
+        view = asyncio.create_task(_show(site)) if show else None
+        await daemon.run(duration_s)
+        if view:
+            view.cancel()
+            await asyncio.wait([view])
+
+    with Store.read(site.state_dir) as store:
+        first, last = store.block(_POINT, "restart", last=True), store.latest(_POINT)
+        earlier = first and store.before(first)
+    totals = last.state.totals - (earlier.state.totals if earlier else Totals()) if last else Totals()
+    if not (first and last and totals.heat_kwh):
+        raise Failure("the demo ended before it had measured anything; give it a longer --duration")
+    true_kwh = rig.plants[_POINT].true_heat_kwh(first.start_ms, last.end_ms)
+    return totals.as_dict() | {
+        "true_heat_kwh": true_kwh,
+        "within_u95": true_kwh and abs(totals.heat_kwh - true_kwh) <= totals.heat_u95_kwh,
+        "state_dir": str(site.state_dir),
+    }
+
+
+async def _show(site: "Site") -> None:
+    """A table that updates in place on a terminal; piped, a line every two seconds."""
+    import asyncio
+
+    from rich.live import Live
+
+    from ..daemon.status import read_status
+    from ..models.rounding import with_u95
+
+    screen = console()
+    if screen.is_terminal:
+        with Live(console=screen, auto_refresh=False) as live:
+            try:
+                while True:
+                    await asyncio.sleep(0.25)
+                    live.update(point_table(read_status(site)["points"][_POINT]), refresh=True)
+            finally:
+                live.update(point_table(read_status(site)["points"][_POINT]))
+    await asyncio.sleep(0.8)
+    while True:
+        point = read_status(site)["points"][_POINT]
+        if last := point["last"]:
+            power = with_u95(last["power_kw"], last["power_u95_kw"], "kW")
+            heat = with_u95(point["heat_kwh"], point["heat_u95_kwh"], "kWh")
+            say(f"{last['time'][11:19]}  power {power:18}  heat {heat}")
+        await asyncio.sleep(2)

@@ -1,0 +1,1 @@
+"""Settings, the acquisition loop, the store and the forwarder."""

@@ -1,0 +1,121 @@
+"""Polling: every point on its own grid, buses side by side, one request at a time on each."""
+
+import asyncio
+import logging
+import time
+from dataclasses import dataclass
+
+from ..devices.bus import Bus, Device, Reading
+from ..devices.readings import Fault
+from .alarms import Alarms
+from .clock import Clock
+from .recorder import Recorder, Tape
+from .site import Site
+
+BUFFER_SAMPLES = 150_000  # for all points together: about 30 MiB, and 40 hours of one point at 1 Hz
+_TIMER_SLACK_S = 0.002  # a timer may fire this early
+# Points start in groups, so that hundreds of them do not all queue at the full second.
+_GROUP_POINTS, _GROUP_GAP_S = 20, 0.03
+
+
+@dataclass
+class Schedule:
+    """How well the polls keep to their times."""
+
+    polls: int = 0
+    missed: int = 0  # ticks that passed while the poll before was still under way
+    late: int = 0  # polls whose first request went out more than 50 ms after their tick
+
+
+def open_devices(site: Site, channels: dict[str, list[str]]) -> dict[str, Device]:
+    """The named devices on their buses. Links open with the first request."""
+    buses = {name: Bus(site.buses[name]) for name in {site.devices[device].bus for device in channels}}
+    return {
+        name: Device(buses[site.devices[name].bus], site.devices[name].unit, site.profiles[name], names)
+        for name, names in channels.items()
+    }
+
+
+class Acquisition:
+    def __init__(self, site: Site, clock: Clock, recorder: Recorder, alarms: Alarms, schedule: Schedule) -> None:
+        self.devices = open_devices(site, site.channels_read())
+        self._clock, self._alarms, self._schedule = clock, alarms, schedule
+        self._tapes = []
+        for setup in site.points.values():
+            per_commit = site.general.commit_interval_s / setup.settings.interval_s
+            self._tapes.append(recorder.tape(setup, max(BUFFER_SAMPLES // len(site.points), int(10 * per_commit) + 10)))
+
+    async def run(self) -> None:
+        """Until cancelled."""
+        phases_s: dict[str, float] = {}
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                for index, tape in enumerate(self._tapes):
+                    devices = tape.setup.fields
+                    # Points that share a device keep together, so that it is read once for all of them.
+                    shared = (phases_s[device] for device in devices if device in phases_s)
+                    phase_s = next(shared, index // _GROUP_POINTS * _GROUP_GAP_S)
+                    phases_s |= dict.fromkeys(devices, phase_s)
+                    tasks.create_task(self._poll(tape, phase_s))
+        finally:
+            for tape in self._tapes:
+                tape.is_open = False
+            for device in self.devices.values():
+                device.bus.link.close()
+
+    def refresh(self) -> None:
+        """Ask again for registers that were refused, and for the devices' own settings."""
+        for device in self.devices.values():
+            device.refresh()
+
+    async def _poll(self, tape: Tape, phase_s: float) -> None:
+        fields, point = tape.setup.fields, tape.setup.settings
+        by_bus: dict[Bus, list[str]] = {}
+        for name in fields:
+            by_bus.setdefault(self.devices[name].bus, []).append(name)
+        flow_device = next(iter(fields))
+
+        due_s = self._clock.next_tick_s(point.interval_s, time.monotonic() - phase_s) + phase_s
+        while True:
+            await asyncio.sleep(due_s - time.monotonic())
+            readings: dict[str, Reading] = {}
+            reads = [self._read(bus, names, due_s, readings) for bus, names in by_bus.items()]
+            await (reads[0] if len(reads) == 1 else asyncio.gather(*reads))
+            taken_s = readings[flow_device].monotonic_s
+            tape.add(taken_s, _record(fields, readings, taken_s, point.max_skew_s))
+
+            # The grid is found anew each time, so nothing drifts and a clock step only moves its phase.
+            after_s = max(time.monotonic(), due_s + point.interval_s / 2)
+            next_s = self._clock.next_tick_s(point.interval_s, after_s - phase_s) + phase_s
+            self._schedule.polls += 1
+            self._schedule.late += taken_s - due_s > 0.05
+            self._schedule.missed += int((next_s - due_s) / point.interval_s - 0.5)
+            due_s = next_s
+
+    async def _read(self, bus: Bus, names: list[str], due_s: float, readings: dict[str, Reading]) -> None:
+        async with bus.lock:
+            for name in names:
+                device = self.devices[name]
+                reading = device.latest
+                if reading is None or reading.monotonic_s < due_s - _TIMER_SLACK_S:
+                    reading = await device.read()
+                    self._report(name, device, reading)
+                readings[name] = reading
+
+    def _report(self, name: str, device: Device, reading: Reading) -> None:
+        if reading.error is None:
+            self._alarms.clear(f"device {name}")
+        else:
+            hint = device.profile.hint if reading.error.fault is not Fault.LINK_DOWN else ""
+            self._alarms.sound(f"device {name}", f"{reading.error}{'. ' + hint if hint else ''}", logging.ERROR)
+
+
+def _record(fields: dict[str, list[str]], readings: dict[str, Reading], taken_s: float, max_skew_s: float) -> bytes:
+    parts: list[bytes] = []
+    for device, names in fields.items():
+        reading = readings[device]
+        own = [reading.fields[name] for name in names]
+        if abs(reading.monotonic_s - taken_s) > max_skew_s and reading.error is None:
+            own = [part[:-1] + bytes([part[-1] or Fault.STALE]) for part in own]
+        parts += own
+    return b"".join(parts)

@@ -1,0 +1,44 @@
+"""One log line when something breaks, and one when it mends."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+
+log = logging.getLogger("heatclamp")
+
+
+class Alarms:
+    """What is wrong now. Something that comes and goes is logged at most twice per `hold_s`."""
+
+    def __init__(self, now_s: Callable[[], float] = time.monotonic) -> None:
+        self._now_s = now_s
+        self._lock = threading.Lock()  # the loop, the recorder and the forwarder all report here
+        self._active: dict[str, str] = {}
+        self._announced: set[str] = set()
+        self._announced_at_s: dict[str, float] = {}
+
+    def sound(self, key: str, message: str, level: int = logging.ERROR, hold_s: float = 600) -> None:
+        """Call whenever the fault is seen. The key names what is affected, and begins the log line."""
+        with self._lock:
+            self._active[key] = message
+            now_s = self._now_s()
+            if key in self._announced or now_s < self._announced_at_s.get(key, -hold_s) + hold_s:
+                return
+            self._announced.add(key)
+            self._announced_at_s[key] = now_s
+        log.log(level, "%s: %s", key, message)
+
+    def clear(self, key: str) -> None:
+        if key not in self._active:
+            return
+        with self._lock:
+            self._active.pop(key, None)
+            was_announced = key in self._announced
+            self._announced.discard(key)
+        if was_announced:
+            log.info("%s: mended", key)
+
+    def active(self) -> dict[str, str]:
+        with self._lock:
+            return dict(self._active)

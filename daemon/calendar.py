@@ -1,0 +1,40 @@
+"""Hours and days in a site's time zone. Times are milliseconds since 1970 UTC."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime, time, timedelta, tzinfo
+from typing import Literal
+
+Span = Literal["hour", "day"]
+HOUR_MS = 3_600_000
+DAY_MS = 24 * HOUR_MS
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+def moment(time_ms: int, zone: tzinfo = UTC) -> datetime:
+    return (_EPOCH + timedelta(milliseconds=int(time_ms))).astimezone(zone)
+
+
+def milliseconds(when: datetime) -> int:
+    return (when - _EPOCH) // timedelta(milliseconds=1)
+
+
+def iso(time_ms: int) -> str:
+    return moment(time_ms).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def period(time_ms: int, span: Span, zone: tzinfo) -> tuple[int, int]:
+    """Start and end of the hour or day that holds this time. A day may have 23 or 25 hours."""
+    local = moment(time_ms, zone)
+    if span == "hour":
+        start_ms = time_ms - (time_ms + (local.utcoffset() or timedelta()) // timedelta(milliseconds=1)) % HOUR_MS
+        return start_ms, start_ms + HOUR_MS
+    start, end = (datetime.combine(local.date() + timedelta(days), time(), zone) for days in (0, 1))
+    return milliseconds(start), milliseconds(end)
+
+
+def boundaries(after_ms: int, span: Span, zone: tzinfo) -> Iterator[int]:
+    """The end of every period from this time on."""
+    while True:
+        # The maximum keeps it moving where a zone's clocks go back across midnight.
+        after_ms = max(period(after_ms, span, zone)[1], after_ms + 1)
+        yield after_ms

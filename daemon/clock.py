@@ -1,0 +1,34 @@
+"""Wall-clock time as the monotonic clock plus an offset, so that a step shows as a change in one number."""
+
+import time
+from collections.abc import Callable
+
+_STEP_MS = 500  # NTP slews both clocks alike, so a smaller difference is only jitter in reading them
+
+
+class Clock:
+    def __init__(self, wall_s: Callable[[], float] = time.time) -> None:
+        self._wall_s = wall_s
+        self.offset_ms = self._measure()
+
+    def _measure(self) -> int:
+        while True:
+            before_s, wall_s, after_s = time.monotonic(), self._wall_s(), time.monotonic()
+            if after_s - before_s < 0.002:  # else the thread was held up between the readings
+                return round((wall_s - before_s) * 1000)
+
+    def follow(self) -> int:
+        """Take over a step of the wall clock, if there was one. Returns its size in ms."""
+        step_ms = self._measure() - self.offset_ms
+        if abs(step_ms) < _STEP_MS:
+            return 0
+        self.offset_ms += step_ms
+        return step_ms
+
+    def now_ms(self) -> int:
+        return int(time.monotonic() * 1000) + self.offset_ms
+
+    def next_tick_s(self, interval_s: float, after_s: float) -> float:
+        """The first monotonic time after `after_s` at which the wall clock shows a multiple of the interval."""
+        offset_s = self.offset_ms / 1000
+        return ((after_s + offset_s) // interval_s + 1) * interval_s - offset_s

@@ -1,0 +1,97 @@
+"""Appending a point's samples to the store, together with the totals that include them."""
+
+from bisect import bisect_left
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from ..models import Results, State, flag_names
+from ..models.meter import BATCH_SAMPLES
+from .calendar import iso, period
+from .history import Stretch
+from .periods import reopen_periods
+from .setup import Setup
+from .store import Block, Store
+
+
+@dataclass(frozen=True)
+class Entry:
+    """New samples of one point, in order, and how they join the ones before."""
+
+    setup: Setup
+    setup_id: int
+    times_ms: list[int]
+    records: list[bytes]
+    restart: bool = False  # the daemon was down in between
+    stepped_ms: int = 0  # the wall clock jumped by this much in between
+    provisional: bool = False
+
+
+def append(store: Store, tail: Block | None, entry: Entry) -> Iterator[tuple[Block, Results]]:
+    """Write the entry after the point's last block. Yields each block as written, and the new results.
+
+    Call within a transaction: that is what keeps samples and totals together.
+    """
+    setup, times_ms = entry.setup, entry.times_ms
+    zone = ZoneInfo(setup.timezone)
+    steady_ahead_ms = tail.steady_ms - tail.start_ms - entry.stepped_ms if tail else 0
+    if tail and times_ms[0] <= tail.end_ms:  # the wall clock went back; the steady axis must not
+        last_steady_ms = tail.steady_ms + tail.end.offset_ms
+        steady_ahead_ms = max(steady_ahead_ms, last_steady_ms + 1 - times_ms[0])
+        reopen_periods(store, setup.name, times_ms[0])
+
+    start = 0
+    while start < len(times_ms):
+        first_ms, restart = times_ms[start], entry.restart and start == 0
+        hour_start_ms, hour_end_ms = period(first_ms, "hour", zone)
+        stop = min(bisect_left(times_ms, hour_end_ms, start), start + BATCH_SAMPLES)
+        time_ms, records = np.array(times_ms[start:stop]), entry.records[start:stop]
+        raw = np.frombuffer(b"".join(records), setup.record_type)
+        results = Stretch(setup, time_ms, time_ms + steady_ahead_ms, raw, restart).compute(
+            tail.state if tail else State()
+        )
+
+        settled_ms = time_ms[results.settled]
+        progress: dict[str, Any] = {
+            "end_ms": times_ms[stop - 1],
+            "settled_ms": int(settled_ms[-1]) if len(settled_ms) or not tail else tail.settled_ms,
+            "last": latest_values(times_ms[start:stop], results, tail),
+            "state": results.state,
+        }
+        if (
+            tail
+            and not (restart or tail.pruned)
+            and tail.start_ms >= hour_start_ms
+            and (tail.setup, tail.provisional) == (entry.setup_id, entry.provisional)
+            and tail.steady_ms - tail.start_ms == steady_ahead_ms
+        ):
+            store.save(tail := replace(tail, **progress))
+        else:
+            tail = Block(
+                id=0,
+                point=setup.name,
+                setup=entry.setup_id,
+                start_ms=first_ms,
+                steady_ms=first_ms + steady_ahead_ms,
+                restart=restart,
+                provisional=entry.provisional,
+                pruned=False,
+                **progress,
+            )
+            tail = replace(tail, id=store.save(tail))
+        store.add_samples(tail.id, (time_ms - tail.start_ms).tolist(), records)
+        yield tail, results
+        start = stop
+
+
+def latest_values(times_ms: list[int], results: Results, before: Block | None) -> dict[str, Any]:
+    """What `Block.last` holds, so that `status` need compute nothing."""
+    valid = np.flatnonzero(results.valid)
+    if len(valid):
+        sample = {"time": iso(times_ms[valid[-1]])} | results.sample(valid[-1])
+    else:
+        sample = before.last["sample"] if before else None
+    return {"sample": sample, "flags": flag_names(int(results.flags[-1]))}

@@ -1,0 +1,45 @@
+"""InfluxDB's line protocol. Times are in milliseconds, the one precision that every version reads alike."""
+
+import re
+from functools import lru_cache
+
+import numpy as np
+
+from ..models import Results, Totals, flag_names
+from ..models.meter import SAMPLE_NAMES
+from ..models.spec import Ints
+from ..models.totals import TOTAL_NAMES
+from .calendar import Span
+
+PERIOD_MEASUREMENT: dict[Span, str] = {"hour": "heat_hourly", "day": "heat_daily"}
+
+# repr gives a float's shortest exact form, and always as a float, so that no field ever changes type.
+_TOTALS = ",".join(f"{name}=%r" for name in TOTAL_NAMES)
+_SAMPLE = ",".join(f"{name}=%r" for name in SAMPLE_NAMES)
+
+
+def tag_set(site: str, point: str | None = None, revision: str | None = None) -> str:
+    """Names have passed `checked_name`, which refuses what escaping cannot make safe."""
+    tags = {"point": point, "revision": revision, "site": site}
+    return "".join(f",{key}=" + re.sub(r"([, =])", r"\\\1", value) for key, value in tags.items() if value)
+
+
+def sample_lines(tags: str, time_ms: Ints, results: Results) -> list[str]:
+    """One line a sample. An invalid one has its flags and the totals, and no measured value."""
+    values = np.array(list(results.columns.values())).T.tolist()
+    totals = np.array(list(results.running.columns().values())).T.tolist()
+    rows = zip(results.valid.tolist(), results.flags.tolist(), values, totals, time_ms.tolist(), strict=True)
+    return [
+        f"heat{tags} {_SAMPLE % tuple(own) + ',' if valid else ''}{_flags(bits)},{_TOTALS % tuple(sums)} {at_ms}"
+        for valid, bits, own, sums, at_ms in rows
+    ]
+
+
+@lru_cache(maxsize=1024)
+def _flags(bits: int) -> str:
+    return f'flags="{",".join(flag_names(bits))}"'
+
+
+def period_line(tags: str, span: Span, start_ms: int, totals: Totals) -> str:
+    sums = tuple(float(getattr(totals, name)) for name in TOTAL_NAMES)
+    return f"{PERIOD_MEASUREMENT[span]}{tags} {_TOTALS % sums},samples={totals.samples}i {start_ms}"

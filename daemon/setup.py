@@ -1,0 +1,197 @@
+"""The settings in force for one point: all that it takes to turn its raw records into results."""
+
+import json
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..devices.documents import InputError, choices
+from ..devices.profile import Channel, Profile
+from ..devices.readings import Decoder, record_type
+from ..models import Installation, Meter, Samples
+from ..models.flags import BIT, FLAGS
+from ..models.spec import Floats
+from .settings import PointSettings, SiteTable
+
+Records = NDArray[np.void]
+
+# For each key of a point, the quantities that it accepts and the column of `Samples` that each fills.
+COLUMNS = {
+    "flow": {"flow": "flow_m3h", "mass flow": "mass_flow_kg_s", "time": "transit_difference_s"},
+    "supply": {"temperature": "t_supply_c", "resistance": "r_supply_ohm"},
+    "return": {"temperature": "t_return_c", "resistance": "r_return_ohm"},
+    "surface.ambient_c": {"temperature": "t_ambient_c"},
+    "transit_time": {"time": "transit_time_s"},
+    "sound_speed": {"speed": "sound_speed_m_s"},
+    "counter": {"volume": "counter_m3"},
+    "supply_check": {"temperature": "t_supply_check_c"},
+    "return_check": {"temperature": "t_return_check_c"},
+}
+# A sample stands without these.
+_SPARE_COLUMNS = ("sound_speed_m_s", "counter_m3", "t_supply_check_c", "t_return_check_c")
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    site: str
+    timezone: str
+    name: str
+    settings: PointSettings
+    profiles: dict[str, Profile]  # by device
+    sources: dict[str, tuple[str, str]]  # column of `Samples`: device and channel
+    fields: dict[str, list[str]]  # the layout of a record: by device, the channels read. The flow's is first
+
+    @cached_property
+    def record_type(self) -> np.dtype[np.void]:
+        return record_type(
+            (f"{device}.{name}", self.profiles[device].channels[name])
+            for device, names in self.fields.items()
+            for name in names
+        )
+
+    @cached_property
+    def installation(self) -> Installation:
+        """The settings, completed with what the profiles know of their channels."""
+        steps = {column: self.profiles[device].step(name) or 0 for column, (device, name) in self.sources.items()}
+        point = self.settings
+        changes: dict[str, Any] = {}
+        for side, sensor in (("supply", point.supply_sensor), ("return", point.return_sensor)):
+            step_k = steps.get(f"t_{side}_c") or steps.get(f"r_{side}_ohm", 0) / (sensor.r0_ohm * sensor.a)
+            if step_k and sensor.step_k is None:
+                changes[f"{side}_sensor"] = sensor.model_copy(update={"step_k": step_k})
+        step_m3h = steps.get("flow_m3h") or 3.6 * steps.get("mass_flow_kg_s", 0)
+        if step_m3h and point.flow_meter.step_m3h is None:
+            changes["flow_meter"] = point.flow_meter.replace(step_m3h=step_m3h)
+        if point.checks.frozen_voids is None:
+            changes["checks"] = point.checks.replace(frozen_voids=not (step_m3h or point.flow_meter.step_m3h))
+        return point.replace(**changes)
+
+    @cached_property
+    def meter(self) -> Meter:
+        return Meter(self.installation)
+
+    def samples(self, time_s: Floats, records: Records) -> Samples:
+        decoders = {device: Decoder(self.profiles[device], records, f"{device}.") for device in self.fields}
+        columns: dict[str, Any] = {}
+        flags = np.zeros(len(records), np.int64)
+        for column, (device, name) in self.sources.items():
+            values, doubts = decoders[device][name]
+            for flag, hit in doubts:
+                if column not in _SPARE_COLUMNS:
+                    flags[hit] |= BIT[flag]
+                elif FLAGS[flag].voids:
+                    values = np.where(hit, np.nan, values)
+            columns[column] = values
+        return Samples(time_s, flags=flags, **columns)
+
+    def for_records_of(self, recorded: "Setup") -> "Setup":
+        """These settings, to be applied to records that were taken under others."""
+        sources = {}
+        for column, (device, name) in self.sources.items():
+            profile = self.profiles[device]
+            lacking = [
+                need
+                for need in profile.needs(name)
+                if need not in recorded.fields.get(device, ())
+                or profile.channels[need].type != recorded.profiles[device].channels[need].type
+            ]
+            if not lacking:
+                sources[column] = device, name
+            elif column not in _SPARE_COLUMNS:
+                raise InputError(
+                    f"points.{self.name} needs {device}.{lacking[0]}, which was not recorded; "
+                    f"the recording has {', '.join(recorded.record_type.names or ())}"
+                )
+        profiles = recorded.profiles | {device: self.profiles[device] for device, _ in sources.values()}
+        setup = Setup(self.site, self.timezone, self.name, self.settings, profiles, sources, recorded.fields)
+        vars(setup)["record_type"] = recorded.record_type  # the new profiles may lack channels left unused
+        return setup
+
+    def as_json(self) -> str:
+        """With every default of the point written out, so that a later release's cannot change it."""
+        document = vars(self) | {
+            "settings": self.settings.model_dump(mode="json", by_alias=True, exclude_none=True),
+            "profiles": {
+                device: profile.model_dump(mode="json", exclude_defaults=True)
+                for device, profile in self.profiles.items()
+            },
+        }
+        return json.dumps({key: document[key] for key in self.__dataclass_fields__}, ensure_ascii=False)
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        document = json.loads(text)
+        return cls(
+            **document
+            | {
+                "settings": PointSettings.model_validate(document["settings"]),
+                "profiles": {device: _profile(json.dumps(one)) for device, one in document["profiles"].items()},
+                "sources": {column: tuple(source) for column, source in document["sources"].items()},
+            }
+        )
+
+
+@lru_cache(maxsize=64)  # hundreds of points share a few profiles
+def _profile(text: str) -> Profile:
+    return Profile.model_validate_json(text)
+
+
+def wire(site: SiteTable, name: str, point: PointSettings, profiles: dict[str, Profile]) -> Setup:
+    """Find the channels that a point names, and check that each measures what it is used for."""
+    flow_device, flow_name = find_channel(f"points.{name}.flow", point.flow, list(COLUMNS["flow"]), profiles)
+    flow = profiles[flow_device].measured[flow_name]
+    if flow.quantity == "time" and not (isinstance(flow, Channel) and flow.transit_time):
+        raise InputError(f"points.{name}.flow: {point.flow} is a time, but no transit-time difference; name a flow")
+    if (flow.quantity == "time") != bool(point.flow_meter.transit):
+        raise InputError(
+            f"points.{name}.flow_meter.transit: belongs with a transit-time difference as flow, and only with "
+            f"that; {'remove it' if point.flow_meter.transit else 'add the table'}, or name another channel"
+        )
+
+    def beside_flow(key: str, chosen: str | bool | None) -> str | None:
+        if chosen is None and (listed := getattr(flow, key, None)):
+            return f"{flow_device}.{listed}"
+        return chosen if isinstance(chosen, str) else None
+
+    references = {
+        "flow": point.flow,
+        "supply": point.supply,
+        "return": point.return_,
+        "surface.ambient_c": point.ambient_channel,
+        "transit_time": beside_flow("transit_time", None),
+        "sound_speed": beside_flow("sound_speed", point.sound_speed),
+        # Mounted backwards, the meter's forward counter stands still.
+        "counter": beside_flow("counter", point.counter or (False if point.flow_meter.reversed else point.counter)),
+        "supply_check": point.supply_check,
+        "return_check": point.return_check,
+    }
+    sources: dict[str, tuple[str, str]] = {}
+    fields: dict[str, list[str]] = {}
+    for key, reference in references.items():
+        if reference is not None:
+            device, channel = find_channel(f"points.{name}.{key}", reference, list(COLUMNS[key]), profiles)
+            sources[COLUMNS[key][profiles[device].measured[channel].quantity]] = device, channel
+            fields[device] = list(dict.fromkeys(fields.get(device, []) + profiles[device].needs(channel)))
+    used = {device: profiles[device] for device in fields}
+    return Setup(site.name, site.timezone, name, point, used, sources, fields)
+
+
+def find_channel(key: str, reference: str, quantities: list[str], profiles: dict[str, Profile]) -> tuple[str, str]:
+    device, _, name = reference.strip().rpartition(".")
+    if not device:
+        raise InputError(f'{key}: "{reference}" is not a channel; write DEVICE.CHANNEL')
+    if device not in profiles:
+        raise InputError(f"{key}: there is no device {device}; {choices(device, profiles)}")
+    channels = profiles[device].measured
+    fitting = [other for other, channel in channels.items() if channel.quantity in quantities]
+    if name not in channels:
+        raise InputError(f"{key}: {device} has no channel {name}; {choices(name, fitting)}")
+    if name not in fitting:
+        best = [other for other in fitting if channels[other].quantity == quantities[0]] or fitting
+        raise InputError(
+            f"{key}: {reference} is a {channels[name].quantity}, not a {quantities[0]}; {choices('', best)}"
+        )
+    return device, name

@@ -1,0 +1,136 @@
+"""Loading a site file: every name in it resolved, before anything starts."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+from pydantic_settings import SettingsError
+
+from ..devices.documents import InputError, choices, explain, read_toml
+from ..devices.link import BusSettings, SerialAddress
+from ..devices.profile import Profile, load_profile
+from .settings import DeviceSettings, InfluxSettings, SiteFile, SiteTable, WebSettings
+from .setup import Setup, wire
+
+WithToken = TypeVar("WithToken", InfluxSettings, WebSettings)
+
+
+@dataclass(frozen=True)
+class Site:
+    path: Path
+    general: SiteTable  # the table [site]
+    influx: InfluxSettings | None
+    web: WebSettings | None
+    buses: dict[str, BusSettings]
+    devices: dict[str, DeviceSettings]
+    profiles: dict[str, Profile]  # by device
+    points: dict[str, Setup]
+
+    @property
+    def state_dir(self) -> Path:
+        return self.path.parent / self.general.state_dir.expanduser()
+
+    def point(self, name: str | None) -> Setup:
+        """The point that --point names; without it, the only one."""
+        if name is None and len(self.points) > 1:
+            raise InputError(f"{self.path}: has several points; give --point: {choices('', self.points)}")
+        if name is not None and name not in self.points:
+            raise InputError(f"{self.path}: has no point {name}; {choices(name, self.points)}")
+        return self.points[name or next(iter(self.points))]
+
+    def channels_read(self) -> dict[str, list[str]]:
+        """For each device in use, the channels to poll."""
+        wanted: dict[str, dict[str, None]] = {}
+        for setup in self.points.values():
+            for device, channels in setup.fields.items():
+                wanted.setdefault(device, {}).update(dict.fromkeys(channels))
+        return {device: list(channels) for device, channels in wanted.items()}
+
+
+def load_site(path: Path | str) -> Site:
+    """Raises InputError, which names the file, the key and the remedy."""
+    path = Path(path)
+    file = _validated(path, read_toml(path))
+    try:
+        _check_addresses(file)
+        profiles = _profiles(file, path.parent)
+        points = {name: wire(file.site, name, point, profiles) for name, point in file.points.items()}
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    influx = file.influx and _with_credential(file.influx, "influx_token")
+    if influx and influx.ca_file:
+        influx = influx.model_copy(update={"ca_file": path.parent / influx.ca_file})
+    web = file.web and _with_credential(file.web, "web_token")
+    return Site(path, file.site, influx, web, file.buses, file.devices, profiles, points)
+
+
+def _validated(path: Path, document: dict[str, Any]) -> SiteFile:
+    for key in document:  # checked here, since BaseSettings takes some keywords as its own options
+        if key not in SiteFile.model_fields:
+            raise InputError(f"{path}: {key}: unknown table; {choices(key, SiteFile.model_fields)}")
+    if document.get("web") == {}:
+        document["web"] = {"listen": WebSettings().listen}
+    try:
+        return SiteFile(**document)
+    except SettingsError:
+        raise InputError(
+            "a HEATCLAMP_… variable sets a whole table; name one key, as in HEATCLAMP_SITE__NAME"
+        ) from None
+    except ValidationError as error:
+        problem = explain(path, SiteFile, error)
+        variable = "__".join(map(str, error.errors()[0]["loc"])).upper()
+        if f"HEATCLAMP_{variable}" in os.environ:
+            raise InputError(f"{problem} (set by the variable HEATCLAMP_{variable})") from None
+        raise problem from None
+
+
+def _check_addresses(file: SiteFile) -> None:
+    ports: dict[str, str] = {}
+    for name, bus in file.buses.items():
+        if isinstance(bus.address, SerialAddress) and ports.setdefault(bus.address.path, name) != name:
+            raise InputError(f"buses.{name}.url: {ports[bus.address.path]} has that port too; use one bus for it")
+    units: dict[tuple[str, int], str] = {}
+    for name, device in file.devices.items():
+        if device.bus not in file.buses:
+            raise InputError(f"devices.{name}.bus: there is no bus {device.bus}; {choices(device.bus, file.buses)}")
+        if (other := units.setdefault((device.bus, device.unit), name)) != name:
+            raise InputError(
+                f"devices.{name}.unit: {other} is unit {device.unit} on that bus too; give each its own number"
+            )
+
+
+def _profiles(file: SiteFile, folder: Path) -> dict[str, Profile]:
+    loaded: dict[str, Profile] = {}
+    profiles = {}
+    for name, device in file.devices.items():
+        if device.profile not in loaded:
+            try:
+                loaded[device.profile] = load_profile(device.profile, folder).model_copy(update={"examples": ()})
+            except InputError as error:
+                raise InputError(f"devices.{name}.profile: {error}") from None
+        profile = loaded[device.profile]
+        if own := device.model_dump(include={"order", "function", "max_registers", "analog"}, exclude_defaults=True):
+            try:
+                profile = Profile.model_validate(profile.model_dump(exclude_defaults=True) | own)
+            except ValidationError as error:
+                raise explain(f"devices.{name}", Profile, error) from None
+        if profile.protocol == "modbus" and device.unit > 255:
+            raise InputError(f"devices.{name}.unit: Modbus units go up to 255; check the device's address")
+        profiles[name] = profile
+    return profiles
+
+
+def _with_credential(table: WithToken, name: str) -> WithToken:
+    """Fill an empty token from systemd's LoadCredential."""
+    folder = os.environ.get("CREDENTIALS_DIRECTORY")
+    if table.token.get_secret_value() or not folder or not (path := Path(folder, name)).exists():
+        return table
+    try:
+        token = path.read_text("utf-8-sig", errors="replace").strip()
+        return type(table).model_validate(dict(table) | {"token": token})
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; check LoadCredential in the unit") from None
+    except ValidationError as error:
+        raise explain(path, type(table), error) from None

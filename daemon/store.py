@@ -1,0 +1,180 @@
+"""The local store: raw samples, the settings in force, and totals, in SQLite."""
+
+import hashlib
+import json
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import repeat
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ..devices.documents import InputError
+from ..models import State
+from ..models.spec import Ints
+from .schema import STORE_FILE, open_for_reading, open_for_writing
+from .setup import Records, Setup
+
+
+class Position(NamedTuple):
+    """A sample's place in its point's recording. The default lies before the first."""
+
+    block: int = 0
+    offset_ms: int = -1
+
+
+@dataclass(frozen=True)
+class Block:
+    """A row of `blocks`; the schema explains the fields."""
+
+    id: int
+    point: str
+    setup: int
+    start_ms: int
+    end_ms: int
+    settled_ms: int
+    steady_ms: int
+    restart: bool
+    provisional: bool
+    pruned: bool
+    last: dict[str, Any]
+    state: State
+
+    @property
+    def end(self) -> Position:
+        return Position(self.id, self.end_ms - self.start_ms)
+
+    @property
+    def count(self) -> int:
+        """Samples of the point up to here, valid or not."""
+        return self.state.totals.samples + self.state.totals.invalid_samples
+
+
+class Store:
+    """One connection. Threads each open their own."""
+
+    def __init__(self, db: sqlite3.Connection, path: Path) -> None:
+        self.db = db
+        self.path = path
+        self._setups: dict[int, Setup] = {}
+
+    @classmethod
+    def create(cls, state_dir: Path) -> Self:
+        """Open for writing, making the store if there is none."""
+        return cls(open_for_writing(state_dir), state_dir / STORE_FILE)
+
+    @classmethod
+    def read(cls, source: Path) -> Self:
+        """Open a state directory, or a store file such as a backup, without changing it."""
+        path = source if source.is_file() else source / STORE_FILE
+        try:
+            if not path.exists():
+                raise FileNotFoundError(path)
+            return cls(open_for_reading(path), path)
+        except FileNotFoundError:
+            raise NoStore(f"{source}: holds no recording; check the path, or start `heatclamp run` first") from None
+        except (OSError, sqlite3.Error) as error:
+            raise InputError(f"{path}: cannot be read ({error}); check that it is a store, and its rights") from None
+
+    def close(self) -> None:
+        self.db.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @contextmanager
+    def transaction(self, write: bool = True) -> Iterator[None]:
+        """All or nothing. For readers, one moment's view of a store that a daemon goes on writing."""
+        self.db.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+        try:
+            yield
+            self.db.execute("COMMIT")
+        except BaseException:
+            if self.db.in_transaction:
+                self.db.execute("ROLLBACK")
+            self._setups.clear()  # their ids may be given out again
+            raise
+
+    def note(self, key: str, default: Any = None) -> Any:
+        row = self.db.execute("SELECT json FROM notes WHERE key = ?", (key,)).fetchone()
+        return json.loads(row[0]) if row else default
+
+    def set_note(self, key: str, value: Any) -> None:
+        self.db.execute(
+            "INSERT INTO notes VALUES (?1, ?2) ON CONFLICT DO UPDATE SET json = ?2 WHERE json != ?2",
+            (key, json.dumps(value)),
+        )
+
+    def setup(self, setup_id: int) -> Setup:
+        if setup_id not in self._setups:
+            (text,) = self.db.execute("SELECT json FROM setups WHERE id = ?", (setup_id,)).fetchone()
+            self._setups[setup_id] = Setup.from_json(text)
+        return self._setups[setup_id]
+
+    def setup_id(self, setup: Setup) -> int:
+        text = setup.as_json()
+        digest = hashlib.sha256(text.encode()).hexdigest()
+        self.db.execute("INSERT OR IGNORE INTO setups (digest, json) VALUES (?, ?)", (digest, text))
+        return self.db.execute("SELECT id FROM setups WHERE digest = ?", (digest,)).fetchone()[0]
+
+    def points(self) -> list[str]:
+        """Every point that was ever recorded."""
+        names: list[str] = []
+        # Hopping along the index costs the same for a day as for a year; DISTINCT would not.
+        query = "SELECT min(point) FROM blocks WHERE point > ?"
+        while name := self.db.execute(query, (names[-1] if names else "",)).fetchone()[0]:
+            names.append(name)
+        return names
+
+    def block(self, point: str, where: str = "1", *values: int, last: bool = False) -> Block | None:
+        """The point's first block that meets the SQL condition, or its last."""
+        query = f"SELECT * FROM blocks WHERE point = ? AND {where} ORDER BY id {'DESC' if last else ''} LIMIT 1"
+        row = self.db.execute(query, (point, *values)).fetchone()
+        return row and Block(*row[:-2], last=json.loads(row[-2]), state=State.from_dict(json.loads(row[-1])))
+
+    def latest(self, point: str) -> Block | None:
+        return self.block(point, last=True)
+
+    def before(self, block: Block) -> Block | None:
+        return self.block(block.point, "id < ?", block.id, last=True)
+
+    def save(self, block: Block) -> int:
+        """Write a block, as a new one if its id is 0. Returns the id."""
+        last, state = json.dumps(block.last), json.dumps(block.state.as_dict(), separators=(",", ":"))
+        if block.id:
+            query = "UPDATE blocks SET end_ms = ?, settled_ms = ?, last = ?, state = ? WHERE id = ?"
+            self.db.execute(query, (block.end_ms, block.settled_ms, last, state, block.id))
+            return block.id
+        row = (*list(vars(block).values())[1:-2], last, state)
+        return self.db.execute(f"INSERT INTO blocks VALUES (NULL{', ?' * len(row)})", row).lastrowid or 0
+
+    def add_samples(self, block_id: int, offsets_ms: list[int], records: list[bytes]) -> None:
+        self.db.executemany("INSERT INTO samples VALUES (?, ?, ?)", zip(repeat(block_id), offsets_ms, records))
+
+    def samples(self, block: Block, after_ms: int, limit: int) -> tuple[Ints, Records]:
+        """Offsets and records. It stops at the block's end as given, though the daemon may have added more."""
+        rows = self.db.execute(
+            "SELECT offset_ms, record FROM samples WHERE block = ? AND offset_ms > ? AND offset_ms <= ? "
+            "ORDER BY offset_ms LIMIT ?",
+            (block.id, after_ms, block.end.offset_ms, limit),
+        ).fetchall()
+        records = np.frombuffer(b"".join([row[1] for row in rows]), self.setup(block.setup).record_type)
+        return np.array([row[0] for row in rows], np.int64), records
+
+    def sent(self, point: str) -> tuple[Position, int]:
+        """How far InfluxDB has got, and how many samples that is."""
+        row = self.db.execute("SELECT block, offset_ms, count FROM uplink WHERE point = ?", (point,)).fetchone()
+        return (Position(*row[:2]), row[2]) if row else (Position(), 0)
+
+    def set_sent(self, point: str, position: Position, count: int) -> None:
+        self.db.execute("REPLACE INTO uplink VALUES (?, ?, ?, ?)", (point, *position, count))
+
+
+class NoStore(InputError):
+    """Nothing has been recorded there yet."""

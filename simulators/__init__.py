@@ -1,0 +1,1 @@
+"""A physical plant with known truth, served over the real wire protocols."""

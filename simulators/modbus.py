@@ -1,0 +1,85 @@
+"""The device's side of Modbus, without I/O."""
+
+import struct
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pymodbus.framer import FramerAscii, FramerRTU, FramerSocket
+from pymodbus.pdu import DecodePDU
+
+from ..devices.link import Framing
+from ..devices.modbus import places, wire_positions
+from .device import Frames, SimulatedDevice
+
+_FRAMERS = {"tcp": FramerSocket, "rtu": FramerRTU, "ascii": FramerAscii}
+_ILLEGAL_FUNCTION, _ILLEGAL_ADDRESS, _ILLEGAL_VALUE = 1, 2, 3
+
+
+class ModbusResponder:
+    def __init__(self, framing: Framing, devices: list[SimulatedDevice]) -> None:
+        self._framer = _FRAMERS[framing](DecodePDU(True))
+        self._maps = {device.unit: RegisterMap(device) for device in devices}
+
+    def answer(self, stream: bytes) -> tuple[int, SimulatedDevice | None, bytes]:
+        """For the first request in the stream: its length (0 if incomplete), whom it is for, and the reply."""
+        used, unit, transaction, pdu = self._framer.decode(stream)
+        if not pdu or unit not in self._maps:
+            return used, None, b""
+        registers = self._maps[unit]
+        registers.device.requests[pdu[0]] += 1
+        reply = registers.answer(pdu)
+        return used, registers.device, reply and self._framer.encode(reply, unit, transaction)
+
+
+class RegisterMap:
+    """A device's channels as registers. Those between its channels read 0; those past the last are refused."""
+
+    def __init__(self, device: SimulatedDevice) -> None:
+        self.device = device
+        self._places = {place.name: place for place in places(device.profile, list(device.profile.channels))}
+        self._ends = {3: 0, 4: 0}
+        for place in self._places.values():
+            self._ends[place.function] = max(self._ends[place.function], place.address + place.count_)
+        self._bytes = np.zeros(2 * sum(self._ends.values()), np.uint8)
+        self._laid_out: dict[int, tuple[Frames, NDArray[Any], NDArray[Any], NDArray[Any]]] = {}
+
+    def answer(self, pdu: bytes) -> bytes:
+        if (layers := self.device.now()) is None:
+            return b""
+        function, faults = pdu[0], self.device.faults
+        if faults.exception or not self._ends.get(function) or len(pdu) != 5:
+            return bytes([function | 0x80, faults.exception or _ILLEGAL_FUNCTION])
+        address, count = struct.unpack(">HH", pdu[1:])
+        if not 0 < count <= 125:
+            return bytes([function | 0x80, _ILLEGAL_VALUE])
+        is_refused = max(address, faults.refuses.start) < min(address + count, faults.refuses.stop)
+        if is_refused or address + count > self._ends[function]:
+            return bytes([function | 0x80, _ILLEGAL_ADDRESS])
+        for depth, (frames, index) in enumerate(layers):
+            if depth not in self._laid_out or self._laid_out[depth][0] is not frames:
+                self._laid_out[depth] = frames, *self._lay_out(frames)
+            _, positions, kept_bits, table = self._laid_out[depth]
+            self._bytes[positions] = self._bytes[positions] & kept_bits | table[index]
+        start = self._start(function, address)
+        return bytes([function, 2 * count]) + self._bytes[start : start + 2 * count].tobytes()
+
+    def _start(self, function: int, address: int) -> int:
+        return 2 * (address + (self._ends[3] if function == 4 else 0))
+
+    def _lay_out(self, frames: Frames) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+        """Which bytes the frames set, which bits of those belong to other channels, and the bytes per moment."""
+        columns: dict[int, tuple[int, NDArray[Any]]] = {}
+        for name, raw in frames.items():
+            place, mask = self._places[name], self.device.profile.channels[name].mask or -1
+            little_endian = np.ascontiguousarray(raw).view(np.uint8).reshape(len(raw), -1)
+            for byte, offset in enumerate(wire_positions(place.order, 2 * place.count_)):
+                position, own = self._start(place.function, place.address) + offset, mask >> 8 * byte & 0xFF
+                taken, values = columns.get(position, (0, np.uint8(0)))
+                columns[position] = taken | own, values & (own ^ 0xFF) | little_endian[:, byte] & own
+        kept_bits = np.array([taken ^ 0xFF for taken, _ in columns.values()], np.uint8)
+        return (
+            np.array(list(columns)),
+            kept_bits,
+            np.array([values for _, values in columns.values()]).T.copy(),
+        )

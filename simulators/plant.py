@@ -1,0 +1,161 @@
+"""A pipe pair under load, with imperfect instruments on it, and the truth about both."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..models import Installation, Pipe, Samples, Sensor, Transit
+from ..models.installation import Side
+from ..models.spec import Floats
+from .loads import Load
+from .thermal import SurfaceSensor, reynolds, water
+
+_STANDARD_PIPE = Pipe(outer_diameter_mm=51, wall_mm=2.3)
+_STANDARD_TRANSIT = Transit(wedge_sound_speed_m_s=2400, wedge_angle_deg=38, delay_us=18)
+_NOMINAL_M3H_PER_M2 = 15 / _STANDARD_PIPE.area_m2  # about 2.5 m/s
+_ROOM_C = 22.0
+
+
+@dataclass(frozen=True)
+class Flaws:
+    """What is wrong with the instruments and unknown to the site file."""
+
+    flow_percent: float = 0.0
+    supply_k: float = 0.0
+    return_k: float = 0.0
+    flow_noise_percent: float = 0.3
+    temperature_noise_k: float = 0.005
+
+
+@dataclass(frozen=True)
+class Trace:
+    time_s: Floats
+    # The truth.
+    flow_m3h: Floats
+    t_supply_c: Floats
+    t_return_c: Floats
+    power_kw: Floats
+    heat_kwh: Floats  # since the plant started
+    # What the instruments say, by the usual names of channels, in the standard units.
+    readings: dict[str, Floats]
+
+    def samples(self) -> Samples:
+        """The readings as a logger would take them from a flow meter with two Pt100 inputs."""
+        columns = {
+            "flow_m3h": "flow",
+            "r_supply_ohm": "r_supply",
+            "r_return_ohm": "r_return",
+            "t_ambient_c": "t_ambient",
+            "sound_speed_m_s": "sound_speed",
+            "counter_m3": "volume",
+        }
+        return Samples(self.time_s, flags=None, **{column: self.readings[name] for column, name in columns.items()})
+
+
+class Plant:
+    """`built` is the installation as it really is, which a test may make differ from the site file's."""
+
+    def __init__(self, built: Installation, load: Load, flaws: Flaws | None = None, seed: int = 0) -> None:
+        self._built, self._load, self._flaws = built, load, flaws or Flaws()
+        self._pipe = built.flow_pipe or _STANDARD_PIPE
+        self._noise = np.random.default_rng(seed)
+        self._sensors = [
+            SurfaceSensor(side.pipe, side.surface, built.pressure_bar) if side.pipe and side.surface else None
+            for side in (built.supply_side, built.return_side)
+        ]
+        self._last_s: float | None = None
+        self._integrals: dict[str, tuple[float, float]] = {}  # the last integrand, and the sum
+
+    def advance(self, time_s: Floats) -> Trace:
+        """Run on through these times, which follow those of the call before."""
+        built, flaws, bar = self._built, self._flaws, self._built.pressure_bar
+        steps_s = np.diff(time_s, prepend=time_s[0] if self._last_s is None else self._last_s)
+        self._last_s = float(time_s[-1])
+        noise = self._noise.standard_normal((len(time_s), 4)).T
+
+        share, t_supply_c, t_return_c = self._load(time_s)
+        flow_m3h = share * _NOMINAL_M3H_PER_M2 * self._pipe.area_m2
+        t_meter_c = t_supply_c if built.flow_sensor_in == "supply" else t_return_c
+        density_kg_m3 = water("kg_m3", t_meter_c, bar)
+        mass_flow_kg_s = flow_m3h * density_kg_m3 / 3600
+        power_kw = np.maximum(mass_flow_kg_s, 0) * (water("kj_kg", t_supply_c, bar) - water("kj_kg", t_return_c, bar))
+        heat_kwh = self._integral("heat", np.maximum(power_kw, 0), steps_s)
+
+        readings = {"t_ambient": _ROOM_C + 4 * np.sin(2 * np.pi * time_s / 86_400), "heat": heat_kwh}
+        errors_k = np.array([[flaws.supply_k], [flaws.return_k]]) + flaws.temperature_noise_k * noise[:2]
+        for index, (name, side, t_c) in enumerate(
+            (("supply", built.supply_side, t_supply_c), ("return", built.return_side, t_return_c))
+        ):
+            if sensor := self._sensors[index]:
+                t_c = sensor.read_c(steps_s, t_c, mass_flow_kg_s, _air_c(side, readings["t_ambient"]))
+            readings[f"t_{name}_check"] = t_c
+            readings[f"r_{name}"], readings[f"t_{name}"] = _thermometer(side.sensor, t_c + errors_k[index])
+
+        sensed_m3h = flow_m3h * (1 + (flaws.flow_percent + flaws.flow_noise_percent * noise[2]) / 100)
+        sound_m_s = water("m_s", t_meter_c, bar) * (1 + 1e-4 * noise[3])
+        number = reynolds(mass_flow_kg_s, t_meter_c, self._pipe.bore_m, bar)
+        readings |= self._flow_meter(sensed_m3h, sound_m_s, number, steps_s)
+        readings["mass_flow"] = readings["flow"] * density_kg_m3 / 3600
+        readings["heat_rate"] = power_kw
+        return Trace(time_s, flow_m3h, t_supply_c, t_return_c, power_kw, heat_kwh, readings)
+
+    def _flow_meter(self, flow_m3h: Floats, sound_m_s: Floats, number: Floats, steps_s: Floats) -> dict[str, Floats]:
+        """A transit-time meter on a V path. It senses velocity, and takes the bore from its own set-up."""
+        meter, bore_m = self._built.flow_meter, self._pipe.bore_m
+        if meter.curve:
+            indicated_m3h, error_percent = np.transpose(meter.curve)
+            true_m3h = indicated_m3h / (1 + error_percent / 100)
+            flow_m3h = flow_m3h * (1 + np.interp(np.abs(flow_m3h), true_m3h, error_percent) / 100)
+        velocity_m_s = (flow_m3h + meter.zero_offset_m3h) * (-1 if meter.reversed else 1) / 3600 / self._pipe.area_m2
+        set_bore_m = meter.inner_diameter_mm / 1000 if meter.inner_diameter_mm else bore_m
+        shown_m3h = velocity_m_s * math.pi / 4 * set_bore_m**2 * 3600
+
+        # A parabola when laminar, else the power law with an exponent that grows with Re.
+        exponent = 1.8 * np.log10(np.maximum(number, 2300)) - 1.7
+        factor = np.where(number > 2300, 2 * exponent / (2 * exponent + 1), 0.75)
+        transit = meter.transit or _STANDARD_TRANSIT
+        sine = np.minimum(
+            sound_m_s * math.sin(math.radians(transit.wedge_angle_deg)) / transit.wedge_sound_speed_m_s, 0.99
+        )
+        path_m = 2 * bore_m / np.sqrt(1 - sine**2)
+        upstream_s, downstream_s = (
+            transit.delay_us * 1e-6 + path_m / (sound_m_s + sign * velocity_m_s / factor * sine) for sign in (-1, 1)
+        )
+        return {
+            "flow": shown_m3h,
+            "velocity": velocity_m_s,
+            "sound_speed": sound_m_s * set_bore_m / bore_m,
+            "volume": self._integral("volume", np.maximum(shown_m3h, 0), steps_s),
+            "reverse_volume": self._integral("reverse", np.maximum(-shown_m3h, 0), steps_s),
+            "transit_time": (upstream_s + downstream_s) / 2,
+            "transit_difference": upstream_s - downstream_s,
+            "upstream_time": upstream_s,
+            "downstream_time": downstream_s,
+            "reynolds": number,
+            "profile_factor": factor,
+            "inner_diameter": np.full(len(number), set_bore_m * 1000),
+        }
+
+    def _integral(self, name: str, per_hour: Floats, steps_s: Floats) -> Floats:
+        last, total = self._integrals.get(name, (per_hour[0], 0.0))
+        sums = total + np.cumsum((np.concatenate(([last], per_hour[:-1])) + per_hour) * steps_s / 7200)
+        self._integrals[name] = float(per_hour[-1]), float(sums[-1])
+        return sums
+
+
+def _air_c(side: Side, room_c: Floats) -> Floats:
+    stated = side.surface and side.surface.ambient_c
+    return np.full(len(room_c), stated) if isinstance(stated, float) else room_c
+
+
+def _thermometer(sensor: Sensor, t_c: Floats) -> tuple[Floats, Floats]:
+    """The sensor's resistance, and what a device that assumes the standard curve makes of it. From 0 °C up."""
+    t_c = t_c + sensor.offset_k
+    if sensor.curve:
+        indicated_c, error_k = np.transpose(sensor.curve)
+        t_c = t_c + np.interp(t_c, indicated_c - error_k, error_k)
+    r_ohm = sensor.r0_ohm * (1 + sensor.a * t_c + sensor.b * t_c**2) + sensor.lead_ohm
+    standard = sensor.nominal
+    root = np.sqrt(standard.a**2 - 4 * standard.b * (1 - r_ohm / standard.r0_ohm))
+    return r_ohm, (root - standard.a) / (2 * standard.b)

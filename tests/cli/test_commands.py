@@ -1,0 +1,78 @@
+import re
+import signal
+import subprocess
+
+import pytest
+
+from heatclamp.cli.main import app
+from heatclamp.models.meter import SAMPLE_NAMES
+from heatclamp.models.totals import TOTAL_NAMES
+
+from outside import ROOT
+from servers import wait_for
+from sites import background, fill, heatclamp, heatclamp_json, latest, make_site, recorded, simulator
+
+COMMANDS = [command.name or command.callback.__name__ for command in app.registered_commands]
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_has_an_example(command):
+    assert f"Example: heatclamp {command}" in heatclamp(command, "--help").stdout
+
+
+def test_the_demo_shows_power_and_ends_with_the_truth(tmp_path):
+    shown = heatclamp("demo", "--duration", 3, "--state-dir", tmp_path).stdout
+    assert re.search(r"power [\d.]+ ± [\d.]+ kW +heat [\d.]+ ± [\d.]+ kWh", shown)
+    assert "within the stated uncertainty" in shown
+    assert f"The data is in {tmp_path}" in shown
+
+    again = heatclamp_json("demo", "--duration", 3, "--state-dir", tmp_path, "--load", "steady")
+    assert again["heat_kwh"] / again["true_heat_kwh"] == pytest.approx(1.0053, abs=0.004)  # its flaws
+    assert heatclamp_json("status", "-c", tmp_path / "site.toml")["points"]["dryer"]["heat_kwh"] > again["heat_kwh"]
+
+
+def test_the_demo_keeps_out_of_a_real_site(tmp_path):
+    fill(site := make_site(tmp_path), 2)
+    for folder in (tmp_path, site.state_dir):
+        assert "another site's files" in heatclamp("demo", "--state-dir", folder, code=2).stderr
+
+
+def test_simulate_run_and_status(tmp_path):
+    site = make_site(tmp_path)
+    empty = heatclamp_json("status", "-c", site.path)
+    assert (empty["points"]["p1"]["last"], empty["points"]["p1"]["samples"], empty["backlog"]) == (None, 0, 0)
+    assert not site.state_dir.exists()
+
+    with simulator(site), background("run", "-c", site.path, stderr=subprocess.PIPE) as daemon:
+        assert "metering p1" in daemon.stderr.readline()
+        wait_for(lambda: latest(site))
+        assert heatclamp_json("status", "-c", site.path)["running"]
+        assert "another heatclamp daemon" in heatclamp("run", "-c", site.path, code=1).stderr
+        daemon.send_signal(signal.SIGINT)
+        assert daemon.wait(60) == 0
+
+    status = heatclamp_json("status", "-c", site.path)
+    point = status["points"]["p1"]
+    assert not status["running"]
+    assert set(point) >= {*TOTAL_NAMES, "samples", "last"}
+    assert set(point["last"]) >= {*SAMPLE_NAMES, "time", "flags"}
+    assert (point["samples"], point["heat_kwh"]) == (len(recorded(site)), recorded(site)[-1]["heat_kwh"])
+    assert (point["last"]["power_kw"], point["last"]["flags"]) == (recorded(site)[-1]["power_kw"], [])
+    assert re.search(r"Power +5\d\d ± 1\d kW", heatclamp("status", "-c", site.path).stdout)
+
+
+@pytest.mark.parametrize("command", ["run", "simulate", "status"])
+def test_a_wrong_site_file_exits_2_before_anything_starts(tmp_path, command):
+    assert "No such file" in heatclamp(command, "-c", tmp_path / "site.toml", code=2).stderr
+    (tmp_path / "site.toml").write_text((ROOT / "examples/minimal.toml").read_text().replace(".flow", ".flwo"))
+    done = heatclamp(command, "-c", tmp_path / "site.toml", code=2)
+    assert done.stdout == ""
+    assert done.stderr.count("\n") == 1
+    assert [path.name for path in tmp_path.iterdir()] == ["site.toml"]
+
+
+def test_simulate_leaves_real_ports_and_files_alone(tmp_path):
+    (precious := tmp_path / "tty").write_text("mine")
+    for url in (f"serial://{precious}", "serial:///dev/ttyHEATCLAMP"):
+        assert "may be a real port" in heatclamp("simulate", "-c", make_site(tmp_path, url=url).path, code=2).stderr
+    assert precious.read_text() == "mine"

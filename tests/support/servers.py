@@ -1,0 +1,140 @@
+"""Real databases on loopback, and a scripted one for the answers that they cannot be made to give."""
+
+import gzip
+import json
+import socket
+import subprocess
+import threading
+import time
+import urllib.parse
+import urllib.request
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+from outside import program
+
+_direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as spare:
+        return spare.getsockname()[1]
+
+
+def fetch(url, data=None, headers=None):
+    with _direct.open(urllib.request.Request(url, data, headers or {}), timeout=60) as answer:
+        return answer.read().decode()
+
+
+def wait_for(condition, what="the condition", timeout_s=60):
+    deadline = time.monotonic() + timeout_s
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.03)
+    return result
+
+
+def answers(url):
+    try:
+        fetch(url)
+    except OSError:
+        return False
+    return True
+
+
+class Server:
+    def __init__(self, folder):
+        self.folder, self.port = folder, free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        folder.mkdir(parents=True, exist_ok=True)
+
+    def start(self):
+        with (self.folder / "log").open("ab") as log:
+            self.process = subprocess.Popen(self.command(), stdout=log, stderr=log)
+        wait_for(lambda: answers(self.url + self.ready), f"{self.url}; see {self.folder / 'log'}")
+        return self
+
+    def stop(self):
+        self.process.terminate()
+        self.process.wait(60)
+
+
+class Influxd(Server):
+    ready = "/ping"
+
+    def command(self):
+        (config := self.folder / "influxdb.conf").write_text(f"""
+            reporting-enabled = false
+            bind-address = "127.0.0.1:{free_port()}"
+            [meta]
+            dir = "{self.folder}/meta"
+            [data]
+            dir = "{self.folder}/data"
+            wal-dir = "{self.folder}/wal"
+            [monitor]
+            store-enabled = false
+            [http]
+            bind-address = "127.0.0.1:{self.port}"
+            log-enabled = false
+        """)
+        return [program("influxd"), "run", "-config", config]
+
+    def query(self, text, database=""):
+        """Every row as a dict, with the tags of its series."""
+        form = urllib.parse.urlencode({"q": text, "db": database, "epoch": "ms"}).encode()
+        (result,) = json.loads(fetch(f"{self.url}/query", form))["results"]
+        assert "error" not in result, result
+        return [
+            series.get("tags", {}) | dict(zip(series["columns"], row, strict=True))
+            for series in result.get("series", [])
+            for row in series["values"]
+        ]
+
+
+class Victoria(Server):
+    ready = "/health"
+
+    def command(self):
+        listen = f"-httpListenAddr=127.0.0.1:{self.port}"
+        return [program("victoria-metrics"), listen, f"-storageDataPath={self.folder}/data"]
+
+    def export(self, metric):
+        fetch(f"{self.url}/internal/force_flush")
+        return [json.loads(line) for line in fetch(f"{self.url}/api/v1/export?match[]={metric}").splitlines()]
+
+
+class Scripted:
+    """`script(lines)` gives status, headers and body. Lines that got a 204 are in `accepted`."""
+
+    def __init__(self, script=lambda lines: (204, {}, ""), tls=None):
+        self.script, self.requests, self.accepted = script, [], []
+        outer = self
+
+        class Handler(BaseHTTPRequestHandler):
+            def do_POST(self):
+                body = self.rfile.read(int(self.headers["Content-Length"]))
+                lines = (gzip.decompress(body) if self.headers["Content-Encoding"] == "gzip" else body).decode()
+                outer.requests.append((self.path, self.headers, lines.splitlines()))
+                status, headers, text = outer.script(lines.splitlines())
+                outer.accepted += lines.splitlines() if status == 204 else []
+                self.send_response(status)
+                for name, value in (headers | {"Content-Length": str(len(text))}).items():
+                    self.send_header(name, value)
+                self.end_headers()
+                self.wfile.write(text.encode())
+
+            def log_message(self, *_):
+                pass
+
+        self._server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+        self._server.handle_error = lambda *_: None  # clients hang up on purpose
+        if tls:
+            self._server.socket = tls.wrap_socket(self._server.socket, server_side=True)
+        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self._server.server_port}"
+
+    def __enter__(self):
+        threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
+        return self
+
+    def __exit__(self, *_):
+        self._server.shutdown()
+        self._server.server_close()

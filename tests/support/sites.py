@@ -1,0 +1,158 @@
+"""Site files, running daemons and filled stores for tests."""
+
+import asyncio
+import contextlib
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+from heatclamp.cli.simulate import simulated
+from heatclamp.daemon.history import recompute, stretches
+from heatclamp.daemon.ledger import Entry, append
+from heatclamp.daemon.service import Daemon
+from heatclamp.daemon.site import load_site
+from heatclamp.daemon.store import Position, Store
+from heatclamp.models import State, flag_names
+from heatclamp.simulators.device import encode, resting_frames
+from heatclamp.simulators.live import READING_OF_COLUMN
+from heatclamp.simulators.loads import LOADS
+from heatclamp.simulators.plant import Plant
+
+from servers import free_port
+
+HEATCLAMP = str(Path(sys.executable).with_name("heatclamp"))
+JANUARY_MS = 1_768_435_200_000  # 2026-01-15 00:00 UTC
+
+POINT = """
+[devices.clamp{n}]
+bus = "field"
+profile = "tuf2000"
+unit = {unit}
+
+[points.p{n}]
+interval_s = {interval_s}
+flow = "clamp{n}.flow"
+supply = "clamp{n}.r_supply"
+return = "clamp{n}.r_return"
+pipe = {{ outer_diameter_mm = 51.0, wall_mm = 2.3 }}
+surface = {{ ambient_c = 25 }}
+{point}
+"""
+
+
+def make_site(folder, points=1, url=None, interval_s=0.05, name="test", site="", bus="", point="", more=""):
+    """Points p1, p2, … each with its own TUF-2000, clamp1, clamp2, … on one bus."""
+    folder.mkdir(parents=True, exist_ok=True)
+    text = f'[site]\nname = "{name}"\ncommit_interval_s = 0.2\n{site}\n'
+    text += f'[buses.field]\nurl = "{url or f"tcp://127.0.0.1:{free_port()}"}"\n{bus}\n'
+    text += "".join(POINT.format(n=n, unit=n, interval_s=interval_s, point=point) for n in range(1, points + 1))
+    (folder / "site.toml").write_text(text + more)
+    return load_site(folder / "site.toml")
+
+
+def influx_table(url, bucket="heat", api="v1", more=""):
+    return f'[influx]\nurl = "{url}"\napi = "{api}"\nbucket = "{bucket}"\n{more}\n'
+
+
+async def until(condition, what="the condition", timeout_s=60):
+    deadline = time.monotonic() + timeout_s
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        await asyncio.sleep(0.03)
+    return result
+
+
+@contextlib.asynccontextmanager
+async def daemon_running(site, **options):
+    daemon = Daemon(site, **options)
+    task = asyncio.create_task(daemon.run())
+    await until(lambda: daemon.schedule.polls or task.done(), "the first poll")
+    try:
+        yield daemon
+    finally:
+        daemon.stop()
+        await task
+
+
+@contextlib.asynccontextmanager
+async def metering(site, load="steady", **options):
+    async with simulated(site, load, keep_truth=True) as rig, daemon_running(site, **options) as daemon:
+        yield rig, daemon
+
+
+def latest(site, point="p1"):
+    with Store.read(site.state_dir) as store:
+        return store.latest(point)
+
+
+async def more_samples(site, count, point="p1", kind="samples"):
+    def so_far():
+        return getattr(block.state.totals, kind) if (block := latest(site, point)) else 0
+
+    goal = so_far() + count
+    await until(lambda: so_far() >= goal, f"{count} more {kind} of {point}")
+
+
+def recorded(site, point="p1"):
+    """Every stored sample, derived again: time_ms, flags, the values and the totals so far."""
+    rows = []
+    with Store.read(site.state_dir) as store:
+        for stretch, results in recompute(stretches(store, point, Position()), State()):
+            columns = results.columns | results.running.columns()
+            for index, time_ms in enumerate(stretch.time_ms.tolist()):
+                row = {name: float(values[index]) for name, values in columns.items()}
+                rows.append(row | {"time_ms": time_ms, "flags": flag_names(int(results.flags[index]))})
+    return rows
+
+
+def fill(site, seconds, step_s=1, start_ms=JANUARY_MS, load="day", point="p1", plant=None, restart=True):
+    """Record a simulated plant without waiting for it. Returns its trace."""
+    setup = site.points[point]
+    plant = plant or Plant(setup.settings, LOADS.get(load, load))
+    trace = plant.advance((start_ms - JANUARY_MS) / 1000 + np.arange(0, seconds + step_s / 2, step_s))
+    records = np.zeros(len(trace.time_s), setup.record_type)
+    for device, names in setup.fields.items():
+        frames = resting_frames(setup.profiles[device])
+        for column, (source, channel) in setup.sources.items():
+            if source == device:
+                frames |= encode(setup.profiles[device], channel, trace.readings[READING_OF_COLUMN[column]])
+        for name in names:
+            records[f"{device}.{name}"]["raw"] = frames[name]
+    times_ms = (JANUARY_MS + np.round(trace.time_s * 1000).astype(np.int64)).tolist()
+    site.state_dir.mkdir(exist_ok=True)
+    with Store.create(site.state_dir) as store, store.transaction():
+        rows = records.view(f"V{records.itemsize}").tolist()
+        list(append(store, store.latest(point), Entry(setup, store.setup_id(setup), times_ms, rows, restart)))
+    return trace
+
+
+def heatclamp(*arguments, code=0, **options):
+    done = subprocess.run([HEATCLAMP, *map(str, arguments)], capture_output=True, text=True, timeout=180, **options)
+    assert done.returncode == code, done.stdout + done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def heatclamp_json(*arguments, **options):
+    return json.loads(heatclamp(*arguments, "--json", **options).stdout)
+
+
+@contextlib.contextmanager
+def background(*arguments, **options):
+    process = subprocess.Popen([HEATCLAMP, *map(str, arguments)], text=True, **options)
+    try:
+        yield process
+    finally:
+        process.terminate()
+        process.wait(60)
+
+
+@contextlib.contextmanager
+def simulator(site, *arguments):
+    with background("simulate", "-c", site.path, *arguments, stdout=subprocess.PIPE) as process:
+        assert "Serving" in process.stdout.readline()
+        yield process
