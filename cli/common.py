@@ -29,6 +29,8 @@ def number(flag: str, metavar: str, help: str, low: float | None = None, high: f
 
 
 SiteOption = Annotated[Path, typer.Option("--config", "-c", metavar="SITE", help="The site file.")]
+OptionalSiteOption = Annotated[Path | None, typer.Option("--config", "-c", metavar="SITE", help="A site file.")]
+PointOption = Annotated[str | None, typer.Option("--point", metavar="NAME", help="Which point, if there are several.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
 DurationOption = Annotated[float | None, number("--duration", "S", "Stop after this many seconds.", 0, 1e9)]
 SeedOption = Annotated[int, typer.Option(min=0, metavar="N", help="Seed of the random numbers.")]

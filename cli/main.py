@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from . import demo, run, simulate, status
+from . import budget, demo, run, simulate, status
 from .common import Failure
 
 app = typer.Typer(
@@ -16,7 +16,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for command in (demo.demo, run.run, simulate.simulate, status.status):
+for command in (demo.demo, run.run, simulate.simulate, status.status, budget.budget):
     app.command()(command)
 
 

@@ -19,7 +19,11 @@ MAX_POINTS = 10_000
 
 def checked_name(name: str) -> str:
     # Line protocol has no safe way to carry these in a tag.
-    if not 0 < len(name) <= 100 or "\\" in name or not name.isprintable() or name != name.strip():
+    if (
+        not 0 < len(name) <= 100
+        or re.search(r"[\\\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]", name)
+        or name != name.strip()
+    ):
         raise ValueError(
             "a name has 1 to 100 characters, with no backslash, control character or outer space; rename it"
         )

@@ -31,7 +31,7 @@ class Surface(Spec):
     """How a sensor sits on the pipe. The defaults are the published standard case, but for the paste."""
 
     # A number, or the name of the channel that fills `Samples.t_ambient_c`.
-    ambient_c: Annotated[float, Field(ge=-60, le=100)] | str = 25.0
+    ambient_c: Annotated[float, Field(ge=-60, le=100)] | str = Field(default=25.0, union_mode="left_to_right")
     insulation_mm: float = Field(default=18.0, ge=0, le=1000)
     insulation: Annotated[InsulationMaterial, Keyword] | None = None
     insulation_conductivity_w_mk: float | None = Field(default=None, ge=0.001, le=5)  # overrides the material's

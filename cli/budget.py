@@ -1,0 +1,140 @@
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from .common import (
+    JsonOption,
+    OptionalSiteOption,
+    PointOption,
+    SeedOption,
+    console,
+    number,
+    print_json,
+    say,
+    table,
+)
+
+if TYPE_CHECKING:
+    from ..models.assessment import Assessment
+
+_ORIGINS = (
+    "Origin: published by Adunka and Enzinger; extended by us beyond their reference case; "
+    "assumed by us; or from the site file."
+)
+
+
+def budget(
+    config: OptionalSiteOption = None,
+    point: PointOption = None,
+    delta_t: Annotated[float | None, number("--delta-t", "K", "Supply less return temperature.")] = None,
+    flow: Annotated[float | None, number("--flow", "M3H", "Flow in m³/h.", 0)] = None,
+    supply: Annotated[float | None, number("--supply", "C", "Supply temperature in °C.")] = None,
+    straight_run: Annotated[float | None, number("--straight-run", "D", "Straight pipe, in diameters.", 0)] = None,
+    monte_carlo: Annotated[bool, typer.Option("--monte-carlo", help="Check U by GUM Supplement 1.")] = False,
+    trials: Annotated[int, typer.Option(min=1000, max=10**7, metavar="N", help="For --monte-carlo.")] = 10**6,
+    seed: SeedOption = 0,
+    as_json: JsonOption = False,
+) -> None:
+    """Show the uncertainty budget of the power, and what would lower it most.
+
+    Without a site file this is the published reference case. With one, it is the point at its latest sample.
+
+    Example: heatclamp budget --delta-t 30 --straight-run 20
+    """
+    from ..daemon.inputs import InputError
+    from ..models.assessment import Assessment
+    from ..models.monte_carlo import propagate
+
+    title, start = _starting_case(config, point)
+    installation = start.installation
+    if straight_run is not None:
+        installation = installation.replace(straight_run_d=straight_run)
+    t_supply_c = start.t_supply_c if supply is None else supply
+    delta_t_k = start.t_supply_c - start.t_return_c if delta_t is None else delta_t
+    case = Assessment(installation, start.flow_m3h if flow is None else flow, t_supply_c, t_supply_c - delta_t_k)
+    try:
+        result = _result(case)
+        if monte_carlo:
+            spread = propagate(case, trials, seed)
+            difference = 100 * (spread.u95_kw / case.u95_kw - 1) if case.u95_kw else 0.0
+            extra = {"u95": spread.u95_kw, "u95_percent": case.percent(spread.u95_kw), "difference_percent": difference}
+            result["monte_carlo"] = spread._asdict() | extra | {"seed": seed}
+    except ValueError as error:
+        where = f"{case.flow_m3h:g} m³/h at {case.t_supply_c:g}/{case.t_return_c:g} °C"
+        raise InputError(f"{where}: {error}; check --flow, --supply and --delta-t") from None
+    if as_json:
+        print_json(result)
+    else:
+        _show(title, case, result)
+
+
+def _starting_case(config: Path | None, point: str | None) -> "tuple[str, Assessment]":
+    from ..daemon.inputs import InputError
+    from ..daemon.site import load_site
+    from ..daemon.status import read_status
+    from ..models.assessment import Assessment, nominal_flow_m3h
+
+    if config is None:
+        if point is not None:
+            raise InputError("--point names a point of a site file; give that with -c")
+        return "The published installation", Assessment()
+    site = load_site(config)
+    setup = site.point(point)
+    last = read_status(site)["points"][setup.name]["last"]
+    if last and last["power_kw"]:
+        case = Assessment(setup.installation, last["flow_m3h"], last["t_supply_c"], last["t_return_c"])
+        return f"Point {setup.name}, from its sample of {last['time']}", case
+    return f"Point {setup.name}", Assessment(setup.installation, nominal_flow_m3h(setup.installation))
+
+
+def _result(case: "Assessment") -> dict[str, Any]:
+    return {
+        "value": case.power_kw,
+        "unit": "kW",
+        "u95": case.u95_kw,
+        "u95_percent": case.percent(case.u95_kw),
+        "flow_m3h": case.flow_m3h,
+        "t_supply_c": case.t_supply_c,
+        "t_return_c": case.t_return_c,
+        "terms": [
+            {"name": term.name, "u_percent": case.percent(u_kw), "share": share, "u": u_kw}
+            | {"distribution": term.distribution, "origin": term.origin, "basis": term.basis}
+            for term, u_kw, share in case.lines
+        ],
+        "improvements": [improvement._asdict() for improvement in case.improvements()],
+    }
+
+
+def _show(title: str, case: "Assessment", result: dict[str, Any]) -> None:
+    from ..models.plausibility import MIN_DELTA_T_K
+    from ..models.rounding import with_u95
+
+    delta_t_k = case.t_supply_c - case.t_return_c
+    say(title)
+    say(
+        f"{case.flow_m3h:.4g} m³/h at {case.t_supply_c:.4g}/{case.t_return_c:.4g} °C, "
+        f"Δt {delta_t_k:.3g} K, {case.installation.straight_run_d:g} D of straight pipe\n"
+    )
+    rows = table("Term", "Distribution", ">u in %", ">u in kW", ">Share", "Origin", "Basis")
+    for term in result["terms"]:
+        percent = "–" if term["u_percent"] is None else f"{term['u_percent']:.3f}"
+        numbers = percent, f"{term['u']:.4f}", f"{term['share']:.1%}"
+        rows.add_row(term["name"], term["distribution"], *numbers, term["origin"], term["basis"])
+    console().print(rows)
+    say(_ORIGINS)
+
+    relative = "" if result["u95_percent"] is None else f", U = {result['u95_percent']:.2f} %"
+    say(f"\nP = {with_u95(case.power_kw, case.u95_kw, 'kW')}{relative} (k = 2)")
+    if round(abs(delta_t_k), 9) < MIN_DELTA_T_K:
+        say(f"Δt is under {MIN_DELTA_T_K:g} K, which is outside the method's stated range.")
+    if check := result.get("monte_carlo"):
+        say(
+            f"Monte Carlo, {check['trials']} trials: {check['low_kw']:.5g} to {check['high_kw']:.5g} kW holds 95.45 %, "
+            f"so U = {check['u95_percent']:.2f} %, {check['difference_percent']:+.1f} % of the linear result."
+        )
+    if result["improvements"]:
+        say("\nWhat would lower U, the most first:")
+    for one in result["improvements"][:4]:
+        gain = result["u95_percent"] - one["u95_percent"]
+        say(f"  to {one['u95_percent']:.2f} % (by {gain:.2f})  {one['change']}")

@@ -1,0 +1,85 @@
+import math
+
+import pytest
+
+from heatclamp.models import Installation, Sensor
+from heatclamp.models.assessment import REFERENCE, Assessment
+from heatclamp.models.monte_carlo import propagate
+from heatclamp.models.rounding import with_u95
+
+from cases import PIPE
+
+COARSE = Sensor(step_k=0.1)
+
+
+def test_the_reference_case():
+    case = Assessment()
+    assert (case.power_kw, case.percent(case.u95_kw)) == pytest.approx((84.7965, 2.351), abs=6e-4)
+    assert sum(line.share for line in case.lines) == pytest.approx(1)
+
+
+def test_monte_carlo_agrees_in_the_reference_case():
+    case = Assessment()
+    spread = propagate(case, 200_000, seed=1)
+    assert spread.u95_kw == pytest.approx(case.u95_kw, rel=0.03)
+    assert (spread.mean_kw, spread.u_kw) == pytest.approx((84.7965, 84.7965 * 0.011755), rel=0.005)
+    assert propagate(case, 2000, seed=1) == propagate(case, 2000, seed=1) != propagate(case, 2000, seed=2)
+
+
+@pytest.mark.parametrize(
+    ("distribution", "half_width_of_95_percent"),
+    [
+        ("normal", 2),
+        ("rectangular", 0.9545),
+        ("triangular", 1 - math.sqrt(0.0455)),
+        ("u_shaped", math.sin(0.9545 * math.pi / 2)),
+    ],
+)
+def test_monte_carlo_shows_the_shape_of_a_dominant_term(distribution, half_width_of_95_percent):
+    off = {line.term.name: {"percent": 0} for line in Assessment().lines}
+    case = Assessment(Installation(budget=off | {"hydraulic": {"percent": 10, "distribution": distribution}}))
+    assert case.percent(propagate(case, 100_000).u95_kw) == pytest.approx(10 * half_width_of_95_percent, rel=0.01)
+
+
+def test_monte_carlo_draws_the_survey_and_the_steps_themselves():
+    rough = PIPE.replace(wall_tolerance_mm=0.3, diameter_tolerance_mm=0.5)
+    case = Assessment(Installation(pipe=rough, supply_sensor=COARSE, return_sensor=COARSE), 15, 90, 87)
+    assert propagate(case, 100_000).u_kw == pytest.approx(case.u95_kw / 2, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("case", "word"),
+    [
+        (Assessment(), "Calibrate the sensor pair"),
+        (Assessment(t_return_c=60), "second path"),
+        (Assessment(REFERENCE.replace(straight_run_d=20)), "30 D"),
+        (Assessment(REFERENCE.replace(supply_sensor=COARSE, return_sensor=COARSE)), "finer resolution"),
+        (Assessment(REFERENCE.replace(pipe=PIPE.replace(wall_tolerance_mm=0.4))), "Survey"),
+        (Assessment(REFERENCE.replace(surface={"insulation_mm": 0, "paste_conductivity_w_mk": 0.1})), "Insulate"),
+        (Assessment(flow_m3h=0.15), "narrower pipe"),
+        (Assessment(REFERENCE.replace(budget={"extra": {"glycol": {"percent": 3}}})), "glycol"),
+    ],
+)
+def test_the_best_improvement(case, word):
+    assert word in case.improvements()[0].change
+
+
+def test_an_improvement_says_by_how_much():
+    assert Assessment(REFERENCE.replace(straight_run_d=20)).improvements()[0].u95_percent == pytest.approx(
+        2.351, abs=6e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("value", "u95", "text"),
+    [
+        (599.977, 12.3, "600 ± 12"),
+        (84.7965, 1.9935, "84.8 ± 2.0"),
+        (128_437.2, 2609, "128400 ± 2600"),
+        (1.23456, 0.0996, "1.23 ± 0.10"),
+        (-0.001, 1.3, "0.0 ± 1.3"),
+        (0, 0, "0"),
+    ],
+)
+def test_rounding_as_the_gum_asks(value, u95, text):
+    assert with_u95(value, u95) == text
