@@ -1,0 +1,1 @@
+"""Work on recorded data: log import, replay, export, verification and reports."""

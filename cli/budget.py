@@ -3,17 +3,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .common import (
-    JsonOption,
-    OptionalSiteOption,
-    PointOption,
-    SeedOption,
-    console,
-    number,
-    print_json,
-    say,
-    table,
-)
+from .common import JsonOption, OptionalSiteOption, PointOption, SeedOption, console, number, print_json, say, table
 
 if TYPE_CHECKING:
     from ..models.assessment import Assessment

@@ -14,10 +14,6 @@ if TYPE_CHECKING:
     from rich.table import Table
 
 
-class Failure(Exception):
-    """The input was sound, but the work could not be done."""
-
-
 def finite(value: float | None) -> float | None:
     if value is not None and not math.isfinite(value):
         raise typer.BadParameter("give a finite number")

@@ -3,17 +3,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .common import (
-    Failure,
-    JsonOption,
-    SeedOption,
-    console,
-    number,
-    on_stop_signal,
-    print_json,
-    say,
-    start_logging,
-)
+from .common import JsonOption, SeedOption, console, number, on_stop_signal, print_json, say, start_logging
 from .simulate import LoadOption, simulated
 from .status import point_table
 
@@ -106,6 +96,7 @@ def _write_site(state_dir: Path | None) -> "Site":
 async def _meter(site: "Site", load: str, seed: int, duration_s: float, show: bool) -> dict[str, Any]:
     import asyncio
 
+    from ..daemon.inputs import Failure
     from ..daemon.service import Daemon
     from ..daemon.store import Store
     from ..models import Totals

@@ -6,8 +6,7 @@ from typing import Annotated
 
 import typer
 
-from . import budget, demo, run, simulate, status
-from .common import Failure
+from . import budget, demo, export, replay, report, run, simulate, status, verify
 
 app = typer.Typer(
     help="Clamp-on heat metering with a stated uncertainty.\n\nExample: heatclamp demo",
@@ -16,8 +15,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for command in (demo.demo, run.run, simulate.simulate, status.status, budget.budget):
-    app.command()(command)
+for module in (demo, run, simulate, status, export, report, replay, verify, budget):
+    app.command()(getattr(module, module.__name__.rpartition(".")[2]))
 
 
 def _show_version(wanted: bool) -> None:
@@ -48,14 +47,13 @@ def main() -> None:
     except Exception as error:
         import sqlite3
 
-        from ..daemon.inputs import InputError
-        from ..daemon.lock import AlreadyRunning
+        from ..daemon.inputs import Failure, InputError
 
         if isinstance(error, sqlite3.Error):
             message = f"the store failed: {error}; check the disk that holds the state directory"
         elif isinstance(error, OSError):
             message = f"{error.filename or 'the system says'}: {error.strerror or error}"
-        elif isinstance(error, InputError | Failure | AlreadyRunning):
+        elif isinstance(error, InputError | Failure):
             message = str(error)
         else:
             raise

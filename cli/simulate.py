@@ -1,19 +1,30 @@
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from .common import DurationOption, SeedOption, SiteOption, on_stop_signal, say
+from .common import DurationOption, SeedOption, SiteOption, number, on_stop_signal, say
 
 if TYPE_CHECKING:
     from ..daemon.site import Site
     from ..simulators.plant import Flaws
+    from ..simulators.playback import Playback
     from ..simulators.rig import Rig
 
 LoadOption = Annotated[str, typer.Option("--load", metavar="NAME", help="steady, day, dryer or pump-stops.")]
 
 
 def simulate(
-    config: SiteOption, load: LoadOption = "steady", seed: SeedOption = 0, duration: DurationOption = None
+    config: SiteOption,
+    load: LoadOption = "steady",
+    seed: SeedOption = 0,
+    duration: DurationOption = None,
+    play: Annotated[
+        Path | None, typer.Option(metavar="SOURCE", help="Serve this recording in place of a plant, then stop.")
+    ] = None,
+    speed: Annotated[
+        float, number("--speed", "TIMES", "Of --play. Energy comes out that much smaller.", 0.001, 1e6)
+    ] = 1,
 ) -> None:
     """Serve the devices that a site file names, on loopback ports or pseudo-terminals.
 
@@ -25,7 +36,7 @@ def simulate(
     from ..daemon.site import load_site
 
     site = load_site(config)
-    rig = simulated(site, load, seed)
+    rig, playbacks = _playing(site, play, speed) if play else (simulated(site, load, seed), [])
 
     async def serve() -> None:
         stopping = asyncio.Event()
@@ -33,15 +44,36 @@ def simulate(
         if duration is not None:
             asyncio.get_running_loop().call_later(duration, stopping.set)
         async with rig:
+            for playback in playbacks:
+                playback.start()
             for bus in rig.buses:
                 devices = [f"{name} (unit {one.unit})" for name, one in site.devices.items() if one.bus == bus]
                 say(f"Serving {', '.join(devices)} on {site.buses[bus].url}")
-            await stopping.wait()
+            while not (stopping.is_set() or (playbacks and all(playback.is_over for playback in playbacks))):
+                await asyncio.sleep(0.05)
 
     try:
         asyncio.run(serve())
     except InputError as error:
         raise InputError(f"{config}: {error}") from None
+
+
+def _playing(site: "Site", source: Path, speed: float) -> "tuple[Rig, list[Playback]]":
+    """Points are matched by name. A recording of one point plays on all."""
+    from ..analysis.foreign_log import LogOptions
+    from ..analysis.recording import Window
+    from ..analysis.sources import open_recording
+    from ..simulators.playback import Playback
+
+    rig, playbacks = empty_rig(site), []
+    for name, setup in site.points.items():
+        recording = open_recording(source, LogOptions(timezone=site.general.timezone))
+        recording.needs_sorting = True
+        track = next(recording.tracks(name if len(recording.point_names()) > 1 else None, Window()))
+        batches = ((batch.samples, batch.installation.max_gap_s) for batch in track.batches)
+        playbacks.append(Playback(batches, setup.settings, speed))
+        rig.play(playbacks[-1], setup.sources)
+    return rig, playbacks
 
 
 def empty_rig(site: "Site") -> "Rig":
@@ -67,5 +99,6 @@ def simulated(site: "Site", load: str, seed: int = 0, flaws: "Flaws | None" = No
     rig = empty_rig(site)
     for index, (name, setup) in enumerate(site.points.items()):
         plant = Plant(setup.settings, LOADS[load], flaws, seed + index)
-        rig.connect(name, LivePlant(plant, start_s, index, keep_truth), setup.sources)
+        inline = {"reference": setup.reference} if setup.reference else {}
+        rig.connect(name, LivePlant(plant, start_s, index, keep_truth), setup.sources | inline)
     return rig

@@ -27,18 +27,26 @@ class Schedule:
     late: int = 0  # polls whose first request went out more than 50 ms after their tick
 
 
-def open_devices(site: Site, channels: dict[str, list[str]]) -> dict[str, Device]:
-    """The named devices on their buses. Links open with the first request."""
-    buses = {name: Bus(site.buses[name]) for name in {site.devices[device].bus for device in channels}}
-    return {
-        name: Device(buses[site.devices[name].bus], site.devices[name].unit, site.profiles[name], names)
-        for name, names in channels.items()
-    }
+class Field:
+    """A site's buses. Links open with their first request."""
+
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self.buses = {name: Bus(settings) for name, settings in site.buses.items()}
+
+    def device(self, name: str, channels: list[str]) -> Device:
+        settings = self._site.devices[name]
+        return Device(self.buses[settings.bus], settings.unit, self._site.profiles[name], channels)
+
+    def close(self) -> None:
+        for bus in self.buses.values():
+            bus.link.close()
 
 
 class Acquisition:
     def __init__(self, site: Site, clock: Clock, recorder: Recorder, alarms: Alarms, schedule: Schedule) -> None:
-        self.devices = open_devices(site, site.channels_read())
+        self._field = Field(site)
+        self.devices = {name: self._field.device(name, channels) for name, channels in site.channels_read().items()}
         self._clock, self._alarms, self._schedule = clock, alarms, schedule
         self._tapes = []
         for setup in site.points.values():
@@ -57,11 +65,12 @@ class Acquisition:
                     phase_s = next(shared, index // _GROUP_POINTS * _GROUP_GAP_S)
                     phases_s |= dict.fromkeys(devices, phase_s)
                     tasks.create_task(self._poll(tape, phase_s))
+                    if tape.setup.reference:
+                        tasks.create_task(self._poll_reference(tape, *tape.setup.reference))
         finally:
             for tape in self._tapes:
                 tape.is_open = False
-            for device in self.devices.values():
-                device.bus.link.close()
+            self._field.close()
 
     def refresh(self) -> None:
         """Ask again for registers that were refused, and for the devices' own settings."""
@@ -91,6 +100,20 @@ class Acquisition:
             self._schedule.late += taken_s - due_s > 0.05
             self._schedule.missed += int((next_s - due_s) / point.interval_s - 0.5)
             due_s = next_s
+
+    async def _poll_reference(self, tape: Tape, name: str, channel: str) -> None:
+        """At the start and then on its own grid, which is slow, since such meters run on a battery."""
+        channels = tape.setup.profiles[name].needs(channel)
+        device = self._field.device(name, channels)
+        await asyncio.sleep(2 * tape.setup.settings.interval_s)  # a reading before the first sample is of no use
+        while True:
+            async with device.bus.lock:
+                reading = await device.read()
+            self._report(name, device, reading)
+            if len(tape.registers) < tape.capacity:
+                tape.registers.append((reading.monotonic_s, b"".join(reading.fields[one] for one in channels)))
+            now_s = time.monotonic()
+            await asyncio.sleep(self._clock.next_tick_s(tape.setup.settings.reference_interval_s, now_s) - now_s)
 
     async def _read(self, bus: Bus, names: list[str], due_s: float, readings: dict[str, Reading]) -> None:
         async with bus.lock:

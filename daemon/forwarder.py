@@ -114,7 +114,8 @@ class Forwarder:
             room = min(share, MAX_LINES - len(parcel.lines))
             if room <= 0:
                 return parcel, True
-            source = stretches(store, point, cursors[point].position, room, provisional=False)
+            tail = store.block(point, "NOT provisional", last=True)  # times that are in doubt stay here
+            source = stretches(store, point, cursors[point].position, room, until=tail) if tail else ()
             for stretch, results in recompute(source, cursors[point].state):
                 parcel.lines += sample_lines(tag_set(stretch.setup.site, point), stretch.time_ms, results)
                 parcel.cursors[point] = _Cursor(stretch.end, results.state, int(stretch.time_ms[-1]))

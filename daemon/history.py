@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..models import Results, State, Totals
+from ..models import Installation, Results, Samples, State, Totals
 from ..models.meter import BATCH_SAMPLES
 from ..models.spec import Ints
 from .setup import Records, Setup
@@ -24,17 +24,25 @@ class Stretch:
     restart: bool  # downtime comes before it
     end: Position = Position()  # noqa: RUF009 (a tuple)
 
+    @property
+    def installation(self) -> Installation:
+        return self.setup.installation
+
+    @property
+    def samples(self) -> Samples:
+        return self.setup.samples(self.steady_ms / 1000, self.records)
+
     def compute(self, state: State) -> Results:
-        samples = self.setup.samples(self.steady_ms / 1000, self.records)
-        return self.setup.meter.compute(samples, state.interrupted() if self.restart else state)
+        return self.setup.meter.compute(self.samples, state.interrupted() if self.restart else state)
 
 
 def stretches(
-    store: Store, point: str, after: Position, size: int = BATCH_SAMPLES, provisional: bool = True
+    store: Store, point: str, after: Position, size: int = BATCH_SAMPLES, until: Block | None = None
 ) -> Iterator[Stretch]:
-    """The raw samples that follow a position. Without `provisional`, it stops where times are in doubt."""
+    """The raw samples that follow a position; with `until`, up to the end that that block had when it was read."""
     block = store.block(point, "id >= ? AND NOT pruned", after.block)
-    while block and (provisional or not block.provisional):
+    while block and not (until and block.id > until.id):
+        block = until if until and block.id == until.id else block
         after_ms = after.offset_ms if block.id == after.block else -1
         while after_ms < block.end.offset_ms:
             offsets_ms, records = store.samples(block, after_ms, size)

@@ -9,6 +9,7 @@ from influxdb_client.client.influxdb_client import InfluxDBClient
 from influxdb_client.rest import ApiException
 from urllib3.exceptions import HTTPError
 
+from .inputs import Failure
 from .settings import InfluxSettings
 
 MAX_LINES = 5000  # suits every version
@@ -21,7 +22,7 @@ _REMEDIES = {
 }
 
 
-class Unavailable(Exception):
+class Unavailable(Failure):
     """Nothing can be written now. Keep the lines and try again."""
 
     def __init__(self, message: str, retry_after_s: float = 0.0) -> None:

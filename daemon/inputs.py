@@ -1,4 +1,7 @@
-"""The helpers for users' input that `devices` defines, for the folders that may not import it."""
+"""The two errors that end a command with a message, and the helpers for users' input that `devices` defines.
+
+Folders that may not import `devices` take them from here.
+"""
 
 from ..devices.documents import InputError, Table, choices, explain, read_toml, text_encoding
 from ..devices.units import STANDARD_UNIT, UNITS, unit_name
@@ -6,6 +9,7 @@ from ..devices.units import STANDARD_UNIT, UNITS, unit_name
 __all__ = [
     "STANDARD_UNIT",
     "UNITS",
+    "Failure",
     "InputError",
     "Table",
     "choices",
@@ -14,3 +18,7 @@ __all__ = [
     "text_encoding",
     "unit_name",
 ]
+
+
+class Failure(Exception):
+    """The input was sound, but the work could not be done."""

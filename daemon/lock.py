@@ -6,13 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..devices.documents import InputError
+from .inputs import Failure, InputError
 
 _LOCK_FILE = "daemon.lock"
-
-
-class AlreadyRunning(Exception):
-    pass
 
 
 @contextmanager
@@ -32,7 +28,7 @@ def exclusive(state_dir: Path) -> Iterator[None]:
             except BlockingIOError:
                 time.sleep(0.03)
         else:
-            raise AlreadyRunning(f"{state_dir}: another heatclamp daemon is using it; stop that one first")
+            raise Failure(f"{state_dir}: another heatclamp daemon is using it; stop that one first")
         yield
 
 

@@ -43,14 +43,7 @@ def close_periods(store: Store, point: str, zone: tzinfo) -> int:
                 break
             # Each begins with the totals that the last ended on, so periods always add up to the whole.
             at_end = totals_at(store, point, end_ms)
-            row = (
-                point,
-                span,
-                start_ms,
-                end_ms,
-                json.dumps(vars(at_end - at_start)),
-                json.dumps(vars(at_end)),
-            )
+            row = (point, span, start_ms, end_ms, json.dumps(vars(at_end - at_start)), json.dumps(vars(at_end)))
             store.db.execute("INSERT INTO periods VALUES (NULL, ?, ?, ?, ?, 0, ?, ?)", row)
             start_ms, at_start, closed = end_ms, at_end, closed + 1
             if latest.start_ms - start_ms > _LONGEST_FILLED_GAP_MS:

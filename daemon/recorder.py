@@ -9,6 +9,7 @@ from ..models import FLAGS, flag_names
 from .alarms import Alarms
 from .clock import Clock
 from .ledger import Entry, append
+from .references import add_references
 from .setup import Setup
 from .store import Block, Store
 
@@ -24,6 +25,7 @@ class Tape:
     setup: Setup
     capacity: int
     rows: list[tuple[float, bytes]] = field(default_factory=list)  # monotonic time and record
+    registers: list[tuple[float, bytes]] = field(default_factory=list)  # the same, of its reference meter
     setup_id: int = 0
     dropped: int = 0
     is_open: bool = True
@@ -51,13 +53,13 @@ class Recorder:
 
     def commit(self) -> None:
         """Store all that waits. If that fails, nothing is stored and all of it goes on waiting."""
-        taken = [(tape, tape.rows[:]) for tape in self.tapes[:] if tape.rows]
+        taken = [(tape, tape.rows[:], tape.registers[:]) for tape in self.tapes[:] if tape.rows]
         offset_ms = self._clock.offset_ms
         tails, offsets_ms = dict(self._tails), dict(self._offset_ms)
         setup_ids: dict[Tape, int] = {}
         flags: dict[str, int] = {}
         with self.store.transaction():
-            for tape, rows in taken:
+            for tape, rows, registers in taken:
                 name = tape.setup.name
                 setup_ids[tape] = tape.setup_id or self.store.setup_id(tape.setup)
                 entry = Entry(
@@ -71,14 +73,17 @@ class Recorder:
                 for tail, results in append(self.store, tails.get(name) or self.store.latest(name), entry):
                     tails[name], offsets_ms[name] = tail, offset_ms
                     flags[name] = flags.get(name, 0) | int(np.bitwise_or.reduce(results.flags))
+                if registers:
+                    stamped = [(int(monotonic_s * 1000) + offset_ms, record) for monotonic_s, record in registers]
+                    add_references(self.store, name, setup_ids[tape], stamped)
             for name, bits in flags.items():
                 self._report(name, bits)
             self.store.set_note("alarms", self._alarms.active())
 
         self._tails, self._offset_ms = tails, offsets_ms
-        for tape, rows in taken:
+        for tape, rows, registers in taken:
             tape.setup_id = setup_ids[tape]
-            del tape.rows[: len(rows)]
+            del tape.rows[: len(rows)], tape.registers[: len(registers)]
         for tape in [tape for tape in self.tapes if not (tape.is_open or tape.rows)]:
             self.tapes.remove(tape)
 

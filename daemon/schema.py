@@ -39,6 +39,12 @@ MIGRATIONS = (
         PRIMARY KEY (block, offset_ms)
     ) WITHOUT ROWID;
 
+    -- Raw readings of the inline meter that a point names as its reference.
+    CREATE TABLE registers (
+        point TEXT NOT NULL, time_ms INTEGER NOT NULL, setup INTEGER NOT NULL, record BLOB NOT NULL,
+        PRIMARY KEY (point, time_ms)
+    ) WITHOUT ROWID;
+
     CREATE TABLE periods (
         id INTEGER PRIMARY KEY,
         point TEXT NOT NULL,

@@ -53,10 +53,7 @@ class Daemon:
             log.info("%s: metering %s into %s", site.general.name, _listed(list(site.points)), site.state_dir)
             try:
                 async with asyncio.TaskGroup() as tasks:
-                    work = [
-                        tasks.create_task(self._acquisition.run()),
-                        tasks.create_task(self._keep_committing(jobs)),
-                    ]
+                    work = [tasks.create_task(self._acquisition.run()), tasks.create_task(self._keep_committing(jobs))]
                     await self._stopping.wait()
                     for task in work:
                         task.cancel()

@@ -122,6 +122,8 @@ class PointSettings(Installation):
     counter: str | Literal[False] | None = None
     supply_check: str | None = None  # second sensors, to notice drift
     return_check: str | None = None
+    reference: str | None = None  # an inline meter's energy register, for `verify`
+    reference_interval_s: float = Field(default=900.0, ge=0.1, le=86_400)
     max_skew_s: float = Field(default=2.0, gt=0)  # between the readings of one sample
 
     @model_validator(mode="before")

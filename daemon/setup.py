@@ -43,6 +43,7 @@ class Setup:
     profiles: dict[str, Profile]  # by device
     sources: dict[str, tuple[str, str]]  # column of `Samples`: device and channel
     fields: dict[str, list[str]]  # the layout of a record: by device, the channels read. The flow's is first
+    reference: tuple[str, str] | None = None  # device and channel
 
     @cached_property
     def record_type(self) -> np.dtype[np.void]:
@@ -130,6 +131,7 @@ class Setup:
                 "settings": PointSettings.model_validate(document["settings"]),
                 "profiles": {device: _profile(json.dumps(one)) for device, one in document["profiles"].items()},
                 "sources": {column: tuple(source) for column, source in document["sources"].items()},
+                "reference": document["reference"] and tuple(document["reference"]),
             }
         )
 
@@ -175,8 +177,11 @@ def wire(site: SiteTable, name: str, point: PointSettings, profiles: dict[str, P
             device, channel = find_channel(f"points.{name}.{key}", reference, list(COLUMNS[key]), profiles)
             sources[COLUMNS[key][profiles[device].measured[channel].quantity]] = device, channel
             fields[device] = list(dict.fromkeys(fields.get(device, []) + profiles[device].needs(channel)))
-    used = {device: profiles[device] for device in fields}
-    return Setup(site.name, site.timezone, name, point, used, sources, fields)
+    inline = (
+        find_channel(f"points.{name}.reference", point.reference, ["energy"], profiles) if point.reference else None
+    )
+    used = {device: profiles[device] for device in [*fields, *(inline or ())[:1]]}
+    return Setup(site.name, site.timezone, name, point, used, sources, fields, inline)
 
 
 def find_channel(key: str, reference: str, quantities: list[str], profiles: dict[str, Profile]) -> tuple[str, str]:

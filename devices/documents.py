@@ -36,17 +36,12 @@ def text_encoding(head: bytes) -> str:
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    for zeros, others, encoding in (
-        (head[1::2], head[::2], "utf-16-le"),
-        (head[::2], head[1::2], "utf-16-be"),
-    ):
+    for zeros, others, encoding in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
         if zeros.count(0) > 0.6 * len(zeros) and others.count(0) < 0.1 * len(others):
             return encoding
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)  # the head may end inside a character
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8-sig"
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)  # the head may end inside a character
+    # Windows-1252 hardly ever passes for UTF-8, so one stray byte does not outweigh sound characters.
+    return "cp1252" if text.count("\ufffd") > len(re.findall("[\x80-\ufffc]", text)) else "utf-8-sig"
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -26,13 +26,7 @@ FRAMERS: dict[Framing, FramerBase] = {
     "rtu": FramerRTU(DecodePDU(False)),
     "ascii": FramerAscii(DecodePDU(False)),
 }
-_EXCEPTIONS = {
-    1: "illegal function",
-    2: "illegal address",
-    3: "illegal value",
-    4: "device failure",
-    6: "busy",
-}
+_EXCEPTIONS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure", 6: "busy"}
 _GATEWAY_EXCEPTIONS = (0x0A, 0x0B)
 
 
@@ -60,13 +54,7 @@ def wire_positions(order: str, size: int) -> list[int]:
 def places(profile: Profile, names: Sequence[str]) -> list[Place]:
     channels = ((name, profile.channels[name]) for name in names)
     return sorted(
-        Place(
-            one.function or profile.function,
-            one.address or 0,
-            one.size // 2,
-            name,
-            one.order or profile.order,
-        )
+        Place(one.function or profile.function, one.address or 0, one.size // 2, name, one.order or profile.order)
         for name, one in channels
     )
 

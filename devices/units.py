@@ -58,18 +58,7 @@ UNITS = {
 }
 STANDARD_UNIT = {unit.quantity: name for name, unit in reversed(UNITS.items())}
 
-_SPELLINGS = {
-    "°": "",
-    "º": "",
-    "³": "3",
-    "^": "",
-    "µ": "u",
-    "μ": "u",
-    "ω": "ohm",
-    "deg": "",
-    "hr": "h",
-    " ": "",
-}
+_SPELLINGS = {"°": "", "º": "", "³": "3", "^": "", "µ": "u", "μ": "u", "ω": "ohm", "deg": "", "hr": "h", " ": ""}
 
 
 def _plain(text: str) -> str:

@@ -22,13 +22,11 @@ FLAGS = {
     "link_down": _void("The port or gateway cannot be opened", "Check the bus's url, the cable and the power"),
     "no_reply": _void("A device does not answer", "Check its power, wiring, unit number, baud rate and framing"),
     "bad_reply": _void(
-        "A device's reply is garbled",
-        "Check baud rate, parity, termination, and for a unit number used twice",
+        "A device's reply is garbled", "Check baud rate, parity, termination, and for a unit number used twice"
     ),
     "refused": _void("A device refuses the request", "Check that the profile is the right one for the device"),
     "stale": _void(
-        "A reading is old, or too far in time from the sample's others",
-        "Look for a slow or failing device on the bus",
+        "A reading is old, or too far in time from the sample's others", "Look for a slow or failing device on the bus"
     ),
     "not_a_number": _void("A value is absent or not a number", "Check the device's display and its sensor"),
     "no_signal": _void("The flow meter receives no ultrasound", "Check transducer cables, spacing and couplant"),

@@ -96,9 +96,7 @@ def _raw(channel: Channel, values: Floats) -> NDArray[Any]:
     if channel.is_integer:
         limits = np.iinfo(kind)
         raw = np.clip(
-            np.round(raw),
-            limits.min,
-            np.nextafter(float(limits.max), 0) if kind.itemsize == 8 else limits.max,
+            np.round(raw), limits.min, np.nextafter(float(limits.max), 0) if kind.itemsize == 8 else limits.max
         )
     with np.errstate(over="ignore"):
         return raw.astype(kind)

@@ -28,6 +28,7 @@ READING_OF_COLUMN = {
     "counter_m3": "volume",
     "t_supply_check_c": "t_supply_check",
     "t_return_check_c": "t_return_check",
+    "reference": "heat",  # no column: an inline meter beside the point, which reads true
 }
 
 

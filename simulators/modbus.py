@@ -78,8 +78,4 @@ class RegisterMap:
                 taken, values = columns.get(position, (0, np.uint8(0)))
                 columns[position] = taken | own, values & (own ^ 0xFF) | little_endian[:, byte] & own
         kept_bits = np.array([taken ^ 0xFF for taken, _ in columns.values()], np.uint8)
-        return (
-            np.array(list(columns)),
-            kept_bits,
-            np.array([values for _, values in columns.values()]).T.copy(),
-        )
+        return (np.array(list(columns)), kept_bits, np.array([values for _, values in columns.values()]).T.copy())

@@ -7,6 +7,7 @@ from ..devices.link import BusSettings
 from ..devices.profile import Profile
 from .device import SimulatedDevice
 from .live import READING_OF_COLUMN, LivePlant
+from .playback import Playback
 from .wire import SimulatedBus
 
 
@@ -33,6 +34,12 @@ class Rig:
             if not device.feeds:  # a meter also shows what nobody asks for, where the names make it plain
                 readings = {own: own for own in plant.readings if own in device.profile.channels} | readings
             device.feeds.append(plant.feed(device.profile, readings))
+
+    def play(self, playback: Playback, sources: dict[str, tuple[str, str]]) -> None:
+        """As `connect`, for a recording."""
+        for name in {device for device, _ in sources.values()}:
+            columns = {channel: column for column, (device, channel) in sources.items() if device == name}
+            self.devices[name].feeds.append(playback.feed(self.devices[name].profile, columns))
 
     async def __aenter__(self) -> Self:
         for name, bus in self.buses.items():

@@ -24,7 +24,7 @@ class Responder(Protocol):
 
 
 RESPONDERS: dict[str, Callable[[BusSettings, list[SimulatedDevice]], Responder]] = {
-    "modbus": lambda bus, devices: ModbusResponder(bus.modbus_framing, devices),
+    "modbus": lambda bus, devices: ModbusResponder(bus.modbus_framing, devices)
 }
 
 

@@ -127,10 +127,7 @@ def test_reads_are_merged_within_the_devices_limits():
         ('x = { address = 1, type = "i16", invalid = [97.7] }', "channels.x: invalid lists a value"),
         ('x = { address = 1, fraction = "x" }', "channels.x: x is itself put together"),
         ('x = { address = 1, counter = "x" }', "channels.x.counter: x is a number; name a volume"),
-        (
-            'x = { address = 1 }\n[[rules]]\nwhen = "y"\nabove = 1\nflag = "stale"\nchannels = ["x"]',
-            "rules.1.when",
-        ),
+        ('x = { address = 1 }\n[[rules]]\nwhen = "y"\nabove = 1\nflag = "stale"\nchannels = ["x"]', "rules.1.when"),
         ('x = { address = 1 }\n[[rules]]\nwhen = "x"\nflag = "stale"\nchannels = ["x"]', "rules.1: give a condition"),
     ],
 )

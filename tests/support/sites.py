@@ -156,3 +156,7 @@ def simulator(site, *arguments):
     with background("simulate", "-c", site.path, *arguments, stdout=subprocess.PIPE) as process:
         assert "Serving" in process.stdout.readline()
         yield process
+
+
+PREDIST = ["--flow", "p_net_meter_flow", "--flow-unit", "l/h"]
+PREDIST += ["--supply", "p_net_supply_temperature", "--return", "p_net_return_temperature"]

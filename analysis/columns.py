@@ -1,0 +1,143 @@
+"""Which column of a log is which, and in what unit, going by English and German headers."""
+
+import re
+
+from ..daemon.inputs import UNITS, InputError, unit_name
+from .layout import CLOCK, DATE
+from .numerals import cell_unit
+from .tables import Table
+
+FLOW_QUANTITIES = ("flow", "mass flow")
+TEMPERATURE_QUANTITIES = ("temperature", "resistance")
+
+_TEMPERATURE = r"(t|temp\w*)"
+_NAMES = {
+    "--flow": r"flow|durchflu|volumenstrom|massenstrom|\b([mv] ?dot|q|qv|qm)\b",
+    "--supply": rf"supply|vorlauf|inlet|zulauf|eintritt|\b(t?vl|tv|hot)\b|"
+    rf"\bflow ?{_TEMPERATURE}\b|\b{_TEMPERATURE} ?(flow|in|sup|s)\b",
+    "--return": rf"return|r(ü|ue|u)cklauf|outlet|ablauf|austritt|\b(t?rl|tr|cold)\b|\b{_TEMPERATURE} ?(out|ret|r)\b",
+}
+_NOT_A_READING = r"set ?point|soll|status|state|quality|alarm|pressure|druck|valve|ventil|\b(min|max|u95)\b"
+_TIME_NAMES = r"time|zeit|date|datum|epoch|elapsed|unix|^(ts|t|s|sec|seconds|sekunden|minutes|hours)\b"
+_WORDS_FOR_UNITS = {
+    "m3h": "m3/h", "m3ph": "m3/h", "cbm/h": "m3/h", "cmh": "m3/h", "m3s": "m3/s", "lh": "l/h", "lph": "l/h",
+    "lmin": "l/min", "lpm": "l/min", "ls": "l/s", "lps": "l/s", "kgs": "kg/s", "kgh": "kg/h", "th": "t/h",
+    "gal/min": "gpm", "celsius": "C", "gradc": "C", "oc": "C", "℃": "C", "kelvin": "K", "fahrenheit": "F",
+    "ohms": "ohm", "\ufffdc": "C",
+}  # fmt: skip
+
+
+def spelt_unit(text: str) -> str | None:
+    text = re.sub(r"[ _]per[ _]|_", "/", text.strip().lower().replace("³", "3"))
+    return unit_name(text) or _WORDS_FOR_UNITS.get(text.replace(" ", "")) or None
+
+
+def _words(name: str) -> str:
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"[\[(].*", "", name) or name)
+    return re.sub(r"[\W_]+", " ", name).strip().lower()
+
+
+def stated_unit(table: Table, column: int) -> tuple[str | None, str]:
+    """The unit that the file gives for a column, if it is a known one, and the text that it has in that place."""
+    name = table.layout.names[column]
+    bracketed = re.findall(r"[\[(]([^\])]*)[\])]", name)[::-1]
+    places = [*bracketed, table.layout.units[column], cell_unit(row[column] for row in table.head)]
+    # Or at the name's end, after "_", "/", " in " or a blank. The longest first: "l/min" is not "min".
+    endings = [name[mark.end() :] for mark in re.finditer(r"[_/ ,]+", name)]
+    for text in places + endings:
+        if (unit := spelt_unit(text)) and (text in places or unit not in ("s", "l", "V", "W")):
+            return unit, text
+    return None, next((text for text in places if text.strip(" -") and text != "unit"), "")
+
+
+def find_time(table: Table, given: list[str]) -> list[int]:
+    """One column, or the date's and then the time of day's."""
+    if len(given) > 2:
+        raise InputError("--time: give it once, or twice for a date and a time of day in two columns")
+    kinds = [_time_kind([row[column] for row in table.head if row[column]]) for column in range(len(table.labels))]
+    if given:
+        columns = sorted((table.column(name, "--time") for name in given), key=lambda column: kinds[column] == "clock")
+    else:
+        columns = [column for column, kind in enumerate(kinds) if kind == "moment"][:1]
+        columns = columns or [column for column, kind in enumerate(kinds) if kind == "date"][:1]
+        named = [column for column, label in enumerate(table.labels) if re.search(_TIME_NAMES, _words(label))]
+        columns = columns or [
+            column for column in named if not re.search("|".join(_NAMES.values()), _words(table.label(column)))
+        ]
+        if len(columns) != 1:
+            raise InputError(
+                f"{table.path}: cannot tell which column is the time; give --time COLUMN; {table.listing()}"
+            )
+    if len(columns) == 1 and kinds[columns[0]] == "date" and "clock" in kinds:
+        columns.append(
+            min(
+                (column for column, kind in enumerate(kinds) if kind == "clock"),
+                key=lambda column: abs(column - columns[0]),
+            )
+        )
+    return columns
+
+
+def _time_kind(cells: list[str]) -> str:
+    patterns = {
+        "clock": rf"(1899-12-3\d[ T])?{CLOCK}",
+        "date": rf"(?!\d+ \d+ \d)(?!\d{{1,3}}\.\d{{3}}){DATE}([ T]00:00:00)?",
+        "moment": rf"{DATE}[T ,_-]+{CLOCK}",
+    }
+    cells = cells[:50]
+    for kind, pattern in patterns.items():
+        fits = sum(bool(re.fullmatch(pattern, cell, re.IGNORECASE)) for cell in cells)
+        if fits > (0.8 if kind == "date" else 0.5) * len(cells):
+            return kind
+    return ""
+
+
+def find_reading(table: Table, flag: str, given: str | None, taken: list[int]) -> int:
+    """The column for --flow, --supply or --return. It guesses only where one alone fits."""
+    if given is not None:
+        return table.column(given, flag)
+    quantities = FLOW_QUANTITIES if flag == "--flow" else TEMPERATURE_QUANTITIES
+    for with_group in (False, True):
+        fitting = []
+        for column, name in enumerate(table.layout.names):
+            words = _words(f"{table.layout.groups[column]} {name}" if with_group else name)
+            unit, _ = stated_unit(table, column)
+            if column in taken or (unit and UNITS[unit].quantity not in quantities):
+                continue
+            if flag == "--flow":
+                fits = bool(unit) or (
+                    re.search(_NAMES[flag], words) and not re.search(rf"\b{_TEMPERATURE}\b|flowt", words)
+                )
+            else:
+                fits = re.search(_NAMES[flag], words)
+            is_reading = not re.search(_NOT_A_READING, re.sub(r"\bl (per )?min\b", "", words))
+            if fits and is_reading and any(row[column] for row in table.head):
+                fitting.append(column)
+        if len(fitting) == 1:
+            return fitting[0]
+        if fitting:
+            break
+    cause = (
+        f"{' or '.join(table.label(column) for column in fitting)} could each be" if fitting else "no column looks like"
+    )
+    raise InputError(f"{table.path}: {cause} the {flag[2:]}; give {flag} COLUMN; {table.listing()}")
+
+
+def find_unit(
+    table: Table, column: int, flag: str, given: str | None, quantities: tuple[str, ...], default: str | None = None
+) -> str:
+    allowed = [name for name, unit in UNITS.items() if unit.quantity in quantities]
+    if given is not None:
+        if (unit := spelt_unit(given)) not in allowed or unit is None:
+            raise InputError(f"{flag}: unknown unit {given}; choose from {', '.join(allowed)}")
+        return unit
+    unit, text = stated_unit(table, column)
+    if unit is not None and unit in allowed:
+        return unit
+    if default and not (unit or text):
+        return default
+    cause = f'"{text}" is no unit of {quantities[0]}' if text else "the file does not give its unit"
+    raise InputError(
+        f"{table.path}: column {table.label(column)}: {cause}; give {flag} with one of {', '.join(allowed)}; "
+        f"{table.listing()}"
+    )

@@ -1,0 +1,100 @@
+"""Dates and times of day written as text, in any usual spelling."""
+
+import re
+
+import polars as pl
+
+ORDERS = ("ymd", "dmy", "mdy")
+_NAME = r"[[:alpha:]ä]{3,9}"
+DATE = rf"(?P<a>\d{{1,4}}|{_NAME})(?P<mark>[./ -])\s*(?P<b>\d{{1,2}}|{_NAME})[./, -]+(?P<c>\d{{1,4}})"
+CLOCK = r"(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d))?"
+_TAIL = (
+    r"(?:[.,](?P<fraction>\d+))?\s*(?P<half>[ap]m)?\s*(?:uhr)?"
+    r"(?P<zone>z|utc|gmt|cet|cest|mez|mesz)?\s*(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?\s*$"
+)
+MOMENT = rf"(?i)^\s*{DATE}(?:[T ,_-]+{CLOCK}{_TAIL}|\s*$)"
+
+_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
+_ENGLISH = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_MONTHS = {name: number for number, name in enumerate(_ENGLISH, 1)} | {"jän": 1, "mär": 3, "mrz": 3}
+_MONTHS |= {"mai": 5, "okt": 10, "dez": 12}
+_FIXED_WIDTH = re.compile(r"(?:\d{4}([./-])\d\d\1\d\d|\d\d([./-])\d\d\2\d{4})([ T])\d\d:\d\d:\d\d")
+
+
+def possible_orders(cell: str) -> list[str]:
+    """What the spelling alone allows."""
+    date = re.match(r"\s*(\w+)([./ -])\s*(\w+)[./, -]+(\d+)", cell)
+    if not date or (date[1].isdecimal() and len(date[1]) == 4):
+        return ["ymd"]
+    if not date[1].isdecimal():
+        return ["mdy"]
+    if not date[3].isdecimal() or date[2] == ".":
+        return ["dmy"]
+    return ["dmy", "mdy"] if len(date[4]) == 4 else list(ORDERS)
+
+
+def read_moments(cells: pl.Series, order: str) -> pl.DataFrame:
+    """`clock_ms`, the time as written, and `offset_ms`, its distance from UTC where that is written too."""
+    moments = _quickly(cells, order)
+    failed = (moments["clock_ms"].is_null() & cells.is_not_null()).arg_true()
+    if not len(failed):
+        return moments
+    careful = _carefully(cells[failed], order)
+    return pl.DataFrame([moments[name].scatter(failed, careful[name]) for name in moments.columns])
+
+
+def _quickly(cells: pl.Series, order: str) -> pl.DataFrame:
+    """Ten times as fast, for the fixed-width spelling that large logs have. Other cells come out null."""
+    shape = _FIXED_WIDTH.match(cells[len(cells) // 2] or "")
+    if not shape or bool(shape[1]) != (order == "ymd"):
+        nothing = pl.repeat(None, len(cells), dtype=pl.Int64, eager=True)
+        return pl.DataFrame({"clock_ms": nothing, "offset_ms": nothing.clone()})
+    spelling = (shape[1] or shape[2]).join({"y": "%Y", "m": "%m", "d": "%d"}[part] for part in order)
+    clock = cells.str.head(19).str.to_datetime(
+        f"{spelling}{shape[3]}%H:%M:%S", time_unit="ms", strict=False, cache=False
+    )
+    # What follows the seconds takes few values, so each is parsed once.
+    tails = cells.str.slice(19)
+    kinds = tails.unique().drop_nulls()
+    parts = kinds.str.extract_groups(f"(?i)^(?P<all>){_TAIL}").struct.unnest()
+    parsed = parts.select(
+        fraction_ms=pl.when(pl.col("all").is_not_null() & pl.col("half").is_null()).then(_fraction_ms()),
+        offset_ms=_offset_ms(),
+    )
+    fraction_ms, offset_ms = (tails.replace_strict(kinds, values, default=None) for values in parsed)
+    clock_ms = clock.dt.epoch("ms") + fraction_ms
+    # The parser takes a year of two digits as it stands.
+    return pl.DataFrame({"clock_ms": clock_ms.set(clock_ms < -(10**12), None), "offset_ms": offset_ms.cast(pl.Int64)})
+
+
+def _carefully(cells: pl.Series, order: str) -> pl.DataFrame:
+    parts = cells.str.extract_groups(MOMENT).struct.unnest()
+    field = dict(zip(order, "abc", strict=True))
+    year, month_name = _whole(field["y"]), pl.col(field["m"]).str.to_lowercase().str.head(3)
+    digits = pl.col(field["y"]).str.len_chars()
+    year = pl.when(digits == 4).then(year).when(digits == 2).then(year + pl.when(year < 70).then(2000).otherwise(1900))
+    month = _whole(field["m"]).fill_null(month_name.replace_strict(_MONTHS, default=None, return_dtype=pl.Int64))
+    day = pl.format("{}-{}-{}", year, month, _whole(field["d"])).str.to_date("%Y-%m-%d", strict=False)
+
+    hour, minute, second = (_whole(name).fill_null(0) for name in ("hour", "minute", "second"))
+    half = pl.col("half").str.to_lowercase()
+    is_sound = (minute < 60) & (second <= 60) & (hour * 3600 + minute * 60 + second <= 86_400)
+    hour = pl.when(half.is_null() | (hour > 12)).then(hour).otherwise(hour % 12 + 12 * (half == "pm"))
+    clock_ms = day.cast(pl.Int64) * 86_400_000 + ((hour * 60 + minute) * 60 + second) * 1000 + _fraction_ms()
+    return parts.select(clock_ms=pl.when(is_sound).then(clock_ms), offset_ms=_offset_ms())
+
+
+def _whole(name: str) -> pl.Expr:
+    return pl.col(name).cast(pl.Int64, strict=False)
+
+
+def _fraction_ms() -> pl.Expr:
+    return pl.col("fraction").str.pad_end(3, "0").str.head(3).cast(pl.Int64, strict=False).fill_null(0)
+
+
+def _offset_ms() -> pl.Expr:
+    named = pl.col("zone").str.to_lowercase().replace_strict(_ZONE_HOURS, default=None, return_dtype=pl.Int64) * 60
+    written = (_whole("hours") * 60 + _whole("minutes").fill_null(0)) * pl.when(pl.col("sign") == "-").then(
+        -1
+    ).otherwise(1)
+    return written.fill_null(named) * 60_000

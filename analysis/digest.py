@@ -1,0 +1,61 @@
+"""What a report shows of a track, gathered in one pass and in fixed memory."""
+
+import heapq
+
+import numpy as np
+
+from ..daemon.outline import Outline
+from ..models import Results
+from ..models.spec import Bools
+from .periodic import Periodic
+from .recording import Batch, Track
+
+_GAPS_LISTED = 15
+_POSITIVE_KW = np.geomspace(1e-3, 1e7, 4601)  # steps of 0.5 %
+_POWER_BINS_KW = np.concatenate((-_POSITIVE_KW[::-1], [0], _POSITIVE_KW))
+
+
+class Digest:
+    """An observer."""
+
+    def __init__(self, track: Track) -> None:
+        self.outline = Outline()
+        self.days = Periodic(track, "day")
+        self.gap_count = 0
+        self.longest_gaps: list[tuple[float, int]] = []  # seconds, and the time when it ended
+        self.peak: tuple[float, float, int] | None = None  # power, its U, and its time
+        self._hours_by_power = np.zeros(len(_POWER_BINS_KW))
+        self._last: tuple[int, float, int] | None = None  # the last valid sample's time, missing_s and bin
+
+    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+        self.outline.add(batch.time_ms, results, inside)
+        self.days.see(batch, results, inside)
+        if not (kept := inside & results.valid).any():
+            return
+        time_ms, power_kw = batch.time_ms[kept], results.columns["power_kw"][kept]
+        missing_s = results.running.column("missing_s")[kept]
+        bins = np.searchsorted(_POWER_BINS_KW[:-1], power_kw)
+        last = self._last or (time_ms[0], missing_s[0], bins[0])
+        self._last = int(time_ms[-1]), float(missing_s[-1]), int(bins[-1])
+
+        gaps_s = np.diff(missing_s, prepend=last[1])
+        half_steps_h = np.where(gaps_s > 0, 0, np.maximum(np.diff(time_ms, prepend=last[0]), 0) / 7.2e6)
+        for ends in (bins, np.concatenate(([last[2]], bins[:-1]))):
+            self._hours_by_power += np.bincount(ends, half_steps_h, len(_POWER_BINS_KW))
+        gaps = list(zip(gaps_s[gaps_s > 0].tolist(), time_ms[gaps_s > 0].tolist(), strict=True))
+        self.gap_count += len(gaps)
+        self.longest_gaps = heapq.nlargest(_GAPS_LISTED, self.longest_gaps + gaps)
+        top = int(power_kw.argmax())
+        if self.peak is None or power_kw[top] > self.peak[0]:
+            self.peak = float(power_kw[top]), float(results.columns["power_u95_kw"][kept][top]), int(time_ms[top])
+
+    def load_duration(self) -> dict[str, list[float]]:
+        """For each power, the hours spent at it or above."""
+        used = np.flatnonzero(self._hours_by_power)[::-1]
+        if not (len(used) and self.peak):
+            return {"hours": [], "power_kw": []}
+        power_kw = np.minimum(_POWER_BINS_KW[used], self.peak[0]).round(3)
+        return {
+            "hours": [0.0, *self._hours_by_power[used].cumsum().round(6).tolist()],
+            "power_kw": [self.peak[0], *power_kw.tolist()],
+        }

@@ -1,0 +1,119 @@
+"""A store's samples or totals as CSV or Parquet."""
+
+import sys
+import tempfile
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import polars as pl
+
+from ..daemon.calendar import Span
+from ..daemon.inputs import UNITS
+from ..models import flag_names
+from ..models.meter import SAMPLE_NAMES
+from ..models.totals import TOTAL_NAMES
+from .files import replacing
+from .own_store import OwnStore, chosen_points
+from .periodic import stored_slices
+from .raw_export import MARK
+from .recording import Window
+from .replay import Outcome, computed
+
+_TIME = pl.Datetime("ms", "UTC")
+_PART_ROWS = 200_000
+
+
+def sample_rows(source: OwnStore, point: str | None, window: Window) -> Iterator[pl.DataFrame]:
+    kinds: dict[str, Any] = {"time": _TIME, "point": pl.String, **dict.fromkeys(SAMPLE_NAMES, pl.Float64)}
+    schema = pl.Schema(kinds | {"flags": pl.String} | dict.fromkeys(TOTAL_NAMES, pl.Float64))
+    yield pl.DataFrame(schema=schema)
+    for track in source.tracks(point, window):
+        for batch, results, inside in computed(Outcome(track)):
+            seen = np.unique(results.flags).tolist()
+            flags = pl.Series(results.flags).replace_strict(
+                {bits: ",".join(flag_names(bits)) or None for bits in seen}, return_dtype=pl.String
+            )
+            data = {
+                "time": batch.time_ms,
+                "point": track.name,
+                **results.columns,
+                "flags": flags,
+                **results.running.columns(),
+            }
+            yield pl.DataFrame(data, nan_to_null=True).cast(schema).filter(inside)
+
+
+def period_rows(source: OwnStore, point: str | None, window: Window, span: Span) -> Iterator[pl.DataFrame]:
+    kinds: dict[str, Any] = {"start": _TIME, "end": _TIME, "point": pl.String}
+    schema = pl.Schema(kinds | dict.fromkeys(TOTAL_NAMES, pl.Float64) | {"samples": pl.Int64})
+    yield pl.DataFrame(schema=schema)
+    for name in chosen_points(source.path, list(source.latest), point):
+        slices = stored_slices(source, name, span, window)
+        while part := list(islice(slices, 10_000)):
+            rows = [(start_ms, end_ms, name, *totals.as_dict().values()) for start_ms, end_ms, totals in part]
+            yield pl.DataFrame(rows, schema, orient="row")
+
+
+def in_unit(frame: pl.DataFrame, unit: str) -> pl.DataFrame:
+    """Energies in kWh, MWh or GJ, named accordingly."""
+    energies = {name: f"{name[:-3]}{unit.lower()}" for name in frame.columns if name.endswith("_kwh")}
+    return frame.with_columns(pl.col(list(energies)) / UNITS[unit].scale).rename(energies)
+
+
+def write_parquet(frames: Iterator[pl.DataFrame], path: Path, header: str | None = None) -> int:
+    """Returns the number of rows."""
+    count = 0
+    with replacing(path) as temporary, tempfile.TemporaryDirectory(dir=temporary.parent) as folder:
+        parts: list[Path] = []
+        waiting: list[pl.DataFrame] = []
+
+        def spool() -> None:
+            parts.append(Path(folder, f"{len(parts)}.parquet"))
+            pl.concat(waiting).write_parquet(parts[-1], compression="lz4")
+            waiting.clear()
+
+        for frame in frames:
+            if count // _PART_ROWS > len(parts):
+                spool()
+            waiting.append(frame)
+            count += len(frame)
+        spool()
+        pl.scan_parquet(parts, glob=False).sink_parquet(temporary, metadata={MARK: header} if header else None)
+    return count
+
+
+def write_csv(
+    frames: Iterator[pl.DataFrame], path: Path | None, header: str | None = None, german_zone: str | None = None
+) -> int:
+    """To stdout without a path. For German spreadsheets: semicolons, decimal commas, and that zone's time."""
+    if path is None:
+        return _write_csv(frames, sys.stdout.buffer, header, german_zone)
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        return _write_csv(frames, file, header, german_zone)
+
+
+def _write_csv(frames: Iterator[pl.DataFrame], file: BinaryIO, header: str | None, german_zone: str | None) -> int:
+    if header:  # one quoted cell, so that a spreadsheet finds no formula in it
+        file.write(b'"# %s %s"\n' % (MARK.encode(), header.replace('"', '""').encode()))
+    count = 0
+    for index, frame in enumerate(frames):
+        # A leading apostrophe keeps a spreadsheet from running a name as a formula.
+        frame = frame.with_columns(pl.col("point").str.replace(r"^([=+\-@'])", "'$1"))
+        if german_zone:
+            text = frame.with_columns(pl.col(_TIME).dt.convert_time_zone(german_zone)).write_csv(
+                include_header=not index,
+                include_bom=not index,
+                separator=";",
+                decimal_comma=True,
+                float_scientific=False,
+                line_terminator="\r\n",
+                datetime_format="%d.%m.%Y %H:%M:%S" + (",%3f" if "time" in frame else ""),
+            )
+        else:
+            text = frame.write_csv(include_header=not index, datetime_format="%Y-%m-%dT%H:%M:%S%.3fZ")
+        file.write(text.encode())
+        count += len(frame)
+    return count

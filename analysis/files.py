@@ -1,0 +1,29 @@
+"""Writing results without harming what is there."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..daemon.inputs import InputError
+
+
+def check_target(path: Path, *inputs: Path | None) -> None:
+    """Before the work begins."""
+    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise InputError(f"{path}: cannot be written; name a file in a folder that exists and that you may write to")
+    if path.exists():
+        is_input = any(given and given.exists() and path.samefile(given) for given in inputs)
+        if is_input or not path.is_file() or ".sqlite" in path.name:
+            raise InputError(f"{path}: is an input, a store or no plain file; write to another name")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A file to write, which takes the path's place only once it is complete."""
+    temporary = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        yield temporary
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)

@@ -1,0 +1,295 @@
+"""Another logger's file as a recording."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from ..daemon.calendar import HOUR_MS
+from ..daemon.inputs import UNITS, InputError, choices
+from ..daemon.setup import COLUMNS, Setup
+from ..models import Installation, Meter, Results, Samples, State
+from ..models.meter import BATCH_SAMPLES
+from ..models.rounding import duration
+from ..models.spec import Floats, Ints
+from .columns import FLOW_QUANTITIES, TEMPERATURE_QUANTITIES, find_reading, find_time, find_unit, stated_unit
+from .doubts import Doubts
+from .numerals import Numerals
+from .ordering import as_they_come, one_ahead, sorted_on_disk
+from .recording import OutOfOrder, Recording, Track, Window
+from .tables import open_table
+from .timestamps import Timestamps
+
+_GAP_STEPS = 5
+_ROWS_FOR_STEP = 10_000  # at least; the typical step is their median
+_LINES_SHOWN = 5
+REGISTER = "register_kwh"
+
+
+@dataclass(frozen=True)
+class LogOptions:
+    """The command line's flags. None leaves it to the file."""
+
+    time: list[str] = field(default_factory=list)
+    flow: str | None = None
+    flow_unit: str | None = None
+    supply: str | None = None
+    return_: str | None = None
+    ambient: str | None = None
+    temperature_unit: str | None = None
+    reference: str | None = None
+    reference_unit: str | None = None
+    timezone: str | None = None
+    time_format: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    max_gap_s: float | None = None
+    flow_sensor_in: str | None = None
+
+
+@dataclass(frozen=True)
+class LogBatch:
+    time_ms: Ints
+    samples: Samples
+    meter: Meter
+    register_kwh: Floats | None
+
+    @property
+    def installation(self) -> Installation:
+        return self.meter.installation
+
+    def compute(self, state: State) -> Results:
+        return self.meter.compute(self.samples, state)
+
+
+class ForeignLog(Recording):
+    def __init__(self, path: Path, options: LogOptions, setup: Setup | None = None) -> None:
+        """With a setup, its corrections and budget apply."""
+        super().__init__(path)
+        self._options, self._setup = options, setup
+        self._table = table = open_table(path, options.sheet)
+        self.timezone = options.timezone or (setup.timezone if setup else "UTC")
+        self._time_columns = find_time(table, options.time)
+        self._point_column = next((column for column, name in enumerate(table.labels) if name == "point"), None)
+        self._conflicts: list[str] = []
+        self.readings: dict[str, tuple[int, str]] = {}  # by the name in `Samples`: column and unit
+        self._find_readings()
+        small = [column for column, unit in self.readings.values() if UNITS[unit].quantity == "temperature"]
+        self._numerals = Numerals(table, options.decimal, small)
+        self._timestamps = Timestamps(table, self._time_columns, self._numerals, options.time_format, self.timezone)
+
+    def _find_readings(self) -> None:
+        table, options = self._table, self._options
+        wanted = [
+            ("flow", options.flow, "--flow-unit", options.flow_unit, FLOW_QUANTITIES, None),
+            ("supply", options.supply, "--temperature-unit", options.temperature_unit, TEMPERATURE_QUANTITIES, "C"),
+            ("return", options.return_, "--temperature-unit", options.temperature_unit, TEMPERATURE_QUANTITIES, "C"),
+        ]
+        named = [table.column(given, f"--{role}") for role, given, *_ in wanted if given is not None]
+        taken = list(self._time_columns)
+        for role, given, unit_flag, given_unit, quantities, default in wanted:
+            column = find_reading(table, f"--{role}", given, taken + named)
+            if column in taken:
+                raise InputError(f"{self.path}: column {table.label(column)} has two roles; check --{role}")
+            taken.append(column)
+            unit = find_unit(table, column, unit_flag, given_unit, quantities, default)
+            if (stated := stated_unit(table, column)[0]) not in (None, unit):
+                self._conflicts.append(f"column {table.label(column)} says {stated}, but {unit_flag} says {unit}")
+            self.readings[COLUMNS[role][UNITS[unit].quantity]] = column, unit
+        if options.ambient:
+            column = table.column(options.ambient, "--ambient")
+            given_unit = None if options.temperature_unit == "ohm" else options.temperature_unit
+            unit = find_unit(table, column, "--temperature-unit", given_unit, ("temperature",), "C")
+            self.readings["t_ambient_c"] = column, unit
+        elif self._setup and self._setup.settings.ambient_channel:
+            raise InputError(
+                f"{self.path}: the point's ambient_c is a channel; give --ambient COLUMN; {table.listing()}"
+            )
+        if options.reference:
+            column = table.column(options.reference, "--reference")
+            self.readings[REGISTER] = (
+                column,
+                find_unit(table, column, "--reference-unit", options.reference_unit, ("energy",)),
+            )
+
+    def tracks(self, point: str | None, window: Window) -> Iterator[Track]:
+        """Reading the track may raise OutOfOrder. Asked again, it then sorts."""
+        name, site = (self._setup.name, self._setup.site) if self._setup else (point or self.path.name, "")
+        yield Track(name, site, self.timezone, self._batches(point), window)
+
+    def _batches(self, point: str | None) -> Iterator[LogBatch]:
+        tally = _Tally()
+        self._timestamps.rewind()
+        order = sorted_on_disk if self.needs_sorting else as_they_come
+        frames = one_ahead(_without_repeats(order(self._frames(point, tally)), tally))
+        try:
+            first = next(frames, None)
+            while first is not None and len(first) < _ROWS_FOR_STEP and (more := next(frames, None)) is not None:
+                first = pl.concat([first, more])
+            if first is None:
+                raise InputError(f"{self.path}: no row has a time that can be read; check --time and --time-format")
+            doubts = Doubts(first, self.readings, self._setup.settings.flow_pipe if self._setup else None)
+            meter = Meter(self._installation(doubts.step_s))
+            for frame in chain([first], frames):
+                self._describe(meter.installation, doubts, tally)
+                columns: dict[str, Any] = {name: frame[name].to_numpy() for name in self.readings}
+                register_kwh, time_ms = columns.pop(REGISTER, None), frame["time_ms"].to_numpy()
+                samples = Samples(time_ms / 1000, **columns)
+                for start in range(0, len(frame), BATCH_SAMPLES):
+                    part = slice(start, start + BATCH_SAMPLES)
+                    yield LogBatch(
+                        time_ms[part], samples[part], meter, None if register_kwh is None else register_kwh[part]
+                    )
+            self._describe(meter.installation, doubts, tally)
+        except OutOfOrder:
+            self.needs_sorting = True
+            raise
+
+    def _frames(self, point: str | None, tally: "_Tally") -> Iterator[pl.DataFrame]:
+        """In the file's order: `time_ms`, `line`, and the readings in their standard units."""
+        used = sorted({*self._time_columns, *(column for column, _ in self.readings.values())})
+        for cells in self._table.frames(
+            used + ([] if self._point_column in (None, *used) else [self._point_column or 0])
+        ):
+            self.share_read = self._table.share_read
+            if self._point_column is not None:
+                cells = self._of_one_point(cells, point, tally)
+            if not len(cells):
+                continue
+            frame = pl.DataFrame({"time_ms": self._timestamps.read(cells), "line": cells["line"]})
+            for name, (column, unit) in self.readings.items():
+                numbers = self._numerals.read(column, cells[str(column)])
+                if UNITS[unit][1:] != (1, 0):
+                    numbers = numbers * UNITS[unit].scale + UNITS[unit].offset
+                # Cells beyond the header mean that something has shifted, so none of the row is trusted.
+                frame.insert_column(frame.width, numbers.set(cells["spill"], None).alias(name))
+            needed = [name for name in self.readings if name != REGISTER]
+            is_bad = frame.select(
+                ~pl.all_horizontal(pl.col("time_ms", *needed).is_finite().fill_null(False))
+            ).to_series()
+            if is_bad.any():
+                text = pl.col(map(str, used)).cast(pl.String).str.strip_chars().fill_null("")
+                tally.note_unreadable(cells.filter(is_bad).filter(pl.any_horizontal(text != ""))["line"])
+                frame = frame.drop_nulls("time_ms")
+            tally.note_steps(frame["time_ms"])
+            yield frame
+
+    def _of_one_point(self, cells: pl.DataFrame, point: str | None, tally: "_Tally") -> pl.DataFrame:
+        """heatclamp's own export of samples may hold several points, one after the other."""
+        names = cells[str(self._point_column)].cast(pl.String).str.strip_prefix("'")
+        tally.points |= dict.fromkeys(names.unique(maintain_order=True).drop_nulls().head(100))
+        if point is None and len(tally.points) > 1:
+            raise InputError(f"{self.path}: holds several points; give --point: {choices('', tally.points)}")
+        return cells if point is None else cells.filter(names == point)
+
+    def _installation(self, step_s: float) -> Installation:
+        changes: dict[str, Any] = {"max_gap_s": self._options.max_gap_s or _GAP_STEPS * step_s}
+        if self._options.flow_sensor_in:
+            changes["flow_sensor_in"] = self._options.flow_sensor_in
+        if self._setup is None:
+            return Installation(**changes)
+        point = self._setup.settings
+        kept = {name: getattr(point, name) for name in Installation.model_fields}
+        # A log has flows and not transit times, and may rightly repeat a rounded value.
+        changes |= {
+            "flow_meter": point.flow_meter.replace(transit=None),
+            "checks": point.checks.replace(frozen_voids=False),
+        }
+        return Installation(**kept | changes)
+
+    def _describe(self, installation: Installation, doubts: Doubts, tally: "_Tally") -> None:
+        table, roles = self._table, ("flow", "supply", "return")
+        others = ["ambient"] * bool(self._options.ambient) + ["reference"] * bool(self._options.reference)
+        self.assumed = [
+            table.description + (", decimal comma" if "," in list(self._numerals.marks.values()) else ""),
+            f"time: {' + '.join(map(table.label, self._time_columns))} ({self._timestamps.description})",
+            *(
+                f"{role}: {table.label(column)} ({unit})"
+                for role, (column, unit) in zip((*roles, *others), self.readings.values(), strict=True)
+            ),
+            f"a typical step of {duration(doubts.step_s)}, and a gap limit of {duration(installation.max_gap_s)}",
+            f"flow sensor in the {installation.flow_sensor_in}; "
+            + (
+                f"corrections and budget of point {self._setup.name}"
+                if self._setup
+                else "water temperatures; default budget"
+            ),
+        ]
+        is_newest_first = tally.steps["back"] > tally.steps["forward"]
+        self.assumed += ["rows newest first"] * is_newest_first
+        self.warnings = self._conflicts + doubts.warnings + tally.warnings(is_newest_first)
+        if table.cut_line:
+            self.warnings.append(f"the file is cut off in line {table.cut_line}, which is left out")
+        if (
+            self._timestamps.is_local
+            and self.timezone == "UTC"
+            and tally.has_clock_change
+            and not self._options.timezone
+        ):
+            self.warnings.append("the time jumps by an hour; if it is local time with daylight saving, give --timezone")
+
+
+class _Tally:
+    """What was odd about the rows."""
+
+    def __init__(self) -> None:
+        self.unreadable = 0
+        self.first_unreadable: list[int] = []
+        self.repeats = self.conflicts = 0
+        self.steps: Counter[str] = Counter()
+        self.points: dict[str, None] = {}
+        self._last_ms: list[int] = []
+
+    def note_unreadable(self, lines: pl.Series) -> None:
+        self.unreadable += len(lines)
+        self.first_unreadable = (self.first_unreadable + lines.head(_LINES_SHOWN).to_list())[:_LINES_SHOWN]
+
+    def note_steps(self, time_ms: pl.Series) -> None:
+        times_ms = np.concatenate((np.array(self._last_ms, np.int64), time_ms.to_numpy()))
+        self._last_ms, steps_ms = times_ms[-1:].tolist(), np.diff(times_ms)
+        if len(steps_ms):
+            self.steps.update(forward=int(np.count_nonzero(steps_ms > 0)), back=int(np.count_nonzero(steps_ms < 0)))
+            odd = np.flatnonzero(np.abs(steps_ms - np.median(steps_ms[:1000])) == HOUR_MS)
+            months = times_ms[odd].astype("datetime64[ms]").astype("datetime64[M]").astype(int) % 12 + 1
+            self.steps["an hour"] += int(np.isin(months, (3, 4, 9, 10, 11)).sum())
+
+    @property
+    def has_clock_change(self) -> bool:
+        return self.steps["an hour"] > 0 and min(self.steps["forward"], self.steps["back"]) <= self.steps["an hour"]
+
+    def warnings(self, is_newest_first: bool) -> list[str]:
+        found = []
+        if self.unreadable:
+            lines = ", ".join(map(str, self.first_unreadable)) + (", …" if self.unreadable > _LINES_SHOWN else "")
+            found.append(f"{_rows(self.unreadable)} could not be read, and left a gap: line {lines}")
+        if jumbled := self.steps["forward" if is_newest_first else "back"]:
+            found.append(f"{_rows(jumbled)} broke the order of time; all rows were sorted")
+        if self.repeats:
+            differing = f", {self.conflicts} with other values" if self.conflicts else ""
+            found.append(f"{_rows(self.repeats)} repeated a time{differing}; the first of each was kept")
+        return found
+
+
+def _rows(count: int) -> str:
+    return f"{count} row{'s' * (count != 1)}"
+
+
+def _without_repeats(frames: Iterator[pl.DataFrame], tally: _Tally) -> Iterator[pl.DataFrame]:
+    last = None
+    for frame in frames:
+        is_repeat = frame["time_ms"].diff() == 0
+        if last is not None and len(frame):
+            is_repeat[0] = frame["time_ms"][0] == last["time_ms"][0]
+        if count := int(is_repeat.sum()):
+            values = (frame if last is None else pl.concat([last, frame])).drop("line")
+            tally.repeats += count
+            tally.conflicts += values.n_unique() - values["time_ms"].n_unique()
+            frame = frame.filter(~is_repeat.fill_null(False))
+        if len(frame):
+            last = frame.tail(1)
+            yield frame

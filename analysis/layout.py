@@ -1,0 +1,143 @@
+"""Finding the table in the first rows of a file: separator, title rows, names and units."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from statistics import median
+
+from ..daemon.inputs import unit_name
+
+Row = list[str]
+SPACES = " "  # as a separator, any run of blanks
+
+_NUMBER = r"[-+−]?(\d+([ \u00a0\u202f'’.,]\d{3})*([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?( ?[^\d\s;,|][^\s;,|]{0,4})?"
+DATE = r"(\d{1,4}|[^\W\d]{3,9})[./ -] ?(\d{1,2}|[^\W\d]{3,9})[./, -]+\d{2,4}"
+CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[A-Z]{1,4})?( ?[+-]\d\d?(:?\d\d)?)?"
+_VALUE = re.compile(rf"{_NUMBER}|{DATE}([T ,_-]+{CLOCK})?|{CLOCK}", re.IGNORECASE)
+_MAX_CELL_LINES = 20
+_ABSENT = {"nan", "na", "n/a", "null", "none", "-", "--", "---", "#n/a", "#nv", "err", "error"}
+
+
+@dataclass(frozen=True)
+class Layout:
+    names: list[str]  # "1", "2", … where the file has none
+    groups: list[str]  # from a second header row; "" for none
+    units: list[str]  # from a row of units; "" for none
+    start: int  # the index of the first row of data
+    has_header: bool
+
+
+def is_value(cell: str) -> bool:
+    return len(cell) < 60 and bool(_VALUE.fullmatch(cell.strip()))
+
+
+def split(line: str, separator: str) -> Row:
+    if separator == SPACES:
+        line = " ".join(line.split())
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+    except csv.Error:
+        return [line]
+
+
+def records(lines: list[str], separator: str) -> Iterator[tuple[int, Row]]:
+    """Each row with the index of its first line. A stray quote costs its own line, never those after it."""
+    index = 0
+    while index < len(lines):
+        cells, taken = split(lines[index], separator), 1
+        if lines[index].count('"') % 2:
+            reader = csv.reader(
+                [f"{line}\n" for line in lines[index : index + _MAX_CELL_LINES]], delimiter=separator, strict=True
+            )
+            try:
+                cells, taken = [" ".join(cell.split()) for cell in next(reader)], reader.line_num
+                # A cell with line breaks is one thing; a quote that has swallowed whole rows is another.
+                if any(cell.count(separator) >= len(cells) - 1 for cell in cells) and taken > 1:
+                    raise csv.Error
+            except csv.Error:
+                cells, taken = lines[index].split(separator), 1
+        yield index, cells
+        index += taken
+
+
+def find_separator(lines: list[str]) -> str:
+    """The one that leaves the largest share of cells looking like numbers or times."""
+    if declared := re.fullmatch(r'"?sep=(.)"?[;,\t]*', lines[0].strip(" "), re.IGNORECASE):
+        return declared[1]
+
+    def score(separator: str) -> float:
+        rows = [row for line in lines[-100:] if len(row := split(line, separator)) > 1]
+        cells = [cell for row in rows for cell in row if cell]
+        return sum(map(is_value, cells)) / len(cells) * len(rows) / len(lines[-100:]) if cells else -1
+
+    scores = {separator: score(separator) for separator in "\t;|,"}
+    best = max(scores, key=lambda separator: scores[separator])
+    # Blanks also part a date from its time, so they count only when nothing else fits.
+    return SPACES if best not in ";|" and scores[best] < 0.4 and score(SPACES) > scores[best] + 0.2 else best
+
+
+def find_layout(rows: list[Row], by_blanks: bool = False) -> Layout | None:
+    """None if no row looks like data."""
+    values = [sum(map(is_value, row)) for row in rows]
+    if not any(values):
+        return None
+    usual = median([count for count in values if count][-100:])
+    data = [index for index, count in enumerate(values) if count > usual / 2]
+    width = Counter(len(rows[index]) for index in data).most_common(1)[0][0]
+    used = max(sum(map(bool, rows[index])) for index in data)
+    if by_blanks:
+        rows = [_regrouped(row, rows[data[-1]]) if not values[index] else row for index, row in enumerate(rows)]
+
+    def words(index: int) -> int:
+        return 0 if values[index] else sum(cell.lower() not in _ABSENT for cell in rows[index] if cell)
+
+    # The header is the fullest row of words above the data. An export's details may look like data.
+    last = data[min(len(data) // 2, 20)]
+    wordy = [index for index in range(last) if words(index) >= max(2, used / 2) and not _is_unit_row(rows[index])]
+    if not wordy:
+        first = next(index for index in data if len(rows[index]) == width)
+        return Layout([str(number + 1) for number in range(width)], [""] * width, [""] * width, first, False)
+    fullest = max(len(set(rows[index]) - {""}) for index in wordy)
+    header = next(index for index in wordy if len(set(rows[index]) - {""}) == fullest)
+    # Of two adjacent rows that are equally full, the lower has the names.
+    if header + 1 in wordy and rows[header + 1] != rows[header] and words(header + 1) >= words(header):
+        header += 1
+
+    width = max(width, len(rows[header]))
+    start, units = header + 1, []
+    while start < len(rows) and start <= header + 3 and not values[start] and (words(start) or not any(rows[start]) or _is_unit_row(rows[start])):
+        units = rows[start] if _is_unit_row(rows[start]) and not units else units
+        start += 1
+    above = rows[header - 1] if header and words(header - 1) >= 2 else []
+    groups = _padded(above, width)
+    for column in range(1, width):  # a merged cell names all the columns under it
+        groups[column] = groups[column] or groups[column - 1]
+    names = [name or str(column + 1) for column, name in enumerate(_padded(rows[header], width))]
+    names[0] = names[0].lstrip("# ") or "1"
+    return Layout(names, groups, [unit.strip("[]() ") for unit in _padded(units, width)], start, True)
+
+
+def _padded(row: Row, width: int) -> Row:
+    return (row + [""] * width)[:width]
+
+
+def _is_unit_row(row: Row) -> bool:
+    cells = [cell for cell in row if cell]
+    units = [cell for cell in cells if unit_name(cell.strip("[]() ")) or cell[0] in "[(" or cell in ("-", "unit")]
+    return bool(units) and 2 * len(units) >= len(cells)
+
+
+def _regrouped(header: Row, data: Row) -> Row:
+    """Line up a header with data that blanks have parted: "Flow [l/h]" is one name, and a time has two cells."""
+    names: Row = []
+    for cell in header[1:] if header[:1] == ["#"] else header:
+        if names and cell[:1] in ("[", "(") and names[-1][:1] not in ("[", "("):
+            names[-1] += f" {cell}"
+        else:
+            names.append(cell)
+    clock = next((column for column, cell in enumerate(data) if ":" in cell), None)
+    if clock and len(names) == len(data) - 1:
+        names.insert(clock, "")
+    return names

@@ -1,0 +1,100 @@
+"""A state directory, or a copy of its store, as a recording."""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from ..daemon.calendar import iso
+from ..daemon.history import Stretch, block_mark, stretches, totals_at
+from ..daemon.inputs import InputError, choices
+from ..daemon.setup import Setup
+from ..daemon.site import Site
+from ..daemon.store import Position, Store
+from ..models import State, Totals
+from .recording import Recording, Track, Window
+
+
+def chosen_points(path: Path, names: list[str], point: str | None) -> list[str]:
+    if not names:
+        raise InputError(f"{path}: holds no samples yet; let the daemon run first")
+    if point is not None and point not in names:
+        raise InputError(f"{path}: has no point {point}; check --point: {choices(point, names)}")
+    return names if point is None else [point]
+
+
+def under_new_settings(track: Track, source: Iterable[Stretch], site: Site | None, warnings: list[str]) -> Track:
+    """The track with its stretches, which the site's settings for that point, if any, take over."""
+    if site is None or track.name not in site.points:
+        if site:
+            warnings.append(f"{site.path} has no point {track.name}, so that keeps its recorded settings")
+        return replace(track, batches=source)
+    new = site.points[track.name]
+
+    def rewired() -> Iterator[Stretch]:
+        known: dict[Setup, Setup] = {}
+        for stretch in source:
+            if stretch.setup not in known:
+                try:
+                    known[stretch.setup] = new.for_records_of(stretch.setup)
+                except InputError as error:
+                    raise InputError(f"{site.path}: {error}") from None
+            yield replace(stretch, setup=known[stretch.setup])
+
+    return replace(track, batches=rewired(), timezone=new.timezone)
+
+
+class OwnStore(Recording):
+    def __init__(self, path: Path, site: Site | None = None) -> None:
+        """With a site, its settings replace the recorded ones."""
+        super().__init__(path)
+        self.store, self._site = Store.read(path), site
+        self._digest = hashlib.sha256()
+        # One moment's view, without a long transaction that would keep a running daemon's WAL from being reset.
+        with self.store.transaction(write=False):
+            self.latest = {name: block for name in self.store.points() if (block := self.store.latest(name))}
+
+        for block in list(self.latest.values())[:1]:
+            self.timezone = site.general.timezone if site else self.store.setup(block.setup).timezone
+
+    def point_names(self) -> list[str]:
+        return list(self.latest)
+
+    def close(self) -> None:
+        self.store.close()
+
+    def sha256(self) -> str:
+        """Of the stored totals, and of the settings, times and records that were read."""
+        return self._digest.hexdigest()
+
+    def totals_at(self, point: str, time_ms: int) -> Totals:
+        latest = self.latest[point]
+        return latest.state.totals if time_ms > latest.settled_ms else totals_at(self.store, point, time_ms)
+
+    def tracks(self, point: str | None, window: Window) -> Iterator[Track]:
+        names = chosen_points(self.path, list(self.latest), point)
+        for index, name in enumerate(names):
+            # Begin at the last checkpoint before the window; or, if raw data is pruned, where it resumes.
+            done = self.store.block(name, "(end_ms < ? OR pruned)", window.start_ms, last=True)
+            own = window
+            if done and done.pruned and done.end_ms >= window.start_ms:
+                self.warnings.append(f"raw data of {name} up to {iso(done.end_ms)} is pruned; only its totals remain")
+                own = Window(done.settled_ms, max(window.end_ms, done.settled_ms))
+            setup = self.store.setup(self.latest[name].setup)
+            state, mark = (done.state, block_mark(done)) if done else (State(), None)
+            stored = self.totals_at(name, own.end_ms) - self.totals_at(name, own.start_ms)
+            track = Track(name, setup.site, setup.timezone, (), own, state, mark, stored)
+            self._digest.update(repr(vars(stored)).encode())
+            source = self._stretches(name, done.end if done else Position(), own, index, len(names))
+            yield under_new_settings(track, source, self._site, self.warnings)
+
+    def _stretches(self, point: str, after: Position, window: Window, index: int, count: int) -> Iterator[Stretch]:
+        latest, first_ms, setup = self.latest[point], None, None
+        for stretch in stretches(self.store, point, after, until=latest):
+            if stretch.setup is not setup:
+                self._digest.update((setup := stretch.setup).as_json().encode())
+            self._digest.update(stretch.time_ms.astype("<i8").tobytes() + stretch.records.tobytes())
+            first_ms = first_ms or int(stretch.time_ms[0])
+            span_ms = max(min(window.end_ms, latest.end_ms) - first_ms, 1)
+            self.share_read = (index + min((int(stretch.time_ms[-1]) - first_ms) / span_ms, 1)) / count
+            yield stretch

@@ -1,0 +1,82 @@
+"""What every source of recorded samples looks like to replay, reports and verification."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+from ..daemon.history import Mark
+from ..daemon.inputs import InputError, choices
+from ..models import Installation, Results, Samples, State, Totals
+from ..models.spec import Ints
+
+FOREVER_MS = 2**62
+
+
+class OutOfOrder(Exception):
+    """Rows that were being taken as they come turn out to need sorting. Ask for the tracks again."""
+
+
+class Window(NamedTuple):
+    """--from and --to. Samples at either end belong to it."""
+
+    start_ms: int = -FOREVER_MS
+    end_ms: int = FOREVER_MS
+
+
+class Batch(Protocol):
+    @property
+    def time_ms(self) -> Ints: ...
+    @property
+    def samples(self) -> Samples: ...
+    @property
+    def installation(self) -> Installation: ...
+    def compute(self, state: State) -> Results: ...
+
+
+@dataclass
+class Track:
+    """One point's samples, in order. They may begin before the window and end after it."""
+
+    name: str
+    site: str
+    timezone: str
+    batches: Iterable[Batch]
+    window: Window
+    state: State = field(default_factory=State)  # before the first sample
+    mark: Mark | None = None  # the totals there, and their time
+    stored: Totals | None = None  # what the daemon made of the same window
+
+
+class Recording(ABC):
+    timezone = "UTC"  # of times that the user gives without one
+    share_read = 0.0
+    needs_sorting = False  # set it beforehand, and OutOfOrder is never raised
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.assumed: list[str] = []
+        self.warnings: list[str] = []  # complete once the tracks have been read
+
+    @abstractmethod
+    def tracks(self, point: str | None, window: Window) -> Iterator[Track]:
+        """Use each up before asking for the next."""
+
+    def point_names(self) -> list[str]:
+        """Empty for another logger's file."""
+        return []
+
+    def one_point(self, point: str | None) -> str | None:
+        """For work on a single point, which must be named if there are several."""
+        if point is None and len(names := self.point_names()) > 1:
+            raise InputError(f"{self.path}: has several points; give --point: {choices('', names)}")
+        return point
+
+    def sha256(self) -> str:
+        with self.path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+
+    def close(self) -> None:  # noqa: B027 (most have nothing to close)
+        pass

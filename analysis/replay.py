@@ -1,0 +1,116 @@
+"""Running a track through the one computation, while observers take what they need."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..daemon.calendar import iso
+from ..daemon.history import Marker
+from ..models import FLAGS, Installation, Results, Totals, flag_names
+from ..models.flags import BIT
+from ..models.rounding import duration
+from ..models.spec import Bools
+from .recording import Batch, Track
+
+AGREEMENT = 1e-9
+
+
+class Observer(Protocol):
+    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+        """`inside` marks the samples within the window."""
+
+
+@dataclass
+class FlagCount:
+    samples: int
+    first_ms: int
+    last_ms: int
+
+
+@dataclass
+class Outcome:
+    track: Track
+    totals: Totals = field(default_factory=Totals)
+    start_ms: int | None = None  # of the first and the last sample within the window
+    end_ms: int | None = None
+    flags: dict[str, FlagCount] = field(default_factory=dict)
+    installations: list[tuple[int, Installation]] = field(default_factory=list)  # each from that time on
+
+    @property
+    def agrees(self) -> bool | None:
+        """Whether the stored totals are these; None if there are none."""
+        if (stored := self.track.stored) is None:
+            return None
+        names = [name for name in stored.as_dict() if name != "samples"]
+        return all(
+            math.isclose(getattr(self.totals, name), getattr(stored, name), rel_tol=AGREEMENT, abs_tol=AGREEMENT)
+            for name in names
+        )
+
+    def warnings(self) -> list[str]:
+        totals, found = self.totals, []
+        count = max(totals.samples + totals.invalid_samples, 1)
+        for name, seen in self.flags.items():
+            if FLAGS[name].voids or seen.samples > 0.01 * count:
+                effect = "invalid" if FLAGS[name].voids else "flagged"
+                found.append(f"{seen.samples} of {count} samples are {effect} as {name}: {FLAGS[name].meaning}")
+        if totals.missing_s:
+            found.append(f"{duration(totals.missing_s)} are missing, and count as no heat")
+        if totals.cooling_kwh > totals.heat_kwh:
+            found.append("there is more cooling than heat; unless this is a cooling circuit, swap supply and return")
+        return found
+
+    def as_dict(self) -> dict[str, Any]:
+        return self.totals.as_dict() | {
+            "invalid_samples": self.totals.invalid_samples,
+            "start": None if self.start_ms is None else iso(self.start_ms),
+            "end": None if self.end_ms is None else iso(self.end_ms),
+            "flags": {name: seen.samples for name, seen in self.flags.items()},
+        }
+
+
+def replay(track: Track, observers: Sequence[Observer] = (), tick: Callable[[], None] = lambda: None) -> Outcome:
+    outcome = Outcome(track)
+    for batch, results, inside in computed(outcome):
+        for observer in observers:
+            observer.see(batch, results, inside)
+        tick()
+    return outcome
+
+
+def computed(outcome: Outcome) -> Iterator[tuple[Batch, Results, Bools]]:
+    """Each batch of the outcome's track with its results. When they are used up, the outcome is complete."""
+    # Freeing one large block makes glibc keep memory of that size, instead of faulting it in for every batch.
+    np.empty(30 * 2**20, np.uint8)
+    track = outcome.track
+    marker, state = Marker(track.window, track.mark), track.state
+    valid = invalid = 0
+    for batch in track.batches:
+        results = batch.compute(state)
+        state = results.state
+        marker.feed(batch.time_ms, results)
+        inside = (batch.time_ms >= track.window.start_ms) & (batch.time_ms <= track.window.end_ms)
+        if count := int(np.count_nonzero(inside)):
+            valid_here = int(np.count_nonzero(results.valid & inside))
+            valid, invalid = valid + valid_here, invalid + count - valid_here
+            _note(outcome, batch, results, inside)
+        yield batch, results, inside
+        if marker.is_done:
+            break
+    start, end = ([mark.totals for mark in marker.marks] + [state.totals] * 2)[:2]
+    outcome.totals = replace(end - start, samples=valid, invalid_samples=invalid)
+
+
+def _note(outcome: Outcome, batch: Batch, results: Results, inside: Bools) -> None:
+    time_ms, flags = batch.time_ms[inside], results.flags[inside]
+    outcome.start_ms = int(time_ms[0]) if outcome.start_ms is None else outcome.start_ms
+    outcome.end_ms = int(time_ms[-1])
+    if not outcome.installations or outcome.installations[-1][1] is not batch.installation:
+        outcome.installations.append((int(time_ms[0]), batch.installation))
+    for name in flag_names(int(np.bitwise_or.reduce(flags))):
+        flagged_ms = time_ms[flags & BIT[name] != 0]
+        seen = outcome.flags.setdefault(name, FlagCount(0, int(flagged_ms[0]), 0))
+        seen.samples, seen.last_ms = seen.samples + len(flagged_ms), int(flagged_ms[-1])

@@ -1,0 +1,176 @@
+"""A user's table, whatever the format: CSV, TSV, text, gzip, a workbook or Parquet."""
+
+import re
+import zipfile
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from pathlib import Path
+
+import polars as pl
+
+from ..daemon.inputs import InputError, choices
+from .layout import SPACES, Layout, Row, find_layout, find_separator, records
+from .text_table import TextFile
+
+MAX_COLUMNS = 5000
+MAX_WORKBOOK_BYTES = 2**30  # unpacked; a workbook is read whole
+_HEAD_ROWS = 400
+_FRAME_ROWS = 200_000
+_ENCODINGS = {"utf-8-sig": "UTF-8", "cp1252": "Windows-1252"}
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", SPACES: "blanks"}
+
+
+class Table(ABC):
+    path: Path
+    layout: Layout
+    head: list[Row]  # the first rows of data, as text
+    description: str  # how it is being read
+    separator = ""
+    share_read = 0.0
+    cut_line: int | None = None  # a last line that breaks off, and is left out
+
+    @abstractmethod
+    def frames(self, columns: list[int]) -> Iterator[pl.DataFrame]:
+        """The columns by their index as a string, `line`, and `spill` for rows with cells beyond the header."""
+
+    def _settle(self, rows: list[Row]) -> None:
+        if max(map(len, rows), default=0) > MAX_COLUMNS:
+            raise InputError(f"{self.path}: has over {MAX_COLUMNS} columns; export only those needed")
+        layout = find_layout(rows, self.separator == SPACES)
+        if layout is None:
+            raise InputError(f"{self.path}: no rows of numbers in its first {_HEAD_ROWS} lines; is it the right file?")
+        width = len(layout.names)
+        self.layout, self.head = layout, [(row + [""] * width)[:width] for row in rows[layout.start :] if any(row)]
+        self.description += f", data from line {layout.start + 1}" + ("" if layout.has_header else ", no header")
+
+    def label(self, column: int) -> str:
+        """A column's name, with the group above it where that is needed to tell it from another."""
+        name = self.layout.names[column]
+        return f"{self.layout.groups[column]} {name}".strip() if self.layout.names.count(name) > 1 else name
+
+    @property
+    def labels(self) -> list[str]:
+        return [self.label(column) for column in range(len(self.layout.names))]
+
+    def listing(self) -> str:
+        labels = [label[:60] for label in self.labels]
+        return f"the columns are {', '.join(labels[:60])}{', …' if len(labels) > 60 else ''}"
+
+    def matches(self, wanted: str) -> list[int]:
+        """The columns of this name. Case, punctuation and a unit in brackets matter only to break a tie."""
+        for simplify in (str.strip, plain, lambda name: plain(re.sub(r"[\[(].*", "", name))):
+            found = [column for column, label in enumerate(self.labels) if simplify(label) == simplify(wanted)]
+            if found and simplify(wanted):
+                return found
+        return []
+
+    def column(self, wanted: str, flag: str) -> int:
+        """By name, or by number from 1."""
+        found = self.matches(wanted)
+        if not found and wanted.isdecimal() and 0 < int(wanted) <= len(self.labels):
+            return int(wanted) - 1
+        if len(found) > 1:
+            numbers = " or ".join(str(column + 1) for column in found)
+            raise InputError(f"{self.path}: several columns are called {wanted}; give {flag} {numbers}")
+        if not found:
+            raise InputError(f"{self.path}: has no column {wanted}; check {flag}: {self.listing()}")
+        return found[0]
+
+
+def plain(name: str) -> str:
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+class _Text(Table):
+    def __init__(self, path: Path) -> None:
+        self.path, self._file = path, TextFile(path)
+        lines = self._file.first_lines(_HEAD_ROWS)
+        self.separator = find_separator([line for line in lines if line.strip()] or [""])
+        encoding = _ENCODINGS.get(self._file.encoding, self._file.encoding.upper())
+        self.description = f"{encoding} text parted by {_SEPARATORS.get(self.separator, self.separator)}"
+        rows = dict(records(lines, self.separator))
+        self._settle([rows.get(index, []) for index in range(len(lines))])
+
+    def frames(self, columns: list[int]) -> Iterator[pl.DataFrame]:
+        for frame in self._file.frames(self.separator, len(self.layout.names), self.layout.start, columns):
+            self.share_read = self._file.share_read
+            yield frame
+        self.cut_line = self._file.cut_line
+
+
+class _Workbook(Table):
+    def __init__(self, path: Path, sheet: str | None) -> None:
+        import fastexcel
+
+        self.path = path
+        try:
+            if zipfile.is_zipfile(path):
+                with zipfile.ZipFile(path) as archive:
+                    if sum(member.file_size for member in archive.infolist()) > MAX_WORKBOOK_BYTES:
+                        raise InputError(f"{path}: unpacks to over 1 GiB; save the sheet as CSV")
+            book = fastexcel.read_excel(path.read_bytes())
+            if sheet is not None and sheet not in book.sheet_names:
+                raise InputError(f"{path}: has no sheet {sheet}; check --sheet: {choices(sheet, book.sheet_names)}")
+            sheets = {
+                name: book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string").to_polars()
+                for name in ([sheet] if sheet else book.sheet_names)
+            }
+        except (fastexcel.FastExcelError, zipfile.BadZipFile):
+            raise InputError(f"{path}: not a workbook, or cut off or damaged; save it again, or unzip it") from None
+        name = max(sheets, key=lambda name: sheets[name].height * sheets[name].width)
+        self._cells = sheets[name]
+        self.description = f"sheet {name} of a workbook" + (" (the largest; see --sheet)" if len(sheets) > 1 else "")
+        self._settle([[(cell or "").strip() for cell in row] for row in self._cells.head(_HEAD_ROWS).rows()])
+
+    def frames(self, columns: list[int]) -> Iterator[pl.DataFrame]:
+        cells = self._cells.select(
+            *(pl.nth(column).alias(str(column)) for column in columns), line=pl.int_range(pl.len()) + 1, spill=False
+        )
+        for start in range(self.layout.start, len(cells), _FRAME_ROWS):
+            self.share_read = start / len(cells)
+            yield cells.slice(start, _FRAME_ROWS)
+
+
+class _Parquet(Table):
+    def __init__(self, path: Path) -> None:
+        self.path, self.description = path, "Parquet"
+        self._scan = pl.scan_parquet(path, glob=False)
+        self._count = self._collect(self._scan.select(pl.len())).item()
+        head = self._collect(self._scan.head(_HEAD_ROWS))
+        if not self._count:
+            raise InputError(f"{path}: has no rows; export it again")
+        self.layout = Layout(head.columns, [""] * head.width, [""] * head.width, 0, True)
+        self.head = [["" if cell is None else str(cell) for cell in row] for row in head.rows()]
+
+    def _collect(self, query: pl.LazyFrame) -> pl.DataFrame:
+        try:
+            return query.collect()
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+            raise InputError(f"{self.path}: the Parquet file is cut off or damaged; copy it again") from None
+
+    def frames(self, columns: list[int]) -> Iterator[pl.DataFrame]:
+        scan = self._scan.select(pl.nth(column).alias(str(column)) for column in columns)
+        for start in range(0, self._count, _FRAME_ROWS):
+            self.share_read = start / self._count
+            frame = self._collect(scan.slice(start, _FRAME_ROWS))
+            yield frame.with_columns(line=pl.int_range(len(frame)) + start + 1, spill=False)
+
+
+def magic(path: Path) -> bytes:
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: not a regular file; save the data to a file first")
+        with path.open("rb") as file:
+            return file.read(64)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; check the path and its permissions") from None
+
+
+def open_table(path: Path, sheet: str | None = None) -> Table:
+    """The format is told by the content, not the name."""
+    start = magic(path)
+    if start.startswith(b"PAR1"):
+        return _Parquet(path)
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return _Workbook(path, sheet)
+    return _Text(path)

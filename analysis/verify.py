@@ -1,0 +1,212 @@
+"""Our heat against the register of an inline meter."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ..daemon.calendar import iso
+from ..daemon.history import Marker
+from ..daemon.inputs import InputError
+from ..models import Results, Totals, conformity
+from ..models.rounding import duration
+from ..models.spec import Bools, Floats
+from .recording import Batch, Track
+
+_FLOW_BINS_M3H = np.geomspace(1e-4, 1e6, 4001)
+TYPED_TIME_S = 60.0  # ± of a time that somebody noted down
+
+
+class Anchor(NamedTuple):
+    """A reading of the register, and our totals at that moment."""
+
+    time_ms: int
+    register_kwh: float
+    totals: Totals
+
+
+def decimal_step(values: Floats, coarsest: float = 1.0) -> float:
+    """The largest power of ten, up to `coarsest`, that all these values are multiples of."""
+    step = coarsest
+    while step > 1e-7 and np.abs(values / step - np.round(values / step)).max(initial=0) > 1e-3:
+        step /= 10
+    return step
+
+
+class RegisterColumn:
+    """An observer that keeps the readings on both sides of each of our gaps, and the first and the last."""
+
+    def __init__(self, kwh_per_unit: float) -> None:
+        self._kwh_per_unit = kwh_per_unit
+        self._step = 1000.0
+        self.anchors: list[Anchor] = []
+
+    @property
+    def resolution_kwh(self) -> float:
+        return self._step * self._kwh_per_unit
+
+    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+        register_kwh: Floats = getattr(batch, "register_kwh")  # noqa: B009 (only a log's batches have it)
+        read = np.flatnonzero(inside & results.valid & np.isfinite(register_kwh))
+        if not len(read):
+            return
+        self._step = decimal_step(register_kwh[read] / self._kwh_per_unit, self._step)
+        breaks = (np.diff(results.running.column("missing_s")[read]) > 0) | (np.diff(register_kwh[read]) < 0)
+        for index in read[np.concatenate(([True], breaks)) | np.concatenate((breaks, [True]))]:
+            self.anchors.append(Anchor(int(batch.time_ms[index]), float(register_kwh[index]), results.running[index]))
+
+
+class RegisterReadings:
+    """An observer for readings taken at times of their own."""
+
+    def __init__(self, track: Track, readings: list[tuple[int, float]], resolution_kwh: float) -> None:
+        self._readings, self.resolution_kwh = sorted(readings), resolution_kwh
+        self._marker = Marker([time_ms for time_ms, _ in self._readings], track.mark)
+        self._first_ms = track.mark and track.mark.time_ms
+
+    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+        self._first_ms = int(batch.time_ms[0]) if self._first_ms is None else self._first_ms
+        self._marker.feed(batch.time_ms, results)
+
+    @property
+    def anchors(self) -> list[Anchor]:
+        """Of the readings that lie within the recording."""
+        pairs = zip(self._readings, self._marker.marks, strict=False)
+        return [Anchor(at_ms, kwh, mark.totals) for (at_ms, kwh), mark in pairs if at_ms >= (self._first_ms or 0)]
+
+
+class LoadSeen:
+    """An observer that weights the meter's permissible error by the heat that passed at each load."""
+
+    def __init__(self, min_delta_t_k: float) -> None:
+        self.min_delta_t_k = min_delta_t_k
+        self.peak_m3h = 0.0
+        self._kwh_by_flow = np.zeros(len(_FLOW_BINS_M3H))
+        self._temperature_sum = 0.0
+        self._last_kwh: float | None = None
+
+    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+        heat_kwh = results.running.column("heat_kwh")
+        added_kwh = np.diff(heat_kwh, prepend=heat_kwh[0] if self._last_kwh is None else self._last_kwh)
+        self._last_kwh = float(heat_kwh[-1])
+        used = inside & results.valid & (results.point.power_kw > 0)
+        flow_m3h, added_kwh = results.point.flow_m3h[used], added_kwh[used]
+        self.peak_m3h = max(self.peak_m3h, float(flow_m3h.max(initial=0)))
+        bins = np.searchsorted(_FLOW_BINS_M3H[:-1], flow_m3h)
+        self._kwh_by_flow += np.bincount(bins, added_kwh, len(_FLOW_BINS_M3H))
+        limits = conformity.temperature_limit_percent(results.point.delta_t_k[used], self.min_delta_t_k)
+        self._temperature_sum += float(limits @ added_kwh)
+
+    def limit_percent(self, qp_m3h: float, accuracy_class: int) -> float:
+        if not self._kwh_by_flow.sum():
+            raise InputError(
+                "no heat passed between the readings, so there is nothing to compare; choose another period"
+            )
+        flow_sum = conformity.flow_limit_percent(_FLOW_BINS_M3H, qp_m3h, accuracy_class) @ self._kwh_by_flow
+        return float((flow_sum + self._temperature_sum) / self._kwh_by_flow.sum())
+
+
+@dataclass(frozen=True)
+class Verification:
+    """The field names are those of `verify --json`."""
+
+    start: str
+    end: str
+    heat_kwh: float  # ours, over the stretches compared
+    heat_u95_kwh: float
+    reference_kwh: float
+    resolution_kwh: float
+    error_percent: float  # of the inline meter, relative to our heat
+    error_u95_percent: float
+    en: float
+    limit_percent: float
+    verdict: conformity.Verdict
+    too_short: bool
+    qp_m3h: float
+    accuracy_class: int
+    warnings: list[str]
+
+
+def verify(
+    anchors: list[Anchor],
+    resolution_kwh: float,
+    load: LoadSeen,
+    qp_m3h: float | None = None,
+    accuracy_class: int = 2,
+    time_s: float = 0.0,
+) -> Verification:
+    """`time_s` is the ± of the readings' times."""
+    if len(anchors) < 2:
+        raise InputError("fewer than two readings of the register lie within the recording; check their times and zone")
+    warnings: list[str] = []
+    stretches = _comparable(anchors, warnings)
+    ours = sum((last.totals - first.totals for first, last in stretches), Totals())
+    reference_kwh = sum(last.register_kwh - first.register_kwh for first, last in stretches)
+    span_s = sum(last.time_ms - first.time_ms for first, last in stretches) / 1000
+    limit_percent = load.limit_percent(qp_m3h or load.peak_m3h, accuracy_class)
+    if ours.heat_kwh <= 0:
+        raise InputError("no heat was measured between the readings; choose another period")
+    if qp_m3h is None:
+        warnings.append(f"the meter's q_p is taken as the highest flow seen, {load.peak_m3h:.3g} m³/h; give --qp")
+
+    mean_kw = ours.heat_kwh / (span_s - ours.missing_s) * 3600
+    gap_kwh = mean_kw * ours.missing_s / 3600
+    if gap_kwh:
+        warnings.append(
+            f"our {duration(ours.missing_s)} of gaps count as {gap_kwh:.3g} kWh ± 100 %, from the mean power"
+        )
+    heat_kwh, heat_u95_kwh = ours.heat_kwh + gap_kwh, math.hypot(ours.heat_u95_kwh, 2 * gap_kwh / math.sqrt(3))
+    # Each end of each stretch is off by up to half a step of the register, and by the error in its time.
+    u_end_kwh = math.hypot(resolution_kwh / 2, mean_kw * time_s / 3600) / math.sqrt(3)
+    reading_percent = 100 * 2 * u_end_kwh * math.sqrt(2 * len(stretches)) / heat_kwh
+
+    error_percent = 100 * (reference_kwh / heat_kwh - 1)
+    u95_percent = math.hypot(100 * heat_u95_kwh / heat_kwh, reading_percent)
+    if too_short := reading_percent > limit_percent / 3:
+        needed_s = span_s * reading_percent / (limit_percent / 3)
+        warnings.append(
+            f"the period is too short to tell: reading the register alone is uncertain by {reading_percent:.2g} %. "
+            f"Compare over {duration(needed_s)} or more"
+        )
+    if not 0.5 < reference_kwh / heat_kwh < 2 and not too_short:
+        warnings.append("the two differ by more than a factor of two; check --reference-unit and the flow's unit")
+    return Verification(
+        start=iso(stretches[0][0].time_ms),
+        end=iso(stretches[-1][1].time_ms),
+        heat_kwh=heat_kwh,
+        heat_u95_kwh=heat_u95_kwh,
+        reference_kwh=reference_kwh,
+        resolution_kwh=resolution_kwh,
+        error_percent=error_percent,
+        error_u95_percent=u95_percent,
+        en=error_percent / math.hypot(u95_percent, limit_percent),
+        limit_percent=limit_percent,
+        verdict=conformity.verdict(error_percent, u95_percent, limit_percent),
+        too_short=too_short,
+        qp_m3h=qp_m3h or load.peak_m3h,
+        accuracy_class=accuracy_class,
+        warnings=warnings,
+    )
+
+
+def _comparable(anchors: list[Anchor], warnings: list[str]) -> list[tuple[Anchor, Anchor]]:
+    """The stretches that we measured without a gap; if there is none, the whole."""
+    stretches: list[tuple[Anchor, Anchor]] = []
+    left_out_s = 0.0
+    for one, two in pairwise(anchors):
+        if two.register_kwh < one.register_kwh:
+            raise InputError(
+                f"the register goes back from {one.register_kwh:.10g} to {two.register_kwh:.10g} kWh at "
+                f"{iso(two.time_ms)}; check that it is a register, or leave that time out with --from or --to"
+            )
+        if two.totals.missing_s > one.totals.missing_s:
+            left_out_s += (two.time_ms - one.time_ms) / 1000
+        elif stretches and stretches[-1][1] is one:
+            stretches[-1] = stretches[-1][0], two
+        else:
+            stretches.append((one, two))
+    if stretches and left_out_s:
+        warnings.append(f"{duration(left_out_s)} around our gaps are left out on both sides of the comparison")
+    return stretches or [(anchors[0], anchors[-1])]

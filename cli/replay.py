@@ -1,0 +1,139 @@
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from . import recorded as shared
+from .common import JsonOption, OptionalSiteOption, PointOption, console, print_json, say, table
+from .status import totals_rows
+
+if TYPE_CHECKING:
+    from ..analysis.recording import Recording, Track
+    from ..analysis.report import Section
+    from ..analysis.revision import Revision
+    from ..daemon.site import Site
+
+
+def replay(
+    source: Annotated[Path, typer.Argument(metavar="SOURCE", help=shared.SOURCE_HELP)],
+    config: OptionalSiteOption = None,
+    point: PointOption = None,
+    start: shared.FromOption = None,
+    end: shared.ToOption = None,
+    report: shared.ReportOption = None,
+    revision: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Write the results to the site's InfluxDB under this tag.")
+    ] = None,
+    as_json: JsonOption = False,
+    time: shared.TimeOption = None,
+    flow: shared.FlowOption = None,
+    flow_unit: shared.FlowUnitOption = None,
+    supply: shared.SupplyOption = None,
+    return_: shared.ReturnOption = None,
+    ambient: shared.AmbientOption = None,
+    temperature_unit: shared.TemperatureUnitOption = None,
+    timezone: shared.TimezoneOption = None,
+    time_format: shared.TimeFormatOption = None,
+    decimal: shared.DecimalOption = None,
+    sheet: shared.SheetOption = None,
+    max_gap_s: shared.MaxGapOption = None,
+    flow_sensor_in: shared.SideOption = None,
+) -> None:
+    """Compute the heat of a recording anew, leaving the recording as it is.
+
+    Our own recordings use the settings then in force, or with -c those of a site file. For another logger's file,
+    columns and units that its header makes plain need no flag.
+
+    Example: heatclamp replay log.csv --flow-unit l/h --timezone Europe/Vienna --report heat.html
+    """
+    options = shared.log_options(locals())
+    from contextlib import closing
+
+    from ..analysis import replay as engine
+    from ..analysis.digest import Digest
+    from ..analysis.files import check_target
+    from ..analysis.report import Section, write_report
+    from ..analysis.sources import open_recording
+    from ..daemon.inputs import Failure
+
+    site = shared.optional_site(config)
+    if report:
+        check_target(report, source, config)
+    with closing(open_recording(source, options, site, point)) as recording:
+        window = shared.window(start, end, options.timezone or recording.timezone)
+        reviser = _reviser(site, revision, recording) if revision is not None else None
+
+        def work(tick: Callable[[], None]) -> list[Section]:
+            sections = []
+            for track in recording.tracks(point, window):
+                digest, sender = Digest(track), reviser and reviser(track)
+                outcome = engine.replay(track, [digest] * bool(report) + ([sender] if sender else []), tick)
+                if sender:
+                    sender.finish()
+                sections.append(Section(outcome, digest, digest.days.slices(), outcome.warnings()))
+            return sections
+
+        sections = shared.patiently(recording, work)
+        shared.require_samples(recording, [section.outcome for section in sections])
+        for section in sections:
+            section.warnings[:0] = recording.warnings
+        if report:
+            write_report(report, recording, sections)
+
+    results = {section.outcome.track.name: _result(section, recording) for section in sections}
+    if as_json:
+        print_json({"points": results} if len(results) > 1 else next(iter(results.values())))
+    else:
+        shared.say_assumed(recording)
+        for name, result in results.items():
+            _show(name, result, has_new_settings=site is not None)
+        for done in [f"Wrote {report}"] * bool(report) + [f"Sent to InfluxDB as revision {revision}"] * bool(revision):
+            say(done)
+    if site is None and any(result.get("agrees") is False for result in results.values()):
+        raise Failure(
+            "the replay differs from the stored totals; the recording is damaged, or a release has corrected a result"
+        )
+
+
+def _reviser(site: "Site | None", revision: str, recording: "Recording") -> "Callable[[Track], Revision]":
+    from ..analysis.revision import Revision
+    from ..daemon.influx import Influx
+    from ..daemon.inputs import InputError
+    from ..daemon.settings import checked_name
+
+    if not (site and site.influx):
+        raise InputError("--revision needs a site file with an [influx] table; give it with -c")
+    try:
+        checked_name(revision)
+    except ValueError as error:
+        raise InputError(f"--revision: {error}") from None
+    recording.needs_sorting = True  # what has been sent cannot be begun again
+    influx = Influx(site.influx)
+    return lambda track: Revision(influx, track, site.general.name, revision)
+
+
+def _result(section: "Section", recording: "Recording") -> dict[str, Any]:
+    outcome = section.outcome
+    result = outcome.as_dict() | {"warnings": section.warnings, "assumed": recording.assumed}
+    if stored := outcome.track.stored:
+        result |= {"stored": stored.as_dict(), "agrees": outcome.agrees}
+    return result
+
+
+def _show(name: str, result: dict[str, Any], has_new_settings: bool) -> None:
+    from ..models.rounding import with_u95
+
+    say(f"{name}: {result['start']} to {result['end']}" if result["start"] else f"{name}: no samples")
+    rows = table("", "")
+    for label, text in totals_rows(result):
+        rows.add_row(f"  {label}", text)
+    if (stored := result.get("stored")) and (has_new_settings or not result["agrees"]):
+        change_kwh = result["heat_kwh"] - stored["heat_kwh"]
+        relative = f" ({100 * change_kwh / stored['heat_kwh']:+.3f} %)" if stored["heat_kwh"] else ""
+        rows.add_row("  As stored", with_u95(stored["heat_kwh"], stored["heat_u95_kwh"], "kWh"))
+        rows.add_row("  Change", f"{change_kwh:+.4g} kWh{relative}")
+    console().print(rows)
+    if result.get("agrees"):
+        say("  This agrees with the stored totals to 1e-9.")
+    shared.say_warnings(result["warnings"])

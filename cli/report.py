@@ -1,0 +1,51 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from . import recorded as shared
+from .common import JsonOption, PointOption, SiteOption, print_json, say
+
+
+def report(
+    config: SiteOption,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE")] = Path("report.html"),
+    point: PointOption = None,
+    start: shared.FromOption = None,
+    end: shared.ToOption = None,
+    totals_only: Annotated[
+        bool, typer.Option("--totals-only", help="Leave out what needs every sample: quick for any period.")
+    ] = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Write a self-contained HTML report of what the site has recorded.
+
+    Example: heatclamp report -c site.toml --from 2026-01-01 --to 2026-02-01 -o january.html
+    """
+    from contextlib import closing
+
+    from ..analysis.files import check_target
+    from ..analysis.own_store import OwnStore
+    from ..analysis.report import stored_section, write_report
+    from ..daemon.site import load_site
+    from ..models.rounding import with_u95
+
+    site = load_site(config)
+    window = shared.window(start, end, site.general.timezone)
+    check_target(output, config)
+    with closing(OwnStore(site.state_dir)) as source:
+        sections = shared.patiently(
+            source,
+            lambda tick: [
+                stored_section(source, track, window, totals_only, tick) for track in source.tracks(point, window)
+            ],
+        )
+        shared.require_samples(source, [section.outcome for section in sections])
+        write_report(output, source, sections)
+    if as_json:
+        print_json({"file": str(output), "points": {one.outcome.track.name: one.outcome.as_dict() for one in sections}})
+        return
+    for section in sections:
+        totals = section.outcome.totals
+        say(f"{section.outcome.track.name}: {with_u95(totals.heat_kwh, totals.heat_u95_kwh, 'kWh')}")
+    say(f"Wrote {output}")

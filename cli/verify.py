@@ -1,0 +1,163 @@
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from . import recorded as shared
+from .common import JsonOption, OptionalSiteOption, PointOption, console, number, print_json, say, table
+
+if TYPE_CHECKING:
+    from ..analysis.recording import Recording, Track
+    from ..analysis.verify import RegisterColumn, RegisterReadings, Verification
+
+
+def verify(
+    source: Annotated[
+        Path | None, typer.Argument(metavar="[SOURCE]", help=f"{shared.SOURCE_HELP} Default: the site's store.")
+    ] = None,
+    config: OptionalSiteOption = None,
+    point: PointOption = None,
+    reference: Annotated[str | None, typer.Option(metavar="COL", help="The log's column with the register.")] = None,
+    reading: Annotated[
+        list[str] | None, typer.Option(metavar="TIME=VALUE", help="A reading of the register; give two or more.")
+    ] = None,
+    reference_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="kWh, MWh, GJ, Wh, MJ or Gcal.")] = None,
+    resolution: Annotated[
+        float | None, number("--resolution", "KWH", "The register's step. Default: from its digits.", 0, 1e9)
+    ] = None,
+    qp: Annotated[float | None, number("--qp", "M3H", "The meter's permanent flow q_p.", 0.001, 1e6)] = None,
+    accuracy_class: Annotated[int, typer.Option("--class", min=2, max=3, metavar="2|3", help="The meter's class.")] = 2,
+    min_delta_t: Annotated[float, number("--min-delta-t", "K", "The meter's smallest Δt.", 0.1, 100)] = 3,
+    start: shared.FromOption = None,
+    end: shared.ToOption = None,
+    report: shared.ReportOption = None,
+    as_json: JsonOption = False,
+    time: shared.TimeOption = None,
+    flow: shared.FlowOption = None,
+    flow_unit: shared.FlowUnitOption = None,
+    supply: shared.SupplyOption = None,
+    return_: shared.ReturnOption = None,
+    ambient: shared.AmbientOption = None,
+    temperature_unit: shared.TemperatureUnitOption = None,
+    timezone: shared.TimezoneOption = None,
+    time_format: shared.TimeFormatOption = None,
+    decimal: shared.DecimalOption = None,
+    sheet: shared.SheetOption = None,
+    max_gap_s: shared.MaxGapOption = None,
+    flow_sensor_in: shared.SideOption = None,
+) -> None:
+    """Check an inline heat meter against our heat, by the limits of EN 1434.
+
+    Its register comes from a column of the log, from readings typed in, or from the point's reference channel.
+
+    Example: heatclamp verify -c site.toml --reading '2026-01-15 08:00=1203.41' --reading '2026-01-22 08:00=1251.07'
+    --reference-unit MWh --qp 15
+    """
+    options = shared.log_options(locals())
+    from contextlib import closing
+
+    from ..analysis import verify as engine
+    from ..analysis.digest import Digest
+    from ..analysis.files import check_target
+    from ..analysis.recording import Window
+    from ..analysis.replay import replay
+    from ..analysis.report import Section, write_report
+    from ..analysis.sources import open_recording
+    from ..daemon.inputs import InputError
+
+    site = shared.optional_site(config)
+    if not (path := source or (site and site.state_dir)):
+        raise InputError("name a recording, or give -c SITE to use that site's store")
+    if reading and (reference or start or end):
+        raise InputError("--reading sets the register and the period; leave out --reference, --from and --to")
+    if report:
+        check_target(report, path, config)
+    with closing(open_recording(path, options, site if source else None, point)) as recording:
+        zone = options.timezone or recording.timezone
+        typed = _typed(reading, reference_unit, zone) if reading else None
+        window = Window(typed[0][0][0], typed[0][-1][0]) if typed else shared.window(start, end, zone)
+
+        def work(tick: Callable[[], None]) -> "tuple[Section, Verification]":
+            track = next(recording.tracks(recording.one_point(point), window))
+            register, load, digest = _register(recording, track, typed), engine.LoadSeen(min_delta_t), Digest(track)
+            outcome = replay(track, [register, load, *[digest] * bool(report)], tick)
+            shared.require_samples(recording, [outcome])
+            step_kwh = register.resolution_kwh if resolution is None else resolution
+            check = engine.verify(
+                register.anchors, step_kwh, load, qp, accuracy_class, engine.TYPED_TIME_S * bool(typed)
+            )
+            return Section(outcome, digest, digest.days.slices(), recording.warnings + outcome.warnings()), check
+
+        section, check = shared.patiently(recording, work)
+        if report:
+            write_report(report, recording, [section], check)
+    warnings = check.warnings + section.warnings
+    if as_json:
+        print_json(vars(check) | {"warnings": warnings, "assumed": recording.assumed})
+    else:
+        shared.say_assumed(recording)
+        _show(check)
+        shared.say_warnings(warnings)
+        if report:
+            say(f"Wrote {report}")
+
+
+def _typed(readings: list[str], unit: str | None, zone: str) -> tuple[list[tuple[int, float]], float]:
+    """Times and kWh in order, and the step that the digits typed suggest."""
+    import re
+
+    from ..daemon.inputs import UNITS, InputError, unit_name
+
+    name = unit_name(unit or "")
+    if not name or UNITS[name].quantity != "energy":
+        raise InputError("--reading needs the register's unit; give --reference-unit kWh, MWh or GJ")
+    parsed, places = {}, 0
+    for reading in readings:
+        # A comma before three digits could part thousands as well.
+        found = re.fullmatch(r"(.+)=\s*([0-9]{1,15})(?:(?:\.|,(?![0-9]{3}\s*$))([0-9]{1,9}))?\s*", reading)
+        if not found:
+            raise InputError(f"--reading: cannot read {reading}; write it as '2026-01-15 08:00=1203.41'")
+        parsed[shared.time_ms("--reading", found[1], zone)] = float(f"{found[2]}.{found[3] or 0}") * UNITS[name].scale
+        places = max(places, len(found[3] or ""))
+    if len(parsed) < 2:
+        raise InputError("--reading: give two, at different times")
+    return sorted(parsed.items()), UNITS[name].scale / 10**places
+
+
+def _register(
+    recording: "Recording", track: "Track", typed: tuple[list[tuple[int, float]], float] | None
+) -> "RegisterColumn | RegisterReadings":
+    from ..analysis.foreign_log import REGISTER, ForeignLog
+    from ..analysis.own_store import OwnStore
+    from ..analysis.verify import RegisterColumn, RegisterReadings
+    from ..daemon.inputs import UNITS, InputError
+    from ..daemon.references import read_references
+
+    if typed:
+        return RegisterReadings(track, *typed)
+    if isinstance(recording, ForeignLog) and REGISTER in recording.readings:
+        return RegisterColumn(UNITS[recording.readings[REGISTER][1]].scale)
+    if isinstance(recording, OwnStore) and (logged := read_references(recording.store, track.name, *track.window))[0]:
+        return RegisterReadings(track, *logged)
+    raise InputError(
+        f"{recording.path}: has no readings of an inline meter; give --reference COLUMN or two of --reading, "
+        "or log the meter as the point's reference"
+    )
+
+
+def _show(check: "Verification") -> None:
+    from ..models.rounding import with_u95
+
+    say(f"{check.start} to {check.end}")
+    rows = table("", "")
+    rows.add_row("  Inline meter", f"{check.reference_kwh:.10g} kWh, in steps of {check.resolution_kwh:.3g} kWh")
+    rows.add_row("  Measured", with_u95(check.heat_kwh, check.heat_u95_kwh, "kWh"))
+    rows.add_row("  Its error", f"{check.error_percent:+.2f} % ± {check.error_u95_percent:.2f} %")
+    rows.add_row("  En", f"{check.en:+.2f}")
+    rows.add_row(
+        "  Permissible", f"±{check.limit_percent:.2f} % by EN 1434, class {check.accuracy_class}, at the load seen"
+    )
+    rows.add_row("  Verdict", check.verdict)
+    console().print(rows)
+    say("This is a plausibility check, not a legal verification.")

@@ -1,0 +1,30 @@
+"""What every HTML page shares: templates that escape all text, and the charting script."""
+
+from importlib.metadata import version
+from importlib.util import find_spec
+from pathlib import Path
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+from ..models import FLAGS
+from ..models.rounding import duration, with_u95
+
+TEMPLATES = Path(__file__).parent / "templates"
+
+
+def environment(*folders: Path) -> Environment:
+    pages = Environment(
+        loader=FileSystemLoader([*folders, TEMPLATES]),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    pages.globals |= {"FLAGS": FLAGS, "duration": duration, "with_u95": with_u95, "version": version("heatclamp")}
+    return pages
+
+
+def plotly_script() -> Path:
+    """plotly.js as its Python package ships it. Importing that package would only cost time and memory."""
+    package = find_spec("plotly")
+    return Path((package and package.origin) or "").parent / "package_data" / "plotly.min.js"

@@ -1,0 +1,53 @@
+"""Readings of an inline meter's register, logged beside a point for `verify`."""
+
+import math
+from itertools import groupby
+
+import numpy as np
+
+from ..devices.readings import Decoder, record_type
+from ..models import FLAGS
+from .store import Store
+
+
+def add_references(store: Store, point: str, setup_id: int, rows: list[tuple[int, bytes]]) -> None:
+    query = "INSERT OR IGNORE INTO registers VALUES (?, ?, ?, ?)"
+    store.db.executemany(query, [(point, time_ms, setup_id, record) for time_ms, record in rows])
+
+
+def read_references(store: Store, point: str, start_ms: int, end_ms: int) -> tuple[list[tuple[int, float]], float]:
+    """The sound readings as time and kWh, and the register's step in kWh."""
+    query = "SELECT setup, time_ms, record FROM registers WHERE point = ? AND time_ms BETWEEN ? AND ? ORDER BY time_ms"
+    readings: list[tuple[int, float]] = []
+    step_kwh = 0.0
+    for setup_id, group in groupby(store.db.execute(query, (point, start_ms, end_ms)).fetchall(), lambda row: row[0]):
+        setup, rows = store.setup(setup_id), list(group)
+        assert setup.reference
+        profile, name = setup.profiles[setup.reference[0]], setup.reference[1]
+        layout = record_type((need, profile.channels[need]) for need in profile.needs(name))
+        kwh, flags = Decoder(profile, np.frombuffer(b"".join(row[2] for row in rows), layout))[name]
+        for flag, hit in flags:
+            kwh = np.where(hit & FLAGS[flag].voids, np.nan, kwh)
+        readings += [(row[1], value) for row, value in zip(rows, kwh.tolist(), strict=True) if math.isfinite(value)]
+        step_kwh = max(step_kwh, profile.step(name) or _step_seen(kwh[np.isfinite(kwh)]))
+    return _without_glitches(readings), step_kwh
+
+
+def _step_seen(kwh: np.ndarray) -> float:
+    """Where the profile cannot say: the coarsest power of ten of kWh or GJ that every reading is a multiple of."""
+    steps = sorted((scale * 10.0**power for scale in (1, 1000 / 3.6) for power in range(-6, 4)), reverse=True)
+    return next((step for step in steps if np.abs(kwh / step - np.round(kwh / step)).max(initial=0) < 1e-3), 0.0)
+
+
+def _without_glitches(readings: list[tuple[int, float]]) -> list[tuple[int, float]]:
+    """Leave out a reading that lies outside two neighbours which are in order."""
+    kwh = [value for _, value in readings]
+    return [
+        reading
+        for index, reading in enumerate(readings)
+        if not (
+            0 < index < len(kwh) - 1
+            and 0 < kwh[index - 1] <= kwh[index + 1]
+            and not kwh[index - 1] <= kwh[index] <= kwh[index + 1]
+        )
+    ]

@@ -1,0 +1,87 @@
+"""A recording in place of a plant: its readings go back onto the wire."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..devices.documents import InputError
+from ..devices.profile import Profile
+from ..models import Installation, Samples
+from ..models.flags import VOIDING
+from ..models.pt100 import resistance_ohm, temperature_c
+from ..models.spec import Bools, Floats
+from .device import Feed, Frames, encode
+
+
+class Playback:
+    """Holds each sample until the next. Where the recording has a gap or a failed reading, its devices are silent."""
+
+    def __init__(self, batches: Iterator[tuple[Samples, float]], installation: Installation, speed: float) -> None:
+        """Each batch comes with its gap limit in seconds."""
+        self._batches, self._installation, self._speed = batches, installation, speed
+        first = next(batches, None)
+        if first is None:
+            raise InputError("--play: the recording has no samples for this point")
+        self._samples, self._max_gap_s = first
+        self._next = next(batches, None)
+        self._start_s, self._began_s = float(self._samples.time_s[0]), time.monotonic()
+
+    def start(self) -> None:
+        self._began_s = time.monotonic()
+
+    def _now(self) -> tuple[Samples, int] | None:
+        now_s = self._start_s + (time.monotonic() - self._began_s) * self._speed
+        while self._next and now_s >= self._next[0].time_s[0]:
+            (self._samples, self._max_gap_s), self._next = self._next, next(self._batches, None)
+        time_s = self._samples.time_s
+        index = int(np.searchsorted(time_s, now_s, "right")) - 1
+        following_s = (
+            time_s[index + 1] if index + 1 < len(time_s) else self._next[0].time_s[0] if self._next else np.inf
+        )
+        return (self._samples, index) if following_s - time_s[index] <= self._max_gap_s else None
+
+    @property
+    def is_over(self) -> bool:
+        return self._now() is None and not self._next and self._elapsed_s >= self._samples.time_s[-1] - self._start_s
+
+    @property
+    def _elapsed_s(self) -> float:
+        return (time.monotonic() - self._began_s) * self._speed
+
+    def feed(self, profile: Profile, columns: dict[str, str]) -> Feed:
+        """`columns` says, by channel, which column of `Samples` it shows."""
+
+        def encoded(samples: Samples) -> tuple[Samples, Frames, Bools]:
+            frames: Frames = {}
+            sound = np.ones(len(samples), bool) if samples.flags is None else samples.flags & VOIDING == 0
+            for channel, column in columns.items():
+                values = self._column(samples, column)
+                if values is not None:
+                    frames |= encode(profile, channel, np.nan_to_num(values))
+                    sound &= np.isfinite(values) | (column in ("sound_speed_m_s", "counter_m3"))
+            return samples, frames, sound
+
+        known = encoded(self._samples)
+
+        def present() -> tuple[Frames, int] | None:
+            nonlocal known
+            if (now := self._now()) is None:
+                return None
+            known = known if known[0] is now[0] else encoded(now[0])
+            return (known[1], now[1]) if known[2][now[1]] else None
+
+        return present
+
+    def _column(self, samples: Samples, column: str) -> Floats | None:
+        if (values := getattr(samples, column)) is not None:
+            return values
+        for side in ("supply", "return"):
+            standard = getattr(self._installation, f"{side}_sensor").nominal
+            if column == f"r_{side}_ohm":
+                return resistance_ohm(getattr(samples, f"t_{side}_c"), standard)
+            if column == f"t_{side}_c":
+                return temperature_c(getattr(samples, f"r_{side}_ohm"), standard)
+        if column in ("sound_speed_m_s", "counter_m3", "t_supply_check_c", "t_return_check_c"):
+            return None
+        raise InputError(f"--play: the point reads {column}, which the recording does not have; name another channel")

@@ -1,0 +1,51 @@
+import hashlib
+
+import numpy as np
+import pytest
+
+from heatclamp.daemon.site import load_site
+from heatclamp.simulators.loads import Demand, district_day
+
+from browser import opened
+from outside import ROOT
+from sites import JANUARY_MS, fill, heatclamp, heatclamp_json, latest, make_site
+
+
+def test_the_report_draws_its_charts_with_no_network(tmp_path):
+    source, report = ROOT / "examples/recording.csv", tmp_path / "report.html"
+    heatclamp("verify", source, "-c", ROOT / "examples/site.toml", "--reference", "Zähler", "--report", report)
+    with opened(report.as_uri()) as page:
+        for chart in ("power", "temperature", "flow", "duration"):
+            page.wait_for_selector(f"#{chart}-0 path.js-line", state="attached")
+        assert page.locator("#daily-0 .bars .point").count() == 3
+        assert page.locator("#power-0 path.js-fill").count() == 1
+        hours = page.evaluate("document.getElementById('duration-0').data[0].x.at(-1)")
+        text = page.inner_text("body")
+    assert hours == pytest.approx(71)
+    for expected in ("Conforms", "1.2 ± 2.0 %", "2026-01-17 01:00:00", "60.3 × 2.9 mm", "hydraulic", "heatclamp 0."):
+        assert expected in text
+    assert hashlib.sha256(source.read_bytes()).hexdigest() in text
+
+
+def test_a_year_stays_light_keeps_its_peak_and_names_stay_text(tmp_path):
+    def with_a_spike(time_s):
+        share, supply_c, return_c = district_day(time_s)
+        return Demand(np.where(time_s == 600 * 30_001, 2.0, share), supply_c, return_c)
+
+    name = "</script><img src=x onerror=alert(1)>"
+    site = make_site(tmp_path, name="<b>Nord</b>", point=f'max_gap_s = 20000\nbudget.extra."{name}".percent = 1')
+    site.path.write_text(site.path.read_text().replace("points.p1", f'points."{name}"'))
+    trace = fill(
+        site := load_site(site.path), 365 * 86_400, step_s=600 * 19, point=name, start_ms=JANUARY_MS, load=with_a_spike
+    )
+    fill(site, 86_400, step_s=1, point=name, start_ms=JANUARY_MS + 366 * 86_400_000)
+    result = heatclamp_json("report", "-c", site.path, "-o", report := tmp_path / "year.html")
+    assert result["points"][name]["heat_kwh"] == latest(site, name).state.totals.heat_kwh
+    assert report.stat().st_size < 5.5e6  # of which the charting script is 4.8e6
+    with opened(report.as_uri()) as page:
+        page.wait_for_selector("#power-0 path.js-line", state="attached")
+        drawn_kw = page.evaluate("document.getElementById('power-0').data[1].y.filter(y => y !== null)")
+        assert (page.locator("img, b").count(), page.inner_text("h2")) == (0, name)
+    assert len(drawn_kw) <= 2000
+    assert max(drawn_kw) == pytest.approx(trace.power_kw.max(), rel=0.02)
+    assert max(drawn_kw) > 1000

@@ -1,0 +1,36 @@
+"""Debian's Chromium, headless, allowed nothing but the page under test."""
+
+import contextlib
+
+from playwright.sync_api import sync_playwright
+
+from outside import program
+
+_QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+
+
+@contextlib.contextmanager
+def opened(url, width=1000, height=800):
+    """Gives the page. Afterwards, fails if it logged an error or asked for anything from elsewhere."""
+    problems = []
+    own = url if url.startswith("file:") else "/".join(url.split("/")[:3])
+
+    def guard(route):
+        if route.request.url.startswith(own):
+            route.fallback()
+        else:
+            problems.append(f"asked for {route.request.url}")
+            route.abort()
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program("chromium"), args=_QUIET)
+        page = browser.new_page(viewport={"width": width, "height": height})
+        page.set_default_timeout(90_000)
+        page.route("**/*", guard)
+        page.on("console", lambda message: message.type == "error" and problems.append(message.text))
+        page.on("pageerror", lambda error: problems.append(str(error)))
+        page.problems = problems
+        page.goto(url)
+        yield page
+        browser.close()
+    assert problems == []
