@@ -107,7 +107,12 @@ def find_layout(rows: list[Row], by_blanks: bool = False) -> Layout | None:
 
     width = max(width, len(rows[header]))
     start, units = header + 1, []
-    while start < len(rows) and start <= header + 3 and not values[start] and (words(start) or not any(rows[start]) or _is_unit_row(rows[start])):
+    while (
+        start < len(rows)
+        and start <= header + 3
+        and not values[start]
+        and (words(start) or not any(rows[start]) or _is_unit_row(rows[start]))
+    ):
         units = rows[start] if _is_unit_row(rows[start]) and not units else units
         start += 1
     above = rows[header - 1] if header and words(header - 1) >= 2 else []

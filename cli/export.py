@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import typer
 
 from . import recorded as shared
-from .common import JsonOption, PointOption, SiteOption, print_json
+from .common import JsonOption, PointOption, SiteOption, print_json, progress
 
 
 def export(
@@ -53,7 +53,7 @@ def export(
         if output.suffix.lower() in (".xlsx", ".xls", ".ods", ".gz", ".zip", ".json"):
             raise InputError(f"{output}: export writes only CSV and Parquet; name it .csv or .parquet")
 
-    with closing(OwnStore(site.state_dir)) as source, shared.progress("Exporting") as show:
+    with closing(OwnStore(site.state_dir)) as source, progress("Exporting") as show:
         chosen_points(source.path, list(source.latest), point)
         header = None
         if what == "raw":

@@ -1,14 +1,12 @@
 """Options and steps that the commands on recorded data share."""
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from .common import number, say
+from .common import number, progress, say
 
 if TYPE_CHECKING:
     from ..analysis.foreign_log import LogOptions
@@ -106,20 +104,6 @@ def window(start: str | None, end: str | None, timezone: str) -> "Window":
     if end_ms <= start_ms:
         raise InputError("--to must be later than --from")
     return Window(start_ms, end_ms)
-
-
-@contextmanager
-def progress(what: str) -> Iterator[Callable[[float], None]]:
-    """Gives a function that takes the share done. The bar shows only on a terminal, and leaves no trace."""
-    if not sys.stderr.isatty():
-        yield lambda share: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(what, total=1)
-        yield lambda share: bar.update(task, completed=share)
 
 
 def patiently(recording: "Recording", work: Callable[[Callable[[], None]], Result]) -> Result:

@@ -43,3 +43,7 @@ def _flags(bits: int) -> str:
 def period_line(tags: str, span: Span, start_ms: int, totals: Totals) -> str:
     sums = tuple(float(getattr(totals, name)) for name in TOTAL_NAMES)
     return f"{PERIOD_MEASUREMENT[span]}{tags} {_TOTALS % sums},samples={totals.samples}i {start_ms}"
+
+
+def health_line(site: str, time_ms: int, counts: dict[str, int]) -> str:
+    return f"heatclamp{tag_set(site)} {','.join(f'{name}={count}i' for name, count in counts.items())} {time_ms}"

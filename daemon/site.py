@@ -113,11 +113,11 @@ def _profiles(file: SiteFile, folder: Path) -> dict[str, Profile]:
         profile = loaded[device.profile]
         if own := device.model_dump(include={"order", "function", "max_registers", "analog"}, exclude_defaults=True):
             try:
-                profile = Profile.model_validate(profile.model_dump(exclude_defaults=True) | own)
+                profile = profile.replace(**own)
             except ValidationError as error:
                 raise explain(f"devices.{name}", Profile, error) from None
-        if profile.protocol == "modbus" and device.unit > 255:
-            raise InputError(f"devices.{name}.unit: Modbus units go up to 255; check the device's address")
+        if profile.protocol != "fuji" and device.unit > 255:
+            raise InputError(f"devices.{name}.unit: unit numbers go up to 255; check the device's address")
         profiles[name] = profile
     return profiles
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
+from .drivers import FujiDriver, KmpDriver, MbusDriver
 from .link import BusSettings, Link
 from .modbus_driver import ModbusDriver
 from .profile import Profile
@@ -22,7 +23,12 @@ class Driver(Protocol):
     def reset(self) -> None: ...
 
 
-DRIVERS: dict[str, Callable[[Link, int, Profile, Sequence[str]], Driver]] = {"modbus": ModbusDriver}
+DRIVERS: dict[str, Callable[[Link, int, Profile, Sequence[str]], Driver]] = {
+    "modbus": ModbusDriver,
+    "fuji": FujiDriver,
+    "mbus": MbusDriver,
+    "kmp": KmpDriver,
+}
 
 
 class Reading(NamedTuple):

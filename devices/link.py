@@ -109,6 +109,7 @@ class Link:
         self._reopen_at = 0.0
         self._reopen_wait_s = 0.0
         self._open_error = ""
+        self.timeouts = 0  # so far
 
     async def exchange(
         self, unit: int, request: bytes, parse: Callable[[bytes], Reply | None], reply_bytes: int = 256
@@ -118,7 +119,7 @@ class Link:
         if (wait_s := free_at - self._loop.time()) > 0:
             await asyncio.sleep(wait_s)
         if self._port is None:
-            await self._open()
+            await self.open()
         self._last_unit = unit
         self._inbox, self._echo = b"", request if self.settings.echo else b""
         self._parse, self._reply = parse, self._loop.create_future()
@@ -173,6 +174,7 @@ class Link:
     def _time_out(self) -> None:
         if self._reply.done():
             return
+        self.timeouts += 1
         self._free_at = self._loop.time() + self.settings.quiet_s
         if isinstance(self._port, socket.socket):
             self.close()  # a dead connection is as silent as a dead unit
@@ -187,7 +189,7 @@ class Link:
         if self._parse is not None and not self._reply.done():
             self._reply.set_exception(ReadError(Fault.LINK_DOWN, f"{self.settings.url}: {cause}"))
 
-    async def _open(self) -> None:
+    async def open(self) -> None:
         if self._loop.time() < self._reopen_at:
             raise ReadError(Fault.LINK_DOWN, self._open_error)
         address = self.settings.address

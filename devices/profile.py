@@ -2,7 +2,7 @@
 
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationError, model_validator
 
@@ -20,6 +20,11 @@ SIGNALS = {
     "4-20ma": ("mA", 4, 20), "0-20ma": ("mA", 0, 20), "0-10ma": ("mA", 0, 10), "0-5v": ("V", 0, 5),
     "1-5v": ("V", 1, 5), "0-10v": ("V", 0, 10), "1-10v": ("V", 1, 10), "2-10v": ("V", 2, 10),
 }  # fmt: skip
+# What the protocols without addresses can be asked for. No profile can add a command that changes a meter.
+_KEYS = {
+    "fuji": ("DQH", "DV", "DI+", "DI-", "AI1", "AI2", "BA1", "BA2", "DL", "DC"),
+    "mbus": ("energy", "volume", "flow", "power", "t_supply", "t_return"),
+}
 
 
 def _known_unit(text: str) -> str:
@@ -160,7 +165,7 @@ class Profile(Table):
     source: str = ""
     confirmed: Annotated[Literal["hardware", "captures", "manual", "unconfirmed"], Lower] = "unconfirmed"
     hint: str = ""  # what to try when it is silent
-    protocol: Annotated[Literal["modbus"], Lower] = "modbus"
+    protocol: Annotated[Literal["modbus", "fuji", "mbus", "kmp"], Lower] = "modbus"
     function: Literal[3, 4] = 3
     order: Order = "ABCD"
     max_registers: int = Field(default=64, ge=4, le=125)  # in one request
@@ -190,9 +195,14 @@ class Profile(Table):
         key = f"channels.{name}"
         if not name or "." in name:
             raise ValueError(f"{key}: a channel's name must not be empty or contain a dot")
-        if channel.address is None:
+        if keys := _KEYS.get(self.protocol):
+            if channel.key not in keys:
+                raise ValueError(f"{key}.key: must name what to read; {choices(channel.key or '', keys)}")
+        elif channel.key:
+            raise ValueError(f"{key}.key: {self.protocol} has no keys; give an address, or set the protocol")
+        elif channel.address is None:
             raise ValueError(f"{key}.address: missing; give the wire address, counted from 0")
-        if channel.address + channel.size // 2 > 0x10000:
+        elif channel.address + channel.size // 2 > 0x10000:
             raise ValueError(f"{key}.address: a {channel.type} does not fit there; check the address")
         for part in channel.parts:
             if self._require(key, part).parts:
@@ -213,6 +223,10 @@ class Profile(Table):
     def measured(self) -> dict[str, Channel | Analog]:
         """Every channel that a site file can name."""
         return self.channels | self.analog
+
+    def replace(self, **changes: Any) -> "Profile":
+        """A checked copy."""
+        return Profile.model_validate(self.model_dump(exclude_defaults=True) | changes)
 
     def rules_for(self, name: str) -> list[Rule]:
         return [rule for rule in self.rules if name in rule.channels]

@@ -37,6 +37,13 @@ class ReadError(Exception):
         self.fault = fault
 
 
+class Quantity(NamedTuple):
+    """What a device says in the protocols that send numbers, not registers."""
+
+    value: float
+    unit: str | None = None
+
+
 # A field is a channel's raw value, in the device's own number type but little-endian, and then one byte:
 # 0, or the Fault.
 Fields = dict[str, bytes]

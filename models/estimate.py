@@ -56,8 +56,9 @@ def estimate_gaps(
 
     step = notes - _before(notes, state.previous)
     limit_m3 = _HEADROOM * peak_m3h[read] * step[_TIME] / 3600 + _SLACK_M3
-    # Exactly 0 is what a glitch looks like, however often it is repeated.
-    agrees = (step[_MISSING] == 0) & (step[_COUNTER] >= 0) & (step[_COUNTER] <= limit_m3) & (notes[_COUNTER] != 0)
+    # A reading that stands still while water flows is stuck, or coarse and about to tick. Exactly 0 is a glitch.
+    moves = (step[_COUNTER] > 0) | ((step[_COUNTER] == 0) & (step[_VOLUME] == 0) & (notes[_COUNTER] != 0))
+    agrees = (step[_MISSING] == 0) & moves & (step[_COUNTER] <= limit_m3)
     confirmed, at = notes[:, agrees], read[agrees]
 
     baselines = _before(confirmed, state.baseline)

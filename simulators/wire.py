@@ -14,6 +14,7 @@ from ..devices.documents import InputError
 from ..devices.link import BusSettings, SerialAddress, SocketAddress
 from .device import SimulatedDevice
 from .modbus import ModbusResponder
+from .protocols import FujiResponder, KmpResponder, MbusResponder
 
 _FRAME_GAP_S = 0.2  # what lay unanswered for this long was not the start of a request
 _PIECE_GAP_S = 0.002
@@ -24,7 +25,10 @@ class Responder(Protocol):
 
 
 RESPONDERS: dict[str, Callable[[BusSettings, list[SimulatedDevice]], Responder]] = {
-    "modbus": lambda bus, devices: ModbusResponder(bus.modbus_framing, devices)
+    "modbus": lambda bus, devices: ModbusResponder(bus.modbus_framing, devices),
+    "fuji": lambda bus, devices: FujiResponder(devices),
+    "mbus": lambda bus, devices: MbusResponder(devices),
+    "kmp": lambda bus, devices: KmpResponder(devices),
 }
 
 

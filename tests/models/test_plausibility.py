@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from CoolProp.CoolProp import PropsSI
 
 from heatclamp.models import Checks, Installation, Meter, Sensor, State, flag_names
 from heatclamp.simulators.loads import LOADS
@@ -7,7 +8,7 @@ from heatclamp.simulators.plant import Flaws, Plant
 
 from cases import PIPE, STANDARD, compute, flags_of
 
-SOUND_M_S = 1555.2  # IF97 at 60 °C and 16 bar
+SOUND_M_S = PropsSI("A", "T", 333.15, "P", 16e5, "IF97::Water")
 
 
 @pytest.mark.parametrize(

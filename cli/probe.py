@@ -1,0 +1,80 @@
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from .common import JsonOption, number, print_json, progress, say
+
+if TYPE_CHECKING:
+    from ..devices.probe import Found
+
+
+def probe(
+    url: Annotated[str, typer.Argument(metavar="URL", help="tcp://HOST:PORT, serial:///dev/PORT, or /dev/PORT.")],
+    units: Annotated[str, typer.Option(metavar="LIST", help="Unit numbers to try, such as 1-247 or 1,5,9.")] = "1-16",
+    baud: Annotated[list[int] | None, typer.Option(min=300, max=4_000_000, metavar="N", help="Try only these.")] = None,
+    timeout: Annotated[float, number("--timeout", "S", "For each try.", 0.01, 60)] = 0.2,
+    as_json: JsonOption = False,
+) -> None:
+    """Find the Modbus devices on one port or address, and suggest their profiles. It only reads.
+
+    Example: heatclamp probe /dev/ttyUSB0
+    """
+    import asyncio
+
+    from ..daemon.inputs import Failure, InputError
+    from ..devices import probe as engine
+    from ..devices.profile import load_profile
+    from ..devices.readings import ReadError
+
+    try:
+        settings = engine.line_settings(f"serial://{url}" if url.startswith("/") else url, baud or [], timeout)
+    except ValueError as error:
+        raise InputError(f"URL: {error}") from None
+    try:
+        with progress("Probing") as show:
+            found = asyncio.run(engine.probe(settings, _numbers(units), show))
+    except ReadError as error:
+        raise Failure(str(error)) from None
+    if as_json:
+        print_json(
+            {"devices": [one._asdict() | {"guesses": [guess._asdict() for guess in one.guesses]} for one in found]}
+        )
+    else:
+        for one in found:
+            _show(one)
+    if not found:
+        raise Failure(
+            f"none of units {units} answers. Check power and wiring (try swapping A and B), or give more --units or a "
+            f"longer --timeout. {load_profile('tuf2000').hint}"
+        )
+
+
+def _numbers(text: str) -> list[int]:
+    import re
+
+    from ..daemon.inputs import InputError
+
+    ranges = [re.fullmatch(r"\s*([0-9]{1,3})(?:-([0-9]{1,3}))?\s*", part) for part in text.split(",")]
+    numbers = [unit for found in ranges if found for unit in range(int(found[1]), int(found[2] or found[1]) + 1)]
+    if not (all(ranges) and numbers and min(numbers) > 0 and max(numbers) < 256):
+        raise InputError("--units: give numbers from 1 to 255, as in 1-16 or 1,5,9")
+    return list(dict.fromkeys(numbers))
+
+
+def _show(found: "Found") -> None:
+    say(f"Unit {found.unit} answers on {found.url} with framing {found.framing}.")
+    if not found.guesses:
+        say("  No shipped profile gives physical values. Is water flowing? Else write a profile of your own.\n")
+        return
+    best, *others = found.guesses
+    say(f"  Most likely {best.profile}, in word order {best.order}:")
+    say("    " + ", ".join(f"{name} = {value:.6g}" for name, value in best.values.items()))
+    if others:
+        say("  Less likely: " + ", ".join(f"{guess.profile} in {guess.order}" for guess in others[:3]))
+    say(
+        f"  Next: heatclamp init --url '{found.url}' "
+        f"--framing {found.framing} --profile {best.profile} --unit {found.unit}"
+    )
+    if not best.is_own_order:
+        say(f'  and add order = "{best.order}" to the device in the site file.')
+    say()

@@ -1,0 +1,193 @@
+"""What `heatclamp check` finds: each device read once, and each point computed from that."""
+
+import asyncio
+import os
+import time
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from ..devices.bus import Device, Reading
+from ..devices.link import SerialAddress
+from ..devices.profile import Channel
+from ..devices.readings import Fault
+from ..devices.survey import Seen, channels_seen
+from ..devices.units import STANDARD_UNIT
+from ..models import FLAGS, Results, Samples, flag_names
+from ..models.assessment import Assessment, nominal_flow_m3h
+from ..models.plausibility import sound_speed_deviation_percent
+from ..models.rounding import with_u95
+from .acquisition import Field
+from .lock import is_running
+from .setup import Setup
+from .site import Site
+
+Level = Literal["ok", "warning", "failure"]
+_BORE_PERCENT = 0.2  # of the diameter; twice that in the flow
+_BUSY_SHARE = 0.7
+
+
+class Finding(NamedTuple):
+    level: Level
+    subject: str
+    text: str
+
+
+@dataclass
+class Checkup:
+    findings: list[Finding] = field(default_factory=list)
+    channels: dict[str, dict[str, Seen]] = field(default_factory=dict)  # by device
+    samples: dict[str, dict[str, Any]] = field(default_factory=dict)  # by point, where valid
+
+    def add(self, level: Level, subject: str, text: str) -> None:
+        self.findings.append(Finding(level, subject, text))
+
+
+async def check_site(site: Site) -> Checkup:
+    checkup, buses = Checkup(), Field(site)
+    readings: dict[str, Reading] = {}
+    polls_s: dict[str, float] = {}
+
+    async def visit(bus: str) -> None:
+        for name in (name for name, device in site.devices.items() if device.bus == bus):
+            device = buses.device(name, list(site.profiles[name].channels))
+            readings[name] = await device.read()
+            error = readings[name].error
+            if name in polled and (error is None or error.fault is Fault.NO_REPLY):
+                # Now as the daemon would poll it. A device may answer that, though silent on some other register.
+                lean = buses.device(name, polled[name])
+                if not (await lean.read()).error:
+                    reading = await lean.read()  # the first has also read what is read seldom
+                    polls_s[name] = time.monotonic() - reading.monotonic_s
+                    readings[name] = reading._replace(fields=readings[name].fields | reading.fields)
+            _check_device(checkup, site, name, device, readings[name])
+
+    polled = site.channels_read()
+    try:
+        await asyncio.gather(*map(visit, site.buses))
+    finally:
+        buses.close()
+    _check_buses(checkup, site, polls_s)
+    for setup in site.points.values():
+        _check_point(checkup, setup, readings)
+    _check_state_dir(checkup, site)
+    _check_influx(checkup, site)
+    return checkup
+
+
+def _check_device(checkup: Checkup, site: Site, name: str, device: Device, reading: Reading) -> None:
+    profile, subject = device.profile, f"device {name}"
+    if error := reading.error:
+        remedies = [] if error.fault is Fault.LINK_DOWN else [FLAGS[error.fault.name.lower()].remedy, profile.hint]
+        if is_running(site.state_dir) and not isinstance(site.buses[site.devices[name].bus].address, SerialAddress):
+            remedies.append("The daemon is running, and some gateways serve only one client")
+        checkup.add("failure", subject, ". ".join(filter(None, [str(error), *remedies])))
+        return
+    seen = checkup.channels[name] = channels_seen(device, reading, list(profile.measured))
+    judges = {rule.when for rule in profile.rules if rule.flag == "weak_signal"}
+    quality = "".join(f", signal quality {value:g}" for judge in judges if (value := seen[judge].value) is not None)
+    if all("refused" in one.flags for one in seen.values()):
+        checkup.add(
+            "failure", subject, f"answers, but refuses every register. {profile.hint or FLAGS['refused'].remedy}"
+        )
+    else:
+        checkup.add("ok", subject, f"answers as {profile.name}{quality}")
+
+
+def _check_buses(checkup: Checkup, site: Site, polls_s: dict[str, float]) -> None:
+    for bus in site.buses:
+        own = {name: seconds for name, seconds in polls_s.items() if site.devices[name].bus == bus}
+        if not own:
+            continue
+        share = sum(
+            seconds / min(setup.settings.interval_s for setup in site.points.values() if name in setup.fields)
+            for name, seconds in own.items()
+        )
+        text = f"a round of polls takes {1000 * sum(own.values()):.0f} ms, which keeps it {share:.0%} busy"
+        if share < _BUSY_SHARE:
+            checkup.add("ok", f"bus {bus}", text)
+        else:
+            remedy = "Raise interval_s or the baud rate, or use RTU in place of ASCII"
+            checkup.add("failure" if share > 1 else "warning", f"bus {bus}", f"{text}. {remedy}")
+
+
+def _check_point(checkup: Checkup, setup: Setup, readings: dict[str, Reading]) -> None:
+    subject = f"point {setup.name}"
+    record = b"".join(readings[device].fields[name] for device, names in setup.fields.items() for name in names)
+    samples = setup.samples(np.zeros(1), np.frombuffer(record, setup.record_type))
+    results = setup.meter.compute(samples)
+    for name in flag_names(int(results.flags[0])):
+        flag = FLAGS[name]
+        checkup.add("failure" if flag.voids else "warning", subject, f"{name}: {flag.meaning}. {flag.remedy}")
+    _check_bore(checkup, setup)
+    if results.valid[0]:
+        sample = checkup.samples[setup.name] = results.sample(0)
+        water = f"{sample['flow_m3h']:.3f} m³/h at {sample['t_supply_c']:.2f}/{sample['t_return_c']:.2f} °C"
+        checkup.add("ok", subject, f"{water} is {with_u95(sample['power_kw'], sample['power_u95_kw'], 'kW')}")
+        _check_sound_speed(checkup, subject, samples, results)
+    if power_kw := checkup.samples.get(setup.name, {}).get("power_kw"):
+        percent = 100 * checkup.samples[setup.name]["power_u95_kw"] / abs(power_kw)
+        checkup.add("ok", subject, f"expect U = {percent:.1f} % at this load")
+    elif setup.settings.pressure_bar > 1:
+        case = Assessment(setup.installation, nominal_flow_m3h(setup.installation), 90, 60)
+        checkup.add(
+            "ok", subject, f"expect U = {case.percent(case.u95_kw):.1f} % at {case.flow_m3h:.3g} m³/h and 90/60 °C"
+        )
+    if setup.reference and (seen := checkup.channels.get(setup.reference[0], {}).get(setup.reference[1])):
+        if seen.value is None:
+            checkup.add(
+                "failure", subject, f"its reference gives no reading ({', '.join(seen.flags)}); check the channel"
+            )
+        else:
+            checkup.add("ok", subject, f"its reference reads {seen.value:.10g} {STANDARD_UNIT['energy']}")
+
+
+def _check_sound_speed(checkup: Checkup, subject: str, samples: Samples, results: Results) -> None:
+    if samples.sound_speed_m_s is not None and np.isfinite(measured_m_s := samples.sound_speed_m_s[0]):
+        off_percent = sound_speed_deviation_percent(samples.sound_speed_m_s, results.point)[0]
+        level: Level = "warning" if "sound_speed" in flag_names(int(results.flags[0])) else "ok"
+        checkup.add(
+            level, subject, f"the sound speed, {measured_m_s:.1f} m/s, is {off_percent:+.2f} % from that of water"
+        )
+
+
+def _check_bore(checkup: Checkup, setup: Setup) -> None:
+    device, name = next(iter(setup.sources.values()))
+    channel, pipe = setup.profiles[device].measured[name], setup.settings.flow_pipe
+    seen = checkup.channels.get(device, {}).get(channel.bore or "") if isinstance(channel, Channel) else None
+    if not (pipe and seen and seen.value):
+        return
+    stated_mm = setup.settings.flow_meter.inner_diameter_mm
+    text = f"the meter is set up for a bore of {seen.value:.2f} mm, and the survey gives {pipe.bore_m * 1000:.2f} mm"
+    off_percent = 100 * ((seen.value / (stated_mm or pipe.bore_m * 1000)) ** 2 - 1)
+    if abs(off_percent) <= 2 * _BORE_PERCENT:
+        checkup.add("ok", f"point {setup.name}", text + ("; the difference is corrected" if stated_mm else ""))
+    else:
+        remedy = f"Set the meter up anew, or set flow_meter.inner_diameter_mm = {seen.value:.2f}"
+        checkup.add("warning", f"point {setup.name}", f"{text}, so the flow is {off_percent:+.1f} % off. {remedy}")
+
+
+def _check_state_dir(checkup: Checkup, site: Site) -> None:
+    folder = site.state_dir.absolute()
+    nearest = next(one for one in (folder, *folder.parents) if os.path.exists(one))  # noqa: PTH110 (never raises)
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        checkup.add("warning", "store", f"this user cannot write to {nearest}; the daemon's user must be able to")
+
+
+def _check_influx(checkup: Checkup, site: Site) -> None:
+    if site.influx is None:
+        checkup.add("ok", "influx", "not set up; the local store alone serves")
+        return
+    from .influx import Influx, Unavailable
+    from .lines import health_line
+
+    influx = Influx(site.influx)
+    try:
+        refusal = influx.write([health_line(site.general.name, int(time.time() * 1000), {"checked": 1})])
+        problem = refusal and refusal.reason
+    except Unavailable as error:
+        problem = str(error)
+    finally:
+        influx.close()
+    checkup.add("failure" if problem else "ok", "influx", problem or f"{site.influx.url} accepts our writes")

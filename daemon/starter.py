@@ -1,0 +1,102 @@
+"""The text of a first site file."""
+
+import json
+import re
+from dataclasses import dataclass
+
+from ..devices.documents import InputError
+from ..devices.profile import Profile
+
+
+@dataclass(frozen=True)
+class Answers:
+    name: str
+    timezone: str
+    url: str
+    framing: str
+    profile: str
+    unit: int
+    temperature_profile: str | None
+    temperature_unit: int
+    point: str
+    outer_diameter_mm: float | None
+    wall_mm: float | None
+    insulation_mm: float
+    straight_run_d: float | None
+    influx_url: str | None
+    bucket: str
+
+
+def _text(value: str) -> str:
+    return json.dumps(value, ensure_ascii=False)  # JSON's strings are TOML's too
+
+
+def _channels(profile: Profile, quantity: str) -> list[str]:
+    return [name for name, channel in profile.channels.items() if channel.quantity == quantity]
+
+
+def site_text(given: Answers, meter: Profile, module: Profile | None) -> str:
+    """What is not known is left as a comment, never filled with a guess."""
+    flows = _channels(meter, "flow") or _channels(meter, "mass flow")
+    if not flows:
+        raise InputError(f"--profile: {given.profile} measures no flow; name the flow meter's profile")
+    sensors = _channels(module or meter, "resistance") or _channels(module or meter, "temperature")
+    if len(sensors) < 2:
+        raise InputError(f"{(module or meter).name} has no two temperature inputs; give --temperature-profile")
+    thermometer = "temperatures" if module else "clamp"
+    point = given.point if re.fullmatch(r"[A-Za-z0-9_-]+", given.point) else _text(given.point)
+
+    def table(text: str, is_known: bool) -> str:
+        return text if is_known else "\n".join(f"# {line}".rstrip() for line in text.split("\n"))
+
+    influx = f"""[influx]
+url = {_text(given.influx_url or "http://127.0.0.1:8086")}
+api = "v2"  # "v1" for InfluxDB before 1.8
+org = "utility"
+bucket = {_text(given.bucket)}  # the token goes in HEATCLAMP_INFLUX__TOKEN, or a systemd credential"""
+    second = f"""
+[devices.temperatures]
+bus = "field"
+profile = {_text(given.temperature_profile or "")}
+unit = {given.temperature_unit}
+"""
+    run = f"straight_run_d = {20 if given.straight_run_d is None else given.straight_run_d:g}"
+    survey = f"""[points.{point}.pipe]
+outer_diameter_mm = {given.outer_diameter_mm or 60.3}  # measured, not the nominal size
+wall_mm = {given.wall_mm or 2.9}
+material = "steel"
+
+[points.{point}.surface]  # leave out for sensors in the water
+ambient_c = 20
+insulation_mm = {given.insulation_mm:g}  # over the sensors"""
+    return f"""# A heatclamp site file. After each change, run: heatclamp check -c THIS_FILE
+
+[site]
+name = {_text(given.name)}
+state_dir = "state"  # from this file's folder
+timezone = {_text(given.timezone)}  # daily totals begin at its midnight
+
+{table(influx, bool(given.influx_url))}
+
+[web]  # the status page
+listen = "127.0.0.1:8750"
+
+[buses.field]
+url = {_text(given.url)}
+framing = {_text(given.framing)}  # "tcp", "rtu" or "ascii"; heatclamp probe finds it
+
+[devices.clamp]
+bus = "field"
+profile = {_text(given.profile)}
+unit = {given.unit}
+{second if module else ""}
+[points.{point}]
+interval_s = 1
+flow = {_text(f"clamp.{flows[0]}")}
+supply = {_text(f"{thermometer}.{sensors[0]}")}
+return = {_text(f"{thermometer}.{sensors[1]}")}
+flow_sensor_in = "return"  # the pipe that the transducers are on
+{table(run, given.straight_run_d is not None)}  # straight pipe before them, in diameters; unless set, 60
+
+{table(survey, bool(given.outer_diameter_mm))}
+"""

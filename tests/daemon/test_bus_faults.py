@@ -1,0 +1,226 @@
+"""What goes wrong on real buses, injected in the simulator."""
+
+import asyncio
+import math
+import random
+
+import pytest
+
+from heatclamp.cli.simulate import simulated
+from heatclamp.daemon.acquisition import Field
+from heatclamp.daemon.site import load_site
+from heatclamp.devices.survey import channels_seen
+
+from sites import daemon_running, latest, make_site, metering, more_samples, recorded, until
+
+
+def pty(tmp_path):
+    return f"serial://{tmp_path}/tty?baud=115200"
+
+
+def edited(site, *pairs):
+    text = site.path.read_text()
+    for old, new in pairs:
+        text = text.replace(old, new)
+    site.path.write_text(text)
+    return load_site(site.path)
+
+
+def assert_no_wrong_value(site, point="p1"):
+    valid = [row for row in recorded(site, point) if not math.isnan(row["power_kw"])]
+    assert len(valid) >= 5
+    assert [row["power_kw"] for row in valid] == pytest.approx([515.18] * len(valid), rel=0.02)
+
+
+TWINS = """
+name = "Three requests of the same length, whose replies cannot be told apart"
+max_skip = 0
+[channels]
+flow = { address = 0, unit = "m3/h" }
+t_supply = { address = 100, unit = "C" }
+t_return = { address = 200, unit = "C" }
+"""
+
+
+@pytest.mark.parametrize(
+    ("profile", "transport", "framing"),
+    [
+        ("twins.toml", "pty", "rtu"),
+        ("twins.toml", "pty", "ascii"),
+        ("twins.toml", "socket", "rtu"),
+        ("twins.toml", "socket", "tcp"),
+        ("tuf2000_text", "pty", "rtu"),
+    ],
+)
+async def test_with_late_replies_not_one_value_is_misfiled(tmp_path, profile, transport, framing):
+    (tmp_path / "twins.toml").write_text(TWINS)
+    bus = f'framing = "{framing}"\ntimeout_s = 0.03\nquiet_s = 0'
+    site = make_site(tmp_path, 2, pty(tmp_path) if transport == "pty" else None, bus=bus)
+    site = edited(site, ("tuf2000", profile), (".r_", ".t_"))
+    dice, names, sound, failed = random.Random(1), ["flow", "t_supply", "t_return"], 0, 0
+    async with simulated(site, "steady") as rig:
+        field = Field(site)
+        devices = [field.device(name, site.channels_read()[name]) for name in rig.devices]
+        for device in devices:
+            device._back_off = lambda error: None  # it would only spare the test its cases
+        for number, device in enumerate(rig.devices.values(), 1):
+            device.faults.raw = {name: 10 * number + place for place, name in enumerate(names)}
+            device.faults.late_s = [dice.choice([0.035, 0.05, 0.08]) * (dice.random() < 0.12) for _ in range(400)]
+        for _ in range(80):
+            for number, device in enumerate(devices, 1):
+                reading = await device.read()
+                values = [one.value for one in channels_seen(device, reading, names).values()]
+                assert values == ([None] * 3 if reading.error else [10 * number + place for place in range(3)])
+                sound, failed = sound + (not reading.error), failed + bool(reading.error)
+        field.close()
+    assert min(sound, failed) >= 8
+
+
+async def test_one_dead_unit_of_ten_costs_the_others_under_five_percent(tmp_path):
+    """The timeout is as long as the interval, as with the defaults."""
+    site = make_site(tmp_path, 10, pty(tmp_path), interval_s=0.1, bus="timeout_s = 0.1\nquiet_s = 0.005")
+    async with metering(site) as (rig, daemon):
+        dead = rig.devices["clamp4"]
+        await more_samples(site, 1, "p10")
+        dead.faults.silent, asked, polls = True, dead.requests.total(), daemon.schedule.polls
+        await until(lambda: daemon.schedule.polls - polls >= 1500)
+        # Each try of the dead unit takes one timeout, so it costs each of the others one poll at most.
+        assert dead.requests.total() - asked <= 0.05 * 150
+        dead.faults.silent = False
+        await more_samples(site, 3, "p4")
+    assert_no_wrong_value(site, "p5")
+
+
+async def test_a_port_that_vanishes_and_returns(tmp_path):
+    site = make_site(tmp_path, url=pty(tmp_path))
+    async with metering(site) as (rig, daemon):
+        await more_samples(site, 3)
+        rig.buses["field"].close()
+        await until(lambda: latest(site).last["flags"] == ["link_down"])
+        await until(lambda: "no such port" in daemon.alarms.active()["device clamp1"])
+        await rig.buses["field"].open()
+        await more_samples(site, 3)
+    assert_no_wrong_value(site)
+
+
+@pytest.mark.parametrize("delay_s", [0, 0.01], ids=["joined", "apart"])
+@pytest.mark.parametrize(("profile", "framing"), [("tuf2000", "rtu"), ("tuf2000", "ascii"), ("tuf2000_text", "rtu")])
+async def test_an_adapter_that_echoes(tmp_path, profile, framing, delay_s):
+    site = edited(
+        make_site(tmp_path, url=pty(tmp_path), bus=f'echo = true\nframing = "{framing}"'), ("tuf2000", profile)
+    )
+    async with metering(site) as (rig, _):
+        assert rig.buses["field"].faults.echo
+        rig.devices["clamp1"].faults.delay_s = delay_s
+        await more_samples(site, 8)
+    assert latest(site).state.totals.invalid_samples == 0
+    assert_no_wrong_value(site)
+
+
+@pytest.mark.parametrize("code", [0x0A, 0x0B])
+async def test_a_gateway_that_cannot_reach_one_unit(tmp_path, code):
+    site = make_site(tmp_path, points=2)
+    async with simulated(site, "steady") as rig:
+        rig.devices["clamp1"].faults.exception = code
+        async with daemon_running(site) as daemon:
+            await more_samples(site, 10, "p2")
+    assert {row["flags"] for row in recorded(site)} == {("no_reply",)}
+    assert latest(site, "p2").state.totals.invalid_samples == 0
+    assert "gateway" in daemon.alarms.active()["device clamp1"]
+
+
+@pytest.mark.parametrize("framing", ["tcp", "rtu", "ascii"])
+async def test_a_serial_server_that_splits_replies(tmp_path, framing):
+    site = make_site(tmp_path, bus=f'framing = "{framing}"\ntimeout_s = 5')
+    async with metering(site) as (rig, _):
+        rig.buses["field"].faults.piece_bytes = 5
+        await more_samples(site, 8)
+    assert latest(site).state.totals.invalid_samples == 0
+    assert_no_wrong_value(site)
+
+
+@pytest.mark.parametrize(("pause_s", "all_answer"), [(0, False), (0.4, True)])
+async def test_a_unit_that_needs_a_pause_after_another(tmp_path, pause_s, all_answer):
+    site = make_site(tmp_path, 2, pty(tmp_path), bus=f"pause_s = {pause_s}\ntimeout_s = 0.5")
+    async with simulated(site, "steady") as rig:
+        rig.devices["clamp2"].faults.deaf_after_other_s = 0.3
+        field = Field(site)
+        errors = [(await field.device(name, ["flow"]).read()).error for name in rig.devices]
+        field.close()
+    assert (errors == [None, None]) == all_answer
+
+
+async def test_a_frozen_flow_is_invalid(tmp_path):
+    site = make_site(tmp_path, point="checks.frozen_after_s = 0.5")
+    async with metering(site) as (rig, _):
+        await more_samples(site, 15)
+        rig.devices["clamp1"].faults.raw = {"flow": 15.0}
+        await until(lambda: latest(site).last["flags"] == ["frozen"])
+    assert not any(row["flags"] for row in recorded(site)[:15])
+
+
+async def test_fresh_and_stale_are_never_paired(tmp_path):
+    more = (
+        f'[buses.other]\nurl = "{pty(tmp_path)}"\ntimeout_s = 0.6\n[devices.pt]\nbus = "other"\nprofile = "mv110_8a"\n'
+    )
+    more += '[devices.dead]\nbus = "other"\nprofile = "tuf2000"\nunit = 2\n'
+    more += '[points.dead]\nflow = "dead.flow"\nsupply = "dead.t_supply"\nreturn = "dead.t_return"\n'
+    site = make_site(tmp_path, point="max_skew_s = 0.25", more=more)
+    site = edited(site, ("clamp1.r_supply", "pt.t1"), ("clamp1.r_return", "pt.t2"))
+    async with metering(site) as (rig, _):
+        await more_samples(site, 5)
+        rig.devices["dead"].faults.silent = True  # it holds the thermometers' bus while the flow is read at once
+        await until(lambda: latest(site).state.totals.invalid_samples)
+        rig.devices["pt"].faults.silent = True
+        await until(lambda: latest(site).last["flags"] == ["no_reply"])
+    assert ("stale",) in {row["flags"] for row in recorded(site)}
+    assert math.isnan(recorded(site)[-1]["power_kw"])
+
+
+@pytest.mark.parametrize("profile", ["tuf2000", "tuf2000_text"])
+async def test_garbage_and_floods_harm_nothing(tmp_path, profile):
+    site = edited(
+        make_site(tmp_path, url=pty(tmp_path), interval_s=0.02, bus="timeout_s = 0.05\nquiet_s = 0"),
+        ("tuf2000", profile),
+    )
+    dice = random.Random(2)
+    harms = [
+        lambda reply: dice.randbytes(len(reply)),
+        lambda reply: reply[:-3],
+        lambda reply: reply[1:],
+        lambda _: b"\1\3" * 5000,
+    ]
+    async with metering(site) as (rig, _):
+        rig.devices["clamp1"].faults.garble = lambda reply: dice.choice(harms)(reply) if dice.random() < 0.2 else reply
+        await more_samples(site, 15, kind="invalid_samples")
+        rig.devices["clamp1"].faults.garble = None
+        await asyncio.sleep(0.3)
+        await more_samples(site, 5)
+    assert ("bad_reply",) in {row["flags"] for row in recorded(site)}
+    assert_no_wrong_value(site)
+
+
+async def test_a_device_with_holes_in_its_map_is_read_around_them(tmp_path):
+    site = make_site(tmp_path)
+    async with simulated(site, "steady") as rig:
+        rig.devices["clamp1"].faults.refuses = range(72, 76)
+        async with daemon_running(site):
+            await more_samples(site, 6)
+    assert {row["flags"] for row in recorded(site)} == {()}
+
+
+async def test_slow_registers_are_read_seldom(tmp_path):
+    async with metering(site := make_site(tmp_path)) as (rig, daemon):
+        await more_samples(site, 20)
+    assert rig.devices["clamp1"].requests.total() <= 2 * daemon.schedule.polls + 3
+
+
+async def test_the_meters_counter_bridges_the_daemons_downtime(tmp_path):
+    site = make_site(tmp_path)
+    async with simulated(site, "steady"):
+        for _ in range(2):
+            async with daemon_running(site):
+                await more_samples(site, 4)
+            await asyncio.sleep(1)
+    totals = latest(site).state.totals
+    assert totals.estimated_kwh == pytest.approx(515.18 * totals.missing_s / 3600, rel=0.1)
