@@ -8,6 +8,7 @@ from .simulate import LoadOption, simulated
 from .status import point_table
 
 if TYPE_CHECKING:
+    from ..daemon.service import Daemon
     from ..daemon.site import Site
 
 _SITE_NAME, _POINT = "heatclamp-demo", "dryer"
@@ -18,6 +19,9 @@ _SITE_FILE = """\
 name = "{site}"
 state_dir = "."
 commit_interval_s = 0.5
+
+[web]
+listen = "127.0.0.1:0"
 
 [buses.field]
 url = "tcp://127.0.0.1:{port}"
@@ -41,6 +45,7 @@ def demo(
     state_dir: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Keep the data here, not in a new temporary folder.")
     ] = None,
+    keep_running: Annotated[bool, typer.Option("--keep-running", help="Go on until Ctrl-C.")] = False,
     load: LoadOption = "day",
     seed: SeedOption = 0,
     as_json: JsonOption = False,
@@ -58,7 +63,7 @@ def demo(
     if not as_json:
         say("A simulated TUF-2000 with two surface Pt100s on a DN 50 pipe, polled over Modbus TCP.")
         say("Unknown to the daemon, its flow reads 0.6 % high and its supply sensor 0.02 K low.\n")
-    result = asyncio.run(_meter(site, load, seed, duration, show=not as_json))
+    result = asyncio.run(_meter(site, load, seed, None if keep_running else duration, show=not as_json))
     if as_json:
         return print_json(result)
     say(f"\nMeasured  {with_u95(result['heat_kwh'], result['heat_u95_kwh'], 'kWh')} (k = 2)")
@@ -93,7 +98,7 @@ def _write_site(state_dir: Path | None) -> "Site":
     return load_site(path)
 
 
-async def _meter(site: "Site", load: str, seed: int, duration_s: float, show: bool) -> dict[str, Any]:
+async def _meter(site: "Site", load: str, seed: int, duration_s: float | None, show: bool) -> dict[str, Any]:
     import asyncio
 
     from ..daemon.inputs import Failure
@@ -105,7 +110,7 @@ async def _meter(site: "Site", load: str, seed: int, duration_s: float, show: bo
     async with simulated(site, load, seed, Flaws(flow_percent=0.6, supply_k=-0.02), keep_truth=True) as rig:
         daemon = Daemon(site)
         on_stop_signal(daemon.stop)
-        view = asyncio.create_task(_show(site)) if show else None
+        view = asyncio.create_task(_show(site, daemon)) if show else None
         await daemon.run(duration_s)
         if view:
             view.cancel()
@@ -125,7 +130,7 @@ async def _meter(site: "Site", load: str, seed: int, duration_s: float, show: bo
     }
 
 
-async def _show(site: "Site") -> None:
+async def _show(site: "Site", daemon: "Daemon") -> None:
     """A table that updates in place on a terminal; piped, a line every two seconds."""
     import asyncio
 
@@ -134,6 +139,9 @@ async def _show(site: "Site") -> None:
     from ..daemon.status import read_status
     from ..models.rounding import with_u95
 
+    while not (daemon.web and daemon.web.url):
+        await asyncio.sleep(0.05)
+    say(f"The status page is at {daemon.web.url}\n")
     screen = console()
     if screen.is_terminal:
         with Live(console=screen, auto_refresh=False) as live:

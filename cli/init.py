@@ -27,6 +27,7 @@ def init(
     straight_run: Annotated[
         float | None, number("--straight-run", "D", "Before the transducers, in diameters.")
     ] = None,
+    state_dir: Annotated[str, _text("DIR", "For the store.")] = "state",
     timezone: Annotated[str | None, _text("ZONE", "Default: this machine's.")] = None,
     influx_url: Annotated[str | None, _text("URL", "Of InfluxDB.")] = None,
     bucket: Annotated[str, _text("NAME", "In InfluxDB.")] = "heat",
@@ -66,8 +67,9 @@ def init(
 
     assert name is not None
     answers = Answers(
-        name, timezone or _own_zone(), address, str(framing), str(profile), unit, temperature_profile, temperature_unit,
-        point, outer_diameter, wall, insulation, straight_run, influx_url, bucket,
+        name, state_dir, timezone or _own_zone(), address, str(framing), str(profile), unit,
+        temperature_profile, temperature_unit, point, outer_diameter, wall, insulation, straight_run,
+        influx_url, bucket,
     )  # fmt: skip
     module = load_profile(temperature_profile, output.parent) if temperature_profile else None
     text = site_text(answers, load_profile(answers.profile, output.parent), module)

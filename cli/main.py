@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from . import budget, check, demo, export, init, probe, replay, report, run, simulate, status, verify
+from . import backup, budget, check, demo, export, init, probe, replay, report, resend, run, simulate, status, verify
 
 app = typer.Typer(
     help="Clamp-on heat metering with a stated uncertainty.\n\nExample: heatclamp demo",
@@ -15,7 +15,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for module in (demo, init, probe, check, run, simulate, status, export, report, replay, verify, budget):
+for module in (demo, init, probe, check, run, simulate, status, backup, resend, export, report, replay, verify, budget):
     app.command()(getattr(module, module.__name__.rpartition(".")[2]))
 
 

@@ -2,21 +2,25 @@ from .common import DurationOption, SiteOption, on_stop_signal, start_logging
 
 
 def run(config: SiteOption, duration: DurationOption = None) -> None:
-    """Poll the devices, store the heat, and send it to InfluxDB.
+    """Poll the devices, store the heat, and send it to InfluxDB. SIGHUP reloads the site file.
 
     Example: heatclamp run -c site.toml
     """
     import asyncio
+    import signal
+
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
 
     from ..daemon.service import Daemon
     from ..daemon.site import load_site
 
-    site = load_site(config)
+    site = load_site(config, is_to_serve=True)
     start_logging()
 
     async def serve() -> None:
         daemon = Daemon(site)
         on_stop_signal(daemon.stop)
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, daemon.reload)
         await daemon.run(duration)
 
     asyncio.run(serve())

@@ -19,11 +19,14 @@ class Alarms:
         self._announced_at_s: dict[str, float] = {}
 
     def sound(self, key: str, message: str, level: int = logging.ERROR, hold_s: float = 600) -> None:
-        """Call whenever the fault is seen. The key names what is affected, and begins the log line."""
+        """Call whenever the fault is seen. The key names what is affected, and begins the log line.
+
+        With a `hold_s` of 0 it is an event, and logged each time.
+        """
         with self._lock:
             self._active[key] = message
             now_s = self._now_s()
-            if key in self._announced or now_s < self._announced_at_s.get(key, -hold_s) + hold_s:
+            if (hold_s and key in self._announced) or now_s < self._announced_at_s.get(key, -hold_s) + hold_s:
                 return
             self._announced.add(key)
             self._announced_at_s[key] = now_s

@@ -3,15 +3,15 @@
 import time
 from collections.abc import Callable
 
-_STEP_MS = 500  # NTP slews both clocks alike, so a smaller difference is only jitter in reading them
+STEP_MS = 500  # NTP slews both clocks alike, so a smaller difference is only jitter in reading them
 
 
 class Clock:
     def __init__(self, wall_s: Callable[[], float] = time.time) -> None:
         self._wall_s = wall_s
-        self.offset_ms = self._measure()
+        self.offset_ms = self.measure_offset_ms()
 
-    def _measure(self) -> int:
+    def measure_offset_ms(self) -> int:
         while True:
             before_s, wall_s, after_s = time.monotonic(), self._wall_s(), time.monotonic()
             if after_s - before_s < 0.002:  # else the thread was held up between the readings
@@ -19,8 +19,8 @@ class Clock:
 
     def follow(self) -> int:
         """Take over a step of the wall clock, if there was one. Returns its size in ms."""
-        step_ms = self._measure() - self.offset_ms
-        if abs(step_ms) < _STEP_MS:
+        step_ms = self.measure_offset_ms() - self.offset_ms
+        if abs(step_ms) < STEP_MS:
             return 0
         self.offset_ms += step_ms
         return step_ms

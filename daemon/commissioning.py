@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ..devices.bus import Device, Reading
-from ..devices.link import SerialAddress
+from ..devices.link import SerialAddress, is_loopback
 from ..devices.profile import Channel
 from ..devices.readings import Fault
 from ..devices.survey import Seen, channels_seen
@@ -72,6 +72,8 @@ async def check_site(site: Site) -> Checkup:
     for setup in site.points.values():
         _check_point(checkup, setup, readings)
     _check_state_dir(checkup, site)
+    if site.web and not (is_loopback(site.web.address[0]) or site.web.token.get_secret_value()):
+        checkup.add("warning", "status page", "the daemon needs web.token for this address, and this user has none")
     _check_influx(checkup, site)
     return checkup
 

@@ -37,21 +37,24 @@ class Stretch:
 
 
 def stretches(
-    store: Store, point: str, after: Position, size: int = BATCH_SAMPLES, until: Block | None = None
+    store: Store, point: str, after: Position, size: int = BATCH_SAMPLES, until: Block | None = None, most: int = 2**62
 ) -> Iterator[Stretch]:
-    """The raw samples that follow a position; with `until`, up to the end that that block had when it was read."""
-    block = store.block(point, "id >= ? AND NOT pruned", after.block)
+    """The raw samples that follow a position, `size` at a time and `most` in all.
+
+    With `until`, it stops at the end that that block had when it was read, though the daemon goes on writing.
+    """
+    block = until if until and until.id == after.block else store.block(point, "id >= ? AND NOT pruned", after.block)
     while block and not (until and block.id > until.id):
         block = until if until and block.id == until.id else block
         after_ms = after.offset_ms if block.id == after.block else -1
         while after_ms < block.end.offset_ms:
-            offsets_ms, records = store.samples(block, after_ms, size)
-            if not len(records):  # pruned meanwhile
+            offsets_ms, records = store.samples(block, after_ms, min(size, most))
+            if not len(records):  # enough, or pruned meanwhile
                 return
-            restart, after_ms = bool(block.restart) and after_ms < 0, int(offsets_ms[-1])
+            restart, after_ms, most = bool(block.restart) and after_ms < 0, int(offsets_ms[-1]), most - len(records)
             time_ms, steady_ms = block.start_ms + offsets_ms, block.steady_ms + offsets_ms
             yield Stretch(store.setup(block.setup), time_ms, steady_ms, records, restart, Position(block.id, after_ms))
-        block = store.block(point, "id > ?", block.id)
+        block = None if block is until else store.block(point, "id > ?", block.id)
 
 
 def recompute(source: Iterable[Stretch], state: State) -> Iterator[tuple[Stretch, Results]]:
@@ -134,7 +137,9 @@ def totals_at(store: Store, point: str, time_ms: int) -> Totals:
     """
     block = store.block(point, "start_ms < ?", time_ms, last=True)
     if block is None:
-        return Totals()
+        # A store that replaced a corrupt one begins with a block that has only the totals carried over.
+        first = store.block(point)
+        return first.state.totals if first and first.pruned and first.start_ms == first.end_ms else Totals()
     done = block if block.end_ms < time_ms else store.before(block)
     following = store.block(point, "id > ?", done.id if done else 0)
     if following and following.pruned:

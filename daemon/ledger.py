@@ -35,13 +35,16 @@ def append(store: Store, tail: Block | None, entry: Entry) -> Iterator[tuple[Blo
 
     Call within a transaction: that is what keeps samples and totals together.
     """
-    setup, times_ms = entry.setup, entry.times_ms
-    zone = ZoneInfo(setup.timezone)
-    steady_ahead_ms = tail.steady_ms - tail.start_ms - entry.stepped_ms if tail else 0
-    if tail and times_ms[0] <= tail.end_ms:  # the wall clock went back; the steady axis must not
-        last_steady_ms = tail.steady_ms + tail.end.offset_ms
-        steady_ahead_ms = max(steady_ahead_ms, last_steady_ms + 1 - times_ms[0])
-        reopen_periods(store, setup.name, times_ms[0])
+    setup, zone = entry.setup, ZoneInfo(entry.setup.timezone)
+    reached_ms = max(tail.end_ms, tail.last["reached_ms"]) if tail else -1
+    times_ms = _unused(store, setup.name, entry.times_ms, reached_ms)
+    steady_ahead_ms = 0
+    if tail:
+        # However the wall clock has moved, the steady axis must go forwards.
+        earliest_steady_ms = tail.steady_ms + tail.end.offset_ms + 1
+        steady_ahead_ms = max(tail.steady_ms - tail.start_ms - entry.stepped_ms, earliest_steady_ms - times_ms[0])
+        if times_ms[0] <= tail.end_ms:
+            reopen_periods(store, setup.name, times_ms[0])
 
     start = 0
     while start < len(times_ms):
@@ -58,7 +61,7 @@ def append(store: Store, tail: Block | None, entry: Entry) -> Iterator[tuple[Blo
         progress: dict[str, Any] = {
             "end_ms": times_ms[stop - 1],
             "settled_ms": int(settled_ms[-1]) if len(settled_ms) or not tail else tail.settled_ms,
-            "last": latest_values(times_ms[start:stop], results, tail),
+            "last": _latest_values(times_ms[start:stop], results, tail) | {"reached_ms": reached_ms},
             "state": results.state,
         }
         if (
@@ -87,7 +90,22 @@ def append(store: Store, tail: Block | None, entry: Entry) -> Iterator[tuple[Blo
         start = stop
 
 
-def latest_values(times_ms: list[int], results: Results, before: Block | None) -> dict[str, Any]:
+def _unused(store: Store, point: str, times_ms: list[int], reached_ms: int) -> list[int]:
+    """A time is a sample's key in InfluxDB. One that is taken, as after a step back, moves on by a millisecond."""
+    taken = set()
+    if times_ms[0] <= reached_ms:
+        query = """SELECT start_ms + offset_ms FROM blocks JOIN samples ON block = id WHERE point = ?1
+            AND start_ms <= ?3 AND end_ms >= ?2 AND offset_ms BETWEEN ?2 - start_ms AND ?3 - start_ms"""
+        taken = {time_ms for (time_ms,) in store.db.execute(query, (point, times_ms[0], times_ms[-1] + 1000))}
+    unused: list[int] = []
+    for time_ms in times_ms:
+        while time_ms in taken or (unused and time_ms <= unused[-1]):
+            time_ms += 1
+        unused.append(time_ms)
+    return unused
+
+
+def _latest_values(times_ms: list[int], results: Results, before: Block | None) -> dict[str, Any]:
     """What `Block.last` holds, so that `status` need compute nothing."""
     valid = np.flatnonzero(results.valid)
     if len(valid):

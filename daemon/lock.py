@@ -1,6 +1,10 @@
-"""One daemon for a state directory. The kernel drops the lock however the process ends."""
+"""One daemon for a state directory.
+
+The lock is on the folder itself, so it needs no room on the disk, and the kernel drops it however the process ends.
+"""
 
 import fcntl
+import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,25 +12,38 @@ from pathlib import Path
 
 from .inputs import Failure, InputError
 
-_LOCK_FILE = "daemon.lock"
+
+@contextmanager
+def _opened(folder: Path) -> Iterator[int]:
+    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+def _try_lock(descriptor: int, kind: int) -> bool:
+    try:
+        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
 
 
 @contextmanager
 def exclusive(state_dir: Path) -> Iterator[None]:
     try:
         state_dir.mkdir(parents=True, exist_ok=True)
-        file = (state_dir / _LOCK_FILE).open("a")
+        # A read-only disk is a fault to ride out. A lack of rights is a mistake.
+        if not (os.access(state_dir, os.R_OK | os.W_OK) or os.statvfs(state_dir).f_flag & os.ST_RDONLY):
+            raise PermissionError(0, "Permission denied")
     except OSError as error:
-        raise InputError(
-            f"site.state_dir: {state_dir}: {error.strerror}; name a folder that you may write to"
-        ) from None
-    with file:
+        raise InputError(f"site.state_dir: {state_dir}: {error.strerror}; name a folder you may write to") from None
+    with _opened(state_dir) as descriptor:
         for _ in range(10):  # `is_running` holds the lock for an instant
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if _try_lock(descriptor, fcntl.LOCK_EX):
                 break
-            except BlockingIOError:
-                time.sleep(0.03)
+            time.sleep(0.03)
         else:
             raise Failure(f"{state_dir}: another heatclamp daemon is using it; stop that one first")
         yield
@@ -34,10 +51,7 @@ def exclusive(state_dir: Path) -> Iterator[None]:
 
 def is_running(state_dir: Path) -> bool:
     try:
-        with (state_dir / _LOCK_FILE).open() as file:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return True
+        with _opened(state_dir) as descriptor:
+            return not _try_lock(descriptor, fcntl.LOCK_SH)
     except OSError:
-        pass
-    return False
+        return False

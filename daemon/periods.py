@@ -36,7 +36,8 @@ def close_periods(store: Store, point: str, zone: tzinfo) -> int:
             start_ms, at_start = row[0], Totals(**json.loads(row[1]))
         else:
             earliest_ms = store.db.execute("SELECT min(start_ms) FROM blocks WHERE point = ?", (point,)).fetchone()[0]
-            start_ms, at_start = period(earliest_ms, span, zone)[0], Totals()
+            start_ms = period(earliest_ms, span, zone)[0]
+            at_start = totals_at(store, point, start_ms)
         for _ in range(_MOST_AT_ONCE):
             end_ms = max(period(start_ms, span, zone)[1], start_ms + 1)
             if end_ms > latest.settled_ms:

@@ -8,14 +8,18 @@ import numpy as np
 from ..models import FLAGS, flag_names
 from .alarms import Alarms
 from .clock import Clock
+from .keeper import Keeper, Tail
 from .ledger import Entry, append
 from .references import add_references
 from .setup import Setup
-from .store import Block, Store
+from .store import Store
+from .timeline import Timeline
 
 # The device's own alarm already tells of these.
 _DEVICE_FLAGS = ("link_down", "no_reply", "bad_reply")
 _WARNING_HOLD_S = 6 * 3600
+
+Rows = list[tuple[float, bytes]]  # monotonic time and record
 
 
 @dataclass(eq=False)
@@ -24,9 +28,8 @@ class Tape:
 
     setup: Setup
     capacity: int
-    rows: list[tuple[float, bytes]] = field(default_factory=list)  # monotonic time and record
-    registers: list[tuple[float, bytes]] = field(default_factory=list)  # the same, of its reference meter
-    setup_id: int = 0
+    rows: Rows = field(default_factory=list)
+    registers: Rows = field(default_factory=list)  # of its reference meter
     dropped: int = 0
     is_open: bool = True
 
@@ -37,71 +40,93 @@ class Tape:
             self.dropped += 1
 
 
+@dataclass(frozen=True)
+class _Written:
+    """Where a point stands, once this run has written it."""
+
+    tail: Tail
+    offset_ms: int  # the timeline's, at that time
+    flags: int  # of its last commit
+
+
 class Recorder:
-    def __init__(self, store: Store, clock: Clock, alarms: Alarms) -> None:
-        self.store = store
+    def __init__(self, keeper: Keeper, clock: Clock, alarms: Alarms) -> None:
         self.tapes: list[Tape] = []
-        self._clock = clock
-        self._alarms = alarms
-        self._tails: dict[str, Block] = {}  # of the points that have been written in this run
-        self._offset_ms: dict[str, int] = {}  # the clock's offset when they last were
-        self._flags: dict[str, int] = {}
+        self.timeline: Timeline | None = None
+        self._keeper, self._clock, self._alarms = keeper, clock, alarms
+        self._written: dict[str, _Written] = {}
+        self._generation = keeper.generation
 
     def tape(self, setup: Setup, capacity: int) -> Tape:
         self.tapes.append(tape := Tape(setup, capacity))
         return tape
 
+    def store(self) -> Store:
+        """The store, open and in step with the clock."""
+        store = self._keeper.store(written.tail for written in self._written.values())
+        if self._generation != self._keeper.generation:
+            self._generation = self._keeper.generation
+            self._reread(store, set())
+        self.timeline = self.timeline or Timeline(store, self._clock, self._alarms)
+        if (shift_ms := self.timeline.shift_due_ms()) is not None:
+            with self._keeper.uplink_lock:
+                self._reread(store, self.timeline.shift(store, shift_ms, set(self._written)))
+        self.timeline.report()
+        return store
+
+    def _reread(self, store: Store, retimed: set[str]) -> None:
+        for name, old in self._written.items():
+            if block := store.latest(name):
+                offset_ms = self.timeline.offset_ms if self.timeline and name in retimed else old.offset_ms
+                self._written[name] = _Written((block, old.tail[1]), offset_ms, old.flags)
+
     def commit(self) -> None:
         """Store all that waits. If that fails, nothing is stored and all of it goes on waiting."""
+        store = self.store()
         taken = [(tape, tape.rows[:], tape.registers[:]) for tape in self.tapes[:] if tape.rows]
-        offset_ms = self._clock.offset_ms
-        tails, offsets_ms = dict(self._tails), dict(self._offset_ms)
-        setup_ids: dict[Tape, int] = {}
-        flags: dict[str, int] = {}
-        with self.store.transaction():
+        written = dict(self._written)
+        with store.transaction():
             for tape, rows, registers in taken:
-                name = tape.setup.name
-                setup_ids[tape] = tape.setup_id or self.store.setup_id(tape.setup)
-                entry = Entry(
-                    tape.setup,
-                    setup_ids[tape],
-                    times_ms=_rising([int(monotonic_s * 1000) + offset_ms for monotonic_s, _ in rows]),
-                    records=[record for _, record in rows],
-                    restart=name not in tails,
-                    stepped_ms=offset_ms - offsets_ms.get(name, offset_ms),
+                written[tape.setup.name] = self._append(
+                    store, tape.setup, rows, registers, written.get(tape.setup.name)
                 )
-                for tail, results in append(self.store, tails.get(name) or self.store.latest(name), entry):
-                    tails[name], offsets_ms[name] = tail, offset_ms
-                    flags[name] = flags.get(name, 0) | int(np.bitwise_or.reduce(results.flags))
-                if registers:
-                    stamped = [(int(monotonic_s * 1000) + offset_ms, record) for monotonic_s, record in registers]
-                    add_references(self.store, name, setup_ids[tape], stamped)
-            for name, bits in flags.items():
-                self._report(name, bits)
-            self.store.set_note("alarms", self._alarms.active())
-
-        self._tails, self._offset_ms = tails, offsets_ms
+            store.set_note("alarms", {key: text for key, text in self._alarms.active().items() if key != "store"})
+        self._written = written
         for tape, rows, registers in taken:
-            tape.setup_id = setup_ids[tape]
             del tape.rows[: len(rows)], tape.registers[: len(registers)]
         for tape in [tape for tape in self.tapes if not (tape.is_open or tape.rows)]:
             self.tapes.remove(tape)
 
-    def _report(self, point: str, bits: int) -> None:
-        for name in flag_names(self._flags.get(point, 0) & ~bits):
+    def _append(self, store: Store, setup: Setup, rows: Rows, registers: Rows, before: _Written | None) -> _Written:
+        assert self.timeline
+        offset_ms, setup_id = self.timeline.offset_ms, store.setup_id(setup)
+        entry = Entry(
+            setup,
+            setup_id,
+            times_ms=[int(monotonic_s * 1000) + offset_ms for monotonic_s, _ in rows],
+            records=[record for _, record in rows],
+            restart=before is None,
+            stepped_ms=offset_ms - before.offset_ms if before else 0,
+            provisional=self.timeline.provisional,
+        )
+        appended = list(append(store, before.tail[0] if before else store.latest(setup.name), entry))
+        if registers:
+            add_references(
+                store, setup.name, setup_id, [(int(at_s * 1000) + offset_ms, raw) for at_s, raw in registers]
+            )
+        flags = 0
+        for _, results in appended:
+            flags |= int(np.bitwise_or.reduce(results.flags))
+        self._report(setup.name, flags, before.flags if before else 0)
+        return _Written((appended[-1][0], setup), offset_ms, flags)
+
+    def _report(self, point: str, flags: int, earlier_flags: int) -> None:
+        for name in flag_names(earlier_flags & ~flags):
             self._alarms.clear(f"point {point}: {name}")
-        for name in flag_names(bits):
+        for name in flag_names(flags):
             flag = FLAGS[name]
             message = f"{flag.meaning}. {flag.remedy}"
             if not flag.voids:
                 self._alarms.sound(f"point {point}: {name}", message, logging.WARNING, _WARNING_HOLD_S)
             elif name not in _DEVICE_FLAGS:
                 self._alarms.sound(f"point {point}: {name}", message)
-        self._flags[point] = bits
-
-
-def _rising(times_ms: list[int]) -> list[int]:
-    """A time is a sample's key, here and in InfluxDB, so two must not share a millisecond."""
-    for index in range(1, len(times_ms)):
-        times_ms[index] = max(times_ms[index], times_ms[index - 1] + 1)
-    return times_ms

@@ -51,3 +51,10 @@ def _without_glitches(readings: list[tuple[int, float]]) -> list[tuple[int, floa
             and not kwh[index - 1] <= kwh[index] <= kwh[index + 1]
         )
     ]
+
+
+def shift_references(store: Store, point: str, from_ms: int, shift_ms: int) -> None:
+    later = "FROM registers WHERE point = ? AND time_ms >= ?"
+    rows = store.db.execute(f"SELECT point, time_ms + ?, setup, record {later}", (shift_ms, point, from_ms)).fetchall()
+    store.db.execute(f"DELETE {later}", (point, from_ms))
+    store.db.executemany("INSERT OR IGNORE INTO registers VALUES (?, ?, ?, ?)", rows)

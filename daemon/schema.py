@@ -27,10 +27,12 @@ MIGRATIONS = (
         restart INTEGER NOT NULL,      -- the daemon was down before it
         provisional INTEGER NOT NULL,  -- its times wait for the clock to be set
         pruned INTEGER NOT NULL,       -- its samples are gone
-        last TEXT NOT NULL,            -- JSON: the latest valid sample, and the latest sample's flags
+        last TEXT NOT NULL,            -- JSON: the latest valid sample, the latest flags, the highest time so far
         state TEXT NOT NULL            -- JSON: totals and carried state after its last sample
     );
     CREATE INDEX blocks_of_point ON blocks (point, id, start_ms, pruned, provisional);
+
+    CREATE INDEX blocks_with_samples ON blocks (point, id) WHERE NOT pruned;
 
     CREATE TABLE samples (
         block INTEGER NOT NULL,

@@ -1,7 +1,8 @@
-"""The daemon: starts the parts, paces the commits, and stops without losing anything."""
+"""The daemon: starts the parts, paces the commits, reloads, and stops without losing anything."""
 
 import asyncio
 import contextlib
+import shutil
 import sqlite3
 import time
 from collections.abc import Callable
@@ -11,15 +12,20 @@ from typing import TYPE_CHECKING
 from .acquisition import Acquisition, Schedule
 from .alarms import Alarms, log
 from .clock import Clock
+from .inputs import Failure, InputError
 from .jobs import Jobs
+from .keeper import Keeper
 from .lock import exclusive
+from .notify import feed_watchdog, notify
 from .periods import close_periods
 from .recorder import Recorder
-from .site import Site
-from .store import Store
+from .retention import prune
+from .schema import STORE_FILE
+from .site import Site, load_site
 
 if TYPE_CHECKING:
     from .forwarder import Forwarder
+    from .web import WebServer
 
 _LAST_SEND_S = 5.0
 
@@ -30,85 +36,194 @@ class Daemon:
         self.alarms = Alarms()
         self.schedule = Schedule()
         self._clock = clock or Clock()
-        self._stopping = asyncio.Event()
-        self._writer = ThreadPoolExecutor(1, "recorder")  # all writing to the store, in order
+        self._keeper = Keeper(site.state_dir, self.alarms)
+        self._recorder = Recorder(self._keeper, self._clock, self.alarms)
+        self._writer = ThreadPoolExecutor(1, "recorder")  # all writing of samples, in order
+        self._orders: asyncio.Queue[str] = asyncio.Queue()
+        self._began_s = time.monotonic()
+        self._jobs = Jobs()
         self._forwarder: Forwarder | None = None
+        self.web: WebServer | None = None
 
     def stop(self) -> None:
-        self._stopping.set()
+        self._orders.put_nowait("stop")
+
+    def reload(self) -> None:
+        self._orders.put_nowait("reload")
 
     async def run(self, duration_s: float | None = None) -> None:
-        """Until `stop` is called or the time is up."""
-        site = self.site
-        with exclusive(site.state_dir), Store.create(site.state_dir) as store, self._writer:
-            self._recorder = Recorder(store, self._clock, self.alarms)
-            self._acquisition = Acquisition(site, self._clock, self._recorder, self.alarms, self.schedule)
+        """Until `stop` is called or the time is up. Raises Failure if samples could not be stored by then."""
+        with exclusive(self.site.state_dir), contextlib.closing(self._keeper), self._writer:
+            await self._write(self._recorder.commit)  # a store that is not ours ends the run before it begins
             self._start_forwarder()
-            jobs = Jobs()
-            jobs.add(self._close_periods, minute="*", second=15)
-            jobs.add(self._refresh_devices, minute="7", second=30)
-            jobs.start()
+            self._start_web()
+            self._jobs.add(self.keep_house, minute="*", second=15)
+            self._jobs.add(self._write_spare, minute="*/10", second=45)
+            self._jobs.add(self._refresh_devices, minute="7", second=30)
+            self._jobs.start()
             if duration_s is not None:
                 asyncio.get_running_loop().call_later(duration_s, self.stop)
-            log.info("%s: metering %s into %s", site.general.name, _listed(list(site.points)), site.state_dir)
             try:
-                async with asyncio.TaskGroup() as tasks:
-                    work = [tasks.create_task(self._acquisition.run()), tasks.create_task(self._keep_committing(jobs))]
-                    await self._stopping.wait()
-                    for task in work:
-                        task.cancel()
+                await self._serve()
             finally:
-                jobs.stop()
-                await self._write(self._recorder.commit)
-                await self._close_periods()
-                if self._forwarder:
-                    await asyncio.to_thread(self._forwarder.stop, _LAST_SEND_S)
-        log.info("%s: stopped", site.general.name)
+                await self._wind_down()
+        if lost := self.health()["buffered"]:
+            raise Failure(f"{lost} samples could not be stored; check the disk that holds {self.site.state_dir}")
+        log.info("%s: stopped", self.site.general.name)
+
+    async def _serve(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            chores = [tasks.create_task(self._keep_committing()), tasks.create_task(feed_watchdog())]
+            while True:
+                self._acquisition = Acquisition(self.site, self._clock, self._recorder, self.alarms, self.schedule)
+                polling = tasks.create_task(self._acquisition.run())
+                names = ", ".join(self.site.points) if len(self.site.points) <= 5 else f"{len(self.site.points)} points"
+                log.info("%s: metering %s into %s", self.site.general.name, names, self.site.state_dir)
+                notify("READY=1")
+                site = await self._next_site()
+                polling.cancel()
+                await asyncio.wait([polling])  # it must let go of its ports first
+                if site is None:
+                    break
+                self._switch_to(site)
+            for task in chores:
+                task.cancel()
+
+    async def _next_site(self) -> Site | None:
+        """Wait for a sound site file to switch to; None for the order to stop."""
+        while await self._orders.get() == "reload":
+            try:
+                site = await asyncio.to_thread(load_site, self.site.path, is_to_serve=True)
+                if site.state_dir != self.site.state_dir:
+                    raise InputError(f"{site.path}: site.state_dir: a change needs a restart")
+            except InputError as error:
+                self.alarms.sound("site file", f"not reloaded, the old settings stay: {error}", hold_s=0)
+            else:
+                self.alarms.clear("site file")
+                return site
+        return None
+
+    def _switch_to(self, site: Site) -> None:
+        old, self.site = self.site, site
+        gone = [f"device {name}" for name in old.devices if name not in site.devices]
+        gone += [f"point {name}" for name in old.points if name not in site.points]
+        for key in self.alarms.active():
+            if key in gone or key.rpartition(":")[0] in gone:
+                self.alarms.clear(key)
+        if (site.influx, site.general.name) != (old.influx, old.general.name):
+            if self._forwarder:
+                self._forwarder.stop(0)
+            self.alarms.clear("influx")
+            self._start_forwarder()
+        if site.web != old.web:
+            if self.web:
+                self.web.stop()
+            self._start_web()
+
+    async def _wind_down(self) -> None:
+        notify("STOPPING=1")
+        self._jobs.stop()
+        await self._write(self._recorder.commit)
+        await self._write(self._close_periods)
+        await self._write_spare()
+        if self.web:
+            self.web.stop()
+        if self._forwarder:
+            await asyncio.to_thread(self._forwarder.stop, _LAST_SEND_S)
+
+    # influxdb-client and aiohttp are nearly half the daemon's memory, so only a site that uses them loads them.
 
     def _start_forwarder(self) -> None:
+        self._forwarder = None
         if self.site.influx:
-            # influxdb-client is a third of the daemon's memory, so only a site that uses it loads it.
             from .forwarder import Forwarder
             from .influx import Influx
 
-            self._forwarder = Forwarder(Store.create(self.site.state_dir), Influx(self.site.influx), self.alarms)
+            influx, name = Influx(self.site.influx), self.site.general.name
+            self._forwarder = Forwarder(self._keeper, influx, self.alarms, name, self.health, self._are_times_firm)
             self._forwarder.start()
 
-    async def _keep_committing(self, jobs: Jobs) -> None:
-        interval_s = self.site.general.commit_interval_s
+    def _start_web(self) -> None:
+        self.web = None
+        self.alarms.clear("status page")
+        if self.site.web:
+            from .web import WebServer
+
+            self.web = WebServer(self.site.web, self)
+            self.web.start()
+
+    def _are_times_firm(self) -> bool:
+        return bool(timeline := self._recorder.timeline) and timeline.shift_due_ms() is None
+
+    def now_ms(self) -> int:
+        """On the samples' time axis."""
+        return (self._recorder.timeline or self._clock).now_ms()
+
+    def health(self) -> dict[str, int]:
+        """Safe to call from any thread."""
+        alarms, tapes = self.alarms.active(), self._recorder.tapes[:]
+        disk = {"store_bytes": 0, "disk_free_bytes": 0}
+        with contextlib.suppress(OSError):
+            disk["disk_free_bytes"] = shutil.disk_usage(self.site.state_dir).free
+            disk["store_bytes"] = (self.site.state_dir / STORE_FILE).stat().st_size
+        return disk | {
+            "uptime_s": round(time.monotonic() - self._began_s),
+            "alarms": len(alarms),
+            "devices_failing": sum(key.startswith("device ") for key in alarms),
+            "polls": self.schedule.polls,
+            "polls_missed": self.schedule.missed,
+            "polls_late": self.schedule.late,
+            "buffered": sum(len(tape.rows) for tape in tapes),
+            "dropped": sum(tape.dropped for tape in tapes),
+        }
+
+    async def _keep_committing(self) -> None:
         due_s = time.monotonic()
         while True:
-            due_s = max(due_s + interval_s, time.monotonic())
+            due_s = max(due_s + self.site.general.commit_interval_s, time.monotonic())
             await asyncio.sleep(due_s - time.monotonic())
             if step_ms := self._clock.follow():
                 log.warning("the clock stepped by %+.1f s", step_ms / 1000)
-                jobs.realign()
-            await self._write(self._recorder.commit)
+                self._jobs.realign()
+            if await self._write(self._recorder.commit):
+                self.alarms.clear("store")
 
-    async def _write(self, work: Callable[[], None]) -> None:
+    async def _write(self, work: Callable[[], object]) -> bool:
+        """In the recorder's thread. Says whether it worked."""
+
+        def guarded() -> None:
+            with self._keeper.guarded():
+                work()
+
         try:
-            await asyncio.get_running_loop().run_in_executor(self._writer, work)
-        except sqlite3.Error as error:
-            self.alarms.sound("store", f"cannot write ({error}); samples wait in memory. Check the disk")
-        else:
-            self.alarms.clear("store")
+            await asyncio.get_running_loop().run_in_executor(self._writer, guarded)
+        except (sqlite3.Error, OSError) as error:
+            is_full = any(len(tape.rows) >= tape.capacity for tape in self._recorder.tapes[:])
+            fate = "the buffer is full and new samples are lost" if is_full else "samples wait in memory"
+            self.alarms.sound("store", f"cannot write ({error}); {fate}. Check the disk")
+            return False
+        finally:
             if self._forwarder:
                 self._forwarder.wake()
+        return True
 
-    async def _close_periods(self) -> None:
-        store = self._recorder.store
+    def _close_periods(self) -> None:
+        store = self._recorder.store()
+        with store.transaction():
+            for point in store.points():
+                close_periods(store, point, self.site.general.zone)
 
-        def close_all() -> None:
-            with store.transaction():
-                for point in store.points():
-                    close_periods(store, point, self.site.general.zone)
+    def _prune(self) -> None:
+        prune(self._recorder.store(), self.site, self.now_ms(), self.alarms)
 
+    async def keep_house(self) -> None:
         with contextlib.suppress(asyncio.CancelledError):  # the scheduler cancels a job that runs at the stop
-            await self._write(close_all)
+            await self._write(self._close_periods)
+            await self._write(self._prune)
+
+    async def _write_spare(self) -> None:
+        with contextlib.suppress(asyncio.CancelledError):
+            await self._write(lambda: self._keeper.write_spare(self._recorder.store()))
 
     async def _refresh_devices(self) -> None:
         self._acquisition.refresh()
-
-
-def _listed(points: list[str]) -> str:
-    return ", ".join(points) if len(points) <= 5 else f"{len(points)} points"

@@ -48,6 +48,8 @@ class SiteTable(Table):
     state_dir: Path = Path("state")
     timezone: Annotated[str, AfterValidator(zone_name)] = "UTC"  # where days begin
     commit_interval_s: float = Field(default=5.0, ge=0.05, le=3600)
+    keep_days: float = Field(default=400.0, gt=0, le=1e5)  # of raw samples
+    max_store_mib: float = Field(default=4096.0, ge=1, le=1e9)
 
     @property
     def zone(self) -> ZoneInfo:
@@ -98,6 +100,11 @@ class WebSettings(Table):
         if not found or int(found[2]) > 0xFFFF:
             raise ValueError('write address and port, as in "127.0.0.1:8750"')
         return found[0]
+
+    @property
+    def address(self) -> tuple[str, int]:
+        host, _, port = self.listen.rpartition(":")
+        return host.strip("[]"), int(port)
 
 
 class DeviceSettings(Table):

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from pydantic_settings import SettingsError
 
 from ..devices.documents import InputError, choices, explain, read_toml
-from ..devices.link import BusSettings, SerialAddress
+from ..devices.link import BusSettings, SerialAddress, is_loopback
 from ..devices.profile import Profile, load_profile
 from .settings import DeviceSettings, InfluxSettings, SiteFile, SiteTable, WebSettings
 from .setup import Setup, wire
@@ -49,8 +49,11 @@ class Site:
         return {device: list(channels) for device, channels in wanted.items()}
 
 
-def load_site(path: Path | str) -> Site:
-    """Raises InputError, which names the file, the key and the remedy."""
+def load_site(path: Path | str, is_to_serve: bool = False) -> Site:
+    """Raises InputError, which names the file, the key and the remedy.
+
+    Only the daemon has the tokens, so only with `is_to_serve` is it an error to lack one.
+    """
     path = Path(path)
     file = _validated(path, read_toml(path))
     try:
@@ -62,7 +65,16 @@ def load_site(path: Path | str) -> Site:
     influx = file.influx and _with_credential(file.influx, "influx_token")
     if influx and influx.ca_file:
         influx = influx.model_copy(update={"ca_file": path.parent / influx.ca_file})
+        if is_to_serve and not os.access(influx.ca_file or "", os.R_OK):
+            raise InputError(
+                f"{path}: influx.ca_file: cannot read {influx.ca_file}; check the path and its permissions"
+            )
     web = file.web and _with_credential(file.web, "web_token")
+    if web and not (is_loopback(web.address[0]) or web.token.get_secret_value() or not is_to_serve):
+        raise InputError(
+            f"{path}: web.listen: an address that others can reach needs a token; set HEATCLAMP_WEB__TOKEN, or listen "
+            "on 127.0.0.1"
+        )
     return Site(path, file.site, influx, web, file.buses, file.devices, profiles, points)
 
 

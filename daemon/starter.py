@@ -11,6 +11,7 @@ from ..devices.profile import Profile
 @dataclass(frozen=True)
 class Answers:
     name: str
+    state_dir: str
     timezone: str
     url: str
     framing: str
@@ -73,7 +74,7 @@ insulation_mm = {given.insulation_mm:g}  # over the sensors"""
 
 [site]
 name = {_text(given.name)}
-state_dir = "state"  # from this file's folder
+state_dir = {_text(given.state_dir)}  # from this file's folder
 timezone = {_text(given.timezone)}  # daily totals begin at its midnight
 
 {table(influx, bool(given.influx_url))}

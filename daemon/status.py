@@ -9,30 +9,36 @@ from .site import Site
 from .store import Block, NoStore, Store
 
 
-def read_status(site: Site) -> dict[str, Any]:
-    """What `status --json` prints."""
-    running = is_running(site.state_dir)
-    status: dict[str, Any] = {
+def empty_status(site: Site) -> dict[str, Any]:
+    return {
         "site": site.general.name,
-        "running": running,
+        "running": is_running(site.state_dir),
         "points": {name: _point(None) for name in site.points},
         "backlog": 0,
         "rejected": 0,
         "alarms": {},
     }
+
+
+def read_status(site: Site) -> dict[str, Any]:
+    """What `status --json` prints."""
+    status = empty_status(site)
     try:
         store = Store.read(site.state_dir)
     except NoStore:
         return status
     with store, store.transaction(write=False):
-        for name in store.points():
-            latest = store.latest(name)
-            status["points"][name] = _point(latest)
-            if latest and site.influx:
-                status["backlog"] += latest.count - store.sent(name)[1]
-        status["rejected"] = store.db.execute("SELECT count(*) FROM rejected").fetchone()[0]
-        status["alarms"] = store.note("alarms", {}) if running else {}
-    return status
+        status["points"] |= {name: _point(store.latest(name)) for name in store.points()}
+        status["alarms"] = store.note("alarms", {}) if status["running"] else {}
+        return status | (uplink_counts(store) if site.influx else {})
+
+
+def uplink_counts(store: Store) -> dict[str, int]:
+    tails = filter(None, map(store.latest, store.points()))
+    return {
+        "backlog": sum(tail.count - store.sent(tail.point)[1] for tail in tails),
+        "rejected": store.db.execute("SELECT count(*) FROM rejected").fetchone()[0],
+    }
 
 
 def _point(latest: Block | None) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from itertools import repeat
 from pathlib import Path
 from typing import Any, NamedTuple, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -60,6 +61,7 @@ class Store:
         self.db = db
         self.path = path
         self._setups: dict[int, Setup] = {}
+        self._setup_ids: WeakKeyDictionary[Setup, int] = WeakKeyDictionary()
 
     @classmethod
     def create(cls, state_dir: Path) -> Self:
@@ -99,6 +101,7 @@ class Store:
             if self.db.in_transaction:
                 self.db.execute("ROLLBACK")
             self._setups.clear()  # their ids may be given out again
+            self._setup_ids.clear()
             raise
 
     def note(self, key: str, default: Any = None) -> Any:
@@ -111,17 +114,24 @@ class Store:
             (key, json.dumps(value)),
         )
 
+    def setup_text(self, setup_id: int) -> str:
+        with _decoding():
+            return self.db.execute("SELECT json FROM setups WHERE id = ?", (setup_id,)).fetchone()[0]
+
     def setup(self, setup_id: int) -> Setup:
         if setup_id not in self._setups:
-            (text,) = self.db.execute("SELECT json FROM setups WHERE id = ?", (setup_id,)).fetchone()
-            self._setups[setup_id] = Setup.from_json(text)
+            with _decoding():
+                self._setups[setup_id] = Setup.from_json(self.setup_text(setup_id))
         return self._setups[setup_id]
 
     def setup_id(self, setup: Setup) -> int:
-        text = setup.as_json()
-        digest = hashlib.sha256(text.encode()).hexdigest()
-        self.db.execute("INSERT OR IGNORE INTO setups (digest, json) VALUES (?, ?)", (digest, text))
-        return self.db.execute("SELECT id FROM setups WHERE digest = ?", (digest,)).fetchone()[0]
+        """Stores the setup if it is new."""
+        if setup not in self._setup_ids:
+            text = setup.as_json()
+            digest = hashlib.sha256(text.encode()).hexdigest()
+            self.db.execute("INSERT OR IGNORE INTO setups (digest, json) VALUES (?, ?)", (digest, text))
+            self._setup_ids[setup] = self.db.execute("SELECT id FROM setups WHERE digest = ?", (digest,)).fetchone()[0]
+        return self._setup_ids[setup]
 
     def points(self) -> list[str]:
         """Every point that was ever recorded."""
@@ -135,8 +145,9 @@ class Store:
     def block(self, point: str, where: str = "1", *values: int, last: bool = False) -> Block | None:
         """The point's first block that meets the SQL condition, or its last."""
         query = f"SELECT * FROM blocks WHERE point = ? AND {where} ORDER BY id {'DESC' if last else ''} LIMIT 1"
-        row = self.db.execute(query, (point, *values)).fetchone()
-        return row and Block(*row[:-2], last=json.loads(row[-2]), state=State.from_dict(json.loads(row[-1])))
+        with _decoding():
+            row = self.db.execute(query, (point, *values)).fetchone()
+            return row and Block(*row[:-2], last=json.loads(row[-2]), state=State.from_dict(json.loads(row[-1])))
 
     def latest(self, point: str) -> Block | None:
         return self.block(point, last=True)
@@ -164,7 +175,9 @@ class Store:
             "ORDER BY offset_ms LIMIT ?",
             (block.id, after_ms, block.end.offset_ms, limit),
         ).fetchall()
-        records = np.frombuffer(b"".join([row[1] for row in rows]), self.setup(block.setup).record_type)
+        with _decoding():
+            records = np.frombuffer(b"".join([row[1] for row in rows]), self.setup(block.setup).record_type)
+            records = records.reshape(len(rows))
         return np.array([row[0] for row in rows], np.int64), records
 
     def sent(self, point: str) -> tuple[Position, int]:
@@ -173,8 +186,27 @@ class Store:
         return (Position(*row[:2]), row[2]) if row else (Position(), 0)
 
     def set_sent(self, point: str, position: Position, count: int) -> None:
-        self.db.execute("REPLACE INTO uplink VALUES (?, ?, ?, ?)", (point, *position, count))
+        """It only ever moves on: pruning may have passed what the forwarder had under way."""
+        self.db.execute(
+            "INSERT INTO uplink VALUES (?1, ?2, ?3, ?4) "
+            "ON CONFLICT DO UPDATE SET block = ?2, offset_ms = ?3, count = ?4 WHERE count < ?4",
+            (point, *position, count),
+        )
 
 
 class NoStore(InputError):
     """Nothing has been recorded there yet."""
+
+
+class Corrupt(sqlite3.DatabaseError):
+    """A row is not what was written. SQLite checks its own structure, but not the content."""
+
+
+@contextmanager
+def _decoding() -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, KeyError, TypeError) as error:
+        raise Corrupt(f"a row is damaged ({type(error).__name__})") from None
+    except sqlite3.OperationalError as error:
+        raise Corrupt("a row is damaged") if "UTF-8" in str(error) else error from None

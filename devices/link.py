@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import ipaddress
 import os
 import re
 import socket
@@ -43,6 +44,13 @@ class SerialAddress:
     def byte_s(self) -> float:
         bits, parity, stop = self.format
         return (1 + int(bits) + (parity != "N") + int(stop)) / self.baud
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
 def parse_url(url: str) -> SocketAddress | SerialAddress:

@@ -11,7 +11,7 @@ from .plant import Plant, Trace
 
 STEP_S = 0.05
 _STEPS_AHEAD = 600
-_TRUTH_STEPS = 10**7  # kept for `true_heat_kwh`: six days
+_TRUTH_STEPS = 2 * 10**6  # kept for `true_heat_kwh`: a little over a day
 
 # Which of the plant's readings belongs on the channel behind each column of `Samples`.
 READING_OF_COLUMN = {

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import ipaddress
 import os
 import tty
 from collections.abc import Callable
@@ -11,7 +10,7 @@ from pathlib import Path
 from typing import Protocol
 
 from ..devices.documents import InputError
-from ..devices.link import BusSettings, SerialAddress, SocketAddress
+from ..devices.link import BusSettings, SerialAddress, SocketAddress, is_loopback
 from .device import SimulatedDevice
 from .modbus import ModbusResponder
 from .protocols import FujiResponder, KmpResponder, MbusResponder
@@ -63,7 +62,7 @@ class SimulatedBus:
         self._closers.close()
 
     async def _listen(self, address: SocketAddress) -> None:
-        if not _is_loopback(address.host):
+        if not is_loopback(address.host):
             raise InputError(f"{address.host} is not this machine; to simulate, use 127.0.0.1 in a copy of the file")
         bus, clients = self, set[asyncio.BaseTransport]()
 
@@ -156,10 +155,3 @@ class SimulatedBus:
                     send(data[:size])
                 else:
                     asyncio.get_running_loop().call_at(due + piece * _PIECE_GAP_S, send, data[start : start + size])
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"

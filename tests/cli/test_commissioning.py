@@ -130,7 +130,7 @@ async def test_check_names_the_likely_remedy(tmp_path):
     assert re.search("influx: .*401.*check the token", failures)
     assert "flow is +7.0 % off" in warnings
     assert "inner_diameter_mm = 48.00" in warnings
-    assert "1610.0 m/s, is +3.6" in warnings
+    assert "1610.0 m/s, is +3.4" in warnings
     assert "weak_signal" in warnings
     assert "expect U = 2.0 %" in texts(result, "ok")
     assert result["devices"]["clamp3"]["volume_exponent"] == {"raw": 3, "value": 0, "flags": [], "unit": ""}

@@ -76,9 +76,7 @@ def test_a_reference_channel_of_the_site(tmp_path):
     more = '[devices.inline]\nbus = "field"\nprofile = "inline.toml"\nunit = 7'
     site = make_site(tmp_path, point='reference = "inline.heat"\nreference_interval_s = 0.5', more=more)
     with simulator(site), background("run", "-c", site.path):
-        wait_for(
-            lambda: (site.state_dir / "heatclamp.sqlite-wal").exists() and (block := latest(site)) and block.count > 80
-        )
+        wait_for(lambda: (block := latest(site)) and block.count > 80)
     result = heatclamp_json("verify", "-c", site.path)
     assert (result["resolution_kwh"], result["error_percent"]) == (0.001, pytest.approx(0, abs=10))
 

@@ -7,6 +7,7 @@ from heatclamp.daemon.alarms import Alarms
 from heatclamp.daemon.clock import Clock
 from heatclamp.daemon.history import resume
 from heatclamp.daemon.inputs import InputError
+from heatclamp.daemon.keeper import Keeper
 from heatclamp.daemon.recorder import Recorder
 from heatclamp.daemon.store import Position, Store
 
@@ -37,7 +38,8 @@ def test_samples_and_totals_are_committed_together_or_not_at_all(tmp_path):
     fill(site, 1)
     with Store.create(site.state_dir) as store:
         (record,) = store.db.execute("SELECT record FROM samples").fetchone()
-        recorder = Recorder(store, Clock(), Alarms())
+    recorder = Recorder(Keeper(site.state_dir, Alarms()), Clock(), Alarms())
+    with recorder.store() as store:
         for setup in site.points.values():
             tape = recorder.tape(setup, 10)
             tape.add(1.0, record)

@@ -15,7 +15,7 @@ from heatclamp.daemon.history import recompute, stretches
 from heatclamp.daemon.ledger import Entry, append
 from heatclamp.daemon.service import Daemon
 from heatclamp.daemon.site import load_site
-from heatclamp.daemon.store import Position, Store
+from heatclamp.daemon.store import NoStore, Position, Store
 from heatclamp.models import State, flag_names
 from heatclamp.simulators.device import encode, resting_frames
 from heatclamp.simulators.live import READING_OF_COLUMN
@@ -85,8 +85,9 @@ async def metering(site, load="steady", **options):
 
 
 def latest(site, point="p1"):
-    with Store.read(site.state_dir) as store:
+    with contextlib.suppress(NoStore), Store.read(site.state_dir) as store:
         return store.latest(point)
+    return None
 
 
 async def more_samples(site, count, point="p1", kind="samples"):

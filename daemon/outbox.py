@@ -1,0 +1,114 @@
+"""What is still to go to InfluxDB, as lines.
+
+They are derived anew from the raw samples, so a line that is sent twice is the same both times.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ..models import State
+from .history import recompute, resume, stretches
+from .influx import MAX_LINES
+from .lines import period_line, sample_lines, tag_set
+from .periods import Period, read_periods
+from .store import Position, Store
+
+MAX_REJECTED = 100_000  # kept lines; `resend --from` can make the older ones again
+_FEWEST_LINES = 250  # per point and request, when many points have a backlog
+
+
+class _Cursor(NamedTuple):
+    position: Position
+    state: State  # after the sample at that position
+    time_ms: int = 0
+
+
+@dataclass
+class Parcel:
+    """One request's lines, and what counts as sent once they are."""
+
+    lines: list[str] = field(default_factory=list)
+    cursors: dict[str, _Cursor] = field(default_factory=dict)
+    period_ids: list[int] = field(default_factory=list)
+    is_more: bool = False
+
+
+class Outbox:
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self._cursors: dict[str, _Cursor] = {}
+
+    def pack(self) -> Parcel:
+        """The oldest of what waits."""
+        store = self.store
+        with store.transaction(write=False):
+            periods = list(read_periods(store, "NOT sent ORDER BY id LIMIT ?", MAX_LINES // 2))
+            parcel = Parcel(period_lines(store, periods), period_ids=[one.id for one in periods])
+            parcel.is_more = len(periods) == MAX_LINES // 2
+            cursors = {point: self._cursor(point) for point in store.points()}
+            share = max(MAX_LINES // max(len(cursors), 1), _FEWEST_LINES)
+            for point in sorted(cursors, key=lambda point: cursors[point].time_ms):
+                self._add(parcel, point, cursors[point], min(share, MAX_LINES - len(parcel.lines)))
+        return parcel
+
+    def _add(self, parcel: Parcel, point: str, cursor: _Cursor, room: int) -> None:
+        tail = self.store.block(point, "NOT provisional", last=True)  # times that are in doubt stay here
+        if tail is None or tail.end <= cursor.position:
+            return
+        source = stretches(self.store, point, cursor.position, room, until=tail, most=room)
+        for stretch, results in recompute(source, cursor.state):
+            parcel.lines += sample_lines(tag_set(stretch.setup.site, point), stretch.time_ms, results)
+            cursor = parcel.cursors[point] = _Cursor(stretch.end, results.state, int(stretch.time_ms[-1]))
+        parcel.is_more |= cursor.position < tail.end
+
+    def _cursor(self, point: str) -> _Cursor:
+        position, _ = self.store.sent(point)
+        known = self._cursors.get(point)
+        if known is None or known.position != position:
+            known = self._cursors[point] = _Cursor(*resume(self.store, point, position))
+        return known
+
+    def sent(self, parcel: Parcel, rejected: list[tuple[str, str]]) -> None:
+        """`rejected` are its lines that InfluxDB will not have, each with the reason."""
+        db = self.store.db
+        with self.store.transaction():
+            for point, (position, state, _) in parcel.cursors.items():
+                self.store.set_sent(point, position, state.totals.samples + state.totals.invalid_samples)
+            db.executemany("UPDATE periods SET sent = 1 WHERE id = ?", [(one,) for one in parcel.period_ids])
+            if rejected:
+                db.executemany("INSERT INTO rejected (line, reason) VALUES (?, ?)", rejected)
+                db.execute("DELETE FROM rejected WHERE id <= last_insert_rowid() - ?", (MAX_REJECTED,))
+        self._cursors |= parcel.cursors
+
+
+def period_lines(store: Store, periods: Iterable[Period]) -> list[str]:
+    tags: dict[str, str] = {}
+    lines = []
+    for one in periods:
+        if one.point not in tags and (latest := store.latest(one.point)):
+            tags[one.point] = tag_set(store.setup(latest.setup).site, one.point)
+        lines.append(period_line(tags[one.point], one.span, one.start_ms, one.totals))
+    return lines
+
+
+def lines_between(store: Store, point: str, start_ms: int, end_ms: int) -> Iterator[list[str]]:
+    """The point's samples within these times, in batches, just as they were first sent."""
+    tail = store.block(point, "NOT provisional", last=True)
+    first = store.block(point, "end_ms >= ? AND NOT pruned", start_ms)
+    last = tail and store.block(point, "start_ms <= ? AND id <= ?", end_ms, tail.id, last=True)
+    if first and last:
+        position, state = resume(store, point, Position(first.id, -1))
+        for stretch, results in recompute(stretches(store, point, position, until=last), state):
+            lines = sample_lines(tag_set(stretch.setup.site, point), stretch.time_ms, results)
+            yield [
+                line for line, at_ms in zip(lines, stretch.time_ms.tolist(), strict=True) if start_ms <= at_ms <= end_ms
+            ]
+
+
+def newest_lines(store: Store, count: int) -> Iterator[str]:
+    """The last sample of each of the points that were read last."""
+    tails = filter(None, (store.block(point, "NOT provisional", last=True) for point in store.points()))
+    for tail in sorted(tails, key=lambda tail: -tail.end_ms)[:count]:
+        for lines in lines_between(store, tail.point, tail.end_ms, tail.end_ms):
+            yield from lines

@@ -1,0 +1,61 @@
+"""Pruning raw samples by age and by size. Blocks and periods, which hold the totals, stay for good."""
+
+import heapq
+import shutil
+
+from .alarms import Alarms
+from .calendar import DAY_MS, iso
+from .site import Site
+from .store import Block, Store
+
+_MIB = 2**20
+# With less than this free on its disk, a store of some size stops growing and reuses its own pages.
+_SPARE_DISK_BYTES, _SOME_SIZE_BYTES = 50 * _MIB, 64 * _MIB
+
+
+def store_bytes(store: Store) -> tuple[int, int]:
+    """The file's size, and how much of that is in use."""
+    query = "SELECT * FROM pragma_page_size, pragma_page_count, pragma_freelist_count"
+    page, pages, free = store.db.execute(query).fetchone()
+    return page * pages, page * (pages - free)
+
+
+def prune(store: Store, site: Site, now_ms: int, alarms: Alarms) -> int:
+    """An hour of one point to a transaction, so that the WAL stays small. Returns how many; call again for more."""
+    file_bytes, _ = store_bytes(store)
+    limit_bytes = site.general.max_store_mib * _MIB
+    is_cramped = file_bytes > _SOME_SIZE_BYTES and shutil.disk_usage(site.state_dir).free < _SPARE_DISK_BYTES
+    if is_cramped:
+        limit_bytes = min(limit_bytes, file_bytes - 4 * _MIB)
+
+    def next_of(point: str) -> list[tuple[bool, int, int, Block]]:
+        """Its oldest block with samples, unless that is the one being written. What is sent sorts first."""
+        block = store.block(point, "NOT pruned")
+        if not (block and store.block(point, "id > ?", block.id)):
+            return []
+        return [(bool(site.influx) and block.count > store.sent(point)[1], block.end_ms, block.id, block)]
+
+    points = store.points()
+    queue = sorted(entry for point in points for entry in next_of(point))
+    count = lost = 0
+    while queue and count < 24 + len(points):
+        is_unsent, end_ms, _, block = heapq.heappop(queue)
+        is_old = end_ms < now_ms - site.general.keep_days * DAY_MS and not (is_unsent or block.provisional)
+        if not (is_old or store_bytes(store)[1] > limit_bytes):
+            break
+        with store.transaction():
+            store.db.execute("DELETE FROM samples WHERE block = ?", (block.id,))
+            store.db.execute("UPDATE blocks SET pruned = 1 WHERE id = ?", (block.id,))
+            store.set_sent(block.point, block.end, block.count)
+        if is_unsent or not (is_old or site.influx):
+            lost += 1
+            message = f"the store is full, so raw samples up to {iso(end_ms)} that exist nowhere else are being deleted"
+            alarms.sound("pruning", f"{message}; totals stay. Mend the uplink, or raise max_store_mib or make room")
+        count += 1
+        for entry in next_of(block.point):
+            heapq.heappush(queue, entry)
+    if count and not lost:
+        alarms.clear("pruning")
+    if not is_cramped:
+        store.db.executescript("PRAGMA incremental_vacuum(1024)")
+    return count

@@ -1,0 +1,57 @@
+#!/bin/sh
+# Installs or upgrades heatclamp as a systemd service, from this checkout. Run it as root, as often as you like:
+# it never changes a site file, a token or the store.
+#
+# PYTHON names the interpreter. DESTDIR installs under another root, and then leaves users and systemd alone.
+set -eu
+source=$(cd "$(dirname "$0")/.." && pwd)
+root=${DESTDIR:-}
+opt=$root/opt/heatclamp etc=$root/etc/heatclamp state=$root/var/lib/heatclamp
+
+[ -n "$root" ] || [ "$(id -u)" = 0 ] || { echo "install.sh: run it as root" >&2; exit 2; }
+umask 022
+mkdir -p "$opt" "$etc" "$root/etc/systemd/system" "$root/usr/local/bin"
+
+# The new release goes beside the running one, which stays in force if anything fails.
+release=$(mktemp -d "$opt/release-$(date -u +%Y%m%d)-XXXX")
+trap 'rm -rf "$release"' EXIT
+chmod 755 "$release"
+"${PYTHON:-python3}" -m venv "$release"
+# pip builds in place, so it gets a copy: the checkout may be read-only, or somebody else's.
+mkdir "$release/source"
+(cd "$source" && cp -r analysis cli daemon devices models simulators pyproject.toml README.md LICENSE "$release/source")
+"$release/bin/pip" install --quiet --disable-pip-version-check -c "$source/constraints.txt" "$release/source"
+rm -r "$release/source"
+
+is_new=false
+if [ ! -e "$etc/site.toml" ]; then
+    is_new=true
+    "$release/bin/heatclamp" init --name "$(uname -n)" --state-dir "$state" -o "$etc/site.toml" >/dev/null
+fi
+if ! "$release/bin/heatclamp" status -c "$etc/site.toml" >/dev/null; then
+    echo "install.sh: the new release cannot read the site file or the store; nothing was changed" >&2
+    exit 1
+fi
+for token in influx_token web_token; do
+    [ -e "$etc/$token" ] || install -m 600 /dev/null "$etc/$token"
+done
+
+trap - EXIT
+previous=$(readlink "$opt/current" || true)
+ln -sfn "$(basename "$release")" "$opt/next" && mv -T "$opt/next" "$opt/current"
+[ -z "$previous" ] || ln -sfn "$previous" "$opt/previous"
+for old in "$opt"/release-*; do
+    [ "$old" = "$release" ] || [ "$old" = "$opt/$previous" ] || rm -r "$old"
+done
+ln -sf "$opt/current/bin/heatclamp" "$root/usr/local/bin/heatclamp"
+install -m 644 "$source/deploy/heatclamp.service" "$root/etc/systemd/system/heatclamp.service"
+
+if [ -z "$root" ]; then
+    id heatclamp >/dev/null 2>&1 || useradd --system --user-group --home-dir "$state" --shell /usr/sbin/nologin heatclamp
+    systemctl daemon-reload
+    systemctl try-restart heatclamp
+fi
+echo "Installed $("$release/bin/heatclamp" --version)."
+if $is_new; then
+    echo "Next: edit $etc/site.toml, put the token in $etc/influx_token, then: systemctl enable --now heatclamp"
+fi

@@ -1,0 +1,238 @@
+"""Kills, signals, systemd, and disks that fail."""
+
+import os
+import resource
+import signal
+import socket
+import sqlite3
+import subprocess
+import time
+
+import pytest
+
+from heatclamp.daemon import acquisition
+from heatclamp.daemon.alarms import Alarms
+from heatclamp.daemon.calendar import DAY_MS, HOUR_MS
+from heatclamp.daemon.inputs import Failure
+from heatclamp.daemon.periods import read_periods
+from heatclamp.daemon.retention import prune
+from heatclamp.daemon.service import Daemon
+from heatclamp.daemon.store import Store
+
+from scenarios import kill_repeatedly, run_fleet
+from servers import wait_for
+from sites import (
+    JANUARY_MS,
+    background,
+    fill,
+    heatclamp,
+    heatclamp_json,
+    influx_table,
+    latest,
+    make_site,
+    metering,
+    more_samples,
+    recorded,
+    simulator,
+    until,
+)
+
+
+def test_kills_at_random_moments(tmp_path, influxd, database):
+    assert kill_repeatedly(tmp_path, influxd, database, kills=8) > 0
+
+
+def test_a_fleet_shares_one_influxdb(tmp_path, influxd, database):
+    run_fleet(tmp_path, influxd, database, boxes=3)
+
+
+def test_sigterm_loses_nothing_and_systemd_is_told(tmp_path):
+    site = make_site(tmp_path)
+    site.path.write_text(site.path.read_text().replace("commit_interval_s = 0.2", "commit_interval_s = 3600"))
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd, simulator(site):
+        systemd.bind(f"\0{(name := f'heatclamp-test-{os.getpid()}')}")
+        systemd.settimeout(60)
+        with background(
+            "run", "-c", site.path, env=os.environ | {"NOTIFY_SOCKET": f"@{name}", "WATCHDOG_USEC": "300000"}
+        ) as daemon:
+            assert [systemd.recv(99) for _ in range(12)] == [b"READY=1"] + [b"WATCHDOG=1"] * 11
+            assert latest(site) is None
+            daemon.terminate()
+            assert daemon.wait(60) == 0
+        while systemd.recv(99) != b"STOPPING=1":
+            pass
+    assert latest(site).state.totals.samples >= 5
+
+
+def test_sighup_reloads_and_a_wrong_file_changes_nothing(tmp_path):
+    site = make_site(tmp_path)
+    text = site.path.read_text()
+    with simulator(site), background("run", "-c", site.path, stderr=subprocess.PIPE) as daemon:
+        assert "metering" in daemon.stderr.readline()
+        wait_for(lambda: latest(site))
+        site.path.write_text(text + "intervall_s = 1")
+        daemon.send_signal(signal.SIGHUP)
+        assert "not reloaded, the old settings stay" in daemon.stderr.readline()
+        count = latest(site).count
+        wait_for(lambda: latest(site).count > count + 5)
+        site.path.write_text(text + "supply_sensor.offset_k = 10")
+        daemon.send_signal(signal.SIGHUP)
+        wait_for(lambda: latest(site).last["sample"]["t_supply_c"] < 81)
+    assert [round(recorded(site)[index]["t_supply_c"]) for index in (0, -1)] == [90, 80]
+    assert latest(site).state.totals.missing_s == 0
+    assert heatclamp_json("replay", site.state_dir)["agrees"]
+
+
+def test_a_full_disk_is_ridden_out(tmp_path):
+    site = make_site(tmp_path)
+    with simulator(site), background("run", "-c", site.path, stderr=subprocess.PIPE) as daemon:
+        daemon.stderr.readline()
+        wait_for(lambda: latest(site))
+        resource.prlimit(daemon.pid, resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
+        assert "store: cannot write" in daemon.stderr.readline()
+        time.sleep(1)
+        resource.prlimit(daemon.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
+        assert "store: mended" in daemon.stderr.readline()
+    totals = latest(site).state.totals
+    assert (totals.missing_s, totals.samples > 20) == (0, True)
+    assert heatclamp_json("replay", site.state_dir)["agrees"]
+
+
+@pytest.fixture
+def own_disk(tmp_path):
+    """Gives a function that remounts the state directory."""
+    (folder := tmp_path / "state").mkdir()
+    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=4m", "test", folder], capture_output=True).returncode:
+        pytest.skip("needs the right to mount a tmpfs")
+    yield lambda option: subprocess.run(["mount", "-o", f"remount,{option}", folder], check=True)
+    subprocess.run(["umount", "--lazy", folder], check=True)
+
+
+async def test_starting_on_a_read_only_disk_with_a_bounded_buffer(tmp_path, own_disk, monkeypatch):
+    monkeypatch.setattr(acquisition, "BUFFER_SAMPLES", 1)  # which leaves ten commits' worth and ten: 50
+    fill(site := make_site(tmp_path, point="max_gap_s = 0.5"), 10, step_s=0.1)
+    own_disk("ro")
+    with pytest.raises(Failure, match="could not be stored"):
+        await Daemon(site).run(0.3)
+    async with metering(site) as (_, daemon):
+        await until(lambda: daemon.health()["dropped"] > 15)
+        assert daemon.health()["buffered"] == 50
+        await until(lambda: "new samples are lost" in daemon.alarms.active()["store"])
+        own_disk("rw")
+        await more_samples(site, 55)
+        await until(lambda: "store" not in daemon.alarms.active())
+    rows = recorded(site)
+    assert rows[151]["missing_s"] > rows[150]["missing_s"] == rows[101]["missing_s"]  # what was dropped is missing
+
+
+def overwrite(path, offset, size=4096):
+    with path.open("r+b") as file:
+        file.seek(offset)
+        file.write(b"\xa5" * size)
+
+
+def garble_state(path):
+    with sqlite3.connect(path) as db:
+        db.execute("UPDATE blocks SET state = '{\"tot'")
+    db.close()
+
+
+DAMAGE = {
+    "header": lambda path: overwrite(path, 0),
+    "pages": lambda path: overwrite(path, 4096, 40 * 4096),
+    "cut off": lambda path: os.truncate(path, 6000),
+    "empty": lambda path: os.truncate(path, 0),
+    "content": garble_state,
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+async def test_a_corrupt_store_is_set_aside_and_the_totals_go_on(tmp_path, damage):
+    fill(site := make_site(tmp_path), 3000, start_ms=int(time.time() * 1000) - 3 * HOUR_MS, load="steady")
+    await Daemon(site).run(0)
+    before = latest(site).state.totals
+    DAMAGE[damage](path := site.state_dir / "heatclamp.sqlite")
+    damaged = path.read_bytes()
+    async with metering(site) as (_, daemon):
+        await more_samples(site, 3)
+    (aside,) = site.state_dir.glob("corrupt-*.sqlite")
+    assert aside.read_bytes() == damaged
+    assert aside.name in daemon.alarms.active()["corrupt store"]
+    after = latest(site).state.totals
+    assert before.heat_kwh < after.heat_kwh < before.heat_kwh + 10
+    assert after.heat_u95_kwh == pytest.approx(before.heat_u95_kwh, rel=0.03)
+    with Store.read(site.state_dir) as store:
+        assert all(one.totals.heat_kwh < 10 for one in read_periods(store, "1"))  # no hour gets the whole past
+    assert heatclamp_json("replay", site.state_dir)["agrees"]
+
+
+async def test_corruption_that_only_the_forwarder_meets(tmp_path, influxd, database):
+    fill(site := make_site(tmp_path, more=influx_table(influxd.url, database)), 3000, load="steady")
+    with Store.create(site.state_dir) as store:
+        store.db.execute("UPDATE samples SET record = x'00' WHERE offset_ms = 5000")
+    async with metering(site) as (_, daemon):
+        await until(lambda: "corrupt store" in daemon.alarms.active())
+        await until(lambda: influxd.query("SELECT * FROM heat", database))
+    assert (
+        influxd.query("SELECT last(heat_kwh) FROM heat", database)[0]["last"]
+        == latest(site).state.totals.heat_kwh
+        > 429
+    )
+
+
+def test_a_sample_takes_under_120_bytes(tmp_path):
+    fill(site := make_site(tmp_path), 86_400)
+    assert (site.state_dir / "heatclamp.sqlite").stat().st_size / 86_400 < 120
+
+
+def prune_all(site, now_ms):
+    alarms = Alarms()
+    with Store.create(site.state_dir) as store:
+        while prune(store, site, now_ms, alarms):
+            pass
+        return store.block("p1", "NOT pruned").start_ms, alarms.active()
+
+
+async def test_pruning_by_age_keeps_the_totals(tmp_path):
+    site = make_site(tmp_path, site="keep_days = 1")
+    fill(site, 3 * 86_400, step_s=20)
+    whole = heatclamp_json("report", "-c", site.path, "-o", tmp_path / "r.html", "--to", "2026-01-16 12:00")["points"][
+        "p1"
+    ]
+    assert prune_all(site, JANUARY_MS + 3 * DAY_MS) == (JANUARY_MS + 2 * DAY_MS, {})
+    after = heatclamp_json("report", "-c", site.path, "-o", tmp_path / "r.html", "--to", "2026-01-16 12:00")["points"][
+        "p1"
+    ]
+    assert (after["heat_kwh"], after["heat_u95_kwh"]) == pytest.approx(
+        (whole["heat_kwh"], whole["heat_u95_kwh"]), rel=1e-4
+    )
+    replayed = heatclamp_json("replay", site.state_dir)
+    assert (replayed["agrees"], replayed["samples"], "pruned" in replayed["warnings"][0]) == (True, 4321, True)
+
+
+def test_pruning_by_size_takes_unsent_data_last_and_loudly(tmp_path):
+    def site_with(mib):
+        return make_site(
+            tmp_path, site=f"keep_days = 0.01\nmax_store_mib = {mib}", more=influx_table("http://127.0.0.1:1")
+        )
+
+    fill(site := site_with(100), 12 * 3600)
+    with Store.create(site.state_dir) as store:
+        sent = store.block("p1", "id = 3")
+        store.set_sent("p1", sent.end, sent.count)
+    assert prune_all(site, JANUARY_MS + DAY_MS) == (JANUARY_MS + 3 * HOUR_MS, {})  # old, but not yet sent
+    first_ms, alarms = prune_all(site := site_with(1), JANUARY_MS + DAY_MS)
+    assert JANUARY_MS + 7 * HOUR_MS < first_ms < JANUARY_MS + 11 * HOUR_MS
+    assert "exist nowhere else" in alarms["pruning"]
+    assert (site.state_dir / "heatclamp.sqlite").stat().st_size <= 2**20
+    assert heatclamp_json("status", "-c", site.path)["backlog"] == (JANUARY_MS + 12 * HOUR_MS - first_ms) // 1000 + 1
+
+
+def test_a_backup_while_the_daemon_runs(tmp_path):
+    fill(site := make_site(tmp_path), 3600)
+    with simulator(site), background("run", "-c", site.path):
+        wait_for(lambda: latest(site).count > 3605)
+        copy = heatclamp_json("backup", "-c", site.path, "-o", tmp_path)["file"]
+    replayed = heatclamp_json("replay", copy)
+    assert (replayed["agrees"], replayed["samples"] > 3605) == (True, True)
+    assert "never replaces" in heatclamp("backup", "-c", site.path, "-o", copy, code=2).stderr

@@ -1,0 +1,85 @@
+"""Ordeals that the tests run briefly and benchmarks/soak.py runs at length."""
+
+import asyncio
+import contextlib
+import random
+import subprocess
+import time
+from itertools import pairwise
+
+import pytest
+
+from heatclamp.daemon.service import Daemon
+from heatclamp.daemon.status import read_status
+
+from servers import wait_for
+from sites import background, heatclamp, heatclamp_json, influx_table, latest, make_site, recorded, simulator
+
+
+def drain(site):
+    """Run the daemon until InfluxDB has all."""
+
+    async def run():
+        daemon = Daemon(site)
+        task = asyncio.create_task(daemon.run())
+        while read_status(site)["backlog"] > 50 and not task.done():
+            await asyncio.sleep(0.1)
+        daemon.stop()
+        await task
+
+    asyncio.run(run())
+    assert read_status(site)["backlog"] == 0
+
+
+def assert_influx_holds_the_store(site, influxd, database):
+    sent = influxd.query(f"SELECT heat_kwh, missing_s FROM heat WHERE site = '{site.general.name}'", database)
+    stored = sorted((row["time_ms"], row["heat_kwh"], row["missing_s"]) for row in recorded(site))
+    assert [(row["time"], row["heat_kwh"], row["missing_s"]) for row in sent] == stored
+
+
+def kill_repeatedly(folder, influxd, database, kills):
+    """Returns the longest stretch of recording that a kill has cost, in seconds."""
+    site, dice, killed_ms = make_site(folder, more=influx_table(influxd.url, database)), random.Random(0), []
+    with simulator(site):
+        for number in range(kills):
+            with background("run", "-c", site.path, stderr=subprocess.PIPE) as daemon:
+                if number % 4 == 0:  # while it starts, makes the store, or recovers it
+                    time.sleep(dice.uniform(0.5, 1.5))
+                else:
+                    daemon.stderr.readline()
+                    time.sleep(dice.uniform(0.3, 1.0))
+                daemon.kill()
+                killed_ms += [time.time() * 1000] * (number % 4 != 0)
+        drain(site)
+
+    rows, totals = recorded(site), latest(site).state.totals
+    assert heatclamp_json("replay", site.state_dir)["agrees"]
+    assert_influx_holds_the_store(site, influxd, database)
+    # All time is either metered at the plant's 515.18 kW or shown as missing, and none twice.
+    valid_ms = [row["time_ms"] for row in rows if not row["flags"]]
+    metered_s = (valid_ms[-1] - valid_ms[0]) / 1000 - totals.missing_s
+    assert totals.heat_kwh == pytest.approx(515.18 * metered_s / 3600, rel=0.005)
+    gaps_ms = [(one["time_ms"], two["time_ms"]) for one, two in pairwise(rows) if two["missing_s"] > one["missing_s"]]
+    costs_s = [
+        (at_ms - start_ms) / 1000 for start_ms, end_ms in gaps_ms for at_ms in killed_ms if start_ms <= at_ms < end_ms
+    ]
+    assert len(costs_s) >= kills // 3
+    return max(costs_s)
+
+
+def run_fleet(folder, influxd, database, boxes):
+    sites = [
+        make_site(folder / str(n), name=f"box{n}", interval_s=0.25, more=influx_table(influxd.url, database))
+        for n in range(boxes)
+    ]
+    with contextlib.ExitStack() as stack:
+        for number, site in enumerate(sites):
+            stack.enter_context(simulator(site, "--seed", number))
+        for site in sites:
+            stack.enter_context(background("run", "-c", site.path, stderr=subprocess.DEVNULL))
+        wait_for(lambda: all((block := latest(site)) and block.count > 12 for site in sites), timeout_s=300)
+    for site in sites:
+        assert heatclamp_json("status", "-c", site.path)["backlog"] == 0
+        assert_influx_holds_the_store(site, influxd, database)
+    assert len({latest(site).state.totals.heat_kwh for site in sites}) == boxes
+    heatclamp("replay", sites[0].state_dir)

@@ -1,0 +1,79 @@
+import json
+import os
+import re
+import subprocess
+import sys
+import sysconfig
+import time
+
+import pytest
+
+from heatclamp.daemon.site import load_site
+
+from outside import ROOT, program
+from scenarios import drain
+from sites import HEATCLAMP, fill, influx_table, make_site
+
+UNIT = (ROOT / "deploy/heatclamp.service").read_text()
+
+
+def test_the_unit_is_valid_and_hardened(tmp_path):
+    (unit := tmp_path / "heatclamp.service").write_text(UNIT.replace("/opt/heatclamp/current/bin/heatclamp", HEATCLAMP))
+
+    def analyze(*words):
+        return subprocess.run([program("systemd-analyze"), *words, unit], capture_output=True, text=True)
+
+    verified = analyze("verify", "--recursive-errors=no")
+    assert (verified.returncode, verified.stderr) == (0, "")
+    assert float(re.search(r"exposure level.*: ([\d.]+)", analyze("security", "--offline=true").stdout)[1]) <= 2.5
+    assert not re.search(r"^(PrivateDevices|ProtectClock|DeviceAllow|DynamicUser)", UNIT, re.MULTILINE)
+
+
+def test_the_installer_can_run_again_and_keeps_what_is_there(tmp_path):
+    # The dependencies are borrowed from this environment, so that no registry is needed.
+    borrowed = {"PYTHONPATH": sysconfig.get_path("purelib"), "PIP_NO_INDEX": "1", "PIP_NO_BUILD_ISOLATION": "0"}
+    environment = os.environ | borrowed | {"DESTDIR": str(tmp_path), "PYTHON": sys.executable}
+
+    def install():
+        return subprocess.run([ROOT / "deploy/install.sh"], env=environment, capture_output=True, text=True)
+
+    first = install()
+    assert "Next: edit" in first.stdout, first.stderr
+    etc, current = tmp_path / "etc/heatclamp", tmp_path / "opt/heatclamp/current"
+    site = load_site(etc / "site.toml")
+    assert site.state_dir == tmp_path / "var/lib/heatclamp"
+    assert (etc / "influx_token").stat().st_mode & 0o777 == 0o600
+    site.state_dir.mkdir(parents=True)
+    fill(site, 10, point="main")
+    (etc / "influx_token").write_text("s3cret")
+    kept = {path: path.read_bytes() for path in (*etc.iterdir(), *site.state_dir.iterdir())}
+
+    old = current.readlink()
+    assert install().returncode == 0
+    assert current.readlink() != old == current.with_name("previous").readlink()
+    assert {path: path.read_bytes() for path in kept} == kept
+    command = [tmp_path / "usr/local/bin/heatclamp", "status", "-c", site.path, "--json"]
+    assert json.loads(subprocess.check_output(command, env=environment))["points"]["main"]["samples"] == 11
+
+
+def test_the_dashboards_queries_return_the_data(tmp_path, influxd, database):
+    site = make_site(tmp_path, more=influx_table(influxd.url, database))
+    fill(site, 49 * 3600, step_s=30, start_ms=int(time.time() - 50 * 3600) * 1000, load="dryer")
+    drain(site)
+    dashboard = json.loads((ROOT / "deploy/grafana/dashboard.json").read_text())
+    queries = {panel["title"]: panel["targets"][0]["query"] for panel in dashboard["panels"]}
+    queries |= {variable["name"]: variable["query"] for variable in dashboard["templating"]["list"][1:]}
+    answers = {}
+    for title, query in queries.items():
+        for name, value in {
+            "site": "test",
+            "point": "p1",
+            "timeFilter": "time > now() - 4d",
+            "__interval": "1h",
+        }.items():
+            query = query.replace(f"${name}", value)
+        answers[title] = influxd.query(query, database)
+        assert answers[title], title
+        assert None not in answers[title][0].values()
+    band = answers["Power with its uncertainty (k = 2)"][5]
+    assert (band["high"] / band["power"], band["low"] / band["power"]) == pytest.approx((1.0205, 0.9795), abs=0.001)
