@@ -165,7 +165,7 @@ class Daemon:
         disk = {"store_bytes": 0, "disk_free_bytes": 0}
         with contextlib.suppress(OSError):
             disk["disk_free_bytes"] = shutil.disk_usage(self.site.state_dir).free
-            disk["store_bytes"] = (self.site.state_dir / STORE_FILE).stat().st_size
+            disk["store_bytes"] = sum(path.stat().st_size for path in self.site.state_dir.glob(f"{STORE_FILE}*"))
         return disk | {
             "uptime_s": round(time.monotonic() - self._began_s),
             "alarms": len(alarms),
