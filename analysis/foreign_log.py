@@ -57,6 +57,7 @@ class LogBatch:
     time_ms: Ints
     samples: Samples
     meter: Meter
+    setup: Setup | None
     register_kwh: Floats | None
 
     @property
@@ -143,7 +144,11 @@ class ForeignLog(Recording):
                 for start in range(0, len(frame), BATCH_SAMPLES):
                     part = slice(start, start + BATCH_SAMPLES)
                     yield LogBatch(
-                        time_ms[part], samples[part], meter, None if register_kwh is None else register_kwh[part]
+                        time_ms[part],
+                        samples[part],
+                        meter,
+                        self._setup,
+                        None if register_kwh is None else register_kwh[part],
                     )
             self._describe(meter.installation, doubts, tally)
         except OutOfOrder:

@@ -27,6 +27,7 @@ class Layout:
     units: list[str]  # from a row of units; "" for none
     start: int  # the index of the first row of data
     has_header: bool
+    passed_over: tuple[int, ...] = ()  # rows of words between header and data, other than units
 
 
 def is_value(cell: str) -> bool:
@@ -102,7 +103,7 @@ def find_layout(rows: list[Row], by_blanks: bool = False) -> Layout | None:
     fullest = max(len(set(rows[index]) - {""}) for index in wordy)
     header = next(index for index in wordy if len(set(rows[index]) - {""}) == fullest)
     # Of two adjacent rows that are equally full, the lower has the names.
-    if header + 1 in wordy and rows[header + 1] != rows[header] and words(header + 1) >= words(header):
+    if header + 1 in wordy and rows[header + 1] != rows[header] and len(set(rows[header + 1]) - {""}) == fullest:
         header += 1
 
     width = max(width, len(rows[header]))
@@ -115,13 +116,14 @@ def find_layout(rows: list[Row], by_blanks: bool = False) -> Layout | None:
     ):
         units = rows[start] if _is_unit_row(rows[start]) and not units else units
         start += 1
+    passed_over = tuple(index for index in range(header + 1, start) if words(index) and not _is_unit_row(rows[index]))
     above = rows[header - 1] if header and words(header - 1) >= 2 else []
     groups = _padded(above, width)
     for column in range(1, width):  # a merged cell names all the columns under it
         groups[column] = groups[column] or groups[column - 1]
     names = [name or str(column + 1) for column, name in enumerate(_padded(rows[header], width))]
     names[0] = names[0].lstrip("# ") or "1"
-    return Layout(names, groups, [unit.strip("[]() ") for unit in _padded(units, width)], start, True)
+    return Layout(names, groups, [unit.strip("[]() ") for unit in _padded(units, width)], start, True, passed_over)
 
 
 def _padded(row: Row, width: int) -> Row:

@@ -1,6 +1,5 @@
 """What every source of recorded samples looks like to replay, reports and verification."""
 
-import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -9,8 +8,10 @@ from typing import NamedTuple, Protocol
 
 from ..daemon.history import Mark
 from ..daemon.inputs import InputError, choices
+from ..daemon.setup import Setup
 from ..models import Installation, Results, Samples, State, Totals
 from ..models.spec import Ints
+from .files import sha256
 
 FOREVER_MS = 2**62
 
@@ -33,6 +34,8 @@ class Batch(Protocol):
     def samples(self) -> Samples: ...
     @property
     def installation(self) -> Installation: ...
+    @property
+    def setup(self) -> Setup | None: ...
     def compute(self, state: State) -> Results: ...
 
 
@@ -75,8 +78,7 @@ class Recording(ABC):
         return point
 
     def sha256(self) -> str:
-        with self.path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
+        return sha256(self.path)
 
     def close(self) -> None:  # noqa: B027 (most have nothing to close)
         pass

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..daemon.calendar import iso
 from ..daemon.history import Marker
+from ..daemon.setup import Calibration
 from ..models import FLAGS, Installation, Results, Totals, flag_names
 from ..models.flags import BIT
 from ..models.rounding import duration
@@ -38,6 +39,7 @@ class Outcome:
     end_ms: int | None = None
     flags: dict[str, FlagCount] = field(default_factory=dict)
     installations: list[tuple[int, Installation]] = field(default_factory=list)  # each from that time on
+    calibrations: dict[tuple[str, str | None], Calibration] = field(default_factory=dict)  # as they last stood
 
     @property
     def agrees(self) -> bool | None:
@@ -57,6 +59,7 @@ class Outcome:
             if FLAGS[name].voids or seen.samples > 0.01 * count:
                 effect = "invalid" if FLAGS[name].voids else "flagged"
                 found.append(f"{seen.samples} of {count} samples are {effect} as {name}: {FLAGS[name].meaning}")
+        found += [str(one) for one in self.calibrations.values() if one.overdue]
         if totals.missing_s:
             found.append(f"{duration(totals.missing_s)} are missing, and count as no heat")
         if totals.cooling_kwh > totals.heat_kwh:
@@ -110,6 +113,8 @@ def _note(outcome: Outcome, batch: Batch, results: Results, inside: Bools) -> No
     outcome.end_ms = int(time_ms[-1])
     if not outcome.installations or outcome.installations[-1][1] is not batch.installation:
         outcome.installations.append((int(time_ms[0]), batch.installation))
+    if batch.setup:
+        outcome.calibrations |= {one[:2]: one for one in batch.setup.calibrations(outcome.end_ms)}
     for name in flag_names(int(np.bitwise_or.reduce(flags))):
         flagged_ms = time_ms[flags & BIT[name] != 0]
         seen = outcome.flags.setdefault(name, FlagCount(0, int(flagged_ms[0]), 0))

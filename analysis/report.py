@@ -44,7 +44,9 @@ def stored_section(
         outcome.start_ms, outcome.end_ms = start_ms, end_ms
     outcome.totals = track.stored = source.totals_at(point, window.end_ms) - source.totals_at(point, window.start_ms)
     if not outcome.installations and (block := source.store.block(point, "start_ms <= ?", end_ms, last=True)):
-        outcome.installations.append((block.start_ms, source.store.setup(block.setup).installation))
+        setup = source.store.setup(block.setup)
+        outcome.installations.append((block.start_ms, setup.installation))
+        outcome.calibrations = {one[:2]: one for one in setup.calibrations(end_ms)}
     return Section(outcome, digest, list(stored_slices(source, point, "day", window)), warnings + outcome.warnings())
 
 
@@ -84,6 +86,7 @@ def _point(section: Section) -> dict[str, Any]:
         "charts": {"runs": digest.outline.series(zone), "daily": daily, "duration": digest.load_duration()},
         "budget_of": "cooling" if is_cooling else "heat",
         "budget": _budget(totals, is_cooling),
+        "calibrations": list(outcome.calibrations.values()),
         "gap_count": digest.gap_count,
         "gaps": sorted(
             (local(end_ms - 1000 * length_s), local(end_ms), length_s) for length_s, end_ms in digest.longest_gaps
@@ -119,7 +122,7 @@ def _describe(installation: Installation) -> Iterator[tuple[str, str]]:
         "Flow sensor",
         f"in the {installation.flow_sensor_in}, after {installation.straight_run_d:g} D of straight pipe",
     )
-    if meter := installation.flow_meter.model_dump(exclude_defaults=True):
+    if meter := installation.flow_meter.model_dump(exclude_defaults=True, exclude={"certificate", "due"}):
         yield "Flow meter", _listed(meter)
     for name, side in (("Supply", installation.supply_side), ("Return", installation.return_side)):
         yield f"{name} pipe", _pipe(side.pipe)
@@ -145,7 +148,7 @@ def _pipe(pipe: Pipe | None) -> str:
 
 
 def _sensor(sensor: Sensor) -> str:
-    return _listed(sensor.model_dump(exclude_defaults=True)) or "standard curve"
+    return _listed(sensor.model_dump(exclude_defaults=True, exclude={"certificate", "due"})) or "standard curve"
 
 
 def _surface(surface: Surface | None) -> str:

@@ -11,7 +11,7 @@ from ..daemon.calendar import iso
 from ..daemon.history import Marker
 from ..daemon.inputs import InputError
 from ..models import Results, Totals, conformity
-from ..models.rounding import duration
+from ..models.rounding import decimal_step, duration
 from ..models.spec import Bools, Floats
 from .recording import Batch, Track
 
@@ -25,14 +25,6 @@ class Anchor(NamedTuple):
     time_ms: int
     register_kwh: float
     totals: Totals
-
-
-def decimal_step(values: Floats, coarsest: float = 1.0) -> float:
-    """The largest power of ten, up to `coarsest`, that all these values are multiples of."""
-    step = coarsest
-    while step > 1e-7 and np.abs(values / step - np.round(values / step)).max(initial=0) > 1e-3:
-        step /= 10
-    return step
 
 
 class RegisterColumn:

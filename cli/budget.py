@@ -15,6 +15,7 @@ _ORIGINS = (
 
 
 def budget(
+    file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="A budget of your own, in TOML.")] = None,
     config: OptionalSiteOption = None,
     point: PointOption = None,
     delta_t: Annotated[float | None, number("--delta-t", "K", "Supply less return temperature.")] = None,
@@ -36,6 +37,11 @@ def budget(
     from ..models.assessment import Assessment
     from ..models.monte_carlo import propagate
 
+    if file:
+        if monte_carlo or any(given is not None for given in (config, point, delta_t, flow, supply, straight_run)):
+            raise InputError("a budget file takes no other flag than --json; for a site file, write -c SITE")
+        _of_file(file, as_json)
+        return
     title, start = _starting_case(config, point)
     installation = start.installation
     if straight_run is not None:
@@ -57,6 +63,30 @@ def budget(
         print_json(result)
     else:
         _show(title, case, result)
+
+
+def _of_file(path: Path, as_json: bool) -> None:
+    from ..analysis.free_budget import evaluate_file
+    from ..models.rounding import with_u95
+
+    budget = evaluate_file(path)
+    if as_json:
+        print_json(budget)
+        return
+    say(budget["title"] or path.name)
+    for name, result in budget["results"].items():
+        relative = "" if result["u95_percent"] is None else f", U = {result['u95_percent']:.3g} %"
+        dof = "∞" if result["dof"] is None else f"{result['dof']:.1f}"
+        say(f"\n{name} = {with_u95(result['value'], result['u95'], result['unit'])}{relative}")
+        say(f"u = {result['u']:.3g}, k = {result['k']:.2f}, effective degrees of freedom {dof}")
+        rows = table("  Input", ">Value", ">u", "Distribution", ">Sensitivity", ">Contribution", ">Share")
+        for term in result["terms"]:
+            own = f"{term['value']:.6g}", f"{term['input_u']:.3g}", term["distribution"]
+            rows.add_row(
+                f"  {term['name']}", *own, f"{term['sensitivity']:.4g}", f"{term['u']:.3g}", f"{term['share']:.1%}"
+            )
+        if result["terms"]:
+            console().print(rows)
 
 
 def _starting_case(config: Path | None, point: str | None) -> "tuple[str, Assessment]":

@@ -6,7 +6,24 @@ from typing import Annotated
 
 import typer
 
-from . import backup, budget, check, demo, export, init, probe, replay, report, resend, run, simulate, status, verify
+from . import (
+    backup,
+    budget,
+    calibrate,
+    check,
+    compare,
+    demo,
+    export,
+    init,
+    probe,
+    replay,
+    report,
+    resend,
+    run,
+    simulate,
+    status,
+    verify,
+)
 
 app = typer.Typer(
     help="Clamp-on heat metering with a stated uncertainty.\n\nExample: heatclamp demo",
@@ -15,8 +32,25 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for module in (demo, init, probe, check, run, simulate, status, backup, resend, export, report, replay, verify, budget):
+for module in (
+    demo,
+    init,
+    probe,
+    check,
+    run,
+    simulate,
+    status,
+    backup,
+    resend,
+    export,
+    report,
+    replay,
+    verify,
+    budget,
+    compare,
+):
     app.command()(getattr(module, module.__name__.rpartition(".")[2]))
+app.add_typer(calibrate.app, name="calibrate")
 
 
 def _show_version(wanted: bool) -> None:

@@ -1,15 +1,15 @@
 """Options and steps that the commands on recorded data share."""
 
+import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
 import typer
 
 from .common import number, progress, say
 
 if TYPE_CHECKING:
-    from ..analysis.foreign_log import LogOptions
     from ..analysis.recording import Recording, Window
     from ..analysis.replay import Outcome
     from ..daemon.site import Site
@@ -26,47 +26,57 @@ FromOption = Annotated[str | None, _text("--from", "TIME", "Such as 2026-01-15 o
 ToOption = Annotated[str | None, _text("--to", "TIME", "A bare date means its start.")]
 ReportOption = Annotated[Path | None, _text("--report", "FILE", "Also write an HTML report.")]
 
-TimeOption = Annotated[list[str] | None, _text("--time", "COL", "Twice if date and time are apart.")]
-FlowOption = Annotated[str | None, _text("--flow", "COL", "A column, by name or by number from 1.")]
-FlowUnitOption = Annotated[
-    str | None, _text("--flow-unit", "UNIT", "m3/h, m3/s, l/h, l/min, l/s, kg/s, kg/h, t/h or gpm.")
-]
-SupplyOption = Annotated[str | None, _text("--supply", "COL", "The supply temperature.")]
-ReturnOption = Annotated[str | None, _text("--return", "COL", "The return temperature.")]
-AmbientOption = Annotated[str | None, _text("--ambient", "COL", "For a point whose ambient_c is a channel.")]
-TemperatureUnitOption = Annotated[str | None, _text("--temperature-unit", "UNIT", "C, K, F or ohm.")]
-TimezoneOption = Annotated[
-    str | None, _text("--timezone", "ZONE", "Of times without one. Default: the site's, or UTC.")
-]
-TimeFormatOption = Annotated[
-    str | None, _text("--time-format", "FORMAT", "A strptime pattern, or dmy, mdy, epoch, epoch-ms, excel, elapsed.")
-]
-DecimalOption = Annotated[str | None, _text("--decimal", "MARK", "A point or a comma.")]
+DecimalOption = Annotated[Literal[".", ","] | None, _text("--decimal", "MARK", "A point or a comma.")]
 SheetOption = Annotated[str | None, _text("--sheet", "NAME", "Of a workbook.")]
-MaxGapOption = Annotated[float | None, number("--max-gap", "S", "Default: five typical steps.", 0.001, 1e9)]
-SideOption = Annotated[str | None, _text("--flow-sensor-in", "SIDE", "supply or return (the default).")]
+
+# By the field of LogOptions that each fills.
+_LOG_FLAGS = {
+    "time": Annotated[list[str] | None, _text("--time", "COL", "By name or number; twice if date and time are apart.")],
+    "flow": Annotated[str | None, _text("--flow", "COL", "The flow.")],
+    "flow_unit": Annotated[
+        str | None, _text("--flow-unit", "UNIT", "m3/h, m3/s, l/h, l/min, l/s, kg/s, kg/h, t/h, gpm.")
+    ],
+    "supply": Annotated[str | None, _text("--supply", "COL", "The supply temperature.")],
+    "return_": Annotated[str | None, _text("--return", "COL", "The return temperature.")],
+    "ambient": Annotated[str | None, _text("--ambient", "COL", "For a point whose ambient_c is a channel.")],
+    "temperature_unit": Annotated[str | None, _text("--temperature-unit", "UNIT", "C, K, F or ohm.")],
+    "timezone": Annotated[
+        str | None, _text("--timezone", "ZONE", "Of times without one. Default: the site's, or UTC.")
+    ],
+    "time_format": Annotated[
+        str | None, _text("--time-format", "FORMAT", "As for strptime, or dmy, mdy, epoch, excel, elapsed.")
+    ],
+    "decimal": DecimalOption,
+    "sheet": SheetOption,
+    "max_gap_s": Annotated[float | None, number("--max-gap", "S", "Default: five typical steps.", 0.001, 1e9)],
+    "flow_sensor_in": Annotated[
+        Literal["supply", "return"] | None,
+        typer.Option("--flow-sensor-in", case_sensitive=False, help="Default: return."),
+    ],
+}
 
 
-def log_options(arguments: dict[str, Any]) -> "LogOptions":
-    """From a command's `locals()`, whose names are those of the fields."""
-    from dataclasses import fields
+def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the flags for another logger's file. It gets them together, as its argument `options`."""
 
-    from ..analysis.foreign_log import LogOptions
-    from ..daemon.inputs import InputError
-    from ..daemon.settings import zone_name
+    def with_options(**arguments: Any) -> None:
+        from ..analysis.foreign_log import LogOptions
+        from ..daemon.inputs import InputError
+        from ..daemon.settings import zone_name
 
-    given = {field.name: arguments[field.name] for field in fields(LogOptions) if arguments.get(field.name) is not None}
-    for name, allowed in (("flow_sensor_in", ("supply", "return")), ("decimal", (".", ","))):
-        if name in given:
-            given[name] = given[name].lower()
-            if given[name] not in allowed:
-                raise InputError(f'--{name.replace("_", "-")}: give "{allowed[0]}" or "{allowed[1]}"')
-    if "timezone" in given:
+        given = {name: value for name in _LOG_FLAGS if (value := arguments.pop(name)) is not None}
         try:
-            given["timezone"] = zone_name(given["timezone"])
+            given |= {"timezone": zone_name(given["timezone"])} if "timezone" in given else {}
         except ValueError as error:
             raise InputError(f"--timezone: {error}") from None
-    return LogOptions(**given)
+        command(**arguments, options=LogOptions(**given))
+
+    own = [one for one in inspect.signature(command).parameters.values() if one.name != "options"]
+    more = [inspect.Parameter(name, own[0].kind, default=None, annotation=kind) for name, kind in _LOG_FLAGS.items()]
+    with_options.__name__, with_options.__doc__ = command.__name__, command.__doc__
+    with_options.__annotations__ = {one.name: one.annotation for one in own + more}
+    setattr(with_options, "__signature__", inspect.Signature(own + more))  # noqa: B010 (typer reads it)
+    return with_options
 
 
 def optional_site(config: Path | None) -> "Site | None":

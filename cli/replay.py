@@ -9,12 +9,14 @@ from .common import JsonOption, OptionalSiteOption, PointOption, console, print_
 from .status import totals_rows
 
 if TYPE_CHECKING:
+    from ..analysis.foreign_log import LogOptions
     from ..analysis.recording import Recording, Track
     from ..analysis.report import Section
     from ..analysis.revision import Revision
     from ..daemon.site import Site
 
 
+@shared.with_log_options
 def replay(
     source: Annotated[Path, typer.Argument(metavar="SOURCE", help=shared.SOURCE_HELP)],
     config: OptionalSiteOption = None,
@@ -26,19 +28,8 @@ def replay(
         str | None, typer.Option(metavar="NAME", help="Write the results to the site's InfluxDB under this tag.")
     ] = None,
     as_json: JsonOption = False,
-    time: shared.TimeOption = None,
-    flow: shared.FlowOption = None,
-    flow_unit: shared.FlowUnitOption = None,
-    supply: shared.SupplyOption = None,
-    return_: shared.ReturnOption = None,
-    ambient: shared.AmbientOption = None,
-    temperature_unit: shared.TemperatureUnitOption = None,
-    timezone: shared.TimezoneOption = None,
-    time_format: shared.TimeFormatOption = None,
-    decimal: shared.DecimalOption = None,
-    sheet: shared.SheetOption = None,
-    max_gap_s: shared.MaxGapOption = None,
-    flow_sensor_in: shared.SideOption = None,
+    *,
+    options: "LogOptions",
 ) -> None:
     """Compute the heat of a recording anew, leaving the recording as it is.
 
@@ -47,7 +38,6 @@ def replay(
 
     Example: heatclamp replay log.csv --flow-unit l/h --timezone Europe/Vienna --report heat.html
     """
-    options = shared.log_options(locals())
     from contextlib import closing
 
     from ..analysis import replay as engine

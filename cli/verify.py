@@ -8,10 +8,12 @@ from . import recorded as shared
 from .common import JsonOption, OptionalSiteOption, PointOption, console, number, print_json, say, table
 
 if TYPE_CHECKING:
+    from ..analysis.foreign_log import LogOptions
     from ..analysis.recording import Recording, Track
     from ..analysis.verify import RegisterColumn, RegisterReadings, Verification
 
 
+@shared.with_log_options
 def verify(
     source: Annotated[
         Path | None, typer.Argument(metavar="[SOURCE]", help=f"{shared.SOURCE_HELP} Default: the site's store.")
@@ -33,19 +35,8 @@ def verify(
     end: shared.ToOption = None,
     report: shared.ReportOption = None,
     as_json: JsonOption = False,
-    time: shared.TimeOption = None,
-    flow: shared.FlowOption = None,
-    flow_unit: shared.FlowUnitOption = None,
-    supply: shared.SupplyOption = None,
-    return_: shared.ReturnOption = None,
-    ambient: shared.AmbientOption = None,
-    temperature_unit: shared.TemperatureUnitOption = None,
-    timezone: shared.TimezoneOption = None,
-    time_format: shared.TimeFormatOption = None,
-    decimal: shared.DecimalOption = None,
-    sheet: shared.SheetOption = None,
-    max_gap_s: shared.MaxGapOption = None,
-    flow_sensor_in: shared.SideOption = None,
+    *,
+    options: "LogOptions",
 ) -> None:
     """Check an inline heat meter against our heat, by the limits of EN 1434.
 
@@ -54,8 +45,8 @@ def verify(
     Example: heatclamp verify -c site.toml --reading '2026-01-15 08:00=1203.41' --reading '2026-01-22 08:00=1251.07'
     --reference-unit MWh --qp 15
     """
-    options = shared.log_options(locals())
     from contextlib import closing
+    from dataclasses import replace
 
     from ..analysis import verify as engine
     from ..analysis.digest import Digest
@@ -66,6 +57,7 @@ def verify(
     from ..analysis.sources import open_recording
     from ..daemon.inputs import InputError
 
+    options = replace(options, reference=reference, reference_unit=reference_unit)
     site = shared.optional_site(config)
     if not (path := source or (site and site.state_dir)):
         raise InputError("name a recording, or give -c SITE to use that site's store")

@@ -123,6 +123,12 @@ def _check_point(checkup: Checkup, setup: Setup, readings: dict[str, Reading]) -
         flag = FLAGS[name]
         checkup.add("failure" if flag.voids else "warning", subject, f"{name}: {flag.meaning}. {flag.remedy}")
     _check_bore(checkup, setup)
+    for calibration in setup.calibrations(int(time.time() * 1000)):
+        checkup.add(
+            "warning" if calibration.overdue else "ok",
+            subject,
+            f"{calibration}{'. Recalibrate it' * calibration.overdue}",
+        )
     if results.valid[0]:
         sample = checkup.samples[setup.name] = results.sample(0)
         water = f"{sample['flow_m3h']:.3f} m³/h at {sample['t_supply_c']:.2f}/{sample['t_return_c']:.2f} °C"

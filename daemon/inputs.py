@@ -3,10 +3,12 @@
 Folders that may not import `devices` take them from here.
 """
 
-from ..devices.documents import InputError, Table, choices, explain, read_toml, text_encoding
+from ..devices.documents import InputError, Table, choices, explain, read_toml, text_encoding, toml_key, toml_text
+from ..devices.profile import SIGNALS
 from ..devices.units import STANDARD_UNIT, UNITS, unit_name
 
 __all__ = [
+    "SIGNALS",
     "STANDARD_UNIT",
     "UNITS",
     "Failure",
@@ -16,6 +18,8 @@ __all__ = [
     "explain",
     "read_toml",
     "text_encoding",
+    "toml_key",
+    "toml_text",
     "unit_name",
 ]
 

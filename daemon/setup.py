@@ -3,7 +3,8 @@
 import json
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,7 @@ from ..devices.readings import Decoder, record_type
 from ..models import Installation, Meter, Samples
 from ..models.flags import BIT, FLAGS
 from ..models.spec import Floats
+from .calendar import moment
 from .settings import PointSettings, SiteTable
 
 Records = NDArray[np.void]
@@ -32,6 +34,18 @@ COLUMNS = {
 }
 # A sample stands without these.
 _SPARE_COLUMNS = ("sound_speed_m_s", "counter_m3", "t_supply_check_c", "t_return_check_c")
+
+
+class Calibration(NamedTuple):
+    item: str
+    certificate: str | None
+    due: str | None
+    overdue: bool
+
+    def __str__(self) -> str:
+        number = f" {self.certificate}" if self.certificate else ""
+        when = f" was due on {self.due}, and is overdue" if self.overdue else f" is due on {self.due}"
+        return f"the {self.item}'s calibration{number}{when if self.due else ' has no due date'}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +87,21 @@ class Setup:
     @cached_property
     def meter(self) -> Meter:
         return Meter(self.installation)
+
+    def calibrations(self, time_ms: int) -> list[Calibration]:
+        """Those on record, as they stand at this time."""
+        point, today = self.settings, moment(time_ms, ZoneInfo(self.timezone)).date()
+        items = {
+            "supply sensor": point.supply_sensor,
+            "return sensor": point.return_sensor,
+            "flow meter": point.flow_meter,
+        }
+        wired = ((f"{device}.{name}", self.profiles[device].analog.get(name)) for device, name in self.sources.values())
+        return [
+            Calibration(name, item.certificate, item.due and str(item.due), bool(item.due and item.due < today))
+            for name, item in (*items.items(), *wired)
+            if item and (item.certificate or item.due)
+        ]
 
     def samples(self, time_s: Floats, records: Records) -> Samples:
         decoders = {device: Decoder(self.profiles[device], records, f"{device}.") for device in self.fields}

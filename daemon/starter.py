@@ -1,10 +1,8 @@
 """The text of a first site file."""
 
-import json
-import re
 from dataclasses import dataclass
 
-from ..devices.documents import InputError
+from ..devices.documents import InputError, toml_key, toml_text
 from ..devices.profile import Profile
 
 
@@ -28,10 +26,6 @@ class Answers:
     bucket: str
 
 
-def _text(value: str) -> str:
-    return json.dumps(value, ensure_ascii=False)  # JSON's strings are TOML's too
-
-
 def _channels(profile: Profile, quantity: str) -> list[str]:
     return [name for name, channel in profile.channels.items() if channel.quantity == quantity]
 
@@ -45,20 +39,20 @@ def site_text(given: Answers, meter: Profile, module: Profile | None) -> str:
     if len(sensors) < 2:
         raise InputError(f"{(module or meter).name} has no two temperature inputs; give --temperature-profile")
     thermometer = "temperatures" if module else "clamp"
-    point = given.point if re.fullmatch(r"[A-Za-z0-9_-]+", given.point) else _text(given.point)
+    point = toml_key(given.point)
 
     def table(text: str, is_known: bool) -> str:
         return text if is_known else "\n".join(f"# {line}".rstrip() for line in text.split("\n"))
 
     influx = f"""[influx]
-url = {_text(given.influx_url or "http://127.0.0.1:8086")}
+url = {toml_text(given.influx_url or "http://127.0.0.1:8086")}
 api = "v2"  # "v1" for InfluxDB before 1.8
 org = "utility"
-bucket = {_text(given.bucket)}  # the token goes in HEATCLAMP_INFLUX__TOKEN, or a systemd credential"""
+bucket = {toml_text(given.bucket)}  # the token goes in HEATCLAMP_INFLUX__TOKEN, or a systemd credential"""
     second = f"""
 [devices.temperatures]
 bus = "field"
-profile = {_text(given.temperature_profile or "")}
+profile = {toml_text(given.temperature_profile or "")}
 unit = {given.temperature_unit}
 """
     run = f"straight_run_d = {20 if given.straight_run_d is None else given.straight_run_d:g}"
@@ -73,9 +67,9 @@ insulation_mm = {given.insulation_mm:g}  # over the sensors"""
     return f"""# A heatclamp site file. After each change, run: heatclamp check -c THIS_FILE
 
 [site]
-name = {_text(given.name)}
-state_dir = {_text(given.state_dir)}  # from this file's folder
-timezone = {_text(given.timezone)}  # daily totals begin at its midnight
+name = {toml_text(given.name)}
+state_dir = {toml_text(given.state_dir)}  # from this file's folder
+timezone = {toml_text(given.timezone)}  # daily totals begin at its midnight
 
 {table(influx, bool(given.influx_url))}
 
@@ -83,19 +77,19 @@ timezone = {_text(given.timezone)}  # daily totals begin at its midnight
 listen = "127.0.0.1:8750"
 
 [buses.field]
-url = {_text(given.url)}
-framing = {_text(given.framing)}  # "tcp", "rtu" or "ascii"; heatclamp probe finds it
+url = {toml_text(given.url)}
+framing = {toml_text(given.framing)}  # "tcp", "rtu" or "ascii"; heatclamp probe finds it
 
 [devices.clamp]
 bus = "field"
-profile = {_text(given.profile)}
+profile = {toml_text(given.profile)}
 unit = {given.unit}
 {second if module else ""}
 [points.{point}]
 interval_s = 1
-flow = {_text(f"clamp.{flows[0]}")}
-supply = {_text(f"{thermometer}.{sensors[0]}")}
-return = {_text(f"{thermometer}.{sensors[1]}")}
+flow = {toml_text(f"clamp.{flows[0]}")}
+supply = {toml_text(f"{thermometer}.{sensors[0]}")}
+return = {toml_text(f"{thermometer}.{sensors[1]}")}
 flow_sensor_in = "return"  # the pipe that the transducers are on
 {table(run, given.straight_run_d is not None)}  # straight pipe before them, in diameters; unless set, 60
 

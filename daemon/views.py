@@ -36,6 +36,8 @@ def live_status(daemon: "Daemon") -> dict[str, Any]:
         last, interval_s = point["last"], site.points[name].settings.interval_s
         point["age_s"] = last and (now_ms - milliseconds(datetime.fromisoformat(last["time"]))) / 1000
         point["old_after_s"] = 3 * interval_s + 2 * site.general.commit_interval_s + 5
+        calibrations = site.points[name].calibrations(now_ms)
+        point["calibrations"] = [one._asdict() | {"text": str(one)} for one in calibrations]
         point["text"] = {
             "power": last and with_u95(last["power_kw"], last["power_u95_kw"], "kW"),
             "missing": duration(point["missing_s"]),

@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import json
 import re
 import tomllib
 import types
@@ -81,6 +82,14 @@ def _syntax_remedy(text: str, message: str) -> str:
     if re.search(r"=\s*-?\d+,\d", line):
         return "write decimals with a point"
     return 'write key = value, with text in "quotes", each key once, and # before a comment'
+
+
+def toml_text(value: str) -> str:
+    return json.dumps(value, ensure_ascii=False)  # JSON's strings are TOML's too
+
+
+def toml_key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else toml_text(name)
 
 
 def choices(word: str, known: Iterable[str]) -> str:

@@ -1,5 +1,6 @@
 """A device as one declarative file: where its channels are, and when not to believe them."""
 
+from datetime import date
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -117,11 +118,16 @@ class Analog(Measured):
     input: str
     signal: Annotated[str, AfterValidator(signal_name)]
     range: tuple[float, float]  # in `unit`, at the low and the high end of the signal
+    curve: tuple[tuple[float, float], ...] = ()  # pairs of indicated value and the error there, in `unit`
+    certificate: str | None = None
+    due: date | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.range[0] == self.range[1] or not self.unit:
             raise ValueError('give the unit and both ends of the range, as in unit = "m3/h", range = [0, 30]')
+        if len({indicated for indicated, _ in self.curve}) < len(self.curve):
+            raise ValueError("the curve lists one value twice; keep one pair for each")
         return self
 
     @property

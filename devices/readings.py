@@ -149,5 +149,8 @@ class Decoder:
         share = (signal - low) / (high - low)
         failed = (share < _LOWEST_SHARE) | (share > _HIGHEST_SHARE)
         _, scale, offset = UNITS[analog.unit]
-        values = (analog.range[0] + (signal - low) * analog.gain) * scale + offset
+        values = analog.range[0] + (signal - low) * analog.gain
+        if analog.curve:
+            values = values - np.interp(values, *np.transpose(sorted(analog.curve)))
+        values = values * scale + offset
         return Decoded(np.where(failed, np.nan, values), [*flags, ("sensor_fault", failed)] if failed.any() else flags)

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import AfterValidator, Field
 
 from .pipe import Diameter, Pipe
-from .spec import Floats, Spec, require_rising
+from .spec import Calibrated, Floats, Spec, require_rising
 
 LAMINAR_REYNOLDS, TURBULENT_REYNOLDS = 2000.0, 4000.0
 
@@ -27,7 +27,7 @@ class Transit(Spec):
         return self.wedge_sound_speed_m_s / math.sin(math.radians(self.wedge_angle_deg))
 
 
-class FlowMeter(Spec):
+class FlowMeter(Calibrated):
     """What is known of the flow meter. The corrections apply in the order listed."""
 
     transit: Transit | None = None

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import AfterValidator, Field
 
-from .spec import Floats, Spec, require_rising
+from .spec import Calibrated, Floats, require_rising
 
 A, B, C = 3.9083e-3, -5.775e-7, -4.183e-12
 
 
-class Sensor(Spec):
+class Sensor(Calibrated):
     """One temperature sensor: the standard curve, or its own from a calibration."""
 
     r0_ohm: float = Field(default=100.0, ge=10, le=10_000)

@@ -2,6 +2,10 @@
 
 import math
 
+import numpy as np
+
+from .spec import Floats
+
 
 def decimals(u95: float) -> int:
     """The decimal place of an uncertainty's second significant digit; negative from 100 up."""
@@ -25,3 +29,11 @@ def duration(seconds: float) -> str:
         if seconds >= from_s:
             return f"{seconds / size_s:.1f} {unit}"
     return f"{seconds:.3g} s"
+
+
+def decimal_step(values: Floats, coarsest: float = 1.0) -> float:
+    """The largest power of ten, up to `coarsest`, that all these values are multiples of."""
+    step = coarsest
+    while step > 1e-7 and np.abs(values / step - np.round(values / step)).max(initial=0) > 1e-3:
+        step /= 10
+    return step

@@ -1,5 +1,6 @@
 """What all models share: array types, and the base of every description of an installation."""
 
+from datetime import date
 from typing import Any, Self
 
 import numpy as np
@@ -24,6 +25,13 @@ class Spec(BaseModel):
     def replace(self, **changes: Any) -> Self:
         """A checked copy. (`model_copy` would skip the checks and keep stale cached properties.)"""
         return type(self)(**{name: getattr(self, name) for name in self.model_fields_set} | changes)
+
+
+class Calibrated(Spec):
+    """An instrument whose calibration may be on record."""
+
+    certificate: str | None = None  # its number
+    due: date | None = None
 
 
 def require_rising(curve: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:

@@ -73,7 +73,11 @@ def encode(profile: Profile, name: str, values: Floats) -> Frames:
     channel = profile.measured[name]
     if isinstance(channel, Analog):
         _, scale, offset = UNITS[channel.unit]
-        signal = SIGNALS[channel.signal][1] + ((values - offset) / scale - channel.range[0]) / channel.gain
+        values = (values - offset) / scale
+        if channel.curve:
+            indicated, error = np.transpose(sorted(channel.curve))
+            values = values + np.interp(values, indicated - error, error)
+        signal = SIGNALS[channel.signal][1] + (values - channel.range[0]) / channel.gain
         return encode(profile, channel.input, signal)
 
     unit = channel.unit_codes[int(_typical(profile, channel.unit_from))] if channel.unit_from else channel.unit

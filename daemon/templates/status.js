@@ -39,6 +39,7 @@ function showPoint(name, point) {
   part(".result").textContent = text.power ?? "No valid sample yet";
   part(".water").textContent = last ? `${last.flow_m3h.toFixed(2)} m³/h at ${last.t_supply_c.toFixed(2)}/${last.t_return_c.toFixed(2)} °C` : "";
   part(".flags").replaceChildren(...text.flags.map(flag => element("li", `${flag.meaning}. ${flag.remedy}.`, flag.voids ? "bad" : "warn")));
+  part(".calibrations").replaceChildren(...point.calibrations.map(one => element("li", `T${one.text.slice(1)}.`, one.overdue ? "warn" : "soft")));
   fill(part(".totals"), [
     ["Heat", text.heat],
     ...(point.cooling_kwh ? [["Cooling", text.cooling]] : []),
@@ -60,7 +61,7 @@ async function showDetail(name, section) {
   }));
 }
 
-function showHealth({alarms, devices, health, influx, backlog, rejected}) {
+function showHealth({points, alarms, devices, health, influx, backlog, rejected}) {
   const state = (fault, fine) => element("td", fault ?? fine, fault ? "bad" : "good");
   const names = Object.keys(devices), failing = names.filter(name => devices[name]);
   const waiting = `${backlog} samples waiting` + (rejected ? `, ${rejected} lines rejected` : "");
@@ -73,7 +74,8 @@ function showHealth({alarms, devices, health, influx, backlog, rejected}) {
     ...others.map(key => [key, state(alarms[key])]),
     ["Daemon", `up for ${span(health.uptime_s)}; ${health.polls} polls, ${health.polls_missed} missed`],
   ]);
-  const count = Object.keys(alarms).length, summary = document.getElementById("summary");
+  const overdue = Object.values(points).flatMap(point => point.calibrations).filter(one => one.overdue);
+  const count = Object.keys(alarms).length + overdue.length, summary = document.getElementById("summary");
   summary.textContent = count ? `${count} ${count > 1 ? "things need" : "thing needs"} attention` : "All is well";
   summary.className = count ? "bad" : "good";
 }

@@ -110,11 +110,9 @@ def recorded(site, point="p1"):
     return rows
 
 
-def fill(site, seconds, step_s=1, start_ms=JANUARY_MS, load="day", point="p1", plant=None, restart=True):
-    """Record a simulated plant without waiting for it. Returns its trace."""
-    setup = site.points[point]
-    plant = plant or Plant(setup.settings, LOADS.get(load, load))
-    trace = plant.advance((start_ms - JANUARY_MS) / 1000 + np.arange(0, seconds + step_s / 2, step_s))
+def simulated_records(setup, plant, time_s):
+    """The trace, and the records that polling would give."""
+    trace = plant.advance(np.array(time_s, float))
     records = np.zeros(len(trace.time_s), setup.record_type)
     for device, names in setup.fields.items():
         frames = resting_frames(setup.profiles[device])
@@ -123,11 +121,21 @@ def fill(site, seconds, step_s=1, start_ms=JANUARY_MS, load="day", point="p1", p
                 frames |= encode(setup.profiles[device], channel, trace.readings[READING_OF_COLUMN[column]])
         for name in names:
             records[f"{device}.{name}"]["raw"] = frames[name]
+    return trace, records.view(f"V{records.itemsize}").tolist()
+
+
+def fill(site, seconds, step_s=1, start_ms=JANUARY_MS, load="day", point="p1", plant=None, restart=True):
+    """Record a simulated plant without waiting for it. Returns its trace."""
+    setup = site.points[point]
+    plant = plant or Plant(setup.settings, LOADS.get(load, load))
+    trace, rows = simulated_records(
+        setup, plant, (start_ms - JANUARY_MS) / 1000 + np.arange(0, seconds + step_s / 2, step_s)
+    )
     times_ms = (JANUARY_MS + np.round(trace.time_s * 1000).astype(np.int64)).tolist()
     site.state_dir.mkdir(exist_ok=True)
     with Store.create(site.state_dir) as store, store.transaction():
-        rows = records.view(f"V{records.itemsize}").tolist()
-        list(append(store, store.latest(point), Entry(setup, store.setup_id(setup), times_ms, rows, restart)))
+        for _ in append(store, store.latest(point), Entry(setup, store.setup_id(setup), times_ms, rows, restart)):
+            pass
     return trace
 
 

@@ -1,0 +1,73 @@
+"""`calibrate zero`: an offset from a stretch of recording in which the true value is known to be 0."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+
+from ..daemon.inputs import InputError, toml_key
+from ..models import Installation, Results
+from ..models.flags import BIT, VOIDING
+from ..models.power import operating_point
+from ..models.spec import Bools, Floats
+from .recording import Batch
+
+MAX_SAMPLES = 2_000_000
+_PARTS = 10
+_STILL_M_S, _STILL_M3H, _SAME_PIPE_K = 0.1, 1.0, 2.0  # beyond these it is no offset, but a real value
+
+
+class Zero:
+    """An observer. It takes the offset as it would be without the one now in force, so the new one replaces it."""
+
+    def __init__(self, of: Literal["flow", "pair"]) -> None:
+        self._of = of
+        self._values: list[Floats] = []
+        self._installation = Installation()
+
+    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+        if not inside.any():
+            return
+        own = self._installation = batch.installation
+        bare = own.replace(
+            flow_meter=own.flow_meter.replace(zero_offset_m3h=0, curve=(), cutoff_m3h=0),
+            supply_sensor=own.supply_sensor.replace(offset_k=0),
+        )
+        point = operating_point(bare, batch.samples)
+        values = point.flow_m3h if self._of == "flow" else point.t_supply_sensor_c - point.t_return_sensor_c
+        self._values.append(values[inside & (results.flags & (VOIDING ^ BIT["frozen"]) == 0)])
+        if sum(map(len, self._values)) > MAX_SAMPLES:
+            raise InputError(f"that is over {MAX_SAMPLES} samples; give the stretch with --from and --to")
+
+    def result(self, point: str) -> dict[str, Any]:
+        values = np.concatenate([np.zeros(0), *self._values])
+        if len(values) < _PARTS:
+            raise InputError(
+                f"the stretch has {len(values)} valid samples, and {_PARTS} are needed; check --from and --to"
+            )
+        # Neighbouring samples are not independent, so the scatter is that of ten parts' means.
+        means = np.array([part.mean() for part in np.array_split(values, _PARTS)])
+        offset, u95 = float(values.mean()), 2 * float(means.std(ddof=1)) / math.sqrt(_PARTS)
+        if self._of == "flow":
+            pipe = self._installation.flow_pipe
+            limit, unit, need = _STILL_M_S * 3600 * pipe.area_m2 if pipe else _STILL_M3H, "m³/h", "the water stands"
+            lines = f"[points.{toml_key(point)}.flow_meter]\nzero_offset_m3h = {offset:.5f}"
+        else:
+            limit, unit, need = _SAME_PIPE_K, "K", "both sensors are on one pipe"
+            lines = f"[points.{toml_key(point)}.supply_sensor]\noffset_k = {offset:.4f}"
+        if np.abs(means).max() > limit:
+            raise InputError(
+                f"it reads up to {np.abs(means).max():.3g} {unit} here, too much for an offset; "
+                f"give --from and --to of a stretch in which {need}"
+            )
+        drifts = np.ptp(means) > 10 * np.abs(np.diff(values)).mean() / math.sqrt(len(values) / _PARTS)
+        warnings = ["the reading moves by more than its noise explains; wait for it to settle"] * bool(drifts)
+        return {
+            "of": self._of,
+            "offset": offset,
+            "u95": u95,
+            "unit": unit,
+            "samples": len(values),
+            "site_lines": lines,
+            "warnings": warnings,
+        }

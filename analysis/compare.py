@@ -1,0 +1,165 @@
+"""Comparisons: of results in a table, or of the heat that several kits recorded on one pipe."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..daemon.calendar import iso
+from ..daemon.history import Marker
+from ..daemon.inputs import InputError
+from ..models import Results, Totals
+from ..models.comparison import Result, Rule, evaluate
+from ..models.rounding import duration
+from ..models.spec import Bools
+from .documents import write_document
+from .recording import Batch, Track
+from .replay import replay
+from .worksheet import Worksheet
+
+MAX_PARTICIPANTS = 100
+
+Entries = dict[str, dict[str, Result]]  # by point, by participant
+
+
+def read_entries(sheet: Worksheet) -> Entries:
+    participants = sheet.texts(sheet.require("participant", "participant|teilnehmer|lab|labor(atory)?"))
+    points = sheet.texts(sheet.require("point", "point|(mess)?punkt"))
+    values = sheet.optional_numbers(sheet.require("value", "value|(mess)?wert"))
+    columns = [sheet.find(name, pattern) for name, pattern in (("U", "u|u95"), ("U_abs", "uabs"), ("U_rel", "urel"))]
+    if all(column is None for column in columns):
+        raise InputError(f"{sheet.path}: has no column U, nor U_abs and U_rel; add one; {sheet.table.listing()}")
+    is_percent = [column is not None and sheet.is_percent(column) for column in columns]
+
+    entries: Entries = {}
+    first_line: dict[tuple[str, str], int] = {}
+    rows = zip(sheet.lines, participants, points, values, *map(sheet.optional_numbers, columns), strict=True)
+    for line, participant, point, value, u95, absolute, relative in rows:
+        if value is None and u95 is None:
+            continue  # a point that this participant missed
+        if value is None or (u95 is None) == (absolute is None and relative is None):
+            raise sheet.refusal(line, "give a value, and either U or U_abs and U_rel")
+        if u95 is None:
+            u95 = (absolute or 0) + (relative or 0) * abs(value) / (100 if is_percent[2] else 1)
+        elif is_percent[0] and not sheet.is_percent(sheet.require("value", "value|(mess)?wert")):
+            u95 *= abs(value) / 100
+        if u95 <= 0 or min(absolute or 0, relative or 0) < 0:
+            raise sheet.refusal(line, "U must be above 0, and none of its parts below; correct it")
+        if (earlier := first_line.setdefault((participant, point), line)) != line:
+            raise sheet.refusal(line, f"{participant} at {point} is in line {earlier} too; keep one")
+        entries.setdefault(point, {})[participant] = Result(value, u95)
+    count = len({participant for participant, _ in first_line})
+    if count > MAX_PARTICIPANTS:
+        raise InputError(f"{sheet.path}: has over {MAX_PARTICIPANTS} participants; check the column participant")
+    if all(len(results) < 2 for results in entries.values()):
+        raise InputError(f"{sheet.path}: no point has results of two participants; a comparison needs that")
+    return entries
+
+
+class _Coverage:
+    """An observer that notes the stretches measured without a gap."""
+
+    def __init__(self) -> None:
+        self.stretches: list[list[int]] = []
+        self._missing_s = -1.0
+
+    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+        if (kept := inside & results.valid).any():
+            time_ms, missing_s = batch.time_ms[kept], results.running.column("missing_s")[kept]
+            starts = np.flatnonzero(np.diff(missing_s, prepend=self._missing_s) > 0).tolist()
+            self._missing_s = float(missing_s[-1])
+            if not starts or starts[0]:
+                self.stretches[-1][1] = int(time_ms[starts[0] - 1 if starts else -1])
+            self.stretches += [
+                [int(time_ms[one]), int(time_ms[two - 1])] for one, two in zip(starts, [*starts[1:], 0], strict=False)
+            ]
+
+
+class _Marks:
+    def __init__(self, track: Track, times_ms: list[int]) -> None:
+        self.marker = Marker(times_ms, track.mark)
+
+    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+        self.marker.feed(batch.time_ms, results)
+
+
+def shared_heat(kits: Callable[[], Iterator[tuple[str, Track]]], tick: Callable[[], None]) -> tuple[Entries, str]:
+    """Each kit's heat over the time in which all measured, and a note on that time. `kits` is called twice."""
+    edges: list[tuple[int, int]] = []
+    count = 0
+    for _, track in kits():
+        replay(track, [coverage := _Coverage()], tick)
+        edges += [
+            edge
+            for start_ms, end_ms in coverage.stretches
+            if start_ms < end_ms
+            for edge in ((start_ms, 1), (end_ms, -1))
+        ]
+        count += 1
+    if count < 2:
+        raise InputError("a comparison needs two recordings or more, or one with several points")
+    edges.sort()
+    measuring = np.cumsum([change for _, change in edges])
+    shared = [(edges[index][0], edges[index + 1][0]) for index in np.flatnonzero(measuring == count)]
+    if not shared:
+        raise InputError("the recordings share no time in which all measured; check their clocks, --from and --to")
+
+    results = {}
+    for name, track in kits():
+        replay(track, [marks := _Marks(track, [edge_ms for stretch in shared for edge_ms in stretch])], tick)
+        ends = [mark.totals for mark in marks.marker.marks]
+        totals = sum((end - start for start, end in zip(ends[::2], ends[1::2], strict=True)), Totals())
+        if totals.heat_u95_kwh <= 0:
+            raise InputError(f"{name} measured no heat in the shared time; check its sensors, or choose another period")
+        results[name] = Result(totals.heat_kwh, totals.heat_u95_kwh)
+    length = duration(sum(end_ms - start_ms for start_ms, end_ms in shared) / 1000)
+    return {"heat_kwh": results}, f"{length} between {iso(shared[0][0])} and {iso(shared[-1][1])} were measured by all"
+
+
+@dataclass(frozen=True)
+class Comparison:
+    entries: Entries
+    rule: Rule
+    notes: list[str]
+
+    def as_dict(self) -> dict[str, Any]:
+        points, warnings = {}, []
+        for point, results in self.entries.items():
+            if len(results) < 2:
+                warnings.append(f"{point} has only the result of {next(iter(results))}, and is left out")
+            else:
+                given = {name: result._asdict() for name, result in results.items()}
+                points[point] = vars(evaluate(results, self.rule)) | {"results": given}
+        failing: dict[str, list[str]] = {}
+        for point, found in points.items():
+            for name in (name for name, en in found["en"].items() if abs(en) > 1 or name in found["excluded"]):
+                failing.setdefault(name, []).append(point)
+        disagree = "; ".join(f"{name} disagrees at {', '.join(where)}" for name, where in failing.items())
+        agree = not failing and all(found["consistent"] for found in points.values())
+        verdict = "all results agree" if agree else disagree or "the results are not consistent"
+        return {
+            "rule": self.rule,
+            "points": points,
+            "agree": agree,
+            "verdict": verdict,
+            "notes": self.notes,
+            "warnings": warnings,
+        }
+
+
+def write_comparison(path: Path, result: dict[str, Any], inputs: list[tuple[str, str]]) -> None:
+    # As lists, since JSON in a page has its keys sorted.
+    rows = [
+        {
+            "point": point,
+            "reference_u95": found["reference_u95"],
+            "results": [
+                [name, one["value"] - found["reference"], one["u95"], found["en"][name]]
+                for name, one in found["results"].items()
+            ],
+        }
+        for point, found in result["points"].items()
+    ]
+    write_document(path, "comparison.html", inputs, **result, chart_rows=rows)

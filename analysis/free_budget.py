@@ -1,0 +1,160 @@
+"""Evaluating a free-form budget with GTC, which carries every input's influence through the arithmetic."""
+
+import math
+from graphlib import CycleError, TopologicalSorter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from ..daemon.inputs import Failure, InputError, choices, explain, read_toml
+from ..models.monte_carlo import COVERAGE
+from .budget_file import BudgetFile
+from .formula import CONSTANTS, FUNCTIONS, Formula
+
+try:
+    import GTC
+except ImportError:
+    raise Failure(
+        "budget files need GTC; in heatclamp's checkout, run: pip install -c constraints.txt '.[lab]'"
+    ) from None
+
+_COVERAGE_PERCENT: Any = 100 * COVERAGE
+
+
+def evaluate_file(path: Path) -> dict[str, Any]:
+    """Every result under `results`, and the file's last one also at the top."""
+    try:
+        file = BudgetFile.model_validate(read_toml(path))
+    except ValidationError as error:
+        raise explain(path, BudgetFile, error) from None
+    try:
+        correlation = _correlation_matrix(file)
+        inputs = _inputs(file, correlation)
+        values = _results(file, inputs)
+        results = {name: _describe(file, name, values[name], inputs, correlation) for name in file.results}
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return results[next(reversed(results))] | {"title": file.title, "results": results}
+
+
+def _correlation_matrix(file: BudgetFile) -> np.ndarray:
+    place, matrix = {name: index for index, name in enumerate(file.inputs)}, np.eye(len(file.inputs))
+    stated = {frozenset([name]) for name in place}
+    for number, one in enumerate(file.correlations, 1):
+        for name in one.between:
+            if name not in place:
+                raise InputError(f"correlations.{number}.between: there is no input {name}; {choices(name, place)}")
+        if frozenset(one.between) in stated:
+            raise InputError(f"correlations.{number}.between: name two different inputs, and each pair only once")
+        stated.add(frozenset(one.between))
+        first, second = (place[name] for name in one.between)
+        matrix[first, second] = matrix[second, first] = one.r
+    if np.linalg.eigvalsh(matrix)[0] < -1e-9:
+        raise InputError(
+            "correlations: no inputs can be correlated like this (not positive semi-definite); check each r"
+        )
+    return matrix
+
+
+def _inputs(file: BudgetFile, correlation: np.ndarray) -> dict[str, Any]:
+    names, estimates = list(file.inputs), [one.estimate() for one in file.inputs.values()]
+    is_uncertain = np.array([u > 0 for _, u, _ in estimates])
+    pairs = np.argwhere(np.triu(correlation, 1) * np.outer(is_uncertain, is_uncertain)).tolist()
+    inputs = {name: GTC.ureal(*estimate) for name, estimate in zip(names, estimates, strict=True)}
+    # GTC takes correlated inputs as one ensemble with common degrees of freedom.
+    for first, second in pairs:
+        if estimates[first][2] != estimates[second][2]:
+            raise InputError(
+                f"correlations: {names[first]} and {names[second]} differ in their degrees of freedom; "
+                "give both the same dof"
+            )
+    linked = sorted({index for pair in pairs for index in pair})
+    for dof in {estimates[index][2] for index in linked}:
+        group = [index for index in linked if estimates[index][2] == dof]
+        members = GTC.multiple_ureal([estimates[at][0] for at in group], [estimates[at][1] for at in group], dof)
+        inputs.update(zip((names[index] for index in group), members, strict=True))
+    for first, second in pairs:
+        GTC.set_correlation(float(correlation[first, second]), inputs[names[first]], inputs[names[second]])
+    return inputs
+
+
+def _results(file: BudgetFile, inputs: dict[str, Any]) -> dict[str, Any]:
+    formulas: dict[str, Formula] = {}
+    values: dict[str, Any] = CONSTANTS | inputs
+    for name, measurand in file.results.items():
+        if name in inputs:
+            raise InputError(f"results.{name}: an input has that name too; rename one")
+        try:
+            formulas[name] = Formula(measurand.formula)
+        except ValueError as error:
+            raise InputError(f"results.{name}: the formula {error}") from None
+        for used in formulas[name].names:
+            if used not in values and used not in file.results:
+                raise InputError(
+                    f"results.{name}: {used} is no input or result; {choices(used, [*inputs, *file.results])}"
+                )
+    try:
+        order = list(
+            TopologicalSorter({name: set(one.names) & set(formulas) for name, one in formulas.items()}).static_order()
+        )
+    except CycleError as error:
+        raise InputError(
+            f"results.{error.args[1][0]}: depends on itself ({' → '.join(error.args[1])}); break the cycle"
+        ) from None
+    functions = {name: getattr(GTC, "magnitude" if name == "abs" else name) for name in FUNCTIONS}
+    for name in order:
+        try:
+            values[name] = formulas[name].evaluate(values, functions)
+            if not (math.isfinite(GTC.value(values[name])) and math.isfinite(GTC.uncertainty(values[name]) ** 2)):
+                raise ValueError
+        except (ArithmeticError, ValueError, TypeError, AssertionError):
+            raise InputError(
+                f"results.{name}: has no finite real value or slope here; "
+                "look for a division by 0, or a root or logarithm of 0 or less"
+            ) from None
+    return values
+
+
+def _describe(
+    file: BudgetFile, name: str, result: Any, inputs: dict[str, Any], correlation: np.ndarray
+) -> dict[str, Any]:
+    value, u = float(GTC.value(result)), float(GTC.uncertainty(result))
+    try:
+        dof = float(GTC.dof(result)) if u else math.inf
+    except ArithmeticError:
+        raise InputError(f"results.{name}: its uncertainty is too large or small to handle; change the units") from None
+    k = file.k or (float(GTC.reporting.k_factor(dof, _COVERAGE_PERCENT)) if 1 <= dof < 1e5 else 2.0)
+    parts = np.array([float(GTC.reporting.u_component(result, one)) if u else 0.0 for one in inputs.values()])
+    # With correlation, each input also gets half of what it adds together with others, so a share can be negative.
+    shares = parts * (correlation @ parts) / u**2 if u**2 else 0 * parts
+
+    def percent(amount: float) -> float | None:
+        return 100 * amount / abs(value) if abs(value) > 1e-200 else None
+
+    terms = [
+        {
+            "name": key,
+            "u_percent": percent(abs(part)),
+            "share": share,
+            "u": abs(part),
+            "distribution": file.inputs[key].shape,
+        }
+        | {
+            "value": one.x,
+            "input_u": one.u,
+            "sensitivity": part / one.u,
+            "dof": one.df if math.isfinite(one.df) else None,
+        }
+        for (key, one), part, share in zip(inputs.items(), parts.tolist(), shares.tolist(), strict=True)
+        if part
+    ]
+    summary = {
+        "name": name,
+        "value": value,
+        "unit": file.results[name].unit,
+        "u": u,
+        "dof": dof if math.isfinite(dof) else None,
+    }
+    return summary | {"k": k, "u95": k * u, "u95_percent": percent(k * u), "terms": terms}

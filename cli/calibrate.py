@@ -1,0 +1,206 @@
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from . import recorded as shared
+from .common import JsonOption, OptionalSiteOption, PointOption, console, number, print_json, say, table
+
+if TYPE_CHECKING:
+    from ..analysis.certificate import Details, Findings
+    from ..analysis.foreign_log import LogOptions
+
+app = typer.Typer(
+    help="Calibrate sensors and transmitters, and print the lines for the site file.\n\n"
+    "Example: heatclamp calibrate pair bath.csv --point dryer",
+    no_args_is_help=True,
+)
+
+ForPointOption = Annotated[str, typer.Option("--point", metavar="NAME", help="The point that the lines are for.")]
+CertificateOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Also write an HTML certificate.")]
+DetailsOption = Annotated[Path | None, typer.Option(metavar="FILE", help="TOML with laboratory, customer and so on.")]
+
+
+@app.command()
+def pair(
+    readings: Annotated[Path, typer.Argument(metavar="FILE", help="Columns reference (°C), r_supply, r_return (ohm).")],
+    after: Annotated[Path | None, typer.Argument(metavar="[AFTER]", help="The same, after a campaign.")] = None,
+    point: ForPointOption = "main",
+    delta_t: Annotated[float, number("--delta-t", "K", "At which to state U and the drift.", 0.1, 200)] = 5,
+    reference_u95: Annotated[float, number("--reference-u95", "K", "U of the reference thermometer.", 0, 10)] = 0.02,
+    bath_u95: Annotated[float, number("--bath-u95", "K", "U of the bath's evenness.", 0, 10)] = 0.01,
+    certificate: CertificateOption = None,
+    details: DetailsOption = None,
+    decimal: shared.DecimalOption = None,
+    sheet: shared.SheetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Fit R0, A and B of both Pt100s to bath readings. With two files, the later counts, and the drift is judged.
+
+    Example: heatclamp calibrate pair before.csv after.csv --point dryer --certificate pair.html
+    """
+    from ..analysis.calibrate_pair import pair_findings, read_pair
+    from ..analysis.certificate import load_details
+    from ..analysis.worksheet import Worksheet
+
+    files = [readings, after] if after else [readings]
+    *before, latest = (read_pair(Worksheet(file, sheet, decimal), reference_u95 / 2, bath_u95 / 2) for file in files)
+    known = load_details(details, files[-1])
+    findings = pair_findings(latest, before[0] if before else None, delta_t, point, known)
+    _finish(findings, known, certificate, [*files, details], as_json)
+
+
+@app.command()
+def transmitter(
+    readings: Annotated[Path, typer.Argument(metavar="FILE", help="Columns reference and output, a row a reading.")],
+    range_: Annotated[tuple[float, float], typer.Option("--range", metavar="LOW HIGH", help="At the signal's ends.")],
+    unit: Annotated[str, typer.Option(metavar="UNIT", help="Of the range and the reference.")],
+    signal: Annotated[
+        str, typer.Option(metavar="KIND", help="4-20mA, 0-10mA, 0-5V, 1-5V, 1-10V and others.")
+    ] = "4-20mA",
+    reference_u95: Annotated[
+        str | None, typer.Option(metavar="U", help="The reference's U (k = 2), in the unit or as in 0.9%.")
+    ] = None,
+    reference_budget: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A budget whose last result gives its relative uncertainty.")
+    ] = None,
+    permitted: Annotated[float | None, number("--permitted", "ERROR", "The device's, in the unit.", 1e-12)] = None,
+    resolution: Annotated[
+        float | None, number("--resolution", "STEP", "Of the output. Default: its digits.", 0, 10)
+    ] = None,
+    channel: Annotated[
+        str, typer.Option(metavar="DEVICE.CHANNEL", help="That the lines define.")
+    ] = "module.transmitter",
+    input_: Annotated[str, typer.Option("--input", metavar="NAME", help="The module's input that it is on.")] = "in1",
+    point: ForPointOption = "main",
+    certificate: CertificateOption = None,
+    details: DetailsOption = None,
+    decimal: shared.DecimalOption = None,
+    sheet: shared.SheetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Give error and U of a current or voltage output at each point, and its correction curve.
+
+    Example: heatclamp calibrate transmitter readings.csv --range 0 30 --unit m/s --reference-budget pitot.toml
+    """
+    from ..analysis.calibrate_transmitter import Transmitter, read_points, transmitter_findings
+    from ..analysis.certificate import load_details
+    from ..analysis.worksheet import Worksheet
+    from ..daemon.inputs import InputError
+    from ..devices.profile import signal_name
+
+    if not 0 < abs(range_[1] - range_[0]) < 1e15:
+        raise InputError("--range: give two different numbers")
+    if not all(channel.rpartition(".")):
+        raise InputError("--channel: write DEVICE.CHANNEL")
+    try:
+        item = Transmitter(signal_name(signal), range_, unit, permitted, channel, input_)
+    except ValueError as error:
+        raise InputError(f"--signal: {error}") from None
+    points = read_points(
+        Worksheet(readings, sheet, decimal), item, _reference(reference_u95, reference_budget), resolution
+    )
+    known = load_details(details, readings)
+    _finish(
+        transmitter_findings(item, points, point, known),
+        known,
+        certificate,
+        [readings, reference_budget, details],
+        as_json,
+    )
+
+
+def _reference(stated: str | None, budget: Path | None) -> tuple[float, float] | None:
+    """The absolute and the relative part of its U."""
+    import re
+
+    from ..daemon.inputs import InputError
+
+    if stated and budget:
+        raise InputError("give --reference-u95 or --reference-budget, not both")
+    if budget:
+        from ..analysis.free_budget import evaluate_file
+
+        result = evaluate_file(budget)
+        if not result["value"]:
+            raise InputError(f"{budget}: its last result is 0, so it has no relative uncertainty; use --reference-u95")
+        return 0.0, 2 * result["u"] / abs(result["value"])
+    if stated is None:
+        return None
+    found = re.fullmatch(r"([0-9]{0,9}[.,]?[0-9]{1,12}) ?(%?)", stated.strip())
+    if not (found and (size := float(found[1].replace(",", ".")))):
+        raise InputError("--reference-u95: give a number above 0, such as 0.05 or 0.9%")
+    return (0.0, size / 100) if found[2] else (size, 0.0)
+
+
+@app.command()
+@shared.with_log_options
+def zero(
+    source: Annotated[Path, typer.Argument(metavar="SOURCE", help=shared.SOURCE_HELP)],
+    of: Annotated[
+        Literal["flow", "pair"], typer.Option(help="flow: the water stands. pair: both sensors are on one pipe.")
+    ] = "flow",
+    start: shared.FromOption = None,
+    end: shared.ToOption = None,
+    config: OptionalSiteOption = None,
+    point: PointOption = None,
+    as_json: JsonOption = False,
+    *,
+    options: "LogOptions",
+) -> None:
+    """Take the flow's zero offset, or the sensor pair's, from a stretch of a recording.
+
+    Example: heatclamp calibrate zero state --of flow --from '2026-01-15 08:00' --to '2026-01-15 08:10'
+    """
+    from contextlib import closing
+
+    from ..analysis.calibrate_zero import Zero
+    from ..analysis.replay import replay
+    from ..analysis.sources import open_recording
+    from ..models.rounding import with_u95
+
+    with closing(open_recording(source, options, shared.optional_site(config), point)) as recording:
+        window = shared.window(start, end, options.timezone or recording.timezone)
+
+        def work(tick: Callable[[], None]) -> dict[str, Any]:
+            track = next(recording.tracks(recording.one_point(point), window))
+            replay(track, [observer := Zero(of)], tick)
+            return observer.result(track.name if track.site else point or "main")
+
+        result = shared.patiently(recording, work)
+    if as_json:
+        print_json(result)
+        return
+    shared.say_assumed(recording)
+    say(f"The offset is {with_u95(result['offset'], result['u95'], result['unit'])}, from {result['samples']} samples.")
+    shared.say_warnings(result["warnings"])
+    _say_lines(result["site_lines"])
+
+
+def _finish(
+    findings: "Findings", details: "Details", certificate: Path | None, inputs: list[Path | None], as_json: bool
+) -> None:
+    from ..analysis.certificate import write_certificate
+    from ..analysis.files import check_target
+
+    warnings = findings.warnings
+    if certificate:
+        check_target(certificate, *inputs)
+        warnings = warnings + write_certificate(certificate, details, findings, list(filter(None, inputs)))
+    if as_json:
+        marks = {"certificate": details.number, "due": str(details.due)}
+        print_json(findings.data | marks | {"site_lines": findings.site_lines, "warnings": warnings})
+        return
+    rows = table(*(f">{header}" for header in findings.headers))
+    for row in findings.rows:
+        rows.add_row(*row)
+    console().print(rows)
+    for statement in ["", *findings.statements, *[f"Wrote {certificate}"] * bool(certificate)]:
+        say(statement)
+    shared.say_warnings(warnings)
+    _say_lines(findings.site_lines)
+
+
+def _say_lines(lines: str) -> None:
+    say(f"\n# For the site file, in place of any such keys there:\n{lines}")

@@ -1,0 +1,108 @@
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from . import recorded as shared
+from .common import JsonOption, PointOption, console, print_json, progress, say, table
+
+if TYPE_CHECKING:
+    from ..analysis.compare import Entries
+
+
+def compare(
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="A table of results, or recordings of one pipe.")
+    ],
+    rule: Annotated[
+        Literal["chi2", "en"], typer.Option(case_sensitive=False, help="When to exclude a result.")
+    ] = "chi2",
+    report: shared.ReportOption = None,
+    point: PointOption = None,
+    start: shared.FromOption = None,
+    end: shared.ToOption = None,
+    decimal: shared.DecimalOption = None,
+    sheet: shared.SheetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Evaluate a comparison: reference values, chi-squared, exclusions and En.
+
+    A table has the columns participant, point, value and U; or, for U = a + b*|value|, U_abs and U_rel.
+
+    Example: heatclamp compare results.csv --rule en --report comparison.html
+    """
+    from ..analysis.compare import Comparison, read_entries, write_comparison
+    from ..analysis.files import check_target, sha256
+    from ..analysis.sources import is_own_recording
+    from ..analysis.worksheet import Worksheet
+    from ..daemon.inputs import InputError
+
+    if report:
+        check_target(report, *files)
+    if len(files) > 1 or is_own_recording(files[0]):
+        entries, notes, inputs = _of_recordings(files, point, start, end)
+    elif point or start or end:
+        raise InputError("--point, --from and --to are for recordings; leave them out for a table")
+    else:
+        entries, notes, inputs = (
+            read_entries(Worksheet(files[0], sheet, decimal)),
+            [],
+            [(files[0].name, sha256(files[0]))],
+        )
+    result = Comparison(entries, rule, notes).as_dict()
+    if report:
+        write_comparison(report, result, inputs)
+    if as_json:
+        print_json(result)
+    else:
+        _show(result)
+        if report:
+            say(f"Wrote {report}")
+
+
+def _of_recordings(
+    files: list[Path], point: str | None, start: str | None, end: str | None
+) -> "tuple[Entries, list[str], list[tuple[str, str]]]":
+    from contextlib import ExitStack, closing
+
+    from ..analysis.compare import shared_heat
+    from ..analysis.foreign_log import LogOptions
+    from ..analysis.recording import Track
+    from ..analysis.sources import open_recording
+    from ..daemon.inputs import InputError
+
+    if len({file.resolve() for file in files}) < len(files):
+        raise InputError("a recording is named twice; name each once")
+    with ExitStack() as stack, progress("Comparing") as show:
+        recordings = [stack.enter_context(closing(open_recording(file, LogOptions()))) for file in files]
+        window = shared.window(start, end, recordings[0].timezone)
+
+        def kits() -> Iterator[tuple[str, Track]]:
+            for recording in recordings:
+                recording.needs_sorting = True
+                for track in recording.tracks(point, window):
+                    has_several = point is None and len(recording.point_names()) > 1
+                    yield f"{recording.path}:{track.name}" if has_several else str(recording.path), track
+
+        entries, note = shared_heat(kits, lambda: show(sum(one.share_read for one in recordings) / len(files)))
+        warnings = [f"{one.path}: {warning}" for one in recordings for warning in dict.fromkeys(one.warnings)]
+        return entries, [note, *warnings], [(str(one.path), one.sha256()) for one in recordings]
+
+
+def _show(result: dict[str, Any]) -> None:
+    from ..models.rounding import with_u95
+
+    for point, found in result["points"].items():
+        reference = with_u95(found["reference"], found["reference_u95"])
+        say(f"{point}: reference {reference}, χ² = {found['chi2']:.2f} (95 % point {found['chi2_limit']:.2f})")
+        rows = table("  Participant", ">Result", ">En", "")
+        for name, one in found["results"].items():
+            remark = "excluded" if name in found["excluded"] else "disagrees" if abs(found["en"][name]) > 1 else ""
+            rows.add_row(f"  {name}", with_u95(one["value"], one["u95"]), f"{found['en'][name]:+.2f}", remark)
+        console().print(rows)
+        say()
+    for note in result["notes"]:
+        say(note)
+    shared.say_warnings(result["warnings"])
+    say(f"Verdict: {result['verdict']}")

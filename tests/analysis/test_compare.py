@@ -1,0 +1,145 @@
+import csv
+
+import pytest
+import xlsxwriter
+from scipy import stats
+
+from heatclamp.analysis.compare import Comparison, read_entries
+from heatclamp.analysis.worksheet import Worksheet
+from heatclamp.daemon.inputs import InputError
+from heatclamp.models.comparison import Result, chi2_95, evaluate
+from heatclamp.simulators.loads import LOADS
+from heatclamp.simulators.plant import Flaws, Plant
+
+from browser import opened
+from outside import ROOT, reference_data
+from sites import JANUARY_MS, fill, heatclamp, heatclamp_json, make_site
+
+OUTLIER = (ROOT / "examples/calibration/outlier.csv").read_text()
+
+
+def compared(tmp_path, text, rule="en"):
+    if text is not None:
+        (tmp_path / "table").write_text(text)
+    return Comparison(read_entries(Worksheet(tmp_path / "table")), rule, []).as_dict()
+
+
+def assert_the_outlier_case(result):
+    (found,) = result["points"].values()
+    assert (found["excluded"], result["agree"]) == (["D"], False)
+    assert (found["reference"], found["reference_u95"]) == pytest.approx((99.9414, 0.5541), abs=5e-5)
+    assert found["en"] == pytest.approx({"A": 0.070, "B": 0.431, "C": -0.418, "D": 2.675}, abs=5e-4)
+
+
+def test_the_published_velocity_comparison():
+    points = heatclamp_json("compare", ROOT / "examples/calibration/velocity_comparison.csv", "--rule", "chi2")[
+        "points"
+    ]
+    assert list(points) == [f"{speed} m/s" for speed in (2, 5, 10, 15, 20, 35, 50)]
+    found = list(points.values())
+    assert [one["reference"] for one in found] == pytest.approx(
+        [0.9978, 0.9985, 1.0002, 1.0014, 1.0014, 1.0013, 1.0002], abs=1e-4
+    )
+    assert [one["reference_u95"] for one in found] == pytest.approx(
+        [0.0054, 0.0026, 0.0021, 0.0018, 0.0021, 0.0018, 0.0030], abs=1e-4
+    )
+    assert not any(one["excluded"] for one in found)
+    assert found[-1]["chi2"] == pytest.approx(1.04, abs=0.005)  # printed as 1.820, which its own inputs do not give
+    _, *published = csv.reader(reference_data("published/velocity_comparison_en.csv").read_text().splitlines())
+    assert len(published) == 62
+    for participant, point, en in published:
+        assert abs(points[point]["en"][participant]) == pytest.approx(float(en), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        OUTLIER,
+        OUTLIER.replace(",", ";").replace(".", ","),
+        "Ringversuch 2026\n\nU\tValue\tPoint\tParticipant\n"
+        + "".join("\t".join(line.split(",")[::-1]) + "\n" for line in OUTLIER.split()[1:]),
+        "participant,point,value,U_abs,U_rel\nA,x,100,0,0.01\nB,x,100.4,0.196,0.01\nC,x,99.7,0.8,\nD,x,103,1,0\nE,x,,,",
+        "participant,point,value,U_abs,U_rel [%]\nA,x,100,0,1\nB,x,100.4,0.196,1\nC,x,99.7,0.8,\nD,x,103,1,0\n",
+    ],
+)
+def test_the_outlier_case_however_it_is_saved(tmp_path, text):
+    assert_the_outlier_case(compared(tmp_path, text))
+
+
+def test_from_a_workbook(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "table", {"strings_to_numbers": True}) as book:
+        sheet = book.add_worksheet()
+        for row, line in enumerate(OUTLIER.split()):
+            sheet.write_row(row, 0, line.split(","))
+    assert_the_outlier_case(compared(tmp_path, None))
+
+
+def test_a_case_in_which_the_rules_differ():
+    """Five at 0 and one at 1.2, all with U = 1: χ² is 4.8, under 11.07, but the sixth's En is 1/√(5/6)."""
+    results = {name: Result(1.2 * (name == "F"), 1) for name in "ABCDEF"}
+    by_chi2, by_en = evaluate(results, "chi2"), evaluate(results, "en")
+    assert (by_chi2.excluded, by_chi2.reference, by_chi2.chi2) == ([], pytest.approx(0.2), pytest.approx(4.8))
+    assert (by_en.excluded, by_en.reference, by_en.en["F"]) == (["F"], 0, pytest.approx(1.2**0.5))
+
+
+@pytest.mark.parametrize("rule", ["chi2", "en"])
+def test_two_that_disagree_are_both_kept(rule):
+    found = evaluate({"A": Result(0, 1e-12), "B": Result(2, 1)}, rule)
+    assert (found.excluded, found.consistent, found.en) == ([], False, {"A": -2, "B": 2})
+
+
+@pytest.mark.parametrize("degrees", [1, 2, 5, 11, 99])
+def test_the_chi2_limit_against_scipy(degrees):
+    assert chi2_95(degrees) == pytest.approx(stats.chi2.ppf(0.95, degrees), rel=1e-9)
+
+
+def test_a_point_with_one_result_is_left_out(tmp_path):
+    assert compared(tmp_path, OUTLIER + "A,2,5.0,1.0\n")["warnings"] == ["2 has only the result of A, and is left out"]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (OUTLIER + "B,1,100.1,1.0\n", "line 6: B at 1 is in line 3 too"),
+        (OUTLIER.replace("0.8", "0"), "line 4: U must be above 0"),
+        (OUTLIER.replace("0.8", "-0.8"), "line 4: U must be above 0"),
+        (OUTLIER.replace("0.8", ""), "line 4: give a value, and either U"),
+        (OUTLIER.replace("99.7", "nan"), 'line 4: value "nan" is no usable number'),
+        (OUTLIER.replace("99.7", "99,7"), "line 4: has more cells than the header"),
+        (OUTLIER.replace("A,1,100.0,1.0", "A,x,bad,bad"), "line 2"),
+        (OUTLIER.replace(",U", ",error"), "has no column U"),
+        ("participant,point,value,U\nA,1,1.0,0.1\nA,2,2.0,0.1\n", "no point has results of two participants"),
+    ],
+)
+def test_bad_tables(tmp_path, text, expected):
+    with pytest.raises(InputError) as refusal:
+        compared(tmp_path, text)
+    assert expected in str(refusal.value)
+
+
+def test_kits_on_one_pipe_over_the_time_they_share(tmp_path):
+    kits = {"a": (0, [(0, 7200)]), "b": (0.5, [(600, 2400), (4200, 3600)]), "c": (8, [(0, 9000)])}
+    for name, (flow_percent, runs) in kits.items():
+        site = make_site(tmp_path / name)
+        for start_s, seconds in runs:
+            plant = Plant(site.points["p1"].settings, LOADS["steady"], Flaws(flow_percent, flow_noise_percent=0.01))
+            fill(site, seconds, step_s=12, start_ms=JANUARY_MS + 1000 * start_s, plant=plant)
+    result = heatclamp_json("compare", "a/state", "b/state", "c/state", "--rule", "en", cwd=tmp_path)
+    found = result["points"]["heat_kwh"]
+    heats_kwh = [one["value"] for one in found["results"].values()]
+    assert heats_kwh == pytest.approx([1.5 * 515.18 * factor for factor in (1, 1.005, 1.08)], rel=1e-4)
+    assert (found["excluded"], result["notes"][0][:8]) == (["c/state"], "90.0 min")
+
+
+def test_the_report(tmp_path):
+    (tmp_path / "table").write_text(OUTLIER.replace("D,", "<b>D</b>,"))
+    assert (
+        "Verdict: <b>D</b> disagrees at 1"
+        in heatclamp("compare", tmp_path / "table", "--report", tmp_path / "r.html").stdout
+    )
+    with opened((tmp_path / "r.html").as_uri()) as page:
+        for chart in ("deviation", "en"):
+            page.wait_for_selector(f"#{chart} .scatterlayer .point", state="attached")
+            assert page.locator(f"#{chart} .scatterlayer .point").count() == 4
+        assert page.locator("#en .legendtext").last.text_content() == "<b>D</b>"
+        assert "99.94 ± 0.55" in page.inner_text("body")
