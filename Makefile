@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint bench soak clean
 
 demo: .venv/installed
 	$(BIN)/heatclamp demo
@@ -14,6 +14,16 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright
+
+# Neither runs in CI. ONLY picks parts by name, as in: make bench ONLY="csv help"
+bench: .venv/installed-dev
+	$(INSTALL) pandas
+	benchmarks/fetch-peers.sh
+	$(BIN)/python benchmarks/bench.py $(ONLY)
+
+soak: .venv/installed-dev
+	benchmarks/fetch-peers.sh
+	$(BIN)/python benchmarks/soak.py $(ONLY)
 
 clean:
 	rm -rf .venv .servers build dist *.egg-info

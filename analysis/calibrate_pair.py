@@ -90,7 +90,7 @@ def pair_findings(
         data["drift"] = {"change_k": change_k, "change_percent": change_percent, "within_band": is_within}
         statements.append(
             f"Since the calibration before, Δt = {delta_t_k:g} K has changed by up to {change_k:+.4f} K, or "
-            f"{change_percent:+.2f} %: {'within' if is_within else 'OUTSIDE'} the band of ±{REPRODUCIBILITY_PERCENT:g} %"
+            f"{change_percent:+.2f} %: {'within' if is_within else 'OUTSIDE'} ±{REPRODUCIBILITY_PERCENT:g} %"
         )
         if not is_within:
             warnings.append(

@@ -17,13 +17,14 @@ _NAMES = {
     rf"\bflow ?{_TEMPERATURE}\b|\b{_TEMPERATURE} ?(flow|in|sup|s)\b",
     "--return": rf"return|r(ü|ue|u)cklauf|outlet|ablauf|austritt|\b(t?rl|tr|cold)\b|\b{_TEMPERATURE} ?(out|ret|r)\b",
 }
-_NOT_A_READING = r"set ?point|soll|status|state|quality|alarm|pressure|druck|valve|ventil|\b(min|max|u95)\b"
+_NOT_A_READING = r"set ?point|soll|status|state|quality|alarm|pressure|druck|valve|ventil|"
+_NOT_A_READING += r"luft|total|counter|z(ä|ae)hler|\b(min|max|u95|sp|air|sum)\b"
 _TIME_NAMES = r"time|zeit|date|datum|epoch|elapsed|unix|^(ts|t|s|sec|seconds|sekunden|minutes|hours)\b"
 _WORDS_FOR_UNITS = {
     "m3h": "m3/h", "m3ph": "m3/h", "cbm/h": "m3/h", "cmh": "m3/h", "m3s": "m3/s", "lh": "l/h", "lph": "l/h",
-    "lmin": "l/min", "lpm": "l/min", "ls": "l/s", "lps": "l/s", "kgs": "kg/s", "kgh": "kg/h", "th": "t/h",
-    "gal/min": "gpm", "celsius": "C", "gradc": "C", "oc": "C", "℃": "C", "kelvin": "K", "fahrenheit": "F",
-    "ohms": "ohm", "\ufffdc": "C",
+    "l/sec": "l/s", "lmin": "l/min", "lpm": "l/min", "ls": "l/s", "lps": "l/s", "kgs": "kg/s", "kgh": "kg/h",
+    "th": "t/h", "gal/min": "gpm", "celsius": "C", "gradc": "C", "oc": "C", "℃": "C", "kelvin": "K",
+    "fahrenheit": "F", "ohms": "ohm", "\ufffdc": "C",
 }  # fmt: skip
 
 
@@ -32,7 +33,7 @@ def spelt_unit(text: str) -> str | None:
     return unit_name(text) or _WORDS_FOR_UNITS.get(text.replace(" ", "")) or None
 
 
-def _words(name: str) -> str:
+def name_words(name: str) -> str:
     name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"[\[(].*", "", name) or name)
     return re.sub(r"[\W_]+", " ", name).strip().lower()
 
@@ -44,6 +45,9 @@ def stated_unit(table: Table, column: int) -> tuple[str | None, str]:
     places = [*bracketed, table.layout.units[column], cell_unit(row[column] for row in table.head)]
     # Or at the name's end, after "_", "/", " in " or a blank. The longest first: "l/min" is not "min".
     endings = [name[mark.end() :] for mark in re.finditer(r"[_/ ,]+", name)]
+    # Or anywhere in it, if it can be nothing else.
+    endings += re.findall(r"(?i)(?:°|deg) ?[cfk]\b|\b(?:m[3³]|l|kg)/(?:h|s|sec|min)\b|\bgpm\b", name)
+    endings += re.findall(r"(?<=[a-z])[FK]$", name)
     for text in places + endings:
         if (unit := spelt_unit(text)) and (text in places or unit not in ("s", "l", "V", "W")):
             return unit, text
@@ -51,7 +55,7 @@ def stated_unit(table: Table, column: int) -> tuple[str | None, str]:
 
 
 def find_time(table: Table, given: list[str]) -> list[int]:
-    """One column, or the date's and then the time of day's."""
+    """One column, or the date's and then the time of day's; after those, perhaps one of AM and PM."""
     if len(given) > 2:
         raise InputError("--time: give it once, or twice for a date and a time of day in two columns")
     kinds = [_time_kind([row[column] for row in table.head if row[column]]) for column in range(len(table.labels))]
@@ -60,9 +64,9 @@ def find_time(table: Table, given: list[str]) -> list[int]:
     else:
         columns = [column for column, kind in enumerate(kinds) if kind == "moment"][:1]
         columns = columns or [column for column, kind in enumerate(kinds) if kind == "date"][:1]
-        named = [column for column, label in enumerate(table.labels) if re.search(_TIME_NAMES, _words(label))]
+        named = [column for column, label in enumerate(table.labels) if re.search(_TIME_NAMES, name_words(label))]
         columns = columns or [
-            column for column in named if not re.search("|".join(_NAMES.values()), _words(table.label(column)))
+            column for column in named if not re.search("|".join(_NAMES.values()), name_words(table.label(column)))
         ]
         if len(columns) != 1:
             raise InputError(
@@ -75,7 +79,8 @@ def find_time(table: Table, given: list[str]) -> list[int]:
                 key=lambda column: abs(column - columns[0]),
             )
         )
-    return columns
+    following = [row[columns[-1] + 1].upper() for row in table.head if len(row) > columns[-1] + 1]
+    return [*columns, columns[-1] + 1] if following and set(following) <= {"AM", "PM"} else columns
 
 
 def _time_kind(cells: list[str]) -> str:
@@ -100,7 +105,7 @@ def find_reading(table: Table, flag: str, given: str | None, taken: list[int]) -
     for with_group in (False, True):
         fitting = []
         for column, name in enumerate(table.layout.names):
-            words = _words(f"{table.layout.groups[column]} {name}" if with_group else name)
+            words = name_words(f"{table.layout.groups[column]} {name}" if with_group else name)
             unit, _ = stated_unit(table, column)
             if column in taken or (unit and UNITS[unit].quantity not in quantities):
                 continue

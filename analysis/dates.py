@@ -7,12 +7,13 @@ import polars as pl
 ORDERS = ("ymd", "dmy", "mdy")
 _NAME = r"[[:alpha:]ä]{3,9}"
 DATE = rf"(?P<a>\d{{1,4}}|{_NAME})(?P<mark>[./ -])\s*(?P<b>\d{{1,2}}|{_NAME})[./, -]+(?P<c>\d{{1,4}})"
+WEEKDAY = r"(?:(?:mon?|tue?|wed?|thu?|fri?|sat?|sun?|di|mi|do|so)\.?,? )?"
 CLOCK = r"(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d))?"
 _TAIL = (
     r"(?:[.,](?P<fraction>\d+))?\s*(?P<half>[ap]m)?\s*(?:uhr)?"
     r"(?P<zone>z|utc|gmt|cet|cest|mez|mesz)?\s*(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?\s*$"
 )
-MOMENT = rf"(?i)^\s*{DATE}(?:[T ,_-]+{CLOCK}{_TAIL}|\s*$)"
+MOMENT = rf"(?i)^\s*{WEEKDAY}{DATE}(?:[T ,_-]+{CLOCK}{_TAIL}|\s*$)"
 
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
 _ENGLISH = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
@@ -23,7 +24,7 @@ _FIXED_WIDTH = re.compile(r"(?:\d{4}([./-])\d\d\1\d\d|\d\d([./-])\d\d\2\d{4})([ 
 
 def possible_orders(cell: str) -> list[str]:
     """What the spelling alone allows."""
-    date = re.match(r"\s*(\w+)([./ -])\s*(\w+)[./, -]+(\d+)", cell)
+    date = re.match(rf"(?i)\s*{WEEKDAY}(\w+)([./ -])\s*(\w+)[./, -]+(\d+)", cell)
     if not date or (date[1].isdecimal() and len(date[1]) == 4):
         return ["ymd"]
     if not date[1].isdecimal():

@@ -1,16 +1,13 @@
 """Another logger's file as a recording."""
 
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import polars as pl
 
-from ..daemon.calendar import HOUR_MS
 from ..daemon.inputs import UNITS, InputError, choices
 from ..daemon.setup import COLUMNS, Setup
 from ..models import Installation, Meter, Results, Samples, State
@@ -22,12 +19,12 @@ from .doubts import Doubts
 from .numerals import Numerals
 from .ordering import as_they_come, one_ahead, sorted_on_disk
 from .recording import OutOfOrder, Recording, Track, Window
-from .tables import open_table
+from .tables import open_table, plain
+from .tally import Tally, without_repeats, without_sentinels
 from .timestamps import Timestamps
 
 _GAP_STEPS = 5
 _ROWS_FOR_STEP = 10_000  # at least; the typical step is their median
-_LINES_SHOWN = 5
 REGISTER = "register_kwh"
 
 
@@ -73,7 +70,7 @@ class ForeignLog(Recording):
         """With a setup, its corrections and budget apply."""
         super().__init__(path)
         self._options, self._setup = options, setup
-        self._table = table = open_table(path, options.sheet)
+        self._table = table = open_table(path, options.sheet, options.decimal)
         self.timezone = options.timezone or (setup.timezone if setup else "UTC")
         self._time_columns = find_time(table, options.time)
         self._point_column = next((column for column, name in enumerate(table.labels) if name == "point"), None)
@@ -81,8 +78,10 @@ class ForeignLog(Recording):
         self.readings: dict[str, tuple[int, str]] = {}  # by the name in `Samples`: column and unit
         self._find_readings()
         small = [column for column, unit in self.readings.values() if UNITS[unit].quantity == "temperature"]
-        self._numerals = Numerals(table, options.decimal, small)
-        self._timestamps = Timestamps(table, self._time_columns, self._numerals, options.time_format, self.timezone)
+        self._numerals = Numerals(table, small)
+        self._timestamps = Timestamps(
+            table, self._time_columns, self._numerals, options.time_format, self.timezone, bool(options.timezone)
+        )
 
     def _find_readings(self) -> None:
         table, options = self._table, self._options
@@ -101,6 +100,10 @@ class ForeignLog(Recording):
             unit = find_unit(table, column, unit_flag, given_unit, quantities, default)
             if (stated := stated_unit(table, column)[0]) not in (None, unit):
                 self._conflicts.append(f"column {table.label(column)} says {stated}, but {unit_flag} says {unit}")
+            if role == "supply" and not (stated or given_unit) and self.readings.get("flow_m3h", (0, ""))[1] == "gpm":
+                self._conflicts.append(
+                    "the flow is in gpm, and the temperatures are taken as °C; see --temperature-unit"
+                )
             self.readings[COLUMNS[role][UNITS[unit].quantity]] = column, unit
         if options.ambient:
             column = table.column(options.ambient, "--ambient")
@@ -124,10 +127,10 @@ class ForeignLog(Recording):
         yield Track(name, site, self.timezone, self._batches(point), window)
 
     def _batches(self, point: str | None) -> Iterator[LogBatch]:
-        tally = _Tally()
+        tally = Tally()
         self._timestamps.rewind()
         order = sorted_on_disk if self.needs_sorting else as_they_come
-        frames = one_ahead(_without_repeats(order(self._frames(point, tally)), tally))
+        frames = one_ahead(without_repeats(order(self._frames(point, tally)), tally))
         try:
             first = next(frames, None)
             while first is not None and len(first) < _ROWS_FOR_STEP and (more := next(frames, None)) is not None:
@@ -155,7 +158,7 @@ class ForeignLog(Recording):
             self.needs_sorting = True
             raise
 
-    def _frames(self, point: str | None, tally: "_Tally") -> Iterator[pl.DataFrame]:
+    def _frames(self, point: str | None, tally: Tally) -> Iterator[pl.DataFrame]:
         """In the file's order: `time_ms`, `line`, and the readings in their standard units."""
         used = sorted({*self._time_columns, *(column for column, _ in self.readings.values())})
         for cells in self._table.frames(
@@ -169,6 +172,8 @@ class ForeignLog(Recording):
             frame = pl.DataFrame({"time_ms": self._timestamps.read(cells), "line": cells["line"]})
             for name, (column, unit) in self.readings.items():
                 numbers = self._numerals.read(column, cells[str(column)])
+                if name not in (REGISTER, "t_ambient_c"):
+                    numbers = without_sentinels(numbers, UNITS[unit].quantity in FLOW_QUANTITIES)
                 if UNITS[unit][1:] != (1, 0):
                     numbers = numbers * UNITS[unit].scale + UNITS[unit].offset
                 # Cells beyond the header mean that something has shifted, so none of the row is trusted.
@@ -179,12 +184,26 @@ class ForeignLog(Recording):
             ).to_series()
             if is_bad.any():
                 text = pl.col(map(str, used)).cast(pl.String).str.strip_chars().fill_null("")
-                tally.note_unreadable(cells.filter(is_bad).filter(pl.any_horizontal(text != ""))["line"])
+                tally.note_unreadable(
+                    self._but_headers(cells.filter(is_bad).filter(pl.any_horizontal(text != "")), used)
+                )
                 frame = frame.drop_nulls("time_ms")
+            tally.note_spikes(frame[needed[0]], frame["line"])
             tally.note_steps(frame["time_ms"])
             yield frame
 
-    def _of_one_point(self, cells: pl.DataFrame, point: str | None, tally: "_Tally") -> pl.DataFrame:
+    def _but_headers(self, unreadable: pl.DataFrame, used: list[int]) -> pl.Series:
+        """Their lines, less those that repeat the header. A header that differs would change what the rows mean."""
+        layout = self._table.layout
+        names = [name for name in layout.names if layout.has_header and not name.isdecimal()]
+        cells = pl.col(map(str, used)).cast(pl.String).str.strip_chars().str.strip_prefix("\ufeff")
+        headers = unreadable.filter(pl.any_horizontal(cells.is_in(names)))
+        for line, *own in headers.select("line", cells).unique(list(map(str, used))).sort("line").iter_rows():
+            if [plain(cell or "") for cell in own] != [plain(layout.names[column]) for column in used]:
+                raise InputError(f"{self.path}: line {line} is another header, and differs; split the file there")
+        return unreadable.join(headers, "line", "anti", maintain_order="left")["line"]
+
+    def _of_one_point(self, cells: pl.DataFrame, point: str | None, tally: Tally) -> pl.DataFrame:
         """heatclamp's own export of samples may hold several points, one after the other."""
         names = cells[str(self._point_column)].cast(pl.String).str.strip_prefix("'")
         tally.points |= dict.fromkeys(names.unique(maintain_order=True).drop_nulls().head(100))
@@ -207,7 +226,7 @@ class ForeignLog(Recording):
         }
         return Installation(**kept | changes)
 
-    def _describe(self, installation: Installation, doubts: Doubts, tally: "_Tally") -> None:
+    def _describe(self, installation: Installation, doubts: Doubts, tally: Tally) -> None:
         table, roles = self._table, ("flow", "supply", "return")
         others = ["ambient"] * bool(self._options.ambient) + ["reference"] * bool(self._options.reference)
         self.assumed = [
@@ -228,6 +247,10 @@ class ForeignLog(Recording):
         is_newest_first = tally.steps["back"] > tally.steps["forward"]
         self.assumed += ["rows newest first"] * is_newest_first
         self.warnings = self._conflicts + doubts.warnings + tally.warnings(is_newest_first)
+        if above := [index + 1 for index in table.layout.passed_over if index < table.layout.header]:
+            self.warnings.append(
+                f"{len(above)} rows above the header, from line {above[0]}, look like data and are left out"
+            )
         if table.cut_line:
             self.warnings.append(f"the file is cut off in line {table.cut_line}, which is left out")
         if (
@@ -237,64 +260,3 @@ class ForeignLog(Recording):
             and not self._options.timezone
         ):
             self.warnings.append("the time jumps by an hour; if it is local time with daylight saving, give --timezone")
-
-
-class _Tally:
-    """What was odd about the rows."""
-
-    def __init__(self) -> None:
-        self.unreadable = 0
-        self.first_unreadable: list[int] = []
-        self.repeats = self.conflicts = 0
-        self.steps: Counter[str] = Counter()
-        self.points: dict[str, None] = {}
-        self._last_ms: list[int] = []
-
-    def note_unreadable(self, lines: pl.Series) -> None:
-        self.unreadable += len(lines)
-        self.first_unreadable = (self.first_unreadable + lines.head(_LINES_SHOWN).to_list())[:_LINES_SHOWN]
-
-    def note_steps(self, time_ms: pl.Series) -> None:
-        times_ms = np.concatenate((np.array(self._last_ms, np.int64), time_ms.to_numpy()))
-        self._last_ms, steps_ms = times_ms[-1:].tolist(), np.diff(times_ms)
-        if len(steps_ms):
-            self.steps.update(forward=int(np.count_nonzero(steps_ms > 0)), back=int(np.count_nonzero(steps_ms < 0)))
-            odd = np.flatnonzero(np.abs(steps_ms - np.median(steps_ms[:1000])) == HOUR_MS)
-            months = times_ms[odd].astype("datetime64[ms]").astype("datetime64[M]").astype(int) % 12 + 1
-            self.steps["an hour"] += int(np.isin(months, (3, 4, 9, 10, 11)).sum())
-
-    @property
-    def has_clock_change(self) -> bool:
-        return self.steps["an hour"] > 0 and min(self.steps["forward"], self.steps["back"]) <= self.steps["an hour"]
-
-    def warnings(self, is_newest_first: bool) -> list[str]:
-        found = []
-        if self.unreadable:
-            lines = ", ".join(map(str, self.first_unreadable)) + (", …" if self.unreadable > _LINES_SHOWN else "")
-            found.append(f"{_rows(self.unreadable)} could not be read, and left a gap: line {lines}")
-        if jumbled := self.steps["forward" if is_newest_first else "back"]:
-            found.append(f"{_rows(jumbled)} broke the order of time; all rows were sorted")
-        if self.repeats:
-            differing = f", {self.conflicts} with other values" if self.conflicts else ""
-            found.append(f"{_rows(self.repeats)} repeated a time{differing}; the first of each was kept")
-        return found
-
-
-def _rows(count: int) -> str:
-    return f"{count} row{'s' * (count != 1)}"
-
-
-def _without_repeats(frames: Iterator[pl.DataFrame], tally: _Tally) -> Iterator[pl.DataFrame]:
-    last = None
-    for frame in frames:
-        is_repeat = frame["time_ms"].diff() == 0
-        if last is not None and len(frame):
-            is_repeat[0] = frame["time_ms"][0] == last["time_ms"][0]
-        if count := int(is_repeat.sum()):
-            values = (frame if last is None else pl.concat([last, frame])).drop("line")
-            tally.repeats += count
-            tally.conflicts += values.n_unique() - values["time_ms"].n_unique()
-            frame = frame.filter(~is_repeat.fill_null(False))
-        if len(frame):
-            last = frame.tail(1)
-            yield frame

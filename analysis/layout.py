@@ -8,14 +8,15 @@ from dataclasses import dataclass
 from statistics import median
 
 from ..daemon.inputs import unit_name
+from .dates import WEEKDAY
 
 Row = list[str]
 SPACES = " "  # as a separator, any run of blanks
 
 _NUMBER = r"[-+−]?(\d+([ \u00a0\u202f'’.,]\d{3})*([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?( ?[^\d\s;,|][^\s;,|]{0,4})?"
-DATE = r"(\d{1,4}|[^\W\d]{3,9})[./ -] ?(\d{1,2}|[^\W\d]{3,9})[./, -]+\d{2,4}"
+DATE = WEEKDAY + r"(\d{1,4}|[^\W\d]{3,9})[./ -] ?(\d{1,2}|[^\W\d]{3,9})[./, -]+\d{2,4}"
 CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[A-Z]{1,4})?( ?[+-]\d\d?(:?\d\d)?)?"
-_VALUE = re.compile(rf"{_NUMBER}|{DATE}([T ,_-]+{CLOCK})?|{CLOCK}", re.IGNORECASE)
+_VALUE = re.compile(rf"{_NUMBER}|{DATE}([T ,_-]+{CLOCK})?|{CLOCK}|\d{{8}}T\d{{6}}Z?", re.IGNORECASE)
 _MAX_CELL_LINES = 20
 _ABSENT = {"nan", "na", "n/a", "null", "none", "-", "--", "---", "#n/a", "#nv", "err", "error"}
 
@@ -27,7 +28,8 @@ class Layout:
     units: list[str]  # from a row of units; "" for none
     start: int  # the index of the first row of data
     has_header: bool
-    passed_over: tuple[int, ...] = ()  # rows of words between header and data, other than units
+    header: int = 0  # the index of the row with the names
+    passed_over: tuple[int, ...] = ()  # rows like data above the header, and rows of words below it
 
 
 def is_value(cell: str) -> bool:
@@ -36,7 +38,7 @@ def is_value(cell: str) -> bool:
 
 def split(line: str, separator: str) -> Row:
     if separator == SPACES:
-        line = " ".join(line.split())
+        line = re.sub(r"(?<=\d) (?=[AP]M\b)", "", " ".join(line.split()))
     try:
         return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
     except csv.Error:
@@ -95,8 +97,10 @@ def find_layout(rows: list[Row], by_blanks: bool = False) -> Layout | None:
         return 0 if values[index] else sum(cell.lower() not in _ABSENT for cell in rows[index] if cell)
 
     # The header is the fullest row of words above the data. An export's details may look like data.
-    last = data[min(len(data) // 2, 20)]
-    wordy = [index for index in range(last) if words(index) >= max(2, used / 2) and not _is_unit_row(rows[index])]
+    full = [index for index in data if values[index] >= 0.75 * usual]
+    wordy = [index for index in range(data[min(len(data) // 2, 20)]) if words(index) >= max(2, used / 2)]
+    wordy = [index for index in wordy if not _is_unit_row(rows[index])]
+    wordy = [index for index in wordy if index < full[0]] or wordy
     if not wordy:
         first = next(index for index in data if len(rows[index]) == width)
         return Layout([str(number + 1) for number in range(width)], [""] * width, [""] * width, first, False)
@@ -106,8 +110,8 @@ def find_layout(rows: list[Row], by_blanks: bool = False) -> Layout | None:
     if header + 1 in wordy and rows[header + 1] != rows[header] and len(set(rows[header + 1]) - {""}) == fullest:
         header += 1
 
-    width = max(width, len(rows[header]))
-    start, units = header + 1, []
+    width = max(len(rows[header]), next((len(rows[index]) for index in full if index > header), 0))
+    start, units = header + 1, rows[header - 1] if header and _is_unit_row(rows[header - 1]) else []
     while (
         start < len(rows)
         and start <= header + 3
@@ -117,13 +121,16 @@ def find_layout(rows: list[Row], by_blanks: bool = False) -> Layout | None:
         units = rows[start] if _is_unit_row(rows[start]) and not units else units
         start += 1
     passed_over = tuple(index for index in range(header + 1, start) if words(index) and not _is_unit_row(rows[index]))
-    above = rows[header - 1] if header and words(header - 1) >= 2 else []
+    passed_over = (*(index for index in full if index < header), *passed_over)
+    above = rows[header - 1] if header and words(header - 1) >= 2 and units is not rows[header - 1] else []
     groups = _padded(above, width)
     for column in range(1, width):  # a merged cell names all the columns under it
         groups[column] = groups[column] or groups[column - 1]
     names = [name or str(column + 1) for column, name in enumerate(_padded(rows[header], width))]
     names[0] = names[0].lstrip("# ") or "1"
-    return Layout(names, groups, [unit.strip("[]() ") for unit in _padded(units, width)], start, True, passed_over)
+    return Layout(
+        names, groups, [unit.strip("[]() ") for unit in _padded(units, width)], start, True, header, passed_over
+    )
 
 
 def _padded(row: Row, width: int) -> Row:

@@ -3,11 +3,14 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import polars as pl
 
 from ..daemon.inputs import InputError
-from .tables import Table
+
+if TYPE_CHECKING:
+    from .tables import Table
 
 _OTHER = {".": ",", ",": "."}
 _BLANKS = "[ '’]"  # these only ever part thousands; NFKC has made every space a plain one
@@ -35,7 +38,7 @@ def _evidence(cells: pl.Series, is_small: bool = False) -> str | None:
 
 def cell_unit(cells: Iterable[str]) -> str:
     """The text that follows the number in most of these cells, such as "°C"."""
-    found = [re.fullmatch(r"[-+−]?[\d.,]+(?:[eE][-+]?\d+)? ?([^\d\s.,+-]\S*)?", cell) for cell in cells if cell]
+    found = [re.fullmatch(r"[-+−]?[\d.,]+(?:[eE][-+]?\d+)? ?([^\d\s.,:+-]\S*)?", cell) for cell in cells if cell]
     suffixes = Counter(match[1] or "" for match in found if match)
     return suffixes.most_common(1)[0][0] if suffixes else ""
 
@@ -43,9 +46,9 @@ def cell_unit(cells: Iterable[str]) -> str:
 class Numerals:
     """Reads a table's numeric columns. Each settles its decimal mark when it first shows one."""
 
-    def __init__(self, table: Table, decimal: str | None = None, small: Iterable[int] = ()) -> None:
+    def __init__(self, table: "Table", small: Iterable[int] = ()) -> None:
         """Columns in `small` hold values under a thousand."""
-        self._table, self._given = table, decimal
+        self._table, self._given = table, table.decimal
         self.marks: dict[int, str] = {}
         self._suffixes: dict[int, str] = {}
         self._small = set(small)
@@ -54,7 +57,7 @@ class Numerals:
         """As floats; null where a cell is no number under the column's convention."""
         if cells.dtype.is_numeric():
             return cells.cast(pl.Float64)
-        if cells.dtype.is_nested() or cells.dtype == pl.Binary:
+        if cells.dtype not in (pl.String, pl.Null, pl.Categorical):
             raise InputError(f"{self._table.path}: {self._table.label(column)} holds no numbers; name another column")
         cells = cells.cast(pl.String)
         if column not in self._suffixes:
@@ -91,6 +94,23 @@ class Numerals:
             if mark := _evidence(_cleaned(cells), is_small):
                 return mark
         return "." if table.separator in (",", "") else None
+
+
+def with_points(cells: pl.DataFrame, is_text: pl.DataFrame, decimal: str | None) -> pl.DataFrame | None:
+    """A workbook's true numbers have a point, whatever its text has. Give the numbers among that text one too.
+
+    None if the text does not show its decimal mark.
+    """
+    texts = _cleaned(pl.concat([cells[name].filter(is_text[name]).alias("") for name in cells.columns]))
+    mark = decimal or _evidence(texts)
+    if mark is None and texts.str.contains(r"^[-+]?\d+,\d{3}$").any():
+        return None
+    if mark != ",":
+        return cells
+    converted = [
+        _carefully(_cleaned(column), mark).cast(pl.String).zip_with(is_text[column.name], column) for column in cells
+    ]
+    return pl.DataFrame([new.fill_null(old).alias(old.name) for new, old in zip(converted, cells, strict=True)])
 
 
 def _carefully(cells: pl.Series, mark: str) -> pl.Series:

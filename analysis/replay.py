@@ -60,6 +60,8 @@ class Outcome:
                 effect = "invalid" if FLAGS[name].voids else "flagged"
                 found.append(f"{seen.samples} of {count} samples are {effect} as {name}: {FLAGS[name].meaning}")
         found += [str(one) for one in self.calibrations.values() if one.overdue]
+        if totals.samples == 1:
+            found.append("one sample spans no time, and gives no energy")
         if totals.missing_s:
             found.append(f"{duration(totals.missing_s)} are missing, and count as no heat")
         if totals.cooling_kwh > totals.heat_kwh:

@@ -10,6 +10,7 @@ import polars as pl
 
 from ..daemon.inputs import InputError, choices
 from .layout import SPACES, Layout, Row, find_layout, find_separator, records
+from .numerals import with_points
 from .text_table import TextFile
 
 MAX_COLUMNS = 5000
@@ -26,6 +27,7 @@ class Table(ABC):
     head: list[Row]  # the first rows of data, as text
     description: str  # how it is being read
     separator = ""
+    decimal: str | None = None  # the mark, if it is known beforehand
     share_read = 0.0
     cut_line: int | None = None  # a last line that breaks off, and is left out
 
@@ -82,8 +84,8 @@ def plain(name: str) -> str:
 
 
 class _Text(Table):
-    def __init__(self, path: Path) -> None:
-        self.path, self._file = path, TextFile(path)
+    def __init__(self, path: Path, decimal: str | None) -> None:
+        self.path, self.decimal, self._file = path, decimal, TextFile(path)
         lines = self._file.first_lines(_HEAD_ROWS)
         self.separator = find_separator([line for line in lines if line.strip()] or [""])
         encoding = _ENCODINGS.get(self._file.encoding, self._file.encoding.upper())
@@ -99,7 +101,7 @@ class _Text(Table):
 
 
 class _Workbook(Table):
-    def __init__(self, path: Path, sheet: str | None) -> None:
+    def __init__(self, path: Path, sheet: str | None, decimal: str | None) -> None:
         import fastexcel
 
         self.path = path
@@ -115,10 +117,15 @@ class _Workbook(Table):
                 name: book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string").to_polars()
                 for name in ([sheet] if sheet else book.sheet_names)
             }
+            name = max(sheets, key=lambda name: sheets[name].height * sheets[name].width)
+            # Asked for truth values, fastexcel gives one for each number, and none for text.
+            truths = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="boolean").to_polars()
         except (fastexcel.FastExcelError, zipfile.BadZipFile):
             raise InputError(f"{path}: not a workbook, or cut off or damaged; save it again, or unzip it") from None
-        name = max(sheets, key=lambda name: sheets[name].height * sheets[name].width)
-        self._cells = sheets[name]
+        cells = with_points(sheets[name], truths.select(pl.all().is_null()), decimal) if truths.width else sheets[name]
+        if cells is None:
+            raise InputError(f'{path}: has text such as 1,234, which can be read two ways; give --decimal "." or ","')
+        self._cells, self.decimal = cells, "."
         self.description = f"sheet {name} of a workbook" + (" (the largest; see --sheet)" if len(sheets) > 1 else "")
         self._settle([[(cell or "").strip() for cell in row] for row in self._cells.head(_HEAD_ROWS).rows()])
 
@@ -134,7 +141,10 @@ class _Workbook(Table):
 class _Parquet(Table):
     def __init__(self, path: Path) -> None:
         self.path, self.description = path, "Parquet"
-        self._scan = pl.scan_parquet(path, glob=False)
+        seconds = pl.selectors.duration().dt.total_milliseconds() / 1000
+        self._scan = (
+            pl.scan_parquet(path, glob=False).with_columns(seconds).drop(pl.selectors.nested() | pl.selectors.binary())
+        )
         self._count = self._collect(self._scan.select(pl.len())).item()
         head = self._collect(self._scan.head(_HEAD_ROWS))
         if not self._count:
@@ -166,11 +176,11 @@ def magic(path: Path) -> bytes:
         raise InputError(f"{path}: {error.strerror}; check the path and its permissions") from None
 
 
-def open_table(path: Path, sheet: str | None = None) -> Table:
+def open_table(path: Path, sheet: str | None = None, decimal: str | None = None) -> Table:
     """The format is told by the content, not the name."""
     start = magic(path)
     if start.startswith(b"PAR1"):
         return _Parquet(path)
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _Workbook(path, sheet)
-    return _Text(path)
+        return _Workbook(path, sheet, decimal)
+    return _Text(path, decimal)

@@ -108,7 +108,7 @@ def _breaks_off(last: str, before: str, separator: str) -> bool:
 
 def _parse(piece: bytes, separator: str, width: int, columns: list[int]) -> pl.DataFrame:
     if separator == SPACES:
-        piece = re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]+", b" ", piece))
+        piece = re.sub(rb"(?m)^ | $|(?<=\d) (?=[AP]M\b)", b"", re.sub(rb"[ \t]+", b" ", piece))
     schema = {str(column): pl.String for column in range(width + 1)}
     has_quotes = b'"' in piece
     if not (has_quotes and separator != SPACES and f'{separator} "'.encode() in piece):

@@ -1,6 +1,7 @@
 """A log's time column as UTC, whether it holds dates, epoch time, spreadsheet days or elapsed time."""
 
 import re
+import time
 from statistics import median
 
 import numpy as np
@@ -8,6 +9,7 @@ import polars as pl
 
 from ..daemon.calendar import DAY_MS, HOUR_MS
 from ..daemon.inputs import InputError
+from .columns import name_words, stated_unit
 from .dates import MOMENT, ORDERS, possible_orders, read_moments
 from .numerals import Numerals
 from .tables import Table
@@ -27,7 +29,7 @@ _SCALES = {
 }
 _ELAPSED_UNITS = {
     "elapsed": "s|secs?|seconds?|sek|sekunden",
-    "elapsed-ms": "ms|millis(econds)?",
+    "elapsed-ms": "ms|msecs?|millis(econds)?",
     "elapsed-min": "mins?|minutes?|minuten",
     "elapsed-h": "h|hrs?|hours?|std|stunden",
     "elapsed-d": "d|days?|tage",
@@ -37,13 +39,26 @@ _LATEST_MS = 2**42  # the year 2109
 
 
 class Timestamps:
-    def __init__(self, table: Table, columns: list[int], numerals: Numerals, spelling: str | None, zone: str) -> None:
+    def __init__(
+        self, table: Table, columns: list[int], numerals: Numerals, spelling: str | None, zone: str, is_zone_given: bool
+    ) -> None:
         """`columns` is the time, or the date and the time of day."""
         self._table, self._columns, self._numerals, self._zone = table, columns, numerals, zone
         self.is_local = False  # whether the zone has mattered
         self._fold: tuple[int, bool] | None = None  # the last repeated local time seen, and if in its second pass
         self._direction = 0
         cells = [row[columns[0]] for row in table.head if row[columns[0]]]
+        self._is_clock = any(re.fullmatch(r"\d+:\d\d(:[\d.,]+)?", cell) for cell in cells)
+        self._clock_ms: tuple[int, int] | None = None  # the last time of day, and the days that have passed
+        # The header may say "UTC", or "UTC+1".
+        named = re.search(
+            r"\b(?:UTC|GMT)(?: ?([+-])(\d\d?)(?::?(\d\d))?)?", table.label(columns[0]).upper().replace("_", " ")
+        )
+        self._offset_ms = None
+        if named and not is_zone_given:
+            self._offset_ms = (-1 if named[1] == "-" else 1) * (int(named[2] or 0) * 60 + int(named[3] or 0)) * 60_000
+            self._zone = named[0]
+        spelling = "elapsed" if self._is_clock and spelling in ("%H:%M:%S", "%H:%M") else spelling
         self._spelling = spelling or self._guess(cells)
         if "%" in self._spelling:
             self._spelling = self._usable_pattern(self._spelling)
@@ -59,7 +74,7 @@ class Timestamps:
         return kind + (f", in {self._zone}" if self.is_local else "")
 
     def rewind(self) -> None:
-        self._fold = None
+        self._fold = self._clock_ms = None
 
     def read(self, frame: pl.DataFrame) -> pl.Series:
         """Milliseconds since 1970; null where there is no time. Frames must come in the file's order."""
@@ -76,6 +91,8 @@ class Timestamps:
         cells = frame[str(self._columns[0])]
         if isinstance(cells.dtype, pl.Datetime) and len(self._columns) == 1:
             return _frame(cells.dt.epoch("ms"), cells.dtype.time_zone is None)
+        if spelling == "elapsed" and self._is_clock:
+            return _frame(self._elapsed_clock_ms(cells.cast(pl.String)), False)
         if spelling in _SCALES:
             scale, zero_ms, is_local = _SCALES[spelling]
             numbers = self._numerals.read(self._columns[0], cells) * scale + zero_ms
@@ -83,18 +100,32 @@ class Timestamps:
             numbers = (numbers / 100).round() * 100 if spelling == "excel" else numbers.round()
             return _frame(numbers.cast(pl.Int64, strict=False), is_local)
         cells = cells.cast(pl.String)
-        if len(self._columns) == 2:  # a workbook adds midnight to a date, and a date to a time of day
-            clock = frame[str(self._columns[1])].cast(pl.String).str.replace(r"^\d{4}-\d\d-\d\d[ T]", "")
-            cells = cells.str.replace(r"[ T]00:00:00(\.0+)?$", "").str.strip_chars() + " " + clock.str.strip_chars()
+        for column in self._columns[1:]:  # a workbook adds midnight to a date, and a date to a time of day
+            clock = frame[str(column)].cast(pl.String).str.replace(r"^\d{4}-\d\d-\d\d[ T]", "")
+            day = cells.str.replace(r"[ T]00:00:00(\.0+)?$", "") if column == self._columns[1] else cells
+            cells = day.str.strip_chars() + " " + clock.str.strip_chars()
         if spelling in ORDERS:
             return read_moments(cells, spelling)
         parsed = cells.str.strip_chars().str.to_datetime(spelling, time_unit="ms", strict=False)
         return _frame(parsed.dt.epoch("ms"), not re.search("%[:#]*z|%s|%[+]", spelling))
 
+    def _elapsed_clock_ms(self, cells: pl.Series) -> pl.Series:
+        """h:mm:ss with no date. Going back by over half a day is midnight."""
+        parts = cells.str.extract_groups(r"^\s*(\d{1,6}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*$").struct.unnest()
+        hours, minutes, seconds = (part.str.replace(",", ".").cast(pl.Float64) for part in parts)
+        clock_ms = (((hours * 60 + minutes) * 60 + seconds.fill_null(0)) * 1000).round().cast(pl.Int64)
+        if not len(known := clock_ms.is_not_null().arg_true()):
+            return clock_ms
+        known_ms = clock_ms[known].to_numpy()
+        last_ms, days = self._clock_ms or (known_ms[0], 0)
+        passed = days + np.cumsum(np.diff(known_ms, prepend=last_ms) < -DAY_MS / 2)
+        self._clock_ms = int(known_ms[-1]), int(passed[-1])
+        return clock_ms.scatter(known, known_ms + passed * DAY_MS)
+
     def _from_local(self, clock_ms: pl.Series) -> pl.Series:
         """A time that autumn repeats is told by the order of the rows. One that spring skips is no time."""
-        if self._zone == "UTC":
-            return clock_ms
+        if self._zone == "UTC" or self._offset_ms is not None:
+            return clock_ms - (self._offset_ms or 0)
         clock = clock_ms.cast(pl.Datetime("ms"))
         first = clock.dt.replace_time_zone(self._zone, ambiguous="earliest", non_existent="null").dt.epoch("ms")
         second = clock.dt.replace_time_zone(self._zone, ambiguous="latest", non_existent="null").dt.epoch("ms")
@@ -111,15 +142,18 @@ class Timestamps:
         return first.scatter(later, second[later])
 
     def _guess(self, cells: list[str]) -> str:
+        if cells and re.fullmatch(r"\d{8}T\d{6}Z?", cells[0]):
+            return "%Y%m%dT%H%M%S" + "%#z" * cells[0].endswith("Z")
         dates = [cell for cell in cells if re.match(MOMENT.replace("[[:alpha:]ä]", r"[^\W\d]"), cell)]
         if 2 * len(dates) > len(cells):
             orders = possible_orders(dates[0])
             return orders[0] if len(orders) == 1 else self._order_by_data(orders, dates[0])
         numbers = self._numerals.read(self._columns[0], pl.Series(cells, dtype=pl.String)).drop_nulls().drop_nans()
-        if 2 * len(numbers) <= len(cells) or len(self._columns) == 2:
+        if 2 * len(numbers) <= len(cells) or len(self._columns) > 1:
             shown = f'"{cells[0][:40]}"' if cells else "an empty cell"
             raise self._refusal(
-                f"{shown} is no date and time that can be read", "--time (twice if split) or --time-format"
+                f"{shown} is no date and time that can be read",
+                "--time (twice if split), or --time-format (elapsed for a time with no date)",
             )
         return self._scale(numbers.to_numpy())
 
@@ -128,19 +162,20 @@ class Timestamps:
         if 1.99e13 < middle < 2.1e13:
             return "%Y%m%d%H%M%S"
         for spelling in ("epoch-ns", "epoch-us", "epoch-ms", "epoch"):
-            if 6e11 < middle * _SCALES[spelling][0] < _LATEST_MS:
+            if 6e11 < middle * _SCALES[spelling][0] < 1000 * time.time() + 366 * DAY_MS:
                 return spelling
         column = self._columns[0]
-        header = re.sub(r"[\W_]+", " ", f"{self._table.label(column)} {self._table.layout.units[column]}").lower()
-        for spelling, unit in _ELAPSED_UNITS.items():
-            if re.search(rf"\b({unit})\b", header) and not (spelling == "elapsed-d" and middle > 30_000):
+        unit = stated_unit(self._table, column)[1]
+        header = f"{name_words(self._table.label(column))} {unit.lower()}"
+        for spelling, names in _ELAPSED_UNITS.items():
+            if re.search(rf"\b({names})\b", header) and not (spelling == "elapsed-d" and middle > 30_000):
                 return spelling
         if 30_000 < middle < 75_000 and step <= 1:
             if step < 0.05 and abs(step * 100 - round(step * 100)) > 1e-4:
                 return "excel"
             raise self._refusal(f"{middle:g} may be a spreadsheet's day or seconds", "--time-format excel or elapsed")
-        if middle > 1e7:
-            raise self._refusal(f"{middle:.0f} is no known kind of time", "--time-format")
+        if middle > 1e7 or unit:
+            raise self._refusal(f"{f'{middle:.0f} {unit}'.strip()} is no known kind of time", "--time-format")
         return "elapsed"
 
     def _order_by_data(self, orders: list[str], example: str) -> str:

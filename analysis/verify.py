@@ -33,19 +33,26 @@ class RegisterColumn:
     def __init__(self, kwh_per_unit: float) -> None:
         self._kwh_per_unit = kwh_per_unit
         self._step = 1000.0
+        self._held_kwh = 0.0
         self.anchors: list[Anchor] = []
 
     @property
     def resolution_kwh(self) -> float:
-        return self._step * self._kwh_per_unit
+        """A register that is fetched less often than the rows is as coarse as what it gains in between."""
+        return max(self._step * self._kwh_per_unit, self._held_kwh)
 
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
         register_kwh: Floats = getattr(batch, "register_kwh")  # noqa: B009 (only a log's batches have it)
-        read = np.flatnonzero(inside & results.valid & np.isfinite(register_kwh))
+        read = np.flatnonzero(inside & results.valid & np.isfinite(register_kwh) & (register_kwh != 0))
         if not len(read):
             return
         self._step = decimal_step(register_kwh[read] / self._kwh_per_unit, self._step)
         breaks = (np.diff(results.running.column("missing_s")[read]) > 0) | (np.diff(register_kwh[read]) < 0)
+        # The most heat that has passed while it stood still, with the row after.
+        heat_kwh, moves = results.running.column("heat_kwh")[read], np.diff(register_kwh[read]) != 0
+        held_kwh = np.diff(heat_kwh[edges := np.flatnonzero(np.concatenate(([True], moves)))])
+        held_kwh = held_kwh[(np.diff(edges) > 1) & (held_kwh > 2 * self._step * self._kwh_per_unit)]
+        self._held_kwh = max(self._held_kwh, float(held_kwh.max(initial=0)))
         for index in read[np.concatenate(([True], breaks)) | np.concatenate((breaks, [True]))]:
             self.anchors.append(Anchor(int(batch.time_ms[index]), float(register_kwh[index]), results.running[index]))
 
@@ -162,7 +169,7 @@ def verify(
             f"the period is too short to tell: reading the register alone is uncertain by {reading_percent:.2g} %. "
             f"Compare over {duration(needed_s)} or more"
         )
-    if not 0.5 < reference_kwh / heat_kwh < 2 and not too_short:
+    if not 0.5 < reference_kwh / heat_kwh < 2:
         warnings.append("the two differ by more than a factor of two; check --reference-unit and the flow's unit")
     return Verification(
         start=iso(stretches[0][0].time_ms),

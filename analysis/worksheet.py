@@ -16,8 +16,7 @@ MAX_ROWS = 20_000
 
 class Worksheet:
     def __init__(self, path: Path, sheet: str | None = None, decimal: str | None = None) -> None:
-        self.path, self.table = path, open_table(path, sheet)
-        self._decimal = decimal
+        self.path, self.table = path, open_table(path, sheet, decimal)
         columns, frames = list(range(len(self.table.labels))), []
         for frame in self.table.frames(columns):
             text = pl.col(map(str, columns)).cast(pl.String).str.strip_chars().fill_null("")
@@ -68,7 +67,7 @@ class Worksheet:
         if column is None:
             return [None] * len(self.lines)
         cells = self._cells[str(column)]
-        numbers = Numerals(self.table, self._decimal, [column] * is_small).read(column, cells).to_list()
+        numbers = Numerals(self.table, [column] * is_small).read(column, cells).to_list()
         for line, cell, number in zip(self.lines, cells, numbers, strict=True):
             if cell and (number is None or not (number == 0 or 1e-30 < abs(number) < 1e30) or math.isnan(number)):
                 raise self.refusal(line, f'{self.table.label(column)} "{cell[:30]}" is no usable number; correct it')

@@ -8,9 +8,9 @@ from .common import JsonOption, SiteOption, print_json, say
 
 def backup(
     config: SiteOption,
-    output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="FILE", help="A new file, or a folder for one.")
-    ] = Path(),
+    target: Annotated[
+        str, typer.Option("--output", "-o", metavar="FILE", help="A new file, or a folder for one.")
+    ] = ".",
     as_json: JsonOption = False,
 ) -> None:
     """Make a consistent copy of the store, also while the daemon runs. `replay` reads the copy as it is.
@@ -27,7 +27,8 @@ def backup(
     from ..daemon.store import Store
 
     site = load_site(config)
-    if output.is_dir():
+    output = Path(target)
+    if output.is_dir() or target.endswith("/"):
         output /= f"heatclamp-{datetime.now(UTC):%Y%m%dT%H%M%SZ}.sqlite"
     if output.exists():
         raise InputError(f"{output} exists; a backup never replaces a file, so name another")

@@ -75,6 +75,8 @@ def verify(
             register, load, digest = _register(recording, track, typed), engine.LoadSeen(min_delta_t), Digest(track)
             outcome = replay(track, [register, load, *[digest] * bool(report)], tick)
             shared.require_samples(recording, [outcome])
+            if typed and 2 <= len(register.anchors) < len(typed[0]):
+                recording.warnings.append("readings that lie outside the recording are left out")
             step_kwh = register.resolution_kwh if resolution is None else resolution
             check = engine.verify(
                 register.anchors, step_kwh, load, qp, accuracy_class, engine.TYPED_TIME_S * bool(typed)

@@ -38,14 +38,30 @@ class Field:
         settings = self._site.devices[name]
         return Device(self.buses[settings.bus], settings.unit, self._site.profiles[name], channels)
 
+    def inherit(self, before: "Field") -> None:
+        """After a reload, replies to the old requests may still come."""
+        for name, bus in self.buses.items():
+            bus.link.is_inherited = True
+            bus.link.timeouts = before.buses[name].link.timeouts + 1 if name in before.buses else 0
+
     def close(self) -> None:
         for bus in self.buses.values():
             bus.link.close()
 
 
 class Acquisition:
-    def __init__(self, site: Site, clock: Clock, recorder: Recorder, alarms: Alarms, schedule: Schedule) -> None:
+    def __init__(
+        self,
+        site: Site,
+        clock: Clock,
+        recorder: Recorder,
+        alarms: Alarms,
+        schedule: Schedule,
+        before: "Acquisition | None",
+    ) -> None:
         self._field = Field(site)
+        if before:
+            self._field.inherit(before._field)
         self.devices = {name: self._field.device(name, channels) for name, channels in site.channels_read().items()}
         self._clock, self._alarms, self._schedule = clock, alarms, schedule
         self._tapes = []

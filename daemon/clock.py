@@ -2,8 +2,11 @@
 
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 STEP_MS = 500  # NTP slews both clocks alike, so a smaller difference is only jitter in reading them
+_TIMESYNCD = Path("/run/systemd/timesync")
+_SYNC_WAIT_S = 900.0  # of uptime
 
 
 class Clock:
@@ -24,6 +27,10 @@ class Clock:
             return 0
         self.offset_ms += step_ms
         return step_ms
+
+    def is_about_to_be_set(self) -> bool:
+        """Just after a boot, a box without a battery clock shows the time of its last shutdown, which looks sound."""
+        return time.monotonic() < _SYNC_WAIT_S and _TIMESYNCD.is_dir() and not (_TIMESYNCD / "synchronized").exists()
 
     def now_ms(self) -> int:
         return int(time.monotonic() * 1000) + self.offset_ms

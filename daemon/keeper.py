@@ -60,6 +60,10 @@ class Keeper:
             self._store = Store.create(self.state_dir)
             for point in self._store.points():
                 self._store.latest(point)
+            if not (self._store.points() or self._to_carry) and (spare := self._salvage(())):
+                self._to_carry = spare
+                message = f"it was gone; the totals go on from {SPARE_FILE}. To begin anew, remove that file too"
+                self._alarms.sound("corrupt store", message, hold_s=0)
         except sqlite3.Error as error:
             if not is_corruption(error):
                 raise

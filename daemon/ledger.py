@@ -28,6 +28,7 @@ class Entry:
     restart: bool = False  # the daemon was down in between
     stepped_ms: int = 0  # the wall clock jumped by this much in between
     provisional: bool = False
+    opens_block: bool = False  # even if they could continue the last
 
 
 def append(store: Store, tail: Block | None, entry: Entry) -> Iterator[tuple[Block, Results]]:
@@ -66,7 +67,7 @@ def append(store: Store, tail: Block | None, entry: Entry) -> Iterator[tuple[Blo
         }
         if (
             tail
-            and not (restart or tail.pruned)
+            and not (restart or tail.pruned or (entry.opens_block and start == 0))
             and tail.start_ms >= hour_start_ms
             and (tail.setup, tail.provisional) == (entry.setup_id, entry.provisional)
             and tail.steady_ms - tail.start_ms == steady_ahead_ms

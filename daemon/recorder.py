@@ -68,9 +68,12 @@ class Recorder:
             self._generation = self._keeper.generation
             self._reread(store, set())
         self.timeline = self.timeline or Timeline(store, self._clock, self._alarms)
-        if (shift_ms := self.timeline.shift_due_ms()) is not None:
-            with self._keeper.uplink_lock:
+        # Samples on their way to InfluxDB must not move. If that takes long, the next commit will do.
+        if (shift_ms := self.timeline.shift_due_ms()) is not None and self._keeper.uplink_lock.acquire(timeout=0.1):
+            try:
                 self._reread(store, self.timeline.shift(store, shift_ms, set(self._written)))
+            finally:
+                self._keeper.uplink_lock.release()
         self.timeline.report()
         return store
 

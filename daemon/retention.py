@@ -41,8 +41,13 @@ def prune(store: Store, site: Site, now_ms: int, alarms: Alarms) -> int:
     while queue and count < 24 + len(points):
         is_unsent, end_ms, _, block = heapq.heappop(queue)
         is_old = end_ms < now_ms - site.general.keep_days * DAY_MS and not (is_unsent or block.provisional)
+        if (
+            is_old
+        ):  # by a clock that has jumped ahead, everything is; so that many hours must also have been recorded since
+            query = "SELECT count(*) FROM blocks WHERE point = ? AND id > ? AND NOT pruned"
+            is_old = store.db.execute(query, (block.point, block.id)).fetchone()[0] >= 24 * site.general.keep_days
         if not (is_old or store_bytes(store)[1] > limit_bytes):
-            break
+            continue
         with store.transaction():
             store.db.execute("DELETE FROM samples WHERE block = ?", (block.id,))
             store.db.execute("UPDATE blocks SET pruned = 1 WHERE id = ?", (block.id,))

@@ -28,7 +28,8 @@ MIGRATIONS = (
         provisional INTEGER NOT NULL,  -- its times wait for the clock to be set
         pruned INTEGER NOT NULL,       -- its samples are gone
         last TEXT NOT NULL,            -- JSON: the latest valid sample, the latest flags, the highest time so far
-        state TEXT NOT NULL            -- JSON: totals and carried state after its last sample
+        state TEXT NOT NULL,           -- JSON: totals and carried state after its last sample
+        crc INTEGER NOT NULL           -- of `last` and `state`, since SQLite does not check content
     );
     CREATE INDEX blocks_of_point ON blocks (point, id, start_ms, pruned, provisional);
 

@@ -42,6 +42,7 @@ class Daemon:
         self._orders: asyncio.Queue[str] = asyncio.Queue()
         self._began_s = time.monotonic()
         self._jobs = Jobs()
+        self._acquisition: Acquisition | None = None
         self._forwarder: Forwarder | None = None
         self.web: WebServer | None = None
 
@@ -75,7 +76,9 @@ class Daemon:
         async with asyncio.TaskGroup() as tasks:
             chores = [tasks.create_task(self._keep_committing()), tasks.create_task(feed_watchdog())]
             while True:
-                self._acquisition = Acquisition(self.site, self._clock, self._recorder, self.alarms, self.schedule)
+                self._acquisition = Acquisition(
+                    self.site, self._clock, self._recorder, self.alarms, self.schedule, self._acquisition
+                )
                 polling = tasks.create_task(self._acquisition.run())
                 names = ", ".join(self.site.points) if len(self.site.points) <= 5 else f"{len(self.site.points)} points"
                 log.info("%s: metering %s into %s", self.site.general.name, names, self.site.state_dir)
@@ -96,7 +99,7 @@ class Daemon:
                 site = await asyncio.to_thread(load_site, self.site.path, is_to_serve=True)
                 if site.state_dir != self.site.state_dir:
                     raise InputError(f"{site.path}: site.state_dir: a change needs a restart")
-            except InputError as error:
+            except Exception as error:  # whatever a file can cause must not end the metering
                 self.alarms.sound("site file", f"not reloaded, the old settings stay: {error}", hold_s=0)
             else:
                 self.alarms.clear("site file")
@@ -153,7 +156,8 @@ class Daemon:
             self.web.start()
 
     def _are_times_firm(self) -> bool:
-        return bool(timeline := self._recorder.timeline) and timeline.shift_due_ms() is None
+        timeline = self._recorder.timeline
+        return bool(timeline) and timeline.shift_due_ms() is None and not self._clock.is_about_to_be_set()
 
     def now_ms(self) -> int:
         """On the samples' time axis."""
@@ -226,4 +230,5 @@ class Daemon:
             await self._write(lambda: self._keeper.write_spare(self._recorder.store()))
 
     async def _refresh_devices(self) -> None:
-        self._acquisition.refresh()
+        if self._acquisition:
+            self._acquisition.refresh()

@@ -30,7 +30,7 @@ class Site:
 
     @property
     def state_dir(self) -> Path:
-        return self.path.parent / self.general.state_dir.expanduser()
+        return self.path.parent / os.path.expanduser(self.general.state_dir)  # noqa: PTH111 (this one never raises)
 
     def point(self, name: str | None) -> Setup:
         """The point that --point names; without it, the only one."""

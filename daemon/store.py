@@ -3,6 +3,7 @@
 import hashlib
 import json
 import sqlite3
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -147,7 +148,12 @@ class Store:
         query = f"SELECT * FROM blocks WHERE point = ? AND {where} ORDER BY id {'DESC' if last else ''} LIMIT 1"
         with _decoding():
             row = self.db.execute(query, (point, *values)).fetchone()
-            return row and Block(*row[:-2], last=json.loads(row[-2]), state=State.from_dict(json.loads(row[-1])))
+            if row is None:
+                return None
+            *head, latest, state, crc = row
+            if zlib.crc32((latest + state).encode()) != crc:
+                raise ValueError
+            return Block(*head, last=json.loads(latest), state=State.from_dict(json.loads(state)))
 
     def latest(self, point: str) -> Block | None:
         return self.block(point, last=True)
@@ -158,11 +164,12 @@ class Store:
     def save(self, block: Block) -> int:
         """Write a block, as a new one if its id is 0. Returns the id."""
         last, state = json.dumps(block.last), json.dumps(block.state.as_dict(), separators=(",", ":"))
+        crc = zlib.crc32((last + state).encode())
         if block.id:
-            query = "UPDATE blocks SET end_ms = ?, settled_ms = ?, last = ?, state = ? WHERE id = ?"
-            self.db.execute(query, (block.end_ms, block.settled_ms, last, state, block.id))
+            query = "UPDATE blocks SET end_ms = ?, settled_ms = ?, last = ?, state = ?, crc = ? WHERE id = ?"
+            self.db.execute(query, (block.end_ms, block.settled_ms, last, state, crc, block.id))
             return block.id
-        row = (*list(vars(block).values())[1:-2], last, state)
+        row = (*list(vars(block).values())[1:-2], last, state, crc)
         return self.db.execute(f"INSERT INTO blocks VALUES (NULL{', ?' * len(row)})", row).lastrowid or 0
 
     def add_samples(self, block_id: int, offsets_ms: list[int], records: list[bytes]) -> None:

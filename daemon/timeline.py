@@ -100,7 +100,8 @@ def _retime(store: Store, point: str, after: Position, shift_ms: int) -> bool:
         times_ms = (stretch.time_ms + shift_ms).tolist()
         stepped_ms = 0 if stretch.restart else before_ms - ahead_ms
         entry = Entry(stretch.setup, store.setup_id(stretch.setup), times_ms, records, stretch.restart, stepped_ms)
-        *_, (tail, _) = append(store, tail, entry)
+        # `kept` is about to be cut back to what was sent, so nothing may be added to it.
+        *_, (tail, _) = append(store, tail, replace(entry, opens_block=tail is kept))
 
     old = "SELECT id FROM blocks WHERE point = ?1 AND id > ?2 AND id <= ?3"
     store.db.execute(f"DELETE FROM samples WHERE block IN ({old})", (point, after.block, latest.id))

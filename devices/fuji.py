@@ -29,13 +29,14 @@ def checked(line: bytes) -> bytes:
 
 
 def commands(wanted: Sequence[str], turn: int) -> list[str]:
-    """The commands of one request. DC closes it, and DL's place changes with `turn`.
+    """The commands of one request. DC closes it, and the place and the number of DLs change with `turn`.
 
-    A reply names neither its unit nor its commands. With DL elsewhere, a late one has the wrong shape.
+    A reply names neither its unit nor its commands. This way a late one has the wrong shape, for at least the
+    next seven turns.
     """
     others = [command for command in dict.fromkeys(wanted) if command not in ("DL", "DC")]
-    place = turn % (len(others) + 1)
-    return [*others[:place], "DL", *others[place:], "DC"]
+    repeats, place = divmod(turn, len(others) + 1)
+    return [*others[:place], *["DL"] * (1 + repeats % 4), *others[place:], "DC"]
 
 
 def request(unit: int, asked: Sequence[str]) -> bytes:

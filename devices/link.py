@@ -118,6 +118,7 @@ class Link:
         self._reopen_wait_s = 0.0
         self._open_error = ""
         self.timeouts = 0  # so far
+        self.is_inherited = False  # from a user who may have left a request unanswered
 
     async def exchange(
         self, unit: int, request: bytes, parse: Callable[[bytes], Reply | None], reply_bytes: int = 256

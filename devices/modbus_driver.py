@@ -23,6 +23,8 @@ class ModbusDriver:
         self._fields: Fields = {}
         self._due_at: dict[Request, float] = {}
         self._owed_until = 0.0  # until then, an unanswered request may still get its reply
+        if link.is_inherited:
+            self._owed_until = time.monotonic() + _LATEST_REPLY_TIMEOUTS * link.settings.timeout_s
         self._probes = count()
         self.reset()
 
@@ -92,9 +94,10 @@ class ModbusDriver:
         size = sizes[next(self._probes) % len(sizes)]
         try:
             await self._ask(Request([Place(longest.function, longest.address, size, "", "ABCD")]))
-        except ReadError as error:
-            if error.fault is not Fault.REFUSED:
-                raise
+        except UnknownRegisters:
+            pass
+        except ReadError as error:  # "busy", for one, is said out of turn
+            raise ReadError(Fault.NO_REPLY, str(error)) if error.fault is Fault.REFUSED else error from None
         self._owed_until = 0.0
 
     async def _ask(self, request: Request) -> bytes:

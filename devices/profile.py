@@ -1,5 +1,6 @@
 """A device as one declarative file: where its channels are, and when not to believe them."""
 
+import os
 from datetime import date
 from functools import cached_property
 from pathlib import Path
@@ -263,9 +264,9 @@ def load_profile(name_or_path: str, folder: Path = Path()) -> Profile:
     """A shipped profile by name, or the user's own by its path from `folder`."""
     if name_or_path.lower() in shipped_profiles():
         path = SHIPPED / f"{name_or_path.lower()}.toml"
-    elif not (path := folder / name_or_path).exists():
+    elif not os.path.exists(path := folder / name_or_path):  # noqa: PTH110 (this one never raises)
         remedy = choices(name_or_path, shipped_profiles())
-        raise InputError(f"{name_or_path} is neither a shipped profile nor a file; {remedy}")
+        raise InputError(f"{name_or_path} is neither a shipped profile nor a file that this user can reach; {remedy}")
     try:
         return Profile.model_validate(read_toml(path))
     except ValidationError as error:

@@ -244,3 +244,89 @@ def test_negative_numbers(read, spelt):
 def test_one_stray_byte_does_not_change_the_encoding(read):
     lines = ["time,flow [m³/h],supply [°C],return [°C],note", *rows(values="15,90,60,")]
     assert_clean(read("\n".join(lines).encode() + b"\xe4\n"))
+
+
+def test_a_workbooks_numbers_are_not_read_by_the_marks_of_its_text(read, tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "log", {"remove_timezone": True}) as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["time", "flow [t/h]", "supply", "return"])
+        for row, when in enumerate(TIMES, 1):
+            sheet.write_row(row, 0, [f"{when:%d.%m.%Y %H:%M}", 14.758 if row > 1 else "14,758", "90,0", 60])
+    assert read(None)["heat_kwh"] == pytest.approx(4 * 515.180, rel=1e-5)
+
+
+def test_headers_and_events_among_the_rows(read):
+    assert_clean(read([HEADER, *rows()[:3], HEADER, *rows()[3:]]))
+    assert_clean(
+        read([HEADER, *rows()[:2], "Logger restarted,battery low,user admin,north,ok", *rows()[2:]]), warnings=1
+    )
+    assert "2 rows above the header" in read([*rows()[:2], HEADER, *rows()[2:]])["warnings"][0]
+    for other in ("time,flow [l/min],supply,return", "time,supply,return,flow [m3/h]"):
+        with pytest.raises(InputError, match="line 5 is another header"):
+            read([HEADER, *rows()[:3], other, *rows()[3:]])
+
+
+@pytest.mark.parametrize(
+    ("values", "word"),
+    [("9999,90,60", "could not be read"), ("15,90,0", "could not be read"), ("4711,90,60", "look at line 9")],
+)
+def test_sentinels_and_spikes(tmp_path, values, word):
+    (tmp_path / "log").write_text("\n".join([HEADER, *rows()[:7], rows(values=values)[7], *rows()[8:], ""]))
+    log = ForeignLog(tmp_path / "log", LogOptions())
+    totals = replay(next(log.tracks(None, Window()))).totals
+    assert word in log.warnings[-1]
+    assert (totals.heat_kwh == pytest.approx(4 * 515.180)) == ("read" in word)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "time,flow gpm,Supply Temp°F,Return Temp °F avg",
+        "time,flow gpm,supplyF,Return-degF",
+        ",gpm,°F,°F\ntime,flow,supply,return",
+    ],
+)
+def test_fahrenheit_wherever_the_header_says_it(read, header):
+    assert_clean(read([header, *rows(values="66.04301,194,140")]))
+
+
+@pytest.mark.parametrize(
+    ("name", "spell", "options", "start"),
+    [
+        ("timeMs", lambda when: (when - START).seconds * 1000, {}, "1970-01-01T00:00:00.000Z"),
+        ("ElapsedMin", lambda when: (when - START).seconds // 60, {}, "1970-01-01T00:00:00.000Z"),
+        ("time", lambda when: f"{when:%H:%M:%S}", {"time_format": "elapsed"}, "1970-01-01T22:00:00.000Z"),
+        ("time (UTC+1)", lambda when: f"{when:%Y-%m-%d %H:%M}", {}, "2026-03-01T21:00:00.000Z"),
+        ("date,time,half", lambda when: f"{when:%Y-%m-%d,%I:%M,%p}", {}, "2026-03-01T22:00:00.000Z"),
+        ("time", lambda when: f"{when:%a %d.%m.%Y %H:%M}", {}, "2026-03-01T22:00:00.000Z"),
+        ("time", lambda when: f"{when:%Y%m%dT%H%M%SZ}", {}, "2026-03-01T22:00:00.000Z"),
+    ],
+)
+def test_what_the_time_columns_header_says(read, name, spell, options, start):
+    assert_clean(read([HEADER.replace("time", name), *rows(spell)], **options), start)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        [HEADER.replace("time", "time [hhmmss]"), *rows(lambda when: f"{when:%H%M%S}")],
+        [HEADER, *rows(lambda when: f"{when:%y%m%d%H%M}")],
+        ["time,flow [l/h],Supply Temp SP,Return Temp", *rows()],
+        ["time,flow [l/h],Supply Air Temp,Return Air Temp", *rows()],
+    ],
+)
+def test_look_alikes_are_not_guessed_at(read, content):
+    with pytest.raises(InputError, match="give --"):
+        read(content)
+
+
+def test_parquet_with_a_duration_and_a_list(read, tmp_path):
+    columns = {
+        "time": [when - START for when in TIMES],
+        "point": [[1]] * 25,
+        "flow_m3h": 15,
+        "supply": 90,
+        "return": 60,
+    }
+    pl.DataFrame(columns).write_parquet(tmp_path / "log")
+    assert_clean(read(None), "1970-01-01T00:00:00.000Z")

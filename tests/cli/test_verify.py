@@ -85,3 +85,10 @@ def test_a_register_that_goes_back_is_refused(tmp_path):
     source = log(tmp_path)
     source.write_text(source.read_text().replace(",5515\n", ",15\n"))
     assert "goes back from 5429 to 15 kWh" in heatclamp("verify", source, "--reference", "meter", code=2).stderr
+
+
+def test_a_register_that_is_fetched_only_hourly_is_not_condemned(tmp_path):
+    lines = [f"2026-01-15 0{row // 4}:{row % 4 * 15:02},15,90,60,{1003 + row // 4 * 515}" for row in range(8)]
+    (tmp_path / "log.csv").write_text("\n".join(["time,flow_m3h,supply,return,meter [kWh]", *lines, ""]))
+    result = heatclamp_json("verify", tmp_path / "log.csv", "--reference", "meter")
+    assert (result["verdict"], result["too_short"]) == ("inconclusive", True)

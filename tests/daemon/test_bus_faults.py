@@ -224,3 +224,30 @@ async def test_the_meters_counter_bridges_the_daemons_downtime(tmp_path):
             await asyncio.sleep(1)
     totals = latest(site).state.totals
     assert totals.estimated_kwh == pytest.approx(515.18 * totals.missing_s / 3600, rel=0.1)
+
+
+def twins(tmp_path, **options):
+    (tmp_path / "twins.toml").write_text(TWINS)
+    return edited(make_site(tmp_path, url=pty(tmp_path), **options), ("tuf2000", "twins.toml"), (".r_", ".t_"))
+
+
+async def test_a_reload_in_mid_request_misfiles_nothing(tmp_path):
+    async with metering(site := twins(tmp_path, interval_s=0.02)) as (rig, daemon):
+        rig.devices["clamp1"].faults.delay_s = 0.05
+        for _ in range(8):
+            daemon.reload()
+            await more_samples(site, 1)
+    assert_no_wrong_value(site)
+
+
+async def test_busy_does_not_show_that_a_late_reply_is_out_of_the_way(tmp_path):
+    site = twins(tmp_path, bus="timeout_s = 0.2\nquiet_s = 0")
+    async with simulated(site, "steady") as rig:
+        field, faults = Field(site), rig.devices["clamp1"].faults
+        device = field.device("clamp1", ["flow", "t_supply"])
+        faults.silent = True
+        await device.read()
+        faults.silent, faults.exception, asked = False, 6, rig.devices["clamp1"].requests.total()
+        assert (await device.read()).error
+        assert rig.devices["clamp1"].requests.total() == asked + 1  # the probe, and no real request after it
+        field.close()

@@ -13,6 +13,7 @@ from heatclamp.daemon.status import read_status
 from heatclamp.daemon.store import Store
 
 from scenarios import assert_influx_holds_the_store
+from servers import Scripted
 from sites import fill, heatclamp_json, influx_table, latest, make_site, metering, more_samples, recorded, until
 
 YEAR_S = 365 * 86_400
@@ -121,3 +122,28 @@ async def test_a_store_from_the_future_does_not_hold_samples_back_for_ever(tmp_p
     span_ms = await run(site, WrongClock(0), 0, 0)
     assert_right_times_and_energy(recorded(site)[11:], *span_ms)
     assert not latest(site).provisional
+
+
+async def test_steps_there_and_back_during_an_outage_lose_nothing(tmp_path):
+    with Scripted() as server:
+        site, clock = make_site(tmp_path, more=influx_table(server.url)), WrongClock(0)
+        clock.measure_offset_ms = lambda true_ms=clock.offset_ms: true_ms + 1000 * clock.error_s  # to the very ms
+        start_ms = time.time() * 1000
+        async with metering(site, clock=clock) as (_, daemon):
+            await until(lambda: any(line.startswith("heat,") for line in server.accepted))
+            server.script = lambda lines: (503, {}, "")
+            for clock.error_s in (0, 3600, 0):
+                await more_samples(site, 10)
+    assert len(recorded(site)) == latest(site).count == daemon.schedule.polls
+    assert_right_times_and_energy(recorded(site), start_ms, time.time() * 1000)
+
+
+async def test_nothing_is_sent_while_timesyncd_has_yet_to_set_the_clock(tmp_path, monkeypatch):
+    monkeypatch.setattr("heatclamp.daemon.clock._TIMESYNCD", tmp_path)
+    monkeypatch.setattr("heatclamp.daemon.clock._SYNC_WAIT_S", float("inf"))
+    with Scripted() as server:
+        async with metering(site := make_site(tmp_path, more=influx_table(server.url))):
+            await more_samples(site, 10)
+            assert server.requests == []
+            (tmp_path / "synchronized").touch()
+            await until(lambda: server.accepted)

@@ -95,11 +95,7 @@ def test_an_impossible_setting_is_refused_by_name(load, tmp_path, added, expecte
         ("clamp.flow", "flow", "write DEVICE.CHANNEL"),
         ("clamp.t_return", "clamp.t_supply", "supply and return name the same channel"),
         ("return =", "retrun =", "points.dryer.retrun: unknown key; did you mean return?"),
-        (
-            '"tuf2000"',
-            '"tuf200"',
-            "devices.clamp.profile: tuf200 is neither a shipped profile nor a file; did you mean",
-        ),
+        ('"tuf2000"', '"tuf200"', "devices.clamp.profile: tuf200 is neither a shipped profile nor a file that"),
         ('bus = "field"', 'bus = "feld"', "devices.clamp.bus: there is no bus feld; did you mean field?"),
         ("tcp://127.0.0.1:5020", "/dev/ttyUSB0", "buses.field.url: not a bus address"),
         ("tcp://127.0.0.1:5020", "tcp://127.0.0.1:99999", "buses.field.url: not a bus address"),

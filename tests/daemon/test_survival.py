@@ -133,7 +133,7 @@ def overwrite(path, offset, size=4096):
 
 def garble_state(path):
     with sqlite3.connect(path) as db:
-        db.execute("UPDATE blocks SET state = '{\"tot'")
+        db.execute("UPDATE blocks SET state = replace(state, '\"heat_kwh\":4', '\"heat_kwh\":5')")  # one bit
     db.close()
 
 
@@ -236,3 +236,18 @@ def test_a_backup_while_the_daemon_runs(tmp_path):
     replayed = heatclamp_json("replay", copy)
     assert (replayed["agrees"], replayed["samples"] > 3605) == (True, True)
     assert "never replaces" in heatclamp("backup", "-c", site.path, "-o", copy, code=2).stderr
+
+
+async def test_totals_outlive_the_loss_of_the_stores_file(tmp_path):
+    fill(site := make_site(tmp_path), 100)
+    await Daemon(site).run(0)
+    before = latest(site).state.totals
+    (site.state_dir / "heatclamp.sqlite").unlink()
+    await (daemon := Daemon(site)).run(0)
+    assert latest(site).state.totals.heat_kwh == before.heat_kwh
+    assert "it was gone" in daemon.alarms.active()["corrupt store"]
+
+
+def test_a_clock_far_ahead_prunes_nothing(tmp_path):
+    fill(site := make_site(tmp_path), 10 * 3600, step_s=30)
+    assert prune_all(site, JANUARY_MS + 1000 * DAY_MS) == (JANUARY_MS, {})

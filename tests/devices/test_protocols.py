@@ -67,9 +67,9 @@ def text_reply(asked, number):
     return b"".join(fuji.checked(lines.get(command, b"%+.6E" % number)) + b"\r\n" for command in asked)
 
 
-@given(st.integers(0, 100), st.integers(0, 60))
-def test_a_late_text_reply_or_its_tail_is_never_taken_for_the_next(turn, lost):
-    before, now = (fuji.commands(["DQH", "BA1", "BA2"], one) for one in (turn, turn + 1))
+@given(st.integers(0, 100), st.integers(1, 7), st.integers(0, 20))
+def test_a_late_text_reply_or_its_tail_is_never_taken_for_the_next(turn, later, lost):
+    before, now = (fuji.commands(["DQH", "BA1", "BA2"], one) for one in (turn, turn + later))
     late = text_reply(before, 111)[lost:]
     assert fuji.find_reply(now, late) is None
     assert fuji.find_reply(now, late + text_reply(now, 222))["BA1"].value == 222

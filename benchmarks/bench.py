@@ -1,0 +1,243 @@
+"""Each piece of work beside its peer, in one run. docs/performance.md explains them."""
+
+import contextlib
+import json
+import os
+import sqlite3
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from harness import Influxd, best_s, cpu_s, main, memory_mib, timed
+
+from heatclamp.analysis.own_store import OwnStore
+from heatclamp.analysis.recording import Window
+from heatclamp.analysis.replay import replay
+from heatclamp.daemon.calendar import DAY_MS
+from heatclamp.daemon.site import Site, load_site
+from heatclamp.daemon.status import read_status
+from heatclamp.models import Installation, heat
+
+from outside import ROOT
+from servers import fetch, free_port
+from sites import HEATCLAMP, JANUARY_MS, background, fill, heatclamp_json, influx_table, make_site, recorded, simulator
+
+SIX_FLOATS = {
+    "flow": "m3/h",
+    "velocity": "m/s",
+    "sound_speed": "m/s",
+    "heat_rate": "kW",
+    "t_supply": "C",
+    "t_return": "C",
+}
+METERS_A_BUS = 100
+
+
+def many_meters(folder: Path, count: int, influxd: Influxd, commit_interval_s: int = 5) -> Site:
+    """Meters of six floats at 1 Hz, each on a pipe of its own size, with InfluxDB and the status page."""
+    channels = [
+        f'{name} = {{ address = {2 * at}, unit = "{unit}" }}' for at, (name, unit) in enumerate(SIX_FLOATS.items())
+    ]
+    channels[0] = channels[0].replace(" }", ', sound_speed = "sound_speed" }')
+    (folder / "six.toml").write_text('name = "six floats"\n[channels]\n' + "\n".join(channels))
+    text = f'[site]\nname = "bench"\nstate_dir = "state{count}-{commit_interval_s}"\n'
+    text += f"commit_interval_s = {commit_interval_s}\n"
+    text += influx_table(influxd.url) + f'[web]\nlisten = "127.0.0.1:{free_port()}"\n'
+    for number in range(count):
+        bus, unit = divmod(number, METERS_A_BUS)
+        text += f'[buses.b{bus}]\nurl = "tcp://127.0.0.1:{free_port()}"\n' * (unit == 0)
+        text += f'[devices.m{number}]\nbus = "b{bus}"\nprofile = "six.toml"\nunit = {unit + 1}\n[points.p{number}]\n'
+        text += f'flow = "m{number}.flow"\nsupply = "m{number}.t_supply"\nreturn = "m{number}.t_return"\n'
+        text += f"pipe = {{ outer_diameter_mm = {51 + number / 10}, wall_mm = 2.3 }}\nsurface = {{}}\n"
+    (folder / "site.toml").write_text(text)
+    return load_site(folder / "site.toml")
+
+
+@contextlib.contextmanager
+def on_one_core(site: Site) -> Iterator[subprocess.Popen[str]]:
+    with background(
+        "run", "-c", site.path, stderr=subprocess.PIPE, preexec_fn=lambda: os.sched_setaffinity(0, [0])
+    ) as daemon:
+        assert daemon.stderr
+        while "metering" not in daemon.stderr.readline():
+            assert daemon.poll() is None
+        yield daemon
+
+
+@contextlib.contextmanager
+def plant_on_the_other_cores(site: Site, influxd: Influxd) -> Iterator[None]:
+    with simulator(site) as plant:
+        for task in (*Path(f"/proc/{plant.pid}/task").iterdir(), *Path(f"/proc/{influxd.process.pid}/task").iterdir()):
+            os.sched_setaffinity(int(task.name), os.sched_getaffinity(0) - {0} or {0})
+        yield
+
+
+def cpu_us_a_reading(pid: int) -> float:
+    time.sleep(12)
+    before_s = cpu_s(pid)
+    time.sleep(30)
+    return (cpu_s(pid) - before_s) / 30 / METERS_A_BUS * 1e6
+
+
+def collectd(folder: Path, site: Site) -> tuple[float, float]:
+    """Its CPU for one meter, and the mean flow that it has logged for the first."""
+    unpacked = ROOT / ".servers/usr"
+    data = "".join(
+        f'<Data "{name}">\nRegisterBase {2 * at}\nRegisterType Float\nRegisterCmd ReadHolding\n'
+        f'Type gauge\nInstance "{name}"\n</Data>\n'
+        for at, name in enumerate(SIX_FLOATS)
+    )
+    collect = "".join(f'Collect "{name}"\n' for name in SIX_FLOATS)
+    units = "".join(f'<Slave {unit}>\nInstance "m{unit}"\n{collect}</Slave>\n' for unit in range(1, METERS_A_BUS + 1))
+    (folder / "collectd.conf").write_text(
+        f'Hostname "bench"\nInterval 1\nBaseDir "{folder}"\nPIDFile "{folder}/pid"\nPluginDir "{unpacked}/lib/collectd"\n'
+        f'TypesDB "{unpacked}/share/collectd/types.db"\n'
+        "LoadPlugin modbus\nLoadPlugin csv\n"
+        f'<Plugin csv>\nDataDir "{folder}/csv"\n</Plugin>\n<Plugin modbus>\n{data}'
+        f'<Host "field">\nAddress "127.0.0.1"\n'
+        f'Port "{site.buses["b0"].url.rpartition(":")[2]}"\n{units}</Host>\n</Plugin>\n'
+    )
+    libraries = {"LD_LIBRARY_PATH": ":".join(map(str, unpacked.glob("lib/*-linux-*")))}
+    command = [unpacked / "sbin/collectd", "-f", "-C", folder / "collectd.conf"]
+    with subprocess.Popen(
+        command, env=libraries, stderr=subprocess.DEVNULL, preexec_fn=lambda: os.sched_setaffinity(0, [0])
+    ) as peer:
+        cpu_us = cpu_us_a_reading(peer.pid)
+        peer.terminate()
+    flows = np.loadtxt(next(folder.glob("csv/field/modbus-m1/gauge-flow-*")), delimiter=",", skiprows=1)[:, 1]
+    assert len(flows) >= 40
+    return cpu_us, float(flows.mean())
+
+
+def live_cpu(folder: Path, influxd: Influxd) -> str:
+    found = []
+    for commit_interval_s in (5, 15):
+        with plant_on_the_other_cores(site := many_meters(folder, 100, influxd, commit_interval_s), influxd):
+            if not found:
+                theirs_us, their_m3h = collectd(folder, site)
+                found.append(f"collectd {theirs_us:.0f} µs a reading")
+            with on_one_core(site) as daemon:
+                ours_us = cpu_us_a_reading(daemon.pid)
+        assert abs(np.mean([row["flow_m3h"] for row in recorded(site, "p0")]) / their_m3h - 1) < 0.003
+        assert read_status(site)["backlog"] == 0
+        found.append(f"ours {ours_us:.0f} µs with a commit every {commit_interval_s} s, {ours_us / theirs_us:.2f}×")
+    return "; ".join(found)
+
+
+def run_for(site: Site, influxd: Influxd, seconds: float) -> tuple[dict[str, int], float, float]:
+    """The daemon's health, its peak memory and its share of the core, with a page open on it."""
+    assert site.web
+    with plant_on_the_other_cores(site, influxd), on_one_core(site) as daemon:
+        before_s, page = cpu_s(daemon.pid), f"http://{site.web.listen}/"
+        for path in ("", "plotly.js", *["api/point?name=p0", "api/status"] * int(seconds / 10)):
+            answer = fetch(page + path)
+            time.sleep(5 * path.startswith("api"))
+        return json.loads(answer)["health"], memory_mib(daemon.pid), (cpu_s(daemon.pid) - before_s) / seconds
+
+
+def schedule(folder: Path, influxd: Influxd) -> str:
+    health, mib, share = run_for(many_meters(folder, 500, influxd), influxd, float(os.environ.get("SCHEDULE_S", 300)))
+    on_time = 1 - health["polls_late"] / health["polls"]
+    return (
+        f"{health['polls']} polls, {health['polls_missed']} missed, {on_time:.2%} within 50 ms; "
+        f"{share:.0%} of the core; {mib:.0f} MiB"
+    )
+
+
+def memory(folder: Path, influxd: Influxd) -> str:
+    required = (
+        "numpy, pymodbus, serial, pydantic_settings, apscheduler.schedulers.asyncio, influxdb_client, aiohttp.web"
+    )
+    _, bare_mib, _ = timed(sys.executable, "-c", f"import {required}, jinja2, typer, time; time.sleep(1)")
+    _, mib, _ = run_for(many_meters(folder, 10, influxd), influxd, 30)
+    return f"{mib:.0f} MiB with ten points; the imports alone {bare_mib:.0f} MiB"
+
+
+def write_log(path: Path, millions: int) -> Path:
+    with path.open("wb") as file:
+        for part in range(millions):
+            second, noise = np.arange(part * 10**6, (part + 1) * 10**6), np.random.default_rng(part).normal
+            columns = {
+                "time": pl.Series(JANUARY_MS + 1000 * second).cast(pl.Datetime("ms")),
+                "flow_m3h": noise(10 + 4 * np.sin(second / 9000), 0.03).round(3),
+                "supply": noise(88 + 5 * np.sin(second / 14_000), 0.01).round(2),
+                "return": noise(55 + 3 * np.sin(second / 5000), 0.01).round(2),
+            }
+            pl.DataFrame(columns).write_csv(file, include_header=not part, datetime_format="%Y-%m-%dT%H:%M:%SZ")
+    return path
+
+
+def csv(folder: Path, _: Influxd) -> str:
+    small, large, site = write_log(folder / "1.csv", 1), write_log(folder / "10.csv", 10), make_site(folder)
+    theirs_s, _, their_kwh = timed(sys.executable, Path(__file__).with_name("pandas_script.py"), large)
+    assert abs(heatclamp_json("replay", large)["heat_kwh"] / float(their_kwh) - 1) < 1e-7  # without corrections
+    (small_s, *_), (large_s, mib, _) = (timed(HEATCLAMP, "replay", log, "-c", site.path) for log in (small, large))
+    return (
+        f"ours {large_s:.1f} s in {mib:.0f} MiB; pandas {theirs_s:.1f} s, so {theirs_s / large_s:.1f}× as fast; "
+        f"ten times the rows take {large_s / small_s:.1f}× the time"
+    )
+
+
+def models(*_: object) -> str:
+    second, installation = np.arange(5e6), Installation(pipe={"outer_diameter_mm": 51, "wall_mm": 2.3}, surface={})
+    columns = 10 + 4 * np.sin(second / 9000), 88 + 5 * np.sin(second / 14_000), 55 + 3 * np.sin(second / 5000)
+    return f"{5 / best_s(lambda: heat(second, *columns, installation), 3):.2f} million samples a second"
+
+
+def store(folder: Path, _: Influxd) -> str:
+    fill(site := make_site(folder), 14 * 86_400)
+
+    def read() -> None:
+        with contextlib.closing(sqlite3.connect(site.state_dir / "heatclamp.sqlite")) as db:
+            for _ in db.execute("SELECT * FROM samples"):
+                pass
+
+    def ours() -> None:
+        with contextlib.closing(OwnStore(site.state_dir)) as source:
+            assert replay(next(source.tracks(None, Window()))).agrees
+
+    theirs_s, ours_s = best_s(read, 3), best_s(ours, 3)
+    return f"1.2 million samples {ours_s:.2f} s; reading the rows {theirs_s:.2f} s:  {ours_s / theirs_s:.2f}×"
+
+
+def year(folder: Path, _: Influxd) -> str:
+    times_s = []
+    for days in (1, 365):
+        fill(site := make_site(folder / str(days), point="max_gap_s = 100"), days * 86_400, step_s=20)
+
+        def totals(site: Site = site, days: int = days) -> None:
+            with contextlib.closing(OwnStore(site.state_dir)) as source:
+                ends = [source.totals_at("p1", JANUARY_MS + at_ms) for at_ms in (5_000_000, days * DAY_MS - 5_000_000)]
+                assert (ends[1] - ends[0]).heat_u95_kwh > 0
+
+        subprocess.run([HEATCLAMP, "run", "-c", site.path, "--duration", "0"], capture_output=True, check=True)
+        commands = (["status"], ["report", "--totals-only", "-o", folder / "report.html"])
+        times_s.append(
+            [*(timed(HEATCLAMP, *words, "-c", site.path, runs=4)[0] for words in commands), best_s(totals, 20)]
+        )
+    ratios = np.divide(times_s[1], times_s[0])
+    return "a year over a day: status {:.2f}×, report --totals-only {:.2f}×, its totals alone {:.2f}×".format(*ratios)
+
+
+def help_(*_: object) -> str:
+    ours_s, theirs_s = timed(HEATCLAMP, "--help", runs=15)[0], timed(sys.executable, "-c", "import typer", runs=15)[0]
+    return f"{ours_s:.3f} s; importing typer {theirs_s:.3f} s, so {ours_s / theirs_s:.2f}×"
+
+
+if __name__ == "__main__":
+    main(
+        {
+            "cpu": live_cpu,
+            "schedule": schedule,
+            "memory": memory,
+            "models": models,
+            "csv": csv,
+            "store": store,
+            "year": year,
+            "help": help_,
+        }
+    )

@@ -1,0 +1,62 @@
+"""What the benchmarks share. They borrow the tests' helpers."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))
+
+from servers import Influxd
+
+Part = Callable[[Path, Influxd], str]
+
+
+def cpu_s(pid: int) -> float:
+    """Of all its threads, to the nanosecond."""
+    return sum(int(path.read_text().split()[0]) for path in Path(f"/proc/{pid}/task").glob("*/schedstat")) / 1e9
+
+
+def memory_mib(pid: int, kind: str = "VmHWM") -> float:
+    return int(Path(f"/proc/{pid}/status").read_text().partition(f"{kind}:")[2].split()[0]) / 1024
+
+
+def timed(*command: object, runs: int = 1) -> tuple[float, float, str]:
+    """The best time of a whole process, its peak memory in MiB, and its output."""
+    best_s, peak_mib, output = float("inf"), 0.0, ""
+    for _ in range(runs):
+        began_s = time.perf_counter()
+        # Through a shell that forks, since a child's peak starts at that of the process that it was forked from.
+        script = '"$@" & while grep VmHWM /proc/$!/status >&2 2>/dev/null; do sleep 0.2; done & wait %1'
+        watched = ["bash", "-c", script, "-", *map(str, command)] if runs == 1 else list(map(str, command))
+        done = subprocess.run(watched, capture_output=True, text=True, check=True)
+        best_s, output = min(best_s, time.perf_counter() - began_s), done.stdout
+        peak_mib = max([int(line.split()[1]) / 1024 for line in done.stderr.splitlines() if "VmHWM" in line] or [0])
+    return best_s, peak_mib, output
+
+
+def best_s(work: Callable[[], object], runs: int = 5) -> float:
+    times_s = []
+    for _ in range(runs):
+        began_s = time.perf_counter()
+        work()
+        times_s.append(time.perf_counter() - began_s)
+    return min(times_s)
+
+
+def main(parts: dict[str, Part]) -> None:
+    """Runs the parts named on the command line, or all."""
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
+    model = next(line for line in Path("/proc/cpuinfo").read_text().splitlines() if ":" in line and "name" in line)
+    print(f"{model.partition(': ')[2]}, {os.cpu_count()} cores, Python {sys.version.split()[0]}")
+    for name in sys.argv[1:] or parts:
+        with tempfile.TemporaryDirectory(prefix="heatclamp-") as folder:
+            influxd = Influxd(Path(folder, "influxd")).start()
+            try:
+                influxd.query("CREATE DATABASE heat")
+                print(f"{name}: {parts[name](Path(folder), influxd)}", flush=True)
+            finally:
+                influxd.stop()

@@ -1,0 +1,140 @@
+"""The long forms of the ordeals that the tests run briefly. Each fails if data is lost."""
+
+import asyncio
+import gzip
+import json
+import os
+import socket
+import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from harness import Influxd, main, memory_mib
+
+from heatclamp.daemon.calendar import HOUR_MS
+from heatclamp.daemon.clock import Clock
+from heatclamp.daemon.outbox import lines_between
+from heatclamp.daemon.service import Daemon
+from heatclamp.daemon.status import read_status
+from heatclamp.daemon.store import Store
+from heatclamp.simulators.loads import LOADS
+from heatclamp.simulators.plant import Plant
+
+from scenarios import drain, kill_repeatedly, run_fleet
+from servers import fetch, free_port
+from sites import (
+    JANUARY_MS,
+    background,
+    fill,
+    influx_table,
+    latest,
+    make_site,
+    metering,
+    simulated_records,
+    simulator,
+    until,
+)
+
+
+def kills(folder: Path, influxd: Influxd) -> str:
+    worst_s = kill_repeatedly(folder, influxd, "heat", 200)
+    return (
+        "after 200, InfluxDB holds exactly the store, which replays; "
+        f"at most {worst_s:.2f} s lost, at a commit every 0.2 s"
+    )
+
+
+def fleet(folder: Path, influxd: Influxd) -> str:
+    run_fleet(folder, influxd, "heat", 20)
+    return "twenty daemons into one influxd; every sample and total is right"
+
+
+def backlog(folder: Path, influxd: Influxd) -> str:
+    fill(site := make_site(folder, more=influx_table(influxd.url)), week_s := 7 * 86_400)
+    stored = (site.state_dir / "heatclamp.sqlite").stat().st_size / week_s
+    with Store.read(site.state_dir) as store:
+        hour = next(lines_between(store, "p1", JANUARY_MS + 100 * HOUR_MS, JANUARY_MS + 101 * HOUR_MS))
+    bulk, few = (len(gzip.compress("\n".join(hour[:count]).encode(), 1)) / count for count in (3600, 5))
+    began_s = time.perf_counter()
+    drain(site)
+    took_s = time.perf_counter() - began_s
+    assert influxd.query("SELECT count(power_kw) FROM heat", "heat")[0]["count"] == week_s + 1
+    return (
+        f"a week at 1 Hz drains in {took_s:.0f} s; a sample takes {stored:.0f} bytes in the store, and on the uplink "
+        f"{bulk:.0f} in large requests or {few:.0f} in requests of five"
+    )
+
+
+def month(folder: Path, influxd: Influxd) -> str:
+    """The real recorder, store, jobs and forwarder. Only time is sped up, and the tape is fed without a bus."""
+    site = make_site(folder, interval_s=3600, site="keep_days = 3", more=influx_table(influxd.url))
+    setup, real_s, skipped_s = site.points["p1"], time.monotonic, 0.0
+    plant, sizes_mib = Plant(setup.settings, LOADS["day"]), []
+
+    async def run() -> None:
+        nonlocal skipped_s
+        time.monotonic = lambda: real_s() + skipped_s
+        daemon = Daemon(site, Clock(lambda: time.time() + skipped_s - 31 * 86_400))
+        task = asyncio.create_task(daemon.run())
+        await until(lambda: daemon._recorder.tapes)
+        tape = daemon._recorder.tapes[0]
+        add, tape.add = tape.add, lambda *_: None
+        for hour in range(30 * 24):
+            _, records = simulated_records(setup, plant, range(3600 * hour, 3600 * (hour + 1), 2))
+            for second, record in enumerate(records):
+                add(time.monotonic() + 2 * second, record)
+            skipped_s += 3600
+            await daemon._write(daemon._recorder.commit)
+            await daemon.keep_house()
+            await until(lambda: not read_status(site)["backlog"])
+            sizes_mib.append(memory_mib(os.getpid(), "VmRSS"))
+        daemon.stop()
+        await task
+
+    try:
+        asyncio.run(run())
+    finally:
+        time.monotonic = real_s
+    assert influxd.query("SELECT count(power_kw) FROM heat", "heat")[0]["count"] == latest(site).count == 30 * 43_200
+    return f"memory {sizes_mib[48]:.0f} MiB after two days, and {max(sizes_mib[48:]):.0f} MiB at most up to day 30"
+
+
+def dead_unit(folder: Path, _: Influxd) -> str:
+    """The defaults, ten times as fast: the timeout is as long as the interval."""
+    site = make_site(folder, 10, f"serial://{folder}/tty?baud=115200", 0.1, bus="timeout_s = 0.1\nquiet_s = 0.005")
+
+    async def run() -> None:
+        async with metering(site) as (rig, _):
+            rig.devices["clamp4"].faults.silent = True
+            await asyncio.sleep(30)
+
+    asyncio.run(run())
+    kept = min(latest(site, name).state.totals.samples for name in site.points if name != "p4") / 300
+    return f"with one of ten dead, the worst of the others keeps {kept:.1%} of its samples"
+
+
+def flood(folder: Path, _: Influxd) -> str:
+    site = make_site(folder, 10, interval_s=0.2, more=f'[web]\nlisten = "127.0.0.1:{(port := free_port())}"')
+
+    def client(number: int) -> None:
+        path, end_s = ("api/status", "plotly.js", "api/point?name=p1", "metrics")[number % 4], time.monotonic() + 20
+        while time.monotonic() < end_s:
+            with socket.create_connection(("127.0.0.1", port)) as connection:
+                connection.sendall(f"GET /{path} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode())
+                time.sleep(5 * (number % 10 == 1))  # some are slow to read
+                while connection.recv(2**16):
+                    pass
+
+    with simulator(site), background("run", "-c", site.path, stderr=subprocess.DEVNULL):
+        time.sleep(5)
+        with ThreadPoolExecutor(50) as clients:
+            list(clients.map(client, range(50)))
+        health = json.loads(fetch(f"http://127.0.0.1:{port}/api/status"))["health"]
+    return (
+        f"under 50 clients, {health['polls_missed']} of {health['polls']} polls missed and {health['polls_late']} late"
+    )
+
+
+if __name__ == "__main__":
+    main({"kills": kills, "fleet": fleet, "backlog": backlog, "month": month, "dead-unit": dead_unit, "flood": flood})
