@@ -56,13 +56,17 @@ def _quickly(cells: pl.Series, order: str) -> pl.DataFrame:
     )
     # What follows the seconds takes few values, so each is parsed once.
     tails = cells.str.slice(19)
-    kinds = tails.unique().drop_nulls()
+    is_uniform = bool((tails == tails[len(cells) // 2]).all())
+    kinds = (tails.slice(len(cells) // 2, 1) if is_uniform else tails.unique()).drop_nulls()
     parts = kinds.str.extract_groups(f"(?i)^(?P<all>){_TAIL}").struct.unnest()
     parsed = parts.select(
         fraction_ms=pl.when(pl.col("all").is_not_null() & pl.col("half").is_null()).then(_fraction_ms()),
         offset_ms=_offset_ms(),
     )
-    fraction_ms, offset_ms = (tails.replace_strict(kinds, values, default=None) for values in parsed)
+    fraction_ms, offset_ms = (
+        values.new_from_index(0, len(cells)) if is_uniform else tails.replace_strict(kinds, values, default=None)
+        for values in parsed
+    )
     clock_ms = clock.dt.epoch("ms") + fraction_ms
     # The parser takes a year of two digits as it stands.
     return pl.DataFrame({"clock_ms": clock_ms.set(clock_ms < -(10**12), None), "offset_ms": offset_ms.cast(pl.Int64)})

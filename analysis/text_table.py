@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from ..daemon.inputs import InputError, text_encoding
@@ -72,7 +73,7 @@ class TextFile:
         """The columns by their index as a string, `line`, and `spill` for rows with more cells than the header."""
         line, previous = 1, b""
         for piece in self.pieces():
-            first_line, line = line, line + piece.count(b"\n")
+            first_line, line = line, line + _count_lines(piece)
             if not piece.endswith(b"\n"):
                 if first_line > skip + 1 and _breaks_off(piece.decode(), previous.decode(errors="replace"), separator):
                     self.cut_line = first_line
@@ -86,6 +87,10 @@ class TextFile:
                 frame = _parse(piece, separator, width, columns)
                 spill = pl.col(str(width)).str.strip_chars().fill_null("") != ""
                 yield frame.select(*map(str, columns), line=pl.col("line") + first_line, spill=spill)
+
+
+def _count_lines(piece: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(piece, np.uint8) == 10))  # several times as fast as bytes.count
 
 
 def _with_lf(data: bytes) -> bytes:
@@ -121,7 +126,7 @@ def _parse(piece: bytes, separator: str, width: int, columns: list[int]) -> pl.D
                 columns=sorted({*columns, width}),
                 truncate_ragged_lines=True,
             )
-            if not has_quotes or len(frame) == piece.count(b"\n"):
+            if not has_quotes or len(frame) == _count_lines(piece):
                 return frame.with_columns(line=pl.int_range(len(frame)))
         except pl.exceptions.PolarsError:
             pass

@@ -94,7 +94,8 @@ def collectd(folder: Path, site: Site) -> tuple[float, float]:
     collect = "".join(f'Collect "{name}"\n' for name in SIX_FLOATS)
     units = "".join(f'<Slave {unit}>\nInstance "m{unit}"\n{collect}</Slave>\n' for unit in range(1, METERS_A_BUS + 1))
     (folder / "collectd.conf").write_text(
-        f'Hostname "bench"\nInterval 1\nBaseDir "{folder}"\nPIDFile "{folder}/pid"\nPluginDir "{unpacked}/lib/collectd"\n'
+        f'Hostname "bench"\nInterval 1\nBaseDir "{folder}"\nPIDFile "{folder}/pid"\n'
+        f'PluginDir "{unpacked}/lib/collectd"\n'
         f'TypesDB "{unpacked}/share/collectd/types.db"\n'
         "LoadPlugin modbus\nLoadPlugin csv\n"
         f'<Plugin csv>\nDataDir "{folder}/csv"\n</Plugin>\n<Plugin modbus>\n{data}'

@@ -47,6 +47,10 @@ def best_s(work: Callable[[], object], runs: int = 5) -> float:
     return min(times_s)
 
 
+def _ticks() -> list[int]:
+    return [int(count) for count in Path("/proc/stat").read_text().split()[1:9]]
+
+
 def main(parts: dict[str, Part]) -> None:
     """Runs the parts named on the command line, or all."""
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
@@ -57,6 +61,10 @@ def main(parts: dict[str, Part]) -> None:
             influxd = Influxd(Path(folder, "influxd")).start()
             try:
                 influxd.query("CREATE DATABASE heat")
-                print(f"{name}: {parts[name](Path(folder), influxd)}", flush=True)
+                before = _ticks()
+                result = parts[name](Path(folder), influxd)
+                spent = [now - then for now, then in zip(_ticks(), before, strict=True)]
+                # On a shared host, this is time that the machine wanted to run and was not let.
+                print(f"{name}: {result} [{spent[7] / (sum(spent) - spent[3]):.0%} of busy time stolen]", flush=True)
             finally:
                 influxd.stop()

@@ -74,6 +74,8 @@ def main() -> None:
     """Exit 0 on success, 1 if the work failed, 2 for bad input; always with one message and no traceback."""
     # numpy's BLAS would start a thread per core that nothing here has work for.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # polars already parses beside the computation; more threads of its own would only compete with that.
+    os.environ.setdefault("POLARS_MAX_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # pyright: ignore[reportAttributeAccessIssue]
     try:

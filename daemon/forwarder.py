@@ -84,7 +84,7 @@ class Forwarder:
 
     def _send(self, store: Store) -> bool:
         if self._outbox is None or self._outbox.store is not store:
-            self._outbox = Outbox(store)
+            self._outbox = Outbox(store, self._keeper.fresh)
         parcel = self._outbox.pack()
         if not parcel.lines:
             return False

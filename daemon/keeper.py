@@ -13,6 +13,7 @@ from pathlib import Path
 from ..models import State
 from .alarms import Alarms
 from .inputs import InputError
+from .ledger import Appended
 from .schema import STORE_FILE
 from .setup import Setup
 from .store import Block, Corrupt, Store
@@ -34,6 +35,8 @@ class Keeper:
         self.generation = 0  # counts the stores that were set aside
         self.is_corrupt = False
         self.uplink_lock = threading.Lock()  # held while samples are on their way to InfluxDB
+        # By point, the last commit's results. While it keeps up, they spare the forwarder computing them again.
+        self.fresh: dict[str, Appended] = {}
         self._alarms = alarms
         self._store: Store | None = None
         self._uplink: Store | None = None
@@ -141,6 +144,7 @@ class Keeper:
             for store in filter(None, (self._store, self._uplink)):
                 store.close()
             self._store = self._uplink = None
+            self.fresh.clear()
             for suffix in ("-shm", "-wal", ""):
                 with contextlib.suppress(FileNotFoundError):
                     (self.state_dir / (STORE_FILE + suffix)).rename(self.state_dir / (name + suffix))

@@ -3,18 +3,19 @@
 from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from ..models import Results, State, flag_names
 from ..models.meter import BATCH_SAMPLES
+from ..models.spec import Ints
 from .calendar import iso, period
 from .history import Stretch
 from .periods import reopen_periods
 from .setup import Setup
-from .store import Block, Store
+from .store import Block, Position, Store
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,17 @@ class Entry:
     opens_block: bool = False  # even if they could continue the last
 
 
-def append(store: Store, tail: Block | None, entry: Entry) -> Iterator[tuple[Block, Results]]:
-    """Write the entry after the point's last block. Yields each block as written, and the new results.
+class Appended(NamedTuple):
+    """Samples that have gone into one block."""
+
+    after: Position  # of the sample before them
+    block: Block  # as it now stands
+    time_ms: Ints
+    results: Results
+
+
+def append(store: Store, tail: Block | None, entry: Entry) -> Iterator[Appended]:
+    """Write the entry after the point's last block.
 
     Call within a transaction: that is what keeps samples and totals together.
     """
@@ -58,7 +68,7 @@ def append(store: Store, tail: Block | None, entry: Entry) -> Iterator[tuple[Blo
             tail.state if tail else State()
         )
 
-        settled_ms = time_ms[results.settled]
+        after, settled_ms = tail.end if tail else Position(), time_ms[results.settled]
         progress: dict[str, Any] = {
             "end_ms": times_ms[stop - 1],
             "settled_ms": int(settled_ms[-1]) if len(settled_ms) or not tail else tail.settled_ms,
@@ -87,7 +97,7 @@ def append(store: Store, tail: Block | None, entry: Entry) -> Iterator[tuple[Blo
             )
             tail = replace(tail, id=store.save(tail))
         store.add_samples(tail.id, (time_ms - tail.start_ms).tolist(), records)
-        yield tail, results
+        yield Appended(after, tail, time_ms, results)
         start = stop
 
 

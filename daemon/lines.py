@@ -18,6 +18,7 @@ _TOTALS = ",".join(f"{name}=%r" for name in TOTAL_NAMES)
 _SAMPLE = ",".join(f"{name}=%r" for name in SAMPLE_NAMES)
 
 
+@lru_cache(maxsize=16_384)
 def tag_set(site: str, point: str | None = None, revision: str | None = None) -> str:
     """Names have passed `checked_name`, which refuses what escaping cannot make safe."""
     tags = {"point": point, "revision": revision, "site": site}

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from ..models import State
 from .history import recompute, resume, stretches
 from .influx import MAX_LINES
+from .ledger import Appended
 from .lines import period_line, sample_lines, tag_set
 from .periods import Period, read_periods
 from .store import Position, Store
@@ -35,8 +36,8 @@ class Parcel:
 
 
 class Outbox:
-    def __init__(self, store: Store) -> None:
-        self.store = store
+    def __init__(self, store: Store, fresh: dict[str, Appended]) -> None:
+        self.store, self._fresh = store, fresh
         self._cursors: dict[str, _Cursor] = {}
 
     def pack(self) -> Parcel:
@@ -53,6 +54,13 @@ class Outbox:
         return parcel
 
     def _add(self, parcel: Parcel, point: str, cursor: _Cursor, room: int) -> None:
+        fresh = self._fresh.get(point)
+        if fresh and fresh.after == cursor.position and not fresh.block.provisional and len(fresh.time_ms) <= room:
+            tags = tag_set(self.store.setup(fresh.block.setup).site, point)
+            parcel.lines += sample_lines(tags, fresh.time_ms, fresh.results)
+            parcel.cursors[point] = _Cursor(fresh.block.end, fresh.block.state, fresh.block.end_ms)
+            parcel.is_more |= self.store.end_ms(point) != fresh.block.end_ms
+            return
         tail = self.store.block(point, "NOT provisional", last=True)  # times that are in doubt stay here
         if tail is None or tail.end <= cursor.position:
             return

@@ -26,8 +26,8 @@ class Period(NamedTuple):
 
 def close_periods(store: Store, point: str, zone: tzinfo) -> int:
     """Write the periods that are complete, and say how many. Call within a transaction."""
-    first, latest = store.block(point), store.block(point, "NOT provisional", last=True)
-    if not (first and latest):
+    latest = store.block(point, "NOT provisional", last=True)
+    if latest is None:
         return 0
     closed = 0
     for span in ("hour", "day"):

@@ -9,7 +9,7 @@ from ..models import FLAGS, flag_names
 from .alarms import Alarms
 from .clock import Clock
 from .keeper import Keeper, Tail
-from .ledger import Entry, append
+from .ledger import Appended, Entry, append
 from .references import add_references
 from .setup import Setup
 from .store import Store
@@ -18,6 +18,7 @@ from .timeline import Timeline
 # The device's own alarm already tells of these.
 _DEVICE_FLAGS = ("link_down", "no_reply", "bad_reply")
 _WARNING_HOLD_S = 6 * 3600
+_MOST_FRESH = 250  # samples of a point whose results are kept for the forwarder
 
 Rows = list[tuple[float, bytes]]  # monotonic time and record
 
@@ -71,6 +72,7 @@ class Recorder:
         # Samples on their way to InfluxDB must not move. If that takes long, the next commit will do.
         if (shift_ms := self.timeline.shift_due_ms()) is not None and self._keeper.uplink_lock.acquire(timeout=0.1):
             try:
+                self._keeper.fresh.clear()
                 self._reread(store, self.timeline.shift(store, shift_ms, set(self._written)))
             finally:
                 self._keeper.uplink_lock.release()
@@ -87,20 +89,24 @@ class Recorder:
         """Store all that waits. If that fails, nothing is stored and all of it goes on waiting."""
         store = self.store()
         taken = [(tape, tape.rows[:], tape.registers[:]) for tape in self.tapes[:] if tape.rows]
-        written = dict(self._written)
+        written, fresh = dict(self._written), {}
         with store.transaction():
             for tape, rows, registers in taken:
-                written[tape.setup.name] = self._append(
-                    store, tape.setup, rows, registers, written.get(tape.setup.name)
-                )
+                name = tape.setup.name
+                written[name], appended = self._append(store, tape.setup, rows, registers, written.get(name))
+                if len(rows) <= _MOST_FRESH:
+                    fresh[name] = appended
             store.set_note("alarms", {key: text for key, text in self._alarms.active().items() if key != "store"})
         self._written = written
+        self._keeper.fresh.update(fresh)
         for tape, rows, registers in taken:
             del tape.rows[: len(rows)], tape.registers[: len(registers)]
         for tape in [tape for tape in self.tapes if not (tape.is_open or tape.rows)]:
             self.tapes.remove(tape)
 
-    def _append(self, store: Store, setup: Setup, rows: Rows, registers: Rows, before: _Written | None) -> _Written:
+    def _append(
+        self, store: Store, setup: Setup, rows: Rows, registers: Rows, before: _Written | None
+    ) -> tuple[_Written, Appended]:
         assert self.timeline
         offset_ms, setup_id = self.timeline.offset_ms, store.setup_id(setup)
         entry = Entry(
@@ -118,10 +124,10 @@ class Recorder:
                 store, setup.name, setup_id, [(int(at_s * 1000) + offset_ms, raw) for at_s, raw in registers]
             )
         flags = 0
-        for _, results in appended:
-            flags |= int(np.bitwise_or.reduce(results.flags))
+        for part in appended:
+            flags |= int(np.bitwise_or.reduce(part.results.flags))
         self._report(setup.name, flags, before.flags if before else 0)
-        return _Written((appended[-1][0], setup), offset_ms, flags)
+        return _Written((appended[-1].block, setup), offset_ms, flags), appended[-1]
 
     def _report(self, point: str, flags: int, earlier_flags: int) -> None:
         for name in flag_names(earlier_flags & ~flags):

@@ -101,7 +101,7 @@ def _retime(store: Store, point: str, after: Position, shift_ms: int) -> bool:
         stepped_ms = 0 if stretch.restart else before_ms - ahead_ms
         entry = Entry(stretch.setup, store.setup_id(stretch.setup), times_ms, records, stretch.restart, stepped_ms)
         # `kept` is about to be cut back to what was sent, so nothing may be added to it.
-        *_, (tail, _) = append(store, tail, replace(entry, opens_block=tail is kept))
+        tail = list(append(store, tail, replace(entry, opens_block=tail is kept)))[-1].block
 
     old = "SELECT id FROM blocks WHERE point = ?1 AND id > ?2 AND id <= ?3"
     store.db.execute(f"DELETE FROM samples WHERE block IN ({old})", (point, after.block, latest.id))

@@ -70,10 +70,10 @@ def contributions_kw(terms: list[Term], point: OperatingPoint) -> Floats:
 
 def expanded(contributions: Floats) -> Floats:
     """U = 2·√(Σ u_j²) over the first axis: the terms are independent of each other."""
-    variance = np.zeros(contributions.shape[1:])
-    for row in contributions:  # numpy's own sum would round differently for a batch of one
-        variance += row * row
-    return COVERAGE_FACTOR * np.sqrt(variance)
+    # Summed strictly in order: numpy's own sum would round differently for a batch of one.
+    if 0 < contributions.size < 1000:  # one call, where calls are what costs
+        return COVERAGE_FACTOR * np.sqrt((contributions * contributions).cumsum(axis=0)[-1])
+    return COVERAGE_FACTOR * np.sqrt(sum((row * row for row in contributions), np.zeros(contributions.shape[1:])))
 
 
 _INTEGRATION = Term(

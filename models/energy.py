@@ -64,9 +64,10 @@ def integrate(
     # Flat, the addition is one pass through memory. What spills over into each first column is set below.
     np.add(per_hour.ravel()[1:], per_hour.ravel()[:-1], out=sums[:-2].ravel()[1:])
     sums[:-2, 1:] *= np.where(is_gap, 0.0, steps_s / 7200)
-    sums[-2, 1:], sums[-1, 1:] = steps_s * is_gap, 1
+    sums[-2, 1:] = steps_s * is_gap
     sums[:, 0] = start[rows]
-    sums.cumsum(axis=1, out=sums)
+    sums[:-1].cumsum(axis=1, out=sums[:-1])
+    sums[-1] = sums[-1, 0] + np.arange(len(knots_s))
 
     new_edge = Edge(
         time_s=float(knots_s[-1]),

@@ -36,7 +36,7 @@ def resistance_ohm(t_c: ArrayLike, sensor: Sensor = _STANDARD_SENSORS[0]) -> Flo
     """R = R0·(1 + A·t + B·t² + C·(t − 100)·t³) + leads, the C term below 0 °C only. −200 to 850 °C."""
     t_c = np.asarray(t_c, dtype=float)
     cold_c = np.minimum(t_c, 0)
-    ratio = 1 + sensor.a * t_c + sensor.b * t_c**2 + C * (cold_c - 100) * cold_c**3
+    ratio = 1 + sensor.a * t_c + sensor.b * t_c**2 + C * (cold_c - 100) * cold_c**2 * cold_c
     return sensor.r0_ohm * ratio + sensor.lead_ohm
 
 

@@ -12,7 +12,9 @@ from heatclamp.daemon.alarms import Alarms
 from heatclamp.daemon.forwarder import Forwarder
 from heatclamp.daemon.influx import Influx, Unavailable
 from heatclamp.daemon.keeper import Keeper
+from heatclamp.daemon.outbox import lines_between
 from heatclamp.daemon.status import read_status
+from heatclamp.daemon.store import Store
 
 from outside import program
 from scenarios import assert_influx_holds_the_store, drain
@@ -169,3 +171,12 @@ async def test_no_secret_is_stored_or_logged(tmp_path, caplog):
     assert "401" in caplog.text
     assert "s3cret" not in caplog.text
     assert not any(b"s3cret" in path.read_bytes() for path in site.state_dir.iterdir())
+
+
+async def test_lines_from_the_last_commit_are_those_that_the_store_gives(tmp_path):
+    with Scripted() as server:
+        async with metering(site := make_site(tmp_path, more=influx_table(server.url))):
+            await more_samples(site, 30)
+    with Store.read(site.state_dir) as store:
+        derived = [line for lines in lines_between(store, "p1", 0, 2**62) for line in lines]
+    assert [line for line in server.accepted if line.startswith("heat,")] == derived
