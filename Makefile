@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+# The tests start the command hundreds of times, which is slow without bytecode.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint bench soak clean
 
@@ -8,7 +10,7 @@ demo: .venv/installed
 	$(BIN)/heatclamp demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 3
+	$(BIN)/pytest -n 4
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,1 +1,8 @@
-"""Work on recorded data: log import, replay, export, verification and reports."""
+"""Work on recorded data: log import, replay, export, verification, reports and calibration.
+
+The name listed here is the public Python interface.
+"""
+
+from .own_store import stored_totals
+
+__all__ = ["stored_totals"]

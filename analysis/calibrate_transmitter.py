@@ -131,5 +131,5 @@ def _site_lines(item: Transmitter, points: list[CalibratedPoint], point: str, de
         quantity, f"percent = {min(relative, 100):.3g}"
     )
     return "\n".join(
-        [*lines, "", f"[points.{toml_key(point)}.budget.extra.{toml_key(f'{channel}_transmitter')}]", size, "k = 2"]
+        [*lines, "", f"[points.{toml_key(point)}.budget.extra.{toml_key(f'transmitter_{channel}')}]", size, "k = 2"]
     )

@@ -161,9 +161,8 @@ class ForeignLog(Recording):
     def _frames(self, point: str | None, tally: Tally) -> Iterator[pl.DataFrame]:
         """In the file's order: `time_ms`, `line`, and the readings in their standard units."""
         used = sorted({*self._time_columns, *(column for column, _ in self.readings.values())})
-        for cells in self._table.frames(
-            used + ([] if self._point_column in (None, *used) else [self._point_column or 0])
-        ):
+        wanted = used if self._point_column is None else sorted({*used, self._point_column})
+        for cells in self._table.frames(wanted):
             self.share_read = self._table.share_read
             if self._point_column is not None:
                 cells = self._of_one_point(cells, point, tally)

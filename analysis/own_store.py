@@ -2,17 +2,19 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 
-from ..daemon.calendar import iso
+from ..daemon.calendar import iso, milliseconds
 from ..daemon.history import Stretch, block_mark, stretches, totals_at
 from ..daemon.inputs import InputError, choices
 from ..daemon.setup import Setup
 from ..daemon.site import Site
 from ..daemon.store import Position, Store
 from ..models import State, Totals
-from .recording import Recording, Track, Window
+from .recording import FOREVER_MS, Recording, Track, Window
 
 
 def chosen_points(path: Path, names: list[str], point: str | None) -> list[str]:
@@ -98,3 +100,13 @@ class OwnStore(Recording):
             span_ms = max(min(window.end_ms, latest.end_ms) - first_ms, 1)
             self.share_read = (index + min((int(stretch.time_ms[-1]) - first_ms) / span_ms, 1)) / count
             yield stretch
+
+
+def stored_totals(source: Path | str, point: str, start: datetime | None = None, end: datetime | None = None) -> Totals:
+    """A point's totals between two times, from a state directory or a backup. The times need a zone."""
+    if any(when and when.tzinfo is None for when in (start, end)) or (start and end and end < start):
+        raise ValueError("start and end need a time zone, and must be in order")
+    with closing(OwnStore(Path(source))) as store:
+        chosen_points(store.path, store.point_names(), point)
+        start_ms, end_ms = milliseconds(start) if start else -FOREVER_MS, milliseconds(end) if end else FOREVER_MS
+        return store.totals_at(point, end_ms) - store.totals_at(point, start_ms)

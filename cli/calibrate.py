@@ -69,9 +69,7 @@ def transmitter(
     resolution: Annotated[
         float | None, number("--resolution", "STEP", "Of the output. Default: its digits.", 0, 10)
     ] = None,
-    channel: Annotated[
-        str, typer.Option(metavar="DEVICE.CHANNEL", help="That the lines define.")
-    ] = "module.transmitter",
+    channel: Annotated[str, typer.Option(metavar="DEVICE.CHANNEL", help="That the lines define.")] = "module.signal",
     input_: Annotated[str, typer.Option("--input", metavar="NAME", help="The module's input that it is on.")] = "in1",
     point: ForPointOption = "main",
     certificate: CertificateOption = None,

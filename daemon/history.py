@@ -155,7 +155,3 @@ def totals_at(store: Store, point: str, time_ms: int) -> Totals:
             return marker.marks[0].totals
         state = results.state
     return state.totals
-
-
-def totals_between(store: Store, point: str, start_ms: int, end_ms: int) -> Totals:
-    return totals_at(store, point, end_ms) - totals_at(store, point, start_ms)

@@ -32,7 +32,7 @@ class Keeper:
 
     def __init__(self, state_dir: Path, alarms: Alarms) -> None:
         self.state_dir = state_dir
-        self.generation = 0  # counts the stores that were set aside
+        self.generation = 0  # counts the stores that were lost
         self.is_corrupt = False
         self.uplink_lock = threading.Lock()  # held while samples are on their way to InfluxDB
         # By point, the last commit's results. While it keeps up, they spare the forwarder computing them again.
@@ -49,7 +49,7 @@ class Keeper:
             # An empty file may be all that a power cut has left. Without the spare, it is merely new.
             self.is_corrupt = path.exists() and not path.stat().st_size and (self.state_dir / SPARE_FILE).exists()
             if not self.is_corrupt:
-                self._open()
+                self._open(known)
         if self.is_corrupt:
             self._set_aside(known)
         if self._store is None:
@@ -58,13 +58,14 @@ class Keeper:
             self._carry_on(self._store)
         return self._store
 
-    def _open(self) -> None:
+    def _open(self, known: Iterable[Tail]) -> None:
         try:
             self._store = Store.create(self.state_dir)
             for point in self._store.points():
                 self._store.latest(point)
-            if not (self._store.points() or self._to_carry) and (spare := self._salvage(())):
-                self._to_carry = spare
+            if not (self._store.points() or self._to_carry) and (spare := self._salvage(known)):
+                self._to_carry, self.generation = spare, self.generation + 1
+                self.fresh.clear()
                 message = f"it was gone; the totals go on from {SPARE_FILE}. To begin anew, remove that file too"
                 self._alarms.sound("corrupt store", message, hold_s=0)
         except sqlite3.Error as error:

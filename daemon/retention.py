@@ -40,12 +40,7 @@ def prune(store: Store, site: Site, now_ms: int, alarms: Alarms) -> int:
     count = lost = 0
     while queue and count < 24 + len(points):
         is_unsent, end_ms, _, block = heapq.heappop(queue)
-        is_old = end_ms < now_ms - site.general.keep_days * DAY_MS and not (is_unsent or block.provisional)
-        if (
-            is_old
-        ):  # by a clock that has jumped ahead, everything is; so that many hours must also have been recorded since
-            query = "SELECT count(*) FROM blocks WHERE point = ? AND id > ? AND NOT pruned"
-            is_old = store.db.execute(query, (block.point, block.id)).fetchone()[0] >= 24 * site.general.keep_days
+        is_old = not (is_unsent or block.provisional) and _is_older(store, block, site.general.keep_days, now_ms)
         if not (is_old or store_bytes(store)[1] > limit_bytes):
             continue
         with store.transaction():
@@ -64,3 +59,11 @@ def prune(store: Store, site: Site, now_ms: int, alarms: Alarms) -> int:
     if not is_cramped:
         store.db.executescript("PRAGMA incremental_vacuum(1024)")
     return count
+
+
+def _is_older(store: Store, block: Block, days: float, now_ms: int) -> bool:
+    """By a clock that has jumped ahead everything is old, so that many hours must also have been recorded since."""
+    if block.end_ms >= now_ms - days * DAY_MS:
+        return False
+    query = "SELECT count(*) FROM blocks WHERE point = ? AND id > ? AND NOT pruned"
+    return store.db.execute(query, (block.point, block.id)).fetchone()[0] >= 24 * days

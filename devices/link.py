@@ -118,6 +118,7 @@ class Link:
         self._reopen_wait_s = 0.0
         self._open_error = ""
         self.timeouts = 0  # so far
+        self.owed_until: dict[int, float] = {}  # by unit: until then, an unanswered request may yet get its reply
         self.is_inherited = False  # from a user who may have left a request unanswered
 
     async def exchange(

@@ -22,9 +22,8 @@ class ModbusDriver:
         self._names = names
         self._fields: Fields = {}
         self._due_at: dict[Request, float] = {}
-        self._owed_until = 0.0  # until then, an unanswered request may still get its reply
         if link.is_inherited:
-            self._owed_until = time.monotonic() + _LATEST_REPLY_TIMEOUTS * link.settings.timeout_s
+            link.owed_until[unit] = time.monotonic() + _LATEST_REPLY_TIMEOUTS * link.settings.timeout_s
         self._probes = count()
         self.reset()
 
@@ -56,13 +55,13 @@ class ModbusDriver:
         return self._fields
 
     async def _read(self, request: Request, now: float) -> None:
-        if now < self._owed_until:
+        if now < self._link.owed_until.get(self._unit, 0):
             await self._resynchronise()
         try:
             registers = await self._ask(request)
         except ReadError as error:
             if error.fault is not Fault.REFUSED:
-                self._owed_until = now + _LATEST_REPLY_TIMEOUTS * self._link.settings.timeout_s
+                self._link.owed_until[self._unit] = now + _LATEST_REPLY_TIMEOUTS * self._link.settings.timeout_s
             raise
         self._fields.update(request.fields(registers))
         if every_s := self._profile.channels[request.places[0].name].every_s:
@@ -98,7 +97,7 @@ class ModbusDriver:
             pass
         except ReadError as error:  # "busy", for one, is said out of turn
             raise ReadError(Fault.NO_REPLY, str(error)) if error.fault is Fault.REFUSED else error from None
-        self._owed_until = 0.0
+        self._link.owed_until[self._unit] = 0.0
 
     async def _ask(self, request: Request) -> bytes:
         transaction = next(_transactions) % 0xFFFF + 1

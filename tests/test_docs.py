@@ -1,17 +1,32 @@
-"""The manual lists what the code has."""
+"""The manual lists what the code has, and what it shows works."""
 
 import re
+import shlex
+import struct
+import textwrap
 import typing
+from dataclasses import replace
 
 import pytest
 from pydantic import BaseModel
+from typer.main import get_command
+from typer.testing import CliRunner
 
+from heatclamp import models
+from heatclamp.cli.main import app
+from heatclamp.daemon.calendar import HOUR_MS
+from heatclamp.daemon.references import add_references
 from heatclamp.daemon.settings import SiteFile
+from heatclamp.daemon.site import load_site
+from heatclamp.daemon.store import Store
+from heatclamp.devices.profile import load_profile, shipped_profiles
 from heatclamp.models import FLAGS
 from heatclamp.models.meter import SAMPLE_NAMES
 from heatclamp.models.totals import TOTAL_NAMES
+from heatclamp.simulators.loads import constant
 
 from outside import ROOT
+from sites import JANUARY_MS, fill, heatclamp, influx_table, simulator
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -50,3 +65,65 @@ def test_links_lead_somewhere(path):
         if heading:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             assert heading in [re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings]
+
+
+def blocks(language):
+    found = (
+        re.findall(rf"^ *```{language}\n(.*?)^ *```", path.read_text(), re.MULTILINE | re.DOTALL) for path in PAGES
+    )
+    return [textwrap.dedent(block) for page_blocks in found for block in page_blocks]
+
+
+def test_every_command_and_public_name_is_listed():
+    names = [*get_command(app).commands, *models.__all__]
+    assert [name for name in names if f"`{name}`" not in page("interface.md")] == []
+    assert [name for name in shipped_profiles() if f"| `{name}` |" not in page("devices.md")] == []
+
+
+@pytest.mark.parametrize("code", blocks("python"), ids=lambda code: code.split()[1])
+def test_python_snippets_print_what_they_say(code, capsys):
+    exec(code, {})
+    assert capsys.readouterr().out.strip() == code.rpartition("# ")[2].strip()
+
+
+def test_toml_snippets_load(tmp_path):
+    profile, *parts = sorted(blocks("toml"), key=lambda block: not block.startswith("name"))
+    (tmp_path / "own.toml").write_text(profile)
+    minimal = (ROOT / "examples/minimal.toml").read_text().replace("tuf2000", "own.toml")
+    (tmp_path / "site.toml").write_text("\n".join([minimal + 'reference = "billing.heat"', *parts]))
+    site = load_site(tmp_path / "site.toml")
+    assert (len(parts), set(site.devices)) == (3, {"clamp", "billing", "module"})
+
+
+def test_the_commands_shown_run(tmp_path, monkeypatch, influxd, database):
+    """In a folder that has what they name: a site on a simulated port, with a day's recording."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    text = (ROOT / "examples/site.toml").read_text().replace(":8750", ":0").replace('"tcp" ', '"rtu" ')
+    text = text.replace("tcp://127.0.0.1:5020", f"serial://{tmp_path}/tty?baud=9600") + influx_table(
+        influxd.url, database
+    )
+    for name in ("site.toml", "recalibrated.toml"):
+        (tmp_path / name).write_text(text)
+    site = load_site(tmp_path / "site.toml")
+    fill(site, 3600, 10, JANUARY_MS + 5 * HOUR_MS, constant(0, 22, 22), "dryer")
+    fill(site, 14 * 3600, 30, JANUARY_MS + 6 * HOUR_MS + 60_000, point="dryer")
+    with Store.create(site.state_dir) as store:  # and an inline meter that has been logged
+        setup = replace(site.point(None), reference=("inline", "heat"))
+        setup.profiles["inline"] = load_profile("mbus")
+        rows = [(JANUARY_MS + hour * HOUR_MS, struct.pack("<dB", 400 * hour, 0)) for hour in (8, 18)]
+        add_references(store, "dryer", store.setup_id(setup), rows)
+
+    stand_ins = {"/dev/ttyUSB0": f"{tmp_path}/tty --units 1", "/mnt/usb": ".", "--duration 10": "--duration 1"}
+    lines = [line for block in blocks("sh") for line in block.splitlines() if line.startswith("heatclamp ")]
+    assert len(lines) > 20
+    with simulator(site):
+        for line in lines:
+            for shown, own in stand_ins.items():
+                line = line.replace(shown, own)
+            words = shlex.split(line, comments=True)[1:]
+            if words[0] == "run":
+                heatclamp(*words)
+            elif words[0] != "simulate":  # that one is running
+                done = CliRunner().invoke(app, words)  # in this process, which is several times as quick
+                assert done.exit_code == 0, (line, done.exception, done.output)

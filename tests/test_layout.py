@@ -10,7 +10,8 @@ import sysconfig
 import pytest
 
 from outside import ROOT, program
-from sites import make_site, recorded, simulator
+from servers import free_port
+from sites import HEATCLAMP, influx_table, make_site, recorded, simulator
 
 MAY_IMPORT = {
     "models": set(),
@@ -39,7 +40,7 @@ def test_import_directions(folder):
 
 
 def test_the_models_are_pure():
-    harmless = {"collections", "dataclasses", "datetime", "functools", "itertools", "math", "typing"}
+    harmless = {"collections", "dataclasses", "datetime", "functools", "itertools", "math", "statistics", "typing"}
     assert {name for dots, name in imports("models") if dots == 0} <= harmless | {"numpy", "pydantic", "seuif97"}
 
 
@@ -76,3 +77,14 @@ def test_installed_outside_the_checkout(tmp_path, source):
     with simulator(site := make_site(tmp_path / "site")):
         run(venv / "bin/heatclamp", "run", "-c", site.path, "--duration", 1, cwd=tmp_path)
     assert recorded(site)[-1]["heat_kwh"] > 0
+
+
+def test_the_daemon_loads_nothing_of_the_analysis(tmp_path):
+    site = make_site(tmp_path, more=influx_table(f"http://127.0.0.1:{free_port()}") + '[web]\nlisten = "127.0.0.1:0"')
+    command = [sys.executable, "-X", "importtime", HEATCLAMP, "run", "-c", site.path, "--duration", "0.1"]
+    loaded = {
+        line.rpartition("|")[2].strip()
+        for line in subprocess.run(command, capture_output=True, text=True).stderr.splitlines()
+    }
+    assert {"aiohttp", "influxdb_client"} <= loaded
+    assert not loaded & {"heatclamp.analysis", "heatclamp.simulators", "polars", "GTC", "scipy", "plotly", "meterbus"}

@@ -3,8 +3,8 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from heatclamp.daemon.calendar import HOUR_MS, milliseconds, period
-from heatclamp.daemon.history import totals_between
+from heatclamp.analysis import stored_totals
+from heatclamp.daemon.calendar import HOUR_MS, milliseconds, moment, period
 from heatclamp.daemon.periods import close_periods, read_periods
 from heatclamp.daemon.service import Daemon
 from heatclamp.daemon.store import Store
@@ -78,7 +78,6 @@ def test_downtime_is_shared_out_over_its_hours(tmp_path):
 def test_heat_between_any_two_times(tmp_path, start_s, end_s):
     site = make_site(tmp_path)
     fill(site, 14_400, step_s=9, plant=steady(site))
-    with Store.read(site.state_dir) as store:
-        totals = totals_between(store, "p1", JANUARY_MS + int(start_s * 1000), JANUARY_MS + end_s * 1000)
+    totals = stored_totals(site.state_dir, "p1", *(moment(JANUARY_MS + 1000 * at_s) for at_s in (start_s, end_s)))
     assert totals.heat_kwh == pytest.approx(515.180 * (end_s - max(start_s, 0)) / 3600, rel=3e-5)
     assert totals.heat_u95_kwh == pytest.approx(0.02031 * totals.heat_kwh, rel=1e-3)

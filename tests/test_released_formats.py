@@ -1,0 +1,37 @@
+"""What a release has written opens, whole, in every later one. A fixture never changes; a new format adds one.
+
+Each holds an hour at 515.18 kW around midnight in Vienna, with ten minutes of downtime, a change of settings,
+closed periods, a forwarding position and two readings of an inline meter.
+"""
+
+import shutil
+
+import pytest
+
+from heatclamp.daemon.schema import VERSION
+from heatclamp.daemon.site import load_site
+
+from outside import ROOT
+from sites import heatclamp, heatclamp_json, influx_table, latest
+
+
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_a_released_store_export_and_site_file(tmp_path, influxd, database, version):
+    shutil.copytree(ROOT / f"tests/fixtures/v{version}", tmp_path, dirs_exist_ok=True)
+    with (tmp_path / "site.toml").open("a") as file:
+        file.write(influx_table(influxd.url, database))
+    site = load_site(tmp_path / "site.toml")
+    site.state_dir.mkdir()
+    (tmp_path / "heatclamp.sqlite").rename(site.state_dir / "heatclamp.sqlite")
+
+    for source in (site.state_dir, tmp_path / "raw.csv"):
+        result = heatclamp_json("replay", source)
+        assert (result["agrees"], result["samples"], result["missing_s"]) == (True, 62, 600)
+        assert (result["heat_kwh"], result["estimated_kwh"]) == pytest.approx((515.18, 515.18 / 6), rel=1e-4)
+    assert heatclamp_json("verify", "-c", site.path)["reference_kwh"] == 258
+
+    heatclamp("run", "-c", site.path, "--duration", 0)  # which migrates it, and sends what was left
+    assert latest(site, "dryer").state.totals.heat_kwh == result["heat_kwh"]
+    assert len(influxd.query("SELECT power_kw FROM heat", database)) == 32
+    (day,) = influxd.query("SELECT heat_kwh FROM heat_daily WHERE time < '2026-01-15T00:00:00Z'", database)
+    assert day["heat_kwh"] == pytest.approx(515.18 / 2, rel=1e-4)
