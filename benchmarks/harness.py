@@ -1,5 +1,6 @@
 """What the benchmarks share. They borrow the tests' helpers."""
 
+import logging
 import os
 import subprocess
 import sys
@@ -52,19 +53,22 @@ def _ticks() -> list[int]:
 
 
 def main(parts: dict[str, Part]) -> None:
-    """Runs the parts named on the command line, or all."""
+    """Runs the parts named on the command line, or all, each in a process of its own."""
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
-    model = next(line for line in Path("/proc/cpuinfo").read_text().splitlines() if ":" in line and "name" in line)
-    print(f"{model.partition(': ')[2]}, {os.cpu_count()} cores, Python {sys.version.split()[0]}")
-    for name in sys.argv[1:] or parts:
-        with tempfile.TemporaryDirectory(prefix="heatclamp-") as folder:
-            influxd = Influxd(Path(folder, "influxd")).start()
-            try:
-                influxd.query("CREATE DATABASE heat")
-                before = _ticks()
-                result = parts[name](Path(folder), influxd)
-                spent = [now - then for now, then in zip(_ticks(), before, strict=True)]
-                # On a shared host, this is time that the machine wanted to run and was not let.
-                print(f"{name}: {result} [{spent[7] / (sum(spent) - spent[3]):.0%} of busy time stolen]", flush=True)
-            finally:
-                influxd.stop()
+    names = sys.argv[1:] or list(parts)
+    if len(names) > 1:
+        model = Path("/proc/cpuinfo").read_text().partition("model name")[2].partition("\n")[0].strip("\t :")
+        print(f"{model}, {os.cpu_count()} cores, Python {sys.version.split()[0]}", flush=True)
+        sys.exit(max(subprocess.run([sys.executable, sys.argv[0], name]).returncode for name in names))
+    logging.disable()
+    with tempfile.TemporaryDirectory(prefix="heatclamp-") as folder:
+        influxd = Influxd(Path(folder, "influxd")).start()
+        try:
+            influxd.query("CREATE DATABASE heat")
+            before = _ticks()
+            result = parts[names[0]](Path(folder), influxd)
+            spent = [now - then for now, then in zip(_ticks(), before, strict=True)]
+            # On a shared host, this is time that the machine wanted to run and was not let.
+            print(f"{names[0]}: {result} [{spent[7] / (sum(spent) - spent[3]):.0%} of busy time stolen]")
+        finally:
+            influxd.stop()

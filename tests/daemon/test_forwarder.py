@@ -2,13 +2,18 @@
 
 import time
 
+import numpy as np
 import pytest
 
+from heatclamp.daemon.influx import Influx
+from heatclamp.daemon.lines import sample_lines
+from heatclamp.daemon.settings import InfluxSettings
 from heatclamp.daemon.site import load_site
 from heatclamp.daemon.status import read_status
 from heatclamp.models.meter import SAMPLE_NAMES
 from heatclamp.models.totals import TOTAL_NAMES
 
+from cases import compute
 from servers import Influxd, Victoria, wait_for
 from sites import influx_table, latest, make_site, metering, more_samples, recorded, until
 
@@ -84,3 +89,12 @@ async def test_names_stay_text(tmp_path, influxd, database):
     async with metering(site := load_site(site.path)):
         await more_samples(site, 2, name)
     assert {(row["site"], row["point"]) for row in influxd.query("SELECT * FROM heat", database)} == {("a b,c=d", name)}
+
+
+def test_floats_of_any_size_arrive_exactly_and_as_floats(influxd, database):
+    results = compute(flow_m3h=[0, 1e-300, 1e-7, 15, 999_999], t_supply_c=[60, 90, 60.00001, 90, 200], t_return_c=60)
+    influx = Influx(InfluxSettings(url=influxd.url, api="v1", bucket=database))
+    assert influx.write(sample_lines("", 1000 * np.arange(5), results)) is None
+    sent = influxd.query("SELECT * FROM heat", database)
+    for name, column in (results.columns | results.running.columns()).items():
+        assert [row[name] for row in sent] == column.tolist()
