@@ -23,13 +23,11 @@ def read_pair(sheet: Worksheet, u_reference_k: float, u_bath_k: float) -> PairCa
     )
     if (unit := stated_unit(sheet.table, reference)[0]) not in (None, "C"):
         raise InputError(f"{sheet.path}: the reference is in {unit}; give it in °C")
-    t_c = np.array(sheet.numbers(reference, is_small=True))
+    sheet.small = [reference]
+    t_c = np.array(sheet.numbers(reference))
     patterns = ("r?(supply|vorlauf|vl)(ohm)?|r1(ohm)?", "r?(return|rücklauf|ruecklauf|rl)(ohm)?|r2(ohm)?")
     r_ohm = np.array(
-        [
-            sheet.numbers(sheet.require(f"r_{side}", pattern), True)
-            for side, pattern in zip(SIDES, patterns, strict=True)
-        ]
+        [sheet.numbers(sheet.require(f"r_{side}", pattern)) for side, pattern in zip(SIDES, patterns, strict=True)]
     )
     for line, value_c in zip(sheet.lines, t_c, strict=True):
         if not -200 <= value_c <= 850:

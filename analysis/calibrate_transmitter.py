@@ -33,8 +33,8 @@ def read_points(
     sheet: Worksheet, item: Transmitter, u95_reference: tuple[float, float] | None, step: float | None
 ) -> list[CalibratedPoint]:
     """`u95_reference` is an absolute and a relative part. Without it, the table needs a column U."""
+    sheet.small = outputs = sheet.find_all(r"(output|reading|ausgang|messwert)\d*(ma|v)?")
     references = sheet.numbers(sheet.require("reference", "ref(erence|erenz)?(value|wert)?"))
-    outputs = sheet.find_all(r"(output|reading|ausgang|messwert)\d*(ma|v)?")
     stated = sheet.find("U", "u|u95|uref(erence)?|referenceu(95)?")
     if not outputs:
         raise InputError(f"{sheet.path}: has no column output, nor output1, output2, …; {sheet.table.listing()}")
@@ -58,7 +58,7 @@ def read_points(
     keys = references if named is None else sheet.texts(named)
 
     groups: dict[object, list[tuple[int, float, float, float]]] = {}
-    readings = zip(*(sheet.optional_numbers(column, is_small=True) for column in outputs), strict=True)
+    readings = zip(*(sheet.optional_numbers(column) for column in outputs), strict=True)
     for line, key, reference, u95, row in zip(sheet.lines, keys, references, u95s, readings, strict=True):
         if u95 < 0 or (u95 == 0 and stated is not None):
             raise sheet.refusal(line, "U must be above 0; correct it")

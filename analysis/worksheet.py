@@ -17,6 +17,7 @@ MAX_ROWS = 20_000
 class Worksheet:
     def __init__(self, path: Path, sheet: str | None = None, decimal: str | None = None) -> None:
         self.path, self.table = path, open_table(path, sheet, decimal)
+        self.small: list[int] = []  # columns known to be under a thousand, whose 9.451 settles the decimal mark
         columns, frames = list(range(len(self.table.labels))), []
         for frame in self.table.frames(columns):
             text = pl.col(map(str, columns)).cast(pl.String).str.strip_chars().fill_null("")
@@ -62,17 +63,17 @@ class Worksheet:
             raise self.refusal(self.lines[texts.index("")], f"{self.table.label(column)} is empty; fill it in")
         return texts
 
-    def optional_numbers(self, column: int | None, is_small: bool = False) -> list[float | None]:
-        """None for an empty cell. `is_small` says that the values are under a thousand."""
+    def optional_numbers(self, column: int | None) -> list[float | None]:
+        """None for an empty cell."""
         if column is None:
             return [None] * len(self.lines)
         cells = self._cells[str(column)]
-        numbers = Numerals(self.table, [column] * is_small).read(column, cells).to_list()
+        numbers = Numerals(self.table, self.small).read(column, cells).to_list()
         for line, cell, number in zip(self.lines, cells, numbers, strict=True):
             if cell and (number is None or not (number == 0 or 1e-30 < abs(number) < 1e30) or math.isnan(number)):
                 raise self.refusal(line, f'{self.table.label(column)} "{cell[:30]}" is no usable number; correct it')
         return numbers
 
-    def numbers(self, column: int, is_small: bool = False) -> list[float]:
+    def numbers(self, column: int) -> list[float]:
         self.texts(column)
-        return [number or 0.0 for number in self.optional_numbers(column, is_small)]
+        return [number or 0.0 for number in self.optional_numbers(column)]

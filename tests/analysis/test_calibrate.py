@@ -4,6 +4,8 @@ import subprocess
 import numpy as np
 import pytest
 
+from heatclamp.analysis.calibrate_transmitter import Transmitter, read_points
+from heatclamp.analysis.worksheet import Worksheet
 from heatclamp.daemon.commissioning import check_site
 from heatclamp.daemon.site import load_site
 from heatclamp.daemon.views import live_status
@@ -104,6 +106,13 @@ def test_zero_replaces_the_offset_in_force(tmp_path, of, load, offset, built):
     ) == pytest.approx(built[table], abs=0.001)
     other = {"flow": "pair", "pair": "flow"}[of]
     assert "too much for an offset" in heatclamp("calibrate", "zero", site.state_dir, "--of", other, code=2).stderr
+
+
+@pytest.mark.parametrize("marks", [";.", ";,", "\t."])
+def test_three_decimals_everywhere_are_no_thousands(tmp_path, marks):
+    (tmp_path / "t").write_text((EXAMPLES / "anemometer.csv").read_text().translate(str.maketrans(",.", marks)))
+    sheet, item = Worksheet(tmp_path / "t"), Transmitter("4-20ma", (0, 30), "m/s", None, "a.b", "in1")
+    assert read_points(sheet, item, (0.09, 0), None)[0].error == pytest.approx(5.4324 / 16 * 30 - 10.005)
 
 
 def test_the_published_transmitter():
