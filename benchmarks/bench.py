@@ -202,7 +202,7 @@ def store(folder: Path, _: Influxd) -> str:
             assert replay(next(source.tracks(None, Window()))).agrees
 
     theirs_s, ours_s = best_s(read, 3), best_s(ours, 3)
-    return f"1.2 million samples {ours_s:.2f} s; reading the rows {theirs_s:.2f} s:  {ours_s / theirs_s:.2f}×"
+    return f"1.2 million samples {ours_s:.2f} s; reading the rows {theirs_s:.2f} s: {ours_s / theirs_s:.2f}×"
 
 
 def year(folder: Path, _: Influxd) -> str:
