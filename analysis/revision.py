@@ -2,13 +2,11 @@
 
 from zoneinfo import ZoneInfo
 
-from ..daemon.calendar import Span, period
-from ..daemon.influx import Influx, Unavailable
-from ..daemon.lines import period_line, sample_lines, tag_set
+from ..daemon.influx import Influx, Unavailable, period_line, sample_lines, tag_set
+from ..daemon.site import Span, period
 from ..models import Results
 from ..models.spec import Bools
-from .periodic import Periodic
-from .recording import Batch, Track
+from .recordings import Batch, Periodic, Track
 
 
 class Revision:

@@ -4,10 +4,9 @@ from pathlib import Path
 
 from ..daemon.inputs import InputError
 from ..daemon.site import Site
-from .foreign_log import ForeignLog, LogOptions
-from .own_store import OwnStore
-from .raw_export import RawExport, read_header
-from .recording import Recording
+from .exports import RawExport, read_header
+from .logs import ForeignLog, LogOptions
+from .recordings import OwnStore, Recording
 from .tables import magic
 
 

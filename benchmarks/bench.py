@@ -14,12 +14,9 @@ import numpy as np
 import polars as pl
 from harness import Influxd, best_s, cpu_s, main, memory_mib, timed
 
-from heatclamp.analysis.own_store import OwnStore
-from heatclamp.analysis.recording import Window
-from heatclamp.analysis.replay import replay
-from heatclamp.daemon.calendar import DAY_MS
-from heatclamp.daemon.site import Site, load_site
-from heatclamp.daemon.status import read_status
+from heatclamp.analysis.recordings import OwnStore, Window, replay
+from heatclamp.daemon.site import DAY_MS, Site, load_site
+from heatclamp.daemon.store import read_status
 from heatclamp.models import Installation, heat
 
 from outside import ROOT

@@ -12,12 +12,11 @@ from pathlib import Path
 
 from harness import Influxd, main, memory_mib
 
-from heatclamp.daemon.calendar import HOUR_MS
 from heatclamp.daemon.clock import Clock
-from heatclamp.daemon.outbox import lines_between
+from heatclamp.daemon.influx.outbox import lines_between
 from heatclamp.daemon.service import Daemon
-from heatclamp.daemon.status import read_status
-from heatclamp.daemon.store import Store
+from heatclamp.daemon.site import HOUR_MS
+from heatclamp.daemon.store import Store, read_status
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Plant
 

@@ -66,7 +66,7 @@ def budget(
 
 
 def _of_file(path: Path, as_json: bool) -> None:
-    from ..analysis.free_budget import evaluate_file
+    from ..analysis.free_budgets import evaluate_file
     from ..models.rounding import with_u95
 
     budget = evaluate_file(path)
@@ -92,7 +92,7 @@ def _of_file(path: Path, as_json: bool) -> None:
 def _starting_case(config: Path | None, point: str | None) -> "tuple[str, Assessment]":
     from ..daemon.inputs import InputError
     from ..daemon.site import load_site
-    from ..daemon.status import read_status
+    from ..daemon.store import read_status
     from ..models.assessment import Assessment, nominal_flow_m3h
 
     if config is None:

@@ -8,8 +8,8 @@ from . import recorded as shared
 from .common import JsonOption, OptionalSiteOption, PointOption, console, number, print_json, say, table
 
 if TYPE_CHECKING:
-    from ..analysis.certificate import Details, Findings
-    from ..analysis.foreign_log import LogOptions
+    from ..analysis.lab import Details, Findings
+    from ..analysis.logs import LogOptions
 
 app = typer.Typer(
     help="Calibrate sensors and transmitters, and print the lines for the site file.\n\n"
@@ -40,9 +40,8 @@ def pair(
 
     Example: heatclamp calibrate pair before.csv after.csv --point dryer --certificate pair.html
     """
-    from ..analysis.calibrate_pair import pair_findings, read_pair
-    from ..analysis.certificate import load_details
-    from ..analysis.worksheet import Worksheet
+    from ..analysis.lab import load_details, pair_findings, read_pair
+    from ..analysis.tables import Worksheet
 
     files = [readings, after] if after else [readings]
     *before, latest = (read_pair(Worksheet(file, sheet, decimal), reference_u95 / 2, bath_u95 / 2) for file in files)
@@ -82,9 +81,8 @@ def transmitter(
 
     Example: heatclamp calibrate transmitter readings.csv --range 0 30 --unit m/s --reference-budget pitot.toml
     """
-    from ..analysis.calibrate_transmitter import Transmitter, read_points, transmitter_findings
-    from ..analysis.certificate import load_details
-    from ..analysis.worksheet import Worksheet
+    from ..analysis.lab import Transmitter, load_details, read_points, transmitter_findings
+    from ..analysis.tables import Worksheet
     from ..daemon.inputs import InputError
     from ..devices.profile import signal_name
 
@@ -118,7 +116,7 @@ def _reference(stated: str | None, budget: Path | None) -> tuple[float, float] |
     if stated and budget:
         raise InputError("give --reference-u95 or --reference-budget, not both")
     if budget:
-        from ..analysis.free_budget import evaluate_file
+        from ..analysis.free_budgets import evaluate_file
 
         result = evaluate_file(budget)
         if not result["value"]:
@@ -153,8 +151,8 @@ def zero(
     """
     from contextlib import closing
 
-    from ..analysis.calibrate_zero import Zero
-    from ..analysis.replay import replay
+    from ..analysis.lab import Zero
+    from ..analysis.recordings import replay
     from ..analysis.sources import open_recording
     from ..models.rounding import with_u95
 
@@ -179,8 +177,8 @@ def zero(
 def _finish(
     findings: "Findings", details: "Details", certificate: Path | None, inputs: list[Path | None], as_json: bool
 ) -> None:
-    from ..analysis.certificate import write_certificate
     from ..analysis.files import check_target
+    from ..analysis.lab import write_certificate
 
     warnings = findings.warnings
     if certificate:

@@ -8,7 +8,7 @@ from . import recorded as shared
 from .common import JsonOption, PointOption, console, print_json, progress, say, table
 
 if TYPE_CHECKING:
-    from ..analysis.compare import Entries
+    from ..analysis.lab import Entries
 
 
 def compare(
@@ -32,10 +32,10 @@ def compare(
 
     Example: heatclamp compare results.csv --rule en --report comparison.html
     """
-    from ..analysis.compare import Comparison, read_entries, write_comparison
     from ..analysis.files import check_target, sha256
+    from ..analysis.lab import Comparison, read_entries, write_comparison
     from ..analysis.sources import is_own_recording
-    from ..analysis.worksheet import Worksheet
+    from ..analysis.tables import Worksheet
     from ..daemon.inputs import InputError
 
     if report:
@@ -66,9 +66,9 @@ def _of_recordings(
 ) -> "tuple[Entries, list[str], list[tuple[str, str]]]":
     from contextlib import ExitStack, closing
 
-    from ..analysis.compare import shared_heat
-    from ..analysis.foreign_log import LogOptions
-    from ..analysis.recording import Track
+    from ..analysis.lab import shared_heat
+    from ..analysis.logs import LogOptions
+    from ..analysis.recordings import Track
     from ..analysis.sources import open_recording
     from ..daemon.inputs import InputError
 

@@ -83,8 +83,8 @@ def _write_site(state_dir: Path | None) -> "Site":
 
     from ..daemon.inputs import InputError
     from ..daemon.lock import exclusive
-    from ..daemon.schema import STORE_FILE
     from ..daemon.site import load_site
+    from ..daemon.store import STORE_FILE
 
     folder = (state_dir or Path(tempfile.mkdtemp(prefix="heatclamp-demo-"))).absolute()
     path = folder / "site.toml"
@@ -136,7 +136,7 @@ async def _show(site: "Site", daemon: "Daemon") -> None:
 
     from rich.live import Live
 
-    from ..daemon.status import read_status
+    from ..daemon.store import read_status
     from ..models.rounding import with_u95
 
     while not (daemon.web and daemon.web.url):

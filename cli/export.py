@@ -34,10 +34,9 @@ def export(
 
     import polars as pl
 
-    from ..analysis import export as engine
+    from ..analysis.exports import in_unit, period_rows, raw_rows, sample_rows, write_csv, write_parquet
     from ..analysis.files import check_target
-    from ..analysis.own_store import OwnStore, chosen_points
-    from ..analysis.raw_export import raw_rows
+    from ..analysis.recordings import OwnStore, chosen_points
     from ..daemon.inputs import InputError
     from ..daemon.site import load_site
 
@@ -59,19 +58,19 @@ def export(
         if what == "raw":
             header, frames = raw_rows(source, point, window)
         elif what == "samples":
-            frames = engine.sample_rows(source, point, window)
+            frames = sample_rows(source, point, window)
         else:
-            frames = engine.period_rows(source, point, window, "hour" if what == "hourly" else "day")
+            frames = period_rows(source, point, window, "hour" if what == "hourly" else "day")
 
         def converted() -> Iterator[pl.DataFrame]:
             for frame in frames:
                 show(source.share_read)
-                yield frame if what == "raw" else engine.in_unit(frame, unit)
+                yield frame if what == "raw" else in_unit(frame, unit)
 
         if output and is_parquet:
-            count = engine.write_parquet(converted(), output, header)
+            count = write_parquet(converted(), output, header)
         else:
-            count = engine.write_csv(converted(), output, header, site.general.timezone if german else None)
+            count = write_csv(converted(), output, header, site.general.timezone if german else None)
 
     warnings = source.warnings + ["there is nothing in that period"] * (not count)
     if as_json:

@@ -42,8 +42,7 @@ def init(
 
     from ..analysis.files import check_target, replacing
     from ..daemon.inputs import InputError
-    from ..daemon.site import load_site
-    from ..daemon.starter import Answers, site_text
+    from ..daemon.site import Answers, load_site, site_text
     from ..devices.profile import load_profile
 
     check_target(output)
@@ -104,7 +103,7 @@ def _ask(question: str, default: Any, convert: Callable[[str], Any]) -> Any:
 
 
 def _own_zone() -> str:
-    from ..daemon.settings import zone_name
+    from ..daemon.site import zone_name
 
     try:
         return zone_name(str(Path("/etc/localtime").readlink()).partition("zoneinfo/")[2])

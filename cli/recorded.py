@@ -10,8 +10,7 @@ import typer
 from .common import number, progress, say
 
 if TYPE_CHECKING:
-    from ..analysis.recording import Recording, Window
-    from ..analysis.replay import Outcome
+    from ..analysis.recordings import Outcome, Recording, Window
     from ..daemon.site import Site
 
 Result = TypeVar("Result")
@@ -60,9 +59,9 @@ def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the flags for another logger's file. It gets them together, as its argument `options`."""
 
     def with_options(**arguments: Any) -> None:
-        from ..analysis.foreign_log import LogOptions
+        from ..analysis.logs import LogOptions
         from ..daemon.inputs import InputError
-        from ..daemon.settings import zone_name
+        from ..daemon.site import zone_name
 
         given = {name: value for name in _LOG_FLAGS if (value := arguments.pop(name)) is not None}
         try:
@@ -89,8 +88,8 @@ def time_ms(flag: str, text: str, timezone: str) -> int:
     from datetime import datetime
     from zoneinfo import ZoneInfo
 
-    from ..daemon.calendar import milliseconds
     from ..daemon.inputs import InputError
+    from ..daemon.site import milliseconds
 
     try:
         when = datetime.fromisoformat(text.strip())
@@ -106,7 +105,7 @@ def time_ms(flag: str, text: str, timezone: str) -> int:
 
 
 def window(start: str | None, end: str | None, timezone: str) -> "Window":
-    from ..analysis.recording import FOREVER_MS, Window
+    from ..analysis.recordings import FOREVER_MS, Window
     from ..daemon.inputs import InputError
 
     start_ms = time_ms("--from", start, timezone) if start else -FOREVER_MS
@@ -118,7 +117,7 @@ def window(start: str | None, end: str | None, timezone: str) -> "Window":
 
 def patiently(recording: "Recording", work: Callable[[Callable[[], None]], Result]) -> Result:
     """Do the work, which gets a function to call between batches. If a log needs sorting, do it again."""
-    from ..analysis.recording import OutOfOrder
+    from ..analysis.recordings import OutOfOrder
 
     with progress(f"Reading {recording.path.name.replace('[', '(')}") as show:
         try:
@@ -128,7 +127,7 @@ def patiently(recording: "Recording", work: Callable[[Callable[[], None]], Resul
 
 
 def require_samples(recording: "Recording", outcomes: "list[Outcome]") -> None:
-    from ..analysis.foreign_log import ForeignLog
+    from ..analysis.logs import ForeignLog
     from ..daemon.inputs import InputError
 
     if not any(outcome.start_ms is not None for outcome in outcomes):

@@ -9,9 +9,9 @@ from .common import JsonOption, OptionalSiteOption, PointOption, console, print_
 from .status import totals_rows
 
 if TYPE_CHECKING:
-    from ..analysis.foreign_log import LogOptions
-    from ..analysis.recording import Recording, Track
-    from ..analysis.report import Section
+    from ..analysis.logs import LogOptions
+    from ..analysis.recordings import Recording, Track
+    from ..analysis.reports import Section
     from ..analysis.revision import Revision
     from ..daemon.site import Site
 
@@ -40,10 +40,9 @@ def replay(
     """
     from contextlib import closing
 
-    from ..analysis import replay as engine
-    from ..analysis.digest import Digest
     from ..analysis.files import check_target
-    from ..analysis.report import Section, write_report
+    from ..analysis.recordings import replay as replay_track
+    from ..analysis.reports import Digest, Section, write_report
     from ..analysis.sources import open_recording
     from ..daemon.inputs import Failure
 
@@ -58,7 +57,7 @@ def replay(
             sections = []
             for track in recording.tracks(point, window):
                 digest, sender = Digest(track), reviser and reviser(track)
-                outcome = engine.replay(track, [digest] * bool(report) + ([sender] if sender else []), tick)
+                outcome = replay_track(track, [digest] * bool(report) + ([sender] if sender else []), tick)
                 if sender:
                     sender.finish()
                 sections.append(Section(outcome, digest, digest.days.slices(), outcome.warnings()))
@@ -90,7 +89,7 @@ def _reviser(site: "Site | None", revision: str, recording: "Recording") -> "Cal
     from ..analysis.revision import Revision
     from ..daemon.influx import Influx
     from ..daemon.inputs import InputError
-    from ..daemon.settings import checked_name
+    from ..daemon.site import checked_name
 
     if not (site and site.influx):
         raise InputError("--revision needs a site file with an [influx] table; give it with -c")

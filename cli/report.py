@@ -25,8 +25,8 @@ def report(
     from contextlib import closing
 
     from ..analysis.files import check_target
-    from ..analysis.own_store import OwnStore
-    from ..analysis.report import stored_section, write_report
+    from ..analysis.recordings import OwnStore
+    from ..analysis.reports import stored_section, write_report
     from ..daemon.site import load_site
     from ..models.rounding import with_u95
 

@@ -20,10 +20,9 @@ def resend(
     """
     from contextlib import closing
 
-    from ..analysis.own_store import chosen_points
-    from ..daemon.influx import Influx
+    from ..analysis.recordings import chosen_points
+    from ..daemon.influx import Influx, Resending
     from ..daemon.inputs import Failure, InputError
-    from ..daemon.resend import Resending
     from ..daemon.site import load_site
     from ..daemon.store import Store
 

@@ -60,8 +60,8 @@ def simulate(
 
 def _playing(site: "Site", source: Path, speed: float) -> "tuple[Rig, list[Playback]]":
     """Points are matched by name. A recording of one point plays on all."""
-    from ..analysis.foreign_log import LogOptions
-    from ..analysis.recording import Window
+    from ..analysis.logs import LogOptions
+    from ..analysis.recordings import Window
     from ..analysis.sources import open_recording
     from ..simulators.playback import Playback
 
@@ -86,8 +86,8 @@ def simulated(site: "Site", load: str, seed: int = 0, flaws: "Flaws | None" = No
     """A plant behind each point, built just as the site file describes it."""
     import time
 
-    from ..daemon.calendar import period
     from ..daemon.inputs import InputError, choices
+    from ..daemon.site import period
     from ..simulators.live import LivePlant
     from ..simulators.loads import LOADS
     from ..simulators.plant import Plant

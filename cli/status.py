@@ -12,7 +12,7 @@ def status(config: SiteOption, as_json: JsonOption = False) -> None:
     Example: heatclamp status -c site.toml
     """
     from ..daemon.site import load_site
-    from ..daemon.status import read_status
+    from ..daemon.store import read_status
 
     site = load_site(config)
     now = read_status(site)

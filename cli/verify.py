@@ -8,9 +8,9 @@ from . import recorded as shared
 from .common import JsonOption, OptionalSiteOption, PointOption, console, number, print_json, say, table
 
 if TYPE_CHECKING:
-    from ..analysis.foreign_log import LogOptions
-    from ..analysis.recording import Recording, Track
-    from ..analysis.verify import RegisterColumn, RegisterReadings, Verification
+    from ..analysis.logs import LogOptions
+    from ..analysis.recordings import Recording, Track
+    from ..analysis.reports import RegisterColumn, RegisterReadings, Verification
 
 
 @shared.with_log_options
@@ -48,12 +48,10 @@ def verify(
     from contextlib import closing
     from dataclasses import replace
 
-    from ..analysis import verify as engine
-    from ..analysis.digest import Digest
     from ..analysis.files import check_target
-    from ..analysis.recording import Window
-    from ..analysis.replay import replay
-    from ..analysis.report import Section, write_report
+    from ..analysis.recordings import Window, replay
+    from ..analysis.reports import TYPED_TIME_S, Digest, LoadSeen, Section, write_report
+    from ..analysis.reports import verify as check_meter
     from ..analysis.sources import open_recording
     from ..daemon.inputs import InputError
 
@@ -72,15 +70,13 @@ def verify(
 
         def work(tick: Callable[[], None]) -> "tuple[Section, Verification]":
             track = next(recording.tracks(recording.one_point(point), window))
-            register, load, digest = _register(recording, track, typed), engine.LoadSeen(min_delta_t), Digest(track)
+            register, load, digest = _register(recording, track, typed), LoadSeen(min_delta_t), Digest(track)
             outcome = replay(track, [register, load, *[digest] * bool(report)], tick)
             shared.require_samples(recording, [outcome])
             if typed and 2 <= len(register.anchors) < len(typed[0]):
                 recording.warnings.append("readings that lie outside the recording are left out")
             step_kwh = register.resolution_kwh if resolution is None else resolution
-            check = engine.verify(
-                register.anchors, step_kwh, load, qp, accuracy_class, engine.TYPED_TIME_S * bool(typed)
-            )
+            check = check_meter(register.anchors, step_kwh, load, qp, accuracy_class, TYPED_TIME_S * bool(typed))
             return Section(outcome, digest, digest.days.slices(), recording.warnings + outcome.warnings()), check
 
         section, check = shared.patiently(recording, work)
@@ -122,11 +118,11 @@ def _typed(readings: list[str], unit: str | None, zone: str) -> tuple[list[tuple
 def _register(
     recording: "Recording", track: "Track", typed: tuple[list[tuple[int, float]], float] | None
 ) -> "RegisterColumn | RegisterReadings":
-    from ..analysis.foreign_log import REGISTER, ForeignLog
-    from ..analysis.own_store import OwnStore
-    from ..analysis.verify import RegisterColumn, RegisterReadings
+    from ..analysis.logs import REGISTER, ForeignLog
+    from ..analysis.recordings import OwnStore
+    from ..analysis.reports import RegisterColumn, RegisterReadings
     from ..daemon.inputs import UNITS, InputError
-    from ..daemon.references import read_references
+    from ..daemon.store import read_references
 
     if typed:
         return RegisterReadings(track, *typed)

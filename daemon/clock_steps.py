@@ -5,13 +5,9 @@ import time
 from dataclasses import replace
 
 from .alarms import Alarms, log
-from .calendar import DAY_MS
 from .clock import STEP_MS, Clock
-from .history import resume, stretches
-from .ledger import Entry, append
-from .periods import reopen_periods
-from .references import shift_references
-from .store import Position, Store
+from .site import DAY_MS
+from .store import Entry, Position, Store, append, reopen_periods, resume, shift_references, stretches
 
 EARLIEST_MS = 1_735_689_600_000  # 2025: no clock that shows less has been set
 _PATIENCE_S = 900.0  # with a clock that is behind the store; after that, the store is taken to have been wrong

@@ -20,8 +20,7 @@ from ..models.plausibility import sound_speed_deviation_percent
 from ..models.rounding import with_u95
 from .acquisition import Field
 from .lock import is_running
-from .setup import Setup
-from .site import Site
+from .site import Setup, Site
 
 Level = Literal["ok", "warning", "failure"]
 _BORE_PERCENT = 0.2  # of the diameter; twice that in the flow
@@ -187,8 +186,7 @@ def _check_influx(checkup: Checkup, site: Site) -> None:
     if site.influx is None:
         checkup.add("ok", "influx", "not set up; the local store alone serves")
         return
-    from .influx import Influx, Unavailable
-    from .lines import health_line
+    from .influx import Influx, Unavailable, health_line
 
     influx = Influx(site.influx)
     try:

@@ -3,8 +3,8 @@
 Folders that may not import `devices` take them from here.
 """
 
-from ..devices.documents import InputError, Table, choices, explain, read_toml, text_encoding, toml_key, toml_text
 from ..devices.profile import SIGNALS
+from ..devices.toml_files import InputError, Table, choices, explain, read_toml, text_encoding, toml_key, toml_text
 from ..devices.units import STANDARD_UNIT, UNITS, unit_name
 
 __all__ = [

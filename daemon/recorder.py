@@ -8,12 +8,10 @@ import numpy as np
 from ..models import FLAGS, flag_names
 from .alarms import Alarms
 from .clock import Clock
-from .keeper import Keeper, Tail
-from .ledger import Appended, Entry, append
-from .references import add_references
-from .setup import Setup
-from .store import Store
-from .timeline import Timeline
+from .clock_steps import Timeline
+from .recovery import Keeper, Tail
+from .site import Setup
+from .store import Appended, Entry, Store, add_references, append
 
 # The device's own alarm already tells of these.
 _DEVICE_FLAGS = ("link_down", "no_reply", "bad_reply")

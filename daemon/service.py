@@ -14,17 +14,15 @@ from .alarms import Alarms, log
 from .clock import Clock
 from .inputs import Failure, InputError
 from .jobs import Jobs
-from .keeper import Keeper
 from .lock import exclusive
-from .notify import feed_watchdog, notify
-from .periods import close_periods
 from .recorder import Recorder
-from .retention import prune
-from .schema import STORE_FILE
+from .recovery import Keeper
 from .site import Site, load_site
+from .store import STORE_FILE, close_periods, prune
+from .systemd import feed_watchdog, notify
 
 if TYPE_CHECKING:
-    from .forwarder import Forwarder
+    from .influx import Forwarder
     from .web import WebServer
 
 _LAST_SEND_S = 5.0
@@ -139,8 +137,7 @@ class Daemon:
     def _start_forwarder(self) -> None:
         self._forwarder = None
         if self.site.influx:
-            from .forwarder import Forwarder
-            from .influx import Influx
+            from .influx import Forwarder, Influx
 
             influx, name = Influx(self.site.influx), self.site.general.name
             self._forwarder = Forwarder(self._keeper, influx, self.alarms, name, self.health, self._are_times_firm)

@@ -52,7 +52,7 @@ class KmpDriver(QuantityDriver):
 
 class MbusDriver(QuantityDriver):
     async def _ask(self) -> Mapping[Any, Quantity]:
-        from . import mbus  # pyMeterBus brings a cipher library and YAML, which most sites need not load
+        from . import mbus
 
         await self._link.exchange(self._unit, mbus.request(mbus.RESET, self._unit), mbus.find_acknowledgement, 1)
         parse = partial(mbus.find_reply, self._unit)

@@ -17,8 +17,8 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 import serial
 from pydantic import Field, field_validator
 
-from .documents import Lower, Table
 from .readings import Fault, ReadError
+from .toml_files import Lower, Table
 
 Reply = TypeVar("Reply")
 Framing = Literal["tcp", "rtu", "ascii"]

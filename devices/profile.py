@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationError, model_validator
 
-from .documents import InputError, Lower, Table, Upper, choices, explain, read_toml
+from .toml_files import InputError, Lower, Table, Upper, choices, explain, read_toml
 from .units import UNITS, unit_name
 
 SHIPPED = Path(__file__).parent / "profiles"

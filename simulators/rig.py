@@ -2,9 +2,9 @@
 
 from typing import Self
 
-from ..devices.documents import InputError
 from ..devices.link import BusSettings
 from ..devices.profile import Profile
+from ..devices.toml_files import InputError
 from .device import SimulatedDevice
 from .live import READING_OF_COLUMN, LivePlant
 from .playback import Playback

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
-from ..devices.documents import InputError
 from ..devices.link import BusSettings, SerialAddress, SocketAddress, is_loopback
+from ..devices.toml_files import InputError
 from .device import SimulatedDevice
 from .modbus import ModbusResponder
 from .protocols import FujiResponder, KmpResponder, MbusResponder

@@ -14,11 +14,9 @@ from typer.testing import CliRunner
 
 from heatclamp import models
 from heatclamp.cli.main import app
-from heatclamp.daemon.calendar import HOUR_MS
-from heatclamp.daemon.references import add_references
-from heatclamp.daemon.settings import SiteFile
-from heatclamp.daemon.site import load_site
-from heatclamp.daemon.store import Store
+from heatclamp.daemon.site import HOUR_MS, load_site
+from heatclamp.daemon.site.settings import SiteFile
+from heatclamp.daemon.store import Store, add_references
 from heatclamp.devices.profile import load_profile, shipped_profiles
 from heatclamp.models import FLAGS
 from heatclamp.models.meter import SAMPLE_NAMES

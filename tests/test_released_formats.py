@@ -8,8 +8,8 @@ import shutil
 
 import pytest
 
-from heatclamp.daemon.schema import VERSION
 from heatclamp.daemon.site import load_site
+from heatclamp.daemon.store.schema import VERSION
 
 from outside import ROOT
 from sites import heatclamp, heatclamp_json, influx_table, latest

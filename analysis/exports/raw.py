@@ -14,16 +14,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ..daemon.history import Mark, Stretch
-from ..daemon.inputs import InputError
-from ..daemon.setup import Setup
-from ..daemon.site import Site
-from ..models import State, Totals
-from ..models.meter import BATCH_SAMPLES
-from .own_store import OwnStore, chosen_points, under_new_settings
-from .recording import Recording, Track, Window
-from .tables import magic, open_table
-from .text_table import TextFile
+from ...daemon.inputs import InputError
+from ...daemon.site import Setup, Site
+from ...daemon.store import Mark, Stretch
+from ...models import State, Totals
+from ...models.meter import BATCH_SAMPLES
+from ..recordings import OwnStore, Recording, Track, Window, chosen_points, under_new_settings
+from ..tables import TextFile, magic, open_table
 
 MARK = "heatclamp raw export"
 FORMAT = 1

@@ -10,17 +10,14 @@ from typing import Any, BinaryIO
 import numpy as np
 import polars as pl
 
-from ..daemon.calendar import Span
-from ..daemon.inputs import UNITS
-from ..models import flag_names
-from ..models.meter import SAMPLE_NAMES
-from ..models.totals import TOTAL_NAMES
-from .files import replacing
-from .own_store import OwnStore, chosen_points
-from .periodic import stored_slices
-from .raw_export import MARK
-from .recording import Window
-from .replay import Outcome, computed
+from ...daemon.inputs import UNITS
+from ...daemon.site import Span
+from ...models import flag_names
+from ...models.meter import SAMPLE_NAMES
+from ...models.totals import TOTAL_NAMES
+from ..files import replacing
+from ..recordings import Outcome, OwnStore, Window, chosen_points, computed, stored_slices
+from .raw import MARK
 
 _TIME = pl.Datetime("ms", "UTC")
 _PART_ROWS = 200_000

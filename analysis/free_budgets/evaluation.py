@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from ..daemon.inputs import Failure, InputError, choices, explain, read_toml
-from ..models.monte_carlo import COVERAGE
+from ...daemon.inputs import Failure, InputError, choices, explain, read_toml
+from ...models.monte_carlo import COVERAGE
 from .budget_file import BudgetFile
 from .formula import CONSTANTS, FUNCTIONS, Formula
 

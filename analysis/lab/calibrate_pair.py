@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ..daemon.inputs import InputError, toml_key, toml_text
-from ..models import pt100
-from ..models.pair_calibration import REPRODUCIBILITY_PERCENT, PairCalibration, bath_points, drift_k, fit_sensor
-from ..models.rounding import decimal_step, decimals, fixed
+from ...daemon.inputs import InputError, toml_key, toml_text
+from ...models import pt100
+from ...models.pair_calibration import REPRODUCIBILITY_PERCENT, PairCalibration, bath_points, drift_k, fit_sensor
+from ...models.rounding import decimal_step, decimals, fixed
+from ..logs import stated_unit
+from ..tables import Worksheet
 from .certificate import Details, Findings
-from .columns import stated_unit
-from .worksheet import Worksheet
 
 SIDES = ("supply", "return")
 _SUSPECT_RESIDUAL_K = 0.05

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..daemon.inputs import SIGNALS, UNITS, InputError, toml_key, toml_text, unit_name
-from ..models.rounding import decimal_step, decimals, fixed
-from ..models.transmitter_calibration import CalibratedPoint, Scale, calibrate_point
+from ...daemon.inputs import SIGNALS, UNITS, InputError, toml_key, toml_text, unit_name
+from ...models.rounding import decimal_step, decimals, fixed
+from ...models.transmitter_calibration import CalibratedPoint, Scale, calibrate_point
+from ..logs import stated_unit
+from ..tables import Worksheet
 from .certificate import Details, Findings
-from .columns import stated_unit
-from .worksheet import Worksheet
 
 _ASSUMED_PERMITTED = 0.01  # of the span
 

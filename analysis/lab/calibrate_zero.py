@@ -5,12 +5,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..daemon.inputs import InputError, toml_key
-from ..models import Installation, Results
-from ..models.flags import BIT, VOIDING
-from ..models.power import operating_point
-from ..models.spec import Bools, Floats
-from .recording import Batch
+from ...daemon.inputs import InputError, toml_key
+from ...models import Installation, Results
+from ...models.flags import BIT, VOIDING
+from ...models.power import operating_point
+from ...models.spec import Bools, Floats
+from ..recordings import Batch
 
 MAX_SAMPLES = 2_000_000
 _PARTS = 10

@@ -7,9 +7,9 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from ..daemon.inputs import Table, explain, read_toml
-from .documents import write_document
-from .files import sha256
+from ...daemon.inputs import Table, explain, read_toml
+from ..files import sha256
+from ..reports import write_document
 
 
 class Details(Table):

@@ -7,17 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..daemon.calendar import iso
-from ..daemon.history import Marker
-from ..daemon.inputs import InputError
-from ..models import Results, Totals
-from ..models.comparison import Result, Rule, evaluate
-from ..models.rounding import duration
-from ..models.spec import Bools
-from .documents import write_document
-from .recording import Batch, Track
-from .replay import replay
-from .worksheet import Worksheet
+from ...daemon.inputs import InputError
+from ...daemon.site import iso
+from ...daemon.store import Marker
+from ...models import Results, Totals
+from ...models.comparison import Result, Rule, evaluate
+from ...models.rounding import duration
+from ...models.spec import Bools
+from ..recordings import Batch, Track, replay
+from ..reports import write_document
+from ..tables import Worksheet
 
 MAX_PARTICIPANTS = 100
 

@@ -2,10 +2,8 @@
 
 import re
 
-from ..daemon.inputs import UNITS, InputError, unit_name
-from .layout import CLOCK, DATE
-from .numerals import cell_unit
-from .tables import Table
+from ...daemon.inputs import UNITS, InputError, unit_name
+from ..tables import CLOCK, DATE, Table, cell_unit
 
 FLOW_QUANTITIES = ("flow", "mass flow")
 TEMPERATURE_QUANTITIES = ("temperature", "resistance")

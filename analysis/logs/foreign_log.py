@@ -8,20 +8,19 @@ from typing import Any
 
 import polars as pl
 
-from ..daemon.inputs import UNITS, InputError, choices
-from ..daemon.setup import COLUMNS, Setup
-from ..models import Installation, Meter, Results, Samples, State
-from ..models.meter import BATCH_SAMPLES
-from ..models.rounding import duration
-from ..models.spec import Floats, Ints
+from ...daemon.inputs import UNITS, InputError, choices
+from ...daemon.site import COLUMNS, Setup
+from ...models import Installation, Meter, Results, Samples, State
+from ...models.meter import BATCH_SAMPLES
+from ...models.rounding import duration
+from ...models.spec import Floats, Ints
+from ..recordings import OutOfOrder, Recording, Track, Window
+from ..tables import Numerals, open_table, plain
 from .columns import FLOW_QUANTITIES, TEMPERATURE_QUANTITIES, find_reading, find_time, find_unit, stated_unit
-from .doubts import Doubts
-from .numerals import Numerals
+from .odd_rows import Tally, without_repeats, without_sentinels
 from .ordering import as_they_come, one_ahead, sorted_on_disk
-from .recording import OutOfOrder, Recording, Track, Window
-from .tables import open_table, plain
-from .tally import Tally, without_repeats, without_sentinels
 from .timestamps import Timestamps
+from .value_checks import Doubts
 
 _GAP_STEPS = 5
 _ROWS_FOR_STEP = 10_000  # at least; the typical step is their median

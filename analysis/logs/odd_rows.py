@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from ..daemon.calendar import HOUR_MS
+from ...daemon.site import HOUR_MS
 
 _LINES_SHOWN = 5
 # What loggers write for "no reading", whatever the unit.

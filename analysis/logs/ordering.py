@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import polars as pl
 
-from .recording import OutOfOrder
+from ..recordings import OutOfOrder
 
 Item = TypeVar("Item")
 _SAMPLE_EVERY, _SAMPLES_PER_PART = 1000, 400  # so a sorted part has about 400,000 rows

@@ -3,8 +3,8 @@
 import numpy as np
 import polars as pl
 
-from ..models import Pipe
-from ..models.rounding import duration
+from ...models import Pipe
+from ...models.rounding import duration
 
 _COARSE_STEP_S = 900
 _ROUGH_SHARE = 0.25  # of the mean power, changing from row to row

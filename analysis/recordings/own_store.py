@@ -7,13 +7,10 @@ from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
-from ..daemon.calendar import iso, milliseconds
-from ..daemon.history import Stretch, block_mark, stretches, totals_at
-from ..daemon.inputs import InputError, choices
-from ..daemon.setup import Setup
-from ..daemon.site import Site
-from ..daemon.store import Position, Store
-from ..models import State, Totals
+from ...daemon.inputs import InputError, choices
+from ...daemon.site import Setup, Site, iso, milliseconds
+from ...daemon.store import Position, Store, Stretch, block_mark, stretches, totals_at
+from ...models import State, Totals
 from .recording import FOREVER_MS, Recording, Track, Window
 
 

@@ -4,11 +4,10 @@ from collections.abc import Iterator
 from itertools import chain, pairwise, takewhile
 from zoneinfo import ZoneInfo
 
-from ..daemon.calendar import Span, boundaries
-from ..daemon.history import Mark, Marker
-from ..daemon.periods import read_periods
-from ..models import Results, Totals
-from ..models.spec import Bools
+from ...daemon.site import Span, boundaries
+from ...daemon.store import Mark, Marker, read_periods
+from ...models import Results, Totals
+from ...models.spec import Bools
 from .own_store import OwnStore
 from .recording import Batch, Track, Window
 

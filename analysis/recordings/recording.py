@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from ..daemon.history import Mark
-from ..daemon.inputs import InputError, choices
-from ..daemon.setup import Setup
-from ..models import Installation, Results, Samples, State, Totals
-from ..models.spec import Ints
-from .files import sha256
+from ...daemon.inputs import InputError, choices
+from ...daemon.site import Setup
+from ...daemon.store import Mark
+from ...models import Installation, Results, Samples, State, Totals
+from ...models.spec import Ints
+from ..files import sha256
 
 FOREVER_MS = 2**62
 

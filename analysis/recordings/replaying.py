@@ -7,13 +7,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..daemon.calendar import iso
-from ..daemon.history import Marker
-from ..daemon.setup import Calibration
-from ..models import FLAGS, Installation, Results, Totals, flag_names
-from ..models.flags import BIT
-from ..models.rounding import duration
-from ..models.spec import Bools
+from ...daemon.site import Calibration, iso
+from ...daemon.store import Marker
+from ...models import FLAGS, Installation, Results, Totals, flag_names
+from ...models.flags import BIT
+from ...models.rounding import duration
+from ...models.spec import Bools
 from .recording import Batch, Track
 
 AGREEMENT = 1e-9

@@ -6,16 +6,13 @@ from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from ..daemon.calendar import moment
-from ..models import Installation, Pipe, Sensor, Surface, Totals
-from ..models.rounding import decimals, fixed, with_u95
-from .digest import Digest
-from .documents import write_document
-from .own_store import OwnStore
-from .periodic import Slice, stored_slices, stored_window
-from .recording import Recording, Track, Window
-from .replay import Outcome, replay
-from .verify import Verification
+from ...daemon.site import moment
+from ...models import Installation, Pipe, Sensor, Surface, Totals
+from ...models.rounding import decimals, fixed, with_u95
+from ..recordings import Outcome, OwnStore, Recording, Slice, Track, Window, replay, stored_slices, stored_window
+from .html_file import write_document
+from .meter_check import Verification
+from .report_figures import Digest
 
 _INSTALLATIONS_SHOWN = 10
 

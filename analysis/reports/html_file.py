@@ -6,8 +6,8 @@ from typing import Any
 
 from markupsafe import Markup
 
-from ..daemon.pages import environment, plotly_script
-from .files import replacing
+from ...daemon.pages import environment, plotly_script
+from ..files import replacing
 
 
 def write_document(path: Path, template: str, inputs: list[tuple[str, str]], **values: Any) -> None:

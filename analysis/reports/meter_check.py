@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..daemon.calendar import iso
-from ..daemon.history import Marker
-from ..daemon.inputs import InputError
-from ..models import Results, Totals, conformity
-from ..models.rounding import decimal_step, duration
-from ..models.spec import Bools, Floats
-from .recording import Batch, Track
+from ...daemon.inputs import InputError
+from ...daemon.site import iso
+from ...daemon.store import Marker
+from ...models import Results, Totals, conformity
+from ...models.rounding import decimal_step, duration
+from ...models.spec import Bools, Floats
+from ..recordings import Batch, Track
 
 _FLOW_BINS_M3H = np.geomspace(1e-4, 1e6, 4001)
 TYPED_TIME_S = 60.0  # ± of a time that somebody noted down

@@ -4,11 +4,10 @@ import heapq
 
 import numpy as np
 
-from ..daemon.outline import Outline
-from ..models import Results
-from ..models.spec import Bools
-from .periodic import Periodic
-from .recording import Batch, Track
+from ...daemon.pages import Outline
+from ...models import Results
+from ...models.spec import Bools
+from ..recordings import Batch, Periodic, Track
 
 _GAPS_LISTED = 15
 _POSITIVE_KW = np.geomspace(1e-3, 1e7, 4601)  # steps of 0.5 %

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import polars as pl
 
-from ..daemon.inputs import InputError, choices
-from .layout import SPACES, Layout, Row, find_layout, find_separator, records
+from ...daemon.inputs import InputError, choices
+from .header import SPACES, Layout, Row, find_layout, find_separator, records
 from .numerals import with_points
-from .text_table import TextFile
+from .text_file import TextFile
 
 MAX_COLUMNS = 5000
 MAX_WORKBOOK_BYTES = 2**30  # unpacked; a workbook is read whole

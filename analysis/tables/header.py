@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from statistics import median
 
-from ..daemon.inputs import unit_name
+from ...daemon.inputs import unit_name
 from .dates import WEEKDAY
 
 Row = list[str]

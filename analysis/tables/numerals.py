@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
-from ..daemon.inputs import InputError
+from ...daemon.inputs import InputError
 
 if TYPE_CHECKING:
-    from .tables import Table
+    from .formats import Table
 
 _OTHER = {".": ",", ",": "."}
 _BLANKS = "[ '’]"  # these only ever part thousands; NFKC has made every space a plain one

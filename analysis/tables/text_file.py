@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from ..daemon.inputs import InputError, text_encoding
-from .layout import SPACES, records, split
+from ...daemon.inputs import InputError, text_encoding
+from .header import SPACES, records, split
 
 PIECE_BYTES = 4 * 2**20
 MAX_LINE_BYTES = 2**20

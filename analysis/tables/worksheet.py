@@ -6,10 +6,10 @@ from pathlib import Path
 
 import polars as pl
 
-from ..daemon.inputs import InputError
-from .columns import stated_unit
+from ...daemon.inputs import InputError
+from ..logs import stated_unit
+from .formats import open_table, plain
 from .numerals import Numerals
-from .tables import open_table, plain
 
 MAX_ROWS = 20_000
 

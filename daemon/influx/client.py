@@ -9,8 +9,8 @@ from influxdb_client.client.influxdb_client import InfluxDBClient
 from influxdb_client.rest import ApiException
 from urllib3.exceptions import HTTPError
 
-from .inputs import Failure
-from .settings import InfluxSettings
+from ..inputs import Failure
+from ..site import InfluxSettings
 
 MAX_LINES = 5000  # suits every version
 _LONGEST_RETRY_AFTER_S = 3600.0

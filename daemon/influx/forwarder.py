@@ -7,14 +7,13 @@ import threading
 import time
 from collections.abc import Callable
 
-from .alarms import Alarms, log
-from .influx import Influx, Refusal, Unavailable
-from .keeper import Keeper
-from .lines import health_line
+from ..alarms import Alarms, log
+from ..clock_steps import EARLIEST_MS
+from ..recovery import Keeper
+from ..store import Store, uplink_counts
+from .client import Influx, Refusal, Unavailable
+from .line_protocol import health_line
 from .outbox import Outbox, newest_lines
-from .status import uplink_counts
-from .store import Store
-from .timeline import EARLIEST_MS
 
 _FIRST_WAIT_S, _LONGEST_WAIT_S = 0.5, 60.0
 _HEALTH_EVERY_S = 60.0

@@ -7,11 +7,11 @@ from functools import lru_cache
 import numpy as np
 from pydantic_core import to_json
 
-from ..models import Results, Totals, flag_names
-from ..models.meter import SAMPLE_NAMES
-from ..models.spec import Floats, Ints
-from ..models.totals import TOTAL_NAMES
-from .calendar import Span
+from ...models import Results, Totals, flag_names
+from ...models.meter import SAMPLE_NAMES
+from ...models.spec import Floats, Ints
+from ...models.totals import TOTAL_NAMES
+from ..site import Span
 
 PERIOD_MEASUREMENT: dict[Span, str] = {"hour": "heat_hourly", "day": "heat_daily"}
 

@@ -7,13 +7,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ..models import State
-from .history import recompute, resume, stretches
-from .influx import MAX_LINES
-from .ledger import Appended
-from .lines import period_line, sample_lines, tag_set
-from .periods import Period, read_periods
-from .store import Position, Store
+from ...models import State
+from ..store import Appended, Period, Position, Store, read_periods, recompute, resume, stretches
+from .client import MAX_LINES
+from .line_protocol import period_line, sample_lines, tag_set
 
 MAX_REJECTED = 100_000  # kept lines; `resend --from` can make the older ones again
 _FEWEST_LINES = 250  # per point and request, when many points have a backlog

@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 
-from .calendar import iso
-from .influx import MAX_LINES, Influx
+from ..site import iso
+from ..store import Store, read_periods
+from .client import MAX_LINES, Influx
 from .outbox import lines_between, period_lines
-from .periods import read_periods
-from .store import Store
 
 
 class Resending:

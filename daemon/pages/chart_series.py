@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..models import Results
-from ..models.spec import Bools, Floats, Ints
-from .calendar import moment
+from ...models import Results
+from ...models.spec import Bools, Floats, Ints
+from ..site import moment
 
 _CURVES = ("power_kw", "flow_m3h", "t_supply_c", "t_return_c")
 _LOW_ROWS = (*_CURVES, "band", "time")  # of each bucket, the least of these, and then the greatest

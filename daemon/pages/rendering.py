@@ -6,8 +6,8 @@ from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from ..models import FLAGS
-from ..models.rounding import duration, with_u95
+from ...models import FLAGS
+from ...models.rounding import duration, with_u95
 
 TEMPLATES = Path(__file__).parent / "templates"
 

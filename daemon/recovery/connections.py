@@ -10,13 +10,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from ..models import State
-from .alarms import Alarms
-from .inputs import InputError
-from .ledger import Appended
-from .schema import STORE_FILE
-from .setup import Setup
-from .store import Block, Corrupt, Store
+from ...models import State
+from ..alarms import Alarms
+from ..inputs import InputError
+from ..site import Setup
+from ..store import STORE_FILE, Appended, Block, Corrupt, Store
 
 SPARE_FILE = "totals.json"
 Tail = tuple[Block, Setup]

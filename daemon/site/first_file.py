@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from ..devices.documents import InputError, toml_key, toml_text
-from ..devices.profile import Profile
+from ...devices.profile import Profile
+from ...devices.toml_files import InputError, toml_key, toml_text
 
 
 @dataclass(frozen=True)

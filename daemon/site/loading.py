@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 from pydantic_settings import SettingsError
 
-from ..devices.documents import InputError, choices, explain, read_toml
-from ..devices.link import BusSettings, SerialAddress, is_loopback
-from ..devices.profile import Profile, load_profile
+from ...devices.link import BusSettings, SerialAddress, is_loopback
+from ...devices.profile import Profile, load_profile
+from ...devices.toml_files import InputError, choices, explain, read_toml
 from .settings import DeviceSettings, InfluxSettings, SiteFile, SiteTable, WebSettings
 from .setup import Setup, wire
 

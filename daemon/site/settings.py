@@ -9,10 +9,10 @@ from zoneinfo import ZoneInfo, available_timezones
 from pydantic import AfterValidator, Field, SecretStr, field_validator, model_validator
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
-from ..devices.documents import Lower, Table, choices
-from ..devices.link import BusSettings
-from ..devices.profile import Analog, Order
-from ..models import Installation
+from ...devices.link import BusSettings
+from ...devices.profile import Analog, Order
+from ...devices.toml_files import Lower, Table, choices
+from ...models import Installation
 
 MAX_POINTS = 10_000
 

@@ -9,12 +9,12 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
-from ..devices.documents import InputError, choices
-from ..devices.profile import Channel, Profile
-from ..devices.readings import Decoder, record_type
-from ..models import Installation, Meter, Samples
-from ..models.flags import BIT, FLAGS
-from ..models.spec import Floats
+from ...devices.profile import Channel, Profile
+from ...devices.readings import Decoder, record_type
+from ...devices.toml_files import InputError, choices
+from ...models import Installation, Meter, Samples
+from ...models.flags import BIT, FLAGS
+from ...models.spec import Floats
 from .calendar import moment
 from .settings import PointSettings, SiteTable
 

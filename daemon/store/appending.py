@@ -8,14 +8,13 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from ..models import Results, State, flag_names
-from ..models.meter import BATCH_SAMPLES
-from ..models.spec import Ints
-from .calendar import iso, period
+from ...models import Results, State, flag_names
+from ...models.meter import BATCH_SAMPLES
+from ...models.spec import Ints
+from ..site import Setup, iso, period
+from .database import Block, Position, Store
 from .history import Stretch
 from .periods import reopen_periods
-from .setup import Setup
-from .store import Block, Position, Store
 
 
 @dataclass(frozen=True)

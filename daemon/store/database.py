@@ -14,11 +14,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..devices.documents import InputError
-from ..models import State
-from ..models.spec import Ints
+from ...devices.toml_files import InputError
+from ...models import State
+from ...models.spec import Ints
+from ..site import Records, Setup
 from .schema import STORE_FILE, open_for_reading, open_for_writing
-from .setup import Records, Setup
 
 
 class Position(NamedTuple):

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..models import Installation, Results, Samples, State, Totals
-from ..models.meter import BATCH_SAMPLES
-from ..models.spec import Ints
-from .setup import Records, Setup
-from .store import Block, Position, Store
+from ...models import Installation, Results, Samples, State, Totals
+from ...models.meter import BATCH_SAMPLES
+from ...models.spec import Ints
+from ..site import Records, Setup
+from .database import Block, Position, Store
 
 
 @dataclass(frozen=True)

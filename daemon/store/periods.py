@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from datetime import tzinfo
 from typing import NamedTuple
 
-from ..models import Totals
-from .calendar import DAY_MS, Span, period
+from ...models import Totals
+from ..site import DAY_MS, Span, period
+from .database import Store
 from .history import totals_at
-from .store import Store
 
 # Downtime gets its empty periods, but not the years that a wrong clock may jump.
 _LONGEST_FILLED_GAP_MS = 400 * DAY_MS

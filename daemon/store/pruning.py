@@ -3,10 +3,9 @@
 import heapq
 import shutil
 
-from .alarms import Alarms
-from .calendar import DAY_MS, iso
-from .site import Site
-from .store import Block, Store
+from ..alarms import Alarms
+from ..site import DAY_MS, Site, iso
+from .database import Block, Store
 
 _MIB = 2**20
 # With less than this free on its disk, a store of some size stops growing and reuses its own pages.

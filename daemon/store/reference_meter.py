@@ -5,9 +5,9 @@ from itertools import groupby
 
 import numpy as np
 
-from ..devices.readings import Decoder, record_type
-from ..models import FLAGS
-from .store import Store
+from ...devices.readings import Decoder, record_type
+from ...models import FLAGS
+from .database import Store
 
 
 def add_references(store: Store, point: str, setup_id: int, rows: list[tuple[int, bytes]]) -> None:

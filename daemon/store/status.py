@@ -2,11 +2,10 @@
 
 from typing import Any
 
-from ..models import Totals
-from .calendar import iso
-from .lock import is_running
-from .site import Site
-from .store import Block, NoStore, Store
+from ...models import Totals
+from ..lock import is_running
+from ..site import Site, iso
+from .database import Block, NoStore, Store
 
 
 def empty_status(site: Site) -> dict[str, Any]:

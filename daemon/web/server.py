@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING, Any
 
 from aiohttp import BasicAuth, web
 
-from ..devices.link import is_loopback
-from .alarms import log
-from .pages import TEMPLATES, environment, plotly_script
-from .settings import WebSettings
+from ...devices.link import is_loopback
+from ..alarms import log
+from ..pages import TEMPLATES, environment, plotly_script
+from ..site import WebSettings
 from .views import live_status, metrics_text, point_detail
 
 if TYPE_CHECKING:
-    from .service import Daemon
+    from ..service import Daemon
 
 MAX_CONNECTIONS = 64  # more wait in the kernel, and cost neither time nor file descriptors
 _CONNECTION_S = 60.0  # after this a connection is closed, however slow its client

@@ -4,20 +4,18 @@ import sqlite3
 from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
-from ..models import FLAGS
-from ..models.assessment import Assessment
-from ..models.meter import SAMPLE_NAMES
-from ..models.rounding import duration, with_u95
-from ..models.totals import TOTAL_NAMES
-from .calendar import milliseconds
-from .history import recompute, resume, stretches
-from .inputs import InputError
-from .outline import Outline
-from .status import empty_status, read_status
-from .store import Position, Store
+from ...models import FLAGS
+from ...models.assessment import Assessment
+from ...models.meter import SAMPLE_NAMES
+from ...models.rounding import duration, with_u95
+from ...models.totals import TOTAL_NAMES
+from ..inputs import InputError
+from ..pages import Outline
+from ..site import milliseconds
+from ..store import Position, Store, empty_status, read_status, recompute, resume, stretches
 
 if TYPE_CHECKING:
-    from .service import Daemon
+    from ..service import Daemon
 
 _CHART_SAMPLES = 900
 _COUNTERS = ("heat_kwh", "cooling_kwh", "volume_m3", "reverse_volume_m3", "estimated_kwh", "missing_s", "samples")

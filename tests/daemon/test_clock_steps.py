@@ -5,12 +5,10 @@ import time
 import numpy as np
 import pytest
 
-from heatclamp.daemon import timeline
-from heatclamp.daemon.calendar import HOUR_MS
+from heatclamp.daemon import clock_steps as timeline
 from heatclamp.daemon.clock import Clock
-from heatclamp.daemon.periods import read_periods
-from heatclamp.daemon.status import read_status
-from heatclamp.daemon.store import Store
+from heatclamp.daemon.site import HOUR_MS
+from heatclamp.daemon.store import Store, read_periods, read_status
 
 from scenarios import assert_influx_holds_the_store
 from servers import Scripted

@@ -10,7 +10,7 @@ from itertools import pairwise
 import pytest
 
 from heatclamp.daemon.service import Daemon
-from heatclamp.daemon.status import read_status
+from heatclamp.daemon.store import read_status
 
 from servers import wait_for
 from sites import background, heatclamp, heatclamp_json, influx_table, latest, make_site, recorded, simulator

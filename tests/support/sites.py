@@ -11,11 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from heatclamp.cli.simulate import simulated
-from heatclamp.daemon.history import recompute, stretches
-from heatclamp.daemon.ledger import Entry, append
 from heatclamp.daemon.service import Daemon
 from heatclamp.daemon.site import load_site
-from heatclamp.daemon.store import NoStore, Position, Store
+from heatclamp.daemon.store import Entry, NoStore, Position, Store, append, recompute, stretches
 from heatclamp.models import State, flag_names
 from heatclamp.simulators.device import encode, resting_frames
 from heatclamp.simulators.live import READING_OF_COLUMN

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from heatclamp.analysis.free_budget import evaluate_file
+from heatclamp.analysis.free_budgets import evaluate_file
 from heatclamp.daemon.inputs import InputError
 
 from outside import ROOT

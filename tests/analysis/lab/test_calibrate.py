@@ -4,11 +4,11 @@ import subprocess
 import numpy as np
 import pytest
 
-from heatclamp.analysis.calibrate_transmitter import Transmitter, read_points
-from heatclamp.analysis.worksheet import Worksheet
+from heatclamp.analysis.lab import Transmitter, read_points
+from heatclamp.analysis.tables import Worksheet
 from heatclamp.daemon.commissioning import check_site
 from heatclamp.daemon.site import load_site
-from heatclamp.daemon.views import live_status
+from heatclamp.daemon.web.views import live_status
 from heatclamp.models import Sensor
 from heatclamp.models.pair_calibration import PairCalibration, fit_sensor
 from heatclamp.models.pt100 import resistance_ohm, temperature_c

@@ -4,8 +4,8 @@ import pytest
 import xlsxwriter
 from scipy import stats
 
-from heatclamp.analysis.compare import Comparison, read_entries
-from heatclamp.analysis.worksheet import Worksheet
+from heatclamp.analysis.lab import Comparison, read_entries
+from heatclamp.analysis.tables import Worksheet
 from heatclamp.daemon.inputs import InputError
 from heatclamp.models.comparison import Result, chi2_95, evaluate
 from heatclamp.simulators.loads import LOADS

@@ -9,10 +9,9 @@ import polars as pl
 import pytest
 import xlsxwriter
 
-from heatclamp.analysis import ordering, text_table
-from heatclamp.analysis.foreign_log import ForeignLog, LogOptions
-from heatclamp.analysis.recording import Window
-from heatclamp.analysis.replay import replay
+from heatclamp.analysis.logs import ForeignLog, LogOptions, ordering
+from heatclamp.analysis.recordings import Window, replay
+from heatclamp.analysis.tables import text_file as text_table
 from heatclamp.cli.recorded import patiently, require_samples
 from heatclamp.daemon.inputs import InputError
 

@@ -9,12 +9,10 @@ import threading
 import pytest
 
 from heatclamp.daemon.alarms import Alarms
-from heatclamp.daemon.forwarder import Forwarder
-from heatclamp.daemon.influx import Influx, Unavailable
-from heatclamp.daemon.keeper import Keeper
-from heatclamp.daemon.outbox import lines_between
-from heatclamp.daemon.status import read_status
-from heatclamp.daemon.store import Store
+from heatclamp.daemon.influx import Forwarder, Influx, Unavailable
+from heatclamp.daemon.influx.outbox import lines_between
+from heatclamp.daemon.recovery import Keeper
+from heatclamp.daemon.store import Store, read_status
 
 from outside import program
 from scenarios import assert_influx_holds_the_store, drain

@@ -5,11 +5,9 @@ import time
 import numpy as np
 import pytest
 
-from heatclamp.daemon.influx import Influx
-from heatclamp.daemon.lines import sample_lines
-from heatclamp.daemon.settings import InfluxSettings
-from heatclamp.daemon.site import load_site
-from heatclamp.daemon.status import read_status
+from heatclamp.daemon.influx import Influx, sample_lines
+from heatclamp.daemon.site import InfluxSettings, load_site
+from heatclamp.daemon.store import read_status
 from heatclamp.models.meter import SAMPLE_NAMES
 from heatclamp.models.totals import TOTAL_NAMES
 

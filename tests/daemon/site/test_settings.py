@@ -1,8 +1,7 @@
 import pytest
 
 from heatclamp.daemon.inputs import InputError
-from heatclamp.daemon.setup import Setup
-from heatclamp.daemon.site import load_site
+from heatclamp.daemon.site import Setup, load_site
 
 from outside import ROOT, reference_data
 

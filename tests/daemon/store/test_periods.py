@@ -4,10 +4,9 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from heatclamp.analysis import stored_totals
-from heatclamp.daemon.calendar import HOUR_MS, milliseconds, moment, period
-from heatclamp.daemon.periods import close_periods, read_periods
 from heatclamp.daemon.service import Daemon
-from heatclamp.daemon.store import Store
+from heatclamp.daemon.site import HOUR_MS, milliseconds, moment, period
+from heatclamp.daemon.store import Store, close_periods, read_periods
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Flaws, Plant
 

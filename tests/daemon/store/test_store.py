@@ -5,11 +5,10 @@ import pytest
 
 from heatclamp.daemon.alarms import Alarms
 from heatclamp.daemon.clock import Clock
-from heatclamp.daemon.history import resume
 from heatclamp.daemon.inputs import InputError
-from heatclamp.daemon.keeper import Keeper
 from heatclamp.daemon.recorder import Recorder
-from heatclamp.daemon.store import Position, Store
+from heatclamp.daemon.recovery import Keeper
+from heatclamp.daemon.store import Position, Store, resume
 
 from sites import JANUARY_MS, fill, latest, make_site, recorded
 

@@ -1,0 +1,25 @@
+"""The calibration bench: sensor pairs, transmitters, zero offsets, certificates and comparisons."""
+
+from .calibrate_pair import pair_findings, read_pair
+from .calibrate_transmitter import Transmitter, read_points, transmitter_findings
+from .calibrate_zero import Zero
+from .certificate import Details, Findings, load_details, write_certificate
+from .compare import Comparison, Entries, read_entries, shared_heat, write_comparison
+
+__all__ = [
+    "Comparison",
+    "Details",
+    "Entries",
+    "Findings",
+    "Transmitter",
+    "Zero",
+    "load_details",
+    "pair_findings",
+    "read_entries",
+    "read_pair",
+    "read_points",
+    "shared_heat",
+    "transmitter_findings",
+    "write_certificate",
+    "write_comparison",
+]

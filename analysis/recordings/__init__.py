@@ -1,0 +1,29 @@
+"""What every source of samples looks like, our own store as one, and replaying any of them.
+
+It does not load polars.
+"""
+
+from .own_store import OwnStore, chosen_points, stored_totals, under_new_settings
+from .period_totals import Periodic, Slice, stored_slices, stored_window
+from .recording import FOREVER_MS, Batch, OutOfOrder, Recording, Track, Window
+from .replaying import Outcome, computed, replay
+
+__all__ = [
+    "FOREVER_MS",
+    "Batch",
+    "OutOfOrder",
+    "Outcome",
+    "OwnStore",
+    "Periodic",
+    "Recording",
+    "Slice",
+    "Track",
+    "Window",
+    "chosen_points",
+    "computed",
+    "replay",
+    "stored_slices",
+    "stored_totals",
+    "stored_window",
+    "under_new_settings",
+]

@@ -1,0 +1,33 @@
+"""What a site file says: its tables, each point's setup, and the hours and days of its time zone.
+
+It depends on no other package of the daemon.
+"""
+
+from .calendar import DAY_MS, HOUR_MS, Span, boundaries, iso, milliseconds, moment, period
+from .first_file import Answers, site_text
+from .loading import Site, load_site
+from .settings import InfluxSettings, WebSettings, checked_name, zone_name
+from .setup import COLUMNS, Calibration, Records, Setup
+
+__all__ = [
+    "COLUMNS",
+    "DAY_MS",
+    "HOUR_MS",
+    "Answers",
+    "Calibration",
+    "InfluxSettings",
+    "Records",
+    "Setup",
+    "Site",
+    "Span",
+    "WebSettings",
+    "boundaries",
+    "checked_name",
+    "iso",
+    "load_site",
+    "milliseconds",
+    "moment",
+    "period",
+    "site_text",
+    "zone_name",
+]
