@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..daemon.inputs import InputError
+from ..daemon.errors import InputError
 
 
 def check_target(path: Path, *inputs: Path | None) -> None:

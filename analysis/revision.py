@@ -6,7 +6,7 @@ from ..daemon.influx import Influx, Unavailable, period_line, sample_lines, tag_
 from ..daemon.site import Span, period
 from ..models import Results
 from ..models.spec import Bools
-from .recordings import Batch, Periodic, Track
+from .recordings import Batch, PeriodTotals, Track
 
 
 class Revision:
@@ -15,7 +15,10 @@ class Revision:
     def __init__(self, influx: Influx, track: Track, site: str, revision: str) -> None:
         self._influx, self._zone = influx, ZoneInfo(track.timezone)
         self._tags = tag_set(site, track.name, revision)
-        self._periodic: dict[Span, Periodic] = {"hour": Periodic(track, "hour"), "day": Periodic(track, "day")}
+        self._periodic: dict[Span, PeriodTotals] = {
+            "hour": PeriodTotals(track, "hour"),
+            "day": PeriodTotals(track, "day"),
+        }
 
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
         for periodic in self._periodic.values():

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ..daemon.inputs import InputError
+from ..daemon.errors import InputError
 from ..daemon.site import Site
 from .exports import RawExport, read_header
 from .logs import ForeignLog, LogOptions

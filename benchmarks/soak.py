@@ -66,7 +66,7 @@ def backlog(folder: Path, influxd: Influxd) -> str:
 
 
 def month(folder: Path, influxd: Influxd) -> str:
-    """The real recorder, store, jobs and forwarder. Only time is sped up, and the tape is fed without a bus."""
+    """The real recorder, store, jobs and forwarder. Only time is sped up, and the buffer is fed without a bus."""
     site = make_site(folder, interval_s=3600, site="keep_days = 3", more=influx_table(influxd.url))
     setup, real_s, skipped_s = site.points["p1"], time.monotonic, 0.0
     plant, sizes_mib = Plant(setup.settings, LOADS["day"]), []
@@ -76,9 +76,9 @@ def month(folder: Path, influxd: Influxd) -> str:
         time.monotonic = lambda: real_s() + skipped_s
         daemon = Daemon(site, Clock(lambda: time.time() + skipped_s - 31 * 86_400))
         task = asyncio.create_task(daemon.run())
-        await until(lambda: daemon._recorder.tapes)
-        tape = daemon._recorder.tapes[0]
-        add, tape.add = tape.add, lambda *_: None
+        await until(lambda: daemon._recorder.buffers)
+        buffer = daemon._recorder.buffers[0]
+        add, buffer.add = buffer.add, lambda *_: None
         for hour in range(30 * 24):
             _, records = simulated_records(setup, plant, range(3600 * hour, 3600 * (hour + 1), 2))
             for second, record in enumerate(records):

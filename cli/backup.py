@@ -17,12 +17,10 @@ def backup(
 
     Example: heatclamp backup -c site.toml -o /mnt/usb
     """
-    import sqlite3
-    from contextlib import closing
     from datetime import UTC, datetime
 
     from ..analysis.files import check_target, replacing
-    from ..daemon.inputs import Failure, InputError
+    from ..daemon.errors import Failure, InputError
     from ..daemon.site import load_site
     from ..daemon.store import Store
 
@@ -33,11 +31,9 @@ def backup(
     if output.exists():
         raise InputError(f"{output} exists; a backup never replaces a file, so name another")
     check_target(output)
-    with Store.read(site.state_dir) as store, replacing(output) as draft, closing(sqlite3.connect(draft)) as copy:
-        store.db.backup(copy)  # in one step, which is one moment's view
-        copy.execute("PRAGMA journal_mode = DELETE")  # one file, readable on any medium
-        if (verdict := copy.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
-            raise Failure(f"{store.path} is damaged ({' '.join(verdict.split())}); copy its folder by hand instead")
+    with Store.read(site.state_dir) as store, replacing(output) as draft:
+        if fault := store.copy_to(draft):
+            raise Failure(f"{store.path} is damaged ({fault}); copy its folder by hand instead")
     if as_json:
         print_json({"file": str(output), "bytes": output.stat().st_size})
     else:

@@ -33,7 +33,7 @@ def budget(
 
     Example: heatclamp budget --delta-t 30 --straight-run 20
     """
-    from ..daemon.inputs import InputError
+    from ..daemon.errors import InputError
     from ..models.assessment import Assessment
     from ..models.monte_carlo import propagate
 
@@ -90,7 +90,7 @@ def _of_file(path: Path, as_json: bool) -> None:
 
 
 def _starting_case(config: Path | None, point: str | None) -> "tuple[str, Assessment]":
-    from ..daemon.inputs import InputError
+    from ..daemon.errors import InputError
     from ..daemon.site import load_site
     from ..daemon.store import read_status
     from ..models.assessment import Assessment, nominal_flow_m3h

@@ -1,6 +1,6 @@
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -8,7 +8,7 @@ from . import recorded as shared
 from .common import JsonOption, OptionalSiteOption, PointOption, console, number, print_json, say, table
 
 if TYPE_CHECKING:
-    from ..analysis.lab import Details, Findings
+    from ..analysis.lab import Details, Findings, Offset
     from ..analysis.logs import LogOptions
 
 app = typer.Typer(
@@ -83,7 +83,7 @@ def transmitter(
     """
     from ..analysis.lab import Transmitter, load_details, read_points, transmitter_findings
     from ..analysis.tables import Worksheet
-    from ..daemon.inputs import InputError
+    from ..daemon.errors import InputError
     from ..devices.profile import signal_name
 
     if not 0 < abs(range_[1] - range_[0]) < 1e15:
@@ -111,7 +111,7 @@ def _reference(stated: str | None, budget: Path | None) -> tuple[float, float] |
     """The absolute and the relative part of its U."""
     import re
 
-    from ..daemon.inputs import InputError
+    from ..daemon.errors import InputError
 
     if stated and budget:
         raise InputError("give --reference-u95 or --reference-budget, not both")
@@ -159,7 +159,7 @@ def zero(
     with closing(open_recording(source, options, shared.optional_site(config), point)) as recording:
         window = shared.window(start, end, options.timezone or recording.timezone)
 
-        def work(tick: Callable[[], None]) -> dict[str, Any]:
+        def work(tick: Callable[[], None]) -> "Offset":
             track = next(recording.tracks(recording.one_point(point), window))
             replay(track, [observer := Zero(of)], tick)
             return observer.result(track.name if track.site else point or "main")

@@ -3,7 +3,7 @@
 import math
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -55,7 +55,7 @@ def table(*headers: str) -> "Table":
     return Table(*columns, box=None, pad_edge=False, show_header=any(header.lstrip(">") for header in headers))
 
 
-def print_json(result: dict[str, Any]) -> None:
+def print_json(result: Mapping[str, object]) -> None:
     import json
 
     print(json.dumps(result, indent=2, allow_nan=False))

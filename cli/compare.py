@@ -1,6 +1,6 @@
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -8,7 +8,7 @@ from . import recorded as shared
 from .common import JsonOption, PointOption, console, print_json, progress, say, table
 
 if TYPE_CHECKING:
-    from ..analysis.lab import Entries
+    from ..analysis.lab import ComparisonVerdict, Entries
 
 
 def compare(
@@ -36,7 +36,7 @@ def compare(
     from ..analysis.lab import Comparison, read_entries, write_comparison
     from ..analysis.sources import is_own_recording
     from ..analysis.tables import Worksheet
-    from ..daemon.inputs import InputError
+    from ..daemon.errors import InputError
 
     if report:
         check_target(report, *files)
@@ -70,7 +70,7 @@ def _of_recordings(
     from ..analysis.logs import LogOptions
     from ..analysis.recordings import Track
     from ..analysis.sources import open_recording
-    from ..daemon.inputs import InputError
+    from ..daemon.errors import InputError
 
     if len({file.resolve() for file in files}) < len(files):
         raise InputError("a recording is named twice; name each once")
@@ -90,7 +90,7 @@ def _of_recordings(
         return entries, [note, *warnings], [(str(one.path), one.sha256()) for one in recordings]
 
 
-def _show(result: dict[str, Any]) -> None:
+def _show(result: "ComparisonVerdict") -> None:
     from ..models.rounding import with_u95
 
     for point, found in result["points"].items():

@@ -81,7 +81,7 @@ def _write_site(state_dir: Path | None) -> "Site":
     import socket
     import tempfile
 
-    from ..daemon.inputs import InputError
+    from ..daemon.errors import InputError
     from ..daemon.lock import exclusive
     from ..daemon.site import load_site
     from ..daemon.store import STORE_FILE
@@ -101,7 +101,7 @@ def _write_site(state_dir: Path | None) -> "Site":
 async def _meter(site: "Site", load: str, seed: int, duration_s: float | None, show: bool) -> dict[str, Any]:
     import asyncio
 
-    from ..daemon.inputs import Failure
+    from ..daemon.errors import Failure
     from ..daemon.service import Daemon
     from ..daemon.store import Store
     from ..models import Totals
@@ -117,13 +117,14 @@ async def _meter(site: "Site", load: str, seed: int, duration_s: float | None, s
             await asyncio.wait([view])
 
     with Store.read(site.state_dir) as store:
-        first, last = store.block(_POINT, "restart", last=True), store.latest(_POINT)
+        first, last = store.latest_restart(_POINT), store.latest(_POINT)
         earlier = first and store.before(first)
     totals = last.state.totals - (earlier.state.totals if earlier else Totals()) if last else Totals()
     if not (first and last and totals.heat_kwh):
         raise Failure("the demo ended before it had measured anything; give it a longer --duration")
     true_kwh = rig.plants[_POINT].true_heat_kwh(first.start_ms, last.end_ms)
-    return totals.as_dict() | {
+    return {
+        **totals.as_dict(),
         "true_heat_kwh": true_kwh,
         "within_u95": true_kwh and abs(totals.heat_kwh - true_kwh) <= totals.heat_u95_kwh,
         "state_dir": str(site.state_dir),

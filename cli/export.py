@@ -37,7 +37,7 @@ def export(
     from ..analysis.exports import in_unit, period_rows, raw_rows, sample_rows, write_csv, write_parquet
     from ..analysis.files import check_target
     from ..analysis.recordings import OwnStore, chosen_points
-    from ..daemon.inputs import InputError
+    from ..daemon.errors import InputError
     from ..daemon.site import load_site
 
     site = load_site(config)

@@ -41,7 +41,7 @@ def init(
     import socket
 
     from ..analysis.files import check_target, replacing
-    from ..daemon.inputs import InputError
+    from ..daemon.errors import InputError
     from ..daemon.site import Answers, load_site, site_text
     from ..devices.profile import load_profile
 

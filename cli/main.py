@@ -83,7 +83,7 @@ def main() -> None:
     except Exception as error:
         import sqlite3
 
-        from ..daemon.inputs import Failure, InputError
+        from ..daemon.errors import Failure, InputError
 
         if isinstance(error, sqlite3.Error):
             message = f"the store failed: {error}; check the disk that holds the state directory"

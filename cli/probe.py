@@ -21,7 +21,7 @@ def probe(
     """
     import asyncio
 
-    from ..daemon.inputs import Failure, InputError
+    from ..daemon.errors import Failure, InputError
     from ..devices import probe as engine
     from ..devices.profile import load_profile
     from ..devices.readings import ReadError
@@ -52,7 +52,7 @@ def probe(
 def _numbers(text: str) -> list[int]:
     import re
 
-    from ..daemon.inputs import InputError
+    from ..daemon.errors import InputError
 
     ranges = [re.fullmatch(r"\s*([0-9]{1,3})(?:-([0-9]{1,3}))?\s*", part) for part in text.split(",")]
     numbers = [unit for found in ranges if found for unit in range(int(found[1]), int(found[2] or found[1]) + 1)]

@@ -60,7 +60,7 @@ def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
 
     def with_options(**arguments: Any) -> None:
         from ..analysis.logs import LogOptions
-        from ..daemon.inputs import InputError
+        from ..daemon.errors import InputError
         from ..daemon.site import zone_name
 
         given = {name: value for name in _LOG_FLAGS if (value := arguments.pop(name)) is not None}
@@ -88,7 +88,7 @@ def time_ms(flag: str, text: str, timezone: str) -> int:
     from datetime import datetime
     from zoneinfo import ZoneInfo
 
-    from ..daemon.inputs import InputError
+    from ..daemon.errors import InputError
     from ..daemon.site import milliseconds
 
     try:
@@ -106,7 +106,7 @@ def time_ms(flag: str, text: str, timezone: str) -> int:
 
 def window(start: str | None, end: str | None, timezone: str) -> "Window":
     from ..analysis.recordings import FOREVER_MS, Window
-    from ..daemon.inputs import InputError
+    from ..daemon.errors import InputError
 
     start_ms = time_ms("--from", start, timezone) if start else -FOREVER_MS
     end_ms = time_ms("--to", end, timezone) if end else FOREVER_MS
@@ -128,7 +128,7 @@ def patiently(recording: "Recording", work: Callable[[Callable[[], None]], Resul
 
 def require_samples(recording: "Recording", outcomes: "list[Outcome]") -> None:
     from ..analysis.logs import ForeignLog
-    from ..daemon.inputs import InputError
+    from ..daemon.errors import InputError
 
     if not any(outcome.start_ms is not None for outcome in outcomes):
         hint = recording.warnings[0] if recording.warnings else "check --from, --to and --point"

@@ -42,9 +42,9 @@ def replay(
 
     from ..analysis.files import check_target
     from ..analysis.recordings import replay as replay_track
-    from ..analysis.reports import Digest, Section, write_report
+    from ..analysis.reports import ReportFigures, Section, write_report
     from ..analysis.sources import open_recording
-    from ..daemon.inputs import Failure
+    from ..daemon.errors import Failure
 
     site = shared.optional_site(config)
     if report:
@@ -56,11 +56,11 @@ def replay(
         def work(tick: Callable[[], None]) -> list[Section]:
             sections = []
             for track in recording.tracks(point, window):
-                digest, sender = Digest(track), reviser and reviser(track)
-                outcome = replay_track(track, [digest] * bool(report) + ([sender] if sender else []), tick)
+                figures, sender = ReportFigures(track), reviser and reviser(track)
+                outcome = replay_track(track, [figures] * bool(report) + ([sender] if sender else []), tick)
                 if sender:
                     sender.finish()
-                sections.append(Section(outcome, digest, digest.days.slices(), outcome.warnings()))
+                sections.append(Section(outcome, figures, figures.days.slices(), outcome.warnings()))
             return sections
 
         sections = shared.patiently(recording, work)
@@ -87,8 +87,8 @@ def replay(
 
 def _reviser(site: "Site | None", revision: str, recording: "Recording") -> "Callable[[Track], Revision]":
     from ..analysis.revision import Revision
+    from ..daemon.errors import InputError
     from ..daemon.influx import Influx
-    from ..daemon.inputs import InputError
     from ..daemon.site import checked_name
 
     if not (site and site.influx):
@@ -104,7 +104,7 @@ def _reviser(site: "Site | None", revision: str, recording: "Recording") -> "Cal
 
 def _result(section: "Section", recording: "Recording") -> dict[str, Any]:
     outcome = section.outcome
-    result = outcome.as_dict() | {"warnings": section.warnings, "assumed": recording.assumed}
+    result = {**outcome.as_dict(), "warnings": section.warnings, "assumed": recording.assumed}
     if stored := outcome.track.stored:
         result |= {"stored": stored.as_dict(), "agrees": outcome.agrees}
     return result

@@ -21,8 +21,8 @@ def resend(
     from contextlib import closing
 
     from ..analysis.recordings import chosen_points
+    from ..daemon.errors import Failure, InputError
     from ..daemon.influx import Influx, Resending
-    from ..daemon.inputs import Failure, InputError
     from ..daemon.site import load_site
     from ..daemon.store import Store
 

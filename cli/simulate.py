@@ -32,7 +32,7 @@ def simulate(
     """
     import asyncio
 
-    from ..daemon.inputs import InputError
+    from ..daemon.errors import InputError
     from ..daemon.site import load_site
 
     site = load_site(config)
@@ -86,7 +86,8 @@ def simulated(site: "Site", load: str, seed: int = 0, flaws: "Flaws | None" = No
     """A plant behind each point, built just as the site file describes it."""
     import time
 
-    from ..daemon.inputs import InputError, choices
+    from ..daemon.errors import InputError
+    from ..daemon.inputs import choices
     from ..daemon.site import period
     from ..simulators.live import LivePlant
     from ..simulators.loads import LOADS

@@ -1,9 +1,12 @@
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from .common import JsonOption, SiteOption, console, print_json, say, table
 
 if TYPE_CHECKING:
     from rich.table import Table
+
+    from ..daemon.store import PointStatus
 
 
 def status(config: SiteOption, as_json: JsonOption = False) -> None:
@@ -30,7 +33,7 @@ def status(config: SiteOption, as_json: JsonOption = False) -> None:
     return None
 
 
-def point_table(point: dict[str, Any]) -> "Table":
+def point_table(point: "PointStatus") -> "Table":
     from ..models.rounding import with_u95
 
     rows = table("", "")
@@ -51,7 +54,7 @@ def point_table(point: dict[str, Any]) -> "Table":
     return rows
 
 
-def totals_rows(totals: dict[str, Any]) -> list[tuple[str, str]]:
+def totals_rows(totals: Mapping[str, Any]) -> list[tuple[str, str]]:
     """Heat, volume and missing time always; the other registers where they hold something."""
     from ..models.rounding import duration, with_u95
 

@@ -50,10 +50,10 @@ def verify(
 
     from ..analysis.files import check_target
     from ..analysis.recordings import Window, replay
-    from ..analysis.reports import TYPED_TIME_S, Digest, LoadSeen, Section, write_report
+    from ..analysis.reports import TYPED_TIME_S, LoadSeen, ReportFigures, Section, write_report
     from ..analysis.reports import verify as check_meter
     from ..analysis.sources import open_recording
-    from ..daemon.inputs import InputError
+    from ..daemon.errors import InputError
 
     options = replace(options, reference=reference, reference_unit=reference_unit)
     site = shared.optional_site(config)
@@ -70,14 +70,14 @@ def verify(
 
         def work(tick: Callable[[], None]) -> "tuple[Section, Verification]":
             track = next(recording.tracks(recording.one_point(point), window))
-            register, load, digest = _register(recording, track, typed), LoadSeen(min_delta_t), Digest(track)
-            outcome = replay(track, [register, load, *[digest] * bool(report)], tick)
+            register, load, figures = _register(recording, track, typed), LoadSeen(min_delta_t), ReportFigures(track)
+            outcome = replay(track, [register, load, *[figures] * bool(report)], tick)
             shared.require_samples(recording, [outcome])
             if typed and 2 <= len(register.anchors) < len(typed[0]):
                 recording.warnings.append("readings that lie outside the recording are left out")
             step_kwh = register.resolution_kwh if resolution is None else resolution
             check = check_meter(register.anchors, step_kwh, load, qp, accuracy_class, TYPED_TIME_S * bool(typed))
-            return Section(outcome, digest, digest.days.slices(), recording.warnings + outcome.warnings()), check
+            return Section(outcome, figures, figures.days.slices(), recording.warnings + outcome.warnings()), check
 
         section, check = shared.patiently(recording, work)
         if report:
@@ -97,7 +97,8 @@ def _typed(readings: list[str], unit: str | None, zone: str) -> tuple[list[tuple
     """Times and kWh in order, and the step that the digits typed suggest."""
     import re
 
-    from ..daemon.inputs import UNITS, InputError, unit_name
+    from ..daemon.errors import InputError
+    from ..daemon.inputs import UNITS, unit_name
 
     name = unit_name(unit or "")
     if not name or UNITS[name].quantity != "energy":
@@ -121,7 +122,8 @@ def _register(
     from ..analysis.logs import REGISTER, ForeignLog
     from ..analysis.recordings import OwnStore
     from ..analysis.reports import RegisterColumn, RegisterReadings
-    from ..daemon.inputs import UNITS, InputError
+    from ..daemon.errors import InputError
+    from ..daemon.inputs import UNITS
     from ..daemon.store import read_references
 
     if typed:

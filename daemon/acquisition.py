@@ -9,7 +9,7 @@ from ..devices.bus import Bus, Device, Reading
 from ..devices.readings import Fault
 from .alarms import Alarms
 from .clock import Clock
-from .recorder import Recorder, Tape
+from .recorder import Recorder, SampleBuffer
 from .site import Site
 
 BUFFER_SAMPLES = 150_000  # for all points together: about 30 MiB, and 40 hours of one point at 1 Hz
@@ -64,28 +64,30 @@ class Acquisition:
             self._field.inherit(before._field)
         self.devices = {name: self._field.device(name, channels) for name, channels in site.channels_read().items()}
         self._clock, self._alarms, self._schedule = clock, alarms, schedule
-        self._tapes = []
+        self._buffers = []
         for setup in site.points.values():
             per_commit = site.general.commit_interval_s / setup.settings.interval_s
-            self._tapes.append(recorder.tape(setup, max(BUFFER_SAMPLES // len(site.points), int(10 * per_commit) + 10)))
+            self._buffers.append(
+                recorder.buffer(setup, max(BUFFER_SAMPLES // len(site.points), int(10 * per_commit) + 10))
+            )
 
     async def run(self) -> None:
         """Until cancelled."""
         phases_s: dict[str, float] = {}
         try:
             async with asyncio.TaskGroup() as tasks:
-                for index, tape in enumerate(self._tapes):
-                    devices = tape.setup.fields
+                for index, buffer in enumerate(self._buffers):
+                    devices = buffer.setup.fields
                     # Points that share a device keep together, so that it is read once for all of them.
                     shared = (phases_s[device] for device in devices if device in phases_s)
                     phase_s = next(shared, index // _GROUP_POINTS * _GROUP_GAP_S)
                     phases_s |= dict.fromkeys(devices, phase_s)
-                    tasks.create_task(self._poll(tape, phase_s))
-                    if tape.setup.reference:
-                        tasks.create_task(self._poll_reference(tape, *tape.setup.reference))
+                    tasks.create_task(self._poll(buffer, phase_s))
+                    if buffer.setup.reference:
+                        tasks.create_task(self._poll_reference(buffer, *buffer.setup.reference))
         finally:
-            for tape in self._tapes:
-                tape.is_open = False
+            for buffer in self._buffers:
+                buffer.is_open = False
             self._field.close()
 
     def refresh(self) -> None:
@@ -93,8 +95,8 @@ class Acquisition:
         for device in self.devices.values():
             device.refresh()
 
-    async def _poll(self, tape: Tape, phase_s: float) -> None:
-        fields, point = tape.setup.fields, tape.setup.settings
+    async def _poll(self, buffer: SampleBuffer, phase_s: float) -> None:
+        fields, point = buffer.setup.fields, buffer.setup.settings
         by_bus: dict[Bus, list[str]] = {}
         for name in fields:
             by_bus.setdefault(self.devices[name].bus, []).append(name)
@@ -107,7 +109,7 @@ class Acquisition:
             reads = [self._read(bus, names, due_s, readings) for bus, names in by_bus.items()]
             await (reads[0] if len(reads) == 1 else asyncio.gather(*reads))
             taken_s = readings[flow_device].monotonic_s
-            tape.add(taken_s, _record(fields, readings, taken_s, point.max_skew_s))
+            buffer.add(taken_s, _record(fields, readings, taken_s, point.max_skew_s))
 
             # The grid is found anew each time, so nothing drifts and a clock step only moves its phase.
             after_s = max(time.monotonic(), due_s + point.interval_s / 2)
@@ -117,19 +119,19 @@ class Acquisition:
             self._schedule.missed += int((next_s - due_s) / point.interval_s - 0.5)
             due_s = next_s
 
-    async def _poll_reference(self, tape: Tape, name: str, channel: str) -> None:
+    async def _poll_reference(self, buffer: SampleBuffer, name: str, channel: str) -> None:
         """At the start and then on its own grid, which is slow, since such meters run on a battery."""
-        channels = tape.setup.profiles[name].needs(channel)
+        channels = buffer.setup.profiles[name].needs(channel)
         device = self._field.device(name, channels)
-        await asyncio.sleep(2 * tape.setup.settings.interval_s)  # a reading before the first sample is of no use
+        await asyncio.sleep(2 * buffer.setup.settings.interval_s)  # a reading before the first sample is of no use
         while True:
             async with device.bus.lock:
                 reading = await device.read()
             self._report(name, device, reading)
-            if len(tape.registers) < tape.capacity:
-                tape.registers.append((reading.monotonic_s, b"".join(reading.fields[one] for one in channels)))
+            if len(buffer.registers) < buffer.capacity:
+                buffer.registers.append((reading.monotonic_s, b"".join(reading.fields[one] for one in channels)))
             now_s = time.monotonic()
-            await asyncio.sleep(self._clock.next_tick_s(tape.setup.settings.reference_interval_s, now_s) - now_s)
+            await asyncio.sleep(self._clock.next_tick_s(buffer.setup.settings.reference_interval_s, now_s) - now_s)
 
     async def _read(self, bus: Bus, names: list[str], due_s: float, readings: dict[str, Reading]) -> None:
         async with bus.lock:

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+EARLIEST_MS = 1_735_689_600_000  # 2025: no clock that shows less has been set
 STEP_MS = 500  # NTP slews both clocks alike, so a smaller difference is only jitter in reading them
 _TIMESYNCD = Path("/run/systemd/timesync")
 _SYNC_WAIT_S = 900.0  # of uptime

@@ -2,14 +2,12 @@
 
 import logging
 import time
-from dataclasses import replace
 
 from .alarms import Alarms, log
-from .clock import STEP_MS, Clock
+from .clock import EARLIEST_MS, STEP_MS, Clock
 from .site import DAY_MS
-from .store import Entry, Position, Store, append, reopen_periods, resume, shift_references, stretches
+from .store import Store, retime
 
-EARLIEST_MS = 1_735_689_600_000  # 2025: no clock that shows less has been set
 _PATIENCE_S = 900.0  # with a clock that is behind the store; after that, the store is taken to have been wrong
 _TRUSTED_AFTER_MS = 7 * DAY_MS  # a clock that has stood this long is not held to have been wrong all along
 _DRIFT = 1e-4  # a step that a crystal's drift explains says nothing about earlier samples
@@ -60,52 +58,8 @@ class Timeline:
         """Follow the clock, in one transaction. Returns the points whose latest samples have moved with it."""
         age_ms = 1000 * (time.monotonic() - self._began_s)
         was_wrong = age_ms < _TRUSTED_AFTER_MS and abs(shift_ms) > _DRIFT * age_ms
-        moved = set()
-        with store.transaction():
-            for point in store.points():
-                first = store.block(point, "provisional")
-                if first is None and was_wrong and point in of_this_run:
-                    first = store.block(point, "restart", last=True)
-                if first:
-                    before = store.before(first)
-                    if _retime(store, point, max(before.end if before else Position(), store.sent(point)[0]), shift_ms):
-                        moved.add(point)
-            store.db.execute("UPDATE blocks SET provisional = 0 WHERE provisional")
+        moved = retime(store, shift_ms, of_this_run if was_wrong else set())
         self.offset_ms, self.provisional = self.offset_ms + shift_ms, False
         if moved:
             log.warning("samples not yet sent have moved by %+.1f s, with the clock", shift_ms / 1000)
         return moved
-
-
-def _retime(store: Store, point: str, after: Position, shift_ms: int) -> bool:
-    """Record the samples after a position again, at their new times, so that hours and downtime come out right."""
-    after, state = resume(store, point, after)
-    latest, kept = store.latest(point), store.block(point, "id <= ?", after.block, last=True)
-    if latest is None or latest.end <= after:
-        return False
-    if kept and after < kept.end:
-        end_ms = kept.start_ms + after.offset_ms
-        kept = replace(kept, end_ms=end_ms, settled_ms=min(kept.settled_ms, end_ms), state=state)
-
-    tail, first_ms = kept, None
-    ahead_ms = kept.steady_ms - kept.start_ms + shift_ms if kept else 0
-    for stretch in stretches(store, point, after, until=latest):
-        first_ms = first_ms or int(stretch.time_ms[0])
-        before_ms, ahead_ms = ahead_ms, int(stretch.steady_ms[0] - stretch.time_ms[0])
-        records = stretch.records.view(f"V{stretch.records.itemsize}").tolist()
-        times_ms = (stretch.time_ms + shift_ms).tolist()
-        stepped_ms = 0 if stretch.restart else before_ms - ahead_ms
-        entry = Entry(stretch.setup, store.setup_id(stretch.setup), times_ms, records, stretch.restart, stepped_ms)
-        # `kept` is about to be cut back to what was sent, so nothing may be added to it.
-        tail = list(append(store, tail, replace(entry, opens_block=tail is kept)))[-1].block
-
-    old = "SELECT id FROM blocks WHERE point = ?1 AND id > ?2 AND id <= ?3"
-    store.db.execute(f"DELETE FROM samples WHERE block IN ({old})", (point, after.block, latest.id))
-    store.db.execute(f"DELETE FROM blocks WHERE id IN ({old})", (point, after.block, latest.id))
-    store.db.execute("DELETE FROM samples WHERE block = ? AND offset_ms > ?", after)
-    if kept:
-        store.save(kept)
-    if first_ms is not None:
-        reopen_periods(store, point, min(first_ms, first_ms + shift_ms))
-        shift_references(store, point, first_ms, shift_ms)
-    return True

@@ -4,7 +4,7 @@ import asyncio
 import os
 import time
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ..devices.survey import Seen, channels_seen
 from ..devices.units import STANDARD_UNIT
 from ..models import FLAGS, Results, Samples, flag_names
 from ..models.assessment import Assessment, nominal_flow_m3h
+from ..models.meter import SampleValues
 from ..models.plausibility import sound_speed_deviation_percent
 from ..models.rounding import with_u95
 from .acquisition import Field
@@ -37,7 +38,7 @@ class Finding(NamedTuple):
 class Checkup:
     findings: list[Finding] = field(default_factory=list)
     channels: dict[str, dict[str, Seen]] = field(default_factory=dict)  # by device
-    samples: dict[str, dict[str, Any]] = field(default_factory=dict)  # by point, where valid
+    samples: dict[str, SampleValues] = field(default_factory=dict)  # by point, where valid
 
     def add(self, level: Level, subject: str, text: str) -> None:
         self.findings.append(Finding(level, subject, text))
@@ -133,8 +134,8 @@ def _check_point(checkup: Checkup, setup: Setup, readings: dict[str, Reading]) -
         water = f"{sample['flow_m3h']:.3f} m³/h at {sample['t_supply_c']:.2f}/{sample['t_return_c']:.2f} °C"
         checkup.add("ok", subject, f"{water} is {with_u95(sample['power_kw'], sample['power_u95_kw'], 'kW')}")
         _check_sound_speed(checkup, subject, samples, results)
-    if power_kw := checkup.samples.get(setup.name, {}).get("power_kw"):
-        percent = 100 * checkup.samples[setup.name]["power_u95_kw"] / abs(power_kw)
+    if (sample := checkup.samples.get(setup.name)) and sample["power_kw"]:
+        percent = 100 * sample["power_u95_kw"] / abs(sample["power_kw"])
         checkup.add("ok", subject, f"expect U = {percent:.1f} % at this load")
     elif setup.settings.pressure_bar > 1:
         case = Assessment(setup.installation, nominal_flow_m3h(setup.installation), 90, 60)

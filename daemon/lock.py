@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from .inputs import Failure, InputError
+from .errors import Failure, InputError
 
 
 @contextmanager

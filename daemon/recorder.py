@@ -9,7 +9,7 @@ from ..models import FLAGS, flag_names
 from .alarms import Alarms
 from .clock import Clock
 from .clock_steps import Timeline
-from .recovery import Keeper, Tail
+from .recovery import Connections, Tail
 from .site import Setup
 from .store import Appended, Entry, Store, add_references, append
 
@@ -22,7 +22,7 @@ Rows = list[tuple[float, bytes]]  # monotonic time and record
 
 
 @dataclass(eq=False)
-class Tape:
+class SampleBuffer:
     """A point's samples that wait for the next commit. The poller appends; the recorder takes from the front."""
 
     setup: Setup
@@ -49,31 +49,34 @@ class _Written:
 
 
 class Recorder:
-    def __init__(self, keeper: Keeper, clock: Clock, alarms: Alarms) -> None:
-        self.tapes: list[Tape] = []
+    def __init__(self, connections: Connections, clock: Clock, alarms: Alarms) -> None:
+        self.buffers: list[SampleBuffer] = []
         self.timeline: Timeline | None = None
-        self._keeper, self._clock, self._alarms = keeper, clock, alarms
+        self.fresh: dict[str, Appended] = {}  # replaced and never changed, so that other threads may read it
+        self._connections, self._clock, self._alarms = connections, clock, alarms
         self._written: dict[str, _Written] = {}
-        self._generation = keeper.generation
+        self._generation = connections.generation
 
-    def tape(self, setup: Setup, capacity: int) -> Tape:
-        self.tapes.append(tape := Tape(setup, capacity))
-        return tape
+    def buffer(self, setup: Setup, capacity: int) -> SampleBuffer:
+        self.buffers.append(buffer := SampleBuffer(setup, capacity))
+        return buffer
 
     def store(self) -> Store:
         """The store, open and in step with the clock."""
-        store = self._keeper.store(written.tail for written in self._written.values())
-        if self._generation != self._keeper.generation:
-            self._generation = self._keeper.generation
+        store = self._connections.store(written.tail for written in self._written.values())
+        if self._generation != self._connections.generation:
+            self._generation, self.fresh = self._connections.generation, {}
             self._reread(store, set())
         self.timeline = self.timeline or Timeline(store, self._clock, self._alarms)
         # Samples on their way to InfluxDB must not move. If that takes long, the next commit will do.
-        if (shift_ms := self.timeline.shift_due_ms()) is not None and self._keeper.uplink_lock.acquire(timeout=0.1):
+        if (shift_ms := self.timeline.shift_due_ms()) is not None and self._connections.uplink_lock.acquire(
+            timeout=0.1
+        ):
             try:
-                self._keeper.fresh.clear()
+                self.fresh = {}
                 self._reread(store, self.timeline.shift(store, shift_ms, set(self._written)))
             finally:
-                self._keeper.uplink_lock.release()
+                self._connections.uplink_lock.release()
         self.timeline.report()
         return store
 
@@ -86,21 +89,21 @@ class Recorder:
     def commit(self) -> None:
         """Store all that waits. If that fails, nothing is stored and all of it goes on waiting."""
         store = self.store()
-        taken = [(tape, tape.rows[:], tape.registers[:]) for tape in self.tapes[:] if tape.rows]
+        taken = [(buffer, buffer.rows[:], buffer.registers[:]) for buffer in self.buffers[:] if buffer.rows]
         written, fresh = dict(self._written), {}
         with store.transaction():
-            for tape, rows, registers in taken:
-                name = tape.setup.name
-                written[name], appended = self._append(store, tape.setup, rows, registers, written.get(name))
+            for buffer, rows, registers in taken:
+                name = buffer.setup.name
+                written[name], appended = self._append(store, buffer.setup, rows, registers, written.get(name))
                 if len(rows) <= _MOST_FRESH:
                     fresh[name] = appended
             store.set_note("alarms", {key: text for key, text in self._alarms.active().items() if key != "store"})
         self._written = written
-        self._keeper.fresh.update(fresh)
-        for tape, rows, registers in taken:
-            del tape.rows[: len(rows)], tape.registers[: len(registers)]
-        for tape in [tape for tape in self.tapes if not (tape.is_open or tape.rows)]:
-            self.tapes.remove(tape)
+        self.fresh = self.fresh | fresh
+        for buffer, rows, registers in taken:
+            del buffer.rows[: len(rows)], buffer.registers[: len(registers)]
+        for buffer in [buffer for buffer in self.buffers if not (buffer.is_open or buffer.rows)]:
+            self.buffers.remove(buffer)
 
     def _append(
         self, store: Store, setup: Setup, rows: Rows, registers: Rows, before: _Written | None

@@ -7,17 +7,19 @@ import sqlite3
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from types import MappingProxyType
 from typing import TYPE_CHECKING
 
 from .acquisition import Acquisition, Schedule
 from .alarms import Alarms, log
 from .clock import Clock
-from .inputs import Failure, InputError
+from .errors import Failure, InputError
 from .jobs import Jobs
 from .lock import exclusive
 from .recorder import Recorder
-from .recovery import Keeper
+from .recovery import Connections, write_spare
 from .site import Site, load_site
+from .snapshot import Health, Snapshot
 from .store import STORE_FILE, close_periods, prune
 from .systemd import feed_watchdog, notify
 
@@ -34,8 +36,8 @@ class Daemon:
         self.alarms = Alarms()
         self.schedule = Schedule()
         self._clock = clock or Clock()
-        self._keeper = Keeper(site.state_dir, self.alarms)
-        self._recorder = Recorder(self._keeper, self._clock, self.alarms)
+        self._connections = Connections(site.state_dir, self.alarms)
+        self._recorder = Recorder(self._connections, self._clock, self.alarms)
         self._writer = ThreadPoolExecutor(1, "recorder")  # all writing of samples, in order
         self._orders: asyncio.Queue[str] = asyncio.Queue()
         self._began_s = time.monotonic()
@@ -52,7 +54,7 @@ class Daemon:
 
     async def run(self, duration_s: float | None = None) -> None:
         """Until `stop` is called or the time is up. Raises Failure if samples could not be stored by then."""
-        with exclusive(self.site.state_dir), contextlib.closing(self._keeper), self._writer:
+        with exclusive(self.site.state_dir), contextlib.closing(self._connections), self._writer:
             await self._write(self._recorder.commit)  # a store that is not ours ends the run before it begins
             self._start_forwarder()
             self._start_web()
@@ -139,8 +141,7 @@ class Daemon:
         if self.site.influx:
             from .influx import Forwarder, Influx
 
-            influx, name = Influx(self.site.influx), self.site.general.name
-            self._forwarder = Forwarder(self._keeper, influx, self.alarms, name, self.health, self._are_times_firm)
+            self._forwarder = Forwarder(self._connections, Influx(self.site.influx), self.alarms, self.snapshot)
             self._forwarder.start()
 
     def _start_web(self) -> None:
@@ -149,33 +150,38 @@ class Daemon:
         if self.site.web:
             from .web import WebServer
 
-            self.web = WebServer(self.site.web, self)
+            self.web = WebServer(self.site.web, self.snapshot, self.alarms)
             self.web.start()
 
-    def _are_times_firm(self) -> bool:
-        timeline = self._recorder.timeline
-        return bool(timeline) and timeline.shift_due_ms() is None and not self._clock.is_about_to_be_set()
-
-    def now_ms(self) -> int:
-        """On the samples' time axis."""
-        return (self._recorder.timeline or self._clock).now_ms()
-
-    def health(self) -> dict[str, int]:
+    def snapshot(self) -> Snapshot:
         """Safe to call from any thread."""
-        alarms, tapes = self.alarms.active(), self._recorder.tapes[:]
-        disk = {"store_bytes": 0, "disk_free_bytes": 0}
+        timeline = self._recorder.timeline
+        return Snapshot(
+            site=self.site,
+            now_ms=(timeline or self._clock).now_ms(),
+            are_times_firm=bool(timeline) and timeline.shift_due_ms() is None and not self._clock.is_about_to_be_set(),
+            alarms=MappingProxyType(self.alarms.active()),
+            health=self.health(),
+            fresh=MappingProxyType(self._recorder.fresh),
+        )
+
+    def health(self) -> Health:
+        alarms, buffers = self.alarms.active(), self._recorder.buffers[:]
+        store_bytes = free_bytes = 0
         with contextlib.suppress(OSError):
-            disk["disk_free_bytes"] = shutil.disk_usage(self.site.state_dir).free
-            disk["store_bytes"] = sum(path.stat().st_size for path in self.site.state_dir.glob(f"{STORE_FILE}*"))
-        return disk | {
+            free_bytes = shutil.disk_usage(self.site.state_dir).free
+            store_bytes = sum(path.stat().st_size for path in self.site.state_dir.glob(f"{STORE_FILE}*"))
+        return {
+            "store_bytes": store_bytes,
+            "disk_free_bytes": free_bytes,
             "uptime_s": round(time.monotonic() - self._began_s),
             "alarms": len(alarms),
             "devices_failing": sum(key.startswith("device ") for key in alarms),
             "polls": self.schedule.polls,
             "polls_missed": self.schedule.missed,
             "polls_late": self.schedule.late,
-            "buffered": sum(len(tape.rows) for tape in tapes),
-            "dropped": sum(tape.dropped for tape in tapes),
+            "buffered": sum(len(buffer.rows) for buffer in buffers),
+            "dropped": sum(buffer.dropped for buffer in buffers),
         }
 
     async def _keep_committing(self) -> None:
@@ -193,13 +199,13 @@ class Daemon:
         """In the recorder's thread. Says whether it worked."""
 
         def guarded() -> None:
-            with self._keeper.guarded():
+            with self._connections.guarded():
                 work()
 
         try:
             await asyncio.get_running_loop().run_in_executor(self._writer, guarded)
         except (sqlite3.Error, OSError) as error:
-            is_full = any(len(tape.rows) >= tape.capacity for tape in self._recorder.tapes[:])
+            is_full = any(len(buffer.rows) >= buffer.capacity for buffer in self._recorder.buffers[:])
             fate = "the buffer is full and new samples are lost" if is_full else "samples wait in memory"
             self.alarms.sound("store", f"cannot write ({error}); {fate}. Check the disk")
             return False
@@ -215,7 +221,7 @@ class Daemon:
                 close_periods(store, point, self.site.general.zone)
 
     def _prune(self) -> None:
-        prune(self._recorder.store(), self.site, self.now_ms(), self.alarms)
+        prune(self._recorder.store(), self.site, self.snapshot().now_ms, self.alarms)
 
     async def keep_house(self) -> None:
         with contextlib.suppress(asyncio.CancelledError):  # the scheduler cancels a job that runs at the stop
@@ -224,7 +230,7 @@ class Daemon:
 
     async def _write_spare(self) -> None:
         with contextlib.suppress(asyncio.CancelledError):
-            await self._write(lambda: self._keeper.write_spare(self._recorder.store()))
+            await self._write(lambda: write_spare(self._recorder.store()))
 
     async def _refresh_devices(self) -> None:
         if self._acquisition:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,18 @@ from .totals import RunningTotals, Totals
 SAMPLE_NAMES = ("flow_m3h", "t_supply_c", "t_return_c", "delta_t_k", "power_kw", "power_u95_kw")
 # At this length numpy's cost per call no longer counts, and the arrays still fit the processor's cache.
 BATCH_SAMPLES = 16_384
+
+
+class SampleValues(TypedDict):
+    """A valid sample under its public names."""
+
+    flow_m3h: float
+    t_supply_c: float
+    t_return_c: float
+    delta_t_k: float
+    power_kw: float
+    power_u95_kw: float
+    flags: list[str]
 
 
 @dataclass(frozen=True)
@@ -74,10 +86,9 @@ class Results:
             table = np.where(self.valid, [*values, expanded(self.contributions_kw)], np.nan)
         return dict(zip(SAMPLE_NAMES, table, strict=True))
 
-    def sample(self, index: int) -> dict[str, Any]:
-        """A valid sample under its public names."""
+    def sample(self, index: int) -> SampleValues:
         values = {name: float(column[index]) for name, column in self.columns.items()}
-        return values | {"flags": list(flag_names(int(self.flags[index])))}
+        return SampleValues(**values, flags=list(flag_names(int(self.flags[index]))))
 
 
 class Meter:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Self, TypedDict
 
 import numpy as np
 
@@ -36,6 +36,21 @@ SUMS = (
 ROW = {name: row for row, name in enumerate(SUMS)}
 
 
+class TotalValues(TypedDict):
+    """The totals under their public names."""
+
+    heat_kwh: float
+    heat_u95_kwh: float
+    cooling_kwh: float
+    cooling_u95_kwh: float
+    volume_m3: float
+    reverse_volume_m3: float
+    estimated_kwh: float
+    estimated_u95_kwh: float
+    missing_s: float
+    samples: int
+
+
 @dataclass(frozen=True)
 class Totals:
     """What has accumulated. Subtract two to get a period, with the right uncertainty.
@@ -64,9 +79,8 @@ class Totals:
     def cooling_u95_kwh(self) -> float:
         return COVERAGE_FACTOR * math.hypot(*self.cooling_terms_kwh.values())
 
-    def as_dict(self) -> dict[str, float]:
-        """The totals under their public names, and `samples`."""
-        return {name: getattr(self, name) for name in (*TOTAL_NAMES, "samples")}
+    def as_dict(self) -> TotalValues:
+        return TotalValues(**{name: getattr(self, name) for name in (*TOTAL_NAMES, "samples")})
 
     def vector(self, terms: tuple[str, ...]) -> Floats:
         return np.array(

@@ -1,7 +1,10 @@
 """The folders import each other in one direction only, and the package works away from the checkout."""
 
 import ast
+import collections
+import graphlib
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -11,7 +14,7 @@ import pytest
 
 from outside import ROOT, program
 from servers import free_port
-from sites import HEATCLAMP, influx_table, make_site, recorded, simulator
+from sites import HEATCLAMP, influx_table, latest, make_site, simulator
 
 MAY_IMPORT = {
     "models": set(),
@@ -23,29 +26,96 @@ MAY_IMPORT = {
 }
 
 
-def imports(folder):
-    """Each import as (how many dots, first name)."""
-    for path in (ROOT / folder).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                yield from ((0, name.name.partition(".")[0]) for name in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield node.level, (node.module or node.names[0].name).partition(".")[0]
+# Within daemon/ and analysis/, each package or module may import only from rows above its own.
+LAYERS = {
+    "daemon": [
+        {"errors", "inputs", "alarms", "clock", "systemd"},
+        {"site", "lock"},
+        {"store", "pages"},
+        {"recovery", "snapshot", "clock_steps"},
+        {"influx", "web", "recorder", "jobs"},
+        {"acquisition"},
+        {"service", "commissioning"},
+    ],
+    "analysis": [
+        {"files"},
+        {"tables", "recordings", "free_budgets"},
+        {"logs", "exports", "reports", "revision"},
+        {"sources", "lab", "__init__"},
+    ],
+}
+SOURCES = {
+    path.relative_to(ROOT).with_suffix("").parts: path for top in MAY_IMPORT for path in (ROOT / top).rglob("*.py")
+}
+
+
+def nodes(module):
+    return ast.walk(ast.parse(SOURCES[module].read_text()))
+
+
+def own_imports(module):
+    """The modules that it imports, also within functions and under TYPE_CHECKING."""
+    for node in nodes(module):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = (*module[: -node.level], *filter(None, (node.module or "").split(".")))
+            for name in node.names:
+                yield next(one for one in ((*base, name.name), base, (*base, "__init__")) if one in SOURCES)
+
+
+def outside_imports(folder):
+    for node in (node for module in SOURCES if module[0] == folder for node in nodes(module)):
+        if isinstance(node, ast.Import):
+            yield from (name.name.partition(".")[0] for name in node.names)
+        elif isinstance(node, ast.ImportFrom) and not node.level:
+            yield node.module.partition(".")[0]
+
+
+IMPORTS = {module: set(own_imports(module)) for module in SOURCES}
+PAIRS = [(module, used) for module, all_used in IMPORTS.items() for used in all_used]
 
 
 @pytest.mark.parametrize("folder", MAY_IMPORT)
 def test_import_directions(folder):
-    assert {name for dots, name in imports(folder) if dots == 2} <= MAY_IMPORT[folder]
-    assert (0, "heatclamp") not in set(imports(folder))
+    assert {used[0] for module, used in PAIRS if module[0] == folder} <= MAY_IMPORT[folder] | {folder}
+    assert "heatclamp" not in set(outside_imports(folder))
+
+
+@pytest.mark.parametrize("folder", LAYERS)
+def test_directions_between_the_packages_of_a_folder(folder):
+    row = {name: number for number, names in enumerate(LAYERS[folder]) for name in names}
+    inner = {(module[1], used[1]) for module, used in PAIRS if module[0] == used[0] == folder}
+    assert {(user, used) for user, used in inner if user != used and row[used] >= row[user]} == set()
+
+
+def test_no_import_circle():
+    graphlib.TopologicalSorter(IMPORTS).prepare()  # raises CycleError, which lists the circle
+
+
+def test_a_package_is_used_only_through_what_it_exports():
+    crossing = [(module, used) for module, used in PAIRS if len(used) == 3 and module[:2] != used[:2]]
+    assert [(module, used) for module, used in crossing if used[2] != "__init__"] == []
+
+
+def test_no_folder_is_a_heap():
+    sizes = collections.Counter(module[:-1] for module in SOURCES if module[0] in LAYERS)
+    sizes.update((folder,) for folder in LAYERS)  # py.typed
+    assert {folder: size for folder, size in sizes.items() if size > 16} == {}
+
+
+def test_sql_lives_only_in_the_store():
+    """`Store.db` is the connection, and `Store.block` and `read_periods` take conditions in SQL."""
+    for module, path in SOURCES.items():
+        if module[:2] != ("daemon", "store"):
+            assert not re.search(r"\.db\b|sqlite3\.connect|\.execute|\.block\(|read_periods", path.read_text()), module
 
 
 def test_the_models_are_pure():
     harmless = {"collections", "dataclasses", "datetime", "functools", "itertools", "math", "statistics", "typing"}
-    assert {name for dots, name in imports("models") if dots == 0} <= harmless | {"numpy", "pydantic", "seuif97"}
+    assert set(outside_imports("models")) <= harmless | {"numpy", "pydantic", "seuif97"}
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_installed_outside_the_checkout(tmp_path, source):
+def test_installed_outside_the_checkout(tmp_path, influxd, database, source):
     def run(*command, **options):
         done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
         assert done.returncode == 0, done.stdout + done.stderr
@@ -74,9 +144,11 @@ def test_installed_outside_the_checkout(tmp_path, source):
 
     demo = run(venv / "bin/heatclamp", "demo", "--duration", 2, "--json", "--state-dir", "demo", cwd=tmp_path)
     assert json.loads(demo)["within_u95"]
-    with simulator(site := make_site(tmp_path / "site")):
+    with simulator(site := make_site(tmp_path / "site", more=influx_table(influxd.url, database))):
         run(venv / "bin/heatclamp", "run", "-c", site.path, "--duration", 1, cwd=tmp_path)
-    assert recorded(site)[-1]["heat_kwh"] > 0
+    (sent,) = influxd.query("SELECT last(heat_kwh) FROM heat", database)
+    assert sent["last"] == latest(site).state.totals.heat_kwh > 0
+    run(venv / "bin/heatclamp", "report", "-c", site.path, cwd=tmp_path)  # it needs the templates of two packages
 
 
 def test_the_daemon_loads_nothing_of_the_analysis(tmp_path):

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ...daemon.inputs import InputError
+from ...daemon.errors import InputError
 from ...daemon.site import Setup, Site
 from ...daemon.store import Mark, Stretch
 from ...models import State, Totals
@@ -43,8 +43,7 @@ def _columns(setup: Setup) -> dict[str, str]:
 def raw_rows(source: OwnStore, point: str | None, window: Window) -> tuple[str, Iterator[pl.DataFrame]]:
     """The header, and the rows of every hour that the window touches."""
     tracks = list(source.tracks(point, window))
-    query = "SELECT DISTINCT setup FROM blocks WHERE point = ? AND NOT pruned"
-    setups = [source.store.setup(id_) for track in tracks for (id_,) in source.store.db.execute(query, (track.name,))]
+    setups = [setup for track in tracks for setup in source.store.setups_with_samples(track.name)]
     numbers = {setup: number for number, setup in enumerate(setups)}
     schema: dict[str, Any] = dict(_KEYS)
     for column in (column for setup in setups for column in _columns(setup).values()):

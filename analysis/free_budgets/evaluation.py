@@ -3,12 +3,13 @@
 import math
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 from pydantic import ValidationError
 
-from ...daemon.inputs import Failure, InputError, choices, explain, read_toml
+from ...daemon.errors import Failure, InputError
+from ...daemon.inputs import choices, explain, read_toml
 from ...models.monte_carlo import COVERAGE
 from .budget_file import BudgetFile
 from .formula import CONSTANTS, FUNCTIONS, Formula
@@ -23,8 +24,38 @@ except ImportError:
 _COVERAGE_PERCENT: Any = 100 * COVERAGE
 
 
-def evaluate_file(path: Path) -> dict[str, Any]:
+class InputShare(TypedDict):
+    name: str
+    u_percent: float | None
+    share: float
+    u: float
+    distribution: str
+    value: float
+    input_u: float
+    sensitivity: float
+    dof: float | None
+
+
+class Evaluated(TypedDict):
+    name: str
+    value: float
+    unit: str
+    u: float
+    dof: float | None
+    k: float
+    u95: float
+    u95_percent: float | None
+    terms: list[InputShare]
+
+
+class EvaluatedFile(Evaluated):
     """Every result under `results`, and the file's last one also at the top."""
+
+    title: str
+    results: dict[str, Evaluated]
+
+
+def evaluate_file(path: Path) -> EvaluatedFile:
     try:
         file = BudgetFile.model_validate(read_toml(path))
     except ValidationError as error:
@@ -36,7 +67,7 @@ def evaluate_file(path: Path) -> dict[str, Any]:
         results = {name: _describe(file, name, values[name], inputs, correlation) for name in file.results}
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return results[next(reversed(results))] | {"title": file.title, "results": results}
+    return EvaluatedFile(**results[next(reversed(results))], title=file.title, results=results)
 
 
 def _correlation_matrix(file: BudgetFile) -> np.ndarray:
@@ -117,9 +148,7 @@ def _results(file: BudgetFile, inputs: dict[str, Any]) -> dict[str, Any]:
     return values
 
 
-def _describe(
-    file: BudgetFile, name: str, result: Any, inputs: dict[str, Any], correlation: np.ndarray
-) -> dict[str, Any]:
+def _describe(file: BudgetFile, name: str, result: Any, inputs: dict[str, Any], correlation: np.ndarray) -> Evaluated:
     value, u = float(GTC.value(result)), float(GTC.uncertainty(result))
     try:
         dof = float(GTC.dof(result)) if u else math.inf
@@ -133,15 +162,13 @@ def _describe(
     def percent(amount: float) -> float | None:
         return 100 * amount / abs(value) if abs(value) > 1e-200 else None
 
-    terms = [
+    terms: list[InputShare] = [
         {
             "name": key,
             "u_percent": percent(abs(part)),
             "share": share,
             "u": abs(part),
             "distribution": file.inputs[key].shape,
-        }
-        | {
             "value": one.x,
             "input_u": one.u,
             "sensitivity": part / one.u,
@@ -150,11 +177,14 @@ def _describe(
         for (key, one), part, share in zip(inputs.items(), parts.tolist(), shares.tolist(), strict=True)
         if part
     ]
-    summary = {
+    return {
         "name": name,
         "value": value,
         "unit": file.results[name].unit,
         "u": u,
         "dof": dof if math.isfinite(dof) else None,
+        "k": k,
+        "u95": k * u,
+        "u95_percent": percent(k * u),
+        "terms": terms,
     }
-    return summary | {"k": k, "u95": k * u, "u95_percent": percent(k * u), "terms": terms}

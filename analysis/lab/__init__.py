@@ -2,15 +2,17 @@
 
 from .calibrate_pair import pair_findings, read_pair
 from .calibrate_transmitter import Transmitter, read_points, transmitter_findings
-from .calibrate_zero import Zero
+from .calibrate_zero import Offset, Zero
 from .certificate import Details, Findings, load_details, write_certificate
-from .compare import Comparison, Entries, read_entries, shared_heat, write_comparison
+from .compare import Comparison, ComparisonVerdict, Entries, read_entries, shared_heat, write_comparison
 
 __all__ = [
     "Comparison",
+    "ComparisonVerdict",
     "Details",
     "Entries",
     "Findings",
+    "Offset",
     "Transmitter",
     "Zero",
     "load_details",

@@ -1,15 +1,13 @@
 """`calibrate pair`: from a table of bath readings to coefficients, uncertainty and drift."""
 
-from typing import Any
-
 import numpy as np
 
-from ...daemon.inputs import InputError, toml_key, toml_text
+from ...daemon.errors import InputError
+from ...daemon.inputs import toml_key, toml_text
 from ...models import pt100
 from ...models.pair_calibration import REPRODUCIBILITY_PERCENT, PairCalibration, bath_points, drift_k, fit_sensor
 from ...models.rounding import decimal_step, decimals, fixed
-from ..logs import stated_unit
-from ..tables import Worksheet
+from ..tables import Worksheet, stated_unit
 from .certificate import Details, Findings
 
 SIDES = ("supply", "return")
@@ -56,7 +54,7 @@ def pair_findings(
     worst_k = np.abs(pair.residuals_k).max(axis=1).tolist()
     kelvin, percent = pair.budget_term()
     u95_k = 2 * pair.worst_u_k(delta_t_k)
-    data: dict[str, Any] = {"delta_t_k": delta_t_k, "delta_t_u95_k": u95_k}
+    data: dict[str, object] = {"delta_t_k": delta_t_k, "delta_t_u95_k": u95_k}
     statements, lines = [], []
     for side, sensor, residuals_k, largest_k in zip(SIDES, pair.sensors, pair.residuals_k, worst_k, strict=True):
         data[side] = sensor.model_dump(include={"r0_ohm", "a", "b"}) | {"residuals_k": residuals_k.tolist()}

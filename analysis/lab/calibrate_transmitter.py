@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...daemon.inputs import SIGNALS, UNITS, InputError, toml_key, toml_text, unit_name
+from ...daemon.errors import InputError
+from ...daemon.inputs import SIGNALS, UNITS, toml_key, toml_text, unit_name
 from ...models.rounding import decimal_step, decimals, fixed
 from ...models.transmitter_calibration import CalibratedPoint, Scale, calibrate_point
-from ..logs import stated_unit
-from ..tables import Worksheet
+from ..tables import Worksheet, stated_unit
 from .certificate import Details, Findings
 
 _ASSUMED_PERMITTED = 0.01  # of the span

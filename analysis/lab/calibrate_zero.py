@@ -1,11 +1,12 @@
 """`calibrate zero`: an offset from a stretch of recording in which the true value is known to be 0."""
 
 import math
-from typing import Any, Literal
+from typing import Literal, TypedDict
 
 import numpy as np
 
-from ...daemon.inputs import InputError, toml_key
+from ...daemon.errors import InputError
+from ...daemon.inputs import toml_key
 from ...models import Installation, Results
 from ...models.flags import BIT, VOIDING
 from ...models.power import operating_point
@@ -15,6 +16,18 @@ from ..recordings import Batch
 MAX_SAMPLES = 2_000_000
 _PARTS = 10
 _STILL_M_S, _STILL_M3H, _SAME_PIPE_K = 0.1, 1.0, 2.0  # beyond these it is no offset, but a real value
+
+
+class Offset(TypedDict):
+    """As `calibrate zero --json` gives it."""
+
+    of: str
+    offset: float
+    u95: float
+    unit: str
+    samples: int
+    site_lines: str
+    warnings: list[str]
 
 
 class Zero:
@@ -39,7 +52,7 @@ class Zero:
         if sum(map(len, self._values)) > MAX_SAMPLES:
             raise InputError(f"that is over {MAX_SAMPLES} samples; give the stretch with --from and --to")
 
-    def result(self, point: str) -> dict[str, Any]:
+    def result(self, point: str) -> Offset:
         values = np.concatenate([np.zeros(0), *self._values])
         if len(values) < _PARTS:
             raise InputError(

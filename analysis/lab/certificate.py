@@ -3,7 +3,6 @@
 import datetime as dt
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from pydantic import ValidationError
 
@@ -40,7 +39,7 @@ class Findings:
     statements: list[str]
     warnings: list[str]
     site_lines: str
-    data: dict[str, Any]  # for --json
+    data: dict[str, object]  # only printed, by --json
 
 
 def load_details(path: Path | None, readings: Path) -> Details:

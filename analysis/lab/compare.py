@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
-from ...daemon.inputs import InputError
+from ...daemon.errors import InputError
 from ...daemon.site import iso
 from ...daemon.store import Marker
 from ...models import Results, Totals
@@ -117,20 +117,45 @@ def shared_heat(kits: Callable[[], Iterator[tuple[str, Track]]], tick: Callable[
     return {"heat_kwh": results}, f"{length} between {iso(shared[0][0])} and {iso(shared[-1][1])} were measured by all"
 
 
+class PointVerdict(TypedDict):
+    """The fields of `Evaluation`, and by participant the `value` and `u95` behind them."""
+
+    reference: float
+    reference_u95: float
+    chi2: float
+    chi2_limit: float
+    excluded: list[str]
+    en: dict[str, float]
+    consistent: bool
+    results: dict[str, dict[str, float]]
+
+
+class ComparisonVerdict(TypedDict):
+    """As `compare --json` gives it."""
+
+    rule: Rule
+    points: dict[str, PointVerdict]
+    agree: bool
+    verdict: str
+    notes: list[str]
+    warnings: list[str]
+
+
 @dataclass(frozen=True)
 class Comparison:
     entries: Entries
     rule: Rule
     notes: list[str]
 
-    def as_dict(self) -> dict[str, Any]:
-        points, warnings = {}, []
+    def as_dict(self) -> ComparisonVerdict:
+        points: dict[str, PointVerdict] = {}
+        warnings = []
         for point, results in self.entries.items():
             if len(results) < 2:
                 warnings.append(f"{point} has only the result of {next(iter(results))}, and is left out")
             else:
                 given = {name: result._asdict() for name, result in results.items()}
-                points[point] = vars(evaluate(results, self.rule)) | {"results": given}
+                points[point] = PointVerdict(**vars(evaluate(results, self.rule)), results=given)
         failing: dict[str, list[str]] = {}
         for point, found in points.items():
             for name in (name for name, en in found["en"].items() if abs(en) > 1 or name in found["excluded"]):
@@ -148,7 +173,7 @@ class Comparison:
         }
 
 
-def write_comparison(path: Path, result: dict[str, Any], inputs: list[tuple[str, str]]) -> None:
+def write_comparison(path: Path, result: ComparisonVerdict, inputs: list[tuple[str, str]]) -> None:
     # As lists, since JSON in a page has its keys sorted.
     rows = [
         {

@@ -1,6 +1,5 @@
 """Another logger's table as a recording: which column is which, its times, and what is odd about its rows."""
 
-from .columns import stated_unit
 from .foreign_log import REGISTER, ForeignLog, LogOptions
 
-__all__ = ["REGISTER", "ForeignLog", "LogOptions", "stated_unit"]
+__all__ = ["REGISTER", "ForeignLog", "LogOptions"]

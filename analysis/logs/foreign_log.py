@@ -8,19 +8,20 @@ from typing import Any
 
 import polars as pl
 
-from ...daemon.inputs import UNITS, InputError, choices
+from ...daemon.errors import InputError
+from ...daemon.inputs import UNITS, choices
 from ...daemon.site import COLUMNS, Setup
 from ...models import Installation, Meter, Results, Samples, State
 from ...models.meter import BATCH_SAMPLES
 from ...models.rounding import duration
 from ...models.spec import Floats, Ints
 from ..recordings import OutOfOrder, Recording, Track, Window
-from ..tables import Numerals, open_table, plain
-from .columns import FLOW_QUANTITIES, TEMPERATURE_QUANTITIES, find_reading, find_time, find_unit, stated_unit
-from .odd_rows import Tally, without_repeats, without_sentinels
+from ..tables import Numerals, open_table, plain, stated_unit
+from .columns import FLOW_QUANTITIES, TEMPERATURE_QUANTITIES, find_reading, find_time, find_unit
+from .odd_rows import OddRows, without_repeats, without_sentinels
 from .ordering import as_they_come, one_ahead, sorted_on_disk
 from .timestamps import Timestamps
-from .value_checks import Doubts
+from .value_checks import ValueChecks
 
 _GAP_STEPS = 5
 _ROWS_FOR_STEP = 10_000  # at least; the typical step is their median
@@ -126,20 +127,20 @@ class ForeignLog(Recording):
         yield Track(name, site, self.timezone, self._batches(point), window)
 
     def _batches(self, point: str | None) -> Iterator[LogBatch]:
-        tally = Tally()
+        odd_rows = OddRows()
         self._timestamps.rewind()
         order = sorted_on_disk if self.needs_sorting else as_they_come
-        frames = one_ahead(without_repeats(order(self._frames(point, tally)), tally))
+        frames = one_ahead(without_repeats(order(self._frames(point, odd_rows)), odd_rows))
         try:
             first = next(frames, None)
             while first is not None and len(first) < _ROWS_FOR_STEP and (more := next(frames, None)) is not None:
                 first = pl.concat([first, more])
             if first is None:
                 raise InputError(f"{self.path}: no row has a time that can be read; check --time and --time-format")
-            doubts = Doubts(first, self.readings, self._setup.settings.flow_pipe if self._setup else None)
-            meter = Meter(self._installation(doubts.step_s))
+            checks = ValueChecks(first, self.readings, self._setup.settings.flow_pipe if self._setup else None)
+            meter = Meter(self._installation(checks.step_s))
             for frame in chain([first], frames):
-                self._describe(meter.installation, doubts, tally)
+                self._describe(meter.installation, checks, odd_rows)
                 columns: dict[str, Any] = {name: frame[name].to_numpy() for name in self.readings}
                 register_kwh, time_ms = columns.pop(REGISTER, None), frame["time_ms"].to_numpy()
                 samples = Samples(time_ms / 1000, **columns)
@@ -152,19 +153,19 @@ class ForeignLog(Recording):
                         self._setup,
                         None if register_kwh is None else register_kwh[part],
                     )
-            self._describe(meter.installation, doubts, tally)
+            self._describe(meter.installation, checks, odd_rows)
         except OutOfOrder:
             self.needs_sorting = True
             raise
 
-    def _frames(self, point: str | None, tally: Tally) -> Iterator[pl.DataFrame]:
+    def _frames(self, point: str | None, odd_rows: OddRows) -> Iterator[pl.DataFrame]:
         """In the file's order: `time_ms`, `line`, and the readings in their standard units."""
         used = sorted({*self._time_columns, *(column for column, _ in self.readings.values())})
         wanted = used if self._point_column is None else sorted({*used, self._point_column})
         for cells in self._table.frames(wanted):
             self.share_read = self._table.share_read
             if self._point_column is not None:
-                cells = self._of_one_point(cells, point, tally)
+                cells = self._of_one_point(cells, point, odd_rows)
             if not len(cells):
                 continue
             frame = pl.DataFrame({"time_ms": self._timestamps.read(cells), "line": cells["line"]})
@@ -182,12 +183,12 @@ class ForeignLog(Recording):
             ).to_series()
             if is_bad.any():
                 text = pl.col(map(str, used)).cast(pl.String).str.strip_chars().fill_null("")
-                tally.note_unreadable(
+                odd_rows.note_unreadable(
                     self._but_headers(cells.filter(is_bad).filter(pl.any_horizontal(text != "")), used)
                 )
                 frame = frame.drop_nulls("time_ms")
-            tally.note_spikes(frame[needed[0]], frame["line"])
-            tally.note_steps(frame["time_ms"])
+            odd_rows.note_spikes(frame[needed[0]], frame["line"])
+            odd_rows.note_steps(frame["time_ms"])
             yield frame
 
     def _but_headers(self, unreadable: pl.DataFrame, used: list[int]) -> pl.Series:
@@ -201,12 +202,12 @@ class ForeignLog(Recording):
                 raise InputError(f"{self.path}: line {line} is another header, and differs; split the file there")
         return unreadable.join(headers, "line", "anti", maintain_order="left")["line"]
 
-    def _of_one_point(self, cells: pl.DataFrame, point: str | None, tally: Tally) -> pl.DataFrame:
+    def _of_one_point(self, cells: pl.DataFrame, point: str | None, odd_rows: OddRows) -> pl.DataFrame:
         """heatclamp's own export of samples may hold several points, one after the other."""
         names = cells[str(self._point_column)].cast(pl.String).str.strip_prefix("'")
-        tally.points |= dict.fromkeys(names.unique(maintain_order=True).drop_nulls().head(100))
-        if point is None and len(tally.points) > 1:
-            raise InputError(f"{self.path}: holds several points; give --point: {choices('', tally.points)}")
+        odd_rows.points |= dict.fromkeys(names.unique(maintain_order=True).drop_nulls().head(100))
+        if point is None and len(odd_rows.points) > 1:
+            raise InputError(f"{self.path}: holds several points; give --point: {choices('', odd_rows.points)}")
         return cells if point is None else cells.filter(names == point)
 
     def _installation(self, step_s: float) -> Installation:
@@ -224,7 +225,7 @@ class ForeignLog(Recording):
         }
         return Installation(**kept | changes)
 
-    def _describe(self, installation: Installation, doubts: Doubts, tally: Tally) -> None:
+    def _describe(self, installation: Installation, checks: ValueChecks, odd_rows: OddRows) -> None:
         table, roles = self._table, ("flow", "supply", "return")
         others = ["ambient"] * bool(self._options.ambient) + ["reference"] * bool(self._options.reference)
         self.assumed = [
@@ -234,7 +235,7 @@ class ForeignLog(Recording):
                 f"{role}: {table.label(column)} ({unit})"
                 for role, (column, unit) in zip((*roles, *others), self.readings.values(), strict=True)
             ),
-            f"a typical step of {duration(doubts.step_s)}, and a gap limit of {duration(installation.max_gap_s)}",
+            f"a typical step of {duration(checks.step_s)}, and a gap limit of {duration(installation.max_gap_s)}",
             f"flow sensor in the {installation.flow_sensor_in}; "
             + (
                 f"corrections and budget of point {self._setup.name}"
@@ -242,9 +243,9 @@ class ForeignLog(Recording):
                 else "water temperatures; default budget"
             ),
         ]
-        is_newest_first = tally.steps["back"] > tally.steps["forward"]
+        is_newest_first = odd_rows.steps["back"] > odd_rows.steps["forward"]
         self.assumed += ["rows newest first"] * is_newest_first
-        self.warnings = self._conflicts + doubts.warnings + tally.warnings(is_newest_first)
+        self.warnings = self._conflicts + checks.warnings + odd_rows.warnings(is_newest_first)
         if above := [index + 1 for index in table.layout.passed_over if index < table.layout.header]:
             self.warnings.append(
                 f"{len(above)} rows above the header, from line {above[0]}, look like data and are left out"
@@ -254,7 +255,7 @@ class ForeignLog(Recording):
         if (
             self._timestamps.is_local
             and self.timezone == "UTC"
-            and tally.has_clock_change
+            and odd_rows.has_clock_change
             and not self._options.timezone
         ):
             self.warnings.append("the time jumps by an hour; if it is local time with daylight saving, give --timezone")

@@ -1,4 +1,4 @@
-"""Keeping count of what is odd about a log's rows."""
+"""A log's odd rows: unreadable, repeated, out of order, or holding a logger's code for "no reading"."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -30,7 +30,7 @@ _SENTINELS = [
 _SPIKE = 30  # times the usual high flow
 
 
-class Tally:
+class OddRows:
     def __init__(self) -> None:
         self.unreadable = 0
         self.first_unreadable: list[int] = []
@@ -85,7 +85,7 @@ def _rows(count: int) -> str:
     return f"{count} row{'s' * (count != 1)}"
 
 
-def without_repeats(frames: Iterator[pl.DataFrame], tally: Tally) -> Iterator[pl.DataFrame]:
+def without_repeats(frames: Iterator[pl.DataFrame], odd_rows: OddRows) -> Iterator[pl.DataFrame]:
     last = None
     for frame in frames:
         is_repeat = frame["time_ms"].diff() == 0
@@ -93,8 +93,8 @@ def without_repeats(frames: Iterator[pl.DataFrame], tally: Tally) -> Iterator[pl
             is_repeat[0] = frame["time_ms"][0] == last["time_ms"][0]
         if count := int(is_repeat.sum()):
             values = (frame if last is None else pl.concat([last, frame])).drop("line")
-            tally.repeats += count
-            tally.conflicts += values.n_unique() - values["time_ms"].n_unique()
+            odd_rows.repeats += count
+            odd_rows.conflicts += values.n_unique() - values["time_ms"].n_unique()
             frame = frame.filter(~is_repeat.fill_null(False))
         if len(frame):
             last = frame.tail(1)

@@ -7,10 +7,10 @@ from statistics import median
 import numpy as np
 import polars as pl
 
-from ...daemon.inputs import InputError
+from ...daemon.errors import InputError
 from ...daemon.site import DAY_MS, HOUR_MS
-from ..tables import MOMENT, ORDERS, Numerals, Table, possible_orders, read_moments
-from .columns import name_words, stated_unit
+from ..tables import MOMENT, ORDERS, Numerals, Table, possible_orders, read_moments, stated_unit
+from .columns import name_words
 
 # For a column of numbers: milliseconds a unit, where its zero lies, and whether it counts local time.
 _SCALES = {

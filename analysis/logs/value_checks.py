@@ -10,7 +10,7 @@ _COARSE_STEP_S = 900
 _ROUGH_SHARE = 0.25  # of the mean power, changing from row to row
 
 
-class Doubts:
+class ValueChecks:
     def __init__(self, frame: pl.DataFrame, readings: dict[str, tuple[int, str]], pipe: Pipe | None) -> None:
         steps_ms = np.diff(frame["time_ms"].to_numpy())
         self.step_s = float(np.median(steps_ms)) / 1000 if len(steps_ms) else 1.0

@@ -4,7 +4,7 @@ It does not load polars.
 """
 
 from .own_store import OwnStore, chosen_points, stored_totals, under_new_settings
-from .period_totals import Periodic, Slice, stored_slices, stored_window
+from .period_totals import PeriodTotals, Slice, stored_slices, stored_window
 from .recording import FOREVER_MS, Batch, OutOfOrder, Recording, Track, Window
 from .replaying import Outcome, computed, replay
 
@@ -14,7 +14,7 @@ __all__ = [
     "OutOfOrder",
     "Outcome",
     "OwnStore",
-    "Periodic",
+    "PeriodTotals",
     "Recording",
     "Slice",
     "Track",

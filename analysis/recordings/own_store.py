@@ -7,7 +7,8 @@ from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
-from ...daemon.inputs import InputError, choices
+from ...daemon.errors import InputError
+from ...daemon.inputs import choices
 from ...daemon.site import Setup, Site, iso, milliseconds
 from ...daemon.store import Position, Store, Stretch, block_mark, stretches, totals_at
 from ...models import State, Totals
@@ -74,7 +75,7 @@ class OwnStore(Recording):
         names = chosen_points(self.path, list(self.latest), point)
         for index, name in enumerate(names):
             # Begin at the last checkpoint before the window; or, if raw data is pruned, where it resumes.
-            done = self.store.block(name, "(end_ms < ? OR pruned)", window.start_ms, last=True)
+            done = self.store.checkpoint_before(name, window.start_ms)
             own = window
             if done and done.pruned and done.end_ms >= window.start_ms:
                 self.warnings.append(f"raw data of {name} up to {iso(done.end_ms)} is pruned; only its totals remain")

@@ -5,7 +5,7 @@ from itertools import chain, pairwise, takewhile
 from zoneinfo import ZoneInfo
 
 from ...daemon.site import Span, boundaries
-from ...daemon.store import Mark, Marker, read_periods
+from ...daemon.store import Mark, Marker, periods_between
 from ...models import Results, Totals
 from ...models.spec import Bools
 from .own_store import OwnStore
@@ -19,7 +19,7 @@ def _edges(start_ms: int, end_ms: int, span: Span, zone: ZoneInfo) -> Iterator[i
     return chain([start_ms], takewhile(lambda edge_ms: edge_ms < end_ms, boundaries(start_ms, span, zone)), [end_ms])
 
 
-class Periodic:
+class PeriodTotals:
     """An observer."""
 
     def __init__(self, track: Track, span: Span) -> None:
@@ -47,10 +47,8 @@ class Periodic:
 
 def stored_window(source: OwnStore, point: str, window: Window) -> Window:
     """The part of a window that the point was being recorded in."""
-    first_ms = source.store.db.execute(
-        "SELECT start_ms FROM blocks WHERE point = ? ORDER BY id LIMIT 1", (point,)
-    ).fetchone()[0]
-    return Window(max(window.start_ms, first_ms), min(window.end_ms, source.latest[point].end_ms))
+    first = source.store.first(point) or source.latest[point]
+    return Window(max(window.start_ms, first.start_ms), min(window.end_ms, source.latest[point].end_ms))
 
 
 def stored_slices(source: OwnStore, point: str, span: Span, window: Window) -> Iterator[Slice]:
@@ -59,9 +57,7 @@ def stored_slices(source: OwnStore, point: str, span: Span, window: Window) -> I
     if start_ms >= end_ms:
         return
     zone = ZoneInfo(source.store.setup(source.latest[point].setup).timezone)
-    rows = read_periods(
-        source.store, "point = ? AND span = ? AND end_ms BETWEEN ? AND ?", point, span, start_ms, end_ms
-    )
+    rows = (one for one in periods_between(source.store, point, start_ms - 1, end_ms) if one.span == span)
     closed = {(one.start_ms, one.end_ms): one.totals for one in rows}
     for one_ms, two_ms in pairwise(_edges(start_ms, end_ms, span, zone)):
         until_ms = two_ms if two_ms < end_ms else window.end_ms  # so that the very last sample is counted

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from ...daemon.inputs import InputError, choices
+from ...daemon.errors import InputError
+from ...daemon.inputs import choices
 from ...daemon.site import Setup
 from ...daemon.store import Mark
 from ...models import Installation, Results, Samples, State, Totals

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ...models import FLAGS, Installation, Results, Totals, flag_names
 from ...models.flags import BIT
 from ...models.rounding import duration
 from ...models.spec import Bools
+from ...models.totals import TotalValues
 from .recording import Batch, Track
 
 AGREEMENT = 1e-9
@@ -28,6 +29,15 @@ class FlagCount:
     samples: int
     first_ms: int
     last_ms: int
+
+
+class Summary(TotalValues):
+    """An outcome as `--json` gives it."""
+
+    invalid_samples: int
+    start: str | None
+    end: str | None
+    flags: dict[str, int]
 
 
 @dataclass
@@ -67,13 +77,14 @@ class Outcome:
             found.append("there is more cooling than heat; unless this is a cooling circuit, swap supply and return")
         return found
 
-    def as_dict(self) -> dict[str, Any]:
-        return self.totals.as_dict() | {
-            "invalid_samples": self.totals.invalid_samples,
-            "start": None if self.start_ms is None else iso(self.start_ms),
-            "end": None if self.end_ms is None else iso(self.end_ms),
-            "flags": {name: seen.samples for name, seen in self.flags.items()},
-        }
+    def as_dict(self) -> Summary:
+        return Summary(
+            **self.totals.as_dict(),
+            invalid_samples=self.totals.invalid_samples,
+            start=None if self.start_ms is None else iso(self.start_ms),
+            end=None if self.end_ms is None else iso(self.end_ms),
+            flags={name: seen.samples for name, seen in self.flags.items()},
+        )
 
 
 def replay(track: Track, observers: Sequence[Observer] = (), tick: Callable[[], None] = lambda: None) -> Outcome:

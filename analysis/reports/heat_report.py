@@ -12,7 +12,7 @@ from ...models.rounding import decimals, fixed, with_u95
 from ..recordings import Outcome, OwnStore, Recording, Slice, Track, Window, replay, stored_slices, stored_window
 from .html_file import write_document
 from .meter_check import Verification
-from .report_figures import Digest
+from .report_figures import ReportFigures
 
 _INSTALLATIONS_SHOWN = 10
 
@@ -22,7 +22,7 @@ class Section:
     """One point's part of a report."""
 
     outcome: Outcome
-    digest: Digest
+    figures: ReportFigures
     days: list[Slice]
     warnings: list[str] = field(default_factory=list)
 
@@ -31,8 +31,8 @@ def stored_section(
     source: OwnStore, track: Track, window: Window, totals_only: bool, tick: Callable[[], None]
 ) -> Section:
     """The totals are the stored ones, so they reach back beyond raw data that has been pruned."""
-    digest, point = Digest(track), track.name
-    outcome = Outcome(track) if totals_only else replay(track, [digest], tick)
+    figures, point = ReportFigures(track), track.name
+    outcome = Outcome(track) if totals_only else replay(track, [figures], tick)
     warnings = source.warnings[:] + ["the raw data does not give the stored totals"] * (
         not (totals_only or outcome.agrees)
     )
@@ -40,11 +40,11 @@ def stored_section(
     if start_ms <= end_ms:
         outcome.start_ms, outcome.end_ms = start_ms, end_ms
     outcome.totals = track.stored = source.totals_at(point, window.end_ms) - source.totals_at(point, window.start_ms)
-    if not outcome.installations and (block := source.store.block(point, "start_ms <= ?", end_ms, last=True)):
+    if not outcome.installations and (block := source.store.begun_by(point, end_ms)):
         setup = source.store.setup(block.setup)
         outcome.installations.append((block.start_ms, setup.installation))
         outcome.calibrations = {one[:2]: one for one in setup.calibrations(end_ms)}
-    return Section(outcome, digest, list(stored_slices(source, point, "day", window)), warnings + outcome.warnings())
+    return Section(outcome, figures, list(stored_slices(source, point, "day", window)), warnings + outcome.warnings())
 
 
 def write_report(path: Path, recording: Recording, sections: list[Section], check: Verification | None = None) -> None:
@@ -61,7 +61,7 @@ def write_report(path: Path, recording: Recording, sections: list[Section], chec
 
 
 def _point(section: Section) -> dict[str, Any]:
-    outcome, digest, totals = section.outcome, section.digest, section.outcome.totals
+    outcome, figures, totals = section.outcome, section.figures, section.outcome.totals
     zone = ZoneInfo(outcome.track.timezone)
 
     def local(time_ms: float | None) -> str:
@@ -78,15 +78,15 @@ def _point(section: Section) -> dict[str, Any]:
         "end": local(outcome.end_ms),
         "totals": totals,
         "stored": outcome.track.stored if outcome.agrees is False else None,
-        "peak": digest.peak and f"{with_u95(digest.peak[0], digest.peak[1], 'kW')} at {local(digest.peak[2])}",
+        "peak": figures.peak and f"{with_u95(figures.peak[0], figures.peak[1], 'kW')} at {local(figures.peak[2])}",
         "warnings": section.warnings,
-        "charts": {"runs": digest.outline.series(zone), "daily": daily, "duration": digest.load_duration()},
+        "charts": {"runs": figures.chart.series(zone), "daily": daily, "duration": figures.load_duration()},
         "budget_of": "cooling" if is_cooling else "heat",
         "budget": _budget(totals, is_cooling),
         "calibrations": list(outcome.calibrations.values()),
-        "gap_count": digest.gap_count,
+        "gap_count": figures.gap_count,
         "gaps": sorted(
-            (local(end_ms - 1000 * length_s), local(end_ms), length_s) for length_s, end_ms in digest.longest_gaps
+            (local(end_ms - 1000 * length_s), local(end_ms), length_s) for length_s, end_ms in figures.longest_gaps
         ),
         "flags": [
             (name, seen.samples, local(seen.first_ms), local(seen.last_ms)) for name, seen in outcome.flags.items()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...daemon.inputs import InputError
+from ...daemon.errors import InputError
 from ...daemon.site import iso
 from ...daemon.store import Marker
 from ...models import Results, Totals, conformity

@@ -4,22 +4,22 @@ import heapq
 
 import numpy as np
 
-from ...daemon.pages import Outline
+from ...daemon.pages import ChartSeries
 from ...models import Results
 from ...models.spec import Bools
-from ..recordings import Batch, Periodic, Track
+from ..recordings import Batch, PeriodTotals, Track
 
 _GAPS_LISTED = 15
 _POSITIVE_KW = np.geomspace(1e-3, 1e7, 4601)  # steps of 0.5 %
 _POWER_BINS_KW = np.concatenate((-_POSITIVE_KW[::-1], [0], _POSITIVE_KW))
 
 
-class Digest:
+class ReportFigures:
     """An observer."""
 
     def __init__(self, track: Track) -> None:
-        self.outline = Outline()
-        self.days = Periodic(track, "day")
+        self.chart = ChartSeries()
+        self.days = PeriodTotals(track, "day")
         self.gap_count = 0
         self.longest_gaps: list[tuple[float, int]] = []  # seconds, and the time when it ended
         self.peak: tuple[float, float, int] | None = None  # power, its U, and its time
@@ -27,7 +27,7 @@ class Digest:
         self._last: tuple[int, float, int] | None = None  # the last valid sample's time, missing_s and bin
 
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
-        self.outline.add(batch.time_ms, results, inside)
+        self.chart.add(batch.time_ms, results, inside)
         self.days.see(batch, results, inside)
         if not (kept := inside & results.valid).any():
             return

@@ -4,10 +4,12 @@ It knows nothing of what the columns mean.
 """
 
 from .dates import MOMENT, ORDERS, possible_orders, read_moments
-from .formats import Table, magic, open_table, plain
+from .formats import magic, open_table
 from .header import CLOCK, DATE
-from .numerals import Numerals, cell_unit
+from .numerals import Numerals
+from .table import Table, plain
 from .text_file import TextFile
+from .units import spelt_unit, stated_unit
 from .worksheet import Worksheet
 
 __all__ = [
@@ -19,10 +21,11 @@ __all__ = [
     "Table",
     "TextFile",
     "Worksheet",
-    "cell_unit",
     "magic",
     "open_table",
     "plain",
     "possible_orders",
     "read_moments",
+    "spelt_unit",
+    "stated_unit",
 ]

@@ -1,92 +1,28 @@
-"""A user's table, whatever the format: CSV, TSV, text, gzip, a workbook or Parquet."""
+"""Opening a table by its content: CSV, TSV, text, gzip, a workbook or Parquet."""
 
-import re
 import zipfile
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from pathlib import Path
 
 import polars as pl
 
-from ...daemon.inputs import InputError, choices
-from .header import SPACES, Layout, Row, find_layout, find_separator, records
+from ...daemon.errors import InputError
+from ...daemon.inputs import choices
+from .header import SPACES, Layout, find_separator, records
 from .numerals import with_points
+from .table import HEAD_ROWS, Table
 from .text_file import TextFile
 
-MAX_COLUMNS = 5000
 MAX_WORKBOOK_BYTES = 2**30  # unpacked; a workbook is read whole
-_HEAD_ROWS = 400
 _FRAME_ROWS = 200_000
 _ENCODINGS = {"utf-8-sig": "UTF-8", "cp1252": "Windows-1252"}
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", SPACES: "blanks"}
 
 
-class Table(ABC):
-    path: Path
-    layout: Layout
-    head: list[Row]  # the first rows of data, as text
-    description: str  # how it is being read
-    separator = ""
-    decimal: str | None = None  # the mark, if it is known beforehand
-    share_read = 0.0
-    cut_line: int | None = None  # a last line that breaks off, and is left out
-
-    @abstractmethod
-    def frames(self, columns: list[int]) -> Iterator[pl.DataFrame]:
-        """The columns by their index as a string, `line`, and `spill` for rows with cells beyond the header."""
-
-    def _settle(self, rows: list[Row]) -> None:
-        if max(map(len, rows), default=0) > MAX_COLUMNS:
-            raise InputError(f"{self.path}: has over {MAX_COLUMNS} columns; export only those needed")
-        layout = find_layout(rows, self.separator == SPACES)
-        if layout is None:
-            raise InputError(f"{self.path}: no rows of numbers in its first {_HEAD_ROWS} lines; is it the right file?")
-        width = len(layout.names)
-        self.layout, self.head = layout, [(row + [""] * width)[:width] for row in rows[layout.start :] if any(row)]
-        self.description += f", data from line {layout.start + 1}" + ("" if layout.has_header else ", no header")
-
-    def label(self, column: int) -> str:
-        """A column's name, with the group above it where that is needed to tell it from another."""
-        name = self.layout.names[column]
-        return f"{self.layout.groups[column]} {name}".strip() if self.layout.names.count(name) > 1 else name
-
-    @property
-    def labels(self) -> list[str]:
-        return [self.label(column) for column in range(len(self.layout.names))]
-
-    def listing(self) -> str:
-        labels = [label[:60] for label in self.labels]
-        return f"the columns are {', '.join(labels[:60])}{', …' if len(labels) > 60 else ''}"
-
-    def matches(self, wanted: str) -> list[int]:
-        """The columns of this name. Case, punctuation and a unit in brackets matter only to break a tie."""
-        for simplify in (str.strip, plain, lambda name: plain(re.sub(r"[\[(].*", "", name))):
-            found = [column for column, label in enumerate(self.labels) if simplify(label) == simplify(wanted)]
-            if found and simplify(wanted):
-                return found
-        return []
-
-    def column(self, wanted: str, flag: str) -> int:
-        """By name, or by number from 1."""
-        found = self.matches(wanted)
-        if not found and wanted.isdecimal() and 0 < int(wanted) <= len(self.labels):
-            return int(wanted) - 1
-        if len(found) > 1:
-            numbers = " or ".join(str(column + 1) for column in found)
-            raise InputError(f"{self.path}: several columns are called {wanted}; give {flag} {numbers}")
-        if not found:
-            raise InputError(f"{self.path}: has no column {wanted}; check {flag}: {self.listing()}")
-        return found[0]
-
-
-def plain(name: str) -> str:
-    return re.sub(r"[\W_]+", "", name.casefold())
-
-
 class _Text(Table):
     def __init__(self, path: Path, decimal: str | None) -> None:
         self.path, self.decimal, self._file = path, decimal, TextFile(path)
-        lines = self._file.first_lines(_HEAD_ROWS)
+        lines = self._file.first_lines(HEAD_ROWS)
         self.separator = find_separator([line for line in lines if line.strip()] or [""])
         encoding = _ENCODINGS.get(self._file.encoding, self._file.encoding.upper())
         self.description = f"{encoding} text parted by {_SEPARATORS.get(self.separator, self.separator)}"
@@ -127,7 +63,7 @@ class _Workbook(Table):
             raise InputError(f'{path}: has text such as 1,234, which can be read two ways; give --decimal "." or ","')
         self._cells, self.decimal = cells, "."
         self.description = f"sheet {name} of a workbook" + (" (the largest; see --sheet)" if len(sheets) > 1 else "")
-        self._settle([[(cell or "").strip() for cell in row] for row in self._cells.head(_HEAD_ROWS).rows()])
+        self._settle([[(cell or "").strip() for cell in row] for row in self._cells.head(HEAD_ROWS).rows()])
 
     def frames(self, columns: list[int]) -> Iterator[pl.DataFrame]:
         cells = self._cells.select(
@@ -146,7 +82,7 @@ class _Parquet(Table):
             pl.scan_parquet(path, glob=False).with_columns(seconds).drop(pl.selectors.nested() | pl.selectors.binary())
         )
         self._count = self._collect(self._scan.select(pl.len())).item()
-        head = self._collect(self._scan.head(_HEAD_ROWS))
+        head = self._collect(self._scan.head(HEAD_ROWS))
         if not self._count:
             raise InputError(f"{path}: has no rows; export it again")
         self.layout = Layout(head.columns, [""] * head.width, [""] * head.width, 0, True)

@@ -3,14 +3,11 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import polars as pl
 
-from ...daemon.inputs import InputError
-
-if TYPE_CHECKING:
-    from .formats import Table
+from ...daemon.errors import InputError
+from .table import Table
 
 _OTHER = {".": ",", ",": "."}
 _BLANKS = "[ '’]"  # these only ever part thousands; NFKC has made every space a plain one
@@ -46,7 +43,7 @@ def cell_unit(cells: Iterable[str]) -> str:
 class Numerals:
     """Reads a table's numeric columns. Each settles its decimal mark when it first shows one."""
 
-    def __init__(self, table: "Table", small: Iterable[int] = ()) -> None:
+    def __init__(self, table: Table, small: Iterable[int] = ()) -> None:
         """Columns in `small` hold values under a thousand."""
         self._table, self._given = table, table.decimal
         self.marks: dict[int, str] = {}

@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from ...daemon.inputs import InputError, text_encoding
+from ...daemon.errors import InputError
+from ...daemon.inputs import text_encoding
 from .header import SPACES, records, split
 
 PIECE_BYTES = 4 * 2**20

@@ -6,10 +6,11 @@ from pathlib import Path
 
 import polars as pl
 
-from ...daemon.inputs import InputError
-from ..logs import stated_unit
-from .formats import open_table, plain
+from ...daemon.errors import InputError
+from .formats import open_table
 from .numerals import Numerals
+from .table import plain
+from .units import stated_unit
 
 MAX_ROWS = 20_000
 

@@ -9,7 +9,7 @@ from influxdb_client.client.influxdb_client import InfluxDBClient
 from influxdb_client.rest import ApiException
 from urllib3.exceptions import HTTPError
 
-from ..inputs import Failure
+from ..errors import Failure
 from ..site import InfluxSettings
 
 MAX_LINES = 5000  # suits every version

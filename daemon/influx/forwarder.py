@@ -5,11 +5,11 @@ import random
 import sqlite3
 import threading
 import time
-from collections.abc import Callable
 
 from ..alarms import Alarms, log
-from ..clock_steps import EARLIEST_MS
-from ..recovery import Keeper
+from ..clock import EARLIEST_MS
+from ..recovery import Connections
+from ..snapshot import TakeSnapshot
 from ..store import Store, uplink_counts
 from .client import Influx, Refusal, Unavailable
 from .line_protocol import health_line
@@ -20,17 +20,8 @@ _HEALTH_EVERY_S = 60.0
 
 
 class Forwarder:
-    def __init__(
-        self,
-        keeper: Keeper,
-        influx: Influx,
-        alarms: Alarms,
-        site: str,
-        health: Callable[[], dict[str, int]],
-        are_times_firm: Callable[[], bool],
-    ) -> None:
-        self._keeper, self._influx, self._alarms = keeper, influx, alarms
-        self._site, self._health, self._are_times_firm = site, health, are_times_firm
+    def __init__(self, connections: Connections, influx: Influx, alarms: Alarms, snapshot: TakeSnapshot) -> None:
+        self._connections, self._influx, self._alarms, self._snapshot = connections, influx, alarms, snapshot
         self._outbox: Outbox | None = None
         self._health_due_s = 0.0
         self._news = threading.Event()
@@ -76,15 +67,15 @@ class Forwarder:
     def drain(self) -> None:
         """Send until nothing is left. Raises Unavailable."""
         is_more = True
-        while is_more and not self._is_abandoned and self._are_times_firm():
-            with self._keeper.uplink() as store:
+        while is_more and not self._is_abandoned and self._snapshot().are_times_firm:
+            with self._connections.uplink() as store:
                 is_more = bool(store) and self._send(store)
                 self._send_health(store)
 
     def _send(self, store: Store) -> bool:
         if self._outbox is None or self._outbox.store is not store:
-            self._outbox = Outbox(store, self._keeper.fresh)
-        parcel = self._outbox.pack()
+            self._outbox = Outbox(store)
+        parcel = self._outbox.pack(self._snapshot().fresh)
         if not parcel.lines:
             return False
         rejected = []
@@ -107,6 +98,9 @@ class Forwarder:
 
     def _send_health(self, store: Store | None) -> None:
         if time.monotonic() >= self._health_due_s and (now_ms := int(time.time() * 1000)) > EARLIEST_MS:
-            counts = self._health() | (uplink_counts(store) if store else {})
-            self._influx.write([health_line(self._site, now_ms, counts)])  # if refused, the next will do
+            snapshot = self._snapshot()
+            counts = {**snapshot.health, **(uplink_counts(store) if store else {})}
+            self._influx.write(
+                [health_line(snapshot.site.general.name, now_ms, counts)]
+            )  # if refused, the next will do
             self._health_due_s = time.monotonic() + _HEALTH_EVERY_S

@@ -1,7 +1,7 @@
 """InfluxDB's line protocol. Times are in milliseconds, the one precision that every version reads alike."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import lru_cache
 
 import numpy as np
@@ -52,5 +52,5 @@ def period_line(tags: str, span: Span, start_ms: int, totals: Totals) -> str:
     return f"{PERIOD_MEASUREMENT[span]}{tags} {_TOTALS % sums},samples={totals.samples}i {start_ms}"
 
 
-def health_line(site: str, time_ms: int, counts: dict[str, int]) -> str:
+def health_line(site: str, time_ms: int, counts: Mapping[str, object]) -> str:
     return f"heatclamp{tag_set(site)} {','.join(f'{name}={count}i' for name, count in counts.items())} {time_ms}"

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ..site import iso
-from ..store import Store, read_periods
+from ..store import Store, forget_rejected, periods_between, rejected_lines
 from .client import MAX_LINES, Influx
 from .outbox import lines_between, period_lines
 
@@ -21,27 +21,22 @@ class Resending:
         self, store: Store, points: list[str], start_ms: int, end_ms: int, show: Callable[[float], None]
     ) -> None:
         for index, point in enumerate(points):
-            if pruned := store.block(point, "pruned AND end_ms >= ?", start_ms, last=True):
+            if (pruned := store.latest_pruned(point)) and pruned.end_ms >= start_ms:
                 self.warnings.append(f"samples of {point} up to {iso(pruned.end_ms)} are pruned; hours and days remain")
-            hours = store.db.execute(
-                "SELECT count(*) FROM blocks WHERE point = ? AND end_ms >= ? AND start_ms <= ?",
-                (point, start_ms, end_ms),
-            ).fetchone()[0]
+            hours = store.count_blocks(point, start_ms, end_ms)
             for done, lines in enumerate(lines_between(store, point, start_ms, end_ms)):
                 self._send(lines)
                 show((index + min(done / hours, 1)) / len(points))
-            closed = read_periods(store, "point = ? AND end_ms > ? AND start_ms <= ?", point, start_ms, end_ms)
+            closed = periods_between(store, point, start_ms, end_ms)
             self._send(period_lines(store, closed))
 
     def rejected_lines(self, store: Store) -> None:
         """Those that are accepted now leave the store."""
-        query, last_id = "SELECT id, line FROM rejected WHERE id > ? ORDER BY id LIMIT ?", 0
-        while rows := store.db.execute(query, (last_id, MAX_LINES)).fetchall():
-            refused, last_id = self._send([line for _, line in rows]), rows[-1][0]
+        last_id = 0
+        while lines := rejected_lines(store, last_id, MAX_LINES):
+            refused, last_id = self._send(list(lines.values())), max(lines)
             with store.transaction():
-                store.db.executemany(
-                    "DELETE FROM rejected WHERE id = ?", [row[:1] for row in rows if row[1] not in refused]
-                )
+                forget_rejected(store, [id_ for id_, line in lines.items() if line not in refused])
 
     def _send(self, lines: list[str]) -> dict[str, str]:
         refused: dict[str, str] = {}

@@ -1,6 +1,6 @@
 """What the status page and the reports share: templates, styles, and series reduced for charts."""
 
-from .chart_series import Outline
+from .chart_series import ChartRun, ChartSeries
 from .rendering import TEMPLATES, environment, plotly_script
 
-__all__ = ["TEMPLATES", "Outline", "environment", "plotly_script"]
+__all__ = ["TEMPLATES", "ChartRun", "ChartSeries", "environment", "plotly_script"]

@@ -1,7 +1,7 @@
 """A series of any length reduced to a chart's worth of points, with its peaks kept."""
 
 from datetime import tzinfo
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -13,7 +13,19 @@ _CURVES = ("power_kw", "flow_m3h", "t_supply_c", "t_return_c")
 _LOW_ROWS = (*_CURVES, "band", "time")  # of each bucket, the least of these, and then the greatest
 
 
-class Outline:
+class ChartRun(TypedDict):
+    """A stretch of a chart without a visible gap."""
+
+    time: list[str]  # local
+    power_kw: list[float]
+    flow_m3h: list[float]
+    t_supply_c: list[float]
+    t_return_c: list[float]
+    band_low: list[float]
+    band_high: list[float]
+
+
+class ChartSeries:
     """Keeps the least and the greatest value in each of at most `size` buckets of time, widening them as needed."""
 
     def __init__(self, size: int = 1000) -> None:
@@ -53,16 +65,13 @@ class Outline:
             table[..., : self._size // 2] = pick(table[..., ::2], table[..., 1::2])
             table[..., self._size // 2 :] = blank
 
-    def series(self, zone: tzinfo) -> list[dict[str, Any]]:
-        """One entry for each run without a visible gap: local `time`, the curves, `band_low` and `band_high`.
-
-        A bucket gives two points, its least and its greatest value, in the order that continues the line.
-        """
+    def series(self, zone: tzinfo) -> list[ChartRun]:
+        """A bucket gives two points, its least and its greatest value, in the order that continues the line."""
         filled = np.flatnonzero(np.isfinite(self._lows[0]))
         breaks = np.flatnonzero(self._gaps[filled[1:]] & (np.diff(filled) > 1)) + 1
         return [self._run(part, zone) for part in np.split(filled, breaks) if len(part)]
 
-    def _run(self, buckets: Ints, zone: tzinfo) -> dict[str, Any]:
+    def _run(self, buckets: Ints, zone: tzinfo) -> ChartRun:
         lows, highs = self._lows[:, buckets], self._highs[:, buckets]
         is_point = np.stack([np.ones(len(buckets), bool), highs[-1] > lows[-1]], axis=1)
 
@@ -76,4 +85,4 @@ class Outline:
         for name, low, high in zip(_CURVES, lows, highs, strict=False):
             falls = np.diff(low + high, prepend=low[0] + high[0]) < 0
             run[name] = points(np.where(falls, high, low), np.where(falls, low, high))
-        return run | {"band_low": points(lows[-2], lows[-2]), "band_high": points(highs[-2], highs[-2])}
+        return ChartRun(**run, band_low=points(lows[-2], lows[-2]), band_high=points(highs[-2], highs[-2]))

@@ -1,5 +1,6 @@
 """Keeps the store usable through disk faults: reopens it, and replaces it when it is damaged or gone."""
 
-from .connections import Keeper, Tail
+from .connections import Connections
+from .spare_totals import Tail, write_spare
 
-__all__ = ["Keeper", "Tail"]
+__all__ = ["Connections", "Tail", "write_spare"]

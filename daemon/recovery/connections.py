@@ -1,23 +1,17 @@
 """Keeps the store open through disk faults, and replaces it if it turns out to be corrupt."""
 
 import contextlib
-import json
 import os
 import sqlite3
 import threading
 import time
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from pathlib import Path
 
-from ...models import State
 from ..alarms import Alarms
-from ..inputs import InputError
-from ..site import Setup
-from ..store import STORE_FILE, Appended, Block, Corrupt, Store
-
-SPARE_FILE = "totals.json"
-Tail = tuple[Block, Setup]
+from ..store import STORE_FILE, Corrupt, Store
+from .salvage import carry_on, salvage
+from .spare_totals import SPARE_FILE, Tail
 
 
 def is_corruption(error: BaseException) -> bool:
@@ -25,7 +19,7 @@ def is_corruption(error: BaseException) -> bool:
     return isinstance(error, Corrupt) or code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
-class Keeper:
+class Connections:
     """`store` is the recorder's connection, and `uplink` the forwarder's."""
 
     def __init__(self, state_dir: Path, alarms: Alarms) -> None:
@@ -33,8 +27,6 @@ class Keeper:
         self.generation = 0  # counts the stores that were lost
         self.is_corrupt = False
         self.uplink_lock = threading.Lock()  # held while samples are on their way to InfluxDB
-        # By point, the last commit's results. While it keeps up, they spare the forwarder computing them again.
-        self.fresh: dict[str, Appended] = {}
         self._alarms = alarms
         self._store: Store | None = None
         self._uplink: Store | None = None
@@ -53,7 +45,8 @@ class Keeper:
         if self._store is None:
             self._store = Store.create(self.state_dir)
         if self._to_carry:
-            self._carry_on(self._store)
+            carry_on(self._store, self._to_carry.values())
+            self._to_carry = {}
         return self._store
 
     def _open(self, known: Iterable[Tail]) -> None:
@@ -61,9 +54,8 @@ class Keeper:
             self._store = Store.create(self.state_dir)
             for point in self._store.points():
                 self._store.latest(point)
-            if not (self._store.points() or self._to_carry) and (spare := self._salvage(known)):
+            if not (self._store.points() or self._to_carry) and (spare := salvage(self.state_dir, known)):
                 self._to_carry, self.generation = spare, self.generation + 1
-                self.fresh.clear()
                 message = f"it was gone; the totals go on from {SPARE_FILE}. To begin anew, remove that file too"
                 self._alarms.sound("corrupt store", message, hold_s=0)
         except sqlite3.Error as error:
@@ -91,7 +83,7 @@ class Keeper:
                 if self._uplink is None and self._store and not self.is_corrupt:
                     self._uplink = Store.create(self.state_dir)
                     # Losing the position in a power cut only means sending some lines again.
-                    self._uplink.db.execute("PRAGMA synchronous = NORMAL")
+                    self._uplink.sync_lazily()
                 yield self._uplink
             except sqlite3.Error as error:
                 self.is_corrupt |= is_corruption(error)
@@ -110,53 +102,16 @@ class Keeper:
             self._store.close()
         self._store = None
 
-    def write_spare(self, store: Store) -> None:
-        """The totals in a file of their own, for when nothing of the store can be read."""
-        rows = [
-            vars(block) | {"state": block.state.as_dict(), "setup": store.setup_text(block.setup)}
-            for block in filter(None, map(store.latest, store.points()))
-        ]
-        draft = self.state_dir / f"{SPARE_FILE}.new"
-        with draft.open("w", encoding="utf-8") as file:
-            json.dump(rows, file)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(self.state_dir / SPARE_FILE)
-
-    def _salvage(self, known: Iterable[Tail]) -> dict[str, Tail]:
-        """Of each point, the latest totals that memory, the spare file or the damaged store still give."""
-        found = list(known)
-        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-            for row in json.loads((self.state_dir / SPARE_FILE).read_text("utf-8")):
-                found.append((Block(**row | {"state": State.from_dict(row["state"])}), Setup.from_json(row["setup"])))
-        with contextlib.suppress(InputError, sqlite3.Error):
-            damaged = self._store = self._store or Store.read(self.state_dir)
-            for point in damaged.points():
-                with contextlib.suppress(sqlite3.Error):
-                    found += [(block, damaged.setup(block.setup))] if (block := damaged.latest(point)) else []
-        return {block.point: (block, setup) for block, setup in sorted(found, key=lambda tail: tail[0].count)}
-
     def _set_aside(self, known: Iterable[Tail]) -> None:
-        self._to_carry = self._to_carry or self._salvage(known)
+        self._to_carry = self._to_carry or salvage(self.state_dir, known)
         name = f"corrupt-{time.strftime('%Y%m%dT%H%M%S', time.gmtime())}-{os.urandom(2).hex()}.sqlite"
         with self.uplink_lock:
             for store in filter(None, (self._store, self._uplink)):
                 store.close()
             self._store = self._uplink = None
-            self.fresh.clear()
             for suffix in ("-shm", "-wal", ""):
                 with contextlib.suppress(FileNotFoundError):
                     (self.state_dir / (STORE_FILE + suffix)).rename(self.state_dir / (name + suffix))
             self.is_corrupt, self.generation = False, self.generation + 1
         carried = f"the totals of {len(self._to_carry)} points go on" if self._to_carry else "no totals could be saved"
         self._alarms.sound("corrupt store", f"set aside as {name}; {carried}. Check the storage medium", hold_s=0)
-
-    def _carry_on(self, store: Store) -> None:
-        """Each point begins with a block that has its totals and no samples."""
-        with store.transaction():
-            for old, setup in self._to_carry.values():
-                steady_ms = old.steady_ms + old.end.offset_ms
-                block = replace(old, id=0, setup=store.setup_id(setup), start_ms=old.end_ms, steady_ms=steady_ms)
-                block = replace(block, pruned=True, provisional=False)
-                store.set_sent(block.point, replace(block, id=store.save(block)).end, block.count)
-        self._to_carry = {}

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from ...devices.profile import Profile
-from ...devices.toml_files import InputError, toml_key, toml_text
+from ...devices.toml_files import toml_key, toml_text
+from ..errors import InputError
 
 
 @dataclass(frozen=True)

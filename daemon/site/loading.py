@@ -10,7 +10,8 @@ from pydantic_settings import SettingsError
 
 from ...devices.link import BusSettings, SerialAddress, is_loopback
 from ...devices.profile import Profile, load_profile
-from ...devices.toml_files import InputError, choices, explain, read_toml
+from ...devices.toml_files import choices, explain, read_toml
+from ..errors import InputError
 from .settings import DeviceSettings, InfluxSettings, SiteFile, SiteTable, WebSettings
 from .setup import Setup, wire
 

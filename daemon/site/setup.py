@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 
 from ...devices.profile import Channel, Profile
 from ...devices.readings import Decoder, record_type
-from ...devices.toml_files import InputError, choices
+from ...devices.toml_files import choices
 from ...models import Installation, Meter, Samples
 from ...models.flags import BIT, FLAGS
 from ...models.spec import Floats
+from ..errors import InputError
 from .calendar import moment
 from .settings import PointSettings, SiteTable
 

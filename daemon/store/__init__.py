@@ -4,13 +4,24 @@ All of heatclamp's SQL is here. Results are not stored per sample; `history` der
 """
 
 from .appending import Appended, Entry, append
-from .database import Block, Corrupt, NoStore, Position, Store
-from .history import Mark, Marker, Stretch, block_mark, recompute, resume, stretches, totals_at
-from .periods import Period, close_periods, read_periods, reopen_periods
+from .blocks import Block, Position
+from .database import Corrupt, NoStore, Store
+from .history import Mark, Marker, Stretch, block_mark, recompute, results_between, resume, stretches, totals_at
+from .periods import Period, close_periods, periods_between
 from .pruning import prune
-from .reference_meter import add_references, read_references, shift_references
+from .reference_meter import add_references, read_references
+from .retiming import retime
 from .schema import STORE_FILE
-from .status import empty_status, read_status, uplink_counts
+from .sending import (
+    UplinkCounts,
+    forget_rejected,
+    keep_rejected,
+    mark_sent,
+    rejected_lines,
+    unsent_periods,
+    uplink_counts,
+)
+from .status import PointStatus, empty_status, read_status
 
 __all__ = [
     "STORE_FILE",
@@ -22,23 +33,30 @@ __all__ = [
     "Marker",
     "NoStore",
     "Period",
+    "PointStatus",
     "Position",
     "Store",
     "Stretch",
+    "UplinkCounts",
     "add_references",
     "append",
     "block_mark",
     "close_periods",
     "empty_status",
+    "forget_rejected",
+    "keep_rejected",
+    "mark_sent",
+    "periods_between",
     "prune",
-    "read_periods",
     "read_references",
     "read_status",
     "recompute",
-    "reopen_periods",
+    "rejected_lines",
+    "results_between",
     "resume",
-    "shift_references",
+    "retime",
     "stretches",
     "totals_at",
+    "unsent_periods",
     "uplink_counts",
 ]

@@ -1,58 +1,24 @@
-"""The local store: raw samples, the settings in force, and totals, in SQLite."""
+"""A connection to the store, with its setups, blocks and samples."""
 
 import hashlib
 import json
 import sqlite3
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import closing, contextmanager
 from itertools import repeat
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...devices.toml_files import InputError
 from ...models import State
 from ...models.spec import Ints
+from ..errors import InputError
 from ..site import Records, Setup
+from .blocks import Block, Position
 from .schema import STORE_FILE, open_for_reading, open_for_writing
-
-
-class Position(NamedTuple):
-    """A sample's place in its point's recording. The default lies before the first."""
-
-    block: int = 0
-    offset_ms: int = -1
-
-
-@dataclass(frozen=True)
-class Block:
-    """A row of `blocks`; the schema explains the fields."""
-
-    id: int
-    point: str
-    setup: int
-    start_ms: int
-    end_ms: int
-    settled_ms: int
-    steady_ms: int
-    restart: bool
-    provisional: bool
-    pruned: bool
-    last: dict[str, Any]
-    state: State
-
-    @property
-    def end(self) -> Position:
-        return Position(self.id, self.end_ms - self.start_ms)
-
-    @property
-    def count(self) -> int:
-        """Samples of the point up to here, valid or not."""
-        return self.state.totals.samples + self.state.totals.invalid_samples
 
 
 class Store:
@@ -81,6 +47,18 @@ class Store:
             raise NoStore(f"{source}: holds no recording; check the path, or start `heatclamp run` first") from None
         except (OSError, sqlite3.Error) as error:
             raise InputError(f"{path}: cannot be read ({error}); check that it is a store, and its rights") from None
+
+    def sync_lazily(self) -> None:
+        """For a connection whose last writes a power cut may take."""
+        self.db.execute("PRAGMA synchronous = NORMAL")
+
+    def copy_to(self, path: Path) -> str | None:
+        """Write one moment's view as a single file. Returns what SQLite finds wrong with it."""
+        with closing(sqlite3.connect(path)) as copy:
+            self.db.backup(copy)
+            copy.execute("PRAGMA journal_mode = DELETE")  # readable on any medium
+            verdict = copy.execute("PRAGMA quick_check(1)").fetchone()[0]
+        return None if verdict == "ok" else " ".join(verdict.split())
 
     def close(self) -> None:
         self.db.close()
@@ -144,7 +122,7 @@ class Store:
         return names
 
     def block(self, point: str, where: str = "1", *values: int, last: bool = False) -> Block | None:
-        """The point's first block that meets the SQL condition, or its last."""
+        """The point's first block that meets the SQL condition, or its last. Only for this package."""
         query = f"SELECT * FROM blocks WHERE point = ? AND {where} ORDER BY id {'DESC' if last else ''} LIMIT 1"
         with _decoding():
             row = self.db.execute(query, (point, *values)).fetchone()
@@ -157,6 +135,36 @@ class Store:
 
     def latest(self, point: str) -> Block | None:
         return self.block(point, last=True)
+
+    def first(self, point: str) -> Block | None:
+        return self.block(point)
+
+    def latest_firm(self, point: str) -> Block | None:
+        """The last block whose times no longer wait for the clock."""
+        return self.block(point, "NOT provisional", last=True)
+
+    def latest_restart(self, point: str) -> Block | None:
+        """The block with which the daemon's latest run began."""
+        return self.block(point, "restart", last=True)
+
+    def latest_pruned(self, point: str) -> Block | None:
+        return self.block(point, "pruned", last=True)
+
+    def begun_by(self, point: str, time_ms: int) -> Block | None:
+        """The last block that begins at this time or earlier."""
+        return self.block(point, "start_ms <= ?", time_ms, last=True)
+
+    def checkpoint_before(self, point: str, time_ms: int) -> Block | None:
+        """Where a replay from this time starts: after the last block that ends earlier, or that is pruned."""
+        return self.block(point, "(end_ms < ? OR pruned)", time_ms, last=True)
+
+    def setups_with_samples(self, point: str) -> list[Setup]:
+        query = "SELECT DISTINCT setup FROM blocks WHERE point = ? AND NOT pruned"
+        return [self.setup(setup_id) for (setup_id,) in self.db.execute(query, (point,)).fetchall()]
+
+    def count_blocks(self, point: str, start_ms: int, end_ms: int) -> int:
+        query = "SELECT count(*) FROM blocks WHERE point = ? AND end_ms >= ? AND start_ms <= ?"
+        return self.db.execute(query, (point, start_ms, end_ms)).fetchone()[0]
 
     def end_ms(self, point: str) -> int:
         """Of the point's latest block, without the cost of reading its state."""

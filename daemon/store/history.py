@@ -10,7 +10,8 @@ from ...models import Installation, Results, Samples, State, Totals
 from ...models.meter import BATCH_SAMPLES
 from ...models.spec import Ints
 from ..site import Records, Setup
-from .database import Block, Position, Store
+from .blocks import Block, Position
+from .database import Store
 
 
 @dataclass(frozen=True)
@@ -155,3 +156,18 @@ def totals_at(store: Store, point: str, time_ms: int) -> Totals:
             return marker.marks[0].totals
         state = results.state
     return state.totals
+
+
+def results_between(
+    store: Store, point: str, start_ms: int, end_ms: int, until: Block
+) -> Iterator[tuple[Stretch, Results]]:
+    """Of every block up to `until` that has samples within these times."""
+    first = store.block(point, "end_ms >= ? AND NOT pruned", start_ms)
+    last = (
+        until
+        if until.start_ms <= end_ms
+        else store.block(point, "start_ms <= ? AND id < ?", end_ms, until.id, last=True)
+    )
+    if first and last:
+        position, state = resume(store, point, Position(first.id, -1))
+        yield from recompute(stretches(store, point, position, until=last), state)

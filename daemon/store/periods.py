@@ -63,3 +63,8 @@ def read_periods(store: Store, where: str, *values: int | str) -> Iterator[Perio
     query = f"SELECT id, point, span, start_ms, end_ms, totals FROM periods WHERE {where}"
     for *keys, totals in store.db.execute(query, values).fetchall():
         yield Period(*keys, totals=Totals(**json.loads(totals)))
+
+
+def periods_between(store: Store, point: str, start_ms: int, end_ms: int) -> Iterator[Period]:
+    """The closed hours and days that touch these times."""
+    return read_periods(store, "point = ? AND end_ms > ? AND start_ms <= ?", point, start_ms, end_ms)

@@ -5,7 +5,8 @@ import shutil
 
 from ..alarms import Alarms
 from ..site import DAY_MS, Site, iso
-from .database import Block, Store
+from .blocks import Block
+from .database import Store
 
 _MIB = 2**20
 # With less than this free on its disk, a store of some size stops growing and reuses its own pages.

@@ -4,7 +4,7 @@ import os
 import sqlite3
 from pathlib import Path
 
-from ...devices.toml_files import InputError
+from ..errors import InputError
 
 STORE_FILE = "heatclamp.sqlite"
 _APPLICATION_ID = 0x48436C70  # "HClp"

@@ -1,14 +1,31 @@
 """The latest values and totals, read from the store, whether or not the daemon runs."""
 
-from typing import Any
-
 from ...models import Totals
+from ...models.totals import TotalValues
 from ..lock import is_running
 from ..site import Site, iso
-from .database import Block, NoStore, Store
+from .blocks import Block, TimedSample
+from .database import NoStore, Store
+from .sending import UplinkCounts, uplink_counts
 
 
-def empty_status(site: Site) -> dict[str, Any]:
+class PointStatus(TotalValues):
+    invalid_samples: int
+    last: TimedSample | None  # the latest valid sample
+    polled: str | None  # these two are of the latest poll, valid or not
+    flags: list[str]
+
+
+class Status(UplinkCounts):
+    """What `status --json` prints."""
+
+    site: str
+    running: bool
+    points: dict[str, PointStatus]
+    alarms: dict[str, str]
+
+
+def empty_status(site: Site) -> Status:
     return {
         "site": site.general.name,
         "running": is_running(site.state_dir),
@@ -19,8 +36,7 @@ def empty_status(site: Site) -> dict[str, Any]:
     }
 
 
-def read_status(site: Site) -> dict[str, Any]:
-    """What `status --json` prints."""
+def read_status(site: Site) -> Status:
     status = empty_status(site)
     try:
         store = Store.read(site.state_dir)
@@ -29,23 +45,15 @@ def read_status(site: Site) -> dict[str, Any]:
     with store, store.transaction(write=False):
         status["points"] |= {name: _point(store.latest(name)) for name in store.points()}
         status["alarms"] = store.note("alarms", {}) if status["running"] else {}
-        return status | (uplink_counts(store) if site.influx else {})
+        return {**status, **uplink_counts(store)} if site.influx else status
 
 
-def uplink_counts(store: Store) -> dict[str, int]:
-    tails = filter(None, map(store.latest, store.points()))
-    return {
-        "backlog": sum(tail.count - store.sent(tail.point)[1] for tail in tails),
-        "rejected": store.db.execute("SELECT count(*) FROM rejected").fetchone()[0],
-    }
-
-
-def _point(latest: Block | None) -> dict[str, Any]:
+def _point(latest: Block | None) -> PointStatus:
     totals = latest.state.totals if latest else Totals()
-    return totals.as_dict() | {
-        "invalid_samples": totals.invalid_samples,
-        "last": latest and latest.last["sample"],
-        # Of the latest poll, valid or not.
-        "polled": latest and iso(latest.end_ms),
-        "flags": latest.last["flags"] if latest else [],
-    }
+    return PointStatus(
+        **totals.as_dict(),
+        invalid_samples=totals.invalid_samples,
+        last=latest and latest.last["sample"],
+        polled=latest and iso(latest.end_ms),
+        flags=latest.last["flags"] if latest else [],
+    )

@@ -8,18 +8,16 @@ import logging
 import socket
 import threading
 from collections.abc import Awaitable, Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from aiohttp import BasicAuth, web
 
 from ...devices.link import is_loopback
-from ..alarms import log
+from ..alarms import Alarms, log
 from ..pages import TEMPLATES, environment, plotly_script
 from ..site import WebSettings
-from .views import live_status, metrics_text, point_detail
-
-if TYPE_CHECKING:
-    from ..service import Daemon
+from ..snapshot import TakeSnapshot
+from .views import LiveStatus, live_status, metrics_text, point_detail
 
 MAX_CONNECTIONS = 64  # more wait in the kernel, and cost neither time nor file descriptors
 _CONNECTION_S = 60.0  # after this a connection is closed, however slow its client
@@ -35,8 +33,8 @@ logging.getLogger("aiohttp").setLevel(logging.CRITICAL)
 
 
 class WebServer:
-    def __init__(self, settings: WebSettings, daemon: "Daemon") -> None:
-        self._settings, self._daemon = settings, daemon
+    def __init__(self, settings: WebSettings, snapshot: TakeSnapshot, alarms: Alarms) -> None:
+        self._settings, self._snapshot, self._alarms = settings, snapshot, alarms
         self._loop = asyncio.new_event_loop()
         self._cache: dict[str, tuple[float, Any]] = {}
         self.url: str | None = None
@@ -62,12 +60,12 @@ class WebServer:
         try:
             listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
         except OSError as error:
-            self._daemon.alarms.sound(
+            self._alarms.sound(
                 "status page", f"cannot listen on {self._settings.listen} ({error.strerror}); check web.listen"
             )
             return None
         listener.setblocking(False)
-        self._daemon.alarms.clear("status page")
+        self._alarms.clear("status page")
         self.url = f"http://{self._settings.listen.rpartition(':')[0]}:{listener.getsockname()[1]}/"
         log.info("the status page is at %s", self.url)
         return listener
@@ -135,12 +133,12 @@ class WebServer:
             self._cache[key] = self._loop.time() + max(_CACHE_S, 10 * (self._loop.time() - began_s)), value
         return self._cache[key][1]
 
-    def _live(self) -> dict[str, Any]:
-        return self._cached("status", lambda: live_status(self._daemon))
+    def _live(self) -> LiveStatus:
+        return self._cached("status", lambda: live_status(self._snapshot()))
 
     async def _page(self, _: web.Request) -> web.StreamResponse:
         def render() -> str:
-            return environment().get_template("status.html").render(site=self._daemon.site.general.name)
+            return environment().get_template("status.html").render(site=self._snapshot().site.general.name)
 
         return web.Response(text=self._cached("page", render), content_type="text/html")
 
@@ -152,10 +150,10 @@ class WebServer:
         return web.json_response(text=self._cached("status text", lambda: json.dumps(self._live())))
 
     async def _point(self, request: web.Request) -> web.StreamResponse:
-        if (name := request.query.get("name", "")) not in self._daemon.site.points:
+        if (name := request.query.get("name", "")) not in self._snapshot().site.points:
             raise web.HTTPNotFound
         return web.json_response(
-            text=self._cached(f"point {name}", lambda: json.dumps(point_detail(self._daemon, name)))
+            text=self._cached(f"point {name}", lambda: json.dumps(point_detail(self._snapshot(), name)))
         )
 
     async def _metrics(self, _: web.Request) -> web.StreamResponse:
@@ -164,6 +162,6 @@ class WebServer:
 
     async def _healthz(self, _: web.Request) -> web.StreamResponse:
         """503 only while samples cannot be stored."""
-        alarms = self._daemon.alarms.active()
+        alarms = dict(self._snapshot().alarms)
         state = "failing" if "store" in alarms else "degraded" if alarms else "ok"
         return web.json_response({"status": state, "alarms": alarms}, status=503 if state == "failing" else 200)

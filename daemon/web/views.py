@@ -2,66 +2,94 @@
 
 import sqlite3
 from datetime import datetime
-from typing import TYPE_CHECKING, Any
+from typing import TypedDict
 
 from ...models import FLAGS
 from ...models.assessment import Assessment
 from ...models.meter import SAMPLE_NAMES
 from ...models.rounding import duration, with_u95
 from ...models.totals import TOTAL_NAMES
-from ..inputs import InputError
-from ..pages import Outline
+from ..errors import InputError
+from ..pages import ChartRun, ChartSeries
 from ..site import milliseconds
-from ..store import Position, Store, empty_status, read_status, recompute, resume, stretches
-
-if TYPE_CHECKING:
-    from ..service import Daemon
+from ..snapshot import Health, Snapshot
+from ..store import PointStatus, Store, UplinkCounts, empty_status, read_status, results_between
 
 _CHART_SAMPLES = 900
 _COUNTERS = ("heat_kwh", "cooling_kwh", "volume_m3", "reverse_volume_m3", "estimated_kwh", "missing_s", "samples")
 _COUNTERS += ("invalid_samples", "polls", "polls_missed", "polls_late", "dropped")
 
 
-def live_status(daemon: "Daemon") -> dict[str, Any]:
+class LivePoint(PointStatus):
+    age_s: float | None
+    old_after_s: float
+    calibrations: list[dict[str, object]]
+    text: dict[str, object]  # figures as the page writes them
+
+
+class LiveStatus(UplinkCounts):
     """`status --json`, with what only the running daemon knows."""
-    site, alarms, now_ms = daemon.site, daemon.alarms.active(), daemon.now_ms()
+
+    site: str
+    running: bool
+    points: dict[str, LivePoint]
+    alarms: dict[str, str]
+    devices: dict[str, str | None]  # each one's fault
+    influx: bool
+    health: Health
+
+
+class PointDetail(TypedDict):
+    runs: list[ChartRun]
+    budget: list[dict[str, object]]
+
+
+def live_status(snapshot: Snapshot) -> LiveStatus:
+    site, alarms = snapshot.site, dict(snapshot.alarms)
     try:
         status = read_status(site)
     except (InputError, sqlite3.Error):  # the store's own alarm says why
         status = empty_status(site)
-    status["points"] = {name: status["points"][name] for name in site.points}
-    for name, point in status["points"].items():
-        last, interval_s = point["last"], site.points[name].settings.interval_s
-        point["age_s"] = last and (now_ms - milliseconds(datetime.fromisoformat(last["time"]))) / 1000
-        point["old_after_s"] = 3 * interval_s + 2 * site.general.commit_interval_s + 5
-        calibrations = site.points[name].calibrations(now_ms)
-        point["calibrations"] = [one._asdict() | {"text": str(one)} for one in calibrations]
-        point["text"] = {
+    return {
+        **status,
+        "points": {name: _live_point(snapshot, name, status["points"][name]) for name in site.points},
+        "alarms": alarms,
+        "devices": {name: alarms.get(f"device {name}") for setup in site.points.values() for name in setup.profiles},
+        "influx": bool(site.influx),
+        "health": snapshot.health,
+    }
+
+
+def _live_point(snapshot: Snapshot, name: str, point: PointStatus) -> LivePoint:
+    setup, last = snapshot.site.points[name], point["last"]
+    return LivePoint(
+        **point,
+        age_s=(snapshot.now_ms - milliseconds(datetime.fromisoformat(last["time"]))) / 1000 if last else None,
+        old_after_s=3 * setup.settings.interval_s + 2 * snapshot.site.general.commit_interval_s + 5,
+        calibrations=[{**one._asdict(), "text": str(one)} for one in setup.calibrations(snapshot.now_ms)],
+        text={
             "power": last and with_u95(last["power_kw"], last["power_u95_kw"], "kW"),
             "missing": duration(point["missing_s"]),
             "flags": [FLAGS[flag]._asdict() for flag in point["flags"] if flag in FLAGS],
-        } | {
-            kind: with_u95(point[f"{kind}_kwh"], point[f"{kind}_u95_kwh"], "kWh")
-            for kind in ("heat", "cooling", "estimated")
-        }
-    devices = {name: alarms.get(f"device {name}") for setup in site.points.values() for name in setup.profiles}
-    return status | {"alarms": alarms, "devices": devices, "influx": bool(site.influx), "health": daemon.health()}
+            "heat": with_u95(point["heat_kwh"], point["heat_u95_kwh"], "kWh"),
+            "cooling": with_u95(point["cooling_kwh"], point["cooling_u95_kwh"], "kWh"),
+            "estimated": with_u95(point["estimated_kwh"], point["estimated_u95_kwh"], "kWh"),
+        },
+    )
 
 
-def point_detail(daemon: "Daemon", name: str) -> dict[str, Any]:
+def point_detail(snapshot: Snapshot, name: str) -> PointDetail:
     """The chart of the latest samples, and the budget of the last."""
-    setup, outline = daemon.site.points[name], Outline(300)
-    detail: dict[str, Any] = {"runs": [], "budget": []}
+    setup, chart = snapshot.site.points[name], ChartSeries(300)
+    detail: PointDetail = {"runs": [], "budget": []}
     try:
-        with Store.read(daemon.site.state_dir) as store, store.transaction(write=False):
+        with Store.read(snapshot.site.state_dir) as store, store.transaction(write=False):
             if (latest := store.latest(name)) is None:
                 return detail
             from_ms = latest.end_ms - int(1000 * _CHART_SAMPLES * setup.settings.interval_s)
-            before = store.block(name, "start_ms <= ?", from_ms, last=True)
-            position, state = resume(store, name, Position(before.id if before else 0))
-            for stretch, results in recompute(stretches(store, name, position, until=latest), state):
-                outline.add(stretch.time_ms, results, (stretch.time_ms >= from_ms) & (stretch.time_ms <= latest.end_ms))
-        detail["runs"] = outline.series(daemon.site.general.zone)
+            for stretch, results in results_between(store, name, from_ms, latest.end_ms, latest):
+                chart.add(stretch.time_ms, results, (stretch.time_ms >= from_ms) & (stretch.time_ms <= latest.end_ms))
+        detail["runs"] = chart.series(snapshot.site.general.zone)
         if (last := latest.last["sample"]) and last["power_kw"]:
             case = Assessment(setup.installation, last["flow_m3h"], last["t_supply_c"], last["t_return_c"])
             lines = sorted((line for line in case.lines if line.u_kw), key=lambda line: -line.share)
@@ -73,23 +101,23 @@ def point_detail(daemon: "Daemon", name: str) -> dict[str, Any]:
     return detail
 
 
-def metrics_text(status: dict[str, Any]) -> str:
+def metrics_text(status: LiveStatus) -> str:
     """Prometheus's text format. An old sample's values are left out, so that nothing looks held."""
 
     def label(name: str, value: str) -> str:
         return f'{name}="' + value.replace("\\", "\\\\").replace('"', '\\"') + '"'
 
     site = label("site", status["site"])
-    series: dict[str, list[tuple[str, float]]] = {}
+    series: dict[str, list[tuple[str, object]]] = {}
     for name, point in status["points"].items():
         values = {key: point[key] for key in (*TOTAL_NAMES, "samples", "invalid_samples")}
-        if point["last"]:
+        if point["last"] and point["age_s"] is not None:
             values["sample_age_s"] = point["age_s"]
             if point["age_s"] <= point["old_after_s"]:
                 values |= {key: point["last"][key] for key in SAMPLE_NAMES}
         for key, value in values.items():
             series.setdefault(key, []).append((f"{label('point', name)},{site}", value))
-    for key, value in (status["health"] | {key: status[key] for key in ("backlog", "rejected")}).items():
+    for key, value in {**status["health"], "backlog": status["backlog"], "rejected": status["rejected"]}.items():
         series[key] = [(site, value)]
     series["device_up"] = [
         (f"{label('device', name)},{site}", int(not fault)) for name, fault in status["devices"].items()

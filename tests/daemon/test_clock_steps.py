@@ -8,7 +8,8 @@ import pytest
 from heatclamp.daemon import clock_steps as timeline
 from heatclamp.daemon.clock import Clock
 from heatclamp.daemon.site import HOUR_MS
-from heatclamp.daemon.store import Store, read_periods, read_status
+from heatclamp.daemon.store import Store, read_status
+from heatclamp.daemon.store.periods import read_periods
 
 from scenarios import assert_influx_holds_the_store
 from servers import Scripted

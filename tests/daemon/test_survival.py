@@ -12,10 +12,11 @@ import pytest
 
 from heatclamp.daemon import acquisition
 from heatclamp.daemon.alarms import Alarms
-from heatclamp.daemon.inputs import Failure
+from heatclamp.daemon.errors import Failure
 from heatclamp.daemon.service import Daemon
 from heatclamp.daemon.site import DAY_MS, HOUR_MS
-from heatclamp.daemon.store import Store, prune, read_periods
+from heatclamp.daemon.store import Store, prune
+from heatclamp.daemon.store.periods import read_periods
 
 from scenarios import kill_repeatedly, run_fleet
 from servers import wait_for

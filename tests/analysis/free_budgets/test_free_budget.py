@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from heatclamp.analysis.free_budgets import evaluate_file
-from heatclamp.daemon.inputs import InputError
+from heatclamp.daemon.errors import InputError
 
 from outside import ROOT
 from sites import heatclamp

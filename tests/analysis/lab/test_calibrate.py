@@ -140,7 +140,10 @@ async def test_a_transmitters_lines_correct_its_channel_and_show_when_overdue(tm
     async with metering(site := with_lines(site, result["site_lines"])) as (rig, daemon):
         rig.devices["ai"].faults.raw = {"in1": 12_400}  # 15.75 indicated
         await more_samples(site, 3)
-        shown, findings = live_status(daemon)["points"]["p1"]["calibrations"], (await check_site(site)).findings
+        shown, findings = (
+            live_status(daemon.snapshot())["points"]["p1"]["calibrations"],
+            (await check_site(site)).findings,
+        )
     assert recorded(site)[-1]["flow_m3h"] == pytest.approx(15)
     overdue = "the ai.q's calibration <K-7> was due on 2025-02-28, and is overdue"
     assert [one["text"] for one in shown] == [overdue]

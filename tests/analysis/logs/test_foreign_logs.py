@@ -13,7 +13,7 @@ from heatclamp.analysis.logs import ForeignLog, LogOptions, ordering
 from heatclamp.analysis.recordings import Window, replay
 from heatclamp.analysis.tables import text_file as text_table
 from heatclamp.cli.recorded import patiently, require_samples
-from heatclamp.daemon.inputs import InputError
+from heatclamp.daemon.errors import InputError
 
 START = datetime(2026, 3, 1, 22, 0, tzinfo=UTC)
 TIMES = [START + timedelta(minutes=10 * step) for step in range(25)]

@@ -5,13 +5,15 @@ import logging
 import ssl
 import subprocess
 import threading
+from dataclasses import replace
 
 import pytest
 
 from heatclamp.daemon.alarms import Alarms
 from heatclamp.daemon.influx import Forwarder, Influx, Unavailable
 from heatclamp.daemon.influx.outbox import lines_between
-from heatclamp.daemon.recovery import Keeper
+from heatclamp.daemon.recovery import Connections
+from heatclamp.daemon.service import Daemon
 from heatclamp.daemon.store import Store, read_status
 
 from outside import program
@@ -23,12 +25,13 @@ OK = 204, {}, ""
 
 
 def forward(site):
-    keeper = Keeper(site.state_dir, Alarms())
-    keeper.store()
+    connections = Connections(site.state_dir, Alarms())
+    connections.store()
+    snapshot = replace(Daemon(site).snapshot(), are_times_firm=True)
     try:
-        Forwarder(keeper, Influx(site.influx), Alarms(), "test", dict, lambda: True).drain()
+        Forwarder(connections, Influx(site.influx), Alarms(), lambda: snapshot).drain()
     finally:
-        keeper.close()
+        connections.close()
 
 
 def filled(tmp_path, server, seconds=999, api="v2", more='token = "user:s3cret"'):

@@ -1,6 +1,6 @@
 import pytest
 
-from heatclamp.daemon.inputs import InputError
+from heatclamp.daemon.errors import InputError
 from heatclamp.daemon.site import Setup, load_site
 
 from outside import ROOT, reference_data

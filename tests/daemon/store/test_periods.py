@@ -6,7 +6,8 @@ import pytest
 from heatclamp.analysis import stored_totals
 from heatclamp.daemon.service import Daemon
 from heatclamp.daemon.site import HOUR_MS, milliseconds, moment, period
-from heatclamp.daemon.store import Store, close_periods, read_periods
+from heatclamp.daemon.store import Store, close_periods
+from heatclamp.daemon.store.periods import read_periods
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Flaws, Plant
 

@@ -5,9 +5,9 @@ import pytest
 
 from heatclamp.daemon.alarms import Alarms
 from heatclamp.daemon.clock import Clock
-from heatclamp.daemon.inputs import InputError
+from heatclamp.daemon.errors import InputError
 from heatclamp.daemon.recorder import Recorder
-from heatclamp.daemon.recovery import Keeper
+from heatclamp.daemon.recovery import Connections
 from heatclamp.daemon.store import Position, Store, resume
 
 from sites import JANUARY_MS, fill, latest, make_site, recorded
@@ -37,12 +37,12 @@ def test_samples_and_totals_are_committed_together_or_not_at_all(tmp_path):
     fill(site, 1)
     with Store.create(site.state_dir) as store:
         (record,) = store.db.execute("SELECT record FROM samples").fetchone()
-    recorder = Recorder(Keeper(site.state_dir, Alarms()), Clock(), Alarms())
+    recorder = Recorder(Connections(site.state_dir, Alarms()), Clock(), Alarms())
     with recorder.store() as store:
         for setup in site.points.values():
-            tape = recorder.tape(setup, 10)
-            tape.add(1.0, record)
-            tape.add(2.0, record)
+            buffer = recorder.buffer(setup, 10)
+            buffer.add(1.0, record)
+            buffer.add(2.0, record)
         store.db.execute(
             "CREATE TEMP TRIGGER t BEFORE INSERT ON samples WHEN new.block = 3 BEGIN SELECT raise(FAIL, 'disk'); END"
         )

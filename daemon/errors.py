@@ -1,0 +1,9 @@
+"""The two errors that end a command with a message: InputError with exit 2, and Failure with exit 1."""
+
+from ..devices.toml_files import InputError
+
+__all__ = ["Failure", "InputError"]
+
+
+class Failure(Exception):
+    """The input was sound, but the work could not be done."""
