@@ -1,11 +1,13 @@
 """E = ∫P dτ by trapezoids over the valid samples."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from .power import OperatingPoint
 from .spec import Bools, Floats
+from .spikes import Confirmation
 from .totals import ROW, SUMS, RunningTotals, Totals
 
 _MISSING = ROW["missing_s"]
@@ -19,6 +21,7 @@ class Edge:
     per_hour: Totals = field(default_factory=Totals)  # the integrands there
     missing_s: float = 0.0  # without the gap that may have opened since
     broken: bool = True  # no trapezoid may start here, however short: the logger was down
+    waiting: tuple[float, Totals] | None = None  # time and integrands of a later sample that awaits confirmation
 
 
 def integrate(
@@ -30,62 +33,86 @@ def integrate(
     max_gap_s: float,
     totals: Totals,
     edge: Edge,
+    confirmations: Sequence[Confirmation] = (),
+    waiting: int | None = None,
 ) -> tuple[RunningTotals, Bools, Edge]:
     """Carry `totals` on through a batch of at least one sample.
 
     A step between valid samples of up to `max_gap_s` is a trapezoid; a longer one is missing time. Sums run
     strictly in order from the carried value, so that the cut into batches cannot change their rounding.
 
+    `confirmations` and `waiting` are the verdicts on spikes. A sample that waited shows in the totals from the one
+    that confirms it.
+
     Also returns which samples are settled. An invalid one is not while a trapezoid may yet span it.
     """
     all_valid = bool(valid.all())
-    kept = slice(None) if all_valid else valid
+    kept = slice(None) if all_valid else valid.copy()
+    earlier = [(float(time_s[0]) if edge.time_s is None else edge.time_s, edge.per_hour)]
+    for one in confirmations:
+        if one.waited >= 0:
+            kept[one.waited] = True  # pyright: ignore[reportIndexIssue] (that sample is void, so this is the array)
+        elif edge.waiting:
+            earlier.append(edge.waiting)
     # A term that an earlier site file had keeps its sum.
-    all_terms = tuple(dict.fromkeys(terms + totals.terms + edge.per_hour.terms))
+    all_terms = tuple(dict.fromkeys(terms + totals.terms + edge.per_hour.terms + earlier[-1][1].terms))
 
-    knots_s = np.concatenate(([time_s[0] if edge.time_s is None else edge.time_s], time_s[kept]))
+    knots_s = np.concatenate(([at_s for at_s, _ in earlier], time_s[kept]))
     steps_s = knots_s[1:] - knots_s[:-1]
     is_gap = steps_s > max_gap_s
     is_gap[:1] |= edge.broken
+    if any(one.drops_first for one in confirmations):
+        is_gap[int(edge.broken)] = True
 
-    at_edge, start = edge.per_hour.vector(all_terms), totals.vector(all_terms)
+    at_earlier, start = np.array([one.vector(all_terms) for _, one in earlier]), totals.vector(all_terms)
     start[_MISSING] = edge.missing_s
     integrands = _integrands(point, u_kw, kept, len(all_terms))
     # Whatever still grew at the edge has half a trapezoid to come.
-    rows = sorted({*integrands, *at_edge.nonzero()[0].tolist()})
+    rows = sorted({*integrands, *at_earlier.nonzero()[1].tolist()})
     per_hour = np.empty((len(rows), len(knots_s)))
-    per_hour[:, 0] = at_edge[rows]
+    per_hour[:, : len(earlier)] = at_earlier[:, rows].T
     for line, row in enumerate(rows):
-        per_hour[line, 1:] = integrands.get(row, 0.0)
+        per_hour[line, len(earlier) :] = integrands.get(row, 0.0)
+    at_edge = at_earlier[0]
     at_edge[rows] = per_hour[:, -1]
 
-    rows += [_MISSING, ROW["samples"]]
+    rows += [_MISSING]
     sums = np.empty((len(rows), len(knots_s)))
     # Flat, the addition is one pass through memory. What spills over into each first column is set below.
-    np.add(per_hour.ravel()[1:], per_hour.ravel()[:-1], out=sums[:-2].ravel()[1:])
-    sums[:-2, 1:] *= np.where(is_gap, 0.0, steps_s / 7200)
-    sums[-2, 1:] = steps_s * is_gap
+    np.add(per_hour.ravel()[1:], per_hour.ravel()[:-1], out=sums[:-1].ravel()[1:])
+    sums[:-1, 1:] *= np.where(is_gap, 0.0, steps_s / 7200)
+    sums[-1, 1:] = steps_s * is_gap
     sums[:, 0] = start[rows]
-    sums[:-1].cumsum(axis=1, out=sums[:-1])
-    sums[-1] = sums[-1, 0] + np.arange(len(knots_s))
+    sums.cumsum(axis=1, out=sums)
 
     new_edge = Edge(
         time_s=float(knots_s[-1]),
         per_hour=Totals.from_vector(all_terms, at_edge),
-        missing_s=float(sums[-2, -1]),
+        missing_s=float(sums[-1, -1]),
         broken=edge.broken and not len(steps_s),
+        waiting=None if waiting is None else edge.waiting if waiting < 0 else _one(time_s, point, u_kw, terms, waiting),
     )
     if all_valid:
-        return RunningTotals(all_terms, start, rows, sums[:, 1:]), valid, new_edge
+        return RunningTotals(all_terms, start, rows, sums[:, len(earlier) :]), valid, new_edge
 
     # An invalid sample shows the totals of the last valid one, plus the gap once that is certain.
     knot = valid.cumsum()
+    for one in confirmations:
+        knot[one.by :] += one.waited >= 0 or edge.waiting is not None
     running = RunningTotals(all_terms, start, rows, sums.take(knot, axis=1))
     open_s = time_s - knots_s[knot]
     is_lost = (open_s > max_gap_s) | ((knot == 0) & edge.broken)
     running.column("missing_s")[:] += open_s * is_lost
-    running.column("invalid_samples")[:] += (~valid).cumsum()
     return running, valid | is_lost, new_edge
+
+
+def _one(
+    time_s: Floats, point: OperatingPoint, u_kw: Floats, terms: tuple[str, ...], index: int
+) -> tuple[float, Totals]:
+    vector = Totals().vector(terms)
+    for row, values in _integrands(point, u_kw, slice(index, index + 1), len(terms)).items():
+        vector[row] = values[0]
+    return float(time_s[index]), Totals.from_vector(terms, vector)
 
 
 def _integrands(point: OperatingPoint, u_kw: Floats, kept: Bools | slice, term_count: int) -> dict[int, Floats]:

@@ -1,14 +1,14 @@
 """Heat in gaps, estimated from the flow meter's own volume counter."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .flags import BIT
 from .power import OperatingPoint
 from .spec import Bools, Floats, Ints
-from .totals import RunningTotals
+from .totals import RunningTotals, Totals
 
 # A meter in one of these states goes on counting with its last good flow, so its counter proves nothing.
 _METER_BLIND = sum(
@@ -31,6 +31,21 @@ class Counter:
     baseline: tuple[float, ...] = ()  # and of the last one whose reading its predecessor confirmed
     blind_samples: int = 0
     peak_m3h: float = 0.0
+    device: str = ""  # whose counter the notes are of, where that is known
+
+    def of_device(self, device: str) -> "Counter":
+        """Another meter's counter has another zero, so no gap is estimated from one to the other."""
+        if device == self.device:
+            return self
+        # Notes from before devices were named stay, but their peak may be a spike's.
+        return Counter(device=device) if self.device else replace(self, peak_m3h=0.0, device=device)
+
+    def plus(self, more: Totals) -> "Counter":
+        def moved(note: tuple[float, ...]) -> tuple[float, ...]:
+            added = {_VOLUME: more.volume_m3, _MISSING: more.missing_s}
+            return tuple(value + added.get(place, 0.0) for place, value in enumerate(note))
+
+        return replace(self, previous=moved(self.previous), baseline=moved(self.baseline))
 
 
 def estimate_gaps(
@@ -72,6 +87,7 @@ def estimate_gaps(
         baseline=tuple(confirmed[:, -1].tolist()) if len(at) else state.baseline,
         blind_samples=int(blind[-1]),
         peak_m3h=float(peak_m3h[-1]),
+        device=state.device,
     )
 
 

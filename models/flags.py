@@ -75,6 +75,18 @@ FLAGS = {
         "A cross-check suggests that a temperature sensor has drifted or come loose",
         "Check paste and clamps, then recalibrate the pair",
     ),
+    "spike": _void(
+        "A reading jumps further than it can; its energy counts only if the next sample confirms it",
+        "If it recurs, check the sensor's wires, the shielding and the transducers' coupling",
+    ),
+    "uneven_start": _warning(
+        "The first two samples disagree on a temperature; the third decides which of them counts",
+        "Nothing, if the sensor was only starting up",
+    ),
+    "clock_doubtful": _warning(
+        "The box's clock was in doubt, so the sample is booked after the last known time",
+        "Its energy is right, but its time may not be; set the clock, or check NTP",
+    ),
 }
 
 # In arrays, a sample's flags are bits. The numbering is never stored or sent; only the names are.

@@ -9,14 +9,16 @@ from numpy.typing import ArrayLike
 
 from . import flow
 from .budget import budget_terms, contributions_kw, expanded
+from .edition import CURRENT, FIRST
 from .energy import Edge, integrate
 from .estimate import Counter, estimate_gaps
-from .flags import VOIDING, flag_names
+from .flags import BIT, VOIDING, flag_names
 from .installation import Installation
 from .plausibility import Memory, screen
 from .power import OperatingPoint, operating_point
 from .samples import Samples
 from .spec import Bools, Floats, Ints
+from .spikes import Verdicts, Watch, screen_spikes
 from .totals import RunningTotals, Totals
 
 SAMPLE_NAMES = ("flow_m3h", "t_supply_c", "t_return_c", "delta_t_k", "power_kw", "power_u95_kw")
@@ -44,25 +46,41 @@ class State:
     edge: Edge = field(default_factory=Edge)
     memory: Memory = field(default_factory=dict)
     counter: Counter = field(default_factory=Counter)
+    watch: Watch = field(default_factory=Watch)
 
     def interrupted(self) -> Self:
         """The state after downtime: the step to the next valid sample is missing, however short."""
-        return replace(self, edge=replace(self.edge, broken=True), memory={})
+        edge, watch = replace(self.edge, broken=True, waiting=None), replace(self.watch, waiting=())
+        return replace(self, edge=edge, memory={}, watch=replace(watch, is_alone=not watch.believed))
+
+    def plus(self, more: Totals) -> Self:
+        """The state that would have been reached had the totals been this much higher all along."""
+        edge = replace(self.edge, missing_s=self.edge.missing_s + more.missing_s)
+        return replace(self, totals=self.totals + more, edge=edge, counter=self.counter.plus(more))
 
     def as_dict(self) -> dict[str, Any]:
         """Plain data for JSON, which `from_dict` restores to the last bit."""
+        waiting = self.edge.waiting and [self.edge.waiting[0], vars(self.edge.waiting[1])]
         return {
             "totals": vars(self.totals),
-            "edge": vars(self.edge) | {"per_hour": vars(self.edge.per_hour)},
+            "edge": vars(self.edge) | {"per_hour": vars(self.edge.per_hour), "waiting": waiting},
             "memory": self.memory,
             "counter": vars(self.counter),
+            "watch": vars(self.watch),
         }
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> Self:
-        edge = Edge(**data["edge"] | {"per_hour": Totals(**data["edge"]["per_hour"])})
-        notes = {name: tuple(data["counter"][name]) for name in ("previous", "baseline")}
-        return cls(Totals(**data["totals"]), edge, data["memory"], Counter(**data["counter"] | notes))
+        def with_tuples(part: dict[str, Any]) -> dict[str, Any]:
+            return {name: tuple(value) if isinstance(value, list) else value for name, value in part.items()}
+
+        waiting = data["edge"].get("waiting")
+        own = {
+            "per_hour": Totals(**data["edge"]["per_hour"]),
+            "waiting": waiting and (waiting[0], Totals(**waiting[1])),
+        }
+        counter, watch = Counter(**with_tuples(data["counter"])), Watch(**with_tuples(data.get("watch", {})))
+        return cls(Totals(**data["totals"]), Edge(**data["edge"] | own), data["memory"], counter, watch)
 
 
 @dataclass(frozen=True)
@@ -94,8 +112,8 @@ class Results:
 class Meter:
     """The computation for one installation. It holds no state of its own."""
 
-    def __init__(self, installation: Installation) -> None:
-        self.installation = installation
+    def __init__(self, installation: Installation, edition: int = CURRENT) -> None:
+        self.installation, self.edition = installation, edition
         self.terms = [term for term in budget_terms(installation) if not term.is_zero]
         self._names = tuple(term.name for term in self.terms)
 
@@ -107,18 +125,47 @@ class Meter:
 
         point = operating_point(installation, samples)
         u_kw = contributions_kw(self.terms, point)
+        spikes = self._flag_spikes(time_s, point, state.watch)
         flags, memory = screen(installation, samples, point, state.memory)
         valid = flags & VOIDING == 0
+        counted = flags & (VOIDING | BIT["uneven_start"]) == 0 if spikes.jumped else valid
+        confirmations = [one for one in spikes.confirmations if valid[one.by]]
         running, settled, edge = integrate(
-            time_s, valid, point, u_kw, self._names, installation.max_gap_s, state.totals, state.edge
+            time_s,
+            counted,
+            point,
+            u_kw,
+            self._names,
+            installation.max_gap_s,
+            state.totals,
+            state.edge,
+            confirmations,
+            spikes.waiting,
         )
+        running.column("samples")[:] += valid.cumsum()
+        if not valid.all():
+            running.column("invalid_samples")[:] += (~valid).cumsum()
         counter = state.counter
         if samples.counter_m3 is not None:
             counter_m3 = samples.counter_m3 * flow.scale(installation.flow_meter, installation.flow_pipe)
-            counter = estimate_gaps(time_s, counter_m3, flags, valid, point, running, counter)
+            counter = estimate_gaps(time_s, counter_m3, flags, counted, point, running, counter)
 
-        state = State(running[-1], edge, memory, counter)
+        state = State(running[-1], edge, memory, counter, spikes.watch)
         return Results(point, flags, valid, settled, self._names, u_kw, running, state)
+
+    def _flag_spikes(self, time_s: Floats, point: OperatingPoint, watch: Watch) -> Verdicts:
+        """Adds their flags to the point's."""
+        if self.edition == FIRST:
+            return Verdicts({}, [], None, Watch())
+        sound = np.flatnonzero(point.flags & VOIDING == 0)
+        readings = np.array([time_s, point.flow_m3h, point.t_supply_sensor_c, point.t_return_sensor_c])
+        verdicts = screen_spikes(
+            self.installation, readings if len(sound) == len(time_s) else readings[:, sound], watch
+        )
+        verdicts = verdicts.among(sound)
+        for index, flag in verdicts.jumped.items():
+            point.flags[index] |= BIT[flag]
+        return verdicts
 
 
 def _check_times(time_s: Floats, carried_s: float | None) -> None:

@@ -72,7 +72,7 @@ class OddRows:
             found.append(f"{_rows(self.unreadable)} could not be read, and left a gap: line {lines}")
         if self.spike_lines:
             lines = ", ".join(map(str, self.spike_lines))
-            found.append(f"the flow is over {_SPIKE} times its usual, and counts as it stands; look at line {lines}")
+            found.append(f"the flow is over {_SPIKE} times its usual; look at line {lines}")
         if jumbled := self.steps["forward" if is_newest_first else "back"]:
             found.append(f"{_rows(jumbled)} broke the order of time; all rows were sorted")
         if self.repeats:

@@ -274,7 +274,7 @@ def test_sentinels_and_spikes(tmp_path, values, word):
     log = ForeignLog(tmp_path / "log", LogOptions())
     totals = replay(next(log.tracks(None, Window()))).totals
     assert word in log.warnings[-1]
-    assert (totals.heat_kwh == pytest.approx(4 * 515.180)) == ("read" in word)
+    assert totals.heat_kwh == pytest.approx(4 * 515.180)
 
 
 @pytest.mark.parametrize(
