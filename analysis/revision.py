@@ -1,8 +1,9 @@
 """Writing replayed results to InfluxDB."""
 
+from collections.abc import Callable
 from zoneinfo import ZoneInfo
 
-from ..daemon.influx import Influx, Unavailable, period_line, sample_lines, tag_set
+from ..daemon.influx import Influx, Unavailable, deliver, period_line, sample_lines, tag_set
 from ..daemon.site import Span, period
 from ..models import Results
 from ..models.spec import Bools
@@ -12,30 +13,32 @@ from .recordings import Batch, PeriodTotals, Track
 class Revision:
     """An observer. The tag keeps recomputed values apart, since not every InfluxDB lets a second write win."""
 
-    def __init__(self, influx: Influx, track: Track, site: str, revision: str) -> None:
-        self._influx, self._zone = influx, ZoneInfo(track.timezone)
+    def __init__(self, influx: Influx, track: Track, site: str, revision: str, tell: Callable[[str], None]) -> None:
+        self._influx, self._window, self._zone, self._tell = influx, track.window, ZoneInfo(track.timezone), tell
         self._tags = tag_set(site, track.name, revision)
-        self._periodic: dict[Span, PeriodTotals] = {
-            "hour": PeriodTotals(track, "hour"),
-            "day": PeriodTotals(track, "day"),
-        }
+        self._periods: dict[Span, PeriodTotals] = {span: PeriodTotals(track, span) for span in ("hour", "day")}
 
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
-        for periodic in self._periodic.values():
-            periodic.see(batch, results, inside)
+        for periods in self._periods.values():
+            periods.see(batch, results, inside)
         if inside.any():
             lines = sample_lines(self._tags, batch.time_ms, results)
             self._write([line for line, wanted in zip(lines, inside.tolist(), strict=True) if wanted])
 
     def finish(self) -> None:
-        self._write(
-            [
-                period_line(self._tags, span, period(start_ms, span, self._zone)[0], totals)
-                for span, periodic in self._periodic.items()
-                for start_ms, _, totals in periodic.slices()
-            ]
-        )
+        """File the whole hours and days. As in live data, the one in which the recording begins counts as whole."""
+        lines = []
+        for span, periods in self._periods.items():
+            for one in periods.slices():
+                start_ms, end_ms = period(one.start_ms, span, self._zone)
+                if (
+                    self._window.start_ms <= start_ms
+                    and one.end_ms == end_ms
+                    and (one.totals.count or one.totals.volume_m3)
+                ):
+                    lines.append(period_line(self._tags, span, start_ms, one.totals))
+        self._write(lines)
 
     def _write(self, lines: list[str]) -> None:
-        if refusal := self._influx.write(lines):
-            raise Unavailable(refusal.reason)
+        if rejected := deliver(self._influx, lines, self._tell):
+            raise Unavailable(rejected[0][1])

@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from .common import JsonOption, SiteOption, print_json, say
+from .common import JsonOption, SiteOption, print_json, progress, say
 
 
 def backup(
@@ -13,16 +13,16 @@ def backup(
     ] = ".",
     as_json: JsonOption = False,
 ) -> None:
-    """Make a consistent copy of the store, also while the daemon runs. `replay` reads the copy as it is.
+    """Copy the store and check every row of the copy. The daemon may run.
 
     Example: heatclamp backup -c site.toml -o /mnt/usb
     """
     from datetime import UTC, datetime
 
     from ..analysis.files import check_target, replacing
-    from ..daemon.errors import Failure, InputError
+    from ..daemon.errors import InputError
+    from ..daemon.recovery import write_backup
     from ..daemon.site import load_site
-    from ..daemon.store import Store
 
     site = load_site(config)
     output = Path(target)
@@ -31,10 +31,9 @@ def backup(
     if output.exists():
         raise InputError(f"{output} exists; a backup never replaces a file, so name another")
     check_target(output)
-    with Store.read(site.state_dir) as store, replacing(output) as draft:
-        if fault := store.copy_to(draft):
-            raise Failure(f"{store.path} is damaged ({fault}); copy its folder by hand instead")
+    with replacing(output) as draft, progress("Checking the copy") as show:
+        write_backup(site.state_dir, draft, show)
     if as_json:
         print_json({"file": str(output), "bytes": output.stat().st_size})
     else:
-        say(f"Wrote {output}")
+        say(f"Wrote {output}, and checked it")

@@ -90,9 +90,9 @@ def _of_file(path: Path, as_json: bool) -> None:
 
 
 def _starting_case(config: Path | None, point: str | None) -> "tuple[str, Assessment]":
+    from ..daemon.books import read_status
     from ..daemon.errors import InputError
     from ..daemon.site import load_site
-    from ..daemon.store import read_status
     from ..models.assessment import Assessment, nominal_flow_m3h
 
     if config is None:

@@ -44,6 +44,11 @@ def say(text: str = "") -> None:
     console().print(text, soft_wrap=True)
 
 
+def tell(text: str) -> None:
+    """On stderr, so that it never mixes with a result."""
+    print(text, file=sys.stderr)
+
+
 def table(*headers: str) -> "Table":
     """A header that begins with > belongs to a column of numbers."""
     from rich.table import Column, Table

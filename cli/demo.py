@@ -82,8 +82,7 @@ def _write_site(state_dir: Path | None) -> "Site":
     import tempfile
 
     from ..daemon.errors import InputError
-    from ..daemon.lock import exclusive
-    from ..daemon.site import load_site
+    from ..daemon.site import exclusive, load_site
     from ..daemon.store import STORE_FILE
 
     folder = (state_dir or Path(tempfile.mkdtemp(prefix="heatclamp-demo-"))).absolute()
@@ -137,7 +136,7 @@ async def _show(site: "Site", daemon: "Daemon") -> None:
 
     from rich.live import Live
 
-    from ..daemon.store import read_status
+    from ..daemon.books import read_status
     from ..models.rounding import with_u95
 
     while not (daemon.web and daemon.web.url):

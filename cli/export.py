@@ -53,7 +53,8 @@ def export(
             raise InputError(f"{output}: export writes only CSV and Parquet; name it .csv or .parquet")
 
     with closing(OwnStore(site.state_dir)) as source, progress("Exporting") as show:
-        chosen_points(source.path, list(source.latest), point)
+        names = chosen_points(source.path, list(source.latest), point)
+        remarks = [remark for name in names for remark in source.remarks(name, window, site)]
         header = None
         if what == "raw":
             header, frames = raw_rows(source, point, window)
@@ -72,7 +73,7 @@ def export(
         else:
             count = write_csv(converted(), output, header, site.general.timezone if german else None)
 
-    warnings = source.warnings + ["there is nothing in that period"] * (not count)
+    warnings = remarks + source.warnings + ["there is nothing in that period"] * (not count)
     if as_json:
         print_json({"file": str(output), "rows": count, "warnings": warnings})
     else:

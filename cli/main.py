@@ -12,6 +12,7 @@ from . import (
     calibrate,
     check,
     compare,
+    correct,
     demo,
     export,
     init,
@@ -19,6 +20,7 @@ from . import (
     replay,
     report,
     resend,
+    restore,
     run,
     simulate,
     status,
@@ -41,6 +43,8 @@ for module in (
     simulate,
     status,
     backup,
+    restore,
+    correct,
     resend,
     export,
     report,
@@ -84,8 +88,11 @@ def main() -> None:
         import sqlite3
 
         from ..daemon.errors import Failure, InputError
+        from ..daemon.recovery import SALVAGE_REMEDY, is_damage
 
-        if isinstance(error, sqlite3.Error):
+        if is_damage(error):
+            message = f"the store is damaged ({error}); if it is not a backup, {SALVAGE_REMEDY}"
+        elif isinstance(error, sqlite3.Error):
             message = f"the store failed: {error}; check the disk that holds the state directory"
         elif isinstance(error, OSError):
             message = f"{error.filename or 'the system says'}: {error.strerror or error}"

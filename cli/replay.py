@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from . import recorded as shared
-from .common import JsonOption, OptionalSiteOption, PointOption, console, print_json, say, table
+from .common import JsonOption, OptionalSiteOption, PointOption, console, print_json, say, table, tell
 from .status import totals_rows
 
 if TYPE_CHECKING:
@@ -99,7 +99,7 @@ def _reviser(site: "Site | None", revision: str, recording: "Recording") -> "Cal
         raise InputError(f"--revision: {error}") from None
     recording.needs_sorting = True  # what has been sent cannot be begun again
     influx = Influx(site.influx)
-    return lambda track: Revision(influx, track, site.general.name, revision)
+    return lambda track: Revision(influx, track, site.general.name, revision, tell)
 
 
 def _result(section: "Section", recording: "Recording") -> dict[str, Any]:

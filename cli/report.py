@@ -37,15 +37,23 @@ def report(
         sections = shared.patiently(
             source,
             lambda tick: [
-                stored_section(source, track, window, totals_only, tick) for track in source.tracks(point, window)
+                stored_section(source, track, window, site, totals_only, tick) for track in source.tracks(point, window)
             ],
         )
         shared.require_samples(source, [section.outcome for section in sections])
         write_report(output, source, sections)
+    remarks = [remark for section in sections for remark in section.remarks]
     if as_json:
-        print_json({"file": str(output), "points": {one.outcome.track.name: one.outcome.as_dict() for one in sections}})
+        print_json(
+            {
+                "file": str(output),
+                "points": {one.outcome.track.name: one.outcome.as_dict() for one in sections},
+                "warnings": remarks,
+            }
+        )
         return
     for section in sections:
         totals = section.outcome.totals
         say(f"{section.outcome.track.name}: {with_u95(totals.heat_kwh, totals.heat_u95_kwh, 'kWh')}")
+    shared.say_warnings(remarks)
     say(f"Wrote {output}")

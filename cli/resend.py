@@ -3,7 +3,7 @@ from typing import Annotated
 import typer
 
 from . import recorded as shared
-from .common import JsonOption, PointOption, SiteOption, print_json, progress, say
+from .common import JsonOption, PointOption, SiteOption, print_json, progress, say, tell
 
 
 def resend(
@@ -14,7 +14,7 @@ def resend(
     rejected: Annotated[bool, typer.Option("--rejected", help="Send only the lines that were set aside.")] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Send stored samples, hours and days to InfluxDB again, just as they were first sent. The daemon may run.
+    """Send stored samples, hours and days to InfluxDB again. The daemon may run.
 
     Example: heatclamp resend -c site.toml --from 2026-01-01 --to 2026-02-01
     """
@@ -33,9 +33,9 @@ def resend(
         raise InputError("--rejected sends all the lines set aside; leave out --from, --to and --point")
     window = shared.window(start, end, site.general.timezone)
     with Store.read(site.state_dir) as store, closing(Influx(site.influx)) as influx, progress("Sending") as show:
-        work = Resending(influx)
+        work = Resending(influx, tell)
         if rejected:
-            with Store.create(site.state_dir) as writable:
+            with Store.edit(site.state_dir) as writable:
                 work.rejected_lines(writable)
         else:
             work.period(store, chosen_points(site.state_dir, store.points(), point), *window, show)

@@ -6,7 +6,7 @@ from .common import JsonOption, SiteOption, console, print_json, say, table
 if TYPE_CHECKING:
     from rich.table import Table
 
-    from ..daemon.store import PointStatus
+    from ..daemon.books import PointStatus
 
 
 def status(config: SiteOption, as_json: JsonOption = False) -> None:
@@ -14,8 +14,8 @@ def status(config: SiteOption, as_json: JsonOption = False) -> None:
 
     Example: heatclamp status -c site.toml
     """
+    from ..daemon.books import read_status
     from ..daemon.site import load_site
-    from ..daemon.store import read_status
 
     site = load_site(config)
     now = read_status(site)
@@ -25,6 +25,11 @@ def status(config: SiteOption, as_json: JsonOption = False) -> None:
     for name, point in now["points"].items():
         say(f"\n{name}")
         console().print(point_table(point))
+        for event in point["events"]:
+            say(f"  {event['kind'].capitalize()}: {event['summary']}")
+        if keys := point["changed_settings"]:
+            say(f"  Its latest samples were recorded with settings that differ from today's ({', '.join(keys[:5])}).")
+            say("  Reload the daemon; if today's held then too, use `heatclamp correct`.")
     say(f"\nInfluxDB: {now['backlog']} samples not yet sent" if site.influx else "\nInfluxDB: not set up")
     if now["rejected"]:
         say(f"InfluxDB rejected {now['rejected']} lines, which are kept")
@@ -47,8 +52,9 @@ def point_table(point: "PointStatus") -> "Table":
         rows.add_row("  Measured", last["time"])
     else:
         rows.add_row("  Power", "no valid sample yet")
+    is_corrected = any(event["kind"] == "corrected" for event in point["events"])
     for label, text in totals_rows(point):
-        rows.add_row(f"  {label}", text)
+        rows.add_row(f"  {label}", text + " (corrected)" * (is_corrected and label == "Heat"))
     if point["flags"]:
         rows.add_row("  Flags", f"{', '.join(point['flags'])} (at {point['polled']})")
     return rows

@@ -31,7 +31,11 @@ class Clock:
 
     def is_about_to_be_set(self) -> bool:
         """Just after a boot, a box without a battery clock shows the time of its last shutdown, which looks sound."""
-        return time.monotonic() < _SYNC_WAIT_S and _TIMESYNCD.is_dir() and not (_TIMESYNCD / "synchronized").exists()
+        return time.monotonic() < _SYNC_WAIT_S and _TIMESYNCD.is_dir() and not self.is_synchronised()
+
+    def is_synchronised(self) -> bool:
+        """Whether systemd-timesyncd has set the clock since the boot. Other time services do not say."""
+        return (_TIMESYNCD / "synchronized").exists()
 
     def now_ms(self) -> int:
         return int(time.monotonic() * 1000) + self.offset_ms

@@ -20,8 +20,7 @@ from ..models.meter import SampleValues
 from ..models.plausibility import sound_speed_deviation_percent
 from ..models.rounding import with_u95
 from .acquisition import Field
-from .lock import is_running
-from .site import Setup, Site
+from .site import Setup, Site, is_running
 
 Level = Literal["ok", "warning", "failure"]
 _BORE_PERCENT = 0.2  # of the diameter; twice that in the flow

@@ -1,17 +1,19 @@
 """From the pollers' buffers into the store: one transaction per commit, off the polling path."""
 
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..models import FLAGS, flag_names
+from ..models.flags import BIT
+from ..models.rounding import with_u95
 from .alarms import Alarms
 from .clock import Clock
 from .clock_steps import Timeline
 from .recovery import Connections, Tail
-from .site import Setup
-from .store import Appended, Entry, Store, add_references, append
+from .site import Setup, Site
+from .store import Appended, Block, Entry, Event, Store, add_event, add_references, append, events, take_over
 
 # The device's own alarm already tells of these.
 _DEVICE_FLAGS = ("link_down", "no_reply", "bad_reply")
@@ -43,83 +45,90 @@ class SampleBuffer:
 class _Written:
     """Where a point stands, once this run has written it."""
 
-    tail: Tail
-    offset_ms: int  # the timeline's, at that time
+    block: Block
+    setup: Setup
+    monotonic_ms: int | None  # of its last sample; None once the site no longer has the point
     flags: int  # of its last commit
 
 
 class Recorder:
-    def __init__(self, connections: Connections, clock: Clock, alarms: Alarms) -> None:
+    def __init__(self, site: Site, connections: Connections, clock: Clock, alarms: Alarms) -> None:
+        self.site = site
         self.buffers: list[SampleBuffer] = []
         self.timeline: Timeline | None = None
         self.fresh: dict[str, Appended] = {}  # replaced and never changed, so that other threads may read it
         self._connections, self._clock, self._alarms = connections, clock, alarms
         self._written: dict[str, _Written] = {}
-        self._generation = connections.generation
+        self._seen = 0, ""  # the generation and the edit stamp of the store that `_written` and `fresh` are from
 
     def buffer(self, setup: Setup, capacity: int) -> SampleBuffer:
         self.buffers.append(buffer := SampleBuffer(setup, capacity))
         return buffer
 
+    def now_ms(self) -> int:
+        """On the samples' time axis."""
+        return (self.timeline or self._clock).now_ms()
+
     def store(self) -> Store:
-        """The store, open and in step with the clock."""
-        store = self._connections.store(written.tail for written in self._written.values())
-        if self._generation != self._connections.generation:
-            self._generation, self.fresh = self._connections.generation, {}
-            self._reread(store, set())
-        self.timeline = self.timeline or Timeline(store, self._clock, self._alarms)
-        # Samples on their way to InfluxDB must not move. If that takes long, the next commit will do.
-        if (shift_ms := self.timeline.shift_due_ms()) is not None and self._connections.uplink_lock.acquire(
-            timeout=0.1
-        ):
-            try:
-                self.fresh = {}
-                self._reread(store, self.timeline.shift(store, shift_ms, set(self._written)))
-            finally:
-                self._connections.uplink_lock.release()
-        self.timeline.report()
-        return store
+        def known() -> list[Tail]:
+            return [Tail(one.block, one.setup.as_json()) for one in self._written.values()]
 
-    def _reread(self, store: Store, retimed: set[str]) -> None:
-        for name, old in self._written.items():
-            if block := store.latest(name):
-                offset_ms = self.timeline.offset_ms if self.timeline and name in retimed else old.offset_ms
-                self._written[name] = _Written((block, old.tail[1]), offset_ms, old.flags)
+        return self._connections.store(self.site, self.now_ms(), known)
 
-    def commit(self) -> None:
+    def commit(self, is_stopping: bool = False) -> None:
         """Store all that waits. If that fails, nothing is stored and all of it goes on waiting."""
-        store = self.store()
+        store, lock = self.store(), self._connections.uplink_lock
+        timeline = self.timeline = self.timeline or Timeline(store, self.site, self._clock, self._alarms)
+        timeline.observe(store, self.site, lock)
         taken = [(buffer, buffer.rows[:], buffer.registers[:]) for buffer in self.buffers[:] if buffer.rows]
-        written, fresh = dict(self._written), {}
         with store.transaction():
+            self._catch_up(store)
+            written, fresh = dict(self._written), {}
             for buffer, rows, registers in taken:
                 name = buffer.setup.name
                 written[name], appended = self._append(store, buffer.setup, rows, registers, written.get(name))
                 if len(rows) <= _MOST_FRESH:
                     fresh[name] = appended
+            self._carry_renamed(store, written)
+            timeline.report(any(one.block.slowness > 1 and name in self.site.points for name, one in written.items()))
             store.set_note("alarms", {key: text for key, text in self._alarms.active().items() if key != "store"})
-        self._written = written
-        self.fresh = self.fresh | fresh
+            is_edited = self._seen[1] != store.edit_stamp
+        self._written, self.fresh = written, {} if is_edited else self.fresh | fresh
+        timeline.wrote(written)
         for buffer, rows, registers in taken:
             del buffer.rows[: len(rows)], buffer.registers[: len(registers)]
         for buffer in [buffer for buffer in self.buffers if not (buffer.is_open or buffer.rows)]:
             self.buffers.remove(buffer)
+        for name in self._written.keys() - self.site.points.keys() - {buffer.setup.name for buffer in self.buffers}:
+            self._written[name] = replace(self._written[name], monotonic_ms=None)  # its last hour may close now
+        if is_stopping:
+            timeline.observe(store, self.site, lock, is_stopping=True)
+        self._catch_up(store)
+
+    def _catch_up(self, store: Store) -> None:
+        """A salvage, a clock step or a correction may have changed the blocks that are in memory."""
+        if self._seen != (seen := (self._connections.generation, store.edit_stamp)):
+            blocks = {name: store.latest(name) for name in self._written}
+            self._written = {name: replace(self._written[name], block=block) for name, block in blocks.items() if block}
+            self._seen, self.fresh = seen, {}
 
     def _append(
         self, store: Store, setup: Setup, rows: Rows, registers: Rows, before: _Written | None
     ) -> tuple[_Written, Appended]:
         assert self.timeline
         offset_ms, setup_id = self.timeline.offset_ms, store.setup_id(setup)
+        monotonic_ms, last_ms = [int(monotonic_s * 1000) for monotonic_s, _ in rows], before and before.monotonic_ms
         entry = Entry(
             setup,
             setup_id,
-            times_ms=[int(monotonic_s * 1000) + offset_ms for monotonic_s, _ in rows],
+            times_ms=[at_ms + offset_ms for at_ms in monotonic_ms],
             records=[record for _, record in rows],
-            restart=before is None,
-            stepped_ms=offset_ms - before.offset_ms if before else 0,
+            restart=last_ms is None,
+            step_ms=None if last_ms is None else monotonic_ms[0] - last_ms,
             provisional=self.timeline.provisional,
+            doubtful=self.timeline.doubtful,
         )
-        appended = list(append(store, before.tail[0] if before else store.latest(setup.name), entry))
+        appended = list(append(store, before.block if before else store.latest(setup.name), entry))
         if registers:
             add_references(
                 store, setup.name, setup_id, [(int(at_s * 1000) + offset_ms, raw) for at_s, raw in registers]
@@ -127,8 +136,28 @@ class Recorder:
         flags = 0
         for part in appended:
             flags |= int(np.bitwise_or.reduce(part.results.flags))
-        self._report(setup.name, flags, before.flags if before else 0)
-        return _Written((appended[-1].block, setup), offset_ms, flags), appended[-1]
+        self._report(setup.name, flags & ~BIT["clock_doubtful"], before.flags if before else 0)
+        return _Written(appended[-1].block, setup, monotonic_ms[-1], flags), appended[-1]
+
+    def _carry_renamed(self, store: Store, written: dict[str, _Written]) -> None:
+        """Once for each point, as soon as it has a sample and its old name has had its last."""
+        for name, one in written.items():
+            old = one.setup.settings.renamed_from
+            if old is None or (name in self._written and self._written[name].setup is one.setup):
+                continue
+            opening = store.opening(name)  # which outlives a damaged journal
+            if (opening and opening.totals.heat_kwh) or any(event.kind == "renamed" for event in events(store, name)):
+                continue
+            if (tail := store.latest(old)) is None:
+                self._alarms.sound(
+                    f"point {name}", f"renamed_from: the store has no point {old}; check the name", logging.WARNING
+                )
+                continue
+            take_over(store, name, tail.state.totals)
+            totals = tail.state.totals
+            text = f"carries on the totals of {old}, {with_u95(totals.heat_kwh, totals.heat_u95_kwh, 'kWh')}"
+            add_event(store, Event("renamed", name, tail.end_ms, one.block.end_ms, self.now_ms(), text))
+            self._alarms.clear(f"point {name}")
 
     def _report(self, point: str, flags: int, earlier_flags: int) -> None:
         for name in flag_names(earlier_flags & ~flags):

@@ -14,20 +14,21 @@ from .acquisition import Acquisition, Schedule
 from .alarms import Alarms, log
 from .clock import Clock
 from .errors import Failure, InputError
+from .housekeeping import Housekeeping
 from .jobs import Jobs
-from .lock import exclusive
 from .recorder import Recorder
-from .recovery import Connections, write_spare
-from .site import Site, load_site
+from .recovery import Connections
+from .site import Site, exclusive, load_site
 from .snapshot import Health, Snapshot
-from .store import STORE_FILE, close_periods, prune
-from .systemd import feed_watchdog, notify
+from .store import STORE_FILE
+from .systemd import feed_watchdog, notify, report_progress
 
 if TYPE_CHECKING:
     from .influx import Forwarder
     from .web import WebServer
 
 _LAST_SEND_S = 5.0
+_FIRST_CHECK_S, _CHECK_S = 1.0, 0.1  # of processor time for reading the store through: at the start, and each minute
 
 
 class Daemon:
@@ -36,8 +37,9 @@ class Daemon:
         self.alarms = Alarms()
         self.schedule = Schedule()
         self._clock = clock or Clock()
-        self._connections = Connections(site.state_dir, self.alarms)
-        self._recorder = Recorder(self._connections, self._clock, self.alarms)
+        self._connections = Connections(site.state_dir, self.alarms, report_progress)
+        self._recorder = Recorder(site, self._connections, self._clock, self.alarms)
+        self._housekeeping = Housekeeping(self._recorder, self.alarms)
         self._writer = ThreadPoolExecutor(1, "recorder")  # all writing of samples, in order
         self._orders: asyncio.Queue[str] = asyncio.Queue()
         self._began_s = time.monotonic()
@@ -54,8 +56,12 @@ class Daemon:
 
     async def run(self, duration_s: float | None = None) -> None:
         """Until `stop` is called or the time is up. Raises Failure if samples could not be stored by then."""
-        with exclusive(self.site.state_dir), contextlib.closing(self._connections), self._writer:
-            await self._write(self._recorder.commit)  # a store that is not ours ends the run before it begins
+        with exclusive(self.site.state_dir) as self._lock, contextlib.closing(self._connections), self._writer:
+            # A store that is not ours ends the run before it begins. A damaged one is salvaged while the polling runs.
+            if await self._write(self._recorder.commit, may_salvage=False):
+                await self._write(lambda: self._housekeeping.look_for_damage(_FIRST_CHECK_S), may_salvage=False)
+            if not self._connections.damage:
+                await self._write_spare()
             self._start_forwarder()
             self._start_web()
             self._jobs.add(self.keep_house, minute="*", second=15)
@@ -107,7 +113,7 @@ class Daemon:
         return None
 
     def _switch_to(self, site: Site) -> None:
-        old, self.site = self.site, site
+        old, self.site, self._recorder.site = self.site, site, site
         gone = [f"device {name}" for name in old.devices if name not in site.devices]
         gone += [f"point {name}" for name in old.points if name not in site.points]
         for key in self.alarms.active():
@@ -126,9 +132,9 @@ class Daemon:
     async def _wind_down(self) -> None:
         notify("STOPPING=1")
         self._jobs.stop()
-        await self._write(self._recorder.commit)
-        await self._write(self._close_periods)
-        await self._write_spare()
+        is_stored = await self._write(lambda: self._recorder.commit(is_stopping=True))
+        await self._write(lambda: self._housekeeping.close_books(is_stopping=True))
+        await self._write(lambda: self._housekeeping.write_spare(is_final=is_stored))
         if self.web:
             self.web.stop()
         if self._forwarder:
@@ -158,8 +164,8 @@ class Daemon:
         timeline = self._recorder.timeline
         return Snapshot(
             site=self.site,
-            now_ms=(timeline or self._clock).now_ms(),
-            are_times_firm=bool(timeline) and timeline.shift_due_ms() is None and not self._clock.is_about_to_be_set(),
+            now_ms=self._recorder.now_ms(),
+            are_times_firm=bool(timeline) and not timeline.is_about_to_move() and not self._clock.is_about_to_be_set(),
             alarms=MappingProxyType(self.alarms.active()),
             health=self.health(),
             fresh=MappingProxyType(self._recorder.fresh),
@@ -194,17 +200,15 @@ class Daemon:
                 self._jobs.realign()
             if await self._write(self._recorder.commit):
                 self.alarms.clear("store")
+                self._lock.renew()
 
-    async def _write(self, work: Callable[[], object]) -> bool:
+    async def _write(self, work: Callable[[], object], may_salvage: bool = True) -> bool:
         """In the recorder's thread. Says whether it worked."""
-
-        def guarded() -> None:
-            with self._connections.guarded():
-                work()
-
         try:
-            await asyncio.get_running_loop().run_in_executor(self._writer, guarded)
+            await asyncio.get_running_loop().run_in_executor(self._writer, self._connections.run, work, may_salvage)
         except (sqlite3.Error, OSError) as error:
+            if self._connections.damage and not may_salvage:
+                return False
             is_full = any(len(buffer.rows) >= buffer.capacity for buffer in self._recorder.buffers[:])
             fate = "the buffer is full and new samples are lost" if is_full else "samples wait in memory"
             self.alarms.sound("store", f"cannot write ({error}); {fate}. Check the disk")
@@ -214,23 +218,15 @@ class Daemon:
                 self._forwarder.wake()
         return True
 
-    def _close_periods(self) -> None:
-        store = self._recorder.store()
-        with store.transaction():
-            for point in store.points():
-                close_periods(store, point, self.site.general.zone)
-
-    def _prune(self) -> None:
-        prune(self._recorder.store(), self.site, self.snapshot().now_ms, self.alarms)
-
     async def keep_house(self) -> None:
         with contextlib.suppress(asyncio.CancelledError):  # the scheduler cancels a job that runs at the stop
-            await self._write(self._close_periods)
-            await self._write(self._prune)
+            await self._write(self._housekeeping.close_books)
+            await self._write(self._housekeeping.prune)
+            await self._write(lambda: self._housekeeping.look_for_damage(_CHECK_S))
 
     async def _write_spare(self) -> None:
         with contextlib.suppress(asyncio.CancelledError):
-            await self._write(lambda: write_spare(self._recorder.store()))
+            await self._write(self._housekeeping.write_spare)
 
     async def _refresh_devices(self) -> None:
         if self._acquisition:

@@ -19,3 +19,8 @@ async def feed_watchdog() -> None:
     while limit_us.isdecimal() and int(limit_us):
         notify("WATCHDOG=1")
         await asyncio.sleep(int(limit_us) / 3e6)
+
+
+def report_progress(doing: str) -> None:
+    """Long work on the store says so, and asks systemd not to give up on the start or the stop meanwhile."""
+    notify(f"EXTEND_TIMEOUT_USEC={120 * 10**6}\nSTATUS={doing}")

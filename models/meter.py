@@ -95,6 +95,7 @@ class Results:
     contributions_kw: Floats  # a row for each of `terms`
     running: RunningTotals
     state: State
+    before: Totals = field(default_factory=Totals)  # those that the batch began with
 
     @cached_property
     def columns(self) -> dict[str, Floats]:
@@ -150,8 +151,8 @@ class Meter:
             counter_m3 = samples.counter_m3 * flow.scale(installation.flow_meter, installation.flow_pipe)
             counter = estimate_gaps(time_s, counter_m3, flags, counted, point, running, counter)
 
-        state = State(running[-1], edge, memory, counter, spikes.watch)
-        return Results(point, flags, valid, settled, self._names, u_kw, running, state)
+        after = State(running[-1], edge, memory, counter, spikes.watch)
+        return Results(point, flags, valid, settled, self._names, u_kw, running, after, state.totals)
 
     def _flag_spikes(self, time_s: Floats, point: OperatingPoint, watch: Watch) -> Verdicts:
         """Adds their flags to the point's."""

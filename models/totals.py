@@ -1,7 +1,7 @@
 """Totals with their correlated uncertainty."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self, TypedDict
 
 import numpy as np
@@ -78,6 +78,20 @@ class Totals:
     @property
     def cooling_u95_kwh(self) -> float:
         return COVERAGE_FACTOR * math.hypot(*self.cooling_terms_kwh.values())
+
+    @property
+    def count(self) -> int:
+        """Samples, valid or not."""
+        return self.samples + self.invalid_samples
+
+    def with_counts_of(self, other: "Totals") -> Self:
+        return replace(self, samples=other.samples, invalid_samples=other.invalid_samples)
+
+    def is_close(self, other: "Totals") -> bool:
+        """Equal but for rounding, which may differ from one machine to another."""
+        return all(
+            math.isclose(getattr(self, name), getattr(other, name), rel_tol=1e-9, abs_tol=1e-9) for name in TOTAL_NAMES
+        )
 
     def as_dict(self) -> TotalValues:
         return TotalValues(**{name: getattr(self, name) for name in (*TOTAL_NAMES, "samples")})

@@ -1,7 +1,7 @@
 """The raw export: every reading with the settings and the starting state, so that it replays anywhere.
 
-A JSON header (in CSV the first line, in Parquet the metadata) holds the setups and the points. A row has its
-setup's number, and for each channel N.CHANNEL and N.CHANNEL.fault, N being the device's place in that setup.
+A JSON header (in CSV the first line, in Parquet the metadata) holds the setups, the points and their joints. A row has
+its setup's number, and for each channel N.CHANNEL and N.CHANNEL.fault, N being the device's place in that setup.
 """
 
 import csv
@@ -16,20 +16,21 @@ import polars as pl
 
 from ...daemon.errors import InputError
 from ...daemon.site import Setup, Site
-from ...daemon.store import Mark, Stretch
+from ...daemon.store import Joint, Mark, Stretch, joints_of, setups_between
 from ...models import State, Totals
 from ...models.meter import BATCH_SAMPLES
 from ..recordings import OwnStore, Recording, Track, Window, chosen_points, under_new_settings
 from ..tables import TextFile, magic, open_table
 
 MARK = "heatclamp raw export"
-FORMAT = 1
+FORMAT = 2
 _KEYS = {
     "time": pl.Datetime("ms", "UTC"),
     "point": pl.String,
     "setup": pl.Int64,
     "steady_ms": pl.Int64,
     "restart": pl.UInt8,
+    "doubtful": pl.UInt8,
 }
 _MAX_HEADER_BYTES = 2**28
 
@@ -43,7 +44,9 @@ def _columns(setup: Setup) -> dict[str, str]:
 def raw_rows(source: OwnStore, point: str | None, window: Window) -> tuple[str, Iterator[pl.DataFrame]]:
     """The header, and the rows of every hour that the window touches."""
     tracks = list(source.tracks(point, window))
-    setups = [setup for track in tracks for setup in source.store.setups_with_samples(track.name)]
+    setups = list(
+        dict.fromkeys(setup for track in tracks for _, _, setup in setups_between(source.store, track.name, *Window()))
+    )
     numbers = {setup: number for number, setup in enumerate(setups)}
     schema: dict[str, Any] = dict(_KEYS)
     for column in (column for setup in setups for column in _columns(setup).values()):
@@ -55,7 +58,9 @@ def raw_rows(source: OwnStore, point: str | None, window: Window) -> tuple[str, 
             "window": track.window,
             "state": track.state.as_dict(),
             "settled_ms": track.mark and track.mark.time_ms,
-            "totals": vars(track.stored),
+            "totals": track.stored and vars(track.stored),
+            "goes_back": track.goes_back,
+            "joints": {at_ms: joint.as_json() for at_ms, joint in joints_of(source.store, track.name).items()},
         }
         for track in tracks
     }
@@ -68,6 +73,7 @@ def raw_rows(source: OwnStore, point: str | None, window: Window) -> tuple[str, 
                 assert isinstance(stretch, Stretch)
                 data = {"time": stretch.time_ms, "steady_ms": stretch.steady_ms}
                 data["restart"] = (np.arange(len(stretch.time_ms)) == 0) * int(stretch.restart)
+                data["doubtful"] = np.full(len(stretch.time_ms), int(stretch.doubtful))
                 for name, column in _columns(stretch.setup).items():
                     data |= {
                         column: stretch.records[name]["raw"].copy(),
@@ -79,7 +85,10 @@ def raw_rows(source: OwnStore, point: str | None, window: Window) -> tuple[str, 
                     for name, kind in schema.items()
                 )
                 # The step across the window's end needs the samples on its far side.
-                if stretch.time_ms[-1] > track.window.end_ms + 1000 * stretch.installation.max_gap_s:
+                if (
+                    stretch.time_ms[-1] > track.window.end_ms + 1000 * stretch.installation.max_gap_s
+                    and not track.goes_back
+                ):
                     break
 
     return json.dumps(header, separators=(",", ":")), frames()
@@ -112,6 +121,10 @@ class RawExport(Recording):
                 raise InputError(f"{path}: written by a newer heatclamp; upgrade this one")
             self._setups = [Setup.from_json(json.dumps(one)) for one in document["setups"]]
             self._tracks = {name: _track(name, point) for name, point in document["points"].items()}
+            self._joints = {
+                name: {int(at_ms): Joint.from_json(one) for at_ms, one in point.get("joints", {}).items()}
+                for name, point in document["points"].items()
+            }
             self._layouts = [(setup.record_type, _columns(setup)) for setup in self._setups]
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
             raise self._damaged("its settings") from None
@@ -159,7 +172,14 @@ class RawExport(Recording):
                 if frame["time"].dtype == pl.String:
                     frame = frame.with_columns(pl.col("time").str.to_datetime("%Y-%m-%dT%H:%M:%S%.3fZ", time_unit="ms"))
                 frame = frame.drop("point", "spill").cast({"time": pl.Int64}).cast(pl.Float64)
-                opens = (frame["setup"].diff() != 0).fill_null(True) | (frame["restart"] != 0)
+                frame = frame if "doubtful" in frame else frame.with_columns(doubtful=0.0)  # as in format 1
+                joined_ms = [float(at_ms) for joints in self._joints.values() for at_ms in joints]
+                opens = ((frame["setup"].diff() != 0) | (frame["doubtful"].diff() != 0)).fill_null(True)
+                opens |= (
+                    (frame["restart"] != 0)
+                    | frame["steady_ms"].is_in(joined_ms)
+                    | (frame["time"].diff() < 0).fill_null(False)
+                )
                 starts = sorted({*opens.arg_true(), *range(0, len(frame), BATCH_SAMPLES)})
                 for start, stop in zip(starts, [*starts[1:], len(frame)], strict=True):
                     stretch = self._stretch(frame[start:stop])
@@ -184,12 +204,13 @@ class RawExport(Recording):
         for name, own in columns.items():
             records[name]["raw"], records[name]["fault"] = column(own), column(f"{own}.fault")
         time_ms, steady_ms = column("time").astype(np.int64), column("steady_ms").astype(np.int64)
-        return Stretch(self._setups[number], time_ms, steady_ms, records, bool(column("restart")[0]))
+        setup, restart, doubtful = self._setups[number], bool(column("restart")[0]), bool(column("doubtful")[0])
+        joint = self._joints[setup.name].get(int(steady_ms[0]))
+        return Stretch(setup, time_ms, steady_ms, records, restart, doubtful=doubtful, joint=joint)
 
 
 def _track(name: str, point: dict[str, Any]) -> Track:
     state = State.from_dict(point["state"])
     mark = None if point["settled_ms"] is None else Mark(point["settled_ms"], state.totals)
-    return Track(
-        name, point["site"], point["timezone"], (), Window(*point["window"]), state, mark, Totals(**point["totals"])
-    )
+    stored, window = point["totals"] and Totals(**point["totals"]), Window(*point["window"])
+    return Track(name, point["site"], point["timezone"], (), window, state, mark, stored, point.get("goes_back", False))

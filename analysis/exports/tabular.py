@@ -45,12 +45,16 @@ def sample_rows(source: OwnStore, point: str | None, window: Window) -> Iterator
 
 def period_rows(source: OwnStore, point: str | None, window: Window, span: Span) -> Iterator[pl.DataFrame]:
     kinds: dict[str, Any] = {"start": _TIME, "end": _TIME, "point": pl.String}
-    schema = pl.Schema(kinds | dict.fromkeys(TOTAL_NAMES, pl.Float64) | {"samples": pl.Int64})
+    marks: dict[str, Any] = {"flags": pl.String, "heat_uncorrected_kwh": pl.Float64}
+    schema = pl.Schema(kinds | dict.fromkeys(TOTAL_NAMES, pl.Float64) | {"samples": pl.Int64} | marks)
     yield pl.DataFrame(schema=schema)
     for name in chosen_points(source.path, list(source.latest), point):
         slices = stored_slices(source, name, span, window)
         while part := list(islice(slices, 10_000)):
-            rows = [(start_ms, end_ms, name, *totals.as_dict().values()) for start_ms, end_ms, totals in part]
+            rows = [
+                (start_ms, end_ms, name, *totals.as_dict().values(), ",".join(flags) or None, old and old.heat_kwh)
+                for start_ms, end_ms, totals, flags, old in part
+            ]
             yield pl.DataFrame(rows, schema, orient="row")
 
 

@@ -7,9 +7,9 @@ from typing import TypedDict
 
 import numpy as np
 
+from ...daemon.books import Marker
 from ...daemon.errors import InputError
 from ...daemon.site import iso
-from ...daemon.store import Marker
 from ...models import Results, Totals
 from ...models.comparison import Result, Rule, evaluate
 from ...models.rounding import duration
@@ -81,7 +81,7 @@ class _Marks:
         self.marker = Marker(times_ms, track.mark)
 
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
-        self.marker.feed(batch.time_ms, results)
+        self.marker.feed(batch, results)
 
 
 def shared_heat(kits: Callable[[], Iterator[tuple[str, Track]]], tick: Callable[[], None]) -> tuple[Entries, str]:

@@ -11,7 +11,8 @@ import polars as pl
 from ...daemon.errors import InputError
 from ...daemon.inputs import UNITS, choices
 from ...daemon.site import COLUMNS, Setup
-from ...models import Installation, Meter, Results, Samples, State
+from ...daemon.store import Mark
+from ...models import Installation, Meter, Results, Samples, State, Totals
 from ...models.meter import BATCH_SAMPLES
 from ...models.rounding import duration
 from ...models.spec import Floats, Ints
@@ -63,6 +64,9 @@ class LogBatch:
 
     def compute(self, state: State) -> Results:
         return self.meter.compute(self.samples, state)
+
+    def marks(self, before: Totals) -> list[Mark]:
+        return []
 
 
 class ForeignLog(Recording):

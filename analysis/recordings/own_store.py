@@ -7,10 +7,11 @@ from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
+from ...daemon.books import Account
 from ...daemon.errors import InputError
 from ...daemon.inputs import choices
 from ...daemon.site import Setup, Site, iso, milliseconds
-from ...daemon.store import Position, Store, Stretch, block_mark, stretches, totals_at
+from ...daemon.store import Position, Store, Stretch, last_raw_ms, setups_between, stretches
 from ...models import State, Totals
 from .recording import FOREVER_MS, Recording, Track, Window
 
@@ -39,7 +40,7 @@ def under_new_settings(track: Track, source: Iterable[Stretch], site: Site | Non
                     known[stretch.setup] = new.for_records_of(stretch.setup)
                 except InputError as error:
                     raise InputError(f"{site.path}: {error}") from None
-            yield replace(stretch, setup=known[stretch.setup])
+            yield stretch.revised(known[stretch.setup])
 
     return replace(track, batches=rewired(), timezone=new.timezone)
 
@@ -54,6 +55,7 @@ class OwnStore(Recording):
         with self.store.transaction(write=False):
             self.latest = {name: block for name in self.store.points() if (block := self.store.latest(name))}
 
+        self.accounts = {name: Account(self.store, block) for name, block in self.latest.items()}
         for block in list(self.latest.values())[:1]:
             self.timezone = site.general.timezone if site else self.store.setup(block.setup).timezone
 
@@ -68,25 +70,55 @@ class OwnStore(Recording):
         return self._digest.hexdigest()
 
     def totals_at(self, point: str, time_ms: int) -> Totals:
-        latest = self.latest[point]
-        return latest.state.totals if time_ms > latest.settled_ms else totals_at(self.store, point, time_ms)
+        return self.accounts[point].booked_at(time_ms)
+
+    def remarks(self, point: str, window: Window, site: Site | None = None) -> list[str]:
+        """What a reader of this time's figures should know. With a site, also where its settings differ."""
+        found = [str(one) for one in self.accounts[point].events if one.touches(window.start_ms, window.end_ms + 1)]
+        if site is None or point not in site.points:
+            return found
+        keys: dict[Setup, list[str]] = {}
+        differing = []
+        for start_ms, end_ms, setup in setups_between(self.store, point, *window):
+            if setup not in keys:
+                keys[setup] = setup.differences(site.points[point])
+            differing += [(start_ms, end_ms, setup)] if keys[setup] else []
+        if differing:
+            start_ms, end_ms = max(differing[0][0], window.start_ms), min(differing[-1][1], window.end_ms)
+            names = list(
+                dict.fromkeys(key for setup in dict.fromkeys(one[2] for one in differing) for key in keys[setup])
+            )
+            found.append(
+                f"{point} from {iso(start_ms)} to {iso(end_ms)} was recorded with settings that differ from today's "
+                f"({', '.join(names[:5])}{', …' * (len(names) > 5)}). If today's held then too, use `heatclamp correct`"
+            )
+        return found
 
     def tracks(self, point: str | None, window: Window) -> Iterator[Track]:
         names = chosen_points(self.path, list(self.latest), point)
         for index, name in enumerate(names):
+            account, own = self.accounts[name], self._replayable(name, window)
             # Begin at the last checkpoint before the window; or, if raw data is pruned, where it resumes.
-            done = self.store.checkpoint_before(name, window.start_ms)
-            own = window
-            if done and done.pruned and done.end_ms >= window.start_ms:
-                self.warnings.append(f"raw data of {name} up to {iso(done.end_ms)} is pruned; only its totals remain")
-                own = Window(done.settled_ms, max(window.end_ms, done.settled_ms))
-            setup = self.store.setup(self.latest[name].setup)
-            state, mark = (done.state, block_mark(done)) if done else (State(), None)
-            stored = self.totals_at(name, own.end_ms) - self.totals_at(name, own.start_ms)
-            track = Track(name, setup.site, setup.timezone, (), own, state, mark, stored)
-            self._digest.update(repr(vars(stored)).encode())
+            done = self.store.checkpoint_before(name, window.start_ms, account.passes[0])
+            state, mark = (done.state, done.mark) if done else (State().plus(account.opening.totals), account.opening)
+            stored = account.totals_at(own.end_ms) - account.totals_at(own.start_ms)
+            if done and done.id not in account.passes[0]:  # its totals include samples that are dated later
+                stored = None
+            setup = self.store.setup(account.latest.setup)
+            track = Track(name, setup.site, setup.timezone, (), own, state, mark, stored, len(account.passes) > 1)
+            self._digest.update(repr(stored and vars(stored)).encode())
             source = self._stretches(name, done.end if done else Position(), own, index, len(names))
             yield under_new_settings(track, source, self._site, self.warnings)
+
+    def _replayable(self, point: str, window: Window) -> Window:
+        """Without the time before the first raw sample that is left, and after the last."""
+        (start_ms, end_ms), latest = window, self.latest[point]
+        if (pruned := self.store.latest_pruned(point)) and pruned.end_ms >= start_ms:
+            self.warnings.append(f"raw data of {point} up to {iso(pruned.end_ms)} is pruned; only its totals remain")
+            start_ms = pruned.settled_ms
+        if (last_ms := last_raw_ms(self.store, latest)) != latest.end_ms:
+            end_ms = min(end_ms, last_ms or start_ms)
+        return Window(start_ms, max(end_ms, start_ms))
 
     def _stretches(self, point: str, after: Position, window: Window, index: int, count: int) -> Iterator[Stretch]:
         latest, first_ms, setup = self.latest[point], None, None

@@ -38,6 +38,7 @@ class Batch(Protocol):
     @property
     def setup(self) -> Setup | None: ...
     def compute(self, state: State) -> Results: ...
+    def marks(self, before: Totals) -> list[Mark]: ...
 
 
 @dataclass
@@ -52,6 +53,7 @@ class Track:
     state: State = field(default_factory=State)  # before the first sample
     mark: Mark | None = None  # the totals there, and their time
     stored: Totals | None = None  # what the daemon made of the same window
+    goes_back: bool = False  # its times do, where a clock was ahead and came back
 
 
 class Recording(ABC):

@@ -1,22 +1,19 @@
 """Running a track through the one computation, while observers take what they need."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
 
+from ...daemon.books import Marker
 from ...daemon.site import Calibration, iso
-from ...daemon.store import Marker
 from ...models import FLAGS, Installation, Results, Totals, flag_names
 from ...models.flags import BIT
 from ...models.rounding import duration
 from ...models.spec import Bools
 from ...models.totals import TotalValues
 from .recording import Batch, Track
-
-AGREEMENT = 1e-9
 
 
 class Observer(Protocol):
@@ -55,10 +52,9 @@ class Outcome:
         """Whether the stored totals are these; None if there are none."""
         if (stored := self.track.stored) is None:
             return None
-        names = [name for name in stored.as_dict() if name != "samples"]
-        return all(
-            math.isclose(getattr(self.totals, name), getattr(stored, name), rel_tol=AGREEMENT, abs_tol=AGREEMENT)
-            for name in names
+        # A difference of two totals of all time is only as exact as they are.
+        return self.totals.is_close(stored) or (self.track.state.totals + self.totals).is_close(
+            self.track.state.totals + stored
         )
 
     def warnings(self) -> list[str]:
@@ -106,23 +102,23 @@ def computed(outcome: Outcome) -> Iterator[tuple[Batch, Results, Bools]]:
     for batch in track.batches:
         results = batch.compute(state)
         state = results.state
-        marker.feed(batch.time_ms, results)
+        marker.feed(batch, results)
         inside = (batch.time_ms >= track.window.start_ms) & (batch.time_ms <= track.window.end_ms)
         if count := int(np.count_nonzero(inside)):
             valid_here = int(np.count_nonzero(results.valid & inside))
             valid, invalid = valid + valid_here, invalid + count - valid_here
             _note(outcome, batch, results, inside)
         yield batch, results, inside
-        if marker.is_done:
+        if marker.is_done and not track.goes_back:
             break
-    start, end = ([mark.totals for mark in marker.marks] + [state.totals] * 2)[:2]
+    start, end = (mark.totals for mark in marker.finish(state.totals))
     outcome.totals = replace(end - start, samples=valid, invalid_samples=invalid)
 
 
 def _note(outcome: Outcome, batch: Batch, results: Results, inside: Bools) -> None:
     time_ms, flags = batch.time_ms[inside], results.flags[inside]
-    outcome.start_ms = int(time_ms[0]) if outcome.start_ms is None else outcome.start_ms
-    outcome.end_ms = int(time_ms[-1])
+    outcome.start_ms = int(time_ms[0]) if outcome.start_ms is None else min(outcome.start_ms, int(time_ms[0]))
+    outcome.end_ms = int(time_ms[-1]) if outcome.end_ms is None else max(outcome.end_ms, int(time_ms[-1]))
     if not outcome.installations or outcome.installations[-1][1] is not batch.installation:
         outcome.installations.append((int(time_ms[0]), batch.installation))
     if batch.setup:

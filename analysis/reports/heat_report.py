@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from ...daemon.site import moment
+from ...daemon.site import Site, moment
 from ...models import Installation, Pipe, Sensor, Surface, Totals
 from ...models.rounding import decimals, fixed, with_u95
 from ..recordings import Outcome, OwnStore, Recording, Slice, Track, Window, replay, stored_slices, stored_window
@@ -25,16 +25,17 @@ class Section:
     figures: ReportFigures
     days: list[Slice]
     warnings: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)  # on corrections, losses and other settings
 
 
 def stored_section(
-    source: OwnStore, track: Track, window: Window, totals_only: bool, tick: Callable[[], None]
+    source: OwnStore, track: Track, window: Window, site: Site, totals_only: bool, tick: Callable[[], None]
 ) -> Section:
     """The totals are the stored ones, so they reach back beyond raw data that has been pruned."""
     figures, point = ReportFigures(track), track.name
     outcome = Outcome(track) if totals_only else replay(track, [figures], tick)
     warnings = source.warnings[:] + ["the raw data does not give the stored totals"] * (
-        not (totals_only or outcome.agrees)
+        not totals_only and outcome.agrees is False
     )
     start_ms, end_ms = stored_window(source, point, window)
     if start_ms <= end_ms:
@@ -44,7 +45,13 @@ def stored_section(
         setup = source.store.setup(block.setup)
         outcome.installations.append((block.start_ms, setup.installation))
         outcome.calibrations = {one[:2]: one for one in setup.calibrations(end_ms)}
-    return Section(outcome, figures, list(stored_slices(source, point, "day", window)), warnings + outcome.warnings())
+    return Section(
+        outcome,
+        figures,
+        list(stored_slices(source, point, "day", window)),
+        warnings + outcome.warnings(),
+        source.remarks(point, window, site),
+    )
 
 
 def write_report(path: Path, recording: Recording, sections: list[Section], check: Verification | None = None) -> None:
@@ -68,8 +75,8 @@ def _point(section: Section) -> dict[str, Any]:
         return "–" if time_ms is None else moment(round(time_ms), zone).strftime("%Y-%m-%d %H:%M:%S")
 
     energies = ("heat_kwh", "heat_u95_kwh", "cooling_kwh", "cooling_u95_kwh")
-    daily: dict[str, Any] = {name: [round(getattr(day, name), 6) for _, _, day in section.days] for name in energies}
-    daily["day"] = [local(start_ms)[:10] for start_ms, _, _ in section.days]
+    daily: dict[str, Any] = {name: [round(getattr(day.totals, name), 6) for day in section.days] for name in energies}
+    daily["day"] = [local(day.start_ms)[:10] for day in section.days]
     is_cooling = totals.cooling_kwh > totals.heat_kwh
     return {
         "name": outcome.track.name,
@@ -80,6 +87,8 @@ def _point(section: Section) -> dict[str, Any]:
         "stored": outcome.track.stored if outcome.agrees is False else None,
         "peak": figures.peak and f"{with_u95(figures.peak[0], figures.peak[1], 'kW')} at {local(figures.peak[2])}",
         "warnings": section.warnings,
+        "remarks": section.remarks,
+        "marked_days": [(local(day.start_ms)[:10], day) for day in section.days if day.flags],
         "charts": {"runs": figures.chart.series(zone), "daily": daily, "duration": figures.load_duration()},
         "budget_of": "cooling" if is_cooling else "heat",
         "budget": _budget(totals, is_cooling),

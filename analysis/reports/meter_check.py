@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...daemon.books import Marker
 from ...daemon.errors import InputError
 from ...daemon.site import iso
-from ...daemon.store import Marker
 from ...models import Results, Totals, conformity
 from ...models.rounding import decimal_step, duration
 from ...models.spec import Bools, Floats
@@ -67,7 +67,7 @@ class RegisterReadings:
 
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
         self._first_ms = int(batch.time_ms[0]) if self._first_ms is None else self._first_ms
-        self._marker.feed(batch.time_ms, results)
+        self._marker.feed(batch, results)
 
     @property
     def anchors(self) -> list[Anchor]:

@@ -1,12 +1,24 @@
 """The latest values and totals, read from the store, whether or not the daemon runs."""
 
+from typing import TypedDict
+
 from ...models import Totals
 from ...models.totals import TotalValues
-from ..lock import is_running
-from ..site import Site, iso
-from .blocks import Block, TimedSample
-from .database import NoStore, Store
-from .sending import UplinkCounts, uplink_counts
+from ..site import Setup, Site, is_running, iso
+from ..store import Block, Event, NoStore, Store, TimedSample, UplinkCounts, events, uplink_counts
+
+
+class EventStatus(TypedDict):
+    """An entry of the journal."""
+
+    kind: str
+    start: str
+    end: str
+    made: str
+    text: str
+    before: TotalValues | None  # of a correction
+    after: TotalValues | None
+    summary: str
 
 
 class PointStatus(TotalValues):
@@ -14,6 +26,8 @@ class PointStatus(TotalValues):
     last: TimedSample | None  # the latest valid sample
     polled: str | None  # these two are of the latest poll, valid or not
     flags: list[str]
+    events: list[EventStatus]
+    changed_settings: list[str]  # keys in which the site file differs from what the latest sample rests on
 
 
 class Status(UplinkCounts):
@@ -29,7 +43,7 @@ def empty_status(site: Site) -> Status:
     return {
         "site": site.general.name,
         "running": is_running(site.state_dir),
-        "points": {name: _point(None) for name in site.points},
+        "points": {name: _point(None, []) for name in site.points},
         "backlog": 0,
         "rejected": 0,
         "alarms": {},
@@ -43,12 +57,27 @@ def read_status(site: Site) -> Status:
     except NoStore:
         return status
     with store, store.transaction(write=False):
-        status["points"] |= {name: _point(store.latest(name)) for name in store.points()}
+        journal = events(store)
+        for latest in filter(None, map(store.latest, store.points())):
+            point = status["points"][latest.point] = _point(
+                latest, [one for one in journal if one.point == latest.point]
+            )
+            point["changed_settings"] = _changed_settings(store, latest, site.points.get(latest.point))
         status["alarms"] = store.note("alarms", {}) if status["running"] else {}
         return {**status, **uplink_counts(store)} if site.influx else status
 
 
-def _point(latest: Block | None) -> PointStatus:
+def _changed_settings(store: Store, latest: Block, today: Setup | None) -> list[str]:
+    in_force = [
+        latest.setup,
+        *(seam.setup for seam in latest.seams if seam.setup and seam.offset_ms <= latest.span_ms),
+    ][-1]
+    if today is None or store.setup_text(in_force) == today.text:
+        return []
+    return store.setup(in_force).differences(today)
+
+
+def _point(latest: Block | None, journal: list[Event]) -> PointStatus:
     totals = latest.state.totals if latest else Totals()
     return PointStatus(
         **totals.as_dict(),
@@ -56,4 +85,20 @@ def _point(latest: Block | None) -> PointStatus:
         last=latest and latest.last["sample"],
         polled=latest and iso(latest.end_ms),
         flags=latest.last["flags"] if latest else [],
+        events=list(map(event_status, journal)),
+        changed_settings=[],
+    )
+
+
+def event_status(event: Event) -> EventStatus:
+    start, end, made = map(iso, (event.start_ms, event.end_ms, event.made_ms))
+    return EventStatus(
+        kind=event.kind,
+        start=start,
+        end=end,
+        made=made,
+        text=event.text,
+        before=event.before,
+        after=event.after,
+        summary=str(event),
     )

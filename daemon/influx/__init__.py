@@ -4,6 +4,7 @@ Importing it loads influxdb-client, so the daemon does that only for a site with
 """
 
 from .client import MAX_LINES, Influx, Refusal, Unavailable
+from .delivery import deliver
 from .forwarder import Forwarder
 from .line_protocol import health_line, period_line, sample_lines, tag_set
 from .resend import Resending
@@ -15,6 +16,7 @@ __all__ = [
     "Refusal",
     "Resending",
     "Unavailable",
+    "deliver",
     "health_line",
     "period_line",
     "sample_lines",

@@ -1,33 +1,45 @@
-"""One write to InfluxDB, and what its answer means."""
+"""One request to InfluxDB: what its answer means, and how many lines the next one should have."""
 
+import contextlib
 import gzip
 import math
 import re
+import time
+from collections.abc import Mapping
 from dataclasses import dataclass
+from email.utils import parsedate_to_datetime
+from urllib.parse import unquote, urlencode, urlsplit
 
+import urllib3
 from influxdb_client.client.influxdb_client import InfluxDBClient
-from influxdb_client.rest import ApiException
-from urllib3.exceptions import HTTPError
+from urllib3.exceptions import ConnectTimeoutError, HTTPError, ProxyError, SSLError
 
 from ..errors import Failure
 from ..site import InfluxSettings
 
 MAX_LINES = 5000  # suits every version
 _LONGEST_RETRY_AFTER_S = 3600.0
+_ANSWER_BYTES = 2**16  # the most that is read of one
+_PROVEN_AFTER = 4  # requests of a reduced size, before a larger one is tried
 _REMEDIES = {
-    0: "if the server has a private CA, name it in influx.ca_file",
     401: "check the token",
     403: "give the token the right to write to the bucket",
     404: 'create the bucket or database; for InfluxDB before 1.8, set api = "v1"',
+    407: "put the proxy's login in influx.proxy",
 }
 
 
 class Unavailable(Failure):
     """Nothing can be written now. Keep the lines and try again."""
 
-    def __init__(self, message: str, retry_after_s: float = 0.0) -> None:
+    def __init__(self, message: str, retry_after_s: float = 0.0, will_pass: bool = False) -> None:
         super().__init__(message)
         self.retry_after_s = retry_after_s
+        self.will_pass = will_pass  # the server or the link is only busy
+
+
+class TooLarge(Exception):
+    """The request had too many lines. `Influx.lines_at_once` has been lowered."""
 
 
 @dataclass(frozen=True)
@@ -43,85 +55,157 @@ class Influx:
 
     def __init__(self, settings: InfluxSettings) -> None:
         self._settings = settings
-        self._token = settings.token.get_secret_value()
+        token, proxy = (
+            settings.token.get_secret_value(),
+            urlsplit(settings.proxy.get_secret_value() if settings.proxy else ""),
+        )
+        login, _, address = proxy.netloc.rpartition("@")
+        self._proxy = f"{proxy.scheme}://{address}" if address else None
+        proxy_headers = urllib3.make_headers(proxy_basic_auth=unquote(login)) if login else None
         self._client = InfluxDBClient(
             settings.url,
-            self._token,
-            timeout=int(settings.timeout_s * 1000),
-            auth_basic=settings.api == "v1" and bool(self._token),
+            token,
+            auth_basic=settings.api == "v1" and bool(token),
             ssl_ca_cert=settings.ca_file and str(settings.ca_file),
+            proxy=self._proxy,
+            proxy_headers=proxy_headers,
         )
-        self._max_lines = MAX_LINES
+        secrets = [
+            token,
+            token.partition(":")[2],
+            self._client.auth_header_value or "",
+            *(proxy_headers or {}).values(),
+        ]
+        self._secrets = [secret.split()[-1] for secret in (*secrets, unquote(proxy.password or "")) if secret.strip()]
+        self.lines_at_once = MAX_LINES
+        self._before_413: int | None = None  # the size before a run of such answers
+        self._to_prove = 0
 
     def close(self) -> None:
         self._client.close()
 
     def write(self, lines: list[str]) -> Refusal | None:
-        """None once every line is accepted. Raises Unavailable."""
+        """None once every line is accepted. Raises Unavailable. `Delivery` does more, and keeps its progress."""
         start = 0
-        while start < len(lines):
-            part = lines[start : start + self._max_lines]
-            try:
-                self._post(part)
-            except ApiException as error:
-                if error.status == 413 and len(part) > 1:
-                    self._max_lines = len(part) // 2
-                    continue
-                reason = self._describe(error)
-                if error.status not in (400, 413, 422):
-                    raise Unavailable(reason, _seconds(error.retry_after)) from None
-                dropped = re.search(r"dropped=(\d+)", str(error.body))
-                return Refusal(reason, int(dropped[1]) if dropped and len(part) == len(lines) else None)
-            except (HTTPError, OSError) as error:
-                raise Unavailable(f"{self._settings.url} is out of reach ({_root_cause(error)})") from None
-            start += len(part)
+        while part := lines[start : start + self.lines_at_once]:
+            with contextlib.suppress(TooLarge):
+                if refusal := self.post(part):
+                    return refusal if len(part) == len(lines) else Refusal(refusal.reason, None)
+                start += len(part)
         return None
 
-    def sift(self, lines: list[str], refusal: Refusal) -> list[tuple[str, str]]:
-        """Write what can be written of refused lines, by halving. Returns the rest, each with the reason."""
-        if len(lines) == 1 or refusal.dropped == len(lines):
-            return [(line, refusal.reason) for line in lines]
-        rejected = []
-        for half in (lines[: len(lines) // 2], lines[len(lines) // 2 :]):
-            if again := self.write(half):
-                rejected += self.sift(half, again)
-        return rejected
+    def post(self, lines: list[str]) -> Refusal | None:
+        """One request. Raises Unavailable and TooLarge."""
+        began_s = time.monotonic()
+        status, headers, body = self._request(lines)
+        if status == 413 and len(lines) > 1:
+            self._before_413 = self._before_413 or self.lines_at_once
+            self.lines_at_once, self._to_prove = len(lines) // 2, _PROVEN_AFTER
+            raise TooLarge
+        if status == 413 and self._before_413:  # so the size was not the cause; Cloud also says this of old data
+            self.lines_at_once, self._to_prove = self._before_413, 0
+        self._before_413 = self._before_413 if status == 429 else None
+        if status == 204:
+            self._grow(len(lines), time.monotonic() - began_s)
+            return None
 
-    def _post(self, lines: list[str]) -> None:
-        settings = self._settings
+        said = " ".join(body.split())
+        reason = self._describe(status, said, headers)
+        # Cloud Dedicated answers a partial write with 201, and 2.0 with 500.
+        is_partial = status == 201 or (status == 500 and "partial write" in said.lower())
+        if is_partial or (status in (400, 413, 422) and not self._blames_org(said)):
+            dropped = re.search(r"dropped=(\d+)", said)
+            return Refusal(reason, int(dropped[1]) if dropped else None)
+        if status in (408, 504):
+            self._shrink(len(lines))
+        retry_after_s = 0.0 if status < 300 else _seconds(headers.get("Retry-After"))
+        raise Unavailable(
+            reason, retry_after_s, will_pass=status in (408, 429, 504) or (status == 503 and retry_after_s > 0)
+        )
+
+    def _grow(self, count: int, took_s: float) -> None:
+        if count >= self.lines_at_once and took_s < self._settings.timeout_s / 3:
+            self._to_prove = max(self._to_prove - 1, 0)
+            self.lines_at_once = self.lines_at_once if self._to_prove else min(2 * self.lines_at_once, MAX_LINES)
+
+    def _shrink(self, count: int) -> None:
+        self.lines_at_once = max(min(count, self.lines_at_once) // 4, 1)
+
+    def _request(self, lines: list[str]) -> tuple[int, Mapping[str, str], str]:
+        settings, api = self._settings, self._client.api_client
+        assert api
         if settings.api == "v1":
             database, _, policy = settings.bucket.partition("/")
             route, query = "/write", [("db", database), *([("rp", policy)] if policy else [])]
         else:
             route, query = "/api/v2/write", [("org", settings.org), ("bucket", settings.bucket)]
-        body, headers = "\n".join(lines).encode(), {"Content-Type": "text/plain; charset=utf-8"}
+        body, headers = "\n".join(lines).encode(), api.default_headers | {"Content-Type": "text/plain; charset=utf-8"}
         if settings.gzip:
             body, headers["Content-Encoding"] = gzip.compress(body, compresslevel=1), "gzip"
-        assert self._client.api_client
-        answer = self._client.api_client.call_api(
-            route, "POST", query_params=[*query, ("precision", "ms")], header_params=headers, body=body
-        )
-        assert isinstance(answer, tuple)
-        if answer[1] != 204:  # a captive portal says 200 to anything
-            raise Unavailable(f"{settings.url} answered {answer[1]}, not 204; is something else in its place?")
+        url = f"{settings.url}{route}?{urlencode([*query, ('precision', 'ms')])}"
+        # Through the client's pool, since its own calls decode every answer as UTF-8 and hide a redirect's address.
+        options = {"timeout": urllib3.Timeout(total=settings.timeout_s), "redirect": False, "preload_content": False}
+        try:
+            answer = api.rest_client.pool_manager.request("POST", url, body=body, headers=headers, **options)
+            text = answer.read(_ANSWER_BYTES)
+            if len(text) == _ANSWER_BYTES:
+                answer.close()
+            answer.release_conn()
+            return answer.status, answer.headers, text.decode(errors="replace")
+        except SSLError as error:
+            if "CERTIFICATE" in str(error).upper() or "WRONG_VERSION" in str(error):
+                remedy = "if the server has a private CA, name it in influx.ca_file"
+                raise Unavailable(f"{settings.url} failed TLS ({_root_cause(error)[:200]}); {remedy}") from None
+            raise self._unreachable(error, len(lines)) from None
+        except (HTTPError, OSError) as error:
+            raise self._unreachable(error, len(lines)) from None
 
-    def _describe(self, error: ApiException) -> str:
-        body = error.body.decode(errors="replace") if isinstance(error.body, bytes) else error.body
-        said = " ".join(str(body or error.reason).split())
-        # A proxy may quote the request's headers back.
-        for secret in (self._token, self._token.partition(":")[2], self._client.auth_header_value or ""):
-            said = said.replace(secret.split()[-1], "***") if secret else said
-        remedy = _REMEDIES.get(error.status or 0)
-        status = f"answered {error.status}" if error.status else "failed TLS"
-        return f"{self._settings.url} {status} ({said[:200]}){f'; {remedy}' if remedy else ''}"
+    def _unreachable(self, error: Exception, count: int) -> Unavailable:
+        cause = self._redacted(_root_cause(error))
+        if isinstance(error, ProxyError) and "timed out" not in cause:
+            return Unavailable(f"the proxy {self._proxy} does not pass requests on ({cause}); check influx.proxy")
+        if isinstance(error, ConnectTimeoutError):  # which a refused connection is too
+            return Unavailable(f"{self._settings.url} is out of reach ({cause})")
+        # It broke off under way, as it does when the link is too slow for this many lines.
+        self._shrink(count)
+        return Unavailable(f"{self._settings.url} is out of reach ({cause})", will_pass=count > 1)
+
+    def _blames_org(self, said: str) -> bool:
+        return (
+            self._settings.api == "v2"
+            and "unable to parse" not in said
+            and bool(re.search(r"\borg(ID|anization)?\b", said, re.IGNORECASE))
+        )
+
+    def _describe(self, status: int, said: str, headers: Mapping[str, str]) -> str:
+        url, remedy = self._settings.url, _REMEDIES.get(status)
+        if status < 300 and status != 201:  # a captive portal says 200 to anything
+            return f"{url} answered {status}, not 204; is something else in its place?"
+        if status < 400 and (location := headers.get("Location")):
+            address = re.sub(r"(/api/v2)?/write$|(?<=//)[^/]*@", "", location.partition("?")[0])
+            said, remedy = f"it has moved to {address}", "if that is your InfluxDB, put it in influx.url"
+        elif self._blames_org(said):
+            remedy = "check influx.org" if self._settings.org else "set influx.org"
+        said = "".join(letter for letter in self._redacted(said)[:200] if letter.isprintable())
+        return f"{url} answered {status} ({said}){f'; {remedy}' if remedy else ''}"
+
+    def _redacted(self, text: str) -> str:
+        """A proxy may quote the request's headers back."""
+        for secret in self._secrets:
+            text = text.replace(secret, "***")
+        return text
 
 
 def _seconds(retry_after: str | None) -> float:
+    """The header gives them, or a date."""
     try:
         seconds = float(retry_after or 0)
     except ValueError:
-        return 0.0
-    return min(seconds, _LONGEST_RETRY_AFTER_S) if math.isfinite(seconds) else 0.0
+        try:
+            seconds = parsedate_to_datetime(retry_after or "").timestamp() - time.time()
+        except ValueError:
+            return 0.0
+    return min(max(seconds, 0.0), _LONGEST_RETRY_AFTER_S) if math.isfinite(seconds) else 0.0
 
 
 def _root_cause(error: BaseException) -> str:

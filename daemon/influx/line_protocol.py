@@ -47,9 +47,13 @@ def _flags(bits: int) -> str:
     return f'flags="{",".join(flag_names(bits))}"'
 
 
-def period_line(tags: str, span: Span, start_ms: int, totals: Totals) -> str:
+def period_line(
+    tags: str, span: Span, start_ms: int, totals: Totals, flags: tuple[str, ...] = (), uncorrected: Totals | None = None
+) -> str:
     sums = tuple(float(getattr(totals, name)) for name in TOTAL_NAMES)
-    return f"{PERIOD_MEASUREMENT[span]}{tags} {_TOTALS % sums},samples={totals.samples}i {start_ms}"
+    marks = f',flags="{",".join(flags)}"' if flags else ""
+    marks += f",heat_uncorrected_kwh={float(uncorrected.heat_kwh)}" if uncorrected else ""
+    return f"{PERIOD_MEASUREMENT[span]}{tags} {_TOTALS % sums},samples={totals.samples}i{marks} {start_ms}"
 
 
 def health_line(site: str, time_ms: int, counts: Mapping[str, object]) -> str:

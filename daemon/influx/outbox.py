@@ -10,6 +10,7 @@ from typing import NamedTuple
 from ...models import State
 from ..store import (
     Appended,
+    Block,
     Period,
     Position,
     Store,
@@ -18,13 +19,14 @@ from ..store import (
     recompute,
     results_between,
     resume,
+    sent_ahead,
+    set_sent_ahead,
     stretches,
     unsent_periods,
 )
-from .client import MAX_LINES
 from .line_protocol import period_line, sample_lines, tag_set
 
-_FEWEST_LINES = 250  # per point and request, when many points have a backlog
+_FEWEST_LINES = 250  # per point and parcel, when many points have a backlog
 
 
 class _Cursor(NamedTuple):
@@ -34,78 +36,136 @@ class _Cursor(NamedTuple):
 
 
 @dataclass
-class Parcel:
-    """One request's lines, and what counts as sent once they are."""
+class _Lane:
+    """Samples of a point that go out in order. A backlog is one lane, and the live samples that overtake it another."""
 
+    cursor: _Cursor
+    until: Block | None = None  # where the next lane began
+
+
+@dataclass
+class Parcel:
+    """Lines, and what counts as sent once they are."""
+
+    edit_stamp: str
     lines: list[str] = field(default_factory=list)
-    cursors: dict[str, _Cursor] = field(default_factory=dict)
+    moves: list[tuple[str, _Lane, _Cursor]] = field(default_factory=list)
     periods: list[Period] = field(default_factory=list)
     is_more: bool = False
 
 
 class Outbox:
+    """The store keeps only how far each point's first lane has got. A restart sends what had overtaken it again."""
+
     def __init__(self, store: Store) -> None:
         self.store = store
-        self._cursors: dict[str, _Cursor] = {}
+        self._edit_stamp = ""
+        self._lanes: dict[str, list[_Lane]] = {}
 
-    def pack(self, fresh: Mapping[str, Appended]) -> Parcel:
-        """The oldest of what waits."""
+    @property
+    def is_overtaken(self) -> bool:
+        return any(len(lanes) > 1 for lanes in self._lanes.values())
+
+    def pack(self, fresh: Mapping[str, Appended], most: int, is_live: bool = False) -> Parcel:
+        """The oldest of what waits, or else the live samples that overtake it."""
         store = self.store
         with store.transaction(write=False):
-            periods = unsent_periods(store, MAX_LINES // 2)
-            parcel = Parcel(period_lines(store, periods), periods=periods)
-            parcel.is_more = len(periods) == MAX_LINES // 2
-            cursors = {point: self._cursor(point) for point in store.points()}
-            share = max(MAX_LINES // max(len(cursors), 1), _FEWEST_LINES)
-            for point in sorted(cursors, key=lambda point: cursors[point].time_ms):
-                self._add(parcel, point, cursors[point], fresh.get(point), min(share, MAX_LINES - len(parcel.lines)))
+            if self._edit_stamp != (edit_stamp := store.edit_stamp):
+                self._edit_stamp, self._lanes = edit_stamp, {}
+            periods = [] if is_live else unsent_periods(store, most // 2)
+            parcel = Parcel(
+                edit_stamp, period_lines(store, periods), periods=periods, is_more=len(periods) == most // 2
+            )
+            own = {point: self._lanes_of(point) for point in store.points()}
+            lanes = {point: one[-1 if is_live else 0] for point, one in own.items() if len(one) > is_live}
+            share = max(most // max(len(lanes), 1), _FEWEST_LINES)
+            for point in sorted(lanes, key=lambda point: lanes[point].cursor.time_ms):
+                self._add(parcel, point, lanes[point], fresh.get(point), min(share, most - len(parcel.lines)))
         return parcel
 
-    def _add(self, parcel: Parcel, point: str, cursor: _Cursor, fresh: Appended | None, room: int) -> None:
-        if fresh and fresh.after == cursor.position and not fresh.block.provisional and len(fresh.time_ms) <= room:
+    def overtake(self) -> None:
+        """From now on, new samples do not wait for those that are there."""
+        with self.store.transaction(write=False):
+            for point, lanes in self._lanes.items() if self.store.edit_stamp == self._edit_stamp else ():
+                tail, live = self.store.latest_firm(point), lanes[-1]
+                is_late = tail and tail.count - live.cursor.state.totals.count > _FEWEST_LINES
+                if tail and (is_late or len(lanes) == 1):
+                    if len(lanes) > 1 and (until := lanes[-2].until) and live.cursor.position == until.end:
+                        lanes.pop()  # it never began
+                    lanes[-1].until = tail
+                    lanes.append(_Lane(_Cursor(tail.end, tail.state, tail.end_ms)))
+
+    def _add(self, parcel: Parcel, point: str, lane: _Lane, fresh: Appended | None, room: int) -> None:
+        cursor = lane.cursor
+        is_next = fresh and fresh.after == cursor.position and fresh.results.before == cursor.state.totals
+        if fresh and is_next and not (lane.until or fresh.block.provisional) and len(fresh.time_ms) <= room:
             tags = tag_set(self.store.setup(fresh.block.setup).site, point)
             parcel.lines += sample_lines(tags, fresh.time_ms, fresh.results)
-            parcel.cursors[point] = _Cursor(fresh.block.end, fresh.block.state, fresh.block.end_ms)
+            parcel.moves.append((point, lane, _Cursor(fresh.block.end, fresh.block.state, fresh.block.end_ms)))
             parcel.is_more |= self.store.end_ms(point) != fresh.block.end_ms
             return
-        tail = self.store.latest_firm(point)  # times that are in doubt stay here
+        tail = lane.until or self.store.latest_firm(point)
         if tail is None or tail.end <= cursor.position:
             return
         source = stretches(self.store, point, cursor.position, room, until=tail, most=room)
         for stretch, results in recompute(source, cursor.state):
             parcel.lines += sample_lines(tag_set(stretch.setup.site, point), stretch.time_ms, results)
-            cursor = parcel.cursors[point] = _Cursor(stretch.end, results.state, int(stretch.time_ms[-1]))
-        parcel.is_more |= cursor.position < tail.end
+            cursor, room = _Cursor(stretch.end, results.state, int(stretch.time_ms[-1])), room - len(stretch.time_ms)
+        if room > 0:
+            cursor = _Cursor(tail.end, tail.state, tail.end_ms)  # past any samples that are lost
+        elif (
+            cursor is not lane.cursor
+            and (block := next(self.store.blocks(point, cursor.position.block))).end == cursor.position
+        ):
+            cursor = cursor._replace(state=block.state)  # past any seam at its end
+        parcel.moves += [] if cursor is lane.cursor else [(point, lane, cursor)]
+        parcel.is_more |= cursor.position < tail.end or bool(lane.until)
 
-    def _cursor(self, point: str) -> _Cursor:
-        position, _ = self.store.sent(point)
-        known = self._cursors.get(point)
-        if known is None or known.position != position:
-            known = self._cursors[point] = _Cursor(*resume(self.store, point, position))
-        return known
+    def _lanes_of(self, point: str) -> list[_Lane]:
+        position, lanes = self.store.sent(point)[0], self._lanes.get(point)
+        while lanes and lanes[0].until and lanes[0].cursor.position >= lanes[0].until.end:
+            lanes.pop(0)
+        if lanes is None or lanes[0].cursor.position < position:  # pruning has passed it
+            lanes = self._lanes[point] = [_Lane(_Cursor(*resume(self.store, point, position)))]
+        return lanes
+
+    def under_way(self, parcel: Parcel) -> None:
+        """Some of its lines have arrived, so its samples must keep their times."""
+        with self.store.transaction():
+            self._pin(parcel.moves)
 
     def sent(self, parcel: Parcel, rejected: list[tuple[str, str]]) -> None:
         """`rejected` are its lines that InfluxDB will not have, each with the reason."""
         with self.store.transaction():
-            for point, (position, state, _) in parcel.cursors.items():
-                self.store.set_sent(point, position, state.totals.samples + state.totals.invalid_samples)
+            for point, lane, cursor in parcel.moves:
+                lanes = self._lanes.get(point, [lane])
+                reached = [cursor if one is lane else one.cursor for one in lanes]
+                first = next(
+                    at for at, one in enumerate(lanes) if not (one.until and reached[at].position >= one.until.end)
+                )
+                self.store.set_sent(point, reached[first].position, reached[first].state.totals.count)
+                self._pin([(point, lane, cursor)] if len(lanes) > 1 else [])
             mark_sent(self.store, parcel.periods)
             keep_rejected(self.store, rejected)
-        self._cursors |= parcel.cursors
+        for _, lane, cursor in parcel.moves:
+            lane.cursor = cursor
+
+    def _pin(self, moves: list[tuple[str, _Lane, _Cursor]]) -> None:
+        for point, _, cursor in moves:
+            set_sent_ahead(self.store, point, max(cursor.position, sent_ahead(self.store, point)))
 
 
 def period_lines(store: Store, periods: Iterable[Period]) -> list[str]:
-    tags: dict[str, str] = {}
+    """Each has the site's name as it was then."""
     lines = []
     for one in periods:
-        if one.point not in tags and (latest := store.latest(one.point)):
-            tags[one.point] = tag_set(store.setup(latest.setup).site, one.point)
-        lines.append(period_line(tags[one.point], one.span, one.start_ms, one.totals))
+        tags = tag_set(store.setup(store.setup_until(one.point, one.end_ms)).site, one.point)
+        lines.append(period_line(tags, one.span, one.start_ms, one.totals, one.flags, one.uncorrected))
     return lines
 
 
 def lines_between(store: Store, point: str, start_ms: int, end_ms: int) -> Iterator[list[str]]:
-    """The point's samples within these times, in batches, just as they were first sent."""
+    """The point's samples within these times, in batches."""
     if tail := store.latest_firm(point):
         for stretch, results in results_between(store, point, start_ms, end_ms, tail):
             lines = sample_lines(tag_set(stretch.setup.site, point), stretch.time_ms, results)
@@ -116,7 +176,7 @@ def lines_between(store: Store, point: str, start_ms: int, end_ms: int) -> Itera
 
 def newest_lines(store: Store, count: int) -> Iterator[str]:
     """The last sample of each of the points that were read last."""
-    tails = filter(None, (store.latest_firm(point) for point in store.points()))
+    tails = filter(None, map(store.latest_firm, store.points()))
     for tail in sorted(tails, key=lambda tail: -tail.end_ms)[:count]:
         for lines in lines_between(store, tail.point, tail.end_ms, tail.end_ms):
             yield from lines

@@ -1,117 +1,199 @@
-"""Keeps the store open through disk faults, and replaces it if it turns out to be corrupt."""
+"""Keeps the store open through disk faults, and has it salvaged when it turns out to be damaged."""
 
 import contextlib
 import os
 import sqlite3
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from ..alarms import Alarms
-from ..store import STORE_FILE, Corrupt, Store
-from .salvage import carry_on, salvage
-from .spare_totals import SPARE_FILE, Tail
+from ..alarms import Alarms, log
+from ..site import Site
+from ..store import STORE_FILE, VERSION, Corrupt, Event, NotOurs, Progress, Store, add_event, check_structure
+from .file_pages import read_header
+from .salvage import lost_end, salvage
+from .salvage_source import Source
+from .spare_totals import SPARE_FILE, Spare, Tail, is_behind, read_spare
+from .swapping import finish_swap, replace_with_copy
+
+_UNREADABLE = (sqlite3.SQLITE_IOERR_READ, sqlite3.SQLITE_IOERR_SHORT_READ, sqlite3.SQLITE_IOERR_CORRUPTFS)
+_QUICKLY_CHECKED_BYTES = 64 * 2**20
+# Each salvage leaves a copy behind, so a medium that keeps failing must not fill itself with them.
+_MOST_SALVAGES, _WITHIN_S = 5, 3600.0
+_LOSSES_IN_ALARM = 5
+SALVAGE_REMEDY = "stop the daemon and run `heatclamp restore -c SITE`, which salvages all that can be read"
 
 
-def is_corruption(error: BaseException) -> bool:
-    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-    return isinstance(error, Corrupt) or code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+def is_damage(error: BaseException) -> bool:
+    code = getattr(error, "sqlite_errorcode", 0)
+    is_malformed = code & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or code in _UNREADABLE
+    return is_malformed or isinstance(error, Corrupt | sqlite3.IntegrityError)
 
 
 class Connections:
     """`store` is the recorder's connection, and `uplink` the forwarder's."""
 
-    def __init__(self, state_dir: Path, alarms: Alarms) -> None:
+    def __init__(self, state_dir: Path, alarms: Alarms, progress: Progress = lambda _: None) -> None:
         self.state_dir = state_dir
-        self.generation = 0  # counts the stores that were lost
-        self.is_corrupt = False
+        self.generation = 0  # counts the times that the file was replaced
+        self.damage: str | None = None  # what was found, until it is salvaged
         self.uplink_lock = threading.Lock()  # held while samples are on their way to InfluxDB
-        self._alarms = alarms
+        self._alarms, self._progress = alarms, progress
         self._store: Store | None = None
         self._uplink: Store | None = None
-        self._to_carry: dict[str, Tail] = {}
+        self._files: list[int | None] = []  # the inodes that `_store` has open
+        self._is_examined = False
+        self._salvaged_s: deque[float] = deque(maxlen=_MOST_SALVAGES)
 
-    def store(self, known: Iterable[Tail] = ()) -> Store:
-        """Opens it if need be. `known` are the latest blocks that are in memory, should the file be lost."""
-        if self._store is None and not self.is_corrupt:
-            path = self.state_dir / STORE_FILE
-            # An empty file may be all that a power cut has left. Without the spare, it is merely new.
-            self.is_corrupt = path.exists() and not path.stat().st_size and (self.state_dir / SPARE_FILE).exists()
-            if not self.is_corrupt:
-                self._open(known)
-        if self.is_corrupt:
-            self._set_aside(known)
-        if self._store is None:
-            self._store = Store.create(self.state_dir)
-        if self._to_carry:
-            carry_on(self._store, self._to_carry.values())
-            self._to_carry = {}
-        return self._store
+    def store(self, site: Site, now_ms: int, known: Callable[[], list[Tail]] = list) -> Store:
+        """Opens or salvages it if need be. `known` gives the latest blocks that are in memory."""
+        if self._store and self._inodes() != self._files:
+            self._write_anew(self._store)
+        if self.damage:
+            self._salvage(site, now_ms, known())
+        return self._store or self._open(now_ms)
 
-    def _open(self, known: Iterable[Tail]) -> None:
+    def _inodes(self) -> list[int | None]:
+        def inode(suffix: str) -> int | None:
+            try:
+                return (self.state_dir / (STORE_FILE + suffix)).stat().st_ino
+            except FileNotFoundError:
+                return None
+
+        return [inode(suffix) for suffix in ("", "-wal", "-shm")]
+
+    def _open(self, now_ms: int) -> Store:
+        path, spare = self.state_dir / STORE_FILE, read_spare(self.state_dir)
+        finish_swap(self.state_dir)
+        is_new, is_backup = not (path.exists() and path.stat().st_size), False
+        if is_new and spare and spare.tails:
+            raise Corrupt(f"it was gone; to begin anew, remove {SPARE_FILE} too")
+        if not (is_new or self._is_examined):
+            is_sound, is_backup = read_header(path)
+            if not is_sound:
+                raise Corrupt("its header is damaged")
         try:
-            self._store = Store.create(self.state_dir)
-            for point in self._store.points():
-                self._store.latest(point)
-            if not (self._store.points() or self._to_carry) and (spare := salvage(self.state_dir, known)):
-                self._to_carry, self.generation = spare, self.generation + 1
-                message = f"it was gone; the totals go on from {SPARE_FILE}. To begin anew, remove that file too"
-                self._alarms.sound("corrupt store", message, hold_s=0)
-        except sqlite3.Error as error:
-            if not is_corruption(error):
-                raise
-            self.is_corrupt = True
-
-    @contextlib.contextmanager
-    def guarded(self) -> Iterator[None]:
-        """After a fault the connection is made anew: one opened on a read-only disk would stay read-only."""
-        try:
-            yield
-        except (sqlite3.Error, OSError) as error:
-            self.is_corrupt |= is_corruption(error)
-            if self._store and not self.is_corrupt:
-                self._store.close()
-                self._store = None
+            store = Store.create(self.state_dir, self._progress)
+        except NotOurs:
+            if spare and spare.format <= VERSION:  # so the file was ours, and no newer release has run here
+                raise Corrupt("its header is damaged") from None
             raise
+        try:
+            if not self._is_examined:
+                self._examine(store, spare, is_backup, now_ms)
+            store.note("origin")  # reading makes the -wal and -shm files
+        except BaseException:
+            store.close()
+            raise
+        self._store, self._files, self._is_examined = store, self._inodes(), True
+        return store
+
+    def _examine(self, store: Store, spare: Spare | None, is_backup: bool, now_ms: int) -> None:
+        if store.path.stat().st_size < _QUICKLY_CHECKED_BYTES:
+            check_structure(store)
+        tails = list(filter(None, map(store.latest, store.points())))
+        if spare and spare.origin in (None, store.origin) and is_behind(store, spare.tails):
+            raise Corrupt(f"it is older than {SPARE_FILE}")
+        if is_backup and tails:
+            found = [lost_end("restored", tail, now_ms) for tail in tails]
+            with store.transaction():
+                store.set_note("origin", os.urandom(8).hex())
+                for event in found:
+                    add_event(store, event)
+            self._tell("restored store", "a backup has taken the store's place", found)
+
+    def _write_anew(self, store: Store) -> None:
+        with self.uplink_lock:
+            self._close_uplink()
+            self.state_dir.mkdir(parents=True, exist_ok=True)
+            kept_as = replace_with_copy(store)
+            self._store, self.generation = None, self.generation + 1
+        found = f" What was in its place is now {kept_as}." if kept_as else ""
+        message = (
+            f"its files were deleted or replaced while in use. It has been written anew, and nothing is lost.{found}"
+        )
+        self._alarms.sound("corrupt store", message, hold_s=0)
+
+    def _salvage(self, site: Site, now_ms: int, known: list[Tail]) -> None:
+        if len(self._salvaged_s) == _MOST_SALVAGES and time.monotonic() - self._salvaged_s[0] < _WITHIN_S:
+            raise OSError(f"damaged again after {_MOST_SALVAGES} salvages within an hour: {self.damage}")
+        path, spare = self.state_dir / STORE_FILE, read_spare(self.state_dir)
+        with self.uplink_lock, contextlib.ExitStack() as files:
+            self._close_uplink()
+            self._close_store()
+            self.state_dir.mkdir(parents=True, exist_ok=True)
+            sources = [Source(path, files, self._progress)] if path.exists() else []
+            if known:
+                spare = Spare(VERSION, spare and spare.origin, True, _with_newer(spare.tails if spare else [], known))
+            done = salvage(site, sources, spare, now_ms, self._progress)
+            damage, self.damage, self.generation = self.damage, None, self.generation + 1
+        self._salvaged_s.append(time.monotonic())
+        kept = f"The old file is kept as {done.kept_as}. " if done.kept_as else ""
+        self._tell(
+            "corrupt store",
+            f"{damage}. All that could be read is in a new store. {kept}Check the storage medium",
+            done.events,
+        )
+
+    def _tell(self, alarm: str, what: str, gone: list[Event]) -> None:
+        for event in gone[_LOSSES_IN_ALARM:]:
+            log.error("%s: %s", alarm, event)
+        more = [f"`heatclamp status` lists {len(gone) - _LOSSES_IN_ALARM} more"] * (len(gone) > _LOSSES_IN_ALARM)
+        listed = [*map(str, gone[:_LOSSES_IN_ALARM]), *more] or ["No sample is lost"]
+        self._alarms.sound(alarm, ". ".join([what, *listed]), hold_s=0)
+
+    def run(self, work: Callable[[], object], may_salvage: bool = True) -> None:
+        """Do work that asks for `store`. If it meets damage, do it again, which salvages the store first."""
+        try:
+            work()
+        except (sqlite3.Error, OSError) as error:
+            self.damage = self.damage or (str(error) if is_damage(error) else None)
+            # The connection is made anew, since one opened on a read-only disk would stay read-only.
+            if self._inodes() == self._files:  # else only this one can still read the store
+                self._close_store()
+            if not (may_salvage and is_damage(error)):
+                raise
+            self.run(work, may_salvage=False)
 
     @contextlib.contextmanager
     def uplink(self) -> Iterator[Store | None]:
         """None while there is no store to read."""
         with self.uplink_lock:
             try:
-                if self._uplink is None and self._store and not self.is_corrupt:
+                is_sound = not self.damage and self._inodes() == self._files
+                if self._uplink is None and self._store and is_sound:
                     self._uplink = Store.create(self.state_dir)
-                    # Losing the position in a power cut only means sending some lines again.
-                    self._uplink.sync_lazily()
-                yield self._uplink
+                    self._uplink.sync_lazily()  # losing the position only means sending some lines again
+                yield self._uplink if is_sound else None
             except sqlite3.Error as error:
-                self.is_corrupt |= is_corruption(error)
-                if self._uplink:
-                    self._uplink.close()
-                    self._uplink = None
+                self.damage = self.damage or (str(error) if is_damage(error) else None)
+                self._close_uplink()
                 raise
 
     def close(self) -> None:
         if self.uplink_lock.acquire(blocking=False):  # a forwarder that hangs keeps its connection
-            if self._uplink:
-                self._uplink.close()
-            self._uplink = None
+            self._close_uplink()
             self.uplink_lock.release()
+        self._close_store()
+
+    def _close_store(self) -> None:
         if self._store:
             self._store.close()
         self._store = None
 
-    def _set_aside(self, known: Iterable[Tail]) -> None:
-        self._to_carry = self._to_carry or salvage(self.state_dir, known)
-        name = f"corrupt-{time.strftime('%Y%m%dT%H%M%S', time.gmtime())}-{os.urandom(2).hex()}.sqlite"
-        with self.uplink_lock:
-            for store in filter(None, (self._store, self._uplink)):
-                store.close()
-            self._store = self._uplink = None
-            for suffix in ("-shm", "-wal", ""):
-                with contextlib.suppress(FileNotFoundError):
-                    (self.state_dir / (STORE_FILE + suffix)).rename(self.state_dir / (name + suffix))
-            self.is_corrupt, self.generation = False, self.generation + 1
-        carried = f"the totals of {len(self._to_carry)} points go on" if self._to_carry else "no totals could be saved"
-        self._alarms.sound("corrupt store", f"set aside as {name}; {carried}. Check the storage medium", hold_s=0)
+    def _close_uplink(self) -> None:
+        if self._uplink:
+            self._uplink.close()
+        self._uplink = None
+
+
+def _with_newer(spare: list[Tail], known: list[Tail]) -> list[Tail]:
+    """Memory has the latest blocks, and the spare file what else there is of each point."""
+    tails = {tail.block.point: tail for tail in spare}
+    for tail in known:
+        tails[tail.block.point] = tails.get(tail.block.point, tail)._replace(
+            block=tail.block, setup_text=tail.setup_text
+        )
+    return list(tails.values())

@@ -6,6 +6,7 @@ It depends on no other package of the daemon.
 from .calendar import DAY_MS, HOUR_MS, Span, boundaries, iso, milliseconds, moment, period
 from .first_file import Answers, site_text
 from .loading import Site, load_site
+from .lock import exclusive, is_running
 from .settings import InfluxSettings, WebSettings, checked_name, zone_name
 from .setup import COLUMNS, Calibration, Records, Setup
 
@@ -23,6 +24,8 @@ __all__ = [
     "WebSettings",
     "boundaries",
     "checked_name",
+    "exclusive",
+    "is_running",
     "iso",
     "load_site",
     "milliseconds",

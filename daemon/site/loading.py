@@ -59,8 +59,9 @@ def load_site(path: Path | str, is_to_serve: bool = False) -> Site:
     file = _validated(path, read_toml(path))
     try:
         _check_addresses(file)
+        _check_renames(file)
         profiles = _profiles(file, path.parent)
-        points = {name: wire(file.site, name, point, profiles) for name, point in file.points.items()}
+        points = {name: wire(file.site, name, point, profiles, file.devices) for name, point in file.points.items()}
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     influx = file.influx and _with_credential(file.influx, "influx_token")
@@ -112,6 +113,15 @@ def _check_addresses(file: SiteFile) -> None:
             raise InputError(
                 f"devices.{name}.unit: {other} is unit {device.unit} on that bus too; give each its own number"
             )
+
+
+def _check_renames(file: SiteFile) -> None:
+    heirs: dict[str, str] = {}
+    for name, point in file.points.items():
+        if point.renamed_from in file.points:
+            raise InputError(f"points.{name}.renamed_from: {point.renamed_from} is still a point; give the old name")
+        if point.renamed_from and (other := heirs.setdefault(point.renamed_from, name)) != name:
+            raise InputError(f"points.{name}.renamed_from: {other} takes over those totals too; keep one")
 
 
 def _profiles(file: SiteFile, folder: Path) -> dict[str, Profile]:

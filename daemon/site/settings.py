@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
-from urllib.parse import urlsplit
+from urllib.parse import SplitResult, urlsplit
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import AfterValidator, Field, SecretStr, field_validator, model_validator
@@ -50,10 +50,20 @@ class SiteTable(Table):
     commit_interval_s: float = Field(default=5.0, ge=0.05, le=3600)
     keep_days: float = Field(default=400.0, gt=0, le=1e5)  # of raw samples
     max_store_mib: float = Field(default=4096.0, ge=1, le=1e9)
+    trust_clock: bool = False  # follow it at once, even when it steps or is behind the store
 
     @property
     def zone(self) -> ZoneInfo:
         return ZoneInfo(self.timezone)
+
+
+def _web_address(url: str) -> SplitResult | None:
+    try:
+        parts = urlsplit(url)
+        is_address = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        return None
+    return parts if is_address and url.isprintable() and " " not in url else None
 
 
 class InfluxSettings(Table):
@@ -65,16 +75,20 @@ class InfluxSettings(Table):
     ca_file: Path | None = None
     gzip: bool = True
     timeout_s: float = Field(default=20.0, ge=0.1, le=600)
+    proxy: SecretStr | None = None  # it may carry a login
+
+    @field_validator("proxy")
+    @classmethod
+    def _check_proxy(cls, proxy: SecretStr | None) -> SecretStr | None:
+        url = proxy.get_secret_value().strip() if proxy else ""
+        if url and not _web_address(url):
+            raise ValueError('not a web address; write "http://HOST:3128" or "http://USER:PASSWORD@HOST:3128"')
+        return SecretStr(url) if url else None
 
     @field_validator("url")
     @classmethod
     def _check_url(cls, url: str) -> str:
-        try:
-            parts = urlsplit(url := url.strip())
-            is_address = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-        except ValueError:
-            parts, is_address = None, False
-        if not (parts and is_address and url.isprintable() and " " not in url):
+        if not (parts := _web_address(url := url.strip())):
             raise ValueError('not a web address; write "http://HOST:8086" or "https://HOST"')
         if "@" in parts.netloc or parts.query:
             raise ValueError("must not carry a login or a query; put secrets in HEATCLAMP_INFLUX__TOKEN")
@@ -131,6 +145,7 @@ class PointSettings(Installation):
     return_check: str | None = None
     reference: str | None = None  # an inline meter's energy register, for `verify`
     reference_interval_s: float = Field(default=900.0, ge=0.1, le=86_400)
+    renamed_from: Name | None = None  # the point whose totals this one carries on
     max_skew_s: float = Field(default=2.0, gt=0)  # between the readings of one sample
 
     @model_validator(mode="before")
@@ -187,4 +202,4 @@ class SiteFile(BaseSettings):
     @classmethod
     def _token_alone_is_no_table(cls, given: Any) -> Any:
         """A token left in the environment does not ask for a table that the file leaves out."""
-        return None if isinstance(given, dict) and set(given) == {"token"} else given
+        return None if isinstance(given, dict) and given and set(given) <= {"token", "proxy"} else given

@@ -1,7 +1,7 @@
 """The settings in force for one point: all that it takes to turn its raw records into results."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Self
 from zoneinfo import ZoneInfo
@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 from ...devices.profile import Channel, Profile
 from ...devices.readings import Decoder, record_type
 from ...devices.toml_files import choices
-from ...models import Installation, Meter, Samples
+from ...models import Installation, Meter, Samples, State
+from ...models.edition import CURRENT, FIRST
 from ...models.flags import BIT, FLAGS
 from ...models.spec import Floats
 from ..errors import InputError
 from .calendar import moment
-from .settings import PointSettings, SiteTable
+from .settings import DeviceSettings, PointSettings, SiteTable
 
 Records = NDArray[np.void]
 
@@ -35,6 +36,10 @@ COLUMNS = {
 }
 # A sample stands without these.
 _SPARE_COLUMNS = ("sound_speed_m_s", "counter_m3", "t_supply_check_c", "t_return_check_c")
+
+# Keys that change no figure of samples that are already recorded.
+_NO_EFFECT = {"interval_s", "max_skew_s", "reference", "reference_interval_s", "renamed_from", "certificate", "due"}
+_NO_EFFECT |= {"supply_check", "return_check", "sound_speed", "address", "function", "order", "every_s", "typical"}
 
 
 class Calibration(NamedTuple):
@@ -59,9 +64,18 @@ class Setup:
     sources: dict[str, tuple[str, str]]  # column of `Samples`: device and channel
     fields: dict[str, list[str]]  # the layout of a record: by device, the channels read. The flow's is first
     reference: tuple[str, str] | None = None  # device and channel
+    edition: int = FIRST  # of the method
+    flow_device: str = ""  # tells the flow meter from another, as far as the site file does
+    recorded: "Setup | None" = None  # the one that the records were taken under, if not this
+
+    @cached_property
+    def zone(self) -> ZoneInfo:
+        return ZoneInfo(self.timezone)
 
     @cached_property
     def record_type(self) -> np.dtype[np.void]:
+        if self.recorded:
+            return self.recorded.record_type
         return record_type(
             (f"{device}.{name}", self.profiles[device].channels[name])
             for device, names in self.fields.items()
@@ -87,11 +101,36 @@ class Setup:
 
     @cached_property
     def meter(self) -> Meter:
-        return Meter(self.installation)
+        return Meter(self.installation, self.edition)
+
+    def taking_over(self, state: State) -> State:
+        """A state that another setup may have left."""
+        if not self.flow_device or self.flow_device == state.counter.device:
+            return state
+        return replace(state, counter=state.counter.of_device(self.flow_device))
+
+    def differences(self, other: "Setup") -> list[str]:
+        """The keys of the point that would give other figures under the other setup."""
+
+        def flat(table: object, key: str = "") -> dict[str, object]:
+            if not isinstance(table, dict):
+                return {key: table}
+            inner = (
+                flat(value, f"{key}.{name}".lstrip(".")) for name, value in table.items() if name not in _NO_EFFECT
+            )
+            return {name: value for one in inner for name, value in one.items()}
+
+        def described(setup: Setup) -> dict[str, object]:
+            used = (source for column, source in setup.sources.items() if column not in _SPARE_COLUMNS)
+            profiles = {f"{device}.{name}": setup.profiles[device].measured[name].model_dump() for device, name in used}
+            return flat(setup.settings.model_dump(by_alias=True) | {"channel": profiles})
+
+        own, others = described(self), described(other)
+        return [key for key in own | others if own.get(key) != others.get(key)]
 
     def calibrations(self, time_ms: int) -> list[Calibration]:
         """Those on record, as they stand at this time."""
-        point, today = self.settings, moment(time_ms, ZoneInfo(self.timezone)).date()
+        point, today = self.settings, moment(time_ms, self.zone).date()
         items = {
             "supply sensor": point.supply_sensor,
             "return sensor": point.return_sensor,
@@ -104,10 +143,10 @@ class Setup:
             if item and (item.certificate or item.due)
         ]
 
-    def samples(self, time_s: Floats, records: Records) -> Samples:
+    def samples(self, time_s: Floats, records: Records, common_flags: int = 0) -> Samples:
         decoders = {device: Decoder(self.profiles[device], records, f"{device}.") for device in self.fields}
         columns: dict[str, Any] = {}
-        flags = np.zeros(len(records), np.int64)
+        flags = np.full(len(records), common_flags, np.int64)
         for column, (device, name) in self.sources.items():
             values, doubts = decoders[device][name]
             for flag, hit in doubts:
@@ -120,7 +159,7 @@ class Setup:
 
     def for_records_of(self, recorded: "Setup") -> "Setup":
         """These settings, to be applied to records that were taken under others."""
-        sources = {}
+        recorded, sources = recorded.recorded or recorded, {}
         for column, (device, name) in self.sources.items():
             profile = self.profiles[device]
             lacking = [
@@ -137,9 +176,12 @@ class Setup:
                     f"the recording has {', '.join(recorded.record_type.names or ())}"
                 )
         profiles = recorded.profiles | {device: self.profiles[device] for device, _ in sources.values()}
-        setup = Setup(self.site, self.timezone, self.name, self.settings, profiles, sources, recorded.fields)
-        vars(setup)["record_type"] = recorded.record_type  # the new profiles may lack channels left unused
-        return setup
+        own = {"settings": self.settings, "edition": self.edition, "profiles": profiles, "sources": sources}
+        return replace(recorded, **own, reference=None, recorded=recorded)
+
+    @cached_property
+    def text(self) -> str:
+        return self.as_json()
 
     def as_json(self) -> str:
         """With every default of the point written out, so that a later release's cannot change it."""
@@ -149,6 +191,7 @@ class Setup:
                 device: profile.model_dump(mode="json", exclude_defaults=True)
                 for device, profile in self.profiles.items()
             },
+            "recorded": self.recorded and json.loads(self.recorded.as_json()),
         }
         return json.dumps({key: document[key] for key in self.__dataclass_fields__}, ensure_ascii=False)
 
@@ -162,6 +205,7 @@ class Setup:
                 "profiles": {device: _profile(json.dumps(one)) for device, one in document["profiles"].items()},
                 "sources": {column: tuple(source) for column, source in document["sources"].items()},
                 "reference": document["reference"] and tuple(document["reference"]),
+                "recorded": cls.from_json(json.dumps(document["recorded"])) if document.get("recorded") else None,
             }
         )
 
@@ -171,7 +215,9 @@ def _profile(text: str) -> Profile:
     return Profile.model_validate_json(text)
 
 
-def wire(site: SiteTable, name: str, point: PointSettings, profiles: dict[str, Profile]) -> Setup:
+def wire(
+    site: SiteTable, name: str, point: PointSettings, profiles: dict[str, Profile], devices: dict[str, DeviceSettings]
+) -> Setup:
     """Find the channels that a point names, and check that each measures what it is used for."""
     flow_device, flow_name = find_channel(f"points.{name}.flow", point.flow, list(COLUMNS["flow"]), profiles)
     flow = profiles[flow_device].measured[flow_name]
@@ -211,7 +257,18 @@ def wire(site: SiteTable, name: str, point: PointSettings, profiles: dict[str, P
         find_channel(f"points.{name}.reference", point.reference, ["energy"], profiles) if point.reference else None
     )
     used = {device: profiles[device] for device in [*fields, *(inline or ())[:1]]}
-    return Setup(site.name, site.timezone, name, point, used, sources, fields, inline)
+    counting, channel = sources.get("counter_m3", (flow_device, ""))
+    marks = (
+        counting,
+        channel,
+        devices[counting].bus,
+        devices[counting].unit,
+        profiles[counting].name,
+        point.flow_meter.certificate,
+    )
+    return Setup(
+        site.name, site.timezone, name, point, used, sources, fields, inline, CURRENT, " ".join(map(str, marks))
+    )
 
 
 def find_channel(key: str, reference: str, quantities: list[str], profiles: dict[str, Profile]) -> tuple[str, str]:

@@ -1,21 +1,21 @@
 """Appending a point's samples to the store, together with the totals that include them."""
 
-from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from datetime import tzinfo
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from ...models import Results, State, flag_names
+from ...models import Results, State, Totals, flag_names
 from ...models.meter import BATCH_SAMPLES
 from ...models.spec import Ints
+from ..clock import STEP_MS
 from ..site import Setup, iso, period
-from .blocks import Block, Latest, Position, TimedSample
+from .blocks import Block, Joint, Latest, Mark, Position, Seam, TimedSample
 from .database import Store
 from .history import Stretch
-from .periods import reopen_periods
+from .placing import SLOWNESS, Place, place, undo_downtime
 
 
 @dataclass(frozen=True)
@@ -24,12 +24,12 @@ class Entry:
 
     setup: Setup
     setup_id: int
-    times_ms: list[int]
+    times_ms: list[int]  # by a clock that does not step between them
     records: list[bytes]
     restart: bool = False  # the daemon was down in between
-    stepped_ms: int = 0  # the wall clock jumped by this much in between
-    provisional: bool = False
-    opens_block: bool = False  # even if they could continue the last
+    step_ms: int | None = None  # the true time since the sample before, if that is known
+    provisional: bool = False  # their times may yet move, so they are neither sent nor closed
+    doubtful: bool = False
 
 
 class Appended(NamedTuple):
@@ -46,92 +46,117 @@ def append(store: Store, tail: Block | None, entry: Entry) -> Iterator[Appended]
 
     Call within a transaction: that is what keeps samples and totals together.
     """
-    reached_ms = max(tail.end_ms, tail.last["reached_ms"]) if tail else -1
-    times_ms = _unused(store, entry.setup.name, entry.times_ms, reached_ms)
-    if tail and times_ms[0] <= tail.end_ms:
-        reopen_periods(store, tail.point, times_ms[0])
-    for index, stretch in enumerate(_cut(entry, times_ms, _steady_ahead_ms(tail, entry, times_ms[0]))):
-        results = stretch.compute(tail.state if tail else State())
-        after, opens = tail.end if tail else Position(), entry.opens_block and not index
-        block = tail if tail and not opens and _continues(tail, entry, stretch) else _opened(tail, entry, stretch)
-        tail = _extended(block, stretch.time_ms, results, reached_ms)
-        tail = replace(tail, id=store.save(tail))
-        records = stretch.records.view(f"V{stretch.records.itemsize}").tolist()
-        store.add_samples(tail.id, (stretch.time_ms - tail.start_ms).tolist(), records)
-        yield Appended(after, tail, stretch.time_ms, results)
+    clock_ms, start = np.array(entry.times_ms, np.int64), 0
+    while start < len(clock_ms):
+        step_ms = int(clock_ms[start] - clock_ms[start - 1]) if start else entry.step_ms
+        block, offset_ms, tail = _block_for(
+            store, tail, entry, int(clock_ms[start]), step_ms, entry.restart and not start
+        )
+        offsets_ms = _offsets_ms(block, offset_ms, clock_ms[start : start + BATCH_SAMPLES], entry.setup.zone)
+        records, start = entry.records[start : start + len(offsets_ms)], start + len(offsets_ms)
+
+        time_ms = block.start_ms + offsets_ms // block.slowness
+        raw = np.frombuffer(b"".join(records), entry.setup.record_type)
+        restart = bool(block.restart) and not offset_ms
+        stretch = Stretch(entry.setup, time_ms, block.steady_ms + offsets_ms, raw, restart, doubtful=block.doubtful)
+        results = stretch.compute(block.state)
+
+        block = extended(block, time_ms, results, int(offsets_ms[-1]), int(clock_ms[start - 1]))
+        after, tail = (
+            tail.end if tail else Position(),
+            block if (id_ := store.save(block)) == block.id else replace(block, id=id_),
+        )
+        store.add_samples(tail, offsets_ms, records)
+        yield Appended(after, tail, time_ms, results)
 
 
-def _steady_ahead_ms(tail: Block | None, entry: Entry, first_ms: int) -> int:
-    """However the wall clock has moved, the steady axis must go forwards."""
+def _block_for(
+    store: Store, tail: Block | None, entry: Entry, clock_ms: int, step_ms: int | None, restart: bool
+) -> tuple[Block, int, Block | None]:
+    """The block that a sample goes into, its offset there, and the tail as it stands after making room."""
     if tail is None:
-        return 0
-    return max(tail.steady_ms - tail.start_ms - entry.stepped_ms, tail.steady_ms + tail.end.offset_ms + 1 - first_ms)
+        return _opened(None, entry, Place(clock_ms), clock_ms, restart), 0, None
+    zone = entry.setup.zone
+    step_ms = max(clock_ms - tail.clock_ms if step_ms is None else step_ms, 1)
+    is_same = (tail.setup, tail.provisional) == (entry.setup_id, entry.provisional)
+    is_same = is_same and not (restart or tail.pruned or tail.is_edited or tail.rows is None)
+    hour_end_ms = period(tail.start_ms, "hour", zone)[1]
+    if (
+        is_same
+        and tail.slowness == 1
+        and tail.doubtful == entry.doubtful
+        and tail.end_ms + step_ms == clock_ms < hour_end_ms
+    ):
+        return tail, tail.span_ms + step_ms, tail
+
+    at = place(store, tail, clock_ms, step_ms, zone)
+    if is_same and at.is_displaced and tail.slowness > 1 and tail.end_ms < at.time_ms < hour_end_ms:
+        offset_ms = tail.span_ms + max(step_ms, SLOWNESS)
+        if tail.start_ms + offset_ms // SLOWNESS < hour_end_ms:
+            return tail, offset_ms, tail
+    if at.time_ms < tail.reached_ms and (later := store.next_in_time(tail.point, at.time_ms)):
+        if restart and at.time_ms < tail.end_ms and (before := store.before(later)):
+            # What was recorded under the clock that leapt lies within this downtime.
+            step_ms = max(clock_ms - before.end_ms - (tail.steady_end_ms - later.steady_ms), 1)
+        tail = (undo_downtime(store, later) and store.latest(tail.point)) or tail
+    block = _opened(tail, entry, at, tail.steady_end_ms + step_ms, restart)
+    skipped = at.time_ms > tail.end_ms < tail.reached_ms and store.next_in_time(tail.point, tail.end_ms + 1)
+    if at.time_ms - tail.end_ms > step_ms + STEP_MS or (skipped and skipped.start_ms < at.time_ms):
+        # The time in between did not pass here, so none of this step's energy is shared out over it.
+        block = block.with_seam(Seam(0, None, Joint(tail.state, (Mark(at.time_ms, tail.state.totals),), Totals())))
+    return block, 0, tail
 
 
-def _cut(entry: Entry, times_ms: list[int], steady_ahead_ms: int) -> Iterator[Stretch]:
-    """Into batches that each lie within one hour."""
-    start, zone = 0, ZoneInfo(entry.setup.timezone)
-    while start < len(times_ms):
-        stop = min(bisect_left(times_ms, period(times_ms[start], "hour", zone)[1], start), start + BATCH_SAMPLES)
-        time_ms = np.array(times_ms[start:stop])
-        records = np.frombuffer(b"".join(entry.records[start:stop]), entry.setup.record_type)
-        yield Stretch(entry.setup, time_ms, time_ms + steady_ahead_ms, records, entry.restart and not start)
-        start = stop
+def _offsets_ms(block: Block, first_ms: int, clock_ms: Ints, zone: tzinfo) -> Ints:
+    """Of as many of these samples as the block can take. No two get the same time, which is their key in InfluxDB."""
+    apart_ms = block.slowness * np.arange(len(clock_ms))
+    offsets_ms = np.maximum.accumulate(first_ms + clock_ms - clock_ms[0] - apart_ms) + apart_ms
+    time_ms = block.start_ms + offsets_ms // block.slowness
+    fits = time_ms < period(block.start_ms, "hour", zone)[1]
+    if block.slowness > 1:
+        fits &= time_ms >= clock_ms
+    return offsets_ms if fits.all() else offsets_ms[: max(int(fits.argmin()), 1)]
 
 
-def _continues(tail: Block, entry: Entry, stretch: Stretch) -> bool:
-    return (
-        not (stretch.restart or tail.pruned)
-        and tail.start_ms >= period(int(stretch.time_ms[0]), "hour", ZoneInfo(entry.setup.timezone))[0]
-        and (tail.setup, tail.provisional) == (entry.setup_id, entry.provisional)
-        and tail.steady_ms - tail.start_ms == stretch.steady_ms[0] - stretch.time_ms[0]
-    )
-
-
-def _opened(tail: Block | None, entry: Entry, stretch: Stretch) -> Block:
-    start_ms = int(stretch.time_ms[0])
+def _opened(tail: Block | None, entry: Entry, at: Place, steady_ms: int, restart: bool) -> Block:
     return Block(
         id=0,
         point=entry.setup.name,
         setup=entry.setup_id,
-        start_ms=start_ms,
-        end_ms=start_ms,
-        settled_ms=tail.settled_ms if tail else start_ms,
-        steady_ms=int(stretch.steady_ms[0]),
-        restart=stretch.restart,
+        start_ms=at.time_ms,
+        end_ms=at.time_ms,
+        settled_ms=min(tail.settled_ms, at.time_ms) if tail else at.time_ms,
+        steady_ms=steady_ms,
+        restart=restart,
         provisional=entry.provisional,
         pruned=False,
-        last=tail.last if tail else Latest(sample=None, flags=[], reached_ms=-1),
+        last={**tail.last, "reached_ms": tail.reached_ms} if tail else Latest(sample=None, flags=[], reached_ms=-1),
         state=tail.state if tail else State(),
+        span_ms=0,
+        clock_ms=at.time_ms,
+        rows=0,
+        slowness=SLOWNESS if at.is_displaced else 1,
+        doubtful=entry.doubtful or at.is_displaced,
     )
 
 
-def _extended(block: Block, time_ms: Ints, results: Results, reached_ms: int) -> Block:
-    valid, settled_ms = np.flatnonzero(results.valid), time_ms[results.settled]
-    sample = (
-        TimedSample(time=iso(int(time_ms[valid[-1]])), **results.sample(valid[-1]))
-        if len(valid)
-        else block.last["sample"]
-    )
+def extended(block: Block, time_ms: Ints, results: Results, span_ms: int, clock_ms: int) -> Block:
+    settled_ms = time_ms[results.settled]
     return replace(
         block,
         end_ms=int(time_ms[-1]),
         settled_ms=int(settled_ms[-1]) if len(settled_ms) else block.settled_ms,
-        last=Latest(sample=sample, flags=list(flag_names(int(results.flags[-1]))), reached_ms=reached_ms),
+        last=latest_values(block.last, time_ms, results),
         state=results.state,
+        span_ms=span_ms,
+        clock_ms=clock_ms,
+        rows=(block.rows or 0) + len(time_ms),
     )
 
 
-def _unused(store: Store, point: str, times_ms: list[int], reached_ms: int) -> list[int]:
-    """A time is a sample's key in InfluxDB. One that is taken, as after a step back, moves on by a millisecond."""
-    taken = set()
-    if times_ms[0] <= reached_ms:
-        query = """SELECT start_ms + offset_ms FROM blocks JOIN samples ON block = id WHERE point = ?1
-            AND start_ms <= ?3 AND end_ms >= ?2 AND offset_ms BETWEEN ?2 - start_ms AND ?3 - start_ms"""
-        taken = {time_ms for (time_ms,) in store.db.execute(query, (point, times_ms[0], times_ms[-1] + 1000))}
-    unused: list[int] = []
-    for time_ms in times_ms:
-        while time_ms in taken or (unused and time_ms <= unused[-1]):
-            time_ms += 1
-        unused.append(time_ms)
-    return unused
+def latest_values(before: Latest, time_ms: Ints, results: Results) -> Latest:
+    valid = np.flatnonzero(results.valid)
+    sample = (
+        TimedSample(time=iso(int(time_ms[valid[-1]])), **results.sample(valid[-1])) if len(valid) else before["sample"]
+    )
+    return {**before, "sample": sample, "flags": list(flag_names(int(results.flags[-1])))}

@@ -2,15 +2,16 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ...models import Installation, Results, Samples, State, Totals
+from ...models.flags import BIT
 from ...models.meter import BATCH_SAMPLES
 from ...models.spec import Ints
-from ..site import Records, Setup
-from .blocks import Block, Position
+from ..site import HOUR_MS, Records, Setup, iso
+from .blocks import Block, Joint, Mark, Position
+from .checksums import Corrupt
 from .database import Store
 
 
@@ -24,6 +25,9 @@ class Stretch:
     records: Records
     restart: bool  # downtime comes before it
     end: Position = Position()  # noqa: RUF009 (a tuple)
+    doubtful: bool = False  # its times may be wrong
+    joint: Joint | None = None  # before its first sample
+    is_revised: bool = False  # the setup is not the one that the stored totals rest on
 
     @property
     def installation(self) -> Installation:
@@ -31,10 +35,90 @@ class Stretch:
 
     @property
     def samples(self) -> Samples:
-        return self.setup.samples(self.steady_ms / 1000, self.records)
+        return self.setup.samples(self.steady_ms / 1000, self.records, BIT["clock_doubtful"] * self.doubtful)
+
+    def revised(self, setup: Setup) -> "Stretch":
+        """Under other settings. What was booked without samples stays, and earlier corrections no longer count."""
+        joint = self.joint if self.joint and self.joint.unsampled else None
+        return replace(self, setup=setup, joint=joint, is_revised=True)
+
+    def resumed(self, state: State) -> State:
+        """The state once past the joint."""
+        if self.joint is None or not self.is_revised:
+            return self.joint.state if self.joint else state
+        gain = self.joint.unsampled or Totals()
+        if gain.count or self.joint.state.edge.broken:  # the last sample before the hole says nothing of what follows
+            return self.joint.state.plus(state.totals + gain - self.joint.state.totals)
+        return state.plus(gain)
+
+    def marks(self, before: Totals) -> list[Mark]:
+        """Those of the joint, for a computation that has resumed from these totals."""
+        if self.joint is None:
+            return []
+        return [mark.plus(before - self.joint.state.totals) if self.is_revised else mark for mark in self.joint.marks]
 
     def compute(self, state: State) -> Results:
+        state = self.setup.taking_over(self.resumed(state))
         return self.setup.meter.compute(self.samples, state.interrupted() if self.restart else state)
+
+    def __getitem__(self, part: slice) -> "Stretch":
+        cut = replace(self, time_ms=self.time_ms[part], steady_ms=self.steady_ms[part], records=self.records[part])
+        return replace(cut, restart=False, joint=None) if part.start else cut
+
+
+def stretch_of(store: Store, block: Block, offsets_ms: Ints, records: Records) -> Stretch:
+    """Of samples with no seam between them. It has no joint yet."""
+    first_ms, last_ms = (int(offsets_ms[0]), int(offsets_ms[-1])) if len(offsets_ms) else (block.span_ms + 1,) * 2
+    setups = [seam.setup for seam in block.seams if seam.setup and seam.offset_ms <= first_ms]
+    is_corrected = bool(setups) and setups[-1] != block.setup
+    setup = store.corrected_setup(setups[-1], block.setup) if is_corrected else store.setup(block.setup)
+    time_ms, steady_ms = block.start_ms + offsets_ms // block.slowness, block.steady_ms + offsets_ms
+    end = Position(block.id, min(last_ms, block.span_ms))
+    return Stretch(setup, time_ms, steady_ms, records, bool(block.restart) and not first_ms, end, block.doubtful)
+
+
+def block_stretches(store: Store, block: Block, after_ms: int = -1, size: int = BATCH_SAMPLES) -> Iterator[Stretch]:
+    """The block's samples after an offset, cut at its seams. A joint that no sample follows gives an empty stretch."""
+    seams = [seam for seam in block.seams if seam.offset_ms > after_ms]
+    ends_ms = [seam.offset_ms - 1 for seam in seams] + [block.span_ms]
+    read_ms = after_ms
+    for joint, end_ms in zip([None, *(seam.joint for seam in seams)], ends_ms, strict=True):
+        while after_ms < end_ms:
+            offsets_ms, records = store.samples(block, after_ms, size, end_ms)
+            if not len(records):
+                break
+            yield replace(stretch_of(store, block, offsets_ms, records), joint=joint)
+            joint, after_ms = None, (read_ms := int(offsets_ms[-1]))
+        if joint:
+            nothing = np.zeros(0, store.setup(block.setup).record_type)
+            yield replace(stretch_of(store, block, np.zeros(0, np.int64), nothing), joint=joint)
+        after_ms = max(after_ms, end_ms)
+    is_whole = read_ms >= block.span_ms or any(seam.offset_ms > block.span_ms for seam in seams)
+    if not is_whole and store.block(block.point, "id = ? AND NOT pruned", block.id):  # else it was pruned meanwhile
+        raise Corrupt(f"samples of {block.point} in the hour from {iso(block.start_ms)} are gone")
+
+
+def replays_to_its_totals(block: Block, source: Iterable[Stretch], state: State) -> bool:
+    before = state.totals
+    for stretch in source:
+        state = stretch.compute(state).state if len(stretch.time_ms) else stretch.resumed(state)
+    gained = block.state.totals - before
+    # Rounding grows with the totals of all time; a flipped bit shows against those of the block.
+    slack_kwh = 1e-8 * (gained.heat_kwh + gained.cooling_kwh) + 1e-12 * before.heat_kwh + 1e-12
+    return (
+        state.totals.count == block.count
+        and state.totals.is_close(block.state.totals)
+        and abs(state.totals.heat_kwh - block.state.totals.heat_kwh) <= slack_kwh
+    )
+
+
+def check_by_replay(store: Store, block: Block) -> None:
+    """Samples of format 1 have no checksums, but they must give their block's totals, which have one."""
+    if block.rows is None and block.id not in store.replayed:
+        is_sound = replays_to_its_totals(block, block_stretches(store, block), store.state_before(block))
+        if not is_sound and store.block(block.point, "id = ? AND NOT pruned", block.id):
+            raise Corrupt(f"a sample of {block.point} in the hour from {iso(block.start_ms)} is damaged")
+        store.replayed.add(block.id)
 
 
 def stretches(
@@ -44,17 +128,24 @@ def stretches(
 
     With `until`, it stops at the end that that block had when it was read, though the daemon goes on writing.
     """
+    joint: Joint | None = None
     block = until if until and until.id == after.block else store.block(point, "id >= ? AND NOT pruned", after.block)
-    while block and not (until and block.id > until.id):
+    while block and most > 0 and not (until and block.id > until.id):
         block = until if until and block.id == until.id else block
-        after_ms = after.offset_ms if block.id == after.block else -1
-        while after_ms < block.end.offset_ms:
-            offsets_ms, records = store.samples(block, after_ms, min(size, most))
-            if not len(records):  # enough, or pruned meanwhile
-                return
-            restart, after_ms, most = bool(block.restart) and after_ms < 0, int(offsets_ms[-1]), most - len(records)
-            time_ms, steady_ms = block.start_ms + offsets_ms, block.steady_ms + offsets_ms
-            yield Stretch(store.setup(block.setup), time_ms, steady_ms, records, restart, Position(block.id, after_ms))
+        if after < block.end:
+            check_by_replay(store, block)
+            after_ms = after.offset_ms if block.id == after.block else -1
+            for stretch in block_stretches(store, block, after_ms, min(size, most)):
+                joint = joint.then(stretch.joint) if joint else stretch.joint
+                if len(stretch.time_ms) > most:
+                    stretch = replace(
+                        stretch[:most], end=Position(block.id, int(stretch.steady_ms[most - 1]) - block.steady_ms)
+                    )
+                if len(stretch.time_ms):
+                    yield replace(stretch, joint=joint)
+                    joint, most = None, most - len(stretch.time_ms)
+                if most <= 0:
+                    return
         block = None if block is until else store.block(point, "id > ?", block.id)
 
 
@@ -67,107 +158,81 @@ def recompute(source: Iterable[Stretch], state: State) -> Iterator[tuple[Stretch
 
 def resume(store: Store, point: str, position: Position) -> tuple[Position, State]:
     """The state after the sample at a position; or, where what follows is pruned, after all that is."""
-    done = store.block(point, "(id < ? OR pruned)", position.block, last=True)
-    start, state = (done.end, done.state) if done else (Position(), State())
-    block = store.block(point, "id = ? AND NOT pruned", position.block)
+    block = store.block(point, "id >= ? AND NOT pruned", position.block)
     if block is None:
-        return start, state
+        latest = store.latest(point)
+        return (latest.end, latest.state) if latest else (Position(), State())
     if position >= block.end:
         return position, block.state
-    for stretch in stretches(store, point, start):
-        wanted = stretch.time_ms - block.start_ms <= position.offset_ms
-        if stretch.end.block != block.id or not wanted[0]:
+    state = store.state_before(block)
+    if position.block < block.id or position.offset_ms < 0:
+        before = store.before(block)
+        return before.end if before else Position(), state
+    for stretch in stretches(store, point, Position(block.id), until=block):
+        count = int(np.searchsorted(stretch.steady_ms - block.steady_ms, position.offset_ms, "right"))
+        if not count:
             break
-        part = {name: getattr(stretch, name)[wanted] for name in ("time_ms", "steady_ms", "records")}
-        state = replace(stretch, **part).compute(state).state
+        state = stretch[:count].compute(state).state
+        if count < len(stretch.time_ms):
+            break
     return position, state
-
-
-class Mark(NamedTuple):
-    """The totals of all time up to a moment."""
-
-    time_ms: int
-    totals: Totals
-
-    def toward(self, later: "Mark", time_ms: int) -> "Mark":
-        """The step between two samples is shared out in proportion to time. Samples count where they lie."""
-        span_ms = later.time_ms - self.time_ms
-        share = min(max((time_ms - self.time_ms) / span_ms, 0), 1) if span_ms > 0 else 1
-        counts = {"samples": self.totals.samples, "invalid_samples": self.totals.invalid_samples}
-        return Mark(time_ms, replace(self.totals.toward(later.totals, share), **counts))
-
-
-class Marker:
-    """Picks the totals at given times, in rising order, from results as they pass by."""
-
-    def __init__(self, times_ms: Iterable[int], start: Mark | None = None) -> None:
-        self._times_ms = iter(times_ms)
-        self._next_ms = next(self._times_ms, None)
-        self.latest = start  # at the last settled sample
-        self.marks: list[Mark] = []
-
-    @property
-    def is_done(self) -> bool:
-        return self._next_ms is None
-
-    def feed(self, time_ms: Ints, results: Results) -> None:
-        settled = np.flatnonzero(results.settled)
-        if not len(settled):
-            return
-
-        def at(knot: int) -> Mark:
-            return Mark(int(time_ms[settled[knot]]), results.running[settled[knot]])
-
-        knots_ms = time_ms[settled]
-        while self._next_ms is not None and self._next_ms <= knots_ms[-1]:
-            knot = int(np.searchsorted(knots_ms, self._next_ms))
-            before = at(knot - 1) if knot else self.latest or Mark(int(knots_ms[0]), Totals())
-            self.marks.append(before.toward(at(knot), self._next_ms))
-            self._next_ms = next(self._times_ms, None)
-        self.latest = at(-1)
-
-
-def block_mark(block: Block) -> Mark:
-    return Mark(block.settled_ms, block.state.totals)
-
-
-def totals_at(store: Store, point: str, time_ms: int) -> Totals:
-    """The point's totals of all time up to this moment; after its last sample, the latest.
-
-    It replays an hour at most. Where raw data is pruned, it interpolates within the hour.
-    """
-    block = store.block(point, "start_ms < ?", time_ms, last=True)
-    if block is None:
-        # A store that replaced a corrupt one begins with a block that has only the totals carried over.
-        first = store.block(point)
-        return first.state.totals if first and first.pruned and first.start_ms == first.end_ms else Totals()
-    done = block if block.end_ms < time_ms else store.before(block)
-    following = store.block(point, "id > ?", done.id if done else 0)
-    if following and following.pruned:
-        before = block_mark(done) if done else Mark(following.start_ms, Totals())
-        return before.toward(block_mark(following), time_ms).totals
-
-    marker = Marker([time_ms], done and block_mark(done))
-    source = stretches(store, point, done.end if done else Position(), 64 if done is block else BATCH_SAMPLES)
-    state = done.state if done else State()
-    for stretch, results in recompute(source, state):
-        marker.feed(stretch.time_ms, results)
-        if marker.is_done:
-            return marker.marks[0].totals
-        state = results.state
-    return state.totals
 
 
 def results_between(
     store: Store, point: str, start_ms: int, end_ms: int, until: Block
 ) -> Iterator[tuple[Stretch, Results]]:
-    """Of every block up to `until` that has samples within these times."""
-    first = store.block(point, "end_ms >= ? AND NOT pruned", start_ms)
-    last = (
-        until
-        if until.start_ms <= end_ms
-        else store.block(point, "start_ms <= ? AND id < ?", end_ms, until.id, last=True)
+    """Of every block up to `until` that has samples within these times, and of those recorded between them."""
+    first = store.block(
+        point, "start_ms > ? AND end_ms >= ? AND start_ms <= ? AND NOT pruned", start_ms - HOUR_MS, start_ms, end_ms
     )
+    last = until if until.start_ms <= end_ms else store.begun_by(point, end_ms, range(until.id))
     if first and last:
-        position, state = resume(store, point, Position(first.id, -1))
-        yield from recompute(stretches(store, point, position, until=last), state)
+        yield from recompute(stretches(store, point, Position(first.id), until=last), store.state_before(first))
+
+
+def setups_between(store: Store, point: str, start_ms: int, end_ms: int) -> Iterator[tuple[int, int, Setup]]:
+    """For each block that touches these times, or part of one: start, end, and the setup that its totals rest on."""
+    query = """SELECT id, setup, start_ms, end_ms, instr(more, '"seams"') FROM blocks
+        WHERE point = ? AND start_ms > ? AND start_ms <= ? ORDER BY id"""
+    for id_, own, first_ms, last_ms, has_seams in store.db.execute(
+        query, (point, start_ms - HOUR_MS, end_ms)
+    ).fetchall():
+        changes = {first_ms: own}
+        if has_seams and (block := store.block(point, "id = ?", id_)):
+            changes |= {first_ms + seam.offset_ms // block.slowness: seam.setup for seam in block.seams if seam.setup}
+        for (from_ms, setup_id), to_ms in zip(
+            changes.items(), [*(at_ms - 1 for at_ms in list(changes)[1:]), last_ms], strict=True
+        ):
+            if from_ms <= min(to_ms, end_ms) and to_ms >= start_ms:
+                yield from_ms, to_ms, store.setup(own) if setup_id == own else store.corrected_setup(setup_id, own)
+
+
+def joints_of(store: Store, point: str) -> dict[int, Joint]:
+    """As `stretches` gives them, by the steady time of the sample that each comes before."""
+    joints, block_id = {}, 0
+    while block := store.block(point, """id > ? AND NOT pruned AND instr(more, '"edge"')""", block_id):
+        until = store.block(
+            point, """id > ? AND NOT instr(coalesce(more, ''), '"rows":0')""", block.id
+        ) or store.latest(point)
+        for stretch in stretches(store, point, Position(block.id), until=until):
+            if stretch.joint:
+                joints.setdefault(int(stretch.steady_ms[0]), stretch.joint)
+        block_id = block.id
+    return joints
+
+
+def has_doubtful_times(store: Store, point: str, start_ms: int, end_ms: int) -> bool:
+    return bool(
+        store.block(point, """start_ms >= ? AND start_ms < ? AND instr(more, '"doubtful"')""", start_ms, end_ms)
+    )
+
+
+def last_raw_ms(store: Store, latest: Block) -> int | None:
+    """The time of the last raw sample that is left, which damage may have made earlier than the block's end."""
+    query = "SELECT max(offset_ms) FROM samples WHERE block = ? AND offset_ms <= ?"
+    block = latest
+    while block and not block.pruned:
+        if (offset_ms := store.db.execute(query, (block.id, block.span_ms)).fetchone()[0]) is not None:
+            return block.start_ms + offset_ms // block.slowness
+        block = store.before(block)
+    return None

@@ -1,18 +1,16 @@
-"""Hourly and daily totals, closed once the samples have passed their end."""
+"""The rows of closed hours and days."""
 
 import json
 from collections.abc import Iterator
-from datetime import tzinfo
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from ...models import Totals
-from ..site import DAY_MS, Span, period
+from ..site import DAY_MS, Span
+from .blocks import Row
+from .checksums import Corrupt, checksum, decoding
 from .database import Store
-from .history import totals_at
 
-# Downtime gets its empty periods, but not the years that a wrong clock may jump.
-_LONGEST_FILLED_GAP_MS = 400 * DAY_MS
-_MOST_AT_ONCE = 1000
+_COLUMNS = "id, point, span, start_ms, end_ms, sent, totals, at_end, crc, more"
 
 
 class Period(NamedTuple):
@@ -22,49 +20,105 @@ class Period(NamedTuple):
     start_ms: int
     end_ms: int
     totals: Totals
+    at_end: Totals  # of all time up to its end
+    flags: tuple[str, ...] = ()
+    uncorrected: Totals | None = None  # as it first closed, if it has been corrected since
+    is_sent: bool = False
+    crc: int | None = None  # as read; None for a row of format 1
 
+    def as_row(self) -> Row:
+        more: dict[str, object] = {"flags": self.flags} if self.flags else {}
+        more |= {"uncorrected": vars(self.uncorrected)} if self.uncorrected else {}
+        totals, at_end, rest = (
+            json.dumps(one, separators=(",", ":")) for one in (vars(self.totals), vars(self.at_end), more)
+        )
+        head = self.id, self.point, self.span, self.start_ms, self.end_ms
+        return *head, int(self.is_sent), totals, at_end, checksum(*head, totals, at_end, rest), rest
 
-def close_periods(store: Store, point: str, zone: tzinfo) -> int:
-    """Write the periods that are complete, and say how many. Call within a transaction."""
-    latest = store.block(point, "NOT provisional", last=True)
-    if latest is None:
-        return 0
-    closed = 0
-    for span in ("hour", "day"):
-        query = "SELECT end_ms, at_end FROM periods WHERE point = ? AND span = ? ORDER BY end_ms DESC LIMIT 1"
-        if row := store.db.execute(query, (point, span)).fetchone():
-            start_ms, at_start = row[0], Totals(**json.loads(row[1]))
-        else:
-            earliest_ms = store.db.execute("SELECT min(start_ms) FROM blocks WHERE point = ?", (point,)).fetchone()[0]
-            start_ms = period(earliest_ms, span, zone)[0]
-            at_start = totals_at(store, point, start_ms)
-        for _ in range(_MOST_AT_ONCE):
-            end_ms = max(period(start_ms, span, zone)[1], start_ms + 1)
-            if end_ms > latest.settled_ms:
-                break
-            # Each begins with the totals that the last ended on, so periods always add up to the whole.
-            at_end = totals_at(store, point, end_ms)
-            row = (point, span, start_ms, end_ms, json.dumps(vars(at_end - at_start)), json.dumps(vars(at_end)))
-            store.db.execute("INSERT INTO periods VALUES (NULL, ?, ?, ?, ?, 0, ?, ?)", row)
-            start_ms, at_start, closed = end_ms, at_end, closed + 1
-            if latest.start_ms - start_ms > _LONGEST_FILLED_GAP_MS:
-                resumed = store.block(point, "end_ms >= ?", start_ms) or latest
-                if resumed.start_ms - start_ms > _LONGEST_FILLED_GAP_MS:
-                    start_ms = period(resumed.start_ms, span, zone)[0]
-    return closed
+    @classmethod
+    def from_row(cls, row: Row, seal: int | None = None) -> Self:
+        """Raises Corrupt. `seal` is the checksum that the migration gave a row of format 1."""
+        with decoding("a closed period"):
+            id_, point, span, start_ms, end_ms, sent, totals, at_end, crc, rest = row
+            own = id_, point, span, start_ms, end_ms, totals, at_end
+            if not (seal in (None, checksum(*own)) if crc is rest is None else crc == checksum(*own, rest)):
+                raise ValueError
+            more, figures = (
+                json.loads(rest or "{}"),
+                (Totals(**json.loads(text)) + Totals() for text in (totals, at_end)),
+            )
+            if span not in ("hour", "day") or not 0 < end_ms - start_ms <= 2 * DAY_MS:
+                raise ValueError
+            uncorrected = Totals(**more["uncorrected"]) if "uncorrected" in more else None
+            return cls(
+                id_,
+                point,
+                span,
+                start_ms,
+                end_ms,
+                next(figures),
+                next(figures),
+                tuple(more.get("flags", ())),
+                uncorrected,
+                bool(sent),
+                crc,
+            )
 
-
-def reopen_periods(store: Store, point: str, from_ms: int) -> None:
-    """Drop the periods that samples from this time on belong to; they are closed again in due course."""
-    store.db.execute("DELETE FROM periods WHERE point = ? AND span IN ('hour', 'day') AND end_ms > ?", (point, from_ms))
+    def follows(self, before: "Period") -> bool:
+        """Format 1 began each period with the totals that the last one ended on. That checks its rows."""
+        own, chained = self.at_end, before.at_end + self.totals
+        return own.count == chained.count and own.is_close(chained) and before.end_ms <= self.start_ms
 
 
 def read_periods(store: Store, where: str, *values: int | str) -> Iterator[Period]:
-    query = f"SELECT id, point, span, start_ms, end_ms, totals FROM periods WHERE {where}"
-    for *keys, totals in store.db.execute(query, values).fetchall():
-        yield Period(*keys, totals=Totals(**json.loads(totals)))
+    """Only for this package, since the condition is SQL."""
+    seal = "CASE WHEN crc IS NULL THEN (SELECT crc FROM seals WHERE seals.id = -periods.id) END"
+    with decoding("a closed period"):
+        rows = store.db.execute(f"SELECT {_COLUMNS}, {seal} FROM periods WHERE {where}", values).fetchall()
+    for row in rows:
+        period = Period.from_row(row[:-1], row[-1])
+        if period.crc is None:
+            _check_chain(store, period)
+        yield period
 
 
-def periods_between(store: Store, point: str, start_ms: int, end_ms: int) -> Iterator[Period]:
-    """The closed hours and days that touch these times."""
-    return read_periods(store, "point = ? AND end_ms > ? AND start_ms <= ?", point, start_ms, end_ms)
+def _check_chain(store: Store, period: Period) -> None:
+    query = f"SELECT {_COLUMNS} FROM periods WHERE point = ? AND span = ? AND end_ms = ? AND crc IS NULL"
+    with decoding("a closed period"):
+        row = store.db.execute(query, (period.point, period.span, period.start_ms)).fetchone()
+    if row and not period.follows(Period.from_row(row)):
+        raise Corrupt("a closed period is damaged")
+
+
+def periods_between(store: Store, point: str, start_ms: int, end_ms: int, span: Span | None = None) -> Iterator[Period]:
+    """The closed hours and days that touch these times, each kind in the order of time."""
+    for own in [span] if span else ["hour", "day"]:
+        where = "point = ? AND span = ? AND end_ms > ? AND end_ms <= ? AND start_ms <= ? ORDER BY end_ms"
+        yield from read_periods(store, where, point, own, start_ms, end_ms + 2 * DAY_MS, end_ms)
+
+
+def latest_period(store: Store, point: str, span: Span, until_ms: int = 2**62) -> Period | None:
+    """The last that ends by this time."""
+    where = "point = ? AND span = ? AND end_ms <= ? ORDER BY end_ms DESC LIMIT 1"
+    return next(read_periods(store, where, point, span, until_ms), None)
+
+
+def last_closed(store: Store, point: str, span: Span) -> Period | None:
+    """The one that was closed last, which is not the latest in time after a clock has come back."""
+    return next(
+        read_periods(store, "id = (SELECT max(id) FROM periods WHERE point = ? AND span = ? AND id > 0)", point, span),
+        None,
+    )
+
+
+def closed_until_ms(store: Store, point: str, time_ms: int) -> int | None:
+    """The end of the closed hour or day that holds this time."""
+    return max((one.end_ms for one in periods_between(store, point, time_ms, time_ms)), default=None)
+
+
+def save_period(store: Store, period: Period, is_late: bool = False) -> None:
+    """As a new one if its id is 0. A late one does not count as the one closed last."""
+    if not period.id:
+        free = "min(coalesce(min(id), 0), 0) - 1" if is_late else "max(coalesce(max(id), 0), 0) + 1"
+        period = period._replace(id=store.db.execute(f"SELECT {free} FROM periods").fetchone()[0])
+    store.db.execute(f"INSERT OR REPLACE INTO periods VALUES ({', '.join('?' * 10)})", period.as_row())

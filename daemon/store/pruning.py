@@ -2,6 +2,7 @@
 
 import heapq
 import shutil
+from dataclasses import replace
 
 from ..alarms import Alarms
 from ..site import DAY_MS, Site, iso
@@ -45,7 +46,8 @@ def prune(store: Store, site: Site, now_ms: int, alarms: Alarms) -> int:
             continue
         with store.transaction():
             store.db.execute("DELETE FROM samples WHERE block = ?", (block.id,))
-            store.db.execute("UPDATE blocks SET pruned = 1 WHERE id = ?", (block.id,))
+            # Read again, since a correction may have changed it.
+            store.save(replace(store.block(block.point, "id = ?", block.id) or block, pruned=True))
             store.set_sent(block.point, block.end, block.count)
         if is_unsent or not (is_old or site.influx):
             lost += 1

@@ -7,20 +7,32 @@ import numpy as np
 
 from ...devices.readings import Decoder, record_type
 from ...models import FLAGS
+from .checksums import checksum, decoding
 from .database import Store
 
 
 def add_references(store: Store, point: str, setup_id: int, rows: list[tuple[int, bytes]]) -> None:
-    query = "INSERT OR IGNORE INTO registers VALUES (?, ?, ?, ?)"
-    store.db.executemany(query, [(point, time_ms, setup_id, record) for time_ms, record in rows])
+    own = [(point, time_ms, setup_id, record) for time_ms, record in rows]
+    store.db.executemany(
+        "INSERT OR IGNORE INTO registers VALUES (?, ?, ?, ?, ?)", [(*row, checksum(*row)) for row in own]
+    )
+
+
+def reference_rows(store: Store, point: str, start_ms: int, end_ms: int) -> list[tuple[int, int, bytes]]:
+    """Each as its setup's id, its time and its record."""
+    query = "SELECT * FROM registers WHERE point = ? AND time_ms BETWEEN ? AND ? ORDER BY time_ms"
+    with decoding("a reading of a reference meter"):
+        rows = store.db.execute(query, (point, start_ms, end_ms)).fetchall()
+        if any(crc not in (None, checksum(*row)) for *row, crc in rows):
+            raise ValueError
+    return [(setup_id, time_ms, record) for _, time_ms, setup_id, record, _ in rows]
 
 
 def read_references(store: Store, point: str, start_ms: int, end_ms: int) -> tuple[list[tuple[int, float]], float]:
     """The sound readings as time and kWh, and the register's step in kWh."""
-    query = "SELECT setup, time_ms, record FROM registers WHERE point = ? AND time_ms BETWEEN ? AND ? ORDER BY time_ms"
     readings: list[tuple[int, float]] = []
     step_kwh = 0.0
-    for setup_id, group in groupby(store.db.execute(query, (point, start_ms, end_ms)).fetchall(), lambda row: row[0]):
+    for setup_id, group in groupby(reference_rows(store, point, start_ms, end_ms), lambda row: row[0]):
         setup, rows = store.setup(setup_id), list(group)
         assert setup.reference
         profile, name = setup.profiles[setup.reference[0]], setup.reference[1]
@@ -54,7 +66,7 @@ def _without_glitches(readings: list[tuple[int, float]]) -> list[tuple[int, floa
 
 
 def shift_references(store: Store, point: str, from_ms: int, shift_ms: int) -> None:
-    later = "FROM registers WHERE point = ? AND time_ms >= ?"
-    rows = store.db.execute(f"SELECT point, time_ms + ?, setup, record {later}", (shift_ms, point, from_ms)).fetchall()
-    store.db.execute(f"DELETE {later}", (point, from_ms))
-    store.db.executemany("INSERT OR IGNORE INTO registers VALUES (?, ?, ?, ?)", rows)
+    rows = reference_rows(store, point, from_ms, 2**62)
+    store.db.execute("DELETE FROM registers WHERE point = ? AND time_ms >= ?", (point, from_ms))
+    for setup_id, time_ms, record in rows:
+        add_references(store, point, setup_id, [(time_ms + shift_ms, record)])

@@ -2,6 +2,8 @@
 
 from typing import TypedDict
 
+from .blocks import Position
+from .checksums import checksum, decoding
 from .database import Store
 from .periods import Period, read_periods
 
@@ -26,19 +28,36 @@ def unsent_periods(store: Store, most: int) -> list[Period]:
 
 
 def mark_sent(store: Store, periods: list[Period]) -> None:
-    store.db.executemany("UPDATE periods SET sent = 1 WHERE id = ?", [(one.id,) for one in periods])
+    """One that has been corrected meanwhile stays unsent."""
+    store.db.executemany(
+        "UPDATE periods SET sent = 1 WHERE id = ? AND crc IS ?", [(one.id, one.crc) for one in periods]
+    )
+
+
+def sent_ahead(store: Store, point: str) -> Position:
+    """The last live sample that has overtaken a backlog."""
+    return Position(*store.note(f"ahead {point}", ()))
+
+
+def set_sent_ahead(store: Store, point: str, position: Position) -> None:
+    store.set_note(f"ahead {point}", position)
 
 
 def keep_rejected(store: Store, rejected: list[tuple[str, str]]) -> None:
     """Each line comes with the reason."""
     if rejected:
-        store.db.executemany("INSERT INTO rejected (line, reason) VALUES (?, ?)", rejected)
+        rows = [(line, reason, checksum(line)) for line, reason in rejected]
+        store.db.executemany("INSERT INTO rejected VALUES (NULL, ?, ?, ?)", rows)
         store.db.execute("DELETE FROM rejected WHERE id <= last_insert_rowid() - ?", (MAX_REJECTED,))
 
 
 def rejected_lines(store: Store, after_id: int, most: int) -> dict[int, str]:
-    query = "SELECT id, line FROM rejected WHERE id > ? ORDER BY id LIMIT ?"
-    return dict(store.db.execute(query, (after_id, most)).fetchall())
+    query = "SELECT id, line, crc FROM rejected WHERE id > ? ORDER BY id LIMIT ?"
+    with decoding("a rejected line"):
+        rows = store.db.execute(query, (after_id, most)).fetchall()
+        if any(crc not in (None, checksum(line)) for _, line, crc in rows):
+            raise ValueError
+    return {id_: line for id_, line, _ in rows}
 
 
 def forget_rejected(store: Store, ids: list[int]) -> None:

@@ -9,11 +9,12 @@ from ...models.assessment import Assessment
 from ...models.meter import SAMPLE_NAMES
 from ...models.rounding import duration, with_u95
 from ...models.totals import TOTAL_NAMES
+from ..books import PointStatus, empty_status, read_status
 from ..errors import InputError
 from ..pages import ChartRun, ChartSeries
 from ..site import milliseconds
 from ..snapshot import Health, Snapshot
-from ..store import PointStatus, Store, UplinkCounts, empty_status, read_status, results_between
+from ..store import Store, UplinkCounts, results_between
 
 _CHART_SAMPLES = 900
 _COUNTERS = ("heat_kwh", "cooling_kwh", "volume_m3", "reverse_volume_m3", "estimated_kwh", "missing_s", "samples")

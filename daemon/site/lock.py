@@ -7,10 +7,11 @@ import fcntl
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
-from .errors import Failure, InputError
+from ..errors import Failure, InputError
 
 
 @contextmanager
@@ -30,8 +31,21 @@ def _try_lock(descriptor: int, kind: int) -> bool:
     return True
 
 
+class Lock(NamedTuple):
+    state_dir: Path
+    descriptor: int
+
+    def renew(self) -> None:
+        """If the folder was deleted and made again, the lock is still on the old one."""
+        with suppress(OSError):
+            if not os.path.samestat(os.fstat(self.descriptor), self.state_dir.stat()):
+                with _opened(self.state_dir) as descriptor:
+                    if _try_lock(descriptor, fcntl.LOCK_EX):
+                        os.dup2(descriptor, self.descriptor, inheritable=False)
+
+
 @contextmanager
-def exclusive(state_dir: Path) -> Iterator[None]:
+def exclusive(state_dir: Path) -> Iterator[Lock]:
     try:
         state_dir.mkdir(parents=True, exist_ok=True)
         # A read-only disk is a fault to ride out. A lack of rights is a mistake.
@@ -46,7 +60,7 @@ def exclusive(state_dir: Path) -> Iterator[None]:
             time.sleep(0.03)
         else:
             raise Failure(f"{state_dir}: another heatclamp daemon is using it; stop that one first")
-        yield
+        yield Lock(state_dir, descriptor)
 
 
 def is_running(state_dir: Path) -> bool:

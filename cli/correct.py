@@ -1,0 +1,119 @@
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from . import recorded as shared
+from .common import JsonOption, PointOption, SiteOption, console, print_json, progress, say, table, tell
+
+if TYPE_CHECKING:
+    from ..daemon.site import Site
+    from ..daemon.store import Period, Store
+    from ..models import Totals
+
+_MAX_REASON = 1000
+_DAYS_SHOWN = 40
+
+
+def correct(
+    config: SiteOption,
+    start: Annotated[str, typer.Option("--from", metavar="TIME", help="Since when the present settings hold.")],
+    reason: Annotated[str, typer.Option(metavar="TEXT", help="Why. It stays on record.")],
+    end: shared.ToOption = None,
+    point: PointOption = None,
+    apply: Annotated[bool, typer.Option("--apply", help="Change the books. Without it, only show the change.")] = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Recompute a stretch of time with the site file's present settings. The daemon may run.
+
+    Closed hours and days change, and are marked. The raw readings, the old figures and the reason stay on record.
+
+    Example: heatclamp correct -c site.toml --point dryer --from 2026-01-15 --reason 'supply sensor read 3 K high'
+    """
+    import time
+
+    from ..daemon.books import apply_correction, plan_correction
+    from ..daemon.errors import InputError
+    from ..daemon.site import iso, load_site
+    from ..daemon.store import Store
+
+    reason = " ".join(reason.split())
+    if not (0 < len(reason) <= _MAX_REASON and reason.isprintable()):
+        raise InputError(f"--reason: say why, in plain text of up to {_MAX_REASON} characters")
+    site = load_site(config)
+    setup, window = site.point(point), shared.window(start, end, site.general.timezone)
+    with (Store.edit if apply else Store.read)(site.state_dir) as store, progress("Recomputing") as show:
+        correction = plan_correction(store, setup, *window, show)
+        periods = [pair for pair in correction.periods(store) if pair[0].start_ms < correction.end_ms]
+        warnings = correction.warnings(store)
+        if apply:
+            apply_correction(store, correction, reason, int(time.time() * 1000))
+            warnings += _send(site, store, setup.name) if periods else []
+    if as_json:
+        times = {"start": iso(correction.start_ms), "end": iso(correction.end_ms)}
+        figures = {"before": correction.before.as_dict(), "after": correction.after.as_dict()}
+        closed = [
+            {
+                "span": old.span,
+                "start": iso(old.start_ms),
+                "before": old.totals.as_dict(),
+                "after": new.totals.as_dict(),
+            }
+            for old, new in periods
+        ]
+        print_json(
+            {
+                "point": setup.name,
+                "applied": apply,
+                "reason": reason,
+                **times,
+                **figures,
+                "periods": closed,
+                "warnings": warnings,
+            }
+        )
+        return
+    say(f"{setup.name}: {iso(correction.start_ms)} to {iso(correction.end_ms)}")
+    _show(site, periods, correction.before, correction.after)
+    shared.say_warnings(warnings)
+    hours = sum(old.span == "hour" for old, _ in periods)
+    days = len(periods) - hours
+    closed = f"{hours} closed hour{'s' * (hours != 1)} and {days} closed day{'s' * (days != 1)}"
+    say(f"Corrected, with {closed}." if apply else f"Nothing was changed. Add --apply to correct this, with {closed}.")
+
+
+def _show(site: "Site", periods: "list[tuple[Period, Period]]", before: "Totals", after: "Totals") -> None:
+    from ..daemon.site import moment
+    from ..models.rounding import with_u95
+
+    days = [
+        (f"{moment(old.start_ms, site.general.zone):%Y-%m-%d}", old.totals, new.totals)
+        for old, new in periods
+        if old.span == "day"
+    ]
+    rows = table("", ">Old", ">New", ">Change")
+    for label, old, new in [*days[:_DAYS_SHOWN], ("Heat in this time", before, after)]:
+        change = f"{100 * (new.heat_kwh / old.heat_kwh - 1):+.2f} %" if old.heat_kwh else ""
+        rows.add_row(f"  {label}", *(with_u95(one.heat_kwh, one.heat_u95_kwh, "kWh") for one in (old, new)), change)
+    if before.cooling_kwh or after.cooling_kwh:
+        rows.add_row("  Cooling", *(with_u95(one.cooling_kwh, one.cooling_u95_kwh, "kWh") for one in (before, after)))
+    console().print(rows)
+    if len(days) > _DAYS_SHOWN:
+        say(f"  Those are the first {_DAYS_SHOWN} of {len(days)} days; --json lists all.")
+
+
+def _send(site: "Site", store: "Store", point: str) -> list[str]:
+    """A daemon that runs sends the corrected hours and days by itself. Returns warnings."""
+    from ..daemon.site import is_running
+
+    if site.influx is None or is_running(site.state_dir):
+        return []
+    from contextlib import closing
+
+    from ..daemon.influx import Influx, Resending, Unavailable
+
+    try:
+        with closing(Influx(site.influx)) as influx:
+            (work := Resending(influx, tell)).corrected_periods(store, point)
+    except Unavailable as error:
+        return [f"InfluxDB gets the corrected hours and days when the daemon next runs, since {error}"]
+    return [f"InfluxDB rejected {work.rejected} of them: {work.reason}"] * bool(work.rejected)

@@ -1,0 +1,46 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .common import JsonOption, SiteOption, print_json, say
+
+
+def restore(
+    config: SiteOption,
+    backup: Annotated[Path | None, typer.Argument(metavar="[BACKUP]", help="A file that `backup` has written.")] = None,
+    is_replacing: Annotated[
+        bool, typer.Option("--replace", help="Go back to the backup, even if the present store is newer.")
+    ] = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Rebuild the store from a backup, and from all that the present one still holds. Stop the daemon first.
+
+    Without a backup, it salvages a damaged store. The present file is always kept under another name.
+
+    Example: heatclamp restore -c site.toml /mnt/usb/heatclamp-20260115T060000Z.sqlite
+    """
+    import time
+
+    from ..daemon.books import event_status
+    from ..daemon.errors import InputError
+    from ..daemon.recovery import restore_store
+    from ..daemon.site import load_site
+
+    if is_replacing and not backup:
+        raise InputError("--replace needs the backup that is to take the store's place; name it")
+    site = load_site(config)
+    done = restore_store(site, backup, is_replacing, int(time.time() * 1000), lambda _: None)
+    if as_json:
+        gone = [event_status(event) for event in done.events] if done else []
+        print_json({"changed": done is not None, "kept_as": done and done.kept_as, "gone": gone})
+    elif done is None:
+        say("The store is sound, so nothing was changed.")
+        if backup:
+            say("It is at least as new as the backup. To go back to the backup all the same, add --replace.")
+    else:
+        say(f"Rebuilt the store in {site.state_dir}, with {done.points} point{'s' * (done.points != 1)}.")
+        if done.kept_as:
+            say(f"The old file is kept there as {done.kept_as}.")
+        for line in [f"Warning: {event}" for event in done.events] or ["No sample is lost."]:
+            say(line)

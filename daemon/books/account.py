@@ -1,0 +1,178 @@
+"""A point's totals at any moment."""
+
+from functools import cached_property
+
+from ...models import State, Totals
+from ...models.meter import BATCH_SAMPLES
+from ..site import HOUR_MS
+from ..store import (
+    Block,
+    Event,
+    Mark,
+    Period,
+    Store,
+    block_stretches,
+    check_by_replay,
+    events,
+    has_doubtful_times,
+    periods_between,
+)
+from .marker import Marker
+
+
+class Account:
+    """One point's books, as they stand up to a block."""
+
+    def __init__(self, store: Store, latest: Block) -> None:
+        self.store, self.latest, self.point = store, latest, latest.point
+        self.passes = [
+            range(one.start, min(one.stop, latest.id + 1)) for one in store.passes(self.point) if one.start <= latest.id
+        ]
+        self.opening = store.opening(self.point) or latest.mark
+        # By pass. A gap of months then costs one replay, and not one for each of its hours.
+        self._brackets: dict[range, tuple[Mark, Mark] | None] = {}
+        self._ends: dict[range, tuple[Block, Block]] = {}
+
+    @cached_property
+    def events(self) -> list[Event]:
+        return events(self.store, self.point)
+
+    @cached_property
+    def start_ms(self) -> int:
+        """The earliest time in the books."""
+        return min(self.opening.time_ms, *(self.ends(ids)[0].start_ms for ids in self.passes))
+
+    @cached_property
+    def end_ms(self) -> int:
+        return max(self.ends(ids)[1].end_ms for ids in self.passes)
+
+    def ends(self, ids: range) -> tuple[Block, Block]:
+        """The first and the last block of a pass."""
+        if ids not in self._ends:
+            last = self.latest if self.latest.id in ids else self.store.begun_by(self.point, 2**62, ids)
+            self._ends[ids] = next(self.store.blocks(self.point, ids.start), self.latest), last or self.latest
+        return self._ends[ids]
+
+    def totals_at(self, time_ms: int) -> Totals:
+        """Of all that is dated before this time. It replays an hour at most.
+
+        Where raw data is pruned, it interpolates within the hour.
+        """
+        totals = self._in_pass(self.passes[0], time_ms)
+        for ids in self.passes[1:]:
+            totals += self._in_pass(ids, time_ms) - self._in_pass(ids, 0)
+        return totals
+
+    def booked_at(self, time_ms: int) -> Totals:
+        """As `totals_at`, but a closed period has the last word on its edges. So periods always add up."""
+        if one := self._closed_at(time_ms):
+            return one.at_end if one.end_ms == time_ms else one.at_end - one.totals
+        return self.totals_at(time_ms)
+
+    def is_blind_at(self, time_ms: int) -> bool:
+        """Whether damage or a restore has taken what was known of the totals at this time."""
+        is_inside = any(one.is_blind and one.start_ms < time_ms <= one.end_ms for one in self.events)
+        return is_inside and not self._closed_at(time_ms)
+
+    def is_lost_at(self, time_ms: int, noticed_from_ms: int) -> bool:
+        """Whether the totals at this time went with raw samples whose loss was noticed then or later."""
+        losses = (one for one in self.events if one.kind in ("damaged", "restored") and one.made_ms >= noticed_from_ms)
+        return any(one.start_ms < time_ms <= one.end_ms for one in losses) and not self._closed_at(time_ms)
+
+    def is_exact_at(self, time_ms: int) -> bool:
+        """Whether the totals at this time are still to be had as they first were, and not only by interpolation."""
+        if self._closed_at(time_ms) or time_ms <= self.start_ms:
+            return True
+        pruned = self.store.latest_pruned(self.point)
+        is_near_loss = any(one.kind == "damaged" and one.start_ms <= time_ms <= one.end_ms for one in self.events)
+        if is_near_loss or (pruned and time_ms <= pruned.reached_ms + HOUR_MS):
+            return False
+        self.totals_at(time_ms)  # the journal may have lost its word of a hole, but the count of samples shows it
+        return not any(
+            before.time_ms < time_ms <= after.time_ms and after.totals.samples > before.totals.samples + 1
+            for before, after in filter(None, self._brackets.values())
+        )
+
+    def _closed_at(self, time_ms: int) -> Period | None:
+        neighbours = periods_between(self.store, self.point, time_ms - 1, time_ms)
+        return next(
+            (one for one in neighbours if time_ms in (one.start_ms, one.end_ms) and self._is_last_word(one)), None
+        )
+
+    def _is_last_word(self, period: Period) -> bool:
+        """Its totals of all time are out of date if samples were dated before it after it had closed."""
+        for ids in reversed(self.passes[1:]):
+            if block := self.store.begun_by(self.point, period.end_ms - 1, ids):
+                return block.end_ms >= period.start_ms
+        return True
+
+    def flags(self, start_ms: int, end_ms: int) -> tuple[str, ...]:
+        """What a reader of this period's figures should know."""
+        kinds = [one.kind for one in self.events if one.kind != "renamed" and one.touches(start_ms, end_ms)]
+        doubts = ["clock_doubtful"] * has_doubtful_times(self.store, self.point, start_ms, end_ms)
+        return tuple(sorted({*kinds, *doubts}))
+
+    def _in_pass(self, ids: range, time_ms: int) -> Totals:
+        store, (first, last) = self.store, self.ends(ids)
+        if time_ms > last.end_ms:
+            return last.state.totals
+        if (bracket := self._brackets.get(ids)) and bracket[0].time_ms < time_ms < bracket[1].time_ms:
+            return bracket[0].toward(bracket[1], time_ms).totals
+        block = store.begun_by(self.point, time_ms - 1, ids)
+        block = last if block and block.id == last.id else block
+        done = block if block is None or block.settled_ms < time_ms else store.before(block)
+        while done and done.id in ids and done.settled_ms >= time_ms:  # it has no settled sample of its own
+            done = store.before(done)
+        if done and done.id in ids:
+            start, state = done.mark, done.state
+        else:
+            done, state = store.before(first), store.state_before(first)
+            start = Mark(
+                first.start_ms if done else self.opening.time_ms, state.totals if done else self.opening.totals
+            )
+        if time_ms <= start.time_ms:
+            return start.totals
+
+        marker = Marker([time_ms], start)
+        for following in store.blocks(self.point, done.id + 1 if done else 0, last.id):
+            following = last if following.id == last.id else following
+            if following.pruned:
+                for mark in self._known_marks(following, marker.latest or start):
+                    marker.reach(mark)
+            else:
+                self._replay(following, state, marker, is_near=following.start_ms >= time_ms)
+            if marker.is_done:
+                break
+            state = following.state
+        (mark,) = marker.finish(last.state.totals)
+        self._brackets[ids] = marker.bracket
+        return mark.totals
+
+    def _replay(self, block: Block, state: State, marker: Marker, is_near: bool) -> None:
+        check_by_replay(self.store, block)
+        for stretch in block_stretches(self.store, block, size=64 if is_near else BATCH_SAMPLES):
+            if len(stretch.time_ms):
+                marker.feed(stretch, results := stretch.compute(state))
+                state = results.state
+            else:
+                state = stretch.resumed(state)
+                for mark in stretch.marks(state.totals):
+                    marker.reach(mark)
+            if marker.is_done:
+                return
+
+    def _known_marks(self, block: Block, before: Mark) -> list[Mark]:
+        """What is left of a pruned block: the closed hours around it, its seams, and its end."""
+        marks = [mark for seam in block.seams if seam.joint for mark in seam.joint.marks]
+        for hour in periods_between(self.store, self.point, before.time_ms, block.settled_ms, "hour"):
+            if not any(self.store.begun_by(self.point, hour.end_ms - 1, ids) for ids in self.passes[1:]):
+                marks += [Mark(hour.start_ms, hour.at_end - hour.totals), Mark(hour.end_ms, hour.at_end)]
+        if block.restart and not block.seams:
+            marks.append(
+                Mark(block.start_ms, before.totals + Totals(missing_s=(block.start_ms - before.time_ms) / 1000))
+            )
+        inside = (mark for mark in marks if before.time_ms < mark.time_ms <= block.settled_ms)
+        return [
+            *sorted(inside, key=lambda mark: mark.time_ms),
+            Mark(max(block.settled_ms, before.time_ms), block.state.totals),
+        ]

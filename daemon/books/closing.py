@@ -1,0 +1,126 @@
+"""Closing hours and days, once samples with a time that can be trusted have passed their end.
+
+Time in which nothing was recorded gets no period. So it stays free in case the clock had only leapt, and InfluxDB
+keeps whatever it has for that time.
+"""
+
+from collections.abc import Iterator
+from datetime import tzinfo
+from itertools import islice
+
+from ..site import DAY_MS, HOUR_MS, Site, Span, period
+from ..store import Period, Store, last_closed, latest_period, periods_between, save_period
+from .account import Account
+
+_MOST_AT_ONCE = 1000
+_LEAP_MS = 60_000  # a longer gap may be a wrong clock's doing
+_SHORT_LEAP_MS = 2 * DAY_MS
+_STANDING_MS = {True: HOUR_MS // 2, False: 2 * HOUR_MS}  # how long a short and a long leap must stand
+
+
+def trusted_until_ms(store: Store, point: str, is_vouched: bool = False, is_stopping: bool = False) -> int | None:
+    """The time up to which the point's periods may close.
+
+    After a gap, the clock may be ahead and come back. So the hour and the day that were open stay open until the
+    new time has stood for a while, or a time service has vouched for it. A daemon that stops cannot wait, and closes
+    them after a short gap.
+    """
+    block = store.latest_firm(point)
+    if block is None or is_vouched:
+        return block and block.settled_ms
+    until_ms, stood_ms = block.settled_ms, block.span_ms
+    while stood_ms < _STANDING_MS[False] and (before := store.before(block)):
+        gap_ms, step_ms = block.start_ms - before.end_ms, block.steady_ms - before.steady_end_ms
+        if gap_ms > _LEAP_MS and (block.restart or gap_ms > step_ms + _LEAP_MS):
+            is_short = gap_ms <= _SHORT_LEAP_MS
+            if stood_ms < _STANDING_MS[is_short] and not (is_short and is_stopping):
+                until_ms = min(until_ms, before.settled_ms)
+        elif not block.restart:
+            stood_ms += step_ms
+        block, stood_ms = before, stood_ms + before.span_ms
+    return until_ms
+
+
+def close_books(store: Store, site: Site, is_vouched: bool = False, is_stopping: bool = False) -> int:
+    """Close what is complete, and say how many periods that was. Call within a transaction."""
+    points, zone = store.points(), site.general.zone
+    until_ms = {name: trusted_until_ms(store, name, is_vouched, is_stopping) for name in points if name in site.points}
+    # A point that the site no longer has gets no more samples, so the others tell its time.
+    now_ms = min(filter(None, until_ms.values()), default=None)
+    return sum(close_periods(store, name, zone, end_ms) for name in points if (end_ms := until_ms.get(name, now_ms)))
+
+
+def close_periods(store: Store, point: str, zone: tzinfo, until_ms: int) -> int:
+    latest, closed = store.latest_firm(point), 0
+    for span in ("hour", "day"):
+        before = latest_period(store, point, span, until_ms)
+        if latest is None or (
+            before and (period(before.end_ms, span, zone)[1] > until_ms or before.end_ms > latest.reached_ms)
+        ):
+            continue
+        if before and (recent := last_closed(store, point, span)) and recent.end_ms < before.end_ms:
+            before = recent  # the samples have just passed periods that a clock had closed ahead of time
+        account = Account(store, latest)
+        start_ms = before.end_ms if before else period(account.start_ms, span, zone)[0]
+        for one in islice(_complete(account, span, zone, start_ms, until_ms), _MOST_AT_ONCE):
+            save_period(store, one)
+            closed += 1
+    return closed
+
+
+def close_again(store: Store, point: str, zone: tzinfo) -> list[tuple[int, int]]:
+    """After a salvage: the periods whose rows are lost, as far as they come out exactly as they were.
+
+    Returns the start and end of each run of the others that no event tells of yet.
+    """
+    latest, until_ms, runs = store.latest_firm(point), trusted_until_ms(store, point), []
+    if not (latest and until_ms):
+        return runs
+    account, lost = Account(store, latest), []
+    for span in ("hour", "day"):
+        for one in _complete(account, span, zone, period(account.start_ms, span, zone)[0], until_ms, lost):
+            save_period(store, one, is_late=True)
+    told = [one for one in account.events if one.kind in ("damaged", "restored")]
+    for start_ms, end_ms in sorted(lost):
+        if any(one.touches(start_ms, end_ms) for one in told):
+            continue
+        following, totals = store.next_in_time(point, start_ms), account.booked_at(end_ms) - account.booked_at(start_ms)
+        if totals.volume_m3 or (following and following.start_ms < end_ms):
+            is_next = runs and start_ms <= runs[-1][1]
+            runs.append((runs[-1][0], max(end_ms, runs.pop()[1])) if is_next else (start_ms, end_ms))
+    return runs
+
+
+def _complete(
+    account: Account, span: Span, zone: tzinfo, start_ms: int, until_ms: int, lost: list[tuple[int, int]] | None = None
+) -> Iterator[Period]:
+    """The periods between these times that are still open, and in which anything was recorded.
+
+    Given `lost`, it takes only those that come out exactly, and lists the others there.
+    """
+    store, point = account.store, account.point
+    while (end_ms := max(period(start_ms, span, zone)[1], start_ms + 1)) <= until_ms:
+        closed = next(periods_between(store, point, start_ms, end_ms - 1, span), None)
+        if closed and closed.start_ms <= start_ms:
+            start_ms = closed.end_ms
+            continue
+        end_ms = min(end_ms, closed.start_ms) if closed else end_ms
+        # A lost copy of the store may have closed and sent this period, with what is no longer known here.
+        edges_ms = start_ms, end_ms
+        if lost is not None and not all(map(account.is_exact_at, edges_ms)):
+            lost.append(edges_ms)
+            start_ms = end_ms
+            continue
+        if any(account.is_lost_at(at_ms, end_ms) for at_ms in edges_ms):
+            start_ms = end_ms
+            continue
+        at_end = account.booked_at(end_ms)
+        totals = at_end - account.booked_at(start_ms)
+        if totals.count or totals.volume_m3 or totals.reverse_volume_m3:
+            yield Period(0, point, span, start_ms, end_ms, totals, at_end, account.flags(start_ms, end_ms))
+            start_ms = end_ms
+        elif following := store.next_in_time(point, end_ms):
+            hours = periods_between(store, point, end_ms, following.start_ms, "hour")  # which may outlive their blocks
+            start_ms = max(period(next(hours, following).start_ms, span, zone)[0], end_ms)
+        else:
+            return

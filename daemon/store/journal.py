@@ -1,0 +1,65 @@
+"""What has happened to the books other than metering. Entries are only ever added."""
+
+import json
+from typing import Literal, NamedTuple, Self
+
+from ...models.rounding import with_u95
+from ...models.totals import TotalValues
+from ..site import Span, iso
+from .checksums import checksum, decoding
+from .database import Store
+
+Kind = Literal["corrected", "damaged", "restored", "renamed"]
+
+
+class OldFigure(NamedTuple):
+    """A closed period before and after a correction."""
+
+    span: Span
+    start_ms: int
+    before: TotalValues
+    after: TotalValues
+
+
+class Event(NamedTuple):
+    kind: Kind
+    point: str
+    start_ms: int  # the time that it concerns
+    end_ms: int
+    made_ms: int
+    text: str  # for a correction, the person's reason
+    is_blind: bool = False  # nothing is known of when within that time the energy was used
+    before: TotalValues | None = None  # of a correction
+    after: TotalValues | None = None
+    periods: tuple[OldFigure, ...] = ()
+
+    @classmethod
+    def from_row(cls, point: str, text: str, crc: int) -> Self:
+        with decoding("the journal"):
+            if crc != checksum(point, text):
+                raise ValueError
+            fields = json.loads(text)
+            fields["periods"] = tuple(OldFigure(*one) for one in fields["periods"])
+            return cls(**fields)
+
+    def touches(self, start_ms: int, end_ms: int) -> bool:
+        """Whether it concerns any time from the start up to the end, which is left out."""
+        return self.start_ms < end_ms and max(self.end_ms, self.start_ms + 1) > start_ms
+
+    def __str__(self) -> str:
+        span = f"{self.point} from {iso(self.start_ms)} to {iso(self.end_ms)}"
+        if not (self.before and self.after):
+            return f"{span}: {self.text}"
+        old, new = (with_u95(one["heat_kwh"], one["heat_u95_kwh"], "kWh") for one in (self.before, self.after))
+        return f"{span} was corrected on {iso(self.made_ms)[:10]}, from {old} to {new}: {self.text}"
+
+
+def add_event(store: Store, event: Event) -> None:
+    text = json.dumps(event._asdict(), separators=(",", ":"))
+    store.db.execute("INSERT INTO journal VALUES (NULL, ?, ?, ?)", (event.point, text, checksum(event.point, text)))
+
+
+def events(store: Store, point: str | None = None) -> list[Event]:
+    with decoding("the journal"):
+        query = "SELECT point, json, crc FROM journal WHERE point = coalesce(?, point) ORDER BY id"
+        return [Event.from_row(*row) for row in store.db.execute(query, (point,)).fetchall()]
