@@ -15,8 +15,8 @@ import polars as pl
 from harness import Influxd, best_s, cpu_s, main, memory_mib, timed
 
 from heatclamp.analysis.recordings import OwnStore, Window, replay
+from heatclamp.daemon.books import read_status
 from heatclamp.daemon.site import DAY_MS, Site, load_site
-from heatclamp.daemon.store import read_status
 from heatclamp.models import Installation, heat
 
 from outside import ROOT

@@ -3,23 +3,26 @@
 import asyncio
 import gzip
 import json
+import logging
 import os
 import socket
 import subprocess
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 from harness import Influxd, main, memory_mib
 
+from heatclamp.daemon.books import read_status
 from heatclamp.daemon.clock import Clock
 from heatclamp.daemon.influx.outbox import lines_between
 from heatclamp.daemon.service import Daemon
 from heatclamp.daemon.site import HOUR_MS
-from heatclamp.daemon.store import Store, read_status
+from heatclamp.daemon.store import Store
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Plant
 
+from ordeal import suffer
 from scenarios import drain, kill_repeatedly, run_fleet
 from servers import fetch, free_port
 from sites import (
@@ -42,6 +45,14 @@ def kills(folder: Path, influxd: Influxd) -> str:
         "after 200, InfluxDB holds exactly the store, which replays; "
         f"at most {worst_s:.2f} s lost, at a commit every 0.2 s"
     )
+
+
+def faults(folder: Path, _: Influxd) -> str:
+    logging.disable()
+    with ProcessPoolExecutor() as workers:
+        runs = [workers.submit(suffer, folder / str(seed), seed, 25) for seed in range(400)]
+    assert not (failed := {seed: run.exception() for seed, run in enumerate(runs) if run.exception()}), failed
+    return f"{sum(run.result().total() for run in runs)} on {len(runs)} boxes; no closed period changed, no energy made"
 
 
 def fleet(folder: Path, influxd: Influxd) -> str:
@@ -136,4 +147,14 @@ def flood(folder: Path, _: Influxd) -> str:
 
 
 if __name__ == "__main__":
-    main({"kills": kills, "fleet": fleet, "backlog": backlog, "month": month, "dead-unit": dead_unit, "flood": flood})
+    main(
+        {
+            "kills": kills,
+            "faults": faults,
+            "fleet": fleet,
+            "backlog": backlog,
+            "month": month,
+            "dead-unit": dead_unit,
+            "flood": flood,
+        }
+    )

@@ -63,6 +63,9 @@ def test_the_dashboards_queries_return_the_data(tmp_path, influxd, database):
     dashboard = json.loads((ROOT / "deploy/grafana/dashboard.json").read_text())
     queries = {panel["title"]: panel["targets"][0]["query"] for panel in dashboard["panels"]}
     queries |= {variable["name"]: variable["query"] for variable in dashboard["templating"]["list"][1:]}
+    # InfluxDB 3 takes any comparison with a tag that was never written for false.
+    assert not any("revision" in query.partition("GROUP BY")[0] for query in queries.values())
+    assert sum('"revision"' in query for query in queries.values()) == 7
     answers = {}
     for title, query in queries.items():
         for name, value in {
@@ -74,6 +77,6 @@ def test_the_dashboards_queries_return_the_data(tmp_path, influxd, database):
             query = query.replace(f"${name}", value)
         answers[title] = influxd.query(query, database)
         assert answers[title], title
-        assert None not in answers[title][0].values()
+        assert None not in (answers[title][0] | {"flags": ""}).values()
     band = answers["Power with its uncertainty (k = 2)"][5]
     assert (band["high"] / band["power"], band["low"] / band["power"]) == pytest.approx((1.0205, 0.9795), abs=0.001)

@@ -30,11 +30,12 @@ MAY_IMPORT = {
 LAYERS = {
     "daemon": [
         {"errors", "inputs", "alarms", "clock", "systemd"},
-        {"site", "lock"},
+        {"site"},
         {"store", "pages"},
-        {"recovery", "snapshot", "clock_steps"},
+        {"books", "snapshot", "clock_steps"},
+        {"recovery"},
         {"influx", "web", "recorder", "jobs"},
-        {"acquisition"},
+        {"acquisition", "housekeeping"},
         {"service", "commissioning"},
     ],
     "analysis": [

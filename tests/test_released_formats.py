@@ -1,7 +1,7 @@
 """What a release has written opens, whole, in every later one. A fixture never changes; a new format adds one.
 
 Each holds an hour at 515.18 kW around midnight in Vienna, with ten minutes of downtime, a change of settings,
-closed periods, a forwarding position and two readings of an inline meter.
+closed periods, a forwarding position and two readings of an inline meter. From format 2 on, it has a correction too.
 """
 
 import shutil
@@ -9,7 +9,7 @@ import shutil
 import pytest
 
 from heatclamp.daemon.site import load_site
-from heatclamp.daemon.store.schema import VERSION
+from heatclamp.daemon.store import VERSION
 
 from outside import ROOT
 from sites import heatclamp, heatclamp_json, influx_table, latest

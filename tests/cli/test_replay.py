@@ -127,8 +127,8 @@ def test_a_revision_goes_to_influxdb_under_its_own_tag(tmp_path, influxd, databa
     assert ({row["revision"] for row in sent}, len(sent)) == ({"after bath"}, 401)
     assert sent[-1]["heat_kwh"] == pytest.approx(result["heat_kwh"])
     hours = influxd.query("SELECT * FROM heat_hourly WHERE revision = 'after bath'", database)
-    assert [row["time"] for row in hours] == [JANUARY_MS, JANUARY_MS + 3_600_000]
-    assert sum(row["heat_kwh"] for row in hours) == pytest.approx(result["heat_kwh"])
+    assert [row["time"] for row in hours] == [JANUARY_MS]  # the second is not whole
+    assert hours[0]["heat_kwh"] == pytest.approx(sent[360]["heat_kwh"])
 
 
 def test_exports_of_samples_and_totals(tmp_path):

@@ -6,14 +6,24 @@ import numpy as np
 import pytest
 
 from heatclamp.daemon import clock_steps as timeline
+from heatclamp.daemon.books import read_status
 from heatclamp.daemon.clock import Clock
 from heatclamp.daemon.site import HOUR_MS
-from heatclamp.daemon.store import Store, read_status
-from heatclamp.daemon.store.periods import read_periods
 
 from scenarios import assert_influx_holds_the_store
 from servers import Scripted
-from sites import fill, heatclamp_json, influx_table, latest, make_site, metering, more_samples, recorded, until
+from sites import (
+    exported,
+    fill,
+    heatclamp_json,
+    influx_table,
+    latest,
+    make_site,
+    metering,
+    more_samples,
+    recorded,
+    until,
+)
 
 YEAR_S = 365 * 86_400
 
@@ -76,8 +86,9 @@ async def test_downtime_comes_out_right_once_the_clock_is_set(tmp_path, clock):
     assert rows[101]["heat_kwh"] == rows[100]["heat_kwh"]
     assert rows[-1]["missing_s"] == pytest.approx((rows[101]["time_ms"] - cut_ms) / 1000, abs=1e-3)
     assert heatclamp_json("replay", site.state_dir)["agrees"]
-    with Store.read(site.state_dir) as store:
-        assert 2 <= len(list(read_periods(store, "span = 'hour'"))) <= 3
+    hours = exported(site, "hourly")
+    assert 3 <= len(hours) <= 4
+    assert sum(float(hour["heat_kwh"]) for hour in hours) == pytest.approx(rows[-1]["heat_kwh"])
 
 
 async def test_a_run_that_never_learnt_the_time_is_placed_before_the_next(tmp_path):

@@ -16,13 +16,13 @@ from heatclamp.daemon.errors import Failure
 from heatclamp.daemon.service import Daemon
 from heatclamp.daemon.site import DAY_MS, HOUR_MS
 from heatclamp.daemon.store import Store, prune
-from heatclamp.daemon.store.periods import read_periods
 
 from scenarios import kill_repeatedly, run_fleet
 from servers import wait_for
 from sites import (
     JANUARY_MS,
     background,
+    exported,
     fill,
     heatclamp,
     heatclamp_json,
@@ -153,6 +153,7 @@ async def test_a_corrupt_store_is_set_aside_and_the_totals_go_on(tmp_path, damag
     DAMAGE[damage](path := site.state_dir / "heatclamp.sqlite")
     damaged = path.read_bytes()
     async with metering(site) as (_, daemon):
+        await until(lambda: "corrupt store" in daemon.alarms.active())
         await more_samples(site, 3)
     (aside,) = site.state_dir.glob("corrupt-*.sqlite")
     assert aside.read_bytes() == damaged
@@ -160,8 +161,9 @@ async def test_a_corrupt_store_is_set_aside_and_the_totals_go_on(tmp_path, damag
     after = latest(site).state.totals
     assert before.heat_kwh < after.heat_kwh < before.heat_kwh + 10
     assert after.heat_u95_kwh == pytest.approx(before.heat_u95_kwh, rel=0.03)
-    with Store.read(site.state_dir) as store:
-        assert all(one.totals.heat_kwh < 10 for one in read_periods(store, "1"))  # no hour gets the whole past
+    hours_kwh = [float(hour["heat_kwh"]) for hour in exported(site, "hourly")]
+    assert sum(hours_kwh) == pytest.approx(after.heat_kwh)
+    assert hours_kwh[-1] < 10  # the present hour does not get the past
     assert heatclamp_json("replay", site.state_dir)["agrees"]
 
 

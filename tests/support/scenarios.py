@@ -5,15 +5,42 @@ import contextlib
 import random
 import subprocess
 import time
+from dataclasses import replace
 from itertools import pairwise
 
 import pytest
 
+from heatclamp.daemon.alarms import Alarms
+from heatclamp.daemon.books import read_status
+from heatclamp.daemon.influx import Forwarder, Influx, Unavailable
+from heatclamp.daemon.recovery import Connections
 from heatclamp.daemon.service import Daemon
-from heatclamp.daemon.store import read_status
 
 from servers import wait_for
-from sites import background, heatclamp, heatclamp_json, influx_table, latest, make_site, recorded, simulator
+from sites import (
+    JANUARY_MS,
+    background,
+    heatclamp,
+    heatclamp_json,
+    influx_table,
+    latest,
+    make_site,
+    recorded,
+    simulator,
+)
+
+
+def forward(site, attempts=1):
+    """The forwarder alone, until InfluxDB has all. Raises Unavailable."""
+    connections = Connections(site.state_dir, Alarms())
+    connections.store(site, JANUARY_MS)
+    snapshot = replace(Daemon(site).snapshot(), are_times_firm=True)
+    forwarder = Forwarder(connections, Influx(site.influx), Alarms(), lambda: snapshot)
+    with contextlib.closing(connections):
+        for _ in range(attempts - 1):
+            with contextlib.suppress(Unavailable):
+                forwarder.drain()
+        forwarder.drain()
 
 
 def drain(site):

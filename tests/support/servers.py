@@ -120,7 +120,7 @@ class Scripted:
                 for name, value in (headers | {"Content-Length": str(len(text))}).items():
                     self.send_header(name, value)
                 self.end_headers()
-                self.wfile.write(text.encode())
+                self.wfile.write(text if isinstance(text, bytes) else text.encode())
 
             def log_message(self, *_):
                 pass

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import csv
 import json
 import subprocess
 import sys
@@ -9,7 +10,9 @@ import time
 from pathlib import Path
 
 import numpy as np
+from typer.testing import CliRunner
 
+from heatclamp.cli.main import app
 from heatclamp.cli.simulate import simulated
 from heatclamp.daemon.service import Daemon
 from heatclamp.daemon.site import load_site
@@ -146,6 +149,21 @@ def heatclamp(*arguments, code=0, **options):
 
 def heatclamp_json(*arguments, **options):
     return json.loads(heatclamp(*arguments, "--json", **options).stdout)
+
+
+def invoke(*arguments):
+    """A command that succeeds, in this process, which is several times as quick."""
+    done = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return done
+
+
+def invoke_json(*arguments):
+    return json.loads(invoke(*arguments, "--json").stdout)
+
+
+def exported(site, what, *more):
+    return list(csv.DictReader(invoke("export", "-c", site.path, "--what", what, *more).stdout.splitlines()))
 
 
 @contextlib.contextmanager

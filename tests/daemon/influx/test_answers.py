@@ -5,33 +5,20 @@ import logging
 import ssl
 import subprocess
 import threading
-from dataclasses import replace
 
 import pytest
 
-from heatclamp.daemon.alarms import Alarms
-from heatclamp.daemon.influx import Forwarder, Influx, Unavailable
+from heatclamp.daemon.books import read_status
+from heatclamp.daemon.influx import Unavailable
 from heatclamp.daemon.influx.outbox import lines_between
-from heatclamp.daemon.recovery import Connections
-from heatclamp.daemon.service import Daemon
-from heatclamp.daemon.store import Store, read_status
+from heatclamp.daemon.store import Store
 
 from outside import program
-from scenarios import assert_influx_holds_the_store, drain
+from scenarios import assert_influx_holds_the_store, drain, forward
 from servers import Scripted, fetch
 from sites import JANUARY_MS, fill, heatclamp, heatclamp_json, influx_table, make_site, metering, more_samples, until
 
 OK = 204, {}, ""
-
-
-def forward(site):
-    connections = Connections(site.state_dir, Alarms())
-    connections.store()
-    snapshot = replace(Daemon(site).snapshot(), are_times_firm=True)
-    try:
-        Forwarder(connections, Influx(site.influx), Alarms(), lambda: snapshot).drain()
-    finally:
-        connections.close()
 
 
 def filled(tmp_path, server, seconds=999, api="v2", more='token = "user:s3cret"'):

@@ -5,13 +5,15 @@ import time
 import numpy as np
 import pytest
 
+from heatclamp.daemon.books import read_status
 from heatclamp.daemon.influx import Influx, sample_lines
 from heatclamp.daemon.site import InfluxSettings, load_site
-from heatclamp.daemon.store import read_status
+from heatclamp.models import Installation, Meter
+from heatclamp.models.edition import FIRST
 from heatclamp.models.meter import SAMPLE_NAMES
 from heatclamp.models.totals import TOTAL_NAMES
 
-from cases import compute
+from cases import samples
 from servers import Influxd, Victoria, wait_for
 from sites import influx_table, latest, make_site, metering, more_samples, recorded, until
 
@@ -90,7 +92,8 @@ async def test_names_stay_text(tmp_path, influxd, database):
 
 
 def test_floats_of_any_size_arrive_exactly_and_as_floats(influxd, database):
-    results = compute(flow_m3h=[0, 1e-300, 1e-7, 15, 999_999], t_supply_c=[60, 90, 60.00001, 90, 200], t_return_c=60)
+    readings = samples(flow_m3h=[0, 1e-300, 1e-7, 15, 999_999], t_supply_c=[60, 90, 60.00001, 90, 200], t_return_c=60)
+    results = Meter(Installation(), FIRST).compute(readings)  # which takes no reading for a spike
     influx = Influx(InfluxSettings(url=influxd.url, api="v1", bucket=database))
     assert influx.write(sample_lines("", 1000 * np.arange(5), results)) is None
     sent = influxd.query("SELECT * FROM heat", database)

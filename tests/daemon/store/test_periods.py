@@ -4,14 +4,15 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from heatclamp.analysis import stored_totals
+from heatclamp.daemon.books import close_books
 from heatclamp.daemon.service import Daemon
 from heatclamp.daemon.site import HOUR_MS, milliseconds, moment, period
-from heatclamp.daemon.store import Store, close_periods
+from heatclamp.daemon.store import Store
 from heatclamp.daemon.store.periods import read_periods
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Flaws, Plant
 
-from sites import JANUARY_MS, fill, influx_table, latest, make_site, recorded
+from sites import JANUARY_MS, exported, fill, influx_table, latest, make_site, recorded
 
 
 def ms(text):
@@ -25,7 +26,7 @@ def steady(site):
 
 def closed(site, span):
     with Store.create(site.state_dir) as store, store.transaction():
-        close_periods(store, "p1", site.general.zone)
+        close_books(store, site, is_stopping=True)
         return list(read_periods(store, "span = ? ORDER BY end_ms", span))
 
 
@@ -69,9 +70,11 @@ def test_downtime_is_shared_out_over_its_hours(tmp_path):
     assert closed(site, "hour") == []
     fill(site, 2700, step_s=10, start_ms=JANUARY_MS + 2 * HOUR_MS + 900_000, plant=steady(site))
     hours = [one.totals for one in closed(site, "hour")]
-    assert [one.missing_s for one in hours] == pytest.approx([1800, 3600, 900])
-    assert [one.heat_kwh for one in hours] == pytest.approx([515.180 / 2, 0, 515.180 * 0.75], rel=2e-5)
+    assert [one.missing_s for one in hours] == pytest.approx([1800, 900])
+    assert [one.heat_kwh for one in hours] == pytest.approx([515.180 / 2, 515.180 * 0.75], rel=2e-5)
     assert sum(one.heat_u95_kwh for one in hours) == pytest.approx(latest(site).state.totals.heat_u95_kwh)
+    rows = exported(site, "hourly")  # which has the hour without samples too
+    assert [float(row["missing_s"]) for row in rows] == pytest.approx([1800, 3600, 900])
 
 
 @pytest.mark.parametrize(("start_s", "end_s"), [(0, 14_400), (1234.5, 1300), (3599, 3601), (5000, 12_345), (-50, 20)])

@@ -17,7 +17,7 @@ def test_raw_readings_are_kept_as_the_device_gave_them(tmp_path):
     site = make_site(tmp_path)
     trace = fill(site, 2)
     with sqlite3.connect(site.state_dir / "heatclamp.sqlite") as db:
-        assert db.execute("PRAGMA user_version").fetchone() == (1,)
+        assert db.execute("PRAGMA user_version").fetchone() == (2,)
         flows = [record[:5] for (record,) in db.execute("SELECT record FROM samples")]
     assert flows == [struct.pack("<fB", flow_m3h, 0) for flow_m3h in trace.readings["flow"]]
 
@@ -37,7 +37,7 @@ def test_samples_and_totals_are_committed_together_or_not_at_all(tmp_path):
     fill(site, 1)
     with Store.create(site.state_dir) as store:
         (record,) = store.db.execute("SELECT record FROM samples").fetchone()
-    recorder = Recorder(Connections(site.state_dir, Alarms()), Clock(), Alarms())
+    recorder = Recorder(site, Connections(site.state_dir, Alarms()), Clock(), Alarms())
     with recorder.store() as store:
         for setup in site.points.values():
             buffer = recorder.buffer(setup, 10)

@@ -1,0 +1,130 @@
+"""Damage costs only what was damaged. Each box has three days at 515.18 kW that InfluxDB has not had yet."""
+
+import sqlite3
+import struct
+from contextlib import closing
+
+import pytest
+from box import A_DAY, HOUR_KWH, Box
+
+from heatclamp.daemon.books import read_status
+from heatclamp.daemon.site import iso
+
+from sites import exported, heatclamp, invoke, invoke_json
+
+COUNT = 3 * A_DAY * 5
+
+
+@pytest.fixture
+def box(tmp_path):
+    with Box(tmp_path) as box:
+        box.flow_m3h = lambda: box.dice.uniform(14.998, 15.002)
+        box.answer = lambda lines: (503, {}, "")
+        for _ in range(5):
+            box.meter(COUNT // 5, commits=False, step_ms=120_000)
+            box.meter(0)
+        box.down(is_clean=True, for_ms=1000)
+        box.answer = None
+        yield box
+
+
+def sql(box, query, *values):
+    with closing(sqlite3.connect(box.path)) as db, db:
+        return db.execute(query, values).fetchall()
+
+
+def overwrite(box, offset, data):
+    with box.path.open("r+b") as file:
+        file.seek(offset)
+        file.write(data)
+
+
+def spoil_page_of_samples(box, block):
+    data, (record,) = box.path.read_bytes(), rare_record(box, block)
+    overwrite(box, data.index(record) // 4096 * 4096, b"\xa5" * 4096)
+
+
+def rare_record(box, block):
+    """One that is in the file only once."""
+    data = box.path.read_bytes()
+    return next(row for row in sql(box, "SELECT record FROM samples WHERE block = ?", block) if data.count(row[0]) == 1)
+
+
+def assert_books_are_whole(box):
+    days = [float(row["heat_kwh"]) for row in exported(box.site, "daily")]
+    assert days[1:3] == pytest.approx([24 * HOUR_KWH] * 2, rel=1e-4)
+    assert list(box.bucket("heat_daily").values()) == pytest.approx(days[:3])
+    assert read_status(box.site)["points"]["p0"]["heat_kwh"] == pytest.approx(box.ledger_kwh, rel=1e-4)
+    assert "corrupt store" in box.daemon.alarms.active()
+    assert invoke_json("replay", box.site.state_dir)["agrees"]
+
+
+@pytest.mark.parametrize("keep_days", [400, 1])
+def test_a_bad_page_costs_only_its_samples_and_their_times_are_told(box, keep_days):
+    times_ms = {ms for (ms,) in sql(box, "SELECT start_ms + offset_ms FROM samples JOIN blocks ON id = block")}
+    spoil_page_of_samples(box, 30)
+    box.keep_days = keep_days
+    box.write_site()
+    box.meter(1)
+    gone_ms = sorted(times_ms - {at_ms for _, at_ms in box.sample_times})
+    assert 0 < len(gone_ms) < 4096 / 20
+    (event,) = read_status(box.site)["points"]["p0"]["events"]
+    assert (event["start"], event["end"]) == (iso(gone_ms[0] - 120_000), iso(gone_ms[-1] + 120_000))
+    box.meter(1)
+    assert_books_are_whole(box)
+
+
+def test_a_flipped_bit_in_a_sample_is_never_sent_and_fails_the_backup(box):
+    (record,) = rare_record(box, 30)
+    overwrite(box, box.path.read_bytes().index(record), struct.pack("<f", 16 * struct.unpack_from("<f", record)[0]))
+    failed = heatclamp("backup", "-c", box.site.path, "-o", box.folder / "backup.sqlite", code=1)
+    assert ("is damaged" in failed.stderr, (box.folder / "backup.sqlite").exists()) == (True, False)
+    box.meter(1)
+    powers_kw = list(box.bucket("heat", "power_kw").values())
+    assert powers_kw == pytest.approx([HOUR_KWH] * COUNT, rel=2e-4)  # one is gone, and one is new
+    assert_books_are_whole(box)
+
+
+@pytest.mark.parametrize("offset", [0, 16, 18, 19, 20, 21, 47, 59, 62, 63, 69])
+def test_a_flipped_bit_in_the_header_loses_nothing(box, offset):
+    overwrite(box, offset, bytes([box.path.read_bytes()[offset] ^ 4 << (offset == 47)]))
+    box.meter(1)
+    assert len(box.sample_times) == COUNT + 1
+    assert_books_are_whole(box)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "periods SET totals = replace(totals, 'heat_kwh', 'heat_kwi') WHERE id = 9",
+        "periods SET totals = replace(totals, ':1236', ':3236') WHERE span = 'day'",
+        "periods SET end_ms = end_ms + 4096 WHERE id = 9",
+        "setups SET json = replace(json, '99.0', '98.0')",
+        "blocks SET start_ms = start_ms + 64 WHERE id = 9",
+    ],
+)
+def test_a_damaged_row_is_made_again(box, change):
+    sql(box, f"UPDATE {change}")
+    box.meter(1)
+    assert list(box.bucket("heat_hourly").values())[1:72] == pytest.approx([HOUR_KWH] * 71, rel=1e-4)
+    assert_books_are_whole(box)
+
+
+def test_files_that_are_deleted_under_the_daemon_are_written_again_by_the_next_commit(box):
+    box.meter(1)
+    for path in box.site.state_dir.iterdir():
+        path.unlink()
+    box.meter(1)
+    assert "deleted" in box.daemon.alarms.active()["corrupt store"]
+    box.down(is_clean=False)
+    assert invoke_json("replay", box.site.state_dir)["samples"] == COUNT + 2
+
+
+def test_restore_fills_the_holes_from_a_backup_and_keeps_what_is_newer(box):
+    invoke("backup", "-c", box.site.path, "-o", backup := box.folder / "backup.sqlite")
+    box.meter(A_DAY)
+    box.down(is_clean=True)
+    spoil_page_of_samples(box, 30)
+    assert invoke_json("restore", "-c", box.site.path, backup)["gone"] == []
+    result = invoke_json("replay", box.site.state_dir)
+    assert (result["agrees"], result["samples"]) == (True, COUNT + A_DAY)

@@ -1,0 +1,114 @@
+"""From format 1, with the release that had it as the writer."""
+
+import json
+import os
+import socket
+import sqlite3
+import struct
+import subprocess
+import sys
+from contextlib import closing
+
+import pytest
+
+from heatclamp.daemon.store import Store
+
+from outside import ROOT, lacking, program
+from scenarios import drain, forward
+from servers import Scripted
+from sites import exported, heatclamp, influx_table, invoke_json, latest, make_site
+
+FORMAT_1 = "1621f8d"
+# Thirty hours with a spike, which that release books; then the lines that it would send, and its totals.
+WRITER = """
+import json, struct, sys
+from pathlib import Path
+sys.path[:0] = [sys.argv[1], sys.argv[1] + "/heatclamp/tests/support"]
+sys.meta_path[:] = [one for one in sys.meta_path if "editable" not in repr(one).lower()]
+import heatclamp.daemon.outbox as outbox, heatclamp.daemon.periods as periods, sites
+assert outbox.__file__.startswith(sys.argv[1])
+plain = sites.simulated_records
+def with_spike(*arguments):
+    trace, rows = plain(*arguments)
+    rows[500] = struct.pack("<f", 4.5 * struct.unpack_from("<f", rows[500])[0]) + rows[500][4:]
+    return trace, rows
+sites.simulated_records = with_spike
+sites.fill(site := sites.load_site(Path(sys.argv[2])), 30 * 3600, step_s=10, load="steady")
+with sites.Store.create(site.state_dir) as store:
+    with store.transaction():
+        periods.close_periods(store, "p1", site.general.zone)
+    lines = [line for part in outbox.lines_between(store, "p1", 0, 2**62) for line in part]
+    print(json.dumps([lines, store.latest("p1").state.totals.as_dict()]))
+"""
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("release")
+    command = [program("git"), "archive", "--prefix", "heatclamp/", FORMAT_1]
+    archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=False)
+    if archive.returncode:
+        lacking(f"a clone that has commit {FORMAT_1}")
+    subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
+    return folder
+
+
+@pytest.fixture
+def old(tmp_path, release):
+    """The site, the server, and the lines and totals as that release has them."""
+    with Scripted() as server:
+        site = make_site(tmp_path, more=influx_table(server.url))
+        done = subprocess.run([sys.executable, "-c", WRITER, release, site.path], capture_output=True, check=False)
+        assert not done.returncode, done.stderr.decode()
+        yield site, server, *json.loads(done.stdout)
+
+
+def version(site):
+    with closing(sqlite3.connect(site.state_dir / "heatclamp.sqlite")) as db:
+        return db.execute("PRAGMA user_version").fetchone()[0]
+
+
+def test_it_replays_to_its_totals_and_its_samples_go_out_as_they_would_have(old):
+    site, server, lines, totals = old
+    days = exported(site, "daily")
+    assert version(site) == 1  # reading changes nothing
+    forward(site)
+    assert (version(site), exported(site, "daily")) == (2, days)
+    assert [line for line in server.accepted if line.startswith("heat,")] == lines
+    assert latest(site).state.totals.as_dict() == totals
+    as_recorded = invoke_json("replay", site.state_dir)
+    assert (as_recorded["agrees"], "spike" in as_recorded["flags"]) == (True, False)
+    assert invoke_json("replay", site.state_dir, "-c", site.path)["flags"]["spike"] == 1
+
+
+def test_a_kill_leaves_the_old_format_whole_and_no_second_copy_is_made(old):
+    site, _, _, totals = old
+    size = (site.state_dir / "heatclamp.sqlite").stat().st_size
+    killer = "import os, sys, pathlib, heatclamp.daemon.store as s; s.Store.create(pathlib.Path(sys.argv[1]), "
+    killer += "lambda text: 'periods' in text and os.kill(os.getpid(), 9))"
+    assert subprocess.run([sys.executable, "-c", killer, site.state_dir], check=False).returncode == -9
+    assert (version(site), invoke_json("replay", site.state_dir)["agrees"]) == (1, True)
+    with Store.create(site.state_dir) as store:
+        assert sum(path.stat().st_size for path in site.state_dir.iterdir()) < 1.2 * size
+        assert store.latest("p1").state.totals.as_dict() == totals
+
+
+def test_systemd_hears_of_the_progress(old):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(address := f"\0heatclamp-{os.getpid()}")
+        heatclamp("run", "-c", old[0].path, "--duration", 0, env=os.environ | {"NOTIFY_SOCKET": "@" + address[1:]})
+        first = systemd.recv(4096).decode()
+    assert "migrating the store" in first
+    assert "EXTEND_TIMEOUT_USEC=" in first
+
+
+def test_a_flipped_bit_in_an_old_sample_is_not_sent(old):
+    site, server, lines, totals = old
+    with closing(sqlite3.connect(site.state_dir / "heatclamp.sqlite")) as db, db:
+        where = "WHERE block = 5 AND offset_ms = 100000"
+        (record,) = db.execute(f"SELECT record FROM samples {where}").fetchone()
+        db.execute(f"UPDATE samples SET record = ? {where}", [struct.pack("<f", 30) + record[4:]])
+    drain(site)
+    sent = {line.split()[-1] for line in server.accepted if line.startswith("heat,")}
+    assert [index for index, line in enumerate(lines) if line.split()[-1] not in sent] == [4 * 360 + 10]
+    assert latest(site).state.totals.heat_kwh == totals["heat_kwh"]

@@ -1,0 +1,167 @@
+"""An edge box on which days pass in a second.
+
+The recorder, the store, the salvage and the forwarder are real, and InfluxDB is a scripted server. Time is made up,
+and the samples go into the buffers without a bus.
+"""
+
+import random
+import struct
+import time
+from contextlib import ExitStack, suppress
+from unittest import mock
+
+from heatclamp.daemon.clock import Clock
+from heatclamp.daemon.influx import Forwarder, Influx, Unavailable
+from heatclamp.daemon.recovery.backups import check_store
+from heatclamp.daemon.service import Daemon
+from heatclamp.daemon.site import HOUR_MS, load_site
+
+from servers import Scripted
+from sites import JANUARY_MS, influx_table
+
+KW_PER_M3H = 515.180 / 15  # the worked value, at 90/60 °C
+INTERVAL_MS, A_DAY = 600_000, 144  # samples
+HOUR_KWH = 515.180  # at 15 m³/h
+PROFILE = """name = "three floats"
+[channels]
+flow = { address = 0, unit = "m3/h" }
+t_supply = { address = 2, unit = "C" }
+t_return = { address = 4, unit = "C" }
+"""
+SITE = """[site]
+name = "{site}"
+timezone = "Europe/Vienna"
+keep_days = {keep_days}
+{site_keys}
+[buses.field]
+url = "tcp://127.0.0.1:1"
+[devices.meter]
+bus = "field"
+profile = "three.toml"
+[points.{point}]
+interval_s = 600
+flow = "meter.flow"
+supply = "meter.t_supply"
+return = "meter.t_return"
+flow_meter.curve = [[0, {error_percent}], [99, {error_percent}]]
+{more}
+"""
+
+
+class Box:
+    def __init__(self, folder, seed=0, keep_days=400):
+        self.folder, self.server, self.dice = folder, Scripted(self.serve), random.Random(seed)
+        self.path = folder / "state" / "heatclamp.sqlite"
+        self.true_ms = self.boot_ms = JANUARY_MS
+        self.clock_error_ms, self.daemon = 0, None
+        self.names, self.site_name, self.error_percent = ["p0"], "north", 0
+        self.keep_days, self.site_keys = keep_days, ""
+        self.ledger_kwh, self.ledger_rows = 0.0, 0  # what is committed
+        self.waiting, self.last_kw = [], None  # the energy of each sample in the buffer, and the latest power
+        self.answer, self.arrived, self.sample_times = None, [], set()
+        (folder / "three.toml").write_text(PROFILE)
+        self.write_site()
+
+    def __enter__(self):
+        self._exits = ExitStack()
+        self._exits.enter_context(self.server)
+        self._exits.enter_context(mock.patch("time.monotonic", self.monotonic_s))
+        return self
+
+    def __exit__(self, *_):
+        Box.down(self, is_clean=False)
+        self._exits.close()
+
+    def monotonic_s(self):
+        return 1000 + (self.true_ms - self.boot_ms) / 1000
+
+    def write_site(self):
+        more = f'renamed_from = "{self.names[-2]}"\n' if len(self.names) > 1 else ""
+        more += influx_table(self.server.url)
+        (self.folder / "site.toml").write_text(
+            SITE.format_map(vars(self) | {"site": self.site_name, "point": self.names[-1], "more": more})
+        )
+        self.site = load_site(self.folder / "site.toml")
+        self.site.state_dir.mkdir(exist_ok=True)
+
+    def serve(self, lines):
+        if answer := self.answer and self.answer(lines):
+            return answer
+        for head, fields, at_ms in (line.split(" ") for line in lines):
+            if head.startswith("heat,"):
+                self.sample_times.add((head.split(",")[1], int(at_ms)))
+            self.arrived.append((head, fields, int(at_ms)))
+        return 204, {}, ""
+
+    def bucket(self, measurement, field="heat_kwh"):
+        """By tags and time, oldest first. As in InfluxDB, a later line overwrites an earlier one."""
+        latest = {
+            (head.partition(",")[2], at_ms): float(text.partition(f"{field}=")[2].partition(",")[0])
+            for head, text, at_ms in self.arrived
+            if head.startswith(measurement + ",") and f"{field}=" in text
+        }
+        return dict(sorted(latest.items(), key=lambda item: item[0][::-1]))
+
+    def flow_m3h(self):
+        return self.dice.uniform(14.9999, 15.0001)  # one value to the last bit would count as frozen
+
+    def new_daemon(self):
+        return Daemon(self.site, Clock(lambda: (self.true_ms + self.clock_error_ms) / 1000))
+
+    def start(self):
+        self.daemon = daemon = self.new_daemon()
+        self.recorder, self.house = daemon._recorder, daemon._housekeeping
+        self.forwarder = Forwarder(daemon._connections, Influx(self.site.influx), daemon.alarms, daemon.snapshot)
+        self.buffer, self.waiting, self.last_kw = self.recorder.buffer(self.site.point(None), 999), [], None
+        self.write(self.recorder.commit)
+        self.write(lambda: check_store(self.recorder.store(), lambda _: None))  # as it does over time
+        self.write(self.house.write_spare)
+
+    def write(self, work):
+        self.daemon._connections.run(work)
+
+    def meter(self, count, commits=True, step_ms=INTERVAL_MS):
+        if self.daemon is None:
+            self.start()
+        for _ in range(count):
+            self.true_ms += step_ms
+            record = struct.pack("<fBfBfB", self.flow_m3h(), 0, 90, 0, 60, 0)
+            power_kw = struct.unpack_from("<f", record)[0] / (1 + self.error_percent / 100) * KW_PER_M3H
+            self.waiting.append(0 if self.last_kw is None else (self.last_kw + power_kw) / 2 * step_ms / HOUR_MS)
+            self.last_kw = power_kw
+            self.buffer.add(time.monotonic(), record)
+            if commits and self.dice.random() < 0.5:
+                self.commit()
+        if commits:
+            self.commit()
+            self.write(self.house.close_books)
+            self.write(self.house.prune)
+            self.forward()
+
+    def commit(self, **options):
+        self.write(lambda: self.recorder.commit(**options))
+        self.ledger_kwh, self.ledger_rows = self.ledger_kwh + sum(self.waiting), self.ledger_rows + len(self.waiting)
+        self.waiting = []
+
+    def forward(self):
+        self.forwarder.wake()
+        with suppress(Unavailable):
+            self.forwarder.drain()
+
+    def reload(self):
+        self.write_site()
+        if self.daemon:
+            self.daemon.site = self.recorder.site = self.site
+            self.buffer.is_open, self.buffer = False, self.recorder.buffer(self.site.point(None), 999)
+
+    def down(self, is_clean, for_ms=0):
+        if self.daemon:
+            if is_clean:
+                self.commit(is_stopping=True)
+                self.write(lambda: self.house.close_books(is_stopping=True))
+                self.write(lambda: self.house.write_spare(is_final=True))
+                self.forward()
+            self.daemon._connections.close()
+            self.daemon._writer.shutdown()
+        self.daemon = None
+        self.true_ms += for_ms

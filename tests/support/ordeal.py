@@ -1,0 +1,293 @@
+"""A box that suffers one random fault after another, beside a plain ledger of the energy that it has committed."""
+
+import collections
+import resource
+import shutil
+import sqlite3
+from contextlib import closing, suppress
+from unittest import mock
+
+import pytest
+from box import KW_PER_M3H, Box
+
+from heatclamp.analysis.recordings import OwnStore, Window, replay, stored_slices
+from heatclamp.daemon.books import apply_correction, plan_correction
+from heatclamp.daemon.errors import InputError
+from heatclamp.daemon.recovery import restore_store, write_backup
+from heatclamp.daemon.site import DAY_MS, HOUR_MS
+from heatclamp.daemon.store import Position, Store, events, periods_between, rejected_lines, stretches
+
+from sites import JANUARY_MS
+
+CLOCK_ERRORS_MS = [0] * 6 + [
+    2000,
+    -2000,
+    20 * 60_000,
+    -HOUR_MS,
+    HOUR_MS,
+    -3 * DAY_MS,
+    3 * DAY_MS,
+    365 * DAY_MS,
+    -JANUARY_MS,
+]
+ANSWERS = {
+    "down": lambda lines: (503, {}, ""),
+    "portal": lambda lines: (200, {}, "<html>"),
+    "login": lambda lines: (401, {}, ""),
+    "no bucket": lambda lines: (404, {}, ""),
+    "moved": lambda lines: (307, {"Location": "http://127.0.0.1:1/"}, ""),
+    "busy": lambda lines: (429, {"Retry-After": "1"}, ""),
+    "slow": lambda lines: (504, {}, "") if len(lines) > 20 else None,
+    "small": lambda lines: (413, {}, "") if len(lines) > 7 else None,
+    "clash": lambda lines: (422, {}, "field type conflict"),
+}
+REFUSALS = [(400, "partial write"), (413, ""), (422, "retention"), (500, "partial write: retention"), (201, "")]
+
+
+class Killed(BaseException):
+    pass
+
+
+class Ordeal(Box):
+    def __init__(self, folder, seed):
+        super().__init__(folder, seed, keep_days=4)
+        self.backup, self.story, self.was_restored = None, [], False
+        self.closed, self.in_influx = {}, {}
+
+    def start(self):
+        super().start()
+        self.allow_for_reported_loss()
+
+    def down(self, is_clean):
+        super().down(is_clean, self.dice.choice([5000, 60_000, HOUR_MS, 30 * HOUR_MS]))
+
+    def flow_m3h(self):
+        return self.dice.uniform(10, 15)
+
+    # The faults.
+
+    def fault_kill(self):
+        self.meter(self.dice.randrange(3), commits=False)
+        self.down(is_clean=False)
+
+    def fault_stop(self):
+        self.down(is_clean=True)
+
+    def fault_step(self):
+        self.clock_error_ms = self.dice.choice(CLOCK_ERRORS_MS)
+
+    def fault_blip(self):
+        before_ms = self.clock_error_ms
+        self.fault_step()
+        self.meter(1)
+        self.clock_error_ms = before_ms
+
+    def fault_boot(self):
+        self.down(is_clean=self.dice.random() < 0.5)
+        self.boot_ms = self.true_ms
+        self.fault_step()
+
+    def fault_reload(self):
+        self.error_percent = self.dice.choice([0, 5, -3])
+        self.site_name = self.dice.choice(["north", self.site_name, "south"])
+        self.reload()
+
+    def fault_rename(self):
+        self.meter(1)
+        self.names.append(f"p{len(self.names)}")
+        self.reload()
+        self.last_kw = None
+
+    def fault_correct(self):
+        with Store.create(self.site.state_dir) as store, suppress(InputError):
+            start_ms = self.true_ms - self.dice.randrange(2 * DAY_MS)
+            start_ms -= start_ms % self.dice.choice([1, HOUR_MS])
+            end_ms = start_ms + self.dice.choice([HOUR_MS, 12_345_678, 9 * DAY_MS])
+            correction = plan_correction(store, self.site.point(None), start_ms, end_ms, lambda _: None)
+            apply_correction(store, correction, "a reason", self.true_ms)
+            # A stretch can only change by the ratio of two meter errors, and only there.
+            assert correction.after.heat_kwh == pytest.approx(correction.before.heat_kwh, rel=0.09, abs=1e-6)
+            self.ledger_kwh += correction.after.heat_kwh - correction.before.heat_kwh
+            for known in (self.closed, self.in_influx):
+                for key, (end_ms, *_) in list(known.items()):
+                    if key[0] == self.names[-1] and key[2] < correction.end_ms and end_ms > correction.start_ms:
+                        del known[key]
+
+    def fault_damage(self):
+        self.down(is_clean=self.dice.random() < 0.5)
+        path = self.site.state_dir / "heatclamp.sqlite"
+        data = bytearray(path.read_bytes())
+        page = self.dice.randrange(len(data) // 4096) * 4096
+        match self.dice.randrange(6):
+            case 0 | 1:
+                data[page : page + 4096] = self.dice.choice([bytes(4096), self.dice.randbytes(4096)])
+            case 2 | 3:
+                for _ in range(5):
+                    data[self.dice.randrange(len(data))] ^= 1 << self.dice.randrange(8)
+            case 4:
+                data[self.dice.randrange(100)] ^= 1 << self.dice.randrange(8)
+            case 5:
+                del data[page:]
+        path.write_bytes(data)
+        if self.dice.random() < 0.2:  # and a kill in the middle of the salvage
+            daemon = self.new_daemon()
+            with mock.patch("heatclamp.daemon.recovery.salvage.mend_point", side_effect=Killed), suppress(Killed):
+                daemon._connections.run(daemon._recorder.store)
+            daemon._connections.close()
+
+    def fault_delete(self):
+        self.meter(1)
+        for path in self.site.state_dir.glob(self.dice.choice(["heatclamp.sqlite*", "*-wal", "*"])):
+            path.unlink()
+        self.meter(1)
+        self.write(self.house.write_spare)
+
+    def fault_full_disk(self):
+        self.meter(1)
+        self.meter(2, commits=False)
+        limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (0, limits[1]))
+        try:
+            with pytest.raises((sqlite3.Error, OSError)):
+                self.write(self.recorder.commit)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+    def fault_backup(self):
+        (self.folder / "backup.sqlite").unlink(missing_ok=True)
+        write_backup(self.site.state_dir, self.folder / "backup.sqlite", lambda _: None)
+        self.backup = self.ledger_kwh, self.ledger_rows, list(self.names), dict(self.closed)
+
+    def fault_restore(self):
+        """The disk is lost, and a person who has checked the clock puts the backup on a new one."""
+        if self.backup is None:
+            return
+        self.down(is_clean=False)
+        self.clock_error_ms, (self.ledger_kwh, self.ledger_rows, names, closed) = 0, self.backup
+        self.names, self.closed = list(names), dict(closed)
+        self.in_influx = {
+            key: known for key, known in self.in_influx.items() if known[0] <= self.true_ms and not known[2]
+        }
+        shutil.rmtree(self.site.state_dir)
+        self.write_site()
+        if self.dice.random() < 0.5:
+            assert restore_store(self.site, self.folder / "backup.sqlite", False, self.true_ms, lambda _: None).events
+        else:
+            shutil.copy(self.folder / "backup.sqlite", self.site.state_dir / "heatclamp.sqlite")
+
+    def fault_influx(self):
+        horizon_ms, (status, text) = self.true_ms - self.dice.randrange(HOUR_MS), self.dice.choice(REFUSALS)
+
+        def old(lines):
+            return (status, {}, text) if any(int(line.split()[-1]) < horizon_ms for line in lines) else None
+
+        self.answer = self.dice.choice([None] * 6 + [old] * 3 + list(ANSWERS.values()))
+
+    # What must hold.
+
+    def stored(self):
+        with Store.read(self.site.state_dir) as store:
+            tails = list(filter(None, map(store.latest, self.names)))
+            return (tails[-1].state.totals.heat_kwh if tails else 0.0), sum(tail.count for tail in tails), events(store)
+
+    def allow_for_reported_loss(self):
+        """Committed samples may be gone only if that is on record, and never with a gain in energy."""
+        heat_kwh, rows, journal = self.stored()
+        if rows != self.ledger_rows:
+            assert any(one.kind == "damaged" for one in journal)
+            assert heat_kwh <= self.ledger_kwh * (1 + 1e-5) + 100 * (self.ledger_rows - rows)  # holes are bridged
+            self.ledger_kwh, self.ledger_rows = heat_kwh, rows
+
+    def check(self):
+        heat_kwh, rows, _ = self.stored()
+        assert (heat_kwh, rows) == (pytest.approx(self.ledger_kwh, rel=2e-6, abs=1e-6), self.ledger_rows)
+        with Store.read(self.site.state_dir) as store:
+            periods = [one for point in store.points() for one in periods_between(store, point, 0, 2**61)]
+            damaged = [one for one in events(store) if one.kind == "damaged"]
+        now = {(one.point, one.span, one.start_ms): (one.end_ms, one.totals.heat_kwh) for one in periods}
+        for key, (end_ms, kwh) in self.closed.items():
+            if key in now:
+                assert now[key] == (end_ms, pytest.approx(kwh, rel=1e-9, abs=1e-6)), key
+            else:
+                assert any(one.point == key[0] and one.touches(key[2] - 1, end_ms + 1) for one in damaged), key
+        self.closed = now | self.closed
+        self.check_arrivals()
+
+    def check_arrivals(self):
+        for head, text, at_ms in self.arrived:
+            fields = dict(field.split("=") for field in text.replace('"', "").split(",") if "=" in field)
+            measurement, point, site = (part.partition("=")[2] or part for part in (head + ",,").split(",")[:3])
+            if measurement == "heat":
+                assert 9 * KW_PER_M3H < float(fields["power_kw"]) < 16 * KW_PER_M3H
+            elif measurement != "heatclamp":
+                span_ms, kwh = HOUR_MS if measurement == "heat_hourly" else DAY_MS, float(fields["heat_kwh"])
+                key = point, "hour" if span_ms == HOUR_MS else "day", at_ms
+                known = self.in_influx.setdefault(key, (at_ms + span_ms, kwh, "corrected" in text, site))
+                assert (kwh, site) == (pytest.approx(known[1], rel=1e-9, abs=1e-6), known[3]), key
+        self.arrived.clear()
+
+    def check_sums(self):
+        with closing(OwnStore(self.site.state_dir)) as source:
+            for point, latest in source.latest.items():
+                hours, days = (list(stored_slices(source, point, span, Window())) for span in ("hour", "day"))
+                own = latest.state.totals - source.accounts[point].opening.totals
+                # With the blocks gone at which a clock came back, nothing says which side of it their energy is on.
+                account = source.accounts[point]
+                is_muddled = len(account.passes) > 1 and any(one.is_blind for one in account.events)
+                assert is_muddled or min((one.totals.heat_kwh for one in hours), default=0) > -1e-6
+                for slices in (hours, days) if hours else ():
+                    assert sum(one.totals.heat_kwh for one in slices) == pytest.approx(own.heat_kwh, rel=1e-9, abs=1e-6)
+                    assert sum(one.totals.count for one in slices) == own.count
+                for day in (day for day in days if "damaged" not in day.flags and day.totals.count and not is_muddled):
+                    inside = (one for one in hours if day.start_ms <= one.start_ms < day.end_ms)
+                    assert sum(one.totals.heat_kwh for one in inside) == pytest.approx(
+                        day.totals.heat_kwh, rel=1e-9, abs=1e-6
+                    )
+            assert all(replay(track).agrees is not False for track in source.tracks(None, Window()))
+
+    def check_at_the_end(self):
+        """With a right clock and a willing InfluxDB, all arrives and the true time is back."""
+        self.clock_error_ms, self.answer = 0, None
+        self.meter(2)
+        self.down(is_clean=True)
+        self.check()
+        self.check_sums()
+        with Store.read(self.site.state_dir) as store:
+            rejected = {
+                (line.split(",")[1], int(line.split()[-1])) for line in rejected_lines(store, 0, 10**6).values()
+            }
+            for point in store.points():
+                times = {
+                    (f"point={point}", int(at)) for one in stretches(store, point, Position()) for at in one.time_ms
+                }
+                assert self.was_restored or not times - self.sample_times - rejected  # a backup's rejects may be gone
+
+    def run(self, count):
+        faults = [name for name in dir(self) if name.startswith("fault_")]
+        weights = [
+            {"fault_rename": 0.3, "fault_restore": 0.5, "fault_damage": 2, "fault_step": 2}.get(name, 1)
+            for name in faults
+        ]
+        self.meter(3)
+        for _ in range(count):
+            (name,) = self.dice.choices(faults, weights)
+            self.story.append(name)
+            self.was_restored |= name == "fault_restore"
+            getattr(self, name)()
+            self.meter(self.dice.choice([1, 2, 5, 14, 40, 150]))
+            self.check()
+            if self.dice.random() < 0.2:
+                self.check_sums()
+        self.check_at_the_end()
+
+
+def suffer(folder, seed, count):
+    """Returns how often each fault came."""
+    folder.mkdir()
+    with Ordeal(folder, seed) as ordeal:
+        try:
+            ordeal.run(count)
+        except BaseException as error:
+            error.add_note(f"seed {seed}, after {' '.join(name[6:] for name in ordeal.story)}")
+            raise
+    return collections.Counter(ordeal.story)
