@@ -23,7 +23,7 @@ def open_recording(path: Path, options: LogOptions, site: Site | None = None, po
     if not is_own_recording(path):
         return ForeignLog(path, options, site and site.point(point))
     for name, value in vars(options).items():  # they would be ignored, and the user would think that they had applied
-        if value and name not in ("timezone", "reference_unit"):
+        if value and name not in ("timezone", "reference_unit", "reference_volume_unit"):
             flag = "--" + name.removesuffix("_s").strip("_").replace("_", "-")
             raise InputError(f"{flag} is for other loggers' files; for {path}, change a site file and give it with -c")
     return OwnStore(path, site) if _is_store(path) else RawExport(path, read_header(path) or "", site)

@@ -3,9 +3,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from . import recorded as shared
 from .common import JsonOption, OptionalSiteOption, PointOption, SeedOption, console, number, print_json, say, table
 
 if TYPE_CHECKING:
+    from ..models import Totals
     from ..models.assessment import Assessment
 
 _ORIGINS = (
@@ -22,6 +24,7 @@ def budget(
     flow: Annotated[float | None, number("--flow", "M3H", "Flow in m³/h.", 0)] = None,
     supply: Annotated[float | None, number("--supply", "C", "Supply temperature in °C.")] = None,
     straight_run: Annotated[float | None, number("--straight-run", "D", "Straight pipe, in diameters.", 0)] = None,
+    fluid: shared.FluidOption = None,
     monte_carlo: Annotated[bool, typer.Option("--monte-carlo", help="Check U by GUM Supplement 1.")] = False,
     trials: Annotated[int, typer.Option(min=1000, max=10**7, metavar="N", help="For --monte-carlo.")] = 10**6,
     seed: SeedOption = 0,
@@ -38,19 +41,24 @@ def budget(
     from ..models.monte_carlo import propagate
 
     if file:
-        if monte_carlo or any(given is not None for given in (config, point, delta_t, flow, supply, straight_run)):
+        if monte_carlo or any(
+            given is not None for given in (config, point, delta_t, flow, supply, straight_run, fluid)
+        ):
             raise InputError("a budget file takes no other flag than --json; for a site file, write -c SITE")
         _of_file(file, as_json)
         return
-    title, start = _starting_case(config, point)
+    title, start, last_day = _starting_case(config, point)
     installation = start.installation
     if straight_run is not None:
         installation = installation.replace(straight_run_d=straight_run)
+    if fluid is not None:
+        installation = installation.replace(fluid=shared.fluid(fluid))
     t_supply_c = start.t_supply_c if supply is None else supply
     delta_t_k = start.t_supply_c - start.t_return_c if delta_t is None else delta_t
-    case = Assessment(installation, start.flow_m3h if flow is None else flow, t_supply_c, t_supply_c - delta_t_k)
+    flow_m3h = start.flow_m3h if flow is None else flow
+    case = Assessment(installation, flow_m3h, t_supply_c, t_supply_c - delta_t_k, is_published=config is None)
     try:
-        result = _result(case)
+        result = _result(case, last_day)
         if monte_carlo:
             spread = propagate(case, trials, seed)
             difference = 100 * (spread.u95_kw / case.u95_kw - 1) if case.u95_kw else 0.0
@@ -89,26 +97,39 @@ def _of_file(path: Path, as_json: bool) -> None:
             console().print(rows)
 
 
-def _starting_case(config: Path | None, point: str | None) -> "tuple[str, Assessment]":
-    from ..daemon.books import read_status
+def _starting_case(config: Path | None, point: str | None) -> "tuple[str, Assessment, Totals]":
+    """With the totals of the last day that was recorded."""
+    from contextlib import suppress
+
+    from ..daemon.books import Account, read_status
     from ..daemon.errors import InputError
-    from ..daemon.site import load_site
-    from ..models.assessment import Assessment, nominal_flow_m3h
+    from ..daemon.site import DAY_MS, load_site
+    from ..daemon.store import NoStore, Store
+    from ..models import Totals
+    from ..models.assessment import Assessment, typical_point
 
     if config is None:
         if point is not None:
             raise InputError("--point names a point of a site file; give that with -c")
-        return "The published installation", Assessment()
+        return "The published installation", Assessment(), Totals()
     site = load_site(config)
     setup = site.point(point)
     last = read_status(site)["points"][setup.name]["last"]
+    last_day = Totals()
+    with suppress(NoStore), Store.read(site.state_dir) as store:
+        if block := store.latest(setup.name):
+            last_day = block.state.totals - Account(store, block).totals_at(block.end_ms - DAY_MS)
     if last and last["power_kw"]:
         case = Assessment(setup.installation, last["flow_m3h"], last["t_supply_c"], last["t_return_c"])
-        return f"Point {setup.name}, from its sample of {last['time']}", case
-    return f"Point {setup.name}", Assessment(setup.installation, nominal_flow_m3h(setup.installation))
+        return f"Point {setup.name}, from its sample of {last['time']}", case, last_day
+    flow_m3h, supply_c, _ = typical_point(setup.installation)
+    return f"Point {setup.name}", Assessment(setup.installation, flow_m3h, supply_c, supply_c - 5), last_day
 
 
-def _result(case: "Assessment") -> dict[str, Any]:
+def _result(case: "Assessment", last_day: "Totals") -> dict[str, Any]:
+    from ..models.assessment import improvements_of
+
+    improvements = case.improvements() + improvements_of(last_day)
     return {
         "value": case.power_kw,
         "unit": "kW",
@@ -122,7 +143,30 @@ def _result(case: "Assessment") -> dict[str, Any]:
             | {"distribution": term.distribution, "origin": term.origin, "basis": term.basis}
             for term, u_kw, share in case.lines
         ],
-        "improvements": [improvement._asdict() for improvement in case.improvements()],
+        "improvements": [
+            one._asdict() for one in sorted(improvements, key=lambda one: one.u95_percent - one.before_percent)
+        ],
+        **_premises(case),
+    }
+
+
+def _premises(case: "Assessment") -> dict[str, Any]:
+    """Each with the U that its cautious value alone would give, the most telling first."""
+    from dataclasses import replace
+
+    from ..models.premises import Premises, cautious
+
+    premises, listed = Premises(case.installation), []
+    for one in premises.unstated:
+        alone = replace(case, installation=cautious(case.installation, [one]), is_published=False)
+        listed.append({"key": one.key, "taken_as": one.published, "cautious": one.cautious})
+        listed[-1]["u95_percent"] = alone.percent(alone.u95_kw)
+    at = case.flow_m3h, case.t_supply_c, case.t_return_c
+    caution = premises.caution(at, case.percent(case.u95_kw))
+    return {
+        "premises": sorted(listed, key=lambda one: -(one["u95_percent"] or 0)),
+        "assumed": [caution.text] if caution else [],
+        "cautious_u95_percent": caution and caution.u95_percent,
     }
 
 
@@ -153,8 +197,15 @@ def _show(title: str, case: "Assessment", result: dict[str, Any]) -> None:
             f"Monte Carlo, {check['trials']} trials: {check['low_kw']:.5g} to {check['high_kw']:.5g} kW holds 95.45 %, "
             f"so U = {check['u95_percent']:.2f} %, {check['difference_percent']:+.1f} % of the linear result."
         )
+    if result["premises"]:
+        say(f"\nThat rests on premises that are not stated. Cautiously, U = {result['cautious_u95_percent']:.1f} %.")
+        rows = table("  Key", "Taken as", "Cautious", ">U with that alone")
+        for one in result["premises"]:
+            percent = "–" if one["u95_percent"] is None else f"{one['u95_percent']:.2f} %"
+            rows.add_row(f"  {one['key']}", one["taken_as"], one["cautious"], percent)
+        console().print(rows)
     if result["improvements"]:
         say("\nWhat would lower U, the most first:")
-    for one in result["improvements"][:4]:
-        gain = result["u95_percent"] - one["u95_percent"]
-        say(f"  to {one['u95_percent']:.2f} % (by {gain:.2f})  {one['change']}")
+    for one in result["improvements"][:6]:
+        gain, of = one["before_percent"] - one["u95_percent"], ", for the last day's energy" * (one["of"] == "energy")
+        say(f"  to {one['u95_percent']:.2f} % (by {gain:.2f})  {one['change']}{of}")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from . import recorded as shared
-from .common import JsonOption, OptionalSiteOption, PointOption, console, number, print_json, say, table
+from .common import JsonOption, OptionalSiteOption, PointOption, SiteOption, console, number, print_json, say, table
 
 if TYPE_CHECKING:
     from ..analysis.lab import Details, Findings, Offset
@@ -170,6 +170,81 @@ def zero(
         return
     shared.say_assumed(recording)
     say(f"The offset is {with_u95(result['offset'], result['u95'], result['unit'])}, from {result['samples']} samples.")
+    shared.say_warnings(result["warnings"])
+    _say_lines(result["site_lines"])
+
+
+@app.command("in-place")
+@shared.with_log_options
+def in_place(
+    config: SiteOption,
+    source: Annotated[
+        Path | None, typer.Argument(metavar="[SOURCE]", help=f"{shared.SOURCE_HELP} Default: the site's store.")
+    ] = None,
+    point: PointOption = None,
+    reference: Annotated[str | None, typer.Option(metavar="COL", help="The log's energy register.")] = None,
+    reference_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="kWh, MWh, GJ, Wh, MJ or Gcal.")] = None,
+    reference_volume: Annotated[str | None, typer.Option(metavar="COL", help="The log's volume register.")] = None,
+    reference_volume_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="m3 or l.")] = None,
+    qp: Annotated[float | None, number("--qp", "M3H", "The meter's permanent flow q_p.", 0.001, 1e6)] = None,
+    accuracy_class: Annotated[int, typer.Option("--class", min=2, max=3, metavar="2|3", help="The meter's class.")] = 2,
+    is_old: Annotated[bool, typer.Option("--old", help="It has long been in service: double its limits.")] = False,
+    u95: Annotated[float | None, number("--reference-u95", "PERCENT", "Its own U, in place of a class.", 0, 50)] = None,
+    u95_k: Annotated[float | None, number("--reference-u95-k", "K", "And that of its Δt.", 0, 10)] = None,
+    uses_scatter: Annotated[
+        bool, typer.Option("--use-scatter", help="Let the scatter over three days or more replace the repeatabilities.")
+    ] = False,
+    start: shared.FromOption = None,
+    end: shared.ToOption = None,
+    as_json: JsonOption = False,
+    *,
+    options: "LogOptions",
+) -> None:
+    """Calibrate the flow's gain and the offset of Δt against an inline heat meter.
+
+    Its registers come from the point's reference device, or from columns of a log.
+
+    Example: heatclamp calibrate in-place -c site.toml --point dryer --qp 15
+    """
+    from contextlib import closing
+    from dataclasses import replace
+
+    from ..analysis.lab import Reference, calibrate_recording
+    from ..analysis.sources import open_recording
+    from ..daemon.errors import InputError
+    from ..daemon.site import load_site
+
+    if (u95 is None) != (u95_k is None):
+        raise InputError("--reference-u95 and --reference-u95-k go together; give both")
+    site = load_site(config)
+    known = Reference(accuracy_class, qp, is_old, None if u95 is None or u95_k is None else (u95, u95_k))
+    options = replace(options, reference=reference, reference_unit=reference_unit)
+    options = replace(options, reference_volume=reference_volume, reference_volume_unit=reference_volume_unit)
+    with closing(open_recording(source or site.state_dir, options, site, point)) as recording:
+        window = shared.window(start, end, options.timezone or recording.timezone)
+        result = shared.patiently(
+            recording, lambda tick: calibrate_recording(recording, point, window, known, uses_scatter, tick)
+        )
+    if as_json:
+        print_json(result)
+        return
+    shared.say_assumed(recording)
+    fitted, applied = result["fitted"], result["in_place"]
+    say(f"{result['start']} to {result['end']}, in {result['stretches']} stretches")
+    rows = table("", "")
+    rows.add_row("  Heat", f"{result['heat_kwh']:.6g} kWh measured, {result['reference_kwh']:.6g} kWh on the register")
+    if result["is_separable"]:
+        gain = f"{fitted['gain_percent']:+.2f} ± {2 * fitted['gain_u_percent']:.2f} %"
+        rows.add_row("  To agree", f"flow {gain}, Δt {fitted['offset_k']:+.3f} ± {2 * fitted['offset_u_k']:.3f} K")
+    rows.add_row(
+        "  To apply", f"flow × {applied['flow_gain']}, Δt {applied['delta_t_offset_k']:+} K, weighing both sides"
+    )
+    rows.add_row("  U before", f"{result['u95_before_percent']:.2f} %, with cautious values for anything not stated")
+    rows.add_row(
+        "  U after", f"{result['u95_after_percent']:.2f} %, both at the mean Δt of {result['delta_t_k']:.1f} K"
+    )
+    console().print(rows)
+    say("This holds for the flows and temperatures seen, until a sensor is moved.")
     shared.say_warnings(result["warnings"])
     _say_lines(result["site_lines"])
 

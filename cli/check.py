@@ -30,7 +30,15 @@ def check(config: SiteOption, as_json: JsonOption = False) -> None:
     }
     if as_json:
         findings = [finding._asdict() for finding in checkup.findings]
-        print_json({"ok": not has_failed, "findings": findings, "devices": channels, "points": checkup.samples})
+        print_json(
+            {
+                "ok": not has_failed,
+                "findings": findings,
+                "devices": channels,
+                "points": checkup.samples,
+                "assumed": checkup.assumed,
+            }
+        )
     else:
         for device, seen in channels.items():
             rows = table(f"Channel of {device}", ">Raw", ">Value", "Unit", "Flags")

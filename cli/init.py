@@ -27,6 +27,11 @@ def init(
     straight_run: Annotated[
         float | None, number("--straight-run", "D", "Before the transducers, in diameters.")
     ] = None,
+    tolerance: Annotated[str | None, _text("CLASS", "Of both sensors: calibrated, AA, A or B. Default: B.")] = None,
+    accuracy: Annotated[float | None, number("--accuracy", "PERCENT", "± of the flow meter. Default: 2.", 0)] = None,
+    wall_tolerance: Annotated[float | None, number("--wall-tolerance", "MM", "± of the wall.", 0)] = None,
+    contact: Annotated[float | None, number("--contact", "PERCENT", "± of the sensors' contact.", 0)] = None,
+    damping: Annotated[float | None, number("--damping", "S", "As set in the flow meter.", 0)] = None,
     state_dir: Annotated[str, _text("DIR", "For the store.")] = "state",
     timezone: Annotated[str | None, _text("ZONE", "Default: this machine's.")] = None,
     influx_url: Annotated[str | None, _text("URL", "Of InfluxDB.")] = None,
@@ -61,6 +66,12 @@ def init(
     wall = settle(wall, "Wall thickness in mm", None, _decimal) if outer_diameter else wall
     straight_run = settle(straight_run, "Straight pipe before the transducers, in diameters", None, _decimal)
     influx_url = settle(influx_url, "Address of InfluxDB", None)
+    tolerance = settle(tolerance, "Class of the sensors: calibrated, AA, A or B", None)
+    accuracy = settle(accuracy, "Accuracy of the flow meter in ± %, or 0 if it is calibrated", None, _decimal)
+    if outer_diameter:
+        wall_tolerance = settle(wall_tolerance, "How well the wall is known, in ± mm", None, _decimal)
+        contact = settle(contact, "Error of the sensors' contact, in ± % of water less air", None, _decimal)
+    damping = settle(damping, "Damping set in the flow meter, in s", None, _decimal)
     if bool(outer_diameter) != bool(wall):
         raise InputError("--outer-diameter and --wall go together; give both")
 
@@ -68,7 +79,7 @@ def init(
     answers = Answers(
         name, state_dir, timezone or _own_zone(), address, str(framing), str(profile), unit,
         temperature_profile, temperature_unit, point, outer_diameter, wall, insulation, straight_run,
-        influx_url, bucket,
+        influx_url, bucket, tolerance, accuracy, wall_tolerance, contact, damping,
     )  # fmt: skip
     module = load_profile(temperature_profile, output.parent) if temperature_profile else None
     text = site_text(answers, load_profile(answers.profile, output.parent), module)

@@ -12,6 +12,7 @@ from .common import number, progress, say
 if TYPE_CHECKING:
     from ..analysis.recordings import Outcome, Recording, Window
     from ..daemon.site import Site
+    from ..models import Fluid
 
 Result = TypeVar("Result")
 
@@ -27,6 +28,10 @@ ReportOption = Annotated[Path | None, _text("--report", "FILE", "Also write an H
 
 DecimalOption = Annotated[Literal[".", ","] | None, _text("--decimal", "MARK", "A point or a comma.")]
 SheetOption = Annotated[str | None, _text("--sheet", "NAME", "Of a workbook.")]
+
+FluidOption = Annotated[
+    str | None, _text("--fluid", "KIND:SHARE", "As propylene_glycol:30mass or ethylene_glycol:35vol. Default: water.")
+]
 
 # By the field of LogOptions that each fills.
 _LOG_FLAGS = {
@@ -48,6 +53,7 @@ _LOG_FLAGS = {
     "decimal": DecimalOption,
     "sheet": SheetOption,
     "max_gap_s": Annotated[float | None, number("--max-gap", "S", "Default: five typical steps.", 0.001, 1e9)],
+    "fluid": FluidOption,
     "flow_sensor_in": Annotated[
         Literal["supply", "return"] | None,
         typer.Option("--flow-sensor-in", case_sensitive=False, help="Default: return."),
@@ -68,6 +74,7 @@ def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
             given |= {"timezone": zone_name(given["timezone"])} if "timezone" in given else {}
         except ValueError as error:
             raise InputError(f"--timezone: {error}") from None
+        given |= {"fluid": fluid(given["fluid"])} if "fluid" in given else {}
         command(**arguments, options=LogOptions(**given))
 
     own = [one for one in inspect.signature(command).parameters.values() if one.name != "options"]
@@ -76,6 +83,29 @@ def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
     with_options.__annotations__ = {one.name: one.annotation for one in own + more}
     setattr(with_options, "__signature__", inspect.Signature(own + more))  # noqa: B010 (typer reads it)
     return with_options
+
+
+def fluid(text: str) -> "Fluid":
+    import re
+
+    from pydantic import ValidationError
+
+    from ..daemon.errors import InputError
+    from ..models import Fluid
+
+    share_of = r"(\d{1,3}(?:[.,]\d{1,9})?) ?%?[ :_-]?(?:by )?(mass|vol(?:ume)?)?"
+    pattern = rf"water|(propylene|ethylene)(?:[ _-]?glycol)?[ :=,]+{share_of}"
+    if not (found := re.fullmatch(pattern, text.strip().lower())):
+        raise InputError(f"--fluid: cannot read {text}; write water, propylene_glycol:30mass or ethylene_glycol:35vol")
+    if not found[1]:
+        return Fluid(kind="water")
+    if not found[3]:
+        raise InputError(f"--fluid: is that by mass or by volume? Write {found[2]}mass or {found[2]}vol")
+    share = {"mass_percent" if found[3] == "mass" else "volume_percent": float(found[2].replace(",", "."))}
+    try:
+        return Fluid.model_validate({"kind": f"{found[1]}_glycol"} | share)
+    except ValidationError:
+        raise InputError(f"--fluid: {text} is outside the data; give 1 to 60 % by mass") from None
 
 
 def optional_site(config: Path | None) -> "Site | None":

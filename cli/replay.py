@@ -104,7 +104,8 @@ def _reviser(site: "Site | None", revision: str, recording: "Recording") -> "Cal
 
 def _result(section: "Section", recording: "Recording") -> dict[str, Any]:
     outcome = section.outcome
-    result = {**outcome.as_dict(), "warnings": section.warnings, "assumed": recording.assumed}
+    result = {**outcome.as_dict(), "warnings": section.warnings, **outcome.assumed()}
+    result["assumed"] = recording.assumed + result["assumed"]
     if stored := outcome.track.stored:
         result |= {"stored": stored.as_dict(), "agrees": outcome.agrees}
     return result
@@ -125,4 +126,6 @@ def _show(name: str, result: dict[str, Any], has_new_settings: bool) -> None:
     console().print(rows)
     if result.get("agrees"):
         say("  This agrees with the stored totals to 1e-9.")
+    if result["cautious_u95_percent"]:
+        say(f"  {result['assumed'][-1]}.")
     shared.say_warnings(result["warnings"])

@@ -47,7 +47,9 @@ def report(
         print_json(
             {
                 "file": str(output),
-                "points": {one.outcome.track.name: one.outcome.as_dict() for one in sections},
+                "points": {
+                    one.outcome.track.name: {**one.outcome.as_dict(), **one.outcome.assumed()} for one in sections
+                },
                 "warnings": remarks,
             }
         )
@@ -55,5 +57,7 @@ def report(
     for section in sections:
         totals = section.outcome.totals
         say(f"{section.outcome.track.name}: {with_u95(totals.heat_kwh, totals.heat_u95_kwh, 'kWh')}")
+        if caution := section.outcome.caution():
+            say(f"  {caution.text}.")
     shared.say_warnings(remarks)
     say(f"Wrote {output}")

@@ -100,6 +100,7 @@ def simulated(site: "Site", load: str, seed: int = 0, flaws: "Flaws | None" = No
     rig = empty_rig(site)
     for index, (name, setup) in enumerate(site.points.items()):
         plant = Plant(setup.settings, LOADS[load], flaws, seed + index)
-        inline = {"reference": setup.reference} if setup.reference else {}
+        device, roles = setup.reference[0] if setup.reference else "", ("reference", "reference_volume")
+        inline = {role: (device, channel) for role, channel in zip(roles, setup.registers, strict=False)}
         rig.connect(name, LivePlant(plant, start_s, index, keep_truth), setup.sources | inline)
     return rig

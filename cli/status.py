@@ -25,6 +25,8 @@ def status(config: SiteOption, as_json: JsonOption = False) -> None:
     for name, point in now["points"].items():
         say(f"\n{name}")
         console().print(point_table(point))
+        for line in point["assumed"]:
+            say(f"  {line}.")
         for event in point["events"]:
             say(f"  {event['kind'].capitalize()}: {event['summary']}")
         if keys := point["changed_settings"]:

@@ -31,6 +31,9 @@ def verify(
     qp: Annotated[float | None, number("--qp", "M3H", "The meter's permanent flow q_p.", 0.001, 1e6)] = None,
     accuracy_class: Annotated[int, typer.Option("--class", min=2, max=3, metavar="2|3", help="The meter's class.")] = 2,
     min_delta_t: Annotated[float, number("--min-delta-t", "K", "The meter's smallest Δt.", 0.1, 100)] = 3,
+    is_other_meter: Annotated[
+        bool, typer.Option("--other-meter", help="It is not the meter that the point was calibrated against.")
+    ] = False,
     start: shared.FromOption = None,
     end: shared.ToOption = None,
     report: shared.ReportOption = None,
@@ -50,7 +53,16 @@ def verify(
 
     from ..analysis.files import check_target
     from ..analysis.recordings import Window, replay
-    from ..analysis.reports import TYPED_TIME_S, LoadSeen, ReportFigures, Section, write_report
+    from ..analysis.reports import (
+        TYPED_TIME_S,
+        LoadSeen,
+        ReportFigures,
+        Section,
+        register_name,
+        require_independent,
+        with_caution,
+        write_report,
+    )
     from ..analysis.reports import verify as check_meter
     from ..analysis.sources import open_recording
     from ..daemon.errors import InputError
@@ -73,21 +85,25 @@ def verify(
             register, load, figures = _register(recording, track, typed), LoadSeen(min_delta_t), ReportFigures(track)
             outcome = replay(track, [register, load, *[figures] * bool(report)], tick)
             shared.require_samples(recording, [outcome])
+            require_independent(outcome, None if typed else register_name(recording, track.name), is_other_meter)
             if typed and 2 <= len(register.anchors) < len(typed[0]):
                 recording.warnings.append("readings that lie outside the recording are left out")
             step_kwh = register.resolution_kwh if resolution is None else resolution
             check = check_meter(register.anchors, step_kwh, load, qp, accuracy_class, TYPED_TIME_S * bool(typed))
+            check = with_caution(check, outcome.caution())
             return Section(outcome, figures, figures.days.slices(), recording.warnings + outcome.warnings()), check
 
         section, check = shared.patiently(recording, work)
         if report:
             write_report(report, recording, [section], check)
-    warnings = check.warnings + section.warnings
+    warnings, assumed = check.warnings + section.warnings, section.outcome.assumed()
     if as_json:
-        print_json(vars(check) | {"warnings": warnings, "assumed": recording.assumed})
+        print_json(vars(check) | {"warnings": warnings, **assumed, "assumed": recording.assumed + assumed["assumed"]})
     else:
         shared.say_assumed(recording)
         _show(check)
+        for line in assumed["assumed"]:
+            say(f"{line}.")
         shared.say_warnings(warnings)
         if report:
             say(f"Wrote {report}")

@@ -84,7 +84,7 @@ class Acquisition:
                     phases_s |= dict.fromkeys(devices, phase_s)
                     tasks.create_task(self._poll(buffer, phase_s))
                     if buffer.setup.reference:
-                        tasks.create_task(self._poll_reference(buffer, *buffer.setup.reference))
+                        tasks.create_task(self._poll_reference(buffer, buffer.setup.reference[0]))
         finally:
             for buffer in self._buffers:
                 buffer.is_open = False
@@ -119,9 +119,9 @@ class Acquisition:
             self._schedule.missed += int((next_s - due_s) / point.interval_s - 0.5)
             due_s = next_s
 
-    async def _poll_reference(self, buffer: SampleBuffer, name: str, channel: str) -> None:
+    async def _poll_reference(self, buffer: SampleBuffer, name: str) -> None:
         """At the start and then on its own grid, which is slow, since such meters run on a battery."""
-        channels = buffer.setup.profiles[name].needs(channel)
+        channels = buffer.setup.register_fields
         device = self._field.device(name, channels)
         await asyncio.sleep(2 * buffer.setup.settings.interval_s)  # a reading before the first sample is of no use
         while True:

@@ -15,7 +15,7 @@ from ..devices.readings import Fault
 from ..devices.survey import Seen, channels_seen
 from ..devices.units import STANDARD_UNIT
 from ..models import FLAGS, Results, Samples, flag_names
-from ..models.assessment import Assessment, nominal_flow_m3h
+from ..models.assessment import Assessment, typical_point
 from ..models.meter import SampleValues
 from ..models.plausibility import sound_speed_deviation_percent
 from ..models.rounding import with_u95
@@ -38,6 +38,7 @@ class Checkup:
     findings: list[Finding] = field(default_factory=list)
     channels: dict[str, dict[str, Seen]] = field(default_factory=dict)  # by device
     samples: dict[str, SampleValues] = field(default_factory=dict)  # by point, where valid
+    assumed: list[str] = field(default_factory=list)
 
     def add(self, level: Level, subject: str, text: str) -> None:
         self.findings.append(Finding(level, subject, text))
@@ -136,11 +137,16 @@ def _check_point(checkup: Checkup, setup: Setup, readings: dict[str, Reading]) -
     if (sample := checkup.samples.get(setup.name)) and sample["power_kw"]:
         percent = 100 * sample["power_u95_kw"] / abs(sample["power_kw"])
         checkup.add("ok", subject, f"expect U = {percent:.1f} % at this load")
-    elif setup.settings.pressure_bar > 1:
-        case = Assessment(setup.installation, nominal_flow_m3h(setup.installation), 90, 60)
-        checkup.add(
-            "ok", subject, f"expect U = {case.percent(case.u95_kw):.1f} % at {case.flow_m3h:.3g} m³/h and 90/60 °C"
-        )
+    else:
+        case = Assessment(setup.installation, *typical_point(setup.installation))
+        where = f"{case.flow_m3h:.3g} m³/h and {case.t_supply_c:.0f}/{case.t_return_c:.0f} °C"
+        checkup.add("ok", subject, f"expect U = {case.percent(case.u95_kw):.1f} % at {where}")
+    if caution := setup.premises.of_sample(sample):
+        checkup.assumed.append(f"{subject}: {caution.text}")
+        checkup.add("warning", subject, f"{caution.text}. State them in the site file")
+    if setup.settings.flow_meter.damping_s is None:
+        text = "lag is not undone, and widens U when the load changes; state flow_meter.damping_s to undo it"
+        checkup.add("ok", subject, text)
     if setup.reference and (seen := checkup.channels.get(setup.reference[0], {}).get(setup.reference[1])):
         if seen.value is None:
             checkup.add(
@@ -154,9 +160,12 @@ def _check_sound_speed(checkup: Checkup, subject: str, samples: Samples, results
     if samples.sound_speed_m_s is not None and np.isfinite(measured_m_s := samples.sound_speed_m_s[0]):
         off_percent = sound_speed_deviation_percent(samples.sound_speed_m_s, results.point)[0]
         level: Level = "warning" if "sound_speed" in flag_names(int(results.flags[0])) else "ok"
-        checkup.add(
-            level, subject, f"the sound speed, {measured_m_s:.1f} m/s, is {off_percent:+.2f} % from that of water"
-        )
+        if np.isfinite(off_percent):
+            text = f"the sound speed, {measured_m_s:.1f} m/s, is {off_percent:+.2f} % from that of water"
+        else:
+            baseline = f"[{results.point.at_flow_sensor.t_c[0]:.1f}, {measured_m_s:.0f}]"
+            text = f"this fluid's sound speed is not known; checks.sound_speed_baseline = {baseline} would watch it"
+        checkup.add(level, subject, text)
 
 
 def _check_bore(checkup: Checkup, setup: Setup) -> None:

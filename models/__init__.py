@@ -5,6 +5,8 @@ The names listed here are the public Python interface.
 
 from .flags import FLAGS, flag_names
 from .flow import FlowMeter, Transit
+from .fluid import Fluid
+from .in_place import InPlace
 from .installation import Checks, Installation
 from .meter import Meter, Results, State, heat
 from .pipe import Pipe
@@ -19,6 +21,8 @@ __all__ = [
     "Budget",
     "Checks",
     "FlowMeter",
+    "Fluid",
+    "InPlace",
     "Installation",
     "Meter",
     "Pipe",

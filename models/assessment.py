@@ -1,21 +1,27 @@
 """The budget at one chosen operating point, and what would improve it."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .budget import Term, budget_terms, contributions_kw, expanded
+from .budget import budget_terms, contributions_kw, expanded
+from .budget_term import Term
+from .edition import CURRENT, FIRST
+from .field_terms import GAIN_TERMS, OFFSET_TERM
 from .flags import FLAGS, VOIDING, flag_names
 from .flow import FlowMeter
+from .in_place import InPlace, meter_u, weigh
 from .installation import Installation
 from .pipe import Pipe
 from .power import OperatingPoint, operating_point
-from .pt100 import Sensor
+from .pt100 import A, B
 from .samples import Samples
 from .surface import Surface
 from .terms import Stated
+from .totals import Totals
 
 # Adunka's and Enzinger's standard case.
 REFERENCE = Installation(pipe=Pipe(outer_diameter_mm=51, wall_mm=2.3), surface=Surface(paste_conductivity_w_mk=350))
@@ -34,6 +40,8 @@ class Line(NamedTuple):
 class Improvement(NamedTuple):
     change: str
     u95_percent: float  # after that change alone
+    before_percent: float
+    of: str = "power"
 
 
 @dataclass(frozen=True)
@@ -44,18 +52,11 @@ class Assessment:
     flow_m3h: float = REFERENCE_FLOW_M3H
     t_supply_c: float = REFERENCE_SUPPLY_C
     t_return_c: float = REFERENCE_SUPPLY_C - REFERENCE_DELTA_T_K
+    is_published: bool = False  # the budget is the publication's own, as it always is for `REFERENCE`
 
     @cached_property
     def calibrated(self) -> Installation:
-        """The installation as if its instruments needed no correction. The budget is the same."""
-        own = self.installation
-        return own.replace(
-            supply_sensor=Sensor(step_k=own.supply_sensor.step_k),
-            return_sensor=Sensor(step_k=own.return_sensor.step_k),
-            flow_meter=FlowMeter(
-                step_m3h=own.flow_meter.step_m3h, zero_stability_m_s=own.flow_meter.zero_stability_m_s
-            ),
-        )
+        return without_corrections(self.installation)
 
     @cached_property
     def point(self) -> OperatingPoint:
@@ -70,13 +71,18 @@ class Assessment:
         return operating_point(self.calibrated, readings(np.array([self.flow_m3h], float), *read_c))
 
     @property
+    def _edition(self) -> int:
+        return FIRST if self.is_published or self.installation is REFERENCE else CURRENT
+
+    @property
     def power_kw(self) -> float:
         return float(self.point.power_kw[0])
 
     @cached_property
     def lines(self) -> list[Line]:
-        terms = budget_terms(self.installation)
-        u_kw = contributions_kw(terms, self.point)[:, 0].tolist()
+        """Without the terms that only a changing load has."""
+        terms = [term for term in budget_terms(self.installation, self._edition) if not term.needs_time]
+        u_kw = np.abs(contributions_kw(terms, self.point)[:, 0]).tolist()
         variance = sum(u * u for u in u_kw)
         return [Line(term, u, u * u / variance if variance else 0.0) for term, u in zip(terms, u_kw, strict=True)]
 
@@ -95,9 +101,9 @@ class Assessment:
             return []
         found = []
         for change, installation in self._changes().items():
-            then = Assessment(installation, self.flow_m3h, self.t_supply_c, self.t_return_c)
+            then = replace(self, installation=installation, is_published=self._edition == FIRST)
             if (percent := then.percent(then.u95_kw) or 0.0) <= now - 0.01:
-                found.append(Improvement(change, percent))
+                found.append(Improvement(change, percent, now))
         return sorted(found, key=lambda improvement: improvement.u95_percent)
 
     def _changes(self) -> dict[str, Installation]:
@@ -130,6 +136,7 @@ class Assessment:
         sides = {"supply_surface": own.supply_side.surface, "return_surface": own.return_side.surface}
         thicker = {key: one.replace(insulation_mm=max(one.insulation_mm, 50)) for key, one in sides.items() if one}
         changes["Insulate the pipe at the sensors with 50 mm"] = own.replace(**thicker)
+        changes |= self._field_changes()
         for name, term in own.budget.extra.items():
             sizes = term.model_dump(include={"percent", "kelvin", "flow_m3h"}, exclude_none=True)
             halved = term.replace(**{unit: size / 2 for unit, size in sizes.items()})
@@ -137,6 +144,74 @@ class Assessment:
                 budget=own.budget.replace(extra=own.budget.extra | {name: halved})
             )
         return changes
+
+    def _field_changes(self) -> dict[str, Installation]:
+        own, changes = self.installation, {}
+        if {own.supply_sensor.tolerance, own.return_sensor.tolerance} - {None, "calibrated"}:
+            zeroed = own.supply_sensor.replace(zeroed_at_c=self.t_return_c)
+            changes["Zero the pair with flow but no load (calibrate zero)"] = own.replace(supply_sensor=zeroed)
+        if (own.flow_meter.accuracy_percent or 0) > 0.5:
+            meter = own.flow_meter.replace(accuracy_percent=0.5)
+            changes["Have the flow meter calibrated to ±0.5 %"] = own.replace(flow_meter=meter)
+        if own.fluid and own.fluid.tolerance_percent > 1:
+            fluid = own.fluid.replace(tolerance_percent=1)
+            changes["Measure the fluid's concentration to ±1 point"] = own.replace(fluid=fluid)
+        sides = {"supply_surface": own.supply_side.surface, "return_surface": own.return_side.surface}
+        if loose := {key: one.replace(contact_percent=0) for key, one in sides.items() if one and one.contact_percent}:
+            changes["Check the sensors' contact against thermometers in the water"] = own.replace(**loose)
+        if own.in_place is None and self._edition > FIRST:
+            shares, delta_t_k = (
+                {term.name: u / abs(self.power_kw) for term, u, _ in self.lines},
+                self.point.delta_t_k[0],
+            )
+            gain = math.hypot(*(shares.get(name, 0) for name in GAIN_TERMS))
+            ours = gain, shares.get(OFFSET_TERM, 0) * abs(delta_t_k)
+            result = weigh(np.zeros(2), np.zeros((2, 2)), ours, meter_u(2.04, abs(delta_t_k), has_volume=True))
+            in_place = InPlace.of(result.x, result.covariance)
+            changes["Calibrate in place against a class 2 meter (calibrate in-place)"] = own.replace(in_place=in_place)
+        return changes
+
+
+# What removes terms that only a recording shows.
+_REMEDIES = {
+    "Set the flow meter's damping to 0, and state flow_meter.damping_s": ("lag_left_in", "flow_damping"),
+    "Put the sensors in the water, where no wall delays them": (
+        "lag_supply", "lag_return", "lag_wall", "lag_film", "lag_remainder", "lag_left_in"
+    ),
+    "Poll more often than the load changes (interval_s)": ("sampling",),
+}  # fmt: skip
+
+
+def improvements_of(recorded: Totals) -> list[Improvement]:
+    """As `Assessment.improvements`, for the energy of a period."""
+    of = "cooling" if recorded.cooling_kwh > recorded.heat_kwh else "heat"
+    terms, kwh = recorded.budget_kwh(of), getattr(recorded, f"{of}_kwh")
+
+    def percent(without: tuple[str, ...]) -> float:
+        return 200 * math.hypot(*(u_kwh for name, u_kwh in terms.items() if name not in without)) / kwh
+
+    found = [Improvement(change, percent(names), percent(()), "energy") for change, names in _REMEDIES.items() if kwh]
+    return [one for one in found if one.u95_percent <= one.before_percent - 0.01]
+
+
+def without_corrections(own: Installation) -> Installation:
+    """As if its instruments read true. The budget is the same."""
+    neutral = {"r0_ohm": 100, "a": A, "b": B, "lead_ohm": 0, "offset_k": 0, "curve": ()}
+    kept = {"step_m3h", "zero_stability_m_s", "accuracy_percent", "damping_s"}
+    return own.replace(
+        supply_sensor=own.supply_sensor.replace(**neutral),
+        return_sensor=own.return_sensor.replace(**neutral),
+        flow_meter=FlowMeter(**own.flow_meter.model_dump(include=kept)),
+        in_place=own.in_place and own.in_place.replace(flow_gain=1, delta_t_offset_k=0),
+    )
+
+
+def typical_point(installation: Installation) -> tuple[float, float, float]:
+    """A flow and two temperatures, for when there is no sample: 90/60 °C, if the fluid allows."""
+    table = installation.fluid_table
+    span_k = table.highest_c - table.lowest_c
+    supply_c = min(max(90.0, table.lowest_c + 0.6 * min(span_k, 100)), table.highest_c - 0.05 * min(span_k, 100))
+    return nominal_flow_m3h(installation), supply_c, supply_c - min(30.0, span_k / 2)
 
 
 def readings(flow_m3h: np.ndarray, t_supply_c: np.ndarray, t_return_c: np.ndarray) -> Samples:

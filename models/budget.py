@@ -1,13 +1,14 @@
 """The uncertainty budget of the power, at each sample's own operating point."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import replace
 
 import numpy as np
 
 from . import flow, surface
+from .budget_term import Origin, Term
+from .edition import CURRENT, FIRST
+from .field_terms import flow_calibration, fluid_terms, lag_terms, mounting_per_side, pair_tolerance, with_in_place
 from .installation import Installation
 from .power import OperatingPoint
 from .spec import Floats
@@ -16,46 +17,23 @@ from .terms import Stated
 COVERAGE_FACTOR = 2.0
 _ROOT_3 = math.sqrt(3)
 
-# published: by Adunka and Enzinger. extended: theirs in the reference case, our assumption away from it.
-# assumed: ours throughout. site: from the site file.
-Origin = Literal["published", "extended", "assumed", "site"]
 
-
-@dataclass(frozen=True)
-class Term:
-    """One source of error. Its sizes are standard uncertainties.
-
-    It contributes the largest of `percent` of the power, `kelvin` and `flow_m3h` (in quadrature), and `law`.
-    """
-
-    name: str
-    acts_on: Literal["power", "delta_t", "flow"]
-    distribution: str
-    origin: Origin
-    basis: str
-    percent: float = 0.0
-    kelvin: float = 0.0
-    flow_m3h: float = 0.0
-    law: Callable[[OperatingPoint], Floats] | None = None  # in kW
-
-    @property
-    def is_zero(self) -> bool:
-        return not (self.percent or self.kelvin or self.flow_m3h or self.law)
-
-
-def budget_terms(installation: Installation) -> list[Term]:
+def budget_terms(installation: Installation, edition: int = CURRENT) -> list[Term]:
     """The defaults for this installation, the site's replacements, then the site's own terms."""
-    terms = [*_pair_terms(installation), *_flow_terms(installation), _resolution(installation)]
-    terms = [_INTEGRATION, *terms]
+    terms = [_INTEGRATION, *_pair_terms(installation, edition), *_flow_terms(installation), _resolution(installation)]
+    if edition > FIRST:
+        terms += [flow_calibration(installation), *lag_terms(installation)]
+    terms += fluid_terms(installation)
     budget = installation.budget
-    terms = [_restated(term, stated) if (stated := getattr(budget, term.name)) else term for term in terms]
+    terms = [_restated(term, stated) if (stated := getattr(budget, term.name, None)) else term for term in terms]
+    terms = with_in_place(terms, installation.in_place) if installation.in_place else terms
     own = [_restated(Term(name, "power", "", "site", ""), stated) for name, stated in budget.extra.items()]
-    return terms + own
+    return [term for term in terms if term.name not in budget.extra] + own
 
 
 def contributions_kw(terms: list[Term], point: OperatingPoint) -> Floats:
     """u_j of every term (rows) and sample (columns). In kW, so that Δt = 0 and q = 0 stay finite."""
-    per_kelvin = point.heat_coefficient_kwh_m3k * point.forward_m3h
+    per_kelvin = point.kw_per_k
     per_m3h = point.heat_coefficient_kwh_m3k * np.abs(point.delta_t_k)
     u_kw = np.array([term.percent / 100 for term in terms])[:, None] * np.abs(point.power_kw)
     for row, term in zip(u_kw, terms, strict=True):
@@ -63,17 +41,20 @@ def contributions_kw(terms: list[Term], point: OperatingPoint) -> Floats:
             np.maximum(row, np.hypot(term.kelvin * per_kelvin, term.flow_m3h * per_m3h), out=row)
         elif term.kelvin:
             np.maximum(row, term.kelvin * per_kelvin, out=row)
-        if term.law:
+        if term.law and term.is_signed:
+            row[:] = term.law(point)
+        elif term.law:
             np.maximum(row, term.law(point), out=row)
     return u_kw
 
 
-def expanded(contributions: Floats) -> Floats:
-    """U = 2·√(Σ u_j²) over the first axis: the terms are independent of each other."""
+def expanded(contributions: Floats, variance: Floats | float = 0.0) -> Floats:
+    """U = 2·√(Σ u_j² + variance) over the first axis: the terms are independent of each other."""
     # Summed strictly in order: numpy's own sum would round differently for a batch of one.
     if 0 < contributions.size < 1000:  # one call, where calls are what costs
-        return COVERAGE_FACTOR * np.sqrt((contributions * contributions).cumsum(axis=0)[-1])
-    return COVERAGE_FACTOR * np.sqrt(sum((row * row for row in contributions), np.zeros(contributions.shape[1:])))
+        return COVERAGE_FACTOR * np.sqrt((contributions * contributions).cumsum(axis=0)[-1] + variance)
+    squares = sum((row * row for row in contributions), np.zeros(contributions.shape[1:]))
+    return COVERAGE_FACTOR * np.sqrt(squares + variance)
 
 
 _INTEGRATION = Term(
@@ -82,21 +63,24 @@ _INTEGRATION = Term(
 )  # fmt: skip
 
 
-def _pair_terms(installation: Installation) -> list[Term]:
+def _pair_terms(installation: Installation, edition: int) -> list[Term]:
     mounting = Term("mounting", "delta_t", "rectangular", "published", "u = 0.006 %", percent=0.006)
-    if installation.has_surface_sensor:
+    if installation.has_surface_sensor and edition > FIRST:
+        mounting = mounting_per_side(mounting, installation)
+    elif installation.has_surface_sensor:
         basis = "±30 % of the surface correction, ±100 % below Re 10⁴; u ≥ 0.006 %"
         mounting = replace(mounting, origin="extended", basis=basis, law=_mounting_kw)
     return [
         mounting,
         Term("pair_drift", "delta_t", "normal", "published", "u = 0.00341 %", percent=0.00341),
-        Term("pair_calibration", "delta_t", "normal", "extended", "u = 0.03 K", kelvin=0.03),
+        pair_tolerance(Term("pair_calibration", "delta_t", "normal", "extended", "u = 0.03 K", 0, 0.03), installation),
         Term("pair_repeatability", "delta_t", "normal", "extended", "u = 0.5 %, at least 0.025 K", 0.5, 0.025),
         Term("pair_reproducibility", "delta_t", "rectangular", "published", "±0.2 %", percent=0.2 / _ROOT_3),
     ]
 
 
 def _mounting_kw(point: OperatingPoint) -> Floats:
+    """The first edition's, in which the two corrections may cancel."""
     assert point.film_reynolds is not None
     share = np.where(point.film_reynolds < surface.TURBULENT_REYNOLDS, 1.0 / _ROOT_3, 0.3 / _ROOT_3)
     return share * np.abs(point.surface_correction_k) * point.heat_coefficient_kwh_m3k * point.forward_m3h

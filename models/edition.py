@@ -1,4 +1,4 @@
 """Editions of the method. A recording keeps the one that it was made with, so it replays to its stored totals."""
 
 FIRST = 1  # release 0.1
-CURRENT = 2  # adds the screen for spikes, and makes no estimate across a change of flow meter
+CURRENT = 2  # adds the screen for spikes, mounting per side, lag and coarse sampling

@@ -11,6 +11,7 @@ from .spikes import Confirmation
 from .totals import ROW, SUMS, RunningTotals, Totals
 
 _MISSING = ROW["missing_s"]
+_POWERS = {"heat_kwh": ROW["heat_sampling_kwh2"], "cooling_kwh": ROW["cooling_sampling_kwh2"]}
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Edge:
     missing_s: float = 0.0  # without the gap that may have opened since
     broken: bool = True  # no trapezoid may start here, however short: the logger was down
     waiting: tuple[float, Totals] | None = None  # time and integrands of a later sample that awaits confirmation
+    last_step: tuple[float, ...] = ()  # unless it was a gap: its length, and the heat and cooling power before it
 
 
 def integrate(
@@ -35,6 +37,7 @@ def integrate(
     edge: Edge,
     confirmations: Sequence[Confirmation] = (),
     waiting: int | None = None,
+    has_sampling: bool = True,
 ) -> tuple[RunningTotals, Bools, Edge]:
     """Carry `totals` on through a batch of at least one sample.
 
@@ -76,12 +79,19 @@ def integrate(
     at_edge = at_earlier[0]
     at_edge[rows] = per_hour[:, -1]
 
-    rows += [_MISSING]
+    gains, last_step = {_MISSING: steps_s * is_gap}, ()
+    if has_sampling:
+        powers_kw = [per_hour[rows.index(ROW[name])] if ROW[name] in rows else None for name in _POWERS]
+        hides_nothing = is_gap | (steps_s == 0)  # two samples at one time give a jump exactly
+        variances, last_step = _sampling_kwh2(np.where(hides_nothing, np.nan, steps_s), powers_kw, edge.last_step)
+        gains = variances | gains
+    moving = len(rows)
+    rows += gains
     sums = np.empty((len(rows), len(knots_s)))
     # Flat, the addition is one pass through memory. What spills over into each first column is set below.
-    np.add(per_hour.ravel()[1:], per_hour.ravel()[:-1], out=sums[:-1].ravel()[1:])
-    sums[:-1, 1:] *= np.where(is_gap, 0.0, steps_s / 7200)
-    sums[-1, 1:] = steps_s * is_gap
+    np.add(per_hour.ravel()[1:], per_hour.ravel()[:-1], out=sums[:moving].ravel()[1:])
+    sums[:moving, 1:] *= np.where(is_gap, 0.0, steps_s / 7200)
+    sums[moving:, 1:] = list(gains.values())
     sums[:, 0] = start[rows]
     sums.cumsum(axis=1, out=sums)
 
@@ -91,6 +101,7 @@ def integrate(
         missing_s=float(sums[-1, -1]),
         broken=edge.broken and not len(steps_s),
         waiting=None if waiting is None else edge.waiting if waiting < 0 else _one(time_s, point, u_kw, terms, waiting),
+        last_step=last_step,
     )
     if all_valid:
         return RunningTotals(all_terms, start, rows, sums[:, len(earlier) :]), valid, new_edge
@@ -104,6 +115,27 @@ def integrate(
     is_lost = (open_s > max_gap_s) | ((knot == 0) & edge.broken)
     running.column("missing_s")[:] += open_s * is_lost
     return running, valid | is_lost, new_edge
+
+
+def _sampling_kwh2(
+    steps_s: Floats, powers_kw: list[Floats | None], last_step: tuple[float, ...]
+) -> tuple[dict[int, Floats], tuple[float, ...]]:
+    """(2/3)·((a + b)/2·d)² for each step b, where d is how far the sample before it lies from its neighbours' line.
+
+    Gaps are NaN. Returns that by row of the totals, and the `last_step` for the next batch.
+    """
+    before_s, *before_kw = last_step or (np.nan, 0.0, 0.0)
+    a_s, b_s, gains, last_kw = np.append(before_s, steps_s)[:-1], steps_s, {}, []
+    for row, own_kw, first_kw in zip(_POWERS.values(), powers_kw, before_kw, strict=True):
+        if own_kw is None and not first_kw:
+            last_kw.append(0.0)
+            continue
+        kw = np.append(first_kw, np.zeros(len(steps_s) + 1) if own_kw is None else own_kw)
+        off_kwh = (b_s * (kw[1:-1] - kw[:-2]) + a_s * (kw[1:-1] - kw[2:])) / 7200
+        gains[row] = np.fmax(2 / 3 * off_kwh * off_kwh, 0)  # which turns NaN into 0
+        last_kw.append(float(kw[-2]))
+    last_s = float(steps_s[-1]) if len(steps_s) else before_s
+    return gains, () if np.isnan(last_s) else (last_s, *last_kw)
 
 
 def _one(

@@ -87,6 +87,10 @@ FLAGS = {
         "The box's clock was in doubt, so the sample is booked after the last known time",
         "Its energy is right, but its time may not be; set the clock, or check NTP",
     ),
+    "fluid_range": _void(
+        "A temperature is below the fluid's freezing point, or beyond the end of its data",
+        "Check the sensor and the point's fluid; above 100 °C a glycol needs the maker's table",
+    ),
 }
 
 # In arrays, a sample's flags are bits. The numbering is never stored or sent; only the names are.

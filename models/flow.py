@@ -41,6 +41,8 @@ class FlowMeter(Calibrated):
     cutoff_m3h: float = Field(default=0.0, ge=0)
     zero_stability_m_s: float = Field(default=0.0, ge=0, le=1)  # the data sheet's ± at zero flow
     step_m3h: float | None = Field(default=None, ge=0, le=1e4)  # resolution of the channel, if coarse
+    accuracy_percent: float | None = Field(default=None, ge=0, le=50)  # ± of the meter itself; 0 if calibrated
+    damping_s: float | None = Field(default=None, ge=0, le=120)  # as set in the meter; stating it undoes all lag
 
 
 def profile_factor(reynolds: Floats) -> Floats:

@@ -6,11 +6,14 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 from pydantic import Field, model_validator
 
 from .flow import FlowMeter
+from .fluid import Fluid, fluid_table
+from .in_place import InPlace
 from .pipe import Pipe
 from .pt100 import Sensor
 from .spec import Keyword, Spec
 from .surface import Surface
 from .terms import Budget
+from .water import Table
 
 
 class Checks(Spec):
@@ -22,6 +25,8 @@ class Checks(Spec):
     frozen_after_s: float | None = Field(default=None, gt=0)  # 900 s, or five times max_gap_s if that is longer
     frozen_voids: bool | None = None  # the daemon turns it on for flow channels fine enough to dither
     drift_k: float = Field(default=0.5, gt=0)
+    # For a fluid whose sound speed is not known: °C and m/s at commissioning.
+    sound_speed_baseline: tuple[float, Annotated[float, Field(ge=500, le=3000)]] | None = None
 
 
 class Side(NamedTuple):
@@ -51,6 +56,8 @@ class Installation(Spec):
     flow_meter: FlowMeter = FlowMeter()
     budget: Budget = Budget()
     checks: Checks = Checks()
+    fluid: Fluid | None = None  # water, unless given
+    in_place: InPlace | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -70,6 +77,8 @@ class Installation(Spec):
         for name, side in (("supply", self.supply_side), ("return", self.return_side)):
             if side.surface and not side.pipe:
                 raise ValueError(f"the {name} sensor's surface correction needs a pipe; add a pipe table")
+        if self.return_sensor.zeroed_at_c is not None:
+            raise ValueError("return_sensor.zeroed_at_c: the pair's zero belongs to the supply sensor; move it there")
         meter = self.flow_meter
         for key in ("transit", "inner_diameter_mm", "zero_stability_m_s"):
             if getattr(meter, key) and not self.flow_pipe:
@@ -97,6 +106,14 @@ class Installation(Spec):
     def flow_pipe(self) -> Pipe | None:
         """The pipe that carries the flow sensor."""
         return (self.supply_side if self.flow_sensor_in == "supply" else self.return_side).pipe
+
+    @property
+    def fluid_table(self) -> Table:
+        return fluid_table(self.fluid, self.pressure_bar)
+
+    @property
+    def is_water(self) -> bool:
+        return self.fluid is None or self.fluid.kind == "water"
 
     @property
     def has_surface_sensor(self) -> bool:

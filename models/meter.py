@@ -14,6 +14,7 @@ from .energy import Edge, integrate
 from .estimate import Counter, estimate_gaps
 from .flags import BIT, VOIDING, flag_names
 from .installation import Installation
+from .lag import Lag, Lagged, Past
 from .plausibility import Memory, screen
 from .power import OperatingPoint, operating_point
 from .samples import Samples
@@ -47,11 +48,12 @@ class State:
     memory: Memory = field(default_factory=dict)
     counter: Counter = field(default_factory=Counter)
     watch: Watch = field(default_factory=Watch)
+    past: Past = field(default_factory=dict)
 
     def interrupted(self) -> Self:
         """The state after downtime: the step to the next valid sample is missing, however short."""
         edge, watch = replace(self.edge, broken=True, waiting=None), replace(self.watch, waiting=())
-        return replace(self, edge=edge, memory={}, watch=replace(watch, is_alone=not watch.believed))
+        return replace(self, edge=edge, memory={}, past={}, watch=replace(watch, is_alone=not watch.believed))
 
     def plus(self, more: Totals) -> Self:
         """The state that would have been reached had the totals been this much higher all along."""
@@ -67,6 +69,7 @@ class State:
             "memory": self.memory,
             "counter": vars(self.counter),
             "watch": vars(self.watch),
+            "past": self.past,
         }
 
     @classmethod
@@ -80,7 +83,8 @@ class State:
             "waiting": waiting and (waiting[0], Totals(**waiting[1])),
         }
         counter, watch = Counter(**with_tuples(data["counter"])), Watch(**with_tuples(data.get("watch", {})))
-        return cls(Totals(**data["totals"]), Edge(**data["edge"] | own), data["memory"], counter, watch)
+        edge = Edge(**with_tuples(data["edge"]) | own)
+        return cls(Totals(**data["totals"]), edge, data["memory"], counter, watch, data.get("past", {}))
 
 
 @dataclass(frozen=True)
@@ -96,14 +100,23 @@ class Results:
     running: RunningTotals
     state: State
     before: Totals = field(default_factory=Totals)  # those that the batch began with
+    noise_kw: dict[str, Floats] = field(default_factory=dict)  # in terms that rest on slopes
 
     @cached_property
     def columns(self) -> dict[str, Floats]:
         """One array for each of `SAMPLE_NAMES`, NaN where the sample is invalid."""
         values = [getattr(self.point, name) for name in SAMPLE_NAMES[:-1]]
         with np.errstate(all="ignore"):
-            table = np.where(self.valid, [*values, expanded(self.contributions_kw)], np.nan)
+            table = np.where(self.valid, [*values, self._u95_kw()], np.nan)
         return dict(zip(SAMPLE_NAMES, table, strict=True))
+
+    def _u95_kw(self) -> Floats:
+        """A term that only echoes the readings' noise is no error of the power, so it counts from three times that."""
+        noise_kw2 = 0.0
+        for name, row_kw in zip(self.terms, self.contributions_kw, strict=True):
+            if name in self.noise_kw:
+                noise_kw2 = noise_kw2 + np.minimum(row_kw**2, (3 * self.noise_kw[name]) ** 2)
+        return expanded(self.contributions_kw, -noise_kw2)
 
     def sample(self, index: int) -> SampleValues:
         values = {name: float(column[index]) for name, column in self.columns.items()}
@@ -115,20 +128,23 @@ class Meter:
 
     def __init__(self, installation: Installation, edition: int = CURRENT) -> None:
         self.installation, self.edition = installation, edition
-        self.terms = [term for term in budget_terms(installation) if not term.is_zero]
+        self.terms = [term for term in budget_terms(installation, edition) if not term.is_zero]
+        self._lag = Lag(installation) if edition > FIRST else None
         self._names = tuple(term.name for term in self.terms)
 
     @np.errstate(all="ignore")  # invalid samples hold NaN, and are left out of every sum
     def compute(self, samples: Samples, state: State | None = None) -> Results:
-        """Correct, compute power and budget, screen, integrate. The batch must not be empty."""
+        """Correct, screen, undo the lag, compute the budget, integrate. The batch must not be empty."""
         installation, time_s, state = self.installation, samples.time_s, state or State()
         _check_times(time_s, state.edge.time_s)
 
         point = operating_point(installation, samples)
-        u_kw = contributions_kw(self.terms, point)
         spikes = self._flag_spikes(time_s, point, state.watch)
         flags, memory = screen(installation, samples, point, state.memory)
         valid = flags & VOIDING == 0
+        lagged = self._lag.apply(samples, point, valid, state.past) if self._lag else Lagged(point, {}, {})
+        point = lagged.point
+        u_kw = contributions_kw(self.terms, point)
         counted = flags & (VOIDING | BIT["uneven_start"]) == 0 if spikes.jumped else valid
         confirmations = [one for one in spikes.confirmations if valid[one.by]]
         running, settled, edge = integrate(
@@ -142,6 +158,7 @@ class Meter:
             state.edge,
             confirmations,
             spikes.waiting,
+            has_sampling=self.edition > FIRST,
         )
         running.column("samples")[:] += valid.cumsum()
         if not valid.all():
@@ -149,10 +166,11 @@ class Meter:
         counter = state.counter
         if samples.counter_m3 is not None:
             counter_m3 = samples.counter_m3 * flow.scale(installation.flow_meter, installation.flow_pipe)
+            counter_m3 *= installation.in_place.flow_gain if installation.in_place else 1
             counter = estimate_gaps(time_s, counter_m3, flags, counted, point, running, counter)
 
-        after = State(running[-1], edge, memory, counter, spikes.watch)
-        return Results(point, flags, valid, settled, self._names, u_kw, running, after, state.totals)
+        after = State(running[-1], edge, memory, counter, spikes.watch, lagged.past)
+        return Results(point, flags, valid, settled, self._names, u_kw, running, after, state.totals, lagged.noise_kw)
 
     def _flag_spikes(self, time_s: Floats, point: OperatingPoint, watch: Watch) -> Verdicts:
         """Adds their flags to the point's."""

@@ -20,6 +20,17 @@ WALL_CONDUCTIVITY_W_MK = {
     "pp": 0.22,
     "pvc": 0.17,
 }
+WALL_HEAT_CAPACITY_MJ_M3K = {
+    "steel": 3.7,
+    "stainless_steel": 3.9,
+    "cast_iron": 3.6,
+    "copper": 3.45,
+    "brass": 3.25,
+    "pe": 2.1,
+    "pex": 2.1,
+    "pp": 1.8,
+    "pvc": 1.4,
+}
 WallMaterial = Literal["steel", "stainless_steel", "cast_iron", "copper", "brass", "pe", "pex", "pp", "pvc"]
 
 Diameter = Annotated[float, Field(ge=5, le=5000)]
@@ -34,6 +45,7 @@ class Pipe(Spec):
     wall_mm: float = Field(gt=0)
     material: Annotated[WallMaterial, Keyword] = "steel"
     wall_conductivity_w_mk: float | None = Field(default=None, ge=0.01, le=500)  # overrides the material's
+    wall_heat_capacity_mj_m3k: float | None = Field(default=None, ge=0.1, le=10)  # likewise
     diameter_tolerance_mm: float = Field(default=0.05, ge=0, le=50)  # half-widths of the survey
     wall_tolerance_mm: float = Field(default=0.05, ge=0, le=50)
 
@@ -68,6 +80,10 @@ class Pipe(Spec):
     @property
     def conductivity_w_mk(self) -> float:
         return self.wall_conductivity_w_mk or WALL_CONDUCTIVITY_W_MK[self.material]
+
+    @property
+    def heat_capacity_j_m3k(self) -> float:
+        return 1e6 * (self.wall_heat_capacity_mj_m3k or WALL_HEAT_CAPACITY_MJ_M3K[self.material])
 
     def reynolds(self, flow_m3h: Floats, kinematic_viscosity_m2_s: Floats) -> Floats:
         """Re = |v|·d_i/ν."""

@@ -14,6 +14,7 @@ _SWAPPED_DELTA_T_K = -1.0
 _WARMEST_CHILLED_RETURN_C = 35.0
 _RATE_WINDOW_S = 10.0  # long enough that noise and 0.1 K steps do not look like a change
 _SOUND_SPEED_DRIFT_PERCENT = 0.3
+_SAME_TEMPERATURE_K = 2.0
 _COOLED_DOWN_S, _COOLED_DOWN_K = 86_400.0, 5.0
 
 Memory = dict[str, list[float]]
@@ -58,7 +59,12 @@ def screen(installation: Installation, samples: Samples, point: OperatingPoint, 
     for own_c, second_c in ((supply_c, samples.t_supply_check_c), (return_c, samples.t_return_check_c)):
         if second_c is not None:
             drift |= steady_flow & (np.abs(own_c - second_c[kept]) > checks.drift_k)
-    if samples.sound_speed_m_s is not None:
+    if samples.sound_speed_m_s is not None and checks.sound_speed_baseline:
+        at_c, then_m_s = checks.sound_speed_baseline
+        is_alike = np.abs(point.at_flow_sensor.t_c[kept] - at_c) <= _SAME_TEMPERATURE_K
+        off_percent = 100 * (samples.sound_speed_m_s[kept] / then_m_s - 1)
+        found["sound_speed"] = ~changing & is_alike & (np.abs(off_percent) > checks.sound_speed_percent)
+    elif samples.sound_speed_m_s is not None:
         off_percent = sound_speed_deviation_percent(samples.sound_speed_m_s, point)[kept]
         found["sound_speed"] = ~changing & (np.abs(off_percent) > checks.sound_speed_percent)
         if (baseline := checks.sound_speed_baseline_percent) is not None:
@@ -81,7 +87,7 @@ def screen(installation: Installation, samples: Samples, point: OperatingPoint, 
 
 
 def sound_speed_deviation_percent(sound_speed_m_s: Floats, point: OperatingPoint) -> Floats:
-    """How far the meter's sound speed lies from IF97's at the water's temperature."""
+    """How far the meter's sound speed lies from IF97's at the water's temperature. NaN for another fluid."""
     return 100 * (sound_speed_m_s / point.at_flow_sensor.sound_speed_m_s - 1)
 
 

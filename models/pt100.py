@@ -1,14 +1,23 @@
 """Platinum resistance thermometers by IEC 60751."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from .spec import Calibrated, Floats, require_rising
 
 A, B, C = 3.9083e-3, -5.775e-7, -4.183e-12
+# By class: ± this many K, and this many more for each K from 0 °C.
+TOLERANCE_K = {"AA": (0.1, 0.0017), "A": (0.15, 0.002), "B": (0.3, 0.005)}
+
+
+def _spelt(word: object) -> object:
+    if not isinstance(word, str):
+        return word
+    word = word.lower().removeprefix("class").strip()
+    return word if word == "calibrated" else word.upper()
 
 
 class Sensor(Calibrated):
@@ -22,6 +31,10 @@ class Sensor(Calibrated):
     # Pairs of indicated °C and the error there in K; subtracted.
     curve: Annotated[tuple[tuple[float, float], ...], AfterValidator(require_rising)] = ()
     step_k: float | None = Field(default=None, ge=0, le=10)  # resolution of the channel, if coarse
+    tolerance: Annotated[Literal["calibrated", "AA", "A", "B"], BeforeValidator(_spelt)] | None = None
+    # Of the supply sensor, if `offset_k` makes it agree with the return sensor: where, and how well.
+    zeroed_at_c: float | None = Field(default=None, ge=-60, le=250)
+    zeroed_u_k: float = Field(default=0.01, ge=0, le=10)
 
     @property
     def nominal(self) -> "Sensor":

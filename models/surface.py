@@ -41,6 +41,8 @@ class Surface(Spec):
     sensor_area_mm2: float = Field(default=1050.0, ge=1, le=1e5)
     cable_length_m: float = Field(default=1.0, ge=0.01, le=1000)
     cable_section_mm2: float = Field(default=0.1, ge=0, le=100)
+    contact_percent: float | None = Field(default=None, ge=0, le=20)  # ± of (water − ambient) that the contact loses
+    response_s: float = Field(default=4.0, ge=0, le=120)  # the sensor's time constant, without the wall's
 
     @property
     def insulation_w_mk(self) -> float:
@@ -48,8 +50,8 @@ class Surface(Spec):
         return self.insulation_conductivity_w_mk or by_name
 
 
-class Fluid(Protocol):
-    """What the film needs to know of the water. `Water` is one."""
+class FilmLiquid(Protocol):
+    """What the film needs to know. `Liquid` is one."""
 
     @property
     def conductivity_w_mk(self) -> Floats: ...
@@ -59,7 +61,7 @@ class Fluid(Protocol):
     def prandtl_to_two_thirds(self) -> Floats: ...
 
 
-def nusselt(reynolds: Floats, fluid: Fluid) -> Floats:
+def nusselt(reynolds: Floats, fluid: FilmLiquid) -> Floats:
     """Nu = (ξ/8)·Re·Pr/(1 + 12.7·√(ξ/8)·(Pr^⅔ − 1)) with ξ = (1.8·log10 Re − 1.5)^−2 (Gnielinski).
 
     That holds from Re 10⁴; up to Re 2300, Nu is 4.364; in between it is linear in Re.
@@ -74,7 +76,7 @@ def nusselt(reynolds: Floats, fluid: Fluid) -> Floats:
     return np.where(reynolds < TURBULENT_REYNOLDS, blend, turbulent)
 
 
-def surface_error(pipe: Pipe, surface: Surface, reynolds: Floats, fluid: Fluid) -> Floats:
+def surface_error(pipe: Pipe, surface: Surface, reynolds: Floats, fluid: FilmLiquid) -> Floats:
     """ε, the share of the drop from water to ambient that lies between the water and the sensor.
 
     1 − ε = R_out/(R_in + R_out) · R_back/(R_paste + R_back): two dividers in a row. R_in (film and wall) and

@@ -11,6 +11,8 @@ Distribution = Literal["normal", "rectangular", "triangular", "u_shaped"]
 
 # Half-width over standard uncertainty.
 DIVISOR = {"rectangular": math.sqrt(3), "triangular": math.sqrt(6), "u_shaped": math.sqrt(2)}
+# Released site files may have terms of their own with these names.
+_ONCE_FREE = {"flow_calibration", "fluid_data", "concentration"}
 
 
 class Stated(Spec):
@@ -52,12 +54,18 @@ class Budget(Spec):
     profile: Stated | None = None
     zero_stability: Stated | None = None
     resolution: Stated | None = None
+    flow_calibration: Stated | None = None
+    fluid_data: Stated | None = None
+    concentration: Stated | None = None
     # Kept apart, so that a misspelt default is refused instead of being added.
     extra: dict[str, Stated] = Field(default_factory=dict, max_length=32)
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:
         for name in self.extra:
-            if name in Budget.model_fields:
+            if name in Budget.model_fields and (name not in _ONCE_FREE or getattr(self, name)):
                 raise ValueError(f"extra.{name} is a built-in term; set budget.{name} to replace it")
         return self
+
+    def restates(self, name: str) -> bool:
+        return bool(getattr(self, name) or name in self.extra)

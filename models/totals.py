@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Self, TypedDict
+from typing import Literal, Self, TypedDict
 
 import numpy as np
 
@@ -32,6 +32,8 @@ SUMS = (
     "missing_s",
     "samples",
     "invalid_samples",
+    "heat_sampling_kwh2",
+    "cooling_sampling_kwh2",
 )
 ROW = {name: row for row, name in enumerate(SUMS)}
 
@@ -56,7 +58,8 @@ class Totals:
     """What has accumulated. Subtract two to get a period, with the right uncertainty.
 
     The errors of a clamp-on installation persist, so each term's S_j = ∫u_j dτ grows in step with the energy,
-    and U = 2·√(Σ S_j²). Every field is a plain sum; U is not, which is why it is derived and never stored.
+    and U = 2·√(Σ S_j² + Q), where Q is the variance from coarse sampling. Every field is a plain sum;
+    U is not, which is why it is derived and never stored.
     """
 
     heat_kwh: float = 0.0
@@ -70,14 +73,23 @@ class Totals:
     invalid_samples: int = 0
     heat_terms_kwh: dict[str, float] = field(default_factory=dict)
     cooling_terms_kwh: dict[str, float] = field(default_factory=dict)
+    heat_sampling_kwh2: float = 0.0
+    cooling_sampling_kwh2: float = 0.0
 
     @property
     def heat_u95_kwh(self) -> float:
-        return COVERAGE_FACTOR * math.hypot(*self.heat_terms_kwh.values())
+        return COVERAGE_FACTOR * math.hypot(*self.budget_kwh("heat").values())
 
     @property
     def cooling_u95_kwh(self) -> float:
-        return COVERAGE_FACTOR * math.hypot(*self.cooling_terms_kwh.values())
+        return COVERAGE_FACTOR * math.hypot(*self.budget_kwh("cooling").values())
+
+    def budget_kwh(self, of: Literal["heat", "cooling"]) -> dict[str, float]:
+        """The standard uncertainty from each term, and from sampling."""
+        terms = {name: abs(s_j) for name, s_j in getattr(self, f"{of}_terms_kwh").items()}
+        if (variance_kwh2 := getattr(self, f"{of}_sampling_kwh2")) > 0:
+            terms["sampling"] = math.hypot(terms.get("sampling", 0), math.sqrt(variance_kwh2))
+        return terms
 
     @property
     def count(self) -> int:
@@ -161,5 +173,8 @@ class RunningTotals:
         table = self._start.repeat(self._count).reshape(-1, self._count)
         table[list(self._moving)] = list(self._moving.values())
         heat_terms, cooling_terms = table[len(SUMS) :].reshape(2, len(self._terms), self._count)
-        derived = {"heat_u95_kwh": expanded(heat_terms), "cooling_u95_kwh": expanded(cooling_terms)}
+        derived = {
+            f"{of}_u95_kwh": expanded(terms, np.maximum(table[ROW[f"{of}_sampling_kwh2"]], 0))
+            for of, terms in (("heat", heat_terms), ("cooling", cooling_terms))
+        }
         return {name: derived[name] if name in derived else table[ROW[name]] for name in TOTAL_NAMES}

@@ -1,5 +1,6 @@
 """The calibration bench: sensor pairs, transmitters, zero offsets, certificates and comparisons."""
 
+from .calibrate_in_place import Reference, calibrate_recording
 from .calibrate_pair import pair_findings, read_pair
 from .calibrate_transmitter import Transmitter, read_points, transmitter_findings
 from .calibrate_zero import Offset, Zero
@@ -13,8 +14,10 @@ __all__ = [
     "Entries",
     "Findings",
     "Offset",
+    "Reference",
     "Transmitter",
     "Zero",
+    "calibrate_recording",
     "load_details",
     "pair_findings",
     "read_entries",

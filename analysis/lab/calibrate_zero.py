@@ -15,6 +15,7 @@ from ..recordings import Batch
 
 MAX_SAMPLES = 2_000_000
 _PARTS = 10
+_LEAST_U_K = 0.01  # the two sensors are never at quite one temperature; our assumption
 _STILL_M_S, _STILL_M3H, _SAME_PIPE_K = 0.1, 1.0, 2.0  # beyond these it is no offset, but a real value
 
 
@@ -26,6 +27,7 @@ class Offset(TypedDict):
     u95: float
     unit: str
     samples: int
+    t_c: float
     site_lines: str
     warnings: list[str]
 
@@ -37,6 +39,7 @@ class Zero:
         self._of = of
         self._values: list[Floats] = []
         self._installation = Installation()
+        self._sum_c = 0.0
 
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
         if not inside.any():
@@ -45,10 +48,13 @@ class Zero:
         bare = own.replace(
             flow_meter=own.flow_meter.replace(zero_offset_m3h=0, curve=(), cutoff_m3h=0),
             supply_sensor=own.supply_sensor.replace(offset_k=0),
+            in_place=None,
         )
         point = operating_point(bare, batch.samples)
         values = point.flow_m3h if self._of == "flow" else point.t_supply_sensor_c - point.t_return_sensor_c
-        self._values.append(values[inside & (results.flags & (VOIDING ^ BIT["frozen"]) == 0)])
+        used = inside & (results.flags & (VOIDING ^ BIT["frozen"]) == 0)
+        self._values.append(values[used])
+        self._sum_c += float(point.t_return_sensor_c[used].sum())
         if sum(map(len, self._values)) > MAX_SAMPLES:
             raise InputError(f"that is over {MAX_SAMPLES} samples; give the stretch with --from and --to")
 
@@ -61,13 +67,15 @@ class Zero:
         # Neighbouring samples are not independent, so the scatter is that of ten parts' means.
         means = np.array([part.mean() for part in np.array_split(values, _PARTS)])
         offset, u95 = float(values.mean()), 2 * float(means.std(ddof=1)) / math.sqrt(_PARTS)
+        t_c = self._sum_c / len(values)
         if self._of == "flow":
             pipe = self._installation.flow_pipe
             limit, unit, need = _STILL_M_S * 3600 * pipe.area_m2 if pipe else _STILL_M3H, "m³/h", "the water stands"
             lines = f"[points.{toml_key(point)}.flow_meter]\nzero_offset_m3h = {offset:.5f}"
         else:
             limit, unit, need = _SAME_PIPE_K, "K", "both sensors are on one pipe"
-            lines = f"[points.{toml_key(point)}.supply_sensor]\noffset_k = {offset:.4f}"
+            lines = f"[points.{toml_key(point)}.supply_sensor]\noffset_k = {offset:.4f}\n"
+            lines += f"zeroed_at_c = {t_c:.1f}\nzeroed_u_k = {max(u95 / 2, _LEAST_U_K):.4f}"
         if np.abs(means).max() > limit:
             raise InputError(
                 f"it reads up to {np.abs(means).max():.3g} {unit} here, too much for an offset; "
@@ -75,12 +83,15 @@ class Zero:
             )
         drifts = np.ptp(means) > 10 * np.abs(np.diff(values)).mean() / math.sqrt(len(values) / _PARTS)
         warnings = ["the reading moves by more than its noise explains; wait for it to settle"] * bool(drifts)
+        if self._installation.in_place:
+            warnings.append("the calibration in place rests on the old offset; repeat it, or remove its table")
         return {
             "of": self._of,
             "offset": offset,
             "u95": u95,
             "unit": unit,
             "samples": len(values),
+            "t_c": t_c,
             "site_lines": lines,
             "warnings": warnings,
         }

@@ -12,7 +12,7 @@ from ...daemon.errors import InputError
 from ...daemon.inputs import UNITS, choices
 from ...daemon.site import COLUMNS, Setup
 from ...daemon.store import Mark
-from ...models import Installation, Meter, Results, Samples, State, Totals
+from ...models import Fluid, Installation, Meter, Results, Samples, State, Totals
 from ...models.meter import BATCH_SAMPLES
 from ...models.rounding import duration
 from ...models.spec import Floats, Ints
@@ -26,7 +26,8 @@ from .value_checks import ValueChecks
 
 _GAP_STEPS = 5
 _ROWS_FOR_STEP = 10_000  # at least; the typical step is their median
-REGISTER = "register_kwh"
+REGISTER, VOLUME_REGISTER = "register_kwh", "register_m3"
+_REGISTERS = REGISTER, VOLUME_REGISTER
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,9 @@ class LogOptions:
     sheet: str | None = None
     max_gap_s: float | None = None
     flow_sensor_in: str | None = None
+    fluid: Fluid | None = None
+    reference_volume: str | None = None
+    reference_volume_unit: str | None = None
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,7 @@ class LogBatch:
     meter: Meter
     setup: Setup | None
     register_kwh: Floats | None
+    register_m3: Floats | None = None
 
     @property
     def installation(self) -> Installation:
@@ -120,10 +125,18 @@ class ForeignLog(Recording):
             )
         if options.reference:
             column = table.column(options.reference, "--reference")
+            self.register_name = table.label(column)[:200]
             self.readings[REGISTER] = (
                 column,
                 find_unit(table, column, "--reference-unit", options.reference_unit, ("energy",)),
             )
+        if options.reference_volume:
+            column, given_unit = (
+                table.column(options.reference_volume, "--reference-volume"),
+                options.reference_volume_unit,
+            )
+            unit = find_unit(table, column, "--reference-volume-unit", given_unit, ("volume",))
+            self.readings[VOLUME_REGISTER] = column, unit
 
     def tracks(self, point: str | None, window: Window) -> Iterator[Track]:
         """Reading the track may raise OutOfOrder. Asked again, it then sorts."""
@@ -141,12 +154,12 @@ class ForeignLog(Recording):
                 first = pl.concat([first, more])
             if first is None:
                 raise InputError(f"{self.path}: no row has a time that can be read; check --time and --time-format")
-            checks = ValueChecks(first, self.readings, self._setup.settings.flow_pipe if self._setup else None)
+            checks = ValueChecks(first, self.readings, self._installation(1))
             meter = Meter(self._installation(checks.step_s))
             for frame in chain([first], frames):
                 self._describe(meter.installation, checks, odd_rows)
                 columns: dict[str, Any] = {name: frame[name].to_numpy() for name in self.readings}
-                register_kwh, time_ms = columns.pop(REGISTER, None), frame["time_ms"].to_numpy()
+                registers, time_ms = [columns.pop(name, None) for name in _REGISTERS], frame["time_ms"].to_numpy()
                 samples = Samples(time_ms / 1000, **columns)
                 for start in range(0, len(frame), BATCH_SAMPLES):
                     part = slice(start, start + BATCH_SAMPLES)
@@ -155,7 +168,7 @@ class ForeignLog(Recording):
                         samples[part],
                         meter,
                         self._setup,
-                        None if register_kwh is None else register_kwh[part],
+                        *(None if values is None else values[part] for values in registers),
                     )
             self._describe(meter.installation, checks, odd_rows)
         except OutOfOrder:
@@ -175,13 +188,13 @@ class ForeignLog(Recording):
             frame = pl.DataFrame({"time_ms": self._timestamps.read(cells), "line": cells["line"]})
             for name, (column, unit) in self.readings.items():
                 numbers = self._numerals.read(column, cells[str(column)])
-                if name not in (REGISTER, "t_ambient_c"):
+                if name not in (*_REGISTERS, "t_ambient_c"):
                     numbers = without_sentinels(numbers, UNITS[unit].quantity in FLOW_QUANTITIES)
                 if UNITS[unit][1:] != (1, 0):
                     numbers = numbers * UNITS[unit].scale + UNITS[unit].offset
                 # Cells beyond the header mean that something has shifted, so none of the row is trusted.
                 frame.insert_column(frame.width, numbers.set(cells["spill"], None).alias(name))
-            needed = [name for name in self.readings if name != REGISTER]
+            needed = [name for name in self.readings if name not in _REGISTERS]
             is_bad = frame.select(
                 ~pl.all_horizontal(pl.col("time_ms", *needed).is_finite().fill_null(False))
             ).to_series()
@@ -218,10 +231,12 @@ class ForeignLog(Recording):
         changes: dict[str, Any] = {"max_gap_s": self._options.max_gap_s or _GAP_STEPS * step_s}
         if self._options.flow_sensor_in:
             changes["flow_sensor_in"] = self._options.flow_sensor_in
+        if self._options.fluid:
+            changes["fluid"] = self._options.fluid
         if self._setup is None:
             return Installation(**changes)
         point = self._setup.settings
-        kept = {name: getattr(point, name) for name in Installation.model_fields}
+        kept = {name: getattr(point, name) for name in point.model_fields_set & Installation.model_fields.keys()}
         # A log has flows and not transit times, and may rightly repeat a rounded value.
         changes |= {
             "flow_meter": point.flow_meter.replace(transit=None),
@@ -232,6 +247,7 @@ class ForeignLog(Recording):
     def _describe(self, installation: Installation, checks: ValueChecks, odd_rows: OddRows) -> None:
         table, roles = self._table, ("flow", "supply", "return")
         others = ["ambient"] * bool(self._options.ambient) + ["reference"] * bool(self._options.reference)
+        others += ["reference volume"] * bool(self._options.reference_volume)
         self.assumed = [
             table.description + (", decimal comma" if "," in list(self._numerals.marks.values()) else ""),
             f"time: {' + '.join(map(table.label, self._time_columns))} ({self._timestamps.description})",
@@ -247,6 +263,7 @@ class ForeignLog(Recording):
                 else "water temperatures; default budget"
             ),
         ]
+        self.assumed += [f"fluid: {installation.fluid}"] * (not installation.is_water)
         is_newest_first = odd_rows.steps["back"] > odd_rows.steps["forward"]
         self.assumed += ["rows newest first"] * is_newest_first
         self.warnings = self._conflicts + checks.warnings + odd_rows.warnings(is_newest_first)

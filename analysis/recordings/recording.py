@@ -59,6 +59,7 @@ class Track:
 class Recording(ABC):
     timezone = "UTC"  # of times that the user gives without one
     share_read = 0.0
+    register_name = ""  # of the column with an inline meter's energy
     needs_sorting = False  # set it beforehand, and OutOfOrder is never raised
 
     def __init__(self, path: Path) -> None:

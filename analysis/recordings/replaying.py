@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Protocol, TypedDict
 
 import numpy as np
 
@@ -10,10 +10,13 @@ from ...daemon.books import Marker
 from ...daemon.site import Calibration, iso
 from ...models import FLAGS, Installation, Results, Totals, flag_names
 from ...models.flags import BIT
+from ...models.premises import Caution, Premises
 from ...models.rounding import duration
-from ...models.spec import Bools
+from ...models.spec import Bools, Floats
 from ...models.totals import TotalValues
 from .recording import Batch, Track
+
+_MOST_ASKED = 100
 
 
 class Observer(Protocol):
@@ -37,6 +40,11 @@ class Summary(TotalValues):
     flags: dict[str, int]
 
 
+class Assumed(TypedDict):
+    assumed: list[str]
+    cautious_u95_percent: float | None
+
+
 @dataclass
 class Outcome:
     track: Track
@@ -46,6 +54,26 @@ class Outcome:
     flags: dict[str, FlagCount] = field(default_factory=dict)
     installations: list[tuple[int, Installation]] = field(default_factory=list)  # each from that time on
     calibrations: dict[tuple[str, str | None], Calibration] = field(default_factory=dict)  # as they last stood
+    # For heating and for cooling, sums over the samples of q, and of q times each of q, t_supply and t_return.
+    load_sums: Floats = field(default_factory=lambda: np.zeros((2, 4)))
+
+    def caution(self) -> Caution | None:
+        """What U takes for granted under the latest settings that leave anything unstated, at the mean load."""
+        totals, premises = self.totals, (Premises(one) for _, one in reversed(self.installations[-_MOST_ASKED:]))
+        if (own := next((one for one in premises if one.unstated), None)) is None:
+            return None
+        is_cooling = totals.cooling_kwh > totals.heat_kwh
+        kwh, u95_kwh = (
+            (totals.cooling_kwh, totals.cooling_u95_kwh) if is_cooling else (totals.heat_kwh, totals.heat_u95_kwh)
+        )
+        weight, flow, supply, return_ = self.load_sums[int(is_cooling)].tolist()
+        if not (weight and kwh):
+            return own.caution()
+        return own.caution((flow / weight, supply / weight, return_ / weight), 100 * u95_kwh / kwh)
+
+    def assumed(self) -> Assumed:
+        caution = self.caution()
+        return Assumed(assumed=[caution.text] if caution else [], cautious_u95_percent=caution and caution.u95_percent)
 
     @property
     def agrees(self) -> bool | None:
@@ -121,6 +149,14 @@ def _note(outcome: Outcome, batch: Batch, results: Results, inside: Bools) -> No
     outcome.end_ms = int(time_ms[-1]) if outcome.end_ms is None else max(outcome.end_ms, int(time_ms[-1]))
     if not outcome.installations or outcome.installations[-1][1] is not batch.installation:
         outcome.installations.append((int(time_ms[0]), batch.installation))
+    point = results.point
+    for sums, power_kw in zip(outcome.load_sums, (point.power_kw, -point.power_kw), strict=True):
+        if (used := np.flatnonzero(inside & results.valid & (power_kw > 0))).size:
+            used = used[:: len(used) // 500 | 1]  # enough for a mean
+            values = np.array(
+                [np.ones(len(used)), point.flow_m3h[used], point.t_supply_c[used], point.t_return_c[used]]
+            )
+            sums += values @ values[1] * (np.count_nonzero(power_kw > 0) / len(used))
     if batch.setup:
         outcome.calibrations |= {one[:2]: one for one in batch.setup.calibrations(outcome.end_ms)}
     for name in flag_names(int(np.bitwise_or.reduce(flags))):

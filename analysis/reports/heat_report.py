@@ -44,6 +44,8 @@ def stored_section(
     if not outcome.installations and (block := source.store.begun_by(point, end_ms)):
         setup = source.store.setup(block.setup)
         outcome.installations.append((block.start_ms, setup.installation))
+        if last := block.last["sample"]:  # stands for the mean load, which only a replay could give
+            outcome.load_sums[:] = 1, last["flow_m3h"], last["t_supply_c"], last["t_return_c"]
         outcome.calibrations = {one[:2]: one for one in setup.calibrations(end_ms)}
     return Section(
         outcome,
@@ -87,6 +89,7 @@ def _point(section: Section) -> dict[str, Any]:
         "stored": outcome.track.stored if outcome.agrees is False else None,
         "peak": figures.peak and f"{with_u95(figures.peak[0], figures.peak[1], 'kW')} at {local(figures.peak[2])}",
         "warnings": section.warnings,
+        "caution": outcome.caution(),
         "remarks": section.remarks,
         "marked_days": [(local(day.start_ms)[:10], day) for day in section.days if day.flags],
         "charts": {"runs": figures.chart.series(zone), "daily": daily, "duration": figures.load_duration()},
@@ -107,9 +110,8 @@ def _point(section: Section) -> dict[str, Any]:
 
 
 def _budget(totals: Totals, is_cooling: bool) -> list[dict[str, Any]]:
-    terms, kwh = (
-        (totals.cooling_terms_kwh, totals.cooling_kwh) if is_cooling else (totals.heat_terms_kwh, totals.heat_kwh)
-    )
+    terms = totals.budget_kwh("cooling" if is_cooling else "heat")
+    kwh = totals.cooling_kwh if is_cooling else totals.heat_kwh
     variance = sum(u_kwh**2 for u_kwh in terms.values())
     if not (variance and kwh):
         return []
@@ -117,6 +119,7 @@ def _budget(totals: Totals, is_cooling: bool) -> list[dict[str, Any]]:
     return [
         {"name": name, "u": fixed(u_kwh, places), "percent": 100 * u_kwh / kwh, "share": u_kwh**2 / variance}
         for name, u_kwh in sorted(terms.items(), key=lambda term: -term[1])
+        if u_kwh > 1e-9 * kwh
     ]
 
 
@@ -133,7 +136,9 @@ def _describe(installation: Installation) -> Iterator[tuple[str, str]]:
     for name, side in (("Supply", installation.supply_side), ("Return", installation.return_side)):
         yield f"{name} pipe", _pipe(side.pipe)
         yield f"{name} sensor", f"{_sensor(side.sensor)}; {_surface(side.surface)}"
-    yield "Water", f"{installation.pressure_bar:g} bar"
+    yield "Fluid", f"{installation.fluid or 'water'}, at {installation.pressure_bar:g} bar"
+    if installation.in_place:
+        yield "Calibrated in place", _listed(installation.in_place.model_dump(exclude_defaults=True))
     yield "Gap limit", f"{installation.max_gap_s:g} s"
     if terms := installation.budget.model_dump(exclude_defaults=True):
         yield "Own budget terms", _listed(terms)
@@ -163,5 +168,6 @@ def _surface(surface: Surface | None) -> str:
     ambient = f"from {surface.ambient_c}" if isinstance(surface.ambient_c, str) else f"{surface.ambient_c:g} °C"
     return (
         f"on the surface, under {surface.insulation_mm:g} mm of insulation at {surface.insulation_w_mk:g} W/(m·K), "
-        f"on {surface.paste_mm:g} mm of paste at {surface.paste_conductivity_w_mk:g} W/(m·K); ambient {ambient}"
+        f"on {surface.paste_mm:g} mm of paste at {surface.paste_conductivity_w_mk:g} W/(m·K); ambient {ambient}; "
+        f"response {surface.response_s:g} s; contact ±{surface.contact_percent or 0:g} %"
     )

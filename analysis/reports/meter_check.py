@@ -1,7 +1,7 @@
 """Our heat against the register of an inline meter."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,9 +11,10 @@ from ...daemon.books import Marker
 from ...daemon.errors import InputError
 from ...daemon.site import iso
 from ...models import Results, Totals, conformity
+from ...models.premises import Caution
 from ...models.rounding import decimal_step, duration
 from ...models.spec import Bools, Floats
-from ..recordings import Batch, Track
+from ..recordings import Batch, Outcome, OwnStore, Recording, Track
 
 _FLOW_BINS_M3H = np.geomspace(1e-4, 1e6, 4001)
 TYPED_TIME_S = 60.0  # ± of a time that somebody noted down
@@ -33,13 +34,13 @@ class RegisterColumn:
     def __init__(self, kwh_per_unit: float) -> None:
         self._kwh_per_unit = kwh_per_unit
         self._step = 1000.0
-        self._held_kwh = 0.0
+        self.held_kwh = 0.0
         self.anchors: list[Anchor] = []
 
     @property
     def resolution_kwh(self) -> float:
         """A register that is fetched less often than the rows is as coarse as what it gains in between."""
-        return max(self._step * self._kwh_per_unit, self._held_kwh)
+        return max(self._step * self._kwh_per_unit, self.held_kwh)
 
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
         register_kwh: Floats = getattr(batch, "register_kwh")  # noqa: B009 (only a log's batches have it)
@@ -52,7 +53,7 @@ class RegisterColumn:
         heat_kwh, moves = results.running.column("heat_kwh")[read], np.diff(register_kwh[read]) != 0
         held_kwh = np.diff(heat_kwh[edges := np.flatnonzero(np.concatenate(([True], moves)))])
         held_kwh = held_kwh[(np.diff(edges) > 1) & (held_kwh > 2 * self._step * self._kwh_per_unit)]
-        self._held_kwh = max(self._held_kwh, float(held_kwh.max(initial=0)))
+        self.held_kwh = max(self.held_kwh, float(held_kwh.max(initial=0)))
         for index in read[np.concatenate(([True], breaks)) | np.concatenate((breaks, [True]))]:
             self.anchors.append(Anchor(int(batch.time_ms[index]), float(register_kwh[index]), results.running[index]))
 
@@ -98,13 +99,16 @@ class LoadSeen:
         limits = conformity.temperature_limit_percent(results.point.delta_t_k[used], self.min_delta_t_k)
         self._temperature_sum += float(limits @ added_kwh)
 
+    def flow_limit_percent(self, qp_m3h: float, accuracy_class: int) -> float:
+        limits = conformity.flow_limit_percent(_FLOW_BINS_M3H, qp_m3h, accuracy_class)
+        return float(limits @ self._kwh_by_flow / self._kwh_by_flow.sum())
+
     def limit_percent(self, qp_m3h: float, accuracy_class: int) -> float:
         if not self._kwh_by_flow.sum():
             raise InputError(
                 "no heat passed between the readings, so there is nothing to compare; choose another period"
             )
-        flow_sum = conformity.flow_limit_percent(_FLOW_BINS_M3H, qp_m3h, accuracy_class) @ self._kwh_by_flow
-        return float((flow_sum + self._temperature_sum) / self._kwh_by_flow.sum())
+        return self.flow_limit_percent(qp_m3h, accuracy_class) + float(self._temperature_sum / self._kwh_by_flow.sum())
 
 
 @dataclass(frozen=True)
@@ -188,6 +192,38 @@ def verify(
         accuracy_class=accuracy_class,
         warnings=warnings,
     )
+
+
+def with_caution(check: Verification, caution: Caution | None) -> Verification:
+    """Warn if the verdict rests on premises that are not stated."""
+    if caution is None:
+        return check
+    own_percent = 100 * check.heat_u95_kwh / check.heat_kwh
+    u95_percent = math.sqrt(check.error_u95_percent**2 + max(caution.u95_percent**2 - own_percent**2, 0))
+    if (verdict := conformity.verdict(check.error_percent, u95_percent, check.limit_percent)) == check.verdict:
+        return check
+    text = f"with cautious values for what is not stated, the ± is {u95_percent:.1f} % and the verdict is {verdict}"
+    return replace(check, warnings=[text, *check.warnings])
+
+
+def register_name(recording: Recording, point: str) -> str:
+    """As `in_place.reference` has it: the log's column, or the point's channel."""
+    if isinstance(recording, OwnStore):
+        return ".".join(recording.store.setup(recording.latest[point].setup).reference or ())
+    return recording.register_name
+
+
+def require_independent(outcome: Outcome, name: str | None, is_other_meter: bool) -> None:
+    """A meter always agrees with what was calibrated against it."""
+    for _, installation in outcome.installations:
+        if (own := installation.in_place) and (own.reference == name or not is_other_meter):
+            remedy = "judge it by a site file without in_place, given as in `verify STATE_DIR -c SITE`"
+            if own.reference != name:
+                remedy += ". If this is another meter, add --other-meter"
+            raise InputError(
+                f"the point was calibrated in place against {own.reference or 'an inline meter'}, "
+                f"so it cannot judge that meter; {remedy}"
+            )
 
 
 def _comparable(anchors: list[Anchor], warnings: list[str]) -> list[tuple[Anchor, Anchor]]:

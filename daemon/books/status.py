@@ -28,6 +28,8 @@ class PointStatus(TotalValues):
     flags: list[str]
     events: list[EventStatus]
     changed_settings: list[str]  # keys in which the site file differs from what the latest sample rests on
+    assumed: list[str]  # what U takes for granted
+    cautious_u95_percent: float | None  # of the power, without that
 
 
 class Status(UplinkCounts):
@@ -51,6 +53,15 @@ def empty_status(site: Site) -> Status:
 
 
 def read_status(site: Site) -> Status:
+    status = _stored_status(site)
+    for name, setup in site.points.items():
+        point = status["points"][name]
+        if caution := setup.premises.of_sample(point["last"]):
+            point["assumed"], point["cautious_u95_percent"] = [caution.text], caution.u95_percent
+    return status
+
+
+def _stored_status(site: Site) -> Status:
     status = empty_status(site)
     try:
         store = Store.read(site.state_dir)
@@ -87,6 +98,8 @@ def _point(latest: Block | None, journal: list[Event]) -> PointStatus:
         flags=latest.last["flags"] if latest else [],
         events=list(map(event_status, journal)),
         changed_settings=[],
+        assumed=[],
+        cautious_u95_percent=None,
     )
 
 

@@ -4,6 +4,13 @@ from dataclasses import dataclass
 
 from ...devices.profile import Profile
 from ...devices.toml_files import toml_key, toml_text
+from ...models.premises import (
+    CAUTIOUS_ACCURACY_PERCENT,
+    CAUTIOUS_CONTACT_PERCENT,
+    CAUTIOUS_RUN_D,
+    CAUTIOUS_TOLERANCE,
+    CAUTIOUS_WALL_SHARE,
+)
 from ..errors import InputError
 
 
@@ -25,6 +32,11 @@ class Answers:
     straight_run_d: float | None
     influx_url: str | None
     bucket: str
+    tolerance: str | None = None
+    accuracy_percent: float | None = None
+    wall_tolerance_mm: float | None = None
+    contact_percent: float | None = None
+    damping_s: float | None = None
 
 
 def _channels(profile: Profile, quantity: str) -> list[str]:
@@ -32,7 +44,7 @@ def _channels(profile: Profile, quantity: str) -> list[str]:
 
 
 def site_text(given: Answers, meter: Profile, module: Profile | None) -> str:
-    """What is not known is left as a comment, never filled with a guess."""
+    """What is not known is left as a comment. A premise of U that is not known gets its cautious value."""
     flows = _channels(meter, "flow") or _channels(meter, "mass flow")
     if not flows:
         raise InputError(f"--profile: {given.profile} measures no flow; name the flow meter's profile")
@@ -56,15 +68,25 @@ bus = "field"
 profile = {toml_text(given.temperature_profile or "")}
 unit = {given.temperature_unit}
 """
-    run = f"straight_run_d = {20 if given.straight_run_d is None else given.straight_run_d:g}"
+
+    def premise(key: str, answer: float | str | None, cautious: float | str, meaning: str) -> str:
+        value = cautious if answer is None else answer
+        text = toml_text(value) if isinstance(value, str) else f"{value:g}"
+        return f"{key} = {text}  # {meaning}{'; a cautious guess' * (answer is None)}"
+
+    classes = '"calibrated", "AA", "A" or "B"'
+    wall_mm = round(CAUTIOUS_WALL_SHARE * (given.wall_mm or 2.9), 3)
+    damping = f"damping_s = {given.damping_s or 0:g}  # as set in the meter; stating it undoes all lag"
     survey = f"""[points.{point}.pipe]
 outer_diameter_mm = {given.outer_diameter_mm or 60.3}  # measured, not the nominal size
 wall_mm = {given.wall_mm or 2.9}
 material = "steel"
+{premise("wall_tolerance_mm", given.wall_tolerance_mm, wall_mm, "± of wall_mm")}
 
 [points.{point}.surface]  # leave out for sensors in the water
 ambient_c = 20
-insulation_mm = {given.insulation_mm:g}  # over the sensors"""
+insulation_mm = {given.insulation_mm:g}  # over the sensors
+{premise("contact_percent", given.contact_percent, CAUTIOUS_CONTACT_PERCENT, "± of water less air")}"""
     return f"""# A heatclamp site file. After each change, run: heatclamp check -c THIS_FILE
 
 [site]
@@ -92,7 +114,17 @@ flow = {toml_text(f"clamp.{flows[0]}")}
 supply = {toml_text(f"{thermometer}.{sensors[0]}")}
 return = {toml_text(f"{thermometer}.{sensors[1]}")}
 flow_sensor_in = "return"  # the pipe that the transducers are on
-{table(run, given.straight_run_d is not None)}  # straight pipe before them, in diameters; unless set, 60
+{premise("straight_run_d", given.straight_run_d, CAUTIOUS_RUN_D, "straight pipe before them, in diameters")}
+
+[points.{point}.flow_meter]
+{premise("accuracy_percent", given.accuracy_percent, CAUTIOUS_ACCURACY_PERCENT, "± of the meter itself")}
+{table(damping, given.damping_s is not None)}
+
+[points.{point}.supply_sensor]
+{premise("tolerance", given.tolerance, CAUTIOUS_TOLERANCE, classes)}
+
+[points.{point}.return_sensor]
+{premise("tolerance", given.tolerance, CAUTIOUS_TOLERANCE, classes)}
 
 {table(survey, bool(given.outer_diameter_mm))}
 """

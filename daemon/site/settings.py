@@ -144,6 +144,7 @@ class PointSettings(Installation):
     supply_check: str | None = None  # second sensors, to notice drift
     return_check: str | None = None
     reference: str | None = None  # an inline meter's energy register, for `verify`
+    reference_volume: str | None = None  # and its volume register, for `calibrate in-place`
     reference_interval_s: float = Field(default=900.0, ge=0.1, le=86_400)
     renamed_from: Name | None = None  # the point whose totals this one carries on
     max_skew_s: float = Field(default=2.0, gt=0)  # between the readings of one sample
@@ -162,6 +163,9 @@ class PointSettings(Installation):
             raise ValueError("max_gap_s must be longer than interval_s, or every step would be a gap; raise it")
         if self.supply == self.return_:
             raise ValueError("supply and return name the same channel; give each its own")
+        devices = [(channel or "").strip().rpartition(".")[0] for channel in (self.reference, self.reference_volume)]
+        if self.reference_volume and devices[0] != devices[1]:
+            raise ValueError("reference_volume must be a channel of the same device as reference; name both")
         if len(self._ambient_channels()) > 1:
             raise ValueError("supply and return name different ambient_c channels; use one for both")
         return self

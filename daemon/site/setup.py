@@ -1,6 +1,7 @@
 """The settings in force for one point: all that it takes to turn its raw records into results."""
 
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Self
@@ -8,6 +9,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import BaseModel
 
 from ...devices.profile import Channel, Profile
 from ...devices.readings import Decoder, record_type
@@ -15,6 +17,7 @@ from ...devices.toml_files import choices
 from ...models import Installation, Meter, Samples, State
 from ...models.edition import CURRENT, FIRST
 from ...models.flags import BIT, FLAGS
+from ...models.premises import Premises
 from ...models.spec import Floats
 from ..errors import InputError
 from .calendar import moment
@@ -38,7 +41,16 @@ COLUMNS = {
 _SPARE_COLUMNS = ("sound_speed_m_s", "counter_m3", "t_supply_check_c", "t_return_check_c")
 
 # Keys that change no figure of samples that are already recorded.
-_NO_EFFECT = {"interval_s", "max_skew_s", "reference", "reference_interval_s", "renamed_from", "certificate", "due"}
+_NO_EFFECT = {
+    "interval_s",
+    "max_skew_s",
+    "reference",
+    "reference_volume",
+    "reference_interval_s",
+    "renamed_from",
+    "certificate",
+    "due",
+}
 _NO_EFFECT |= {"supply_check", "return_check", "sound_speed", "address", "function", "order", "every_s", "typical"}
 
 
@@ -102,6 +114,22 @@ class Setup:
     @cached_property
     def meter(self) -> Meter:
         return Meter(self.installation, self.edition)
+
+    @cached_property
+    def premises(self) -> Premises:
+        return Premises(self.installation)
+
+    @cached_property
+    def registers(self) -> list[str]:
+        """The reference's channels: its energy, and its volume if that is read."""
+        volume = (self.settings.reference_volume or "").strip().rpartition(".")[2]
+        return [self.reference[1], *[volume] * bool(volume)] if self.reference else []
+
+    @cached_property
+    def register_fields(self) -> list[str]:
+        """The layout of the reference's record."""
+        needs = (self.profiles[self.reference[0]].needs(name) for name in self.registers if self.reference)
+        return list(dict.fromkeys(need for own in needs for need in own))
 
     def taking_over(self, state: State) -> State:
         """A state that another setup may have left."""
@@ -184,9 +212,16 @@ class Setup:
         return self.as_json()
 
     def as_json(self) -> str:
-        """With every default of the point written out, so that a later release's cannot change it."""
+        """With every default of the point written out, so that a later release's cannot change it.
+
+        Only a premise that is not stated stays out, since that must remain known.
+        """
+        settings = self.settings.model_dump(mode="json", by_alias=True, exclude_none=True)
+        for table, own, key in _premise_keys(settings, self.settings):
+            if key not in own.model_fields_set:
+                del table[key]
         document = vars(self) | {
-            "settings": self.settings.model_dump(mode="json", by_alias=True, exclude_none=True),
+            "settings": settings,
             "profiles": {
                 device: profile.model_dump(mode="json", exclude_defaults=True)
                 for device, profile in self.profiles.items()
@@ -198,6 +233,10 @@ class Setup:
     @classmethod
     def from_json(cls, text: str) -> Self:
         document = json.loads(text)
+        if "edition" not in document:  # release 0.1 wrote the premises out, whether or not they were stated
+            for table, own, key in _premise_keys(document["settings"], PointSettings(**document["settings"])):
+                if table[key] == type(own).model_fields[key].default:
+                    del table[key]
         return cls(
             **document
             | {
@@ -208,6 +247,14 @@ class Setup:
                 "recorded": cls.from_json(json.dumps(document["recorded"])) if document.get("recorded") else None,
             }
         )
+
+
+def _premise_keys(settings: dict[str, Any], point: PointSettings) -> Iterator[tuple[dict[str, Any], BaseModel, str]]:
+    """Those whose default is a number: each with its table, as written and as checked."""
+    yield settings, point, "straight_run_d"
+    for name in ("pipe", "supply_pipe", "return_pipe"):
+        if pipe := getattr(point, name):
+            yield settings[name], pipe, "wall_tolerance_mm"
 
 
 @lru_cache(maxsize=64)  # hundreds of points share a few profiles
@@ -256,6 +303,8 @@ def wire(
     inline = (
         find_channel(f"points.{name}.reference", point.reference, ["energy"], profiles) if point.reference else None
     )
+    if point.reference_volume:
+        find_channel(f"points.{name}.reference_volume", point.reference_volume, ["volume"], profiles)
     used = {device: profiles[device] for device in [*fields, *(inline or ())[:1]]}
     counting, channel = sources.get("counter_m3", (flow_device, ""))
     marks = (

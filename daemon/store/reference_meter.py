@@ -28,15 +28,19 @@ def reference_rows(store: Store, point: str, start_ms: int, end_ms: int) -> list
     return [(setup_id, time_ms, record) for _, time_ms, setup_id, record, _ in rows]
 
 
-def read_references(store: Store, point: str, start_ms: int, end_ms: int) -> tuple[list[tuple[int, float]], float]:
-    """The sound readings as time and kWh, and the register's step in kWh."""
+def read_references(
+    store: Store, point: str, start_ms: int, end_ms: int, of_volume: bool = False
+) -> tuple[list[tuple[int, float]], float]:
+    """The sound readings as time and kWh, and the register's step in kWh. With `of_volume`, both are in m³."""
     readings: list[tuple[int, float]] = []
     step_kwh = 0.0
     for setup_id, group in groupby(reference_rows(store, point, start_ms, end_ms), lambda row: row[0]):
         setup, rows = store.setup(setup_id), list(group)
         assert setup.reference
-        profile, name = setup.profiles[setup.reference[0]], setup.reference[1]
-        layout = record_type((need, profile.channels[need]) for need in profile.needs(name))
+        if len(setup.registers) <= of_volume:
+            continue
+        profile, name = setup.profiles[setup.reference[0]], setup.registers[of_volume]
+        layout = record_type((need, profile.channels[need]) for need in setup.register_fields)
         kwh, flags = Decoder(profile, np.frombuffer(b"".join(row[2] for row in rows), layout))[name]
         for flag, hit in flags:
             kwh = np.where(hit & FLAGS[flag].voids, np.nan, kwh)

@@ -39,6 +39,7 @@ function showPoint(name, point) {
   part(".result").textContent = text.power ?? "No valid sample yet";
   part(".water").textContent = last ? `${last.flow_m3h.toFixed(2)} m³/h at ${last.t_supply_c.toFixed(2)}/${last.t_return_c.toFixed(2)} °C` : "";
   part(".flags").replaceChildren(...text.flags.map(flag => element("li", `${flag.meaning}. ${flag.remedy}.`, flag.voids ? "bad" : "warn")));
+  part(".assumed").replaceChildren(...point.assumed.map(line => element("li", `${line}.`, "warn")));
   part(".calibrations").replaceChildren(...point.calibrations.map(one => element("li", `T${one.text.slice(1)}.`, one.overdue ? "warn" : "soft")));
   part(".events").replaceChildren(...point.events.slice(-3).map(one => element("li", `${one.summary}.`, "soft")));
   fill(part(".totals"), [
