@@ -19,6 +19,8 @@ from ..store import (
 )
 from .marker import Marker
 
+_LOSSES = {"damaged", "restored"}
+
 
 class Account:
     """One point's books, as they stand up to a block."""
@@ -74,17 +76,21 @@ class Account:
         is_inside = any(one.is_blind and one.start_ms < time_ms <= one.end_ms for one in self.events)
         return is_inside and not self._closed_at(time_ms)
 
-    def is_lost_at(self, time_ms: int, noticed_from_ms: int) -> bool:
-        """Whether the totals at this time went with raw samples whose loss was noticed then or later."""
-        losses = (one for one in self.events if one.kind in ("damaged", "restored") and one.made_ms >= noticed_from_ms)
-        return any(one.start_ms < time_ms <= one.end_ms for one in losses) and not self._closed_at(time_ms)
+    def may_have_closed(self, end_ms: int) -> bool:
+        """Whether a period that ends then may have closed, and gone to InfluxDB, before the store was hurt."""
+        return any(one.made_ms >= end_ms for one in self._losses)
+
+    @cached_property
+    def _losses(self) -> list[Event]:
+        return [one for one in self.events if one.kind in _LOSSES]
 
     def is_exact_at(self, time_ms: int) -> bool:
         """Whether the totals at this time are still to be had as they first were, and not only by interpolation."""
-        if self._closed_at(time_ms) or time_ms <= self.start_ms:
+        is_near_loss = any(one.start_ms <= time_ms <= one.end_ms for one in self._losses)
+        closed = self._closed_at(time_ms)  # if that was after the loss, it knew no better
+        if time_ms <= self.start_ms or (closed and not (is_near_loss and set(closed.flags) & _LOSSES)):
             return True
         pruned = self.store.latest_pruned(self.point)
-        is_near_loss = any(one.kind == "damaged" and one.start_ms <= time_ms <= one.end_ms for one in self.events)
         if is_near_loss or (pruned and time_ms <= pruned.reached_ms + HOUR_MS):
             return False
         self.totals_at(time_ms)  # the journal may have lost its word of a hole, but the count of samples shows it

@@ -78,8 +78,11 @@ def close_again(store: Store, point: str, zone: tzinfo) -> list[tuple[int, int]]
         return runs
     account, lost = Account(store, latest), []
     for span in ("hour", "day"):
-        for one in _complete(account, span, zone, period(account.start_ms, span, zone)[0], until_ms, lost):
-            save_period(store, one, is_late=True)
+        # The second stretch is what a clock had closed ahead of time, before it came back.
+        last, ahead_ms = latest_period(store, point, span), period(latest.end_ms, span, zone)[1]
+        for ends_ms in ((period(account.start_ms, span, zone)[0], until_ms), (ahead_ms, last.end_ms if last else 0)):
+            for one in _complete(account, span, zone, *ends_ms, lost):
+                save_period(store, one, is_late=True)
     told = [one for one in account.events if one.kind in ("damaged", "restored")]
     for start_ms, end_ms in sorted(lost):
         if any(one.touches(start_ms, end_ms) for one in told):
@@ -107,17 +110,16 @@ def _complete(
         end_ms = min(end_ms, closed.start_ms) if closed else end_ms
         # A lost copy of the store may have closed and sent this period, with what is no longer known here.
         edges_ms = start_ms, end_ms
-        if lost is not None and not all(map(account.is_exact_at, edges_ms)):
-            lost.append(edges_ms)
-            start_ms = end_ms
-            continue
-        if any(account.is_lost_at(at_ms, end_ms) for at_ms in edges_ms):
+        if (lost is not None or account.may_have_closed(end_ms)) and not all(map(account.is_exact_at, edges_ms)):
+            if lost is not None:
+                lost.append(edges_ms)
             start_ms = end_ms
             continue
         at_end = account.booked_at(end_ms)
         totals = at_end - account.booked_at(start_ms)
         if totals.count or totals.volume_m3 or totals.reverse_volume_m3:
-            yield Period(0, point, span, start_ms, end_ms, totals, at_end, account.flags(start_ms, end_ms))
+            site = store.setup(store.setup_until(point, end_ms)).site
+            yield Period(0, point, span, start_ms, end_ms, totals, at_end, account.flags(start_ms, end_ms), site=site)
             start_ms = end_ms
         elif following := store.next_in_time(point, end_ms):
             hours = periods_between(store, point, end_ms, following.start_ms, "hour")  # which may outlive their blocks

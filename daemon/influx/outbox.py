@@ -159,7 +159,7 @@ def period_lines(store: Store, periods: Iterable[Period]) -> list[str]:
     """Each has the site's name as it was then."""
     lines = []
     for one in periods:
-        tags = tag_set(store.setup(store.setup_until(one.point, one.end_ms)).site, one.point)
+        tags = tag_set(one.site or store.setup(store.setup_until(one.point, one.end_ms)).site, one.point)
         lines.append(period_line(tags, one.span, one.start_ms, one.totals, one.flags, one.uncorrected))
     return lines
 

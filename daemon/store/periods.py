@@ -25,10 +25,12 @@ class Period(NamedTuple):
     uncorrected: Totals | None = None  # as it first closed, if it has been corrected since
     is_sent: bool = False
     crc: int | None = None  # as read; None for a row of format 1
+    site: str | None = None  # its name then; format 1 leaves that to the blocks
 
     def as_row(self) -> Row:
         more: dict[str, object] = {"flags": self.flags} if self.flags else {}
         more |= {"uncorrected": vars(self.uncorrected)} if self.uncorrected else {}
+        more |= {"site": self.site} if self.site else {}
         totals, at_end, rest = (
             json.dumps(one, separators=(",", ":")) for one in (vars(self.totals), vars(self.at_end), more)
         )
@@ -62,6 +64,7 @@ class Period(NamedTuple):
                 uncorrected,
                 bool(sent),
                 crc,
+                more.get("site"),
             )
 
     def follows(self, before: "Period") -> bool:
