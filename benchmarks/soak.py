@@ -22,6 +22,7 @@ from heatclamp.daemon.store import Store
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Plant
 
+from families import FAMILIES, KNOWN_MISSES, errors_percent, summary
 from ordeal import suffer
 from scenarios import drain, kill_repeatedly, run_fleet
 from servers import fetch, free_port
@@ -53,6 +54,17 @@ def faults(folder: Path, _: Influxd) -> str:
         runs = [workers.submit(suffer, folder / str(seed), seed, 25) for seed in range(400)]
     assert not (failed := {seed: run.exception() for seed, run in enumerate(runs) if run.exception()}), failed
     return f"{sum(run.result().total() for run in runs)} on {len(runs)} boxes; no closed period changed, no energy made"
+
+
+def coverage(_: Path, __: Influxd) -> str:
+    with ProcessPoolExecutor() as workers:
+        rows = dict(zip(FAMILIES, workers.map(_covered, FAMILIES), strict=True))
+    assert all(row[0] >= KNOWN_MISSES.get(name, 93) for name, row in rows.items()), rows
+    return "".join(f"\n{name}: {one:.1f} %, rms {rms:.1f} %, U {u95:.1f} %" for name, (one, rms, u95) in rows.items())
+
+
+def _covered(name: str) -> tuple[float, float, float]:
+    return summary(errors_percent(FAMILIES[name], 1000))
 
 
 def fleet(folder: Path, influxd: Influxd) -> str:
@@ -151,6 +163,7 @@ if __name__ == "__main__":
         {
             "kills": kills,
             "faults": faults,
+            "coverage": coverage,
             "fleet": fleet,
             "backlog": backlog,
             "month": month,

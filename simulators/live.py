@@ -29,6 +29,7 @@ READING_OF_COLUMN = {
     "t_supply_check_c": "t_supply_check",
     "t_return_check_c": "t_return_check",
     "reference": "heat",  # no column: an inline meter beside the point, which reads true
+    "reference_volume": "true_volume",
 }
 
 

@@ -49,9 +49,52 @@ def pump_stops(time_s: Floats) -> Demand:
     return Demand(flow_share, 85 - 4 * cooled, 58 - 2 * cooled)
 
 
+def on_and_off(starts_s: Floats, lengths_s: Floats, on: Demand, idle_c: tuple[float, float], settle_s: float) -> Load:
+    """`on` has a value for each run. The valve takes a second, and the temperatures `settle_s`."""
+    knots_s = np.column_stack([starts_s, starts_s + 1, starts_s + lengths_s, starts_s + lengths_s + 1]).ravel()
+    cooled_s = np.append(starts_s[1:], starts_s[-1] + 3600) - 1  # standing water drifts back until the next run
+    heats_s = np.column_stack(
+        [starts_s, starts_s + np.minimum(settle_s, lengths_s / 2), knots_s[3::4], cooled_s]
+    ).ravel()
+
+    def shaped(time_s: Floats, at_s: Floats, idle: float, values: Floats) -> Floats:
+        idles = np.full(len(values), idle)
+        return np.interp(time_s, at_s, np.column_stack([idles, values, values, idles]).ravel())
+
+    return lambda time_s: Demand(
+        shaped(time_s, knots_s, 0, on.flow_share),
+        shaped(time_s, heats_s, idle_c[0], on.t_supply_c),
+        shaped(time_s, heats_s, idle_c[1], on.t_return_c),
+    )
+
+
+def taps(
+    length_s: float = 30, every_s: float = 600, count: int = 144, seed: int | None = None, idle_return_c: float = 32
+) -> Load:
+    """Hot water at 60/20 °C and 0.45 m/s, from an exchanger that is kept warm. With a seed, times and lengths vary."""
+    random, ones = np.random.default_rng(seed or 0), np.ones(count)
+    spread = np.zeros((2, count)) if seed is None else random.uniform(-1, 1, (2, count))
+    starts_s, lengths_s = every_s * (np.arange(count) + 0.3 + 0.25 * spread[0]), length_s * (1 + 0.5 * spread[1])
+    return on_and_off(starts_s, lengths_s, Demand(0.18 * ones, 60 * ones, 20 * ones), (59, idle_return_c), 3)
+
+
+def heat_pump(count: int = 144) -> Load:
+    """Five minutes on at 40/33 °C, and five off."""
+    ones = np.ones(count)
+    return on_and_off(
+        600 * np.arange(count) + 60.0, 300 * ones, Demand(0.25 * ones, 40 * ones, 33 * ones), (31, 30), 40
+    )
+
+
+def _daily(load: Load) -> Load:
+    return lambda time_s: load(time_s % DAY_S)
+
+
 LOADS: dict[str, Load] = {
     "steady": constant(1.0, 90.0, 60.0),
     "day": district_day,
     "dryer": batch_dryer,
     "pump-stops": pump_stops,
+    "taps": _daily(taps()),
+    "heat-pump": _daily(heat_pump()),
 }

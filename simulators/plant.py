@@ -9,7 +9,7 @@ from ..models import Installation, Pipe, Samples, Sensor, Transit
 from ..models.installation import Side
 from ..models.spec import Floats
 from .loads import Load
-from .thermal import SurfaceSensor, reynolds, water
+from .thermal import SurfaceSensor, follow, reynolds, water
 
 _STANDARD_PIPE = Pipe(outer_diameter_mm=51, wall_mm=2.3)
 _STANDARD_TRANSIT = Transit(wedge_sound_speed_m_s=2400, wedge_angle_deg=38, delay_us=18)
@@ -26,6 +26,8 @@ class Flaws:
     return_k: float = 0.0
     flow_noise_percent: float = 0.3
     temperature_noise_k: float = 0.005
+    film: float = 1.0  # the water's film, as a multiple of the correlation's
+    shells: int | None = None  # of the wall
 
 
 @dataclass(frozen=True)
@@ -61,10 +63,13 @@ class Plant:
         self._pipe = built.flow_pipe or _STANDARD_PIPE
         self._noise = np.random.default_rng(seed)
         self._sensors = [
-            SurfaceSensor(side.pipe, side.surface, built.pressure_bar) if side.pipe and side.surface else None
+            SurfaceSensor(side.pipe, side.surface, built.pressure_bar, self._flaws.shells, self._flaws.film)
+            if side.pipe and side.surface
+            else None
             for side in (built.supply_side, built.return_side)
         ]
         self._last_s: float | None = None
+        self._damped: tuple[float, float] | None = None  # the last flow sensed, and shown
         self._integrals: dict[str, tuple[float, float]] = {}  # the last integrand, and the sum
 
     def advance(self, time_s: Floats) -> Trace:
@@ -93,10 +98,15 @@ class Plant:
             readings[f"r_{name}"], readings[f"t_{name}"] = _thermometer(side.sensor, t_c + errors_k[index])
 
         sensed_m3h = flow_m3h * (1 + (flaws.flow_percent + flaws.flow_noise_percent * noise[2]) / 100)
+        if damping_s := built.flow_meter.damping_s:
+            last_m3h, shown_m3h = self._damped or (sensed_m3h[0], sensed_m3h[0])
+            damped_m3h = follow(np.append(last_m3h, sensed_m3h), steps_s / damping_s, shown_m3h)
+            sensed_m3h, self._damped = damped_m3h, (sensed_m3h[-1], damped_m3h[-1])
         sound_m_s = water("m_s", t_meter_c, bar) * (1 + 1e-4 * noise[3])
         number = reynolds(mass_flow_kg_s, t_meter_c, self._pipe.bore_m, bar)
         readings |= self._flow_meter(sensed_m3h, sound_m_s, number, steps_s)
         readings["mass_flow"] = readings["flow"] * density_kg_m3 / 3600
+        readings["true_volume"] = self._integral("true volume", np.maximum(flow_m3h, 0), steps_s)
         readings["heat_rate"] = power_kw
         return Trace(time_s, flow_m3h, t_supply_c, t_return_c, power_kw, heat_kwh, readings)
 

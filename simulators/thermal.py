@@ -12,9 +12,8 @@ import seuif97
 
 from ..models import Pipe, Surface
 from ..models.spec import Floats
+from .shell_wall import ShellWall
 
-_WALL_J_M3K = 3.7e6  # steel; other walls differ by less than a factor of two
-_SENSOR_LAG_S = 4.0  # of a foil under its clamp, besides the wall's own
 _COPPER_W_MK = 372.0
 _SEUIF97 = {"kg_m3": 2, "kj_kg": 4, "kj_kgk": 8, "m_s": 10, "pa_s": 24, "w_mk": 26}
 
@@ -54,8 +53,11 @@ def follow(target: Floats, lags: Floats, start: float) -> Floats:
 class SurfaceSensor:
     """A stretch of pipe with a sensor on it. It starts in its steady state."""
 
-    def __init__(self, pipe: Pipe, surface: Surface, pressure_bar: float) -> None:
-        self._pipe, self._pressure_bar = pipe, pressure_bar
+    def __init__(
+        self, pipe: Pipe, surface: Surface, pressure_bar: float, shells: int | None = None, film: float = 1.0
+    ) -> None:
+        """A metal wall is one shell, and a plastic one eight, unless `shells` is given. `film` scales the film."""
+        self._pipe, self._pressure_bar, self._film, self._response_s = pipe, pressure_bar, film, surface.response_s
         radius_m, bore_radius_m = pipe.outside_m / 2, pipe.bore_m / 2
         cover_radius_m = radius_m + surface.insulation_mm / 1000
         # Conductances, per square metre of the pipe's outside.
@@ -64,20 +66,28 @@ class SurfaceSensor:
             radius_m * math.log(cover_radius_m / radius_m) / surface.insulation_w_mk
             + radius_m / (cover_radius_m * surface.air_transfer_w_m2k)
         )
-        self._wall_j_m2k = _WALL_J_M3K * (radius_m**2 - bore_radius_m**2) / (2 * radius_m)
+        self._wall_j_m2k = pipe.heat_capacity_j_m3k * (radius_m**2 - bore_radius_m**2) / (2 * radius_m)
         cable_w_m2k = _COPPER_W_MK * surface.cable_section_mm2 / surface.cable_length_m / surface.sensor_area_mm2
         self._back_w_m2k = self._loss_w_m2k + cable_w_m2k
         self._paste_w_m2k = surface.paste_conductivity_w_mk / max(surface.paste_mm / 1000, 1e-12)
+        shells = shells or (1 if pipe.conductivity_w_mk > 5 else 8)
+        self._shells = ShellWall(pipe, shells, self._loss_w_m2k) if shells > 1 else None
         self._last: dict[str, tuple[float, float]] = {}  # per node: where it was heading, and where it was
 
     def read_c(self, steps_s: Floats, t_water_c: Floats, mass_flow_kg_s: Floats, t_air_c: Floats) -> Floats:
         """The sensor's temperature at the end of each step."""
-        feed_w_m2k = 1 / (1 / self._film_w_m2k(t_water_c, mass_flow_kg_s) + 1 / self._wall_w_m2k)
-        total_w_m2k = feed_w_m2k + self._loss_w_m2k
-        balance_c = (feed_w_m2k * t_water_c + self._loss_w_m2k * t_air_c) / total_w_m2k
-        wall_c = self._lag("wall", balance_c, steps_s * total_w_m2k / self._wall_j_m2k)
+        film_w_m2k = self._film * self._film_w_m2k(t_water_c, mass_flow_kg_s)
+        if self._shells:
+            wall_c = self._shells.outside_c(steps_s, t_water_c, film_w_m2k, t_air_c)
+        else:
+            feed_w_m2k = 1 / (1 / film_w_m2k + 1 / self._wall_w_m2k)
+            total_w_m2k = feed_w_m2k + self._loss_w_m2k
+            balance_c = (feed_w_m2k * t_water_c + self._loss_w_m2k * t_air_c) / total_w_m2k
+            wall_c = self._lag("wall", balance_c, steps_s * total_w_m2k / self._wall_j_m2k)
         paste, back = self._paste_w_m2k, self._back_w_m2k
-        return self._lag("sensor", (paste * wall_c + back * t_air_c) / (paste + back), steps_s / _SENSOR_LAG_S)
+        return self._lag(
+            "sensor", (paste * wall_c + back * t_air_c) / (paste + back), steps_s / max(self._response_s, 1e-6)
+        )
 
     def _film_w_m2k(self, t_c: Floats, mass_flow_kg_s: Floats) -> Floats:
         """Gnielinski's form of 1976 with Petukhov's friction factor, which holds down to Re 2300."""

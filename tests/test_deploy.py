@@ -12,7 +12,7 @@ from heatclamp.daemon.site import load_site
 
 from outside import ROOT, program
 from scenarios import drain
-from sites import HEATCLAMP, fill, influx_table, make_site
+from sites import HEATCLAMP, fill, influx_table, make_site, recorded
 
 UNIT = (ROOT / "deploy/heatclamp.service").read_text()
 
@@ -79,4 +79,6 @@ def test_the_dashboards_queries_return_the_data(tmp_path, influxd, database):
         assert answers[title], title
         assert None not in (answers[title][0] | {"flags": ""}).values()
     band = answers["Power with its uncertainty (k = 2)"][5]
-    assert (band["high"] / band["power"], band["low"] / band["power"]) == pytest.approx((1.0205, 0.9795), abs=0.001)
+    hour = [row for row in recorded(site) if 0 <= row["time_ms"] - band["time"] < 3_600_000]
+    u95_kw = sum(row["power_u95_kw"] for row in hour) / len(hour)
+    assert (band["high"] - band["power"], band["power"] - band["low"]) == pytest.approx((u95_kw, u95_kw))

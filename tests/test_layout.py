@@ -107,12 +107,14 @@ def test_sql_lives_only_in_the_store():
     """`Store.db` is the connection, and `Store.block` and `read_periods` take conditions in SQL."""
     for module, path in SOURCES.items():
         if module[:2] != ("daemon", "store"):
-            assert not re.search(r"\.db\b|sqlite3\.connect|\.execute|\.block\(|read_periods", path.read_text()), module
+            assert not re.search(
+                r"\.db\b|sqlite3\.connect|\.execute|(?<!np)\.block\(|read_periods", path.read_text()
+            ), module
 
 
 def test_the_models_are_pure():
     harmless = {"collections", "dataclasses", "datetime", "functools", "itertools", "math", "statistics", "typing"}
-    assert set(outside_imports("models")) <= harmless | {"numpy", "pydantic", "seuif97"}
+    assert set(outside_imports("models")) <= harmless | {"numpy", "pydantic", "scp", "seuif97"}
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

@@ -61,13 +61,13 @@ def test_monte_carlo_draws_the_survey_and_the_steps_themselves():
     ],
 )
 def test_the_best_improvement(case, word):
-    assert word in case.improvements()[0].change
+    assert word in next(one.change for one in case.improvements() if "in place" not in one.change)
 
 
 def test_an_improvement_says_by_how_much():
-    assert Assessment(REFERENCE.replace(straight_run_d=20)).improvements()[0].u95_percent == pytest.approx(
-        2.351, abs=6e-4
-    )
+    assert Assessment(REFERENCE.replace(straight_run_d=20), is_published=True).improvements()[
+        0
+    ].u95_percent == pytest.approx(2.351, abs=6e-4)
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ PUBLISHED_AT_5_K = {
 
 
 def test_the_published_reference_case():
-    assert terms_percent(t_return_c=85) == pytest.approx(PUBLISHED_AT_5_K, abs=5e-4)
+    assert terms_percent(t_return_c=85) == pytest.approx(PUBLISHED_AT_5_K | {"flow_damping": 0}, abs=5e-4)
     assert round(u95_percent(t_return_c=85), 2) == 2.35
 
 
@@ -67,12 +67,26 @@ def test_profile(flow_m3h, half_width):
     assert terms_percent(Installation(pipe=PIPE), flow_m3h=flow_m3h)["profile"] == pytest.approx(half_width / ROOT_3)
 
 
-def test_mounting_grows_with_the_correction():
-    # The worked case at 1.5 m³/h: 90.088 and 60.054 °C, so the correction to Δt is 0.034 K.
-    assert terms_percent(STANDARD, flow_m3h=1.5)["mounting"] == pytest.approx(30 * 0.034 / 30.034 / ROOT_3, rel=0.01)
-    assert terms_percent(STANDARD)["mounting"] == pytest.approx(0.006)
-    delta_t_k = one(STANDARD, flow_m3h=0.5)["delta_t_k"]
-    assert terms_percent(STANDARD, flow_m3h=0.5)["mounting"] == pytest.approx(100 * (1 - 30 / delta_t_k) / ROOT_3)
+def test_mounting_grows_with_each_sides_correction():
+    # The worked case at 1.5 m³/h: 90.088 and 60.054 °C.
+    expected_percent = 30 * math.hypot(0.088, 0.054) / 30.034 / ROOT_3
+    assert terms_percent(STANDARD, flow_m3h=1.5)["mounting"] == pytest.approx(expected_percent, rel=0.01)
+    slow = one(STANDARD, flow_m3h=0.3)
+    whole_k = math.hypot(slow["t_supply_c"] - 90, slow["t_return_c"] - 60)
+    assert terms_percent(STANDARD, flow_m3h=0.3)["mounting"] == pytest.approx(
+        100 * whole_k / slow["delta_t_k"] / ROOT_3
+    )
+
+
+@pytest.mark.parametrize(
+    ("return_c", "contact_percent", "u_k", "expected_percent"),
+    [(85, 0.15, 0.0812, 4), (60, 0.15, 0.0682, 2.06), (85, 0, 0.0121, 2.4)],
+)
+def test_the_worked_values_of_mounting_with_contact(return_c, contact_percent, u_k, expected_percent):
+    pipe, surface = {"outer_diameter_mm": 60.3, "wall_mm": 2.9}, {"ambient_c": 22, "contact_percent": contact_percent}
+    results = compute(own := Installation(pipe=pipe, surface=surface), t_return_c=return_c)
+    assert results.contributions_kw[1, 0] / results.point.kw_per_k[0] == pytest.approx(u_k, abs=6e-5)
+    assert u95_percent(own, t_return_c=return_c) == pytest.approx(expected_percent, abs=0.02)
 
 
 def test_zero_stability_and_resolution():
@@ -99,9 +113,11 @@ def test_zero_stability_and_resolution():
     ],
 )
 def test_every_term_can_be_restated_and_more_added(stated, u_percent):
-    names = [term.name for term in budget_terms(STANDARD)]
-    assert len(names) == 14
-    restated = Installation(budget=dict.fromkeys(names, stated) | {"extra": {"glycol": stated}})
+    names = [term.name for term in budget_terms(STANDARD) if not term.needs_time]
+    assert len(names) == 15
+    restated = Installation(
+        flow_meter={"damping_s": 0}, budget=dict.fromkeys(names, stated) | {"extra": {"glycol": stated}}
+    )
     assert terms_percent(restated) == pytest.approx(dict.fromkeys([*names, "glycol"], u_percent))
     assert {term.origin for term in budget_terms(restated)} == {"site"}
 
@@ -112,7 +128,7 @@ def test_a_term_can_be_turned_off():
 
 
 def test_no_flow_and_no_temperature_difference_stay_finite():
-    columns = compute(STANDARD, flow_m3h=[0, 15], t_supply_c=[90, 60]).columns
+    columns = compute(Installation(), flow_m3h=[0, 15], t_supply_c=[90, 60]).columns
     assert columns["power_kw"].tolist() == [0, 0]
     # Only the terms in kelvin remain: 0.03 and 0.025 K, at 17.1 kW/K.
     assert columns["power_u95_kw"] == pytest.approx([0, 2 * math.hypot(0.03, 0.025) * 17.13], rel=1e-3)

@@ -52,6 +52,7 @@ def test_a_seed_fixes_the_noise_however_the_run_is_cut():
 @pytest.mark.parametrize("load", LOADS)
 @pytest.mark.parametrize("installation", [Installation(pipe=PIPE), STANDARD])
 def test_a_day_of_each_load_is_measured_within_u(load, installation):
+    is_on_and_off = load in ("taps", "heat-pump")  # where the lag, which is left in here, is most of U
     trace = Plant(installation, LOADS[load]).advance(np.arange(0, 86_400.0, 2))
     totals = Meter(installation).compute(trace.samples()).state.totals
-    assert totals.heat_kwh == pytest.approx(trace.heat_kwh[-1], abs=totals.heat_u95_kwh / 4)
+    assert totals.heat_kwh == pytest.approx(trace.heat_kwh[-1], abs=totals.heat_u95_kwh / (1 if is_on_and_off else 4))

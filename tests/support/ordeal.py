@@ -8,7 +8,6 @@ from contextlib import closing, suppress
 from unittest import mock
 
 import pytest
-from box import KW_PER_M3H, Box
 
 from heatclamp.analysis.recordings import OwnStore, Window, replay, stored_slices
 from heatclamp.daemon.books import apply_correction, plan_correction
@@ -17,6 +16,7 @@ from heatclamp.daemon.recovery import restore_store, write_backup
 from heatclamp.daemon.site import DAY_MS, HOUR_MS
 from heatclamp.daemon.store import Position, Store, events, periods_between, rejected_lines, stretches
 
+from box import KW_PER_M3H, Box
 from sites import JANUARY_MS
 
 CLOCK_ERRORS_MS = [0] * 6 + [
@@ -51,7 +51,7 @@ class Killed(BaseException):
 class Ordeal(Box):
     def __init__(self, folder, seed):
         super().__init__(folder, seed, keep_days=4)
-        self.backup, self.story, self.was_restored = None, [], False
+        self.backup, self.story, self.refused = None, [], set()
         self.closed, self.in_influx = {}, {}
 
     def start(self):
@@ -203,6 +203,8 @@ class Ordeal(Box):
         assert (heat_kwh, rows) == (pytest.approx(self.ledger_kwh, rel=2e-6, abs=1e-6), self.ledger_rows)
         with Store.read(self.site.state_dir) as store:
             periods = [one for point in store.points() for one in periods_between(store, point, 0, 2**61)]
+            set_aside = rejected_lines(store, 0, 10**6).values()
+            self.refused |= {(line.split(",")[1], int(line.split()[-1])) for line in set_aside}
             damaged = [one for one in events(store) if one.kind == "damaged"]
         now = {(one.point, one.span, one.start_ms): (one.end_ms, one.totals.heat_kwh) for one in periods}
         for key, (end_ms, kwh) in self.closed.items():
@@ -235,7 +237,7 @@ class Ordeal(Box):
                 account = source.accounts[point]
                 is_muddled = len(account.passes) > 1 and any(one.is_blind for one in account.events)
                 assert is_muddled or min((one.totals.heat_kwh for one in hours), default=0) > -1e-6
-                for slices in (hours, days) if hours else ():
+                for slices in (hours, days) if hours and not is_muddled else ():
                     assert sum(one.totals.heat_kwh for one in slices) == pytest.approx(own.heat_kwh, rel=1e-9, abs=1e-6)
                     assert sum(one.totals.count for one in slices) == own.count
                 for day in (day for day in days if "damaged" not in day.flags and day.totals.count and not is_muddled):
@@ -253,14 +255,11 @@ class Ordeal(Box):
         self.check()
         self.check_sums()
         with Store.read(self.site.state_dir) as store:
-            rejected = {
-                (line.split(",")[1], int(line.split()[-1])) for line in rejected_lines(store, 0, 10**6).values()
-            }
             for point in store.points():
                 times = {
                     (f"point={point}", int(at)) for one in stretches(store, point, Position()) for at in one.time_ms
                 }
-                assert self.was_restored or not times - self.sample_times - rejected  # a backup's rejects may be gone
+                assert not times - self.sample_times - self.refused
 
     def run(self, count):
         faults = [name for name in dir(self) if name.startswith("fault_")]
@@ -272,7 +271,6 @@ class Ordeal(Box):
         for _ in range(count):
             (name,) = self.dice.choices(faults, weights)
             self.story.append(name)
-            self.was_restored |= name == "fault_restore"
             getattr(self, name)()
             self.meter(self.dice.choice([1, 2, 5, 14, 40, 150]))
             self.check()

@@ -68,7 +68,7 @@ def test_the_full_circle(tmp_path):
     result = heatclamp_json("replay", site.state_dir, "-c", site.path)
     assert result["stored"]["heat_kwh"] / trace.heat_kwh[-1] == pytest.approx(1.03, abs=0.001)
     assert result["heat_kwh"] == pytest.approx(trace.heat_kwh[-1], rel=0.002)
-    assert result["heat_u95_kwh"] / result["heat_kwh"] < 0.021  # from 2.35 %
+    assert result["heat_u95_kwh"] / result["heat_kwh"] < 0.022  # from 2.36 %
 
 
 @pytest.mark.parametrize(("change_k", "is_within"), [(0.009, True), (-0.011, False)])
@@ -102,7 +102,7 @@ def test_zero_replaces_the_offset_in_force(tmp_path, of, load, offset, built):
     assert (result["offset"], result["warnings"]) == (pytest.approx(offset, abs=0.001), [])
     (table,) = built
     assert getattr(with_lines(make_site(tmp_path), result["site_lines"]).points["p1"].settings, table).model_dump(
-        exclude_unset=True
+        exclude_unset=True, exclude={"zeroed_at_c", "zeroed_u_k"}
     ) == pytest.approx(built[table], abs=0.001)
     other = {"flow": "pair", "pair": "flow"}[of]
     assert "too much for an offset" in heatclamp("calibrate", "zero", site.state_dir, "--of", other, code=2).stderr

@@ -3,12 +3,12 @@
 import shutil
 
 import pytest
-from box import A_DAY, HOUR_KWH, Box
 
 from heatclamp.daemon.books import read_status
 from heatclamp.daemon.recovery import restore_store
 from heatclamp.daemon.site import DAY_MS, HOUR_MS
 
+from box import A_DAY, HOUR_KWH, Box
 from ordeal import suffer
 from sites import exported, heatclamp, invoke, invoke_json
 

@@ -1,10 +1,10 @@
 """A flow meter that turns out to read 5 % high, so that the true heat is the recorded one over 1.05."""
 
 import pytest
-from box import A_DAY, HOUR_KWH, Box
 
 from heatclamp.daemon.site import HOUR_MS
 
+from box import A_DAY, HOUR_KWH, Box
 from sites import JANUARY_MS, exported, heatclamp, invoke, invoke_json
 
 WHEN = "--from", "2026-01-16 12:00", "--to", "2026-01-18", "--reason", "<b>reads</b> high"

@@ -5,11 +5,11 @@ import struct
 from contextlib import closing
 
 import pytest
-from box import A_DAY, HOUR_KWH, Box
 
 from heatclamp.daemon.books import read_status
 from heatclamp.daemon.site import iso
 
+from box import A_DAY, HOUR_KWH, Box
 from sites import exported, heatclamp, invoke, invoke_json
 
 COUNT = 3 * A_DAY * 5

@@ -5,7 +5,7 @@ from heatclamp.daemon.site import Setup, load_site
 
 from outside import ROOT, reference_data
 
-MINIMAL = (ROOT / "examples/minimal.toml").read_text()
+MINIMAL = (ROOT / "examples/minimal.toml").read_text().partition("straight_run_d")[0]  # without its premises
 FULL = (ROOT / "examples/site.toml").read_text()
 
 

@@ -1,0 +1,56 @@
+"""An installation as it might really be, drawn from the tolerances that its site file states."""
+
+import numpy as np
+
+from ..models import Installation, Sensor, Surface
+from .plant import Flaws
+
+_CLASS_K = {"AA": (0.1, 0.0017), "A": (0.15, 0.002), "B": (0.3, 0.005)}
+
+
+def as_built(stated: Installation, seed: int) -> tuple[Installation, Flaws]:
+    """For one pipe and one surface on both sides. A damping that is not stated is anything up to 10 s."""
+    random, pipe, surface, meter = np.random.default_rng(seed), stated.pipe, stated.surface, stated.flow_meter
+    assert pipe
+    assert surface
+
+    def within(half_width: float) -> float:
+        return random.uniform(-half_width, half_width)
+
+    def mounted() -> Surface:
+        """Each side on its own. Where the contact is in doubt, so is much more than the paste's thickness."""
+        own = {"insulation_mm": surface.insulation_mm * (1 + within(0.3)), "response_s": random.uniform(0.3, 8)}
+        if not surface.contact_percent:
+            return surface.replace(**own, paste_mm=surface.paste_mm * (1 + within(0.3)))
+        paste = {"paste_mm": random.uniform(0.1, 1), "paste_conductivity_w_mk": random.uniform(0.7, 3)}
+        return surface.replace(**own, **paste, cable_length_m=random.uniform(0.2, 2))
+
+    slope = (random.normal(0, 0.5) + within(0.2)) / 100  # of both: an error of the pair in proportion to Δt
+
+    def sensor(tolerance: str | None) -> Sensor:
+        if tolerance in _CLASS_K:
+            share, (fixed_k, per_k) = within(1), _CLASS_K[tolerance]
+            offset_k, own_slope = share * fixed_k, share * per_k + slope
+        else:
+            offset_k, own_slope = random.normal(0, 0.03 / np.sqrt(2)), slope
+        return Sensor(curve=((0.0, offset_k), (200.0, offset_k + 200 * own_slope)))
+
+    built = stated.replace(
+        # The pipe is not quite as surveyed, and the meter was set up with the survey's bore.
+        pipe=pipe.replace(
+            outer_diameter_mm=pipe.outside_m * 1000 + within(pipe.diameter_tolerance_mm),
+            wall_mm=pipe.wall_mm + within(pipe.wall_tolerance_mm),
+        ),
+        flow_meter={
+            "inner_diameter_mm": pipe.bore_m * 1000,
+            "damping_s": random.uniform(0, 10) if meter.damping_s is None else meter.damping_s,
+        },
+        supply_surface=mounted(),
+        return_surface=mounted(),
+        supply_sensor=sensor(stated.supply_sensor.tolerance),
+        return_sensor=sensor(stated.return_sensor.tolerance),
+    )
+    # Profile, the meter itself, temperature compensation, reproducibility, the calculator's two; and repeatability.
+    bands = 1 if stated.straight_run_d >= 30 else 2, meter.accuracy_percent or 0, 0.1, 0.5, 0.1, 0.15
+    flow_percent = sum(map(within, bands)) + random.normal(0, 0.5)
+    return built, Flaws(flow_percent=flow_percent, film=random.uniform(0.8, 1.25), shells=8)

@@ -1,0 +1,77 @@
+import math
+
+import numpy as np
+import pytest
+
+from heatclamp.models import InPlace, Installation
+from heatclamp.models.in_place import Stretches, correlation, fit, meter_u, weigh
+from heatclamp.models.premises import Premises, unstated
+
+from cases import STANDARD, terms_percent, u95_percent
+
+CLASS_B = {"supply_sensor": {"tolerance": "b"}, "return_sensor": {"tolerance": "Class B"}}
+UNCALIBRATED = Installation(**CLASS_B, flow_meter={"accuracy_percent": 2})
+ALL = ["supply_sensor.tolerance", "return_sensor.tolerance", "flow_meter.accuracy_percent", "surface.contact_percent"]
+ALL += ["straight_run_d", "pipe.wall_tolerance_mm"]
+
+
+def test_the_worked_values_for_instruments_off_the_shelf():
+    assert terms_percent(UNCALIBRATED)["pair_calibration"] * 30 / 100 == pytest.approx(0.555, abs=6e-4)
+    assert u95_percent(UNCALIBRATED) == pytest.approx(4.8, abs=0.04)
+    caution = Premises(Installation(straight_run_d=60)).caution((15, 90, 60))
+    assert caution.u95_percent == pytest.approx(4.8, abs=0.006)
+
+
+def test_a_common_zero_leaves_only_the_slopes():
+    zeroed = UNCALIBRATED.replace(supply_sensor={"tolerance": "B", "zeroed_at_c": 60, "zeroed_u_k": 0.02})
+    assert terms_percent(zeroed)["pair_calibration"] * 30 / 100 == pytest.approx(math.hypot(0.02, 0.15 / math.sqrt(3)))
+
+
+@pytest.mark.parametrize(
+    ("changes", "stated"),
+    [
+        ({}, []),
+        ({"straight_run_d": 60}, ALL[4:5]),
+        ({"supply_sensor": {"certificate": "7"}, "flow_meter": {"certificate": "8"}}, [ALL[0], ALL[2]]),
+        ({"budget": {"pair_calibration": {"kelvin": 0.1}, "area": {"percent": 1}}}, [*ALL[:2], ALL[5]]),
+        ({"budget": {"extra": {"flow_calibration": {"percent": 1}}}}, ALL[2:3]),
+        ({"surface": {"contact_percent": 0}, "pipe": STANDARD.pipe.replace(wall_tolerance_mm=0.05)}, ALL[3::2]),
+        (
+            {"in_place": {"flow_gain": 1, "delta_t_offset_k": 0, "gain_u_percent": 1, "offset_u_k": 0}},
+            ALL[:3] + ALL[4:],
+        ),
+    ],
+)
+def test_what_counts_as_stating(changes, stated):
+    assert [one.key for one in unstated(STANDARD.replace(**changes))] == [key for key in ALL if key not in stated]
+
+
+def test_the_worked_fit():
+    heat_kwh, kwh_per_k = np.array([1000.0, 2000, 3000, 4000]), np.full(4, 100.0)
+    data = Stretches(heat_kwh, kwh_per_k, kwh_per_k, 1.02 * (heat_kwh + 0.1 * kwh_per_k), None, np.ones(4, bool))
+    x, covariance, *_ = fit(data, step_kwh=1)
+    assert x == pytest.approx([0.02, 0.102])
+    assert np.sqrt(covariance.diagonal()) == pytest.approx([0.003085, 0.0519], rel=1e-3)
+    assert correlation(covariance) == pytest.approx(-0.873, abs=6e-4)
+
+
+def test_the_worked_weighing():
+    assert meter_u(2.04, 30, has_volume=False) == pytest.approx((0.0125, 0.055), rel=6e-3)
+    assert meter_u(2.04, 30, has_volume=True) == pytest.approx((0.0118, 0.134), rel=6e-3)
+    x, covariance, _ = weigh(np.array([0.02, 0]), np.zeros((2, 2)), (0.0065, 0.03), (0.0125, 0.055))
+    assert [x[0], *np.sqrt(covariance.diagonal())] == pytest.approx([0.00426, 0.00577, 0.0263], rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("ours", "reference", "scatter_percent", "expected_percent"),
+    [
+        ((0.0065, 0.03), (0.0118, 0.134), None, 1.93),
+        ((0.0132, 0.555), (0.0118, 0.134), None, 2.50),
+        ((0.0132, 0.555), (0.0015, 0.01), None, 1.58),
+        ((0.0132, 0.555), (0.0015, 0.01), 0.2, 0.82),
+    ],
+)
+def test_the_worked_u_after_a_calibration_in_place(ours, reference, scatter_percent, expected_percent):
+    x, covariance, _ = weigh(np.zeros(2), np.zeros((2, 2)), ours, reference)
+    own = UNCALIBRATED.replace(in_place=InPlace.of(x, covariance, scatter_percent=scatter_percent))
+    assert u95_percent(own) == pytest.approx(expected_percent, abs=0.02)

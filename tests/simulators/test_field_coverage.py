@@ -1,0 +1,56 @@
+"""Does U hold the truth in a plant room? `make soak ONLY=coverage` runs more of each family."""
+
+import numpy as np
+import pytest
+
+from heatclamp.models import Pipe, Surface
+from heatclamp.simulators.thermal import SurfaceSensor
+
+from families import FAMILIES, KNOWN_MISSES, errors_percent, summary
+
+RUNS = 100
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_u_holds_the_truth_and_is_not_idle(name):
+    covered, rms, u95 = summary(errors_percent(family := FAMILIES[name], RUNS))
+    assert covered >= KNOWN_MISSES.get(name, 93)
+    assert u95 <= 3 * rms or family.site.flow_meter.damping_s is None or family.poll_every > 2
+
+
+def without(monkeypatch, name):
+    stand_ins = {
+        "surface correction": ("power.water_temperature_c", lambda t_c, *_: t_c),
+        "lag terms": ("budget.lag_terms", lambda _: []),
+        "tolerances": ("budget.pair_tolerance", lambda calibrated, _: calibrated),
+        "contact": ("budget.mounting_per_side", lambda published, _: published),
+        "sampling": ("energy._sampling_kwh2", lambda *_: ({}, ())),
+    }
+    target, stand_in = stand_ins[name]
+    monkeypatch.setattr(f"heatclamp.models.{target}", stand_in)
+
+
+@pytest.mark.parametrize(
+    ("part", "name"),
+    [
+        ("surface correction", "thin insulation on PEX"),
+        ("lag terms", "taps, steel"),
+        ("lag terms", "taps, damping not stated"),
+        ("tolerances", "class B at 5 K"),
+        ("contact", "calibrated at 5 K"),
+        ("sampling", "taps, polled every 60 s"),
+    ],
+)
+def test_it_fails_without_each_part(monkeypatch, part, name):
+    without(monkeypatch, part)
+    assert summary(errors_percent(FAMILIES[name], RUNS // 2))[0] < 88
+
+
+def test_the_shells_delay_as_the_exact_solution_for_a_slab():
+    """A thin wall on a wide pipe is a slab. With its inside held, its outside follows a known series."""
+    pipe, time_s = Pipe(outer_diameter_mm=2000, wall_mm=3, material="pex"), np.arange(0, 60, 0.02)
+    sensor = SurfaceSensor(pipe, Surface(insulation_mm=1000, response_s=0, paste_mm=0), 16, shells=20, film=1e4)
+    read_c = sensor.read_c(np.diff(time_s, prepend=0), 20 + 10.0 * (time_s > 0), 1e3 + 0 * time_s, 20 + 0 * time_s)
+    odd, fourier = np.arange(1, 200, 2)[:, None], 0.38 / 2.1e6 * (time_s[100:] - 0.01) / 0.003**2
+    series = 4 / np.pi * ((-1) ** (odd // 2) / odd * np.exp(-((odd * np.pi / 2) ** 2) * fourier)).sum(axis=0)
+    assert read_c[100:] == pytest.approx(30 - 10 * series, abs=0.02)

@@ -1,0 +1,92 @@
+"""Families of installations, and how often U holds their true heat. The errors are built into a simulated plant."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from heatclamp.models import Installation, Meter, Pipe
+from heatclamp.simulators.as_built import as_built
+from heatclamp.simulators.loads import batch_dryer, constant, heat_pump, taps
+from heatclamp.simulators.plant import Plant
+
+PIPES = {
+    "steel": Pipe(outer_diameter_mm=33.7, wall_mm=3.2, wall_tolerance_mm=0.05),
+    "copper": Pipe(outer_diameter_mm=28, wall_mm=1.5, wall_tolerance_mm=0.05, material="copper"),
+    "PEX": Pipe(outer_diameter_mm=32, wall_mm=2.9, wall_tolerance_mm=0.05, material="pex"),
+}
+
+
+def stated(pipe="steel", damping_s=0, tolerance="calibrated", accuracy_percent=0, insulation_mm=18, **more):
+    sensor = {"tolerance": tolerance}
+    return Installation(
+        pipe=PIPES[pipe],
+        surface={"ambient_c": 22, "contact_percent": 0.15, "insulation_mm": insulation_mm},
+        flow_meter={"accuracy_percent": accuracy_percent, "damping_s": damping_s},
+        supply_sensor=sensor,
+        return_sensor=sensor,
+        straight_run_d=60,
+        **more,
+    )
+
+
+class Family(NamedTuple):
+    site: Installation
+    load: object  # from a seed
+    span_s: float = 600
+    step_s: float = 1  # of the simulation
+    poll_every: int = 1
+    has_gaps: bool = False
+
+
+def draws(seed):
+    return taps(30, 200, 3, seed)
+
+
+def hard_draws(seed):
+    return taps(30, 200, 3, seed, idle_return_c=45)
+
+
+def cycles(_):
+    return heat_pump(2)
+
+
+FAMILIES = {
+    **{f"taps, {pipe}": Family(stated(pipe), draws, step_s=0.5, poll_every=2) for pipe in PIPES},
+    **{f"heat pump, {pipe}": Family(stated(pipe), cycles) for pipe in PIPES},
+    **{
+        f"taps into a return at 45 °C, {pipe}": Family(stated(pipe), hard_draws, step_s=0.5, poll_every=2)
+        for pipe in ("steel", "PEX")
+    },
+    "taps, 10 s of damping": Family(stated(damping_s=10), draws, step_s=0.5, poll_every=2),
+    "taps, damping not stated": Family(stated(damping_s=None), draws, step_s=0.5, poll_every=2),
+    "heat pump on PEX, damping not stated": Family(stated("PEX", None), cycles),
+    "class B at 5 K": Family(stated(tolerance="B", accuracy_percent=2), lambda _: constant(0.5, 90, 85), 60),
+    "calibrated at 5 K": Family(stated(), lambda _: constant(0.5, 90, 85), 60),
+    "thin insulation on PEX": Family(stated("PEX", insulation_mm=4), lambda _: constant(0.4, 70, 40), 60),
+    "dryer with gaps": Family(stated(), lambda _: batch_dryer, 1800, 3, has_gaps=True),
+    "taps, polled every 60 s": Family(stated(max_gap_s=200), lambda seed: taps(90, 300, 12, seed), 3600, 4, 15),
+}
+KNOWN_MISSES = {"taps into a return at 45 °C, steel": 88}  # the least coverage, where that is under 93 %
+
+
+def errors_percent(family, runs, site=None):
+    """A row for each run: the error of the heat, and its U. `site` is what the meter is told, if not the family's."""
+    meter, rows = Meter(site or family.site), []
+    for seed in range(runs):
+        built, flaws = as_built(family.site, seed)
+        trace = Plant(built, family.load(seed), flaws, seed).advance(np.arange(0, family.span_s + 0.1, family.step_s))
+        polled = np.arange(0, len(trace.time_s), family.poll_every)
+        if family.has_gaps:
+            start_s = np.random.default_rng(seed).uniform(0, 0.8 * family.span_s)
+            polled = polled[np.abs(trace.time_s[polled] - start_s - 100) > 90]
+        totals = meter.compute(trace.samples()[polled]).state.totals
+        # The heat in a gap is in neither: it shows as missing time.
+        true_kwh = np.diff(trace.heat_kwh[polled])[np.diff(trace.time_s[polled]) <= meter.installation.max_gap_s].sum()
+        rows.append((100 * (totals.heat_kwh / true_kwh - 1), 100 * totals.heat_u95_kwh / true_kwh))
+    return np.array(rows)
+
+
+def summary(rows):
+    """In percent: the share of runs that U covers, the rms error, and the median U."""
+    error, u95 = rows.T
+    return 100 * np.mean(np.abs(error) <= u95), np.sqrt(np.mean(error**2)), np.median(u95)
