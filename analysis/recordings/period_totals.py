@@ -73,6 +73,8 @@ def stored_slices(source: OwnStore, point: str, span: Span, window: Window) -> I
     zone = source.store.setup(account.latest.setup).zone
     closed = periods_between(source.store, point, start_ms, end_ms, span)
     one, at_start = next(closed, None), None
+    # After a clock has come back or after damage, a closed period and the totals around it may not meet.
+    is_chained = len(account.passes) > 1 or any(event.kind == "damaged" for event in account.events)
     while start_ms < end_ms:
         one = one if one is None or one.end_ms > start_ms else next(closed, None)
         is_closed = one is not None and one.start_ms <= start_ms
@@ -82,8 +84,7 @@ def stored_slices(source: OwnStore, point: str, span: Span, window: Window) -> I
             # A last sample at the very end belongs to the next period, which has no length yet.
             rest = account.booked_at(until_ms) - account.booked_at(end_ms) if next_ms == end_ms else None
             totals, flags, uncorrected = one.totals + rest if rest else one.totals, one.flags, one.uncorrected
-            # Once a clock has come back, a closed period no longer knows the totals of all time at its end.
-            at_start = (at_start or account.booked_at(start_ms)) + totals if len(account.passes) > 1 else None
+            at_start = (at_start or account.booked_at(start_ms)) + totals if is_chained else None
         else:
             at_start, at_end = at_start or account.booked_at(start_ms), account.booked_at(until_ms)
             if at_end.heat_kwh < at_start.heat_kwh - 1e-9 and next_ms < end_ms:

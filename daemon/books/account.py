@@ -78,7 +78,7 @@ class Account:
 
     def may_have_closed(self, end_ms: int) -> bool:
         """Whether a period that ends then may have closed, and gone to InfluxDB, before the store was hurt."""
-        return any(one.made_ms >= end_ms for one in self._losses)
+        return any(max(one.made_ms, one.end_ms) >= end_ms for one in self._losses)
 
     @cached_property
     def _losses(self) -> list[Event]:

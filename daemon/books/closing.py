@@ -85,7 +85,7 @@ def close_again(store: Store, point: str, zone: tzinfo) -> list[tuple[int, int]]
                 save_period(store, one, is_late=True)
     told = [one for one in account.events if one.kind in ("damaged", "restored")]
     for start_ms, end_ms in sorted(lost):
-        if any(one.touches(start_ms, end_ms) for one in told):
+        if any(one.touches(start_ms, end_ms) and (one.kind == "damaged" or one.made_ms >= end_ms) for one in told):
             continue
         following, totals = store.next_in_time(point, start_ms), account.booked_at(end_ms) - account.booked_at(start_ms)
         if totals.volume_m3 or (following and following.start_ms < end_ms):

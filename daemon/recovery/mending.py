@@ -163,7 +163,7 @@ def _mended(
     is_whole = len(samples.records) == rows == own_count and is_exact
     if is_whole and (is_firm or replays_to_its_totals(block, block_stretches(store, block), start)):
         return block
-    if rebuilt_ms is not None and is_whole:
+    if rebuilt_ms is not None and (is_whole or _has_guessed_downtime(store, before, rebuilt_ms)):
         losses.append(Loss(rebuilt_ms - 1, block.start_ms, is_blind=True))
     since_ms = before.end_ms if before else block.opening.time_ms if block.opening else block.start_ms
     has_lost_blocks = own_count > rows or (own_count < rows and is_firm)
@@ -177,6 +177,12 @@ def _mended(
             block.seams[0]._replace(joint=Joint(joint.state, (opening,), Totals()))
         )
     return block
+
+
+def _has_guessed_downtime(store: Store, block: Block | None, rebuilt_ms: int) -> bool:
+    while block and block.start_ms >= rebuilt_ms and not block.restart:
+        block = store.before(block)
+    return bool(block and block.start_ms >= rebuilt_ms and store.before(block))
 
 
 def _numbered(

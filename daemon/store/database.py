@@ -212,8 +212,8 @@ class Store:
         return row and self.block(point, "id = ?", row[0])
 
     def setup_until(self, point: str, time_ms: int) -> int:
-        """The id of the setup that was recorded last before this time; before any, of the first."""
-        for where in ("AND start_ms < ?2 ORDER BY id DESC", "AND ?2 ORDER BY id"):
+        """The id of the setup of the last block before this time; before any, of the first."""
+        for where in ("AND start_ms < ?2 ORDER BY start_ms DESC", "AND ?2 ORDER BY id"):
             if row := self.db.execute(
                 f"SELECT setup FROM blocks WHERE point = ?1 {where} LIMIT 1", (point, time_ms)
             ).fetchone():

@@ -240,7 +240,9 @@ class Ordeal(Box):
                 for slices in (hours, days) if hours and not is_muddled else ():
                     assert sum(one.totals.heat_kwh for one in slices) == pytest.approx(own.heat_kwh, rel=1e-9, abs=1e-6)
                     assert sum(one.totals.count for one in slices) == own.count
-                for day in (day for day in days if "damaged" not in day.flags and day.totals.count and not is_muddled):
+                for day in (day for day in days if day.totals.count and not is_muddled):
+                    if "damaged" in account.flags(day.start_ms, day.end_ms):
+                        continue
                     inside = (one for one in hours if day.start_ms <= one.start_ms < day.end_ms)
                     assert sum(one.totals.heat_kwh for one in inside) == pytest.approx(
                         day.totals.heat_kwh, rel=1e-9, abs=1e-6
