@@ -207,5 +207,5 @@ def _show(title: str, case: "Assessment", result: dict[str, Any]) -> None:
     if result["improvements"]:
         say("\nWhat would lower U, the most first:")
     for one in result["improvements"][:6]:
-        gain, of = one["before_percent"] - one["u95_percent"], ", for the last day's energy" * (one["of"] == "energy")
+        gain, of = one["before_percent"] - one["u95_percent"], "; of the last day's energy" * (one["of"] == "energy")
         say(f"  to {one['u95_percent']:.2f} % (by {gain:.2f})  {one['change']}{of}")

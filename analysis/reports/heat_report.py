@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -80,6 +81,7 @@ def _point(section: Section) -> dict[str, Any]:
     daily: dict[str, Any] = {name: [round(getattr(day.totals, name), 6) for day in section.days] for name in energies}
     daily["day"] = [local(day.start_ms)[:10] for day in section.days]
     is_cooling = totals.cooling_kwh > totals.heat_kwh
+    described = [(since_ms, list(_describe(one))) for since_ms, one in outcome.installations[-_INSTALLATIONS_SHOWN:]]
     return {
         "name": outcome.track.name,
         "timezone": outcome.track.timezone,
@@ -103,9 +105,7 @@ def _point(section: Section) -> dict[str, Any]:
         "flags": [
             (name, seen.samples, local(seen.first_ms), local(seen.last_ms)) for name, seen in outcome.flags.items()
         ],
-        "installations": [
-            (local(since_ms), list(_describe(one))) for since_ms, one in outcome.installations[-_INSTALLATIONS_SHOWN:]
-        ],
+        "installations": [(local(next(same)[0]), rows) for rows, same in groupby(described, lambda one: one[1])],
     }
 
 
@@ -119,7 +119,7 @@ def _budget(totals: Totals, is_cooling: bool) -> list[dict[str, Any]]:
     return [
         {"name": name, "u": fixed(u_kwh, places), "percent": 100 * u_kwh / kwh, "share": u_kwh**2 / variance}
         for name, u_kwh in sorted(terms.items(), key=lambda term: -term[1])
-        if u_kwh > 1e-9 * kwh
+        if u_kwh > 5e-6 * kwh
     ]
 
 

@@ -1,5 +1,6 @@
 """What the status page, its API and Prometheus are shown."""
 
+import math
 import sqlite3
 from datetime import datetime
 from typing import TypedDict
@@ -93,9 +94,13 @@ def point_detail(snapshot: Snapshot, name: str) -> PointDetail:
         detail["runs"] = chart.series(snapshot.site.general.zone)
         if (last := latest.last["sample"]) and last["power_kw"]:
             case = Assessment(setup.installation, last["flow_m3h"], last["t_supply_c"], last["t_return_c"])
-            lines = sorted((line for line in case.lines if line.u_kw), key=lambda line: -line.share)
+            u_kw = {term.name: u for term, u, _ in case.lines if u}
+            if last["power_u95_kw"] > 1.02 * case.u95_kw:  # the terms of lag, which a steady point has not
+                u_kw["changing_load"] = math.sqrt(last["power_u95_kw"] ** 2 - case.u95_kw**2) / 2
+            variance = sum(u * u for u in u_kw.values())
             detail["budget"] = [
-                {"name": term.name, "u_percent": case.percent(u), "share": share} for term, u, share in lines
+                {"name": name, "u_percent": case.percent(u), "share": u * u / variance}
+                for name, u in sorted(u_kw.items(), key=lambda term: -term[1])
             ]
     except (InputError, sqlite3.Error, ValueError):
         pass
