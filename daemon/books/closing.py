@@ -77,10 +77,11 @@ def close_again(store: Store, point: str, zone: tzinfo) -> list[tuple[int, int]]
     if not (latest and until_ms):
         return runs
     account, lost = Account(store, latest), []
+    closed_ms = max(last.end_ms if (last := latest_period(store, point, span)) else 0 for span in ("hour", "day"))
     for span in ("hour", "day"):
         # The second stretch is what a clock had closed ahead of time, before it came back.
-        last, ahead_ms = latest_period(store, point, span), period(latest.end_ms, span, zone)[1]
-        for ends_ms in ((period(account.start_ms, span, zone)[0], until_ms), (ahead_ms, last.end_ms if last else 0)):
+        ahead_ms = period(latest.end_ms, span, zone)[1]
+        for ends_ms in ((period(account.start_ms, span, zone)[0], until_ms), (ahead_ms, closed_ms)):
             for one in _complete(account, span, zone, *ends_ms, lost):
                 save_period(store, one, is_late=True)
     told = [one for one in account.events if one.kind in ("damaged", "restored")]
