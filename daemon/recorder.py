@@ -145,10 +145,12 @@ class Recorder:
             old = one.setup.settings.renamed_from
             if old is None or (name in self._written and self._written[name].setup is one.setup):
                 continue
-            opening = store.opening(name)  # which outlives a damaged journal
-            if (opening and opening.totals.heat_kwh) or any(event.kind == "renamed" for event in events(store, name)):
+            # Damage may have taken either the journal's entry or the totals that were taken over.
+            opening, tail = store.opening(name), store.latest(old)
+            is_on_record = any(event.kind == "renamed" for event in events(store, name))
+            if (opening and opening.totals.volume_m3) or (is_on_record and not (tail and tail.state.totals.volume_m3)):
                 continue
-            if (tail := store.latest(old)) is None:
+            if tail is None:
                 self._alarms.sound(
                     f"point {name}", f"renamed_from: the store has no point {old}; check the name", logging.WARNING
                 )

@@ -101,7 +101,9 @@ class OwnStore(Recording):
             # Begin at the last checkpoint before the window; or, if raw data is pruned, where it resumes.
             done = self.store.checkpoint_before(name, window.start_ms, account.passes[0])
             state, mark = (done.state, done.mark) if done else (State().plus(account.opening.totals), account.opening)
-            stored = account.totals_at(own.end_ms) - account.totals_at(own.start_ms)
+            # After a leap of the clock, a step's energy is booked at one moment, which may be the checkpoint's own.
+            is_at_mark = done and own.start_ms == mark.time_ms < own.end_ms and len(account.passes) == 1
+            stored = account.totals_at(own.end_ms) - (mark.totals if is_at_mark else account.totals_at(own.start_ms))
             if done and done.id not in account.passes[0]:  # its totals include samples that are dated later
                 stored = None
             setup = self.store.setup(account.latest.setup)

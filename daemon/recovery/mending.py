@@ -55,6 +55,8 @@ def mend_point(
             block = _mended(store, block, before, samples, None if block_id in traces else rebuilt_ms, losses)
         store.save(block)
         before, is_adjacent, rebuilt_ms = block, True, (rebuilt_ms or block.start_ms) if block_id in traces else None
+    if before and rebuilt_ms is not None and _has_guessed_downtime(store, before, rebuilt_ms):
+        losses.append(Loss(rebuilt_ms - 1, before.end_ms, is_blind=True))  # no later totals confirm the guess
     # Under a clock that has gone back, what is lost need not lie between its neighbours.
     dropped = [Loss(start_ms, start_ms + HOUR_MS) for start_ms in dropped_ms if store.latest_pruned(point) is None]
     losses += [one for one in dropped if not any(loss.start_ms <= one.start_ms <= loss.end_ms for loss in losses)]

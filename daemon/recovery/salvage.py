@@ -225,6 +225,11 @@ class _Salvage:
                 for run_ms in close_again(draft, point, self._site.general.zone):
                     found.append(Event("damaged", point, *run_ms, max(now_ms, latest.end_ms), _LOST_PERIODS))
                     add_event(draft, found[-1])
+        if not (is_sure or draft.points()):
+            found = [Event(kind, point, now_ms, now_ms, now_ms, _LOST_ALL) for point in self._site.points]
+            with draft.transaction():
+                for event in found:
+                    add_event(draft, event)
         return found
 
     def _mend_uplink(self, latest: Block) -> None:
@@ -241,6 +246,7 @@ _LOST = {
     False: "the raw samples between these times were damaged and are gone; their energy stays in the totals",
     True: "the raw samples between these times are gone, with any hours and days that were damaged; the totals go on",
 }
+_LOST_ALL = "nothing that was recorded up to then could be read, so the totals begin at 0"
 _LOST_PERIODS = "closed hours or days of this time are gone; the totals keep their energy, and InfluxDB its own copies"
 
 

@@ -193,7 +193,7 @@ class Ordeal(Box):
     def allow_for_reported_loss(self):
         """Committed samples may be gone only if that is on record, and never with a gain in energy."""
         heat_kwh, rows, journal = self.stored()
-        if rows != self.ledger_rows:
+        if rows != self.ledger_rows or heat_kwh < self.ledger_kwh * (1 - 2e-6):
             assert any(one.kind == "damaged" for one in journal)
             assert heat_kwh <= self.ledger_kwh * (1 + 1e-5) + 100 * (self.ledger_rows - rows)  # holes are bridged
             self.ledger_kwh, self.ledger_rows = heat_kwh, rows
