@@ -112,6 +112,11 @@ class Account:
                 return block.end_ms >= period.start_ms
         return True
 
+    def site_until(self, end_ms: int) -> str:
+        """The site's name before this time. A closed period still knows it where the blocks are gone."""
+        neighbour = self._closed_at(end_ms)
+        return (neighbour and neighbour.site) or self.store.setup(self.store.setup_until(self.point, end_ms)).site
+
     def flags(self, start_ms: int, end_ms: int) -> tuple[str, ...]:
         """What a reader of this period's figures should know."""
         kinds = [one.kind for one in self.events if one.kind != "renamed" and one.touches(start_ms, end_ms)]

@@ -119,7 +119,7 @@ def _complete(
         at_end = account.booked_at(end_ms)
         totals = at_end - account.booked_at(start_ms)
         if totals.count or totals.volume_m3 or totals.reverse_volume_m3:
-            site = store.setup(store.setup_until(point, end_ms)).site
+            site = account.site_until(end_ms)
             yield Period(0, point, span, start_ms, end_ms, totals, at_end, account.flags(start_ms, end_ms), site=site)
             start_ms = end_ms
         elif following := store.next_in_time(point, end_ms):

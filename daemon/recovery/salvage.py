@@ -110,7 +110,8 @@ class _Salvage:
         for one in sorted(periods.values(), key=lambda one: one.id):
             if one.point in points:
                 save_period(draft, one._replace(id=0), is_late=one.id < 0)
-        for _, event in sorted(journal.items()):
+        kept = [event for _, event in sorted(journal.items())]
+        for event in kept + [one for tail in tails for one in tail.losses if one not in kept]:
             add_event(draft, event)
         for key, value in self._sources[0].notes.items() if self._sources else ():
             if key.startswith("ahead ") and isinstance(value, list) and list(map(type, value)) == [int, int]:

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...models import State, Totals
-from ..store import VERSION, Block, Corrupt, Mark, Period, Store, latest_period
+from ..store import VERSION, Block, Corrupt, Event, Mark, Period, Store, events, latest_period
 
 SPARE_FILE = "totals.json"
+_MOST_LOSSES = 20
 
 
 class Tail(NamedTuple):
@@ -19,6 +20,7 @@ class Tail(NamedTuple):
     setup_text: str
     periods: tuple[Period, ...] = ()  # the last closed hour and day, whose ends the next ones begin with
     opening: Mark | None = None
+    losses: tuple[Event, ...] = ()  # the latest, which keep their periods from being closed anew
 
 
 class Spare(NamedTuple):
@@ -39,6 +41,7 @@ def write_spare(store: Store, is_final: bool = False) -> None:
                 store.setup_text(block.setup),
                 [one.as_row() for one in periods],
                 [min(opening.time_ms, earliest.start_ms), vars(opening.totals)],
+                [one[:7] for one in events(store, block.point) if one.kind in ("damaged", "restored")][-_MOST_LOSSES:],
             ]
         )
     text = json.dumps({"format": store.version, "origin": store.origin, "is_final": is_final, "points": points})
@@ -62,8 +65,14 @@ def read_spare(state_dir: Path) -> Spare | None:
         if spare["format"] > VERSION:
             return Spare(spare["format"], None, False, [])
         tails = [
-            Tail(Block.from_row(block), setup, tuple(map(Period.from_row, periods)), Mark(time_ms, Totals(**totals)))
-            for block, setup, periods, (time_ms, totals) in spare["points"]
+            Tail(
+                Block.from_row(block),
+                setup,
+                tuple(map(Period.from_row, periods)),
+                Mark(time_ms, Totals(**totals)),
+                tuple(Event(*one) for one in losses),
+            )
+            for block, setup, periods, (time_ms, totals), losses in spare["points"]
         ]
         return Spare(spare["format"], spare["origin"], spare["is_final"], tails)
     except FileNotFoundError:
