@@ -3,8 +3,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from . import recorded as shared
 from .common import JsonOption, OptionalSiteOption, PointOption, SeedOption, console, number, print_json, say, table
+from .log_flags import FluidOption, read_fluid
 
 if TYPE_CHECKING:
     from ..models import Totals
@@ -24,7 +24,7 @@ def budget(
     flow: Annotated[float | None, number("--flow", "M3H", "Flow in m³/h.", 0)] = None,
     supply: Annotated[float | None, number("--supply", "C", "Supply temperature in °C.")] = None,
     straight_run: Annotated[float | None, number("--straight-run", "D", "Straight pipe, in diameters.", 0)] = None,
-    fluid: shared.FluidOption = None,
+    fluid: FluidOption = None,
     monte_carlo: Annotated[bool, typer.Option("--monte-carlo", help="Check U by GUM Supplement 1.")] = False,
     trials: Annotated[int, typer.Option(min=1000, max=10**7, metavar="N", help="For --monte-carlo.")] = 10**6,
     seed: SeedOption = 0,
@@ -52,7 +52,7 @@ def budget(
     if straight_run is not None:
         installation = installation.replace(straight_run_d=straight_run)
     if fluid is not None:
-        installation = installation.replace(fluid=shared.fluid(fluid))
+        installation = installation.replace(fluid=read_fluid(fluid))
     t_supply_c = start.t_supply_c if supply is None else supply
     delta_t_k = start.t_supply_c - start.t_return_c if delta_t is None else delta_t
     flow_m3h = start.flow_m3h if flow is None else flow

@@ -6,10 +6,10 @@ import typer
 
 from . import recorded as shared
 from .common import JsonOption, OptionalSiteOption, PointOption, SiteOption, console, number, print_json, say, table
+from .log_flags import DecimalOption, EncodingOption, LogFlags, SheetOption, with_log_flags
 
 if TYPE_CHECKING:
     from ..analysis.lab import Details, Findings, Offset
-    from ..analysis.logs import LogOptions
 
 app = typer.Typer(
     help="Calibrate sensors and transmitters, and print the lines for the site file.\n\n"
@@ -32,8 +32,9 @@ def pair(
     bath_u95: Annotated[float, number("--bath-u95", "K", "U of the bath's evenness.", 0, 10)] = 0.01,
     certificate: CertificateOption = None,
     details: DetailsOption = None,
-    decimal: shared.DecimalOption = None,
-    sheet: shared.SheetOption = None,
+    decimal: DecimalOption = None,
+    sheet: SheetOption = None,
+    encoding: EncodingOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Fit R0, A and B of both Pt100s to bath readings. With two files, the later counts, and the drift is judged.
@@ -44,7 +45,9 @@ def pair(
     from ..analysis.tables import Worksheet
 
     files = [readings, after] if after else [readings]
-    *before, latest = (read_pair(Worksheet(file, sheet, decimal), reference_u95 / 2, bath_u95 / 2) for file in files)
+    *before, latest = (
+        read_pair(Worksheet(file, sheet, decimal, encoding), reference_u95 / 2, bath_u95 / 2) for file in files
+    )
     known = load_details(details, files[-1])
     findings = pair_findings(latest, before[0] if before else None, delta_t, point, known)
     _finish(findings, known, certificate, [*files, details], as_json)
@@ -73,8 +76,9 @@ def transmitter(
     point: ForPointOption = "main",
     certificate: CertificateOption = None,
     details: DetailsOption = None,
-    decimal: shared.DecimalOption = None,
-    sheet: shared.SheetOption = None,
+    decimal: DecimalOption = None,
+    sheet: SheetOption = None,
+    encoding: EncodingOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Give error and U of a current or voltage output at each point, and its correction curve.
@@ -95,7 +99,7 @@ def transmitter(
     except ValueError as error:
         raise InputError(f"--signal: {error}") from None
     points = read_points(
-        Worksheet(readings, sheet, decimal), item, _reference(reference_u95, reference_budget), resolution
+        Worksheet(readings, sheet, decimal, encoding), item, _reference(reference_u95, reference_budget), resolution
     )
     known = load_details(details, readings)
     _finish(
@@ -131,9 +135,9 @@ def _reference(stated: str | None, budget: Path | None) -> tuple[float, float] |
 
 
 @app.command()
-@shared.with_log_options
+@with_log_flags
 def zero(
-    source: Annotated[Path, typer.Argument(metavar="SOURCE", help=shared.SOURCE_HELP)],
+    sources: shared.SourcesArgument,
     of: Annotated[
         Literal["flow", "pair"], typer.Option(help="flow: the water stands. pair: both sensors are on one pipe.")
     ] = "flow",
@@ -143,7 +147,7 @@ def zero(
     point: PointOption = None,
     as_json: JsonOption = False,
     *,
-    options: "LogOptions",
+    flags: LogFlags,
 ) -> None:
     """Take the flow's zero offset, or the sensor pair's, from a stretch of a recording.
 
@@ -153,11 +157,10 @@ def zero(
 
     from ..analysis.lab import Zero
     from ..analysis.recordings import replay
-    from ..analysis.sources import open_recording
     from ..models.rounding import with_u95
 
-    with closing(open_recording(source, options, shared.optional_site(config), point)) as recording:
-        window = shared.window(start, end, options.timezone or recording.timezone)
+    with closing(flags.open(sources, shared.optional_site(config), point)) as recording:
+        window = shared.window(start, end, recording.timezone)
 
         def work(tick: Callable[[], None]) -> "Offset":
             track = next(recording.tracks(recording.one_point(point), window))
@@ -175,12 +178,10 @@ def zero(
 
 
 @app.command("in-place")
-@shared.with_log_options
+@with_log_flags
 def in_place(
     config: SiteOption,
-    source: Annotated[
-        Path | None, typer.Argument(metavar="[SOURCE]", help=f"{shared.SOURCE_HELP} Default: the site's store.")
-    ] = None,
+    sources: shared.OptionalSourcesArgument = None,
     point: PointOption = None,
     reference: Annotated[str | None, typer.Option(metavar="COL", help="The log's energy register.")] = None,
     reference_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="kWh, MWh, GJ, Wh, MJ or Gcal.")] = None,
@@ -198,7 +199,7 @@ def in_place(
     end: shared.ToOption = None,
     as_json: JsonOption = False,
     *,
-    options: "LogOptions",
+    flags: LogFlags,
 ) -> None:
     """Calibrate the flow's gain and the offset of Δt against an inline heat meter.
 
@@ -207,10 +208,8 @@ def in_place(
     Example: heatclamp calibrate in-place -c site.toml --point dryer --qp 15
     """
     from contextlib import closing
-    from dataclasses import replace
 
     from ..analysis.lab import Reference, calibrate_recording
-    from ..analysis.sources import open_recording
     from ..daemon.errors import InputError
     from ..daemon.site import load_site
 
@@ -218,10 +217,10 @@ def in_place(
         raise InputError("--reference-u95 and --reference-u95-k go together; give both")
     site = load_site(config)
     known = Reference(accuracy_class, qp, is_old, None if u95 is None or u95_k is None else (u95, u95_k))
-    options = replace(options, reference=reference, reference_unit=reference_unit)
-    options = replace(options, reference_volume=reference_volume, reference_volume_unit=reference_volume_unit)
-    with closing(open_recording(source or site.state_dir, options, site, point)) as recording:
-        window = shared.window(start, end, options.timezone or recording.timezone)
+    flags.add(reference=reference, reference_unit=reference_unit)
+    flags.add(reference_volume=reference_volume, reference_volume_unit=reference_volume_unit)
+    with closing(flags.open(sources or [site.state_dir], site, point)) as recording:
+        window = shared.window(start, end, recording.timezone)
         result = shared.patiently(
             recording, lambda tick: calibrate_recording(recording, point, window, known, uses_scatter, tick)
         )

@@ -6,6 +6,7 @@ import typer
 
 from . import recorded as shared
 from .common import JsonOption, PointOption, console, print_json, progress, say, table
+from .log_flags import DecimalOption, EncodingOption, SheetOption
 
 if TYPE_CHECKING:
     from ..analysis.lab import ComparisonVerdict, Entries
@@ -22,8 +23,9 @@ def compare(
     point: PointOption = None,
     start: shared.FromOption = None,
     end: shared.ToOption = None,
-    decimal: shared.DecimalOption = None,
-    sheet: shared.SheetOption = None,
+    decimal: DecimalOption = None,
+    sheet: SheetOption = None,
+    encoding: EncodingOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Evaluate a comparison: reference values, chi-squared, exclusions and En.
@@ -40,13 +42,13 @@ def compare(
 
     if report:
         check_target(report, *files)
-    if len(files) > 1 or is_own_recording(files[0]):
+    if len(files) > 1 or files[0].is_dir() or is_own_recording(files[0]):
         entries, notes, inputs = _of_recordings(files, point, start, end)
     elif point or start or end:
         raise InputError("--point, --from and --to are for recordings; leave them out for a table")
     else:
         entries, notes, inputs = (
-            read_entries(Worksheet(files[0], sheet, decimal)),
+            read_entries(Worksheet(files[0], sheet, decimal, encoding)),
             [],
             [(files[0].name, sha256(files[0]))],
         )
@@ -77,17 +79,18 @@ def _of_recordings(
     with ExitStack() as stack, progress("Comparing") as show:
         recordings = [stack.enter_context(closing(open_recording(file, LogOptions()))) for file in files]
         window = shared.window(start, end, recordings[0].timezone)
+        for recording in recordings:
+            recording.rehearse()
 
         def kits() -> Iterator[tuple[str, Track]]:
             for recording in recordings:
-                recording.needs_sorting = True
                 for track in recording.tracks(point, window):
                     has_several = point is None and len(recording.point_names()) > 1
                     yield f"{recording.path}:{track.name}" if has_several else str(recording.path), track
 
         entries, note = shared_heat(kits, lambda: show(sum(one.share_read for one in recordings) / len(files)))
         warnings = [f"{one.path}: {warning}" for one in recordings for warning in dict.fromkeys(one.warnings)]
-        return entries, [note, *warnings], [(str(one.path), one.sha256()) for one in recordings]
+        return entries, [note, *warnings], [file for one in recordings for file in one.inputs()]
 
 
 def _show(result: "ComparisonVerdict") -> None:

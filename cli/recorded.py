@@ -1,111 +1,33 @@
 """Options and steps that the commands on recorded data share."""
 
-import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from .common import number, progress, say
+from .common import progress, say
 
 if TYPE_CHECKING:
     from ..analysis.recordings import Outcome, Recording, Window
     from ..daemon.site import Site
-    from ..models import Fluid
 
 Result = TypeVar("Result")
+_IMPOSSIBLE = ("not_liquid", "fluid_range", "sensor_fault", "flow_out_of_range", "spike")
 
 
-def _text(flag: str, metavar: str, help: str) -> Any:
+def text_option(flag: str, metavar: str, help: str) -> Any:
     return typer.Option(flag, metavar=metavar, help=help)
 
 
-SOURCE_HELP = "A state directory, a raw export, or another logger's file."
-FromOption = Annotated[str | None, _text("--from", "TIME", "Such as 2026-01-15 or '2026-01-15 08:00+01:00'.")]
-ToOption = Annotated[str | None, _text("--to", "TIME", "A bare date means its start.")]
-ReportOption = Annotated[Path | None, _text("--report", "FILE", "Also write an HTML report.")]
-
-DecimalOption = Annotated[Literal[".", ","] | None, _text("--decimal", "MARK", "A point or a comma.")]
-SheetOption = Annotated[str | None, _text("--sheet", "NAME", "Of a workbook.")]
-
-FluidOption = Annotated[
-    str | None, _text("--fluid", "KIND:SHARE", "As propylene_glycol:30mass or ethylene_glycol:35vol. Default: water.")
+SOURCE_HELP = "A state directory or a raw export; or other loggers' files, a folder or a zip of them."
+SourcesArgument = Annotated[list[Path], typer.Argument(metavar="SOURCE...", help=SOURCE_HELP)]
+OptionalSourcesArgument = Annotated[
+    list[Path] | None, typer.Argument(metavar="[SOURCE...]", help=f"{SOURCE_HELP} Default: the site's store.")
 ]
-
-# By the field of LogOptions that each fills.
-_LOG_FLAGS = {
-    "time": Annotated[list[str] | None, _text("--time", "COL", "By name or number; twice if date and time are apart.")],
-    "flow": Annotated[str | None, _text("--flow", "COL", "The flow.")],
-    "flow_unit": Annotated[
-        str | None, _text("--flow-unit", "UNIT", "m3/h, m3/s, l/h, l/min, l/s, kg/s, kg/h, t/h, gpm.")
-    ],
-    "supply": Annotated[str | None, _text("--supply", "COL", "The supply temperature.")],
-    "return_": Annotated[str | None, _text("--return", "COL", "The return temperature.")],
-    "ambient": Annotated[str | None, _text("--ambient", "COL", "For a point whose ambient_c is a channel.")],
-    "temperature_unit": Annotated[str | None, _text("--temperature-unit", "UNIT", "C, K, F or ohm.")],
-    "timezone": Annotated[
-        str | None, _text("--timezone", "ZONE", "Of times without one. Default: the site's, or UTC.")
-    ],
-    "time_format": Annotated[
-        str | None, _text("--time-format", "FORMAT", "As for strptime, or dmy, mdy, epoch, excel, elapsed.")
-    ],
-    "decimal": DecimalOption,
-    "sheet": SheetOption,
-    "max_gap_s": Annotated[float | None, number("--max-gap", "S", "Default: five typical steps.", 0.001, 1e9)],
-    "fluid": FluidOption,
-    "flow_sensor_in": Annotated[
-        Literal["supply", "return"] | None,
-        typer.Option("--flow-sensor-in", case_sensitive=False, help="Default: return."),
-    ],
-}
-
-
-def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the flags for another logger's file. It gets them together, as its argument `options`."""
-
-    def with_options(**arguments: Any) -> None:
-        from ..analysis.logs import LogOptions
-        from ..daemon.errors import InputError
-        from ..daemon.site import zone_name
-
-        given = {name: value for name in _LOG_FLAGS if (value := arguments.pop(name)) is not None}
-        try:
-            given |= {"timezone": zone_name(given["timezone"])} if "timezone" in given else {}
-        except ValueError as error:
-            raise InputError(f"--timezone: {error}") from None
-        given |= {"fluid": fluid(given["fluid"])} if "fluid" in given else {}
-        command(**arguments, options=LogOptions(**given))
-
-    own = [one for one in inspect.signature(command).parameters.values() if one.name != "options"]
-    more = [inspect.Parameter(name, own[0].kind, default=None, annotation=kind) for name, kind in _LOG_FLAGS.items()]
-    with_options.__name__, with_options.__doc__ = command.__name__, command.__doc__
-    with_options.__annotations__ = {one.name: one.annotation for one in own + more}
-    setattr(with_options, "__signature__", inspect.Signature(own + more))  # noqa: B010 (typer reads it)
-    return with_options
-
-
-def fluid(text: str) -> "Fluid":
-    import re
-
-    from pydantic import ValidationError
-
-    from ..daemon.errors import InputError
-    from ..models import Fluid
-
-    share_of = r"(\d{1,3}(?:[.,]\d{1,9})?) ?%?[ :_-]?(?:by )?(mass|vol(?:ume)?)?"
-    pattern = rf"water|(propylene|ethylene)(?:[ _-]?glycol)?[ :=,]+{share_of}"
-    if not (found := re.fullmatch(pattern, text.strip().lower())):
-        raise InputError(f"--fluid: cannot read {text}; write water, propylene_glycol:30mass or ethylene_glycol:35vol")
-    if not found[1]:
-        return Fluid(kind="water")
-    if not found[3]:
-        raise InputError(f"--fluid: is that by mass or by volume? Write {found[2]}mass or {found[2]}vol")
-    share = {"mass_percent" if found[3] == "mass" else "volume_percent": float(found[2].replace(",", "."))}
-    try:
-        return Fluid.model_validate({"kind": f"{found[1]}_glycol"} | share)
-    except ValidationError:
-        raise InputError(f"--fluid: {text} is outside the data; give 1 to 60 % by mass") from None
+FromOption = Annotated[str | None, text_option("--from", "TIME", "Such as 2026-01-15 or '2026-01-15 08:00+01:00'.")]
+ToOption = Annotated[str | None, text_option("--to", "TIME", "A bare date means its start.")]
+ReportOption = Annotated[Path | None, text_option("--report", "FILE", "Also write an HTML report.")]
 
 
 def optional_site(config: Path | None) -> "Site | None":
@@ -151,21 +73,40 @@ def patiently(recording: "Recording", work: Callable[[Callable[[], None]], Resul
 
     with progress(f"Reading {recording.path.name.replace('[', '(')}") as show:
         try:
-            return work(lambda: show(recording.share_read))
+            result = work(lambda: show(recording.share_read))
         except OutOfOrder:
-            return work(lambda: show(recording.share_read))
+            result = work(lambda: show(recording.share_read))
+    recording.conclude()
+    return result
 
 
 def require_samples(recording: "Recording", outcomes: "list[Outcome]") -> None:
+    """Of another logger's file, also that they are not mostly impossible, which a wrong unit or column makes them."""
     from ..analysis.logs import ForeignLog
     from ..daemon.errors import InputError
 
+    recording.conclude()
     if not any(outcome.start_ms is not None for outcome in outcomes):
         hint = recording.warnings[0] if recording.warnings else "check --from, --to and --point"
-        raise InputError(f"{recording.path}: has no samples in that period; {hint}")
-    if isinstance(recording, ForeignLog) and not outcomes[0].totals.samples:
-        causes = "; ".join(recording.warnings + outcomes[0].warnings()[:1])
-        raise InputError(f"{recording.path}: no row gives a valid sample: {causes}")
+        raise InputError(f"{recording.name}: has no samples in that period; {hint}")
+    if not isinstance(recording, ForeignLog):
+        return
+    totals = sum((outcome.totals for outcome in outcomes[1:]), outcomes[0].totals)
+    causes = "; ".join(recording.warnings + outcomes[0].warnings()[:1])
+    impossible = sum(seen.samples for one in outcomes for name, seen in one.flags.items() if name in _IMPOSSIBLE)
+    if not totals.samples:
+        raise InputError(f"{recording.name}: no row gives a valid sample: {causes}")
+    if impossible > totals.samples:
+        raise InputError(
+            f"{recording.name}: most rows are impossible as they are read; check the columns and units: {causes}"
+        )
+    spans_s = (
+        sum(one.end_ms - one.start_ms for one in outcomes if one.end_ms is not None and one.start_ms is not None) / 1000
+    )
+    if 0 < spans_s <= totals.missing_s and not totals.volume_m3:
+        raise InputError(
+            f"{recording.name}: no two valid rows lie within the gap limit; check the time, and --max-gap: {causes}"
+        )
 
 
 def say_assumed(recording: "Recording") -> None:

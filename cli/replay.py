@@ -1,24 +1,23 @@
 from collections.abc import Callable
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from . import recorded as shared
 from .common import JsonOption, OptionalSiteOption, PointOption, console, print_json, say, table, tell
+from .log_flags import LogFlags, with_log_flags
 from .status import totals_rows
 
 if TYPE_CHECKING:
-    from ..analysis.logs import LogOptions
     from ..analysis.recordings import Recording, Track
     from ..analysis.reports import Section
     from ..analysis.revision import Revision
     from ..daemon.site import Site
 
 
-@shared.with_log_options
+@with_log_flags
 def replay(
-    source: Annotated[Path, typer.Argument(metavar="SOURCE", help=shared.SOURCE_HELP)],
+    sources: shared.SourcesArgument,
     config: OptionalSiteOption = None,
     point: PointOption = None,
     start: shared.FromOption = None,
@@ -29,29 +28,26 @@ def replay(
     ] = None,
     as_json: JsonOption = False,
     *,
-    options: "LogOptions",
+    flags: LogFlags,
 ) -> None:
     """Compute the heat of a recording anew, leaving the recording as it is.
 
-    Our own recordings use the settings then in force, or with -c those of a site file. For another logger's file,
-    columns and units that its header makes plain need no flag.
+    Our own recordings use the settings then in force, or with -c those of a site file. For other loggers' files,
+    columns and units that are beyond doubt need no flag, and the rest is asked.
 
     Example: heatclamp replay log.csv --flow-unit l/h --timezone Europe/Vienna --report heat.html
     """
     from contextlib import closing
 
-    from ..analysis.files import check_target
     from ..analysis.recordings import replay as replay_track
     from ..analysis.reports import ReportFigures, Section, write_report
-    from ..analysis.sources import open_recording
     from ..daemon.errors import Failure
 
     site = shared.optional_site(config)
-    if report:
-        check_target(report, source, config)
-    with closing(open_recording(source, options, site, point)) as recording:
-        window = shared.window(start, end, options.timezone or recording.timezone)
+    with closing(flags.open(sources, site, point, [report])) as recording:
+        window = shared.window(start, end, recording.timezone)
         reviser = _reviser(site, revision, recording) if revision is not None else None
+        assumed: dict[str, list[str]] = {}
 
         def work(tick: Callable[[], None]) -> list[Section]:
             sections = []
@@ -60,17 +56,20 @@ def replay(
                 outcome = replay_track(track, [figures] * bool(report) + ([sender] if sender else []), tick)
                 if sender:
                     sender.finish()
-                sections.append(Section(outcome, figures, figures.days.slices(), outcome.warnings()))
+                recording.conclude()
+                assumed[track.name] = recording.assumed
+                sections.append(
+                    Section(outcome, figures, figures.days.slices(), recording.warnings + outcome.warnings())
+                )
             return sections
 
         sections = shared.patiently(recording, work)
         shared.require_samples(recording, [section.outcome for section in sections])
-        for section in sections:
-            section.warnings[:0] = recording.warnings
+        recording.assumed = list(dict.fromkeys(line for lines in assumed.values() for line in lines))
         if report:
             write_report(report, recording, sections)
 
-    results = {section.outcome.track.name: _result(section, recording) for section in sections}
+    results = {section.outcome.track.name: _result(section, assumed) for section in sections}
     if as_json:
         print_json({"points": results} if len(results) > 1 else next(iter(results.values())))
     else:
@@ -97,15 +96,15 @@ def _reviser(site: "Site | None", revision: str, recording: "Recording") -> "Cal
         checked_name(revision)
     except ValueError as error:
         raise InputError(f"--revision: {error}") from None
-    recording.needs_sorting = True  # what has been sent cannot be begun again
+    recording.rehearse()  # what has been sent cannot be begun again
     influx = Influx(site.influx)
     return lambda track: Revision(influx, track, site.general.name, revision, tell)
 
 
-def _result(section: "Section", recording: "Recording") -> dict[str, Any]:
+def _result(section: "Section", assumed: dict[str, list[str]]) -> dict[str, Any]:
     outcome = section.outcome
     result = {**outcome.as_dict(), "warnings": section.warnings, **outcome.assumed()}
-    result["assumed"] = recording.assumed + result["assumed"]
+    result["assumed"] = assumed[outcome.track.name] + result["assumed"]
     if stored := outcome.track.stored:
         result |= {"stored": stored.as_dict(), "agrees": outcome.agrees}
     return result

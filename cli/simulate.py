@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from .common import DurationOption, SeedOption, SiteOption, number, on_stop_signal, say
+from .log_flags import LogFlags, with_log_flags
 
 if TYPE_CHECKING:
     from ..daemon.site import Site
@@ -14,17 +15,21 @@ if TYPE_CHECKING:
 LoadOption = Annotated[str, typer.Option("--load", metavar="NAME", help="steady, day, dryer or pump-stops.")]
 
 
+@with_log_flags
 def simulate(
     config: SiteOption,
+    more: Annotated[list[Path] | None, typer.Argument(metavar="[SOURCE...]", help="Further files for --play.")] = None,
     load: LoadOption = "steady",
     seed: SeedOption = 0,
     duration: DurationOption = None,
     play: Annotated[
-        Path | None, typer.Option(metavar="SOURCE", help="Serve this recording in place of a plant, then stop.")
+        list[Path] | None, typer.Option(metavar="SOURCE", help="Serve this recording in place of a plant, then stop.")
     ] = None,
     speed: Annotated[
         float, number("--speed", "TIMES", "Of --play. Energy comes out that much smaller.", 0.001, 1e6)
     ] = 1,
+    *,
+    flags: LogFlags,
 ) -> None:
     """Serve the devices that a site file names, on loopback ports or pseudo-terminals.
 
@@ -36,7 +41,9 @@ def simulate(
     from ..daemon.site import load_site
 
     site = load_site(config)
-    rig, playbacks = _playing(site, play, speed) if play else (simulated(site, load, seed), [])
+    if not play and (more or flags != LogFlags()):
+        raise InputError("files and the flags for reading them belong to --play; add it, or leave them out")
+    rig, playbacks = _playing(site, play + (more or []), flags, speed) if play else (simulated(site, load, seed), [])
 
     async def serve() -> None:
         stopping = asyncio.Event()
@@ -58,18 +65,26 @@ def simulate(
         raise InputError(f"{config}: {error}") from None
 
 
-def _playing(site: "Site", source: Path, speed: float) -> "tuple[Rig, list[Playback]]":
+def _playing(site: "Site", sources: list[Path], flags: LogFlags, speed: float) -> "tuple[Rig, list[Playback]]":
     """Points are matched by name. A recording of one point plays on all."""
-    from ..analysis.logs import LogOptions
+    import atexit
+
     from ..analysis.recordings import Window
-    from ..analysis.sources import open_recording
+    from ..daemon.errors import InputError
+    from ..daemon.inputs import choices
     from ..simulators.playback import Playback
 
     rig, playbacks = empty_rig(site), []
+    flags.default_zone = site.general.timezone
     for name, setup in site.points.items():
-        recording = open_recording(source, LogOptions(timezone=site.general.timezone))
-        recording.needs_sorting = True
-        track = next(recording.tracks(name if len(recording.point_names()) > 1 else None, Window()))
+        recording = flags.open(sources, point=name)
+        atexit.register(recording.close)
+        if len(names := recording.point_names()) > 1 and name not in names:
+            raise InputError(
+                f"{recording.name}: has no point {name}; rename it in the site file: {choices(name, names)}"
+            )
+        recording.rehearse()
+        track = next(recording.tracks(name if len(names) > 1 else None, Window()))
         batches = ((batch.samples, batch.installation.max_gap_s) for batch in track.batches)
         playbacks.append(Playback(batches, setup.settings, speed))
         rig.play(playbacks[-1], setup.sources)

@@ -1,23 +1,20 @@
 from collections.abc import Callable
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from . import recorded as shared
 from .common import JsonOption, OptionalSiteOption, PointOption, console, number, print_json, say, table
+from .log_flags import LogFlags, with_log_flags
 
 if TYPE_CHECKING:
-    from ..analysis.logs import LogOptions
     from ..analysis.recordings import Recording, Track
     from ..analysis.reports import RegisterColumn, RegisterReadings, Verification
 
 
-@shared.with_log_options
+@with_log_flags
 def verify(
-    source: Annotated[
-        Path | None, typer.Argument(metavar="[SOURCE]", help=f"{shared.SOURCE_HELP} Default: the site's store.")
-    ] = None,
+    sources: shared.OptionalSourcesArgument = None,
     config: OptionalSiteOption = None,
     point: PointOption = None,
     reference: Annotated[str | None, typer.Option(metavar="COL", help="The log's column with the register.")] = None,
@@ -39,7 +36,7 @@ def verify(
     report: shared.ReportOption = None,
     as_json: JsonOption = False,
     *,
-    options: "LogOptions",
+    flags: LogFlags,
 ) -> None:
     """Check an inline heat meter against our heat, by the limits of EN 1434.
 
@@ -49,7 +46,6 @@ def verify(
     --reference-unit MWh --qp 15
     """
     from contextlib import closing
-    from dataclasses import replace
 
     from ..analysis.files import check_target
     from ..analysis.recordings import Window, replay
@@ -64,19 +60,18 @@ def verify(
         write_report,
     )
     from ..analysis.reports import verify as check_meter
-    from ..analysis.sources import open_recording
     from ..daemon.errors import InputError
 
-    options = replace(options, reference=reference, reference_unit=reference_unit)
+    flags.add(reference=reference, reference_unit=reference_unit)
     site = shared.optional_site(config)
-    if not (path := source or (site and site.state_dir)):
+    if not (paths := sources or (site and [site.state_dir])):
         raise InputError("name a recording, or give -c SITE to use that site's store")
     if reading and (reference or start or end):
         raise InputError("--reading sets the register and the period; leave out --reference, --from and --to")
     if report:
-        check_target(report, path, config)
-    with closing(open_recording(path, options, site if source else None, point)) as recording:
-        zone = options.timezone or recording.timezone
+        check_target(report, config)
+    with closing(flags.open(paths, site if sources else None, point, [report])) as recording:
+        zone = recording.timezone
         typed = _typed(reading, reference_unit, zone) if reading else None
         window = Window(typed[0][0][0], typed[0][-1][0]) if typed else shared.window(start, end, zone)
 
@@ -135,17 +130,17 @@ def _typed(readings: list[str], unit: str | None, zone: str) -> tuple[list[tuple
 def _register(
     recording: "Recording", track: "Track", typed: tuple[list[tuple[int, float]], float] | None
 ) -> "RegisterColumn | RegisterReadings":
-    from ..analysis.logs import REGISTER, ForeignLog
+    from ..analysis.logs import ForeignLog
     from ..analysis.recordings import OwnStore
     from ..analysis.reports import RegisterColumn, RegisterReadings
     from ..daemon.errors import InputError
-    from ..daemon.inputs import UNITS
     from ..daemon.store import read_references
 
     if typed:
         return RegisterReadings(track, *typed)
-    if isinstance(recording, ForeignLog) and REGISTER in recording.readings:
-        return RegisterColumn(UNITS[recording.readings[REGISTER][1]].scale)
+    if isinstance(recording, ForeignLog) and (column := recording.channels.get("reference")):
+        apart = recording.own_readings("reference", track.window)
+        return RegisterReadings(track, *apart) if apart else RegisterColumn(column.unit.scale)
     if isinstance(recording, OwnStore) and (logged := read_references(recording.store, track.name, *track.window))[0]:
         return RegisterReadings(track, *logged)
     raise InputError(

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-_US_GALLON_M3 = 3.785411784e-3
+_US_GALLON_M3, _IMPERIAL_GALLON_M3, _CUBIC_FOOT_M3 = 3.785411784e-3, 4.54609e-3, 0.3048**3
+_POUND_KG, _BTU_KWH = 0.45359237, 1055.05585262 / 3.6e6  # the Btu and the calorie of the steam tables
 
 
 class Unit(NamedTuple):
@@ -21,9 +22,14 @@ UNITS = {
     "l/min": Unit("flow", 0.06),
     "l/s": Unit("flow", 3.6),
     "gpm": Unit("flow", 60 * _US_GALLON_M3),
+    "gal/h": Unit("flow", _US_GALLON_M3),
+    "imp gpm": Unit("flow", 60 * _IMPERIAL_GALLON_M3),
+    "imp gal/h": Unit("flow", _IMPERIAL_GALLON_M3),
+    "ft3/h": Unit("flow", _CUBIC_FOOT_M3),
     "kg/s": Unit("mass flow"),
     "kg/h": Unit("mass flow", 1 / 3600),
     "t/h": Unit("mass flow", 1 / 3.6),
+    "lb/h": Unit("mass flow", _POUND_KG / 3600),
     "C": Unit("temperature"),
     "K": Unit("temperature", 1, -273.15),
     "F": Unit("temperature", 5 / 9, -160 / 9),
@@ -36,18 +42,24 @@ UNITS = {
     "m3": Unit("volume"),
     "l": Unit("volume", 1e-3),
     "gal": Unit("volume", _US_GALLON_M3),
-    "imp gal": Unit("volume", 4.54609e-3),
-    "ft3": Unit("volume", 0.3048**3),
+    "imp gal": Unit("volume", _IMPERIAL_GALLON_M3),
+    "ft3": Unit("volume", _CUBIC_FOOT_M3),
     "kWh": Unit("energy"),
     "Wh": Unit("energy", 1e-3),
     "MWh": Unit("energy", 1e3),
+    "kJ": Unit("energy", 1 / 3600),
     "MJ": Unit("energy", 1 / 3.6),
     "GJ": Unit("energy", 1e3 / 3.6),
     "Gcal": Unit("energy", 1163),
+    "Mcal": Unit("energy", 1.163),
+    "Btu": Unit("energy", _BTU_KWH),
+    "kBtu": Unit("energy", 1e3 * _BTU_KWH),
+    "MMBtu": Unit("energy", 1e6 * _BTU_KWH),
     "kW": Unit("power"),
     "W": Unit("power", 1e-3),
     "MW": Unit("power", 1e3),
     "GJ/h": Unit("power", 1e3 / 3.6),
+    "Btu/h": Unit("power", _BTU_KWH),
     "mA": Unit("current"),
     "uA": Unit("current", 1e-3),
     "V": Unit("voltage"),

@@ -32,7 +32,7 @@ def integrate(
     point: OperatingPoint,
     u_kw: Floats,
     terms: tuple[str, ...],
-    max_gap_s: float,
+    max_gap_s: float | Floats,
     totals: Totals,
     edge: Edge,
     confirmations: Sequence[Confirmation] = (),
@@ -62,7 +62,10 @@ def integrate(
 
     knots_s = np.concatenate(([at_s for at_s, _ in earlier], time_s[kept]))
     steps_s = knots_s[1:] - knots_s[:-1]
-    is_gap = steps_s > max_gap_s
+    if isinstance(max_gap_s, np.ndarray):
+        is_gap = steps_s > np.concatenate((max_gap_s[: len(earlier) - 1], max_gap_s[kept]))
+    else:
+        is_gap = steps_s > max_gap_s
     is_gap[:1] |= edge.broken
     if any(one.drops_first for one in confirmations):
         is_gap[int(edge.broken)] = True

@@ -101,6 +101,7 @@ class Results:
     state: State
     before: Totals = field(default_factory=Totals)  # those that the batch began with
     noise_kw: dict[str, Floats] = field(default_factory=dict)  # in terms that rest on slopes
+    confirmed: tuple[int, ...] = ()  # the samples that confirm an earlier one's jump
 
     @cached_property
     def columns(self) -> dict[str, Floats]:
@@ -153,7 +154,7 @@ class Meter:
             point,
             u_kw,
             self._names,
-            installation.max_gap_s,
+            installation.max_gap_s if samples.max_gap_s is None else samples.max_gap_s,
             state.totals,
             state.edge,
             confirmations,
@@ -170,7 +171,10 @@ class Meter:
             counter = estimate_gaps(time_s, counter_m3, flags, counted, point, running, counter)
 
         after = State(running[-1], edge, memory, counter, spikes.watch, lagged.past)
-        return Results(point, flags, valid, settled, self._names, u_kw, running, after, state.totals, lagged.noise_kw)
+        confirmed = tuple(one.by for one in confirmations)
+        return Results(
+            point, flags, valid, settled, self._names, u_kw, running, after, state.totals, lagged.noise_kw, confirmed
+        )
 
     def _flag_spikes(self, time_s: Floats, point: OperatingPoint, watch: Watch) -> Verdicts:
         """Adds their flags to the point's."""

@@ -33,6 +33,7 @@ class Samples:
     t_return_check_c: Floats | None = None
 
     flags: Ints | None = None  # what the devices reported, as sums of `flags.BIT`
+    max_gap_s: Floats | None = None  # for the step up to each sample, in place of the installation's
 
     def __len__(self) -> int:
         return len(self.time_s)

@@ -39,7 +39,9 @@ class Playback:
         following_s = (
             time_s[index + 1] if index + 1 < len(time_s) else self._next[0].time_s[0] if self._next else np.inf
         )
-        return (self._samples, index) if following_s - time_s[index] <= self._max_gap_s else None
+        own_s = self._samples.max_gap_s
+        limit_s = self._max_gap_s if own_s is None else own_s[min(index + 1, len(own_s) - 1)]
+        return (self._samples, index) if following_s - time_s[index] <= limit_s else None
 
     @property
     def is_over(self) -> bool:

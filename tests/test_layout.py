@@ -41,6 +41,8 @@ LAYERS = {
     "analysis": [
         {"files"},
         {"tables", "recordings", "free_budgets"},
+        {"series"},
+        {"channels"},
         {"logs", "exports", "reports", "revision"},
         {"sources", "lab", "__init__"},
     ],

@@ -20,7 +20,7 @@ from ...daemon.store import Joint, Mark, Stretch, joints_of, setups_between
 from ...models import State, Totals
 from ...models.meter import BATCH_SAMPLES
 from ..recordings import OwnStore, Recording, Track, Window, chosen_points, under_new_settings
-from ..tables import TextFile, magic, open_table
+from ..tables import File, TextFile, magic, open_table
 
 MARK = "heatclamp raw export"
 FORMAT = 2
@@ -102,7 +102,7 @@ def read_header(path: Path) -> str | None:
         except (pl.exceptions.PolarsError, OSError):
             return None  # the table reader has the message for a damaged file
     try:
-        file = TextFile(path, _MAX_HEADER_BYTES)
+        file = TextFile(File.at(path), _MAX_HEADER_BYTES)
     except InputError:
         return None
     if MARK not in file.head[:40]:
@@ -155,7 +155,7 @@ class RawExport(Recording):
             names = reader.labels
             frames = reader.frames(list(range(len(names))))
         else:
-            reader = TextFile(self.path, _MAX_HEADER_BYTES)
+            reader = TextFile(File.at(self.path), _MAX_HEADER_BYTES)
             names = next(csv.reader(reader.first_lines(2)[1:]), [])
             frames = reader.frames(",", len(names), 2, list(range(len(names))))
         for frame in frames:

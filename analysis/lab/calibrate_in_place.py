@@ -10,7 +10,7 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 
 from ...daemon.errors import InputError
-from ...daemon.inputs import UNITS, toml_key, toml_text
+from ...daemon.inputs import toml_key, toml_text
 from ...daemon.site import HOUR_MS, Setup, iso
 from ...daemon.store import Stretch, read_references
 from ...models import InPlace, Meter, Results, Stated, Totals
@@ -20,7 +20,7 @@ from ...models.in_place import Fit, Stretches, correlation, fit, meter_u, weigh
 from ...models.premises import AnyInstallation, cautious
 from ...models.rounding import decimal_step, duration
 from ...models.spec import Bools
-from ..logs import REGISTER, VOLUME_REGISTER, ForeignLog, LogBatch
+from ..logs import ForeignLog, LogBatch
 from ..recordings import Batch, Outcome, OwnStore, Recording, Track, Window, replay
 from ..reports import Anchor, LoadSeen, RegisterColumn, RegisterReadings, register_name
 
@@ -147,9 +147,15 @@ def calibrate_recording(
     tick: Callable[[], None],
 ) -> Calibrated:
     track, load = uncalibrated(next(recording.tracks(recording.one_point(point), window))), LoadSeen(3)
-    if isinstance(recording, ForeignLog) and REGISTER in recording.readings:
-        scales = {name: UNITS[unit].scale for name, (_, unit) in recording.readings.items()}
-        column, logged = RegisterColumn(scales[REGISTER]), LoggedRegisters(scales.get(VOLUME_REGISTER))
+    if isinstance(recording, ForeignLog) and (apart := recording.own_readings("reference", window)):
+        volumes_m3, step_m3 = recording.own_readings("reference volume", window) or ([], 0.0)
+        outcome = replay(track, [readings := RegisterReadings(track, *apart), load], tick)
+        read = readings.anchors, dict(volumes_m3), readings.resolution_kwh, step_m3
+    elif isinstance(recording, ForeignLog) and "reference" in recording.channels:
+        if recording.own_readings("reference volume", window):
+            raise InputError("--reference-volume must be read at the same times as --reference; leave it out")
+        scales = {role: channel.unit.scale for role, channel in recording.channels.items()}
+        column, logged = RegisterColumn(scales["reference"]), LoggedRegisters(scales.get("reference volume"))
         outcome = replay(track, [column, logged, load], tick)
         # Registers that are fetched less often than the rows are as coarse as what they gain in between.
         held_m3 = column.held_kwh * outcome.totals.volume_m3 / (outcome.totals.heat_kwh or 1)
@@ -163,6 +169,7 @@ def calibrate_recording(
             f"{recording.path}: has no readings of an inline meter; give --reference COLUMN for a log, "
             "or log the meter as the point's reference"
         )
+    recording.conclude()
     result = calibrate(outcome, Registers(register_name(recording, track.name), *read), load, reference, uses_scatter)
     result["warnings"] += recording.warnings
     return result

@@ -11,6 +11,7 @@ from ...models.rounding import decimal_step, decimals, fixed
 from ...models.transmitter_calibration import CalibratedPoint, Scale, calibrate_point
 from ..tables import Worksheet, stated_unit
 from .certificate import Details, Findings
+from .stated_uncertainty import COVERAGE, NAME, in_unit_of
 
 _ASSUMED_PERMITTED = 0.01  # of the span
 
@@ -35,7 +36,7 @@ def read_points(
     """`u95_reference` is an absolute and a relative part. Without it, the table needs a column U."""
     sheet.small = outputs = sheet.find_all(r"(output|reading|ausgang|messwert)\d*(ma|v)?")
     references = sheet.numbers(sheet.require("reference", "ref(erence|erenz)?(value|wert)?"))
-    stated = sheet.find("U", "u|u95|uref(erence)?|referenceu(95)?")
+    stated = sheet.find("U", f"({NAME}|uref(erence)?|referenceu(95)?){COVERAGE}")
     if not outputs:
         raise InputError(f"{sheet.path}: has no column output, nor output1, output2, …; {sheet.table.listing()}")
     if (stated is None) == (u95_reference is None):
@@ -49,11 +50,8 @@ def read_points(
         absolute, relative = u95_reference or (0, 0)
         u95s = [absolute + relative * abs(reference) for reference in references]
     else:
-        is_percent = sheet.is_percent(stated) and item.unit != "%"
-        u95s = [
-            u95 * (abs(at) / 100 if is_percent else 1)
-            for u95, at in zip(sheet.numbers(stated), references, strict=True)
-        ]
+        sheet.texts(stated)
+        u95s = [u95 or 0.0 for u95 in in_unit_of(sheet, stated, item.unit, references)]
     named = sheet.find("point", "point|(mess)?punkt")
     keys = references if named is None else sheet.texts(named)
 

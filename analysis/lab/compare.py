@@ -17,6 +17,7 @@ from ...models.spec import Bools
 from ..recordings import Batch, Track, replay
 from ..reports import write_document
 from ..tables import Worksheet
+from .stated_uncertainty import COVERAGE, NAME, conversion, in_unit_of, relative_size, to_k2, unit_of
 
 MAX_PARTICIPANTS = 100
 
@@ -26,35 +27,63 @@ Entries = dict[str, dict[str, Result]]  # by point, by participant
 def read_entries(sheet: Worksheet) -> Entries:
     participants = sheet.texts(sheet.require("participant", "participant|teilnehmer|lab|labor(atory)?"))
     points = sheet.texts(sheet.require("point", "point|(mess)?punkt"))
-    values = sheet.optional_numbers(sheet.require("value", "value|(mess)?wert"))
-    columns = [sheet.find(name, pattern) for name, pattern in (("U", "u|u95"), ("U_abs", "uabs"), ("U_rel", "urel"))]
+    value_column = sheet.require("value", "value|(mess)?wert")
+    values, unit = sheet.optional_numbers(value_column), unit_of(sheet, value_column)
+    patterns = ("U", NAME + COVERAGE), ("U_abs", "uabs" + COVERAGE), ("U_rel", "urel" + COVERAGE)
+    columns = [sheet.find(name, pattern) for name, pattern in patterns]
     if all(column is None for column in columns):
         raise InputError(f"{sheet.path}: has no column U, nor U_abs and U_rel; add one; {sheet.table.listing()}")
-    is_percent = [column is not None and sheet.is_percent(column) for column in columns]
+    nothing = [None] * len(values)
+    u95s, absolutes = (nothing if one is None else in_unit_of(sheet, one, unit, values) for one in columns[:2])
+    shares = nothing if columns[2] is None else _shares(sheet, columns[2])
 
     entries: Entries = {}
     first_line: dict[tuple[str, str], int] = {}
-    rows = zip(sheet.lines, participants, points, values, *map(sheet.optional_numbers, columns), strict=True)
-    for line, participant, point, value, u95, absolute, relative in rows:
+    rows = zip(sheet.lines, participants, points, values, u95s, absolutes, shares, _scales(sheet, points), strict=True)
+    for line, participant, point, value, u95, absolute, relative, scale in rows:
         if value is None and u95 is None:
             continue  # a point that this participant missed
         if value is None or (u95 is None) == (absolute is None and relative is None):
             raise sheet.refusal(line, "give a value, and either U or U_abs and U_rel")
         if u95 is None:
-            u95 = (absolute or 0) + (relative or 0) * abs(value) / (100 if is_percent[2] else 1)
-        elif is_percent[0] and not sheet.is_percent(sheet.require("value", "value|(mess)?wert")):
-            u95 *= abs(value) / 100
+            u95 = (absolute or 0) + (relative or 0) * abs(value)
         if u95 <= 0 or min(absolute or 0, relative or 0) < 0:
             raise sheet.refusal(line, "U must be above 0, and none of its parts below; correct it")
         if (earlier := first_line.setdefault((participant, point), line)) != line:
             raise sheet.refusal(line, f"{participant} at {point} is in line {earlier} too; keep one")
-        entries.setdefault(point, {})[participant] = Result(value, u95)
+        entries.setdefault(point, {})[participant] = Result(value * scale, u95 * scale)
     count = len({participant for participant, _ in first_line})
     if count > MAX_PARTICIPANTS:
         raise InputError(f"{sheet.path}: has over {MAX_PARTICIPANTS} participants; check the column participant")
     if all(len(results) < 2 for results in entries.values()):
         raise InputError(f"{sheet.path}: no point has results of two participants; a comparison needs that")
     return entries
+
+
+def _shares(sheet: Worksheet, column: int) -> list[float | None]:
+    unit = unit_of(sheet, column)
+    if (size := relative_size(unit) if unit not in ("", "1") else 1) is None:
+        raise InputError(
+            f"{sheet.path}: {sheet.table.label(column)} is in {unit}; give it as a fraction, or in % or ppm"
+        )
+    return [
+        share and share * size * k
+        for share, k in zip(sheet.optional_numbers(column), to_k2(sheet, column), strict=True)
+    ]
+
+
+def _scales(sheet: Worksheet, points: list[str]) -> list[float]:
+    """Where each row has its unit, from that to the unit of its point's first row."""
+    if (column := sheet.find("unit", "units?|einheit")) is None:
+        return [1.0] * len(points)
+    scales, first = [], dict[str, str]()
+    for line, point, unit in zip(sheet.lines, points, sheet.optional_texts(column), strict=True):
+        if (scale := conversion(unit, unit and first.setdefault(point, unit), is_difference=False)) is None:
+            raise sheet.refusal(
+                line, f"is in {unit}, and the first result at {point} in {first[point]}; give both in one unit"
+            )
+        scales.append(scale)
+    return scales
 
 
 class _Coverage:

@@ -1,5 +1,16 @@
-"""Another logger's table as a recording: which column is which, its times, and what is odd about its rows."""
+"""Other loggers' tables as a recording: their rows in order, the channels aligned, and what is odd about them."""
 
-from .foreign_log import REGISTER, VOLUME_REGISTER, ForeignLog, LogBatch, LogOptions
+from ..series import LogOptions, OpenQuestions, Question, flag_of
+from .foreign_log import ForeignLog, LogBatch
+from .mapping import read_mapping, write_mapping
 
-__all__ = ["REGISTER", "VOLUME_REGISTER", "ForeignLog", "LogBatch", "LogOptions"]
+__all__ = [
+    "ForeignLog",
+    "LogBatch",
+    "LogOptions",
+    "OpenQuestions",
+    "Question",
+    "flag_of",
+    "read_mapping",
+    "write_mapping",
+]

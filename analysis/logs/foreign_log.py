@@ -1,57 +1,37 @@
-"""Another logger's file as a recording."""
+"""Other loggers' files as a recording."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from itertools import chain
+from collections import deque
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
-import polars as pl
+import numpy as np
 
 from ...daemon.errors import InputError
-from ...daemon.inputs import UNITS, choices
-from ...daemon.site import COLUMNS, Setup
+from ...daemon.inputs import choices
+from ...daemon.site import Setup
 from ...daemon.store import Mark
-from ...models import Fluid, Installation, Meter, Results, Samples, State, Totals
+from ...models import Installation, Meter, Results, Samples, State, Totals
 from ...models.meter import BATCH_SAMPLES
-from ...models.rounding import duration
+from ...models.rounding import decimal_step
 from ...models.spec import Floats, Ints
+from ..channels import REGISTER, VOLUME_REGISTER, Channel, Choice
+from ..files import sha256
 from ..recordings import OutOfOrder, Recording, Track, Window
-from ..tables import Numerals, open_table, plain, stated_unit
-from .columns import FLOW_QUANTITIES, TEMPERATURE_QUANTITIES, find_reading, find_time, find_unit
-from .odd_rows import OddRows, without_repeats, without_sentinels
-from .ordering import as_they_come, one_ahead, sorted_on_disk
-from .timestamps import Timestamps
-from .value_checks import ValueChecks
+from ..series import Candidate, Catalogue, LogOptions, OpenQuestions, Question
+from ..tables import GARBLED, Campaign, matching
+from .file_notes import describe_files, file_questions, file_warnings, numerals_of
+from .offsets import apply_offsets
+from .ordering import one_ahead
+from .reader import Reader
+from .stream import Stream, share_rows
 
-_GAP_STEPS = 5
-_ROWS_FOR_STEP = 10_000  # at least; the typical step is their median
-REGISTER, VOLUME_REGISTER = "register_kwh", "register_m3"
-_REGISTERS = REGISTER, VOLUME_REGISTER
-
-
-@dataclass(frozen=True)
-class LogOptions:
-    """The command line's flags. None leaves it to the file."""
-
-    time: list[str] = field(default_factory=list)
-    flow: str | None = None
-    flow_unit: str | None = None
-    supply: str | None = None
-    return_: str | None = None
-    ambient: str | None = None
-    temperature_unit: str | None = None
-    reference: str | None = None
-    reference_unit: str | None = None
-    timezone: str | None = None
-    time_format: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
-    max_gap_s: float | None = None
-    flow_sensor_in: str | None = None
-    fluid: Fluid | None = None
-    reference_volume: str | None = None
-    reference_volume_unit: str | None = None
+_ALPHABETS = {"cp1250": "Central European", "cp1251": "Cyrillic", "cp1257": "Baltic", "cp850": "DOS", "gbk": "Chinese"}
+_ENCODINGS = tuple(Candidate(name, (use,)) for name, use in (_ALPHABETS | {"cp1252": "it is right as it is"}).items())
+_READING_EVERY_MS = 300_000  # of a register with times of its own, more are not kept
 
 
 @dataclass(frozen=True)
@@ -75,164 +55,199 @@ class LogBatch:
 
 
 class ForeignLog(Recording):
-    def __init__(self, path: Path, options: LogOptions, setup: Setup | None = None) -> None:
-        """With a setup, its corrections and budget apply."""
-        super().__init__(path)
-        self._options, self._setup = options, setup
-        self._table = table = open_table(path, options.sheet, options.decimal)
+    def __init__(
+        self, source: Path | Sequence[Path], options: LogOptions, setup: Setup | None = None, point: str | None = None
+    ) -> None:
+        """With a setup, its corrections and budget apply. Raises OpenQuestions with all that is in doubt."""
+        paths = [source] if isinstance(source, Path) else list(source)
+        super().__init__(paths[0])
+        self.name = str(paths[0]) + f" and {len(paths) - 1} more" * (len(paths) > 1)
+        self.options, self._setup = options, setup
         self.timezone = options.timezone or (setup.timezone if setup else "UTC")
-        self._time_columns = find_time(table, options.time)
-        self._point_column = next((column for column, name in enumerate(table.labels) if name == "point"), None)
-        self._conflicts: list[str] = []
-        self.readings: dict[str, tuple[int, str]] = {}  # by the name in `Samples`: column and unit
-        self._find_readings()
-        small = [column for column, unit in self.readings.values() if UNITS[unit].quantity == "temperature"]
-        self._numerals = Numerals(table, small)
-        self._timestamps = Timestamps(
-            table, self._time_columns, self._numerals, options.time_format, self.timezone, bool(options.timezone)
-        )
-
-    def _find_readings(self) -> None:
-        table, options = self._table, self._options
-        wanted = [
-            ("flow", options.flow, "--flow-unit", options.flow_unit, FLOW_QUANTITIES, None),
-            ("supply", options.supply, "--temperature-unit", options.temperature_unit, TEMPERATURE_QUANTITIES, "C"),
-            ("return", options.return_, "--temperature-unit", options.temperature_unit, TEMPERATURE_QUANTITIES, "C"),
-        ]
-        named = [table.column(given, f"--{role}") for role, given, *_ in wanted if given is not None]
-        taken = list(self._time_columns)
-        for role, given, unit_flag, given_unit, quantities, default in wanted:
-            column = find_reading(table, f"--{role}", given, taken + named)
-            if column in taken:
-                raise InputError(f"{self.path}: column {table.label(column)} has two roles; check --{role}")
-            taken.append(column)
-            unit = find_unit(table, column, unit_flag, given_unit, quantities, default)
-            if (stated := stated_unit(table, column)[0]) not in (None, unit):
-                self._conflicts.append(f"column {table.label(column)} says {stated}, but {unit_flag} says {unit}")
-            if role == "supply" and not (stated or given_unit) and self.readings.get("flow_m3h", (0, ""))[1] == "gpm":
-                self._conflicts.append(
-                    "the flow is in gpm, and the temperatures are taken as °C; see --temperature-unit"
-                )
-            self.readings[COLUMNS[role][UNITS[unit].quantity]] = column, unit
-        if options.ambient:
-            column = table.column(options.ambient, "--ambient")
-            given_unit = None if options.temperature_unit == "ohm" else options.temperature_unit
-            unit = find_unit(table, column, "--temperature-unit", given_unit, ("temperature",), "C")
-            self.readings["t_ambient_c"] = column, unit
-        elif self._setup and self._setup.settings.ambient_channel:
-            raise InputError(
-                f"{self.path}: the point's ambient_c is a channel; give --ambient COLUMN; {table.listing()}"
-            )
-        if options.reference:
-            column = table.column(options.reference, "--reference")
-            self.register_name = table.label(column)[:200]
-            self.readings[REGISTER] = (
-                column,
-                find_unit(table, column, "--reference-unit", options.reference_unit, ("energy",)),
-            )
-        if options.reference_volume:
-            column, given_unit = (
-                table.column(options.reference_volume, "--reference-volume"),
-                options.reference_volume_unit,
-            )
-            unit = find_unit(table, column, "--reference-volume-unit", given_unit, ("volume",))
-            self.readings[VOLUME_REGISTER] = column, unit
-
-    def tracks(self, point: str | None, window: Window) -> Iterator[Track]:
-        """Reading the track may raise OutOfOrder. Asked again, it then sorts."""
-        name, site = (self._setup.name, self._setup.site) if self._setup else (point or self.path.name, "")
-        yield Track(name, site, self.timezone, self._batches(point), window)
-
-    def _batches(self, point: str | None) -> Iterator[LogBatch]:
-        odd_rows = OddRows()
-        self._timestamps.rewind()
-        order = sorted_on_disk if self.needs_sorting else as_they_come
-        frames = one_ahead(without_repeats(order(self._frames(point, odd_rows)), odd_rows))
+        self._pass: tuple[Reader, Choice, Generator[LogBatch, None, None]] | None = None
+        self._campaign = Campaign(paths)
         try:
-            first = next(frames, None)
-            while first is not None and len(first) < _ROWS_FOR_STEP and (more := next(frames, None)) is not None:
-                first = pl.concat([first, more])
-            if first is None:
-                raise InputError(f"{self.path}: no row has a time that can be read; check --time and --time-format")
-            checks = ValueChecks(first, self.readings, self._installation(1))
-            meter = Meter(self._installation(checks.step_s))
-            for frame in chain([first], frames):
-                self._describe(meter.installation, checks, odd_rows)
-                columns: dict[str, Any] = {name: frame[name].to_numpy() for name in self.readings}
-                registers, time_ms = [columns.pop(name, None) for name in _REGISTERS], frame["time_ms"].to_numpy()
-                samples = Samples(time_ms / 1000, **columns)
-                for start in range(0, len(frame), BATCH_SAMPLES):
-                    part = slice(start, start + BATCH_SAMPLES)
-                    yield LogBatch(
-                        time_ms[part],
-                        samples[part],
-                        meter,
-                        self._setup,
-                        *(None if values is None else values[part] for values in registers),
-                    )
-            self._describe(meter.installation, checks, odd_rows)
-        except OutOfOrder:
-            self.needs_sorting = True
+            self._settle(point)
+        except BaseException:
+            self.close()
             raise
 
-    def _frames(self, point: str | None, odd_rows: OddRows) -> Iterator[pl.DataFrame]:
-        """In the file's order: `time_ms`, `line`, and the readings in their standard units."""
-        used = sorted({*self._time_columns, *(column for column, _ in self.readings.values())})
-        wanted = used if self._point_column is None else sorted({*used, self._point_column})
-        for cells in self._table.frames(wanted):
-            self.share_read = self._table.share_read
-            if self._point_column is not None:
-                cells = self._of_one_point(cells, point, odd_rows)
-            if not len(cells):
-                continue
-            frame = pl.DataFrame({"time_ms": self._timestamps.read(cells), "line": cells["line"]})
-            for name, (column, unit) in self.readings.items():
-                numbers = self._numerals.read(column, cells[str(column)])
-                if name not in (*_REGISTERS, "t_ambient_c"):
-                    numbers = without_sentinels(numbers, UNITS[unit].quantity in FLOW_QUANTITIES)
-                if UNITS[unit][1:] != (1, 0):
-                    numbers = numbers * UNITS[unit].scale + UNITS[unit].offset
-                # Cells beyond the header mean that something has shifted, so none of the row is trusted.
-                frame.insert_column(frame.width, numbers.set(cells["spill"], None).alias(name))
-            needed = [name for name in self.readings if name not in _REGISTERS]
-            is_bad = frame.select(
-                ~pl.all_horizontal(pl.col("time_ms", *needed).is_finite().fill_null(False))
-            ).to_series()
-            if is_bad.any():
-                text = pl.col(map(str, used)).cast(pl.String).str.strip_chars().fill_null("")
-                odd_rows.note_unreadable(
-                    self._but_headers(cells.filter(is_bad).filter(pl.any_horizontal(text != "")), used)
+    def _settle(self, point: str | None) -> None:
+        options = self.options
+        self.catalogue = catalogue = Catalogue(self._campaign, options, self.timezone)
+        meters, questions = self._meters(point)
+        series = {name: catalogue.series(own) for name, own in meters.items()}
+        self._choices = {name: Choice(catalogue, own, options, self._installation(1)) for name, own in series.items()}
+        self._choice = next(iter(self._choices.values()))
+        questions += catalogue.questions
+        for choice in self._choices.values():
+            is_zone_known = bool(options.timezone or self._setup)
+            questions += (
+                file_questions(catalogue, choice.channels, not choice.questions, is_zone_known) + choice.questions
+            )
+        if not questions and self._setup and self._setup.settings.ambient_channel and not options.ambient:
+            questions.append(Question("ambient", "the point's ambient_c is a channel", "COLUMN"))
+        if questions and any(file.table.is_garbled for file in catalogue.files):
+            questions.insert(0, Question("encoding", "the header looks garbled", "NAME", _ENCODINGS))
+        if questions:
+            listing = catalogue.listing(next(iter(series.values()))).removesuffix(f"; {GARBLED}")
+            raise OpenQuestions(self.name, questions, listing)
+        for choice in self._choices.values():
+            apply_offsets(options.offset, choice.channels.values())
+        if "reference" in self.channels:
+            self.register_name = self.channels["reference"].series.name[:200]
+
+    def _meters(self, point: str | None) -> tuple[dict[str, list[str]], list[Question]]:
+        """By the name of each point to come, the meters whose rows it has. While that is open, the first."""
+        known, wanted = self.catalogue.meters, self.options.meter
+        if wanted is None:
+            wanted = next((name for name in (point, self._setup and self._setup.name) if name in known), None)
+        if not known:
+            if wanted and wanted != "all" and not matching(wanted, [part.meter for part in self.catalogue.parts]):
+                raise InputError(
+                    f"{self.name}: no column names a meter {wanted}; give --meter-column, or leave out --meter"
                 )
-                frame = frame.drop_nulls("time_ms")
-            odd_rows.note_spikes(frame[needed[0]], frame["line"])
-            odd_rows.note_steps(frame["time_ms"])
-            yield frame
+            return {"": []}, []
+        if wanted is None:
+            file = next(one for one in self.catalogue.files if one.meter_column is not None)
+            cause = f"column {file.table.label(file.meter_column or 0)} names {len(known)} meters"
+            candidates = (*(Candidate(name) for name in known), Candidate("all", ("each as a point of its own",)))
+            return {known[0]: known[:1]}, [Question("meter", cause, "NAME", candidates)]
+        if found := [known[place] for place in matching(wanted, known)]:
+            return {found[0]: found[:1]}, []
+        if wanted.lower() == "all":
+            return {name: [name] for name in known}, []
+        if not (found := [name for name in known if any(fnmatchcase(name, one) for one in wanted.split("|"))]):
+            raise InputError(f"{self.name}: has no meter {wanted}; check --meter: {choices(wanted, known)}")
+        return {wanted: found}, []
 
-    def _but_headers(self, unreadable: pl.DataFrame, used: list[int]) -> pl.Series:
-        """Their lines, less those that repeat the header. A header that differs would change what the rows mean."""
-        layout = self._table.layout
-        names = [name for name in layout.names if layout.has_header and not name.isdecimal()]
-        cells = pl.col(map(str, used)).cast(pl.String).str.strip_chars().str.strip_prefix("\ufeff")
-        headers = unreadable.filter(pl.any_horizontal(cells.is_in(names)))
-        for line, *own in headers.select("line", cells).unique(list(map(str, used))).sort("line").iter_rows():
-            if [plain(cell or "") for cell in own] != [plain(layout.names[column]) for column in used]:
-                raise InputError(f"{self.path}: line {line} is another header, and differs; split the file there")
-        return unreadable.join(headers, "line", "anti", maintain_order="left")["line"]
+    @property
+    def channels(self) -> dict[str, Channel]:
+        """By role, of the point that was read last."""
+        return self._choice.channels
 
-    def _of_one_point(self, cells: pl.DataFrame, point: str | None, odd_rows: OddRows) -> pl.DataFrame:
-        """heatclamp's own export of samples may hold several points, one after the other."""
-        names = cells[str(self._point_column)].cast(pl.String).str.strip_prefix("'")
-        odd_rows.points |= dict.fromkeys(names.unique(maintain_order=True).drop_nulls().head(100))
-        if point is None and len(odd_rows.points) > 1:
-            raise InputError(f"{self.path}: holds several points; give --point: {choices('', odd_rows.points)}")
-        return cells if point is None else cells.filter(names == point)
+    def point_names(self) -> list[str]:
+        return list(self._choices) if len(self._choices) > 1 else []
 
-    def _installation(self, step_s: float) -> Installation:
-        changes: dict[str, Any] = {"max_gap_s": self._options.max_gap_s or _GAP_STEPS * step_s}
-        if self._options.flow_sensor_in:
-            changes["flow_sensor_in"] = self._options.flow_sensor_in
-        if self._options.fluid:
-            changes["fluid"] = self._options.fluid
+    def inputs(self) -> list[tuple[str, str]]:
+        return [
+            (str(file.path if len(self._campaign.files) > 1 else file.path.name), sha256(file.location))
+            for file in self._campaign.files
+        ]
+
+    @property
+    def locations(self) -> list[Path]:
+        return [file.location for file in self._campaign.files]
+
+    def close(self) -> None:
+        if self._pass:
+            self._pass[2].close()
+        self._campaign.close()
+
+    def tracks(self, point: str | None, window: Window) -> Iterator[Track]:
+        """Reading a track may raise OutOfOrder. Asked again, it then sorts."""
+        for meter in [point] if point in self._choices else self._choices:
+            self._choice = choice = self._choices[meter or ""]
+            name = meter if self.point_names() else self._setup.name if self._setup else point or meter
+            reader = Reader(choice.channels, numerals_of(choice.channels), self.options.max_gap_s)
+            self._pass = reader, choice, self._batches(reader)
+            yield Track(
+                name or self.path.name or self.name,
+                self._setup.site if self._setup else "",
+                self.timezone,
+                self._pass[2],
+                window,
+            )
+
+    def rehearse(self) -> None:
+        try:
+            for track in self.tracks(None, Window()):
+                deque(track.batches, maxlen=0)
+        except OutOfOrder:
+            self.rehearse()
+
+    def _batches(self, reader: Reader) -> Generator[LogBatch, None, None]:
+        meter = None
+        try:
+            with closing(one_ahead(reader.frames(self.needs_sorting))) as frames:
+                for frame in frames:
+                    self.share_read = reader.flow.share_read
+                    meter = meter or Meter(self._installation(reader.flow.limit.usual_s))
+                    time_ms, limits_s = frame["time_ms"].to_numpy(), frame["max_gap_s"]
+                    columns: dict[str, Any] = {
+                        name: frame[name].to_numpy()
+                        for name in frame.columns
+                        if name not in ("time_ms", "line", "max_gap_s")
+                    }
+                    if limits_s.count():
+                        columns["max_gap_s"] = limits_s.fill_null(meter.installation.max_gap_s).to_numpy()
+                    registers = [columns.pop(name, None) for name in (REGISTER, VOLUME_REGISTER)]
+                    samples = Samples(time_ms / 1000, **columns)
+                    for start in range(0, len(frame), BATCH_SAMPLES):
+                        part = slice(start, start + BATCH_SAMPLES)
+                        yield LogBatch(
+                            time_ms[part],
+                            samples[part],
+                            meter,
+                            self._setup,
+                            *(None if values is None else values[part] for values in registers),
+                        )
+        except OutOfOrder:
+            self.needs_sorting, self._pass = True, None
+            raise
+        self._judge()
+
+    def conclude(self) -> None:
+        if self._pass:
+            self._pass[2].close()
+            self._judge()
+
+    def _judge(self) -> None:
+        assert self._pass
+        (reader, choice, _), self._pass = self._pass, None
+        installation = self._installation(reader.flow.limit.usual_s)
+        corrections = (
+            f"corrections and budget of point {self._setup.name}"
+            if self._setup
+            else "water temperatures; default budget"
+        )
+        self.assumed = [
+            *describe_files(self.catalogue, choice.channels, reader.streams),
+            *map(str, choice.channels.values()),
+            *choice.assumed,
+            *reader.assumed(installation.max_gap_s),
+            f"flow sensor in the {installation.flow_sensor_in}; {corrections}",
+            *[f"fluid: {installation.fluid}"] * (not installation.is_water),
+        ]
+        warnings = reader.warnings(installation, bool(self.options.timezone) or self.timezone != "UTC")
+        self.warnings = list(
+            dict.fromkeys([*choice.warnings, *warnings, *file_warnings(self.catalogue, choice.channels)])
+        )
+        if fault := reader.fault():
+            raise InputError(f"{self.name}: {fault}")
+
+    def own_readings(self, role: str, window: Window) -> tuple[list[tuple[int, float]], float] | None:
+        """Times and values of a register, and its step. None if the batches have it, with the flow's rows."""
+        if (channel := self.channels.get(role)) is None or share_rows(self.channels["flow"], channel):
+            return None
+        readings: list[tuple[int, float]] = []
+        step = 1000.0
+        for frame in Stream([channel], numerals_of(self.channels), None, False).frames(needs_sorting=True):
+            time_ms, values = frame["time_ms"].to_numpy(), frame[channel.name].to_numpy()
+            kept = np.flatnonzero(
+                np.isfinite(values) & (values != 0) & (time_ms >= window.start_ms) & (time_ms <= window.end_ms)
+            )
+            step = decimal_step(values[kept] / channel.unit.scale, step)
+            kept = kept[np.diff(time_ms[kept] // _READING_EVERY_MS, prepend=-1) > 0]
+            readings += zip(time_ms[kept].tolist(), values[kept].tolist(), strict=True)
+        return readings, step * channel.unit.scale
+
+    def _installation(self, max_gap_s: float) -> Installation:
+        changes: dict[str, Any] = {"max_gap_s": max_gap_s}
+        if self.options.flow_sensor_in:
+            changes["flow_sensor_in"] = self.options.flow_sensor_in
+        if self.options.fluid:
+            changes["fluid"] = self.options.fluid
         if self._setup is None:
             return Installation(**changes)
         point = self._setup.settings
@@ -243,40 +258,3 @@ class ForeignLog(Recording):
             "checks": point.checks.replace(frozen_voids=False),
         }
         return Installation(**kept | changes)
-
-    def _describe(self, installation: Installation, checks: ValueChecks, odd_rows: OddRows) -> None:
-        table, roles = self._table, ("flow", "supply", "return")
-        others = ["ambient"] * bool(self._options.ambient) + ["reference"] * bool(self._options.reference)
-        others += ["reference volume"] * bool(self._options.reference_volume)
-        self.assumed = [
-            table.description + (", decimal comma" if "," in list(self._numerals.marks.values()) else ""),
-            f"time: {' + '.join(map(table.label, self._time_columns))} ({self._timestamps.description})",
-            *(
-                f"{role}: {table.label(column)} ({unit})"
-                for role, (column, unit) in zip((*roles, *others), self.readings.values(), strict=True)
-            ),
-            f"a typical step of {duration(checks.step_s)}, and a gap limit of {duration(installation.max_gap_s)}",
-            f"flow sensor in the {installation.flow_sensor_in}; "
-            + (
-                f"corrections and budget of point {self._setup.name}"
-                if self._setup
-                else "water temperatures; default budget"
-            ),
-        ]
-        self.assumed += [f"fluid: {installation.fluid}"] * (not installation.is_water)
-        is_newest_first = odd_rows.steps["back"] > odd_rows.steps["forward"]
-        self.assumed += ["rows newest first"] * is_newest_first
-        self.warnings = self._conflicts + checks.warnings + odd_rows.warnings(is_newest_first)
-        if above := [index + 1 for index in table.layout.passed_over if index < table.layout.header]:
-            self.warnings.append(
-                f"{len(above)} rows above the header, from line {above[0]}, look like data and are left out"
-            )
-        if table.cut_line:
-            self.warnings.append(f"the file is cut off in line {table.cut_line}, which is left out")
-        if (
-            self._timestamps.is_local
-            and self.timezone == "UTC"
-            and odd_rows.has_clock_change
-            and not self._options.timezone
-        ):
-            self.warnings.append("the time jumps by an hour; if it is local time with daylight saving, give --timezone")

@@ -1,57 +1,81 @@
-"""Signs in a log's first rows that its integral is not to be trusted."""
+"""Signs in a log's values that its integral is not to be trusted."""
+
+from collections.abc import Iterator
 
 import numpy as np
 import polars as pl
 
-from ...models import Installation, Pipe
+from ...models import Installation
 from ...models.rounding import duration
+from ...models.spec import Floats
+from ..channels import Channel, temperature_doubt
 
-_COARSE_STEP_S = 900
+COARSE_STEP_S = 900
 _ROUGH_SHARE = 0.25  # of the mean power, changing from row to row
+_MOST_KEPT = 4000
 
 
 class ValueChecks:
-    def __init__(self, frame: pl.DataFrame, readings: dict[str, tuple[int, str]], own: Installation) -> None:
-        steps_ms = np.diff(frame["time_ms"].to_numpy())
-        self.step_s = float(np.median(steps_ms)) / 1000 if len(steps_ms) else 1.0
-        self.warnings: list[str] = []
-        names = list(readings)[:3]
-        whole = frame.select(names).drop_nulls().filter(pl.all_horizontal(pl.all().abs() < 1e15))
-        if len(whole):
-            flow, supply, return_ = (whole[name].to_numpy() for name in names)
-            self._check_step(flow * (supply - return_))
-            self._check_flow(flow * (3.6 if names[0] == "mass_flow_kg_s" else 1), readings[names[0]][1], own.flow_pipe)
-            if names[1:] == ["t_supply_c", "t_return_c"]:
-                self._check_temperatures(float(np.median(supply)), float(np.median(return_)), own.fluid_table.lowest_c)
+    """It keeps rows from all over the log, evenly spaced."""
 
-    def _check_step(self, load: np.ndarray) -> None:
-        step = duration(self.step_s)
-        if self.step_s > _COARSE_STEP_S:
-            self.warnings.append(f"the log is coarse: rows {step} apart hide cycling, and U covers only what they show")
-        elif self.step_s > 30 and len(load) > 10 and np.abs(np.diff(load)).mean() > _ROUGH_SHARE * np.abs(load).mean():
-            self.warnings.append(
-                f"the log is coarse: the load jumps between rows {step} apart, and U misses a cycle in step with them"
-            )
+    def __init__(self, flow: Channel, supply: Channel, return_: Channel) -> None:
+        self._flow, self._pair = flow, (supply, return_)
+        self._kept, self._every = np.empty((3, 0)), 1
+        self._is_rough: bool | None = None
 
-    def _check_flow(self, flow_m3h: np.ndarray, unit: str, pipe: Pipe | None) -> None:
-        if not (flowing := flow_m3h[flow_m3h > 0]).size:
+    def see(self, frame: pl.DataFrame) -> None:
+        names = [one.name for one in (self._flow, *self._pair)]
+        if self._is_rough is None:
+            flow, supply, return_ = _whole(frame.head(100_000), names)
+            load = flow * (supply - return_)
+            self._is_rough = len(load) > 10 and bool(np.abs(np.diff(load)).mean() > _ROUGH_SHARE * np.abs(load).mean())
+        while self._kept.shape[1] + len(frame) / self._every > _MOST_KEPT:
+            self._kept, self._every = self._kept[:, ::2], 2 * self._every
+        self._kept = np.concatenate((self._kept, _whole(frame.gather_every(self._every), names)), axis=1)
+
+    def warnings(self, step_s: float, own: Installation) -> Iterator[str]:
+        step = duration(step_s)
+        if step_s > COARSE_STEP_S:
+            yield f"the log is coarse: rows {step} apart hide cycling, and U covers only what they show"
+        elif step_s > 30 and self._is_rough:
+            yield f"the log is coarse: the load jumps between rows {step} apart, and U misses a cycle in step with them"
+        yield from self._of_flow(own)
+        if (usual := self._usual_c()) is None:
             return
-        high_m3h = float(np.quantile(flowing, 0.9))
-        if pipe:
+        if any(one.is_unit_assumed for one in self._pair) and (doubt := temperature_doubt(*usual)[0]):
+            yield f"{doubt}; they are taken as °C. See --temperature-unit"
+        elif min(usual) < own.fluid_table.lowest_c or max(usual) > 180:
+            remedy = "See --temperature-unit, or --fluid for a brine" if min(usual) < 0 else "See --temperature-unit"
+            yield f"temperatures near {usual[0]:.0f}/{usual[1]:.0f} °C are unusual; is their unit right? {remedy}"
+
+    def fault(self) -> str:
+        """The first rows may have been of pipes that stood, at the temperature of the room."""
+        if (usual := self._usual_c()) and any(one.is_unit_assumed for one in self._pair):
+            doubt, is_likely = temperature_doubt(*usual)
+            return f"{doubt}; give --temperature-unit" if is_likely else ""
+        return ""
+
+    def _usual_c(self) -> tuple[float, float] | None:
+        if not self._kept.size or any(one.unit.quantity != "temperature" for one in self._pair):
+            return None
+        flowing = self._kept[:, self._kept[0] > 0]
+        supply_c, return_c = np.median((flowing if flowing.size else self._kept)[1:], axis=1).tolist()
+        return supply_c, return_c
+
+    def _of_flow(self, own: Installation) -> Iterator[str]:
+        if self._flow.counts or not (flowing := self._kept[0][self._kept[0] > 0]).size:
+            return
+        high_m3h = float(np.quantile(flowing, 0.99)) * (3.6 if self._flow.name == "mass_flow_kg_s" else 1)
+        if pipe := own.flow_pipe:
             velocity_m_s = high_m3h / 3600 / pipe.area_m2
             is_odd, shown = not 0.01 < velocity_m_s < 6, f"{velocity_m_s:.3g} m/s in this pipe"
         else:
-            is_odd, shown = not 0.02 < high_m3h < 500, f"{high_m3h:.4g} m³/h"
+            lowest_m3h, highest_m3h = (0.005, 10_000) if self._flow.series.unit else (0.02, 500)
+            is_odd, shown = not lowest_m3h < high_m3h < highest_m3h, f"{high_m3h:.4g} m³/h"
         if is_odd:
-            self.warnings.append(
-                f"the flow reaches {shown}, which is unusual; is its unit really {unit}? See --flow-unit"
-            )
+            yield f"the flow reaches {shown}, which is unusual; is its unit really {self._flow.unit}? See --flow-unit"
 
-    def _check_temperatures(self, supply_c: float, return_c: float, lowest_c: float) -> None:
-        low_c = min(supply_c, return_c)
-        if low_c > 100 or low_c < lowest_c or max(supply_c, return_c) > 150:
-            likely = "C" if low_c < 0 else "K" if 270 < low_c < 450 else "F or ohm"
-            self.warnings.append(
-                f"temperatures near {supply_c:.0f}/{return_c:.0f} °C are unusual; is their unit {likely}? "
-                + ("See --temperature-unit, or --fluid for a brine" if low_c < 0 else "See --temperature-unit")
-            )
+
+def _whole(frame: pl.DataFrame, names: list[str]) -> Floats:
+    values = np.array([frame[name].to_numpy() for name in names])
+    return values[:, (np.abs(values) < 1e15).all(axis=0)]

@@ -60,19 +60,20 @@ class Recording(ABC):
     timezone = "UTC"  # of times that the user gives without one
     share_read = 0.0
     register_name = ""  # of the column with an inline meter's energy
-    needs_sorting = False  # set it beforehand, and OutOfOrder is never raised
+    needs_sorting = False
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.name = str(path)  # for messages
         self.assumed: list[str] = []
-        self.warnings: list[str] = []  # complete once the tracks have been read
+        self.warnings: list[str] = []  # of the last track, once that is concluded
 
     @abstractmethod
     def tracks(self, point: str | None, window: Window) -> Iterator[Track]:
         """Use each up before asking for the next."""
 
     def point_names(self) -> list[str]:
-        """Empty for another logger's file."""
+        """Empty for another logger's file of one meter."""
         return []
 
     def one_point(self, point: str | None) -> str | None:
@@ -81,8 +82,18 @@ class Recording(ABC):
             raise InputError(f"{self.path}: has several points; give --point: {choices('', names)}")
         return point
 
+    def inputs(self) -> list[tuple[str, str]]:
+        """The name and the SHA-256 of each file."""
+        return [(self.path.resolve().name, self.sha256())]
+
     def sha256(self) -> str:
         return sha256(self.path)
+
+    def conclude(self) -> None:  # noqa: B027 (our own leave no doubt)
+        """After a track, however much of it was read. Raises InputError if it was misread."""
+
+    def rehearse(self) -> None:  # noqa: B027
+        """Before work that cannot be begun again. After it, the tracks raise nothing."""
 
     def close(self) -> None:  # noqa: B027 (most have nothing to close)
         pass

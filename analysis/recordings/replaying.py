@@ -17,6 +17,7 @@ from ...models.totals import TotalValues
 from .recording import Batch, Track
 
 _MOST_ASKED = 100
+_WARMEST_CHILLED_C = 25.0
 
 
 class Observer(Protocol):
@@ -52,6 +53,7 @@ class Outcome:
     start_ms: int | None = None  # of the first and the last sample within the window
     end_ms: int | None = None
     flags: dict[str, FlagCount] = field(default_factory=dict)
+    real_jumps: int = 0  # flagged as spikes, and then confirmed
     installations: list[tuple[int, Installation]] = field(default_factory=list)  # each from that time on
     calibrations: dict[tuple[str, str | None], Calibration] = field(default_factory=dict)  # as they last stood
     # For heating and for cooling, sums over the samples of q, and of q times each of q, t_supply and t_return.
@@ -89,15 +91,17 @@ class Outcome:
         totals, found = self.totals, []
         count = max(totals.samples + totals.invalid_samples, 1)
         for name, seen in self.flags.items():
-            if FLAGS[name].voids or seen.samples > 0.01 * count:
+            samples = seen.samples - self.real_jumps * (name == "spike")
+            if samples > (0 if FLAGS[name].voids else 0.01 * count):
                 effect = "invalid" if FLAGS[name].voids else "flagged"
-                found.append(f"{seen.samples} of {count} samples are {effect} as {name}: {FLAGS[name].meaning}")
+                found.append(f"{samples} of {count} samples are {effect} as {name}: {FLAGS[name].meaning}")
         found += [str(one) for one in self.calibrations.values() if one.overdue]
         if totals.samples == 1:
             found.append("one sample spans no time, and gives no energy")
         if totals.missing_s:
             found.append(f"{duration(totals.missing_s)} are missing, and count as no heat")
-        if totals.cooling_kwh > totals.heat_kwh:
+        weight, _, _, return_c = self.load_sums[1].tolist()
+        if totals.cooling_kwh > totals.heat_kwh and return_c > _WARMEST_CHILLED_C * weight:
             found.append("there is more cooling than heat; unless this is a cooling circuit, swap supply and return")
         return found
 
@@ -149,6 +153,7 @@ def _note(outcome: Outcome, batch: Batch, results: Results, inside: Bools) -> No
     outcome.end_ms = int(time_ms[-1]) if outcome.end_ms is None else max(outcome.end_ms, int(time_ms[-1]))
     if not outcome.installations or outcome.installations[-1][1] is not batch.installation:
         outcome.installations.append((int(time_ms[0]), batch.installation))
+    outcome.real_jumps += int(inside[list(results.confirmed)].sum())
     point = results.point
     for sums, power_kw in zip(outcome.load_sums, (point.power_kw, -point.power_kw), strict=True):
         if (used := np.flatnonzero(inside & results.valid & (power_kw > 0))).size:

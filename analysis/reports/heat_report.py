@@ -62,7 +62,7 @@ def write_report(path: Path, recording: Recording, sections: list[Section], chec
     write_document(
         path,
         "report.html",
-        [(name, recording.sha256())],
+        recording.inputs(),
         title=sections[0].outcome.track.site or name,
         points=[_point(section) for section in sections],
         assumed=recording.assumed,

@@ -3,29 +3,45 @@
 It knows nothing of what the columns mean.
 """
 
-from .dates import MOMENT, ORDERS, possible_orders, read_moments
-from .formats import magic, open_table
-from .header import CLOCK, DATE
-from .numerals import Numerals
-from .table import Table, plain
+from .archives import Campaign, File, magic
+from .dates import ORDERS, ZONE_HOURS, parts_of, possible_orders, read_moments
+from .formats import open_table
+from .header import ABSENT, CLOCK, DATE, is_value
+from .numerals import WITH_UNIT, Numerals, UnsureMark, cell_unit
+from .table import GARBLED, Table, matching, plain
 from .text_file import TextFile
-from .units import spelt_unit, stated_unit
+from .unit_spelling import Scale, read_unit
+from .units import Stated, stated, stated_in, stated_unit
 from .worksheet import Worksheet
 
 __all__ = [
+    "ABSENT",
     "CLOCK",
     "DATE",
-    "MOMENT",
+    "GARBLED",
     "ORDERS",
+    "WITH_UNIT",
+    "ZONE_HOURS",
+    "Campaign",
+    "File",
     "Numerals",
+    "Scale",
+    "Stated",
     "Table",
     "TextFile",
+    "UnsureMark",
     "Worksheet",
+    "cell_unit",
+    "is_value",
     "magic",
+    "matching",
     "open_table",
+    "parts_of",
     "plain",
     "possible_orders",
     "read_moments",
-    "spelt_unit",
+    "read_unit",
+    "stated",
+    "stated_in",
     "stated_unit",
 ]

@@ -7,24 +7,35 @@ import polars as pl
 ORDERS = ("ymd", "dmy", "mdy")
 _NAME = r"[[:alpha:]ä]{3,9}"
 DATE = rf"(?P<a>\d{{1,4}}|{_NAME})(?P<mark>[./ -])\s*(?P<b>\d{{1,2}}|{_NAME})[./, -]+(?P<c>\d{{1,4}})"
-WEEKDAY = r"(?:(?:mon?|tue?|wed?|thu?|fri?|sat?|sun?|di|mi|do|so)\.?,? )?"
-CLOCK = r"(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d))?"
+WEEKDAY = r"(?:(?:mon?|tue?|wed?|thu?|fri?|sat?|sun?|di|mi|do|so|[a-z]{3,6}(?:day|tag)|mittwoch)\.?,? )?"
+CLOCK = r"(?P<hour>\d{1,2})[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d))?"
 _TAIL = (
-    r"(?:[.,](?P<fraction>\d+))?\s*(?P<half>[ap]m)?\s*(?:uhr)?"
-    r"(?P<zone>z|utc|gmt|cet|cest|mez|mesz)?\s*(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?\s*$"
+    r"(?:[.,:](?P<fraction>\d+))?\s*(?:(?P<half>[ap])\.?\s?m\.?)?\s*(?:uhr)?\s*(?P<zone>z|utc|me?s?z|msk|[a-z]{2,3}t)?"
+    r"\s*(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?(?:\s*[(\[].*|\s+[a-z]{3,4})?)?\s*$"
 )
 MOMENT = rf"(?i)^\s*{WEEKDAY}{DATE}(?:[T ,_-]+{CLOCK}{_TAIL}|\s*$)"
 
-_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
+# CST and IST each name several zones, so they are not among these.
+ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
+ZONE_HOURS |= {"eet": 2, "eest": 3, "msk": 3, "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
+ZONE_HOURS |= {"est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+# Spellings that become one of those above.
+_REWRITES = {
+    r"^\s*(?:\w{3} )?(\w{3}) +(\d\d?) (\d\d:\d\d:\d\d(?: [A-Z]{3,4})?) (\d{4})\s*$": "${1} ${2} ${4} ${3}",
+    r"^\s*(\d\d?:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?),? +(\d+[./-]\w+[./-]\d+)\s*$": "${2} ${1}",
+    r"^\s*(\d{4})(?:年|\. )(\d\d?)(?:月|\. )(\d\d?)(?:日|\.) ?": "${1}-${2}-${3} ",
+    r"^\s*((?:19|20)\d\d)(\d\d)(\d\d)[ T_-](\d\d):?(\d\d)": "${1}-${2}-${3} ${4}:${5}",
+    r"^(\S+ \d\d:\d\d)(\d\d)": "${1}:${2}",
+}
 _ENGLISH = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTHS = {name: number for number, name in enumerate(_ENGLISH, 1)} | {"jän": 1, "mär": 3, "mrz": 3}
-_MONTHS |= {"mai": 5, "okt": 10, "dez": 12}
+_MONTHS |= {"mai": 5, "okt": 10, "dez": 12, "maj": 5, "mei": 5, "mrt": 3, "des": 12}
 _FIXED_WIDTH = re.compile(r"(?:\d{4}([./-])\d\d\1\d\d|\d\d([./-])\d\d\2\d{4})([ T])\d\d:\d\d:\d\d")
 
 
 def possible_orders(cell: str) -> list[str]:
     """What the spelling alone allows."""
-    date = re.match(rf"(?i)\s*{WEEKDAY}(\w+)([./ -])\s*(\w+)[./, -]+(\d+)", cell)
+    date = re.match(rf"(?i)\s*{WEEKDAY}(\w+)([./ -])\s*(\w+)[./, -]+(\d+)", _respelt(pl.Series([cell]))[0])
     if not date or (date[1].isdecimal() and len(date[1]) == 4):
         return ["ymd"]
     if not date[1].isdecimal():
@@ -32,6 +43,20 @@ def possible_orders(cell: str) -> list[str]:
     if not date[3].isdecimal() or date[2] == ".":
         return ["dmy"]
     return ["dmy", "mdy"] if len(date[4]) == 4 else list(ORDERS)
+
+
+def parts_of(cells: pl.Series) -> pl.DataFrame:
+    """The named groups of MOMENT, null where a cell is no date."""
+    parts = cells.str.extract_groups(MOMENT).struct.unnest()
+    if parts["a"].null_count() > cells.null_count():
+        parts = _respelt(cells).str.extract_groups(MOMENT).struct.unnest()
+    return parts
+
+
+def _respelt(cells: pl.Series) -> pl.Series:
+    for pattern, spelling in _REWRITES.items():
+        cells = cells.str.replace(pattern, spelling)
+    return cells
 
 
 def read_moments(cells: pl.Series, order: str) -> pl.DataFrame:
@@ -73,7 +98,7 @@ def _quickly(cells: pl.Series, order: str) -> pl.DataFrame:
 
 
 def _carefully(cells: pl.Series, order: str) -> pl.DataFrame:
-    parts = cells.str.extract_groups(MOMENT).struct.unnest()
+    parts = parts_of(cells)
     field = dict(zip(order, "abc", strict=True))
     year, month_name = _whole(field["y"]), pl.col(field["m"]).str.to_lowercase().str.head(3)
     digits = pl.col(field["y"]).str.len_chars()
@@ -84,7 +109,7 @@ def _carefully(cells: pl.Series, order: str) -> pl.DataFrame:
     hour, minute, second = (_whole(name).fill_null(0) for name in ("hour", "minute", "second"))
     half = pl.col("half").str.to_lowercase()
     is_sound = (minute < 60) & (second <= 60) & (hour * 3600 + minute * 60 + second <= 86_400)
-    hour = pl.when(half.is_null() | (hour > 12)).then(hour).otherwise(hour % 12 + 12 * (half == "pm"))
+    hour = pl.when(half.is_null() | (hour > 12)).then(hour).otherwise(hour % 12 + 12 * (half == "p"))
     clock_ms = day.cast(pl.Int64) * 86_400_000 + ((hour * 60 + minute) * 60 + second) * 1000 + _fraction_ms()
     return parts.select(clock_ms=pl.when(is_sound).then(clock_ms), offset_ms=_offset_ms())
 
@@ -98,7 +123,7 @@ def _fraction_ms() -> pl.Expr:
 
 
 def _offset_ms() -> pl.Expr:
-    named = pl.col("zone").str.to_lowercase().replace_strict(_ZONE_HOURS, default=None, return_dtype=pl.Int64) * 60
+    named = pl.col("zone").str.to_lowercase().replace_strict(ZONE_HOURS, default=None, return_dtype=pl.Int64) * 60
     written = (_whole("hours") * 60 + _whole("minutes").fill_null(0)) * pl.when(pl.col("sign") == "-").then(
         -1
     ).otherwise(1)

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from statistics import median
 
-from ...daemon.inputs import unit_name
 from .dates import WEEKDAY
+from .unit_spelling import read_unit
 
 Row = list[str]
 SPACES = " "  # as a separator, any run of blanks
@@ -18,7 +18,8 @@ DATE = WEEKDAY + r"(\d{1,4}|[^\W\d]{3,9})[./ -] ?(\d{1,2}|[^\W\d]{3,9})[./, -]+\
 CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[A-Z]{1,4})?( ?[+-]\d\d?(:?\d\d)?)?"
 _VALUE = re.compile(rf"{_NUMBER}|{DATE}([T ,_-]+{CLOCK})?|{CLOCK}|\d{{8}}T\d{{6}}Z?", re.IGNORECASE)
 _MAX_CELL_LINES = 20
-_ABSENT = {"nan", "na", "n/a", "null", "none", "-", "--", "---", "#n/a", "#nv", "err", "error"}
+_DIVISORS, _FACTORS = r"divisors?|divider|teiler", r"(scal\w*|skal\w*)? ?(fa[ck]tor\w*)?|multipli\w+|gain"
+ABSENT = {"nan", "na", "n/a", "null", "none", "-", "--", "---", "#n/a", "#nv", "err", "error"}
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,21 @@ class Layout:
     has_header: bool
     header: int = 0  # the index of the row with the names
     passed_over: tuple[int, ...] = ()  # rows like data above the header, and rows of words below it
+    notes: tuple[Row, ...] = ()  # those rows of words
+    factors: tuple[str, ...] = ()  # a row that begins with "Divisors", "Scale" or the like
+
+    def has_own_group(self, column: int) -> bool:
+        return self.groups.count(self.groups[column]) == 1
+
+    def factor(self, column: int) -> tuple[float, str]:
+        """By which the column's numbers are to be multiplied; or a doubt, where the file leaves the direction open."""
+        try:
+            number = float(self.factors[column].replace(",", ".")) or 1.0
+        except (IndexError, ValueError):
+            return 1.0, ""
+        if re.fullmatch(_DIVISORS, self.factors[0].strip("#: ").lower()):
+            return 1 / number, ""
+        return (number, "") if 0 < number <= 1 else (1.0, f'"{self.factors[0]} {number:g}" may multiply or divide')
 
 
 def is_value(cell: str) -> bool:
@@ -77,12 +93,35 @@ def find_separator(lines: list[str]) -> str:
 
     scores = {separator: score(separator) for separator in "\t;|,"}
     best = max(scores, key=lambda separator: scores[separator])
+    # A short table under a long list of settings shows by its rows of numbers alone.
+    rows = [row for line in lines[-100:] if sum(map(is_value, row := split(line, "\t"))) > 2]
+    if len(rows) > 1 and len({len(row) for row in rows}) == 1 and all(map(is_value, filter(None, rows[0][1:]))):
+        return "\t"
     # Blanks also part a date from its time, so they count only when nothing else fits.
     return SPACES if best not in ";|" and scores[best] < 0.4 and score(SPACES) > scores[best] + 0.2 else best
 
 
+def is_print_out(lines: list[str]) -> bool:
+    """Whether times stand on lines of their own, with named readings on the lines between them."""
+    filled = [line.strip() for line in lines if line.strip()]
+    times = sum(bool(re.fullmatch(rf"(?i)([a-z ]+:? *)?{DATE}[T ,]+{CLOCK}", line)) for line in filled)
+    readings = sum(bool(re.fullmatch(r"[^\W\d][\w .]{0,20}[ :=]+[-+]?\d[\d.,eE+-]* ?\S{0,8}", line)) for line in filled)
+    return 3 <= times <= readings + 1 and times + readings > len(filled) / 2
+
+
+def looks_garbled(header: str, is_guess: bool) -> bool:
+    """Other alphabets, read as Windows-1252, give signs within words, or words with accents only."""
+    if "\ufffd" in re.sub("\ufffd[CF]|m\ufffd", "", header) or re.search("[ÃÂ][\x80-¿]", header):
+        return True
+    return is_guess and bool(
+        re.search(r"[^\W\d²³][¡-¯±¶-¹»-¿×÷]|(?<![mt])[²³][a-z]{2}|[¡-¯±¶-¹»-¿][^\W\d]|[À-ÿ]{3}", header)
+    )
+
+
 def find_layout(rows: list[Row], by_blanks: bool = False) -> Layout | None:
     """None if no row looks like data."""
+    factors = next((row for row in rows[:50] if _is_factor_row(row)), [])
+    rows = [[] if row is factors else row for row in rows]
     values = [sum(map(is_value, row)) for row in rows]
     if not any(values):
         return None
@@ -94,7 +133,7 @@ def find_layout(rows: list[Row], by_blanks: bool = False) -> Layout | None:
         rows = [_regrouped(row, rows[data[-1]]) if not values[index] else row for index, row in enumerate(rows)]
 
     def words(index: int) -> int:
-        return 0 if values[index] else sum(cell.lower() not in _ABSENT for cell in rows[index] if cell)
+        return 0 if values[index] else sum(cell.lower() not in ABSENT for cell in rows[index] if cell)
 
     # The header is the fullest row of words above the data. An export's details may look like data.
     full = [index for index in data if values[index] >= 0.75 * usual]
@@ -121,16 +160,16 @@ def find_layout(rows: list[Row], by_blanks: bool = False) -> Layout | None:
         units = rows[start] if _is_unit_row(rows[start]) and not units else units
         start += 1
     passed_over = tuple(index for index in range(header + 1, start) if words(index) and not _is_unit_row(rows[index]))
+    notes = tuple(_padded(rows[index], width) for index in range(header + 1, start) if rows[index] is not units)
     passed_over = (*(index for index in full if index < header), *passed_over)
     above = rows[header - 1] if header and words(header - 1) >= 2 and units is not rows[header - 1] else []
+    above = [] if above and above[0].startswith("#") else above  # a comment, or InfluxDB's annotation
     groups = _padded(above, width)
     for column in range(1, width):  # a merged cell names all the columns under it
         groups[column] = groups[column] or groups[column - 1]
     names = [name or str(column + 1) for column, name in enumerate(_padded(rows[header], width))]
     names[0] = names[0].lstrip("# ") or "1"
-    return Layout(
-        names, groups, [unit.strip("[]() ") for unit in _padded(units, width)], start, True, header, passed_over
-    )
+    return Layout(names, groups, _padded(units, width), start, True, header, passed_over, notes, tuple(factors))
 
 
 def _padded(row: Row, width: int) -> Row:
@@ -139,8 +178,18 @@ def _padded(row: Row, width: int) -> Row:
 
 def _is_unit_row(row: Row) -> bool:
     cells = [cell for cell in row if cell]
-    units = [cell for cell in cells if unit_name(cell.strip("[]() ")) or cell[0] in "[(" or cell in ("-", "unit")]
+    units = [cell for cell in cells if _is_unit(cell)]
     return bool(units) and 2 * len(units) >= len(cells)
+
+
+def _is_unit(cell: str) -> bool:
+    unit = read_unit(cell)
+    return (unit is not None and unit.name not in ("a", "m")) or cell[0] in "[(" or cell in ("-", "unit")
+
+
+def _is_factor_row(row: Row) -> bool:
+    word = row[0].strip("#: ").lower() if row else ""
+    return bool(word and re.fullmatch(f"{_DIVISORS}|{_FACTORS}", word)) and sum(map(is_value, row)) > 1
 
 
 def _regrouped(header: Row, data: Row) -> Row:

@@ -3,14 +3,24 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
+from functools import cached_property
 
 import polars as pl
 
 from ...daemon.errors import InputError
 from .table import Table
 
+WITH_UNIT = r"^\s*([-+−]?[\d.,]+(?:[\s'’]\d{3}[\d.,]*)*(?:[eE][-+]?\d+)?)\s?([^\d\s.,:+'’-]\S*)?\s*$"
 _OTHER = {".": ",", ",": "."}
 _BLANKS = "[ '’]"  # these only ever part thousands; NFKC has made every space a plain one
+
+
+class UnsureMark(InputError):
+    """A column's numbers can be read with either decimal mark."""
+
+    def __init__(self, table: Table, cause: str) -> None:
+        super().__init__(f'{table.path}: {cause}; give --decimal "." or --decimal ","')
+        self.cause = cause
 
 
 def _proves(mark: str) -> str:
@@ -35,8 +45,8 @@ def _evidence(cells: pl.Series, is_small: bool = False) -> str | None:
 
 def cell_unit(cells: Iterable[str]) -> str:
     """The text that follows the number in most of these cells, such as "°C"."""
-    found = [re.fullmatch(r"[-+−]?[\d.,]+(?:[eE][-+]?\d+)? ?([^\d\s.,:+-]\S*)?", cell) for cell in cells if cell]
-    suffixes = Counter(match[1] or "" for match in found if match)
+    found = [re.fullmatch(WITH_UNIT, cell) for cell in cells if cell]
+    suffixes = Counter(match[2] or "" for match in found if match)
     return suffixes.most_common(1)[0][0] if suffixes else ""
 
 
@@ -58,7 +68,7 @@ class Numerals:
             raise InputError(f"{self._table.path}: {self._table.label(column)} holds no numbers; name another column")
         cells = cells.cast(pl.String)
         if column not in self._suffixes:
-            self._suffixes[column] = cell_unit(row[column] for row in self._table.head)
+            self._suffixes[column] = cell_unit(row[column] for row in self._table.head[:50])
         if column not in self.marks and (marked := cells.filter(cells.str.contains("[.,]"))).len():
             self._settle(column, marked)
         mark = self.marks.get(column, ".")
@@ -73,16 +83,15 @@ class Numerals:
 
     def _settle(self, column: int, marked: pl.Series) -> None:
         own = _cleaned(marked.head(2000), self._suffixes[column])
-        mark = self._given or _evidence(own, column in self._small) or _evidence(_cleaned(marked)) or self._usual_mark()
+        mark = self._given or _evidence(own, column in self._small) or _evidence(_cleaned(marked)) or self._usual_mark
         doubtful = own.filter(own.str.contains(r"^[-+]?\d+[.,]\d{3}$"))
         if mark is None and doubtful.len():
-            raise InputError(
-                f"{self._table.path}: {doubtful[0]} in column {self._table.label(column)} can be read with a decimal "
-                'or a thousands mark; give --decimal "." or --decimal ","'
-            )
+            place = f"{doubtful[0]} in column {self._table.label(column)}"
+            raise UnsureMark(self._table, f"{place} can be read with a decimal or a thousands mark")
         if mark:
             self.marks[column] = mark
 
+    @cached_property
     def _usual_mark(self) -> str | None:
         """What the other columns show, or else what the format implies."""
         table = self._table

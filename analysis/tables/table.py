@@ -2,7 +2,8 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 
 import polars as pl
@@ -12,13 +13,17 @@ from .header import SPACES, Layout, Row, find_layout
 
 MAX_COLUMNS = 5000
 HEAD_ROWS = 400
+GARBLED = "the header looks garbled; give --encoding, such as cp1250, cp1251, cp850, gbk or shift_jis"
 
 
 class Table(ABC):
     path: Path
     layout: Layout
     head: list[Row]  # the first rows of data, as text
-    description: str  # how it is being read
+    preamble = ""  # the text above the header
+    description = ""  # how it is being read
+    is_garbled = False  # its header looks as if it were in another encoding
+    twins: Sequence[str] = ()  # a workbook's other sheets with as many columns
     separator = ""
     decimal: str | None = None  # the mark, if it is known beforehand
     share_read = 0.0
@@ -28,6 +33,18 @@ class Table(ABC):
     def frames(self, columns: list[int]) -> Iterator[pl.DataFrame]:
         """The columns by their index as a string, `line`, and `spill` for rows with cells beyond the header."""
 
+    def first_rows(self, count: int) -> pl.DataFrame:
+        """As `frames` gives them, with all columns. There may be fewer if the rows are very long."""
+        return next((frame.head(count) for frame in self.frames(list(range(len(self.labels))))), self._no_rows())
+
+    def _no_rows(self) -> pl.DataFrame:
+        cells = dict.fromkeys(map(str, range(len(self.labels))), pl.String)
+        return pl.DataFrame(schema=cells | {"line": pl.Int64, "spill": pl.Boolean})
+
+    def rest(self) -> None:
+        """Free what memory can be freed, while other files are read."""
+        self.head = self.head[:50]
+
     def _settle(self, rows: list[Row]) -> None:
         if max(map(len, rows), default=0) > MAX_COLUMNS:
             raise InputError(f"{self.path}: has over {MAX_COLUMNS} columns; export only those needed")
@@ -36,6 +53,7 @@ class Table(ABC):
             raise InputError(f"{self.path}: no rows of numbers in its first {HEAD_ROWS} lines; is it the right file?")
         width = len(layout.names)
         self.layout, self.head = layout, [(row + [""] * width)[:width] for row in rows[layout.start :] if any(row)]
+        self.preamble = " ".join(cell for row in rows[: layout.header] for cell in row if cell)[:5000]
         self.description += f", data from line {layout.start + 1}" + ("" if layout.has_header else ", no header")
 
     def label(self, column: int) -> str:
@@ -43,34 +61,27 @@ class Table(ABC):
         name = self.layout.names[column]
         return f"{self.layout.groups[column]} {name}".strip() if self.layout.names.count(name) > 1 else name
 
-    @property
+    @cached_property
     def labels(self) -> list[str]:
         return [self.label(column) for column in range(len(self.layout.names))]
 
     def listing(self) -> str:
         labels = [label[:60] for label in self.labels]
-        return f"the columns are {', '.join(labels[:60])}{', …' if len(labels) > 60 else ''}"
+        hint = f"; {GARBLED}" * self.is_garbled
+        return f"the columns are {', '.join(labels[:60])}{', …' if len(labels) > 60 else ''}{hint}"
 
     def matches(self, wanted: str) -> list[int]:
-        """The columns of this name. Case, punctuation and a unit in brackets matter only to break a tie."""
-        for simplify in (str.strip, plain, lambda name: plain(re.sub(r"[\[(].*", "", name))):
-            found = [column for column, label in enumerate(self.labels) if simplify(label) == simplify(wanted)]
-            if found and simplify(wanted):
-                return found
-        return []
-
-    def column(self, wanted: str, flag: str) -> int:
-        """By name, or by number from 1."""
-        found = self.matches(wanted)
-        if not found and wanted.isdecimal() and 0 < int(wanted) <= len(self.labels):
-            return int(wanted) - 1
-        if len(found) > 1:
-            numbers = " or ".join(str(column + 1) for column in found)
-            raise InputError(f"{self.path}: several columns are called {wanted}; give {flag} {numbers}")
-        if not found:
-            raise InputError(f"{self.path}: has no column {wanted}; check {flag}: {self.listing()}")
-        return found[0]
+        return matching(wanted, self.labels)
 
 
 def plain(name: str) -> str:
     return re.sub(r"[\W_]+", "", name.casefold())
+
+
+def matching(wanted: str, names: Sequence[str]) -> list[int]:
+    """The places of this name. Case, punctuation and a unit in brackets matter only to break a tie."""
+    for simplify in (str.strip, plain, lambda name: plain(re.sub(r"[\[(].*", "", name))):
+        found = [place for place, name in enumerate(names) if simplify(name) == simplify(wanted)]
+        if found and simplify(wanted):
+            return found
+    return []

@@ -5,13 +5,13 @@ import gzip
 import re
 import zlib
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import polars as pl
 
 from ...daemon.errors import InputError
 from ...daemon.inputs import text_encoding
+from .archives import File
 from .header import SPACES, records, split
 
 PIECE_BYTES = 4 * 2**20
@@ -19,21 +19,28 @@ MAX_LINE_BYTES = 2**20
 
 
 class TextFile:
-    def __init__(self, path: Path, max_line_bytes: int = MAX_LINE_BYTES) -> None:
-        self.path, self._max_line_bytes = path, max_line_bytes
+    def __init__(self, file: File, max_line_bytes: int = MAX_LINE_BYTES, encoding: str | None = None) -> None:
+        (path, self._location), self._max_line_bytes = file, max_line_bytes
+        self.path = path
         self.share_read = 0.0
         self.cut_line: int | None = None  # the last line, if it breaks off
         head = next(self._raw(2**16), b"")
         self.encoding = text_encoding(head)
+        # A campaign may mix files in Unicode, which show what they are, with those in the encoding given.
+        is_utf8 = (
+            self.encoding == "utf-8-sig" and not head.isascii() and "\ufffd" not in head.decode(errors="replace")[:-1]
+        )
+        if encoding and not (is_utf8 or self.encoding.startswith(("utf-16", "utf-32"))):
+            self.encoding = encoding
         self.head = text = head.decode(self.encoding, errors="replace").replace("\0", "")
         if not text.strip("\ufeff \t\r\n") and not head.strip(b"\xff\xfe\xef\xbb\xbf \t\r\n"):
             raise InputError(f"{path}: the file is empty; export it again")
-        if len(re.findall("[\x01-\x08\x0e-\x19\x1c-\x1f\ufffd]", text)) > 2 + len(text) / 100 or not text.strip():
+        if len(re.findall("[\x01-\x08\x0e-\x19\x1c-\x1f]", text)) > 2 + len(text) / 100 or not text.strip():
             raise InputError(f"{path}: binary data, not a table; give CSV, TSV, text, gzip, xlsx or Parquet")
 
     def _raw(self, size: int) -> Iterator[bytes]:
-        with self.path.open("rb") as file:
-            total, is_gzip = max(self.path.stat().st_size, 1), file.peek(2)[:2] == b"\x1f\x8b"
+        with self._location.open("rb") as file:
+            total, is_gzip = max(self._location.stat().st_size, 1), file.peek(2)[:2] == b"\x1f\x8b"
             stream = gzip.GzipFile(fileobj=file) if is_gzip else file
             try:
                 while data := stream.read(size):
@@ -70,10 +77,12 @@ class TextFile:
                 break
         return lines[:count]
 
-    def frames(self, separator: str, width: int, skip: int, columns: list[int]) -> Iterator[pl.DataFrame]:
+    def frames(
+        self, separator: str, width: int, skip: int, columns: list[int], size: int | None = None
+    ) -> Iterator[pl.DataFrame]:
         """The columns by their index as a string, `line`, and `spill` for rows with more cells than the header."""
         line, previous = 1, b""
-        for piece in self.pieces():
+        for piece in self.pieces(size) if size else self.pieces():
             first_line, line = line, line + _count_lines(piece)
             if not piece.endswith(b"\n"):
                 if first_line > skip + 1 and _breaks_off(piece.decode(), previous.decode(errors="replace"), separator):

@@ -1,35 +1,89 @@
-"""The unit that a table states for a column."""
+"""The unit that a table states for a column: in its name, in a row of its own, or in its cells."""
 
 import re
+from typing import NamedTuple
 
-from ...daemon.inputs import unit_name
 from .numerals import cell_unit
 from .table import Table
+from .unit_spelling import Scale, read_unit
 
-_WORDS_FOR_UNITS = {
-    "m3h": "m3/h", "m3ph": "m3/h", "cbm/h": "m3/h", "cmh": "m3/h", "m3s": "m3/s", "lh": "l/h", "lph": "l/h",
-    "l/sec": "l/s", "lmin": "l/min", "lpm": "l/min", "ls": "l/s", "lps": "l/s", "kgs": "kg/s", "kgh": "kg/h",
-    "th": "t/h", "gal/min": "gpm", "celsius": "C", "gradc": "C", "oc": "C", "℃": "C", "kelvin": "K",
-    "fahrenheit": "F", "ohms": "ohm", "\ufffdc": "C",
-}  # fmt: skip
+_BRACKETS = r"\[[^\]]*\]|\{[^}]*\}|\((?:[^()]|\([^()]*\))*\)"
+_UNMISTAKABLE = (
+    r"(?i)(?:°|deg(?:rees?)?|grad)[ _]?[cfk]\b|[℃℉]|\b(?:m[3³]|l|kg)/(?:h|s|sec|min)\b|\bgpm\b|(?-i:(?<=[a-z])[FK]$)"
+)
+_NOT_AT_THE_END = ("s", "l", "V", "W", "a", "m", "ms", "rf", "rh")  # T_s is no time
+_TENS = r"(?:0[.,]0*1|10+)"
+_SCALED = (
+    rf"(?i)(?:(?<![a-z])x|(?<=[cfk])x|[*×/÷]|div|by) ?{_TENS}(?!\d)|(?<![\d.]){_TENS} ?[x*×](?![a-z])"
+    r"|(?<![\d.])0[.,_]0*1(?!\d)"
+    r"|tenth|hundredth|zehntel|hundertstel|(?<![a-z])(?:raw|scaled|deci|centi|milli)(?![a-z])"
+)
 
 
-def spelt_unit(text: str) -> str | None:
-    text = re.sub(r"[ _]per[ _]|_", "/", text.strip().lower().replace("³", "3"))
-    return unit_name(text) or _WORDS_FOR_UNITS.get(text.replace(" ", "")) or None
+class Stated(NamedTuple):
+    unit: Scale | None = None  # if all that the file says of it is understood
+    doubt: str = ""  # else what is not: a factor that could multiply or divide, or two units
+    name: str = ""  # the column's, without the unit
+    remarks: tuple[str, ...] = ()  # what stands where a unit might, and is no known one
+    factor: float = 1.0  # from a row of divisors; it is part of `unit`
+
+
+def stated(table: Table, column: int) -> Stated:
+    layout = table.layout
+    cells = [layout.units[column], *(row[column] for row in layout.notes)]
+    in_cells = cell_unit(row[column] for row in table.head[:50])
+    found = stated_in(layout.names[column], [*cells, in_cells])
+    if not (found.unit or found.remarks) and layout.groups[column]:
+        found = found._replace(unit=stated_in(layout.groups[column], []).unit if layout.has_own_group(column) else None)
+    factor, doubt = layout.factor(column)
+    unit = None if doubt else found.unit and found.unit.times(factor)
+    return found._replace(unit=unit, doubt=found.doubt or doubt, factor=factor)
+
+
+def stated_in(name: str, beside: list[str]) -> Stated:
+    """`beside` holds what else the file has in the place of a unit."""
+    units, remarks, rest = [], [], name
+    for text in (*re.findall(_BRACKETS, name), *beside):
+        inner = text[1:-1] if re.fullmatch(_BRACKETS, text) else text
+        if unit := read_unit(inner):
+            units.append(unit)
+            rest = rest if text in beside else rest.replace(text, " ")
+        elif inner.strip(" -") and inner.lower() not in ("unit", "einheit"):
+            remarks.append(inner)
+    if (ending := _in_name(rest.strip(), is_needed=not units)) is not None:
+        units.append(ending[0])
+        remarks, rest = [one for one in remarks if ending[2] not in one], ending[1]
+    if len(units) > 1 and len({unit.quantity for unit in units}) > 1:  # as in "Vorlauf (A) [°C]"
+        units = [unit for unit in units if unit.name not in _NOT_AT_THE_END] or units
+    rest = " ".join(rest.split())
+    scaled = re.search(_SCALED, " ".join([rest, *remarks]))
+    if scaled or (ending and re.search(r"[ _]10+$", rest)):
+        return Stated(
+            None, f'"{scaled[0] if scaled else name}" may be a factor', re.sub(_SCALED, "", rest), tuple(remarks)
+        )
+    if others := [unit for unit in units if not unit.is_like(units[0])]:
+        return Stated(None, f"it says both {units[0]} and {others[0]}", rest, tuple(remarks))
+    unit = units[0] if units else None
+    if unit and re.match("gal|gpm", unit.name) and re.search(r"(?i)(?<![a-z])(imp|imperial|uk)(?![a-z])", rest):
+        imperial = read_unit(f"imp {unit.name}")
+        unit = imperial and imperial.times(unit.factor)
+    return Stated(unit, "", rest, tuple(remarks))
+
+
+def _in_name(name: str, is_needed: bool) -> tuple[Scale, str, str] | None:
+    """The unit, the name without it, and its spelling. The longest ending first: "l/min" is not "min"."""
+    for mark in re.finditer(r"[_/ ,]+", name) if is_needed else ():
+        unit = read_unit(text := name[mark.end() :])
+        # A whole number before the unit is more often a channel's than a factor.
+        if unit and unit.name not in _NOT_AT_THE_END and (unit.factor < 1 or not text[0].isdigit()):
+            return unit, name[: mark.start()], text
+    for found in re.finditer(_UNMISTAKABLE, name):
+        if (unit := read_unit(found[0])) and (is_needed or len(found[0]) > 1):
+            return unit, f"{name[: found.start()]} {name[found.end() :]}", found[0]
+    return None
 
 
 def stated_unit(table: Table, column: int) -> tuple[str | None, str]:
-    """The unit that the file gives for a column, if it is a known one, and the text that it has in that place."""
-    name = table.layout.names[column]
-    bracketed = re.findall(r"[\[(]([^\])]*)[\])]", name)[::-1]
-    places = [*bracketed, table.layout.units[column], cell_unit(row[column] for row in table.head)]
-    # Or at the name's end, after "_", "/", " in " or a blank. The longest first: "l/min" is not "min".
-    endings = [name[mark.end() :] for mark in re.finditer(r"[_/ ,]+", name)]
-    # Or anywhere in it, if it can be nothing else.
-    endings += re.findall(r"(?i)(?:°|deg) ?[cfk]\b|\b(?:m[3³]|l|kg)/(?:h|s|sec|min)\b|\bgpm\b", name)
-    endings += re.findall(r"(?<=[a-z])[FK]$", name)
-    for text in places + endings:
-        if (unit := spelt_unit(text)) and (text in places or unit not in ("s", "l", "V", "W")):
-            return unit, text
-    return None, next((text for text in places if text.strip(" -") and text != "unit"), "")
+    """The unit's name if it is a known one, and the text that the file has in that place."""
+    found = stated(table, column)
+    return (str(found.unit), str(found.unit)) if found.unit else (None, next(iter(found.remarks), found.doubt))

@@ -10,14 +10,15 @@ from ...daemon.errors import InputError
 from .formats import open_table
 from .numerals import Numerals
 from .table import plain
-from .units import stated_unit
 
 MAX_ROWS = 20_000
 
 
 class Worksheet:
-    def __init__(self, path: Path, sheet: str | None = None, decimal: str | None = None) -> None:
-        self.path, self.table = path, open_table(path, sheet, decimal)
+    def __init__(
+        self, path: Path, sheet: str | None = None, decimal: str | None = None, encoding: str | None = None
+    ) -> None:
+        self.path, self.table = path, open_table(path, sheet, decimal, encoding)
         self.small: list[int] = []  # columns known to be under a thousand, whose 9.451 settles the decimal mark
         columns, frames = list(range(len(self.table.labels))), []
         for frame in self.table.frames(columns):
@@ -55,11 +56,11 @@ class Worksheet:
             raise InputError(f"{self.path}: has no column {name}; add it to the header; {self.table.listing()}")
         return column
 
-    def is_percent(self, column: int) -> bool:
-        return stated_unit(self.table, column)[0] == "%"
+    def optional_texts(self, column: int) -> list[str]:
+        return self._cells[str(column)].to_list()
 
     def texts(self, column: int) -> list[str]:
-        texts = self._cells[str(column)].to_list()
+        texts = self.optional_texts(column)
         if "" in texts:
             raise self.refusal(self.lines[texts.index("")], f"{self.table.label(column)} is empty; fill it in")
         return texts

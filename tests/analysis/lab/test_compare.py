@@ -143,3 +143,34 @@ def test_the_report(tmp_path):
             assert page.locator(f"#{chart} .scatterlayer .point").count() == 4
         assert page.locator("#en .legendtext").last.text_content() == "<b>D</b>"
         assert "99.94 ± 0.55" in page.inner_text("body")
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("value,u (k=1)", "100,1"),
+        ("value,U k = 4", "100,4"),
+        ("value,Standard uncertainty", "100,1"),
+        ("value,u [1σ]", "100,1"),
+        ("value,U (99.73 %)", "100,2.99998"),
+        ("value,U (95 %)", "100,2"),
+        ("value,U,k", "100,3,3"),
+        ("value,U [%] (k=1)", "100,1"),
+        ('value [kW],"U [W, k=1]"', "100,1000"),
+        ("value [°C],U [mK]", "100,2000"),
+        ("value [bar],U [mbar]", "100,2000"),
+        ("value,U [ppm]", "100,20000"),
+        ("value [m3/h],U_abs [l/h],U_rel [%] (k=1)", "100,1000,0.5"),
+    ],
+)
+def test_a_stated_k_and_unit_are_honoured(tmp_path, header, cells):
+    result = compared(tmp_path, f"participant,point,{header}\nA,1,{cells}\nB,1,{cells}\n")
+    assert result["points"]["1"]["results"]["A"] == pytest.approx({"value": 100, "u95": 2}, rel=1e-4)
+
+
+def test_k_in_the_title_and_a_unit_in_each_row(tmp_path):
+    text = "Results (coverage factor k = 1)\nparticipant,point,value,U,unit\nA,1,2,0.1,m3/h\nB,1,2100,50,l/h\n"
+    assert compared(tmp_path, text)["points"]["1"]["results"]["B"] == pytest.approx({"value": 2.1, "u95": 0.1})
+    for other in (text.replace("l/h", "kg/h"), "participant,point,value [m3/h],U [K]\nA,1,2,1\nB,1,2,1\n"):
+        with pytest.raises(InputError, match="give both in one unit"):
+            compared(tmp_path, other)

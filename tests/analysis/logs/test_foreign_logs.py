@@ -9,9 +9,8 @@ import polars as pl
 import pytest
 import xlsxwriter
 
-from heatclamp.analysis.logs import ForeignLog, LogOptions, ordering
+from heatclamp.analysis.logs import ForeignLog, LogOptions
 from heatclamp.analysis.recordings import Window, replay
-from heatclamp.analysis.tables import text_file as text_table
 from heatclamp.cli.recorded import patiently, require_samples
 from heatclamp.daemon.errors import InputError
 
@@ -24,13 +23,8 @@ def rows(spell=lambda when: f"{when:%Y-%m-%d %H:%M:%S}", values="15.0,90.00,60.0
     return [f"{spell(when)}{separator}{values}" for when in times]
 
 
-@pytest.fixture(params=["whole", "in pieces"])
-def read(request, tmp_path, monkeypatch):
-    """Every case also runs with pieces so small that each boundary between them is crossed."""
-    if request.param == "in pieces":
-        monkeypatch.setattr(text_table.TextFile.pieces, "__defaults__", (170,))
-        monkeypatch.setattr(ordering, "_SAMPLES_PER_PART", 2)
-
+@pytest.fixture
+def read(pieces, tmp_path):
     def replayed(content, **options):
         path = tmp_path / "log"
         if content is not None:
@@ -98,6 +92,14 @@ def test_separators_names_and_units(read, header, values, separator, request):
         lambda when: f'"{when:%B %d, %Y %H:%M}"',
         lambda when: f"{when:%Y-%m-%d %H:%M:%S}".removesuffix(" 00:00:00"),
         lambda when: f"{when:%Y%m%d%H%M%S}",
+        lambda when: f"{when:%Y%m%d %H%M%S}",
+        lambda when: f"{when:%d.%m.%Y %H.%M.%S}",
+        lambda when: f"{when:%H:%M %d.%m.%Y}",
+        lambda when: f"{when:%Y年%-m月%-d日 %H:%M}",
+        lambda when: when.ctime(),
+        lambda when: f"{when:%a %b %d %Y %H:%M:%S} GMT+0000 (Coordinated Universal Time)",
+        lambda when: f"{when:%Y-%m-%d %I:%M %p}".replace("AM", "a. m.").replace("PM", "p. m."),
+        lambda when: when.astimezone(ZoneInfo("America/Los_Angeles")).strftime("%d-%b-%y %I:%M:%S %p %Z"),
         lambda when: f"{when.timestamp():.0f}",
         lambda when: f"{when.timestamp() * 1e3:.0f}",
         lambda when: f"{when.timestamp() * 1e9:.0f}",
@@ -165,14 +167,14 @@ def test_unreadable_rows_are_gaps_and_are_named(read):
     lines.insert(15, "")
     result = read(lines)
     assert (result["samples"], result["heat_kwh"]) == (21, pytest.approx(4 * 515.180, rel=2e-6))
-    assert result["warnings"] == ["4 rows could not be read, and left a gap: line 4, 7, 10, 13"]
+    assert result["warnings"] == ["4 rows could not be read, and are left out: line 4, 7, 10, 13"]
     assert read(lines, max_gap_s=900)["missing_s"] == 4 * 1200
 
 
 def test_a_point_among_decimal_commas_is_not_misread(read):
     lines = ["time;flow [m3/h];supply;return", *rows(values="15,0;90,0;60,0", separator=";")]
     lines[20] = lines[20].replace("15,0", "15.5")
-    assert read(lines)["warnings"] == ["1 row could not be read, and left a gap: line 21"]
+    assert read(lines)["warnings"] == ["1 row could not be read, and is left out: line 21"]
 
 
 def test_the_gap_limit_is_five_typical_steps(read):
@@ -191,7 +193,7 @@ def test_a_last_line_that_breaks_off_is_left_out(read, lost):
     [
         ([HEADER, *rows(times=TIMES[::6])], "coarse"),
         ([HEADER, *rows(values="15000,90,60")], "--flow-unit"),
-        ([HEADER, *rows(values="15,194,140")], "--temperature-unit"),
+        ([HEADER, *rows(values="15,98,82")], "may be °F"),
     ],
 )
 def test_doubts(read, lines, word):
@@ -204,15 +206,15 @@ DAYTIME = rows(lambda when: f"{when:%m/%d/%Y %H:%M}", times=TIMES[:10])
 @pytest.mark.parametrize(
     ("content", "expected"),
     [
-        ([HEADER, *DAYTIME], "give --time-format dmy or mdy; the columns are time, flow [m3/h], supply, return"),
+        ([HEADER, *DAYTIME], "give --time-format ORDER\n    dmy  day first    2026-01-03\n    mdy  month first"),
         (["time,flow,supply,return", *rows()], "does not give its unit; give --flow-unit"),
         (["time,flow [bbl/d],supply,return", *rows()], '"bbl/d" is no unit of flow; give --flow-unit'),
-        (["time,flow [l/h],supply,x", *rows()], "give --return COLUMN; the columns are time, flow [l/h], supply, x"),
+        (["time,flow [l/h],supply,x", *rows()], "give --return COLUMN\n    x  no unit  60 to 60"),
         (["time,flow [l/h],supply 1,supply 2", *rows()], "supply 1 or supply 2 could each be the supply"),
         (["x,flow [l/h],supply,return", *rows(lambda when: when.minute)], "give --time COLUMN"),
-        ([HEADER, *rows(lambda when: f"{when:%H:%M}")], "--time (twice if split)"),
+        ([HEADER, *rows(lambda when: f"{when:%H:%M}")], "unless another column is the --time"),
         (["time;flow [l/h];supply;return", *rows(values="1.500;90;60", separator=";")], "give --decimal"),
-        ([HEADER, *rows(values="15,363.15,333.15")], "is their unit K?"),
+        ([HEADER, *rows(values="15,363.15,333.15")], "may be K, or tenths of °C"),
         ([HEADER], "no rows of numbers"),
         (b"", "the file is empty"),
         (random.Random(0).randbytes(5000), "binary data"),

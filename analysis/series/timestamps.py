@@ -1,5 +1,6 @@
 """A log's time column as UTC, whether it holds dates, epoch time, spreadsheet days or elapsed time."""
 
+import copy
 import re
 import time
 from statistics import median
@@ -9,8 +10,10 @@ import polars as pl
 
 from ...daemon.errors import InputError
 from ...daemon.site import DAY_MS, HOUR_MS
-from ..tables import MOMENT, ORDERS, Numerals, Table, possible_orders, read_moments, stated_unit
-from .columns import name_words
+from ..tables import ORDERS, ZONE_HOURS, Numerals, Table, parts_of, possible_orders, read_moments, stated
+from .names import name_words
+from .questions import Candidate, OpenQuestions, Question
+from .time_columns import Clock
 
 # For a column of numbers: milliseconds a unit, where its zero lies, and whether it counts local time.
 _SCALES = {
@@ -33,50 +36,90 @@ _ELAPSED_UNITS = {
     "elapsed-d": "d|days?|tage",
 }
 _ORDER_WORDS = {"ymd": "year first", "dmy": "day first", "mdy": "month first"}
+_ELAPSED = "elapsed", "elapsed-min", "elapsed-h"
+_STEPS_MS = {"ms": 1, "s": 1000, "min": 60_000, "h": HOUR_MS, "d": DAY_MS}
+_EXPLAINED = _ORDER_WORDS | {
+    "elapsed": "seconds, or a time of day with no date",
+    "elapsed-min": "minutes",
+    "elapsed-h": "hours",
+    "elapsed-d": "days",
+    "elapsed-5min": "steps of five minutes, or of any other length",
+    "excel": "days, as a spreadsheet counts them",
+}
 _LATEST_MS = 2**42  # the year 2109
 
 
 class Timestamps:
-    def __init__(
-        self, table: Table, columns: list[int], numerals: Numerals, spelling: str | None, zone: str, is_zone_given: bool
-    ) -> None:
-        """`columns` is the time, or the date and the time of day."""
-        self._table, self._columns, self._numerals, self._zone = table, columns, numerals, zone
+    def __init__(self, table: Table, columns: Clock, spelling: str | None, zone: str, is_zone_given: bool) -> None:
+        self._table, self.columns, self._numerals, self._zone = table, columns, Numerals(table), zone
         self.is_local = False  # whether the zone has mattered
+        self.warnings: list[str] = []
+        self.orders: dict[str, tuple[int, int]] = {}  # if several fit, the first and the last time under each
+        self.lacks_repeated_hour = False  # rows go straight through the hour that autumn repeats
+        self._last: tuple[int, int] | None = None  # the last time as it is written, and in UTC
+        self.shows_order = True  # as 1/1/2026 does not
+        self.skipped = 0  # times that spring leaves out
         self._fold: tuple[int, bool] | None = None  # the last repeated local time seen, and if in its second pass
         self._direction = 0
         cells = [row[columns[0]] for row in table.head if row[columns[0]]]
+        self._example = cells[0] if cells else ""
         self._is_clock = any(re.fullmatch(r"\d+:\d\d(:[\d.,]+)?", cell) for cell in cells)
+        self._in_fields = bool(columns[2:]) and all(cell.isdecimal() for cell in cells[:5]) and len(self._example) < 5
         self._clock_ms: tuple[int, int] | None = None  # the last time of day, and the days that have passed
         # The header may say "UTC", or "UTC+1".
-        named = re.search(
-            r"\b(?:UTC|GMT)(?: ?([+-])(\d\d?)(?::?(\d\d))?)?", table.label(columns[0]).upper().replace("_", " ")
-        )
+        header = f"{table.label(columns[0])} {table.layout.units[columns[0]]}".upper().replace("_", " ")
+        named = re.search(r"\b(?:UTC|GMT)(?: ?([+-])(\d\d?)(?::?(\d\d))?)?", header)
         self._offset_ms = None
         if named and not is_zone_given:
             self._offset_ms = (-1 if named[1] == "-" else 1) * (int(named[2] or 0) * 60 + int(named[3] or 0)) * 60_000
             self._zone = named[0]
         spelling = "elapsed" if self._is_clock and spelling in ("%H:%M:%S", "%H:%M") else spelling
-        self._spelling = spelling or self._guess(cells)
-        if "%" in self._spelling:
-            self._spelling = self._usable_pattern(self._spelling)
-        elif self._spelling not in (*_SCALES, *ORDERS):
-            known = ", ".join((*ORDERS, *_SCALES))
+        self.spelling = "ymd" if self._in_fields else spelling or self._guess(cells)
+        if "%" in self.spelling:
+            self.spelling = self._usable_pattern(self.spelling)
+        elif self.spelling not in ORDERS and not _scale_of(self.spelling):
+            known = ", ".join((*ORDERS, *_SCALES, "elapsed-5min"))
             raise InputError(f"--time-format: unknown; give a pattern such as '%d/%m/%Y %H:%M', or one of {known}")
 
     @property
+    def is_elapsed(self) -> bool:
+        return self.spelling.startswith("elapsed")
+
+    @property
+    def needs_zone(self) -> bool:
+        return self.is_local and self._offset_ms is None
+
+    @property
+    def unknown_zone(self) -> str:
+        """An abbreviation in the cells that names several zones, or none that is known."""
+        last = self._table.head[0][self.columns[-1]] if self._table.head else ""
+        found = re.search(r"(?i)(?<=[\d m])([a-z]{2,3}t)(?: \d{4})?$", last)
+        return found[1] if found and found[1].lower() not in ZONE_HOURS else ""
+
+    def is_like(self, other: "Timestamps") -> bool:
+        """Whether both spell their dates in one way, as the files of one logger do."""
+        return possible_orders(self._example) == possible_orders(other._example)
+
+    def order_question(self) -> Question:
+        cause = f'the data does not show which is the day and which the month in "{self._example}"'
+        days = {order: str(np.datetime64(first_ms, "ms"))[:10] for order, (first_ms, _) in self.orders.items()}
+        candidates = tuple(Candidate(order, (_ORDER_WORDS[order], day)) for order, day in days.items())
+        return Question("time_format", cause, "ORDER", candidates)
+
+    @property
     def description(self) -> str:
-        kind = _ORDER_WORDS.get(self._spelling, self._spelling) + (
-            " seconds" * (self._spelling in ("epoch", "elapsed"))
-        )
+        kind = _ORDER_WORDS.get(self.spelling, self.spelling) + (" seconds" * (self.spelling in ("epoch", "elapsed")))
         return kind + (f", in {self._zone}" if self.is_local else "")
 
-    def rewind(self) -> None:
-        self._fold = self._clock_ms = None
+    def fresh(self) -> "Timestamps":
+        """For one pass through the file. Several passes may run side by side."""
+        other = copy.copy(self)
+        other._fold = other._clock_ms = other._last = None
+        return other
 
     def read(self, frame: pl.DataFrame) -> pl.Series:
         """Milliseconds since 1970; null where there is no time. Frames must come in the file's order."""
-        moments = self._moments(frame, self._spelling)
+        moments = self._moments(frame, self.spelling)
         clock_ms, offset_ms = moments["clock_ms"], moments["offset_ms"]
         clock_ms = clock_ms.set(clock_ms.abs() > _LATEST_MS, None)
         time_ms = clock_ms - offset_ms
@@ -86,21 +129,26 @@ class Timestamps:
         return time_ms
 
     def _moments(self, frame: pl.DataFrame, spelling: str) -> pl.DataFrame:
-        cells = frame[str(self._columns[0])]
-        if isinstance(cells.dtype, pl.Datetime) and len(self._columns) == 1:
+        cells = frame[str(self.columns[0])]
+        if isinstance(cells.dtype, pl.Datetime) and len(self.columns) == 1:
             return _frame(cells.dt.epoch("ms"), cells.dtype.time_zone is None)
         if spelling == "elapsed" and self._is_clock:
             return _frame(self._elapsed_clock_ms(cells.cast(pl.String)), False)
-        if spelling in _SCALES:
-            scale, zero_ms, is_local = _SCALES[spelling]
-            numbers = self._numerals.read(self._columns[0], cells) * scale + zero_ms
+        if self._in_fields:
+            fields = [frame[str(column)].cast(pl.String).str.strip_chars().str.zfill(2) for column in self.columns]
+            day = fields[0] + "-" + fields[1] + "-" + fields[2]
+            hour, minute, second = (*fields[3:], *[pl.Series(["00"])] * 3)[:3]
+            return read_moments(day + " " + hour + ":" + minute + ":" + second, "ymd")
+        if numeric := _scale_of(spelling):
+            scale, zero_ms, is_local = numeric
+            numbers = self._numerals.read(self.columns[0], cells) * scale + zero_ms
             # Spreadsheets keep too few digits of a day for more than this.
             numbers = (numbers / 100).round() * 100 if spelling == "excel" else numbers.round()
             return _frame(numbers.cast(pl.Int64, strict=False), is_local)
         cells = cells.cast(pl.String)
-        for column in self._columns[1:]:  # a workbook adds midnight to a date, and a date to a time of day
+        for column in self.columns[1:]:  # a workbook adds midnight to a date, and a date to a time of day
             clock = frame[str(column)].cast(pl.String).str.replace(r"^\d{4}-\d\d-\d\d[ T]", "")
-            day = cells.str.replace(r"[ T]00:00:00(\.0+)?$", "") if column == self._columns[1] else cells
+            day = cells.str.replace(r"[ T]00:00:00(\.0+)?$", "") if column == self.columns[1] else cells
             cells = day.str.strip_chars() + " " + clock.str.strip_chars()
         if spelling in ORDERS:
             return read_moments(cells, spelling)
@@ -129,6 +177,7 @@ class Timestamps:
         second = clock.dt.replace_time_zone(self._zone, ambiguous="latest", non_existent="null").dt.epoch("ms")
         if not self._direction:
             self._direction = -1 if (clock_ms.drop_nulls().diff().sign().fill_null(0).sum() or 0) < 0 else 1
+        self.skipped += first.null_count() - clock.null_count()
         repeated = (first != second).arg_true()
         is_second = []
         for local_ms in clock_ms[repeated] * self._direction:
@@ -137,50 +186,75 @@ class Timestamps:
             is_second.append((turned or local_ms == last_ms) == (self._direction > 0))
             self._fold = local_ms, turned
         later = repeated.filter(pl.Series(is_second, dtype=pl.Boolean))
-        return first.scatter(later, second[later])
+        time_ms = first.scatter(later, second[later])
+        if len(repeated) or self._fold:
+            self._look_for_jump(clock_ms.filter(time_ms.is_not_null()), time_ms.drop_nulls())
+        return time_ms
+
+    def _look_for_jump(self, clock_ms: pl.Series, time_ms: pl.Series) -> None:
+        """A step that is no longer than the others as it is written, and an hour longer in UTC."""
+        pairs_ms = np.array([clock_ms.to_numpy(), time_ms.to_numpy()])
+        pairs_ms = pairs_ms if self._last is None else np.column_stack((self._last, pairs_ms))
+        if pairs_ms.shape[1] > 1:
+            self._last = tuple(pairs_ms[:, -1].tolist())
+            written_ms, true_ms = np.diff(pairs_ms) * self._direction
+            is_jump = (true_ms - written_ms == HOUR_MS) & (written_ms > 0) & (written_ms <= 2 * np.median(written_ms))
+            self.lacks_repeated_hour |= bool(is_jump.any())
 
     def _guess(self, cells: list[str]) -> str:
         if cells and re.fullmatch(r"\d{8}T\d{6}Z?", cells[0]):
             return "%Y%m%dT%H%M%S" + "%#z" * cells[0].endswith("Z")
-        dates = [cell for cell in cells if re.match(MOMENT.replace("[[:alpha:]ä]", r"[^\W\d]"), cell)]
+        text = pl.Series(cells, dtype=pl.String)
+        dates = text.filter(parts_of(text)["a"].is_not_null())
         if 2 * len(dates) > len(cells):
             orders = possible_orders(dates[0])
-            return orders[0] if len(orders) == 1 else self._order_by_data(orders, dates[0])
-        numbers = self._numerals.read(self._columns[0], pl.Series(cells, dtype=pl.String)).drop_nulls().drop_nans()
-        if 2 * len(numbers) <= len(cells) or len(self._columns) > 1:
+            return orders[0] if len(orders) == 1 else self._order_by_data(orders)
+        numbers = self._numerals.read(self.columns[0], text).drop_nulls().drop_nans()
+        if 2 * len(numbers) <= len(cells) or len(self.columns) > 1:
             shown = f'"{cells[0][:40]}"' if cells else "an empty cell"
-            raise self._refusal(
-                f"{shown} is no date and time that can be read",
-                "--time (twice if split), or --time-format (elapsed for a time with no date)",
-            )
+            cause = f"{shown} is no date and time that can be read; unless another column is the --time"
+            raise self._question(cause, "elapsed" if self._is_clock else "%d/%m/%Y %H:%M")
         return self._scale(numbers.to_numpy())
 
     def _scale(self, numbers: np.ndarray) -> str:
         middle, step = float(np.median(numbers)), float(np.median(np.abs(np.diff(numbers)))) if len(numbers) > 1 else 0
         if 1.99e13 < middle < 2.1e13:
             return "%Y%m%d%H%M%S"
+        if 1.99e11 < middle < 2.1e11:
+            return "%Y%m%d%H%M"
         for spelling in ("epoch-ns", "epoch-us", "epoch-ms", "epoch"):
             if 6e11 < middle * _SCALES[spelling][0] < 1000 * time.time() + 366 * DAY_MS:
                 return spelling
-        column = self._columns[0]
-        unit = stated_unit(self._table, column)[1]
-        header = f"{name_words(self._table.label(column))} {unit.lower()}"
+        column = self.columns[0]
+        label, found = self._table.label(column), stated(self._table, column)
+        unit = str(found.unit or "") or next(iter(found.remarks), "") or found.doubt
+        header = name_words(f"{label} {unit}")
+        if (
+            found.doubt
+            or re.search(r"\d", unit)
+            or re.search(r"\b(step|index|row|nr|no|sample|record)\b|schritt", header)
+        ):
+            raise self._question("it may count rows or steps, and their length is not known", "elapsed-5min", *_ELAPSED)
         for spelling, names in _ELAPSED_UNITS.items():
             if re.search(rf"\b({names})\b", header) and not (spelling == "elapsed-d" and middle > 30_000):
                 return spelling
         if 30_000 < middle < 75_000 and step <= 1:
             if step < 0.05 and abs(step * 100 - round(step * 100)) > 1e-4:
                 return "excel"
-            raise self._refusal(f"{middle:g} may be a spreadsheet's day or seconds", "--time-format excel or elapsed")
+            raise self._question(f"{middle:g} may be a spreadsheet's day or seconds", "excel", "elapsed")
         if middle > 1e7 or unit:
-            raise self._refusal(f"{f'{middle:.0f} {unit}'.strip()} is no known kind of time", "--time-format")
+            raise self._question(f"{f'{middle:.0f} {unit}'.strip()} is no known kind of time", "%H%M%S", *_ELAPSED)
+        if 0 < step < 1:
+            raise self._question(f"it has no unit, and steps of {step:.3g}", *_ELAPSED, "elapsed-d")
+        if step < 60:
+            self.warnings.append(f"column {label} has no unit, and is taken as seconds; if not, give --time-format")
         return "elapsed"
 
-    def _order_by_data(self, orders: list[str], example: str) -> str:
+    def _order_by_data(self, orders: list[str]) -> str:
         """A log that runs through midnight shows which number is the day. So does a number above 12."""
         scores = {order: np.zeros(2, int) for order in orders}
-        differ, last = False, None
-        for frame in self._table.frames(self._columns):
+        differ, last, ends_ms = False, None, {}
+        for frame in self._table.frames(list(self.columns)):
             frame, last = frame if last is None else pl.concat([last, frame]), frame.tail(1)
             clocks_ms = {order: self._moments(frame, order)["clock_ms"].drop_nulls().to_numpy() for order in orders}
             for order, clock_ms in clocks_ms.items():
@@ -189,17 +263,18 @@ class Timestamps:
                     is_short = steps_ms <= min(max(5 * median(steps_ms[:1000].tolist()), HOUR_MS), DAY_MS / 2)
                     scores[order][0] += np.count_nonzero(is_short & (np.diff(clock_ms // DAY_MS) != 0))
                 scores[order][1] += len(clock_ms)
+                if len(clock_ms):
+                    seen_ms = [*ends_ms.get(order, ()), int(clock_ms.min()), int(clock_ms.max())]
+                    ends_ms[order] = min(seen_ms), max(seen_ms)
             best, second, *_ = sorted(orders, key=lambda order: tuple(scores[order]), reverse=True)
             # One garbled date that happens to fit the wrong way round must not decide.
             if scores[best][0] > scores[second][0] or scores[best][1] > scores[second][1] + (len(frame) > 50):
                 return best
             differ |= not np.array_equal(clocks_ms[best], clocks_ms[second])
-        if not differ:
-            return max(orders, key=lambda order: tuple(scores[order]))
-        raise self._refusal(
-            f'the data does not show which is the day and which the month in "{example}"',
-            f"--time-format {' or '.join(orders)}",
-        )
+        best = max(orders, key=lambda order: tuple(scores[order]))
+        self.orders = ends_ms if differ else {}
+        self.shows_order = False
+        return best
 
     def _usable_pattern(self, pattern: str) -> str:
         """strptime's pattern as polars wants it; or, if it gives only the order of a date, that order."""
@@ -208,21 +283,26 @@ class Timestamps:
             order = "".join(re.findall("%([ymd])", pattern.lower()))
             if order in ORDERS and re.search(r"%\w\W", pattern):
                 return order
-        head = pl.DataFrame({str(column): [row[column] for row in self._table.head] for column in self._columns})
+        head = pl.DataFrame({str(column): [row[column] for row in self._table.head] for column in self.columns})
         try:
             if self._moments(head, pattern)["clock_ms"].count():
                 return pattern
         except pl.exceptions.PolarsError:
             pass
-        raise self._refusal(
-            f'"{" ".join(head.row(0))[:60]}" does not fit the pattern {pattern}', "another --time-format"
-        )
+        raise self._question(f'"{" ".join(head.row(0))[:60]}" does not fit the pattern {pattern}', *ORDERS)
 
-    def _refusal(self, cause: str, flag: str) -> InputError:
-        table = self._table
-        return InputError(
-            f"{table.path}: column {table.label(self._columns[0])}: {cause}; give {flag}; {table.listing()}"
+    def _question(self, cause: str, *examples: str) -> OpenQuestions:
+        cause = f"column {self._table.label(self.columns[0])}: {cause}"
+        candidates = tuple(
+            Candidate(example, (_EXPLAINED.get(example, "a pattern, as for strptime"),)) for example in examples
         )
+        return OpenQuestions(self._table.path, [Question("time_format", cause, "FORMAT", candidates)])
+
+
+def _scale_of(spelling: str) -> tuple[float, int, bool] | None:
+    if steps := re.fullmatch(r"elapsed-(\d{1,6}(?:\.\d{1,6})?) ?(ms|s|min|h|d)", spelling):
+        return float(steps[1]) * _STEPS_MS[steps[2]], 0, False
+    return _SCALES.get(spelling)
 
 
 def _frame(clock_ms: pl.Series, is_local: bool) -> pl.DataFrame:

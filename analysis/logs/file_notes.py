@@ -1,0 +1,111 @@
+"""What there is to ask and to say about the files behind the channels."""
+
+from collections.abc import Iterator
+
+from ..channels import Channel
+from ..series import Candidate, Catalogue, Part, Question, Timestamps
+from ..tables import Numerals, Table, UnsureMark
+from .stream import Stream
+
+Channels = dict[str, Channel]
+_JOINING = "to join two columns, write --flow 'A|B'"
+
+
+def _parts(channels: Channels) -> list[Part]:
+    return [part for channel in channels.values() for part in channel.series.parts]
+
+
+def numerals_of(channels: Channels) -> dict[Table, Numerals]:
+    """A temperature is under a thousand, so its 90.000 shows the decimal mark. In a long file it shares its column."""
+    small: dict[Table, list[int]] = {part.table: [] for part in _parts(channels)}
+    for channel in channels.values():
+        for part, unit in channel.units.items():
+            small[part.table] += [part.column] * (unit.quantity == "temperature" and unit.factor == 1)
+    return {table: Numerals(table, columns) for table, columns in small.items()}
+
+
+def file_questions(catalogue: Catalogue, channels: Channels, is_complete: bool, is_zone_known: bool) -> list[Question]:
+    """Those of the files in use; while the channels are not complete, of all."""
+    parts, numerals = _parts(channels), numerals_of(channels)
+    files = [file for file in catalogue.files if file.table in numerals or not is_complete]
+    questions = [
+        question._replace(cause=f"in {file.table.path.name}, " * (len(catalogue.files) > 1) + question.cause)
+        for file in files
+        for question in file.questions
+    ]
+    for part in sorted(parts, key=lambda part: part.meaning.role == "flow"):
+        try:
+            numerals[part.table].read(part.column, part.first_cells)
+        except UnsureMark as doubt:
+            questions.append(
+                Question("decimal", doubt.cause, "MARK", (Candidate(".", ("a point",)), Candidate(",", ("a comma",))))
+            )
+    clocks = {part.clock: part.table.path.name for part in parts if part.clock}
+    local = [name for clock, name in clocks.items() if clock.needs_zone]
+    fixed = [name for clock, name in clocks.items() if not clock.needs_zone and not clock.is_elapsed]
+    unknown = next((clock.unknown_zone for clock in clocks if clock.needs_zone and clock.unknown_zone), "")
+    if not is_zone_known and (unknown or (local and fixed)):
+        cause = (
+            f"{unknown} names no one time zone"
+            if unknown
+            else f"the times of {fixed[0]} have their zone, and those of {local[0]} have none"
+        )
+        examples = (
+            Candidate("Europe/Berlin", ("with daylight saving",)),
+            Candidate("UTC+1", ("without",)),
+            Candidate("UTC"),
+        )
+        questions.append(Question("timezone", cause, "ZONE", examples))
+    return questions
+
+
+def describe_files(catalogue: Catalogue, channels: Channels, streams: list[Stream]) -> Iterator[str]:
+    """Files that are read alike share a line."""
+    commas = {table for stream in streams for table, own in stream.numerals.items() if "," in own.marks.values()}
+    alike: dict[tuple[str, ...], list[str]] = {}
+    by_table: dict[Table, list[Timestamps | None]] = {}
+    for part in _parts(channels):
+        by_table.setdefault(part.table, []).append(part.clock)
+    for table, clocks in by_table.items():
+        times = (
+            f"time: {' + '.join(table.layout.names[column] for column in clock.columns)} ({clock.description})"
+            for clock in clocks
+            if clock
+        )
+        alike.setdefault((table.description + ", decimal comma" * (table in commas), *dict.fromkeys(times)), []).append(
+            table.path.name
+        )
+    for (description, *times), names in alike.items():
+        files = " and ".join(names) if len(names) < 3 else f"{len(names)} files, {names[0]} to {names[-1]}"
+        yield f"{files}: " * (len(catalogue.files) > 1) + description
+        yield from times
+    if meters := dict.fromkeys(part.meter for part in _parts(channels) if part.meter in catalogue.meters):
+        yield f"meter: {', '.join(meters)}"
+
+
+def file_warnings(catalogue: Catalogue, channels: Channels) -> Iterator[str]:
+    yield from catalogue.warnings
+    parts = _parts(channels)
+    used, clocks = {part.table for part in parts}, {part.clock for part in parts if part.clock}
+    others = {part.table for part in catalogue.parts if part.meter in catalogue.meters}
+    if unused := [file.table.path.name for file in catalogue.files if file.table not in used | others]:
+        yield (
+            f"nothing is taken from {', '.join(unused[:5])}{', …' * (len(unused) > 5)}; to join two columns, "
+            "write --flow 'A|B'"
+        )
+    flow = {part.table for part in channels["flow"].series.parts}
+    alike = {part.table for role in ("supply", "return") for part in channels[role].series.parts}
+    if flow < alike:
+        yield f"the flow is taken from only {len(flow)} of the {len(alike)} files; {_JOINING}"
+    for clock in clocks:
+        yield from clock.warnings
+    if len({part.table for part in parts if part.clock and part.clock.is_elapsed}) > 1:
+        yield "the files count elapsed time, and are taken to begin together; if not, give --offset"
+    for table in (file.table for file in catalogue.files if file.table in used):
+        name = table.path.name if len(catalogue.files) > 1 else "the file"
+        if above := [index + 1 for index in table.layout.passed_over if index < table.layout.header]:
+            yield f"{len(above)} rows above the header of {name}, from line {above[0]}, look like data and are left out"
+        if table.cut_line:
+            yield f"{name} is cut off in line {table.cut_line}, which is left out"
+        if table.twins:
+            yield f"sheet {table.twins[0]} of {name} looks like more of the log, and is left out; see --sheet"

@@ -1,0 +1,29 @@
+"""The series that a set of tables holds, whatever their shape: each with its name, unit, clock and first values.
+
+A series is a column, or in a long file the rows of one name. It may go on from file to file.
+"""
+
+from .catalogue import Catalogue, Series
+from .log_file import LogFile
+from .names import Meaning, meaning
+from .options import LogOptions, flag_of
+from .part import Part
+from .questions import Candidate, OpenQuestions, Question
+from .timestamps import Timestamps
+from .vocabulary import SIDE_CIRCUITS
+
+__all__ = [
+    "SIDE_CIRCUITS",
+    "Candidate",
+    "Catalogue",
+    "LogFile",
+    "LogOptions",
+    "Meaning",
+    "OpenQuestions",
+    "Part",
+    "Question",
+    "Series",
+    "Timestamps",
+    "flag_of",
+    "meaning",
+]

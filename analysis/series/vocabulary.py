@@ -1,0 +1,78 @@
+"""The words of column names, in lower case and without accents. A word that is not here is never guessed at."""
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+FLOW = _words(
+    "flow flowrate durchfluss durchflus volumenstrom massenstrom vdot mdot q qv qm debiet debit caudal portata "
+    "przeplyw flode virtaama prutok расход 流量"
+)
+SUPPLY = _words(
+    "supply sup vorlauf vl tvl forward fwd fremlob frem framledning fram aanvoer depart mandata impulsion zasilanie "
+    "zasilania meno privod подача подачи 供水 hws hhws chws"
+)
+RETURN = _words(
+    "return ret rtn rucklauf ruecklauf rl trl retur returlob returledning retour ritorno retorno powrot powrotu paluu "
+    "zpatecka обратка обратки 回水 hwr hhwr chwr"
+)
+# These mean supply and return on a heat meter, and other things elsewhere: T_out is often the outdoor air.
+WEAK = {
+    "inlet": (_words("inlet zulauf eintritt entering"), _words("outlet ablauf austritt leaving")),
+    "in": (_words("in ein"), _words("out aus")),
+    "hot": (_words("hot warm"), _words("cold kalt")),
+    "letter": (_words("tv ts"), _words("tr")),
+}
+TEMPERATURE = _words("t temp temperature temperatur temperatura temperatuur teplota lampotila температура 温度")
+VOLUME = _words("volume volumen vol volum volym menge")
+COUNTER = _words(
+    "total totalizer totaliser totalizator tot counter zahler zaehler zahlerstand sum summe cumulative cum register"
+)
+PULSES = _words("pulse pulses puls count counts impuls impulse")
+
+# What is said of a quantity, and is no reading of it.
+NO_READING = _words(
+    "setpoint setpt set sp soll sollwert target demand requested berechnet vorgabe consigne consigna borvarde forecast "
+    "predicted design nominal limit grenzwert threshold status state quality qualitat alarm error fehler fault flag "
+    "min max minimum maximum peak u95 std stdev uncertainty offset delta diff difference differenz dt spreizung "
+    "pressure druck valve ventil air luft velocity geschwindigkeit speed sspeed sound signal gain strength"
+)
+# What explains a column that has no role of its own.
+ELSEWHERE = _words(
+    "outdoor outside exterior ambient amb aussen ausen umgebung ute ude buiten exterieur weather oat indoor "
+    "inside room "
+    "raum innen cpu panel ptemp board internal cabinet battery batt batterie voltage spannung humidity feuchte "
+    "rssi flue "
+    "exhaust abgas tank storage speicher puffer buffer record index id row nr no seq table power leistung energy "
+    "energie warmemenge cop frequency reynolds mode capacity serial version level"
+)
+# Flows and energies of something else.
+NOT_THE_WATER = _words(
+    "makeup make refill nachspeisung nachspeise topup gas oil fuel steam dampf condensate kondensat leak drain bypass "
+    "kaltwasser elec electric electrical electricity el elektrisch compressor pv"
+)
+CIRCUITS = {
+    "primary": _words("primary prim pri primar primaer net network netz district dh fw fernwarme fjernvarme"),
+    "secondary": _words("secondary sec sek sekundar sekundaer"),
+    "hot water": _words("dhw domestic ww tww bww warmwasser brauchwasser trinkwasser zirkulation circulation"),
+    "heating circuit": _words("hk hc heizkreis radiator radiators floor ufh fbh"),
+    "boiler": _words("boiler kessel"),
+    "heat pump": _words("heatpump hp wp warmepumpe waermepumpe"),
+    "source": _words("brine sole source ground"),
+    "solar": _words("solar collector kollektor"),
+}
+# A flow that names no circuit is hardly theirs.
+SIDE_CIRCUITS = frozenset({"secondary", "hot water", "source", "solar"})
+FILLER = _words(
+    "water wasser value wert messwert reading actual act ist istwert measured measure gemessen current aktuell "
+    "instantaneous momentan avg average mean mittel mittelwert smp sample rate volumetric mass dot sensor "
+    "fuhler fuehler "
+    "probe pipe line rohr meter heat warme waerme heating heizung hw hhw chw thermal of the de du fluid medium surface "
+    "clamp on ultrasonic logger channel ch kanal pt ohm us imp imperial uk calibrated corrected 瞬时"
+)
+GENERIC = _words("value state wert messwert val reading mean y data")
+KNOWN = frozenset().union(
+    FLOW, SUPPLY, RETURN, TEMPERATURE, VOLUME, COUNTER, PULSES, NO_READING, ELSEWHERE, NOT_THE_WATER, FILLER,
+    *CIRCUITS.values(), *(side for pair in WEAK.values() for side in pair),
+)  # fmt: skip

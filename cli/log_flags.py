@@ -1,0 +1,204 @@
+"""The flags that say how to read other loggers' files, and opening a source with them."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from .common import number, tell
+from .recorded import text_option as _text
+
+if TYPE_CHECKING:
+    from ..analysis.logs import LogOptions
+    from ..analysis.recordings import Recording
+    from ..daemon.site import Site
+    from ..models import Fluid
+
+DecimalOption = Annotated[Literal[".", ","] | None, _text("--decimal", "MARK", "A point or a comma.")]
+SheetOption = Annotated[str | None, _text("--sheet", "NAME", "Of a workbook.")]
+FluidOption = Annotated[
+    str | None, _text("--fluid", "KIND:SHARE", "As propylene_glycol:30mass or ethylene_glycol:35vol. Default: water.")
+]
+
+
+def _encoding(name: str | None) -> str | None:
+    import codecs
+
+    try:
+        b"time".decode(name or "utf-8", "replace")
+        return name and codecs.lookup(name).name.replace("utf-8", "utf-8-sig").replace("-sig-sig", "-sig")
+    except (LookupError, ValueError):
+        raise typer.BadParameter(
+            f"{name} is unknown; give one such as cp1250, cp1251, cp850, gbk or shift_jis"
+        ) from None
+
+
+EncodingOption = Annotated[
+    str | None,
+    typer.Option(
+        "--encoding", metavar="NAME", callback=_encoding, help="Such as cp1250 or gbk, if it is not Unicode or Western."
+    ),
+]
+
+# By the field of LogOptions that each fills.
+_FLAGS = {
+    "time": Annotated[
+        list[str] | None, _text("--time", "COL", "By name or number; again for each further part of it.")
+    ],
+    "flow": Annotated[str | None, _text("--flow", "COL", "The flow, a volume register or pulses.")],
+    "flow_unit": Annotated[
+        str | None,
+        _text("--flow-unit", "UNIT", "Such as l/h, kg/s, 'imp gpm', '0.1 l/min'; m3 for a register; '10 l' a pulse."),
+    ],
+    "flow_counts": Annotated[
+        Literal["total", "step"] | None,
+        typer.Option("--flow-counts", case_sensitive=False, help="A volume is a running total, or that of each row."),
+    ],
+    "supply": Annotated[str | None, _text("--supply", "COL", "The supply temperature.")],
+    "return_": Annotated[str | None, _text("--return", "COL", "The return temperature.")],
+    "ambient": Annotated[str | None, _text("--ambient", "COL", "For a point whose ambient_c is a channel.")],
+    "temperature_unit": Annotated[
+        str | None, _text("--temperature-unit", "UNIT", "C, K, F, ohm, or '0.1 C' for tenths.")
+    ],
+    "meter": Annotated[str | None, _text("--meter", "NAME", "Of several in one file; or all.")],
+    "meter_column": Annotated[str | None, _text("--meter-column", "COL", "The column that names the meters.")],
+    "timezone": Annotated[
+        str | None,
+        _text("--timezone", "ZONE", "Of times without one, as Europe/Berlin or UTC+1. Default: the site's, or UTC."),
+    ],
+    "time_format": Annotated[
+        str | None,
+        _text("--time-format", "FORMAT", "As for strptime, or dmy, mdy, epoch, excel, elapsed, elapsed-5min."),
+    ],
+    "offset": Annotated[
+        list[str] | None, _text("--offset", "FILE=TIME", "Add this to a file's times, as in temps.csv=+90s.")
+    ],
+    "encoding": EncodingOption,
+    "decimal": DecimalOption,
+    "sheet": SheetOption,
+    "max_gap_s": Annotated[float | None, number("--max-gap", "S", "Default: five typical steps.", 0.001, 1e9)],
+    "fluid": FluidOption,
+    "flow_sensor_in": Annotated[
+        Literal["supply", "return"] | None,
+        typer.Option("--flow-sensor-in", case_sensitive=False, help="Default: return."),
+    ],
+    "mapping": Annotated[Path | None, _text("--mapping", "FILE", "Read the log as --save-mapping has noted.")],
+    "save_mapping": Annotated[
+        Path | None, _text("--save-mapping", "FILE", "Keep columns, units and flags for the next log.")
+    ],
+}
+
+
+@dataclass
+class LogFlags:
+    """As they were typed, by the fields of LogOptions."""
+
+    typed: dict[str, Any] = field(default_factory=dict)
+    mapping: Path | None = None
+    save_mapping: Path | None = None
+    default_zone: str | None = None
+
+    def add(self, **more: Any) -> None:
+        self.typed |= {name: value for name, value in more.items() if value is not None}
+
+    def open(
+        self,
+        paths: Sequence[Path],
+        site: "Site | None" = None,
+        point: str | None = None,
+        outputs: Sequence[Path | None] = (),
+    ) -> "Recording":
+        """On a terminal it asks what is in doubt. `outputs` are files that the command will write."""
+        from ..analysis.files import check_target
+        from ..analysis.logs import ForeignLog, read_mapping, write_mapping
+        from ..analysis.sources import open_recording
+        from ..daemon.errors import InputError
+        from .asking import until_answered
+
+        kept = read_mapping(self.mapping) if self.mapping else {}
+        recording = until_answered(self.typed, lambda: open_recording(paths, self._options(kept), site, point))
+        try:
+            inputs = [*paths, site and site.path, *(recording.locations if isinstance(recording, ForeignLog) else ())]
+            for target in filter(None, outputs):
+                check_target(target, *inputs, self.mapping)
+            if self.save_mapping:
+                if not isinstance(recording, ForeignLog):
+                    raise InputError("--save-mapping is for other loggers' files; leave it out")
+                check_target(self.save_mapping, *inputs)
+                write_mapping(self.save_mapping, recording, kept | self.typed)
+                tell(f"Wrote {self.save_mapping}")
+        except BaseException:
+            recording.close()
+            raise
+        if "timezone" in self.typed and not isinstance(recording, ForeignLog):
+            recording.timezone = _zone(self.typed["timezone"])
+        return recording
+
+    def _options(self, kept: dict[str, Any]) -> "LogOptions":
+        from ..analysis.logs import LogOptions
+        from ..daemon.errors import InputError
+
+        given: dict[str, Any] = {}
+        given |= ({"timezone": self.default_zone} if self.default_zone else {}) | kept | self.typed
+        try:
+            readers = {"timezone": _zone, "fluid": read_fluid, "encoding": _encoding}
+            given |= {name: read(given[name]) for name, read in readers.items() if name in given}
+        except typer.BadParameter as error:
+            raise InputError(f"{self.mapping}: encoding: {error}") from None
+        return LogOptions(**given, from_mapping=frozenset(kept.keys() - self.typed.keys()))
+
+
+def with_log_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the flags for another logger's file. It gets them together, as its argument `flags`."""
+
+    def with_flags(**arguments: Any) -> None:
+        flags = LogFlags({}, arguments.pop("mapping"), arguments.pop("save_mapping"))
+        flags.add(**{name: arguments.pop(name) for name in _FLAGS if name in arguments})
+        command(**arguments, flags=flags)
+
+    own = [one for one in inspect.signature(command).parameters.values() if one.name != "flags"]
+    more = [inspect.Parameter(name, own[0].kind, default=None, annotation=kind) for name, kind in _FLAGS.items()]
+    with_flags.__name__, with_flags.__doc__ = command.__name__, command.__doc__
+    with_flags.__annotations__ = {one.name: one.annotation for one in own + more}
+    setattr(with_flags, "__signature__", inspect.Signature(own + more))  # noqa: B010 (typer reads it)
+    return with_flags
+
+
+def _zone(name: str) -> str:
+    import re
+
+    from ..daemon.errors import InputError
+    from ..daemon.site import zone_name
+
+    if fixed := re.fullmatch(r"(?i)\s*(?:utc|gmt)? ?([+-])0?(\d\d?)(?::?00)?\s*", name):
+        name = f"Etc/GMT{'-' if fixed[1] == '+' else '+'}{fixed[2]}"  # these count westwards
+    try:
+        return zone_name(name)
+    except ValueError as error:
+        raise InputError(f"--timezone: {error}") from None
+
+
+def read_fluid(text: str) -> "Fluid":
+    import re
+
+    from pydantic import ValidationError
+
+    from ..daemon.errors import InputError
+    from ..models import Fluid
+
+    share_of = r"(\d{1,3}(?:[.,]\d{1,9})?) ?%?[ :_-]?(?:by )?(mass|vol(?:ume)?)?"
+    pattern = rf"water|(propylene|ethylene)(?:[ _-]?glycol)?[ :=,]+{share_of}"
+    if not (found := re.fullmatch(pattern, text.strip().lower())):
+        raise InputError(f"--fluid: cannot read {text}; write water, propylene_glycol:30mass or ethylene_glycol:35vol")
+    if not found[1]:
+        return Fluid(kind="water")
+    if not found[3]:
+        raise InputError(f"--fluid: is that by mass or by volume? Write {found[2]}mass or {found[2]}vol")
+    share = {"mass_percent" if found[3] == "mass" else "volume_percent": float(found[2].replace(",", "."))}
+    try:
+        return Fluid.model_validate({"kind": f"{found[1]}_glycol"} | share)
+    except ValidationError:
+        raise InputError(f"--fluid: {text} is outside the data; give 1 to 60 % by mass") from None
