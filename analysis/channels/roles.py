@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..series import SIDE_CIRCUITS, Series
+from ..series import ELSEWHERE, SIDE_CIRCUITS, Series
 
 ROLES = ("flow", "supply", "return")
 _AIR_C, _WARM_C = 25.0, 30.0  # water that is warm is not mistaken for the air of a room
@@ -105,6 +105,7 @@ def _of_circuit(fitting: list[Series], anchors: list[Series]) -> list[Series]:
     """Those that name the very circuit of a series already settled, if any do. Empty columns count last."""
     fitting = [one for one in fitting if len(one.values)] or fitting
     for anchor in anchors:
+        fitting = [one for one in fitting if one.meaning.duty and one.meaning.duty == anchor.meaning.duty] or fitting
         if own := [
             one for one in fitting if one.meaning.qualifiers and one.meaning.qualifiers == anchor.meaning.qualifiers
         ]:
@@ -123,6 +124,12 @@ def are_apart(one: Series, two: Series) -> bool:
     """Each name has something that the other lacks, or only one is of a side circuit."""
     if (one.meaning.circuits ^ two.meaning.circuits) & SIDE_CIRCUITS and one.meaning.role and two.meaning.role:
         return True
+    for own, other in ((one, two), (two, one)):
+        is_warm = (
+            other.meaning.role != "flow" and other.meaning.duty != "cooling" and celsius(other) > _WARMEST_CHILLED_C
+        )
+        if own.meaning.duty == "cooling" and (other.meaning.duty == "heating" or is_warm):
+            return True
     first, second = (
         each.meaning.qualifiers if each.meaning.role and each.meaning.family != "unit" else each.meaning.circuits
         for each in (one, two)
@@ -138,7 +145,7 @@ def _misbehaves(role: str, own: Series, other: Series | None) -> str:
     own_c, other_c = celsius(own), celsius(other) if other else np.nan
     supply_c, return_c = (own_c, other_c) if role == "supply" else (other_c, own_c)
     family = own.meaning.family
-    is_comparable = other is not None and (own.unit is None) == (other.unit is None)
+    is_comparable = own.meaning.duty != "cooling" and other is not None and (own.unit is None) == (other.unit is None)
     if (
         is_comparable
         and return_c > max(supply_c + 1, _AIR_C if family else _WARMEST_CHILLED_C)
@@ -146,6 +153,7 @@ def _misbehaves(role: str, own: Series, other: Series | None) -> str:
     ):
         return f"{own.name} would make the return warmer than the supply"
     is_lone = family and (other is None or other.meaning.family != family)
+    is_lone = is_lone or (other and own.meaning.unknown & ELSEWHERE - other.meaning.unknown)
     if (is_lone and own_c < _WARM_C) or (family == "in" and (supply_c < _WARM_C or return_c < 15)):
         return f"{own.name} may be the air or cold water"
     is_steady = (

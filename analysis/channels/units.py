@@ -7,7 +7,7 @@ import numpy as np
 from ...daemon.errors import InputError
 from ..series import Candidate, LogOptions, Part, Question, Series, flag_of, meaning
 from ..tables import Scale, read_unit
-from .roles import never_falls
+from .roles import celsius, never_falls
 
 FLOWS, TEMPERATURES = ("flow", "mass flow", "volume"), ("temperature", "resistance")
 CELSIUS = Scale("temperature", 1, 0, "C")
@@ -68,6 +68,16 @@ class Units:
             return self.ask(field, f"column {series.name} says {stated[0]}, but the mapping says {given}", quantities)
         if overrides:
             self.warnings.append(f"column {series.name} says {stated[0]}, but {flag_of(field)} says {given}")
+        title = series.parts[0].table.preamble
+        if (
+            not given
+            and stated
+            and re.match("gal|gpm", stated[0].name)
+            and re.search(r"(?i)\b(imp(erial)?|uk)\b", title)
+        ):
+            return self.ask(
+                field, f"column {series.name} is in gallons, and the title speaks of imperial ones", quantities
+            )
         units = {}
         for part, own in zip(series.parts, said, strict=True):
             own = (
@@ -78,7 +88,7 @@ class Units:
             if own is None or own.quantity not in quantities:
                 where = f" in {part.table.path.name}" * (len(series.parts) > 1)
                 cause = part.stated.doubt or (
-                    f'"{text}" is no unit of {quantities[0]}'
+                    f'"{text}" is no known unit of {quantities[0]}'
                     if (text := own or _unknown_text(part))
                     else "the file does not give its unit"
                 )
@@ -156,6 +166,8 @@ def speaks_of_fahrenheit(series: list[Series], flow_unit: Scale | None) -> str:
     for one in series:
         if one.unit and one.unit.name == "F":
             return f"column {one.name} is in °F"
+        if one.meaning.duty == "cooling" and one.meaning.role == "supply" and celsius(one) > 32:
+            return f"column {one.name} is too warm for chilled water in °C"
     if flow_unit and re.match("gal|gpm|ft3|lb", flow_unit.name):
         return f"the flow is in {flow_unit.name}"
     titles = " ".join({part.table.preamble for one in series for part in one.parts})

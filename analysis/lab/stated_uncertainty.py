@@ -26,6 +26,9 @@ def to_k2(sheet: Worksheet, column: int) -> list[float]:
     header = _header(sheet, column)
     own = _coverages(sheet, header) or ({1.0} if re.search(_STANDARD, header) else set())
     said = own or _coverages(sheet, sheet.table.preamble, with_levels=False)
+    said = said or (
+        {1.0} if re.search(r"(?i)standard[ -]?(uncertaint|(mess)?unsicherh)", sheet.table.preamble) else said
+    )
     if len(said) > 1:
         raise InputError(
             f"{sheet.path}: states k as {' and '.join(f'{k:.3g}' for k in sorted(said))}; "

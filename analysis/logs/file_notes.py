@@ -1,5 +1,6 @@
 """What there is to ask and to say about the files behind the channels."""
 
+import re
 from collections.abc import Iterator
 
 from ..channels import Channel
@@ -8,7 +9,6 @@ from ..tables import Numerals, Table, UnsureMark
 from .stream import Stream
 
 Channels = dict[str, Channel]
-_JOINING = "to join two columns, write --flow 'A|B'"
 
 
 def _parts(channels: Channels) -> list[Part]:
@@ -83,20 +83,36 @@ def describe_files(catalogue: Catalogue, channels: Channels, streams: list[Strea
         yield f"meter: {', '.join(meters)}"
 
 
+def title_warnings(channels: Channels, is_fluid_known: bool, is_zone_known: bool) -> Iterator[str]:
+    """Free text is not obeyed, but it should not be overlooked."""
+    parts = _parts(channels)
+    titles = " ".join(dict.fromkeys(part.table.preamble for part in parts))
+    names = " ".join(channel.series.name for channel in channels.values())
+    if not is_fluid_known and re.search(r"(?i)gly[ck]ol|\b(brine|sole)\b|antifreeze|frostschutz", f"{titles} {names}"):
+        yield "the file speaks of glycol or brine, and the heat is that of water; give --fluid"
+    if factor := re.search(
+        r"(?i)(units? of|multipl\w+|divi\w+|scal\w+|fa[ck]tor)\W+(by )?(0[.,]0*1|10+)\b(?![.,]\d)", titles
+    ):
+        yield f'the title says "{factor[0]}"; if that is meant for a channel, give its unit with the factor'
+    zone = re.search(r"\b(Europe|America|Asia|Australia)/[A-Z]\w+|\b(UTC|GMT) ?[+-]0?[1-9]\d?\b", titles)
+    if zone and not is_zone_known and any(part.clock and part.clock.needs_zone for part in parts):
+        yield f"the title names {zone[0]}, and the times are taken as UTC; give --timezone"
+
+
 def file_warnings(catalogue: Catalogue, channels: Channels) -> Iterator[str]:
     yield from catalogue.warnings
     parts = _parts(channels)
     used, clocks = {part.table for part in parts}, {part.clock for part in parts if part.clock}
     others = {part.table for part in catalogue.parts if part.meter in catalogue.meters}
     if unused := [file.table.path.name for file in catalogue.files if file.table not in used | others]:
-        yield (
-            f"nothing is taken from {', '.join(unused[:5])}{', …' * (len(unused) > 5)}; to join two columns, "
-            "write --flow 'A|B'"
-        )
+        yield f"{', '.join(unused[:5])}{', …' * (len(unused) > 5)}: has none of the columns in use, and is left out"
     flow = {part.table for part in channels["flow"].series.parts}
     alike = {part.table for role in ("supply", "return") for part in channels[role].series.parts}
     if flow < alike:
-        yield f"the flow is taken from only {len(flow)} of the {len(alike)} files; {_JOINING}"
+        yield (
+            f"the flow is taken from only {len(flow)} of the {len(alike)} files; to join two columns, "
+            "write --flow 'A|B'"
+        )
     for clock in clocks:
         yield from clock.warnings
     if len({part.table for part in parts if part.clock and part.clock.is_elapsed}) > 1:

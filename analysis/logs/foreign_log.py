@@ -23,7 +23,7 @@ from ..files import sha256
 from ..recordings import OutOfOrder, Recording, Track, Window
 from ..series import Candidate, Catalogue, LogOptions, OpenQuestions, Question
 from ..tables import GARBLED, Campaign, matching
-from .file_notes import describe_files, file_questions, file_warnings, numerals_of
+from .file_notes import describe_files, file_questions, file_warnings, numerals_of, title_warnings
 from .offsets import apply_offsets
 from .ordering import one_ahead
 from .reader import Reader
@@ -219,7 +219,11 @@ class ForeignLog(Recording):
             f"flow sensor in the {installation.flow_sensor_in}; {corrections}",
             *[f"fluid: {installation.fluid}"] * (not installation.is_water),
         ]
-        warnings = reader.warnings(installation, bool(self.options.timezone) or self.timezone != "UTC")
+        is_zone_known = bool(self.options.timezone) or self.timezone != "UTC"
+        warnings = [
+            *title_warnings(choice.channels, installation.fluid is not None, is_zone_known),
+            *reader.warnings(installation, is_zone_known),
+        ]
         self.warnings = list(
             dict.fromkeys([*choice.warnings, *warnings, *file_warnings(self.catalogue, choice.channels)])
         )

@@ -57,7 +57,7 @@ def with_neighbours(frames: Iterable[pl.DataFrame]) -> Iterator[tuple[pl.DataFra
         if own is not None:
             before = own.clear() if before is None else before
             after = own.clear() if following is None else following.head(NEIGHBOURS)
-            yield pl.concat([before, own, after]), slice(len(before), len(before) + len(own))
+            yield pl.concat([before, own, after], rechunk=False), slice(len(before), len(before) + len(own))
             before = own.tail(NEIGHBOURS)
         own = following
 

@@ -74,7 +74,7 @@ class Stream:
         self.clocks.append(clock := lead.clock.fresh())
         used = sorted({*clock.columns, *(part.column for part in parts)})
         wanted = sorted({*used, *(column for part in parts for column in part.columns), *dict(lead.where)})
-        is_sparse = not self._is_flow or np.isfinite(lead.values).mean() < _DENSE if len(lead.values) else False
+        is_sparse = not self._is_flow or np.count_nonzero(np.isfinite(lead.values)) < _DENSE * len(lead.values)
         needed = [channel.name for channel in self.channels if not channel.is_register] or [self.channels[0].name]
         footers = pl.Series(dtype=pl.Int64)
         for cells in lead.table.frames(wanted):
@@ -90,7 +90,7 @@ class Stream:
             for channel, part in zip(self.channels, parts, strict=True):
                 numbers = part.numbers(cells, self.numerals[lead.table])
                 if numbers.null_count() and channel.name in needed:
-                    is_garbled = is_garbled | (
+                    is_garbled = is_garbled | (part.quality_column is None) & (
                         numbers.is_null()
                         & cells[str(part.column)].cast(pl.String).str.contains(r"^\W*\d").fill_null(False)
                     )

@@ -24,14 +24,14 @@ class ValueChecks:
         self._is_rough: bool | None = None
 
     def see(self, frame: pl.DataFrame) -> None:
-        names = [one.name for one in (self._flow, *self._pair)]
+        columns = [frame[one.name].to_numpy() for one in (self._flow, *self._pair)]
         if self._is_rough is None:
-            flow, supply, return_ = _whole(frame.head(100_000), names)
+            flow, supply, return_ = _whole(columns, slice(10_000))
             load = flow * (supply - return_)
             self._is_rough = len(load) > 10 and bool(np.abs(np.diff(load)).mean() > _ROUGH_SHARE * np.abs(load).mean())
         while self._kept.shape[1] + len(frame) / self._every > _MOST_KEPT:
             self._kept, self._every = self._kept[:, ::2], 2 * self._every
-        self._kept = np.concatenate((self._kept, _whole(frame.gather_every(self._every), names)), axis=1)
+        self._kept = np.concatenate((self._kept, _whole(columns, slice(None, None, self._every))), axis=1)
 
     def warnings(self, step_s: float, own: Installation) -> Iterator[str]:
         step = duration(step_s)
@@ -76,6 +76,6 @@ class ValueChecks:
             yield f"the flow reaches {shown}, which is unusual; is its unit really {self._flow.unit}? See --flow-unit"
 
 
-def _whole(frame: pl.DataFrame, names: list[str]) -> Floats:
-    values = np.array([frame[name].to_numpy() for name in names])
+def _whole(columns: list[Floats], rows: slice) -> Floats:
+    values = np.array([column[rows] for column in columns])
     return values[:, (np.abs(values) < 1e15).all(axis=0)]

@@ -10,9 +10,10 @@ from .options import LogOptions, flag_of
 from .part import Part
 from .questions import Candidate, OpenQuestions, Question
 from .timestamps import Timestamps
-from .vocabulary import SIDE_CIRCUITS
+from .vocabulary import ELSEWHERE, SIDE_CIRCUITS
 
 __all__ = [
+    "ELSEWHERE",
     "SIDE_CIRCUITS",
     "Candidate",
     "Catalogue",

@@ -21,6 +21,7 @@ _METERS = (
 )
 _DEVICES = r"device|gerat|serial|seriennummer|address|adresse|slave|unit|channel|kanal|location|host|id|name"
 _SUFFIX = r"( ?(id|name|no|nr|number|nummer))?"
+_QUALITIES = r"status|qualit|flag"
 _NO_KEYS = r"status|quality|flag|result|comment|note|remark|bemerkung|mode|state"
 MAX_KEYS = 5000
 
@@ -31,6 +32,7 @@ class Keys(NamedTuple):
     names: tuple[int, ...] = ()  # in a long file; the first is the series' own name
     value: int | None = None
     units: dict[int, int] = {}  # noqa: RUF012 (never changed) from a column to that of its unit
+    qualities: dict[int, int] = {}  # noqa: RUF012 (as above) and to that which says whether its values are good
 
     @property
     def columns(self) -> list[int]:
@@ -54,6 +56,7 @@ def find_keys(table: Table, rows: pl.DataFrame, times: set[int], time_ms: pl.Ser
     ]
     keys = [column for column in texts if column not in units and not re.search(_NO_KEYS, words[column])]
     named = _given(table, meter_column)
+    qualities = [column for column, own in words.items() if column not in numeric and re.search(_QUALITIES, own)]
 
     if long := _long(words, numeric, [column for column in keys if column != named], rows):
         value, names = long
@@ -62,10 +65,22 @@ def find_keys(table: Table, rows: pl.DataFrame, times: set[int], time_ms: pl.Ser
             if named is not None
             else next((one for one in names[1:] if _is(_METERS + "|device|host", words[one])), None)
         )
-        return Keys(meter, True, tuple(one for one in names if one != meter), value, {value: units[0]} if units else {})
-    own_units = {column - 1: column for column in units if column - 1 in numeric}
+        return Keys(
+            meter,
+            True,
+            tuple(one for one in names if one != meter),
+            value,
+            {value: units[0]} if units else {},
+            {value: qualities[0]} if qualities else {},
+        )
+    # Each stands after its column of values.
+    beside = [
+        {max(before): column for column in own if (before := [one for one in numeric if column - 2 <= one < column])}
+        for own in (units, qualities)
+    ]
+    plain = Keys(units=beside[0], qualities=beside[1])
     if named is not None:
-        return Keys(named, True, units=own_units)
+        return plain._replace(meter=named, is_meter_sure=True)
     # Zähler is more often a register than a meter's number.
     found = []
     has_stalls = bool((time_ms.diff() <= 0).any())
@@ -76,7 +91,7 @@ def find_keys(table: Table, rows: pl.DataFrame, times: set[int], time_ms: pl.Ser
             parts_rows = _parts_rows(key, time_ms.drop_nulls(), column in keys)
             if is_sure or parts_rows or (is_named and key.n_unique() <= max(len(key) / 2, 1)):
                 found.append((not parts_rows, not is_sure, key.n_unique() == 1, column))
-    return Keys(min(found)[-1], not min(found)[1], units=own_units) if found else Keys(units=own_units)
+    return plain._replace(meter=min(found)[-1], is_meter_sure=not min(found)[1]) if found else plain
 
 
 def _is(pattern: str, words: str) -> bool:

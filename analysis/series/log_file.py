@@ -77,6 +77,7 @@ class LogFile:
                 )
                 part.meter = self._only_meter if keys.meter is None or not where else dict(where)[keys.meter]
                 part.time_ms, part.unit_column = times_ms[clock], keys.units.get(column)
+                part.quality_column = keys.qualities.get(column)
                 parts.append((part, cells))
         if keys.value is not None:
             parts = list(

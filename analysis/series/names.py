@@ -8,6 +8,7 @@ from typing import NamedTuple
 from . import vocabulary as known
 
 _SENSOR_TAG = r"\b(t|tt|te|ti|bt|bf|f|ft|fi|fe|fit|ch|ai|pt|sensor|fuhler|channel|kanal) ?\d+\b"
+_SERIAL_NUMBER = r"\b(lgr |sen )?s n \d+|\blbl\b"
 _LETTERS = str.maketrans({"ø": "o", "ł": "l", "æ": "ae", "ß": "ss"})
 _JOINTS = frozenset({"t", "s", "vl", "rl", "hk", "ww"})  # the only short words that compounds are made of
 _INNER = sorted(
@@ -21,6 +22,7 @@ class Meaning(NamedTuple):
     family: str = ""  # of vocabulary.WEAK, if the role rests on such a word; "unit" if on the unit alone
     circuits: frozenset[str] = frozenset()
     unknown: frozenset[str] = frozenset()  # also numbers and single letters
+    duty: str = ""  # heating or cooling, if it says
 
     @property
     def qualifiers(self) -> frozenset[str]:
@@ -42,8 +44,10 @@ def name_words(name: str) -> str:
 @lru_cache(maxsize=8192)
 def meaning(name: str, quantity: str | None = None) -> Meaning:
     """`quantity` is that of the column's unit, if it has one."""
-    text = re.sub(_SENSOR_TAG, lambda tag: "t" if tag[1] == "t" else "", name_words(name))
-    text = re.sub(r"\bt ([sr])\b", r"t\1", re.sub(r"\b([mv]) dot\b", r"\1dot", text)).replace("heat pump", "heatpump")
+    text = re.sub(_SENSOR_TAG, lambda tag: "t" if tag[1] == "t" else "", re.sub(_SERIAL_NUMBER, "", name_words(name)))
+    text = re.sub(r"\b(t(?= [sr]\b)|d(?= t\b)) ", r"\1", re.sub(r"\b([mv]) dot\b", r"\1dot", text)).replace(
+        "heat pump", "heatpump"
+    )
     words = {part for word in re.findall(r"u95|\d+|[^\d ]+", text) for part in _split(word)}
     words -= {"r"} if quantity == "resistance" else {"m", "v"} if words & known.FLOW else set()
     circuits = frozenset(circuit for circuit, names in known.CIRCUITS.items() if words & names)
@@ -52,7 +56,9 @@ def meaning(name: str, quantity: str | None = None) -> Meaning:
     unknown = (words - known.KNOWN) | (
         words & (known.ELSEWHERE | known.NOT_THE_WATER) if role in ("flow", "supply", "return") else set()
     )
-    return Meaning(role, family, circuits, frozenset(unknown))
+    duties = [duty for duty, names in known.DUTIES.items() if words & names]
+    duties += ["cooling"] * (role == "flow" and bool(words & known.WEAK["hot"][1]))
+    return Meaning(role, family, circuits, frozenset(unknown), duties[-1] if duties else "")
 
 
 def _role(words: set[str], quantity: str | None) -> tuple[str, str]:
@@ -65,7 +71,7 @@ def _role(words: set[str], quantity: str | None) -> tuple[str, str]:
             known.VOLUME | known.SUPPLY | known.RETURN
         ) or words <= known.KNOWN else "unit"
     if quantity in ("power", "energy", "volume"):
-        return quantity, ""
+        return "other" if words & known.MACHINES else quantity, ""
     if quantity and not is_temperature:
         return "other", ""
     if not is_temperature:

@@ -11,6 +11,7 @@ from ..tables import WITH_UNIT, Numerals, Scale, Stated, Table, read_unit
 from .names import Meaning, meaning
 from .timestamps import Timestamps
 
+_BAD = r"(?i)^\W*(bad|invalid|fault|error|fail|offline|down|ungültig|fehler)"
 Where = tuple[tuple[int, str], ...]  # the rows that have these cells in these columns
 
 
@@ -24,6 +25,7 @@ class Part:
     where: Where = ()
     meter: str = ""
     unit_column: int | None = None
+    quality_column: int | None = None
     has_cell_units: bool = False
     # A first look, which ends after some thousand rows.
     time_ms: Floats = field(default_factory=lambda: np.empty(0))
@@ -47,15 +49,19 @@ class Part:
 
     @property
     def columns(self) -> list[int]:
-        return [self.column, *([] if self.unit_column is None else [self.unit_column])]
+        return [one for one in (self.column, self.unit_column, self.quality_column) if one is not None]
 
     def selected(self, cells: pl.DataFrame) -> pl.DataFrame:
         return cells.filter(key_text(column) == text for column, text in self.where) if self.where else cells
 
     def numbers(self, cells: pl.DataFrame, numerals: Numerals) -> pl.Series:
-        """As the file has them. A row with a unit of its own is converted to that of the first rows."""
+        """Null where the file marks them as bad. A row with a unit of its own is converted to the usual one."""
         own, usual = cells[str(self.column)], self.stated.unit
         numbers = numerals.read(self.column, own.str.extract(WITH_UNIT, 1) if self.has_cell_units else own)
+        if self.quality_column is not None:
+            numbers = numbers.set(
+                cells[str(self.quality_column)].cast(pl.String).str.contains(_BAD).fill_null(False), None
+            )
         if usual is None or (self.unit_column is None and not self.has_cell_units):
             return numbers
         texts = self.unit_texts(cells)

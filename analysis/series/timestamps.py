@@ -37,9 +37,11 @@ _ELAPSED_UNITS = {
 }
 _ORDER_WORDS = {"ymd": "year first", "dmy": "day first", "mdy": "month first"}
 _ELAPSED = "elapsed", "elapsed-min", "elapsed-h"
+_USUAL_STEPS_S = 60, 120, 180, 240, 300, 360, 600, 900, 1200, 1800, 3600, 7200, 86_400  # seldom those of milliseconds
 _STEPS_MS = {"ms": 1, "s": 1000, "min": 60_000, "h": HOUR_MS, "d": DAY_MS}
 _EXPLAINED = _ORDER_WORDS | {
     "elapsed": "seconds, or a time of day with no date",
+    "elapsed-ms": "milliseconds",
     "elapsed-min": "minutes",
     "elapsed-h": "hours",
     "elapsed-d": "days",
@@ -61,6 +63,7 @@ class Timestamps:
         self.skipped = 0  # times that spring leaves out
         self._fold: tuple[int, bool] | None = None  # the last repeated local time seen, and if in its second pass
         self._direction = 0
+        self._day: str | None = None
         cells = [row[columns[0]] for row in table.head if row[columns[0]]]
         self._example = cells[0] if cells else ""
         self._is_clock = any(re.fullmatch(r"\d+:\d\d(:[\d.,]+)?", cell) for cell in cells)
@@ -114,7 +117,7 @@ class Timestamps:
     def fresh(self) -> "Timestamps":
         """For one pass through the file. Several passes may run side by side."""
         other = copy.copy(self)
-        other._fold = other._clock_ms = other._last = None
+        other._fold = other._clock_ms = other._last = other._day = None
         return other
 
     def read(self, frame: pl.DataFrame) -> pl.Series:
@@ -146,6 +149,11 @@ class Timestamps:
             numbers = (numbers / 100).round() * 100 if spelling == "excel" else numbers.round()
             return _frame(numbers.cast(pl.Int64, strict=False), is_local)
         cells = cells.cast(pl.String)
+        if self.columns[1:] and len(cells):  # some loggers write the date only when it changes
+            cells = (
+                cells.replace("", None).fill_null(strategy="forward").fill_null(pl.Series([self._day], dtype=pl.String))
+            )
+            self._day = cells[-1]
         for column in self.columns[1:]:  # a workbook adds midnight to a date, and a date to a time of day
             clock = frame[str(column)].cast(pl.String).str.replace(r"^\d{4}-\d\d-\d\d[ T]", "")
             day = cells.str.replace(r"[ T]00:00:00(\.0+)?$", "") if column == self.columns[1] else cells
@@ -156,9 +164,11 @@ class Timestamps:
         return _frame(parsed.dt.epoch("ms"), not re.search("%[:#]*z|%s|%[+]", spelling))
 
     def _elapsed_clock_ms(self, cells: pl.Series) -> pl.Series:
-        """h:mm:ss with no date. Going back by over half a day is midnight."""
+        """h:mm:ss with no date, or mm:ss if the header says so. Going back by over half a day is midnight."""
         parts = cells.str.extract_groups(r"^\s*(\d{1,6}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*$").struct.unnest()
         hours, minutes, seconds = (part.str.replace(",", ".").cast(pl.Float64) for part in parts)
+        if re.search(r"(?i)(?<!h:)\bm+(in)?:s", self._table.label(self.columns[0])):
+            hours, minutes, seconds = hours * 0, hours, minutes
         clock_ms = (((hours * 60 + minutes) * 60 + seconds.fill_null(0)) * 1000).round().cast(pl.Int64)
         if not len(known := clock_ms.is_not_null().arg_true()):
             return clock_ms
@@ -244,9 +254,9 @@ class Timestamps:
             raise self._question(f"{middle:g} may be a spreadsheet's day or seconds", "excel", "elapsed")
         if middle > 1e7 or unit:
             raise self._question(f"{f'{middle:.0f} {unit}'.strip()} is no known kind of time", "%H%M%S", *_ELAPSED)
-        if 0 < step < 1:
-            raise self._question(f"it has no unit, and steps of {step:.3g}", *_ELAPSED, "elapsed-d")
-        if step < 60:
+        if 0 < step < 1 or (step >= 100 and step not in _USUAL_STEPS_S):
+            raise self._question(f"it has no unit, and steps of {step:.6g}", "elapsed-ms", *_ELAPSED, "elapsed-d")
+        if step not in _USUAL_STEPS_S:
             self.warnings.append(f"column {label} has no unit, and is taken as seconds; if not, give --time-format")
         return "elapsed"
 

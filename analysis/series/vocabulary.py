@@ -38,6 +38,7 @@ NO_READING = _words(
     "min max minimum maximum peak u95 std stdev uncertainty offset delta diff difference differenz dt spreizung "
     "pressure druck valve ventil air luft velocity geschwindigkeit speed sspeed sound signal gain strength"
 )
+NO_READING |= _words("voltage spannung humidity feuchte")
 # What explains a column that has no role of its own.
 ELSEWHERE = _words(
     "outdoor outside exterior ambient amb aussen ausen umgebung ute ude buiten exterieur weather oat indoor "
@@ -52,6 +53,12 @@ NOT_THE_WATER = _words(
     "makeup make refill nachspeisung nachspeise topup gas oil fuel steam dampf condensate kondensat leak drain bypass "
     "kaltwasser elec electric electrical electricity el elektrisch compressor pv"
 )
+NOT_THE_WATER |= _words("mains")
+MACHINES = _words("pump pumpe fan")  # their power is not heat
+DUTIES = {
+    "heating": _words("hw hhw hws hwr hhws hhwr heating heizung"),
+    "cooling": _words("chw chws chwr chilled cooling kalte kaelte kuhlung kuehlung"),
+}
 CIRCUITS = {
     "primary": _words("primary prim pri primar primaer net network netz district dh fw fernwarme fjernvarme"),
     "secondary": _words("secondary sec sek sekundar sekundaer"),
@@ -74,5 +81,5 @@ FILLER = _words(
 GENERIC = _words("value state wert messwert val reading mean y data")
 KNOWN = frozenset().union(
     FLOW, SUPPLY, RETURN, TEMPERATURE, VOLUME, COUNTER, PULSES, NO_READING, ELSEWHERE, NOT_THE_WATER, FILLER,
-    *CIRCUITS.values(), *(side for pair in WEAK.values() for side in pair),
+    *CIRCUITS.values(), *DUTIES.values(), *(side for pair in WEAK.values() for side in pair),
 )  # fmt: skip

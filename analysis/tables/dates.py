@@ -25,6 +25,8 @@ _REWRITES = {
     r"^\s*(\d\d?:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?),? +(\d+[./-]\w+[./-]\d+)\s*$": "${2} ${1}",
     r"^\s*(\d{4})(?:年|\. )(\d\d?)(?:月|\. )(\d\d?)(?:日|\.) ?": "${1}-${2}-${3} ",
     r"^\s*((?:19|20)\d\d)(\d\d)(\d\d)[ T_-](\d\d):?(\d\d)": "${1}-${2}-${3} ${4}:${5}",
+    r"^(?:DT#)?(\d{4}-\d\d-\d\d)[ _T-](\d\d)[:-](\d\d)[:-](\d\d)": "${1} ${2}:${3}:${4}",
+    r"^(\d\d)([A-Za-z]{3})(\d{4})[: ]": "${1} ${2} ${3} ",
     r"^(\S+ \d\d:\d\d)(\d\d)": "${1}:${2}",
 }
 _ENGLISH = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
@@ -76,25 +78,35 @@ def _quickly(cells: pl.Series, order: str) -> pl.DataFrame:
         nothing = pl.repeat(None, len(cells), dtype=pl.Int64, eager=True)
         return pl.DataFrame({"clock_ms": nothing, "offset_ms": nothing.clone()})
     spelling = (shape[1] or shape[2]).join({"y": "%Y", "m": "%m", "d": "%d"}[part] for part in order)
-    clock = cells.str.head(19).str.to_datetime(
-        f"{spelling}{shape[3]}%H:%M:%S", time_unit="ms", strict=False, cache=False
-    )
-    # What follows the seconds takes few values, so each is parsed once.
-    tails = cells.str.slice(19)
-    is_uniform = bool((tails == tails[len(cells) // 2]).all())
-    kinds = (tails.slice(len(cells) // 2, 1) if is_uniform else tails.unique()).drop_nulls()
-    parts = kinds.str.extract_groups(f"(?i)^(?P<all>){_TAIL}").struct.unnest()
-    parsed = parts.select(
-        fraction_ms=pl.when(pl.col("all").is_not_null() & pl.col("half").is_null()).then(_fraction_ms()),
-        offset_ms=_offset_ms(),
-    )
-    fraction_ms, offset_ms = (
-        values.new_from_index(0, len(cells)) if is_uniform else tails.replace_strict(kinds, values, default=None)
-        for values in parsed
-    )
-    clock_ms = clock.dt.epoch("ms") + fraction_ms
+    spelling += f"{shape[3]}%H:%M:%S"
+    # What follows the seconds takes few values, so each is parsed once. Most often it is one, which the pattern takes.
+    kinds = cells.gather_every(len(cells) // 50 + 1).str.slice(19).drop_nulls().unique()
+    if len(kinds) == 1 and "%" not in kinds[0]:
+        clock = cells.str.to_datetime(spelling + kinds[0], time_unit="ms", strict=False, cache=False)
+        fraction_ms, offset_ms = (values.new_from_index(0, len(cells)) for values in _of_tails(kinds))
+    else:
+        clock = cells.str.head(19).str.to_datetime(spelling, time_unit="ms", strict=False, cache=False)
+        tails = cells.str.slice(19)
+        kinds = tails.unique().drop_nulls()
+        fraction_ms, offset_ms = (tails.replace_strict(kinds, values, default=None) for values in _of_tails(kinds))
+    clock_ms = clock.cast(pl.Int64) + fraction_ms
     # The parser takes a year of two digits as it stands.
-    return pl.DataFrame({"clock_ms": clock_ms.set(clock_ms < -(10**12), None), "offset_ms": offset_ms.cast(pl.Int64)})
+    is_ancient = clock_ms < -(10**12)
+    clock_ms = clock_ms.set(is_ancient, None) if is_ancient.any() else clock_ms
+    return pl.DataFrame({"clock_ms": clock_ms, "offset_ms": offset_ms.cast(pl.Int64)})
+
+
+def _of_tails(tails: pl.Series) -> pl.DataFrame:
+    if tails.to_list() in ([""], ["Z"]):
+        return pl.DataFrame({"fraction_ms": [0], "offset_ms": pl.Series([0 if tails[0] else None], dtype=pl.Int64)})
+    return (
+        tails.str.extract_groups(f"(?i)^(?P<all>){_TAIL}")
+        .struct.unnest()
+        .select(
+            fraction_ms=pl.when(pl.col("all").is_not_null() & pl.col("half").is_null()).then(_fraction_ms()),
+            offset_ms=_offset_ms(),
+        )
+    )
 
 
 def _carefully(cells: pl.Series, order: str) -> pl.DataFrame:

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from statistics import median
 
 from .dates import WEEKDAY
@@ -48,6 +49,7 @@ class Layout:
         return (number, "") if 0 < number <= 1 else (1.0, f'"{self.factors[0]} {number:g}" may multiply or divide')
 
 
+@lru_cache(maxsize=4096)
 def is_value(cell: str) -> bool:
     return len(cell) < 60 and bool(_VALUE.fullmatch(cell.strip()))
 
@@ -183,7 +185,7 @@ def _is_unit_row(row: Row) -> bool:
 
 
 def _is_unit(cell: str) -> bool:
-    unit = read_unit(cell)
+    unit = None if len(cell) > 20 else read_unit(cell)
     return (unit is not None and unit.name not in ("a", "m")) or cell[0] in "[(" or cell in ("-", "unit")
 
 

@@ -171,6 +171,8 @@ def test_a_stated_k_and_unit_are_honoured(tmp_path, header, cells):
 def test_k_in_the_title_and_a_unit_in_each_row(tmp_path):
     text = "Results (coverage factor k = 1)\nparticipant,point,value,U,unit\nA,1,2,0.1,m3/h\nB,1,2100,50,l/h\n"
     assert compared(tmp_path, text)["points"]["1"]["results"]["B"] == pytest.approx({"value": 2.1, "u95": 0.1})
+    standard = compared(tmp_path, text.replace("coverage factor k = 1", "standard uncertainties"))
+    assert standard["points"]["1"]["results"]["A"]["u95"] == pytest.approx(0.2)
     for other in (text.replace("l/h", "kg/h"), "participant,point,value [m3/h],U [K]\nA,1,2,1\nB,1,2,1\n"):
         with pytest.raises(InputError, match="give both in one unit"):
             compared(tmp_path, other)

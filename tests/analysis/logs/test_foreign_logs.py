@@ -208,7 +208,7 @@ DAYTIME = rows(lambda when: f"{when:%m/%d/%Y %H:%M}", times=TIMES[:10])
     [
         ([HEADER, *DAYTIME], "give --time-format ORDER\n    dmy  day first    2026-01-03\n    mdy  month first"),
         (["time,flow,supply,return", *rows()], "does not give its unit; give --flow-unit"),
-        (["time,flow [bbl/d],supply,return", *rows()], '"bbl/d" is no unit of flow; give --flow-unit'),
+        (["time,flow [bbl/d],supply,return", *rows()], '"bbl/d" is no known unit of flow; give --flow-unit'),
         (["time,flow [l/h],supply,x", *rows()], "give --return COLUMN\n    x  no unit  60 to 60"),
         (["time,flow [l/h],supply 1,supply 2", *rows()], "supply 1 or supply 2 could each be the supply"),
         (["x,flow [l/h],supply,return", *rows(lambda when: when.minute)], "give --time COLUMN"),
@@ -297,6 +297,12 @@ def test_fahrenheit_wherever_the_header_says_it(read, header):
         ("timeMs", lambda when: (when - START).seconds * 1000, {}, "1970-01-01T00:00:00.000Z"),
         ("ElapsedMin", lambda when: (when - START).seconds // 60, {}, "1970-01-01T00:00:00.000Z"),
         ("time", lambda when: f"{when:%H:%M:%S}", {"time_format": "elapsed"}, "1970-01-01T22:00:00.000Z"),
+        (
+            "time [mm:ss]",
+            lambda when: f"{(when - START).seconds // 60}:00",
+            {"time_format": "elapsed"},
+            "1970-01-01T00:00:00.000Z",
+        ),
         ("time (UTC+1)", lambda when: f"{when:%Y-%m-%d %H:%M}", {}, "2026-03-01T21:00:00.000Z"),
         ("date,time,half", lambda when: f"{when:%Y-%m-%d,%I:%M,%p}", {}, "2026-03-01T22:00:00.000Z"),
         ("time", lambda when: f"{when:%a %d.%m.%Y %H:%M}", {}, "2026-03-01T22:00:00.000Z"),

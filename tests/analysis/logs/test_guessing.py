@@ -57,7 +57,9 @@ ORDINARY |= {"Signal": times(flow_m3h, 30), "Status": lambda minute: "OK" if min
         | {"Secondary supply": 55.0, "Secondary return": 40.0},
         {"flow [m3/h]": flow_m3h, "T1": supply_c, "T2": return_c, "T3": outdoor_c, "Power [kW]": true_kw},
         {"flow [m3/h]": flow_m3h, "T_supply": supply_c, "T_out": outdoor_c, "X": return_c, "E [kWh]": register_kwh},
-        PLAIN | {"Electric power [kW]": 2.0},
+        PLAIN | {"Electric power [kW]": 2.0, "Pump power [W]": 60.0, "Supply voltage": 24.0, "Return dT [°C]": 30.0},
+        named("HW flow [m3/h]", "HW supply", "HW return") | {"CHW supply": 6.0, "CHW return": 12.0},
+        named("Flow [m3/h]", "Temp (SEN S/N: 12; LBL: Supply) °C", "Temp (SEN S/N: 34; LBL: Return) °C"),
     ],
     ids=lambda columns: ",".join(columns)[:60],
 )
@@ -77,6 +79,10 @@ def test_sure_without_a_flag(replay, columns):
         ({"flow [m3/h]": flow_m3h, "Vorlauf Zielwert": 80.0, "return": return_c}, "--supply"),
         (named("flow [m3/h]", "T1", "T2") | {"HK1 Vorlauf": 55.0, "HK1 Rücklauf": 40.0}, "--supply"),
         (named("flow [m3/h]", "supply", "DHW return"), "--return"),
+        (named("CHW flow [m3/h]", "HW supply", "HW return"), "--supply"),
+        (named("Cold water flow [m3/h]", "supply", "return"), "--supply"),
+        ({"flow [m3/h]": flow_m3h, "supply": supply_c, "Return room temp": 21.0}, "--return"),
+        ({"flow [l/s]": 2.0, "CHW supply": 43.0, "CHW return": 54.0}, "--temperature-unit"),
         (named("DHW flow [m3/h]", "supply", "return"), "--supply"),
         (named("flow 1 [m3/h]", "supply 2", "return 2"), "--supply"),
         (named("flow [m3/h]", "HK1 Vorlauf", "HK2 Rücklauf"), "--return"),
@@ -104,6 +110,32 @@ def test_sure_without_a_flag(replay, columns):
 )
 def test_asked(replay, columns, flag):
     assert f"give {flag}" in replay(table(columns))
+
+
+@pytest.mark.parametrize("step", [0.25, 500, 1000, 300_000])
+def test_elapsed_time_without_a_unit(replay, step):
+    assert "give --time-format" in replay(table(PLAIN, time=lambda minute: minute // 5 * step))
+
+
+@pytest.mark.parametrize(
+    ("title", "remedy"),
+    [
+        ("Fluid: glycol 40 %", "--fluid"),
+        ("Flow in units of 0.1", "with the factor"),
+        ("Zone: Europe/Oslo", "--timezone"),
+    ],
+)
+def test_what_the_title_says_is_not_overlooked(replay, title, remedy):
+    (warning,) = replay(f"{title}\n{table(PLAIN)}")["warnings"]
+    assert remedy in warning
+    assert "give --flow-unit" in replay("Imperial gallons\n" + table(named("flow [gpm]", "supply [C]", "return [C]")))
+
+
+def test_values_marked_as_bad_and_a_date_written_once(replay):
+    columns = {"date": lambda at: when(at, "%d.%m.%Y") * (at == 0), "clock": lambda at: when(at, "%H:%M")}
+    columns |= {"flow [m3/h]": lambda at: flow_m3h(at) * (at != 50), "flow status": lambda at: "Bad" * (at == 50)}
+    result = replay(table(columns | {"supply": supply_c, "return": return_c}, time=None))
+    assert (result["heat_kwh"], result["samples"]) == (pytest.approx(HEAT_KWH, rel=3e-4), 24)
 
 
 def test_a_flag_is_obeyed_and_the_files_own_heat_warns(replay):
