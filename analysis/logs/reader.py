@@ -97,6 +97,11 @@ class Reader:
         if not self._rows:
             return "no row has a flow and a time that can be read; check --flow, --time and --time-format"
         for follower in self._followers:
+            if not follower.stream.odd_rows.rows:
+                return (
+                    f"column {follower.stream.channels[0].series.name} has no values; "
+                    f"check --{_roles(follower.stream).split()[0]}"
+                )
             if follower.outside >= self._rows - (self._rows > 1):
                 cause = (
                     f"the flow ({_span(self.flow)}) and {_roles(follower.stream)} ({_span(follower.stream)}) "

@@ -84,4 +84,11 @@ class Part:
 
 def key_text(column: int) -> pl.Expr:
     """Our own export marks a name that looks like a formula with an apostrophe."""
-    return pl.col(str(column)).cast(pl.String).str.strip_chars().str.strip_prefix("'").fill_null("")
+    return (
+        pl.col(str(column))
+        .cast(pl.String)
+        .str.strip_chars()
+        .str.strip_prefix("'")
+        .str.replace_all("\xa0", " ", literal=True)
+        .fill_null("")
+    )

@@ -1,18 +1,24 @@
 """What every HTML page shares: templates that escape all text, and the charting script."""
 
-from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
-
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from typing import TYPE_CHECKING
 
 from ...models import FLAGS
 from ...models.rounding import duration, with_u95
 
+if TYPE_CHECKING:
+    from jinja2 import Environment
+
 TEMPLATES = Path(__file__).parent / "templates"
 
 
-def environment(*folders: Path) -> Environment:
+def environment(*folders: Path) -> "Environment":
+    # Not before a page is wanted: they would add a tenth to a short replay.
+    from importlib.metadata import version
+
+    from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
     pages = Environment(
         loader=FileSystemLoader([*folders, TEMPLATES]),
         autoescape=True,
