@@ -8,6 +8,8 @@ from pathlib import Path
 
 from ..daemon.errors import InputError
 
+_OTHER_FORMATS = (".pdf", ".doc", ".docx", ".odt", ".xls", ".xlsx", ".ods", ".csv", ".json", ".png", ".jpg", ".svg")
+
 
 def check_target(path: Path, *inputs: Path | None) -> None:
     """Before the work begins."""
@@ -17,6 +19,15 @@ def check_target(path: Path, *inputs: Path | None) -> None:
         is_input = any(given and given.exists() and path.samefile(given) for given in inputs)
         if is_input or not path.is_file() or ".sqlite" in path.name:
             raise InputError(f"{path}: is an input, a store or no plain file; write to another name")
+
+
+def check_document(path: Path, *inputs: Path | None) -> None:
+    """Reports and certificates are HTML, and must not pass for something else."""
+    if path.suffix.lower() in _OTHER_FORMATS:
+        raise InputError(
+            f"{path}: this is written as HTML; name it {path.stem}.html. For a PDF, print that from a browser"
+        )
+    check_target(path, *inputs)
 
 
 @contextmanager

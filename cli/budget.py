@@ -3,8 +3,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .common import JsonOption, OptionalSiteOption, PointOption, SeedOption, console, number, print_json, say, table
+from .common import JsonOption, OptionalSiteOption, PointOption, SeedOption, console, print_json, say, table
 from .log_flags import FluidOption, read_fluid
+from .typed import number
 
 if TYPE_CHECKING:
     from ..models import Totals

@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from . import recorded as shared
-from .common import JsonOption, OptionalSiteOption, PointOption, SiteOption, console, number, print_json, say, table
+from . import typed
+from .common import JsonOption, OptionalSiteOption, PointOption, SiteOption, console, local, print_json, say, table
 from .log_flags import DecimalOption, EncodingOption, LogFlags, SheetOption, with_log_flags
+from .typed import number
 
 if TYPE_CHECKING:
     from ..analysis.lab import Details, Findings, Offset
@@ -22,7 +24,7 @@ CertificateOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Al
 DetailsOption = Annotated[Path | None, typer.Option(metavar="FILE", help="TOML with laboratory, customer and so on.")]
 
 
-@app.command()
+@app.command(short_help="Fit both Pt100s to bath readings")
 def pair(
     readings: Annotated[Path, typer.Argument(metavar="FILE", help="Columns reference (°C), r_supply, r_return (ohm).")],
     after: Annotated[Path | None, typer.Argument(metavar="[AFTER]", help="The same, after a campaign.")] = None,
@@ -53,10 +55,10 @@ def pair(
     _finish(findings, known, certificate, [*files, details], as_json)
 
 
-@app.command()
+@app.command(short_help="Correct a current or voltage output")
 def transmitter(
     readings: Annotated[Path, typer.Argument(metavar="FILE", help="Columns reference and output, a row a reading.")],
-    range_: Annotated[tuple[float, float], typer.Option("--range", metavar="LOW HIGH", help="At the signal's ends.")],
+    range_: Annotated[tuple[str, str], typer.Option("--range", metavar="LOW HIGH", help="At the signal's ends.")],
     unit: Annotated[str, typer.Option(metavar="UNIT", help="Of the range and the reference.")],
     signal: Annotated[
         str, typer.Option(metavar="KIND", help="4-20mA, 0-10mA, 0-5V, 1-5V, 1-10V and others.")
@@ -90,12 +92,16 @@ def transmitter(
     from ..daemon.errors import InputError
     from ..devices.profile import signal_name
 
-    if not 0 < abs(range_[1] - range_[0]) < 1e15:
+    try:
+        ends = typed.decimal(range_[0]), typed.decimal(range_[1])
+    except ValueError as error:
+        raise InputError(f"--range: {error}") from None
+    if not 0 < abs(ends[1] - ends[0]) < 1e15:
         raise InputError("--range: give two different numbers")
     if not all(channel.rpartition(".")):
         raise InputError("--channel: write DEVICE.CHANNEL")
     try:
-        item = Transmitter(signal_name(signal), range_, unit, permitted, channel, input_)
+        item = Transmitter(signal_name(signal), ends, unit, permitted, channel, input_)
     except ValueError as error:
         raise InputError(f"--signal: {error}") from None
     points = read_points(
@@ -134,7 +140,7 @@ def _reference(stated: str | None, budget: Path | None) -> tuple[float, float] |
     return (0.0, size / 100) if found[2] else (size, 0.0)
 
 
-@app.command()
+@app.command(short_help="Take the zero offset of the flow or the sensor pair")
 @with_log_flags
 def zero(
     sources: shared.SourcesArgument,
@@ -177,7 +183,7 @@ def zero(
     _say_lines(result["site_lines"])
 
 
-@app.command("in-place")
+@app.command("in-place", short_help="Calibrate a point against an inline heat meter")
 @with_log_flags
 def in_place(
     config: SiteOption,
@@ -188,7 +194,9 @@ def in_place(
     reference_volume: Annotated[str | None, typer.Option(metavar="COL", help="The log's volume register.")] = None,
     reference_volume_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="m3 or l.")] = None,
     qp: Annotated[float | None, number("--qp", "M3H", "The meter's permanent flow q_p.", 0.001, 1e6)] = None,
-    accuracy_class: Annotated[int, typer.Option("--class", min=2, max=3, metavar="2|3", help="The meter's class.")] = 2,
+    accuracy_class: Annotated[
+        int, typer.Option("--class", min=1, max=3, metavar="1|2|3", help="The meter's class.")
+    ] = 2,
     is_old: Annotated[bool, typer.Option("--old", help="It has long been in service: double its limits.")] = False,
     u95: Annotated[float | None, number("--reference-u95", "PERCENT", "Its own U, in place of a class.", 0, 50)] = None,
     u95_k: Annotated[float | None, number("--reference-u95-k", "K", "And that of its Δt.", 0, 10)] = None,
@@ -229,7 +237,7 @@ def in_place(
         return
     shared.say_assumed(recording)
     fitted, applied = result["fitted"], result["in_place"]
-    say(f"{result['start']} to {result['end']}, in {result['stretches']} stretches")
+    say(local(f"{result['start']} to {result['end']}, in {result['stretches']} stretches", recording.timezone))
     rows = table("", "")
     rows.add_row("  Heat", f"{result['heat_kwh']:.6g} kWh measured, {result['reference_kwh']:.6g} kWh on the register")
     if result["is_separable"]:
@@ -251,12 +259,12 @@ def in_place(
 def _finish(
     findings: "Findings", details: "Details", certificate: Path | None, inputs: list[Path | None], as_json: bool
 ) -> None:
-    from ..analysis.files import check_target
+    from ..analysis.files import check_document
     from ..analysis.lab import write_certificate
 
     warnings = findings.warnings
     if certificate:
-        check_target(certificate, *inputs)
+        check_document(certificate, *inputs)
         warnings = warnings + write_certificate(certificate, details, findings, list(filter(None, inputs)))
     if as_json:
         marks = {"certificate": details.number, "due": str(details.due)}

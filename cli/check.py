@@ -1,24 +1,37 @@
+from collections import Counter
+from typing import TYPE_CHECKING, Annotated, Any
+
 import typer
 
 from .common import JsonOption, SiteOption, console, print_json, say, table
 
+if TYPE_CHECKING:
+    from ..daemon.commissioning import Checkup, Finding
+    from ..daemon.site import Setup, Site
+
 _MARKS = {"ok": ("ok", "green"), "warning": ("WARNING", "yellow"), "failure": ("FAILED", "red")}
 
 
-def check(config: SiteOption, as_json: JsonOption = False) -> None:
+def check(
+    config: SiteOption,
+    point: Annotated[str | None, typer.Option("--point", metavar="NAME", help="Show all on this point.")] = None,
+    details: Annotated[bool, typer.Option("--details", help="Show all on every point, with each channel.")] = False,
+    as_json: JsonOption = False,
+) -> None:
     """Validate a site file, read every channel once, and say what would stand in the way of a trusted reading.
+
+    Several points get a row each, those in trouble first.
 
     Example: heatclamp check -c site.toml
     """
     import asyncio
-
-    from rich.text import Text
 
     from ..daemon.commissioning import check_site
     from ..daemon.inputs import STANDARD_UNIT
     from ..daemon.site import load_site
 
     site = load_site(config)
+    chosen = [site.point(point)] if point else list(site.points.values()) if details or len(site.points) == 1 else []
     checkup = asyncio.run(check_site(site))
     has_failed = any(finding.level == "failure" for finding in checkup.findings)
     channels = {
@@ -40,15 +53,87 @@ def check(config: SiteOption, as_json: JsonOption = False) -> None:
             }
         )
     else:
-        for device, seen in channels.items():
-            rows = table(f"Channel of {device}", ">Raw", ">Value", "Unit", "Flags")
-            for name, one in seen.items():
-                numbers = ("–" if one[key] is None else f"{one[key]:.7g}" for key in ("raw", "value"))
-                rows.add_row(name, *numbers, one["unit"], ", ".join(one["flags"]))
-            console().print(rows)
-            say()
-        for level, subject, text in checkup.findings:
-            mark, colour = _MARKS[level]
-            console().print(Text.assemble((f"{mark:8}", colour), f"{subject}: {text}"), soft_wrap=True)
+        if len(site.points) > 1:
+            _overview(site, checkup)
+        devices = (
+            set(channels) if len(chosen) == len(site.points) else {name for setup in chosen for name in _devices(setup)}
+        )
+        for device in (name for name in channels if name in devices):
+            _show_channels(device, channels[device])
+        if chosen:
+            subjects = {subject for setup in chosen for subject in _subjects(site, setup)}
+            _list([one for one in checkup.findings if not point or one.subject in subjects])
+        else:
+            _list([one for one in checkup.findings if one.level != "ok"])
+            say("For every finding and channel, add --point NAME or --details.")
+        counts = Counter(finding.level for finding in checkup.findings)
+        failures, warnings = (
+            f"{counts[level]} {level}{'s' * (counts[level] != 1)}" for level in ("failure", "warning")
+        )
+        say(f"\n{'FAILED' if has_failed else 'Passed'}: {failures}, {warnings}, {counts['ok']} ok")
     if has_failed:
         raise typer.Exit(1)
+
+
+def _devices(setup: "Setup") -> list[str]:
+    return [*setup.fields, *(setup.reference or ())[:1]]
+
+
+def _subjects(site: "Site", setup: "Setup") -> list[str]:
+    """Of the findings that bear on a point."""
+    buses = (f"bus {site.devices[name].bus}" for name in _devices(setup))
+    return [f"point {setup.name}", *(f"device {name}" for name in _devices(setup)), *buses]
+
+
+def _overview(site: "Site", checkup: "Checkup") -> None:
+    from rich.text import Text
+
+    from ..daemon.pages import natural
+    from ..models.rounding import with_u95
+
+    gravity = dict(zip(_MARKS, range(3), strict=True))
+    worst: dict[str, int] = {}
+    for level, subject, _ in checkup.findings:
+        worst[subject] = max(worst.get(subject, 0), gravity[level])
+    levels = {name: max(worst.get(one, 0) for one in _subjects(site, setup)) for name, setup in site.points.items()}
+    rows = table("Point", "State", ">Power", ">m³/h", ">°C")
+    for name in sorted(levels, key=lambda name: (-levels[name], natural(name))):
+        values = ["–"] * 3
+        if one := checkup.samples.get(name):
+            power = with_u95(one["power_kw"], one["power_u95_kw"], "kW")
+            values = [power, f"{one['flow_m3h']:.3f}", f"{one['t_supply_c']:.1f}/{one['t_return_c']:.1f}"]
+        rows.add_row(name, Text(*list(_MARKS.values())[levels[name]]), *values)
+    console().print(rows)
+    say()
+
+
+def _show_channels(device: str, seen: dict[str, dict[str, Any]]) -> None:
+    rows = table(f"Channel of {device}", ">Raw", ">Value", "Unit", "Flags")
+    for name, one in seen.items():
+        numbers = ("–" if one[key] is None else f"{one[key]:.7g}" for key in ("raw", "value"))
+        rows.add_row(name, *numbers, one["unit"], ", ".join(one["flags"]))
+    console().print(rows)
+    say()
+
+
+def _list(findings: "list[Finding]") -> None:
+    """Failures last, where the eye falls. Complaints that differ only in their figures share a line."""
+    import re
+
+    from rich.text import Text
+
+    alike: dict[tuple[object, ...], list[Finding]] = {}
+    for one in sorted(findings, key=lambda one: list(_MARKS).index(one.level)):
+        key = one if one.level == "ok" else (one.level, one.subject.partition(" ")[0], re.sub(r"[\d.]+", "", one.text))
+        alike.setdefault(key, []).append(one)
+    for first, *others in alike.values():
+        mark, colour = _MARKS[first.level]
+        names = [one.subject.partition(" ")[2] for one in others if one.subject != first.subject]
+        also = f". Likewise {', '.join(names[:8])}" + f" and {len(names) - 8} more" * (len(names) > 8) if names else ""
+        for one in (first, *(one for one in others if one.subject == first.subject)):
+            text = (
+                f"{one.subject}: {one.text.removesuffix('.')}{also}"
+                if one is first and also
+                else f"{one.subject}: {one.text}"
+            )
+            console().print(Text.assemble((f"{mark:8}", colour), text), soft_wrap=True)

@@ -1,35 +1,57 @@
 """Options and output that the commands share."""
 
-import math
 import os
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+from .typed import number
 
 if TYPE_CHECKING:
     from rich.console import Console
     from rich.table import Table
 
 
-def finite(value: float | None) -> float | None:
-    if value is not None and not math.isfinite(value):
-        raise typer.BadParameter("give a finite number")
-    return value
+INSTALLED_SITE = Path("/etc/heatclamp/site.toml")
 
 
-def number(flag: str, metavar: str, help: str, low: float | None = None, high: float | None = None) -> Any:
-    return typer.Option(flag, metavar=metavar, help=help, min=low, max=high, callback=finite)
+def default_site() -> Path:
+    if named := os.environ.get("HEATCLAMP_CONFIG"):
+        return Path(named)
+    for path in (Path("site.toml"), INSTALLED_SITE):
+        try:
+            path.stat()
+        except FileNotFoundError:
+            continue
+        except OSError:  # it may well be there, and reading it will say what is wrong
+            pass
+        return path
+    from ..daemon.errors import InputError
+
+    raise InputError(
+        f"there is no site.toml here, and no {INSTALLED_SITE}; give -c SITE, or write one with `heatclamp init`"
+    )
 
 
-SiteOption = Annotated[Path, typer.Option("--config", "-c", metavar="SITE", help="The site file.")]
+SiteOption = Annotated[
+    Path,
+    typer.Option(
+        "--config",
+        "-c",
+        metavar="SITE",
+        help=f"Default: $HEATCLAMP_CONFIG, ./site.toml, or {INSTALLED_SITE}.",
+        default_factory=default_site,
+        show_default=False,
+    ),
+]
 OptionalSiteOption = Annotated[Path | None, typer.Option("--config", "-c", metavar="SITE", help="A site file.")]
 PointOption = Annotated[str | None, typer.Option("--point", metavar="NAME", help="Which point, if there are several.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
-DurationOption = Annotated[float | None, number("--duration", "S", "Stop after this many seconds.", 0, 1e9)]
+DurationOption = Annotated[float | None, number("--duration", "S", "Stop after this time, such as 90 or 1h.", 0, 1e9)]
 SeedOption = Annotated[int, typer.Option(min=0, metavar="N", help="Seed of the random numbers.")]
 
 
@@ -42,6 +64,18 @@ def console() -> "Console":
 
 def say(text: str = "") -> None:
     console().print(text, soft_wrap=True)
+
+
+def local(text: str | None, timezone: str) -> str:
+    """The text with each time in it as the clock on the wall shows it."""
+    import re
+    from datetime import datetime
+    from zoneinfo import ZoneInfo
+
+    def spelt(found: re.Match[str]) -> str:
+        return f"{datetime.fromisoformat(found[0]).astimezone(ZoneInfo(timezone)):%Y-%m-%d %H:%M:%S %Z}"
+
+    return re.sub(r"\b(19|2\d)\d\d-(0[1-9]|1[0-2])-[0-3]\dT[0-2]\d(:[0-5]\d){2}\.\d{3}Z", spelt, text or "")
 
 
 def tell(text: str) -> None:
@@ -92,8 +126,8 @@ def on_stop_signal(stop: Callable[[], object]) -> None:
     import asyncio
     import signal
 
-    for number in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(number, stop)
+    for one in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(one, stop)
 
 
 @contextmanager

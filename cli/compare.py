@@ -34,14 +34,14 @@ def compare(
 
     Example: heatclamp compare results.csv --rule en --report comparison.html
     """
-    from ..analysis.files import check_target, sha256
+    from ..analysis.files import check_document, sha256
     from ..analysis.lab import Comparison, read_entries, write_comparison
     from ..analysis.sources import is_own_recording
     from ..analysis.tables import Worksheet
     from ..daemon.errors import InputError
 
     if report:
-        check_target(report, *files)
+        check_document(report, *files)
     if len(files) > 1 or files[0].is_dir() or is_own_recording(files[0]):
         entries, notes, inputs = _of_recordings(files, point, start, end)
     elif point or start or end:

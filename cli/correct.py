@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from . import recorded as shared
-from .common import JsonOption, PointOption, SiteOption, console, print_json, progress, say, table, tell
+from .common import JsonOption, PointOption, SiteOption, console, local, print_json, progress, say, table, tell
 
 if TYPE_CHECKING:
     from ..daemon.site import Site
@@ -72,9 +72,9 @@ def correct(
             }
         )
         return
-    say(f"{setup.name}: {iso(correction.start_ms)} to {iso(correction.end_ms)}")
+    say(local(f"{setup.name}: {iso(correction.start_ms)} to {iso(correction.end_ms)}", site.general.timezone))
     _show(site, periods, correction.before, correction.after)
-    shared.say_warnings(warnings)
+    shared.say_warnings(warnings, site.general.timezone)
     hours = sum(old.span == "hour" for old, _ in periods)
     days = len(periods) - hours
     closed = f"{hours} closed hour{'s' * (hours != 1)} and {days} closed day{'s' * (days != 1)}"
@@ -83,7 +83,7 @@ def correct(
 
 def _show(site: "Site", periods: "list[tuple[Period, Period]]", before: "Totals", after: "Totals") -> None:
     from ..daemon.site import moment
-    from ..models.rounding import with_u95
+    from ..models.rounding import energy
 
     days = [
         (f"{moment(old.start_ms, site.general.zone):%Y-%m-%d}", old.totals, new.totals)
@@ -93,9 +93,9 @@ def _show(site: "Site", periods: "list[tuple[Period, Period]]", before: "Totals"
     rows = table("", ">Old", ">New", ">Change")
     for label, old, new in [*days[:_DAYS_SHOWN], ("Heat in this time", before, after)]:
         change = f"{100 * (new.heat_kwh / old.heat_kwh - 1):+.2f} %" if old.heat_kwh else ""
-        rows.add_row(f"  {label}", *(with_u95(one.heat_kwh, one.heat_u95_kwh, "kWh") for one in (old, new)), change)
+        rows.add_row(f"  {label}", *(energy(one.heat_kwh, one.heat_u95_kwh) for one in (old, new)), change)
     if before.cooling_kwh or after.cooling_kwh:
-        rows.add_row("  Cooling", *(with_u95(one.cooling_kwh, one.cooling_u95_kwh, "kWh") for one in (before, after)))
+        rows.add_row("  Cooling", *(energy(one.cooling_kwh, one.cooling_u95_kwh) for one in (before, after)))
     console().print(rows)
     if len(days) > _DAYS_SHOWN:
         say(f"  Those are the first {_DAYS_SHOWN} of {len(days)} days; --json lists all.")

@@ -3,9 +3,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .common import JsonOption, SeedOption, console, number, on_stop_signal, print_json, say, start_logging
+from .common import JsonOption, SeedOption, console, on_stop_signal, print_json, say, start_logging
 from .simulate import LoadOption, simulated
 from .status import point_table
+from .typed import number
 
 if TYPE_CHECKING:
     from ..daemon.service import Daemon
@@ -45,7 +46,7 @@ return_sensor.tolerance = "calibrated"
 
 
 def demo(
-    duration: Annotated[float, number("--duration", "S", "Stop after this many seconds.", 1, 1e9)] = 20,
+    duration: Annotated[float, number("--duration", "S", "Stop after this time, such as 90 or 1h.", 1, 1e9)] = 20,
     state_dir: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Keep the data here, not in a new temporary folder.")
     ] = None,
@@ -141,7 +142,7 @@ async def _show(site: "Site", daemon: "Daemon") -> None:
     from rich.live import Live
 
     from ..daemon.books import read_status
-    from ..models.rounding import with_u95
+    from ..models.rounding import energy, with_u95
 
     while not (daemon.web and daemon.web.url):
         await asyncio.sleep(0.05)
@@ -152,14 +153,14 @@ async def _show(site: "Site", daemon: "Daemon") -> None:
             try:
                 while True:
                     await asyncio.sleep(0.25)
-                    live.update(point_table(read_status(site)["points"][_POINT]), refresh=True)
+                    live.update(point_table(read_status(site)["points"][_POINT], site.general.timezone), refresh=True)
             finally:
-                live.update(point_table(read_status(site)["points"][_POINT]))
+                live.update(point_table(read_status(site)["points"][_POINT], site.general.timezone))
     await asyncio.sleep(0.8)
     while True:
         point = read_status(site)["points"][_POINT]
         if last := point["last"]:
             power = with_u95(last["power_kw"], last["power_u95_kw"], "kW")
-            heat = with_u95(point["heat_kwh"], point["heat_u95_kwh"], "kWh")
+            heat = energy(point["heat_kwh"], point["heat_u95_kwh"])
             say(f"{last['time'][11:19]}  power {power:18}  heat {heat}")
         await asyncio.sleep(2)

@@ -1,10 +1,35 @@
+import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .common import JsonOption, number, print_json, say
+from .common import JsonOption, print_json, say
+from .typed import decimal, number, seconds
+
+if TYPE_CHECKING:
+    from ..daemon.site import Answers
+
+# By the field of Answers: the question, and how its answer is read.
+_QUESTIONS: dict[str, tuple[str, Callable[[str], Any]]] = {
+    "name": ("Name of the site", str),
+    "url": ("Bus, as tcp://HOST:PORT or serial:///dev/PORT?baud=9600", str),
+    "framing": ("Framing: tcp, rtu or ascii", str),
+    "profile": ("Profile of the flow meter", str),
+    "temperature_profile": ("It has no temperature inputs. Profile of the Pt100 module", str),
+    "outer_diameter_mm": ("Outer diameter of the pipe in mm", decimal),
+    "wall_mm": ("Wall thickness in mm", decimal),
+    "straight_run_d": ("Straight pipe before the transducers, in diameters", decimal),
+    "influx_url": ("Address of InfluxDB", str),
+    "tolerance": ("Class of the sensors: calibrated, AA, A or B", str),
+    "accuracy_percent": ("Accuracy of the flow meter in ± %, or 0 if it is calibrated", decimal),
+    "wall_tolerance_mm": ("How well the wall is known, in ± mm", decimal),
+    "contact_percent": ("Error of the sensors' contact, in ± % of water less air", decimal),
+    "damping_s": ("Damping set in the flow meter, in s", seconds),
+}
+_OF_THE_PIPE = ("wall_mm", "wall_tolerance_mm", "contact_percent")
+_ANY_MODULE = "mv110_8a"
 
 
 def _text(metavar: str, help: str) -> Any:
@@ -44,73 +69,108 @@ def init(
     Example: heatclamp init --url 'serial:///dev/ttyUSB0?baud=9600' --framing ascii --outer-diameter 60.3 --wall 2.9
     """
     import socket
+    from dataclasses import replace
 
     from ..analysis.files import check_target, replacing
     from ..daemon.errors import InputError
-    from ..daemon.site import Answers, load_site, site_text
-    from ..devices.profile import load_profile
+    from ..daemon.site import Answers
 
     check_target(output)
     if output.exists() and not force:
         raise InputError(f"{output} exists; give --force to replace it, or another name with -o")
-    asks = not (as_json or name or url or profile or outer_diameter or wall or influx_url)
-
-    def settle(given: Any, question: str, default: Any, convert: Callable[[str], Any] = str) -> Any:
-        return given if given is not None else _ask(question, default, convert) if asks else default
-
-    name = settle(name, "Name of the site", socket.gethostname())
-    address: str = settle(url, "Bus, as tcp://HOST:PORT or serial:///dev/PORT?baud=9600", "tcp://127.0.0.1:5020")
-    framing = settle(framing, "Framing: tcp, rtu or ascii", "rtu" if address.startswith("serial") else "tcp")
-    profile = settle(profile, "Profile of the flow meter", "tuf2000")
-    outer_diameter = settle(outer_diameter, "Outer diameter of the pipe in mm", None, _decimal)
-    wall = settle(wall, "Wall thickness in mm", None, _decimal) if outer_diameter else wall
-    straight_run = settle(straight_run, "Straight pipe before the transducers, in diameters", None, _decimal)
-    influx_url = settle(influx_url, "Address of InfluxDB", None)
-    tolerance = settle(tolerance, "Class of the sensors: calibrated, AA, A or B", None)
-    accuracy = settle(accuracy, "Accuracy of the flow meter in ± %, or 0 if it is calibrated", None, _decimal)
-    if outer_diameter:
-        wall_tolerance = settle(wall_tolerance, "How well the wall is known, in ± mm", None, _decimal)
-        contact = settle(contact, "Error of the sensors' contact, in ± % of water less air", None, _decimal)
-    damping = settle(damping, "Damping set in the flow meter, in s", None, _decimal)
-    if bool(outer_diameter) != bool(wall):
-        raise InputError("--outer-diameter and --wall go together; give both")
-
-    assert name is not None
     answers = Answers(
-        name, state_dir, timezone or _own_zone(), address, str(framing), str(profile), unit,
-        temperature_profile, temperature_unit, point, outer_diameter, wall, insulation, straight_run,
-        influx_url, bucket, tolerance, accuracy, wall_tolerance, contact, damping,
+        name or socket.gethostname(), state_dir, timezone or _own_zone(), url or "tcp://127.0.0.1:5020",
+        framing or _framing(url or ""), profile or "tuf2000", unit, temperature_profile, temperature_unit, point,
+        outer_diameter, wall, insulation, straight_run, influx_url, bucket, tolerance, accuracy, wall_tolerance,
+        contact, damping,
     )  # fmt: skip
-    module = load_profile(temperature_profile, output.parent) if temperature_profile else None
-    text = site_text(answers, load_profile(answers.profile, output.parent), module)
+    if not (as_json or name or url or profile or outer_diameter or wall or influx_url):
+        _text_of(answers, output)  # no answer could mend a wrong flag
+        answers = _interview(replace(answers, framing=framing or ""), output)
+    if bool(answers.outer_diameter_mm) != bool(answers.wall_mm):
+        raise InputError("--outer-diameter and --wall go together; give both")
+    text = _text_of(answers, output)
     with replacing(output) as draft:
         draft.write_text(text, "utf-8", errors="replace")
-        try:
-            load_site(draft)
-        except InputError as error:
-            raise InputError(f"nothing was written: {str(error).removeprefix(f'{draft}: ')}") from None
     if as_json:
         print_json({"file": str(output)})
         return
     say(f"Wrote {output}. Next: heatclamp check -c {output}")
-    if not outer_diameter:
+    if not answers.outer_diameter_mm:
         say("No pipe was given, so the sensors count as being in the water. Fill in the tables pipe and surface.")
 
 
-def _decimal(text: str) -> float:
-    return float(text.replace(",", "."))
+def _framing(url: str) -> str:
+    return "rtu" if url.startswith("serial") else "tcp"
 
 
-def _ask(question: str, default: Any, convert: Callable[[str], Any]) -> Any:
-    while True:
+def _text_of(answers: "Answers", output: Path) -> str:
+    """Of a site file that loads."""
+    from ..daemon.errors import InputError
+    from ..daemon.site import load_site, site_text
+    from ..devices.profile import load_profile
+
+    module = load_profile(answers.temperature_profile, output.parent) if answers.temperature_profile else None
+    text = site_text(answers, load_profile(answers.profile, output.parent), module)
+    draft = output.with_name(f".{output.name}.{os.getpid()}.draft")  # profiles are found from its folder
+    try:
+        draft.write_text(text, "utf-8", errors="replace")
+        load_site(draft)
+    except InputError as error:
+        raise InputError(str(error).removeprefix(f"{draft}: ")) from None
+    finally:
+        draft.unlink(missing_ok=True)
+    return text
+
+
+def _interview(answers: "Answers", output: Path) -> "Answers":
+    """Each answer is tried at once, so that a wrong one costs only itself."""
+    from dataclasses import replace
+
+    from ..daemon.errors import InputError
+    from ..daemon.site import temperature_inputs
+    from ..devices.profile import load_profile
+
+    def needs_module(own: "Answers") -> bool:
+        return not (own.temperature_profile or temperature_inputs(load_profile(own.profile, output.parent)))
+
+    def problem(own: "Answers", field: str) -> str:
+        """What has not been asked yet gets a value that fits."""
+        if getattr(own, field) is None and field in ("wall_mm", "temperature_profile"):
+            return "This one is needed"
         try:
-            answer = input(f"{question} [{'skip' if default is None else default}]: ").strip()
-            return convert(answer) if answer else default
-        except EOFError:
-            say()
-            return default
-        except ValueError:
-            say("That is no number.")
+            stand_ins = {"temperature_profile": _ANY_MODULE} if needs_module(own) else {}
+            _text_of(
+                replace(own, framing=own.framing or _framing(own.url), wall_mm=own.wall_mm or 0.5, **stand_ins), output
+            )
+        except InputError as error:
+            return str(error)
+        return ""
+
+    for field, (question, read) in _QUESTIONS.items():
+        default = getattr(answers, field)
+        is_given = default and field not in ("name", "url", "profile")
+        is_needless = (field in _OF_THE_PIPE and not answers.outer_diameter_mm) or (
+            field == "temperature_profile" and not needs_module(answers)
+        )
+        if is_given or default == 0 or is_needless:
+            continue
+        default = _framing(answers.url) if field == "framing" else default
+        while True:
+            try:
+                typed = input(f"{question} [{'skip' if default is None else default}]: ").strip()
+                trial = replace(answers, **{field: read(typed) if typed else default})
+            except EOFError:
+                say()
+                return replace(answers, framing=answers.framing or _framing(answers.url))
+            except ValueError as error:
+                say(f"  {error}")
+                continue
+            if not (cause := problem(trial, field)):
+                break
+            say(f"  {cause}")
+        answers = trial
+    return answers
 
 
 def _own_zone() -> str:

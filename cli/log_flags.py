@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from .common import number, tell
+from .common import tell
 from .recorded import text_option as _text
+from .typed import number
 
 if TYPE_CHECKING:
     from ..analysis.logs import LogOptions
@@ -105,14 +106,10 @@ class LogFlags:
         self.typed |= {name: value for name, value in more.items() if value is not None}
 
     def open(
-        self,
-        paths: Sequence[Path],
-        site: "Site | None" = None,
-        point: str | None = None,
-        outputs: Sequence[Path | None] = (),
+        self, paths: Sequence[Path], site: "Site | None" = None, point: str | None = None, report: Path | None = None
     ) -> "Recording":
-        """On a terminal it asks what is in doubt. `outputs` are files that the command will write."""
-        from ..analysis.files import check_target
+        """On a terminal it asks what is in doubt. `report` is a file that the command will write."""
+        from ..analysis.files import check_document, check_target
         from ..analysis.logs import ForeignLog, read_mapping, write_mapping
         from ..analysis.sources import open_recording
         from ..daemon.errors import InputError
@@ -122,8 +119,8 @@ class LogFlags:
         recording = until_answered(self.typed, lambda: open_recording(paths, self._options(kept), site, point))
         try:
             inputs = [*paths, site and site.path, *(recording.locations if isinstance(recording, ForeignLog) else ())]
-            for target in filter(None, outputs):
-                check_target(target, *inputs, self.mapping)
+            if report:
+                check_document(report, *inputs, self.mapping)
             if self.save_mapping:
                 if not isinstance(recording, ForeignLog):
                     raise InputError("--save-mapping is for other loggers' files; leave it out")

@@ -2,9 +2,11 @@
 
 import os
 import sys
-from typing import Annotated
+from types import ModuleType
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from . import (
     backup,
@@ -27,34 +29,62 @@ from . import (
     verify,
 )
 
+_GROUPS = {
+    "Set up": {
+        demo: "Meter a simulated pipe, and compare with the truth",
+        probe: "Find the devices on a port",
+        init: "Write a site file",
+        check: "Read every channel once, and judge the installation",
+        simulate: "Serve a site file's devices, or play a recording",
+    },
+    "Measure": {
+        run: "Poll the devices, store the heat, send it to InfluxDB",
+        status: "Show the latest values, totals and alarms",
+    },
+    "Evaluate": {
+        report: "Write an HTML report",
+        export: "Write samples, hours or days as CSV or Parquet",
+        verify: "Check an inline heat meter",
+        replay: "Compute the heat of a recording or of another logger's files",
+    },
+    "Look after the data": {
+        backup: "Copy the store, and check the copy",
+        restore: "Rebuild the store from a backup",
+        correct: "Recompute a stretch of time with the present settings",
+        resend: "Send stored data to InfluxDB again",
+    },
+    "Uncertainty": {
+        budget: "Show the uncertainty budget, and what would lower it",
+        calibrate: "Calibrate sensors, transmitters or a whole point",
+        compare: "Evaluate a comparison between labs or kits",
+    },
+}
+
+
+def _name(module: ModuleType) -> str:
+    return module.__name__.rpartition(".")[2]
+
+
+class _Grouped(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        for title, modules in _GROUPS.items():
+            with formatter.section(title):
+                formatter.write_dl([(f"{_name(module):9}", text) for module, text in modules.items()])
+
+
 app = typer.Typer(
+    cls=_Grouped,
     help="Clamp-on heat metering with a stated uncertainty.\n\nExample: heatclamp demo",
     no_args_is_help=True,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for module in (
-    demo,
-    init,
-    probe,
-    check,
-    run,
-    simulate,
-    status,
-    backup,
-    restore,
-    correct,
-    resend,
-    export,
-    report,
-    replay,
-    verify,
-    budget,
-    compare,
-):
-    app.command()(getattr(module, module.__name__.rpartition(".")[2]))
-app.add_typer(calibrate.app, name="calibrate")
+for module, text in (one for modules in _GROUPS.values() for one in modules.items()):
+    if module is calibrate:
+        app.add_typer(calibrate.app, name="calibrate", short_help=text)
+    else:
+        app.command(short_help=text)(getattr(module, _name(module)))
 
 
 def _show_version(wanted: bool) -> None:

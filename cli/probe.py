@@ -2,7 +2,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from .common import JsonOption, number, print_json, progress, say
+from .common import JsonOption, print_json, progress, say
+from .typed import number
 
 if TYPE_CHECKING:
     from ..devices.probe import Found

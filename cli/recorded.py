@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from .common import progress, say
+from . import typed
+from .common import local, progress, say
 
 if TYPE_CHECKING:
     from ..analysis.recordings import Outcome, Recording, Window
@@ -25,8 +26,10 @@ SourcesArgument = Annotated[list[Path], typer.Argument(metavar="SOURCE...", help
 OptionalSourcesArgument = Annotated[
     list[Path] | None, typer.Argument(metavar="[SOURCE...]", help=f"{SOURCE_HELP} Default: the site's store.")
 ]
-FromOption = Annotated[str | None, text_option("--from", "TIME", "Such as 2026-01-15 or '2026-01-15 08:00+01:00'.")]
-ToOption = Annotated[str | None, text_option("--to", "TIME", "A bare date means its start.")]
+FromOption = Annotated[
+    str | None, text_option("--from", "TIME", "Such as 2026-01-15, '15.01.2026 08:00', 2026-01 or yesterday.")
+]
+ToOption = Annotated[str | None, text_option("--to", "TIME", "A bare date or month means its start.")]
 ReportOption = Annotated[Path | None, text_option("--report", "FILE", "Also write an HTML report.")]
 
 
@@ -44,9 +47,11 @@ def time_ms(flag: str, text: str, timezone: str) -> int:
     from ..daemon.site import milliseconds
 
     try:
-        when = datetime.fromisoformat(text.strip())
+        when = typed.when(text, datetime.now(ZoneInfo(timezone)))
     except ValueError:
-        raise InputError(f"{flag}: cannot read {text}; write it as 2026-01-15 or '2026-01-15 08:00'") from None
+        raise InputError(
+            f"{flag}: cannot read {text}; write it as 2026-01-15, '15.01.2026 08:00', 2026-01 or yesterday"
+        ) from None
     if not 1900 < when.year < 3000:
         raise InputError(f"{flag}: {text} is too far from now; check the year")
     if when.tzinfo is None:
@@ -117,6 +122,6 @@ def say_assumed(recording: "Recording") -> None:
         say()
 
 
-def say_warnings(warnings: list[str]) -> None:
+def say_warnings(warnings: list[str], timezone: str = "UTC") -> None:
     for warning in warnings:
-        say(f"Warning: {warning}")
+        say(f"Warning: {local(warning, timezone)}")

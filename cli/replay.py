@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from . import recorded as shared
-from .common import JsonOption, OptionalSiteOption, PointOption, console, print_json, say, table, tell
+from .common import JsonOption, OptionalSiteOption, PointOption, console, local, print_json, say, table, tell
 from .log_flags import LogFlags, with_log_flags
 from .status import totals_rows
 
@@ -44,7 +44,7 @@ def replay(
     from ..daemon.errors import Failure
 
     site = shared.optional_site(config)
-    with closing(flags.open(sources, site, point, [report])) as recording:
+    with closing(flags.open(sources, site, point, report)) as recording:
         window = shared.window(start, end, recording.timezone)
         reviser = _reviser(site, revision, recording) if revision is not None else None
         assumed: dict[str, list[str]] = {}
@@ -75,7 +75,7 @@ def replay(
     else:
         shared.say_assumed(recording)
         for name, result in results.items():
-            _show(name, result, has_new_settings=site is not None)
+            _show(name, result, recording.timezone, has_new_settings=site is not None)
         for done in [f"Wrote {report}"] * bool(report) + [f"Sent to InfluxDB as revision {revision}"] * bool(revision):
             say(done)
     if site is None and any(result.get("agrees") is False for result in results.values()):
@@ -110,21 +110,25 @@ def _result(section: "Section", assumed: dict[str, list[str]]) -> dict[str, Any]
     return result
 
 
-def _show(name: str, result: dict[str, Any], has_new_settings: bool) -> None:
-    from ..models.rounding import with_u95
+def _show(name: str, result: dict[str, Any], zone: str, has_new_settings: bool) -> None:
+    from ..models.rounding import energy
 
-    say(f"{name}: {result['start']} to {result['end']}" if result["start"] else f"{name}: no samples")
+    say(
+        f"{name}: {local(result['start'], zone)} to {local(result['end'], zone)}"
+        if result["start"]
+        else f"{name}: no samples"
+    )
     rows = table("", "")
     for label, text in totals_rows(result):
         rows.add_row(f"  {label}", text)
     if (stored := result.get("stored")) and (has_new_settings or not result["agrees"]):
         change_kwh = result["heat_kwh"] - stored["heat_kwh"]
         relative = f" ({100 * change_kwh / stored['heat_kwh']:+.3f} %)" if stored["heat_kwh"] else ""
-        rows.add_row("  As stored", with_u95(stored["heat_kwh"], stored["heat_u95_kwh"], "kWh"))
+        rows.add_row("  As stored", energy(stored["heat_kwh"], stored["heat_u95_kwh"]))
         rows.add_row("  Change", f"{change_kwh:+.4g} kWh{relative}")
     console().print(rows)
     if result.get("agrees"):
         say("  This agrees with the stored totals to 1e-9.")
     if result["cautious_u95_percent"]:
         say(f"  {result['assumed'][-1]}.")
-    shared.say_warnings(result["warnings"])
+    shared.say_warnings(result["warnings"], zone)

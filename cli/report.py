@@ -24,15 +24,15 @@ def report(
     """
     from contextlib import closing
 
-    from ..analysis.files import check_target
+    from ..analysis.files import check_document
     from ..analysis.recordings import OwnStore
     from ..analysis.reports import stored_section, write_report
     from ..daemon.site import load_site
-    from ..models.rounding import with_u95
+    from ..models.rounding import energy
 
     site = load_site(config)
     window = shared.window(start, end, site.general.timezone)
-    check_target(output, config)
+    check_document(output, config)
     with closing(OwnStore(site.state_dir)) as source:
         sections = shared.patiently(
             source,
@@ -56,8 +56,8 @@ def report(
         return
     for section in sections:
         totals = section.outcome.totals
-        say(f"{section.outcome.track.name}: {with_u95(totals.heat_kwh, totals.heat_u95_kwh, 'kWh')}")
+        say(f"{section.outcome.track.name}: {energy(totals.heat_kwh, totals.heat_u95_kwh)}")
         if caution := section.outcome.caution():
             say(f"  {caution.text}.")
-    shared.say_warnings(remarks)
+    shared.say_warnings(remarks, site.general.timezone)
     say(f"Wrote {output}")

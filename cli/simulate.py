@@ -3,8 +3,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from .common import DurationOption, SeedOption, SiteOption, number, on_stop_signal, say
+from .common import DurationOption, SeedOption, SiteOption, on_stop_signal, say
 from .log_flags import LogFlags, with_log_flags
+from .typed import number
 
 if TYPE_CHECKING:
     from ..daemon.site import Site

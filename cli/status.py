@@ -1,7 +1,9 @@
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-from .common import JsonOption, SiteOption, console, print_json, say, table
+import typer
+
+from .common import JsonOption, SiteOption, console, local, print_json, say, table
 
 if TYPE_CHECKING:
     from rich.table import Table
@@ -9,38 +11,98 @@ if TYPE_CHECKING:
     from ..daemon.books import PointStatus
 
 
-def status(config: SiteOption, as_json: JsonOption = False) -> None:
+def status(
+    config: SiteOption,
+    point: Annotated[str | None, typer.Option("--point", metavar="NAME", help="Show this point in full.")] = None,
+    details: Annotated[bool, typer.Option("--details", help="Show every point in full.")] = False,
+    as_json: JsonOption = False,
+) -> None:
     """Show the latest values, the totals and the backlog, whether or not the daemon runs.
+
+    Several points get a row each, those in trouble first.
 
     Example: heatclamp status -c site.toml
     """
     from ..daemon.books import read_status
+    from ..daemon.errors import InputError
+    from ..daemon.inputs import choices
+    from ..daemon.pages import natural
     from ..daemon.site import load_site
 
     site = load_site(config)
-    now = read_status(site)
+    now, zone = read_status(site), site.general.timezone
+    if point is not None:
+        if point not in now["points"]:
+            raise InputError(f"--point: there is no point {point}; {choices(point, now['points'])}")
+        now["points"] = {point: now["points"][point]}
     if as_json:
         return print_json(now)
+    points = {
+        name: now["points"][name]
+        for name in sorted(now["points"], key=lambda name: (-_trouble(now["points"][name])[0], natural(name)))
+    }
     say(f"{now['site']}: the daemon is {'running' if now['running'] else 'not running'}")
-    for name, point in now["points"].items():
-        say(f"\n{name}")
-        console().print(point_table(point))
-        for line in point["assumed"]:
-            say(f"  {line}.")
-        for event in point["events"]:
-            say(f"  {event['kind'].capitalize()}: {event['summary']}")
-        if keys := point["changed_settings"]:
-            say(f"  Its latest samples were recorded with settings that differ from today's ({', '.join(keys[:5])}).")
-            say("  Reload the daemon; if today's held then too, use `heatclamp correct`.")
+    if len(points) > 1:
+        say()
+        console().print(_overview(points, zone))
+    if details or len(points) == 1:
+        for name, own in points.items():
+            _show(name, own, zone)
+    else:
+        assumes = any(own["assumed"] for own in points.values())
+        say("\nFor more" + ", and for what the ± takes for granted" * assumes + ", add --point NAME or --details.")
     say(f"\nInfluxDB: {now['backlog']} samples not yet sent" if site.influx else "\nInfluxDB: not set up")
     if now["rejected"]:
         say(f"InfluxDB rejected {now['rejected']} lines, which are kept")
     for key, message in now["alarms"].items():
-        say(f"! {key}: {message}")
+        say(local(f"! {key}: {message}", zone))
     return None
 
 
-def point_table(point: "PointStatus") -> "Table":
+def _trouble(point: "PointStatus") -> tuple[int, str]:
+    """How grave it is, and in words."""
+    from ..models import FLAGS
+
+    remarks = [event["kind"] for event in point["events"]] + ["other settings"] * bool(point["changed_settings"])
+    words = [*["old"] * point["is_old"], *point["flags"], *dict.fromkeys(remarks)]
+    if point["polled"] is None:
+        return 2, "no sample yet"
+    gravity = (
+        3 if any(FLAGS[name].voids for name in point["flags"]) else 2 if point["is_old"] else int(bool(point["flags"]))
+    )
+    return gravity, ", ".join(words) or "ok"
+
+
+def _overview(points: "dict[str, PointStatus]", zone: str) -> "Table":
+    from ..models.rounding import energy, with_u95
+
+    rows = table("Point", "State", ">Power", ">m³/h", ">°C", ">Heat", "Old values are of")
+    for name, point in points.items():
+        values, since = ["–"] * 3, ""
+        if last := point["last"]:
+            power = with_u95(last["power_kw"], last["power_u95_kw"], "kW")
+            values = [power, f"{last['flow_m3h']:.3f}", f"{last['t_supply_c']:.1f}/{last['t_return_c']:.1f}"]
+            if point["is_old"]:
+                values, since = [f"({text})" for text in values], local(last["time"], zone)
+        rows.add_row(name, _trouble(point)[1], *values, energy(point["heat_kwh"], point["heat_u95_kwh"]), since)
+    if not any(point["is_old"] for point in points.values()):
+        rows.columns.pop()
+    return rows
+
+
+def _show(name: str, point: "PointStatus", zone: str) -> None:
+    say(f"\n{name}")
+    console().print(point_table(point, zone))
+    for line in point["assumed"]:
+        say(f"  {line}.")
+    for event in point["events"]:
+        say(f"  {event['kind'].capitalize()}: {local(event['summary'], zone)}")
+    if keys := point["changed_settings"]:
+        say(f"  Its latest samples were recorded with settings that differ from today's ({', '.join(keys[:5])}).")
+        say("  Reload the daemon; if today's held then too, use `heatclamp correct`.")
+
+
+def point_table(point: "PointStatus", zone: str) -> "Table":
     from ..models.rounding import with_u95
 
     rows = table("", "")
@@ -51,23 +113,23 @@ def point_table(point: "PointStatus") -> "Table":
             "  Water",
             f"{last['t_supply_c']:.2f} °C supply, {last['t_return_c']:.2f} °C return, Δt {last['delta_t_k']:.2f} K",
         )
-        rows.add_row("  Measured", last["time"])
+        rows.add_row("  Measured", local(last["time"], zone) + "; these values are old" * point["is_old"])
     else:
         rows.add_row("  Power", "no valid sample yet")
     is_corrected = any(event["kind"] == "corrected" for event in point["events"])
     for label, text in totals_rows(point):
         rows.add_row(f"  {label}", text + " (corrected)" * (is_corrected and label == "Heat"))
     if point["flags"]:
-        rows.add_row("  Flags", f"{', '.join(point['flags'])} (at {point['polled']})")
+        rows.add_row("  Flags", f"{', '.join(point['flags'])} (at {local(point['polled'], zone)})")
     return rows
 
 
 def totals_rows(totals: Mapping[str, Any]) -> list[tuple[str, str]]:
     """Heat, volume and missing time always; the other registers where they hold something."""
-    from ..models.rounding import duration, with_u95
+    from ..models.rounding import duration, energy
 
     rows = [
-        (name.capitalize(), with_u95(totals[f"{name}_kwh"], totals[f"{name}_u95_kwh"], "kWh"))
+        (name.capitalize(), energy(totals[f"{name}_kwh"], totals[f"{name}_u95_kwh"]))
         for name in ("heat", "cooling", "estimated")
         if name == "heat" or totals[f"{name}_kwh"]
     ]

@@ -1,15 +1,17 @@
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from . import recorded as shared
-from .common import JsonOption, OptionalSiteOption, PointOption, console, number, print_json, say, table
+from .common import JsonOption, OptionalSiteOption, PointOption, console, default_site, local, print_json, say, table
 from .log_flags import LogFlags, with_log_flags
+from .typed import number
 
 if TYPE_CHECKING:
-    from ..analysis.recordings import Recording, Track
-    from ..analysis.reports import RegisterColumn, RegisterReadings, Verification
+    from ..analysis.recordings import Outcome
+    from ..analysis.reports import LoadSeen, Registers, Verification
 
 
 @with_log_flags
@@ -22,18 +24,39 @@ def verify(
         list[str] | None, typer.Option(metavar="TIME=VALUE", help="A reading of the register; give two or more.")
     ] = None,
     reference_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="kWh, MWh, GJ, Wh, MJ or Gcal.")] = None,
+    reference_volume: Annotated[str | None, typer.Option(metavar="COL", help="The log's volume register.")] = None,
+    reference_volume_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="m3 or l.")] = None,
     resolution: Annotated[
         float | None, number("--resolution", "KWH", "The register's step. Default: from its digits.", 0, 1e9)
     ] = None,
     qp: Annotated[float | None, number("--qp", "M3H", "The meter's permanent flow q_p.", 0.001, 1e6)] = None,
-    accuracy_class: Annotated[int, typer.Option("--class", min=2, max=3, metavar="2|3", help="The meter's class.")] = 2,
+    accuracy_class: Annotated[
+        int, typer.Option("--class", min=1, max=3, metavar="1|2|3", help="The meter's class.")
+    ] = 2,
+    is_in_service: Annotated[
+        bool, typer.Option("--in-service", help="Double the limits, as for a meter in use.")
+    ] = False,
+    kind: Annotated[
+        Literal["heat", "cooling"] | None,
+        typer.Option(
+            "--counts", case_sensitive=False, help="What the register counts. Default: whichever there is more of."
+        ),
+    ] = None,
     min_delta_t: Annotated[float, number("--min-delta-t", "K", "The meter's smallest Δt.", 0.1, 100)] = 3,
     is_other_meter: Annotated[
         bool, typer.Option("--other-meter", help="It is not the meter that the point was calibrated against.")
     ] = False,
     start: shared.FromOption = None,
     end: shared.ToOption = None,
-    report: shared.ReportOption = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write an HTML protocol, to be signed.")
+    ] = None,
+    details: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="TOML with meter, place, tester and so on.")
+    ] = None,
+    language: Annotated[
+        Literal["en", "de"], typer.Option("--lang", case_sensitive=False, help="Of the protocol.")
+    ] = "en",
     as_json: JsonOption = False,
     *,
     flags: LogFlags,
@@ -47,61 +70,52 @@ def verify(
     """
     from contextlib import closing
 
-    from ..analysis.files import check_target
-    from ..analysis.recordings import Window, replay
-    from ..analysis.reports import (
-        TYPED_TIME_S,
-        LoadSeen,
-        ReportFigures,
-        Section,
-        register_name,
-        require_independent,
-        with_caution,
-        write_report,
-    )
-    from ..analysis.reports import verify as check_meter
+    from ..analysis import reports
+    from ..analysis.files import check_document
+    from ..analysis.recordings import Window
     from ..daemon.errors import InputError
 
     flags.add(reference=reference, reference_unit=reference_unit)
-    site = shared.optional_site(config)
-    if not (paths := sources or (site and [site.state_dir])):
-        raise InputError("name a recording, or give -c SITE to use that site's store")
-    if reading and (reference or start or end):
+    flags.add(reference_volume=reference_volume, reference_volume_unit=reference_volume_unit)
+    site = shared.optional_site(config or (None if sources else default_site()))
+    if reading and (reference or reference_volume or start or end):
         raise InputError("--reading sets the register and the period; leave out --reference, --from and --to")
     if report:
-        check_target(report, config)
-    with closing(flags.open(paths, site if sources else None, point, [report])) as recording:
+        check_document(report, site and site.path, details)
+    known, plate = reports.load_meter_details(details), reports.Plate(qp, accuracy_class, is_in_service)
+    paths = sources or ([site.state_dir] if site else [])
+    with closing(flags.open(paths, site if sources else None, point, report)) as recording:
         zone = recording.timezone
         typed = _typed(reading, reference_unit, zone) if reading else None
         window = Window(typed[0][0][0], typed[0][-1][0]) if typed else shared.window(start, end, zone)
 
-        def work(tick: Callable[[], None]) -> "tuple[Section, Verification]":
+        def work(tick: Callable[[], None]) -> "tuple[Outcome, Registers, LoadSeen]":
             track = next(recording.tracks(recording.one_point(point), window))
-            register, load, figures = _register(recording, track, typed), LoadSeen(min_delta_t), ReportFigures(track)
-            outcome = replay(track, [register, load, *[figures] * bool(report)], tick)
-            shared.require_samples(recording, [outcome])
-            require_independent(outcome, None if typed else register_name(recording, track.name), is_other_meter)
-            if typed and 2 <= len(register.anchors) < len(typed[0]):
-                recording.warnings.append("readings that lie outside the recording are left out")
-            step_kwh = register.resolution_kwh if resolution is None else resolution
-            check = check_meter(register.anchors, step_kwh, load, qp, accuracy_class, TYPED_TIME_S * bool(typed))
-            check = with_caution(check, outcome.caution())
-            return Section(outcome, figures, figures.days.slices(), recording.warnings + outcome.warnings()), check
+            loads = [reports.LoadSeen(min_delta_t, one) for one in ("heat", "cooling") if kind in (None, one)]
+            return *reports.with_registers(recording, track, loads, tick, typed), max(loads, key=lambda one: one.kwh)
 
-        section, check = shared.patiently(recording, work)
+        outcome, registers, load = shared.patiently(recording, work)
+        shared.require_samples(recording, [outcome])
+        reports.require_independent(outcome, None if typed else registers.name, is_other_meter)
+        if typed and 2 <= len(registers.ends) < len(typed[0]):
+            recording.warnings.append("readings that lie outside the recording are left out")
+        registers = registers if resolution is None else registers._replace(step_kwh=resolution)
+        check = reports.verify(outcome, registers, load, plate, reports.TYPED_TIME_S * bool(typed))
         if report:
-            write_report(report, recording, [section], check)
-    warnings, assumed = check.warnings + section.warnings, section.outcome.assumed()
+            reports.write_protocol(report, recording, outcome, registers, check, known, language)
+    warnings, assumed = [*check.warnings, *recording.warnings, *outcome.warnings()], outcome.assumed()
     if as_json:
         print_json(vars(check) | {"warnings": warnings, **assumed, "assumed": recording.assumed + assumed["assumed"]})
-    else:
-        shared.say_assumed(recording)
-        _show(check)
-        for line in assumed["assumed"]:
-            say(f"{line}.")
-        shared.say_warnings(warnings)
-        if report:
-            say(f"Wrote {report}")
+        return
+    shared.say_assumed(recording)
+    _show(check, zone)
+    say(" ".join(reports.verdict_in_words(check)))
+    say("This is a plausibility check, not a legal verification.")
+    for line in assumed["assumed"]:
+        say(f"{line}.")
+    shared.say_warnings(warnings, zone)
+    if report:
+        say(f"Wrote {report}")
 
 
 def _typed(readings: list[str], unit: str | None, zone: str) -> tuple[list[tuple[int, float]], float]:
@@ -127,40 +141,23 @@ def _typed(readings: list[str], unit: str | None, zone: str) -> tuple[list[tuple
     return sorted(parsed.items()), UNITS[name].scale / 10**places
 
 
-def _register(
-    recording: "Recording", track: "Track", typed: tuple[list[tuple[int, float]], float] | None
-) -> "RegisterColumn | RegisterReadings":
-    from ..analysis.logs import ForeignLog
-    from ..analysis.recordings import OwnStore
-    from ..analysis.reports import RegisterColumn, RegisterReadings
-    from ..daemon.errors import InputError
-    from ..daemon.store import read_references
-
-    if typed:
-        return RegisterReadings(track, *typed)
-    if isinstance(recording, ForeignLog) and (column := recording.channels.get("reference")):
-        apart = recording.own_readings("reference", track.window)
-        return RegisterReadings(track, *apart) if apart else RegisterColumn(column.unit.scale)
-    if isinstance(recording, OwnStore) and (logged := read_references(recording.store, track.name, *track.window))[0]:
-        return RegisterReadings(track, *logged)
-    raise InputError(
-        f"{recording.path}: has no readings of an inline meter; give --reference COLUMN or two of --reading, "
-        "or log the meter as the point's reference"
-    )
-
-
-def _show(check: "Verification") -> None:
+def _show(check: "Verification", zone: str) -> None:
     from ..models.rounding import with_u95
 
-    say(f"{check.start} to {check.end}")
+    say(local(f"{check.start} to {check.end}", zone))
     rows = table("", "")
     rows.add_row("  Inline meter", f"{check.reference_kwh:.10g} kWh, in steps of {check.resolution_kwh:.3g} kWh")
-    rows.add_row("  Measured", with_u95(check.heat_kwh, check.heat_u95_kwh, "kWh"))
+    rows.add_row(
+        "  Measured" + " cooling" * (check.kind == "cooling"), with_u95(check.heat_kwh, check.heat_u95_kwh, "kWh")
+    )
     rows.add_row("  Its error", f"{check.error_percent:+.2f} % ± {check.error_u95_percent:.2f} %")
+    for label, one in (("flow", check.flow), ("Δt", check.delta_t)):
+        if one:
+            error = f"{one['error_percent']:+.2f} % ± {one['error_u95_percent']:.2f} %"
+            rows.add_row(f"    of {label}", f"{error}, of ±{one['limit_percent']:.2f} % permissible")
     rows.add_row("  En", f"{check.en:+.2f}")
     rows.add_row(
         "  Permissible", f"±{check.limit_percent:.2f} % by EN 1434, class {check.accuracy_class}, at the load seen"
     )
     rows.add_row("  Verdict", check.verdict)
     console().print(rows)
-    say("This is a plausibility check, not a legal verification.")

@@ -24,6 +24,11 @@ def with_u95(value: float, u95: float, unit: str = "") -> str:
     return f"{fixed(value, places)} ± {fixed(u95, places)} {unit}".strip()
 
 
+def energy(kwh: float, u95_kwh: float) -> str:
+    """In MWh from ten of them."""
+    return with_u95(kwh / 1000, u95_kwh / 1000, "MWh") if abs(kwh) >= 10_000 else with_u95(kwh, u95_kwh, "kWh")
+
+
 def duration(seconds: float) -> str:
     for unit, size_s, from_s in (("d", 86_400, 172_800), ("h", 3600, 7200), ("min", 60, 120)):
         if seconds >= from_s:

@@ -43,7 +43,8 @@ LAYERS = {
         {"tables", "recordings", "free_budgets"},
         {"series"},
         {"channels"},
-        {"logs", "exports", "reports", "revision"},
+        {"logs", "exports", "revision"},
+        {"reports"},
         {"sources", "lab", "__init__"},
     ],
 }

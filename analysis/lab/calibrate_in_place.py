@@ -5,28 +5,26 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import pairwise
-from typing import NamedTuple, TypedDict
+from typing import TypedDict
 
 import numpy as np
 
 from ...daemon.errors import InputError
 from ...daemon.inputs import toml_key, toml_text
 from ...daemon.site import HOUR_MS, Setup, iso
-from ...daemon.store import Stretch, read_references
-from ...models import InPlace, Meter, Results, Stated, Totals
+from ...daemon.store import Stretch
+from ...models import InPlace, Meter, Stated, Totals
 from ...models.assessment import Assessment
 from ...models.field_terms import GAIN_TERMS, OFFSET_TERM
 from ...models.in_place import Fit, Stretches, correlation, fit, meter_u, weigh
 from ...models.premises import AnyInstallation, cautious
-from ...models.rounding import decimal_step, duration
-from ...models.spec import Bools
-from ..logs import ForeignLog, LogBatch
-from ..recordings import Batch, Outcome, OwnStore, Recording, Track, Window, replay
-from ..reports import Anchor, LoadSeen, RegisterColumn, RegisterReadings, register_name
+from ...models.rounding import duration
+from ..logs import LogBatch
+from ..recordings import Batch, Outcome, Recording, Track, Window
+from ..reports import Anchor, LoadSeen, Registers, with_registers
 
 _PER_KELVIN = "one kelvin"  # a term whose sum is K = ∫k·q dτ
 _STRETCH_MS, _FEWEST_STRETCHES, _MOST_STRETCHES = 6 * HOUR_MS, 4, 400
-_NOTE_EVERY_MS = 300_000
 _SCATTER_MS, _LEAST_SCATTER_PERCENT = 72 * HOUR_MS, 0.2
 _INSEPARABLE, _DISCORD, _MISFIT = 0.99, 11.8, 3.0  # a χ² of 11.8 comes by chance 3 times in 1,000
 
@@ -56,42 +54,6 @@ def uncalibrated(track: Track) -> Track:
 def _bare(own: AnyInstallation) -> AnyInstallation:
     budget = own.budget.model_copy(update={"extra": own.budget.extra | {_PER_KELVIN: Stated(kelvin=1)}})
     return cautious(own.replace(in_place=None, budget=budget))
-
-
-class LoggedRegisters:
-    """An observer. It notes a log's registers every few minutes, and on both sides of each gap."""
-
-    def __init__(self, m3_per_unit: float | None) -> None:
-        self.anchors: list[Anchor] = []
-        self.volumes_m3: dict[int, float] = {}  # by time
-        self._m3_per_unit, self._step = m3_per_unit, 1000.0
-
-    @property
-    def step_m3(self) -> float:
-        return self._step * (self._m3_per_unit or 0)
-
-    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
-        assert isinstance(batch, LogBatch)
-        registers = np.array([one for one in (batch.register_kwh, batch.register_m3) if one is not None])
-        read = np.flatnonzero(inside & results.valid & (np.isfinite(registers) & (registers != 0)).all(axis=0))
-        if not len(read):
-            return
-        if self._m3_per_unit:
-            self._step = decimal_step(registers[1, read] / self._m3_per_unit, self._step)
-        breaks = np.diff(results.running.column("missing_s")[read]) > 0
-        is_due = np.diff(batch.time_ms[read] // _NOTE_EVERY_MS) > 0
-        for index in read[np.append(True, breaks | is_due) | np.append(breaks, True)]:
-            self.anchors.append(Anchor(int(batch.time_ms[index]), float(registers[0, index]), results.running[index]))
-            if self._m3_per_unit:
-                self.volumes_m3[int(batch.time_ms[index])] = float(registers[1, index])
-
-
-class Registers(NamedTuple):
-    name: str
-    anchors: list[Anchor]
-    volumes_m3: dict[int, float]  # by time; empty without a volume register
-    step_kwh: float
-    step_m3: float
 
 
 @dataclass(frozen=True)
@@ -146,31 +108,10 @@ def calibrate_recording(
     uses_scatter: bool,
     tick: Callable[[], None],
 ) -> Calibrated:
-    track, load = uncalibrated(next(recording.tracks(recording.one_point(point), window))), LoadSeen(3)
-    if isinstance(recording, ForeignLog) and (apart := recording.own_readings("reference", window)):
-        volumes_m3, step_m3 = recording.own_readings("reference volume", window) or ([], 0.0)
-        outcome = replay(track, [readings := RegisterReadings(track, *apart), load], tick)
-        read = readings.anchors, dict(volumes_m3), readings.resolution_kwh, step_m3
-    elif isinstance(recording, ForeignLog) and "reference" in recording.channels:
-        if recording.own_readings("reference volume", window):
-            raise InputError("--reference-volume must be read at the same times as --reference; leave it out")
-        scales = {role: channel.unit.scale for role, channel in recording.channels.items()}
-        column, logged = RegisterColumn(scales["reference"]), LoggedRegisters(scales.get("reference volume"))
-        outcome = replay(track, [column, logged, load], tick)
-        # Registers that are fetched less often than the rows are as coarse as what they gain in between.
-        held_m3 = column.held_kwh * outcome.totals.volume_m3 / (outcome.totals.heat_kwh or 1)
-        read = logged.anchors, logged.volumes_m3, column.resolution_kwh, max(logged.step_m3, held_m3)
-    elif isinstance(recording, OwnStore) and (kwh := read_references(recording.store, track.name, *track.window))[0]:
-        volumes_m3, step_m3 = read_references(recording.store, track.name, *track.window, of_volume=True)
-        outcome = replay(track, [readings := RegisterReadings(track, *kwh), load], tick)
-        read = readings.anchors, dict(volumes_m3), readings.resolution_kwh, step_m3
-    else:
-        raise InputError(
-            f"{recording.path}: has no readings of an inline meter; give --reference COLUMN for a log, "
-            "or log the meter as the point's reference"
-        )
+    track, load = uncalibrated(next(recording.tracks(recording.one_point(point), window))), LoadSeen(3, "heat")
+    outcome, registers = with_registers(recording, track, [load], tick)
     recording.conclude()
-    result = calibrate(outcome, Registers(register_name(recording, track.name), *read), load, reference, uses_scatter)
+    result = calibrate(outcome, registers, load, reference, uses_scatter)
     result["warnings"] += recording.warnings
     return result
 

@@ -60,7 +60,7 @@ def pair_findings(
         data[side] = sensor.model_dump(include={"r0_ohm", "a", "b"}) | {"residuals_k": residuals_k.tolist()}
         statements.append(
             f"{side.capitalize()}: R0 = {sensor.r0_ohm:.5f} Ω, A = {sensor.a:.6e}, B = {sensor.b:.5e}; "
-            f"residuals up to {1000 * largest_k:.1f} mK"
+            f"single readings lie up to {1000 * largest_k:.1f} mK from this curve"
         )
         lines += [f"[points.{toml_key(point)}.{side}_sensor]", f"r0_ohm = {sensor.r0_ohm:.5f}", f"a = {sensor.a:.7e}"]
         lines += [f"b = {sensor.b:.6e}", f"certificate = {toml_text(details.number)}", f"due = {details.due}", ""]
@@ -97,8 +97,10 @@ def pair_findings(
         "Pair of platinum resistance thermometers",
         "Comparison with a reference thermometer in a bath. R0, A and B of IEC 60751 are fitted "
         "by least squares. "
-        "Indicated values and errors are by the standard curve; residuals are by the fitted one.",
-        ["Point", "Sensor", "Reference °C", "Output Ω", "Indicated °C", "Error K", "Residual K", "U K", "k"],
+        "Each row is the mean of the readings at one bath point. "
+        "Indicated values and errors are by the standard curve; "
+        "residuals are by the fitted one.",
+        ["Point", "Sensor", "Reference °C", "Output Ω", "Indicated °C", "Error K", "Mean residual K", "U K", "k"],
         _rows(pair),
         statements,
         warnings,

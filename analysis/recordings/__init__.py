@@ -6,11 +6,12 @@ It does not load polars.
 from .own_store import OwnStore, chosen_points, stored_totals, under_new_settings
 from .period_totals import PeriodTotals, Slice, stored_slices, stored_window
 from .recording import FOREVER_MS, Batch, OutOfOrder, Recording, Track, Window
-from .replaying import Outcome, computed, replay
+from .replaying import Observer, Outcome, computed, replay
 
 __all__ = [
     "FOREVER_MS",
     "Batch",
+    "Observer",
     "OutOfOrder",
     "Outcome",
     "OwnStore",

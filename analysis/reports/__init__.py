@@ -2,34 +2,27 @@
 
 from .heat_report import Section, stored_section, write_report
 from .html_file import write_document
-from .meter_check import (
-    TYPED_TIME_S,
-    Anchor,
-    LoadSeen,
-    RegisterColumn,
-    RegisterReadings,
-    Verification,
-    register_name,
-    require_independent,
-    verify,
-    with_caution,
-)
+from .meter_check import TYPED_TIME_S, LoadSeen, Plate, Verification, require_independent, verify
+from .protocol import load_meter_details, verdict_in_words, write_protocol
+from .registers import Anchor, Registers, with_registers
 from .report_figures import ReportFigures
 
 __all__ = [
     "TYPED_TIME_S",
     "Anchor",
     "LoadSeen",
-    "RegisterColumn",
-    "RegisterReadings",
+    "Plate",
+    "Registers",
     "ReportFigures",
     "Section",
     "Verification",
-    "register_name",
+    "load_meter_details",
     "require_independent",
     "stored_section",
+    "verdict_in_words",
     "verify",
-    "with_caution",
+    "with_registers",
     "write_document",
+    "write_protocol",
     "write_report",
 ]

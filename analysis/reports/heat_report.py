@@ -12,7 +12,6 @@ from ...models import Installation, Pipe, Sensor, Surface, Totals
 from ...models.rounding import decimals, fixed, with_u95
 from ..recordings import Outcome, OwnStore, Recording, Slice, Track, Window, replay, stored_slices, stored_window
 from .html_file import write_document
-from .meter_check import Verification
 from .report_figures import ReportFigures
 
 _INSTALLATIONS_SHOWN = 10
@@ -57,7 +56,7 @@ def stored_section(
     )
 
 
-def write_report(path: Path, recording: Recording, sections: list[Section], check: Verification | None = None) -> None:
+def write_report(path: Path, recording: Recording, sections: list[Section]) -> None:
     name = recording.path.resolve().name
     write_document(
         path,
@@ -66,7 +65,6 @@ def write_report(path: Path, recording: Recording, sections: list[Section], chec
         title=sections[0].outcome.track.site or name,
         points=[_point(section) for section in sections],
         assumed=recording.assumed,
-        check=check,
     )
 
 

@@ -1,97 +1,45 @@
 """Our heat against the register of an inline meter."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypedDict
 
 import numpy as np
 
-from ...daemon.books import Marker
 from ...daemon.errors import InputError
 from ...daemon.site import iso
-from ...models import Results, Totals, conformity
-from ...models.premises import Caution
-from ...models.rounding import decimal_step, duration
-from ...models.spec import Bools, Floats
-from ..recordings import Batch, Outcome, OwnStore, Recording, Track
+from ...models import Meter, Results, Totals, conformity
+from ...models.conformity import IN_SERVICE, Verdict
+from ...models.spec import Bools
+from ..recordings import Batch, Outcome
+from .registers import Anchor, Registers
+from .wording import Phrase, phrase
 
-_FLOW_BINS_M3H = np.geomspace(1e-4, 1e6, 4001)
+Kind = Literal["heat", "cooling"]
+Stretch = tuple[Anchor, Anchor]
 TYPED_TIME_S = 60.0  # ± of a time that somebody noted down
-
-
-class Anchor(NamedTuple):
-    """A reading of the register, and our totals at that moment."""
-
-    time_ms: int
-    register_kwh: float
-    totals: Totals
-
-
-class RegisterColumn:
-    """An observer that keeps the readings on both sides of each of our gaps, and the first and the last."""
-
-    def __init__(self, kwh_per_unit: float) -> None:
-        self._kwh_per_unit = kwh_per_unit
-        self._step = 1000.0
-        self.held_kwh = 0.0
-        self.anchors: list[Anchor] = []
-
-    @property
-    def resolution_kwh(self) -> float:
-        """A register that is fetched less often than the rows is as coarse as what it gains in between."""
-        return max(self._step * self._kwh_per_unit, self.held_kwh)
-
-    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
-        register_kwh: Floats = getattr(batch, "register_kwh")  # noqa: B009 (only a log's batches have it)
-        read = np.flatnonzero(inside & results.valid & np.isfinite(register_kwh) & (register_kwh != 0))
-        if not len(read):
-            return
-        self._step = decimal_step(register_kwh[read] / self._kwh_per_unit, self._step)
-        breaks = (np.diff(results.running.column("missing_s")[read]) > 0) | (np.diff(register_kwh[read]) < 0)
-        # The most heat that has passed while it stood still, with the row after.
-        heat_kwh, moves = results.running.column("heat_kwh")[read], np.diff(register_kwh[read]) != 0
-        held_kwh = np.diff(heat_kwh[edges := np.flatnonzero(np.concatenate(([True], moves)))])
-        held_kwh = held_kwh[(np.diff(edges) > 1) & (held_kwh > 2 * self._step * self._kwh_per_unit)]
-        self.held_kwh = max(self.held_kwh, float(held_kwh.max(initial=0)))
-        for index in read[np.concatenate(([True], breaks)) | np.concatenate((breaks, [True]))]:
-            self.anchors.append(Anchor(int(batch.time_ms[index]), float(register_kwh[index]), results.running[index]))
-
-
-class RegisterReadings:
-    """An observer for readings taken at times of their own."""
-
-    def __init__(self, track: Track, readings: list[tuple[int, float]], resolution_kwh: float) -> None:
-        self._readings, self.resolution_kwh = sorted(readings), resolution_kwh
-        self._marker = Marker([time_ms for time_ms, _ in self._readings], track.mark)
-        self._first_ms = track.mark and track.mark.time_ms
-
-    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
-        self._first_ms = int(batch.time_ms[0]) if self._first_ms is None else self._first_ms
-        self._marker.feed(batch, results)
-
-    @property
-    def anchors(self) -> list[Anchor]:
-        """Of the readings that lie within the recording."""
-        pairs = zip(self._readings, self._marker.marks, strict=False)
-        return [Anchor(at_ms, kwh, mark.totals) for (at_ms, kwh), mark in pairs if at_ms >= (self._first_ms or 0)]
+_FLOW_BINS_M3H = np.geomspace(1e-4, 1e6, 4001)
+_MOST_PARTS, _STEPS_A_PART = 24, 100
+_KWH_PER_M3K = 1.15  # near enough for the Δt at which a part's limit is shown
 
 
 class LoadSeen:
-    """An observer that weights the meter's permissible error by the heat that passed at each load."""
+    """An observer that weights the meter's permissible error by the heat, or the cooling, at each load."""
 
-    def __init__(self, min_delta_t_k: float) -> None:
+    def __init__(self, min_delta_t_k: float, kind: Kind) -> None:
         self.min_delta_t_k = min_delta_t_k
+        self.kind: Kind = kind
         self.peak_m3h = 0.0
         self._kwh_by_flow = np.zeros(len(_FLOW_BINS_M3H))
         self._temperature_sum = 0.0
         self._last_kwh: float | None = None
 
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
-        heat_kwh = results.running.column("heat_kwh")
-        added_kwh = np.diff(heat_kwh, prepend=heat_kwh[0] if self._last_kwh is None else self._last_kwh)
-        self._last_kwh = float(heat_kwh[-1])
-        used = inside & results.valid & (results.point.power_kw > 0)
+        kwh = results.running.column(f"{self.kind}_kwh")
+        added_kwh = np.diff(kwh, prepend=kwh[0] if self._last_kwh is None else self._last_kwh)
+        self._last_kwh = float(kwh[-1])
+        used = inside & results.valid & (results.point.power_kw * (1 if self.kind == "heat" else -1) > 0)
         flow_m3h, added_kwh = results.point.flow_m3h[used], added_kwh[used]
         self.peak_m3h = max(self.peak_m3h, float(flow_m3h.max(initial=0)))
         bins = np.searchsorted(_FLOW_BINS_M3H[:-1], flow_m3h)
@@ -99,16 +47,39 @@ class LoadSeen:
         limits = conformity.temperature_limit_percent(results.point.delta_t_k[used], self.min_delta_t_k)
         self._temperature_sum += float(limits @ added_kwh)
 
-    def flow_limit_percent(self, qp_m3h: float, accuracy_class: int) -> float:
-        limits = conformity.flow_limit_percent(_FLOW_BINS_M3H, qp_m3h, accuracy_class)
-        return float(limits @ self._kwh_by_flow / self._kwh_by_flow.sum())
+    @property
+    def kwh(self) -> float:
+        return float(self._kwh_by_flow.sum())
 
-    def limit_percent(self, qp_m3h: float, accuracy_class: int) -> float:
-        if not self._kwh_by_flow.sum():
-            raise InputError(
-                "no heat passed between the readings, so there is nothing to compare; choose another period"
-            )
-        return self.flow_limit_percent(qp_m3h, accuracy_class) + float(self._temperature_sum / self._kwh_by_flow.sum())
+    def flow_limit_percent(self, qp_m3h: float, accuracy_class: int) -> float:
+        return (
+            float(conformity.flow_limit_percent(_FLOW_BINS_M3H, qp_m3h, accuracy_class) @ self._kwh_by_flow) / self.kwh
+        )
+
+    def temperature_limit_percent(self) -> float:
+        return self._temperature_sum / self.kwh
+
+
+class Plate(NamedTuple):
+    """What is known of the inline meter."""
+
+    qp_m3h: float | None = None
+    accuracy_class: int = 2
+    is_in_service: bool = False
+
+
+class Error(TypedDict):
+    """Of the inline meter, relative to what we measured."""
+
+    error_percent: float
+    error_u95_percent: float
+    limit_percent: float
+
+
+class Part(Error):
+    start: str
+    end: str
+    flow_m3h: float  # the mean
 
 
 @dataclass(frozen=True)
@@ -117,7 +88,7 @@ class Verification:
 
     start: str
     end: str
-    heat_kwh: float  # ours, over the stretches compared
+    heat_kwh: float  # ours, over the stretches compared; for a cooling meter, the cooling
     heat_u95_kwh: float
     reference_kwh: float
     resolution_kwh: float
@@ -125,92 +96,96 @@ class Verification:
     error_u95_percent: float
     en: float
     limit_percent: float
-    verdict: conformity.Verdict
+    verdict: Verdict
     too_short: bool
     qp_m3h: float
     accuracy_class: int
-    warnings: list[str]
+    kind: Kind
+    in_service: bool  # the limit is twice that of a new meter
+    other_limit_percent: float  # the one that was not used
+    other_verdict: Verdict
+    first_reading_kwh: float
+    last_reading_kwh: float
+    flow: Error | None  # these two where the volume register is known
+    delta_t: Error | None
+    parts: list[Part]  # of the period, one after the other
+    warnings: list[Phrase] = field(default_factory=list)
 
 
-def verify(
-    anchors: list[Anchor],
-    resolution_kwh: float,
-    load: LoadSeen,
-    qp_m3h: float | None = None,
-    accuracy_class: int = 2,
-    time_s: float = 0.0,
-) -> Verification:
+def verify(outcome: Outcome, registers: Registers, load: LoadSeen, plate: Plate, time_s: float = 0.0) -> Verification:
     """`time_s` is the ± of the readings' times."""
-    if len(anchors) < 2:
+    if len(registers.ends) < 2:
         raise InputError("fewer than two readings of the register lie within the recording; check their times and zone")
-    warnings: list[str] = []
-    stretches = _comparable(anchors, warnings)
-    ours = sum((last.totals - first.totals for first, last in stretches), Totals())
+    warnings: list[Phrase] = []
+    stretches, kind = _comparable(registers.ends, warnings), load.kind
+    ours = _between(stretches)
     reference_kwh = sum(last.register_kwh - first.register_kwh for first, last in stretches)
     span_s = sum(last.time_ms - first.time_ms for first, last in stretches) / 1000
-    limit_percent = load.limit_percent(qp_m3h or load.peak_m3h, accuracy_class)
-    if ours.heat_kwh <= 0:
-        raise InputError("no heat was measured between the readings; choose another period")
-    if qp_m3h is None:
-        warnings.append(f"the meter's q_p is taken as the highest flow seen, {load.peak_m3h:.3g} m³/h; give --qp")
-
-    mean_kw = ours.heat_kwh / (span_s - ours.missing_s) * 3600
-    gap_kwh = mean_kw * ours.missing_s / 3600
-    if gap_kwh:
-        warnings.append(
-            f"our {duration(ours.missing_s)} of gaps count as {gap_kwh:.3g} kWh ± 100 %, from the mean power"
+    kwh, u95_kwh = _energy(ours, kind)
+    if kwh <= 0 or not load.kwh:
+        raise InputError(
+            f"no {kind} was measured between the readings, so there is nothing to compare; choose another period"
         )
-    heat_kwh, heat_u95_kwh = ours.heat_kwh + gap_kwh, math.hypot(ours.heat_u95_kwh, 2 * gap_kwh / math.sqrt(3))
+    qp_m3h, times = plate.qp_m3h or load.peak_m3h, IN_SERVICE if plate.is_in_service else 1
+    limits = load.flow_limit_percent(qp_m3h, plate.accuracy_class), load.temperature_limit_percent()
+    limit_percent, other_percent = sum(limits) * times, sum(limits) * IN_SERVICE / times
+    if plate.qp_m3h is None:
+        warnings.append(phrase("qp assumed", qp=f"{qp_m3h:.3g}"))
+
+    mean_kw = kwh / (span_s - ours.missing_s) * 3600
+    if gap_kwh := mean_kw * ours.missing_s / 3600:
+        warnings.append(phrase("gaps counted", length_s=ours.missing_s, kwh=f"{gap_kwh:.3g}"))
+    kwh, u95_kwh = kwh + gap_kwh, math.hypot(u95_kwh, 2 * gap_kwh / math.sqrt(3))
     # Each end of each stretch is off by up to half a step of the register, and by the error in its time.
-    u_end_kwh = math.hypot(resolution_kwh / 2, mean_kw * time_s / 3600) / math.sqrt(3)
-    reading_percent = 100 * 2 * u_end_kwh * math.sqrt(2 * len(stretches)) / heat_kwh
+    reading_percent = _reading_percent(math.hypot(registers.step_kwh, 2 * mean_kw * time_s / 3600), len(stretches), kwh)
 
-    error_percent = 100 * (reference_kwh / heat_kwh - 1)
-    u95_percent = math.hypot(100 * heat_u95_kwh / heat_kwh, reading_percent)
+    error_percent = 100 * (reference_kwh / kwh - 1)
+    u95_percent = math.hypot(100 * u95_kwh / kwh, reading_percent)
+    verdict = conformity.verdict(error_percent, u95_percent, limit_percent)
     if too_short := reading_percent > limit_percent / 3:
-        needed_s = span_s * reading_percent / (limit_percent / 3)
         warnings.append(
-            f"the period is too short to tell: reading the register alone is uncertain by {reading_percent:.2g} %. "
-            f"Compare over {duration(needed_s)} or more"
+            phrase(
+                "too short", percent=f"{reading_percent:.2g}", length_s=span_s * reading_percent / (limit_percent / 3)
+            )
         )
-    if not 0.5 < reference_kwh / heat_kwh < 2:
-        warnings.append("the two differ by more than a factor of two; check --reference-unit and the flow's unit")
+    if not 0.5 < reference_kwh / kwh < 2:
+        warnings.append(phrase("factor of two"))
+    if caution := outcome.caution():
+        cautious_percent = math.sqrt(u95_percent**2 + max(caution.u95_percent**2 - (100 * u95_kwh / kwh) ** 2, 0))
+        if (cautious := conformity.verdict(error_percent, cautious_percent, limit_percent)) != verdict:
+            warnings.insert(0, phrase("cautious verdict", percent=f"{cautious_percent:.1f}", verdict=phrase(cautious)))
+    parts = _parts(registers, kind)
+    flow, delta_t = _apart(outcome, registers, parts, kind, (limits[0] * times, limits[1] * times))
     return Verification(
         start=iso(stretches[0][0].time_ms),
         end=iso(stretches[-1][1].time_ms),
-        heat_kwh=heat_kwh,
-        heat_u95_kwh=heat_u95_kwh,
+        heat_kwh=kwh,
+        heat_u95_kwh=u95_kwh,
         reference_kwh=reference_kwh,
-        resolution_kwh=resolution_kwh,
+        resolution_kwh=registers.step_kwh,
         error_percent=error_percent,
         error_u95_percent=u95_percent,
         en=error_percent / math.hypot(u95_percent, limit_percent),
         limit_percent=limit_percent,
-        verdict=conformity.verdict(error_percent, u95_percent, limit_percent),
+        verdict=verdict,
         too_short=too_short,
-        qp_m3h=qp_m3h or load.peak_m3h,
-        accuracy_class=accuracy_class,
+        qp_m3h=qp_m3h,
+        accuracy_class=plate.accuracy_class,
+        kind=kind,
+        in_service=plate.is_in_service,
+        other_limit_percent=other_percent,
+        other_verdict=conformity.verdict(error_percent, u95_percent, other_percent),
+        first_reading_kwh=stretches[0][0].register_kwh,
+        last_reading_kwh=stretches[-1][1].register_kwh,
+        flow=flow,
+        delta_t=delta_t,
+        parts=[
+            _part(one, registers.step_kwh, load, plate._replace(qp_m3h=qp_m3h))
+            for one in parts
+            if _is_telling(one, registers, kind)
+        ],
         warnings=warnings,
     )
-
-
-def with_caution(check: Verification, caution: Caution | None) -> Verification:
-    """Warn if the verdict rests on premises that are not stated."""
-    if caution is None:
-        return check
-    own_percent = 100 * check.heat_u95_kwh / check.heat_kwh
-    u95_percent = math.sqrt(check.error_u95_percent**2 + max(caution.u95_percent**2 - own_percent**2, 0))
-    if (verdict := conformity.verdict(check.error_percent, u95_percent, check.limit_percent)) == check.verdict:
-        return check
-    text = f"with cautious values for what is not stated, the ± is {u95_percent:.1f} % and the verdict is {verdict}"
-    return replace(check, warnings=[text, *check.warnings])
-
-
-def register_name(recording: Recording, point: str) -> str:
-    """As `in_place.reference` has it: the log's column, or the point's channel."""
-    if isinstance(recording, OwnStore):
-        return ".".join(recording.store.setup(recording.latest[point].setup).reference or ())
-    return recording.register_name
 
 
 def require_independent(outcome: Outcome, name: str | None, is_other_meter: bool) -> None:
@@ -226,9 +201,21 @@ def require_independent(outcome: Outcome, name: str | None, is_other_meter: bool
             )
 
 
-def _comparable(anchors: list[Anchor], warnings: list[str]) -> list[tuple[Anchor, Anchor]]:
+def _energy(totals: Totals, kind: Kind) -> tuple[float, float]:
+    return (totals.heat_kwh, totals.heat_u95_kwh) if kind == "heat" else (totals.cooling_kwh, totals.cooling_u95_kwh)
+
+
+def _between(stretches: list[Stretch]) -> Totals:
+    return sum((last.totals - first.totals for first, last in stretches), Totals())
+
+
+def _reading_percent(step: float, stretch_count: int, gain: float) -> float:
+    return 100 * 2 * step / math.sqrt(12) * math.sqrt(2 * stretch_count) / gain
+
+
+def _comparable(anchors: list[Anchor], warnings: list[Phrase]) -> list[Stretch]:
     """The stretches that we measured without a gap; if there is none, the whole."""
-    stretches: list[tuple[Anchor, Anchor]] = []
+    stretches: list[Stretch] = []
     left_out_s = 0.0
     for one, two in pairwise(anchors):
         if two.register_kwh < one.register_kwh:
@@ -243,5 +230,80 @@ def _comparable(anchors: list[Anchor], warnings: list[str]) -> list[tuple[Anchor
         else:
             stretches.append((one, two))
     if stretches and left_out_s:
-        warnings.append(f"{duration(left_out_s)} around our gaps are left out on both sides of the comparison")
+        warnings.append(phrase("gaps left out", length_s=left_out_s))
     return stretches or [(anchors[0], anchors[-1])]
+
+
+def _parts(registers: Registers, kind: Kind) -> list[Stretch]:
+    """Of about equal length, without a gap, and long enough that the register's step does not rule them."""
+    anchors = [one for one in registers.anchors if not registers.volumes_m3 or one.time_ms in registers.volumes_m3]
+    least_ms = (anchors[-1].time_ms - anchors[0].time_ms) / _MOST_PARTS if anchors else 0
+    parts: list[Stretch] = []
+    for one, two in pairwise(anchors):
+        if two.totals.missing_s == one.totals.missing_s:
+            is_open = (
+                parts
+                and parts[-1][1] is one
+                and (one.time_ms - parts[-1][0].time_ms < least_ms or not _is_telling(parts[-1], registers, kind))
+            )
+            parts.append((parts.pop()[0] if is_open else one, two))
+    return parts
+
+
+def _is_telling(part: Stretch, registers: Registers, kind: Kind) -> bool:
+    first, last = (getattr(one.totals, f"{kind}_kwh") for one in part)
+    return last - first > _STEPS_A_PART * registers.step_kwh and part[1].totals.volume_m3 > part[0].totals.volume_m3
+
+
+def _part(part: Stretch, step_kwh: float, load: LoadSeen, plate: Plate) -> Part:
+    """Its limit is that at its mean load."""
+    (first, last), ours = part, _between([part])
+    kwh, u95_kwh = _energy(ours, load.kind)
+    flow_m3h = ours.volume_m3 / (last.time_ms - first.time_ms) * 3.6e6
+    limit_percent = conformity.flow_limit_percent(np.array(flow_m3h), plate.qp_m3h or 0, plate.accuracy_class)
+    limit_percent += conformity.temperature_limit_percent(
+        np.array(kwh / ours.volume_m3 / _KWH_PER_M3K), load.min_delta_t_k
+    )
+    return Part(
+        start=iso(first.time_ms),
+        end=iso(last.time_ms),
+        flow_m3h=flow_m3h,
+        error_percent=100 * ((last.register_kwh - first.register_kwh) / kwh - 1),
+        error_u95_percent=math.hypot(100 * u95_kwh / kwh, _reading_percent(step_kwh, 1, kwh)),
+        limit_percent=float(limit_percent) * (IN_SERVICE if plate.is_in_service else 1),
+    )
+
+
+def _apart(
+    outcome: Outcome, registers: Registers, parts: list[Stretch], kind: Kind, limits: tuple[float, float]
+) -> tuple[Error | None, Error | None]:
+    """The volume's error is the flow sensor's. What remains of the energy's is that of Δt and the calculator."""
+    ours, volumes_m3 = _between(parts), registers.volumes_m3
+    register_m3 = sum(volumes_m3[last.time_ms] - volumes_m3[first.time_ms] for first, last in parts if volumes_m3)
+    if not (register_m3 > 0 and ours.volume_m3 and (kwh := _energy(ours, kind)[0])):
+        return None, None
+    of_volume = register_m3 / ours.volume_m3
+    of_energy = sum(last.register_kwh - first.register_kwh for first, last in parts) / kwh
+    count = 1 + sum(one[1] is not two[0] for one, two in pairwise(parts))
+    readings_percent = (
+        _reading_percent(registers.step_m3, count, ours.volume_m3),
+        _reading_percent(registers.step_kwh, count, kwh),
+    )
+    acts_on = {term.name: term.acts_on for term in Meter(outcome.installations[-1][1]).terms}
+
+    def u95_percent(without: str) -> float:
+        """A term of the power as a whole counts for both."""
+        return 200 * math.hypot(*(u for name, u in ours.budget_kwh(kind).items() if acts_on.get(name) != without)) / kwh
+
+    return (
+        Error(
+            error_percent=100 * (of_volume - 1),
+            error_u95_percent=math.hypot(u95_percent("delta_t"), readings_percent[0]),
+            limit_percent=limits[0],
+        ),
+        Error(
+            error_percent=100 * (of_energy / of_volume - 1),
+            error_u95_percent=math.hypot(u95_percent("flow"), *readings_percent),
+            limit_percent=limits[1],
+        ),
+    )

@@ -1,5 +1,6 @@
 """The latest values and totals, read from the store, whether or not the daemon runs."""
 
+from datetime import UTC, datetime
 from typing import TypedDict
 
 from ...models import Totals
@@ -24,6 +25,7 @@ class EventStatus(TypedDict):
 class PointStatus(TotalValues):
     invalid_samples: int
     last: TimedSample | None  # the latest valid sample
+    is_old: bool  # `last` no longer tells of the present
     polled: str | None  # these two are of the latest poll, valid or not
     flags: list[str]
     events: list[EventStatus]
@@ -73,9 +75,19 @@ def _stored_status(site: Site) -> Status:
             point = status["points"][latest.point] = _point(
                 latest, [one for one in journal if one.point == latest.point]
             )
+            point["is_old"] = _is_old(point, site, latest.point)
             point["changed_settings"] = _changed_settings(store, latest, site.points.get(latest.point))
         status["alarms"] = store.note("alarms", {}) if status["running"] else {}
         return {**status, **uplink_counts(store)} if site.influx else status
+
+
+def _is_old(point: PointStatus, site: Site, name: str) -> bool:
+    """Beyond the gap limit, and the wait for the next commit."""
+    if point["last"] is None:
+        return False
+    limit_s = site.points[name].settings.max_gap_s if name in site.points else 0
+    age = datetime.now(UTC) - datetime.fromisoformat(point["last"]["time"])
+    return age.total_seconds() > limit_s + site.general.commit_interval_s
 
 
 def _changed_settings(store: Store, latest: Block, today: Setup | None) -> list[str]:
@@ -94,6 +106,7 @@ def _point(latest: Block | None, journal: list[Event]) -> PointStatus:
         **totals.as_dict(),
         invalid_samples=totals.invalid_samples,
         last=latest and latest.last["sample"],
+        is_old=False,
         polled=latest and iso(latest.end_ms),
         flags=latest.last["flags"] if latest else [],
         events=list(map(event_status, journal)),

@@ -4,7 +4,7 @@ It depends on no other package of the daemon.
 """
 
 from .calendar import DAY_MS, HOUR_MS, Span, boundaries, iso, milliseconds, moment, period
-from .first_file import Answers, site_text
+from .first_file import Answers, site_text, temperature_inputs
 from .loading import Site, load_site
 from .lock import exclusive, is_running
 from .settings import InfluxSettings, WebSettings, checked_name, zone_name
@@ -32,5 +32,6 @@ __all__ = [
     "moment",
     "period",
     "site_text",
+    "temperature_inputs",
     "zone_name",
 ]

@@ -43,13 +43,18 @@ def _channels(profile: Profile, quantity: str) -> list[str]:
     return [name for name, channel in profile.channels.items() if channel.quantity == quantity]
 
 
+def temperature_inputs(profile: Profile) -> list[str]:
+    """None unless there is a pair."""
+    sensors = _channels(profile, "resistance") or _channels(profile, "temperature")
+    return sensors if len(sensors) > 1 else []
+
+
 def site_text(given: Answers, meter: Profile, module: Profile | None) -> str:
     """What is not known is left as a comment. A premise of U that is not known gets its cautious value."""
     flows = _channels(meter, "flow") or _channels(meter, "mass flow")
     if not flows:
         raise InputError(f"--profile: {given.profile} measures no flow; name the flow meter's profile")
-    sensors = _channels(module or meter, "resistance") or _channels(module or meter, "temperature")
-    if len(sensors) < 2:
+    if not (sensors := temperature_inputs(module or meter)):
         raise InputError(f"{(module or meter).name} has no two temperature inputs; give --temperature-profile")
     thermometer = "temperatures" if module else "clamp"
     point = toml_key(given.point)

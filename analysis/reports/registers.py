@@ -1,0 +1,162 @@
+"""An inline meter's registers beside our totals, wherever their readings come from."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...daemon.books import Marker
+from ...daemon.errors import InputError
+from ...daemon.store import read_references
+from ...models import Results, Totals
+from ...models.rounding import decimal_step
+from ...models.spec import Bools
+from ..logs import ForeignLog, LogBatch
+from ..recordings import Batch, Observer, Outcome, OwnStore, Recording, Track, replay
+
+Readings = tuple[list[tuple[int, float]], float]  # times with values, and the register's step
+_NOTE_EVERY_MS, _NOTES_AT_ONE_PACE = 300_000, 4000
+
+
+class Anchor(NamedTuple):
+    """A reading of the register, and our totals at that moment."""
+
+    time_ms: int
+    register_kwh: float
+    totals: Totals
+
+
+class Registers(NamedTuple):
+    name: str
+    ends: list[Anchor]  # at least those on both sides of each gap
+    anchors: list[Anchor]  # all along
+    volumes_m3: dict[int, float]  # by time; empty without a volume register
+    step_kwh: float
+    step_m3: float
+
+
+def with_registers(
+    recording: Recording,
+    track: Track,
+    observers: Sequence[Observer],
+    tick: Callable[[], None],
+    typed: Readings | None = None,
+) -> tuple[Outcome, Registers]:
+    """Replay the track. Unless they are typed, the readings are a log's columns or the point's reference."""
+    name = register_name(recording, track.name)
+    kwh, m3 = (typed, None) if typed else _at_their_own_times(recording, track)
+    if kwh:
+        outcome = replay(track, [readings := RegisterReadings(track, *kwh), *observers], tick)
+        volumes_m3, step_m3 = m3 or ([], 0.0)
+        return outcome, Registers(name, anchors := readings.anchors, anchors, dict(volumes_m3), kwh[1], step_m3)
+    if not (isinstance(recording, ForeignLog) and "reference" in recording.channels):
+        raise InputError(
+            f"{recording.name}: has no readings of an inline meter; give --reference COLUMN for a log, "
+            "or log the meter as the point's reference. For verify, two of --reading do too"
+        )
+    if m3:
+        raise InputError("--reference-volume must be read at the same times as --reference; leave it out")
+    scales = {role: channel.unit.scale for role, channel in recording.channels.items()}
+    column, logged = RegisterColumn(scales["reference"]), LoggedRegisters(scales.get("reference volume"))
+    outcome = replay(track, [column, logged, *observers], tick)
+    # Registers that are fetched less often than the rows are as coarse as what they gain in between.
+    totals = outcome.totals
+    step_m3 = max(logged.step_m3, column.held_kwh * totals.volume_m3 / (totals.heat_kwh + totals.cooling_kwh or 1))
+    return outcome, Registers(name, column.anchors, logged.anchors, logged.volumes_m3, column.resolution_kwh, step_m3)
+
+
+def _at_their_own_times(recording: Recording, track: Track) -> tuple[Readings | None, Readings | None]:
+    if isinstance(recording, ForeignLog):
+        return recording.own_readings("reference", track.window), recording.own_readings(
+            "reference volume", track.window
+        )
+    if isinstance(recording, OwnStore) and (kwh := read_references(recording.store, track.name, *track.window))[0]:
+        return kwh, read_references(recording.store, track.name, *track.window, of_volume=True)
+    return None, None
+
+
+def register_name(recording: Recording, point: str) -> str:
+    """As `in_place.reference` has it: the log's column, or the point's channel."""
+    if isinstance(recording, OwnStore):
+        return ".".join(recording.store.setup(recording.latest[point].setup).reference or ())
+    return recording.register_name
+
+
+class RegisterColumn:
+    """An observer that keeps the readings on both sides of each of our gaps, and the first and the last."""
+
+    def __init__(self, kwh_per_unit: float) -> None:
+        self._kwh_per_unit = kwh_per_unit
+        self._step = 1000.0
+        self.held_kwh = 0.0
+        self.anchors: list[Anchor] = []
+
+    @property
+    def resolution_kwh(self) -> float:
+        """A register that is fetched less often than the rows is as coarse as what it gains in between."""
+        return max(self._step * self._kwh_per_unit, self.held_kwh)
+
+    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+        assert isinstance(batch, LogBatch)
+        register_kwh = batch.register_kwh
+        assert register_kwh is not None
+        read = np.flatnonzero(inside & results.valid & np.isfinite(register_kwh) & (register_kwh != 0))
+        if not len(read):
+            return
+        self._step = decimal_step(register_kwh[read] / self._kwh_per_unit, self._step)
+        breaks = (np.diff(results.running.column("missing_s")[read]) > 0) | (np.diff(register_kwh[read]) < 0)
+        # The most heat that has passed while it stood still, with the row after.
+        heat_kwh = (results.running.column("heat_kwh") + results.running.column("cooling_kwh"))[read]
+        moves = np.diff(register_kwh[read]) != 0
+        held_kwh = np.diff(heat_kwh[edges := np.flatnonzero(np.concatenate(([True], moves)))])
+        held_kwh = held_kwh[(np.diff(edges) > 1) & (held_kwh > 2 * self._step * self._kwh_per_unit)]
+        self.held_kwh = max(self.held_kwh, float(held_kwh.max(initial=0)))
+        for index in read[np.concatenate(([True], breaks)) | np.concatenate((breaks, [True]))]:
+            self.anchors.append(Anchor(int(batch.time_ms[index]), float(register_kwh[index]), results.running[index]))
+
+
+class RegisterReadings:
+    """An observer for readings taken at times of their own."""
+
+    def __init__(self, track: Track, readings: list[tuple[int, float]], resolution_kwh: float) -> None:
+        self._readings, self.resolution_kwh = sorted(readings), resolution_kwh
+        self._marker = Marker([time_ms for time_ms, _ in self._readings], track.mark)
+        self._first_ms = track.mark and track.mark.time_ms
+
+    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+        self._first_ms = int(batch.time_ms[0]) if self._first_ms is None else self._first_ms
+        self._marker.feed(batch, results)
+
+    @property
+    def anchors(self) -> list[Anchor]:
+        """Of the readings that lie within the recording."""
+        pairs = zip(self._readings, self._marker.marks, strict=False)
+        return [Anchor(at_ms, kwh, mark.totals) for (at_ms, kwh), mark in pairs if at_ms >= (self._first_ms or 0)]
+
+
+class LoggedRegisters:
+    """An observer. It notes a log's registers every few minutes, later more seldom, and on both sides of each gap."""
+
+    def __init__(self, m3_per_unit: float | None) -> None:
+        self.anchors: list[Anchor] = []
+        self.volumes_m3: dict[int, float] = {}  # by time
+        self._m3_per_unit, self._step = m3_per_unit, 1000.0
+
+    @property
+    def step_m3(self) -> float:
+        return self._step * (self._m3_per_unit or 0)
+
+    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+        assert isinstance(batch, LogBatch)
+        registers = np.array([one for one in (batch.register_kwh, batch.register_m3) if one is not None])
+        read = np.flatnonzero(inside & results.valid & (np.isfinite(registers) & (registers != 0)).all(axis=0))
+        if not len(read):
+            return
+        if self._m3_per_unit:
+            self._step = decimal_step(registers[1, read] / self._m3_per_unit, self._step)
+        breaks = np.diff(results.running.column("missing_s")[read]) > 0
+        is_due = np.diff(batch.time_ms[read] // (_NOTE_EVERY_MS << len(self.anchors) // _NOTES_AT_ONE_PACE)) > 0
+        for index in read[np.append(True, breaks | is_due) | np.append(breaks, True)]:
+            self.anchors.append(Anchor(int(batch.time_ms[index]), float(registers[0, index]), results.running[index]))
+            if self._m3_per_unit:
+                self.volumes_m3[int(batch.time_ms[index])] = float(registers[1, index])

@@ -1,0 +1,59 @@
+"""The words of documents, in English and German. They are in the TOML files beside the templates."""
+
+import re
+import tomllib
+from datetime import datetime
+from functools import cache
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from ...models.rounding import duration
+
+Language = Literal["en", "de"]
+
+
+@cache
+def _texts(language: Language) -> dict[str, str]:
+    return tomllib.loads((Path(__file__).parent / "templates" / f"{language}.toml").read_text("utf-8"))
+
+
+class Phrase(str):
+    """English text that remembers how to say itself in another language."""
+
+    key: str
+    values: dict[str, Any]
+
+    def __new__(cls, key: str, values: dict[str, Any]) -> Self:
+        self = super().__new__(cls, Words("en")(key, **values))
+        self.key, self.values = key, values
+        return self
+
+
+def phrase(key: str, **values: Any) -> Phrase:
+    return Phrase(key, values)
+
+
+class Words:
+    def __init__(self, language: Language) -> None:
+        self.language: Language = language
+
+    def __call__(self, key: str, **values: Any) -> str:
+        """A value is a figure, a Phrase, or under a name that ends in _s a duration."""
+        spelt = {
+            name: self.figure(duration(value))
+            if name.endswith("_s")
+            else self.said(value)
+            if isinstance(value, Phrase)
+            else self.figure(value)
+            for name, value in values.items()
+        }
+        return _texts(self.language)[key].format(**spelt)
+
+    def said(self, text: str) -> str:
+        return self(text.key, **text.values) if isinstance(text, Phrase) else text
+
+    def figure(self, text: object) -> str:
+        return re.sub(r"(?<=\d)\.(?=\d)", ",", str(text)) if self.language == "de" else str(text)
+
+    def time(self, when: datetime) -> str:
+        return f"{when:%d.%m.%Y %H:%M}" if self.language == "de" else f"{when:%Y-%m-%d %H:%M}"

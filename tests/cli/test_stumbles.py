@@ -1,0 +1,112 @@
+"""What a newcomer types is understood, and many points fit on a screen."""
+
+import re
+import time
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+import pytest
+from typer.testing import CliRunner
+
+from heatclamp.cli import common, typed
+from heatclamp.cli.main import app
+from heatclamp.daemon.errors import InputError
+from heatclamp.daemon.site import load_site
+
+from sites import fill, invoke, invoke_json, make_site, simulator
+
+
+def test_the_site_file_is_found(tmp_path, monkeypatch):
+    installed, here, named = (make_site(tmp_path / name, name=name) for name in ("etc", "here", "named"))
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(common, "INSTALLED_SITE", tmp_path / "none.toml")
+    with pytest.raises(InputError, match="give -c SITE"):
+        invoke("status")
+    monkeypatch.setattr(common, "INSTALLED_SITE", installed.path)
+    assert invoke_json("status")["site"] == "etc"
+    monkeypatch.chdir(here.path.parent)
+    assert invoke_json("status")["site"] == "here"
+    monkeypatch.setenv("HEATCLAMP_CONFIG", str(named.path))
+    assert (invoke_json("status")["site"], invoke_json("status", "-c", here.path)["site"]) == ("named", "here")
+
+
+@pytest.mark.parametrize(
+    ("text", "meant"),
+    [
+        ("20.12.2026", "2026-12-20 00:00:00"),
+        ("5.1.26 8:30", "2026-01-05 08:30:00"),
+        ("2026-12", "2026-12-01 00:00:00"),
+        ("12.2026", "2026-12-01 00:00:00"),
+        ("2026", "2026-01-01 00:00:00"),
+        ("Yesterday", "2026-02-28 00:00:00"),
+        ("today 06:00", "2026-03-01 06:00:00"),
+        ("now", "2026-02-28 23:30:00+00:00"),
+        ("2026-01-15T08:00+01:00", "2026-01-15 08:00:00+01:00"),
+    ],
+)
+def test_times(text, meant):
+    assert str(typed.when(text, datetime(2026, 3, 1, 0, 30, tzinfo=ZoneInfo("Europe/Vienna")))) == meant
+
+
+def test_durations_and_decimal_commas():
+    assert [typed.seconds(text) for text in ("90", "1h", "1h30m", "1,5 min", "2d", "1e3")] == [
+        90,
+        3600,
+        5400,
+        90,
+        172_800,
+        1000,
+    ]
+    assert invoke_json("budget", "--flow", "7,5")["value"] == pytest.approx(
+        invoke_json("budget", "--flow", "7.5")["value"]
+    )
+    for text, cause in (("1,500", "two ways"), ("nan", "finite"), ("-1", "at least"), ("much", "no number")):
+        done = CliRunner().invoke(app, ["budget", "--flow", text])
+        assert (done.exit_code, cause in done.output) == (2, True)
+
+
+def test_help_is_grouped_and_cuts_nothing_short():
+    for words in (["--help"], ["calibrate", "--help"]):
+        assert not re.search(r"\w\.\.\.$", invoke(*words).stdout, re.MULTILINE)
+    assert re.search(r"\nEvaluate:\n  report +Write an HTML report\n", invoke("--help").stdout)
+
+
+def test_a_wrong_answer_costs_only_itself(tmp_path):
+    answers = ["north", "10.0.0.1", "tcp://10.0.0.1:502", "", "tuf200", "fst030", "", "mv110_8a", "60,3", "40", "2,9"]
+    done = CliRunner().invoke(app, ["init", "-o", str(tmp_path / "site.toml")], input="\n".join([*answers, ""]))
+    assert (done.exit_code, "did you mean tuf2000?" in done.stdout, "leaves no bore" in done.stdout) == (0, True, True)
+    site = load_site(tmp_path / "site.toml")
+    assert (site.general.name, site.point(None).settings.pipe.wall_mm, len(site.devices)) == ("north", 2.9, 2)
+    assert [path.name for path in tmp_path.iterdir()] == ["site.toml"]
+
+
+def test_html_does_not_pass_for_a_pdf(tmp_path):
+    fill(site := make_site(tmp_path), 5)
+    for command in (["report", "-c", site.path, "-o"], ["replay", site.state_dir, "--report"]):
+        with pytest.raises(InputError, match=r"name it r\.html"):
+            invoke(*command, tmp_path / "r.pdf")
+
+
+def test_status_has_a_row_for_each_point_and_trouble_first(tmp_path):
+    site = make_site(tmp_path, points=11, site='timezone = "Europe/Vienna"')
+    fill(site, 24 * 3600, step_s=60, load="steady", point="p9")
+    for point in set(site.points) - {"p9", "p10"}:
+        fill(site, 1, start_ms=int(time.time() * 1000), load="steady", point=point)
+    lines = invoke("status", "-c", site.path).stdout.splitlines()
+    assert [line.split()[0] for line in lines[3:14]] == ["p9", "p10", *(f"p{n}" for n in range(1, 9)), "p11"]
+    assert re.match(r"p9 +old +\(51\d ± 10 kW\).* 12\.3\d ± 0\.2\d MWh +2026-01-16 01:00:00 CET", lines[3])
+    assert len(lines) < 20
+    assert "01:00:00 CET; these values are old" in invoke("status", "-c", site.path, "--point", "p9").stdout
+
+
+def test_check_has_a_row_for_each_point_and_ends_with_a_tally(tmp_path):
+    site = make_site(tmp_path, points=11, interval_s=5)
+    with simulator(site):
+        site.path.write_text(site.path.read_text().replace("unit = 10\n", "unit = 99\n"))
+        done, one = (
+            CliRunner().invoke(app, ["check", "-c", str(site.path), *more]) for more in ([], ["--point", "p2"])
+        )
+    lines = done.stdout.splitlines()
+    assert ([line.split()[0] for line in lines[1:4]], lines[1].split()[1]) == (["p10", "p1", "p2"], "FAILED")
+    assert (done.exit_code, len(lines) < 25, lines[-1][:19]) == (1, True, "FAILED: 2 failures,")
+    assert ("Channel of clamp2" in one.stdout, "clamp3" in one.stdout) == (True, False)
