@@ -14,7 +14,7 @@ MAX_FILES = 2000
 MAX_UNPACKED_BYTES = 20 * 2**30
 MAX_DEPTH = 8
 _MAX_PACKING = 500  # times; the most repetitive logs reach 100
-_NO_TABLES = (".html", ".htm", ".toml", ".md", ".pdf", ".png", ".jpg", ".jpeg", ".svg", ".docx", ".ini", ".db")
+_NO_TABLES = (".html", ".htm", ".toml", ".md", ".pdf", ".png", ".jpg", ".jpeg", ".svg", ".docx", ".ini")
 
 
 class File(NamedTuple):
@@ -108,7 +108,7 @@ class Campaign:
 
 def _may_be_log(name: str) -> bool:
     path = PurePosixPath(name.replace("\\", "/"))
-    is_hidden = any(part.startswith((".", "~$", "__MACOSX")) and part != ".." for part in path.parts)
+    is_hidden = any(part.startswith((".", "~$", "__MACOSX", "Thumbs.")) and part != ".." for part in path.parts)
     return not is_hidden and path.suffix.lower() not in _NO_TABLES
 
 

@@ -10,14 +10,14 @@ from heatclamp.models.totals import TOTAL_NAMES
 
 from outside import ROOT
 from servers import wait_for
-from sites import background, fill, heatclamp, heatclamp_json, latest, make_site, recorded, simulator
+from sites import background, fill, heatclamp, heatclamp_json, invoke, latest, make_site, recorded, simulator
 
 COMMANDS = [command.name or command.callback.__name__ for command in app.registered_commands]
 
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_help_has_an_example(command):
-    assert f"Example: heatclamp {command}" in heatclamp(command, "--help").stdout
+    assert f"Example: heatclamp {command}" in invoke(command, "--help").stdout
 
 
 def test_the_demo_shows_power_and_ends_with_the_truth(tmp_path):

@@ -2,6 +2,7 @@
 
 import os
 import pty
+import re
 import shlex
 import subprocess
 
@@ -23,7 +24,7 @@ def _a_log_with_four_doubts(tmp_path, monkeypatch):
 def test_one_message_ends_with_a_line_to_complete():
     message = heatclamp("replay", "my log.csv", code=2).stderr
     assert "4 things are in doubt" in message
-    assert "    T2    no unit  44.0" in message
+    assert re.search(r"\n +T2 +no unit +44[.\d]* to 4[56]", message)
     line = message.splitlines()[-1]
     for answer in ("ORDER dmy", "COLUMN T1", "COLUMN T2", "UNIT m3/h"):
         line = line.replace(*answer.split(), 1)
@@ -37,7 +38,7 @@ def test_a_terminal_is_asked_in_turn():
         [HEATCLAMP, "replay", "my log.csv"], stdin=far, stderr=far, stdout=subprocess.PIPE, timeout=100
     )
     shown = os.read(near, 2**16).decode()
-    assert (done.returncode, b"2026-01-02T11:00" in done.stdout, "has no column T9" in shown) == (0, True, True)
+    assert (done.returncode, b"2026-01-02 11:00" in done.stdout, "has no column T9" in shown) == (0, True, True)
     line = next(line for line in shown.splitlines() if line.startswith("  heatclamp"))
     assert shlex.split(line)[3:] == ["--time-format", "mdy", "--supply", "T1", "--return", "T2", "--flow-unit", "m3/h"]
 

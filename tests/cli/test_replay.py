@@ -21,8 +21,9 @@ from sites import (
     background,
     fill,
     heatclamp,
-    heatclamp_json,
     influx_table,
+    invoke,
+    invoke_json,
     latest,
     make_site,
     recorded,
@@ -47,7 +48,7 @@ def totals(result):
     ],
 )
 def test_real_recordings(name, flags, expected):
-    result = heatclamp_json("replay", reference_data(f"recordings/{name}"), *flags)
+    result = invoke_json("replay", reference_data(f"recordings/{name}"), *flags)
     assert {key: result[key] for key in expected} == pytest.approx(expected, rel=2e-4)
     assert any("coarse" in warning for warning in result["warnings"]) == ("hourly" in name)
     assert result["start"].startswith("2014-03-01") == ("borehole" in name)
@@ -58,15 +59,15 @@ def test_live_run_then_store_then_export(tmp_path):
     fill(site, 100)  # an earlier run, so that there is downtime
     with simulator(site), background("run", "-c", site.path):
         wait_for(lambda: latest(site, "p2"))
-        running = heatclamp_json("replay", site.state_dir)
+        running = invoke_json("replay", site.state_dir)
         assert [point["agrees"] for point in running["points"].values()] == [True, True]
-    status = heatclamp_json("status", "-c", site.path)["points"]
+    status = invoke_json("status", "-c", site.path)["points"]
     before = {path: path.read_bytes() for path in site.state_dir.iterdir()}
     for name in ("raw.csv", "raw.parquet"):
-        heatclamp("export", "-c", site.path, "--what", "raw", "-o", tmp_path / name)
+        invoke("export", "-c", site.path, "--what", "raw", "-o", tmp_path / name)
     site.path.unlink()
     for source in (site.state_dir, tmp_path / "raw.csv", tmp_path / "raw.parquet"):
-        replayed = heatclamp_json("replay", source)["points"]
+        replayed = invoke_json("replay", source)["points"]
         assert {name: totals(one) for name, one in replayed.items()} == {
             name: totals(one) for name, one in status.items()
         }
@@ -77,11 +78,11 @@ def test_a_window_of_a_store_and_of_its_export(tmp_path):
     site = make_site(tmp_path, site='timezone = "Europe/Vienna"')
     fill(site, 5 * 3600, step_s=7, plant=Plant(site.points["p1"].settings, LOADS["steady"], Flaws(0, 0, 0, 1e-4, 0)))
     window = ["--from", "2026-01-15 02:30", "--to", "2026-01-15T03:00Z"]
-    result = heatclamp_json("replay", site.state_dir, *window)
+    result = invoke_json("replay", site.state_dir, *window)
     assert (result["heat_kwh"], result["agrees"]) == (pytest.approx(1.5 * 515.180, rel=2e-5), True)
     assert (result["start"], result["samples"]) == ("2026-01-15T01:30:04.000Z", 771)
-    heatclamp("export", "-c", site.path, "--what", "raw", "-o", tmp_path / "raw.csv", *window)
-    assert totals(heatclamp_json("replay", tmp_path / "raw.csv")) == totals(result)
+    invoke("export", "-c", site.path, "--what", "raw", "-o", tmp_path / "raw.csv", *window)
+    assert totals(invoke_json("replay", tmp_path / "raw.csv")) == totals(result)
     assert "no samples in that period" in heatclamp("replay", site.state_dir, "--from", "2027-01-01", code=2).stderr
 
 
@@ -89,7 +90,7 @@ def test_new_settings_show_old_against_new(tmp_path):
     site = make_site(tmp_path)
     trace = fill(site, 3600, plant=Plant(site.points["p1"].settings, LOADS["steady"], Flaws(supply_k=0.3)))
     calibrated = make_site(tmp_path / "after", point="supply_sensor.offset_k = 0.3")
-    result = heatclamp_json("replay", site.state_dir, "-c", calibrated.path)
+    result = invoke_json("replay", site.state_dir, "-c", calibrated.path)
     assert result["heat_kwh"] == pytest.approx(trace.heat_kwh[-1], rel=2e-4)
     assert result["stored"]["heat_kwh"] == pytest.approx(1.01 * trace.heat_kwh[-1], rel=2e-4)
     assert "(-0.99" in heatclamp("replay", site.state_dir, "-c", calibrated.path).stdout
@@ -115,14 +116,14 @@ def test_a_points_corrections_apply_to_another_loggers_file(tmp_path):
     site = make_site(tmp_path)
     site.path.write_text(site.path.read_text().replace("25 }", "25, paste_conductivity_w_mk = 350 }"))
     (log := tmp_path / "log.csv").write_text("s,flow_m3h,supply,return\n0,1.5,90,60\n1800,1.5,90,60\n3600,1.5,90,60\n")
-    assert heatclamp_json("replay", log, "-c", site.path)["heat_kwh"] == pytest.approx(51.576, abs=5e-4)
-    assert heatclamp_json("replay", log, "--flow-sensor-in", "supply")["heat_kwh"] == pytest.approx(50.5827, abs=5e-5)
+    assert invoke_json("replay", log, "-c", site.path)["heat_kwh"] == pytest.approx(51.576, abs=5e-4)
+    assert invoke_json("replay", log, "--flow-sensor-in", "supply")["heat_kwh"] == pytest.approx(50.5827, abs=5e-5)
 
 
 def test_a_revision_goes_to_influxdb_under_its_own_tag(tmp_path, influxd, database):
     fill(make_site(tmp_path), 4000, step_s=10)
     site = make_site(tmp_path, point="supply_sensor.offset_k = 0.3", more=influx_table(influxd.url, database))
-    result = heatclamp_json("replay", site.state_dir, "-c", site.path, "--revision", "after bath")
+    result = invoke_json("replay", site.state_dir, "-c", site.path, "--revision", "after bath")
     sent = influxd.query("SELECT * FROM heat", database)
     assert ({row["revision"] for row in sent}, len(sent)) == ({"after bath"}, 401)
     assert sent[-1]["heat_kwh"] == pytest.approx(result["heat_kwh"])
@@ -138,7 +139,7 @@ def test_exports_of_samples_and_totals(tmp_path):
     fill(site := load_site(site.path), 26 * 3600, step_s=30, point=name)
     stored = latest(site, name).state.totals
 
-    heatclamp("export", "-c", site.path, "-o", tmp_path / "samples.parquet", "--unit", "gj")
+    invoke("export", "-c", site.path, "-o", tmp_path / "samples.parquet", "--unit", "gj")
     samples = pl.read_parquet(tmp_path / "samples.parquet")
     assert samples["power_kw"].to_list() == [row["power_kw"] for row in recorded(site, name)]
     assert (samples["heat_gj"][-1], samples["point"][0]) == (pytest.approx(0.0036 * stored.heat_kwh), name)
@@ -148,14 +149,14 @@ def test_exports_of_samples_and_totals(tmp_path):
     assert sum(float(hour["heat_kwh"]) for hour in hours) == pytest.approx(stored.heat_kwh)
     assert sum(int(hour["samples"]) for hour in hours) == stored.samples
 
-    heatclamp("export", "-c", site.path, "--what", "daily", "--unit", "MWh", "--german", "-o", tmp_path / "days.csv")
+    invoke("export", "-c", site.path, "--what", "daily", "--unit", "MWh", "--german", "-o", tmp_path / "days.csv")
     days = list(csv.DictReader((tmp_path / "days.csv").read_text("utf-8-sig").splitlines(), delimiter=";"))
     assert [day["start"] for day in days] == ["15.01.2026 01:00:00", "16.01.2026 00:00:00"]
     assert sum(float(day["heat_mwh"].replace(",", ".")) for day in days) == pytest.approx(stored.heat_kwh / 1000)
 
     for flags in ([], ["--german"]):
-        heatclamp("export", "-c", site.path, "-o", tmp_path / "samples.csv", *flags)
-        again = heatclamp_json("replay", tmp_path / "samples.csv", "--timezone", "Europe/Vienna")
+        invoke("export", "-c", site.path, "-o", tmp_path / "samples.csv", *flags)
+        again = invoke_json("replay", tmp_path / "samples.csv", "--timezone", "Europe/Vienna")
         assert (again["heat_kwh"], again["start"]) == (pytest.approx(stored.heat_kwh), "2026-01-15T00:00:00.000Z")
 
 

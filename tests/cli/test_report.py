@@ -13,7 +13,7 @@ from sites import JANUARY_MS, fill, heatclamp, heatclamp_json, latest, make_site
 
 def test_the_report_draws_its_charts_with_no_network(tmp_path):
     source, report = ROOT / "examples/recording.csv", tmp_path / "report.html"
-    heatclamp("verify", source, "-c", ROOT / "examples/site.toml", "--reference", "Zähler", "--report", report)
+    heatclamp("replay", source, "-c", ROOT / "examples/site.toml", "--report", report)
     with opened(report.as_uri()) as page:
         for chart in ("power", "temperature", "flow", "duration"):
             page.wait_for_selector(f"#{chart}-0 path.js-line", state="attached")
@@ -22,7 +22,7 @@ def test_the_report_draws_its_charts_with_no_network(tmp_path):
         hours = page.evaluate("document.getElementById('duration-0').data[0].x.at(-1)")
         text = page.inner_text("body")
     assert hours == pytest.approx(71)
-    for expected in ("Conforms", "1.2 ± 2.1 %", "2026-01-17 01:00:00", "60.3 × 2.9 mm", "hydraulic", "heatclamp 0."):
+    for expected in ("2026-01-17 01:00:00", "60.3 × 2.9 mm", "hydraulic", "heatclamp 0."):
         assert expected in text
     assert hashlib.sha256(source.read_bytes()).hexdigest() in text
 

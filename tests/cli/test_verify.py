@@ -151,6 +151,11 @@ def test_the_error_by_load_and_of_flow_and_delta_t_apart(tmp_path, supply_c, ret
     assert (len(result["parts"]), by_load[3], by_load[12]) == pytest.approx((24, -2.08, 3.02), abs=0.05)
 
 
+def test_the_example():
+    arguments = ROOT / "examples/recording.csv", "-c", ROOT / "examples/site.toml", "--reference", "Zähler"
+    assert "counted 1.2 % more than we measured, with an uncertainty of ± 2.1 %" in invoke("verify", *arguments).stdout
+
+
 def test_both_languages_have_the_same_phrases():
     english, german = (
         {key: set(re.findall(r"{\w+}", text)) for key, text in tomllib.loads(path.read_text()).items()}
