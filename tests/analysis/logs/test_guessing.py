@@ -209,6 +209,9 @@ def test_decoys_factors_and_splits_never_give_a_wrong_heat(tmp_path):
         )
         pair = [name.replace(" [°C]", "") + unit if factor != 1 else name for name in pair]
         columns = {name: DECOYS[name] for name in draw.sample(list(DECOYS), draw.randrange(5))}
+        if seed % 4 == 0:  # the one true name that says nothing, beside a decoy that seems to
+            pair[0] = f"T1{unit}"
+            columns[draw.choice(["Hot water", "Supply goal"])] = times(supply_c, 1.08 * factor, plus)
         columns |= {
             flow: times(flow_m3h, FLOWS[flow]),
             pair[0]: times(supply_c, factor, plus),
@@ -242,4 +245,4 @@ def test_decoys_factors_and_splits_never_give_a_wrong_heat(tmp_path):
             seed,
             names,
         )
-    assert 20 < sum(outcomes) < 100
+    assert 15 < sum(outcomes) < 100
