@@ -186,6 +186,18 @@ def test_several_meters(replay, text):
     assert replay(text, f"--point {min(points, key=lambda name: points[name]['heat_kwh'])}")["heat_kwh"] == RIGHT
 
 
+@pytest.mark.parametrize(("encoding", "separator"), [("utf-16", "\t"), ("cp1252", ";"), ("utf-8-sig", "|")])
+def test_long_files_and_several_meters_as_people_save_them(replay, encoding, separator):
+    def saved(text):
+        return {"log.csv": f"Übergabe Süd\r\n\r\n{text.replace(',', separator)}".encode(encoding)}
+
+    rows = long_rows(SERIES, lambda name, at, value: f"{when(at)},{name},{value}")
+    flags = "--flow q --supply t1 --return t2 --flow-unit m3/h"
+    assert replay(saved("\r\n".join(["time,name,value", *rows, ""])), flags)["heat_kwh"] == NEARLY
+    meters = two_meters("meter", ["Haus Süd", "Haus Nord"], True, 2).replace("Haus Süd", "Haus\xa0Süd", 1)
+    assert replay(saved(meters), "--meter 'Haus Süd'")["heat_kwh"] == RIGHT
+
+
 def test_a_meter_that_begins_far_down_the_file(replay, monkeypatch):
     monkeypatch.setattr("heatclamp.analysis.series.catalogue._FEWEST_FIRST_ROWS", 20)
     monkeypatch.setattr("heatclamp.analysis.series.catalogue._FIRST_ROWS", 20)
