@@ -164,7 +164,7 @@ def test_the_daemon_loads_nothing_of_the_analysis(tmp_path):
         line.rpartition("|")[2].strip()
         for line in subprocess.run(command, capture_output=True, text=True).stderr.splitlines()
     }
-    assert {"aiohttp", "urllib3"} <= loaded
+    assert {"aiohttp", "influxdb_client"} <= loaded
     assert not loaded & {
         "heatclamp.analysis",
         "heatclamp.simulators",

@@ -4,7 +4,8 @@ import time
 from collections.abc import Callable, Generator
 
 from ...models.rounding import duration
-from .client import Influx, Refusal, TooLarge, Unavailable
+from .client import Influx, Refusal, TooLarge
+from .connection import Unavailable
 
 _SURE_AFTER = 6  # refused lines at doubling distances, before all between them count as too old
 _MOST_FAILURES = 10  # in a row, for a command

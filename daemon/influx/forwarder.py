@@ -12,7 +12,8 @@ from ..clock import EARLIEST_MS
 from ..recovery import Connections
 from ..snapshot import TakeSnapshot
 from ..store import Store, uplink_counts
-from .client import MAX_LINES, Influx, Refusal, Unavailable
+from .client import MAX_LINES, Influx, Refusal
+from .connection import Unavailable
 from .delivery import Delivery
 from .line_protocol import health_line
 from .outbox import Outbox, Parcel, newest_lines

@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 from ..site import iso
 from ..store import Store, forget_rejected, mark_sent, periods_between, rejected_lines
-from .client import MAX_LINES, Influx, Unavailable
+from .client import MAX_LINES, Influx
+from .connection import Unavailable
 from .delivery import deliver
 from .outbox import lines_between, period_lines
 

@@ -1,14 +1,17 @@
 """Every answer that an InfluxDB can give."""
 
 import base64
+import contextlib
 import logging
+import socket
 import threading
 
 import pytest
 
 from heatclamp.daemon.books import read_status
-from heatclamp.daemon.influx import Unavailable
+from heatclamp.daemon.influx import Influx, Unavailable
 from heatclamp.daemon.influx.outbox import lines_between
+from heatclamp.daemon.site import InfluxSettings
 from heatclamp.daemon.store import Store
 
 from scenarios import assert_influx_holds_the_store, drain, forward
@@ -157,3 +160,39 @@ async def test_lines_from_the_last_commit_are_those_that_the_store_gives(tmp_pat
     with Store.read(site.state_dir) as store:
         derived = [line for lines in lines_between(store, "p1", 0, 2**62) for line in lines]
     assert [line for line in server.accepted if line.startswith("heat,")] == derived
+
+
+@pytest.mark.parametrize("name", ["box17.example.org", "the org", "organization"])
+@pytest.mark.parametrize("status", [400, 422])
+def test_a_refusal_that_quotes_our_names_sets_those_lines_aside(tmp_path, name, status):
+    def answer(lines):
+        old = [line for line in lines if int(line.split()[-1]) < JANUARY_MS + 3000]
+        return (status, {}, f"point {old[0].partition(' flow')[0]} is beyond the retention policy") if old else OK
+
+    with Scripted(answer) as server:
+        fill(site := make_site(tmp_path, name=name, more=influx_table(server.url, api="v2")), 19)
+        forward(site)
+    assert (counts(site), set(seconds_sent(server))) == ((0, 3), set(range(3, 20)))
+
+
+@pytest.mark.parametrize("api", ["v1", "v2"])
+def test_requests_go_through_influxdb_client(tmp_path, api):
+    with Scripted() as server:
+        forward(filled(tmp_path, server, 9, api))
+    assert {headers["User-Agent"].partition("/")[0] for _, headers, _ in server.requests} == {"influxdb-client-python"}
+
+
+def test_an_answer_without_end_is_cut_off():
+    def babble():
+        with listener.accept()[0] as client, contextlib.suppress(OSError):
+            client.sendall(b"HTTP/1.1 502 Bad Gateway\r\n\r\n")
+            for _ in range(2**12):
+                sent.append(client.send(b"x" * 2**16))
+
+    sent = []
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        (server := threading.Thread(target=babble)).start()
+        with pytest.raises(Unavailable, match="502"):
+            Influx(InfluxSettings(url=f"http://127.0.0.1:{listener.getsockname()[1]}", bucket="b")).write(["m v=1"])
+        server.join()
+    assert sum(sent) < 2**26
