@@ -32,14 +32,15 @@ class Revision:
         """File the whole hours and days. As in live data, the one in which the recording begins counts as whole."""
         lines = []
         for span, periods in self._periods.items():
+            missing_before_s = 0.0
             for one in periods.slices():
                 start_ms, end_ms = period(one.start_ms, span, self._zone)
-                if (
-                    self._window.start_ms <= start_ms
-                    and one.end_ms == end_ms
-                    and (one.totals.count or one.totals.volume_m3)
-                ):
-                    lines.append(period_line(self._tags, span, one._replace(start_ms=start_ms), self._contract))
+                if not (one.totals.count or one.totals.volume_m3):
+                    missing_before_s += one.totals.missing_s
+                elif self._window.start_ms <= start_ms and one.end_ms == end_ms:
+                    whole = one._replace(start_ms=start_ms)
+                    lines.append(period_line(self._tags, span, whole, self._contract, missing_before_s))
+                    missing_before_s = 0.0
         self._write(lines)
 
     def _write(self, lines: list[str]) -> None:

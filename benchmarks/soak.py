@@ -56,7 +56,9 @@ def faults(folder: Path, _: Influxd) -> str:
     with ProcessPoolExecutor() as workers:
         runs = [workers.submit(suffer, folder / str(seed), seed, 25) for seed in range(400)]
     assert not (failed := {seed: run.exception() for seed, run in enumerate(runs) if run.exception()}), failed
-    return f"{sum(run.result().total() for run in runs)} on {len(runs)} boxes; no closed period changed, no energy made"
+    return (
+        f"{sum(run.result().total() for run in runs)} on {len(runs)} boxes; no period changed unasked, no energy made"
+    )
 
 
 def coverage(_: Path, __: Influxd) -> str:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 # By the field of Answers: the question, and how its answer is read.
 _QUESTIONS: dict[str, tuple[str, Callable[[str], Any]]] = {
-    "name": ("Name of the site", str),
+    "name": ("Name of the site, which no other box may have", str),
     "url": ("Bus, as tcp://HOST:PORT or serial:///dev/PORT?baud=9600", str),
     "framing": ("Framing: tcp, rtu or ascii", str),
     "profile": ("Profile of the flow meter", str),
@@ -38,7 +38,9 @@ def _text(metavar: str, help: str) -> Any:
 
 def init(
     output: Annotated[Path, typer.Option("--output", "-o", "--config", "-c", metavar="FILE")] = Path("site.toml"),
-    name: Annotated[str | None, _text("NAME", "Of the site. Default: this machine's.")] = None,
+    name: Annotated[
+        str | None, _text("NAME", "Of the site, unique in the fleet. Default: this machine's, with a random ending.")
+    ] = None,
     url: Annotated[str | None, _text("URL", "tcp://HOST:PORT, or serial:///dev/PORT?baud=9600.")] = None,
     framing: Annotated[str | None, _text("KIND", "tcp, rtu or ascii.")] = None,
     profile: Annotated[str | None, _text("NAME", "Of the flow meter. Default: tuf2000.")] = None,
@@ -68,7 +70,6 @@ def init(
 
     Example: heatclamp init --url 'serial:///dev/ttyUSB0?baud=9600' --framing ascii --outer-diameter 60.3 --wall 2.9
     """
-    import socket
     from dataclasses import replace
 
     from ..analysis.files import check_target, replacing
@@ -79,7 +80,7 @@ def init(
     if output.exists() and not force:
         raise InputError(f"{output} exists; give --force to replace it, or another name with -o")
     answers = Answers(
-        name or socket.gethostname(), state_dir, timezone or _own_zone(), url or "tcp://127.0.0.1:5020",
+        name or _unique_name(), state_dir, timezone or _own_zone(), url or "tcp://127.0.0.1:5020",
         framing or _framing(url or ""), profile or "tuf2000", unit, temperature_profile, temperature_unit, point,
         outer_diameter, wall, insulation, straight_run, influx_url, bucket, tolerance, accuracy, wall_tolerance,
         contact, damping,
@@ -171,6 +172,13 @@ def _interview(answers: "Answers", output: Path) -> "Answers":
             say(f"  {cause}")
         answers = trial
     return answers
+
+
+def _unique_name() -> str:
+    """Boxes from one supplier often share a host name."""
+    import socket
+
+    return f"{socket.gethostname()}-{os.urandom(3).hex()}"
 
 
 def _own_zone() -> str:

@@ -26,6 +26,7 @@ from . import (
     resend,
     restore,
     run,
+    settle,
     simulate,
     status,
     verify,
@@ -54,6 +55,7 @@ _GROUPS = {
         restore: "Rebuild the store from a backup",
         correct: "Recompute a stretch of time with the present settings",
         resend: "Send stored data to InfluxDB again",
+        settle: "Decide on hours and days for which InfluxDB has other figures",
     },
     "Uncertainty": {
         budget: "Show the uncertainty budget, and what would lower it",

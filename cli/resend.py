@@ -40,7 +40,7 @@ def resend(
         else:
             work.period(store, chosen_points(site.state_dir, store.points(), point), *window, show)
     if as_json:
-        print_json({"sent": work.sent, "rejected": work.rejected, "warnings": work.warnings})
+        print_json({"sent": work.sent, "rejected": work.rejected, "held": work.held, "warnings": work.warnings})
     else:
         say(f"Sent {work.sent} lines")
         shared.say_warnings(work.warnings)

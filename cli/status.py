@@ -62,6 +62,8 @@ def status(
     say(f"\nInfluxDB: {now['backlog']} samples not yet sent" if site.influx else "\nInfluxDB: not set up")
     if now["rejected"]:
         say(f"InfluxDB rejected {now['rejected']} lines, which are kept")
+    if now["held"] and "influx conflict" not in now["alarms"]:
+        say(f"{now['held']} hours and days are held back from InfluxDB; see `heatclamp settle`")
     for key, message in now["alarms"].items():
         say(local(f"! {key}: {message}", zone))
     return None

@@ -277,17 +277,10 @@ def _check_influx(checkup: Checkup, site: Site) -> None:
     if site.influx is None:
         checkup.add("ok", "influx", "not set up; the local store alone serves")
         return
-    from .influx import Influx, Unavailable, health_line
+    from .influx import check_bucket
 
-    influx = Influx(site.influx)
-    try:
-        refusal = influx.write([health_line(site.general.name, int(time.time() * 1000), {"checked": 1})])
-        problem = refusal and refusal.reason
-    except Unavailable as error:
-        problem = str(error)
-    finally:
-        influx.close()
-    checkup.add("failure" if problem else "ok", "influx", problem or f"{site.influx.url} accepts our writes")
+    for level, text in check_bucket(site, site.influx):
+        checkup.add(level, "influx", text)
 
 
 def _check_outputs(checkup: Checkup, site: Site, sends_test: bool) -> None:

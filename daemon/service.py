@@ -39,7 +39,7 @@ _FIGURES_S = 1.0  # each minute, while closed periods lack theirs
 
 # By table of the site file, the keys of each output's alarms.
 _OUTPUTS = {
-    "influx": ["influx"],
+    "influx": ["influx", "influx conflict", "influx twin", "influx future"],
     "web": ["status page"],
     "modbus_server": ["modbus server"],
     "mqtt": ["mqtt"],

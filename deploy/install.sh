@@ -31,7 +31,7 @@ rm -r "$release/source"
 is_new=false
 if [ ! -e "$etc/site.toml" ]; then
     is_new=true
-    "$release/bin/heatclamp" init --name "$(uname -n)" --state-dir "$state" -o "$etc/site.toml" >/dev/null
+    "$release/bin/heatclamp" init --state-dir "$state" -o "$etc/site.toml" >/dev/null
 fi
 if ! "$release/bin/heatclamp" status -c "$etc/site.toml" >/dev/null; then
     echo "install.sh: the new release cannot read the site file or the store; nothing was changed" >&2
@@ -76,4 +76,5 @@ fi
 echo "Installed $("$release/bin/heatclamp" --version)."
 if $is_new; then
     echo "Next: edit $etc/site.toml, put the token in $etc/influx_token, then: systemctl enable --now heatclamp"
+    echo "The site is named $(ask "site.load_site('$etc/site.toml').general.name"). No other box may have its name, so change it in every copy of this box's image."
 fi

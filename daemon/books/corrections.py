@@ -22,6 +22,7 @@ from ..store import (
     Period,
     Position,
     Seam,
+    Sending,
     Store,
     Stretch,
     add_event,
@@ -89,9 +90,9 @@ class Correction:
             new = one._replace(at_end=one.at_end + at_end)
             if one.start_ms < self.end_ms:
                 flags, totals = tuple(sorted({*one.flags, "corrected"})), one.totals + at_end - at_start
-                new = new._replace(
-                    totals=totals, flags=flags, uncorrected=one.uncorrected or one.totals, is_sent=False, figures=None
-                )
+                new = new._replace(totals=totals, flags=flags, uncorrected=one.uncorrected or one.totals, figures=None)
+                if one.sending is Sending.SENT:
+                    new = new._replace(sending=Sending.WAITING)
             yield one, new
 
 

@@ -56,6 +56,7 @@ def empty_status(site: Site) -> Status:
         "points": {name: _point(None, []) for name in site.points},
         "backlog": 0,
         "rejected": 0,
+        "held": 0,
         "alarms": {},
     }
 

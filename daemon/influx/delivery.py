@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Generator
+from typing import TypeVar
 
 from ...models.rounding import duration
 from .client import Influx, Refusal, TooLarge
@@ -10,6 +11,7 @@ from .connection import Unavailable
 _SURE_AFTER = 6  # refused lines at doubling distances, before all between them count as too old
 _MOST_FAILURES = 10  # in a row, for a command
 
+_Result = TypeVar("_Result")
 # It yields a request's lines, and is sent the answer. TooLarge also stands for "cut it again".
 _Plan = Generator[list[str], Refusal | TooLarge | None, int]
 
@@ -88,17 +90,22 @@ def _time_ms(line: str) -> int:
 
 
 def deliver(influx: Influx, lines: list[str], tell: Callable[[str], None]) -> list[tuple[str, str]]:
-    """For commands: it waits while the server or link is busy. Returns the rejected lines, or raises Unavailable."""
-    delivery, failures = Delivery(influx, lines), 0
+    """For commands. Returns the rejected lines, or raises Unavailable."""
+    delivery = Delivery(influx, lines)
     while not delivery.is_done:
+        patiently(delivery.step, tell)
+    return delivery.rejected
+
+
+def patiently(request: Callable[[], _Result], tell: Callable[[str], None]) -> _Result:
+    """Wait and try again while the server or the link is only busy."""
+    for failures in range(1, _MOST_FAILURES + 1):
         try:
-            delivery.step()
-            failures = 0
+            return request()
         except Unavailable as error:
-            failures += 1
-            if not error.will_pass or failures > _MOST_FAILURES:
+            if not error.will_pass:
                 raise
             wait_s = error.retry_after_s or min(0.25 * 2**failures, 30)
             tell(f"{error}; going on in {duration(wait_s)}")
             time.sleep(wait_s)
-    return delivery.rejected
+    return request()

@@ -1,24 +1,20 @@
-"""Copies committed samples and closed periods to InfluxDB, from a position that survives restarts."""
+"""Copies committed samples to InfluxDB, from a position that survives restarts. Closed periods go out beside them."""
 
-import logging
-import random
-import re
-import sqlite3
-import threading
 import time
 
-from ..alarms import Alarms, log
+from ..alarms import Alarms
 from ..clock import EARLIEST_MS
 from ..recovery import Connections
 from ..snapshot import TakeSnapshot
 from ..store import Store, uplink_counts
-from .client import MAX_LINES, Influx, Refusal
+from .client import MAX_LINES, Influx
 from .connection import Unavailable
 from .delivery import Delivery
+from .errand import Errand, Trouble, require_fresh_line
 from .line_protocol import health_line
-from .outbox import Outbox, Parcel, newest_lines
+from .outbox import Outbox, Parcel
+from .period_sender import PeriodSender
 
-_FIRST_WAIT_S, _LONGEST_WAIT_S = 0.5, 60.0
 _HEALTH_EVERY_S = 60.0
 _OVERTAKE_AFTER_S = 5.0  # with a backlog that has lasted this long, live samples go first
 _FEWEST_LINES = 200  # of a parcel, however small the requests are
@@ -26,57 +22,43 @@ _FEWEST_LINES = 200  # of a parcel, however small the requests are
 
 class Forwarder:
     def __init__(self, connections: Connections, influx: Influx, alarms: Alarms, snapshot: TakeSnapshot) -> None:
-        self._connections, self._influx, self._alarms, self._snapshot = connections, influx, alarms, snapshot
+        self._connections, self._influx, self._snapshot = connections, influx, snapshot
+        trouble = Trouble(alarms)
+        self._errand = Errand("forwarder", self._drain_samples, influx, trouble)
+        self.periods = PeriodSender(connections, Influx(influx.settings), trouble, snapshot)
+        self._errands = self._errand, self.periods.errand
         self._outbox: Outbox | None = None
         self._underway: tuple[Parcel, Delivery] | None = None  # of the oldest lines; it outlives a failed request
         self._were_too_old = False  # the last parcel's lines, all of them
         self._behind_since_s: float | None = None
         self._has_live_news = False
-        self._wait_s = _FIRST_WAIT_S
         self._health_due_s = 0.0
-        self._news = threading.Event()
-        self._stopping = threading.Event()
-        self._is_abandoned = False
-        # A hung server must not keep the process alive.
-        self._thread = threading.Thread(target=self._run, name="forwarder", daemon=True)
 
     def start(self) -> None:
-        self._news.set()
-        self._thread.start()
+        for errand in self._errands:
+            errand.start()
 
     def wake(self) -> None:
         self._has_live_news = True
-        self._news.set()
+        for errand in self._errands:
+            errand.wake()
 
     def stop(self, grace_s: float) -> None:
         """Send what is left if that goes quickly. The rest waits in the store."""
-        self._stopping.set()
-        self._news.set()
-        self._thread.join(grace_s)
-        self._is_abandoned = True
-
-    def _run(self) -> None:
-        is_last = False
-        while not is_last and self._news.wait():
-            self._news.clear()
-            is_last = self._stopping.is_set()
-            try:
-                self.drain()
-            except Exception as error:  # whatever it is, the thread must live to try again
-                if not isinstance(error, Unavailable | sqlite3.Error) and "influx" not in self._alarms.active():
-                    log.exception("the forwarder failed")
-                if not self._is_abandoned:
-                    self._alarms.sound("influx", f"{error}. Samples wait in the local store")
-                # Jitter keeps a fleet from returning all at once.
-                self._stopping.wait(max(self._wait_s * random.uniform(0.5, 1), getattr(error, "retry_after_s", 0)))
-                self._wait_s = min(2 * self._wait_s, _LONGEST_WAIT_S)
-                self._news.set()
-        self._influx.close()
+        until_s = time.monotonic() + grace_s
+        for errand in self._errands:
+            errand.ask_to_stop()
+        for errand in self._errands:
+            errand.join(until_s - time.monotonic())
 
     def drain(self) -> None:
-        """Send until nothing is left. Raises Unavailable."""
+        """Without the threads: send until nothing is left. Raises Unavailable."""
+        self._drain_samples()
+        self.periods.drain()
+
+    def _drain_samples(self) -> None:
         is_more = True
-        while is_more and not self._is_abandoned and self._snapshot().are_times_firm:
+        while is_more and not self._errand.is_abandoned and self._snapshot().are_times_firm:
             with self._connections.uplink() as store:
                 is_more = bool(store) and self._send(store)
                 self._send_health(store)
@@ -118,7 +100,7 @@ class Forwarder:
         try:
             parcel = outbox.pack(self._snapshot().fresh, MAX_LINES, is_live=True)
             delivery = Delivery(self._influx, parcel.lines)
-            while not (delivery.is_done or self._is_abandoned):
+            while not (delivery.is_done or self._errand.is_abandoned):
                 self._step(outbox.store, delivery)
         except Unavailable:
             self._has_live_news = True
@@ -127,33 +109,20 @@ class Forwarder:
             self._book(outbox, parcel, delivery)
 
     def _step(self, store: Store, delivery: Delivery) -> None:
-        delivery.step(lambda refusal: self._require_fresh_line(store, refusal))
+        delivery.step(lambda refusal: require_fresh_line(self._influx, store, refusal))
         if delivery.has_progressed:
-            self._wait_s = _FIRST_WAIT_S
+            self._errand.progressed()
 
     def _book(self, outbox: Outbox, parcel: Parcel, delivery: Delivery) -> None:
-        if parcel.moves or parcel.periods:
+        if parcel.moves:
             outbox.sent(parcel, delivery.rejected)
-        if not parcel.lines:
-            return
-        self._alarms.clear("influx")
-        if rejected := delivery.rejected:
-            message = f"{len(rejected)} lines are set aside, for `heatclamp resend --rejected`: {rejected[0][1]}"
-            self._alarms.sound("influx rejects", message, logging.WARNING)
-        else:
-            self._alarms.clear("influx rejects")
-
-    def _require_fresh_line(self, store: Store, refusal: Refusal) -> None:
-        """If even the newest samples are refused, the fault is the server's and no line should be set aside."""
-        if (newest := list(newest_lines(store, 3))) and all(self._influx.write([line]) for line in newest):
-            remedy = "; look for a clash of field types" if re.search(r"\btype|conflict", refusal.reason) else ""
-            raise Unavailable(f"{refusal.reason}, even for the newest sample{remedy}")
+        if parcel.lines:
+            self._errand.delivered(delivery.rejected)
 
     def _send_health(self, store: Store | None) -> None:
         if time.monotonic() >= self._health_due_s and (now_ms := int(time.time() * 1000)) > EARLIEST_MS:
             snapshot = self._snapshot()
             counts = {**snapshot.health, **(uplink_counts(store) if store else {})}
-            self._influx.write(
-                [health_line(snapshot.site.general.name, now_ms, counts)]
-            )  # if refused, the next will do
+            # If it is refused, the next will do.
+            self._influx.write([health_line(snapshot.site.general.name, now_ms, counts)])
             self._health_due_s = time.monotonic() + _HEALTH_EVERY_S

@@ -1,6 +1,7 @@
 """InfluxDB's line protocol. Times are in milliseconds, the one precision that every version reads alike."""
 
 import re
+import time
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
 
@@ -49,10 +50,11 @@ def _flags(bits: int) -> str:
     return f'flags="{",".join(flag_names(bits))}"'
 
 
-def period_line(tags: str, span: Span, one: Slice, contract: Contract | None) -> str:
-    """A figure that is not known is left out."""
+def period_line(tags: str, span: Span, one: Slice, contract: Contract | None, missing_before_s: float) -> str:
+    """A figure that is not known is left out. `missing_before_s` is of the time before it that has no line."""
     sums = tuple(float(getattr(one.totals, name)) for name in TOTAL_NAMES)
-    more = f',flags="{",".join(one.flags)}"' if one.flags else ""
+    more = f",missing_before_s={float(missing_before_s)}"
+    more += f',flags="{",".join(one.flags)}"' if one.flags else ""
     more += f",heat_uncorrected_kwh={float(one.uncorrected.heat_kwh)}" if one.uncorrected else ""
     for name, value in figure_values(one.figures, contract).items():
         if value is not None:
@@ -65,3 +67,16 @@ def period_line(tags: str, span: Span, one: Slice, contract: Contract | None) ->
 
 def health_line(site: str, time_ms: int, counts: Mapping[str, object]) -> str:
     return f"heatclamp{tag_set(site)} {','.join(f'{name}={count}i' for name, count in counts.items())} {time_ms}"
+
+
+def probe_line(site: str) -> str:
+    """One that only tries whether the bucket takes writes."""
+    return health_line(site, int(time.time() * 1000), {"checked": 1})
+
+
+def period_of_line(line: str) -> tuple[str, Span, int] | None:
+    """The point, span and start, if it is the line of an hour or day."""
+    for span, measurement in PERIOD_MEASUREMENT.items():
+        if found := re.match(rf"{measurement},point=((?:\\.|[^, ])+)", line):
+            return found[1].replace("\\", ""), span, int(line.rpartition(" ")[2])
+    return None

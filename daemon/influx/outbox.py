@@ -1,31 +1,27 @@
-"""What is still to go to InfluxDB, as lines.
+"""The samples that are still to go to InfluxDB, as lines.
 
 They are derived anew from the raw samples, so a line that is sent twice is the same both times.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ...models import State
-from ..books import Accounts, Slice
 from ..store import (
     Appended,
     Block,
-    Period,
     Position,
     Store,
     keep_rejected,
-    mark_sent,
     recompute,
     results_between,
     resume,
     sent_ahead,
     set_sent_ahead,
     stretches,
-    unsent_periods,
 )
-from .line_protocol import period_line, sample_lines, tag_set
+from .line_protocol import sample_lines, tag_set
 
 _FEWEST_LINES = 250  # per point and parcel, when many points have a backlog
 
@@ -51,7 +47,6 @@ class Parcel:
     edit_stamp: str
     lines: list[str] = field(default_factory=list)
     moves: list[tuple[str, _Lane, _Cursor]] = field(default_factory=list)
-    periods: list[Period] = field(default_factory=list)
     is_more: bool = False
 
 
@@ -73,10 +68,7 @@ class Outbox:
         with store.transaction(write=False):
             if self._edit_stamp != (edit_stamp := store.edit_stamp):
                 self._edit_stamp, self._lanes = edit_stamp, {}
-            periods = [] if is_live else unsent_periods(store, most // 2)
-            parcel = Parcel(
-                edit_stamp, period_lines(store, periods), periods=periods, is_more=len(periods) == most // 2
-            )
+            parcel = Parcel(edit_stamp)
             own = {point: self._lanes_of(point) for point in store.points()}
             lanes = {point: one[-1 if is_live else 0] for point, one in own.items() if len(one) > is_live}
             share = max(most // max(len(lanes), 1), _FEWEST_LINES)
@@ -153,7 +145,6 @@ class Outbox:
                 )
                 self.store.set_sent(point, reached[first].position, reached[first].state.totals.count)
                 self._pin([(point, lane, cursor)] if len(lanes) > 1 else [])
-            mark_sent(self.store, parcel.periods)
             keep_rejected(self.store, rejected)
         for _, lane, cursor in parcel.moves:
             lane.cursor = cursor
@@ -161,16 +152,6 @@ class Outbox:
     def _pin(self, moves: list[tuple[str, _Lane, _Cursor]]) -> None:
         for point, _, cursor in moves:
             set_sent_ahead(self.store, point, max(cursor.position, sent_ahead(self.store, point)))
-
-
-def period_lines(store: Store, periods: Iterable[Period]) -> list[str]:
-    """Each has the site's name and the point's contract as they were then."""
-    lines, accounts = [], Accounts(store)
-    for one in periods:
-        setup = store.setup(store.setup_until(one.point, one.end_ms))
-        own = Slice(one.start_ms, one.end_ms, one.totals, one.flags, one.uncorrected, accounts.figures(one))
-        lines.append(period_line(tag_set(one.site or setup.site, one.point), one.span, own, setup.settings.contract))
-    return lines
 
 
 def lines_between(store: Store, point: str, start_ms: int, end_ms: int) -> Iterator[list[str]]:

@@ -1,36 +1,54 @@
 """Sending by command: what InfluxDB has lost or once refused, and periods that have just been corrected."""
 
+import os
 import shlex
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterable
 
 from ..site import iso
-from ..store import Store, forget_rejected, mark_sent, periods_between, rejected_lines
+from ..store import VERSION, Period, Sending, Store, forget_rejected, periods_between, rejected_lines, set_sending
 from .client import MAX_LINES, Influx
+from .conflicts import Conflict
 from .connection import Unavailable
-from .delivery import deliver
-from .outbox import lines_between, period_lines
+from .delivery import deliver, patiently
+from .guard import Guard, Holdings, NotYet
+from .line_protocol import period_of_line
+from .outbox import lines_between
+from .periods import hold_back, named, period_lines, sort_out
 
 
 class Resending:
-    """It leaves the forwarder's position alone. Its methods raise Unavailable."""
+    """It leaves the forwarder's position alone, and obeys the guard. Its methods raise Unavailable."""
 
     def __init__(self, influx: Influx, tell: Callable[[str], None]) -> None:
         self._influx, self._tell = influx, tell
-        self.sent = self.rejected = 0
+        self._guard = Guard(influx)
+        self.sent = self.rejected = self.held = 0
         self.reason = ""
-        self.warnings: list[str] = []
+        self._warnings: list[str] = []
+        self._conflict: Conflict | None = None
+
+    @property
+    def warnings(self) -> list[str]:
+        if not self.held:
+            return self._warnings
+        text = f"{self.held} hours and days were not sent, since InfluxDB has other figures there"
+        parts = [text, self._conflict and str(self._conflict), "See `heatclamp settle`"]
+        return [*self._warnings, ". ".join(filter(None, parts))]
 
     def period(
         self, store: Store, points: list[str], start_ms: int, end_ms: int, show: Callable[[float], None]
     ) -> None:
         for index, point in enumerate(points):
             if (pruned := store.latest_pruned(point)) and pruned.end_ms >= start_ms:
-                self.warnings.append(f"samples of {point} up to {iso(pruned.end_ms)} are pruned; hours and days remain")
-            self._send(period_lines(store, periods_between(store, point, start_ms, end_ms)))
+                self._warnings.append(
+                    f"samples of {point} up to {iso(pruned.end_ms)} are pruned; hours and days remain"
+                )
+            self.periods(store, periods_between(store, point, start_ms, end_ms))
             hours = max(store.count_blocks(point, start_ms, end_ms), 1)
             for done, lines in enumerate(lines_between(store, point, start_ms, end_ms)):
                 try:
-                    self._send(lines)
+                    self.send(lines)
                 except Unavailable as error:
                     then = f", and then send the points after {point}" if points[index + 1 :] else ""
                     resume = f"--point {shlex.quote(point)} --from {iso(int(lines[0].rpartition(' ')[2]))}"
@@ -38,21 +56,72 @@ class Resending:
                 show((index + min(done / hours, 1)) / len(points))
 
     def rejected_lines(self, store: Store) -> None:
-        """Those that are accepted now leave the store."""
+        """Those that are accepted now leave the store. An hour or day goes as it now stands, and past the guard."""
         last_id = 0
         while lines := rejected_lines(store, last_id, MAX_LINES):
-            refused, last_id = self._send(list(lines.values())), max(lines)
+            last_id = max(lines)
+            samples = {id_: line for id_, line in lines.items() if not period_of_line(line)}
+            periods = {id_: one for id_, line in lines.items() if (one := _period_of(store, line))}
+            self.held += len(lines) - len(samples) - len(periods)  # the store has lost them, so nothing can be compared
+            refused_lines = self.send(list(samples.values()))
+            refused_ids = self.periods(store, {one.id: one for one in periods.values()}.values())
+            done = [id_ for id_, line in samples.items() if line not in refused_lines]
+            done += [id_ for id_, one in periods.items() if one.id not in refused_ids]
             with store.transaction():
-                forget_rejected(store, [id_ for id_, line in lines.items() if line not in refused])
+                forget_rejected(store, done)
 
     def corrected_periods(self, store: Store, point: str) -> None:
-        periods = [one for one in periods_between(store, point, 0, 2**61) if one.uncorrected and not one.is_sent]
-        refused = self._send(lines := period_lines(store, periods))
-        with store.transaction():
-            mark_sent(store, [one for one, line in zip(periods, lines, strict=True) if line not in refused])
+        periods = periods_between(store, point, 0, 2**61)
+        self.periods(store, (one for one in periods if one.uncorrected and one.sending is Sending.WAITING))
 
-    def _send(self, lines: list[str]) -> dict[str, str]:
+    def periods(self, store: Store, periods: Iterable[Period]) -> set[int]:
+        """Returns the ids of those that InfluxDB has refused."""
+        if not (own := named(store, periods)):
+            return set()
+        free, conflicts = sort_out(store, own, self._look(own))
+        self.held += len(own) - len(free)
+        self._conflict = self._conflict or next(iter(conflicts), None)
+        lines = period_lines(store, free)
+        refused_lines = self.send(lines)
+        refused_ids = {one.id for one, line in zip(free, lines, strict=True) if line in refused_lines}
+        news = [one for one in free if one.sending is not Sending.SENT and one.id not in refused_ids]
+        if news or conflicts:
+            _keep_note(store, news, conflicts)
+        return refused_ids
+
+    def _look(self, periods: list[Period]) -> Holdings | None:
+        def look() -> Holdings | None:
+            while True:
+                try:
+                    return self._guard.look(periods)
+                except NotYet:
+                    time.sleep(1)
+
+        return patiently(look, self._tell)
+
+    def send(self, lines: list[str]) -> dict[str, str]:
+        """Without the guard. Returns the lines that were refused, each with the reason."""
         refused = dict(deliver(self._influx, lines, self._tell))
         self.reason = next(iter(refused.values()), self.reason)
-        self.sent, self.rejected = self.sent + len(lines) - len(refused), self.rejected + len(refused)
+        self.sent += len(lines) - len(refused)
+        self.rejected += len(refused)
         return refused
+
+
+def _period_of(store: Store, line: str) -> Period | None:
+    if not (place := period_of_line(line)):
+        return None
+    point, span, start_ms = place
+    return next(
+        (one for one in periods_between(store, point, start_ms, start_ms, span) if one.start_ms == start_ms), None
+    )
+
+
+def _keep_note(store: Store, sent: list[Period], conflicts: list[Conflict]) -> None:
+    """Only where that is possible: `resend` migrates no store, and serves a user who may only read it."""
+    if store.version < VERSION or not os.access(store.path, os.W_OK):
+        return
+    with Store.edit(store.path.parent) as writable:
+        hold_back(writable, conflicts)
+        with writable.transaction():
+            set_sending(writable, sent, Sending.SENT)

@@ -14,13 +14,17 @@ from ..store import (
     Block,
     Corrupt,
     Event,
+    Held,
     Kind,
+    NewName,
     Period,
     Position,
     Progress,
     Row,
+    Sending,
     Store,
     add_event,
+    add_new_name,
     checksum,
     drop_block,
     keep_rejected,
@@ -28,6 +32,7 @@ from ..store import (
     put_samples,
     put_setup,
     save_period,
+    set_held,
     setup_digest,
     uplink_of,
 )
@@ -110,12 +115,18 @@ class _Salvage:
         for one in sorted(periods.values(), key=lambda one: one.id):
             if one.point in points:
                 save_period(draft, one._replace(id=0), is_late=one.id < 0)
+        if count := sum(one.sending is Sending.HELD for one in periods.values() if one.point in points):
+            set_held(draft, Held(count))
         kept = [event for _, event in sorted(journal.items())]
         for event in kept + [one for tail in tails for one in tail.losses if one not in kept]:
             add_event(draft, event)
         for key, value in self._sources[0].notes.items() if self._sources else ():
             if key.startswith("ahead ") and isinstance(value, list) and list(map(type, value)) == [int, int]:
                 draft.set_note(key, value)
+            elif key == "new names" and isinstance(value, list):
+                for one in value:
+                    if isinstance(one, list) and list(map(type, one)) == [str, str, int, int]:
+                        add_new_name(draft, NewName(*one))
 
     def _take_setups(self, tails: list[Tail]) -> list[Tail]:
         """A lost one may be in the spare file, or still be what the site file says."""

@@ -95,7 +95,7 @@ insulation_mm = {given.insulation_mm:g}  # over the sensors
     return f"""# A heatclamp site file. After each change, run: heatclamp check -c THIS_FILE
 
 [site]
-name = {toml_text(given.name)}
+name = {toml_text(given.name)}  # no other box may have it; change it in every copy of this box's image
 state_dir = {toml_text(given.state_dir)}  # from this file's folder
 timezone = {toml_text(given.timezone)}  # daily totals begin at its midnight
 

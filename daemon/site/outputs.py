@@ -14,7 +14,8 @@ from ...models import FLAGS
 from ...models.limits import REMEDIES
 
 ALARM_KINDS = (
-    "device", "influx", "influx rejects", "store", "corrupt store", "restored store", "pruning", "clock", "site file",
+    "device", "influx", "influx rejects", "influx conflict", "influx twin", "influx future",
+    "store", "corrupt store", "restored store", "pruning", "clock", "site file",
     "status page", "modbus server", "mqtt", "notify url", "notify mail", "heartbeat", *REMEDIES, *FLAGS,
 )  # fmt: skip
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from enum import IntEnum
 from typing import NamedTuple, Self
 
 from pydantic_core import from_json
@@ -16,6 +17,15 @@ from .database import Store
 _COLUMNS = "id, point, span, start_ms, end_ms, sent, totals, at_end, crc, more"
 
 
+class Sending(IntEnum):
+    """Where a period stands with InfluxDB."""
+
+    WAITING = 0
+    SENT = 1
+    HELD = 2  # the bucket has another's there, and a person has yet to settle that
+    WITHHELD = 3  # a person has chosen to keep the bucket's
+
+
 class Period(NamedTuple):
     id: int
     point: str
@@ -26,7 +36,7 @@ class Period(NamedTuple):
     at_end: Totals  # of all time up to its end
     flags: tuple[str, ...] = ()
     uncorrected: Totals | None = None  # as it first closed, if it has been corrected since
-    is_sent: bool = False
+    sending: Sending = Sending.WAITING
     crc: int | None = None  # as read; None for a row of format 1
     site: str | None = None  # its name then; format 1 leaves that to the blocks
     figures: Figures | None = None  # None until they are derived: in format 1, and after a correction
@@ -40,7 +50,7 @@ class Period(NamedTuple):
             json.dumps(one, separators=(",", ":")) for one in (vars(self.totals), vars(self.at_end), more)
         )
         head = self.id, self.point, self.span, self.start_ms, self.end_ms
-        return *head, int(self.is_sent), totals, at_end, checksum(*head, totals, at_end, rest), rest
+        return *head, int(self.sending), totals, at_end, checksum(*head, totals, at_end, rest), rest
 
     @classmethod
     def from_row(cls, row: Row, seal: int | None = None) -> Self:
@@ -66,7 +76,7 @@ class Period(NamedTuple):
                 sums[1],
                 tuple(more.get("flags", ())),
                 uncorrected,
-                bool(sent),
+                Sending(sent) if sent in tuple(Sending) else Sending.WAITING,  # it has no checksum
                 crc,
                 more.get("site"),
                 Figures.from_list(more["figures"]) if "figures" in more else None,

@@ -1,11 +1,11 @@
-"""What the uplink has done: periods that are sent, and lines that InfluxDB has refused."""
+"""What the uplink has done: periods that are sent or held back, and lines that InfluxDB has refused."""
 
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 from .blocks import Position
 from .checksums import checksum, decoding
 from .database import Store
-from .periods import Period, read_periods
+from .periods import Period, Sending, read_periods
 
 MAX_REJECTED = 100_000  # kept lines; `resend --from` can make the older ones again
 
@@ -13,6 +13,24 @@ MAX_REJECTED = 100_000  # kept lines; `resend --from` can make the older ones ag
 class UplinkCounts(TypedDict):
     backlog: int  # samples not yet sent
     rejected: int
+    held: int  # hours and days
+
+
+class Held(NamedTuple):
+    """The periods that are held back. It is kept as a note, since counting them would read every period."""
+
+    periods: int = 0
+    found: str = ""  # one of their conflicts, in words
+    gravity: int = 0  # of its cause
+
+
+class NewName(NamedTuple):
+    """Periods that were recorded under a twin's name, and go out under one of their own."""
+
+    old: str
+    new: str
+    first_end_ms: int
+    last_start_ms: int
 
 
 def uplink_counts(store: Store) -> UplinkCounts:
@@ -20,6 +38,7 @@ def uplink_counts(store: Store) -> UplinkCounts:
     return {
         "backlog": sum(tail.count - store.sent(tail.point)[1] for tail in tails),
         "rejected": store.db.execute("SELECT count(*) FROM rejected").fetchone()[0],
+        "held": held(store).periods,
     }
 
 
@@ -27,11 +46,46 @@ def unsent_periods(store: Store, most: int) -> list[Period]:
     return list(read_periods(store, "NOT sent ORDER BY id LIMIT ?", most))
 
 
-def mark_sent(store: Store, periods: list[Period]) -> None:
-    """One that has been corrected meanwhile stays unsent."""
-    store.db.executemany(
-        "UPDATE periods SET sent = 1 WHERE id = ? AND crc IS ?", [(one.id, one.crc) for one in periods]
+def periods_that_are(store: Store, *states: Sending) -> list[Period]:
+    """It reads through all periods, so it is for commands."""
+    return list(
+        read_periods(store, f"sent IN ({', '.join('?' * len(states))}) ORDER BY end_ms, start_ms DESC", *states)
     )
+
+
+def set_sending(store: Store, periods: list[Period], sending: Sending) -> None:
+    """One that has been corrected meanwhile stays as it is. Call within a transaction."""
+    summary = held(store)
+    count = summary.periods
+    for one in periods:
+        row = store.db.execute("SELECT sent FROM periods WHERE id = ? AND crc IS ?", (one.id, one.crc)).fetchone()
+        if row is None or (row[0] == Sending.WITHHELD and sending is Sending.HELD):  # a person has had the last word
+            continue
+        store.db.execute("UPDATE periods SET sent = ? WHERE id = ?", (sending, one.id))
+        if row[0] == Sending.HELD:
+            count -= 1
+        if sending is Sending.HELD:
+            count += 1
+    if count != summary.periods:
+        set_held(store, summary._replace(periods=count) if count > 0 else Held())
+
+
+def held(store: Store) -> Held:
+    with decoding("a note"):
+        return Held(*store.note("held", ()))
+
+
+def set_held(store: Store, summary: Held) -> None:
+    store.set_note("held", summary)
+
+
+def new_names(store: Store) -> list[NewName]:
+    with decoding("a note"):
+        return [NewName(*one) for one in store.note("new names", ())]
+
+
+def add_new_name(store: Store, name: NewName) -> None:
+    store.set_note("new names", [*new_names(store), name])
 
 
 def sent_ahead(store: Store, point: str) -> Position:

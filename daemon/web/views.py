@@ -150,7 +150,8 @@ def metrics_text(status: LiveStatus) -> str:
                 values |= {key: point["last"][key] for key in SAMPLE_NAMES}
         for key, value in values.items():
             series.setdefault(key, []).append((f"{label('point', name)},{site}", value))
-    for key, value in {**status["health"], "backlog": status["backlog"], "rejected": status["rejected"]}.items():
+    uplink = {key: status[key] for key in ("backlog", "rejected", "held")}
+    for key, value in {**status["health"], **uplink}.items():
         series[key] = [(site, value)]
     series["device_up"] = [
         (f"{label('device', name)},{site}", int(not fault)) for name, fault in status["devices"].items()

@@ -16,6 +16,7 @@ from heatclamp.daemon.recovery.backups import check_store
 from heatclamp.daemon.service import Daemon
 from heatclamp.daemon.site import HOUR_MS, load_site
 
+from bucket import Bucket
 from servers import Scripted
 from sites import JANUARY_MS, influx_table
 
@@ -50,7 +51,12 @@ flow_meter.curve = [[0, {error_percent}], [99, {error_percent}]]
 
 class Box:
     def __init__(self, folder, seed=0, keep_days=400):
-        self.folder, self.server, self.dice = folder, Scripted(self.serve), random.Random(seed)
+        self.folder, self.server, self.dice = (
+            folder,
+            Scripted(self.serve, on_query=self.serve_query),
+            random.Random(seed),
+        )
+        self.filed = Bucket()
         self.path = folder / "state" / "heatclamp.sqlite"
         self.true_ms = self.boot_ms = JANUARY_MS
         self.clock_error_ms, self.daemon = 0, None
@@ -87,11 +93,20 @@ class Box:
     def serve(self, lines):
         if answer := self.answer and self.answer(lines):
             return answer
+        for line in lines:
+            self.file(line)
         for head, fields, at_ms in (line.split(" ") for line in lines):
             if head.startswith("heat,"):
                 self.sample_times.add((head.split(",")[1], int(at_ms)))
             self.arrived.append((head, fields, int(at_ms)))
         return 204, {}, ""
+
+    def file(self, line):
+        self.filed.write(line)
+
+    def serve_query(self, route):
+        """A server that is down or refuses the login does so for queries too."""
+        return (self.answer and self.answer([])) or self.filed.answer(route)
 
     def bucket(self, measurement, field="heat_kwh"):
         """By tags and time, oldest first. As in InfluxDB, a later line overwrites an earlier one."""
@@ -125,11 +140,7 @@ class Box:
             self.start()
         for _ in range(count):
             self.true_ms += step_ms
-            record = struct.pack("<fBfBfB", self.flow_m3h(), 0, 90, 0, 60, 0)
-            power_kw = struct.unpack_from("<f", record)[0] / (1 + self.error_percent / 100) * KW_PER_M3H
-            self.waiting.append(0 if self.last_kw is None else (self.last_kw + power_kw) / 2 * step_ms / HOUR_MS)
-            self.last_kw = power_kw
-            self.buffer.add(time.monotonic(), record)
+            self.sample(step_ms)
             if commits and self.dice.random() < 0.5:
                 self.commit()
         if commits:
@@ -137,6 +148,13 @@ class Box:
             self.write(self.house.close_books)
             self.write(self.house.prune)
             self.forward()
+
+    def sample(self, step_ms):
+        record = struct.pack("<fBfBfB", self.flow_m3h(), 0, 90, 0, 60, 0)
+        power_kw = struct.unpack_from("<f", record)[0] / (1 + self.error_percent / 100) * KW_PER_M3H
+        self.waiting.append(0 if self.last_kw is None else (self.last_kw + power_kw) / 2 * step_ms / HOUR_MS)
+        self.last_kw = power_kw
+        self.buffer.add(time.monotonic(), record)
 
     def commit(self, **options):
         self.write(lambda: self.recorder.commit(**options))

@@ -1,6 +1,7 @@
 """A box that suffers one random fault after another, beside a plain ledger of the energy that it has committed."""
 
 import collections
+import copy
 import resource
 import shutil
 import sqlite3
@@ -12,11 +13,13 @@ import pytest
 from heatclamp.analysis.recordings import OwnStore, Window, replay
 from heatclamp.daemon.books import apply_correction, plan_correction, stored_slices
 from heatclamp.daemon.errors import InputError
+from heatclamp.daemon.influx import Influx, Resending, find_unsettled, keep_theirs, replace_theirs
 from heatclamp.daemon.recovery import restore_store, write_backup
 from heatclamp.daemon.site import DAY_MS, HOUR_MS
-from heatclamp.daemon.store import Position, Store, events, periods_between, rejected_lines, stretches
+from heatclamp.daemon.store import Position, Sending, Store, events, held, periods_between, rejected_lines, stretches
 
-from box import KW_PER_M3H, Box
+from box import INTERVAL_MS, KW_PER_M3H, Box
+from bucket import parsed
 from sites import JANUARY_MS
 
 CLOCK_ERRORS_MS = [0] * 6 + [
@@ -42,6 +45,21 @@ ANSWERS = {
     "clash": lambda lines: (422, {}, "field type conflict"),
 }
 REFUSALS = [(400, "partial write"), (413, ""), (422, "retention"), (500, "partial write: retention"), (201, "")]
+WEIGHTS = {"fault_rename": 0.3, "fault_restore": 0.5, "fault_damage": 2, "fault_step": 2, "fault_fresh_install": 0.5}
+RIVALS = ("fault_image", "fault_fresh_install", "fault_twin", "fault_settle")
+SPANS = {"heat_hourly": "hour", "heat_daily": "day"}
+
+
+class Twin(Box):
+    """A second box from an image of the first. It has the same clock and the same bucket."""
+
+    def __init__(self, first):
+        (folder := first.folder / "twin").mkdir()
+        super().__init__(folder, first.dice.random())
+        self.names, self.site_name, self.file, self.filed = list(first.names), first.site_name, first.file, first.filed
+        self.true_ms, self.boot_ms = first.true_ms, first.boot_ms
+        self.write_site()
+        shutil.copytree(first.site.state_dir, self.site.state_dir, dirs_exist_ok=True)
 
 
 class Killed(BaseException):
@@ -51,8 +69,24 @@ class Killed(BaseException):
 class Ordeal(Box):
     def __init__(self, folder, seed):
         super().__init__(folder, seed, keep_days=4)
-        self.backup, self.story, self.refused = None, [], set()
-        self.closed, self.in_influx = {}, {}
+        self.backup, self.image, self.story, self.refused = None, None, [], set()
+        self.closed, self.sent_under = {}, {}
+        self.had_kwh = collections.defaultdict(list)  # by period, its figures before and after each correction
+        self.has_rival = False  # whether the bucket may hold what this store never had
+        self.is_asked, self.spoiled = False, []
+
+    def file(self, line):
+        """No period in the bucket changes, unless a person has corrected it or asked for ours in its place."""
+        measurement, site, point, at_ms, fields = parsed(line)
+        there = self.filed.at(measurement, site, point, at_ms)
+        if measurement in SPANS and there and not self.is_asked:
+            old_kwh, had_kwh = (
+                pytest.approx(there["heat_kwh"], rel=1e-9, abs=1e-6),
+                self.had_kwh[point, SPANS[measurement], at_ms],
+            )
+            if fields["heat_kwh"] != old_kwh and old_kwh not in had_kwh:
+                self.spoiled.append((there, line))
+        super().file(line)
 
     def start(self):
         super().start()
@@ -104,14 +138,15 @@ class Ordeal(Box):
             start_ms -= start_ms % self.dice.choice([1, HOUR_MS])
             end_ms = start_ms + self.dice.choice([HOUR_MS, 12_345_678, 9 * DAY_MS])
             correction = plan_correction(store, self.site.point(None), start_ms, end_ms, lambda _: None)
+            for pair in correction.periods(store):
+                self.had_kwh[pair[0].point, pair[0].span, pair[0].start_ms] += [one.totals.heat_kwh for one in pair]
             apply_correction(store, correction, "a reason", self.true_ms)
             # A stretch can only change by the ratio of two meter errors, and only there.
             assert correction.after.heat_kwh == pytest.approx(correction.before.heat_kwh, rel=0.09, abs=1e-6)
             self.ledger_kwh += correction.after.heat_kwh - correction.before.heat_kwh
-            for known in (self.closed, self.in_influx):
-                for key, (end_ms, *_) in list(known.items()):
-                    if key[0] == self.names[-1] and key[2] < correction.end_ms and end_ms > correction.start_ms:
-                        del known[key]
+            for key, (end_ms, _) in list(self.closed.items()):
+                if key[0] == self.names[-1] and key[2] < correction.end_ms and end_ms > correction.start_ms:
+                    del self.closed[key]
 
     def fault_damage(self):
         self.down(is_clean=self.dice.random() < 0.5)
@@ -156,24 +191,80 @@ class Ordeal(Box):
     def fault_backup(self):
         (self.folder / "backup.sqlite").unlink(missing_ok=True)
         write_backup(self.site.state_dir, self.folder / "backup.sqlite", lambda _: None)
-        self.backup = self.ledger_kwh, self.ledger_rows, list(self.names), dict(self.closed)
+        self.backup = self.memory()
 
-    def fault_restore(self):
-        """The disk is lost, and a person who has checked the clock puts the backup on a new one."""
-        if self.backup is None:
-            return
+    def memory(self):
+        return copy.deepcopy([self.ledger_kwh, self.ledger_rows, self.names, self.closed, self.had_kwh])
+
+    def lose_the_card(self, memory):
+        """A person sets up a new one, and checks the clock."""
         self.down(is_clean=False)
-        self.clock_error_ms, (self.ledger_kwh, self.ledger_rows, names, closed) = 0, self.backup
-        self.names, self.closed = list(names), dict(closed)
-        self.in_influx = {
-            key: known for key, known in self.in_influx.items() if known[0] <= self.true_ms and not known[2]
-        }
+        self.ledger_kwh, self.ledger_rows, self.names, self.closed, self.had_kwh = copy.deepcopy(memory)
+        self.clock_error_ms, self.sent_under = 0, {}
         shutil.rmtree(self.site.state_dir)
         self.write_site()
+
+    def fault_restore(self):
+        if self.backup is None:
+            return
+        # The backup cannot know of later corrections, or of what a wrong clock has sent ahead of time.
+        sent_ms = [at_ms for (name, *_), own in self.filed.series.items() if name != "heatclamp" for at_ms in own]
+        self.has_rival |= any(self.had_kwh.values()) or max(sent_ms, default=0) > self.true_ms
+        self.lose_the_card(self.backup)
         if self.dice.random() < 0.5:
             assert restore_store(self.site, self.folder / "backup.sqlite", False, self.true_ms, lambda _: None).events
         else:
             shutil.copy(self.folder / "backup.sqlite", self.site.state_dir / "heatclamp.sqlite")
+
+    def fault_image(self):
+        """The first time it is made, and the next time it takes the place of a dead card."""
+        image = self.folder / "image"
+        if self.image is None:
+            self.down(is_clean=self.dice.random() < 0.5)
+            shutil.copytree(self.site.state_dir, image)
+            self.image = self.memory()
+            return
+        self.lose_the_card(self.image)
+        image.replace(self.site.state_dir)
+        self.image, self.has_rival = None, True
+
+    def fault_fresh_install(self):
+        self.lose_the_card([0.0, 0, self.names[-1:], {}, collections.defaultdict(list)])
+        self.has_rival = True
+
+    def fault_twin(self):
+        self.down(is_clean=True)
+        self.clock_error_ms, self.answer, self.has_rival = 0, None, True
+        twin = Twin(self)
+        with twin.server:
+            self.start()
+            twin.start()
+            for _ in range(self.dice.choice([3, 8, 20])):
+                self.true_ms = twin.true_ms = self.true_ms + INTERVAL_MS
+                for box in self.dice.sample([self, twin], 2):
+                    box.sample(INTERVAL_MS)
+                    box.meter(0)
+            twin.down(is_clean=True)
+        shutil.rmtree(twin.folder)
+
+    def fault_settle(self):
+        self.answer, influx = None, Influx(self.site.influx)
+        with Store.create(self.site.state_dir) as store, closing(influx):
+            work = Resending(influx, lambda _: None)
+            found = find_unsettled(store, influx, store.points(), *Window(), with_settled=False)
+            work.periods(store, found.free)
+            if self.dice.random() < 0.5:
+                keep_theirs(store, found.conflicts)
+            else:
+                self.is_asked = True
+                assert not replace_theirs(store, influx, work, found.conflicts)
+                self.is_asked = False
+            assert not held(store).periods
+
+    def fault_resend(self):
+        self.answer, influx = None, Influx(self.site.influx)
+        with Store.read(self.site.state_dir) as store, closing(influx):
+            Resending(influx, lambda _: None).periods(store, periods_between(store, self.names[-1], 0, 2**61))
 
     def fault_influx(self):
         horizon_ms, (status, text) = self.true_ms - self.dice.randrange(HOUR_MS), self.dice.choice(REFUSALS)
@@ -206,6 +297,7 @@ class Ordeal(Box):
             set_aside = rejected_lines(store, 0, 10**6).values()
             self.refused |= {(line.split(",")[1], int(line.split()[-1])) for line in set_aside}
             damaged = [one for one in events(store) if one.kind == "damaged"]
+            assert held(store).periods == sum(one.sending is Sending.HELD for one in periods)
         now = {(one.point, one.span, one.start_ms): (one.end_ms, one.totals.heat_kwh) for one in periods}
         for key, (end_ms, kwh) in self.closed.items():
             if key in now:
@@ -216,17 +308,17 @@ class Ordeal(Box):
         self.check_arrivals()
 
     def check_arrivals(self):
-        for head, text, at_ms in self.arrived:
-            fields = dict(field.split("=") for field in text.replace('"', "").split(",") if "=" in field)
-            measurement, point, site = (part.partition("=")[2] or part for part in (head + ",,").split(",")[:3])
+        assert not self.spoiled
+        for line in self.arrived:
+            measurement, site, point, at_ms, fields = parsed(" ".join(map(str, line)))
             if measurement == "heat":
-                assert 9 * KW_PER_M3H < float(fields["power_kw"]) < 16 * KW_PER_M3H
-            elif measurement != "heatclamp":
-                span_ms, kwh = HOUR_MS if measurement == "heat_hourly" else DAY_MS, float(fields["heat_kwh"])
-                key = point, "hour" if span_ms == HOUR_MS else "day", at_ms
-                known = self.in_influx.setdefault(key, (at_ms + span_ms, kwh, "corrected" in text, site))
-                assert (kwh, site) == (pytest.approx(known[1], rel=1e-9, abs=1e-6), known[3]), key
+                assert 9 * KW_PER_M3H < fields["power_kw"] < 16 * KW_PER_M3H
+            elif measurement in SPANS:
+                assert self.sent_under.setdefault((measurement, point, at_ms), site) == site
         self.arrived.clear()
+        if self.daemon and not self.has_rival:
+            self.forwarder.periods.watch()
+            assert not self.daemon.alarms.active().keys() & {"influx conflict", "influx twin"}
 
     def check_sums(self):
         with closing(OwnStore(self.site.state_dir)) as source:
@@ -262,13 +354,13 @@ class Ordeal(Box):
                     (f"point={point}", int(at)) for one in stretches(store, point, Position()) for at in one.time_ms
                 }
                 assert not times - self.sample_times - self.refused
+                assert Sending.WAITING not in {one.sending for one in periods_between(store, point, 0, 2**61)}
 
     def run(self, count):
         faults = [name for name in dir(self) if name.startswith("fault_")]
-        weights = [
-            {"fault_rename": 0.3, "fault_restore": 0.5, "fault_damage": 2, "fault_step": 2}.get(name, 1)
-            for name in faults
-        ]
+        weights = [WEIGHTS.get(name, 1) for name in faults]
+        if self.dice.random() < 0.5:  # on these boxes, any alarm of the guard is a false one
+            weights = [0 if name in RIVALS else weight for name, weight in zip(faults, weights, strict=True)]
         self.meter(3)
         for _ in range(count):
             (name,) = self.dice.choices(faults, weights)

@@ -157,19 +157,29 @@ class Mosquitto(Server):
 
 
 class Scripted:
-    """`script(lines)` gives status, headers and body. Lines that got a 204 are in `accepted`."""
+    """`script(lines)` gives status, headers and body. Lines that got a 204 are in `accepted`.
 
-    def __init__(self, script=lambda lines: (204, {}, ""), tls=None):
+    `on_query(route)` answers /query in the same way. By default there is no such route.
+    """
+
+    def __init__(self, script=lambda lines: (204, {}, ""), tls=None, on_query=lambda route: (404, {}, "")):
         self.script, self.requests, self.accepted = script, [], []
+        self.on_query, self.queries = on_query, []
         outer = self
 
         class Handler(BaseHTTPRequestHandler):
             def do_POST(self):
+                if "/query?" in self.path:
+                    outer.queries.append(self.path)
+                    return self.answer(*outer.on_query(self.path))
                 body = self.rfile.read(int(self.headers["Content-Length"]))
                 lines = (gzip.decompress(body) if self.headers["Content-Encoding"] == "gzip" else body).decode()
                 outer.requests.append((self.path, self.headers, lines.splitlines()))
                 status, headers, text = outer.script(lines.splitlines())
                 outer.accepted += lines.splitlines() if status == 204 else []
+                return self.answer(status, headers, text)
+
+            def answer(self, status, headers, text):
                 self.send_response(status)
                 for name, value in (headers | {"Content-Length": str(len(text))}).items():
                     self.send_header(name, value)
@@ -196,3 +206,15 @@ class Scripted:
     def __exit__(self, *_):
         self._server.shutdown()
         self._server.server_close()
+
+
+def relay(influxd, database):
+    """Stands before a real InfluxDB, so that a test can step in."""
+
+    def write(lines):
+        fetch(f"{influxd.url}/write?db={database}&precision=ms", "\n".join(lines).encode())
+        return 204, {}, ""
+
+    return Scripted(
+        write, on_query=lambda route: (200, {}, fetch(influxd.url + route, b"" if "DELETE" in route else None))
+    )

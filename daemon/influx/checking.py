@@ -1,0 +1,68 @@
+"""What `heatclamp check` finds out about InfluxDB."""
+
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, nullcontext, suppress
+from typing import Literal
+
+from ..site import InfluxSettings, Site, iso
+from ..store import NoStore, Store, events, held
+from .client import Influx
+from .connection import Unavailable
+from .line_protocol import probe_line
+from .querying import Unreadable
+from .watch import TWIN_REMEDY, Foreign, find_future, find_last_written, find_twin, twin_text
+
+_STILL_WRITING_MS = 15 * 60_000
+
+Verdict = tuple[Literal["ok", "warning", "failure"], str]
+
+
+def check_bucket(site: Site, settings: InfluxSettings) -> Iterator[Verdict]:
+    with closing(Influx(settings)) as influx, ExitStack() as files:
+        try:
+            refusal = influx.write([probe_line(site.general.name)])
+        except Unavailable as error:
+            yield "failure", str(error)
+            return
+        yield ("failure", refusal.reason) if refusal else ("ok", f"{settings.url} accepts our writes")
+        store = None
+        with suppress(NoStore):
+            store = files.enter_context(Store.read(site.state_dir))
+        try:
+            warnings = list(_warnings(site, influx, store))
+        except Unreadable as error:
+            yield "warning", f"the guard is off, so hours and days may overwrite those of another store: {error}"
+            return
+        for text in warnings:
+            yield "warning", text
+        yield "ok", "the guard is on: the bucket is read before hours and days go out"
+
+
+def _warnings(site: Site, influx: Influx, store: Store | None) -> Iterator[str]:
+    name = site.general.name
+    written = find_last_written(influx.connection, name)  # before the store is read, which a daemon may be adding to
+    others = [Foreign(point, at_ms) for point, at_ms in written.items() if point in site.points]
+    latest = max((one for one in others if _is_beyond(store, one)), key=lambda one: one.time_ms, default=None)
+    twin = store and find_twin(influx.connection, name, next(iter(site.points)), lambda: nullcontext(store), blocks=1)
+    if latest and latest.time_ms > 1000 * time.time() - _STILL_WRITING_MS:
+        yield f"{twin_text(site, latest)}, unless that box has just been stopped. {TWIN_REMEDY}"
+    elif twin:
+        yield f"{twin_text(site, twin)}. {TWIN_REMEDY}"
+    elif latest:
+        yield (
+            f"something else was writing under the names site {name} and point {latest.point} until "
+            f"{iso(latest.time_ms)}. Hours and days that overlap its own will be held back. If this box does not take "
+            "that one's place, give it another site.name"
+        )
+    if store and (count := held(store).periods):
+        yield f"{count} hours and days are held back, since InfluxDB has other figures there. See `heatclamp settle`"
+    if future := find_future(influx.connection, name):
+        yield ". ".join(future)
+
+
+def _is_beyond(store: Store | None, sample: Foreign) -> bool:
+    """Whether it is later than all that the store has, or is known to have lost."""
+    if store is None or (tail := store.latest(sample.point)) is None:
+        return True
+    return sample.time_ms > max([tail.reached_ms, *(one.end_ms for one in events(store, sample.point))])

@@ -1,0 +1,64 @@
+"""Closed hours and days on their way out: the names that they go under, their lines, and holding them back."""
+
+from collections.abc import Iterable
+
+from ..books import Accounts, Slice
+from ..store import Held, Period, Sending, Store, held, latest_period, new_names, set_held, set_sending
+from .conflicts import Conflict, Judge
+from .guard import Holdings
+from .line_protocol import period_line, tag_set
+
+
+def named(store: Store, periods: Iterable[Period]) -> list[Period]:
+    """Each with the site's name that it goes out under: that of its own time, unless that was a twin's."""
+    found, names = [], new_names(store)
+    for one in periods:
+        site = one.site or store.setup(store.setup_until(one.point, one.end_ms)).site
+        for name in names:
+            if site == name.old and one.end_ms >= name.first_end_ms and one.start_ms <= name.last_start_ms:
+                site = name.new
+        found.append(one._replace(site=site))
+    return found
+
+
+def sort_out(store: Store, periods: list[Period], holdings: Holdings | None) -> tuple[list[Period], list[Conflict]]:
+    """Those that may go out, and the others. With the guard off, what was once held back stays so."""
+    if holdings is None:
+        return [one for one in periods if one.sending in (Sending.WAITING, Sending.SENT)], []
+    judge = Judge(store, holdings)
+    conflicts = [judge.conflict(one) for one in periods]
+    free = [one for one, conflict in zip(periods, conflicts, strict=True) if conflict is None]
+    return free, [conflict for conflict in conflicts if conflict]
+
+
+def hold_back(store: Store, conflicts: list[Conflict]) -> None:
+    """Until a person settles them. Those that a person has settled already stay so."""
+    conflicts = [one for one in conflicts if one.ours.sending is not Sending.WITHHELD]
+    if not conflicts:
+        return
+    gravest = max(conflicts, key=lambda one: (one.cause, one.ours.span == "day"))
+    with store.transaction():
+        set_sending(store, [one.ours for one in conflicts], Sending.HELD)
+        summary = held(store)
+        if summary.periods and gravest.cause > summary.gravity:
+            set_held(store, Held(summary.periods, str(gravest), gravest.cause))
+
+
+def period_lines(store: Store, periods: Iterable[Period]) -> list[str]:
+    """Of named periods. Each has the point's contract as it was then."""
+    lines, accounts = [], Accounts(store)
+    for one in periods:
+        assert one.site
+        contract = store.setup(store.setup_until(one.point, one.end_ms)).settings.contract
+        own = Slice(one.start_ms, one.end_ms, one.totals, one.flags, one.uncorrected, accounts.figures(one))
+        lines.append(period_line(tag_set(one.site, one.point), one.span, own, contract, _missing_before_s(store, one)))
+    return lines
+
+
+def _missing_before_s(store: Store, one: Period) -> float:
+    """Since the period before. Time that a clock has only leapt over is not missing."""
+    before = latest_period(store, one.point, one.span, one.start_ms)
+    if before is None:
+        return 0.0
+    missing_s = one.at_end.missing_s - one.totals.missing_s - before.at_end.missing_s
+    return round(min(max(missing_s, 0), (one.start_ms - before.end_ms) / 1000), 3)
