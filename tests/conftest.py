@@ -6,6 +6,7 @@ import uuid
 import pytest
 from hypothesis import settings
 
+from outside import FORMAT_1, FORMAT_2, unpack_release
 from servers import Influxd
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -41,3 +42,9 @@ def influxd(tmp_path_factory):
 def database(influxd):
     influxd.query(f"CREATE DATABASE {(name := f'db_{uuid.uuid4().hex}')}")
     return name
+
+
+@pytest.fixture(scope="session")
+def releases(tmp_path_factory):
+    """By commit, the folder that `run_release` takes."""
+    return {commit: unpack_release(commit, tmp_path_factory.mktemp("release")) for commit in (FORMAT_1, FORMAT_2)}

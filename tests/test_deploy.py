@@ -5,7 +5,6 @@ import re
 import subprocess
 import sys
 import sysconfig
-import time
 from pathlib import Path
 
 import pytest
@@ -14,8 +13,7 @@ from heatclamp.daemon.site import load_site
 from heatclamp.daemon.systemd import drop_in, is_shut_out
 
 from outside import ROOT, program
-from scenarios import drain
-from sites import HEATCLAMP, fill, influx_table, make_site, recorded
+from sites import HEATCLAMP, fill
 
 UNIT = (ROOT / "deploy/heatclamp.service").read_text()
 OLD_PROCESSOR = """
@@ -52,6 +50,8 @@ def test_the_installer_can_run_again_and_keeps_what_is_there(tmp_path):
     assert "Next: edit" in first.stdout, first.stderr
     etc, current = tmp_path / "etc/heatclamp", tmp_path / "opt/heatclamp/current"
     site = load_site(etc / "site.toml")
+    assert re.fullmatch(rf"{re.escape(platform.node())}-[0-9a-f]{{6}}", site.general.name)
+    assert f"named {site.general.name}." in first.stdout
     assert site.state_dir == tmp_path / "var/lib/heatclamp"
     assert (etc / "influx_token").stat().st_mode & 0o777 == 0o600
     site.state_dir.mkdir(parents=True)
@@ -107,31 +107,3 @@ def test_a_processor_without_avx2_gets_a_message_and_the_other_build(tmp_path):
     assert subprocess.check_output(fit, env=old, text=True).endswith(" polars-runtime-compat\n")
     (tmp_path / "sitecustomize.py").unlink()
     assert subprocess.check_output(fit, env=old, text=True) == ""
-
-
-def test_the_dashboards_queries_return_the_data(tmp_path, influxd, database):
-    site = make_site(tmp_path, more=influx_table(influxd.url, database))
-    fill(site, 49 * 3600, step_s=30, start_ms=int(time.time() - 50 * 3600) * 1000, load="dryer")
-    drain(site)
-    dashboard = json.loads((ROOT / "deploy/grafana/dashboard.json").read_text())
-    queries = {panel["title"]: panel["targets"][0]["query"] for panel in dashboard["panels"]}
-    queries |= {variable["name"]: variable["query"] for variable in dashboard["templating"]["list"][1:]}
-    # InfluxDB 3 takes any comparison with a tag that was never written for false.
-    assert not any("revision" in query.partition("GROUP BY")[0] for query in queries.values())
-    assert sum('"revision"' in query for query in queries.values()) == 10
-    answers = {}
-    for title, query in queries.items():
-        for name, value in {
-            "site": "test",
-            "point": "p1",
-            "timeFilter": "time > now() - 4d",
-            "__interval": "1h",
-        }.items():
-            query = query.replace(f"${name}", value)
-        answers[title] = influxd.query(query, database)
-        assert answers[title], title
-        assert None not in (answers[title][0] | {"flags": ""}).values()
-    band = answers["Power with its uncertainty (k = 2)"][5]
-    hour = [row for row in recorded(site) if 0 <= row["time_ms"] - band["time"] < 3_600_000]
-    u95_kw = sum(row["power_u95_kw"] for row in hour) / len(hour)
-    assert (band["high"] - band["power"], band["power"] - band["low"]) == pytest.approx((u95_kw, u95_kw))

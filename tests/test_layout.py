@@ -13,8 +13,9 @@ import sysconfig
 import pytest
 
 from outside import ROOT, program
+from scenarios import close
 from servers import free_port
-from sites import HEATCLAMP, influx_table, latest, make_site, simulator
+from sites import HEATCLAMP, exported, fill, influx_table, latest, make_site, simulator
 
 MAY_IMPORT = {
     "models": set(),
@@ -150,10 +151,16 @@ def test_installed_outside_the_checkout(tmp_path, influxd, database, source):
 
     demo = run(venv / "bin/heatclamp", "demo", "--duration", 2, "--json", "--state-dir", "demo", cwd=tmp_path)
     assert json.loads(demo)["within_u95"]
-    with simulator(site := make_site(tmp_path / "site", more=influx_table(influxd.url, database))):
+    fill(site := make_site(tmp_path / "site", more=influx_table(influxd.url, database)), 7300, step_s=50)
+    close(site)
+    with simulator(site):
         run(venv / "bin/heatclamp", "run", "-c", site.path, "--duration", 1, cwd=tmp_path)
     (sent,) = influxd.query("SELECT last(heat_kwh) FROM heat", database)
     assert sent["last"] == latest(site).state.totals.heat_kwh > 0
+    hours = influxd.query("SELECT heat_kwh FROM heat_hourly", database)
+    assert [row["heat_kwh"] for row in hours[:2]] == [
+        float(row["heat_kwh"]) for row in exported(site, "hourly", "--to", "2026-01-15 02:00")
+    ]
     run(venv / "bin/heatclamp", "report", "-c", site.path, cwd=tmp_path)  # it needs the templates of two packages
 
 

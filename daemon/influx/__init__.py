@@ -3,12 +3,11 @@
 Importing it loads influxdb-client, so the daemon does that only for a site with `[influx]`.
 """
 
-from .checking import check_bucket
 from .client import Influx
-from .conflicts import Conflict
 from .connection import Unavailable
 from .delivery import deliver
 from .forwarder import Forwarder
+from .guard import Conflict, check_bucket
 from .line_protocol import period_line, sample_lines, tag_set
 from .resend import Resending
 from .settling import Unsettled, find_unsettled, keep_theirs, periods_to_rename, replace_theirs, send_renamed

@@ -13,10 +13,9 @@ from ..store import Period, Sending, Store, held, keep_rejected, set_sending, un
 from .client import Influx, Refusal
 from .delivery import Delivery
 from .errand import Errand, Trouble, require_fresh_line
-from .guard import Guard, NotYet, read_holdings
+from .guard import Guard, NotYet, Watch, read_holdings
 from .periods import hold_back, named, period_lines, sort_out
 from .querying import Unreadable
-from .watch import Watch
 
 _MOST_AT_ONCE = 2000
 _EVERY_S = 2.0

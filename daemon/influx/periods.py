@@ -4,8 +4,7 @@ from collections.abc import Iterable
 
 from ..books import Accounts, Slice
 from ..store import Held, Period, Sending, Store, held, latest_period, new_names, set_held, set_sending
-from .conflicts import Conflict, Judge
-from .guard import Holdings
+from .guard import Conflict, Holdings, Judge
 from .line_protocol import period_line, tag_set
 
 

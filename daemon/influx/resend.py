@@ -8,10 +8,9 @@ from collections.abc import Callable, Iterable
 from ..site import iso
 from ..store import VERSION, Period, Sending, Store, forget_rejected, periods_between, rejected_lines, set_sending
 from .client import MAX_LINES, Influx
-from .conflicts import Conflict
 from .connection import Unavailable
 from .delivery import deliver, patiently
-from .guard import Guard, Holdings, NotYet
+from .guard import Conflict, Guard, Holdings, NotYet
 from .line_protocol import period_of_line
 from .outbox import lines_between
 from .periods import hold_back, named, period_lines, sort_out

@@ -6,8 +6,7 @@ from ..errors import Failure
 from ..site import iso
 from ..store import NewName, Period, Sending, Store, add_new_name, periods_between, periods_that_are, set_sending
 from .client import Influx
-from .conflicts import Conflict
-from .guard import Filed, read_holdings
+from .guard import Conflict, Filed, read_holdings
 from .line_protocol import PERIOD_MEASUREMENT
 from .periods import named, period_lines, sort_out
 from .querying import Unreadable, rows

@@ -128,7 +128,7 @@ class Ordeal(Box):
 
     def fault_rename(self):
         self.meter(1)
-        self.names.append(f"p{len(self.names)}")
+        self.names.append(f"p{int(self.names[-1][1:]) + 1}")
         self.reload()
         self.last_kw = None
 

@@ -2,12 +2,15 @@
 
 import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[2]
 FORMAT_1 = "1621f8d"  # the commit of release 0.1
+FORMAT_2 = "5daca93"  # and of 0.2
 
 
 def lacking(what):
@@ -27,3 +30,25 @@ def reference_data(relative):
     """Other people's recordings and frames, which stay out of the repository."""
     path = Path(os.environ.get("REFERENCE_DATA", ROOT.parent / "shared" / "data")) / relative
     return path if path.exists() else lacking(f"the reference data {relative}; set REFERENCE_DATA to its folder")
+
+
+def unpack_release(commit, folder):
+    command = [program("git"), "archive", "--prefix", "heatclamp/", commit]
+    archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=False)
+    if archive.returncode:
+        lacking(f"a clone that has commit {commit}")
+    subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
+    return folder
+
+
+def run_release(folder, code, *arguments):
+    """Python code that sees that release as `heatclamp`, and its tests' helpers. Returns what it prints."""
+    opening = f"""import sys
+sys.path[:0] = [{str(folder)!r}, {f"{folder}/heatclamp/tests/support"!r}]
+sys.meta_path[:] = [one for one in sys.meta_path if "editable" not in repr(one).lower()]
+import heatclamp.models
+assert heatclamp.models.__file__.startswith(sys.path[0])
+"""
+    done = subprocess.run([sys.executable, "-c", opening + code, *map(str, arguments)], capture_output=True, text=True)
+    assert not done.returncode, done.stderr
+    return done.stdout

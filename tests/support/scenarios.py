@@ -11,10 +11,11 @@ from itertools import pairwise
 import pytest
 
 from heatclamp.daemon.alarms import Alarms
-from heatclamp.daemon.books import read_status
+from heatclamp.daemon.books import close_books, read_status
 from heatclamp.daemon.influx import Forwarder, Influx, Unavailable
 from heatclamp.daemon.recovery import Connections
 from heatclamp.daemon.service import Daemon
+from heatclamp.daemon.store import Store
 
 from servers import wait_for
 from sites import (
@@ -31,16 +32,24 @@ from sites import (
 
 
 def forward(site, attempts=1):
-    """The forwarder alone, until InfluxDB has all. Raises Unavailable."""
-    connections = Connections(site.state_dir, Alarms())
+    """The forwarder alone, until InfluxDB has all. Gives its alarms, or raises Unavailable."""
+    connections, alarms = Connections(site.state_dir, Alarms()), Alarms()
     connections.store(site, JANUARY_MS)
     snapshot = replace(Daemon(site).snapshot(), are_times_firm=True)
-    forwarder = Forwarder(connections, Influx(site.influx), Alarms(), lambda: snapshot)
+    forwarder = Forwarder(connections, Influx(site.influx), alarms, lambda: snapshot)
     with contextlib.closing(connections):
         for _ in range(attempts - 1):
             with contextlib.suppress(Unavailable):
                 forwarder.drain()
         forwarder.drain()
+        forwarder.periods.watch()
+    return alarms.active()
+
+
+def close(site):
+    """All hours and days that the samples have passed."""
+    with Store.create(site.state_dir) as store, store.transaction():
+        close_books(store, site, is_vouched=True)
 
 
 def drain(site):

@@ -76,7 +76,19 @@ class Server:
 
 
 class Influxd(Server):
+    """With `has_logins`, `query` acts as its administrator."""
+
     ready = "/ping"
+
+    def __init__(self, folder, has_logins=False):
+        super().__init__(folder)
+        self.login = {"u": "root", "p": "root"} if has_logins else {}
+
+    def start(self):
+        super().start()
+        if self.login:
+            self.query("CREATE USER root WITH PASSWORD 'root' WITH ALL PRIVILEGES")
+        return self
 
     def command(self):
         (config := self.folder / "influxdb.conf").write_text(f"""
@@ -92,13 +104,14 @@ class Influxd(Server):
             [http]
             bind-address = "127.0.0.1:{self.port}"
             log-enabled = false
+            auth-enabled = {str(bool(self.login)).lower()}
         """)
         return [program("influxd"), "run", "-config", config]
 
     def query(self, text, database=""):
         """Every row as a dict, with the tags of its series."""
         form = urllib.parse.urlencode({"q": text, "db": database, "epoch": "ms"}).encode()
-        (result,) = json.loads(fetch(f"{self.url}/query", form))["results"]
+        (result,) = json.loads(fetch(f"{self.url}/query?{urllib.parse.urlencode(self.login)}", form))["results"]
         assert "error" not in result, result
         return [
             series.get("tags", {}) | dict(zip(series["columns"], row, strict=True))

@@ -19,7 +19,7 @@ from heatclamp.daemon.recovery import Connections
 from heatclamp.daemon.site import load_site
 from heatclamp.daemon.store import Store, periods_between
 
-from outside import FORMAT_1, ROOT, lacking, program
+from outside import FORMAT_1, run_release
 from scenarios import drain, forward
 from servers import Scripted
 from sites import exported, heatclamp, influx_table, invoke_json, latest, make_site
@@ -28,17 +28,14 @@ from sites import exported, heatclamp, influx_table, invoke_json, latest, make_s
 WRITER = """
 import json, struct, sys
 from pathlib import Path
-sys.path[:0] = [sys.argv[1], sys.argv[1] + "/heatclamp/tests/support"]
-sys.meta_path[:] = [one for one in sys.meta_path if "editable" not in repr(one).lower()]
 import heatclamp.daemon.outbox as outbox, heatclamp.daemon.periods as periods, sites
-assert outbox.__file__.startswith(sys.argv[1])
 plain = sites.simulated_records
 def with_spike(*arguments):
     trace, rows = plain(*arguments)
     rows[500] = struct.pack("<f", 4.5 * struct.unpack_from("<f", rows[500])[0]) + rows[500][4:]
     return trace, rows
 sites.simulated_records = with_spike
-sites.fill(site := sites.load_site(Path(sys.argv[2])), 30 * 3600, step_s=10, load="steady")
+sites.fill(site := sites.load_site(Path(sys.argv[1])), 30 * 3600, step_s=10, load="steady")
 with sites.Store.create(site.state_dir) as store:
     with store.transaction():
         periods.close_periods(store, "p1", site.general.zone)
@@ -47,25 +44,12 @@ with sites.Store.create(site.state_dir) as store:
 """
 
 
-@pytest.fixture(scope="module")
-def release(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("release")
-    command = [program("git"), "archive", "--prefix", "heatclamp/", FORMAT_1]
-    archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=False)
-    if archive.returncode:
-        lacking(f"a clone that has commit {FORMAT_1}")
-    subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
-    return folder
-
-
 @pytest.fixture
-def old(tmp_path, release):
+def old(tmp_path, releases):
     """The site, the server, and the lines and totals as that release has them."""
     with Scripted() as server:
         site = make_site(tmp_path, more=influx_table(server.url))
-        done = subprocess.run([sys.executable, "-c", WRITER, release, site.path], capture_output=True, check=False)
-        assert not done.returncode, done.stderr.decode()
-        yield site, server, *json.loads(done.stdout)
+        yield site, server, *json.loads(run_release(releases[FORMAT_1], WRITER, site.path))
 
 
 def version(site):

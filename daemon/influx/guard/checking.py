@@ -1,16 +1,18 @@
 """What `heatclamp check` finds out about InfluxDB."""
 
+import sqlite3
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, nullcontext, suppress
+from contextlib import closing, nullcontext
 from typing import Literal
 
-from ..site import InfluxSettings, Site, iso
-from ..store import NoStore, Store, events, held
-from .client import Influx
-from .connection import Unavailable
-from .line_protocol import probe_line
-from .querying import Unreadable
+from ...errors import InputError
+from ...site import InfluxSettings, Site, iso
+from ...store import NoStore, Store, events, held
+from ..client import Influx
+from ..connection import Unavailable
+from ..line_protocol import probe_line
+from ..querying import Unreadable
 from .watch import TWIN_REMEDY, Foreign, find_future, find_last_written, find_twin, twin_text
 
 _STILL_WRITING_MS = 15 * 60_000
@@ -19,29 +21,40 @@ Verdict = tuple[Literal["ok", "warning", "failure"], str]
 
 
 def check_bucket(site: Site, settings: InfluxSettings) -> Iterator[Verdict]:
-    with closing(Influx(settings)) as influx, ExitStack() as files:
+    with closing(Influx(settings)) as influx:
         try:
             refusal = influx.write([probe_line(site.general.name)])
         except Unavailable as error:
             yield "failure", str(error)
             return
         yield ("failure", refusal.reason) if refusal else ("ok", f"{settings.url} accepts our writes")
-        store = None
-        with suppress(NoStore):
-            store = files.enter_context(Store.read(site.state_dir))
         try:
-            warnings = list(_warnings(site, influx, store))
+            written = find_last_written(influx.connection, site.general.name)
+            warnings = _beside_the_store(site, influx, written)
+            future = find_future(influx.connection, site.general.name)
         except Unreadable as error:
             yield "warning", f"the guard is off, so hours and days may overwrite those of another store: {error}"
             return
         for text in warnings:
             yield "warning", text
+        if future:
+            yield "warning", ". ".join(future)
         yield "ok", "the guard is on: the bucket is read before hours and days go out"
 
 
-def _warnings(site: Site, influx: Influx, store: Store | None) -> Iterator[str]:
+def _beside_the_store(site: Site, influx: Influx, written: dict[str, int]) -> list[str]:
+    """The store is read after the bucket, since a daemon may be adding to both."""
+    try:
+        with Store.read(site.state_dir) as store:
+            return list(_warnings(site, influx, written, store))
+    except NoStore:
+        return list(_warnings(site, influx, written, None))
+    except (InputError, sqlite3.Error) as error:
+        return [f"the bucket was not compared with the store, which cannot be read: {error}"]
+
+
+def _warnings(site: Site, influx: Influx, written: dict[str, int], store: Store | None) -> Iterator[str]:
     name = site.general.name
-    written = find_last_written(influx.connection, name)  # before the store is read, which a daemon may be adding to
     others = [Foreign(point, at_ms) for point, at_ms in written.items() if point in site.points]
     latest = max((one for one in others if _is_beyond(store, one)), key=lambda one: one.time_ms, default=None)
     twin = store and find_twin(influx.connection, name, next(iter(site.points)), lambda: nullcontext(store), blocks=1)
@@ -57,8 +70,6 @@ def _warnings(site: Site, influx: Influx, store: Store | None) -> Iterator[str]:
         )
     if store and (count := held(store).periods):
         yield f"{count} hours and days are held back, since InfluxDB has other figures there. See `heatclamp settle`"
-    if future := find_future(influx.connection, name):
-        yield ". ".join(future)
 
 
 def _is_beyond(store: Store | None, sample: Foreign) -> bool:

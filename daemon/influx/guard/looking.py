@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from itertools import groupby
 from typing import NamedTuple
 
-from ..alarms import log
-from ..site import DAY_MS, HOUR_MS, Span
-from ..store import Period
-from .client import Influx
-from .line_protocol import PERIOD_MEASUREMENT, probe_line
-from .querying import Row, Unreadable, rows_between
+from ...alarms import log
+from ...site import DAY_MS, HOUR_MS, Span
+from ...store import Period
+from ..client import Influx
+from ..line_protocol import PERIOD_MEASUREMENT, probe_line
+from ..querying import Row, Unreadable, rows_between
 
 COMPARED = ("heat_kwh", "cooling_kwh", "volume_m3", "samples")  # what tells one period from another
 LONGEST_DAY_MS = DAY_MS + HOUR_MS

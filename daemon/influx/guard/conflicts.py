@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from enum import IntEnum
 from typing import NamedTuple
 
-from ...models.rounding import energy
-from ..books import Accounts
-from ..site import DAY_MS, HOUR_MS, Span, iso, period
-from ..store import Period, Store, periods_between
-from .guard import COMPARED, LONGEST_DAY_MS, Filed, Holdings
+from ....models.rounding import energy
+from ...books import Accounts
+from ...site import DAY_MS, HOUR_MS, Span, iso, period
+from ...store import Period, Store, periods_between
+from .looking import COMPARED, LONGEST_DAY_MS, Filed, Holdings
 
 
 class Cause(IntEnum):

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import NamedTuple
 
-from ..alarms import Alarms
-from ..site import DAY_MS, HOUR_MS, Site, iso, moment
-from ..store import Block, Store, events, results_between
+from ...alarms import Alarms
+from ...site import DAY_MS, HOUR_MS, Site, iso, moment
+from ...store import Block, Store, events, results_between
+from ..connection import Connection
+from ..querying import Row, rows, rows_between
 from .conflicts import is_same_number
-from .connection import Connection
-from .querying import Row, rows, rows_between
 
 _MEASURED = ("flow_m3h", "t_supply_c", "t_return_c")  # not the totals, which a correction or a rename moves
 _RECENT_MS = 120_000  # twice the time between two looks
