@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 from ..daemon.influx import Influx, Unavailable, deliver, period_line, sample_lines, tag_set
 from ..daemon.site import Span, period
 from ..models import Results
-from ..models.figures import Contract
+from ..models.operation.figures import Contract
 from ..models.spec import Bools
 from .recordings import Batch, PeriodTotals, Track
 

@@ -9,7 +9,7 @@ from .typed import number
 
 if TYPE_CHECKING:
     from ..models import Totals
-    from ..models.assessment import Assessment
+    from ..models.assessment.case import Assessment
 
 _ORIGINS = (
     "Origin: published by Adunka and Enzinger; extended by us beyond their reference case; "
@@ -38,8 +38,8 @@ def budget(
     Example: heatclamp budget --delta-t 30 --straight-run 20
     """
     from ..daemon.errors import InputError
-    from ..models.assessment import Assessment
-    from ..models.monte_carlo import propagate
+    from ..models.assessment.case import Assessment
+    from ..models.assessment.monte_carlo import propagate
 
     if file:
         if monte_carlo or any(
@@ -107,7 +107,7 @@ def _starting_case(config: Path | None, point: str | None) -> "tuple[str, Assess
     from ..daemon.site import DAY_MS, load_site
     from ..daemon.store import NoStore, Store
     from ..models import Totals
-    from ..models.assessment import Assessment, typical_point
+    from ..models.assessment.case import Assessment, typical_point
 
     if config is None:
         if point is not None:
@@ -130,7 +130,7 @@ def _starting_case(config: Path | None, point: str | None) -> "tuple[str, Assess
 
 
 def _result(case: "Assessment", last_day: "Totals") -> dict[str, Any]:
-    from ..models.assessment import improvements_of
+    from ..models.assessment.case import improvements_of
 
     improvements = case.improvements() + improvements_of(last_day)
     return {
@@ -157,7 +157,7 @@ def _premises(case: "Assessment") -> dict[str, Any]:
     """Each with the U that its cautious value alone would give, the most telling first."""
     from dataclasses import replace
 
-    from ..models.premises import Premises, cautious
+    from ..models.assessment.premises import Premises, cautious
 
     premises, listed = Premises(case.installation), []
     for one in premises.unstated:
@@ -174,8 +174,8 @@ def _premises(case: "Assessment") -> dict[str, Any]:
 
 
 def _show(title: str, case: "Assessment", result: dict[str, Any]) -> None:
-    from ..models.plausibility import MIN_DELTA_T_K
     from ..models.rounding import with_u95
+    from ..models.screening.plausibility import MIN_DELTA_T_K
 
     delta_t_k = case.t_supply_c - case.t_return_c
     say(title)

@@ -47,7 +47,7 @@ def replay(
     from ..analysis.recordings import replay as replay_track
     from ..analysis.reports import ReportFigures, Section, signature_in_words, write_report
     from ..daemon.errors import Failure
-    from ..models.figures import Contract
+    from ..models.operation.figures import Contract
 
     site, agreed = shared.optional_site(config), shared.agreed(capacity, target_delta_t, design_outdoor)
     with closing(flags.open(sources, site, point, report)) as recording:

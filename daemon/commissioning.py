@@ -17,10 +17,10 @@ from ..devices.readings import Fault
 from ..devices.survey import Seen, channels_seen
 from ..devices.units import STANDARD_UNIT
 from ..models import FLAGS, Results, Samples, State, flag_names
-from ..models.assessment import Assessment, typical_point
+from ..models.assessment.case import Assessment, typical_point
 from ..models.meter import SampleValues
-from ..models.plausibility import sound_speed_deviation_percent
 from ..models.rounding import with_u95
+from ..models.screening.plausibility import sound_speed_deviation_percent
 from .acquisition import Field
 from .listening import listen, why_not_listening
 from .site import Setup, Site, is_running

@@ -4,17 +4,17 @@ The names listed here are the public Python interface.
 """
 
 from .flags import FLAGS, flag_names
-from .flow import FlowMeter, Transit
-from .fluid import Fluid
-from .in_place import InPlace
 from .installation import Checks, Installation
+from .instruments.flow import FlowMeter, Transit
+from .instruments.in_place import InPlace
+from .instruments.pt100 import Sensor
+from .instruments.surface import Surface
+from .integration.totals import Totals
+from .matter.fluid import Fluid
+from .matter.pipe import Pipe
 from .meter import Meter, Results, State, heat
-from .pipe import Pipe
-from .pt100 import Sensor
 from .samples import Samples
-from .surface import Surface
-from .terms import Budget, Stated
-from .totals import Totals
+from .stated import Budget, Stated
 
 __all__ = [
     "FLAGS",

@@ -5,15 +5,15 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
-from .flow import FlowMeter
-from .fluid import Fluid, fluid_table
-from .in_place import InPlace
-from .pipe import Pipe
-from .pt100 import Sensor
+from .instruments.flow import FlowMeter
+from .instruments.in_place import InPlace
+from .instruments.pt100 import Sensor
+from .instruments.surface import Surface
+from .matter.fluid import Fluid, fluid_table
+from .matter.pipe import Pipe
+from .matter.water import Table
 from .spec import Keyword, Spec
-from .surface import Surface
-from .terms import Budget
-from .water import Table
+from .stated import Budget
 
 
 class Checks(Spec):

@@ -7,21 +7,21 @@ from typing import Any, Self, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import flow
-from .budget import budget_terms, contributions_kw, expanded
-from .counting import step_rows, with_flow
+from .corrections.counting import step_rows, with_flow
+from .corrections.lag import Lag, Lagged, Past
+from .corrections.power import OperatingPoint, operating_point
 from .edition import CURRENT, FIRST
-from .energy import Edge, integrate
-from .estimate import Counter, estimate_gaps
 from .flags import BIT, VOIDING, flag_names
 from .installation import Installation
-from .lag import Lag, Lagged, Past
-from .plausibility import Memory, screen
-from .power import OperatingPoint, operating_point
+from .instruments import flow
+from .integration.energy import Edge, integrate
+from .integration.estimate import Counter, estimate_gaps
+from .integration.totals import COUNTER_STEP, RunningTotals, Totals
 from .samples import Samples
+from .screening.plausibility import Memory, screen
+from .screening.spikes import Verdicts, Watch, screen_spikes
 from .spec import Bools, Floats, Ints
-from .spikes import Verdicts, Watch, screen_spikes
-from .totals import COUNTER_STEP, RunningTotals, Totals
+from .uncertainty.budget import budget_terms, contributions_kw, expanded
 
 SAMPLE_NAMES = ("flow_m3h", "t_supply_c", "t_return_c", "delta_t_k", "power_kw", "power_u95_kw")
 # At this length numpy's cost per call no longer counts, and a longer one would only take more memory.

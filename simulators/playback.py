@@ -9,7 +9,7 @@ from ..devices.profile import Profile
 from ..devices.toml_files import InputError
 from ..models import Installation, Samples
 from ..models.flags import VOIDING
-from ..models.pt100 import resistance_ohm, temperature_c
+from ..models.instruments.pt100 import resistance_ohm, temperature_c
 from ..models.spec import Bools, Floats
 from .device import Feed, Frames, encode_with_holes
 

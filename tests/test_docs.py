@@ -19,9 +19,9 @@ from heatclamp.daemon.site.settings import SiteFile
 from heatclamp.daemon.store import Store, add_references
 from heatclamp.devices.profile import load_profile, shipped_profiles
 from heatclamp.models import FLAGS
-from heatclamp.models.figures import FIGURE_NAMES
+from heatclamp.models.integration.totals import TOTAL_NAMES
 from heatclamp.models.meter import SAMPLE_NAMES
-from heatclamp.models.totals import TOTAL_NAMES
+from heatclamp.models.operation.figures import FIGURE_NAMES
 from heatclamp.simulators.loads import constant
 
 from outside import ROOT

@@ -27,8 +27,20 @@ MAY_IMPORT = {
 }
 
 
-# Within daemon/ and analysis/, each package or module may import only from rows above its own.
+# Within these folders, each package or module may import only from rows above its own.
 LAYERS = {
+    "models": [
+        {"spec", "flags", "edition"},
+        {"rounding", "samples", "stated", "matter"},
+        {"instruments"},
+        {"installation"},
+        {"corrections"},
+        {"screening", "uncertainty"},
+        {"integration"},
+        {"meter"},
+        {"assessment", "operation", "lab"},
+        {"__init__"},
+    ],
     "daemon": [
         {"errors", "inputs", "alarms", "clock", "systemd"},
         {"site", "listening"},
@@ -97,8 +109,9 @@ def test_no_import_circle():
 
 
 def test_a_package_is_used_only_through_what_it_exports():
-    crossing = [(module, used) for module, used in PAIRS if len(used) == 3 and module[:2] != used[:2]]
-    assert [(module, used) for module, used in crossing if used[2] != "__init__"] == []
+    """Except those of the models, where an import should name the file that has the equation."""
+    crossing = [(module, used) for module, used in PAIRS if len(used) >= 3 and module[:2] != used[:2]]
+    assert [(module, used) for module, used in crossing if used[2] != "__init__" and used[0] != "models"] == []
 
 
 def test_no_folder_is_a_heap():

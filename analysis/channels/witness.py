@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models import Installation
+from ...models.matter.water import Liquid
 from ...models.rounding import decimal_step
 from ...models.spec import Floats
-from ...models.water import Liquid
 from ..series import Series
 from ..tables import Scale
 

@@ -15,8 +15,8 @@ from ...daemon.inputs import UNITS
 from ...daemon.site import LOGGED, AnySpan, Site
 from ...daemon.store import logged_references
 from ...models import flag_names
+from ...models.integration.totals import TOTAL_NAMES
 from ...models.meter import SAMPLE_NAMES
-from ...models.totals import TOTAL_NAMES
 from ..files import replacing
 from ..recordings import Outcome, OwnStore, Window, chosen_points, computed
 from .raw import MARK

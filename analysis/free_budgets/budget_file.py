@@ -10,7 +10,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from ...daemon.inputs import Table
 from ...models.spec import Keyword
-from ...models.terms import DIVISOR, Distribution
+from ...models.stated import DIVISOR, Distribution
 from .formula import FUNCTIONS
 
 MAX_INPUTS, MAX_RESULTS = 500, 200

@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from ...daemon.errors import Failure, InputError
 from ...daemon.inputs import choices, explain, read_toml
-from ...models.monte_carlo import COVERAGE
+from ...models.assessment.monte_carlo import COVERAGE
 from .budget_file import BudgetFile
 from .formula import CONSTANTS, FUNCTIONS, Formula
 

@@ -14,11 +14,11 @@ from ...daemon.inputs import toml_key, toml_text
 from ...daemon.site import HOUR_MS, Setup, iso
 from ...daemon.store import Stretch
 from ...models import InPlace, Meter, Stated, Totals
-from ...models.assessment import Assessment
-from ...models.field_terms import GAIN_TERMS, OFFSET_TERM
-from ...models.in_place import Fit, Stretches, correlation, fit, meter_u, weigh
-from ...models.premises import AnyInstallation, cautious
+from ...models.assessment.case import Assessment
+from ...models.assessment.premises import AnyInstallation, cautious
+from ...models.instruments.in_place import Fit, Stretches, correlation, fit, meter_u, weigh
 from ...models.rounding import duration
+from ...models.uncertainty.field_terms import GAIN_TERMS, OFFSET_TERM
 from ..logs import LogBatch
 from ..recordings import Batch, Outcome, Recording, Track, Window
 from ..reports import Anchor, LoadSeen, Registers, with_registers

@@ -4,8 +4,8 @@ import numpy as np
 
 from ...daemon.errors import InputError
 from ...daemon.inputs import toml_key, toml_text
-from ...models import pt100
-from ...models.pair_calibration import REPRODUCIBILITY_PERCENT, PairCalibration, bath_points, drift_k, fit_sensor
+from ...models.instruments import pt100
+from ...models.lab.pair_calibration import REPRODUCIBILITY_PERCENT, PairCalibration, bath_points, drift_k, fit_sensor
 from ...models.rounding import decimal_step, decimals, fixed
 from ..tables import Worksheet, stated_unit
 from .certificate import Details, Findings

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...daemon.errors import InputError
 from ...daemon.inputs import SIGNALS, UNITS, toml_key, toml_text, unit_name
+from ...models.lab.transmitter_calibration import CalibratedPoint, Scale, calibrate_point
 from ...models.rounding import decimal_step, decimals, fixed
-from ...models.transmitter_calibration import CalibratedPoint, Scale, calibrate_point
 from ..tables import Worksheet, stated_unit
 from .certificate import Details, Findings
 from .stated_uncertainty import COVERAGE, NAME, in_unit_of

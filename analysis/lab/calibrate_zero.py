@@ -8,8 +8,8 @@ import numpy as np
 from ...daemon.errors import InputError
 from ...daemon.inputs import toml_key
 from ...models import Installation, Results
+from ...models.corrections.power import operating_point
 from ...models.flags import BIT, VOIDING
-from ...models.power import operating_point
 from ...models.spec import Bools, Floats
 from ..recordings import Batch
 

@@ -11,7 +11,7 @@ from ...daemon.books import Marker
 from ...daemon.errors import InputError
 from ...daemon.site import iso
 from ...models import Results, Totals
-from ...models.comparison import Result, Rule, evaluate
+from ...models.lab.comparison import Result, Rule, evaluate
 from ...models.rounding import duration
 from ...models.spec import Bools
 from ..recordings import Batch, Track, replay

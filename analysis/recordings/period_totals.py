@@ -8,7 +8,7 @@ from ...daemon.books import Gatherer, Marker, Slice
 from ...daemon.site import Span, boundaries, period
 from ...daemon.store import Mark
 from ...models import Results
-from ...models.figures import Figures
+from ...models.operation.figures import Figures
 from ...models.spec import Bools
 from .recording import FOREVER_MS, Batch, Track
 

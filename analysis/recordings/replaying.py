@@ -9,12 +9,12 @@ import numpy as np
 from ...daemon.books import Marker
 from ...daemon.site import Calibration, iso
 from ...models import FLAGS, Installation, Results, Totals, flag_names
-from ...models.figures import Contract
+from ...models.assessment.premises import Caution, Premises
 from ...models.flags import BIT
-from ...models.premises import Caution, Premises
+from ...models.integration.totals import TotalValues
+from ...models.operation.figures import Contract
 from ...models.rounding import duration
 from ...models.spec import Bools, Floats
-from ...models.totals import TotalValues
 from .recording import Batch, Track
 
 _MOST_ASKED = 100

@@ -9,8 +9,9 @@ import numpy as np
 
 from ...daemon.errors import InputError
 from ...daemon.site import iso
-from ...models import Meter, Results, Totals, conformity
-from ...models.conformity import IN_SERVICE, Verdict
+from ...models import Meter, Results, Totals
+from ...models.lab import conformity
+from ...models.lab.conformity import IN_SERVICE, Verdict
 from ...models.spec import Bools
 from ..recordings import Batch, Outcome
 from .registers import Anchor, Registers

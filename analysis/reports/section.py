@@ -9,9 +9,9 @@ from ...daemon.books import Slice, figure_values, stored_slices
 from ...daemon.pages import natural
 from ...daemon.site import Site
 from ...daemon.store import Event
-from ...models.figures import Contract, Figures
+from ...models.operation.figures import Contract, Figures
+from ...models.operation.signature import FURTHEST, LEAST_DAYS, LEAST_RANGE_K, Signature, heat_signature
 from ...models.rounding import with_u95
-from ...models.signature import FURTHEST, LEAST_DAYS, LEAST_RANGE_K, Signature, heat_signature
 from ..recordings import Outcome, OwnStore, Track, Window, replay
 from .report_figures import ReportFigures
 from .wording import Phrase, phrase

@@ -6,9 +6,9 @@ from functools import partial
 from typing import Any, Protocol
 
 from ...models import Installation, Results
-from ...models.figures import Contract, Figures
-from ...models.hourly import HourlyFigures
 from ...models.meter import BATCH_SAMPLES
+from ...models.operation.figures import Contract, Figures
+from ...models.operation.hourly import HourlyFigures
 from ...models.spec import Floats
 from ..site import DAY_MS, Span, iso, utc_offset_ms
 from ..store import (

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterable, Mapping
 
-from ...models.limits import REMEDIES, Watcher
+from ...models.operation.limits import REMEDIES, Watcher
 from ..alarms import Alarms
 from ..site import Site
 from ..store import Appended

@@ -6,7 +6,7 @@ from itertools import groupby
 from typing import Any, NamedTuple
 
 from ...models import Totals
-from ...models.figures import Contract, Figures
+from ...models.operation.figures import Contract, Figures
 from ..site import DAY_MS, AnySpan, Span, boundaries, period
 from ..store import Period, periods_between
 from .account import Account

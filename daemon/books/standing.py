@@ -4,7 +4,7 @@ import contextlib
 from typing import Any
 
 from ...models import Totals
-from ...models.figures import Contract, Figures
+from ...models.operation.figures import Contract, Figures
 from ..site import Site, iso, period
 from ..store import NoStore, Store
 from .account import Account

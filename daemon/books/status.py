@@ -5,9 +5,9 @@ from datetime import UTC, datetime
 from typing import TypedDict
 
 from ...models import FLAGS, Totals
-from ...models.figures import Contract
-from ...models.limits import REMEDIES
-from ...models.totals import TotalValues
+from ...models.integration.totals import TotalValues
+from ...models.operation.figures import Contract
+from ...models.operation.limits import REMEDIES
 from ..site import Setup, Site, is_running, iso
 from ..store import Block, Event, NoStore, Store, TimedSample, UplinkCounts, events, uplink_counts
 from .standing import Standing

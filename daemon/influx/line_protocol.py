@@ -9,10 +9,10 @@ import numpy as np
 from pydantic_core import to_json
 
 from ...models import Results, flag_names
-from ...models.figures import Contract
+from ...models.integration.totals import TOTAL_NAMES
 from ...models.meter import SAMPLE_NAMES
+from ...models.operation.figures import Contract
 from ...models.spec import Floats, Ints
-from ...models.totals import TOTAL_NAMES
 from ..books import Slice, figure_values
 from ..site import Span
 

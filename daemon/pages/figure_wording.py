@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from datetime import datetime, tzinfo
 from typing import Any, NamedTuple
 
-from ...models.figures import PEAKS
+from ...models.operation.figures import PEAKS
 from ...models.rounding import duration, energy, with_u95
 
 TOTAL_LABELS = {

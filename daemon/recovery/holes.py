@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models import State, Totals
-from ...models.energy import Edge
-from ...models.estimate import Counter
+from ...models.integration.energy import Edge
+from ...models.integration.estimate import Counter
 from ..store import Block, Joint, LooseSamples, Mark, Seam, Store, Stretch, periods_between, stretch_of
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ...devices.profile import Profile
 from ...devices.toml_files import toml_key, toml_text
-from ...models.premises import (
+from ...models.assessment.premises import (
     CAUTIOUS_ACCURACY_PERCENT,
     CAUTIOUS_CONTACT_PERCENT,
     CAUTIOUS_RUN_D,

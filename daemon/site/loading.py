@@ -12,7 +12,7 @@ from pydantic_settings import SettingsError
 from ...devices.link import BusSettings, FolderAddress, SerialAddress, is_loopback
 from ...devices.profile import Profile, load_profile
 from ...devices.toml_files import choices, explain, read_toml
-from ...models.figures import Contract
+from ...models.operation.figures import Contract
 from ..errors import InputError
 from .outputs import InfluxSettings, ModbusServerSettings, MqttSettings, NotifySettings, WebSettings, host_of
 from .settings import DeviceSettings, SiteFile, SiteTable

@@ -11,7 +11,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, field_va
 from ...devices.link import is_loopback
 from ...devices.toml_files import Lower, Table, choices
 from ...models import FLAGS
-from ...models.limits import REMEDIES
+from ...models.operation.limits import REMEDIES
 
 ALARM_KINDS = (
     "device", "influx", "influx rejects", "influx conflict", "influx twin", "influx future",

@@ -12,8 +12,8 @@ from ...devices.link import Access, BusSettings
 from ...devices.profile import Analog, Order
 from ...devices.toml_files import Table, choices
 from ...models import Installation
-from ...models.figures import Contract
-from ...models.limits import Limits
+from ...models.operation.figures import Contract
+from ...models.operation.limits import Limits
 from .outputs import InfluxSettings, ModbusServerSettings, MqttSettings, NotifySettings, WebSettings
 
 MAX_POINTS = 10_000

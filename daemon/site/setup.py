@@ -15,9 +15,9 @@ from ...devices.profile import Channel, Profile
 from ...devices.readings import Decoder, record_type
 from ...devices.toml_files import choices
 from ...models import Installation, Meter, Samples, State
+from ...models.assessment.premises import Premises
 from ...models.edition import CURRENT, FIRST
 from ...models.flags import BIT, FLAGS
-from ...models.premises import Premises
 from ...models.spec import Floats
 from ..errors import InputError
 from .calendar import moment

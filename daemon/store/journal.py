@@ -3,8 +3,8 @@
 import json
 from typing import Literal, NamedTuple, Self
 
+from ...models.integration.totals import TotalValues
 from ...models.rounding import with_u95
-from ...models.totals import TotalValues
 from ..site import Span, iso
 from .checksums import checksum, decoding
 from .database import Store

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 from pydantic_core import from_json
 
 from ...models import Totals
-from ...models.figures import Figures
+from ...models.operation.figures import Figures
 from ..site import DAY_MS, Span
 from .blocks import Row
 from .checksums import Corrupt, checksum, decoding

@@ -7,10 +7,10 @@ from datetime import datetime
 from typing import Any, TypedDict
 
 from ...models import FLAGS
-from ...models.assessment import Assessment
+from ...models.assessment.case import Assessment
+from ...models.integration.totals import TOTAL_NAMES
 from ...models.meter import SAMPLE_NAMES
 from ...models.rounding import duration, with_u95
-from ...models.totals import TOTAL_NAMES
 from ..books import PointStatus, Standing, broken_limits, empty_status, read_status, trouble
 from ..errors import InputError
 from ..pages import ChartRun, ChartSeries, figure_texts, main_energy, natural, period_table

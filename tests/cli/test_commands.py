@@ -5,8 +5,8 @@ import subprocess
 import pytest
 
 from heatclamp.cli.main import app
+from heatclamp.models.integration.totals import TOTAL_NAMES
 from heatclamp.models.meter import SAMPLE_NAMES
-from heatclamp.models.totals import TOTAL_NAMES
 
 from outside import ROOT
 from servers import wait_for

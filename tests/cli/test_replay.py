@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 from heatclamp.daemon.site import load_site
-from heatclamp.models.totals import TOTAL_NAMES
+from heatclamp.models.integration.totals import TOTAL_NAMES
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Flaws, Plant
 

@@ -3,8 +3,8 @@ import math
 import pytest
 
 from heatclamp.models import Installation, Sensor
-from heatclamp.models.assessment import REFERENCE, Assessment
-from heatclamp.models.monte_carlo import propagate
+from heatclamp.models.assessment.case import REFERENCE, Assessment
+from heatclamp.models.assessment.monte_carlo import propagate
 from heatclamp.models.rounding import with_u95
 
 from cases import PIPE

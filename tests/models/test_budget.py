@@ -4,7 +4,7 @@ import pytest
 from GTC import type_b, uncertainty, ureal, value
 
 from heatclamp.models import FlowMeter, Installation, Pipe, Sensor
-from heatclamp.models.budget import budget_terms
+from heatclamp.models.uncertainty.budget import budget_terms
 
 from cases import PIPE, STANDARD, compute, one, terms_percent, u95_percent
 

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from heatclamp.models import Installation, Meter, Samples, State, heat
-from heatclamp.models.figures import Contract, Figures
-from heatclamp.models.hourly import HourlyFigures
-from heatclamp.models.signature import heat_signature, student_95
+from heatclamp.models.operation.figures import Contract, Figures
+from heatclamp.models.operation.hourly import HourlyFigures
+from heatclamp.models.operation.signature import heat_signature, student_95
 
 from logs import power_kw
 

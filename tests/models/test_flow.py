@@ -5,7 +5,7 @@ import pytest
 from CoolProp.CoolProp import PropsSI
 
 from heatclamp.models import FlowMeter, Installation, Pipe, Transit
-from heatclamp.models.flow import profile_factor
+from heatclamp.models.instruments.flow import profile_factor
 
 from cases import PIPE, compute, flags_of, one
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from heatclamp.models import Installation, Meter, Pipe, State
-from heatclamp.models.lag import wall_lag_s, window_s
-from heatclamp.models.water import Water
+from heatclamp.models.corrections.lag import wall_lag_s, window_s
+from heatclamp.models.matter.water import Water
 from heatclamp.simulators.loads import constant, taps
 from heatclamp.simulators.plant import Flaws, Plant
 

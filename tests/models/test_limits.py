@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from heatclamp.models import Installation, Meter, Samples, State
-from heatclamp.models.limits import Limits, Watcher
+from heatclamp.models.operation.limits import Limits, Watcher
 
 from logs import power_kw
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from heatclamp.models import InPlace, Installation
-from heatclamp.models.in_place import Stretches, correlation, fit, meter_u, weigh
-from heatclamp.models.premises import Premises, unstated
+from heatclamp.models.assessment.premises import Premises, unstated
+from heatclamp.models.instruments.in_place import Stretches, correlation, fit, meter_u, weigh
 
 from cases import STANDARD, terms_percent, u95_percent
 

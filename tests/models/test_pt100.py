@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from heatclamp.models import Installation, Sensor
-from heatclamp.models.pt100 import resistance_ohm, temperature_c
+from heatclamp.models.instruments.pt100 import resistance_ohm, temperature_c
 
 from cases import one
 

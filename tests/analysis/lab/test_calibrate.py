@@ -10,8 +10,8 @@ from heatclamp.daemon.commissioning import check_site
 from heatclamp.daemon.site import load_site
 from heatclamp.daemon.web.views import live_status
 from heatclamp.models import Sensor
-from heatclamp.models.pair_calibration import PairCalibration, fit_sensor
-from heatclamp.models.pt100 import resistance_ohm, temperature_c
+from heatclamp.models.instruments.pt100 import resistance_ohm, temperature_c
+from heatclamp.models.lab.pair_calibration import PairCalibration, fit_sensor
 from heatclamp.simulators.loads import constant
 from heatclamp.simulators.plant import Flaws, Plant
 

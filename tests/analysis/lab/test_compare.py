@@ -7,7 +7,7 @@ from scipy import stats
 from heatclamp.analysis.lab import Comparison, read_entries
 from heatclamp.analysis.tables import Worksheet
 from heatclamp.daemon.errors import InputError
-from heatclamp.models.comparison import Result, chi2_95, evaluate
+from heatclamp.models.lab.comparison import Result, chi2_95, evaluate
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Flaws, Plant
 

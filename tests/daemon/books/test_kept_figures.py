@@ -11,7 +11,7 @@ from heatclamp.daemon.alarms import Alarms
 from heatclamp.daemon.books import close_books
 from heatclamp.daemon.site import HOUR_MS, iso, load_site, milliseconds
 from heatclamp.daemon.store import Store, prune
-from heatclamp.models.figures import FIGURE_NAMES
+from heatclamp.models.operation.figures import FIGURE_NAMES
 from heatclamp.simulators.loads import station
 from heatclamp.simulators.plant import Flaws, Plant
 

@@ -10,8 +10,8 @@ from heatclamp.daemon.influx import Influx, sample_lines
 from heatclamp.daemon.site import InfluxSettings, load_site
 from heatclamp.models import Installation, Meter
 from heatclamp.models.edition import FIRST
+from heatclamp.models.integration.totals import TOTAL_NAMES
 from heatclamp.models.meter import SAMPLE_NAMES
-from heatclamp.models.totals import TOTAL_NAMES
 
 from cases import samples
 from servers import Influxd, Victoria, wait_for

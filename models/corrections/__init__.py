@@ -1,0 +1,1 @@
+"""From a batch of readings to the water's own temperatures, flow and power."""

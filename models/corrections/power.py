@@ -1,0 +1,196 @@
+"""From uncorrected readings to water temperatures, flow and power, each sample on its own."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..flags import BIT, VOIDING
+from ..installation import Installation, Side
+from ..instruments.flow import corrected_flow_m3h, transit_flow_m3h
+from ..instruments.pt100 import calibrated_c
+from ..instruments.surface import surface_error, water_temperature_c
+from ..matter.water import Liquid, heat_coefficient_kwh_m3k
+from ..samples import Samples
+from ..spec import Bools, Floats, Ints
+
+# Beyond these, a number is a decoding error and not a flow.
+MAX_VELOCITY_M_S = 40.0
+MAX_FLOW_M3H = 1e6
+AMBIENT_RANGE_C = (-60.0, 100.0)
+
+
+class Measured(NamedTuple):
+    """One side."""
+
+    read: Liquid  # at the sensor's own temperature
+    liquid: Liquid  # in the pipe
+    reynolds: Floats | None = None  # these two only for a sensor on the surface
+    ambient_c: Floats | float = math.nan
+
+
+@dataclass(frozen=True)
+class OperatingPoint:
+    """The corrected state of each sample. Where `flags` voids one, its numbers mean nothing."""
+
+    flow_m3h: Floats
+    forward_m3h: Floats  # the part that carries heat: reverse flow is 0 here
+    t_supply_c: Floats
+    t_return_c: Floats
+    delta_t_k: Floats
+    heat_coefficient_kwh_m3k: Floats
+    power_kw: Floats  # negative when cooling
+    at_flow_sensor: Liquid
+    reynolds: Floats | None  # at the flow sensor; None without a pipe
+    sides: tuple[Measured, Measured]  # supply and return
+    flags: Ints
+    lag_kw: dict[str, Floats] = field(default_factory=dict)  # by term, signed; empty where there is no time
+
+    @property
+    def t_supply_sensor_c(self) -> Floats:
+        """Before the surface correction."""
+        return self.sides[0].read.t_c
+
+    @property
+    def t_return_sensor_c(self) -> Floats:
+        return self.sides[1].read.t_c
+
+    @cached_property
+    def kw_per_k(self) -> Floats:
+        return self.heat_coefficient_kwh_m3k * self.forward_m3h
+
+    @property
+    def film_reynolds(self) -> Floats | None:
+        """The lower one under the surface sensors; None without any."""
+        own = [side.reynolds for side in self.sides if side.reynolds is not None]
+        return np.minimum(own[0], own[-1]) if own else None
+
+    @property
+    def surface_correction_k(self) -> Floats:
+        """What the surface correction added to Δt."""
+        return self.delta_t_k - (self.t_supply_sensor_c - self.t_return_sensor_c)
+
+
+@np.errstate(all="ignore")  # bad readings run through as NaN and are flagged at the end
+def operating_point(installation: Installation, samples: Samples) -> OperatingPoint:
+    """P = k·Δt·q, after the steady corrections to both temperatures and to the flow."""
+    table, in_place = installation.fluid_table, installation.in_place
+    supply_c = calibrated_c(installation.supply_sensor, samples.t_supply_c, samples.r_supply_ohm)
+    supply = Liquid(supply_c + in_place.delta_t_offset_k if in_place else supply_c, table)
+    return_ = Liquid(calibrated_c(installation.return_sensor, samples.t_return_c, samples.r_return_ohm), table)
+    at_flow_sensor = supply if installation.flow_sensor_in == "supply" else return_
+    flow_m3h = _volume_flow_m3h(installation, samples, at_flow_sensor)
+    flow_m3h = flow_m3h * in_place.flow_gain if in_place else flow_m3h
+    flags = np.zeros(len(samples), np.int64) if samples.flags is None else samples.flags.astype(np.int64)
+    point = _point(installation, samples, flow_m3h, at_flow_sensor, (supply, return_), flags)
+
+    possible = np.abs(point.flow_m3h) <= _highest_m3h(installation, samples)
+    if (unsound := ~(possible & np.isfinite(point.power_kw))).any():
+        unexplained = unsound & (flags & VOIDING == 0)
+        flags |= unexplained * _reason(installation, samples, supply.is_liquid & return_.is_liquid, possible)
+    return point
+
+
+def without_lag(
+    installation: Installation, samples: Samples, point: OperatingPoint, flow_m3h: Floats, read_c: list[Floats]
+) -> OperatingPoint:
+    """The point anew from compensated readings. They are kept within range, so that no overshoot voids a sample."""
+    table, flow_m3h = installation.fluid_table, np.minimum(flow_m3h, _highest_m3h(installation, samples))
+    supply, return_ = (Liquid(table.clipped_c(t_c), table) for t_c in read_c)
+    return _point(installation, samples, flow_m3h, point.at_flow_sensor, (supply, return_), point.flags, clips=True)
+
+
+def highest_flow_m3h(installation: Installation) -> float:
+    return MAX_VELOCITY_M_S * 3600 * pipe.area_m2 if (pipe := installation.flow_pipe) else MAX_FLOW_M3H
+
+
+def _highest_m3h(installation: Installation, samples: Samples) -> float:
+    """A counter may give in one step what has flowed in many."""
+    return highest_flow_m3h(installation) if samples.volume_m3 is None else MAX_FLOW_M3H
+
+
+def _point(
+    installation: Installation,
+    samples: Samples,
+    flow_m3h: Floats,
+    flow_of: Liquid,
+    read: tuple[Liquid, Liquid],
+    flags: Ints,
+    clips: bool = False,
+) -> OperatingPoint:
+    """`flow_of` is the liquid whose density has turned a mass flow into `flow_m3h`."""
+    supply = _behind_the_wall(installation, installation.supply_side, read[0], flow_m3h, samples, clips)
+    return_ = _behind_the_wall(installation, installation.return_side, read[1], flow_m3h, samples, clips)
+    _, at_flow_sensor, reynolds, _ = supply if installation.flow_sensor_in == "supply" else return_
+    if samples.mass_flow_kg_s is not None:  # so that P = ṁ·Δh holds with the corrected temperatures
+        flow_m3h = flow_m3h * flow_of.density_kg_m3 / at_flow_sensor.density_kg_m3
+    if (pipe := installation.flow_pipe) and reynolds is None:
+        reynolds = pipe.reynolds(flow_m3h, at_flow_sensor.kinematic_viscosity_m2_s)
+
+    forward_m3h, delta_t_k = np.maximum(flow_m3h, 0), supply.liquid.t_c - return_.liquid.t_c
+    coefficient = heat_coefficient_kwh_m3k(supply.liquid, return_.liquid, at_flow_sensor)
+    return OperatingPoint(
+        flow_m3h=flow_m3h,
+        forward_m3h=forward_m3h,
+        t_supply_c=supply.liquid.t_c,
+        t_return_c=return_.liquid.t_c,
+        delta_t_k=delta_t_k,
+        heat_coefficient_kwh_m3k=coefficient,
+        power_kw=coefficient * delta_t_k * forward_m3h + 0.0,  # adding 0.0 turns −0.0 into 0.0
+        at_flow_sensor=at_flow_sensor,
+        reynolds=reynolds,
+        sides=(supply, return_),
+        flags=flags,
+    )
+
+
+def _volume_flow_m3h(installation: Installation, samples: Samples, water: Liquid) -> Floats:
+    meter, pipe, reading = installation.flow_meter, installation.flow_pipe, samples.flow_reading
+    if reading is samples.mass_flow_kg_s:
+        reading = reading * 3600 / water.density_kg_m3
+    elif reading is samples.transit_difference_s:
+        if not (pipe and meter.transit) or samples.transit_time_s is None:
+            raise ValueError("flow from transit times needs transit_time_s, a pipe and flow_meter.transit")
+        viscosity_m2_s = water.kinematic_viscosity_m2_s
+        reading = transit_flow_m3h(pipe, meter.transit, reading, samples.transit_time_s, viscosity_m2_s)
+    return corrected_flow_m3h(reading, meter, pipe)
+
+
+def _behind_the_wall(
+    installation: Installation, side: Side, read: Liquid, flow_m3h: Floats, samples: Samples, clips: bool
+) -> Measured:
+    if not (side.pipe and side.surface):
+        return Measured(read, read)
+    reynolds, air_c = side.pipe.reynolds(flow_m3h, read.kinematic_viscosity_m2_s), ambient_c(side, samples)
+    t_c = water_temperature_c(read.t_c, air_c, surface_error(side.pipe, side.surface, reynolds, read))
+    table = installation.fluid_table
+    return Measured(read, Liquid(table.clipped_c(t_c) if clips else t_c, table), reynolds, air_c)
+
+
+def ambient_c(side: Side, samples: Samples) -> Floats | float:
+    """The air around a surface sensor: the stated number, or the live channel where it is plausible."""
+    stated = side.surface.ambient_c if side.surface else np.nan
+    if not isinstance(stated, str):
+        return stated
+    if samples.t_ambient_c is None:
+        raise ValueError(f"ambient_c names the channel {stated}, but the samples have no t_ambient_c")
+    return np.where(_is_air(samples.t_ambient_c), samples.t_ambient_c, np.nan)
+
+
+def _is_air(t_c: Floats) -> Bools:
+    return (t_c >= AMBIENT_RANGE_C[0]) & (t_c <= AMBIENT_RANGE_C[1])
+
+
+def _reason(installation: Installation, samples: Samples, read_as_liquid: Bools, possible_flow: Bools) -> Ints:
+    """The flag for each sample, supposing that it gave no usable power: the first cause along the way."""
+    readings = [samples.flow_reading, samples.transit_time_s, samples.t_ambient_c]
+    readings += [samples.t_supply_c, samples.r_supply_ohm, samples.t_return_c, samples.r_return_ohm]
+    causes = {
+        "not_a_number": ~np.isfinite([values for values in readings if values is not None]).all(axis=0),
+        "sensor_fault": False if samples.t_ambient_c is None else ~_is_air(samples.t_ambient_c),
+        "flow_out_of_range": read_as_liquid & ~possible_flow,
+    }
+    out_of_range = BIT["not_liquid" if installation.is_water else "fluid_range"]
+    return np.select(list(causes.values()), [BIT[name] for name in causes], out_of_range)

@@ -1,0 +1,1 @@
+"""What each instrument's reading means, and how it is calibrated."""

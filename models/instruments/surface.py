@@ -1,0 +1,102 @@
+"""From the temperature of a pipe's surface to that of the water in it.
+
+The elements and the standard case are Adunka's and Enzinger's; their wiring and the film correlation are ours.
+"""
+
+import math
+from typing import Annotated, Literal, Protocol
+
+import numpy as np
+from pydantic import Field
+
+from ..matter.pipe import WALL_CONDUCTIVITY_W_MK, Pipe
+from ..spec import Floats, Keyword, Spec
+
+# Typical data-sheet values at a mean temperature near 50 °C.
+INSULATION_CONDUCTIVITY_W_MK = {
+    "mineral_wool": 0.042,
+    "pur": 0.028,
+    "elastomer": 0.043,
+    "pe_foam": 0.042,
+    "cellular_glass": 0.048,
+    "aerogel": 0.022,
+}
+InsulationMaterial = Literal["mineral_wool", "pur", "elastomer", "pe_foam", "cellular_glass", "aerogel"]
+
+LAMINAR_NUSSELT = 4.364
+LAMINAR_REYNOLDS, TURBULENT_REYNOLDS = 2300.0, 1e4
+
+
+class Surface(Spec):
+    """How a sensor sits on the pipe. The defaults are the published standard case, but for the paste."""
+
+    # A number, or the name of the channel that fills `Samples.t_ambient_c`.
+    ambient_c: Annotated[float, Field(ge=-60, le=100)] | str = Field(default=25.0, union_mode="left_to_right")
+    insulation_mm: float = Field(default=18.0, ge=0, le=1000)
+    insulation: Annotated[InsulationMaterial, Keyword] | None = None
+    insulation_conductivity_w_mk: float | None = Field(default=None, ge=0.001, le=5)  # overrides the material's
+    air_transfer_w_m2k: float = Field(default=12.0, ge=0.1, le=1000)
+    paste_mm: float = Field(default=0.5, ge=0, le=10)
+    paste_conductivity_w_mk: float = Field(default=3.0, ge=0.01, le=500)  # the published 350 is nearly copper's
+    sensor_area_mm2: float = Field(default=1050.0, ge=1, le=1e5)
+    cable_length_m: float = Field(default=1.0, ge=0.01, le=1000)
+    cable_section_mm2: float = Field(default=0.1, ge=0, le=100)
+    contact_percent: float | None = Field(default=None, ge=0, le=20)  # ± of (water − ambient) that the contact loses
+    response_s: float = Field(default=4.0, ge=0, le=120)  # the sensor's time constant, without the wall's
+
+    @property
+    def insulation_w_mk(self) -> float:
+        by_name = INSULATION_CONDUCTIVITY_W_MK[self.insulation] if self.insulation else 0.035
+        return self.insulation_conductivity_w_mk or by_name
+
+
+class FilmLiquid(Protocol):
+    """What the film needs to know. `Liquid` is one."""
+
+    @property
+    def conductivity_w_mk(self) -> Floats: ...
+    @property
+    def prandtl(self) -> Floats: ...
+    @property
+    def prandtl_to_two_thirds(self) -> Floats: ...
+
+
+def nusselt(reynolds: Floats, fluid: FilmLiquid) -> Floats:
+    """Nu = (ξ/8)·Re·Pr/(1 + 12.7·√(ξ/8)·(Pr^⅔ − 1)) with ξ = (1.8·log10 Re − 1.5)^−2 (Gnielinski).
+
+    That holds from Re 10⁴; up to Re 2300, Nu is 4.364; in between it is linear in Re.
+    """
+    turbulent_reynolds = np.maximum(reynolds, TURBULENT_REYNOLDS)
+    root = math.sqrt(8) * 1.8 / math.log(10) * np.log(turbulent_reynolds) - math.sqrt(8) * 1.5  # √(8/ξ)
+    turbulent = turbulent_reynolds * fluid.prandtl / (root * (root + 12.7 * (fluid.prandtl_to_two_thirds - 1)))
+    if not (reynolds < TURBULENT_REYNOLDS).any():
+        return turbulent
+    share = (reynolds - LAMINAR_REYNOLDS) / (TURBULENT_REYNOLDS - LAMINAR_REYNOLDS)
+    blend = LAMINAR_NUSSELT + np.maximum(share, 0) * (turbulent - LAMINAR_NUSSELT)
+    return np.where(reynolds < TURBULENT_REYNOLDS, blend, turbulent)
+
+
+def surface_error(pipe: Pipe, surface: Surface, reynolds: Floats, fluid: FilmLiquid) -> Floats:
+    """ε, the share of the drop from water to ambient that lies between the water and the sensor.
+
+    1 − ε = R_out/(R_in + R_out) · R_back/(R_paste + R_back): two dividers in a row. R_in (film and wall) and
+    R_out (insulation and air) are per metre of pipe; R_paste and R_back (cover and cable) are the sensor's.
+    """
+    insulated_m = pipe.outside_m + 2 * surface.insulation_mm / 1000
+    sensor_m2 = surface.sensor_area_mm2 * 1e-6
+
+    wall_mk_w = math.log(pipe.outside_m / pipe.bore_m) / (2 * math.pi * pipe.conductivity_w_mk)
+    inner_mk_w = 1 / math.pi / (nusselt(reynolds, fluid) * fluid.conductivity_w_mk) + wall_mk_w
+    insulation_mk_w = math.log(insulated_m / pipe.outside_m) / (2 * math.pi * surface.insulation_w_mk)
+    outer_mk_w = insulation_mk_w + 1 / (surface.air_transfer_w_m2k * math.pi * insulated_m)
+
+    paste_k_w = surface.paste_mm / 1000 / (surface.paste_conductivity_w_mk * sensor_m2)
+    cable_w_k = WALL_CONDUCTIVITY_W_MK["copper"] * surface.cable_section_mm2 * 1e-6 / surface.cable_length_m
+    back_k_w = 1 / (sensor_m2 / (outer_mk_w * math.pi * pipe.outside_m) + cable_w_k)
+
+    return 1 - outer_mk_w * back_k_w / (paste_k_w + back_k_w) / (inner_mk_w + outer_mk_w)
+
+
+def water_temperature_c(t_surface_c: Floats, t_ambient_c: Floats | float, error: Floats) -> Floats:
+    """t_w = (t_s − ε·t_ambient)/(1 − ε)."""
+    return (t_surface_c - error * t_ambient_c) / (1 - error)

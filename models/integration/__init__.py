@@ -1,0 +1,1 @@
+"""From power to energy: the totals, and estimates for the gaps in them."""

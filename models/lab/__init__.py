@@ -1,0 +1,1 @@
+"""The statistics of calibrations, comparisons and meter checks."""

@@ -1,0 +1,49 @@
+"""Error and uncertainty of an analog transmitter at one point, after JJF(Zhejiang) 1126-2016."""
+
+import math
+import statistics
+from typing import NamedTuple
+
+from ..uncertainty.budget import COVERAGE_FACTOR
+
+
+class Scale(NamedTuple):
+    """The ends of the output signal, and the values that they stand for."""
+
+    output_low: float
+    output_high: float
+    low: float
+    high: float
+
+    @property
+    def gain(self) -> float:
+        """Over the output's span. One appendix of the standard divides by its top instead, which is a slip."""
+        return (self.high - self.low) / (self.output_high - self.output_low)
+
+
+class CalibratedPoint(NamedTuple):
+    reference: float
+    reference_u95: float
+    readings: int
+    output: float  # their mean
+    indicated: float
+    error: float
+    u95: float
+
+
+def calibrate_point(
+    scale: Scale, references: list[float], outputs: list[float], u_reference: float, output_step: float
+) -> CalibratedPoint:
+    """The larger of a single reading's repeatability and the resolution, with the reference's uncertainty."""
+    indicated = [scale.low + (output - scale.output_low) * scale.gain for output in outputs]
+    errors = [shown - reference for shown, reference in zip(indicated, references, strict=True)]
+    u_output = max(statistics.stdev(errors), abs(scale.gain) * output_step / math.sqrt(12))
+    return CalibratedPoint(
+        reference=statistics.fmean(references),
+        reference_u95=COVERAGE_FACTOR * u_reference,
+        readings=len(outputs),
+        output=statistics.fmean(outputs),
+        indicated=statistics.fmean(indicated),
+        error=statistics.fmean(errors),
+        u95=COVERAGE_FACTOR * math.hypot(u_output, u_reference),
+    )

@@ -1,0 +1,1 @@
+"""Properties of matter: water, other fluids, and the pipe."""

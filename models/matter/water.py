@@ -1,0 +1,140 @@
+"""A liquid's properties, tabulated once and interpolated linearly. Water's are by IAPWS-IF97."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+import seuif97
+from numpy.typing import ArrayLike
+
+from ..spec import Bools, Floats
+
+# Fine enough that interpolation errs by under 1e-6, and exact in binary.
+_NODES_PER_K = 32
+# seuif97's numbers for the properties.
+_TEMPERATURE = 1
+_PROPERTIES = {"rho": 2, "h": 4, "cp": 8, "c": 10, "mu": 24, "lambda": 26}
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A liquid's properties from `lowest_c` up to just below `highest_c`."""
+
+    lowest_c: float
+    highest_c: float
+    columns: dict[str, tuple[Floats, Floats]]  # per property: value at each node, rise to the next
+
+    @classmethod
+    def of(cls, nodes_c: Floats, at: dict[str, Floats]) -> Self:
+        """`at` has rho, h, cp, c, mu and lambda at each of `nodes`."""
+        at = at | {"nu": at["mu"] / at["rho"], "Pr": at["mu"] * at["cp"] * 1000 / at["lambda"]}
+        at["Pr^2/3"] = at["Pr"] ** (2 / 3)
+        columns = {name: (values[:-1], np.diff(values)) for name, values in at.items()}
+        return cls(float(nodes_c[0]), float(nodes_c[-1]), columns)
+
+    def clipped_c(self, t_c: Floats) -> Floats:
+        return np.clip(t_c, self.lowest_c, self.highest_c - 1e-9)
+
+
+def nodes(lowest_c: float, highest_c: float) -> Floats:
+    return np.arange(math.ceil(lowest_c * _NODES_PER_K), math.floor(highest_c * _NODES_PER_K) + 1) / _NODES_PER_K
+
+
+@lru_cache(maxsize=32)
+def water_table(pressure_bar: float) -> Table:
+    mpa = pressure_bar / 10
+    # seuif97 answers for steam without complaint, so the table ends at the last node below boiling.
+    nodes_c = nodes(0, seuif97.px(mpa, 0, _TEMPERATURE) - 1e-6 / _NODES_PER_K)
+    at = {name: [seuif97.pt(mpa, t_c, number) for t_c in nodes_c.tolist()] for name, number in _PROPERTIES.items()}
+    return Table.of(nodes_c, {name: np.array(values) for name, values in at.items()})
+
+
+def boiling_c(pressure_bar: float) -> float:
+    """Where the liquid range ends at this absolute pressure, rounded down to 1/32 K."""
+    return water_table(pressure_bar).highest_c
+
+
+class Liquid:
+    """A liquid at an array of temperatures. Outside its table, `is_liquid` is false and every property is NaN."""
+
+    def __init__(self, t_c: ArrayLike, table: Table) -> None:
+        self.t_c: Floats = np.asarray(t_c, dtype=float)
+        self.is_liquid: Bools = (self.t_c >= table.lowest_c) & (self.t_c < table.highest_c)
+        above_k = self.t_c - table.lowest_c if table.lowest_c else self.t_c
+        if self.is_liquid.all():
+            position = above_k * _NODES_PER_K
+            self._node = position.astype(np.intp)
+        else:
+            position = np.where(self.is_liquid, above_k, np.nan) * _NODES_PER_K
+            self._node = np.nan_to_num(position).astype(np.intp)
+        if table.lowest_c:  # the subtraction may have rounded up to the very end
+            self._node = np.minimum(self._node, len(table.columns["rho"][0]) - 1)
+        self._fraction = position - self._node
+        self._columns = table.columns
+        self._known: dict[str, Floats] = {}
+
+    def _look_up(self, name: str) -> Floats:
+        if name not in self._known:
+            values, rises = self._columns[name]
+            self._known[name] = values[self._node] + rises[self._node] * self._fraction
+        return self._known[name]
+
+    @property
+    def density_kg_m3(self) -> Floats:
+        return self._look_up("rho")
+
+    @property
+    def enthalpy_kj_kg(self) -> Floats:
+        return self._look_up("h")
+
+    @property
+    def heat_capacity_kj_kgk(self) -> Floats:
+        return self._look_up("cp")
+
+    @property
+    def sound_speed_m_s(self) -> Floats:
+        return self._look_up("c")
+
+    @property
+    def conductivity_w_mk(self) -> Floats:
+        return self._look_up("lambda")
+
+    @property
+    def kinematic_viscosity_m2_s(self) -> Floats:
+        return self._look_up("nu")
+
+    @property
+    def prandtl(self) -> Floats:
+        return self._look_up("Pr")
+
+    @property
+    def prandtl_to_two_thirds(self) -> Floats:
+        """Tabulated, since raising to that power would be the dearest step of the whole computation."""
+        return self._look_up("Pr^2/3")
+
+    @property
+    def density_per_point(self) -> Floats:
+        """Of a glycol: the share by which one more percent by mass changes it."""
+        return self._look_up("dln(rho)/dx")
+
+    @property
+    def enthalpy_per_point_kj_kg(self) -> Floats:
+        return self._look_up("dh/dx")
+
+
+class Water(Liquid):
+    """From 0 °C to boiling, at one absolute pressure (0.1 to 100 bar)."""
+
+    def __init__(self, t_c: ArrayLike, pressure_bar: float = 16.0) -> None:
+        super().__init__(t_c, water_table(pressure_bar))
+
+
+def heat_coefficient_kwh_m3k(supply: Liquid, return_: Liquid, at_flow_sensor: Liquid) -> Floats:
+    """k = ρ(t at the flow sensor)·(h(t_supply) − h(t_return))/Δt, and ρ·cp at Δt = 0 (EN 1434)."""
+    delta_t_k, delta_h_kj_kg = supply.t_c - return_.t_c, supply.enthalpy_kj_kg - return_.enthalpy_kj_kg
+    if (is_zero := np.abs(delta_t_k) < 1e-6).any():  # below this, rounding would dominate the quotient
+        delta_h_kj_kg = np.where(is_zero, at_flow_sensor.heat_capacity_kj_kgk, delta_h_kj_kg)
+        delta_t_k = np.where(is_zero, 1.0, delta_t_k)
+    return at_flow_sensor.density_kg_m3 * delta_h_kj_kg / (3600 * delta_t_k)

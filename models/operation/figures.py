@@ -1,0 +1,170 @@
+"""What an operator asks of a period, beyond its totals: mean temperatures, peaks, and how it meets a contract."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any, NamedTuple, Self
+
+from pydantic import Field
+
+from ..spec import Spec
+
+LEAST_SHARE = 0.9  # of a window's time, or of a period's volume, that a figure must rest on
+_MIXED_SHARE = 0.1  # of the greater energy; with more of the other, heating and cooling would cancel in a mean
+
+
+class Contract(Spec):
+    """What was agreed for a station. It changes no measurement."""
+
+    capacity_kw: float | None = Field(default=None, gt=0, le=1e7)
+    target_delta_t_k: float | None = Field(default=None, gt=0, le=200)
+    design_outdoor_c: float | None = Field(default=None, ge=-60, le=20)
+
+    def is_missed_by(self, delta_t_mean_k: float | None) -> bool:
+        return delta_t_mean_k is not None and abs(delta_t_mean_k) < (self.target_delta_t_k or 0)
+
+
+class Peak(NamedTuple):
+    """The mean over one window of the clock."""
+
+    value: float  # a power is negative when cooling
+    u95: float | None  # None for a flow that carried no energy, since the budget is that of the energy
+    start_ms: int
+
+
+# By field of `Figures`, the public name without its unit, and that unit.
+PEAKS = {
+    "power_15min": ("peak_15min", "kw"),
+    "power_60min": ("peak_60min", "kw"),
+    "flow_15min": ("peak_flow_15min", "m3h"),
+    "flow_60min": ("peak_flow_60min", "m3h"),
+}
+SUMMED = (
+    "measured_s",
+    "heat_kwh",
+    "cooling_kwh",
+    "volume_m3",
+    "supply_c_m3",
+    "return_c_m3",
+    "outdoor_c_s",
+    "outdoor_s",
+    "quality_sum",
+    "quality_count",
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Figures:
+    """Sums and highest values, so that hours join into days and months without their samples."""
+
+    measured_s: float = 0.0
+    heat_kwh: float = 0.0
+    cooling_kwh: float = 0.0
+    volume_m3: float = 0.0
+    supply_c_m3: float = 0.0  # ∫t dV
+    return_c_m3: float = 0.0
+    outdoor_c_s: float = 0.0  # ∫t dτ
+    outdoor_s: float = 0.0
+    quality_sum: float = 0.0  # of the flow meter's signal, over the samples that tell it
+    quality_count: float = 0.0
+    power_15min: Peak | None = None
+    power_60min: Peak | None = None
+    flow_15min: Peak | None = None
+    flow_60min: Peak | None = None
+    hourly_kw: tuple[float, ...] = ()  # the mean of each hour that counts, so that any capacity can be tried later
+
+    @classmethod
+    def of(cls, sums: Iterable[float], peaks: Iterable[Peak | None], hourly_kw: Iterable[float]) -> Self:
+        """In the order of `SUMMED` and `PEAKS`."""
+        fields: list[Any] = [*sums, *peaks, tuple(hourly_kw)]
+        return cls(*fields)
+
+    @classmethod
+    def joined(cls, parts: Iterable["Figures"]) -> Self:
+        """Of equal peaks, the first stands."""
+        parts = list(parts)
+        sums = (sum(getattr(one, name) for one in parts) for name in SUMMED)
+        peaks = (
+            max(filter(None, (getattr(one, name) for one in parts)), key=lambda peak: abs(peak.value), default=None)
+            for name in PEAKS
+        )
+        return cls.of(sums, peaks, chain.from_iterable(one.hourly_kw for one in parts))
+
+    def of_volume(self, volume_m3: float) -> "Figures":
+        """None of them, if the period has much more volume than their samples account for."""
+        return self if self.volume_m3 >= LEAST_SHARE * volume_m3 - 1e-9 else Figures()
+
+    @property
+    def is_cooling(self) -> bool:
+        return self.cooling_kwh > self.heat_kwh
+
+    @property
+    def is_mixed(self) -> bool:
+        return min(self.heat_kwh, self.cooling_kwh) > _MIXED_SHARE * max(self.heat_kwh, self.cooling_kwh)
+
+    @property
+    def t_supply_mean_c(self) -> float | None:
+        return _ratio(self.supply_c_m3, self.volume_m3)
+
+    @property
+    def t_return_mean_c(self) -> float | None:
+        return _ratio(self.return_c_m3, self.volume_m3)
+
+    @property
+    def delta_t_mean_k(self) -> float | None:
+        return None if self.is_mixed else _ratio(self.supply_c_m3 - self.return_c_m3, self.volume_m3)
+
+    @property
+    def m3_per_mwh(self) -> float | None:
+        return None if self.is_mixed else _ratio(1000 * self.volume_m3, max(self.heat_kwh, self.cooling_kwh))
+
+    @property
+    def t_outdoor_mean_c(self) -> float | None:
+        return _ratio(self.outdoor_c_s, self.outdoor_s)
+
+    @property
+    def signal_quality(self) -> float | None:
+        return _ratio(self.quality_sum, self.quality_count)
+
+    def hours_above(self, capacity_kw: float | None) -> int | None:
+        return sum(abs(kw) > capacity_kw for kw in self.hourly_kw) if capacity_kw and self.hourly_kw else None
+
+    def excess_volume_m3(self, target_delta_t_k: float | None) -> float | None:
+        """V − ∫dE/(k·Δt_target). Since dE = k·Δt·dV, that is V − ∫Δt dV/Δt_target."""
+        if self.is_mixed or not (target_delta_t_k and self.measured_s):
+            return None
+        kelvin_m3 = (self.supply_c_m3 - self.return_c_m3) * (-1 if self.is_cooling else 1)
+        return self.volume_m3 - kelvin_m3 / target_delta_t_k
+
+    def values(self, contract: Contract | None = None) -> dict[str, Any]:
+        """Under their public names, with None for what is not known. Times are in milliseconds."""
+        contract = contract or _NO_CONTRACT
+        named: dict[str, Any] = {
+            name: getattr(self, name) for name in ("t_supply_mean_c", "t_return_mean_c", "delta_t_mean_k", "m3_per_mwh")
+        }
+        for field, (name, unit) in PEAKS.items():
+            names = f"{name}_{unit}", f"{name}_u95_{unit}", f"{name}_time"
+            named |= zip(names, getattr(self, field) or (None,) * 3, strict=True)
+        return named | {
+            "hours_above_capacity": self.hours_above(contract.capacity_kw),
+            "hours_judged": len(self.hourly_kw) if contract.capacity_kw and self.measured_s else None,
+            "excess_volume_m3": self.excess_volume_m3(contract.target_delta_t_k),
+            "t_outdoor_mean_c": self.t_outdoor_mean_c,
+        }
+
+    def as_list(self) -> list[Any]:
+        """Plain data for JSON. The order is part of the store's format."""
+        return [getattr(self, name) for name in (*SUMMED, *PEAKS, "hourly_kw")]
+
+    @classmethod
+    def from_list(cls, data: list[Any]) -> Self:
+        peaks = (one and Peak(*one) for one in data[len(SUMMED) : -1])
+        return cls.of(data[: len(SUMMED)], peaks, data[-1])
+
+
+def _ratio(part: float, whole: float) -> float | None:
+    return part / whole if whole > 1e-9 else None
+
+
+_NO_CONTRACT = Contract()
+FIGURE_NAMES = tuple(Figures().values())

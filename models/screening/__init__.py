@@ -1,0 +1,1 @@
+"""Which samples are not to be believed, or not without a warning."""

@@ -1,0 +1,167 @@
+"""Isolated impossible readings, told from real steps by the sample that follows.
+
+A sample that jumps too far is void, and waits. If the next one has moved the same way, the step was real, and the
+sample that waited enters the integral after all. All thresholds are our assumptions.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..installation import Installation
+from ..spec import Floats, Ints
+
+_QUICK_S = 10.0  # samples further apart may catch a whole tap or burner cycle with a single reading
+_TIMES_PEAK_QUICK, _TIMES_PEAK_SLOW = 4.0, 8.0  # a flow this many times the highest so far
+_TIMES_BEFORE, _ABOVE_PEAK = 15.0, 1.5  # or this many times the one before, if that is also above the highest
+_TAP_M3H = 3.0  # what a house may draw between two slow samples
+_CREEP_M_S, _CREEP_M3H = 0.02, 0.02  # below this the water stands, and says nothing of what can flow
+_HIGHEST_M_S, _HIGHEST_M3H = 6.0, 200.0  # what is believed at once before any water has flowed
+_JUMP_K, _JUMP_K_S, _LARGEST_JUMP_K = 10.0, 0.1, 30.0
+_CONFIRMING_SHARE = (0.25, 10.0)  # of the jump, by which the next sample must have moved
+
+
+class Reading(NamedTuple):
+    time_s: float
+    flow_m3h: float
+    supply_c: float
+    return_c: float
+
+
+_FLOW, _SUPPLY, _RETURN = 1, 2, 3  # places in a Reading
+
+
+@dataclass(frozen=True)
+class Watch:
+    """What the screen remembers, also across downtime."""
+
+    believed: tuple[float, ...] = ()  # the last Reading that counted
+    waiting: tuple[float, ...] = ()
+    peak_m3h: float = 0.0
+    is_alone: bool = True  # `believed` is the very first, and nothing has confirmed it
+    has_jumped: bool = False  # a temperature has really jumped, as that of a sensor in the water can
+
+
+class Confirmation(NamedTuple):
+    waited: int  # the index of the sample that counts after all; −1 for one of an earlier batch
+    by: int
+    drops_first: bool  # it was the very first sample that was wrong, so the step from there gives no energy
+
+
+class Verdicts(NamedTuple):
+    jumped: dict[int, str]  # the samples that must wait, by index, each with its flag
+    confirmations: list[Confirmation]
+    waiting: int | None  # the sample that still waits, counted as in `Confirmation`
+    watch: Watch
+
+    def among(self, indices: Ints) -> "Verdicts":
+        """For a batch of which only the samples with these indices were screened."""
+
+        def own(index: int) -> int:
+            return int(indices[index]) if index >= 0 else index
+
+        confirmations = [Confirmation(own(waited), own(by), drops) for waited, by, drops in self.confirmations]
+        waiting = None if self.waiting is None else own(self.waiting)
+        return Verdicts({own(index): flag for index, flag in self.jumped.items()}, confirmations, waiting, self.watch)
+
+
+def screen_spikes(installation: Installation, readings: Floats, watch: Watch) -> Verdicts:
+    """`readings` has a row for each field of `Reading`, and a column for each sample that is otherwise sound."""
+    screen = _Screen(installation, watch)
+    flow_m3h = np.abs(readings[_FLOW])
+    harmless_m3h = max(screen.creep_m3h, 0.0 if watch.is_alone else watch.peak_m3h)
+    # Only these can fail while the sample before them is believed. All others pass without a look.
+    rises = (flow_m3h[1:] > _TIMES_PEAK_QUICK * flow_m3h[:-1]) & (flow_m3h[1:] > harmless_m3h)
+    moves = (np.abs(readings[_SUPPLY:, 1:] - readings[_SUPPLY:, :-1]) > _JUMP_K).any(axis=0)
+    index, count = 0, len(flow_m3h)
+    for doubtful in [0, *(np.flatnonzero(rises | moves) + 1).tolist(), count]:
+        if index < doubtful:
+            screen.believe(Reading(*readings[:, doubtful - 1].tolist()), float(flow_m3h[index:doubtful].max()))
+            index = doubtful
+        while index < count and (index == doubtful or screen.waiting or screen.is_alone):
+            screen.judge(index, Reading(*readings[:, index].tolist()))
+            index += 1
+    return screen.verdicts()
+
+
+class _Screen:
+    def __init__(self, installation: Installation, watch: Watch) -> None:
+        self._installation = installation
+        m3h_per_m_s = 3600 * pipe.area_m2 if (pipe := installation.flow_pipe) else None
+        self.creep_m3h = _CREEP_M_S * m3h_per_m_s if m3h_per_m_s else _CREEP_M3H
+        self._highest_m3h = _HIGHEST_M_S * m3h_per_m_s if m3h_per_m_s else _HIGHEST_M3H
+        self._believed = Reading(*watch.believed) if watch.believed else None
+        self.waiting = Reading(*watch.waiting) if watch.waiting else None
+        self._peak_m3h, self.is_alone, self._has_jumped = watch.peak_m3h, watch.is_alone, watch.has_jumped
+        self._jumped: dict[int, str] = {}
+        self._confirmations: list[Confirmation] = []
+
+    def verdicts(self) -> Verdicts:
+        watch = Watch(
+            tuple(self._believed or ()), tuple(self.waiting or ()), self._peak_m3h, self.is_alone, self._has_jumped
+        )
+        return Verdicts(self._jumped, self._confirmations, self._waiting_index if self.waiting else None, watch)
+
+    @property
+    def _waiting_index(self) -> int:
+        return next(reversed(self._jumped), -1)
+
+    def believe(self, reading: Reading, highest_m3h: float) -> None:
+        self.is_alone = self._believed is None
+        self._believed, self.waiting, self._peak_m3h = reading, None, max(self._peak_m3h, highest_m3h)
+
+    def judge(self, index: int, reading: Reading) -> None:
+        before, waiting = self._believed, self.waiting
+        if before and waiting and self._confirms(before, waiting, reading):
+            jumps = self._jumps(before, waiting)
+            drops_first = self.is_alone and (jumps != [_FLOW] or abs(before.flow_m3h) > abs(waiting.flow_m3h))
+            self._confirmations.append(Confirmation(self._waiting_index, index, drops_first))
+            self._has_jumped |= jumps != [_FLOW] and not self._installation.has_surface_sensor
+            self._peak_m3h = 0.0 if drops_first else self._peak_m3h
+            self.believe(reading, abs(reading.flow_m3h))
+        elif before and (jumps := self._jumps(before, reading)):
+            # Of the first two temperatures either may be the wrong one, so the second is not voided for it.
+            is_open = self.is_alone and not waiting and _FLOW not in jumps
+            self._jumped[index] = "uneven_start" if is_open else "spike"
+            self.waiting = reading
+        else:
+            self.believe(reading, abs(reading.flow_m3h))
+
+    def _confirms(self, before: Reading, waiting: Reading, following: Reading) -> bool:
+        low, high = _CONFIRMING_SHARE
+        jumps = self._jumps(before, waiting)
+        return (
+            bool(jumps)  # none, if the settings have changed meanwhile
+            and all(low <= (following[at] - before[at]) / (waiting[at] - before[at]) <= high for at in jumps)
+            and set(self._jumps(waiting, following)) <= set(jumps)
+        )
+
+    def _jumps(self, before: Reading, now: Reading) -> list[int]:
+        """The places in which `now` cannot follow on `before`."""
+        step_s, was_m3h, flow_m3h = now.time_s - before.time_s, abs(before.flow_m3h), abs(now.flow_m3h)
+        is_first_too_high = (
+            self.is_alone
+            and was_m3h > _TIMES_BEFORE * flow_m3h
+            and self._is_too_high(was_m3h, flow_m3h, flow_m3h, step_s)
+        )
+        found = [_FLOW] if is_first_too_high or self._is_too_high(flow_m3h, was_m3h, self._peak_m3h, step_s) else []
+        allowed_k = _LARGEST_JUMP_K if self._has_jumped else min(_JUMP_K + _JUMP_K_S * step_s, _LARGEST_JUMP_K)
+        has_valve_moved = not found and abs(flow_m3h - was_m3h) > max(0.3 * max(flow_m3h, was_m3h), self.creep_m3h)
+        for own, other in ((_SUPPLY, _RETURN), (_RETURN, _SUPPLY)):
+            jump_k = now[own] - before[own]
+            if abs(jump_k) > allowed_k:
+                # Between slow samples a real event shows in the flow or in the other pipe as well.
+                is_echoed = has_valve_moved or (now[other] - before[other]) / jump_k > 0.1
+                found += [] if step_s > _QUICK_S and is_echoed else [own]
+        return found
+
+    def _is_too_high(self, flow_m3h: float, was_m3h: float, peak_m3h: float, step_s: float) -> bool:
+        if peak_m3h <= self.creep_m3h:
+            return flow_m3h > self._highest_m3h
+        is_slow = step_s > _QUICK_S
+        if is_slow and flow_m3h <= min(_TAP_M3H, self._highest_m3h):
+            return False
+        return flow_m3h > (_TIMES_PEAK_SLOW if is_slow else _TIMES_PEAK_QUICK) * peak_m3h or (
+            was_m3h > self.creep_m3h and flow_m3h > _TIMES_BEFORE * was_m3h and flow_m3h > _ABOVE_PEAK * peak_m3h
+        )

@@ -1,0 +1,1 @@
+"""The budget: its terms, and how they combine into U."""
