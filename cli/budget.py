@@ -143,7 +143,7 @@ def _result(case: "Assessment", last_day: "Totals") -> dict[str, Any]:
         "t_return_c": case.t_return_c,
         "terms": [
             {"name": term.name, "u_percent": case.percent(u_kw), "share": share, "u": u_kw}
-            | {"distribution": term.distribution, "origin": term.origin, "basis": term.basis}
+            | {"distribution": term.size.distribution, "origin": term.size.origin, "basis": term.size.basis}
             for term, u_kw, share in case.lines
         ],
         "improvements": [

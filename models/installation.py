@@ -116,6 +116,25 @@ class Installation(Spec):
         return self.fluid is None or self.fluid.kind == "water"
 
     @property
+    def surfaces(self) -> dict[str, Surface]:
+        """Of the sides that have one, by the key that would replace it."""
+        both = {"supply_surface": self.supply_side.surface, "return_surface": self.return_side.surface}
+        return {key: surface for key, surface in both.items() if surface}
+
+    def flow_at_m3h(self, velocity_m_s: float, without_pipe_m3h: float) -> float:
+        return velocity_m_s * 3600 * self.flow_pipe.area_m2 if self.flow_pipe else without_pipe_m3h
+
+    @property
+    def creep_m3h(self) -> float:
+        """Below this, the water counts as standing."""
+        return self.flow_at_m3h(0.02, without_pipe_m3h=0.02)
+
+    @property
+    def highest_usual_m3h(self) -> float:
+        """A faster flow is believed only once it has lasted."""
+        return self.flow_at_m3h(6.0, without_pipe_m3h=200.0)
+
+    @property
     def has_surface_sensor(self) -> bool:
         return bool(self.supply_side.surface or self.return_side.surface)
 

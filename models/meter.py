@@ -1,27 +1,29 @@
 """The one computation behind live polling and replay: samples and state in, results and new state out."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Self, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import TypeAdapter
 
-from .corrections.counting import step_rows, with_flow
-from .corrections.lag import Lag, Lagged, Past
+from .corrections.counting import with_flow
+from .corrections.lag import Lag, Past
 from .corrections.power import OperatingPoint, operating_point
 from .edition import CURRENT, FIRST
 from .flags import BIT, VOIDING, flag_names
 from .installation import Installation
 from .instruments import flow
-from .integration.energy import Edge, integrate
+from .integration.energy import Batch, Edge, integrate
 from .integration.estimate import Counter, estimate_gaps
-from .integration.totals import COUNTER_STEP, RunningTotals, Totals
+from .integration.totals import RunningTotals, Totals
 from .samples import Samples
 from .screening.plausibility import Memory, screen
 from .screening.spikes import Verdicts, Watch, screen_spikes
 from .spec import Bools, Floats, Ints
-from .uncertainty.budget import budget_terms, contributions_kw, expanded
+from .uncertainty.budget import budget_terms, contributions_kw, expanded, summands_kw
+from .uncertainty.term import Term
 
 SAMPLE_NAMES = ("flow_m3h", "t_supply_c", "t_return_c", "delta_t_k", "power_kw", "power_u95_kw")
 # At this length numpy's cost per call no longer counts, and a longer one would only take more memory.
@@ -46,15 +48,16 @@ class State:
 
     totals: Totals = field(default_factory=Totals)
     edge: Edge = field(default_factory=Edge)
-    memory: Memory = field(default_factory=dict)
+    memory: Memory = field(default_factory=Memory)
     counter: Counter = field(default_factory=Counter)
     watch: Watch = field(default_factory=Watch)
     past: Past = field(default_factory=dict)
 
     def interrupted(self) -> Self:
         """The state after downtime: the step to the next valid sample is missing, however short."""
-        edge, watch = replace(self.edge, broken=True, waiting=None), replace(self.watch, waiting=())
-        return replace(self, edge=edge, memory={}, past={}, watch=replace(watch, is_alone=not watch.believed))
+        edge = replace(self.edge, broken=True, waiting=None)
+        watch = replace(self.watch, waiting=None, is_alone=not self.watch.believed)
+        return replace(self, edge=edge, memory=Memory(), watch=watch, past={})
 
     def plus(self, more: Totals) -> Self:
         """The state that would have been reached had the totals been this much higher all along."""
@@ -63,32 +66,20 @@ class State:
 
     def as_dict(self) -> dict[str, Any]:
         """Plain data for JSON, which `from_dict` restores to the last bit."""
-        waiting = self.edge.waiting and [self.edge.waiting[0], vars(self.edge.waiting[1])]
-        return {
-            "totals": vars(self.totals),
-            "edge": vars(self.edge) | {"per_hour": vars(self.edge.per_hour), "waiting": waiting},
-            "memory": self.memory,
-            "counter": vars(self.counter),
-            "watch": vars(self.watch),
-            "past": self.past,
-        }
+        return _saving().dump_python(self, exclude_none=True, warnings=False)
 
-    @classmethod
-    def from_dict(cls, data: dict[str, Any]) -> Self:
-        def with_tuples(part: dict[str, Any]) -> dict[str, Any]:
-            return {name: tuple(value) if isinstance(value, list) else value for name, value in part.items()}
-
-        waiting = data["edge"].get("waiting")
-        own = {
-            "per_hour": Totals(**data["edge"]["per_hour"]),
-            "waiting": waiting and (waiting[0], Totals(**waiting[1])),
-        }
-        counter, watch = Counter(**with_tuples(data["counter"])), Watch(**with_tuples(data.get("watch", {})))
-        edge = Edge(**with_tuples(data["edge"]) | own)
-        return cls(Totals(**data["totals"]), edge, data["memory"], counter, watch, data.get("past", {}))
+    @staticmethod
+    def from_dict(data: dict[str, Any]) -> "State":
+        return _saving().validate_python(data)
 
 
-@dataclass(frozen=True)
+@cache
+def _saving() -> TypeAdapter[State]:
+    """The records' types say how they are saved. A new field needs a default, so that saved states still open."""
+    return TypeAdapter(State)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Results:
     """What follows from a batch, one array element a sample."""
 
@@ -96,30 +87,41 @@ class Results:
     flags: Ints
     valid: Bools
     settled: Bools  # the running totals account for all time up to this sample
-    terms: tuple[str, ...]
-    contributions_kw: Floats  # a row for each of `terms`
+    budget: tuple[Term, ...]
+    contributions_kw: Floats  # a row for each term of `budget`
     running: RunningTotals
     state: State
-    before: Totals = field(default_factory=Totals)  # those that the batch began with
-    noise_kw: dict[str, Floats] = field(default_factory=dict)  # in terms that rest on slopes
-    confirmed: tuple[int, ...] = ()  # the samples that confirm an earlier one's jump
-    delta_t_terms: tuple[str, ...] = ()  # those of `terms` that do not touch the flow
+    before: Totals  # those that the batch began with
+    confirmed: tuple[int, ...]  # the samples that confirm an earlier one's jump
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return tuple(term.name for term in self.budget)
 
     @cached_property
+    @np.errstate(all="ignore")
     def columns(self) -> dict[str, Floats]:
         """One array for each of `SAMPLE_NAMES`, NaN where the sample is invalid."""
         values = [getattr(self.point, name) for name in SAMPLE_NAMES[:-1]]
-        with np.errstate(all="ignore"):
-            table = np.where(self.valid, [*values, self._u95_kw()], np.nan)
-        return dict(zip(SAMPLE_NAMES, table, strict=True))
+        u95_kw = expanded(self.contributions_kw, -sum(self._noise_kw2.values(), 0.0))
+        return dict(zip(SAMPLE_NAMES, np.where(self.valid, [*values, u95_kw], np.nan), strict=True))
 
-    def _u95_kw(self) -> Floats:
+    @property
+    def _noise_kw2(self) -> dict[str, Floats]:
         """A term that only echoes the readings' noise is no error of the power, so it counts from three times that."""
-        noise_kw2 = 0.0
-        for name, row_kw in zip(self.terms, self.contributions_kw, strict=True):
-            if name in self.noise_kw:
-                noise_kw2 = noise_kw2 + np.minimum(row_kw**2, (3 * self.noise_kw[name]) ** 2)
-        return expanded(self.contributions_kw, -noise_kw2)
+        return {
+            term.name: np.minimum(row_kw**2, (3 * term.size.noise(self.point)) ** 2)
+            for term, row_kw in zip(self.budget, self.contributions_kw, strict=True)
+            if term.size.noise
+        }
+
+    @np.errstate(all="ignore")
+    def budget_kw(self, index: int) -> dict[str, float]:
+        """By term, the standard uncertainties that make up one sample's U."""
+        variances_kw2 = dict(zip(self.terms, self.contributions_kw[:, index] ** 2, strict=True))
+        for name, noise_kw2 in self._noise_kw2.items():
+            variances_kw2[name] -= noise_kw2[index]
+        return {name: float(np.sqrt(variance_kw2)) for name, variance_kw2 in variances_kw2.items()}
 
     def sample(self, index: int) -> SampleValues:
         values = {name: float(column[index]) for name, column in self.columns.items()}
@@ -131,71 +133,77 @@ class Meter:
 
     def __init__(self, installation: Installation, edition: int = CURRENT) -> None:
         self.installation, self.edition = installation, edition
-        self.terms = [term for term in budget_terms(installation, edition) if not term.is_zero]
+        self.terms = self._terms(is_counted=False)
         self._lag = Lag(installation) if edition > FIRST else None
-        self._names = tuple(term.name for term in self.terms)
-        self._of_delta_t = tuple(term.name for term in self.terms if term.acts_on == "delta_t")
+
+    def _terms(self, is_counted: bool) -> tuple[Term, ...]:
+        return tuple(one for one in budget_terms(self.installation, self.edition, is_counted) if not one.size.is_zero)
+
+    @cached_property
+    def _counted_terms(self) -> tuple[Term, ...]:
+        return self._terms(is_counted=True)
 
     @np.errstate(all="ignore")  # invalid samples hold NaN, and are left out of every sum
     def compute(self, samples: Samples, state: State | None = None) -> Results:
         """Correct, screen, undo the lag, compute the budget, integrate. The batch must not be empty."""
-        installation, time_s, state = self.installation, samples.time_s, state or State()
+        installation, time_s = self.installation, samples.time_s
+        state = state or State()
         _check_times(time_s, state.edge.time_s)
 
-        memory, step_m3h, names = state.memory, None, self._names
-        if samples.volume_m3 is not None:
-            samples, step_m3h, last = with_flow(installation, samples, memory.get("counter", []))
-            memory = memory | {"counter": last}
+        is_counted = samples.volume_m3 is not None
+        memory, step_m3h = state.memory, None
+        if is_counted:
+            samples, step_m3h, readings = with_flow(installation, samples, memory.counter or ())
+            memory = replace(memory, counter=readings)
         point = operating_point(installation, samples)
-        spikes = self._flag_spikes(time_s, point, state.watch, is_counted=step_m3h is not None)
+
+        spikes = self._flag_spikes(time_s, point, state.watch, is_counted)
         flags, memory = screen(installation, samples, point, memory)
         valid = flags & VOIDING == 0
-        lagged = self._lag.apply(samples, point, valid, state.past) if self._lag else Lagged(point, {}, {})
-        point = lagged.point
-        u_kw = summed_kw = contributions_kw(self.terms, point)
-        if step_m3h is not None:
-            u_kw, summed_kw = (np.vstack((u_kw, row)) for row in step_rows(installation, point, step_m3h))
-            names = (*names, COUNTER_STEP)
-        counted = flags & (VOIDING | BIT["uneven_start"]) == 0 if spikes.jumped else valid
-        confirmations = [one for one in spikes.confirmations if valid[one.by]]
-        running, settled, edge = integrate(
-            time_s,
-            counted,
-            point,
-            summed_kw,
-            names,
-            installation.max_gap_s if samples.max_gap_s is None else samples.max_gap_s,
-            state.totals,
-            state.edge,
-            confirmations,
-            spikes.waiting,
-            has_sampling=self.edition > FIRST,
-            is_counted=step_m3h is not None,
+
+        past = {}
+        if self._lag:
+            point, past = self._lag.apply(samples, point, valid, state.past)
+
+        terms = self.terms
+        if is_counted:
+            terms = self._counted_terms
+            point = replace(point, counter_step_m3h=step_m3h)
+        u_kw = contributions_kw(terms, point)
+
+        batch = Batch(
+            time_s=time_s,
+            valid=flags & (VOIDING | BIT["uneven_start"]) == 0 if spikes.jumped else valid,
+            point=point,
+            u_kw=summands_kw(terms, point, u_kw),
+            terms=tuple(source.name for source, _ in terms),
+            max_gap_s=installation.max_gap_s if samples.max_gap_s is None else samples.max_gap_s,
+            confirmations=[one for one in spikes.confirmations if valid[one.by]],
+            waiting=spikes.waiting,
+            is_counted=is_counted,
         )
+        running, settled, edge = integrate(batch, state.totals, state.edge, has_sampling=self.edition > FIRST)
         running.column("samples")[:] += valid.cumsum()
         if not valid.all():
             running.column("invalid_samples")[:] += (~valid).cumsum()
         counter = state.counter
         if samples.counter_m3 is not None:
             counter_m3 = samples.counter_m3 * flow.scale(installation.flow_meter, installation.flow_pipe)
-            counter_m3 *= installation.in_place.flow_gain if installation.in_place else 1
-            counter = estimate_gaps(time_s, counter_m3, flags, counted, point, running, counter)
+            if installation.in_place:
+                counter_m3 *= installation.in_place.flow_gain
+            counter = estimate_gaps(time_s, counter_m3, flags, batch.valid, point, running, counter)
 
-        after = State(running[-1], edge, memory, counter, spikes.watch, lagged.past)
-        confirmed = tuple(one.by for one in confirmations)
         return Results(
-            point,
-            flags,
-            valid,
-            settled,
-            names,
-            u_kw,
-            running,
-            after,
-            state.totals,
-            lagged.noise_kw,
-            confirmed,
-            self._of_delta_t,
+            point=point,
+            flags=flags,
+            valid=valid,
+            settled=settled,
+            budget=terms,
+            contributions_kw=u_kw,
+            running=running,
+            state=State(running[-1], edge, memory, counter, spikes.watch, past),
+            before=state.totals,
+            confirmed=tuple(one.by for one in batch.confirmations),
         )
 
     def _flag_spikes(self, time_s: Floats, point: OperatingPoint, watch: Watch, is_counted: bool) -> Verdicts:
@@ -203,13 +211,11 @@ class Meter:
         if self.edition == FIRST:
             return Verdicts({}, [], None, Watch())
         sound = np.flatnonzero(point.flags & VOIDING == 0)
-        readings = np.array(
-            [time_s, point.flow_m3h * (not is_counted), point.t_supply_sensor_c, point.t_return_sensor_c]
-        )
-        verdicts = screen_spikes(
-            self.installation, readings if len(sound) == len(time_s) else readings[:, sound], watch
-        )
-        verdicts = verdicts.among(sound)
+        flow_m3h = np.zeros(len(time_s)) if is_counted else point.flow_m3h
+        readings = np.array([time_s, flow_m3h, point.t_supply_sensor_c, point.t_return_sensor_c])
+        if len(sound) < len(time_s):
+            readings = readings[:, sound]
+        verdicts = screen_spikes(self.installation, readings, watch).among(sound)
         for index, flag in verdicts.jumped.items():
             point.flags[index] |= BIT[flag]
         return verdicts

@@ -15,6 +15,8 @@ Bools = NDArray[np.bool_]
 Keyword = BeforeValidator(
     lambda word: word.strip().lower().replace(" ", "_").replace("-", "_") if isinstance(word, str) else word
 )
+# Marks a record of carried state that earlier releases saved as [] when there was none.
+EmptyIsNone = BeforeValidator(lambda saved: saved or None)
 
 
 class Spec(BaseModel):

@@ -67,5 +67,6 @@ class Budget(Spec):
                 raise ValueError(f"extra.{name} is a built-in term; set budget.{name} to replace it")
         return self
 
-    def restates(self, name: str) -> bool:
-        return bool(getattr(self, name) or name in self.extra)
+    def stated(self, name: str) -> Stated | None:
+        """The site's size for a built-in term."""
+        return getattr(self, name) if name in Budget.model_fields else None

@@ -18,7 +18,7 @@ from ...models.assessment.case import Assessment
 from ...models.assessment.premises import AnyInstallation, cautious
 from ...models.instruments.in_place import Fit, Stretches, correlation, fit, meter_u, weigh
 from ...models.rounding import duration
-from ...models.uncertainty.field_terms import GAIN_TERMS, OFFSET_TERM
+from ...models.uncertainty.budget import replaced_in_place
 from ..logs import LogBatch
 from ..recordings import Batch, Outcome, Recording, Track, Window
 from ..reports import Anchor, LoadSeen, Registers, with_registers
@@ -133,8 +133,8 @@ def calibrate(
         raise InputError(f"--use-scatter needs three days, and there are {duration(span_ms / 1000)}; leave it out")
 
     found, terms = fit(data, registers.step_kwh, registers.step_m3), ours.budget_kwh("heat")
-    gain = math.hypot(*(terms.get(name, 0) for name in GAIN_TERMS)) / ours.heat_kwh
-    known = gain, terms.get(OFFSET_TERM, 0) / kwh_per_k
+    gain = math.hypot(*(terms.get(name, 0) for name in replaced_in_place("gain"))) / ours.heat_kwh
+    known = gain, math.hypot(*(terms.get(name, 0) for name in replaced_in_place("offset"))) / kwh_per_k
     weighed = weigh(found.x, found.covariance, known, reference.u(load, delta_t_k, has_volume))
     scatter_percent = round(max(100 * found.scatter, _LEAST_SCATTER_PERCENT), 2) if uses_scatter else None
     if abs(weighed.x[0]) > 0.4 or abs(weighed.x[1]) > 5:

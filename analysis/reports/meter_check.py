@@ -291,7 +291,7 @@ def _apart(
         _reading_percent(registers.step_m3, count, ours.volume_m3),
         _reading_percent(registers.step_kwh, count, kwh),
     )
-    acts_on = {term.name: term.acts_on for term in Meter(outcome.installations[-1][1]).terms}
+    acts_on = {source.name: source.acts_on for source, _ in Meter(outcome.installations[-1][1]).terms}
 
     def u95_percent(without: str) -> float:
         """A term of the power as a whole counts for both."""

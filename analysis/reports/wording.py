@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Literal, Self
 
 from ...models.rounding import duration
+from ...models.uncertainty.budget import TITLES
 
 Language = Literal["en", "de"]
 
@@ -58,7 +59,7 @@ class Words:
 
     def term(self, name: str) -> str:
         """Of the budget. A site's own has only the name that it was given."""
-        return self.otherwise(f"term {name}", name)
+        return self.otherwise(f"term {name}", TITLES.get(name, name))
 
     def said(self, text: str) -> str:
         return self(text.key, **text.values) if isinstance(text, Phrase) else text

@@ -4,13 +4,8 @@ from dataclasses import dataclass
 
 from ...devices.profile import Profile
 from ...devices.toml_files import toml_key, toml_text
-from ...models.assessment.premises import (
-    CAUTIOUS_ACCURACY_PERCENT,
-    CAUTIOUS_CONTACT_PERCENT,
-    CAUTIOUS_RUN_D,
-    CAUTIOUS_TOLERANCE,
-    CAUTIOUS_WALL_SHARE,
-)
+from ...models.uncertainty.flow_terms import CAUTIOUS_ACCURACY_PERCENT, CAUTIOUS_RUN_D, CAUTIOUS_WALL_SHARE
+from ...models.uncertainty.pair_terms import CAUTIOUS_CONTACT_PERCENT, CAUTIOUS_TOLERANCE
 from ..errors import InputError
 
 

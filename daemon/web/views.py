@@ -1,13 +1,11 @@
 """What the status page, its API and Prometheus are shown."""
 
-import math
 import sqlite3
 from collections.abc import Mapping
 from datetime import datetime
 from typing import Any, TypedDict
 
-from ...models import FLAGS
-from ...models.assessment.case import Assessment
+from ...models import FLAGS, Results
 from ...models.integration.totals import TOTAL_NAMES
 from ...models.meter import SAMPLE_NAMES
 from ...models.rounding import duration, with_u95
@@ -105,33 +103,35 @@ def _live_point(snapshot: Snapshot, name: str, point: PointStatus, standing: Sta
 
 
 def point_detail(snapshot: Snapshot, name: str) -> PointDetail:
-    """The chart of the latest samples, and the budget of the last."""
-    setup, chart = snapshot.site.points[name], ChartSeries(300)
-    detail: PointDetail = {"runs": [], "budget": []}
+    """The chart of the latest samples, and the budget of the last valid one."""
+    interval_s, chart = snapshot.site.points[name].settings.interval_s, ChartSeries(300)
     try:
         with Store.read(snapshot.site.state_dir) as store, store.transaction(write=False):
             if (latest := store.latest(name)) is None:
-                return detail
-            setup = setup.as_told(store.setup(latest.setup))
-            from_ms = latest.end_ms - int(1000 * _CHART_SAMPLES * setup.settings.interval_s)
+                return {"runs": [], "budget": []}
+            from_ms, last_valid = latest.end_ms - int(1000 * _CHART_SAMPLES * interval_s), None
             for stretch, results in results_between(store, name, from_ms, latest.end_ms, latest):
                 chart.add(stretch.time_ms, results, (stretch.time_ms >= from_ms) & (stretch.time_ms <= latest.end_ms))
-        detail["runs"] = chart.series(snapshot.site.general.zone)
-        if (last := latest.last["sample"]) and last["power_kw"]:
-            case = Assessment(setup.installation, last["flow_m3h"], last["t_supply_c"], last["t_return_c"])
-            u_kw = {term.name: u for term, u, _ in case.lines if u}
-            if last["power_u95_kw"] > 1.02 * case.u95_kw:  # the terms of lag, which a steady point has not
-                u_kw["counter_step_and_changing_load" if "volume_m3" in setup.sources else "changing_load"] = (
-                    math.sqrt(last["power_u95_kw"] ** 2 - case.u95_kw**2) / 2
-                )
-            variance = sum(u * u for u in u_kw.values())
-            detail["budget"] = [
-                {"name": name, "u_percent": case.percent(u), "share": u * u / variance}
-                for name, u in sorted(u_kw.items(), key=lambda term: -term[1])
-            ]
+                if results.valid.any():
+                    last_valid = results
+            if last_valid is None and (sample := latest.last["sample"]):
+                at_ms = milliseconds(datetime.fromisoformat(sample["time"]))
+                last_valid = next((one for _, one in results_between(store, name, at_ms, at_ms, latest)), None)
     except (InputError, sqlite3.Error, ValueError):
-        pass
-    return detail
+        return {"runs": [], "budget": []}
+    return {"runs": chart.series(snapshot.site.general.zone), "budget": _last_budget(last_valid) if last_valid else []}
+
+
+def _last_budget(results: Results) -> list[dict[str, object]]:
+    valid = results.valid.nonzero()[0]
+    if not (len(valid) and (power_kw := abs(float(results.point.power_kw[valid[-1]])))):
+        return []
+    u_kw = {name: u for name, u in results.budget_kw(valid[-1]).items() if u}
+    variance_kw2 = sum(u * u for u in u_kw.values())
+    return [
+        {"name": name, "u_percent": 100 * u / power_kw, "share": u * u / variance_kw2}
+        for name, u in sorted(u_kw.items(), key=lambda term: -term[1])
+    ]
 
 
 def metrics_text(status: LiveStatus) -> str:

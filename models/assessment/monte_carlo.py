@@ -49,7 +49,7 @@ def _trials(case: Assessment, count: int, random: np.random.Generator) -> Floats
         return random.uniform(-half_width, half_width, count)
 
     for term, u_kw, _ in case.lines:
-        is_default = not getattr(own.budget, term.name, True)
+        is_default = not own.budget.stated(term.name)
         if is_default and term.name == "area" and (pipe := own.flow_pipe):
             bore_error_mm = within(pipe.diameter_tolerance_mm) - 2 * within(pipe.wall_tolerance_mm)
             flow_m3h *= (1 + bore_error_mm / (pipe.bore_m * 1000)) ** 2
@@ -60,11 +60,11 @@ def _trials(case: Assessment, count: int, random: np.random.Generator) -> Floats
             return_c += within((own.return_sensor.step_k or 0) / 2)
             flow_m3h += within((own.flow_meter.step_m3h or 0) / 2)
         else:
-            error = u_kw / size_kw * _unit_draws(term.distribution, count, random)
-            if term.acts_on == "delta_t":
+            error = u_kw / size_kw * _unit_draws(term.size.distribution, count, random)
+            if term.source.acts_on == "delta_t":
                 supply_c += error * point.delta_t_k[0] / 2
                 return_c -= error * point.delta_t_k[0] / 2
-            elif term.acts_on == "flow":
+            elif term.source.acts_on == "flow":
                 flow_m3h *= 1 + error
             else:
                 factor *= 1 + error

@@ -5,60 +5,25 @@ An unstated key keeps the published premise, so the cautious U is shown beside t
 
 import math
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ..corrections.power import operating_point
 from ..installation import Installation
 from ..meter import SampleValues
-from ..uncertainty.budget import budget_terms, contributions_kw, expanded
-from ..uncertainty.term import Term
+from ..uncertainty.budget import budget_terms, contributions_kw, expanded, sources_of
+from ..uncertainty.term import Premise, Term
 from .case import readings, typical_point, without_corrections
-
-CAUTIOUS_TOLERANCE, CAUTIOUS_ACCURACY_PERCENT, CAUTIOUS_CONTACT_PERCENT = "B", 2.0, 0.15
-CAUTIOUS_RUN_D, CAUTIOUS_WALL_SHARE = 10.0, 0.125
 
 AnyInstallation = TypeVar("AnyInstallation", bound=Installation)
 
 
-class Premise(NamedTuple):
-    key: str
-    published: str
-    cautious: str
-    changes: dict[str, Any]  # to the installation, that put the cautious value in
-
-
 def unstated(own: Installation) -> list[Premise]:
-    """A certificate, a term restated under `budget` and a calibration in place all count as stating."""
-
-    def is_open(term: str) -> bool:
-        return not (own.budget.restates(term) or (own.in_place and term != "mounting"))
-
-    found = []
-    for key, sensor in (("supply_sensor", own.supply_sensor), ("return_sensor", own.return_sensor)):
-        is_known = sensor.tolerance or sensor.certificate or own.supply_sensor.zeroed_at_c is not None
-        if is_open("pair_calibration") and not is_known:
-            changes = {key: sensor.replace(tolerance=CAUTIOUS_TOLERANCE)}
-            found.append(Premise(f"{key}.tolerance", "calibrated", CAUTIOUS_TOLERANCE, changes))
-    meter = own.flow_meter
-    if is_open("flow_calibration") and meter.accuracy_percent is None and not meter.certificate:
-        changes = {"flow_meter": meter.replace(accuracy_percent=CAUTIOUS_ACCURACY_PERCENT)}
-        found.append(Premise("flow_meter.accuracy_percent", "0", f"{CAUTIOUS_ACCURACY_PERCENT:g}", changes))
-    surfaces = {
-        key: side.surface.replace(contact_percent=CAUTIOUS_CONTACT_PERCENT)
-        for key, side in (("supply_surface", own.supply_side), ("return_surface", own.return_side))
-        if side.surface and side.surface.contact_percent is None
-    }
-    if is_open("mounting") and surfaces:
-        found.append(Premise("surface.contact_percent", "0", f"{CAUTIOUS_CONTACT_PERCENT:g}", surfaces))
-    if is_open("hydraulic") and "straight_run_d" not in own.model_fields_set:
-        found.append(Premise("straight_run_d", "60", f"{CAUTIOUS_RUN_D:g}", {"straight_run_d": CAUTIOUS_RUN_D}))
-    if is_open("area") and (pipe := own.flow_pipe) and "wall_tolerance_mm" not in pipe.model_fields_set:
-        wall_mm = min(CAUTIOUS_WALL_SHARE * pipe.wall_mm, 50)
-        changes = {f"{own.flow_sensor_in}_pipe": pipe.replace(wall_tolerance_mm=wall_mm)}
-        found.append(Premise("pipe.wall_tolerance_mm", "0.05", f"{wall_mm:.2g}", changes))
-    return found
+    """The instruments first. A certificate, a term restated under `budget` and a calibration in place all state one."""
+    open_sources = (source for source in sources_of(own) if not own.budget.stated(source.name))
+    found = (premise for source in open_sources for premise in source.premises(own))
+    return sorted(found, key=lambda premise: premise.is_of_mounting)
 
 
 def cautious(own: AnyInstallation, premises: list[Premise] | None = None) -> AnyInstallation:

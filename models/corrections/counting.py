@@ -2,24 +2,21 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
+from pydantic import BeforeValidator, PlainSerializer
 
 from ..flags import BIT, VOIDING
 from ..installation import Installation
 from ..samples import Samples
 from ..spec import Floats
-from .power import OperatingPoint
 
-_HIGHEST_M_S, _HIGHEST_M3H = 6.0, 200.0  # a faster flow is believed only once it has lasted
 _TIMES_BEFORE = 4.0
 _SLOWEST_REFRESH_S = 120.0  # an inline meter may renew its register this seldom, and then by all that has flowed
-# Each of two readings is short by up to a step, so their difference has a triangular error.
-_U_PER_STEP = 1 / math.sqrt(6)
 
 
-class _Reading(NamedTuple):
+class CounterReading(NamedTuple):
     time_s: float
     volume_m3: float
     changed_s: float  # when the counter was last seen to move
@@ -28,16 +25,23 @@ class _Reading(NamedTuple):
     fell_from_m3: float  # if it has gone back and not yet passed that again; else no more than `volume_m3`
 
 
-def with_flow(installation: Installation, samples: Samples, last: list[float]) -> tuple[Samples, Floats, list[float]]:
-    """The samples with that flow, and for each the flow that one step of the counter makes.
+# The last that was believed, and any odd one since, which may be a glitch or a new start. They are saved as one list.
+CounterReadings = Annotated[
+    tuple[CounterReading, ...],
+    BeforeValidator(lambda saved: np.reshape(saved, (-1, len(CounterReading._fields))).tolist()),
+    PlainSerializer(lambda readings: [value for one in readings for value in one]),
+]
 
-    `last` carries two readings: the last that was believed, and an odd one since, which may be a glitch or a new start.
-    """
+
+def with_flow(
+    installation: Installation, samples: Samples, last: CounterReadings
+) -> tuple[Samples, Floats, CounterReadings]:
+    """The samples with that flow, and for each the flow that one step of the counter makes."""
     assert samples.volume_m3 is not None
     flags = np.zeros(len(samples), np.int64) if samples.flags is None else samples.flags.copy()
     gains_m3, steps_s = np.full((2, len(samples)), np.nan)
-    size = len(_Reading._fields)
-    believed, odd = (_Reading(*last[at : at + size]) if len(last) > at else None for at in (0, size))
+    believed = last[0] if last else None
+    odd = last[1] if len(last) > 1 else None
     for index, (time_s, volume_m3) in enumerate(zip(samples.time_s.tolist(), samples.volume_m3.tolist(), strict=True)):
         if not math.isfinite(volume_m3):
             continue
@@ -48,21 +52,19 @@ def with_flow(installation: Installation, samples: Samples, last: list[float]) -
                 believed, odd = _following(before, time_s, volume_m3, gain_m3), None
                 break
         else:
-            flags[index] |= BIT["counter_break"] * (flags[index] & VOIDING == 0)
+            if not flags[index] & VOIDING:
+                flags[index] |= BIT["counter_break"]
             believed, odd = _after_a_break(believed, odd, time_s, volume_m3, installation.max_gap_s)
     step_m3h = 3600 * (installation.flow_meter.step_m3 or 0) / steps_s
-    return (
-        replace(samples, flow_m3h=3600 * gains_m3 / steps_s, flags=flags),
-        step_m3h,
-        [*(believed or ()), *(odd or ())],
-    )
+    samples = replace(samples, flow_m3h=3600 * gains_m3 / steps_s, flags=flags)
+    return samples, step_m3h, tuple(one for one in (believed, odd) if one)
 
 
 def _after_a_break(
-    believed: _Reading | None, odd: _Reading | None, time_s: float, volume_m3: float, max_gap_s: float
-) -> tuple[_Reading, _Reading | None]:
+    believed: CounterReading | None, odd: CounterReading | None, time_s: float, volume_m3: float, max_gap_s: float
+) -> tuple[CounterReading, CounterReading | None]:
     """The two readings to carry on, when this one follows on neither."""
-    first = _Reading(time_s, volume_m3, time_s, 0.0, volume_m3, volume_m3)
+    first = CounterReading(time_s, volume_m3, time_s, 0.0, volume_m3, volume_m3)
     if believed is None or volume_m3 == believed.volume_m3:
         return first, None
     if believed.earlier_m3 <= volume_m3 < believed.volume_m3:
@@ -75,21 +77,22 @@ def _after_a_break(
     return believed, first._replace(fell_from_m3=believed.volume_m3)
 
 
-def _following(before: _Reading, time_s: float, volume_m3: float, gain_m3: float) -> _Reading:
+def _following(before: CounterReading, time_s: float, volume_m3: float, gain_m3: float) -> CounterReading:
     if volume_m3 == before.volume_m3:
         return before._replace(time_s=time_s)
     fell_from_m3 = before.fell_from_m3 if volume_m3 > before.volume_m3 else volume_m3
     flow_m3h = 3600 * gain_m3 / _filling_s(before, time_s)
-    return _Reading(time_s, volume_m3, time_s, flow_m3h, before.volume_m3, fell_from_m3)
+    return CounterReading(time_s, volume_m3, time_s, flow_m3h, before.volume_m3, fell_from_m3)
 
 
-def _filling_s(before: _Reading, time_s: float) -> float:
+def _filling_s(before: CounterReading, time_s: float) -> float:
     return max(time_s - before.time_s, min(time_s - before.changed_s, _SLOWEST_REFRESH_S))
 
 
-def _gain_m3(installation: Installation, before: _Reading, time_s: float, volume_m3: float) -> float | None:
+def _gain_m3(installation: Installation, before: CounterReading, time_s: float, volume_m3: float) -> float | None:
     """None if this reading cannot follow on that one."""
-    meter, pipe, gain_m3 = installation.flow_meter, installation.flow_pipe, volume_m3 - before.volume_m3
+    meter = installation.flow_meter
+    gain_m3 = volume_m3 - before.volume_m3
     if not 0 < time_s - before.time_s <= installation.max_gap_s:
         return None
     if before.volume_m3 < before.fell_from_m3 <= volume_m3:
@@ -99,13 +102,5 @@ def _gain_m3(installation: Installation, before: _Reading, time_s: float, volume
         gain_m3 += meter.rollover_m3 or math.nan
         limit_m3h = min(limit_m3h, 3600 * (meter.rollover_m3 or 0) / 4 / _filling_s(before, time_s))
     else:
-        limit_m3h = max(limit_m3h, _HIGHEST_M_S * 3600 * pipe.area_m2 if pipe else _HIGHEST_M3H)
+        limit_m3h = max(limit_m3h, installation.highest_usual_m3h)
     return gain_m3 if 0 <= gain_m3 <= limit_m3h * _filling_s(before, time_s) / 3600 + 2 * (meter.step_m3 or 0) else None
-
-
-def step_rows(installation: Installation, point: OperatingPoint, step_m3h: Floats) -> tuple[Floats, Floats]:
-    """The step's contribution to the power, and the integrand of its sum. `Totals` divides that by the volume."""
-    kwh_m3 = point.heat_coefficient_kwh_m3k * np.abs(point.delta_t_k)
-    return _U_PER_STEP * step_m3h * kwh_m3, _U_PER_STEP * (installation.flow_meter.step_m3 or 0) * np.abs(
-        point.power_kw
-    )

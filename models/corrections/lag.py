@@ -11,23 +11,28 @@ from typing import NamedTuple
 import numpy as np
 
 from ..installation import Installation, Side
-from ..instruments.surface import TURBULENT_REYNOLDS, FilmLiquid, nusselt
+from ..instruments.surface import FILM_TURBULENT_REYNOLDS, FilmLiquid, nusselt
 from ..matter.pipe import Pipe
 from ..matter.water import Liquid
 from ..samples import Samples
 from ..spec import Bools, Floats, Ints
-from .power import Measured, OperatingPoint, without_lag
+from .power import Lags, Measured, OperatingPoint, SideLag, without_lag
 
-RESPONSE_TOLERANCE_S, WALL_TOLERANCE, UNKNOWN_DAMPING_S = 4.0, 0.3, 10.0  # half-widths
+UNKNOWN_DAMPING_S = 10.0  # a half-width
 _WINDOWS_S = (2.0, 3.0, 5.0, 10.0, 20.0, 30.0, 60.0)
 _NOISE_K, _MOST_NOISE_K = 0.005, 0.2  # of a reading, and of what is made of it
 _SLACK_S = 1e-4  # so that rounding cannot make a sample seem too young
-_CREEP_M_S, _CREEP_M3H = 0.02, 0.02  # below this, the water counts as standing
 _FILM_PER_K = 0.012  # by which it improves as the water warms
-_ROOT_3 = math.sqrt(3)
 
-# By signal: a row of times, and one for each value. Only valid samples, and only those that can still be needed.
-Past = dict[str, list[list[float]]]
+
+class Trail(NamedTuple):
+    """A signal at the valid samples that a later slope can still need."""
+
+    times_s: list[float]
+    values: list[float]
+
+
+Past = dict[str, Trail]  # by the signal's name
 
 
 def wall_lag_s(pipe: Pipe, reynolds: Floats, liquid: FilmLiquid) -> Floats:
@@ -53,12 +58,6 @@ def _noise_gain(m: float, n: float) -> float:
     return math.hypot((1 + m) * (1 + n), m + n + 2 * m * n, m * n)
 
 
-class Lagged(NamedTuple):
-    point: OperatingPoint  # with `lag_kw`
-    past: Past
-    noise_kw: dict[str, Floats]  # by term, how much of it the readings' noise alone would make
-
-
 class _Plan(NamedTuple):
     """For a sensor on the surface."""
 
@@ -69,70 +68,48 @@ class _Plan(NamedTuple):
     noise_k: float
 
 
-class _Rates(NamedTuple):
-    """In K, for one side."""
-
-    whole: Floats  # z − x
-    sensor: Floats  # ± for the sensor's own time constant
-    wall: Floats
-    film: Floats  # what a slower film than a turbulent one would add
-    rest: Floats  # of the second order, which counts where a draw ends before the sensor has settled
-    whole_noise: Floats
-    rest_noise: Floats
-
-
 class Lag:
     """It holds no state of its own."""
 
     def __init__(self, installation: Installation) -> None:
-        self._installation, pipe = installation, installation.flow_pipe
+        self._installation = installation
         self._plans = self._plan("supply", installation.supply_side), self._plan("return", installation.return_side)
-        self._creep_m3h = _CREEP_M_S * 3600 * pipe.area_m2 if pipe else _CREEP_M3H
+        self._creep_m3h = installation.creep_m3h
 
     def _plan(self, name: str, side: Side) -> _Plan | None:
         if not (side.pipe and side.surface):
             return None
         table, pipe, sensor_s = self._installation.fluid_table, side.pipe, side.surface.response_s
         liquid = Liquid(table.clipped_c(np.array([50.0])), table)
-        reynolds = np.maximum(0.5 * pipe.bore_m / liquid.kinematic_viscosity_m2_s, TURBULENT_REYNOLDS)  # at 0.5 m/s
+        reynolds = np.maximum(
+            0.5 * pipe.bore_m / liquid.kinematic_viscosity_m2_s, FILM_TURBULENT_REYNOLDS
+        )  # at 0.5 m/s
         noise_k = math.hypot(_NOISE_K, (side.sensor.step_k or 0) / math.sqrt(12))
         return _Plan(name, pipe, sensor_s, window_s(sensor_s, wall_lag_s(pipe, reynolds, liquid)[0], noise_k), noise_k)
 
-    def apply(self, samples: Samples, point: OperatingPoint, valid: Bools, past: Past) -> Lagged:
+    def apply(self, samples: Samples, point: OperatingPoint, valid: Bools, past: Past) -> tuple[OperatingPoint, Past]:
         installation, damping_s = self._installation, self._installation.flow_meter.damping_s
         slopes, flow_m3h = _Slopes(samples.time_s, valid, installation.max_gap_s, past), point.flow_m3h
         if damping_s:
             flow_m3h = self._undamped(flow_m3h, damping_s * slopes.of("flow", 2 * _SLACK_S, flow_m3h))
         sides = [
-            plan and self._rates(plan, side, flow_m3h, slopes)
+            plan and self._side_lag(plan, side, flow_m3h, slopes)
             for plan, side in zip(self._plans, point.sides, strict=True)
         ]
         if damping_s or (damping_s == 0 and any(sides)):
             flows = flow_m3h > self._creep_m3h
             read_c = [
-                side.read.t_c + np.where(flows, rates.whole, 0) if rates else side.read.t_c
-                for rates, side in zip(sides, point.sides, strict=True)
+                side.read.t_c + np.where(flows, lag.whole_k, 0) if lag else side.read.t_c
+                for lag, side in zip(sides, point.sides, strict=True)
             ]
             point = without_lag(installation, samples, point, flow_m3h, read_c)
 
-        lag_kw, noise_kw, per_k = {}, {}, point.kw_per_k / _ROOT_3
+        lags = flow_slope_m3h_s = None
         if any(sides):
-            supply, return_ = (rates or _Rates(*[np.zeros(len(samples))] * 7) for rates in sides)
-            lag_kw = {
-                "lag_supply": supply.sensor * per_k,
-                "lag_return": return_.sensor * per_k,
-                "lag_wall": WALL_TOLERANCE * (supply.wall - return_.wall) * per_k,
-                "lag_film": (supply.film - return_.film) * per_k,
-                "lag_remainder": (supply.rest - return_.rest) * point.kw_per_k,
-            }
-            noise_kw = {"lag_remainder": np.sqrt(supply.rest_noise**2 + return_.rest_noise**2) * point.kw_per_k}
-            if damping_s is None:
-                lag_kw["lag_left_in"] = (supply.whole - return_.whole) * per_k
-                noise_kw["lag_left_in"] = np.sqrt(supply.whole_noise**2 + return_.whole_noise**2) * per_k
+            lags = Lags(*(one or SideLag(*np.zeros((len(SideLag._fields), len(samples)))) for one in sides))
         if damping_s is None:
-            behind_m3h = UNKNOWN_DAMPING_S * slopes.of("flow", UNKNOWN_DAMPING_S, point.forward_m3h)
-            lag_kw["flow_damping"] = behind_m3h * point.heat_coefficient_kwh_m3k * point.delta_t_k / _ROOT_3
-        return Lagged(replace(point, lag_kw=lag_kw), slopes.past, noise_kw)
+            flow_slope_m3h_s = slopes.of("flow", UNKNOWN_DAMPING_S, point.forward_m3h)
+        return replace(point, lags=lags, flow_slope_m3h_s=flow_slope_m3h_s), slopes.past
 
     def _undamped(self, flow_m3h: Floats, more_m3h: Floats) -> Floats:
         """Near standstill it may only lower the reading, and not below 0, so that noise makes no heat."""
@@ -140,13 +117,13 @@ class Lag:
         stands = undone_m3h < np.where(flow_m3h > creep_m3h, creep_m3h, 10 * creep_m3h)
         return np.where(flow_m3h > 0, np.where(stands, np.clip(undone_m3h, 0, flow_m3h), undone_m3h), flow_m3h)
 
-    def _rates(self, plan: _Plan, side: Measured, flow_m3h: Floats, slopes: "_Slopes") -> _Rates:
+    def _side_lag(self, plan: _Plan, side: Measured, flow_m3h: Floats, slopes: "_Slopes") -> SideLag:
         name, pipe, sensor_s, window_s, noise_k = plan
         slope_k_s = slopes.of(name, window_s, side.read.t_c)
         wall_k_s = slopes.of(f"{name} wall", window_s, side.read.t_c + sensor_s * slope_k_s)
         reynolds = pipe.reynolds(flow_m3h, side.read.kinematic_viscosity_m2_s)
-        wall_s = wall_lag_s(pipe, np.maximum(reynolds, TURBULENT_REYNOLDS), side.read)
-        is_slow = reynolds < TURBULENT_REYNOLDS
+        wall_s = wall_lag_s(pipe, np.maximum(reynolds, FILM_TURBULENT_REYNOLDS), side.read)
+        is_slow = reynolds < FILM_TURBULENT_REYNOLDS
         extra_s = np.where(is_slow, wall_lag_s(pipe, reynolds, side.read) - wall_s, 0) if is_slow.any() else 0.0
         # What a first-order model leaves: each slope is half a window old, and a thick wall delays as well as smooths.
         through_s = _conduction_s(pipe)
@@ -155,14 +132,14 @@ class Lag:
         whole_k = sensor_s * slope_k_s + wall_s * wall_k_s
         warmer_k = _FILM_PER_K * whole_k * (wall_s - through_s) * wall_k_s
         m, n = sensor_s / window_s, wall_s / window_s
-        return _Rates(
-            whole=whole_k,
-            sensor=RESPONSE_TOLERANCE_S * slope_k_s,
-            wall=wall_s * wall_k_s,
-            film=extra_s * wall_k_s,
-            rest=second_s2 * slopes.of(f"{name} slope", window_s, slope_k_s) - warmer_k,
-            whole_noise=noise_k * math.sqrt(2) * (m + n + 1.7 * m * n),  # close to the gain of z − x
-            rest_noise=second_s2 * (noise_k * math.sqrt(6) / window_s**2),
+        return SideLag(
+            slope_k_s=slope_k_s,
+            whole_k=whole_k,
+            wall_k=wall_s * wall_k_s,
+            film_k=extra_s * wall_k_s,
+            rest_k=second_s2 * slopes.of(f"{name} slope", window_s, slope_k_s) - warmer_k,
+            whole_noise_k=noise_k * math.sqrt(2) * (m + n + 1.7 * m * n),  # close to the gain of z − x
+            rest_noise_k=second_s2 * (noise_k * math.sqrt(6) / window_s**2),
         )
 
 
@@ -177,14 +154,14 @@ class _Slopes:
 
     def of(self, name: str, window_s: float, values: Floats) -> Floats:
         """0 where there is no earlier sample, or where a gap lies between."""
-        past_s, past_values = self._before.get(name, ([], []))
+        past_s, past_values = self._before.get(name) or Trail([], [])
         if (key := (window_s, *past_s)) not in self._found:  # most signals share theirs
             self._found[key] = self._look_back(np.concatenate((past_s, self._time_s[self._kept])), window_s)
         known_s, earlier, per_s, first = self._found[key]
         if not len(known_s):
             return np.zeros(len(values))
         known = np.concatenate((past_values, values[self._kept]))
-        self.past[name] = [known_s[first:].tolist(), known[first:].tolist()]
+        self.past[name] = Trail(known_s[first:].tolist(), known[first:].tolist())
         return (values - known[earlier]) * per_s
 
     def _look_back(self, known_s: Floats, window_s: float) -> tuple[Floats, Ints, Floats, int]:

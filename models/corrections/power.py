@@ -1,7 +1,7 @@
 """From uncorrected readings to water temperatures, flow and power, each sample on its own."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -31,6 +31,23 @@ class Measured(NamedTuple):
     ambient_c: Floats | float = math.nan
 
 
+class SideLag(NamedTuple):
+    """By how much a surface sensor is behind the water. `lag.py` has the equations."""
+
+    slope_k_s: Floats  # D[x]
+    whole_k: Floats  # z − x
+    wall_k: Floats
+    film_k: Floats  # what a slower film than a turbulent one would add
+    rest_k: Floats  # of the second order, which counts where a draw ends before the sensor has settled
+    whole_noise_k: Floats
+    rest_noise_k: Floats
+
+
+class Lags(NamedTuple):
+    supply: SideLag
+    return_: SideLag
+
+
 @dataclass(frozen=True)
 class OperatingPoint:
     """The corrected state of each sample. Where `flags` voids one, its numbers mean nothing."""
@@ -46,7 +63,10 @@ class OperatingPoint:
     reynolds: Floats | None  # at the flow sensor; None without a pipe
     sides: tuple[Measured, Measured]  # supply and return
     flags: Ints
-    lag_kw: dict[str, Floats] = field(default_factory=dict)  # by term, signed; empty where there is no time
+    # For the budget, where there is a time and the installation has such an error.
+    lags: Lags | None = None
+    flow_slope_m3h_s: Floats | None = None
+    counter_step_m3h: Floats | None = None  # the flow that one step of a counter makes
 
     @property
     def t_supply_sensor_c(self) -> Floats:
@@ -60,12 +80,6 @@ class OperatingPoint:
     @cached_property
     def kw_per_k(self) -> Floats:
         return self.heat_coefficient_kwh_m3k * self.forward_m3h
-
-    @property
-    def film_reynolds(self) -> Floats | None:
-        """The lower one under the surface sensors; None without any."""
-        own = [side.reynolds for side in self.sides if side.reynolds is not None]
-        return np.minimum(own[0], own[-1]) if own else None
 
     @property
     def surface_correction_k(self) -> Floats:
@@ -89,7 +103,9 @@ def operating_point(installation: Installation, samples: Samples) -> OperatingPo
     possible = np.abs(point.flow_m3h) <= _highest_m3h(installation, samples)
     if (unsound := ~(possible & np.isfinite(point.power_kw))).any():
         unexplained = unsound & (flags & VOIDING == 0)
-        flags |= unexplained * _reason(installation, samples, supply.is_liquid & return_.is_liquid, possible)
+        flags[unexplained] |= _reason(installation, samples, supply.is_liquid & return_.is_liquid, possible)[
+            unexplained
+        ]
     return point
 
 
@@ -102,13 +118,11 @@ def without_lag(
     return _point(installation, samples, flow_m3h, point.at_flow_sensor, (supply, return_), point.flags, clips=True)
 
 
-def highest_flow_m3h(installation: Installation) -> float:
-    return MAX_VELOCITY_M_S * 3600 * pipe.area_m2 if (pipe := installation.flow_pipe) else MAX_FLOW_M3H
-
-
 def _highest_m3h(installation: Installation, samples: Samples) -> float:
     """A counter may give in one step what has flowed in many."""
-    return highest_flow_m3h(installation) if samples.volume_m3 is None else MAX_FLOW_M3H
+    if samples.volume_m3 is not None:
+        return MAX_FLOW_M3H
+    return installation.flow_at_m3h(MAX_VELOCITY_M_S, without_pipe_m3h=MAX_FLOW_M3H)
 
 
 def _point(

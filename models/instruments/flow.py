@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field
 from ..matter.pipe import Diameter, Pipe
 from ..spec import Calibrated, Floats, Spec, require_rising
 
-LAMINAR_REYNOLDS, TURBULENT_REYNOLDS = 2000.0, 4000.0
+PROFILE_LAMINAR_REYNOLDS, PROFILE_TURBULENT_REYNOLDS = 2000.0, 4000.0
 
 ErrorPercent = Annotated[float, Field(ge=-50, le=100)]
 
@@ -53,8 +53,10 @@ def profile_factor(reynolds: Floats) -> Floats:
 
     0.75 up to Re 2000, 1/(1.119 − 0.011·log10 Re) from Re 4000, linear in between.
     """
-    turbulent = 1 / (1.119 - 0.011 * np.log10(np.maximum(reynolds, TURBULENT_REYNOLDS)))
-    share = np.clip((reynolds - LAMINAR_REYNOLDS) / (TURBULENT_REYNOLDS - LAMINAR_REYNOLDS), 0, 1)
+    turbulent = 1 / (1.119 - 0.011 * np.log10(np.maximum(reynolds, PROFILE_TURBULENT_REYNOLDS)))
+    share = np.clip(
+        (reynolds - PROFILE_LAMINAR_REYNOLDS) / (PROFILE_TURBULENT_REYNOLDS - PROFILE_LAMINAR_REYNOLDS), 0, 1
+    )
     return 0.75 + share * (turbulent - 0.75)
 
 

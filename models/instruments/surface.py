@@ -24,7 +24,7 @@ INSULATION_CONDUCTIVITY_W_MK = {
 InsulationMaterial = Literal["mineral_wool", "pur", "elastomer", "pe_foam", "cellular_glass", "aerogel"]
 
 LAMINAR_NUSSELT = 4.364
-LAMINAR_REYNOLDS, TURBULENT_REYNOLDS = 2300.0, 1e4
+FILM_LAMINAR_REYNOLDS, FILM_TURBULENT_REYNOLDS = 2300.0, 1e4
 
 
 class Surface(Spec):
@@ -66,14 +66,14 @@ def nusselt(reynolds: Floats, fluid: FilmLiquid) -> Floats:
 
     That holds from Re 10⁴; up to Re 2300, Nu is 4.364; in between it is linear in Re.
     """
-    turbulent_reynolds = np.maximum(reynolds, TURBULENT_REYNOLDS)
+    turbulent_reynolds = np.maximum(reynolds, FILM_TURBULENT_REYNOLDS)
     root = math.sqrt(8) * 1.8 / math.log(10) * np.log(turbulent_reynolds) - math.sqrt(8) * 1.5  # √(8/ξ)
     turbulent = turbulent_reynolds * fluid.prandtl / (root * (root + 12.7 * (fluid.prandtl_to_two_thirds - 1)))
-    if not (reynolds < TURBULENT_REYNOLDS).any():
+    if not (reynolds < FILM_TURBULENT_REYNOLDS).any():
         return turbulent
-    share = (reynolds - LAMINAR_REYNOLDS) / (TURBULENT_REYNOLDS - LAMINAR_REYNOLDS)
+    share = (reynolds - FILM_LAMINAR_REYNOLDS) / (FILM_TURBULENT_REYNOLDS - FILM_LAMINAR_REYNOLDS)
     blend = LAMINAR_NUSSELT + np.maximum(share, 0) * (turbulent - LAMINAR_NUSSELT)
-    return np.where(reynolds < TURBULENT_REYNOLDS, blend, turbulent)
+    return np.where(reynolds < FILM_TURBULENT_REYNOLDS, blend, turbulent)
 
 
 def surface_error(pipe: Pipe, surface: Surface, reynolds: Floats, fluid: FilmLiquid) -> Floats:

@@ -2,16 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from ..corrections.power import OperatingPoint
 from ..screening.spikes import Confirmation
-from ..spec import Bools, Floats
+from ..spec import Bools, EmptyIsNone, Floats
 from .totals import ROW, SUMS, RunningTotals, Totals
 
 _MISSING = ROW["missing_s"]
 _POWERS = {"heat_kwh": ROW["heat_sampling_kwh2"], "cooling_kwh": ROW["cooling_sampling_kwh2"]}
+
+
+class Knot(NamedTuple):
+    """A sample as the integral sees it."""
+
+    time_s: float
+    per_hour: Totals  # the integrands there
+
+
+class Step(NamedTuple):
+    length_s: float
+    heat_kw: float  # at its start
+    cooling_kw: float
 
 
 @dataclass(frozen=True)
@@ -22,70 +36,51 @@ class Edge:
     per_hour: Totals = field(default_factory=Totals)  # the integrands there
     missing_s: float = 0.0  # without the gap that may have opened since
     broken: bool = True  # no trapezoid may start here, however short: the logger was down
-    waiting: tuple[float, Totals] | None = None  # time and integrands of a later sample that awaits confirmation
-    last_step: tuple[float, ...] = ()  # unless it was a gap: its length, and the heat and cooling power before it
+    waiting: Knot | None = None  # a later sample that awaits confirmation
+    last_step: Annotated[Step | None, EmptyIsNone] = None  # unless it was a gap
 
 
-def integrate(
-    time_s: Floats,
-    valid: Bools,
-    point: OperatingPoint,
-    u_kw: Floats,
-    terms: tuple[str, ...],
-    max_gap_s: float | Floats,
-    totals: Totals,
-    edge: Edge,
-    confirmations: Sequence[Confirmation] = (),
-    waiting: int | None = None,
-    has_sampling: bool = True,
-    is_counted: bool = False,
-) -> tuple[RunningTotals, Bools, Edge]:
-    """Carry `totals` on through a batch of at least one sample.
+class Batch(NamedTuple):
+    """At least one sample, ready to be integrated."""
+
+    time_s: Floats
+    valid: Bools
+    point: OperatingPoint
+    u_kw: Floats  # a row for each of `terms`
+    terms: tuple[str, ...]
+    max_gap_s: float | Floats
+    confirmations: Sequence[Confirmation]  # a sample that waited shows in the totals from the one that confirms it
+    waiting: int | None
+    is_counted: bool  # the flow is the mean of the step before, so each step is a rectangle at its last sample
+
+    def knot(self, index: int) -> Knot:
+        vector = Totals().vector(self.terms)
+        for row, values in _integrands(self, slice(index, index + 1), len(self.terms)).items():
+            vector[row] = values[0]
+        return Knot(float(self.time_s[index]), Totals.from_vector(self.terms, vector))
+
+
+def integrate(batch: Batch, totals: Totals, edge: Edge, has_sampling: bool) -> tuple[RunningTotals, Bools, Edge]:
+    """Carry `totals` on through the batch.
 
     A step between valid samples of up to `max_gap_s` is a trapezoid; a longer one is missing time. Sums run
     strictly in order from the carried value, so that the cut into batches cannot change their rounding.
 
-    `confirmations` and `waiting` are the verdicts on spikes. A sample that waited shows in the totals from the one
-    that confirms it.
-
-    A flow that `is_counted` is the mean of the step before it, so each step is a rectangle at its last sample.
-
     Also returns which samples are settled. An invalid one is not while a trapezoid may yet span it.
     """
-    all_valid = bool(valid.all())
-    kept = slice(None) if all_valid else valid.copy()
-    earlier = [(float(time_s[0]) if edge.time_s is None else edge.time_s, edge.per_hour)]
-    for one in confirmations:
-        if one.waited >= 0:
-            kept[one.waited] = True  # pyright: ignore[reportIndexIssue] (that sample is void, so this is the array)
-        elif edge.waiting:
-            earlier.append(edge.waiting)
+    earlier, kept = _knots(batch, edge)
     # A term that an earlier site file had keeps its sum.
-    all_terms = tuple(dict.fromkeys(terms + totals.terms + edge.per_hour.terms + earlier[-1][1].terms))
-
-    knots_s = np.concatenate(([at_s for at_s, _ in earlier], time_s[kept]))
+    terms = tuple(dict.fromkeys(batch.terms + totals.terms + edge.per_hour.terms + earlier[-1].per_hour.terms))
+    knots_s = np.concatenate(([one.time_s for one in earlier], batch.time_s[kept]))
     steps_s = knots_s[1:] - knots_s[:-1]
-    if isinstance(max_gap_s, np.ndarray):
-        is_gap = steps_s > np.concatenate((max_gap_s[: len(earlier) - 1], max_gap_s[kept]))
-    else:
-        is_gap = steps_s > max_gap_s
-    is_gap[:1] |= edge.broken
-    if any(one.drops_first for one in confirmations):
-        is_gap[int(edge.broken)] = True
+    is_gap = _gaps(batch, edge, steps_s, len(earlier), kept)
 
-    at_earlier, start = np.array([one.vector(all_terms) for _, one in earlier]), totals.vector(all_terms)
-    start[_MISSING] = edge.missing_s
-    integrands = _integrands(point, u_kw, kept, len(all_terms))
-    # Whatever still grew at the edge has half a trapezoid to come.
-    rows = sorted({*integrands, *at_earlier.nonzero()[1].tolist()})
-    per_hour = np.empty((len(rows), len(knots_s)))
-    per_hour[:, : len(earlier)] = at_earlier[:, rows].T
-    for line, row in enumerate(rows):
-        per_hour[line, len(earlier) :] = integrands.get(row, 0.0)
+    at_earlier = np.array([one.per_hour.vector(terms) for one in earlier])
+    rows, per_hour = _per_hour(at_earlier, _integrands(batch, kept, len(terms)), len(knots_s))
     at_edge = at_earlier[0]
     at_edge[rows] = per_hour[:, -1]
 
-    gains, last_step = {_MISSING: steps_s * is_gap}, ()
+    gains, last_step = {_MISSING: steps_s * is_gap}, None
     if has_sampling:
         powers_kw = [per_hour[rows.index(ROW[name])] if ROW[name] in rows else None for name in _POWERS]
         hides_nothing = is_gap | (steps_s == 0)  # two samples at one time give a jump exactly
@@ -93,10 +88,12 @@ def integrate(
         gains = variances | gains
     moving = len(rows)
     rows += gains
+    start = totals.vector(terms)
+    start[_MISSING] = edge.missing_s
     sums = np.empty((len(rows), len(knots_s)))
     # Flat, the addition is one pass through memory. What spills over into each first column is set below.
     flat = per_hour.ravel()
-    np.add(flat[1:], flat[1:] if is_counted else flat[:-1], out=sums[:moving].ravel()[1:])
+    np.add(flat[1:], flat[1:] if batch.is_counted else flat[:-1], out=sums[:moving].ravel()[1:])
     sums[:moving, 1:] *= np.where(is_gap, 0.0, steps_s / 7200)
     sums[moving:, 1:] = list(gains.values())
     sums[:, 0] = start[rows]
@@ -104,35 +101,77 @@ def integrate(
 
     new_edge = Edge(
         time_s=float(knots_s[-1]),
-        per_hour=Totals.from_vector(all_terms, at_edge),
+        per_hour=Totals.from_vector(terms, at_edge),
         missing_s=float(sums[-1, -1]),
         broken=edge.broken and not len(steps_s),
-        waiting=None if waiting is None else edge.waiting if waiting < 0 else _one(time_s, point, u_kw, terms, waiting),
+        waiting=_waiting(batch, edge),
         last_step=last_step,
     )
-    if all_valid:
-        return RunningTotals(all_terms, start, rows, sums[:, len(earlier) :]), valid, new_edge
+    if isinstance(kept, slice):
+        return RunningTotals(terms, start, rows, sums[:, len(earlier) :]), batch.valid, new_edge
 
     # An invalid sample shows the totals of the last valid one, plus the gap once that is certain.
-    knot = valid.cumsum()
-    for one in confirmations:
-        knot[one.by :] += one.waited >= 0 or edge.waiting is not None
-    running = RunningTotals(all_terms, start, rows, sums.take(knot, axis=1))
-    open_s = time_s - knots_s[knot]
-    is_lost = (open_s > max_gap_s) | ((knot == 0) & edge.broken)
-    running.column("missing_s")[:] += open_s * is_lost
-    return running, valid | is_lost, new_edge
+    knot = batch.valid.cumsum()
+    for one in batch.confirmations:
+        if one.waited >= 0 or edge.waiting:
+            knot[one.by :] += 1
+    running = RunningTotals(terms, start, rows, sums.take(knot, axis=1))
+    open_s = batch.time_s - knots_s[knot]
+    is_lost = (open_s > batch.max_gap_s) | ((knot == 0) & edge.broken)
+    running.column("missing_s")[is_lost] += open_s[is_lost]
+    return running, batch.valid | is_lost, new_edge
+
+
+def _knots(batch: Batch, edge: Edge) -> tuple[list[Knot], Bools | slice]:
+    """What the trapezoids join: knots from earlier batches, and then these samples. A slice stands for all."""
+    earlier = [Knot(float(batch.time_s[0]) if edge.time_s is None else edge.time_s, edge.per_hour)]
+    if edge.waiting and any(one.waited < 0 for one in batch.confirmations):
+        earlier.append(edge.waiting)
+    if batch.valid.all():
+        return earlier, slice(None)
+    kept = batch.valid.copy()
+    kept[[one.waited for one in batch.confirmations if one.waited >= 0]] = True
+    return earlier, kept
+
+
+def _gaps(batch: Batch, edge: Edge, steps_s: Floats, earlier_count: int, kept: Bools | slice) -> Bools:
+    longest_s = batch.max_gap_s
+    if isinstance(longest_s, np.ndarray):
+        longest_s = np.concatenate((longest_s[: earlier_count - 1], longest_s[kept]))
+    is_gap = steps_s > longest_s
+    is_gap[:1] |= edge.broken
+    if any(one.drops_first for one in batch.confirmations):
+        is_gap[1 if edge.broken else 0] = True
+    return is_gap
+
+
+def _per_hour(at_earlier: Floats, integrands: dict[int, Floats], knot_count: int) -> tuple[list[int], Floats]:
+    """The rows of the totals that grow, and their integrands at every knot."""
+    # Whatever still grew at the edge has half a trapezoid to come.
+    rows = sorted({*integrands, *at_earlier.nonzero()[1].tolist()})
+    per_hour = np.empty((len(rows), knot_count))
+    per_hour[:, : len(at_earlier)] = at_earlier[:, rows].T
+    for line, row in enumerate(rows):
+        per_hour[line, len(at_earlier) :] = integrands.get(row, 0.0)
+    return rows, per_hour
+
+
+def _waiting(batch: Batch, edge: Edge) -> Knot | None:
+    if batch.waiting is None:
+        return None
+    return edge.waiting if batch.waiting < 0 else batch.knot(batch.waiting)
 
 
 def _sampling_kwh2(
-    steps_s: Floats, powers_kw: list[Floats | None], last_step: tuple[float, ...]
-) -> tuple[dict[int, Floats], tuple[float, ...]]:
+    steps_s: Floats, powers_kw: list[Floats | None], last_step: Step | None
+) -> tuple[dict[int, Floats], Step | None]:
     """(2/3)·((a + b)/2·d)² for each step b, where d is how far the sample before it lies from its neighbours' line.
 
     Gaps are NaN. Returns that by row of the totals, and the `last_step` for the next batch.
     """
-    before_s, *before_kw = last_step or (np.nan, 0.0, 0.0)
-    a_s, b_s, gains, last_kw = np.append(before_s, steps_s)[:-1], steps_s, {}, []
+    before_s, *before_kw = last_step or Step(np.nan, 0.0, 0.0)
+    a_s, b_s = np.append(before_s, steps_s)[:-1], steps_s
+    gains, last_kw = {}, []
     for row, own_kw, first_kw in zip(_POWERS.values(), powers_kw, before_kw, strict=True):
         if own_kw is None and not first_kw:
             last_kw.append(0.0)
@@ -142,21 +181,13 @@ def _sampling_kwh2(
         gains[row] = np.fmax(2 / 3 * off_kwh * off_kwh, 0)  # which turns NaN into 0
         last_kw.append(float(kw[-2]))
     last_s = float(steps_s[-1]) if len(steps_s) else before_s
-    return gains, () if np.isnan(last_s) else (last_s, *last_kw)
+    return gains, None if np.isnan(last_s) else Step(last_s, *last_kw)
 
 
-def _one(
-    time_s: Floats, point: OperatingPoint, u_kw: Floats, terms: tuple[str, ...], index: int
-) -> tuple[float, Totals]:
-    vector = Totals().vector(terms)
-    for row, values in _integrands(point, u_kw, slice(index, index + 1), len(terms)).items():
-        vector[row] = values[0]
-    return float(time_s[index]), Totals.from_vector(terms, vector)
-
-
-def _integrands(point: OperatingPoint, u_kw: Floats, kept: Bools | slice, term_count: int) -> dict[int, Floats]:
+def _integrands(batch: Batch, kept: Bools | slice, term_count: int) -> dict[int, Floats]:
     """By row of the totals' vector, the growth per hour at the kept samples. Rows of zeros may be left out."""
-    power_kw, flow_m3h, u_kw = point.power_kw[kept], point.flow_m3h[kept], u_kw[:, kept]
+    point = batch.point
+    power_kw, flow_m3h, u_kw = point.power_kw[kept], point.flow_m3h[kept], batch.u_kw[:, kept]
     rows = {ROW["heat_kwh"]: np.maximum(power_kw, 0), ROW["volume_m3"]: point.forward_m3h[kept]}
     if (flow_m3h < 0).any():
         rows[ROW["reverse_volume_m3"]] = np.maximum(-flow_m3h, 0)

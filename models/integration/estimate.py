@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from ..corrections.power import OperatingPoint
 from ..flags import BIT
-from ..spec import Bools, Floats, Ints
+from ..spec import Bools, EmptyIsNone, Floats, Ints
 from .totals import RunningTotals, Totals
 
 # A meter in one of these states goes on counting with its last good flow, so its counter proves nothing.
@@ -19,16 +20,27 @@ _HEADROOM = 2.0  # "what could have flowed" is this many times the highest flow 
 _SLACK_M3 = 1.0  # between two samples, a coarse counter may tick by this much whatever the flow
 _HALF_WIDTH = 0.5  # of k·Δt, which nobody saw during the gap
 
-# What is noted at each valid sample.
-_COUNTER, _TIME, _VOLUME, _MISSING, _BLIND, _KWH_M3 = range(6)
+
+class Note(NamedTuple):
+    """What is noted at a valid sample: a number each, or for a batch an array each."""
+
+    counter_m3: Any
+    time_s: Any
+    volume_m3: Any
+    missing_s: Any
+    blind_samples: Any
+    kwh_m3: Any
+
+    def plus(self, more: Totals) -> "Note":
+        return self._replace(volume_m3=self.volume_m3 + more.volume_m3, missing_s=self.missing_s + more.missing_s)
 
 
 @dataclass(frozen=True)
 class Counter:
     """What the estimate remembers."""
 
-    previous: tuple[float, ...] = ()  # the note of the last valid sample that had a counter reading
-    baseline: tuple[float, ...] = ()  # and of the last one whose reading its predecessor confirmed
+    previous: Annotated[Note | None, EmptyIsNone] = None  # of the last valid sample that had a counter reading
+    baseline: Annotated[Note | None, EmptyIsNone] = None  # and of the last that its predecessor confirmed
     blind_samples: int = 0
     peak_m3h: float = 0.0
     device: str = ""  # whose counter the notes are of, where that is known
@@ -41,11 +53,8 @@ class Counter:
         return Counter(device=device) if self.device else replace(self, peak_m3h=0.0, device=device)
 
     def plus(self, more: Totals) -> "Counter":
-        def moved(note: tuple[float, ...]) -> tuple[float, ...]:
-            added = {_VOLUME: more.volume_m3, _MISSING: more.missing_s}
-            return tuple(value + added.get(place, 0.0) for place, value in enumerate(note))
-
-        return replace(self, previous=moved(self.previous), baseline=moved(self.baseline))
+        previous, baseline = (note and note.plus(more) for note in (self.previous, self.baseline))
+        return replace(self, previous=previous, baseline=baseline)
 
 
 def estimate_gaps(
@@ -67,31 +76,31 @@ def estimate_gaps(
     volume_m3, missing_s = running.column("volume_m3"), running.column("missing_s")
     kwh_m3 = point.heat_coefficient_kwh_m3k * point.delta_t_k
     read = np.flatnonzero(valid & np.isfinite(counter_m3))
-    notes = np.array([counter_m3, time_s, volume_m3, missing_s, blind, kwh_m3])[:, read]
+    notes = np.array(Note(counter_m3, time_s, volume_m3, missing_s, blind, kwh_m3))[:, read]
 
-    step = notes - _before(notes, state.previous)
-    limit_m3 = _HEADROOM * peak_m3h[read] * step[_TIME] / 3600 + _SLACK_M3
+    step = Note(*notes - _before(notes, state.previous))
+    limit_m3 = _HEADROOM * peak_m3h[read] * step.time_s / 3600 + _SLACK_M3
     # A reading that stands still while water flows is stuck, or coarse and about to tick. Exactly 0 is a glitch.
-    moves = (step[_COUNTER] > 0) | ((step[_COUNTER] == 0) & (step[_VOLUME] == 0) & (notes[_COUNTER] != 0))
-    agrees = (step[_MISSING] == 0) & moves & (step[_COUNTER] <= limit_m3)
+    moves = (step.counter_m3 > 0) | ((step.counter_m3 == 0) & (step.volume_m3 == 0) & (counter_m3[read] != 0))
+    agrees = (step.missing_s == 0) & moves & (step.counter_m3 <= limit_m3)
     confirmed, at = notes[:, agrees], read[agrees]
 
     baselines = _before(confirmed, state.baseline)
-    for index in np.flatnonzero(confirmed[_MISSING] > baselines[_MISSING]):
-        kwh, u95_kwh = _estimate(baselines[:, index], confirmed[:, index], float(peak_m3h[at[index]]))
+    for index in np.flatnonzero(Note(*confirmed).missing_s > Note(*baselines).missing_s):
+        kwh, u95_kwh = _estimate(Note(*baselines[:, index]), Note(*confirmed[:, index]), float(peak_m3h[at[index]]))
         running.column("estimated_kwh")[at[index] :] += kwh
         running.column("estimated_u95_kwh")[at[index] :] += u95_kwh
 
     return Counter(
-        previous=tuple(notes[:, -1].tolist()) if len(read) else state.previous,
-        baseline=tuple(confirmed[:, -1].tolist()) if len(at) else state.baseline,
+        previous=Note(*notes[:, -1].tolist()) if len(read) else state.previous,
+        baseline=Note(*confirmed[:, -1].tolist()) if len(at) else state.baseline,
         blind_samples=int(blind[-1]),
         peak_m3h=float(peak_m3h[-1]),
         device=state.device,
     )
 
 
-def _before(notes: Floats, carried: tuple[float, ...]) -> Floats:
+def _before(notes: Floats, carried: Note | None) -> Floats:
     """Each column's predecessor; NaN where there is none."""
     shifted = np.empty_like(notes)
     shifted[:, 1:] = notes[:, :-1]
@@ -99,11 +108,11 @@ def _before(notes: Floats, carried: tuple[float, ...]) -> Floats:
     return shifted
 
 
-def _estimate(before: Floats, after: Floats, peak_m3h: float) -> tuple[float, float]:
-    change = after - before
-    gap_m3 = change[_COUNTER] - change[_VOLUME]
-    is_possible = 0 < gap_m3 <= _HEADROOM * peak_m3h * change[_MISSING] / 3600
-    if not is_possible or change[_BLIND] or min(before[_KWH_M3], after[_KWH_M3]) <= 0:
+def _estimate(before: Note, after: Note, peak_m3h: float) -> tuple[float, float]:
+    change = Note(*np.subtract(after, before))
+    gap_m3 = change.counter_m3 - change.volume_m3
+    is_possible = 0 < gap_m3 <= _HEADROOM * peak_m3h * change.missing_s / 3600
+    if not is_possible or change.blind_samples or min(before.kwh_m3, after.kwh_m3) <= 0:
         return 0.0, 0.0
-    kwh = gap_m3 * (before[_KWH_M3] + after[_KWH_M3]) / 2
-    return kwh, 2 * math.hypot(_HALF_WIDTH * kwh, gap_m3 * change[_KWH_M3] / 2) / math.sqrt(3)
+    kwh = gap_m3 * (before.kwh_m3 + after.kwh_m3) / 2
+    return kwh, 2 * math.hypot(_HALF_WIDTH * kwh, gap_m3 * change.kwh_m3 / 2) / math.sqrt(3)

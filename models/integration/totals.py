@@ -8,6 +8,7 @@ import numpy as np
 
 from ..spec import Floats, Ints
 from ..uncertainty.budget import COVERAGE_FACTOR, expanded
+from ..uncertainty.flow_terms import COUNTER_STEP
 
 # The public names, in the order they are shown.
 TOTAL_NAMES = (
@@ -36,9 +37,6 @@ SUMS = (
     "cooling_sampling_kwh2",
 )
 ROW = {name: row for row, name in enumerate(SUMS)}
-# A counter errs only at both ends of a period, however long. So this term's sum is that error in m³ times the
-# energy, and its share of U is that sum over the volume.
-COUNTER_STEP = "counter_step"
 
 
 class TotalValues(TypedDict):

@@ -88,7 +88,8 @@ class HourlyFigures:
             is_inside = (quarters_ms >= self._start_ms) & (quarters_ms <= self._end_ms)
             table[_ROW["fine_15min_s"]] *= is_inside[:, :-1] & is_inside[:, 1:]
             table[_ROW["fine_60min_s"]] *= is_inside.all(axis=1, keepdims=True)
-            yield from self._take(_Hours(starts_ms, table, results.running.terms, results.delta_t_terms))
+            not_of_flow = tuple(source.name for source, _ in results.budget if source.acts_on == "delta_t")
+            yield from self._take(_Hours(starts_ms, table, results.running.terms, not_of_flow))
 
     def finish(self) -> Iterator[tuple[int, Figures]]:
         """The hour that was still open."""

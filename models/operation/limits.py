@@ -75,7 +75,7 @@ class Watcher:
 
     @property
     def _standing_m3h(self) -> float:
-        usual_m3h = _STANDING_M_S * 3600 * pipe.area_m2 if (pipe := self.installation.flow_pipe) else _STANDING_M3H
+        usual_m3h = self.installation.flow_at_m3h(_STANDING_M_S, without_pipe_m3h=_STANDING_M3H)
         return usual_m3h if self.limits.min_flow_m3h is None else self.limits.min_flow_m3h
 
     def see(self, time_ms: Ints, results: Results) -> None:

@@ -1,11 +1,17 @@
 """Flags for samples that compute well but should not be taken on trust."""
 
-import numpy as np
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple
 
+import numpy as np
+from pydantic import BeforeValidator, PlainSerializer
+
+from ..corrections.counting import CounterReadings
 from ..corrections.power import OperatingPoint, ambient_c
 from ..flags import BIT, VOIDING
 from ..installation import Installation
-from ..instruments.flow import TURBULENT_REYNOLDS
+from ..instruments.flow import PROFILE_TURBULENT_REYNOLDS
 from ..samples import Samples
 from ..spec import Bools, Floats, Ints
 
@@ -17,7 +23,38 @@ _SOUND_SPEED_DRIFT_PERCENT = 0.3
 _SAME_TEMPERATURE_K = 2.0
 _COOLED_DOWN_S, _COOLED_DOWN_K = 86_400.0, 5.0
 
-Memory = dict[str, list[float]]
+
+class PerChannel(NamedTuple):
+    flow: float
+    supply: float
+    return_: float
+
+
+class Anchors(NamedTuple):
+    """The first samples of the last two windows."""
+
+    time_s: list[float]
+    supply_c: list[float]
+    return_c: list[float]
+
+
+# As they are saved: one row after the other, in one list.
+_UNFLATTEN = BeforeValidator(lambda saved: np.reshape(saved, (3, -1)).tolist())
+_FLATTEN = PlainSerializer(lambda rows: [value for row in rows for value in row])
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What the rules need of earlier batches. Its size is fixed, and downtime clears it."""
+
+    rate_anchors: Annotated[Anchors, _UNFLATTEN, _FLATTEN] | None = None
+    last_readings: PerChannel | None = None
+    unchanged_since_s: PerChannel | None = None
+    standing_since_s: tuple[float] | None = None
+    counter: CounterReadings | None = None  # for `with_flow`
+
+
+Hits = Iterator[tuple[str, Bools]]  # a flag, and the sound samples that get it
 
 
 def screen(installation: Installation, samples: Samples, point: OperatingPoint, memory: Memory) -> tuple[Ints, Memory]:
@@ -25,66 +62,111 @@ def screen(installation: Installation, samples: Samples, point: OperatingPoint, 
     sound = np.flatnonzero(point.flags & VOIDING == 0)
     if not len(sound):
         return point.flags, memory
-    kept = slice(None) if len(sound) == len(samples) else sound
-    history = _History(samples.time_s[kept], dict(memory))
-    checks = installation.checks
-    flow_m3h, delta_t_k = point.flow_m3h[kept], point.delta_t_k[kept]
-    supply_c, return_c = point.t_supply_sensor_c[kept], point.t_return_sensor_c[kept]
-    flowing = flow_m3h > 0
-    found = {"reverse_flow": flow_m3h < 0, "low_delta_t": flowing & (np.abs(delta_t_k) < MIN_DELTA_T_K)}
-
-    if point.reynolds is not None:
-        found["low_reynolds"] = flowing & (point.reynolds[kept] < TURBULENT_REYNOLDS)
-
-    changing = history.rate_k_s(supply_c, return_c) > checks.fast_change_k_min / 60
-    if installation.has_surface_sensor:
-        found["fast_change"] = changing
-    steady_flow = flowing & ~changing
-    found["swapped"] = steady_flow & (delta_t_k < _SWAPPED_DELTA_T_K) & (return_c > _WARMEST_CHILLED_RETURN_C)
-
-    patience_s = checks.frozen_after_s or max(900.0, 5 * installation.max_gap_s)
-    readings = np.array([samples.flow_reading[kept], supply_c, return_c])
-    flow_stuck, supply_stuck, return_stuck = history.unchanged_s(readings, flowing) > patience_s
-    # A coarse temperature channel may rightly stand still for hours.
-    found["unchanging"] = (supply_stuck & (not installation.supply_sensor.step_k)) | (
-        return_stuck & (not installation.return_sensor.step_k)
-    )
-    flow_stuck &= samples.volume_m3 is None  # the same count in each step is no sign of a hang
-    if checks.frozen_voids:
-        found["frozen"] = flow_stuck
-    elif not installation.flow_meter.step_m3h:
-        found["unchanging"] |= flow_stuck
-
-    # Three cross-checks suggest drift: a second sensor, the sound speed, and a pipe that has cooled down.
-    drift = np.zeros_like(flowing)
-    for own_c, second_c in ((supply_c, samples.t_supply_check_c), (return_c, samples.t_return_check_c)):
-        if second_c is not None:
-            drift |= steady_flow & (np.abs(own_c - second_c[kept]) > checks.drift_k)
-    if samples.sound_speed_m_s is not None and checks.sound_speed_baseline:
-        at_c, then_m_s = checks.sound_speed_baseline
-        is_alike = np.abs(point.at_flow_sensor.t_c[kept] - at_c) <= _SAME_TEMPERATURE_K
-        off_percent = 100 * (samples.sound_speed_m_s[kept] / then_m_s - 1)
-        found["sound_speed"] = ~changing & is_alike & (np.abs(off_percent) > checks.sound_speed_percent)
-    elif samples.sound_speed_m_s is not None:
-        off_percent = sound_speed_deviation_percent(samples.sound_speed_m_s, point)[kept]
-        found["sound_speed"] = ~changing & (np.abs(off_percent) > checks.sound_speed_percent)
-        if (baseline := checks.sound_speed_baseline_percent) is not None:
-            drift |= steady_flow & (np.abs(off_percent - baseline) > _SOUND_SPEED_DRIFT_PERCENT)
-    if (
-        installation.has_surface_sensor
-        and (cooled := history.lasted_s(~flowing, "standing_since_s") > _COOLED_DOWN_S).any()
-    ):
-        for side, t_c in ((installation.supply_side, supply_c), (installation.return_side, return_c)):
-            air_c = np.broadcast_to(ambient_c(side, samples), len(samples))[kept]
-            cooled &= np.abs(t_c - air_c) < _COOLED_DOWN_K
-        drift |= cooled & (np.abs(supply_c - return_c) > checks.drift_k)
-    found["sensor_drift"] = drift
-
+    seen = _Seen(installation, samples, point, slice(None) if len(sound) == len(samples) else sound, memory)
     flags = point.flags.copy()
-    for name, hit in found.items():
-        if np.count_nonzero(hit):
-            flags[sound[hit]] |= BIT[name]
-    return flags, history.memory
+    for rule in _RULES:
+        for name, hit in rule(seen):
+            if np.count_nonzero(hit):
+                flags[sound[hit]] |= BIT[name]
+    return flags, seen.memory
+
+
+class _Seen:
+    """The sound samples of a batch, with what a look back in time tells of them."""
+
+    def __init__(
+        self, own: Installation, samples: Samples, point: OperatingPoint, kept: Ints | slice, before: Memory
+    ) -> None:
+        self.installation, self.samples, self.point, self.kept = own, samples, point, kept
+        self.flow_m3h = point.flow_m3h[kept]
+        self.delta_t_k = point.delta_t_k[kept]
+        self.supply_c = point.t_supply_sensor_c[kept]
+        self.return_c = point.t_return_sensor_c[kept]
+        self.flowing = self.flow_m3h > 0
+        time_s = samples.time_s[kept]
+
+        rate_k_s, anchors = _rate_k_s(time_s, self.supply_c, self.return_c, before.rate_anchors)
+        self.changing = rate_k_s > own.checks.fast_change_k_min / 60
+        self.steady_flow = self.flowing & ~self.changing
+
+        readings = np.array([samples.flow_reading[kept], self.supply_c, self.return_c])
+        repeats = _repeats(readings, before.last_readings) & self.flowing
+        self.unchanged_s, unchanged_since_s = _lasted_s(time_s, repeats, before.unchanged_since_s)
+
+        self.standing_s, standing_since_s = None, before.standing_since_s
+        if own.has_surface_sensor:
+            (self.standing_s,), (since_s,) = _lasted_s(time_s, ~self.flowing[None], before.standing_since_s)
+            standing_since_s = (since_s,)
+        last_readings = PerChannel(*readings[:, -1].tolist())
+        self.memory = Memory(anchors, last_readings, PerChannel(*unchanged_since_s), standing_since_s, before.counter)
+
+
+def _outside_the_method(seen: _Seen) -> Hits:
+    yield "reverse_flow", seen.flow_m3h < 0
+    yield "low_delta_t", seen.flowing & (np.abs(seen.delta_t_k) < MIN_DELTA_T_K)
+    if seen.point.reynolds is not None:
+        yield "low_reynolds", seen.flowing & (seen.point.reynolds[seen.kept] < PROFILE_TURBULENT_REYNOLDS)
+    if seen.installation.has_surface_sensor:
+        yield "fast_change", seen.changing
+
+
+def _swapped(seen: _Seen) -> Hits:
+    is_hot = seen.return_c > _WARMEST_CHILLED_RETURN_C
+    yield "swapped", seen.steady_flow & (seen.delta_t_k < _SWAPPED_DELTA_T_K) & is_hot
+
+
+def _stuck(seen: _Seen) -> Hits:
+    """A coarse channel may rightly stand still for hours, and so may the count in each step of a counter."""
+    own = seen.installation
+    flow, supply, return_ = seen.unchanged_s > (own.checks.frozen_after_s or max(900.0, 5 * own.max_gap_s))
+    for sensor, is_stuck in ((own.supply_sensor, supply), (own.return_sensor, return_)):
+        if not sensor.step_k:
+            yield "unchanging", is_stuck
+    if seen.samples.volume_m3 is not None:
+        return
+    if own.checks.frozen_voids:
+        yield "frozen", flow
+    elif not own.flow_meter.step_m3h:
+        yield "unchanging", flow
+
+
+def _second_sensors(seen: _Seen) -> Hits:
+    pairs = (seen.supply_c, seen.samples.t_supply_check_c), (seen.return_c, seen.samples.t_return_check_c)
+    for own_c, second_c in pairs:
+        if second_c is not None:
+            is_apart = np.abs(own_c - second_c[seen.kept]) > seen.installation.checks.drift_k
+            yield "sensor_drift", seen.steady_flow & is_apart
+
+
+def _sound_speed(seen: _Seen) -> Hits:
+    """Against the speed at commissioning if the site file gives that, and else against water's."""
+    checks, speed_m_s = seen.installation.checks, seen.samples.sound_speed_m_s
+    if speed_m_s is None:
+        return
+    if checks.sound_speed_baseline:
+        at_c, then_m_s = checks.sound_speed_baseline
+        is_alike = np.abs(seen.point.at_flow_sensor.t_c[seen.kept] - at_c) <= _SAME_TEMPERATURE_K
+        off_percent = 100 * (speed_m_s[seen.kept] / then_m_s - 1)
+        yield "sound_speed", ~seen.changing & is_alike & (np.abs(off_percent) > checks.sound_speed_percent)
+        return
+    off_percent = sound_speed_deviation_percent(speed_m_s, seen.point)[seen.kept]
+    yield "sound_speed", ~seen.changing & (np.abs(off_percent) > checks.sound_speed_percent)
+    if (then_percent := checks.sound_speed_baseline_percent) is not None:
+        yield "sensor_drift", seen.steady_flow & (np.abs(off_percent - then_percent) > _SOUND_SPEED_DRIFT_PERCENT)
+
+
+def _cooled_down(seen: _Seen) -> Hits:
+    """Once both pipes have the room's temperature, the two sensors must agree."""
+    own = seen.installation
+    if seen.standing_s is None or not (cooled := seen.standing_s > _COOLED_DOWN_S).any():
+        return
+    for side, t_c in ((own.supply_side, seen.supply_c), (own.return_side, seen.return_c)):
+        air_c = np.broadcast_to(ambient_c(side, seen.samples), len(seen.samples))[seen.kept]
+        cooled &= np.abs(t_c - air_c) < _COOLED_DOWN_K
+    yield "sensor_drift", cooled & (np.abs(seen.supply_c - seen.return_c) > own.checks.drift_k)
+
+
+_RULES = (_outside_the_method, _swapped, _stuck, _second_sensors, _sound_speed, _cooled_down)
 
 
 def sound_speed_deviation_percent(sound_speed_m_s: Floats, point: OperatingPoint) -> Floats:
@@ -92,42 +174,31 @@ def sound_speed_deviation_percent(sound_speed_m_s: Floats, point: OperatingPoint
     return 100 * (sound_speed_m_s / point.at_flow_sensor.sound_speed_m_s - 1)
 
 
-class _History:
-    """Looks back in time, across batches, with a memory of fixed size."""
+def _lasted_s(time_s: Floats, holds: Bools, since_s: tuple[float, ...] | None) -> tuple[Floats, list[float]]:
+    """For how long each row of conditions has held without a break, and since when it has at the end."""
+    if not np.count_nonzero(holds):
+        return np.zeros(holds.shape), [float(time_s[-1])] * len(holds)
+    before_s = np.array(since_s or [time_s[0]] * len(holds))[:, None]
+    began_s = np.maximum.accumulate(np.where(holds, before_s, time_s), axis=1)
+    return time_s - began_s, began_s[:, -1].tolist()
 
-    def __init__(self, time_s: Floats, memory: Memory) -> None:
-        self.time_s = time_s
-        self.memory = memory
 
-    def lasted_s(self, holds: Bools, key: str) -> Floats:
-        """For how long each row of conditions has held without a break."""
-        rows = holds.reshape(-1, len(self.time_s))
-        if not np.count_nonzero(rows):
-            self.memory[key] = [float(self.time_s[-1])] * len(rows)
-            return np.zeros(holds.shape)
-        before_s = np.array(self.memory.get(key) or [self.time_s[0]] * len(rows))[:, None]
-        since_s = np.maximum.accumulate(np.where(rows, before_s, self.time_s), axis=1)
-        self.memory[key] = since_s[:, -1].tolist()
-        return (self.time_s - since_s).reshape(holds.shape)
+def _repeats(readings: Floats, last: PerChannel | None) -> Bools:
+    repeats = np.empty(readings.shape, bool)
+    repeats[:, 0] = readings[:, 0] == (last or np.nan)
+    repeats[:, 1:] = readings[:, 1:] == readings[:, :-1]
+    return repeats
 
-    def unchanged_s(self, readings: Floats, counts: Bools) -> Floats:
-        """For how long each row has repeated itself exactly, while `counts` held."""
-        repeats = np.empty(readings.shape, bool)
-        repeats[:, 0] = readings[:, 0] == self.memory.get("last_readings", np.nan)
-        repeats[:, 1:] = readings[:, 1:] == readings[:, :-1]
-        self.memory["last_readings"] = readings[:, -1].tolist()
-        return self.lasted_s(repeats & counts, "unchanged_since_s")
 
-    def rate_k_s(self, supply_c: Floats, return_c: Floats) -> Floats:
-        """The faster of the two rates of change, since the first sample of the previous window.
+def _rate_k_s(time_s: Floats, supply_c: Floats, return_c: Floats, anchors: Anchors | None) -> tuple[Floats, Anchors]:
+    """The faster of the two rates of change, since the first sample of the previous window.
 
-        Windows lie on a fixed grid in time, so two anchors are all that must be remembered.
-        """
-        anchors = np.array(self.memory.get("rate_anchors", [])).reshape(3, -1)
-        rows = np.concatenate((anchors, [self.time_s, supply_c, return_c]), axis=1)
-        window = np.floor(rows[0] / _RATE_WINDOW_S)
-        opens = np.concatenate(([True], window[1:] != window[:-1]))
-        firsts = np.flatnonzero(opens)
-        self.memory["rate_anchors"] = rows[:, firsts[-2:]].ravel().tolist()
-        change = np.abs(rows - rows.take(firsts[np.maximum(np.cumsum(opens) - 2, 0)], axis=1))
-        return (np.maximum(change[1], change[2]) / np.maximum(change[0], _RATE_WINDOW_S))[anchors.shape[1] :]
+    Windows lie on a fixed grid in time, so two anchors are all that must be remembered.
+    """
+    rows = np.concatenate((anchors or np.empty((3, 0)), [time_s, supply_c, return_c]), axis=1)
+    window = np.floor(rows[0] / _RATE_WINDOW_S)
+    opens = np.concatenate(([True], window[1:] != window[:-1]))
+    firsts = np.flatnonzero(opens)
+    change = np.abs(rows - rows.take(firsts[np.maximum(np.cumsum(opens) - 2, 0)], axis=1))
+    rate_k_s = np.maximum(change[1], change[2]) / np.maximum(change[0], _RATE_WINDOW_S)
+    return rate_k_s[-len(time_s) :], Anchors(*rows[:, firsts[-2:]].tolist())

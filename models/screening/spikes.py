@@ -5,19 +5,17 @@ sample that waited enters the integral after all. All thresholds are our assumpt
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from ..installation import Installation
-from ..spec import Floats, Ints
+from ..spec import EmptyIsNone, Floats, Ints
 
 _QUICK_S = 10.0  # samples further apart may catch a whole tap or burner cycle with a single reading
 _TIMES_PEAK_QUICK, _TIMES_PEAK_SLOW = 4.0, 8.0  # a flow this many times the highest so far
 _TIMES_BEFORE, _ABOVE_PEAK = 15.0, 1.5  # or this many times the one before, if that is also above the highest
 _TAP_M3H = 3.0  # what a house may draw between two slow samples
-_CREEP_M_S, _CREEP_M3H = 0.02, 0.02  # below this the water stands, and says nothing of what can flow
-_HIGHEST_M_S, _HIGHEST_M3H = 6.0, 200.0  # what is believed at once before any water has flowed
 _JUMP_K, _JUMP_K_S, _LARGEST_JUMP_K = 10.0, 0.1, 30.0
 _CONFIRMING_SHARE = (0.25, 10.0)  # of the jump, by which the next sample must have moved
 
@@ -36,8 +34,8 @@ _FLOW, _SUPPLY, _RETURN = 1, 2, 3  # places in a Reading
 class Watch:
     """What the screen remembers, also across downtime."""
 
-    believed: tuple[float, ...] = ()  # the last Reading that counted
-    waiting: tuple[float, ...] = ()
+    believed: Annotated[Reading | None, EmptyIsNone] = None  # the last that counted
+    waiting: Annotated[Reading | None, EmptyIsNone] = None
     peak_m3h: float = 0.0
     is_alone: bool = True  # `believed` is the very first, and nothing has confirmed it
     has_jumped: bool = False  # a temperature has really jumped, as that of a sensor in the water can
@@ -88,19 +86,15 @@ def screen_spikes(installation: Installation, readings: Floats, watch: Watch) ->
 class _Screen:
     def __init__(self, installation: Installation, watch: Watch) -> None:
         self._installation = installation
-        m3h_per_m_s = 3600 * pipe.area_m2 if (pipe := installation.flow_pipe) else None
-        self.creep_m3h = _CREEP_M_S * m3h_per_m_s if m3h_per_m_s else _CREEP_M3H
-        self._highest_m3h = _HIGHEST_M_S * m3h_per_m_s if m3h_per_m_s else _HIGHEST_M3H
-        self._believed = Reading(*watch.believed) if watch.believed else None
-        self.waiting = Reading(*watch.waiting) if watch.waiting else None
+        self.creep_m3h = installation.creep_m3h  # standing water says nothing of what can flow
+        self._highest_m3h = installation.highest_usual_m3h
+        self._believed, self.waiting = watch.believed, watch.waiting
         self._peak_m3h, self.is_alone, self._has_jumped = watch.peak_m3h, watch.is_alone, watch.has_jumped
         self._jumped: dict[int, str] = {}
         self._confirmations: list[Confirmation] = []
 
     def verdicts(self) -> Verdicts:
-        watch = Watch(
-            tuple(self._believed or ()), tuple(self.waiting or ()), self._peak_m3h, self.is_alone, self._has_jumped
-        )
+        watch = Watch(self._believed, self.waiting, self._peak_m3h, self.is_alone, self._has_jumped)
         return Verdicts(self._jumped, self._confirmations, self._waiting_index if self.waiting else None, watch)
 
     @property
@@ -109,7 +103,9 @@ class _Screen:
 
     def believe(self, reading: Reading, highest_m3h: float) -> None:
         self.is_alone = self._believed is None
-        self._believed, self.waiting, self._peak_m3h = reading, None, max(self._peak_m3h, highest_m3h)
+        self._believed = reading
+        self.waiting = None
+        self._peak_m3h = max(self._peak_m3h, highest_m3h)
 
     def judge(self, index: int, reading: Reading) -> None:
         before, waiting = self._believed, self.waiting
@@ -118,7 +114,8 @@ class _Screen:
             drops_first = self.is_alone and (jumps != [_FLOW] or abs(before.flow_m3h) > abs(waiting.flow_m3h))
             self._confirmations.append(Confirmation(self._waiting_index, index, drops_first))
             self._has_jumped |= jumps != [_FLOW] and not self._installation.has_surface_sensor
-            self._peak_m3h = 0.0 if drops_first else self._peak_m3h
+            if drops_first:
+                self._peak_m3h = 0.0
             self.believe(reading, abs(reading.flow_m3h))
         elif before and (jumps := self._jumps(before, reading)):
             # Of the first two temperatures either may be the wrong one, so the second is not voided for it.
@@ -153,7 +150,8 @@ class _Screen:
             if abs(jump_k) > allowed_k:
                 # Between slow samples a real event shows in the flow or in the other pipe as well.
                 is_echoed = has_valve_moved or (now[other] - before[other]) / jump_k > 0.1
-                found += [] if step_s > _QUICK_S and is_echoed else [own]
+                if not (step_s > _QUICK_S and is_echoed):
+                    found.append(own)
         return found
 
     def _is_too_high(self, flow_m3h: float, was_m3h: float, peak_m3h: float, step_s: float) -> bool:

@@ -1,50 +1,108 @@
 """The uncertainty budget of the power, at each sample's own operating point."""
 
-import math
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ..corrections.power import OperatingPoint
-from ..edition import CURRENT, FIRST
+from ..edition import CURRENT
 from ..installation import Installation
-from ..instruments import flow, surface
 from ..spec import Floats
 from ..stated import Stated
-from .field_terms import flow_calibration, fluid_terms, lag_terms, mounting_per_side, pair_tolerance, with_in_place
-from .term import Origin, Term
+from . import changing_terms, flow_terms, pair_terms, power_terms
+from .term import Load, Remedy, Size, Source, Term
 
 COVERAGE_FACTOR = 2.0
-_ROOT_3 = math.sqrt(3)
+# In the order in which they are summed and shown. Another order would round stored totals differently.
+SOURCES = (
+    power_terms.INTEGRATION,
+    *pair_terms.SOURCES,
+    *flow_terms.SOURCES,
+    power_terms.RESOLUTION,
+    flow_terms.CALIBRATION,
+    *changing_terms.SOURCES,
+    *power_terms.SOURCES,
+)
+TITLES = {source.name: source.title for source in (*SOURCES, flow_terms.COUNTER)}
 
 
-def budget_terms(installation: Installation, edition: int = CURRENT) -> list[Term]:
-    """The defaults for this installation, the site's replacements, then the site's own terms."""
-    terms = [_INTEGRATION, *_pair_terms(installation, edition), *_flow_terms(installation), _resolution(installation)]
-    if edition > FIRST:
-        terms += [flow_calibration(installation), *lag_terms(installation)]
-    terms += fluid_terms(installation)
-    budget = installation.budget
-    terms = [_restated(term, stated) if (stated := getattr(budget, term.name, None)) else term for term in terms]
-    terms = with_in_place(terms, installation.in_place) if installation.in_place else terms
-    own = [_restated(Term(name, "power", "", "site", ""), stated) for name, stated in budget.extra.items()]
-    return [term for term in terms if term.name not in budget.extra] + own
+def sources_of(own: Installation, edition: int = CURRENT) -> list[Source]:
+    """The edition's, without those that a calibration in place has replaced; then the site's own."""
+    replaced = set()
+    if own.in_place:
+        replaced = {"gain", "offset", "scatter"} if own.in_place.scatter_percent else {"gain", "offset"}
+    built_in = [
+        one
+        for one in SOURCES
+        if one.since_edition <= edition <= one.until_edition
+        and one.in_place not in replaced
+        and one.name not in own.budget.extra
+    ]
+    return built_in + [_sites_own(name, stated) for name, stated in own.budget.extra.items()]
 
 
-def contributions_kw(terms: list[Term], point: OperatingPoint) -> Floats:
+def budget_terms(own: Installation, edition: int = CURRENT, is_counted: bool = False) -> list[Term]:
+    """Each with its default size, or with the one that the site file states. `is_counted` if a counter is the flow."""
+    terms = []
+    for source in sources_of(own, edition):
+        if size := source.size(own):
+            stated = own.budget.stated(source.name)
+            terms.append(Term(source, _stated_size(stated) if stated else size))
+    if is_counted and (size := flow_terms.COUNTER.size(own)):
+        terms.append(Term(flow_terms.COUNTER, size))
+    return terms
+
+
+def _sites_own(name: str, stated: Stated) -> Source:
+    def remedies(own: Installation, _: Load) -> Iterator[Remedy]:
+        sizes = stated.model_dump(include={"percent", "kelvin", "flow_m3h"}, exclude_none=True)
+        halved = stated.replace(**{unit: size / 2 for unit, size in sizes.items()})
+        budget = own.budget.replace(extra=own.budget.extra | {name: halved})
+        yield Remedy(f"Halve your own term {name}", own.replace(budget=budget))
+
+    return Source(name, name, "power", lambda _: _stated_size(stated), remedies=remedies)
+
+
+def _stated_size(stated: Stated) -> Size:
+    sizes = {"%": stated.percent, "K": stated.kelvin, "m³/h": stated.flow_m3h}
+    text = ", ".join(f"{size:g} {unit}" for unit, size in sizes.items() if size is not None)
+    if stated.distribution != "normal":
+        basis = f"±{text}"
+    elif stated.k == 1:
+        basis = f"u = {text}"
+    else:
+        basis = f"U = {text} (k = {stated.k:g})"
+    percent, kelvin, flow_m3h = ((size or 0) / stated.divisor for size in sizes.values())
+    return Size(stated.distribution, "site", basis, percent, kelvin, flow_m3h)
+
+
+def replaced_in_place(value: str) -> list[str]:
+    """The names of the terms whose place this value of a calibration in place takes."""
+    return [source.name for source in SOURCES if source.in_place == value]
+
+
+def contributions_kw(terms: Sequence[Term], point: OperatingPoint) -> Floats:
     """u_j of every term (rows) and sample (columns). In kW, so that Δt = 0 and q = 0 stay finite."""
-    per_kelvin = point.kw_per_k
-    per_m3h = point.heat_coefficient_kwh_m3k * np.abs(point.delta_t_k)
-    u_kw = np.array([term.percent / 100 for term in terms])[:, None] * np.abs(point.power_kw)
-    for row, term in zip(u_kw, terms, strict=True):
-        if term.flow_m3h:
-            np.maximum(row, np.hypot(term.kelvin * per_kelvin, term.flow_m3h * per_m3h), out=row)
-        elif term.kelvin:
-            np.maximum(row, term.kelvin * per_kelvin, out=row)
-        if term.law and term.is_signed:
-            row[:] = term.law(point)
-        elif term.law:
-            np.maximum(row, term.law(point), out=row)
+    u_kw = np.array([size.percent / 100 for _, size in terms])[:, None] * np.abs(point.power_kw)
+    for row, (_, size) in zip(u_kw, terms, strict=True):
+        if size.flow_m3h:
+            kw_per_m3h = point.heat_coefficient_kwh_m3k * np.abs(point.delta_t_k)
+            np.maximum(row, np.hypot(size.kelvin * point.kw_per_k, size.flow_m3h * kw_per_m3h), out=row)
+        elif size.kelvin:
+            np.maximum(row, size.kelvin * point.kw_per_k, out=row)
+        if size.law and size.is_signed:
+            row[:] = size.law(point)
+        elif size.law:
+            np.maximum(row, size.law(point), out=row)
+    return u_kw
+
+
+def summands_kw(terms: Sequence[Term], point: OperatingPoint, u_kw: Floats) -> Floats:
+    """What the totals add up for each term. For most, that is its contribution."""
+    others = {row: size.summed(point) for row, (_, size) in enumerate(terms) if size.summed}
+    if others:
+        u_kw = u_kw.copy()
+        u_kw[list(others)] = list(others.values())
     return u_kw
 
 
@@ -55,107 +113,3 @@ def expanded(contributions: Floats, variance: Floats | float = 0.0) -> Floats:
         return COVERAGE_FACTOR * np.sqrt((contributions * contributions).cumsum(axis=0)[-1] + variance)
     squares = sum((row * row for row in contributions), np.zeros(contributions.shape[1:]))
     return COVERAGE_FACTOR * np.sqrt(squares + variance)
-
-
-_INTEGRATION = Term(
-    "integration", "power", "trapezoidal", "published", "sum ±0.1 %, heat coefficient ±0.15 %",
-    percent=math.hypot(0.1, 0.15) / _ROOT_3,
-)  # fmt: skip
-
-
-def _pair_terms(installation: Installation, edition: int) -> list[Term]:
-    mounting = Term("mounting", "delta_t", "rectangular", "published", "u = 0.006 %", percent=0.006)
-    if installation.has_surface_sensor and edition > FIRST:
-        mounting = mounting_per_side(mounting, installation)
-    elif installation.has_surface_sensor:
-        basis = "±30 % of the surface correction, ±100 % below Re 10⁴; u ≥ 0.006 %"
-        mounting = replace(mounting, origin="extended", basis=basis, law=_mounting_kw)
-    return [
-        mounting,
-        Term("pair_drift", "delta_t", "normal", "published", "u = 0.00341 %", percent=0.00341),
-        pair_tolerance(Term("pair_calibration", "delta_t", "normal", "extended", "u = 0.03 K", 0, 0.03), installation),
-        Term("pair_repeatability", "delta_t", "normal", "extended", "u = 0.5 %, at least 0.025 K", 0.5, 0.025),
-        Term("pair_reproducibility", "delta_t", "rectangular", "published", "±0.2 %", percent=0.2 / _ROOT_3),
-    ]
-
-
-def _mounting_kw(point: OperatingPoint) -> Floats:
-    """The first edition's, in which the two corrections may cancel."""
-    assert point.film_reynolds is not None
-    share = np.where(point.film_reynolds < surface.TURBULENT_REYNOLDS, 1.0 / _ROOT_3, 0.3 / _ROOT_3)
-    return share * np.abs(point.surface_correction_k) * point.heat_coefficient_kwh_m3k * point.forward_m3h
-
-
-def _flow_terms(installation: Installation) -> list[Term]:
-    def band(name: str, origin: Origin, percent: float, why: str = "") -> Term:
-        return Term(name, "flow", "rectangular", origin, f"±{percent:g} %{why}", percent=percent / _ROOT_3)
-
-    if installation.straight_run_d < 10:
-        hydraulic = band("hydraulic", "assumed", 11, " under 10 D of straight pipe")
-    elif installation.straight_run_d < 30:
-        hydraulic = band("hydraulic", "published", 2, " under 30 D of straight pipe")
-    else:
-        hydraulic = band("hydraulic", "published", 1, " from 30 D of straight pipe")
-
-    area = Term("area", "flow", "trapezoidal", "published", "as for DN 50: no pipe given", percent=0.278)
-    profile = Term("profile", "flow", "rectangular", "assumed", "unknown: no pipe given")
-    zero = Term("zero_stability", "flow", "rectangular", "assumed", "not stated")
-    if pipe := installation.flow_pipe:
-        u_bore_mm = math.hypot(pipe.diameter_tolerance_mm, 2 * pipe.wall_tolerance_mm) / _ROOT_3
-        area = replace(
-            area,
-            origin="published" if pipe.diameter_tolerance_mm == pipe.wall_tolerance_mm == 0.05 else "site",
-            basis=f"diameter ±{pipe.diameter_tolerance_mm:g} mm, wall ±{pipe.wall_tolerance_mm:g} mm",
-            percent=100 * 2 * u_bore_mm / (pipe.bore_m * 1000),
-        )
-        profile = replace(profile, basis="±2 % below Re 10⁴, ±11 % from Re 2000 to 4000", law=_profile_kw)
-        if zero_m_s := installation.flow_meter.zero_stability_m_s:
-            u_m3h = zero_m_s * pipe.area_m2 * 3600 / _ROOT_3
-            zero = replace(zero, origin="site", basis=f"±{zero_m_s:g} m/s", flow_m3h=u_m3h)
-
-    return [
-        hydraulic,
-        area,
-        band("temperature_compensation", "published", 0.1),
-        Term("flow_repeatability", "flow", "normal", "published", "u = 0.5 %", percent=0.5),
-        band("flow_reproducibility", "published", 0.5),
-        profile,
-        zero,
-    ]
-
-
-def _profile_kw(point: OperatingPoint) -> Floats:
-    reynolds = point.reynolds
-    assert reynolds is not None
-    if not (reynolds < 1e4).any():
-        return np.zeros(len(reynolds))
-    transitional = (reynolds >= flow.LAMINAR_REYNOLDS) & (reynolds <= flow.TURBULENT_REYNOLDS)
-    half_width = np.where(transitional, 0.11, (reynolds < 1e4) * 0.02)
-    return half_width / _ROOT_3 * np.abs(point.power_kw)
-
-
-def _resolution(installation: Installation) -> Term:
-    """Rounding to a step errs by ± half of it, in each coarse channel on its own."""
-    step_k = max(steps_k := [installation.supply_sensor.step_k or 0, installation.return_sensor.step_k or 0])
-    step_m3h = installation.flow_meter.step_m3h or 0
-    steps = [f"{step:.3g} {unit}" for step, unit in ((step_k, "K"), (step_m3h, "m³/h")) if step]
-    return Term(
-        "resolution",
-        "power",
-        "triangular" if all(steps_k) else "rectangular",
-        "assumed",
-        f"steps of {' and '.join(steps)}" if steps else "no coarse channel",
-        kelvin=math.hypot(*steps_k) / math.sqrt(12),
-        flow_m3h=step_m3h / math.sqrt(12),
-    )
-
-
-def _restated(term: Term, stated: Stated) -> Term:
-    sizes = {"%": stated.percent, "K": stated.kelvin, "m³/h": stated.flow_m3h}
-    text = ", ".join(f"{size:g} {unit}" for unit, size in sizes.items() if size is not None)
-    if stated.distribution != "normal":
-        basis = f"±{text}"
-    else:
-        basis = f"u = {text}" if stated.k == 1 else f"U = {text} (k = {stated.k:g})"
-    standard = [(size or 0) / stated.divisor for size in sizes.values()]
-    return Term(term.name, term.acts_on, stated.distribution, "site", basis, *standard, law=None)

@@ -113,13 +113,13 @@ def test_zero_stability_and_resolution():
     ],
 )
 def test_every_term_can_be_restated_and_more_added(stated, u_percent):
-    names = [term.name for term in budget_terms(STANDARD) if not term.needs_time]
+    names = [term.name for term in budget_terms(STANDARD) if not term.source.needs_time]
     assert len(names) == 15
     restated = Installation(
         flow_meter={"damping_s": 0}, budget=dict.fromkeys(names, stated) | {"extra": {"glycol": stated}}
     )
     assert terms_percent(restated) == pytest.approx(dict.fromkeys([*names, "glycol"], u_percent))
-    assert {term.origin for term in budget_terms(restated)} == {"site"}
+    assert {term.size.origin for term in budget_terms(restated)} == {"site"}
 
 
 def test_a_term_can_be_turned_off():

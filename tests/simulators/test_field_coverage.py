@@ -1,9 +1,12 @@
 """Does U hold the truth in a plant room? `make soak ONLY=coverage` runs more of each family."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from heatclamp.models import Pipe, Surface
+from heatclamp.models import Installation, Pipe, Surface
+from heatclamp.models.uncertainty import budget
 from heatclamp.simulators.thermal import SurfaceSensor
 
 from families import FAMILIES, KNOWN_MISSES, errors_percent, summary
@@ -19,15 +22,19 @@ def test_u_holds_the_truth_and_is_not_idle(name):
 
 
 def without(monkeypatch, name):
-    stand_ins = {
-        "surface correction": ("power.water_temperature_c", lambda t_c, *_: t_c),
-        "lag terms": ("budget.lag_terms", lambda _: []),
-        "tolerances": ("budget.pair_tolerance", lambda calibrated, _: calibrated),
-        "contact": ("budget.mounting_per_side", lambda published, _: published),
-        "sampling": ("energy._sampling_kwh2", lambda *_: ({}, ())),
-    }
-    target, stand_in = stand_ins[name]
-    monkeypatch.setattr(f"heatclamp.models.{target}", stand_in)
+    if name == "surface correction":
+        monkeypatch.setattr("heatclamp.models.corrections.power.water_temperature_c", lambda t_c, *_: t_c)
+    elif name == "sampling":
+        monkeypatch.setattr("heatclamp.models.integration.energy._sampling_kwh2", lambda *_: ({}, None))
+    elif name == "lag terms":
+        monkeypatch.setattr(budget, "SOURCES", [one for one in budget.SOURCES if not one.needs_time])
+    else:
+        term = {"tolerances": "pair_calibration", "contact": "mounting"}[name]
+        as_published = [
+            replace(one, size=lambda _, size=one.size: size(Installation())) if one.name == term else one
+            for one in budget.SOURCES
+        ]
+        monkeypatch.setattr(budget, "SOURCES", as_published)
 
 
 @pytest.mark.parametrize(

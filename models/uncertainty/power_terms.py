@@ -1,0 +1,94 @@
+"""The terms of the power as a whole: the calculator, the fluid, and a calibration in place."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from ..corrections.power import OperatingPoint
+from ..installation import Installation
+from ..spec import Floats
+from ..stated import Stated
+from .term import ROOT_3, Load, Remedy, Size, Source, restated
+
+
+def _integration(_: Installation) -> Size:
+    basis = "sum ±0.1 %, heat coefficient ±0.15 %"
+    return Size("trapezoidal", "published", basis, percent=math.hypot(0.1, 0.15) / ROOT_3)
+
+
+def _resolution(own: Installation) -> Size:
+    """Rounding to a step errs by ± half of it, in each coarse channel on its own."""
+    steps_k = [own.supply_sensor.step_k or 0, own.return_sensor.step_k or 0]
+    step_m3h = own.flow_meter.step_m3h or 0
+    steps = [f"{step:.3g} {unit}" for step, unit in ((max(steps_k), "K"), (step_m3h, "m³/h")) if step]
+    return Size(
+        "triangular" if all(steps_k) else "rectangular",
+        "assumed",
+        f"steps of {' and '.join(steps)}" if steps else "no coarse channel",
+        kelvin=math.hypot(*steps_k) / math.sqrt(12),
+        flow_m3h=step_m3h / math.sqrt(12),
+    )
+
+
+def _resolution_remedies(own: Installation, _: Load) -> Iterator[Remedy]:
+    finer = restated(own, resolution=Stated(percent=0))
+    yield Remedy("Read the temperatures and the flow with a finer resolution", finer)
+
+
+def _fluid_data(own: Installation) -> Size | None:
+    return None if own.is_water else Size("normal", "assumed", "u = 1 %", percent=1.0)
+
+
+def _concentration(own: Installation) -> Size | None:
+    if (fluid := own.fluid) is None or own.is_water:
+        return None
+
+    def law(point: OperatingPoint) -> Floats:
+        supply, return_ = (side.liquid.enthalpy_per_point_kj_kg for side in point.sides)
+        kg_s = point.forward_m3h * point.at_flow_sensor.density_kg_m3 / 3600
+        per_point_kw = point.power_kw * point.at_flow_sensor.density_per_point + kg_s * (supply - return_)
+        return np.abs(per_point_kw) * (fluid.tolerance_percent / ROOT_3)
+
+    basis = f"±{fluid.tolerance_percent:g} points"
+    if fluid.is_glycol:
+        return Size("rectangular", "assumed", basis, law=law)
+    # A maker's table does not say how k changes with the concentration, so it gets a glycol's usual 0.3 % a point.
+    return Size("rectangular", "assumed", basis, percent=0.3 * fluid.tolerance_percent / ROOT_3)
+
+
+def _concentration_remedies(own: Installation, _: Load) -> Iterator[Remedy]:
+    if own.fluid and own.fluid.tolerance_percent > 1:
+        fluid = own.fluid.replace(tolerance_percent=1)
+        yield Remedy("Measure the fluid's concentration to ±1 point", own.replace(fluid=fluid))
+
+
+def _in_place(column: int, own: Installation) -> Size | None:
+    """One of the two independent errors that are left of gain and offset."""
+    if own.in_place is None:
+        return None
+    share, kelvin = own.in_place.columns[column]
+
+    def law(point: OperatingPoint) -> Floats:
+        return share * point.power_kw + kelvin * point.kw_per_k
+
+    basis = f"u = {100 * share:.3g} % with {kelvin:+.3g} K" if share else f"u = {kelvin:.3g} K"
+    return Size("normal", "site", basis, law=law, is_signed=True)
+
+
+def _scatter(own: Installation) -> Size | None:
+    if own.in_place and (percent := own.in_place.scatter_percent):
+        return Size("normal", "site", f"u = {percent:g} %", percent=percent)
+    return None
+
+
+INTEGRATION = Source("integration", "Integration", "power", _integration, in_place="gain")
+RESOLUTION = Source("resolution", "Resolution", "power", _resolution, remedies=_resolution_remedies)
+SOURCES = (
+    Source("fluid_data", "Fluid data", "power", _fluid_data),
+    Source("concentration", "Glycol concentration", "power", _concentration, remedies=_concentration_remedies),
+    Source("in_place_gain", "Factor found in place", "power", partial(_in_place, 0)),
+    Source("in_place_offset", "Offset found in place", "power", partial(_in_place, 1)),
+    Source("in_place_scatter", "Scatter in place", "power", _scatter),
+)
