@@ -6,9 +6,12 @@ from . import recorded as shared
 from .common import JsonOption, PointOption, SiteOption, console, local, print_json, say, table, tell
 
 if TYPE_CHECKING:
-    from ..daemon.influx import Conflict
+    from ..daemon.influx import Conflict, Resending, Settlement, Unsettled
+    from ..daemon.store import Store
 
 _ROWS_SHOWN = 40
+_NOTHING = """Nothing is held back.
+If this box was a twin and has a new site.name, give the time when it began as --from."""
 _CHOICES = """Nothing was changed. Choose one; each first shows what it will do:
   --keep     the bucket's hours and days stay, and ours stay only in the store
   --replace  ours take their place in the bucket
@@ -28,7 +31,7 @@ def settle(
     """Settle the hours and days that are held back because InfluxDB has other figures there. The daemon may run.
 
     With neither --keep nor --replace, those that were recorded under an earlier site.name go out under today's.
-    With --from, it also takes up those for which the bucket's were kept before.
+    --from then says since when. It also takes up those for which the bucket's were kept before.
 
     Example: heatclamp settle -c site.toml --keep
     """
@@ -45,72 +48,62 @@ def settle(
         raise InputError(f"{config}: has no [influx] table, so nothing is held back")
     if keep and replace:
         raise InputError("--keep and --replace contradict each other; give one")
-    zone = site.general.timezone
-    window = shared.window(start, end, zone)
+    window = shared.window(start, end, site.general.timezone)
     with (Store.edit if apply else Store.read)(site.state_dir) as store, closing(uplink.Influx(site.influx)) as influx:
         points = chosen_points(site.state_dir, store.points(), point)
         found = uplink.find_unsettled(store, influx, points, *window, with_settled=start is not None)
-        conflicts, work, warnings = found.conflicts, uplink.Resending(influx, tell), []
-        names = found.new_names(store, site.general.name) if conflicts and not (keep or replace) else []
         if keep:
-            action, plan = "keep", f"The bucket keeps what it has, and {_count(conflicts)} of ours stay unsent."
+            plan = uplink.Keeping(store, found)
         elif replace:
-            action, plan = "replace", _replacing(conflicts)
-        elif names:
-            count, old = len(uplink.periods_to_rename(store, names)), ", ".join(name.old for name in names)
-            action = "rename"
-            plan = (
-                f"{count} hours and days go out under the name {site.general.name}. What {old} has in the bucket stays."
-            )
+            plan = uplink.Replacing(store, influx, found)
         else:
-            action = plan = None
-        if apply and conflicts and not action:
-            raise InputError("--apply: say what to do, with --keep or --replace, or give the site a name of its own")
-        if apply and names and (point or start or end):
-            raise InputError("a new name holds for all that is held back; leave out --point, --from and --to")
+            plan = uplink.Renaming(store, site.general.name, found, window.start_ms if start else None)
+            plan = plan if plan.periods and not (point or end) else None
+        work, warnings = uplink.Resending(influx, tell), []
         if apply:
-            work.periods(store, found.free)
-            if keep:
-                uplink.keep_theirs(store, conflicts)
-            elif replace:
-                warnings += uplink.replace_theirs(store, influx, work, conflicts)
-            else:
-                uplink.send_renamed(store, work, names)
-        warnings += work.warnings
-
+            warnings = _carry_out(store, found, plan, work)
+    if found.why_unread:
+        warnings.append(f"the bucket cannot be read: {found.why_unread}")
     if as_json:
-        periods = [one.as_dict() for one in conflicts]
+        result = {
+            "action": plan and plan.action,
+            "applied": apply,
+            "periods": [one.as_dict() for one in found.conflicts],
+        }
         counts = {"free": len(found.free), "sent": work.sent, "rejected": work.rejected}
-        print_json({"action": action, "applied": apply, "periods": periods, **counts, "warnings": warnings})
-    elif conflicts or found.free:
-        _show(conflicts, zone)
-        if found.free:
-            say(f"{len(found.free)} hours and days have nothing in their way any more, and go out.")
-        if conflicts and plan:
-            say(plan)
-        shared.say_warnings(warnings, zone)
-        say(
-            "Done." if apply else _CHOICES if conflicts and not plan else "Nothing was changed. Add --apply to do this."
-        )
+        print_json({**result, **counts, "warnings": warnings})
     else:
-        say("Nothing is held back.")
+        _tell(found, plan, apply, site.general.timezone)
+        shared.say_warnings(warnings, site.general.timezone)
     if work.rejected:
         raise Failure(f"InfluxDB rejected {work.rejected} lines: {work.reason}")
 
 
-def _count(conflicts: "list[Conflict]") -> str:
-    hours = sum(one.ours.span == "hour" for one in conflicts)
-    days = len(conflicts) - hours
-    return f"{hours} hour{'s' * (hours != 1)} and {days} day{'s' * (days != 1)}"
+def _carry_out(store: "Store", found: "Unsettled", plan: "Settlement | None", work: "Resending") -> list[str]:
+    from ..daemon.errors import InputError
+
+    if found.conflicts and not plan:
+        raise InputError("--apply: say what to do, with --keep or --replace, or give the site a name of its own")
+    work.periods(store, found.free)
+    warnings = plan.carry_out(work) if plan else []
+    return warnings + work.warnings
 
 
-def _replacing(conflicts: "list[Conflict]") -> str:
-    rivals = {(one.ours.site, one.ours.point, *rival[:2]) for one in conflicts for rival in one.rivals}
-    others = {(one.ours.site, one.ours.point, *other[:2]) for one in conflicts for other in one.theirs} - rivals
-    plan = f"{_count(conflicts)} of ours go out. {len(rivals)} of the bucket's are deleted for good."
-    if others:
-        plan += f" Another {len(others)} of the bucket's stay, so its hours will not add up to its days there."
-    return plan
+def _tell(found: "Unsettled", plan: "Settlement | None", is_applied: bool, zone: str) -> None:
+    if not (found.conflicts or found.free or (plan and plan.action == "rename")):
+        say(_NOTHING)
+        return
+    _show(found.conflicts, zone)
+    if found.free:
+        say(f"{len(found.free)} hours and days have nothing in their way any more, and go out.")
+    if plan:
+        say(local(str(plan), zone))
+    if is_applied:
+        say("Done.")
+    elif found.conflicts and not plan:
+        say(_CHOICES)
+    else:
+        say("Nothing was changed. Add --apply to do this.")
 
 
 def _show(conflicts: "list[Conflict]", zone: str) -> None:

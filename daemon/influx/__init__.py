@@ -10,23 +10,23 @@ from .forwarder import Forwarder
 from .guard import Conflict, check_bucket
 from .line_protocol import period_line, sample_lines, tag_set
 from .resend import Resending
-from .settling import Unsettled, find_unsettled, keep_theirs, periods_to_rename, replace_theirs, send_renamed
+from .settling import Keeping, Renaming, Replacing, Settlement, Unsettled, find_unsettled
 
 __all__ = [
     "Conflict",
     "Forwarder",
     "Influx",
+    "Keeping",
+    "Renaming",
+    "Replacing",
     "Resending",
+    "Settlement",
     "Unavailable",
     "Unsettled",
     "check_bucket",
     "deliver",
     "find_unsettled",
-    "keep_theirs",
     "period_line",
-    "periods_to_rename",
-    "replace_theirs",
     "sample_lines",
-    "send_renamed",
     "tag_set",
 ]

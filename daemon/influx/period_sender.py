@@ -14,7 +14,7 @@ from .client import Influx, Refusal
 from .delivery import Delivery
 from .errand import Errand, Trouble, require_fresh_line
 from .guard import Guard, NotYet, Watch, read_holdings
-from .periods import hold_back, named, period_lines, sort_out
+from .periods import hold_back, named, period_lines, sort_out, with_gaps
 from .querying import Unreadable
 
 _MOST_AT_ONCE = 2000
@@ -65,20 +65,21 @@ class PeriodSender:
         with self._store() as store:
             self._tell_of_held(store)
             periods = named(store, unsent_periods(store, _MOST_AT_ONCE))
+            places = with_gaps(store, periods)
         if not (periods and self._is_our_turn()):
             return False
-        holdings = self._guard.look(periods)  # again after every failure, since the bucket may have changed meanwhile
+        holdings = self._guard.look(places)  # again after every failure, since the bucket may have changed meanwhile
         with self._store() as store:
             free, conflicts = sort_out(store, periods, holdings)
             hold_back(store, conflicts)
             self._tell_of_held(store)
-            lines = period_lines(store, free)
+            lines = period_lines(store, free, holdings)
         rejected = self._deliver(lines)
         with self._store() as store, store.transaction():
             set_sending(store, free, Sending.SENT)
             keep_rejected(store, rejected)
         if holdings is not None:
-            self._just_sent = (self._just_sent + free)[-_MOST_AT_ONCE:]
+            self._just_sent = [*self._just_sent, *(one._replace(sending=Sending.SENT) for one in free)][-_MOST_AT_ONCE:]
         if lines:
             self.errand.delivered(rejected)
         self._turn_s = None
@@ -106,13 +107,16 @@ class PeriodSender:
 
     def watch(self) -> None:
         """Often at first, then each minute. A bucket that cannot be read is asked ever more seldom."""
-        longest_s, site = _USUAL_WATCH_S, self._snapshot().site
+        longest_s, wait_s = _USUAL_WATCH_S, self._watch_every_s
         try:
-            self._watch.look(site, self._store)
+            self._watch.look(self._snapshot().site, self._store)
             self._confirm()
-        except (Unreadable, _NoStore, sqlite3.Error):  # the sending tells of these
+        except Unreadable as error:
             longest_s = _RAREST_WATCH_S
-        self._watch_due_s = time.monotonic() + self._watch_every_s
+            wait_s = max(wait_s, error.retry_after_s)
+        except (_NoStore, sqlite3.Error):
+            pass  # the sending tells of these
+        self._watch_due_s = time.monotonic() + wait_s
         self._watch_every_s = min(2 * self._watch_every_s, longest_s)
 
     def _confirm(self) -> None:

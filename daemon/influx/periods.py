@@ -3,9 +3,12 @@
 from collections.abc import Iterable
 
 from ..books import Accounts, Slice
+from ..site import DAY_MS, HOUR_MS
 from ..store import Held, Period, Sending, Store, held, latest_period, new_names, set_held, set_sending
-from .guard import Conflict, Holdings, Judge
+from .guard import Conflict, Filed, Holdings, Judge
 from .line_protocol import period_line, tag_set
+
+_LONGEST_GAP_MS = 62 * DAY_MS  # that is read
 
 
 def named(store: Store, periods: Iterable[Period]) -> list[Period]:
@@ -43,21 +46,37 @@ def hold_back(store: Store, conflicts: list[Conflict]) -> None:
             set_held(store, Held(summary.periods, str(gravest), gravest.cause))
 
 
-def period_lines(store: Store, periods: Iterable[Period]) -> list[str]:
+def period_lines(store: Store, periods: Iterable[Period], holdings: Holdings | None = None) -> list[str]:
     """Of named periods. Each has the point's contract as it was then."""
     lines, accounts = [], Accounts(store)
     for one in periods:
         assert one.site
         contract = store.setup(store.setup_until(one.point, one.end_ms)).settings.contract
         own = Slice(one.start_ms, one.end_ms, one.totals, one.flags, one.uncorrected, accounts.figures(one))
-        lines.append(period_line(tag_set(one.site, one.point), one.span, own, contract, _missing_before_s(store, one)))
+        missing_before_s = _missing_before_s(store, one, (holdings or {}).get((one.site, one.point), []))
+        lines.append(period_line(tag_set(one.site, one.point), one.span, own, contract, missing_before_s))
     return lines
 
 
-def _missing_before_s(store: Store, one: Period) -> float:
-    """Since the period before. Time that a clock has only leapt over is not missing."""
+def with_gaps(store: Store, periods: list[Period]) -> list[Period]:
+    """For a look at the bucket: each reaches back over the gap before it, which another store may have filled."""
+    places = []
+    for one in periods:
+        before = latest_period(store, one.point, one.span, one.start_ms)
+        start_ms = max(before.end_ms, one.start_ms - _LONGEST_GAP_MS) if before else one.start_ms
+        places.append(one._replace(start_ms=start_ms))
+    return places
+
+
+def _missing_before_s(store: Store, one: Period, filed: list[Filed]) -> float:
+    """Since the period before, in the store or in the bucket. Time that a clock has only leapt over is not missing."""
     before = latest_period(store, one.point, one.span, one.start_ms)
-    if before is None:
+    if before is None or before.end_ms == one.start_ms:
         return 0.0
+    length_ms = HOUR_MS if one.span == "hour" else DAY_MS
+    ends_ms = [
+        other.start_ms + length_ms for other in filed if other.span == one.span and other.start_ms < one.start_ms
+    ]
+    gap_s = (one.start_ms - max([before.end_ms, *ends_ms])) / 1000
     missing_s = one.at_end.missing_s - one.totals.missing_s - before.at_end.missing_s
-    return round(min(max(missing_s, 0), (one.start_ms - before.end_ms) / 1000), 3)
+    return round(max(min(missing_s, gap_s), 0), 3)

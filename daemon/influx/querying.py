@@ -15,7 +15,8 @@ _BUSY_S = 120.0
 _GLITCH_S = 5.0
 _BUSY_STATUSES = (429, 503)
 _GLITCH_STATUSES = (408, 500, 502, 504)
-_TOO_WIDE = re.compile(r"file.limit|max-select|too many|memory", re.IGNORECASE)
+_TOO_WIDE = re.compile(r"file.limit|max-select|memory", re.IGNORECASE)
+_LASTING = re.compile(r"not found|not implemented|not supported|unsupported|required", re.IGNORECASE)
 _GRANT = "give the token the right to read the bucket; on 1.x, GRANT ALL ON the database"
 _NEEDS_INFLUXQL = "it needs InfluxQL on /query, and before InfluxDB 2.4 a DBRP mapping for the bucket"
 
@@ -97,4 +98,6 @@ def _refused(connection: Connection, answer: Answer) -> Unreadable:
         return Unreadable(text, _GLITCH_S)
     if status in (401, 403) or "authoriz" in answer.text:
         return Unreadable(f"{text}; {_GRANT}")
+    if status == 200 and not _LASTING.search(answer.text):  # InfluxDB 1.x says so that it has too many queries
+        return Unreadable(text, _BUSY_S)
     return Unreadable(f"{text}; {_NEEDS_INFLUXQL}, and a token that may read it")

@@ -13,7 +13,7 @@ from .delivery import deliver, patiently
 from .guard import Conflict, Guard, Holdings, NotYet
 from .line_protocol import period_of_line
 from .outbox import lines_between
-from .periods import hold_back, named, period_lines, sort_out
+from .periods import hold_back, named, period_lines, sort_out, with_gaps
 
 
 class Resending:
@@ -77,10 +77,11 @@ class Resending:
         """Returns the ids of those that InfluxDB has refused."""
         if not (own := named(store, periods)):
             return set()
-        free, conflicts = sort_out(store, own, self._look(own))
+        holdings = self._look(with_gaps(store, own))
+        free, conflicts = sort_out(store, own, holdings)
         self.held += len(own) - len(free)
         self._conflict = self._conflict or next(iter(conflicts), None)
-        lines = period_lines(store, free)
+        lines = period_lines(store, free, holdings)
         refused_lines = self.send(lines)
         refused_ids = {one.id for one, line in zip(free, lines, strict=True) if line in refused_lines}
         news = [one for one in free if one.sending is not Sending.SENT and one.id not in refused_ids]

@@ -4,13 +4,16 @@ from dataclasses import dataclass
 
 from ..errors import Failure
 from ..site import iso
-from ..store import NewName, Period, Sending, Store, add_new_name, periods_between, periods_that_are, set_sending
+from ..store import NewName, Period, Sending, Store, add_new_name, held, periods_between, periods_that_are, set_sending
 from .client import Influx
-from .guard import Conflict, Filed, read_holdings
+from .connection import Unavailable
+from .guard import Cause, Conflict, Filed, read_holdings
 from .line_protocol import PERIOD_MEASUREMENT
 from .periods import named, period_lines, sort_out
 from .querying import Unreadable, rows
 from .resend import Resending
+
+_FOREVER_MS = 2**61
 
 
 @dataclass(frozen=True)
@@ -19,15 +22,7 @@ class Unsettled:
 
     conflicts: list[Conflict]
     free: list[Period]  # they were held back, but nothing is in their way any more
-
-    def new_names(self, store: Store, site: str) -> list[NewName]:
-        """For those that were recorded under another name than the site has now."""
-        last_ms = max(tail.reached_ms for tail in filter(None, map(store.latest, store.points())))
-        first_ends_ms: dict[str, int] = {}
-        for one in sorted((conflict.ours for conflict in self.conflicts), key=lambda one: one.end_ms):
-            if one.site and one.site != site:
-                first_ends_ms.setdefault(one.site, one.end_ms)
-        return [NewName(old, site, end_ms, last_ms) for old, end_ms in first_ends_ms.items()]
+    why_unread: str | None = None
 
 
 def find_unsettled(
@@ -44,63 +39,123 @@ def find_unsettled(
     try:
         free, conflicts = sort_out(store, periods, read_holdings(influx, periods))
     except Unreadable as error:
-        raise Failure(f"nothing can be settled without reading the bucket: {error}") from None
+        cause = Cause(held(store).gravity or Cause.OLD_IMAGE)
+        return Unsettled([Conflict(one, [], cause) for one in periods if one.sending is Sending.HELD], [], str(error))
     return Unsettled(conflicts, [one for one in free if one.sending is not Sending.WAITING])
 
 
-def keep_theirs(store: Store, conflicts: list[Conflict]) -> None:
-    with store.transaction():
-        set_sending(store, [one.ours for one in conflicts], Sending.WITHHELD)
+class Keeping:
+    action = "keep"
+
+    def __init__(self, store: Store, found: Unsettled) -> None:
+        self._store, self._periods = store, [one.ours for one in found.conflicts]
+
+    def __str__(self) -> str:
+        return f"The bucket keeps what it has. Of ours, {_counted(self._periods)} will stay unsent."
+
+    def carry_out(self, _: Resending) -> list[str]:
+        with self._store.transaction():
+            set_sending(self._store, self._periods, Sending.WITHHELD)
+        return []
 
 
-def replace_theirs(store: Store, influx: Influx, work: Resending, conflicts: list[Conflict]) -> list[str]:
-    """Returns warnings. If it is cut short, what is not yet written is still held back."""
-    warnings = []
-    try:
-        # InfluxDB merges fields, so a line that is only written over would keep its marks and figures.
-        for conflict in conflicts:
-            for rival in conflict.rivals:
-                _delete(influx, conflict.ours, rival)
-    except Unreadable as error:
-        warnings.append(
-            f"the bucket's periods could not be deleted first, since {error}. Ours are written over them, so fields "
-            "that ours lack stay, and so do periods that begin at other times"
+class Replacing:
+    action = "replace"
+
+    def __init__(self, store: Store, influx: Influx, found: Unsettled) -> None:
+        if found.why_unread:
+            raise Failure(f"nothing is replaced unseen, and the bucket cannot be read: {found.why_unread}")
+        self._store, self._influx, self._conflicts = store, influx, found.conflicts
+
+    def __str__(self) -> str:
+        def places(one: Conflict, filed: list[Filed]) -> set[object]:
+            return {(one.ours.site, one.ours.point, other.span, other.start_ms) for other in filed}
+
+        rivals = set().union(*(places(one, one.rivals) for one in self._conflicts))
+        others = set().union(*(places(one, one.theirs) for one in self._conflicts)) - rivals
+        plan = (
+            f"Of ours, {_counted([one.ours for one in self._conflicts])} will go out. {len(rivals)} of the bucket's "
+            "are deleted for good, and on InfluxDB 1.x so are their copies in other retention policies."
         )
-    periods = [one.ours for one in conflicts]
-    lines = period_lines(store, periods)
-    refused = work.send(lines)
-    with store.transaction():
-        set_sending(store, [one for one, line in zip(periods, lines, strict=True) if line not in refused], Sending.SENT)
-    return warnings
+        if others:
+            plan += f" Another {len(others)} of the bucket's stay, so its hours will not add up to its days there."
+        return plan
+
+    def carry_out(self, work: Resending) -> list[str]:
+        """InfluxDB merges fields, so a line that is only written over would keep the other's marks and figures.
+
+        Ours are written once before the deletion all the same, so that nothing goes whose place cannot be filled.
+        """
+        conflicts, warnings = self._written(work, self._conflicts), []
+        try:
+            for conflict in conflicts:
+                for rival in conflict.rivals:
+                    self._delete(conflict.ours, rival)
+        except Unreadable as error:
+            warnings.append(
+                f"the bucket's periods could not be deleted, since {error}. Ours are written over them, so fields "
+                "that ours lack stay, and so do periods that begin at other times"
+            )
+        work.sent -= len(conflicts)
+        try:
+            conflicts = self._written(work, conflicts)
+        except Unavailable as error:
+            raise Failure(f"{error}. The bucket's periods are deleted already; run this again to send ours") from None
+        with self._store.transaction():
+            set_sending(self._store, [one.ours for one in conflicts], Sending.SENT)
+        return warnings
+
+    def _written(self, work: Resending, conflicts: list[Conflict]) -> list[Conflict]:
+        lines = period_lines(self._store, [one.ours for one in conflicts])
+        refused = work.send(lines)
+        return [one for one, line in zip(conflicts, lines, strict=True) if line not in refused]
+
+    def _delete(self, ours: Period, rival: Filed) -> None:
+        statement = f"""DELETE FROM {PERIOD_MEASUREMENT[rival.span]}
+            WHERE site = $site AND point = $point AND revision = '' AND time = $time"""
+        parameters = {"site": ours.site or "", "point": ours.point, "time": iso(rival.start_ms)}
+        rows(self._influx.connection, statement, parameters, "POST")
 
 
-def _delete(influx: Influx, ours: Period, rival: Filed) -> None:
-    statement = f"""DELETE FROM {PERIOD_MEASUREMENT[rival.span]}
-        WHERE site = $site AND point = $point AND revision = '' AND time = $time"""
-    rows(
-        influx.connection,
-        statement,
-        {"site": ours.site or "", "point": ours.point, "time": iso(rival.start_ms)},
-        "POST",
-    )
+class Renaming:
+    """Periods that were recorded under a twin's name go out under the site's present one.
+
+    That takes all from a time on, also those that this box got into the bucket first. The other box may replace them.
+    """
+
+    action = "rename"
+
+    def __init__(self, store: Store, site: str, found: Unsettled, since_ms: int | None) -> None:
+        """Without `since_ms`, it begins with the first that is held back."""
+        self._store, self._site = store, site
+        if since_ms is None:
+            since_ms = min((one.ours.end_ms - 1 for one in found.conflicts), default=_FOREVER_MS)
+        stored = (one for point in store.points() for one in periods_between(store, point, since_ms, _FOREVER_MS))
+        self.periods = [one for one in named(store, stored) if one.site != site]
+        last_ms = max((tail.reached_ms for tail in map(store.latest, store.points()) if tail), default=0)
+        self._names = [NewName(old or "", site, since_ms + 1, last_ms) for old in {one.site for one in self.periods}]
+
+    def __str__(self) -> str:
+        old = ", ".join(sorted(name.old for name in self._names))
+        first = iso(min(one.end_ms for one in self.periods))
+        return (
+            f"{_counted(self.periods)} will go out under the name {self._site}, from the one that ends at {first} on. "
+            f"If this box began before that hour, give that time as --from. What {old} has in the bucket stays."
+        )
+
+    def carry_out(self, work: Resending) -> list[str]:
+        """They first become ordinary unsent periods, so the daemon finishes the work if this is cut short."""
+        with self._store.transaction():
+            for name in self._names:
+                add_new_name(self._store, name)
+            set_sending(self._store, self.periods, Sending.WAITING)
+        work.periods(self._store, [one._replace(site=self._site, sending=Sending.WAITING) for one in self.periods])
+        return []
 
 
-def periods_to_rename(store: Store, names: list[NewName]) -> list[Period]:
-    """All from the first that was held back, so that the hours under the new name add up to its days."""
-    return [
-        one._replace(site=name.new)
-        for name in names
-        for point in store.points()
-        for one in named(store, periods_between(store, point, name.first_end_ms - 1, name.last_start_ms))
-        if one.site == name.old
-    ]
+Settlement = Keeping | Replacing | Renaming
 
 
-def send_renamed(store: Store, work: Resending, names: list[NewName]) -> None:
-    """They first become ordinary unsent periods, so the daemon finishes the work if this is cut short."""
-    periods = periods_to_rename(store, names)
-    with store.transaction():
-        for name in names:
-            add_new_name(store, name)
-        set_sending(store, periods, Sending.WAITING)
-    work.periods(store, [one._replace(sending=Sending.WAITING) for one in periods])
+def _counted(periods: list[Period]) -> str:
+    counts = {span: sum(one.span == span for one in periods) for span in ("hour", "day")}
+    return " and ".join(f"{count} {span if count == 1 else span + 's'}" for span, count in counts.items())

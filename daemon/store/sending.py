@@ -59,7 +59,7 @@ def set_sending(store: Store, periods: list[Period], sending: Sending) -> None:
     count = summary.periods
     for one in periods:
         row = store.db.execute("SELECT sent FROM periods WHERE id = ? AND crc IS ?", (one.id, one.crc)).fetchone()
-        if row is None or (row[0] == Sending.WITHHELD and sending is Sending.HELD):  # a person has had the last word
+        if row is None or (sending is Sending.HELD and row[0] != one.sending):  # a person has settled it meanwhile
             continue
         store.db.execute("UPDATE periods SET sent = ? WHERE id = ?", (sending, one.id))
         if row[0] == Sending.HELD:

@@ -13,7 +13,7 @@ import pytest
 from heatclamp.analysis.recordings import OwnStore, Window, replay
 from heatclamp.daemon.books import apply_correction, plan_correction, stored_slices
 from heatclamp.daemon.errors import InputError
-from heatclamp.daemon.influx import Influx, Resending, find_unsettled, keep_theirs, replace_theirs
+from heatclamp.daemon.influx import Influx, Keeping, Replacing, Resending, find_unsettled
 from heatclamp.daemon.recovery import restore_store, write_backup
 from heatclamp.daemon.site import DAY_MS, HOUR_MS
 from heatclamp.daemon.store import Position, Sending, Store, events, held, periods_between, rejected_lines, stretches
@@ -254,10 +254,10 @@ class Ordeal(Box):
             found = find_unsettled(store, influx, store.points(), *Window(), with_settled=False)
             work.periods(store, found.free)
             if self.dice.random() < 0.5:
-                keep_theirs(store, found.conflicts)
+                Keeping(store, found).carry_out(work)
             else:
                 self.is_asked = True
-                assert not replace_theirs(store, influx, work, found.conflicts)
+                assert not Replacing(store, influx, found).carry_out(work)
                 self.is_asked = False
             assert not held(store).periods
 

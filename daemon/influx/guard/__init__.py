@@ -1,8 +1,19 @@
 """The guard: what the bucket holds in our places, and whether it is ours."""
 
 from .checking import check_bucket
-from .conflicts import Conflict, Judge
+from .conflicts import Cause, Conflict, Judge
 from .looking import Filed, Guard, Holdings, NotYet, read_holdings
 from .watch import Watch
 
-__all__ = ["Conflict", "Filed", "Guard", "Holdings", "Judge", "NotYet", "Watch", "check_bucket", "read_holdings"]
+__all__ = [
+    "Cause",
+    "Conflict",
+    "Filed",
+    "Guard",
+    "Holdings",
+    "Judge",
+    "NotYet",
+    "Watch",
+    "check_bucket",
+    "read_holdings",
+]

@@ -30,7 +30,7 @@ class Cause(IntEnum):
 
 class Conflict(NamedTuple):
     ours: Period
-    theirs: list[Filed]  # in its place, or overlapping it
+    theirs: list[Filed]  # in its place, or overlapping it; none if the bucket cannot be read
     cause: Cause
 
     @property
@@ -41,7 +41,8 @@ class Conflict(NamedTuple):
     @property
     def found(self) -> str:
         """What the bucket has, in a few words."""
-        shown = self.rivals or self.theirs
+        if not (shown := self.rivals or self.theirs):
+            return "not known"
         heat_kwh = sum(kwh for one in shown if isinstance(kwh := one.values["heat_kwh"], int | float))
         text = f"{heat_kwh:.6g} kWh"
         if len(shown) > 1:
@@ -107,11 +108,14 @@ class Judge:
         for own in periods_between(self._store, point, filed.start_ms, filed.start_ms, filed.span):
             if own.start_ms == filed.start_ms:
                 return self._was_ours(own, filed)
-        return self._accounts[point].may_have_closed(filed.start_ms + 1)
+        account = self._accounts[point]
+        if self._end_ms(point, filed) > account.start_ms:
+            return account.may_have_closed(filed.start_ms + 1)
+        return any(one.kind == "damaged" and one.start_ms <= account.start_ms for one in account.events)
 
     def _was_ours(self, own: Period, filed: Filed) -> bool:
         """Whether the period has these values, or had them before a correction."""
-        if _is_same(vars(own.totals), filed) or (own.uncorrected and _is_same(vars(own.uncorrected), filed)):
+        if _is_same(own.totals.as_dict(), filed) or (own.uncorrected and _is_same(own.uncorrected.as_dict(), filed)):
             return True
         return any(_is_same(values, filed) for values in self._on_record(own.point).get((own.span, own.start_ms), ()))
 

@@ -12,7 +12,8 @@ from ..client import Influx
 from ..line_protocol import PERIOD_MEASUREMENT, probe_line
 from ..querying import Row, Unreadable, rows_between
 
-COMPARED = ("heat_kwh", "cooling_kwh", "volume_m3", "samples")  # what tells one period from another
+# What tells one period from another.
+COMPARED = ("heat_kwh", "heat_u95_kwh", "cooling_kwh", "cooling_u95_kwh", "volume_m3", "samples")
 LONGEST_DAY_MS = DAY_MS + HOUR_MS
 _POINTS_AT_ONCE = 20
 _SPAN_AT_ONCE_MS = 30 * DAY_MS

@@ -103,6 +103,8 @@ def test_an_old_image_leaves_the_only_copy_alone(old_image, filed, influxd, data
         influxd.query("SELECT last(heat_kwh) FROM heat", database)[0]["last"] == latest(old_image).state.totals.heat_kwh
     )
     assert (read_status(old_image)["held"], forward(old_image)) == (2, alarms)  # after a restart too
+    (missing,) = influxd.query("SELECT sum(missing_s) + sum(missing_before_s) AS s FROM heat_hourly", database)
+    assert missing["s"] == pytest.approx(3 * 3600, abs=100)  # the bucket has the rest of the image's gap
 
     assert invoke_json("resend", "-c", old_image.path)["held"] == 2
     invoke("correct", "-c", old_image.path, "--from", "2026-01-15", "--reason", "a try", "--apply")
@@ -146,6 +148,58 @@ def test_a_server_that_cannot_delete_is_written_over_with_a_warning(old_image, s
     server.on_query = lambda route: (400, {}, "not implemented") if "DELETE" in route else passing_on(route)
     assert "could not be deleted" in settle(old_image, "--replace", "--apply")["warnings"][0]
     assert filed("daily") == {0: 4.5}
+
+
+def test_nothing_is_deleted_while_ours_cannot_be_written(old_image, server, filed):
+    server.script = lambda lines: (403, {}, "")
+    heatclamp("settle", "-c", old_image.path, "--replace", "--apply", code=1)
+    assert filed("daily") == {0: 24}
+
+
+def test_settling_while_the_daemon_looks_leaves_no_alarm(old_image, server, filed):
+    passing_on = server.on_query
+
+    def settled_meanwhile(route):
+        server.on_query, answer = passing_on, passing_on(route)
+        settle(old_image, "--replace", "--apply")
+        return answer
+
+    server.on_query = settled_meanwhile
+    assert (forward(old_image), filed("daily")) == ({}, {0: 4.5})
+
+
+def test_an_image_does_not_undo_a_correction_of_the_uncertainty_alone(new_box):
+    record(box := new_box(), 0, 1.5)
+    forward(box)
+    image, box = image_of(box), new_box(point="flow_meter.accuracy_percent = 5")
+    invoke("correct", "-c", box.path, "--from", "2026-01-15", "--reason", "its data sheet", "--apply")
+    assert invoke_json("resend", "-c", image.path)["held"] == 1
+
+
+def test_a_restore_does_not_hide_a_fresh_install(new_box, tmp_path):
+    record(old := new_box("old"), 0, 12.2)
+    forward(old)
+    record(fresh := new_box("fresh"), 12.5, 14)
+    invoke("backup", "-c", fresh.path, "-o", tmp_path / "backup.sqlite")
+    shutil.rmtree(fresh.state_dir)
+    restore_store(fresh, tmp_path / "backup.sqlite", False, JANUARY_MS + 15 * HOUR_MS, lambda _: None)
+    record(fresh, 16, 25)
+    assert "fresh install" in forward(fresh)["influx conflict"]
+
+
+def test_a_twin_that_came_first_takes_its_hours_along(new_box, filed):
+    record(first := new_box(), 0, 2)
+    twin = image_of(first)
+    record(twin, 2.02, 5.5, load=0.5)
+    record(first, 2.02, 5.5)
+    forward(twin)
+    forward(first)
+    twin = edited(twin, NAME, "second")
+    assert "--from" in invoke("settle", "-c", twin.path).output
+    settle(twin, "--from", "2026-01-15 02:00", "--apply")
+    settle(first, "--replace", "--apply")
+    assert (filed("hourly"), filed("hourly", "second")) == (dict.fromkeys(range(5), 1), dict.fromkeys(range(2, 5), 0.5))
+    assert invoke_json("resend", "-c", twin.path)["held"] == 0
 
 
 def test_what_is_no_longer_in_the_way_holds_nothing_back(old_image, filed, influxd, database):
@@ -329,6 +383,12 @@ def test_a_span_that_is_too_wide_is_split_and_never_taken_as_whole(old_image, se
     assert filed("daily") == {0: 24}
 
 
+@pytest.mark.parametrize("answer", [(503, {}, ""), (200, {}, '{"results":[{"error":"max-concurrent-queries limit"}]}')])
+def test_a_server_that_is_busy_is_waited_for(old_image, server, filed, answer):
+    server.on_query = lambda route: answer
+    assert (forward(old_image), filed("daily"), 30 in filed("hourly")) == ({}, {0: 24}, False)
+
+
 @pytest.mark.parametrize("answer", [(200, {}, "<html>"), (401, {}, ""), (404, {}, ""), (503, {}, "")])
 def test_an_outage_does_not_turn_the_guard_off(old_image, server, filed, answer):
     """The server comes back in the worst moment: just after a query has failed."""
@@ -397,6 +457,9 @@ def test_what_is_held_back_stays_so_when_the_guard_goes_off(old_image, server, f
     invoke("correct", "-c", old_image.path, "--from", "2026-01-15", "--reason", "a try", "--apply")
     assert invoke_json("resend", "-c", old_image.path)["held"] == 2
     assert ("influx conflict" in forward(old_image), filed("daily")) == (True, {0: 24})
+    assert "unseen" in heatclamp("settle", "-c", old_image.path, "--replace", "--apply", code=1).stderr
+    settle(old_image, "--keep", "--apply")
+    assert forward(old_image) == {}
 
 
 async def test_a_query_that_hangs_holds_up_no_sample_and_the_hours_follow(
