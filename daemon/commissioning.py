@@ -22,7 +22,7 @@ from ..models.meter import SampleValues
 from ..models.rounding import with_u95
 from ..models.screening.plausibility import sound_speed_deviation_percent
 from .acquisition import Field
-from .listening import listen, why_not_listening
+from .outputs import listen, why_not_listening
 from .site import Setup, Site, is_running
 from .systemd import SANDBOX_REMEDY, is_shut_out
 

@@ -43,10 +43,11 @@ LAYERS = {
     ],
     "daemon": [
         {"errors", "inputs", "alarms", "clock", "systemd"},
-        {"site", "listening"},
+        {"site"},
         {"store", "pages"},
         {"books", "snapshot", "clock_steps"},
         {"recovery"},
+        {"outputs"},
         {"influx", "web", "scada", "mqtt", "notices", "recorder", "jobs"},
         {"acquisition", "housekeeping"},
         {"service", "commissioning"},

@@ -8,7 +8,7 @@ from collections import Counter
 
 from ...devices.modbus import FRAMERS, OWN_UNITS
 from ..alarms import Alarms, log
-from ..listening import Server
+from ..outputs import Server
 from ..site import ModbusServerSettings
 from ..snapshot import Snapshot, TakeSnapshot
 from .registers import answer, registers

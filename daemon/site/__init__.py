@@ -9,7 +9,8 @@ from .loading import Site, load_site
 from .lock import exclusive, is_running
 from .outputs import InfluxSettings, ModbusServerSettings, MqttSettings, NotifySettings, WebSettings, host_of
 from .settings import checked_name, zone_name
-from .setup import COLUMNS, LOGGED, Calibration, Records, Setup
+from .setup import Calibration, Records, Setup
+from .wiring import COLUMNS, LOGGED
 
 __all__ = [
     "COLUMNS",

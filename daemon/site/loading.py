@@ -16,7 +16,8 @@ from ...models.operation.figures import Contract
 from ..errors import InputError
 from .outputs import InfluxSettings, ModbusServerSettings, MqttSettings, NotifySettings, WebSettings, host_of
 from .settings import DeviceSettings, SiteFile, SiteTable
-from .setup import Setup, wire
+from .setup import Setup
+from .wiring import wire
 
 Output = TypeVar("Output", bound=BaseModel)
 _MOST_MODBUS_UNITS = 247

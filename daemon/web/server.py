@@ -21,7 +21,7 @@ from ...devices.link import is_loopback
 from ..alarms import Alarms, log
 from ..books import Account, Standing, read_standings
 from ..errors import InputError
-from ..listening import Server
+from ..outputs import Server
 from ..pages import TEMPLATES, environment, plotly_script
 from ..site import WebSettings
 from ..snapshot import TakeSnapshot

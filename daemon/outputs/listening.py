@@ -6,7 +6,7 @@ import socket
 import threading
 from abc import ABC, abstractmethod
 
-from .alarms import Alarms
+from ..alarms import Alarms
 
 _LISTEN_AGAIN_S = 10.0
 
