@@ -160,7 +160,9 @@ def schedule(count: int, folder: Path, influxd: Influxd) -> str:
 
 
 def memory(folder: Path, influxd: Influxd) -> str:
-    required = "numpy, pymodbus, serial, pydantic_settings, apscheduler.schedulers.asyncio, urllib3, aiohttp.web"
+    required = (
+        "numpy, pymodbus, serial, pydantic_settings, apscheduler.schedulers.asyncio, influxdb_client, aiohttp.web"
+    )
     _, bare_mib, _ = timed(sys.executable, "-c", f"import {required}, jinja2, typer, time; time.sleep(1)")
     (mib,) = medians(lambda _: run_for(many_meters(folder, 10, influxd), influxd, 20)[1:2])
     return f"{mib:.0f} MiB with ten points; the imports alone {bare_mib:.0f} MiB"

@@ -7,7 +7,8 @@ from .common import JsonOption, SiteOption, console, print_json, say, table
 from .status import sample_cells
 
 if TYPE_CHECKING:
-    from ..daemon.commissioning import Checkup, Finding
+    from ..daemon.commissioning import Checkup
+    from ..daemon.outputs import Finding
     from ..daemon.site import Setup, Site
 
 _MARKS = {"ok": ("ok", "green"), "warning": ("WARNING", "yellow"), "failure": ("FAILED", "red")}
@@ -68,7 +69,8 @@ def check(
             subjects = {subject for setup in chosen for subject in _subjects(site, setup)}
             _list([one for one in checkup.findings if not point or one.subject in subjects])
         else:
-            _list([one for one in checkup.findings if one.level != "ok" or one.subject in site.outputs()])
+            destinations = {kind.name for kind in site.destinations()}
+            _list([one for one in checkup.findings if one.level != "ok" or one.subject in destinations])
             say("For every finding and channel, add --point NAME or --details.")
         counts = Counter(finding.level for finding in checkup.findings)
         failures, warnings = (

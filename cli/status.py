@@ -25,6 +25,7 @@ def status(
     """
     import time
 
+    from ..daemon.alarms import INFLUX_CONFLICT
     from ..daemon.books import broken_limits, empty_standing, read_standings, read_status, trouble
     from ..daemon.errors import InputError
     from ..daemon.inputs import choices
@@ -62,7 +63,7 @@ def status(
     say(f"\nInfluxDB: {now['backlog']} samples not yet sent" if site.influx else "\nInfluxDB: not set up")
     if now["rejected"]:
         say(f"InfluxDB rejected {now['rejected']} lines, which are kept")
-    if now["held"] and "influx conflict" not in now["alarms"]:
+    if now["held"] and INFLUX_CONFLICT.key() not in now["alarms"]:
         say(f"{now['held']} hours and days are held back from InfluxDB; see `heatclamp settle`")
     for key, message in now["alarms"].items():
         say(local(f"! {key}: {message}", zone))
@@ -117,8 +118,8 @@ def _periods(point: Mapping[str, Any], zone: str) -> "Table | None":
     if not point["since"]:
         return None
     rows = table("", ">Today", ">This month", f">Since {local(point['since'], zone)[:10]}")
-    for label, cells in period_table([point["today"], point["this_month"], point], ZoneInfo(zone)):
-        rows.add_row(f"  {label}", *(one.text + f"\n{one.time}" * bool(one.time) for one in cells))
+    for label, cells, _ in period_table([point["today"], point["this_month"], point], ZoneInfo(zone)):
+        rows.add_row(f"  {label}", *(f"{one.text}\n{one.time}" if one.time else one.text for one in cells))
     return rows
 
 
@@ -137,21 +138,25 @@ def point_table(point: "PointStatus", zone: str) -> "Table":
     else:
         rows.add_row("  Power", "no valid sample yet")
     is_corrected = any(event["kind"] == "corrected" for event in point["events"])
-    for label, text in totals_rows(point):
-        rows.add_row(f"  {label}", text + " (corrected)" * (is_corrected and label == "Heat"))
+    for label, text in totals_rows(point, is_corrected):
+        rows.add_row(f"  {label}", text)
     if point["flags"]:
         rows.add_row("  Flags", f"{', '.join(point['flags'])} (at {local(point['polled'], zone)})")
     return rows
 
 
-def totals_rows(totals: Mapping[str, Any]) -> list[tuple[str, str]]:
+def totals_rows(totals: Mapping[str, Any], is_corrected: bool = False) -> list[tuple[str, str]]:
     """Heat, volume and missing time always; the other registers where they hold something."""
     from ..daemon.pages import TOTAL_LABELS, totals_texts
 
-    rows = {TOTAL_LABELS[name]: one.text for name, one in totals_texts(totals).items()}
-    rows["Volume"] += f", and {totals['reverse_volume_m3']:.3f} m³ backwards" if totals["reverse_volume_m3"] else ""
+    texts = {name: one.text for name, one in totals_texts(totals).items()}
+    if is_corrected:
+        texts["heat"] += " (corrected)"
+    if totals["reverse_volume_m3"]:
+        texts["volume"] += f", and {totals['reverse_volume_m3']:.3f} m³ backwards"
     invalid = f", {totals['invalid_samples']} invalid" if totals.get("invalid_samples") else ""
-    return [*rows.items(), ("Samples", f"{totals['samples']} valid{invalid}")]
+    rows = [(TOTAL_LABELS[name], text) for name, text in texts.items()]
+    return [*rows, ("Samples", f"{totals['samples']} valid{invalid}")]
 
 
 def figure_rows(values: Mapping[str, Any], zone: str) -> list[tuple[str, str]]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from ..devices.bus import Bus, Device, Reading
 from ..devices.readings import Fault
 from ..models import FLAGS
-from .alarms import Alarms
+from .alarms import DEVICE, Alarms
 from .clock import Clock
 from .recorder import Recorder, SampleBuffer
 from .site import Site
@@ -166,13 +166,13 @@ class Acquisition:
 
     def _report(self, name: str, device: Device, reading: Reading) -> None:
         if reading.error is None:
-            self._alarms.clear(f"device {name}")
-        else:
-            hint = (
-                device.profile.hint if not (reading.error.fault is Fault.LINK_DOWN or reading.error.has_remedy) else ""
-            )
-            remedy = FLAGS[reading.error.fault.name.lower()].remedy
-            self._alarms.sound(f"device {name}", f"{reading.error}{'. ' + hint if hint else ''}", remedy=remedy)
+            self._alarms.clear(DEVICE, name)
+            return
+        cause = str(reading.error)
+        if device.profile.hint and not (reading.error.fault is Fault.LINK_DOWN or reading.error.has_remedy):
+            cause += f". {device.profile.hint}"
+        remedy = FLAGS[reading.error.fault.name.lower()].remedy
+        self._alarms.sound(DEVICE, cause, remedy, subject=name, message=cause)
 
 
 def _record(fields: dict[str, list[str]], readings: dict[str, Reading], taken_s: float, max_skew_s: float) -> bytes:

@@ -1,6 +1,5 @@
 """Which time a sample gets, on a box whose clock may be unset, behind, ahead or stepped."""
 
-import logging
 import math
 import threading
 import time
@@ -8,7 +7,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ..models.rounding import duration
-from .alarms import Alarms, log
+from .alarms import CLOCK, Alarms, log
 from .clock import EARLIEST_MS, STEP_MS, Clock
 from .site import DAY_MS, Site
 from .store import Store, first_free_ms, latest_period, release, retime
@@ -155,17 +154,12 @@ class Timeline:
             else:
                 side = "ahead of" if off_s > 0 else "behind"
                 cause = f"is {duration(abs(off_s))} {side} the last known time, and is not followed yet"
-            remedy = "Set it or check NTP; if it is right, set site.trust_clock"
-            self._alarms.sound(
-                "clock", f"{cause}. Samples go on from the last known time, and are marked. {remedy}", logging.WARNING
-            )
+            self._alarms.sound(CLOCK, f"{cause}. Samples go on from the last known time, and are marked")
         elif is_catching_up:
-            message = (
-                "shows a time that is already booked. Samples go after that, and are marked, until it has caught up"
-            )
-            self._alarms.sound("clock", message, logging.WARNING)
+            cause = "shows a time that is already booked. Samples go after that, and are marked, until it has caught up"
+            self._alarms.sound(CLOCK, cause, "Check that it is right", message=cause)
         else:
-            self._alarms.clear("clock")
+            self._alarms.clear(CLOCK)
 
 
 def _is_in_a_gap(store: Store, point: str, time_ms: int, site: Site) -> bool:

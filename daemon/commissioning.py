@@ -5,13 +5,12 @@ import os
 import time
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ..devices.bus import Device, Reading
 from ..devices.diagnosis import remedy
-from ..devices.link import SocketAddress, is_loopback
+from ..devices.link import SocketAddress
 from ..devices.profile import Channel
 from ..devices.readings import Fault
 from ..devices.survey import Seen, channels_seen
@@ -22,22 +21,15 @@ from ..models.meter import SampleValues
 from ..models.rounding import with_u95
 from ..models.screening.plausibility import sound_speed_deviation_percent
 from .acquisition import Field
-from .outputs import listen, why_not_listening
-from .site import Setup, Site, is_running
+from .outputs import Finding, Level, package_of
+from .site import NotifySettings, Setup, Site, calibrations_of, is_running
 from .systemd import SANDBOX_REMEDY, is_shut_out
 
-Level = Literal["ok", "warning", "failure"]
 _BORE_PERCENT = 0.2  # of the diameter; twice that in the flow
 _BUSY_SHARE = 0.7
 _SILENCES = (Fault.NO_REPLY, Fault.BAD_REPLY)
 _MOST_HOPELESS = 2  # devices of a bus that more patience does not help; each costs five timeouts
 _LONGEST_COUNT_S = 10.0
-
-
-class Finding(NamedTuple):
-    level: Level
-    subject: str
-    text: str
 
 
 @dataclass
@@ -95,10 +87,14 @@ async def check_site(site: Site, sends_test: bool = False) -> Checkup:
     for setup in site.points.values():
         _check_point(checkup, setup.with_steps(steps), readings, counting)
     _check_state_dir(checkup, site)
-    if site.web and not (is_loopback(site.web.address[0]) or site.web.token.get_secret_value()):
-        checkup.add("warning", "status page", "the daemon needs web.token for this address, and this user has none")
-    _check_influx(checkup, site)
-    _check_outputs(checkup, site, sends_test)
+    if site.influx is None:
+        checkup.add("ok", "influx", "not set up; the local store alone serves")
+    # A test is asked for, so a site without any destination for it must fail.
+    outputs = dict(site.outputs)
+    if sends_test:
+        outputs.setdefault("notify", NotifySettings())
+    for settings in outputs.values():
+        checkup.findings += package_of(settings).check(settings, site, sends_test)
     return checkup
 
 
@@ -198,7 +194,7 @@ def _check_point(
         advice = "See its devices" if is_told else flag.remedy
         checkup.add("failure" if flag.voids else "warning", subject, f"{name}: {flag.meaning}. {advice}")
     _check_bore(checkup, setup)
-    for calibration in setup.calibrations(int(time.time() * 1000)):
+    for calibration in calibrations_of(setup, int(time.time() * 1000)):
         checkup.add(
             "warning" if calibration.overdue else "ok",
             subject,
@@ -271,48 +267,3 @@ def _check_state_dir(checkup: Checkup, site: Site) -> None:
     nearest = next(one for one in (folder, *folder.parents) if os.path.exists(one))  # noqa: PTH110 (never raises)
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
         checkup.add("warning", "store", f"this user cannot write to {nearest}; the daemon's user must be able to")
-
-
-def _check_influx(checkup: Checkup, site: Site) -> None:
-    if site.influx is None:
-        checkup.add("ok", "influx", "not set up; the local store alone serves")
-        return
-    from .influx import check_bucket
-
-    for level, text in check_bucket(site, site.influx):
-        checkup.add(level, "influx", text)
-
-
-def _check_outputs(checkup: Checkup, site: Site, sends_test: bool) -> None:
-    outputs = site.outputs()
-
-    def tell(key: str, problem: str | None, done: str) -> None:
-        checkup.add("failure" if problem else "ok", key, problem or f"{outputs[key]}; {done}")
-
-    if server := site.modbus_server:
-        units, problem = site.modbus_units, None
-        try:
-            if not is_running(site.state_dir):
-                listen(*server.address).close()
-        except OSError as error:
-            problem = why_not_listening(error, "modbus_server.listen", *server.address)
-        listed = ", ".join(f"{name} is unit {unit}" for unit, name in list(units.items())[:10])
-        tell("modbus server", problem, listed + ", …" * (len(units) > 10))
-        if beyond := len(site.points) - len(units):
-            checkup.add("warning", "modbus server", f"{beyond} points lie beyond unit 247, and are not served")
-    if site.mqtt:
-        from .mqtt import try_broker
-
-        tell("mqtt", try_broker(site.mqtt, site), "the broker lets us in")
-    keys = [key for key in outputs if key not in ("modbus server", "mqtt")]
-    if site.notify and keys and sends_test:
-        from .notices import send_test
-
-        for key, problem in send_test(site.notify, site).items():
-            tell(key, problem, "it has taken a test")
-    elif keys:
-        for key in keys:
-            tell(key, None, "not tried; add --send-test")
-    elif site.notify or sends_test:
-        text = "has no destination that this user can see; give url, heartbeat_url or a table notify.mail"
-        checkup.add("failure" if sends_test else "warning", "notify", text)

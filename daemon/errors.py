@@ -7,3 +7,7 @@ __all__ = ["Failure", "InputError"]
 
 class Failure(Exception):
     """The input was sound, but the work could not be done."""
+
+    def __init__(self, cause: str, remedy: str = "") -> None:
+        super().__init__(f"{cause}; {remedy}" if remedy else cause)
+        self.cause, self.remedy = cause, remedy

@@ -1,25 +1,23 @@
 """From the pollers' buffers into the store: one transaction per commit, off the polling path."""
 
-import logging
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..models import FLAGS, flag_names
+from ..models import flag_names
 from ..models.flags import BIT
 from ..models.rounding import with_u95
-from .alarms import Alarms
+from .alarms import OF_FLAG, POINT, STORE, Alarms
 from .books import LimitAlarms
 from .clock import Clock
 from .clock_steps import Timeline
 from .recovery import Connections, Tail
-from .site import Setup, Site
+from .site import Setup, Site, setup_to_json
 from .snapshot import Booked
 from .store import Appended, Block, Entry, Event, Store, add_event, add_references, append, events, take_over
 
 # The device's own alarm already tells of these.
 _DEVICE_FLAGS = ("link_down", "no_reply", "bad_reply")
-_WARNING_HOLD_S = 6 * 3600
 _MOST_FRESH = 250  # samples of a point whose results are kept for the forwarder
 
 Rows = list[tuple[float, bytes]]  # monotonic time and record
@@ -79,7 +77,7 @@ class Recorder:
 
     def store(self) -> Store:
         def known() -> list[Tail]:
-            return [Tail(one.block, one.setup.as_json()) for one in self._written.values()]
+            return [Tail(one.block, setup_to_json(one.setup)) for one in self._written.values()]
 
         return self._connections.store(self.site, self.now_ms(), known)
 
@@ -103,7 +101,7 @@ class Recorder:
                     fresh[name] = appended[-1]
             self._carry_renamed(store, written)
             timeline.report(any(one.block.slowness > 1 and name in self.site.points for name, one in written.items()))
-            store.set_note("alarms", {key: text for key, text in self._alarms.active().items() if key != "store"})
+            store.set_note("alarms", {key: text for key, text in self._alarms.active().items() if key != STORE.key()})
             is_edited = self._seen[1] != store.edit_stamp
         self._written, self.fresh = written, {} if is_edited else self.fresh | fresh
         timeline.wrote(written)
@@ -156,9 +154,9 @@ class Recorder:
         flags = 0
         for part in appended:
             flags |= int(np.bitwise_or.reduce(part.results.flags))
-        unsaid = BIT["clock_doubtful"] | BIT["counter_break"] * (
-            last_ms is None
-        )  # a counter's first reading gives no flow
+        unsaid = BIT["clock_doubtful"]
+        if last_ms is None:
+            unsaid |= BIT["counter_break"]  # a counter's first reading gives no flow
         self._report(setup.name, flags & ~unsaid, before.flags if before else 0)
         return _Written(appended[-1].block, setup, monotonic_ms[-1], flags), appended
 
@@ -174,23 +172,17 @@ class Recorder:
             if (opening and opening.totals.volume_m3) or (is_on_record and not (tail and tail.state.totals.volume_m3)):
                 continue
             if tail is None:
-                self._alarms.sound(
-                    f"point {name}", f"renamed_from: the store has no point {old}; check the name", logging.WARNING
-                )
+                self._alarms.sound(POINT, f"renamed_from: the store has no point {old}", "check the name", subject=name)
                 continue
             take_over(store, name, tail.state.totals)
             totals = tail.state.totals
             text = f"carries on the totals of {old}, {with_u95(totals.heat_kwh, totals.heat_u95_kwh, 'kWh')}"
             add_event(store, Event("renamed", name, tail.end_ms, one.block.end_ms, self.now_ms(), text))
-            self._alarms.clear(f"point {name}")
+            self._alarms.clear(POINT, name)
 
     def _report(self, point: str, flags: int, earlier_flags: int) -> None:
         for name in flag_names(earlier_flags & ~flags):
-            self._alarms.clear(f"point {point}: {name}")
+            self._alarms.clear(OF_FLAG[name], point)
         for name in flag_names(flags):
-            flag = FLAGS[name]
-            message = f"{flag.meaning}. {flag.remedy}"
-            if not flag.voids:
-                self._alarms.sound(f"point {point}: {name}", message, logging.WARNING, _WARNING_HOLD_S, flag.remedy)
-            elif name not in _DEVICE_FLAGS:
-                self._alarms.sound(f"point {point}: {name}", message, remedy=flag.remedy)
+            if name not in _DEVICE_FLAGS:
+                self._alarms.sound(OF_FLAG[name], OF_FLAG[name].meaning, subject=point)

@@ -11,17 +11,18 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .acquisition import Acquisition, Schedule
-from .alarms import Alarms, log
+from .alarms import DEVICE, SITE_FILE, STORE, Alarms, log
 from .clock import Clock
 from .errors import Failure, InputError
 from .housekeeping import Housekeeping
 from .jobs import Jobs
+from .outputs import Output, Wiring, package_of
 from .recorder import Recorder
 from .recovery import Connections
-from .site import Site, exclusive, load_site
+from .site import OutputSettings, Site, exclusive, load_site
 from .snapshot import Health, Snapshot
 from .store import STORE_FILE
 from .systemd import feed_watchdog, notify, report_progress
@@ -37,21 +38,10 @@ _CLOSED_AT_ONCE = 100  # points
 _FIGURES_S = 1.0  # each minute, while closed periods lack theirs
 
 
-# By table of the site file, the keys of each output's alarms.
-_OUTPUTS = {
-    "influx": ["influx", "influx conflict", "influx twin", "influx future"],
-    "web": ["status page"],
-    "modbus_server": ["modbus server"],
-    "mqtt": ["mqtt"],
-    "notify": ["notify url", "notify mail", "heartbeat"],
-}
-
-
-class Output(Protocol):
-    """It has threads of its own, and sees the daemon only through snapshots."""
-
-    def start(self) -> None: ...
-    def stop(self, grace_s: float) -> None: ...
+class _Running(NamedTuple):
+    settings: OutputSettings
+    site_name: str
+    output: Output
 
 
 class Daemon:
@@ -68,7 +58,7 @@ class Daemon:
         self._began_s = time.monotonic()
         self._jobs = Jobs()
         self._acquisition: Acquisition | None = None
-        self._outputs: dict[str, tuple[object, Output]] = {}  # each with the settings that it was started for
+        self._outputs: dict[str, _Running] = {}  # by table
         self._changing = asyncio.Lock()
 
     def stop(self) -> None:
@@ -130,19 +120,20 @@ class Daemon:
                 if site.state_dir != self.site.state_dir:
                     raise InputError(f"{site.path}: site.state_dir: a change needs a restart")
             except Exception as error:  # whatever a file can cause must not end the metering
-                self.alarms.sound("site file", f"not reloaded, the old settings stay: {error}", hold_s=0)
+                cause = f"not reloaded, the old settings stay: {error}"
+                self.alarms.sound(SITE_FILE, cause, message=cause)
             else:
-                self.alarms.clear("site file")
+                self.alarms.clear(SITE_FILE)
                 return site
         return None
 
     def _switch_to(self, site: Site) -> None:
         old, self.site, self._recorder.site = self.site, site, site
-        gone = [f"device {name}" for name in old.devices if name not in site.devices]
-        gone += [f"point {name}" for name in old.points if name not in site.points]
-        for key in self.alarms.active():
-            if key in gone or key.rpartition(":")[0] in gone:
-                self.alarms.clear(key)
+        gone = {("device", name) for name in old.devices if name not in site.devices}
+        gone |= {("point", name) for name in old.points if name not in site.points}
+        for alarm in self.alarms.with_stories()[0].values():
+            if (alarm.kind.of, alarm.subject) in gone:
+                self.alarms.clear(alarm.kind, alarm.subject)
 
     async def _wind_down(self) -> None:
         notify("STOPPING=1")
@@ -151,42 +142,30 @@ class Daemon:
         await self._write(lambda: self._housekeeping.close_books(is_stopping=True))
         await self._write(lambda: self._housekeeping.write_spare(is_final=is_stored))
         async with self._changing:
-            await asyncio.gather(*(asyncio.to_thread(one.stop, _LAST_SEND_S) for _, one in self._outputs.values()))
+            await asyncio.gather(*(asyncio.to_thread(one.output.stop, _LAST_SEND_S) for one in self._outputs.values()))
 
     async def _follow_outputs(self) -> None:
         """Start, stop or renew each as the site now says. That takes time, so the polls go on beside it."""
         async with self._changing:
-            for table, alarms in _OUTPUTS.items():
-                settings = getattr(self.site, table)
-                # These two carry the site's name in what they have begun.
-                own = settings, self.site.general.name if table in ("influx", "mqtt") else None
-                if table in self._outputs and self._outputs[table][0] != own:
-                    await asyncio.to_thread(self._outputs.pop(table)[1].stop, 0 if table == "influx" else 2)
-                    for key in alarms:
-                        self.alarms.clear(key)
-                if settings and table not in self._outputs:
-                    self._outputs[table] = own, await asyncio.to_thread(self._output, table, settings)
-                    self._outputs[table][1].start()
+            for table, running in list(self._outputs.items()):
+                is_renamed = running.settings.has_site_name and running.site_name != self.site.general.name
+                if is_renamed or running.settings != self.site.outputs.get(table):
+                    del self._outputs[table]
+                    await asyncio.to_thread(running.output.stop, running.settings.grace_s)
+                    for kind in running.settings.kinds:
+                        self.alarms.clear(kind)
+            for table, settings in self.site.outputs.items():
+                if table not in self._outputs:
+                    self._outputs[table] = await asyncio.to_thread(self._made, settings)
+                    self._outputs[table].output.start()
 
-    def _output(self, table: str, settings: Any) -> Output:
-        """Their libraries take much memory, so only a site that uses one loads it."""
-        if table == "influx":
-            from .influx import Forwarder, Influx
-
-            return Forwarder(self._connections, Influx(settings), self.alarms, self.snapshot)
-        if table == "web":
-            from .web import WebServer as Kind
-        elif table == "modbus_server":
-            from .scada import ModbusServer as Kind
-        elif table == "mqtt":
-            from .mqtt import Publisher as Kind
-        else:
-            from .notices import Notifier as Kind
-        return Kind(settings, self.snapshot, self.alarms)
+    def _made(self, settings: OutputSettings) -> _Running:
+        wiring = Wiring(self.snapshot, self.alarms, self._connections)
+        return _Running(settings, self.site.general.name, package_of(settings).make(settings, wiring))
 
     def output(self, table: str) -> Any:
         """The one that runs for this table of the site file, or None."""
-        return self._outputs[table][1] if table in self._outputs else None
+        return self._outputs[table].output if table in self._outputs else None
 
     @property
     def web(self) -> "WebServer | None":
@@ -208,7 +187,7 @@ class Daemon:
         )
 
     def health(self) -> Health:
-        alarms, buffers = self.alarms.active(), self._recorder.buffers[:]
+        alarms, buffers = self.alarms.with_stories()[0], self._recorder.buffers[:]
         store_bytes = free_bytes = 0
         with contextlib.suppress(OSError):
             free_bytes = shutil.disk_usage(self.site.state_dir).free
@@ -218,7 +197,7 @@ class Daemon:
             "disk_free_bytes": free_bytes,
             "uptime_s": round(time.monotonic() - self._began_s),
             "alarms": len(alarms),
-            "devices_failing": sum(key.startswith("device ") for key in alarms),
+            "devices_failing": sum(alarm.kind is DEVICE for alarm in alarms.values()),
             "polls": self.schedule.polls,
             "polls_missed": self.schedule.missed,
             "polls_late": self.schedule.late,
@@ -235,7 +214,7 @@ class Daemon:
                 log.warning("the clock stepped by %+.1f s", step_ms / 1000)
                 self._jobs.realign()
             if await self._write(self._recorder.commit):
-                self.alarms.clear("store")
+                self.alarms.clear(STORE)
                 self._lock.renew()
 
     async def _write(self, work: Callable[[], object], may_salvage: bool = True) -> bool:
@@ -247,7 +226,7 @@ class Daemon:
                 return False
             is_full = any(len(buffer.rows) >= buffer.capacity for buffer in self._recorder.buffers[:])
             fate = "the buffer is full and new samples are lost" if is_full else "samples wait in memory"
-            self.alarms.sound("store", f"cannot write ({error}); {fate}. Check the disk")
+            self.alarms.sound(STORE, f"cannot write ({error}); {fate}")
             return False
         finally:
             if forwarder := self.output("influx"):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypedDict
 
 from ..models import FLAGS
 from ..models.meter import SAMPLE_NAMES
-from .alarms import Story
+from .alarms import Alarm, Story
 from .site import Site, iso, milliseconds
 from .store import Appended, Block
 
@@ -40,13 +40,17 @@ class Snapshot:
     site: Site
     now_ms: int  # on the samples' time axis
     are_times_firm: bool  # false while stored samples may yet move with the clock
-    alarms: Mapping[str, str]
+    alarms: Mapping[str, Alarm]  # by key
     health: Health
     # By point, the last commit's results. They spare an output that keeps up computing them again.
     fresh: Mapping[str, Appended]
     latest: Mapping[str, Booked]
     stories: Mapping[str, Story]  # of the alarms, also of those that are over
     books_stamp: tuple[int, str]  # changes when a period closes, or the past is edited
+
+    @property
+    def alarm_messages(self) -> dict[str, str]:
+        return {key: alarm.message for key, alarm in self.alarms.items()}
 
     def state(self, point: str) -> dict[str, Any] | None:
         """Its latest values and totals under their public names. A value that is old or invalid is None."""

@@ -43,6 +43,8 @@ def signal_name(text: str) -> str:
     return name
 
 
+# Marks a key that has no say in what a recorded raw value means.
+DECODES_NOTHING = object()
 UnitName = Annotated[str, AfterValidator(_known_unit)]
 Order = Annotated[Literal["ABCD", "CDAB", "BADC", "DCBA"], Upper]
 RuleFlag = Literal[
@@ -64,11 +66,12 @@ class Measured(Table):
 class Channel(Measured):
     """value = ((raw & mask) + fraction)·10^exponent·scale + offset, in `unit`."""
 
-    address: int | None = Field(default=None, ge=0, le=0xFFFF)  # Modbus: on the wire, from 0. KMP: the register id
+    # Modbus: on the wire, from 0. KMP: the register id.
+    address: Annotated[int | None, DECODES_NOTHING] = Field(default=None, ge=0, le=0xFFFF)
     key: str | None = None  # what the other protocols call it
     type: Annotated[Literal["u16", "i16", "u32", "i32", "u64", "i64", "f16", "f32", "f64"], Lower] = "f32"
-    order: Order | None = None
-    function: Literal[3, 4] | None = None
+    order: Annotated[Order | None, DECODES_NOTHING] = None
+    function: Annotated[Literal[3, 4] | None, DECODES_NOTHING] = None
     mask: int | None = Field(default=None, gt=0, lt=2**63)
     scale: float = 1.0
     offset: float = 0.0
@@ -78,11 +81,11 @@ class Channel(Measured):
     unit_codes: dict[int, UnitName] = Field(default_factory=dict)
     invalid: tuple[int | float, ...] = ()  # raw values that stand for "no reading"
     per_reference: bool = False  # `scale` is a share of the device's reference_ohm
-    every_s: float = Field(default=0.0, ge=0)  # read no more often than this
+    every_s: Annotated[float, DECODES_NOTHING] = Field(default=0.0, ge=0)  # read no more often than this
     optional: bool = False  # some units lack it, and must be logged all the same
-    typical: float = 0.0  # what a healthy device says; the simulator serves it where it has no truth
+    typical: Annotated[float, DECODES_NOTHING] = 0.0  # what the simulator serves where it has no truth
     # For a flow, the channels that go with it.
-    sound_speed: str | None = None
+    sound_speed: Annotated[str | None, DECODES_NOTHING] = None
     counter: str | None = None
     transit_time: str | None = None
     bore: str | None = None
@@ -122,8 +125,8 @@ class Analog(Measured):
     signal: Annotated[str, AfterValidator(signal_name)]
     range: tuple[float, float]  # in `unit`, at the low and the high end of the signal
     curve: tuple[tuple[float, float], ...] = ()  # pairs of indicated value and the error there, in `unit`
-    certificate: str | None = None
-    due: date | None = None
+    certificate: Annotated[str | None, DECODES_NOTHING] = None
+    due: Annotated[date | None, DECODES_NOTHING] = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

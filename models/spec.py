@@ -1,7 +1,7 @@
 """What all models share: array types, and the base of every description of an installation."""
 
 from datetime import date
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,8 @@ Bools = NDArray[np.bool_]
 Keyword = BeforeValidator(
     lambda word: word.strip().lower().replace(" ", "_").replace("-", "_") if isinstance(word, str) else word
 )
+# Marks a key that changes no figure of samples that are already recorded.
+CHANGES_NO_FIGURE = object()
 # Marks a record of carried state that earlier releases saved as [] when there was none.
 EmptyIsNone = BeforeValidator(lambda saved: saved or None)
 
@@ -32,8 +34,8 @@ class Spec(BaseModel):
 class Calibrated(Spec):
     """An instrument whose calibration may be on record."""
 
-    certificate: str | None = None  # its number
-    due: date | None = None
+    certificate: Annotated[str | None, CHANGES_NO_FIGURE] = None  # its number
+    due: Annotated[date | None, CHANGES_NO_FIGURE] = None
 
 
 def require_rising(curve: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:

@@ -15,7 +15,7 @@ import numpy as np
 import polars as pl
 
 from ...daemon.errors import InputError
-from ...daemon.site import Setup, Site
+from ...daemon.site import Setup, Site, setup_from_json, setup_to_json
 from ...daemon.store import Joint, Mark, Stretch, joints_of, setups_between
 from ...models import State, Totals
 from ...models.meter import BATCH_SAMPLES
@@ -64,7 +64,7 @@ def raw_rows(source: OwnStore, point: str | None, window: Window) -> tuple[str, 
         }
         for track in tracks
     }
-    header = {"format": FORMAT, "points": points, "setups": [json.loads(setup.as_json()) for setup in setups]}
+    header = {"format": FORMAT, "points": points, "setups": [json.loads(setup_to_json(setup)) for setup in setups]}
 
     def frames() -> Iterator[pl.DataFrame]:
         yield pl.DataFrame(schema=schema)
@@ -119,7 +119,7 @@ class RawExport(Recording):
             document = json.loads(header)
             if document["format"] > FORMAT:
                 raise InputError(f"{path}: written by a newer heatclamp; upgrade this one")
-            self._setups = [Setup.from_json(json.dumps(one)) for one in document["setups"]]
+            self._setups = [setup_from_json(json.dumps(one)) for one in document["setups"]]
             self._tracks = {name: _track(name, point) for name, point in document["points"].items()}
             self._joints = {
                 name: {int(at_ms): Joint.from_json(one) for at_ms, one in point.get("joints", {}).items()}

@@ -11,7 +11,7 @@ from pathlib import Path
 from ...daemon.books import Account
 from ...daemon.errors import InputError
 from ...daemon.inputs import choices
-from ...daemon.site import Setup, Site, iso, milliseconds
+from ...daemon.site import Setup, Site, differences, iso, milliseconds, setup_to_json
 from ...daemon.store import Position, Store, Stretch, last_raw_ms, setups_between, stretches
 from ...models import State, Totals
 from .recording import FOREVER_MS, Recording, Track, Window
@@ -88,13 +88,13 @@ class OwnStore(Recording):
         if site is None or point not in site.points:
             return found
         ever = map(self.store.setup, self._setup_ids.get(point, ()))
-        keys = {setup: setup.differences(site.points[point]) for setup in ever}
+        keys = {setup: differences(setup, site.points[point]) for setup in ever}
         if not any(keys.values()):  # which spares reading a block for every hour
             return found
         differing = []
         for start_ms, end_ms, setup in setups_between(self.store, point, *window):
             if setup not in keys:
-                keys[setup] = setup.differences(site.points[point])
+                keys[setup] = differences(setup, site.points[point])
             differing += [(start_ms, end_ms, setup)] if keys[setup] else []
         if differing:
             start_ms, end_ms = max(differing[0][0], window.start_ms), min(differing[-1][1], window.end_ms)
@@ -140,7 +140,7 @@ class OwnStore(Recording):
         latest, first_ms, setup = self.latest[point], None, None
         for stretch in stretches(self.store, point, after, until=latest):
             if stretch.setup is not setup:
-                self._digest.update((setup := stretch.setup).as_json().encode())
+                self._digest.update(setup_to_json(setup := stretch.setup).encode())
             self._digest.update(stretch.time_ms.astype("<i8").tobytes() + stretch.records.tobytes())
             first_ms = first_ms or int(stretch.time_ms[0])
             span_ms = max(min(window.end_ms, latest.end_ms) - first_ms, 1)

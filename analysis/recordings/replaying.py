@@ -7,7 +7,7 @@ from typing import Protocol, TypedDict
 import numpy as np
 
 from ...daemon.books import Marker
-from ...daemon.site import Calibration, iso
+from ...daemon.site import Calibration, calibrations_of, iso
 from ...models import FLAGS, Installation, Results, Totals, flag_names
 from ...models.assessment.premises import Caution, Premises
 from ...models.flags import BIT
@@ -170,7 +170,7 @@ def _note(outcome: Outcome, batch: Batch, results: Results, inside: Bools) -> No
             sums += values @ values[1] * (np.count_nonzero(power_kw > 0) / len(used))
     if batch.setup:
         outcome.contract = batch.setup.settings.contract
-        outcome.calibrations |= {one[:2]: one for one in batch.setup.calibrations(outcome.end_ms)}
+        outcome.calibrations |= {one[:2]: one for one in calibrations_of(batch.setup, outcome.end_ms)}
     for name in flag_names(int(np.bitwise_or.reduce(flags))):
         flagged_ms = time_ms[flags & BIT[name] != 0]
         seen = outcome.flags.setdefault(name, FlagCount(0, int(flagged_ms[0]), 0))

@@ -7,7 +7,7 @@ from typing import Any
 
 from ...daemon.books import Slice, figure_values, stored_slices
 from ...daemon.pages import natural
-from ...daemon.site import Site
+from ...daemon.site import Site, calibrations_of
 from ...daemon.store import Event
 from ...models.operation.figures import Contract, Figures
 from ...models.operation.signature import FURTHEST, LEAST_DAYS, LEAST_RANGE_K, Signature, heat_signature
@@ -118,7 +118,7 @@ def stored_section(
         outcome.installations.append((block.start_ms, setup.installation))
         if last := block.last["sample"]:  # stands for the mean load, which only a replay could give
             outcome.load_sums[:] = 1, last["flow_m3h"], last["t_supply_c"], last["t_return_c"]
-        outcome.calibrations = {one[:2]: one for one in setup.calibrations(end_ms)}
+        outcome.calibrations = {one[:2]: one for one in calibrations_of(setup, end_ms)}
     days = list(stored_slices(source.accounts[point], "day", *window))
     contract = (site.contract(point) or Contract()).replace(**agreed)
     events = [one for one in source.accounts[point].events if one.touches(window.start_ms, window.end_ms + 1)]

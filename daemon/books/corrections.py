@@ -12,7 +12,7 @@ import numpy as np
 
 from ...models import Results, State, Totals
 from ..errors import Failure, InputError
-from ..site import Setup, boundaries, is_running, iso
+from ..site import Setup, boundaries, differences, is_running, iso
 from ..store import (
     Block,
     Event,
@@ -79,7 +79,7 @@ class Correction:
         if any(one.kind == "damaged" and one.touches(self.start_ms, self.end_ms) for one in events(store, point)):
             found.append("raw samples of this time were lost to damage, and their energy stays as it was")
         latest = store.latest(point)
-        if latest and is_running(store.path.parent) and store.setup(latest.setup).differences(self.setup):
+        if latest and is_running(store.path.parent) and differences(store.setup(latest.setup), self.setup):
             found.append("the daemon still meters with other settings; reload it, and then correct up to that time")
         return found
 

@@ -3,8 +3,8 @@
 import time
 from collections.abc import Iterable, Mapping
 
-from ...models.operation.limits import REMEDIES, Watcher
-from ..alarms import Alarms
+from ...models.operation.limits import Watcher
+from ..alarms import OF_LIMIT, Alarms
 from ..site import Site
 from ..store import Appended
 
@@ -26,7 +26,7 @@ class LimitAlarms:
             assert setup.settings.limits
             if name not in self._watchers or self._watchers[name].limits != setup.settings.limits:
                 known = self._before | self._alarms.active().keys()
-                broken = {limit for limit in REMEDIES if f"point {name}: {limit}" in known}
+                broken = {limit for limit, kind in OF_LIMIT.items() if kind.key(name) in known}
                 self._watchers[name] = Watcher(setup.settings.limits, setup.installation, broken)
                 self._valid_at_s.setdefault(name, -1e9 if "no_data_max_s" in broken else now_s)
             self._watchers[name].installation = setup.installation  # a reload may have changed it
@@ -38,8 +38,8 @@ class LimitAlarms:
         self._before = set()
 
     def _tell(self, point: str, causes: dict[str, str]) -> None:
-        for limit, remedy in REMEDIES.items():
+        for limit, kind in OF_LIMIT.items():
             if limit in causes:
-                self._alarms.sound(f"point {point}: {limit}", f"{causes[limit]}. {remedy}", remedy=remedy)
+                self._alarms.sound(kind, causes[limit], subject=point)
             else:
-                self._alarms.clear(f"point {point}: {limit}")
+                self._alarms.clear(kind, point)

@@ -7,12 +7,11 @@ from typing import TypedDict
 from ...models import FLAGS, Totals
 from ...models.integration.totals import TotalValues
 from ...models.operation.figures import Contract
-from ...models.operation.limits import REMEDIES
-from ..site import Setup, Site, is_running, iso
+from ...models.operation.limits import LIMITS
+from ..alarms import OF_LIMIT
+from ..site import Setup, Site, differences, is_running, iso, may_have_steps, setup_to_json
 from ..store import Block, Event, NoStore, Store, TimedSample, UplinkCounts, events, uplink_counts
 from .standing import Standing
-
-_LIMIT_WORDS = dict(zip(REMEDIES, ("return too hot", "Δt too low", "power too high", "no data"), strict=True))
 
 
 class EventStatus(TypedDict):
@@ -83,7 +82,7 @@ def _stored_status(site: Site) -> tuple[Status, dict[str, Setup]]:
             point = status["points"][latest.point] = _point(
                 latest, [one for one in journal if one.point == latest.point]
             )
-            if Setup.may_have_steps(store.setup_text(latest.setup)):
+            if may_have_steps(store.setup_text(latest.setup)):
                 recorded[latest.point] = store.setup(latest.setup)
             point["is_old"] = _is_old(point, site, latest.point)
             point["changed_settings"] = _changed_settings(store, latest, site.points.get(latest.point))
@@ -98,8 +97,8 @@ def _is_old(point: PointStatus, site: Site, name: str) -> bool:
     )
 
 
-def broken_limits(alarms: Mapping[str, str], point: str) -> list[str]:
-    return [limit for limit in REMEDIES if f"point {point}: {limit}" in alarms]
+def broken_limits(alarms: Mapping[str, object], point: str) -> list[str]:
+    return [limit for limit, kind in OF_LIMIT.items() if kind.key(point) in alarms]
 
 
 def trouble(
@@ -108,14 +107,21 @@ def trouble(
     """How grave its state is, from 0 to 3, and what there is to say of it. The contract is held against this month."""
     if point["polled"] is None:
         return 2, ["no sample yet"]
-    breaches = [_LIMIT_WORDS[limit] for limit in limits]
+    breaches = [LIMITS[limit].words for limit in limits]
     if contract and standing and (month := standing["this_month"]):
-        breaches += ["Δt below target"] * contract.is_missed_by(month["delta_t_mean_k"])
-        breaches += [f"{hours} h above capacity"] if (hours := month["hours_above_capacity"]) else []
-    remarks = [event["kind"] for event in point["events"]] + ["other settings"] * bool(point["changed_settings"])
-    is_void = any(FLAGS[name].voids for name in point["flags"])
-    gravity = 3 if is_void else 2 if point["is_old"] or limits else int(bool(point["flags"] or breaches))
-    return gravity, [*["old"] * point["is_old"], *point["flags"], *breaches, *dict.fromkeys(remarks)]
+        if contract.is_missed_by(month["delta_t_mean_k"]):
+            breaches.append("Δt below target")
+        if hours := month["hours_above_capacity"]:
+            breaches.append(f"{hours} h above capacity")
+    words = ["old"] if point["is_old"] else []
+    words += [*point["flags"], *breaches, *dict.fromkeys(event["kind"] for event in point["events"])]
+    if point["changed_settings"]:
+        words.append("other settings")
+    if any(FLAGS[name].voids for name in point["flags"]):
+        return 3, words
+    if point["is_old"] or limits:
+        return 2, words
+    return 1 if point["flags"] or breaches else 0, words
 
 
 def _changed_settings(store: Store, latest: Block, today: Setup | None) -> list[str]:
@@ -123,9 +129,9 @@ def _changed_settings(store: Store, latest: Block, today: Setup | None) -> list[
         latest.setup,
         *(seam.setup for seam in latest.seams if seam.setup and seam.offset_ms <= latest.span_ms),
     ][-1]
-    if today is None or store.setup_text(in_force) == today.text:
+    if today is None or store.setup_text(in_force) == setup_to_json(today):
         return []
-    return store.setup(in_force).differences(today)
+    return differences(store.setup(in_force), today)
 
 
 def _point(latest: Block | None, journal: list[Event]) -> PointStatus:

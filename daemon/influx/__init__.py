@@ -1,8 +1,10 @@
-"""The uplink: turns what the store holds into line protocol, looks at what the bucket holds, sends, and retries.
+"""The uplink: turns what the store holds into line protocol, looks at what the bucket holds, sends, and retries."""
 
-Importing it loads influxdb-client, so the daemon does that only for a site with `[influx]`.
-"""
+from collections.abc import Iterator
 
+from ..alarms import INFLUX
+from ..outputs import Finding, Wiring
+from ..site import InfluxSettings, Site
 from .client import Influx
 from .connection import Unavailable
 from .delivery import deliver
@@ -23,10 +25,20 @@ __all__ = [
     "Settlement",
     "Unavailable",
     "Unsettled",
+    "check",
     "check_bucket",
     "deliver",
     "find_unsettled",
+    "make",
     "period_line",
     "sample_lines",
     "tag_set",
 ]
+
+
+def make(settings: InfluxSettings, wiring: Wiring) -> Forwarder:
+    return Forwarder(wiring.connections, Influx(settings), wiring.alarms, wiring.snapshot)
+
+
+def check(settings: InfluxSettings, site: Site, sends_test: bool) -> Iterator[Finding]:
+    return (Finding(level, INFLUX.name, text) for level, text in check_bucket(site, settings))

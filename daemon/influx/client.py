@@ -5,6 +5,7 @@ import re
 import time
 from dataclasses import dataclass
 
+from ..errors import Failure
 from ..site import InfluxSettings
 from .connection import Answer, BrokeOff, Connection, Unavailable
 
@@ -65,10 +66,11 @@ class Influx:
             return None
         if self._blames_lines(answer):
             dropped = re.search(r"dropped=(\d+)", answer.text)
-            return Refusal(self._describe(answer), int(dropped[1]) if dropped else None)
+            return Refusal(str(self._describe(answer)), int(dropped[1]) if dropped else None)
         retry_after_s = 0.0 if answer.status < 300 else answer.retry_after_s
         is_busy = answer.status in (408, 429, 504) or (answer.status == 503 and retry_after_s > 0)
-        raise Unavailable(self._describe(answer), retry_after_s, will_pass=is_busy)
+        failure = self._describe(answer)
+        raise Unavailable(failure.cause, failure.remedy, retry_after_s, will_pass=is_busy)
 
     def _adapt_size(self, status: int, count: int, took_s: float) -> None:
         if status == 413 and count > 1:
@@ -106,14 +108,14 @@ class Influx:
         own_words = re.sub(rf"(?<!\w){re.escape(self.settings.bucket)}(?!\w)", "", answer.text)
         return bool(re.search(r"(?<![\w./-])org(ID|anization)?\b", own_words, re.IGNORECASE))
 
-    def _describe(self, answer: Answer) -> str:
+    def _describe(self, answer: Answer) -> Failure:
         url, status = self.settings.url, answer.status
         if status < 300 and status != 201:  # a captive portal says 200 to anything
-            return f"{url} answered {status}, not 204; is something else in its place?"
-        said, remedy = answer.text, _REMEDIES.get(status)
+            return Failure(f"{url} answered {status}, not 204", "is something else in its place?")
+        said, remedy = answer.text, _REMEDIES.get(status, "")
         if status < 400 and (location := answer.headers.get("Location")):
             address = re.sub(r"(/api/v2)?/write$|(?<=//)[^/]*@", "", location.partition("?")[0])
             said, remedy = f"it has moved to {address}", "if that is your InfluxDB, put it in influx.url"
         elif self._blames_org(answer):
             remedy = "check influx.org" if self.settings.org else "set influx.org"
-        return f"{url} answered {status} ({self.connection.quoted(said)}){f'; {remedy}' if remedy else ''}"
+        return Failure(f"{url} answered {status} ({self.connection.quoted(said)})", remedy)

@@ -32,8 +32,8 @@ Parameters = Mapping[str, str]
 class Unavailable(Failure):
     """Nothing can be written now. Keep the lines and try again."""
 
-    def __init__(self, message: str, retry_after_s: float = 0.0, will_pass: bool = False) -> None:
-        super().__init__(message)
+    def __init__(self, cause: str, remedy: str = "", retry_after_s: float = 0.0, will_pass: bool = False) -> None:
+        super().__init__(cause, remedy)
         self.retry_after_s = retry_after_s
         self.will_pass = will_pass  # the server or the link is only busy
 
@@ -152,9 +152,11 @@ class Connection:
     def _unreachable(self, error: BaseException) -> Unavailable:
         url, cause = self.settings.url, self.quoted(_root_cause(error))
         if isinstance(error, SSLError) and re.search("CERTIFICATE|WRONG_VERSION", str(error), re.IGNORECASE):
-            return Unavailable(f"{url} failed TLS ({cause}); if the server has a private CA, name it in influx.ca_file")
+            return Unavailable(
+                f"{url} failed TLS ({cause})", "if the server has a private CA, name it in influx.ca_file"
+            )
         if isinstance(error, ProxyError) and "timed out" not in cause:
-            return Unavailable(f"the proxy {self._proxy} does not pass requests on ({cause}); check influx.proxy")
+            return Unavailable(f"the proxy {self._proxy} does not pass requests on ({cause})", "check influx.proxy")
         if isinstance(error, ConnectTimeoutError):  # which a refused connection is too
             return Unavailable(f"{url} is out of reach ({cause})")
         return BrokeOff(f"{url} is out of reach ({cause})")

@@ -1,13 +1,13 @@
 """Work for InfluxDB that has a thread of its own, and is tried until it is done."""
 
-import logging
 import random
 import re
 import sqlite3
 import threading
 from collections.abc import Callable
 
-from ..alarms import Alarms, log
+from ..alarms import INFLUX, INFLUX_REJECTS, Alarms, log
+from ..errors import Failure
 from ..store import Store
 from .client import Influx, Refusal
 from .connection import Unavailable
@@ -27,20 +27,21 @@ class Trouble:
         if not isinstance(error, Unavailable | sqlite3.Error) and errand not in self._failing:
             log.error("the forwarder failed", exc_info=error)
         self._failing.add(errand)
-        self.alarms.sound("influx", f"{error}. Samples wait in the local store")
+        failure = error if isinstance(error, Failure) else Failure(str(error))
+        self.alarms.sound(INFLUX, failure.cause, failure.remedy, message=f"{error}. Samples wait in the local store")
 
     def mended(self, errand: object) -> None:
         self._failing.discard(errand)
         if not self._failing:
-            self.alarms.clear("influx")
+            self.alarms.clear(INFLUX)
 
     def delivered(self, errand: object, rejected: list[tuple[str, str]]) -> None:
         self.mended(errand)
         if rejected:
             message = f"{len(rejected)} lines are set aside, for `heatclamp resend --rejected`: {rejected[0][1]}"
-            self.alarms.sound("influx rejects", message, logging.WARNING)
+            self.alarms.sound(INFLUX_REJECTS, message, message=message)
         else:
-            self.alarms.clear("influx rejects")
+            self.alarms.clear(INFLUX_REJECTS)
 
 
 class Errand:
@@ -103,5 +104,5 @@ class Errand:
 def require_fresh_line(influx: Influx, store: Store, refusal: Refusal) -> None:
     """If even the newest samples are refused, the fault is the server's and no line should be set aside."""
     if (newest := list(newest_lines(store, 3))) and all(influx.write([line]) for line in newest):
-        remedy = "; look for a clash of field types" if re.search(r"\btype|conflict", refusal.reason) else ""
-        raise Unavailable(f"{refusal.reason}, even for the newest sample{remedy}")
+        remedy = "look for a clash of field types" if re.search(r"\btype|conflict", refusal.reason) else ""
+        raise Unavailable(f"{refusal.reason}, even for the newest sample", remedy)

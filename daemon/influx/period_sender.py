@@ -1,12 +1,12 @@
 """Sends closed hours and days past the guard, and watches the bucket. In its own thread, it holds up no sample."""
 
-import logging
 import random
 import sqlite3
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from ..alarms import INFLUX_CONFLICT
 from ..recovery import Connections
 from ..snapshot import TakeSnapshot
 from ..store import Period, Sending, Store, held, keep_rejected, set_sending, unsent_periods
@@ -21,7 +21,6 @@ _MOST_AT_ONCE = 2000
 _EVERY_S = 2.0
 _FIRST_WATCH_S, _USUAL_WATCH_S, _RAREST_WATCH_S = 2.0, 60.0, 600.0
 _TWIN_WAIT_S = 30.0  # at most
-_REMEDY = "Run `heatclamp settle`, which shows them and what can be done"
 
 
 class _NoStore(Exception):
@@ -132,7 +131,6 @@ class PeriodSender:
         summary, alarms = held(store), self._trouble.alarms
         if summary.periods:
             count = f"InfluxDB has other figures for {summary.periods} of our hours and days, so ours are held back"
-            message = ". ".join(filter(None, [count, summary.found, _REMEDY]))
-            alarms.sound("influx conflict", message, logging.ERROR, remedy=_REMEDY)
+            alarms.sound(INFLUX_CONFLICT, f"{count}. {summary.found}" if summary.found else count)
         else:
-            alarms.clear("influx conflict")
+            alarms.clear(INFLUX_CONFLICT)

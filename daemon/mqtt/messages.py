@@ -54,7 +54,7 @@ def states(settings: MqttSettings, snapshot: Snapshot) -> Iterator[tuple[str, st
 
 def alarms(settings: MqttSettings, snapshot: Snapshot) -> tuple[str, str]:
     return topic(settings, snapshot.site, "alarms"), _text(
-        {"count": len(snapshot.alarms), "alarms": dict(snapshot.alarms)}
+        {"count": len(snapshot.alarms), "alarms": snapshot.alarm_messages}
     )
 
 

@@ -12,8 +12,8 @@ from paho.mqtt.client import MQTT_ERR_SUCCESS, Client
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
-from ..alarms import Alarms, log
-from ..errors import InputError
+from ..alarms import MQTT, Alarms, log
+from ..errors import Failure, InputError
 from ..site import MqttSettings, Site
 from ..snapshot import Snapshot, TakeSnapshot
 from ..store import Store
@@ -22,10 +22,6 @@ from . import messages
 TOPICS_FILE = "mqtt-topics.json"  # what the broker retains of ours
 _KEEPALIVE_S, _ANSWER_S, _TURN_S = 20, 10.0, 0.2
 _FIRST_WAIT_S, _LONGEST_WAIT_S = 0.5, 30.0
-
-
-class _Lost(Exception):
-    """The message is for the alarm."""
 
 
 def _connected(settings: MqttSettings, client_id: str, will_topic: str | None) -> Client:
@@ -46,19 +42,20 @@ def _connected(settings: MqttSettings, client_id: str, will_topic: str | None) -
         while not answers and time.monotonic() < until_s and client.loop(_TURN_S) == MQTT_ERR_SUCCESS:
             pass
     except ssl.SSLError as error:
-        raise _Lost(
-            f"TLS fails ({getattr(error, 'verify_message', None) or error.reason}); check the url and mqtt.ca_file"
+        raise Failure(
+            f"TLS fails ({getattr(error, 'verify_message', None) or error.reason})", "check the url and mqtt.ca_file"
         ) from None
     except (OSError, ValueError) as error:
-        raise _Lost(
-            f"cannot be reached ({getattr(error, 'strerror', None) or error}); check the url, and that the broker runs"
+        raise Failure(
+            f"cannot be reached ({getattr(error, 'strerror', None) or error})",
+            "check the url, and that the broker runs",
         ) from None
     if answers and not answers[0].is_failure:
         return client
     _close(client)
     if answers:
-        raise _Lost(f"refuses us ({answers[0]}); check mqtt.username and the password")
-    raise _Lost("does not answer as a broker; check the port, and whether it needs mqtts://")
+        raise Failure(f"refuses us ({answers[0]})", "check mqtt.username and the password")
+    raise Failure("does not answer as a broker", "check the port, and whether it needs mqtts://")
 
 
 def _close(client: Client) -> None:
@@ -70,7 +67,7 @@ def try_broker(settings: MqttSettings, site: Site) -> str | None:
     """Why it does not let us in. It publishes nothing, and its own name leaves a running daemon connected."""
     try:
         client = _connected(settings, f"{messages.identifier(site.general.name)}_check", None)
-    except _Lost as error:
+    except Failure as error:
         return f"{settings.url} {error}"
     client.disconnect()
     return None
@@ -103,10 +100,11 @@ class Publisher:
                 finally:
                     _close(client)
             except Exception as error:  # whatever it is, the thread must live to try again
-                if not isinstance(error, _Lost) and "mqtt" not in self._alarms.active():
+                if not isinstance(error, Failure) and MQTT.key() not in self._alarms.active():
                     log.exception("publishing to MQTT failed")
                 if not self._stopping.is_set():
-                    self._alarms.sound("mqtt", f"{self._settings.url} {error}")
+                    failure = error if isinstance(error, Failure) else Failure(str(error))
+                    self._alarms.sound(MQTT, f"{self._settings.url} {failure.cause}", failure.remedy)
                 wait_s = (
                     _FIRST_WAIT_S if time.monotonic() - began_s > _LONGEST_WAIT_S else min(2 * wait_s, _LONGEST_WAIT_S)
                 )
@@ -117,7 +115,7 @@ class Publisher:
         sent: dict[str, str] = {}
         due_s, seen_site, seen_books, self._own = 0.0, None, None, set[str]()
         if not self._stopping.is_set():
-            self._alarms.clear("mqtt")
+            self._alarms.clear(MQTT)
             client.publish(status, "online", 1, retain=True)
         while not self._stopping.is_set():
             snapshot = self._snapshot()
@@ -174,7 +172,7 @@ class Publisher:
         until_s = time.monotonic() + for_s
         while (left_s := until_s - time.monotonic()) > 0:
             if client.loop(left_s) != MQTT_ERR_SUCCESS:
-                raise _Lost(
-                    "has dropped the connection, or has stopped answering; check the broker, "
-                    "and that no other client has our client_id"
+                raise Failure(
+                    "has dropped the connection, or has stopped answering",
+                    "check the broker, and that no other client has our client_id",
                 )

@@ -1,10 +1,9 @@
 """Which changes of the alarms are worth a notice, and when. It has no clock and does no I/O."""
 
-import logging
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
-from ..alarms import Story
+from ..alarms import Alarm, Story
 
 Event = Literal["began", "ended", "flapping"]
 
@@ -34,12 +33,12 @@ class Gathering:
         self._waiting: dict[str, float] = {}  # since when
         self._sent_at_s: list[float] = []
 
-    def begin_with(self, active: Mapping[str, str], stories: Mapping[str, Story]) -> None:
+    def begin_with(self, active: Mapping[str, Alarm], stories: Mapping[str, Story]) -> None:
         """After a reload, what is over and was not told as sounding is the past."""
         self._told_times = {key: one.times - (key in active) for key, one in stories.items()}
 
     def due(
-        self, now_s: float, active: Mapping[str, str], stories: Mapping[str, Story], at_once: bool = False
+        self, now_s: float, active: Mapping[str, Alarm], stories: Mapping[str, Story], at_once: bool = False
     ) -> list[Change]:
         """The changes that go out now, as one notice. They then count as told."""
         changes = [
@@ -55,9 +54,13 @@ class Gathering:
             self._told_times[key] = story.times
             self._inherited.discard(key)
             self.told_active.pop(key, None)
-            self.told_active |= {key: story.message} if is_active else {}
-            self._began_at_s |= {key: now_s} if times else {}
-            self._restless = self._restless | {key} if event == "flapping" else self._restless - {key}
+            self._restless.discard(key)
+            if is_active:
+                self.told_active[key] = story.alarm.message
+            if times:
+                self._began_at_s[key] = now_s
+            if event == "flapping":
+                self._restless.add(key)
         return sorted(changes, key=lambda one: (not one.is_active, one.key))
 
     def _is_time(self, now_s: float) -> bool:
@@ -67,7 +70,9 @@ class Gathering:
         beyond = len(self._sent_at_s) - _FREE_NOTICES
         return is_whole and (beyond < 0 or now_s - self._sent_at_s[-1] >= min(30 * 2**beyond, _LONGEST_SPACING_S))
 
-    def _change(self, key: str, now_s: float, active: Mapping[str, str], stories: Mapping[str, Story]) -> Change | None:
+    def _change(
+        self, key: str, now_s: float, active: Mapping[str, Alarm], stories: Mapping[str, Story]
+    ) -> Change | None:
         is_active, story = key in active, stories.get(key)
         if key in self._inherited:
             if not is_active and now_s < self._resumed_s:
@@ -75,7 +80,7 @@ class Gathering:
             if is_active and story:  # the same alarm goes on
                 self._inherited.remove(key)
                 self._told_times[key] = story.times
-        story = story or Story(self.told_active[key], "", logging.ERROR, 0, self._began_s)
+        story = story or Story(Alarm.recalled(key, self.told_active[key]), 0, self._began_s)
         times, is_settled = story.times - self._told_times.get(key, 0), now_s - story.changed_s >= _SETTLED_S
         if not times and is_active == (key in self.told_active) and not (key in self._restless and is_settled):
             return None

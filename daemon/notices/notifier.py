@@ -9,12 +9,12 @@ import zlib
 from collections.abc import Callable
 from functools import partial
 
-from ..alarms import Alarms, log
+from ..alarms import HEARTBEAT, NOTIFY_MAIL, NOTIFY_URL, STORE, Alarms, Kind, log
+from ..errors import Failure
 from ..site import NotifySettings, Site
 from ..snapshot import TakeSnapshot
 from . import sending, wording
 from .gathering import Gathering
-from .sending import Undelivered
 from .wording import Notice
 
 NOTICES_FILE = "notices.json"  # not in the store, so that the store's own failure can be told
@@ -25,26 +25,25 @@ _MOST_WAITING = 4  # more become one digest, so that a receiver that comes back 
 Send = Callable[[NotifySettings, Site, Notice], None]
 
 
-def _ways(settings: NotifySettings) -> dict[str, Send]:
-    """By the key of each one's alarm."""
-    return ({"notify url": sending.post} if settings.url else {}) | (
-        {"notify mail": sending.mail} if settings.mail else {}
-    )
+def _ways(settings: NotifySettings) -> dict[Kind, Send]:
+    """By each one's alarm."""
+    ways: dict[Kind, Send] = {NOTIFY_URL: sending.post, NOTIFY_MAIL: sending.mail}
+    return {kind: send for kind, send in ways.items() if kind in settings.destinations()}
 
 
-def send_test(settings: NotifySettings, site: Site) -> dict[str, str | None]:
-    """By destination, why it failed."""
+def send_test(settings: NotifySettings, site: Site) -> dict[Kind, str]:
+    """For each destination that has failed, why."""
     trial = wording.notice([wording.trial(int(1000 * time.time()))])
-    tries = {key: partial(send, settings, site, trial) for key, send in _ways(settings).items()}
-    found: dict[str, str | None] = {}
-    for key, send in (
-        tries | ({"heartbeat": partial(sending.beat, settings)} if settings.heartbeat_url else {})
-    ).items():
+    tries = {kind: partial(send, settings, site, trial) for kind, send in _ways(settings).items()}
+    if settings.heartbeat_url:
+        tries[HEARTBEAT] = partial(sending.beat, settings)
+    problems = {}
+    for kind, send in tries.items():
         try:
-            found[key] = send()
-        except Undelivered as error:
-            found[key] = str(error)
-    return found
+            send()
+        except Failure as error:
+            problems[kind] = str(error)
+    return problems
 
 
 class Notifier:
@@ -54,7 +53,7 @@ class Notifier:
         self._lock, self._stopping = threading.Lock(), threading.Event()
         self._is_unsaved = self._is_abandoned = False
         told, waiting = self._read()
-        self._waiting = {key: waiting.get(key, []) for key in _ways(settings)}
+        self._waiting = {kind.key(): waiting.get(kind.key(), []) for kind in _ways(settings)}
         longest_s = max(map(now.site.old_after_s, now.site.points))
         self._gathering = Gathering(settings.gather_s, told, time.monotonic(), time.monotonic() + longest_s)
         self._gathering.begin_with(now.alarms, now.stories)
@@ -62,8 +61,8 @@ class Notifier:
 
     def start(self) -> None:
         self._watcher.start()
-        for key, send in _ways(self._settings).items():
-            threading.Thread(target=self._deliver, args=(key, send), name=key, daemon=True).start()
+        for kind, send in _ways(self._settings).items():
+            threading.Thread(target=self._deliver, args=(kind, send), name=kind.name, daemon=True).start()
         if self._settings.heartbeat_url:
             threading.Thread(target=self._beat, name="heartbeat", daemon=True).start()
 
@@ -77,9 +76,7 @@ class Notifier:
         is_last = False
         while not is_last:
             is_last, now = self._stopping.wait(_LOOK_EVERY_S), self._snapshot()
-            stories = {
-                key: one for key, one in now.stories.items() if wording.kind_of(key) not in self._settings.ignore
-            }
+            stories = {key: one for key, one in now.stories.items() if one.alarm.kind.name not in self._settings.ignore}
             with self._lock:
                 changes = self._gathering.due(time.monotonic(), now.alarms, stories, at_once=is_last)
                 for key, waiting in self._waiting.items():
@@ -95,12 +92,12 @@ class Notifier:
                 if changes or self._is_unsaved:
                     self._save()
 
-    def _deliver(self, key: str, send: Send) -> None:
-        wait_s, waiting = _FIRST_WAIT_S, self._waiting[key]
+    def _deliver(self, kind: Kind, send: Send) -> None:
+        wait_s, waiting = _FIRST_WAIT_S, self._waiting[kind.key()]
         while not self._stopping.wait(_LOOK_EVERY_S):
             if not waiting:
                 continue
-            if self._tried(key, partial(send, self._settings, self._snapshot().site, waiting[0])):
+            if self._tried(kind, partial(send, self._settings, self._snapshot().site, waiting[0])):
                 with self._lock:
                     del waiting[0]
                     self._save()
@@ -113,24 +110,21 @@ class Notifier:
         """Not while samples cannot be stored: a box that meters nothing is as good as dead."""
         wait_s = 0.0
         while not self._stopping.wait(wait_s):
-            is_out = "store" in self._snapshot().alarms or self._tried(
-                "heartbeat", partial(sending.beat, self._settings)
+            is_out = STORE.key() in self._snapshot().alarms or self._tried(
+                HEARTBEAT, partial(sending.beat, self._settings)
             )
             wait_s = self._settings.heartbeat_s if is_out else min(self._settings.heartbeat_s, 30)
 
-    def _tried(self, key: str, send: Callable[[], None]) -> bool:
+    def _tried(self, kind: Kind, send: Callable[[], None]) -> bool:
         try:
             send()
         except Exception as error:  # whatever it is, the thread must live; but an unknown message may hold a secret
-            cause = (
-                str(error)
-                if isinstance(error, Undelivered)
-                else f"sending fails ({type(error).__name__}); check [notify]"
-            )
+            if not isinstance(error, Failure):
+                error = Failure(f"sending fails ({type(error).__name__})", "check [notify]")
             if not self._stopping.is_set():
-                self._alarms.sound(key, cause)
+                self._alarms.sound(kind, error.cause, error.remedy)
             return False
-        self._alarms.clear(key)
+        self._alarms.clear(kind)
         return True
 
     def _read(self) -> tuple[dict[str, str], dict[str, list[Notice]]]:

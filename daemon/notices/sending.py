@@ -15,14 +15,11 @@ from urllib.parse import unquote, urlsplit
 from pydantic import SecretStr
 
 from ..alarms import log
+from ..errors import Failure
 from ..site import NotifySettings, Site, host_of
 from .wording import Notice, body, document, subject
 
 _MAIL_PORTS = {"starttls": 587, "tls": 465, "none": 25}
-
-
-class Undelivered(Exception):
-    """The message is for the alarm."""
 
 
 def post(settings: NotifySettings, site: Site, notice: Notice) -> None:
@@ -54,14 +51,12 @@ def _request(settings: NotifySettings, url: SecretStr, data: bytes | None, heade
         with opener.open(request, timeout=settings.timeout_s) as answer:
             status = answer.status
     except (OSError, ValueError, http.client.HTTPException) as error:
-        raise Undelivered(
-            f"{host} {_why(getattr(error, 'reason', None) if isinstance(error, urllib.error.URLError) else error)}"
-        ) from None
+        raise _undelivered(host, error.reason if isinstance(error, urllib.error.URLError) else error) from None
     if not 200 <= status < 300:
         remedy = (
             "check the token" if status in (401, 403) else "check the receiver" if status >= 429 else "check the url"
         )
-        raise Undelivered(f"{host} answers with status {status}; {remedy}")
+        raise Failure(f"{host} answers with status {status}", remedy)
 
 
 def mail(settings: NotifySettings, site: Site, notice: Notice) -> None:
@@ -91,28 +86,27 @@ def mail(settings: NotifySettings, site: Site, notice: Notice) -> None:
             with contextlib.suppress(OSError):  # it is delivered, whatever becomes of the farewell
                 client.quit()
     except (OSError, ValueError) as error:
-        raise Undelivered(f"{own.host} {_why(error)}") from None
+        raise _undelivered(own.host, error) from None
     if refused:
         log.warning("notify mail: %s refuses %s; check notify.mail.to", own.host, ", ".join(refused))
 
 
-def _why(error: object) -> str:
+def _undelivered(host: str, error: object) -> Failure:
     match error:
         case ssl.SSLError():
-            return (
-                f"fails in TLS ({getattr(error, 'verify_message', None) or error.reason}); "
-                "check the address and notify.ca_file"
-            )
+            cause = f"fails in TLS ({getattr(error, 'verify_message', None) or error.reason})"
+            return Failure(f"{host} {cause}", "check the address and notify.ca_file")
         case smtplib.SMTPAuthenticationError():
-            return "refuses the login; check notify.mail.username and the password"
+            return Failure(f"{host} refuses the login", "check notify.mail.username and the password")
         case smtplib.SMTPRecipientsRefused():
-            return "refuses every recipient; check notify.mail.to, and whether it needs a login"
+            return Failure(f"{host} refuses every recipient", "check notify.mail.to, and whether it needs a login")
         case smtplib.SMTPResponseException():
-            return f"answers with code {error.smtp_code}; check notify.mail.from, and whether it needs a login"
+            remedy = "check notify.mail.from, and whether it needs a login"
+            return Failure(f"{host} answers with code {error.smtp_code}", remedy)
         case smtplib.SMTPNotSupportedError():
-            return "offers no STARTTLS, or no login; check notify.mail.security"
+            return Failure(f"{host} offers no STARTTLS, or no login", "check notify.mail.security")
         case TimeoutError():
-            return "does not answer in time; check the address and the network"
+            return Failure(f"{host} does not answer in time", "check the address and the network")
         case OSError(strerror=str(cause)):
-            return f"cannot be reached ({cause}); check the address and the network"
-    return "gives no proper answer; check the address and its port"
+            return Failure(f"{host} cannot be reached ({cause})", "check the address and the network")
+    return Failure(f"{host} gives no proper answer", "check the address and its port")

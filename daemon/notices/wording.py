@@ -1,7 +1,6 @@
 """A notice as JSON and as plain text."""
 
 import logging
-import re
 import uuid
 from collections import Counter
 from datetime import datetime
@@ -28,25 +27,17 @@ class Entry(TypedDict):
     time: str
 
 
-def kind_of(key: str) -> str:
-    """What `notify.ignore` names: a flag, a limit, "device", or the key of an alarm of the site."""
-    return key.rpartition(": ")[2] if key.startswith("point ") else "device" if key.startswith("device ") else key
-
-
 def entry(change: Change, site: Site, time_ms: int) -> Entry:
-    message, remedy = change.story.message, change.story.remedy
-    # By the rule for messages, the remedy is the last part.
-    if not remedy and (parts := re.fullmatch(r"(?s)(.*)[;.] (.+)", message)):
-        message, remedy = parts[1], parts[2][0].upper() + parts[2][1:]
-    points = site.points_of_alarm(change.key)
+    alarm = change.story.alarm
+    points = site.points_of(alarm)
     return Entry(
         event=change.event,
         alarm=change.key,
-        level="error" if change.story.level >= logging.ERROR else "warning",
+        level="error" if alarm.kind.level >= logging.ERROR else "warning",
         point=points[0] if len(points) == 1 else None,
         points=points[:MOST_LISTED],
-        cause=message.removesuffix(f". {remedy}"),
-        remedy=remedy or "See the manual's list of alarms",
+        cause=alarm.cause,
+        remedy=alarm.remedy,
         active=change.is_active,
         times=change.times,
         time=iso(time_ms),
@@ -102,12 +93,17 @@ def body(own: Notice, site: Site) -> str:
     parts = []
     for one in own["entries"]:
         when = f"{datetime.fromisoformat(one['time']).astimezone(site.general.zone):%Y-%m-%d %H:%M:%S %Z}"
-        lines = [f"{when}  {_heading(one)}", *[f"Point: {', '.join(one['points'])}"] * bool(one["points"])]
-        is_over = one["event"] == "ended"
-        lines += [f"{'It was' if is_over else 'Cause'}: {one['cause']}", *[f"Remedy: {one['remedy']}"] * (not is_over)]
+        lines = [f"{when}  {_heading(one)}"]
+        if one["points"]:
+            lines.append(f"Point: {', '.join(one['points'])}")
+        if one["event"] == "ended":
+            lines.append(f"It was: {one['cause']}")
+        else:
+            lines += [f"Cause: {one['cause']}", f"Remedy: {one['remedy']}"]
         parts.append("\n  ".join(lines))
-    more = own["count"] - len(own["entries"])
-    return "\n\n".join([subject(own, site), *parts, *[f"And {more} more; see heatclamp status."] * bool(more)]) + "\n"
+    if more := own["count"] - len(own["entries"]):
+        parts.append(f"And {more} more; see heatclamp status.")
+    return "\n\n".join([subject(own, site), *parts]) + "\n"
 
 
 def document(own: Notice, site: Site) -> dict[str, Any]:

@@ -6,7 +6,8 @@ import socket
 import threading
 from abc import ABC, abstractmethod
 
-from ..alarms import Alarms
+from ..alarms import Alarms, Kind
+from ..errors import Failure
 
 _LISTEN_AGAIN_S = 10.0
 
@@ -16,14 +17,14 @@ def listen(host: str, port: int) -> socket.socket:
 
 
 class Server(ABC):
-    def __init__(self, alarm: str, key: str, address: tuple[str, int], alarms: Alarms) -> None:
+    def __init__(self, alarm: Kind, key: str, address: tuple[str, int], alarms: Alarms) -> None:
         """`key` is that of its address in the site file."""
         self._alarm, self._key, self._address, self._alarms = alarm, key, address, alarms
         self._loop = asyncio.new_event_loop()
         self.port: int | None = None
         self._listener = self._listen()
         self._task = self._loop.create_task(self._listen_and_serve())
-        self._thread = threading.Thread(target=self._run, name=alarm, daemon=True)
+        self._thread = threading.Thread(target=self._run, name=alarm.name, daemon=True)
 
     def start(self) -> None:
         self._thread.start()
@@ -47,7 +48,8 @@ class Server(ABC):
         try:
             listener = listen(*self._address)
         except OSError as error:
-            self._alarms.sound(self._alarm, why_not_listening(error, self._key, *self._address))
+            failure = listening_failure(error, self._key, *self._address)
+            self._alarms.sound(self._alarm, failure.cause, failure.remedy)
             return None
         listener.setblocking(False)
         self._alarms.clear(self._alarm)
@@ -62,6 +64,6 @@ class Server(ABC):
             await self._serve(self._listener)
 
 
-def why_not_listening(error: OSError, key: str, host: str, port: int) -> str:
+def listening_failure(error: OSError, key: str, host: str, port: int) -> Failure:
     remedy = "take a port from 1024 up" if isinstance(error, PermissionError) else f"check {key}"
-    return f"cannot listen on {host}:{port} ({(error.strerror or '').partition(' (')[0]}); {remedy}"
+    return Failure(f"cannot listen on {host}:{port} ({(error.strerror or '').partition(' (')[0]})", remedy)

@@ -1,7 +1,7 @@
 """What the status page and the reports share: templates, styles, and series reduced for charts."""
 
 from .chart_series import ChartRun, ChartSeries, chart_time
-from .figure_wording import LABELS, TOTAL_LABELS, figure_texts, main_energy, period_table, totals_texts
+from .figure_wording import LABELS, TOTAL_LABELS, PeriodRow, figure_texts, main_energy, period_table, totals_texts
 from .ordering import natural
 from .rendering import TEMPLATES, environment, plotly_script
 
@@ -11,6 +11,7 @@ __all__ = [
     "TOTAL_LABELS",
     "ChartRun",
     "ChartSeries",
+    "PeriodRow",
     "chart_time",
     "environment",
     "figure_texts",

@@ -27,6 +27,7 @@ LABELS = {
     "peak_flow_60min": "Peak flow, 60 min",
     "t_outdoor_mean_c": "Mean outdoor",
 }
+_MAIN = ("heat", "cooling", "estimated", "missing", "t_return_mean_c", "delta_t_mean_k", "peak_60min")
 _FORMATS = {
     "t_supply_mean_c": "{:.1f} °C",
     "t_return_mean_c": "{:.1f} °C",
@@ -40,6 +41,12 @@ _FORMATS = {
 class FigureText(NamedTuple):
     text: str
     time: str | None = None  # when a peak's window began
+
+
+class PeriodRow(NamedTuple):
+    label: str
+    cells: list[FigureText]  # one for each period
+    is_main: bool  # the page shows the others only on request
 
 
 def figure_texts(values: Mapping[str, Any]) -> dict[str, FigureText]:
@@ -56,15 +63,15 @@ def figure_texts(values: Mapping[str, Any]) -> dict[str, FigureText]:
     return {name: texts[name] for name in LABELS if name in texts}
 
 
-def period_table(periods: Sequence[Mapping[str, Any]], zone: tzinfo) -> list[tuple[str, list[FigureText]]]:
-    """Totals and figures side by side: each row's label, and a cell for each period, with local times."""
+def period_table(periods: Sequence[Mapping[str, Any]], zone: tzinfo) -> list[PeriodRow]:
+    """Totals and figures side by side, with local times."""
 
     def local(text: str, time: str | None) -> FigureText:
         return FigureText(text, time and f"{datetime.fromisoformat(time).astimezone(zone):%Y-%m-%d %H:%M}")
 
     columns = [totals_texts(one) | {name: local(*own) for name, own in figure_texts(one).items()} for one in periods]
     return [
-        (label, [column.get(name, FigureText("–")) for column in columns])
+        PeriodRow(label, [column.get(name, FigureText("–")) for column in columns], name in _MAIN)
         for name, label in (TOTAL_LABELS | LABELS).items()
         if any(name in column for column in columns)
     ]

@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from ..alarms import Alarms, log
+from ..alarms import CORRUPT_STORE, RESTORED_STORE, Alarms, Kind, log
 from ..site import Site
 from ..store import STORE_FILE, VERSION, Corrupt, Event, NotOurs, Progress, Store, add_event, check_structure
 from .file_pages import read_header
@@ -102,7 +102,7 @@ class Connections:
                 store.set_note("origin", os.urandom(8).hex())
                 for event in found:
                     add_event(store, event)
-            self._tell("restored store", "a backup has taken the store's place", found)
+            self._tell(RESTORED_STORE, "a backup has taken the store's place", found)
 
     def _write_anew(self, store: Store) -> None:
         with self.uplink_lock:
@@ -114,7 +114,7 @@ class Connections:
         message = (
             f"its files were deleted or replaced while in use. It has been written anew, and nothing is lost.{found}"
         )
-        self._alarms.sound("corrupt store", message, hold_s=0)
+        self._alarms.sound(CORRUPT_STORE, message, message=message)
 
     def _salvage(self, site: Site, now_ms: int, known: list[Tail]) -> None:
         if len(self._salvaged_s) == _MOST_SALVAGES and time.monotonic() - self._salvaged_s[0] < _WITHIN_S:
@@ -132,17 +132,19 @@ class Connections:
         self._salvaged_s.append(time.monotonic())
         kept = f"The old file is kept as {done.kept_as}. " if done.kept_as else ""
         self._tell(
-            "corrupt store",
+            CORRUPT_STORE,
             f"{damage}. All that could be read is in a new store. {kept}Check the storage medium",
             done.events,
         )
 
-    def _tell(self, alarm: str, what: str, gone: list[Event]) -> None:
+    def _tell(self, kind: Kind, what: str, gone: list[Event]) -> None:
         for event in gone[_LOSSES_IN_ALARM:]:
-            log.error("%s: %s", alarm, event)
-        more = [f"`heatclamp status` lists {len(gone) - _LOSSES_IN_ALARM} more"] * (len(gone) > _LOSSES_IN_ALARM)
-        listed = [*map(str, gone[:_LOSSES_IN_ALARM]), *more] or ["No sample is lost"]
-        self._alarms.sound(alarm, ". ".join([what, *listed]), hold_s=0)
+            log.error("%s: %s", kind.name, event)
+        listed = [*map(str, gone[:_LOSSES_IN_ALARM])] or ["No sample is lost"]
+        if len(gone) > _LOSSES_IN_ALARM:
+            listed.append(f"`heatclamp status` lists {len(gone) - _LOSSES_IN_ALARM} more")
+        message = ". ".join([what, *listed])
+        self._alarms.sound(kind, message, message=message)
 
     def run(self, work: Callable[[], object], may_salvage: bool = True) -> None:
         """Do work that asks for `store`. If it meets damage, do it again, which salvages the store first."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ...models.rounding import with_u95
 from ..books import close_again
-from ..site import Site
+from ..site import Site, setup_to_json
 from ..store import (
     Block,
     Corrupt,
@@ -130,7 +130,7 @@ class _Salvage:
 
     def _take_setups(self, tails: list[Tail]) -> list[Tail]:
         """A lost one may be in the spare file, or still be what the site file says."""
-        elsewhere = [tail.setup_text for tail in tails] + [setup.as_json() for setup in self._site.points.values()]
+        elsewhere = [tail.setup_text for tail in tails] + [setup_to_json(setup) for setup in self._site.points.values()]
         digests = {digest: id_ for source in self._sources for digest, id_ in source.digests.items()}
         ids = {text: id_ for text in elsewhere if (id_ := digests.get(setup_digest(text)))}
         ids |= {tail.setup_text: tail.block.setup for tail in tails if tail.block.setup}
@@ -204,7 +204,7 @@ class _Salvage:
             return own[-1]
         like = self._site.points.get(point) or next(iter(self._site.points.values()))
         id_ = max([0, *self._setups, *self._counts]) + 1  # beyond any that a block may still name
-        self._setups[id_] = replace(like, name=point).as_json()
+        self._setups[id_] = setup_to_json(replace(like, name=point))
         put_setup(self._draft, id_, self._setups[id_])
         return id_
 

@@ -7,7 +7,7 @@ import socket
 from collections import Counter
 
 from ...devices.modbus import FRAMERS, OWN_UNITS
-from ..alarms import Alarms, log
+from ..alarms import MODBUS_SERVER, Alarms, log
 from ..outputs import Server
 from ..site import ModbusServerSettings
 from ..snapshot import Snapshot, TakeSnapshot
@@ -21,7 +21,7 @@ _HEADER_BYTES, _LONGEST_FRAME_BYTES = 6, 260
 
 class ModbusServer(Server):
     def __init__(self, settings: ModbusServerSettings, snapshot: TakeSnapshot, alarms: Alarms) -> None:
-        super().__init__("modbus server", "modbus_server.listen", settings.address, alarms)
+        super().__init__(MODBUS_SERVER, "modbus_server.listen", settings.address, alarms)
         self._allowed = [ipaddress.ip_network(one) for one in settings.allow]
         self._take = snapshot
         self._taken: tuple[float, Snapshot, Counter[str]] | None = None
@@ -89,6 +89,6 @@ class ModbusServer(Server):
         """With the number of alarms that concern each point."""
         if self._taken is None or self._loop.time() - self._taken[0] > _SNAPSHOT_S:
             snapshot = self._take()
-            counts = Counter(point for key in snapshot.alarms for point in snapshot.site.points_of_alarm(key))
+            counts = Counter(point for one in snapshot.alarms.values() for point in snapshot.site.points_of(one))
             self._taken = self._loop.time(), snapshot, counts
         return self._taken[1:]

@@ -4,12 +4,23 @@ It depends on no other package of the daemon.
 """
 
 from .calendar import DAY_MS, HOUR_MS, AnySpan, Span, boundaries, iso, milliseconds, moment, period, utc_offset_ms
+from .calibrations import Calibration, calibrations_of
+from .comparing import differences
 from .first_file import Answers, site_text, temperature_inputs
 from .loading import Site, load_site
 from .lock import exclusive, is_running
-from .outputs import InfluxSettings, ModbusServerSettings, MqttSettings, NotifySettings, WebSettings, host_of
+from .outputs import (
+    InfluxSettings,
+    ModbusServerSettings,
+    MqttSettings,
+    NotifySettings,
+    OutputSettings,
+    WebSettings,
+    host_of,
+)
+from .saving import may_have_steps, setup_from_json, setup_to_json
 from .settings import checked_name, zone_name
-from .setup import Calibration, Records, Setup
+from .setup import Records, Setup
 from .wiring import COLUMNS, LOGGED
 
 __all__ = [
@@ -24,21 +35,27 @@ __all__ = [
     "ModbusServerSettings",
     "MqttSettings",
     "NotifySettings",
+    "OutputSettings",
     "Records",
     "Setup",
     "Site",
     "Span",
     "WebSettings",
     "boundaries",
+    "calibrations_of",
     "checked_name",
+    "differences",
     "exclusive",
     "host_of",
     "is_running",
     "iso",
     "load_site",
+    "may_have_steps",
     "milliseconds",
     "moment",
     "period",
+    "setup_from_json",
+    "setup_to_json",
     "site_text",
     "temperature_inputs",
     "utc_offset_ms",

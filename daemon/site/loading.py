@@ -4,22 +4,23 @@ import os
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 from pydantic_settings import SettingsError
 
-from ...devices.link import BusSettings, FolderAddress, SerialAddress, is_loopback
+from ...devices.link import BusSettings, FolderAddress, SerialAddress
 from ...devices.profile import Profile, load_profile
 from ...devices.toml_files import choices, explain, read_toml
 from ...models.operation.figures import Contract
+from ..alarms import Alarm, Kind
 from ..errors import InputError
-from .outputs import InfluxSettings, ModbusServerSettings, MqttSettings, NotifySettings, WebSettings, host_of
+from .outputs import InfluxSettings, OutputSettings, WebSettings, WithSecrets
 from .settings import DeviceSettings, SiteFile, SiteTable
 from .setup import Setup
 from .wiring import wire
 
-Output = TypeVar("Output", bound=BaseModel)
+Output = TypeVar("Output", bound=WithSecrets)
 _MOST_MODBUS_UNITS = 247
 
 
@@ -27,15 +28,19 @@ _MOST_MODBUS_UNITS = 247
 class Site:
     path: Path
     general: SiteTable  # the table [site]
-    influx: InfluxSettings | None
-    web: WebSettings | None
     buses: dict[str, BusSettings]
     devices: dict[str, DeviceSettings]
     profiles: dict[str, Profile]  # by device
     points: dict[str, Setup]
-    modbus_server: ModbusServerSettings | None = None
-    mqtt: MqttSettings | None = None
-    notify: NotifySettings | None = None
+    outputs: dict[str, OutputSettings]  # by table
+
+    @property
+    def influx(self) -> InfluxSettings | None:
+        return cast(InfluxSettings | None, self.outputs.get("influx"))
+
+    @property
+    def web(self) -> WebSettings | None:
+        return cast(WebSettings | None, self.outputs.get("web"))
 
     @property
     def state_dir(self) -> Path:
@@ -59,32 +64,21 @@ class Site:
         """The points on our own Modbus server. Raises InputError if two have the same number."""
         units: dict[int, str] = {}
         for place, (name, setup) in enumerate(self.points.items(), 1):
-            if (unit := setup.settings.modbus_unit or place) <= _MOST_MODBUS_UNITS and units.setdefault(
-                unit, name
-            ) != name:
+            unit = setup.settings.modbus_unit or place
+            if unit <= _MOST_MODBUS_UNITS and units.setdefault(unit, name) != name:
                 raise InputError(
                     f"{self.path}: points.{name}.modbus_unit: {units[unit]} is unit {unit} too; "
                     "a point without that key has its place in the file, so give each its own"
                 )
         return units
 
-    def outputs(self) -> dict[str, str]:
-        """By the key of its alarm, where each one that is set up listens or sends. No secret is in it."""
-        notify = self.notify or NotifySettings()
-        found = {
-            "modbus server": self.modbus_server and f"at {self.modbus_server.listen}",
-            "mqtt": self.mqtt and f"to {self.mqtt.url}",
-            "notify url": host_of(notify.url) and f"to {host_of(notify.url)}",
-            "notify mail": notify.mail and f"by {notify.mail.host}",
-            "heartbeat": host_of(notify.heartbeat_url) and f"to {host_of(notify.heartbeat_url)}",
-        }
-        return {key: text for key, text in found.items() if text}
+    def destinations(self) -> dict[Kind, str]:
+        return {kind: where for one in self.outputs.values() for kind, where in one.destinations().items()}
 
-    def points_of_alarm(self, key: str) -> list[str]:
-        kind, _, name = key.partition(" ")
-        if kind == "point":
-            return [own for own in (name, name.rpartition(": ")[0]) if own in self.points][:1]
-        return self._points_by_device.get(name, []) if kind == "device" else []
+    def points_of(self, alarm: Alarm) -> list[str]:
+        if alarm.kind.of == "point":
+            return [alarm.subject] if alarm.subject in self.points else []
+        return self._points_by_device.get(alarm.subject, []) if alarm.kind.of == "device" else []
 
     @cached_property
     def _points_by_device(self) -> dict[str, list[str]]:
@@ -122,29 +116,12 @@ def load_site(path: Path | str, is_to_serve: bool = False) -> Site:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
-    def completed(key: str, table: Output | None, **credentials: str) -> Output | None:
-        return table and _with_files(_with_credentials(table, credentials), path, key, is_to_serve)
-
-    web = completed("web", file.web, token="web_token")
-    notify = completed("notify", file.notify, url="notify_url", token="notify_token", heartbeat_url="heartbeat_url")
-    notify = notify and notify.model_copy(
-        update={"mail": completed("notify.mail", notify.mail, password="mail_password")}
-    )
-    if is_to_serve and notify and not (notify.url or notify.mail or notify.heartbeat_url):
-        raise InputError(f"{path}: notify: names no destination; give url, heartbeat_url or a table notify.mail")
-    if web and not (is_loopback(web.address[0]) or web.token.get_secret_value() or not is_to_serve):
-        raise InputError(
-            f"{path}: web.listen: an address that others can reach needs a token; set HEATCLAMP_WEB__TOKEN, or listen "
-            "on 127.0.0.1"
-        )
-    influx, mqtt = (
-        completed("influx", file.influx, token="influx_token"),
-        completed("mqtt", file.mqtt, password="mqtt_password"),
-    )
-    site = Site(
-        path, file.site, influx, web, file.buses, file.devices, profiles, points, file.modbus_server, mqtt, notify
-    )
-    if site.modbus_server:
+    outputs = {key: _completed(one, path, key, is_to_serve) for key, one in file if isinstance(one, OutputSettings)}
+    for one in outputs.values():
+        if is_to_serve and (problem := one.why_not_ready()):
+            raise InputError(f"{path}: {problem}")
+    site = Site(path, file.site, file.buses, file.devices, profiles, points, outputs)
+    if file.modbus_server:
         _ = site.modbus_units  # which checks them
     return site
 
@@ -269,11 +246,26 @@ def _of_the_unit(key: str, device: DeviceSettings, profile: Profile) -> dict[str
     return changes
 
 
-def _with_credentials(table: Output, names: dict[str, str]) -> Output:
-    """Fill each empty secret from the systemd credential of that name."""
-    folder = os.environ.get("CREDENTIALS_DIRECTORY")
-    for key, name in names.items() if folder else ():
-        if not getattr(table, key) and (path := Path(folder or "", name)).exists():
+def _completed(table: Output, site_path: Path, table_key: str, must_be_readable: bool) -> Output:
+    """With its secrets, and with paths that count from the site file's folder."""
+    table, changes = _with_credentials(table), {}
+    for key, value in table:
+        if isinstance(value, WithSecrets):
+            changes[key] = _completed(value, site_path, f"{table_key}.{key}", must_be_readable)
+        elif isinstance(value, Path):
+            path = changes[key] = site_path.parent / value
+            if must_be_readable and not os.access(path, os.R_OK):
+                raise InputError(
+                    f"{site_path}: {table_key}.{key}: cannot read {path}; check the path and its permissions"
+                )
+    return table.model_copy(update=changes)
+
+
+def _with_credentials(table: Output) -> Output:
+    if not (folder := os.environ.get("CREDENTIALS_DIRECTORY")):
+        return table
+    for key, name in table.credentials.items():
+        if not getattr(table, key) and (path := Path(folder, name)).exists():
             try:
                 secret = path.read_text("utf-8-sig", errors="replace").strip()
                 table = type(table).model_validate(table.model_dump(by_alias=True) | {key: secret})
@@ -282,12 +274,3 @@ def _with_credentials(table: Output, names: dict[str, str]) -> Output:
             except ValidationError as error:
                 raise explain(path, type(table), error) from None
     return table
-
-
-def _with_files(table: Output, site_path: Path, table_key: str, must_be_readable: bool) -> Output:
-    """Its paths count from the site file's folder."""
-    paths = {key: site_path.parent / own for key, own in table if isinstance(own, Path)}
-    for key, path in paths.items():
-        if must_be_readable and not os.access(path, os.R_OK):
-            raise InputError(f"{site_path}: {table_key}.{key}: cannot read {path}; check the path and its permissions")
-    return table.model_copy(update=paths)

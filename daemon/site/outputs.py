@@ -1,23 +1,17 @@
-"""The tables of a site file that say where results and alarms go."""
+"""The tables of a site file that say where results and alarms go. Each is the one entry of its output."""
 
 import ipaddress
 import re
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 from urllib.parse import SplitResult, urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, field_validator, model_validator
 
 from ...devices.link import is_loopback
 from ...devices.toml_files import Lower, Table, choices
-from ...models import FLAGS
-from ...models.operation.limits import REMEDIES
-
-ALARM_KINDS = (
-    "device", "influx", "influx rejects", "influx conflict", "influx twin", "influx future",
-    "store", "corrupt store", "restored store", "pruning", "clock", "site file",
-    "status page", "modbus server", "mqtt", "notify url", "notify mail", "heartbeat", *REMEDIES, *FLAGS,
-)  # fmt: skip
+from .. import alarms
+from ..alarms import KINDS, Kind
 
 
 def _web_address(url: str, schemes: tuple[str, ...] = ("http", "https")) -> SplitResult | None:
@@ -64,8 +58,8 @@ def _network(text: str) -> str:
 
 
 def _alarm_kind(text: str) -> str:
-    if (kind := text.strip().lower()) not in ALARM_KINDS:
-        raise ValueError(f"there is no such alarm; {choices(kind, ALARM_KINDS)}")
+    if (kind := text.strip().lower()) not in KINDS:
+        raise ValueError(f"there is no such alarm; {choices(kind, KINDS)}")
     return kind
 
 
@@ -76,7 +70,32 @@ Mailbox = Annotated[str, AfterValidator(_mailbox)]
 _OneOrMore = BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
 
 
-class InfluxSettings(Table):
+class WithSecrets(Table):
+    credentials: ClassVar[dict[str, str]] = {}  # by key, the systemd credential that fills it where it is empty
+
+
+class OutputSettings(WithSecrets):
+    package: ClassVar[str]  # of `daemon`, which runs it and checks it
+    kinds: ClassVar[tuple[Kind, ...]]  # of alarm, which end when it is stopped
+    has_site_name: ClassVar[bool] = False  # in what it has begun, so that a new name starts it anew
+    grace_s: ClassVar[float] = 2.0  # to finish in, when a reload replaces it
+
+    def destinations(self) -> dict[Kind, str]:
+        """Where it listens or sends, by the alarm for each. No secret is in it."""
+        return {}
+
+    def why_not_ready(self) -> str | None:
+        """A key, and what it lacks. Only the daemon has the secrets, so only there is that an error."""
+        return None
+
+
+class InfluxSettings(OutputSettings):
+    package = "influx"
+    kinds = alarms.INFLUX, alarms.INFLUX_CONFLICT, alarms.INFLUX_TWIN, alarms.INFLUX_FUTURE
+    credentials: ClassVar = {"token": "influx_token"}
+    has_site_name = True
+    grace_s = 0.0  # what is not sent waits in the store
+
     url: str
     api: Annotated[Literal["v1", "v2"], Lower] = "v2"
     org: str = ""
@@ -97,7 +116,7 @@ class InfluxSettings(Table):
         return url.rstrip("/")
 
 
-class _Listening(Table):
+class _Listening(OutputSettings):
     listen: str
 
     @field_validator("listen")
@@ -115,11 +134,24 @@ class _Listening(Table):
 
 
 class WebSettings(_Listening):
+    package = "web"
+    kinds = (alarms.STATUS_PAGE,)
+    credentials: ClassVar = {"token": "web_token"}
+
     listen: str = "127.0.0.1:8750"
     token: SecretStr = SecretStr("")
 
+    def why_not_ready(self) -> str | None:
+        if is_loopback(self.address[0]) or self.token:
+            return None
+        remedy = "set HEATCLAMP_WEB__TOKEN, or listen on 127.0.0.1"
+        return f"web.listen: an address that others can reach needs a token; {remedy}"
+
 
 class ModbusServerSettings(_Listening):
+    package = "scada"
+    kinds = (alarms.MODBUS_SERVER,)
+
     allow: Annotated[tuple[Annotated[str, AfterValidator(_network)], ...], _OneOrMore] = Field(
         default=(), max_length=1000
     )
@@ -132,8 +164,16 @@ class ModbusServerSettings(_Listening):
             )
         return self
 
+    def destinations(self) -> dict[Kind, str]:
+        return {alarms.MODBUS_SERVER: f"at {self.listen}"}
 
-class MqttSettings(Table):
+
+class MqttSettings(OutputSettings):
+    package = "mqtt"
+    kinds = (alarms.MQTT,)
+    credentials: ClassVar = {"password": "mqtt_password"}
+    has_site_name = True
+
     url: str
     username: str = ""
     password: SecretStr = SecretStr("")
@@ -168,8 +208,13 @@ class MqttSettings(Table):
             raise ValueError("a certificate is for TLS; write the url as mqtts://HOST")
         return self
 
+    def destinations(self) -> dict[Kind, str]:
+        return {alarms.MQTT: f"to {self.url}"}
 
-class MailSettings(Table):
+
+class MailSettings(WithSecrets):
+    credentials: ClassVar = {"password": "mail_password"}
+
     host: str = Field(pattern=r"^[A-Za-z0-9.:_-]{1,253}$")
     port: int | None = Field(default=None, ge=1, le=0xFFFF)
     security: Annotated[Literal["starttls", "tls", "none"], Lower] = "starttls"
@@ -185,7 +230,11 @@ class MailSettings(Table):
         return self
 
 
-class NotifySettings(Table):
+class NotifySettings(OutputSettings):
+    package = "notices"
+    kinds = alarms.NOTIFY_URL, alarms.NOTIFY_MAIL, alarms.HEARTBEAT
+    credentials: ClassVar = {"url": "notify_url", "token": "notify_token", "heartbeat_url": "heartbeat_url"}
+
     url: SecretUrl = SecretStr("")
     token: Token = SecretStr("")
     mail: MailSettings | None = None
@@ -198,6 +247,21 @@ class NotifySettings(Table):
     timeout_s: float = Field(default=20.0, ge=0.1, le=600)
     ca_file: Path | None = None
     proxy: Proxy = None
+
+    def destinations(self) -> dict[Kind, str]:
+        found = {}
+        if self.url:
+            found[alarms.NOTIFY_URL] = f"to {host_of(self.url)}"
+        if self.mail:
+            found[alarms.NOTIFY_MAIL] = f"by {self.mail.host}"
+        if self.heartbeat_url:
+            found[alarms.HEARTBEAT] = f"to {host_of(self.heartbeat_url)}"
+        return found
+
+    def why_not_ready(self) -> str | None:
+        if self.destinations():
+            return None
+        return "notify: names no destination; give url, heartbeat_url or a table notify.mail"
 
 
 def host_of(url: SecretStr) -> str:

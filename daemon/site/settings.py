@@ -14,6 +14,7 @@ from ...devices.toml_files import Table, choices
 from ...models import Installation
 from ...models.operation.figures import Contract
 from ...models.operation.limits import Limits
+from ...models.spec import CHANGES_NO_FIGURE
 from .outputs import InfluxSettings, ModbusServerSettings, MqttSettings, NotifySettings, WebSettings
 
 MAX_POINTS = 10_000
@@ -74,24 +75,24 @@ class DeviceSettings(Access):
 class PointSettings(Installation):
     """An installation, and the channels that measure it, each as DEVICE.CHANNEL."""
 
-    interval_s: float = Field(default=1.0, ge=0.02, le=3600)
+    interval_s: Annotated[float, CHANGES_NO_FIGURE] = Field(default=1.0, ge=0.02, le=3600)
     flow: str
     supply: str
     return_: str = Field(alias="return")
     # By default, those that the profile lists with the flow; false for none.
-    sound_speed: str | Literal[False] | None = None
+    sound_speed: Annotated[str | Literal[False] | None, CHANGES_NO_FIGURE] = None
     counter: str | Literal[False] | None = None
-    supply_check: str | None = None  # second sensors, to notice drift
-    return_check: str | None = None
-    outdoor: str | None = None  # the air's temperature, for the heat signature
-    contract: Contract | None = None
-    limits: Limits | None = None
-    modbus_unit: int | None = Field(default=None, ge=1, le=247)  # on our own Modbus server
-    reference: str | None = None  # an inline meter's energy register, for `verify`
-    reference_volume: str | None = None  # and its volume register, for `calibrate in-place`
-    reference_interval_s: float = Field(default=900.0, ge=0.1, le=86_400)
-    renamed_from: Name | None = None  # the point whose totals this one carries on
-    max_skew_s: float = Field(default=2.0, gt=0)  # between the readings of one sample
+    supply_check: Annotated[str | None, CHANGES_NO_FIGURE] = None  # second sensors, to notice drift
+    return_check: Annotated[str | None, CHANGES_NO_FIGURE] = None
+    outdoor: Annotated[str | None, CHANGES_NO_FIGURE] = None  # the air's, for the heat signature
+    contract: Annotated[Contract | None, CHANGES_NO_FIGURE] = None
+    limits: Annotated[Limits | None, CHANGES_NO_FIGURE] = None
+    modbus_unit: Annotated[int | None, CHANGES_NO_FIGURE] = Field(default=None, ge=1, le=247)  # on our server
+    reference: Annotated[str | None, CHANGES_NO_FIGURE] = None  # an inline meter's energy, for `verify`
+    reference_volume: Annotated[str | None, CHANGES_NO_FIGURE] = None  # and its volume
+    reference_interval_s: Annotated[float, CHANGES_NO_FIGURE] = Field(default=900.0, ge=0.1, le=86_400)
+    renamed_from: Annotated[Name | None, CHANGES_NO_FIGURE] = None  # the point whose totals this one carries on
+    max_skew_s: Annotated[float, CHANGES_NO_FIGURE] = Field(default=2.0, gt=0)  # within one sample
 
     @model_validator(mode="before")
     @classmethod

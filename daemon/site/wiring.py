@@ -1,6 +1,8 @@
 """Finding the channels that a point names, and checking that each measures what it is used for."""
 
-from ...devices.profile import Channel, Profile
+from typing import Literal
+
+from ...devices.profile import Channel, Measured, Profile
 from ...devices.toml_files import choices
 from ...models.edition import CURRENT
 from ..errors import InputError
@@ -31,81 +33,88 @@ LOGGED = {
 def wire(
     site: SiteTable, name: str, point: PointSettings, profiles: dict[str, Profile], devices: dict[str, DeviceSettings]
 ) -> Setup:
-    """Find the channels that a point names, and check that each measures what it is used for."""
-    flow_device, flow_name = find_channel(f"points.{name}.flow", point.flow, list(COLUMNS["flow"]), profiles)
+    key = f"points.{name}"
+    flow_device, flow_name = find_channel(f"{key}.flow", point.flow, list(COLUMNS["flow"]), profiles)
     flow = profiles[flow_device].measured[flow_name]
+    _check_flow(key, point, flow)
+
+    sources: dict[str, tuple[str, str]] = {}
+    fields: dict[str, list[str]] = {}
+    for role, reference in _references(point, flow_device, flow).items():
+        if reference is not None:
+            device, channel = find_channel(f"{key}.{role}", reference, list(COLUMNS[role]), profiles)
+            sources[COLUMNS[role][profiles[device].measured[channel].quantity]] = device, channel
+            fields[device] = list(dict.fromkeys(fields.get(device, []) + profiles[device].needs(channel)))
+    used = {device: profiles[device] for device in fields}
+
+    inline, also_logged = None, {}
+    if point.reference:
+        inline = find_channel(f"{key}.reference", point.reference, ["energy"], profiles)
+        used[inline[0]] = profiles[inline[0]]
+        also_logged = _also_logged(profiles[inline[0]])
+    if point.reference_volume:
+        find_channel(f"{key}.reference_volume", point.reference_volume, ["volume"], profiles)
+
+    counting, channel = sources.get("counter_m3", (flow_device, ""))
+    address = devices[counting].secondary or devices[counting].path or devices[counting].unit
+    marks = counting, channel, devices[counting].bus, address, profiles[counting].name, point.flow_meter.certificate
+    return Setup(
+        site=site.name,
+        timezone=site.timezone,
+        name=name,
+        settings=point,
+        profiles=used,
+        sources=sources,
+        fields=fields,
+        reference=inline,
+        edition=CURRENT,
+        flow_device=" ".join(map(str, marks)),
+        also_logged=also_logged,
+    )
+
+
+def _check_flow(key: str, point: PointSettings, flow: Measured) -> None:
     if flow.quantity == "time" and not (isinstance(flow, Channel) and flow.transit_time):
-        raise InputError(f"points.{name}.flow: {point.flow} is a time, but no transit-time difference; name a flow")
+        raise InputError(f"{key}.flow: {point.flow} is a time, but no transit-time difference; name a flow")
     if (flow.quantity == "time") != bool(point.flow_meter.transit):
         raise InputError(
-            f"points.{name}.flow_meter.transit: belongs with a transit-time difference as flow, and only with "
+            f"{key}.flow_meter.transit: belongs with a transit-time difference as flow, and only with "
             f"that; {'remove it' if point.flow_meter.transit else 'add the table'}, or name another channel"
         )
-
     if flow.quantity != "volume" and (point.flow_meter.step_m3 or point.flow_meter.rollover_m3):
-        raise InputError(
-            f"points.{name}.flow_meter: step_m3 and rollover_m3 are for a counter as the flow; remove them"
-        )
+        raise InputError(f"{key}.flow_meter: step_m3 and rollover_m3 are for a counter as the flow; remove them")
 
-    def beside_flow(key: str, chosen: str | bool | None) -> str | None:
-        if chosen is None and key == "counter" and flow.quantity == "volume":
-            return point.flow
-        if chosen is None and (listed := getattr(flow, key, None)):
+
+def _references(point: PointSettings, flow_device: str, flow: Measured) -> dict[str, str | None]:
+    """By the keys of `COLUMNS`, the channel that the point names, or else the one that the flow's profile lists."""
+
+    def beside_flow(role: str, chosen: str | Literal[False] | None = None) -> str | None:
+        if chosen is None and (listed := getattr(flow, role, None)):
             return f"{flow_device}.{listed}"
         return chosen if isinstance(chosen, str) else None
 
-    references = {
+    counter = point.counter
+    if not counter and point.flow_meter.reversed:
+        counter = False  # mounted backwards, the meter's forward counter stands still
+    elif counter is None and flow.quantity == "volume":
+        counter = point.flow
+    return {
         "flow": point.flow,
         "supply": point.supply,
         "return": point.return_,
         "surface.ambient_c": point.ambient_channel,
-        "transit_time": beside_flow("transit_time", None),
+        "transit_time": beside_flow("transit_time"),
         "sound_speed": beside_flow("sound_speed", point.sound_speed),
-        # Mounted backwards, the meter's forward counter stands still.
-        "counter": beside_flow("counter", point.counter or (False if point.flow_meter.reversed else point.counter)),
+        "counter": beside_flow("counter", counter),
         "supply_check": point.supply_check,
         "return_check": point.return_check,
         "outdoor": point.outdoor,
     }
-    sources: dict[str, tuple[str, str]] = {}
-    fields: dict[str, list[str]] = {}
-    for key, reference in references.items():
-        if reference is not None:
-            device, channel = find_channel(f"points.{name}.{key}", reference, list(COLUMNS[key]), profiles)
-            sources[COLUMNS[key][profiles[device].measured[channel].quantity]] = device, channel
-            fields[device] = list(dict.fromkeys(fields.get(device, []) + profiles[device].needs(channel)))
-    inline = (
-        find_channel(f"points.{name}.reference", point.reference, ["energy"], profiles) if point.reference else None
-    )
-    if point.reference_volume:
-        find_channel(f"points.{name}.reference_volume", point.reference_volume, ["volume"], profiles)
-    offered = profiles[inline[0]].channels if inline else {}
-    also_logged = {
-        key: own for key, (own, quantity) in LOGGED.items() if own in offered and offered[own].quantity == quantity
-    }
-    used = {device: profiles[device] for device in [*fields, *(inline or ())[:1]]}
-    counting, channel = sources.get("counter_m3", (flow_device, ""))
-    marks = (
-        counting,
-        channel,
-        devices[counting].bus,
-        devices[counting].secondary or devices[counting].path or devices[counting].unit,
-        profiles[counting].name,
-        point.flow_meter.certificate,
-    )
-    return Setup(
-        site.name,
-        site.timezone,
-        name,
-        point,
-        used,
-        sources,
-        fields,
-        inline,
-        CURRENT,
-        " ".join(map(str, marks)),
-        also_logged=also_logged,
-    )
+
+
+def _also_logged(profile: Profile) -> dict[str, str]:
+    offered = {(name, channel.quantity) for name, channel in profile.channels.items()}
+    return {key: name for key, (name, quantity) in LOGGED.items() if (name, quantity) in offered}
 
 
 def find_channel(key: str, reference: str, quantities: list[str], profiles: dict[str, Profile]) -> tuple[str, str]:

@@ -17,7 +17,7 @@ import numpy as np
 from ...models import State, Totals
 from ...models.spec import Ints
 from ..errors import InputError
-from ..site import Records, Setup, is_running, iso
+from ..site import Records, Setup, is_running, iso, setup_from_json, setup_to_json
 from .blocks import BLOCK_COLUMNS, Block, Mark, Position
 from .checksums import Corrupt, checksum, decoding, sample_checksums
 from .schema import STORE_FILE, VERSION, Progress, format_1_origin, open_for_reading, open_for_writing
@@ -136,7 +136,7 @@ class Store:
     def setup(self, setup_id: int) -> Setup:
         if setup_id not in self._setups:
             with decoding("a point's settings"):
-                self._setups[setup_id] = Setup.from_json(self.setup_text(setup_id))
+                self._setups[setup_id] = setup_from_json(self.setup_text(setup_id))
         return self._setups[setup_id]
 
     def setups_by_point(self) -> dict[str, list[int]]:
@@ -155,7 +155,7 @@ class Store:
     def setup_id(self, setup: Setup) -> int:
         """Stores the setup if it is new."""
         if setup not in self._setup_ids:
-            digest = setup_digest(text := setup.as_json())
+            digest = setup_digest(text := setup_to_json(setup))
             self.db.execute("INSERT OR IGNORE INTO setups (digest, json) VALUES (?, ?)", (digest, text))
             self._setup_ids[setup] = self.db.execute("SELECT id FROM setups WHERE digest = ?", (digest,)).fetchone()[0]
         return self._setup_ids[setup]

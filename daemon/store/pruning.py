@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Callable
 from dataclasses import replace
 
-from ..alarms import Alarms
+from ..alarms import PRUNING, Alarms
 from ..site import DAY_MS, Site, iso
 from .blocks import Block
 from .database import Store
@@ -60,12 +60,12 @@ def prune(
         if is_unsent or not (is_old or site.influx):
             lost += 1
             message = f"the store is full, so raw samples up to {iso(end_ms)} that exist nowhere else are being deleted"
-            alarms.sound("pruning", f"{message}; totals stay. Mend the uplink, or raise max_store_mib or make room")
+            alarms.sound(PRUNING, f"{message}; totals stay")
         count += 1
         for entry in next_of(block.point):
             heapq.heappush(queue, entry)
     if count and not lost:
-        alarms.clear("pruning")
+        alarms.clear(PRUNING)
     if not is_cramped:
         store.db.executescript("PRAGMA incremental_vacuum(1024)")
     return count

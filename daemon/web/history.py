@@ -13,7 +13,7 @@ from ...models import Results, flag_names
 from ...models.meter import SAMPLE_NAMES
 from ...models.spec import Bools
 from ..books import PERIOD_COLUMNS, Account, Slice, figures_between, is_time, period_values, stored_slices
-from ..pages import ChartRun, ChartSeries, chart_time, period_table
+from ..pages import ChartRun, ChartSeries, PeriodRow, chart_time, period_table
 from ..site import DAY_MS, HOUR_MS, Site, Span, iso, period
 from ..store import Stretch, results_between
 
@@ -47,7 +47,7 @@ class History(TypedDict):
     quality: dict[str, list[Any]]
     gaps: list[tuple[str, str]]
     daily: dict[str, list[Any]]
-    rows: list[tuple[str, list[Any]]]  # the totals and figures, as text
+    rows: list[PeriodRow]  # the totals and figures, as text
     capacity_kw: float | None
 
 

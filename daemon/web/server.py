@@ -18,7 +18,7 @@ from pathlib import Path
 from aiohttp import BasicAuth, web
 
 from ...devices.link import is_loopback
-from ..alarms import Alarms, log
+from ..alarms import STATUS_PAGE, STORE, Alarms, log
 from ..books import Account, Standing, read_standings
 from ..errors import InputError
 from ..outputs import Server
@@ -46,7 +46,7 @@ logging.getLogger("aiohttp").setLevel(logging.CRITICAL)
 
 class WebServer(Server):
     def __init__(self, settings: WebSettings, snapshot: TakeSnapshot, alarms: Alarms) -> None:
-        super().__init__("status page", "web.listen", settings.address, alarms)
+        super().__init__(STATUS_PAGE, "web.listen", settings.address, alarms)
         self._settings, self._snapshot = settings, snapshot
         # Apart, so that a year's chart does not keep the latest values waiting.
         self._quick, self._dear = Cache("page"), Cache("history")
@@ -193,8 +193,8 @@ class WebServer(Server):
 
     async def _healthz(self, _: web.Request) -> web.StreamResponse:
         """503 only while samples cannot be stored."""
-        alarms = dict(self._snapshot().alarms)
-        state = "failing" if "store" in alarms else "degraded" if alarms else "ok"
+        alarms = self._snapshot().alarm_messages
+        state = "failing" if STORE.key() in alarms else "degraded" if alarms else "ok"
         return web.json_response({"status": state, "alarms": alarms}, status=503 if state == "failing" else 200)
 
 

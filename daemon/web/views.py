@@ -9,10 +9,11 @@ from ...models import FLAGS, Results
 from ...models.integration.totals import TOTAL_NAMES
 from ...models.meter import SAMPLE_NAMES
 from ...models.rounding import duration, with_u95
+from ..alarms import DEVICE, OF_LIMIT
 from ..books import PointStatus, Standing, broken_limits, empty_status, read_status, trouble
 from ..errors import InputError
 from ..pages import ChartRun, ChartSeries, figure_texts, main_energy, natural, period_table
-from ..site import milliseconds
+from ..site import calibrations_of, milliseconds
 from ..snapshot import Health, Snapshot
 from ..store import Store, UplinkCounts, results_between
 
@@ -40,6 +41,8 @@ class LiveStatus(UplinkCounts):
     devices: dict[str, str | None]  # each one's fault
     influx: bool
     outputs: dict[str, str]  # by the key of its alarm, where each one sends or listens
+    titles: dict[str, str]  # of those
+    alarms_of: dict[str, str]  # by key, whether it is of the site, a device or a point
     health: Health
 
 
@@ -50,7 +53,7 @@ class PointDetail(TypedDict):
 
 def live_status(snapshot: Snapshot, standings: Mapping[str, Standing] | None = None) -> LiveStatus:
     """The standings may be some seconds older than the rest, or not yet there."""
-    site, alarms = snapshot.site, dict(snapshot.alarms)
+    site, alarms = snapshot.site, snapshot.alarm_messages
     try:
         status = read_status(site)
     except (InputError, sqlite3.Error):  # the store's own alarm says why
@@ -58,29 +61,34 @@ def live_status(snapshot: Snapshot, standings: Mapping[str, Standing] | None = N
     points = {
         name: _live_point(snapshot, name, status["points"][name], (standings or {}).get(name)) for name in site.points
     }
+    destinations = site.destinations()
     return {
         **status,
         "points": points,
         "order": sorted(points, key=lambda name: (-points[name]["gravity"], natural(name))),
         "alarms": alarms,
-        "devices": {name: alarms.get(f"device {name}") for setup in site.points.values() for name in setup.profiles},
+        "devices": {name: alarms.get(DEVICE.key(name)) for setup in site.points.values() for name in setup.profiles},
         "influx": bool(site.influx),
-        "outputs": site.outputs(),
+        "outputs": {kind.key(): where for kind, where in destinations.items()},
+        "titles": {kind.key(): kind.title for kind in destinations},
+        "alarms_of": {key: alarm.kind.of for key, alarm in snapshot.alarms.items()},
         "health": snapshot.health,
     }
 
 
 def _live_point(snapshot: Snapshot, name: str, point: PointStatus, standing: Standing | None) -> LivePoint:
     site, last = snapshot.site, point["last"]
-    calibrations, (gravity, words) = (
-        site.points[name].calibrations(snapshot.now_ms),
-        trouble(point, standing, site.contract(name), broken_limits(snapshot.alarms, name)),
-    )
-    words += ["calibration overdue"] * any(one.overdue for one in calibrations)
+    limits = broken_limits(snapshot.alarms, name)
+    gravity, words = trouble(point, standing, site.contract(name), limits)
+    on_record = calibrations_of(site.points[name], snapshot.now_ms)
+    if any(one.overdue for one in on_record):
+        words.append("calibration overdue")
+        gravity = max(gravity, 1)
     text: dict[str, Any] = {
         "power": last and with_u95(last["power_kw"], last["power_u95_kw"], "kW"),
         "missing": duration(point["missing_s"]),
         "flags": [FLAGS[flag]._asdict() for flag in point["flags"] if flag in FLAGS],
+        "limits": [snapshot.alarms[OF_LIMIT[limit].key(name)].message for limit in limits],
         "heat": with_u95(point["heat_kwh"], point["heat_u95_kwh"], "kWh"),
         "cooling": with_u95(point["cooling_kwh"], point["cooling_u95_kwh"], "kWh"),
         "estimated": with_u95(point["estimated_kwh"], point["estimated_u95_kwh"], "kWh"),
@@ -96,8 +104,8 @@ def _live_point(snapshot: Snapshot, name: str, point: PointStatus, standing: Sta
         **standing or {},
         age_s=(snapshot.now_ms - milliseconds(datetime.fromisoformat(last["time"]))) / 1000 if last else None,
         old_after_s=site.old_after_s(name),
-        gravity=max(gravity, int(any(one.overdue for one in calibrations))),
-        calibrations=[{**one._asdict(), "text": str(one)} for one in calibrations],
+        gravity=gravity,
+        calibrations=[{**one._asdict(), "text": str(one)} for one in on_record],
         text=text | {"state": ", ".join(words).replace("_", " ") or "ok"},
     )
 

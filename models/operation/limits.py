@@ -15,11 +15,18 @@ from .figures import LEAST_SHARE
 _BACK_BY_K, _BACK_BY_SHARE = 1.0, 0.05  # how far inside its limit a value must come to end the alarm
 _STANDING_M_S, _STANDING_M3H = 0.05, 0.02
 _QUARTER_MS = 900_000
-REMEDIES = {
-    "t_return_max_c": "Look for a valve that is stuck open, a bypass, or a fouled exchanger",
-    "delta_t_min_k": "Look for a valve that is stuck open, a bypass, or a supply that is too cold",
-    "power_15min_max_kw": "Spread the load, or review the contracted capacity",
-    "no_data_max_s": "See the alarms of the point's devices, and its flags",
+
+
+class Limit(NamedTuple):
+    words: str  # for a point that breaks it
+    remedy: str
+
+
+LIMITS = {
+    "t_return_max_c": Limit("return too hot", "Look for a valve that is stuck open, a bypass, or a fouled exchanger"),
+    "delta_t_min_k": Limit("Δt too low", "Look for a valve that is stuck open, a bypass, or a supply that is too cold"),
+    "power_15min_max_kw": Limit("power too high", "Spread the load, or review the contracted capacity"),
+    "no_data_max_s": Limit("no data", "See the alarms of the point's devices, and its flags"),
 }
 
 

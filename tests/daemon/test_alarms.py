@@ -1,6 +1,6 @@
 import logging
 
-from heatclamp.daemon.alarms import Alarms
+from heatclamp.daemon.alarms import STORE, Alarms
 
 
 def test_something_that_comes_and_goes_does_not_flood_the_log(caplog):
@@ -9,8 +9,8 @@ def test_something_that_comes_and_goes_does_not_flood_the_log(caplog):
     alarms = Alarms(lambda: now_s)
     for now_s in range(1500):
         if now_s % 2 == 0 or now_s > 700:
-            alarms.sound("pump", "stuck", hold_s=600)
+            alarms.sound(STORE, "stuck", "free it")
         else:
-            alarms.clear("pump")
-    assert caplog.messages == ["pump: stuck", "pump: mended"] * 2 + ["pump: stuck"]
-    assert alarms.active() == {"pump": "stuck"}
+            alarms.clear(STORE)
+    assert caplog.messages == ["store: stuck; free it", "store: mended"] * 2 + ["store: stuck; free it"]
+    assert alarms.active() == {"store": "stuck; free it"}

@@ -4,23 +4,22 @@ import sqlite3
 import time
 from collections.abc import Iterator
 from contextlib import closing, nullcontext
-from typing import Literal
 
+from ...alarms import INFLUX_TWIN
 from ...errors import InputError
+from ...outputs import Level
 from ...site import InfluxSettings, Site, iso
 from ...store import NoStore, Store, events, held
 from ..client import Influx
 from ..connection import Unavailable
 from ..line_protocol import probe_line
 from ..querying import Unreadable
-from .watch import TWIN_REMEDY, Foreign, find_future, find_last_written, find_twin, twin_text
+from .watch import Foreign, find_future, find_last_written, find_twin, twin_text
 
 _STILL_WRITING_MS = 15 * 60_000
 
-Verdict = tuple[Literal["ok", "warning", "failure"], str]
 
-
-def check_bucket(site: Site, settings: InfluxSettings) -> Iterator[Verdict]:
+def check_bucket(site: Site, settings: InfluxSettings) -> Iterator[tuple[Level, str]]:
     with closing(Influx(settings)) as influx:
         try:
             refusal = influx.write([probe_line(site.general.name)])
@@ -59,9 +58,9 @@ def _warnings(site: Site, influx: Influx, written: dict[str, int], store: Store 
     latest = max((one for one in others if _is_beyond(store, one)), key=lambda one: one.time_ms, default=None)
     twin = store and find_twin(influx.connection, name, next(iter(site.points)), lambda: nullcontext(store), blocks=1)
     if latest and latest.time_ms > 1000 * time.time() - _STILL_WRITING_MS:
-        yield f"{twin_text(site, latest)}, unless that box has just been stopped. {TWIN_REMEDY}"
+        yield f"{twin_text(site, latest)}, unless that box has just been stopped. {INFLUX_TWIN.remedy}"
     elif twin:
-        yield f"{twin_text(site, twin)}. {TWIN_REMEDY}"
+        yield f"{twin_text(site, twin)}. {INFLUX_TWIN.remedy}"
     elif latest:
         yield (
             f"something else was writing under the names site {name} and point {latest.point} until "

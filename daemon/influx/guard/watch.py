@@ -1,12 +1,11 @@
 """What else the bucket shows: another box that writes under our names, and lines that are dated in the future."""
 
-import logging
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import NamedTuple
 
-from ...alarms import Alarms
+from ...alarms import INFLUX_FUTURE, INFLUX_TWIN, Alarms
 from ...site import DAY_MS, HOUR_MS, Site, iso, moment
 from ...store import Block, Store, events, results_between
 from ..connection import Connection
@@ -16,7 +15,6 @@ from .conflicts import is_same_number
 _MEASURED = ("flow_m3h", "t_supply_c", "t_return_c")  # not the totals, which a correction or a rename moves
 _RECENT_MS = 120_000  # twice the time between two looks
 _TWIN_GONE_AFTER_S = 900.0
-TWIN_REMEDY = "Give one of the boxes a site.name of its own and reload it, then run `heatclamp settle` on both"
 
 
 class Foreign(NamedTuple):
@@ -46,15 +44,14 @@ class Watch:
         self._looks += 1
         if found and found != self._twin:
             self._twin, self._twin_seen_s = found, time.monotonic()
-            message = f"{twin_text(site, found)}. {TWIN_REMEDY}"
-            self._alarms.sound("influx twin", message, remedy=TWIN_REMEDY)
+            self._alarms.sound(INFLUX_TWIN, twin_text(site, found))
         elif not found and time.monotonic() - self._twin_seen_s > _TWIN_GONE_AFTER_S:
             self._twin = None
-            self._alarms.clear("influx twin")
+            self._alarms.clear(INFLUX_TWIN)
         if future := find_future(self._connection, site.general.name):
-            self._alarms.sound("influx future", ". ".join(future), logging.WARNING, remedy=future[1])
+            self._alarms.sound(INFLUX_FUTURE, *future)
         else:
-            self._alarms.clear("influx future")
+            self._alarms.clear(INFLUX_FUTURE)
 
 
 def twin_text(site: Site, found: Foreign) -> str:

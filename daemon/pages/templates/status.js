@@ -1,9 +1,8 @@
 // All text goes in through textContent, so names from the site file stay text.
 const rows = new Map(), byId = id => document.getElementById(id), part = selector => byId("point").querySelector(selector);
 const GRAVITIES = ["good", "warn", "bad", "bad"];
-const OUTPUTS = {"modbus server": "Modbus server", mqtt: "MQTT", "notify url": "Notices by web", "notify mail": "Notices by mail", heartbeat: "Heartbeat"};
 const NAMES = {heat: "Heat", cooling: "Cooling", supply: "Supply", return: "Return"};
-const FIRST_FIGURES = /^$|^(Heat|Cooling|Estimated|Missing|Mean return|Mean Δt|Peak power, 60)/;
+
 let latest = null, heardAt = 0, past = null, askedFor = "", askedAt = 0;
 
 function element(tag, text = "", className = "") {
@@ -80,7 +79,7 @@ function showPoint({name, range, back}) {
   part(".water").textContent = last ? `${last.flow_m3h.toFixed(2)} m³/h at ${last.t_supply_c.toFixed(2)}/${last.t_return_c.toFixed(2)} °C` : "";
   Object.assign(part(".state"), {textContent: `State: ${text.state}`, className: `state ${GRAVITIES[point.gravity]}`});
   part(".flags").replaceChildren(...text.flags.map(flag => element("li", `${flag.meaning}. ${flag.remedy}.`, flag.voids ? "bad" : "warn")));
-  part(".flags").append(...Object.entries(latest.alarms).filter(([key]) => key.startsWith(`point ${name}: `) && /_m(ax|in)_/.test(key.slice(name.length + 8))).map(([, message]) => element("li", `${message}.`, "bad")));
+  part(".flags").append(...text.limits.map(message => element("li", `${message}.`, "bad")));
   part(".assumed").replaceChildren(...point.assumed.map(line => element("li", `${line}.`, "warn")));
   part(".calibrations").replaceChildren(...point.calibrations.map(one => element("li", `T${one.text.slice(1)}.`, one.overdue ? "warn" : "soft")));
   part(".events").replaceChildren(...point.events.slice(-3).map(one => element("li", `${one.summary}.`, "soft")));
@@ -89,7 +88,7 @@ function showPoint({name, range, back}) {
     [element("td"), ...["Today", "This month", `Since ${text.since}${corrected}`].map(head => element("th", head, "number"))],
     ...text.periods.map(([label, cells]) => [label, ...cells.map(figureCell)]),
   ] : [[`Heat${corrected}`, element("td", text.heat, "number")]]);
-  for (const row of byId("periods").rows) row.classList.toggle("more", !FIRST_FIGURES.test(row.cells[0].textContent));
+  text.periods?.forEach(([, , isMain], at) => byId("periods").rows[at + 1].classList.toggle("more", !isMain));
 
   for (const link of document.querySelectorAll("[data-range]")) {
     link.href = address({name, range: link.dataset.range});
@@ -147,22 +146,22 @@ function drawCharts() {
   chart("quality", [curve([quality], "quality", GREY, "Quality")], "on the meter's scale", layout({annotations: none, yaxis: {rangemode: "tozero"}}));
 }
 
-function showHealth({points, alarms, devices, health, influx, outputs, backlog, rejected}) {
+function showHealth({points, alarms, alarms_of, titles, devices, health, influx, outputs, backlog, rejected}) {
   const state = (fault, fine) => element("td", fault ?? fine, fault ? "bad" : "good");
   const names = Object.keys(devices), failing = names.filter(name => devices[name]);
   const waiting = `${backlog} samples waiting` + (rejected ? `, ${rejected} lines rejected` : "");
-  const others = Object.keys(alarms).filter(key => !/^(device |point |influx$|store$)/.test(key) && !Object.hasOwn(outputs, key));
+  const others = Object.keys(alarms).filter(key => alarms_of[key] === "site" && key !== "influx" && key !== "store" && !Object.hasOwn(outputs, key));
   fill(byId("health"), [
     ...failing.map(name => [`Device ${name}`, state(devices[name])]),
     ...(failing.length < names.length ? [["Devices", state(null, `${names.length - failing.length} of ${names.length} answering`)]] : []),
     ["InfluxDB", influx ? state(alarms.influx && `${alarms.influx}; ${waiting}`, waiting) : "not set up"],
-    ...Object.entries(outputs).map(([key, where]) => [OUTPUTS[key], state(alarms[key], where)]),
+    ...Object.entries(outputs).map(([key, where]) => [titles[key], state(alarms[key], where)]),
     ["Disk", state(alarms.store, `${size(health.store_bytes)} stored, ${size(health.disk_free_bytes)} free`)],
     ...others.map(key => [key, state(alarms[key])]),
     ["Daemon", `up for ${span(health.uptime_s)}; ${health.polls} polls, ${health.polls_missed} missed`],
   ]);
   const all = Object.values(points), troubled = all.filter(point => point.gravity);
-  const own = Object.keys(alarms).filter(key => !/^(device |point )/.test(key) || !troubled.length).length;
+  const own = Object.keys(alarms).filter(key => alarms_of[key] === "site" || !troubled.length).length;
   const said = [
     ...(troubled.length ? [all.length > 1 ? `${troubled.length} of ${all.length} points need${troubled.length > 1 ? "" : "s"} attention` : "The point needs attention"] : []),
     ...(own ? [`${own} alarm${own > 1 ? "s" : ""} under Health`] : []),

@@ -1,20 +1,23 @@
 """When notices go out, on a clock that the test turns."""
 
-from heatclamp.daemon.alarms import Alarms
+from heatclamp.daemon.alarms import DEVICE, Alarms
 from heatclamp.daemon.notices.gathering import Gathering
 
 
 def notices(seconds, sounding, told=()):
-    """`sounding` gives the keys at each second. Each notice comes as its second, and its keys with their events."""
+    """`sounding` gives the devices that fail at each second. By its second, each notice's events."""
     now_s, found = 0, {}
-    alarms, gathering = Alarms(lambda: now_s), Gathering(10, dict.fromkeys(told, "before"), began_s=0, resumed_s=20)
+    alarms, gathering = (
+        Alarms(lambda: now_s),
+        Gathering(10, {DEVICE.key(name): "before" for name in told}, began_s=0, resumed_s=20),
+    )
     for now_s in range(seconds):
-        for key in alarms.active().keys() - sounding(now_s):
-            alarms.clear(key)
-        for key in sounding(now_s):
-            alarms.sound(key, "broken", level=0)
+        for name in sounding(now_s - 1) - sounding(now_s):
+            alarms.clear(DEVICE, name)
+        for name in sounding(now_s):
+            alarms.sound(DEVICE, "broken", subject=name)
         if changes := gathering.due(now_s, *alarms.with_stories()):
-            found[now_s] = {one.key: one.event for one in changes}
+            found[now_s] = {one.story.alarm.subject: one.event for one in changes}
     return found
 
 

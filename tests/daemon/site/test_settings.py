@@ -1,7 +1,7 @@
 import pytest
 
 from heatclamp.daemon.errors import InputError
-from heatclamp.daemon.site import Setup, load_site
+from heatclamp.daemon.site import load_site, setup_from_json, setup_to_json
 
 from outside import ROOT, reference_data
 
@@ -33,9 +33,13 @@ def test_a_minimal_file_is_short(load):
 
 def test_the_stored_settings_come_back_whole(load):
     setup = load(FULL).points["dryer"]
-    again = Setup.from_json(setup.as_json())
+    again = setup_from_json(setup_to_json(setup))
     assert again.installation.model_dump() == setup.installation.model_dump()
-    assert (again.record_type, again.sources, again.as_json()) == (setup.record_type, setup.sources, setup.as_json())
+    assert (again.record_type, again.sources, setup_to_json(again)) == (
+        setup.record_type,
+        setup.sources,
+        setup_to_json(setup),
+    )
 
 
 def test_a_slow_point_gets_a_longer_gap_limit(load):
