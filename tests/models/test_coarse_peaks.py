@@ -1,0 +1,21 @@
+"""Samples that lie further apart than a window say nothing of its peak, as docs/sizing.md has it."""
+
+import numpy as np
+import pytest
+
+from heatclamp.models import Installation
+from heatclamp.models.operation.figures import Figures
+from heatclamp.models.operation.hourly import HourlyFigures
+
+from cases import compute
+
+
+@pytest.mark.parametrize(
+    ("step_s", "peaks_kw"),
+    [(900, [515.18, 515.18]), (1200, [None, 515.18]), (3600, [None, 515.18]), (4800, [None, None])],
+)
+def test_a_peak_needs_samples_that_are_no_further_apart_than_its_window(step_s, peaks_kw):
+    time_s, gatherer = step_s * np.arange(6), HourlyFigures(0, 2**62, lambda _: 0)
+    hours = [*gatherer.feed(1000 * time_s, compute(Installation(max_gap_s=5000), time_s)), *gatherer.finish()]
+    values = Figures.joined(figures for _, figures in hours).values()
+    assert [values["peak_15min_kw"], values["peak_60min_kw"]] == pytest.approx(peaks_kw, abs=0.005)
