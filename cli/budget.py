@@ -210,5 +210,6 @@ def _show(title: str, case: "Assessment", result: dict[str, Any]) -> None:
     if result["improvements"]:
         say("\nWhat would lower U, the most first:")
     for one in result["improvements"][:6]:
-        gain, of = one["before_percent"] - one["u95_percent"], "; of the last day's energy" * (one["of"] == "energy")
+        gain = one["before_percent"] - one["u95_percent"]
+        of = "; of the last day's energy" if one["of"] == "energy" else ""
         say(f"  to {one['u95_percent']:.2f} % (by {gain:.2f})  {one['change']}{of}")

@@ -274,8 +274,10 @@ def _finish(
     for row in findings.rows:
         rows.add_row(*row)
     console().print(rows)
-    for statement in ["", *findings.statements, *[f"Wrote {certificate}"] * bool(certificate)]:
+    for statement in ["", *findings.statements]:
         say(statement)
+    if certificate:
+        say(f"Wrote {certificate}")
     shared.say_warnings(warnings)
     _say_lines(findings.site_lines)
 

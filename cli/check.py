@@ -34,9 +34,10 @@ def check(
     from ..daemon.commissioning import check_site
     from ..daemon.inputs import STANDARD_UNIT
     from ..daemon.site import load_site
+    from ..models.rounding import counted
 
     site = load_site(config)
-    chosen = [site.point(point)] if point else list(site.points.values()) if details or len(site.points) == 1 else []
+    chosen = [site.point(point)] if point else list(site.points.values())
     checkup = asyncio.run(check_site(site, send_test))
     has_failed = any(finding.level == "failure" for finding in checkup.findings)
     channels = {
@@ -58,27 +59,30 @@ def check(
             }
         )
     else:
-        if len(site.points) > 1:
-            _overview(site, checkup)
-        devices = (
-            set(channels) if len(chosen) == len(site.points) else {name for setup in chosen for name in _devices(setup)}
-        )
-        for device in (name for name in channels if name in devices):
-            _show_channels(device, channels[device])
-        if chosen:
-            subjects = {subject for setup in chosen for subject in _subjects(site, setup)}
-            _list([one for one in checkup.findings if not point or one.subject in subjects])
-        else:
-            destinations = {kind.name for kind in site.destinations()}
-            _list([one for one in checkup.findings if one.level != "ok" or one.subject in destinations])
-            say("For every finding and channel, add --point NAME or --details.")
+        _show(site, checkup, channels, chosen if point or details or len(chosen) == 1 else [], is_one=bool(point))
         counts = Counter(finding.level for finding in checkup.findings)
-        failures, warnings = (
-            f"{counts[level]} {level}{'s' * (counts[level] != 1)}" for level in ("failure", "warning")
-        )
-        say(f"\n{'FAILED' if has_failed else 'Passed'}: {failures}, {warnings}, {counts['ok']} ok")
+        tally = f"{counted(counts['failure'], 'failure')}, {counted(counts['warning'], 'warning')}, {counts['ok']} ok"
+        say(f"\n{'FAILED' if has_failed else 'Passed'}: {tally}")
     if has_failed:
         raise typer.Exit(1)
+
+
+def _show(site: "Site", checkup: "Checkup", channels: dict[str, Any], chosen: "list[Setup]", is_one: bool) -> None:
+    """All on the chosen points. With none, only what needs attention."""
+    if len(site.points) > 1:
+        _overview(site, checkup)
+    devices = {name for setup in chosen for name in _devices(setup)}
+    for device, seen in channels.items():
+        if device in devices or len(chosen) == len(site.points):
+            _show_channels(device, seen)
+    if is_one:
+        _list([one for one in checkup.findings if one.subject in _subjects(site, chosen[0])])
+    elif chosen:
+        _list(checkup.findings)
+    else:
+        destinations = {kind.name for kind in site.destinations()}
+        _list([one for one in checkup.findings if one.level != "ok" or one.subject in destinations])
+        say("For every finding and channel, add --point NAME or --details.")
 
 
 def _devices(setup: "Setup") -> list[str]:
@@ -130,7 +134,9 @@ def _list(findings: "list[Finding]") -> None:
     for first, *others in alike.values():
         mark, colour = _MARKS[first.level]
         names = [one.subject.partition(" ")[2] for one in others if one.subject != first.subject]
-        also = f". Likewise {', '.join(names[:8])}" + f" and {len(names) - 8} more" * (len(names) > 8) if names else ""
+        also = f". Likewise {', '.join(names[:8])}" if names else ""
+        if len(names) > 8:
+            also += f" and {len(names) - 8} more"
         for one in (first, *(one for one in others if one.subject == first.subject)):
             text = (
                 f"{one.subject}: {one.text.removesuffix('.')}{also}"

@@ -35,6 +35,7 @@ def correct(
     from ..daemon.errors import InputError
     from ..daemon.site import iso, load_site
     from ..daemon.store import Store
+    from ..models.rounding import counted
 
     reason = " ".join(reason.split())
     if not (0 < len(reason) <= _MAX_REASON and reason.isprintable()):
@@ -77,7 +78,7 @@ def correct(
     shared.say_warnings(warnings, site.general.timezone)
     hours = sum(old.span == "hour" for old, _ in periods)
     days = len(periods) - hours
-    closed = f"{hours} closed hour{'s' * (hours != 1)} and {days} closed day{'s' * (days != 1)}"
+    closed = f"{counted(hours, 'closed hour')} and {counted(days, 'closed day')}"
     say(f"Corrected, with {closed}." if apply else f"Nothing was changed. Add --apply to correct this, with {closed}.")
 
 

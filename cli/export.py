@@ -77,11 +77,13 @@ def export(
         else:
             count = write_csv(converted(), output, header, site.general.timezone if german else None)
 
-    warnings = remarks + source.warnings + ["there is nothing in that period"] * (not count)
+    warnings = remarks + source.warnings
+    if not count:
+        warnings.append("there is nothing in that period")
     if as_json:
         print_json({"file": str(output), "rows": count, "warnings": warnings})
     else:
-        for line in [f"Warning: {warning}" for warning in warnings] + [f"Wrote {count} rows to {output}"] * bool(
-            output
-        ):
-            print(line, file=sys.stderr)
+        for warning in warnings:
+            print(f"Warning: {warning}", file=sys.stderr)
+        if output:
+            print(f"Wrote {count} rows to {output}", file=sys.stderr)

@@ -75,7 +75,7 @@ def _show_meter(found: "Found") -> None:
         keys.append(
             f'secondary = "{found.secondary}"' if found.secondary and not found.wake else f"unit = {found.unit}"
         )
-    primary = f" Its primary address is {found.unit}." * (found.protocol == "mbus")
+    primary = f" Its primary address is {found.unit}." if found.protocol == "mbus" else ""
     say(f"  Next: give it a bus with that url, and a device with {' and '.join(keys)}.{primary}\n")
 
 

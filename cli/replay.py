@@ -83,8 +83,10 @@ def replay(
         shared.say_assumed(recording)
         for section, (name, result) in zip(sections, results.items(), strict=True):
             _show(name, result, signature_in_words(section.signature), recording.timezone, site is not None)
-        for done in [f"Wrote {report}"] * bool(report) + [f"Sent to InfluxDB as revision {revision}"] * bool(revision):
-            say(done)
+        if report:
+            say(f"Wrote {report}")
+        if revision:
+            say(f"Sent to InfluxDB as revision {revision}")
     if site is None and any(result.get("agrees") is False for result in results.values()):
         raise Failure(
             "the replay differs from the stored totals; the recording is damaged, or a release has corrected a result"

@@ -26,6 +26,7 @@ def restore(
     from ..daemon.errors import InputError
     from ..daemon.recovery import restore_store
     from ..daemon.site import load_site
+    from ..models.rounding import counted
 
     if is_replacing and not backup:
         raise InputError("--replace needs the backup that is to take the store's place; name it")
@@ -39,7 +40,7 @@ def restore(
         if backup:
             say("It is at least as new as the backup. To go back to the backup all the same, add --replace.")
     else:
-        say(f"Rebuilt the store in {site.state_dir}, with {done.points} point{'s' * (done.points != 1)}.")
+        say(f"Rebuilt the store in {site.state_dir}, with {counted(done.points, 'point')}.")
         if done.kept_as:
             say(f"The old file is kept there as {done.kept_as}.")
         for line in [f"Warning: {event}" for event in done.events] or ["No sample is lost."]:

@@ -59,7 +59,8 @@ def status(
             _show(name, own, zone)
     else:
         assumes = any(own["assumed"] for own in points.values())
-        say("\nFor more" + ", and for what the ± takes for granted" * assumes + ", add --point NAME or --details.")
+        also = ", and for what the ± takes for granted" if assumes else ""
+        say(f"\nFor more{also}, add --point NAME or --details.")
     say(f"\nInfluxDB: {now['backlog']} samples not yet sent" if site.influx else "\nInfluxDB: not set up")
     if now["rejected"]:
         say(f"InfluxDB rejected {now['rejected']} lines, which are kept")
@@ -134,7 +135,8 @@ def point_table(point: "PointStatus", zone: str) -> "Table":
             "  Water",
             f"{last['t_supply_c']:.2f} °C supply, {last['t_return_c']:.2f} °C return, Δt {last['delta_t_k']:.2f} K",
         )
-        rows.add_row("  Measured", local(last["time"], zone) + "; these values are old" * point["is_old"])
+        when = local(last["time"], zone)
+        rows.add_row("  Measured", f"{when}; these values are old" if point["is_old"] else when)
     else:
         rows.add_row("  Power", "no valid sample yet")
     is_corrected = any(event["kind"] == "corrected" for event in point["events"])
@@ -163,4 +165,4 @@ def figure_rows(values: Mapping[str, Any], zone: str) -> list[tuple[str, str]]:
     from ..daemon.pages import LABELS, figure_texts
 
     texts = figure_texts(values).items()
-    return [(LABELS[name], text + f", from {local(time, zone)}" * bool(time)) for name, (text, time) in texts]
+    return [(LABELS[name], f"{text}, from {local(time, zone)}" if time else text) for name, (text, time) in texts]

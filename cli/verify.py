@@ -98,7 +98,7 @@ def verify(
         if typed and 2 <= len(registers.ends) < len(typed[0]):
             recording.warnings.append("readings that lie outside the recording are left out")
         registers = registers if resolution is None else registers._replace(step_kwh=resolution)
-        check = reports.verify(outcome, registers, load, plate, reports.TYPED_TIME_S * bool(typed))
+        check = reports.verify(outcome, registers, load, plate, reports.TYPED_TIME_S if typed else 0)
         if report:
             reports.write_protocol(report, recording, outcome, registers, check, known, language)
     warnings, assumed = [*check.warnings, *recording.warnings, *outcome.warnings()], outcome.assumed()
@@ -146,7 +146,8 @@ def _show(check: "Verification", zone: str) -> None:
     rows = table("", "")
     rows.add_row("  Inline meter", f"{check.reference_kwh:.10g} kWh, in steps of {check.resolution_kwh:.3g} kWh")
     rows.add_row(
-        "  Measured" + " cooling" * (check.kind == "cooling"), with_u95(check.heat_kwh, check.heat_u95_kwh, "kWh")
+        "  Measured cooling" if check.kind == "cooling" else "  Measured",
+        with_u95(check.heat_kwh, check.heat_u95_kwh, "kWh"),
     )
     rows.add_row("  Its error", f"{check.error_percent:+.2f} % ± {check.error_u95_percent:.2f} %")
     for label, one in (("flow", check.flow), ("Δt", check.delta_t)):

@@ -26,6 +26,9 @@ class _Rival(NamedTuple):
     since_s: float
     wait_s: float  # until it is believed
 
+    def is_believed(self, now_s: float, is_stopping: bool = False) -> bool:
+        return now_s - self.since_s >= self.wait_s or (is_stopping and self.wait_s <= _SHORTEST_WAIT_S)
+
 
 class Timeline:
     """A sample's time is its monotonic time plus `offset_ms`.
@@ -47,7 +50,8 @@ class Timeline:
         own = [tail for name, tail in tails.items() if name in site.points] or tails.values()
         stored_ms, now_ms = max((tail.clock_ms for tail in own), default=0), self.now_ms()
         if now_ms < max(stored_ms - STEP_MS, EARLIEST_MS):
-            wall_ms, self._has_time, self.is_vouched = self.offset_ms, False, False
+            wall_ms = self.offset_ms
+            self._has_time = self.is_vouched = False
             self.offset_ms += stored_ms + 1000 - now_ms if stored_ms else 0
             self._rival = _Rival(wall_ms, self._began_s, self._wait_s(store, site, wall_ms, is_step=False))
 
@@ -77,27 +81,21 @@ class Timeline:
         """Whether stored samples may move at the next commit. Safe to call from any thread."""
         rival = self._rival
         has_stepped = abs(self._clock.measure_offset_ms() - (rival or self).offset_ms) >= STEP_MS
-        return has_stepped or bool(rival and time.monotonic() - rival.since_s >= rival.wait_s)
+        return has_stepped or bool(rival and rival.is_believed(time.monotonic()))
 
     def wrote(self, points: Iterable[str]) -> None:
         self._run.update(points)
 
     def observe(self, store: Store, site: Site, uplink_lock: threading.Lock, is_stopping: bool = False) -> None:
         """Look at the wall clock, and settle the waiting samples if that has become possible. Call before a commit."""
-        wall_ms, now_s, was_waiting = self._clock.measure_offset_ms(), time.monotonic(), self._rival is not None
+        now_s = time.monotonic()
+        was_waiting = self._rival is not None
         is_newly_set = not self._was_synchronised and self._clock.is_synchronised()
-        rival = self._rival
-        if abs(wall_ms - self.offset_ms) < STEP_MS and self.now_ms() >= EARLIEST_MS:
-            rival = None
-        elif rival is None or abs(wall_ms - rival.offset_ms) >= STEP_MS:
-            self._doubted_s = self._doubted_s if rival else now_s
-            rival, self.is_vouched = _Rival(wall_ms, now_s, self._wait_s(store, site, wall_ms, is_step=True)), False
-        is_plausible = now_s * 1000 + wall_ms >= EARLIEST_MS
-        if rival and is_plausible and (is_newly_set or site.general.trust_clock):
-            rival = rival._replace(wait_s=0)
-        self._rival = self._rival if rival is None else rival
+        rival = self._find_rival(store, site, now_s, is_newly_set)
+        if rival:
+            self._rival = rival
 
-        if rival and (now_s - rival.since_s >= rival.wait_s or (is_stopping and rival.wait_s <= _SHORTEST_WAIT_S)):
+        if rival and rival.is_believed(now_s, is_stopping):
             # Samples on their way to InfluxDB must not move. If that takes long, the next commit will do.
             if not uplink_lock.acquire(timeout=5 if is_stopping else 0.1):
                 return
@@ -106,12 +104,34 @@ class Timeline:
             finally:
                 uplink_lock.release()
         elif was_waiting and (rival is None or not self.provisional or is_stopping) and self.now_ms() >= EARLIEST_MS:
-            with store.transaction():
-                for point in store.points():
-                    release(store, point, doubtful=rival is not None or not self._has_time)
-            self._rival, self._has_time = rival, self._has_time or rival is None
+            self._release(store, rival)
         if is_newly_set:
-            self._was_synchronised, self.is_vouched = True, self._rival is None
+            self._was_synchronised = True
+            self.is_vouched = self._rival is None
+
+    def _find_rival(self, store: Store, site: Site, now_s: float, is_newly_set: bool) -> _Rival | None:
+        """The wall clock, if it differs from the timeline. After each new step it must stand anew."""
+        wall_ms, rival = self._clock.measure_offset_ms(), self._rival
+        if abs(wall_ms - self.offset_ms) < STEP_MS and self.now_ms() >= EARLIEST_MS:
+            return None
+        if rival is None:
+            self._doubted_s = now_s
+        if rival is None or abs(wall_ms - rival.offset_ms) >= STEP_MS:
+            rival = _Rival(wall_ms, now_s, self._wait_s(store, site, wall_ms, is_step=True))
+            self.is_vouched = False
+        is_plausible = now_s * 1000 + wall_ms >= EARLIEST_MS
+        if is_plausible and (is_newly_set or site.general.trust_clock):
+            return rival._replace(wait_s=0)
+        return rival
+
+    def _release(self, store: Store, rival: _Rival | None) -> None:
+        """The waiting samples keep their times."""
+        with store.transaction():
+            for point in store.points():
+                release(store, point, doubtful=rival is not None or not self._has_time)
+        self._rival = rival
+        if rival is None:
+            self._has_time = True
 
     def _follow(self, store: Store, rival: _Rival, now_s: float) -> None:
         shift_ms, age_s = rival.offset_ms - self.offset_ms, now_s - self._began_s
@@ -120,8 +140,11 @@ class Timeline:
             moved = [
                 retime(store, point, shift_ms, was_wrong and point in self._run, False) for point in store.points()
             ]
-        self.offset_ms, self._rival, self._believed_s = rival.offset_ms, None, rival.since_s
-        self.is_vouched, self._has_time = not self._has_time and self._was_synchronised, True
+        self.offset_ms = rival.offset_ms
+        self._rival = None
+        self._believed_s = rival.since_s
+        self.is_vouched = self._was_synchronised and not self._has_time  # the first time that a time service gave
+        self._has_time = True
         if any(moved):
             log.warning("samples not yet sent have moved by %+.1f s, with the clock", shift_ms / 1000)
 
@@ -135,16 +158,20 @@ class Timeline:
         stood_s = min(max(time.monotonic() - self._believed_s, _SHORTEST_WAIT_S), _LONGEST_WAIT_S)
         if ahead_ms > 0:
             return stood_s
+        return self._wait_behind_s(store, site, now_ms, -ahead_ms, stood_s if is_step else None)
+
+    def _wait_behind_s(self, store: Store, site: Site, now_ms: int, behind_ms: int, stood_s: float | None) -> float:
+        """For a clock that shows an earlier time. `stood_s` is None if it did so from the start."""
         points = [name for name in store.points() if name in site.points]
         is_closed = any((last := latest_period(store, name, "hour")) and last.end_ms > now_ms for name in points)
         is_leap_undone = bool(points) and all(_is_in_a_gap(store, name, now_ms, site) for name in points)
-        if is_step:
-            return stood_s if is_leap_undone or -ahead_ms < DAY_MS or not is_closed else math.inf
+        if stood_s is not None:
+            return stood_s if is_leap_undone or behind_ms < DAY_MS or not is_closed else math.inf
         if is_leap_undone or self._was_synchronised:
             return _SHORTEST_WAIT_S if is_closed else 0.0
         if not (is_closed or any(store.begun_by(name, now_ms) for name in points)):
             return _PATIENCE_S  # all of the store is dated ahead, and it is young
-        return _LONGEST_WAIT_S if -ahead_ms < DAY_MS else math.inf
+        return _LONGEST_WAIT_S if behind_ms < DAY_MS else math.inf
 
     def report(self, is_catching_up: bool) -> None:
         if rival := self._rival:

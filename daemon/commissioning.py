@@ -105,23 +105,34 @@ async def _read_again(device: Device, after_s: float) -> Reading:
 
 def _check_device(checkup: Checkup, site: Site, name: str, device: Device, reading: Reading, keys: str | None) -> None:
     """`keys` is what has helped when it did not answer: empty if a mere second try has."""
-    profile, subject, bus = device.profile, f"device {name}", site.devices[name].bus
-    advice = f"It answers with {keys}; set that in buses.{bus}" if keys else None
-    if keys == "":
-        advice = (
-            "It answers at a second try. If it misses its first request after another unit's, "
-            f"set pause_s in buses.{bus}"
-        )
-    if advice and not reading.error:
-        checkup.add("warning", subject, f"it has missed a request. {advice}")
+    subject, bus = f"device {name}", site.devices[name].bus
+    advice = _advice(bus, keys)
     if error := reading.error:
-        remedies = [FLAGS[error.fault.name.lower()].remedy, profile.hint]
-        remedies = [advice] if advice else [] if error.fault is Fault.LINK_DOWN or error.has_remedy else remedies
+        if advice:
+            remedies = [advice]
+        elif error.fault is Fault.LINK_DOWN or error.has_remedy:
+            remedies = []
+        else:
+            remedies = [FLAGS[error.fault.name.lower()].remedy, device.profile.hint]
         if is_running(site.state_dir) and isinstance(site.buses[bus].address, SocketAddress):
             remedies.append("The daemon is running, and some gateways serve only one client")
         checkup.add("failure", subject, ". ".join(filter(None, [str(error), *remedies])))
         return
-    seen = checkup.channels[name] = channels_seen(device, reading, list(profile.measured))
+    if advice:
+        checkup.add("warning", subject, f"it has missed a request. {advice}")
+    checkup.channels[name] = channels_seen(device, reading, list(device.profile.measured))
+    _check_channels(checkup, site, name, device)
+
+
+def _advice(bus: str, keys: str | None) -> str | None:
+    if keys == "":
+        remedy = f"If it misses its first request after another unit's, set pause_s in buses.{bus}"
+        return f"It answers at a second try. {remedy}"
+    return keys and f"It answers with {keys}; set that in buses.{bus}"
+
+
+def _check_channels(checkup: Checkup, site: Site, name: str, device: Device) -> None:
+    profile, subject, seen = device.profile, f"device {name}", checkup.channels[name]
     for remark in device.driver.remarks.values():
         checkup.add("warning", subject, remark)
     for own in site.channels_read().get(name, []) if profile.protocol == "sysfs" else ():
@@ -159,9 +170,9 @@ def _check_buses(checkup: Checkup, site: Site, polls_s: dict[str, float]) -> Non
         if share < _BUSY_SHARE:
             checkup.add("ok", f"bus {bus}", text)
         else:
-            remedy = "Raise interval_s or the baud rate" + ", or use RTU in place of ASCII" * (
-                site.buses[bus].framing == "ascii"
-            )
+            remedy = "Raise interval_s or the baud rate"
+            if site.buses[bus].framing == "ascii":
+                remedy += ", or use RTU in place of ASCII"
             checkup.add("failure" if share > 1 else "warning", f"bus {bus}", f"{text}. {remedy}")
 
 
@@ -195,16 +206,21 @@ def _check_point(
         checkup.add("failure" if flag.voids else "warning", subject, f"{name}: {flag.meaning}. {advice}")
     _check_bore(checkup, setup)
     for calibration in calibrations_of(setup, int(time.time() * 1000)):
-        checkup.add(
-            "warning" if calibration.overdue else "ok",
-            subject,
-            f"{calibration}{'. Recalibrate it' * calibration.overdue}",
-        )
+        if calibration.overdue:
+            checkup.add("warning", subject, f"{calibration}. Recalibrate it")
+        else:
+            checkup.add("ok", subject, str(calibration))
     if results.valid[0]:
         sample = checkup.samples[setup.name] = results.sample(0)
         water = f"{sample['flow_m3h']:.3f} m³/h at {sample['t_supply_c']:.2f}/{sample['t_return_c']:.2f} °C"
         checkup.add("ok", subject, f"{water} is {with_u95(sample['power_kw'], sample['power_u95_kw'], 'kW')}")
         _check_sound_speed(checkup, subject, samples, results)
+    _check_uncertainty(checkup, setup)
+    _check_reference(checkup, setup)
+
+
+def _check_uncertainty(checkup: Checkup, setup: Setup) -> None:
+    subject = f"point {setup.name}"
     if (sample := checkup.samples.get(setup.name)) and sample["power_kw"]:
         percent = 100 * sample["power_u95_kw"] / abs(sample["power_kw"])
         checkup.add("ok", subject, f"expect U = {percent:.1f} % at this load")
@@ -223,6 +239,10 @@ def _check_point(
             checkup.add(
                 "warning", subject, f"its {side} comes in steps of {setup.steps[column]:.3g} K, which U includes"
             )
+
+
+def _check_reference(checkup: Checkup, setup: Setup) -> None:
+    subject = f"point {setup.name}"
     if setup.reference and (seen := checkup.channels.get(setup.reference[0], {}).get(setup.reference[1])):
         if seen.value is None:
             checkup.add(

@@ -105,17 +105,21 @@ class Recorder:
             is_edited = self._seen[1] != store.edit_stamp
         self._written, self.fresh = written, {} if is_edited else self.fresh | fresh
         timeline.wrote(written)
-        for buffer, rows, registers in taken:
-            del buffer.rows[: len(rows)], buffer.registers[: len(registers)]
-        for buffer in [buffer for buffer in self.buffers if not (buffer.is_open or buffer.rows)]:
-            self.buffers.remove(buffer)
-        for name in self._written.keys() - self.site.points.keys() - {buffer.setup.name for buffer in self.buffers}:
-            self._written[name] = replace(self._written[name], monotonic_ms=None)  # its last hour may close now
+        self._forget(taken)
         if is_stopping:
             timeline.observe(store, self.site, lock, is_stopping=True)
         self._catch_up(store)
         self._limits.see(self.site, parts)
         self.latest = {name: own for name in self.site.points if (own := self._booked(store, name))}
+
+    def _forget(self, stored: list[tuple[SampleBuffer, Rows, Rows]]) -> None:
+        """What is now in the store, and the buffers and points that the site no longer has."""
+        for buffer, rows, registers in stored:
+            del buffer.rows[: len(rows)], buffer.registers[: len(registers)]
+        for buffer in [buffer for buffer in self.buffers if not (buffer.is_open or buffer.rows)]:
+            self.buffers.remove(buffer)
+        for name in self._written.keys() - self.site.points.keys() - {buffer.setup.name for buffer in self.buffers}:
+            self._written[name] = replace(self._written[name], monotonic_ms=None)  # its last hour may close now
 
     def _booked(self, store: Store, point: str) -> Booked | None:
         """Before its first sample of this run, a point stands where the store has it."""

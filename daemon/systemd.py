@@ -35,7 +35,7 @@ def drop_in(state_dir: Path) -> str:
     """What lets the unit write to a store outside its own folder."""
     path = state_dir.resolve()
     quoted = '"' + str(path).replace("\\", "\\\\").replace('"', '\\"').replace("%", "%%") + '"'
-    hidden = "ProtectHome=tmpfs\n" * (path.parts[1:2] in (("home",), ("root",)))
+    hidden = "ProtectHome=tmpfs\n" if path.parts[1:2] in (("home",), ("root",)) else ""
     return f"[Unit]\nRequiresMountsFor={quoted}\n\n[Service]\n{hidden}BindPaths={quoted}\n"
 
 

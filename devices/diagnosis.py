@@ -25,10 +25,11 @@ async def remedy(bus: Bus, new_device: Callable[[], Device]) -> str | None:
             return None
         is_slow = link.slowest_s > 0.8 * stated.timeout_s
         timeout_s = math.ceil(15 * link.slowest_s) / 10 if is_slow else stated.timeout_s
-        keys = [f"timeout_s = {timeout_s:g}"] * is_slow
+        keys = [f"timeout_s = {timeout_s:g}"] if is_slow else []
         for gap_s in gaps_s:
             if gap_s == gaps_s[-1] or await answers(timeout_s, gap_s):
-                keys += [f"request_gap_s = {gap_s:g}"] * (gap_s > stated.request_gap_s)
+                if gap_s > stated.request_gap_s:
+                    keys.append(f"request_gap_s = {gap_s:g}")
                 break
         return " and ".join(keys)
     finally:

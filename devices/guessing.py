@@ -39,7 +39,7 @@ async def guesses(read: Read) -> list[Guess]:
             continue
         names = [own for own, channel in shipped.channels.items() if channel.quantity in _PHYSICAL]
         is_wide = any(channel.size > 2 for channel in shipped.channels.values())
-        for order in dict.fromkeys((shipped.order, *_ORDERS * is_wide)):
+        for order in dict.fromkeys((shipped.order, *_ORDERS)) if is_wide else [shipped.order]:
             seen = await read(profile := shipped.replace(order=order), names)
             if not any(one.value for one in seen.values()):
                 break
@@ -64,14 +64,18 @@ def _physical(profile: Profile, seen: dict[str, Seen]) -> dict[str, float]:
         if ("refused" in flags and not (channel.optional or name.endswith("_b"))) or (name == "flow" and value is None):
             return {}
         if value is not None and low <= (abs(value) if channel.quantity in ("flow", "speed") else value) <= high:
-            values[name], is_answered = value, is_answered or not is_judged
+            values[name] = value
+            is_answered |= not is_judged
         elif value != 0 and not (is_judged or "refused" in flags or (value is not None and _is_air(channel, value))):
             return {}
-    if "flow" in values and "velocity" in values:
-        area_m2 = values["flow"] / 3600 / values["velocity"]
-        if area_m2 < 0 or not _BORE_M[0] <= math.sqrt(4 * area_m2 / math.pi) <= _BORE_M[1]:
-            return {}
-    return values if is_answered else {}
+    return values if is_answered and _fits_a_pipe(values) else {}
+
+
+def _fits_a_pipe(values: dict[str, float]) -> bool:
+    if "flow" not in values or "velocity" not in values:
+        return True
+    area_m2 = values["flow"] / 3600 / values["velocity"]
+    return area_m2 >= 0 and _BORE_M[0] <= math.sqrt(4 * area_m2 / math.pi) <= _BORE_M[1]
 
 
 def _is_air(channel: Channel, value: float) -> bool:

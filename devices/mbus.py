@@ -44,7 +44,7 @@ class Telegram(NamedTuple):
     @property
     def complaints(self) -> list[str]:
         found = [text for bit, text in _STATUS_BITS.items() if self.status & bit]
-        return found + ["an application error"] * (self.status & 3 == 2)
+        return [*found, "an application error"] if self.status & 3 == 2 else found
 
 
 def long_frame(body: bytes) -> bytes:

@@ -166,7 +166,9 @@ def misfit(framing: Framing, unit: int, request: Request, frame: bytes, heard: b
             if other != framing:
                 return f'replies in another framing; set framing = "{other}"'
             if reply_unit != unit and not (framing == "tcp" and reply_unit in OWN_UNITS):
-                remedy = f"set unit = {reply_unit}, or " * bool(reply_unit) + "make the gateway pass the number on"
+                remedy = "make the gateway pass the number on"
+                if reply_unit:
+                    remedy = f"set unit = {reply_unit}, or {remedy}"
                 return f"replies as unit {reply_unit} when asked as unit {unit}; {remedy}"
     return None
 

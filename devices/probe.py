@@ -95,7 +95,7 @@ class Search:
     def _url(self, way: Access) -> str:
         parts, line = urlsplit(self._settings.url.strip()), way.line_on(self._settings)
         options = {key.lower(): value for key, value in parse_qsl(parts.query)} | (line._asdict() if line else {})
-        return f"{parts.scheme}://{parts.netloc}{parts.path}" + f"?{urlencode(options)}" * bool(options)
+        return f"{parts.scheme}://{parts.netloc}{parts.path}" + (f"?{urlencode(options)}" if options else "")
 
     async def _ask(self, way: Access, unit: int, request: bytes, parse: Callable[[bytes], Any], size: int) -> Any:
         """The reply; or a ReadError, if anything else came; or None."""
@@ -163,7 +163,7 @@ class Search:
         def ways(bauds: Sequence[int], format_: str) -> list[Access]:
             if self._line is None:
                 return [Access(wake=wake)]
-            own = [self._line] * (self._line != Line() and self._line.format == format_)
+            own = [self._line] if self._line != Line() and self._line.format == format_ else []
             lines = dict.fromkeys([*own, *(Line(baud, format_) for baud in self._bauds or bauds)])
             return [Access(baud=baud, format=one, wake=wake) for baud, one in lines][: 1 if wake else None]
 
@@ -200,7 +200,9 @@ class Search:
 
     async def _selected(self, way: Access, head: str) -> AsyncIterator[mbus.Telegram]:
         """The meters whose numbers begin so. Where replies collide, the next digit is tried."""
-        for digit in "0123456789" * (len(head) < 8):
+        if len(head) >= 8:
+            return
+        for digit in "0123456789":
             wanted, self._selections = (head + digit).ljust(16, "F"), self._selections + 1
             if self._selections > _MOST_SELECTIONS:  # noise answers everything
                 return

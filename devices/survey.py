@@ -28,6 +28,6 @@ def channels_seen(device: Device, reading: Reading, names: list[str]) -> dict[st
         seen[name] = Seen(
             raw if np.isfinite(raw) else None,
             float(value) if is_number else None,
-            hits or ["not_a_number"] * (not is_number),
+            hits if hits or is_number else ["not_a_number"],
         )
     return seen

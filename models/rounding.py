@@ -42,3 +42,7 @@ def decimal_step(values: Floats, coarsest: float = 1.0) -> float:
     while step > 1e-7 and np.abs(values / step - np.round(values / step)).max(initial=0) > 1e-3:
         step /= 10
     return step
+
+
+def counted(count: int, thing: str) -> str:
+    return f"1 {thing}" if count == 1 else f"{count} {thing}s"

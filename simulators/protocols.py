@@ -79,9 +79,9 @@ class KmpResponder(_Responder):
     def _register(id_: int, value: float, unit: str, whole_degrees: bool) -> bytes:
         code = next((code for code, name in kmp.UNIT_CODES.items() if name == unit.removeprefix("delta ")), 0)
         if whole_degrees and unit == "C":
-            return struct.pack(">HBBBI", id_, code, 4, 0x80 * (value < 0), round(abs(value)))
+            return struct.pack(">HBBBI", id_, code, 4, 0x80 if value < 0 else 0, round(abs(value)))
         thousandths = min(round(abs(value) * 1000), 2**32 - 1)
-        return struct.pack(">HBBBI", id_, code, 4, 0x43 | 0x80 * (value < 0), thousandths)
+        return struct.pack(">HBBBI", id_, code, 4, 0xC3 if value < 0 else 0x43, thousandths)
 
 
 class MbusResponder(_Responder):
@@ -101,9 +101,7 @@ class MbusResponder(_Responder):
 
     def answer(self, stream: bytes) -> Answer:
         if count := len(stream) - len(stream.lstrip(b"\x55")):
-            self._wake_bytes += count
-            if self._wake_bytes >= _WAKE_BYTES:
-                self._wake_bytes, self._awake_until = 0, time.monotonic() + _AWAKE_S
+            self._hear_wake_up(count)
             return count, None, b""
         is_selection = stream.startswith(mbus.selection("F" * 16)[: min(len(stream), 7)])
         if len(stream) < (size := 17 if is_selection else 5):
@@ -123,6 +121,12 @@ class MbusResponder(_Responder):
         merged = bytes(reduce(and_, column) for column in zip_longest(*replies, fillvalue=0xFF))
         return size, asked[0] if asked else None, merged
 
+    def _hear_wake_up(self, count: int) -> None:
+        self._wake_bytes += count
+        if self._wake_bytes >= _WAKE_BYTES:
+            self._wake_bytes = 0
+            self._awake_until = time.monotonic() + _AWAKE_S
+
     def _reply(self, device: SimulatedDevice, control: int) -> bytes:
         device.requests[control] += 1
         if (values := self._values(device)) is None:
@@ -140,7 +144,7 @@ class MbusResponder(_Responder):
         place = (place + (control != before)) % max(math.ceil(len(records) / size), 1)
         self._sent[device] = control, place
         head = bytes([0x08, device.unit, 0x72]) + bytes.fromhex(number[:8])[::-1] + bytes.fromhex(number[8:])
-        more = b"\x1f" * (size * (place + 1) < len(records))
+        more = b"\x1f" if size * (place + 1) < len(records) else b""
         return mbus.long_frame(
             head + bytes([place, faults.status, 0, 0]) + b"".join(records[size * place :][:size]) + more
         )
@@ -149,6 +153,6 @@ class MbusResponder(_Responder):
     def _record(key: str, value: float, unit: str, whole_degrees: bool) -> bytes:
         """As a 48-bit integer, in the finest unit that the standard has for it."""
         code, _, _, own, power = next(row for row in mbus.VALUE_CODES if row[2] == key)
-        coarser = 3 * (whole_degrees and own == "C")
+        coarser = 3 if whole_degrees and own == "C" else 0
         number = round(value * UNITS[unit].scale / UNITS[own].scale / 10.0 ** (power + coarser))
         return bytes([0x06, code + coarser]) + number.to_bytes(6, "little", signed=True)

@@ -190,7 +190,8 @@ class SimulatedBus:
             return now, b""
         if reply and faults.lost_replies and faults.lost_replies.pop(0):
             return now, b""
-        reply += b"\0" * (self.faults.stray_byte and bool(reply))
+        if reply and self.faults.stray_byte:
+            reply += b"\0"
         due = now + faults.delay_s + (faults.late_s.pop(0) if faults.late_s else 0)
         if (busy_until := self._busy_until.get(device, 0)) > now:  # a unit answers in order
             due = max(due, busy_until + _PIECE_GAP_S)

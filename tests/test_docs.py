@@ -14,6 +14,7 @@ from typer.testing import CliRunner
 
 from heatclamp import models
 from heatclamp.cli.main import app
+from heatclamp.daemon.alarms import KINDS, OF_FLAG, OF_LIMIT
 from heatclamp.daemon.site import HOUR_MS, load_site
 from heatclamp.daemon.site.settings import SiteFile
 from heatclamp.daemon.store import Store, add_references
@@ -22,6 +23,7 @@ from heatclamp.models import FLAGS
 from heatclamp.models.integration.totals import TOTAL_NAMES
 from heatclamp.models.meter import SAMPLE_NAMES
 from heatclamp.models.operation.figures import FIGURE_NAMES
+from heatclamp.models.uncertainty.budget import TITLES
 from heatclamp.simulators.loads import constant
 
 from outside import ROOT
@@ -54,6 +56,17 @@ def test_every_field_and_flag_is_listed():
         assert f"| `{name}` | {'voids' if flag.voids else 'warns'} | {flag.meaning} | {flag.remedy} |" in page(
             "data.md"
         )
+
+
+def test_every_alarm_has_its_row():
+    for kind in (one for name, one in KINDS.items() if name not in OF_FLAG | OF_LIMIT):
+        assert f"| `{kind.key('NAME')}` | {kind.meaning} | {kind.remedy} |" in page("operations.md")
+
+
+def test_every_term_is_listed_and_every_key_of_the_budget_is_a_term():
+    text = "".join(path.read_text() for path in PAGES)
+    assert [name for name in TITLES if f"`{name}`" not in text] == []
+    assert set(models.Budget.model_fields) - set(TITLES) == {"extra"}
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)

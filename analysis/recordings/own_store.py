@@ -103,7 +103,8 @@ class OwnStore(Recording):
             )
             found.append(
                 f"{point} from {iso(start_ms)} to {iso(end_ms)} was recorded with settings that differ from today's "
-                f"({', '.join(names[:5])}{', …' * (len(names) > 5)}). If today's held then too, use `heatclamp correct`"
+                f"({', '.join(names[:5])}{', …' if len(names) > 5 else ''}). "
+                "If today's held then too, use `heatclamp correct`"
             )
         return found
 

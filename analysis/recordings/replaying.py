@@ -93,7 +93,7 @@ class Outcome:
         totals, found = self.totals, []
         count = max(totals.samples + totals.invalid_samples, 1)
         for name, seen in self.flags.items():
-            samples = seen.samples - self.real_jumps * (name == "spike")
+            samples = seen.samples - self.real_jumps if name == "spike" else seen.samples
             if samples > (0 if FLAGS[name].voids else 0.01 * count):
                 effect = "invalid" if FLAGS[name].voids else "flagged"
                 found.append(f"{samples} of {count} samples are {effect} as {name}: {FLAGS[name].meaning}")
@@ -105,7 +105,7 @@ class Outcome:
     def hints(self) -> list[str]:
         """The warnings that no count or total shows."""
         totals = self.totals
-        found = ["one sample spans no time, and gives no energy"] * (totals.samples == 1)
+        found = ["one sample spans no time, and gives no energy"] if totals.samples == 1 else []
         weight, _, _, return_c = self.load_sums[1].tolist()
         if totals.cooling_kwh > totals.heat_kwh and return_c > _WARMEST_CHILLED_C * weight:
             found.append("there is more cooling than heat; unless this is a cooling circuit, swap supply and return")

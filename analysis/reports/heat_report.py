@@ -55,9 +55,6 @@ def _point(section: Section, t: Words) -> dict[str, Any]:
     def local(time_ms: float | None) -> str:
         return "–" if time_ms is None else t.time(moment(round(time_ms), zone), has_seconds=True)
 
-    energies = ("heat_kwh", "heat_u95_kwh", "cooling_kwh", "cooling_u95_kwh")
-    daily: dict[str, Any] = {name: [round(getattr(day.totals, name), 6) for day in section.days] for name in energies}
-    daily["day"] = [f"{moment(day.start_ms, zone):%Y-%m-%d}" for day in section.days]
     is_cooling, caution = totals.cooling_kwh > totals.heat_kwh, outcome.caution()
     described = [
         (at_ms, list(installation_rows(one, t))) for at_ms, one in outcome.installations[-_INSTALLATIONS_SHOWN:]
@@ -80,13 +77,7 @@ def _point(section: Section, t: Words) -> dict[str, Any]:
         "warnings": notes + outcome.warnings() if is_english else [_event(one, zone, t) for one in section.events],
         "technical": [] if is_english else notes[len(section.events) :] + outcome.hints(),
         "marked_days": [(t.day(moment(day.start_ms, zone)), day) for day in section.days if day.flags],
-        "charts": {
-            "runs": shown.chart.series(zone),
-            "daily": daily,
-            "duration": shown.load_duration(),
-            "capacity_kw": section.contract.capacity_kw,
-            "signature": signature._asdict() if signature and signature.days else None,
-        },
+        "charts": _charts(section, zone),
         "budget": _budget(totals, is_cooling),
         "calibrations": [
             (one, one.due and t.day(date.fromisoformat(one.due))) for one in outcome.calibrations.values()
@@ -100,6 +91,19 @@ def _point(section: Section, t: Words) -> dict[str, Any]:
             (name, seen.samples, local(seen.first_ms), local(seen.last_ms)) for name, seen in outcome.flags.items()
         ],
         "installations": [(local(next(same)[0]), rows) for rows, same in groupby(described, lambda one: one[1])],
+    }
+
+
+def _charts(section: Section, zone: ZoneInfo) -> dict[str, Any]:
+    energies = ("heat_kwh", "heat_u95_kwh", "cooling_kwh", "cooling_u95_kwh")
+    daily: dict[str, Any] = {name: [round(getattr(day.totals, name), 6) for day in section.days] for name in energies}
+    daily["day"] = [f"{moment(day.start_ms, zone):%Y-%m-%d}" for day in section.days]
+    return {
+        "runs": section.shown.chart.series(zone),
+        "daily": daily,
+        "duration": section.shown.load_duration(),
+        "capacity_kw": section.contract.capacity_kw,
+        "signature": section.signature._asdict() if section.signature and section.signature.days else None,
     }
 
 

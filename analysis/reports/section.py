@@ -50,13 +50,17 @@ class Section:
         outcome = self.outcome
         if not (outcome.totals.samples or outcome.totals.volume_m3):
             return [phrase("no samples")]
-        span_s, hours = ((outcome.end_ms or 0) - (outcome.start_ms or 0)) / 1000, self.values["hours_above_capacity"]
-        found = [phrase("much missing", length_s=outcome.totals.missing_s)] * (
-            outcome.totals.missing_s > _NOTABLY_MISSING * span_s
-        )
-        found += [phrase("above capacity", hours=hours)] if hours else []
-        found += [phrase("below target")] * self.contract.is_missed_by(self.figures.delta_t_mean_k)
-        return found + [phrase("overdue")] * any(one.overdue for one in outcome.calibrations.values())
+        found = []
+        span_s = ((outcome.end_ms or 0) - (outcome.start_ms or 0)) / 1000
+        if outcome.totals.missing_s > _NOTABLY_MISSING * span_s:
+            found.append(phrase("much missing", length_s=outcome.totals.missing_s))
+        if hours := self.values["hours_above_capacity"]:
+            found.append(phrase("above capacity", hours=hours))
+        if self.contract.is_missed_by(self.figures.delta_t_mean_k):
+            found.append(phrase("below target"))
+        if any(one.overdue for one in outcome.calibrations.values()):
+            found.append(phrase("overdue"))
+        return found
 
     def as_dict(self) -> dict[str, Any]:
         signature = self.signature and {**self.signature._asdict(), "days": len(self.signature.days)}
@@ -106,9 +110,9 @@ def stored_section(
     """The totals are the stored ones, so they reach back beyond raw data that has been pruned."""
     shown, point = ReportFigures(track, has_days=False), track.name
     outcome = Outcome(track) if totals_only else replay(track, [shown], tick)
-    warnings = source.warnings[:] + ["the raw data does not give the stored totals"] * (
-        not totals_only and outcome.agrees is False
-    )
+    warnings = source.warnings[:]
+    if not totals_only and outcome.agrees is False:
+        warnings.append("the raw data does not give the stored totals")
     start_ms, end_ms = source.recorded(point, window)
     if start_ms <= end_ms:
         outcome.start_ms, outcome.end_ms = start_ms, end_ms

@@ -71,4 +71,4 @@ class Words:
         return f"{when:%d.%m.%Y}" if self.language == "de" else f"{when:%Y-%m-%d}"
 
     def time(self, when: datetime, has_seconds: bool = False) -> str:
-        return f"{self.day(when)} {when:%H:%M}" + f":{when:%S}" * has_seconds
+        return f"{self.day(when)} {when:%H:%M:%S}" if has_seconds else f"{self.day(when)} {when:%H:%M}"

@@ -137,7 +137,7 @@ class Account:
     def flags(self, start_ms: int, end_ms: int) -> tuple[str, ...]:
         """What a reader of this period's figures should know."""
         kinds = [one.kind for one in self.events if one.kind != "renamed" and one.touches(start_ms, end_ms)]
-        doubts = ["clock_doubtful"] * has_doubtful_times(self.store, self.point, start_ms, end_ms)
+        doubts = ["clock_doubtful"] if has_doubtful_times(self.store, self.point, start_ms, end_ms) else []
         return tuple(sorted({*kinds, *doubts}))
 
     def _in_pass(self, ids: range, time_ms: int) -> Totals:

@@ -297,7 +297,7 @@ class _Reworking:
         last, closing_ms = blocks[-1]
         in_force = [last.setup, *(seam.setup for seam in last.seams if seam.setup and seam.offset_ms <= closing_ms)][-1]
         has_after = self._end_ms <= self._account.ends(self._pass_of(last))[1].end_ms
-        closing = Joint(left[0].plus(change), (olds[-1].plus(change),) * has_after)
+        closing = Joint(left[0].plus(change), (olds[-1].plus(change),) if has_after else ())
         own = {seam.offset_ms: seam for seam in reworked[-1].seams}
         later = {seam.offset_ms: seam for seam in last.plus(change).seams if seam.offset_ms >= closing_ms}
         if at_closing := (own.get(closing_ms) or later.get(closing_ms)):

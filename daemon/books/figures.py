@@ -61,7 +61,7 @@ def figures_between(account: Account, start_ms: int, end_ms: int, spans: tuple[S
 
 def figures_of(account: Account, period: Period) -> Figures:
     return period.figures or figures_between(
-        account, period.start_ms, period.end_ms, ("hour",) * (period.span == "day")
+        account, period.start_ms, period.end_ms, ("hour",) if period.span == "day" else ()
     )
 
 

@@ -89,6 +89,7 @@ class Outbox:
                     lanes.append(_Lane(_Cursor(tail.end, tail.state, tail.end_ms)))
 
     def _add(self, parcel: Parcel, point: str, lane: _Lane, fresh: Appended | None, room: int) -> None:
+        """From the last commit's results where those come next, which spares computing them again."""
         cursor = lane.cursor
         is_next = fresh and fresh.after == cursor.position and fresh.results.before == cursor.state.totals
         if fresh and is_next and not (lane.until or fresh.block.provisional) and len(fresh.time_ms) <= room:
@@ -97,20 +98,20 @@ class Outbox:
             parcel.moves.append((point, lane, _Cursor(fresh.block.end, fresh.block.state, fresh.block.end_ms)))
             parcel.is_more |= self.store.end_ms(point) != fresh.block.end_ms
             return
-        if (
-            fresh
-            and not lane.until
-            and fresh.block.end == cursor.position
-            and self.store.end_ms(point) == cursor.time_ms
-        ):
-            return  # nothing new, which needs no block to be read
+        is_at_the_end = fresh and not lane.until and fresh.block.end == cursor.position
+        if not (is_at_the_end and self.store.end_ms(point) == cursor.time_ms):  # else no block need be read
+            self._add_stored(parcel, point, lane, room)
+
+    def _add_stored(self, parcel: Parcel, point: str, lane: _Lane, room: int) -> None:
+        cursor = lane.cursor
         tail = lane.until or self.store.latest_firm(point)
         if tail is None or tail.end <= cursor.position:
             return
         source = stretches(self.store, point, cursor.position, room, until=tail, most=room)
         for stretch, results in recompute(source, cursor.state):
             parcel.lines += sample_lines(tag_set(stretch.setup.site, point), stretch.time_ms, results)
-            cursor, room = _Cursor(stretch.end, results.state, int(stretch.time_ms[-1])), room - len(stretch.time_ms)
+            cursor = _Cursor(stretch.end, results.state, int(stretch.time_ms[-1]))
+            room -= len(stretch.time_ms)
         if room > 0:
             cursor = _Cursor(tail.end, tail.state, tail.end_ms)  # past any samples that are lost
         elif (
@@ -118,7 +119,8 @@ class Outbox:
             and (block := next(self.store.blocks(point, cursor.position.block))).end == cursor.position
         ):
             cursor = cursor._replace(state=block.state)  # past any seam at its end
-        parcel.moves += [] if cursor is lane.cursor else [(point, lane, cursor)]
+        if cursor is not lane.cursor:
+            parcel.moves.append((point, lane, cursor))
         parcel.is_more |= cursor.position < tail.end or bool(lane.until)
 
     def _lanes_of(self, point: str) -> list[_Lane]:

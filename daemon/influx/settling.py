@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ...models.rounding import counted
 from ..errors import Failure
 from ..site import iso
 from ..store import NewName, Period, Sending, Store, add_new_name, held, periods_between, periods_that_are, set_sending
@@ -157,5 +158,4 @@ Settlement = Keeping | Replacing | Renaming
 
 
 def _counted(periods: list[Period]) -> str:
-    counts = {span: sum(one.span == span for one in periods) for span in ("hour", "day")}
-    return " and ".join(f"{count} {span if count == 1 else span + 's'}" for span, count in counts.items())
+    return " and ".join(counted(sum(one.span == span for one in periods), span) for span in ("hour", "day"))

@@ -83,7 +83,7 @@ class FilePages:
         start, count = 12 if page[0] == _INDEX_INTERIOR else 8, int.from_bytes(page[3:5])
         for at in struct.unpack_from(f">{min(count, (len(page) - start) // 6)}H", page, start):
             with contextlib.suppress(ValueError, IndexError):
-                size, at = _varint(page, at + 4 * (page[0] == _INDEX_INTERIOR))
+                size, at = _varint(page, at + 4 if page[0] == _INDEX_INTERIOR else at)
                 row_id, at = _varint(page, at) if page[0] == _TABLE_LEAF else (None, at)
                 yield row_id, _values(self._payload(page, at, size))
 

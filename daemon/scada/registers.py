@@ -23,8 +23,10 @@ def registers(state: dict[str, Any] | None, alarms: int) -> bytes:
     """High word first. What is not known is NaN."""
     # A channel has its field's name, less the unit.
     values = {name.rpartition("_")[0]: value for name, value in (state or {}).items()}
-    is_old = state is None or state["is_old"]
-    values |= {"status": INVALID * (values.get("power") is None) + OLD * is_old, "alarms": min(alarms, 0xFFFF)}
+    status = INVALID if values.get("power") is None else 0
+    if state is None or state["is_old"]:
+        status |= OLD
+    values |= {"status": status, "alarms": min(alarms, 0xFFFF)}
     values["flags"] = sum(BIT[name] for name in state["flags"]) if state else 0
     for name in ("heat", "cooling", "volume"):
         fraction, whole = math.modf(max(values[name], 0)) if state else (None, _NO_WHOLE)

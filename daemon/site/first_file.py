@@ -72,7 +72,7 @@ unit = {given.temperature_unit}
     def premise(key: str, answer: float | str | None, cautious: float | str, meaning: str) -> str:
         value = cautious if answer is None else answer
         text = toml_text(value) if isinstance(value, str) else f"{value:g}"
-        return f"{key} = {text}  # {meaning}{'; a cautious guess' * (answer is None)}"
+        return f"{key} = {text}  # {meaning}{'; a cautious guess' if answer is None else ''}"
 
     classes = '"calibrated", "AA", "A" or "B"'
     wall_mm = round(CAUTIOUS_WALL_SHARE * (given.wall_mm or 2.9), 3)

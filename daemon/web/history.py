@@ -163,7 +163,8 @@ class View:
             one[:2] for one in slices if 1000 * one.totals.missing_s > _SHADED_SHARE * (one.end_ms - one.start_ms)
         ]
         last_ms, end_ms = max(self._account.end_ms, self.start_ms), min(self.end_ms, self._now_ms)
-        gaps_ms += [(last_ms, end_ms)] * (end_ms - last_ms > HOUR_MS)
+        if end_ms - last_ms > HOUR_MS:
+            gaps_ms.append((last_ms, end_ms))
         points = [(_middle_ms(one), value) for one in slices if (value := one.figures.signal_quality) is not None]
         return (
             runs,

@@ -49,7 +49,10 @@ class Telnet:
         """The line's bytes, and what to answer."""
         stream, data, answer = self._rest + received, b"", b""
         while (at := stream.find(_IAC)) >= 0 and (found := _COMMAND.match(stream, at)):
-            data, stream = data + stream[:at] + b"\xff" * (found[3] == b"\xff"), stream[found.end() :]
+            data += stream[:at]
+            if found[3] == b"\xff":
+                data += b"\xff"
+            stream = stream[found.end() :]
             if found[1] and found[1].startswith(bytes([_COM_PORT, _REPLY + _BAUD])):
                 self.baud = int.from_bytes(found[1][2:].replace(b"\xff\xff", b"\xff"))
             elif found[2] and found[2][0] in (_DO, _WILL) and found[2][1] not in (_BINARY, _NO_GO_AHEAD, _COM_PORT):

@@ -44,6 +44,12 @@ def heat_signature(days: Iterable[Figures], design_outdoor_c: float | None, u95_
     )
     if len(whole) < LEAST_DAYS:
         return found._replace(refusal="too few days")
+    return _fitted(found, u95_share)
+
+
+def _fitted(found: Signature, u95_share: float) -> Signature:
+    """A line through the heated days, and what it gives at the design temperature."""
+    design_outdoor_c = found.design_outdoor_c
     all_c, all_kw = np.transpose(found.days)
     is_heated = _heated(all_c, all_kw)
     t_c, kw = all_c[is_heated], all_kw[is_heated]

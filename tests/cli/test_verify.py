@@ -6,6 +6,7 @@ import pytest
 
 from heatclamp.daemon.pages import LABELS
 from heatclamp.models import FLAGS
+from heatclamp.models.uncertainty.budget import TITLES
 
 from browser import opened
 from logs import power_kw, table
@@ -165,9 +166,9 @@ def test_both_languages_have_the_same_phrases():
         for path in (ROOT / f"analysis/reports/templates/{language}.toml" for language in ("en", "de"))
     )
     # The English of these stands in the code.
-    assert english | {key: set() for key in (*LABELS, *(f"flag {name}" for name in FLAGS))} == {
-        key: names for key, names in german.items() if not key.startswith("value ")
-    }
+    assert english | {
+        key: set() for key in (*LABELS, *(f"flag {name}" for name in FLAGS), *(f"term {name}" for name in TITLES))
+    } == {key: names for key, names in german.items() if not key.startswith("value ")}
 
 
 def test_the_protocol(tmp_path):

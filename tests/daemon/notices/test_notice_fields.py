@@ -1,17 +1,18 @@
 """The JSON of a notice, as docs/control-room.md describes it."""
 
-import logging
-
 import pytest
 
-from heatclamp.daemon.alarms import Alarms
+from heatclamp.daemon.alarms import DEVICE, OF_FLAG, Alarms
 from heatclamp.daemon.notices.gathering import Gathering
 from heatclamp.daemon.notices.wording import document, entry, notice
 
 from sites import JANUARY_MS, make_site
 
 SILENT, WEAK = "device clamp1", "point p2: weak_signal"
-MESSAGES = {SILENT: ("No reply; check the wiring", logging.ERROR), WEAK: ("Weak. Renew the gel", logging.WARNING)}
+ALARMS = {
+    SILENT: (DEVICE, "clamp1", "No reply", "check the wiring"),
+    WEAK: (OF_FLAG["weak_signal"], "p2", "Weak", "Renew the gel"),
+}
 
 
 @pytest.fixture
@@ -25,11 +26,11 @@ def told(site, *seconds):
     alarms, gathering = Alarms(lambda: now_s), Gathering(10, {}, began_s=0, resumed_s=0)
     for now_s in range(60):
         sounding = seconds[min(now_s, len(seconds) - 1)]
-        for key in MESSAGES:
+        for key, (kind, subject, cause, remedy) in ALARMS.items():
             if key in sounding:
-                alarms.sound(key, *MESSAGES[key])
+                alarms.sound(kind, cause, remedy, subject)
             else:
-                alarms.clear(key)
+                alarms.clear(kind, subject)
         if changes := gathering.due(now_s, *alarms.with_stories()):
             return document(notice([entry(one, site, JANUARY_MS) for one in changes]), site)
     return None
@@ -65,3 +66,10 @@ def test_a_digest_lists_200_alarms_and_counts_them_all(site):
     for own in (notice(alarms), notice(alarms[:200], count=250)):  # the second is joined from some that waited
         found = document(own, site)
         assert (found["count"], len(found["alarms"])) == (250, 200)
+
+
+def test_an_alarm_from_before_a_restart_ends_with_its_point(site):
+    gathering = Gathering(0, {WEAK: "Weak", SILENT: "No reply", "clock": "is not set"}, began_s=0, resumed_s=0)
+    entries = [entry(one, site, JANUARY_MS) for one in gathering.due(1, {}, {})]
+    assert [(one["alarm"], one["point"]) for one in entries] == [("clock", None), (SILENT, "p1"), (WEAK, "p2")]
+    assert entries[0]["remedy"].startswith("Set it or check NTP")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from heatclamp.daemon.errors import InputError
-from heatclamp.daemon.site import Setup, load_site
+from heatclamp.daemon.site import load_site, setup_from_json, setup_to_json
 from heatclamp.models import Meter
 
 from cases import flags_of, samples
@@ -87,5 +87,5 @@ def test_a_key_that_does_not_fit_its_channel_is_refused(wired, more, key):
 @pytest.mark.parametrize(("more", "is_assumed"), [("", True), (", wall_tolerance_mm = 0.05", False)])
 def test_a_recording_remembers_whether_the_walls_tolerance_was_stated(wired, more, is_assumed):
     setup = wired(f"pipe = {{ outer_diameter_mm = 51, wall_mm = 2.3{more} }}")
-    caution = Setup.from_json(setup.as_json()).premises.caution()
+    caution = setup_from_json(setup_to_json(setup)).premises.caution()
     assert ("pipe.wall_tolerance_mm" in caution.keys) == is_assumed
