@@ -2,7 +2,8 @@
 
 import shlex
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from string import ascii_lowercase
 from typing import Any, TypeVar
 
 from ..analysis.logs import OpenQuestions, Question, flag_of
@@ -21,7 +22,7 @@ def until_answered(typed: dict[str, Any], attempt: Callable[[], Opened]) -> Open
             opened = attempt()
         except OpenQuestions as doubt:
             if not (sys.stdin and sys.stdin.isatty() and sys.stderr.isatty()):
-                blanks = {one.field: one.placeholder.split(" --time ") for one in doubt.questions}
+                blanks = {one.field: one.blanks for one in doubt.questions}
                 raise InputError(f"{doubt}\nComplete this line, and run it:\n  {_command_line(blanks, str)}") from None
             if not asked:
                 tell(f"{doubt.source}: {doubt.listing}")
@@ -44,26 +45,25 @@ def until_answered(typed: dict[str, Any], attempt: Callable[[], Opened]) -> Open
 
 def _ask(question: Question) -> list[str]:
     """A time may have several columns, parted by +."""
-    tell("\n".join(["", question.cause[:1].upper() + question.cause[1:] + ".", *question.table(is_numbered=True)]))
-    by_letter = {chr(97 + at): one.answer for at, one in enumerate(question.candidates[:25])}
+    tell("\n".join(["", question.cause[:1].upper() + question.cause[1:] + ".", *question.table(has_letters=True)]))
+    by_letter = {letter: one.answer for letter, one in zip(ascii_lowercase[:25], question.candidates, strict=False)}
+    is_time = question.field == "time"
+    how = "a letter, two with +, or your own" if is_time else "a letter, or your own"
     while True:
-        print(
-            f"{flag_of(question.field)} (a letter{', two with +' * (question.field == 'time')}, or your own): ",
-            end="",
-            file=sys.stderr,
-            flush=True,
-        )
+        print(f"{flag_of(question.field)} ({how}): ", end="", file=sys.stderr, flush=True)
         if not (line := sys.stdin.readline()):
-            raise InputError(f"no answer; give {flag_of(question.field)} {question.placeholder}")
-        words = [word.strip() for word in (line.split("+") if question.field == "time" else [line])]
+            raise InputError(f"no answer; {question.remedy}")
+        words = [word.strip() for word in (line.split("+") if is_time else [line])]
         words = [by_letter.get(word.removesuffix(")"), word) for word in words]
-        if all(words) and (question.field not in ("decimal", "flow_counts") or words[0] in by_letter.values()):
+        if all(words) and (not question.doubt.answer.is_closed or words[0] in by_letter.values()):
             return words
 
 
-def _command_line(answers: dict[str, list[str]], quote: Callable[[str], str]) -> str:
+def _command_line(answers: Mapping[str, Sequence[str]], quote: Callable[[str], str]) -> str:
     """The one that was typed, with these flags in place of any that it had."""
-    flags, words, kept = {flag_of(field) for field in answers}, iter(sys.argv[1:]), []
+    flags = {flag_of(field) for field in answers}
+    words = iter(sys.argv[1:])
+    kept = []
     for word in words:
         if word in flags:
             next(words, None)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..series import ELSEWHERE, SIDE_CIRCUITS, Series, is_outdoor_temperature
+from ..series import ELSEWHERE, SIDE_CIRCUITS, Doubt, Question, Series, ask, is_outdoor_temperature
 
 ROLES = ("flow", "supply", "return")
 _AIR_C, _WARM_C = 25.0, 30.0  # water that is warm is not mistaken for the air of a room
@@ -18,11 +18,11 @@ _LEAST_FLOW_M3H = 0.1  # below this, an unnamed flow may well be make-up water
 
 class Guess(NamedTuple):
     series: Series | None
-    doubt: str = ""  # why it is not sure
+    question: Question | None = None  # why it is not sure
 
     @property
     def sure(self) -> Series | None:
-        return None if self.doubt else self.series
+        return None if self.question else self.series
 
 
 def celsius(series: Series) -> float:
@@ -53,41 +53,55 @@ def _counts_rows(series: Series) -> bool:
     return series.unit is None and len(series.values) > 3 and bool((np.diff(series.values) == 1).all())
 
 
+def could_be(role: str, free: list[Series]) -> list[Series]:
+    """All that could have this role."""
+    named = [one for one in free if one.meaning.role == role and len(one.values)]
+    if role == "flow":
+        return named + [one for one in unexplained(free) if one.unit is None]
+    return named + [one for one in unexplained(free) if np.isfinite(celsius(one))]
+
+
 def guess_flow(free: list[Series], given: list[Series]) -> Guess:
     flows = _of_circuit([one for one in free if one.meaning.role == "flow"], given)
     unknown = [one for one in unexplained(free) if one.unit is None]
     if len(flows) > 1:
-        return Guess(None, f"{_either(flows)} could each be the flow")
-    if not flows:
-        volumes = [one for one in free if one.meaning.role == "volume" and one.unit]
-        rates = [one for one in free if one.unit and "flow" in one.unit.quantity]
-        is_alone = len(volumes) == 1 and not (unknown or rates or volumes[0].meaning.qualifiers)
-        return Guess(volumes[0]) if is_alone else Guess(None, "no column is surely the flow")
-    (flow,) = flows
-    shared = frozenset().union(*(one.meaning.qualifiers for one in free + given if one.meaning.role in ROLES[1:]))
-    if flow.meaning.family or flow.meaning.unknown - shared:
-        if unknown:
-            return Guess(flow, f"{flow.name} is not wholly understood, and {_either(unknown)} could be the flow too")
-        if flow.unit and len(flow.values) and np.abs(flow.values).max() * flow.unit.scale < _LEAST_FLOW_M3H:
-            return Guess(flow, f"{flow.name} is not wholly understood, and is small for a circuit's flow")
-    return Guess(flow)
+        return Guess(None, ask(Doubt.SEVERAL_FIT, names=_either(flows), role="flow"))
+    if flows:
+        return Guess(flows[0], _vague_flow(flows[0], free + given, unknown))
+    if not unknown and (volume := _lone_volume(free)):
+        return Guess(volume)
+    return Guess(None, ask(Doubt.NO_FLOW))
+
+
+def _lone_volume(free: list[Series]) -> Series | None:
+    """A register serves as the flow if it is the only one, names no circuit, and no column has the unit of a flow."""
+    volumes = [one for one in free if one.meaning.role == "volume" and one.unit]
+    has_rates = any(one.unit and one.unit.quantity in ("flow", "mass flow") for one in free)
+    return volumes[0] if len(volumes) == 1 and not has_rates and not volumes[0].meaning.qualifiers else None
+
+
+def _vague_flow(flow: Series, series: list[Series], unknown: list[Series]) -> Question | None:
+    """Words that the temperatures have too only name the plant, and leave no doubt."""
+    shared = frozenset().union(*(one.meaning.qualifiers for one in series if one.meaning.role in ROLES[1:]))
+    if not flow.meaning.family and flow.meaning.unknown <= shared:
+        return None
+    if unknown:
+        return ask(Doubt.FLOW_HAS_RIVALS, name=flow.name, rivals=_either(unknown))
+    if flow.unit and len(flow.values) and np.abs(flow.values).max() * flow.unit.scale < _LEAST_FLOW_M3H:
+        return ask(Doubt.SMALL_FLOW, name=flow.name)
+    return None
 
 
 def guess_pair(free: list[Series], flow: Series | None, given: dict[str, Series]) -> dict[str, Guess]:
     """For supply and return, unless they are given."""
-    guesses = {role: Guess(given[role]) for role in ROLES[1:] if role in given}
     anchors = [one for one in (flow, *given.values()) if one and one.meaning.role]
-    guesses |= {role: _by_name(role, free, anchors) for role in ROLES[1:] if role not in given}
+    guesses = {role: Guess(given[role]) if role in given else _by_name(role, free, anchors) for role in ROLES[1:]}
     supply, return_ = guesses["supply"].series, guesses["return"].series
     rest = [one for one in free if one not in (flow, supply, return_)]
     for role, own, other in (("supply", supply, return_), ("return", return_, supply)):
         if own and role not in given:
-            doubt = (
-                _of_another_circuit(own, flow, other)
-                or _misbehaves(role, own, other)
-                or _has_rivals(role, own, other, flow, rest)
-            )
-            guesses[role] = Guess(own, doubt)
+            pick = _Pick(role, own, other, flow, rest)
+            guesses[role] = Guess(own, next(filter(None, (rule(pick) for rule in _PAIR_RULES)), None))
     return guesses
 
 
@@ -102,11 +116,11 @@ def guess_outdoor(free: list[Series], flow: Series) -> Series | None:
 def _by_name(role: str, free: list[Series], anchors: list[Series]) -> Guess:
     fitting = _of_circuit([one for one in free if one.meaning.role == role], anchors)
     fitting = [one for one in fitting if not one.meaning.family] or fitting
-    if len(fitting) == 1:
-        return Guess(fitting[0])
-    return Guess(
-        None, f"{_either(fitting)} could each be the {role}" if fitting else f"no column looks like the {role}"
-    )
+    if not fitting:
+        return Guess(None, ask(Doubt.NO_TEMPERATURE, role=role))
+    if len(fitting) > 1:
+        return Guess(None, ask(Doubt.SEVERAL_FIT, names=_either(fitting), role=role))
+    return Guess(fitting[0])
 
 
 def _of_circuit(fitting: list[Series], anchors: list[Series]) -> list[Series]:
@@ -119,13 +133,6 @@ def _of_circuit(fitting: list[Series], anchors: list[Series]) -> list[Series]:
         ]:
             return own
     return fitting
-
-
-def _of_another_circuit(own: Series, flow: Series | None, other: Series | None) -> str:
-    for partner in (flow, other):
-        if partner and are_apart(own, partner):
-            return f"{own.name} and {partner.name} may belong to different circuits"
-    return ""
 
 
 def are_apart(one: Series, two: Series) -> bool:
@@ -149,55 +156,91 @@ def are_apart(one: Series, two: Series) -> bool:
     )
 
 
-def _misbehaves(role: str, own: Series, other: Series | None) -> str:
-    own_c, other_c = celsius(own), celsius(other) if other else np.nan
-    supply_c, return_c = (own_c, other_c) if role == "supply" else (other_c, own_c)
-    family = own.meaning.family
-    is_comparable = own.meaning.duty != "cooling" and other is not None and (own.unit is None) == (other.unit is None)
-    if (
-        is_comparable
-        and return_c > max(supply_c + 1, _AIR_C if family else _WARMEST_CHILLED_C)
-        and _mostly_warmer(role, own, other)
-    ):
-        return f"{own.name} would make the return warmer than the supply"
-    is_lone = family and (other is None or other.meaning.family != family)
-    is_lone = is_lone or (other and own.meaning.unknown & ELSEWHERE - other.meaning.unknown)
-    if (is_lone and own_c < _WARM_C) or (family == "in" and (supply_c < _WARM_C or return_c < 15)):
-        return f"{own.name} may be the air or cold water"
-    is_steady = (
-        len(own.values) > 10 and np.ptp(own.values) == 0 and other and len(other.values) and np.ptp(other.values) > 0
-    )
-    if is_steady and other and own.meaning.unknown - other.meaning.unknown:
-        return f"{own.name} never changes, so it may be a setting"
-    return ""
+class _Pick(NamedTuple):
+    """A temperature that was picked by its name, and what the rules below hold it against."""
+
+    role: str
+    own: Series
+    other: Series | None  # of the pair
+    flow: Series | None
+    rest: list[Series]
+
+    def supply_and_return_c(self) -> tuple[float, float]:
+        other_c = celsius(self.other) if self.other else np.nan
+        return (celsius(self.own), other_c) if self.role == "supply" else (other_c, celsius(self.own))
 
 
-def _mostly_warmer(role: str, own: Series, other: Series | None) -> bool:
-    """Also at the top, since pipes that stand cool down in any order."""
-    if other is None or own.unit != other.unit:
-        return True
-    high = [float(np.quantile(one.values, 0.9)) for one in (own, other)]
-    return high[role == "supply"] > high[role != "supply"]
+def _of_another_circuit(pick: _Pick) -> Question | None:
+    for partner in (pick.flow, pick.other):
+        if partner and are_apart(pick.own, partner):
+            return ask(Doubt.OTHER_CIRCUIT, name=pick.own.name, partner=partner.name)
+    return None
 
 
-def _has_rivals(role: str, own: Series, other: Series | None, flow: Series | None, rest: list[Series]) -> str:
+def _makes_return_warmer(pick: _Pick) -> Question | None:
+    own, other = pick.own, pick.other
+    if other is None or own.meaning.duty == "cooling" or (own.unit is None) != (other.unit is None):
+        return None
+    supply_c, return_c = pick.supply_and_return_c()
+    if not return_c > max(supply_c + 1, _AIR_C if own.meaning.family else _WARMEST_CHILLED_C):
+        return None
+    # Pipes that stand cool down in any order, so the highest values must show it too.
+    supply, return_ = (own, other) if pick.role == "supply" else (other, own)
+    if own.unit == other.unit and np.quantile(return_.values, 0.9) <= np.quantile(supply.values, 0.9):
+        return None
+    return ask(Doubt.WARMER_RETURN, name=own.name)
+
+
+def _may_be_air(pick: _Pick) -> Question | None:
+    """A cool "T_out" without its "T_in", a cool "Return room", or an "in" and "out" that are cool themselves."""
+    own, other = pick.own.meaning, pick.other and pick.other.meaning
+    lacks_partner = own.family and (other is None or other.family != own.family)
+    names_a_place = other and (own.unknown & ELSEWHERE) - other.unknown
+    is_lone_and_cool = (lacks_partner or names_a_place) and celsius(pick.own) < _WARM_C
+    supply_c, return_c = pick.supply_and_return_c()
+    if is_lone_and_cool or (own.family == "in" and (supply_c < _WARM_C or return_c < 15)):
+        return ask(Doubt.AIR_OR_COLD_WATER, name=pick.own.name)
+    return None
+
+
+def _may_be_a_setting(pick: _Pick) -> Question | None:
+    """It stands still while the other moves, and its name has a word more."""
+    own, other = pick.own, pick.other
+    if other is None or len(own.values) <= 10 or not len(other.values):
+        return None
+    if np.ptp(own.values) == 0 and np.ptp(other.values) > 0 and own.meaning.unknown - other.meaning.unknown:
+        return ask(Doubt.SETTING, name=own.name)
+    return None
+
+
+def _has_rivals(pick: _Pick) -> Question | None:
     """A name that is not whole yields to any unexplained temperature; one whose words the others share, to a pair."""
-    if own.meaning.is_whole:
-        return ""
-    partners = frozenset().union(*(one.meaning.qualifiers for one in (other, flow) if one))
-    is_shared = own.meaning.qualifiers <= partners
-    if not own.meaning.family and flow and is_shared and own.meaning.qualifiers <= flow.meaning.qualifiers:
-        return ""
-    alike = [one for one in rest if one.meaning.role == role and not (flow and are_apart(one, flow))]
-    lowest_c = _AIR_C if celsius(own) >= _WARM_C else -30
-    rivals = [
-        one for one in unexplained(rest) + alike if lowest_c <= celsius(one) <= 200 or celsius(own) > 200 < celsius(one)
+    own, other, flow = pick.own.meaning, pick.other, pick.flow
+    if own.is_whole or (not own.family and flow and own.qualifiers <= flow.meaning.qualifiers):
+        return None
+    is_shared = own.qualifiers <= frozenset().union(*(one.meaning.qualifiers for one in (other, flow) if one))
+    is_paired = other is not None and other.meaning.family == own.family and own.family in ("", "inlet")
+    rivals = _rivals(pick)
+    if len(rivals) > (1 if is_shared and is_paired else 0):
+        return ask(Doubt.TEMPERATURE_HAS_RIVALS, name=pick.own.name, role=pick.role, rivals=_either(rivals))
+    return None
+
+
+def _rivals(pick: _Pick) -> list[Series]:
+    """Above 200, values are in another unit than °C, and any two of them could be alike."""
+    named = [
+        one for one in pick.rest if one.meaning.role == pick.role and not (pick.flow and are_apart(one, pick.flow))
     ]
-    is_paired = other is not None and other.meaning.family == own.meaning.family and own.meaning.family in ("", "inlet")
-    if len(rivals) > (is_shared and is_paired):
-        return f"{own.name} is not surely the {role}, and {_either(rivals)} could be it too"
-    return ""
+    own_c = celsius(pick.own)
+    lowest_c = _AIR_C if own_c >= _WARM_C else -30
+    highest_c = np.inf if own_c > 200 else 200
+    return [one for one in unexplained(pick.rest) + named if lowest_c <= celsius(one) <= highest_c]
+
+
+# The first that finds a doubt is asked.
+_PAIR_RULES = _of_another_circuit, _makes_return_warmer, _may_be_air, _may_be_a_setting, _has_rivals
 
 
 def _either(series: list[Series]) -> str:
-    return " or ".join(one.name for one in series[:4]) + " and others" * (len(series) > 4)
+    names = " or ".join(one.name for one in series[:4])
+    return f"{names} and others" if len(series) > 4 else names

@@ -1,23 +1,16 @@
 """The unit of each channel: the file's, the user's, or for a temperature °C if nothing speaks against it."""
 
 import re
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...daemon.errors import InputError
-from ..series import Candidate, LogOptions, Part, Question, Series, flag_of, meaning
+from ..series import Doubt, LogOptions, Part, Question, Series, ask, explained, flag_of, meaning
 from ..tables import Scale, read_unit
 from .roles import celsius, never_falls
 
-FLOWS, TEMPERATURES = ("flow", "mass flow", "volume"), ("temperature", "resistance")
 CELSIUS = Scale("temperature", 1, 0, "C")
-USUAL = {
-    FLOWS: ("m3/h", "l/h", "l/min", "l/s", "m3/s", "kg/s", "kg/h", "t/h", "gpm", "imp gpm", "0.1 l/min", "m3", "10 l"),
-    TEMPERATURES: ("C", "F", "K", "0.1 C", "0.01 C", "ohm"),
-    ("temperature",): ("C", "F", "K", "0.1 C"),
-    ("energy",): ("kWh", "MWh", "GJ", "Wh", "MJ", "Gcal"),
-    ("volume",): ("m3", "l"),
-}
 _EXPLAINED = {
     "gpm": "US gallons a minute",
     "0.1 l/min": "or any other factor",
@@ -29,109 +22,129 @@ _EXPLAINED = {
 }
 
 
+class UnitFlag(NamedTuple):
+    """The flag that gives a channel's unit."""
+
+    field: str  # of LogOptions
+    quantities: tuple[str, ...]  # that the unit may be of
+    usual: tuple[str, ...]
+
+    def ask(self, doubt: Doubt, **facts: Any) -> Question:
+        candidates = explained({name: _EXPLAINED.get(name, "") for name in self.usual})
+        return ask(doubt, field=self.field, candidates=candidates, **facts)
+
+
+RATES = "m3/h", "l/h", "l/min", "l/s", "m3/s", "kg/s", "kg/h", "t/h", "gpm", "imp gpm", "0.1 l/min"
+FLOW = UnitFlag("flow_unit", ("flow", "mass flow", "volume"), (*RATES, "m3", "10 l"))
+TEMPERATURE = UnitFlag("temperature_unit", ("temperature", "resistance"), ("C", "F", "K", "0.1 C", "0.01 C", "ohm"))
+AIR = UnitFlag("temperature_unit", ("temperature",), ("C", "F", "K", "0.1 C"))
+ENERGY = UnitFlag("reference_unit", ("energy",), ("kWh", "MWh", "GJ", "Wh", "MJ", "Gcal"))
+VOLUME = UnitFlag("reference_volume_unit", ("volume",), ("m3", "l"))
+
+
+def given_unit(options: LogOptions, flag: UnitFlag, role: str) -> Scale | None:
+    """--temperature-unit F,C is for supply and return."""
+    if (text := getattr(options, flag.field)) is None:
+        return None
+    both = re.split(r"(?<!\d),|,(?!\d)", text) if flag.field == "temperature_unit" else [text]
+    unit = read_unit(both[-1 if role == "return" else 0])
+    if unit and unit.quantity == "resistance" and flag is AIR:
+        return None
+    if unit is None or unit.quantity not in flag.quantities:
+        raise InputError(f"{flag_of(flag.field)}: unknown unit {text}; write it as one of {', '.join(flag.usual)}")
+    return unit
+
+
+def with_divisor(unit: Scale, part: Part) -> Scale:
+    """The file's row of divisors applies to a unit that has no factor of its own."""
+    return unit.times(part.stated.factor) if unit.factor == 1 else unit
+
+
 class Units:
-    """Settles units one channel after the other, and gathers what is to be asked or said about them."""
+    """Settles units one channel after the other. What is in doubt comes back as a question."""
 
-    def __init__(self, options: LogOptions) -> None:
+    def __init__(self, options: LogOptions, warnings: list[str]) -> None:
         self._options = options
-        self.questions: list[Question] = []
-        self.warnings: list[str] = []
+        self._warnings = warnings
 
-    def given(self, field: str, quantities: tuple[str, ...], role: str = "") -> Scale | None:
-        """--temperature-unit F,C is for supply and return."""
-        if (text := getattr(self._options, field)) is None:
-            return None
-        both = re.split(r"(?<!\d),|,(?!\d)", text) if field == "temperature_unit" else [text]
-        unit = read_unit(both[-1 if role == "return" else 0])
-        if unit and unit.quantity == "resistance" and role in ("ambient", "outdoor"):
-            return None
-        if unit is None or unit.quantity not in quantities:
-            raise InputError(
-                f"{flag_of(field)}: unknown unit {text}; write it as one of {', '.join(USUAL[quantities])}"
-            )
-        return unit
-
-    def of(self, series: Series, field: str, quantities: tuple[str, ...], role: str = "") -> dict[Part, Scale] | None:
-        """None if it is in doubt."""
-        given, said = self.given(field, quantities, role), [part.stated.unit for part in series.parts]
-        stated = [one for part in series.parts for one in (part.stated.unit, *part.row_units) if one]
-        differs = (
-            given
-            and stated
-            and not any(
-                given.is_like(one) or given.is_like(one.times(1 / series.parts[0].stated.factor)) for one in stated
-            )
-        )
-        # Where some files say it and some do not, the flag is for the latter.
-        overrides = differs and all(said)
-        if overrides and field in self._options.from_mapping:
-            return self.ask(field, f"column {series.name} says {stated[0]}, but the mapping says {given}", quantities)
+    def of(self, series: Series, flag: UnitFlag, role: str) -> dict[Part, Scale] | Question:
+        given = given_unit(self._options, flag, role)
+        overrides = given is not None and _overrides(given, series)
         if overrides:
-            self.warnings.append(f"column {series.name} says {stated[0]}, but {flag_of(field)} says {given}")
-        title = series.parts[0].table.preamble
-        if (
-            not given
-            and stated
-            and re.match("gal|gpm", stated[0].name)
-            and re.search(r"(?i)\b(imp(erial)?|uk)\b", title)
-        ):
-            return self.ask(
-                field, f"column {series.name} is in gallons, and the title speaks of imperial ones", quantities
-            )
+            facts = {"name": series.name, "stated": series.unit, "given": given, "flag": flag_of(flag.field)}
+            if flag.field in self._options.from_mapping:
+                return flag.ask(Doubt.OTHER_UNIT_GIVEN, **facts)
+            self._warnings.append(Doubt.OTHER_UNIT_GIVEN.warning.format(**facts))
+        if not given and _may_be_imperial(series):
+            return flag.ask(Doubt.IMPERIAL_TITLE, name=series.name)
         units = {}
-        for part, own in zip(series.parts, said, strict=True):
-            own = (
-                own if own and not overrides else given and given.times(part.stated.factor if given.factor == 1 else 1)
-            )
-            if own is None and "temperature" in quantities and not _unknown_text(part):
-                own = CELSIUS.times(part.stated.factor)
-            if own is None or own.quantity not in quantities:
-                where = f" in {part.table.path.name}" * (len(series.parts) > 1)
-                cause = part.stated.doubt or (
-                    f'"{text}" is no known unit of {quantities[0]}'
-                    if (text := own or _unknown_text(part))
-                    else "the file does not give its unit"
-                )
-                return self.ask(field, f"column {series.name}{where}, {_extent(series)}: {cause}", quantities)
-            units[part] = own
+        for part in series.parts:
+            unit = part.stated.unit if part.stated.unit and not overrides else _unstated_unit(part, given, flag)
+            if unit is None or unit.quantity not in flag.quantities:
+                return _why_no_unit(series, part, unit, flag)
+            units[part] = unit
         if len(kinds := sorted({one.quantity for one in units.values()})) > 1:
             raise InputError(
                 f"column {series.name} is a {kinds[0]} in one file and a {kinds[1]} in another; replay them apart"
             )
         return units
 
-    def ask(self, field: str, cause: str, quantities: tuple[str, ...]) -> None:
-        candidates = tuple(Candidate(name, (_EXPLAINED.get(name, ""),)) for name in USUAL[quantities])
-        self.questions.append(Question(field, cause, "UNIT", candidates))
-
-    def counts(self, flow: Series, is_volume: bool, is_guessed: bool) -> str | None:
+    def counts(self, volume: Series) -> str | Question:
         """Whether a volume is a running total, or that of each row."""
-        given, steps = self._options.flow_counts, np.diff(flow.values)
-        if not is_volume:
-            if given:
-                raise InputError("--flow-counts is for a volume or pulses; give their unit, as in --flow-unit '10 l'")
-            if never_falls(flow) and not (steps < 0).any() and flow.unit is None:
-                cause = f"column {flow.name} never falls, {_extent(flow)}, so it looks like a register and not a flow"
-                if is_guessed:
-                    self.questions.append(
-                        Question(
-                            "flow_unit",
-                            f"{cause} (if it is a flow, name it with --flow)",
-                            "UNIT",
-                            (Candidate("m3"), Candidate("l")),
-                        )
-                    )
-                else:
-                    self.warnings.append(f"{cause}; if it is one, give --flow-unit m3 or l")
-            return None
-        if given or never_falls(flow):
-            return given or "total"
+        if self._options.flow_counts:
+            return self._options.flow_counts
+        if never_falls(volume):
+            return "total"
+        steps = np.diff(volume.values)
         if np.count_nonzero(steps < 0) >= max(0.2 * np.count_nonzero(steps), 3) and np.count_nonzero(steps > 0):
             return "step"
-        cause = f"column {flow.name}, {_extent(flow)}, may be a running total or the volume of each row"
-        candidates = Candidate("total", ("it goes on counting",)), Candidate("step", ("it begins anew with each row",))
-        self.questions.append(Question("flow_counts", cause, "KIND", candidates))
+        return ask(Doubt.TOTAL_OR_STEP, name=volume.name, extent=volume.extent)
+
+    def check_rate(self, flow: Series) -> Question | None:
+        """A flow that only rises may be a register."""
+        if self._options.flow_counts:
+            raise InputError("--flow-counts is for a volume or pulses; give their unit, as in --flow-unit '10 l'")
+        if flow.unit or not never_falls(flow) or (np.diff(flow.values) < 0).any():
+            return None
+        if not self._options.flow:
+            return ask(Doubt.REGISTER_AS_FLOW, name=flow.name, extent=flow.extent)
+        self._warnings.append(Doubt.REGISTER_AS_FLOW.warning.format(name=flow.name, extent=flow.extent))
         return None
+
+
+def _stated_units(series: Series) -> list[Scale]:
+    return [one for part in series.parts for one in (part.stated.unit, *part.row_units) if one]
+
+
+def _overrides(given: Scale, series: Series) -> bool:
+    """Whether the flag contradicts the files. Where only some of them state a unit, the flag is for the others."""
+    if not all(part.stated.unit for part in series.parts):
+        return False
+    factor = series.parts[0].stated.factor
+    return not any(given.is_like(one) or given.is_like(one.times(1 / factor)) for one in _stated_units(series))
+
+
+def _may_be_imperial(series: Series) -> bool:
+    stated = _stated_units(series)
+    is_gallons = stated and re.match("gal|gpm", stated[0].name)
+    return bool(is_gallons and re.search(r"(?i)\b(imp(erial)?|uk)\b", series.parts[0].table.preamble))
+
+
+def _unstated_unit(part: Part, given: Scale | None, flag: UnitFlag) -> Scale | None:
+    if given:
+        return with_divisor(given, part)
+    if "temperature" in flag.quantities and not part.stated.doubt and not _unknown_text(part):
+        return with_divisor(CELSIUS, part)
+    return None
+
+
+def _why_no_unit(series: Series, part: Part, wrong: Scale | None, flag: UnitFlag) -> Question:
+    name = f"{series.name} in {part.table.path.name}" if len(series.parts) > 1 else series.name
+    if part.stated.doubt:
+        return flag.ask(Doubt.UNCLEAR_UNIT, name=name, extent=series.extent, reason=part.stated.doubt)
+    if text := wrong or _unknown_text(part):
+        return flag.ask(Doubt.UNKNOWN_UNIT, name=name, extent=series.extent, text=text, quantity=flag.quantities[0])
+    return flag.ask(Doubt.NO_UNIT, name=name, extent=series.extent)
 
 
 def _unknown_text(part: Part) -> str:
@@ -141,25 +154,23 @@ def _unknown_text(part: Part) -> str:
         for text in part.stated.remarks
         if any(len(word) > 1 and not word.isdecimal() for word in meaning(text).unknown) or re.search("[°/]", text)
     )
-    return part.stated.doubt or next(unknown, "")
+    return next(unknown, "")
 
 
-def _extent(series: Series) -> str:
-    return series.candidate().details[1]
-
-
-def temperature_doubt(supply: float, return_: float) -> tuple[str, bool]:
-    """For usual values that have no unit: what else than °C they may be, and whether that is likely."""
+def temperature_doubt(supply: float, return_: float) -> Question | None:
+    """For usual values that have no unit: what else than °C they may be."""
     low, high = sorted((supply, return_))
-    near = f"temperatures near {supply:.0f}/{return_:.0f} have no unit, and may be"
-    if high > 250:
-        kinds = (
-            "K, or tenths of °C" if 250 < low <= high < 480 else "tenths of °C" if high < 1500 else "hundredths of °C"
-        )
-        return f"{near} {kinds}", True
-    if high > 150 or (high > 100 and low >= 80):
-        return f"{near} °F" + " or ohm" * (low > 100 and high < 160), True
-    return f"{near} °F" if low >= 80 else "", False
+    if 250 < low <= high < 480:
+        units = "K, or tenths of °C"
+    elif high > 250:
+        units = "tenths of °C" if high < 1500 else "hundredths of °C"
+    elif high > 150 or (high > 100 and low >= 80):
+        units = "°F or ohm" if low > 100 and high < 160 else "°F"
+    elif low >= 80:
+        return TEMPERATURE.ask(Doubt.PERHAPS_FAHRENHEIT, supply=supply, return_=return_)
+    else:
+        return None
+    return TEMPERATURE.ask(Doubt.HARDLY_CELSIUS, supply=supply, return_=return_, units=units)
 
 
 def speaks_of_fahrenheit(series: list[Series], flow_unit: Scale | None) -> str:

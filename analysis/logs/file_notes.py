@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 
 from ..channels import Channel
-from ..series import Candidate, Catalogue, Part, Question, Timestamps
+from ..series import Catalogue, Doubt, Part, Question, Timestamps, ask
 from ..tables import Numerals, Table, UnsureMark
 from .stream import Stream
 
@@ -26,37 +26,37 @@ def numerals_of(channels: Channels) -> dict[Table, Numerals]:
 
 def file_questions(catalogue: Catalogue, channels: Channels, is_complete: bool, is_zone_known: bool) -> list[Question]:
     """Those of the files in use; while the channels are not complete, of all."""
-    parts, numerals = _parts(channels), numerals_of(channels)
-    files = [file for file in catalogue.files if file.table in numerals or not is_complete]
-    questions = [
-        question._replace(cause=f"in {file.table.path.name}, " * (len(catalogue.files) > 1) + question.cause)
-        for file in files
-        for question in file.questions
-    ]
-    for part in sorted(parts, key=lambda part: part.meaning.role == "flow"):
+    questions = [*_of_time_columns(catalogue, channels, is_complete), *_of_decimal_marks(channels)]
+    if not is_zone_known:
+        questions += _of_zones(channels)
+    return questions
+
+
+def _of_time_columns(catalogue: Catalogue, channels: Channels, is_complete: bool) -> Iterator[Question]:
+    used = {part.table for part in _parts(channels)}
+    for file in catalogue.files:
+        if file.table in used or not is_complete:
+            where = f"in {file.table.path.name}, " if len(catalogue.files) > 1 else ""
+            yield from (question._replace(cause=where + question.cause) for question in file.questions)
+
+
+def _of_decimal_marks(channels: Channels) -> Iterator[Question]:
+    numerals = numerals_of(channels)
+    for part in sorted(_parts(channels), key=lambda part: part.meaning.role == "flow"):
         try:
             numerals[part.table].read(part.column, part.first_cells)
-        except UnsureMark as doubt:
-            questions.append(
-                Question("decimal", doubt.cause, "MARK", (Candidate(".", ("a point",)), Candidate(",", ("a comma",))))
-            )
-    clocks = {part.clock: part.table.path.name for part in parts if part.clock}
-    local = [name for clock, name in clocks.items() if clock.needs_zone]
-    fixed = [name for clock, name in clocks.items() if not clock.needs_zone and not clock.is_elapsed]
-    unknown = next((clock.unknown_zone for clock in clocks if clock.needs_zone and clock.unknown_zone), "")
-    if not is_zone_known and (unknown or (local and fixed)):
-        cause = (
-            f"{unknown} names no one time zone"
-            if unknown
-            else f"the times of {fixed[0]} have their zone, and those of {local[0]} have none"
-        )
-        examples = (
-            Candidate("Europe/Berlin", ("with daylight saving",)),
-            Candidate("UTC+1", ("without",)),
-            Candidate("UTC"),
-        )
-        questions.append(Question("timezone", cause, "ZONE", examples))
-    return questions
+        except UnsureMark as unsure:
+            yield ask(Doubt.DECIMAL_MARK, reason=unsure.cause)
+
+
+def _of_zones(channels: Channels) -> Iterator[Question]:
+    clocks = {part.clock: part.table.path.name for part in _parts(channels) if part.clock}
+    local = [clock for clock in clocks if clock.needs_zone]
+    fixed = [clock for clock in clocks if not clock.needs_zone and not clock.is_elapsed]
+    if unknown := [clock.unknown_zone for clock in local if clock.unknown_zone]:
+        yield ask(Doubt.UNKNOWN_ZONE, zone=unknown[0])
+    elif local and fixed:
+        yield ask(Doubt.MIXED_ZONES, fixed=clocks[fixed[0]], local=clocks[local[0]])
 
 
 def describe_files(catalogue: Catalogue, channels: Channels, streams: list[Stream]) -> Iterator[str]:

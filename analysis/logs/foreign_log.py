@@ -21,16 +21,14 @@ from ...models.spec import Floats, Ints
 from ..channels import REGISTER, VOLUME_REGISTER, Channel, Choice
 from ..files import sha256
 from ..recordings import OutOfOrder, Recording, Track, Window
-from ..series import Candidate, Catalogue, LogOptions, OpenQuestions, Question
-from ..tables import GARBLED, Campaign, matching
+from ..series import Candidate, Catalogue, Doubt, LogOptions, OpenQuestions, Question, ask
+from ..tables import Campaign, matching
 from .file_notes import describe_files, file_questions, file_warnings, numerals_of, title_warnings
 from .offsets import apply_offsets
 from .ordering import one_ahead
 from .reader import Reader
 from .stream import Stream, share_rows
 
-_ALPHABETS = {"cp1250": "Central European", "cp1251": "Cyrillic", "cp1257": "Baltic", "cp850": "DOS", "gbk": "Chinese"}
-_ENCODINGS = tuple(Candidate(name, (use,)) for name, use in (_ALPHABETS | {"cp1252": "it is right as it is"}).items())
 _READING_EVERY_MS = 300_000  # of a register with times of its own, more are not kept
 
 
@@ -91,12 +89,11 @@ class ForeignLog(Recording):
                 file_questions(catalogue, choice.channels, not choice.questions, is_zone_known) + choice.questions
             )
         if not questions and self._setup and self._setup.settings.ambient_channel and not options.ambient:
-            questions.append(Question("ambient", "the point's ambient_c is a channel", "COLUMN"))
-        if questions and any(file.table.is_garbled for file in catalogue.files):
-            questions.insert(0, Question("encoding", "the header looks garbled", "NAME", _ENCODINGS))
+            questions.append(ask(Doubt.NO_AMBIENT))
+        if questions and catalogue.is_garbled:
+            questions.insert(0, ask(Doubt.GARBLED_HEADER))
         if questions:
-            listing = catalogue.listing(next(iter(series.values()))).removesuffix(f"; {GARBLED}")
-            raise OpenQuestions(self.name, questions, listing)
+            raise OpenQuestions(self.name, questions, catalogue.listing(next(iter(series.values()))))
         for choice in self._choices.values():
             apply_offsets(options.offset, choice.channels.values())
         if "reference" in self.channels:
@@ -114,17 +111,26 @@ class ForeignLog(Recording):
                 )
             return {"": []}, []
         if wanted is None:
-            file = next(one for one in self.catalogue.files if one.meter_column is not None)
-            cause = f"column {file.table.label(file.meter_column or 0)} names {len(known)} meters"
-            candidates = (*(Candidate(name) for name in known), Candidate("all", ("each as a point of its own",)))
-            return {known[0]: known[:1]}, [Question("meter", cause, "NAME", candidates)]
+            return {known[0]: known[:1]}, [self._which_meter()]
+        return self._meters_called(wanted), []
+
+    def _which_meter(self) -> Question:
+        known = self.catalogue.meters
+        file = next(one for one in self.catalogue.files if one.meter_column is not None)
+        candidates = [*map(Candidate, known), Candidate("all", ("each as a point of its own",))]
+        name = file.table.label(file.meter_column or 0)
+        return ask(Doubt.SEVERAL_METERS, candidates=candidates, name=name, count=len(known))
+
+    def _meters_called(self, wanted: str) -> dict[str, list[str]]:
+        """One by its name, all as points of their own, or several that a pattern joins into one point."""
+        known = self.catalogue.meters
         if found := [known[place] for place in matching(wanted, known)]:
-            return {found[0]: found[:1]}, []
+            return {found[0]: found[:1]}
         if wanted.lower() == "all":
-            return {name: [name] for name in known}, []
-        if not (found := [name for name in known if any(fnmatchcase(name, one) for one in wanted.split("|"))]):
-            raise InputError(f"{self.name}: has no meter {wanted}; check --meter: {choices(wanted, known)}")
-        return {wanted: found}, []
+            return {name: [name] for name in known}
+        if found := [name for name in known if any(fnmatchcase(name, one) for one in wanted.split("|"))]:
+            return {wanted: found}
+        raise InputError(f"{self.name}: has no meter {wanted}; check --meter: {choices(wanted, known)}")
 
     @property
     def channels(self) -> dict[str, Channel]:

@@ -9,6 +9,7 @@ from ...models import Installation
 from ...models.rounding import duration
 from ...models.spec import Floats
 from ..channels import Channel, temperature_doubt
+from ..series import Doubt
 
 COARSE_STEP_S = 900
 _ROUGH_SHARE = 0.25  # of the mean power, changing from row to row
@@ -42,8 +43,8 @@ class ValueChecks:
         yield from self._of_flow(own)
         if (usual := self._usual_c()) is None:
             return
-        if any(one.is_unit_assumed for one in self._pair) and (doubt := temperature_doubt(*usual)[0]):
-            yield f"{doubt}; they are taken as °C. See --temperature-unit"
+        if any(one.is_unit_assumed for one in self._pair) and (question := temperature_doubt(*usual)):
+            yield f"{question.cause}; they are taken as °C. See --temperature-unit"
         elif min(usual) < own.fluid_table.lowest_c or max(usual) > 180:
             remedy = "See --temperature-unit, or --fluid for a brine" if min(usual) < 0 else "See --temperature-unit"
             yield f"temperatures near {usual[0]:.0f}/{usual[1]:.0f} °C are unusual; is their unit right? {remedy}"
@@ -51,8 +52,9 @@ class ValueChecks:
     def fault(self) -> str:
         """The first rows may have been of pipes that stood, at the temperature of the room."""
         if (usual := self._usual_c()) and any(one.is_unit_assumed for one in self._pair):
-            doubt, is_likely = temperature_doubt(*usual)
-            return f"{doubt}; give --temperature-unit" if is_likely else ""
+            question = temperature_doubt(*usual)
+            if question and question.doubt is Doubt.HARDLY_CELSIUS:
+                return f"{question.cause}; give --temperature-unit"
         return ""
 
     def _usual_c(self) -> tuple[float, float] | None:

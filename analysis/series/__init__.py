@@ -4,10 +4,11 @@ A series is a column, or in a long file the rows of one name. It may go on from 
 """
 
 from .catalogue import Catalogue, Series
+from .doubts import Candidate, Doubt, explained
 from .names import is_outdoor_temperature, meaning
 from .options import LogOptions, flag_of
 from .part import Part
-from .questions import Candidate, OpenQuestions, Question
+from .questions import OpenQuestions, Question, ask
 from .timestamps import Timestamps
 from .vocabulary import ELSEWHERE, SIDE_CIRCUITS
 
@@ -16,12 +17,15 @@ __all__ = [
     "SIDE_CIRCUITS",
     "Candidate",
     "Catalogue",
+    "Doubt",
     "LogOptions",
     "OpenQuestions",
     "Part",
     "Question",
     "Series",
     "Timestamps",
+    "ask",
+    "explained",
     "flag_of",
     "is_outdoor_temperature",
     "meaning",

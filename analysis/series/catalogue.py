@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 from fnmatch import fnmatchcase
 from functools import cached_property
 from itertools import pairwise
@@ -14,12 +15,13 @@ from ...daemon.errors import InputError
 from ...daemon.inputs import choices
 from ...daemon.site import HOUR_MS
 from ...models.spec import Floats
-from ..tables import GARBLED, ORDERS, Campaign, Scale, Table, matching, open_table, plain
+from ..tables import GARBLED, ORDERS, Campaign, NoTable, Scale, Table, listed, matching, open_table, plain
+from .doubts import Candidate
 from .log_file import LogFile
 from .names import Meaning, meaning, name_words
 from .options import LogOptions
 from .part import Part
-from .questions import Candidate, Question
+from .questions import Question
 from .vocabulary import GENERIC
 
 # A first look takes this many rows of a file, or of all files together.
@@ -50,9 +52,12 @@ class Series:
     def values(self) -> Floats:
         return self.sample[1]
 
-    def candidate(self, *more: str) -> Candidate:
-        extent = f"{self.values.min():.6g} to {self.values.max():.6g}" if len(self.values) else "empty at first"
-        return Candidate(self.name, (str(self.unit or "no unit"), extent, *more))
+    @property
+    def extent(self) -> str:
+        return f"{self.values.min():.6g} to {self.values.max():.6g}" if len(self.values) else "empty at first"
+
+    def candidate(self) -> Candidate:
+        return Candidate(self.name, (str(self.unit or "no unit"), self.extent))
 
 
 def _converted(part: Part, unit: Scale | None) -> Floats:
@@ -75,11 +80,9 @@ class Catalogue:
                 self.files.append(
                     LogFile(open_table(file, options.sheet, options.decimal, options.encoding), options, zone)
                 )
-            except InputError as error:
+            except NoTable as error:
                 # A folder may hold a note or an empty day. A log that is damaged or needs a flag must not slip by.
-                if file.path in campaign.named or not any(
-                    sign in str(error) for sign in ("is empty", "no rows", "binary data")
-                ):
+                if file.path in campaign.named:
                     raise
                 refusals.append(error)
                 self.warnings.append(f"{file.path} holds no table, and is left out")
@@ -156,11 +159,13 @@ class Catalogue:
         return found
 
     def listing(self, series: list[Series]) -> str:
-        if len(self.files) == 1 and not any(part.label != part.table.label(part.column) for part in self.parts):
-            return self.files[0].table.listing()
-        names = [one.name[:60] for one in series]
-        hint = f"; {GARBLED}" * any(file.table.is_garbled for file in self.files)
-        return f"the series are {', '.join(names[:60])}{', …' * (len(names) > 60)}{hint}"
+        if len(self.files) == 1 and all(part.label == part.table.label(part.column) for part in self.parts):
+            return self.files[0].table.column_list()
+        return f"the series are {listed([one.name for one in series])}"
+
+    @property
+    def is_garbled(self) -> bool:
+        return any(file.table.is_garbled for file in self.files)
 
     def find(self, series: list[Series], wanted: str, flag: str) -> Series:
         """By name or number, with FILE: before it if need be. A|B joins two, and * stands for any text."""
@@ -173,12 +178,7 @@ class Catalogue:
                     one for one in series if fnmatchcase(one.name.casefold(), name.casefold().replace("[", "[[]"))
                 ]
                 if not own:
-                    close = choices(name, [one.name for one in series])
-                    hint = f" {close}" * (close.startswith("did you") and not self.files[0].table.is_garbled)
-                    raise InputError(
-                        f"{self.files[0].table.path}: has no column {name}; check {flag}: "
-                        f"{self.listing(series)}{';' * bool(hint)}{hint}"
-                    )
+                    raise self._no_column(series, name, flag)
                 found += own
         if len(found) == 1:
             return found[0]
@@ -187,6 +187,16 @@ class Catalogue:
             key=lambda part: np.nanmin(part.time_ms, initial=np.inf),
         )
         return Series(wanted, parts, parts[0].meaning)
+
+    def _no_column(self, series: list[Series], name: str, flag: str) -> InputError:
+        table = self.files[0].table
+        names = [one.name for one in series]
+        remedies = [f"check {flag}: {self.listing(series)}"]
+        if self.is_garbled:
+            remedies.append(GARBLED)
+        if not table.is_garbled and get_close_matches(name.lower(), [one.lower() for one in names]):
+            remedies.append(choices(name, names))
+        return InputError(f"{table.path}: has no column {name}; {'; '.join(remedies)}")
 
     def _matches(self, series: list[Series], wanted: str) -> list[Series]:
         if "*" in wanted or "|" in wanted:

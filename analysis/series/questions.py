@@ -2,56 +2,76 @@
 
 import shlex
 from collections.abc import Iterable
+from itertools import zip_longest
+from string import ascii_lowercase
 from typing import NamedTuple
 
 from ...daemon.errors import InputError
+from .doubts import Candidate, Doubt
 from .options import flag_of
 
 _MOST_CANDIDATES = 25
 
 
-class Candidate(NamedTuple):
-    answer: str
-    details: tuple[str, ...] = ()
-
-
 class Question(NamedTuple):
-    field: str  # of LogOptions
+    """A doubt, as it arose in one log."""
+
+    doubt: Doubt
     cause: str
-    placeholder: str  # for the answer, as in COLUMN
-    candidates: tuple[Candidate, ...] = ()
+    field: str  # of LogOptions
+    blanks: tuple[str, ...]
+    candidates: tuple[Candidate, ...]
+
+    @property
+    def remedy(self) -> str:
+        return "give " + " ".join(f"{flag_of(self.field)} {blank}" for blank in self.blanks)
 
     def __str__(self) -> str:
-        return "\n".join([f"{self.cause}; give {flag_of(self.field)} {self.placeholder}", *self.table()])
+        lines = [self._in_one_line()] if self.doubt.answer.is_one_line else self.table()
+        return "\n".join([f"{self.cause}; {self.remedy}", *lines])
 
-    def table(self, is_numbered: bool = False) -> list[str]:
+    def _in_one_line(self) -> str:
         shown = self.candidates[:_MOST_CANDIDATES]
-        if self.placeholder == "UNIT" and not is_numbered:
-            return [
-                "    "
-                + ", ".join(
-                    shlex.quote(one.answer) + "".join(f" ({text})" for text in one.details if text) for one in shown
-                )
-            ]
-        rows = [(*[f"{chr(97 + at)})"] * is_numbered, one.answer[:80], *one.details) for at, one in enumerate(shown)]
-        widths = [max(len(row[at]) for row in rows if at < len(row)) for at in range(max(map(len, rows), default=0))]
+        texts = (shlex.quote(one.answer) + "".join(f" ({text})" for text in one.details) for one in shown)
+        return "    " + ", ".join(texts)
+
+    def table(self, has_letters: bool = False) -> list[str]:
+        rows = [(one.answer[:80], *one.details) for one in self.candidates[:_MOST_CANDIDATES]]
+        if has_letters:
+            rows = [(f"{letter})", *row) for letter, row in zip(ascii_lowercase, rows, strict=False)]
+        widths = [max(map(len, column)) for column in zip_longest(*rows, fillvalue="")]
         lines = ["    " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return lines + [f"    and {len(self.candidates) - len(shown)} more"] * (len(self.candidates) > len(shown))
+        if len(self.candidates) > len(rows):
+            lines.append(f"    and {len(self.candidates) - len(rows)} more")
+        return lines
+
+
+def ask(doubt: Doubt, *, field: str = "", candidates: Iterable[Candidate] = (), **facts: object) -> Question:
+    """`field` and `candidates` are for doubts whose entry leaves them open."""
+    return Question(
+        doubt,
+        cause=doubt.words.format(**facts),
+        field=field or doubt.answer.field,
+        blanks=tuple(blank.format(**facts) for blank in doubt.answer.blanks),
+        candidates=tuple(candidates) or doubt.answer.candidates,
+    )
 
 
 class OpenQuestions(InputError):
+    """Of several questions that one flag answers, only the first is kept."""
+
     def __init__(self, source: object, questions: Iterable[Question], listing: str = "") -> None:
         by_field: dict[str, Question] = {}
         for question in questions:
             by_field.setdefault(question.field, question)
-        self.source, self.questions, self.listing = source, list(by_field.values()), listing
-        count = len(self.questions)
-        if count == 1:
+        self.source = source
+        self.questions = list(by_field.values())
+        self.listing = listing
+        if len(self.questions) == 1:
             lines = [f"{source}: {self.questions[0]}"]
         else:
-            lines = [
-                f"{source}: {count} things are in doubt",
-                *(f"{n}. {one}" for n, one in enumerate(self.questions, 1)),
-            ]
-        is_of_columns = any(one.placeholder == "COLUMN" or one.field == "time_format" for one in self.questions)
-        super().__init__("\n".join(lines + [listing[:1].upper() + listing[1:]] * bool(listing and is_of_columns)))
+            lines = [f"{source}: {len(self.questions)} things are in doubt"]
+            lines += [f"{number}. {one}" for number, one in enumerate(self.questions, 1)]
+        if listing and any(one.doubt.answer.lists_columns for one in self.questions):
+            lines.append(listing[:1].upper() + listing[1:])
+        super().__init__("\n".join(lines))

@@ -2,12 +2,14 @@
 
 import re
 from itertools import pairwise
+from typing import Any
 
 import polars as pl
 
 from ..tables import CLOCK, Table, is_value, parts_of
+from .doubts import Candidate, Doubt
 from .names import meaning, name_words
-from .questions import Candidate, OpenQuestions, Question
+from .questions import OpenQuestions, ask
 
 Clock = tuple[int, ...]  # one column; or date, time of day and perhaps AM or PM; or year, month, day, hour, …
 
@@ -41,7 +43,7 @@ def find_clocks(table: Table, given: list[str]) -> list[Clock]:
     if len(clocks) > 1 and not _is_per_channel(clocks, cells):
         clocks = [one for one in clocks if kinds[one[0]] == "moment"][:1] or clocks[:1] * bool(kinds[starts[0]])
     if not clocks:
-        raise _question(table, "cannot tell which column is the time", "COLUMN")
+        raise _question(table, Doubt.NO_TIME_COLUMN)
     return clocks
 
 
@@ -55,7 +57,9 @@ def clock_of(column: int, clocks: list[Clock], width: int) -> Clock:
 def _given(table: Table, name: str) -> int | None:
     """None if this file lacks it; another of the campaign may have it."""
     if len(found := table.matches(name)) > 1:
-        raise _question(table, f"several columns are called {name}", " or ".join(str(one + 1) for one in found))
+        raise _question(
+            table, Doubt.SEVERAL_TIME_COLUMNS, name=name, numbers=" or ".join(str(one + 1) for one in found)
+        )
     return found[0] if found else int(name) - 1 if name.isdecimal() and 0 < int(name) <= len(table.labels) else None
 
 
@@ -95,11 +99,7 @@ def _completed(table: Table, start: int, kinds: list[str], cells: list[list[str]
         return _with_half(table, (start, min(clocks, key=lambda column: abs(column - start - 0.1))))
     if is_daily:
         return (start,)
-    raise _question(
-        table,
-        f"column {table.label(start)} has only the date, and no column looks like the time of day",
-        "DATE --time CLOCK",
-    )
+    raise _question(table, Doubt.DATE_ALONE, name=table.label(start))
 
 
 def _with_half(table: Table, clock: Clock) -> Clock:
@@ -153,9 +153,9 @@ def _is_per_channel(clocks: list[Clock], cells: list[list[str]]) -> bool:
     )
 
 
-def _question(table: Table, cause: str, placeholder: str) -> OpenQuestions:
+def _question(table: Table, doubt: Doubt, **facts: Any) -> OpenQuestions:
     first = table.head[0] if table.head else [""] * len(table.labels)
     candidates = tuple(
         Candidate(label, (f"begins with {cell[:40]}",)) for label, cell in zip(table.labels, first, strict=True) if cell
     )
-    return OpenQuestions(table.path, [Question("time", cause, placeholder, candidates)])
+    return OpenQuestions(table.path, [ask(doubt, candidates=candidates, **facts)])

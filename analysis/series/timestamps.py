@@ -4,6 +4,7 @@ import copy
 import re
 import time
 from statistics import median
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -11,8 +12,9 @@ import polars as pl
 from ...daemon.errors import InputError
 from ...daemon.site import DAY_MS, HOUR_MS
 from ..tables import ORDERS, ZONE_HOURS, Numerals, Table, parts_of, possible_orders, read_moments, stated
+from .doubts import ORDER_WORDS, Candidate, Doubt
 from .names import name_words
-from .questions import Candidate, OpenQuestions, Question
+from .questions import OpenQuestions, Question, ask
 from .time_columns import Clock
 
 # For a column of numbers: milliseconds a unit, where its zero lies, and whether it counts local time.
@@ -35,19 +37,8 @@ _ELAPSED_UNITS = {
     "elapsed-h": "h|hrs?|hours?|std|stunden",
     "elapsed-d": "d|days?|tage",
 }
-_ORDER_WORDS = {"ymd": "year first", "dmy": "day first", "mdy": "month first"}
-_ELAPSED = "elapsed", "elapsed-min", "elapsed-h"
 _USUAL_STEPS_S = 60, 120, 180, 240, 300, 360, 600, 900, 1200, 1800, 3600, 7200, 86_400  # seldom those of milliseconds
 _STEPS_MS = {"ms": 1, "s": 1000, "min": 60_000, "h": HOUR_MS, "d": DAY_MS}
-_EXPLAINED = _ORDER_WORDS | {
-    "elapsed": "seconds, or a time of day with no date",
-    "elapsed-ms": "milliseconds",
-    "elapsed-min": "minutes",
-    "elapsed-h": "hours",
-    "elapsed-d": "days",
-    "elapsed-5min": "steps of five minutes, or of any other length",
-    "excel": "days, as a spreadsheet counts them",
-}
 _LATEST_MS = 2**42  # the year 2109
 
 
@@ -104,14 +95,13 @@ class Timestamps:
         return possible_orders(self._example) == possible_orders(other._example)
 
     def order_question(self) -> Question:
-        cause = f'the data does not show which is the day and which the month in "{self._example}"'
         days = {order: str(np.datetime64(first_ms, "ms"))[:10] for order, (first_ms, _) in self.orders.items()}
-        candidates = tuple(Candidate(order, (_ORDER_WORDS[order], day)) for order, day in days.items())
-        return Question("time_format", cause, "ORDER", candidates)
+        candidates = tuple(Candidate(order, (ORDER_WORDS[order], day)) for order, day in days.items())
+        return ask(Doubt.DAY_OR_MONTH, candidates=candidates, cell=self._example)
 
     @property
     def description(self) -> str:
-        kind = _ORDER_WORDS.get(self.spelling, self.spelling) + (" seconds" * (self.spelling in ("epoch", "elapsed")))
+        kind = ORDER_WORDS.get(self.spelling, self.spelling) + (" seconds" * (self.spelling in ("epoch", "elapsed")))
         return kind + (f", in {self._zone}" if self.is_local else "")
 
     def fresh(self) -> "Timestamps":
@@ -222,8 +212,7 @@ class Timestamps:
         numbers = self._numerals.read(self.columns[0], text).drop_nulls().drop_nans()
         if 2 * len(numbers) <= len(cells) or len(self.columns) > 1:
             shown = f'"{cells[0][:40]}"' if cells else "an empty cell"
-            cause = f"{shown} is no date and time that can be read; unless another column is the --time"
-            raise self._question(cause, "elapsed" if self._is_clock else "%d/%m/%Y %H:%M")
+            raise self._question(Doubt.CLOCK_ALONE if self._is_clock else Doubt.UNREADABLE_TIME, cell=shown)
         return self._scale(numbers.to_numpy())
 
     def _scale(self, numbers: np.ndarray) -> str:
@@ -244,18 +233,18 @@ class Timestamps:
             or re.search(r"\d", unit)
             or re.search(r"\b(step|index|row|nr|no|sample|record)\b|schritt", header)
         ):
-            raise self._question("it may count rows or steps, and their length is not known", "elapsed-5min", *_ELAPSED)
+            raise self._question(Doubt.ROW_NUMBERS)
         for spelling, names in _ELAPSED_UNITS.items():
             if re.search(rf"\b({names})\b", header) and not (spelling == "elapsed-d" and middle > 30_000):
                 return spelling
         if 30_000 < middle < 75_000 and step <= 1:
             if step < 0.05 and abs(step * 100 - round(step * 100)) > 1e-4:
                 return "excel"
-            raise self._question(f"{middle:g} may be a spreadsheet's day or seconds", "excel", "elapsed")
+            raise self._question(Doubt.DAYS_OR_SECONDS, usual=middle)
         if middle > 1e7 or unit:
-            raise self._question(f"{f'{middle:.0f} {unit}'.strip()} is no known kind of time", "%H%M%S", *_ELAPSED)
+            raise self._question(Doubt.UNKNOWN_TIME, usual=f"{middle:.0f} {unit}".strip())
         if 0 < step < 1 or (step >= 100 and step not in _USUAL_STEPS_S):
-            raise self._question(f"it has no unit, and steps of {step:.6g}", "elapsed-ms", *_ELAPSED, "elapsed-d")
+            raise self._question(Doubt.ODD_TIME_STEP, step=step)
         if step not in _USUAL_STEPS_S:
             self.warnings.append(f"column {label} has no unit, and is taken as seconds; if not, give --time-format")
         return "elapsed"
@@ -299,14 +288,10 @@ class Timestamps:
                 return pattern
         except pl.exceptions.PolarsError:
             pass
-        raise self._question(f'"{" ".join(head.row(0))[:60]}" does not fit the pattern {pattern}', *ORDERS)
+        raise self._question(Doubt.PATTERN_MISFITS, cell=" ".join(head.row(0))[:60], pattern=pattern)
 
-    def _question(self, cause: str, *examples: str) -> OpenQuestions:
-        cause = f"column {self._table.label(self.columns[0])}: {cause}"
-        candidates = tuple(
-            Candidate(example, (_EXPLAINED.get(example, "a pattern, as for strptime"),)) for example in examples
-        )
-        return OpenQuestions(self._table.path, [Question("time_format", cause, "FORMAT", candidates)])
+    def _question(self, doubt: Doubt, **facts: Any) -> OpenQuestions:
+        return OpenQuestions(self._table.path, [ask(doubt, name=self._table.label(self.columns[0]), **facts)])
 
 
 def _scale_of(spelling: str) -> tuple[float, int, bool] | None:

@@ -3,12 +3,12 @@
 It knows nothing of what the columns mean.
 """
 
-from .archives import Campaign, File, magic
+from .archives import Campaign, File, NoTable, magic
 from .dates import ORDERS, ZONE_HOURS, parts_of, possible_orders, read_moments
 from .formats import open_table
-from .header import ABSENT, CLOCK, DATE, is_value
+from .header import ABSENT, CLOCK, is_value
 from .numerals import WITH_UNIT, Numerals, UnsureMark, cell_unit
-from .table import GARBLED, Table, matching, plain
+from .table import GARBLED, Table, listed, matching, plain
 from .text_file import TextFile
 from .unit_spelling import Scale, read_unit
 from .units import Stated, stated, stated_in, stated_unit
@@ -17,13 +17,13 @@ from .worksheet import Worksheet
 __all__ = [
     "ABSENT",
     "CLOCK",
-    "DATE",
     "GARBLED",
     "ORDERS",
     "WITH_UNIT",
     "ZONE_HOURS",
     "Campaign",
     "File",
+    "NoTable",
     "Numerals",
     "Scale",
     "Stated",
@@ -33,6 +33,7 @@ __all__ = [
     "Worksheet",
     "cell_unit",
     "is_value",
+    "listed",
     "magic",
     "matching",
     "open_table",

@@ -17,6 +17,10 @@ _MAX_PACKING = 500  # times; the most repetitive logs reach 100
 _NO_TABLES = (".html", ".htm", ".toml", ".md", ".pdf", ".png", ".jpg", ".jpeg", ".svg", ".docx", ".ini")
 
 
+class NoTable(InputError):
+    """The file is empty, or no table at all. Unlike a damaged log, it may be passed over."""
+
+
 class File(NamedTuple):
     path: Path  # as the user knows it, such as campaign.zip/flow.csv
     location: Path

@@ -8,7 +8,7 @@ import polars as pl
 
 from ...daemon.errors import InputError
 from ...daemon.inputs import choices
-from .archives import File, magic
+from .archives import File, NoTable, magic
 from .header import SPACES, Layout, find_separator, is_print_out, looks_garbled, records
 from .numerals import with_points
 from .table import HEAD_ROWS, Table
@@ -120,7 +120,7 @@ class _Parquet(Table):
         self._count = self._collect(self._scan.select(pl.len())).item()
         head = self._collect(self._scan.head(HEAD_ROWS))
         if not self._count:
-            raise InputError(f"{self.path}: has no rows; export it again")
+            raise NoTable(f"{self.path}: has no rows; export it again")
         self.layout = Layout(head.columns, [""] * head.width, [""] * head.width, 0, True)
         self.head = [["" if cell is None else str(cell) for cell in row] for row in head.rows()]
 

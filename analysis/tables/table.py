@@ -9,6 +9,7 @@ from pathlib import Path
 import polars as pl
 
 from ...daemon.errors import InputError
+from .archives import NoTable
 from .header import SPACES, Layout, Row, find_layout
 
 MAX_COLUMNS = 5000
@@ -50,7 +51,7 @@ class Table(ABC):
             raise InputError(f"{self.path}: has over {MAX_COLUMNS} columns; export only those needed")
         layout = find_layout(rows, self.separator == SPACES)
         if layout is None:
-            raise InputError(f"{self.path}: no rows of numbers in its first {HEAD_ROWS} lines; is it the right file?")
+            raise NoTable(f"{self.path}: no rows of numbers in its first {HEAD_ROWS} lines; is it the right file?")
         width = len(layout.names)
         self.layout, self.head = layout, [(row + [""] * width)[:width] for row in rows[layout.start :] if any(row)]
         self.preamble = " ".join(cell for row in rows[: layout.header] for cell in row if cell)[:5000]
@@ -65,13 +66,20 @@ class Table(ABC):
     def labels(self) -> list[str]:
         return [self.label(column) for column in range(len(self.layout.names))]
 
+    def column_list(self) -> str:
+        return f"the columns are {listed(self.labels)}"
+
     def listing(self) -> str:
-        labels = [label[:60] for label in self.labels]
-        hint = f"; {GARBLED}" * self.is_garbled
-        return f"the columns are {', '.join(labels[:60])}{', …' if len(labels) > 60 else ''}{hint}"
+        """For a message that a column is missing."""
+        return f"{self.column_list()}; {GARBLED}" if self.is_garbled else self.column_list()
 
     def matches(self, wanted: str) -> list[int]:
         return matching(wanted, self.labels)
+
+
+def listed(names: Sequence[str]) -> str:
+    shown = ", ".join(name[:60] for name in names[:60])
+    return f"{shown}, …" if len(names) > 60 else shown
 
 
 def plain(name: str) -> str:

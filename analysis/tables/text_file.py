@@ -11,7 +11,7 @@ import polars as pl
 
 from ...daemon.errors import InputError
 from ...daemon.inputs import text_encoding
-from .archives import File
+from .archives import File, NoTable
 from .header import SPACES, records, split
 
 PIECE_BYTES = 4 * 2**20
@@ -34,9 +34,9 @@ class TextFile:
             self.encoding = encoding
         self.head = text = head.decode(self.encoding, errors="replace").replace("\0", "")
         if not text.strip("\ufeff \t\r\n") and not head.strip(b"\xff\xfe\xef\xbb\xbf \t\r\n"):
-            raise InputError(f"{path}: the file is empty; export it again")
+            raise NoTable(f"{path}: the file is empty; export it again")
         if len(re.findall("[\x01-\x08\x0e-\x19\x1c-\x1f]", text)) > 2 + len(text) / 100 or not text.strip():
-            raise InputError(f"{path}: binary data, not a table; give CSV, TSV, text, gzip, xlsx or Parquet")
+            raise NoTable(f"{path}: binary data, not a table; give CSV, TSV, text, gzip, xlsx or Parquet")
 
     def _raw(self, size: int) -> Iterator[bytes]:
         with self._location.open("rb") as file:
