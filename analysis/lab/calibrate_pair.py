@@ -75,7 +75,9 @@ def pair_findings(
         f"given U = {2 * pair.u_reference_k:g} K for the reference and {2 * pair.u_bath_k:g} K for the bath"
     )
 
-    warnings = ["three readings leave no residuals, so U cannot show a bad one; take more"] * (len(pair.t_c) == 3)
+    warnings = []
+    if len(pair.t_c) == 3:
+        warnings.append("three readings leave no residuals, so U cannot show a bad one; take more")
     if max(worst_k) > _SUSPECT_RESIDUAL_K:
         at_c = pair.t_c[np.abs(pair.residuals_k).max(axis=0).argmax()]
         warnings.append(f"a residual of {max(worst_k):.2f} K at {at_c:g} °C suggests an unsettled bath or a slip")

@@ -2,6 +2,7 @@
 
 import statistics
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,13 @@ class Transmitter:
         return Scale(*SIGNALS[self.signal][1:], *self.range)
 
 
+class _Reading(NamedTuple):
+    line: int
+    reference: float
+    output: float
+    u95: float  # of the reference
+
+
 def read_points(
     sheet: Worksheet, item: Transmitter, u95_reference: tuple[float, float] | None, step: float | None
 ) -> list[CalibratedPoint]:
@@ -41,11 +49,7 @@ def read_points(
         raise InputError(f"{sheet.path}: has no column output, nor output1, output2, …; {sheet.table.listing()}")
     if (stated is None) == (u95_reference is None):
         raise InputError("give the reference's uncertainty once: by a column U, --reference-u95 or --reference-budget")
-    signal_unit, low, high = SIGNALS[item.signal]
-    if wrong := next(
-        (unit for column in outputs if (unit := stated_unit(sheet.table, column)[0]) not in (None, signal_unit)), None
-    ):
-        raise InputError(f"{sheet.path}: the output is in {wrong}, but --signal says {signal_unit}; correct one")
+    _require_unit(sheet, outputs, SIGNALS[item.signal][0])
     if stated is None:
         absolute, relative = u95_reference or (0, 0)
         u95s = [absolute + relative * abs(reference) for reference in references]
@@ -55,27 +59,42 @@ def read_points(
     named = sheet.find("point", "point|(mess)?punkt")
     keys = references if named is None else sheet.texts(named)
 
-    groups: dict[object, list[tuple[int, float, float, float]]] = {}
+    groups: dict[object, list[_Reading]] = {}
     readings = zip(*(sheet.optional_numbers(column) for column in outputs), strict=True)
     for line, key, reference, u95, row in zip(sheet.lines, keys, references, u95s, readings, strict=True):
         if u95 < 0 or (u95 == 0 and stated is not None):
             raise sheet.refusal(line, "U must be above 0; correct it")
         for output in (output for output in row if output is not None):
-            if not low - 0.1 * (high - low) <= output <= high + 0.1 * (high - low):
-                raise sheet.refusal(
-                    line, f"{output:g} {signal_unit} is far outside {item.signal}; check it, and --signal"
-                )
-            groups.setdefault(key, []).append((line, reference, output, u95))
+            _require_within(sheet, line, output, item.signal)
+            groups.setdefault(key, []).append(_Reading(line, reference, output, u95))
     if not groups:
         raise InputError(f"{sheet.path}: has no readings of the output; fill them in")
+    return _calibrated(sheet, item, list(groups.values()), step)
+
+
+def _require_unit(sheet: Worksheet, outputs: list[int], signal_unit: str) -> None:
+    for column in outputs:
+        if (unit := stated_unit(sheet.table, column)[0]) not in (None, signal_unit):
+            raise InputError(f"{sheet.path}: the output is in {unit}, but --signal says {signal_unit}; correct one")
+
+
+def _require_within(sheet: Worksheet, line: int, output: float, signal: str) -> None:
+    unit, low, high = SIGNALS[signal]
+    if not low - 0.1 * (high - low) <= output <= high + 0.1 * (high - low):
+        raise sheet.refusal(line, f"{output:g} {unit} is far outside {signal}; check it, and --signal")
+
+
+def _calibrated(
+    sheet: Worksheet, item: Transmitter, groups: list[list[_Reading]], step: float | None
+) -> list[CalibratedPoint]:
     if step is None:
-        step = decimal_step(np.array([output for group in groups.values() for _, _, output, _ in group]))
+        step = decimal_step(np.array([one.output for group in groups for one in group]))
     points = []
-    for group in groups.values():
-        lines, own_references, own_outputs, own_u95s = map(list, zip(*group, strict=True))
+    for group in groups:
+        lines, references, outputs, u95s = map(list, zip(*group, strict=True))
         if len(group) < 2:
             raise sheet.refusal(lines[0], "this point has one reading; repeat it, or group rows by a column point")
-        points.append(calibrate_point(item.scale, own_references, own_outputs, statistics.fmean(own_u95s) / 2, step))
+        points.append(calibrate_point(item.scale, references, outputs, statistics.fmean(u95s) / 2, step))
     return sorted(points)
 
 
@@ -89,7 +108,8 @@ def transmitter_findings(item: Transmitter, points: list[CalibratedPoint], point
         for one in points
         if one.reference_u95 > permitted / 3
     ]
-    warnings += ["with one point, the curve is a constant offset; calibrate at several"] * (len(points) == 1)
+    if len(points) == 1:
+        warnings.append("with one point, the curve is a constant offset; calibrate at several")
     rows = []
     for number, one in enumerate(points, 1):
         places = min(decimals(one.u95), 9)

@@ -82,7 +82,7 @@ class Zero:
                 f"give --from and --to of a stretch in which {need}"
             )
         drifts = np.ptp(means) > 10 * np.abs(np.diff(values)).mean() / math.sqrt(len(values) / _PARTS)
-        warnings = ["the reading moves by more than its noise explains; wait for it to settle"] * bool(drifts)
+        warnings = ["the reading moves by more than its noise explains; wait for it to settle"] if drifts else []
         if self._installation.in_place:
             warnings.append("the calibration in place rests on the old offset; repeat it, or remove its table")
         return {

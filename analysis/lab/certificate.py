@@ -63,4 +63,4 @@ def write_certificate(path: Path, details: Details, findings: Findings, inputs: 
         path, "certificate.html", [(one.name, sha256(one)) for one in inputs], details=details, found=findings
     )
     blank = [name for name, value in details if not value and name not in ("procedure", "received")]
-    return [f"the certificate has blanks for {', '.join(blank)}; give them in a file with --details"] * bool(blank)
+    return [f"the certificate has blanks for {', '.join(blank)}; give them in a file with --details"] if blank else []

@@ -1,6 +1,6 @@
 """Comparisons: of results in a table, or of the heat that several kits recorded on one pipe."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypedDict
@@ -28,14 +28,8 @@ def read_entries(sheet: Worksheet) -> Entries:
     participants = sheet.texts(sheet.require("participant", "participant|teilnehmer|lab|labor(atory)?"))
     points = sheet.texts(sheet.require("point", "point|(mess)?punkt"))
     value_column = sheet.require("value", "value|(mess)?wert")
-    values, unit = sheet.optional_numbers(value_column), unit_of(sheet, value_column)
-    patterns = ("U", NAME + COVERAGE), ("U_abs", "uabs" + COVERAGE), ("U_rel", "urel" + COVERAGE)
-    columns = [sheet.find(name, pattern) for name, pattern in patterns]
-    if all(column is None for column in columns):
-        raise InputError(f"{sheet.path}: has no column U, nor U_abs and U_rel; add one; {sheet.table.listing()}")
-    nothing = [None] * len(values)
-    u95s, absolutes = (nothing if one is None else in_unit_of(sheet, one, unit, values) for one in columns[:2])
-    shares = nothing if columns[2] is None else _shares(sheet, columns[2])
+    values = sheet.optional_numbers(value_column)
+    u95s, absolutes, shares = _uncertainties(sheet, unit_of(sheet, value_column), values)
 
     entries: Entries = {}
     first_line: dict[tuple[str, str], int] = {}
@@ -58,6 +52,18 @@ def read_entries(sheet: Worksheet) -> Entries:
     if all(len(results) < 2 for results in entries.values()):
         raise InputError(f"{sheet.path}: no point has results of two participants; a comparison needs that")
     return entries
+
+
+def _uncertainties(sheet: Worksheet, unit: str, values: list[float | None]) -> list[Sequence[float | None]]:
+    """The columns U, U_abs and U_rel, at k = 2. One that the table lacks is empty."""
+    patterns = ("U", NAME + COVERAGE), ("U_abs", "uabs" + COVERAGE), ("U_rel", "urel" + COVERAGE)
+    columns = [sheet.find(name, pattern) for name, pattern in patterns]
+    if all(column is None for column in columns):
+        raise InputError(f"{sheet.path}: has no column U, nor U_abs and U_rel; add one; {sheet.table.listing()}")
+    nothing = [None] * len(values)
+    u95s, absolutes = (nothing if one is None else in_unit_of(sheet, one, unit, values) for one in columns[:2])
+    shares = nothing if columns[2] is None else _shares(sheet, columns[2])
+    return [u95s, absolutes, shares]
 
 
 def _shares(sheet: Worksheet, column: int) -> list[float | None]:
