@@ -100,7 +100,7 @@ class Catalogue:
         if all(file.misfit for file in self.files):
             self.questions += [file.misfit for file in self.files if file.misfit]
         for flag, name in (*(("--time", name) for name in options.time), ("--meter-column", options.meter_column)):
-            if name and not any(_has(file.table, name) for file in self.files):
+            if name and not any(file.table.columns_called(name) for file in self.files):
                 raise InputError(
                     f"{self.files[0].table.path}: has no column {name}; check {flag}: {self.files[0].table.listing()}"
                 )
@@ -141,22 +141,23 @@ class Catalogue:
         groups: dict[object, list[Part]] = {}
         for key, part in zip(_keys(parts), parts, strict=True):
             groups.setdefault(key, []).append(part)
-        found: list[Series] = []
         stems = _stems([file.table for file in self.files])
-        for own in groups.values():
-            own.sort(key=lambda part: np.nanmin(part.time_ms, initial=np.inf))
-            is_generic = name_words(own[0].stated.name) in GENERIC and len(self.files) > 1
-            if any(_clash(one, two) for one, two in pairwise(own)) or (is_generic and len(own) == 1):
-                found += [_of_one_file(part, stems[part.table], is_generic) for part in own]
-            else:
-                found.append(
-                    Series(own[0].label, own, next((part for part in own if part.stated.unit), own[0]).meaning)
-                )
+        found = [one for own in groups.values() for one in self._joined(own, stems)]
         counts = Counter(one.name for one in found)
         for one in found:
             if counts[one.name] > 1:
-                one.name = f"{stems[one.parts[0].table]}:" * (len(self.files) > 1) + str(one.parts[0].column + 1)
+                first = one.parts[0]
+                one.name = f"{stems[first.table]}:{first.column + 1}" if len(self.files) > 1 else str(first.column + 1)
         return found
+
+    def _joined(self, parts: list[Part], stems: dict[Table, str]) -> list[Series]:
+        """Parts of one name are one series, unless they clash. A lone "value" is named after its file."""
+        parts = sorted(parts, key=_start_ms)
+        is_generic = name_words(parts[0].stated.name) in GENERIC and len(self.files) > 1
+        if any(_clash(one, two) for one, two in pairwise(parts)) or (is_generic and len(parts) == 1):
+            return [_of_one_file(part, stems[part.table], is_generic) for part in parts]
+        with_unit = next((part for part in parts if part.stated.unit), parts[0])
+        return [Series(parts[0].label, parts, with_unit.meaning)]
 
     def listing(self, series: list[Series]) -> str:
         if len(self.files) == 1 and all(part.label == part.table.label(part.column) for part in self.parts):
@@ -169,12 +170,12 @@ class Catalogue:
 
     def find(self, series: list[Series], wanted: str, flag: str) -> Series:
         """By name or number, with FILE: before it if need be. A|B joins two, and * stands for any text."""
-        if len(found := self._matches(series, wanted)) > 1:
+        if len(found := _matches(series, wanted)) > 1:
             names = " or ".join(one.name for one in found)
             raise InputError(f"{self.files[0].table.path}: several columns fit {wanted}; give {flag} {names}")
         if not found:
             for name in wanted.split("|"):
-                own = self._matches(series, name) or [
+                own = _matches(series, name) or [
                     one for one in series if fnmatchcase(one.name.casefold(), name.casefold().replace("[", "[[]"))
                 ]
                 if not own:
@@ -182,10 +183,7 @@ class Catalogue:
                 found += own
         if len(found) == 1:
             return found[0]
-        parts = sorted(
-            {part: None for one in found for part in one.parts},
-            key=lambda part: np.nanmin(part.time_ms, initial=np.inf),
-        )
+        parts = sorted({part: None for one in found for part in one.parts}, key=_start_ms)
         return Series(wanted, parts, parts[0].meaning)
 
     def _no_column(self, series: list[Series], name: str, flag: str) -> InputError:
@@ -198,31 +196,28 @@ class Catalogue:
             remedies.append(choices(name, names))
         return InputError(f"{table.path}: has no column {name}; {'; '.join(remedies)}")
 
-    def _matches(self, series: list[Series], wanted: str) -> list[Series]:
-        if "*" in wanted or "|" in wanted:
-            return [one for one in series if one.name == wanted]
-        if places := matching(wanted, [one.name for one in series]):
-            return [series[place] for place in places]
-        stem, _, name = wanted.rpartition(":")
-        named = [(one, part) for one in series for part in one.parts]
-        named = (
-            [(one, part) for one, part in named if stem in (part.table.path.stem, part.table.path.name)]
-            if stem
-            else named
-        )
-        places = matching(name, [part.label for _, part in named]) or matching(
-            name, [part.stated.name for _, part in named]
-        )
-        places = places or [
-            at
-            for at, (_, part) in enumerate(named)
-            if name == str(part.column + 1) or name == part.label.rpartition(".")[2]
-        ]
-        return list(dict.fromkeys(named[place][0] for place in places))
+
+def _start_ms(part: Part) -> float:
+    return float(np.nanmin(part.time_ms, initial=np.inf))
 
 
-def _has(table: Table, name: str) -> bool:
-    return bool(table.matches(name)) or (name.isdecimal() and 0 < int(name) <= len(table.labels))
+def _matches(series: list[Series], wanted: str) -> list[Series]:
+    if "*" in wanted or "|" in wanted:
+        return [one for one in series if one.name == wanted]
+    if places := matching(wanted, [one.name for one in series]):
+        return [series[place] for place in places]
+    stem, _, name = wanted.rpartition(":")
+    owners = {part: one for one in series for part in one.parts}
+    parts = [part for part in owners if not stem or stem in (part.table.path.stem, part.table.path.name)]
+    return list(dict.fromkeys(owners[part] for part in _parts_called(name, parts)))
+
+
+def _parts_called(name: str, parts: list[Part]) -> list[Part]:
+    """By the label, the name without its unit, the column's number, or the last word of one such as sensor.flow."""
+    places = matching(name, [part.label for part in parts]) or matching(name, [part.stated.name for part in parts])
+    if places:
+        return [parts[place] for place in places]
+    return [part for part in parts if name in (str(part.column + 1), part.label.rpartition(".")[2])]
 
 
 def _follow_on(spans_ms: list[tuple[int, int] | None]) -> bool:
@@ -235,18 +230,17 @@ def _follow_on(spans_ms: list[tuple[int, int] | None]) -> bool:
 
 def _keys(parts: list[Part]) -> list[object]:
     """What is the same for a series in every file: its role, or else its name with or without the unit."""
-    options = [
-        [
-            *[part.meaning.role] * (part.meaning.is_whole and part.meaning.role in ("flow", "supply", "return")),
-            (plain(part.stated.name), part.meaning.role),
-            (part.label,),
-            (part.label, part.column, part.where),
-        ]
-        for part in parts
-    ]
+    options = [_possible_keys(part) for part in parts]
     counts = Counter((part.table, part.meter, key) for part, keys in zip(parts, options, strict=True) for key in keys)
     shared = {key for (_, _, key), count in counts.items() if count > 1}
     return [next(key for key in keys if key not in shared) for keys in options]
+
+
+def _possible_keys(part: Part) -> list[object]:
+    """From the widest to the narrowest."""
+    role = part.meaning.role
+    keys: list[object] = [(plain(part.stated.name), role), (part.label,), (part.label, part.column, part.where)]
+    return [role, *keys] if part.meaning.is_whole and role in ("flow", "supply", "return") else keys
 
 
 def _clash(one: Part, two: Part) -> bool:

@@ -7,8 +7,9 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from ..tables import Numerals, Table, UnsureMark, cell_unit, read_unit, stated, stated_in
-from .key_columns import MAX_KEYS, Keys, find_keys, too_many
+from ...daemon.errors import InputError
+from ..tables import Numerals, Stated, Table, UnsureMark, cell_unit, read_unit, stated, stated_in
+from .key_columns import Keys, find_keys
 from .names import meaning
 from .options import LogOptions
 from .part import Part, Where, key_text
@@ -16,6 +17,7 @@ from .questions import OpenQuestions, Question
 from .time_columns import Clock, clock_of, find_clocks
 from .timestamps import Timestamps
 
+MAX_KEYS = 5000
 _KEPT_ROWS = 200_000  # of all the series of a file together
 
 
@@ -59,31 +61,44 @@ class LogFile:
         keys = find_keys(self.table, rows, times, time_ms, self._options.meter_column)
         groups = self._groups(keys, rows, row_count)
         if not keys.is_meter_sure and keys.meter is not None and not self._overlap(groups):
-            keys, groups = keys._replace(meter=None), {(): rows}
+            keys = keys._replace(meter=None)
+            groups = {(): rows}
         self.meter_column = keys.meter
         others = times | {*keys.columns, *keys.units.values()}
-        columns = [column for column in range(len(self.table.labels)) if column not in others]
-        columns = columns if keys.value is None else [keys.value]
+        columns = (
+            [one for one in range(len(self.table.labels)) if one not in others] if keys.value is None else [keys.value]
+        )
         said = {column: stated(self.table, column) for column in columns}
-        roles = {one: meaning(own.name, own.unit and own.unit.quantity).role for one, own in said.items()}
-        small = [column for column, role in roles.items() if role in ("supply", "return")]
-        numerals, parts = Numerals(self.table, small), []
-        for where, cells in groups.items():
-            times_ms = {clock: self._times(clock, cells).cast(pl.Float64).to_numpy() for clock in self._clocks or [()]}
-            for column in columns:
-                clock = clock_of(column, self._clocks, len(self.table.labels)) if self._clocks else ()
-                part = Part(
-                    self.table, column, self.table.label(column), said[column], self.timestamps.get(clock), where
-                )
-                part.meter = self._only_meter if keys.meter is None or not where else dict(where)[keys.meter]
-                part.time_ms, part.unit_column = times_ms[clock], keys.units.get(column)
-                part.quality_column = keys.qualities.get(column)
-                parts.append((part, cells))
+        numerals = Numerals(self.table, small=[column for column, own in said.items() if _is_of_the_pair(own)])
+        parts = [(part, cells) for where, cells in groups.items() for part in self._of_group(where, cells, said, keys)]
         if keys.value is not None:
-            parts = list(
-                self._named([(part, cells) for part, cells in parts if self._glance(part, cells, numerals)], keys)
+            return self._of_long_file(parts, keys, numerals)
+        for part, cells in parts:
+            self._glance(part, cells, numerals)
+        return [part for part, _ in parts]
+
+    def _of_group(self, where: Where, cells: pl.DataFrame, said: dict[int, Stated], keys: Keys) -> Iterator[Part]:
+        """One for each column of values, in the rows of one meter or series."""
+        times_ms = {clock: self._times(clock, cells).cast(pl.Float64).to_numpy() for clock in self._clocks or [()]}
+        for column, own in said.items():
+            clock = clock_of(column, self._clocks, len(self.table.labels)) if self._clocks else ()
+            yield Part(
+                self.table,
+                column,
+                label=self.table.label(column),
+                stated=own,
+                clock=self.timestamps.get(clock),
+                where=where,
+                meter=self._only_meter if keys.meter is None or not where else dict(where)[keys.meter],
+                unit_column=keys.units.get(column),
+                quality_column=keys.qualities.get(column),
+                time_ms=times_ms[clock],
             )
-        return [part for part, cells in parts if self._glance(part, cells, numerals) or keys.value is None]
+
+    def _of_long_file(self, parts: list[tuple[Part, pl.DataFrame]], keys: Keys, numerals: Numerals) -> list[Part]:
+        """Series without values are left out. The others get a second look, since their names may state a unit."""
+        filled = [(part, cells) for part, cells in parts if self._glance(part, cells, numerals)]
+        return [part for part, cells in self._named(filled, keys) if self._glance(part, cells, numerals)]
 
     def _times(self, clock: Clock, cells: pl.DataFrame) -> pl.Series:
         if (timestamps := self.timestamps.get(clock)) is None or not len(cells):
@@ -109,7 +124,7 @@ class LogFile:
         for frame in self.table.frames(list(range(len(self.table.labels)))):
             kept = pl.concat([kept, frame.with_columns(texts)])
             if (count := kept.select(names).n_unique()) > MAX_KEYS:
-                raise too_many(self.table)
+                raise InputError(f"{self.table.path}: holds over {MAX_KEYS} meters or series; export only those needed")
             kept = kept.filter(pl.int_range(pl.len()).over(names) < min(row_count, _KEPT_ROWS // count))
         return {
             tuple(zip(keys.columns, key, strict=True)): cells
@@ -141,7 +156,8 @@ class LogFile:
                 if part.stated.unit and part.unit_column is None and not part.has_cell_units
                 else []
             )
-            part.stated, part.has_cell_units = stated_in(part.label, in_header), False
+            part.stated = stated_in(part.label, in_header)
+            part.has_cell_units = False
             yield part, cells
 
     def _glance(self, part: Part, cells: pl.DataFrame, numerals: Numerals) -> bool:
@@ -166,3 +182,7 @@ class LogFile:
             numbers = part.numbers(cells, numerals)
         part.values = numbers.set(cells["spill"], None).to_numpy()
         return bool(np.isfinite(part.values).any())
+
+
+def _is_of_the_pair(said: Stated) -> bool:
+    return meaning(said.name, said.unit and said.unit.quantity).role in ("supply", "return")

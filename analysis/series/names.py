@@ -45,9 +45,9 @@ def name_words(name: str) -> str:
 def meaning(name: str, quantity: str | None = None) -> Meaning:
     """`quantity` is that of the column's unit, if it has one."""
     text = re.sub(_SENSOR_TAG, lambda tag: "t" if tag[1] == "t" else "", re.sub(_SERIAL_NUMBER, "", name_words(name)))
-    text = re.sub(r"\b(t(?= [sr]\b)|d(?= t\b)) ", r"\1", re.sub(r"\b([mv]) dot\b", r"\1dot", text)).replace(
-        "heat pump", "heatpump"
-    )
+    text = re.sub(r"\b([mv]) dot\b", r"\1dot", text)
+    text = re.sub(r"\b(t(?= [sr]\b)|d(?= t\b)) ", r"\1", text)  # T_s, T_r and d_T are one word each
+    text = text.replace("heat pump", "heatpump")
     words = {part for word in re.findall(r"u95|\d+|[^\d ]+", text) for part in _split(word)}
     words -= {"r"} if quantity == "resistance" else {"m", "v"} if words & known.FLOW else set()
     circuits = frozenset(circuit for circuit, names in known.CIRCUITS.items() if words & names)
@@ -57,7 +57,8 @@ def meaning(name: str, quantity: str | None = None) -> Meaning:
         words & (known.ELSEWHERE | known.NOT_THE_WATER) if role in ("flow", "supply", "return") else set()
     )
     duties = [duty for duty, names in known.DUTIES.items() if words & names]
-    duties += ["cooling"] * (role == "flow" and bool(words & known.WEAK["hot"][1]))
+    if role == "flow" and words & known.WEAK["hot"][1]:  # a "cold water flow"
+        duties.append("cooling")
     return Meaning(role, family, circuits, frozenset(unknown), duties[-1] if duties else "")
 
 
@@ -69,33 +70,54 @@ def is_outdoor_temperature(name: str, has_unit: bool, flow_name: str) -> bool:
 
 
 def _role(words: set[str], quantity: str | None) -> tuple[str, str]:
-    is_flow = bool(words & known.FLOW)
+    """The role and the family of `Meaning`."""
     is_temperature = quantity in ("temperature", "resistance") or (quantity is None and bool(words & known.TEMPERATURE))
-    if words & known.NO_READING or (words & known.NOT_THE_WATER and not is_temperature):
+    if words & known.NO_READING:
         return "other", ""
+    if is_temperature:
+        return _side(words)
+    if words & known.NOT_THE_WATER:
+        return "other", ""
+    if quantity:
+        return _role_by_unit(words, quantity)
+    if role := _flow_or_volume(words):
+        return role, ""
+    return _side(words)
+
+
+def _role_by_unit(words: set[str], quantity: str) -> tuple[str, str]:
     if quantity in ("flow", "mass flow"):
-        return "flow", "" if is_flow or words & (
-            known.VOLUME | known.SUPPLY | known.RETURN
-        ) or words <= known.KNOWN else "unit"
-    if quantity in ("power", "energy", "volume"):
-        return "other" if words & known.MACHINES else quantity, ""
-    if quantity and not is_temperature:
-        return "other", ""
-    if not is_temperature:
-        if words & known.PULSES or (words & known.VOLUME and not is_flow) or (is_flow and words & known.COUNTER):
-            return "volume", ""
-        if is_flow or words & known.COUNTER:
-            return "flow" if is_flow else "other", ""
-    sides = [side for side, names in (("supply", known.SUPPLY), ("return", known.RETURN)) if words & names]
-    if sides or is_flow:  # in Britain, the supply is the flow
-        return "other" if len(sides) > 1 else (*sides, "supply")[0], ""
+        is_named = words & (known.FLOW | known.VOLUME | known.SUPPLY | known.RETURN) or words <= known.KNOWN
+        return "flow", "" if is_named else "unit"
+    if quantity in ("power", "energy", "volume") and not words & known.MACHINES:
+        return quantity, ""
+    return "other", ""
+
+
+def _flow_or_volume(words: set[str]) -> str:
+    """A "volume flow" is a flow, and a "flow total" a volume. Any other counter is neither."""
+    if words & known.PULSES:
+        return "volume"
+    if words & known.FLOW:
+        return "volume" if words & known.COUNTER else "flow"
+    if words & known.VOLUME:
+        return "volume"
+    return "other" if words & known.COUNTER else ""
+
+
+def _side(words: set[str]) -> tuple[str, str]:
+    """Of what may be a temperature."""
+    if words & known.RETURN:
+        return "other" if words & known.SUPPLY else "return", ""
+    if words & (known.SUPPLY | known.FLOW):  # in Britain, the supply is the flow
+        return "supply", ""
     if words & known.ELSEWHERE:
         return "other", ""
-    for family, pair in known.WEAK.items():
-        if sides := [side for side, names in zip(("supply", "return"), pair, strict=True) if words & names]:
-            if family == "in" and words & known.WEAK[family][1]:  # "T out in °C"
-                return "return", family
-            return sides[0], family
+    for family, (supplies, returns) in known.WEAK.items():
+        if words & returns and (family == "in" or not words & supplies):  # "T out in °C" is a return
+            return "return", family
+        if words & supplies:
+            return "supply", family
     return "", ""
 
 

@@ -26,25 +26,43 @@ def find_clocks(table: Table, given: list[str]) -> list[Clock]:
     cells = [[row[column] for row in table.head if row[column]] for column in range(len(table.labels))]
     kinds = [_kind(own[:50]) for own in cells]
     if named := [column for name in given if (column := _given(table, name)) is not None]:
-        if len(named) > 2 and kinds[named[0]] != "date":
-            return [tuple(named)]
-        starts = [column for column in named if kinds[column] in ("moment", "date")] or named[:1]
-        if len(starts) == 1 and len(named) > 1:
-            return [_with_half(table, (*starts, *(column for column in named if column not in starts)))]
-        return [_completed(table, start, kinds, cells) for start in starts]
-    starts = [column for column, kind in enumerate(kinds) if kind == "moment" or (kind == "date" and "clock" in kinds)]
-    # InfluxDB's _start and _stop are the same in every row.
-    starts = [column for column in starts if kinds[column] == "date" or len(set(cells[column])) > 1] or starts[-1:]
-    starts = [column for column in starts if table.labels[column] not in ("_start", "_stop")]
+        return _named_clocks(table, named, kinds, cells)
+    starts = _dated(table, kinds, cells)
     if not starts and (fields := _in_fields(table)):
         return [fields]
-    starts = starts or [column for column, kind in enumerate(kinds) if kind == "date"][:1] or _by_name(table, cells)
+    if not starts:
+        starts = [kinds.index("date")] if "date" in kinds else _by_name(table, cells)
     clocks = [_completed(table, start, kinds, cells) for start in starts]
     if len(clocks) > 1 and not _is_per_channel(clocks, cells):
-        clocks = [one for one in clocks if kinds[one[0]] == "moment"][:1] or clocks[:1] * bool(kinds[starts[0]])
+        clocks = _likeliest(clocks, kinds)
     if not clocks:
         raise _question(table, Doubt.NO_TIME_COLUMN)
     return clocks
+
+
+def _likeliest(clocks: list[Clock], kinds: list[str]) -> list[Clock]:
+    """One of several clocks for the same rows; none if they have only the name of a time."""
+    if moments := [clock for clock in clocks if kinds[clock[0]] == "moment"]:
+        return moments[:1]
+    return clocks[:1] if kinds[clocks[0][0]] else []
+
+
+def _named_clocks(table: Table, named: list[int], kinds: list[str], cells: list[list[str]]) -> list[Clock]:
+    """What --time names: year, month, day and so on; the parts of one clock; or several clocks."""
+    if len(named) > 2 and kinds[named[0]] != "date":
+        return [tuple(named)]
+    starts = [column for column in named if kinds[column] in ("moment", "date")] or named[:1]
+    if len(starts) == 1 and len(named) > 1:
+        return [_with_half(table, (*starts, *(column for column in named if column not in starts)))]
+    return [_completed(table, start, kinds, cells) for start in starts]
+
+
+def _dated(table: Table, kinds: list[str], cells: list[list[str]]) -> list[int]:
+    """The columns with a date whose time of day is in the same cell, or in a column of its own."""
+    dated = [column for column, kind in enumerate(kinds) if kind == "moment" or (kind == "date" and "clock" in kinds)]
+    # InfluxDB's _start and _stop are the same in every row.
+    moving = [column for column in dated if kinds[column] == "date" or len(set(cells[column])) > 1] or dated[-1:]
+    return [column for column in moving if table.labels[column] not in ("_start", "_stop")]
 
 
 def clock_of(column: int, clocks: list[Clock], width: int) -> Clock:
@@ -56,14 +74,15 @@ def clock_of(column: int, clocks: list[Clock], width: int) -> Clock:
 
 def _given(table: Table, name: str) -> int | None:
     """None if this file lacks it; another of the campaign may have it."""
-    if len(found := table.matches(name)) > 1:
+    if len(found := table.columns_called(name)) > 1:
         raise _question(
             table, Doubt.SEVERAL_TIME_COLUMNS, name=name, numbers=" or ".join(str(one + 1) for one in found)
         )
-    return found[0] if found else int(name) - 1 if name.isdecimal() and 0 < int(name) <= len(table.labels) else None
+    return found[0] if found else None
 
 
 def _kind(cells: list[str]) -> str:
+    """A "clock" is a time of day, a "date" has none, and a "moment" has both; "" for anything else."""
     if 2 * sum(
         bool(re.fullmatch(rf"(1899-12-3\d[ T])?{CLOCK}( ?[ap]\.m\.)?", cell, re.IGNORECASE)) for cell in cells
     ) > len(cells):

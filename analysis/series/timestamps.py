@@ -37,6 +37,7 @@ _ELAPSED_UNITS = {
     "elapsed-h": "h|hrs?|hours?|std|stunden",
     "elapsed-d": "d|days?|tage",
 }
+_ROW_NAMES = r"\b(step|index|row|nr|no|sample|record)\b|schritt"
 _USUAL_STEPS_S = 60, 120, 180, 240, 300, 360, 600, 900, 1200, 1800, 3600, 7200, 86_400  # seldom those of milliseconds
 _STEPS_MS = {"ms": 1, "s": 1000, "min": 60_000, "h": HOUR_MS, "d": DAY_MS}
 _LATEST_MS = 2**42  # the year 2109
@@ -44,7 +45,8 @@ _LATEST_MS = 2**42  # the year 2109
 
 class Timestamps:
     def __init__(self, table: Table, columns: Clock, spelling: str | None, zone: str, is_zone_given: bool) -> None:
-        self._table, self.columns, self._numerals, self._zone = table, columns, Numerals(table), zone
+        self._table, self.columns, self._zone = table, columns, zone
+        self._numerals = Numerals(table)
         self.is_local = False  # whether the zone has mattered
         self.warnings: list[str] = []
         self.orders: dict[str, tuple[int, int]] = {}  # if several fit, the first and the last time under each
@@ -101,7 +103,9 @@ class Timestamps:
 
     @property
     def description(self) -> str:
-        kind = ORDER_WORDS.get(self.spelling, self.spelling) + (" seconds" * (self.spelling in ("epoch", "elapsed")))
+        kind = (ORDER_WORDS | {"epoch": "epoch seconds", "elapsed": "elapsed seconds"}).get(
+            self.spelling, self.spelling
+        )
         return kind + (f", in {self._zone}" if self.is_local else "")
 
     def fresh(self) -> "Timestamps":
@@ -203,7 +207,7 @@ class Timestamps:
 
     def _guess(self, cells: list[str]) -> str:
         if cells and re.fullmatch(r"\d{8}T\d{6}Z?", cells[0]):
-            return "%Y%m%dT%H%M%S" + "%#z" * cells[0].endswith("Z")
+            return "%Y%m%dT%H%M%S%#z" if cells[0].endswith("Z") else "%Y%m%dT%H%M%S"
         text = pl.Series(cells, dtype=pl.String)
         dates = text.filter(parts_of(text)["a"].is_not_null())
         if 2 * len(dates) > len(cells):
@@ -216,45 +220,41 @@ class Timestamps:
         return self._scale(numbers.to_numpy())
 
     def _scale(self, numbers: np.ndarray) -> str:
-        middle, step = float(np.median(numbers)), float(np.median(np.abs(np.diff(numbers)))) if len(numbers) > 1 else 0
-        if 1.99e13 < middle < 2.1e13:
-            return "%Y%m%d%H%M%S"
-        if 1.99e11 < middle < 2.1e11:
-            return "%Y%m%d%H%M"
-        for spelling in ("epoch-ns", "epoch-us", "epoch-ms", "epoch"):
-            if 6e11 < middle * _SCALES[spelling][0] < 1000 * time.time() + 366 * DAY_MS:
-                return spelling
-        column = self.columns[0]
-        label, found = self._table.label(column), stated(self._table, column)
-        unit = str(found.unit or "") or next(iter(found.remarks), "") or found.doubt
-        header = name_words(f"{label} {unit}")
-        if (
-            found.doubt
-            or re.search(r"\d", unit)
-            or re.search(r"\b(step|index|row|nr|no|sample|record)\b|schritt", header)
-        ):
+        """The spelling of a column of numbers: by their size, by the header, or by their step."""
+        middle = float(np.median(numbers))
+        step = float(np.median(np.abs(np.diff(numbers)))) if len(numbers) > 1 else 0
+        if spelling := _calendar_or_epoch(middle):
+            return spelling
+        said = stated(self._table, self.columns[0])
+        unit = str(said.unit or "") or next(iter(said.remarks), "")
+        header = name_words(f"{self._table.label(self.columns[0])} {unit}")
+        if said.doubt or re.search(r"\d", unit) or re.search(_ROW_NAMES, header):
             raise self._question(Doubt.ROW_NUMBERS)
-        for spelling, names in _ELAPSED_UNITS.items():
-            if re.search(rf"\b({names})\b", header) and not (spelling == "elapsed-d" and middle > 30_000):
-                return spelling
+        return _elapsed_unit(header, middle) or self._by_step(middle, step, unit)
+
+    def _by_step(self, middle: float, step: float, unknown_unit: str) -> str:
         if 30_000 < middle < 75_000 and step <= 1:
             if step < 0.05 and abs(step * 100 - round(step * 100)) > 1e-4:
                 return "excel"
             raise self._question(Doubt.DAYS_OR_SECONDS, usual=middle)
-        if middle > 1e7 or unit:
-            raise self._question(Doubt.UNKNOWN_TIME, usual=f"{middle:.0f} {unit}".strip())
+        if middle > 1e7 or unknown_unit:
+            raise self._question(Doubt.UNKNOWN_TIME, usual=f"{middle:.0f} {unknown_unit}".strip())
         if 0 < step < 1 or (step >= 100 and step not in _USUAL_STEPS_S):
             raise self._question(Doubt.ODD_TIME_STEP, step=step)
         if step not in _USUAL_STEPS_S:
+            label = self._table.label(self.columns[0])
             self.warnings.append(f"column {label} has no unit, and is taken as seconds; if not, give --time-format")
         return "elapsed"
 
     def _order_by_data(self, orders: list[str]) -> str:
         """A log that runs through midnight shows which number is the day. So does a number above 12."""
         scores = {order: np.zeros(2, int) for order in orders}
-        differ, last, ends_ms = False, None, {}
-        for frame in self._table.frames(list(self.columns)):
-            frame, last = frame if last is None else pl.concat([last, frame]), frame.tail(1)
+        differ = False
+        last = None
+        ends_ms = {}
+        for piece in self._table.frames(list(self.columns)):
+            frame = piece if last is None else pl.concat([last, piece])
+            last = piece.tail(1)
             clocks_ms = {order: self._moments(frame, order)["clock_ms"].drop_nulls().to_numpy() for order in orders}
             for order, clock_ms in clocks_ms.items():
                 steps_ms = np.abs(np.diff(clock_ms))
@@ -292,6 +292,24 @@ class Timestamps:
 
     def _question(self, doubt: Doubt, **facts: Any) -> OpenQuestions:
         return OpenQuestions(self._table.path, [ask(doubt, name=self._table.label(self.columns[0]), **facts)])
+
+
+def _calendar_or_epoch(middle: float) -> str | None:
+    if 1.99e13 < middle < 2.1e13:
+        return "%Y%m%d%H%M%S"
+    if 1.99e11 < middle < 2.1e11:
+        return "%Y%m%d%H%M"
+    latest_ms = 1000 * time.time() + 366 * DAY_MS
+    epochs = "epoch-ns", "epoch-us", "epoch-ms", "epoch"
+    return next((spelling for spelling in epochs if 6e11 < middle * _SCALES[spelling][0] < latest_ms), None)
+
+
+def _elapsed_unit(header: str, middle: float) -> str | None:
+    """So many days are those of a spreadsheet, and no elapsed time."""
+    for spelling, names in _ELAPSED_UNITS.items():
+        if re.search(rf"\b({names})\b", header) and not (spelling == "elapsed-d" and middle > 30_000):
+            return spelling
+    return None
 
 
 def _scale_of(spelling: str) -> tuple[float, int, bool] | None:

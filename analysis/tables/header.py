@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import accumulate
 from statistics import median
 
 from .dates import WEEKDAY
@@ -124,54 +125,104 @@ def find_layout(rows: list[Row], by_blanks: bool = False) -> Layout | None:
     """None if no row looks like data."""
     factors = next((row for row in rows[:50] if _is_factor_row(row)), [])
     rows = [[] if row is factors else row for row in rows]
-    values = [sum(map(is_value, row)) for row in rows]
-    if not any(values):
+    if not any(is_value(cell) for row in rows for cell in row):
         return None
-    usual = median([count for count in values if count][-100:])
-    data = [index for index, count in enumerate(values) if count > usual / 2]
-    width = Counter(len(rows[index]) for index in data).most_common(1)[0][0]
-    used = max(sum(map(bool, rows[index])) for index in data)
-    if by_blanks:
-        rows = [_regrouped(row, rows[data[-1]]) if not values[index] else row for index, row in enumerate(rows)]
+    top = _Top(rows, by_blanks)
+    if (header := top.header()) is None:
+        return top.without_header()
+    return top.with_header(header, factors)
 
-    def words(index: int) -> int:
-        return 0 if values[index] else sum(cell.lower() not in ABSENT for cell in rows[index] if cell)
 
-    # The header is the fullest row of words above the data. An export's details may look like data.
-    full = [index for index in data if values[index] >= 0.75 * usual]
-    wordy = [index for index in range(data[min(len(data) // 2, 20)]) if words(index) >= max(2, used / 2)]
-    wordy = [index for index in wordy if not _is_unit_row(rows[index])]
-    wordy = [index for index in wordy if index < full[0]] or wordy
-    if not wordy:
-        first = next(index for index in data if len(rows[index]) == width)
-        return Layout([str(number + 1) for number in range(width)], [""] * width, [""] * width, first, False)
-    fullest = max(len(set(rows[index]) - {""}) for index in wordy)
-    header = next(index for index in wordy if len(set(rows[index]) - {""}) == fullest)
-    # Of two adjacent rows that are equally full, the lower has the names.
-    if header + 1 in wordy and rows[header + 1] != rows[header] and len(set(rows[header + 1]) - {""}) == fullest:
-        header += 1
+class _Top:
+    """The first rows of a file, of which some are data. Rows go by their index."""
 
-    width = max(len(rows[header]), next((len(rows[index]) for index in full if index > header), 0))
-    start, units = header + 1, rows[header - 1] if header and _is_unit_row(rows[header - 1]) else []
-    while (
-        start < len(rows)
-        and start <= header + 3
-        and not values[start]
-        and (words(start) or not any(rows[start]) or _is_unit_row(rows[start]))
-    ):
-        units = rows[start] if _is_unit_row(rows[start]) and not units else units
-        start += 1
-    passed_over = tuple(index for index in range(header + 1, start) if words(index) and not _is_unit_row(rows[index]))
-    notes = tuple(_padded(rows[index], width) for index in range(header + 1, start) if rows[index] is not units)
-    passed_over = (*(index for index in full if index < header), *passed_over)
-    above = rows[header - 1] if header and words(header - 1) >= 2 and units is not rows[header - 1] else []
-    above = [] if above and above[0].startswith("#") else above  # a comment, or InfluxDB's annotation
-    groups = _padded(above, width)
-    for column in range(1, width):  # a merged cell names all the columns under it
-        groups[column] = groups[column] or groups[column - 1]
-    names = [name or str(column + 1) for column, name in enumerate(_padded(rows[header], width))]
-    names[0] = names[0].lstrip("# ") or "1"
-    return Layout(names, groups, _padded(units, width), start, True, header, passed_over, notes, tuple(factors))
+    def __init__(self, rows: list[Row], by_blanks: bool) -> None:
+        self._values = values = [sum(map(is_value, row)) for row in rows]
+        usual = median([count for count in values if count][-100:])
+        self._data = [index for index, count in enumerate(values) if count > usual / 2]
+        # An export's details may look like data, but have fewer values than these.
+        self._full = [index for index in self._data if values[index] >= 0.75 * usual]
+        self._rows = rows
+        if by_blanks:
+            last = rows[self._data[-1]]
+            self._rows = [row if count else _regrouped(row, last) for row, count in zip(rows, values, strict=True)]
+
+    def header(self) -> int | None:
+        """The fullest row of words above the data."""
+        rows = self._rows
+        name_counts = {index: len(set(rows[index]) - {""}) for index in self._rows_of_words()}
+        if not name_counts:
+            return None
+        header = max(name_counts, key=lambda index: name_counts[index])
+        # Of two adjacent rows that are equally full, the lower has the names.
+        if name_counts.get(header + 1) == name_counts[header] and rows[header + 1] != rows[header]:
+            return header + 1
+        return header
+
+    def without_header(self) -> Layout:
+        width = Counter(len(self._rows[index]) for index in self._data).most_common(1)[0][0]
+        start = next(index for index in self._data if len(self._rows[index]) == width)
+        names = [str(column + 1) for column in range(width)]
+        return Layout(names, groups=[""] * width, units=[""] * width, start=start, has_header=False)
+
+    def with_header(self, header: int, factors: Row) -> Layout:
+        rows = self._rows
+        data_width = next((len(rows[index]) for index in self._full if index > header), 0)
+        width = max(len(rows[header]), data_width)
+        below = self._rows_below(header)
+        above = [header - 1] if header else []
+        unit_row = next((index for index in above + below if _is_unit_row(rows[index])), None)
+        passed_over = [index for index in self._full if index < header]
+        passed_over += [index for index in below if self._words(index) and not _is_unit_row(rows[index])]
+        return Layout(
+            names=_names(_padded(rows[header], width)),
+            groups=_filled_in(_padded(self._groups(header), width)),
+            units=_padded([] if unit_row is None else rows[unit_row], width),
+            start=header + 1 + len(below),
+            has_header=True,
+            header=header,
+            passed_over=tuple(passed_over),
+            notes=tuple(_padded(rows[index], width) for index in below if index != unit_row),
+            factors=tuple(factors),
+        )
+
+    def _words(self, index: int) -> int:
+        return 0 if self._values[index] else sum(cell.lower() not in ABSENT for cell in self._rows[index] if cell)
+
+    def _rows_of_words(self) -> list[int]:
+        """Those that could be the header. If some stand above the first full row of data, only these."""
+        filled = max(sum(map(bool, self._rows[index])) for index in self._data)
+        end = self._data[min(len(self._data) // 2, 20)]
+        wordy = [index for index in range(end) if self._words(index) >= max(2, filled / 2)]
+        wordy = [index for index in wordy if not _is_unit_row(self._rows[index])]
+        return [index for index in wordy if index < self._full[0]] or wordy
+
+    def _rows_below(self, header: int) -> list[int]:
+        """Up to three rows between the header and the data: of units, of words, or empty."""
+        below = []
+        for index, row in enumerate(self._rows[header + 1 : header + 4], header + 1):
+            is_data = self._values[index] or (any(row) and not self._words(index) and not _is_unit_row(row))
+            if is_data:
+                break
+            below.append(index)
+        return below
+
+    def _groups(self, header: int) -> Row:
+        """The row above the header, if it names groups of columns. A comment or InfluxDB's annotation begins with #."""
+        if header == 0 or self._words(header - 1) < 2:
+            return []
+        above = self._rows[header - 1]
+        return [] if _is_unit_row(above) or above[0].startswith("#") else above
+
+
+def _names(header: Row) -> Row:
+    cells = [header[0].lstrip("# "), *header[1:]]
+    return [name or str(column + 1) for column, name in enumerate(cells)]
+
+
+def _filled_in(groups: Row) -> Row:
+    """A merged cell names all the columns under it."""
+    return list(accumulate(groups, lambda before, own: own or before))
 
 
 def _padded(row: Row, width: int) -> Row:

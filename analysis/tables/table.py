@@ -73,8 +73,10 @@ class Table(ABC):
         """For a message that a column is missing."""
         return f"{self.column_list()}; {GARBLED}" if self.is_garbled else self.column_list()
 
-    def matches(self, wanted: str) -> list[int]:
-        return matching(wanted, self.labels)
+    def columns_called(self, wanted: str) -> list[int]:
+        """By name, or else by number."""
+        is_number = wanted.isdecimal() and 0 < int(wanted) <= len(self.labels)
+        return matching(wanted, self.labels) or ([int(wanted) - 1] if is_number else [])
 
 
 def listed(names: Sequence[str]) -> str:

@@ -42,7 +42,26 @@ def stated(table: Table, column: int) -> Stated:
 
 def stated_in(name: str, beside: list[str]) -> Stated:
     """`beside` holds what else the file has in the place of a unit."""
-    units, remarks, rest = [], [], name
+    units, remarks, rest = _in_brackets(name, beside)
+    if ending := _in_name(rest.strip(), is_needed=not units):
+        unit, rest, spelling = ending
+        units.append(unit)
+        remarks = tuple(one for one in remarks if spelling not in one)
+    if len({unit.quantity for unit in units}) > 1:  # as in "Vorlauf (A) [°C]"
+        units = [unit for unit in units if unit.name not in _NOT_AT_THE_END] or units
+    rest = " ".join(rest.split())
+    scaled = re.search(_SCALED, " ".join([rest, *remarks]))
+    if scaled or (ending and re.search(r"[ _]10+$", rest)):
+        return Stated(None, f'"{scaled[0] if scaled else name}" may be a factor', re.sub(_SCALED, "", rest), remarks)
+    if others := [unit for unit in units if not unit.is_like(units[0])]:
+        return Stated(None, f"it says both {units[0]} and {others[0]}", rest, remarks)
+    return Stated(_imperial_if_named(units[0], rest) if units else None, "", rest, remarks)
+
+
+def _in_brackets(name: str, beside: list[str]) -> tuple[list[Scale], tuple[str, ...], str]:
+    """The units in the name's brackets and beside it, what else stands there, and the name without those units."""
+    units, remarks = [], []
+    rest = name
     for text in (*re.findall(_BRACKETS, name), *beside):
         inner = text[1:-1] if re.fullmatch(_BRACKETS, text) else text
         if unit := read_unit(inner):
@@ -50,24 +69,15 @@ def stated_in(name: str, beside: list[str]) -> Stated:
             rest = rest if text in beside else rest.replace(text, " ")
         elif inner.strip(" -") and inner.lower() not in ("unit", "einheit"):
             remarks.append(inner)
-    if (ending := _in_name(rest.strip(), is_needed=not units)) is not None:
-        units.append(ending[0])
-        remarks, rest = [one for one in remarks if ending[2] not in one], ending[1]
-    if len(units) > 1 and len({unit.quantity for unit in units}) > 1:  # as in "Vorlauf (A) [°C]"
-        units = [unit for unit in units if unit.name not in _NOT_AT_THE_END] or units
-    rest = " ".join(rest.split())
-    scaled = re.search(_SCALED, " ".join([rest, *remarks]))
-    if scaled or (ending and re.search(r"[ _]10+$", rest)):
-        return Stated(
-            None, f'"{scaled[0] if scaled else name}" may be a factor', re.sub(_SCALED, "", rest), tuple(remarks)
-        )
-    if others := [unit for unit in units if not unit.is_like(units[0])]:
-        return Stated(None, f"it says both {units[0]} and {others[0]}", rest, tuple(remarks))
-    unit = units[0] if units else None
-    if unit and re.match("gal|gpm", unit.name) and re.search(r"(?i)(?<![a-z])(imp|imperial|uk)(?![a-z])", rest):
+    return units, tuple(remarks), rest
+
+
+def _imperial_if_named(unit: Scale, name: str) -> Scale | None:
+    """As in "Imperial flow [gpm]"."""
+    if re.match("gal|gpm", unit.name) and re.search(r"(?i)(?<![a-z])(imp|imperial|uk)(?![a-z])", name):
         imperial = read_unit(f"imp {unit.name}")
-        unit = imperial and imperial.times(unit.factor)
-    return Stated(unit, "", rest, tuple(remarks))
+        return imperial and imperial.times(unit.factor)
+    return unit
 
 
 def _in_name(name: str, is_needed: bool) -> tuple[Scale, str, str] | None:
