@@ -20,7 +20,8 @@ def numerals_of(channels: Channels) -> dict[Table, Numerals]:
     small: dict[Table, list[int]] = {part.table: [] for part in _parts(channels)}
     for channel in channels.values():
         for part, unit in channel.units.items():
-            small[part.table] += [part.column] * (unit.quantity == "temperature" and unit.factor == 1)
+            if unit.quantity == "temperature" and unit.factor == 1:
+                small[part.table].append(part.column)
     return {table: Numerals(table, columns) for table, columns in small.items()}
 
 
@@ -72,12 +73,11 @@ def describe_files(catalogue: Catalogue, channels: Channels, streams: list[Strea
             for clock in clocks
             if clock
         )
-        alike.setdefault((table.description + ", decimal comma" * (table in commas), *dict.fromkeys(times)), []).append(
-            table.path.name
-        )
+        description = f"{table.description}, decimal comma" if table in commas else table.description
+        alike.setdefault((description, *dict.fromkeys(times)), []).append(table.path.name)
     for (description, *times), names in alike.items():
         files = " and ".join(names) if len(names) < 3 else f"{len(names)} files, {names[0]} to {names[-1]}"
-        yield f"{files}: " * (len(catalogue.files) > 1) + description
+        yield f"{files}: {description}" if len(catalogue.files) > 1 else description
         yield from times
     if meters := dict.fromkeys(part.meter for part in _parts(channels) if part.meter in catalogue.meters):
         yield f"meter: {', '.join(meters)}"
@@ -101,11 +101,23 @@ def title_warnings(channels: Channels, is_fluid_known: bool, is_zone_known: bool
 
 def file_warnings(catalogue: Catalogue, channels: Channels) -> Iterator[str]:
     yield from catalogue.warnings
+    yield from _of_unused_files(catalogue, channels)
     parts = _parts(channels)
-    used, clocks = {part.table for part in parts}, {part.clock for part in parts if part.clock}
-    others = {part.table for part in catalogue.parts if part.meter in catalogue.meters}
-    if unused := [file.table.path.name for file in catalogue.files if file.table not in used | others]:
-        yield f"{', '.join(unused[:5])}{', …' * (len(unused) > 5)}: has none of the columns in use, and is left out"
+    for clock in {part.clock for part in parts if part.clock}:
+        yield from clock.warnings
+    if len({part.table for part in parts if part.clock and part.clock.is_elapsed}) > 1:
+        yield "the files count elapsed time, and are taken to begin together; if not, give --offset"
+    used = {part.table for part in parts}
+    for table in (file.table for file in catalogue.files if file.table in used):
+        yield from _of_unused_rows(table, table.path.name if len(catalogue.files) > 1 else "the file")
+
+
+def _of_unused_files(catalogue: Catalogue, channels: Channels) -> Iterator[str]:
+    used = {part.table for part in _parts(channels)}
+    used |= {part.table for part in catalogue.parts if part.meter in catalogue.meters}
+    if unused := [file.table.path.name for file in catalogue.files if file.table not in used]:
+        more = ", …" if len(unused) > 5 else ""
+        yield f"{', '.join(unused[:5])}{more}: has none of the columns in use, and is left out"
     flow = {part.table for part in channels["flow"].series.parts}
     alike = {part.table for role in ("supply", "return") for part in channels[role].series.parts}
     if flow < alike:
@@ -113,15 +125,12 @@ def file_warnings(catalogue: Catalogue, channels: Channels) -> Iterator[str]:
             f"the flow is taken from only {len(flow)} of the {len(alike)} files; to join two columns, "
             "write --flow 'A|B'"
         )
-    for clock in clocks:
-        yield from clock.warnings
-    if len({part.table for part in parts if part.clock and part.clock.is_elapsed}) > 1:
-        yield "the files count elapsed time, and are taken to begin together; if not, give --offset"
-    for table in (file.table for file in catalogue.files if file.table in used):
-        name = table.path.name if len(catalogue.files) > 1 else "the file"
-        if above := [index + 1 for index in table.layout.passed_over if index < table.layout.header]:
-            yield f"{len(above)} rows above the header of {name}, from line {above[0]}, look like data and are left out"
-        if table.cut_line:
-            yield f"{name} is cut off in line {table.cut_line}, which is left out"
-        if table.twins:
-            yield f"sheet {table.twins[0]} of {name} looks like more of the log, and is left out; see --sheet"
+
+
+def _of_unused_rows(table: Table, name: str) -> Iterator[str]:
+    if above := [index + 1 for index in table.layout.passed_over if index < table.layout.header]:
+        yield f"{len(above)} rows above the header of {name}, from line {above[0]}, look like data and are left out"
+    if table.cut_line:
+        yield f"{name} is cut off in line {table.cut_line}, which is left out"
+    if table.twins:
+        yield f"sheet {table.twins[0]} of {name} looks like more of the log, and is left out; see --sheet"

@@ -64,7 +64,7 @@ class ForeignLog(Recording):
         """With a setup, its corrections and budget apply. Raises OpenQuestions with all that is in doubt."""
         paths = [source] if isinstance(source, Path) else list(source)
         super().__init__(paths[0])
-        self.name = str(paths[0]) + f" and {len(paths) - 1} more" * (len(paths) > 1)
+        self.name = f"{paths[0]} and {len(paths) - 1} more" if len(paths) > 1 else str(paths[0])
         self.options, self._setup = options, setup
         self.timezone = options.timezone or (setup.timezone if setup else "UTC")
         self._pass: tuple[Reader, Choice, Generator[LogBatch, None, None]] | None = None
@@ -204,7 +204,8 @@ class ForeignLog(Recording):
                             *(None if values is None else values[part] for values in registers),
                         )
         except OutOfOrder:
-            self.needs_sorting, self._pass = True, None
+            self.needs_sorting = True
+            self._pass = None
             raise
         self._judge()
 
@@ -215,7 +216,8 @@ class ForeignLog(Recording):
 
     def _judge(self) -> None:
         assert self._pass
-        (reader, choice, _), self._pass = self._pass, None
+        reader, choice, _ = self._pass
+        self._pass = None
         installation = self._installation(reader.flow.limit.usual_s)
         corrections = (
             f"corrections and budget of point {self._setup.name}"
@@ -228,8 +230,9 @@ class ForeignLog(Recording):
             *choice.assumed,
             *reader.assumed(installation.max_gap_s),
             f"flow sensor in the {installation.flow_sensor_in}; {corrections}",
-            *[f"fluid: {installation.fluid}"] * (not installation.is_water),
         ]
+        if not installation.is_water:
+            self.assumed.append(f"fluid: {installation.fluid}")
         is_zone_known = bool(self.options.timezone) or self.timezone != "UTC"
         warnings = [
             *title_warnings(choice.channels, installation.fluid is not None, is_zone_known),

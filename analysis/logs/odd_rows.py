@@ -32,8 +32,8 @@ class Lines:
         by_file: dict[str, list[str]] = {}
         for line in self.first:
             by_file.setdefault(files[line // FILE_LINES], []).append(str(line % FILE_LINES))
-        places = (f"line {', '.join(lines)}" + f" of {name}" * bool(name) for name, lines in by_file.items())
-        return "; ".join(places) + ", …" * (self.count > _LINES_SHOWN)
+        places = (f"line {', '.join(lines)}" + (f" of {name}" if name else "") for name, lines in by_file.items())
+        return "; ".join(places) + (", …" if self.count > _LINES_SHOWN else "")
 
 
 class OddRows:
@@ -62,7 +62,8 @@ class OddRows:
 
     def note_steps(self, time_ms: pl.Series) -> None:
         times_ms = np.concatenate((np.array(self._last_ms, np.int64), time_ms.to_numpy()))
-        self._last_ms, steps_ms = times_ms[-1:].tolist(), np.diff(times_ms)
+        self._last_ms = times_ms[-1:].tolist()
+        steps_ms = np.diff(times_ms)
         if len(steps_ms):
             self.steps.update(forward=int(np.count_nonzero(steps_ms > 0)), back=int(np.count_nonzero(steps_ms < 0)))
             odd = np.flatnonzero(np.abs(steps_ms - np.median(steps_ms[:1000])) == HOUR_MS)
@@ -82,7 +83,7 @@ class OddRows:
     def warnings(self) -> Iterator[str]:
         if count := self.unreadable.count:
             yield (
-                f"{_rows(count)} could not be read, and {'is' if count == 1 else 'are'} left out: "
+                f"{in_rows(count)} could not be read, and {'is' if count == 1 else 'are'} left out: "
                 f"{self.unreadable.shown(self._files)}"
             )
         if 0 < self.spikes.count == self.high_flows <= max(2, self.rows / 1000):
@@ -93,10 +94,10 @@ class OddRows:
                 "the flow there is that of the rows beside"
             )
         if jumbled := self.steps["forward" if self.is_newest_first else "back"]:
-            yield f"{_rows(jumbled)} broke the order of time; all rows were sorted"
+            yield f"{in_rows(jumbled)} broke the order of time; all rows were sorted"
         if self.conflicts or (self.repeats and len(self._files) == 1):  # exports often overlap
             differing = f", {self.conflicts} with other values" if self.conflicts else ""
-            yield f"{_rows(self.repeats)} repeated a time{differing}; the first of each was kept"
+            yield f"{in_rows(self.repeats)} repeated a time{differing}; the first of each was kept"
 
     def fault(self) -> str:
         """Why most rows are of no use, if that lies in how they were read."""
@@ -122,8 +123,8 @@ class OddRows:
         return ""
 
 
-def _rows(count: int) -> str:
-    return f"{count} row{'s' * (count != 1)}"
+def in_rows(count: int) -> str:
+    return "1 row" if count == 1 else f"{count} rows"
 
 
 def without_repeats(frames: Iterator[pl.DataFrame], odd_rows: OddRows, has_files: bool) -> Iterator[pl.DataFrame]:

@@ -14,7 +14,8 @@ _AMOUNT = r"(\d{1,9}(?:[.,]\d{1,6})?) ?(d|h|min|m|sec|s|$) ?"
 def apply_offsets(offsets: list[str], channels: Iterable[Channel]) -> None:
     for text in offsets:
         name, _, amount = (part.strip() for part in text.rpartition("="))
-        offset_ms, hits = _milliseconds(amount), 0
+        offset_ms = _milliseconds(amount)
+        hits = 0
         if not name or offset_ms is None:
             raise InputError(f"--offset: cannot read {text}; write it as temperatures.csv=+90s or flow=-1h")
         for channel in channels:
@@ -25,7 +26,8 @@ def apply_offsets(offsets: list[str], channels: Iterable[Channel]) -> None:
                 path = part.table.path
                 spellings = (path.name, path.stem, *(str(one) for one in (path, *path.parents)), path.parent.name)
                 if is_named or any(one == name or fnmatchcase(one, name) for one in spellings):
-                    channel.offsets_ms[part], hits = channel.offsets_ms.get(part, 0) + offset_ms, hits + 1
+                    channel.offsets_ms[part] = channel.offsets_ms.get(part, 0) + offset_ms
+                    hits += 1
         if not hits:
             raise InputError(
                 f"--offset: {name} is neither a file in use nor flow, supply, return or temperatures; check it"
@@ -33,7 +35,8 @@ def apply_offsets(offsets: list[str], channels: Iterable[Channel]) -> None:
 
 
 def _milliseconds(text: str) -> int | None:
-    sign, text = -1 if text.startswith(("-", "−")) else 1, text.lstrip("+-− ").lower()
+    sign = -1 if text.startswith(("-", "−")) else 1
+    text = text.lstrip("+-− ").lower()
     if clock := re.fullmatch(r"(\d{1,4}):([0-5]\d):([0-5]\d)", text):
         return sign * 1000 * (3600 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3]))
     if not re.fullmatch(f"({_AMOUNT}){{1,4}}", text):

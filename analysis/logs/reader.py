@@ -11,6 +11,7 @@ from ...models.rounding import duration
 from ..channels import Channel
 from ..tables import Numerals, Table
 from .aligning import Follower
+from .odd_rows import in_rows
 from .stream import Stream, share_rows
 from .value_checks import COARSE_STEP_S, ValueChecks
 
@@ -50,9 +51,8 @@ class Reader:
 
     def assumed(self, max_gap_s: float) -> Iterator[str]:
         limit = self.flow.limit
-        changes = f"; where the step is {duration(limit.longest_interval_s)}, the limit follows it" * bool(
-            limit.longest_interval_s
-        )
+        longest_s = limit.longest_interval_s
+        changes = f"; where the step is {duration(longest_s)}, the limit follows it" if longest_s else ""
         yield f"a typical step of {duration(limit.step_s)}, and a gap limit of {duration(max_gap_s)}{changes}"
         for stream in self.streams[1:]:
             step, gap = duration(stream.limit.step_s), duration(stream.limit.usual_s)
@@ -60,7 +60,7 @@ class Reader:
         if any(stream.odd_rows.is_newest_first for stream in self.streams):
             yield "rows newest first"
         if footers := self.flow.odd_rows.footers:
-            yield f"a footer of {footers} row{'s' * (footers > 1)}"
+            yield f"a footer of {in_rows(footers)}"
 
     def warnings(self, installation: Installation, is_zone_known: bool) -> Iterator[str]:
         yield from self._checks.warnings(max(self.flow.limit.step_s, self.flow.limit.longest_interval_s), installation)

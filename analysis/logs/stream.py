@@ -44,14 +44,15 @@ class Stream:
         self.channels, self.numerals = channels, numerals
         self.parts = channels[0].series.parts
         self._is_flow = channels[0].role == "flow"
-        self.odd_rows = OddRows([part.table.path.name * names_files for part in self.parts])
+        self.odd_rows = OddRows([part.table.path.name if names_files else "" for part in self.parts])
         self.limit = GapLimit(max_gap_s, is_binding=self._is_flow)
         self.clocks: list[Timestamps] = []
         self.share_read = 0.0
 
     def frames(self, needs_sorting: bool) -> Iterator[pl.DataFrame]:
         """`time_ms`, `line`, `max_gap_s`, and the channels. Unless it sorts, it may raise OutOfOrder."""
-        order, counts = sorted_on_disk if needs_sorting else as_they_come, self.channels[0].counts
+        order = sorted_on_disk if needs_sorting else as_they_come
+        counts = self.channels[0].counts
         frames = without_repeats(order(self._of_all_files()), self.odd_rows, len(self.parts) > 1)
         if counts == "total":  # the next reading makes up for one that is lost
             frames = (frame.filter(pl.col("flow_m3h").is_finite()) for frame in frames)
