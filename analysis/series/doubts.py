@@ -51,7 +51,8 @@ _COLUMN = Answer("", ("COLUMN",), lists_columns=True)
 _UNIT = Answer("", ("UNIT",), is_one_line=True)
 _VOLUME_UNIT = Answer("flow_unit", ("UNIT",), (Candidate("m3"), Candidate("l")), is_one_line=True)
 _MARK = Answer("decimal", ("MARK",), explained({".": "a point", ",": "a comma"}), is_closed=True)
-_COUNTS = {"total": "it goes on counting", "step": "it begins anew with each row"}
+_KINDS = {"total": "it goes on counting", "step": "it begins anew with each row"}
+_COUNTS = Answer("flow_counts", ("KIND",), explained(_KINDS), is_closed=True)
 _ZONES = {"Europe/Berlin": "with daylight saving", "UTC+1": "without", "UTC": ""}
 _ZONE = Answer("timezone", ("ZONE",), explained(_ZONES))
 _ALPHABETS = {"cp1250": "Central European", "cp1251": "Cyrillic", "cp1257": "Baltic", "cp850": "DOS", "gbk": "Chinese"}
@@ -59,7 +60,7 @@ _ENCODING = Answer("encoding", ("NAME",), explained(_ALPHABETS | {"cp1252": "it 
 
 # Words that several entries share.
 _NO_TIME = "column {name}: {cell} is no date and time that can be read; unless another column is the --time"
-_NO_UNIT = "temperatures near {supply:.0f}/{return_:.0f} have no unit, and may be"
+_NEAR = "temperatures near {supply:.0f}/{return_:.0f} have no unit, and may be"
 _NEVER_FALLS = "column {name} never falls, {extent}, so it looks like a register and not a flow"
 
 
@@ -129,17 +130,14 @@ class Doubt(Enum):
     )
     IMPERIAL_TITLE = _UNIT, "column {name} is in gallons, and the title speaks of imperial ones"
     SIGN_OF_OTHER_UNIT = _UNIT, "{sign}, but there is no unit for {names}"
-    HARDLY_CELSIUS = _UNIT, _NO_UNIT + " {units}"
-    PERHAPS_FAHRENHEIT = _UNIT, _NO_UNIT + " °F"
+    HARDLY_CELSIUS = _UNIT, _NEAR + " {units}"
+    PERHAPS_FAHRENHEIT = _UNIT, _NEAR + " °F"
     REGISTER_AS_FLOW = (
         _VOLUME_UNIT,
         _NEVER_FALLS + " (if it is a flow, name it with --flow)",
         _NEVER_FALLS + "; if it is one, give --flow-unit m3 or l",
     )
-    TOTAL_OR_STEP = (
-        Answer("flow_counts", ("KIND",), explained(_COUNTS), is_closed=True),
-        "column {name}, {extent}, may be a running total or the volume of each row",
-    )
+    TOTAL_OR_STEP = _COUNTS, "column {name}, {extent}, may be a running total or the volume of each row"
 
     # The log's own power, energy or volume
     VOLUME_DIFFERS = _COLUMN, "{name} does not add up to {witness}"

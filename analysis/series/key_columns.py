@@ -43,7 +43,8 @@ def find_keys(table: Table, rows: pl.DataFrame, times: set[int], time_ms: pl.Ser
     """`rows` are the first of the table, and `times` the columns of its clocks."""
     columns = _classified(table, rows, times)
     given = None if meter_column is None else next(iter(table.columns_called(meter_column)), None)
-    if long := _long(columns, given, rows):
+    has_channels = any(meaning(columns.words[one]).role in ("flow", "supply", "return") for one in columns.numeric)
+    if not has_channels and (long := _long(columns, given, rows)):
         return long
     wide = Keys(units=_beside(columns.units, columns.numeric), qualities=_beside(columns.qualities, columns.numeric))
     if given is not None:
@@ -132,8 +133,6 @@ def _is(pattern: str, words: str) -> bool:
 def _long(columns: _Columns, meter: int | None, rows: pl.DataFrame) -> Keys | None:
     """Those of a long file, which has one column of values. `meter` is the column that the user has named."""
     words = columns.words
-    if any(meaning(words[column]).role in ("flow", "supply", "return") for column in columns.numeric):
-        return None
     keys = [column for column in columns.keys if column != meter]
     named = [
         column for name in _SERIES.split("|") for column in sorted(keys + columns.numeric) if _is(name, words[column])
