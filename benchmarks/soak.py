@@ -24,7 +24,7 @@ from heatclamp.daemon.store import Store
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Plant
 
-from families import FAMILIES, KNOWN_MISSES, errors_percent, summary
+from families import FAMILIES, errors_percent, summary
 from ordeal import suffer
 from outside import FORMAT_1, ROOT
 from scenarios import drain, kill_repeatedly, run_fleet
@@ -64,7 +64,7 @@ def faults(folder: Path, _: Influxd) -> str:
 def coverage(_: Path, __: Influxd) -> str:
     with ProcessPoolExecutor() as workers:
         rows = dict(zip(FAMILIES, workers.map(_covered, FAMILIES), strict=True))
-    assert all(row[0] >= KNOWN_MISSES.get(name, 93) for name, row in rows.items()), rows
+    assert all(row[0] >= 93 for row in rows.values()), rows
     return "".join(f"\n{name}: {one:.1f} %, rms {rms:.1f} %, U {u95:.1f} %" for name, (one, rms, u95) in rows.items())
 
 

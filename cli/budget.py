@@ -3,12 +3,22 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .common import JsonOption, OptionalSiteOption, PointOption, SeedOption, console, print_json, say, table
+from .common import (
+    JsonOption,
+    MountingOption,
+    OptionalSiteOption,
+    PointOption,
+    SeedOption,
+    console,
+    print_json,
+    say,
+    table,
+)
 from .log_flags import FluidOption, read_fluid
 from .typed import number
 
 if TYPE_CHECKING:
-    from ..models import Totals
+    from ..models import Installation, Totals
     from ..models.assessment.case import Assessment
 
 _ORIGINS = (
@@ -26,6 +36,7 @@ def budget(
     supply: Annotated[float | None, number("--supply", "C", "Supply temperature in °C.")] = None,
     straight_run: Annotated[float | None, number("--straight-run", "D", "Straight pipe, in diameters.", 0)] = None,
     fluid: FluidOption = None,
+    mounting: MountingOption = None,
     monte_carlo: Annotated[bool, typer.Option("--monte-carlo", help="Check U by GUM Supplement 1.")] = False,
     trials: Annotated[int, typer.Option(min=1000, max=10**7, metavar="N", help="For --monte-carlo.")] = 10**6,
     seed: SeedOption = 0,
@@ -43,7 +54,7 @@ def budget(
 
     if file:
         if monte_carlo or any(
-            given is not None for given in (config, point, delta_t, flow, supply, straight_run, fluid)
+            given is not None for given in (config, point, delta_t, flow, supply, straight_run, fluid, mounting)
         ):
             raise InputError("a budget file takes no other flag than --json; for a site file, write -c SITE")
         _of_file(file, as_json)
@@ -54,10 +65,13 @@ def budget(
         installation = installation.replace(straight_run_d=straight_run)
     if fluid is not None:
         installation = installation.replace(fluid=read_fluid(fluid))
+    if mounting is not None:
+        installation, title = _mounted(installation, mounting), f"{title}, with the mounting {mounting}"
     t_supply_c = start.t_supply_c if supply is None else supply
     delta_t_k = start.t_supply_c - start.t_return_c if delta_t is None else delta_t
     flow_m3h = start.flow_m3h if flow is None else flow
-    case = Assessment(installation, flow_m3h, t_supply_c, t_supply_c - delta_t_k, is_published=config is None)
+    is_published = config is None and mounting is None and installation.is_water
+    case = Assessment(installation, flow_m3h, t_supply_c, t_supply_c - delta_t_k, is_published)
     try:
         result = _result(case, last_day)
         if monte_carlo:
@@ -72,6 +86,17 @@ def budget(
         print_json(result)
     else:
         _show(title, case, result)
+
+
+def _mounted(own: "Installation", mounting: str) -> "Installation":
+    """A sensor that is mounted anew loses what was measured of it."""
+    from ..daemon.errors import InputError
+    from ..models.assessment.calibrating import without_contact
+
+    if not own.has_surface_sensor:
+        raise InputError("--mounting: this point's sensors are in the water; leave it out, or add a surface table")
+    surfaces = without_contact(own).surfaces
+    return own.replace(in_place=None, **{key: one.replace(mounting=mounting) for key, one in surfaces.items()})
 
 
 def _of_file(path: Path, as_json: bool) -> None:
@@ -131,6 +156,7 @@ def _starting_case(config: Path | None, point: str | None) -> "tuple[str, Assess
 
 def _result(case: "Assessment", last_day: "Totals") -> dict[str, Any]:
     from ..models.assessment.case import improvements_of
+    from ..models.assessment.premises import contact_advice
 
     improvements = case.improvements() + improvements_of(last_day)
     return {
@@ -150,6 +176,7 @@ def _result(case: "Assessment", last_day: "Totals") -> dict[str, Any]:
             one._asdict() for one in sorted(improvements, key=lambda one: one.u95_percent - one.before_percent)
         ],
         **_premises(case),
+        "warnings": list(contact_advice(case)),
     }
 
 
@@ -213,3 +240,5 @@ def _show(title: str, case: "Assessment", result: dict[str, Any]) -> None:
         gain = one["before_percent"] - one["u95_percent"]
         of = "; of the last day's energy" if one["of"] == "energy" else ""
         say(f"  to {one['u95_percent']:.2f} % (by {gain:.2f})  {one['change']}{of}")
+    for warning in result["warnings"]:
+        say(f"\nNote: {warning}.")

@@ -1,17 +1,17 @@
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from . import calibrate_on_site as on_site
 from . import recorded as shared
 from . import typed
-from .common import JsonOption, OptionalSiteOption, PointOption, SiteOption, console, local, print_json, say, table
-from .log_flags import DecimalOption, EncodingOption, LogFlags, SheetOption, with_log_flags
+from .common import JsonOption, console, print_json, say, table
+from .log_flags import DecimalOption, EncodingOption, SheetOption
 from .typed import number
 
 if TYPE_CHECKING:
-    from ..analysis.lab import Details, Findings, Offset
+    from ..analysis.lab import Details, Findings
 
 app = typer.Typer(
     help="Calibrate sensors and transmitters, and print the lines for the site file.\n\n"
@@ -140,120 +140,9 @@ def _reference(stated: str | None, budget: Path | None) -> tuple[float, float] |
     return (0.0, size / 100) if found[2] else (size, 0.0)
 
 
-@app.command(short_help="Take the zero offset of the flow or the sensor pair")
-@with_log_flags
-def zero(
-    sources: shared.SourcesArgument,
-    of: Annotated[
-        Literal["flow", "pair"], typer.Option(help="flow: the water stands. pair: both sensors are on one pipe.")
-    ] = "flow",
-    start: shared.FromOption = None,
-    end: shared.ToOption = None,
-    config: OptionalSiteOption = None,
-    point: PointOption = None,
-    as_json: JsonOption = False,
-    *,
-    flags: LogFlags,
-) -> None:
-    """Take the flow's zero offset, or the sensor pair's, from a stretch of a recording.
-
-    Example: heatclamp calibrate zero state --of flow --from '2026-01-15 08:00' --to '2026-01-15 08:10'
-    """
-    from contextlib import closing
-
-    from ..analysis.lab import Zero
-    from ..analysis.recordings import replay
-    from ..models.rounding import with_u95
-
-    with closing(flags.open(sources, shared.optional_site(config), point)) as recording:
-        window = shared.window(start, end, recording.timezone)
-
-        def work(tick: Callable[[], None]) -> "Offset":
-            track = next(recording.tracks(recording.one_point(point), window))
-            replay(track, [observer := Zero(of)], tick)
-            return observer.result(track.name if track.site else point or "main")
-
-        result = shared.patiently(recording, work)
-    if as_json:
-        print_json(result)
-        return
-    shared.say_assumed(recording)
-    say(f"The offset is {with_u95(result['offset'], result['u95'], result['unit'])}, from {result['samples']} samples.")
-    shared.say_warnings(result["warnings"])
-    _say_lines(result["site_lines"])
-
-
-@app.command("in-place", short_help="Calibrate a point against an inline heat meter")
-@with_log_flags
-def in_place(
-    config: SiteOption,
-    sources: shared.OptionalSourcesArgument = None,
-    point: PointOption = None,
-    reference: Annotated[str | None, typer.Option(metavar="COL", help="The log's energy register.")] = None,
-    reference_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="kWh, MWh, GJ, Wh, MJ or Gcal.")] = None,
-    reference_volume: Annotated[str | None, typer.Option(metavar="COL", help="The log's volume register.")] = None,
-    reference_volume_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="m3 or l.")] = None,
-    qp: Annotated[float | None, number("--qp", "M3H", "The meter's permanent flow q_p.", 0.001, 1e6)] = None,
-    accuracy_class: Annotated[
-        int, typer.Option("--class", min=1, max=3, metavar="1|2|3", help="The meter's class.")
-    ] = 2,
-    is_old: Annotated[bool, typer.Option("--old", help="It has long been in service: double its limits.")] = False,
-    u95: Annotated[float | None, number("--reference-u95", "PERCENT", "Its own U, in place of a class.", 0, 50)] = None,
-    u95_k: Annotated[float | None, number("--reference-u95-k", "K", "And that of its Δt.", 0, 10)] = None,
-    uses_scatter: Annotated[
-        bool, typer.Option("--use-scatter", help="Let the scatter over three days or more replace the repeatabilities.")
-    ] = False,
-    start: shared.FromOption = None,
-    end: shared.ToOption = None,
-    as_json: JsonOption = False,
-    *,
-    flags: LogFlags,
-) -> None:
-    """Calibrate the flow's gain and the offset of Δt against an inline heat meter.
-
-    Its registers come from the point's reference device, or from columns of a log.
-
-    Example: heatclamp calibrate in-place -c site.toml --point dryer --qp 15
-    """
-    from contextlib import closing
-
-    from ..analysis.lab import Reference, calibrate_recording
-    from ..daemon.errors import InputError
-    from ..daemon.site import load_site
-
-    if (u95 is None) != (u95_k is None):
-        raise InputError("--reference-u95 and --reference-u95-k go together; give both")
-    site = load_site(config)
-    known = Reference(accuracy_class, qp, is_old, None if u95 is None or u95_k is None else (u95, u95_k))
-    flags.add(reference=reference, reference_unit=reference_unit)
-    flags.add(reference_volume=reference_volume, reference_volume_unit=reference_volume_unit)
-    with closing(flags.open(sources or [site.state_dir], site, point)) as recording:
-        window = shared.window(start, end, recording.timezone)
-        result = shared.patiently(
-            recording, lambda tick: calibrate_recording(recording, point, window, known, uses_scatter, tick)
-        )
-    if as_json:
-        print_json(result)
-        return
-    shared.say_assumed(recording)
-    fitted, applied = result["fitted"], result["in_place"]
-    say(local(f"{result['start']} to {result['end']}, in {result['stretches']} stretches", recording.timezone))
-    rows = table("", "")
-    rows.add_row("  Heat", f"{result['heat_kwh']:.6g} kWh measured, {result['reference_kwh']:.6g} kWh on the register")
-    if result["is_separable"]:
-        gain = f"{fitted['gain_percent']:+.2f} ± {2 * fitted['gain_u_percent']:.2f} %"
-        rows.add_row("  To agree", f"flow {gain}, Δt {fitted['offset_k']:+.3f} ± {2 * fitted['offset_u_k']:.3f} K")
-    rows.add_row(
-        "  To apply", f"flow × {applied['flow_gain']}, Δt {applied['delta_t_offset_k']:+} K, weighing both sides"
-    )
-    rows.add_row("  U before", f"{result['u95_before_percent']:.2f} %, with cautious values for anything not stated")
-    rows.add_row(
-        "  U after", f"{result['u95_after_percent']:.2f} %, both at the mean Δt of {result['delta_t_k']:.1f} K"
-    )
-    console().print(rows)
-    say("This holds for the flows and temperatures seen, until a sensor is moved.")
-    shared.say_warnings(result["warnings"])
-    _say_lines(result["site_lines"])
+app.command(short_help="Take the zero offset of the flow or the sensor pair")(on_site.zero)
+app.command(short_help="Measure what the surface sensors lose")(on_site.contact)
+app.command("in-place", short_help="Calibrate a point against an inline heat meter")(on_site.in_place)
 
 
 def _finish(
@@ -279,8 +168,4 @@ def _finish(
     if certificate:
         say(f"Wrote {certificate}")
     shared.say_warnings(warnings)
-    _say_lines(findings.site_lines)
-
-
-def _say_lines(lines: str) -> None:
-    say(f"\n# For the site file, in place of any such keys there:\n{lines}")
+    on_site.say_lines(findings.site_lines)

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -50,6 +50,13 @@ SiteOption = Annotated[
 ]
 OptionalSiteOption = Annotated[Path | None, typer.Option("--config", "-c", metavar="SITE", help="A site file.")]
 PointOption = Annotated[str | None, typer.Option("--point", metavar="NAME", help="Which point, if there are several.")]
+MountingOption = Annotated[
+    Literal["foil", "paste", "dry", "bare"] | None,
+    typer.Option(
+        case_sensitive=False,
+        help="foil: foil sensors on paste, insulated. paste: probes, likewise. dry: no paste. bare: not insulated.",
+    ),
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
 DurationOption = Annotated[float | None, number("--duration", "S", "Stop after this time, such as 90 or 1h.", 0, 1e9)]
 SeedOption = Annotated[int, typer.Option(min=0, metavar="N", help="Seed of the random numbers.")]

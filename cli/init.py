@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .common import JsonOption, print_json, say
+from .common import JsonOption, MountingOption, print_json, say
 from .typed import decimal, number, seconds
 
 if TYPE_CHECKING:
@@ -25,10 +25,10 @@ _QUESTIONS: dict[str, tuple[str, Callable[[str], Any]]] = {
     "tolerance": ("Class of the sensors: calibrated, AA, A or B", str),
     "accuracy_percent": ("Accuracy of the flow meter in ± %, or 0 if it is calibrated", decimal),
     "wall_tolerance_mm": ("How well the wall is known, in ± mm", decimal),
-    "contact_percent": ("Error of the sensors' contact, in ± % of water less air", decimal),
+    "mounting": ("How the sensors sit on the pipe", str),
     "damping_s": ("Damping set in the flow meter, in s", seconds),
 }
-_OF_THE_PIPE = ("wall_mm", "wall_tolerance_mm", "contact_percent")
+_OF_THE_PIPE = ("wall_mm", "wall_tolerance_mm", "mounting")
 _ANY_MODULE = "mv110_8a"
 
 
@@ -57,7 +57,10 @@ def init(
     tolerance: Annotated[str | None, _text("CLASS", "Of both sensors: calibrated, AA, A or B. Default: B.")] = None,
     accuracy: Annotated[float | None, number("--accuracy", "PERCENT", "± of the flow meter. Default: 2.", 0)] = None,
     wall_tolerance: Annotated[float | None, number("--wall-tolerance", "MM", "± of the wall.", 0)] = None,
-    contact: Annotated[float | None, number("--contact", "PERCENT", "± of the sensors' contact.", 0)] = None,
+    mounting: MountingOption = None,
+    contact: Annotated[
+        float | None, number("--contact", "PERCENT", "± of the contact, in place of a class.", 0)
+    ] = None,
     damping: Annotated[float | None, number("--damping", "S", "As set in the flow meter.", 0)] = None,
     state_dir: Annotated[str, _text("DIR", "For the store.")] = "state",
     timezone: Annotated[str | None, _text("ZONE", "Default: this machine's.")] = None,
@@ -83,7 +86,7 @@ def init(
         name or _unique_name(), state_dir, timezone or _own_zone(), url or "tcp://127.0.0.1:5020",
         framing or _framing(url or ""), profile or "tuf2000", unit, temperature_profile, temperature_unit, point,
         outer_diameter, wall, insulation, straight_run, influx_url, bucket, tolerance, accuracy, wall_tolerance,
-        contact, damping,
+        contact, damping, mounting,
     )  # fmt: skip
     if not (as_json or name or url or profile or outer_diameter or wall or influx_url):
         _text_of(answers, output)  # no answer could mend a wrong flag
@@ -154,12 +157,13 @@ def _interview(answers: "Answers", output: Path) -> "Answers":
         is_needless = (field in _OF_THE_PIPE and not answers.outer_diameter_mm) or (
             field == "temperature_profile" and not needs_module(answers)
         )
+        is_given = is_given or (field == "mounting" and answers.contact_percent is not None)
         if is_given or default == 0 or is_needless:
             continue
         default = _framing(answers.url) if field == "framing" else default
         while True:
             try:
-                typed = input(f"{question} [{'skip' if default is None else default}]: ").strip()
+                typed = _mounting(question) if field == "mounting" else _asked(question, default)
                 trial = replace(answers, **{field: read(typed) if typed else default})
             except EOFError:
                 say()
@@ -172,6 +176,31 @@ def _interview(answers: "Answers", output: Path) -> "Answers":
             say(f"  {cause}")
         answers = trial
     return answers
+
+
+def _asked(question: str, default: object) -> str:
+    return input(f"{question} [{'skip' if default is None else default}]: ").strip()
+
+
+def _mounting(title: str) -> str:
+    """What is not known counts as the worse. With nothing known, it is empty."""
+
+    def choice(question: str, *answers: str) -> str | None:
+        while typed := _asked(f"  {question}", None).lower():
+            if found := [one for one in answers if one.startswith(typed)]:
+                return found[0]
+            say(f"  Answer {' or '.join(answers)}, or press Enter if you do not know")
+        return None
+
+    say(f"{title}:")
+    kind = choice("Is each a thin foil sensor, or a probe in a sleeve or block? foil or probe", "foil", "probe")
+    paste = choice("Is there heat-conducting paste between sensor and pipe? yes or no", "yes", "no")
+    cover = choice("Are the sensors covered with insulation? yes or no", "yes", "no")
+    if cover != "yes":
+        return "bare" if cover else ""
+    if paste != "yes":
+        return "dry"
+    return "foil" if kind == "foil" else "paste"
 
 
 def _unique_name() -> str:

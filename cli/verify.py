@@ -80,7 +80,7 @@ def verify(
         raise InputError("--reading sets the register and the period; leave out --reference, --from and --to")
     if report:
         check_document(report, site and site.path, details)
-    known, plate = reports.load_meter_details(details), reports.Plate(qp, accuracy_class, is_in_service)
+    known, plate = reports.load_meter_details(details), reports.Plate(qp, accuracy_class, is_in_service, is_other_meter)
     paths = sources or ([site.state_dir] if site else [])
     with closing(flags.open(paths, site if sources else None, point, report)) as recording:
         zone = recording.timezone

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -17,6 +18,7 @@ from ..devices.survey import Seen, channels_seen
 from ..devices.units import STANDARD_UNIT
 from ..models import FLAGS, Results, Samples, State, flag_names
 from ..models.assessment.case import Assessment, typical_point
+from ..models.assessment.premises import contact_advice
 from ..models.meter import SampleValues
 from ..models.rounding import with_u95
 from ..models.screening.plausibility import sound_speed_deviation_percent
@@ -224,6 +226,7 @@ def _check_uncertainty(checkup: Checkup, setup: Setup) -> None:
     if (sample := checkup.samples.get(setup.name)) and sample["power_kw"]:
         percent = 100 * sample["power_u95_kw"] / abs(sample["power_kw"])
         checkup.add("ok", subject, f"expect U = {percent:.1f} % at this load")
+        case = Assessment(setup.installation, sample["flow_m3h"], sample["t_supply_c"], sample["t_return_c"])
     else:
         case = Assessment(setup.installation, *typical_point(setup.installation))
         where = f"{case.flow_m3h:.3g} m³/h and {case.t_supply_c:.0f}/{case.t_return_c:.0f} °C"
@@ -231,6 +234,9 @@ def _check_uncertainty(checkup: Checkup, setup: Setup) -> None:
     if caution := setup.premises.of_sample(sample):
         checkup.assumed.append(f"{subject}: {caution.text}")
         checkup.add("warning", subject, f"{caution.text}. State them in the site file")
+    with suppress(ValueError):  # the sample is at the edge of what is possible
+        for advice in contact_advice(case):
+            checkup.add("warning", subject, advice)
     if setup.settings.flow_meter.damping_s is None:
         text = "lag is not undone, and widens U when the load changes; state flow_meter.damping_s to undo it"
         checkup.add("ok", subject, text)

@@ -121,6 +121,16 @@ class Installation(Spec):
         both = {"supply_surface": self.supply_side.surface, "return_surface": self.return_side.surface}
         return {key: surface for key, surface in both.items() if surface}
 
+    @cached_property
+    def losses(self) -> tuple[float, float]:
+        """The ε by which supply and return are corrected. A calibration in place may have found its own."""
+        if self.in_place and self.in_place.has_losses:
+            return (self.in_place.supply_loss_percent or 0) / 100, (self.in_place.return_loss_percent or 0) / 100
+        supply, return_ = (
+            side.surface.contact.loss if side.surface else 0.0 for side in (self.supply_side, self.return_side)
+        )
+        return supply, return_
+
     def flow_at_m3h(self, velocity_m_s: float, without_pipe_m3h: float) -> float:
         return velocity_m_s * 3600 * self.flow_pipe.area_m2 if self.flow_pipe else without_pipe_m3h
 

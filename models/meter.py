@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from pydantic import TypeAdapter
 
 from .corrections.counting import with_flow
-from .corrections.lag import Lag, Past
+from .corrections.lag import Lag, Noises, Past
 from .corrections.power import OperatingPoint, operating_point
-from .edition import CURRENT, FIRST
+from .edition import CURRENT, FIRST, THIRD
 from .flags import BIT, VOIDING, flag_names
 from .installation import Installation
 from .instruments import flow
@@ -52,6 +52,7 @@ class State:
     counter: Counter = field(default_factory=Counter)
     watch: Watch = field(default_factory=Watch)
     past: Past = field(default_factory=dict)
+    noises: Noises = field(default_factory=dict)
 
     def interrupted(self) -> Self:
         """The state after downtime: the step to the next valid sample is missing, however short."""
@@ -134,7 +135,7 @@ class Meter:
     def __init__(self, installation: Installation, edition: int = CURRENT) -> None:
         self.installation, self.edition = installation, edition
         self.terms = self._terms(is_counted=False)
-        self._lag = Lag(installation) if edition > FIRST else None
+        self._lag = Lag(installation, measures_noise=edition >= THIRD) if edition > FIRST else None
 
     def _terms(self, is_counted: bool) -> tuple[Term, ...]:
         return tuple(one for one in budget_terms(self.installation, self.edition, is_counted) if not one.size.is_zero)
@@ -161,9 +162,9 @@ class Meter:
         flags, memory = screen(installation, samples, point, memory)
         valid = flags & VOIDING == 0
 
-        past = {}
+        past, noises = {}, {}
         if self._lag:
-            point, past = self._lag.apply(samples, point, valid, state.past)
+            point, past, noises = self._lag.apply(samples, point, valid, state.past, state.noises)
 
         terms = self.terms
         if is_counted:
@@ -201,7 +202,7 @@ class Meter:
             budget=terms,
             contributions_kw=u_kw,
             running=running,
-            state=State(running[-1], edge, memory, counter, spikes.watch, past),
+            state=State(running[-1], edge, memory, counter, spikes.watch, past, noises),
             before=state.totals,
             confirmed=tuple(one.by for one in batch.confirmations),
         )

@@ -6,6 +6,7 @@ from ..models import Installation, Sensor, Surface
 from .plant import Flaws
 
 _CLASS_K = {"AA": (0.1, 0.0017), "A": (0.15, 0.002), "B": (0.3, 0.005)}
+_LOSS_PERCENT = {"paste": (0, 1), "dry": (0, 4), "bare": (0, 10)}  # beyond paste and cable
 
 
 def as_built(stated: Installation, seed: int) -> tuple[Installation, Flaws]:
@@ -19,8 +20,11 @@ def as_built(stated: Installation, seed: int) -> tuple[Installation, Flaws]:
 
     def mounted() -> Surface:
         """Each side on its own. Where the contact is in doubt, so is much more than the paste's thickness."""
-        own = {"insulation_mm": surface.insulation_mm * (1 + within(0.3)), "response_s": random.uniform(0.3, 8)}
-        if not surface.contact_percent:
+        slowest_s = 8 if surface.mounting in (None, "foil") else 30
+        own = {"insulation_mm": surface.insulation_mm * (1 + within(0.3)), "response_s": random.uniform(0.3, slowest_s)}
+        if surface.mounting not in (None, "foil"):
+            own |= {"loss_percent": random.uniform(*_LOSS_PERCENT[surface.mounting]), "loss_u_percent": 0}
+        if not (surface.contact_percent or surface.mounting):
             return surface.replace(**own, paste_mm=surface.paste_mm * (1 + within(0.3)))
         paste = {"paste_mm": random.uniform(0.1, 1), "paste_conductivity_w_mk": random.uniform(0.7, 3)}
         return surface.replace(**own, **paste, cable_length_m=random.uniform(0.2, 2))

@@ -94,7 +94,9 @@ class Plant:
             (("supply", built.supply_side, t_supply_c), ("return", built.return_side, t_return_c))
         ):
             if sensor := self._sensors[index]:
-                t_c = sensor.read_c(steps_s, t_c, mass_flow_kg_s, _air_c(side, readings["t_ambient"]))
+                air_c = _air_c(side, readings["t_ambient"])
+                t_c = sensor.read_c(steps_s, t_c, mass_flow_kg_s, air_c)
+                t_c = t_c - (side.surface.contact.loss if side.surface else 0) * (t_c - air_c)
             readings[f"t_{name}_check"] = t_c
             readings[f"r_{name}"], readings[f"t_{name}"] = _thermometer(side.sensor, t_c + errors_k[index])
 

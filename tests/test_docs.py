@@ -120,6 +120,7 @@ def test_the_commands_shown_run(tmp_path, monkeypatch, influxd, database):
     site = load_site(tmp_path / "site.toml")
     fill(site, 3600, 10, JANUARY_MS + 5 * HOUR_MS, constant(0, 22, 22), "dryer")
     fill(site, 14 * 3600, 30, JANUARY_MS + 6 * HOUR_MS + 60_000, point="dryer")
+    fill(site, 600, 10, JANUARY_MS + 21 * HOUR_MS, constant(0.7, 80.2, 45.1), "dryer")
     with Store.create(site.state_dir) as store:  # and an inline meter that has been logged
         setup = replace(site.point(None), reference=("inline", "heat"))
         setup.profiles["inline"] = load_profile("mbus")
@@ -129,6 +130,7 @@ def test_the_commands_shown_run(tmp_path, monkeypatch, influxd, database):
     stand_ins = {
         "probe /dev/ttyUSB0": f"probe {tmp_path}/tty --units 1",
         "/mnt/usb": ".",
+        "--thermometer probe": "--thermometer probe --to '2026-01-15 22:10'",
         "--duration 10": "--duration 1",
     }
     lines = [line for block in blocks("sh") for line in block.splitlines() if line.startswith("heatclamp ")]

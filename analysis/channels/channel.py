@@ -10,7 +10,7 @@ REGISTER, VOLUME_REGISTER = "register_kwh", "register_m3"
 
 @dataclass(eq=False)
 class Channel:
-    role: str  # flow, supply, return, ambient, outdoor, reference or reference volume
+    role: str  # flow, supply, return, ambient, outdoor, supply water, return water, reference or reference volume
     name: str  # in `Samples`, or of a register
     series: Series
     units: dict[Part, Scale]
@@ -29,7 +29,7 @@ class Channel:
     @property
     def is_needed(self) -> bool:
         """A row without it gives no sample."""
-        return not self.is_register and self.role != "outdoor"
+        return self.role in ("flow", "supply", "return", "ambient")
 
     def __str__(self) -> str:
         units = dict.fromkeys(str(one) for part, own in self.units.items() for one in (own, *part.row_units[1:]))

@@ -25,10 +25,13 @@ from .units import (
 
 FIELDS = {"flow": "flow", "supply": "supply", "return": "return_", "ambient": "ambient", "outdoor": "outdoor"}
 FIELDS |= {"reference": "reference", "reference volume": "reference_volume"}
+FIELDS |= {"supply water": "supply_water", "return water": "return_water"}
 # The channels beside the three of the heat: role, name, and the flag for the unit.
 _OTHERS = (
     ("ambient", "t_ambient_c", AIR),
     ("outdoor", "t_outdoor_c", AIR),
+    ("supply water", "t_supply_check_c", AIR),
+    ("return water", "t_return_check_c", AIR),
     ("reference", REGISTER, ENERGY),
     ("reference volume", VOLUME_REGISTER, VOLUME),
 )

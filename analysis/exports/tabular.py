@@ -29,6 +29,7 @@ _KINDS = {
     "samples": pl.Int64,
     "hours_above_capacity": pl.Int64,
     "hours_judged": pl.Int64,
+    **{name: pl.Boolean for name in PERIOD_COLUMNS if name.endswith("_is_coarse")},
 }
 
 

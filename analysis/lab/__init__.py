@@ -6,17 +6,21 @@ from .calibrate_transmitter import Transmitter, read_points, transmitter_finding
 from .calibrate_zero import Offset, Zero
 from .certificate import Details, Findings, load_details, write_certificate
 from .compare import Comparison, ComparisonVerdict, Entries, read_entries, shared_heat, write_comparison
+from .contact import ContactFound, Given, calibrate_contact
 
 __all__ = [
     "Comparison",
     "ComparisonVerdict",
+    "ContactFound",
     "Details",
     "Entries",
     "Findings",
+    "Given",
     "Offset",
     "Reference",
     "Transmitter",
     "Zero",
+    "calibrate_contact",
     "calibrate_recording",
     "load_details",
     "pair_findings",

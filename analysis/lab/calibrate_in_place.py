@@ -2,58 +2,48 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import TypedDict
 
 import numpy as np
 
 from ...daemon.errors import InputError
-from ...daemon.inputs import toml_key, toml_text
-from ...daemon.site import HOUR_MS, Setup, iso
-from ...daemon.store import Stretch
-from ...models import InPlace, Meter, Stated, Totals
+from ...daemon.inputs import toml_key
+from ...daemon.site import HOUR_MS, iso
+from ...models import InPlace, Totals
+from ...models.assessment.calibrating import THERMOMETERS, sensor_u
 from ...models.assessment.case import Assessment
-from ...models.assessment.premises import AnyInstallation, cautious
-from ...models.instruments.in_place import Fit, Stretches, correlation, fit, meter_u, weigh
+from ...models.assessment.premises import cautious, unstated
+from ...models.instruments.in_place import Fit, Stretches, by_reference, fit, meter_u
+from ...models.instruments.weighing import Belief, Evidence, weigh
 from ...models.rounding import duration
-from ...models.uncertainty.budget import replaced_in_place
-from ..logs import LogBatch
-from ..recordings import Batch, Outcome, Recording, Track, Window
+from ...models.uncertainty.pair_terms import CONTACT_KEY
+from ..recordings import OwnStore, Recording, Track, Window
 from ..reports import Anchor, LoadSeen, Registers, with_registers
+from .revising import revised, table_lines
+from .walls import Walls, Water, meters_water
 
-_PER_KELVIN = "one kelvin"  # a term whose sum is K = ∫k·q dτ
 _STRETCH_MS, _FEWEST_STRETCHES, _MOST_STRETCHES = 6 * HOUR_MS, 4, 400
 _SCATTER_MS, _LEAST_SCATTER_PERCENT = 72 * HOUR_MS, 0.2
-_INSEPARABLE, _DISCORD, _MISFIT = 0.99, 11.8, 3.0  # a χ² of 11.8 comes by chance 3 times in 1,000
-
-
-def uncalibrated(track: Track) -> Track:
-    """Without an earlier calibration in place, and with cautious values for what is not stated."""
-
-    @cache
-    def bare_meter(meter: Meter) -> Meter:
-        return Meter(_bare(meter.installation))
-
-    @cache
-    def bare_setup(setup: Setup) -> Setup:
-        return replace(setup, settings=_bare(setup.settings))
-
-    def batches() -> Iterator[Batch]:
-        for batch in track.batches:
-            assert isinstance(batch, LogBatch | Stretch)
-            if isinstance(batch, LogBatch):
-                yield replace(batch, meter=bare_meter(batch.meter))
-            else:
-                yield batch.revised(bare_setup(batch.setup))
-
-    return replace(track, batches=batches())
-
-
-def _bare(own: AnyInstallation) -> AnyInstallation:
-    budget = own.budget.model_copy(update={"extra": own.budget.extra | {_PER_KELVIN: Stated(kelvin=1)}})
-    return cautious(own.replace(in_place=None, budget=budget))
+_INSEPARABLE, _DISCORD, _MISFIT = 0.99, 16.3, 3.0  # with four degrees of freedom, that χ² comes 3 times in 1,000
+# It corrects nothing, not even the contact. The sums of its terms are K, K_s and −K_r, the last two in hundredths.
+_PROBE = InPlace(
+    flow_gain=1,
+    delta_t_offset_k=0,
+    gain_u_percent=0,
+    offset_u_k=1,
+    supply_loss_percent=0,
+    return_loss_percent=0,
+    supply_loss_u_percent=1,
+    return_loss_u_percent=1,
+)
+# For each group of premises: its keys, and how much wider the four values would be without it.
+_PREMISES = {
+    "the sensors' contact (surface.mounting)": [0, 0, 0.1, 0.1],
+    "the sensors' tolerance": [0, 1, 0, 0],
+    "the flow (flow_meter.accuracy_percent, straight_run_d and the pipe)": [0.1, 0, 0, 0],
+}
 
 
 @dataclass(frozen=True)
@@ -90,6 +80,7 @@ class Calibrated(TypedDict):
     heat_kwh: float
     reference_kwh: float
     has_volume: bool
+    has_temperatures: bool
     is_separable: bool
     fitted: Fitted  # what would make us agree with the reference
     in_place: dict[str, object]  # what is applied
@@ -108,66 +99,97 @@ def calibrate_recording(
     uses_scatter: bool,
     tick: Callable[[], None],
 ) -> Calibrated:
-    track, load = uncalibrated(next(recording.tracks(recording.one_point(point), window))), LoadSeen(3, "heat")
-    outcome, registers = with_registers(recording, track, [load], tick)
+    track = next(recording.tracks(recording.one_point(point), window))
+    track = revised(track, lambda own: own.replace(in_place=_PROBE))
+    load, walls = LoadSeen(3, "heat"), Walls()
+    outcome, registers = with_registers(recording, track, [load, walls], tick)
     recording.conclude()
-    result = calibrate(outcome, registers, load, reference, uses_scatter)
-    result["warnings"] += recording.warnings
-    return result
-
-
-def calibrate(
-    outcome: Outcome, registers: Registers, load: LoadSeen, reference: Reference, uses_scatter: bool
-) -> Calibrated:
-    """`outcome` is that of the `uncalibrated` track."""
     pairs = _cut(registers)
-    parts = [two.totals - one.totals for one, two in pairs]
-    ours, data = sum(parts, Totals()), _stretches(pairs, parts, registers.volumes_m3)
-    weight, *sums = outcome.load_sums[0].tolist()
-    if not (ours.heat_kwh > ours.cooling_kwh and weight):
+    data = _stretches(pairs, [two.totals - one.totals for one, two in pairs], registers.volumes_m3)
+    if outcome.totals.cooling_kwh >= data.heat_kwh.sum() or (at := outcome.mean_load()) is None:
         raise InputError("little or no heat was measured between the readings; choose another period")
     _require_alike(data)
-    kwh_per_k, has_volume = float(data.kwh_per_k.sum()), data.register_m3 is not None
-    span_ms, delta_t_k = sum(two.time_ms - one.time_ms for one, two in pairs), ours.heat_kwh / kwh_per_k
+    has_volume, delta_t_k = data.register_m3 is not None, float(data.heat_kwh.sum() / data.kwh_per_k.sum())
+    span_ms = sum(two.time_ms - one.time_ms for one, two in pairs)
     if uses_scatter and (span_ms < _SCATTER_MS or len(pairs) < 10):
         raise InputError(f"--use-scatter needs three days, and there are {duration(span_ms / 1000)}; leave it out")
 
-    found, terms = fit(data, registers.step_kwh, registers.step_m3), ours.budget_kwh("heat")
-    gain = math.hypot(*(terms.get(name, 0) for name in replaced_in_place("gain"))) / ours.heat_kwh
-    known = gain, math.hypot(*(terms.get(name, 0) for name in replaced_in_place("offset"))) / kwh_per_k
-    weighed = weigh(found.x, found.covariance, known, reference.u(load, delta_t_k, has_volume))
+    found, own = fit(data, registers.step_kwh, registers.step_m3), walls.installation.replace(in_place=None)
+    before = Assessment(cautious(own), *at)
+    # A contact that is not stated is taken as bare, which is nearer the truth than ±10 %.
+    known = Assessment(cautious(own, [one for one in unstated(own) if one.key != CONTACT_KEY]), *at).before_in_place()
+    evidence = [by_reference(found.evidence, reference.u(load, delta_t_k, has_volume))]
+    if temperatures := _temperatures(recording, track, walls):
+        evidence.append(temperatures)
     scatter_percent = round(max(100 * found.scatter, _LEAST_SCATTER_PERCENT), 2) if uses_scatter else None
-    if abs(weighed.x[0]) > 0.4 or abs(weighed.x[1]) > 5:
-        raise InputError("the two differ too much for a calibration; run `heatclamp check`, and check the units")
-    in_place = InPlace.of(weighed.x, weighed.covariance, registers.name, scatter_percent)
-
-    own = outcome.installations[-1][1]
-    extra = {name: term for name, term in own.budget.extra.items() if name != _PER_KELVIN}
-    own, at = own.replace(budget=own.budget.model_copy(update={"extra": extra})), [one / weight for one in sums]
-    before, after = (Assessment(own.replace(in_place=one), *at) for one in (None, in_place))
-    table, (u_gain, u_k) = in_place.model_dump(exclude_none=True), np.sqrt(found.covariance.diagonal()).tolist()
-    lines = (f"{key} = {toml_text(value) if isinstance(value, str) else value}" for key, value in table.items())
+    in_place = InPlace.of(_weighed(known, evidence), registers.name, scatter_percent)
+    after = Assessment(own.replace(in_place=in_place), *at)
+    table, agreeing = in_place.model_dump(exclude_none=True), found.agreeing
     return Calibrated(
         start=iso(pairs[0][0].time_ms),
         end=iso(pairs[-1][1].time_ms),
         stretches=len(pairs),
-        heat_kwh=ours.heat_kwh,
+        heat_kwh=float(data.heat_kwh.sum()),
         reference_kwh=float(data.register_kwh.sum()),
         has_volume=has_volume,
-        is_separable=abs(correlation(found.covariance)) < _INSEPARABLE,
+        has_temperatures=temperatures is not None,
+        is_separable=abs(agreeing.correlation(0, 1)) < _INSEPARABLE,
         fitted=Fitted(
-            gain_percent=100 * float(found.x[0]),
-            gain_u_percent=100 * u_gain,
-            offset_k=float(found.x[1]),
-            offset_u_k=u_k,
-            correlation=correlation(found.covariance),
+            gain_percent=100 * float(agreeing.x[0]),
+            gain_u_percent=100 * float(agreeing.u[0]),
+            offset_k=float(agreeing.x[1]),
+            offset_u_k=float(agreeing.u[1]),
+            correlation=agreeing.correlation(0, 1),
         ),
         in_place=table,
         delta_t_k=delta_t_k,
         u95_before_percent=before.percent(before.u95_kw) or 0.0,
         u95_after_percent=after.percent(after.u95_kw) or 0.0,
-        site_lines="\n".join([f"[points.{toml_key(outcome.track.name)}.in_place]", *lines]),
-        warnings=list(_warnings(found, weighed.discord, has_volume, span_ms)),
+        site_lines=table_lines(f"points.{toml_key(track.name)}.in_place", table),
+        warnings=[*_warnings(found, has_volume, span_ms), *recording.warnings],
+    )
+
+
+def _temperatures(recording: Recording, track: Track, walls: Walls) -> Evidence | None:
+    """The mean of the meter's two temperatures, where they are logged. Their difference is in its energy already."""
+    own = walls.installation
+    if not (own.supply_side.surface and own.return_side.surface):
+        return None
+    waters = [meters_water(recording, track, index) or Water() for index in (0, 1)]
+    if isinstance(recording, OwnStore) and not all(water.readings for water in waters):
+        return None  # a second channel of the samples may be on the surface too
+    try:
+        both = [walls.wall(index, water) for index, water in enumerate(waters)]
+    except InputError:  # there are none, or none from a steady time
+        return None
+    sensors_k = [sensor_u(own, index, wall.room_c)[0] for index, wall in enumerate(both)]
+    u_k = math.hypot(THERMOMETERS["meter"].common_k, *(u_k / 2 for u_k in sensors_k), *(one.scatter_k for one in both))
+    rows = np.array([[0, 0, *((wall.t_c - wall.room_c) / 2 for wall in both)]])
+    return Evidence(rows, np.array([sum(wall.water_c - wall.t_c for wall in both) / 2]), np.array([[u_k**2]]))
+
+
+def _weighed(known: Belief, evidence: list[Evidence]) -> Belief:
+    """Raises InputError if the data contradict what the site file states."""
+
+    def weighed(belief: Belief) -> tuple[Belief, float]:
+        discord = 0.0
+        for one in evidence:
+            belief, more = weigh(belief, one)
+            discord += more
+        return belief, discord
+
+    found, discord = weighed(known)
+    if discord <= _DISCORD and abs(found.x[0]) < 0.4 and abs(found.x[1]) < 5:
+        return found
+    doubted = []
+    for premise, wider in _PREMISES.items():
+        more = np.diag(np.where(known.u > 0, wider, 0)) ** 2
+        if weighed(known._replace(covariance=known.covariance + more))[1] <= _DISCORD:
+            doubted.append(premise)
+    suspects = ", or ".join([*doubted, "the inline meter itself"])
+    raise InputError(
+        f"the two differ by more than their uncertainties allow, so there are no lines for the site file. In doubt is "
+        f"{suspects}; mend that or state it more cautiously, and run `heatclamp check`"
     )
 
 
@@ -199,7 +221,9 @@ def _stretches(pairs: list[tuple[Anchor, Anchor]], parts: list[Totals], volumes_
     return Stretches(
         heat_kwh=np.array([part.heat_kwh for part in parts]),
         volume_m3=np.array([part.volume_m3 for part in parts]),
-        kwh_per_k=np.array([part.heat_terms_kwh.get(_PER_KELVIN, 0.0) for part in parts]),
+        kwh_per_k=np.array([part.heat_terms_kwh.get("in_place_offset", 0.0) for part in parts]),
+        supply_kwh=100 * np.array([part.heat_terms_kwh.get("in_place_supply_loss", 0.0) for part in parts]),
+        return_kwh=-100 * np.array([part.heat_terms_kwh.get("in_place_return_loss", 0.0) for part in parts]),
         register_kwh=np.array([two.register_kwh - one.register_kwh for one, two in pairs]),
         register_m3=np.array(gains_m3) if gains_m3 else None,
         follows=np.array([False, *(one[1] is two[0] for one, two in pairwise(pairs))]),
@@ -218,13 +242,11 @@ def _require_alike(data: Stretches) -> None:
             )
 
 
-def _warnings(found: Fit, discord: float, has_volume: bool, span_ms: int) -> Iterator[str]:
-    if abs(correlation(found.covariance)) >= _INSEPARABLE:
+def _warnings(found: Fit, has_volume: bool, span_ms: int) -> Iterator[str]:
+    if abs(found.agreeing.correlation(0, 1)) >= _INSEPARABLE:
         remedy = "record for longer" if has_volume else "add the meter's volume register"
         yield f"the data cannot separate gain from offset, so U is smallest near this Δt; {remedy}"
-    if discord > _DISCORD:
-        yield "the two differ by more than both their uncertainties allow; find the fault before you use these lines"
     if found.misfit > _MISFIT:
-        yield f"the stretches scatter {found.misfit:.0f} times too much; one gain and offset do not fit"
+        yield f"the stretches scatter {found.misfit:.0f} times too much; gain, offset and contact do not explain that"
     if span_ms < 24 * HOUR_MS:
         yield f"it rests on only {duration(span_ms / 1000)}; a week shows more of the load"

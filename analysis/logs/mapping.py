@@ -24,6 +24,8 @@ class _Mapping(Table):
     return_: str | None = Field(default=None, alias="return")
     ambient: str | None = None
     outdoor: str | None = None
+    supply_water: str | None = None
+    return_water: str | None = None
     temperature_unit: str | None = None
     meter: str | None = None
     meter_column: str | None = None

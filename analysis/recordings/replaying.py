@@ -11,10 +11,12 @@ from ...daemon.site import Calibration, calibrations_of, iso
 from ...models import FLAGS, Installation, Results, Totals, flag_names
 from ...models.assessment.premises import Caution, Premises
 from ...models.flags import BIT
+from ...models.instruments.in_place import NEAR_ITS_LOAD
 from ...models.integration.totals import TotalValues
 from ...models.operation.figures import Contract
 from ...models.rounding import duration
 from ...models.spec import Bools, Floats
+from ...models.uncertainty.term import Load
 from .recording import Batch, Track
 
 _MOST_ASKED = 100
@@ -61,19 +63,19 @@ class Outcome:
     load_sums: Floats = field(default_factory=lambda: np.zeros((2, 4)))
     contract: Contract | None = None  # of the latest settings
 
-    def caution(self) -> Caution | None:
+    def mean_load(self) -> Load | None:
+        """Of heating, or of cooling if there was more of that. It is weighted by the flow."""
+        weight, *sums = self.load_sums[int(self.totals.cooling_kwh > self.totals.heat_kwh)].tolist()
+        return Load(*(one / weight for one in sums)) if weight else None
+
+    def caution(self, only_key: str | None = None) -> Caution | None:
         """What U takes for granted under the latest settings that leave anything unstated, at the mean load."""
-        totals, premises = self.totals, (Premises(one) for _, one in reversed(self.installations[-_MOST_ASKED:]))
+        premises = (Premises(one, only_key) for _, one in reversed(self.installations[-_MOST_ASKED:]))
         if (own := next((one for one in premises if one.unstated), None)) is None:
             return None
-        is_cooling = totals.cooling_kwh > totals.heat_kwh
-        kwh, u95_kwh = (
-            (totals.cooling_kwh, totals.cooling_u95_kwh) if is_cooling else (totals.heat_kwh, totals.heat_u95_kwh)
-        )
-        weight, flow, supply, return_ = self.load_sums[int(is_cooling)].tolist()
-        if not (weight and kwh):
-            return own.caution()
-        return own.caution((flow / weight, supply / weight, return_ / weight), 100 * u95_kwh / kwh)
+        totals, load = self.totals, self.mean_load()
+        kwh, u95_kwh = max((totals.heat_kwh, totals.heat_u95_kwh), (totals.cooling_kwh, totals.cooling_u95_kwh))
+        return own.caution(load, 100 * u95_kwh / kwh) if load and kwh else own.caution()
 
     def assumed(self) -> Assumed:
         caution = self.caution()
@@ -109,6 +111,8 @@ class Outcome:
         weight, _, _, return_c = self.load_sums[1].tolist()
         if totals.cooling_kwh > totals.heat_kwh and return_c > _WARMEST_CHILLED_C * weight:
             found.append("there is more cooling than heat; unless this is a cooling circuit, swap supply and return")
+        if any(one.in_place and not one.in_place.has_losses for _, one in self.installations):
+            found.append(NEAR_ITS_LOAD)
         return found
 
     def as_dict(self) -> Summary:

@@ -4,7 +4,7 @@ from .heat_report import write_report
 from .html_file import write_document
 from .meter_check import TYPED_TIME_S, LoadSeen, Plate, Verification, require_independent, verify
 from .protocol import load_meter_details, verdict_in_words, write_protocol
-from .registers import Anchor, Registers, with_registers
+from .registers import Anchor, Registers, register_name, with_registers
 from .report_figures import ReportFigures
 from .section import Section, in_order, signature_in_words, stored_section
 
@@ -19,6 +19,7 @@ __all__ = [
     "Verification",
     "in_order",
     "load_meter_details",
+    "register_name",
     "require_independent",
     "signature_in_words",
     "stored_section",

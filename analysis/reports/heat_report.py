@@ -109,13 +109,13 @@ def _charts(section: Section, zone: ZoneInfo) -> dict[str, Any]:
 
 def _cells(totals: Totals, values: dict[str, Any], t: Words) -> list[str]:
     """The energy, and `_COLUMNS`."""
-    texts, own = figure_texts(values), main_energy(totals.as_dict(), cooling=t("cooling"))
+    texts, own = figure_texts(values, t("coarse")), main_energy(totals.as_dict(), cooling=t("cooling"))
     return [t.figure(text) for text in (own, *(texts.get(name, "–")[0] for name in _COLUMNS))]
 
 
 def _figure_rows(section: Section, zone: ZoneInfo, t: Words) -> Iterator[tuple[str, str]]:
     contract = section.contract
-    for name, (text, time) in figure_texts(section.values).items():
+    for name, (text, time) in figure_texts(section.values, t("coarse")).items():
         if time:
             text = f"{t.figure(text)}, {t('from')} {t.time(datetime.fromisoformat(time).astimezone(zone))}"
         elif name == "hours_above_capacity":

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from ...models import Installation, Pipe, Sensor, Surface
-from .wording import Words
+from ...models.instruments.in_place import CORRELATIONS
+from .wording import Phrase, Words, phrase
 
 _ELSEWHERE = {"certificate", "due"}
 
@@ -26,7 +27,10 @@ def installation_rows(installation: Installation, t: Words) -> Iterator[tuple[st
         t(f"fluid {kind}", bar=bar, share=f"{fluid.glycol_percent:.3g}" if fluid and fluid.is_glycol else ""),
     )
     if installation.in_place:
-        yield t("in place"), _listed(installation.in_place.model_dump(exclude_defaults=True), t)
+        yield (
+            t("in place"),
+            _listed(installation.in_place.model_dump(exclude_defaults=True, exclude=set(CORRELATIONS[1:])), t),
+        )
     yield t("gap limit"), t.figure(f"{installation.max_gap_s:g} s")
     if terms := installation.budget.model_dump(exclude_defaults=True):
         own = terms.pop("extra", {})
@@ -61,5 +65,12 @@ def _surface(surface: Surface | None, t: Words) -> str:
     names = ("insulation_mm", "insulation_w_mk", "paste_mm", "paste_conductivity_w_mk")
     sizes = {name: f"{getattr(surface, name):g}" for name in names}
     ambient = surface.ambient_c if isinstance(surface.ambient_c, str) else f"{surface.ambient_c:g} °C"
-    more = {"ambient": ambient, "response": f"{surface.response_s:g}", "contact": f"{surface.contact_percent or 0:g}"}
+    more = {"ambient": ambient, "response": f"{surface.response_s:g}", "contact": _contact(surface)}
     return t("on the surface", **sizes, **more)
+
+
+def _contact(surface: Surface) -> Phrase:
+    loss, half_width = (f"{100 * share:.3g}" for share in surface.contact)
+    if surface.loss_u_percent is not None:
+        return phrase("contact measured", loss=loss, u95=f"{2 * surface.loss_u_percent:.2g}")
+    return phrase(f"contact {surface.mounting or 'not stated'}", loss=loss, half_width=half_width)

@@ -10,14 +10,17 @@ import numpy as np
 from ...daemon.errors import InputError
 from ...daemon.site import iso
 from ...models import Meter, Results, Totals
+from ...models.assessment.premises import Caution
 from ...models.lab import conformity
 from ...models.lab.conformity import IN_SERVICE, Verdict
 from ...models.spec import Bools
+from ...models.uncertainty.pair_terms import CONTACT_KEY
 from ..recordings import Batch, Outcome
 from .registers import Anchor, Registers
 from .wording import Phrase, phrase
 
 Kind = Literal["heat", "cooling"]
+Undecided = Literal["contact", "own temperatures"]
 Stretch = tuple[Anchor, Anchor]
 TYPED_TIME_S = 60.0  # ± of a time that somebody noted down
 _FLOW_BINS_M3H = np.geomspace(1e-4, 1e6, 4001)
@@ -67,6 +70,7 @@ class Plate(NamedTuple):
     qp_m3h: float | None = None
     accuracy_class: int = 2
     is_in_service: bool = False
+    is_other_meter: bool = False  # than the one that the point was calibrated against
 
 
 class Error(TypedDict):
@@ -110,6 +114,7 @@ class Verification:
     flow: Error | None  # these two where the volume register is known
     delta_t: Error | None
     parts: list[Part]  # of the period, one after the other
+    undecided_by: Undecided | None = None  # what has made the verdict inconclusive
     warnings: list[Phrase] = field(default_factory=list)
 
 
@@ -143,7 +148,6 @@ def verify(outcome: Outcome, registers: Registers, load: LoadSeen, plate: Plate,
 
     error_percent = 100 * (reference_kwh / kwh - 1)
     u95_percent = math.hypot(100 * u95_kwh / kwh, reading_percent)
-    verdict = conformity.verdict(error_percent, u95_percent, limit_percent)
     if too_short := reading_percent > limit_percent / 3:
         warnings.append(
             phrase(
@@ -152,12 +156,13 @@ def verify(outcome: Outcome, registers: Registers, load: LoadSeen, plate: Plate,
         )
     if not 0.5 < reference_kwh / kwh < 2:
         warnings.append(phrase("factor of two"))
-    if caution := outcome.caution():
-        cautious_percent = math.sqrt(u95_percent**2 + max(caution.u95_percent**2 - (100 * u95_kwh / kwh) ** 2, 0))
-        if (cautious := conformity.verdict(error_percent, cautious_percent, limit_percent)) != verdict:
-            warnings.insert(0, phrase("cautious verdict", percent=f"{cautious_percent:.1f}", verdict=phrase(cautious)))
     parts = _parts(registers, kind)
     flow, delta_t = _apart(outcome, registers, parts, kind, (limits[0] * times, limits[1] * times))
+    error = Error(error_percent=error_percent, error_u95_percent=u95_percent, limit_percent=limit_percent)
+    if _rests_on_the_meter(outcome, registers.name, plate):
+        judged, delta_t = _by_flow_alone(flow), None
+    else:
+        judged = _judged(error, other_percent, outcome, 100 * u95_kwh / kwh)
     return Verification(
         start=iso(stretches[0][0].time_ms),
         end=iso(stretches[-1][1].time_ms),
@@ -169,14 +174,14 @@ def verify(outcome: Outcome, registers: Registers, load: LoadSeen, plate: Plate,
         error_u95_percent=u95_percent,
         en=error_percent / math.hypot(u95_percent, limit_percent),
         limit_percent=limit_percent,
-        verdict=verdict,
+        verdict=judged.verdict,
         too_short=too_short,
         qp_m3h=qp_m3h,
         accuracy_class=plate.accuracy_class,
         kind=kind,
         in_service=plate.is_in_service,
         other_limit_percent=other_percent,
-        other_verdict=conformity.verdict(error_percent, u95_percent, other_percent),
+        other_verdict=judged.other_verdict,
         first_reading_kwh=stretches[0][0].register_kwh,
         last_reading_kwh=stretches[-1][1].register_kwh,
         flow=flow,
@@ -186,8 +191,55 @@ def verify(outcome: Outcome, registers: Registers, load: LoadSeen, plate: Plate,
             for one in parts
             if _is_telling(one, registers, kind)
         ],
-        warnings=warnings,
+        undecided_by=judged.undecided_by,
+        warnings=judged.warnings + warnings,
     )
+
+
+class _Judged(NamedTuple):
+    verdict: Verdict
+    other_verdict: Verdict
+    undecided_by: Undecided | None
+    warnings: list[Phrase]
+
+
+def _judged(error: Error, other_percent: float, outcome: Outcome, ours_percent: float) -> _Judged:
+    """A verdict must survive a poor contact. The other premises that are not stated only bring a warning."""
+
+    def with_caution(caution: Caution | None) -> Error:
+        more = max(caution.u95_percent**2 - ours_percent**2, 0) if caution else 0
+        wider = error.copy()
+        wider["error_u95_percent"] = math.sqrt(error["error_u95_percent"] ** 2 + more)
+        return wider
+
+    poor, cautious = with_caution(outcome.caution(CONTACT_KEY)), with_caution(outcome.caution())
+    verdict, warnings = _verdict(poor), []
+    if is_undecided := verdict != _verdict(error):
+        warnings.append(phrase("poor contact", percent=f"{poor['error_u95_percent']:.1f}"))
+    if _verdict(cautious) != _verdict(error):
+        percent = f"{cautious['error_u95_percent']:.1f}"
+        warnings.append(phrase("cautious verdict", percent=percent, verdict=phrase(_verdict(cautious))))
+    other_verdict = conformity.verdict(poor["error_percent"], poor["error_u95_percent"], other_percent)
+    return _Judged(verdict, other_verdict, "contact" if is_undecided else None, warnings)
+
+
+def _by_flow_alone(flow: Error | None) -> _Judged:
+    warnings = [phrase("own temperatures")]
+    if flow:
+        warnings.append(phrase("flow verdict", verdict=phrase(_verdict(flow))))
+    if flow and _verdict(flow) == "does not conform":
+        return _Judged("does not conform", "inconclusive", None, warnings)
+    return _Judged("inconclusive", "inconclusive", "own temperatures", warnings)
+
+
+def _verdict(error: Error) -> Verdict:
+    return conformity.verdict(error["error_percent"], error["error_u95_percent"], error["limit_percent"])
+
+
+def _rests_on_the_meter(outcome: Outcome, name: str, plate: Plate) -> bool:
+    """Whether a contact was measured against this meter's own temperatures."""
+    references = {one.loss_reference for _, own in outcome.installations for one in own.surfaces.values()} - {None}
+    return name in references or (bool(references) and not plate.is_other_meter)
 
 
 def require_independent(outcome: Outcome, name: str | None, is_other_meter: bool) -> None:

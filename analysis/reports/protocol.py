@@ -41,11 +41,12 @@ def verdict_in_words(check: Verification) -> list[Phrase]:
     """The error, the limit that was used, the other one, and the next step."""
     used, other = ("in service", "new") if check.in_service else ("new", "in service")
     error = {"error": f"{abs(check.error_percent):.1f}", "u95": f"{check.error_u95_percent:.1f}"}
+    step = check.undecided_by or ("too short" if check.too_short and check.verdict == "inconclusive" else check.verdict)
     return [
         phrase("reads less" if check.error_percent < 0 else "reads more", **error),
         phrase(f"limit {used}", limit=f"{check.limit_percent:.1f}"),
         phrase(f"other {other}", limit=f"{check.other_limit_percent:.1f}", verdict=phrase(check.other_verdict)),
-        phrase("next too short" if check.too_short and check.verdict == "inconclusive" else f"next {check.verdict}"),
+        phrase(f"next {step}"),
     ]
 
 

@@ -11,7 +11,7 @@ from ...daemon.site import Site, calibrations_of
 from ...daemon.store import Event
 from ...models.operation.figures import Contract, Figures
 from ...models.operation.signature import FURTHEST, LEAST_DAYS, LEAST_RANGE_K, Signature, heat_signature
-from ...models.rounding import with_u95
+from ...models.rounding import decimals, fixed
 from ..recordings import Outcome, OwnStore, Track, Window, replay
 from .report_figures import ReportFigures
 from .wording import Phrase, phrase
@@ -92,9 +92,10 @@ def signature_in_words(signature: Signature | None) -> list[Phrase]:
             phrase(f"balance {kind}", balance=f"{signature.balance_c or 0:z.1f}", base=f"{signature.base_kw or 0:.1f}")
         )
     if signature.design_kw is not None:
-        said.append(
-            phrase("design power", power=with_u95(signature.design_kw, signature.design_u95_kw or 0, "kW"), **facts)
-        )
+        places = decimals(signature.design_u95_kw or 0)
+        kw = signature.design_kw, signature.design_low_kw, signature.design_high_kw
+        power, lowest, highest = (fixed(one or 0, places) for one in kw)
+        said.append(phrase("design power", power=power, lowest=lowest, highest=highest, **facts))
     return [*said, phrase(f"signature {signature.refusal}", **facts)] if signature.refusal else said
 
 

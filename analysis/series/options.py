@@ -32,6 +32,8 @@ class LogOptions:
     meter: str | None = None
     meter_column: str | None = None
     outdoor: str | None = None
+    supply_water: str | None = None
+    return_water: str | None = None
     offset: list[str] = field(default_factory=list)
     from_mapping: frozenset[str] = frozenset()  # the fields that were said of another file, and may not fit this one
 

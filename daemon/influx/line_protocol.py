@@ -58,11 +58,16 @@ def period_line(tags: str, span: Span, one: Slice, contract: Contract | None, mi
     more += f",heat_uncorrected_kwh={float(one.uncorrected.heat_kwh)}" if one.uncorrected else ""
     for name, value in figure_values(one.figures, contract).items():
         if value is not None:
-            text = (
-                f'"{value}"' if name.endswith("_time") else f"{value}i" if name.startswith("hours_") else float(value)
-            )
-            more += f",{name}={text}"
+            more += f",{name}={_figure_text(name, value)}"
     return f"{PERIOD_MEASUREMENT[span]}{tags} {_TOTALS % sums},samples={one.totals.samples}i{more} {one.start_ms}"
+
+
+def _figure_text(name: str, value: float | str | bool) -> str:
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    if isinstance(value, str):
+        return f'"{value}"'
+    return f"{value}i" if name.startswith("hours_") else str(float(value))
 
 
 def health_line(site: str, time_ms: int, counts: Mapping[str, object]) -> str:

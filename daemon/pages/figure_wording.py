@@ -49,7 +49,7 @@ class PeriodRow(NamedTuple):
     is_main: bool  # the page shows the others only on request
 
 
-def figure_texts(values: Mapping[str, Any]) -> dict[str, FigureText]:
+def figure_texts(values: Mapping[str, Any], coarse: str = "coarse") -> dict[str, FigureText]:
     """Of those that are known, in the order of `LABELS`."""
     texts = {name: FigureText(form.format(values[name])) for name, form in _FORMATS.items() if values[name] is not None}
     if (judged := values["hours_judged"]) is not None:
@@ -59,6 +59,8 @@ def figure_texts(values: Mapping[str, Any]) -> dict[str, FigureText]:
     for name, unit in PEAKS.values():
         if (value := values[f"{name}_{unit}"]) is not None:
             text = with_u95(value, values[f"{name}_u95_{unit}"] or 0, "kW" if unit == "kw" else "m³/h")
+            if values[f"{name}_is_coarse"]:
+                text += f" ({coarse})"
             texts[name] = FigureText(text, values[f"{name}_time"])
     return {name: texts[name] for name in LABELS if name in texts}
 

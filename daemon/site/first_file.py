@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ...devices.profile import Profile
 from ...devices.toml_files import toml_key, toml_text
 from ...models.uncertainty.flow_terms import CAUTIOUS_ACCURACY_PERCENT, CAUTIOUS_RUN_D, CAUTIOUS_WALL_SHARE
-from ...models.uncertainty.pair_terms import CAUTIOUS_CONTACT_PERCENT, CAUTIOUS_TOLERANCE
+from ...models.uncertainty.pair_terms import CAUTIOUS_TOLERANCE
 from ..errors import InputError
 
 
@@ -32,6 +32,7 @@ class Answers:
     wall_tolerance_mm: float | None = None
     contact_percent: float | None = None
     damping_s: float | None = None
+    mounting: str | None = None
 
 
 def _channels(profile: Profile, quantity: str) -> list[str]:
@@ -77,6 +78,10 @@ unit = {given.temperature_unit}
     classes = '"calibrated", "AA", "A" or "B"'
     wall_mm = round(CAUTIOUS_WALL_SHARE * (given.wall_mm or 2.9), 3)
     damping = f"damping_s = {given.damping_s or 0:g}  # as set in the meter; stating it undoes all lag"
+    contact = premise("mounting", given.mounting, "bare", '"foil", "paste", "dry" or "bare"')
+    if given.contact_percent is not None:
+        in_percent = f"contact_percent = {given.contact_percent:g}  # ± of water less air"
+        contact = f"{contact}\n{in_percent}; mounting takes its place" if given.mounting else in_percent
     survey = f"""[points.{point}.pipe]
 outer_diameter_mm = {given.outer_diameter_mm or 60.3}  # measured, not the nominal size
 wall_mm = {given.wall_mm or 2.9}
@@ -86,7 +91,7 @@ material = "steel"
 [points.{point}.surface]  # leave out for sensors in the water
 ambient_c = 20
 insulation_mm = {given.insulation_mm:g}  # over the sensors
-{premise("contact_percent", given.contact_percent, CAUTIOUS_CONTACT_PERCENT, "± of water less air")}"""
+{contact}"""
     return f"""# A heatclamp site file. After each change, run: heatclamp check -c THIS_FILE
 
 [site]

@@ -43,7 +43,7 @@ def setup_from_json(text: str) -> Setup:
     document = json.loads(text)
     if "edition" not in document:  # release 0.1 wrote the premises out, whether or not they were stated
         for table, own, key in _premise_keys(document["settings"], PointSettings(**document["settings"])):
-            if table[key] == type(own).model_fields[key].default:
+            if table.get(key) == type(own).model_fields[key].default:
                 del table[key]
     document |= {
         "settings": PointSettings.model_validate(document["settings"]),
@@ -61,6 +61,9 @@ def _premise_keys(settings: dict[str, Any], point: PointSettings) -> Iterator[tu
     for name in ("pipe", "supply_pipe", "return_pipe"):
         if pipe := getattr(point, name):
             yield settings[name], pipe, "wall_tolerance_mm"
+    for name in ("surface", "supply_surface", "return_surface"):
+        if surface := getattr(point, name):
+            yield settings[name], surface, "response_s"
 
 
 @lru_cache(maxsize=64)  # hundreds of points share a few profiles

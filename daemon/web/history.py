@@ -95,7 +95,7 @@ class View:
             header, rows = ["time", "point", *SAMPLE_NAMES, "flags"], self._sample_rows(name)
         else:
             header, contract = list(PERIOD_COLUMNS), self._site.contract(point)
-            rows = (_with_times(one.row(name, contract)) for one in self._slices(self._range.span))
+            rows = (_cells(one.row(name, contract)) for one in self._slices(self._range.span))
         csv.writer(text, lineterminator="\n").writerows([header, *rows])
         return text.getvalue()
 
@@ -217,5 +217,6 @@ def _merged(gaps_ms: list[tuple[int, int]], near_ms: float) -> list[tuple[int, i
     return merged
 
 
-def _with_times(row: dict[str, Any]) -> list[Any]:
-    return [iso(value) if value is not None and is_time(name) else value for name, value in row.items()]
+def _cells(row: dict[str, Any]) -> list[Any]:
+    cells = (iso(value) if value is not None and is_time(name) else value for name, value in row.items())
+    return [str(cell).lower() if isinstance(cell, bool) else cell for cell in cells]

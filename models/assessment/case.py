@@ -13,18 +13,29 @@ from ..edition import CURRENT, FIRST
 from ..flags import FLAGS, VOIDING, flag_names
 from ..installation import Installation
 from ..instruments.flow import FlowMeter
-from ..instruments.in_place import InPlace, meter_u, weigh
+from ..instruments.in_place import InPlace, by_reference, meter_u
 from ..instruments.pt100 import A, B
 from ..instruments.surface import Surface
+from ..instruments.weighing import Belief, Evidence, weigh
 from ..integration.totals import Totals
 from ..matter.pipe import Pipe
 from ..samples import Samples
 from ..uncertainty.budget import SOURCES, budget_terms, contributions_kw, expanded, replaced_in_place, sources_of
-from ..uncertainty.term import Load, Remedy, Term
+from ..uncertainty.term import ROOT_3, Load, Remedy, Term
+from .calibrating import (
+    LEAST_ABOVE_ROOM_K,
+    THERMOMETERS,
+    Wall,
+    expected_contact,
+    measured_contact,
+    sensor_u,
+    with_contact,
+)
 
 # Adunka's and Enzinger's standard case.
 REFERENCE = Installation(pipe=Pipe(outer_diameter_mm=51, wall_mm=2.3), surface=Surface(paste_conductivity_w_mk=350))
 REFERENCE_FLOW_M3H, REFERENCE_SUPPLY_C, REFERENCE_DELTA_T_K = 15.0, 90.0, 5.0
+MEASURE_CONTACT = "Measure the sensors' contact against a probe in the water (calibrate contact)"
 _ROOM_C = 25.0  # stands in for a live ambient channel
 
 
@@ -110,19 +121,53 @@ class Assessment:
         for source in sources_of(own, self._edition):
             yield from source.remedies(own, load)
         if own.in_place is None and self._edition > FIRST:
+            if measured := self.against_a_probe():
+                yield Remedy(MEASURE_CONTACT, measured)
             calibrated = own.replace(in_place=self._against_class_2())
             yield Remedy("Calibrate in place against a class 2 meter (calibrate in-place)", calibrated)
 
+    def against_a_probe(self) -> Installation | None:
+        """What measuring the contact would give at this load."""
+        own, walls = self.installation, {}
+        for index, (side, seen) in enumerate(zip((own.supply_side, own.return_side), self.point.sides, strict=True)):
+            room_c, water_c = float(np.mean(seen.ambient_c)), float(seen.liquid.t_c[0])
+            if side.surface and side.surface.loss_percent is None and abs(water_c - room_c) >= LEAST_ABOVE_ROOM_K:
+                t_c = water_c - expected_contact(side.surface).loss * (water_c - room_c)
+                walls[index] = Wall(t_c, room_c, water_c, scatter_k=0.0)
+        if not walls:
+            return None
+        return with_contact(own, walls, measured_contact(own, walls, THERMOMETERS["probe"]).losses, None)
+
     def _against_class_2(self) -> InPlace:
         """What a calibration in place would give at this load, with no scatter."""
-        shares = {term.name: u_kw / abs(self.power_kw) for term, u_kw, _ in self.lines}
-        delta_t_k = abs(self.point.delta_t_k[0])
-        gain, offset = (
-            math.hypot(*(shares.get(name, 0) for name in replaced_in_place(value))) for value in ("gain", "offset")
+        known, delta_t_k = self.before_in_place(), float(self.point.delta_t_k[0])
+        supply_k, return_k = (np.nan_to_num(one.liquid.t_c - one.ambient_c).item() for one in self.point.sides)
+        rows = np.array([[1, 0, 0, 0], [delta_t_k, 1, supply_k, -return_k]])
+        evidence = Evidence(rows, rows @ known.x, np.zeros((2, 2)))
+        return InPlace.of(weigh(known, by_reference(evidence, meter_u(2.04, abs(delta_t_k), has_volume=True)))[0])
+
+    def before_in_place(self) -> Belief:
+        """What is known of the four values that a calibration in place fits.
+
+        A surface sensor's error at the room's temperature is an offset, and its growth from there looks like a loss.
+        """
+        own, u_kw = self.installation, {term.name: u_kw for term, u_kw, _ in self.lines}
+        gain_kw, offset_kw = (
+            math.hypot(*(u_kw.get(name, 0) for name in replaced_in_place(value))) for value in ("gain", "offset")
         )
-        ours = gain, offset * delta_t_k
-        result = weigh(np.zeros(2), np.zeros((2, 2)), ours, meter_u(2.04, delta_t_k, has_volume=True))
-        return InPlace.of(result.x, result.covariance)
+        x, u, offsets_k = [0.0] * 4, [gain_kw / abs(self.power_kw), offset_kw / self.point.kw_per_k[0], 0.0, 0.0], []
+        for index, (side, seen) in enumerate(zip((own.supply_side, own.return_side), self.point.sides, strict=True)):
+            at_c = seen.ambient_c if side.surface else seen.liquid.t_c
+            offset_k, slope = sensor_u(own, index, float(np.mean(at_c)))
+            offsets_k.append(offset_k)
+            if side.surface:
+                loss, half_width = expected_contact(side.surface)
+                model = np.nan_to_num((seen.liquid.t_c - seen.read.t_c) / (seen.liquid.t_c - seen.ambient_c)).item()
+                x[2 + index] = loss / (1 - loss)
+                u[2 + index] = math.hypot(half_width / (1 - loss), model - own.losses[index], slope * ROOT_3) / ROOT_3
+        if own.has_surface_sensor and not own.budget.stated("pair_calibration"):
+            u[1] = math.hypot(*offsets_k)
+        return Belief.of(x, u)
 
 
 def improvements_of(recorded: Totals) -> list[Improvement]:

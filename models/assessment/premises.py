@@ -4,6 +4,8 @@ An unstated key keeps the published premise, so the cautious U is shown beside t
 """
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
@@ -11,10 +13,12 @@ import numpy as np
 
 from ..corrections.power import operating_point
 from ..installation import Installation
+from ..instruments.in_place import NEAR_ITS_LOAD
 from ..meter import SampleValues
 from ..uncertainty.budget import budget_terms, contributions_kw, expanded, sources_of
+from ..uncertainty.pair_terms import CONTACT_KEY
 from ..uncertainty.term import Premise, Term
-from .case import readings, typical_point, without_corrections
+from .case import Assessment, readings, typical_point, without_corrections
 
 AnyInstallation = TypeVar("AnyInstallation", bound=Installation)
 
@@ -31,6 +35,26 @@ def cautious(own: AnyInstallation, premises: list[Premise] | None = None) -> Any
     return own.replace(**{key: value for one in premises for key, value in one.changes.items()})
 
 
+def contact_advice(case: Assessment) -> Iterator[str]:
+    """Points to `calibrate contact` where that would take a quarter off U. A contact that is not stated is poor."""
+    own = case.installation
+    if own.in_place:
+        if not own.in_place.has_losses:
+            yield NEAR_ITS_LOAD
+        return
+    unknown = [one for one in unstated(own) if one.key == CONTACT_KEY]
+    before = replace(case, installation=cautious(own, unknown), is_published=False)
+    if case.is_published or not (measured := before.against_a_probe()):
+        return
+    after = replace(before, installation=measured)
+    if after.u95_kw < 0.75 * before.u95_kw and before.percent(before.u95_kw):
+        may = "may be" if unknown else "is"
+        yield (
+            f"U {may} {before.percent(before.u95_kw):.1f} %, much of it from the sensors' contact. Measuring that with "
+            f"`heatclamp calibrate contact` would bring it to {after.percent(after.u95_kw):.1f} %"
+        )
+
+
 class Caution(NamedTuple):
     keys: list[str]
     u95_percent: float  # with the cautious values
@@ -40,8 +64,9 @@ class Caution(NamedTuple):
 class Premises:
     """Quick enough to be asked for every point whenever the page refreshes."""
 
-    def __init__(self, installation: Installation) -> None:
-        self._installation, self.unstated = installation, unstated(installation)
+    def __init__(self, installation: Installation, only_key: str | None = None) -> None:
+        self._installation = installation
+        self.unstated = [one for one in unstated(installation) if only_key in (None, one.key)]
 
     @cached_property
     def _parts(self) -> tuple[Installation, list[Term], list[Term]]:
@@ -69,5 +94,6 @@ class Premises:
         shown = u95_percent or now
         percent, keys = math.sqrt(max(shown**2 + then**2 - now**2, 0)), [one.key for one in self.unstated]
         where = "" if at else f" at {point.t_supply_c[0]:.0f}/{point.t_return_c[0]:.0f} °C"
-        text = f"U = {shown:.1f} %{where} takes for granted what is not stated: {', '.join(keys)}"
+        named = (f"{one.key} (or {one.other_key})" if one.other_key else one.key for one in self.unstated)
+        text = f"U = {shown:.1f} %{where} takes for granted what is not stated: {', '.join(named)}"
         return Caution(keys, percent, f"{text}. With cautious values for these, U = {percent:.1f} %")

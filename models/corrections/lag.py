@@ -2,6 +2,9 @@
 
 Per side, y = x + T_s·D[x] undoes the sensor and z = y + T_w·D[y] the wall. D is the slope since the latest valid
 sample that is at least a window earlier. All sizes are our assumptions.
+
+That amplifies the readings' noise. Heat counts only P > 0, so near Δt = 0 the noise would become heat. It is therefore
+measured, and the readings stay as they are while neither Δt nor its correction stands out from it.
 """
 
 import math
@@ -22,6 +25,9 @@ UNKNOWN_DAMPING_S = 10.0  # a half-width
 _WINDOWS_S = (2.0, 3.0, 5.0, 10.0, 20.0, 30.0, 60.0)
 _NOISE_K, _MOST_NOISE_K = 0.005, 0.2  # of a reading, and of what is made of it
 _SLACK_S = 1e-4  # so that rounding cannot make a sample seem too young
+_CLEAR_DELTA_T, _CLEAR_CORRECTION = 3.0, 4.0  # times its noise, from which each stands out
+_NOISE_SAMPLES = 128  # that each new figure rests on
+_NOISE_WITHIN_S = 10.0  # beyond the window; samples further apart show the load's own changes
 _FILM_PER_K = 0.012  # by which it improves as the water warms
 
 
@@ -33,6 +39,18 @@ class Trail(NamedTuple):
 
 
 Past = dict[str, Trail]  # by the signal's name
+
+
+class Noise(NamedTuple):
+    """One sensor's, and the running sums that it is measured by."""
+
+    samples: int = 0
+    sum_k: float = 0.0
+    sum_before_k: float = 0.0  # when the count was last a multiple of `_NOISE_SAMPLES`
+    level_k: float = 0.0  # of the samples up to then
+
+
+Noises = dict[str, Noise]  # by side
 
 
 def wall_lag_s(pipe: Pipe, reynolds: Floats, liquid: FilmLiquid) -> Floats:
@@ -54,8 +72,10 @@ def window_s(sensor_s: float, wall_s: float, noise_k: float) -> float:
     return next(quiet, _WINDOWS_S[-1])
 
 
-def _noise_gain(m: float, n: float) -> float:
-    return math.hypot((1 + m) * (1 + n), m + n + 2 * m * n, m * n)
+def _noise_gain(m: Floats | float, n: Floats | float) -> Floats:
+    """Of z over x, where m and n are T_s and T_w over the window."""
+    both = m * n
+    return np.sqrt((1 + m + n + both) ** 2 + (m + n + 2 * both) ** 2 + both**2)
 
 
 class _Plan(NamedTuple):
@@ -65,13 +85,15 @@ class _Plan(NamedTuple):
     pipe: Pipe
     sensor_s: float
     window_s: float
-    noise_k: float
+    noise_k: float  # as assumed
+    step_noise_k: float
 
 
 class Lag:
     """It holds no state of its own."""
 
-    def __init__(self, installation: Installation) -> None:
+    def __init__(self, installation: Installation, measures_noise: bool) -> None:
+        self._measures_noise = measures_noise
         self._installation = installation
         self._plans = self._plan("supply", installation.supply_side), self._plan("return", installation.return_side)
         self._creep_m3h = installation.creep_m3h
@@ -84,32 +106,42 @@ class Lag:
         reynolds = np.maximum(
             0.5 * pipe.bore_m / liquid.kinematic_viscosity_m2_s, FILM_TURBULENT_REYNOLDS
         )  # at 0.5 m/s
-        noise_k = math.hypot(_NOISE_K, (side.sensor.step_k or 0) / math.sqrt(12))
-        return _Plan(name, pipe, sensor_s, window_s(sensor_s, wall_lag_s(pipe, reynolds, liquid)[0], noise_k), noise_k)
+        step_noise_k = (side.sensor.step_k or 0) / math.sqrt(12)
+        noise_k = math.hypot(_NOISE_K, step_noise_k)
+        own_window_s = window_s(sensor_s, wall_lag_s(pipe, reynolds, liquid)[0], noise_k)
+        return _Plan(name, pipe, sensor_s, own_window_s, noise_k, step_noise_k)
 
-    def apply(self, samples: Samples, point: OperatingPoint, valid: Bools, past: Past) -> tuple[OperatingPoint, Past]:
+    def apply(
+        self, samples: Samples, point: OperatingPoint, valid: Bools, past: Past, noises: Noises
+    ) -> tuple[OperatingPoint, Past, Noises]:
         installation, damping_s = self._installation, self._installation.flow_meter.damping_s
         slopes, flow_m3h = _Slopes(samples.time_s, valid, installation.max_gap_s, past), point.flow_m3h
         if damping_s:
             flow_m3h = self._undamped(flow_m3h, damping_s * slopes.of("flow", 2 * _SLACK_S, flow_m3h))
-        sides = [
-            plan and self._side_lag(plan, side, flow_m3h, slopes)
-            for plan, side in zip(self._plans, point.sides, strict=True)
-        ]
-        if damping_s or (damping_s == 0 and any(sides)):
-            flows = flow_m3h > self._creep_m3h
-            read_c = [
-                side.read.t_c + np.where(flows, lag.whole_k, 0) if lag else side.read.t_c
-                for lag, side in zip(sides, point.sides, strict=True)
-            ]
+        lags, noises = None, dict(noises)
+        if any(self._plans):
+            supply, return_ = (
+                self._side_lag(plan, side, flow_m3h, slopes, noises) if plan else _no_lag(len(samples))
+                for plan, side in zip(self._plans, point.sides, strict=True)
+            )
+            lags = Lags(supply, return_, self._is_undone(point, supply, return_))
+        if damping_s or (damping_s == 0 and lags):
+            read_c = [side.read.t_c for side in point.sides]
+            if lags:
+                is_undone = lags.is_undone & (flow_m3h > self._creep_m3h)
+                read_c = [t_c + np.where(is_undone, one.whole_k, 0) for t_c, one in zip(read_c, lags[:2], strict=True)]
             point = without_lag(installation, samples, point, flow_m3h, read_c)
+        flow_slope_m3h_s = slopes.of("flow", UNKNOWN_DAMPING_S, point.forward_m3h) if damping_s is None else None
+        return replace(point, lags=lags, flow_slope_m3h_s=flow_slope_m3h_s), slopes.past, noises
 
-        lags = flow_slope_m3h_s = None
-        if any(sides):
-            lags = Lags(*(one or SideLag(*np.zeros((len(SideLag._fields), len(samples)))) for one in sides))
-        if damping_s is None:
-            flow_slope_m3h_s = slopes.of("flow", UNKNOWN_DAMPING_S, point.forward_m3h)
-        return replace(point, lags=lags, flow_slope_m3h_s=flow_slope_m3h_s), slopes.past
+    def _is_undone(self, point: OperatingPoint, supply: SideLag, return_: SideLag) -> Bools:
+        """Δt is judged by the mean of three readings. The correction's noise cancels in that, so it adds no bias."""
+        is_stated = self._installation.flow_meter.damping_s is not None
+        if not (is_stated and self._measures_noise):
+            return np.full(len(point.delta_t_k), is_stated)
+        noise_k = np.hypot(supply.undone_noise_k, return_.undone_noise_k)
+        is_clear = np.abs(point.delta_t_k + supply.older_k - return_.older_k) >= _CLEAR_DELTA_T * noise_k
+        return is_clear | (np.abs(supply.whole_k - return_.whole_k) >= _CLEAR_CORRECTION * noise_k)
 
     def _undamped(self, flow_m3h: Floats, more_m3h: Floats) -> Floats:
         """Near standstill it may only lower the reading, and not below 0, so that noise makes no heat."""
@@ -117,8 +149,9 @@ class Lag:
         stands = undone_m3h < np.where(flow_m3h > creep_m3h, creep_m3h, 10 * creep_m3h)
         return np.where(flow_m3h > 0, np.where(stands, np.clip(undone_m3h, 0, flow_m3h), undone_m3h), flow_m3h)
 
-    def _side_lag(self, plan: _Plan, side: Measured, flow_m3h: Floats, slopes: "_Slopes") -> SideLag:
-        name, pipe, sensor_s, window_s, noise_k = plan
+    def _side_lag(self, plan: _Plan, side: Measured, flow_m3h: Floats, slopes: "_Slopes", noises: Noises) -> SideLag:
+        """It puts this side's new entry into `noises`."""
+        name, pipe, sensor_s, window_s, noise_k, step_noise_k = plan
         slope_k_s = slopes.of(name, window_s, side.read.t_c)
         wall_k_s = slopes.of(f"{name} wall", window_s, side.read.t_c + sensor_s * slope_k_s)
         reynolds = pipe.reynolds(flow_m3h, side.read.kinematic_viscosity_m2_s)
@@ -131,16 +164,54 @@ class Lag:
         # And the film is that of the water, while T_w takes it at the sensor's reading.
         whole_k = sensor_s * slope_k_s + wall_s * wall_k_s
         warmer_k = _FILM_PER_K * whole_k * (wall_s - through_s) * wall_k_s
+        bend_k_s2 = slopes.of(f"{name} slope", window_s, slope_k_s)
+
+        per_s = slopes.per_s(name)
+        back_s = np.where(per_s > 0, 1 / per_s, 0)
+        step_k, step_before_k = slope_k_s * back_s, (slope_k_s - bend_k_s2 * back_s) * back_s
+        read_noise_k = np.zeros(len(per_s))
+        if self._measures_noise:
+            zigzag_k = np.where(step_k * step_before_k < 0, np.minimum(np.abs(step_k), np.abs(step_before_k)), 0)
+            zigzag_k[back_s > window_s + _NOISE_WITHIN_S] = 0
+            read_noise_k, noises[name] = _measured_noise_k(zigzag_k, slopes.valid, noises.get(name) or Noise())
+            read_noise_k = np.maximum(read_noise_k, step_noise_k)
+            noise_k = np.maximum(read_noise_k, noise_k)
         m, n = sensor_s / window_s, wall_s / window_s
         return SideLag(
             slope_k_s=slope_k_s,
             whole_k=whole_k,
             wall_k=wall_s * wall_k_s,
             film_k=extra_s * wall_k_s,
-            rest_k=second_s2 * slopes.of(f"{name} slope", window_s, slope_k_s) - warmer_k,
+            rest_k=second_s2 * bend_k_s2 - warmer_k,
             whole_noise_k=noise_k * math.sqrt(2) * (m + n + 1.7 * m * n),  # close to the gain of z − x
             rest_noise_k=second_s2 * (noise_k * math.sqrt(6) / window_s**2),
+            per_response_k_s=slope_k_s + wall_s * bend_k_s2,
+            per_response_noise_k_s=noise_k * per_s * np.sqrt(2 + 6 * wall_s * per_s * (1 + wall_s * per_s)),
+            read_noise_k=read_noise_k,
+            undone_noise_k=read_noise_k * _noise_gain(sensor_s * per_s, wall_s * per_s),
+            older_k=-(2 * step_k + step_before_k) / 3,
         )
+
+
+def _no_lag(count: int) -> SideLag:
+    return SideLag(*np.zeros((len(SideLag._fields), count)))
+
+
+def _measured_noise_k(zigzag_k: Floats, valid: Bools, before: Noise) -> tuple[Floats, Noise]:
+    """σ = √π times the mean by which a reading lies outside both its neighbours. A real change adds next to nothing.
+
+    Each sample gets that of the last full run of `_NOISE_SAMPLES`, or until there is one, of all so far.
+    """
+    counts = before.samples + valid.cumsum()
+    sums_k = np.append(before.sum_k, np.where(valid, zigzag_k, 0)).cumsum()[1:]  # in order, whatever the batches
+    ends = np.flatnonzero(valid & (counts % _NOISE_SAMPLES == 0))
+    marks_k = np.append(before.sum_before_k, sums_k[ends])
+    levels_k = np.append(before.level_k, (marks_k[1:] - marks_k[:-1]) / _NOISE_SAMPLES)
+    level_k = levels_k[counts // _NOISE_SAMPLES - before.samples // _NOISE_SAMPLES]
+    if before.samples < _NOISE_SAMPLES:
+        level_k = np.where(counts < _NOISE_SAMPLES, sums_k / np.maximum(counts, 1), level_k)
+    after = Noise(int(counts[-1]), float(sums_k[-1]), float(marks_k[-1]), float(levels_k[-1]))
+    return math.sqrt(math.pi) * level_k, after
 
 
 class _Slopes:
@@ -151,6 +222,12 @@ class _Slopes:
         self._kept = slice(None) if valid.all() else valid
         self._found: dict[tuple[float, ...], tuple[Floats, Ints, Floats, int]] = {}
         self.past: Past = {}
+        self.valid = valid
+        self._per_s: dict[str, Floats] = {}
+
+    def per_s(self, name: str) -> Floats:
+        """1/Δτ of a slope that has been asked for."""
+        return self._per_s.get(name, np.zeros(len(self._time_s)))
 
     def of(self, name: str, window_s: float, values: Floats) -> Floats:
         """0 where there is no earlier sample, or where a gap lies between."""
@@ -161,6 +238,7 @@ class _Slopes:
         if not len(known_s):
             return np.zeros(len(values))
         known = np.concatenate((past_values, values[self._kept]))
+        self._per_s[name] = per_s
         self.past[name] = Trail(known_s[first:].tolist(), known[first:].tolist())
         return (values - known[earlier]) * per_s
 

@@ -41,11 +41,17 @@ class SideLag(NamedTuple):
     rest_k: Floats  # of the second order, which counts where a draw ends before the sensor has settled
     whole_noise_k: Floats
     rest_noise_k: Floats
+    per_response_k_s: Floats  # what each second more of the sensor's response would add
+    per_response_noise_k_s: Floats
+    read_noise_k: Floats  # these two as measured, for the reading x and for z
+    undone_noise_k: Floats
+    older_k: Floats  # the mean of the three readings that z rests on, less x
 
 
 class Lags(NamedTuple):
     supply: SideLag
     return_: SideLag
+    is_undone: Bools
 
 
 @dataclass(frozen=True)
@@ -135,8 +141,8 @@ def _point(
     clips: bool = False,
 ) -> OperatingPoint:
     """`flow_of` is the liquid whose density has turned a mass flow into `flow_m3h`."""
-    supply = _behind_the_wall(installation, installation.supply_side, read[0], flow_m3h, samples, clips)
-    return_ = _behind_the_wall(installation, installation.return_side, read[1], flow_m3h, samples, clips)
+    supply = _behind_the_wall(installation, 0, read[0], flow_m3h, samples, clips)
+    return_ = _behind_the_wall(installation, 1, read[1], flow_m3h, samples, clips)
     _, at_flow_sensor, reynolds, _ = supply if installation.flow_sensor_in == "supply" else return_
     if samples.mass_flow_kg_s is not None:  # so that P = ṁ·Δh holds with the corrected temperatures
         flow_m3h = flow_m3h * flow_of.density_kg_m3 / at_flow_sensor.density_kg_m3
@@ -173,12 +179,16 @@ def _volume_flow_m3h(installation: Installation, samples: Samples, water: Liquid
 
 
 def _behind_the_wall(
-    installation: Installation, side: Side, read: Liquid, flow_m3h: Floats, samples: Samples, clips: bool
+    installation: Installation, index: int, read: Liquid, flow_m3h: Floats, samples: Samples, clips: bool
 ) -> Measured:
+    """For the supply (0) or the return (1): the surface model, and then the contact."""
+    side = installation.return_side if index else installation.supply_side
     if not (side.pipe and side.surface):
         return Measured(read, read)
     reynolds, air_c = side.pipe.reynolds(flow_m3h, read.kinematic_viscosity_m2_s), ambient_c(side, samples)
     t_c = water_temperature_c(read.t_c, air_c, surface_error(side.pipe, side.surface, reynolds, read))
+    if loss := installation.losses[index]:
+        t_c = water_temperature_c(t_c, air_c, loss)
     table = installation.fluid_table
     return Measured(read, Liquid(table.clipped_c(t_c) if clips else t_c, table), reynolds, air_c)
 

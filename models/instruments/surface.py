@@ -4,10 +4,10 @@ The elements and the standard case are Adunka's and Enzinger's; their wiring and
 """
 
 import math
-from typing import Annotated, Literal, Protocol
+from typing import Annotated, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from ..matter.pipe import WALL_CONDUCTIVITY_W_MK, Pipe
 from ..spec import Floats, Keyword, Spec
@@ -27,6 +27,23 @@ LAMINAR_NUSSELT = 4.364
 FILM_LAMINAR_REYNOLDS, FILM_TURBULENT_REYNOLDS = 2300.0, 1e4
 
 
+class Contact(NamedTuple):
+    """ε = (water − reading)/(water − room) is what a sensor loses beyond the surface model. It is loss ± half_width."""
+
+    loss: float
+    half_width: float
+
+
+CLASSES = {
+    "foil": Contact(0.0, 0.0015),  # a foil sensor on paste, insulated
+    "paste": Contact(0.005, 0.005),  # a probe on paste, insulated
+    "dry": Contact(0.02, 0.02),  # no paste, insulated
+    "bare": Contact(0.05, 0.05),  # not insulated, or not known to be better
+}
+Mounting = Annotated[Literal["foil", "paste", "dry", "bare"], Keyword]
+_LEAST_STATED_PERCENT = 1.0  # release 0.2's `init` wrote a smaller contact_percent unasked
+
+
 class Surface(Spec):
     """How a sensor sits on the pipe. The defaults are the published standard case, but for the paste."""
 
@@ -43,6 +60,35 @@ class Surface(Spec):
     cable_section_mm2: float = Field(default=0.1, ge=0, le=100)
     contact_percent: float | None = Field(default=None, ge=0, le=20)  # ± of (water − ambient) that the contact loses
     response_s: float = Field(default=4.0, ge=0, le=120)  # the sensor's time constant, without the wall's
+    mounting: Mounting | None = None  # takes the place of contact_percent
+    # What `calibrate contact` prints. It takes the place of both.
+    loss_percent: float | None = Field(default=None, ge=-10, le=40)
+    loss_u_percent: float | None = Field(default=None, ge=0, le=20)
+    loss_at_c: float | None = Field(default=None, ge=-60, le=250)  # there, the loss holds the sensor's own error too
+    loss_correlation: float | None = Field(default=None, ge=-1, le=1)  # with the other side's
+    loss_reference: str | None = Field(default=None, max_length=200)  # the heat meter whose temperatures were used
+
+    @model_validator(mode="after")
+    def _check_loss(self) -> Self:
+        if (self.loss_percent is None) != (self.loss_u_percent is None):
+            raise ValueError(
+                "loss_percent and loss_u_percent go together; give both, as `calibrate contact` prints them"
+            )
+        return self
+
+    @property
+    def contact(self) -> Contact:
+        if self.loss_percent is not None and self.loss_u_percent is not None:
+            return Contact(self.loss_percent / 100, math.sqrt(3) * self.loss_u_percent / 100)
+        return CLASSES[self.mounting] if self.mounting else Contact(0.0, (self.contact_percent or 0) / 100)
+
+    @property
+    def has_class_or_loss(self) -> bool:
+        return self.mounting is not None or self.loss_percent is not None
+
+    @property
+    def is_contact_stated(self) -> bool:
+        return self.has_class_or_loss or (self.contact_percent or 0) >= _LEAST_STATED_PERCENT
 
     @property
     def insulation_w_mk(self) -> float:
@@ -97,6 +143,6 @@ def surface_error(pipe: Pipe, surface: Surface, reynolds: Floats, fluid: FilmLiq
     return 1 - outer_mk_w * back_k_w / (paste_k_w + back_k_w) / (inner_mk_w + outer_mk_w)
 
 
-def water_temperature_c(t_surface_c: Floats, t_ambient_c: Floats | float, error: Floats) -> Floats:
+def water_temperature_c(t_surface_c: Floats, t_ambient_c: Floats | float, error: Floats | float) -> Floats:
     """t_w = (t_s − ε·t_ambient)/(1 − ε)."""
     return (t_surface_c - error * t_ambient_c) / (1 - error)

@@ -30,6 +30,7 @@ class Peak(NamedTuple):
     value: float  # a power is negative when cooling
     u95: float | None  # None for a flow that carried no energy, since the budget is that of the energy
     start_ms: int
+    is_coarse: bool | None = None  # it rests on few samples and no counter; None if that was not noted
 
 
 # By field of `Figures`, the public name without its unit, and that unit.
@@ -144,12 +145,16 @@ class Figures:
         }
         for field, (name, unit) in PEAKS.items():
             names = f"{name}_{unit}", f"{name}_u95_{unit}", f"{name}_time"
-            named |= zip(names, getattr(self, field) or (None,) * 3, strict=True)
+            named |= zip(names, (getattr(self, field) or (None,) * 3)[:3], strict=True)
         return named | {
             "hours_above_capacity": self.hours_above(contract.capacity_kw),
             "hours_judged": len(self.hourly_kw) if contract.capacity_kw and self.measured_s else None,
             "excess_volume_m3": self.excess_volume_m3(contract.target_delta_t_k),
             "t_outdoor_mean_c": self.t_outdoor_mean_c,
+            **{
+                f"{name}_is_coarse": (peak := getattr(self, field)) and peak.is_coarse
+                for field, (name, _) in PEAKS.items()
+            },
         }
 
     def as_list(self) -> list[Any]:

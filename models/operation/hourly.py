@@ -17,6 +17,7 @@ from .figures import LEAST_SHARE, SUMMED, Figures, Peak
 
 _QUARTER_MS, _HOUR_MS = 900_000, 3_600_000
 _COARSEST = 1.1  # a window says nothing of its own if the samples are further apart than this many of its lengths
+_FEWEST_SAMPLES = 9.5  # in a window; with fewer, its peak is marked as coarse
 _HOURS_AT_ONCE = 1000
 _WEATHER_K = 10.0  # the air changes by no more than this at once, and by as much again in an hour
 # The table has these rows, and then a vector of totals. The last two are the time that can show a peak.
@@ -39,6 +40,7 @@ class _Hours(NamedTuple):
     table: Floats  # by row, hour and quarter
     terms: tuple[str, ...]
     not_of_flow: tuple[str, ...]
+    is_counted: bool  # a counter gives the flow, so nothing between two samples is missed
 
 
 class HourlyFigures:
@@ -89,7 +91,8 @@ class HourlyFigures:
             table[_ROW["fine_15min_s"]] *= is_inside[:, :-1] & is_inside[:, 1:]
             table[_ROW["fine_60min_s"]] *= is_inside.all(axis=1, keepdims=True)
             not_of_flow = tuple(source.name for source, _ in results.budget if source.acts_on == "delta_t")
-            yield from self._take(_Hours(starts_ms, table, results.running.terms, not_of_flow))
+            is_counted = results.point.counter_step_m3h is not None
+            yield from self._take(_Hours(starts_ms, table, results.running.terms, not_of_flow, is_counted))
 
     def finish(self) -> Iterator[tuple[int, Figures]]:
         """The hour that was still open."""
@@ -195,14 +198,15 @@ def _peaks(hours: _Hours, table: Floats, fine: str, window_ms: int) -> list[list
     u95_m3 = np.where(volume_m3 > 0, volume_m3 * share, 0)
 
     counts, each = table[_ROW[fine]] >= LEAST_SHARE * window_ms / 1000 - 1e-6, np.arange(len(hours.start_ms))
+    is_coarse = (table[_ROW["samples"]] < _FEWEST_SAMPLES) & (not hours.is_counted)
     found = []
     for amount, u95 in ((kwh, expanded(terms_kwh, sampling_kwh2)), (volume_m3, u95_m3)):
         best = np.where(counts, np.abs(amount / measured_h), -1).argmax(axis=1)
-        columns = (values[each, best].tolist() for values in (counts, amount / measured_h, u95 / measured_h))
+        columns = (values[each, best].tolist() for values in (counts, amount / measured_h, u95 / measured_h, is_coarse))
         found.append(
             [
-                Peak(mean, u95 if u95 < np.inf else None, start_ms) if is_counted else None
-                for is_counted, mean, u95, start_ms in zip(
+                Peak(mean, u95 if u95 < np.inf else None, start_ms, coarse) if is_whole else None
+                for is_whole, mean, u95, coarse, start_ms in zip(
                     *columns, (hours.start_ms + window_ms * best).tolist(), strict=True
                 )
             ]

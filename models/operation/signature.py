@@ -12,6 +12,9 @@ from .figures import LEAST_SHARE, Figures
 LEAST_DAYS = 7
 LEAST_RANGE_K = 5.0
 FURTHEST = 1.5  # beyond the days seen, the line is followed for this many times their range
+# A few weeks do not show how the line drifts from month to month, nor that it steepens in the cold. These shares of the
+# design power are fitted to eight heating seasons of two substations.
+_DRIFT_DOWN, _DRIFT_UP, _STEEPENING_PER_K = 0.1, 0.2, 0.02
 _LEAST_WARM_DAYS = 3
 _WARMEST_HEATED_C = 30.0  # beyond this, the figures are probably in °F
 _BEND_F = 10.0  # a bend must explain this many times a day's variance; picking the best of many inflates F
@@ -28,7 +31,9 @@ class Signature(NamedTuple):
     balance_c: float | None = None
     design_outdoor_c: float | None = None
     design_kw: float | None = None
-    design_u95_kw: float | None = None  # for the mean of one such day
+    design_u95_kw: float | None = None  # the wider side of the interval
+    design_low_kw: float | None = None  # its ends, for the mean of one such day
+    design_high_kw: float | None = None
 
 
 def heat_signature(days: Iterable[Figures], design_outdoor_c: float | None, u95_share: float) -> Signature | None:
@@ -89,7 +94,11 @@ def _fitted(found: Signature, u95_share: float) -> Signature:
     design_kw = max(at_0_kw - slope_kw_k * design_outdoor_c, base_kw or 0)
     of_line = inflation * (1 / count + (design_outdoor_c - t_c.mean()) ** 2 / spread_k2)
     u95_kw = math.hypot(factor * math.sqrt(variance_kw2 * (1 + of_line)), u95_share * design_kw)
-    return found._replace(design_kw=design_kw, design_u95_kw=u95_kw)
+    below_kw = math.hypot(u95_kw, _DRIFT_DOWN * design_kw)
+    beyond_k = max(float(t_c.min()) - design_outdoor_c, 0)
+    above_kw = math.hypot(u95_kw, _DRIFT_UP * design_kw) + _STEEPENING_PER_K * beyond_k * design_kw
+    ends = {"design_low_kw": max(design_kw - below_kw, 0), "design_high_kw": design_kw + above_kw}
+    return found._replace(design_kw=design_kw, design_u95_kw=above_kw, **ends)
 
 
 def _heated(t_c: Floats, kw: Floats) -> Bools:

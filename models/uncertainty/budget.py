@@ -28,9 +28,11 @@ TITLES = {source.name: source.title for source in (*SOURCES, flow_terms.COUNTER)
 
 def sources_of(own: Installation, edition: int = CURRENT) -> list[Source]:
     """The edition's, without those that a calibration in place has replaced; then the site's own."""
-    replaced = set()
-    if own.in_place:
-        replaced = {"gain", "offset", "scatter"} if own.in_place.scatter_percent else {"gain", "offset"}
+    replaced = {"gain", "offset"} if own.in_place else set()
+    if own.in_place and own.in_place.has_losses:
+        replaced.add("losses")
+    if own.in_place and own.in_place.scatter_percent:
+        replaced.add("scatter")
     built_in = [
         one
         for one in SOURCES

@@ -1,19 +1,21 @@
 """The terms that only a changing load has. Those of lag keep their sign. All sizes are our assumptions."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ..corrections.lag import UNKNOWN_DAMPING_S
 from ..corrections.power import Lags, OperatingPoint
-from ..edition import FIRST
+from ..edition import SECOND, THIRD
 from ..installation import Installation
 from ..spec import Floats
 from .term import ROOT_3, Law, Size, Source
 
 _RESPONSE_TOLERANCE_S = 4.0  # half-widths
 _WALL_TOLERANCE = 0.3
+_SLOWEST_RESPONSE_S = 30.0
 _STATE_DAMPING = "Set the flow meter's damping to 0, and state flow_meter.damping_s"
 _IMMERSE = "Put the sensors in the water, where no wall delays them"
 _POLL_FASTER = "Poll more often than the load changes (interval_s)"
@@ -40,9 +42,25 @@ def _of_surface(
     return lambda own: size if own.has_surface_sensor else None
 
 
-_RESPONSE = f"±{_RESPONSE_TOLERANCE_S:g} s of the sensor's response"
-_supply = _of_surface(_RESPONSE, lambda lags: _RESPONSE_TOLERANCE_S * lags.supply.slope_k_s)
-_return = _of_surface(_RESPONSE, lambda lags: _RESPONSE_TOLERANCE_S * lags.return_.slope_k_s)
+def _response(index: int, own: Installation) -> Size | None:
+    """The second edition's, which trusts the default time constant."""
+    basis = f"±{_RESPONSE_TOLERANCE_S:g} s of the sensor's response"
+    return _of_surface(basis, lambda lags: _RESPONSE_TOLERANCE_S * lags[:2][index].slope_k_s)(own)
+
+
+def _slow_response(index: int, own: Installation) -> Size | None:
+    """Unless it is a foil or its response is stated, a sensor may be much slower than the default."""
+    surface = (own.supply_side, own.return_side)[index].surface
+    tolerance_s = _RESPONSE_TOLERANCE_S
+    if surface and surface.mounting != "foil" and "response_s" not in surface.model_fields_set:
+        tolerance_s = _SLOWEST_RESPONSE_S - surface.response_s
+    return _of_surface(
+        f"±{tolerance_s:g} s of the sensor's response",
+        lambda lags: tolerance_s * lags[:2][index].per_response_k_s,
+        noise=lambda lags: tolerance_s * lags[:2][index].per_response_noise_k_s,
+    )(own)
+
+
 _wall = _of_surface(
     f"±{100 * _WALL_TOLERANCE:g} % of the wall's lag",
     lambda lags: _WALL_TOLERANCE * (lags.supply.wall_k - lags.return_.wall_k),
@@ -58,13 +76,27 @@ _remainder = _of_surface(
 )
 _whole = _of_surface(
     "±100 % of the lag, which is not undone",
-    lambda lags: lags.supply.whole_k - lags.return_.whole_k,
+    lambda lags: np.where(lags.is_undone, 0.0, lags.supply.whole_k - lags.return_.whole_k),
     noise=lambda lags: np.sqrt(lags.supply.whole_noise_k**2 + lags.return_.whole_noise_k**2),
 )
 
 
 def _left_in(own: Installation) -> Size | None:
+    """The second edition undoes all of it or none."""
     return _whole(own) if own.flow_meter.damping_s is None else None
+
+
+def _noise(own: Installation) -> Size | None:
+    """It belongs to one sample's power, and averages out of the energy."""
+
+    def noise_k(lags: Lags) -> Floats:
+        supply_k, return_k = (np.where(lags.is_undone, one.undone_noise_k, one.read_noise_k) for one in lags[:2])
+        return np.hypot(supply_k, return_k)
+
+    if not own.has_surface_sensor:
+        return None
+    basis = "u = the readings' noise, as undoing the lag amplifies it"
+    return Size("normal", "assumed", basis, law=_law(noise_k, 1), summed=lambda point: np.zeros(len(point.power_kw)))
 
 
 def _damping(own: Installation) -> Size | None:
@@ -80,15 +112,22 @@ def _damping(own: Installation) -> Size | None:
     return Size("rectangular", "assumed", basis, law=law, is_signed=True)
 
 
-_source = partial(Source, acts_on="power", since_edition=FIRST + 1, needs_time=True)
+_source = partial(Source, acts_on="power", since_edition=SECOND, needs_time=True)
+_SUPPLY = _source("lag_supply", "Lag of the supply sensor", size=partial(_response, 0), cures=(_IMMERSE,))
+_RETURN = _source("lag_return", "Lag of the return sensor", size=partial(_response, 1), cures=(_IMMERSE,))
+_LEFT_IN = _source("lag_left_in", "Lag that is not undone", size=_left_in, cures=(_STATE_DAMPING, _IMMERSE))
 SOURCES = (
-    _source("lag_supply", "Lag of the supply sensor", size=_supply, cures=(_IMMERSE,)),
-    _source("lag_return", "Lag of the return sensor", size=_return, cures=(_IMMERSE,)),
+    replace(_SUPPLY, until_edition=SECOND),
+    replace(_SUPPLY, since_edition=THIRD, size=partial(_slow_response, 0)),
+    replace(_RETURN, until_edition=SECOND),
+    replace(_RETURN, since_edition=THIRD, size=partial(_slow_response, 1)),
     _source("lag_wall", "Lag of the wall", size=_wall, cures=(_IMMERSE,)),
     _source("lag_film", "Lag of the film", size=_film, cures=(_IMMERSE,)),
     _source("lag_remainder", "Remaining lag", size=_remainder, cures=(_IMMERSE,)),
-    _source("lag_left_in", "Lag that is not undone", size=_left_in, cures=(_STATE_DAMPING, _IMMERSE)),
+    replace(_LEFT_IN, until_edition=SECOND),
+    replace(_LEFT_IN, since_edition=THIRD, size=_whole),
     _source("flow_damping", "Damping of the flow meter", size=_damping, cures=(_STATE_DAMPING,)),
+    _source("noise", "Noise of the readings", size=_noise, since_edition=THIRD),
     # No error of the power. `integrate` sums it as a variance of the energy.
     _source("sampling", "Sampling", size=lambda _: None, cures=(_POLL_FASTER,)),
 )

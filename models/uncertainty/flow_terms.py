@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..corrections.power import OperatingPoint
-from ..edition import FIRST
+from ..edition import SECOND
 from ..installation import Installation
 from ..instruments.flow import PROFILE_LAMINAR_REYNOLDS, PROFILE_TURBULENT_REYNOLDS
 from ..spec import Floats
@@ -166,7 +166,7 @@ CALIBRATION = Source(
     "Calibration of the flow meter",
     "flow",
     _calibration,
-    since_edition=FIRST + 1,
+    since_edition=SECOND,
     premises=_calibration_premises,
     remedies=_calibration_remedies,
     in_place="gain",

@@ -7,10 +7,14 @@ from functools import partial
 import numpy as np
 
 from ..corrections.power import OperatingPoint
+from ..edition import SECOND, THIRD
 from ..installation import Installation
 from ..spec import Floats
 from ..stated import Stated
 from .term import ROOT_3, Load, Remedy, Size, Source, restated
+
+# Melinder's ρ·c lies below the makers' tables, by 1.8 % on average and 4.9 % at worst.
+_GLYCOL_DATA_PERCENT = {"ethylene_glycol": 2.5, "propylene_glycol": 1.7}
 
 
 def _integration(_: Installation) -> Size:
@@ -37,8 +41,11 @@ def _resolution_remedies(own: Installation, _: Load) -> Iterator[Remedy]:
     yield Remedy("Read the temperatures and the flow with a finer resolution", finer)
 
 
-def _fluid_data(own: Installation) -> Size | None:
-    return None if own.is_water else Size("normal", "assumed", "u = 1 %", percent=1.0)
+def _fluid_data(glycol_percent: dict[str, float], own: Installation) -> Size | None:
+    if own.fluid is None or own.is_water:
+        return None
+    percent = glycol_percent.get(own.fluid.kind, 1.0)
+    return Size("normal", "assumed", f"u = {percent:g} %", percent=percent)
 
 
 def _concentration(own: Installation) -> Size | None:
@@ -65,15 +72,22 @@ def _concentration_remedies(own: Installation, _: Load) -> Iterator[Remedy]:
 
 
 def _in_place(column: int, own: Installation) -> Size | None:
-    """One of the two independent errors that are left of gain and offset."""
-    if own.in_place is None:
+    """One of the four independent errors that are left of gain, offset and the two losses."""
+    if own.in_place is None or (column > 1 and not own.in_place.has_losses):
         return None
-    share, kelvin = own.in_place.columns[column]
+    share, kelvin, *losses = own.in_place.columns[column]
 
     def law(point: OperatingPoint) -> Floats:
-        return share * point.power_kw + kelvin * point.kw_per_k
+        off_k = kelvin
+        for side, loss, sign in zip(point.sides, losses, (1, -1), strict=True):
+            if loss and side.reynolds is not None:
+                off_k = off_k + sign * loss * (side.liquid.t_c - side.ambient_c)
+        return share * point.power_kw + off_k * point.kw_per_k
 
     basis = f"u = {100 * share:.3g} % with {kelvin:+.3g} K" if share else f"u = {kelvin:.3g} K"
+    if any(losses):
+        of_losses = f"{100 * losses[0]:+.2g} and {100 * losses[1]:+.2g} points of loss"
+        basis = f"{basis}, {of_losses}" if share or kelvin else f"u = {of_losses}"
     return Size("normal", "site", basis, law=law, is_signed=True)
 
 
@@ -86,9 +100,12 @@ def _scatter(own: Installation) -> Size | None:
 INTEGRATION = Source("integration", "Integration", "power", _integration, in_place="gain")
 RESOLUTION = Source("resolution", "Resolution", "power", _resolution, remedies=_resolution_remedies)
 SOURCES = (
-    Source("fluid_data", "Fluid data", "power", _fluid_data),
+    Source("fluid_data", "Fluid data", "power", partial(_fluid_data, {}), until_edition=SECOND),
+    Source("fluid_data", "Fluid data", "power", partial(_fluid_data, _GLYCOL_DATA_PERCENT), since_edition=THIRD),
     Source("concentration", "Glycol concentration", "power", _concentration, remedies=_concentration_remedies),
     Source("in_place_gain", "Factor found in place", "power", partial(_in_place, 0)),
     Source("in_place_offset", "Offset found in place", "power", partial(_in_place, 1)),
+    Source("in_place_supply_loss", "Supply contact found in place", "power", partial(_in_place, 2)),
+    Source("in_place_return_loss", "Return contact found in place", "power", partial(_in_place, 3)),
     Source("in_place_scatter", "Scatter in place", "power", _scatter),
 )

@@ -55,6 +55,7 @@ class Premise(NamedTuple):
     cautious: str
     changes: dict[str, Any]  # to the installation, that put the cautious value in
     is_of_mounting: bool = False  # and not of an instrument
+    other_key: str = ""  # one that would state it too
 
 
 class Load(NamedTuple):
@@ -86,7 +87,7 @@ class Source:
     until_edition: int = CURRENT
     premises: Callable[[Installation], Iterable[Premise]] = lambda _: ()
     remedies: Callable[[Installation, Load], Iterable[Remedy]] = lambda *_: ()
-    in_place: Literal["gain", "offset", "scatter"] | None = None  # the value of that calibration that replaces it
+    in_place: Literal["gain", "offset", "losses", "scatter"] | None = None  # what replaces it, of that calibration
     needs_time: bool = False  # it is 0 in steady flow, so only a recording shows it
     cures: tuple[str, ...] = ()  # changes that take such a term away
 

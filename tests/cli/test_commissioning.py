@@ -77,10 +77,8 @@ async def test_every_profile_is_simulated_checked_logged_and_never_written_to(tm
             assert [(one["unit"], one["framing"], one["guesses"][0]["profile"]) for one in found["devices"]] == [
                 (3, "rtu", profile)
             ]
-    assert (texts(result, "failure"), texts(result, "warning")) == (
-        "",
-        f"{result['assumed'][0]}. State them in the site file",
-    )
+    warnings = [one["text"] for one in result["findings"] if one["level"] != "ok"]
+    assert ["State them in" in warnings[0], "calibrate contact" in warnings[1], len(warnings)] == [True, True, 2]
     assert [result["points"]["p1"]["power_kw"], recorded(site)[-1]["power_kw"]] == pytest.approx(
         [515.18] * 2, rel=0.015
     )
@@ -164,7 +162,7 @@ def test_init_from_flags_to_a_trusted_reading(tmp_path):
     heatclamp("init", *flags, "--profile", "fst030", "--temperature-profile", "mv110_8a", cwd=tmp_path)
     site = load_site(tmp_path / "site.toml")
     with simulator(site):
-        assert re.search(r"point a\.b: .* is 5[012]\d ± [23]\d kW", heatclamp("check", "-c", site.path).stdout)
+        assert re.search(r"point a\.b: .* is 5[012]\d ± [78]\d kW", heatclamp("check", "-c", site.path).stdout)
     assert site.general.name == 'Süd "2"'
     assert "--force" in heatclamp("init", *flags, cwd=tmp_path, code=2).stderr
     assert (

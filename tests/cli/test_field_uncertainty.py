@@ -1,5 +1,6 @@
 """Premises, fluids and the calibration in place, as a user meets them."""
 
+import re
 import tomllib
 
 import numpy as np
@@ -14,6 +15,7 @@ from outside import ROOT
 from sites import fill, heatclamp, invoke, invoke_json, make_site, metering, more_samples, simulator
 
 FLAWS = Flaws(flow_percent=-2, supply_k=0.5)
+FOILS = 'supply_surface.mounting = "foil"\nreturn_surface.mounting = "foil"'
 INLINE = '[devices.inline]\nbus = "field"\nprofile = "tuf2000"\nunit = 9'
 
 
@@ -27,14 +29,14 @@ def test_unstated_premises_are_named_wherever_u_is_shown(tmp_path):
             assert "surface.contact_percent" in invoke(*command).stdout
             result = invoke_json(*command)
             (line,) = (result if "assumed" in result else result["points"]["p1"])["assumed"]
-            # The worked 4.83 %, with 0.23 % for the contact, and 1.43 % for ±0.29 mm of wall in place of 0.28 %.
-            assert line.endswith("pipe.wall_tolerance_mm. With cautious values for these, U = 5.6 %")
+            # The worked 4.83 %, with 28.6 % for the contact, and 1.43 % for ±0.29 mm of wall in place of 0.28 %.
+            assert re.search(r"wall_tolerance_mm. With cautious values for these, U = (28.9|29.0) %$", line)
             assert "straight_run_d" not in line
-    assert "U = 5.6 %" in report.read_text()
+    assert re.search("U = (28.9|29.0) %", report.read_text())
 
 
 def test_verify_says_when_its_verdict_rests_on_them(tmp_path):
-    fill(site := make_site(tmp_path), 5 * 3600, step_s=30, load="steady")
+    fill(site := make_site(tmp_path, point=FOILS), 5 * 3600, step_s=30, load="steady")
     readings = "--reading", "2026-01-15 00:00=0.0", "--reading", f"2026-01-15 05:00={1.07 * 5 * 515.18:.1f}"
     result = invoke_json("verify", "-c", site.path, *readings, "--reference-unit", "kWh", "--qp", 15)
     assert (result["verdict"], "the verdict is inconclusive" in result["warnings"][0]) == ("does not conform", True)
@@ -46,23 +48,23 @@ def test_the_examples_state_their_premises(name):
 
 
 def test_init_writes_cautious_values_where_it_gets_no_answer(tmp_path):
-    heatclamp("init", "-o", path := tmp_path / "site.toml", input="\n\n\n\n60.3\n4\n\n\naa\n\n\n\n0\n")
+    heatclamp("init", "-o", path := tmp_path / "site.toml", input="\n\n\n\n60.3\n4\n\n\naa\n\n\n\n\n\n0\n")
     point = load_site(path).point(None).settings
     assert (point.return_sensor.tolerance, point.flow_meter.damping_s) == ("AA", 0)
-    guessed = point.flow_meter.accuracy_percent, point.pipe.wall_tolerance_mm, point.surface.contact_percent
-    assert (*guessed, point.straight_run_d) == (2, 0.5, 0.15, 10)
+    guessed = point.flow_meter.accuracy_percent, point.pipe.wall_tolerance_mm, point.surface.mounting
+    assert (*guessed, point.straight_run_d) == (2, 0.5, "bare", 10)
 
 
 def test_a_fluid_as_a_flag(tmp_path):
     (log := tmp_path / "log.csv").write_text("s,flow_m3h,supply,return\n0,1,35,30\n1800,1,35,30\n3600,1,35,30\n")
     assert invoke_json("replay", log, "--fluid", "propylene_glycol:30mass")["heat_kwh"] == pytest.approx(5.5056, 1e-5)
     glycol = invoke_json("budget", "--supply", 35, "--flow", 30, "--fluid", "Propylene 30% by mass")
-    assert glycol["u95_percent"] == pytest.approx(3.2, abs=0.02)
+    assert glycol["u95_percent"] == pytest.approx(4.22, abs=0.02)
     assert "by mass or by volume" in heatclamp("budget", "--fluid", "ethylene_glycol:30", code=2).stderr
 
 
 def test_budget_ranks_what_the_last_day_shows(tmp_path):
-    fill(site := make_site(tmp_path), 1800, load="taps")
+    fill(site := make_site(tmp_path, point=FOILS), 1800, load="taps")
     best = invoke_json("budget", "-c", site.path)["improvements"][0]
     assert (best["of"], "damping" in best["change"]) == ("energy", True)
 
@@ -86,7 +88,7 @@ def test_a_calibration_in_place_finds_the_flaws_and_verify_then_refuses_that_met
     fitted = result["fitted"]
     assert (fitted["gain_percent"], fitted["offset_k"]) == pytest.approx((100 / 0.98 - 100, -0.51), abs=0.03)
     assert (result["is_separable"], result["warnings"]) == (True, [])
-    assert (result["u95_before_percent"] > 5, result["u95_after_percent"]) == (True, pytest.approx(1.65, abs=0.05))
+    assert (result["u95_before_percent"] > 5, result["u95_after_percent"]) == (True, pytest.approx(1.6, abs=0.05))
 
     site.path.write_text(site.path.read_text() + result["site_lines"])
     totals = Meter(load_site(site.path).point(None).installation).compute(trace.samples()).state.totals

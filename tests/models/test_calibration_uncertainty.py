@@ -46,11 +46,11 @@ def stretches(delta_t_k, errors):
 
 def test_a_fit_in_place_owns_up_to_a_scatter_that_is_larger_than_assumed():
     dice, delta_t_k = np.random.default_rng(0), np.linspace(10, 40, 28)
-    fits = [fit(stretches(delta_t_k, dice.normal(0, 0.02, 28)), step_kwh=0) for _ in range(400)]
+    fits = [fit(stretches(delta_t_k, dice.normal(0, 0.02, 28)), step_kwh=0).agreeing for _ in range(400)]
     stated = np.mean([one.covariance.diagonal() for one in fits], axis=0)
     assert np.sqrt(stated) == pytest.approx(np.std([one.x for one in fits], axis=0), rel=0.1)
 
 
 def test_at_a_single_delta_t_the_gain_stays_unknown():
     found = fit(stretches(np.full(28, 30.0), np.zeros(28)), step_kwh=0)
-    assert found.covariance[0, 0] > 1
+    assert found.agreeing.covariance[0, 0] > 1

@@ -37,7 +37,7 @@ def test_a_ramp_is_undone_only_where_the_damping_is_stated():
     left_in = compute(UNDAMPED.replace(flow_meter={}), **ramp)
     u_k = dict(zip(left_in.terms, left_in.contributions_kw[:, -1] / left_in.point.kw_per_k[-1], strict=True))
     assert left_in.point.t_return_sensor_c[-1] == 60
-    expected_k = {"lag_left_in": -0.5601, "lag_return": 0.4, "lag_wall": -0.3 * 0.16015, "lag_supply": 0}
+    expected_k = {"lag_left_in": -0.5601, "lag_return": 2.6, "lag_wall": -0.3 * 0.16015, "lag_supply": 0}
     assert {name: u_k[name] * np.sqrt(3) for name in expected_k} == pytest.approx(expected_k, abs=1e-4)
 
 
@@ -84,8 +84,8 @@ def test_any_cut_into_batches_gives_the_same_bits(damping_s, size):
 def test_in_steady_flow_the_new_terms_raise_u_by_under_a_tenth(damping_s, pipe, return_c):
     site = Installation(pipe=PIPES[pipe], surface={}, flow_meter={"damping_s": damping_s})
     results = Meter(site).compute(Plant(site, constant(0.5, 90, return_c)).advance(np.arange(600.0)).samples())
-    u95_kw = results.columns["power_u95_kw"]
-    assert u95_kw.mean() < 1.1 * u95_kw[0]  # the first sample has no slope
+    first_u95_kw = results.columns["power_u95_kw"][0]  # it has no slope
+    assert results.state.totals.heat_u95_kwh < 1.1 * first_u95_kw * 599 / 3600
 
 
 def test_an_overshoot_voids_nothing():

@@ -71,12 +71,12 @@ def quiet_window_s(sensor_s, wall_s, step_k):
 @pytest.mark.parametrize("wall", [STEEL, PEX], ids=["steel", "PEX"])
 @pytest.mark.parametrize("step_k", [0, 0.03, 0.1, 0.25])
 def test_the_window_is_the_shortest_that_keeps_the_noise_under_a_fifth_of_a_kelvin(wall, step_k):
-    supply_c = np.where(np.arange(130) < 65, 80, 81)
+    supply_c = np.where(np.arange(190) < 65, 80, 81)
     for sensor_s in (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48):
         site = wall.site(surface={"response_s": sensor_s}, supply_sensor={"step_k": step_k})
         results = compute(site, flow_m3h=wall.flow_m3h(1), t_supply_c=supply_c)
-        seen_for_s = np.count_nonzero(term_kw(results, "lag_supply"))  # a jump stays in the slope for one window
-        assert seen_for_s == quiet_window_s(sensor_s, wall.lag_s(0.5, 50), step_k), sensor_s
+        seen_for_s = np.count_nonzero(term_kw(results, "lag_supply"))  # a jump stays in the bend for two windows
+        assert seen_for_s == 2 * quiet_window_s(sensor_s, wall.lag_s(0.5, 50), step_k), sensor_s
 
 
 @pytest.mark.parametrize("wall", [STEEL, PEX], ids=["steel", "PEX"])
@@ -89,7 +89,7 @@ def test_the_terms_of_the_lag_on_a_temperature_that_bends(wall):
     bend_s2 = (4 + wall_s) * window_s / 2 + through_s * (wall_s / 3 - through_s / 6)
     warming_k = 0.012 * (z_c - x_c) * (wall_s - through_s) * slope(y_c, window_s)
     expected_k = {
-        "lag_supply": 4 * slope(x_c, window_s) / math.sqrt(3),
+        "lag_supply": 26 * (slope(x_c, window_s) + wall_s * slope(slope(x_c, window_s), window_s)) / math.sqrt(3),
         "lag_wall": 0.3 * (z_c - y_c) / math.sqrt(3),
         "lag_left_in": (z_c - x_c) / math.sqrt(3),
         "lag_remainder": bend_s2 * slope(slope(x_c, window_s), window_s) - warming_k,
@@ -108,7 +108,7 @@ def test_the_temperatures_stay_as_read_below_two_centimetres_a_second(velocity_m
 
 
 def test_a_term_that_rests_on_a_slope_counts_in_u_beyond_three_times_its_noise():
-    site, flow_m3h = STEEL.site(), STEEL.flow_m3h(1)
+    site, flow_m3h = STEEL.site(surface={"response_s": 4}), STEEL.flow_m3h(1)
     noise_k = np.random.default_rng(0).normal(0, 0.005, (2, 4000))
     noisy = compute(site, flow_m3h=flow_m3h, t_supply_c=80 + noise_k[0], t_return_c=70 + noise_k[1])
     noise_kw = term_kw(noisy, "lag_left_in").std()
@@ -116,4 +116,5 @@ def test_a_term_that_rests_on_a_slope_counts_in_u_beyond_three_times_its_noise()
     ramp = compute(site, flow_m3h=flow_m3h, t_supply_c=80 + 0.1 * np.arange(-20, 1), t_return_c=70)
     assert term_kw(ramp, "lag_left_in")[-1] > 5 * noise_kw
     left_out_kw2 = (ramp.contributions_kw[:, -1] ** 2).sum() - (ramp.columns["power_u95_kw"][-1] / 2) ** 2
-    assert math.sqrt(left_out_kw2) == pytest.approx(3 * noise_kw, rel=0.1)
+    both_kw = math.hypot(noise_kw, term_kw(noisy, "lag_supply").std())
+    assert math.sqrt(left_out_kw2) == pytest.approx(3 * both_kw, rel=0.1)

@@ -5,7 +5,8 @@ import pytest
 
 from heatclamp.models import InPlace, Installation
 from heatclamp.models.assessment.premises import Premises, unstated
-from heatclamp.models.instruments.in_place import Stretches, correlation, fit, meter_u, weigh
+from heatclamp.models.instruments.in_place import Stretches, by_reference, fit, meter_u
+from heatclamp.models.instruments.weighing import Belief, Evidence, weigh
 
 from cases import STANDARD, terms_percent, u95_percent
 
@@ -32,10 +33,13 @@ def test_a_common_zero_leaves_only_the_slopes():
     [
         ({}, []),
         ({"straight_run_d": 60}, ALL[4:5]),
+        ({"surface": {"contact_percent": 0.99}}, []),
+        ({"surface": {"contact_percent": 1}}, ALL[3:4]),
+        ({"surface": {"loss_percent": 3, "loss_u_percent": 0.2}}, ALL[3:4]),
         ({"supply_sensor": {"certificate": "7"}, "flow_meter": {"certificate": "8"}}, [ALL[0], ALL[2]]),
         ({"budget": {"pair_calibration": {"kelvin": 0.1}, "area": {"percent": 1}}}, [*ALL[:2], ALL[5]]),
         ({"budget": {"extra": {"flow_calibration": {"percent": 1}}}}, ALL[2:3]),
-        ({"surface": {"contact_percent": 0}, "pipe": STANDARD.pipe.replace(wall_tolerance_mm=0.05)}, ALL[3::2]),
+        ({"surface": {"mounting": "foil"}, "pipe": STANDARD.pipe.replace(wall_tolerance_mm=0.05)}, ALL[3::2]),
         (
             {"in_place": {"flow_gain": 1, "delta_t_offset_k": 0, "gain_u_percent": 1, "offset_u_k": 0}},
             ALL[:3] + ALL[4:],
@@ -49,17 +53,23 @@ def test_what_counts_as_stating(changes, stated):
 def test_the_worked_fit():
     heat_kwh, kwh_per_k = np.array([1000.0, 2000, 3000, 4000]), np.full(4, 100.0)
     data = Stretches(heat_kwh, kwh_per_k, kwh_per_k, 1.02 * (heat_kwh + 0.1 * kwh_per_k), None, np.ones(4, bool))
-    x, covariance, *_ = fit(data, step_kwh=1)
-    assert x == pytest.approx([0.02, 0.102])
-    assert np.sqrt(covariance.diagonal()) == pytest.approx([0.003085, 0.0519], rel=1e-3)
-    assert correlation(covariance) == pytest.approx(-0.873, abs=6e-4)
+    found = fit(data, step_kwh=1).agreeing
+    assert found.x == pytest.approx([0.02, 0.102])
+    assert found.u == pytest.approx([0.003085, 0.0519], rel=1e-3)
+    assert found.correlation(0, 1) == pytest.approx(-0.873, abs=6e-4)
+
+
+def weighed(seen, ours, reference):
+    """Gain and offset alone, as for sensors in the water."""
+    evidence = Evidence(np.eye(2, 4), np.array(seen), np.zeros((2, 2)))
+    return weigh(Belief.of([0] * 4, [*ours, 0, 0]), by_reference(evidence, reference))[0]
 
 
 def test_the_worked_weighing():
     assert meter_u(2.04, 30, has_volume=False) == pytest.approx((0.0125, 0.055), rel=6e-3)
     assert meter_u(2.04, 30, has_volume=True) == pytest.approx((0.0118, 0.134), rel=6e-3)
-    x, covariance, _ = weigh(np.array([0.02, 0]), np.zeros((2, 2)), (0.0065, 0.03), (0.0125, 0.055))
-    assert [x[0], *np.sqrt(covariance.diagonal())] == pytest.approx([0.00426, 0.00577, 0.0263], rel=2e-3)
+    found = weighed([0.02, 0], (0.0065, 0.03), (0.0125, 0.055))
+    assert [found.x[0], *found.u[:2]] == pytest.approx([0.00426, 0.00577, 0.0263], rel=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -72,6 +82,5 @@ def test_the_worked_weighing():
     ],
 )
 def test_the_worked_u_after_a_calibration_in_place(ours, reference, scatter_percent, expected_percent):
-    x, covariance, _ = weigh(np.zeros(2), np.zeros((2, 2)), ours, reference)
-    own = UNCALIBRATED.replace(in_place=InPlace.of(x, covariance, scatter_percent=scatter_percent))
+    own = UNCALIBRATED.replace(in_place=InPlace.of(weighed([0, 0], ours, reference), scatter_percent=scatter_percent))
     assert u95_percent(own) == pytest.approx(expected_percent, abs=0.02)

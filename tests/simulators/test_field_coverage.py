@@ -9,7 +9,7 @@ from heatclamp.models import Installation, Pipe, Surface
 from heatclamp.models.uncertainty import budget
 from heatclamp.simulators.thermal import SurfaceSensor
 
-from families import FAMILIES, KNOWN_MISSES, errors_percent, summary
+from families import FAMILIES, errors_percent, summary
 
 RUNS = 100
 
@@ -17,7 +17,7 @@ RUNS = 100
 @pytest.mark.parametrize("name", FAMILIES)
 def test_u_holds_the_truth_and_is_not_idle(name):
     covered, rms, u95 = summary(errors_percent(family := FAMILIES[name], RUNS))
-    assert covered >= KNOWN_MISSES.get(name, 93)
+    assert covered >= 93
     assert u95 <= 3 * rms or family.site.flow_meter.damping_s is None or family.poll_every > 2
 
 
@@ -61,3 +61,16 @@ def test_the_shells_delay_as_the_exact_solution_for_a_slab():
     odd, fourier = np.arange(1, 200, 2)[:, None], 0.38 / 2.1e6 * (time_s[100:] - 0.01) / 0.003**2
     series = 4 / np.pi * ((-1) ** (odd // 2) / odd * np.exp(-((odd * np.pi / 2) ** 2) * fourier)).sum(axis=0)
     assert read_c[100:] == pytest.approx(30 - 10 * series, abs=0.02)
+
+
+@pytest.mark.parametrize("name", ["paste, 35/30 °C", "dry, 80/45 °C", "bare, 80/45 °C", "bare, dryer"])
+def test_it_fails_without_the_class(name):
+    site = FAMILIES[name].site
+    unclassed = site.replace(surface=site.surface.replace(mounting=None, contact_percent=0.15))
+    assert summary(errors_percent(FAMILIES[name], RUNS, unclassed))[0] < 92
+
+
+def test_it_fails_if_slow_sensors_are_taken_for_quick_ones():
+    site = FAMILIES["paste, taps"].site
+    quick = site.replace(surface=site.surface.replace(response_s=4))
+    assert summary(errors_percent(FAMILIES["paste, taps"], RUNS // 2, quick))[0] < 88

@@ -16,11 +16,13 @@ PIPES = {
 }
 
 
-def stated(pipe="steel", damping_s=0, tolerance="calibrated", accuracy_percent=0, insulation_mm=18, **more):
+def stated(
+    pipe="steel", damping_s=0, tolerance="calibrated", accuracy_percent=0, insulation_mm=18, mounting="foil", **more
+):
     sensor = {"tolerance": tolerance}
     return Installation(
         pipe=PIPES[pipe],
-        surface={"ambient_c": 22, "contact_percent": 0.15, "insulation_mm": insulation_mm},
+        surface={"ambient_c": 22, "mounting": mounting, "insulation_mm": insulation_mm},
         flow_meter={"accuracy_percent": accuracy_percent, "damping_s": damping_s},
         supply_sensor=sensor,
         return_sensor=sensor,
@@ -65,8 +67,17 @@ FAMILIES = {
     "thin insulation on PEX": Family(stated("PEX", insulation_mm=4), lambda _: constant(0.4, 70, 40), 60),
     "dryer with gaps": Family(stated(), lambda _: batch_dryer, 1800, 3, has_gaps=True),
     "taps, polled every 60 s": Family(stated(max_gap_s=200), lambda seed: taps(90, 300, 12, seed), 3600, 4, 15),
+    **{
+        f"{mounting}, {name}": Family(stated(mounting=mounting), *load)
+        for mounting in ("paste", "dry", "bare")
+        for name, load in (
+            ("80/45 °C", (lambda _: constant(0.5, 80, 45), 60)),
+            ("35/30 °C", (lambda _: constant(0.5, 35, 30), 60)),
+            ("dryer", (lambda _: batch_dryer, 1800, 3)),
+        )
+    },
+    "paste, taps": Family(stated(mounting="paste"), draws, step_s=0.5, poll_every=2),
 }
-KNOWN_MISSES = {"taps into a return at 45 °C, steel": 88}  # the least coverage, where that is under 93 %
 
 
 def errors_percent(family, runs, site=None):

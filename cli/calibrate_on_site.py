@@ -1,0 +1,244 @@
+"""The calibrations that work on a recording."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from . import recorded as shared
+from .common import JsonOption, OptionalSiteOption, PointOption, SiteOption, console, local, print_json, say, table
+from .log_flags import LogFlags, with_log_flags
+from .typed import number
+
+if TYPE_CHECKING:
+    from ..analysis.lab import Given, Offset
+    from ..models.assessment.calibrating import Thermometer
+
+_TYPED_MS = 300_000
+_WATER = "A number, a log's column by its name, meter (the point's reference) or check (its second channel)."
+
+
+@with_log_flags
+def zero(
+    sources: shared.SourcesArgument,
+    of: Annotated[
+        Literal["flow", "pair"], typer.Option(help="flow: the water stands. pair: both sensors are on one pipe.")
+    ] = "flow",
+    start: shared.FromOption = None,
+    end: shared.ToOption = None,
+    config: OptionalSiteOption = None,
+    point: PointOption = None,
+    as_json: JsonOption = False,
+    *,
+    flags: LogFlags,
+) -> None:
+    """Take the flow's zero offset, or the sensor pair's, from a stretch of a recording.
+
+    Example: heatclamp calibrate zero state --of flow --from '2026-01-15 08:00' --to '2026-01-15 08:10'
+    """
+    from contextlib import closing
+
+    from ..analysis.lab import Zero
+    from ..analysis.recordings import replay
+    from ..models.rounding import with_u95
+
+    with closing(flags.open(sources, shared.optional_site(config), point)) as recording:
+        window = shared.window(start, end, recording.timezone)
+
+        def work(tick: Callable[[], None]) -> "Offset":
+            track = next(recording.tracks(recording.one_point(point), window))
+            replay(track, [observer := Zero(of)], tick)
+            return observer.result(track.name if track.site else point or "main")
+
+        result = shared.patiently(recording, work)
+    if as_json:
+        print_json(result)
+        return
+    shared.say_assumed(recording)
+    say(f"The offset is {with_u95(result['offset'], result['u95'], result['unit'])}, from {result['samples']} samples.")
+    shared.say_warnings(result["warnings"])
+    say_lines(result["site_lines"])
+
+
+@with_log_flags
+def contact(
+    config: SiteOption,
+    sources: shared.OptionalSourcesArgument = None,
+    point: PointOption = None,
+    supply_water: Annotated[
+        str | None, shared.text_option("--supply-water", "°C|COL", f"The supply's temperature in the water. {_WATER}")
+    ] = None,
+    return_water: Annotated[str | None, shared.text_option("--return-water", "°C|COL", "And the return's.")] = None,
+    thermometer: Annotated[
+        Literal["probe", "meter", "dial"] | None,
+        typer.Option(case_sensitive=False, help="A checked probe in a pocket, a heat meter's own sensors, or a dial."),
+    ] = None,
+    u95_k: Annotated[float | None, number("--reference-u95", "K", "The thermometer's own U.", 0.001, 10)] = None,
+    start: shared.FromOption = None,
+    end: shared.ToOption = None,
+    as_json: JsonOption = False,
+    *,
+    flags: LogFlags,
+) -> None:
+    """Measure what each surface sensor loses, against a temperature in the water, at a steady load.
+
+    A typed temperature stands for the stretch from --from to --to, or for the store's last five minutes.
+
+    Example: heatclamp calibrate contact -c site.toml --supply-water 80.2 --return-water 45.1 --thermometer probe
+    """
+    import time
+    from contextlib import closing
+
+    from ..analysis.lab import calibrate_contact
+    from ..analysis.recordings import OwnStore
+    from ..daemon.errors import InputError
+    from ..daemon.site import load_site
+
+    given: dict[int, Given] = {}
+    for index, (side, text) in enumerate((("supply", supply_water), ("return", return_water))):
+        if text is not None:
+            given[index] = _water(side, text, flags)
+    if not given:
+        raise InputError("give the water's temperature with --supply-water, --return-water or both")
+    known = _thermometer("meter" if "meter" in given.values() else thermometer, u95_k)
+    site = load_site(config)
+    with closing(flags.open(sources or [site.state_dir], site, point)) as recording:
+        window = shared.window(start, end, recording.timezone)
+        is_typed = any(isinstance(one, float) for one in given.values())
+        if is_typed and not start and isinstance(recording, OwnStore):
+            window = window._replace(start_ms=min(window.end_ms, int(time.time() * 1000)) - _TYPED_MS)
+        result = shared.patiently(
+            recording, lambda tick: calibrate_contact(recording, point, window, given, known, tick)
+        )
+    if as_json:
+        print_json(result)
+        return
+    shared.say_assumed(recording)
+    say(local(f"{result['start']} to {result['end']}", recording.timezone))
+    rows = table("  Side", ">Water °C", ">Sensor °C", ">Room °C", ">Loss as measured", ">To apply")
+    for side, one in result["sides"].items():
+        rows.add_row(
+            f"  {side}",
+            *(f"{t_c:.2f}" for t_c in (one["water_c"], one["sensor_c"], one["room_c"])),
+            f"{one['measured_percent']:.2f} ± {one['measured_u95_percent']:.2f} %",
+            f"{one['loss_percent']:.2f} ± {one['loss_u95_percent']:.2f} %",
+        )
+    console().print(rows)
+    say(f"U before: {result['u95_before_percent']:.2f} %. U after: {result['u95_after_percent']:.2f} %.")
+    say("Both are at this load, with cautious values for anything not stated. It holds until a sensor is moved.")
+    shared.say_warnings(result["warnings"])
+    say_lines(result["site_lines"])
+
+
+def _water(side: str, text: str, flags: LogFlags) -> "Given":
+    """A column's name goes to the flags."""
+    import re
+
+    from ..daemon.errors import InputError
+
+    if found := re.fullmatch(r"(?i)\s*([-+]?\d+[.,]?\d*) ?°?c?\s*", text):
+        if not -60 <= (t_c := float(found[1].replace(",", "."))) <= 250:
+            raise InputError(f"--{side}-water: {text} is no temperature of the water; give it in °C")
+        return t_c
+    if text.lower() == "meter":
+        return "meter"
+    if text.lower() != "check":
+        flags.add(**{f"{side}_water": text})
+    return "logged"
+
+
+def _thermometer(kind: str | None, u95_k: float | None) -> "Thermometer":
+    from ..daemon.errors import InputError
+    from ..models.assessment.calibrating import THERMOMETERS, Thermometer
+
+    if kind == "meter" and u95_k:
+        return THERMOMETERS[kind]._replace(common_k=u95_k / 2)
+    if u95_k:
+        return Thermometer(u95_k / 2)
+    if kind is None:
+        raise InputError(
+            "say what measured the water: --thermometer probe (checked, in a pocket), meter (a heat meter's display) "
+            "or dial; or give its U with --reference-u95"
+        )
+    return THERMOMETERS[kind]
+
+
+@with_log_flags
+def in_place(
+    config: SiteOption,
+    sources: shared.OptionalSourcesArgument = None,
+    point: PointOption = None,
+    reference: Annotated[str | None, typer.Option(metavar="COL", help="The log's energy register.")] = None,
+    reference_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="kWh, MWh, GJ, Wh, MJ or Gcal.")] = None,
+    reference_volume: Annotated[str | None, typer.Option(metavar="COL", help="The log's volume register.")] = None,
+    reference_volume_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="m3 or l.")] = None,
+    supply_water: Annotated[str | None, typer.Option(metavar="COL", help="The meter's own supply temperature.")] = None,
+    return_water: Annotated[str | None, typer.Option(metavar="COL", help="And its return temperature.")] = None,
+    qp: Annotated[float | None, number("--qp", "M3H", "The meter's permanent flow q_p.", 0.001, 1e6)] = None,
+    accuracy_class: Annotated[
+        int, typer.Option("--class", min=1, max=3, metavar="1|2|3", help="The meter's class.")
+    ] = 2,
+    is_old: Annotated[bool, typer.Option("--old", help="It has long been in service: double its limits.")] = False,
+    u95: Annotated[float | None, number("--reference-u95", "PERCENT", "Its own U, in place of a class.", 0, 50)] = None,
+    u95_k: Annotated[float | None, number("--reference-u95-k", "K", "And that of its Δt.", 0, 10)] = None,
+    uses_scatter: Annotated[
+        bool, typer.Option("--use-scatter", help="Let the scatter over three days or more replace the repeatabilities.")
+    ] = False,
+    start: shared.FromOption = None,
+    end: shared.ToOption = None,
+    as_json: JsonOption = False,
+    *,
+    flags: LogFlags,
+) -> None:
+    """Calibrate the flow's gain, the offset of Δt and each sensor's contact against an inline heat meter.
+
+    Its registers come from the point's reference device, or from columns of a log.
+
+    Example: heatclamp calibrate in-place -c site.toml --point dryer --qp 15
+    """
+    from contextlib import closing
+
+    from ..analysis.lab import Reference, calibrate_recording
+    from ..daemon.errors import InputError
+    from ..daemon.site import load_site
+
+    if (u95 is None) != (u95_k is None):
+        raise InputError("--reference-u95 and --reference-u95-k go together; give both")
+    site = load_site(config)
+    known = Reference(accuracy_class, qp, is_old, None if u95 is None or u95_k is None else (u95, u95_k))
+    flags.add(reference=reference, reference_unit=reference_unit)
+    flags.add(reference_volume=reference_volume, reference_volume_unit=reference_volume_unit)
+    flags.add(supply_water=supply_water, return_water=return_water)
+    with closing(flags.open(sources or [site.state_dir], site, point)) as recording:
+        window = shared.window(start, end, recording.timezone)
+        result = shared.patiently(
+            recording, lambda tick: calibrate_recording(recording, point, window, known, uses_scatter, tick)
+        )
+    if as_json:
+        print_json(result)
+        return
+    shared.say_assumed(recording)
+    fitted, applied = result["fitted"], result["in_place"]
+    say(local(f"{result['start']} to {result['end']}, in {result['stretches']} stretches", recording.timezone))
+    rows = table("", "")
+    rows.add_row("  Heat", f"{result['heat_kwh']:.6g} kWh measured, {result['reference_kwh']:.6g} kWh on the register")
+    if result["is_separable"]:
+        gain = f"{fitted['gain_percent']:+.2f} ± {2 * fitted['gain_u_percent']:.2f} %"
+        rows.add_row("  To agree", f"flow {gain}, Δt {fitted['offset_k']:+.3f} ± {2 * fitted['offset_u_k']:.3f} K")
+    rows.add_row(
+        "  To apply", f"flow × {applied['flow_gain']}, Δt {applied['delta_t_offset_k']:+} K, weighing both sides"
+    )
+    losses = (f"{side} {applied[f'{side}_loss_percent']:.2f} %" for side in ("supply", "return"))
+    rows.add_row("", f"contact: {' and '.join(losses)} lost")
+    rows.add_row("  U before", f"{result['u95_before_percent']:.2f} %, with cautious values for anything not stated")
+    rows.add_row(
+        "  U after", f"{result['u95_after_percent']:.2f} %, both at the mean Δt of {result['delta_t_k']:.1f} K"
+    )
+    console().print(rows)
+    say("This holds for the flows seen, until a sensor is moved. U grows with the distance from these temperatures.")
+    shared.say_warnings(result["warnings"])
+    say_lines(result["site_lines"])
+
+
+def say_lines(lines: str) -> None:
+    say(f"\n# For the site file, in place of any such keys there:\n{lines}")

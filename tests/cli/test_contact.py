@@ -1,0 +1,242 @@
+"""Poor contacts as a user meets them: the verdict, measuring them, and the calibration in place."""
+
+import time
+import tomllib
+
+import numpy as np
+import pytest
+
+from heatclamp.daemon.site import load_site
+from heatclamp.models import Meter
+from heatclamp.simulators.loads import DAY_S, Demand, constant
+from heatclamp.simulators.plant import Flaws, Plant
+
+from logs import run
+from sites import JANUARY_MS, fill, heatclamp, invoke, invoke_json, make_site, simulator
+
+GOOD = """max_gap_s = 600
+straight_run_d = 60
+flow_meter = { accuracy_percent = 0, damping_s = 0 }
+supply_sensor.tolerance = "calibrated"
+return_sensor.tolerance = "calibrated"
+"""
+PROBES = "--supply-water 80 --return-water 45 --thermometer probe"
+
+
+def site_with(folder, contact, point=GOOD):
+    path = make_site(folder, point=point).path
+    text = path.read_text().replace("ambient_c = 25", f"ambient_c = 20, {contact}")
+    path.write_text(text.replace("wall_mm = 2.3", "wall_mm = 2.3, wall_tolerance_mm = 0.05"))
+    return load_site(path)
+
+
+def plant(site, load, losses=(7.2, 2), **flaws):
+    sides = zip(("supply_surface", "return_surface"), losses, strict=True)
+    lossy = {key: {"ambient_c": 20, "loss_percent": loss, "loss_u_percent": 0} for key, loss in sides}
+    return Plant(site.point(None).settings.replace(**lossy), load, Flaws(**flaws))
+
+
+def logged(site, load, span_s=600, step_s=10, losses=(7.2, 2), meter=1.0, **flaws):
+    """The arguments that name a log, which also has the water's temperatures and an inline meter."""
+    trace = plant(site, load, losses, **flaws).advance(np.arange(0, span_s + 1, step_s, dtype=float))
+    read, path = trace.readings, site.path.with_name("log.csv")
+    ours = trace.time_s, read["flow"], read["t_supply"], read["t_return"]
+    theirs = trace.t_supply_c, trace.t_return_c, meter * trace.heat_kwh, read["true_volume"]
+    header = "s,flow_m3h,supply,return,pocket_a,pocket_b,meter_kwh,meter_m3"
+    np.savetxt(path, np.column_stack([*ours, *theirs]), "%.4f", ",", header=header, comments="")
+    return f"{path} -c {site.path} --supply supply --return return --flow flow_m3h"
+
+
+def pasted(site, lines):
+    site.path.write_text(f"{site.path.read_text()}\n{lines}")
+    return load_site(site.path)
+
+
+def error_and_u(site, supply_c, return_c, losses=(7.2, 2), **flaws):
+    trace = plant(site, constant(0.7, supply_c, return_c), losses, **flaws).advance(np.arange(0, 1200.0, 10))
+    totals = Meter(site.point(None).installation).compute(trace.samples()).state.totals
+    return 100 * (totals.heat_kwh / trace.heat_kwh[-1] - 1), 100 * totals.heat_u95_kwh / totals.heat_kwh
+
+
+def verdict(log, more=""):
+    return run(f"verify {log} --reference meter_kwh --qp 15 {more}")
+
+
+@pytest.mark.parametrize(
+    ("contact", "undecided_by"), [('mounting = "bare"', None), ("contact_percent = 0.15", "contact")]
+)
+def test_a_poor_contact_does_not_condemn_a_perfect_meter(tmp_path, contact, undecided_by):
+    found = verdict(log := logged(site_with(tmp_path, contact), constant(0.7, 80, 45), 7200, 60))
+    assert (found["verdict"], found["undecided_by"]) == ("inconclusive", undecided_by)
+    said = " ".join(invoke("verify", *log.split(), "--reference", "meter_kwh", "--qp", 15).stdout.split())
+    assert "calibrate contact" in said or not undecided_by
+
+
+@pytest.mark.parametrize(("meter", "expected"), [(1.08, "does not conform"), (1, "conforms")])
+def test_foil_sensors_still_judge(tmp_path, meter, expected):
+    log = logged(site_with(tmp_path, 'mounting = "foil"'), constant(0.7, 80, 45), 7200, 60, (0, 0), meter)
+    assert verdict(log)["verdict"] == expected
+
+
+@pytest.mark.parametrize(("meter", "expected"), [(1.4, "does not conform"), (1, "inconclusive")])
+def test_with_no_class_only_a_gross_error_is_judged(tmp_path, meter, expected):
+    log = logged(site_with(tmp_path, "contact_percent = 0.15"), constant(0.7, 80, 45), 7200, 60, (0, 0), meter)
+    assert verdict(log)["verdict"] == expected
+
+
+@pytest.mark.parametrize("water", [PROBES, "--supply-water pocket_a --return-water pocket_b --reference-u95 0.2"])
+def test_the_measured_contact_brings_u_back_and_holds_at_other_loads(tmp_path, water):
+    site = site_with(tmp_path, 'mounting = "bare"')
+    found = run(f"calibrate contact {logged(site, constant(0.7, 80, 45))} {water}")
+    assert [one["loss_percent"] for one in found["sides"].values()] == pytest.approx([7.2, 2], abs=0.07)
+    assert [one["measured_u95_percent"] for one in found["sides"].values()] == pytest.approx([20 / 60, 20 / 25], 0.01)
+    assert (found["u95_before_percent"], found["u95_after_percent"]) == pytest.approx((10.9, 2.2), abs=0.1)
+    assert not any("outside" in one for one in found["warnings"])
+    site = pasted(site, found["site_lines"])
+    for load in ((80, 45), (110, 60), (45, 38)):
+        error, u95 = error_and_u(site, *load)
+        assert abs(error) < 0.3 < u95 < 4.5
+    again = run(f"calibrate contact {logged(site, constant(0.7, 80, 45))} {water}")
+    assert again["site_lines"] == found["site_lines"]  # it does not build on itself
+
+
+def test_a_sensors_own_error_is_not_counted_twice(tmp_path):
+    site = site_with(tmp_path, 'mounting = "bare"', GOOD.replace("calibrated", "B"))
+    flaws = {"supply_k": 0.6, "return_k": -0.4}
+    found = run(f"calibrate contact {logged(site, constant(0.7, 80, 45), **flaws)} {PROBES}")
+    assert found["u95_after_percent"] < 2.3
+    site = pasted(site, found["site_lines"])
+    assert abs(error_and_u(site, 80, 45, **flaws)[0]) < 0.1
+    error, u95 = error_and_u(site, 55, 35, **flaws)
+    assert 1 < abs(error) < u95
+
+
+def test_a_typed_temperature_is_for_the_stores_last_minutes(tmp_path):
+    site, start_ms = site_with(tmp_path, 'mounting = "dry"'), int(time.time()) * 1000 - 1_800_000
+
+    def warming(time_s):
+        since_s = time_s - (start_ms - JANUARY_MS) / 1000
+        return Demand(0.7 + 0 * time_s, np.minimum(60 + since_s / 50, 80), 45 + 0 * time_s)
+
+    fill(site, 1800, 5, start_ms, plant=plant(site, warming))
+    said = invoke("calibrate", "contact", "-c", site.path, "--supply-water", "80,0", "--thermometer", "probe").stdout
+    assert 'outside the class "dry" (0 to 4 %)' in " ".join(said.split())
+    (key, values), *others = tomllib.loads(said[said.index("# For the") :])["points"]["p1"].items()
+    assert (key, others, values["loss_percent"]) == ("supply_surface", [], pytest.approx(7.2, abs=0.07))
+
+
+def swinging(time_s):
+    return Demand(0.7 + 0 * time_s, 80 + 3 * np.sin(time_s / 60), 45 + 0 * time_s)
+
+
+@pytest.mark.parametrize(
+    ("load", "water", "cause"),
+    [
+        (constant(0.7, 80, 26), "--return-water 26 --thermometer probe", "too near"),
+        (swinging, PROBES, "not steady"),
+        (swinging, "--supply-water pocket_a --thermometer probe", "not steady"),
+        (constant(0, 80, 45), PROBES, "no flow"),
+        (constant(0, 80, 45), "--supply-water pocket_a --thermometer probe", "no flow"),
+        (constant(0.7, 80, 45), "--supply-water 45 --return-water 80 --thermometer probe", "swapped"),
+        (constant(0.7, 80, 45), "--supply-water 80", "--thermometer"),
+        (constant(0.7, 80, 45), "--supply-water meter", "reference meter"),
+        (constant(0.7, 80, 45), "--supply-water 353 --thermometer dial", "in °C"),
+        (constant(0.7, 80, 45), "", "--supply-water"),
+    ],
+)
+def test_what_shows_no_loss_gives_the_reason_and_no_lines(tmp_path, load, water, cause):
+    assert cause in run(f"calibrate contact {logged(site_with(tmp_path, 'insulation_mm = 18'), load)} {water}")
+
+
+def test_a_meter_that_gave_the_contact_is_judged_by_its_flow_alone(tmp_path):
+    site = site_with(tmp_path, 'mounting = "bare"')
+    log = logged(site, constant(0.7, 80, 45), 7200, 60, meter=1.2)
+    found = run(f"calibrate contact {log} --supply-water pocket_a --return-water pocket_b --thermometer meter")
+    pasted(site, found["site_lines"])
+    judged = verdict(log, "--reference-volume meter_m3")
+    assert (judged["verdict"], judged["undecided_by"], judged["delta_t"]) == ("inconclusive", "own temperatures", None)
+    assert abs(judged["flow"]["error_percent"]) < 0.5
+    assert verdict(log, "--other-meter")["verdict"] == "does not conform"
+
+
+@pytest.mark.parametrize(
+    ("contact", "points_to_it"), [('mounting = "bare"', True), ("paste_mm = 1", True), ('mounting = "foil"', False)]
+)
+def test_budget_and_check_point_to_it_where_it_helps(tmp_path, contact, points_to_it):
+    with simulator(site := site_with(tmp_path, contact)):
+        for command in ("budget", "check"):
+            assert ("heatclamp calibrate contact" in invoke(command, "-c", site.path).stdout) == points_to_it
+
+
+def around_90_50(time_s):
+    return Demand(0.7 + 0.2 * np.sin(time_s / 9000), 90 + 0 * time_s, 50 + 0 * time_s)
+
+
+IN_PLACE = "--reference meter_kwh --reference-volume meter_m3 --qp 15"
+
+
+@pytest.mark.parametrize("more", ["", "--supply-water pocket_a --return-water pocket_b"])
+@pytest.mark.parametrize("point", [GOOD, "max_gap_s = 600"], ids=["calibrated", "off the shelf"])
+@pytest.mark.parametrize("contact", ['mounting = "bare"', "contact_percent = 0.15"])
+def test_calibrated_in_place_at_one_load_u_holds_at_others(tmp_path, contact, point, more):
+    site = site_with(tmp_path, contact, point)
+    found = run(f"calibrate in-place {logged(site, around_90_50, 3 * DAY_S, 300, (6.5, 3))} {IN_PLACE} {more}")
+    assert found["has_temperatures"] == bool(more)
+    assert tomllib.loads(found["site_lines"])["points"]["p1"]["in_place"] == found["in_place"]
+    site = pasted(site, found["site_lines"])
+    results = [error_and_u(site, *load, (6.5, 3)) for load in ((90, 50), (70, 55), (45, 38))]
+    print(np.round(results, 2).tolist())
+    for (error, u95), most in zip(results, (3.5, 6, 12), strict=True):
+        assert abs(error) <= u95 <= most
+
+
+def test_data_that_contradict_the_class_give_no_lines(tmp_path):
+    log = logged(site_with(tmp_path, 'mounting = "foil"'), around_90_50, 3 * DAY_S, 300, (6.5, 3))
+    assert "surface.mounting" in run(f"calibrate in-place {log} {IN_PLACE}")
+
+
+def test_a_table_of_release_0_2_brings_a_warning(tmp_path):
+    table = "in_place = { flow_gain = 1.02, delta_t_offset_k = 0.4, gain_u_percent = 0.6, offset_u_k = 0.1 }"
+    site = site_with(tmp_path, "contact_percent = 0.15", GOOD + table)
+    log = logged(site, constant(0.7, 80, 45))
+    for result in (run(f"replay {log}"), run(f"budget -c {site.path}")):
+        assert "only near the load" in " ".join(result["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("answers", "expected"),
+    [
+        ("foil\nyes\nyes", "foil"),
+        ("probe\ny\nY", "paste"),
+        ("\nyes\nyes", "paste"),
+        ("foil\nperhaps\nno\nyes", "dry"),
+        ("foil\nyes\nno", "bare"),
+        ("\n\n", "bare"),
+    ],
+)
+def test_init_asks_how_the_sensors_sit(tmp_path, answers, expected):
+    heatclamp("init", "-o", path := tmp_path / "site.toml", input=f"\n\n\n\n60.3\n4\n\n\n\n\n\n{answers}\n2\n")
+    point = load_site(path).point(None).settings
+    assert (point.surface.mounting, point.flow_meter.damping_s) == (expected, 2)
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [([], ("bare", None)), (["--mounting", "Dry"], ("dry", None)), (["--contact", 0.3], (None, 0.3))],
+)
+def test_init_takes_flags(tmp_path, flags, expected):
+    invoke("init", "-o", path := tmp_path / "site.toml", "--outer-diameter", 60.3, "--wall", 2.9, *flags)
+    surface = load_site(path).point(None).settings.surface
+    assert (surface.mounting, surface.contact_percent) == expected
+
+
+@pytest.mark.parametrize(
+    ("mounting", "worked_percent"),
+    [("foil", (0.3, 0.6)), ("paste", (1.1, 2.1)), ("dry", (4.3, 8.3)), ("bare", (10.7, 20.8))],
+)
+def test_the_worked_term_of_each_class(tmp_path, mounting, worked_percent):
+    at = "budget", "-c", site_with(tmp_path, "paste_mm = 0").path, "--mounting", mounting
+    for (supply_c, delta_t_k), percent in zip(((80, 35), (35, 5)), worked_percent, strict=True):
+        terms = invoke_json(*at, "--supply", supply_c, "--delta-t", delta_t_k)["terms"]
+        (term,) = (one for one in terms if one["name"] == "mounting")
+        assert 2 * term["u_percent"] == pytest.approx(percent, abs=0.06)
