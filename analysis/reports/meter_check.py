@@ -216,7 +216,7 @@ def _judged(error: Error, other_percent: float, outcome: Outcome, ours_percent: 
     verdict, warnings = _verdict(poor), []
     if is_undecided := verdict != _verdict(error):
         warnings.append(phrase("poor contact", percent=f"{poor['error_u95_percent']:.1f}"))
-    if _verdict(cautious) != _verdict(error):
+    if _verdict(cautious) != verdict:
         percent = f"{cautious['error_u95_percent']:.1f}"
         warnings.append(phrase("cautious verdict", percent=percent, verdict=phrase(_verdict(cautious))))
     other_verdict = conformity.verdict(poor["error_percent"], poor["error_u95_percent"], other_percent)

@@ -6,7 +6,10 @@ import tomllib
 import numpy as np
 import pytest
 
+from heatclamp.cli.demo_town import records_of
 from heatclamp.daemon.site import load_site
+from heatclamp.daemon.store import Entry, Store, add_references, append
+from heatclamp.devices.drivers import packed
 from heatclamp.models import Meter
 from heatclamp.simulators.loads import DAY_S, Demand, constant
 from heatclamp.simulators.plant import Flaws, Plant
@@ -68,6 +71,7 @@ def verdict(log, more=""):
 def test_a_poor_contact_does_not_condemn_a_perfect_meter(tmp_path, contact, undecided_by):
     found = verdict(log := logged(site_with(tmp_path, contact), constant(0.7, 80, 45), 7200, 60))
     assert (found["verdict"], found["undecided_by"]) == ("inconclusive", undecided_by)
+    assert not (undecided_by and any("cautious values" in one for one in found["warnings"]))  # it is said once
     said = " ".join(invoke("verify", *log.split(), "--reference", "meter_kwh", "--qp", 15).stdout.split())
     assert "calibrate contact" in said or not undecided_by
 
@@ -123,6 +127,35 @@ def test_a_typed_temperature_is_for_the_stores_last_minutes(tmp_path):
     assert 'outside the class "dry" (0 to 4 %)' in " ".join(said.split())
     (key, values), *others = tomllib.loads(said[said.index("# For the") :])["points"]["p1"].items()
     assert (key, others, values["loss_percent"]) == ("supply_surface", [], pytest.approx(7.2, abs=0.07))
+
+
+INLINE = """
+[buses.mbus]
+url = "tcp://127.0.0.1:1"
+[devices.inline]
+bus = "mbus"
+profile = "mbus"
+"""
+
+
+@pytest.mark.parametrize("source", ["meter", "check"])
+def test_the_water_may_come_from_the_store(tmp_path, source):
+    """From the point's reference meter, or from its second sensors."""
+    keys = 'reference = "inline.heat"\nsupply_check = "inline.t_supply"\nreturn_check = "inline.t_return"\n'
+    site = site_with(tmp_path, 'mounting = "bare"', GOOD + keys + INLINE)
+    setup, time_s = site.point(None), np.arange(0, 1201.0, 10)
+    trace = plant(site, constant(0.7, 80, 45)).advance(time_s)
+    trace.readings.update(t_supply_check=trace.t_supply_c, t_return_check=trace.t_return_c)
+    records, times_ms = records_of(setup, trace), (JANUARY_MS + 1000 * time_s).astype(int).tolist()
+    said = {"heat": 1000, "volume": 100, "t_supply": 80, "t_return": 45}
+    register = b"".join(packed(setup.profiles["inline"].channels[one], said.get(one, 0)) for one in setup.register_fields)
+    site.state_dir.mkdir()
+    with Store.create(site.state_dir) as store, store.transaction():
+        list(append(store, None, Entry(setup, store.setup_id(setup), times_ms, [one.tobytes() for one in records])))
+        add_references(store, "p1", store.setup_id(setup), [(at_ms, register) for at_ms in times_ms[::6]])
+    found = run(f"calibrate contact -c {site.path} --supply-water {source} --return-water {source} --thermometer probe")
+    assert [one["measured_percent"] for one in found["sides"].values()] == pytest.approx([7.2, 2], abs=0.07)
+    assert ("loss_reference" in found["site_lines"]) == (source == "meter")
 
 
 def swinging(time_s):
