@@ -25,6 +25,7 @@ class Kind:
     level: int = logging.ERROR
     hold_s: float = 600  # one that comes and goes is logged at most twice in this time; with 0, each time
     title: str = ""  # of its row on the page, if it is an output's
+    is_ended_by_success: bool = False  # of an output, so that it can go on through a restart until then
 
     def __post_init__(self) -> None:
         KINDS[self.name] = self
@@ -41,6 +42,7 @@ INFLUX = Kind(
     "influx",
     "InfluxDB cannot be reached, or refuses the login, the bucket or even the newest sample",
     "Check the server and the network",
+    is_ended_by_success=True,
 )
 INFLUX_REJECTS = Kind(
     "influx rejects",
@@ -88,9 +90,25 @@ CLOCK = Kind(
 SITE_FILE = Kind("site file", "A reload was refused", "Mend the file and reload", hold_s=0)
 STATUS_PAGE = Kind("status page", "Its port is taken", "Check web.listen")
 MODBUS_SERVER = Kind("modbus server", "Its port is taken", "Check modbus_server.listen", title="Modbus server")
-MQTT = Kind("mqtt", "The broker fails", "Check the broker and the table mqtt", title="MQTT")
+MQTT = Kind(
+    "mqtt",
+    "The broker fails, or refuses our messages",
+    "Check the broker and the table mqtt",
+    title="MQTT",
+    is_ended_by_success=True,
+)
+MQTT_TWIN = Kind(
+    "mqtt twin",
+    "Another box is publishing under our site's name",
+    "Give one of the boxes a site.name or an mqtt.prefix of its own",
+)
 NOTIFY_URL = Kind("notify url", "The receiver of notices fails", "Check notify.url", title="Notices by web")
-NOTIFY_MAIL = Kind("notify mail", "The mail server fails", "Check the table notify.mail", title="Notices by mail")
+NOTIFY_MAIL = Kind(
+    "notify mail",
+    "The mail server fails, or does not take a recipient",
+    "Check the table notify.mail",
+    title="Notices by mail",
+)
 HEARTBEAT = Kind("heartbeat", "The watcher fails", "Check notify.heartbeat_url", title="Heartbeat")
 POINT = Kind("point", "Its renamed_from names no point of the store", "Check the name", "point", logging.WARNING)
 OF_LIMIT = {name: Kind(name, limit.words, limit.remedy, "point") for name, limit in LIMITS.items()}
@@ -113,7 +131,7 @@ class Alarm(NamedTuple):
     def recalled(cls, key: str, message: str) -> "Alarm":
         """One from before a restart, of which only these two were kept."""
         of, _, subject = key.partition(" ")
-        if of == "point" and (name := subject.rpartition(": ")[2]) in OF_FLAG | OF_LIMIT:
+        if ": " in subject and (name := subject.rpartition(": ")[2]) in KINDS and KINDS[name].of == of:
             kind, subject = KINDS[name], subject.rpartition(": ")[0]
         elif of in ("device", "point"):
             kind = KINDS[of]
@@ -159,6 +177,13 @@ class Alarms:
             self._announced.add(key)
             self._announced_at_s[key] = now_s
         log.log(kind.level, "%s: %s", key, message)
+
+    def resume(self, alarm: Alarm) -> None:
+        """One from before a restart. Like any other, it sounds until something shows that it is mended."""
+        with self._lock:
+            if (key := alarm.kind.key(alarm.subject)) not in self._stories:
+                self._active[key] = alarm
+                self._stories[key] = Story(alarm, 1, self._now_s())
 
     def clear(self, kind: Kind, subject: str = "") -> None:
         if (key := kind.key(subject)) not in self._active:

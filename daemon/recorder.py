@@ -2,13 +2,9 @@
 
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
-from ..models import flag_names
-from ..models.flags import BIT
 from ..models.rounding import with_u95
-from .alarms import OF_FLAG, POINT, STORE, Alarms
-from .books import LimitAlarms
+from .alarms import POINT, STORE, Alarm, Alarms
+from .books import FlagAlarms, LimitAlarms
 from .clock import Clock
 from .clock_steps import Timeline
 from .recovery import Connections, Tail
@@ -16,8 +12,6 @@ from .site import Setup, Site, setup_to_json
 from .snapshot import Booked
 from .store import Appended, Block, Entry, Event, Store, add_event, add_references, append, events, take_over
 
-# The device's own alarm already tells of these.
-_DEVICE_FLAGS = ("link_down", "no_reply", "bad_reply")
 _MOST_FRESH = 250  # samples of a point whose results are kept for the forwarder
 
 Rows = list[tuple[float, bytes]]  # monotonic time and record
@@ -48,7 +42,6 @@ class _Written:
     block: Block
     setup: Setup
     monotonic_ms: int | None  # of its last sample; None once the site no longer has the point
-    flags: int  # of its last commit
 
 
 class Recorder:
@@ -56,9 +49,10 @@ class Recorder:
         self.site = site
         self.buffers: list[SampleBuffer] = []
         self.timeline: Timeline | None = None
+        self.started_ms: int | None = None
         self.fresh: dict[str, Appended] = {}  # replaced and never changed, so that other threads may read it
         self.latest: dict[str, Booked] = {}  # likewise
-        self._limits: LimitAlarms | None = None
+        self._flags, self._limits = FlagAlarms(alarms), LimitAlarms(alarms)
         self._connections, self._clock, self._alarms = connections, clock, alarms
         self._written: dict[str, _Written] = {}
         self._seen = 0, ""  # the generation and the edit stamp of the store that `_written` and `fresh` are from
@@ -84,14 +78,15 @@ class Recorder:
     def commit(self, is_stopping: bool = False) -> None:
         """Store all that waits. If that fails, nothing is stored and all of it goes on waiting."""
         store, lock = self.store(), self._connections.uplink_lock
+        if self.timeline is None:
+            self._resume_alarms(store)
         timeline = self.timeline = self.timeline or Timeline(store, self.site, self._clock, self._alarms)
-        if self._limits is None:
-            self._limits = LimitAlarms(self._alarms, store.note("alarms", {}))
-            self._limits.see(self.site, {})
         timeline.observe(store, self.site, lock)
         taken = [(buffer, buffer.rows[:], buffer.registers[:]) for buffer in self.buffers[:] if buffer.rows]
         with store.transaction():
             self._catch_up(store)
+            if not self.latest:
+                self._note_start(store)
             written, fresh, parts = dict(self._written), {}, {}
             for buffer, rows, registers in taken:
                 name = buffer.setup.name
@@ -111,6 +106,19 @@ class Recorder:
         self._catch_up(store)
         self._limits.see(self.site, parts)
         self.latest = {name: own for name in self.site.points if (own := self._booked(store, name))}
+
+    def _note_start(self, store: Store) -> None:
+        """Only of a new store. It must never change, so it is not derived from the samples, which may move."""
+        if not store.points():
+            store.set_note("started", self.now_ms())
+        self.started_ms = store.note("started")
+
+    def _resume_alarms(self, store: Store) -> None:
+        """A restart mends nothing."""
+        for key, message in store.note("alarms", {}).items():
+            if self.site.can_end(alarm := Alarm.recalled(key, message)):
+                self._alarms.resume(alarm)
+        self._limits.see(self.site, {})
 
     def _forget(self, stored: list[tuple[SampleBuffer, Rows, Rows]]) -> None:
         """What is now in the store, and the buffers and points that the site no longer has."""
@@ -155,14 +163,8 @@ class Recorder:
             add_references(
                 store, setup.name, setup_id, [(int(at_s * 1000) + offset_ms, raw) for at_s, raw in registers]
             )
-        flags = 0
-        for part in appended:
-            flags |= int(np.bitwise_or.reduce(part.results.flags))
-        unsaid = BIT["clock_doubtful"]
-        if last_ms is None:
-            unsaid |= BIT["counter_break"]  # a counter's first reading gives no flow
-        self._report(setup.name, flags & ~unsaid, before.flags if before else 0)
-        return _Written(appended[-1].block, setup, monotonic_ms[-1], flags), appended
+        self._flags.see(setup.name, [part.results for part in appended], is_first=last_ms is None)
+        return _Written(appended[-1].block, setup, monotonic_ms[-1]), appended
 
     def _carry_renamed(self, store: Store, written: dict[str, _Written]) -> None:
         """Once for each point, as soon as it has a sample and its old name has had its last."""
@@ -183,10 +185,3 @@ class Recorder:
             text = f"carries on the totals of {old}, {with_u95(totals.heat_kwh, totals.heat_u95_kwh, 'kWh')}"
             add_event(store, Event("renamed", name, tail.end_ms, one.block.end_ms, self.now_ms(), text))
             self._alarms.clear(POINT, name)
-
-    def _report(self, point: str, flags: int, earlier_flags: int) -> None:
-        for name in flag_names(earlier_flags & ~flags):
-            self._alarms.clear(OF_FLAG[name], point)
-        for name in flag_names(flags):
-            if name not in _DEVICE_FLAGS:
-                self._alarms.sound(OF_FLAG[name], OF_FLAG[name].meaning, subject=point)

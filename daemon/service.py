@@ -184,6 +184,7 @@ class Daemon:
             latest=MappingProxyType(self._recorder.latest),
             stories=MappingProxyType(stories),
             books_stamp=(self._housekeeping.closed, self._recorder.edit_stamp),
+            started_ms=self._recorder.started_ms,
         )
 
     def health(self) -> Health:

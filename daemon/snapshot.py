@@ -47,6 +47,7 @@ class Snapshot:
     latest: Mapping[str, Booked]
     stories: Mapping[str, Story]  # of the alarms, also of those that are over
     books_stamp: tuple[int, str]  # changes when a period closes, or the past is edited
+    started_ms: int | None  # when the totals began at 0, if the store knows that
 
     @property
     def alarm_messages(self) -> dict[str, str]:

@@ -8,14 +8,15 @@ class Flag(NamedTuple):
     voids: bool  # otherwise it only warns, and the sample counts
     meaning: str
     remedy: str
+    needs_flow: bool = False  # standing water does not show whether the fault is there
 
 
 def _void(meaning: str, remedy: str) -> Flag:
     return Flag(True, meaning, remedy)
 
 
-def _warning(meaning: str, remedy: str) -> Flag:
-    return Flag(False, meaning, remedy)
+def _warning(meaning: str, remedy: str, needs_flow: bool = False) -> Flag:
+    return Flag(False, meaning, remedy, needs_flow)
 
 
 FLAGS = {
@@ -65,7 +66,9 @@ FLAGS = {
         "If it always does, set flow_meter.reversed; at standstill, set zero_offset_m3h or cutoff_m3h",
     ),
     "swapped": _warning(
-        "The return is hot, and hotter than the supply", "Supply and return are probably swapped; check both"
+        "The return is hot, and hotter than the supply",
+        "Supply and return are probably swapped; check both",
+        needs_flow=True,
     ),
     "fast_change": _warning(
         "A temperature changes faster than a surface sensor can follow",
@@ -74,6 +77,7 @@ FLAGS = {
     "sensor_drift": _warning(
         "A cross-check suggests that a temperature sensor has drifted or come loose",
         "Check paste and clamps, then recalibrate the pair",
+        needs_flow=True,
     ),
     "spike": _void(
         "A reading jumps further than it can; its energy counts only if the next sample confirms it",

@@ -7,6 +7,7 @@ from .account import Account
 from .closing import close_again, close_books
 from .corrections import apply_correction, plan_correction
 from .figures import Accounts, Gatherer, figure_values, figures_between, figures_of, keep_figures
+from .flag_alarms import FlagAlarms
 from .limit_alarms import LimitAlarms
 from .marker import Marker
 from .slices import PERIOD_COLUMNS, Slice, is_time, months, stored_slices
@@ -17,6 +18,7 @@ __all__ = [
     "PERIOD_COLUMNS",
     "Account",
     "Accounts",
+    "FlagAlarms",
     "Gatherer",
     "LimitAlarms",
     "Marker",

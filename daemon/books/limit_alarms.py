@@ -1,7 +1,7 @@
 """The points' limits as alarms."""
 
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 from ...models.operation.limits import Watcher
 from ..alarms import OF_LIMIT, Alarms
@@ -10,9 +10,8 @@ from ..store import Appended
 
 
 class LimitAlarms:
-    def __init__(self, alarms: Alarms, before: Iterable[str]) -> None:
-        """`before` are the keys of the alarms that were sounding at the last stop. They go on until they are mended."""
-        self._alarms, self._before = alarms, set(before)
+    def __init__(self, alarms: Alarms) -> None:
+        self._alarms = alarms
         self._watchers: dict[str, Watcher] = {}
         self._valid_at_s: dict[str, float] = {}
 
@@ -25,7 +24,7 @@ class LimitAlarms:
         for name, setup in limited.items():
             assert setup.settings.limits
             if name not in self._watchers or self._watchers[name].limits != setup.settings.limits:
-                known = self._before | self._alarms.active().keys()
+                known = self._alarms.active()
                 broken = {limit for limit, kind in OF_LIMIT.items() if kind.key(name) in known}
                 self._watchers[name] = Watcher(setup.settings.limits, setup.installation, broken)
                 self._valid_at_s.setdefault(name, -1e9 if "no_data_max_s" in broken else now_s)
@@ -35,7 +34,6 @@ class LimitAlarms:
                 if part.results.valid.any():
                     self._valid_at_s[name] = now_s
             self._tell(name, self._watchers[name].broken(now_s - self._valid_at_s[name]))
-        self._before = set()
 
     def _tell(self, point: str, causes: dict[str, str]) -> None:
         for limit, kind in OF_LIMIT.items():

@@ -3,11 +3,8 @@
 import gzip
 import io
 import json
-import math
 import re
-import time
 from collections.abc import Callable, Mapping
-from email.utils import parsedate_to_datetime
 from functools import partial
 from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
@@ -19,9 +16,9 @@ from influxdb_client.service.write_service import WriteService
 from urllib3.exceptions import ConnectTimeoutError, HTTPError, ProxyError, SSLError
 
 from ..errors import Failure
+from ..outputs import retry_after_s
 from ..site import InfluxSettings
 
-_LONGEST_RETRY_AFTER_S = 3600.0
 _ERROR_BYTES = 2**16  # the most that is read of an answer
 _RESULT_BYTES = 2**23  # unless it is a query's result
 _TEXT = "text/plain; charset=utf-8"
@@ -49,16 +46,7 @@ class Answer(NamedTuple):
 
     @property
     def retry_after_s(self) -> float:
-        """The header gives seconds, or a date."""
-        given = self.headers.get("Retry-After") or "0"
-        try:
-            seconds = float(given)
-        except ValueError:
-            try:
-                seconds = parsedate_to_datetime(given).timestamp() - time.time()
-            except ValueError:
-                return 0.0
-        return min(max(seconds, 0.0), _LONGEST_RETRY_AFTER_S) if math.isfinite(seconds) else 0.0
+        return retry_after_s(self.headers.get("Retry-After"))
 
 
 class _BoundedPool:

@@ -46,10 +46,11 @@ def _text(document: dict[str, Any]) -> str:
 
 
 def states(settings: MqttSettings, snapshot: Snapshot) -> Iterator[tuple[str, str]]:
-    site = snapshot.site
+    site, started = snapshot.site, None if snapshot.started_ms is None else iso(snapshot.started_ms)
     for name in site.points:
         if state := snapshot.state(name):
-            yield topic(settings, site, name, "state"), _text({"site": site.general.name, "point": name} | state)
+            head = {"site": site.general.name, "point": name, "last_reset": started}
+            yield topic(settings, site, name, "state"), _text(head | state)
 
 
 def alarms(settings: MqttSettings, snapshot: Snapshot) -> tuple[str, str]:
@@ -70,7 +71,8 @@ def periods(settings: MqttSettings, site: Site, store: Store) -> Iterator[tuple[
                 yield topic(settings, site, name, span), _text(head | values)
 
 
-def discovery(settings: MqttSettings, site: Site) -> Iterator[tuple[str, str]]:
+def discovery(settings: MqttSettings, site: Site, has_reset: bool) -> Iterator[tuple[str, str]]:
+    """Home Assistant counts a whole total anew when `last_reset` changes, also when it first appears."""
     for point in site.points if settings.home_assistant else ():
         node = identifier(site.general.name, point)
         device = {"identifiers": [node], "name": f"{site.general.name} {point}", "manufacturer": "heatclamp"}
@@ -87,4 +89,6 @@ def discovery(settings: MqttSettings, site: Site) -> Iterator[tuple[str, str]]:
                 "device": device,
                 "origin": {"name": "heatclamp"},
             }
+            if has_reset and state_class == "total":
+                config["last_reset_value_template"] = "{{ value_json.last_reset }}"
             yield f"{settings.discovery_prefix}/sensor/{node}/{field}/config", _text(config)

@@ -3,79 +3,27 @@
 import contextlib
 import json
 import sqlite3
-import ssl
 import threading
 import time
-from urllib.parse import urlsplit
 
-from paho.mqtt.client import MQTT_ERR_SUCCESS, Client
-from paho.mqtt.enums import CallbackAPIVersion
-from paho.mqtt.reasoncodes import ReasonCode
-
-from ..alarms import MQTT, Alarms, log
+from ..alarms import MQTT, MQTT_TWIN, Alarms, log
 from ..errors import Failure, InputError
 from ..site import MqttSettings, Site
 from ..snapshot import Snapshot, TakeSnapshot
 from ..store import Store
 from . import messages
+from .connection import TURN_S, Connection
+from .twins import Signature
 
 TOPICS_FILE = "mqtt-topics.json"  # what the broker retains of ours
-_KEEPALIVE_S, _ANSWER_S, _TURN_S = 20, 10.0, 0.2
 _FIRST_WAIT_S, _LONGEST_WAIT_S = 0.5, 30.0
-
-
-def _connected(settings: MqttSettings, client_id: str, will_topic: str | None) -> Client:
-    client, url, answers = Client(CallbackAPIVersion.VERSION2, client_id), urlsplit(settings.url), list[ReasonCode]()
-    client.on_connect = lambda _client, _data, _flags, reason, _properties: answers.append(reason)
-    if settings.username:
-        client.username_pw_set(settings.username, settings.password.get_secret_value() or None)
-    if will_topic:
-        client.will_set(will_topic, "offline", 1, retain=True)
-    try:
-        if url.scheme == "mqtts":
-            context = ssl.create_default_context(cafile=settings.ca_file)
-            if settings.cert_file:
-                context.load_cert_chain(settings.cert_file, password="")
-            client.tls_set_context(context)
-        client.connect(url.hostname or "", url.port or (8883 if url.scheme == "mqtts" else 1883), _KEEPALIVE_S)
-        until_s = time.monotonic() + _ANSWER_S
-        while not answers and time.monotonic() < until_s and client.loop(_TURN_S) == MQTT_ERR_SUCCESS:
-            pass
-    except ssl.SSLError as error:
-        raise Failure(
-            f"TLS fails ({getattr(error, 'verify_message', None) or error.reason})", "check the url and mqtt.ca_file"
-        ) from None
-    except (OSError, ValueError) as error:
-        raise Failure(
-            f"cannot be reached ({getattr(error, 'strerror', None) or error})",
-            "check the url, and that the broker runs",
-        ) from None
-    if answers and not answers[0].is_failure:
-        return client
-    _close(client)
-    if answers:
-        raise Failure(f"refuses us ({answers[0]})", "check mqtt.username and the password")
-    raise Failure("does not answer as a broker", "check the port, and whether it needs mqtts://")
-
-
-def _close(client: Client) -> None:
-    if own := client.socket():
-        own.close()
-
-
-def try_broker(settings: MqttSettings, site: Site) -> str | None:
-    """Why it does not let us in. It publishes nothing, and its own name leaves a running daemon connected."""
-    try:
-        client = _connected(settings, f"{messages.identifier(site.general.name)}_check", None)
-    except Failure as error:
-        return f"{settings.url} {error}"
-    client.disconnect()
-    return None
+_PROVE_EVERY_S = 30.0  # a state is then sent so that the broker must answer
 
 
 class Publisher:
     def __init__(self, settings: MqttSettings, snapshot: TakeSnapshot, alarms: Alarms) -> None:
         self._settings, self._snapshot, self._alarms = settings, snapshot, alarms
+        self._signature = Signature()
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, name="mqtt", daemon=True)
 
@@ -92,56 +40,74 @@ class Publisher:
         while not self._stopping.is_set():
             began_s = time.monotonic()
             try:
-                client = _connected(
-                    self._settings, self._settings.client_id or messages.identifier(site.general.name), status
-                )
-                try:
-                    self._publish(client, status)
-                finally:
-                    _close(client)
+                client_id = self._settings.client_id or messages.identifier(site.general.name)
+                with contextlib.closing(Connection(self._settings, client_id, status)) as broker:
+                    self._publish(broker, site)
             except Exception as error:  # whatever it is, the thread must live to try again
                 if not isinstance(error, Failure) and MQTT.key() not in self._alarms.active():
                     log.exception("publishing to MQTT failed")
                 if not self._stopping.is_set():
-                    failure = error if isinstance(error, Failure) else Failure(str(error))
-                    self._alarms.sound(MQTT, f"{self._settings.url} {failure.cause}", failure.remedy)
+                    self._tell(error if isinstance(error, Failure) else Failure(str(error)))
                 wait_s = (
                     _FIRST_WAIT_S if time.monotonic() - began_s > _LONGEST_WAIT_S else min(2 * wait_s, _LONGEST_WAIT_S)
                 )
                 self._stopping.wait(wait_s)
 
-    def _publish(self, client: Client, status: str) -> None:
-        """Until the stop. A broker that has come back may have forgotten all, so each connection begins anew."""
-        sent: dict[str, str] = {}
-        due_s, seen_site, seen_books, self._own = 0.0, None, None, set[str]()
-        if not self._stopping.is_set():
+    def _tell(self, failure: Failure | None) -> None:
+        if failure:
+            self._alarms.sound(MQTT, f"{self._settings.url} {failure.cause}", failure.remedy)
+        else:
             self._alarms.clear(MQTT)
-            client.publish(status, "online", 1, retain=True)
+
+    def _publish(self, broker: Connection, site: Site) -> None:
+        """Until the stop. A broker that has come back may have forgotten all, so each connection begins anew."""
+        status, box = (messages.topic(self._settings, site, end) for end in ("status", "box"))
+        sent: dict[str, str] = {}
+        lasting = {status: "online"}
+        due_s = prove_s = 0.0
+        seen_site, seen_books, self._own = None, None, set[str]()
+        broker.listen(box, lambda text: self._hear(text, site))
         while not self._stopping.is_set():
-            snapshot = self._snapshot()
-            lasting = dict([messages.alarms(self._settings, snapshot)])
+            snapshot, now_s = self._snapshot(), time.monotonic()
+            if text := self._signature.due(now_s, is_new_connection=not sent):
+                broker.publish(box, text, is_sure=False)
+            if not self._signature.has_twin(now_s):
+                self._alarms.clear(MQTT_TWIN)
+            lasting.update([messages.alarms(self._settings, snapshot)])
             if snapshot.latest and (snapshot.site is not seen_site or snapshot.books_stamp != seen_books):
                 lasting |= self._of_the_books(snapshot)
                 seen_site, seen_books = snapshot.site, snapshot.books_stamp
             for topic, text in lasting.items():
                 if sent.get(topic) != text:
                     sent[topic] = text
-                    client.publish(topic, text, 1, retain=True)
-            if time.monotonic() >= due_s and snapshot.latest and not client.want_write():
-                due_s = time.monotonic() + self._settings.interval_s
+                    broker.publish(topic, text)
+            lasting = {}
+            if now_s >= due_s and snapshot.latest and not broker.is_backed_up:
+                due_s = now_s + self._settings.interval_s
+                if is_proof := now_s >= prove_s and broker.is_answered:
+                    prove_s = now_s + _PROVE_EVERY_S
+                    lasting = {topic: sent.pop(topic) for topic in broker.refused if topic in sent}
                 for topic, text in messages.states(self._settings, snapshot):
-                    client.publish(topic, text, 0, retain=True)
-            self._turn(client, min(_TURN_S, self._settings.interval_s))
-        last = client.publish(status, "offline", 1, retain=True)
-        while not last.is_published():
-            self._turn(client, 0.01)
-        if self._own:  # only now has the broker surely emptied the others
+                    broker.publish(topic, text, is_sure=is_proof)
+            broker.turn(min(TURN_S, self._settings.interval_s))
+            if broker.is_answered:
+                self._tell(broker.refusal)
+        broker.publish(status, "offline")
+        broker.await_answers()
+        if self._own and broker.is_answered:  # only now has the broker surely emptied the others
             self._note_topics(self._own)
-        client.disconnect()
+        broker.leave()
+
+    def _hear(self, text: str, site: Site) -> None:
+        self._signature.hear(text, time.monotonic())
+        if self._signature.has_twin(time.monotonic()):
+            topics = messages.topic(self._settings, site)
+            self._alarms.sound(MQTT_TWIN, f"another box is publishing to {topics} on {self._settings.url}")
 
     def _of_the_books(self, snapshot: Snapshot) -> dict[str, str]:
         """Closed periods and discovery. An empty message takes away what is no longer published, as after a rename."""
-        site, found = snapshot.site, dict(messages.discovery(self._settings, snapshot.site))
+        site = snapshot.site
+        found = dict(messages.discovery(self._settings, site, has_reset=snapshot.started_ms is not None))
         own = {
             *found,
             *(
@@ -155,7 +121,7 @@ class Publisher:
             Store.read(site.state_dir) as store,
         ):  # its own alarm says why
             found |= messages.periods(self._settings, site, store)
-        own |= {messages.topic(self._settings, site, end) for end in ("status", "alarms")}
+        own |= {messages.topic(self._settings, site, end) for end in ("status", "alarms", "box")}
         self._own, before = own, set[str]()
         with contextlib.suppress(OSError, ValueError, TypeError, KeyError):
             before = set(json.loads((site.state_dir / TOPICS_FILE).read_text("utf-8"))[self._settings.url])
@@ -167,12 +133,3 @@ class Publisher:
         with contextlib.suppress(OSError):
             path = self._snapshot().site.state_dir / TOPICS_FILE
             path.write_text(json.dumps({self._settings.url: sorted(topics)}), "utf-8")
-
-    def _turn(self, client: Client, for_s: float) -> None:
-        until_s = time.monotonic() + for_s
-        while (left_s := until_s - time.monotonic()) > 0:
-            if client.loop(left_s) != MQTT_ERR_SUCCESS:
-                raise Failure(
-                    "has dropped the connection, or has stopped answering",
-                    "check the broker, and that no other client has our client_id",
-                )

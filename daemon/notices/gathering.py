@@ -35,7 +35,9 @@ class Gathering:
 
     def begin_with(self, active: Mapping[str, Alarm], stories: Mapping[str, Story]) -> None:
         """After a reload, what is over and was not told as sounding is the past."""
-        self._told_times = {key: one.times - (key in active) for key, one in stories.items()}
+        untold = active.keys() - self.told_active.keys()
+        self._told_times = {key: one.times - (key in untold) for key, one in stories.items()}
+        self._inherited -= active.keys()
 
     def due(
         self, now_s: float, active: Mapping[str, Alarm], stories: Mapping[str, Story], at_once: bool = False

@@ -6,44 +6,57 @@ import os
 import threading
 import time
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 from ..alarms import HEARTBEAT, NOTIFY_MAIL, NOTIFY_URL, STORE, Alarms, Kind, log
 from ..errors import Failure
 from ..site import NotifySettings, Site
-from ..snapshot import TakeSnapshot
+from ..snapshot import Snapshot, TakeSnapshot
 from . import sending, wording
-from .gathering import Gathering
+from .gathering import Change, Gathering
+from .sending import Failures, Undelivered
+from .waiting import Queue
 from .wording import Notice
 
 NOTICES_FILE = "notices.json"  # not in the store, so that the store's own failure can be told
 _LOOK_EVERY_S = 0.25
-_FIRST_WAIT_S, _LONGEST_WAIT_S = 1.0, 300.0
-_MOST_WAITING = 4  # more become one digest, so that a receiver that comes back is not flooded
-
-Send = Callable[[NotifySettings, Site, Notice], None]
 
 
-def _ways(settings: NotifySettings) -> dict[Kind, Send]:
+class _Way(NamedTuple):
+    send: Callable[[NotifySettings, Site, Notice, Sequence[str]], Failures]
+    recipients: Sequence[str]
+
+
+def _ways(settings: NotifySettings) -> dict[Kind, _Way]:
     """By each one's alarm."""
-    ways: dict[Kind, Send] = {NOTIFY_URL: sending.post, NOTIFY_MAIL: sending.mail}
-    return {kind: send for kind, send in ways.items() if kind in settings.destinations()}
+    ways = {NOTIFY_URL: _Way(sending.post, [""])} if settings.url else {}
+    return ways | {NOTIFY_MAIL: _Way(sending.mail, settings.mail.to)} if settings.mail else ways
+
+
+def _tried(send: Callable[[], Failures | None], recipients: Sequence[str] = ("",)) -> Failures:
+    try:
+        return send() or {}
+    except Undelivered as error:
+        return dict.fromkeys(recipients, error)
+    except Exception as error:  # whatever it is, the thread must live; but an unknown message may hold a secret
+        return dict.fromkeys(recipients, Undelivered(f"sending fails ({type(error).__name__})", "check [notify]"))
+
+
+def _as_one(failures: Iterable[Undelivered]) -> Failure | None:
+    causes = {one.cause: one.remedy for one in failures}
+    return Failure(", and ".join(causes), next(iter(causes.values()))) if causes else None
 
 
 def send_test(settings: NotifySettings, site: Site) -> dict[Kind, str]:
     """For each destination that has failed, why."""
     trial = wording.notice([wording.trial(int(1000 * time.time()))])
-    tries = {kind: partial(send, settings, site, trial) for kind, send in _ways(settings).items()}
+    tries = {kind: partial(way.send, settings, site, trial, way.recipients) for kind, way in _ways(settings).items()}
+    found = {kind: _tried(send) for kind, send in tries.items()}
     if settings.heartbeat_url:
-        tries[HEARTBEAT] = partial(sending.beat, settings)
-    problems = {}
-    for kind, send in tries.items():
-        try:
-            send()
-        except Failure as error:
-            problems[kind] = str(error)
-    return problems
+        found[HEARTBEAT] = _tried(partial(sending.beat, settings))
+    return {kind: str(_as_one(failures.values())) for kind, failures in found.items() if failures}
 
 
 class Notifier:
@@ -53,7 +66,10 @@ class Notifier:
         self._lock, self._stopping = threading.Lock(), threading.Event()
         self._is_unsaved = self._is_abandoned = False
         told, waiting = self._read()
-        self._waiting = {kind.key(): waiting.get(kind.key(), []) for kind in _ways(settings)}
+        self._queues: dict[Kind, dict[str, Queue]] = {}
+        for kind, way in _ways(settings).items():
+            for_all = waiting.get(kind.key(), [])  # as release 0.2 kept them
+            self._queues[kind] = {one: Queue(waiting.get(_key(kind, one), for_all)[:]) for one in way.recipients}
         longest_s = max(map(now.site.old_after_s, now.site.points))
         self._gathering = Gathering(settings.gather_s, told, time.monotonic(), time.monotonic() + longest_s)
         self._gathering.begin_with(now.alarms, now.stories)
@@ -61,8 +77,8 @@ class Notifier:
 
     def start(self) -> None:
         self._watcher.start()
-        for kind, send in _ways(self._settings).items():
-            threading.Thread(target=self._deliver, args=(kind, send), name=kind.name, daemon=True).start()
+        for kind, way in _ways(self._settings).items():
+            threading.Thread(target=self._deliver, args=(kind, way), name=kind.name, daemon=True).start()
         if self._settings.heartbeat_url:
             threading.Thread(target=self._beat, name="heartbeat", daemon=True).start()
 
@@ -79,53 +95,54 @@ class Notifier:
             stories = {key: one for key, one in now.stories.items() if one.alarm.kind.name not in self._settings.ignore}
             with self._lock:
                 changes = self._gathering.due(time.monotonic(), now.alarms, stories, at_once=is_last)
-                for key, waiting in self._waiting.items():
+                for kind, queues in self._queues.items():
                     # That it was down itself is no news to a destination.
-                    ages_ms = (
-                        (one, int(1000 * (time.monotonic() - one.story.changed_s))) for one in changes if one.key != key
-                    )
-                    if entries := [wording.entry(one, now.site, now.now_ms - age_ms) for one, age_ms in ages_ms]:
-                        waiting.append(wording.notice(entries))
-                    if len(waiting) > _MOST_WAITING:  # the first may be under way
-                        entries = [one for own in waiting[1:] for one in own["entries"]]
-                        waiting[1:] = [wording.notice(entries, sum(own["count"] for own in waiting[1:]))]
+                    if news := [one for one in changes if one.key != kind.key()]:
+                        notice = wording.notice([wording.entry(one, now.site, _time_ms(one, now)) for one in news])
+                        for queue in queues.values():
+                            queue.add(notice)
                 if changes or self._is_unsaved:
                     self._save()
 
-    def _deliver(self, kind: Kind, send: Send) -> None:
-        wait_s, waiting = _FIRST_WAIT_S, self._waiting[kind.key()]
+    def _deliver(self, kind: Kind, way: _Way) -> None:
+        """Recipients for whom the same notice is due get it together."""
+        queues = self._queues[kind]
         while not self._stopping.wait(_LOOK_EVERY_S):
-            if not waiting:
-                continue
-            if self._tried(kind, partial(send, self._settings, self._snapshot().site, waiting[0])):
-                with self._lock:
-                    del waiting[0]
-                    self._save()
-                wait_s = _FIRST_WAIT_S
-            else:
-                self._stopping.wait(wait_s)
-                wait_s = min(2 * wait_s, _LONGEST_WAIT_S)
+            with self._lock:
+                due = {one: notice for one, queue in queues.items() if (notice := queue.due(time.monotonic()))}
+            for notice in {one["id"]: one for one in due.values()}.values():
+                recipients = [one for one, own in due.items() if own["id"] == notice["id"]]
+                send = partial(way.send, self._settings, self._snapshot().site, notice, recipients)
+                self._note(queues, notice, recipients, _tried(send, recipients))
+            if due:
+                self._tell(kind, [queue.failure for queue in queues.values() if queue.failure])
+
+    def _note(self, queues: dict[str, Queue], notice: Notice, recipients: list[str], failures: Failures) -> None:
+        with self._lock:
+            for one in recipients:
+                if one in failures:
+                    queues[one].failed(notice, failures[one], time.monotonic())
+                else:
+                    queues[one].delivered(notice)
+            if len(failures) < len(recipients):
+                self._save()
 
     def _beat(self) -> None:
         """Not while samples cannot be stored: a box that meters nothing is as good as dead."""
         wait_s = 0.0
         while not self._stopping.wait(wait_s):
-            is_out = STORE.key() in self._snapshot().alarms or self._tried(
-                HEARTBEAT, partial(sending.beat, self._settings)
-            )
-            wait_s = self._settings.heartbeat_s if is_out else min(self._settings.heartbeat_s, 30)
+            wait_s = self._settings.heartbeat_s
+            if STORE.key() not in self._snapshot().alarms:
+                failures = list(_tried(partial(sending.beat, self._settings)).values())
+                self._tell(HEARTBEAT, failures)
+                if failures:
+                    wait_s = max(min(wait_s, 30), failures[0].retry_after_s)
 
-    def _tried(self, kind: Kind, send: Callable[[], None]) -> bool:
-        try:
-            send()
-        except Exception as error:  # whatever it is, the thread must live; but an unknown message may hold a secret
-            if not isinstance(error, Failure):
-                error = Failure(f"sending fails ({type(error).__name__})", "check [notify]")
-            if not self._stopping.is_set():
-                self._alarms.sound(kind, error.cause, error.remedy)
-            return False
-        self._alarms.clear(kind)
-        return True
+    def _tell(self, kind: Kind, failures: list[Undelivered]) -> None:
+        if (failure := _as_one(failures)) is None:
+            self._alarms.clear(kind)
+        elif not self._stopping.is_set():
+            self._alarms.sound(kind, failure.cause, failure.remedy)
 
     def _read(self) -> tuple[dict[str, str], dict[str, list[Notice]]]:
         try:
@@ -143,7 +160,9 @@ class Notifier:
         """If the disk fails, notices go out from memory all the same."""
         if self._is_abandoned:
             return
-        notices, self._is_unsaved = {"told": self._gathering.told_active, "waiting": self._waiting}, True
+        waiting = {_key(kind, one): own.notices for kind, all_ in self._queues.items() for one, own in all_.items()}
+        notices = {"told": self._gathering.told_active, "waiting": waiting}
+        self._is_unsaved = True
         with contextlib.suppress(OSError):
             with (draft := self._path.with_suffix(".new")).open("w", encoding="utf-8") as file:
                 json.dump({"crc": zlib.crc32(json.dumps(notices).encode()), "notices": notices}, file)
@@ -151,3 +170,11 @@ class Notifier:
                 os.fsync(file.fileno())
             draft.replace(self._path)
             self._is_unsaved = False
+
+
+def _key(kind: Kind, recipient: str) -> str:
+    return f"{kind.key()} {recipient}".strip()
+
+
+def _time_ms(change: Change, now: Snapshot) -> int:
+    return now.now_ms - int(1000 * (time.monotonic() - change.story.changed_s))

@@ -8,24 +8,62 @@ import smtplib
 import ssl
 import urllib.error
 import urllib.request
+from collections.abc import Callable, Sequence
 from email.message import EmailMessage
 from email.utils import formatdate
 from urllib.parse import unquote, urlsplit
 
 from pydantic import SecretStr
 
-from ..alarms import log
 from ..errors import Failure
+from ..outputs import retry_after_s
 from ..site import NotifySettings, Site, host_of
-from .wording import Notice, body, document, subject
+from .wording import FORMS, Form, Notice, body, document, subject
 
 _MAIL_PORTS = {"starttls": 587, "tls": 465, "none": 25}
+_ABOUT_THE_REQUEST = 400, 406, 413, 415, 422, 451  # statuses
+_SERVER_ERROR = 500  # it may have stumbled over this request, or be ill
 
 
-def post(settings: NotifySettings, site: Site, notice: Notice) -> None:
+class Undelivered(Failure):
+    def __init__(self, cause: str, remedy: str, is_about_it: bool = False, retry_after_s: float = 0.0) -> None:
+        super().__init__(cause, remedy)
+        self.is_about_it = is_about_it  # the receiver may take another notice
+        self.retry_after_s = retry_after_s
+
+
+class _Unwanted(Undelivered):
+    """The receiver may take the same notice in another form."""
+
+
+Failures = dict[str, Undelivered]  # by recipient; the receiver at a web address is ""
+
+
+def post(settings: NotifySettings, site: Site, notice: Notice, recipients: Sequence[str]) -> Failures:
     token = settings.token.get_secret_value()
     headers = {"Content-Type": "application/json"} | ({"Authorization": f"Bearer {token}"} if token else {})
-    _request(settings, settings.url, json.dumps(document(notice, site)).encode(), headers)
+
+    def send(form: Form) -> Failures:
+        _request(settings, settings.url, json.dumps(document(notice, site, form)).encode(), headers)
+        return {}
+
+    return _in_any_form(send, recipients)
+
+
+def mail(settings: NotifySettings, site: Site, notice: Notice, recipients: Sequence[str]) -> Failures:
+    return _in_any_form(lambda form: _mail(settings, site, notice, form, recipients), recipients)
+
+
+def _in_any_form(send: Callable[[Form], Failures], recipients: Sequence[str]) -> Failures:
+    failures: Failures = {}
+    for form in FORMS:
+        try:
+            return send(form)
+        except Undelivered as error:
+            failures = dict.fromkeys(recipients, error)
+            if not isinstance(error, _Unwanted):
+                break
+    return failures
 
 
 def beat(settings: NotifySettings) -> None:
@@ -49,27 +87,31 @@ def _request(settings: NotifySettings, url: SecretStr, data: bytes | None, heade
             parts._replace(netloc=host).geturl(), data, headers | {"User-Agent": "heatclamp"}
         )
         with opener.open(request, timeout=settings.timeout_s) as answer:
-            status = answer.status
+            status, wait_s = answer.status, retry_after_s(answer.headers.get("Retry-After"))
     except (OSError, ValueError, http.client.HTTPException) as error:
         raise _undelivered(host, error.reason if isinstance(error, urllib.error.URLError) else error) from None
-    if not 200 <= status < 300:
-        remedy = (
-            "check the token" if status in (401, 403) else "check the receiver" if status >= 429 else "check the url"
-        )
-        raise Failure(f"{host} answers with status {status}", remedy)
+    if 200 <= status < 300:
+        return
+    cause = f"{host} answers with status {status}"
+    if status in (401, 403):
+        raise Undelivered(cause, "check the token")
+    if status in _ABOUT_THE_REQUEST:
+        raise _Unwanted(cause, "check the url, and that the receiver takes this JSON", is_about_it=True)
+    remedy = "check the receiver" if status >= 429 else "check the url"
+    raise Undelivered(cause, remedy, is_about_it=status == _SERVER_ERROR and not wait_s, retry_after_s=wait_s)
 
 
-def mail(settings: NotifySettings, site: Site, notice: Notice) -> None:
+def _mail(settings: NotifySettings, site: Site, notice: Notice, form: Form, recipients: Sequence[str]) -> Failures:
     own, message = settings.mail, EmailMessage()
     assert own
     message["From"], message["To"], message["Date"] = own.from_, ", ".join(own.to), formatdate(usegmt=True)
     # A name that looks like an encoded word must not be decoded as one.
-    message["Subject"] = subject(notice, site).replace("=?", "= ?")
+    message["Subject"] = subject(notice, site, form).replace("=?", "= ?")
     message["Message-ID"], message["Auto-Submitted"] = (
         f"<{notice['id']}@{own.from_.partition('@')[2]}>",
         "auto-generated",
     )
-    message.set_content(body(notice, site), cte="quoted-printable")
+    message.set_content(body(notice, site, form), cte="quoted-printable")
     address = own.host, own.port or _MAIL_PORTS[own.security]
     try:
         context = None if own.security == "none" else ssl.create_default_context(cafile=settings.ca_file)
@@ -82,31 +124,38 @@ def mail(settings: NotifySettings, site: Site, notice: Notice) -> None:
                 client.starttls(context=context)
             if own.username:
                 client.login(own.username, own.password.get_secret_value())
-            refused = client.send_message(message, own.from_, own.to)
+            refused = client.send_message(message, own.from_, list(recipients))
             with contextlib.suppress(OSError):  # it is delivered, whatever becomes of the farewell
                 client.quit()
+    except smtplib.SMTPRecipientsRefused as error:
+        # A server that hangs up at one recipient has not seen those after it.
+        refused = dict.fromkeys(recipients, (421, b"")) | error.recipients
     except (OSError, ValueError) as error:
         raise _undelivered(own.host, error) from None
-    if refused:
-        log.warning("notify mail: %s refuses %s; check notify.mail.to", own.host, ", ".join(refused))
+    remedy = "check notify.mail.to, and whether it needs a login"
+    return {
+        one: Undelivered(f"{own.host} {'defers' if code < 500 else 'refuses'} {one} with code {code}", remedy)
+        for one, (code, _) in refused.items()
+    }
 
 
-def _undelivered(host: str, error: object) -> Failure:
+def _undelivered(host: str, error: object) -> Undelivered:
     match error:
         case ssl.SSLError():
             cause = f"fails in TLS ({getattr(error, 'verify_message', None) or error.reason})"
-            return Failure(f"{host} {cause}", "check the address and notify.ca_file")
+            return Undelivered(f"{host} {cause}", "check the address and notify.ca_file")
         case smtplib.SMTPAuthenticationError():
-            return Failure(f"{host} refuses the login", "check notify.mail.username and the password")
-        case smtplib.SMTPRecipientsRefused():
-            return Failure(f"{host} refuses every recipient", "check notify.mail.to, and whether it needs a login")
+            return Undelivered(f"{host} refuses the login", "check notify.mail.username and the password")
+        case smtplib.SMTPDataError():
+            kind = _Unwanted if error.smtp_code >= 500 else Undelivered
+            return kind(f"{host} refuses the mail with code {error.smtp_code}", "check its filters", is_about_it=True)
         case smtplib.SMTPResponseException():
             remedy = "check notify.mail.from, and whether it needs a login"
-            return Failure(f"{host} answers with code {error.smtp_code}", remedy)
+            return Undelivered(f"{host} answers with code {error.smtp_code}", remedy)
         case smtplib.SMTPNotSupportedError():
-            return Failure(f"{host} offers no STARTTLS, or no login", "check notify.mail.security")
+            return Undelivered(f"{host} offers no STARTTLS, or no login", "check notify.mail.security")
         case TimeoutError():
-            return Failure(f"{host} does not answer in time", "check the address and the network")
+            return Undelivered(f"{host} does not answer in time", "check the address and the network")
         case OSError(strerror=str(cause)):
-            return Failure(f"{host} cannot be reached ({cause})", "check the address and the network")
-    return Failure(f"{host} gives no proper answer", "check the address and its port")
+            return Undelivered(f"{host} cannot be reached ({cause})", "check the address and the network")
+    return Undelivered(f"{host} gives no proper answer", "check the address and its port")

@@ -1,15 +1,22 @@
 """A notice as JSON and as plain text."""
 
+import json
 import logging
 import uuid
 from collections import Counter
 from datetime import datetime
-from typing import Any, TypedDict
+from typing import Any, Literal, TypedDict
 
 from ..site import Site, iso
 from .gathering import Change
 
 MOST_LISTED = 200
+_LONGEST_TEXT = 1900  # characters; the chat services that take a web hook allow 2,000 to 4,096
+_LONGEST_SHORT = 2000  # of all its JSON
+
+# A receiver that refuses one gets the next. The last has no word that could offend.
+Form = Literal["whole", "short", "bare"]
+FORMS: tuple[Form, ...] = "whole", "short", "bare"
 
 
 class Entry(TypedDict):
@@ -60,23 +67,26 @@ class Notice(TypedDict):
     count: int  # of changes, of which not all may be listed
 
 
-def notice(entries: list[Entry], count: int | None = None) -> Notice:
+def notice(entries: list[Entry]) -> Notice:
+    return Notice(id=uuid.uuid4().hex, entries=entries[:MOST_LISTED], count=len(entries))
+
+
+def joined(notices: list[Notice]) -> Notice:
+    """The same notices give the same id, so that recipients who have waited alike share one mail."""
     return Notice(
-        id=uuid.uuid4().hex,
-        entries=entries[-MOST_LISTED:] if count else entries[:MOST_LISTED],
-        count=count or len(entries),
+        id=uuid.uuid5(uuid.NAMESPACE_OID, "".join(own["id"] for own in notices)).hex,
+        entries=[one for own in notices for one in own["entries"]][-MOST_LISTED:],
+        count=sum(own["count"] for own in notices),
     )
 
 
-def subject(own: Notice, site: Site) -> str:
+def subject(own: Notice, site: Site, form: Form = "whole") -> str:
+    if form == "bare":
+        return f"{site.general.name}: the alarms have changed; see heatclamp status"
     if own["count"] > 1:
         events = Counter(one["event"] for one in own["entries"])
-        parts = (
-            ", ".join(f"{count} {event}" for event, count in events.items())
-            if own["count"] <= MOST_LISTED
-            else "a digest"
-        )
-        return f"{site.general.name}: {own['count']} alarms: {parts}"
+        parts = ", ".join(f"{count} {event}" for event, count in events.items())
+        return f"{site.general.name}: {own['count']} alarms: {parts if own['count'] <= MOST_LISTED else 'a digest'}"
     (one,) = own["entries"]
     return f"{site.general.name}: {_heading(one)}"
 
@@ -89,7 +99,11 @@ def _heading(one: Entry) -> str:
     return f"{one['alarm']} {'came and went' if one['event'] == 'ended' and one['times'] else one['event']}"
 
 
-def body(own: Notice, site: Site) -> str:
+def body(own: Notice, site: Site, form: Form = "whole") -> str:
+    if form == "bare":
+        return subject(own, site, form) + "\n"
+    if form == "short":
+        return _summary(own, site, _LONGEST_SHORT // 3)
     parts = []
     for one in own["entries"]:
         when = f"{datetime.fromisoformat(one['time']).astimezone(site.general.zone):%Y-%m-%d %H:%M:%S %Z}"
@@ -106,8 +120,35 @@ def body(own: Notice, site: Site) -> str:
     return "\n\n".join([subject(own, site), *parts]) + "\n"
 
 
-def document(own: Notice, site: Site) -> dict[str, Any]:
+def _summary(own: Notice, site: Site, longest: int) -> str:
+    """The first cause and remedy, and then a line for each alarm, as far as there is room."""
+    lines, first = [subject(own, site)], own["entries"][0]
+    if first["event"] != "ended":
+        lines.append(f"{first['alarm']}: {first['cause']}"[: longest // 3])
+        lines.append(f"Remedy: {first['remedy']}"[: longest // 5])
+    rest = "And {} more; see heatclamp status."
+    for listed, one in enumerate(own["entries"]):
+        if len("\n".join([*lines, _heading(one), rest])) + 10 > longest:
+            lines.append(rest.format(own["count"] - listed))
+            break
+        lines.append(_heading(one))
+    return "\n".join(lines) + "\n"
+
+
+def document(own: Notice, site: Site, form: Form = "whole") -> dict[str, Any]:
+    whole = _whole_document(own, site)
+    if form == "whole":
+        return whole
+    short = whole | {"alarms": [], "points": [], "text": body(own, site, form)}
+    if form == "short" and len(json.dumps(short)) <= _LONGEST_SHORT:
+        return short
+    short |= {"cause": subject(own, site, "bare"), "remedy": "See heatclamp status"}
+    return short if form == "short" else short | {"alarm": None, "point": None}
+
+
+def _whole_document(own: Notice, site: Site) -> dict[str, Any]:
     """A single alarm's fields stand at the top. A digest has the same fields, and lists its alarms."""
+    text = body(own, site)
     entries = own["entries"]
     head: dict[str, Any] = dict(entries[0])
     if own["count"] > 1:
@@ -126,5 +167,5 @@ def document(own: Notice, site: Site) -> dict[str, Any]:
         **head,
         "count": own["count"],
         "alarms": entries,
-        "text": body(own, site),
+        "text": text if len(text) <= _LONGEST_TEXT else _summary(own, site, _LONGEST_TEXT),
     }

@@ -9,8 +9,19 @@ from ..recovery import Connections
 from ..site import OutputSettings, Site
 from ..snapshot import TakeSnapshot
 from .listening import Server, listen, listening_failure
+from .patience import retry_after_s
 
-__all__ = ["Finding", "Level", "Output", "Server", "Wiring", "listen", "listening_failure", "package_of"]
+__all__ = [
+    "Finding",
+    "Level",
+    "Output",
+    "Server",
+    "Wiring",
+    "listen",
+    "listening_failure",
+    "package_of",
+    "retry_after_s",
+]
 
 Level = Literal["ok", "warning", "failure"]
 

@@ -13,7 +13,7 @@ from ...devices.link import BusSettings, FolderAddress, SerialAddress
 from ...devices.profile import Profile, load_profile
 from ...devices.toml_files import choices, explain, read_toml
 from ...models.operation.figures import Contract
-from ..alarms import Alarm, Kind
+from ..alarms import OF_LIMIT, POINT, Alarm, Kind
 from ..errors import InputError
 from .outputs import InfluxSettings, OutputSettings, WebSettings, WithSecrets
 from .settings import DeviceSettings, SiteFile, SiteTable
@@ -74,6 +74,14 @@ class Site:
 
     def destinations(self) -> dict[Kind, str]:
         return {kind: where for one in self.outputs.values() for kind, where in one.destinations().items()}
+
+    def can_end(self, alarm: Alarm) -> bool:
+        """Whether a reading or a delivery under this site file will show that it is mended."""
+        if alarm.kind.of == "site":
+            return alarm.kind.is_ended_by_success and any(alarm.kind in one.kinds for one in self.outputs.values())
+        if not (points := self.points_of(alarm)) or alarm.kind is POINT:
+            return False
+        return alarm.kind.name not in OF_LIMIT or self.points[points[0]].settings.limits is not None
 
     def points_of(self, alarm: Alarm) -> list[str]:
         if alarm.kind.of == "point":

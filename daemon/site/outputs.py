@@ -170,7 +170,7 @@ class ModbusServerSettings(_Listening):
 
 class MqttSettings(OutputSettings):
     package = "mqtt"
-    kinds = (alarms.MQTT,)
+    kinds = alarms.MQTT, alarms.MQTT_TWIN
     credentials: ClassVar = {"password": "mqtt_password"}
     has_site_name = True
 

@@ -148,7 +148,9 @@ def test_the_water_may_come_from_the_store(tmp_path, source):
     trace.readings.update(t_supply_check=trace.t_supply_c, t_return_check=trace.t_return_c)
     records, times_ms = records_of(setup, trace), (JANUARY_MS + 1000 * time_s).astype(int).tolist()
     said = {"heat": 1000, "volume": 100, "t_supply": 80, "t_return": 45}
-    register = b"".join(packed(setup.profiles["inline"].channels[one], said.get(one, 0)) for one in setup.register_fields)
+    register = b"".join(
+        packed(setup.profiles["inline"].channels[one], said.get(one, 0)) for one in setup.register_fields
+    )
     site.state_dir.mkdir()
     with Store.create(site.state_dir) as store, store.transaction():
         list(append(store, None, Entry(setup, store.setup_id(setup), times_ms, [one.tobytes() for one in records])))

@@ -323,7 +323,7 @@ async def test_time_without_data_is_a_limit(tmp_path):
 
 def test_a_limit_follows_a_reload_to_slower_polls(tmp_path):
     alarms = Alarms()
-    limits = LimitAlarms(alarms, [])
+    limits = LimitAlarms(alarms)
     for interval_s in (1, 300):
         site = make_site(tmp_path, interval_s=interval_s, point="limits.t_return_max_c = 55")
         setup, time_s = site.points["p1"], interval_s * np.arange(5)

@@ -135,12 +135,15 @@ class Victoria(Server):
 class Mosquitto(Server):
     """With `is_locked`, it speaks TLS and knows only the user "box" with the password "s3cret"."""
 
-    def __init__(self, folder, is_locked=False):
+    def __init__(self, folder, is_locked=False, acl=None):
         super().__init__(folder)
         self.url, self.login = f"{'mqtts' if is_locked else 'mqtt'}://127.0.0.1:{self.port}", []
         self.config = (
             f"user {getpass.getuser()}\nlistener {self.port} 127.0.0.1\nallow_anonymous {str(not is_locked).lower()}\n"
         )
+        if acl is not None:
+            (folder / "acl").write_text(acl)
+            self.config += f"acl_file {folder}/acl\n"
         if is_locked:
             private_ca(folder)
             subprocess.run([program("mosquitto_passwd"), "-c", "-b", folder / "users", "box", "s3cret"], check=True)

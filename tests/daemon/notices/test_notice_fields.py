@@ -4,7 +4,7 @@ import pytest
 
 from heatclamp.daemon.alarms import DEVICE, OF_FLAG, Alarms
 from heatclamp.daemon.notices.gathering import Gathering
-from heatclamp.daemon.notices.wording import document, entry, notice
+from heatclamp.daemon.notices.wording import document, entry, joined, notice
 
 from sites import JANUARY_MS, make_site
 
@@ -63,7 +63,10 @@ def test_a_digest_is_as_grave_as_its_worst_alarm_and_active_while_any_is(site):
 
 def test_a_digest_lists_200_alarms_and_counts_them_all(site):
     alarms = told(site, [SILENT])["alarms"] * 250
-    for own in (notice(alarms), notice(alarms[:200], count=250)):  # the second is joined from some that waited
+    for own in (
+        notice(alarms),
+        joined([notice(alarms[:150]), notice(alarms[:100])]),
+    ):  # the second is joined from some that waited
         found = document(own, site)
         assert (found["count"], len(found["alarms"])) == (250, 200)
 
