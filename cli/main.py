@@ -11,6 +11,7 @@ import typer
 from typer.core import TyperGroup
 
 from . import (
+    accept,
     backup,
     budget,
     calibrate,
@@ -43,6 +44,7 @@ _GROUPS = {
     "Measure": {
         run: "Poll the devices, store the heat, send it to InfluxDB",
         status: "Show the latest values, totals and alarms",
+        accept: "Accept that a device was exchanged or set up anew",
     },
     "Evaluate": {
         report: "Write an HTML report",

@@ -97,6 +97,7 @@ def verify(
         reports.require_independent(outcome, None if typed else registers.name, is_other_meter)
         if typed and 2 <= len(registers.ends) < len(typed[0]):
             recording.warnings.append("readings that lie outside the recording are left out")
+        registers = registers.counting(load.kind)
         registers = registers if resolution is None else registers._replace(step_kwh=resolution)
         check = reports.verify(outcome, registers, load, plate, reports.TYPED_TIME_S if typed else 0)
         if report:

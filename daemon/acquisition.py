@@ -6,10 +6,12 @@ from collections import Counter
 from dataclasses import dataclass
 
 from ..devices.bus import Bus, Device, Reading
-from ..devices.readings import Fault
+from ..devices.readings import LEAVE_THE_VALUE, Fault
+from ..devices.told import Told
 from ..models import FLAGS
 from .alarms import DEVICE, Alarms
 from .clock import Clock
+from .inspection import Inspector
 from .recorder import Recorder, SampleBuffer
 from .site import Site
 
@@ -67,7 +69,8 @@ class Acquisition:
             self._field.inherit(before._field)
         self.devices = {name: self._field.device(name, channels) for name, channels in site.channels_read().items()}
         self._clock, self._alarms, self._schedule, self._recorder = clock, alarms, schedule, recorder
-        self._buffers = []
+        self._inspector = Inspector(site, alarms, recorder.now_ms)
+        self._buffers: list[SampleBuffer] = []
         for setup in site.points.values():
             per_commit = site.general.commit_interval_s / setup.settings.interval_s
             self._buffers.append(
@@ -82,6 +85,7 @@ class Acquisition:
         size = size if len(self._buffers) > _GROUP_POINTS else _GROUP_POINTS
         try:
             async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._inspector.run(lambda: (one.setup for one in self._buffers)))
                 for index, buffer in enumerate(self._buffers):
                     devices = buffer.setup.fields
                     # Points that share a device keep together, so that it is read once for all of them.
@@ -104,23 +108,24 @@ class Acquisition:
             device.refresh()
 
     async def _poll(self, index: int, phase_s: float) -> None:
-        buffer = self._buffers[index]
-        fields, point = buffer.setup.fields, buffer.setup.settings
-        by_bus: dict[Bus, list[str]] = {}
+        fields, point = self._buffers[index].setup.fields, self._buffers[index].setup.settings
+        by_lock: dict[asyncio.Lock, list[str]] = {}
         for name in fields:
-            by_bus.setdefault(self.devices[name].bus, []).append(name)
+            by_lock.setdefault(self.devices[name].lock, []).append(name)
+        told: dict[str, Told] = {}
         flow_device = next(iter(fields))
 
         due_s = self._clock.next_tick_s(point.interval_s, time.monotonic() - phase_s) + phase_s
         while True:
             await asyncio.sleep(due_s - time.monotonic())
             readings: dict[str, Reading] = {}
-            reads = [self._read(bus, names, due_s, readings) for bus, names in by_bus.items()]
+            reads = [self._read(lock, names, due_s, readings) for lock, names in by_lock.items()]
             await (reads[0] if len(reads) == 1 else asyncio.gather(*reads))
             taken_s = readings[flow_device].monotonic_s
-            if any(self.devices[name].driver.steps for name in fields):
-                buffer = self._with_steps(index)
-            buffer.add(taken_s, _record(fields, readings, taken_s, point.max_skew_s))
+            if any(self.devices[name].told is not told.get(name) for name in fields):
+                told = {name: self.devices[name].told for name in fields}
+                self._take_up(index, told)
+            self._buffers[index].add(taken_s, _record(fields, readings, taken_s, point.max_skew_s))
 
             # The grid is found anew each time, so nothing drifts and a clock step only moves its phase.
             after_s = max(time.monotonic(), due_s + point.interval_s / 2)
@@ -130,41 +135,46 @@ class Acquisition:
             self._schedule.missed += int((next_s - due_s) / point.interval_s - 0.5)
             due_s = next_s
 
-    def _with_steps(self, index: int) -> SampleBuffer:
-        """A resolution that a device tells belongs to the settings in force, so a coarser one begins a new buffer."""
+    def _take_up(self, index: int, told: dict[str, Told]) -> None:
+        """Who a device is, and its resolution, belong to the settings in force. So news begins another buffer."""
         buffer = self._buffers[index]
-        setup = buffer.setup.with_steps({name: self.devices[name].driver.steps for name in buffer.setup.fields})
-        if setup is not buffer.setup:
+        if (setup := buffer.setup.with_told(told)) is not buffer.setup:
             buffer.is_open, self._buffers[index] = False, self._recorder.buffer(setup, buffer.capacity)
-        return self._buffers[index]
+            self._inspector.see_point(setup)
 
     async def _poll_reference(self, index: int, name: str) -> None:
         """At the start and then on its own grid, which is slow, since such meters run on a battery."""
         setup, failures = self._buffers[index].setup, 0
-        device = self._field.device(name, channels := setup.register_fields)
+        channels = setup.register_fields
+        device = self._field.device(name, list(dict.fromkeys([*channels, *setup.profiles[name].watched])))
         await asyncio.sleep(2 * setup.settings.interval_s)  # a reading before the first sample is of no use
         while True:
-            async with device.bus.lock:
+            async with device.lock:
                 reading = await device.read()
             self._report(name, device, reading)
+            self._inspector.see_reference(setup, reading)
+            self._take_up(index, {name: Told(identity=device.told.identity)})
             if len((buffer := self._buffers[index]).registers) < buffer.capacity:
                 buffer.registers.append((reading.monotonic_s, b"".join(reading.fields[one] for one in channels)))
-            failures = failures + 1 if reading.fields[setup.registers[0]][-1] not in (0, Fault.METER_ERROR) else 0
+            failures = failures + 1 if reading.fields[setup.registers[0]][-1] not in (0, *LEAVE_THE_VALUE) else 0
             now_s = time.monotonic()
             wait_s = self._clock.next_tick_s(setup.settings.reference_interval_s, now_s) - now_s
             await asyncio.sleep(min(wait_s, _REFERENCE_RETRY_S * 3 ** min(failures - 1, 20)) if failures else wait_s)
 
-    async def _read(self, bus: Bus, names: list[str], due_s: float, readings: dict[str, Reading]) -> None:
-        async with bus.lock:
+    async def _read(self, lock: asyncio.Lock, names: list[str], due_s: float, readings: dict[str, Reading]) -> None:
+        async with lock:
             for name in names:
                 device = self.devices[name]
                 reading = device.latest
                 if reading is None or reading.monotonic_s < due_s - _TIMER_SLACK_S:
                     reading = await device.read()
                     self._report(name, device, reading)
+                    if not reading.error:
+                        self._inspector.see_poll(name, device)
                 readings[name] = reading
 
     def _report(self, name: str, device: Device, reading: Reading) -> None:
+        self._inspector.see_device(name, device, reading)
         if reading.error is None:
             self._alarms.clear(DEVICE, name)
             return

@@ -21,7 +21,7 @@ class Kind:
     name: str
     meaning: str
     remedy: str  # unless the alarm knows a better one
-    of: Literal["site", "device", "point"] = "site"
+    of: Literal["site", "bus", "device", "point"] = "site"
     level: int = logging.ERROR
     hold_s: float = 600  # one that comes and goes is logged at most twice in this time; with 0, each time
     title: str = ""  # of its row on the page, if it is an output's
@@ -38,6 +38,30 @@ class Kind:
 
 
 DEVICE = Kind("device", "It does not answer, or its link is down", "Check its power, wiring and settings", "device")
+COMPLAINT = Kind(
+    "complaint",
+    "It answers, but reports trouble of its own, or gives a value that cannot be used",
+    "Read its display, and run `heatclamp check`",
+    "device",
+    logging.WARNING,
+)
+CHANGED = Kind(
+    "changed",
+    "It has another serial number, or other settings that scale its readings",
+    "If that is as it should be, run `heatclamp accept`",
+    "device",
+)
+BUS = Kind(
+    "bus",
+    "A round of polls takes longer than their interval",
+    "Raise interval_s or the baud rate",
+    "bus",
+    logging.WARNING,
+)
+OVERDUE = Kind("overdue", "A calibration is overdue", "Recalibrate it", "point", logging.WARNING)
+REFERENCE = Kind(
+    "reference", "Its reference meter answers, but gives no energy", "Check the channel", "point", logging.WARNING
+)
 INFLUX = Kind(
     "influx",
     "InfluxDB cannot be reached, or refuses the login, the bucket or even the newest sample",
@@ -133,7 +157,7 @@ class Alarm(NamedTuple):
         of, _, subject = key.partition(" ")
         if ": " in subject and (name := subject.rpartition(": ")[2]) in KINDS and KINDS[name].of == of:
             kind, subject = KINDS[name], subject.rpartition(": ")[0]
-        elif of in ("device", "point"):
+        elif of in ("bus", "device", "point"):
             kind = KINDS[of]
         else:
             kind, subject = KINDS.get(key, SITE_FILE), ""

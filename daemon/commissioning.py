@@ -2,9 +2,11 @@
 
 import asyncio
 import os
+import sqlite3
 import time
+from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -12,23 +14,26 @@ import numpy as np
 from ..devices.bus import Device, Reading
 from ..devices.diagnosis import remedy
 from ..devices.link import SocketAddress
-from ..devices.profile import Channel
 from ..devices.readings import Fault
 from ..devices.survey import Seen, channels_seen
-from ..devices.units import STANDARD_UNIT
+from ..devices.told import Told
 from ..models import FLAGS, Results, Samples, State, flag_names
 from ..models.assessment.case import Assessment, typical_point
 from ..models.assessment.premises import contact_advice
+from ..models.flags import BIT
 from ..models.meter import SampleValues
 from ..models.rounding import with_u95
+from ..models.screening.liveness import are_hot_and_apart
 from ..models.screening.plausibility import sound_speed_deviation_percent
 from .acquisition import Field
+from .books import in_words, met
+from .errors import InputError
+from .inspection import Verdict, of_bus, of_device, of_point, of_reference
 from .outputs import Finding, Level, package_of
-from .site import NotifySettings, Setup, Site, calibrations_of, is_running
+from .site import NotifySettings, Setup, Site, is_running
+from .store import Store, known_devices
 from .systemd import SANDBOX_REMEDY, is_shut_out
 
-_BORE_PERCENT = 0.2  # of the diameter; twice that in the flow
-_BUSY_SHARE = 0.7
 _SILENCES = (Fault.NO_REPLY, Fault.BAD_REPLY)
 _MOST_HOPELESS = 2  # devices of a bus that more patience does not help; each costs five timeouts
 _LONGEST_COUNT_S = 10.0
@@ -44,12 +49,15 @@ class Checkup:
     def add(self, level: Level, subject: str, text: str) -> None:
         self.findings.append(Finding(level, subject, text))
 
+    def take(self, of: str, verdicts: Iterable[Verdict]) -> None:
+        self.findings += [one.finding(of) for one in verdicts]
+
 
 async def check_site(site: Site, sends_test: bool = False) -> Checkup:
     checkup, buses = Checkup(), Field(site)
     readings: dict[str, Reading] = {}
     polls_s: dict[str, float] = {}
-    steps: dict[str, dict[str, float]] = {}
+    told: dict[str, Told] = {}
 
     async def visit(bus: str) -> None:
         hopeless, buses.buses[bus].link.expects_silence = 0, True
@@ -62,7 +70,9 @@ async def check_site(site: Site, sends_test: bool = False) -> Checkup:
                 lean = buses.device(name, polled[name])
                 if not (await lean.read()).error:
                     reading = await lean.read()  # the first has also read what is read seldom
-                    polls_s[name] = time.monotonic() - reading.monotonic_s
+                    polls_s[name] = lean.poll_s
+                    if error:
+                        device.driver.told = lean.told
                     readings[name] = reading._replace(fields=readings[name].fields | reading.fields)
             keys, last = None, readings[name].error
             if (last := last or error) and last.fault in _SILENCES and hopeless < _MOST_HOPELESS:
@@ -71,7 +81,7 @@ async def check_site(site: Site, sends_test: bool = False) -> Checkup:
                 )
                 hopeless += keys is None
             _check_device(checkup, site, name, device, readings[name], keys)
-            steps[name] = device.driver.steps
+            told[name] = device.told
             if name in counters and not readings[name].error:
                 counting[name] = readings[name], await _read_again(buses.device(name, polled[name]), counters[name])
 
@@ -85,9 +95,13 @@ async def check_site(site: Site, sends_test: bool = False) -> Checkup:
         await asyncio.gather(*map(visit, site.buses))
     finally:
         buses.close()
-    _check_buses(checkup, site, polls_s)
+    unaccepted = _check_identities(checkup, site, told)
+    for bus in site.buses:
+        checkup.take(
+            "bus", of_bus(site, bus, {name: s for name, s in polls_s.items() if site.devices[name].bus == bus})
+        )
     for setup in site.points.values():
-        _check_point(checkup, setup.with_steps(steps), readings, counting)
+        _check_point(checkup, replace(setup.with_told(told), unaccepted=unaccepted), readings, counting)
     _check_state_dir(checkup, site)
     if site.influx is None:
         checkup.add("ok", "influx", "not set up; the local store alone serves")
@@ -122,8 +136,12 @@ def _check_device(checkup: Checkup, site: Site, name: str, device: Device, readi
         return
     if advice:
         checkup.add("warning", subject, f"it has missed a request. {advice}")
-    checkup.channels[name] = channels_seen(device, reading, list(device.profile.measured))
-    _check_channels(checkup, site, name, device)
+    checkup.channels[name] = channels_seen(device.profile, reading.fields, list(device.profile.measured))
+    checkup.take("device", verdicts := list(of_device(site, name, device, reading)))
+    if not any(one.level == "failure" for one in verdicts):
+        seen, judges = checkup.channels[name], {rule.when for rule in device.profile.rules if rule.judges_signal}
+        quality = "".join(f", signal quality {value:g}" for one in judges if (value := seen[one].value) is not None)
+        checkup.add("ok", subject, f"answers as {device.profile.name}{quality}")
 
 
 def _advice(bus: str, keys: str | None) -> str | None:
@@ -133,49 +151,18 @@ def _advice(bus: str, keys: str | None) -> str | None:
     return keys and f"It answers with {keys}; set that in buses.{bus}"
 
 
-def _check_channels(checkup: Checkup, site: Site, name: str, device: Device) -> None:
-    profile, subject, seen = device.profile, f"device {name}", checkup.channels[name]
-    for remark in device.driver.remarks.values():
-        checkup.add("warning", subject, remark)
-    for own in site.channels_read().get(name, []) if profile.protocol == "sysfs" else ():
-        if "refused" in seen[own].flags and not profile.channels[own].optional:
-            checkup.add(
-                "failure", subject, f"its folder has no file {profile.channels[own].key}; check path and the channel"
-            )
-    for own, channel in profile.channels.items():
-        if channel.unit_from and (code := seen[channel.unit_from].value) is not None and code not in channel.unit_codes:
-            text = (
-                f"{own} has no value, since the meter's unit has the unknown code {code:g}. "
-                f"Set the meter to {channel.unit}"
-            )
-            checkup.add("warning", subject, text)
-    judges = {rule.when for rule in profile.rules if rule.judges_signal}
-    quality = "".join(f", signal quality {value:g}" for judge in judges if (value := seen[judge].value) is not None)
-    if all("refused" in one.flags for one in seen.values()):
-        checkup.add(
-            "failure", subject, f"answers, but refuses every register. {profile.hint or FLAGS['refused'].remedy}"
-        )
-    else:
-        checkup.add("ok", subject, f"answers as {profile.name}{quality}")
-
-
-def _check_buses(checkup: Checkup, site: Site, polls_s: dict[str, float]) -> None:
-    for bus in site.buses:
-        own = {name: seconds for name, seconds in polls_s.items() if site.devices[name].bus == bus}
-        if not own:
-            continue
-        share = sum(
-            seconds / min(setup.settings.interval_s for setup in site.points.values() if name in setup.fields)
-            for name, seconds in own.items()
-        )
-        text = f"a round of polls takes {1000 * sum(own.values()):.0f} ms, which keeps it {share:.0%} busy"
-        if share < _BUSY_SHARE:
-            checkup.add("ok", f"bus {bus}", text)
-        else:
-            remedy = "Raise interval_s or the baud rate"
-            if site.buses[bus].framing == "ascii":
-                remedy += ", or use RTU in place of ASCII"
-            checkup.add("failure" if share > 1 else "warning", f"bus {bus}", f"{text}. {remedy}")
+def _check_identities(checkup: Checkup, site: Site, told: dict[str, Told]) -> dict[str, list[str]]:
+    """Gives, by device, the keys that have changed."""
+    unaccepted, known = {}, {}
+    with suppress(InputError, sqlite3.Error), Store.read(site.state_dir) as store:
+        known = known_devices(store)
+    for name, own in told.items():
+        one = met(known, site, name, dict(own.identity))
+        if one.unaccepted:
+            unaccepted[name] = one.unaccepted
+            remedy = "If that is as it should be, run `heatclamp accept` once the daemon has seen it"
+            checkup.add("warning", f"device {name}", f"it has changed: {in_words(one.accepted, one.seen)}. {remedy}")
+    return unaccepted
 
 
 def _computed(
@@ -201,24 +188,28 @@ def _check_point(
                 "though the heat is right"
             )
             checkup.add("warning", subject, f"{text}. Raise interval_s for a steadier power")
-    for name in flag_names(int(results.flags[0])):
+    flags = int(results.flags[0]) & ~(BIT["other_bore"] | BIT["device_changed"])  # these are told with their figures
+    # One reading cannot show how long it has been so, and the fitter can see whether water flows.
+    if (
+        results.valid[0]
+        and not results.point.flow_m3h[0]
+        and are_hot_and_apart(results.point.t_supply_c, results.point.t_return_c)[0]
+    ):
+        flags |= BIT["hot_without_flow"]
+    for name in flag_names(flags):
         flag = FLAGS[name]
         is_told = name in ("no_reply", "bad_reply") and any(readings[device].error for device in setup.fields)
         advice = "See its devices" if is_told else flag.remedy
         checkup.add("failure" if flag.voids else "warning", subject, f"{name}: {flag.meaning}. {advice}")
-    _check_bore(checkup, setup)
-    for calibration in calibrations_of(setup, int(time.time() * 1000)):
-        if calibration.overdue:
-            checkup.add("warning", subject, f"{calibration}. Recalibrate it")
-        else:
-            checkup.add("ok", subject, str(calibration))
+    checkup.take("point", of_point(setup, int(time.time() * 1000)))
     if results.valid[0]:
         sample = checkup.samples[setup.name] = results.sample(0)
         water = f"{sample['flow_m3h']:.3f} m³/h at {sample['t_supply_c']:.2f}/{sample['t_return_c']:.2f} °C"
         checkup.add("ok", subject, f"{water} is {with_u95(sample['power_kw'], sample['power_u95_kw'], 'kW')}")
         _check_sound_speed(checkup, subject, samples, results)
     _check_uncertainty(checkup, setup)
-    _check_reference(checkup, setup)
+    if setup.reference and not (reading := readings[setup.reference[0]]).error:
+        checkup.take("point", of_reference(setup, reading))
 
 
 def _check_uncertainty(checkup: Checkup, setup: Setup) -> None:
@@ -247,17 +238,6 @@ def _check_uncertainty(checkup: Checkup, setup: Setup) -> None:
             )
 
 
-def _check_reference(checkup: Checkup, setup: Setup) -> None:
-    subject = f"point {setup.name}"
-    if setup.reference and (seen := checkup.channels.get(setup.reference[0], {}).get(setup.reference[1])):
-        if seen.value is None:
-            checkup.add(
-                "failure", subject, f"its reference gives no reading ({', '.join(seen.flags)}); check the channel"
-            )
-        else:
-            checkup.add("ok", subject, f"its reference reads {seen.value:.10g} {STANDARD_UNIT['energy']}")
-
-
 def _check_sound_speed(checkup: Checkup, subject: str, samples: Samples, results: Results) -> None:
     if samples.sound_speed_m_s is not None and np.isfinite(measured_m_s := samples.sound_speed_m_s[0]):
         off_percent = sound_speed_deviation_percent(samples.sound_speed_m_s, results.point)[0]
@@ -268,22 +248,6 @@ def _check_sound_speed(checkup: Checkup, subject: str, samples: Samples, results
             baseline = f"[{results.point.at_flow_sensor.t_c[0]:.1f}, {measured_m_s:.0f}]"
             text = f"this fluid's sound speed is not known; checks.sound_speed_baseline = {baseline} would watch it"
         checkup.add(level, subject, text)
-
-
-def _check_bore(checkup: Checkup, setup: Setup) -> None:
-    device, name = next(iter(setup.sources.values()))
-    channel, pipe = setup.profiles[device].measured[name], setup.settings.flow_pipe
-    seen = checkup.channels.get(device, {}).get(channel.bore or "") if isinstance(channel, Channel) else None
-    if not (pipe and seen and seen.value):
-        return
-    stated_mm = setup.settings.flow_meter.inner_diameter_mm
-    text = f"the meter is set up for a bore of {seen.value:.2f} mm, and the survey gives {pipe.bore_m * 1000:.2f} mm"
-    off_percent = 100 * ((seen.value / (stated_mm or pipe.bore_m * 1000)) ** 2 - 1)
-    if abs(off_percent) <= 2 * _BORE_PERCENT:
-        checkup.add("ok", f"point {setup.name}", text + ("; the difference is corrected" if stated_mm else ""))
-    else:
-        remedy = f"Set the meter up anew, or set flow_meter.inner_diameter_mm = {seen.value:.2f}"
-        checkup.add("warning", f"point {setup.name}", f"{text}, so the flow is {off_percent:+.1f} % off. {remedy}")
 
 
 def _check_state_dir(checkup: Checkup, site: Site) -> None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 from ..models.rounding import with_u95
 from .alarms import POINT, STORE, Alarm, Alarms
-from .books import FlagAlarms, LimitAlarms
+from .books import Changes, FlagAlarms, LimitAlarms
 from .clock import Clock
 from .clock_steps import Timeline
 from .recovery import Connections, Tail
@@ -53,6 +53,7 @@ class Recorder:
         self.fresh: dict[str, Appended] = {}  # replaced and never changed, so that other threads may read it
         self.latest: dict[str, Booked] = {}  # likewise
         self._flags, self._limits = FlagAlarms(alarms), LimitAlarms(alarms)
+        self._changes = Changes(alarms)
         self._connections, self._clock, self._alarms = connections, clock, alarms
         self._written: dict[str, _Written] = {}
         self._seen = 0, ""  # the generation and the edit stamp of the store that `_written` and `fresh` are from
@@ -88,9 +89,11 @@ class Recorder:
             if not self.latest:
                 self._note_start(store)
             written, fresh, parts = dict(self._written), {}, {}
+            firsts_ms = {buffer.setup: int(rows[0][0] * 1000) + timeline.offset_ms for buffer, rows, _ in taken}
+            setups = self._changes.judged(store, self.site, firsts_ms)
             for buffer, rows, registers in taken:
                 name = buffer.setup.name
-                written[name], appended = self._append(store, buffer.setup, rows, registers, written.get(name))
+                written[name], appended = self._append(store, setups[buffer.setup], rows, registers, written.get(name))
                 parts.setdefault(name, []).extend(appended)
                 if len(rows) <= _MOST_FRESH:
                     fresh[name] = appended[-1]
@@ -101,6 +104,7 @@ class Recorder:
         self._written, self.fresh = written, {} if is_edited else self.fresh | fresh
         timeline.wrote(written)
         self._forget(taken)
+        self._changes.committed(self.site, {buffer.setup for buffer in self.buffers[:]})
         if is_stopping:
             timeline.observe(store, self.site, lock, is_stopping=True)
         self._catch_up(store)

@@ -130,6 +130,7 @@ class Daemon:
     def _switch_to(self, site: Site) -> None:
         old, self.site, self._recorder.site = self.site, site, site
         gone = {("device", name) for name in old.devices if name not in site.devices}
+        gone |= {("bus", name) for name in old.buses if name not in site.buses}
         gone |= {("point", name) for name in old.points if name not in site.points}
         for alarm in self.alarms.with_stories()[0].values():
             if (alarm.kind.of, alarm.subject) in gone:

@@ -11,6 +11,7 @@ from .modbus_driver import ModbusDriver
 from .profile import Profile
 from .readings import Fault, Fields, ReadError, failed_field
 from .sysfs import SysfsDriver
+from .told import Told, with_channels
 
 # After so many failures in a row, a unit is left alone for so many timeouts. The last entry holds for good,
 # and keeps a dead unit's share of the bus under 3 %.
@@ -19,10 +20,7 @@ _MAX_BACK_OFF_S = 300.0
 
 
 class Driver(Protocol):
-    steps: dict[
-        str, float
-    ]  # by channel, the coarsest that the device has told, in standard units. Never changed in place
-    remarks: dict[str, str]  # what `check` should pass on
+    told: Told
 
     async def read(self) -> Fields: ...
 
@@ -61,14 +59,21 @@ class Device:
         self.profile = profile
         self.driver = DRIVERS[profile.protocol](bus.link, unit, profile, names)
         self.latest: Reading | None = None
-        self._names = names
+        self.poll_s = 0.0  # that its last good reading took
+        # The kernel's sensors share no line of ours, so they are read side by side.
+        self.lock = asyncio.Lock() if profile.protocol == "sysfs" else bus.lock
+        self.names = names
+        self._telling = list(
+            dict.fromkeys(need for name in profile.telling if name in names for need in profile.needs(name))
+        )
+        self._told_by: list[bytes] = []
         self._failures = 0
         self._retry_at = 0.0
         self._wants_reset = False
         bus.devices.append(self)
 
     async def read(self) -> Reading:
-        """Read every channel. The caller holds the bus's lock."""
+        """Read every channel. The caller holds its lock."""
         started_s = time.monotonic()
         if self.latest and started_s < self._retry_at:
             self.latest = self.latest._replace(monotonic_s=started_s)
@@ -80,17 +85,28 @@ class Device:
         repeated: set[Fault] = set()
         while True:
             try:
-                self.latest, self._failures = Reading(started_s, dict(await self.driver.read())), 0
+                self.latest = Reading(started_s, dict(await self.driver.read()))
+                self._failures, self.poll_s = 0, time.monotonic() - started_s
+                self._listen(self.latest.fields)
             except ReadError as error:
                 # Once for a connection that was lost, and once for a new one that was deaf.
                 if isinstance(error, Unanswered) and error.may_repeat and error.fault not in repeated:
                     repeated.add(error.fault)
                     started_s = time.monotonic()
                     continue
-                fields = {name: failed_field(self.profile.channels[name], error.fault) for name in self._names}
+                fields = {name: failed_field(self.profile.channels[name], error.fault) for name in self.names}
                 self.latest = Reading(started_s, fields, error.with_traceback(None))
                 self._back_off(error)
             return self.latest
+
+    @property
+    def told(self) -> Told:
+        return self.driver.told
+
+    def _listen(self, fields: Fields) -> None:
+        if (told_by := [fields[name] for name in self._telling]) != self._told_by:
+            self._told_by = told_by
+            self.driver.told = with_channels(self.told, self.profile, dict(zip(self._telling, told_by, strict=True)))
 
     def refresh(self) -> None:
         """Make the next read a complete one."""
@@ -99,6 +115,7 @@ class Device:
     def _back_off(self, error: ReadError) -> None:
         self._failures += 1
         # Only to spare others: alone, or when all are silent, the unit is asked at every poll.
-        if error.fault is not Fault.LINK_DOWN and any(other._failures == 0 for other in self.bus.devices):
+        is_in_the_way = error.fault is not Fault.LINK_DOWN and self.lock is self.bus.lock
+        if is_in_the_way and any(other._failures == 0 for other in self.bus.devices):
             timeouts = _BACK_OFF_TIMEOUTS[min(self._failures, len(_BACK_OFF_TIMEOUTS) - 1)]
             self._retry_at = time.monotonic() + min(timeouts * self.bus.link.settings.timeout_s, _MAX_BACK_OFF_S)

@@ -1,6 +1,8 @@
 """Polling by the protocols whose replies carry numbers with units, not registers."""
 
+import json
 import math
+import time
 from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
 from contextlib import aclosing, suppress
@@ -13,6 +15,7 @@ from . import fuji, kmp
 from .link import Line, Link, Unanswered
 from .profile import NUMPY_TYPE, Channel, Profile
 from .readings import Fault, Fields, Quantity, ReadError, failed_field
+from .told import SERIAL, Told
 from .units import UNITS, unit_name
 
 if TYPE_CHECKING:
@@ -29,8 +32,7 @@ class QuantityDriver(ABC):
         self._keys: list[Any] = list(
             dict.fromkeys(channel.key or channel.address for channel in self._channels.values())
         )
-        self.steps: dict[str, float] = {}
-        self.remarks: dict[str, str] = {}
+        self.told = Told()
 
     @abstractmethod
     async def _ask(self) -> Mapping[Any, Quantity]: ...
@@ -42,17 +44,15 @@ class QuantityDriver(ABC):
     def _field(self, name: str, channel: Channel, said: Quantity | None) -> bytes:
         """In the channel's unit, since these meters may change theirs. An unknown unit gives no reading."""
         value, own = math.nan if said is None else said.value, UNITS[channel.unit]
-        if said and said.unit:
+        if said and said.unit and channel.unit:
             is_difference = said.unit == "K" and own.quantity == UNITS["delta K"].quantity
             unit = own if is_difference else UNITS[unit_name(said.unit) or ""]
-            value = (value * unit.scale + unit.offset - own.offset) / own.scale
+            value, complaint = (value * unit.scale + unit.offset - own.offset) / own.scale, None
             if unit.quantity != own.quantity:
-                value, self.remarks[name] = (
-                    math.nan,
-                    f"gives {name} in {said.unit}, which is no known unit of {own.quantity}",
-                )
-            elif said.step and said.step * unit.scale > self.steps.get(name, 0):
-                self.steps = self.steps | {name: said.step * unit.scale}
+                value, complaint = math.nan, f"gives {name} in {said.unit}, which is no known unit of {own.quantity}"
+            elif said.step and said.step * unit.scale > self.told.steps.get(name, 0):
+                self.told = self.told.saying("steps", name, said.step * unit.scale)
+            self.told = self.told.saying("complaints", name, complaint)
         return packed(channel, value)
 
     def reset(self) -> None:  # noqa: B027 (most remember nothing)
@@ -67,16 +67,28 @@ class FujiDriver(QuantityDriver):
 
 
 class KmpDriver(QuantityDriver):
+    """At 1200 baud a register takes a tenth of a second, so those with `every_s` are not asked for each time."""
+
+    def __init__(self, link: Link, unit: int, profile: Profile, names: Sequence[str]) -> None:
+        super().__init__(link, unit, profile, names)
+        self._every_s = {one.address: one.every_s for one in self._channels.values()}
+        self._said: dict[int, Quantity] = {}
+        self._due_at: dict[int, float] = {}
+
     async def _ask(self) -> Mapping[Any, Quantity]:
-        said: dict[int, Quantity] = {}
-        for start in range(0, len(self._keys), kmp.MAX_REGISTERS):
-            ids = self._keys[start : start + kmp.MAX_REGISTERS]
+        now = time.monotonic()
+        due_at, self._due_at = self._due_at, {}  # after a silence, it may be another meter
+        due = [id_ for id_ in self._keys if now >= due_at.get(id_, 0)]
+        said = {id_: one for id_, one in self._said.items() if id_ not in due}
+        for start in range(0, len(due), kmp.MAX_REGISTERS):
+            ids = due[start : start + kmp.MAX_REGISTERS]
             said |= await self._link.exchange(self._unit, kmp.request(ids), partial(kmp.find_reply, ids), 18 * len(ids))
+        self._said, self._due_at = said, due_at | {id_: now + self._every_s[id_] for id_ in due}
         return said
 
 
 class MbusDriver(QuantityDriver):
-    _is_in_error = False
+    _fault: Fault | None = None  # that its status gives its readings
     _most_telegrams = _MOST_TELEGRAMS
 
     def reset(self) -> None:
@@ -85,28 +97,45 @@ class MbusDriver(QuantityDriver):
     async def read(self) -> Fields:
         """A meter in error measures nothing that can be trusted. Its registers are still what it would bill."""
         fields = await super().read()
-        for name, channel in self._channels.items() if self._is_in_error else ():
-            fault = Fault.METER_ERROR if channel.key in ("energy", "volume") else Fault.DEVICE_ERROR
-            fields[name] = fields[name][:-1] + bytes([fields[name][-1] or fault])
+        if fault := self._fault:
+            for name, channel in self._channels.items():
+                is_billed = channel.key in ("energy", "cooling", "volume")
+                own = Fault.METER_ERROR if is_billed and fault is Fault.DEVICE_ERROR else fault
+                fields[name] = fields[name][:-1] + bytes([fields[name][-1] or own])
         return fields
 
     async def _ask(self) -> Mapping[Any, Quantity]:
         said: dict[str, Quantity] = {}
-        count = useful = 0
+        unseen, count, useful, is_at_its_end = set(self._keys), 0, 0, False
         async with aclosing(telegrams(self._link, self._unit)) as source:
             async for telegram in source:
                 if not count:
-                    self._is_in_error = telegram.is_in_error
-                    self.remarks.pop("status", None)
-                    self.remarks |= {"status": f"reports {' and '.join(own)}"} if (own := telegram.complaints) else {}
+                    self._note_header(telegram)
                 count += 1
-                useful = count if telegram.values.keys() & self._keys - said.keys() else useful
-                said = telegram.values | said
-                if said.keys() >= set(self._keys) or count >= self._most_telegrams:
+                if found := unseen & {*telegram.values, *telegram.spoilt}:
+                    useful, unseen = count, unseen - found
+                    said |= {key: one for key, one in telegram.values.items() if key in found}
+                is_at_its_end = not telegram.has_more or count == _MOST_TELEGRAMS
+                if not unseen or count >= self._most_telegrams:
                     break
-            else:  # all were read, and each costs the meter's battery
-                self._most_telegrams = useful if useful and not self._is_in_error else _MOST_TELEGRAMS
+        # Each telegram costs the meter's battery. But one in error may leave out what it will send again.
+        lacks_more = any(one.key in unseen and not one.optional for one in self._channels.values())
+        if is_at_its_end and useful and not (lacks_more and self._fault is Fault.DEVICE_ERROR):
+            self._most_telegrams = useful
         return said
+
+    def _note_header(self, telegram: "Telegram") -> None:
+        accepted = [one for one in telegram.reports if one.error in self._link.access.accept_status]
+        others = [one for one in telegram.reports if one not in accepted]
+        complaint = f"reports {' and '.join(one.words for one in others)}" if others else None
+        self._fault, remark = Fault.METER_STATUS if accepted else None, None
+        if errors := [one.error for one in others if one.error]:
+            self._fault = Fault.DEVICE_ERROR
+            remark = f"if it measures in spite of its error, set accept_status = {json.dumps(errors)} on the device"
+        self.told = self.told.saying("complaints", "status", complaint).saying("remarks", "status", remark)
+        if telegram.secondary and telegram.secondary != self.told.identity.get(SERIAL):
+            self.told = self.told.saying("identity", SERIAL, telegram.secondary)
+            self.reset()
 
 
 async def telegrams(link: Link, unit: int) -> "AsyncGenerator[Telegram, None]":

@@ -64,5 +64,7 @@ def _value(command: str, found: re.Match[str]) -> Quantity:
     if command == "DC":
         letters = {letter if letter in STATUS_LETTERS else "J" for letter in found[1] if letter != "R"}
         return Quantity(sum(1 << STATUS_LETTERS.index(letter) for letter in letters))
+    if command in ("DI+", "DI-"):
+        return Quantity(float(found[1]), found[2], 10.0 ** int(found[1].partition("E")[2]))
     # What follows a temperature or a resistance is not documented, so only the others' units are read.
-    return Quantity(float(found[1]), found[2] if command in ("DQH", "DV", "DI+", "DI-") else None)
+    return Quantity(float(found[1]), found[2] if command in ("DQH", "DV") else None)

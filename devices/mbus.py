@@ -1,5 +1,6 @@
 """Wired M-Bus, without I/O. pyMeterBus takes a reply apart; which records to believe is decided here."""
 
+import math
 import re
 from typing import Any, NamedTuple
 
@@ -26,8 +27,27 @@ VALUE_CODES = [
     (0x130, 2, "power", "GJ/h", -1), (0x158, 4, "t_supply", "F", -3), (0x15C, 4, "t_return", "F", -3),
 ]  # fmt: skip
 _FIXED_CODES = [(0x02, 9, "energy", "Wh", 0), (0x0B, 9, "energy", "MJ", -3), (0x26, 9, "volume", "l", -3)]
-_FORWARD_ONLY = 0x3B  # the one extension that leaves a value what it is: heat, on a meter that also counts cooling
-_STATUS_BITS = {0x04: "a low battery", 0x08: "a permanent error", 0x10: "a temporary error"}
+# The extensions of a value's code. Any other makes it another quantity, such as a limit or a pulse's worth.
+_NO_ERROR, _FORWARD_ONLY, _BACKWARD_ONLY = 0x00, 0x3B, 0x3C  # a meter that counts both gives heat and cooling so
+_FACTORS = {code: 10.0 ** (code - 0x76) for code in range(0x70, 0x78)} | {0x7D: 1000.0}
+_NO_VALUE = {*range(0x01, 0x20), *range(0x78, 0x7C)}  # an error's code, or an offset for another record
+_DURING_AN_ERROR, _REAL = 0x30, 5  # in a record's first byte
+
+
+class Status(NamedTuple):
+    mask: int
+    value: int
+    words: str
+    error: str = ""  # its name in `accept_status`, if it voids the readings
+
+
+_STATUSES = (
+    Status(0x04, 0x04, "a low battery"),
+    Status(0x08, 0x08, "a permanent error", "permanent"),
+    Status(0x10, 0x10, "a temporary error", "temporary"),
+    Status(0x03, 0x02, "an application error", "application"),
+    Status(0x03, 0x03, "an abnormal condition"),
+)
 
 
 class Telegram(NamedTuple):
@@ -36,15 +56,11 @@ class Telegram(NamedTuple):
     secondary: str | None = None  # as 16 digits: number, maker, version and medium
     status: int = 0
     has_more: bool = False
+    spoilt: frozenset[str] = frozenset()  # their records give no value, and no later one may take their place
 
     @property
-    def is_in_error(self) -> bool:
-        return bool(self.status & 0x18) or self.status & 3 == 2
-
-    @property
-    def complaints(self) -> list[str]:
-        found = [text for bit, text in _STATUS_BITS.items() if self.status & bit]
-        return [*found, "an application error"] if self.status & 3 == 2 else found
+    def reports(self) -> list[Status]:
+        return [one for one in _STATUSES if self.status & one.mask == one.value]
 
 
 def long_frame(body: bytes) -> bytes:
@@ -89,21 +105,39 @@ def find_reply(unit: int, stream: bytes, secondary: str = "F" * 16) -> Telegram 
 def _variable(frame: bytes) -> Telegram:
     if frame[6] != _VARIABLE_DATA or len(frame) < 21 or 0 < frame[18] & 0x1F < 16:
         raise ReadError(Fault.REFUSED, "sends an error, or data that is encrypted or in an unknown structure")
-    values: dict[str, Quantity] = {}
+    first: dict[str, Quantity | None] = {}
     has_more = False
     try:
         for record in meterbus.load(frame).records:  # pyright: ignore[reportAttributeAccessIssue]
-            dif, *difes = record.dib.parts
-            has_more |= dif == 0x1F
-            vifs = [code & 0x7F for code in record.vib.parts]
-            vifs = [0x100 + vifs[1], *vifs[2:]] if record.vib.parts[:1] == [0xFB] else vifs
-            # Only instantaneous values of storage 0, tariff 0 and subunit 0: error states decode as plausible numbers.
-            is_present = not (dif & 0x70 or any(dife & 0x7F for dife in difes))
-            if is_present and vifs and vifs[1:] in ([], [_FORWARD_ONLY]):
-                _note(values, VALUE_CODES, vifs[0], _number(dif & 0x0F, record.dataField), is_whole=dif & 0x0F != 5)
+            has_more |= record.dib.parts[0] == 0x1F
+            if found := _present_value(record):
+                first.setdefault(*found)
     except Exception as error:  # pyMeterBus raises whatever odd bytes lead it to
         raise ReadError(Fault.BAD_REPLY, f"sends records that cannot be decoded ({type(error).__name__})") from None
-    return Telegram(values, frame[5], secondary_of(frame[7:15]), frame[16], has_more)
+    values = {key: one for key, one in first.items() if one}
+    return Telegram(values, frame[5], secondary_of(frame[7:15]), frame[16], has_more, frozenset(first.keys() - values))
+
+
+def _present_value(record: Any) -> tuple[str, Quantity | None] | None:
+    """Its key and its value, if it is an instantaneous one of storage 0, tariff 0 and subunit 0."""
+    dif, *difes = record.dib.parts
+    vifs = [code & 0x7F for code in record.vib.parts]
+    if not vifs or dif & 0x70 not in (0, _DURING_AN_ERROR) or any(dife & 0x7F for dife in difes):
+        return None
+    code, *extensions = [0x100 + vifs[1], *vifs[2:]] if record.vib.parts[0] == 0xFB else vifs
+    number, factor = _number(dif & 0x0F, record.dataField), math.prod(_FACTORS.get(one, 1) for one in extensions)
+    if (found := _coded(VALUE_CODES, code, number or 0, factor)) is None:
+        return None
+    key, quantity = found
+    others = set(extensions) - {_NO_ERROR, _FORWARD_ONLY, *_FACTORS, *_NO_VALUE}
+    if key == "energy" and others == {_BACKWARD_ONLY}:
+        key, quantity = "cooling", quantity._replace(value=abs(quantity.value))
+    elif others:
+        return None
+    # A value during an error decodes as a plausible number.
+    if number is None or dif & _DURING_AN_ERROR or _NO_VALUE.intersection(extensions):
+        return key, None
+    return key, quantity._replace(step=None) if dif & 0x0F == _REAL else quantity
 
 
 def _number(coding: int, field: Any) -> float | None:
@@ -111,7 +145,7 @@ def _number(coding: int, field: Any) -> float | None:
     if len(data) != {1: 1, 2: 2, 3: 3, 4: 4, 5: 4, 6: 6, 7: 8, 9: 1, 10: 2, 11: 3, 12: 4, 14: 6}.get(coding):
         return None
     if coding < 9:
-        return field.decodeReal if coding == 5 else field.decodeInt
+        return field.decodeReal if coding == _REAL else field.decodeInt
     # Digits above 9 spell an error, except for a leading F, which is the minus sign.
     return field.decodeBCD if re.fullmatch(r"f?\d+", data[::-1].hex()) else None
 
@@ -122,18 +156,16 @@ def _fixed(primary: int, data: bytes) -> Telegram:
     if len(data) == 16 and not data[5] & 0xC3:  # sources differ on which bits mean "binary" and "of a past date"
         for unit, counter in ((data[6], data[8:12]), (data[7], data[12:])):
             digits = counter[::-1].hex()
-            _note(values, _FIXED_CODES, unit & 0x3F, int(digits) if digits.isdecimal() else None)
+            if digits.isdecimal() and (found := _coded(_FIXED_CODES, unit & 0x3F, int(digits))):
+                values.setdefault(*found)
     return Telegram(values, primary, status=data[5] & 0x1C if len(data) == 16 else 0)
 
 
-def _note(
-    values: dict[str, Quantity],
-    codes: list[tuple[int, int, str, str, int]],
-    code: int,
-    number: float | None,
-    is_whole: bool = True,
-) -> None:
+def _coded(
+    codes: list[tuple[int, int, str, str, int]], code: int, number: float, factor: float = 1
+) -> tuple[str, Quantity] | None:
     for first, count, key, unit, power in codes:
-        if number is not None and first <= code < first + count:
-            step = 10.0 ** (power + code - first)
-            values.setdefault(key, Quantity(number * step, unit, step if is_whole else None))
+        if first <= code < first + count:
+            step = 10.0 ** (power + code - first) * factor
+            return key, Quantity(number * step, unit, step)
+    return None

@@ -1,5 +1,6 @@
 """Polls one Modbus unit."""
 
+import random
 import time
 from collections.abc import Sequence
 from itertools import count
@@ -8,9 +9,10 @@ from .link import Link, Unanswered
 from .modbus import FRAMERS, Request, UnknownRegisters, find_reply, foreign_request, misfit, plan, probes, reply_size
 from .profile import Profile
 from .readings import Fault, Fields, ReadError, failed_field
+from .told import Told
 
 _LATEST_REPLY_TIMEOUTS = 30  # no reply is taken to come later than this many timeouts
-_OPTIONAL_RETRY_S = 600.0
+_OPTIONAL_RETRY_S, _FIRST_RETRY_S = 600.0, 10.0
 _transactions = count()
 
 
@@ -23,8 +25,9 @@ class ModbusDriver:
         if link.is_inherited:
             link.owed_until[unit] = time.monotonic() + _LATEST_REPLY_TIMEOUTS * link.settings.timeout_s
         self._unanswered: list[int] = []  # the lengths of probes that may yet get a reply, the oldest first
-        self.steps: dict[str, float] = {}
-        self.remarks: dict[str, str] = {}
+        self._answered: set[str] = set()  # the channels that it has ever given
+        self._is_known = False  # nothing has failed since all was read
+        self.told = Told()
         self.reset()
 
     def reset(self) -> None:
@@ -39,10 +42,12 @@ class ModbusDriver:
     async def read(self) -> Fields:
         """Raises ReadError if the unit is out of reach. A refusal voids only the channels concerned."""
         now = time.monotonic()
-        index = 0
+        index, has_looked = 0, False
         while index < len(self.requests):
             request = self.requests[index]
-            if now >= self._due_at.get(request, 0):
+            is_slow = bool(self._profile.channels[request.places[0].name].every_s)
+            # One slow request in a poll keeps it short.
+            if now >= self._due_at.get(request, 0) and not (is_slow and has_looked and self._is_known):
                 try:
                     await self._read(request, now)
                 except ReadError as error:
@@ -51,21 +56,31 @@ class ModbusDriver:
                         self.requests[index : index + 1] = halves
                         continue
                     self._note_failure(request, error, now)
+                has_looked |= is_slow
             index += 1
+        self._is_known = True
         return self._fields
+
+    def _is_a_try(self, request: Request) -> bool:
+        """Whether it asks for extras that this unit may not have. Some are silent on those."""
+        channels = {place.name: self._profile.channels[place.name] for place in request.places}
+        is_extra = all(one.optional and one.every_s for one in channels.values())
+        return is_extra and request is not self.requests[0] and self._answered.isdisjoint(channels)
 
     async def _read(self, request: Request, now: float) -> None:
         if now < self._link.owed_until.get(self._unit, 0):
             await self._resynchronise()
+        every_s = self._profile.channels[request.places[0].name].every_s
         try:
-            registers = await self._ask(request)
+            registers = await self._ask(request, bool(every_s) and self._is_a_try(request))
         except ReadError as error:
             if error.fault is not Fault.REFUSED:
                 self._link.owed_until[self._unit] = now + _LATEST_REPLY_TIMEOUTS * self._link.settings.timeout_s
             raise
         self._fields.update(request.fields(registers))
-        if every_s := self._profile.channels[request.places[0].name].every_s:
-            self._due_at[request] = now + every_s
+        if every_s:
+            self._answered.update(place.name for place in request.places)
+            self._due_at[request] = now + every_s * random.uniform(1, 1.2)  # or all units of a bus are due at once
 
     def _note_failure(self, request: Request, error: ReadError, now: float) -> None:
         channels = {place.name: self._profile.channels[place.name] for place in request.places}
@@ -73,11 +88,13 @@ class ModbusDriver:
         # Silence on an optional register is a refusal only if the unit has just answered something else.
         is_silence = error.fault is Fault.NO_REPLY or (error.fault is Fault.BAD_REPLY and not error.has_remedy)
         if error.fault is not Fault.REFUSED and not (is_extra and is_silence and request is not self.requests[0]):
-            self._due_at = {}  # it may come back as another device, or set up anew
+            self._due_at, self._is_known = {}, False  # it may come back as another device, or set up anew
             raise error
-        self._fields.update({name: failed_field(channel, error.fault) for name, channel in channels.items()})
+        failed = {name: failed_field(channel, error.fault) for name, channel in channels.items()}
         if is_extra:
-            self._due_at[request] = now + _OPTIONAL_RETRY_S
+            is_news = is_silence and any(self._fields.get(name) != field for name, field in failed.items())
+            self._due_at[request] = now + (_FIRST_RETRY_S if is_news else _OPTIONAL_RETRY_S)
+        self._fields.update(failed)
 
     async def _resynchronise(self) -> None:
         """Make sure that no earlier reply is still on its way.
@@ -100,7 +117,7 @@ class ModbusDriver:
         self._link.owed_until[self._unit], self._unanswered = 0.0, []
         self._link.rest(self._link.settings.quiet_s)  # or a device that needs a gap would never get over a timeout
 
-    async def _ask(self, request: Request) -> bytes:
+    async def _ask(self, request: Request, is_a_try: bool = False) -> bytes:
         link, unit, framing, transaction = self._link, self._unit, self._link.framing, next(_transactions) % 0xFFFF + 1
         frame = FRAMERS[framing].encode(request.pdu, unit, transaction)
         size = reply_size(framing, request.count)
@@ -109,7 +126,8 @@ class ModbusDriver:
             if (registers := find_reply(framing, unit, request, transaction, stream)) is None:
                 return None
             if framing == "tcp" and len(stream) == size and stream[6] != unit:
-                self.remarks["unit"] = f"replies as unit {stream[6]}; make sure that it is the device that you mean"
+                remark = f"replies as unit {stream[6]}; make sure that it is the device that you mean"
+                self.told = self.told.saying("remarks", "unit", remark)
             # Alone, a sound reply leaves no room for a request, though its first bytes may look like one.
             if framing != "tcp" and len(stream) > size and (other := foreign_request(framing, unit, frame, stream)):
                 raise _second_master(other[0])
@@ -122,7 +140,7 @@ class ModbusDriver:
             ):
                 raise _second_master(other[0])  # its reply is still to come
         try:
-            return await link.exchange(unit, frame, parse, size)
+            return await link.exchange(unit, frame, parse, size, is_a_try=is_a_try)
         except Unanswered as error:
             if error.heard and (cause := misfit(framing, unit, request, frame, error.heard)):
                 raise ReadError(Fault.BAD_REPLY, cause, has_remedy=True) from None

@@ -157,7 +157,7 @@ class Search:
             if loop.time() > until:
                 raise ReadError(Fault.LINK_DOWN, f"the connection was lost while unit {unit} was read: {reading.error}")
             await asyncio.sleep(0.25)
-        return channels_seen(device, reading, names)
+        return channels_seen(device.profile, reading.fields, names)
 
     async def _inline_meters(self, units: Sequence[int], wake: bool) -> list[Found]:
         def ways(bauds: Sequence[int], format_: str) -> list[Access]:

@@ -26,7 +26,7 @@ SIGNALS = {
 # What the protocols without addresses can be asked for. No profile can add a command that changes a meter.
 _KEYS = {
     "fuji": ("DQH", "DV", "DI+", "DI-", "AI1", "AI2", "BA1", "BA2", "DL", "DC"),
-    "mbus": ("energy", "volume", "flow", "power", "t_supply", "t_return"),
+    "mbus": ("energy", "cooling", "volume", "flow", "power", "t_supply", "t_return"),
 }
 
 
@@ -48,7 +48,8 @@ DECODES_NOTHING = object()
 UnitName = Annotated[str, AfterValidator(_known_unit)]
 Order = Annotated[Literal["ABCD", "CDAB", "BADC", "DCBA"], Upper]
 RuleFlag = Literal[
-    "no_signal", "poor_signal", "empty_pipe", "not_ready", "device_error", "sensor_fault", "stale", "weak_signal"
+    "no_signal", "poor_signal", "empty_pipe", "not_ready", "device_error", "sensor_fault", "stale", "weak_signal",
+    "meter_status",
 ]  # fmt: skip
 
 
@@ -83,6 +84,7 @@ class Channel(Measured):
     per_reference: bool = False  # `scale` is a share of the device's reference_ohm
     every_s: Annotated[float, DECODES_NOTHING] = Field(default=0.0, ge=0)  # read no more often than this
     optional: bool = False  # some units lack it, and must be logged all the same
+    identity: Annotated[bool | Literal["bcd"], DECODES_NOTHING] = False  # its serial number, or a setting that scales
     typical: Annotated[float, DECODES_NOTHING] = 0.0  # what the simulator serves where it has no truth
     # For a flow, the channels that go with it.
     sound_speed: Annotated[str | None, DECODES_NOTHING] = None
@@ -144,7 +146,7 @@ class Analog(Measured):
 
 
 class Rule(Table):
-    """When the channel `when` meets the condition, `channels` get the flag."""
+    """When the channel `when` meets the condition, `channels` get the flag, and a person is told `says`."""
 
     when: str
     bits: tuple[Annotated[int, Field(ge=0, le=62)], ...] | None = None  # any of these is set
@@ -152,19 +154,22 @@ class Rule(Table):
     differs: tuple[float, ...] | None = None  # from all of these
     above: float | None = None
     below: float | None = None
-    flag: Annotated[RuleFlag, Lower]
-    channels: tuple[str, ...] = Field(min_length=1)
+    flag: Annotated[RuleFlag, Lower] | None = None
+    channels: tuple[str, ...] = ()
+    says: str = Field(default="", max_length=300)  # with a flag it is an alarm, and else a remark of `check`
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if all(test is None for test in (self.bits, self.equals, self.differs, self.above, self.below)):
             raise ValueError("give a condition: bits, equals, differs, above or below")
+        if bool(self.flag) != bool(self.channels) or not (self.flag or self.says):
+            raise ValueError("give a flag and the channels that get it, or a text under says")
         return self
 
     @property
     def judges_signal(self) -> bool:
         """Whether `when` is a flow meter's signal quality."""
-        return self.flag.endswith("_signal") and self.below is not None
+        return self.flag in ("no_signal", "poor_signal", "weak_signal") and self.below is not None
 
 
 class Example(Table):
@@ -245,6 +250,30 @@ class Profile(Table):
     def measured(self) -> dict[str, Channel | Analog]:
         """Every channel that a site file can name."""
         return self.channels | self.analog
+
+    @cached_property
+    def identifying(self) -> list[str]:
+        """The channels that say who it is, or how it scales its readings."""
+        channels = self.channels.values()
+        # A unit or an exponent that is read at every poll is part of a value.
+        scales = {
+            name for one in channels for name in (one.unit_from, one.exponent) if name and self.channels[name].every_s
+        }
+        settings = scales | {one.bore for one in channels}
+        return [name for name, one in self.channels.items() if one.identity or name in settings]
+
+    @cached_property
+    def telling(self) -> list[str]:
+        """The channels that tell of the device itself."""
+        units = [one.unit_from for one in self.channels.values() if one.unit_from]
+        return list(dict.fromkeys([*self.identifying, *units, *(rule.when for rule in self.rules if rule.says)]))
+
+    @cached_property
+    def watched(self) -> list[str]:
+        """Those of them that the daemon reads unasked. Silence on any other would cost the whole reading."""
+        channels = {name: self.channels[name] for name in self.telling}
+        own = (name for name, one in channels.items() if one.identity or (one.optional and one.every_s))
+        return [need for name in own for need in self.needs(name)]
 
     def replace(self, **changes: Any) -> "Profile":
         """A checked copy."""

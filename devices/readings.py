@@ -29,7 +29,12 @@ class Fault(IntEnum):
     NOT_A_NUMBER = 6
     DEVICE_ERROR = 7
     SENSOR_FAULT = 8
-    METER_ERROR = 9  # the only one that leaves the value standing
+    METER_ERROR = 9
+    METER_STATUS = 10
+
+
+LEAVE_THE_VALUE = Fault.METER_ERROR, Fault.METER_STATUS
+_HARMLESS = [fault.name.lower() for fault in LEAVE_THE_VALUE]
 
 
 class ReadError(Exception):
@@ -111,7 +116,8 @@ class Decoder:
             values = values * 10.0 ** self._value(channel.exponent).values
         values = self._in_standard_unit(channel, values)
         for flag, hit in flags:
-            values[hit] = np.nan if flag != "meter_error" else values[hit]
+            if flag not in _HARMLESS:
+                values[hit] = np.nan
         self._known[name] = Decoded(values, flags)
         return self._known[name]
 
@@ -126,25 +132,29 @@ class Decoder:
             return values
         return (values * channel.scale + channel.offset) * scale + offset
 
+    def meets(self, rule: Rule) -> Bools:
+        values, unread = self._value(rule.when)
+        hit = np.zeros(len(values), bool)
+        if rule.bits:
+            hit |= self.raw(rule.when).astype(np.int64) & sum(1 << bit for bit in set(rule.bits)) != 0
+        if rule.equals is not None:
+            hit |= np.isin(values, rule.equals)
+        if rule.differs is not None:
+            hit |= ~np.isin(values, rule.differs)
+        if rule.above is not None:
+            hit |= values > rule.above
+        if rule.below is not None:
+            hit |= values < rule.below
+        for _, absent in unread:
+            hit &= ~absent
+        return hit
+
     def _judge(self, rule: Rule) -> Flags:
         if id(rule) not in self._verdicts:
-            values, unread = self._value(rule.when)
-            hit = np.zeros(len(values), bool)
-            if rule.bits:
-                hit |= self.raw(rule.when).astype(np.int64) & sum(1 << bit for bit in set(rule.bits)) != 0
-            if rule.equals is not None:
-                hit |= np.isin(values, rule.equals)
-            if rule.differs is not None:
-                hit |= ~np.isin(values, rule.differs)
-            if rule.above is not None:
-                hit |= values > rule.above
-            if rule.below is not None:
-                hit |= values < rule.below
-            for _, absent in unread:
-                hit &= ~absent
             # A value whose status could not be read is not to be believed.
-            doubts = [] if self._profile.channels[rule.when].optional else unread
-            self._verdicts[id(rule)] = [*doubts, (rule.flag, hit)] if hit.any() else doubts
+            doubts = [] if self._profile.channels[rule.when].optional else self._value(rule.when).flags
+            hit = self.meets(rule)
+            self._verdicts[id(rule)] = [*doubts, (rule.flag, hit)] if rule.flag and hit.any() else doubts
         return self._verdicts[id(rule)]
 
     def _analog(self, analog: Analog) -> Decoded:

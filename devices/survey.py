@@ -1,11 +1,11 @@
-"""Reading every channel of a device once, for `check` and `probe`."""
+"""What one reading of a device says, channel by channel."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .bus import Device, Reading
-from .readings import Decoder, record_type
+from .profile import Profile, Rule
+from .readings import Decoder, Fields, record_type
 
 
 class Seen(NamedTuple):
@@ -14,15 +14,22 @@ class Seen(NamedTuple):
     flags: list[str]
 
 
-def channels_seen(device: Device, reading: Reading, names: list[str]) -> dict[str, Seen]:
-    """The reading must hold all that these channels need."""
-    profile = device.profile
-    layout = record_type((name, profile.channels[name]) for name in reading.fields)
-    decoder = Decoder(profile, np.frombuffer(b"".join(reading.fields.values()), layout))
+def _decoder(profile: Profile, fields: Fields) -> Decoder:
+    layout = record_type((name, profile.channels[name]) for name in fields)
+    return Decoder(profile, np.frombuffer(b"".join(fields.values()), layout))
+
+
+def is_met(profile: Profile, fields: Fields, rule: Rule) -> bool:
+    return bool(_decoder(profile, fields).meets(rule)[0])
+
+
+def channels_seen(profile: Profile, fields: Fields, names: list[str]) -> dict[str, Seen]:
+    """The fields must hold all that these channels need."""
+    decoder = _decoder(profile, fields)
     seen = {}
     for name in names:
         (value,), flags = decoder[name]
-        raw = decoder.raw(name)[0].item() if name in profile.channels and not reading.fields[name][-1] else np.nan
+        raw = decoder.raw(name)[0].item() if name in profile.channels and not fields[name][-1] else np.nan
         hits = list(dict.fromkeys(flag for flag, hit in flags if hit[0]))
         is_number = bool(np.isfinite(value))
         seen[name] = Seen(

@@ -14,8 +14,10 @@ from .drivers import packed
 from .link import FolderAddress, Link
 from .profile import Profile
 from .readings import Fault, Fields, ReadError, failed_field
+from .told import CHIP, SERIAL, Told
 
 _LONGEST_ATTRIBUTE = 4096
+_ONE_WIRE_ID = "[0-9a-f]{2}-[0-9a-f]{12}"
 _MOST_HUNG = 10  # reads of one device; each further try waits three times as long
 
 
@@ -30,8 +32,7 @@ class SysfsDriver:
         self._in_order = list(names)
         self._hung: list[threading.Thread] = []
         self._retry_at = 0.0
-        self.steps: dict[str, float] = {}
-        self.remarks: dict[str, str] = {}
+        self.told = Told()
 
     def reset(self) -> None:
         pass
@@ -62,19 +63,22 @@ class SysfsDriver:
             self._hung.append(thread)
             self._retry_at = loop.time() + timeout_s * 3 ** len(self._hung)
         raise ReadError(
-            Fault.NO_REPLY, f"the kernel gives no value within {timeout_s:g} s; check the sensor's wiring", True
+            Fault.NO_REPLY,
+            f"the kernel gives no value within {timeout_s:g} s; raise the bus's timeout_s, or check the wiring",
+            True,
         )
 
     def _folder(self, root: Path, pattern: str) -> Path:
         found = [root / one for one in glob.glob(pattern, root_dir=root) if (root / one).is_dir()]  # noqa: PTH207 (it may be absolute)
+        found = [one for one in found if _name(one) == self._profile.kernel_name != ""] or found
         if len(found) != 1:
             cause = (
-                f"fits {len(found)} folders; name one" if found else "is no folder; check path, and the kernel's driver"
+                f"fits {len(found)} folders; name one, or give kernel_name"
+                if found
+                else "is no folder; check path, and the kernel's driver"
             )
             raise ReadError(Fault.LINK_DOWN, f"{root / pattern} {cause}", has_remedy=True)
-        name = ""
-        with contextlib.suppress(OSError):
-            name = _text(found[0] / "name").strip()
+        name = _name(found[0])
         # The kernel may number its devices otherwise after a boot. And a MAX31865's own scale gives no temperature.
         if name and (self._profile.kernel_name or name) != name:
             raise ReadError(
@@ -82,6 +86,8 @@ class SysfsDriver:
             )
         if name == "max31865" and not self._profile.kernel_name:
             raise ReadError(Fault.REFUSED, f"{found[0]} is a max31865; use that profile", has_remedy=True)
+        if name:
+            self.told = self.told.saying("identity", SERIAL if re.fullmatch(_ONE_WIRE_ID, name) else CHIP, name)
         return found[0]
 
     def _read_all(self, folder: Path) -> Fields:
@@ -101,6 +107,12 @@ class SysfsDriver:
             except ValueError:
                 fields[name] = failed_field(channel, Fault.SENSOR_FAULT)
         return {name: fields[name] for name in self._in_order}
+
+
+def _name(folder: Path) -> str:
+    with contextlib.suppress(OSError):
+        return "".join(filter(str.isprintable, _text(folder / "name").strip()))[:100]
+    return folder.name if re.fullmatch(_ONE_WIRE_ID, folder.name) else ""
 
 
 def _text(path: Path) -> str:

@@ -2,5 +2,5 @@
 
 FIRST = 1  # release 0.1
 SECOND = 2  # adds the screen for spikes, mounting per side, lag and coarse sampling
-THIRD = 3  # measures the readings' noise, allows for slow sensors, and widens a glycol's U
+THIRD = 3  # measures the readings' noise, allows for slow sensors, widens a glycol's U, and asks for signs of life
 CURRENT = THIRD

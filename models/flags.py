@@ -37,7 +37,9 @@ FLAGS = {
     "empty_pipe": _void("The flow meter sees an empty pipe", "Vent the pipe, or move to one that stays full"),
     "not_ready": _void("A device is starting or adjusting its gain", "If it lasts, improve the signal"),
     "device_error": _void("A device reports a fault of its own", "Read the error on the device; restart it"),
-    "sensor_fault": _void("A sensor is open, shorted or out of range", "Check the sensor and its wires"),
+    "sensor_fault": _void(
+        "A sensor is open, shorted or out of range, or gives its power-on value", "Check the sensor and its wires"
+    ),
     "not_liquid": _void(
         "A temperature would be ice or steam", "Check the sensor, its r0_ohm, and the point's pressure_bar"
     ),
@@ -45,10 +47,11 @@ FLAGS = {
         "The flow is more than the pipe could carry", "Check the flow's unit and word order, and the pipe"
     ),
     "frozen": _void(
-        "The flow meter repeats one value to the last bit", "It has hung or holds its last value; restart it"
+        "The flow meter repeats one value to the last bit, or while its own register stands still",
+        "It has hung, or a gateway repeats an old reading; restart them",
     ),
     "unchanging": _warning(
-        "A reading has not changed for a long time while water flows", "Check that the device still measures"
+        "A reading that should move has not changed for a long time", "Check that the device still measures"
     ),
     "weak_signal": _warning("The flow meter's signal quality is low", "Renew the couplant before the signal is lost"),
     "sound_speed": _warning(
@@ -101,6 +104,30 @@ FLAGS = {
     "counter_break": _void(
         "The counter that gives the flow has just begun, has gone back or has leapt",
         "Nothing, at a start; if it recurs, check the counter's wires and its rollover",
+    ),
+    "hot_without_flow": _warning(
+        "No flow is measured, but the pipes stay hot and far apart",
+        "If water flows, check the flow meter and the wires of its signal",
+    ),
+    "register_differs": _warning(
+        "The flow does not add up to the flow meter's own register",
+        "Check the units of both in the meter; if its register is turned off, set counter = false",
+        needs_flow=True,
+    ),
+    "meter_status": _warning(
+        "An inline meter reports a status, and its readings are taken all the same", "Read the status on its display"
+    ),
+    "other_bore": _warning(
+        "The flow meter is set up for another bore than the survey gives",
+        "Set the meter up anew, or set flow_meter.inner_diameter_mm",
+    ),
+    "device_changed": _warning(
+        "A device has another serial number or other settings than were accepted",
+        "See what has changed with `heatclamp accept`",
+    ),
+    "other_sensor": _void(
+        "A sensor's path leads to another kind of chip, or to the computer's own",
+        "Mend the device's path, and give its kernel_name",
     ),
 }
 

@@ -1,5 +1,6 @@
 """Everything about a measuring point that the computation depends on."""
 
+import math
 from functools import cached_property
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
@@ -24,6 +25,8 @@ class Checks(Spec):
     fast_change_k_min: float = Field(default=3.0, gt=0)
     frozen_after_s: float | None = Field(default=None, gt=0)  # 900 s, or five times max_gap_s if that is longer
     frozen_voids: bool | None = None  # the daemon turns it on for flow channels fine enough to dither
+    register_step_m3: float | None = Field(default=None, ge=0)  # of the flow meter's own; the daemon knows them
+    register_step_kwh: float | None = Field(default=None, ge=0)
     drift_k: float = Field(default=0.5, gt=0)
     # For a fluid whose sound speed is not known: °C and m/s at commissioning.
     sound_speed_baseline: tuple[float, Annotated[float, Field(ge=500, le=3000)]] | None = None
@@ -143,6 +146,11 @@ class Installation(Spec):
     def highest_usual_m3h(self) -> float:
         """A faster flow is believed only once it has lasted."""
         return self.flow_at_m3h(6.0, without_pipe_m3h=200.0)
+
+    @property
+    def highest_possible_m3h(self) -> float:
+        """Heating pipes are laid out for 3 m/s at most."""
+        return self.flow_at_m3h(10.0, without_pipe_m3h=math.inf)
 
     @property
     def has_surface_sensor(self) -> bool:

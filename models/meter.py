@@ -19,6 +19,8 @@ from .integration.energy import Batch, Edge, integrate
 from .integration.estimate import Counter, estimate_gaps
 from .integration.totals import RunningTotals, Totals
 from .samples import Samples
+from .screening.liveness import screen_liveness
+from .screening.lookback import Signs
 from .screening.plausibility import Memory, screen
 from .screening.spikes import Verdicts, Watch, screen_spikes
 from .spec import Bools, Floats, Ints
@@ -53,12 +55,18 @@ class State:
     watch: Watch = field(default_factory=Watch)
     past: Past = field(default_factory=dict)
     noises: Noises = field(default_factory=dict)
+    signs: Signs | None = None
 
     def interrupted(self) -> Self:
         """The state after downtime: the step to the next valid sample is missing, however short."""
         edge = replace(self.edge, broken=True, waiting=None)
         watch = replace(self.watch, waiting=None, is_alone=not self.watch.believed)
         return replace(self, edge=edge, memory=Memory(), watch=watch, past={})
+
+    def of_another_meter(self) -> Self:
+        """No difference of a register may span the change."""
+        signs = self.signs and self.signs.of_another_meter()
+        return replace(self, memory=replace(self.memory, counter=None), signs=signs)
 
     def plus(self, more: Totals) -> Self:
         """The state that would have been reached had the totals been this much higher all along."""
@@ -154,12 +162,16 @@ class Meter:
         is_counted = samples.volume_m3 is not None
         memory, step_m3h = state.memory, None
         if is_counted:
-            samples, step_m3h, readings = with_flow(installation, samples, memory.counter or ())
+            most_m3h = installation.highest_possible_m3h if self.edition >= THIRD else np.inf
+            samples, step_m3h, readings = with_flow(installation, samples, memory.counter or (), most_m3h)
             memory = replace(memory, counter=readings)
         point = operating_point(installation, samples)
 
+        signs = None
+        if self.edition >= THIRD:
+            point.flags[:], signs = screen_liveness(installation, samples, point, state.signs or Signs())
         spikes = self._flag_spikes(time_s, point, state.watch, is_counted)
-        flags, memory = screen(installation, samples, point, memory)
+        flags, memory = screen(installation, samples, point, memory, self.edition)
         valid = flags & VOIDING == 0
 
         past, noises = {}, {}
@@ -202,7 +214,7 @@ class Meter:
             budget=terms,
             contributions_kw=u_kw,
             running=running,
-            state=State(running[-1], edge, memory, counter, spikes.watch, past, noises),
+            state=State(running[-1], edge, memory, counter, spikes.watch, past, noises, signs),
             before=state.totals,
             confirmed=tuple(one.by for one in batch.confirmations),
         )
@@ -216,7 +228,7 @@ class Meter:
         readings = np.array([time_s, flow_m3h, point.t_supply_sensor_c, point.t_return_sensor_c])
         if len(sound) < len(time_s):
             readings = readings[:, sound]
-        verdicts = screen_spikes(self.installation, readings, watch).among(sound)
+        verdicts = screen_spikes(self.installation, readings, watch, forgets=self.edition >= THIRD).among(sound)
         for index, flag in verdicts.jumped.items():
             point.flags[index] |= BIT[flag]
         return verdicts

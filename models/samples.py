@@ -5,6 +5,17 @@ from typing import Self
 
 from .spec import Floats, Ints
 
+# A sample stands without these.
+SPARE_COLUMNS = (
+    "sound_speed_m_s",
+    "counter_m3",
+    "t_supply_check_c",
+    "t_return_check_c",
+    "t_outdoor_c",
+    "own_m3",
+    "own_kwh",
+)
+
 
 @dataclass(frozen=True)
 class Samples:
@@ -36,6 +47,8 @@ class Samples:
     max_gap_s: Floats | None = None  # for the step up to each sample, in place of the installation's
     t_outdoor_c: Floats | None = None  # only for the heat signature
     volume_m3: Floats | None = None  # a counter's readings, as the flow
+    own_m3: Floats | None = None  # the flow meter's own registers, which only cross-check
+    own_kwh: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.time_s)

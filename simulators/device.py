@@ -1,5 +1,6 @@
 """A simulated device: the raw values that its profile would decode to the plant's readings, and its faults."""
 
+import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,9 +11,10 @@ from numpy.typing import NDArray
 
 from ..devices.link import Access
 from ..devices.profile import NUMPY_TYPE, SIGNALS, Analog, Channel, Profile
+from ..devices.told import SERIAL
 from ..devices.units import UNITS
 from ..models.spec import Floats
-from .faults import Faults
+from .faults import Faults, Mishap
 
 # Raw values by channel, one array element a moment.
 Frames = dict[str, NDArray[Any]]
@@ -32,6 +34,9 @@ class SimulatedDevice:
 
     def __post_init__(self) -> None:
         self.resting = resting_frames(self.profile)
+        self.is_exchanged = False
+        self._mishap_s: float | None = None
+        self._hung: list[tuple[Frames, int]] | None = None
 
     def now(self) -> list[tuple[Frames, int]] | None:
         """The layers of its present state, each overriding those before; None if it does not answer."""
@@ -39,10 +44,30 @@ class SimulatedDevice:
         if self.faults.silent or None in fed:
             return None
         layers = [(self.resting, 0), *filter(None, fed)]
+        if self.faults.mishap and not (layers := self._after(self.faults.mishap, layers)):
+            return None
         if held := self.faults.raw:
             kinds = {name: NUMPY_TYPE[self.profile.channels[name].type] for name in held}
             layers.append(({name: np.array([raw]).astype(kinds[name]) for name, raw in held.items()}, 0))
         return layers
+
+    def _after(self, mishap: Mishap, layers: list[tuple[Frames, int]]) -> list[tuple[Frames, int]]:
+        """Empty while it is silent."""
+        self._mishap_s = self._mishap_s or time.monotonic() + mishap.after_s
+        if (to_go_s := self._mishap_s - time.monotonic()) > 0:
+            return layers if to_go_s > mishap.silent_s else []
+        if mishap.hangs:
+            layers = self._hung = self._hung or layers
+        self.is_exchanged = mishap.is_exchanged
+        raw, changed = {name: own[index : index + 1] for frames, index in layers for name, own in frames.items()}, {}
+        for name, channel in self.profile.channels.items():
+            if channel.quantity in mishap.values:
+                changed |= encode(self.profile, name, np.array([mishap.values[channel.quantity]], float))
+            elif channel.quantity in mishap.factors:
+                changed[name] = (raw[name] * mishap.factors[channel.quantity]).astype(raw[name].dtype)
+            elif name == SERIAL and mishap.is_exchanged:
+                changed[name] = raw[name] + 1
+        return [*layers, (changed, 0)]
 
 
 def absent(layers: list[tuple[Frames, int]]) -> set[str]:

@@ -1,7 +1,19 @@
 """What can go wrong with a simulated device or bus, and the names under which a user can ask for it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
+
+
+class Mishap(NamedTuple):
+    """What befalls a device while it runs. Channels are picked by their quantity, or as its identity."""
+
+    after_s: float = 5.0  # from when it is first asked
+    silent_s: float = 0.0  # just before
+    hangs: bool = False  # its values repeat from then on
+    values: Mapping[str, float] = {}  # by quantity, in the standard unit
+    factors: Mapping[str, float] = {}
+    is_exchanged: bool = False
 
 
 @dataclass
@@ -19,6 +31,7 @@ class Faults:
     needs_gap_s: float = 0.0  # it misses a request this soon after its own last reply
     ignores_halves: bool = False  # it is silent if a read begins or ends within a value
     lost_replies: list[bool] = field(default_factory=list)  # for each of the next replies
+    mishap: Mishap | None = None
     # On M-Bus.
     status: int = 0
     records_per_telegram: int = 99
@@ -59,4 +72,16 @@ REHEARSALS: dict[str, tuple[str, dict[str, object], dict[str, object]]] = {
     "whole-degrees": ("inline meters give whole degrees", {}, {"whole_degrees": True}),
     "meter-error": ("M-Bus meters report a temporary error", {}, {"status": 0x10}),
     "telegrams": ("they send two records in each telegram", {}, {"records_per_telegram": 2}),
+    "abnormal": ("they report an abnormal condition", {}, {"status": 0x03}),
+    "hangs": ("after 5 s, all values of a device repeat", {}, {"mishap": Mishap(hangs=True)}),
+    "hangs-at-zero": ("likewise, with a flow of 0", {}, {"mishap": Mishap(hangs=True, values={"flow": 0})}),
+    "no-pulses": ("counters read 0", {}, {"mishap": Mishap(0, values={"volume": 0})}),
+    "too-fast": ("after 5 s, flows are fifteen times too high", {}, {"mishap": Mishap(factors={"flow": 15})}),
+    "power-on": ("after 5 s, temperatures read 85 °C", {}, {"mishap": Mishap(values={"temperature": 85})}),
+    "other-bore": (
+        "flow meters fall silent, and after 5 s come back set to a wider bore",
+        {},
+        {"mishap": Mishap(silent_s=3, factors={"length": 1.5, "flow": 1.5**2})},
+    ),
+    "exchanged": ("likewise, with another serial number", {}, {"mishap": Mishap(silent_s=3, is_exchanged=True)}),
 }

@@ -28,6 +28,8 @@ READING_OF_COLUMN = {
     "t_outdoor_c": "t_outdoor",
     "sound_speed_m_s": "sound_speed",
     "counter_m3": "volume",
+    "own_m3": "volume",
+    "own_kwh": "heat",
     "t_supply_check_c": "t_supply_check",
     "t_return_check_c": "t_return_check",
     "reference": "heat",  # no column: an inline meter beside the point, which reads true

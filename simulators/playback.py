@@ -10,10 +10,9 @@ from ..devices.toml_files import InputError
 from ..models import Installation, Samples
 from ..models.flags import VOIDING
 from ..models.instruments.pt100 import resistance_ohm, temperature_c
+from ..models.samples import SPARE_COLUMNS
 from ..models.spec import Bools, Floats
 from .device import Feed, Frames, encode_with_holes
-
-_SPARE_COLUMNS = ("sound_speed_m_s", "counter_m3", "t_supply_check_c", "t_return_check_c", "t_outdoor_c")
 
 
 class Playback:
@@ -62,7 +61,7 @@ class Playback:
             for channel, column in columns.items():
                 values = self._column(samples, column)
                 frames |= encode_with_holes(profile, channel, nothing if values is None else values)
-                sound &= values is None or column in _SPARE_COLUMNS or np.isfinite(values)
+                sound &= values is None or column in SPARE_COLUMNS or np.isfinite(values)
             return samples, frames, sound
 
         known = encoded(self._samples)
@@ -85,6 +84,6 @@ class Playback:
                 return resistance_ohm(getattr(samples, f"t_{side}_c"), standard)
             if column == f"t_{side}_c":
                 return temperature_c(getattr(samples, f"r_{side}_ohm"), standard)
-        if column in _SPARE_COLUMNS:
+        if column in SPARE_COLUMNS:
             return None
         raise InputError(f"--play: the point reads {column}, which the recording does not have; name another channel")

@@ -78,7 +78,7 @@ class KmpResponder(_Responder):
     @staticmethod
     def _register(id_: int, value: float, unit: str, whole_degrees: bool) -> bytes:
         code = next((code for code, name in kmp.UNIT_CODES.items() if name == unit.removeprefix("delta ")), 0)
-        if whole_degrees and unit == "C":
+        if not unit or (whole_degrees and unit == "C"):
             return struct.pack(">HBBBI", id_, code, 4, 0x80 if value < 0 else 0, round(abs(value)))
         thousandths = min(round(abs(value) * 1000), 2**32 - 1)
         return struct.pack(">HBBBI", id_, code, 4, 0xC3 if value < 0 else 0x43, thousandths)
@@ -136,6 +136,8 @@ class MbusResponder(_Responder):
                 self._sent.pop(device, None)
             return mbus.ACKNOWLEDGEMENT
         faults, number = device.faults, self._numbers[device]
+        if device.is_exchanged:
+            number = f"9{number[1:]}"
         records, size = (
             [self._record(str(key), *one, faults.whole_degrees) for key, one in values.items()],
             faults.records_per_telegram,
@@ -152,7 +154,8 @@ class MbusResponder(_Responder):
     @staticmethod
     def _record(key: str, value: float, unit: str, whole_degrees: bool) -> bytes:
         """As a 48-bit integer, in the finest unit that the standard has for it."""
-        code, _, _, own, power = next(row for row in mbus.VALUE_CODES if row[2] == key)
+        code, _, _, own, power = next(row for row in mbus.VALUE_CODES if row[2] == key.replace("cooling", "energy"))
         coarser = 3 if whole_degrees and own == "C" else 0
         number = round(value * UNITS[unit].scale / UNITS[own].scale / 10.0 ** (power + coarser))
-        return bytes([0x06, code + coarser]) + number.to_bytes(6, "little", signed=True)
+        codes = [code | 0x80, 0x3C] if key == "cooling" else [code + coarser]
+        return bytes([0x06, *codes]) + number.to_bytes(6, "little", signed=True)

@@ -48,7 +48,7 @@ LAYERS = {
         {"books", "snapshot", "clock_steps"},
         {"recovery"},
         {"outputs"},
-        {"influx", "web", "scada", "mqtt", "notices", "recorder", "jobs"},
+        {"influx", "web", "scada", "mqtt", "notices", "recorder", "jobs", "inspection"},
         {"acquisition", "housekeeping"},
         {"service", "commissioning"},
     ],

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...daemon.books import Marker
+from ...daemon.books import Marker, in_words
 from ...daemon.errors import InputError
+from ...daemon.site import Identity, iso
 from ...daemon.store import read_references
 from ...models import Results, Totals
 from ...models.rounding import decimal_step
@@ -33,6 +34,10 @@ class Registers(NamedTuple):
     volumes_m3: dict[int, float]  # by time; empty without a volume register
     step_kwh: float
     step_m3: float
+    of_cooling: "Registers | None" = None  # where the meter counts that apart
+
+    def counting(self, kind: str) -> "Registers":
+        return self.of_cooling if kind == "cooling" and self.of_cooling else self
 
 
 def with_registers(
@@ -46,9 +51,7 @@ def with_registers(
     name = register_name(recording, track.name)
     kwh, m3 = (typed, None) if typed else _at_their_own_times(recording, track)
     if kwh:
-        outcome = replay(track, [readings := RegisterReadings(track, *kwh), *observers], tick)
-        volumes_m3, step_m3 = m3 or ([], 0.0)
-        return outcome, Registers(name, anchors := readings.anchors, anchors, dict(volumes_m3), kwh[1], step_m3)
+        return _with_readings(name, track, observers, tick, (kwh, m3, None if typed else _of_cooling(recording, track)))
     if not (isinstance(recording, ForeignLog) and "reference" in recording.channels):
         raise InputError(
             f"{recording.name}: has no readings of an inline meter; give --reference COLUMN for a log, "
@@ -65,13 +68,39 @@ def with_registers(
     return outcome, Registers(name, column.anchors, logged.anchors, logged.volumes_m3, column.resolution_kwh, step_m3)
 
 
+def _with_readings(
+    name: str,
+    track: Track,
+    observers: Sequence[Observer],
+    tick: Callable[[], None],
+    readings: tuple[Readings, Readings | None, Readings | None],
+) -> tuple[Outcome, Registers]:
+    """`readings` are of the energy, the volume and the cooling."""
+    kwh, m3, cooling_kwh = readings
+    noted, changes = [RegisterReadings(track, *one) for one in (kwh, cooling_kwh) if one], DeviceChanges()
+    outcome = replay(track, [*noted, changes, *observers], tick)
+    changes.refuse_between(noted[0].anchors)
+    volumes_m3, step_m3 = m3 or ([], 0.0)
+    heat, *cooling = (
+        Registers(name, anchors := one.anchors, anchors, dict(volumes_m3), one.resolution_kwh, step_m3) for one in noted
+    )
+    return outcome, heat._replace(of_cooling=cooling[0] if cooling else None)
+
+
+def _of_cooling(recording: Recording, track: Track) -> Readings | None:
+    if not isinstance(recording, OwnStore):
+        return None
+    readings = read_references(recording.store, track.name, *track.window, key="cooling_kwh")
+    return readings if any(kwh for _, kwh in readings[0]) else None
+
+
 def _at_their_own_times(recording: Recording, track: Track) -> tuple[Readings | None, Readings | None]:
     if isinstance(recording, ForeignLog):
         return recording.own_readings("reference", track.window), recording.own_readings(
             "reference volume", track.window
         )
     if isinstance(recording, OwnStore) and (kwh := read_references(recording.store, track.name, *track.window))[0]:
-        return kwh, read_references(recording.store, track.name, *track.window, of_volume=True)
+        return kwh, read_references(recording.store, track.name, *track.window, key="volume_m3")
     return None, None
 
 
@@ -80,6 +109,34 @@ def register_name(recording: Recording, point: str) -> str:
     if isinstance(recording, OwnStore):
         return ".".join(recording.store.setup(recording.latest[point].setup).reference or ())
     return recording.register_name
+
+
+class DeviceChanges:
+    """An observer that notes where a device of the point was exchanged, or set up anew."""
+
+    def __init__(self) -> None:
+        self._known: dict[str, Identity] = {}
+        self._last_ms = 0
+        self._changes: list[tuple[int, int, str]] = []  # the samples on both its sides, and what it was
+
+    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+        for device, identity in batch.setup.identities.items() if batch.setup else ():
+            before = self._known.get(device, {})
+            if text := in_words(before, identity):
+                self._changes.append(
+                    (self._last_ms, int(batch.time_ms[0]), f"the device {device} has changed ({text})")
+                )
+            self._known[device] = before | identity
+        self._last_ms = int(batch.time_ms[-1])
+
+    def refuse_between(self, anchors: list[Anchor]) -> None:
+        for before_ms, after_ms, text in self._changes:
+            if anchors and anchors[0].time_ms <= before_ms < anchors[-1].time_ms:
+                ends = iso(before_ms // 1000 * 1000), iso(-(-after_ms // 1000) * 1000)
+                raise InputError(
+                    f"between the readings, {text}, and no comparison can span that; "
+                    f"keep to the time before, as with --to {ends[0]}, or after, as with --from {ends[1]}"
+                )
 
 
 class RegisterColumn:

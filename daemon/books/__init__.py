@@ -4,6 +4,7 @@ A closed period never changes otherwise, since the store places no sample in clo
 """
 
 from .account import Account
+from .changes import Changes, accept, in_words, met
 from .closing import close_again, close_books
 from .corrections import apply_correction, plan_correction
 from .figures import Accounts, Gatherer, figure_values, figures_between, figures_of, keep_figures
@@ -18,6 +19,7 @@ __all__ = [
     "PERIOD_COLUMNS",
     "Account",
     "Accounts",
+    "Changes",
     "FlagAlarms",
     "Gatherer",
     "LimitAlarms",
@@ -25,6 +27,7 @@ __all__ = [
     "PointStatus",
     "Slice",
     "Standing",
+    "accept",
     "apply_correction",
     "broken_limits",
     "close_again",
@@ -35,8 +38,10 @@ __all__ = [
     "figure_values",
     "figures_between",
     "figures_of",
+    "in_words",
     "is_time",
     "keep_figures",
+    "met",
     "months",
     "period_values",
     "plan_correction",

@@ -11,6 +11,7 @@ from ...models.rounding import with_u95
 from ..books import close_again
 from ..site import Site, setup_to_json
 from ..store import (
+    IDENTITIES_NOTE,
     Block,
     Corrupt,
     Event,
@@ -26,6 +27,7 @@ from ..store import (
     add_event,
     add_new_name,
     checksum,
+    devices_in,
     drop_block,
     keep_rejected,
     put_register,
@@ -33,6 +35,7 @@ from ..store import (
     put_setup,
     save_period,
     set_held,
+    set_known_devices,
     setup_digest,
     uplink_of,
 )
@@ -123,6 +126,8 @@ class _Salvage:
         for key, value in self._sources[0].notes.items() if self._sources else ():
             if key.startswith("ahead ") and isinstance(value, list) and list(map(type, value)) == [int, int]:
                 draft.set_note(key, value)
+            elif key == IDENTITIES_NOTE:
+                set_known_devices(draft, devices_in(value))
             elif key == "new names" and isinstance(value, list):
                 for one in value:
                     if isinstance(one, list) and list(map(type, one)) == [str, str, int, int]:

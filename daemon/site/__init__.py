@@ -20,7 +20,7 @@ from .outputs import (
 )
 from .saving import may_have_steps, setup_from_json, setup_to_json
 from .settings import checked_name, zone_name
-from .setup import Records, Setup
+from .setup import Identity, Records, Setup
 from .wiring import COLUMNS, LOGGED
 
 __all__ = [
@@ -31,6 +31,7 @@ __all__ = [
     "Answers",
     "AnySpan",
     "Calibration",
+    "Identity",
     "InfluxSettings",
     "ModbusServerSettings",
     "MqttSettings",

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from pydantic import BaseModel
 
 from ...devices.profile import DECODES_NOTHING
+from ...models.samples import SPARE_COLUMNS
 from ...models.spec import CHANGES_NO_FIGURE
-from .setup import SPARE_COLUMNS, Setup
+from .setup import Setup
 
 
 def differences(one: Setup, other: Setup) -> list[str]:

@@ -86,7 +86,13 @@ class Site:
     def points_of(self, alarm: Alarm) -> list[str]:
         if alarm.kind.of == "point":
             return [alarm.subject] if alarm.subject in self.points else []
-        return self._points_by_device.get(alarm.subject, []) if alarm.kind.of == "device" else []
+        if alarm.kind.of == "bus":
+            devices = (name for name, one in self.devices.items() if one.bus == alarm.subject)
+            return list(dict.fromkeys(point for name in devices for point in self.points_of_device(name)))
+        return self.points_of_device(alarm.subject) if alarm.kind.of == "device" else []
+
+    def points_of_device(self, device: str) -> list[str]:
+        return self._points_by_device.get(device, [])
 
     @cached_property
     def _points_by_device(self) -> dict[str, list[str]]:
@@ -96,6 +102,16 @@ class Site:
                 found.setdefault(device, []).append(name)
         return found
 
+    def stated_of(self, device: str) -> str:
+        """All that the site file says of who the device is, and of the pipe that it is set up for."""
+        own = self.devices[device]
+        marks: list[object] = [self.profiles[device].name, own.secondary or own.path or own.unit, own.kernel_name]
+        for setup in (self.points[name] for name in self.points_of_device(device)):
+            if next(iter(setup.fields)) == device:
+                meter, pipe = setup.settings.flow_meter, setup.settings.flow_pipe
+                marks += [pipe and pipe.bore_m, meter.inner_diameter_mm, meter.certificate]
+        return " ".join(map(str, marks))
+
     def contract(self, point: str) -> Contract | None:
         return self.points[point].settings.contract if point in self.points else None
 
@@ -104,7 +120,7 @@ class Site:
         wanted: dict[str, dict[str, None]] = {}
         for setup in self.points.values():
             for device, channels in setup.fields.items():
-                wanted.setdefault(device, {}).update(dict.fromkeys(channels))
+                wanted.setdefault(device, {}).update(dict.fromkeys([*channels, *self.profiles[device].watched]))
         return {device: list(channels) for device, channels in wanted.items()}
 
 
@@ -176,16 +192,16 @@ def _check_access(file: SiteFile, profiles: dict[str, Profile]) -> None:
             remedy = 'give it a bus with url = "sysfs:///sys"' if protocol == "sysfs" else "give it a port or a gateway"
             raise InputError(f"devices.{name}.bus: the profile {device.profile} does not fit that bus; {remedy}")
         needs = dict.fromkeys(("baud", "format"), (bus.address.line, "a serial:// or rfc2217:// bus"))
-        needs |= dict.fromkeys(("secondary", "wake"), (protocol == "mbus", "M-Bus"))
-        for key, (fits, what) in (
-            needs | {"framing": (protocol == "modbus", "Modbus"), "path": (protocol == "sysfs", "a sysfs:// bus")}
-        ).items():
+        needs |= dict.fromkeys(("secondary", "wake", "accept_status"), (protocol == "mbus", "M-Bus"))
+        needs |= dict.fromkeys(("path", "kernel_name"), (protocol == "sysfs", "a sysfs:// bus"))
+        needs |= {"framing": (protocol == "modbus", "Modbus")}
+        for key, (fits, what) in needs.items():
             if getattr(device, key) and not fits:
                 raise InputError(f"devices.{name}.{key}: is only for {what}; remove it")
         if protocol == "sysfs" and not device.path and bus.url.rstrip("/").endswith("/sys"):
             raise InputError(f"devices.{name}.path: missing; {profiles[name].hint or 'name its folder'}")
         key = "path" if protocol == "sysfs" else "secondary" if device.secondary else "unit"
-        place = device.bus, protocol, getattr(device, key)
+        place = device.bus, protocol, getattr(device, key), device.kernel_name
         if (other := taken.setdefault(place, name)) != name:
             own = f"is unit {device.unit}" if key == "unit" else f"has that {key}"
             raise InputError(
@@ -213,7 +229,9 @@ def _profiles(file: SiteFile, folder: Path) -> dict[str, Profile]:
             except InputError as error:
                 raise InputError(f"devices.{name}.profile: {error}") from None
         profile = loaded[device.profile]
-        own = device.model_dump(include={"order", "function", "max_registers", "analog"}, exclude_defaults=True)
+        own = device.model_dump(
+            include={"order", "function", "max_registers", "analog", "kernel_name"}, exclude_defaults=True
+        )
         if own := own | _of_the_unit(f"devices.{name}", device, profile):
             try:
                 profile = profile.replace(**own)

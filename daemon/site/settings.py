@@ -69,6 +69,7 @@ class DeviceSettings(Access):
     max_registers: int | None = Field(default=None, ge=4, le=125)
     analog: dict[str, Analog] = Field(default_factory=dict)
     signal_cutoff: float | None = Field(default=None, ge=0)  # under this the flow is void, as set in the meter
+    kernel_name: str = Field(default="", max_length=100)  # on sysfs, what its file `name` must say
     reference_ohm: float | None = Field(default=None, ge=100, le=100_000)  # of a resistance converter
 
 

@@ -1,28 +1,43 @@
 """The settings in force for one point: all that it takes to turn its raw records into results."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...devices.profile import Profile
+from ...devices.profile import Channel, Profile
 from ...devices.readings import Decoder, record_type
+from ...devices.told import CHIP, Told
 from ...models import Installation, Meter, Samples, State
 from ...models.assessment.premises import Premises
-from ...models.edition import FIRST
+from ...models.edition import FIRST, THIRD
 from ...models.flags import BIT, FLAGS
+from ...models.samples import SPARE_COLUMNS
 from ...models.spec import Floats
 from ..errors import InputError
 from .settings import PointSettings
 
 Records = NDArray[np.void]
 
-# A sample stands without these.
-SPARE_COLUMNS = ("sound_speed_m_s", "counter_m3", "t_supply_check_c", "t_return_check_c", "t_outdoor_c")
+_BORE_PERCENT = 0.4  # in the flow
+_OF_THE_COMPUTER = r"(?i)cpu|gpu|^soc|thermal|coretemp|k\d+temp|acpitz|nvme|drivetemp|^pch_|wifi|^rp1_|^rpi_"
+
+Identity = dict[str, str]
+
+
+class Bore(NamedTuple):
+    set_mm: float  # in the flow meter
+    surveyed_mm: float
+    off_percent: float  # the flow, after any correction
+
+    @property
+    def is_off(self) -> bool:
+        return abs(self.off_percent) > _BORE_PERCENT
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +55,10 @@ class Setup:
     recorded: "Setup | None" = None  # the one that the records were taken under, if not this
     steps: dict[str, float] = field(default_factory=dict)  # by column, the resolutions that the devices have told
     also_logged: dict[str, str] = field(default_factory=dict)  # of the reference, by the names in `LOGGED`
+    identities: dict[str, Identity] = field(default_factory=dict)  # by device, as it has last told
+    unaccepted: dict[str, list[str]] = field(
+        default_factory=dict
+    )  # by device, the keys that a person has yet to accept
 
     @cached_property
     def zone(self) -> ZoneInfo:
@@ -74,8 +93,11 @@ class Setup:
             changes["flow_meter"] = point.flow_meter.replace(
                 **known | point.flow_meter.model_dump(include=set(known), exclude_none=True)
             )
-        if point.checks.frozen_voids is None:
-            changes["checks"] = point.checks.replace(frozen_voids=not (step_m3h or point.flow_meter.step_m3h))
+        known = {"register_step_m3": steps.get("own_m3"), "register_step_kwh": steps.get("own_kwh")}
+        known["frozen_voids"] = not (step_m3h or point.flow_meter.step_m3h)
+        changes["checks"] = point.checks.replace(
+            **known | point.checks.model_dump(include=set(known), exclude_none=True)
+        )
         return point.replace(**changes)
 
     @cached_property
@@ -101,26 +123,78 @@ class Setup:
         needs = (self.profiles[self.reference[0]].needs(name) for name in names if self.reference)
         return list(dict.fromkeys(need for own in needs for need in own))
 
-    def with_steps(self, told: Mapping[str, Mapping[str, float]]) -> "Setup":
-        """With the resolutions that devices tell, by device and channel. It is the same object if none is coarser."""
-        known = ((column, told.get(device, {}).get(name, 0)) for column, (device, name) in self.sources.items())
-        coarser = {column: step for column, step in known if step > self.steps.get(column, 0)}
-        return replace(self, steps=self.steps | coarser) if coarser else self
+    def with_told(self, told: Mapping[str, Told]) -> "Setup":
+        """With what the devices tell. It is the same object if no resolution is coarser, and no identity another."""
+        steps, identities = dict(self.steps), dict(self.identities)
+        for column, (device, name) in self.sources.items():
+            if device in told and told[device].steps.get(name, 0) > steps.get(column, 0):
+                steps[column] = told[device].steps[name]
+        for device in self.profiles:
+            if device in told and told[device].identity:
+                identities[device] = {**identities.get(device, {}), **told[device].identity}
+        is_same = (steps, identities) == (self.steps, self.identities)
+        return self if is_same else replace(self, steps=steps, identities=identities)
 
     def as_told(self, recorded: "Setup") -> "Setup":
-        """With the resolutions that were told while recording."""
-        return self if recorded.steps == self.steps else replace(self, steps=recorded.steps)
+        """With what the devices told while recording."""
+        told = {key: getattr(recorded, key) for key in ("steps", "identities", "unaccepted")}
+        return self if all(getattr(self, key) == value for key, value in told.items()) else replace(self, **told)
+
+    @property
+    def _bore_channel(self) -> str | None:
+        device, name = next(iter(self.sources.values()))
+        channel = self.profiles[device].measured[name]
+        return channel.bore if isinstance(channel, Channel) else None
+
+    @property
+    def may_tell_its_bore(self) -> bool:
+        return bool(self._bore_channel and self.settings.flow_pipe)
+
+    @cached_property
+    def bore(self) -> Bore | None:
+        """None unless both the flow meter and the site file give one."""
+        pipe, told = self.settings.flow_pipe, self.identities.get(next(iter(self.fields)), {})
+        if not (pipe and (set_mm := float(told.get(self._bore_channel or "", 0)))):
+            return None
+        stated_mm = self.settings.flow_meter.inner_diameter_mm or pipe.bore_m * 1000
+        return Bore(set_mm, pipe.bore_m * 1000, 100 * ((set_mm / stated_mm) ** 2 - 1))
+
+    @cached_property
+    def _own_flags(self) -> int:
+        """Those that follow from who the devices are."""
+        flags = BIT["other_bore"] if self.bore and self.bore.is_off else 0
+        for column, (device, _) in self.sources.items():
+            if column in SPARE_COLUMNS:
+                continue
+            changed, chip = self.unaccepted.get(device, []), self.identities.get(device, {}).get(CHIP, "")
+            if changed:
+                flags |= BIT["device_changed"]
+            is_stranger = CHIP in changed or (column != "t_ambient_c" and re.search(_OF_THE_COMPUTER, chip))
+            if is_stranger and chip != self.profiles[device].kernel_name:
+                flags |= BIT["other_sensor"]
+        return flags
+
+    @cached_property
+    def _flow_meter_marks(self) -> str:
+        devices = [
+            self.sources[column][0] for column in ("counter_m3", "volume_m3", "own_m3") if column in self.sources
+        ]
+        told = (f"{one}.{key} {value}" for one in devices for key, value in self.identities.get(one, {}).items())
+        return "\n".join([self.flow_device, *sorted(set(told))])
 
     def taking_over(self, state: State) -> State:
         """A state that another setup may have left."""
-        if not self.flow_device or self.flow_device == state.counter.device:
+        marks = self._flow_meter_marks
+        if not self.flow_device or marks == state.counter.device:
             return state
-        return replace(state, counter=state.counter.of_device(self.flow_device))
+        if self.edition >= THIRD and not state.counter.is_of(marks):
+            state = state.of_another_meter()
+        return replace(state, counter=state.counter.of_device(marks))
 
     def samples(self, time_s: Floats, records: Records, common_flags: int = 0) -> Samples:
         decoders = {device: Decoder(self.profiles[device], records, f"{device}.") for device in self.fields}
         columns: dict[str, Any] = {}
-        flags = np.full(len(records), common_flags, np.int64)
+        flags = np.full(len(records), common_flags | self._own_flags, np.int64)
         for column, (device, name) in self.sources.items():
             values, doubts = decoders[device][name]
             for flag, hit in doubts:

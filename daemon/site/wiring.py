@@ -17,6 +17,8 @@ COLUMNS = {
     "surface.ambient_c": {"temperature": "t_ambient_c"},
     "transit_time": {"time": "transit_time_s"},
     "sound_speed": {"speed": "sound_speed_m_s"},
+    "own volume": {"volume": "own_m3"},
+    "own heat": {"energy": "own_kwh"},
     "counter": {"volume": "counter_m3"},
     "supply_check": {"temperature": "t_supply_check_c"},
     "return_check": {"temperature": "t_return_check_c"},
@@ -25,6 +27,7 @@ COLUMNS = {
 # Beside a reference's energy, its channels of these names and quantities are logged.
 LOGGED = {
     "volume_m3": ("volume", "volume"),
+    "cooling_kwh": ("cooling", "energy"),
     "t_supply_c": ("t_supply", "temperature"),
     "t_return_c": ("t_return", "temperature"),
 }
@@ -40,7 +43,7 @@ def wire(
 
     sources: dict[str, tuple[str, str]] = {}
     fields: dict[str, list[str]] = {}
-    for role, reference in _references(point, flow_device, flow).items():
+    for role, reference in _references(point, flow_device, profiles[flow_device], flow).items():
         if reference is not None:
             device, channel = find_channel(f"{key}.{role}", reference, list(COLUMNS[role]), profiles)
             sources[COLUMNS[role][profiles[device].measured[channel].quantity]] = device, channel
@@ -85,7 +88,7 @@ def _check_flow(key: str, point: PointSettings, flow: Measured) -> None:
         raise InputError(f"{key}.flow_meter: step_m3 and rollover_m3 are for a counter as the flow; remove them")
 
 
-def _references(point: PointSettings, flow_device: str, flow: Measured) -> dict[str, str | None]:
+def _references(point: PointSettings, flow_device: str, profile: Profile, flow: Measured) -> dict[str, str | None]:
     """By the keys of `COLUMNS`, the channel that the point names, or else the one that the flow's profile lists."""
 
     def beside_flow(role: str, chosen: str | Literal[False] | None = None) -> str | None:
@@ -98,6 +101,7 @@ def _references(point: PointSettings, flow_device: str, flow: Measured) -> dict[
         counter = False  # mounted backwards, the meter's forward counter stands still
     elif counter is None and flow.quantity == "volume":
         counter = point.flow
+    own = {} if counter is False else _own_registers(profile, flow)
     return {
         "flow": point.flow,
         "supply": point.supply,
@@ -105,11 +109,29 @@ def _references(point: PointSettings, flow_device: str, flow: Measured) -> dict[
         "surface.ambient_c": point.ambient_channel,
         "transit_time": beside_flow("transit_time"),
         "sound_speed": beside_flow("sound_speed", point.sound_speed),
+        **{role: f"{flow_device}.{name}" for role, name in own.items()},
         "counter": beside_flow("counter", counter),
         "supply_check": point.supply_check,
         "return_check": point.return_check,
         "outdoor": point.outdoor,
     }
+
+
+def _own_registers(profile: Profile, flow: Measured) -> dict[str, str]:
+    """The flow meter's registers that can vouch for its flow, which takes knowing their steps."""
+    if flow.quantity == "volume" or not isinstance(flow, Channel):
+        return {}
+    if profile.protocol in ("mbus", "kmp", "fuji"):  # such a meter has one flow, and tells its steps
+        wanted = {"own volume": ("volume", "volume")}
+        if profile.protocol == "mbus":
+            wanted["own heat"] = "heat", "energy"
+        offered = {(name, channel.quantity) for name, channel in profile.channels.items()}
+        return {role: one[0] for role, one in wanted.items() if one in offered}
+    if flow.counter is None:
+        return {}
+    counter = profile.channels[flow.counter]
+    is_step_known = counter.fraction or not counter.is_integer or profile.step(flow.counter)
+    return {"own volume": flow.counter} if is_step_known else {}
 
 
 def _also_logged(profile: Profile) -> dict[str, str]:

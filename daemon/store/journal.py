@@ -9,7 +9,7 @@ from ..site import Span, iso
 from .checksums import checksum, decoding
 from .database import Store
 
-Kind = Literal["corrected", "damaged", "restored", "renamed"]
+Kind = Literal["corrected", "damaged", "restored", "renamed", "changed"]
 
 
 class OldFigure(NamedTuple):

@@ -32,17 +32,17 @@ def reference_rows(store: Store, point: str, start_ms: int, end_ms: int) -> list
 
 
 def read_references(
-    store: Store, point: str, start_ms: int, end_ms: int, of_volume: bool = False
+    store: Store, point: str, start_ms: int, end_ms: int, key: str = "energy_kwh"
 ) -> tuple[list[tuple[int, float]], float]:
-    """The sound readings as time and kWh, and the register's step in kWh. With `of_volume`, both are in m³."""
+    """The sound readings as time and kWh, and the register's step in kWh. With the key "volume_m3", both are in m³."""
     readings: list[tuple[int, float]] = []
     step_kwh = 0.0
     for setup_id, group in groupby(reference_rows(store, point, start_ms, end_ms), lambda row: row[0]):
         setup, rows = store.setup(setup_id), list(group)
         assert setup.reference
-        if len(setup.registers) <= of_volume:
+        if (name := _logged(setup).get(key)) is None:
             continue
-        profile, name = setup.profiles[setup.reference[0]], setup.registers[of_volume]
+        profile = setup.profiles[setup.reference[0]]
         kwh = _decoded(setup, rows, name)
         readings += [(row[1], value) for row, value in zip(rows, kwh.tolist(), strict=True) if math.isfinite(value)]
         step_kwh = max(step_kwh, profile.step(name) or _step_seen(kwh[np.isfinite(kwh)]))
@@ -53,8 +53,13 @@ def logged_references(store: Store, point: str, start_ms: int, end_ms: int) -> I
     """All that was logged of it, as columns: `time`, `energy_kwh`, and whichever of `LOGGED` it has."""
     for setup_id, group in groupby(reference_rows(store, point, start_ms, end_ms), lambda row: row[0]):
         setup, rows = store.setup(setup_id), list(group)
-        names = setup.also_logged | dict(zip(("energy_kwh", "volume_m3"), setup.registers, strict=False))
-        yield {"time": [row[1] for row in rows]} | {key: _decoded(setup, rows, name) for key, name in names.items()}
+        yield {"time": [row[1] for row in rows]} | {
+            key: _decoded(setup, rows, name) for key, name in _logged(setup).items()
+        }
+
+
+def _logged(setup: Setup) -> dict[str, str]:
+    return setup.also_logged | dict(zip(("energy_kwh", "volume_m3"), setup.registers, strict=False))
 
 
 def _decoded(setup: Setup, rows: list[tuple[int, int, bytes]], name: str) -> np.ndarray:

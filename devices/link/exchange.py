@@ -24,6 +24,7 @@ _LEAST_FRAME_GAP_S = 0.00175  # the serial-line guide fixes it at this above 19,
 _SLOWEST_BYTE_S = 11 / 300
 _DEAD_AFTER_TIMEOUTS = 3  # of one unit, with no byte from any other meanwhile
 _LONGEST_SETTLING_S = 0.5
+_SHORTEST_TRY_S = 0.1
 AS_ON_THE_BUS = Access()
 
 
@@ -100,10 +101,12 @@ class Link:
         parse: Callable[[bytes], Reply | None],
         reply_bytes: int = 256,
         byte_s: float = 0,
+        is_a_try: bool = False,
     ) -> Reply:
         """Send, then show `parse` all that has arrived since, until it finds the reply or time is up.
 
-        `byte_s` is a guess at the line behind a gateway.
+        `byte_s` is a guess at the line behind a gateway. A try may well go unanswered, so it waits only a few times
+        as long as the slowest reply has taken.
         """
         await self.ready(unit)
         self._last_unit, self._asked = unit, self._asked + 1
@@ -112,7 +115,10 @@ class Link:
         byte_s, most_bytes = self.line.byte_s if self.line else byte_s, len(request) + reply_bytes
         due_at = self._loop.time() + most_bytes * byte_s
         last_at = due_at + self.settings.timeout_s + most_bytes * _SLOWEST_BYTE_S
-        self._timer = self._loop.call_at(due_at + self.settings.timeout_s, self._wait_on, most_bytes, last_at)
+        wait_s = (
+            min(self.settings.timeout_s, _SHORTEST_TRY_S + 3 * self.slowest_s) if is_a_try else self.settings.timeout_s
+        )
+        self._timer = self._loop.call_at(due_at + wait_s, self._wait_on, most_bytes, last_at)
         try:
             self._send(request)
             reply = await self._reply

@@ -4,14 +4,15 @@ import ipaddress
 import re
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 from urllib.parse import parse_qsl, unquote, urlsplit
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from ..toml_files import Lower, Table
 
 Framing = Literal["tcp", "rtu", "ascii"]
+MbusError = Literal["temporary", "permanent", "application"]
 
 _URL_FORMS = (
     'write "tcp://HOST:PORT", "serial:///dev/PORT?baud=9600&format=8N1", "rfc2217://HOST:PORT?baud=9600" '
@@ -108,6 +109,13 @@ class BusSettings(Table):
     quiet_s: float = Field(default=0.05, ge=0, le=60)  # after a timeout, to let a late reply pass
     request_gap_s: float = Field(default=0.0, ge=0, le=10)  # between a reply and the next request
 
+    @model_validator(mode="before")
+    @classmethod
+    def _default_timeout(cls, given: Any) -> Any:
+        """A thermometer may take 1.5 s to convert, and some must wait for each other."""
+        is_folder = isinstance(given, dict) and str(given.get("url")).strip().lower().startswith("sysfs:")
+        return {"timeout_s": 5.0} | given if is_folder else given
+
     @field_validator("url")
     @classmethod
     def _check_url(cls, url: str) -> str:
@@ -132,6 +140,12 @@ class Access(Table):
     secondary: str | None = None  # on M-Bus: the number on its plate, or all 16 digits
     wake: bool = False  # on M-Bus: its optical port sleeps
     path: str | None = Field(default=None, max_length=1000)  # on a sysfs bus: its folder
+    accept_status: tuple[Annotated[MbusError, Lower], ...] = ()  # on M-Bus: it measures in spite of these
+
+    @field_validator("accept_status", mode="before")
+    @classmethod
+    def _one_or_more(cls, given: object) -> object:
+        return [given] if isinstance(given, str) else given
 
     @field_validator("format")
     @classmethod

@@ -34,7 +34,7 @@ CounterReadings = Annotated[
 
 
 def with_flow(
-    installation: Installation, samples: Samples, last: CounterReadings
+    installation: Installation, samples: Samples, last: CounterReadings, most_m3h: float
 ) -> tuple[Samples, Floats, CounterReadings]:
     """The samples with that flow, and for each the flow that one step of the counter makes."""
     assert samples.volume_m3 is not None
@@ -47,7 +47,7 @@ def with_flow(
             continue
         # A counter that sticks at an odd value is broken. Only one that counts on from there has begun anew.
         for before in filter(None, (believed, odd if odd and odd.volume_m3 != volume_m3 else None)):
-            if (gain_m3 := _gain_m3(installation, before, time_s, volume_m3)) is not None:
+            if (gain_m3 := _gain_m3(installation, before, time_s, volume_m3, most_m3h)) is not None:
                 gains_m3[index], steps_s[index] = gain_m3, time_s - before.time_s
                 believed, odd = _following(before, time_s, volume_m3, gain_m3), None
                 break
@@ -89,7 +89,9 @@ def _filling_s(before: CounterReading, time_s: float) -> float:
     return max(time_s - before.time_s, min(time_s - before.changed_s, _SLOWEST_REFRESH_S))
 
 
-def _gain_m3(installation: Installation, before: CounterReading, time_s: float, volume_m3: float) -> float | None:
+def _gain_m3(
+    installation: Installation, before: CounterReading, time_s: float, volume_m3: float, most_m3h: float
+) -> float | None:
     """None if this reading cannot follow on that one."""
     meter = installation.flow_meter
     gain_m3 = volume_m3 - before.volume_m3
@@ -102,5 +104,5 @@ def _gain_m3(installation: Installation, before: CounterReading, time_s: float, 
         gain_m3 += meter.rollover_m3 or math.nan
         limit_m3h = min(limit_m3h, 3600 * (meter.rollover_m3 or 0) / 4 / _filling_s(before, time_s))
     else:
-        limit_m3h = max(limit_m3h, installation.highest_usual_m3h)
+        limit_m3h = min(max(limit_m3h, installation.highest_usual_m3h), most_m3h)
     return gain_m3 if 0 <= gain_m3 <= limit_m3h * _filling_s(before, time_s) / 3600 + 2 * (meter.step_m3 or 0) else None

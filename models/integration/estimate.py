@@ -47,10 +47,14 @@ class Counter:
 
     def of_device(self, device: str) -> "Counter":
         """Another meter's counter has another zero, so no gap is estimated from one to the other."""
-        if device == self.device:
-            return self
+        if not self.is_of(device):
+            return Counter(device=device)
         # Notes from before devices were named stay, but their peak may be a spike's.
-        return Counter(device=device) if self.device else replace(self, peak_m3h=0.0, device=device)
+        return replace(self, peak_m3h=self.peak_m3h if self.device else 0.0, device=device)
+
+    def is_of(self, device: str) -> bool:
+        """Its marks stand a line each, and more of them may become known."""
+        return not self.device or set(self.device.split("\n")) <= set(device.split("\n"))
 
     def plus(self, more: Totals) -> "Counter":
         previous, baseline = (note and note.plus(more) for note in (self.previous, self.baseline))

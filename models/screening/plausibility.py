@@ -1,7 +1,7 @@
 """Flags for samples that compute well but should not be taken on trust."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, PlainSerializer
 
 from ..corrections.counting import CounterReadings
 from ..corrections.power import OperatingPoint, ambient_c
+from ..edition import THIRD
 from ..flags import BIT, VOIDING
 from ..installation import Installation
 from ..instruments.flow import PROFILE_TURBULENT_REYNOLDS
@@ -57,14 +58,16 @@ class Memory:
 Hits = Iterator[tuple[str, Bools]]  # a flag, and the sound samples that get it
 
 
-def screen(installation: Installation, samples: Samples, point: OperatingPoint, memory: Memory) -> tuple[Ints, Memory]:
+def screen(
+    installation: Installation, samples: Samples, point: OperatingPoint, memory: Memory, edition: int
+) -> tuple[Ints, Memory]:
     """Each sample's flags: those it came with, plus, if none of them voids it, those found here."""
     sound = np.flatnonzero(point.flags & VOIDING == 0)
     if not len(sound):
         return point.flags, memory
     seen = _Seen(installation, samples, point, slice(None) if len(sound) == len(samples) else sound, memory)
     flags = point.flags.copy()
-    for rule in _RULES:
+    for rule in _RULES if edition >= THIRD else (*_RULES, _stuck):
         for name, hit in rule(seen):
             if np.count_nonzero(hit):
                 flags[sound[hit]] |= BIT[name]
@@ -83,22 +86,17 @@ class _Seen:
         self.supply_c = point.t_supply_sensor_c[kept]
         self.return_c = point.t_return_sensor_c[kept]
         self.flowing = self.flow_m3h > 0
-        time_s = samples.time_s[kept]
+        self.time_s = time_s = samples.time_s[kept]
 
         rate_k_s, anchors = _rate_k_s(time_s, self.supply_c, self.return_c, before.rate_anchors)
         self.changing = rate_k_s > own.checks.fast_change_k_min / 60
         self.steady_flow = self.flowing & ~self.changing
 
-        readings = np.array([samples.flow_reading[kept], self.supply_c, self.return_c])
-        repeats = _repeats(readings, before.last_readings) & self.flowing
-        self.unchanged_s, unchanged_since_s = _lasted_s(time_s, repeats, before.unchanged_since_s)
-
         self.standing_s, standing_since_s = None, before.standing_since_s
         if own.has_surface_sensor:
             (self.standing_s,), (since_s,) = _lasted_s(time_s, ~self.flowing[None], before.standing_since_s)
             standing_since_s = (since_s,)
-        last_readings = PerChannel(*readings[:, -1].tolist())
-        self.memory = Memory(anchors, last_readings, PerChannel(*unchanged_since_s), standing_since_s, before.counter)
+        self.memory = replace(before, rate_anchors=anchors, standing_since_s=standing_since_s)
 
 
 def _outside_the_method(seen: _Seen) -> Hits:
@@ -116,9 +114,14 @@ def _swapped(seen: _Seen) -> Hits:
 
 
 def _stuck(seen: _Seen) -> Hits:
-    """A coarse channel may rightly stand still for hours, and so may the count in each step of a counter."""
-    own = seen.installation
-    flow, supply, return_ = seen.unchanged_s > (own.checks.frozen_after_s or max(900.0, 5 * own.max_gap_s))
+    """Before the third edition, in place of `liveness.py`."""
+    own, before = seen.installation, seen.memory
+    readings = np.array([seen.samples.flow_reading[seen.kept], seen.supply_c, seen.return_c])
+    repeats = _repeats(readings, before.last_readings) & seen.flowing
+    unchanged_s, since_s = _lasted_s(seen.time_s, repeats, before.unchanged_since_s)
+    last_readings = PerChannel(*readings[:, -1].tolist())
+    seen.memory = replace(before, last_readings=last_readings, unchanged_since_s=PerChannel(*since_s))
+    flow, supply, return_ = unchanged_s > (own.checks.frozen_after_s or max(900.0, 5 * own.max_gap_s))
     for sensor, is_stuck in ((own.supply_sensor, supply), (own.return_sensor, return_)):
         if not sensor.step_k:
             yield "unchanging", is_stuck
@@ -166,7 +169,7 @@ def _cooled_down(seen: _Seen) -> Hits:
     yield "sensor_drift", cooled & (np.abs(seen.supply_c - seen.return_c) > own.checks.drift_k)
 
 
-_RULES = (_outside_the_method, _swapped, _stuck, _second_sensors, _sound_speed, _cooled_down)
+_RULES = (_outside_the_method, _swapped, _second_sensors, _sound_speed, _cooled_down)
 
 
 def sound_speed_deviation_percent(sound_speed_m_s: Floats, point: OperatingPoint) -> Floats:

@@ -61,7 +61,9 @@ async def polling(site, *faults):
             readings = [(device, await device.read()) for device in devices]
             poll.errors += [str(reading.error) for _, reading in readings if reading.error]
             for device, reading in readings:
-                values = {name: one.value for name, one in channels_seen(device, reading, list(TRUE)).items()}
+                values = {
+                    name: one.value for name, one in channels_seen(device.profile, reading.fields, list(TRUE)).items()
+                }
                 assert values == (dict.fromkeys(TRUE) if reading.error else pytest.approx(TRUE, rel=0.02))
             return [not reading.error for _, reading in readings]
 
@@ -358,6 +360,6 @@ async def test_a_playback_serves_no_zero_for_what_is_missing(tmp_path, profile):
         device = field.device(
             "d1", list(dict.fromkeys(need for name in names for need in site.profiles["d1"].needs(name)))
         )
-        seen = channels_seen(device, await device.read(), names)
+        seen = channels_seen(device.profile, (await device.read()).fields, names)
         field.close()
     assert {name: one.value for name, one in seen.items()} == dict.fromkeys(names) | {"flow": 15}

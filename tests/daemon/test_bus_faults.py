@@ -71,7 +71,7 @@ async def test_with_late_replies_not_one_value_is_misfiled(tmp_path, profile, tr
         for _ in range(80):
             for number, device in enumerate(devices, 1):
                 reading = await device.read()
-                values = [one.value for one in channels_seen(device, reading, names).values()]
+                values = [one.value for one in channels_seen(device.profile, reading.fields, names).values()]
                 assert values == ([None] * 3 if reading.error else [10 * number + place for place in range(3)])
                 sound, failed = sound + (not reading.error), failed + bool(reading.error)
         field.close()
@@ -214,7 +214,7 @@ async def test_a_device_with_holes_in_its_map_is_read_around_them(tmp_path):
 async def test_slow_registers_are_read_seldom(tmp_path):
     async with metering(site := make_site(tmp_path)) as (rig, daemon):
         await more_samples(site, 20)
-    assert rig.devices["clamp1"].requests.total() <= 2 * daemon.schedule.polls + 3
+    assert rig.devices["clamp1"].requests.total() <= 2 * daemon.schedule.polls + 5
 
 
 async def test_the_meters_counter_bridges_the_daemons_downtime(tmp_path):

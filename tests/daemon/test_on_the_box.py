@@ -34,7 +34,7 @@ async def test_every_example_of_the_kernels_files(tmp_path, profile, example):
     names = list(example.values | example.flags)
     needs = list(dict.fromkeys(need for name in names for need in profile.needs(name)))
     device = Device(Bus(BusSettings(url=f"sysfs://{tmp_path}")), 1, profile, needs)
-    seen = channels_seen(device, await device.read(), names)
+    seen = channels_seen(device.profile, (await device.read()).fields, names)
     assert {
         name: seen[name].value / UNITS[profile.channels[name].unit].scale for name in example.values
     } == pytest.approx(example.values)

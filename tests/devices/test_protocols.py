@@ -46,7 +46,7 @@ async def test_every_frame_of_every_profile(profile, example):
     async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
         bus = Bus(BusSettings(url=f"tcp://127.0.0.1:{server.sockets[0].getsockname()[1]}", framing="rtu", timeout_s=20))
         device = Device(bus, 1, profile, list(dict.fromkeys(need for name in names for need in profile.needs(name))))
-        seen = channels_seen(device, await device.read(), names)
+        seen = channels_seen(device.profile, (await device.read()).fields, names)
         bus.link.close()
     values = {name: seen[name].value / UNITS[profile.channels[name].unit].scale for name in example.values}
     assert values == pytest.approx(example.values)
@@ -59,7 +59,7 @@ def test_the_manuals_text_lines():
     assert fuji.request(4321, ["DQH", "DV", "DI+"]) == b"W4321PDQH&PDV&PDI+\r"
     for end in (b"\r", b"\r\n"):
         said = fuji.find_reply(["DQH", "DV", "DI+", "DC"], end.join([*lines, fuji.checked(b"IK"), b""]))
-        assert list(said.values()) == [(0, "m3/d", None), (0, "m/s", None), (1234567, "m3", None), (0b101, None, None)]
+        assert list(said.values()) == [(0, "m3/d", None), (0, "m/s", None), (1234567, "m3", 1), (0b101, None, None)]
 
 
 def text_reply(asked, number):

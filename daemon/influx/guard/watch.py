@@ -87,7 +87,7 @@ def _recent_blocks(store: Store, site: str, point: str, count: int) -> list[tupl
 
 def _not_ours(store: Store, block: Block, start_ms: int, filed: list[Row]) -> list[int]:
     # After a correction or a loss, the bucket has samples that the store no longer gives.
-    changed = [one for one in events(store, block.point) if one.kind != "renamed"]
+    changed = [one for one in events(store, block.point) if one.kind not in ("renamed", "changed")]
     filed = [row for row in filed if not any(one.start_ms <= row["time"] <= one.end_ms for one in changed)]
     if not filed:
         return []
