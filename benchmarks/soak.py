@@ -11,8 +11,10 @@ import sys
 import time
 import tomllib
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from itertools import product
 from pathlib import Path
 
+from calm import KITS, false_flags
 from harness import Influxd, main, memory_mib
 
 from heatclamp.daemon.books import read_status
@@ -70,6 +72,15 @@ def coverage(_: Path, __: Influxd) -> str:
 
 def _covered(name: str) -> tuple[float, float, float]:
     return summary(errors_percent(FAMILIES[name], 1000))
+
+
+def calm(folder: Path, _: Influxd) -> str:
+    with ProcessPoolExecutor() as workers:
+        cases = list(product(KITS, LOADS))
+        runs = [workers.submit(false_flags, folder / str(place), *case, 1) for place, case in enumerate(cases)]
+    found = {case: run.result() for case, run in zip(cases, runs, strict=True) if run.result()}
+    assert all(flags.keys() == {"spike"} and flags["spike"] < 10 for flags in found.values()), found
+    return f"{len(cases)} weeks at 1 Hz; false flags: {found or 'none'}"
 
 
 def fleet(folder: Path, influxd: Influxd) -> str:
@@ -182,6 +193,7 @@ if __name__ == "__main__":
             "kills": kills,
             "faults": faults,
             "coverage": coverage,
+            "calm": calm,
             "fleet": fleet,
             "backlog": backlog,
             "month": month,

@@ -16,6 +16,8 @@ from pydantic_core import ErrorDetails
 
 MAX_DOCUMENT_BYTES = 8 * 2**20
 MAX_NESTING = 32
+# What other alphabets become when they are read as Windows-1252: signs within a word, or a run of accents.
+_GARBLED = re.compile(r"\ufffd|[^\x00-\x7f]{4}|[^\W\d][¡-¦¨¬¯±¶¸¹¼-¿ˆ‡‰]|[^\W\d_][³„”‚†][a-z]|Ÿ[a-z]|[a-lo-su-z]³")
 
 Lower = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
 Upper = BeforeValidator(lambda word: word.strip().upper() if isinstance(word, str) else word)
@@ -53,7 +55,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: {error.strerror}; check the path and its permissions") from None
     if len(data) > MAX_DOCUMENT_BYTES:
         raise InputError(f"{path}: larger than {MAX_DOCUMENT_BYTES >> 20} MiB; is this the right file?")
-    text = data.decode(text_encoding(data), errors="replace").lstrip("\ufeff").rstrip("\x1a")
+    text = data.decode(encoding := text_encoding(data), errors="replace").lstrip("\ufeff").rstrip("\x1a")
     text = re.sub(r"\r+\n?", "\n", text)
     try:
         document = tomllib.loads(text)
@@ -63,7 +65,19 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: nested more than {MAX_NESTING} deep; is this the right file?") from None
     except ValueError as error:
         raise InputError(f"{path}: not valid TOML: {error}; {_syntax_remedy(text, str(error))}") from None
+    if encoding == "cp1252" and (garbled := next(filter(_GARBLED.search, _texts(document)), None)):
+        place = next((f"line {at}: " for at, line in enumerate(text.split("\n"), 1) if garbled in line), "")
+        raise InputError(f"{path}: {place}its encoding is neither UTF-8 nor Windows-1252; save the file as UTF-8")
     return document
+
+
+def _texts(value: Any) -> list[str]:
+    """Keys and values, without the comments."""
+    if isinstance(value, dict):
+        return _texts([*value, *value.values()])
+    if isinstance(value, list):
+        return [text for one in value for text in _texts(one)]
+    return [value] if isinstance(value, str) else []
 
 
 def _depth(value: Any) -> int:

@@ -70,6 +70,16 @@ def pump_stops(time_s: Floats) -> Demand:
     return Demand(flow_share, 85 - 4 * cooled, 58 - 2 * cooled)
 
 
+def weekend(time_s: Floats) -> Demand:
+    """Two winter days, and then the pump rests for three while the pipes cool down to the room."""
+    cycle_s, (flow_share, supply_c, return_c) = time_s % (5 * DAY_S), district_day(time_s)
+    rest_s = cycle_s - 2 * DAY_S
+    left = np.where(rest_s > 0, np.exp(-np.maximum(rest_s, 0) / 36_000), 1 - np.exp(-cycle_s / 120))
+    _, stop_supply_c, stop_return_c = district_day(np.zeros(1))
+    supply_c, return_c = np.where(rest_s > 0, [stop_supply_c, stop_return_c], [supply_c, return_c])
+    return Demand(np.where(rest_s > 0, 0, flow_share), 22 + left * (supply_c - 22), 22 + left * (return_c - 22))
+
+
 def on_and_off(starts_s: Floats, lengths_s: Floats, on: Demand, idle_c: tuple[float, float], settle_s: float) -> Load:
     """`on` has a value for each run. The valve takes a second, and the temperatures `settle_s`."""
     knots_s = np.column_stack([starts_s, starts_s + 1, starts_s + lengths_s, starts_s + lengths_s + 1]).ravel()
@@ -116,6 +126,7 @@ LOADS: dict[str, Load] = {
     "day": district_day,
     "dryer": batch_dryer,
     "pump-stops": pump_stops,
+    "weekend": weekend,
     "taps": _daily(taps()),
     "heat-pump": _daily(heat_pump()),
 }

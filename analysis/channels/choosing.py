@@ -3,13 +3,13 @@
 import numpy as np
 
 from ...daemon.errors import InputError
-from ...daemon.site import COLUMNS
+from ...daemon.site import COLUMNS, HOUR_MS
 from ...models import Installation
-from ..series import Catalogue, Doubt, LogOptions, Question, Series, flag_of
+from ..series import Catalogue, Doubt, LogOptions, Question, Series, candidates, flag_of, is_named_as_flow
 from ..tables import Scale
 from .channel import REGISTER, VOLUME_REGISTER, Channel
 from .evidence import Evidence
-from .roles import ROLES, Guess, celsius, could_be, guess_flow, guess_outdoor, guess_pair
+from .roles import ROLES, Guess, but_copies, celsius, could_be, guess_flow, guess_outdoor, guess_pair
 from .units import (
     AIR,
     CELSIUS,
@@ -22,6 +22,7 @@ from .units import (
     temperature_doubt,
     with_divisor,
 )
+from .witness import has_times
 
 FIELDS = {"flow": "flow", "supply": "supply", "return": "return_", "ambient": "ambient", "outdoor": "outdoor"}
 FIELDS |= {"reference": "reference", "reference volume": "reference_volume"}
@@ -56,6 +57,8 @@ class Choice:
         self._evidence = Evidence(self._free, options, installation, self.assumed, self.warnings)
 
         guesses = self._evidence.weighed(self._guesses(), self._pool)
+        _require_temperatures(catalogue, series, guesses)
+        waived = [question for role in ROLES for question in guesses[role].waived]
         for role in ROLES:
             if question := guesses[role].question:
                 self._ask_for_column(role, question)
@@ -63,8 +66,30 @@ class Choice:
         self._settle_temperatures({role: one for role in ROLES[1:] if (one := guesses[role].sure)})
         self._settle_others()
         if not self.questions:
-            self._note(self._evidence.check([self.channels[role] for role in ROLES]))
+            is_plain = self._is_plain() and not any(one.doubt is Doubt.OTHER_CIRCUIT for one in waived)
+            self._note(self._evidence.check([self.channels[role] for role in ROLES], is_plain))
+            self._note(self._rate_or_step())
             self._guess_outdoor()
+        causes = {question.doubt: question.cause for question in reversed(waived)}
+        self.warnings += [f"{cause}; the file has no other such column, so it is taken" for cause in causes.values()]
+
+    def _is_plain(self) -> bool:
+        """Whether each of the three is the user's, or is named as what it is and has no rival."""
+        chosen = {role: self.channels[role].series for role in ROLES if role not in self._given}
+        is_alone = all(len(but_copies(could_be(role, self._free))) == 1 for role in chosen)
+        is_clear = not any(one.meaning.family for one in chosen.values())
+        is_told = self._options.flow_unit or self._options.flow_counts
+        return (is_alone or is_clear) and (self.channels["flow"].counts != "step" or bool(is_told))
+
+    def _rate_or_step(self) -> Question | None:
+        """A header often drops the "/h" of a flow. With rows an hour apart, that makes no difference."""
+        flow, options = self.channels["flow"], self._options
+        if flow.counts != "step" or options.flow_unit or options.flow_counts or self._evidence.is_flow_confirmed:
+            return None
+        is_hourly = has_times(flow.series) and np.median(np.diff(flow.series.sample[0])) == HOUR_MS
+        if is_named_as_flow(flow.series.parts[0].stated.name) and not (is_hourly and flow.unit.name == "m3"):
+            return FLOW.ask(Doubt.RATE_OR_STEP, name=flow.series.name, extent=flow.series.extent)
+        return None
 
     def _note(self, question: Question | None) -> None:
         if question:
@@ -83,10 +108,11 @@ class Choice:
         others = [one for one in self._free if one not in shown]
         if role == "flow":
             shown += [one for one in others if _is_flow_or_volume(one)]
-        elif question.doubt is Doubt.WARMER_RETURN:  # the two may be swapped
+        elif question.doubt in (Doubt.WARMER_RETURN, Doubt.WARM_COOLING):  # the two may be swapped
             shown += [one for one in others if one.meaning.role in ROLES[1:]]
-        shown = shown or [one for one in self._free if len(one.values)]
-        self._note(question._replace(field=FIELDS[role], candidates=tuple(one.candidate() for one in shown)))
+        quantities = (FLOW if role == "flow" else TEMPERATURE).quantities
+        shown = shown or [one for one in self._free if len(one.values) and _may_be_of(one, quantities)]
+        self._note(question._replace(field=FIELDS[role], candidates=candidates(shown)))
 
     def _settle_flow(self, guesses: dict[str, Guess]) -> None:
         if (flow := guesses["flow"].sure) is None:
@@ -148,7 +174,8 @@ class Choice:
                 if isinstance(units, Question):
                     self._note(units)
                 else:
-                    self.channels[role] = Channel(role, name, series, units)
+                    is_assumed = role == "outdoor" and not (series.unit or self._options.temperature_unit)
+                    self.channels[role] = Channel(role, name, series, units, is_assumed)
 
     def _guess_outdoor(self) -> None:
         """It is no part of the heat, so a doubt is not worth a question, and leaves it out."""
@@ -156,7 +183,7 @@ class Choice:
             return
         if one.unit or all(self.channels[role].unit.is_like(CELSIUS) for role in ROLES[1:]):
             units = {part: part.stated.unit or one.unit or with_divisor(CELSIUS, part) for part in one.parts}
-            self.channels["outdoor"] = Channel("outdoor", "t_outdoor_c", one, units)
+            self.channels["outdoor"] = Channel("outdoor", "t_outdoor_c", one, units, is_unit_assumed=not one.unit)
 
 
 def _given_series(catalogue: Catalogue, series: list[Series], options: LogOptions) -> dict[str, Series]:
@@ -171,6 +198,22 @@ def _given_series(catalogue: Catalogue, series: list[Series], options: LogOption
         if any(parts.count(part) > 1 for part in one.parts) and role != "flow":
             raise InputError(f"column {one.name} has two roles; check {flag_of(FIELDS[role])}")
     return given
+
+
+def _require_temperatures(catalogue: Catalogue, series: list[Series], guesses: dict[str, Guess]) -> None:
+    """No answer could help a log that has none."""
+    others = [one for one in series if one is not guesses["flow"].series and len(one.values)]
+    has_any = any(_may_be_of(one, TEMPERATURE.quantities) for one in others)
+    has_any = has_any or any(guesses[role].series for role in ROLES[1:])
+    if guesses["flow"].series and not has_any and not catalogue.is_garbled:
+        raise InputError(
+            f"{catalogue.files[0].table.path}: has no temperatures, so it gives no heat; "
+            f"if they are in a second file, give that too; {catalogue.listing(series)}"
+        )
+
+
+def _may_be_of(series: Series, quantities: tuple[str, ...]) -> bool:
+    return series.unit is None or series.unit.quantity in quantities
 
 
 def _is_flow_or_volume(series: Series) -> bool:

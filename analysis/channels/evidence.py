@@ -1,22 +1,23 @@
 """What the log's own power, energy or volume says to a choice of columns and units."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import combinations, islice, product
 from typing import NamedTuple
 
 import numpy as np
 
 from ...models import Installation
-from ..series import Doubt, LogOptions, Question, Series, ask
+from ..series import Doubt, LogOptions, Question, Series, ask, candidates
 from ..tables import Scale, read_unit
 from .channel import Channel
 from .roles import ROLES, Guess, are_apart, celsius
 from .units import CELSIUS, FLOW, RATES, TEMPERATURE, given_unit, with_divisor
-from .witness import AGREES, DISAGREES, Reading, has_times, ratio, witnesses
+from .witness import AGREES, DISAGREES, Comparison, Reading, compare, has_times, witnesses
 
 _MOST_TRIED = 500
-_UNJUDGED = "volume", "resistance"  # a witness cannot be held against channels of these quantities
+_LARGE = 1.5  # as a factor; a smaller mismatch may be a meter's own error, or losses in between
+_SAME_UNIT = 0.02
 _IMPERIAL_PER_US_GALLON = 1.201
 Triple = tuple[Series, Series, Series]  # flow, supply and return
 Guesses = dict[str, Guess]  # by role
@@ -37,6 +38,7 @@ class Evidence:
         self._installation = installation
         self._assumed = assumed
         self._warnings = warnings
+        self.is_flow_confirmed = False
         found = witnesses(free)
         self._of_heat = [one for one in found if one.meaning.role != "volume"]
         self._of_volume = [one for one in found if one.meaning.role == "volume"]
@@ -65,7 +67,7 @@ class Evidence:
             return guess
         if not (reading := self._reading("flow", flow)) or not self._of_volume:
             return guess
-        if all(abs(ratio(one, reading, None, self._installation) - 1) > DISAGREES for one in self._of_volume):
+        if all(abs(compare(one, reading, None, self._installation).ratio - 1) > DISAGREES for one in self._of_volume):
             return Guess(flow, ask(Doubt.VOLUME_DIFFERS, name=flow.name, witness=self._of_volume[0].name))
         return guess
 
@@ -103,26 +105,47 @@ class Evidence:
         )
         return question._replace(candidates=tuple(hinted))
 
-    def check(self, channels: list[Channel]) -> Question | None:
-        """The last look at flow, supply and return, however they were chosen. A mismatch may point at a unit."""
-        if not all(has_times(one.series) and one.unit.quantity not in _UNJUDGED for one in channels):
+    def check(self, channels: list[Channel], is_plain: bool) -> Question | None:
+        """The last look at flow, supply and return, however they were chosen.
+
+        `is_plain` says that no other columns could be these, so that a witness which no unit explains is a stranger.
+        """
+        flow, supply, _ = channels
+        if not all(has_times(one.series) for one in channels):
             return None
-        ratios = self._ratios(self._of_heat, channels) or self._ratios(self._of_volume, channels)
-        if not ratios or any(abs(share - 1) <= DISAGREES for share in ratios.values()):
+        readings = [Reading(one.series, one.unit, one.counts) for one in channels]
+        of_heat, of_volume = (self._compared(some, *readings) for some in (self._of_heat, self._of_volume))
+        found = of_heat or of_volume
+        self.is_flow_confirmed = any(map(_fits, (of_heat | of_volume).values()))
+        if not found or any(map(_fits, found.values())):
             return None
-        witness, share = next(iter(ratios.items()))
-        mismatch = _Mismatch(witness, share, flow=channels[0], supply=channels[1], options=self._options)
+        witness, comparison = next(iter(found.items()))
+        unit = None if self.is_flow_confirmed else self._fitting_unit(witness, readings)
+        mismatch = _Mismatch(witness, comparison.ratio, unit, flow, supply, is_plain, self._options)
         for rule in _MISMATCH_RULES:
             if question := rule(mismatch):
                 return question
         self._warnings.append(f"{mismatch}; if it is of the same circuit, check the columns and units")
         return None
 
-    def _ratios(self, some: list[Series], channels: list[Channel]) -> dict[Series, float]:
-        """Of those witnesses that can tell."""
-        flow, supply, return_ = (Reading(one.series, one.unit) for one in channels)
-        ratios = {one: ratio(one, flow, (supply, return_), self._installation) for one in some}
-        return {one: share for one, share in ratios.items() if not np.isnan(share)}
+    def _compared(
+        self, some: list[Series], flow: Reading, supply: Reading, return_: Reading
+    ) -> dict[Series, Comparison]:
+        """With those witnesses that can tell. None is its own."""
+        others = (one for one in some if one is not flow.series)
+        found = {one: compare(one, flow, (supply, return_), self._installation) for one in others}
+        return {one: comparison for one, comparison in found.items() if not np.isnan(comparison.ratio)}
+
+    def _fitting_unit(self, witness: Series, readings: list[Reading]) -> str | None:
+        """The one in which the flow would give just what the witness says."""
+        flow, supply, return_ = readings
+        misses = {}
+        for name, other in _in_other_units(flow):
+            comparison = compare(witness, other, (supply, return_), self._installation)
+            if comparison.is_in_step:
+                misses[name] = abs(comparison.ratio - 1)
+        best = min(misses, key=misses.__getitem__, default=None)
+        return best if best and misses[best] <= _SAME_UNIT else None
 
     def _mismatches(self, pools: list[list[Series]]) -> dict[Triple, float]:
         triples = islice(product(*pools), _MOST_TRIED + 1)
@@ -135,17 +158,28 @@ class Evidence:
             flow = Reading(triple[0], flow_unit)
         if not (flow and supply and return_) or celsius(return_.series) > max(celsius(supply.series), 25):
             return np.nan
-        shares = [abs(ratio(one, flow, (supply, return_), self._installation) - 1) for one in self._of_heat]
+        shares = [abs(compare(one, flow, (supply, return_), self._installation).ratio - 1) for one in self._of_heat]
         return min((share for share in shares if not np.isnan(share)), default=np.nan)
 
     def _reading(self, role: str, series: Series) -> Reading | None:
-        """With the unit that it would have, if that is one which a witness can judge."""
+        """With the unit that it would have, but for a volume, of which it is not yet known how it counts."""
         flag, default = (FLOW, None) if role == "flow" else (TEMPERATURE, CELSIUS)
         unstated = given_unit(self._options, flag, role) or default
         unit = series.unit or (unstated and with_divisor(unstated, series.parts[0]))
-        if unit and unit.quantity in flag.quantities and unit.quantity not in _UNJUDGED and has_times(series):
+        if unit and unit.quantity in flag.quantities and unit.quantity != "volume" and has_times(series):
             return Reading(series, unit)
         return None
+
+
+def _fits(comparison: Comparison) -> bool:
+    return abs(comparison.ratio - 1) <= DISAGREES
+
+
+def _in_other_units(flow: Reading) -> Iterator[tuple[str, Reading]]:
+    tenfold = (f"{factor * flow.unit.factor:g} {flow.unit.name}" for factor in (0.001, 0.01, 0.1, 10, 100, 1000))
+    for name in (*RATES, "m3", "l", *tenfold):
+        if unit := read_unit(name):
+            yield name, Reading(flow.series, unit, (flow.counts or "step") if unit.quantity == "volume" else None)
 
 
 class _Mismatch(NamedTuple):
@@ -153,13 +187,19 @@ class _Mismatch(NamedTuple):
 
     witness: Series
     ratio: float  # what it says, over what they give
+    fitting_unit: str | None  # of the flow
     flow: Channel
     supply: Channel
+    is_plain: bool
     options: LogOptions
 
     @property
     def is_of_heat(self) -> bool:
         return self.witness.meaning.role != "volume"
+
+    @property
+    def is_large(self) -> bool:
+        return not 1 / _LARGE < self.ratio < _LARGE
 
     def __str__(self) -> str:
         source = "the flow and the temperatures" if self.is_of_heat else "the flow"
@@ -179,5 +219,22 @@ def _as_if_imperial(mismatch: _Mismatch) -> Question | None:
     return None
 
 
-# The first that explains a mismatch is asked. One that none explains is a warning.
-_MISMATCH_RULES = _as_if_fahrenheit, _as_if_imperial
+def _as_if_another_unit(mismatch: _Mismatch) -> Question | None:
+    """To name a column is to take the unit that it states, but says nothing of how a volume counts."""
+    flow, options = mismatch.flow, mismatch.options
+    is_obeyed = options.flow_unit or options.flow_counts or (options.flow and not flow.counts)
+    if mismatch.is_large and mismatch.fitting_unit and not is_obeyed:
+        return FLOW.ask(Doubt.AS_IF_OTHER_UNIT, mismatch=mismatch, name=flow.series.name, unit=mismatch.fitting_unit)
+    return None
+
+
+def _after_a_guess(mismatch: _Mismatch) -> Question | None:
+    is_a_rating = not np.ptp(mismatch.witness.values) and np.ptp(mismatch.flow.series.values)
+    if mismatch.is_large and not (mismatch.is_plain or is_a_rating or mismatch.options.flow):
+        shown = candidates([mismatch.flow.series])
+        return ask(Doubt.HEAT_DIFFERS, field="flow", candidates=shown, mismatch=mismatch)
+    return None
+
+
+# The first that finds a doubt is asked. Any other mismatch is a warning.
+_MISMATCH_RULES = _as_if_fahrenheit, _as_if_imperial, _as_if_another_unit, _after_a_guess

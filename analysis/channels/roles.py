@@ -13,12 +13,16 @@ from ..series import ELSEWHERE, SIDE_CIRCUITS, Doubt, Question, Series, ask, is_
 ROLES = ("flow", "supply", "return")
 _AIR_C, _WARM_C = 25.0, 30.0  # water that is warm is not mistaken for the air of a room
 _WARMEST_CHILLED_C = 35.0
+_WARMEST_COOLED_C, _WIDEST_COOL_K = 50.0, 15.0  # of a cooling tower's water; between the two pipes of a cool circuit
+# They say that the columns may not be what is wanted, and not that any other is.
+_WAIVABLE = Doubt.OTHER_CIRCUIT, Doubt.WARM_COOLING, Doubt.COOL_PAIR, Doubt.SMALL_FLOW
 _LEAST_FLOW_M3H = 0.1  # below this, an unnamed flow may well be make-up water
 
 
 class Guess(NamedTuple):
     series: Series | None
     question: Question | None = None  # why it is not sure
+    waived: tuple[Question, ...] = ()  # doubts that are only warnings, since the file has no other such column
 
     @property
     def sure(self) -> Series | None:
@@ -62,12 +66,12 @@ def could_be(role: str, free: list[Series]) -> list[Series]:
 
 
 def guess_flow(free: list[Series], given: list[Series]) -> Guess:
-    flows = _of_circuit([one for one in free if one.meaning.role == "flow"], given)
+    flows = but_copies(_of_circuit([one for one in free if one.meaning.role == "flow"], given))
     unknown = [one for one in unexplained(free) if one.unit is None]
     if len(flows) > 1:
         return Guess(None, ask(Doubt.SEVERAL_FIT, names=_either(flows), role="flow"))
     if flows:
-        return Guess(flows[0], _vague_flow(flows[0], free + given, unknown))
+        return _judged(flows[0], [_vague_flow(flows[0], free + given, unknown)], free + given)
     if not unknown and (volume := _lone_volume(free)):
         return Guess(volume)
     return Guess(None, ask(Doubt.NO_FLOW))
@@ -88,7 +92,7 @@ def _vague_flow(flow: Series, series: list[Series], unknown: list[Series]) -> Qu
     if unknown:
         return ask(Doubt.FLOW_HAS_RIVALS, name=flow.name, rivals=_either(unknown))
     if flow.unit and len(flow.values) and np.abs(flow.values).max() * flow.unit.scale < _LEAST_FLOW_M3H:
-        return ask(Doubt.SMALL_FLOW, name=flow.name)
+        return ask(Doubt.NO_FLOW) if flow.meaning.family else ask(Doubt.SMALL_FLOW, name=flow.name)
     return None
 
 
@@ -97,12 +101,44 @@ def guess_pair(free: list[Series], flow: Series | None, given: dict[str, Series]
     anchors = [one for one in (flow, *given.values()) if one and one.meaning.role]
     guesses = {role: Guess(given[role]) if role in given else _by_name(role, free, anchors) for role in ROLES[1:]}
     supply, return_ = guesses["supply"].series, guesses["return"].series
-    rest = [one for one in free if one not in (flow, supply, return_)]
+    chosen = [one for one in (flow, supply, return_) if one]
+    rest = [one for one in free if one not in chosen and not any(_is_copy(one, other) for other in chosen)]
     for role, own, other in (("supply", supply, return_), ("return", return_, supply)):
         if own and role not in given:
             pick = _Pick(role, own, other, flow, rest)
-            guesses[role] = Guess(own, next(filter(None, (rule(pick) for rule in _PAIR_RULES)), None))
+            guesses[role] = _judged(own, [rule(pick) for rule in _PAIR_RULES], [*free, *anchors])
     return guesses
+
+
+def _judged(own: Series, doubts: list[Question | None], series: list[Series]) -> Guess:
+    waived = tuple(one for one in doubts if one and one.doubt in _WAIVABLE and _are_only_three(series))
+    return Guess(own, next((one for one in doubts if one and one not in waived), None), waived)
+
+
+def _are_only_three(series: list[Series]) -> bool:
+    """One flow and two temperatures."""
+    known = [one for one in dict.fromkeys(series) if one.meaning.role or one.unit]
+    flows, supplies, returns = (but_copies(could_be(role, known)) for role in ROLES)
+    return len(flows) <= 1 and len({*supplies, *returns}) <= 2
+
+
+def but_copies(series: list[Series]) -> list[Series]:
+    """Of one reading in several units, only the column with the finest steps."""
+    kept: list[Series] = []
+    for one in sorted(series, key=lambda one: -len(np.unique(one.values))):
+        if not any(_is_copy(one, other) for other in kept):
+            kept.append(one)
+    return [one for one in series if one in kept]
+
+
+def _is_copy(one: Series, two: Series) -> bool:
+    if not (one.unit and two.unit and one.meaning == two.meaning and one.unit.quantity == two.unit.quantity):
+        return False
+    if one.unit.is_like(two.unit) or not len(one.values) == len(two.values) > 0:
+        return False
+    own, other = (each.values * unit.scale + unit.offset for each, unit in ((one, one.unit), (two, two.unit)))
+    size = np.abs(own).max()
+    return bool(abs((own - other).mean()) < 0.002 * size and np.abs(own - other).max() < 0.03 * size)
 
 
 def guess_outdoor(free: list[Series], flow: Series) -> Series | None:
@@ -115,7 +151,7 @@ def guess_outdoor(free: list[Series], flow: Series) -> Series | None:
 
 def _by_name(role: str, free: list[Series], anchors: list[Series]) -> Guess:
     fitting = _of_circuit([one for one in free if one.meaning.role == role], anchors)
-    fitting = [one for one in fitting if not one.meaning.family] or fitting
+    fitting = but_copies([one for one in fitting if not one.meaning.family] or fitting)
     if not fitting:
         return Guess(None, ask(Doubt.NO_TEMPERATURE, role=role))
     if len(fitting) > 1:
@@ -188,7 +224,7 @@ def _makes_return_warmer(pick: _Pick) -> Question | None:
     supply, return_ = (own, other) if pick.role == "supply" else (other, own)
     if own.unit == other.unit and np.quantile(return_.values, 0.9) <= np.quantile(supply.values, 0.9):
         return None
-    return ask(Doubt.WARMER_RETURN, name=own.name)
+    return ask(Doubt.WARM_COOLING if return_c < _WARMEST_COOLED_C else Doubt.WARMER_RETURN, name=own.name)
 
 
 def _may_be_air(pick: _Pick) -> Question | None:
@@ -199,7 +235,8 @@ def _may_be_air(pick: _Pick) -> Question | None:
     is_lone_and_cool = (lacks_partner or names_a_place) and celsius(pick.own) < _WARM_C
     supply_c, return_c = pick.supply_and_return_c()
     if is_lone_and_cool or (own.family == "in" and (supply_c < _WARM_C or return_c < 15)):
-        return ask(Doubt.AIR_OR_COLD_WATER, name=pick.own.name)
+        is_like_water = not is_lone_and_cool and abs(supply_c - return_c) < _WIDEST_COOL_K
+        return ask(Doubt.COOL_PAIR if is_like_water else Doubt.AIR_OR_COLD_WATER, name=pick.own.name)
     return None
 
 

@@ -50,6 +50,9 @@ def given_unit(options: LogOptions, flag: UnitFlag, role: str) -> Scale | None:
     unit = read_unit(both[-1 if role == "return" else 0])
     if unit and unit.quantity == "resistance" and flag is AIR:
         return None
+    if unit is None and (number := re.match(r"\s*[1-9]\d*[.,]\d\d0(?!\d)", text)):
+        remedy = "write it without a mark for thousands, and with no 0 at the end of its decimals"
+        raise InputError(f"{flag_of(flag.field)}: {number[0]} can be read in two ways; {remedy}")
     if unit is None or unit.quantity not in flag.quantities:
         raise InputError(f"{flag_of(flag.field)}: unknown unit {text}; write it as one of {', '.join(flag.usual)}")
     return unit

@@ -15,6 +15,7 @@ from ...daemon.inputs import choices
 from ...daemon.site import Setup
 from ...daemon.store import Mark
 from ...models import Installation, Meter, Results, Samples, State, Totals
+from ...models.installation import Checks
 from ...models.meter import BATCH_SAMPLES
 from ...models.rounding import decimal_step
 from ...models.spec import Floats, Ints
@@ -168,6 +169,7 @@ class ForeignLog(Recording):
                 self.timezone,
                 self._pass[2],
                 window,
+                is_outdoor_unit_assumed="outdoor" in choice.channels and choice.channels["outdoor"].is_unit_assumed,
             )
 
     def rehearse(self) -> None:
@@ -267,7 +269,7 @@ class ForeignLog(Recording):
         if self.options.fluid:
             changes["fluid"] = self.options.fluid
         if self._setup is None:
-            return Installation(**changes)
+            return Installation(**changes, checks=Checks(frozen_voids=False))
         point = self._setup.settings
         kept = {name: getattr(point, name) for name in point.model_fields_set & Installation.model_fields.keys()}
         # A log has flows and not transit times, and may rightly repeat a rounded value.

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from pydantic import Field, ValidationError
 
+from ...daemon.errors import InputError
 from ...daemon.inputs import Table, explain, read_toml, toml_text
 from ..files import replacing
 from ..tables import ORDERS
@@ -41,9 +42,12 @@ class _Mapping(Table):
 def read_mapping(path: Path) -> dict[str, Any]:
     """By the fields of LogOptions, as they would be typed."""
     try:
-        return _Mapping.model_validate(read_toml(path)).model_dump(exclude_none=True)
+        answers = _Mapping.model_validate(read_toml(path)).model_dump(exclude_none=True)
     except ValidationError as error:
         raise explain(path, _Mapping, error) from None
+    if not any(answers.values()):
+        raise InputError(f"{path}: the mapping is empty; write it anew with --save-mapping, or leave out --mapping")
+    return answers
 
 
 def write_mapping(path: Path, log: ForeignLog, typed: dict[str, Any]) -> None:

@@ -59,6 +59,9 @@ class Reader:
             yield f"{_roles(stream)} interpolated to the flow's times, from a step of {step} and up to {gap}"
         if any(stream.odd_rows.is_newest_first for stream in self.streams):
             yield "rows newest first"
+        tables = dict.fromkeys(part.table for stream in self.streams for part in stream.parts)
+        if count := sum(table.summary_rows for table in tables):
+            yield f"{in_rows(count)} with a minimum, a maximum, a sum or the like, left out"
         if footers := self.flow.odd_rows.footers:
             yield f"a footer of {in_rows(footers)}"
 

@@ -59,6 +59,7 @@ class Track:
     stored: Totals | None = None  # what the daemon made of the same window
     goes_back: bool = False  # its times do, where a clock was ahead and came back
     last: TimedSample | None = None  # the latest valid sample before the first
+    is_outdoor_unit_assumed: bool = False
 
 
 class Recording(ABC):

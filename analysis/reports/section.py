@@ -42,7 +42,9 @@ class Section:
     def signature(self) -> Signature | None:
         totals = self.outcome.totals
         share = totals.heat_u95_kwh / totals.heat_kwh if totals.heat_kwh else 0
-        return heat_signature(self.day_figures, self.contract.design_outdoor_c, share)
+        return heat_signature(
+            self.day_figures, self.contract.design_outdoor_c, share, self.outcome.track.is_outdoor_unit_assumed
+        )
 
     @cached_property
     def troubles(self) -> list[Phrase]:

@@ -3,9 +3,9 @@
 A series is a column, or in a long file the rows of one name. It may go on from file to file.
 """
 
-from .catalogue import Catalogue, Series
+from .catalogue import Catalogue, Series, candidates
 from .doubts import Candidate, Doubt, explained
-from .names import is_outdoor_temperature, meaning
+from .names import is_named_as_flow, is_outdoor_temperature, meaning
 from .options import LogOptions, flag_of
 from .part import Part
 from .questions import OpenQuestions, Question, ask
@@ -25,8 +25,10 @@ __all__ = [
     "Series",
     "Timestamps",
     "ask",
+    "candidates",
     "explained",
     "flag_of",
+    "is_named_as_flow",
     "is_outdoor_temperature",
     "meaning",
 ]

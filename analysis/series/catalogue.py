@@ -56,8 +56,20 @@ class Series:
     def extent(self) -> str:
         return f"{self.values.min():.6g} to {self.values.max():.6g}" if len(self.values) else "empty at first"
 
-    def candidate(self) -> Candidate:
-        return Candidate(self.name, (str(self.unit or "no unit"), self.extent))
+
+def candidates(series: list[Series]) -> tuple[Candidate, ...]:
+    """Each with its column's number, the words that tell its circuit from the others', its unit and its range."""
+    common = frozenset.intersection(*(one.meaning.unknown for one in series)) if series else frozenset()
+    circuits = [[*sorted(one.meaning.circuits), *sorted(one.meaning.unknown - common)] for one in series]
+    found = []
+    for one, words in zip(series, circuits, strict=True):
+        details = [str(one.unit or "no unit"), one.extent]
+        if any(circuits):
+            details.insert(0, f"circuit {' '.join(words)[:40]}" if words else "")
+        if len(one.parts) == 1 and not one.parts[0].where:
+            details.insert(0, f"column {one.parts[0].column + 1}")
+        found.append(Candidate(one.name, tuple(details)))
+    return tuple(found)
 
 
 def _converted(part: Part, unit: Scale | None) -> Floats:

@@ -112,8 +112,10 @@ class Doubt(Enum):
     FLOW_HAS_RIVALS = _COLUMN, "{name} is not wholly understood, and {rivals} could be the flow too"
     SMALL_FLOW = _COLUMN, "{name} is not wholly understood, and is small for a circuit's flow"
     OTHER_CIRCUIT = _COLUMN, "{name} and {partner} may belong to different circuits"
+    WARM_COOLING = _COLUMN, "{name} would make the return warmer than the supply, as in a cooling circuit"
     WARMER_RETURN = _COLUMN, "{name} would make the return warmer than the supply"
     AIR_OR_COLD_WATER = _COLUMN, "{name} may be the air or cold water"
+    COOL_PAIR = _COLUMN, "{name} is cool, and may be the air"
     SETTING = _COLUMN, "{name} never changes, so it may be a setting"
     TEMPERATURE_HAS_RIVALS = _COLUMN, "{name} is not surely the {role}, and {rivals} could be it too"
     NO_AMBIENT = _COLUMN._replace(field="ambient"), "the point's ambient_c is a channel"
@@ -138,9 +140,12 @@ class Doubt(Enum):
         _NEVER_FALLS + "; if it is one, give --flow-unit m3 or l",
     )
     TOTAL_OR_STEP = _COUNTS, "column {name}, {extent}, may be a running total or the volume of each row"
+    RATE_OR_STEP = _UNIT, "column {name}, {extent}, is named as a flow, but has the unit of a volume"
 
     # The log's own power, energy or volume
     VOLUME_DIFFERS = _COLUMN, "{name} does not add up to {witness}"
     HEAT_FITS_OTHERS = _COLUMN, "{witnesses} fits {others}, and not {name}"
     AS_IF_FAHRENHEIT = _UNIT, "{mismatch}, as if they were in °F"
     AS_IF_IMPERIAL = _UNIT, "{mismatch}, as if the gallons were imperial"
+    AS_IF_OTHER_UNIT = _UNIT, "{mismatch}, as if {name} were in {unit}"
+    HEAT_DIFFERS = _COLUMN, "{mismatch}"

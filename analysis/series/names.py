@@ -69,6 +69,12 @@ def is_outdoor_temperature(name: str, has_unit: bool, flow_name: str) -> bool:
     return bool(words & known.OUTDOOR and (has_unit or words & known.TEMPERATURE) and not rest)
 
 
+def is_named_as_flow(name: str) -> bool:
+    """And not also as a volume, a total or pulses."""
+    words = {part for word in name_words(name).split() for part in _split(word)}
+    return bool(words & known.FLOW) and not words & (known.VOLUME | known.COUNTER | known.PULSES)
+
+
 def _role(words: set[str], quantity: str | None) -> tuple[str, str]:
     """The role and the family of `Meaning`."""
     is_temperature = quantity in ("temperature", "resistance") or (quantity is None and bool(words & known.TEMPERATURE))

@@ -20,9 +20,9 @@ RETURN = _words(
 # These mean supply and return on a heat meter, and other things elsewhere: T_out is often the outdoor air.
 WEAK = {
     "inlet": (_words("inlet zulauf eintritt entering"), _words("outlet ablauf austritt leaving")),
-    "in": (_words("in ein"), _words("out aus")),
     "hot": (_words("hot warm"), _words("cold kalt")),
     "letter": (_words("tv ts"), _words("tr")),
+    "in": (_words("in ein"), _words("out aus")),  # last, since "TR in °C" is a return
 }
 TEMPERATURE = _words("t temp temperature temperatur temperatura temperatuur teplota lampotila температура 温度")
 VOLUME = _words("volume volumen vol volum volym menge")
@@ -55,7 +55,7 @@ NOT_THE_WATER = _words(
     "kaltwasser elec electric electrical electricity el elektrisch compressor pv"
 )
 NOT_THE_WATER |= _words("mains")
-MACHINES = _words("pump pumpe fan")  # their power is not heat
+MACHINES = _words("pump pumpe fan capacity rated installed nennleistung")  # such a power is not the heat
 DUTIES = {
     "heating": _words("hw hhw hws hwr hhws hhwr heating heizung"),
     "cooling": _words("chw chws chwr chilled cooling kalte kaelte kuhlung kuehlung"),

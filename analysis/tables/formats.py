@@ -37,13 +37,13 @@ class _Text(Table):
             " ".join(self.layout.names), is_guess=self._file.encoding == "cp1252" and not encoding
         )
 
-    def frames(self, columns: list[int]) -> Iterator[pl.DataFrame]:
+    def _frames(self, columns: list[int]) -> Iterator[pl.DataFrame]:
         for frame in self._file.frames(self.separator, len(self.layout.names), self.layout.start, columns):
             self.share_read = self._file.share_read
             yield frame
         self.cut_line = self._file.cut_line
 
-    def first_rows(self, count: int) -> pl.DataFrame:
+    def _first_rows(self, count: int) -> pl.DataFrame:
         width, frames = len(self.layout.names), []
         for frame in self._file.frames(self.separator, width, self.layout.start, list(range(width)), _GLANCE_BYTES):
             frames.append(frame)
@@ -95,7 +95,7 @@ class _Workbook(Table):
         self._sheet = name
         return self._cells
 
-    def frames(self, columns: list[int]) -> Iterator[pl.DataFrame]:
+    def _frames(self, columns: list[int]) -> Iterator[pl.DataFrame]:
         cells = self._load().select(
             *(pl.nth(column).alias(str(column)) for column in columns), line=pl.int_range(pl.len()) + 1, spill=False
         )
@@ -130,7 +130,7 @@ class _Parquet(Table):
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
             raise InputError(f"{self.path}: the Parquet file is cut off or damaged; copy it again") from None
 
-    def frames(self, columns: list[int]) -> Iterator[pl.DataFrame]:
+    def _frames(self, columns: list[int]) -> Iterator[pl.DataFrame]:
         scan = self._scan.select(pl.nth(column).alias(str(column)) for column in columns)
         for start in range(0, self._count, _FRAME_ROWS):
             self.share_read = start / self._count

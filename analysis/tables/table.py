@@ -11,6 +11,7 @@ import polars as pl
 from ...daemon.errors import InputError
 from .archives import NoTable
 from .header import SPACES, Layout, Row, find_layout
+from .summaries import Labels, find_labels, is_summary
 
 MAX_COLUMNS = 5000
 HEAD_ROWS = 400
@@ -29,14 +30,32 @@ class Table(ABC):
     decimal: str | None = None  # the mark, if it is known beforehand
     share_read = 0.0
     cut_line: int | None = None  # a last line that breaks off, and is left out
+    summary_rows = 0  # that the last pass has left out
+    _labels: Sequence[Labels] = ()
 
-    @abstractmethod
     def frames(self, columns: list[int]) -> Iterator[pl.DataFrame]:
         """The columns by their index as a string, `line`, and `spill` for rows with cells beyond the header."""
+        more, count = [one.column for one in self._labels if one.column not in columns], 0
+        for frame in self._frames(sorted([*columns, *more]) if more else columns):
+            samples = self._samples(frame)
+            self.summary_rows = count = count + len(frame) - len(samples)
+            yield samples.drop(map(str, more))
 
     def first_rows(self, count: int) -> pl.DataFrame:
         """As `frames` gives them, with all columns. There may be fewer if the rows are very long."""
-        return next((frame.head(count) for frame in self.frames(list(range(len(self.labels))))), self._no_rows())
+        return self._samples(self._first_rows(count))
+
+    def _samples(self, frame: pl.DataFrame) -> pl.DataFrame:
+        for labels in self._labels:
+            frame = frame.filter(~labels.marks(frame))
+        return frame
+
+    @abstractmethod
+    def _frames(self, columns: list[int]) -> Iterator[pl.DataFrame]:
+        """With every row."""
+
+    def _first_rows(self, count: int) -> pl.DataFrame:
+        return next((frame.head(count) for frame in self._frames(list(range(len(self.labels))))), self._no_rows())
 
     def _no_rows(self) -> pl.DataFrame:
         cells = dict.fromkeys(map(str, range(len(self.labels))), pl.String)
@@ -54,6 +73,8 @@ class Table(ABC):
             raise NoTable(f"{self.path}: no rows of numbers in its first {HEAD_ROWS} lines; is it the right file?")
         width = len(layout.names)
         self.layout, self.head = layout, [(row + [""] * width)[:width] for row in rows[layout.start :] if any(row)]
+        self._labels = find_labels(self.head)
+        self.head = [row for row in self.head if not is_summary(row, self._labels)]
         self.preamble = " ".join(cell for row in rows[: layout.header] for cell in row if cell)[:5000]
         self.description += f", data from line {layout.start + 1}" + ("" if layout.has_header else ", no header")
 

@@ -33,15 +33,18 @@ class Scale(NamedTuple):
 _IMPERIAL = r"(?:imp(?:erial)?|uk|i)"
 _GALLON = r"gal(?:lons?|s)?"
 _AMOUNTS = {
-    r"m3|cbm|cum|kl|cubicmet(?:er|re)s?|kubikmeter": "m3",
-    r"l|ltr?|lit(?:ers?|res?)?|dm3": "l",
+    r"m3|cbm|cum|kl|cubicmet(?:er|re)s?|kubikmeter|mc|м3": "m3",
+    r"l|ltr?|lit(?:ers?|res?|r[io]s?)?|dm3|л": "l",
     rf"(?:us)?{_GALLON}|{_GALLON}us|usg": "gal",
     rf"{_IMPERIAL}{_GALLON}|{_GALLON}{_IMPERIAL}|ig": "imp gal",
     r"ft3|cf|cuft|cubicf(?:ee|oo)t": "ft3",
 }
 _MASSES_KG = {"kg": 1.0, "t": 1000.0, "lb": 0.45359237, "lbs": 0.45359237}
-_TIMES = {r"s|secs?|sek|seconds?": ("s", 3600.0), r"min|mn|m|minutes?": ("min", 60.0)}
-_TIMES |= {r"h|hrs?|hours?|std|stunde": ("h", 1.0), r"d|days?|tag": ("d", 1 / 24)}
+_TIMES = {r"s|secs?|se[gk]|se[ck]onde?s?|sekunde|с": ("s", 3600.0), r"min|mn|m|minu[ut]?t[eo]?s?|мин": ("min", 60.0)}
+_TIMES |= {
+    r"h|hrs?|hours?|std|stunde|u|uur|heure|h?ora|godz|hod|t|tim|time|timme|ч|час": ("h", 1.0),
+    r"d|days?|tag|dag|jour": ("d", 1 / 24),
+}
 _PULSE = r"(?:pulses?|puls|imp(?:ulses?|uls)?|counts?)"
 _SHORT_FORMS = {
     "m3h": "m3/h", "m3ph": "m3/h", "cmh": "m3/h", "m3s": "m3/s", "lh": "l/h", "lph": "l/h", "lmin": "l/min",
@@ -54,7 +57,8 @@ _OTHERS = (
     r"m?bar[ag]?|[hkm]?pa|psi[ag]?|dbm?|k?hz|rpm|[1u]/min|w/m2|%?r[hf]|%r[hf]|a|ppm|lux|nm3(/h)?|s?cfm|km/h|ms|m"
     r"|kva?r?h?"
 )
-_FACTOR = r"(0[.,]\d+|[1-9]\d*(?:[.,]\d{1,2})?)(?:e([-+]?\d))?|1/(10+)|10\^?(-\d)|10\^(\d)"
+# In 1.000 and 2,500, the mark may part thousands.
+_FACTOR = r"(0[.,]\d+|[1-9]\d*(?:[.,](?!\d\d0(?!\d))\d+)?)(?:e([-+]?\d))?|1/(10+)|10\^?(-\d)|10\^(\d)"
 _FRACTIONS = {"tenths? ?(of)?|zehntel|deci": 0.1, "hundredths? ?(of)?|hundertstel|centi(?!grade)": 0.01, "milli": 0.001}
 
 

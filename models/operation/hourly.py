@@ -13,11 +13,13 @@ from ..integration.totals import ROW, SUMS, Totals, per_volume
 from ..meter import Results
 from ..spec import Floats, Ints
 from ..uncertainty.budget import expanded
+from ..uncertainty.term import Source
 from .figures import LEAST_SHARE, SUMMED, Figures, Peak
 
 _QUARTER_MS, _HOUR_MS = 900_000, 3_600_000
 _COARSEST = 1.1  # a window says nothing of its own if the samples are further apart than this many of its lengths
 _FEWEST_SAMPLES = 9.5  # in a window; with fewer, its peak is marked as coarse
+_LEAST_KWH_M3 = 5.7  # as at a Δt of 5 K
 _HOURS_AT_ONCE = 1000
 _WEATHER_K = 10.0  # the air changes by no more than this at once, and by as much again in an hour
 # The table has these rows, and then a vector of totals. The last two are the time that can show a peak.
@@ -39,7 +41,7 @@ class _Hours(NamedTuple):
     start_ms: Ints
     table: Floats  # by row, hour and quarter
     terms: tuple[str, ...]
-    not_of_flow: tuple[str, ...]
+    acts_on: dict[str, str]  # by term: "flow", "delta_t" or the "changes" of either
     is_counted: bool  # a counter gives the flow, so nothing between two samples is missed
 
 
@@ -90,9 +92,9 @@ class HourlyFigures:
             is_inside = (quarters_ms >= self._start_ms) & (quarters_ms <= self._end_ms)
             table[_ROW["fine_15min_s"]] *= is_inside[:, :-1] & is_inside[:, 1:]
             table[_ROW["fine_60min_s"]] *= is_inside.all(axis=1, keepdims=True)
-            not_of_flow = tuple(source.name for source, _ in results.budget if source.acts_on == "delta_t")
+            acts_on = {source.name: _acts_on(source) for source, _ in results.budget}
             is_counted = results.point.counter_step_m3h is not None
-            yield from self._take(_Hours(starts_ms, table, results.running.terms, not_of_flow, is_counted))
+            yield from self._take(_Hours(starts_ms, table, results.running.terms, acts_on, is_counted))
 
     def finish(self) -> Iterator[tuple[int, Figures]]:
         """The hour that was still open."""
@@ -161,6 +163,12 @@ class HourlyFigures:
             yield from _figures(hours._replace(start_ms=start_ms[:-1], table=table[:, :-1]))
 
 
+def _acts_on(source: Source) -> str:
+    if source.acts_on != "power":
+        return source.acts_on
+    return "changes" if source.needs_time else "flow"
+
+
 def _sums_at(times_ms: Ints, knots_ms: Ints, own: dict[str, Floats], results: Results, settled: Ints) -> Floats:
     """Every row of the table at these times."""
     after = np.searchsorted(knots_ms, times_ms).clip(1, len(knots_ms) - 1)
@@ -193,12 +201,17 @@ def _peaks(hours: _Hours, table: Floats, fine: str, window_ms: int) -> list[list
     terms_kwh = np.add(*np.split(table[len(_ROW) :], 2))
     per_volume(hours.terms, terms_kwh, volume_m3)
     sampling_kwh2 = (table[_ROW["heat_sampling_kwh2"]] + table[_ROW["cooling_sampling_kwh2"]]).clip(0)
-    of_flow = [name not in hours.not_of_flow for name in hours.terms]
-    share = expanded(terms_kwh[of_flow], sampling_kwh2) / (heat_kwh + cooling_kwh)
+    is_coarse = (table[_ROW["samples"]] < _FEWEST_SAMPLES) & (not hours.is_counted)
+
+    # The flow's relative error is taken from the energy's. Where Δt is small, what the temperatures add to that would
+    # swamp it, and so would their changes between coarse samples.
+    is_telling = heat_kwh + cooling_kwh >= _LEAST_KWH_M3 * volume_m3
+    acts_on = np.array([hours.acts_on.get(name, "flow") for name in hours.terms], str)[:, None, None]
+    is_of_flow = (acts_on == "flow") | ((acts_on == "changes") & (is_telling | hours.is_counted))
+    share = expanded(terms_kwh * is_of_flow, sampling_kwh2 * (is_telling & ~is_coarse)) / (heat_kwh + cooling_kwh)
     u95_m3 = np.where(volume_m3 > 0, volume_m3 * share, 0)
 
     counts, each = table[_ROW[fine]] >= LEAST_SHARE * window_ms / 1000 - 1e-6, np.arange(len(hours.start_ms))
-    is_coarse = (table[_ROW["samples"]] < _FEWEST_SAMPLES) & (not hours.is_counted)
     found = []
     for amount, u95 in ((kwh, expanded(terms_kwh, sampling_kwh2)), (volume_m3, u95_m3)):
         best = np.where(counts, np.abs(amount / measured_h), -1).argmax(axis=1)

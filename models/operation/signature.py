@@ -16,7 +16,7 @@ FURTHEST = 1.5  # beyond the days seen, the line is followed for this many times
 # design power are fitted to eight heating seasons of two substations.
 _DRIFT_DOWN, _DRIFT_UP, _STEEPENING_PER_K = 0.1, 0.2, 0.02
 _LEAST_WARM_DAYS = 3
-_WARMEST_HEATED_C = 30.0  # beyond this, the figures are probably in °F
+_WARMEST_HEATED_C = 30.0  # beyond this, figures without a unit are probably in °F
 _BEND_F = 10.0  # a bend must explain this many times a day's variance; picking the best of many inflates F
 
 
@@ -36,7 +36,9 @@ class Signature(NamedTuple):
     design_high_kw: float | None = None
 
 
-def heat_signature(days: Iterable[Figures], design_outdoor_c: float | None, u95_share: float) -> Signature | None:
+def heat_signature(
+    days: Iterable[Figures], design_outdoor_c: float | None, u95_share: float, is_unit_assumed: bool = True
+) -> Signature | None:
     """None if there is no outdoor temperature and no question. `u95_share` is the heat's relative uncertainty."""
     days = [one for one in days if one.outdoor_s]
     if not days or sum(one.cooling_kwh - one.heat_kwh for one in days) > 0:
@@ -49,10 +51,10 @@ def heat_signature(days: Iterable[Figures], design_outdoor_c: float | None, u95_
     )
     if len(whole) < LEAST_DAYS:
         return found._replace(refusal="too few days")
-    return _fitted(found, u95_share)
+    return _fitted(found, u95_share, is_unit_assumed)
 
 
-def _fitted(found: Signature, u95_share: float) -> Signature:
+def _fitted(found: Signature, u95_share: float, is_unit_assumed: bool) -> Signature:
     """A line through the heated days, and what it gives at the design temperature."""
     design_outdoor_c = found.design_outdoor_c
     all_c, all_kw = np.transpose(found.days)
@@ -73,7 +75,7 @@ def _fitted(found: Signature, u95_share: float) -> Signature:
     if slope_kw_k <= max(factor * math.sqrt(inflation * variance_kw2 / spread_k2), 1e-9 * abs(at_0_kw)):
         return found._replace(refusal="no dependence")
 
-    if t_c.max() > _WARMEST_HEATED_C:
+    if is_unit_assumed and t_c.max() > _WARMEST_HEATED_C:
         return found._replace(refusal="too warm")
 
     def is_in_reach(at_c: float) -> bool:

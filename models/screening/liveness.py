@@ -3,8 +3,6 @@
 A steady plant repeats its readings too, so each rule asks for a second witness. All thresholds are our assumptions.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from ..corrections.power import OperatingPoint
@@ -14,8 +12,7 @@ from ..instruments.pt100 import Sensor
 from ..samples import Samples
 from ..spec import Bools, Floats, Ints
 from .lookback import Lookback, Signs
-
-Hits = Iterator[tuple[str, Bools]]  # a flag, and the sound samples that get it
+from .plausibility import SLOWEST_COOLING_S, Hits
 
 # A DS18B20 before its first conversion; a PTA8D08's open input; a register that has been cleared.
 _POWER_ON_C = 85.0, 97.7, 0.0
@@ -23,7 +20,6 @@ _POWER_ON_JUMP_K, _POWER_ON_STEP_K = 5.0, 0.2
 _SWING_K, _SWING_STEPS = 5.0, 20  # of one pipe, which the other cannot miss
 _REGULATED_S = 86_400.0  # a controller may hold a supply within one coarse step for hours
 _ROOM_C, _WARM_C, _APART_K = 20.0, 35.0, 10.0
-_SLOWEST_COOLING_S = 100 * 3600.0  # the time constant of a large, well insulated pipe is less
 _AT_REST_S, _FIRST_PULSE_S = 7200.0, 30.0
 _REGISTER_STEPS = 3
 _REFRESH_S = 120.0, 7200.0  # a meter renews its values within the first, unless it has shown itself slower
@@ -117,13 +113,22 @@ def _stuck_temperature(seen: _Seen) -> Hits:
     for name, sensor, still in sides:
         if still is None:
             continue
-        if not sensor.step_k:
-            yield "unchanging", still.flowing_s > seen.patience_s
-            continue
-        swings = np.abs(still.beside_change) > max(_SWING_K, _SWING_STEPS * sensor.step_k)
+        step_k = _step_k(seen, name, sensor)
+        swings = np.abs(still.beside_change) > np.maximum(_SWING_K, _SWING_STEPS * step_k)
         has_swung = seen.past.latched(f"{name} swing", swings & (seen.flow_m3h > 0), until=still.moved)
         patience_s = max(seen.patience_s, _REGULATED_S) if name == "supply" else seen.patience_s
-        yield "unchanging", has_swung & (still.flowing_s > patience_s)
+        yield (
+            "unchanging",
+            np.where(step_k > 0, has_swung & (still.flowing_s > patience_s), still.flowing_s > seen.patience_s),
+        )
+
+
+def _step_k(seen: _Seen, name: str, sensor: Sensor) -> Floats | float:
+    """Where the flow is not known to be fine, as in a log, a round temperature shows its own step."""
+    read_c = seen.column(f"t_{name}_c")
+    if sensor.step_k or read_c is None or seen.installation.checks.frozen_voids is not False:
+        return sensor.step_k or 0.0
+    return np.where(read_c % 0.5 == 0, 1.0, 0.1 * _is_round(10 * read_c))
 
 
 def _hung_at_rest(seen: _Seen) -> Hits:
@@ -165,7 +170,7 @@ def _hot_without_flow(seen: _Seen) -> Hits:
         return
     is_hot = are_hot_and_apart(seen.supply_c, seen.return_c)
     step_m3 = (own.flow_meter.step_m3 or 0) if seen.is_counted else 0
-    least_fall_k = (seen.return_c - _ROOM_C) * rest.seen_s / _SLOWEST_COOLING_S - (own.return_sensor.step_k or 0)
+    least_fall_k = (seen.return_c - _ROOM_C) * rest.seen_s / SLOWEST_COOLING_S - (own.return_sensor.step_k or 0)
     stays_hot = (rest.seen_s > max(_AT_REST_S, 7200 * step_m3 / own.creep_m3h)) & (-rest.beside_change < least_fall_k)
     if (volume_m3 := seen.column("volume_m3")) is not None:
         first_pulse_s = max(_FIRST_PULSE_S, 3600 * step_m3 / own.flow_at_m3h(0.1, without_pipe_m3h=0.5))

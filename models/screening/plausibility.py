@@ -23,6 +23,8 @@ _RATE_WINDOW_S = 10.0  # long enough that noise and 0.1 K steps do not look like
 _SOUND_SPEED_DRIFT_PERCENT = 0.3
 _SAME_TEMPERATURE_K = 2.0
 _COOLED_DOWN_S, _COOLED_DOWN_K = 86_400.0, 5.0
+_SETTLING_WINDOW_S = _COOLED_DOWN_S / 4
+SLOWEST_COOLING_S = 100 * 3600.0  # the time constant of a large, well insulated pipe is less
 
 
 class PerChannel(NamedTuple):
@@ -52,6 +54,7 @@ class Memory:
     last_readings: PerChannel | None = None
     unchanged_since_s: PerChannel | None = None
     standing_since_s: tuple[float] | None = None
+    rest_anchors: Annotated[Anchors, _UNFLATTEN, _FLATTEN] | None = None  # of Δt, while the water stands
     counter: CounterReadings | None = None  # for `with_flow`
 
 
@@ -88,7 +91,7 @@ class _Seen:
         self.flowing = self.flow_m3h > 0
         self.time_s = time_s = samples.time_s[kept]
 
-        rate_k_s, anchors = _rate_k_s(time_s, self.supply_c, self.return_c, before.rate_anchors)
+        rate_k_s, anchors = _rate_k_s(time_s, self.supply_c, self.return_c, before.rate_anchors, _RATE_WINDOW_S)
         self.changing = rate_k_s > own.checks.fast_change_k_min / 60
         self.steady_flow = self.flowing & ~self.changing
 
@@ -159,10 +162,15 @@ def _sound_speed(seen: _Seen) -> Hits:
 
 
 def _cooled_down(seen: _Seen) -> Hits:
-    """Once both pipes have the room's temperature, the two sensors must agree."""
+    """Once both pipes have the room's temperature and come no closer, the two sensors must agree."""
     own = seen.installation
-    if seen.standing_s is None or not (cooled := seen.standing_s > _COOLED_DOWN_S).any():
+    if seen.standing_s is None or not (rests := seen.standing_s > _SETTLING_WINDOW_S).any():
         return
+    apart_k = (seen.supply_c - seen.return_c)[rests]
+    rate_k_s, anchors = _rate_k_s(seen.time_s[rests], apart_k, apart_k, seen.memory.rest_anchors, _SETTLING_WINDOW_S)
+    seen.memory = replace(seen.memory, rest_anchors=anchors)
+    cooled = seen.standing_s > _COOLED_DOWN_S
+    cooled[rests] &= rate_k_s < np.abs(apart_k) / SLOWEST_COOLING_S
     for side, t_c in ((own.supply_side, seen.supply_c), (own.return_side, seen.return_c)):
         air_c = np.broadcast_to(ambient_c(side, seen.samples), len(seen.samples))[seen.kept]
         cooled &= np.abs(t_c - air_c) < _COOLED_DOWN_K
@@ -193,15 +201,17 @@ def _repeats(readings: Floats, last: PerChannel | None) -> Bools:
     return repeats
 
 
-def _rate_k_s(time_s: Floats, supply_c: Floats, return_c: Floats, anchors: Anchors | None) -> tuple[Floats, Anchors]:
+def _rate_k_s(
+    time_s: Floats, supply_c: Floats, return_c: Floats, anchors: Anchors | None, window_s: float
+) -> tuple[Floats, Anchors]:
     """The faster of the two rates of change, since the first sample of the previous window.
 
     Windows lie on a fixed grid in time, so two anchors are all that must be remembered.
     """
     rows = np.concatenate((anchors or np.empty((3, 0)), [time_s, supply_c, return_c]), axis=1)
-    window = np.floor(rows[0] / _RATE_WINDOW_S)
+    window = np.floor(rows[0] / window_s)
     opens = np.concatenate(([True], window[1:] != window[:-1]))
     firsts = np.flatnonzero(opens)
     change = np.abs(rows - rows.take(firsts[np.maximum(np.cumsum(opens) - 2, 0)], axis=1))
-    rate_k_s = np.maximum(change[1], change[2]) / np.maximum(change[0], _RATE_WINDOW_S)
+    rate_k_s = np.maximum(change[1], change[2]) / np.maximum(change[0], window_s)
     return rate_k_s[-len(time_s) :], Anchors(*rows[:, firsts[-2:]].tolist())

@@ -24,7 +24,7 @@ def _a_log_with_four_doubts(tmp_path, monkeypatch):
 def test_one_message_ends_with_a_line_to_complete():
     message = heatclamp("replay", "my log.csv", code=2).stderr
     assert "4 things are in doubt" in message
-    assert re.search(r"\n +T2 +no unit +44[.\d]* to 4[56]", message)
+    assert re.search(r"\n +T2 +column 4 +no unit +44[.\d]* to 4[56]", message)
     line = message.splitlines()[-1]
     for answer in ("ORDER dmy", "COLUMN T1", "COLUMN T2", "UNIT m3/h"):
         line = line.replace(*answer.split(), 1)

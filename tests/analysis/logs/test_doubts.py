@@ -21,6 +21,7 @@ def test_only_a_warmer_return_offers_the_pair_swapped(replay):
     swapped = {"flow [m3/h]": flow_m3h, "supply": return_c, "return": supply_c}
     assert candidates_for_supply(replay(table(swapped))) == ["supply", "return"]
     apart = {"DHW flow [m3/h]": flow_m3h, "towel warmer supply": supply_c, "return": return_c}
+    apart["DHW return"] = return_c
     assert candidates_for_supply(replay(table(apart))) == ["towel warmer supply"]
 
 

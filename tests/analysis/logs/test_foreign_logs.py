@@ -209,7 +209,7 @@ DAYTIME = rows(lambda when: f"{when:%m/%d/%Y %H:%M}", times=TIMES[:10])
         ([HEADER, *DAYTIME], "give --time-format ORDER\n    dmy  day first    2026-01-03\n    mdy  month first"),
         (["time,flow,supply,return", *rows()], "does not give its unit; give --flow-unit"),
         (["time,flow [bbl/d],supply,return", *rows()], '"bbl/d" is no known unit of flow; give --flow-unit'),
-        (["time,flow [l/h],supply,x", *rows()], "give --return COLUMN\n    x  no unit  60 to 60"),
+        (["time,flow [l/h],supply,x", *rows()], "give --return COLUMN\n    x  column 4  no unit  60 to 60"),
         (["time,flow [l/h],supply 1,supply 2", *rows()], "supply 1 or supply 2 could each be the supply"),
         (["x,flow [l/h],supply,return", *rows(lambda when: when.minute)], "give --time COLUMN"),
         ([HEADER, *rows(lambda when: f"{when:%H:%M}")], "unless another column is the --time"),

@@ -78,14 +78,8 @@ def test_sure_without_a_flag(replay, columns):
         (named("flow [m3/h]", "T1", "return") | {"Vorlauf Zielwert": times(supply_c, 1.05)}, "--supply"),
         ({"flow [m3/h]": flow_m3h, "Vorlauf Zielwert": 80.0, "return": return_c}, "--supply"),
         (named("flow [m3/h]", "T1", "T2") | {"HK1 Vorlauf": 55.0, "HK1 Rücklauf": 40.0}, "--supply"),
-        (named("flow [m3/h]", "supply", "DHW return"), "--return"),
-        (named("CHW flow [m3/h]", "HW supply", "HW return"), "--supply"),
-        (named("Cold water flow [m3/h]", "supply", "return"), "--supply"),
         ({"flow [m3/h]": flow_m3h, "supply": supply_c, "Return room temp": 21.0}, "--return"),
         ({"flow [l/s]": 2.0, "CHW supply": 43.0, "CHW return": 54.0}, "--temperature-unit"),
-        (named("DHW flow [m3/h]", "supply", "return"), "--supply"),
-        (named("flow 1 [m3/h]", "supply 2", "return 2"), "--supply"),
-        (named("flow [m3/h]", "HK1 Vorlauf", "HK2 Rücklauf"), "--return"),
         (named("flow [m3/h]", "return", "supply"), "--supply"),
         (named("flow [m3/h]", "outlet", "inlet"), "--supply"),
         (named("x", "supply", "return") | {"Zusatz [l/h]": 300.0}, "--flow "),
@@ -110,6 +104,24 @@ def test_sure_without_a_flag(replay, columns):
 )
 def test_asked(replay, columns, flag):
     assert f"give {flag}" in replay(table(columns))
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        named("flow [m3/h]", "supply", "DHW return"),
+        named("CHW flow [m3/h]", "HW supply", "HW return"),
+        named("Cold water flow [m3/h]", "supply", "return"),
+        named("DHW flow [m3/h]", "supply", "return"),
+        named("flow 1 [m3/h]", "supply 2", "return 2"),
+        named("flow [m3/h]", "HK1 Vorlauf", "HK2 Rücklauf"),
+    ],
+    ids=",".join,
+)
+def test_names_of_different_circuits_are_a_warning_if_there_are_no_others(replay, columns):
+    result = replay(table(columns))
+    assert (result["heat_kwh"], ["different circuits" in one for one in result["warnings"]]) == (RIGHT, [True])
+    assert "different circuits" in replay(table(columns | {"T7 [°C]": times(supply_c, 0.8)}))
 
 
 @pytest.mark.parametrize("step", [0.25, 500, 1000, 300_000])
