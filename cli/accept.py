@@ -23,14 +23,14 @@ def accept(
     from ..daemon.errors import InputError
     from ..daemon.inputs import choices
     from ..daemon.site import load_site
-    from ..daemon.store import Store, known_devices
+    from ..daemon.store import Store
 
     site = load_site(config)
     for name in devices or []:
         if name not in site.devices:
             raise InputError(f"{config}: has no device {name}; {choices(name, site.devices)}")
     with (Store.edit if apply else Store.read)(site.state_dir) as store, store.transaction(write=apply):
-        known = known_devices(store)
+        known = books.known_devices(store)
         changed = {name: known[name] for name in devices or site.devices if name in known and known[name].unaccepted}
         if apply:
             books.accept(store, list(changed))

@@ -26,12 +26,12 @@ from ..models.rounding import with_u95
 from ..models.screening.liveness import are_hot_and_apart
 from ..models.screening.plausibility import sound_speed_deviation_percent
 from .acquisition import Field
-from .books import in_words, met
+from .books import in_words, known_devices, met
 from .errors import InputError
 from .inspection import Verdict, of_bus, of_device, of_point, of_reference
 from .outputs import Finding, Level, package_of
 from .site import NotifySettings, Setup, Site, is_running
-from .store import Store, known_devices
+from .store import Store
 from .systemd import SANDBOX_REMEDY, is_shut_out
 
 _SILENCES = (Fault.NO_REPLY, Fault.BAD_REPLY)
@@ -71,8 +71,6 @@ async def check_site(site: Site, sends_test: bool = False) -> Checkup:
                 if not (await lean.read()).error:
                     reading = await lean.read()  # the first has also read what is read seldom
                     polls_s[name] = lean.poll_s
-                    if error:
-                        device.driver.told = lean.told
                     readings[name] = reading._replace(fields=readings[name].fields | reading.fields)
             keys, last = None, readings[name].error
             if (last := last or error) and last.fault in _SILENCES and hopeless < _MOST_HOPELESS:

@@ -72,6 +72,7 @@ class KmpDriver(QuantityDriver):
     def __init__(self, link: Link, unit: int, profile: Profile, names: Sequence[str]) -> None:
         super().__init__(link, unit, profile, names)
         self._every_s = {one.address: one.every_s for one in self._channels.values()}
+        self._needed = {one.address for one in self._channels.values() if not one.optional} or set(self._keys)
         self._said: dict[int, Quantity] = {}
         self._due_at: dict[int, float] = {}
 
@@ -80,10 +81,17 @@ class KmpDriver(QuantityDriver):
         due_at, self._due_at = self._due_at, {}  # after a silence, it may be another meter
         due = [id_ for id_ in self._keys if now >= due_at.get(id_, 0)]
         said = {id_: one for id_, one in self._said.items() if id_ not in due}
-        for start in range(0, len(due), kmp.MAX_REGISTERS):
-            ids = due[start : start + kmp.MAX_REGISTERS]
-            said |= await self._link.exchange(self._unit, kmp.request(ids), partial(kmp.find_reply, ids), 18 * len(ids))
+        said |= await self._registers([id_ for id_ in due if id_ in self._needed])
+        with suppress(Unanswered):  # extras must not cost the reading
+            said |= await self._registers([id_ for id_ in due if id_ not in self._needed])
         self._said, self._due_at = said, due_at | {id_: now + self._every_s[id_] for id_ in due}
+        return said
+
+    async def _registers(self, wanted: list[int]) -> dict[int, Quantity]:
+        said: dict[int, Quantity] = {}
+        for start in range(0, len(wanted), kmp.MAX_REGISTERS):
+            ids = wanted[start : start + kmp.MAX_REGISTERS]
+            said |= await self._link.exchange(self._unit, kmp.request(ids), partial(kmp.find_reply, ids), 18 * len(ids))
         return said
 
 

@@ -150,7 +150,7 @@ class Installation(Spec):
     @property
     def highest_possible_m3h(self) -> float:
         """Heating pipes are laid out for 3 m/s at most."""
-        return self.flow_at_m3h(10.0, without_pipe_m3h=math.inf)
+        return self.flow_at_m3h(12.0, without_pipe_m3h=math.inf)
 
     @property
     def has_surface_sensor(self) -> bool:

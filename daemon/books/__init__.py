@@ -9,6 +9,7 @@ from .closing import close_again, close_books
 from .corrections import apply_correction, plan_correction
 from .figures import Accounts, Gatherer, figure_values, figures_between, figures_of, keep_figures
 from .flag_alarms import FlagAlarms
+from .identities import IDENTITIES_NOTE, devices_in, known_devices, set_known_devices
 from .limit_alarms import LimitAlarms
 from .marker import Marker
 from .slices import PERIOD_COLUMNS, Slice, is_time, months, stored_slices
@@ -16,6 +17,7 @@ from .standing import Standing, empty_standing, period_values, read_standings
 from .status import PointStatus, broken_limits, empty_status, event_status, read_status, trouble
 
 __all__ = [
+    "IDENTITIES_NOTE",
     "PERIOD_COLUMNS",
     "Account",
     "Accounts",
@@ -32,6 +34,7 @@ __all__ = [
     "broken_limits",
     "close_again",
     "close_books",
+    "devices_in",
     "empty_standing",
     "empty_status",
     "event_status",
@@ -41,12 +44,14 @@ __all__ = [
     "in_words",
     "is_time",
     "keep_figures",
+    "known_devices",
     "met",
     "months",
     "period_values",
     "plan_correction",
     "read_standings",
     "read_status",
+    "set_known_devices",
     "stored_slices",
     "trouble",
 ]

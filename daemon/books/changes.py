@@ -5,7 +5,8 @@ from dataclasses import replace
 
 from ..alarms import CHANGED, Alarms
 from ..site import Identity, Setup, Site
-from ..store import Event, KnownDevice, Store, add_event, known_devices, set_known_devices
+from ..store import Event, Store, add_event
+from .identities import KnownDevice, known_devices, set_known_devices
 
 
 def in_words(before: Identity, after: Identity) -> str:

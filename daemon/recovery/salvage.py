@@ -8,10 +8,9 @@ from itertools import islice
 from typing import NamedTuple
 
 from ...models.rounding import with_u95
-from ..books import close_again
+from ..books import IDENTITIES_NOTE, close_again, devices_in, set_known_devices
 from ..site import Site, setup_to_json
 from ..store import (
-    IDENTITIES_NOTE,
     Block,
     Corrupt,
     Event,
@@ -27,7 +26,6 @@ from ..store import (
     add_event,
     add_new_name,
     checksum,
-    devices_in,
     drop_block,
     keep_rejected,
     put_register,
@@ -35,7 +33,6 @@ from ..store import (
     put_setup,
     save_period,
     set_held,
-    set_known_devices,
     setup_digest,
     uplink_of,
 )

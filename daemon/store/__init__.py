@@ -23,7 +23,6 @@ from .history import (
     stretch_of,
     stretches,
 )
-from .identities import IDENTITIES_NOTE, KnownDevice, devices_in, known_devices, set_known_devices
 from .journal import Event, Kind, OldFigure, add_event, events
 from .loose_rows import (
     LooseSamples,
@@ -63,7 +62,6 @@ from .sending import (
 )
 
 __all__ = [
-    "IDENTITIES_NOTE",
     "STORE_FILE",
     "VERSION",
     "Appended",
@@ -74,7 +72,6 @@ __all__ = [
     "Held",
     "Joint",
     "Kind",
-    "KnownDevice",
     "Latest",
     "LooseSamples",
     "Mark",
@@ -102,7 +99,6 @@ __all__ = [
     "check_rows",
     "check_structure",
     "checksum",
-    "devices_in",
     "drop_block",
     "events",
     "extended",
@@ -113,7 +109,6 @@ __all__ = [
     "joints_of",
     "keep_rejected",
     "kind_of",
-    "known_devices",
     "last_closed",
     "last_raw_ms",
     "latest_period",
@@ -141,7 +136,6 @@ __all__ = [
     "save_period",
     "sent_ahead",
     "set_held",
-    "set_known_devices",
     "set_sending",
     "set_sent_ahead",
     "setup_digest",

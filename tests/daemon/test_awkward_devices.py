@@ -208,7 +208,7 @@ def test_units_and_spellings_of_the_other_protocols():
 
 
 async def test_check_names_a_unit_code_that_it_does_not_know(tmp_path):
-    async with simulated(site := site_of(tmp_path, "tuf2000", "kamstrup_kmp"), "steady") as rig:
+    async with simulated(site := site_of(tmp_path, "tuf2000", "kamstrup_kmp", bus="timeout_s = 0.1"), "steady") as rig:
         rig.devices["d1"].faults.raw = {"volume_unit": 7}
         rig.devices["d2"].faults.garble = lambda _: kmp.frame(kmp.REPLY, bytes.fromhex("3F10 004A 0D 01 00 05"))
         text = await findings(site)

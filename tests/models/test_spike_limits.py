@@ -60,7 +60,7 @@ def test_a_pump_that_starts_just_after_the_first_sample_loses_no_volume():
     assert compute(flow_m3h=flow_m3h).state.totals.volume_m3 == pytest.approx(np.trapezoid(flow_m3h) / 3600)
 
 
-@pytest.mark.parametrize(("pipe", "limit_m3h"), [(PIPE, 10 * M3H_PER_M_S), (None, 1e6)])
+@pytest.mark.parametrize(("pipe", "limit_m3h"), [(PIPE, 12 * M3H_PER_M_S), (None, 1e6)])
 def test_a_flow_that_no_pipe_can_carry_is_void_even_if_it_lasts(pipe, limit_m3h):
     for share, flags in ((0.99, set()), (1.01, {"flow_out_of_range"})):
         assert flags_of(compute(Installation(pipe=pipe), flow_m3h=[share * limit_m3h] * 3)) == [flags] * 3

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from ..site import Identity
-from .database import Store
+from ..store import Store
 
 IDENTITIES_NOTE = "identities"
 
