@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from ..simulators.playback import Playback
     from ..simulators.rig import Rig
 
-LoadOption = Annotated[str, typer.Option("--load", metavar="NAME", help="steady, day, dryer or pump-stops.")]
+LoadOption = Annotated[
+    str, typer.Option("--load", metavar="NAME", help="steady, day, dryer, pump-stops, weekend, taps or heat-pump.")
+]
 
 
 @with_log_flags

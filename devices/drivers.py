@@ -87,7 +87,7 @@ class KmpDriver(QuantityDriver):
         self._said, self._due_at = said, due_at | {id_: now + self._every_s[id_] for id_ in due}
         return said
 
-    async def _registers(self, wanted: list[int]) -> dict[int, Quantity]:
+    async def _registers(self, wanted: list[Any]) -> dict[int, Quantity]:
         said: dict[int, Quantity] = {}
         for start in range(0, len(wanted), kmp.MAX_REGISTERS):
             ids = wanted[start : start + kmp.MAX_REGISTERS]

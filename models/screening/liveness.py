@@ -6,13 +6,13 @@ A steady plant repeats its readings too, so each rule asks for a second witness.
 import numpy as np
 
 from ..corrections.power import OperatingPoint
-from ..flags import BIT, VOIDING
+from ..flags import VOIDING
 from ..installation import Installation
 from ..instruments.pt100 import Sensor
 from ..samples import Samples
 from ..spec import Bools, Floats, Ints
 from .lookback import Lookback, Signs
-from .plausibility import SLOWEST_COOLING_S, Hits
+from .plausibility import SLOWEST_COOLING_S, Hits, with_hits
 
 # A DS18B20 before its first conversion; a PTA8D08's open input; a register that has been cleared.
 _POWER_ON_C = 85.0, 97.7, 0.0
@@ -34,12 +34,7 @@ def screen_liveness(
     if not len(sound):
         return point.flags, signs
     seen = _Seen(installation, samples, point, slice(None) if len(sound) == len(samples) else sound, signs)
-    flags = point.flags.copy()
-    for rule in _RULES:
-        for name, hit in rule(seen):
-            if np.count_nonzero(hit):
-                flags[sound[hit]] |= BIT[name]
-    return flags, seen.past.signs()
+    return with_hits(point.flags, sound, (rule(seen) for rule in _RULES)), seen.past.signs()
 
 
 class _Seen:

@@ -1,6 +1,6 @@
 """Flags for samples that compute well but should not be taken on trust."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple
 
@@ -69,12 +69,18 @@ def screen(
     if not len(sound):
         return point.flags, memory
     seen = _Seen(installation, samples, point, slice(None) if len(sound) == len(samples) else sound, memory)
-    flags = point.flags.copy()
-    for rule in _RULES if edition >= THIRD else (*_RULES, _stuck):
-        for name, hit in rule(seen):
+    rules = _RULES if edition >= THIRD else (*_RULES, _stuck)
+    return with_hits(point.flags, sound, (rule(seen) for rule in rules)), seen.memory
+
+
+def with_hits(flags: Ints, sound: Ints, found: Iterable[Hits]) -> Ints:
+    """A copy. `sound` has the indices of the samples that the rules have seen."""
+    flags = flags.copy()
+    for hits in found:
+        for name, hit in hits:
             if np.count_nonzero(hit):
                 flags[sound[hit]] |= BIT[name]
-    return flags, seen.memory
+    return flags
 
 
 class _Seen:
