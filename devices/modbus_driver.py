@@ -9,10 +9,11 @@ from .link import Link, Unanswered
 from .modbus import FRAMERS, Request, UnknownRegisters, find_reply, foreign_request, misfit, plan, probes, reply_size
 from .profile import Profile
 from .readings import Fault, Fields, ReadError, failed_field
-from .told import Told
+from .told import UNTOLD, Told
 
 _LATEST_REPLY_TIMEOUTS = 30  # no reply is taken to come later than this many timeouts
 _OPTIONAL_RETRY_S, _FIRST_RETRY_S = 600.0, 10.0
+_LONGEST_PUT_OFF_S = 10.0
 _transactions = count()
 
 
@@ -37,7 +38,7 @@ class ModbusDriver:
         for name in self._names:
             by_pace.setdefault(channels[name].every_s, []).append(name)
         self.requests = [one for pace in sorted(by_pace) for one in plan(self._profile, by_pace[pace])]
-        self._due_at = {}
+        self._due_at = dict.fromkeys(self.requests, time.monotonic())
 
     async def read(self) -> Fields:
         """Raises ReadError if the unit is out of reach. A refusal voids only the channels concerned."""
@@ -46,8 +47,7 @@ class ModbusDriver:
         while index < len(self.requests):
             request = self.requests[index]
             is_slow = bool(self._profile.channels[request.places[0].name].every_s)
-            # One slow request in a poll keeps it short.
-            if now >= self._due_at.get(request, 0) and not (is_slow and has_looked and self._is_known):
+            if now >= self._due_at.get(request, 0) and not (has_looked and self._may_wait(request, now)):
                 try:
                     await self._read(request, now)
                 except ReadError as error:
@@ -61,11 +61,19 @@ class ModbusDriver:
         self._is_known = True
         return self._fields
 
+    def _is_slow_extra(self, request: Request) -> bool:
+        channels = (self._profile.channels[place.name] for place in request.places)
+        return all(one.optional and one.every_s for one in channels)
+
+    def _may_wait(self, request: Request, now: float) -> bool:
+        """For the next poll, to keep this one short. Where polls lie far apart, each has time for all."""
+        is_recent = now < self._due_at.get(request, 0) + _LONGEST_PUT_OFF_S
+        return self._is_known and is_recent and self._is_slow_extra(request)
+
     def _is_a_try(self, request: Request) -> bool:
         """Whether it asks for extras that this unit may not have. Some are silent on those."""
-        channels = {place.name: self._profile.channels[place.name] for place in request.places}
-        is_extra = all(one.optional and one.every_s for one in channels.values())
-        return is_extra and request is not self.requests[0] and self._answered.isdisjoint(channels)
+        is_new = self._answered.isdisjoint(place.name for place in request.places)
+        return is_new and request is not self.requests[0] and self._is_slow_extra(request)
 
     async def _read(self, request: Request, now: float) -> None:
         if now < self._link.owed_until.get(self._unit, 0):
@@ -95,6 +103,9 @@ class ModbusDriver:
             is_news = is_silence and any(self._fields.get(name) != field for name, field in failed.items())
             self._due_at[request] = now + (_FIRST_RETRY_S if is_news else _OPTIONAL_RETRY_S)
         self._fields.update(failed)
+        if isinstance(error, UnknownRegisters):  # a spare of another make must not pass for the old meter
+            for name in channels.keys() & self._profile.identifying:
+                self.told = self.told.saying("identity", name, UNTOLD)
 
     async def _resynchronise(self) -> None:
         """Make sure that no earlier reply is still on its way.

@@ -9,6 +9,7 @@ from .readings import Fields
 from .survey import Seen, channels_seen, is_met
 
 SERIAL, CHIP = "serial", "chip"  # keys of an identity
+UNTOLD = "unknown"  # the value, if the device has no such register
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from .witness import AGREES, DISAGREES, Comparison, Reading, compare, has_times,
 _MOST_TRIED = 500
 _LARGE = 1.5  # as a factor; a smaller mismatch may be a meter's own error, or losses in between
 _SAME_UNIT = 0.02
+_LEAST_SHARE = 1 / 8
 _IMPERIAL_PER_US_GALLON = 1.201
 Triple = tuple[Series, Series, Series]  # flow, supply and return
 Guesses = dict[str, Guess]  # by role
@@ -175,10 +176,14 @@ def _fits(comparison: Comparison) -> bool:
     return abs(comparison.ratio - 1) <= DISAGREES
 
 
+def _is_gallons(unit: Scale) -> bool:
+    return bool(re.search("gal|gpm", unit.name))
+
+
 def _in_other_units(flow: Reading) -> Iterator[tuple[str, Reading]]:
     tenfold = (f"{factor * flow.unit.factor:g} {flow.unit.name}" for factor in (0.001, 0.01, 0.1, 10, 100, 1000))
     for name in (*RATES, "m3", "l", *tenfold):
-        if unit := read_unit(name):
+        if (unit := read_unit(name)) and (_is_gallons(flow.unit) or not name.startswith("imp")):
             yield name, Reading(flow.series, unit, (flow.counts or "step") if unit.quantity == "volume" else None)
 
 
@@ -213,7 +218,7 @@ def _as_if_fahrenheit(mismatch: _Mismatch) -> Question | None:
 
 
 def _as_if_imperial(mismatch: _Mismatch) -> Question | None:
-    is_gallons = re.search("gal|gpm", mismatch.flow.unit.name) and not mismatch.options.flow_unit
+    is_gallons = _is_gallons(mismatch.flow.unit) and not mismatch.options.flow_unit
     if is_gallons and abs(mismatch.ratio / _IMPERIAL_PER_US_GALLON - 1) <= AGREES:
         return FLOW.ask(Doubt.AS_IF_IMPERIAL, mismatch=mismatch)
     return None
@@ -223,7 +228,9 @@ def _as_if_another_unit(mismatch: _Mismatch) -> Question | None:
     """To name a column is to take the unit that it states, but says nothing of how a volume counts."""
     flow, options = mismatch.flow, mismatch.options
     is_obeyed = options.flow_unit or options.flow_counts or (options.flow and not flow.counts)
-    if mismatch.is_large and mismatch.fitting_unit and not is_obeyed:
+    # A heat pump's electric power is a steady share of its heat, too.
+    is_a_share = mismatch.witness.meaning.circuits - flow.series.meaning.circuits and _LEAST_SHARE < mismatch.ratio < 1
+    if mismatch.is_large and mismatch.fitting_unit and not (is_obeyed or is_a_share):
         return FLOW.ask(Doubt.AS_IF_OTHER_UNIT, mismatch=mismatch, name=flow.series.name, unit=mismatch.fitting_unit)
     return None
 

@@ -7,7 +7,7 @@ import numpy as np
 from ...models import Installation
 from ...models.matter.water import Liquid
 from ...models.rounding import decimal_step
-from ...models.spec import Floats
+from ...models.spec import Bools, Floats
 from ..series import Series
 from ..tables import Scale
 
@@ -45,9 +45,20 @@ class Comparison(NamedTuple):
 def witnesses(free: list[Series]) -> list[Series]:
     """Those of heat first."""
     found = [one for role in ("power", "energy", "volume") for one in free if one.meaning.role == role and one.unit]
-    return [
-        one for one in found if has_times(one) and (one.meaning.role == "power" or (np.diff(one.values) >= 0).all())
-    ][:6]
+    return [one for one in found if has_times(one) and (one.meaning.role == "power" or _is_register(one.values))][:6]
+
+
+def _is_register(values: Floats) -> bool:
+    """It may be reset, or drop out, now and then."""
+    return bool((np.diff(values) < 0).sum() <= min(max(2, len(values) // 50), len(values) // 10))
+
+
+def _breaks(register: Series, time_ms: Floats) -> Bools:
+    """The steps between these times in which it falls, comes back, or lies at 0 after a fall."""
+    own_ms, values = register.sample
+    falls = np.diff(values) < 0
+    is_broken = (np.convolve(falls, [1, 1, 1], "same") > 0) | ((values[:-1] == 0) & (falls.cumsum() > 0))
+    return np.diff(np.interp(time_ms, own_ms, np.append(0, is_broken.cumsum()))) > 0
 
 
 def has_times(series: Series) -> bool:
@@ -72,6 +83,8 @@ def compare(
     kept = np.isfinite(ours + theirs) & (steps_ms <= 5 * np.median(steps_ms)) & (steps_ms > 0)
     if flow.counts:  # a register may be reset
         kept &= ~(flow.gains(time_ms) < 0)
+    if witness.meaning.role != "power":
+        kept &= ~_breaks(witness, time_ms)
     ours, theirs = ours[kept], theirs[kept]
     our_sum, their_sum = abs(float(ours.sum())), abs(float(theirs.sum()))
     if kept.sum() < 3 or not their_sum:

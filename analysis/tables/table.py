@@ -73,7 +73,7 @@ class Table(ABC):
             raise NoTable(f"{self.path}: no rows of numbers in its first {HEAD_ROWS} lines; is it the right file?")
         width = len(layout.names)
         self.layout, self.head = layout, [(row + [""] * width)[:width] for row in rows[layout.start :] if any(row)]
-        self._labels = find_labels(self.head)
+        self._labels = find_labels(self.head, layout.names)
         self.head = [row for row in self.head if not is_summary(row, self._labels)]
         self.preamble = " ".join(cell for row in rows[: layout.header] for cell in row if cell)[:5000]
         self.description += f", data from line {layout.start + 1}" + ("" if layout.has_header else ", no header")

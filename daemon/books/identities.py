@@ -6,23 +6,33 @@ from ..site import Identity
 from ..store import Store
 
 IDENTITIES_NOTE = "identities"
+Stated = dict[str, dict[str, str]]  # as `Site.stated_of` gives it
 
 
 class KnownDevice(NamedTuple):
     accepted: Identity  # at first, whatever it said
     seen: Identity
-    stated: str  # what the site file said of it when that was accepted
+    stated: Stated  # when it was last heard
 
     @property
     def unaccepted(self) -> list[str]:
         return [key for key, value in self.seen.items() if self.accepted.get(key, value) != value]
 
-    def after(self, told: Identity, stated: str) -> "KnownDevice":
-        """A person who describes the device anew in the site file has accepted what it now is."""
+    def after(self, told: Identity, stated: Stated) -> "KnownDevice":
+        """A person who describes the device or its pipe anew in the site file has accepted what that now is."""
+        if not told:
+            return self
+        anew = {key for key, now in stated.items() if _differ(self.stated.get(key, {}), now)}
+        if "" in anew:
+            return KnownDevice(told, told, stated)
         seen = self.seen | told
-        if stated != self.stated and told:
-            return KnownDevice(seen, seen, stated)
-        return self._replace(accepted=seen | self.accepted, seen=seen)
+        still_accepted = {key: value for key, value in self.accepted.items() if key not in anew}
+        return KnownDevice(seen | still_accepted, seen, stated)
+
+
+def _differ(before: dict[str, str], now: dict[str, str]) -> bool:
+    """A point that comes or goes says nothing of the device."""
+    return any(before[point] != now[point] for point in before.keys() & now.keys())
 
 
 def known_devices(store: Store) -> dict[str, KnownDevice]:
@@ -32,7 +42,7 @@ def known_devices(store: Store) -> dict[str, KnownDevice]:
 def devices_in(note: Any) -> dict[str, KnownDevice]:
     """A note has no checksum. If it makes no sense, the devices are met anew."""
     try:
-        return {name: KnownDevice(dict(one), dict(two), stated) for name, (one, two, stated) in note.items()}
+        return {name: KnownDevice(*map(dict, parts)) for name, parts in note.items()}
     except (AttributeError, TypeError, ValueError):
         return {}
 

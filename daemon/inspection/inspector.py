@@ -40,7 +40,7 @@ class Inspector:
     def see_point(self, setup: Setup) -> None:
         verdicts = list(of_point(setup, self._now_ms()))
         self._tell(setup.name, verdicts, OVERDUE)
-        if setup.bore or not setup.may_tell_its_bore:
+        if not setup.is_bore_awaited:
             self._tell(setup.name, verdicts, OTHER_BORE)
         if not setup.reference:
             self._alarms.clear(REFERENCE, setup.name)

@@ -96,11 +96,7 @@ class Notifier:
             with self._lock:
                 changes = self._gathering.due(time.monotonic(), now.alarms, stories, at_once=is_last)
                 for kind, queues in self._queues.items():
-                    # That it was down itself is no news to a destination.
-                    if news := [one for one in changes if one.key != kind.key()]:
-                        notice = wording.notice([wording.entry(one, now.site, _time_ms(one, now)) for one in news])
-                        for queue in queues.values():
-                            queue.add(notice)
+                    _enqueue(kind, list(queues.values()), changes, now)
                 if changes or self._is_unsaved:
                     self._save()
 
@@ -110,8 +106,8 @@ class Notifier:
         while not self._stopping.wait(_LOOK_EVERY_S):
             with self._lock:
                 due = {one: notice for one, queue in queues.items() if (notice := queue.due(time.monotonic()))}
-            for notice in {one["id"]: one for one in due.values()}.values():
-                recipients = [one for one, own in due.items() if own["id"] == notice["id"]]
+            for notice in {json.dumps(one): one for one in due.values()}.values():
+                recipients = [one for one, own in due.items() if own == notice]
                 send = partial(way.send, self._settings, self._snapshot().site, notice, recipients)
                 self._note(queues, notice, recipients, _tried(send, recipients))
             if due:
@@ -170,6 +166,19 @@ class Notifier:
                 os.fsync(file.fileno())
             draft.replace(self._path)
             self._is_unsaved = False
+
+
+def _enqueue(kind: Kind, queues: list[Queue], changes: list[Change], now: Snapshot) -> None:
+    """That mail fails is news only to a recipient whom it reaches while it does not reach another."""
+    reached = [one for one in queues if not one.failure] if any(one.failure for one in queues) else []
+    others = [one for one in queues if one.failure or not reached]
+    of_others = [one for one in changes if one.key != kind.key()]
+    shares = [(queues, changes)] if of_others == changes else [(reached, changes), (others, of_others)]
+    for some, news in shares:
+        if news:
+            notice = wording.notice([wording.entry(one, now.site, _time_ms(one, now)) for one in news])
+            for queue in some:
+                queue.add(notice)
 
 
 def _key(kind: Kind, recipient: str) -> str:

@@ -80,6 +80,12 @@ def joined(notices: list[Notice]) -> Notice:
     )
 
 
+def without_alarms_of(newer: Notice, own: Notice) -> Notice:
+    told = {one["alarm"] for one in newer["entries"]}
+    entries = [one for one in own["entries"] if one["alarm"] not in told]
+    return Notice(id=own["id"], entries=entries, count=own["count"] - len(own["entries"]) + len(entries))
+
+
 def subject(own: Notice, site: Site, form: Form = "whole") -> str:
     if form == "bare":
         return f"{site.general.name}: the alarms have changed; see heatclamp status"

@@ -102,15 +102,20 @@ class Site:
                 found.setdefault(device, []).append(name)
         return found
 
-    def stated_of(self, device: str) -> str:
-        """All that the site file says of who the device is, and of the pipe that it is set up for."""
+    def stated_of(self, device: str) -> dict[str, dict[str, str]]:
+        """What the site file says of the device: by the key of its identity that this bears on, and by point.
+
+        The key "" stands for all keys, and the point "" for the device's own table.
+        """
         own = self.devices[device]
-        marks: list[object] = [self.profiles[device].name, own.secondary or own.path or own.unit, own.kernel_name]
-        for setup in (self.points[name] for name in self.points_of_device(device)):
-            if next(iter(setup.fields)) == device:
+        stated = {"": {"": f"{self.profiles[device].name} {own.secondary or own.path or own.unit} {own.kernel_name}"}}
+        for name in self.points_of_device(device):
+            if next(iter((setup := self.points[name]).fields)) == device:
                 meter, pipe = setup.settings.flow_meter, setup.settings.flow_pipe
-                marks += [pipe and pipe.bore_m, meter.inner_diameter_mm, meter.certificate]
-        return " ".join(map(str, marks))
+                stated[""][name] = str(meter.certificate)
+                if key := setup.bore_channel:
+                    stated.setdefault(key, {})[name] = f"{pipe and pipe.bore_m} {meter.inner_diameter_mm}"
+        return stated
 
     def contract(self, point: str) -> Contract | None:
         return self.points[point].settings.contract if point in self.points else None

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ...devices.profile import Channel, Profile
 from ...devices.readings import Decoder, record_type
-from ...devices.told import CHIP, Told
+from ...devices.told import CHIP, Told, UNTOLD
 from ...models import Installation, Meter, Samples, State
 from ...models.assessment.premises import Premises
 from ...models.edition import FIRST, THIRD
@@ -141,20 +141,24 @@ class Setup:
         return self if all(getattr(self, key) == value for key, value in told.items()) else replace(self, **told)
 
     @property
-    def _bore_channel(self) -> str | None:
+    def bore_channel(self) -> str | None:
         device, name = next(iter(self.sources.values()))
         channel = self.profiles[device].measured[name]
         return channel.bore if isinstance(channel, Channel) else None
 
     @property
-    def may_tell_its_bore(self) -> bool:
-        return bool(self._bore_channel and self.settings.flow_pipe)
+    def _told_bore(self) -> str | None:
+        return self.identities.get(next(iter(self.fields)), {}).get(self.bore_channel or "")
+
+    @property
+    def is_bore_awaited(self) -> bool:
+        return bool(self.bore_channel and self.settings.flow_pipe) and self._told_bore is None
 
     @cached_property
     def bore(self) -> Bore | None:
         """None unless both the flow meter and the site file give one."""
-        pipe, told = self.settings.flow_pipe, self.identities.get(next(iter(self.fields)), {})
-        if not (pipe and (set_mm := float(told.get(self._bore_channel or "", 0)))):
+        pipe, told = self.settings.flow_pipe, self._told_bore
+        if not pipe or told is None or told == UNTOLD or not (set_mm := float(told)):
             return None
         stated_mm = self.settings.flow_meter.inner_diameter_mm or pipe.bore_m * 1000
         return Bore(set_mm, pipe.bore_m * 1000, 100 * ((set_mm / stated_mm) ** 2 - 1))

@@ -1,4 +1,4 @@
-"""What has happened to the books other than metering. Entries are only ever added."""
+"""What has happened to the books other than metering. No entry is ever removed."""
 
 import json
 from typing import Literal, NamedTuple, Self
@@ -47,16 +47,29 @@ class Event(NamedTuple):
         return self.start_ms < end_ms and max(self.end_ms, self.start_ms + 1) > start_ms
 
     def __str__(self) -> str:
-        span = f"{self.point} from {iso(self.start_ms)} to {iso(self.end_ms)}"
+        start, end = iso(self.start_ms), iso(self.end_ms)
+        span = f"{self.point} at {start}" if self.start_ms == self.end_ms else f"{self.point} from {start} to {end}"
         if not (self.before and self.after):
             return f"{span}: {self.text}"
         old, new = (with_u95(one["heat_kwh"], one["heat_u95_kwh"], "kWh") for one in (self.before, self.after))
         return f"{span} was corrected on {iso(self.made_ms)[:10]}, from {old} to {new}: {self.text}"
 
 
-def add_event(store: Store, event: Event) -> None:
+def add_event(store: Store, event: Event, in_place_of: int | None = None) -> None:
     text = json.dumps(event._asdict(), separators=(",", ":"))
-    store.db.execute("INSERT INTO journal VALUES (NULL, ?, ?, ?)", (event.point, text, checksum(event.point, text)))
+    row = in_place_of, event.point, text, checksum(event.point, text)
+    store.db.execute("INSERT OR REPLACE INTO journal VALUES (?, ?, ?, ?)", row)
+
+
+def shift_changes(store: Store, point: str, from_ms: int, shift_ms: int) -> None:
+    """A device's change has the time of a sample, and moves with it when the clock is corrected."""
+    rows = store.db.execute("SELECT id, json, crc FROM journal WHERE point = ?", (point,)).fetchall()
+    for own_id, text, crc in rows:
+        if crc != checksum(point, text):  # a damaged entry must not stop the correction
+            continue
+        if (event := Event.from_row(point, text, crc)).kind == "changed" and event.start_ms >= from_ms:
+            time_ms = event.start_ms + shift_ms
+            add_event(store, event._replace(start_ms=time_ms, end_ms=time_ms, made_ms=time_ms), own_id)
 
 
 def events(store: Store, point: str | None = None) -> list[Event]:

@@ -9,6 +9,7 @@ from .appending import Entry, append
 from .blocks import Block, Position
 from .database import Store, as_bytes
 from .history import block_stretches, recompute, resume, stretches
+from .journal import shift_changes
 from .periods import closed_until_ms, latest_period, periods_between, save_period
 from .reference_meter import shift_references
 from .sending import sent_ahead
@@ -52,6 +53,8 @@ def retime(store: Store, point: str, shift_ms: int, whole_run: bool, doubtful: b
     if opening and blocks[0].opening and not after.block:
         take_over(store, point, opening.totals)
     shift_references(store, point, moved_from_ms or 0, shift_ms)
+    if moved_from_ms:
+        shift_changes(store, point, moved_from_ms, shift_ms)
     store.past_is_edited()
     return True
 

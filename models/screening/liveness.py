@@ -16,7 +16,7 @@ from .plausibility import SLOWEST_COOLING_S, Hits, with_hits
 
 # A DS18B20 before its first conversion; a PTA8D08's open input; a register that has been cleared.
 _POWER_ON_C = 85.0, 97.7, 0.0
-_POWER_ON_JUMP_K, _POWER_ON_STEP_K = 5.0, 0.2
+_POWER_ON_JUMP_K, _POWER_ON_HOP_K, _POWER_ON_STEP_K = 5.0, 1.0, 0.2
 _SWING_K, _SWING_STEPS = 5.0, 20  # of one pipe, which the other cannot miss
 _REGULATED_S = 86_400.0  # a controller may hold a supply within one coarse step for hours
 _ROOM_C, _WARM_C, _APART_K = 20.0, 35.0, 10.0
@@ -82,8 +82,12 @@ def _power_on_value(seen: _Seen) -> Hits:
         jump_k, echo_k = seen.past.change(name), seen.past.change(other)
         is_echoed = (echo_k / jump_k > 0.1) & ~_is_power_on(getattr(seen, f"{other}_c"))
         is_real = (is_echoed | seen.past.starts) & ~seen.past.follows_a_gap
-        jumped = is_such & (np.abs(jump_k) > _POWER_ON_JUMP_K) & ~is_real
-        yield "sensor_fault", seen.past.latched(f"{name} power-on", jumped, until=jump_k != 0)
+        size_k = np.where(is_such & ~is_real, np.abs(jump_k), 0)
+        yield "sensor_fault", seen.past.latched(f"{name} power-on", size_k > _POWER_ON_JUMP_K, until=jump_k != 0)
+        # A small jump may be real, but then the value does not stay.
+        has_hopped = seen.past.latched(f"{name} hop", size_k > _POWER_ON_HOP_K, until=jump_k != 0)
+        if still := seen.supply if name == "supply" else seen.return_:
+            yield "unchanging", has_hopped & (still.flowing_s > seen.patience_s)
 
 
 def _is_power_on(t_c: Floats) -> Bools:
@@ -189,9 +193,9 @@ def _register_stands(seen: _Seen) -> Hits:
         is_read = np.isfinite(values) & (values != 0)  # a meter whose register is turned off sends 0
         still = past.stillness(name, np.where(is_read, values, np.nan))
         moved |= is_read & still.moved if still else is_read
-        if still:
+        if still and seen.flow:
             least = _REGISTER_STEPS * (step or 0) + 4e-7 * np.abs(values)  # a float has steps too
-            is_overdue |= is_read & (per_hour * still.flowing_s / 3600 > least)
+            is_overdue |= is_read & (per_hour * np.minimum(still.flowing_s, seen.flow.flowing_s) / 3600 > least)
     if not known:
         return
     hold_s, usual_s = past.holds("register", moved)

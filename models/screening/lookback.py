@@ -11,9 +11,6 @@ import numpy as np
 
 from ..spec import Bools, Floats
 
-_FADING = 0.1  # seconds that the longest hold loses in a second
-_LONGEST_HOLD_S = 3600.0
-
 
 class Began(NamedTuple):
     """A spell: the two clocks and another reading at its start."""
@@ -43,7 +40,7 @@ class Signs:
     last: dict[str, float] = field(default_factory=dict)  # readings, by channel
     spells: dict[str, Began] = field(default_factory=dict)  # of those that did not end with the last sample
     latches: tuple[str, ...] = ()  # that are set
-    longest_hold: float | None = None  # with its fading since the clock's start added
+    holds_s: tuple[float, float] = (0.0, 0.0)  # the last two times between moves of the registers
     passed: float = 0.0
     window: Window | None = None
 
@@ -124,16 +121,13 @@ class Lookback:
         return is_set
 
     def holds(self, name: str, moved: Bools) -> tuple[Floats, Floats]:
-        """For how long water has flowed since it last moved, and the longest that this has lately lasted."""
+        """For how long water has flowed since it last moved, and the longer of its last two holds."""
         self.spell(name, moved)  # which remembers it
-        began = self._before.spells.get(name)
-        before_s = began.flowing_s if began else self._before.flowing_s
-        moved_at_s = np.maximum.accumulate(np.where(moved, self._flowing_s, before_s))
-        ended_s = moved_at_s - _shifted(moved_at_s, before_s)
-        marks = np.where(moved, np.minimum(ended_s, _LONGEST_HOLD_S) + _FADING * moved_at_s, 0)
-        longest = np.maximum(np.maximum.accumulate(marks), self._before.longest_hold or 0)
-        self._after = replace(self._after, longest_hold=float(longest[-1]))
-        self._usual_hold_s = longest - _FADING * moved_at_s
+        began = self._before.spells.get(name) or self._before
+        moved_at_s = np.maximum.accumulate(np.where(moved, self._flowing_s, began.flowing_s))
+        holds_s = np.append(self._before.holds_s, np.diff(self._seen_s[moved], prepend=began.seen_s))
+        self._after = replace(self._after, holds_s=(float(holds_s[-2]), float(holds_s[-1])))
+        self._usual_hold_s = np.maximum(holds_s[:-1], holds_s[1:])[moved.cumsum()]
         return self._flowing_s - moved_at_s, self._usual_hold_s
 
     def windows(
