@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ...devices.profile import Channel, Profile
 from ...devices.readings import Decoder, record_type
-from ...devices.told import CHIP, Told, UNTOLD
+from ...devices.told import CHIP, UNTOLD, Told
 from ...models import Installation, Meter, Samples, State
 from ...models.assessment.premises import Premises
 from ...models.edition import FIRST, THIRD

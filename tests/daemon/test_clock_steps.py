@@ -5,14 +5,17 @@ import time
 import numpy as np
 import pytest
 
+from heatclamp.cli.simulate import simulated
 from heatclamp.daemon import clock_steps as timeline
 from heatclamp.daemon.books import read_status
 from heatclamp.daemon.clock import Clock
 from heatclamp.daemon.site import HOUR_MS
+from heatclamp.daemon.store import Store, events
 
 from scenarios import assert_influx_holds_the_store
 from servers import Scripted
 from sites import (
+    daemon_running,
     exported,
     fill,
     heatclamp_json,
@@ -157,3 +160,19 @@ async def test_nothing_is_sent_while_timesyncd_has_yet_to_set_the_clock(tmp_path
             assert server.requests == []
             (tmp_path / "synchronized").touch()
             await until(lambda: server.accepted)
+
+
+async def test_a_devices_change_moves_with_its_samples(tmp_path):
+    site, clock, start_ms = make_site(tmp_path), in_1970(), time.time() * 1000
+    async with simulated(site, "steady") as rig, daemon_running(site, clock=clock):
+        await more_samples(site, 3)
+        rig.devices["clamp1"].faults.raw["scale_factor"] = 1.1
+        rig.devices["clamp1"].faults.silent = True
+        await more_samples(site, 2, kind="invalid_samples")
+        rig.devices["clamp1"].faults.silent = False
+        await more_samples(site, 5)
+        clock.error_s = 0
+        await more_samples(site, 15)
+    with Store.read(site.state_dir) as store:
+        (change,) = events(store)
+    assert start_ms < change.start_ms < time.time() * 1000

@@ -134,6 +134,35 @@ async def test_a_setting_that_changes_with_no_silence_is_seen_at_the_next_look(t
     assert len(journal(site)) == 2
 
 
+async def test_a_new_survey_does_not_accept_another_meter(tmp_path):
+    async with metering(site := make_site(tmp_path, bus="timeout_s = 0.2")) as (rig, daemon):
+        rehearse(rig, "exchanged")
+        await until(lambda: CHANGED in daemon.alarms.active())
+        edited(site, "[points.p1]", "[points.p1]\nflow_meter.inner_diameter_mm = 46.4")
+        daemon.reload()
+        await more_samples(site, 20)
+        assert "its serial was" in daemon.alarms.active()[CHANGED]
+
+
+async def test_a_spare_that_tells_no_serial_does_not_pass_for_the_old_meter(tmp_path):
+    async with simulated(site := make_site(tmp_path), "steady") as rig:
+        async with daemon_running(site):
+            await more_samples(site, 3)
+        rig.devices["clamp1"].faults.refuses = range(200, 2000)
+        async with daemon_running(site) as daemon:
+            assert "and is unknown" in await until(lambda: daemon.alarms.active().get(CHANGED))
+
+
+async def test_where_polls_lie_far_apart_each_asks_for_all_settings_that_are_due(tmp_path, monkeypatch):
+    monkeypatch.setattr("heatclamp.devices.modbus_driver._LONGEST_PUT_OFF_S", 0.1)
+    profile = (ROOT / "devices/profiles/tuf2000.toml").read_text()
+    (tmp_path / "own.toml").write_text(profile.replace("s = 60,", "s = 0.01,").replace("s = 600,", "s = 0.02,"))
+    async with metering(site := inline_site(tmp_path, "own.toml")) as (rig, daemon):
+        await more_samples(site, 2)
+        rig.devices["m"].faults.raw["serial"] = 4711
+        assert "its serial was" in await until(lambda: daemon.alarms.active().get("device m: changed"))
+
+
 async def test_a_unit_that_is_silent_on_all_its_settings_misses_no_poll(tmp_path):
     async with simulated(site := make_site(tmp_path, interval_s=1.5), "steady") as rig:
         rig.devices["clamp1"].faults.refuses = range(200, 2000)

@@ -192,3 +192,22 @@ def test_a_peak_fades(days, is_believed):
     flow_m3h = wavering(time_s, 3, 0.01)
     flow_m3h[5:9] = flow_m3h[-3] = 30
     assert (flags(FINE, plant(time_s, flow_m3h=flow_m3h)).get("spike")[1] < 100) == is_believed
+
+
+def test_a_meter_that_renews_its_telegram_hourly_is_doubted_only_once():
+    time_s = np.arange(0, DAY_S, 10.0)
+    assert flags(INLINE, plant(time_s, **inline(time_s // 3600 * 3600)))["frozen"] == (130, 3590)
+
+
+def test_a_flow_that_has_only_just_risen_does_not_make_its_registers_overdue():
+    time_s = np.arange(0, 1250.0, 10)  # three steps take 270 s at the new flow
+    said = inline(np.minimum(time_s, 0), 0.015) | {"flow_m3h": np.where(time_s < 1000, 0.015, 0.4)}
+    assert "frozen" not in flags(INLINE, plant(time_s, **said))
+
+
+def test_a_small_jump_to_a_power_on_value_is_doubted_if_it_stays():
+    time_s = np.arange(0, 3000.0, 10)
+    stays = np.where(time_s < 500, np.round(wavering(time_s, 82, 0.1), 1), 85.0)
+    assert flags(COARSE, plant(time_s, t_supply_c=stays)) == {"unchanging": (1410, 2990)}
+    moves_on = np.where(time_s < 800, stays, 85.1)
+    assert flags(COARSE, plant(time_s, t_supply_c=moves_on)) == {}

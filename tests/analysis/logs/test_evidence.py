@@ -194,3 +194,30 @@ def test_but_one_in_windows_1252_is_read(tmp_path, name):
     text = re.sub(r"points\.\w+", f'points."{name}"', (ROOT / "examples/minimal.toml").read_text())
     (tmp_path / "site.toml").write_text(text, "cp1252")
     assert list(load_site(tmp_path / "site.toml").points) == [name]
+
+
+@pytest.mark.parametrize(
+    "stage",
+    [lambda at: "max" if at % 60 == 0 else "normal", lambda at: ("min", "mean", "max")[at // 45 % 3]],
+    ids=["first", "always"],
+)
+def test_a_pumps_stage_is_no_label(replay, stage):
+    assert replay(table(PLAIN | {"Pump": stage}))["samples"] == len(MINUTES)
+
+
+@pytest.mark.parametrize("fault", ["reset", "drop-out"])
+def test_a_register_with_a_break_is_still_a_witness(replay, fault):
+    def energy_mwh(at):
+        whole = WITNESSES["Energy [MWh]"](at)
+        if fault == "reset":
+            return whole - 48 * (at >= 50)
+        return 0.0 if at == 50 else whole
+
+    witness = {"Energy [MWh]": energy_mwh}
+    assert "were in 0.1 m3/h" in replay(table(MISLABELLED["tenths"][0] | witness))
+    assert "times what" not in str(replay(table(PLAIN | witness))["warnings"])
+
+
+def test_imperial_gallons_explain_only_a_flow_in_gallons(replay):
+    found = replay(table(PLAIN | {"Power [kW]": lambda at: true_kw(at) * 0.27276}))  # 1 imp gpm in m³/h
+    assert found["heat_kwh"] == RIGHT

@@ -87,14 +87,25 @@ async def test_a_notice_that_is_refused_in_every_form_lets_the_next_pass(tmp_pat
     with Scripted(lambda lines: (status if '"active": true' in lines[0] else 204, {}, "")) as web:
         async with metering(make_site(tmp_path, more=hook(web))) as (rig, daemon):
             rig.devices["clamp1"].faults.raw["errors"] = EMPTY_PIPE
-            await until(lambda: "notify url" in daemon.alarms.active())
+            assert f"status {status}" in await until(lambda: daemon.alarms.active().get("notify url"))
             rig.devices["clamp1"].faults.raw.clear()
             await until(lambda: told(web, EMPTY) == ["ended"])
-            await asyncio.sleep(0.3)
-            assert f"status {status}" in daemon.alarms.active()["notify url"]
             web.script = lambda _: (204, {}, "")
             await until(lambda: "notify url" not in daemon.alarms.active())
-    assert told(web, EMPTY) == ["ended", "began"]
+    assert told(web, EMPTY) == ["ended"]  # a late "began" would be the receiver's last word
+
+
+def test_a_notice_overtakes_only_what_is_refused_once_more_and_takes_only_its_own_alarms():
+    of_a, of_b = (trial(0) | {"alarm": name} for name in "ab")
+    first, second = notice([of_a, of_b]), notice([of_a])
+    queue, refusal = Queue([first]), Undelivered("refused", "", is_about_it=True)
+    queue.failed(first, refusal, now_s=0)
+    queue.add(second)
+    assert queue.due(0.1) == first
+    queue.failed(first, refusal, now_s=0.1)
+    assert queue.due(0.2) == second
+    queue.delivered(second)
+    assert (queue.due(9)["entries"], queue.failure) == ([of_b], refusal)
 
 
 async def test_retry_after_is_heeded(tmp_path):
@@ -148,16 +159,17 @@ async def test_each_recipient_gets_each_mail_once_whatever_becomes_of_the_other(
         async with metering(site) as (rig, daemon):
             rig.devices["clamp1"].faults.raw["errors"] = EMPTY_PIPE
             assert f"b@h with code {answer[:3]}" in await until(lambda: daemon.alarms.active().get("notify mail"))
+            await until(lambda: len(mails) == 2)  # the other is told of that
             rig.devices["clamp1"].faults.raw.clear()
-            await until(lambda: len(mails) == 2)
+            await until(lambda: len(mails) == 3)
             assert "notify mail" in daemon.alarms.active()
         async with simulated(site, "steady"):
             findings = (await check_site(site, sends_test=True)).findings
         assert [one.level for one in findings if "b@h" in one.text] == ["failure"]
         answers.clear()
         async with metering(site):
-            await until(lambda: len(mails) == 5)
-    assert mails == [["a@h"]] * 3 + [["b@h"]] * 2
+            await until(lambda: mails.count(["b@h"]) == 2)
+    assert mails[:6] == [["a@h"]] * 4 + [["b@h"]] * 2
 
 
 def publishing(folder, url, more=""):
