@@ -85,9 +85,10 @@ async def test_one_dead_unit_of_ten_costs_the_others_under_five_percent(tmp_path
         dead = rig.devices["clamp4"]
         await more_samples(site, 1, "p10")
         dead.faults.silent, asked, polls = True, dead.requests.total(), daemon.schedule.polls
-        await until(lambda: daemon.schedule.polls - polls >= 1500)
+        began_s = time.monotonic()
+        await until(lambda: daemon.schedule.polls - polls >= 1700)
         # Each try of the dead unit takes one timeout, so it costs each of the others one poll at most.
-        assert dead.requests.total() - asked <= 0.05 * 150
+        assert dead.requests.total() - asked <= 0.05 * (time.monotonic() - began_s) / 0.1
         dead.faults.silent = False
         await more_samples(site, 3, "p4")
     assert_no_wrong_value(site, "p5")

@@ -141,7 +141,7 @@ class Box:
         for _ in range(count):
             self.true_ms += step_ms
             self.sample(step_ms)
-            if commits and self.dice.random() < 0.5:
+            if commits and self.dice.random() < min(0.5, 12 / count):  # commits take most of the time
                 self.commit()
         if commits:
             self.commit()

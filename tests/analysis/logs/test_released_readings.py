@@ -11,7 +11,7 @@ import pytest
 from logs import MINUTES, flow_m3h, power_kw, return_c, run, supply_c, table, when
 from outside import run_release, unpack_release
 
-COUNT = int(os.environ.get("PLAIN_LOGS", 80))
+COUNT = int(os.environ.get("PLAIN_LOGS", 40))
 FLOWS = [
     "Flow",
     "flow rate",

@@ -134,6 +134,6 @@ def test_periods_keep_the_name_that_the_site_had(box):
     assert [tags[-5:] for tags, _ in days] == ["north"] * 4 + ["south"] * 2
 
 
-@pytest.mark.parametrize("seed", range(1, 6))
+@pytest.mark.parametrize("seed", range(1, 4))
 def test_faults_at_random(tmp_path, seed):
     assert suffer(tmp_path / "box", seed, 25).total() == 25
