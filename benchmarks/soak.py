@@ -14,7 +14,6 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from itertools import product
 from pathlib import Path
 
-from calm import KITS, false_flags
 from harness import Influxd, main, memory_mib
 
 from heatclamp.daemon.books import read_status
@@ -26,6 +25,7 @@ from heatclamp.daemon.store import Store
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Plant
 
+from calm import KITS, false_flags
 from families import FAMILIES, errors_percent, summary
 from ordeal import suffer
 from outside import FORMAT_1, ROOT

@@ -197,3 +197,8 @@ def test_the_daemon_loads_nothing_of_the_analysis(tmp_path):
         "paho",
         "smtplib",
     }
+
+
+@pytest.mark.parametrize("script", ["bench", "soak"])
+def test_the_long_runs_can_start(script):
+    subprocess.run([sys.executable, "-c", f"import {script}"], cwd=ROOT / "benchmarks", check=True)

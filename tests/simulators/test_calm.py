@@ -1,10 +1,10 @@
 """A false alarm is a fault too. `make soak ONLY=calm` runs these weeks with a sample every second."""
 
 import pytest
-from calm import KITS, OF_THE_LOAD, false_flags
 
 from heatclamp.simulators.loads import LOADS
 
+from calm import KITS, OF_THE_LOAD, false_flags
 from logs import run
 from outside import reference_data
 from sites import PREDIST
