@@ -79,7 +79,10 @@ def calm(folder: Path, _: Influxd) -> str:
         cases = list(product(KITS, LOADS))
         runs = [workers.submit(false_flags, folder / str(place), *case, 1) for place, case in enumerate(cases)]
     found = {case: run.result() for case, run in zip(cases, runs, strict=True) if run.result()}
-    assert all(flags.keys() == {"spike"} and flags["spike"] < 10 for flags in found.values()), found
+    for (_, load), flags in found.items():  # docs/watching.md explains these
+        assert load == "taps", found
+        assert flags.keys() <= {"spike", "sound_speed"}, found
+        assert sum(flags.values()) < 5, found
     return f"{len(cases)} weeks at 1 Hz; false flags: {found or 'none'}"
 
 

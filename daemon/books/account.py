@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 
 from ...models import State, Totals
 from ...models.meter import BATCH_SAMPLES
-from ..site import HOUR_MS
+from ..site import DAY_MS, HOUR_MS
 from ..store import (
     Block,
     Event,
@@ -128,7 +128,13 @@ class Account:
         return next(names, None) or self.store.setup(self.store.setup_until(self.point, end_ms)).site
 
     def is_site_sure(self, end_ms: int) -> bool:
-        """False if blocks before this time are gone, and the site was renamed somewhere in that hole."""
+        """False if the site was renamed in or near a hole that reaches this time."""
+        if any(one.touches(end_ms - 1, end_ms) for one in self._losses):
+            # Blocks that have lost their setup bear today's name, so the closed periods must agree.
+            around = list(periods_between(self.store, self.point, end_ms - 2 * DAY_MS, end_ms))
+            is_named = any(one.site and one.end_ms == end_ms for one in around)
+            if not is_named and {one.site for one in around if one.site} - {self.site_until(end_ms)}:
+                return False
         before, after = self.store.begun_by(self.point, end_ms - 1), self.store.next_in_time(self.point, end_ms)
         if after is None or (before and before.count >= self.booked_at(end_ms).count):
             return True

@@ -1,6 +1,8 @@
 """No clock, name or restore may change a closed hour or day. The box meters 515.18 kW throughout."""
 
 import shutil
+import sqlite3
+from contextlib import closing
 
 import pytest
 
@@ -137,3 +139,19 @@ def test_periods_keep_the_name_that_the_site_had(box):
 @pytest.mark.parametrize("seed", range(1, 4))
 def test_faults_at_random(tmp_path, seed):
     assert suffer(tmp_path / "box", seed, 25).total() == 25
+
+
+def test_a_period_whose_row_and_setup_are_lost_does_not_come_back_under_the_sites_new_name(box):
+    box.site_name, box.error_percent = "south", 5
+    box.reload()
+    box.meter(A_DAY)
+    box.down(is_clean=True, for_ms=1000)
+    days, hours = box.bucket("heat_daily"), box.bucket("heat_hourly")
+    lost_ms = list(days)[1][1]
+    with closing(sqlite3.connect(box.path)) as db, db:
+        db.execute("UPDATE setups SET json = 'x' WHERE json LIKE '%north%'")
+        db.execute("DELETE FROM periods WHERE end_ms = ?", (lost_ms + DAY_MS,))
+    box.meter(1)
+    assert "corrupt store" in box.daemon.alarms.active()
+    assert box.bucket("heat_daily").keys() == days.keys()
+    assert all(at_ms > lost_ms + DAY_MS for _, at_ms in box.bucket("heat_hourly").keys() - hours.keys())
