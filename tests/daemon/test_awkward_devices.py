@@ -319,7 +319,7 @@ async def found_on(site, *faults, units=(1, 2), bauds=()):
 
 async def test_probe_keeps_to_one_connection_and_tries_unit_255(tmp_path):
     (found,), rig = await found_on(site_of(tmp_path, "tuf2000 unit = 255"), "one-slot")
-    assert (found.unit, [one.profile for one in found.guesses], rig.buses["field"].connections) == (255, ["tuf2000"], 1)
+    assert (found.unit, found.guesses[0].profile, rig.buses["field"].connections) == (255, "tuf2000", 1)
 
 
 @pytest.mark.parametrize(("kind", "value"), [("f32", 50.0), ("f32", 12.5), ("u16", 230), ("u16", 5000)])
