@@ -3,7 +3,6 @@
 import contextlib
 import json
 import os
-import sqlite3
 import subprocess
 import sys
 import time
@@ -15,12 +14,13 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+import storage
 from harness import Influxd, best_s, cpu_s, main, medians, memory_mib, timed
 
 from heatclamp.analysis.recordings import OwnStore, Window, replay
 from heatclamp.daemon.books import Account, close_books, read_status
 from heatclamp.daemon.site import DAY_MS, Site, load_site
-from heatclamp.daemon.store import Store, periods_between, save_period
+from heatclamp.daemon.store import create_store, read_store, stretches, walk
 from heatclamp.daemon.web.history import View
 from heatclamp.models import Installation, heat
 
@@ -205,16 +205,15 @@ def store(folder: Path, _: Influxd) -> str:
     fill(site := make_site(folder), 14 * 86_400)
 
     def read() -> None:
-        with contextlib.closing(sqlite3.connect(site.state_dir / "heatclamp.sqlite")) as db:
-            for _ in db.execute("SELECT * FROM samples"):
-                pass
+        with read_store(site.state_dir) as store:
+            assert sum(len(one.records) for one in stretches(walk(store, "p1"))) > 14 * 86_400
 
     def ours() -> None:
         with contextlib.closing(OwnStore(site.state_dir)) as source:
             assert replay(next(source.tracks(None, Window()))).agrees
 
     theirs_s, ours_s = best_s(read, 3), best_s(ours, 3)
-    return f"1.2 million samples {ours_s:.2f} s; reading the rows {theirs_s:.2f} s: {ours_s / theirs_s:.2f}×"
+    return f"1.2 million samples {ours_s:.2f} s; only reading them {theirs_s:.2f} s: {ours_s / theirs_s:.2f}×"
 
 
 def thirty_points(folder: Path, days: int) -> Site:
@@ -222,18 +221,26 @@ def thirty_points(folder: Path, days: int) -> Site:
     site, last_ms = make_site(folder, 30, interval_s=1, point="max_gap_s = 200"), JANUARY_MS + (days - 1) * DAY_MS
     if days > 1:
         fill(site, (days - 1) * 86_400 - 120, step_s=120)
-        with Store.create(site.state_dir) as store, store.transaction():
+        with create_store(site.state_dir) as store, store.transaction():
             while close_books(store, site, is_vouched=True):
                 pass
-            blocks, periods = list(store.blocks("p1")), list(periods_between(store, "p1", 0, 2**61))
+            blocks, periods = list(store.blocks("p1")), list(store.periods.between("p1", 0, 2**61))
             for name in list(site.points)[1:]:
                 for block in blocks:
-                    store.save(replace(block, id=0, point=name, pruned=True, setup=store.setup_id(site.points[name])))
+                    store.save(
+                        replace(
+                            block,
+                            id=store.next_block_id(),
+                            point=name,
+                            pruned=True,
+                            setup=store.setups.id_of(site.points[name]),
+                        )
+                    )
                 for one in periods:
-                    save_period(store, one._replace(id=0, point=name))
+                    store.periods.save(one._replace(id=0, point=name))
     for name in site.points:
         fill(site, 86_400 - 1800, step_s=1 if name == "p1" else 60, start_ms=last_ms, point=name)
-    with Store.create(site.state_dir) as store, store.transaction():
+    with create_store(site.state_dir) as store, store.transaction():
         close_books(store, site, is_vouched=True)
     return site
 
@@ -242,7 +249,7 @@ def year(folder: Path, _: Influxd) -> str:
     day, whole = (thirty_points(folder / str(days), days) for days in (1, 365))
 
     def view(name: str) -> None:
-        with Store.read(whole.state_dir) as store:
+        with read_store(whole.state_dir) as store:
             latest = store.latest("p1")
             assert latest
             assert View(Account(store, latest), whole, name, 0, latest.end_ms).history()["runs"]
@@ -277,6 +284,9 @@ if __name__ == "__main__":
             "models": models,
             "csv": csv,
             "store": store,
+            "wear": storage.wear,
+            "size": storage.size,
+            "upgrade": storage.upgrade,
             "year": year,
             "help": help_,
         }

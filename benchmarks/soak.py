@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 import tomllib
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from itertools import product
 from pathlib import Path
@@ -21,14 +22,14 @@ from heatclamp.daemon.clock import Clock
 from heatclamp.daemon.influx.outbox import lines_between
 from heatclamp.daemon.service import Daemon
 from heatclamp.daemon.site import HOUR_MS
-from heatclamp.daemon.store import Store
+from heatclamp.daemon.store import read_store
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Plant
 
 from calm import KITS, false_flags
 from families import FAMILIES, errors_percent, summary
 from ordeal import suffer
-from outside import FORMAT_1, ROOT
+from outside import FORMAT_1, FORMAT_2, ROOT, unpack_release
 from scenarios import drain, kill_repeatedly, run_fleet
 from servers import fetch, free_port
 from sites import (
@@ -43,6 +44,7 @@ from sites import (
     simulator,
     until,
 )
+from upgrades import compare_after_upgrade
 
 
 def kills(folder: Path, influxd: Influxd) -> str:
@@ -61,6 +63,15 @@ def faults(folder: Path, _: Influxd) -> str:
     return (
         f"{sum(run.result().total() for run in runs)} on {len(runs)} boxes; no period changed unasked, no energy made"
     )
+
+
+def upgrades(folder: Path, _: Influxd) -> str:
+    release, folders = unpack_release(FORMAT_2, folder), [folder / str(seed) for seed in range(40)]
+    with ProcessPoolExecutor() as workers:
+        runs = [workers.submit(compare_after_upgrade, own, release, seed, 25) for seed, own in enumerate(folders)]
+    assert not (failed := {seed: run.exception() for seed, run in enumerate(runs) if run.exception()}), failed
+    held = Counter(kind for run in runs for kind in run.result())
+    return f"{len(runs)} stores are the same afterwards; they held {dict(held)}"
 
 
 def coverage(_: Path, __: Influxd) -> str:
@@ -94,7 +105,7 @@ def fleet(folder: Path, influxd: Influxd) -> str:
 def backlog(folder: Path, influxd: Influxd) -> str:
     fill(site := make_site(folder, more=influx_table(influxd.url)), week_s := 7 * 86_400)
     stored = (site.state_dir / "heatclamp.sqlite").stat().st_size / week_s
-    with Store.read(site.state_dir) as store:
+    with read_store(site.state_dir) as store:
         hour = next(lines_between(store, "p1", JANUARY_MS + 100 * HOUR_MS, JANUARY_MS + 101 * HOUR_MS))
     bulk, few = (len(gzip.compress("\n".join(hour[:count]).encode(), 1)) / count for count in (3600, 5))
     began_s = time.perf_counter()
@@ -151,7 +162,7 @@ def dead_unit(folder: Path, _: Influxd) -> str:
             await asyncio.sleep(30)
 
     asyncio.run(run())
-    kept = min(latest(site, name).state.totals.samples for name in site.points if name != "p4") / 300
+    kept = min(latest(site, name).totals.samples for name in site.points if name != "p4") / 300
     return f"with one of ten dead, the worst of the others keeps {kept:.1%} of its samples"
 
 
@@ -195,6 +206,7 @@ if __name__ == "__main__":
         {
             "kills": kills,
             "faults": faults,
+            "upgrades": upgrades,
             "coverage": coverage,
             "calm": calm,
             "fleet": fleet,

@@ -23,13 +23,13 @@ def accept(
     from ..daemon.errors import InputError
     from ..daemon.inputs import choices
     from ..daemon.site import load_site
-    from ..daemon.store import Store
+    from ..daemon.store import edit_store, read_store
 
     site = load_site(config)
     for name in devices or []:
         if name not in site.devices:
             raise InputError(f"{config}: has no device {name}; {choices(name, site.devices)}")
-    with (Store.edit if apply else Store.read)(site.state_dir) as store, store.transaction(write=apply):
+    with (edit_store if apply else read_store)(site.state_dir) as store, store.transaction(write=apply):
         known = books.known_devices(store)
         changed = {name: known[name] for name in devices or site.devices if name in known and known[name].unaccepted}
         if apply:

@@ -130,7 +130,7 @@ def _starting_case(config: Path | None, point: str | None) -> "tuple[str, Assess
     from ..daemon.books import Account, read_status
     from ..daemon.errors import InputError
     from ..daemon.site import DAY_MS, load_site
-    from ..daemon.store import NoStore, Store
+    from ..daemon.store import NoStore, read_store
     from ..models import Totals
     from ..models.assessment.case import Assessment, typical_point
 
@@ -142,10 +142,10 @@ def _starting_case(config: Path | None, point: str | None) -> "tuple[str, Assess
     setup = site.point(point)
     last = read_status(site)["points"][setup.name]["last"]
     last_day = Totals()
-    with suppress(NoStore), Store.read(site.state_dir) as store:
+    with suppress(NoStore), read_store(site.state_dir) as store:
         if block := store.latest(setup.name):
-            setup = setup.as_told(store.setup(block.setup))
-            last_day = block.state.totals - Account(store, block).totals_at(block.end_ms - DAY_MS)
+            setup = setup.as_told(store.setups[block.setup])
+            last_day = block.totals - Account(store, block).totals_at(block.end_ms - DAY_MS)
     if last and last["power_kw"]:
         case = Assessment(setup.installation, last["flow_m3h"], last["t_supply_c"], last["t_return_c"])
         return f"Point {setup.name}, from its sample of {last['time']}", case, last_day

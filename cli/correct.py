@@ -34,7 +34,7 @@ def correct(
     from ..daemon.books import apply_correction, plan_correction
     from ..daemon.errors import InputError
     from ..daemon.site import iso, load_site
-    from ..daemon.store import Store
+    from ..daemon.store import edit_store, read_store
     from ..models.rounding import counted
 
     reason = " ".join(reason.split())
@@ -42,7 +42,7 @@ def correct(
         raise InputError(f"--reason: say why, in plain text of up to {_MAX_REASON} characters")
     site = load_site(config)
     setup, window = site.point(point), shared.window(start, end, site.general.timezone)
-    with (Store.edit if apply else Store.read)(site.state_dir) as store, progress("Recomputing") as show:
+    with (edit_store if apply else read_store)(site.state_dir) as store, progress("Recomputing") as show:
         correction = plan_correction(store, setup, *window, show)
         periods = [pair for pair in correction.periods(store) if pair[0].start_ms < correction.end_ms]
         warnings = correction.warnings(store)

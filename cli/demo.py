@@ -159,7 +159,7 @@ async def _meter(site: "Site", load: str, seed: int, duration_s: float | None, s
 
     from ..daemon.errors import Failure
     from ..daemon.service import Daemon
-    from ..daemon.store import Store
+    from ..daemon.store import read_store
     from ..models import Totals
     from ..simulators.plant import Flaws
 
@@ -172,10 +172,10 @@ async def _meter(site: "Site", load: str, seed: int, duration_s: float | None, s
             view.cancel()
             await asyncio.wait([view])
 
-    with Store.read(site.state_dir) as store:
+    with read_store(site.state_dir) as store:
         first, last = store.latest_restart(_POINT), store.latest(_POINT)
         earlier = first and store.before(first)
-    totals = last.state.totals - (earlier.state.totals if earlier else Totals()) if last else Totals()
+    totals = last.totals - (earlier.totals if earlier else Totals()) if last else Totals()
     if not (first and last and totals.heat_kwh):
         raise Failure("the demo ended before it had measured anything; give it a longer --duration")
     true_kwh = rig.plants[_POINT].true_heat_kwh(first.start_ms, last.end_ms)

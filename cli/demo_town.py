@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..daemon.books import Gatherer, Marker, close_books
+from ..daemon.books import Gatherer, MarkFinder, close_books
 from ..daemon.site import DAY_MS, HOUR_MS, Records, Setup, Site
-from ..daemon.store import Appended, Entry, Period, Store, Stretch, append, save_period
+from ..daemon.store import Appended, Entry, Period, Store, Stretch, append, create_store
 from ..simulators.device import encode, resting_frames
 from ..simulators.live import READING_OF_COLUMN, LivePlant
 from ..simulators.loads import station
@@ -74,18 +74,18 @@ def records_of(setup: Setup, trace: Trace) -> Records:
 
 def _close_hours(store: Store, setup: Setup, appended: Iterable[Appended], records: Records, start_ms: int) -> None:
     """From the results as they come. The daemon's way replays each hour, which would take three times as long."""
-    marker, gatherer = Marker(count(start_ms, HOUR_MS)), Gatherer(start_ms, 2**62, setup.zone)
+    finder, gatherer = MarkFinder(count(start_ms, HOUR_MS)), Gatherer(start_ms, 2**62, setup.zone)
     figures, done = {}, 0
     for one in appended:
         own, done = slice(done, done + len(one.time_ms)), done + len(one.time_ms)
-        marker.feed(stretch := Stretch(setup, one.time_ms, one.time_ms, records[own], restart=False), one.results)
+        finder.feed(stretch := Stretch(setup, one.time_ms, one.time_ms, records[own], restart=False), one.results)
         figures |= gatherer.see(stretch, one.results)
     figures |= gatherer.finish()
-    for start, end in pairwise(marker.marks):
+    for start, end in pairwise(finder.marks):
         if (totals := end.totals - start.totals).count:
             times_ms, own = (start.time_ms, end.time_ms), figures[start.time_ms]
-            save_period(
-                store, Period(0, setup.name, "hour", *times_ms, totals, end.totals, site=setup.site, figures=own)
+            store.periods.save(
+                Period(0, setup.name, "hour", *times_ms, totals, end.totals, site=setup.site, figures=own)
             )
 
 
@@ -104,14 +104,16 @@ def fill(site: Site, days: int, seed: int, now: Callable[[], int], show: Callabl
         if name == "school":
             records[f"clamp {name}.quality"]["raw"] = np.interp(time_s / 86_400, [0, days], [85, _WEAK_QUALITY])
         kept = (np.abs(time_s / 86_400 - 0.85 * days) > 0.2) | (name != "town hall")
-        entry = Entry(setup, store.setup_id(setup), times_ms[kept].tolist(), [one.tobytes() for one in records[kept]])
+        entry = Entry(
+            setup, store.setups.id_of(setup), times_ms[kept].tolist(), [one.tobytes() for one in records[kept]]
+        )
         appended = append(store, tail, entry)
         if tail:
             deque(appended, maxlen=0)
         else:
             _close_hours(store, setup, appended, records[kept], first_ms)
 
-    with Store.create(site.state_dir) as store, store.transaction():
+    with create_store(site.state_dir) as store, store.transaction():
         for index, name in enumerate(STATIONS):
             record(index, name)
             while close_books(store, site, is_vouched=True):

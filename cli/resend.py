@@ -24,7 +24,7 @@ def resend(
     from ..daemon.errors import Failure, InputError
     from ..daemon.influx import Influx, Resending
     from ..daemon.site import load_site
-    from ..daemon.store import Store
+    from ..daemon.store import edit_store, read_store
 
     site = load_site(config)
     if site.influx is None:
@@ -32,10 +32,10 @@ def resend(
     if rejected and (start or end or point):
         raise InputError("--rejected sends all the lines set aside; leave out --from, --to and --point")
     window = shared.window(start, end, site.general.timezone)
-    with Store.read(site.state_dir) as store, closing(Influx(site.influx)) as influx, progress("Sending") as show:
+    with read_store(site.state_dir) as store, closing(Influx(site.influx)) as influx, progress("Sending") as show:
         work = Resending(influx, tell)
         if rejected:
-            with Store.edit(site.state_dir) as writable:
+            with edit_store(site.state_dir) as writable:
                 work.rejected_lines(writable)
         else:
             work.period(store, chosen_points(site.state_dir, store.points(), point), *window, show)

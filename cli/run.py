@@ -10,8 +10,6 @@ def run(config: SiteOption, duration: DurationOption = None) -> None:
     import gc
     import signal
 
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
-
     from ..daemon.service import Daemon
     from ..daemon.site import load_site
 
@@ -23,6 +21,7 @@ def run(config: SiteOption, duration: DurationOption = None) -> None:
         daemon = Daemon(site)
         on_stop_signal(daemon.stop)
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, daemon.reload)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])  # one that came during the start arrives now
         await daemon.run(duration)
 
     asyncio.run(serve())

@@ -41,7 +41,7 @@ def settle(
     from ..daemon import influx as uplink
     from ..daemon.errors import Failure, InputError
     from ..daemon.site import load_site
-    from ..daemon.store import Store
+    from ..daemon.store import edit_store, read_store
 
     site = load_site(config)
     if site.influx is None:
@@ -49,7 +49,7 @@ def settle(
     if keep and replace:
         raise InputError("--keep and --replace contradict each other; give one")
     window = shared.window(start, end, site.general.timezone)
-    with (Store.edit if apply else Store.read)(site.state_dir) as store, closing(uplink.Influx(site.influx)) as influx:
+    with (edit_store if apply else read_store)(site.state_dir) as store, closing(uplink.Influx(site.influx)) as influx:
         points = chosen_points(site.state_dir, store.points(), point)
         found = uplink.find_unsettled(store, influx, points, *window, with_settled=start is not None)
         if keep:

@@ -31,6 +31,7 @@ def status(
     from ..daemon.inputs import choices
     from ..daemon.pages import natural
     from ..daemon.site import load_site
+    from ..daemon.store import Space
 
     site = load_site(config)
     now, zone = read_status(site), site.general.timezone
@@ -62,6 +63,7 @@ def status(
         also = ", and for what the ± takes for granted" if assumes else ""
         say(f"\nFor more{also}, add --point NAME or --details.")
     say(f"\nInfluxDB: {now['backlog']} samples not yet sent" if site.influx else "\nInfluxDB: not set up")
+    say(f"Store: {Space(now['raw_days'], 0 if site.influx else None)}")
     if now["rejected"]:
         say(f"InfluxDB rejected {now['rejected']} lines, which are kept")
     if now["held"] and INFLUX_CONFLICT.key() not in now["alarms"]:

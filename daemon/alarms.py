@@ -90,7 +90,7 @@ INFLUX_FUTURE = Kind(
     "Delete them with the statement that the alarm gives",
     level=logging.WARNING,
 )
-STORE = Kind("store", "The disk is full or read-only", "Check the disk")
+STORE = Kind("store", "The disk is full or read-only, or the store belongs to another user", "Check the disk")
 CORRUPT_STORE = Kind(
     "corrupt store", "The store was gone or damaged, and has been salvaged", "Check the storage medium", hold_s=0
 )
@@ -99,6 +99,11 @@ RESTORED_STORE = Kind(
     "A backup has taken the store's place, so the totals have gone back",
     "See in `heatclamp status` what is gone",
     hold_s=0,
+)
+FILLING = Kind(
+    "store filling",
+    "Unsent samples take over half of the space for raw samples",
+    "Mend the uplink, or raise max_store_mib or make room",
 )
 PRUNING = Kind(
     "pruning",

@@ -1,16 +1,16 @@
 """Which time a sample gets, on a box whose clock may be unset, behind, ahead or stepped."""
 
 import math
-import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 from ..models.rounding import duration
 from .alarms import CLOCK, Alarms, log
 from .clock import EARLIEST_MS, STEP_MS, Clock
 from .site import DAY_MS, Site
-from .store import Store, first_free_ms, latest_period, release, retime
+from .store import Store, first_free_ms, release, retime
 
 _SMALL_STEP_MS = 10_000  # a time service's usual correction, which is followed at once
 _SHORTEST_WAIT_S, _LONGEST_WAIT_S = 120.0, 6 * 3600.0  # that a new clock must stand before it is believed
@@ -46,7 +46,7 @@ class Timeline:
         self._run: set[str] = set()  # the points that this run has written
         self._adopt_waiting(store)
 
-        tails = {tail.point: tail for tail in filter(None, map(store.latest, store.points()))}
+        tails = {tail.point: tail for tail in store.tails()}
         own = [tail for name, tail in tails.items() if name in site.points] or tails.values()
         stored_ms, now_ms = max((tail.clock_ms for tail in own), default=0), self.now_ms()
         if now_ms < max(stored_ms - STEP_MS, EARLIEST_MS):
@@ -59,7 +59,7 @@ class Timeline:
         """An earlier run's samples can no longer learn their times. Those with none at all go just before now."""
         now_ms = self.now_ms()
         with store.transaction():
-            for tail in filter(None, map(store.latest, store.points())):
+            for tail in store.tails():
                 if tail.provisional and tail.clock_ms >= EARLIEST_MS:
                     release(store, tail.point, doubtful=True)
                 elif tail.provisional and now_ms >= EARLIEST_MS:
@@ -86,7 +86,13 @@ class Timeline:
     def wrote(self, points: Iterable[str]) -> None:
         self._run.update(points)
 
-    def observe(self, store: Store, site: Site, uplink_lock: threading.Lock, is_stopping: bool = False) -> None:
+    def observe(
+        self,
+        store: Store,
+        site: Site,
+        uplink_halted: Callable[[float], AbstractContextManager[bool]],
+        is_stopping: bool = False,
+    ) -> None:
         """Look at the wall clock, and settle the waiting samples if that has become possible. Call before a commit."""
         now_s = time.monotonic()
         was_waiting = self._rival is not None
@@ -97,12 +103,10 @@ class Timeline:
 
         if rival and rival.is_believed(now_s, is_stopping):
             # Samples on their way to InfluxDB must not move. If that takes long, the next commit will do.
-            if not uplink_lock.acquire(timeout=5 if is_stopping else 0.1):
-                return
-            try:
+            with uplink_halted(5 if is_stopping else 0.1) as is_halted:
+                if not is_halted:
+                    return
                 self._follow(store, rival, now_s)
-            finally:
-                uplink_lock.release()
         elif was_waiting and (rival is None or not self.provisional or is_stopping) and self.now_ms() >= EARLIEST_MS:
             self._release(store, rival)
         if is_newly_set:
@@ -163,7 +167,7 @@ class Timeline:
     def _wait_behind_s(self, store: Store, site: Site, now_ms: int, behind_ms: int, stood_s: float | None) -> float:
         """For a clock that shows an earlier time. `stood_s` is None if it did so from the start."""
         points = [name for name in store.points() if name in site.points]
-        is_closed = any((last := latest_period(store, name, "hour")) and last.end_ms > now_ms for name in points)
+        is_closed = any((last := store.periods.latest(name, "hour")) and last.end_ms > now_ms for name in points)
         is_leap_undone = bool(points) and all(_is_in_a_gap(store, name, now_ms, site) for name in points)
         if stood_s is not None:
             return stood_s if is_leap_undone or behind_ms < DAY_MS or not is_closed else math.inf

@@ -30,8 +30,8 @@ from .books import in_words, known_devices, met
 from .errors import InputError
 from .inspection import Verdict, of_bus, of_device, of_point, of_reference
 from .outputs import Finding, Level, package_of
-from .site import NotifySettings, Setup, Site, is_running
-from .store import Store
+from .site import NotifySettings, Setup, Site, is_running, wrong_owner
+from .store import lack_of_room, old_stores, read_store, space_of
 from .systemd import SANDBOX_REMEDY, is_shut_out
 
 _SILENCES = (Fault.NO_REPLY, Fault.BAD_REPLY)
@@ -152,7 +152,7 @@ def _advice(bus: str, keys: str | None) -> str | None:
 def _check_identities(checkup: Checkup, site: Site, told: dict[str, Told]) -> dict[str, list[str]]:
     """Gives, by device, the keys that have changed."""
     unaccepted, known = {}, {}
-    with suppress(InputError, sqlite3.Error), Store.read(site.state_dir) as store:
+    with suppress(InputError, sqlite3.Error), read_store(site.state_dir) as store:
         known = known_devices(store)
     for name, own in told.items():
         one = met(known, site, name, dict(own.identity))
@@ -255,3 +255,17 @@ def _check_state_dir(checkup: Checkup, site: Site) -> None:
     nearest = next(one for one in (folder, *folder.parents) if os.path.exists(one))  # noqa: PTH110 (never raises)
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
         checkup.add("warning", "store", f"this user cannot write to {nearest}; the daemon's user must be able to")
+    if cause := wrong_owner(folder):
+        checkup.add("failure", "store", cause)
+    if lack := lack_of_room(folder):
+        checkup.add("failure", "store", lack)
+    space = space_of(site, None)
+    with suppress(InputError, sqlite3.Error), read_store(folder) as store:
+        space = space_of(site, store)
+    if space.is_tight:
+        checkup.add("warning", "store", f"{space}; raise site.max_store_mib, or make room on the disk")
+    else:
+        checkup.add("ok", "store", str(space))
+    for path in old_stores(folder):
+        text = f"{path.name} is the store from before the upgrade; delete it once you need no way back"
+        checkup.add("ok", "store", text)

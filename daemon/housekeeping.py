@@ -3,12 +3,11 @@
 import time
 from collections import deque
 
-from .alarms import Alarms
+from .alarms import FILLING, Alarms
 from .books import close_books, keep_figures
 from .recorder import Recorder
-from .recovery import write_spare
 from .site import HOUR_MS
-from .store import Block, check_rows, prune
+from .store import Block, check_rows, prune, space_of, write_spare
 
 
 class Housekeeping:
@@ -28,7 +27,7 @@ class Housekeeping:
             self.write_spare()
 
     def write_spare(self, is_final: bool = False) -> None:
-        write_spare(self._recorder.store(), is_final)
+        write_spare(self._recorder.store(), is_final, (one.block for one in self._recorder.latest.values()))
         self._closed_in_spare = self.closed
 
     def prune(self) -> None:
@@ -38,6 +37,10 @@ class Housekeeping:
 
         store = self._recorder.store()
         prune(store, self._recorder.site, self._recorder.now_ms(), self._alarms, last_look)
+        if (space := space_of(self._recorder.site, store)).is_filling:
+            self._alarms.sound(FILLING, str(space))
+        else:
+            self._alarms.clear(FILLING)
 
     def add_figures(self, for_s: float) -> None:
         """Go on through the periods that an earlier release has closed, or that were corrected, oldest first."""

@@ -7,10 +7,10 @@ from .alarms import POINT, STORE, Alarm, Alarms
 from .books import Changes, FlagAlarms, LimitAlarms
 from .clock import Clock
 from .clock_steps import Timeline
-from .recovery import Connections, Tail
+from .recovery import Connections
 from .site import Setup, Site, setup_to_json
 from .snapshot import Booked
-from .store import Appended, Block, Entry, Event, Store, add_event, add_references, append, events, take_over
+from .store import Appended, Block, Entry, Event, Store, Tail, append, take_over
 
 _MOST_FRESH = 250  # samples of a point whose results are kept for the forwarder
 
@@ -78,11 +78,11 @@ class Recorder:
 
     def commit(self, is_stopping: bool = False) -> None:
         """Store all that waits. If that fails, nothing is stored and all of it goes on waiting."""
-        store, lock = self.store(), self._connections.uplink_lock
+        store, halted = self.store(), self._connections.uplink_halted
         if self.timeline is None:
             self._resume_alarms(store)
         timeline = self.timeline = self.timeline or Timeline(store, self.site, self._clock, self._alarms)
-        timeline.observe(store, self.site, lock)
+        timeline.observe(store, self.site, halted)
         taken = [(buffer, buffer.rows[:], buffer.registers[:]) for buffer in self.buffers[:] if buffer.rows]
         with store.transaction():
             self._catch_up(store)
@@ -99,14 +99,14 @@ class Recorder:
                     fresh[name] = appended[-1]
             self._carry_renamed(store, written)
             timeline.report(any(one.block.slowness > 1 and name in self.site.points for name, one in written.items()))
-            store.set_note("alarms", {key: text for key, text in self._alarms.active().items() if key != STORE.key()})
+            store.notes.set("alarms", {key: text for key, text in self._alarms.active().items() if key != STORE.key()})
             is_edited = self._seen[1] != store.edit_stamp
         self._written, self.fresh = written, {} if is_edited else self.fresh | fresh
         timeline.wrote(written)
         self._forget(taken)
         self._changes.committed(self.site, {buffer.setup for buffer in self.buffers[:]})
         if is_stopping:
-            timeline.observe(store, self.site, lock, is_stopping=True)
+            timeline.observe(store, self.site, halted, is_stopping=True)
         self._catch_up(store)
         self._limits.see(self.site, parts)
         self.latest = {name: own for name in self.site.points if (own := self._booked(store, name))}
@@ -114,12 +114,12 @@ class Recorder:
     def _note_start(self, store: Store) -> None:
         """Only of a new store. It must never change, so it is not derived from the samples, which may move."""
         if not store.points():
-            store.set_note("started", self.now_ms())
-        self.started_ms = store.note("started")
+            store.notes.set("started", self.now_ms())
+        self.started_ms = store.notes.get("started")
 
     def _resume_alarms(self, store: Store) -> None:
         """A restart mends nothing."""
-        for key, message in store.note("alarms", {}).items():
+        for key, message in store.notes.get("alarms", {}).items():
             if self.site.can_end(alarm := Alarm.recalled(key, message)):
                 self._alarms.resume(alarm)
         self._limits.see(self.site, {})
@@ -150,7 +150,7 @@ class Recorder:
         self, store: Store, setup: Setup, rows: Rows, registers: Rows, before: _Written | None
     ) -> tuple[_Written, list[Appended]]:
         assert self.timeline
-        offset_ms, setup_id = self.timeline.offset_ms, store.setup_id(setup)
+        offset_ms, setup_id = self.timeline.offset_ms, store.setups.id_of(setup)
         monotonic_ms, last_ms = [int(monotonic_s * 1000) for monotonic_s, _ in rows], before and before.monotonic_ms
         entry = Entry(
             setup,
@@ -164,9 +164,7 @@ class Recorder:
         )
         appended = list(append(store, before.block if before else store.latest(setup.name), entry))
         if registers:
-            add_references(
-                store, setup.name, setup_id, [(int(at_s * 1000) + offset_ms, raw) for at_s, raw in registers]
-            )
+            store.references.add(setup.name, setup_id, [(int(at_s * 1000) + offset_ms, raw) for at_s, raw in registers])
         self._flags.see(setup.name, [part.results for part in appended], is_first=last_ms is None)
         return _Written(appended[-1].block, setup, monotonic_ms[-1]), appended
 
@@ -178,14 +176,14 @@ class Recorder:
                 continue
             # Damage may have taken either the journal's entry or the totals that were taken over.
             opening, tail = store.opening(name), store.latest(old)
-            is_on_record = any(event.kind == "renamed" for event in events(store, name))
-            if (opening and opening.totals.volume_m3) or (is_on_record and not (tail and tail.state.totals.volume_m3)):
+            is_on_record = any(event.kind == "renamed" for event in store.journal.events(name))
+            if (opening and opening.totals.volume_m3) or (is_on_record and not (tail and tail.totals.volume_m3)):
                 continue
             if tail is None:
                 self._alarms.sound(POINT, f"renamed_from: the store has no point {old}", "check the name", subject=name)
                 continue
-            take_over(store, name, tail.state.totals)
-            totals = tail.state.totals
+            take_over(store, name, tail.totals)
+            totals = tail.totals
             text = f"carries on the totals of {old}, {with_u95(totals.heat_kwh, totals.heat_u95_kwh, 'kWh')}"
-            add_event(store, Event("renamed", name, tail.end_ms, one.block.end_ms, self.now_ms(), text))
+            store.journal.add(Event("renamed", name, tail.end_ms, one.block.end_ms, self.now_ms(), text))
             self._alarms.clear(POINT, name)

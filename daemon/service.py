@@ -22,9 +22,9 @@ from .jobs import Jobs
 from .outputs import Output, Wiring, package_of
 from .recorder import Recorder
 from .recovery import Connections
-from .site import OutputSettings, Site, exclusive, load_site
+from .site import OutputSettings, Site, exclusive, load_site, wrong_owner
 from .snapshot import Health, Snapshot
-from .store import STORE_FILE
+from .store import STORE_FILE, NoRoom, is_upgrade_due
 from .systemd import feed_watchdog, notify, report_progress
 
 if TYPE_CHECKING:
@@ -71,11 +71,10 @@ class Daemon:
         """Until `stop` is called or the time is up. Raises Failure if samples could not be stored by then."""
         sys.setswitchinterval(_SWITCH_S)
         with exclusive(self.site.state_dir) as self._lock, contextlib.closing(self._connections), self._writer:
-            # A store that is not ours ends the run before it begins. A damaged one is salvaged while the polling runs.
-            if await self._write(self._recorder.commit, may_salvage=False):
-                await self._write(lambda: self._housekeeping.look_for_damage(_FIRST_CHECK_S), may_salvage=False)
-            if not self._connections.damage:
-                await self._write_spare()
+            if not is_upgrade_due(
+                self.site.state_dir
+            ):  # that takes a while, so the first commit does it beside the polling
+                await self._look_at_the_store()
             await self._follow_outputs()
             self._jobs.add(self.keep_house, minute="*", second=15)
             self._jobs.add(self._write_spare, minute="*/10", second=45)
@@ -88,8 +87,16 @@ class Daemon:
             finally:
                 await self._wind_down()
         if lost := self.health()["buffered"]:
-            raise Failure(f"{lost} samples could not be stored; check the disk that holds {self.site.state_dir}")
+            remedy = wrong_owner(self.site.state_dir) or f"check the disk that holds {self.site.state_dir}"
+            raise Failure(f"{lost} samples could not be stored; {remedy}")
         log.info("%s: stopped", self.site.general.name)
+
+    async def _look_at_the_store(self) -> None:
+        """One that is not ours ends the run before it begins. A damaged one is salvaged while the polling runs."""
+        if await self._write(self._recorder.commit, may_salvage=False):
+            await self._write(lambda: self._housekeeping.look_for_damage(_FIRST_CHECK_S), may_salvage=False)
+        if not self._connections.damage:
+            await self._write_spare()
 
     async def _serve(self) -> None:
         async with asyncio.TaskGroup() as tasks:
@@ -228,7 +235,10 @@ class Daemon:
                 return False
             is_full = any(len(buffer.rows) >= buffer.capacity for buffer in self._recorder.buffers[:])
             fate = "the buffer is full and new samples are lost" if is_full else "samples wait in memory"
-            self.alarms.sound(STORE, f"cannot write ({error}); {fate}")
+            if cause := wrong_owner(self.site.state_dir) or (isinstance(error, NoRoom) and str(error)):
+                self.alarms.sound(STORE, cause, message=f"{cause}. Meanwhile {fate}")
+            else:
+                self.alarms.sound(STORE, f"cannot write ({error}); {fate}")
             return False
         finally:
             if forwarder := self.output("influx"):

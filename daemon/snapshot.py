@@ -69,7 +69,7 @@ class Snapshot:
             "time": iso(block.end_ms),
             **{name: values and values[name] for name in SAMPLE_NAMES},
             "flags": flags,
-            **block.state.totals.as_dict(),
+            **block.totals.as_dict(),
             "age_s": None if behind_s is None else round(max(polled_ago_s + behind_s, 0), 3),
             "is_old": is_old,
         }

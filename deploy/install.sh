@@ -37,6 +37,12 @@ if ! "$release/bin/heatclamp" status -c "$etc/site.toml" >/dev/null; then
     echo "install.sh: the new release cannot read the site file or the store; nothing was changed" >&2
     exit 1
 fi
+ask() { "$release/bin/python" -P -c "from heatclamp.daemon import site, store, systemd; folder = site.load_site('$etc/site.toml').state_dir; print($1, end='')"; }
+lack=$(ask "store.lack_of_room(folder) or ''")
+if [ -n "$lack" ]; then
+    echo "install.sh: $lack, and run it again. Nothing was changed, and the running release goes on" >&2
+    exit 1
+fi
 for token in influx_token web_token mqtt_password mail_password notify_url notify_token heartbeat_url; do
     [ -e "$etc/$token" ] || install -m 600 /dev/null "$etc/$token"
 done
@@ -52,7 +58,6 @@ ln -sf "$opt/current/bin/heatclamp" "$root/usr/local/bin/heatclamp"
 install -m 644 "$source/deploy/heatclamp.service" "$root/etc/systemd/system/heatclamp.service"
 
 # The unit may write only to its own folder, so a store elsewhere needs a drop-in.
-ask() { "$release/bin/python" -P -c "from heatclamp.daemon import site, systemd; folder = site.load_site('$etc/site.toml').state_dir; print($1, end='')"; }
 store=$(ask "folder.resolve()") drop_in=$root/etc/systemd/system/heatclamp.service.d/state_dir.conf
 rm -f "$drop_in"
 if [ "$store" != "$(realpath -m "$state")" ]; then

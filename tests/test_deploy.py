@@ -2,6 +2,7 @@ import json
 import os
 import platform
 import re
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -38,15 +39,17 @@ def test_the_unit_is_valid_and_hardened(tmp_path):
     assert not re.search(r"^(PrivateDevices|ProtectClock|DeviceAllow|DynamicUser)", UNIT, re.MULTILINE)
 
 
+# The dependencies are borrowed from this environment, so that no registry is needed.
+BORROWED = {"PYTHONPATH": sysconfig.get_path("purelib"), "PIP_NO_INDEX": "1", "PIP_NO_BUILD_ISOLATION": "0"}
+
+
+def install(root):
+    environment = os.environ | BORROWED | {"DESTDIR": str(root), "PYTHON": sys.executable}
+    return subprocess.run([ROOT / "deploy/install.sh"], env=environment, capture_output=True, text=True)
+
+
 def test_the_installer_can_run_again_and_keeps_what_is_there(tmp_path):
-    # The dependencies are borrowed from this environment, so that no registry is needed.
-    borrowed = {"PYTHONPATH": sysconfig.get_path("purelib"), "PIP_NO_INDEX": "1", "PIP_NO_BUILD_ISOLATION": "0"}
-    environment = os.environ | borrowed | {"DESTDIR": str(tmp_path), "PYTHON": sys.executable}
-
-    def install():
-        return subprocess.run([ROOT / "deploy/install.sh"], env=environment, capture_output=True, text=True)
-
-    first = install()
+    first = install(tmp_path)
     assert "Next: edit" in first.stdout, first.stderr
     etc, current = tmp_path / "etc/heatclamp", tmp_path / "opt/heatclamp/current"
     site = load_site(etc / "site.toml")
@@ -61,11 +64,27 @@ def test_the_installer_can_run_again_and_keeps_what_is_there(tmp_path):
 
     old, units = current.readlink(), tmp_path / "etc/systemd/system"
     assert not (units / "heatclamp.service.d").exists()
-    assert install().returncode == 0
+    assert install(tmp_path).returncode == 0
     assert current.readlink() != old == current.with_name("previous").readlink()
     assert {path: path.read_bytes() for path in kept} == kept
     command = [tmp_path / "usr/local/bin/heatclamp", "status", "-c", site.path, "--json"]
-    assert json.loads(subprocess.check_output(command, env=environment))["points"]["main"]["samples"] == 11
+    assert json.loads(subprocess.check_output(command, env=os.environ | BORROWED))["points"]["main"]["samples"] == 11
+
+
+def test_the_installer_leaves_the_old_release_in_force_if_the_upgrade_lacks_room(tmp_path):
+    (state := tmp_path / "var/lib/heatclamp").mkdir(parents=True)
+    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=200k", "test", state], capture_output=True).returncode:
+        pytest.skip("needs the right to mount a tmpfs")
+    try:
+        shutil.copy(ROOT / "tests/fixtures/v2/heatclamp.sqlite", state)
+        (etc := tmp_path / "etc/heatclamp").mkdir(parents=True)
+        text = (ROOT / "tests/fixtures/v2/site.toml").read_text()
+        (etc / "site.toml").write_text(text.replace('"state"', f'"{state}"'))
+        done = install(tmp_path)
+        assert (done.returncode, "free 1 MiB more" in done.stderr) == (1, True), done.stderr
+        assert list((tmp_path / "opt/heatclamp").iterdir()) == []
+    finally:
+        subprocess.run(["umount", "--lazy", state], check=True)
 
 
 @pytest.mark.parametrize(("lacking", "said"), [("version_info", "Python 3.11"), ("maxsize", "64-bit")])

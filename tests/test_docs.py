@@ -17,7 +17,7 @@ from heatclamp.cli.main import app
 from heatclamp.daemon.alarms import KINDS, OF_FLAG, OF_LIMIT
 from heatclamp.daemon.site import HOUR_MS, load_site
 from heatclamp.daemon.site.settings import SiteFile
-from heatclamp.daemon.store import Store, add_references
+from heatclamp.daemon.store import create_store
 from heatclamp.devices.profile import load_profile, shipped_profiles
 from heatclamp.models import FLAGS
 from heatclamp.models.integration.totals import TOTAL_NAMES
@@ -121,11 +121,11 @@ def test_the_commands_shown_run(tmp_path, monkeypatch, influxd, database):
     fill(site, 3600, 10, JANUARY_MS + 5 * HOUR_MS, constant(0, 22, 22), "dryer")
     fill(site, 14 * 3600, 30, JANUARY_MS + 6 * HOUR_MS + 60_000, point="dryer")
     fill(site, 600, 10, JANUARY_MS + 21 * HOUR_MS, constant(0.7, 80.2, 45.1), "dryer")
-    with Store.create(site.state_dir) as store:  # and an inline meter that has been logged
+    with create_store(site.state_dir) as store:  # and an inline meter that has been logged
         setup = replace(site.point(None), reference=("inline", "heat"))
         setup.profiles["inline"] = load_profile("mbus")
         rows = [(JANUARY_MS + hour * HOUR_MS, struct.pack("<dB", 400 * hour, 0)) for hour in (8, 18)]
-        add_references(store, "dryer", store.setup_id(setup), rows)
+        store.references.add("dryer", store.setups.id_of(setup), rows)
 
     stand_ins = {
         "probe /dev/ttyUSB0": f"probe {tmp_path}/tty --units 1",

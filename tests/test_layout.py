@@ -122,12 +122,10 @@ def test_no_folder_is_a_heap():
 
 
 def test_sql_lives_only_in_the_store():
-    """`Store.db` is the connection, and `Store.block` and `read_periods` take conditions in SQL."""
+    """`Store.db` is the connection, and `Store.block` takes conditions in SQL."""
     for module, path in SOURCES.items():
         if module[:2] != ("daemon", "store"):
-            assert not re.search(
-                r"\.db\b|sqlite3\.connect|\.execute|(?<!np)\.block\(|read_periods", path.read_text()
-            ), module
+            assert not re.search(r"\.db\b|sqlite3\.connect|\.execute|(?<!np)\.block\(", path.read_text()), module
 
 
 def test_the_models_are_pure():
@@ -170,7 +168,7 @@ def test_installed_outside_the_checkout(tmp_path, influxd, database, source):
     with simulator(site):
         run(venv / "bin/heatclamp", "run", "-c", site.path, "--duration", 1, cwd=tmp_path)
     (sent,) = influxd.query("SELECT last(heat_kwh) FROM heat", database)
-    assert sent["last"] == latest(site).state.totals.heat_kwh > 0
+    assert sent["last"] == latest(site).totals.heat_kwh > 0
     hours = influxd.query("SELECT heat_kwh FROM heat_hourly", database)
     assert [row["heat_kwh"] for row in hours[:2]] == [
         float(row["heat_kwh"]) for row in exported(site, "hourly", "--to", "2026-01-15 02:00")

@@ -32,7 +32,7 @@ def test_a_released_store_export_and_site_file(tmp_path, influxd, database, vers
     assert heatclamp_json("verify", "-c", site.path)["reference_kwh"] == 258
 
     heatclamp("run", "-c", site.path, "--duration", 0)  # which migrates it, and sends what was left
-    assert latest(site, "dryer").state.totals.heat_kwh == result["heat_kwh"]
+    assert latest(site, "dryer").totals.heat_kwh == result["heat_kwh"]
     assert len(influxd.query("SELECT power_kw FROM heat", database)) == 32
     (day,) = influxd.query("SELECT heat_kwh FROM heat_daily WHERE time < '2026-01-15T00:00:00Z'", database)
     assert day["heat_kwh"] == pytest.approx(515.18 / 2, rel=1e-4)

@@ -1,6 +1,6 @@
 """The raw export: every reading with the settings and the starting state, so that it replays anywhere.
 
-A JSON header (in CSV the first line, in Parquet the metadata) holds the setups, the points and their joints. A row has
+A JSON header (in CSV the first line, in Parquet the metadata) holds the setups, the points and their breaks. A row has
 its setup's number, and for each channel N.CHANNEL and N.CHANNEL.fault, N being the device's place in that setup.
 """
 
@@ -16,14 +16,14 @@ import polars as pl
 
 from ...daemon.errors import InputError
 from ...daemon.site import Setup, Site, setup_from_json, setup_to_json
-from ...daemon.store import Joint, Mark, Stretch, joints_of, setups_between
+from ...daemon.store import Break, Mark, Stretch, breaks_of, setups_between
 from ...models import State, Totals
 from ...models.meter import BATCH_SAMPLES
 from ..recordings import OwnStore, Recording, Track, Window, chosen_points, under_new_settings
 from ..tables import File, TextFile, magic, open_table
 
 MARK = "heatclamp raw export"
-FORMAT = 2
+FORMAT = 3
 _KEYS = {
     "time": pl.Datetime("ms", "UTC"),
     "point": pl.String,
@@ -60,7 +60,7 @@ def raw_rows(source: OwnStore, point: str | None, window: Window) -> tuple[str, 
             "settled_ms": track.mark and track.mark.time_ms,
             "totals": track.stored and vars(track.stored),
             "goes_back": track.goes_back,
-            "joints": {at_ms: joint.as_json() for at_ms, joint in joints_of(source.store, track.name).items()},
+            "joints": {at_ms: one.as_json() for at_ms, one in breaks_of(source.store, track.name).items()},
         }
         for track in tracks
     }
@@ -121,8 +121,8 @@ class RawExport(Recording):
                 raise InputError(f"{path}: written by a newer heatclamp; upgrade this one")
             self._setups = [setup_from_json(json.dumps(one)) for one in document["setups"]]
             self._tracks = {name: _track(name, point) for name, point in document["points"].items()}
-            self._joints = {
-                name: {int(at_ms): Joint.from_json(one) for at_ms, one in point.get("joints", {}).items()}
+            self._breaks = {
+                name: {int(at_ms): Break.from_json(0, one) for at_ms, one in point.get("joints", {}).items()}
                 for name, point in document["points"].items()
             }
             self._layouts = [(setup.record_type, _columns(setup)) for setup in self._setups]
@@ -173,7 +173,7 @@ class RawExport(Recording):
                     frame = frame.with_columns(pl.col("time").str.to_datetime("%Y-%m-%dT%H:%M:%S%.3fZ", time_unit="ms"))
                 frame = frame.drop("point", "spill").cast({"time": pl.Int64}).cast(pl.Float64)
                 frame = frame if "doubtful" in frame else frame.with_columns(doubtful=0.0)  # as in format 1
-                joined_ms = [float(at_ms) for joints in self._joints.values() for at_ms in joints]
+                joined_ms = [float(at_ms) for own in self._breaks.values() for at_ms in own]
                 opens = ((frame["setup"].diff() != 0) | (frame["doubtful"].diff() != 0)).fill_null(True)
                 opens |= (
                     (frame["restart"] != 0)
@@ -205,8 +205,8 @@ class RawExport(Recording):
             records[name]["raw"], records[name]["fault"] = column(own), column(f"{own}.fault")
         time_ms, steady_ms = column("time").astype(np.int64), column("steady_ms").astype(np.int64)
         setup, restart, doubtful = self._setups[number], bool(column("restart")[0]), bool(column("doubtful")[0])
-        joint = self._joints[setup.name].get(int(steady_ms[0]))
-        return Stretch(setup, time_ms, steady_ms, records, restart, doubtful=doubtful, joint=joint)
+        before = self._breaks[setup.name].get(int(steady_ms[0]))
+        return Stretch(setup, time_ms, steady_ms, records, restart, doubtful=doubtful, after_break=before)
 
 
 def _track(name: str, point: dict[str, Any]) -> Track:

@@ -13,7 +13,6 @@ import polars as pl
 from ...daemon.books import PERIOD_COLUMNS, is_time, stored_slices
 from ...daemon.inputs import UNITS
 from ...daemon.site import LOGGED, AnySpan, Site
-from ...daemon.store import logged_references
 from ...models import flag_names
 from ...models.integration.totals import TOTAL_NAMES
 from ...models.meter import SAMPLE_NAMES
@@ -70,7 +69,7 @@ def reference_rows(source: OwnStore, point: str | None, window: Window) -> Itera
     kinds: dict[str, Any] = {"time": _TIME, "point": pl.String, **dict.fromkeys(("energy_kwh", *LOGGED), pl.Float64)}
     yield pl.DataFrame(schema=(schema := pl.Schema(kinds)))
     for name in chosen_points(source.path, list(source.latest), point):
-        for columns in logged_references(source.store, name, *window):
+        for columns in source.store.references.logged(name, *window):
             yield pl.DataFrame(dict.fromkeys(schema) | columns | {"point": name}, nan_to_null=True).cast(schema)
 
 

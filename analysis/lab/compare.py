@@ -7,7 +7,7 @@ from typing import TypedDict
 
 import numpy as np
 
-from ...daemon.books import Marker
+from ...daemon.books import MarkFinder
 from ...daemon.errors import InputError
 from ...daemon.site import iso
 from ...models import Results, Totals
@@ -113,10 +113,10 @@ class _Coverage:
 
 class _Marks:
     def __init__(self, track: Track, times_ms: list[int]) -> None:
-        self.marker = Marker(times_ms, track.mark)
+        self.finder = MarkFinder(times_ms, track.mark)
 
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
-        self.marker.feed(batch, results)
+        self.finder.feed(batch, results)
 
 
 def shared_heat(kits: Callable[[], Iterator[tuple[str, Track]]], tick: Callable[[], None]) -> tuple[Entries, str]:
@@ -143,7 +143,7 @@ def shared_heat(kits: Callable[[], Iterator[tuple[str, Track]]], tick: Callable[
     results = {}
     for name, track in kits():
         replay(track, [marks := _Marks(track, [edge_ms for stretch in shared for edge_ms in stretch])], tick)
-        ends = [mark.totals for mark in marks.marker.marks]
+        ends = [mark.totals for mark in marks.finder.marks]
         totals = sum((end - start for start, end in zip(ends[::2], ends[1::2], strict=True)), Totals())
         if totals.heat_u95_kwh <= 0:
             raise InputError(f"{name} measured no heat in the shared time; check its sensors, or choose another period")

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...daemon.errors import InputError
-from ...daemon.store import logged_references
 from ...models import Installation, Results
 from ...models.assessment.calibrating import LEAST_ABOVE_ROOM_K, Wall
 from ...models.spec import Bools, Floats
@@ -143,7 +142,7 @@ def meters_water(recording: Recording, track: Track, index: int) -> Water | None
     if not isinstance(recording, OwnStore):
         return None
     name = f"t_{SIDES[index]}_c"
-    logged = [one for one in logged_references(recording.store, track.name, *track.window) if name in one]
+    logged = [one for one in recording.store.references.logged(track.name, *track.window) if name in one]
     if not logged:
         return None
     times_ms, values = (np.concatenate([one[key] for one in logged]) for key in ("time", name))

@@ -12,7 +12,7 @@ from ...daemon.books import Account
 from ...daemon.errors import InputError
 from ...daemon.inputs import choices
 from ...daemon.site import Setup, Site, differences, iso, milliseconds, setup_to_json
-from ...daemon.store import Position, Store, Stretch, last_raw_ms, setups_between, stretches
+from ...daemon.store import Position, Stretch, last_raw_ms, read_store, setups_between, state_after, stretches, walk
 from ...models import State, Totals
 from .recording import FOREVER_MS, Recording, Track, Window
 
@@ -50,15 +50,15 @@ class OwnStore(Recording):
     def __init__(self, path: Path, site: Site | None = None) -> None:
         """With a site, its settings replace the recorded ones."""
         super().__init__(path)
-        self.store, self._site = Store.read(path), site
+        self.store, self._site = read_store(path), site
         self._digest = hashlib.sha256()
         # One moment's view, without a long transaction that would keep a running daemon's WAL from being reset.
         with self.store.transaction(write=False):
-            self.latest = {name: block for name in self.store.points() if (block := self.store.latest(name))}
+            self.latest = {block.point: block for block in self.store.tails()}
 
         self.accounts = {name: Account(self.store, block) for name, block in self.latest.items()}
         for block in list(self.latest.values())[:1]:
-            self.timezone = site.general.timezone if site else self.store.setup(block.setup).timezone
+            self.timezone = site.general.timezone if site else self.store.setups[block.setup].timezone
 
     def point_names(self) -> list[str]:
         return list(self.latest)
@@ -80,14 +80,14 @@ class OwnStore(Recording):
 
     @cached_property
     def _setup_ids(self) -> dict[str, list[int]]:
-        return self.store.setups_by_point()
+        return self.store.setups.by_point()
 
     def remarks(self, point: str, window: Window, site: Site | None = None) -> list[str]:
         """What a reader of this time's figures should know. With a site, also where its settings differ."""
         found = [str(one) for one in self.accounts[point].events if one.touches(window.start_ms, window.end_ms + 1)]
         if site is None or point not in site.points:
             return found
-        ever = map(self.store.setup, self._setup_ids.get(point, ()))
+        ever = (self.store.setups[one] for one in self._setup_ids.get(point, ()))
         keys = {setup: differences(setup, site.points[point]) for setup in ever}
         if not any(keys.values()):  # which spares reading a block for every hour
             return found
@@ -113,14 +113,18 @@ class OwnStore(Recording):
         for index, name in enumerate(names):
             account, own = self.accounts[name], self._replayable(name, window)
             # Begin at the last checkpoint before the window; or, if raw data is pruned, where it resumes.
-            done = self.store.checkpoint_before(name, window.start_ms, account.passes[0])
-            state, mark = (done.state, done.mark) if done else (State().plus(account.opening.totals), account.opening)
+            done = self.store.last_before_replay(name, window.start_ms, account.passes[0])
+            state, mark = (
+                (state_after(self.store, done), done.mark)
+                if done
+                else (State().plus(account.opening.totals), account.opening)
+            )
             # After a leap of the clock, a step's energy is booked at one moment, which may be the checkpoint's own.
             is_at_mark = done and own.start_ms == mark.time_ms < own.end_ms and len(account.passes) == 1
             stored = account.totals_at(own.end_ms) - (mark.totals if is_at_mark else account.totals_at(own.start_ms))
             if done and done.id not in account.passes[0]:  # its totals include samples that are dated later
                 stored = None
-            setup = self.store.setup(account.latest.setup)
+            setup = self.store.setups[account.latest.setup]
             track = Track(name, setup.site, setup.timezone, (), own, state, mark, stored, len(account.passes) > 1)
             track.last = done and done.last["sample"]
             self._digest.update(repr(stored and vars(stored)).encode())
@@ -139,7 +143,7 @@ class OwnStore(Recording):
 
     def _stretches(self, point: str, after: Position, window: Window, index: int, count: int) -> Iterator[Stretch]:
         latest, first_ms, setup = self.latest[point], None, None
-        for stretch in stretches(self.store, point, after, until=latest):
+        for stretch in stretches(walk(self.store, point, after, latest)):
             if stretch.setup is not setup:
                 self._digest.update(setup_to_json(setup := stretch.setup).encode())
             self._digest.update(stretch.time_ms.astype("<i8").tobytes() + stretch.records.tobytes())

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import chain, groupby, pairwise, takewhile
 from zoneinfo import ZoneInfo
 
-from ...daemon.books import Gatherer, Marker, Slice
+from ...daemon.books import Gatherer, MarkFinder, Slice
 from ...daemon.site import Span, boundaries, period
 from ...daemon.store import Mark
 from ...models import Results
@@ -49,25 +49,25 @@ class PeriodTotals:
         self._track = track
         self._span: Span = span
         self.figures = PeriodFigures(track, span)
-        self._marker: Marker | None = None
+        self._finder: MarkFinder | None = None
         self._end: Mark | None = None
 
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
         track = self._track
-        if self._marker is None:
+        if self._finder is None:
             start_ms = max(track.window.start_ms, track.mark.time_ms if track.mark else int(batch.time_ms[0]))
             edges_ms = _edges(start_ms, max(track.window.end_ms, start_ms), self._span, ZoneInfo(track.timezone))
-            self._marker = Marker(edges_ms, track.mark)
-        self._marker.feed(batch, results)
+            self._finder = MarkFinder(edges_ms, track.mark)
+        self._finder.feed(batch, results)
         self.figures.see(batch, results, inside)
         self._end = Mark(
             max(int(batch.time_ms[-1]), self._end.time_ms if self._end else -FOREVER_MS), results.state.totals
         )
 
     def slices(self) -> list[Slice]:
-        if not (self._marker and self._end):
+        if not (self._finder and self._end):
             return []
-        marks = self._marker.finish(self._end.totals, self._end.time_ms) + ([] if self._marker.is_done else [self._end])
+        marks = self._finder.finish(self._end.totals, self._end.time_ms) + ([] if self._finder.is_done else [self._end])
         figures, zone, found = self.figures.by_start(), ZoneInfo(self._track.timezone), []
         for one, two in pairwise(marks):
             if two.time_ms > one.time_ms:

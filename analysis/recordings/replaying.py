@@ -6,7 +6,7 @@ from typing import Protocol, TypedDict
 
 import numpy as np
 
-from ...daemon.books import Marker
+from ...daemon.books import MarkFinder
 from ...daemon.site import Calibration, calibrations_of, iso
 from ...models import FLAGS, Installation, Results, Totals, flag_names
 from ...models.assessment.premises import Caution, Premises
@@ -139,21 +139,21 @@ def computed(outcome: Outcome) -> Iterator[tuple[Batch, Results, Bools]]:
     # Freeing one large block makes glibc keep memory of that size, instead of faulting it in for every batch.
     np.empty(30 * 2**20, np.uint8)
     track = outcome.track
-    marker, state = Marker(track.window, track.mark), track.state
+    finder, state = MarkFinder(track.window, track.mark), track.state
     valid = invalid = 0
     for batch in track.batches:
         results = batch.compute(state)
         state = results.state
-        marker.feed(batch, results)
+        finder.feed(batch, results)
         inside = (batch.time_ms >= track.window.start_ms) & (batch.time_ms <= track.window.end_ms)
         if count := int(np.count_nonzero(inside)):
             valid_here = int(np.count_nonzero(results.valid & inside))
             valid, invalid = valid + valid_here, invalid + count - valid_here
             _note(outcome, batch, results, inside)
         yield batch, results, inside
-        if marker.is_done and not track.goes_back:
+        if finder.is_done and not track.goes_back:
             break
-    start, end = (mark.totals for mark in marker.finish(state.totals))
+    start, end = (mark.totals for mark in finder.finish(state.totals))
     outcome.totals = replace(end - start, samples=valid, invalid_samples=invalid)
 
 

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...daemon.books import Marker, in_words
+from ...daemon.books import MarkFinder, in_words
 from ...daemon.errors import InputError
 from ...daemon.site import Identity, iso
-from ...daemon.store import read_references
 from ...models import Results, Totals
 from ...models.rounding import decimal_step
 from ...models.spec import Bools
@@ -90,7 +89,7 @@ def _with_readings(
 def _of_cooling(recording: Recording, track: Track) -> Readings | None:
     if not isinstance(recording, OwnStore):
         return None
-    readings = read_references(recording.store, track.name, *track.window, key="cooling_kwh")
+    readings = recording.store.references.readings(track.name, *track.window, key="cooling_kwh")
     return readings if any(kwh for _, kwh in readings[0]) else None
 
 
@@ -99,15 +98,15 @@ def _at_their_own_times(recording: Recording, track: Track) -> tuple[Readings | 
         return recording.own_readings("reference", track.window), recording.own_readings(
             "reference volume", track.window
         )
-    if isinstance(recording, OwnStore) and (kwh := read_references(recording.store, track.name, *track.window))[0]:
-        return kwh, read_references(recording.store, track.name, *track.window, key="volume_m3")
+    if isinstance(recording, OwnStore) and (kwh := recording.store.references.readings(track.name, *track.window))[0]:
+        return kwh, recording.store.references.readings(track.name, *track.window, key="volume_m3")
     return None, None
 
 
 def register_name(recording: Recording, point: str) -> str:
     """As `in_place.reference` has it: the log's column, or the point's channel."""
     if isinstance(recording, OwnStore):
-        return ".".join(recording.store.setup(recording.latest[point].setup).reference or ())
+        return ".".join(recording.store.setups[recording.latest[point].setup].reference or ())
     return recording.register_name
 
 
@@ -177,17 +176,17 @@ class RegisterReadings:
 
     def __init__(self, track: Track, readings: list[tuple[int, float]], resolution_kwh: float) -> None:
         self._readings, self.resolution_kwh = sorted(readings), resolution_kwh
-        self._marker = Marker([time_ms for time_ms, _ in self._readings], track.mark)
+        self._finder = MarkFinder([time_ms for time_ms, _ in self._readings], track.mark)
         self._first_ms = track.mark and track.mark.time_ms
 
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
         self._first_ms = int(batch.time_ms[0]) if self._first_ms is None else self._first_ms
-        self._marker.feed(batch, results)
+        self._finder.feed(batch, results)
 
     @property
     def anchors(self) -> list[Anchor]:
         """Of the readings that lie within the recording."""
-        pairs = zip(self._readings, self._marker.marks, strict=False)
+        pairs = zip(self._readings, self._finder.marks, strict=False)
         return [Anchor(at_ms, kwh, mark.totals) for (at_ms, kwh), mark in pairs if at_ms >= (self._first_ms or 0)]
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from ...daemon.books import Slice, figure_values, stored_slices
+from ...daemon.books import Estimates, Slice, figure_values, stored_slices
 from ...daemon.pages import natural
 from ...daemon.site import Site, calibrations_of
 from ...daemon.store import Event
@@ -121,7 +121,7 @@ def stored_section(
         outcome.start_ms, outcome.end_ms = start_ms, end_ms
     outcome.totals = track.stored = source.totals_at(point, window.end_ms) - source.totals_at(point, window.start_ms)
     if not outcome.installations and (block := source.store.begun_by(point, end_ms)):
-        setup = source.store.setup(block.setup)
+        setup = source.store.setups[block.setup]
         outcome.installations.append((block.start_ms, setup.installation))
         if last := block.last["sample"]:  # stands for the mean load, which only a replay could give
             outcome.load_sums[:] = 1, last["flow_m3h"], last["t_supply_c"], last["t_return_c"]
@@ -130,4 +130,7 @@ def stored_section(
     contract = (site.contract(point) or Contract()).replace(**agreed)
     events = [one for one in source.accounts[point].events if one.touches(window.start_ms, window.end_ms + 1)]
     remarks = source.remarks(point, window, site)
+    if more := Estimates(source.accounts[point]).moved_between(*window):
+        outcome.totals += more
+        remarks.append(f"a gap of {point} reaches beyond this time, which gets its share of the gap's estimate")
     return Section(outcome, shown, days, [day.figures for day in days], contract, warnings, remarks, events)

@@ -7,11 +7,12 @@ from .account import Account
 from .changes import Changes, accept, in_words, met
 from .closing import close_again, close_books
 from .corrections import apply_correction, plan_correction
+from .estimates import Estimates
 from .figures import Accounts, Gatherer, figure_values, figures_between, figures_of, keep_figures
 from .flag_alarms import FlagAlarms
 from .identities import IDENTITIES_NOTE, devices_in, known_devices, set_known_devices
 from .limit_alarms import LimitAlarms
-from .marker import Marker
+from .marks import MarkFinder
 from .slices import PERIOD_COLUMNS, Slice, is_time, months, stored_slices
 from .standing import Standing, empty_standing, period_values, read_standings
 from .status import PointStatus, broken_limits, empty_status, event_status, read_status, trouble
@@ -22,10 +23,11 @@ __all__ = [
     "Account",
     "Accounts",
     "Changes",
+    "Estimates",
     "FlagAlarms",
     "Gatherer",
     "LimitAlarms",
-    "Marker",
+    "MarkFinder",
     "PointStatus",
     "Slice",
     "Standing",

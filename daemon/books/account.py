@@ -3,22 +3,10 @@
 from functools import cached_property
 from zoneinfo import ZoneInfo
 
-from ...models import State, Totals
-from ...models.meter import BATCH_SAMPLES
+from ...models import Totals
 from ..site import DAY_MS, HOUR_MS
-from ..store import (
-    Block,
-    Event,
-    Mark,
-    Period,
-    Store,
-    block_stretches,
-    check_by_replay,
-    events,
-    has_doubtful_times,
-    periods_between,
-)
-from .marker import Marker
+from ..store import Block, Break, Computed, Event, Mark, Period, Position, Store, replay
+from .marks import MarkFinder
 
 _LOSSES = {"damaged", "restored"}
 
@@ -38,7 +26,7 @@ class Account:
 
     @cached_property
     def events(self) -> list[Event]:
-        return events(self.store, self.point)
+        return self.store.journal.events(self.point)
 
     @cached_property
     def start_ms(self) -> int:
@@ -51,7 +39,7 @@ class Account:
 
     @cached_property
     def zone(self) -> ZoneInfo:
-        return self.store.setup(self.latest.setup).zone
+        return self.store.setups[self.latest.setup].zone
 
     @cached_property
     def latest_pruned(self) -> Block | None:
@@ -78,6 +66,12 @@ class Account:
         """As `totals_at`, but a closed period has the last word on its edges. So periods always add up."""
         if one := self._closed_at(time_ms):
             return one.at_end if one.end_ms == time_ms else one.at_end - one.totals
+        # A pruned block may span a day. In a later pass, its totals cannot be matched with those of its hours.
+        if len(self.passes) > 1 and (block := self.store.next_in_time(self.point, time_ms)) and block.pruned:
+            for hour in self.store.periods.between(self.point, time_ms, time_ms, "hour"):
+                if block.start_ms <= hour.start_ms < time_ms and self._is_last_word(hour):
+                    start = Mark(hour.start_ms, hour.at_end - hour.totals)
+                    return start.toward(Mark(hour.end_ms, hour.at_end), time_ms).totals
         return self.totals_at(time_ms)
 
     def is_blind_at(self, time_ms: int) -> bool:
@@ -109,7 +103,7 @@ class Account:
         )
 
     def _closed_at(self, time_ms: int) -> Period | None:
-        neighbours = periods_between(self.store, self.point, time_ms - 1, time_ms)
+        neighbours = self.store.periods.between(self.point, time_ms - 1, time_ms)
         return next(
             (one for one in neighbours if time_ms in (one.start_ms, one.end_ms) and self._is_last_word(one)), None
         )
@@ -123,90 +117,77 @@ class Account:
 
     def site_until(self, end_ms: int) -> str:
         """The site's name before this time. A period that closed then still knows it where the blocks are gone."""
-        closed = periods_between(self.store, self.point, end_ms - 1, end_ms - 1)
+        closed = self.store.periods.between(self.point, end_ms - 1, end_ms - 1)
         names = (one.site for one in closed if one.end_ms == end_ms and one.site)
-        return next(names, None) or self.store.setup(self.store.setup_until(self.point, end_ms)).site
+        return next(names, None) or self.store.setups[self.store.setup_until(self.point, end_ms)].site
 
     def is_site_sure(self, end_ms: int) -> bool:
         """False if the site was renamed in or near a hole that reaches this time."""
         if any(one.touches(end_ms - 1, end_ms) for one in self._losses):
             # Blocks that have lost their setup bear today's name, so the closed periods must agree.
-            around = list(periods_between(self.store, self.point, end_ms - 2 * DAY_MS, end_ms))
+            around = list(self.store.periods.between(self.point, end_ms - 2 * DAY_MS, end_ms))
             is_named = any(one.site and one.end_ms == end_ms for one in around)
             if not is_named and {one.site for one in around if one.site} - {self.site_until(end_ms)}:
                 return False
         before, after = self.store.begun_by(self.point, end_ms - 1), self.store.next_in_time(self.point, end_ms)
         if after is None or (before and before.count >= self.booked_at(end_ms).count):
             return True
-        return self.site_until(end_ms) == self.store.setup(after.setup).site
+        return self.site_until(end_ms) == self.store.setups[after.setup].site
 
     def flags(self, start_ms: int, end_ms: int) -> tuple[str, ...]:
         """What a reader of this period's figures should know."""
         kinds = [one.kind for one in self.events if one.kind != "renamed" and one.touches(start_ms, end_ms)]
-        doubts = ["clock_doubtful"] if has_doubtful_times(self.store, self.point, start_ms, end_ms) else []
+        doubts = ["clock_doubtful"] if self.store.has_doubtful_times(self.point, start_ms, end_ms) else []
         return tuple(sorted({*kinds, *doubts}))
 
     def _in_pass(self, ids: range, time_ms: int) -> Totals:
-        store, (first, last) = self.store, self.ends(ids)
+        last = self.ends(ids)[1]
         if time_ms > last.end_ms:
-            return last.state.totals
+            return last.totals
         if (bracket := self._brackets.get(ids)) and bracket[0].time_ms < time_ms < bracket[1].time_ms:
             return bracket[0].toward(bracket[1], time_ms).totals
-        block = store.begun_by(self.point, time_ms - 1, ids)
-        block = last if block and block.id == last.id else block
-        done = block if block is None or block.settled_ms < time_ms else store.before(block)
-        while done and done.id in ids and done.settled_ms >= time_ms:  # it has no settled sample of its own
-            done = store.before(done)
-        if done and done.id in ids:
-            start, state = done.mark, done.state
-        else:
-            done, state = store.before(first), store.state_before(first)
-            start = Mark(
-                first.start_ms if done else self.opening.time_ms, state.totals if done else self.opening.totals
-            )
+        after, start = self._start_before(ids, time_ms)
         if time_ms <= start.time_ms:
             return start.totals
-
-        marker = Marker([time_ms], start)
-        for following in store.blocks(self.point, done.id + 1 if done else 0, last.id):
-            following = last if following.id == last.id else following
-            if following.pruned:
-                for mark in self._known_marks(following, marker.latest or start):
-                    marker.reach(mark)
-            else:
-                self._replay(following, state, marker, is_near=following.start_ms >= time_ms)
-            if marker.is_done:
+        finder = MarkFinder([time_ms], start)
+        for step in replay(self.store, self.point, after, last, slow_from_ms=time_ms):
+            if isinstance(step, Computed):
+                finder.feed(*step)
+            elif isinstance(step, Break):
+                finder.reach(*step.marks)
+            elif step.pruned:
+                finder.reach(*self._known_marks(step, finder.latest or start))
+            if finder.is_done:
                 break
-            state = following.state
-        (mark,) = marker.finish(last.state.totals)
-        self._brackets[ids] = marker.bracket
+        (mark,) = finder.finish(last.totals)
+        self._brackets[ids] = finder.bracket
         return mark.totals
 
-    def _replay(self, block: Block, state: State, marker: Marker, is_near: bool) -> None:
-        check_by_replay(self.store, block)
-        for stretch in block_stretches(self.store, block, size=64 if is_near else BATCH_SAMPLES):
-            if len(stretch.time_ms):
-                marker.feed(stretch, results := stretch.compute(state))
-                state = results.state
-            else:
-                state = stretch.resumed(state)
-                for mark in stretch.marks(state.totals):
-                    marker.reach(mark)
-            if marker.is_done:
-                return
+    def _start_before(self, ids: range, time_ms: int) -> tuple[Position, Mark]:
+        """The end of the pass's last block whose totals are settled before this time; or else the pass's start."""
+        store, (first, last) = self.store, self.ends(ids)
+        done = store.begun_by(self.point, time_ms - 1, ids)
+        done = last if done and done.id == last.id else done
+        while done and done.id in ids and done.settled_ms >= time_ms:
+            done = store.before(done)
+        if done and done.id in ids:
+            return done.end, done.mark
+        if before := store.before(first):
+            return before.end, Mark(first.start_ms, before.totals)
+        return Position(), self.opening
 
     def _known_marks(self, block: Block, before: Mark) -> list[Mark]:
-        """What is left of a pruned block: the closed hours around it, its seams, and its end."""
-        marks = [mark for seam in block.seams if seam.joint for mark in seam.joint.marks]
-        for hour in periods_between(self.store, self.point, before.time_ms, block.settled_ms, "hour"):
+        """What is left of a pruned block: the closed hours around it, its breaks, and its end."""
+        marks = [mark for one in block.breaks for mark in one.marks]
+        for hour in self.store.periods.between(self.point, before.time_ms, block.settled_ms, "hour"):
             if not any(self.store.begun_by(self.point, hour.end_ms - 1, ids) for ids in self.passes[1:]):
                 marks += [Mark(hour.start_ms, hour.at_end - hour.totals), Mark(hour.end_ms, hour.at_end)]
-        if block.restart and not block.seams:
+        if block.restart and not block.breaks:
             marks.append(
                 Mark(block.start_ms, before.totals + Totals(missing_s=(block.start_ms - before.time_ms) / 1000))
             )
         inside = (mark for mark in marks if before.time_ms < mark.time_ms <= block.settled_ms)
         return [
             *sorted(inside, key=lambda mark: mark.time_ms),
-            Mark(max(block.settled_ms, before.time_ms), block.state.totals),
+            Mark(max(block.settled_ms, before.time_ms), block.totals),
         ]

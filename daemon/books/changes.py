@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from ..alarms import CHANGED, Alarms
 from ..site import Identity, Setup, Site
-from ..store import Event, Store, add_event
+from ..store import Event, Store
 from .identities import KnownDevice, known_devices, set_known_devices
 
 
@@ -76,7 +76,9 @@ class Changes:
 
 def _book(store: Store, site: Site, device: str, text: str, time_ms: int) -> None:
     for point in site.points_of_device(device):
-        add_event(store, Event("changed", point, time_ms, time_ms, time_ms, f"the device {device} has changed: {text}"))
+        store.journal.add(
+            Event("changed", point, time_ms, time_ms, time_ms, f"the device {device} has changed: {text}")
+        )
 
 
 def accept(store: Store, devices: list[str]) -> None:

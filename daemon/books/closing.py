@@ -9,7 +9,7 @@ from datetime import tzinfo
 from itertools import islice
 
 from ..site import DAY_MS, HOUR_MS, Site, Span, period
-from ..store import Period, Store, last_closed, latest_period, periods_between, save_period
+from ..store import Period, Store
 from .account import Account
 from .figures import figures_of
 
@@ -58,17 +58,17 @@ def close_books(
 def close_periods(store: Store, point: str, zone: tzinfo, until_ms: int) -> int:
     latest, closed = store.latest_firm(point), 0
     for span in ("hour", "day"):
-        before = latest_period(store, point, span, until_ms)
+        before = store.periods.latest(point, span, until_ms)
         if latest is None or (
             before and (period(before.end_ms, span, zone)[1] > until_ms or before.end_ms > latest.reached_ms)
         ):
             continue
-        if before and (recent := last_closed(store, point, span)) and recent.end_ms < before.end_ms:
+        if before and (recent := store.periods.last_closed(point, span)) and recent.end_ms < before.end_ms:
             before = recent  # the samples have just passed periods that a clock had closed ahead of time
         account = Account(store, latest)
         start_ms = before.end_ms if before else period(account.start_ms, span, zone)[0]
         for one in islice(_complete(account, span, zone, start_ms, until_ms), _MOST_AT_ONCE):
-            save_period(store, one)
+            store.periods.save(one)
             closed += 1
     return closed
 
@@ -82,13 +82,13 @@ def close_again(store: Store, point: str, zone: tzinfo) -> list[tuple[int, int]]
     if not (latest and until_ms):
         return runs
     account, lost = Account(store, latest), []
-    closed_ms = max(last.end_ms if (last := latest_period(store, point, span)) else 0 for span in ("hour", "day"))
+    closed_ms = max(last.end_ms if (last := store.periods.latest(point, span)) else 0 for span in ("hour", "day"))
     for span in ("hour", "day"):
         # The second stretch is what a clock had closed ahead of time, before it came back.
         ahead_ms = period(latest.end_ms, span, zone)[1]
         for ends_ms in ((period(account.start_ms, span, zone)[0], until_ms), (ahead_ms, closed_ms)):
             for one in _complete(account, span, zone, *ends_ms, lost):
-                save_period(store, one, is_late=True)
+                store.periods.save(one, is_late=True)
     told = [one for one in account.events if one.kind in ("damaged", "restored")]
     for start_ms, end_ms in sorted(lost):
         if any(one.touches(start_ms, end_ms) and (one.kind == "damaged" or one.made_ms >= end_ms) for one in told):
@@ -109,7 +109,7 @@ def _complete(
     """
     store, point = account.store, account.point
     while (end_ms := max(period(start_ms, span, zone)[1], start_ms + 1)) <= until_ms:
-        closed = next(periods_between(store, point, start_ms, end_ms - 1, span), None)
+        closed = next(store.periods.between(point, start_ms, end_ms - 1, span), None)
         if closed and closed.start_ms <= start_ms:
             start_ms = closed.end_ms
             continue
@@ -130,7 +130,7 @@ def _complete(
             yield one._replace(figures=figures_of(account, one))
             start_ms = end_ms
         elif following := store.next_in_time(point, end_ms):
-            hours = periods_between(store, point, end_ms, following.start_ms, "hour")  # which may outlive their blocks
+            hours = store.periods.between(point, end_ms, following.start_ms, "hour")  # which may outlive their blocks
             start_ms = max(period(next(hours, following).start_ms, span, zone)[0], end_ms)
         else:
             return

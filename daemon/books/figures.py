@@ -6,24 +6,13 @@ from functools import partial
 from typing import Any, Protocol
 
 from ...models import Installation, Results
-from ...models.meter import BATCH_SAMPLES
 from ...models.operation.figures import Contract, Figures
 from ...models.operation.hourly import HourlyFigures
 from ...models.spec import Floats
 from ..site import DAY_MS, Span, iso, utc_offset_ms
-from ..store import (
-    Block,
-    Period,
-    Store,
-    block_stretches,
-    check_by_replay,
-    latest_period,
-    periods_between,
-    periods_without_figures,
-    save_period,
-)
+from ..store import Block, Break, Computed, Period, Position, Store, replay
 from .account import Account
-from .marker import Timed
+from .marks import Timed
 
 
 class Sampled(Timed, Protocol):
@@ -41,8 +30,8 @@ class Gatherer(HourlyFigures):
     def __init__(self, start_ms: int, end_ms: int, zone: tzinfo) -> None:
         super().__init__(start_ms, end_ms, partial(utc_offset_ms, zone=zone))
 
-    def see(self, batch: Sampled, results: Results) -> Iterator[tuple[int, Figures]]:
-        if batch.marks(results.before):
+    def see(self, batch: Sampled, results: Results, is_after_marks: bool = False) -> Iterator[tuple[int, Figures]]:
+        if is_after_marks or batch.marks(results.before):
             self.forget_unless_after(int(batch.time_ms[0] - 1000 * batch.installation.max_gap_s))
         return self.feed(batch.time_ms, results, batch.t_outdoor_c, batch.signal_quality)
 
@@ -72,7 +61,7 @@ def _parts(account: Account, start_ms: int, end_ms: int, spans: tuple[Span, ...]
         for ids in account.passes:
             yield from (figures for _, figures in _replayed(account, ids, start_ms, end_ms))
         return
-    for one in periods_between(account.store, account.point, start_ms, end_ms - 1, spans[0]):
+    for one in account.store.periods.between(account.point, start_ms, end_ms - 1, spans[0]):
         if one.figures and start_ms <= one.start_ms and one.end_ms <= end_ms:
             yield from _parts(account, start_ms, one.start_ms, spans[1:])
             yield one.figures
@@ -81,34 +70,23 @@ def _parts(account: Account, start_ms: int, end_ms: int, spans: tuple[Span, ...]
 
 
 def _replayed(account: Account, ids: range, start_ms: int, end_ms: int) -> Iterator[tuple[int, Figures]]:
-    store, point, (first, last) = account.store, account.point, account.ends(ids)
-    pruned = account.latest_pruned
+    store, (first, last), pruned = account.store, account.ends(ids), account.latest_pruned
     if first.start_ms >= end_ms or last.end_ms <= start_ms or (pruned and pruned.id in ids and pruned.end_ms >= end_ms):
         return
-    first = store.begun_by(point, start_ms, ids) or first
+    first = store.begun_by(account.point, start_ms, ids) or first
     first = pruned if pruned and pruned.id > first.id else first
-    gatherer, before = Gatherer(start_ms, end_ms, account.zone), store.before(first)
-    if before and before.id in ids:
-        gatherer.resume(before.settled_ms, before.last["sample"])
-    state = store.state_before(first)
-    for block in store.blocks(point, first.id, last.id):
-        block = last if block.id == last.id else block
-        if block.pruned or block.end_ms <= start_ms:
-            gatherer.resume(block.settled_ms, block.last["sample"])
-        else:
-            check_by_replay(store, block)
-            for stretch in block_stretches(store, block, size=64 if block.start_ms >= end_ms else BATCH_SAMPLES):
-                if not len(stretch.time_ms):
-                    state = stretch.resumed(state)
-                    gatherer.forget_unless_after(int(block.end_ms - 1000 * stretch.installation.max_gap_s))
-                    continue
-                results = stretch.compute(state)
-                yield from gatherer.see(stretch, results)
-                if (stretch.time_ms[results.settled] >= end_ms).any():
-                    yield from gatherer.finish()
-                    return
-                state = results.state
-        state = block.state
+    done = first if first.pruned or first.end_ms <= start_ms else store.before(first)
+    gatherer, is_after_marks = Gatherer(start_ms, end_ms, account.zone), False
+    if done and done.id in ids:
+        gatherer.resume(done.settled_ms, done.last["sample"])
+    for step in replay(store, account.point, done.end if done else Position(), last, slow_from_ms=end_ms):
+        if isinstance(step, Break):
+            is_after_marks = is_after_marks or bool(step.marks)
+        elif isinstance(step, Computed):
+            yield from gatherer.see(*step, is_after_marks)
+            is_after_marks = False
+            if (step.stretch.time_ms[step.results.settled] >= end_ms).any():
+                break
     yield from gatherer.finish()
 
 
@@ -118,7 +96,7 @@ def keep_figures(store: Store, point: str, after_ms: int, until_ms: int = 2**62)
     It gives the end of each period when that is done. No total changes, and nothing is sent again.
     """
     account, edit_stamp = None, store.edit_stamp
-    while (found := periods_without_figures(store, point, after_ms, 2)) and found[0].end_ms <= until_ms:
+    while (found := store.periods.without_figures(point, after_ms, 2)) and found[0].end_ms <= until_ms:
         account, after_ms = account or Account(store, _latest(store, point)), found[0].end_ms
         for one in (one for one in found if one.end_ms == after_ms):
             figures = figures_of(account, one)
@@ -126,8 +104,8 @@ def keep_figures(store: Store, point: str, after_ms: int, until_ms: int = 2**62)
                 if store.edit_stamp != edit_stamp:
                     return
                 # Read again, since it may have been sent meanwhile.
-                now = latest_period(store, point, one.span, one.end_ms) or one
-                save_period(store, now._replace(figures=figures))
+                now = store.periods.latest(point, one.span, one.end_ms) or one
+                store.periods.save(now._replace(figures=figures))
         yield after_ms
 
 

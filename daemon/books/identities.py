@@ -36,7 +36,7 @@ def _differ(before: dict[str, str], now: dict[str, str]) -> bool:
 
 
 def known_devices(store: Store) -> dict[str, KnownDevice]:
-    return devices_in(store.note(IDENTITIES_NOTE, {}))
+    return devices_in(store.notes.get(IDENTITIES_NOTE, {}))
 
 
 def devices_in(note: Any) -> dict[str, KnownDevice]:
@@ -48,4 +48,4 @@ def devices_in(note: Any) -> dict[str, KnownDevice]:
 
 
 def set_known_devices(store: Store, known: dict[str, KnownDevice]) -> None:
-    store.set_note(IDENTITIES_NOTE, known)
+    store.notes.set(IDENTITIES_NOTE, known)

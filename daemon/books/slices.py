@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 from ...models import Totals
 from ...models.operation.figures import Contract, Figures
 from ..site import DAY_MS, AnySpan, Span, boundaries, period
-from ..store import Period, periods_between
+from ..store import Period
 from .account import Account
+from .estimates import SHARED_FLAG, Estimates, moved
 from .figures import figures_between, figures_of
 
 _LONGEST_CUT_GAP_MS = 400 * DAY_MS
@@ -60,39 +61,55 @@ def months(days: Iterable[Slice], zone: tzinfo) -> Iterator[Slice]:
 
 
 def stored_slices(account: Account, span: AnySpan, from_ms: int, to_ms: int) -> Iterator[Slice]:
-    """Closed periods as they closed. Others need raw data only where they are cut, or still open."""
+    """Closed periods as they closed, but for the estimate of a long gap. Only the others need raw data."""
     if span == "month":
         yield from months(stored_slices(account, "day", from_ms, to_ms), account.zone)
         return
-    start_ms, end_ms, zone = max(from_ms, account.start_ms), min(to_ms, account.end_ms), account.zone
-    closed = periods_between(account.store, account.point, start_ms, end_ms, span)
+    estimates = Estimates(account)
+    at_start = estimates.early_at(from_ms)
+    for one in _as_booked(account, span, from_ms, to_ms):
+        at_end = estimates.early_at(one.end_ms) if one.totals.missing_s else None
+        if more := moved(at_start, at_end):
+            one = one._replace(totals=one.totals + more, flags=tuple(sorted((*one.flags, SHARED_FLAG))))
+        yield one
+        at_start = at_end
+
+
+def _as_booked(account: Account, span: Span, from_ms: int, to_ms: int) -> Iterator[Slice]:
+    start_ms, end_ms = max(from_ms, account.start_ms), min(to_ms, account.end_ms)
+    closed = account.store.periods.between(account.point, start_ms, end_ms, span)
     one, at_start = next(closed, None), None
     # After a clock has come back or after damage, a closed period and the totals around it may not meet.
     is_chained = len(account.passes) > 1 or any(event.kind == "damaged" for event in account.events)
     while start_ms < end_ms:
-        one = one if one is None or one.end_ms > start_ms else next(closed, None)
-        is_closed = one is not None and one.start_ms <= start_ms
-        next_ms = one.end_ms if one and is_closed else _next_edge_ms(account, start_ms, span, zone, one)
+        if one and one.end_ms <= start_ms:
+            one = next(closed, None)
+        holding = one if one and one.start_ms <= start_ms else None
+        next_ms = holding.end_ms if holding else _next_edge_ms(account, start_ms, span, account.zone, one)
         until_ms = next_ms if next_ms < end_ms else to_ms  # so that the very last sample is counted
-        if one and is_closed and max(one.start_ms, account.start_ms) == start_ms and one.end_ms <= to_ms:
-            # A last sample at the very end belongs to the next period, which has no length yet.
-            rest = account.booked_at(until_ms) - account.booked_at(end_ms) if next_ms == end_ms else None
-            totals, flags, uncorrected = one.totals + rest if rest else one.totals, one.flags, one.uncorrected
-            at_start = (at_start or account.booked_at(start_ms)) + totals if is_chained else None
-            figures = figures_of(account, one)
+        if holding and max(holding.start_ms, account.start_ms) == start_ms and holding.end_ms <= to_ms:
+            own = _closed_slice(account, holding, until_ms)
+            at_start = (at_start or account.booked_at(start_ms)) + own.totals if is_chained else None
         else:
             at_start, at_end = at_start or account.booked_at(start_ms), account.booked_at(until_ms)
             if at_end.heat_kwh < at_start.heat_kwh - 1e-9 and next_ms < end_ms:
                 at_end = at_start  # the totals here are only interpolated, and a closed period has had more
-            totals, at_start = at_end - at_start, at_end
-            flags, uncorrected = account.flags(start_ms, until_ms), None
-            figures = (
-                figures_between(account, start_ms, until_ms, ("hour",))
-                if totals.count or totals.volume_m3
-                else Figures()
-            )
-        yield Slice(start_ms, min(next_ms, end_ms), totals, flags, uncorrected, figures.of_volume(totals.volume_m3))
+            own, at_start = _open_slice(account, start_ms, until_ms, at_end - at_start), at_end
+        figures = own.figures.of_volume(own.totals.volume_m3)
+        yield own._replace(start_ms=start_ms, end_ms=min(next_ms, end_ms), figures=figures)
         start_ms = next_ms
+
+
+def _closed_slice(account: Account, one: Period, until_ms: int) -> Slice:
+    totals = one.totals
+    if one.end_ms == account.end_ms:  # a last sample at the very end belongs to a period that has no length yet
+        totals += account.booked_at(until_ms) - account.booked_at(one.end_ms)
+    return Slice(one.start_ms, one.end_ms, totals, one.flags, one.uncorrected, figures_of(account, one))
+
+
+def _open_slice(account: Account, start_ms: int, end_ms: int, totals: Totals) -> Slice:
+    figures = figures_between(account, start_ms, end_ms, ("hour",)) if totals.count or totals.volume_m3 else Figures()
+    return Slice(start_ms, end_ms, totals, account.flags(start_ms, end_ms), figures=figures)
 
 
 def _next_edge_ms(account: Account, time_ms: int, span: Span, zone: tzinfo, closed: Period | None) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 from ...models import Totals
 from ...models.operation.figures import Contract, Figures
 from ..site import Site, iso, period
-from ..store import NoStore, Store
+from ..store import NoStore, read_store
 from .account import Account
 from .figures import figure_values, figures_between
 
@@ -19,7 +19,7 @@ def read_standings(site: Site, now_ms: int, point: str | None = None) -> dict[st
     It reads a row for each day and replays the open hour, so it is far dearer than `read_status`.
     """
     found: dict[str, Standing] = {}
-    with contextlib.suppress(NoStore), Store.read(site.state_dir) as store:
+    with contextlib.suppress(NoStore), read_store(site.state_dir) as store:
         for name in [point] if point else store.points():
             with store.transaction(write=False):
                 if latest := store.latest(name):
@@ -37,7 +37,7 @@ def _standing(account: Account, site: Site, now_ms: int) -> Standing:
     today = figures_between(account, day_ms, end_ms)
     month = Figures.joined([figures_between(account, month_ms, day_ms), today])
     ever = Figures.joined([figures_between(account, 0, month_ms), month, figures_between(account, end_ms, 2**62)])
-    volume_m3 = account.latest.state.totals.volume_m3 - account.opening.totals.volume_m3
+    volume_m3 = account.latest.totals.volume_m3 - account.opening.totals.volume_m3
     return {
         "since": iso(account.start_ms),
         **figure_values(ever.of_volume(volume_m3), contract),

@@ -8,9 +8,9 @@ from ...models import FLAGS, Totals
 from ...models.integration.totals import TotalValues
 from ...models.operation.figures import Contract
 from ...models.operation.limits import LIMITS
-from ..alarms import OF_LIMIT
-from ..site import Setup, Site, differences, is_running, iso, may_have_steps, setup_to_json
-from ..store import Block, Event, NoStore, Store, TimedSample, UplinkCounts, events, uplink_counts
+from ..alarms import FILLING, OF_LIMIT, STORE
+from ..site import Setup, Site, differences, is_running, iso, may_have_steps, setup_to_json, wrong_owner
+from ..store import Block, Event, NoStore, Store, TimedSample, UplinkCounts, read_store, space_of
 from .standing import Standing
 
 
@@ -46,6 +46,7 @@ class Status(UplinkCounts):
     running: bool
     points: dict[str, PointStatus]
     alarms: dict[str, str]
+    raw_days: float  # of samples that the space holds
 
 
 def empty_status(site: Site) -> Status:
@@ -57,6 +58,7 @@ def empty_status(site: Site) -> Status:
         "rejected": 0,
         "held": 0,
         "alarms": {},
+        "raw_days": round(space_of(site, None).raw_days, 1),
     }
 
 
@@ -73,21 +75,26 @@ def _stored_status(site: Site) -> tuple[Status, dict[str, Setup]]:
     """Also, by point, the setups that know a resolution which the site file does not."""
     status, recorded = empty_status(site), {}
     try:
-        store = Store.read(site.state_dir)
+        store = read_store(site.state_dir)
     except NoStore:
         return status, recorded
     with store, store.transaction(write=False):
-        journal = events(store)
-        for latest in filter(None, map(store.latest, store.points())):
+        journal = store.journal.events()
+        for latest in store.tails():
             point = status["points"][latest.point] = _point(
                 latest, [one for one in journal if one.point == latest.point]
             )
-            if may_have_steps(store.setup_text(latest.setup)):
-                recorded[latest.point] = store.setup(latest.setup)
+            if may_have_steps(store.setups.text(latest.setup)):
+                recorded[latest.point] = store.setups[latest.setup]
             point["is_old"] = _is_old(point, site, latest.point)
             point["changed_settings"] = _changed_settings(store, latest, site.points.get(latest.point))
-        status["alarms"] = store.note("alarms", {}) if status["running"] else {}
-        return {**status, **uplink_counts(store)} if site.influx else status, recorded
+        status["alarms"] = store.notes.get("alarms", {}) if status["running"] else {}
+        status["raw_days"] = round((space := space_of(site, store)).raw_days, 1)
+        if space.is_filling:
+            status["alarms"].setdefault(FILLING.key(), f"{space}. {FILLING.remedy}")
+        if cause := wrong_owner(site.state_dir):  # the daemon cannot store this alarm
+            status["alarms"][STORE.key()] = cause
+        return {**status, **store.uplink_counts()} if site.influx else status, recorded
 
 
 def _is_old(point: PointStatus, site: Site, name: str) -> bool:
@@ -125,17 +132,14 @@ def trouble(
 
 
 def _changed_settings(store: Store, latest: Block, today: Setup | None) -> list[str]:
-    in_force = [
-        latest.setup,
-        *(seam.setup for seam in latest.seams if seam.setup and seam.offset_ms <= latest.span_ms),
-    ][-1]
-    if today is None or store.setup_text(in_force) == setup_to_json(today):
+    in_force = latest.setup_at(latest.span_ms)
+    if today is None or store.setups.text(in_force) == setup_to_json(today):
         return []
-    return differences(store.setup(in_force), today)
+    return differences(store.setups[in_force], today)
 
 
 def _point(latest: Block | None, journal: list[Event]) -> PointStatus:
-    totals = latest.state.totals if latest else Totals()
+    totals = latest.totals if latest else Totals()
     return PointStatus(
         **totals.as_dict(),
         invalid_samples=totals.invalid_samples,

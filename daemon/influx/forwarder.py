@@ -6,7 +6,7 @@ from ..alarms import Alarms
 from ..clock import EARLIEST_MS
 from ..recovery import Connections
 from ..snapshot import TakeSnapshot
-from ..store import Store, uplink_counts
+from ..store import Store
 from .client import MAX_LINES, Influx
 from .connection import Unavailable
 from .delivery import Delivery
@@ -114,15 +114,16 @@ class Forwarder:
             self._errand.progressed()
 
     def _book(self, outbox: Outbox, parcel: Parcel, delivery: Delivery) -> None:
-        if parcel.moves:
-            outbox.sent(parcel, delivery.rejected)
+        outbox.sent(parcel, delivery.rejected)
+        if self._errand.is_stopping:
+            outbox.store.save_sent()
         if parcel.lines:
             self._errand.delivered(delivery.rejected)
 
     def _send_health(self, store: Store | None) -> None:
         if time.monotonic() >= self._health_due_s and (now_ms := int(time.time() * 1000)) > EARLIEST_MS:
             snapshot = self._snapshot()
-            counts = {**snapshot.health, **(uplink_counts(store) if store else {})}
+            counts = {**snapshot.health, **(store.uplink_counts() if store else {})}
             # If it is refused, the next will do.
             self._influx.write([health_line(snapshot.site.general.name, now_ms, counts)])
             self._health_due_s = time.monotonic() + _HEALTH_EVERY_S

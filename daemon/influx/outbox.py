@@ -8,22 +8,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ...models import State
-from ..store import (
-    Appended,
-    Block,
-    Position,
-    Store,
-    keep_rejected,
-    recompute,
-    results_between,
-    resume,
-    sent_ahead,
-    set_sent_ahead,
-    stretches,
-)
+from ..store import Appended, Block, Computed, Position, Sent, Store, replay, results_between, resume, state_after
 from .line_protocol import sample_lines, tag_set
 
 _FEWEST_LINES = 250  # per point and parcel, when many points have a backlog
+_SAVED_EVERY = 4  # parcels, while it keeps up; saving each would wear the disk by a fifth more
 
 
 class _Cursor(NamedTuple):
@@ -51,12 +40,13 @@ class Parcel:
 
 
 class Outbox:
-    """The store keeps only how far each point's first lane has got. A restart sends what had overtaken it again."""
+    """The store keeps only how far each point's first lane has got. After a kill, what had overtaken it goes again."""
 
     def __init__(self, store: Store) -> None:
         self.store = store
         self._edit_stamp = ""
         self._lanes: dict[str, list[_Lane]] = {}
+        self._parcels = 0
 
     @property
     def is_overtaken(self) -> bool:
@@ -86,16 +76,16 @@ class Outbox:
                     if len(lanes) > 1 and (until := lanes[-2].until) and live.cursor.position == until.end:
                         lanes.pop()  # it never began
                     lanes[-1].until = tail
-                    lanes.append(_Lane(_Cursor(tail.end, tail.state, tail.end_ms)))
+                    lanes.append(_Lane(_Cursor(tail.end, state_after(self.store, tail), tail.end_ms)))
 
     def _add(self, parcel: Parcel, point: str, lane: _Lane, fresh: Appended | None, room: int) -> None:
         """From the last commit's results where those come next, which spares computing them again."""
         cursor = lane.cursor
         is_next = fresh and fresh.after == cursor.position and fresh.results.before == cursor.state.totals
         if fresh and is_next and not (lane.until or fresh.block.provisional) and len(fresh.time_ms) <= room:
-            tags = tag_set(self.store.setup(fresh.block.setup).site, point)
+            tags = tag_set(self.store.setups[fresh.block.setup].site, point)
             parcel.lines += sample_lines(tags, fresh.time_ms, fresh.results)
-            parcel.moves.append((point, lane, _Cursor(fresh.block.end, fresh.block.state, fresh.block.end_ms)))
+            parcel.moves.append((point, lane, _Cursor(fresh.block.end, fresh.results.state, fresh.block.end_ms)))
             parcel.is_more |= self.store.end_ms(point) != fresh.block.end_ms
             return
         is_at_the_end = fresh and not lane.until and fresh.block.end == cursor.position
@@ -107,24 +97,20 @@ class Outbox:
         tail = lane.until or self.store.latest_firm(point)
         if tail is None or tail.end <= cursor.position:
             return
-        source = stretches(self.store, point, cursor.position, room, until=tail, most=room)
-        for stretch, results in recompute(source, cursor.state):
-            parcel.lines += sample_lines(tag_set(stretch.setup.site, point), stretch.time_ms, results)
-            cursor = _Cursor(stretch.end, results.state, int(stretch.time_ms[-1]))
-            room -= len(stretch.time_ms)
-        if room > 0:
-            cursor = _Cursor(tail.end, tail.state, tail.end_ms)  # past any samples that are lost
-        elif (
-            cursor is not lane.cursor
-            and (block := next(self.store.blocks(point, cursor.position.block))).end == cursor.position
-        ):
-            cursor = cursor._replace(state=block.state)  # past any seam at its end
+        steps = replay(self.store, point, cursor.position, tail, state=cursor.state, most=room) if room > 0 else ()
+        for step in steps:
+            if isinstance(step, Computed):
+                stretch, results = step
+                parcel.lines += sample_lines(tag_set(stretch.setup.site, point), stretch.time_ms, results)
+                cursor = _Cursor(stretch.end, results.state, int(stretch.time_ms[-1]))
+            elif isinstance(step, Block):  # past any samples that are lost, and any break at its end
+                cursor = _Cursor(step.end, state_after(self.store, step), step.end_ms)
         if cursor is not lane.cursor:
             parcel.moves.append((point, lane, cursor))
         parcel.is_more |= cursor.position < tail.end or bool(lane.until)
 
     def _lanes_of(self, point: str) -> list[_Lane]:
-        position, lanes = self.store.sent(point)[0], self._lanes.get(point)
+        position, lanes = self.store.uplink.sent(point)[0], self._lanes.get(point)
         while lanes and lanes[0].until and lanes[0].cursor.position >= lanes[0].until.end:
             lanes.pop(0)
         if lanes is None or lanes[0].cursor.position < position:  # pruning has passed it
@@ -138,22 +124,23 @@ class Outbox:
 
     def sent(self, parcel: Parcel, rejected: list[tuple[str, str]]) -> None:
         """`rejected` are its lines that InfluxDB will not have, each with the reason."""
-        with self.store.transaction():
-            for point, lane, cursor in parcel.moves:
-                lanes = self._lanes.get(point, [lane])
-                reached = [cursor if one is lane else one.cursor for one in lanes]
-                first = next(
-                    at for at, one in enumerate(lanes) if not (one.until and reached[at].position >= one.until.end)
-                )
-                self.store.set_sent(point, reached[first].position, reached[first].state.totals.count)
-                self._pin([(point, lane, cursor)] if len(lanes) > 1 else [])
-            keep_rejected(self.store, rejected)
-        for _, lane, cursor in parcel.moves:
+        ahead = [move for move in parcel.moves if len(self._lanes.get(move[0], ())) > 1]
+        if ahead or rejected:
+            with self.store.transaction():
+                self._pin(ahead)
+                self.store.uplink.keep_rejected(rejected)
+        for point, lane, cursor in parcel.moves:
             lane.cursor = cursor
+            lanes = self._lanes.get(point, [lane])
+            first = next(one.cursor for one in lanes if not (one.until and one.cursor.position >= one.until.end))
+            self.store.uplink.unsaved[point] = Sent(first.position, first.state.totals.count)
+        if not (self._parcels % _SAVED_EVERY and parcel.moves) or parcel.is_more:
+            self.store.save_sent()
+        self._parcels = self._parcels + 1 if parcel.moves and not parcel.is_more else 0
 
     def _pin(self, moves: list[tuple[str, _Lane, _Cursor]]) -> None:
         for point, _, cursor in moves:
-            set_sent_ahead(self.store, point, max(cursor.position, sent_ahead(self.store, point)))
+            self.store.uplink.set_sent_ahead(point, max(cursor.position, self.store.uplink.sent_ahead(point)))
 
 
 def lines_between(store: Store, point: str, start_ms: int, end_ms: int) -> Iterator[list[str]]:

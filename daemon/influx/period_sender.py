@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from ..alarms import INFLUX_CONFLICT
 from ..recovery import Connections
 from ..snapshot import TakeSnapshot
-from ..store import Period, Sending, Store, held, keep_rejected, set_sending, unsent_periods
+from ..store import Period, Sending, Store
 from .client import Influx, Refusal
 from .delivery import Delivery
 from .errand import Errand, Trouble, require_fresh_line
@@ -63,7 +63,7 @@ class PeriodSender:
     def _send_some(self) -> bool:
         with self._store() as store:
             self._tell_of_held(store)
-            periods = named(store, unsent_periods(store, _MOST_AT_ONCE))
+            periods = named(store, store.periods.unsent(_MOST_AT_ONCE))
             places = with_gaps(store, periods)
         if not (periods and self._is_our_turn()):
             return False
@@ -75,8 +75,8 @@ class PeriodSender:
             lines = period_lines(store, free, holdings)
         rejected = self._deliver(lines)
         with self._store() as store, store.transaction():
-            set_sending(store, free, Sending.SENT)
-            keep_rejected(store, rejected)
+            store.uplink.set_sending(free, Sending.SENT)
+            store.uplink.keep_rejected(rejected)
         if holdings is not None:
             self._just_sent = [*self._just_sent, *(one._replace(sending=Sending.SENT) for one in free)][-_MOST_AT_ONCE:]
         if lines:
@@ -128,7 +128,7 @@ class PeriodSender:
         self._just_sent = self._just_sent[-2 * len(self._snapshot().site.points) :]
 
     def _tell_of_held(self, store: Store) -> None:
-        summary, alarms = held(store), self._trouble.alarms
+        summary, alarms = store.uplink.held(), self._trouble.alarms
         if summary.periods:
             count = f"InfluxDB has other figures for {summary.periods} of our hours and days, so ours are held back"
             alarms.sound(INFLUX_CONFLICT, f"{count}. {summary.found}" if summary.found else count)

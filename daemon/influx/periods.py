@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from ..books import Accounts, Slice
 from ..site import DAY_MS, HOUR_MS
-from ..store import Held, Period, Sending, Store, held, latest_period, new_names, set_held, set_sending
+from ..store import Held, Period, Sending, Store
 from .guard import Conflict, Filed, Holdings, Judge
 from .line_protocol import period_line, tag_set
 
@@ -13,9 +13,9 @@ _LONGEST_GAP_MS = 62 * DAY_MS  # that is read
 
 def named(store: Store, periods: Iterable[Period]) -> list[Period]:
     """Each with the site's name that it goes out under: that of its own time, unless that was a twin's."""
-    found, names = [], new_names(store)
+    found, names = [], store.uplink.new_names()
     for one in periods:
-        site = one.site or store.setup(store.setup_until(one.point, one.end_ms)).site
+        site = one.site or store.setups[store.setup_until(one.point, one.end_ms)].site
         for name in names:
             if site == name.old and one.end_ms >= name.first_end_ms and one.start_ms <= name.last_start_ms:
                 site = name.new
@@ -40,10 +40,10 @@ def hold_back(store: Store, conflicts: list[Conflict]) -> None:
         return
     gravest = max(conflicts, key=lambda one: (one.cause, one.ours.span == "day"))
     with store.transaction():
-        set_sending(store, [one.ours for one in conflicts], Sending.HELD)
-        summary = held(store)
+        store.uplink.set_sending([one.ours for one in conflicts], Sending.HELD)
+        summary = store.uplink.held()
         if summary.periods and gravest.cause > summary.gravity:
-            set_held(store, Held(summary.periods, str(gravest), gravest.cause))
+            store.uplink.set_held(Held(summary.periods, str(gravest), gravest.cause))
 
 
 def period_lines(store: Store, periods: Iterable[Period], holdings: Holdings | None = None) -> list[str]:
@@ -51,7 +51,7 @@ def period_lines(store: Store, periods: Iterable[Period], holdings: Holdings | N
     lines, accounts = [], Accounts(store)
     for one in periods:
         assert one.site
-        contract = store.setup(store.setup_until(one.point, one.end_ms)).settings.contract
+        contract = store.setups[store.setup_until(one.point, one.end_ms)].settings.contract
         own = Slice(one.start_ms, one.end_ms, one.totals, one.flags, one.uncorrected, accounts.figures(one))
         missing_before_s = _missing_before_s(store, one, (holdings or {}).get((one.site, one.point), []))
         lines.append(period_line(tag_set(one.site, one.point), one.span, own, contract, missing_before_s))
@@ -62,7 +62,7 @@ def with_gaps(store: Store, periods: list[Period]) -> list[Period]:
     """For a look at the bucket: each reaches back over the gap before it, which another store may have filled."""
     places = []
     for one in periods:
-        before = latest_period(store, one.point, one.span, one.start_ms)
+        before = store.periods.latest(one.point, one.span, one.start_ms)
         start_ms = max(before.end_ms, one.start_ms - _LONGEST_GAP_MS) if before else one.start_ms
         places.append(one._replace(start_ms=start_ms))
     return places
@@ -70,7 +70,7 @@ def with_gaps(store: Store, periods: list[Period]) -> list[Period]:
 
 def _missing_before_s(store: Store, one: Period, filed: list[Filed]) -> float:
     """Since the period before, in the store or in the bucket. Time that a clock has only leapt over is not missing."""
-    before = latest_period(store, one.point, one.span, one.start_ms)
+    before = store.periods.latest(one.point, one.span, one.start_ms)
     if before is None or before.end_ms == one.start_ms:
         return 0.0
     length_ms = HOUR_MS if one.span == "hour" else DAY_MS

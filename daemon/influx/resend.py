@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterable
 
 from ..site import iso
-from ..store import VERSION, Period, Sending, Store, forget_rejected, periods_between, rejected_lines, set_sending
+from ..store import VERSION, Period, Sending, Store, edit_store
 from .client import MAX_LINES, Influx
 from .connection import Unavailable
 from .delivery import deliver, patiently
@@ -43,7 +43,7 @@ class Resending:
                 self._warnings.append(
                     f"samples of {point} up to {iso(pruned.end_ms)} are pruned; hours and days remain"
                 )
-            self.periods(store, periods_between(store, point, start_ms, end_ms))
+            self.periods(store, store.periods.between(point, start_ms, end_ms))
             hours = max(store.count_blocks(point, start_ms, end_ms), 1)
             for done, lines in enumerate(lines_between(store, point, start_ms, end_ms)):
                 try:
@@ -57,7 +57,7 @@ class Resending:
     def rejected_lines(self, store: Store) -> None:
         """Those that are accepted now leave the store. An hour or day goes as it now stands, and past the guard."""
         last_id = 0
-        while lines := rejected_lines(store, last_id, MAX_LINES):
+        while lines := {id_: line for id_, (line, _) in store.uplink.rejected(last_id, MAX_LINES).items()}:
             last_id = max(lines)
             samples = {id_: line for id_, line in lines.items() if not period_of_line(line)}
             periods = {id_: one for id_, line in lines.items() if (one := _period_of(store, line))}
@@ -67,10 +67,10 @@ class Resending:
             done = [id_ for id_, line in samples.items() if line not in refused_lines]
             done += [id_ for id_, one in periods.items() if one.id not in refused_ids]
             with store.transaction():
-                forget_rejected(store, done)
+                store.uplink.forget_rejected(done)
 
     def corrected_periods(self, store: Store, point: str) -> None:
-        periods = periods_between(store, point, 0, 2**61)
+        periods = store.periods.between(point, 0, 2**61)
         self.periods(store, (one for one in periods if one.uncorrected and one.sending is Sending.WAITING))
 
     def periods(self, store: Store, periods: Iterable[Period]) -> set[int]:
@@ -113,15 +113,15 @@ def _period_of(store: Store, line: str) -> Period | None:
         return None
     point, span, start_ms = place
     return next(
-        (one for one in periods_between(store, point, start_ms, start_ms, span) if one.start_ms == start_ms), None
+        (one for one in store.periods.between(point, start_ms, start_ms, span) if one.start_ms == start_ms), None
     )
 
 
 def _keep_note(store: Store, sent: list[Period], conflicts: list[Conflict]) -> None:
-    """Only where that is possible: `resend` migrates no store, and serves a user who may only read it."""
+    """Only where that is possible: `resend` upgrades no store, and serves a user who may only read it."""
     if store.version < VERSION or not os.access(store.path, os.W_OK):
         return
-    with Store.edit(store.path.parent) as writable:
+    with edit_store(store.path.parent) as writable:
         hold_back(writable, conflicts)
         with writable.transaction():
-            set_sending(writable, sent, Sending.SENT)
+            writable.uplink.set_sending(sent, Sending.SENT)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ...models.rounding import counted
 from ..errors import Failure
 from ..site import iso
-from ..store import NewName, Period, Sending, Store, add_new_name, held, periods_between, periods_that_are, set_sending
+from ..store import NewName, Period, Sending, Store
 from .client import Influx
 from .connection import Unavailable
 from .guard import Cause, Conflict, Filed, read_holdings
@@ -33,14 +33,14 @@ def find_unsettled(
     states = [Sending.WAITING, Sending.HELD] + ([Sending.WITHHELD] if with_settled else [])
     chosen = [
         one
-        for one in periods_that_are(store, *states)
+        for one in store.periods.that_are(*states)
         if one.point in points and one.end_ms > start_ms and one.start_ms < end_ms
     ]
     periods = named(store, chosen)
     try:
         free, conflicts = sort_out(store, periods, read_holdings(influx, periods))
     except Unreadable as error:
-        cause = Cause(held(store).gravity or Cause.OLD_IMAGE)
+        cause = Cause(store.uplink.held().gravity or Cause.OLD_IMAGE)
         return Unsettled([Conflict(one, [], cause) for one in periods if one.sending is Sending.HELD], [], str(error))
     return Unsettled(conflicts, [one for one in free if one.sending is not Sending.WAITING])
 
@@ -56,7 +56,7 @@ class Keeping:
 
     def carry_out(self, _: Resending) -> list[str]:
         with self._store.transaction():
-            set_sending(self._store, self._periods, Sending.WITHHELD)
+            self._store.uplink.set_sending(self._periods, Sending.WITHHELD)
         return []
 
 
@@ -103,7 +103,7 @@ class Replacing:
         except Unavailable as error:
             raise Failure(f"{error}. The bucket's periods are deleted already; run this again to send ours") from None
         with self._store.transaction():
-            set_sending(self._store, [one.ours for one in conflicts], Sending.SENT)
+            self._store.uplink.set_sending([one.ours for one in conflicts], Sending.SENT)
         return warnings
 
     def _written(self, work: Resending, conflicts: list[Conflict]) -> list[Conflict]:
@@ -131,7 +131,7 @@ class Renaming:
         self._store, self._site = store, site
         if since_ms is None:
             since_ms = min((one.ours.end_ms - 1 for one in found.conflicts), default=_FOREVER_MS)
-        stored = (one for point in store.points() for one in periods_between(store, point, since_ms, _FOREVER_MS))
+        stored = (one for point in store.points() for one in store.periods.between(point, since_ms, _FOREVER_MS))
         self.periods = [one for one in named(store, stored) if one.site != site]
         last_ms = max((tail.reached_ms for tail in map(store.latest, store.points()) if tail), default=0)
         self._names = [NewName(old or "", site, since_ms + 1, last_ms) for old in {one.site for one in self.periods}]
@@ -148,8 +148,8 @@ class Renaming:
         """They first become ordinary unsent periods, so the daemon finishes the work if this is cut short."""
         with self._store.transaction():
             for name in self._names:
-                add_new_name(self._store, name)
-            set_sending(self._store, self.periods, Sending.WAITING)
+                self._store.uplink.add_new_name(name)
+            self._store.uplink.set_sending(self.periods, Sending.WAITING)
         work.periods(self._store, [one._replace(site=self._site, sending=Sending.WAITING) for one in self.periods])
         return []
 

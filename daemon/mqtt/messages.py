@@ -10,7 +10,7 @@ from urllib.parse import quote
 from ..books import Accounts, figure_values
 from ..site import MqttSettings, Site, iso
 from ..snapshot import Snapshot
-from ..store import Store, last_closed
+from ..store import Store
 
 # For Home Assistant: each field's name, unit, device class and state class. A correction may lower a total,
 # which "total_increasing" would take for a new meter.
@@ -64,7 +64,7 @@ def periods(settings: MqttSettings, site: Site, store: Store) -> Iterator[tuple[
     accounts = Accounts(store)
     for name in site.points:
         for span in ("hour", "day"):
-            if one := last_closed(store, name, span):
+            if one := store.periods.last_closed(name, span):
                 figures = accounts.figures(one)
                 head = {"site": site.general.name, "point": name, "start": iso(one.start_ms), "end": iso(one.end_ms)}
                 values = {**one.totals.as_dict(), "flags": one.flags, **figure_values(figures, site.contract(name))}

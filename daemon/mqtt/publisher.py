@@ -10,7 +10,7 @@ from ..alarms import MQTT, MQTT_TWIN, Alarms, log
 from ..errors import Failure, InputError
 from ..site import MqttSettings, Site
 from ..snapshot import Snapshot, TakeSnapshot
-from ..store import Store
+from ..store import read_store
 from . import messages
 from .connection import TURN_S, Connection
 from .twins import Signature
@@ -118,7 +118,7 @@ class Publisher:
         }
         with (
             contextlib.suppress(InputError, sqlite3.Error),
-            Store.read(site.state_dir) as store,
+            read_store(site.state_dir) as store,
         ):  # its own alarm says why
             found |= messages.periods(self._settings, site, store)
         own |= {messages.topic(self._settings, site, end) for end in ("status", "alarms", "box")}

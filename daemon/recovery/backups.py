@@ -8,12 +8,25 @@ from pathlib import Path
 
 from ..errors import Failure, InputError
 from ..site import Site, exclusive
-from ..store import STORE_FILE, VERSION, Progress, Store, check_rows, check_structure, events, refuse_if_not_ours
+from ..store import (
+    STORE_FILE,
+    VERSION,
+    Progress,
+    Remains,
+    Spare,
+    Store,
+    check_rows,
+    check_structure,
+    create_store,
+    finish_swap,
+    read_spare,
+    read_store,
+    refuse_if_not_ours,
+    remains_of,
+    write_spare,
+)
 from .connections import SALVAGE_REMEDY
 from .salvage import Salvaged, salvage
-from .salvage_source import Source
-from .spare_totals import Spare, Tail, is_behind, read_spare, write_spare
-from .swapping import finish_swap
 
 
 def check_store(store: Store, show: Callable[[float], None]) -> None:
@@ -27,13 +40,13 @@ def check_store(store: Store, show: Callable[[float], None]) -> None:
 
 def write_backup(state_dir: Path, path: Path, show: Callable[[float], None]) -> None:
     """It reads back what it has written, so a fault of either medium shows."""
-    with Store.read(state_dir) as store:
+    with read_store(state_dir) as store:
         try:
             store.copy_to(path)
             with path.open("rb") as file:  # so that it is read back from the medium, and not from memory
                 os.fsync(file.fileno())
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-            with Store.read(path) as copy:
+            with read_store(path) as copy:
                 check_store(copy, show)
         except (sqlite3.DatabaseError, InputError) as error:
             if not _is_sound(state_dir, show):
@@ -45,7 +58,7 @@ def write_backup(state_dir: Path, path: Path, show: Callable[[float], None]) -> 
 
 def _is_sound(source: Path, show: Callable[[float], None]) -> bool:
     try:
-        with Store.read(source) as store:
+        with read_store(source) as store:
             check_store(store, show)
     except (sqlite3.DatabaseError, InputError):
         return False
@@ -59,49 +72,54 @@ def restore_store(
     present, spare = site.state_dir / STORE_FILE, read_spare(site.state_dir)
     if backup and (not backup.is_file() or (present.exists() and backup.samefile(present))):
         raise InputError(f"{backup}: is no backup; name a file that `heatclamp backup` has written")
-    for path, has_proof in ((backup, False), (present, spare and spare.format <= VERSION)):
-        with contextlib.suppress(sqlite3.Error, FileNotFoundError):
-            if path and not has_proof:
-                refuse_if_not_ours(path)
+    if backup:
+        refuse_if_not_ours(backup)
+    if not (spare and spare.format <= VERSION):  # which proves that the file was ours
+        refuse_if_not_ours(present)
     if not (backup or present.exists() or spare):
         raise InputError(f"{site.state_dir}: holds no store to mend; name a backup")
 
     with exclusive(site.state_dir), contextlib.ExitStack() as files:
         finish_swap(site.state_dir)
-        sources = [Source(present, files, progress)] if present.exists() and not is_replacing else []
+        sources = [remains_of(present, files, progress)] if present.exists() and not is_replacing else []
         if backup:
-            old = Source(backup, files, progress, is_backup=True)
-            if not old.setups:
-                raise InputError(f"{backup}: holds no recording; name a file that `heatclamp backup` has written")
-            is_in_use = bool(sources and (sources[0].setups or sources[0].traces))
-            origin = (sources[0].origin if is_in_use else None) or (spare and spare.origin)
-            if origin and old.origin and origin != old.origin:
-                if is_in_use:
-                    raise InputError(
-                        f"{backup}: is a backup of another store than {present}; to put it in that one's place, "
-                        "add --replace. The present file is then kept under another name"
-                    )
-                spare = None
-            sources = [*sources[:is_in_use], old]
+            sources, spare = _with_backup(sources, spare, backup, remains_of(backup, files, progress, is_backup=True))
         if sources and not sources[0].is_backup and _is_complete(site.state_dir, backup, spare):
             return None
         done = salvage(
             site, sources, None if is_replacing else spare, now_ms, progress, "restored" if backup else "damaged"
         )
-        with Store.create(site.state_dir) as store:
+        with create_store(site.state_dir) as store:
             write_spare(store, is_final=True)
         return done
+
+
+def _with_backup(
+    sources: list[Remains], spare: Spare | None, path: Path, backup: Remains
+) -> tuple[list[Remains], Spare | None]:
+    """The sources and the spare file that belong with it."""
+    if not backup.setups:
+        raise InputError(f"{path}: holds no recording; name a file that `heatclamp backup` has written")
+    in_use = [one for one in sources if one.setups or one.traces]
+    origin = (in_use[0].origin if in_use else None) or (spare and spare.origin)
+    is_another = bool(origin and backup.origin and origin != backup.origin)
+    if is_another and in_use:
+        raise InputError(
+            f"{path}: is a backup of another store than the present one; to put it in that one's place, "
+            "add --replace. The present file is then kept under another name"
+        )
+    return [*in_use, backup], None if is_another else spare
 
 
 def _is_complete(state_dir: Path, backup: Path | None, spare: Spare | None) -> bool:
     """Whether the store is sound, and has nothing to gain."""
     if not _is_sound(state_dir, lambda _: None):
         return False
-    with Store.read(state_dir) as store:
-        if is_behind(store, spare.tails if spare else []):
+    with read_store(state_dir) as store:
+        if spare and store.lacks(tail.block for tail in spare.tails):
             return False
         if backup is None or not _is_sound(backup, lambda _: None):
             return backup is None
-        with Store.read(backup) as old:
-            tails = [Tail(block, "") for block in filter(None, map(old.latest, old.points()))]
-        return not (is_behind(store, tails) or any(one.kind == "damaged" for one in events(store)))
+        with read_store(backup) as old:
+            tails = old.tails()
+        return not (store.lacks(tails) or any(one.kind == "damaged" for one in store.journal.events()))

@@ -11,12 +11,28 @@ from pathlib import Path
 
 from ..alarms import CORRUPT_STORE, RESTORED_STORE, Alarms, Kind, log
 from ..site import Site
-from ..store import STORE_FILE, VERSION, Corrupt, Event, NotOurs, Progress, Store, add_event, check_structure
-from .file_pages import read_header
+from ..store import (
+    SPARE_FILE,
+    STORE_FILE,
+    VERSION,
+    Corrupt,
+    Event,
+    NoRoom,
+    NotOurs,
+    Progress,
+    Spare,
+    Store,
+    Tail,
+    check_structure,
+    create_store,
+    finish_swap,
+    free_bytes,
+    read_header,
+    read_spare,
+    remains_of,
+    replace_with_copy,
+)
 from .salvage import lost_end, salvage
-from .salvage_source import Source
-from .spare_totals import SPARE_FILE, Spare, Tail, is_behind, read_spare
-from .swapping import finish_swap, replace_with_copy
 
 _UNREADABLE = (sqlite3.SQLITE_IOERR_READ, sqlite3.SQLITE_IOERR_SHORT_READ, sqlite3.SQLITE_IOERR_CORRUPTFS)
 _QUICKLY_CHECKED_BYTES = 64 * 2**20
@@ -39,12 +55,13 @@ class Connections:
         self.state_dir = state_dir
         self.generation = 0  # counts the times that the file was replaced
         self.damage: str | None = None  # what was found, until it is salvaged
-        self.uplink_lock = threading.Lock()  # held while samples are on their way to InfluxDB
+        self._uplink_lock = threading.Lock()  # held while samples are on their way to InfluxDB
         self._alarms, self._progress = alarms, progress
         self._store: Store | None = None
         self._uplink: Store | None = None
         self._files: list[int | None] = []  # the inodes that `_store` has open
         self._is_examined = False
+        self._needed_bytes = 0.0  # for an upgrade, which is tried again only once they are free
         self._salvaged_s: deque[float] = deque(maxlen=_MOST_SALVAGES)
 
     def store(self, site: Site, now_ms: int, known: Callable[[], list[Tail]] = list) -> Store:
@@ -71,11 +88,16 @@ class Connections:
         if is_new and spare and spare.tails:
             raise Corrupt(f"it was gone; to begin anew, remove {SPARE_FILE} too")
         if not (is_new or self._is_examined):
-            is_sound, is_backup = read_header(path)
+            is_sound, is_backup, _ = read_header(path)
             if not is_sound:
                 raise Corrupt("its header is damaged")
+        if self._needed_bytes > free_bytes(self.state_dir):
+            raise NoRoom(self.state_dir, self._needed_bytes)
         try:
-            store = Store.create(self.state_dir, self._progress)
+            store = create_store(self.state_dir, self._progress)
+        except NoRoom as error:
+            self._needed_bytes = error.needed_bytes
+            raise
         except NotOurs:
             if spare and spare.format <= VERSION:  # so the file was ours, and no newer release has run here
                 raise Corrupt("its header is damaged") from None
@@ -83,29 +105,30 @@ class Connections:
         try:
             if not self._is_examined:
                 self._examine(store, spare, is_backup, now_ms)
-            store.note("origin")  # reading makes the -wal and -shm files
+            store.notes.get("origin")  # reading makes the -wal and -shm files
         except BaseException:
             store.close()
             raise
         self._store, self._files, self._is_examined = store, self._inodes(), True
+        self._needed_bytes = 0.0
         return store
 
     def _examine(self, store: Store, spare: Spare | None, is_backup: bool, now_ms: int) -> None:
         if store.path.stat().st_size < _QUICKLY_CHECKED_BYTES:
             check_structure(store)
-        tails = list(filter(None, map(store.latest, store.points())))
-        if spare and spare.origin in (None, store.origin) and is_behind(store, spare.tails):
+        tails = store.tails()
+        if spare and spare.origin in (None, store.origin) and store.lacks(tail.block for tail in spare.tails):
             raise Corrupt(f"it is older than {SPARE_FILE}")
         if is_backup and tails:
             found = [lost_end("restored", tail, now_ms) for tail in tails]
             with store.transaction():
-                store.set_note("origin", os.urandom(8).hex())
+                store.notes.set("origin", os.urandom(8).hex())
                 for event in found:
-                    add_event(store, event)
+                    store.journal.add(event)
             self._tell(RESTORED_STORE, "a backup has taken the store's place", found)
 
     def _write_anew(self, store: Store) -> None:
-        with self.uplink_lock:
+        with self._uplink_lock:
             self._close_uplink()
             self.state_dir.mkdir(parents=True, exist_ok=True)
             kept_as = replace_with_copy(store)
@@ -120,11 +143,11 @@ class Connections:
         if len(self._salvaged_s) == _MOST_SALVAGES and time.monotonic() - self._salvaged_s[0] < _WITHIN_S:
             raise OSError(f"damaged again after {_MOST_SALVAGES} salvages within an hour: {self.damage}")
         path, spare = self.state_dir / STORE_FILE, read_spare(self.state_dir)
-        with self.uplink_lock, contextlib.ExitStack() as files:
+        with self._uplink_lock, contextlib.ExitStack() as files:
             self._close_uplink()
             self._close_store()
             self.state_dir.mkdir(parents=True, exist_ok=True)
-            sources = [Source(path, files, self._progress)] if path.exists() else []
+            sources = [remains_of(path, files, self._progress)] if path.exists() else []
             if known:
                 spare = Spare(VERSION, spare and spare.origin, True, _with_newer(spare.tails if spare else [], known))
             done = salvage(site, sources, spare, now_ms, self._progress)
@@ -162,11 +185,11 @@ class Connections:
     @contextlib.contextmanager
     def uplink(self) -> Iterator[Store | None]:
         """None while there is no store to read."""
-        with self.uplink_lock:
+        with self._uplink_lock:
             try:
                 is_sound = not self.damage and self._inodes() == self._files
                 if self._uplink is None and self._store and is_sound:
-                    self._uplink = Store.create(self.state_dir)
+                    self._uplink = create_store(self.state_dir)
                     self._uplink.sync_lazily()  # losing the position only means sending some lines again
                 yield self._uplink if is_sound else None
             except sqlite3.Error as error:
@@ -174,10 +197,23 @@ class Connections:
                 self._close_uplink()
                 raise
 
+    @contextlib.contextmanager
+    def uplink_halted(self, timeout_s: float) -> Iterator[bool]:
+        """Says whether that worked in time. Then nothing is on its way, and the store knows all that has been sent."""
+        if not self._uplink_lock.acquire(timeout=timeout_s):
+            yield False
+            return
+        try:
+            if self._uplink and not self.damage:
+                self._uplink.save_sent()
+            yield True
+        finally:
+            self._uplink_lock.release()
+
     def close(self) -> None:
-        if self.uplink_lock.acquire(blocking=False):  # a forwarder that hangs keeps its connection
+        if self._uplink_lock.acquire(blocking=False):  # a forwarder that hangs keeps its connection
             self._close_uplink()
-            self.uplink_lock.release()
+            self._uplink_lock.release()
         self._close_store()
 
     def _close_store(self) -> None:
@@ -187,6 +223,9 @@ class Connections:
 
     def _close_uplink(self) -> None:
         if self._uplink:
+            if not self.damage:
+                with contextlib.suppress(sqlite3.Error):  # then some lines go out again
+                    self._uplink.save_sent()
             self._uplink.close()
         self._uplink = None
 

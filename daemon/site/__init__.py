@@ -18,6 +18,7 @@ from .outputs import (
     WebSettings,
     host_of,
 )
+from .ownership import wrong_owner
 from .saving import may_have_steps, setup_from_json, setup_to_json
 from .settings import checked_name, zone_name
 from .setup import Identity, Records, Setup
@@ -60,5 +61,6 @@ __all__ = [
     "site_text",
     "temperature_inputs",
     "utc_offset_ms",
+    "wrong_owner",
     "zone_name",
 ]

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from ..errors import Failure, InputError
 from ..systemd import SANDBOX_REMEDY, is_sandboxed
+from .ownership import user_name
 
 
 @contextmanager
@@ -56,7 +57,10 @@ def exclusive(state_dir: Path) -> Iterator[Lock]:
         if not (os.access(state_dir, os.R_OK | os.W_OK) or os.statvfs(state_dir).f_flag & os.ST_RDONLY):
             raise PermissionError(0, "Permission denied")
     except OSError as error:
-        raise InputError(f"site.state_dir: {state_dir}: {error.strerror}; name a folder you may write to") from None
+        remedy = "name a folder you may write to"
+        if os.path.isdir(state_dir):  # noqa: PTH112 (never raises)
+            remedy = f"it belongs to {user_name(state_dir.stat().st_uid)}. Run as that user, or {remedy}"
+        raise InputError(f"site.state_dir: {state_dir}: {error.strerror}; {remedy}") from None
     with _opened(state_dir) as descriptor:
         for _ in range(10):  # `is_running` holds the lock for an instant
             if _try_lock(descriptor, fcntl.LOCK_EX):

@@ -1,150 +1,128 @@
 """The local store: raw samples, the settings in force, totals and closed periods, in one SQLite file.
 
-All of heatclamp's SQL is here. Results are not stored per sample; `history` derives them again.
+All of heatclamp's SQL is here. Results are not stored per sample; `walk` and `replay` derive them again.
 """
 
 from .appending import Appended, Entry, append, extended, latest_values
-from .blocks import Block, Joint, Latest, Mark, Position, Row, Seam, TimedSample
 from .checking import check_rows, check_structure
-from .checksums import Corrupt, checksum
-from .database import NoStore, Store, setup_digest
+from .connecting import NotOurs, Progress
+from .damaged.file_pages import read_header
+from .damaged.remains import LooseSamples, Remains
+from .database import Store, UplinkCounts
 from .history import (
-    Stretch,
-    block_stretches,
-    check_by_replay,
-    has_doubtful_times,
-    joints_of,
+    Computed,
+    breaks_of,
     last_raw_ms,
-    recompute,
-    replays_to_its_totals,
+    replay,
     results_between,
     resume,
     setups_between,
-    stretch_of,
-    stretches,
+    state_after,
+    state_before,
+    walk,
 )
-from .journal import Event, Kind, OldFigure, add_event, events
-from .loose_rows import (
-    LooseSamples,
-    RowKind,
-    drop_block,
-    kind_of,
-    put_register,
-    put_samples,
-    put_setup,
-    replace_samples,
-    sound_samples,
-    uplink_of,
+from .old_formats.upgrading import NoRoom
+from .opening import (
+    NoStore,
+    create_store,
+    edit_store,
+    is_upgrade_due,
+    lack_of_room,
+    read_store,
+    refuse_if_not_ours,
+    remains_of,
 )
-from .periods import Period, Sending, last_closed, latest_period, periods_between, periods_without_figures, save_period
 from .placing import first_free_ms
 from .pruning import prune
-from .reference_meter import add_references, logged_references, read_references
 from .retiming import release, retime, take_over
-from .schema import STORE_FILE, VERSION, NotOurs, Progress, origin_of, refuse_if_not_ours
-from .sending import (
-    Held,
-    NewName,
-    UplinkCounts,
-    add_new_name,
-    forget_rejected,
-    held,
-    keep_rejected,
-    new_names,
-    periods_that_are,
-    rejected_lines,
-    sent_ahead,
-    set_held,
-    set_sending,
-    set_sent_ahead,
-    unsent_periods,
-    uplink_counts,
-)
+from .space import Space, free_bytes, space_of
+from .spare import SPARE_FILE, Spare, Tail, read_spare, write_spare
+from .steps import Stretch, gives_its_totals, offset_ms_of, state_through, stretches
+from .swapping import DRAFT_FILE, finish_swap, old_stores, remove_draft, replace_with_copy, swap_in_draft
+from .tables.blocks import Block, Break, Latest, Mark, Position, TimedSample, cut_off, with_totals
+from .tables.journal import Event, Kind, OldFigure
+from .tables.packing import Corrupt
+from .tables.periods import Period, Sending
+from .tables.schema import STORE_FILE, VERSION
+from .tables.setups import setup_digest
+from .tables.uplink import Held, NewName, Sent
 
 __all__ = [
+    "DRAFT_FILE",
+    "SPARE_FILE",
     "STORE_FILE",
     "VERSION",
     "Appended",
     "Block",
+    "Break",
+    "Computed",
     "Corrupt",
     "Entry",
     "Event",
     "Held",
-    "Joint",
     "Kind",
     "Latest",
     "LooseSamples",
     "Mark",
     "NewName",
+    "NoRoom",
     "NoStore",
     "NotOurs",
     "OldFigure",
     "Period",
     "Position",
     "Progress",
-    "Row",
-    "RowKind",
-    "Seam",
+    "Remains",
     "Sending",
+    "Sent",
+    "Space",
+    "Spare",
     "Store",
     "Stretch",
+    "Tail",
     "TimedSample",
     "UplinkCounts",
-    "add_event",
-    "add_new_name",
-    "add_references",
     "append",
-    "block_stretches",
-    "check_by_replay",
+    "breaks_of",
     "check_rows",
     "check_structure",
-    "checksum",
-    "drop_block",
-    "events",
+    "create_store",
+    "cut_off",
+    "edit_store",
     "extended",
+    "finish_swap",
     "first_free_ms",
-    "forget_rejected",
-    "has_doubtful_times",
-    "held",
-    "joints_of",
-    "keep_rejected",
-    "kind_of",
-    "last_closed",
+    "free_bytes",
+    "gives_its_totals",
+    "is_upgrade_due",
+    "lack_of_room",
     "last_raw_ms",
-    "latest_period",
     "latest_values",
-    "logged_references",
-    "new_names",
-    "origin_of",
-    "periods_between",
-    "periods_that_are",
-    "periods_without_figures",
+    "offset_ms_of",
+    "old_stores",
     "prune",
-    "put_register",
-    "put_samples",
-    "put_setup",
-    "read_references",
-    "recompute",
+    "read_header",
+    "read_spare",
+    "read_store",
     "refuse_if_not_ours",
-    "rejected_lines",
     "release",
-    "replace_samples",
-    "replays_to_its_totals",
+    "remains_of",
+    "remove_draft",
+    "replace_with_copy",
+    "replay",
     "results_between",
     "resume",
     "retime",
-    "save_period",
-    "sent_ahead",
-    "set_held",
-    "set_sending",
-    "set_sent_ahead",
     "setup_digest",
     "setups_between",
-    "sound_samples",
-    "stretch_of",
+    "space_of",
+    "state_after",
+    "state_before",
+    "state_through",
     "stretches",
+    "swap_in_draft",
     "take_over",
-    "unsent_periods",
-    "uplink_counts",
-    "uplink_of",
+    "walk",
+    "with_totals",
+    "write_spare",
 ]

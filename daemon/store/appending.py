@@ -12,10 +12,11 @@ from ...models.meter import BATCH_SAMPLES
 from ...models.spec import Ints
 from ..clock import STEP_MS
 from ..site import Setup, iso, period
-from .blocks import Block, Joint, Latest, Mark, Position, Seam, TimedSample
 from .database import Store
-from .history import Stretch
+from .history import state_after
 from .placing import SLOWNESS, Place, place, undo_downtime
+from .steps import Stretch
+from .tables.blocks import Block, Break, Latest, Mark, Position, TimedSample
 
 
 @dataclass(frozen=True)
@@ -47,64 +48,67 @@ def append(store: Store, tail: Block | None, entry: Entry) -> Iterator[Appended]
     Call within a transaction: that is what keeps samples and totals together.
     """
     clock_ms, start = np.array(entry.times_ms, np.int64), 0
+    all_records = np.frombuffer(b"".join(entry.records), entry.setup.record_type)
     while start < len(clock_ms):
-        step_ms = int(clock_ms[start] - clock_ms[start - 1]) if start else entry.step_ms
-        block, offset_ms, tail = _block_for(
-            store, tail, entry, int(clock_ms[start]), step_ms, entry.restart and not start
-        )
+        first_ms, restart = int(clock_ms[start]), entry.restart and not start
+        step_ms = first_ms - int(clock_ms[start - 1]) if start else entry.step_ms
+        after = tail.end if tail else Position()
+        if tail is None:
+            block, offset_ms = _opened(store, None, entry, Place(first_ms), first_ms, restart), 0
+        else:
+            step_ms = max(first_ms - tail.clock_ms if step_ms is None else step_ms, 1)
+            block, offset_ms = _block_for(store, tail, entry, first_ms, step_ms, restart)
         offsets_ms = _offsets_ms(block, offset_ms, clock_ms[start : start + BATCH_SAMPLES], entry.setup.zone)
-        records, start = entry.records[start : start + len(offsets_ms)], start + len(offsets_ms)
+        records = all_records[start : start + len(offsets_ms)]
+        start += len(records)
 
-        time_ms = block.start_ms + offsets_ms // block.slowness
-        raw = np.frombuffer(b"".join(records), entry.setup.record_type)
-        restart = bool(block.restart) and not offset_ms
-        stretch = Stretch(entry.setup, time_ms, block.steady_ms + offsets_ms, raw, restart, doubtful=block.doubtful)
-        results = stretch.compute(block.state)
+        time_ms, steady_ms = block.start_ms + offsets_ms // block.slowness, block.steady_ms + offsets_ms
+        stretch = Stretch(entry.setup, time_ms, steady_ms, records, restart, doubtful=block.doubtful)
+        results = stretch.compute(state_after(store, block))
 
-        block = extended(block, time_ms, results, int(offsets_ms[-1]), int(clock_ms[start - 1]))
-        after, tail = (
-            tail.end if tail else Position(),
-            block if (id_ := store.save(block)) == block.id else replace(block, id=id_),
-        )
-        store.add_samples(tail, offsets_ms, records)
+        tail = extended(block, time_ms, results, int(offsets_ms[-1]), int(clock_ms[start - 1]))
+        store.save_row(tail)
+        store.samples.add(tail, offsets_ms, records)
         yield Appended(after, tail, time_ms, results)
 
 
 def _block_for(
-    store: Store, tail: Block | None, entry: Entry, clock_ms: int, step_ms: int | None, restart: bool
-) -> tuple[Block, int, Block | None]:
-    """The block that a sample goes into, its offset there, and the tail as it stands after making room."""
-    if tail is None:
-        return _opened(None, entry, Place(clock_ms), clock_ms, restart), 0, None
-    zone = entry.setup.zone
-    step_ms = max(clock_ms - tail.clock_ms if step_ms is None else step_ms, 1)
-    is_same = (tail.setup, tail.provisional) == (entry.setup_id, entry.provisional)
-    is_same = is_same and not (restart or tail.pruned or tail.is_edited or tail.rows is None)
-    hour_end_ms = period(tail.start_ms, "hour", zone)[1]
-    if (
-        is_same
-        and tail.slowness == 1
-        and tail.doubtful == entry.doubtful
-        and tail.end_ms + step_ms == clock_ms < hour_end_ms
-    ):
-        return tail, tail.span_ms + step_ms, tail
+    store: Store, tail: Block, entry: Entry, clock_ms: int, step_ms: int, restart: bool
+) -> tuple[Block, int]:
+    """The block that a sample goes into, and its offset there."""
+    may_grow = (tail.setup, tail.provisional) == (entry.setup_id, entry.provisional)
+    may_grow = may_grow and not (restart or tail.pruned or tail.is_edited)
+    hour_end_ms = period(tail.start_ms, "hour", entry.setup.zone)[1]
+    is_in_step = tail.slowness == 1 and tail.end_ms + step_ms == clock_ms < hour_end_ms
+    if may_grow and is_in_step and tail.doubtful == entry.doubtful:
+        return tail, tail.span_ms + step_ms
 
-    at = place(store, tail, clock_ms, step_ms, zone)
-    if is_same and at.is_displaced and tail.slowness > 1 and tail.end_ms < at.time_ms < hour_end_ms:
+    at = place(store, tail, clock_ms, step_ms, entry.setup.zone)
+    if may_grow and at.is_displaced and tail.slowness > 1 and tail.end_ms < at.time_ms < hour_end_ms:
         offset_ms = tail.span_ms + max(step_ms, SLOWNESS)
         if tail.start_ms + offset_ms // SLOWNESS < hour_end_ms:
-            return tail, offset_ms, tail
+            return tail, offset_ms
+    return _next_block(store, tail, entry, at, clock_ms, step_ms, restart), 0
+
+
+def _next_block(
+    store: Store, tail: Block, entry: Entry, at: Place, clock_ms: int, step_ms: int, restart: bool
+) -> Block:
+    """It finishes the tail first."""
+    store.save(tail := replace(tail, state=state_after(store, tail)))
+    store.samples.pack_recent(tail)
     if at.time_ms < tail.reached_ms and (later := store.next_in_time(tail.point, at.time_ms)):
         if restart and at.time_ms < tail.end_ms and (before := store.before(later)):
             # What was recorded under the clock that leapt lies within this downtime.
             step_ms = max(clock_ms - before.end_ms - (tail.steady_end_ms - later.steady_ms), 1)
-        tail = (undo_downtime(store, later) and store.latest(tail.point)) or tail
-    block = _opened(tail, entry, at, tail.steady_end_ms + step_ms, restart)
+        if undo_downtime(store, later):
+            tail = store.latest(tail.point) or tail
+    block = _opened(store, tail, entry, at, tail.steady_end_ms + step_ms, restart)
     skipped = at.time_ms > tail.end_ms < tail.reached_ms and store.next_in_time(tail.point, tail.end_ms + 1)
     if at.time_ms - tail.end_ms > step_ms + STEP_MS or (skipped and skipped.start_ms < at.time_ms):
         # The time in between did not pass here, so none of this step's energy is shared out over it.
-        block = block.with_seam(Seam(0, None, Joint(tail.state, (Mark(at.time_ms, tail.state.totals),), Totals())))
-    return block, 0, tail
+        return block.with_break(Break(0, state_after(store, block), (Mark(at.time_ms, tail.totals),), Totals()))
+    return block
 
 
 def _offsets_ms(block: Block, first_ms: int, clock_ms: Ints, zone: tzinfo) -> Ints:
@@ -118,9 +122,10 @@ def _offsets_ms(block: Block, first_ms: int, clock_ms: Ints, zone: tzinfo) -> In
     return offsets_ms if fits.all() else offsets_ms[: max(int(fits.argmin()), 1)]
 
 
-def _opened(tail: Block | None, entry: Entry, at: Place, steady_ms: int, restart: bool) -> Block:
+def _opened(store: Store, tail: Block | None, entry: Entry, at: Place, steady_ms: int, restart: bool) -> Block:
+    state = state_after(store, tail) if tail else State()
     return Block(
-        id=0,
+        id=store.next_block_id(),
         point=entry.setup.name,
         setup=entry.setup_id,
         start_ms=at.time_ms,
@@ -131,7 +136,8 @@ def _opened(tail: Block | None, entry: Entry, at: Place, steady_ms: int, restart
         provisional=entry.provisional,
         pruned=False,
         last={**tail.last, "reached_ms": tail.reached_ms} if tail else Latest(sample=None, flags=[], reached_ms=-1),
-        state=tail.state if tail else State(),
+        totals=state.totals,
+        state=state,
         span_ms=0,
         clock_ms=at.time_ms,
         rows=0,
@@ -147,10 +153,11 @@ def extended(block: Block, time_ms: Ints, results: Results, span_ms: int, clock_
         end_ms=int(time_ms[-1]),
         settled_ms=int(settled_ms[-1]) if len(settled_ms) else block.settled_ms,
         last=latest_values(block.last, time_ms, results),
+        totals=results.state.totals,
         state=results.state,
         span_ms=span_ms,
         clock_ms=clock_ms,
-        rows=(block.rows or 0) + len(time_ms),
+        rows=block.rows + len(time_ms),
     )
 
 

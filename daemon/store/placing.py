@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from ...models import Totals
 from ..site import period
-from .blocks import Block, Joint, Mark, Seam
 from .database import Store
-from .periods import closed_until_ms
+from .history import state_after
+from .tables.blocks import Block, Break, Mark
 
 SLOWNESS = 10  # so an hour that a clock was ahead is made up in 67 minutes
 
@@ -24,7 +24,7 @@ def first_free_ms(store: Store, point: str, time_ms: int, zone: tzinfo) -> int:
     """The first time from this one on that is not closed, and that no sample follows within its hour."""
     while True:
         hour_end_ms = period(time_ms, "hour", zone)[1]
-        if closed_ms := closed_until_ms(store, point, time_ms):
+        if closed_ms := store.periods.closed_until_ms(point, time_ms):
             time_ms = closed_ms
         elif (taken := store.next_in_time(point, time_ms)) and taken.start_ms < hour_end_ms:
             time_ms = hour_end_ms
@@ -36,7 +36,7 @@ def place(store: Store, tail: Block | None, clock_ms: int, step_ms: int, zone: t
     """For a sample that comes `step_ms` of steady time after the tail's last."""
     if tail is None:
         return Place(clock_ms)
-    if clock_ms > tail.reached_ms and not closed_until_ms(store, tail.point, clock_ms):
+    if clock_ms > tail.reached_ms and not store.periods.closed_until_ms(tail.point, clock_ms):
         return Place(clock_ms)
     time_ms = first_free_ms(store, tail.point, clock_ms, zone)
     if clock_ms <= tail.end_ms < time_ms:
@@ -50,11 +50,10 @@ def undo_downtime(store: Store, later: Block) -> bool:
     Says whether that has changed any totals.
     """
     before = store.before(later)
-    if not (before and later.restart) or any(seam.joint for seam in later.seams if not seam.offset_ms):
+    if not (before and later.restart) or later.break_at(0):
         return False
     less = Totals(missing_s=(before.steady_end_ms - later.steady_ms) / 1000)
     store.shift_totals(later.point, later.id, less)
-    joint = Joint(before.state.plus(less), (Mark(later.start_ms, before.state.totals),), less)
-    setup = next((seam.setup for seam in later.seams if not seam.offset_ms), None)
-    store.save(later.plus(less).with_seam(Seam(0, setup, joint)))
+    leap = Break(0, state_after(store, before).plus(less), (Mark(later.start_ms, before.totals),), less)
+    store.save(later.plus(less).with_break(leap))
     return True

@@ -1,25 +1,18 @@
 """Pruning raw samples by age and by size. Blocks and periods, which hold the totals, stay for good."""
 
 import heapq
-import shutil
 from collections.abc import Callable
 from dataclasses import replace
 
-from ..alarms import PRUNING, Alarms
-from ..site import DAY_MS, Site, iso
-from .blocks import Block
+from ..alarms import PRUNING, Alarms, log
+from ..site import DAY_MS, Site, iso, period
 from .database import Store
+from .history import state_after
+from .space import is_cramped, limit_bytes
+from .swapping import old_stores
+from .tables.blocks import LONGEST_BLOCK_MS, Block
 
-_MIB = 2**20
-# With less than this free on its disk, a store of some size stops growing and reuses its own pages.
-_SPARE_DISK_BYTES, _SOME_SIZE_BYTES = 50 * _MIB, 64 * _MIB
-
-
-def store_bytes(store: Store) -> tuple[int, int]:
-    """The file's size, and how much of that is in use."""
-    query = "SELECT * FROM pragma_page_size, pragma_page_count, pragma_freelist_count"
-    page, pages, free = store.db.execute(query).fetchone()
-    return page * pages, page * (pages - free)
+_IDLE_SHARE = 0.1  # of the file that may lie unused, since giving it back means writing
 
 
 def prune(
@@ -29,46 +22,40 @@ def prune(
 
     `last_look` gets each block before its samples go.
     """
-    file_bytes, _ = store_bytes(store)
-    limit_bytes = site.general.max_store_mib * _MIB
-    is_cramped = file_bytes > _SOME_SIZE_BYTES and shutil.disk_usage(site.state_dir).free < _SPARE_DISK_BYTES
-    if is_cramped:
-        limit_bytes = min(limit_bytes, file_bytes - 4 * _MIB)
-
-    def next_of(point: str) -> list[tuple[bool, int, int, Block]]:
-        """Its oldest block with samples, unless that is the one being written. What is sent sorts first."""
-        block = store.block(point, "NOT pruned")
-        if not (block and store.block(point, "id > ?", block.id)):
-            return []
-        return [(bool(site.influx) and block.count > store.sent(point)[1], block.end_ms, block.id, block)]
-
-    points = store.points()
-    queue = sorted(entry for point in points for entry in next_of(point))
+    for path in old_stores(site.state_dir) if is_cramped(store) else ():
+        path.unlink()
+        log.warning("the disk is nearly full, so %s, the store from before the upgrade, has been deleted", path.name)
+    most_bytes, points = limit_bytes(store, site), store.points()
+    queue = sorted(entry for point in points for entry in _next_to_prune(store, site, point))
     count = lost = 0
     while queue and count < 24 + len(points):
         is_unsent, end_ms, _, block = heapq.heappop(queue)
         is_old = not (is_unsent or block.provisional) and _is_older(store, block, site.general.keep_days, now_ms)
-        if not (is_old or store_bytes(store)[1] > limit_bytes):
+        if not (is_old or store.sizes_bytes()[1] > most_bytes):
             continue
         if last_look:
             last_look(block)
         with store.transaction():
-            store.db.execute("DELETE FROM samples WHERE block = ?", (block.id,))
-            # Read again, since a correction may have changed it.
-            store.save(replace(store.block(block.point, "id = ?", block.id) or block, pruned=True))
-            store.set_sent(block.point, block.end, block.count)
+            _prune_block(store, next(store.blocks(block.point, block.id)))  # a correction may have changed it
         if is_unsent or not (is_old or site.influx):
             lost += 1
             message = f"the store is full, so raw samples up to {iso(end_ms)} that exist nowhere else are being deleted"
             alarms.sound(PRUNING, f"{message}; totals stay")
         count += 1
-        for entry in next_of(block.point):
+        for entry in _next_to_prune(store, site, block.point):
             heapq.heappush(queue, entry)
     if count and not lost:
         alarms.clear(PRUNING)
-    if not is_cramped:
-        store.db.executescript("PRAGMA incremental_vacuum(1024)")
+    _give_back_space(store, most_bytes)
     return count
+
+
+def _next_to_prune(store: Store, site: Site, point: str) -> list[tuple[bool, int, int, Block]]:
+    """Its oldest block with samples, unless that is the one being written. What is sent sorts first."""
+    block = store.block(point, "NOT pruned")
+    if not (block and store.block(point, "id > ?", block.id)):
+        return []
+    return [(bool(site.influx) and block.count > store.uplink.sent(point).samples, block.end_ms, block.id, block)]
 
 
 def _is_older(store: Store, block: Block, days: float, now_ms: int) -> bool:
@@ -77,3 +64,51 @@ def _is_older(store: Store, block: Block, days: float, now_ms: int) -> bool:
         return False
     query = "SELECT count(*) FROM blocks WHERE point = ? AND id > ? AND NOT pruned"
     return store.db.execute(query, (block.point, block.id)).fetchone()[0] >= 24 * days
+
+
+def _prune_block(store: Store, block: Block) -> None:
+    """Of the pruned blocks, only the last needs its checkpoint."""
+    pruned = replace(block, pruned=True, state=state_after(store, block))
+    store.samples.drop(block)
+    store.references.thin_out(block.point, block.start_ms, block.end_ms)
+    if before := store.before(block):
+        store.drop_checkpoint(before)
+        if both := joined(store, before, pruned):
+            store.drop(before)
+            pruned = both
+    store.save(pruned)
+    store.uplink.set_sent(block.point, pruned.end, pruned.count)
+
+
+def joined(store: Store, first: Block, second: Block) -> Block | None:
+    """Two pruned blocks of a day as one, if nothing happened between them. The closed hours keep what they knew."""
+
+    def manner(block: Block) -> tuple[object, ...]:
+        return block.setup, block.corrections, block.steady_ms - block.start_ms
+
+    is_plain = all(
+        one.pruned and one.slowness == 1 and not (one.doubtful or one.provisional or one.breaks)
+        for one in (first, second)
+    )
+    if not is_plain or second.restart or manner(first) != manner(second) or any(first.corrections):
+        return None
+    day_end_ms = period(first.start_ms, "day", store.setups[first.setup].zone)[1]
+    hours = list(store.periods.between(first.point, first.end_ms, second.end_ms, "hour"))
+    is_closed = len(hours) == 2 and hours[0].start_ms <= first.end_ms and hours[0].end_ms == hours[1].start_ms
+    if not (is_closed and second.end_ms < min(hours[1].end_ms, day_end_ms, first.start_ms + LONGEST_BLOCK_MS)):
+        return None
+    return replace(
+        second,
+        start_ms=first.start_ms,
+        steady_ms=first.steady_ms,
+        restart=first.restart,
+        span_ms=second.steady_end_ms - first.steady_ms,
+        rows=first.rows + second.rows,
+        opening=first.opening,
+    )
+
+
+def _give_back_space(store: Store, most_bytes: float) -> None:
+    file_bytes, used_bytes = store.sizes_bytes()
+    if not is_cramped(store) and (file_bytes > most_bytes or file_bytes - used_bytes > _IDLE_SHARE * file_bytes):
+        store.db.executescript("PRAGMA incremental_vacuum(1024)")

@@ -6,13 +6,10 @@ import numpy as np
 
 from ...models import State, Totals
 from .appending import Entry, append
-from .blocks import Block, Position
-from .database import Store, as_bytes
-from .history import block_stretches, recompute, resume, stretches
-from .journal import shift_changes
-from .periods import closed_until_ms, latest_period, periods_between, save_period
-from .reference_meter import shift_references
-from .sending import sent_ahead
+from .database import Store
+from .history import Computed, replay, resume, walk
+from .steps import Stretch
+from .tables.blocks import Block, Position
 
 
 def retime(store: Store, point: str, shift_ms: int, whole_run: bool, doubtful: bool) -> bool:
@@ -20,43 +17,50 @@ def retime(store: Store, point: str, shift_ms: int, whole_run: bool, doubtful: b
 
     They are firm afterwards. Says whether there were any. Call within a transaction.
     """
-    latest, first = store.latest(point), store.block(point, "provisional")
-    if whole_run and (restart := store.latest_restart(point)) and not (first and first.id < restart.id):
-        first = restart
+    latest, first = store.latest(point), _first_to_move(store, point, whole_run)
     if not (latest and first):
         return False
     before = store.before(first)
     after, state = resume(store, point, max(before.end if before else Position(), _fixed_until(store, first)))
-    blocks = [block for block in store.blocks(point, after.block) if block.end > after]
     for block in store.blocks(point, first.id, after.block):
         store.save(replace(block, provisional=False))
+    blocks = {block.id: block for block in store.blocks(point, after.block) if block.end > after}
     if not blocks:
         return False
 
-    ahead_ms = latest.clock_ms + shift_ms - latest.steady_end_ms  # of the right time, over the steady axis
-    opening, moved_from_ms = store.opening(point), None
-    store.db.execute("DELETE FROM blocks WHERE point = ? AND id > ?", (point, after.block))
-    steady_ms = None
-    for block in blocks:
-        source = list(block_stretches(store, block, after.offset_ms if block.id == after.block else -1))
-        store.db.execute("DELETE FROM samples WHERE (block, offset_ms) > (?, ?) AND block = ?", (*after, block.id))
+    moving = [step for step in walk(store, point, after) if isinstance(step, Stretch)]
+    opening = next(iter(blocks.values())).opening
+    for block in blocks.values():
         if block.id == after.block:
-            store.save(_cut_back(block, after.offset_ms, state))
-        for stretch in source:
-            tail, moved_from_ms = store.latest(point), moved_from_ms or int(stretch.time_ms[0])
-            steady_ms = steady_ms or (tail and tail.steady_end_ms)
-            step_ms = None if stretch.restart or steady_ms is None else int(stretch.steady_ms[0]) - steady_ms
-            times_ms, records = (stretch.steady_ms + ahead_ms).tolist(), as_bytes(stretch.records)
-            entry = Entry(stretch.setup, block.setup, times_ms, records, stretch.restart, step_ms, doubtful=doubtful)
-            for _ in append(store, tail, entry):
-                steady_ms = int(stretch.steady_ms[-1])
-    if opening and blocks[0].opening and not after.block:
+            _cut_back(store, block, after.offset_ms, state)
+        else:
+            store.drop(block)
+    ahead_ms = latest.clock_ms + shift_ms - latest.steady_end_ms  # of the right time, over the steady axis
+    _record_again(store, point, [(blocks[one.start.block].setup, one) for one in moving], ahead_ms, doubtful)
+    if opening and not after.block:
         take_over(store, point, opening.totals)
-    shift_references(store, point, moved_from_ms or 0, shift_ms)
-    if moved_from_ms:
-        shift_changes(store, point, moved_from_ms, shift_ms)
+    if moving:
+        store.references.shift(point, int(moving[0].time_ms[0]), shift_ms)
+        store.journal.shift_changes(point, int(moving[0].time_ms[0]), shift_ms)
     store.past_is_edited()
     return True
+
+
+def _first_to_move(store: Store, point: str, whole_run: bool) -> Block | None:
+    begun = [store.block(point, "provisional"), store.latest_restart(point) if whole_run else None]
+    return min(filter(None, begun), key=lambda block: block.id, default=None)
+
+
+def _record_again(store: Store, point: str, moving: list[tuple[int, Stretch]], ahead_ms: int, doubtful: bool) -> None:
+    """Each stretch comes with its setup's id."""
+    tail = store.latest(point)
+    steady_ms = tail and tail.steady_end_ms
+    for setup_id, stretch in moving:
+        step_ms = None if stretch.restart or steady_ms is None else int(stretch.steady_ms[0]) - steady_ms
+        times_ms, records = (stretch.steady_ms + ahead_ms).tolist(), [stretch.records.tobytes()]
+        entry = Entry(stretch.setup, setup_id, times_ms, records, stretch.restart, step_ms, doubtful=doubtful)
+        *_, last = append(store, tail, entry)
+        tail, steady_ms = last.block, int(stretch.steady_ms[-1])
 
 
 def release(store: Store, point: str, doubtful: bool) -> None:
@@ -78,41 +82,49 @@ def take_over(store: Store, point: str, totals: Totals) -> None:
     assert first
     assert opening
     store.save(replace(first, opening=opening.plus(totals)))
-    for one in list(periods_between(store, point, 0, 2**61)):
-        save_period(store, one._replace(at_end=one.at_end + totals))
+    for one in list(store.periods.between(point, 0, 2**61)):
+        store.periods.save(one._replace(at_end=one.at_end + totals))
 
 
 def _fixed_until(store: Store, first: Block) -> Position:
     """The last sample that may not move, where moving would begin with this block."""
-    point, before = first.point, store.before(first)
-    fixed = [store.sent(point)[0], sent_ahead(store, point)]
+    point = first.point
+    fixed = [store.uplink.sent(point).position, store.uplink.sent_ahead(point)]
     fixed += [block.end for block in store.blocks(point, first.id) if block.is_edited or block.pruned]
-    if first.provisional or (firm := store.latest_firm(point)) is None:
-        return max(fixed)
-    hour = latest_period(store, point, "hour", firm.end_ms)
-    if closed_until_ms(store, point, firm.end_ms):  # as it is once a point has left the site
-        return max(*fixed, firm.end)
-    start = hour and store.begun_by(point, hour.end_ms, range(first.id, 2**62))
-    if hour is None or (start is None and before and hour.end_ms <= before.settled_ms):
-        return max(fixed)
+    if not first.provisional and (firm := store.latest_firm(point)):
+        fixed.append(_closed_until(store, first, firm))
+    return max(fixed)
+
+
+def _closed_until(store: Store, first: Block, firm: Block) -> Position:
+    """The last sample that a closed hour rests on."""
+    point, before = first.point, store.before(first)
+    if store.periods.closed_until_ms(point, firm.end_ms):  # as it is once a point has left the site
+        return firm.end
+    if (hour := store.periods.latest(point, "hour", firm.end_ms)) is None:
+        return Position()
+    start = store.begun_by(point, hour.end_ms, range(first.id, 2**62))
+    if start is None and before and hour.end_ms <= before.settled_ms:
+        return Position()
     # The step across the end of the last closed hour is shared with that hour, so both its samples stay.
-    start = start or first
-    for stretch, results in recompute(stretches(store, point, Position(start.id)), store.state_before(start)):
-        if len(beyond := np.flatnonzero(results.settled & (stretch.time_ms >= hour.end_ms))):
-            later_ms = int(stretch.steady_ms[-1] - stretch.steady_ms[beyond[0]])
-            return max(*fixed, Position(stretch.end.block, stretch.end.offset_ms - later_ms))
-    return max(*fixed, firm.end)
+    for step in replay(store, point, Position((start or first).id), slow_from_ms=hour.end_ms):
+        if isinstance(step, Computed):
+            beyond = np.flatnonzero(step.results.settled & (step.stretch.time_ms >= hour.end_ms))
+            if len(beyond):
+                return step.stretch[: beyond[0] + 1].end
+    return firm.end
 
 
-def _cut_back(block: Block, offset_ms: int, state: State) -> Block:
-    end_ms = block.start_ms + offset_ms // block.slowness
-    return replace(
-        block,
+def _cut_back(store: Store, block: Block, offset_ms: int, state: State) -> None:
+    offsets_ms, records = store.samples.read(block)
+    kept, end_ms = offsets_ms <= offset_ms, block.start_ms + offset_ms // block.slowness
+    block = replace(
+        block.ending_in(state),
         end_ms=end_ms,
         settled_ms=min(block.settled_ms, end_ms),
-        provisional=False,
-        state=state,
         span_ms=offset_ms,
         clock_ms=block.clock_ms - (block.span_ms - offset_ms),
-        rows=block.rows and block.rows - (block.count - state.totals.count),
+        rows=int(kept.sum()),
     )
+    store.save(block)
+    store.samples.replace(block, offsets_ms[kept], records[kept])

@@ -25,7 +25,7 @@ from ..outputs import Server
 from ..pages import TEMPLATES, environment, plotly_script
 from ..site import WebSettings
 from ..snapshot import TakeSnapshot
-from ..store import Store
+from ..store import read_store
 from .cache import Busy, Cache
 from .history import RANGES, View
 from .views import LiveStatus, live_status, metrics_text, point_detail
@@ -172,7 +172,7 @@ class WebServer(Server):
             )
 
         def make() -> str | None:
-            with contextlib.suppress(InputError, sqlite3.Error), Store.read(snapshot.site.state_dir) as store:
+            with contextlib.suppress(InputError, sqlite3.Error), read_store(snapshot.site.state_dir) as store:
                 if latest := store.latest(name):
                     view = View(Account(store, latest), snapshot.site, length, int(back), snapshot.now_ms)
                     return view.csv() if is_csv else json.dumps(view.history())

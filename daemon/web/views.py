@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..pages import ChartRun, ChartSeries, figure_texts, main_energy, natural, period_table
 from ..site import calibrations_of, milliseconds
 from ..snapshot import Health, Snapshot
-from ..store import Store, UplinkCounts, results_between
+from ..store import UplinkCounts, read_store, results_between
 
 _CHART_SAMPLES = 900
 _COUNTERS = ("heat_kwh", "cooling_kwh", "volume_m3", "reverse_volume_m3", "estimated_kwh", "missing_s", "samples")
@@ -35,6 +35,7 @@ class LiveStatus(UplinkCounts):
 
     site: str
     running: bool
+    raw_days: float
     points: dict[str, LivePoint]
     alarms: dict[str, str]
     order: list[str]  # of the points, with trouble first
@@ -114,7 +115,7 @@ def point_detail(snapshot: Snapshot, name: str) -> PointDetail:
     """The chart of the latest samples, and the budget of the last valid one."""
     interval_s, chart = snapshot.site.points[name].settings.interval_s, ChartSeries(300)
     try:
-        with Store.read(snapshot.site.state_dir) as store, store.transaction(write=False):
+        with read_store(snapshot.site.state_dir) as store, store.transaction(write=False):
             if (latest := store.latest(name)) is None:
                 return {"runs": [], "budget": []}
             from_ms, last_valid = latest.end_ms - int(1000 * _CHART_SAMPLES * interval_s), None

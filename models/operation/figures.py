@@ -157,15 +157,6 @@ class Figures:
             },
         }
 
-    def as_list(self) -> list[Any]:
-        """Plain data for JSON. The order is part of the store's format."""
-        return [getattr(self, name) for name in (*SUMMED, *PEAKS, "hourly_kw")]
-
-    @classmethod
-    def from_list(cls, data: list[Any]) -> Self:
-        peaks = (one and Peak(*one) for one in data[len(SUMMED) : -1])
-        return cls.of(data[: len(SUMMED)], peaks, data[-1])
-
 
 def _ratio(part: float, whole: float) -> float | None:
     return part / whole if whole > 1e-9 else None

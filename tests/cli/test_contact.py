@@ -8,7 +8,7 @@ import pytest
 
 from heatclamp.cli.demo_town import records_of
 from heatclamp.daemon.site import load_site
-from heatclamp.daemon.store import Entry, Store, add_references, append
+from heatclamp.daemon.store import Entry, append, create_store
 from heatclamp.devices.drivers import packed
 from heatclamp.models import Meter
 from heatclamp.simulators.loads import DAY_S, Demand, constant
@@ -152,9 +152,9 @@ def test_the_water_may_come_from_the_store(tmp_path, source):
         packed(setup.profiles["inline"].channels[one], said.get(one, 0)) for one in setup.register_fields
     )
     site.state_dir.mkdir()
-    with Store.create(site.state_dir) as store, store.transaction():
-        list(append(store, None, Entry(setup, store.setup_id(setup), times_ms, [one.tobytes() for one in records])))
-        add_references(store, "p1", store.setup_id(setup), [(at_ms, register) for at_ms in times_ms[::6]])
+    with create_store(site.state_dir) as store, store.transaction():
+        list(append(store, None, Entry(setup, store.setups.id_of(setup), times_ms, [one.tobytes() for one in records])))
+        store.references.add("p1", store.setups.id_of(setup), [(at_ms, register) for at_ms in times_ms[::6]])
     found = run(f"calibrate contact -c {site.path} --supply-water {source} --return-water {source} --thermometer probe")
     assert [one["measured_percent"] for one in found["sides"].values()] == pytest.approx([7.2, 2], abs=0.07)
     assert ("loss_reference" in found["site_lines"]) == (source == "meter")

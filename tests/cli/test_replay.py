@@ -137,7 +137,7 @@ def test_exports_of_samples_and_totals(tmp_path):
     site = make_site(tmp_path, site='timezone = "Europe/Vienna"')
     site.path.write_text(site.path.read_text().replace("points.p1", f'points."{name}"'))
     fill(site := load_site(site.path), 26 * 3600, step_s=30, point=name)
-    stored = latest(site, name).state.totals
+    stored = latest(site, name).totals
 
     invoke("export", "-c", site.path, "-o", tmp_path / "samples.parquet", "--unit", "gj")
     samples = pl.read_parquet(tmp_path / "samples.parquet")

@@ -40,7 +40,7 @@ def test_a_year_stays_light_keeps_its_peak_and_names_stay_text(tmp_path):
     )
     fill(site, 86_400, step_s=1, point=name, start_ms=JANUARY_MS + 366 * 86_400_000)
     result = heatclamp_json("report", "-c", site.path, "-o", report := tmp_path / "year.html")
-    assert result["points"][name]["heat_kwh"] == latest(site, name).state.totals.heat_kwh
+    assert result["points"][name]["heat_kwh"] == latest(site, name).totals.heat_kwh
     assert report.stat().st_size < 5.5e6  # of which the charting script is 4.8e6
     with opened(report.as_uri()) as page:
         page.wait_for_selector("#power-0 path.js-line", state="attached")

@@ -121,10 +121,10 @@ async def test_a_restart_goes_on_from_the_totals_and_shows_the_downtime(tmp_path
     before = latest(site)
     async with daemon_running(site):  # the meter is absent at the start
         await until(lambda: latest(site).last["flags"] == ["link_down"])
-        assert latest(site).state.totals.heat_kwh == before.state.totals.heat_kwh > 0
+        assert latest(site).totals.heat_kwh == before.totals.heat_kwh > 0
         async with simulated(site, "steady"):
             await more_samples(site, 5)
     resumed = [row for row in recorded(site)[before.count :] if not row["flags"]]
-    assert resumed[0]["heat_kwh"] == before.state.totals.heat_kwh < resumed[-1]["heat_kwh"]
+    assert resumed[0]["heat_kwh"] == before.totals.heat_kwh < resumed[-1]["heat_kwh"]
     assert resumed[0]["missing_s"] == pytest.approx((resumed[0]["time_ms"] - before.end_ms) / 1000, abs=1e-5)
-    assert recorded(site)[-1]["heat_kwh"] == latest(site).state.totals.heat_kwh
+    assert recorded(site)[-1]["heat_kwh"] == latest(site).totals.heat_kwh

@@ -116,7 +116,7 @@ async def test_an_adapter_that_echoes(tmp_path, profile, framing, delay_s):
         assert rig.buses["field"].faults.echo
         rig.devices["clamp1"].faults.delay_s = delay_s
         await more_samples(site, 8)
-    assert latest(site).state.totals.invalid_samples == 0
+    assert latest(site).totals.invalid_samples == 0
     assert_no_wrong_value(site)
 
 
@@ -128,7 +128,7 @@ async def test_a_gateway_that_cannot_reach_one_unit(tmp_path, code):
         async with daemon_running(site) as daemon:
             await more_samples(site, 10, "p2")
     assert {row["flags"] for row in recorded(site)} == {("no_reply",)}
-    assert latest(site, "p2").state.totals.invalid_samples == 0
+    assert latest(site, "p2").totals.invalid_samples == 0
     assert "gateway" in daemon.alarms.active()["device clamp1"]
 
 
@@ -138,7 +138,7 @@ async def test_a_serial_server_that_splits_replies(tmp_path, framing):
     async with metering(site) as (rig, _):
         rig.buses["field"].faults.piece_bytes = 5
         await more_samples(site, 8)
-    assert latest(site).state.totals.invalid_samples == 0
+    assert latest(site).totals.invalid_samples == 0
     assert_no_wrong_value(site)
 
 
@@ -173,7 +173,7 @@ async def test_fresh_and_stale_are_never_paired(tmp_path):
     async with metering(site) as (rig, _):
         await more_samples(site, 5)
         rig.devices["dead"].faults.silent = True  # it holds the thermometers' bus while the flow is read at once
-        await until(lambda: latest(site).state.totals.invalid_samples)
+        await until(lambda: latest(site).totals.invalid_samples)
         rig.devices["pt"].faults.silent = True
         await until(lambda: latest(site).last["flags"] == ["no_reply"])
     assert ("stale",) in {row["flags"] for row in recorded(site)}
@@ -226,7 +226,7 @@ async def test_the_meters_counter_bridges_the_daemons_downtime(tmp_path):
             rig.plants["p1"]._began_s -= skipped_s
             async with daemon_running(site, clock=Clock(lambda by_s=skipped_s: time.time() + by_s)):
                 await more_samples(site, 4)
-    totals = latest(site).state.totals
+    totals = latest(site).totals
     assert totals.missing_s >= 300
     assert totals.estimated_kwh == pytest.approx(515.18 * totals.missing_s / 3600, rel=0.02)
 

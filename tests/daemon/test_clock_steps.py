@@ -10,7 +10,7 @@ from heatclamp.daemon import clock_steps as timeline
 from heatclamp.daemon.books import read_status
 from heatclamp.daemon.clock import Clock
 from heatclamp.daemon.site import HOUR_MS
-from heatclamp.daemon.store import Store, events
+from heatclamp.daemon.store import read_store
 
 from scenarios import assert_influx_holds_the_store
 from servers import Scripted
@@ -70,7 +70,7 @@ async def test_a_boot_in_1970(tmp_path, influxd, database):
         await more_samples(site, 15)
         assert daemon.alarms.active() == {}
     assert_right_times_and_energy(recorded(site), start_ms, time.time() * 1000)
-    assert latest(site).state.totals.missing_s == 0
+    assert latest(site).totals.missing_s == 0
     assert_influx_holds_the_store(site, influxd, database)
 
 
@@ -109,7 +109,7 @@ async def test_steps_there_and_back_leave_no_trace(tmp_path, steps_s):
     site = make_site(tmp_path)
     span_ms = await run(site, WrongClock(0), *steps_s)
     assert_right_times_and_energy(recorded(site), *span_ms)
-    assert latest(site).state.totals.missing_s == 0
+    assert latest(site).totals.missing_s == 0
     assert heatclamp_json("replay", site.state_dir)["agrees"]
 
 
@@ -173,6 +173,6 @@ async def test_a_devices_change_moves_with_its_samples(tmp_path):
         await more_samples(site, 5)
         clock.error_s = 0
         await more_samples(site, 15)
-    with Store.read(site.state_dir) as store:
-        (change,) = events(store)
+    with read_store(site.state_dir) as store:
+        (change,) = store.journal.events()
     assert start_ms < change.start_ms < time.time() * 1000

@@ -12,7 +12,7 @@ import pytest
 from heatclamp.cli.simulate import simulated
 from heatclamp.daemon.commissioning import check_site
 from heatclamp.daemon.site import HOUR_MS, iso, load_site
-from heatclamp.daemon.store import Store, add_references, events
+from heatclamp.daemon.store import create_store, read_store
 from heatclamp.devices import kmp, mbus
 from heatclamp.devices.drivers import packed
 from heatclamp.simulators.loads import constant
@@ -62,8 +62,8 @@ def rehearse(rig, name):
 
 
 def journal(site):
-    with Store.read(site.state_dir) as store:
-        return [one.text for one in events(store)]
+    with read_store(site.state_dir) as store:
+        return [one.text for one in store.journal.events()]
 
 
 async def findings(site):
@@ -96,7 +96,7 @@ async def test_a_meter_that_comes_back_with_another_bore(tmp_path):
             assert BORE in daemon.alarms.active()  # the survey still says otherwise
         assert recorded(site)[-1]["flags"] == ("other_bore",)
     assert journal(site) == ["the device clamp1 has changed: its inner_diameter was 46.4 and is 69.6"]
-    assert invoke_json("replay", site.state_dir)["heat_kwh"] == pytest.approx(latest(site).state.totals.heat_kwh)
+    assert invoke_json("replay", site.state_dir)["heat_kwh"] == pytest.approx(latest(site).totals.heat_kwh)
 
 
 async def test_to_state_the_new_bore_is_to_accept_it(tmp_path):
@@ -117,7 +117,7 @@ async def test_an_exchanged_meter_is_an_event_and_no_gap_is_estimated_across_it(
         rehearse(rig, "exchanged")
         assert "its serial was" in await until(lambda: daemon.alarms.active().get("device m: changed"))
         await more_samples(site, 6)
-    totals = latest(site).state.totals
+    totals = latest(site).totals
     assert (len(journal(site)), totals.missing_s > 0.3, totals.estimated_kwh) == (1, True, 0)
 
 
@@ -169,7 +169,7 @@ async def test_a_unit_that_is_silent_on_all_its_settings_misses_no_poll(tmp_path
         rig.devices["clamp1"].faults.garble = lambda reply: b"" if reply[7] & 0x80 else reply
         async with daemon_running(site) as daemon:
             await more_samples(site, 2)
-    assert (daemon.schedule.missed, daemon.alarms.active(), latest(site).state.totals.invalid_samples) == (0, {}, 0)
+    assert (daemon.schedule.missed, daemon.alarms.active(), latest(site).totals.invalid_samples) == (0, {}, 0)
 
 
 async def test_an_overdue_calibration_and_a_slow_bus_are_alarms(tmp_path, monkeypatch):
@@ -279,8 +279,8 @@ def with_reference(folder, load, *hours):
             said = {"heat": heat, "cooling": cooling}
             record = b"".join(packed(channels[name], said.get(name, 0)) for name in setup.register_fields)
             rows.append((JANUARY_MS + hour * HOUR_MS + at_ms, record))
-        with Store.create(site.state_dir) as store, store.transaction():
-            add_references(store, "p1", store.setup_id(setup), rows)
+        with create_store(site.state_dir) as store, store.transaction():
+            store.references.add("p1", store.setups.id_of(setup), rows)
     return site
 
 
@@ -376,4 +376,4 @@ async def test_four_slow_thermometers_meter_with_default_settings(tmp_path):
         site = edited(site, f"clamp{point}.r_{side}", f"t{n}.t")
     async with simulated(flow_site, "steady"), daemon_running(site):
         await more_samples(site, 2, "p2")
-    assert [latest(site, point).state.totals.invalid_samples for point in site.points] == [0, 0]
+    assert [latest(site, point).totals.invalid_samples for point in site.points] == [0, 0]

@@ -78,7 +78,7 @@ async def test_a_max31865_gives_ohms_to_which_calibration_applies_and_a_hang_sto
         await more_samples(site, 10, "p2")
         assert "the kernel gives no value" in daemon.alarms.active()["device return"]
         (folder.with_name("iio:device4")).mkdir()
-    assert latest(site, "p2").state.totals.invalid_samples == 0
+    assert latest(site, "p2").totals.invalid_samples == 0
     assert "fits 2 folders" in str((await check_site(site)).findings)
 
 

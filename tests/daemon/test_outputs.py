@@ -25,7 +25,7 @@ from heatclamp.daemon.books import LimitAlarms
 from heatclamp.daemon.commissioning import check_site
 from heatclamp.daemon.errors import InputError
 from heatclamp.daemon.site import HOUR_MS, load_site
-from heatclamp.daemon.store import Entry, Store, append
+from heatclamp.daemon.store import Entry, append, create_store
 from heatclamp.models.flags import BIT
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Plant
@@ -93,9 +93,7 @@ async def test_mbpoll_reads_the_map_and_cannot_write(tmp_path):
     *values, age_s, status, alarms, flags, heat_kwh = struct.unpack_from(">7fHHQd", words)
     assert (all(map(math.isnan, values)), age_s > 0.1, status, alarms, flags) == (True, True, 1, 1, 2)
     assert (
-        heat_kwh
-        == latest(site).state.totals.heat_kwh
-        == pytest.approx(sum(struct.unpack_from(">If", words, 112)), abs=1e-6)
+        heat_kwh == latest(site).totals.heat_kwh == pytest.approx(sum(struct.unpack_from(">If", words, 112)), abs=1e-6)
     )
 
 
@@ -305,7 +303,7 @@ async def test_with_every_output_hung_the_polls_and_the_commits_go_on(tmp_path):
             assert float((await mbpoll(daemon, "-t", "4:float", "-r", 0))[0]) == pytest.approx(515.18, rel=0.02)
             missed = daemon.schedule.missed
             hung.close()
-    assert (missed, latest(site).state.totals.invalid_samples) == (0, 0)
+    assert (missed, latest(site).totals.invalid_samples) == (0, 0)
 
 
 async def test_time_without_data_is_a_limit(tmp_path):
@@ -329,9 +327,9 @@ def test_a_limit_follows_a_reload_to_slower_polls(tmp_path):
         setup, time_s = site.points["p1"], interval_s * np.arange(5)
         _, records = simulated_records(setup, Plant(setup.settings, LOADS["steady"]), time_s)
         site.state_dir.mkdir(exist_ok=True)
-        with Store.create(site.state_dir) as store, store.transaction():
+        with create_store(site.state_dir) as store, store.transaction():
             entry = Entry(
-                setup, store.setup_id(setup), (JANUARY_MS + 1000 * (time_s + interval_s)).tolist(), records, True
+                setup, store.setups.id_of(setup), (JANUARY_MS + 1000 * (time_s + interval_s)).tolist(), records, True
             )
             limits.see(site, {"p1": list(append(store, store.latest("p1"), entry))})
         assert ("point p1: t_return_max_c" in alarms.active()) == (interval_s == 300)

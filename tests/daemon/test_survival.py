@@ -7,6 +7,7 @@ import socket
 import sqlite3
 import subprocess
 import time
+from pathlib import Path
 
 import pytest
 
@@ -15,7 +16,7 @@ from heatclamp.daemon.alarms import Alarms
 from heatclamp.daemon.errors import Failure
 from heatclamp.daemon.service import Daemon
 from heatclamp.daemon.site import DAY_MS, HOUR_MS
-from heatclamp.daemon.store import Store, prune
+from heatclamp.daemon.store import create_store, prune
 
 from scenarios import kill_repeatedly, run_fleet
 from servers import wait_for
@@ -24,6 +25,7 @@ from sites import (
     background,
     exported,
     fill,
+    flipped,
     heatclamp,
     heatclamp_json,
     influx_table,
@@ -60,7 +62,7 @@ def test_sigterm_loses_nothing_and_systemd_is_told(tmp_path):
             assert daemon.wait(60) == 0
         while systemd.recv(99) != b"STOPPING=1":
             pass
-    assert latest(site).state.totals.samples >= 5
+    assert latest(site).totals.samples >= 5
 
 
 def test_sighup_reloads_and_a_wrong_file_changes_nothing(tmp_path):
@@ -78,8 +80,20 @@ def test_sighup_reloads_and_a_wrong_file_changes_nothing(tmp_path):
         daemon.send_signal(signal.SIGHUP)
         wait_for(lambda: latest(site).last["sample"]["t_supply_c"] < 81)
     assert [round(recorded(site)[index]["t_supply_c"]) for index in (0, -1)] == [90, 80]
-    assert latest(site).state.totals.missing_s == 0
+    assert latest(site).totals.missing_s == 0
     assert heatclamp_json("replay", site.state_dir)["agrees"]
+
+
+def test_a_sighup_during_the_start_is_a_reload_once_that_is_possible(tmp_path):
+    def holds_it_back():
+        blocked = Path(f"/proc/{daemon.pid}/status").read_text().partition("SigBlk:")[2].split()[0]
+        return int(blocked, 16) == 1 << (signal.SIGHUP - 1)
+
+    with background("run", "-c", make_site(tmp_path).path, "--duration", 1, stderr=subprocess.PIPE) as daemon:
+        while not holds_it_back():
+            assert daemon.poll() is None
+        daemon.send_signal(signal.SIGHUP)
+        assert (daemon.stderr.read().count("metering"), daemon.wait()) == (2, 0)
 
 
 def test_a_full_disk_is_ridden_out(tmp_path):
@@ -92,7 +106,7 @@ def test_a_full_disk_is_ridden_out(tmp_path):
         time.sleep(1)
         resource.prlimit(daemon.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
         assert "store: mended" in daemon.stderr.readline()
-    totals = latest(site).state.totals
+    totals = latest(site).totals
     assert (totals.missing_s, totals.samples > 20) == (0, True)
     assert heatclamp_json("replay", site.state_dir)["agrees"]
 
@@ -132,7 +146,8 @@ def overwrite(path, offset, size=4096):
 
 def garble_state(path):
     with sqlite3.connect(path) as db:
-        db.execute("UPDATE blocks SET state = replace(state, '\"heat_kwh\":4', '\"heat_kwh\":5')")  # one bit
+        for block_id, totals in db.execute("SELECT id, totals FROM blocks").fetchall():
+            db.execute("UPDATE blocks SET totals = ? WHERE id = ?", (flipped(totals, -2), block_id))
     db.close()
 
 
@@ -149,7 +164,7 @@ DAMAGE = {
 async def test_a_corrupt_store_is_set_aside_and_the_totals_go_on(tmp_path, damage):
     fill(site := make_site(tmp_path), 3000, start_ms=int(time.time() * 1000) - 3 * HOUR_MS, load="steady")
     await Daemon(site).run(0)
-    before = latest(site).state.totals
+    before = latest(site).totals
     DAMAGE[damage](path := site.state_dir / "heatclamp.sqlite")
     damaged = path.read_bytes()
     async with metering(site) as (_, daemon):
@@ -158,7 +173,7 @@ async def test_a_corrupt_store_is_set_aside_and_the_totals_go_on(tmp_path, damag
     (aside,) = site.state_dir.glob("corrupt-*.sqlite")
     assert aside.read_bytes() == damaged
     assert aside.name in daemon.alarms.active()["corrupt store"]
-    after = latest(site).state.totals
+    after = latest(site).totals
     assert before.heat_kwh < after.heat_kwh < before.heat_kwh + 10
     assert after.heat_u95_kwh == pytest.approx(before.heat_u95_kwh, rel=0.03)
     hours_kwh = [float(hour["heat_kwh"]) for hour in exported(site, "hourly")]
@@ -169,26 +184,22 @@ async def test_a_corrupt_store_is_set_aside_and_the_totals_go_on(tmp_path, damag
 
 async def test_corruption_that_only_the_forwarder_meets(tmp_path, influxd, database):
     fill(site := make_site(tmp_path, more=influx_table(influxd.url, database)), 3000, load="steady")
-    with Store.create(site.state_dir) as store:
-        store.db.execute("UPDATE samples SET record = x'00' WHERE offset_ms = 5000")
+    with create_store(site.state_dir) as store:
+        store.db.execute("UPDATE samples SET data = x'00' WHERE first = 60")
     async with metering(site) as (_, daemon):
         await until(lambda: "corrupt store" in daemon.alarms.active())
         await until(lambda: influxd.query("SELECT * FROM heat", database))
-    assert (
-        influxd.query("SELECT last(heat_kwh) FROM heat", database)[0]["last"]
-        == latest(site).state.totals.heat_kwh
-        > 429
-    )
+    assert influxd.query("SELECT last(heat_kwh) FROM heat", database)[0]["last"] == latest(site).totals.heat_kwh > 429
 
 
-def test_a_sample_takes_under_120_bytes(tmp_path):
+def test_a_sample_takes_under_30_bytes(tmp_path):
     fill(site := make_site(tmp_path), 86_400)
-    assert (site.state_dir / "heatclamp.sqlite").stat().st_size / 86_400 < 120
+    assert (site.state_dir / "heatclamp.sqlite").stat().st_size / 86_400 < 30
 
 
 def prune_all(site, now_ms):
     alarms = Alarms()
-    with Store.create(site.state_dir) as store:
+    with create_store(site.state_dir) as store:
         while prune(store, site, now_ms, alarms):
             pass
         return store.block("p1", "NOT pruned").start_ms, alarms.active()
@@ -217,16 +228,16 @@ def test_pruning_by_size_takes_unsent_data_last_and_loudly(tmp_path):
             tmp_path, site=f"keep_days = 0.01\nmax_store_mib = {mib}", more=influx_table("http://127.0.0.1:1")
         )
 
-    fill(site := site_with(100), 12 * 3600)
-    with Store.create(site.state_dir) as store:
+    fill(site := site_with(100), 12 * 3600, step_s=0.25)
+    with create_store(site.state_dir) as store:
         sent = store.block("p1", "id = 3")
-        store.set_sent("p1", sent.end, sent.count)
+        store.uplink.set_sent("p1", sent.end, sent.count)
     assert prune_all(site, JANUARY_MS + DAY_MS) == (JANUARY_MS + 3 * HOUR_MS, {})  # old, but not yet sent
     first_ms, alarms = prune_all(site := site_with(1), JANUARY_MS + DAY_MS)
     assert JANUARY_MS + 7 * HOUR_MS < first_ms < JANUARY_MS + 11 * HOUR_MS
     assert "exist nowhere else" in alarms["pruning"]
     assert (site.state_dir / "heatclamp.sqlite").stat().st_size <= 2**20
-    assert heatclamp_json("status", "-c", site.path)["backlog"] == (JANUARY_MS + 12 * HOUR_MS - first_ms) // 1000 + 1
+    assert heatclamp_json("status", "-c", site.path)["backlog"] == (JANUARY_MS + 12 * HOUR_MS - first_ms) // 250 + 1
 
 
 def test_a_backup_while_the_daemon_runs(tmp_path):
@@ -242,10 +253,10 @@ def test_a_backup_while_the_daemon_runs(tmp_path):
 async def test_totals_outlive_the_loss_of_the_stores_file(tmp_path):
     fill(site := make_site(tmp_path), 100)
     await Daemon(site).run(0)
-    before = latest(site).state.totals
+    before = latest(site).totals
     (site.state_dir / "heatclamp.sqlite").unlink()
     await (daemon := Daemon(site)).run(0)
-    assert latest(site).state.totals.heat_kwh == before.heat_kwh
+    assert latest(site).totals.heat_kwh == before.heat_kwh
     assert "it was gone" in daemon.alarms.active()["corrupt store"]
 
 

@@ -16,7 +16,7 @@ from heatclamp.daemon.errors import InputError
 from heatclamp.daemon.influx import Influx, Keeping, Replacing, Resending, find_unsettled
 from heatclamp.daemon.recovery import restore_store, write_backup
 from heatclamp.daemon.site import DAY_MS, HOUR_MS
-from heatclamp.daemon.store import Position, Sending, Store, events, held, periods_between, rejected_lines, stretches
+from heatclamp.daemon.store import Sending, create_store, read_store, stretches, walk
 
 from box import INTERVAL_MS, KW_PER_M3H, Box
 from bucket import parsed
@@ -133,7 +133,7 @@ class Ordeal(Box):
         self.last_kw = None
 
     def fault_correct(self):
-        with Store.create(self.site.state_dir) as store, suppress(InputError):
+        with create_store(self.site.state_dir) as store, suppress(InputError):
             start_ms = self.true_ms - self.dice.randrange(2 * DAY_MS)
             start_ms -= start_ms % self.dice.choice([1, HOUR_MS])
             end_ms = start_ms + self.dice.choice([HOUR_MS, 12_345_678, 9 * DAY_MS])
@@ -249,7 +249,7 @@ class Ordeal(Box):
 
     def fault_settle(self):
         self.answer, influx = None, Influx(self.site.influx)
-        with Store.create(self.site.state_dir) as store, closing(influx):
+        with create_store(self.site.state_dir) as store, closing(influx):
             work = Resending(influx, lambda _: None)
             found = find_unsettled(store, influx, store.points(), *Window(), with_settled=False)
             work.periods(store, found.free)
@@ -259,12 +259,12 @@ class Ordeal(Box):
                 self.is_asked = True
                 assert not Replacing(store, influx, found).carry_out(work)
                 self.is_asked = False
-            assert not held(store).periods
+            assert not store.uplink.held().periods
 
     def fault_resend(self):
         self.answer, influx = None, Influx(self.site.influx)
-        with Store.read(self.site.state_dir) as store, closing(influx):
-            Resending(influx, lambda _: None).periods(store, periods_between(store, self.names[-1], 0, 2**61))
+        with read_store(self.site.state_dir) as store, closing(influx):
+            Resending(influx, lambda _: None).periods(store, store.periods.between(self.names[-1], 0, 2**61))
 
     def fault_influx(self):
         horizon_ms, (status, text) = self.true_ms - self.dice.randrange(HOUR_MS), self.dice.choice(REFUSALS)
@@ -277,9 +277,13 @@ class Ordeal(Box):
     # What must hold.
 
     def stored(self):
-        with Store.read(self.site.state_dir) as store:
+        with read_store(self.site.state_dir) as store:
             tails = list(filter(None, map(store.latest, self.names)))
-            return (tails[-1].state.totals.heat_kwh if tails else 0.0), sum(tail.count for tail in tails), events(store)
+            return (
+                (tails[-1].totals.heat_kwh if tails else 0.0),
+                sum(tail.count for tail in tails),
+                store.journal.events(),
+            )
 
     def allow_for_reported_loss(self):
         """Committed samples may be gone only if that is on record, and never with a gain in energy."""
@@ -292,12 +296,12 @@ class Ordeal(Box):
     def check(self):
         heat_kwh, rows, _ = self.stored()
         assert (heat_kwh, rows) == (pytest.approx(self.ledger_kwh, rel=2e-6, abs=1e-6), self.ledger_rows)
-        with Store.read(self.site.state_dir) as store:
-            periods = [one for point in store.points() for one in periods_between(store, point, 0, 2**61)]
-            set_aside = rejected_lines(store, 0, 10**6).values()
+        with read_store(self.site.state_dir) as store:
+            periods = [one for point in store.points() for one in store.periods.between(point, 0, 2**61)]
+            set_aside = [line for line, _ in store.uplink.rejected(0, 10**6).values()]
             self.refused |= {(line.split(",")[1], int(line.split()[-1])) for line in set_aside}
-            damaged = [one for one in events(store) if one.kind == "damaged"]
-            assert held(store).periods == sum(one.sending is Sending.HELD for one in periods)
+            damaged = [one for one in store.journal.events() if one.kind == "damaged"]
+            assert store.uplink.held().periods == sum(one.sending is Sending.HELD for one in periods)
         now = {(one.point, one.span, one.start_ms): (one.end_ms, one.totals.heat_kwh) for one in periods}
         for key, (end_ms, kwh) in self.closed.items():
             if key in now:
@@ -324,7 +328,7 @@ class Ordeal(Box):
         with closing(OwnStore(self.site.state_dir)) as source:
             for point, latest in source.latest.items():
                 hours, days = (list(stored_slices(source.accounts[point], span, *Window())) for span in ("hour", "day"))
-                own = latest.state.totals - source.accounts[point].opening.totals
+                own = latest.totals - source.accounts[point].opening.totals
                 # With the blocks gone at which a clock came back, nothing says which side of it their energy is on.
                 account = source.accounts[point]
                 is_muddled = len(account.passes) > 1 and any(one.is_blind for one in account.events)
@@ -348,13 +352,11 @@ class Ordeal(Box):
         self.down(is_clean=True)
         self.check()
         self.check_sums()
-        with Store.read(self.site.state_dir) as store:
+        with read_store(self.site.state_dir) as store:
             for point in store.points():
-                times = {
-                    (f"point={point}", int(at)) for one in stretches(store, point, Position()) for at in one.time_ms
-                }
+                times = {(f"point={point}", int(at)) for one in stretches(walk(store, point)) for at in one.time_ms}
                 assert not times - self.sample_times - self.refused
-                assert Sending.WAITING not in {one.sending for one in periods_between(store, point, 0, 2**61)}
+                assert Sending.WAITING not in {one.sending for one in store.periods.between(point, 0, 2**61)}
 
     def run(self, count):
         faults = [name for name in dir(self) if name.startswith("fault_")]

@@ -15,7 +15,7 @@ from heatclamp.daemon.books import close_books, read_status
 from heatclamp.daemon.influx import Forwarder, Influx, Unavailable
 from heatclamp.daemon.recovery import Connections
 from heatclamp.daemon.service import Daemon
-from heatclamp.daemon.store import Store
+from heatclamp.daemon.store import create_store
 
 from servers import wait_for
 from sites import (
@@ -48,7 +48,7 @@ def forward(site, attempts=1):
 
 def close(site):
     """All hours and days that the samples have passed."""
-    with Store.create(site.state_dir) as store, store.transaction():
+    with create_store(site.state_dir) as store, store.transaction():
         close_books(store, site, is_vouched=True)
 
 
@@ -88,7 +88,7 @@ def kill_repeatedly(folder, influxd, database, kills):
                 killed_ms += [time.time() * 1000] * (number % 4 != 0)
         drain(site)
 
-    rows, totals = recorded(site), latest(site).state.totals
+    rows, totals = recorded(site), latest(site).totals
     assert heatclamp_json("replay", site.state_dir)["agrees"]
     assert_influx_holds_the_store(site, influxd, database)
     # All time is either metered at the plant's 515.18 kW or shown as missing, and none twice.
@@ -117,5 +117,5 @@ def run_fleet(folder, influxd, database, boxes):
     for site in sites:
         assert heatclamp_json("status", "-c", site.path)["backlog"] == 0
         assert_influx_holds_the_store(site, influxd, database)
-    assert len({latest(site).state.totals.heat_kwh for site in sites}) == boxes
+    assert len({latest(site).totals.heat_kwh for site in sites}) == boxes
     heatclamp("replay", sites[0].state_dir)

@@ -17,8 +17,8 @@ from heatclamp.cli.main import app
 from heatclamp.cli.simulate import simulated
 from heatclamp.daemon.service import Daemon
 from heatclamp.daemon.site import load_site
-from heatclamp.daemon.store import Entry, NoStore, Position, Store, append, recompute, stretches
-from heatclamp.models import State, flag_names
+from heatclamp.daemon.store import Computed, Entry, NoStore, append, create_store, read_store, replay
+from heatclamp.models import flag_names
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Plant
 
@@ -85,14 +85,14 @@ async def metering(site, load="steady", **options):
 
 
 def latest(site, point="p1"):
-    with contextlib.suppress(NoStore), Store.read(site.state_dir) as store:
+    with contextlib.suppress(NoStore), read_store(site.state_dir) as store:
         return store.latest(point)
     return None
 
 
 async def more_samples(site, count, point="p1", kind="samples"):
     def so_far():
-        return getattr(block.state.totals, kind) if (block := latest(site, point)) else 0
+        return getattr(block.totals, kind) if (block := latest(site, point)) else 0
 
     goal = so_far() + count
     await until(lambda: so_far() >= goal, f"{count} more {kind} of {point}")
@@ -101,8 +101,8 @@ async def more_samples(site, count, point="p1", kind="samples"):
 def recorded(site, point="p1"):
     """Every stored sample, derived again: time_ms, flags, the values and the totals so far."""
     rows = []
-    with Store.read(site.state_dir) as store:
-        for stretch, results in recompute(stretches(store, point, Position()), State()):
+    with read_store(site.state_dir) as store:
+        for stretch, results in (step for step in replay(store, point) if isinstance(step, Computed)):
             columns = results.columns | results.running.columns()
             for index, time_ms in enumerate(stretch.time_ms.tolist()):
                 row = {name: float(values[index]) for name, values in columns.items()}
@@ -125,8 +125,8 @@ def fill(site, seconds, step_s=1, start_ms=JANUARY_MS, load="day", point="p1", p
     )
     times_ms = (JANUARY_MS + np.round(trace.time_s * 1000).astype(np.int64)).tolist()
     site.state_dir.mkdir(exist_ok=True)
-    with Store.create(site.state_dir) as store, store.transaction():
-        for _ in append(store, store.latest(point), Entry(setup, store.setup_id(setup), times_ms, rows, restart)):
+    with create_store(site.state_dir) as store, store.transaction():
+        for _ in append(store, store.latest(point), Entry(setup, store.setups.id_of(setup), times_ms, rows, restart)):
             pass
     return trace
 
@@ -176,3 +176,9 @@ def simulator(site, *arguments):
 
 PREDIST = ["--flow", "p_net_meter_flow", "--flow-unit", "l/h"]
 PREDIST += ["--supply", "p_net_supply_temperature", "--return", "p_net_return_temperature"]
+
+
+def flipped(data, at, bit=3):
+    changed = bytearray(data)
+    changed[at] ^= 1 << bit
+    return bytes(changed)

@@ -9,7 +9,7 @@ from ...alarms import INFLUX_TWIN
 from ...errors import InputError
 from ...outputs import Level
 from ...site import InfluxSettings, Site, iso
-from ...store import NoStore, Store, events, held
+from ...store import NoStore, Store, read_store
 from ..client import Influx
 from ..connection import Unavailable
 from ..line_protocol import probe_line
@@ -44,7 +44,7 @@ def check_bucket(site: Site, settings: InfluxSettings) -> Iterator[tuple[Level, 
 def _beside_the_store(site: Site, influx: Influx, written: dict[str, int]) -> list[str]:
     """The store is read after the bucket, since a daemon may be adding to both."""
     try:
-        with Store.read(site.state_dir) as store:
+        with read_store(site.state_dir) as store:
             return list(_warnings(site, influx, written, store))
     except NoStore:
         return list(_warnings(site, influx, written, None))
@@ -67,7 +67,7 @@ def _warnings(site: Site, influx: Influx, written: dict[str, int], store: Store 
             f"{iso(latest.time_ms)}. Hours and days that overlap its own will be held back. If this box does not take "
             "that one's place, give it another site.name"
         )
-    if store and (count := held(store).periods):
+    if store and (count := store.uplink.held().periods):
         yield f"{count} hours and days are held back, since InfluxDB has other figures there. See `heatclamp settle`"
 
 
@@ -75,4 +75,4 @@ def _is_beyond(store: Store | None, sample: Foreign) -> bool:
     """Whether it is later than all that the store has, or is known to have lost."""
     if store is None or (tail := store.latest(sample.point)) is None:
         return True
-    return sample.time_ms > max([tail.reached_ms, *(one.end_ms for one in events(store, sample.point))])
+    return sample.time_ms > max([tail.reached_ms, *(one.end_ms for one in store.journal.events(sample.point))])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ....models.rounding import energy
 from ...books import Accounts
 from ...site import DAY_MS, HOUR_MS, Span, iso, period
-from ...store import Period, Store, periods_between
+from ...store import Period, Store
 from .looking import COMPARED, LONGEST_DAY_MS, Filed, Holdings
 
 
@@ -105,7 +105,7 @@ class Judge:
 
     def _may_be_ours(self, point: str, filed: Filed) -> bool:
         """Without a period in that place, it can only be one that damage or a restore has taken from the store."""
-        for own in periods_between(self._store, point, filed.start_ms, filed.start_ms, filed.span):
+        for own in self._store.periods.between(point, filed.start_ms, filed.start_ms, filed.span):
             if own.start_ms == filed.start_ms:
                 return self._was_ours(own, filed)
         account = self._accounts[point]
@@ -139,7 +139,7 @@ class Judge:
 
     def _ran_to_its_end(self, ours: Period) -> bool:
         following = self._store.next_in_time(ours.point, ours.end_ms)
-        return following is not None and not following.restart
+        return following is not None and not (following.restart and following.start_ms >= ours.end_ms)
 
 
 def _is_same(own: Mapping[str, object], filed: Filed) -> bool:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ...alarms import INFLUX_FUTURE, INFLUX_TWIN, Alarms
 from ...site import DAY_MS, HOUR_MS, Site, iso, moment
-from ...store import Block, Store, events, results_between
+from ...store import Block, Store, results_between
 from ..connection import Connection
 from ..querying import Row, rows, rows_between
 from .conflicts import is_same_number
@@ -78,7 +78,7 @@ def find_twin(
 def _recent_blocks(store: Store, site: str, point: str, count: int) -> list[tuple[Block, int]]:
     """The last ones, each with the time from which it is looked at."""
     found, block = [], store.latest_firm(point)
-    while block and len(found) < count and not block.pruned and (setup := store.setup(block.setup)).site == site:
+    while block and len(found) < count and not block.pruned and (setup := store.setups[block.setup]).site == site:
         recent_ms = max(_RECENT_MS, round(3000 * setup.settings.interval_s))
         found.append((block, max(block.start_ms, block.end_ms - recent_ms)))
         block = store.before(block)
@@ -87,7 +87,7 @@ def _recent_blocks(store: Store, site: str, point: str, count: int) -> list[tupl
 
 def _not_ours(store: Store, block: Block, start_ms: int, filed: list[Row]) -> list[int]:
     # After a correction or a loss, the bucket has samples that the store no longer gives.
-    changed = [one for one in events(store, block.point) if one.kind not in ("renamed", "changed")]
+    changed = [one for one in store.journal.events(block.point) if one.kind not in ("renamed", "changed")]
     filed = [row for row in filed if not any(one.start_ms <= row["time"] <= one.end_ms for one in changed)]
     if not filed:
         return []

@@ -3,13 +3,14 @@
 import shutil
 import sqlite3
 from contextlib import closing
+from unittest import mock
 
 import pytest
 
 from heatclamp.daemon.books import Account, figures_between, read_status
 from heatclamp.daemon.recovery import restore_store
 from heatclamp.daemon.site import HOUR_MS, iso
-from heatclamp.daemon.store import Store
+from heatclamp.daemon.store import read_store
 
 from box import HOUR_KWH, INTERVAL_MS, Box
 from sites import JANUARY_MS, exported, invoke
@@ -34,7 +35,7 @@ def hours_of_heat(box):
 
 
 def figures_from_samples(box, start_ms, end_ms):
-    with Store.read(box.site.state_dir) as store:
+    with read_store(box.site.state_dir) as store:
         return figures_between(Account(store, store.latest("p0")), start_ms, end_ms, ())
 
 
@@ -51,10 +52,11 @@ def pruned(tmp_path):
 def holed(tmp_path):
     """Five hours, without the samples from 02:20 to 02:40."""
     with Box(tmp_path) as box:
-        box.meter(30)
-        time_ms = "offset_ms + (SELECT start_ms FROM blocks WHERE id = block)"
+        with mock.patch("heatclamp.daemon.store.tables.samples.PACK_SAMPLES", 1):
+            box.meter(30)
+        time_ms = "last_ms + (SELECT start_ms FROM blocks WHERE id = block)"
         hole_ms = JANUARY_MS + 14 * INTERVAL_MS, JANUARY_MS + 16 * INTERVAL_MS
-        spoil(box, f"samples SET record = zeroblob(15) WHERE {time_ms} BETWEEN ? AND ?", *hole_ms)
+        spoil(box, f"samples SET data = zeroblob(15) WHERE {time_ms} BETWEEN ? AND ?", *hole_ms)
         yield box
 
 

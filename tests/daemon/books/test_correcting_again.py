@@ -9,7 +9,7 @@ import pytest
 from heatclamp.analysis import stored_totals
 from heatclamp.daemon.books import apply_correction, keep_figures, plan_correction
 from heatclamp.daemon.site import HOUR_MS, load_site
-from heatclamp.daemon.store import Sending, Store, periods_between, save_period
+from heatclamp.daemon.store import Sending, create_store
 
 from box import HOUR_KWH, Box
 from sites import JANUARY_MS, exported
@@ -29,7 +29,7 @@ def correct(box, from_h, to_h, error_percent=0, return_offset_k=0):
     text = box.site.path.read_text().replace("interval_s", f"return_sensor.offset_k = {return_offset_k}\ninterval_s")
     box.site.path.write_text(text)
     start_ms, end_ms = (JANUARY_MS + round(hours * HOUR_MS) for hours in (from_h, to_h))
-    with Store.create(box.site.state_dir) as store:
+    with create_store(box.site.state_dir) as store:
         correction = plan_correction(store, load_site(box.site.path).point(None), start_ms, end_ms, lambda _: None)
         apply_correction(store, correction, "found in the bath", box.true_ms)
 
@@ -72,7 +72,7 @@ def test_the_uncorrected_heat_stays_what_the_hour_first_closed_with(box):
 
 def test_figures_that_a_correction_has_overtaken_are_not_kept(box):
     correct(box, 1, 3, return_offset_k=2)
-    with Store.create(box.site.state_dir) as store:
+    with create_store(box.site.state_dir) as store:
         transaction = store.transaction
 
         def after_another_correction():
@@ -87,15 +87,15 @@ def test_figures_that_a_correction_has_overtaken_are_not_kept(box):
 
 def test_an_hour_that_is_sent_while_its_figures_are_renewed_stays_sent(box):
     def the_hour():
-        return next(periods_between(store, "p0", JANUARY_MS + HOUR_MS, JANUARY_MS + HOUR_MS, "hour"))
+        return next(store.periods.between("p0", JANUARY_MS + HOUR_MS, JANUARY_MS + HOUR_MS, "hour"))
 
     def after_sending():
         with transaction():
-            save_period(store, the_hour()._replace(sending=Sending.SENT))
+            store.periods.save(the_hour()._replace(sending=Sending.SENT))
         return transaction()
 
     correct(box, 1, 3, return_offset_k=2)
-    with Store.create(box.site.state_dir) as store:
+    with create_store(box.site.state_dir) as store:
         transaction = store.transaction
         with mock.patch.object(store, "transaction", after_sending):
             next(keep_figures(store, "p0", 0))

@@ -10,7 +10,7 @@ import pytest
 from heatclamp.daemon.alarms import Alarms
 from heatclamp.daemon.books import close_books
 from heatclamp.daemon.site import HOUR_MS, iso, load_site, milliseconds
-from heatclamp.daemon.store import Store, prune
+from heatclamp.daemon.store import create_store, prune
 from heatclamp.models.operation.figures import FIGURE_NAMES
 from heatclamp.simulators.loads import station
 from heatclamp.simulators.plant import Flaws, Plant
@@ -33,7 +33,7 @@ def recorded(tmp_path_factory):
     site = load_site(site.path)
     plant = Plant(site.points["p1"].settings, station(1, 45), Flaws(flow_noise_percent=0, temperature_noise_k=0))
     traces = [fill(site, 3600 * hours, 60, START_MS + at * HOUR_MS, plant=plant) for at, hours in ((0, 35), (38, 13))]
-    with Store.create(site.state_dir) as store, store.transaction():
+    with create_store(site.state_dir) as store, store.transaction():
         close_books(store, site, is_vouched=True)
     return site, traces
 
@@ -101,7 +101,7 @@ def test_every_output_gives_the_same_true_figures(site, truth, influxd, database
 
 def test_they_outlive_pruning_and_a_later_contract_applies_to_them(site, truth):
     site.path.write_text(site.path.read_text().replace("[site]", "[site]\nkeep_days = 0.01"))
-    with Store.create(site.state_dir) as store:
+    with create_store(site.state_dir) as store:
         while prune(store, load_site(site.path), JANUARY_MS, Alarms()):
             pass
         assert store.latest_pruned("p1").end_ms > START_MS + 49 * HOUR_MS

@@ -12,7 +12,7 @@ from heatclamp.daemon.books import read_status
 from heatclamp.daemon.influx import Influx, Unavailable
 from heatclamp.daemon.influx.outbox import lines_between
 from heatclamp.daemon.site import InfluxSettings
-from heatclamp.daemon.store import Store
+from heatclamp.daemon.store import read_store
 
 from scenarios import assert_influx_holds_the_store, drain, forward
 from servers import Scripted, fetch, private_ca
@@ -157,7 +157,7 @@ async def test_lines_from_the_last_commit_are_those_that_the_store_gives(tmp_pat
     with Scripted() as server:
         async with metering(site := make_site(tmp_path, more=influx_table(server.url))):
             await more_samples(site, 30)
-    with Store.read(site.state_dir) as store:
+    with read_store(site.state_dir) as store:
         derived = [line for lines in lines_between(store, "p1", 0, 2**62) for line in lines]
     assert [line for line in server.accepted if line.startswith("heat,")] == derived
 

@@ -32,7 +32,7 @@ async def test_simulator_to_influxd_gives_the_stores_totals_within_u_of_the_trut
     for there, here in zip(sent, recorded(site), strict=True):
         assert (there["time"], there["flags"]) == (here["time_ms"], ",".join(here["flags"]))
         assert there["power_kw"] == (None if here["flags"] else here["power_kw"])
-    totals = latest(site).state.totals
+    totals = latest(site).totals
     assert {name: sent[-1][name] for name in TOTAL_NAMES} == pytest.approx(
         {name: getattr(totals, name) for name in TOTAL_NAMES}, rel=1e-14
     )

@@ -99,9 +99,7 @@ def test_an_old_image_leaves_the_only_copy_alone(old_image, filed, influxd, data
     assert "old image" in alarms["influx conflict"]
     assert alarms.keys() == {"influx conflict"}
     assert (filed("daily"), filed("hourly")) == ({0: 24}, dict.fromkeys([*range(27), 30, 31], 1))
-    assert (
-        influxd.query("SELECT last(heat_kwh) FROM heat", database)[0]["last"] == latest(old_image).state.totals.heat_kwh
-    )
+    assert influxd.query("SELECT last(heat_kwh) FROM heat", database)[0]["last"] == latest(old_image).totals.heat_kwh
     assert (read_status(old_image)["held"], forward(old_image)) == (2, alarms)  # after a restart too
     (missing,) = influxd.query("SELECT sum(missing_s) + sum(missing_before_s) AS s FROM heat_hourly", database)
     assert missing["s"] == pytest.approx(3 * 3600, abs=100)  # the bucket has the rest of the image's gap

@@ -1,16 +1,16 @@
 """Damage costs only what was damaged. Each box has three days at 515.18 kW that InfluxDB has not had yet."""
 
 import sqlite3
-import struct
 from contextlib import closing
 
 import pytest
 
 from heatclamp.daemon.books import read_status
 from heatclamp.daemon.site import HOUR_MS, iso
+from heatclamp.daemon.store import read_store
 
 from box import A_DAY, HOUR_KWH, Box
-from sites import JANUARY_MS, exported, heatclamp, invoke, invoke_json
+from sites import JANUARY_MS, exported, flipped, heatclamp, invoke, invoke_json, recorded
 
 COUNT = 3 * A_DAY * 5
 
@@ -39,15 +39,21 @@ def overwrite(box, offset, data):
         file.write(data)
 
 
+def place_of_samples(box, block):
+    ((data,),) = sql(box, "SELECT data FROM samples WHERE block = ?", block)
+    return box.path.read_bytes().index(data)
+
+
 def spoil_page_of_samples(box, block):
-    data, (record,) = box.path.read_bytes(), rare_record(box, block)
-    overwrite(box, data.index(record) // 4096 * 4096, b"\xa5" * 4096)
+    overwrite(box, place_of_samples(box, block) // 4096 * 4096, b"\xa5" * 4096)
 
 
-def rare_record(box, block):
-    """One that is in the file only once."""
-    data = box.path.read_bytes()
-    return next(row for row in sql(box, "SELECT record FROM samples WHERE block = ?", block) if data.count(row[0]) == 1)
+def flip_a_bit(box, offset):
+    overwrite(box, offset, flipped(box.path.read_bytes()[offset : offset + 1], 0))
+
+
+def events(box):
+    return read_status(box.site)["points"]["p0"]["events"]
 
 
 def assert_books_are_whole(box):
@@ -61,27 +67,27 @@ def assert_books_are_whole(box):
 
 @pytest.mark.parametrize("keep_days", [400, 1])
 def test_a_bad_page_costs_only_its_samples_and_their_times_are_told(box, keep_days):
-    times_ms = {ms for (ms,) in sql(box, "SELECT start_ms + offset_ms FROM samples JOIN blocks ON id = block")}
+    times_ms = {row["time_ms"] for row in recorded(box.site, "p0")}
     spoil_page_of_samples(box, 30)
     box.keep_days = keep_days
     box.write_site()
     box.meter(1)
     gone_ms = sorted(times_ms - {at_ms for _, at_ms in box.sample_times})
-    assert 0 < len(gone_ms) < 4096 / 20
+    assert 0 < len(gone_ms) <= 4096 / 4  # each has four bytes that do not compress
     (event,) = read_status(box.site)["points"]["p0"]["events"]
     assert (event["start"], event["end"]) == (iso(gone_ms[0] - 120_000), iso(gone_ms[-1] + 120_000))
     box.meter(1)
     assert_books_are_whole(box)
 
 
-def test_a_flipped_bit_in_a_sample_is_never_sent_and_fails_the_backup(box):
-    (record,) = rare_record(box, 30)
-    overwrite(box, box.path.read_bytes().index(record), struct.pack("<f", 16 * struct.unpack_from("<f", record)[0]))
+def test_a_flipped_bit_in_a_sample_fails_the_backup_and_is_repaired(box):
+    flip_a_bit(box, place_of_samples(box, 30) + 40)
     failed = heatclamp("backup", "-c", box.site.path, "-o", box.folder / "backup.sqlite", code=1)
     assert ("is damaged" in failed.stderr, (box.folder / "backup.sqlite").exists()) == (True, False)
     box.meter(1)
     powers_kw = list(box.bucket("heat", "power_kw").values())
-    assert powers_kw == pytest.approx([HOUR_KWH] * COUNT, rel=2e-4)  # one is gone, and one is new
+    assert powers_kw == pytest.approx([HOUR_KWH] * (COUNT + 1), rel=2e-4)
+    assert events(box) == []
     assert_books_are_whole(box)
 
 
@@ -96,8 +102,9 @@ def test_a_flipped_bit_in_the_header_loses_nothing(box, offset):
 @pytest.mark.parametrize(
     "change",
     [
-        "periods SET totals = replace(totals, 'heat_kwh', 'heat_kwi') WHERE id = 9",
-        "periods SET totals = replace(totals, ':1236', ':3236') WHERE span = 'day'",
+        "periods SET totals = substr(totals, 2) WHERE id = 9",
+        "periods SET totals = at_end WHERE span = 'day'",
+        "checkpoints SET state = substr(state, 2) WHERE block IN (9, 10)",
         "periods SET end_ms = end_ms + 4096 WHERE id = 9",
         "setups SET json = replace(json, '99.0', '98.0')",
         "blocks SET start_ms = start_ms + 64 WHERE id = 9",
@@ -130,6 +137,61 @@ def test_restore_fills_the_holes_from_a_backup_and_keeps_what_is_newer(box):
     assert (result["agrees"], result["samples"]) == (True, COUNT + A_DAY)
 
 
+def test_restore_fills_the_holes_that_a_salvage_has_left(box):
+    invoke("backup", "-c", box.site.path, "-o", backup := box.folder / "backup.sqlite")
+    before = recorded(box.site, "p0")
+    spoil_page_of_samples(box, 30)
+    box.meter(1)
+    box.down(is_clean=True)
+    assert len(recorded(box.site, "p0")) < COUNT
+    invoke("restore", "-c", box.site.path, backup)
+    assert recorded(box.site, "p0")[:COUNT] == before
+    assert invoke_json("replay", box.site.state_dir)["agrees"]
+
+
+@pytest.mark.parametrize("first", [2, 4])
+def test_after_a_kill_damage_to_the_newest_samples_leaves_their_energy_in_the_totals(tmp_path, first):
+    with Box(tmp_path) as box:
+        for _ in range(5):
+            box.meter(1, step_ms=60_000)
+        box.down(is_clean=False, for_ms=1000)
+        sql(box, "UPDATE recent SET data = zeroblob(20) WHERE first = ?", first)
+        kwh = box.ledger_kwh
+        box.meter(1)
+        assert (box.ledger_kwh, len(recorded(box.site, "p0")), len(events(box))) == (kwh, 5, 1)
+        assert read_status(box.site)["points"]["p0"]["heat_kwh"] == pytest.approx(4 / 60 * HOUR_KWH, rel=1e-4)
+        assert invoke_json("replay", box.site.state_dir)["agrees"]
+
+
+def test_without_the_checkpoint_after_the_pruned_blocks_all_samples_and_totals_stay(box):
+    box.keep_days = 1
+    box.write_site()
+    for _ in range(3):
+        box.meter(1)
+    box.down(is_clean=True, for_ms=1000)
+    count = len(recorded(box.site, "p0"))
+    sql(box, "UPDATE checkpoints SET state = x'00' WHERE block IN (SELECT id FROM blocks WHERE pruned)")
+    box.meter(0)
+    assert [one["text"][:24] for one in events(box)] == ["a checkpoint was damaged"]
+    assert len(recorded(box.site, "p0")) >= count - 30  # an hour more may be pruned
+    assert_books_are_whole(box)
+
+
+def test_a_backup_does_not_undo_what_pruning_has_joined(box):
+    invoke("backup", "-c", box.site.path, "-o", backup := box.folder / "backup.sqlite")
+    box.keep_days = 1
+    box.write_site()
+    for _ in range(3):
+        box.meter(1)
+    box.down(is_clean=True, for_ms=1000)
+    hours = exported(box.site, "hourly")
+    spoil_page_of_samples(box, 65)
+    invoke("restore", "-c", box.site.path, backup)
+    with read_store(box.path) as store:
+        assert (len(store.passes("p0")), store.first("p0").span_ms > 20 * HOUR_MS) == (1, True)
+    assert exported(box.site, "hourly") == hours
+
+
 @pytest.mark.parametrize(
     ("lost_hour", "loses_blocks"), [(2, False), (3, False), (4, False), (2, True), (3, True), (5, True)]
 )
@@ -143,7 +205,7 @@ def test_a_lost_hour_never_goes_out_under_the_sites_other_name(tmp_path, lost_ho
         sent, start_ms = set(box.bucket("heat_hourly")), JANUARY_MS + lost_hour * HOUR_MS
         sql(box, "UPDATE periods SET totals = '' WHERE span = 'hour' AND start_ms = ?", start_ms)
         if loses_blocks:
-            for table, key in (("samples", "block"), ("blocks", "id")):
+            for table, key in (("samples", "block"), ("recent", "block"), ("checkpoints", "block"), ("blocks", "id")):
                 within = "SELECT id FROM blocks WHERE start_ms >= ?1 AND start_ms < ?1 + 3600000"
                 sql(box, f"DELETE FROM {table} WHERE {key} IN ({within})", start_ms)
         box.arrived.clear()

@@ -7,8 +7,7 @@ from heatclamp.analysis import stored_totals
 from heatclamp.daemon.books import close_books
 from heatclamp.daemon.service import Daemon
 from heatclamp.daemon.site import HOUR_MS, milliseconds, moment, period
-from heatclamp.daemon.store import Store
-from heatclamp.daemon.store.periods import read_periods
+from heatclamp.daemon.store import create_store
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Flaws, Plant
 
@@ -25,9 +24,9 @@ def steady(site):
 
 
 def closed(site, span):
-    with Store.create(site.state_dir) as store, store.transaction():
+    with create_store(site.state_dir) as store, store.transaction():
         close_books(store, site, is_stopping=True)
-        return list(read_periods(store, "span = ? ORDER BY end_ms", span))
+        return list(store.periods.between("p1", 0, 2**61, span))
 
 
 @pytest.mark.parametrize(
@@ -72,7 +71,7 @@ def test_downtime_is_shared_out_over_its_hours(tmp_path):
     hours = [one.totals for one in closed(site, "hour")]
     assert [one.missing_s for one in hours] == pytest.approx([1800, 900])
     assert [one.heat_kwh for one in hours] == pytest.approx([515.180 / 2, 515.180 * 0.75], rel=2e-5)
-    assert sum(one.heat_u95_kwh for one in hours) == pytest.approx(latest(site).state.totals.heat_u95_kwh)
+    assert sum(one.heat_u95_kwh for one in hours) == pytest.approx(latest(site).totals.heat_u95_kwh)
     rows = exported(site, "hourly")  # which has the hour without samples too
     assert [float(row["missing_s"]) for row in rows] == pytest.approx([1800, 3600, 900])
 

@@ -8,7 +8,7 @@ from heatclamp.daemon.clock import Clock
 from heatclamp.daemon.errors import InputError
 from heatclamp.daemon.recorder import Recorder
 from heatclamp.daemon.recovery import Connections
-from heatclamp.daemon.store import Position, Store, resume
+from heatclamp.daemon.store import Position, create_store, read_store, resume
 
 from sites import JANUARY_MS, fill, latest, make_site, recorded
 
@@ -16,9 +16,8 @@ from sites import JANUARY_MS, fill, latest, make_site, recorded
 def test_raw_readings_are_kept_as_the_device_gave_them(tmp_path):
     site = make_site(tmp_path)
     trace = fill(site, 2)
-    with sqlite3.connect(site.state_dir / "heatclamp.sqlite") as db:
-        assert db.execute("PRAGMA user_version").fetchone() == (2,)
-        flows = [record[:5] for (record,) in db.execute("SELECT record FROM samples")]
+    with read_store(site.state_dir) as store:
+        flows = [record.tobytes()[:5] for record in store.samples.read(store.latest("p1"))[1]]
     assert flows == [struct.pack("<fB", flow_m3h, 0) for flow_m3h in trace.readings["flow"]]
 
 
@@ -29,14 +28,14 @@ def test_each_sample_keeps_the_settings_then_in_force(tmp_path):
     rows = recorded(site)
     assert rows[:11] == first_run
     assert [round(row["t_supply_c"]) for row in rows] == [90] * 22  # the second plant's sensor reads 3 K high
-    assert rows[-1]["heat_kwh"] == latest(site).state.totals.heat_kwh
+    assert rows[-1]["heat_kwh"] == latest(site).totals.heat_kwh
 
 
 def test_samples_and_totals_are_committed_together_or_not_at_all(tmp_path):
     site = make_site(tmp_path, points=2)
     fill(site, 1)
-    with Store.create(site.state_dir) as store:
-        (record,) = store.db.execute("SELECT record FROM samples").fetchone()
+    with create_store(site.state_dir) as store:
+        record = store.samples.read(store.latest("p1"))[1][0].tobytes()
     recorder = Recorder(site, Connections(site.state_dir, Alarms()), Clock(), Alarms())
     with recorder.store() as store:
         for setup in site.points.values():
@@ -44,7 +43,7 @@ def test_samples_and_totals_are_committed_together_or_not_at_all(tmp_path):
             buffer.add(1.0, record)
             buffer.add(2.0, record)
         store.db.execute(
-            "CREATE TEMP TRIGGER t BEFORE INSERT ON samples WHEN new.block = 3 BEGIN SELECT raise(FAIL, 'disk'); END"
+            "CREATE TEMP TRIGGER t BEFORE INSERT ON recent WHEN new.block = 3 BEGIN SELECT raise(FAIL, 'disk'); END"
         )
         with pytest.raises(sqlite3.Error):
             recorder.commit()
@@ -59,7 +58,7 @@ def test_samples_and_totals_are_committed_together_or_not_at_all(tmp_path):
 )
 def test_the_state_at_any_position(tmp_path, block, offset_ms, index):
     fill(site := make_site(tmp_path), 7300, step_s=10)
-    with Store.read(site.state_dir) as store:
+    with read_store(site.state_dir) as store:
         _, state = resume(store, "p1", Position(block, offset_ms))
     assert (state.totals.samples, state.totals.heat_kwh) == (index + 1, recorded(site)[index]["heat_kwh"])
 
@@ -80,7 +79,7 @@ def test_a_store_that_is_not_ours_to_change_is_left_alone(tmp_path, pragma, mess
     db.execute(f"PRAGMA {pragma}")
     db.close()
     before = path.read_bytes()
-    for open_store in (Store.create, Store.read):
+    for open_store in (create_store, read_store):
         with pytest.raises(InputError, match=message):
             open_store(site.state_dir)
     assert path.read_bytes() == before

@@ -14,7 +14,7 @@ from heatclamp.daemon.alarms import Alarms
 from heatclamp.daemon.books import close_books
 from heatclamp.daemon.service import Daemon
 from heatclamp.daemon.site import DAY_MS, HOUR_MS, iso
-from heatclamp.daemon.store import Store
+from heatclamp.daemon.store import create_store
 from heatclamp.daemon.web import WebServer
 from heatclamp.simulators.loads import constant
 
@@ -38,7 +38,7 @@ async def test_ranges_show_a_gap_and_download_as_the_export_has_them(tmp_path):
     start_ms = int(time.time()) // 3600 * HOUR_MS - 30 * HOUR_MS
     for at, hours in ((0, 10), (13, 17)):
         fill(site, 3600 * hours, 60, start_ms + at * HOUR_MS, "steady")
-    with Store.create(site.state_dir) as store, store.transaction():
+    with create_store(site.state_dir) as store, store.transaction():
         close_books(store, site, is_vouched=True)
     gap = [iso(start_ms + hours * HOUR_MS)[:-1].replace("T", " ") for hours in (10, 13)]
     async with serving(site) as url:

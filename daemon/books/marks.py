@@ -17,7 +17,7 @@ class Timed(Protocol):
     def marks(self, before: Totals) -> list[Mark]: ...
 
 
-class Marker:
+class MarkFinder:
     """The times must rise. The samples' times may go back, as they do after a clock that was ahead."""
 
     def __init__(self, times_ms: Iterable[int], start: Mark | None = None) -> None:
@@ -33,8 +33,7 @@ class Marker:
         return self._next_ms is None
 
     def feed(self, batch: Timed, results: Results) -> None:
-        for mark in batch.marks(results.before):
-            self.reach(mark)
+        self.reach(*batch.marks(results.before))
         if self.latest and batch.time_ms[0] < self.latest.time_ms:
             self._go_back(Mark(int(batch.time_ms[0]), results.before))
         settled = np.flatnonzero(results.settled)
@@ -50,13 +49,14 @@ class Marker:
             self._take(at(knot - 1) if knot else self.latest or Mark(self._next_ms, results.before), at(knot))
         self.latest = at(-1)
 
-    def reach(self, mark: Mark) -> None:
+    def reach(self, *marks: Mark) -> None:
         """Go on to totals that are known without samples."""
-        if self.latest and mark.time_ms < self.latest.time_ms:
-            self._go_back(Mark(mark.time_ms, self.latest.totals))
-        while self._next_ms is not None and self._next_ms <= mark.time_ms:
-            self._take(self.latest or mark, mark)
-        self.latest = mark
+        for mark in marks:
+            if self.latest and mark.time_ms < self.latest.time_ms:
+                self._go_back(Mark(mark.time_ms, self.latest.totals))
+            while self._next_ms is not None and self._next_ms <= mark.time_ms:
+                self._take(self.latest or mark, mark)
+            self.latest = mark
 
     def finish(self, totals: Totals, until_ms: int = 2**62) -> list[Mark]:
         """All marks up to a time, once the samples have ended with these totals."""

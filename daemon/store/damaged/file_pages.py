@@ -25,6 +25,7 @@ Values = list[Any]
 class Header(NamedTuple):
     is_sound: bool
     is_backup: bool  # a store is in WAL mode, and a backup is not
+    version: int
 
 
 def read_header(path: Path) -> Header:
@@ -37,7 +38,7 @@ def read_header(path: Path) -> Header:
         and int.from_bytes(head[44:48]) in (0, 4)  # the schema's format; 0 before the first table
         and int.from_bytes(head[56:60]) in (0, 1)  # UTF-8
     )
-    return Header(is_sound, is_sound and head[18] == 1)
+    return Header(is_sound, is_sound and head[18] == 1, int.from_bytes(head[60:64]))
 
 
 class FilePages:
@@ -67,17 +68,19 @@ class FilePages:
             return _read(self._log, self._logged[number], self._page_bytes)
         return _read(self._file, (number - 1) * self._page_bytes, self._page_bytes) if 0 < number <= self.count else b""
 
-    def pages(self) -> Iterator[Iterator[tuple[int | None, Values]]]:
-        """For each page in use, its rows with their ids. Pages that have been freed may hold deleted rows."""
+    def in_use(self) -> Iterator[int]:
+        """The pages' numbers. Those that have been freed may hold deleted rows."""
         per_map, pointer_map = self._page_bytes // 5 + 1, b""
         for number in range(2, self.count + 1):
             entry = (number - 2) % per_map - 1
             if entry < 0:
                 pointer_map = self._page(number)
             elif pointer_map[5 * entry : 5 * entry + 5] != bytes([_FREE, 0, 0, 0, 0]):
-                yield self._rows(self._page(number))
+                yield number
 
-    def _rows(self, page: bytes) -> Iterator[tuple[int | None, Values]]:
+    def rows(self, number: int) -> Iterator[tuple[int | None, Values]]:
+        """Those on a page, with their ids."""
+        page = self._page(number)
         if len(page) < self._page_bytes or page[0] not in (_TABLE_LEAF, _INDEX_LEAF, _INDEX_INTERIOR):
             return
         start, count = 12 if page[0] == _INDEX_INTERIOR else 8, int.from_bytes(page[3:5])

@@ -1,13 +1,14 @@
 """What has happened to the books other than metering. No entry is ever removed."""
 
+import contextlib
 import json
+import sqlite3
 from typing import Literal, NamedTuple, Self
 
-from ...models.integration.totals import TotalValues
-from ...models.rounding import with_u95
-from ..site import Span, iso
-from .checksums import checksum, decoding
-from .database import Store
+from ....models.integration.totals import TotalValues
+from ....models.rounding import with_u95
+from ...site import Span, iso
+from .packing import Corrupt, checked, decoding, with_crc
 
 Kind = Literal["corrected", "damaged", "restored", "renamed", "changed"]
 
@@ -36,9 +37,7 @@ class Event(NamedTuple):
     @classmethod
     def from_row(cls, point: str, text: str, crc: int) -> Self:
         with decoding("the journal"):
-            if crc != checksum(point, text):
-                raise ValueError
-            fields = json.loads(text)
+            fields = json.loads(checked((point, text, crc))[1])
             fields["periods"] = tuple(OldFigure(*one) for one in fields["periods"])
             return cls(**fields)
 
@@ -55,24 +54,23 @@ class Event(NamedTuple):
         return f"{span} was corrected on {iso(self.made_ms)[:10]}, from {old} to {new}: {self.text}"
 
 
-def add_event(store: Store, event: Event, in_place_of: int | None = None) -> None:
-    text = json.dumps(event._asdict(), separators=(",", ":"))
-    row = in_place_of, event.point, text, checksum(event.point, text)
-    store.db.execute("INSERT OR REPLACE INTO journal VALUES (?, ?, ?, ?)", row)
+class Journal:
+    def __init__(self, db: sqlite3.Connection) -> None:
+        self._db = db
 
+    def add(self, event: Event, in_place_of: int | None = None) -> None:
+        row = with_crc(event.point, json.dumps(event._asdict(), separators=(",", ":")))
+        self._db.execute("INSERT OR REPLACE INTO journal VALUES (?, ?, ?, ?)", (in_place_of, *row))
 
-def shift_changes(store: Store, point: str, from_ms: int, shift_ms: int) -> None:
-    """A device's change has the time of a sample, and moves with it when the clock is corrected."""
-    rows = store.db.execute("SELECT id, json, crc FROM journal WHERE point = ?", (point,)).fetchall()
-    for own_id, text, crc in rows:
-        if crc != checksum(point, text):  # a damaged entry must not stop the correction
-            continue
-        if (event := Event.from_row(point, text, crc)).kind == "changed" and event.start_ms >= from_ms:
-            time_ms = event.start_ms + shift_ms
-            add_event(store, event._replace(start_ms=time_ms, end_ms=time_ms, made_ms=time_ms), own_id)
-
-
-def events(store: Store, point: str | None = None) -> list[Event]:
-    with decoding("the journal"):
+    def events(self, point: str | None = None) -> list[Event]:
         query = "SELECT point, json, crc FROM journal WHERE point = coalesce(?, point) ORDER BY id"
-        return [Event.from_row(*row) for row in store.db.execute(query, (point,)).fetchall()]
+        with decoding("the journal"):
+            return [Event.from_row(*row) for row in self._db.execute(query, (point,)).fetchall()]
+
+    def shift_changes(self, point: str, from_ms: int, shift_ms: int) -> None:
+        """A device's change has the time of a sample, and moves with it when the clock is corrected."""
+        for own_id, *row in self._db.execute("SELECT * FROM journal WHERE point = ?", (point,)).fetchall():
+            with contextlib.suppress(Corrupt):  # a damaged entry must not stop the correction
+                if (event := Event.from_row(*row)).kind == "changed" and event.start_ms >= from_ms:
+                    time_ms = event.start_ms + shift_ms
+                    self.add(event._replace(start_ms=time_ms, end_ms=time_ms, made_ms=time_ms), own_id)

@@ -2,10 +2,14 @@
 
 import contextlib
 import os
+import sqlite3
 import time
 from pathlib import Path
 
-from ..store import STORE_FILE, Store
+from .connecting import connect_for_writing
+from .damaged.file_pages import read_header
+from .database import Store
+from .tables.schema import STORE_FILE, VERSION
 
 DRAFT_FILE, _READY_FILE = "salvage-draft.sqlite", "salvage-ready.sqlite"
 _SUFFIXES = ("-shm", "-wal", "-journal", "")
@@ -16,8 +20,8 @@ def remove_draft(state_dir: Path) -> None:
         (state_dir / (DRAFT_FILE + suffix)).unlink(missing_ok=True)
 
 
-def swap_in_draft(state_dir: Path, prefix: str) -> str | None:
-    """Returns the old file's new name, which begins with the prefix."""
+def swap_in_draft(state_dir: Path, prefix: str | None = None) -> str | None:
+    """Returns the old file's new name. That begins with the prefix, or else with its format if that is an old one."""
     owner = state_dir.stat()
     with contextlib.suppress(PermissionError):  # root may restore for the daemon's user
         os.chown(state_dir / DRAFT_FILE, owner.st_uid, owner.st_gid)
@@ -25,10 +29,14 @@ def swap_in_draft(state_dir: Path, prefix: str) -> str | None:
     return finish_swap(state_dir, prefix)
 
 
-def finish_swap(state_dir: Path, prefix: str = "corrupt") -> str | None:
+def finish_swap(state_dir: Path, prefix: str | None = None) -> str | None:
     """Put a finished draft in place, also one that a kill has left. Returns the old file's new name."""
     if not (state_dir / _READY_FILE).exists():
+        _mark_as_backups(state_dir)
         return None
+    if prefix is None:
+        version = read_header(state_dir / STORE_FILE).version if (state_dir / STORE_FILE).exists() else 0
+        prefix = f"format{version}" if 0 < version < VERSION else "corrupt"
     name = f"{prefix}-{time.strftime('%Y%m%dT%H%M%S', time.gmtime())}-{os.urandom(2).hex()}.sqlite"
     for suffix in _SUFFIXES:
         with contextlib.suppress(FileNotFoundError):
@@ -39,6 +47,7 @@ def finish_swap(state_dir: Path, prefix: str = "corrupt") -> str | None:
         os.fsync(folder)
     finally:
         os.close(folder)
+    _mark_as_backups(state_dir)
     return name if (state_dir / name).exists() else None
 
 
@@ -47,6 +56,20 @@ def replace_with_copy(store: Store) -> str | None:
     state_dir = store.path.parent
     remove_draft(state_dir)
     store.copy_to(state_dir / DRAFT_FILE)
-    Store.create(state_dir, name=DRAFT_FILE).close()  # in WAL mode, it is not taken for a backup
+    connect_for_writing(state_dir / DRAFT_FILE).close()  # in WAL mode, it is not taken for a backup
     store.close()
     return swap_in_draft(state_dir, "replaced")
+
+
+def old_stores(state_dir: Path) -> list[Path]:
+    """Those that an upgrade has left as the way back."""
+    return sorted(state_dir.glob("format[0-9]-*.sqlite"))
+
+
+def _mark_as_backups(state_dir: Path) -> None:
+    """Out of WAL mode, an old store counts as one. Its release then sends nothing for the time that it has missed."""
+    for path in old_stores(state_dir):
+        with contextlib.suppress(sqlite3.Error, OSError):
+            if not read_header(path).is_backup:
+                with contextlib.closing(sqlite3.connect(path)) as db:
+                    db.execute("PRAGMA journal_mode = DELETE")

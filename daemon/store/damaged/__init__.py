@@ -1,0 +1,1 @@
+"""Reading what is left of a damaged store, page by page."""

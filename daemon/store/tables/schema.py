@@ -1,0 +1,105 @@
+"""The tables of today's format."""
+
+STORE_FILE = "heatclamp.sqlite"
+APPLICATION_ID = 0x48436C70  # "HClp"
+VERSION = 3
+
+# SQLite does not check content, so a row that matters ends with a `crc` of its other columns.
+TABLES = """
+    CREATE TABLE notes (key TEXT PRIMARY KEY, json TEXT NOT NULL) WITHOUT ROWID;
+    CREATE TABLE setups (id INTEGER PRIMARY KEY, digest TEXT NOT NULL UNIQUE, json TEXT NOT NULL);
+
+    -- `Block` explains the columns.
+    CREATE TABLE blocks (
+        id INTEGER PRIMARY KEY AUTOINCREMENT,
+        point TEXT NOT NULL,
+        setup INTEGER NOT NULL REFERENCES setups,
+        start_ms INTEGER NOT NULL,
+        steady_ms INTEGER NOT NULL,
+        restart INTEGER NOT NULL,
+        provisional INTEGER NOT NULL,
+        pruned INTEGER NOT NULL,
+        doubtful INTEGER NOT NULL,
+        slowness INTEGER NOT NULL,
+        end_ms INTEGER NOT NULL,
+        settled_ms INTEGER NOT NULL,
+        span_ms INTEGER NOT NULL,
+        clock_ms INTEGER NOT NULL,
+        rows INTEGER NOT NULL,
+        totals BLOB NOT NULL,
+        last BLOB NOT NULL,
+        opening TEXT,                  -- these three are JSON, and NULL in most rows
+        breaks TEXT,
+        corrections TEXT,
+        crc INTEGER NOT NULL
+    );
+    CREATE INDEX blocks_of_point ON blocks (point, id, start_ms, pruned, provisional);
+    CREATE INDEX blocks_with_samples ON blocks (point, id) WHERE NOT pruned;
+
+    -- The state at the end of a block, as deflated JSON. A replay of the next block starts from it.
+    CREATE TABLE checkpoints (block INTEGER PRIMARY KEY, state BLOB NOT NULL, crc INTEGER NOT NULL);
+
+    -- `Pack` explains the columns of these two.
+    CREATE TABLE samples (
+        id INTEGER PRIMARY KEY,
+        block INTEGER NOT NULL,
+        setup INTEGER NOT NULL,
+        first INTEGER NOT NULL,
+        count INTEGER NOT NULL,
+        last_ms INTEGER NOT NULL,
+        data BLOB NOT NULL,
+        crc INTEGER NOT NULL
+    );
+    CREATE INDEX samples_of_block ON samples (block, last_ms);
+    CREATE TABLE recent (
+        id INTEGER PRIMARY KEY,
+        block INTEGER NOT NULL,
+        setup INTEGER NOT NULL,
+        first INTEGER NOT NULL,
+        count INTEGER NOT NULL,
+        last_ms INTEGER NOT NULL,
+        data BLOB NOT NULL,
+        crc INTEGER NOT NULL,
+        point TEXT NOT NULL,
+        slot INTEGER NOT NULL,
+        UNIQUE (point, slot)
+    );
+
+    -- Raw readings of the inline meter that a point names as its reference.
+    CREATE TABLE registers (
+        point TEXT NOT NULL, time_ms INTEGER NOT NULL, setup INTEGER NOT NULL, record BLOB NOT NULL,
+        crc INTEGER NOT NULL,
+        PRIMARY KEY (point, time_ms)
+    ) WITHOUT ROWID;
+
+    -- `Period` explains the columns.
+    CREATE TABLE periods (
+        id INTEGER PRIMARY KEY,
+        point TEXT NOT NULL,
+        span TEXT NOT NULL,
+        start_ms INTEGER NOT NULL,
+        end_ms INTEGER NOT NULL,
+        totals BLOB NOT NULL,
+        at_end BLOB NOT NULL,
+        flags TEXT NOT NULL,
+        site TEXT,
+        uncorrected BLOB,
+        figures BLOB,
+        crc INTEGER NOT NULL,
+        sent INTEGER NOT NULL,         -- not in the crc
+        UNIQUE (point, span, end_ms)
+    );
+    CREATE INDEX unsent_periods ON periods (id) WHERE NOT sent;
+
+    -- The last sample that InfluxDB has answered for, and how many that makes.
+    CREATE TABLE uplink (
+        point TEXT PRIMARY KEY, block INTEGER NOT NULL, offset_ms INTEGER NOT NULL, count INTEGER NOT NULL,
+        crc INTEGER NOT NULL
+    ) WITHOUT ROWID;
+    CREATE TABLE rejected (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, line TEXT NOT NULL, reason TEXT NOT NULL, crc INTEGER NOT NULL
+    );
+
+    -- What has happened to the books other than metering. Rows are only ever added.
+    CREATE TABLE journal (id INTEGER PRIMARY KEY, point TEXT NOT NULL, json TEXT NOT NULL, crc INTEGER NOT NULL);
+"""

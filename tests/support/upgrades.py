@@ -1,0 +1,87 @@
+"""A store that release 0.2 has put through random faults, as that release reads it and as it is after the upgrade."""
+
+import json
+from contextlib import closing
+
+import pytest
+
+from heatclamp.analysis.recordings import OwnStore, Window, replay
+from heatclamp.daemon.influx.outbox import Outbox
+from heatclamp.daemon.influx.periods import named, period_lines
+from heatclamp.daemon.recovery.backups import check_store
+from heatclamp.daemon.store import create_store, read_store
+
+from bucket import parsed
+from outside import run_release
+
+WRITER = """
+import json, logging, pathlib, ordeal
+from heatclamp.daemon.influx.outbox import Outbox
+from heatclamp.daemon.store import Store, events, periods_between, rejected_lines
+logging.disable()
+with ordeal.Ordeal(pathlib.Path(sys.argv[1]), int(sys.argv[2])) as box:
+    box.check_at_the_end = lambda: None
+    box.run(int(sys.argv[3]))
+    box.answer, box.clock_error_ms, box.error_percent = ordeal.ANSWERS["down"], 0, 2
+    box.meter(40)
+    box.reload()
+    for _ in range(3):
+        box.fault_correct()
+    box.fault_rename()
+    box.meter(20)
+    box.down(is_clean=True)
+    with Store.create(box.site.state_dir) as store:
+        store.db.execute("DELETE FROM samples WHERE block = (SELECT max(id) - 1 FROM blocks) AND offset_ms = 600000")
+    box.meter(8)
+    box.down(is_clean=True)
+with Store.read(box.site.state_dir) as store:
+    periods = [one for point in store.points() for one in periods_between(store, point, 0, 2**61)]
+    print(json.dumps({
+        "totals": {point: vars(store.latest(point).state.totals) for point in store.points()},
+        "periods": [[*one[1:5], one.totals, one.at_end, one.flags, one.uncorrected, one.site, int(one.is_sent)]
+            for one in periods],
+        "figures": [one.figures and one.figures.values() for one in periods],
+        "journal": events(store),
+        "rejected": list(rejected_lines(store, 0, 10**6).values()),
+        "backlog": Outbox(store).pack({}, 10**6).lines,
+    }, default=vars))
+"""
+
+
+def contents(store):
+    periods = [one for point in store.points() for one in store.periods.between(point, 0, 2**61)]
+    found = {
+        "totals": {tail.point: tail.totals for tail in store.tails()},
+        "periods": [[*one[1:8], one.uncorrected, one.site, one.sending] for one in periods],
+        "figures": [one.figures and one.figures.values() for one in periods],
+        "journal": store.journal.events(),
+        "rejected": [line for line, _ in store.uplink.rejected(0, 10**6).values()],
+        "backlog": Outbox(store).pack({}, 10**6).lines + period_lines(store, named(store, store.periods.unsent(10**6))),
+    }
+    return json.loads(json.dumps(found, default=vars))
+
+
+def assert_same(now, then):
+    for key in ("totals", "periods", "journal", "rejected"):
+        assert now[key] == then[key], key
+    for own, old in zip(now["figures"], then["figures"], strict=True):
+        assert (own and {name: own[name] for name in old}) == old
+    lines = ({line[:4]: line[4] for line in map(parsed, one["backlog"])} for one in (now, then))
+    for (key, own), (old_key, old) in zip(*(sorted(one.items()) for one in lines), strict=True):
+        # A corrected hour's figures are derived anew, and this release is more careful with the ± of a coarse peak.
+        old = {name: value for name, value in old.items() if not (name.startswith("peak") and "u95" in name)}
+        assert (key, {name: own[name] for name in old}) == (old_key, pytest.approx(old, rel=1e-9, abs=1e-6))
+
+
+def compare_after_upgrade(folder, release, seed, faults=6):
+    """Returns the kinds of things that the store held."""
+    folder.mkdir(exist_ok=True)
+    then = json.loads(run_release(release, WRITER, folder, seed, faults))
+    for open_store, version in ((read_store, 2), (create_store, 3)):
+        with open_store(folder / "state") as store:
+            assert store.version == version
+            assert_same(contents(store), then)
+            check_store(store, lambda _: None)
+        with closing(OwnStore(folder / "state")) as source:
+            assert all(replay(track).agrees is not False for track in source.tracks(None, Window()))
+    return {event[0] for event in then["journal"]} | {key for key in ("backlog", "rejected") if then[key]}
