@@ -128,7 +128,7 @@ class _Salvage:
                 self._from_first.discard(block.id)
 
     def _take_block(self, block: Block) -> None:
-        self._draft.save_row(block)
+        self._draft.save(replace(block, state=None))
         self._counts[block.id] = block.count
 
     def _take_periods(self) -> None:
@@ -183,7 +183,7 @@ class _Salvage:
                 if not {block.setup, *block.corrections.values()} <= self._setups.keys():
                     later = replace(later, setup=self._any_setup(point), corrections={})
                     self._unreadable.add(block.id)
-                draft.save_row(later)
+                draft.save(later)
             block = before
 
     def _setup_ids(self, point: str) -> list[int]:

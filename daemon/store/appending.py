@@ -67,7 +67,7 @@ def append(store: Store, tail: Block | None, entry: Entry) -> Iterator[Appended]
         results = stretch.compute(state_after(store, block))
 
         tail = extended(block, time_ms, results, int(offsets_ms[-1]), int(clock_ms[start - 1]))
-        store.save_row(tail)
+        store.save_open(tail)
         store.samples.add(tail, offsets_ms, records)
         yield Appended(after, tail, time_ms, results)
 

@@ -84,7 +84,7 @@ def version_of(db: sqlite3.Connection, path: Path) -> int:
 def _tables(db: sqlite3.Connection) -> frozenset[tuple[str, ...]]:
     """Their columns and indexes, not their text, which SQLite's releases alter differently."""
     columns = (
-        "SELECT m.name, c.name, c.type, c.pk FROM sqlite_master m, pragma_table_info(m.name) c WHERE m.type = 'table'"
+        "SELECT m.name, c.name, c.type, c.pk FROM sqlite_master m, pragma_table_info(m.name) c WHERE m.type != 'index'"
     )
     return frozenset([*db.execute(columns), *db.execute("SELECT name, sql FROM sqlite_master WHERE type = 'index'")])
 

@@ -17,6 +17,7 @@ from .tables.packing import Corrupt, Row, decoding
 from .tables.periods import Periods
 from .tables.references import References
 from .tables.samples import SampleTables
+from .tables.schema import GROWING
 from .tables.setups import Setups
 from .tables.uplink import Uplink
 
@@ -86,6 +87,9 @@ class Store:
     @contextmanager
     def transaction(self, write: bool = True) -> Iterator[None]:
         """All or nothing. For readers, one moment's view of a store that a daemon goes on writing."""
+        if self.db.in_transaction:  # it becomes part of that one
+            yield
+            return
         self.db.execute("BEGIN IMMEDIATE" if write else "BEGIN")
         try:
             yield
@@ -125,7 +129,7 @@ class Store:
 
     def block(self, point: str, where: str = "1", *values: int, last: bool = False) -> Block | None:
         """The point's first block that meets the SQL condition, or its last. Only for this package."""
-        query = f"SELECT * FROM blocks WHERE point = ? AND {where} ORDER BY id {'DESC' if last else 'ASC'} LIMIT 1"
+        query = f"SELECT * FROM all_blocks WHERE point = ? AND {where} ORDER BY id {'DESC' if last else 'ASC'} LIMIT 1"
         with decoding("a block of samples"):
             row = self.db.execute(query, (point, *values)).fetchone()
         return row and self._decoded(row)
@@ -173,7 +177,7 @@ class Store:
 
     def next_in_time(self, point: str, time_ms: int) -> Block | None:
         """The earliest block that has a sample at this time or later."""
-        query = f"""SELECT id FROM blocks WHERE point = ?1 AND start_ms > ?2 - {LONGEST_BLOCK_MS}
+        query = f"""SELECT id FROM all_blocks WHERE point = ?1 AND start_ms > ?2 - {LONGEST_BLOCK_MS}
             AND (start_ms >= ?2 OR end_ms >= ?2) ORDER BY start_ms LIMIT 1"""
         row = self.db.execute(query, (point, time_ms)).fetchone()
         return row and self.block(point, "id = ?", row[0])
@@ -205,12 +209,12 @@ class Store:
         return first and (first.opening or Mark(first.start_ms, Totals()))
 
     def count_blocks(self, point: str, start_ms: int, end_ms: int) -> int:
-        query = "SELECT count(*) FROM blocks WHERE point = ? AND end_ms >= ? AND start_ms <= ?"
+        query = "SELECT count(*) FROM all_blocks WHERE point = ? AND end_ms >= ? AND start_ms <= ?"
         return self.db.execute(query, (point, start_ms, end_ms)).fetchone()[0]
 
     def end_ms(self, point: str) -> int:
         """Of the point's latest block, without the cost of decoding it."""
-        query = "SELECT end_ms FROM blocks WHERE point = ? ORDER BY id DESC LIMIT 1"
+        query = "SELECT end_ms FROM all_blocks WHERE point = ? ORDER BY id DESC LIMIT 1"
         return self.db.execute(query, (point,)).fetchone()[0]
 
     def checkpoint(self, block: Block) -> State | None:
@@ -220,22 +224,21 @@ class Store:
 
     def save(self, block: Block) -> None:
         """Its row, and its state as a checkpoint if it has one."""
-        self.save_row(block)
+        self._put("blocks", block.as_row())
+        self.db.execute("DELETE FROM open_blocks WHERE id = ?", (block.id,))
         if block.state:
-            self.db.execute(
-                "INSERT OR REPLACE INTO checkpoints VALUES (?, ?, ?)", checkpoint_row(block.id, block.state)
-            )
+            self._put("checkpoints", checkpoint_row(block.id, block.state))
 
-    def save_row(self, block: Block) -> None:
-        # Naming no indexed column spares each commit the pages of two indexes.
-        query = """UPDATE blocks
-            SET (setup, steady_ms, restart, doubtful, slowness, end_ms, settled_ms, span_ms, clock_ms, rows, totals,
-                last, opening, breaks, corrections, crc)
-                = (?3, ?5, ?6, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18, ?19, ?20, ?21)
-            WHERE (id, point, start_ms, provisional, pruned) = (?1, ?2, ?4, ?7, ?8)"""
+    def save_open(self, block: Block) -> None:
+        """One that is being written. It gets no checkpoint until it is finished."""
         row = block.as_row()
-        if not self.db.execute(query, row).rowcount:
-            self.db.execute(f"INSERT OR REPLACE INTO blocks VALUES ({', '.join('?' * len(row))})", row)
+        query = f"UPDATE open_blocks SET ({', '.join(GROWING)}) = ({', '.join('?' * len(GROWING))}) WHERE id = ?"
+        if not self.db.execute(query, (*row[-len(GROWING) :], block.id)).rowcount:
+            self._put("open_blocks", row)
+            self._put("blocks", (*row[:-1], 0))
+
+    def _put(self, table: str, row: Row) -> None:
+        self.db.execute(f"INSERT OR REPLACE INTO {table} VALUES ({', '.join('?' * len(row))})", row)
 
     def next_block_id(self) -> int:
         row = self.db.execute("SELECT seq FROM sqlite_sequence WHERE name = 'blocks'").fetchone()
@@ -243,7 +246,8 @@ class Store:
             return row[0] + 1 if row else 1
 
     def drop(self, block: Block) -> None:
-        self.db.execute("DELETE FROM blocks WHERE id = ?", (block.id,))
+        for table in ("blocks", "open_blocks"):
+            self.db.execute(f"DELETE FROM {table} WHERE id = ?", (block.id,))
         self.drop_checkpoint(block)
         self.samples.drop(block)
 

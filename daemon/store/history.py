@@ -139,7 +139,7 @@ def results_between(store: Store, point: str, start_ms: int, end_ms: int, until:
 
 def setups_between(store: Store, point: str, start_ms: int, end_ms: int) -> Iterator[tuple[int, int, Setup]]:
     """For each block that touches these times, or part of one: start, end, and the setup that its totals rest on."""
-    query = """SELECT id, setup, start_ms, end_ms, corrections IS NOT NULL FROM blocks
+    query = """SELECT id, setup, start_ms, end_ms, corrections IS NOT NULL FROM all_blocks
         WHERE point = ? AND start_ms > ? AND start_ms <= ? ORDER BY id"""
     rows = store.db.execute(query, (point, start_ms - LONGEST_BLOCK_MS, end_ms)).fetchall()
     for block_id, recorded, first_ms, last_ms, is_corrected in rows:

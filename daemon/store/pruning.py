@@ -12,13 +12,15 @@ from .space import is_cramped, limit_bytes
 from .swapping import old_stores
 from .tables.blocks import LONGEST_BLOCK_MS, Block
 
+_AT_ONCE = 20  # blocks
+_LOSING = "the store is full, so raw samples up to {} that exist nowhere else are being deleted; totals stay"
 _IDLE_SHARE = 0.1  # of the file that may lie unused, since giving it back means writing
 
 
 def prune(
-    store: Store, site: Site, now_ms: int, alarms: Alarms, last_look: Callable[[Block], None] | None = None
+    store: Store, site: Site, now_ms: int, alarms: Alarms, last_look: Callable[[Block], None] = lambda _: None
 ) -> int:
-    """An hour of one point to a transaction, so that the WAL stays small. Returns how many; call again for more.
+    """A few blocks to a transaction, so that the WAL stays small. Returns how many; call again for more.
 
     `last_look` gets each block before its samples go.
     """
@@ -29,21 +31,24 @@ def prune(
     queue = sorted(entry for point in points for entry in _next_to_prune(store, site, point))
     count = lost = 0
     while queue and count < 24 + len(points):
-        is_unsent, end_ms, _, block = heapq.heappop(queue)
-        is_old = not (is_unsent or block.provisional) and _is_older(store, block, site.general.keep_days, now_ms)
-        if not (is_old or store.sizes_bytes()[1] > most_bytes):
-            continue
-        if last_look:
-            last_look(block)
+        # The points' samples share pages, so pruning an hour of several at once writes far less.
         with store.transaction():
-            _prune_block(store, next(store.blocks(block.point, block.id)))  # a correction may have changed it
-        if is_unsent or not (is_old or site.influx):
-            lost += 1
-            message = f"the store is full, so raw samples up to {iso(end_ms)} that exist nowhere else are being deleted"
-            alarms.sound(PRUNING, f"{message}; totals stay")
-        count += 1
-        for entry in _next_to_prune(store, site, block.point):
-            heapq.heappush(queue, entry)
+            was_full = store.sizes_bytes()[1] > most_bytes
+            for _ in range(min(_AT_ONCE, len(queue))):
+                is_unsent, end_ms, _, block = heapq.heappop(queue)
+                is_old = not (is_unsent or block.provisional) and _is_older(
+                    store, block, site.general.keep_days, now_ms
+                )
+                if not (is_old or (store.sizes_bytes()[1] > most_bytes if is_unsent else was_full)):
+                    continue
+                last_look(block)
+                _prune_block(store, next(store.blocks(block.point, block.id)))  # a correction may have changed it
+                if is_unsent or not (is_old or site.influx):
+                    lost += 1
+                    alarms.sound(PRUNING, _LOSING.format(iso(end_ms)))
+                count += 1
+                for entry in _next_to_prune(store, site, block.point):
+                    heapq.heappush(queue, entry)
     if count and not lost:
         alarms.clear(PRUNING)
     _give_back_space(store, most_bytes)

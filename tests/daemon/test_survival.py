@@ -146,8 +146,9 @@ def overwrite(path, offset, size=4096):
 
 def garble_state(path):
     with sqlite3.connect(path) as db:
-        for block_id, totals in db.execute("SELECT id, totals FROM blocks").fetchall():
-            db.execute("UPDATE blocks SET totals = ? WHERE id = ?", (flipped(totals, -2), block_id))
+        for block_id, totals in db.execute("SELECT id, totals FROM all_blocks").fetchall():
+            for table in ("blocks", "open_blocks"):
+                db.execute(f"UPDATE {table} SET totals = ? WHERE id = ?", (flipped(totals, -2), block_id))
     db.close()
 
 

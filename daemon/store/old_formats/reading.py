@@ -33,7 +33,7 @@ _TABLES_OF_FORMAT_2 = """
     CREATE TEMP TABLE journal (id INTEGER PRIMARY KEY, point, json, crc);
 """
 _VIEWS = """
-    CREATE TEMP VIEW blocks AS SELECT *,
+    CREATE TEMP VIEW all_blocks AS SELECT *,
         CASE WHEN more IS NULL THEN (SELECT crc FROM seals WHERE seals.id = old.id) END AS seal,
         instr(more, '"doubtful"') AS doubtful,
         nullif(instr(more, '"edge"'), 0) AS breaks,
@@ -71,7 +71,7 @@ class OldStore(Store):
 
     def checkpoint(self, block: Block) -> State | None:
         with decoding("a block of samples"):
-            row = self.db.execute("SELECT * FROM blocks WHERE id = ?", (block.id,)).fetchone()
+            row = self.db.execute("SELECT * FROM all_blocks WHERE id = ?", (block.id,)).fetchone()
         return row and old_state(row[:_BLOCK_COLUMNS], block)
 
 

@@ -120,7 +120,7 @@ def _copy_books(old: Store, new: Store, progress: Progress) -> None:
 def _copy_blocks(old: Store, new: Store, progress: Progress) -> None:
     """In the order of recording, so that pruning frees whole pages."""
     with decoding("a block of samples"):
-        places = old.db.execute("SELECT point, id FROM main.blocks ORDER BY id").fetchall()
+        places = old.db.execute("SELECT point, id FROM blocks ORDER BY id").fetchall()
     waiting: dict[str, tuple[Block, Block]] = {}  # by point, its last pruned block as it is to be, and as it was
     told_s = time.monotonic()
     for point, block_id in places:

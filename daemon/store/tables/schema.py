@@ -4,66 +4,57 @@ STORE_FILE = "heatclamp.sqlite"
 APPLICATION_ID = 0x48436C70  # "HClp"
 VERSION = 3
 
+# `Block` explains them. A block's first columns are settled when it begins, and the others change as it grows.
+_SETTLED = ("point", "setup", "start_ms", "steady_ms", "restart", "provisional", "pruned", "doubtful", "slowness")
+GROWING = (
+    "end_ms",
+    "settled_ms",
+    "span_ms",
+    "clock_ms",
+    "rows",
+    "totals",
+    "last",
+    "opening",
+    "breaks",
+    "corrections",
+    "crc",
+)
+_BLOCK = """
+    point TEXT NOT NULL, setup INTEGER NOT NULL, start_ms INTEGER NOT NULL, steady_ms INTEGER NOT NULL,
+    restart INTEGER NOT NULL, provisional INTEGER NOT NULL, pruned INTEGER NOT NULL, doubtful INTEGER NOT NULL,
+    slowness INTEGER NOT NULL, end_ms INTEGER NOT NULL, settled_ms INTEGER NOT NULL, span_ms INTEGER NOT NULL,
+    clock_ms INTEGER NOT NULL, rows INTEGER NOT NULL, totals BLOB NOT NULL, last BLOB NOT NULL,
+    opening TEXT, breaks TEXT, corrections TEXT, crc INTEGER NOT NULL
+"""
+_PACK = """
+    id INTEGER PRIMARY KEY, block INTEGER NOT NULL, setup INTEGER NOT NULL, first INTEGER NOT NULL,
+    count INTEGER NOT NULL, last_ms INTEGER NOT NULL, data BLOB NOT NULL, crc INTEGER NOT NULL
+"""
+
 # SQLite does not check content, so a row that matters ends with a `crc` of its other columns.
-TABLES = """
+TABLES = f"""
     CREATE TABLE notes (key TEXT PRIMARY KEY, json TEXT NOT NULL) WITHOUT ROWID;
     CREATE TABLE setups (id INTEGER PRIMARY KEY, digest TEXT NOT NULL UNIQUE, json TEXT NOT NULL);
 
-    -- `Block` explains the columns.
-    CREATE TABLE blocks (
-        id INTEGER PRIMARY KEY AUTOINCREMENT,
-        point TEXT NOT NULL,
-        setup INTEGER NOT NULL REFERENCES setups,
-        start_ms INTEGER NOT NULL,
-        steady_ms INTEGER NOT NULL,
-        restart INTEGER NOT NULL,
-        provisional INTEGER NOT NULL,
-        pruned INTEGER NOT NULL,
-        doubtful INTEGER NOT NULL,
-        slowness INTEGER NOT NULL,
-        end_ms INTEGER NOT NULL,
-        settled_ms INTEGER NOT NULL,
-        span_ms INTEGER NOT NULL,
-        clock_ms INTEGER NOT NULL,
-        rows INTEGER NOT NULL,
-        totals BLOB NOT NULL,
-        last BLOB NOT NULL,
-        opening TEXT,                  -- these three are JSON, and NULL in most rows
-        breaks TEXT,
-        corrections TEXT,
-        crc INTEGER NOT NULL
-    );
+    CREATE TABLE blocks (id INTEGER PRIMARY KEY AUTOINCREMENT, {_BLOCK});
     CREATE INDEX blocks_of_point ON blocks (point, id, start_ms, pruned, provisional);
     CREATE INDEX blocks_with_samples ON blocks (point, id) WHERE NOT pruned;
+
+    -- The blocks that are being written. Here a commit finds them all on one page. Meanwhile their rows in `blocks`
+    -- only hold their places, with a crc of 0. Readers see both tables as one.
+    CREATE TABLE open_blocks (id INTEGER PRIMARY KEY, {_BLOCK});
+    CREATE VIEW all_blocks AS
+        SELECT b.id, {", ".join(f"b.{name}" for name in _SETTLED)},
+            {", ".join(f"coalesce(o.{name}, b.{name}) AS {name}" for name in GROWING)}
+        FROM blocks b LEFT JOIN open_blocks o USING (id);
 
     -- The state at the end of a block, as deflated JSON. A replay of the next block starts from it.
     CREATE TABLE checkpoints (block INTEGER PRIMARY KEY, state BLOB NOT NULL, crc INTEGER NOT NULL);
 
     -- `Pack` explains the columns of these two.
-    CREATE TABLE samples (
-        id INTEGER PRIMARY KEY,
-        block INTEGER NOT NULL,
-        setup INTEGER NOT NULL,
-        first INTEGER NOT NULL,
-        count INTEGER NOT NULL,
-        last_ms INTEGER NOT NULL,
-        data BLOB NOT NULL,
-        crc INTEGER NOT NULL
-    );
+    CREATE TABLE samples ({_PACK});
     CREATE INDEX samples_of_block ON samples (block, last_ms);
-    CREATE TABLE recent (
-        id INTEGER PRIMARY KEY,
-        block INTEGER NOT NULL,
-        setup INTEGER NOT NULL,
-        first INTEGER NOT NULL,
-        count INTEGER NOT NULL,
-        last_ms INTEGER NOT NULL,
-        data BLOB NOT NULL,
-        crc INTEGER NOT NULL,
-        point TEXT NOT NULL,
-        slot INTEGER NOT NULL,
-        UNIQUE (point, slot)
-    );
+    CREATE TABLE recent ({_PACK}, point TEXT NOT NULL, slot INTEGER NOT NULL, UNIQUE (point, slot));
 
     -- Raw readings of the inline meter that a point names as its reference.
     CREATE TABLE registers (

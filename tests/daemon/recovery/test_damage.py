@@ -108,6 +108,7 @@ def test_a_flipped_bit_in_the_header_loses_nothing(box, offset):
         "periods SET end_ms = end_ms + 4096 WHERE id = 9",
         "setups SET json = replace(json, '99.0', '98.0')",
         "blocks SET start_ms = start_ms + 64 WHERE id = 9",
+        "open_blocks SET id = 999",
     ],
 )
 def test_a_damaged_row_is_made_again(box, change):

@@ -40,8 +40,8 @@ def prune_all(site, now_ms=JANUARY_MS + 999 * DAY_MS):
         return store.sizes_bytes()[1]
 
 
-def test_a_commit_of_ten_points_writes_about_four_pages(tmp_path):
-    """With the page that each sync leaves half full, 5.3 would be 450 MB a day."""
+def test_a_commit_of_ten_points_writes_about_three_pages(tmp_path):
+    """450 MB a day are six pages a commit. Each sync takes one more, and all else that is written two."""
     (site := make_site(tmp_path, 10, interval_s=1)).state_dir.mkdir()
     records = {
         name: simulated_records(setup, Plant(setup.settings, LOADS["day"], seed=seed), range(650))[1]
@@ -59,7 +59,7 @@ def test_a_commit_of_ten_points_writes_about_four_pages(tmp_path):
                     entry = Entry(setup, store.setups.id_of(setup), times_ms, records[name][start : start + 5])
                     tails[name] = next(append(store, tails[name], entry)).block
         pages = store.db.execute("PRAGMA wal_checkpoint").fetchone()[1]
-    assert pages / 61 < 4.3
+    assert pages / 61 < 3.2
 
 
 def test_the_uplinks_position_is_saved_now_and_then_but_before_any_sample_moves(tmp_path):
