@@ -13,7 +13,6 @@ SHARED_FLAG = "estimate_shared"
 class _Gap(NamedTuple):
     """It holds at least one whole hour without a valid sample."""
 
-    samples: int  # valid ones before it
     missing_before_s: float
     begun: Totals  # at the end of the hour in which it begins
     booked: Totals  # at the end of the hour in which its estimate is booked
@@ -24,7 +23,7 @@ class Estimates:
     def __init__(self, account: Account) -> None:
         self._account = account
         self._has_any = account.latest.totals.estimated_kwh > account.opening.totals.estimated_kwh
-        self._gap: _Gap | None = None  # the last one found
+        self._gaps: dict[int, _Gap | None] = {}  # by the count of valid samples before them
 
     def early_at(self, time_ms: int) -> Totals | None:
         """Within a long gap: what is booked later, but belongs before this time."""
@@ -44,9 +43,9 @@ class Estimates:
 
     def _gap_at(self, time_ms: int) -> _Gap | None:
         samples = self._account.booked_at(time_ms).samples
-        if self._gap is None or self._gap.samples != samples:
-            self._gap = self._gap_around(time_ms, samples)
-        return self._gap
+        if samples not in self._gaps:
+            self._gaps[samples] = self._gap_around(time_ms, samples)
+        return self._gaps[samples]
 
     def _gap_around(self, time_ms: int, samples: int) -> _Gap | None:
         account = self._account
@@ -63,7 +62,7 @@ class Estimates:
             booked, last_ms = following, last_ms + HOUR_MS
         if booked.estimated_kwh <= begun.estimated_kwh + 1e-9 or booked.missing_s <= before.missing_s:
             return None
-        return _Gap(samples, before.missing_s, begun, booked, last_ms)
+        return _Gap(before.missing_s, begun, booked, last_ms)
 
     def _first_with_other(self, edges_ms: range, samples: int) -> int | None:
         """The first of these times at which the count of valid samples is another."""

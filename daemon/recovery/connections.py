@@ -27,6 +27,7 @@ from ..store import (
     create_store,
     finish_swap,
     free_bytes,
+    mark_as_backups,
     read_header,
     read_spare,
     remains_of,
@@ -215,6 +216,7 @@ class Connections:
             self._close_uplink()
             self._uplink_lock.release()
         self._close_store()
+        mark_as_backups(self.state_dir)
 
     def _close_store(self) -> None:
         if self._store:

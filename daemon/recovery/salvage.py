@@ -7,7 +7,6 @@ from ...models.rounding import with_u95
 from ..books import IDENTITIES_NOTE, close_again, devices_in, set_known_devices
 from ..site import Site, setup_to_json
 from ..store import (
-    DRAFT_FILE,
     Block,
     Event,
     Held,
@@ -21,15 +20,18 @@ from ..store import (
     Spare,
     Store,
     Tail,
-    create_store,
     free_bytes,
-    remove_draft,
+    new_draft,
     setup_digest,
     swap_in_draft,
 )
 from .mending import Evidence, mend_point
 
-_SAMPLE_BYTES, _BLOCK_BYTES, _SPARE_DISK_BYTES = 40, 3000, 20 * 2**20
+_SAMPLE_BYTES, _BLOCK_BYTES = 25, 3000
+_USABLE_SHARE = 0.9  # of the free space
+_NO_ROOM = (
+    "the disk had no room to salvage the raw samples up to then; the totals stay, and the old file has the samples"
+)
 _LOST_ALL = "nothing that was recorded up to then could be read, so the totals begin at 0"
 _LOST_PERIODS = "closed hours or days of this time are gone; the totals keep their energy, and InfluxDB its own copies"
 
@@ -49,8 +51,7 @@ def salvage(
     """
     tails, is_sure = (spare.tails, spare.is_final) if spare else ([], False)
     origin = next(filter(None, [spare and spare.origin, *(source.origin for source in sources)]), None)
-    remove_draft(site.state_dir)
-    with create_store(site.state_dir, name=DRAFT_FILE) as draft:
+    with new_draft(site.state_dir) as draft:
         with draft.transaction():
             work = _Salvage(site, draft, sources, tails)
         found = []
@@ -84,13 +85,14 @@ class _Salvage:
         self._counts: dict[int, int] = {}  # by block
         self._from_first: set[int] = set()  # the blocks that the first source had
         self._unreadable: set[int] = set()
+        self._left_behind: dict[str, Event] = {}  # by point
         self._sent = {point: sent for source in reversed(sources) for point, sent in source.sent().items()}
         self._tails = {tail.block.point: tail for tail in self._take_setups(tails)}
         self._take_blocks()
         self.points = sorted({*draft.points(), *self._traces})
         self._take_periods()
         self._take_the_rest()
-        room_bytes = max(free_bytes(site.state_dir) - _SPARE_DISK_BYTES, 0)
+        room_bytes = _USABLE_SHARE * free_bytes(site.state_dir)
         for point in self.points:
             self._sort_out(point, room_bytes / len(self.points))
         traced = {id_ for own in self._traces.values() for id_ in own}
@@ -178,7 +180,9 @@ class _Salvage:
                 room_bytes -= _BLOCK_BYTES + _SAMPLE_BYTES * (
                     block.rows or block.count - (before.count if before else 0)
                 )
-                is_pruned = is_pruned or bool(block.pruned) or (room_bytes < 0 and later is not None)
+                if later and room_bytes < 0 and not (is_pruned or block.pruned):
+                    self._left_behind[point] = Event("damaged", point, block.end_ms, block.end_ms, 0, _NO_ROOM)
+                is_pruned = is_pruned or bool(block.pruned) or point in self._left_behind
                 later = replace(block, pruned=is_pruned)
                 if not {block.setup, *block.corrections.values()} <= self._setups.keys():
                     later = replace(later, setup=self._any_setup(point), corrections={})
@@ -210,7 +214,7 @@ class _Salvage:
         if (latest := draft.latest(point)) is None:
             return []
         made_ms = max(now_ms, latest.end_ms)
-        found = [one._replace(made_ms=made_ms) for one in losses]
+        found = [one._replace(made_ms=made_ms) for one in (self._left_behind.get(point), *losses) if one]
         if not (is_sure or self._is_surely_last(latest, traces)):
             found.append(lost_end(kind, latest, now_ms))
         for event in found:

@@ -38,7 +38,7 @@ from .retiming import release, retime, take_over
 from .space import Space, free_bytes, space_of
 from .spare import SPARE_FILE, Spare, Tail, read_spare, write_spare
 from .steps import Stretch, gives_its_totals, offset_ms_of, state_through, stretches
-from .swapping import DRAFT_FILE, finish_swap, old_stores, remove_draft, replace_with_copy, swap_in_draft
+from .swapping import finish_swap, mark_as_backups, new_draft, old_stores, replace_with_copy, swap_in_draft
 from .tables.blocks import Block, Break, Latest, Mark, Position, TimedSample, cut_off, with_totals
 from .tables.journal import Event, Kind, OldFigure
 from .tables.packing import Corrupt
@@ -48,7 +48,6 @@ from .tables.setups import setup_digest
 from .tables.uplink import Held, NewName, Sent
 
 __all__ = [
-    "DRAFT_FILE",
     "SPARE_FILE",
     "STORE_FILE",
     "VERSION",
@@ -98,6 +97,8 @@ __all__ = [
     "lack_of_room",
     "last_raw_ms",
     "latest_values",
+    "mark_as_backups",
+    "new_draft",
     "offset_ms_of",
     "old_stores",
     "prune",
@@ -107,7 +108,6 @@ __all__ = [
     "refuse_if_not_ours",
     "release",
     "remains_of",
-    "remove_draft",
     "replace_with_copy",
     "replay",
     "results_between",

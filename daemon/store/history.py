@@ -82,7 +82,11 @@ def replay(
             state = step.state
             yield step
         elif isinstance(step, Stretch):
-            state = state or resume(store, point, after)[1]
+            if state is None:
+                resumed_at, state = resume(store, point, after)
+                if resumed_at >= step.start:  # it has been pruned since its samples were read
+                    state = None
+                    continue
             slow_from = int(np.searchsorted(step.time_ms, slow_from_ms)) + _FEW_SAMPLES
             for part in step.cut_at(range(slow_from, len(step.time_ms), _FEW_SAMPLES)):
                 results = part.compute(state)

@@ -22,9 +22,9 @@ class NoStore(InputError):
     """Nothing has been recorded there yet."""
 
 
-def create_store(state_dir: Path, progress: Progress = lambda _: None, name: str = STORE_FILE) -> Store:
+def create_store(state_dir: Path, progress: Progress = lambda _: None) -> Store:
     """Open for writing, making or upgrading the store if need be. An upgrade may raise NoRoom."""
-    path = state_dir / name
+    path = state_dir / STORE_FILE
     try:
         return Store(connect_for_writing(path), path)
     except OldFormat:
@@ -87,7 +87,7 @@ def lack_of_room(state_dir: Path) -> str | None:
                 require_room(store)
     except NoRoom as error:
         return str(error)
-    except (OSError, sqlite3.Error):  # a damaged store is salvaged, and that takes what room there is
+    except (OSError, sqlite3.Error, NotOurs):  # whoever opens the store tells of these
         pass
     return None
 

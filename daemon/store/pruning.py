@@ -8,8 +8,8 @@ from ..alarms import PRUNING, Alarms, log
 from ..site import DAY_MS, Site, iso, period
 from .database import Store
 from .history import state_after
-from .space import is_cramped, limit_bytes
-from .swapping import old_stores
+from .space import SPARE_DISK_BYTES, free_bytes, is_cramped, limit_bytes
+from .swapping import mark_as_backups, old_stores
 from .tables.blocks import LONGEST_BLOCK_MS, Block
 
 _AT_ONCE = 20  # blocks
@@ -24,7 +24,8 @@ def prune(
 
     `last_look` gets each block before its samples go.
     """
-    for path in old_stores(site.state_dir) if is_cramped(store) else ():
+    mark_as_backups(site.state_dir)
+    for path in old_stores(site.state_dir) if free_bytes(site.state_dir) < SPARE_DISK_BYTES else ():
         path.unlink()
         log.warning("the disk is nearly full, so %s, the store from before the upgrade, has been deleted", path.name)
     most_bytes, points = limit_bytes(store, site), store.points()

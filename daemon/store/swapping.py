@@ -20,8 +20,20 @@ def remove_draft(state_dir: Path) -> None:
         (state_dir / (DRAFT_FILE + suffix)).unlink(missing_ok=True)
 
 
+def new_draft(state_dir: Path) -> Store:
+    """It has no journal, which would take room. A draft that is not finished is thrown away."""
+    remove_draft(state_dir)
+    draft = Store(connect_for_writing(state_dir / DRAFT_FILE), state_dir / DRAFT_FILE)
+    draft.db.execute("PRAGMA journal_mode = OFF")
+    draft.db.execute("PRAGMA synchronous = OFF")
+    return draft
+
+
 def swap_in_draft(state_dir: Path, prefix: str | None = None) -> str | None:
     """Returns the old file's new name. That begins with the prefix, or else with its format if that is an old one."""
+    connect_for_writing(state_dir / DRAFT_FILE).close()  # in WAL mode, it is not taken for a backup
+    with (state_dir / DRAFT_FILE).open("rb") as file:
+        os.fsync(file.fileno())
     owner = state_dir.stat()
     with contextlib.suppress(PermissionError):  # root may restore for the daemon's user
         os.chown(state_dir / DRAFT_FILE, owner.st_uid, owner.st_gid)
@@ -32,7 +44,7 @@ def swap_in_draft(state_dir: Path, prefix: str | None = None) -> str | None:
 def finish_swap(state_dir: Path, prefix: str | None = None) -> str | None:
     """Put a finished draft in place, also one that a kill has left. Returns the old file's new name."""
     if not (state_dir / _READY_FILE).exists():
-        _mark_as_backups(state_dir)
+        mark_as_backups(state_dir)
         return None
     if prefix is None:
         version = read_header(state_dir / STORE_FILE).version if (state_dir / STORE_FILE).exists() else 0
@@ -47,7 +59,7 @@ def finish_swap(state_dir: Path, prefix: str | None = None) -> str | None:
         os.fsync(folder)
     finally:
         os.close(folder)
-    _mark_as_backups(state_dir)
+    mark_as_backups(state_dir)
     return name if (state_dir / name).exists() else None
 
 
@@ -56,7 +68,6 @@ def replace_with_copy(store: Store) -> str | None:
     state_dir = store.path.parent
     remove_draft(state_dir)
     store.copy_to(state_dir / DRAFT_FILE)
-    connect_for_writing(state_dir / DRAFT_FILE).close()  # in WAL mode, it is not taken for a backup
     store.close()
     return swap_in_draft(state_dir, "replaced")
 
@@ -66,10 +77,13 @@ def old_stores(state_dir: Path) -> list[Path]:
     return sorted(state_dir.glob("format[0-9]-*.sqlite"))
 
 
-def _mark_as_backups(state_dir: Path) -> None:
-    """Out of WAL mode, an old store counts as one. Its release then sends nothing for the time that it has missed."""
+def mark_as_backups(state_dir: Path) -> None:
+    """Out of WAL mode, an old store counts as one. Its release then sends nothing for the time that it has missed.
+
+    That fails while something reads the file, so it is tried again and again.
+    """
     for path in old_stores(state_dir):
         with contextlib.suppress(sqlite3.Error, OSError):
             if not read_header(path).is_backup:
-                with contextlib.closing(sqlite3.connect(path)) as db:
+                with contextlib.closing(sqlite3.connect(path, timeout=0)) as db:
                     db.execute("PRAGMA journal_mode = DELETE")

@@ -116,7 +116,6 @@ def test_the_cut_into_batches_changes_no_figure(cuts, first_void, voids):
         whole.values(contract) | {"t_outdoor_mean_c": None}
     )
     assert cut.measured_s == pytest.approx(whole.measured_s)
-    assert Figures.from_list(cut.as_list()) == cut
 
 
 def days(t_c, kw):

@@ -6,18 +6,17 @@ The old file is not changed until then, so a kill costs only the time. It stays 
 import contextlib
 import errno
 import math
-import os
 import sqlite3
 import time
 from dataclasses import replace
 from pathlib import Path
 
 from ...alarms import log
-from ..connecting import Progress, connect_for_reading, connect_for_writing
+from ..connecting import Progress, connect_for_reading
 from ..database import Store
 from ..pruning import joined
 from ..space import HOUR_BYTES, MIB, PERIOD_BYTES, SPARE_DISK_BYTES, free_bytes
-from ..swapping import DRAFT_FILE, remove_draft, swap_in_draft
+from ..swapping import new_draft, remove_draft, swap_in_draft
 from ..tables.blocks import Block, Position
 from ..tables.packing import Corrupt, decoding
 from ..tables.samples import PACK_SAMPLES, Pack
@@ -26,7 +25,7 @@ from .reading import OldStore
 
 _AT_ONCE = 5000  # rows
 _MARGIN = 1.4  # for what a row takes beside its data, and for samples that compress less well than those tried
-_TRIED_BLOCKS = 3  # of each point
+_TRIED_BLOCKS = 5  # of each point
 _TELL_EVERY_S = 5.0
 
 
@@ -44,39 +43,50 @@ class NoRoom(OSError):
 
 def require_room(old: OldStore) -> None:
     """Raises NoRoom. The estimate is on the safe side."""
-    needed_bytes = PERIOD_BYTES * old.periods.about_how_many() + sum(_raw_bytes(old, tail) for tail in old.tails())
-    for table, size in (("registers", "length(record) + length(point)"), ("rejected", "length(line || reason)")):
-        needed_bytes += old.db.execute(f"SELECT total({size} + 30) FROM main.{table}").fetchone()[0]
-    needed_bytes *= _MARGIN
+    try:
+        needed_bytes = _MARGIN * _new_bytes(old)
+    except sqlite3.DatabaseError:  # the salvage will need room too
+        needed_bytes = old.path.stat().st_size / 2
     # The daemon must be able to go on afterwards, but a small store needs little for that.
     needed_bytes += min(SPARE_DISK_BYTES + 10 * MIB, MIB + needed_bytes)
     if free_bytes(old.path.parent) < needed_bytes:
         raise NoRoom(old.path.parent, needed_bytes)
 
 
+def _new_bytes(old: OldStore) -> float:
+    needed_bytes = PERIOD_BYTES * old.periods.about_how_many() + sum(_raw_bytes(old, tail) for tail in old.tails())
+    for table, size in (("registers", "length(record) + length(point)"), ("rejected", "length(line || reason)")):
+        needed_bytes += old.db.execute(f"SELECT total({size} + 30) FROM main.{table}").fetchone()[0]
+    return needed_bytes
+
+
 def _raw_bytes(old: OldStore, tail: Block) -> float:
     """Of a point's samples and their checkpoints, judged by packing some of them."""
     query = "SELECT id FROM blocks WHERE point = ? AND NOT pruned"
-    ids, sizes = [row[0] for row in old.db.execute(query, (tail.point,))], [0.0]
+    ids, packs = [row[0] for row in old.db.execute(query, (tail.point,))], list[Pack]()
     for block_id in ids[:: max(len(ids) // _TRIED_BLOCKS, 1)]:
         block = next(old.blocks(tail.point, block_id))
         offsets_ms, records = old.samples.read(block, most=PACK_SAMPLES)
         if len(records):
-            sizes.append(len(Pack.of(block, 0, offsets_ms, records).data) / len(records))
+            packs.append(Pack.of(block, 0, offsets_ms, records))
     pruned = old.latest_pruned(tail.point)
-    return max(sizes) * (tail.count - (pruned.count if pruned else 0)) + HOUR_BYTES * len(ids)
+    each_bytes = sum(len(one.data) for one in packs) / max(sum(one.size for one in packs), 1)
+    return each_bytes * (tail.count - (pruned.count if pruned else 0)) + HOUR_BYTES * len(ids)
 
 
 def upgrade(path: Path, progress: Progress) -> None:
     """Nothing else may write to the store meanwhile. Raises NoRoom, or Corrupt for a store that needs a salvage."""
-    state_dir, draft = path.parent, path.with_name(DRAFT_FILE)
+    state_dir = path.parent
     remove_draft(state_dir)
     with contextlib.closing(connect_for_reading(path)) as db:
         require_room(old := OldStore(db, path))
         log.info("upgrading the store from format %d to %d", old.version, VERSION)
         had_bytes = free_bytes(state_dir)
         try:
-            _write(old, draft, progress)
+            with new_draft(state_dir) as new, old.transaction(write=False), new.transaction():
+                _copy_books(old, new, progress)
+                _copy_blocks(old, new, progress)
+                _copy_uplink(old, new)
         except BaseException as error:
             remove_draft(state_dir)
             if (
@@ -87,18 +97,6 @@ def upgrade(path: Path, progress: Progress) -> None:
             raise
     kept_as = swap_in_draft(state_dir)
     log.info("the store is upgraded. The old one is kept as %s, for going back; delete it when all is well", kept_as)
-
-
-def _write(old: OldStore, draft: Path, progress: Progress) -> None:
-    with Store(connect_for_writing(draft), draft) as new:
-        new.db.execute("PRAGMA journal_mode = OFF")  # a draft that is not finished is thrown away
-        with old.transaction(write=False), new.transaction():
-            _copy_books(old, new, progress)
-            _copy_blocks(old, new, progress)
-            _copy_uplink(old, new)
-    connect_for_writing(draft).close()  # which puts it into WAL mode
-    with draft.open("rb") as file:
-        os.fsync(file.fileno())
 
 
 def _copy_books(old: Store, new: Store, progress: Progress) -> None:

@@ -10,7 +10,7 @@ import pytest
 
 from heatclamp.analysis import stored_totals
 from heatclamp.daemon.alarms import Alarms
-from heatclamp.daemon.books import read_status
+from heatclamp.daemon.books import Account, read_status
 from heatclamp.daemon.service import Daemon
 from heatclamp.daemon.site import DAY_MS, HOUR_MS, load_site, moment
 from heatclamp.daemon.store import Entry, append, create_store, old_stores, prune, read_store, space_of
@@ -28,7 +28,9 @@ from sites import (
     heatclamp_json,
     influx_table,
     invoke,
+    invoke_json,
     make_site,
+    recorded,
     simulated_records,
 )
 
@@ -97,7 +99,7 @@ def test_within_a_pruned_day_each_hour_keeps_its_own_heat(tmp_path, has_leapt):
             box.dice.uniform(14.9999, 15.0001) / (2 if box.true_ms > JANUARY_MS + 36 * HOUR_MS else 1)
         )
         box.meter(6)
-        for error_ms in (9 * DAY_MS, 0) if has_leapt else ():
+        for error_ms in (10 * HOUR_MS, 0) if has_leapt else ():
             box.down(is_clean=True, for_ms=1000)
             box.clock_error_ms = error_ms
             box.meter(20)
@@ -107,7 +109,11 @@ def test_within_a_pruned_day_each_hour_keeps_its_own_heat(tmp_path, has_leapt):
         box.down(is_clean=True)
     with read_store(box.path) as store:
         block = store.next_in_time("p0", JANUARY_MS + 30 * HOUR_MS)
-        assert (block.pruned, block.span_ms > 20 * HOUR_MS, len(store.passes("p0"))) == (True, True, 1 + has_leapt)
+        assert (block.pruned, block.end_ms > JANUARY_MS + 41 * HOUR_MS, len(store.passes("p0"))) == (
+            True,
+            True,
+            1 + has_leapt,
+        )
     for hour, share in ((30, 1), (40, 0.5)):
         start = moment(JANUARY_MS + hour * HOUR_MS + 900_000)
         found = stored_totals(box.path, "p0", start, start + timedelta(minutes=30))
@@ -152,7 +158,6 @@ def test_on_a_full_disk_the_store_from_before_the_upgrade_goes_before_any_sample
     prune_all(site, JANUARY_MS)
     (kept,) = old_stores(site.state_dir)
     usage = shutil.disk_usage(tmp_path)
-    monkeypatch.setattr("heatclamp.daemon.store.space._SOME_SIZE_BYTES", 0)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=0) if kept.exists() else usage)
     prune_all(site, JANUARY_MS)
     with read_store(site.state_dir) as store:
@@ -178,3 +183,23 @@ async def test_a_store_that_root_has_put_in_place_is_named_as_the_cause(tmp_path
     assert daemon.alarms.active()["store"].startswith(said)
     shutil.chown(site.state_dir / "heatclamp.sqlite", "nobody")
     assert read_status(site)["alarms"] == {}
+
+
+def test_a_reader_is_not_misled_by_a_block_that_is_pruned_under_it(tmp_path, monkeypatch):
+    fill(site := make_site(tmp_path, site="keep_days = 0.01"), 2 * 3600 + 60, 60, load="steady")
+    with read_store(site.state_dir) as store:
+        read = store.samples.read
+        monkeypatch.setattr(store.samples, "read", lambda *given: (read(*given), prune_all(site))[0])
+        found = Account(store, store.latest("p1")).totals_at(JANUARY_MS + 1_800_000)
+    assert found.heat_kwh == pytest.approx(HOUR_KWH / 2, rel=0.01)
+
+
+@pytest.mark.parametrize(("free_bytes", "count"), [(2**20, 4 * 3600 + 1), (150_000, 3600 + 1)])
+def test_a_salvage_on_a_tight_disk_takes_what_fits_and_says_what_does_not(tmp_path, monkeypatch, free_bytes, count):
+    fill(site := make_site(tmp_path), 4 * 3600)
+    with create_store(site.state_dir) as store:
+        store.db.execute("UPDATE checkpoints SET crc = 1 WHERE block = 1")
+    usage = shutil.disk_usage(tmp_path)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=free_bytes))
+    gone = invoke_json("restore", "-c", site.path)["gone"]
+    assert (len(recorded(site)), any("no room" in one["text"] for one in gone)) == (count, count < 4 * 3600)

@@ -223,9 +223,9 @@ async def test_on_a_full_disk_the_old_store_stays_and_samples_wait_until_there_i
     site, _, _, totals = old
     usage, before = shutil.disk_usage(site.state_dir), (site.state_dir / "heatclamp.sqlite").read_bytes()
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=100_000))
-    assert "free 3 MiB more" in lack_of_room(site.state_dir)
+    assert "free 2 MiB more" in lack_of_room(site.state_dir)
     async with metering(site) as (_, daemon):
-        await until(lambda: "free 3 MiB more" in daemon.alarms.active().get("store", ""))
+        await until(lambda: "free 2 MiB more" in daemon.alarms.active().get("store", ""))
         await until(lambda: daemon.health()["buffered"] > 10)
         assert invoke_json("status", "-c", site.path)["points"]["p1"]["heat_kwh"] == totals["heat_kwh"]
         assert (site.state_dir / "heatclamp.sqlite").read_bytes() == before
@@ -261,3 +261,13 @@ def test_the_way_back_to_0_2_spoils_nothing_in_influxdb(tmp_path, releases, infl
     after = filed()
     assert {key: after[key] for key in before} == before
     assert sum(name == "heat_hourly" for name, _ in after.keys() - before.keys()) >= 25
+
+
+def test_the_old_store_counts_as_a_backup_although_it_was_being_read_at_the_upgrade(old):
+    site, *_ = old
+    with closing(Connections(site.state_dir, Alarms())) as connections, read_store(site.state_dir) as reader:
+        reader.latest("p1")
+        connections.store(site, 0)
+        (kept,) = old_stores(site.state_dir)
+        assert not read_header(kept).is_backup
+    assert (read_header(kept).is_backup, list(site.state_dir.glob("format*"))) == (True, [kept])
