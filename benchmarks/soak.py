@@ -190,15 +190,17 @@ def flood(folder: Path, _: Influxd) -> str:
 
 def systemd(folder: Path, _: Influxd) -> str:
     """It needs root, and Debian's systemd and python3-venv."""
-    (folder / "release").mkdir()
-    release = subprocess.check_output(["git", "archive", FORMAT_1], cwd=ROOT)
-    subprocess.run(["tar", "x"], input=release, cwd=folder / "release", check=True)
-    for source in (folder / "release", ROOT):  # there is no network inside
-        wheels = ["wheel", "--quiet", "-w", folder / "wheels", "-c", source / "constraints.txt", "setuptools"]
-        needs = tomllib.loads((source / "pyproject.toml").read_text())["project"]["dependencies"]
-        subprocess.run([sys.executable, "-m", "pip", *wheels, *needs], check=True)
-    inside = [sys.executable, Path(__file__).with_name("under_systemd.py")]
-    return subprocess.check_output([Path(__file__).with_name("boot-systemd.sh"), folder, *inside], text=True).strip()
+    said = []
+    for name, commit in (("0.1", FORMAT_1), ("0.2", FORMAT_2)):
+        (given := folder / name).mkdir()
+        for source in (unpack_release(commit, given) / "heatclamp", ROOT):  # there is no network inside
+            wheels = ["wheel", "--quiet", "-w", given / "wheels", "-c", source / "constraints.txt", "setuptools"]
+            needs = tomllib.loads((source / "pyproject.toml").read_text())["project"]["dependencies"]
+            subprocess.run([sys.executable, "-m", "pip", *wheels, *needs], check=True)
+        inside = [sys.executable, Path(__file__).with_name("under_systemd.py"), name]
+        booted = subprocess.check_output([Path(__file__).with_name("boot-systemd.sh"), given, *inside], text=True)
+        said.append(f"from {name}: {booted.strip()}")
+    return "\n".join(said)
 
 
 if __name__ == "__main__":

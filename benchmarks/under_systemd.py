@@ -46,9 +46,8 @@ def edit(old: str, new: str) -> None:
     SITE.write_text(SITE.read_text().replace(old, new))
 
 
-def upgrade_with_a_backlog() -> str:
-    run("/given/release/deploy/install.sh")
-    influxd = Influxd(Path("/tmp/influxd"))
+def upgrade_with_a_backlog(influxd: Influxd) -> str:
+    run("/given/heatclamp/deploy/install.sh")
     SITE.write_text(SITE.read_text() + f'[influx]\nurl = "{influxd.url}"\napi = "v1"\nbucket = "heat"\n')
     edit("interval_s = 1", "interval_s = 0.1")
     SITE.with_name("web_token").write_text("s3cret\n")
@@ -68,6 +67,22 @@ def upgrade_with_a_backlog() -> str:
     assert (sent["count"], sent["last"]) == (point["samples"] + point["invalid_samples"], point["heat_kwh"])
     assert json.loads(run("heatclamp", "replay", STATE, "--json"))["agrees"]
     return f"a backlog of {backlog} arrived after the upgrade"
+
+
+def the_way_back(influxd: Influxd) -> str:
+    """By the manual's own lines, and then forward again."""
+    manual = (ROOT / "docs/operations.md").read_text().partition("### Going back to 0.2")[2]
+    before = influxd.query("SELECT * FROM heat, heat_hourly, heat_daily", "heat")
+    run("sh", "-ec", manual.partition("```sh")[2].partition("```")[0].replace("sudo ", ""))
+    more_samples(30)
+    assert [one["kind"] for one in status()["points"]["main"]["events"]] == ["restored"]
+    assert not list(STATE.glob("format*"))  # so it is the old release that runs
+    after = influxd.query("SELECT * FROM heat, heat_hourly, heat_daily", "heat")
+    assert all(row in after for row in before)
+    run(ROOT / "deploy/install.sh")
+    wait_for(lambda: list(STATE.glob("format2-*.sqlite")), "the second upgrade")
+    run("systemctl", "stop", "heatclamp")
+    return f"the way back leaves {len(before)} lines as they were"
 
 
 def credentials_reload_and_watchdog() -> str:
@@ -110,9 +125,9 @@ if __name__ == "__main__":
         sys.exit("run it through: make soak ONLY=systemd")
     run("systemctl", "start", "systemd-journald")
     try:
-        print(
-            "; ".join(step() for step in (upgrade_with_a_backlog, credentials_reload_and_watchdog, the_store_elsewhere))
-        )
+        said = [upgrade_with_a_backlog(server := Influxd(Path("/tmp/influxd")))]
+        said += [the_way_back(server)] if sys.argv[1] == "0.2" else []
+        print("; ".join([*said, credentials_reload_and_watchdog(), the_store_elsewhere()]))
     except AssertionError:
         print(run("journalctl", "-u", "heatclamp", "-n", 30), file=sys.stderr)
         raise

@@ -31,7 +31,7 @@ from .errors import InputError
 from .inspection import Verdict, of_bus, of_device, of_point, of_reference
 from .outputs import Finding, Level, package_of
 from .site import NotifySettings, Setup, Site, is_running, wrong_owner
-from .store import lack_of_room, old_stores, read_store, space_of
+from .store import lack_of_room, read_store, space_of, swapping
 from .systemd import SANDBOX_REMEDY, is_shut_out
 
 _SILENCES = (Fault.NO_REPLY, Fault.BAD_REPLY)
@@ -266,6 +266,6 @@ def _check_state_dir(checkup: Checkup, site: Site) -> None:
         checkup.add("warning", "store", f"{space}; raise site.max_store_mib, or make room on the disk")
     else:
         checkup.add("ok", "store", str(space))
-    for path in old_stores(folder):
+    for path in swapping.old_stores(folder):
         text = f"{path.name} is the store from before the upgrade; delete it once you need no way back"
         checkup.add("ok", "store", text)

@@ -73,6 +73,15 @@ class State:
         edge = replace(self.edge, missing_s=self.edge.missing_s + more.missing_s)
         return replace(self, totals=self.totals + more, edge=edge, counter=self.counter.plus(more))
 
+    def with_totals(self, totals: Totals) -> Self:
+        """The state, had it reached exactly these totals."""
+        return self if self.totals == totals else replace(self.plus(totals - self.totals), totals=totals)
+
+    def cut_off(self, time_s: float) -> Self:
+        """To go on from this time, where the samples up to it are gone."""
+        edge = Edge(time_s=time_s, missing_s=self.totals.missing_s)
+        return replace(self.interrupted(), edge=edge, counter=Counter(device=self.counter.device))
+
     def as_dict(self) -> dict[str, Any]:
         """Plain data for JSON, which `from_dict` restores to the last bit."""
         return _saving().dump_python(self, exclude_none=True, warnings=False)

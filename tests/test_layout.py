@@ -111,8 +111,14 @@ def test_no_import_circle():
 
 def test_a_package_is_used_only_through_what_it_exports():
     """Except those of the models, where an import should name the file that has the equation."""
+
+    def is_exported(used):
+        return (
+            used[0] == "models" or used[2] == "__init__" or f'"{used[2]}"' in SOURCES[*used[:2], "__init__"].read_text()
+        )
+
     crossing = [(module, used) for module, used in PAIRS if len(used) >= 3 and module[:2] != used[:2]]
-    assert [(module, used) for module, used in crossing if used[2] != "__init__" and used[0] != "models"] == []
+    assert [(module, used) for module, used in crossing if not is_exported(used)] == []
 
 
 def test_no_folder_is_a_heap():

@@ -9,7 +9,7 @@ import numpy as np
 from ...models import Results, State, Totals
 from ..errors import InputError
 from ..site import Setup, iso
-from ..store import Block, Break, Mark, Position, Stretch, latest_values, offset_ms_of, state_before, walk
+from ..store import Block, Break, Mark, Position, Stretch, state_before, walk
 from .account import Account
 from .marks import MarkFinder
 
@@ -88,7 +88,7 @@ class _Reworking:
         reworked = None
         for step, is_inside in self._cut_at_the_ends(block, steps):
             if is_inside:
-                begun = replace(block, breaks=(), corrections={offset_ms_of(step): NEW_SETUP})
+                begun = replace(block, breaks=(), corrections={step.offset_ms: NEW_SETUP})
                 reworked = self._take_inside(reworked or begun, step)
             elif isinstance(step, Break):
                 self._old.cross(step)
@@ -119,12 +119,12 @@ class _Reworking:
             block = block.with_break(own) if own else block
         if self._entered is None:
             self._entered = self._old.state.totals, self._new.state.totals
-            block = block if block.breaks else block.with_break(Break(offset_ms_of(step), self._new.state))
-        self._left_at_ms = offset_ms_of(step)
+            block = block if block.breaks else block.with_break(Break(step.offset_ms, self._new.state))
+        self._left_at_ms = step.offset_ms
         if isinstance(step, Stretch):
             self._old.compute(step)
             results = self._new.compute(self._revise(step, is_needed=True))
-            block = replace(block, last=latest_values(block.last, step.time_ms, results))
+            block = replace(block, last=block.last_after(step.time_ms, results))
             self._left_at_ms = step.end.offset_ms + 1
         self._left = self._old.state, self._new.state
         return block

@@ -18,11 +18,11 @@ from ..store import (
     check_rows,
     check_structure,
     create_store,
-    finish_swap,
     read_spare,
     read_store,
     refuse_if_not_ours,
     remains_of,
+    swapping,
     write_spare,
 )
 from .connections import SALVAGE_REMEDY
@@ -80,7 +80,7 @@ def restore_store(
         raise InputError(f"{site.state_dir}: holds no store to mend; name a backup")
 
     with exclusive(site.state_dir), contextlib.ExitStack() as files:
-        finish_swap(site.state_dir)
+        swapping.finish_swap(site.state_dir)
         sources = [remains_of(present, files, progress)] if present.exists() and not is_replacing else []
         if backup:
             sources, spare = _with_backup(sources, spare, backup, remains_of(backup, files, progress, is_backup=True))

@@ -25,13 +25,11 @@ from ..store import (
     Tail,
     check_structure,
     create_store,
-    finish_swap,
     free_bytes,
-    mark_as_backups,
     read_header,
     read_spare,
     remains_of,
-    replace_with_copy,
+    swapping,
 )
 from .salvage import lost_end, salvage
 
@@ -84,7 +82,7 @@ class Connections:
 
     def _open(self, now_ms: int) -> Store:
         path, spare = self.state_dir / STORE_FILE, read_spare(self.state_dir)
-        finish_swap(self.state_dir)
+        swapping.finish_swap(self.state_dir)
         is_new, is_backup = not (path.exists() and path.stat().st_size), False
         if is_new and spare and spare.tails:
             raise Corrupt(f"it was gone; to begin anew, remove {SPARE_FILE} too")
@@ -132,7 +130,7 @@ class Connections:
         with self._uplink_lock:
             self._close_uplink()
             self.state_dir.mkdir(parents=True, exist_ok=True)
-            kept_as = replace_with_copy(store)
+            kept_as = swapping.replace_with_copy(store)
             self._store, self.generation = None, self.generation + 1
         found = f" What was in its place is now {kept_as}." if kept_as else ""
         message = (
@@ -216,7 +214,7 @@ class Connections:
             self._close_uplink()
             self._uplink_lock.release()
         self._close_store()
-        mark_as_backups(self.state_dir)
+        swapping.mark_as_backups(self.state_dir)
 
     def _close_store(self) -> None:
         if self._store:

@@ -10,7 +10,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from ...models import State, Totals
-from ..store import Block, Break, Event, LooseSamples, Mark, Store, Stretch, cut_off, with_totals
+from ..store import Block, Break, Event, LooseSamples, Mark, Store, Stretch
 
 _SAMPLES_LOST = "the raw samples between these times were damaged and are gone; their energy stays in the totals"
 _BLOCKS_LOST = (
@@ -59,10 +59,10 @@ class Holes:
         return self._ended(bool(is_cut_short))
 
     def _take(self, stretch: Stretch, is_after_hole: bool) -> None:
-        offset_ms, first_ms = stretch.start.offset_ms, int(stretch.time_ms[0])
+        offset_ms, first_ms = stretch.offset_ms, int(stretch.time_ms[0])
         passed = self._pass_known(offset_ms, is_after_hole)
         if is_after_hole and passed != offset_ms:
-            self._state = cut_off(self._state, int(stretch.steady_ms[0]))
+            self._state = self._state.cut_off(int(stretch.steady_ms[0]) / 1000)
             hole = Break(offset_ms, self._state, (Mark(first_ms, self._state.totals),))
             self._open.append((self._last_ms if passed is None else self._time_ms(passed), hole))
         self._state = stretch.compute(self._state).state
@@ -71,11 +71,11 @@ class Holes:
     def _ended(self, is_cut_short: bool) -> Block:
         block = self._block
         if (last := block.break_at(block.span_ms + 1)) is None:
-            reached = cut_off(self._state, block.steady_end_ms) if is_cut_short else self._state
-            last = Break(block.span_ms + 1, block.state or with_totals(reached, block.totals))
+            reached = self._state.cut_off(block.steady_end_ms / 1000) if is_cut_short else self._state
+            last = Break(block.span_ms + 1, block.state or reached.with_totals(block.totals))
             self._block, self._known = block.with_break(last), (*self._known, last)
         self._pass_known(last.offset_ms, is_cut_short)
-        return replace(self._block, state=block.state or with_totals(last.state, block.totals))
+        return replace(self._block, state=block.state or last.state.with_totals(block.totals))
 
     def _time_ms(self, offset_ms: int) -> int:
         return min(self._block.start_ms + offset_ms // self._block.slowness, self._block.end_ms)

@@ -6,21 +6,7 @@ import numpy as np
 
 from ...models import State, Totals
 from ..site import HOUR_MS
-from ..store import (
-    Block,
-    Break,
-    Event,
-    Latest,
-    LooseSamples,
-    Mark,
-    Remains,
-    Store,
-    extended,
-    gives_its_totals,
-    state_after,
-    state_through,
-    with_totals,
-)
+from ..store import Block, Break, Event, Latest, LooseSamples, Mark, Remains, Store, state_after
 from .holes import Holes, loss
 
 _STATE_LOST = (
@@ -201,7 +187,7 @@ class _Mending:
         if min(len(agreeing), block.rows) < len(every) == block.count - start.totals.count:
             breaks = tuple(one for one in block.breaks if not (one.unsampled and one.unsampled.count))
             whole, every = replace(block, breaks=breaks, rows=len(every)), replace(every, numbers=np.arange(len(every)))
-            if gives_its_totals(whole, every.steps(self._store.setups, whole), start):
+            if every.give_its_totals(self._store.setups, whole, start):
                 return whole, every
         return block, agreeing
 
@@ -211,14 +197,14 @@ class _Mending:
         if not len(more) or block.is_edited or (not more.is_checked and block.span_ms >= 0):
             return block, samples
         setups, span_ms = self._store.setups, int(more.offsets_ms[-1])
-        state = block.state or with_totals(state_through(known.steps(setups, block), start), block.totals)
+        state = known.end_state(setups, block, start)
         stretch = more.stretch(setups, block)
         times_ms = [block.end_ms, *stretch.time_ms.tolist()]
         for at in np.flatnonzero(np.diff(more.numbers, prepend=block.rows - 1) > 1):
             self._lose(times_ms[at], times_ms[at + 1])
         numbers = np.concatenate((known.numbers, block.rows + np.arange(len(more))))
         clock_ms = block.clock_ms + span_ms - block.span_ms
-        return extended(block, stretch.time_ms, stretch.compute(state), span_ms, clock_ms), replace(
+        return block.extended(stretch.time_ms, stretch.compute(state), span_ms, clock_ms), replace(
             samples, numbers=numbers
         )
 
@@ -229,9 +215,9 @@ class _Mending:
         samples, rows, is_exact = found.placed(store.setups, block, start, count)
         block = replace(block, rows=len(samples))
         store.samples.replace(block, samples.offsets_ms, samples.records)
-        steps, is_whole = samples.steps(store.setups, block), is_exact and len(samples) == rows == count
-        if is_whole and (is_firm or gives_its_totals(block, steps, start)):
-            return replace(block, state=block.state or with_totals(state_through(steps, start), block.totals)), True
+        is_whole = is_exact and len(samples) == rows == count
+        if is_whole and (is_firm or samples.give_its_totals(store.setups, block, start)):
+            return replace(block, state=samples.end_state(store.setups, block, start)), True
 
         if self._rebuilt_ms is not None and (is_whole or self._has_guessed_downtime()):
             self._lose(self._rebuilt_ms - 1, block.start_ms, is_blind=True)

@@ -21,9 +21,7 @@ from ..store import (
     Store,
     Tail,
     free_bytes,
-    new_draft,
-    setup_digest,
-    swap_in_draft,
+    swapping,
 )
 from .mending import Evidence, mend_point
 
@@ -51,7 +49,7 @@ def salvage(
     """
     tails, is_sure = (spare.tails, spare.is_final) if spare else ([], False)
     origin = next(filter(None, [spare and spare.origin, *(source.origin for source in sources)]), None)
-    with new_draft(site.state_dir) as draft:
+    with swapping.new_draft(site.state_dir) as draft:
         with draft.transaction():
             work = _Salvage(site, draft, sources, tails)
         found = []
@@ -67,7 +65,9 @@ def salvage(
         if origin and not any(one.kind == "restored" for one in found):
             draft.notes.set("origin", origin)
         points = len(draft.points())
-    return Salvaged(points, found, swap_in_draft(site.state_dir, "corrupt" if kind == "damaged" else "replaced"))
+    return Salvaged(
+        points, found, swapping.swap_in_draft(site.state_dir, "corrupt" if kind == "damaged" else "replaced")
+    )
 
 
 def lost_end(kind: Kind, latest: Block, now_ms: int) -> Event:
@@ -104,14 +104,14 @@ class _Salvage:
     def _take_setups(self, tails: list[Tail]) -> list[Tail]:
         """A lost one may be in the spare file, or still be what the site file says."""
         elsewhere = [tail.setup_text for tail in tails] + [setup_to_json(setup) for setup in self._site.points.values()]
-        digests = {digest: id_ for source in self._sources for digest, id_ in source.digests.items()}
-        ids = {text: id_ for text in elsewhere if (id_ := digests.get(setup_digest(text)))}
+        indexed = [id_ for source in self._sources for id_ in source.digests.values()]
+        ids = {text: id_ for source in self._sources for text in elsewhere if (id_ := source.id_of_setup(text))}
         ids |= {tail.setup_text: tail.block.setup for tail in tails if tail.block.setup}
         self._setups = {id_: text for text, id_ in ids.items()} | self._setups
         ids = {text: id_ for id_, text in self._setups.items()}
         for tail in tails:
             if tail.setup_text not in ids:
-                ids[tail.setup_text] = max([0, *self._setups, *digests.values()]) + 1
+                ids[tail.setup_text] = max([0, *self._setups, *indexed]) + 1
                 self._setups[ids[tail.setup_text]] = tail.setup_text
         for id_, text in self._setups.items():
             self._draft.setups.put(id_, text)

@@ -3,7 +3,8 @@
 All of heatclamp's SQL is here. Results are not stored per sample; `walk` and `replay` derive them again.
 """
 
-from .appending import Appended, Entry, append, extended, latest_values
+from . import swapping
+from .appending import Appended, Entry, append
 from .checking import check_rows, check_structure
 from .connecting import NotOurs, Progress
 from .damaged.file_pages import read_header
@@ -37,14 +38,12 @@ from .pruning import prune
 from .retiming import release, retime, take_over
 from .space import Space, free_bytes, space_of
 from .spare import SPARE_FILE, Spare, Tail, read_spare, write_spare
-from .steps import Stretch, gives_its_totals, offset_ms_of, state_through, stretches
-from .swapping import finish_swap, mark_as_backups, new_draft, old_stores, replace_with_copy, swap_in_draft
-from .tables.blocks import Block, Break, Latest, Mark, Position, TimedSample, cut_off, with_totals
+from .steps import Stretch, stretches
+from .tables.blocks import Block, Break, Latest, Mark, Position, TimedSample
 from .tables.journal import Event, Kind, OldFigure
 from .tables.packing import Corrupt
 from .tables.periods import Period, Sending
 from .tables.schema import STORE_FILE, VERSION
-from .tables.setups import setup_digest
 from .tables.uplink import Held, NewName, Sent
 
 __all__ = [
@@ -86,21 +85,12 @@ __all__ = [
     "check_rows",
     "check_structure",
     "create_store",
-    "cut_off",
     "edit_store",
-    "extended",
-    "finish_swap",
     "first_free_ms",
     "free_bytes",
-    "gives_its_totals",
     "is_upgrade_due",
     "lack_of_room",
     "last_raw_ms",
-    "latest_values",
-    "mark_as_backups",
-    "new_draft",
-    "offset_ms_of",
-    "old_stores",
     "prune",
     "read_header",
     "read_spare",
@@ -108,21 +98,17 @@ __all__ = [
     "refuse_if_not_ours",
     "release",
     "remains_of",
-    "replace_with_copy",
     "replay",
     "results_between",
     "resume",
     "retime",
-    "setup_digest",
     "setups_between",
     "space_of",
     "state_after",
     "state_before",
-    "state_through",
     "stretches",
-    "swap_in_draft",
+    "swapping",
     "take_over",
     "walk",
-    "with_totals",
     "write_spare",
 ]

@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...models import Results, State, Totals, flag_names
+from ...models import Results, State, Totals
 from ...models.meter import BATCH_SAMPLES
 from ...models.spec import Ints
 from ..clock import STEP_MS
-from ..site import Setup, iso, period
+from ..site import Setup, period
 from .database import Store
 from .history import state_after
 from .placing import SLOWNESS, Place, place, undo_downtime
 from .steps import Stretch
-from .tables.blocks import Block, Break, Latest, Mark, Position, TimedSample
+from .tables.blocks import Block, Break, Latest, Mark, Position
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def append(store: Store, tail: Block | None, entry: Entry) -> Iterator[Appended]
         stretch = Stretch(entry.setup, time_ms, steady_ms, records, restart, doubtful=block.doubtful)
         results = stretch.compute(state_after(store, block))
 
-        tail = extended(block, time_ms, results, int(offsets_ms[-1]), int(clock_ms[start - 1]))
+        tail = block.extended(time_ms, results, int(offsets_ms[-1]), int(clock_ms[start - 1]))
         store.save_open(tail)
         store.samples.add(tail, offsets_ms, records)
         yield Appended(after, tail, time_ms, results)
@@ -144,26 +144,3 @@ def _opened(store: Store, tail: Block | None, entry: Entry, at: Place, steady_ms
         slowness=SLOWNESS if at.is_displaced else 1,
         doubtful=entry.doubtful or at.is_displaced,
     )
-
-
-def extended(block: Block, time_ms: Ints, results: Results, span_ms: int, clock_ms: int) -> Block:
-    settled_ms = time_ms[results.settled]
-    return replace(
-        block,
-        end_ms=int(time_ms[-1]),
-        settled_ms=int(settled_ms[-1]) if len(settled_ms) else block.settled_ms,
-        last=latest_values(block.last, time_ms, results),
-        totals=results.state.totals,
-        state=results.state,
-        span_ms=span_ms,
-        clock_ms=clock_ms,
-        rows=block.rows + len(time_ms),
-    )
-
-
-def latest_values(before: Latest, time_ms: Ints, results: Results) -> Latest:
-    valid = np.flatnonzero(results.valid)
-    sample = (
-        TimedSample(time=iso(int(time_ms[valid[-1]])), **results.sample(valid[-1])) if len(valid) else before["sample"]
-    )
-    return {**before, "sample": sample, "flags": list(flag_names(int(results.flags[-1])))}

@@ -10,8 +10,8 @@ import numpy as np
 from ...models import Results, State
 from ..site import HOUR_MS, Setup, iso
 from .database import Store
-from .steps import Step, Stretch, offset_ms_of, state_through, steps_within, stretches
-from .tables.blocks import LONGEST_BLOCK_MS, Block, Break, Position, cut_off, with_totals
+from .steps import Step, Stretch, state_through, steps_within, stretches
+from .tables.blocks import LONGEST_BLOCK_MS, Block, Break, Position
 from .tables.packing import Corrupt
 
 _FEW_SAMPLES = 64
@@ -40,7 +40,7 @@ def walk(
         read_ms = int(offsets_ms[-1]) if len(records) else after_ms
         most -= len(records)
         if read_ms < block.span_ms and not most:
-            yield from takewhile(lambda step: offset_ms_of(step) <= read_ms, steps)  # noqa: B023 (used up at once)
+            yield from takewhile(lambda step: step.offset_ms <= read_ms, steps)  # noqa: B023 (used up at once)
             return
         ends_early = read_ms < block.span_ms and not block.break_at(block.span_ms + 1)
         if ends_early or (after_ms < 0 and len(records) < block.rows):
@@ -94,7 +94,7 @@ def replay(
                 yield Computed(part, results)
         else:
             # The stored totals have the last word, since a shift of them rounds differently than a replay.
-            state = with_totals(state, step.totals) if state and not step.pruned else None
+            state = state.with_totals(step.totals) if state and not step.pruned else None
             after = step.end
             yield replace(step, state=state) if state else step
 
@@ -105,7 +105,7 @@ def state_after(store: Store, block: Block) -> State:
         return state
     *_, ended = replay(store, block.point, Position(block.id), block)
     assert isinstance(ended, Block)
-    return ended.state or cut_off(State(totals=block.totals), block.steady_end_ms)
+    return ended.state or State(totals=block.totals).cut_off(block.steady_end_ms / 1000)
 
 
 def state_before(store: Store, block: Block) -> State:
@@ -129,7 +129,7 @@ def resume(store: Store, point: str, position: Position) -> tuple[Position, Stat
     offsets_ms, records = store.samples.read(block)
     count = np.searchsorted(offsets_ms, position.offset_ms, "right")
     steps = steps_within(store.setups, block, offsets_ms[:count], records[:count])
-    return position, state_through((one for one in steps if offset_ms_of(one) <= position.offset_ms), state)
+    return position, state_through((one for one in steps if one.offset_ms <= position.offset_ms), state)
 
 
 def results_between(store: Store, point: str, start_ms: int, end_ms: int, until: Block) -> Iterator[Computed]:

@@ -32,6 +32,10 @@ class Stretch:
     is_revised: bool = False  # the setup is not the one that the stored totals rest on
 
     @property
+    def offset_ms(self) -> int:
+        return self.start.offset_ms
+
+    @property
     def end(self) -> Position:
         return Position(self.start.block, self.start.offset_ms + int(self.steady_ms[-1] - self.steady_ms[0]))
 
@@ -107,11 +111,7 @@ def steps_within(
     edges = np.searchsorted(offsets_ms, [*(one.offset_ms for one in breaks), *block.corrections]).tolist()
     cuts = sorted({len(records), *edges, *range(0, len(records), BATCH_SAMPLES)})
     found = [stretch_of(setups, block, offsets_ms[start:stop], records[start:stop]) for start, stop in pairwise(cuts)]
-    return sorted([*breaks, *found], key=offset_ms_of)  # at one offset, the break stays first
-
-
-def offset_ms_of(step: Stretch | Break) -> int:
-    return step.offset_ms if isinstance(step, Break) else step.start.offset_ms
+    return sorted([*breaks, *found], key=lambda step: step.offset_ms)  # at one offset, the break stays first
 
 
 def stretches(steps: Iterable[Step]) -> Iterator[Stretch]:

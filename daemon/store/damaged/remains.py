@@ -11,8 +11,8 @@ import numpy as np
 from ....models import State
 from ....models.spec import Ints
 from ...site import Records
-from ..steps import Stretch, steps_within, stretch_of
-from ..tables.blocks import Block, Break, Position, state_of
+from ..steps import Stretch, gives_its_totals, state_through, steps_within, stretch_of
+from ..tables.blocks import Block, Position, state_of
 from ..tables.journal import Event
 from ..tables.packing import Corrupt, Row, checked, checksum, decoding
 from ..tables.periods import Period
@@ -69,8 +69,13 @@ class LooseSamples:
     def stretch(self, setups: Setups, block: Block) -> Stretch:
         return stretch_of(setups, block, self.offsets_ms, self.records)
 
-    def steps(self, setups: Setups, block: Block) -> list[Stretch | Break]:
-        return steps_within(setups, block, self.offsets_ms, self.records)
+    def end_state(self, setups: Setups, block: Block, start: State) -> State:
+        """The block's own; or else as near to that as these samples come."""
+        steps = steps_within(setups, block, self.offsets_ms, self.records)
+        return block.state or state_through(steps, start).with_totals(block.totals)
+
+    def give_its_totals(self, setups: Setups, block: Block, start: State) -> bool:
+        return gives_its_totals(block, steps_within(setups, block, self.offsets_ms, self.records), start)
 
     def placed(self, setups: Setups, block: Block, start: State, count: int) -> "tuple[LooseSamples, int, bool]":
         """The block's sound samples, how many it had, and whether they are sure to be as they were.
@@ -100,6 +105,10 @@ class Remains:
     @property
     def origin(self) -> str | None:
         return self.notes.get("origin")
+
+    def id_of_setup(self, text: str) -> int | None:
+        """The index may still know one whose row is lost."""
+        return self.digests.get(setup_digest(text))
 
     def blocks(self) -> Iterator[Block]:
         return sound(Block.from_row, self._rows.of("block"))

@@ -10,7 +10,6 @@ from ....models import State
 from ...site import HOUR_MS
 from ..damaged.loose_rows import LooseRows, Shape
 from ..damaged.remains import LooseSamples, Remains, sound
-from ..steps import gives_its_totals
 from ..tables.blocks import Block
 from ..tables.packing import Row
 from ..tables.periods import Period
@@ -92,7 +91,7 @@ class _UncheckedSamples(LooseSamples):
     def placed(self, setups: Setups, block: Block, start: State, count: int) -> tuple[LooseSamples, int, bool]:
         found = len(self)
         if found == count and found:
-            if block.breaks or gives_its_totals(block, self.steps(setups, block), start):
+            if block.breaks or self.give_its_totals(setups, block, start):
                 return self, count, True
             return self._without_culprit(setups, block, start), count, False
         if found < 2:

@@ -5,12 +5,13 @@ import zlib
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self, TypedDict, cast
 
+import numpy as np
 from pydantic_core import from_json, to_json
 
-from ....models import State, Totals
-from ....models.integration.energy import Edge
-from ....models.integration.estimate import Counter
+from ....models import Results, State, Totals, flag_names
 from ....models.meter import SAMPLE_NAMES, SampleValues
+from ....models.spec import Ints
+from ...site import iso
 from .packing import Row, checked, decoding, pack_totals, unpack_totals, with_crc
 
 LONGEST_BLOCK_MS = 26 * 3_600_000  # pruning joins the blocks of a day
@@ -162,6 +163,27 @@ class Block:
         breaks = {one.offset_ms: one for one in (*self.breaks, new)}
         return replace(self, breaks=tuple(breaks[offset_ms] for offset_ms in sorted(breaks)))
 
+    def extended(self, time_ms: Ints, results: Results, span_ms: int, clock_ms: int) -> "Block":
+        """With more samples at its end."""
+        settled_ms = time_ms[results.settled]
+        return replace(
+            self,
+            end_ms=int(time_ms[-1]),
+            settled_ms=int(settled_ms[-1]) if len(settled_ms) else self.settled_ms,
+            span_ms=span_ms,
+            clock_ms=clock_ms,
+            rows=self.rows + len(time_ms),
+            totals=results.state.totals,
+            last=self.last_after(time_ms, results),
+            state=results.state,
+        )
+
+    def last_after(self, time_ms: Ints, results: Results) -> Latest:
+        sample, valid = self.last["sample"], np.flatnonzero(results.valid)
+        if len(valid):
+            sample = TimedSample(time=iso(int(time_ms[valid[-1]])), **results.sample(valid[-1]))
+        return {**self.last, "sample": sample, "flags": list(flag_names(int(results.flags[-1])))}
+
     def ending_in(self, state: State) -> "Block":
         return replace(self, totals=state.totals, state=state)
 
@@ -198,17 +220,6 @@ class Block:
                 breaks=tuple(Break.from_json(int(at), one) for at, one in from_json(breaks or "{}").items()),
                 corrections={int(at): setup for at, setup in from_json(corrections or "{}").items()},
             )
-
-
-def with_totals(state: State, totals: Totals) -> State:
-    """The state, had it reached exactly these totals."""
-    return state if state.totals == totals else replace(state.plus(totals - state.totals), totals=totals)
-
-
-def cut_off(state: State, steady_ms: int) -> State:
-    """To go on from this time, where the samples up to it are gone."""
-    edge = Edge(time_s=steady_ms / 1000, missing_s=state.totals.missing_s)
-    return replace(state.interrupted(), edge=edge, counter=Counter(device=state.counter.device))
 
 
 def checkpoint_row(block_id: int, state: State) -> Row:

@@ -13,7 +13,8 @@ from heatclamp.daemon.alarms import Alarms
 from heatclamp.daemon.books import Account, read_status
 from heatclamp.daemon.service import Daemon
 from heatclamp.daemon.site import DAY_MS, HOUR_MS, load_site, moment
-from heatclamp.daemon.store import Entry, append, create_store, old_stores, prune, read_store, space_of
+from heatclamp.daemon.store import Entry, append, create_store, prune, read_store, space_of
+from heatclamp.daemon.store.swapping import old_stores
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Plant
 

@@ -21,7 +21,8 @@ from heatclamp.daemon.housekeeping import Housekeeping
 from heatclamp.daemon.recorder import Recorder
 from heatclamp.daemon.recovery import Connections
 from heatclamp.daemon.site import HOUR_MS, load_site
-from heatclamp.daemon.store import lack_of_room, old_stores, read_header, read_store
+from heatclamp.daemon.store import lack_of_room, read_header, read_store
+from heatclamp.daemon.store.swapping import old_stores
 
 from outside import FORMAT_1, FORMAT_2, ROOT, run_release
 from scenarios import close, drain, forward
