@@ -129,7 +129,8 @@ def upgrade(folder: Path, _: Influxd) -> str:
     with simulator(site):
         began_s = time.monotonic()
         with background("run", "-c", site.path, stderr=subprocess.PIPE) as daemon:
-            assert "metering" in daemon.stderr.readline()
+            while "metering" not in daemon.stderr.readline():
+                assert daemon.poll() is None
             start_s = time.monotonic() - began_s
             wait_for(lambda: time.sleep(5) or is_done(), "the upgrade", 3600)
             took_s = time.monotonic() - began_s

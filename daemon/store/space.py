@@ -41,6 +41,8 @@ class Space(NamedTuple):
 
 
 def _days(days: float) -> str:
+    if days >= 1000:
+        return f"{days / 365:.0f} years"
     return f"{days:.0f} days" if days >= 10 else f"{days:.1f} days"
 
 
