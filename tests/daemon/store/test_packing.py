@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from heatclamp.daemon.store import Corrupt, Entry, append, create_store, read_store
+from heatclamp.daemon.store import Corrupt, Entry, Position, append, create_store, read_store, walk
 from heatclamp.daemon.store.tables.packing import pack_figures, pack_totals, unpack_figures, unpack_totals
 from heatclamp.daemon.store.tables.samples import Pack
 from heatclamp.models import Totals
@@ -72,3 +72,11 @@ def test_a_pack_that_is_gone_shows(tmp_path, first):
         store.db.execute("DELETE FROM samples WHERE first = ?", (first,))
     with pytest.raises(Corrupt):
         recorded(site)
+
+
+def test_a_pack_that_is_gone_shows_to_a_reader_of_a_part(tmp_path):
+    fill(site := make_site(tmp_path), 299)
+    with create_store(site.state_dir) as store:
+        store.db.execute("DELETE FROM samples WHERE first = 120")
+        with pytest.raises(Corrupt):
+            list(walk(store, "p1", Position(1, 70_000), most=100))

@@ -272,3 +272,17 @@ def test_the_old_store_counts_as_a_backup_although_it_was_being_read_at_the_upgr
         (kept,) = old_stores(site.state_dir)
         assert not read_header(kept).is_backup
     assert (read_header(kept).is_backup, list(site.state_dir.glob("format*"))) == (True, [kept])
+
+
+def test_an_old_backup_does_not_undo_what_the_upgrade_has_joined(old, tmp_path):
+    site, *_ = old
+    with closing(sqlite3.connect(site.state_dir / "heatclamp.sqlite")) as db, db:
+        db.execute("DELETE FROM samples WHERE block <= 9")
+        db.execute("UPDATE blocks SET pruned = 1 WHERE id <= 9")
+    invoke("backup", "-c", site.path, "-o", backup := tmp_path / "backup.sqlite")
+    forward(site)
+    with closing(sqlite3.connect(site.state_dir / "heatclamp.sqlite")) as db, db:
+        db.execute("UPDATE samples SET data = x'00' WHERE id = 20")
+    assert invoke_json("restore", "-c", site.path, backup)["gone"] == []
+    with read_store(site.state_dir) as store:
+        assert (store.first("p1").id, len(store.passes("p1"))) == (9, 1)
