@@ -113,11 +113,22 @@ class SampleTables:
         if slot >= _SLOTS or len(records) >= PACK_SAMPLES:
             self.pack_recent(block, (offsets_ms, records))
             return
+        if slot == 1:
+            self._reserve_slots(block.point)
         self._db.execute(
             f"""INSERT INTO recent ({_COLUMNS}, point, slot) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)
             ON CONFLICT (point, slot) DO UPDATE SET ({_COLUMNS}) = (?1, ?2, ?3, ?4, ?5, ?6, ?7)""",
             (*Pack.of(block, first, offsets_ms, records), block.point, slot),
         )
+
+    def _reserve_slots(self, point: str) -> None:
+        """For all points at once, with rows of no block. Adding rows commit by commit would write twice as much."""
+        if not self._db.execute("SELECT 1 FROM recent WHERE point = ? AND slot = 1", (point,)).fetchone():
+            query = f"""WITH RECURSIVE slots (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM slots WHERE n + 1 < {_SLOTS})
+                INSERT OR IGNORE INTO recent ({_COLUMNS}, point, slot)
+                SELECT 0, 0, 0, 0, 0, zeroblob(length(data) + 30), 0, point, n FROM slots, recent WHERE slot = 0
+                ORDER BY n, id"""
+            self._db.execute(query)
 
     def pack_recent(self, block: Block, newest: tuple[Ints, Records] | None = None) -> None:
         """It frees the point's rows in `recent`, so it must be done before the point's next block begins."""
@@ -138,7 +149,7 @@ class SampleTables:
 
     def drop(self, block: Block) -> None:
         self._db.execute("DELETE FROM samples WHERE block = ?", (block.id,))
-        self._db.execute("DELETE FROM recent WHERE point = ? AND block = ?", (block.point, block.id))
+        self._db.execute("UPDATE recent SET block = 0 WHERE point = ? AND block = ?", (block.point, block.id))
 
     def bytes_each(self) -> float | None:
         """What the latest samples take in the file, once there are enough to tell."""

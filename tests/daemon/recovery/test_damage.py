@@ -156,7 +156,7 @@ def test_after_a_kill_damage_to_the_newest_samples_leaves_their_energy_in_the_to
         for _ in range(5):
             box.meter(1, step_ms=60_000)
         box.down(is_clean=False, for_ms=1000)
-        sql(box, "UPDATE recent SET data = zeroblob(20) WHERE first = ?", first)
+        sql(box, "UPDATE recent SET data = zeroblob(20) WHERE block AND first = ?", first)
         kwh = box.ledger_kwh
         box.meter(1)
         assert (box.ledger_kwh, len(recorded(box.site, "p0")), len(events(box))) == (kwh, 5, 1)

@@ -47,14 +47,14 @@ def test_a_commit_of_ten_points_writes_about_three_pages(tmp_path):
     """450 MB a day are six pages a commit. Each sync takes one more, and all else that is written two."""
     (site := make_site(tmp_path, 10, interval_s=1)).state_dir.mkdir()
     records = {
-        name: simulated_records(setup, Plant(setup.settings, LOADS["day"], seed=seed), range(650))[1]
+        name: simulated_records(setup, Plant(setup.settings, LOADS["day"], seed=seed), range(320))[1]
         for seed, (name, setup) in enumerate(site.points.items())
     }
     with create_store(site.state_dir) as store:
         store.db.execute("PRAGMA wal_autocheckpoint = 0")
         tails = dict.fromkeys(site.points)
-        for start in range(0, 650, 5):
-            if start == 5 * 69:  # once the table `recent` has its rows
+        for start in range(0, 320, 5):
+            if start == 10:  # once the table `recent` has its rows
                 store.db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
             times_ms = (JANUARY_MS + 1000 * np.arange(start, start + 5)).tolist()
             with store.transaction():
@@ -62,7 +62,7 @@ def test_a_commit_of_ten_points_writes_about_three_pages(tmp_path):
                     entry = Entry(setup, store.setups.id_of(setup), times_ms, records[name][start : start + 5])
                     tails[name] = next(append(store, tails[name], entry)).block
         pages = store.db.execute("PRAGMA wal_checkpoint").fetchone()[1]
-    assert pages / 61 < 3.2
+    assert pages / 62 < 3.2
 
 
 def test_the_uplinks_position_is_saved_now_and_then_but_before_any_sample_moves(tmp_path):
