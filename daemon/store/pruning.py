@@ -3,6 +3,7 @@
 import heapq
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 
 from ..alarms import PRUNING, Alarms, log
 from ..site import DAY_MS, Site, iso, period
@@ -24,10 +25,7 @@ def prune(
 
     `last_look` gets each block before its samples go.
     """
-    mark_as_backups(site.state_dir)
-    for path in old_stores(site.state_dir) if free_bytes(site.state_dir) < SPARE_DISK_BYTES else ():
-        path.unlink()
-        log.warning("the disk is nearly full, so %s, the store from before the upgrade, has been deleted", path.name)
+    _look_after_old_stores(site.state_dir)
     most_bytes, points = limit_bytes(store, site), store.points()
     queue = sorted(entry for point in points for entry in _next_to_prune(store, site, point))
     count = lost = 0
@@ -37,10 +35,9 @@ def prune(
             was_full = store.sizes_bytes()[1] > most_bytes
             for _ in range(min(_AT_ONCE, len(queue))):
                 is_unsent, end_ms, _, block = heapq.heappop(queue)
-                is_old = not (is_unsent or block.provisional) and _is_older(
-                    store, block, site.general.keep_days, now_ms
-                )
-                if not (is_old or (store.sizes_bytes()[1] > most_bytes if is_unsent else was_full)):
+                is_old = not is_unsent and _is_older(store, block, site.general.keep_days, now_ms)
+                is_full = store.sizes_bytes()[1] > most_bytes if is_unsent else was_full
+                if not (is_old or is_full):
                     continue
                 last_look(block)
                 _prune_block(store, next(store.blocks(block.point, block.id)))  # a correction may have changed it
@@ -56,6 +53,13 @@ def prune(
     return count
 
 
+def _look_after_old_stores(state_dir: Path) -> None:
+    mark_as_backups(state_dir)
+    for path in old_stores(state_dir) if free_bytes(state_dir) < SPARE_DISK_BYTES else ():
+        path.unlink()
+        log.warning("the disk is nearly full, so %s, the store from before the upgrade, has been deleted", path.name)
+
+
 def _next_to_prune(store: Store, site: Site, point: str) -> list[tuple[bool, int, int, Block]]:
     """Its oldest block with samples, unless that is the one being written. What is sent sorts first."""
     block = store.block(point, "NOT pruned")
@@ -66,7 +70,7 @@ def _next_to_prune(store: Store, site: Site, point: str) -> list[tuple[bool, int
 
 def _is_older(store: Store, block: Block, days: float, now_ms: int) -> bool:
     """By a clock that has jumped ahead everything is old, so that many hours must also have been recorded since."""
-    if block.end_ms >= now_ms - days * DAY_MS:
+    if block.provisional or block.end_ms >= now_ms - days * DAY_MS:
         return False
     query = "SELECT count(*) FROM blocks WHERE point = ? AND id > ? AND NOT pruned"
     return store.db.execute(query, (block.point, block.id)).fetchone()[0] >= 24 * days

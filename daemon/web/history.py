@@ -195,7 +195,7 @@ class View:
 
 
 def _hours(one: Slice) -> float:
-    """That were measured. Format 1's pruned periods have only their totals."""
+    """That were measured. A period that was pruned before it got its figures has only its totals."""
     if one.figures.measured_s or not (one.totals.samples or one.totals.volume_m3):
         return one.figures.measured_s / 3600
     return max((one.end_ms - one.start_ms) / 1000 - one.totals.missing_s, 0) / 3600
