@@ -2,6 +2,7 @@ import asyncio
 import base64
 import contextlib
 import json
+import re
 import socket
 import subprocess
 from urllib.error import HTTPError
@@ -128,7 +129,8 @@ def test_the_page_in_a_browser(tmp_path, width):
             page.wait_for_selector(".chart path.js-fill", state="attached")
             page.wait_for_selector("#budget .bar")
             assert (page.inner_text("section h2"), page.locator("img").count()) == (NAME, 0)
-            assert page.inner_text(".result").endswith(("± 10 kW", "± 11 kW"))
+            # One sample's U scatters with the sensors' noise, so the page may first show another.
+            page.locator(".result", has_text=re.compile(r"5\d\d ± 1[01] kW$")).first.wait_for()
             assert page.inner_text("#summary") == "All is well"
             assert page.evaluate("document.documentElement.scrollWidth") <= width
             if width == 375:
