@@ -38,7 +38,8 @@ def export(
 
     from ..analysis.exports import in_unit, period_rows, raw_rows, reference_rows, sample_rows, write_csv, write_parquet
     from ..analysis.files import check_target
-    from ..analysis.recordings import OwnStore, chosen_points
+    from ..analysis.recordings import chosen_points
+    from ..analysis.sources import open_books
     from ..daemon.errors import InputError
     from ..daemon.site import load_site
 
@@ -54,7 +55,7 @@ def export(
         if output.suffix.lower() in (".xlsx", ".xls", ".ods", ".gz", ".zip", ".json"):
             raise InputError(f"{output}: export writes only CSV and Parquet; name it .csv or .parquet")
 
-    with closing(OwnStore(site.state_dir)) as source, progress("Exporting") as show:
+    with closing(open_books(None, site)) as source, progress("Exporting") as show:
         names = chosen_points(source.path, list(source.latest), point)
         remarks = [remark for name in names for remark in source.remarks(name, window, site)]
         header = None
@@ -65,7 +66,7 @@ def export(
         elif what == "samples":
             frames = sample_rows(source, point, window)
         else:
-            frames = period_rows(source, site, point, window, _SPANS[what])
+            frames = period_rows(source, point, window, _SPANS[what])
 
         def converted() -> Iterator[pl.DataFrame]:
             for frame in frames:

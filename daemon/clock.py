@@ -1,5 +1,7 @@
 """Wall-clock time as the monotonic clock plus an offset, so that a step shows as a change in one number."""
 
+import contextlib
+import ctypes
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -7,7 +9,10 @@ from pathlib import Path
 EARLIEST_MS = 1_735_689_600_000  # 2025: no clock that shows less has been set
 STEP_MS = 500  # NTP slews both clocks alike, so a smaller difference is only jitter in reading them
 _TIMESYNCD = Path("/run/systemd/timesync")
+_OTHER_SERVICES = Path("/run/chrony"), Path("/run/ntpd.pid")
+_BATTERY_CLOCKS = Path("/sys/class/rtc")
 _SYNC_WAIT_S = 900.0  # of uptime
+_UNSYNCHRONISED = 5  # what adjtimex returns then
 
 
 class Clock:
@@ -36,6 +41,27 @@ class Clock:
     def is_synchronised(self) -> bool:
         """Whether systemd-timesyncd has set the clock since the boot. Other time services do not say."""
         return (_TIMESYNCD / "synchronized").exists()
+
+    def is_confirmed(self) -> bool:
+        return self.has_time_service() or self.has_battery()
+
+    def has_time_service(self) -> bool:
+        """One that has set the clock. The service may not ask the kernel, and then takes any other on trust."""
+        if self.is_synchronised():
+            return True
+        state = ctypes.CDLL(None).adjtimex(ctypes.create_string_buffer(512))  # all zeros only reads
+        return any(path.exists() for path in _OTHER_SERVICES) if state < 0 else state != _UNSYNCHRONISED
+
+    def has_battery(self) -> bool:
+        """A hardware clock without one starts in 1970. It may keep local time."""
+        for path in _BATTERY_CLOCKS.glob("*/since_epoch"):
+            with contextlib.suppress(OSError, ValueError):
+                if abs(int(path.read_text()) - self._wall_s()) < 86_400:
+                    return True
+        return False
+
+    def measure_now_ms(self) -> int:
+        return round(1000 * self._wall_s())
 
     def now_ms(self) -> int:
         return int(time.monotonic() * 1000) + self.offset_ms

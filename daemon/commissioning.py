@@ -27,10 +27,11 @@ from ..models.screening.liveness import are_hot_and_apart
 from ..models.screening.plausibility import sound_speed_deviation_percent
 from .acquisition import Field
 from .books import in_words, known_devices, met
+from .clock import Clock
 from .errors import InputError
 from .inspection import Verdict, of_bus, of_device, of_point, of_reference
 from .outputs import Finding, Level, package_of
-from .site import NotifySettings, Setup, Site, is_running, wrong_owner
+from .site import NotifySettings, Setup, Site, is_running, moment, wrong_owner
 from .store import lack_of_room, read_store, space_of, swapping
 from .systemd import SANDBOX_REMEDY, is_shut_out
 
@@ -101,6 +102,7 @@ async def check_site(site: Site, sends_test: bool = False) -> Checkup:
     for setup in site.points.values():
         _check_point(checkup, replace(setup.with_told(told), unaccepted=unaccepted), readings, counting)
     _check_state_dir(checkup, site)
+    _check_clock(checkup, site)
     if site.influx is None:
         checkup.add("ok", "influx", "not set up; the local store alone serves")
     # A test is asked for, so a site without any destination for it must fail.
@@ -246,6 +248,19 @@ def _check_sound_speed(checkup: Checkup, subject: str, samples: Samples, results
             baseline = f"[{results.point.at_flow_sensor.t_c[0]:.1f}, {measured_m_s:.0f}]"
             text = f"this fluid's sound speed is not known; checks.sound_speed_baseline = {baseline} would watch it"
         checkup.add(level, subject, text)
+
+
+def _check_clock(checkup: Checkup, site: Site) -> None:
+    clock = Clock()
+    shows = f"it shows {moment(clock.now_ms(), site.general.zone):%Y-%m-%d %H:%M} in {site.general.timezone}"
+    if clock.has_time_service():
+        checkup.add("ok", "clock", f"{shows}, and a time service keeps it")
+    elif clock.has_battery():
+        checkup.add("ok", "clock", f"{shows}, by its battery clock")
+    else:
+        cause = "but no time service has set it, and there is no battery clock. After each power cut it will be behind"
+        remedy = "Bring the box online, or fit a battery clock. Documents can shift the times later, with --offset"
+        checkup.add("ok" if site.general.trust_clock else "warning", "clock", f"{shows}, {cause}. {remedy}")
 
 
 def _check_state_dir(checkup: Checkup, site: Site) -> None:

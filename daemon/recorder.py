@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field, replace
 
 from ..models.rounding import with_u95
-from .alarms import POINT, STORE, Alarm, Alarms
-from .books import Changes, FlagAlarms, LimitAlarms
+from .alarms import POINT, STORE, Alarm, Alarms, log
+from .books import Changes, ClockWatch, FlagAlarms, LimitAlarms
 from .clock import Clock
 from .clock_steps import Timeline
 from .recovery import Connections
@@ -54,6 +54,8 @@ class Recorder:
         self.latest: dict[str, Booked] = {}  # likewise
         self._flags, self._limits = FlagAlarms(alarms), LimitAlarms(alarms)
         self._changes = Changes(alarms)
+        self._clock_watch = ClockWatch(clock)
+        self._site_name: str | None = None  # as of the last commit
         self._connections, self._clock, self._alarms = connections, clock, alarms
         self._written: dict[str, _Written] = {}
         self._seen = 0, ""  # the generation and the edit stamp of the store that `_written` and `fresh` are from
@@ -83,6 +85,9 @@ class Recorder:
             self._resume_alarms(store)
         timeline = self.timeline = self.timeline or Timeline(store, self.site, self._clock, self._alarms)
         timeline.observe(store, self.site, halted)
+        self._clock_watch.see(store, self.site.general.trust_clock)
+        if self._site_name != self.site.general.name:
+            self._tell_of_new_name(store)
         taken = [(buffer, buffer.rows[:], buffer.registers[:]) for buffer in self.buffers[:] if buffer.rows]
         with store.transaction():
             self._catch_up(store)
@@ -116,6 +121,18 @@ class Recorder:
         if not store.points():
             store.notes.set("started", self.now_ms())
         self.started_ms = store.notes.get("started")
+        store.notes.set("folder", str(self.site.state_dir.resolve()))
+
+    def _tell_of_new_name(self, store: Store) -> None:
+        last = max(store.tails(), key=lambda tail: tail.id, default=None)
+        self._site_name = name = self.site.general.name
+        if last and (old := store.setups[last.setup].site) != name:
+            log.warning(
+                "the site was %s and is now %s. Hours, days and documents keep them apart, but the running totals "
+                "go on. When the kit moves, run `heatclamp finish` first, and the next site begins at 0",
+                old,
+                name,
+            )
 
     def _resume_alarms(self, store: Store) -> None:
         """A restart mends nothing."""

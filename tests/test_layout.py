@@ -53,9 +53,9 @@ LAYERS = {
         {"service", "commissioning"},
     ],
     "analysis": [
-        {"files"},
+        {"files", "zips"},
         {"tables", "recordings", "free_budgets"},
-        {"series"},
+        {"series", "campaigns"},
         {"channels"},
         {"logs", "exports", "revision"},
         {"reports"},

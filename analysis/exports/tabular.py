@@ -12,12 +12,12 @@ import polars as pl
 
 from ...daemon.books import PERIOD_COLUMNS, is_time, stored_slices
 from ...daemon.inputs import UNITS
-from ...daemon.site import LOGGED, AnySpan, Site
+from ...daemon.site import LOGGED, AnySpan
 from ...models import flag_names
 from ...models.integration.totals import TOTAL_NAMES
 from ...models.meter import SAMPLE_NAMES
 from ..files import replacing
-from ..recordings import Outcome, OwnStore, Window, chosen_points, computed
+from ..recordings import Outcome, OwnStore, Window, computed
 from .raw import MARK
 
 _TIME = pl.Datetime("ms", "UTC")
@@ -25,6 +25,8 @@ _PART_ROWS = 200_000
 _KINDS = {
     "point": pl.String,
     "flags": pl.String,
+    "local_date": pl.String,
+    "site": pl.String,
     "samples": pl.Int64,
     "hours_above_capacity": pl.Int64,
     "hours_judged": pl.Int64,
@@ -52,24 +54,23 @@ def sample_rows(source: OwnStore, point: str | None, window: Window) -> Iterator
             yield pl.DataFrame(data, nan_to_null=True).cast(schema).filter(inside)
 
 
-def period_rows(
-    source: OwnStore, site: Site, point: str | None, window: Window, span: AnySpan
-) -> Iterator[pl.DataFrame]:
+def period_rows(source: OwnStore, point: str | None, window: Window, span: AnySpan) -> Iterator[pl.DataFrame]:
     kinds: dict[str, Any] = {name: _TIME if is_time(name) else _KINDS.get(name, pl.Float64) for name in PERIOD_COLUMNS}
     yield pl.DataFrame(schema=(schema := pl.Schema(kinds)))
-    for name in chosen_points(source.path, list(source.latest), point):
-        slices = stored_slices(source.accounts[name], span, *window)
+    for name in source.chosen(point):
+        account = source.accounts[name]
+        slices = stored_slices(account, span, *source.within_stay(name, window))
         while part := list(islice(slices, 2000)):
-            yield pl.DataFrame(
-                [tuple(one.row(name, site.contract(name)).values()) for one in part], schema, orient="row"
-            )
+            contracts = {site: source.contract(site or "", name) for site in {one.site for one in part}}
+            rows = [tuple(one.row(name, contracts[one.site], account.zone).values()) for one in part]
+            yield pl.DataFrame(rows, schema, orient="row")
 
 
 def reference_rows(source: OwnStore, point: str | None, window: Window) -> Iterator[pl.DataFrame]:
     kinds: dict[str, Any] = {"time": _TIME, "point": pl.String, **dict.fromkeys(("energy_kwh", *LOGGED), pl.Float64)}
     yield pl.DataFrame(schema=(schema := pl.Schema(kinds)))
-    for name in chosen_points(source.path, list(source.latest), point):
-        for columns in source.store.references.logged(name, *window):
+    for name in source.chosen(point):
+        for columns in source.store.references.logged(name, *source.within_stay(name, window)):
             yield pl.DataFrame(dict.fromkeys(schema) | columns | {"point": name}, nan_to_null=True).cast(schema)
 
 
@@ -117,7 +118,7 @@ def _write_csv(frames: Iterator[pl.DataFrame], file: BinaryIO, header: str | Non
     count = 0
     for index, frame in enumerate(frames):
         # A leading apostrophe keeps a spreadsheet from running a name as a formula.
-        frame = frame.with_columns(pl.col("point").str.replace(r"^([=+\-@'])", "'$1"))
+        frame = frame.with_columns(pl.col("^(point|site)$").str.replace(r"^([=+\-@'])", "'$1"))
         if german_zone:
             text = frame.with_columns(pl.col(_TIME).dt.convert_time_zone(german_zone)).write_csv(
                 include_header=not index,

@@ -3,6 +3,8 @@
 from ..series import LogOptions, OpenQuestions, Question, flag_of
 from .foreign_log import ForeignLog, LogBatch
 from .mapping import read_mapping, write_mapping
+from .offsets import whole_offset_ms
+from .weather import Weather, read_weather
 
 __all__ = [
     "ForeignLog",
@@ -10,7 +12,10 @@ __all__ = [
     "LogOptions",
     "OpenQuestions",
     "Question",
+    "Weather",
     "flag_of",
     "read_mapping",
+    "read_weather",
+    "whole_offset_ms",
     "write_mapping",
 ]

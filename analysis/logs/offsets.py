@@ -1,13 +1,15 @@
-"""--offset: time to add to the clock of a file or a channel."""
+"""--offset: time to add to the clock of a file, a channel or a whole store."""
 
 import re
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
+from pathlib import Path
 
 from ...daemon.errors import InputError
 from ..channels import Channel
 
 _UNITS_S = {"d": 86_400, "h": 3600, "min": 60, "m": 60, "sec": 1, "s": 1, "": 1}
+_FURTHEST_MS = 60 * 366 * 86_400_000  # enough for a clock that began in 1970
 _AMOUNT = r"(\d{1,9}(?:[.,]\d{1,6})?) ?(d|h|min|m|sec|s|$) ?"
 
 
@@ -32,6 +34,18 @@ def apply_offsets(offsets: list[str], channels: Iterable[Channel]) -> None:
             raise InputError(
                 f"--offset: {name} is neither a file in use nor flow, supply, return or temperatures; check it"
             )
+
+
+def whole_offset_ms(offsets: list[str], path: Path) -> int:
+    """For a store, whose name may be left out."""
+    if not offsets:
+        return 0
+    name, _, amount = (part.strip() for part in offsets[0].rpartition("="))
+    offset_ms = _milliseconds(amount)
+    is_named = name in ("", path.name, path.stem, str(path))
+    if offset_ms is None or abs(offset_ms) > _FURTHEST_MS or not is_named or len(offsets) > 1:
+        raise InputError(f"--offset: all of {path} moves by one length of time; give it once, as in +3d2h or -90min")
+    return offset_ms
 
 
 def _milliseconds(text: str) -> int | None:

@@ -5,11 +5,12 @@ It does not load polars.
 
 from .own_store import OwnStore, chosen_points, stored_totals, under_new_settings
 from .period_totals import PeriodFigures, PeriodTotals
-from .recording import FOREVER_MS, Batch, OutOfOrder, Recording, Track, Window
+from .recording import FOREVER_MS, Agreed, Batch, OutOfOrder, Recording, Track, Window
 from .replaying import Observer, Outcome, computed, replay
 
 __all__ = [
     "FOREVER_MS",
+    "Agreed",
     "Batch",
     "Observer",
     "OutOfOrder",

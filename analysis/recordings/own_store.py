@@ -5,15 +5,26 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from datetime import datetime
-from functools import cached_property
 from pathlib import Path
 
-from ...daemon.books import Account
+from ...daemon.books import Account, has_unconfirmed_times
 from ...daemon.errors import InputError
 from ...daemon.inputs import choices
 from ...daemon.site import Setup, Site, differences, iso, milliseconds, setup_to_json
-from ...daemon.store import Position, Stretch, last_raw_ms, read_store, setups_between, state_after, stretches, walk
+from ...daemon.store import (
+    Position,
+    Store,
+    Stretch,
+    last_raw_ms,
+    read_store,
+    setups_between,
+    state_after,
+    stretches,
+    walk,
+)
 from ...models import State, Totals
+from ...models.operation.figures import Contract
+from .one_site import one_site
 from .recording import FOREVER_MS, Recording, Track, Window
 
 
@@ -47,10 +58,11 @@ def under_new_settings(track: Track, source: Iterable[Stretch], site: Site | Non
 
 
 class OwnStore(Recording):
-    def __init__(self, path: Path, site: Site | None = None) -> None:
-        """With a site, its settings replace the recorded ones."""
+    def __init__(self, path: Path, site: Site | None = None, copy: Store | None = None) -> None:
+        """With a site, its settings replace the recorded ones. A copy is read in the path's place."""
         super().__init__(path)
-        self.store, self._site = read_store(path), site
+        self.store, self._site = copy or read_store(path), site
+        self._stays: dict[str, Window] | None = None  # by point, if only one site's time counts
         self._digest = hashlib.sha256()
         # One moment's view, without a long transaction that would keep a running daemon's WAL from being reset.
         with self.store.transaction(write=False):
@@ -61,7 +73,27 @@ class OwnStore(Recording):
             self.timezone = site.general.timezone if site else self.store.setups[block.setup].timezone
 
     def point_names(self) -> list[str]:
-        return list(self.latest)
+        return list(self.latest if self._stays is None else self._stays)
+
+    def keep_to_one_site(self, window: Window, names: list[str] | None) -> list[str]:
+        try:
+            self._stays, remarks = one_site(self.accounts, window, names, [one.site for one in self.agreed])
+        except InputError as error:
+            raise InputError(f"{self.name}: {error}") from None
+        return remarks
+
+    def within_stay(self, point: str, window: Window) -> Window:
+        stay = (self._stays or {}).get(point, Window())
+        start_ms = min(max(window.start_ms, stay.start_ms), stay.end_ms)
+        return Window(start_ms, max(min(window.end_ms, stay.end_ms), start_ms))
+
+    def contract(self, site: str, point: str) -> Contract | None:
+        """Failing a site file of that name, as it was last recorded."""
+        ids = [setup_id for setup_id, name in self.store.setups.sites_of(point).items() if name == site]
+        return super().contract(site, point) or (self.store.setups[max(ids)].settings.contract if ids else None)
+
+    def has_unconfirmed_times(self, point: str, window: Window) -> bool:
+        return not self.offset_ms and has_unconfirmed_times(self.store, point, *self.within_stay(point, window))
 
     def close(self) -> None:
         self.store.close()
@@ -75,19 +107,16 @@ class OwnStore(Recording):
 
     def recorded(self, point: str, window: Window) -> Window:
         """The part of a window that the point was being recorded in."""
-        account = self.accounts[point]
+        account, window = self.accounts[point], self.within_stay(point, window)
         return Window(max(window.start_ms, account.start_ms), min(window.end_ms, account.end_ms))
-
-    @cached_property
-    def _setup_ids(self) -> dict[str, list[int]]:
-        return self.store.setups.by_point()
 
     def remarks(self, point: str, window: Window, site: Site | None = None) -> list[str]:
         """What a reader of this time's figures should know. With a site, also where its settings differ."""
+        window = self.within_stay(point, window)
         found = [str(one) for one in self.accounts[point].events if one.touches(window.start_ms, window.end_ms + 1)]
-        if site is None or point not in site.points:
+        if site is None or point not in site.points or self.site_of(point, window) != site.general.name:
             return found
-        ever = (self.store.setups[one] for one in self._setup_ids.get(point, ()))
+        ever = (self.store.setups[one] for one in self.store.setups.sites_of(point))
         keys = {setup: differences(setup, site.points[point]) for setup in ever}
         if not any(keys.values()):  # which spares reading a block for every hour
             return found
@@ -108,9 +137,19 @@ class OwnStore(Recording):
             )
         return found
 
+    def site_of(self, point: str, window: Window) -> str:
+        """Its name at the end of this time."""
+        return self.accounts[point].stay_at(self.within_stay(point, window).end_ms - 1).site
+
+    def chosen(self, point: str | None) -> list[str]:
+        if point in self.latest and point not in self.point_names():
+            raise InputError(f"{self.name}: {point} was recorded under another site's name; give that with --site")
+        return chosen_points(self.path, self.point_names(), point)
+
     def tracks(self, point: str | None, window: Window) -> Iterator[Track]:
-        names = chosen_points(self.path, list(self.latest), point)
+        names, asked = self.chosen(point), window
         for index, name in enumerate(names):
+            window = self.within_stay(name, asked)
             account, own = self.accounts[name], self._replayable(name, window)
             # Begin at the last checkpoint before the window; or, if raw data is pruned, where it resumes.
             done = self.store.last_before_replay(name, window.start_ms, account.passes[0])
@@ -124,8 +163,8 @@ class OwnStore(Recording):
             stored = account.totals_at(own.end_ms) - (mark.totals if is_at_mark else account.totals_at(own.start_ms))
             if done and done.id not in account.passes[0]:  # its totals include samples that are dated later
                 stored = None
-            setup = self.store.setups[account.latest.setup]
-            track = Track(name, setup.site, setup.timezone, (), own, state, mark, stored, len(account.passes) > 1)
+            site, zone = self.site_of(name, window), account.zone.key
+            track = Track(name, site, zone, (), own, state, mark, stored, len(account.passes) > 1)
             track.last = done and done.last["sample"]
             self._digest.update(repr(stored and vars(stored)).encode())
             source = self._stretches(name, done.end if done else Position(), own, index, len(names))

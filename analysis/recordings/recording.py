@@ -8,13 +8,12 @@ from typing import NamedTuple, Protocol
 
 from ...daemon.errors import InputError
 from ...daemon.inputs import choices
-from ...daemon.site import Setup
-from ...daemon.store import Mark, TimedSample
+from ...daemon.site import Customer, Details, Setup, Site
+from ...daemon.store import FOREVER_MS, Mark, TimedSample
 from ...models import Installation, Results, Samples, State, Totals
+from ...models.operation.figures import Contract
 from ...models.spec import Floats, Ints
 from ..files import sha256
-
-FOREVER_MS = 2**62
 
 
 class OutOfOrder(Exception):
@@ -26,6 +25,18 @@ class Window(NamedTuple):
 
     start_ms: int = -FOREVER_MS
     end_ms: int = FOREVER_MS
+
+
+class Agreed(NamedTuple):
+    """What a site file says of the customer. It holds only for time that was recorded under its site's name."""
+
+    site: str
+    contracts: dict[str, Contract]  # by point
+    customer: Customer
+
+    @classmethod
+    def of(cls, site: Site) -> "Agreed":
+        return cls(site.general.name, {name: site.contract(name) or Contract() for name in site.points}, site.customer)
 
 
 class Batch(Protocol):
@@ -67,12 +78,14 @@ class Recording(ABC):
     share_read = 0.0
     register_name = ""  # of the column with an inline meter's energy
     needs_sorting = False
+    offset_ms = 0  # that all its times were shifted by
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.name = str(path)  # for messages
         self.assumed: list[str] = []
         self.warnings: list[str] = []  # of the last track, once that is concluded
+        self.agreed: list[Agreed] = []  # the first that fits counts
 
     @abstractmethod
     def tracks(self, point: str | None, window: Window) -> Iterator[Track]:
@@ -87,6 +100,22 @@ class Recording(ABC):
         if point is None and len(names := self.point_names()) > 1:
             raise InputError(f"{self.path}: has several points; give --point: {choices('', names)}")
         return point
+
+    def contract(self, site: str, point: str) -> Contract | None:
+        return next((one.contracts[point] for one in self.agreed if one.site == site and point in one.contracts), None)
+
+    def details(self, site: str, point: str) -> Details:
+        own = (one.customer for one in self.agreed if one.site == site and one.customer != Customer())
+        return next(own, Customer()).at(point)
+
+    def keep_to_one_site(self, window: Window, names: list[str] | None) -> list[str]:
+        """From now on, leave out what was recorded under other names. Returns what the user should know of that."""
+        if names:
+            raise InputError(f"--site is for a state directory, a backup or an archive; leave it out for {self.name}")
+        return []
+
+    def has_unconfirmed_times(self, point: str, window: Window) -> bool:
+        return False
 
     def inputs(self) -> list[tuple[str, str]]:
         """The name and the SHA-256 of each file."""

@@ -5,7 +5,7 @@ A series is a column, or in a long file the rows of one name. It may go on from 
 
 from .catalogue import Catalogue, Series, candidates
 from .doubts import Candidate, Doubt, explained
-from .names import is_named_as_flow, is_outdoor_temperature, meaning
+from .names import is_named_as_flow, is_outdoor_temperature, meaning, name_words
 from .options import LogOptions, flag_of
 from .part import Part
 from .questions import OpenQuestions, Question, ask
@@ -31,4 +31,5 @@ __all__ = [
     "is_named_as_flow",
     "is_outdoor_temperature",
     "meaning",
+    "name_words",
 ]

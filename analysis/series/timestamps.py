@@ -154,7 +154,10 @@ class Timestamps:
             cells = day.str.strip_chars() + " " + clock.str.strip_chars()
         if spelling in ORDERS:
             return read_moments(cells, spelling)
-        parsed = cells.str.strip_chars().str.to_datetime(spelling, time_unit="ms", strict=False)
+        cells = cells.str.strip_chars()
+        if spelling.endswith("%H"):  # polars reads no hour without its minutes
+            cells, spelling = cells + "00", spelling + "%M"
+        parsed = cells.str.to_datetime(spelling, time_unit="ms", strict=False)
         return _frame(parsed.dt.epoch("ms"), not re.search("%[:#]*z|%s|%[+]", spelling))
 
     def _elapsed_clock_ms(self, cells: pl.Series) -> pl.Series:
@@ -223,7 +226,7 @@ class Timestamps:
         """The spelling of a column of numbers: by their size, by the header, or by their step."""
         middle = float(np.median(numbers))
         step = float(np.median(np.abs(np.diff(numbers)))) if len(numbers) > 1 else 0
-        if spelling := _calendar_or_epoch(middle):
+        if spelling := _date_in_digits(self._table.label(self.columns[0]), middle) or _calendar_or_epoch(middle):
             return spelling
         said = stated(self._table, self.columns[0])
         unit = str(said.unit or "") or next(iter(said.remarks), "")
@@ -292,6 +295,15 @@ class Timestamps:
 
     def _question(self, doubt: Doubt, **facts: Any) -> OpenQuestions:
         return OpenQuestions(self._table.path, [ask(doubt, name=self._table.label(self.columns[0]), **facts)])
+
+
+def _date_in_digits(label: str, middle: float) -> str | None:
+    """As weather services write it. Without such a name, it could as well be a count of seconds."""
+    if not re.search(r"\b(date|datum)\b", name_words(label)):
+        return None
+    if 1.99e7 < middle < 2.1e7:
+        return "%Y%m%d"
+    return "%Y%m%d%H" if 2e9 < middle < 2.1e9 and middle > time.time() + 86_400 else None
 
 
 def _calendar_or_epoch(middle: float) -> str | None:

@@ -1,19 +1,15 @@
 """The files of a campaign, out of folders and zip files."""
 
-import shutil
 import tempfile
 import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from ...daemon.errors import InputError
+from ..zips import MAX_FILES, UNREADABLE, check_size, unpack
 
-MAX_FILES = 2000
-MAX_UNPACKED_BYTES = 20 * 2**30
 MAX_DEPTH = 8
-_MAX_PACKING = 500  # times; the most repetitive logs reach 100
 _NO_TABLES = (".html", ".htm", ".toml", ".md", ".pdf", ".png", ".jpg", ".jpeg", ".svg", ".docx", ".ini")
 
 
@@ -91,20 +87,13 @@ class Campaign:
         self._folder = self._folder or tempfile.TemporaryDirectory(prefix="heatclamp-")
         with zipfile.ZipFile(file.location) as archive:
             members = [one for one in archive.infolist() if not one.is_dir() and _may_be_log(one.filename)]
-            self._unpacked_bytes += (size := sum(one.file_size for one in members))
-            if len(members) > MAX_FILES:
-                raise InputError(f"{file.path}: has over {MAX_FILES} files; replay them in parts")
-            if self._unpacked_bytes > MAX_UNPACKED_BYTES or size > 2**26 + _MAX_PACKING * file.location.stat().st_size:
-                raise InputError(
-                    f"{file.path}: unpacks to {size / 2**30:.1f} GiB, which is too much; unpack it yourself"
-                )
+            self._unpacked_bytes += check_size(file.path, file.location.stat().st_size, members, self._unpacked_bytes)
             for member in sorted(members, key=lambda one: one.filename):
                 self._unpacked += 1
-                target = Path(self._folder.name, str(self._unpacked))  # its own name could point anywhere
+                target = Path(self._folder.name, str(self._unpacked))
                 try:
-                    with archive.open(member) as packed, target.open("wb") as unpacked:
-                        shutil.copyfileobj(packed, unpacked)
-                except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError):
+                    unpack(archive, member, target)
+                except UNREADABLE:
                     cause = "is damaged, locked by a password, or packed in a rare way"
                     raise InputError(f"{file.path}: {member.filename} {cause}; unpack it yourself") from None
                 yield File(file.path / member.filename.lstrip("/"), target)

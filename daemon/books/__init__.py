@@ -5,7 +5,7 @@ A closed period never changes otherwise, since the store places no sample in clo
 
 from .account import Account
 from .changes import Changes, accept, in_words, met
-from .closing import close_again, close_books
+from .closing import close_again, close_books, close_for_good
 from .corrections import apply_correction, plan_correction
 from .estimates import Estimates
 from .figures import Accounts, Gatherer, figure_values, figures_between, figures_of, keep_figures
@@ -16,6 +16,7 @@ from .marks import MarkFinder
 from .slices import PERIOD_COLUMNS, Slice, is_time, months, stored_slices
 from .standing import Standing, empty_standing, period_values, read_standings
 from .status import PointStatus, broken_limits, empty_status, event_status, read_status, trouble
+from .unconfirmed import ClockWatch, has_unconfirmed_times
 
 __all__ = [
     "IDENTITIES_NOTE",
@@ -23,6 +24,7 @@ __all__ = [
     "Account",
     "Accounts",
     "Changes",
+    "ClockWatch",
     "Estimates",
     "FlagAlarms",
     "Gatherer",
@@ -36,6 +38,7 @@ __all__ = [
     "broken_limits",
     "close_again",
     "close_books",
+    "close_for_good",
     "devices_in",
     "empty_standing",
     "empty_status",
@@ -43,6 +46,7 @@ __all__ = [
     "figure_values",
     "figures_between",
     "figures_of",
+    "has_unconfirmed_times",
     "in_words",
     "is_time",
     "keep_figures",

@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 
 from ...models import Totals
 from ..site import DAY_MS, HOUR_MS
-from ..store import Block, Break, Computed, Event, Mark, Period, Position, Store, replay
+from ..store import Block, Break, Computed, Event, Mark, Period, Position, Stay, Store, replay, stays
 from .marks import MarkFinder
 
 _LOSSES = {"damaged", "restored"}
@@ -40,6 +40,14 @@ class Account:
     @cached_property
     def zone(self) -> ZoneInfo:
         return self.store.setups[self.latest.setup].zone
+
+    @cached_property
+    def stays(self) -> list[Stay]:
+        return stays(self.store, self.point)
+
+    def stay_at(self, time_ms: int) -> Stay:
+        """In the downtime between two, the earlier."""
+        return next(one for one in reversed(self.stays) if one.start_ms <= time_ms)
 
     @cached_property
     def latest_pruned(self) -> Block | None:

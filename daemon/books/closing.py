@@ -1,7 +1,7 @@
 """Closing hours and days, once samples with a time that can be trusted have passed their end.
 
 Time in which nothing was recorded gets no period. So it stays free in case the clock had only leapt, and InfluxDB
-keeps whatever it has for that time.
+keeps whatever it has for that time. A period also ends where the site's name changes, and where a campaign does.
 """
 
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from datetime import tzinfo
 from itertools import islice
 
 from ..site import DAY_MS, HOUR_MS, Site, Span, period
-from ..store import Period, Store
+from ..store import Period, Stay, Store, next_edge_ms, release, stays
 from .account import Account
 from .figures import figures_of
 
@@ -57,11 +57,14 @@ def close_books(
 
 def close_periods(store: Store, point: str, zone: tzinfo, until_ms: int) -> int:
     latest, closed = store.latest_firm(point), 0
+    if latest is None:
+        return 0
     for span in ("hour", "day"):
         before = store.periods.latest(point, span, until_ms)
-        if latest is None or (
-            before and (period(before.end_ms, span, zone)[1] > until_ms or before.end_ms > latest.reached_ms)
-        ):
+        if before and before.end_ms > latest.reached_ms:
+            continue
+        own = stays(store, point, before.end_ms if before else 0)
+        if before and _end_ms(before.end_ms, span, zone, own) > until_ms:
             continue
         if before and (recent := store.periods.last_closed(point, span)) and recent.end_ms < before.end_ms:
             before = recent  # the samples have just passed periods that a clock had closed ahead of time
@@ -71,6 +74,21 @@ def close_periods(store: Store, point: str, zone: tzinfo, until_ms: int) -> int:
             store.periods.save(one)
             closed += 1
     return closed
+
+
+def close_for_good(store: Store) -> None:
+    """All that is still open, up to each point's last sample. Should more samples come, they begin a new period."""
+    with store.transaction():
+        for point in store.points():
+            release(store, point, doubtful=True)
+        for latest in store.tails():
+            account = Account(store, latest)
+            end_ms = account.end_ms + 1
+            account.stays[-1] = account.stays[-1]._replace(end_ms=end_ms)
+            for span in ("hour", "day"):
+                start_ms = period(account.start_ms, span, account.zone)[0]
+                for one in _complete(account, span, account.zone, start_ms, end_ms):
+                    store.periods.save(one)
 
 
 def close_again(store: Store, point: str, zone: tzinfo) -> list[tuple[int, int]]:
@@ -100,6 +118,10 @@ def close_again(store: Store, point: str, zone: tzinfo) -> list[tuple[int, int]]
     return runs
 
 
+def _end_ms(start_ms: int, span: Span, zone: tzinfo, own: list[Stay]) -> int:
+    return min(max(period(start_ms, span, zone)[1], start_ms + 1), next_edge_ms(own, start_ms))
+
+
 def _complete(
     account: Account, span: Span, zone: tzinfo, start_ms: int, until_ms: int, lost: list[tuple[int, int]] | None = None
 ) -> Iterator[Period]:
@@ -108,7 +130,7 @@ def _complete(
     Given `lost`, it takes only those that come out exactly, and lists the others there.
     """
     store, point = account.store, account.point
-    while (end_ms := max(period(start_ms, span, zone)[1], start_ms + 1)) <= until_ms:
+    while (end_ms := _end_ms(start_ms, span, zone, account.stays)) <= until_ms:
         closed = next(store.periods.between(point, start_ms, end_ms - 1, span), None)
         if closed and closed.start_ms <= start_ms:
             start_ms = closed.end_ms
@@ -125,7 +147,8 @@ def _complete(
         at_end = account.booked_at(end_ms)
         totals = at_end - account.booked_at(start_ms)
         if totals.count or totals.volume_m3 or totals.reverse_volume_m3:
-            site = account.site_until(end_ms)
+            stay = account.stay_at(start_ms)
+            site = stay.site if stay.start_ms == start_ms else account.site_until(end_ms)
             one = Period(0, point, span, start_ms, end_ms, totals, at_end, account.flags(start_ms, end_ms), site=site)
             yield one._replace(figures=figures_of(account, one))
             start_ms = end_ms

@@ -1,14 +1,14 @@
 """A stretch of time cut into hours, days or months, for exports, reports and the page."""
 
 from collections.abc import Iterable, Iterator
-from datetime import tzinfo
+from datetime import UTC, tzinfo
 from itertools import groupby
 from typing import Any, NamedTuple
 
 from ...models import Totals
 from ...models.operation.figures import Contract, Figures
-from ..site import DAY_MS, AnySpan, Span, boundaries, period
-from ..store import Period
+from ..site import DAY_MS, AnySpan, Span, boundaries, moment, period
+from ..store import Period, next_edge_ms
 from .account import Account
 from .estimates import SHARED_FLAG, Estimates, moved
 from .figures import figures_between, figures_of
@@ -25,6 +25,7 @@ class Slice(NamedTuple):
     flags: tuple[str, ...] = ()
     uncorrected: Totals | None = None
     figures: Figures = Figures()
+    site: str | None = None
 
     @classmethod
     def joined(cls, parts: "list[Slice]") -> "Slice":
@@ -37,19 +38,21 @@ class Slice(NamedTuple):
             tuple(sorted({flag for one in parts for flag in one.flags})),
             Totals.summed([one.uncorrected or one.totals for one in parts]) if is_corrected else None,
             Figures.joined(one.figures for one in parts).of_volume(totals.volume_m3),
+            parts[-1].site,
         )
 
-    def row(self, point: str, contract: Contract | None) -> dict[str, Any]:
+    def row(self, point: str, contract: Contract | None, zone: tzinfo) -> dict[str, Any]:
         """As exports have it, with times in milliseconds."""
         marks = {
             "flags": ",".join(self.flags) or None,
             "heat_uncorrected_kwh": self.uncorrected and self.uncorrected.heat_kwh,
         }
         head = {"start": self.start_ms, "end": self.end_ms, "point": point}
-        return {**head, **self.totals.as_dict(), **marks, **self.figures.values(contract)}
+        tail = {"local_date": f"{moment(self.start_ms, zone):%Y-%m-%d}", "site": self.site}
+        return {**head, **self.totals.as_dict(), **marks, **self.figures.values(contract), **tail}
 
 
-PERIOD_COLUMNS = tuple(Slice(0, 0, Totals()).row("", None))
+PERIOD_COLUMNS = tuple(Slice(0, 0, Totals()).row("", None, UTC))
 
 
 def is_time(column: str) -> bool:
@@ -57,7 +60,8 @@ def is_time(column: str) -> bool:
 
 
 def months(days: Iterable[Slice], zone: tzinfo) -> Iterator[Slice]:
-    return (Slice.joined(list(own)) for _, own in groupby(days, lambda day: period(day.start_ms, "month", zone)))
+    groups = groupby(days, lambda day: (period(day.start_ms, "month", zone), day.site))
+    return (Slice.joined(list(own)) for _, own in groups)
 
 
 def stored_slices(account: Account, span: AnySpan, from_ms: int, to_ms: int) -> Iterator[Slice]:
@@ -96,7 +100,8 @@ def _as_booked(account: Account, span: Span, from_ms: int, to_ms: int) -> Iterat
                 at_end = at_start  # the totals here are only interpolated, and a closed period has had more
             own, at_start = _open_slice(account, start_ms, until_ms, at_end - at_start), at_end
         figures = own.figures.of_volume(own.totals.volume_m3)
-        yield own._replace(start_ms=start_ms, end_ms=min(next_ms, end_ms), figures=figures)
+        site = own.site or account.stay_at(start_ms).site
+        yield own._replace(start_ms=start_ms, end_ms=min(next_ms, end_ms), figures=figures, site=site)
         start_ms = next_ms
 
 
@@ -104,7 +109,7 @@ def _closed_slice(account: Account, one: Period, until_ms: int) -> Slice:
     totals = one.totals
     if one.end_ms == account.end_ms:  # a last sample at the very end belongs to a period that has no length yet
         totals += account.booked_at(until_ms) - account.booked_at(one.end_ms)
-    return Slice(one.start_ms, one.end_ms, totals, one.flags, one.uncorrected, figures_of(account, one))
+    return Slice(one.start_ms, one.end_ms, totals, one.flags, one.uncorrected, figures_of(account, one), one.site)
 
 
 def _open_slice(account: Account, start_ms: int, end_ms: int, totals: Totals) -> Slice:
@@ -123,6 +128,8 @@ def _next_edge_ms(account: Account, time_ms: int, span: Span, zone: tzinfo, clos
         time_ms = period(following.start_ms, span, zone)[0] - 1
     is_damaged = any(one.is_blind and one.kind == "damaged" for one in account.events)
     for edge_ms in boundaries(time_ms, span, zone):
+        if not is_damaged:
+            edge_ms = min(edge_ms, next_edge_ms(account.stays, time_ms))
         if closed and edge_ms >= closed.start_ms:
             return closed.start_ms
         if edge_ms > account.end_ms or not (is_damaged and account.is_blind_at(edge_ms)):

@@ -34,6 +34,8 @@ def empty_standing() -> Standing:
 def _standing(account: Account, site: Site, now_ms: int) -> Standing:
     contract, (day_ms, end_ms) = site.contract(account.point), period(now_ms, "day", site.general.zone)
     month_ms, at_end = period(now_ms, "month", site.general.zone)[0], account.booked_at(end_ms)
+    # What was measured under the site's earlier name is not part of today or this month.
+    day_ms, month_ms = (max(start_ms, account.stays[-1].start_ms) for start_ms in (day_ms, month_ms))
     today = figures_between(account, day_ms, end_ms)
     month = Figures.joined([figures_between(account, month_ms, day_ms), today])
     ever = Figures.joined([figures_between(account, 0, month_ms), month, figures_between(account, end_ms, 2**62)])

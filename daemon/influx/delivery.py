@@ -9,7 +9,7 @@ from .client import Influx, Refusal, TooLarge
 from .connection import Unavailable
 
 _SURE_AFTER = 6  # refused lines at doubling distances, before all between them count as too old
-_MOST_FAILURES = 10  # in a row, for a command
+MOST_FAILURES = 10  # in a row, for a command
 
 _Result = TypeVar("_Result")
 # It yields a request's lines, and is sent the answer. TooLarge also stands for "cut it again".
@@ -89,17 +89,19 @@ def _time_ms(line: str) -> int:
     return int(line.rpartition(" ")[2])
 
 
-def deliver(influx: Influx, lines: list[str], tell: Callable[[str], None]) -> list[tuple[str, str]]:
+def deliver(
+    influx: Influx, lines: list[str], tell: Callable[[str], None], most_failures: int = MOST_FAILURES
+) -> list[tuple[str, str]]:
     """For commands. Returns the rejected lines, or raises Unavailable."""
     delivery = Delivery(influx, lines)
     while not delivery.is_done:
-        patiently(delivery.step, tell)
+        patiently(delivery.step, tell, most_failures)
     return delivery.rejected
 
 
-def patiently(request: Callable[[], _Result], tell: Callable[[str], None]) -> _Result:
+def patiently(request: Callable[[], _Result], tell: Callable[[str], None], most_failures: int) -> _Result:
     """Wait and try again while the server or the link is only busy."""
-    for failures in range(1, _MOST_FAILURES + 1):
+    for failures in range(1, most_failures + 1):
         try:
             return request()
         except Unavailable as error:

@@ -71,7 +71,7 @@ def with_gaps(store: Store, periods: list[Period]) -> list[Period]:
 def _missing_before_s(store: Store, one: Period, filed: list[Filed]) -> float:
     """Since the period before, in the store or in the bucket. Time that a clock has only leapt over is not missing."""
     before = store.periods.latest(one.point, one.span, one.start_ms)
-    if before is None or before.end_ms == one.start_ms:
+    if before is None or before.end_ms == one.start_ms or before.site not in (None, one.site):
         return 0.0
     length_ms = HOUR_MS if one.span == "hour" else DAY_MS
     ends_ms = [

@@ -9,18 +9,19 @@ from ..site import iso
 from ..store import VERSION, Period, Sending, Store, edit_store
 from .client import MAX_LINES, Influx
 from .connection import Unavailable
-from .delivery import deliver, patiently
+from .delivery import MOST_FAILURES, deliver, patiently
 from .guard import Conflict, Guard, Holdings, NotYet
 from .line_protocol import period_of_line
-from .outbox import lines_between
+from .outbox import Outbox, lines_between
 from .periods import hold_back, named, period_lines, sort_out, with_gaps
 
 
 class Resending:
-    """It leaves the forwarder's position alone, and obeys the guard. Its methods raise Unavailable."""
+    """It obeys the guard. Only `backlog` moves the forwarder's position. Its methods raise Unavailable."""
 
-    def __init__(self, influx: Influx, tell: Callable[[str], None]) -> None:
+    def __init__(self, influx: Influx, tell: Callable[[str], None], is_patient: bool = True) -> None:
         self._influx, self._tell = influx, tell
+        self._most_failures = MOST_FAILURES if is_patient else 1
         self._guard = Guard(influx)
         self.sent = self.rejected = self.held = 0
         self.reason = ""
@@ -53,6 +54,17 @@ class Resending:
                     resume = f"--point {shlex.quote(point)} --from {iso(int(lines[0].rpartition(' ')[2]))}"
                     raise Unavailable(f"{error}. Go on with {resume}{then}") from None
                 show((index + min(done / hours, 1)) / len(points))
+
+    def backlog(self, store: Store, show: Callable[[float], None]) -> None:
+        """In place of the forwarder, so no daemon may run. Hours and days go first, since they matter most."""
+        self.periods(store, store.periods.that_are(Sending.WAITING))
+        outbox, at_first, is_more = Outbox(store), store.uplink_counts()["backlog"], True
+        while is_more:
+            parcel = outbox.pack({}, MAX_LINES)
+            outbox.sent(parcel, list(self.send(parcel.lines).items()))
+            store.save_sent()
+            show(min(self.sent / max(at_first, 1), 1))
+            is_more = parcel.is_more
 
     def rejected_lines(self, store: Store) -> None:
         """Those that are accepted now leave the store. An hour or day goes as it now stands, and past the guard."""
@@ -97,11 +109,11 @@ class Resending:
                 except NotYet:
                     time.sleep(1)
 
-        return patiently(look, self._tell)
+        return patiently(look, self._tell, self._most_failures)
 
     def send(self, lines: list[str]) -> dict[str, str]:
         """Without the guard. Returns the lines that were refused, each with the reason."""
-        refused = dict(deliver(self._influx, lines, self._tell))
+        refused = dict(deliver(self._influx, lines, self._tell, self._most_failures))
         self.reason = next(iter(refused.values()), self.reason)
         self.sent += len(lines) - len(refused)
         self.rejected += len(refused)

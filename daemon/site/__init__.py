@@ -6,8 +6,9 @@ It depends on no other package of the daemon.
 from .calendar import DAY_MS, HOUR_MS, AnySpan, Span, boundaries, iso, milliseconds, moment, period, utc_offset_ms
 from .calibrations import Calibration, calibrations_of
 from .comparing import differences
+from .customer import Customer, Details
 from .first_file import Answers, site_text, temperature_inputs
-from .loading import Site, load_site
+from .loading import Site, load_site, without_secrets
 from .lock import exclusive, is_running
 from .outputs import (
     InfluxSettings,
@@ -32,6 +33,8 @@ __all__ = [
     "Answers",
     "AnySpan",
     "Calibration",
+    "Customer",
+    "Details",
     "Identity",
     "InfluxSettings",
     "ModbusServerSettings",
@@ -61,6 +64,7 @@ __all__ = [
     "site_text",
     "temperature_inputs",
     "utc_offset_ms",
+    "without_secrets",
     "wrong_owner",
     "zone_name",
 ]

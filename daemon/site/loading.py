@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-from pydantic import ValidationError
+from pydantic import SecretStr, ValidationError
 from pydantic_settings import SettingsError
 
 from ...devices.link import BusSettings, FolderAddress, SerialAddress
@@ -15,6 +15,7 @@ from ...devices.toml_files import choices, explain, read_toml
 from ...models.operation.figures import Contract
 from ..alarms import OF_LIMIT, POINT, Alarm, Kind
 from ..errors import InputError
+from .customer import Customer
 from .outputs import InfluxSettings, OutputSettings, WebSettings, WithSecrets
 from .settings import DeviceSettings, SiteFile, SiteTable
 from .setup import Setup
@@ -33,6 +34,7 @@ class Site:
     profiles: dict[str, Profile]  # by device
     points: dict[str, Setup]
     outputs: dict[str, OutputSettings]  # by table
+    customer: Customer
 
     @property
     def influx(self) -> InfluxSettings | None:
@@ -139,6 +141,8 @@ def load_site(path: Path | str, is_to_serve: bool = False) -> Site:
     try:
         _check_addresses(file)
         _check_renames(file)
+        for name in file.customer.points.keys() - file.points.keys():
+            raise InputError(f"customer.points.{name}: there is no such point; {choices(name, file.points)}")
         profiles = _profiles(file, path.parent)
         _check_access(file, profiles)
         points = {name: wire(file.site, name, point, profiles, file.devices) for name, point in file.points.items()}
@@ -149,10 +153,22 @@ def load_site(path: Path | str, is_to_serve: bool = False) -> Site:
     for one in outputs.values():
         if is_to_serve and (problem := one.why_not_ready()):
             raise InputError(f"{path}: {problem}")
-    site = Site(path, file.site, file.buses, file.devices, profiles, points, outputs)
+    site = Site(path, file.site, file.buses, file.devices, profiles, points, outputs, file.customer)
     if file.modbus_server:
         _ = site.modbus_units  # which checks them
     return site
+
+
+def without_secrets(path: Path) -> dict[str, Any]:
+    """The keys that a site file gives, with those that the environment replaces."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: plain(inner) for key, inner in value.items() if not isinstance(inner, SecretStr)}
+        return str(value) if isinstance(value, Path) else value
+
+    file = _validated(path, read_toml(path))
+    return plain(file.model_dump(by_alias=True, exclude_unset=True, exclude_none=True))
 
 
 def _validated(path: Path, document: dict[str, Any]) -> SiteFile:

@@ -15,6 +15,7 @@ from ...models import Installation
 from ...models.operation.figures import Contract
 from ...models.operation.limits import Limits
 from ...models.spec import CHANGES_NO_FIGURE
+from .customer import Customer
 from .outputs import InfluxSettings, ModbusServerSettings, MqttSettings, NotifySettings, WebSettings
 
 MAX_POINTS = 10_000
@@ -131,6 +132,7 @@ class SiteFile(BaseSettings):
     model_config = SettingsConfigDict(env_prefix="HEATCLAMP_", env_nested_delimiter="__", frozen=True)
 
     site: SiteTable
+    customer: Customer = Customer()
     influx: InfluxSettings | None = None
     web: WebSettings | None = None
     modbus_server: ModbusServerSettings | None = None

@@ -184,7 +184,9 @@ class Setup:
             self.sources[column][0] for column in ("counter_m3", "volume_m3", "own_m3") if column in self.sources
         ]
         told = (f"{one}.{key} {value}" for one in devices for key, value in self.identities.get(one, {}).items())
-        return "\n".join([self.flow_device, *sorted(set(told))])
+        # Under another name the meter may be on another pipe, so nothing is estimated for the way there.
+        place = [f"site {self.site}"] if self.edition >= THIRD else []
+        return "\n".join([self.flow_device, *place, *sorted(set(told))])
 
     def taking_over(self, state: State) -> State:
         """A state that another setup may have left."""

@@ -35,9 +35,10 @@ from .opening import (
 )
 from .placing import first_free_ms
 from .pruning import prune
-from .retiming import release, retime, take_over
+from .retiming import release, retime, shift_times, take_over
 from .space import Space, free_bytes, space_of
 from .spare import SPARE_FILE, Spare, Tail, read_spare, write_spare
+from .stays import FOREVER_MS, Stay, next_edge_ms, stays
 from .steps import Stretch, stretches
 from .tables.blocks import Block, Break, Latest, Mark, Position, TimedSample
 from .tables.journal import Event, Kind, OldFigure
@@ -47,6 +48,7 @@ from .tables.schema import STORE_FILE, VERSION
 from .tables.uplink import Held, NewName, Sent
 
 __all__ = [
+    "FOREVER_MS",
     "SPARE_FILE",
     "STORE_FILE",
     "VERSION",
@@ -75,6 +77,7 @@ __all__ = [
     "Sent",
     "Space",
     "Spare",
+    "Stay",
     "Store",
     "Stretch",
     "Tail",
@@ -91,6 +94,7 @@ __all__ = [
     "is_upgrade_due",
     "lack_of_room",
     "last_raw_ms",
+    "next_edge_ms",
     "prune",
     "read_header",
     "read_spare",
@@ -103,9 +107,11 @@ __all__ = [
     "resume",
     "retime",
     "setups_between",
+    "shift_times",
     "space_of",
     "state_after",
     "state_before",
+    "stays",
     "stretches",
     "swapping",
     "take_over",

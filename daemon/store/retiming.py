@@ -9,7 +9,9 @@ from .appending import Entry, append
 from .database import Store
 from .history import Computed, replay, resume, walk
 from .steps import Stretch
-from .tables.blocks import Block, Position
+from .tables.blocks import Block, Mark, Position
+
+_TIMES = ("start_ms", "end_ms", "settled_ms", "clock_ms")  # of a block
 
 
 def retime(store: Store, point: str, shift_ms: int, whole_run: bool, doubtful: bool) -> bool:
@@ -41,7 +43,7 @@ def retime(store: Store, point: str, shift_ms: int, whole_run: bool, doubtful: b
         take_over(store, point, opening.totals)
     if moving:
         store.references.shift(point, int(moving[0].time_ms[0]), shift_ms)
-        store.journal.shift_changes(point, int(moving[0].time_ms[0]), shift_ms)
+        store.journal.shift(point, shift_ms, changes_from_ms=int(moving[0].time_ms[0]))
     store.past_is_edited()
     return True
 
@@ -61,6 +63,27 @@ def _record_again(store: Store, point: str, moving: list[tuple[int, Stretch]], a
         entry = Entry(stretch.setup, setup_id, times_ms, records, stretch.restart, step_ms, doubtful=doubtful)
         *_, last = append(store, tail, entry)
         tail, steady_ms = last.block, int(stretch.steady_ms[-1])
+
+
+def shift_times(store: Store, shift_ms: int) -> None:
+    """Move all that a copy of a store holds. Its hours and days no longer fit the clock, so they go."""
+
+    def moved(mark: Mark) -> Mark:
+        return mark._replace(time_ms=mark.time_ms + shift_ms)
+
+    for point in store.points():
+        for block in store.blocks(point):
+            last = block.last.copy()
+            if last["reached_ms"] > 0:
+                last["reached_ms"] += shift_ms
+            times_ms = {name: getattr(block, name) + shift_ms for name in _TIMES}
+            breaks = tuple(one._replace(marks=tuple(map(moved, one.marks))) for one in block.breaks)
+            store.save(
+                replace(block, **times_ms, last=last, breaks=breaks, opening=block.opening and moved(block.opening))
+            )
+        store.references.shift(point, 0, shift_ms)
+        store.journal.shift(point, shift_ms)
+    store.periods.drop_all()
 
 
 def release(store: Store, point: str, doubtful: bool) -> None:
@@ -104,6 +127,8 @@ def _closed_until(store: Store, first: Block, firm: Block) -> Position:
     if (hour := store.periods.latest(point, "hour", firm.end_ms)) is None:
         return Position()
     start = store.begun_by(point, hour.end_ms, range(first.id, 2**62))
+    if first.restart and before and hour.end_ms == before.end_ms + 1:  # it closed with the site's old name
+        return Position()
     if start is None and before and hour.end_ms <= before.settled_ms:
         return Position()
     # The step across the end of the last closed hour is shared with that hour, so both its samples stay.

@@ -90,12 +90,13 @@ class View:
     def csv(self) -> str:
         """With the columns of `heatclamp export`."""
         point, text = self._account.point, io.StringIO()
-        name = f"'{point}" if point[0] in "=+-@'" else point  # a spreadsheet must not run it as a formula
+        name = _as_text(point)
         if self._range.csv_rows == "samples":
             header, rows = ["time", "point", *SAMPLE_NAMES, "flags"], self._sample_rows(name)
         else:
             header, contract = list(PERIOD_COLUMNS), self._site.contract(point)
-            rows = (_cells(one.row(name, contract)) for one in self._slices(self._range.span))
+            slices = (one._replace(site=_as_text(one.site or "")) for one in self._slices(self._range.span))
+            rows = (_cells(one.row(name, contract, self._zone)) for one in slices)
         csv.writer(text, lineterminator="\n").writerows([header, *rows])
         return text.getvalue()
 
@@ -220,3 +221,8 @@ def _merged(gaps_ms: list[tuple[int, int]], near_ms: float) -> list[tuple[int, i
 def _cells(row: dict[str, Any]) -> list[Any]:
     cells = (iso(value) if value is not None and is_time(name) else value for name, value in row.items())
     return [str(cell).lower() if isinstance(cell, bool) else cell for cell in cells]
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet must not run it as a formula."""
+    return f"'{name}" if name.startswith(tuple("=+-@'")) else name

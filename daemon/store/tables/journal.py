@@ -67,10 +67,11 @@ class Journal:
         with decoding("the journal"):
             return [Event.from_row(*row) for row in self._db.execute(query, (point,)).fetchall()]
 
-    def shift_changes(self, point: str, from_ms: int, shift_ms: int) -> None:
-        """A device's change has the time of a sample, and moves with it when the clock is corrected."""
+    def shift(self, point: str, shift_ms: int, changes_from_ms: int | None = None) -> None:
+        """Every entry; or only the changes of devices from a time on, which move with their samples."""
         for own_id, *row in self._db.execute("SELECT * FROM journal WHERE point = ?", (point,)).fetchall():
             with contextlib.suppress(Corrupt):  # a damaged entry must not stop the correction
-                if (event := Event.from_row(*row)).kind == "changed" and event.start_ms >= from_ms:
-                    time_ms = event.start_ms + shift_ms
-                    self.add(event._replace(start_ms=time_ms, end_ms=time_ms, made_ms=time_ms), own_id)
+                event = Event.from_row(*row)
+                if changes_from_ms is None or (event.kind == "changed" and event.start_ms >= changes_from_ms):
+                    times_ms = {name: getattr(event, name) + shift_ms for name in ("start_ms", "end_ms", "made_ms")}
+                    self.add(event._replace(**times_ms), own_id)

@@ -129,3 +129,6 @@ class Periods:
             period = period._replace(id=self._db.execute(f"SELECT {free} FROM periods").fetchone()[0])
         row = period.as_row()
         self._db.execute(f"INSERT OR REPLACE INTO periods VALUES ({', '.join('?' * len(row))})", row)
+
+    def drop_all(self) -> None:
+        self._db.execute("DELETE FROM periods")

@@ -20,6 +20,8 @@ class Setups:
         self._db = db
         self._read: dict[tuple[int, int], Setup] = {}
         self._ids: WeakKeyDictionary[Setup, int] = WeakKeyDictionary()
+        self._sites: dict[str, dict[int, str]] = {}  # by point and id
+        self._sites_until_id = 0
 
     def __getitem__(self, setup_id: int) -> Setup:
         return self.applied(setup_id, setup_id)
@@ -44,11 +46,14 @@ class Setups:
     def ids(self) -> list[int]:
         return [row[0] for row in self._db.execute("SELECT id FROM setups")]
 
-    def by_point(self) -> dict[str, list[int]]:
-        found: dict[str, list[int]] = {}
-        for setup_id in self.ids():
-            found.setdefault(json.loads(self.text(setup_id))["name"], []).append(setup_id)
-        return found
+    def sites_of(self, point: str) -> dict[int, str]:
+        """The ids of the point's setups, each with its site's name. None of them is decoded for that."""
+        query = "SELECT id FROM setups WHERE id > ? ORDER BY id"
+        for (setup_id,) in self._db.execute(query, (self._sites_until_id,)).fetchall():
+            names = json.loads(self.text(setup_id))
+            self._sites.setdefault(names["name"], {})[setup_id] = names["site"]
+            self._sites_until_id = setup_id
+        return self._sites.get(point, {})
 
     def id_of(self, setup: Setup) -> int:
         """Stores the setup if it is new."""
@@ -60,8 +65,12 @@ class Setups:
 
     def put(self, setup_id: int | None, text: str) -> None:
         self._db.execute("INSERT OR IGNORE INTO setups VALUES (?, ?, ?)", (setup_id, setup_digest(text), text))
+        if setup_id is not None:  # it may lie below those that are known
+            self._sites_until_id = 0
 
     def forget(self) -> None:
         """After a rollback, ids may be given out again."""
         self._read.clear()
         self._ids.clear()
+        self._sites.clear()
+        self._sites_until_id = 0

@@ -133,7 +133,7 @@ def test_periods_keep_the_name_that_the_site_had(box):
     days = box.bucket("heat_daily")
     invoke("resend", "-c", box.site.path)
     assert box.bucket("heat_daily") == days
-    assert [tags[-5:] for tags, _ in days] == ["north"] * 4 + ["south"] * 2
+    assert [tags[-5:] for tags, _ in days] == ["north"] * 5 + ["south"] * 2  # the fifth ends at the change
 
 
 @pytest.mark.parametrize("seed", range(1, 4))

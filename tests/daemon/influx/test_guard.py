@@ -300,7 +300,9 @@ def test_a_twin_gets_a_name_of_its_own(new_box, filed):
     settle(twin, "--apply")
     record(twin, 25.52, 27, load=0.5)
     assert forward(twin) == {}
-    assert (filed("daily", "second"), filed("hourly", "second")) == ({0: 13}, dict.fromkeys(range(2, 27), 0.5))
+    # The hour and the day in which the name changed have closed there.
+    assert filed("daily", "second") == pytest.approx({0: 13, 24: 0.75}, abs=0.06)
+    assert filed("hourly", "second") == dict.fromkeys(range(2, 27), 0.5) | {25: pytest.approx(0.25, abs=0.06)}
     assert (invoke_json("resend", "-c", twin.path)["held"], filed("daily")) == (0, {0: 24})
 
 

@@ -1,0 +1,7 @@
+"""A kit that moves: finishing a campaign, its archive, and opening that as a store."""
+
+from .archive import is_archive
+from .finishing import Finished, finish
+from .opening import is_left_behind, open_store
+
+__all__ = ["Finished", "finish", "is_archive", "is_left_behind", "open_store"]

@@ -1,0 +1,90 @@
+"""Opening a state directory, a backup or an archive. Whatever must be changed for that is changed in a copy."""
+
+import contextlib
+import sqlite3
+import tempfile
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from ...daemon.books import close_for_good
+from ...daemon.errors import Failure, InputError
+from ...daemon.inputs import read_toml
+from ...daemon.site import Customer, Site, is_running
+from ...daemon.store import STORE_FILE, Store, create_store, read_store, shift_times
+from ...models.operation.figures import Contract
+from ..files import sha256
+from ..recordings import Agreed, OwnStore
+from .archive import SITE_FILE, changed_manifest, check_archive, is_archive
+
+
+def open_store(path: Path, site: Site | None = None, offset_ms: int = 0, closes: bool = False) -> OwnStore:
+    """With a site, its settings replace the recorded ones. `closes` asks for the last hour and day as closed ones."""
+    if offset_ms or closes or is_archive(path):
+        return _Copy(path, site, offset_ms, closes)
+    return OwnStore(path, site)
+
+
+class _Copy(OwnStore):
+    def __init__(self, path: Path, site: Site | None, offset_ms: int, closes: bool) -> None:
+        self._is_archive = is_archive(path)
+        with contextlib.ExitStack() as stack:
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="heatclamp-")))
+            try:
+                agreed = self._fill(path, folder)
+            except OSError as error:
+                remedy = "make room there, or name another folder in TMPDIR"
+                raise Failure(f"{path}: cannot be unpacked in {folder.parent} ({error.strerror}); {remedy}") from None
+            if offset_ms or closes:
+                with create_store(folder) as store, store.transaction():
+                    if offset_ms:
+                        shift_times(store, offset_ms)
+                    close_for_good(store)
+            super().__init__(path, site, stack.enter_context(read_store(folder)))
+            self.agreed += agreed
+            self.offset_ms = offset_ms
+            self._cleanup = stack.pop_all()
+
+    def _fill(self, path: Path, folder: Path) -> list[Agreed]:
+        if not self._is_archive:
+            with read_store(path) as store:
+                store.copy_to(folder / STORE_FILE)
+            return []
+        manifest = check_archive(path, folder)
+        try:
+            with read_store(folder) as store:
+                if not manifest.is_of(store):
+                    raise changed_manifest(path)
+            return [_agreed(folder / SITE_FILE)]
+        except InputError as error:
+            raise InputError(str(error).replace(str(folder), str(path))) from None
+
+    def close(self) -> None:
+        self._cleanup.close()
+
+    def sha256(self) -> str:
+        return sha256(self.path) if self._is_archive else super().sha256()
+
+
+def _agreed(path: Path) -> Agreed:
+    """Only these keys, since the rest may name files of the box, and the environment must not replace any."""
+    document = read_toml(path)
+    try:
+        contracts = {name: Contract(**point.get("contract", {})) for name, point in document["points"].items()}
+        return Agreed(document["site"]["name"], contracts, Customer(**document.get("customer", {})))
+    except (ValidationError, KeyError, TypeError, AttributeError):
+        raise InputError(f"{path}: is no site file; use the archive as `heatclamp finish` wrote it") from None
+
+
+def is_left_behind(path: Path, site: Site) -> bool:
+    """Whether this is a state directory that was moved away from its daemon. A copy of one that is in use is not."""
+    if not path.is_dir() or is_running(path):
+        return False
+    with read_store(path) as store:
+        return not _is_in(Path(store.notes.get("folder") or site.state_dir), store)
+
+
+def _is_in(folder: Path, store: Store) -> bool:
+    with contextlib.suppress(InputError, sqlite3.Error), read_store(folder) as other:
+        return other.origin == store.origin
+    return False
