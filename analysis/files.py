@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..daemon.errors import InputError
 
-_OTHER_FORMATS = (".pdf", ".doc", ".docx", ".odt", ".xls", ".xlsx", ".ods", ".csv", ".json", ".png", ".jpg", ".svg")
+_OTHER_FORMATS = (".doc", ".docx", ".odt", ".xls", ".xlsx", ".ods", ".csv", ".json", ".png", ".jpg", ".svg")
 
 
 def check_target(path: Path, *inputs: Path | None) -> None:
@@ -21,13 +21,17 @@ def check_target(path: Path, *inputs: Path | None) -> None:
             raise InputError(f"{path}: is an input, a store or no plain file; write to another name")
 
 
+def is_pdf(path: Path) -> bool:
+    return path.suffix.lower() == ".pdf"
+
+
 def check_document(path: Path, *inputs: Path | None) -> None:
-    """Reports and certificates are HTML, and must not pass for something else."""
+    """Reports and certificates must not pass for something else."""
     if path.suffix.lower() in _OTHER_FORMATS:
-        raise InputError(
-            f"{path}: this is written as HTML; name it {path.stem}.html. For a PDF, print that from a browser"
-        )
+        raise InputError(f"{path}: this is written as HTML or PDF; name it {path.stem}.html or {path.stem}.pdf")
     check_target(path, *inputs)
+    if is_pdf(path):  # which may have to take its place
+        check_target(path.with_suffix(".html"), *inputs)
 
 
 @contextmanager

@@ -32,14 +32,14 @@ def open_recording(
     return recording
 
 
-def open_books(path: Path | None, site: Site | None, offsets: list[str] | None = None) -> OwnStore:
+def open_books(path: Path | None, site: Site | None, offset_ms: int = 0) -> OwnStore:
     """A store as it was recorded; by default the site's own. Of a site file, only what was agreed applies."""
     if path is None:
         assert site
-        source = open_store(site.state_dir, offset_ms=whole_offset_ms(offsets or [], site.state_dir))
+        source = open_store(site.state_dir, offset_ms=offset_ms)
         source.timezone = site.general.timezone
     elif _is_store(path):
-        source = open_store(path, offset_ms=whole_offset_ms(offsets or [], path))
+        source = open_store(path, offset_ms=offset_ms)
     else:
         raise InputError(f"{path}: is no state directory, backup or archive; for other files, use `heatclamp replay`")
     source.agreed[:0] = [Agreed.of(site)] if site else []

@@ -20,7 +20,9 @@ app = typer.Typer(
 )
 
 ForPointOption = Annotated[str, typer.Option("--point", metavar="NAME", help="The point that the lines are for.")]
-CertificateOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Also write an HTML certificate.")]
+CertificateOption = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Also write a certificate, as HTML or PDF.")
+]
 DetailsOption = Annotated[Path | None, typer.Option(metavar="FILE", help="TOML with laboratory, customer and so on.")]
 
 
@@ -149,12 +151,13 @@ def _finish(
     findings: "Findings", details: "Details", certificate: Path | None, inputs: list[Path | None], as_json: bool
 ) -> None:
     from ..analysis.files import check_document
-    from ..analysis.lab import write_certificate
+    from ..analysis.lab import blanks_in, write_certificate
 
     warnings = findings.warnings
     if certificate:
         check_document(certificate, *inputs)
-        warnings = warnings + write_certificate(certificate, details, findings, list(filter(None, inputs)))
+        certificate = shared.written(write_certificate(certificate, details, findings, list(filter(None, inputs))))
+        warnings = warnings + blanks_in(details)
     if as_json:
         marks = {"certificate": details.number, "due": str(details.due)}
         print_json(findings.data | marks | {"site_lines": findings.site_lines, "warnings": warnings})

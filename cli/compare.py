@@ -54,7 +54,7 @@ def compare(
         )
     result = Comparison(entries, rule, notes).as_dict()
     if report:
-        write_comparison(report, result, inputs)
+        report = shared.written(write_comparison(report, result, inputs))
     if as_json:
         print_json(result)
     else:

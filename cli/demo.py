@@ -20,6 +20,7 @@ _SITE_FILE = """\
 name = "{site}"
 state_dir = "."
 commit_interval_s = 0.5
+trust_clock = true
 
 [web]
 listen = "127.0.0.1:0"

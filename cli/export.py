@@ -1,18 +1,24 @@
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from . import recorded as shared
-from .common import JsonOption, PointOption, SiteOption, print_json, progress
+from .common import JsonOption, OptionalSiteOption, PointOption, print_json, progress
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from ..analysis.recordings import OwnStore, Window
 
 _SPANS: dict[str, Literal["hour", "day", "month"]] = {"hourly": "hour", "daily": "day", "monthly": "month"}
 
 
 def export(
-    config: SiteOption,
+    archive: shared.StoreArgument = None,
+    config: OptionalSiteOption = None,
     output: Annotated[
         Path | None,
         typer.Option("--output", "-o", metavar="FILE", help="Parquet if so named, else CSV. Default: stdout."),
@@ -26,6 +32,8 @@ def export(
     point: PointOption = None,
     start: shared.FromOption = None,
     end: shared.ToOption = None,
+    sites: shared.SitesOption = None,
+    offset: shared.OffsetOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Write samples, the totals and figures of hours, days or months, or the raw readings, as CSV or Parquet.
@@ -34,41 +42,25 @@ def export(
     """
     from contextlib import closing
 
-    import polars as pl
-
-    from ..analysis.exports import in_unit, period_rows, raw_rows, reference_rows, sample_rows, write_csv, write_parquet
-    from ..analysis.files import check_target
-    from ..analysis.recordings import chosen_points
-    from ..analysis.sources import open_books
+    from ..analysis.exports import in_unit, write_csv, write_parquet
     from ..daemon.errors import InputError
-    from ..daemon.site import load_site
 
-    site = load_site(config)
-    window = shared.window(start, end, site.general.timezone)
     is_parquet = output is not None and output.suffix.lower() in (".parquet", ".pq")
     if german and (is_parquet or what == "raw"):
         raise InputError("--german is for CSV of samples or totals; leave it out")
     if as_json and not output:
         raise InputError("--json needs stdout for itself; give -o FILE")
-    if output:
-        check_target(output, config)
-        if output.suffix.lower() in (".xlsx", ".xls", ".ods", ".gz", ".zip", ".json"):
-            raise InputError(f"{output}: export writes only CSV and Parquet; name it .csv or .parquet")
 
-    with closing(open_books(None, site)) as source, progress("Exporting") as show:
-        names = chosen_points(source.path, list(source.latest), point)
-        remarks = [remark for name in names for remark in source.remarks(name, window, site)]
-        header = None
-        if what == "raw":
-            header, frames = raw_rows(source, point, window)
-        elif what == "reference":
-            frames = reference_rows(source, point, window)
-        elif what == "samples":
-            frames = sample_rows(source, point, window)
-        else:
-            frames = period_rows(source, point, window, _SPANS[what])
+    source, site = shared.open_books(archive, config, offset)
+    with closing(source), progress("Exporting") as show:
+        if output:
+            _check(output, archive, site and site.path)
+        window = shared.window(start, end, source.timezone)
+        remarks = source.keep_to_one_site(window, sites) if sites else []
+        remarks += [remark for name in source.chosen(point) for remark in source.remarks(name, window, site)]
+        header, frames = _rows(source, what, point, window)
 
-        def converted() -> Iterator[pl.DataFrame]:
+        def converted() -> "Iterator[pl.DataFrame]":
             for frame in frames:
                 show(source.share_read)
                 yield frame if what == "raw" else in_unit(frame, unit)
@@ -76,7 +68,7 @@ def export(
         if output and is_parquet:
             count = write_parquet(converted(), output, header)
         else:
-            count = write_csv(converted(), output, header, site.general.timezone if german else None)
+            count = write_csv(converted(), output, header, source.timezone if german else None)
 
     warnings = remarks + source.warnings
     if not count:
@@ -88,3 +80,27 @@ def export(
             print(f"Warning: {warning}", file=sys.stderr)
         if output:
             print(f"Wrote {count} rows to {output}", file=sys.stderr)
+
+
+def _check(output: Path, *inputs: Path | None) -> None:
+    from ..analysis.files import check_target
+    from ..daemon.errors import InputError
+
+    check_target(output, *inputs)
+    if output.suffix.lower() in (".xlsx", ".xls", ".ods", ".gz", ".zip", ".json", ".pdf"):
+        raise InputError(f"{output}: export writes only CSV and Parquet; name it .csv or .parquet")
+
+
+def _rows(
+    source: "OwnStore", what: str, point: str | None, window: "Window"
+) -> "tuple[str | None, Iterator[pl.DataFrame]]":
+    """With the header, which only a raw export has."""
+    from ..analysis.exports import period_rows, raw_rows, reference_rows, sample_rows
+
+    if what == "raw":
+        return raw_rows(source, point, window)
+    if what == "reference":
+        return None, reference_rows(source, point, window)
+    if what == "samples":
+        return None, sample_rows(source, point, window)
+    return None, period_rows(source, point, window, _SPANS[what])

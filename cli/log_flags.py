@@ -76,7 +76,8 @@ _FLAGS = {
         _text("--time-format", "FORMAT", "As for strptime, or dmy, mdy, epoch, excel, elapsed, elapsed-5min."),
     ],
     "offset": Annotated[
-        list[str] | None, _text("--offset", "FILE=TIME", "Add this to a file's times, as in temps.csv=+90s.")
+        list[str] | None,
+        _text("--offset", "FILE=TIME", "Add this to a file's times, as in temps.csv=+90s; for an archive, +3d2h."),
     ],
     "encoding": EncodingOption,
     "decimal": DecimalOption,

@@ -4,6 +4,7 @@ import gc
 import os
 import sys
 import warnings
+from itertools import takewhile
 from types import ModuleType
 from typing import Annotated, Any
 
@@ -20,6 +21,7 @@ from . import (
     correct,
     demo,
     export,
+    finish,
     init,
     probe,
     replay,
@@ -29,6 +31,7 @@ from . import (
     run,
     settle,
     simulate,
+    statement,
     status,
     verify,
 )
@@ -45,9 +48,11 @@ _GROUPS = {
         run: "Poll the devices, store the heat, send it to InfluxDB",
         status: "Show the latest values, totals and alarms",
         accept: "Accept that a device was exchanged or set up anew",
+        finish: "End a campaign: write its archive, and leave the box at 0",
     },
     "Evaluate": {
-        report: "Write an HTML report",
+        statement: "Write one page for the customer",
+        report: "Write a report, with how large a connection is needed",
         export: "Write samples, hours or days as CSV or Parquet",
         verify: "Check an inline heat meter",
         replay: "Compute the heat of a recording or of another logger's files",
@@ -67,11 +72,35 @@ _GROUPS = {
 }
 
 
+_ONLY_ONE = ("config", "point")  # a second one would be meant as "both"
+
+
 def _name(module: ModuleType) -> str:
     return module.__name__.rpartition(".")[2]
 
 
+def _refuse_repeats(command: Any, arguments: list[str], context: Any) -> None:
+    """The parser would silently keep the last."""
+    options = {flag: one for one in command.params for flag in one.opts if flag.startswith("-")}
+    seen: dict[str, str] = {}
+    words = iter(arguments)
+    for word in takewhile(lambda word: word != "--", words):
+        flag, _, value = word.partition("=") if word.startswith("--") else (word[:2], "", word[2:])
+        option = options.get(flag)
+        if option is None or option.is_flag:
+            continue
+        value = value or next(words, "")
+        if option.name in _ONLY_ONE and not option.multiple and seen.setdefault(option.name, value) != value:
+            context.fail(f"{flag} takes one value, and was given {seen[option.name]} and {value}; run it once for each")
+
+
 class _Grouped(TyperGroup):
+    def resolve_command(self, ctx: Any, args: list[str]) -> Any:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command:
+            _refuse_repeats(command, rest, ctx)
+        return name, command, rest
+
     def format_commands(self, ctx: Any, formatter: Any) -> None:
         for title, modules in _GROUPS.items():
             with formatter.section(title):

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 import typer
 
 from . import typed
-from .common import local, progress, say
+from .common import default_site, local, progress, say, tell
 
 if TYPE_CHECKING:
-    from ..analysis.recordings import Outcome, Recording, Window
+    from ..analysis.logs import Weather
+    from ..analysis.recordings import Outcome, OwnStore, Recording, Window
+    from ..analysis.reports import Frame, Written
     from ..daemon.site import Site
 
 Result = TypeVar("Result")
@@ -21,16 +23,31 @@ def text_option(flag: str, metavar: str, help: str) -> Any:
     return typer.Option(flag, metavar=metavar, help=help)
 
 
-SOURCE_HELP = "A state directory or a raw export; or other loggers' files, a folder or a zip of them."
+SOURCE_HELP = "A state directory, an archive or a raw export; or other loggers' files, a folder or a zip of them."
 SourcesArgument = Annotated[list[Path], typer.Argument(metavar="SOURCE...", help=SOURCE_HELP)]
 OptionalSourcesArgument = Annotated[
     list[Path] | None, typer.Argument(metavar="[SOURCE...]", help=f"{SOURCE_HELP} Default: the site's store.")
 ]
+StoreArgument = Annotated[
+    Path | None,
+    typer.Argument(metavar="[SOURCE]", help="An archive, a backup or a state directory. Default: the site's store."),
+]
+SitesOption = Annotated[
+    list[str] | None, text_option("--site", "NAME", "Of a store with several. Again for each further name of one site.")
+]
+OffsetOption = Annotated[str | None, text_option("--offset", "TIME", "Add this to all times, as in +3d2h or -90min.")]
+CustomerOption = Annotated[
+    Path | None,
+    text_option("--customer", "FILE", "TOML with name, address and so on. Default: [customer] of the site."),
+]
+WeatherOption = Annotated[Path | None, text_option("--weather", "FILE", "A weather service's outdoor temperatures.")]
+WeatherColumnOption = Annotated[str | None, text_option("--weather-column", "COL", "If that is in doubt.")]
+WeatherUnitOption = Annotated[str | None, text_option("--weather-unit", "UNIT", "Default: the file's, or C.")]
 FromOption = Annotated[
     str | None, text_option("--from", "TIME", "Such as 2026-01-15, '15.01.2026 08:00', 2026-01 or yesterday.")
 ]
 ToOption = Annotated[str | None, text_option("--to", "TIME", "A bare date or month means its start.")]
-ReportOption = Annotated[Path | None, text_option("--report", "FILE", "Also write an HTML report.")]
+ReportOption = Annotated[Path | None, text_option("--report", "FILE", "Also write a report, as HTML or PDF.")]
 CapacityOption = Annotated[
     float | None, typed.number("--capacity", "KW", "The contracted capacity, for the hours above it.", 0.001, 1e7)
 ]
@@ -53,6 +70,54 @@ def optional_site(config: Path | None) -> "Site | None":
     from ..daemon.site import load_site
 
     return load_site(config) if config else None
+
+
+def open_books(source: Path | None, config: Path | None, offset: str | None) -> "tuple[OwnStore, Site | None]":
+    """A source needs no site file."""
+    from ..analysis import sources
+
+    site = optional_site(config or (None if source else default_site()))
+    return sources.open_books(source, site, offset_ms(offset, source or Path("the store"))), site
+
+
+def offset_ms(offset: str | None, path: Path) -> int:
+    if offset is None:
+        return 0
+    from ..analysis.logs import whole_offset_ms  # only now, since it loads polars
+
+    return whole_offset_ms([offset], path)
+
+
+def weather(path: Path | None, column: str | None, unit: str | None) -> "Weather | None":
+    from ..analysis.logs import read_weather
+    from ..daemon.errors import InputError
+
+    if (column or unit) and not path:
+        raise InputError("--weather-column and --weather-unit are for the file of --weather; give that too")
+    return path and read_weather(path, column, unit)
+
+
+def frame(
+    path: Path,
+    recording: "Recording",
+    language: Literal["en", "de"],
+    customer: Path | None,
+    weather: "Weather | None" = None,
+) -> "Frame":
+    """Call it before the work, since a file may be refused."""
+    from ..analysis.files import check_document
+    from ..analysis.reports import Frame
+    from ..daemon.site import Customer
+
+    check_document(path, recording.path, customer)
+    inputs = [(f"{weather.name} ({weather.column})", weather.sha256)] if weather else []
+    return Frame(path, recording, language, customer and Customer.read(customer), inputs)
+
+
+def written(document: "Written") -> Path:
+    if document.warning:
+        tell(f"heatclamp: {document.warning}")
+    return document.path
 
 
 def time_ms(flag: str, text: str, timezone: str) -> int:

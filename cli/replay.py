@@ -31,6 +31,11 @@ def replay(
     target_delta_t: shared.TargetOption = None,
     design_outdoor: shared.DesignOption = None,
     language: shared.LanguageOption = "en",
+    customer: shared.CustomerOption = None,
+    sites: shared.SitesOption = None,
+    weather_file: shared.WeatherOption = None,
+    weather_column: shared.WeatherColumnOption = None,
+    weather_unit: shared.WeatherUnitOption = None,
     *,
     flags: LogFlags,
 ) -> None:
@@ -43,46 +48,50 @@ def replay(
     """
     from contextlib import closing
 
-    from ..analysis.recordings import PeriodFigures
+    from ..analysis.recordings import PeriodTotals
     from ..analysis.recordings import replay as replay_track
-    from ..analysis.reports import ReportFigures, Section, signature_in_words, write_report
+    from ..analysis.reports import ReportFigures, Section, clock_notes, write_report
     from ..daemon.errors import Failure
     from ..models.operation.figures import Contract
 
     site, agreed = shared.optional_site(config), shared.agreed(capacity, target_delta_t, design_outdoor)
+    weather = shared.weather(weather_file, weather_column, weather_unit)
     with closing(flags.open(sources, site, point, report)) as recording:
+        frame = report and shared.frame(report, recording, language, customer, weather)
         window = shared.window(start, end, recording.timezone)
+        remarks = recording.keep_to_one_site(window, sites) if report or sites else recording.several_sites(window)
         reviser = _reviser(site, revision, recording) if revision is not None else None
         assumed: dict[str, list[str]] = {}
 
         def work(tick: Callable[[], None]) -> list[Section]:
             sections = []
             for track in recording.tracks(point, window):
-                shown, sender = ReportFigures(track), reviser and reviser(track)
-                days = shown.days.figures if report else PeriodFigures(track)
-                outcome = replay_track(track, [shown if report else days, *([sender] if sender else [])], tick)
+                days, shown, sender = PeriodTotals(track, "day"), ReportFigures(), reviser and reviser(track)
+                outcome = replay_track(track, [one for one in (days, report and shown, sender) if one], tick)
                 if sender:
                     sender.finish()
                 recording.conclude()
                 assumed[track.name] = recording.assumed
                 contract = (outcome.contract or Contract()).replace(**agreed)
-                own = shown.days.slices(), list(days.by_start().values()), contract
-                sections.append(Section(outcome, shown, *own, recording.warnings[:]))
+                own = days.slices(), days.figures.by_start(), contract
+                sections.append(Section(outcome, window, shown, *own, recording.warnings[:]))
+                if weather:
+                    sections[-1].take_weather(weather)
             return sections
 
         sections = shared.patiently(recording, work)
         shared.require_samples(recording, [section.outcome for section in sections])
         recording.assumed = list(dict.fromkeys(line for lines in assumed.values() for line in lines))
-        if report:
-            write_report(report, recording, sections, language)
+        report = frame and shared.written(write_report(frame, sections))
+        remarks += clock_notes(recording, [section.outcome.track for section in sections])
 
-    results = {section.outcome.track.name: _result(section, assumed) for section in sections}
+    results = {section.outcome.track.name: _result(section, assumed, remarks) for section in sections}
     if as_json:
         print_json({"points": results} if len(results) > 1 else next(iter(results.values())))
     else:
         shared.say_assumed(recording)
         for section, (name, result) in zip(sections, results.items(), strict=True):
-            _show(name, result, signature_in_words(section.signature), recording.timezone, site is not None)
+            _show(name, result, _sentences(section), recording.timezone, site is not None)
         if report:
             say(f"Wrote {report}")
         if revision:
@@ -110,9 +119,16 @@ def _reviser(site: "Site | None", revision: str, recording: "Recording") -> "Cal
     return lambda track: Revision(influx, track, site.general.name, revision, tell)
 
 
-def _result(section: "Section", assumed: dict[str, list[str]]) -> dict[str, Any]:
+def _sentences(section: "Section") -> Sequence[str]:
+    from ..analysis.reports import signature_in_words
+
+    has_peak = section.signature and section.signature.design_peak_kw is not None
+    return signature_in_words(section.signature) + (section.sizing.sentences if has_peak else [])
+
+
+def _result(section: "Section", assumed: dict[str, list[str]], remarks: list[str]) -> dict[str, Any]:
     outcome = section.outcome
-    result = {**section.as_dict(), "warnings": section.warnings + outcome.warnings()}
+    result = {**section.as_dict(), "warnings": section.warnings + section.remarks + remarks + outcome.warnings()}
     result["assumed"] = assumed[outcome.track.name] + result["assumed"]
     if stored := outcome.track.stored:
         result |= {"stored": stored.as_dict(), "agrees": outcome.agrees}

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from . import recorded as shared
-from .common import JsonOption, PointOption, SiteOption, console, print_json, say, table
+from .common import JsonOption, OptionalSiteOption, PointOption, console, print_json, say, table
 from .status import figure_rows
 
 if TYPE_CHECKING:
@@ -12,8 +12,11 @@ if TYPE_CHECKING:
 
 
 def report(
-    config: SiteOption,
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE")] = Path("report.html"),
+    source: shared.StoreArgument = None,
+    config: OptionalSiteOption = None,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="HTML, or PDF if so named.")] = Path(
+        "report.html"
+    ),
     point: PointOption = None,
     start: shared.FromOption = None,
     end: shared.ToOption = None,
@@ -26,44 +29,52 @@ def report(
     target_delta_t: shared.TargetOption = None,
     design_outdoor: shared.DesignOption = None,
     language: shared.LanguageOption = "en",
+    customer: shared.CustomerOption = None,
+    sites: shared.SitesOption = None,
+    offset: shared.OffsetOption = None,
+    weather_file: shared.WeatherOption = None,
+    weather_column: shared.WeatherColumnOption = None,
+    weather_unit: shared.WeatherUnitOption = None,
 ) -> None:
-    """Write a self-contained HTML report of what the site has recorded.
+    """Write a report of what was recorded. It opens with how large a connection the station needs.
 
-    Example: heatclamp report -c site.toml --from 2026-01-01 --to 2026-02-01 -o january.html
+    Example: heatclamp report -c site.toml --from 2026-01-01 --to 2026-02-01 -o january.pdf
     """
     from contextlib import closing
 
     from ..analysis.files import check_document
-    from ..analysis.recordings import OwnStore
-    from ..analysis.reports import in_order, stored_section, write_report
-    from ..daemon.site import load_site
+    from ..analysis.reports import clock_notes, in_order, stored_section, write_report
 
-    site = load_site(config)
-    window = shared.window(start, end, site.general.timezone)
     agreed = shared.agreed(capacity, target_delta_t, design_outdoor)
-    check_document(output, config)
-    with closing(OwnStore(site.state_dir)) as source:
+    check_document(output, config, weather_file)
+    weather = shared.weather(weather_file, weather_column, weather_unit)
+    books, site = shared.open_books(source, config, offset)
+    with closing(books):
+        frame, window = (
+            shared.frame(output, books, language, customer, weather),
+            shared.window(start, end, books.timezone),
+        )
+        remarks = books.keep_to_one_site(window, sites)
         sections = shared.patiently(
-            source,
+            books,
             lambda tick: [
-                stored_section(source, track, window, site, agreed, totals_only, tick)
-                for track in source.tracks(point, window)
+                stored_section(books, track, window, site, agreed, None if totals_only else tick)
+                for track in books.tracks(point, window)
             ],
         )
-        shared.require_samples(source, [section.outcome for section in sections])
-        write_report(output, source, sections, language, details)
-    remarks = [remark for section in sections for remark in section.remarks]
+        shared.require_samples(books, [section.outcome for section in sections])
+        if weather:
+            for section in sections:
+                section.take_weather(weather)
+        output = shared.written(write_report(frame, sections, details))
+        remarks += [remark for section in sections for remark in section.remarks]
+        remarks += clock_notes(books, [section.outcome.track for section in sections])
     if as_json:
-        print_json(
-            {
-                "file": str(output),
-                "points": {one.outcome.track.name: one.as_dict() for one in sections},
-                "warnings": remarks,
-            }
-        )
+        points = {one.outcome.track.name: one.as_dict() for one in sections}
+        print_json({"file": str(output), "site": sections[0].outcome.track.site, "points": points, "warnings": remarks})
         return
-    _show(in_order(sections), site.general.timezone)
-    shared.say_warnings(remarks, site.general.timezone)
+    _show(in_order(sections), books.timezone)
+    shared.say_warnings(remarks, books.timezone)
     say(f"Wrote {output}")
 
 
@@ -84,10 +95,11 @@ def _show(sections: "list[Section]", zone: str) -> None:
         return
     say(f"{(one := sections[0]).outcome.track.name}: {heats[0]}")
     rows = table("", "")
+    rows.add_row("  Time measured", one.measured_in_words)
     for label, text in figure_rows(one.values, zone):
         rows.add_row(f"  {label}", text)
     console().print(rows)
-    for sentence in signature_in_words(one.signature):
+    for sentence in dict.fromkeys([*one.sizing.said, *signature_in_words(one.signature)]):
         say(f"  {sentence}")
     if caution := one.outcome.caution():
         say(f"  {caution.text}.")

@@ -8,41 +8,53 @@ from .common import JsonOption, PointOption, SiteOption, print_json, progress, s
 
 def resend(
     config: SiteOption,
+    source: shared.StoreArgument = None,
     start: shared.FromOption = None,
     end: shared.ToOption = None,
     point: PointOption = None,
     rejected: Annotated[bool, typer.Option("--rejected", help="Send only the lines that were set aside.")] = False,
+    offset: shared.OffsetOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Send stored samples, hours and days to InfluxDB again. The daemon may run.
+
+    An archive goes to the site file's InfluxDB, under the names that it was recorded with.
 
     Example: heatclamp resend -c site.toml --from 2026-01-01 --to 2026-02-01
     """
     from contextlib import closing
 
-    from ..analysis.recordings import chosen_points
+    from ..analysis.campaigns import is_left_behind, open_store
     from ..daemon.errors import Failure, InputError
     from ..daemon.influx import Influx, Resending
-    from ..daemon.site import load_site
-    from ..daemon.store import edit_store, read_store
+    from ..daemon.site import is_running, load_site
+    from ..daemon.store import edit_store
 
     site = load_site(config)
     if site.influx is None:
         raise InputError(f"{config}: has no [influx] table; add it")
-    if rejected and (start or end or point):
-        raise InputError("--rejected sends all the lines set aside; leave out --from, --to and --point")
-    window = shared.window(start, end, site.general.timezone)
-    with read_store(site.state_dir) as store, closing(Influx(site.influx)) as influx, progress("Sending") as show:
+    if rejected and any((start, end, point, source, offset)):
+        raise InputError("--rejected sends all that the site's store has set aside; leave out the other options")
+    if offset and not source:
+        raise InputError("--offset is for an archive; the daemon would go on sending this store with its own times")
+    with closing(Influx(site.influx)) as influx, progress("Sending") as show:
         work = Resending(influx, tell)
         if rejected:
             with edit_store(site.state_dir) as writable:
                 work.rejected_lines(writable)
         else:
-            work.period(store, chosen_points(site.state_dir, store.points(), point), *window, show)
+            path = source or site.state_dir
+            # No daemon will come back to close the last hour and day of a directory that was moved away.
+            books = open_store(path, None, shared.offset_ms(offset, path), closes=is_left_behind(path, site))
+            with closing(books):
+                window = shared.window(start, end, books.timezone if source else site.general.timezone)
+                work.period(books.store, books.chosen(point), *window, show)
     if as_json:
         print_json({"sent": work.sent, "rejected": work.rejected, "held": work.held, "warnings": work.warnings})
     else:
         say(f"Sent {work.sent} lines")
         shared.say_warnings(work.warnings)
+        if not (source or rejected or is_running(site.state_dir)):
+            say("If this campaign is over, `heatclamp finish` also closes and sends its last hour and day.")
     if work.rejected:
         raise Failure(f"InfluxDB rejected {work.rejected} lines: {work.reason}")

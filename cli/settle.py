@@ -1,3 +1,6 @@
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -20,6 +23,9 @@ If another box has the same names, give this one a site.name of its own, reload 
 
 def settle(
     config: SiteOption,
+    archive: Annotated[
+        Path | None, typer.Argument(metavar="[ARCHIVE]", help="Settle what `resend` could not send of this.")
+    ] = None,
     keep: Annotated[bool, typer.Option("--keep", help="Keep the bucket's hours and days.")] = False,
     replace: Annotated[bool, typer.Option("--replace", help="Replace them with this store's.")] = False,
     start: shared.FromOption = None,
@@ -35,13 +41,10 @@ def settle(
 
     Example: heatclamp settle -c site.toml --keep
     """
-    from contextlib import closing
-
     from ..analysis.recordings import chosen_points
     from ..daemon import influx as uplink
     from ..daemon.errors import Failure, InputError
     from ..daemon.site import load_site
-    from ..daemon.store import edit_store, read_store
 
     site = load_site(config)
     if site.influx is None:
@@ -49,8 +52,8 @@ def settle(
     if keep and replace:
         raise InputError("--keep and --replace contradict each other; give one")
     window = shared.window(start, end, site.general.timezone)
-    with (edit_store if apply else read_store)(site.state_dir) as store, closing(uplink.Influx(site.influx)) as influx:
-        points = chosen_points(site.state_dir, store.points(), point)
+    with _opened(archive, site.state_dir, apply) as store, closing(uplink.Influx(site.influx)) as influx:
+        points = chosen_points(archive or site.state_dir, store.points(), point)
         found = uplink.find_unsettled(store, influx, points, *window, with_settled=start is not None)
         if keep:
             plan = uplink.Keeping(store, found)
@@ -58,7 +61,7 @@ def settle(
             plan = uplink.Replacing(store, influx, found)
         else:
             plan = uplink.Renaming(store, site.general.name, found, window.start_ms if start else None)
-            plan = plan if plan.periods and not (point or end) else None
+            plan = plan if plan.periods and not (point or end or archive) else None
         work, warnings = uplink.Resending(influx, tell), []
         if apply:
             warnings = _carry_out(store, found, plan, work)
@@ -77,6 +80,20 @@ def settle(
         shared.say_warnings(warnings, site.general.timezone)
     if work.rejected:
         raise Failure(f"InfluxDB rejected {work.rejected} lines: {work.reason}")
+
+
+@contextmanager
+def _opened(archive: Path | None, state_dir: Path, is_to_edit: bool) -> "Iterator[Store]":
+    """An archive never changes, so the decision is noted in a copy that then goes."""
+    from ..analysis.campaigns import open_store
+    from ..daemon.store import edit_store, read_store
+
+    if archive is None:
+        with (edit_store if is_to_edit else read_store)(state_dir) as store:
+            yield store
+        return
+    with closing(open_store(archive, closes=True)) as books, edit_store(books.store.path.parent) as store:
+        yield store
 
 
 def _carry_out(store: "Store", found: "Unsettled", plan: "Settlement | None", work: "Resending") -> list[str]:

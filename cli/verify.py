@@ -10,8 +10,8 @@ from .log_flags import LogFlags, with_log_flags
 from .typed import number
 
 if TYPE_CHECKING:
-    from ..analysis.recordings import Outcome
-    from ..analysis.reports import LoadSeen, Registers, Verification
+    from ..analysis.recordings import Outcome, Recording
+    from ..analysis.reports import Display, Readings, Registers, Seen, Verification
 
 
 @with_log_flags
@@ -49,11 +49,15 @@ def verify(
     start: shared.FromOption = None,
     end: shared.ToOption = None,
     report: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Also write an HTML protocol, to be signed.")
+        Path | None, typer.Option(metavar="FILE", help="Also write a protocol to sign, as HTML or PDF.")
     ] = None,
-    details: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="TOML with meter, place, tester and so on.")
+    customer: Annotated[
+        Path | None,
+        typer.Option(
+            "--customer", "--details", metavar="FILE", help="TOML with name, meter and so on. Default: [customer]."
+        ),
     ] = None,
+    sites: shared.SitesOption = None,
     language: shared.LanguageOption = "en",
     as_json: JsonOption = False,
     *,
@@ -70,57 +74,77 @@ def verify(
 
     from ..analysis import reports
     from ..analysis.files import check_document
-    from ..analysis.recordings import Window
+    from ..analysis.recordings import Agreed, Window
     from ..daemon.errors import InputError
 
     flags.add(reference=reference, reference_unit=reference_unit)
     flags.add(reference_volume=reference_volume, reference_volume_unit=reference_volume_unit)
     site = shared.optional_site(config or (None if sources else default_site()))
-    if reading and (reference or reference_volume or start or end):
+    if reading and any((reference, reference_volume, start, end)):
         raise InputError("--reading sets the register and the period; leave out --reference, --from and --to")
     if report:
-        check_document(report, site and site.path, details)
-    known, plate = reports.load_meter_details(details), reports.Plate(qp, accuracy_class, is_in_service, is_other_meter)
+        check_document(report, site and site.path)
     paths = sources or ([site.state_dir] if site else [])
     with closing(flags.open(paths, site if sources else None, point, report)) as recording:
-        zone = recording.timezone
-        typed = _typed(reading, reference_unit, zone) if reading else None
+        if site and not sources:
+            recording.agreed.insert(0, Agreed.of(site))
+        frame, zone = report and shared.frame(report, recording, language, customer), recording.timezone
+        typed, display = _typed(reading, reference_unit, zone) if reading else (None, None)
         window = Window(typed[0][0][0], typed[0][-1][0]) if typed else shared.window(start, end, zone)
+        # Readings that somebody took tell which time is meant, whatever the site was called.
+        remarks = recording.several_sites(window) if typed and not sites else recording.keep_to_one_site(window, sites)
 
-        def work(tick: Callable[[], None]) -> "tuple[Outcome, Registers, LoadSeen]":
+        def work(tick: Callable[[], None]) -> "tuple[Outcome, Registers, Seen]":
             track = next(recording.tracks(recording.one_point(point), window))
-            loads = [reports.LoadSeen(min_delta_t, one) for one in ("heat", "cooling") if kind in (None, one)]
-            return *reports.with_registers(recording, track, loads, tick, typed), max(loads, key=lambda one: one.kwh)
+            seen = reports.Seen(track, min_delta_t, kind)
+            return *reports.with_registers(recording, track, seen.observers, tick, typed), seen
 
-        outcome, registers, load = shared.patiently(recording, work)
+        outcome, registers, seen = shared.patiently(recording, work)
         shared.require_samples(recording, [outcome])
         reports.require_independent(outcome, None if typed else registers.name, is_other_meter)
         if typed and 2 <= len(registers.ends) < len(typed[0]):
             recording.warnings.append("readings that lie outside the recording are left out")
-        registers = registers.counting(load.kind)
+        registers = registers.counting(seen.load.kind)
         registers = registers if resolution is None else registers._replace(step_kwh=resolution)
-        check = reports.verify(outcome, registers, load, plate, reports.TYPED_TIME_S if typed else 0)
-        if report:
-            reports.write_protocol(report, recording, outcome, registers, check, known, language)
-    warnings, assumed = [*check.warnings, *recording.warnings, *outcome.warnings()], outcome.assumed()
+        display = display or reports.display_of(recording, outcome.track.name, reference_unit)
+        plate = reports.Plate(qp, accuracy_class, is_in_service, is_other_meter, display)
+        check = reports.verify(outcome, registers, seen, plate, reports.TYPED_TIME_S if typed else 0)
+        report = frame and shared.written(reports.write_protocol(frame, outcome, registers, check, display))
+        remarks += reports.clock_notes(recording, [outcome.track])
+    _tell(recording, outcome, check, display, remarks, as_json)
+    if report and not as_json:
+        say(f"Wrote {report}")
+
+
+def _tell(
+    recording: "Recording",
+    outcome: "Outcome",
+    check: "Verification",
+    display: "Display",
+    remarks: list[str],
+    as_json: bool,
+) -> None:
+    from ..analysis.reports import verdict_in_words
+
+    warnings = [*check.warnings, *remarks, *recording.warnings, *outcome.warnings(with_missing=False)]
+    assumed = outcome.assumed()
     if as_json:
         print_json(vars(check) | {"warnings": warnings, **assumed, "assumed": recording.assumed + assumed["assumed"]})
         return
     shared.say_assumed(recording)
-    _show(check, zone)
-    say(" ".join(reports.verdict_in_words(check)))
+    _show(check, display, recording.timezone)
+    say(verdict := " ".join(verdict_in_words(check)))
     say("This is a plausibility check, not a legal verification.")
     for line in assumed["assumed"]:
         say(f"{line}.")
-    shared.say_warnings(warnings, zone)
-    if report:
-        say(f"Wrote {report}")
+    shared.say_warnings([one for one in warnings if one not in verdict], recording.timezone)
 
 
-def _typed(readings: list[str], unit: str | None, zone: str) -> tuple[list[tuple[int, float]], float]:
-    """Times and kWh in order, and the step that the digits typed suggest."""
+def _typed(readings: list[str], unit: str | None, zone: str) -> "tuple[Readings, Display]":
+    """Times and kWh in order, with the step that the digits typed suggest."""
     import re
 
+    from ..analysis.reports import Display
     from ..daemon.errors import InputError
     from ..daemon.inputs import UNITS, unit_name
 
@@ -133,23 +157,24 @@ def _typed(readings: list[str], unit: str | None, zone: str) -> tuple[list[tuple
         found = re.fullmatch(r"(.+)=\s*([0-9]{1,15})(?:(?:\.|,(?![0-9]{3}\s*$))([0-9]{1,9}))?\s*", reading)
         if not found:
             raise InputError(f"--reading: cannot read {reading}; write it as '2026-01-15 08:00=1203.41'")
+        if not re.search(r"(?i)\S[ T]+\d|^\s*(now|jetzt)\s*$", found[1]):
+            remedy = f"add the time at which it was read, as in '{found[1].strip()} 08:00={reading.rpartition('=')[2]}'"
+            raise InputError(f"--reading: {found[1]} has no time of day, and a day's heat hangs on that; {remedy}")
         parsed[shared.time_ms("--reading", found[1], zone)] = float(f"{found[2]}.{found[3] or 0}") * UNITS[name].scale
         places = max(places, len(found[3] or ""))
     if len(parsed) < 2:
         raise InputError("--reading: give two, at different times")
-    return sorted(parsed.items()), UNITS[name].scale / 10**places
+    return (sorted(parsed.items()), UNITS[name].scale / 10**places), Display(name, places)
 
 
-def _show(check: "Verification", zone: str) -> None:
-    from ..models.rounding import with_u95
+def _show(check: "Verification", display: "Display", zone: str) -> None:
+    from ..analysis.reports import measured_in_words
 
     say(local(f"{check.start} to {check.end}", zone))
     rows = table("", "")
-    rows.add_row("  Inline meter", f"{check.reference_kwh:.10g} kWh, in steps of {check.resolution_kwh:.3g} kWh")
-    rows.add_row(
-        "  Measured cooling" if check.kind == "cooling" else "  Measured",
-        with_u95(check.heat_kwh, check.heat_u95_kwh, "kWh"),
-    )
+    gain, step = (display.text(kwh, check.resolution_kwh) for kwh in (check.reference_kwh, check.resolution_kwh))
+    rows.add_row("  Inline meter", f"{gain}, in steps of {step}")
+    rows.add_row("  Measured cooling" if check.kind == "cooling" else "  Measured", measured_in_words(check, display))
     rows.add_row("  Its error", f"{check.error_percent:+.2f} % ± {check.error_u95_percent:.2f} %")
     for label, one in (("flow", check.flow), ("Δt", check.delta_t)):
         if one:

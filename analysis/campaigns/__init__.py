@@ -2,6 +2,6 @@
 
 from .archive import is_archive
 from .finishing import Finished, finish
-from .opening import is_left_behind, open_store
+from .opening import is_left_behind, open_store, stored_totals
 
-__all__ = ["Finished", "finish", "is_archive", "is_left_behind", "open_store"]
+__all__ = ["Finished", "finish", "is_archive", "is_left_behind", "open_store", "stored_totals"]

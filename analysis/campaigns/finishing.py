@@ -43,6 +43,7 @@ def finish(site: Site, target: Path, now_ms: int, sends: bool, tell: Callable[[s
         raise _nothing_recorded(site)
     with exclusive(site.state_dir):
         swapping.finish_swap(site.state_dir)
+        _remove(_drafts_of(target))
         done = _archived_before(site, target) or _archive(site, target, now_ms, sends, tell, show)
         _clear(site.state_dir)
     if kept := sorted(path.name for path in site.state_dir.glob("*.sqlite")):
@@ -108,12 +109,15 @@ def _unsent(site: Site, store: Store) -> int:
     return counts["backlog"] + counts["rejected"] + len(store.periods.that_are(Sending.WAITING, Sending.HELD))
 
 
+def _drafts_of(target: Path) -> list[Path]:
+    """The names are always the same, so that the next try clears away what a kill has left."""
+    parts = ("part", "store", "store-journal", "store-wal", "store-shm")
+    return [target.with_name(f".{target.name}.{part}") for part in parts]
+
+
 def _write_and_read_back(site: Site, target: Path, now_ms: int, show: Show) -> Manifest:
-    # The names are always the same, so that the next try clears away what a kill has left.
-    copy, draft = (target.with_name(f".{target.name}.{part}") for part in ("store", "part"))
-    leftovers = [draft, *(Path(f"{copy}{suffix}") for suffix in ("", "-journal", "-wal", "-shm"))]
+    draft, copy, *_ = leftovers = _drafts_of(target)
     try:
-        _remove(leftovers)
         write_backup(site.state_dir, copy, show)
         with read_store(copy) as store:
             write_archive(draft, store, tomlkit.dumps(without_secrets(site.path)), now_ms)

@@ -3,6 +3,7 @@
 import contextlib
 import sqlite3
 import tempfile
+from datetime import datetime
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -10,11 +11,12 @@ from pydantic import ValidationError
 from ...daemon.books import close_for_good
 from ...daemon.errors import Failure, InputError
 from ...daemon.inputs import read_toml
-from ...daemon.site import Customer, Site, is_running
+from ...daemon.site import Customer, Site, is_running, milliseconds
 from ...daemon.store import STORE_FILE, Store, create_store, read_store, shift_times
+from ...models import Totals
 from ...models.operation.figures import Contract
 from ..files import sha256
-from ..recordings import Agreed, OwnStore
+from ..recordings import FOREVER_MS, Agreed, OwnStore
 from .archive import SITE_FILE, changed_manifest, check_archive, is_archive
 
 
@@ -88,3 +90,13 @@ def _is_in(folder: Path, store: Store) -> bool:
     with contextlib.suppress(InputError, sqlite3.Error), read_store(folder) as other:
         return other.origin == store.origin
     return False
+
+
+def stored_totals(source: Path | str, point: str, start: datetime | None = None, end: datetime | None = None) -> Totals:
+    """A point's totals between two times, from a state directory, a backup or an archive. The times need a zone."""
+    if any(when and when.tzinfo is None for when in (start, end)) or (start and end and end < start):
+        raise ValueError("start and end need a time zone, and must be in order")
+    with contextlib.closing(open_store(Path(source))) as store:
+        store.chosen(point)
+        start_ms, end_ms = milliseconds(start) if start else -FOREVER_MS, milliseconds(end) if end else FOREVER_MS
+        return store.totals_at(point, end_ms) - store.totals_at(point, start_ms)

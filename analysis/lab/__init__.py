@@ -4,7 +4,7 @@ from .calibrate_in_place import Reference, calibrate_recording
 from .calibrate_pair import pair_findings, read_pair
 from .calibrate_transmitter import Transmitter, read_points, transmitter_findings
 from .calibrate_zero import Offset, Zero
-from .certificate import Details, Findings, load_details, write_certificate
+from .certificate import Details, Findings, blanks_in, load_details, write_certificate
 from .compare import Comparison, ComparisonVerdict, Entries, read_entries, shared_heat, write_comparison
 from .contact import ContactFound, Given, calibrate_contact
 
@@ -20,6 +20,7 @@ __all__ = [
     "Reference",
     "Transmitter",
     "Zero",
+    "blanks_in",
     "calibrate_contact",
     "calibrate_recording",
     "load_details",

@@ -8,7 +8,7 @@ from pydantic import ValidationError
 
 from ...daemon.inputs import Table, explain, read_toml
 from ..files import sha256
-from ..reports import write_document
+from ..reports import Written, write_document
 
 
 class Details(Table):
@@ -57,10 +57,12 @@ def load_details(path: Path | None, readings: Path) -> Details:
     )
 
 
-def write_certificate(path: Path, details: Details, findings: Findings, inputs: list[Path]) -> list[str]:
-    """Returns a warning if it has blanks."""
-    write_document(
-        path, "certificate.html", [(one.name, sha256(one)) for one in inputs], details=details, found=findings
-    )
+def write_certificate(path: Path, details: Details, findings: Findings, inputs: list[Path]) -> Written:
+    digests = [(one.name, sha256(one)) for one in inputs]
+    return write_document(path, "certificate.html", digests, details=details, found=findings)
+
+
+def blanks_in(details: Details) -> list[str]:
+    """As a warning."""
     blank = [name for name, value in details if not value and name not in ("procedure", "received")]
     return [f"the certificate has blanks for {', '.join(blank)}; give them in a file with --details"] if blank else []

@@ -15,7 +15,7 @@ from ...models.lab.comparison import Result, Rule, evaluate
 from ...models.rounding import duration
 from ...models.spec import Bools
 from ..recordings import Batch, Track, replay
-from ..reports import write_document
+from ..reports import Written, write_document
 from ..tables import Worksheet
 from .stated_uncertainty import COVERAGE, NAME, conversion, in_unit_of, relative_size, to_k2, unit_of
 
@@ -208,7 +208,7 @@ class Comparison:
         }
 
 
-def write_comparison(path: Path, result: ComparisonVerdict, inputs: list[tuple[str, str]]) -> None:
+def write_comparison(path: Path, result: ComparisonVerdict, inputs: list[tuple[str, str]]) -> Written:
     # As lists, since JSON in a page has its keys sorted.
     rows = [
         {
@@ -221,4 +221,4 @@ def write_comparison(path: Path, result: ComparisonVerdict, inputs: list[tuple[s
         }
         for point, found in result["points"].items()
     ]
-    write_document(path, "comparison.html", inputs, **result, chart_rows=rows)
+    return write_document(path, "comparison.html", inputs, **result, chart_rows=rows)

@@ -3,7 +3,7 @@
 It does not load polars.
 """
 
-from .own_store import OwnStore, chosen_points, stored_totals, under_new_settings
+from .own_store import OwnStore, chosen_points, under_new_settings
 from .period_totals import PeriodFigures, PeriodTotals
 from .recording import FOREVER_MS, Agreed, Batch, OutOfOrder, Recording, Track, Window
 from .replaying import Observer, Outcome, computed, replay
@@ -24,6 +24,5 @@ __all__ = [
     "chosen_points",
     "computed",
     "replay",
-    "stored_totals",
     "under_new_settings",
 ]

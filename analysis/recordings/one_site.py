@@ -43,6 +43,10 @@ def one_site(
     return found, [_remark(site, part, names) for site, part in others.items()]
 
 
+def sites_within(accounts: Mapping[str, Account], window: Window) -> list[str]:
+    return list({stay.site: None for own in accounts.values() for stay in own.stays if _part(own, stay, window)})
+
+
 def _part(account: Account, stay: Stay, window: Window) -> Window | None:
     start_ms = max(stay.start_ms, account.start_ms, window.start_ms)
     end_ms = min(stay.end_ms, account.end_ms + 1, window.end_ms)

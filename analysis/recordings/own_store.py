@@ -2,15 +2,13 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator
-from contextlib import closing
 from dataclasses import replace
-from datetime import datetime
 from pathlib import Path
 
 from ...daemon.books import Account, has_unconfirmed_times
 from ...daemon.errors import InputError
 from ...daemon.inputs import choices
-from ...daemon.site import Setup, Site, differences, iso, milliseconds, setup_to_json
+from ...daemon.site import Setup, Site, differences, iso, setup_to_json
 from ...daemon.store import (
     Position,
     Store,
@@ -24,8 +22,8 @@ from ...daemon.store import (
 )
 from ...models import State, Totals
 from ...models.operation.figures import Contract
-from .one_site import one_site
-from .recording import FOREVER_MS, Recording, Track, Window
+from .one_site import one_site, sites_within
+from .recording import Recording, Track, Window
 
 
 def chosen_points(path: Path, names: list[str], point: str | None) -> list[str]:
@@ -81,6 +79,10 @@ class OwnStore(Recording):
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
         return remarks
+
+    def several_sites(self, window: Window) -> list[str]:
+        names = sites_within(self.accounts, window)
+        return [f"this adds up the sites {' and '.join(names)}; choose one with --site"] if names[1:] else []
 
     def within_stay(self, point: str, window: Window) -> Window:
         stay = (self._stays or {}).get(point, Window())
@@ -190,13 +192,3 @@ class OwnStore(Recording):
             span_ms = max(min(window.end_ms, latest.end_ms) - first_ms, 1)
             self.share_read = (index + min((int(stretch.time_ms[-1]) - first_ms) / span_ms, 1)) / count
             yield stretch
-
-
-def stored_totals(source: Path | str, point: str, start: datetime | None = None, end: datetime | None = None) -> Totals:
-    """A point's totals between two times, from a state directory or a backup. The times need a zone."""
-    if any(when and when.tzinfo is None for when in (start, end)) or (start and end and end < start):
-        raise ValueError("start and end need a time zone, and must be in order")
-    with closing(OwnStore(Path(source))) as store:
-        chosen_points(store.path, store.point_names(), point)
-        start_ms, end_ms = milliseconds(start) if start else -FOREVER_MS, milliseconds(end) if end else FOREVER_MS
-        return store.totals_at(point, end_ms) - store.totals_at(point, start_ms)

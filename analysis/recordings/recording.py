@@ -114,6 +114,10 @@ class Recording(ABC):
             raise InputError(f"--site is for a state directory, a backup or an archive; leave it out for {self.name}")
         return []
 
+    def several_sites(self, window: Window) -> list[str]:
+        """A warning, if this time was recorded under more than one name."""
+        return []
+
     def has_unconfirmed_times(self, point: str, window: Window) -> bool:
         return False
 

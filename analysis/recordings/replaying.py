@@ -91,7 +91,8 @@ class Outcome:
             self.track.state.totals + stored
         )
 
-    def warnings(self) -> list[str]:
+    def warnings(self, with_missing: bool = True) -> list[str]:
+        """A check of a meter says for itself what it makes of missing time."""
         totals, found = self.totals, []
         count = max(totals.samples + totals.invalid_samples, 1)
         for name, seen in self.flags.items():
@@ -100,8 +101,8 @@ class Outcome:
                 effect = "invalid" if FLAGS[name].voids else "flagged"
                 found.append(f"{samples} of {count} samples are {effect} as {name}: {FLAGS[name].meaning}")
         found += [str(one) for one in self.calibrations.values() if one.overdue]
-        if totals.missing_s:
-            found.append(f"{duration(totals.missing_s)} are missing, and count as no heat")
+        if totals.missing_s and with_missing:
+            found.append(f"{duration(totals.missing_s)} are missing, so the heat of that time is not in the total")
         return found + self.hints()
 
     def hints(self) -> list[str]:

@@ -1,9 +1,7 @@
 """The heat report."""
 
-from collections.abc import Iterator
 from datetime import date, datetime
 from itertools import groupby
-from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -13,39 +11,42 @@ from ...daemon.site import moment
 from ...daemon.store import Event
 from ...models import Totals
 from ...models.rounding import decimals, energy, fixed
-from ..recordings import Recording
-from .html_file import write_document
+from ..files import is_pdf
+from .frame import Frame, period_in_words
+from .html_file import Written
 from .installation_rows import installation_rows
-from .section import Section, in_order, signature_in_words
-from .wording import Language, Words
+from .section import Section, in_order
+from .sizing import signature_in_words
+from .wording import Words
 
 _INSTALLATIONS_SHOWN = 10
 _COLUMNS = ("t_return_mean_c", "delta_t_mean_k", "m3_per_mwh", "peak_60min")  # of the overview, and of the months
 
 
-def write_report(
-    path: Path, recording: Recording, sections: list[Section], language: Language = "en", is_unfolded: bool = False
-) -> None:
-    """Several points get a table, and their sections are folded."""
-    t = Words(language)
-    write_document(
-        path,
+def write_report(frame: Frame, sections: list[Section], is_unfolded: bool = False) -> Written:
+    """Several points get a table, and their sections are folded unless it is a PDF."""
+    t, first = frame.words, sections[0].outcome.track
+    who = frame.who(first.site, first.name if len(sections) == 1 else "")
+    return frame.write(
         "report.html",
-        recording.inputs(),
-        language,
-        title=sections[0].outcome.track.site or recording.path.resolve().name,
-        points=[_point(section, t) for section in in_order(sections)],
+        [section.outcome.track for section in sections],
+        title=first.site or frame.recording.path.resolve().name,
+        who=who,
+        points=[
+            _point(one, t) | {"who": [row for row in frame.who(first.site, one.outcome.track.name) if row not in who]}
+            for one in in_order(sections)
+        ],
         columns=[t.otherwise(name, LABELS[name]) for name in _COLUMNS],
         span=_span(sections, t),
-        is_unfolded=is_unfolded or len(sections) == 1,
-        assumed=recording.assumed,
+        is_unfolded=is_unfolded or len(sections) == 1 or is_pdf(frame.path),
+        assumed=frame.recording.assumed,
     )
 
 
 def _span(sections: list[Section], t: Words) -> str:
-    times_ms = [at_ms for one in sections for at_ms in (one.outcome.start_ms, one.outcome.end_ms) if at_ms is not None]
+    times_ms = [at_ms for one in sections if one.outcome.start_ms is not None for at_ms in one.period]
     zone = ZoneInfo(sections[0].outcome.track.timezone)
-    return f"{t.time(moment(min(times_ms), zone))} {t('to')} {t.time(moment(max(times_ms), zone))} ({zone.key})"
+    return f"{period_in_words(min(times_ms), max(times_ms), zone, t)} ({zone.key})"
 
 
 def _point(section: Section, t: Words) -> dict[str, Any]:
@@ -62,7 +63,11 @@ def _point(section: Section, t: Words) -> dict[str, Any]:
     notes = section.remarks + section.warnings
     return {
         "name": outcome.track.name,
-        "timezone": outcome.track.timezone,
+        "answer": " ".join(map(t.said, section.sizing.sentences)),
+        "lacking": [t.said(one) for one in section.sizing.lacking],
+        "has_peak": bool(signature and signature.design_peak_kw is not None),
+        "measured": t.said(section.measured_in_words),
+        "missing_s": round(section.period_s - section.measured_s, 3),
         "start": local(outcome.start_ms),
         "end": local(outcome.end_ms),
         "troubles": [t.said(one) for one in section.troubles],
@@ -70,8 +75,8 @@ def _point(section: Section, t: Words) -> dict[str, Any]:
         "kind": "cooling" if is_cooling else "heat",
         "cells": _cells(totals, section.values, t),
         "stored": outcome.track.stored if outcome.agrees is False else None,
-        "figures": list(_figure_rows(section, zone, t)),
-        "signature": [t.said(one) for one in signature_in_words(signature)],
+        "figures": list(figure_rows(section, zone, t).values()),
+        "signature": [t.said(one) for one in signature_in_words(signature) if signature and signature.slope_kw_k],
         "months": _months(section, zone, t),
         "caution": caution and (caution.text if is_english else t("premises", percent=f"{caution.u95_percent:.1f}")),
         "warnings": notes + outcome.warnings() if is_english else [_event(one, zone, t) for one in section.events],
@@ -113,8 +118,9 @@ def _cells(totals: Totals, values: dict[str, Any], t: Words) -> list[str]:
     return [t.figure(text) for text in (own, *(texts.get(name, "–")[0] for name in _COLUMNS))]
 
 
-def _figure_rows(section: Section, zone: ZoneInfo, t: Words) -> Iterator[tuple[str, str]]:
-    contract = section.contract
+def figure_rows(section: Section, zone: ZoneInfo, t: Words) -> dict[str, tuple[str, str]]:
+    """By name, the label and the text of each that is known."""
+    contract, rows = section.contract, {}
     for name, (text, time) in figure_texts(section.values, t("coarse")).items():
         if time:
             text = f"{t.figure(text)}, {t('from')} {t.time(datetime.fromisoformat(time).astimezone(zone))}"
@@ -128,7 +134,8 @@ def _figure_rows(section: Section, zone: ZoneInfo, t: Words) -> Iterator[tuple[s
             )
         elif name == "excess_volume_m3":
             text = t("excess against", volume=text, target=f"{contract.target_delta_t_k:g}")
-        yield t.otherwise(name, LABELS[name]), text if time else t.figure(text)
+        rows[name] = t.otherwise(name, LABELS[name]), text if time else t.figure(text)
+    return rows
 
 
 def _months(section: Section, zone: ZoneInfo, t: Words) -> list[tuple[str, list[str]]]:

@@ -1,25 +1,39 @@
-"""Self-contained HTML files: reports and certificates."""
+"""Self-contained documents, as HTML or as PDF."""
 
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from markupsafe import Markup
 
 from ...daemon.pages import environment, plotly_script
-from ..files import replacing
+from ..files import is_pdf, replacing
+from .pdf import NoPdf, print_to_pdf
 from .wording import Language, Words
+
+
+class Written(NamedTuple):
+    path: Path
+    warning: str | None = None  # why that is not the file that was asked for
 
 
 def write_document(
     path: Path, template: str, inputs: list[tuple[str, str]], language: Language = "en", **values: Any
-) -> None:
+) -> Written:
     """`inputs` gives the name and the SHA-256 of each file that it was made from."""
     page = environment(Path(__file__).parent / "templates").get_template(template)
-    words = Words(language)
+    words, warning = Words(language), None
     made = f"{words.time(datetime.now(UTC))} UTC"
     html = page.render(
         values, t=words, inputs=inputs, made=made, plotly=lambda: Markup(plotly_script().read_text("utf-8"))
     )
+    if is_pdf(path):
+        try:
+            print_to_pdf(html, path)
+            return Written(path)
+        except NoPdf as error:
+            path = path.with_suffix(".html")
+            warning = f"{error}. {path} is written in its place, and any browser can print that"
     with replacing(path) as temporary:
         temporary.write_text(html, "utf-8", errors="replace")
+    return Written(path, warning)

@@ -14,12 +14,9 @@ def installation_rows(installation: Installation, t: Words) -> Iterator[tuple[st
     if hasattr(installation, "flow"):
         channels = (f"{t(f'key {role}')} {getattr(installation, role)}" for role in ("flow", "supply", "return_"))
         yield t("channels"), ", ".join(channels)
-    yield t("flow sensor"), t(f"flow sensor in {installation.flow_sensor_in}", run=f"{installation.straight_run_d:g}")
+    yield from mounting_rows(installation, t)
     if meter := installation.flow_meter.model_dump(exclude_defaults=True, exclude=_ELSEWHERE):
         yield t("flow meter"), _listed(meter, t)
-    for name, side in (("supply", installation.supply_side), ("return", installation.return_side)):
-        yield t(f"{name} pipe"), _pipe(side.pipe, t)
-        yield t(f"{name} sensor"), f"{_sensor(side.sensor, t)}; {_surface(side.surface, t)}"
     fluid, bar = installation.fluid, f"{installation.pressure_bar:g}"
     kind = "water" if fluid is None else "table" if fluid.table else fluid.kind
     yield (
@@ -35,6 +32,13 @@ def installation_rows(installation: Installation, t: Words) -> Iterator[tuple[st
     if terms := installation.budget.model_dump(exclude_defaults=True):
         own = terms.pop("extra", {})
         yield t("own terms"), ", ".join(f"{t.term(name)} ({_listed(one, t)})" for name, one in (terms | own).items())
+
+
+def mounting_rows(installation: Installation, t: Words) -> Iterator[tuple[str, str]]:
+    yield t("flow sensor"), t(f"flow sensor in {installation.flow_sensor_in}", run=f"{installation.straight_run_d:g}")
+    for name, side in (("supply", installation.supply_side), ("return", installation.return_side)):
+        yield t(f"{name} pipe"), _pipe(side.pipe, t)
+        yield t(f"{name} sensor"), f"{_sensor(side.sensor, t)}; {_surface(side.surface, t)}"
 
 
 def _listed(settings: dict[str, Any], t: Words) -> str:

@@ -13,14 +13,17 @@ from ...models import Meter, Results, Totals
 from ...models.assessment.premises import Caution
 from ...models.lab import conformity
 from ...models.lab.conformity import IN_SERVICE, Verdict
+from ...models.operation.figures import Figures
 from ...models.spec import Bools
 from ...models.uncertainty.pair_terms import CONTACT_KEY
-from ..recordings import Batch, Outcome
-from .registers import Anchor, Registers
+from ..recordings import Batch, Observer, Outcome, PeriodFigures, Track
+from .gap_filling import EstimatedGaps
+from .misreadings import Cause, misreading
+from .registers import Anchor, Display, Registers
 from .wording import Phrase, phrase
 
 Kind = Literal["heat", "cooling"]
-Undecided = Literal["contact", "own temperatures"]
+Undecided = Literal["contact", "own temperatures"] | Cause
 Stretch = tuple[Anchor, Anchor]
 TYPED_TIME_S = 60.0  # ± of a time that somebody noted down
 _FLOW_BINS_M3H = np.geomspace(1e-4, 1e6, 4001)
@@ -64,6 +67,23 @@ class LoadSeen:
         return self._temperature_sum / self.kwh
 
 
+class Seen:
+    """All that a check needs of a replay, beside the registers."""
+
+    def __init__(self, track: Track, min_delta_t_k: float, kind: Kind | None) -> None:
+        self._loads = [LoadSeen(min_delta_t_k, one) for one in ("heat", "cooling") if kind in (None, one)]
+        self._days = PeriodFigures(track)
+        self.gaps = EstimatedGaps()
+        self.observers: list[Observer] = [*self._loads, self._days, self.gaps]
+
+    @property
+    def load(self) -> LoadSeen:
+        return max(self._loads, key=lambda one: one.kwh)
+
+    def figures(self) -> Figures:
+        return Figures.joined(self._days.by_start().values())
+
+
 class Plate(NamedTuple):
     """What is known of the inline meter."""
 
@@ -71,6 +91,7 @@ class Plate(NamedTuple):
     accuracy_class: int = 2
     is_in_service: bool = False
     is_other_meter: bool = False  # than the one that the point was calibrated against
+    display: Display = Display()
 
 
 class Error(TypedDict):
@@ -114,16 +135,20 @@ class Verification:
     flow: Error | None  # these two where the volume register is known
     delta_t: Error | None
     parts: list[Part]  # of the period, one after the other
+    flow_mean_m3h: float  # ours, in the time compared
+    t_supply_mean_c: float | None
+    t_return_mean_c: float | None
     undecided_by: Undecided | None = None  # what has made the verdict inconclusive
     warnings: list[Phrase] = field(default_factory=list)
 
 
-def verify(outcome: Outcome, registers: Registers, load: LoadSeen, plate: Plate, time_s: float = 0.0) -> Verification:
+def verify(outcome: Outcome, registers: Registers, seen: Seen, plate: Plate, time_s: float = 0.0) -> Verification:
     """`time_s` is the ± of the readings' times."""
     if len(registers.ends) < 2:
         remedy = "record for longer, or check the readings' times and zone"
         raise InputError(f"fewer than two readings of the register lie within the recording; {remedy}")
     warnings: list[Phrase] = []
+    load, figures = seen.load, seen.figures()
     stretches, kind = _comparable(registers.ends, warnings), load.kind
     ours = _between(stretches)
     reference_kwh = sum(last.register_kwh - first.register_kwh for first, last in stretches)
@@ -140,26 +165,28 @@ def verify(outcome: Outcome, registers: Registers, load: LoadSeen, plate: Plate,
         warnings.append(phrase("qp assumed", qp=f"{qp_m3h:.3g}"))
 
     mean_kw = kwh / (span_s - ours.missing_s) * 3600
-    if gap_kwh := mean_kw * ours.missing_s / 3600:
-        warnings.append(phrase("gaps counted", length_s=ours.missing_s, kwh=f"{gap_kwh:.3g}"))
-    kwh, u95_kwh = kwh + gap_kwh, math.hypot(u95_kwh, 2 * gap_kwh / math.sqrt(3))
+    if ours.missing_s:
+        ends_ms = stretches[0][0].time_ms, stretches[-1][1].time_ms
+        filling = seen.gaps.filling(*ends_ms, ours.missing_s, mean_kw, is_heat=kind == "heat")
+        kwh, u95_kwh = kwh + filling.kwh, math.hypot(u95_kwh, filling.u95_kwh)
+        warnings.append(filling.words)
     # Each end of each stretch is off by up to half a step of the register, and by the error in its time.
     reading_percent = _reading_percent(math.hypot(registers.step_kwh, 2 * mean_kw * time_s / 3600), len(stretches), kwh)
 
-    error_percent = 100 * (reference_kwh / kwh - 1)
-    u95_percent = math.hypot(100 * u95_kwh / kwh, reading_percent)
+    error = _error(reference_kwh / kwh, 100 * u95_kwh / kwh, reading_percent, limit_percent)
+    error_percent, u95_percent = error["error_percent"], error["error_u95_percent"]
     if too_short := reading_percent > limit_percent / 3:
         warnings.append(
             phrase(
                 "too short", percent=f"{reading_percent:.2g}", length_s=span_s * reading_percent / (limit_percent / 3)
             )
         )
-    if not 0.5 < reference_kwh / kwh < 2:
-        warnings.append(phrase("factor of two"))
     parts = _parts(registers, kind)
     flow, delta_t = _apart(outcome, registers, parts, kind, (limits[0] * times, limits[1] * times))
-    error = Error(error_percent=error_percent, error_u95_percent=u95_percent, limit_percent=limit_percent)
-    if _rests_on_the_meter(outcome, registers.name, plate):
+    is_far_off = _verdict(error) == "does not conform" or not (too_short or 0.5 < reference_kwh / kwh < 2)
+    if is_far_off and (found := misreading(reference_kwh, ours, kind, kwh, registers.anchors, plate.display)):
+        judged = _Judged("inconclusive", "inconclusive", found.cause, [found.words])
+    elif _rests_on_the_meter(outcome, registers.name, plate):
         judged, delta_t = _by_flow_alone(flow), None
     else:
         judged = _judged(error, other_percent, outcome, 100 * u95_kwh / kwh)
@@ -191,9 +218,18 @@ def verify(outcome: Outcome, registers: Registers, load: LoadSeen, plate: Plate,
             for one in parts
             if _is_telling(one, registers, kind)
         ],
+        flow_mean_m3h=3600 * ours.volume_m3 / (span_s - ours.missing_s),
+        t_supply_mean_c=figures.t_supply_mean_c,
+        t_return_mean_c=figures.t_return_mean_c,
         undecided_by=judged.undecided_by,
         warnings=judged.warnings + warnings,
     )
+
+
+def _error(ratio: float, ours_percent: float, reading_percent: float, limit_percent: float) -> Error:
+    """e = R/E − 1, so U(e) = √((R/E · U(E)/E)² + (U(R)/E)²). Both uncertainties are given in % of E."""
+    u95_percent = math.hypot(ratio * ours_percent, reading_percent)
+    return Error(error_percent=100 * (ratio - 1), error_u95_percent=u95_percent, limit_percent=limit_percent)
 
 
 class _Judged(NamedTuple):
@@ -208,8 +244,8 @@ def _judged(error: Error, other_percent: float, outcome: Outcome, ours_percent: 
 
     def with_caution(caution: Caution | None) -> Error:
         more = max(caution.u95_percent**2 - ours_percent**2, 0) if caution else 0
-        wider = error.copy()
-        wider["error_u95_percent"] = math.sqrt(error["error_u95_percent"] ** 2 + more)
+        wider, ratio = error.copy(), 1 + error["error_percent"] / 100
+        wider["error_u95_percent"] = math.sqrt(error["error_u95_percent"] ** 2 + ratio**2 * more)
         return wider
 
     poor, cautious = with_caution(outcome.caution(CONTACT_KEY)), with_caution(outcome.caution())
@@ -318,14 +354,13 @@ def _part(part: Stretch, step_kwh: float, load: LoadSeen, plate: Plate) -> Part:
     limit_percent += conformity.temperature_limit_percent(
         np.array(kwh / ours.volume_m3 / _KWH_PER_M3K), load.min_delta_t_k
     )
-    return Part(
-        start=iso(first.time_ms),
-        end=iso(last.time_ms),
-        flow_m3h=flow_m3h,
-        error_percent=100 * ((last.register_kwh - first.register_kwh) / kwh - 1),
-        error_u95_percent=math.hypot(100 * u95_kwh / kwh, _reading_percent(step_kwh, 1, kwh)),
-        limit_percent=float(limit_percent) * (IN_SERVICE if plate.is_in_service else 1),
+    error = _error(
+        (last.register_kwh - first.register_kwh) / kwh,
+        100 * u95_kwh / kwh,
+        _reading_percent(step_kwh, 1, kwh),
+        float(limit_percent) * (IN_SERVICE if plate.is_in_service else 1),
     )
+    return Part(start=iso(first.time_ms), end=iso(last.time_ms), flow_m3h=flow_m3h, **error)
 
 
 def _apart(
@@ -349,15 +384,8 @@ def _apart(
         """A term of the power as a whole counts for both."""
         return 200 * math.hypot(*(u for name, u in ours.budget_kwh(kind).items() if acts_on.get(name) != without)) / kwh
 
+    of_pair_percent = math.hypot(u95_percent("flow"), readings_percent[0] / of_volume)
     return (
-        Error(
-            error_percent=100 * (of_volume - 1),
-            error_u95_percent=math.hypot(u95_percent("delta_t"), readings_percent[0]),
-            limit_percent=limits[0],
-        ),
-        Error(
-            error_percent=100 * (of_energy / of_volume - 1),
-            error_u95_percent=math.hypot(u95_percent("flow"), *readings_percent),
-            limit_percent=limits[1],
-        ),
+        _error(of_volume, u95_percent("delta_t"), readings_percent[0], limits[0]),
+        _error(of_energy / of_volume, of_pair_percent, readings_percent[1] / of_volume, limits[1]),
     )

@@ -1,44 +1,30 @@
 """The protocol of a meter check, for the customer."""
 
 from datetime import datetime
-from pathlib import Path
+from typing import get_args
 from zoneinfo import ZoneInfo
 
-from pydantic import ValidationError
-
-from ...daemon.inputs import Table, explain, read_toml
+from ...daemon.pages import LABELS
 from ...daemon.site import moment
 from ...models.rounding import with_u95
-from ..recordings import Outcome, Recording
-from .html_file import write_document
+from ..recordings import Outcome
+from .frame import Frame
+from .html_file import Written
+from .installation_rows import mounting_rows
 from .meter_check import Verification
-from .registers import Registers
-from .wording import Language, Phrase, Words, phrase
+from .misreadings import Cause
+from .registers import Display, Registers
+from .wording import Phrase, Words, phrase
 
 _CHART_POINTS = 500
-
-
-class MeterDetails(Table):
-    """What is left out becomes a line to fill in by hand."""
-
-    number: str | int = ""
-    customer: str = ""
-    place: str = ""
-    meter: str = ""
-    serial: str | int = ""
-    tester: str = ""
-    equipment: str = ""
-
-
-def load_meter_details(path: Path | None) -> MeterDetails:
-    try:
-        return MeterDetails.model_validate(read_toml(path)) if path else MeterDetails()
-    except ValidationError as error:
-        raise explain(path or "", MeterDetails, error) from None
+_ASKED = ("number", "name", "address", "place", "meter", "serial", "operator", "tester", "equipment")
+_ONLY_IF_GIVEN = ("address", "operator")  # the others become lines to fill in by hand
 
 
 def verdict_in_words(check: Verification) -> list[Phrase]:
     """The error, the limit that was used, the other one, and the next step."""
+    if check.undecided_by in get_args(Cause):
+        return [phrase("no verdict", cause=check.warnings[0]), phrase(f"next {check.undecided_by}")]
     used, other = ("in service", "new") if check.in_service else ("new", "in service")
     error = {"error": f"{abs(check.error_percent):.1f}", "u95": f"{check.error_u95_percent:.1f}"}
     step = check.undecided_by or ("too short" if check.too_short and check.verdict == "inconclusive" else check.verdict)
@@ -51,15 +37,10 @@ def verdict_in_words(check: Verification) -> list[Phrase]:
 
 
 def write_protocol(
-    path: Path,
-    recording: Recording,
-    outcome: Outcome,
-    registers: Registers,
-    check: Verification,
-    details: MeterDetails,
-    language: Language,
-) -> None:
-    words, zone = Words(language), ZoneInfo(recording.timezone)
+    frame: Frame, outcome: Outcome, registers: Registers, check: Verification, display: Display
+) -> Written:
+    words, recording = frame.words, frame.recording
+    zone, is_misread = ZoneInfo(recording.timezone), check.undecided_by in get_args(Cause)
 
     def local(text: str) -> datetime:
         return datetime.fromisoformat(text).astimezone(zone).replace(tzinfo=None)
@@ -69,37 +50,47 @@ def write_protocol(
     ours_kwh = [getattr(one.totals, f"{check.kind}_kwh") for one in shown]
     charts = {
         "time": [f"{moment(one.time_ms, zone):%Y-%m-%d %H:%M:%S}" for one in shown],
-        "inline": [round(one.register_kwh - shown[0].register_kwh, 6) for one in shown],
-        "ours": [round(kwh - ours_kwh[0], 6) for kwh in ours_kwh],
+        "inline": [round((one.register_kwh - shown[0].register_kwh) / display.unit_kwh, 9) for one in shown],
+        "ours": [round((kwh - ours_kwh[0]) / display.unit_kwh, 9) for kwh in ours_kwh],
         "parts": [
             {
                 **one,
                 "middle": f"{local(one['start']) + (local(one['end']) - local(one['start'])) / 2:%Y-%m-%d %H:%M:%S}",
             }
-            for one in check.parts
+            for one in ([] if is_misread else check.parts)
         ],
     }
-    remarks, totals = list(check.warnings), outcome.totals
+    remarks, totals = check.warnings[1:] if is_misread else check.warnings[:], outcome.totals
     if caution := outcome.caution():
         remarks.append(phrase("premises", percent=f"{caution.u95_percent:.1f}"))
     if totals.invalid_samples:
         remarks.append(phrase("invalid samples", invalid=totals.invalid_samples, count=totals.count))
-    write_document(
-        path,
+    details = frame.details(outcome.track.site, outcome.track.name).model_dump()
+    errors = (("energy", vars(check)), ("flow", check.flow), ("delta_t", check.delta_t))
+    return frame.write(
         "protocol.html",
-        recording.inputs(),
-        language,
+        [outcome.track],
         check=check,
-        details=details,
+        details=[(words(name), details[name]) for name in _ASKED if details[name] or name not in _ONLY_IF_GIVEN],
         sentences=[words.said(one) for one in verdict_in_words(check)],
         times=[f"{words.time(local(one))} ({recording.timezone})" for one in (check.start, check.end)],
-        measured=with_u95(check.heat_kwh, check.heat_u95_kwh, "kWh"),
-        errors=[
-            (name, one)
-            for name, one in (("energy", vars(check)), ("flow", check.flow), ("delta_t", check.delta_t))
-            if one
-        ],
-        charts=charts,
+        shown=lambda kwh: words.figure(display.text(kwh, check.resolution_kwh)),
+        measured=measured_in_words(check, display),
+        errors=[(name, one) for name, one in errors if one and not is_misread],
+        setting=[*_means(check, words), *mounting_rows(outcome.installations[-1][1], words)],
+        charts=charts | {"unit": display.unit},
         remarks=[text[:1].upper() + text[1:] for text in map(words.said, remarks)],
-        notes=recording.warnings + outcome.warnings() + recording.assumed,
+        notes=recording.warnings + outcome.warnings(with_missing=False) + recording.assumed,
     )
+
+
+def measured_in_words(check: Verification, display: Display) -> str:
+    return with_u95(check.heat_kwh / display.unit_kwh, check.heat_u95_kwh / display.unit_kwh, display.unit)
+
+
+def _means(check: Verification, t: Words) -> list[tuple[str, str]]:
+    rows = [(t("flow mean"), t.figure(f"{check.flow_mean_m3h:.{3 if check.flow_mean_m3h < 1 else 2}f} m³/h"))]
+    for name in ("t_supply_mean_c", "t_return_mean_c"):
+        if (t_c := getattr(check, name)) is not None:
+            rows.append((t.otherwise(name, LABELS[name]), t.figure(f"{t_c:.1f} °C")))
+    return rows

@@ -1,5 +1,6 @@
 """An inline meter's registers beside our totals, wherever their readings come from."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -7,9 +8,10 @@ import numpy as np
 
 from ...daemon.books import MarkFinder, in_words
 from ...daemon.errors import InputError
+from ...daemon.inputs import UNITS, unit_name
 from ...daemon.site import Identity, iso
 from ...models import Results, Totals
-from ...models.rounding import decimal_step
+from ...models.rounding import decimal_step, decimals
 from ...models.spec import Bools
 from ..logs import ForeignLog, LogBatch
 from ..recordings import Batch, Observer, Outcome, OwnStore, Recording, Track, replay
@@ -24,6 +26,25 @@ class Anchor(NamedTuple):
     time_ms: int
     register_kwh: float
     totals: Totals
+
+
+class Display(NamedTuple):
+    """How the meter shows its register."""
+
+    unit: str = "kWh"
+    places: int = 0  # at least
+
+    @property
+    def unit_kwh(self) -> float:
+        return UNITS[self.unit].scale
+
+    def text(self, kwh: float, step_kwh: float) -> str:
+        """With the digits of the step. One that was converted from another unit has no last digit, and gets two."""
+        step = step_kwh / self.unit_kwh
+        places = max(decimals(step), 0) if step else 3
+        while places and math.isclose(round(step, places - 1), step):
+            places -= 1
+        return f"{kwh / self.unit_kwh:.{max(places, self.places)}f} {self.unit}"
 
 
 class Registers(NamedTuple):
@@ -108,6 +129,18 @@ def register_name(recording: Recording, point: str) -> str:
     if isinstance(recording, OwnStore):
         return ".".join(recording.store.setups[recording.latest[point].setup].reference or ())
     return recording.register_name
+
+
+def display_of(recording: Recording, point: str, given: str | None) -> Display:
+    """The unit that the user gives, or that in which the register was read."""
+    name = unit_name(given or "")
+    if isinstance(recording, ForeignLog) and "reference" in recording.channels:
+        name = unit_name(recording.channels["reference"].unit.name)
+    elif isinstance(recording, OwnStore) and not name:
+        setup = recording.store.setups[recording.latest[point].setup]
+        if setup.reference:
+            name = setup.profiles[setup.reference[0]].measured[setup.reference[1]].unit
+    return Display(name) if name and UNITS[name].quantity == "energy" else Display()
 
 
 class DeviceChanges:

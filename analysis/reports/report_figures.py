@@ -7,7 +7,7 @@ import numpy as np
 from ...daemon.pages import ChartSeries
 from ...models import Results
 from ...models.spec import Bools
-from ..recordings import Batch, PeriodTotals, Track
+from ..recordings import Batch
 
 _GAPS_LISTED = 15
 _POSITIVE_KW = np.geomspace(1e-3, 1e7, 4601)  # steps of 0.5 %
@@ -17,11 +17,8 @@ _POWER_BINS_KW = np.concatenate((-_POSITIVE_KW[::-1], [0], _POSITIVE_KW))
 class ReportFigures:
     """An observer."""
 
-    def __init__(self, track: Track, has_days: bool = True) -> None:
-        """A store has its days already."""
-        self._has_days = has_days
+    def __init__(self) -> None:
         self.chart = ChartSeries()
-        self.days = PeriodTotals(track, "day")
         self.gap_count = 0
         self.longest_gaps: list[tuple[float, int]] = []  # seconds, and the time when it ended
         self._highest_kw = -np.inf
@@ -30,8 +27,6 @@ class ReportFigures:
 
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
         self.chart.add(batch.time_ms, results, inside)
-        if self._has_days:
-            self.days.see(batch, results, inside)
         if not (kept := inside & results.valid).any():
             return
         time_ms, power_kw = batch.time_ms[kept], results.columns["power_kw"][kept]

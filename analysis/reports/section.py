@@ -1,19 +1,23 @@
-"""One point's part of a report, and what is to be said of it first."""
+"""One point's part of a report or a statement, and what is to be said of it first."""
 
+import math
+import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from ...daemon.books import Estimates, Slice, figure_values, stored_slices
 from ...daemon.pages import natural
 from ...daemon.site import Site, calibrations_of
 from ...daemon.store import Event
 from ...models.operation.figures import Contract, Figures
-from ...models.operation.signature import FURTHEST, LEAST_DAYS, LEAST_RANGE_K, Signature, heat_signature
-from ...models.rounding import decimals, fixed
-from ..recordings import Outcome, OwnStore, Track, Window, replay
+from ...models.operation.signature import Signature, heat_signature
+from ..logs import Weather
+from ..recordings import FOREVER_MS, Outcome, OwnStore, Track, Window, replay
 from .report_figures import ReportFigures
+from .sizing import Sizing, sizing
 from .wording import Phrase, phrase
 
 _NOTABLY_MISSING = 0.01  # of the time
@@ -22,17 +26,54 @@ _NOTABLY_MISSING = 0.01  # of the time
 @dataclass
 class Section:
     outcome: Outcome
+    asked: Window
     shown: ReportFigures
     days: list[Slice]
-    day_figures: list[Figures]
+    day_figures: dict[int, Figures]  # by a time within each
     contract: Contract
     warnings: list[str] = field(default_factory=list)  # beside the outcome's own
     remarks: list[str] = field(default_factory=list)  # on corrections, losses and other settings
     events: list[Event] = field(default_factory=list)
 
+    def take_weather(self, weather: Weather) -> None:
+        """In place of the point's own outdoor temperature. Call it before any figure is read."""
+        track = self.outcome.track
+        zone = ZoneInfo(track.timezone)
+        self.day_figures = {at_ms: weather.applied(one, at_ms, zone) for at_ms, one in self.day_figures.items()}
+        track.is_outdoor_unit_assumed = weather.is_unit_assumed
+        if lacking := sum(bool(one.measured_s and not one.outdoor_s) for one in self.day_figures.values()):
+            self.remarks.append(f"{weather.name} lacks {lacking} of the {len(self.day_figures)} days of {track.name}")
+
+    @cached_property
+    def period(self) -> Window:
+        """As it was asked for. An open end is that of the samples, and time to come does not count."""
+        first_ms, last_ms = self.outcome.start_ms or 0, self.outcome.end_ms or 0
+        start_ms = first_ms if self.asked.start_ms == -FOREVER_MS else self.asked.start_ms
+        end_ms = last_ms if self.asked.end_ms == FOREVER_MS else self.asked.end_ms
+        return Window(start_ms, max(min(end_ms, max(round(1000 * time.time()), last_ms)), start_ms))
+
+    @property
+    def period_s(self) -> float:
+        return (self.period.end_ms - self.period.start_ms) / 1000 if self.days else 0.0
+
+    @cached_property
+    def measured_s(self) -> float:
+        recorded_s = sum(day.end_ms - day.start_ms for day in self.days) / 1000
+        return min(max(recorded_s - self.outcome.totals.missing_s, 0.0), self.period_s)
+
+    @property
+    def measured_in_words(self) -> Phrase:
+        """Rounded down, so that it never claims all of the time when some is missing."""
+        units = (("days", 86_400), ("hours", 3600), ("minutes", 60))
+        unit, size_s = next((one for one in units if self.period_s >= 2 * one[1]), units[-1])
+        share = self.measured_s / self.period_s if self.period_s else 0
+        measured, whole = (f"{round(own_s / size_s, 1):.10g}" for own_s in (self.measured_s, self.period_s))
+        percent = f"{math.floor(1000 * share + 1e-3) / 10:g}"
+        return phrase("share measured", measured=measured, whole=whole, unit=phrase(unit), percent=percent)
+
     @cached_property
     def figures(self) -> Figures:
-        return Figures.joined(self.day_figures).of_volume(self.outcome.totals.volume_m3)
+        return Figures.joined(self.day_figures.values()).of_volume(self.outcome.totals.volume_m3)
 
     @cached_property
     def values(self) -> dict[str, Any]:
@@ -42,9 +83,12 @@ class Section:
     def signature(self) -> Signature | None:
         totals = self.outcome.totals
         share = totals.heat_u95_kwh / totals.heat_kwh if totals.heat_kwh else 0
-        return heat_signature(
-            self.day_figures, self.contract.design_outdoor_c, share, self.outcome.track.is_outdoor_unit_assumed
-        )
+        is_unit_assumed = self.outcome.track.is_outdoor_unit_assumed
+        return heat_signature(self.day_figures.values(), self.contract.design_outdoor_c, share, is_unit_assumed)
+
+    @cached_property
+    def sizing(self) -> Sizing:
+        return sizing(self.signature, self.contract, self.figures.power_60min)
 
     @cached_property
     def troubles(self) -> list[Phrase]:
@@ -53,9 +97,8 @@ class Section:
         if not (outcome.totals.samples or outcome.totals.volume_m3):
             return [phrase("no samples")]
         found = []
-        span_s = ((outcome.end_ms or 0) - (outcome.start_ms or 0)) / 1000
-        if outcome.totals.missing_s > _NOTABLY_MISSING * span_s:
-            found.append(phrase("much missing", length_s=outcome.totals.missing_s))
+        if (missing_s := self.period_s - self.measured_s) > _NOTABLY_MISSING * self.period_s:
+            found.append(phrase("much missing", length_s=missing_s))
         if hours := self.values["hours_above_capacity"]:
             found.append(phrase("above capacity", hours=hours))
         if self.contract.is_missed_by(self.figures.delta_t_mean_k):
@@ -66,7 +109,9 @@ class Section:
 
     def as_dict(self) -> dict[str, Any]:
         signature = self.signature and {**self.signature._asdict(), "days": len(self.signature.days)}
-        return {**self.outcome.as_dict(), **self.values, "signature": signature, **self.outcome.assumed()}
+        own = {"signature": signature, "sizing": self.sizing.as_dict()}
+        own |= {"period_s": self.period_s, "measured_s": self.measured_s}
+        return {**self.outcome.as_dict(), **self.values, **own, **self.outcome.assumed()}
 
 
 def in_order(sections: Iterable[Section]) -> list[Section]:
@@ -78,59 +123,47 @@ def in_order(sections: Iterable[Section]) -> list[Section]:
     )
 
 
-def signature_in_words(signature: Signature | None) -> list[Phrase]:
-    if signature is None:
-        return []
-    t_c, said = [t_c for t_c, _ in signature.days] or [0], []
-    facts = {"days": len(signature.days), "low": f"{min(t_c):z.1f}", "high": f"{max(t_c):z.1f}"}
-    facts |= {"least_days": LEAST_DAYS, "least_range": f"{LEAST_RANGE_K:g}", "furthest": FURTHEST}
-    facts["design"] = f"{signature.design_outdoor_c or 0:g}"
-    if signature.slope_kw_k is not None:
-        said.append(
-            phrase("signature slope", slope=f"{signature.slope_kw_k:.{3 if signature.slope_kw_k < 1 else 1}f}", **facts)
-        )
-        kind = "out of reach" if signature.balance_c is None else "of line" if signature.base_kw is None else "seen"
-        said.append(
-            phrase(f"balance {kind}", balance=f"{signature.balance_c or 0:z.1f}", base=f"{signature.base_kw or 0:.1f}")
-        )
-    if signature.design_kw is not None:
-        places = decimals(signature.design_u95_kw or 0)
-        kw = signature.design_kw, signature.design_low_kw, signature.design_high_kw
-        power, lowest, highest = (fixed(one or 0, places) for one in kw)
-        said.append(phrase("design power", power=power, lowest=lowest, highest=highest, **facts))
-    return [*said, phrase(f"signature {signature.refusal}", **facts)] if signature.refusal else said
-
-
 def stored_section(
     source: OwnStore,
     track: Track,
-    window: Window,
-    site: Site,
+    asked: Window,
+    site: Site | None,
     agreed: dict[str, float],
-    totals_only: bool,
-    tick: Callable[[], None],
+    tick: Callable[[], None] | None,
 ) -> Section:
-    """The totals are the stored ones, so they reach back beyond raw data that has been pruned."""
-    shown, point = ReportFigures(track, has_days=False), track.name
-    outcome = Outcome(track) if totals_only else replay(track, [shown], tick)
+    """The totals are the stored ones, so they outlast the raw data. Without `tick`, nothing is replayed."""
+    shown, point = ReportFigures(), track.name
+    window, account = source.within_stay(point, asked), source.accounts[point]
+    outcome = replay(track, [shown], tick) if tick else Outcome(track)
     warnings = source.warnings[:]
-    if not totals_only and outcome.agrees is False:
+    if tick and outcome.agrees is False:
         warnings.append("the raw data does not give the stored totals")
     start_ms, end_ms = source.recorded(point, window)
     if start_ms <= end_ms:
         outcome.start_ms, outcome.end_ms = start_ms, end_ms
     outcome.totals = track.stored = source.totals_at(point, window.end_ms) - source.totals_at(point, window.start_ms)
-    if not outcome.installations and (block := source.store.begun_by(point, end_ms)):
-        setup = source.store.setups[block.setup]
-        outcome.installations.append((block.start_ms, setup.installation))
-        if last := block.last["sample"]:  # stands for the mean load, which only a replay could give
-            outcome.load_sums[:] = 1, last["flow_m3h"], last["t_supply_c"], last["t_return_c"]
-        outcome.calibrations = {one[:2]: one for one in calibrations_of(setup, end_ms)}
-    days = list(stored_slices(source.accounts[point], "day", *window))
-    contract = (site.contract(point) or Contract()).replace(**agreed)
-    events = [one for one in source.accounts[point].events if one.touches(window.start_ms, window.end_ms + 1)]
+    days = list(stored_slices(account, "day", *window))
+    if not outcome.installations:
+        _from_the_books(outcome, source, Figures.joined(day.figures for day in days), end_ms)
+    contract = (source.contract(track.site, point) or Contract()).replace(**agreed)
+    events = [one for one in account.events if one.touches(window.start_ms, window.end_ms + 1)]
     remarks = source.remarks(point, window, site)
-    if more := Estimates(source.accounts[point]).moved_between(*window):
+    if more := Estimates(account).moved_between(*window):
         outcome.totals += more
         remarks.append(f"a gap of {point} reaches beyond this time, which gets its share of the gap's estimate")
-    return Section(outcome, shown, days, [day.figures for day in days], contract, warnings, remarks, events)
+    figures = {day.start_ms: day.figures for day in days}
+    return Section(outcome, asked, shown, days, figures, contract, warnings, remarks, events)
+
+
+def _from_the_books(outcome: Outcome, source: OwnStore, figures: Figures, end_ms: int) -> None:
+    """What a replay would have noted: the settings at the end, and the mean load."""
+    if (block := source.store.begun_by(outcome.track.name, end_ms)) is None:
+        return
+    setup = source.store.setups[block.setup]
+    outcome.installations.append((block.start_ms, setup.installation))
+    outcome.calibrations = {one[:2]: one for one in calibrations_of(setup, end_ms)}
+    if figures.t_supply_mean_c is not None and figures.measured_s:
+        flow_m3h = 3600 * figures.volume_m3 / figures.measured_s
+        outcome.load_sums[:] = 1, flow_m3h, figures.t_supply_mean_c, figures.t_return_mean_c
+    elif last := block.last["sample"]:
+        outcome.load_sums[:] = 1, last["flow_m3h"], last["t_supply_c"], last["t_return_c"]

@@ -283,7 +283,7 @@ class Timestamps:
         pattern = pattern.replace(".%f", "%.f")
         if not re.search("%[HITRXs+]", pattern):
             order = "".join(re.findall("%([ymd])", pattern.lower()))
-            if order in ORDERS and re.search(r"%\w\W", pattern):
+            if order in ORDERS and re.search(r"%\w[^\w%]", pattern):
                 return order
         head = pl.DataFrame({str(column): [row[column] for row in self._table.head] for column in self.columns})
         try:

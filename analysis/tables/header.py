@@ -195,6 +195,9 @@ class _Top:
         end = self._data[min(len(self._data) // 2, 20)]
         wordy = [index for index in range(end) if self._words(index) >= max(2, filled / 2)]
         wordy = [index for index in wordy if not _is_unit_row(self._rows[index])]
+        # A table of one row, with an empty row and another header below it, only holds the export's details.
+        details = [index for index in wordy if index + 3 in wordy and not any(self._rows[index + 2])]
+        wordy = [index for index in wordy if not (index in details and self._values[index + 1])]
         return [index for index in wordy if index < self._full[0]] or wordy
 
     def _rows_below(self, header: int) -> list[int]:

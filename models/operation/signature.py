@@ -34,6 +34,9 @@ class Signature(NamedTuple):
     design_u95_kw: float | None = None  # the wider side of the interval
     design_low_kw: float | None = None  # its ends, for the mean of one such day
     design_high_kw: float | None = None
+    design_peak_kw: float | None = None  # the highest hour of a winter that gets so cold
+    design_peak_low_kw: float | None = None
+    design_peak_high_kw: float | None = None
 
 
 def heat_signature(
@@ -51,7 +54,32 @@ def heat_signature(
     )
     if len(whole) < LEAST_DAYS:
         return found._replace(refusal="too few days")
-    return _fitted(found, u95_share, is_unit_assumed)
+    return _with_peak(_fitted(found, u95_share, is_unit_assumed), whole)
+
+
+def _with_peak(found: Signature, days: list[Figures]) -> Signature:
+    """The day's mean, plus what the highest hour has lain above it on the colder half of the days.
+
+    That margin may stay as it is, like a morning's showers, or grow with the load, like heating up after the night.
+    Or it may vanish, once the plant runs flat out. The range holds all three.
+    No figure is less than an hour that was measured in milder weather.
+    """
+    mean_kw, low_kw, high_kw = found.design_kw, found.design_low_kw, found.design_high_kw
+    rows = [
+        (*own, max(day.hourly_kw)) for own, day in zip(found.days, days, strict=True) if day.hourly_kw and own[1] > 0
+    ]
+    if mean_kw is None or low_kw is None or high_kw is None or len(rows) < LEAST_DAYS:
+        return found
+    t_c, day_kw, hour_kw = np.transpose(rows)
+    is_cold = t_c <= np.median(t_c)
+    margins_kw = np.maximum(hour_kw - day_kw, 0)[is_cold]
+    factor = 1 + float(margins_kw.sum() / day_kw[is_cold].sum())
+    seen_kw = float(hour_kw[t_c >= found.design_outdoor_c].max(initial=0))
+    return found._replace(
+        design_peak_kw=max((mean_kw + float(margins_kw.mean()) + mean_kw * factor) / 2, seen_kw),
+        design_peak_low_kw=max(low_kw, seen_kw),
+        design_peak_high_kw=max(high_kw + float(margins_kw.max()), high_kw * factor, seen_kw),
+    )
 
 
 def _fitted(found: Signature, u95_share: float, is_unit_assumed: bool) -> Signature:

@@ -77,7 +77,7 @@ async def test_every_profile_is_simulated_checked_logged_and_never_written_to(tm
             assert [(one["unit"], one["framing"], one["guesses"][0]["profile"]) for one in found["devices"]] == [
                 (3, "rtu", profile)
             ]
-    warnings = [one["text"] for one in result["findings"] if one["level"] != "ok"]
+    warnings = [one["text"] for one in result["findings"] if one["level"] != "ok" and one["subject"] != "clock"]
     assert ["State them in" in warnings[0], "calibrate contact" in warnings[1], len(warnings)] == [True, True, 2]
     assert [result["points"]["p1"]["power_kw"], recorded(site)[-1]["power_kw"]] == pytest.approx(
         [515.18] * 2, rel=0.015

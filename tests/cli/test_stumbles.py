@@ -69,7 +69,7 @@ def test_durations_and_decimal_commas():
 def test_help_is_grouped_and_cuts_nothing_short():
     for words in (["--help"], ["calibrate", "--help"]):
         assert not re.search(r"\w\.\.\.$", invoke(*words).stdout, re.MULTILINE)
-    assert re.search(r"\nEvaluate:\n  report +Write an HTML report\n", invoke("--help").stdout)
+    assert re.search(r"\nEvaluate:\n  statement +Write one page for the customer\n", invoke("--help").stdout)
 
 
 def test_a_wrong_answer_costs_only_itself(tmp_path):
@@ -81,11 +81,11 @@ def test_a_wrong_answer_costs_only_itself(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["site.toml"]
 
 
-def test_html_does_not_pass_for_a_pdf(tmp_path):
+def test_html_does_not_pass_for_another_format(tmp_path):
     fill(site := make_site(tmp_path), 5)
     for command in (["report", "-c", site.path, "-o"], ["replay", site.state_dir, "--report"]):
         with pytest.raises(InputError, match=r"name it r\.html"):
-            invoke(*command, tmp_path / "r.pdf")
+            invoke(*command, tmp_path / "r.docx")
 
 
 def test_status_has_a_row_for_each_point_and_trouble_first(tmp_path):
@@ -123,3 +123,9 @@ def test_check_has_a_row_for_each_point_and_ends_with_a_tally(tmp_path):
     assert ([line.split()[0] for line in lines[1:4]], lines[1].split()[1]) == (["p10", "p1", "p2"], "FAILED")
     assert (done.exit_code, len(lines) < 25, lines[-1][:19]) == (1, True, "FAILED: 2 failures,")
     assert ("Channel of clamp2" in one.stdout, "clamp3" in one.stdout) == (True, False)
+
+
+@pytest.mark.parametrize("twice", [["-c", "a", "-c", "b"], ["-ca", "--config=b"], ["--point", "a", "--point", "b"]])
+def test_a_second_site_or_point_is_not_silently_the_only_one(twice):
+    done = CliRunner().invoke(app, ["status", *twice])
+    assert (done.exit_code, "takes one value, and was given a and b" in done.output) == (2, True)

@@ -2,17 +2,21 @@ import math
 import re
 import tomllib
 
+import numpy as np
 import pytest
 
+from heatclamp.daemon.errors import InputError
 from heatclamp.daemon.pages import LABELS
 from heatclamp.models import FLAGS
 from heatclamp.models.uncertainty.budget import TITLES
+from heatclamp.simulators.loads import constant
+from heatclamp.simulators.plant import Plant
 
-from browser import opened
-from logs import power_kw, table
+from browser import opened, text_of
+from logs import power_kw, table, when
 from outside import ROOT, reference_data
 from servers import wait_for
-from sites import PREDIST, background, fill, heatclamp, invoke, invoke_json, latest, make_site, simulator
+from sites import JANUARY_MS, PREDIST, background, fill, heatclamp, invoke, invoke_json, latest, make_site, simulator
 
 
 def log(tmp_path, error_percent=0.0, hours=10, skip=(), step_kwh=1):
@@ -32,14 +36,15 @@ def test_the_real_substations_meter():
 
 
 @pytest.mark.parametrize(
-    ("error", "verdict"), [(-1.3, "conforms"), (1.5, "inconclusive"), (-5.4, "inconclusive"), (5.6, "does not conform")]
+    ("error", "verdict"), [(-1.3, "conforms"), (1.5, "inconclusive"), (-5.3, "inconclusive"), (5.6, "does not conform")]
 )
 def test_the_three_verdicts(tmp_path, error, verdict):
     result = invoke_json("verify", log(tmp_path, error), "--reference", "meter", "--qp", 15)
+    u95 = 2.031 * (1 + error / 100)
     # Flow sensor 2 + 0.02, pair 0.5 + 3·3/30, calculator 0.5 + 3/30.
-    assert (result["limit_percent"], result["error_u95_percent"]) == pytest.approx((3.42, 2.031), abs=1e-3)
+    assert (result["limit_percent"], result["error_u95_percent"]) == pytest.approx((3.42, u95), abs=1e-3)
     assert (result["error_percent"], result["verdict"]) == (pytest.approx(error, abs=0.02), verdict)
-    assert (result["en"], result["too_short"]) == (pytest.approx(error / math.hypot(3.42, 2.031), abs=0.01), False)
+    assert (result["en"], result["too_short"]) == (pytest.approx(error / math.hypot(3.42, u95), abs=0.01), False)
 
 
 @pytest.mark.parametrize(
@@ -157,7 +162,7 @@ def test_the_error_by_load_and_of_flow_and_delta_t_apart(tmp_path, supply_c, ret
 
 def test_the_example():
     arguments = ROOT / "examples/recording.csv", "-c", ROOT / "examples/site.toml", "--reference", "Zähler"
-    assert "counted 1.2 % more than we measured, with an uncertainty of ± 2.1 %" in invoke("verify", *arguments).stdout
+    assert "counted 1.2 % more than we measured, with an uncertainty of ± 2.2 %" in invoke("verify", *arguments).stdout
 
 
 def test_both_languages_have_the_same_phrases():
@@ -187,4 +192,98 @@ def test_the_protocol(tmp_path):
         "15.01.2026 11:00",
         "Unterschrift",
     ):
+        assert expected in text
+
+
+def test_the_uncertainty_grows_with_the_ratio(tmp_path):
+    """Ours is ± 2.03 %, so a register 8.79 % above it is known to ± 2.21 %. That reaches below the limit."""
+    flags = "--reference", "meter", "--in-service", "--qp", 0.5, "--min-delta-t", 2.58
+    result = invoke_json("verify", log(tmp_path, 8.79, hours=20), *flags)
+    figures = result["error_percent"], result["error_u95_percent"], result["limit_percent"]
+    assert (figures, result["verdict"]) == (pytest.approx((8.79, 2.21, 6.69), abs=0.01), "inconclusive")
+
+
+def typed(first, last, unit):
+    return "--reading", f"2026-01-15 00:00={first}", "--reading", f"2026-01-15 10:00={last}", "--reference-unit", unit
+
+
+@pytest.mark.parametrize(
+    ("readings", "undecided_by", "cause"),
+    [
+        (typed("100.00", "118.55", "MWh"), "unit", "read as MWh, but would agree with us as GJ"),
+        (typed("100.000", "105.152", "GJ"), "unit", "read as GJ, but would agree with us as MWh"),
+        (typed("1000", "6152", "MWh"), "unit", "would agree with us as kWh"),
+        (typed("1000", "52518", "kWh"), "unit", "a factor of 10"),
+        (typed("1000", "33000", "kWh"), "unit", "more than a factor of two"),
+        (typed("1203.41", "1203.41", "MWh"), "standstill", "the register stood still"),
+    ],
+)
+def test_a_misread_register_gets_no_verdict(tmp_path, readings, undecided_by, cause):
+    result = invoke_json("verify", log(tmp_path), *readings, "--report", tmp_path / "p.html")
+    assert (result["verdict"], result["other_verdict"], result["undecided_by"]) == ("inconclusive",) * 2 + (
+        undecided_by,
+    )
+    text = text_of(tmp_path / "p.html")
+    assert (cause in result["warnings"][0], cause in text, "removed" in text) == (True, True, False)
+
+
+def test_a_logged_register_that_stops_halfway_gets_no_verdict(tmp_path):
+    columns = {"flow [m3/h]": 15, "supply": 90, "return": 60, "E [kWh]": lambda at: 901 + round(min(at, 400) * 8.5863)}
+    (tmp_path / "log.csv").write_text(table(columns, range(601)))
+    assert invoke_json("verify", tmp_path / "log.csv", "--reference", "E")["undecided_by"] == "standstill"
+
+
+@pytest.mark.parametrize(("gain_kwh", "cause"), [(515, "agrees with our heat"), (1465, "heat and cooling together")])
+def test_heat_is_not_judged_by_cooling(tmp_path, gain_kwh, cause):
+    """An hour of 515 kW, then nine of cooling at 105 kW."""
+    columns = {"flow [m3/h]": 15, "supply": lambda at: 90 if at < 60 else 6, "return": lambda at: 60 if at < 60 else 12}
+    (tmp_path / "log.csv").write_text(table(columns, [*range(60), *range(63, 601)], lambda at: when(at - 660)))
+    result = invoke_json("verify", tmp_path / "log.csv", *typed(1001, 1001 + gain_kwh, "kWh"))
+    assert (result["verdict"], result["undecided_by"], cause in result["warnings"][0]) == ("inconclusive", "kind", True)
+
+
+def test_a_meter_that_is_only_far_off_is_still_condemned(tmp_path):
+    for error_percent in (-40, 60):
+        assert (
+            invoke_json("verify", log(tmp_path, error_percent), "--reference", "meter")["verdict"] == "does not conform"
+        )
+
+
+@pytest.mark.parametrize("day", ["2026-01-15", "15.01.2026", "yesterday", "2026-01"])
+def test_a_reading_needs_its_time_of_day(tmp_path, day):
+    with pytest.raises(InputError, match="has no time of day"):
+        invoke("verify", log(tmp_path), "--reading", f"{day}=5", *typed(5, 9, "MWh")[2:])
+
+
+@pytest.mark.parametrize(
+    ("readings", "shown"),
+    [
+        (typed("1203,41", "1208,60", "MWh"), ["1203,41 MWh", "1208,60 MWh", "5,19 MWh", "5,15 ± 0,10 MWh"]),
+        (typed("1203.4", "1222.0", "GJ"), ["1203,4 GJ", "1222,0 GJ", "18,6 GJ", "18,55 ± 0,38 GJ"]),
+        (("--reference", "meter"), ["5000 kWh", "10151 kWh"]),
+    ],
+)
+def test_readings_are_printed_as_on_the_display(tmp_path, readings, shown):
+    invoke("verify", log(tmp_path), *readings, "--lang", "de", "--report", tmp_path / "p.html")
+    text = text_of(tmp_path / "p.html")
+    assert [one for one in shown if one not in text] == []
+
+
+def test_a_gap_between_two_readings_takes_the_counters_estimate(tmp_path):
+    """In the gap of two hours, the load is half of that around it. The mean power would be 515 kWh too much."""
+    site = make_site(tmp_path, point='counter = "clamp1.volume"', more='[customer]\nname = "Dairy"\nserial = 4711')
+
+    def load(time_s):
+        share, *temperatures = constant(1, 90, 60)(time_s)
+        return share * np.where(np.abs(time_s - 5 * 3600) < 3590, 0.5, 1), *temperatures
+
+    plant = Plant(site.points["p1"].settings, load)
+    fill(site, 4 * 3600, 20, plant=plant)
+    plant.advance(np.arange(4 * 3600 + 20.0, 6 * 3600, 20))
+    fill(site, 5 * 3600, 20, JANUARY_MS + 6 * 3_600_000, plant=plant)
+    result = invoke_json("verify", "-c", site.path, *typed(1000, 5637, "kWh"), "--report", tmp_path / "p.html")
+    assert result["heat_kwh"] == pytest.approx(9 * 515.18, rel=3e-3)
+    text = text_of(tmp_path / "p.html")
+    assert [len(re.findall("gaps|missing", one)) for one in (text, " ".join(result["warnings"]))] == [1, 1]
+    for expected in ("own volume counter", "Dairy", "4711", "51.0 × 2.3 mm", "on the surface", "15.00 m³/h", "90.0 °C"):
         assert expected in text

@@ -1,6 +1,9 @@
 """Debian's Chromium, headless, allowed nothing but the page under test."""
 
 import contextlib
+import html
+import re
+import subprocess
 
 from playwright.sync_api import sync_playwright
 
@@ -34,3 +37,12 @@ def opened(url, width=1000, height=800):
         yield page
         browser.close()
     assert problems == []
+
+
+def text_of(path):
+    """What a document says, without a browser. Of a PDF, with a form feed after each page."""
+    if path.suffix == ".pdf":
+        text = subprocess.check_output([program("pdftotext"), "-layout", path, "-"], text=True)
+    else:
+        text = html.unescape(re.sub(r"(?s)<style>.*?</style>|<[^>]*>", " ", path.read_text().partition("<script>")[0]))
+    return re.sub(r"[ \n]+", " ", text)
