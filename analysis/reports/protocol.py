@@ -48,6 +48,7 @@ def write_protocol(
     anchors = registers.anchors or registers.ends
     shown = [*anchors[:-1][:: len(anchors) // _CHART_POINTS + 1], anchors[-1]]
     ours_kwh = [getattr(one.totals, f"{check.kind}_kwh") for one in shown]
+    ours_kwh[-1] = max(ours_kwh[-1], ours_kwh[0] + check.heat_kwh)  # with what was estimated for gaps
     charts = {
         "time": [f"{moment(one.time_ms, zone):%Y-%m-%d %H:%M:%S}" for one in shown],
         "inline": [round((one.register_kwh - shown[0].register_kwh) / display.unit_kwh, 9) for one in shown],
