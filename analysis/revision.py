@@ -4,9 +4,8 @@ from collections.abc import Callable
 from zoneinfo import ZoneInfo
 
 from ..daemon.influx import Influx, Unavailable, deliver, period_line, sample_lines, tag_set
-from ..daemon.site import Span, period
+from ..daemon.site import Setup, Span, period
 from ..models import Results
-from ..models.operation.figures import Contract
 from ..models.spec import Bools
 from .recordings import Batch, PeriodTotals, Track
 
@@ -17,13 +16,13 @@ class Revision:
     def __init__(self, influx: Influx, track: Track, site: str, revision: str, tell: Callable[[str], None]) -> None:
         self._influx, self._window, self._zone, self._tell = influx, track.window, ZoneInfo(track.timezone), tell
         self._tags = tag_set(site, track.name, revision)
-        self._contract: Contract | None = None
+        self._setup: Setup | None = None
         self._periods: dict[Span, PeriodTotals] = {span: PeriodTotals(track, span) for span in ("hour", "day")}
 
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
         for periods in self._periods.values():
             periods.see(batch, results, inside)
-        self._contract = batch.setup and batch.setup.settings.contract
+        self._setup = batch.setup
         if inside.any():
             lines = sample_lines(self._tags, batch.time_ms, results)
             self._write([line for line, wanted in zip(lines, inside.tolist(), strict=True) if wanted])
@@ -38,8 +37,8 @@ class Revision:
                 if not (one.totals.count or one.totals.volume_m3):
                     missing_before_s += one.totals.missing_s
                 elif self._window.start_ms <= start_ms and one.end_ms == end_ms:
-                    whole = one._replace(start_ms=start_ms)
-                    lines.append(period_line(self._tags, span, whole, self._contract, missing_before_s))
+                    whole, recorded_s = one._replace(start_ms=start_ms), (end_ms - one.start_ms) / 1000
+                    lines.append(period_line(self._tags, span, whole, self._setup, recorded_s, missing_before_s))
                     missing_before_s = 0.0
         self._write(lines)
 

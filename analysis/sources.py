@@ -5,22 +5,14 @@ from pathlib import Path
 
 from ..daemon.errors import InputError
 from ..daemon.site import Site
-from ..daemon.store import STORE_FILE
-from .campaigns import is_archive, open_store
+from .campaigns import is_store, open_store
 from .exports import RawExport, read_header
 from .logs import ForeignLog, LogOptions, flag_of, whole_offset_ms
-from .recordings import Agreed, OwnStore, Recording
-from .tables import magic
-
-
-def _is_store(path: Path) -> bool:
-    if path.is_dir():
-        return (path / STORE_FILE).exists() or not any(path.glob("[!.]*"))
-    return magic(path).startswith(b"SQLite format 3") or is_archive(path)
+from .recordings import Agreed, Recording
 
 
 def is_own_recording(path: Path) -> bool:
-    return _is_store(path) or (not path.is_dir() and read_header(path) is not None)
+    return is_store(path) or (not path.is_dir() and read_header(path) is not None)
 
 
 def open_recording(
@@ -32,30 +24,16 @@ def open_recording(
     return recording
 
 
-def open_books(path: Path | None, site: Site | None, offset_ms: int = 0) -> OwnStore:
-    """A store as it was recorded; by default the site's own. Of a site file, only what was agreed applies."""
-    if path is None:
-        assert site
-        source = open_store(site.state_dir, offset_ms=offset_ms)
-        source.timezone = site.general.timezone
-    elif _is_store(path):
-        source = open_store(path, offset_ms=offset_ms)
-    else:
-        raise InputError(f"{path}: is no state directory, backup or archive; for other files, use `heatclamp replay`")
-    source.agreed[:0] = [Agreed.of(site)] if site else []
-    return source
-
-
 def _opened(paths: Sequence[Path], options: LogOptions, site: Site | None, point: str | None) -> Recording:
     if (path := next(filter(is_own_recording, paths), None)) is None:
         return ForeignLog(paths, options, site and site.point(point), point)
     if len(paths) > 1:
         raise InputError(f"{path}: is a recording of our own, which cannot be joined with others; give it alone")
-    usable = ["timezone", "reference_unit", "reference_volume_unit", *(["offset"] if _is_store(path) else [])]
+    usable = ["timezone", "reference_unit", "reference_volume_unit", *(["offset"] if is_store(path) else [])]
     for name, value in vars(options).items():  # they would be ignored, and the user would think that they had applied
         if value and name not in usable:
             flag = "--mapping" if options.from_mapping else flag_of(name)
             raise InputError(f"{flag} is for other loggers' files; for {path}, change a site file and give it with -c")
-    if _is_store(path):
+    if is_store(path):
         return open_store(path, site, whole_offset_ms(options.offset, path))
     return RawExport(path, read_header(path) or "", site)

@@ -102,7 +102,7 @@ def _town(state_dir: Path | None, days: int, seed: int, duration_s: float | None
     from ..daemon.books import read_standings
     from ..daemon.service import Daemon
     from ..daemon.site import exclusive
-    from .demo_town import fill, tables
+    from .demo_town import LOSS_KW, fill, tables
     from .status import status
 
     def now_ms() -> int:
@@ -111,6 +111,7 @@ def _town(state_dir: Path | None, days: int, seed: int, duration_s: float | None
     site = _write_site(state_dir, tables(_INSTRUMENTS))
     if not as_json:
         say(f"Five simulated stations over today and the {days} days before. One of them cools its water badly.")
+        say(f"A plant feeds them through a network that loses {LOSS_KW:g} kW.")
     with exclusive(site.state_dir), progress("Filling the store") as show:
         rig = fill(site, days, seed, now_ms, show)
 
@@ -131,6 +132,7 @@ def _town(state_dir: Path | None, days: int, seed: int, duration_s: float | None
         return print_json({"points": read_standings(site, now_ms()), "state_dir": str(site.state_dir)})
     status(site.path)
     say(f"\nThe data is in {site.state_dir}\nFor the figures and heat signatures: heatclamp report -c {site.path}")
+    say(f"For the ranking and the network's loss: heatclamp fleet -c {site.path}")
     return None
 
 

@@ -1,5 +1,6 @@
-"""The stations of `heatclamp demo --days`, and their past."""
+"""The plant and the stations of `heatclamp demo --days`, and their past."""
 
+import json
 from collections import deque
 from collections.abc import Callable, Iterable
 from itertools import count, pairwise
@@ -10,9 +11,11 @@ import numpy as np
 from ..daemon.books import Gatherer, MarkFinder, close_books
 from ..daemon.site import DAY_MS, HOUR_MS, Records, Setup, Site
 from ..daemon.store import Appended, Entry, Period, Store, Stretch, append, create_store
+from ..models import Pipe
 from ..simulators.device import encode, resting_frames
 from ..simulators.live import READING_OF_COLUMN, LivePlant
-from ..simulators.loads import station
+from ..simulators.loads import Load, station
+from ..simulators.network import feeding
 from ..simulators.plant import Plant, Trace
 from ..simulators.rig import Rig
 from .simulate import empty_rig
@@ -34,6 +37,7 @@ STATIONS = {
     "swimming pool": _Station(1.2, 36, 450),  # draws more than was agreed
     "town hall": _Station(0.5, 43, 240),  # was without power for some hours
 }
+PLANT, LOSS_KW = "plant", 80.0
 _POINT = """
 [devices."clamp {name}"]
 bus = "field"
@@ -46,17 +50,31 @@ flow = "clamp {name}.flow"
 supply = "clamp {name}.r_supply"
 return = "clamp {name}.r_return"
 outdoor = "weather.t1"
-contract = {{ capacity_kw = {capacity_kw}, target_delta_t_k = 35, design_outdoor_c = -12 }}
 """
+_CONTRACT = "contract = {{ capacity_kw = {}, target_delta_t_k = 35, design_outdoor_c = -12 }}\n"
 
 
 def tables(instruments: str) -> str:
     """Of the site file. `instruments` are the keys that every point has."""
     points = (
-        _POINT.format(name=name, unit=unit, capacity_kw=one.capacity_kw) + instruments
+        _POINT.format(name=name, unit=unit) + _CONTRACT.format(one.capacity_kw) + instruments
         for unit, (name, one) in enumerate(STATIONS.items(), 1)
     )
-    return '\n[devices.weather]\nbus = "field"\nprofile = "pta8d08"\nunit = 20\n' + "".join(points)
+    plant = _POINT.format(name=PLANT, unit=10) + instruments.replace("51.0, wall_mm = 2.3", "114.3, wall_mm = 3.6")
+    weather = '\n[devices.weather]\nbus = "field"\nprofile = "pta8d08"\nunit = 20\n'
+    balance = f'\n[balances."network loss"]\nadd = ["{PLANT}"]\nsubtract = {json.dumps(list(STATIONS))}\n'
+    return weather + "".join(points) + plant + balance
+
+
+def _loads(site: Site) -> dict[str, Load]:
+    def pipe(name: str) -> Pipe:
+        own = site.points[name].settings.pipe
+        assert own
+        return own
+
+    loads = {name: station(*one[:2], shift_h=index / 3) for index, (name, one) in enumerate(STATIONS.items())}
+    stations = [(load, pipe(name)) for name, load in loads.items()]
+    return loads | {PLANT: feeding(stations, pipe(PLANT), LOSS_KW, site.points[PLANT].settings.pressure_bar)}
 
 
 def records_of(setup: Setup, trace: Trace) -> Records:
@@ -92,10 +110,11 @@ def _close_hours(store: Store, setup: Setup, appended: Iterable[Appended], recor
 def fill(site: Site, days: int, seed: int, now: Callable[[], int], show: Callable[[float], None]) -> Rig:
     """Record the days up to now, as far as the store lacks them. Returns the plants, ready to go on from there."""
     origin_ms, plants = (now() // DAY_MS - days) * DAY_MS, {}
+    loads = _loads(site)
 
     def record(index: int, name: str) -> None:
         setup, tail = site.points[name], store.latest(name)
-        plants[name] = Plant(setup.settings, station(*STATIONS[name][:2], shift_h=index / 3), seed=seed + index)
+        plants[name] = Plant(setup.settings, loads[name], seed=seed + index)
         first_ms = max(origin_ms, tail.end_ms + 1000 * _STEP_S if tail else 0)
         if not len(times_ms := np.arange(first_ms, now(), 1000 * _STEP_S)):
             return
@@ -114,11 +133,11 @@ def fill(site: Site, days: int, seed: int, now: Callable[[], int], show: Callabl
             _close_hours(store, setup, appended, records[kept], first_ms)
 
     with create_store(site.state_dir) as store, store.transaction():
-        for index, name in enumerate(STATIONS):
+        for index, name in enumerate(loads):
             record(index, name)
             while close_books(store, site, is_vouched=True):
                 pass
-            show((index + 1) / len(STATIONS))
+            show((index + 1) / len(loads))
     rig = empty_rig(site)
     rig.devices["clamp school"].faults.raw["quality"] = _WEAK_QUALITY
     for index, (name, plant) in enumerate(plants.items()):

@@ -133,7 +133,7 @@ class LogFlags:
             recording.close()
             raise
         if "timezone" in self.typed and not isinstance(recording, ForeignLog):
-            recording.timezone = _zone(self.typed["timezone"])
+            recording.timezone = read_zone(self.typed["timezone"])
         return recording
 
     def _options(self, kept: dict[str, Any]) -> "LogOptions":
@@ -143,7 +143,7 @@ class LogFlags:
         given: dict[str, Any] = {}
         given |= ({"timezone": self.default_zone} if self.default_zone else {}) | kept | self.typed
         try:
-            readers = {"timezone": _zone, "fluid": read_fluid, "encoding": _encoding}
+            readers = {"timezone": read_zone, "fluid": read_fluid, "encoding": _encoding}
             given |= {name: read(given[name]) for name, read in readers.items() if name in given}
         except typer.BadParameter as error:
             raise InputError(f"{self.mapping}: encoding: {error}") from None
@@ -166,7 +166,7 @@ def with_log_flags(command: Callable[..., None]) -> Callable[..., None]:
     return with_flags
 
 
-def _zone(name: str) -> str:
+def read_zone(name: str) -> str:
     import re
 
     from ..daemon.errors import InputError

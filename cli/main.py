@@ -14,6 +14,7 @@ from typer.core import TyperGroup
 from . import (
     accept,
     backup,
+    balance,
     budget,
     calibrate,
     check,
@@ -22,6 +23,7 @@ from . import (
     demo,
     export,
     finish,
+    fleet,
     init,
     probe,
     replay,
@@ -53,6 +55,8 @@ _GROUPS = {
     "Evaluate": {
         statement: "Write one page for the customer",
         report: "Write a report, with how large a connection is needed",
+        fleet: "Show many boxes side by side, with trouble first",
+        balance: "Add and subtract points: what a network loses, with its uncertainty",
         export: "Write samples, hours or days as CSV or Parquet",
         verify: "Check an inline heat meter",
         replay: "Compute the heat of a recording or of another logger's files",

@@ -74,10 +74,10 @@ def optional_site(config: Path | None) -> "Site | None":
 
 def open_books(source: Path | None, config: Path | None, offset: str | None) -> "tuple[OwnStore, Site | None]":
     """A source needs no site file."""
-    from ..analysis import sources
+    from ..analysis import campaigns
 
     site = optional_site(config or (None if source else default_site()))
-    return sources.open_books(source, site, offset_ms(offset, source or Path("the store"))), site
+    return campaigns.open_books(source, site, offset_ms(offset, source or Path("the store"))), site
 
 
 def offset_ms(offset: str | None, path: Path) -> int:

@@ -82,7 +82,7 @@ def replay(
         sections = shared.patiently(recording, work)
         shared.require_samples(recording, [section.outcome for section in sections])
         recording.assumed = list(dict.fromkeys(line for lines in assumed.values() for line in lines))
-        report = frame and shared.written(write_report(frame, sections))
+        report = frame and shared.written(write_report(frame, sections, {}))
         remarks += clock_notes(recording, [section.outcome.track for section in sections])
 
     results = {section.outcome.track.name: _result(section, assumed, remarks) for section in sections}

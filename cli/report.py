@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from . import recorded as shared
+from .balance import show_balances
 from .common import JsonOption, OptionalSiteOption, PointOption, console, print_json, say, table
 from .status import figure_rows
 
@@ -44,6 +45,7 @@ def report(
 
     from ..analysis.files import check_document
     from ..analysis.reports import clock_notes, in_order, stored_section, write_report
+    from ..daemon.balances import balances_as_dict
 
     agreed = shared.agreed(capacity, target_delta_t, design_outdoor)
     check_document(output, config, weather_file)
@@ -66,14 +68,17 @@ def report(
         if weather:
             for section in sections:
                 section.take_weather(weather)
-        output = shared.written(write_report(frame, sections, details))
+        balances = {} if point else books.balances(sections[0].outcome.track.site, window)
+        output = shared.written(write_report(frame, sections, balances, details))
         remarks += [remark for section in sections for remark in section.remarks]
         remarks += clock_notes(books, [section.outcome.track for section in sections])
     if as_json:
         points = {one.outcome.track.name: one.as_dict() for one in sections}
-        print_json({"file": str(output), "site": sections[0].outcome.track.site, "points": points, "warnings": remarks})
+        head = {"file": str(output), "site": sections[0].outcome.track.site}
+        print_json({**head, "points": points, "balances": balances_as_dict(balances), "warnings": remarks})
         return
     _show(in_order(sections), books.timezone)
+    show_balances(balances)
     shared.say_warnings(remarks, books.timezone)
     say(f"Wrote {output}")
 

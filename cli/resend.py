@@ -1,9 +1,13 @@
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from . import recorded as shared
 from .common import JsonOption, PointOption, SiteOption, print_json, progress, say, tell
+
+if TYPE_CHECKING:
+    from ..daemon.influx import Resending
 
 
 def resend(
@@ -44,6 +48,8 @@ def resend(
                 work.rejected_lines(writable)
         else:
             path = source or site.state_dir
+            if offset:
+                _require_unsent(path, work)
             # No daemon will come back to close the last hour and day of a directory that was moved away.
             books = open_store(path, None, shared.offset_ms(offset, path), closes=is_left_behind(path, site))
             with closing(books):
@@ -58,3 +64,20 @@ def resend(
             say("If this campaign is over, `heatclamp finish` also closes and sends its last hour and day.")
     if work.rejected:
         raise Failure(f"InfluxDB rejected {work.rejected} lines: {work.reason}")
+
+
+def _require_unsent(path: Path, work: "Resending") -> None:
+    from contextlib import closing
+
+    from ..analysis.campaigns import open_store
+    from ..daemon.errors import InputError
+    from ..daemon.site import DAY_MS, iso
+
+    with closing(open_store(path)) as books:
+        if work.has_arrived(books.store):
+            first_ms = min(one.start_ms for one in books.accounts.values()) - DAY_MS
+            last_ms = max(one.end_ms for one in books.accounts.values())
+            raise InputError(
+                f"{path}: InfluxDB has it under its old times, so its heat would count twice; "
+                f"first delete this site's data there from {iso(first_ms)} to {iso(last_ms)}"
+            )

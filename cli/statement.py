@@ -35,6 +35,7 @@ def statement(
 
     from ..analysis.files import check_document
     from ..analysis.reports import clock_notes, statement_of, write_statement
+    from ..daemon.errors import InputError
     from ..daemon.pages import main_energy
 
     check_document(output, config)
@@ -45,7 +46,8 @@ def statement(
         name = books.chosen(books.one_point(point))[0]
         found = statement_of(books, name, window, site, shared.agreed(capacity, target_delta_t, None))
         outcome = found.section.outcome
-        shared.require_samples(books, [outcome])
+        if not found.section.measured_s:
+            raise InputError(f"{books.name}: {name} has measured nothing in that period; check --from and --to")
         output = shared.written(write_statement(frame, found, unit))
         warnings += [*found.section.remarks, *clock_notes(books, [outcome.track])]
     if as_json:

@@ -1,4 +1,4 @@
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -12,6 +12,7 @@ from .typed import number
 if TYPE_CHECKING:
     from ..analysis.recordings import Outcome, Recording
     from ..analysis.reports import Display, Readings, Registers, Seen, Verification
+    from ..daemon.site import Site
 
 
 @with_log_flags
@@ -94,6 +95,8 @@ def verify(
         # Readings that somebody took tell which time is meant, whatever the site was called.
         remarks = recording.several_sites(window) if typed and not sites else recording.keep_to_one_site(window, sites)
 
+        recording.warnings += remarks  # so that the protocol has them too
+
         def work(tick: Callable[[], None]) -> "tuple[Outcome, Registers, Seen]":
             track = next(recording.tracks(recording.one_point(point), window))
             seen = reports.Seen(track, min_delta_t, kind)
@@ -101,6 +104,7 @@ def verify(
 
         outcome, registers, seen = shared.patiently(recording, work)
         shared.require_samples(recording, [outcome])
+        _require_own_settings(recording, outcome, site)
         reports.require_independent(outcome, None if typed else registers.name, is_other_meter)
         if typed and 2 <= len(registers.ends) < len(typed[0]):
             recording.warnings.append("readings that lie outside the recording are left out")
@@ -110,10 +114,20 @@ def verify(
         plate = reports.Plate(qp, accuracy_class, is_in_service, is_other_meter, display)
         check = reports.verify(outcome, registers, seen, plate, reports.TYPED_TIME_S if typed else 0)
         report = frame and shared.written(reports.write_protocol(frame, outcome, registers, check, display))
-        remarks += reports.clock_notes(recording, [outcome.track])
+        remarks = reports.clock_notes(recording, [outcome.track])
     _tell(recording, outcome, check, display, remarks, as_json)
     if report and not as_json:
         say(f"Wrote {report}")
+
+
+def _require_own_settings(recording: "Recording", outcome: "Outcome", site: "Site | None") -> None:
+    """By now, the box's site file is likely that of the next customer."""
+    from ..analysis.campaigns import is_archive
+    from ..daemon.errors import InputError
+
+    if site and site.general.name != outcome.track.site and is_archive(recording.path):
+        cause = f"it was recorded at {outcome.track.site}, and {site.path} has the settings of {site.general.name}"
+        raise InputError(f"{recording.path}: {cause}; leave out -c")
 
 
 def _tell(
@@ -121,7 +135,7 @@ def _tell(
     outcome: "Outcome",
     check: "Verification",
     display: "Display",
-    remarks: list[str],
+    remarks: Sequence[str],
     as_json: bool,
 ) -> None:
     from ..analysis.reports import verdict_in_words

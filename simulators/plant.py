@@ -55,6 +55,11 @@ class Trace:
         return Samples(self.time_s, flags=None, **{column: self.readings[name] for column, name in columns.items()})
 
 
+def nominal_m3h(pipe: Pipe) -> float:
+    """The flow of which a load gives a share."""
+    return _NOMINAL_M3H_PER_M2 * pipe.area_m2
+
+
 class Plant:
     """`built` is the installation as it really is, which a test may make differ from the site file's."""
 
@@ -80,7 +85,7 @@ class Plant:
         noise = self._noise.standard_normal((len(time_s), 4)).T
 
         share, t_supply_c, t_return_c = self._load(time_s)
-        flow_m3h = share * _NOMINAL_M3H_PER_M2 * self._pipe.area_m2
+        flow_m3h = share * nominal_m3h(self._pipe)
         t_meter_c = t_supply_c if built.flow_sensor_in == "supply" else t_return_c
         density_kg_m3 = water("kg_m3", t_meter_c, bar)
         mass_flow_kg_s = flow_m3h * density_kg_m3 / 3600

@@ -46,7 +46,7 @@ LAYERS = {
         {"site"},
         {"store", "pages"},
         {"books", "snapshot", "clock_steps"},
-        {"recovery"},
+        {"recovery", "balances"},
         {"outputs"},
         {"influx", "web", "scada", "mqtt", "notices", "recorder", "jobs", "inspection"},
         {"acquisition", "housekeeping"},
@@ -55,7 +55,7 @@ LAYERS = {
     "analysis": [
         {"files", "zips"},
         {"tables", "recordings", "free_budgets"},
-        {"series", "campaigns"},
+        {"series", "campaigns", "fleet"},
         {"channels"},
         {"logs", "exports", "revision"},
         {"reports"},

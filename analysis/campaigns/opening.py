@@ -1,6 +1,7 @@
 """Opening a state directory, a backup or an archive. Whatever must be changed for that is changed in a copy."""
 
 import contextlib
+import os
 import sqlite3
 import tempfile
 from datetime import datetime
@@ -11,7 +12,7 @@ from pydantic import ValidationError
 from ...daemon.books import close_for_good
 from ...daemon.errors import Failure, InputError
 from ...daemon.inputs import read_toml
-from ...daemon.site import Customer, Site, is_running, milliseconds
+from ...daemon.site import BalanceSettings, Customer, Site, is_running, milliseconds
 from ...daemon.store import STORE_FILE, Store, create_store, read_store, shift_times
 from ...models import Totals
 from ...models.operation.figures import Contract
@@ -73,7 +74,8 @@ def _agreed(path: Path) -> Agreed:
     document = read_toml(path)
     try:
         contracts = {name: Contract(**point.get("contract", {})) for name, point in document["points"].items()}
-        return Agreed(document["site"]["name"], contracts, Customer(**document.get("customer", {})))
+        balances = {name: BalanceSettings(**one) for name, one in document.get("balances", {}).items()}
+        return Agreed(document["site"]["name"], contracts, Customer(**document.get("customer", {})), balances)
     except (ValidationError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path}: is no site file; use the archive as `heatclamp finish` wrote it") from None
 
@@ -100,3 +102,29 @@ def stored_totals(source: Path | str, point: str, start: datetime | None = None,
         store.chosen(point)
         start_ms, end_ms = milliseconds(start) if start else -FOREVER_MS, milliseconds(end) if end else FOREVER_MS
         return store.totals_at(point, end_ms) - store.totals_at(point, start_ms)
+
+
+def is_store(path: Path) -> bool:
+    """A state directory, a backup or an archive."""
+    if path.is_dir():
+        return (path / STORE_FILE).exists() or not any(path.glob("[!.]*"))
+    if not (path.is_file() and os.access(path, os.R_OK)):
+        return False  # whoever reads it next has the message
+    with path.open("rb") as file:
+        return file.read(16).startswith(b"SQLite format 3") or is_archive(path)
+
+
+def open_books(path: Path | None, site: Site | None, offset_ms: int = 0) -> OwnStore:
+    """A store as it was recorded; by default the site's own. Of a site file, only what was agreed applies."""
+    if path is None:
+        assert site
+        source = open_store(site.state_dir, offset_ms=offset_ms)
+        source.timezone = site.general.timezone
+    elif is_store(path):
+        source = open_store(path, offset_ms=offset_ms)
+    elif path.exists():
+        raise InputError(f"{path}: is no state directory, backup or archive; for other files, use `heatclamp replay`")
+    else:
+        raise InputError(f"{path}: there is no such file or folder; check the name")
+    source.agreed[:0] = [Agreed.of(site)] if site else []
+    return source

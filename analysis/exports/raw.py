@@ -19,7 +19,7 @@ from ...daemon.site import Setup, Site, setup_from_json, setup_to_json
 from ...daemon.store import Break, Mark, Stretch, breaks_of, setups_between
 from ...models import State, Totals
 from ...models.meter import BATCH_SAMPLES
-from ..recordings import OwnStore, Recording, Track, Window, chosen_points, under_new_settings
+from ..recordings import OwnStore, Recording, Track, Window, chosen_points, sites_within, under_new_settings
 from ..tables import File, TextFile, magic, open_table
 
 MARK = "heatclamp raw export"
@@ -65,6 +65,8 @@ def raw_rows(source: OwnStore, point: str | None, window: Window) -> tuple[str, 
         for track in tracks
     }
     header = {"format": FORMAT, "points": points, "setups": [json.loads(setup_to_json(setup)) for setup in setups]}
+    stays = (sites_within({one.name: source.accounts[one.name]}, one.window) for one in tracks)
+    header |= {"sites": list({site: None for own in stays for site in own}), "offset_ms": source.offset_ms}
 
     def frames() -> Iterator[pl.DataFrame]:
         yield pl.DataFrame(schema=schema)
@@ -125,6 +127,7 @@ class RawExport(Recording):
                 name: {int(at_ms): Break.from_json(0, one) for at_ms, one in point.get("joints", {}).items()}
                 for name, point in document["points"].items()
             }
+            self._sites, self.offset_ms = [*map(str, document.get("sites", ()))], int(document.get("offset_ms", 0))
             self._layouts = [(setup.record_type, _columns(setup)) for setup in self._setups]
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
             raise self._damaged("its settings") from None
@@ -133,6 +136,15 @@ class RawExport(Recording):
 
     def point_names(self) -> list[str]:
         return list(self._tracks)
+
+    def several_sites(self, window: Window) -> list[str]:
+        text = f"it holds the sites {' and '.join(self._sites)}; export one of them with --site"
+        return [text] if self._sites[1:] else []
+
+    def keep_to_one_site(self, window: Window, names: list[str] | None) -> list[str]:
+        if causes := self.several_sites(window):
+            raise InputError(f"{self.path}: {causes[0]}")
+        return super().keep_to_one_site(window, names)
 
     def _damaged(self, where: str) -> InputError:
         return InputError(f"{self.path}: a raw export that is cut off or was changed, in {where}; export it again")

@@ -14,13 +14,12 @@ from ...models.operation.figures import LEAST_SHARE, Figures
 from ...models.spec import Floats, Ints
 from ..channels import Channel
 from ..files import sha256
-from ..series import Catalogue, LogOptions, Series, name_words
+from ..series import WEATHER, WEATHER_IN_C, Catalogue, LogOptions, Series, name_words
 from ..tables import Campaign, Scale, UnsureMark, listed, read_unit
 from .file_notes import numerals_of
 from .stream import Stream
 
-# The air's mean temperature at DWD, GeoSphere, MeteoSwiss, Meteostat and NOAA.
-_CODES = "tt tu|tt 10|tmk|tl|ttx|tl mittel|tre200[shd]0|tavg|hourly dry bulb temperature"
+_OF_NOAA = ("TAVG", "HourlyDryBulbTemperature")  # in °F, °C or tenths, as the download was ordered
 _TEMPERATURE = r"temp|^t$|aussen|outdoor|outside"
 _SOMETHING_ELSE = (
     r"min|max|dew|tau|soil|boden|ground|apparent|feel|gefuhl|wet|feucht|water|wasser|sea|flag|qual|attrib|code|source"
@@ -78,7 +77,8 @@ def read_weather(path: Path, column: str | None = None, unit: str | None = None)
         channel = Channel("outdoor", "t_outdoor_c", series, dict.fromkeys(series.parts, scale))
         time_ms, t_c = _readings(path, channel)
         digest = sha256(path) if path.is_file() else ", ".join(sha256(one.location) for one in campaign.files)
-    return Weather(path.name, digest, series.name, not (unit or series.unit), time_ms, t_c)
+    is_known = unit or series.unit or re.fullmatch(WEATHER_IN_C, name_words(series.name))
+    return Weather(path.name, digest, series.name, not is_known, time_ms, t_c)
 
 
 def _temperature(path: Path, catalogue: Catalogue, column: str | None) -> Series:
@@ -88,7 +88,7 @@ def _temperature(path: Path, catalogue: Catalogue, column: str | None) -> Series
     if column:
         return catalogue.find(series, column, "--weather-column")
     words = {one: name_words(one.parts[0].stated.name) for one in series}
-    found = [one for one in series if re.fullmatch(_CODES, words[one])] or [
+    found = [one for one in series if re.fullmatch(WEATHER, words[one])] or [
         one
         for one in series
         if (re.search(_TEMPERATURE, words[one]) or (one.unit and one.unit.quantity == "temperature"))
@@ -102,6 +102,8 @@ def _temperature(path: Path, catalogue: Catalogue, column: str | None) -> Series
 
 
 def _unit(path: Path, series: Series, given: str | None) -> Scale:
+    if series.name in _OF_NOAA and not given:
+        raise InputError(f"{path}: does not say the unit of {series.name}; give --weather-unit F, C or '0.1 C'")
     scale = read_unit(given) if given else series.unit or read_unit("C")
     if scale is None or scale.quantity != "temperature":
         raise InputError(f"{path}: {given or series.name} is no temperature; give --weather-unit C, F, K or '0.1 C'")

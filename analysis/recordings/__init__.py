@@ -3,6 +3,7 @@
 It does not load polars.
 """
 
+from .one_site import sites_within
 from .own_store import OwnStore, chosen_points, under_new_settings
 from .period_totals import PeriodFigures, PeriodTotals
 from .recording import FOREVER_MS, Agreed, Batch, OutOfOrder, Recording, Track, Window
@@ -24,5 +25,6 @@ __all__ = [
     "chosen_points",
     "computed",
     "replay",
+    "sites_within",
     "under_new_settings",
 ]

@@ -26,7 +26,7 @@ def one_site(
     parts = sorted(
         (_part(accounts[point], one, window) or window, one.site) for point, own in touching.items() for one in own
     )
-    if not parts:
+    if not (parts or names):
         return None, []
     present = [site for _, site in parts]
     names = names or [next((name for name in preferred if name in present), present[-1])]

@@ -1,10 +1,12 @@
 """A state directory, or a copy of its store, as a recording."""
 
 import hashlib
+import time
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from ...daemon.balances import Balance, stored_balances
 from ...daemon.books import Account, has_unconfirmed_times
 from ...daemon.errors import InputError
 from ...daemon.inputs import choices
@@ -41,6 +43,10 @@ def under_new_settings(track: Track, source: Iterable[Stretch], site: Site | Non
             warnings.append(f"{site.path} has no point {track.name}, so that keeps its recorded settings")
         return replace(track, batches=source)
     new = site.points[track.name]
+    if track.site != site.general.name:
+        warnings.append(
+            f"{track.name} was recorded at {track.site}, but is computed with the settings of {site.general.name}"
+        )
 
     def rewired() -> Iterator[Stretch]:
         known: dict[Setup, Setup] = {}
@@ -93,6 +99,10 @@ class OwnStore(Recording):
         """Failing a site file of that name, as it was last recorded."""
         ids = [setup_id for setup_id, name in self.store.setups.sites_of(point).items() if name == site]
         return super().contract(site, point) or (self.store.setups[max(ids)].settings.contract if ids else None)
+
+    def balances(self, site: str, window: Window) -> dict[str, Balance | str]:
+        settings = next((one.balances for one in self.agreed if one.site == site), {})
+        return stored_balances(self.store, site, settings, *window, round(1000 * time.time()))
 
     def has_unconfirmed_times(self, point: str, window: Window) -> bool:
         return not self.offset_ms and has_unconfirmed_times(self.store, point, *self.within_stay(point, window))
@@ -166,6 +176,8 @@ class OwnStore(Recording):
             if done and done.id not in account.passes[0]:  # its totals include samples that are dated later
                 stored = None
             site, zone = self.site_of(name, window), account.zone.key
+            if site != account.stays[-1].site:  # the kit may have moved to another time zone since
+                zone = self.store.setups[self.store.setup_until(name, window.end_ms)].timezone
             track = Track(name, site, zone, (), own, state, mark, stored, len(account.passes) > 1)
             track.last = done and done.last["sample"]
             self._digest.update(repr(stored and vars(stored)).encode())

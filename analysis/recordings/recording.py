@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 from ...daemon.errors import InputError
 from ...daemon.inputs import choices
-from ...daemon.site import Customer, Details, Setup, Site
+from ...daemon.site import BalanceSettings, Customer, Details, Setup, Site
 from ...daemon.store import FOREVER_MS, Mark, TimedSample
 from ...models import Installation, Results, Samples, State, Totals
 from ...models.operation.figures import Contract
@@ -33,10 +33,12 @@ class Agreed(NamedTuple):
     site: str
     contracts: dict[str, Contract]  # by point
     customer: Customer
+    balances: dict[str, BalanceSettings]
 
     @classmethod
     def of(cls, site: Site) -> "Agreed":
-        return cls(site.general.name, {name: site.contract(name) or Contract() for name in site.points}, site.customer)
+        contracts = {name: site.contract(name) or Contract() for name in site.points}
+        return cls(site.general.name, contracts, site.customer, site.balances)
 
 
 class Batch(Protocol):

@@ -1,5 +1,6 @@
 """Documents: the heat report, the customer's statement, the check of an inline meter, and the file around them."""
 
+from .fleet_page import write_fleet_page
 from .frame import Frame, clock_notes
 from .heat_report import write_report
 from .html_file import Written, write_document
@@ -38,6 +39,7 @@ __all__ = [
     "verify",
     "with_registers",
     "write_document",
+    "write_fleet_page",
     "write_protocol",
     "write_report",
     "write_statement",

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
 
+from ...daemon.pages import Language, Phrase, Words, phrase
 from ...daemon.site import Customer, Details, moment
 from ..recordings import Recording, Track
 from .html_file import Written, write_document
-from .wording import Language, Phrase, Words, phrase
 
 _WHO = ("name", "address", "place", "operator")
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...daemon.pages import Phrase, phrase
 from ...models import Results
 from ...models.rounding import with_u95
 from ...models.spec import Bools
 from ..recordings import Batch
-from .wording import Phrase, phrase
 
 _WATCHED = ("missing_s", "estimated_kwh", "estimated_u95_kwh")
 

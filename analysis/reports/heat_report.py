@@ -1,12 +1,14 @@
 """The heat report."""
 
+from collections.abc import Mapping
 from datetime import date, datetime
 from itertools import groupby
 from typing import Any
 from zoneinfo import ZoneInfo
 
+from ...daemon.balances import Balance
 from ...daemon.books import Slice, figure_values, months
-from ...daemon.pages import LABELS, figure_texts, main_energy
+from ...daemon.pages import LABELS, Words, figure_texts, main_energy
 from ...daemon.site import moment
 from ...daemon.store import Event
 from ...models import Totals
@@ -17,13 +19,14 @@ from .html_file import Written
 from .installation_rows import installation_rows
 from .section import Section, in_order
 from .sizing import signature_in_words
-from .wording import Words
 
 _INSTALLATIONS_SHOWN = 10
 _COLUMNS = ("t_return_mean_c", "delta_t_mean_k", "m3_per_mwh", "peak_60min")  # of the overview, and of the months
 
 
-def write_report(frame: Frame, sections: list[Section], is_unfolded: bool = False) -> Written:
+def write_report(
+    frame: Frame, sections: list[Section], balances: Mapping[str, Balance | str], is_unfolded: bool = False
+) -> Written:
     """Several points get a table, and their sections are folded unless it is a PDF."""
     t, first = frame.words, sections[0].outcome.track
     who = frame.who(first.site, first.name if len(sections) == 1 else "")
@@ -32,6 +35,7 @@ def write_report(frame: Frame, sections: list[Section], is_unfolded: bool = Fals
         [section.outcome.track for section in sections],
         title=first.site or frame.recording.path.resolve().name,
         who=who,
+        balances=balances,
         points=[
             _point(one, t) | {"who": [row for row in frame.who(first.site, one.outcome.track.name) if row not in who]}
             for one in in_order(sections)

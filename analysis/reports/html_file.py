@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 from markupsafe import Markup
 
-from ...daemon.pages import environment, plotly_script
+from ...daemon.pages import Language, Words, environment, plotly_script
 from ..files import is_pdf, replacing
 from .pdf import NoPdf, print_to_pdf
-from .wording import Language, Words
 
 
 class Written(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple, TypedDict
 import numpy as np
 
 from ...daemon.errors import InputError
+from ...daemon.pages import Phrase, phrase
 from ...daemon.site import iso
 from ...models import Meter, Results, Totals
 from ...models.assessment.premises import Caution
@@ -20,7 +21,6 @@ from ..recordings import Batch, Observer, Outcome, PeriodFigures, Track
 from .gap_filling import EstimatedGaps
 from .misreadings import Cause, misreading
 from .registers import Anchor, Display, Registers
-from .wording import Phrase, phrase
 
 Kind = Literal["heat", "cooling"]
 Undecided = Literal["contact", "own temperatures"] | Cause
@@ -311,7 +311,7 @@ def _comparable(anchors: list[Anchor], warnings: list[Phrase]) -> list[Stretch]:
         if two.register_kwh < one.register_kwh:
             raise InputError(
                 f"the register goes back from {one.register_kwh:.10g} to {two.register_kwh:.10g} kWh at "
-                f"{iso(two.time_ms)}; check that it is a register, or leave that time out with --from or --to"
+                f"{iso(two.time_ms)}; check that it is a register, or compare only before or after that time"
             )
         if two.totals.missing_s > one.totals.missing_s:
             left_out_s += (two.time_ms - one.time_ms) / 1000

@@ -4,9 +4,9 @@ from itertools import groupby
 from typing import Literal, NamedTuple
 
 from ...daemon.inputs import UNITS
+from ...daemon.pages import Phrase, phrase
 from ...models import Totals
 from .registers import Anchor, Display
-from .wording import Phrase, phrase
 
 Cause = Literal["unit", "standstill", "kind"]
 _ON_DISPLAYS = ("kWh", "MWh", "GJ", "MJ", "Wh", "Gcal")

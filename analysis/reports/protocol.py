@@ -4,7 +4,7 @@ from datetime import datetime
 from typing import get_args
 from zoneinfo import ZoneInfo
 
-from ...daemon.pages import LABELS
+from ...daemon.pages import LABELS, Phrase, Words, phrase
 from ...daemon.site import moment
 from ...models.rounding import with_u95
 from ..recordings import Outcome
@@ -14,7 +14,6 @@ from .installation_rows import mounting_rows
 from .meter_check import Verification
 from .misreadings import Cause
 from .registers import Display, Registers
-from .wording import Phrase, Words, phrase
 
 _CHART_POINTS = 500
 _ASKED = ("number", "name", "address", "place", "meter", "serial", "operator", "tester", "equipment")

@@ -9,7 +9,7 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from ...daemon.books import Estimates, Slice, figure_values, stored_slices
-from ...daemon.pages import natural
+from ...daemon.pages import Phrase, natural, phrase
 from ...daemon.site import Site, calibrations_of
 from ...daemon.store import Event
 from ...models.operation.figures import Contract, Figures
@@ -18,7 +18,6 @@ from ..logs import Weather
 from ..recordings import FOREVER_MS, Outcome, OwnStore, Track, Window, replay
 from .report_figures import ReportFigures
 from .sizing import Sizing, sizing
-from .wording import Phrase, phrase
 
 _NOTABLY_MISSING = 0.01  # of the time
 
@@ -43,6 +42,8 @@ class Section:
         track.is_outdoor_unit_assumed = weather.is_unit_assumed
         if lacking := sum(bool(one.measured_s and not one.outdoor_s) for one in self.day_figures.values()):
             self.remarks.append(f"{weather.name} lacks {lacking} of the {len(self.day_figures)} days of {track.name}")
+        if weather.is_unit_assumed:
+            self.remarks.append(f"{weather.column} of {weather.name} is taken as °C; if it is not, give --weather-unit")
 
     @cached_property
     def period(self) -> Window:

@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 
 from ...daemon.books import stored_slices
 from ...daemon.inputs import UNITS
+from ...daemon.pages import Words
 from ...daemon.site import DAY_MS, AnySpan, Site, iso, milliseconds, moment, period
 from ...models import Totals
 from ...models.rounding import decimals, fixed, with_u95
@@ -15,7 +16,6 @@ from .frame import Frame, period_in_words
 from .heat_report import figure_rows
 from .html_file import Written
 from .section import Section, stored_section
-from .wording import Words
 
 _LABELS: dict[AnySpan, str] = {"hour": "%Y-%m-%d %H:30", "day": "%Y-%m-%d", "month": "%Y-%m-15"}  # a bar's middle
 _NOTABLE = 0.001  # of the main energy; less of the other kind is only noise
@@ -62,8 +62,7 @@ def statement_of(source: OwnStore, point: str, asked: Window, site: Site | None,
 
     section, account = section_of(asked), source.accounts[point]
     zone, window = ZoneInfo(section.outcome.track.timezone), source.within_stay(point, asked)
-    came_ms = source.within_stay(point, Window()).start_ms
-    zero = Totals() if came_ms == -FOREVER_MS else source.totals_at(point, came_ms)
+    zero = _on_arrival(source, point)
     at_start, at_end = (source.totals_at(point, at_ms) - zero for at_ms in window)
     before = None
     if asked.start_ms != -FOREVER_MS and section.days:
@@ -72,6 +71,19 @@ def statement_of(source: OwnStore, point: str, asked: Window, site: Site | None,
     span = "hour" if section.period_s <= 2.1 * 86_400 else "day" if section.period_s <= 100 * 86_400 else "month"
     bars = [(one.start_ms, one.totals) for one in stored_slices(account, span, *window)]
     return Statement(section, at_start, at_end, before if before and before.measured_s else None, span, bars)
+
+
+def _on_arrival(source: OwnStore, point: str) -> Totals:
+    """The running totals when the kit came to this site, also if the point had another name then."""
+    came_ms, account = source.within_stay(point, Window()).start_ms, source.accounts[point]
+    if came_ms != -FOREVER_MS:
+        return source.totals_at(point, came_ms)
+    old_name = source.store.setups[source.store.setup_until(point, account.start_ms)].settings.renamed_from
+    if (old := source.accounts.get(old_name or "")) is None:
+        return Totals()
+    if old.stays[-1].site != account.stays[0].site:
+        return account.opening.totals
+    return old.booked_at(old.stays[-1].start_ms) if old.stays[1:] else Totals()
 
 
 def period_before(window: Window, zone: ZoneInfo) -> Window:

@@ -10,11 +10,13 @@ from .options import LogOptions, flag_of
 from .part import Part
 from .questions import OpenQuestions, Question, ask
 from .timestamps import Timestamps
-from .vocabulary import ELSEWHERE, SIDE_CIRCUITS
+from .vocabulary import ELSEWHERE, SIDE_CIRCUITS, WEATHER, WEATHER_IN_C
 
 __all__ = [
     "ELSEWHERE",
     "SIDE_CIRCUITS",
+    "WEATHER",
+    "WEATHER_IN_C",
     "Candidate",
     "Catalogue",
     "Doubt",

@@ -8,6 +8,7 @@ import polars as pl
 
 from ..tables import Table, is_value, read_unit, stated
 from .names import meaning, name_words
+from .vocabulary import WEATHER
 
 _VALUES = ("value", "wert", "messwert", "val", "state", "reading", "mean", "y")
 _SERIES = (
@@ -44,6 +45,7 @@ def find_keys(table: Table, rows: pl.DataFrame, times: set[int], time_ms: pl.Ser
     columns = _classified(table, rows, times)
     given = None if meter_column is None else next(iter(table.columns_called(meter_column)), None)
     has_channels = any(meaning(columns.words[one]).role in ("flow", "supply", "return") for one in columns.numeric)
+    has_channels = has_channels or any(re.fullmatch(WEATHER, columns.words[one]) for one in columns.numeric)
     if not has_channels and (long := _long(columns, given, rows)):
         return long
     wide = Keys(units=_beside(columns.units, columns.numeric), qualities=_beside(columns.qualities, columns.numeric))

@@ -49,6 +49,9 @@ ELSEWHERE = _words(
     "energie warmemenge cop frequency reynolds mode capacity serial version level"
 )
 OUTDOOR = _words("outdoor outside exterior aussen ausen ute ude buiten exterieur oat")
+# Whole names of the air's mean temperature at DWD, GeoSphere and MeteoSwiss, in °C; and at Meteostat and NOAA.
+WEATHER_IN_C = "tt tu|tt 10|tmk|tl|ttx|tl mittel|tre200[shd]0"
+WEATHER = f"{WEATHER_IN_C}|tavg|hourly dry bulb temperature"
 # Flows and energies of something else.
 NOT_THE_WATER = _words(
     "makeup make refill nachspeisung nachspeise topup gas oil fuel steam dampf condensate kondensat leak drain bypass "

@@ -45,6 +45,10 @@ class Account:
     def stays(self) -> list[Stay]:
         return stays(self.store, self.point)
 
+    def recorded_s(self, period: Period) -> float:
+        """A point's first hour and day begin before its first sample."""
+        return (period.end_ms - min(max(period.start_ms, self.start_ms), period.end_ms)) / 1000
+
     def stay_at(self, time_ms: int) -> Stay:
         """In the downtime between two, the earlier."""
         return next(one for one in reversed(self.stays) if one.start_ms <= time_ms)
@@ -129,13 +133,17 @@ class Account:
         names = (one.site for one in closed if one.end_ms == end_ms and one.site)
         return next(names, None) or self.store.setups[self.store.setup_until(self.point, end_ms)].site
 
-    def is_site_sure(self, end_ms: int) -> bool:
-        """False if the site was renamed in or near a hole that reaches this time."""
-        if any(one.touches(end_ms - 1, end_ms) for one in self._losses):
-            # Blocks that have lost their setup bear today's name, so the closed periods must agree.
+    def is_site_sure(self, start_ms: int, end_ms: int, is_cut: bool) -> bool:
+        """False if the site may have been renamed in or near a hole in this period. `is_cut` is a sign of that."""
+        if any(one.touches(start_ms, end_ms) for one in self._losses):
+            # Blocks that have lost their setup bear today's name, so all else that knows a name must agree.
             around = list(self.store.periods.between(self.point, end_ms - 2 * DAY_MS, end_ms))
-            is_named = any(one.site and one.end_ms == end_ms for one in around)
-            if not is_named and {one.site for one in around if one.site} - {self.site_until(end_ms)}:
+            is_named = any(one.site and one.start_ms <= start_ms and one.end_ms == end_ms for one in around)
+            names = {one.site for one in around if one.site} | set(self.store.setups.sites_of(self.point).values())
+            begun_ms = max(start_ms, self.start_ms)
+            is_start_blind = any(one.is_blind and one.start_ms <= begun_ms < one.end_ms for one in self._losses)
+            is_start_blind = is_start_blind and not any(one.start_ms <= begun_ms <= one.end_ms for one in around)
+            if not is_named and (is_cut or is_start_blind or names - {self.site_until(end_ms)}):
                 return False
         before, after = self.store.begun_by(self.point, end_ms - 1), self.store.next_in_time(self.point, end_ms)
         if after is None or (before and before.count >= self.booked_at(end_ms).count):

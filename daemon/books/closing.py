@@ -9,7 +9,7 @@ from datetime import tzinfo
 from itertools import islice
 
 from ..site import DAY_MS, HOUR_MS, Site, Span, period
-from ..store import Period, Stay, Store, next_edge_ms, release, stays
+from ..store import Block, Event, Period, Stay, Store, next_edge_ms, release, stays
 from .account import Account
 from .figures import figures_of
 
@@ -29,6 +29,10 @@ def trusted_until_ms(store: Store, point: str, is_vouched: bool = False, is_stop
     block = store.latest_firm(point)
     if block is None or is_vouched:
         return block and block.settled_ms
+    return _trusted_until_ms(store, block, is_stopping)
+
+
+def _trusted_until_ms(store: Store, block: Block, is_stopping: bool) -> int:
     until_ms, stood_ms = block.settled_ms, block.span_ms
     while stood_ms < _STANDING_MS[False] and (before := store.before(block)):
         gap_ms, step_ms = block.start_ms - before.end_ms, block.steady_ms - before.steady_end_ms
@@ -101,21 +105,29 @@ def close_again(store: Store, point: str, zone: tzinfo) -> list[tuple[int, int]]
         return runs
     account, lost = Account(store, latest), []
     closed_ms = max(last.end_ms if (last := store.periods.latest(point, span)) else 0 for span in ("hour", "day"))
+    # Beside the past, there is what a clock had closed ahead of time, before it came back.
+    passes = [account.ends(ids) for ids in account.passes[:-1]]
+    stretches_ms = [(account.start_ms, until_ms)]
+    stretches_ms += [(first.start_ms, _trusted_until_ms(store, last, False)) for first, last in passes]
     for span in ("hour", "day"):
-        # The second stretch is what a clock had closed ahead of time, before it came back.
-        ahead_ms = period(latest.end_ms, span, zone)[1]
-        for ends_ms in ((period(account.start_ms, span, zone)[0], until_ms), (ahead_ms, closed_ms)):
-            for one in _complete(account, span, zone, *ends_ms, lost):
+        for start_ms, end_ms in [*stretches_ms, (period(latest.end_ms, span, zone)[1], closed_ms)]:
+            for one in _complete(account, span, zone, period(start_ms, span, zone)[0], end_ms, lost):
                 store.periods.save(one, is_late=True)
-    told = [one for one in account.events if one.kind in ("damaged", "restored")]
     for start_ms, end_ms in sorted(lost):
-        if any(one.touches(start_ms, end_ms) and (one.kind == "damaged" or one.made_ms >= end_ms) for one in told):
+        if any(_accounts_for(one, start_ms, end_ms) for one in account.events):
             continue
         following, totals = store.next_in_time(point, start_ms), account.booked_at(end_ms) - account.booked_at(start_ms)
         if totals.volume_m3 or (following and following.start_ms < end_ms):
             is_next = runs and start_ms <= runs[-1][1]
             runs.append((runs[-1][0], max(end_ms, runs.pop()[1])) if is_next else (start_ms, end_ms))
     return runs
+
+
+def _accounts_for(event: Event, start_ms: int, end_ms: int) -> bool:
+    """Whether it explains that a period is missing. A restore leaves those at its two ends open."""
+    if event.kind == "restored" and not (event.start_ms < start_ms and end_ms < event.end_ms):
+        return event.touches(start_ms, end_ms) and event.made_ms >= end_ms
+    return event.kind == "damaged" and event.touches(start_ms, end_ms)
 
 
 def _end_ms(start_ms: int, span: Span, zone: tzinfo, own: list[Stay]) -> int:
@@ -135,11 +147,12 @@ def _complete(
         if closed and closed.start_ms <= start_ms:
             start_ms = closed.end_ms
             continue
-        end_ms = min(end_ms, closed.start_ms) if closed else end_ms
+        is_cut = closed is not None  # by an edge that the blocks no longer show
+        end_ms = closed.start_ms if closed else end_ms
         # A lost copy of the store may have closed and sent this period, with what is no longer known here.
         edges_ms = start_ms, end_ms
         is_again = lost is not None or account.may_have_closed(end_ms)
-        if is_again and not (all(map(account.is_exact_at, edges_ms)) and account.is_site_sure(end_ms)):
+        if is_again and not (all(map(account.is_exact_at, edges_ms)) and account.is_site_sure(*edges_ms, is_cut)):
             if lost is not None:
                 lost.append(edges_ms)
             start_ms = end_ms

@@ -6,33 +6,43 @@ from ..alarms import INFLUX
 from ..outputs import Finding, Wiring
 from ..site import InfluxSettings, Site
 from .client import Influx
-from .connection import Unavailable
+from .connection import Connection, Unavailable
 from .delivery import deliver
 from .forwarder import Forwarder
 from .guard import Conflict, check_bucket
-from .line_protocol import period_line, sample_lines, tag_set
+from .line_protocol import PERIOD_MEASUREMENT, period_line, sample_lines, tag_set
+from .querying import Row, Unreadable, rows_between
 from .resend import Resending
 from .settling import Keeping, Renaming, Replacing, Settlement, Unsettled, find_unsettled
+from .sum_fields import ADDITIVE, figures_in, totals_in
 
 __all__ = [
+    "ADDITIVE",
+    "PERIOD_MEASUREMENT",
     "Conflict",
+    "Connection",
     "Forwarder",
     "Influx",
     "Keeping",
     "Renaming",
     "Replacing",
     "Resending",
+    "Row",
     "Settlement",
     "Unavailable",
+    "Unreadable",
     "Unsettled",
     "check",
     "check_bucket",
     "deliver",
+    "figures_in",
     "find_unsettled",
     "make",
     "period_line",
+    "rows_between",
     "sample_lines",
     "tag_set",
+    "totals_in",
 ]
 
 

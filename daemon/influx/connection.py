@@ -113,8 +113,11 @@ class Connection:
         return self._call("POST", "/write", {"precision": "ms"}, headers, body)
 
     def query(self, statement: str, parameters: Parameters, method: str = "GET") -> Answer:
-        """InfluxQL, which every version answers. A statement that changes something needs POST."""
-        query = {"q": statement, "params": json.dumps(parameters), "epoch": "ms"}
+        """InfluxQL, which every version answers. A statement that changes something needs POST.
+
+        The answer comes in chunks, a line each. Otherwise 1.x drops whole series at its limit on rows, without a sign.
+        """
+        query = {"q": statement, "params": json.dumps(parameters), "epoch": "ms", "chunked": "true"}
         headers = {"Accept": "application/json", "Content-Type": _TEXT}
         if self.settings.gzip:
             headers["Accept-Encoding"] = "gzip"

@@ -4,6 +4,7 @@ import re
 import time
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from pydantic_core import to_json
@@ -11,10 +12,10 @@ from pydantic_core import to_json
 from ...models import Results, flag_names
 from ...models.integration.totals import TOTAL_NAMES
 from ...models.meter import SAMPLE_NAMES
-from ...models.operation.figures import Contract
 from ...models.spec import Floats, Ints
 from ..books import Slice, figure_values
-from ..site import Span
+from ..site import Setup, Span
+from .sum_fields import sum_fields
 
 PERIOD_MEASUREMENT: dict[Span, str] = {"hour": "heat_hourly", "day": "heat_daily"}
 
@@ -50,24 +51,30 @@ def _flags(bits: int) -> str:
     return f'flags="{",".join(flag_names(bits))}"'
 
 
-def period_line(tags: str, span: Span, one: Slice, contract: Contract | None, missing_before_s: float) -> str:
+def period_line(
+    tags: str, span: Span, one: Slice, setup: Setup | None, recorded_s: float, missing_before_s: float
+) -> str:
     """A figure that is not known is left out. `missing_before_s` is of the time before it that has no line."""
-    sums = tuple(float(getattr(one.totals, name)) for name in TOTAL_NAMES)
-    more = f",missing_before_s={float(missing_before_s)}"
-    more += f',flags="{",".join(one.flags)}"' if one.flags else ""
-    more += f",heat_uncorrected_kwh={float(one.uncorrected.heat_kwh)}" if one.uncorrected else ""
-    for name, value in figure_values(one.figures, contract).items():
-        if value is not None:
-            more += f",{name}={_figure_text(name, value)}"
-    return f"{PERIOD_MEASUREMENT[span]}{tags} {_TOTALS % sums},samples={one.totals.samples}i{more} {one.start_ms}"
+    contract = setup and setup.settings.contract
+    fields: dict[str, Any] = {**one.totals.as_dict(), "missing_before_s": missing_before_s}
+    fields["flags"] = ",".join(one.flags) or None
+    fields["heat_uncorrected_kwh"] = one.uncorrected and one.uncorrected.heat_kwh
+    fields |= figure_values(one.figures, contract)
+    fields |= sum_fields(one, recorded_s)
+    if setup:
+        fields |= {"timezone": setup.timezone, **setup.kit._asdict()}
+    if contract:
+        fields |= {"capacity_kw": contract.capacity_kw, "target_delta_t_k": contract.target_delta_t_k}
+    text = ",".join(f"{name}={_field_text(name, value)}" for name, value in fields.items() if value is not None)
+    return f"{PERIOD_MEASUREMENT[span]}{tags} {text} {one.start_ms}"
 
 
-def _figure_text(name: str, value: float | str | bool) -> str:
+def _field_text(name: str, value: float | str | bool) -> str:
     if isinstance(value, bool):
         return "true" if value else "false"
     if isinstance(value, str):
-        return f'"{value}"'
-    return f"{value}i" if name.startswith("hours_") else str(float(value))
+        return '"' + re.sub(r'["\\]', r"\\\g<0>", " ".join(value.splitlines())) + '"'
+    return f"{value}i" if name == "samples" or name.startswith("hours_") else str(float(value))
 
 
 def health_line(site: str, time_ms: int, counts: Mapping[str, object]) -> str:

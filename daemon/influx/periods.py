@@ -47,14 +47,15 @@ def hold_back(store: Store, conflicts: list[Conflict]) -> None:
 
 
 def period_lines(store: Store, periods: Iterable[Period], holdings: Holdings | None = None) -> list[str]:
-    """Of named periods. Each has the point's contract as it was then."""
+    """Of named periods. Each has the point's contract and kit as they were then."""
     lines, accounts = [], Accounts(store)
     for one in periods:
         assert one.site
-        contract = store.setups[store.setup_until(one.point, one.end_ms)].settings.contract
+        setup = store.setups[store.setup_until(one.point, one.end_ms)]
         own = Slice(one.start_ms, one.end_ms, one.totals, one.flags, one.uncorrected, accounts.figures(one))
         missing_before_s = _missing_before_s(store, one, (holdings or {}).get((one.site, one.point), []))
-        lines.append(period_line(tag_set(one.site, one.point), one.span, own, contract, missing_before_s))
+        recorded_s = accounts[one.point].recorded_s(one)
+        lines.append(period_line(tag_set(one.site, one.point), one.span, own, setup, recorded_s, missing_before_s))
     return lines
 
 

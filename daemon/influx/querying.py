@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Iterator
 from typing import Any
 
 from ..errors import Failure
@@ -15,7 +16,8 @@ _BUSY_S = 120.0
 _GLITCH_S = 5.0
 _BUSY_STATUSES = (429, 503)
 _GLITCH_STATUSES = (408, 500, 502, 504)
-_TOO_WIDE = re.compile(r"file.limit|max-select|memory", re.IGNORECASE)
+_TOO_WIDE = re.compile(r"file.limit|max-select|memory|time.range|query.timeout", re.IGNORECASE)
+_NEXT_CHUNK = re.compile(r"\S")
 _LASTING = re.compile(r"not found|not implemented|not supported|unsupported|required", re.IGNORECASE)
 _GRANT = "give the token the right to read the bucket; on 1.x, GRANT ALL ON the database"
 _NEEDS_INFLUXQL = "it needs InfluxQL on /query, and before InfluxDB 2.4 a DBRP mapping for the bucket"
@@ -66,25 +68,38 @@ def rows_between(
 
 def _decoded(connection: Connection, answer: Answer) -> list[Row]:
     cut = _TooWide(f"{connection.settings.url} gives only a part of a query's result; raise its limit on rows")
-    try:
-        (result,) = json.loads(answer.text)["results"]
-    except json.JSONDecodeError:
-        if answer.text.startswith('{"results"'):
-            raise cut from None
-        raise
-    if "error" in result:
-        raise _refused(connection, answer._replace(text=result["error"]))
-    found = []
-    for series in result.get("series") or []:
-        if series.get("partial") or result.get("partial"):
-            raise cut
-        if "time" not in series["columns"]:  # VictoriaMetrics gives one fixed result to every query
-            raise ValueError
-        head = {**(series.get("tags") or {}), "measurement": series["name"]}
-        found += [head | dict(zip(series["columns"], values, strict=True)) for values in series.get("values") or []]
+    found, is_partial = [], False
+    for result in _results(answer.text, cut):
+        if "error" in result:
+            raise _refused(connection, answer._replace(text=result["error"]))
+        is_partial = bool(result.get("partial"))  # the last chunk says whether more should have come
+        for series in result.get("series") or []:
+            is_partial = is_partial or bool(series.get("partial"))
+            if "time" not in series["columns"]:  # VictoriaMetrics gives one fixed result to every query
+                raise ValueError
+            head = {**(series.get("tags") or {}), "measurement": series["name"]}
+            found += [head | dict(zip(series["columns"], row, strict=True)) for row in series.get("values") or []]
+    if is_partial:
+        raise cut
     if not all(isinstance(row["time"], int) for row in found):
         raise ValueError
     return found
+
+
+def _results(text: str, cut: Unreadable) -> Iterator[dict[str, Any]]:
+    """The one result of each chunk."""
+    at, text, decoder = 0, text.strip(), json.JSONDecoder()
+    while True:
+        try:
+            chunk, at = decoder.raw_decode(text, at)
+        except json.JSONDecodeError:
+            if text.startswith('{"results"'):
+                raise cut from None
+            raise
+        yield chunk if "error" in chunk else chunk["results"][0]
+        if not (more := _NEXT_CHUNK.search(text, at)):
+            return
+        at = more.start()
 
 
 def _refused(connection: Connection, answer: Answer) -> Unreadable:

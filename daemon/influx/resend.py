@@ -81,6 +81,16 @@ class Resending:
             with store.transaction():
                 store.uplink.forget_rejected(done)
 
+    def has_arrived(self, store: Store) -> bool:
+        """Whether the bucket has any of the store's days or hours. If it cannot be read, the store's word counts."""
+        own = named(store, (one for point in store.points() for one in store.periods.between(point, 0, 2**61)))
+        if not own or (holdings := self._look(own)) is None:
+            return any(one.sending is Sending.SENT for one in own)
+        filed = {
+            (*names, one.span, one.start_ms, one.values["heat_kwh"]) for names in holdings for one in holdings[names]
+        }
+        return any((one.site, one.point, one.span, one.start_ms, one.totals.heat_kwh) in filed for one in own)
+
     def corrected_periods(self, store: Store, point: str) -> None:
         periods = store.periods.between(point, 0, 2**61)
         self.periods(store, (one for one in periods if one.uncorrected and one.sending is Sending.WAITING))

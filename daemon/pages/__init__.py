@@ -1,9 +1,10 @@
-"""What the status page and the reports share: templates, styles, and series reduced for charts."""
+"""What the status page and the reports share: templates, styles, words, and series reduced for charts."""
 
 from .chart_series import ChartRun, ChartSeries, chart_time
 from .figure_wording import LABELS, TOTAL_LABELS, PeriodRow, figure_texts, main_energy, period_table, totals_texts
 from .ordering import natural
-from .rendering import TEMPLATES, environment, plotly_script
+from .rendering import TEMPLATES, as_text, environment, plotly_script
+from .wording import Language, Phrase, Words, phrase
 
 __all__ = [
     "LABELS",
@@ -11,13 +12,18 @@ __all__ = [
     "TOTAL_LABELS",
     "ChartRun",
     "ChartSeries",
+    "Language",
     "PeriodRow",
+    "Phrase",
+    "Words",
+    "as_text",
     "chart_time",
     "environment",
     "figure_texts",
     "main_energy",
     "natural",
     "period_table",
+    "phrase",
     "plotly_script",
     "totals_texts",
 ]

@@ -40,3 +40,8 @@ def plotly_script() -> Path:
     """plotly.js as its Python package ships it. Importing that package would only cost time and memory."""
     package = find_spec("plotly")
     return Path((package and package.origin) or "").parent / "package_data" / "plotly.min.js"
+
+
+def as_text(name: str) -> str:
+    """For a CSV file, so that a spreadsheet does not run it as a formula."""
+    return f"'{name}" if name.startswith(tuple("=+-@'\t\r")) else name

@@ -44,7 +44,9 @@ SALVAGE_REMEDY = "stop the daemon and run `heatclamp restore -c SITE`, which sal
 def is_damage(error: BaseException) -> bool:
     code = getattr(error, "sqlite_errorcode", 0)
     is_malformed = code & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or code in _UNREADABLE
-    return is_malformed or isinstance(error, Corrupt | sqlite3.IntegrityError)
+    # A flipped bit can mark bytes as text.
+    is_no_text = isinstance(error, sqlite3.OperationalError) and str(error).startswith("Could not decode to UTF-8")
+    return is_malformed or is_no_text or isinstance(error, Corrupt | sqlite3.IntegrityError)
 
 
 class Connections:

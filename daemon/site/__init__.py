@@ -21,7 +21,7 @@ from .outputs import (
 )
 from .ownership import wrong_owner
 from .saving import may_have_steps, setup_from_json, setup_to_json
-from .settings import checked_name, zone_name
+from .settings import MAX_BALANCED, BalanceSettings, checked_name, zone_name
 from .setup import Identity, Records, Setup
 from .wiring import COLUMNS, LOGGED
 
@@ -30,8 +30,10 @@ __all__ = [
     "DAY_MS",
     "HOUR_MS",
     "LOGGED",
+    "MAX_BALANCED",
     "Answers",
     "AnySpan",
+    "BalanceSettings",
     "Calibration",
     "Customer",
     "Details",

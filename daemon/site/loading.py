@@ -17,7 +17,7 @@ from ..alarms import OF_LIMIT, POINT, Alarm, Kind
 from ..errors import InputError
 from .customer import Customer
 from .outputs import InfluxSettings, OutputSettings, WebSettings, WithSecrets
-from .settings import DeviceSettings, SiteFile, SiteTable
+from .settings import BalanceSettings, DeviceSettings, SiteFile, SiteTable
 from .setup import Setup
 from .wiring import wire
 
@@ -35,6 +35,7 @@ class Site:
     points: dict[str, Setup]
     outputs: dict[str, OutputSettings]  # by table
     customer: Customer
+    balances: dict[str, BalanceSettings]
 
     @property
     def influx(self) -> InfluxSettings | None:
@@ -141,8 +142,7 @@ def load_site(path: Path | str, is_to_serve: bool = False) -> Site:
     try:
         _check_addresses(file)
         _check_renames(file)
-        for name in file.customer.points.keys() - file.points.keys():
-            raise InputError(f"customer.points.{name}: there is no such point; {choices(name, file.points)}")
+        _check_named_points(file)
         profiles = _profiles(file, path.parent)
         _check_access(file, profiles)
         points = {name: wire(file.site, name, point, profiles, file.devices) for name, point in file.points.items()}
@@ -153,10 +153,22 @@ def load_site(path: Path | str, is_to_serve: bool = False) -> Site:
     for one in outputs.values():
         if is_to_serve and (problem := one.why_not_ready()):
             raise InputError(f"{path}: {problem}")
-    site = Site(path, file.site, file.buses, file.devices, profiles, points, outputs, file.customer)
+    site = Site(path, file.site, file.buses, file.devices, profiles, points, outputs, file.customer, file.balances)
     if file.modbus_server:
         _ = site.modbus_units  # which checks them
     return site
+
+
+def _check_named_points(file: SiteFile) -> None:
+    named = [("customer.points", name) for name in file.customer.points]
+    for balance, own in file.balances.items():
+        for key, names in (("add", own.add), ("subtract", own.subtract)):
+            local = (name.removeprefix(f"{file.site.name}/") for name in names)
+            named += [(f"balances.{balance}.{key}", name) for name in local if "/" not in name]
+    for key, name in named:
+        if name not in file.points:
+            other = "; write another site's as SITE/POINT" if key.startswith("balances") else ""
+            raise InputError(f"{key}: there is no point {name}; {choices(name, file.points)}{other}")
 
 
 def without_secrets(path: Path) -> dict[str, Any]:

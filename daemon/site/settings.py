@@ -19,6 +19,7 @@ from .customer import Customer
 from .outputs import InfluxSettings, ModbusServerSettings, MqttSettings, NotifySettings, WebSettings
 
 MAX_POINTS = 10_000
+MAX_BALANCED = 1000
 
 
 def checked_name(name: str) -> str:
@@ -126,6 +127,18 @@ class PointSettings(Installation):
         return next(iter(self._ambient_channels()), None)
 
 
+class BalanceSettings(Table):
+    """Points of this site by their names, and those of others as SITE/POINT."""
+
+    add: list[str] = Field(min_length=1, max_length=MAX_BALANCED)
+    subtract: list[str] = Field(default_factory=list, max_length=MAX_BALANCED)
+
+    @field_validator("add", "subtract", mode="before")
+    @classmethod
+    def _one_needs_no_list(cls, given: Any) -> Any:
+        return [given] if isinstance(given, str) else given
+
+
 class SiteFile(BaseSettings):
     """The whole file. HEATCLAMP_TABLE__KEY in the environment overrides a key."""
 
@@ -141,6 +154,7 @@ class SiteFile(BaseSettings):
     buses: dict[Name, BusSettings] = Field(max_length=MAX_POINTS)
     devices: dict[Name, DeviceSettings] = Field(max_length=4 * MAX_POINTS)
     points: dict[Name, PointSettings] = Field(min_length=1, max_length=MAX_POINTS)
+    balances: dict[Name, BalanceSettings] = Field(default_factory=dict, max_length=100)
 
     @classmethod
     def settings_customise_sources(

@@ -17,6 +17,7 @@ from ...models import Installation, Meter, Samples, State
 from ...models.assessment.premises import Premises
 from ...models.edition import FIRST, THIRD
 from ...models.flags import BIT, FLAGS
+from ...models.operation.balance import Kit
 from ...models.samples import SPARE_COLUMNS
 from ...models.spec import Floats
 from ..errors import InputError
@@ -27,6 +28,11 @@ Records = NDArray[np.void]
 _BORE_PERCENT = 0.4  # in the flow
 _OF_THE_COMPUTER = r"(?i)cpu|gpu|^soc|thermal|coretemp|k\d+temp|acpitz|nvme|drivetemp|^pch_|wifi|^rp1_|^rpi_"
 
+_KIT_COLUMNS = {
+    "flow_channel": ("flow_m3h", "mass_flow_kg_s", "transit_difference_s", "volume_m3"),
+    "supply_channel": ("t_supply_c", "r_supply_ohm"),
+    "return_channel": ("t_return_c", "r_return_ohm"),
+}
 Identity = dict[str, str]
 
 
@@ -107,6 +113,19 @@ class Setup:
     @cached_property
     def premises(self) -> Premises:
         return Premises(self.installation)
+
+    @cached_property
+    def kit(self) -> Kit:
+        """The make is that of the flow's profile, unless that serves any make or only passes a signal on."""
+        channels = {
+            role: next(".".join(self.sources[column]) for column in columns if column in self.sources)
+            for role, columns in _KIT_COLUMNS.items()
+        }
+        device, name = next(self.sources[column] for column in _KIT_COLUMNS["flow_channel"] if column in self.sources)
+        profile, fluid = self.profiles[device], self.settings.fluid
+        is_known = name in profile.channels and not profile.name.startswith(("Any ", "Another "))
+        make = "-".join(profile.name.partition(",")[0].split())
+        return Kit(make if is_known else "", fluid.kind if fluid else "water", **channels)
 
     @cached_property
     def registers(self) -> list[str]:

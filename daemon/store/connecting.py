@@ -82,11 +82,17 @@ def version_of(db: sqlite3.Connection, path: Path) -> int:
 
 
 def _tables(db: sqlite3.Connection) -> frozenset[tuple[str, ...]]:
-    """Their columns and indexes, not their text, which SQLite's releases alter differently."""
+    """Their columns, indexes and views, not the tables' text, which SQLite's releases alter differently."""
     columns = (
         "SELECT m.name, c.name, c.type, c.pk FROM sqlite_master m, pragma_table_info(m.name) c WHERE m.type != 'index'"
     )
-    return frozenset([*db.execute(columns), *db.execute("SELECT name, sql FROM sqlite_master WHERE type = 'index'")])
+    try:
+        indexes = db.execute("SELECT name, sql FROM sqlite_master WHERE type IN ('index', 'view')")
+        return frozenset([*indexes, *db.execute(columns)])
+    except sqlite3.OperationalError as error:
+        if getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) != sqlite3.SQLITE_ERROR:
+            raise
+        raise ValueError from error  # a view that names what does not exist
 
 
 @lru_cache

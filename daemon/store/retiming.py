@@ -10,6 +10,7 @@ from .database import Store
 from .history import Computed, replay, resume, walk
 from .steps import Stretch
 from .tables.blocks import Block, Mark, Position
+from .tables.periods import Period, Sending
 
 _TIMES = ("start_ms", "end_ms", "settled_ms", "clock_ms")  # of a block
 
@@ -66,12 +67,15 @@ def _record_again(store: Store, point: str, moving: list[tuple[int, Stretch]], a
 
 
 def shift_times(store: Store, shift_ms: int) -> None:
-    """Move all that a copy of a store holds. Its hours and days no longer fit the clock, so they go."""
+    """Move all that a copy of a store holds. Its periods no longer fit the clock, and only pruned hours are kept."""
 
     def moved(mark: Mark) -> Mark:
         return mark._replace(time_ms=mark.time_ms + shift_ms)
 
+    kept: list[Period] = []
     for point in store.points():
+        if pruned := store.latest_pruned(point):
+            kept += store.periods.between(point, 0, pruned.end_ms, "hour")
         for block in store.blocks(point):
             last = block.last.copy()
             if last["reached_ms"] > 0:
@@ -84,6 +88,10 @@ def shift_times(store: Store, shift_ms: int) -> None:
         store.references.shift(point, 0, shift_ms)
         store.journal.shift(point, shift_ms)
     store.periods.drop_all()
+    for one in kept:
+        times_ms = {"start_ms": one.start_ms + shift_ms, "end_ms": one.end_ms + shift_ms}
+        figures = one.figures and one.figures.shifted(shift_ms)
+        store.periods.save(one._replace(**times_ms, figures=figures, sending=Sending.WAITING))
 
 
 def release(store: Store, point: str, doubtful: bool) -> None:

@@ -38,7 +38,9 @@ def stays(store: Store, point: str, since_ms: int = 0) -> list[Stay]:
         elif site != found[-1].site:
             end_ms = min(before_ms + 1, start_ms)
             found[-1] = found[-1]._replace(end_ms=end_ms)
-            found.append(Stay(site, start_ms if is_restart else end_ms))
+            # A clock that was ahead may have closed this hour whole, before the earlier stay was recorded.
+            hour = next(store.periods.between(point, start_ms, start_ms, "hour"), None)
+            found.append(Stay(site, max(hour.start_ms if hour else start_ms, end_ms) if is_restart else end_ms))
     return found
 
 

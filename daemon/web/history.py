@@ -13,7 +13,7 @@ from ...models import Results, flag_names
 from ...models.meter import SAMPLE_NAMES
 from ...models.spec import Bools
 from ..books import PERIOD_COLUMNS, Account, Slice, figures_between, is_time, period_values, stored_slices
-from ..pages import ChartRun, ChartSeries, PeriodRow, chart_time, period_table
+from ..pages import ChartRun, ChartSeries, PeriodRow, as_text, chart_time, period_table
 from ..site import DAY_MS, HOUR_MS, Site, Span, iso, period
 from ..store import Stretch, results_between
 
@@ -90,12 +90,12 @@ class View:
     def csv(self) -> str:
         """With the columns of `heatclamp export`."""
         point, text = self._account.point, io.StringIO()
-        name = _as_text(point)
+        name = as_text(point)
         if self._range.csv_rows == "samples":
             header, rows = ["time", "point", *SAMPLE_NAMES, "flags"], self._sample_rows(name)
         else:
             header, contract = list(PERIOD_COLUMNS), self._site.contract(point)
-            slices = (one._replace(site=_as_text(one.site or "")) for one in self._slices(self._range.span))
+            slices = (one._replace(site=as_text(one.site or "")) for one in self._slices(self._range.span))
             rows = (_cells(one.row(name, contract, self._zone)) for one in slices)
         csv.writer(text, lineterminator="\n").writerows([header, *rows])
         return text.getvalue()
@@ -221,8 +221,3 @@ def _merged(gaps_ms: list[tuple[int, int]], near_ms: float) -> list[tuple[int, i
 def _cells(row: dict[str, Any]) -> list[Any]:
     cells = (iso(value) if value is not None and is_time(name) else value for name, value in row.items())
     return [str(cell).lower() if isinstance(cell, bool) else cell for cell in cells]
-
-
-def _as_text(name: str) -> str:
-    """A spreadsheet must not run it as a formula."""
-    return f"'{name}" if name.startswith(tuple("=+-@'")) else name

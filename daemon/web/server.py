@@ -19,6 +19,7 @@ from aiohttp import BasicAuth, web
 
 from ...devices.link import is_loopback
 from ..alarms import STATUS_PAGE, STORE, Alarms, log
+from ..balances import Balance, balances_as_dict
 from ..books import Account, Standing, read_standings
 from ..errors import InputError
 from ..outputs import Server
@@ -28,7 +29,7 @@ from ..snapshot import TakeSnapshot
 from ..store import read_store
 from .cache import Busy, Cache
 from .history import RANGES, View
-from .views import LiveStatus, live_status, metrics_text, point_detail
+from .views import LiveStatus, live_status, metrics_text, month_balances, point_detail
 
 MAX_CONNECTIONS = 64  # more wait in the kernel, and cost neither time nor file descriptors
 _CONNECTION_S = 60.0  # after this a connection is closed, however slow its client
@@ -51,6 +52,8 @@ class WebServer(Server):
         # Apart, so that a year's chart does not keep the latest values waiting.
         self._quick, self._dear = Cache("page"), Cache("history")
         self._standings: dict[str, Standing] = {}
+        self._balances: dict[str, Balance | str] = {}
+        self._balanced: tuple[object, ...] = ()  # what they were drawn up from
 
     @property
     def url(self) -> str | None:
@@ -115,7 +118,9 @@ class WebServer(Server):
         return web.Response(status=401, text="Give the token as the password", headers=challenge)
 
     async def _live(self) -> LiveStatus:
-        return await self._quick.get("status", lambda: live_status(self._snapshot(), self._standings), _CACHE_S)
+        return await self._quick.get(
+            "status", lambda: live_status(self._snapshot(), self._standings, balances_as_dict(self._balances)), _CACHE_S
+        )
 
     async def _page(self, _: web.Request) -> web.StreamResponse:
         def render() -> str:
@@ -144,6 +149,8 @@ class WebServer(Server):
             snapshot = self._snapshot()
             with contextlib.suppress(InputError, sqlite3.Error):  # the store's own alarm says why
                 self._standings = read_standings(snapshot.site, snapshot.now_ms)
+                if (basis := (snapshot.site.balances, snapshot.books_stamp)) != self._balanced:
+                    self._balances, self._balanced = month_balances(snapshot), basis
 
         with contextlib.suppress(Busy):
             reading = self._dear.get("standings", read, _DEAR_CACHE_S)

@@ -10,10 +10,11 @@ from ...models.integration.totals import TOTAL_NAMES
 from ...models.meter import SAMPLE_NAMES
 from ...models.rounding import duration, with_u95
 from ..alarms import DEVICE, OF_LIMIT
+from ..balances import Balance, stored_balances
 from ..books import PointStatus, Standing, broken_limits, empty_status, read_status, trouble
 from ..errors import InputError
 from ..pages import ChartRun, ChartSeries, figure_texts, main_energy, natural, period_table
-from ..site import calibrations_of, milliseconds
+from ..site import calibrations_of, milliseconds, period
 from ..snapshot import Health, Snapshot
 from ..store import UplinkCounts, read_store, results_between
 
@@ -45,6 +46,7 @@ class LiveStatus(UplinkCounts):
     titles: dict[str, str]  # of those
     alarms_of: dict[str, str]  # by key, whether it is of the site, a device or a point
     health: Health
+    balances: Mapping[str, Mapping[str, Any]]  # of this month
 
 
 class PointDetail(TypedDict):
@@ -52,8 +54,12 @@ class PointDetail(TypedDict):
     budget: list[dict[str, object]]
 
 
-def live_status(snapshot: Snapshot, standings: Mapping[str, Standing] | None = None) -> LiveStatus:
-    """The standings may be some seconds older than the rest, or not yet there."""
+def live_status(
+    snapshot: Snapshot,
+    standings: Mapping[str, Standing] | None = None,
+    balances: Mapping[str, Mapping[str, Any]] | None = None,
+) -> LiveStatus:
+    """The standings and the balances may be some seconds older than the rest, or not yet there."""
     site, alarms = snapshot.site, snapshot.alarm_messages
     try:
         status = read_status(site)
@@ -74,6 +80,7 @@ def live_status(snapshot: Snapshot, standings: Mapping[str, Standing] | None = N
         "titles": {kind.key(): kind.title for kind in destinations},
         "alarms_of": {key: alarm.kind.of for key, alarm in snapshot.alarms.items()},
         "health": snapshot.health,
+        "balances": balances or {},
     }
 
 
@@ -109,6 +116,16 @@ def _live_point(snapshot: Snapshot, name: str, point: PointStatus, standing: Sta
         calibrations=[{**one._asdict(), "text": str(one)} for one in on_record],
         text=text | {"state": ", ".join(words).replace("_", " ") or "ok"},
     )
+
+
+def month_balances(snapshot: Snapshot) -> dict[str, Balance | str]:
+    site, name = snapshot.site, snapshot.site.general.name
+    if not site.balances:
+        return {}
+    start_ms = period(snapshot.now_ms, "month", site.general.zone)[0]
+    end_ms = period(snapshot.now_ms, "hour", site.general.zone)[0]
+    with read_store(site.state_dir) as store:
+        return stored_balances(store, name, site.balances, start_ms, end_ms, snapshot.now_ms)
 
 
 def point_detail(snapshot: Snapshot, name: str) -> PointDetail:

@@ -1,7 +1,7 @@
 """What an operator asks of a period, beyond its totals: mean temperatures, peaks, and how it meets a contract."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, NamedTuple, Self
 
@@ -90,6 +90,10 @@ class Figures:
             for name in PEAKS
         )
         return cls.of(sums, peaks, chain.from_iterable(one.hourly_kw for one in parts))
+
+    def shifted(self, shift_ms: int) -> Self:
+        peaks = {name: peak for name in PEAKS if (peak := getattr(self, name))}
+        return replace(self, **{name: peak._replace(start_ms=peak.start_ms + shift_ms) for name, peak in peaks.items()})
 
     def of_volume(self, volume_m3: float) -> "Figures":
         """None of them, if the period has much more volume than their samples account for."""

@@ -149,7 +149,9 @@ SOURCES = (
     Source(
         "area", "Pipe cross-section", "flow", _area, premises=_area_premises, remedies=_area_remedies, in_place="gain"
     ),
-    Source("temperature_compensation", "Temperature compensation", "flow", lambda _: band("published", 0.1)),
+    Source(
+        "temperature_compensation", "Temperature compensation", "flow", lambda _: band("published", 0.1), shared="make"
+    ),
     Source(
         "flow_repeatability",
         "Repeatability of the flow",
@@ -168,6 +170,7 @@ CALIBRATION = Source(
     _calibration,
     since_edition=SECOND,
     premises=_calibration_premises,
+    shared="make",
     remedies=_calibration_remedies,
     in_place="gain",
 )

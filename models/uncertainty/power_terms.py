@@ -97,15 +97,29 @@ def _scatter(own: Installation) -> Size | None:
     return None
 
 
-INTEGRATION = Source("integration", "Integration", "power", _integration, in_place="gain")
+INTEGRATION = Source("integration", "Integration", "power", _integration, in_place="gain", shared="always")
 RESOLUTION = Source("resolution", "Resolution", "power", _resolution, remedies=_resolution_remedies)
 SOURCES = (
-    Source("fluid_data", "Fluid data", "power", partial(_fluid_data, {}), until_edition=SECOND),
-    Source("fluid_data", "Fluid data", "power", partial(_fluid_data, _GLYCOL_DATA_PERCENT), since_edition=THIRD),
-    Source("concentration", "Glycol concentration", "power", _concentration, remedies=_concentration_remedies),
-    Source("in_place_gain", "Factor found in place", "power", partial(_in_place, 0)),
-    Source("in_place_offset", "Offset found in place", "power", partial(_in_place, 1)),
-    Source("in_place_supply_loss", "Supply contact found in place", "power", partial(_in_place, 2)),
-    Source("in_place_return_loss", "Return contact found in place", "power", partial(_in_place, 3)),
+    Source("fluid_data", "Fluid data", "power", partial(_fluid_data, {}), until_edition=SECOND, shared="fluid"),
+    Source(
+        "fluid_data",
+        "Fluid data",
+        "power",
+        partial(_fluid_data, _GLYCOL_DATA_PERCENT),
+        since_edition=THIRD,
+        shared="fluid",
+    ),
+    Source(
+        "concentration",
+        "Glycol concentration",
+        "power",
+        _concentration,
+        remedies=_concentration_remedies,
+        shared="fluid",
+    ),
+    Source("in_place_gain", "Factor found in place", "power", partial(_in_place, 0), shared="not known"),
+    Source("in_place_offset", "Offset found in place", "power", partial(_in_place, 1), shared="not known"),
+    Source("in_place_supply_loss", "Supply contact found in place", "power", partial(_in_place, 2), shared="not known"),
+    Source("in_place_return_loss", "Return contact found in place", "power", partial(_in_place, 3), shared="not known"),
     Source("in_place_scatter", "Scatter in place", "power", _scatter),
 )

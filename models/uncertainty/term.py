@@ -16,6 +16,9 @@ ROOT_3 = math.sqrt(3)  # a rectangular distribution's half-width over its standa
 # published: by Adunka and Enzinger. extended: theirs in the reference case, our assumption away from it.
 # assumed: ours throughout. site: from the site file.
 Origin = Literal["published", "extended", "assumed", "site"]
+# Which points have the same error: all; those with one fluid; half, those with one make of flow meter; or only those
+# with the same instrument.
+Shared = Literal["always", "fluid", "make", "instrument", "not known"]
 Law = Callable[[OperatingPoint], Floats]  # in kW
 
 
@@ -90,6 +93,7 @@ class Source:
     in_place: Literal["gain", "offset", "losses", "scatter"] | None = None  # what replaces it, of that calibration
     needs_time: bool = False  # it is 0 in steady flow, so only a recording shows it
     cures: tuple[str, ...] = ()  # changes that take such a term away
+    shared: Shared = "instrument"
 
 
 class Term(NamedTuple):

@@ -168,7 +168,7 @@ def test_the_example():
 def test_both_languages_have_the_same_phrases():
     english, german = (
         {key: set(re.findall(r"{\w+}", text)) for key, text in tomllib.loads(path.read_text()).items()}
-        for path in (ROOT / f"analysis/reports/templates/{language}.toml" for language in ("en", "de"))
+        for path in (ROOT / f"daemon/pages/templates/{language}.toml" for language in ("en", "de"))
     )
     # The English of these stands in the code.
     assert english | {

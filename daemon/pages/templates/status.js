@@ -146,6 +146,12 @@ function drawCharts() {
   chart("quality", [curve([quality], "quality", GREY, "Quality")], "on the meter's scale", layout({annotations: none, yaxis: {rangemode: "tozero"}}));
 }
 
+function showBalances({balances}) {
+  byId("balances").hidden = !Object.keys(balances).length || byId("overview").hidden;
+  byId("balances").lastChild.replaceChildren(...Object.entries(balances).flatMap(([name, {error, text, notes}]) =>
+    [element("h3", error ? name : `${name}: ${text}`), element("p", error ? `${error}.` : notes.join(" "), "soft")]));
+}
+
 function showHealth({points, alarms, alarms_of, titles, devices, health, influx, outputs, backlog, rejected}) {
   const state = (fault, fine) => element("td", fault ?? fine, fault ? "bad" : "good");
   const names = Object.keys(devices), failing = names.filter(name => devices[name]);
@@ -190,6 +196,7 @@ function showAges() {
 function show() {
   showOverview(latest);
   showPoint(chosen());
+  showBalances(latest);
   showHealth(latest);
   showAges();
   showHistory(chosen());

@@ -87,6 +87,7 @@ def _decoded(setup: Setup, rows: list[tuple[int, int, bytes]], name: str) -> np.
 def _step_seen(kwh: np.ndarray) -> float:
     """Failing the profile's: the coarsest power of ten of kWh, GJ or Gcal that every reading is a multiple of."""
     steps = sorted((scale * 10.0**power for scale in (1, 1000 / 3.6, 1163) for power in range(-6, 4)), reverse=True)
+    steps = [step for step in steps if step <= np.abs(kwh).max(initial=0)]  # or every reading would pass as 0 steps
     return next((step for step in steps if np.abs(kwh / step - np.round(kwh / step)).max(initial=0) < 1e-3), 0.0)
 
 

@@ -13,8 +13,10 @@ from typer.testing import CliRunner
 
 from heatclamp.analysis import stored_totals
 from heatclamp.cli.main import app
+from heatclamp.daemon.alarms import Alarms
 from heatclamp.daemon.errors import Failure, InputError
 from heatclamp.daemon.site import HOUR_MS, exclusive, load_site
+from heatclamp.daemon.store import create_store, prune
 from heatclamp.simulators.loads import constant
 
 from box import A_DAY, HOUR_KWH, Box
@@ -318,3 +320,62 @@ def test_a_clock_that_nothing_vouches_for_is_named(tmp_path, monkeypatch, has_se
         assert ("may be too early" in text_of(tmp_path / "s.html")) == (is_doubtful and not flags)
     findings = json.loads(CliRunner().invoke(app, ["check", "-c", str(box.site.path), "--json"]).stdout)["findings"]
     assert [one["level"] for one in findings if one["subject"] == "clock"] == ["warning" if is_doubtful else "ok"]
+
+
+def test_the_next_customers_settings_judge_no_meter(archive, tmp_path):
+    other = make_site(tmp_path, name="school")
+    readings = "--reading", "2026-01-15 02:00=1000", "--reading", "2026-01-15 12:00=6152", "--reference-unit", "kWh"
+    with pytest.raises(InputError, match="has the settings of school; leave out -c"):
+        invoke("verify", archive, *readings, "-c", other.path)
+    assert "computed with the settings of school" in invoke_json("replay", archive, "-c", other.path)["warnings"][0]
+
+
+def test_a_raw_export_knows_its_sites_and_its_offset(moved, tmp_path):
+    export, report = ("export", "-c", moved.path, "--what", "raw", "-o", tmp_path / "raw.csv"), tmp_path / "r.html"
+    invoke(*export)
+    with pytest.raises(InputError, match="holds the sites dairy and school; export one"):
+        invoke("replay", tmp_path / "raw.csv", "--report", report)
+    invoke(*export, "--site", "school", "--offset", "1d")
+    assert invoke_json("replay", tmp_path / "raw.csv", "--report", report)["heat_kwh"] == pytest.approx(
+        9 * HOUR_KWH, rel=2e-3
+    )
+    assert "shifted by +1 d" in text_of(report)
+
+
+def test_a_time_without_the_site_that_is_asked_for(moved):
+    with pytest.raises(InputError, match="has nothing of school"):
+        invoke(
+            "statement", "-c", moved.path, "--site", "school", "--from", "2026-01-15 12:00", "--to", "2026-01-15 13:00"
+        )
+
+
+def test_a_renamed_point_at_a_new_site_begins_its_statement_at_0(tmp_path):
+    with Box(tmp_path) as box:
+        box.meter(20)
+        box.site_name, box.names = "south", ["p0", "p1"]
+        box.reload()
+        box.meter(7)
+    result = invoke_json("statement", "-c", box.site.path, "-o", tmp_path / "s.html")
+    assert (result["at_start"]["heat_kwh"], result["at_end"]["heat_kwh"]) == pytest.approx((0, HOUR_KWH), rel=1e-4)
+
+
+@pytest.mark.parametrize(("offset", "start", "end"), [("24h", "01:00", "05:00"), ("1470min", "01:30", "05:30")])
+def test_an_offset_keeps_the_hours_of_pruned_time(tmp_path, offset, start, end):
+    fill(site := make_site(tmp_path, site="keep_days = 0.01"), 50 * 3600, 60)
+    close(site)
+    with create_store(site.state_dir) as store:
+        while prune(store, site, JANUARY_MS + 50 * HOUR_MS, Alarms()):
+            pass
+        assert store.latest_pruned("p1").end_ms > JANUARY_MS + 30 * HOUR_MS
+    command = "statement", "-c", site.path, "-o", tmp_path / "s.html"
+    plain = invoke_json(*command, "--from", "2026-01-15 01:00", "--to", "2026-01-15 05:00")
+    shifted = invoke_json(*command, "--offset", offset, "--from", f"2026-01-16 {start}", "--to", f"2026-01-16 {end}")
+    for name in ("heat_kwh", "t_return_mean_c", "peak_60min_kw"):
+        assert shifted[name] == pytest.approx(plain[name], rel=1e-9)
+
+
+def test_an_archive_that_has_arrived_is_not_sent_again_at_other_times(archive, tmp_path, influxd, database):
+    site = make_site(tmp_path, more=influx_table(influxd.url, database))
+    invoke("resend", archive, "-c", site.path)
+    with pytest.raises(InputError, match="would count twice"):
+        invoke("resend", archive, "-c", site.path, "--offset", "3d")

@@ -1,4 +1,4 @@
-"""The words of documents, in English and German. They are in the TOML files beside the templates."""
+"""The words of documents and pages, in English and German. They are in the TOML files beside the templates."""
 
 import re
 import tomllib
@@ -39,16 +39,15 @@ class Words:
         self.language: Language = language
 
     def __call__(self, key: str, **values: Any) -> str:
-        """A value is a figure, a Phrase, or under a name that ends in _s a duration."""
-        spelt = {
-            name: self.figure(duration(value))
-            if name.endswith("_s")
-            else self.said(value)
-            if isinstance(value, Phrase)
-            else self.figure(value)
-            for name, value in values.items()
-        }
-        return _texts(self.language)[key].format(**spelt)
+        return _texts(self.language)[key].format(**{name: self._spelt(name, value) for name, value in values.items()})
+
+    def _spelt(self, name: str, value: Any) -> str:
+        """A value is a figure or a Phrase. Under a name that ends in _s it is a duration, and in _name users' text."""
+        if name.endswith("_s"):
+            return self.figure(duration(value))
+        if name.endswith("_name") or isinstance(value, Phrase):
+            return self.said(value)
+        return self.figure(value)
 
     def text(self, key: str) -> str:
         return _texts(self.language)[key]

@@ -1,0 +1,188 @@
+"""A fleet from InfluxDB alone. The server adds up the days; hours fill in at the ends of the period."""
+
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from typing import TypeVar
+
+from pydantic import ValidationError
+
+from ...daemon.balances import Hour, Name, is_whole
+from ...daemon.influx import PERIOD_MEASUREMENT, Connection, Row, figures_in, totals_in
+from ...daemon.site import DAY_MS, HOUR_MS, Span, milliseconds
+from ...models.operation.balance import Kit
+from ...models.operation.figures import PEAKS, Contract, Peak
+from ..recordings import FOREVER_MS, Window
+from .bucket_rows import LINES, SUMS, Sums, add_to, ask, end_ms_of, has_terms, number, of_aggregate, of_line
+from .station import SILENT_AFTER_S, Fleet, Station
+
+_BEGINNING_MS = 946_684_800_000  # 2000
+_LONGEST_DAY_MS = DAY_MS + HOUR_MS
+_REMEMBERED_MS = 31 * DAY_MS  # a box that fell silent this long before the period still has its row
+_AHEAD_MS = 300_000  # that a box's clock may be
+_FEW = 100  # points; for more, one query of all is quicker than queries by name
+_RECORDED = ("measured_s", "missing_s", "missing_before_s")
+_LATEST = "last(heat_kwh), length_s, timezone, capacity_kw, target_delta_t_k"
+
+Value = TypeVar("Value")
+
+
+@dataclass
+class _Tally:
+    sums: Sums = field(default_factory=dict)
+    peaks: dict[str, Peak] = field(default_factory=dict)
+    first_ms: int = FOREVER_MS  # these two span the periods that are counted
+    last_ms: int = -FOREVER_MS
+    latest: Row = field(default_factory=dict)
+
+
+class BucketFleet(Fleet):
+    def __init__(self, connection: Connection, now_ms: int) -> None:
+        """Its methods raise Unreadable."""
+        super().__init__(now_ms)
+        self._connection = connection
+
+    def _bounded(self, window: Window) -> Window:
+        """Lines from a clock that was years ahead are left out, unless that time is asked for."""
+        end_ms = self.now_ms + _AHEAD_MS if window.end_ms == FOREVER_MS else window.end_ms
+        return Window(max(window.start_ms, _BEGINNING_MS), min(end_ms, 2**43))
+
+    def names(self, window: Window) -> set[Name]:
+        return {name for name, _ in ask(self._connection, "last(heat_kwh)", "heat_hourly", *self._bounded(window))}
+
+    def hours(self, name: Name, window: Window) -> Iterator[Hour]:
+        start_ms, end_ms = self._bounded(window)
+        rows = [row for _, row in ask(self._connection, LINES, "heat_hourly", start_ms - HOUR_MS, end_ms + 1, [name])]
+        samples = {row["time"]: number(row, "samples") or 0 for row in rows}
+        for row in rows:
+            times_ms, sums = (row["time"], end_ms_of(row, "hour")), of_line(row, "hour")
+            if times_ms[0] < start_ms or times_ms[1] > end_ms:
+                continue
+            lacking_s = (times_ms[1] - times_ms[0]) / 1000 - sums.get("measured_s", 0)
+            # An old line does not say that its point began within the hour. Then it has fewer samples than the next.
+            is_first = not has_terms(row) and times_ms[0] - HOUR_MS not in samples
+            has_begun_late = is_first and samples[times_ms[0]] < samples.get(times_ms[1], float("inf"))
+            kit = Kit(*(str(row.get(key) or "") for key in Kit._fields))
+            u95_kwh = sums.get("heat_u95_kwh", 0) + sums.get("cooling_u95_kwh", 0)
+            is_measured = is_whole(lacking_s, str(row.get("flags") or "").split(",")) and not has_begun_late
+            yield Hour(times_ms, is_measured, totals_in(sums), kit, u95_kwh)
+
+    def stations(self, window: Window) -> list[Station]:
+        start_ms, end_ms = self._bounded(window)
+        heard_ms, alarms = self._last_heard(min(start_ms, self.now_ms) - _REMEMBERED_MS)
+        tallies: dict[Name, _Tally] = {}
+        # A day that begins within the last 25 hours may reach beyond the end. If the last one does, it is left out.
+        inner_ms = max(end_ms - _LONGEST_DAY_MS + 1, start_ms)
+        self._count(tallies, "day", start_ms, inner_ms)
+        last_days = self._ask(_LATEST, "day", inner_ms, end_ms)
+        ends_ms = {name: row["time"] if end_ms_of(row, "day") > end_ms else end_ms for name, row in last_days}
+        for until_ms, names in _by_value(ends_ms).items():
+            self._count(tallies, "day", inner_ms, until_ms, names)
+        for (first_ms, until_ms), names in self._edges(tallies, heard_ms, start_ms, end_ms).items():
+            self._count(tallies, "hour", first_ms, until_ms - HOUR_MS + 1 if until_ms == end_ms else until_ms, names)
+        if end_ms > self.now_ms - self.now_ms % HOUR_MS:
+            self.warnings.append("the bucket has only closed hours, so the present hour is not counted")
+        return [
+            self._station(name, tallies.get(name, _Tally()), window, heard_ms.get(name), alarms.get(name.site))
+            for name in {*tallies, *heard_ms}
+            if name in tallies or heard_ms[name] < end_ms or end_ms >= self.now_ms
+        ]
+
+    def _ask(
+        self, select: str, span: Span, start_ms: int, end_ms: int, names: Collection[Name] | None = None
+    ) -> Iterator[tuple[Name, Row]]:
+        if names is not None and not names:
+            return iter(())
+        by_name = names if names is not None and len(names) <= _FEW else None
+        found = ask(self._connection, select, PERIOD_MEASUREMENT[span], start_ms, end_ms, by_name)
+        return ((name, row) for name, row in found if name.point and (names is None or name in names))
+
+    def _last_heard(self, since_ms: int) -> tuple[dict[Name, int], dict[str, int]]:
+        """By point, the time of its last line or of its box's; and by site, the last count of alarms."""
+        times_ms = max(since_ms, _BEGINNING_MS), self.now_ms + _AHEAD_MS
+        boxes = {name.site: row for name, row in ask(self._connection, "last(alarms)", "heatclamp", *times_ms)}
+        heard_ms: dict[Name, int] = {}
+        for measurement, more_ms in (("heat_hourly", HOUR_MS), ("heat", 0)):
+            for name, row in ask(self._connection, "last(heat_kwh)", measurement, *times_ms):
+                own_ms = min(row["time"] + more_ms, self.now_ms)
+                heard_ms[name] = max(own_ms, heard_ms.get(name, 0), boxes.get(name.site, {}).get("time", 0))
+        return heard_ms, {site: round(number(row, "last") or 0) for site, row in boxes.items()}
+
+    def _edges(
+        self, tallies: dict[Name, _Tally], heard: Collection[Name], start_ms: int, end_ms: int
+    ) -> dict[tuple[int, int], set[Name]]:
+        """The times before a point's first day and after its last. Most points have the same."""
+        before = {name: (start_ms, one.first_ms) for name, one in tallies.items()}
+        after = {name: (one.last_ms, end_ms) for name, one in tallies.items()}
+        edges = _by_value(before)
+        for times_ms, names in _by_value(dict.fromkeys(heard, (start_ms, end_ms)) | after).items():
+            edges.setdefault(times_ms, set()).update(names)
+        return edges
+
+    def _count(
+        self, tallies: dict[Name, _Tally], span: Span, start_ms: int, end_ms: int, names: Collection[Name] | None = None
+    ) -> None:
+        """Add the periods that begin within this time."""
+        counted = list(self._ask("count(heat_kwh) AS lines, count(length_s) AS new", span, start_ms, end_ms, names))
+        present = {name for name, _ in counted}
+        if not present:
+            return
+        old = {name for name, row in counted if number(row, "lines") != number(row, "new")}
+        for name in present:
+            tallies.setdefault(name, _Tally())
+        for name, row in self._ask(SUMS, span, start_ms, end_ms, present - old):
+            add_to(tallies[name].sums, of_aggregate(row))
+        # Their means must be weighted, and their U kept apart, so these come line by line.
+        for own in _by_value({name: name.site for name in old}).values():
+            for name, row in self._ask(LINES, span, start_ms, end_ms, own):
+                add_to(tallies[name].sums, of_line(row, span))
+        for name, row in self._ask("first(heat_kwh)", span, start_ms, end_ms, present):
+            tallies[name].first_ms = min(tallies[name].first_ms, row["time"])
+        for name, row in self._ask(_LATEST, span, start_ms, end_ms, present):
+            if (last_ms := end_ms_of(row, span)) > tallies[name].last_ms:
+                tallies[name].last_ms, tallies[name].latest = last_ms, row
+        cooling = {name for name in present if tallies[name].sums.get("cooling_kwh")}
+        for key, (figure, unit) in PEAKS.items():
+            more = f"{figure}_u95_{unit} AS u95, {figure}_time AS since, {figure}_is_coarse AS coarse"
+            for extreme, own in (("max", present), ("min", cooling if unit == "kw" else ())):
+                for name, row in self._ask(f"{extreme}({figure}_{unit}) AS peak, {more}", span, start_ms, end_ms, own):
+                    _keep_the_higher(tallies[name].peaks, key, row)
+
+    def _station(self, name: Name, tally: _Tally, window: Window, heard_ms: int | None, alarms: int | None) -> Station:
+        sums, zone = tally.sums, tally.latest.get("timezone")
+        station = Station(name, str(zone) if zone else None, totals_in(sums), replace(figures_in(sums), **tally.peaks))
+        with suppress(ValidationError):
+            station.contract = Contract(
+                **{key: number(tally.latest, key) for key in ("capacity_kw", "target_delta_t_k")}
+            )
+        station.measured_s, station.alarm_count = sums.get("measured_s", 0), alarms
+        if sums:
+            # Without a start, the period begins with the point's first sample, which its first day does not tell.
+            first_ms = tally.last_ms - round(1000 * sum(sums.get(key, 0) for key in _RECORDED))
+            open_ms = self.now_ms - self.now_ms % HOUR_MS
+            closed = window._replace(end_ms=open_ms) if open_ms < window.end_ms < FOREVER_MS else window
+            station.period_s = max(self.period_s(closed, first_ms, tally.last_ms), station.measured_s)
+        station.without_terms_u95_kwh = sums.get("heat_u95_kwh", 0), sums.get("cooling_u95_kwh", 0)
+        station.as_filed = {key: round(sums[key]) for key in ("hours_above_capacity", "hours_judged") if key in sums}
+        station.as_filed["excess_volume_m3"] = sums.get("excess_volume_m3")
+        station.last_heard_ms = max(heard_ms or 0, min(tally.last_ms, self.now_ms))
+        if (silent_s := (self.now_ms - station.last_heard_ms) / 1000) > SILENT_AFTER_S:
+            station.silent_s = silent_s
+        return station
+
+
+def _by_value(values: dict[Name, Value]) -> dict[Value, set[Name]]:
+    found: dict[Value, set[Name]] = {}
+    for name, value in values.items():
+        found.setdefault(value, set()).add(name)
+    return found
+
+
+def _keep_the_higher(peaks: dict[str, Peak], key: str, row: Row) -> None:
+    value, start_ms = number(row, "peak"), row["time"]
+    with suppress(ValueError, OverflowError):
+        start_ms = milliseconds(datetime.fromisoformat(str(row.get("since"))))
+    if value is not None and (key not in peaks or abs(value) > abs(peaks[key].value)):
+        is_coarse = row.get("coarse")
+        peaks[key] = Peak(value, number(row, "u95"), start_ms, is_coarse if isinstance(is_coarse, bool) else None)

@@ -1,0 +1,84 @@
+"""A fleet's overview as people read it: in a table, and in a spreadsheet."""
+
+import csv
+from pathlib import Path
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+from ...daemon.pages import as_text, figure_texts, main_energy
+from ...daemon.site import moment
+from ..files import replacing
+from .overview import Overview
+from .station import Station
+
+HEADERS = ("Site", "Point", "State", "Energy", "Measured", "Return", "Δt", "Excess", "Peak, 60 min", "Last heard")
+
+
+class Cell(NamedTuple):
+    text: str
+    key: float | None = None  # by which a number sorts
+
+
+def cells(station: Station, zone: ZoneInfo) -> list[Cell]:
+    """In the order of `HEADERS`."""
+    values, heard_ms = station.values, station.last_heard_ms
+    texts = {name: own.text for name, own in figure_texts(values).items()}
+    peak_kw, capacity_kw, peak = values["peak_60min_kw"], values["capacity_kw"], Cell("–")
+    if peak_kw is not None and capacity_kw:
+        peak = Cell(f"{abs(peak_kw):.0f} of {capacity_kw:.10g} kW", abs(peak_kw) / capacity_kw)
+    elif peak_kw is not None:
+        peak = Cell(f"{abs(peak_kw):.0f} kW", 0)
+    return [
+        Cell(station.name.site),
+        Cell(station.name.point),
+        Cell(station.state, -station.gravity),
+        Cell(
+            main_energy(values) + ("*" if values["has_safe_u95"] else ""),
+            max(values["heat_kwh"], values["cooling_kwh"]),
+        ),
+        Cell(f"{int(1000 * station.share_measured + 1e-3) / 10:g} %", station.share_measured),
+        *(
+            Cell(texts.get(name, "–"), values[name])
+            for name in ("t_return_mean_c", "delta_t_mean_k", "excess_volume_m3")
+        ),
+        peak,
+        Cell(f"{moment(heard_ms, zone):%Y-%m-%d %H:%M}" if heard_ms else "–", heard_ms),
+    ]
+
+
+def ranking_rows(overview: Overview) -> list[tuple[str, ...]]:
+    def kelvin(fall_k: float | None) -> str:
+        return "–" if fall_k is None else f"{fall_k:.2f} K"
+
+    return [
+        (*one.station.name, f"{one.excess_volume_m3:.1f} m³", kelvin(one.return_fall_k), kelvin(one.together_k))
+        for one in overview.ranking
+    ]
+
+
+def ranking_in_words(overview: Overview) -> str:
+    if overview.ranking:
+        return (
+            f"The network's return is {overview.t_return_mean_c:.1f} °C. It would fall by this much if a station met "
+            "its target Δt: alone, and together with those above it."
+        )
+    if any(one.values["excess_volume_m3"] is not None for one in overview.stations):
+        return "No station takes more water than its target Δt allows."
+    return "A ranking needs a target Δt. Give it with --target-delta-t, or in each point's contract."
+
+
+def write_fleet_csv(path: Path, overview: Overview) -> None:
+    falls_k = {one.station.name: one.return_fall_k for one in overview.ranking}
+    rows = [
+        {
+            **one.values,
+            "alarms": "; ".join(one.alarms or ()),
+            "state": one.state,
+            "return_fall_k": falls_k.get(one.name),
+        }
+        for one in overview.stations
+    ]
+    with replacing(path) as temporary, temporary.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(rows[0])
+        writer.writerows([as_text(cell) if isinstance(cell, str) else cell for cell in row.values()] for row in rows)

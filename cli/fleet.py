@@ -1,0 +1,94 @@
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from . import many_sources
+from . import recorded as shared
+from .balance import show_balances
+from .common import JsonOption, OptionalSiteOption, console, print_json, say, table
+
+if TYPE_CHECKING:
+    from zoneinfo import ZoneInfo
+
+    from ..analysis.fleet import Overview
+    from ..analysis.recordings import Window
+
+_RANKS_SHOWN = 10
+
+
+def fleet(
+    sources: many_sources.SourcesArgument = None,
+    config: OptionalSiteOption = None,
+    is_bucket: many_sources.InfluxOption = False,
+    start: shared.FromOption = None,
+    end: shared.ToOption = None,
+    zone: many_sources.ZoneOption = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help="CSV if so named, else one HTML page.")
+    ] = None,
+    target_delta_t: shared.TargetOption = None,
+    plants: Annotated[
+        list[str] | None, shared.text_option("--plant", "P", "A point that feeds the others, and so is not ranked.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Show many boxes side by side: which is silent, which station cools worst, and what the network loses.
+
+    Example: heatclamp fleet --influx -c site.toml --from yesterday --to today -o fleet.html
+    """
+    from zoneinfo import ZoneInfo
+
+    from ..analysis.files import check_document, check_target
+    from ..analysis.fleet import overview_of, write_fleet_csv
+
+    is_csv = output is not None and output.suffix.lower() == ".csv"
+    if output:
+        (check_target if is_csv else check_document)(output, config, *sources or ())
+    with many_sources.opened(sources, config, is_bucket, start, end, zone) as (source, site, window, timezone):
+        own = (site.general.name, site.balances) if site else ("", {})
+        overview = overview_of(source, window, *own, plants or [], shared.agreed(None, target_delta_t, None))
+    period = _period(window, ZoneInfo(timezone))
+    if output and is_csv:
+        write_fleet_csv(output, overview)
+    elif output:
+        from ..analysis.reports import write_fleet_page
+
+        output = shared.written(write_fleet_page(output, overview, period, ZoneInfo(timezone)))
+    if as_json:
+        print_json({**overview.as_dict(), "file": output and str(output)})
+        return
+    say(period)
+    _show(overview, ZoneInfo(timezone))
+    if output:
+        say(f"Wrote {output}")
+
+
+def _period(window: "Window", zone: "ZoneInfo") -> str:
+    from ..analysis.recordings import FOREVER_MS
+    from ..daemon.site import moment
+
+    ends = zip(("from", "to"), window, strict=True)
+    words = [f"{word} {moment(at_ms, zone):%Y-%m-%d %H:%M}" for word, at_ms in ends if abs(at_ms) != FOREVER_MS]
+    return f"{' '.join(words).capitalize() or 'All that was recorded'} ({zone.key})"
+
+
+def _show(overview: "Overview", zone: "ZoneInfo") -> None:
+    from ..analysis.fleet import HEADERS, cells, ranking_in_words, ranking_rows
+
+    def printable(texts: "tuple[str, ...] | list[str]") -> list[str]:
+        """Whoever may write to the bucket must not steer the terminal."""
+        return ["".join(letter if letter.isprintable() else "?" for letter in text) for text in texts]
+
+    rows = table(*HEADERS[:3], *(f">{header}" for header in HEADERS[3:]))
+    for one in overview.stations:
+        rows.add_row(*printable([cell.text for cell in cells(one, zone)]))
+    console().print(rows)
+    say(f"\n{ranking_in_words(overview)}")
+    if overview.ranking:
+        rows = table("Site", "Point", ">Excess", ">Alone", ">Together")
+        for row in ranking_rows(overview)[:_RANKS_SHOWN]:
+            rows.add_row(*printable(row))
+        console().print(rows)
+    show_balances(overview.balances)
+    shared.say_warnings(overview.warnings)

@@ -1,0 +1,198 @@
+"""One balance, wherever its hours come from."""
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ...models import Totals
+from ...models.operation.balance import WITHOUT_TERMS, Kit, Share, Sum, acts_on, combined
+from ...models.rounding import energy
+from ..errors import InputError
+from ..inputs import choices
+from ..pages import Phrase, phrase
+from ..site import HOUR_MS, BalanceSettings, iso
+
+Times = tuple[int, int]
+_SHORT_S = 7 * 86_400  # over less, what the network's water has stored or given back can pass for a loss
+
+
+class Name(NamedTuple):
+    site: str
+    point: str
+
+    def __str__(self) -> str:
+        return f"{self.site}/{self.point}"
+
+
+class Hour(NamedTuple):
+    """A closed hour of one point."""
+
+    times_ms: Times
+    is_whole: bool  # all of it was measured, at times that can be trusted
+    totals: Totals
+    kit: Kit
+    without_terms_u95_kwh: float = 0.0
+
+
+class Part(NamedTuple):
+    name: Name
+    coefficient: int
+    own: Sum  # in the hours that count
+    whole_hours: int
+
+
+@dataclass(frozen=True)
+class Balance:
+    sum: Sum
+    parts: list[Part]
+    period_ms: Times
+    hours: int
+    measured_s: float
+
+    @property
+    def share(self) -> float:
+        return self.measured_s / max((self.period_ms[1] - self.period_ms[0]) / 1000, self.measured_s)
+
+    @property
+    def is_difference(self) -> bool:
+        return any(one.coefficient < 0 for one in self.parts)
+
+    @property
+    def is_significant(self) -> bool:
+        return abs(self.sum.kwh) > self.sum.u95_kwh
+
+    @property
+    def text(self) -> str:
+        return energy(self.sum.kwh, self.sum.u95_kwh)
+
+    def sentences(self) -> list[Phrase]:
+        said = [phrase("balance hours", hours=self.hours, percent=f"{int(1000 * self.share + 1e-6) / 10:g}")]
+        added_kwh = sum(one.coefficient * one.own.kwh for one in self.parts if one.coefficient > 0)
+        if self.is_difference and added_kwh:
+            percent, u95 = (f"{100 * kwh / abs(added_kwh):z.1f}" for kwh in (self.sum.kwh, self.sum.u95_kwh))
+            said.insert(0, phrase("balance share", percent=percent, u95=u95))
+        if self.is_difference and not self.is_significant:
+            said += [phrase("balance within"), self._remedy()]
+        elif self.is_difference and self.sum.kwh * added_kwh < 0:
+            said.append(phrase("balance negative"))
+        if self.is_difference and self.measured_s < _SHORT_S:
+            said.append(phrase("balance short"))
+        if WITHOUT_TERMS in self.sum.budget_kwh:
+            said.append(phrase("balance without terms"))
+        return said
+
+    def _remedy(self) -> Phrase:
+        """For the part of the chain that has the largest share of the variance."""
+        variances_kwh2: dict[str, float] = {}
+        for term, kwh in self.sum.budget_kwh.items():
+            part = term if term == WITHOUT_TERMS else acts_on(term)
+            variances_kwh2[part] = variances_kwh2.get(part, 0) + kwh**2
+        largest = max(self.parts, key=lambda one: abs(one.coefficient) * one.own.u95_kwh)
+        part = max(variances_kwh2, key=lambda one: variances_kwh2[one], default="power")
+        return phrase(f"narrow {part}", point_name=largest.name.point)
+
+    def as_dict(self) -> dict[str, Any]:
+        variance_kwh2 = sum(kwh**2 for kwh in self.sum.budget_kwh.values())
+        return {
+            "heat_kwh": self.sum.kwh,
+            "heat_u95_kwh": self.sum.u95_kwh,
+            "is_significant": self.is_significant,
+            "has_safe_u95": WITHOUT_TERMS in self.sum.budget_kwh,
+            "start": iso(self.period_ms[0]),
+            "end": iso(self.period_ms[1]),
+            "hours": self.hours,
+            "share_measured": self.share,
+            "parts": [
+                {
+                    **one.name._asdict(),
+                    "coefficient": one.coefficient,
+                    "heat_kwh": one.own.kwh,
+                    "heat_u95_kwh": one.own.u95_kwh,
+                    "hours_measured": one.whole_hours,
+                }
+                for one in self.parts
+            ],
+            "budget": [
+                {"name": name, "u_kwh": kwh, "share": kwh**2 / variance_kwh2}
+                for name, kwh in self.sum.budget_kwh.items()
+            ],
+            "text": self.text,
+            "notes": self.sentences(),
+        }
+
+
+def coefficients_of(settings: BalanceSettings, known: Collection[Name], own_site: str = "") -> dict[Name, int]:
+    """Collected first, so that A − A is exactly 0. A site file's bare names are those of its own site."""
+    by_text: dict[str, list[Name]] = {}
+    for name in known:
+        for text in (name.point, str(name)):
+            by_text.setdefault(text, []).append(name)
+    found: dict[Name, int] = {}
+    for sign, texts in ((1, settings.add), (-1, settings.subtract)):
+        for text in texts:
+            fitting = [Name(own_site, text)] if Name(own_site, text) in known else by_text.get(text, [])
+            if own_site and "/" not in text and Name(own_site, text) not in known:
+                raise InputError(f"{own_site}/{text} has no closed hour in that period")
+            if not fitting:
+                raise InputError(f"there is no point {text} in that period; {choices(text, by_text)}")
+            if len(fitting) > 1:
+                raise InputError(f"several sites have a point {text}; write {' or '.join(map(str, fitting[:5]))}")
+            found[fitting[0]] = found.get(fitting[0], 0) + sign
+    return found
+
+
+def balance(
+    coefficients: Mapping[Name, int],
+    hours_of: Callable[[Name], Iterable[Hour]],
+    asked_ms: tuple[int | None, int | None],
+) -> Balance:
+    """`hours_of` is called twice for each point, so that no more than one point's hours are in memory."""
+    closed: set[Times] = set()
+    common: set[Times] | None = None
+    whole_hours, offsets_ms = {}, {}
+    for name in coefficients:
+        is_whole = {hour.times_ms: hour.is_whole for hour in hours_of(name)}
+        whole = {times_ms for times_ms in is_whole if is_whole[times_ms]}
+        closed |= is_whole.keys()
+        common = whole if common is None else common & whole
+        whole_hours[name] = len(whole)
+        offsets_ms[name] = {start_ms % HOUR_MS for start_ms, _ in whole}
+    if not common:
+        raise _no_common_hour(whole_hours, offsets_ms)
+    shares = {
+        name: _shares(name, (hour for hour in hours_of(name) if hour.times_ms in common)) for name in coefficients
+    }
+    weighted = [one._replace(coefficient=coefficients[name]) for name, own in shares.items() for one in own]
+    parts = [Part(name, coefficients[name], combined(own), whole_hours[name]) for name, own in shares.items()]
+    start_ms = min(closed)[0] if asked_ms[0] is None else asked_ms[0]
+    end_ms = max(closed)[1] if asked_ms[1] is None else asked_ms[1]
+    measured_s = sum(last_ms - first_ms for first_ms, last_ms in common) / 1000
+    return Balance(combined(weighted), parts, (start_ms, end_ms), len(common), measured_s)
+
+
+def _shares(name: Name, hours: Iterable[Hour]) -> list[Share]:
+    by_kit: dict[Kit, list[Hour]] = {}
+    for hour in hours:
+        by_kit.setdefault(hour.kit, []).append(hour)
+    return [
+        Share(*name, 1, kit, Totals.summed([one.totals for one in own]), sum(one.without_terms_u95_kwh for one in own))
+        for kit, own in by_kit.items()
+    ]
+
+
+def _no_common_hour(whole_hours: dict[Name, int], offsets_ms: dict[Name, set[int]]) -> InputError:
+    if idle := [str(name) for name, count in whole_hours.items() if not count]:
+        cause = f"{', '.join(idle[:5])} measured no whole hour that is closed in that period"
+    elif not set.intersection(*offsets_ms.values()):
+        return InputError(
+            "the hours of these sites begin at different minutes, since their time zones differ by part of an hour; "
+            "give all sites of a balance one site.timezone"
+        )
+    else:
+        cause = "there is no closed hour in that period which all these points have measured"
+    return InputError(f"{cause}; check --from and --to")
+
+
+def balances_as_dict(balances: Mapping[str, Balance | str]) -> dict[str, dict[str, Any]]:
+    """One that cannot be drawn up has only an `error`."""
+    return {title: {"error": one} if isinstance(one, str) else one.as_dict() for title, one in balances.items()}
