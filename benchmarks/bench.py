@@ -12,6 +12,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import many_boxes
 import numpy as np
 import polars as pl
 import storage
@@ -288,6 +289,8 @@ if __name__ == "__main__":
             "size": storage.size,
             "upgrade": storage.upgrade,
             "year": year,
+            "fleet": partial(many_boxes.fleet, 200),
+            "small-fleet": partial(many_boxes.fleet, 20),
             "help": help_,
         }
     )

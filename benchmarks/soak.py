@@ -99,7 +99,9 @@ def calm(folder: Path, _: Influxd) -> str:
 
 def fleet(folder: Path, influxd: Influxd) -> str:
     run_fleet(folder, influxd, "heat", 20)
-    return "twenty daemons into one influxd; every sample and total is right"
+    return (
+        "twenty daemons into one influxd; every sample and total is right, and `fleet --influx` agrees with each store"
+    )
 
 
 def backlog(folder: Path, influxd: Influxd) -> str:

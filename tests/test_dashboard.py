@@ -39,13 +39,14 @@ def ask(influxd, database):
 
 def test_every_query_returns_the_data_whatever_the_names(tmp_path, influxd, database, ask):
     names = {"site": "A/B [old] $1", "point": "12 Main St (rear)"}
-    site = make_site(tmp_path, name=names["site"], more=influx_table(influxd.url, database))
+    target = "contract.target_delta_t_k = 35"
+    site = make_site(tmp_path, name=names["site"], point=target, more=influx_table(influxd.url, database))
     site.path.write_text(site.path.read_text().replace("[points.p1]", f"[points.'{names['point']}']"))
     fill(site := load_site(site.path), 49 * 3600, step_s=30, start_ms=START_MS, load="dryer", point=names["point"])
     drain(site)
     # InfluxDB 3 takes any comparison with a tag that was never written for false.
     assert not any("revision" in query.partition("GROUP BY")[0] for query in QUERIES.values())
-    assert sum('"revision"' in query for query in QUERIES.values()) == 10
+    assert sum('"revision"' in query for query in QUERIES.values()) == 11
     for title in QUERIES:
         assert None not in (ask(title, **names)[0] | {"flags": ""}).values(), title
     band = ask(POWER, **names)[5]

@@ -4,6 +4,8 @@ from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from functools import partial
+from itertools import chain
 from typing import TypeVar
 
 from pydantic import ValidationError
@@ -11,10 +13,11 @@ from pydantic import ValidationError
 from ...daemon.balances import Hour, Name, is_whole
 from ...daemon.influx import PERIOD_MEASUREMENT, Connection, Row, figures_in, totals_in
 from ...daemon.site import DAY_MS, HOUR_MS, Span, milliseconds
+from ...models import Totals
 from ...models.operation.balance import Kit
 from ...models.operation.figures import PEAKS, Contract, Peak
 from ..recordings import FOREVER_MS, Window
-from .bucket_rows import LINES, SUMS, Sums, add_to, ask, end_ms_of, has_terms, number, of_aggregate, of_line
+from .bucket_rows import LINES, SUMS, Sums, add_to, ask, at_once, end_ms_of, has_terms, number, of_aggregate, of_line
 from .station import SILENT_AFTER_S, Fleet, Station
 
 _BEGINNING_MS = 946_684_800_000  # 2000
@@ -70,7 +73,7 @@ class BucketFleet(Fleet):
 
     def stations(self, window: Window) -> list[Station]:
         start_ms, end_ms = self._bounded(window)
-        heard_ms, alarms = self._last_heard(min(start_ms, self.now_ms) - _REMEMBERED_MS)
+        heard_ms, boxes = self._last_heard(min(start_ms, self.now_ms) - _REMEMBERED_MS)
         tallies: dict[Name, _Tally] = {}
         # A day that begins within the last 25 hours may reach beyond the end. If the last one does, it is left out.
         inner_ms = max(end_ms - _LONGEST_DAY_MS + 1, start_ms)
@@ -84,7 +87,7 @@ class BucketFleet(Fleet):
         if end_ms > self.now_ms - self.now_ms % HOUR_MS:
             self.warnings.append("the bucket has only closed hours, so the present hour is not counted")
         return [
-            self._station(name, tallies.get(name, _Tally()), window, heard_ms.get(name), alarms.get(name.site))
+            self._station(name, tallies.get(name, _Tally()), window, heard_ms.get(name, 0), boxes.get(name.site))
             for name in {*tallies, *heard_ms}
             if name in tallies or heard_ms[name] < end_ms or end_ms >= self.now_ms
         ]
@@ -98,16 +101,16 @@ class BucketFleet(Fleet):
         found = ask(self._connection, select, PERIOD_MEASUREMENT[span], start_ms, end_ms, by_name)
         return ((name, row) for name, row in found if name.point and (names is None or name in names))
 
-    def _last_heard(self, since_ms: int) -> tuple[dict[Name, int], dict[str, int]]:
-        """By point, the time of its last line or of its box's; and by site, the last count of alarms."""
+    def _last_heard(self, since_ms: int) -> tuple[dict[Name, int], dict[str, Row]]:
+        """By point, the time of its last line; and by site, the last line on its health."""
         times_ms = max(since_ms, _BEGINNING_MS), self.now_ms + _AHEAD_MS
         boxes = {name.site: row for name, row in ask(self._connection, "last(alarms)", "heatclamp", *times_ms)}
         heard_ms: dict[Name, int] = {}
         for measurement, more_ms in (("heat_hourly", HOUR_MS), ("heat", 0)):
             for name, row in ask(self._connection, "last(heat_kwh)", measurement, *times_ms):
                 own_ms = min(row["time"] + more_ms, self.now_ms)
-                heard_ms[name] = max(own_ms, heard_ms.get(name, 0), boxes.get(name.site, {}).get("time", 0))
-        return heard_ms, {site: round(number(row, "last") or 0) for site, row in boxes.items()}
+                heard_ms[name] = max(own_ms, heard_ms.get(name, 0))
+        return heard_ms, boxes
 
     def _edges(
         self, tallies: dict[Name, _Tally], heard: Collection[Name], start_ms: int, end_ms: int
@@ -124,49 +127,64 @@ class BucketFleet(Fleet):
         self, tallies: dict[Name, _Tally], span: Span, start_ms: int, end_ms: int, names: Collection[Name] | None = None
     ) -> None:
         """Add the periods that begin within this time."""
-        counted = list(self._ask("count(heat_kwh) AS lines, count(length_s) AS new", span, start_ms, end_ms, names))
-        present = {name for name, _ in counted}
-        if not present:
-            return
-        old = {name for name, row in counted if number(row, "lines") != number(row, "new")}
+
+        def ask_all(*questions: tuple[str, Collection[Name] | None]) -> list[list[tuple[Name, Row]]]:
+            return at_once([partial(self._ask, select, span, start_ms, end_ms, own) for select, own in questions])
+
+        counts: dict[Name, float] = {}
+        lines, new = ask_all(("count(heat_kwh)", names), ("count(length_s)", names))
+        for sign, rows in ((1, lines), (-1, new)):
+            for name, row in rows:
+                counts[name] = counts.get(name, 0) + sign * (number(row, "count") or 0)
+        present, old = {name for name, _ in lines}, {name for name in counts if counts[name] > 0}
         for name in present:
             tallies.setdefault(name, _Tally())
-        for name, row in self._ask(SUMS, span, start_ms, end_ms, present - old):
+        firsts, lasts, *sums = ask_all(
+            ("first(heat_kwh)", present), (_LATEST, present), *((one, present - old) for one in SUMS)
+        )
+        for name, row in firsts:
+            tallies[name].first_ms = min(tallies[name].first_ms, row["time"])
+        for name, row in lasts:
+            if (last_ms := end_ms_of(row, span)) > tallies[name].last_ms:
+                tallies[name].last_ms, tallies[name].latest = last_ms, row
+        for name, row in chain(*sums):
             add_to(tallies[name].sums, of_aggregate(row))
         # Their means must be weighted, and their U kept apart, so these come line by line.
         for own in _by_value({name: name.site for name in old}).values():
             for name, row in self._ask(LINES, span, start_ms, end_ms, own):
                 add_to(tallies[name].sums, of_line(row, span))
-        for name, row in self._ask("first(heat_kwh)", span, start_ms, end_ms, present):
-            tallies[name].first_ms = min(tallies[name].first_ms, row["time"])
-        for name, row in self._ask(_LATEST, span, start_ms, end_ms, present):
-            if (last_ms := end_ms_of(row, span)) > tallies[name].last_ms:
-                tallies[name].last_ms, tallies[name].latest = last_ms, row
         cooling = {name for name in present if tallies[name].sums.get("cooling_kwh")}
-        for key, (figure, unit) in PEAKS.items():
-            more = f"{figure}_u95_{unit} AS u95, {figure}_time AS since, {figure}_is_coarse AS coarse"
-            for extreme, own in (("max", present), ("min", cooling if unit == "kw" else ())):
-                for name, row in self._ask(f"{extreme}({figure}_{unit}) AS peak, {more}", span, start_ms, end_ms, own):
-                    _keep_the_higher(tallies[name].peaks, key, row)
+        peaks = [(key, _extreme("max", key), present) for key in PEAKS]
+        peaks += [(key, _extreme("min", key), cooling) for key, (_, unit) in PEAKS.items() if unit == "kw"]
+        for (key, *_), rows in zip(peaks, ask_all(*(one[1:] for one in peaks)), strict=True):
+            for name, row in rows:
+                _keep_the_higher(tallies[name].peaks, key, row)
 
-    def _station(self, name: Name, tally: _Tally, window: Window, heard_ms: int | None, alarms: int | None) -> Station:
+    def _station(self, name: Name, tally: _Tally, window: Window, heard_ms: int, health: Row | None) -> Station:
         sums, zone = tally.sums, tally.latest.get("timezone")
         station = Station(name, str(zone) if zone else None, totals_in(sums), replace(figures_in(sums), **tally.peaks))
         with suppress(ValidationError):
             station.contract = Contract(
                 **{key: number(tally.latest, key) for key in ("capacity_kw", "target_delta_t_k")}
             )
-        station.measured_s, station.alarm_count = sums.get("measured_s", 0), alarms
+        station.measured_s = sums.get("measured_s", 0)
+        station.alarm_count = round(number(health, "last") or 0) if health else None
         if sums:
             # Without a start, the period begins with the point's first sample, which its first day does not tell.
             first_ms = tally.last_ms - round(1000 * sum(sums.get(key, 0) for key in _RECORDED))
             open_ms = self.now_ms - self.now_ms % HOUR_MS
             closed = window._replace(end_ms=open_ms) if open_ms < window.end_ms < FOREVER_MS else window
             station.period_s = max(self.period_s(closed, first_ms, tally.last_ms), station.measured_s)
+            # Hours without a line show only in the next one, which may also tell of time before the period.
+            lineless_s = min(
+                sums.get("missing_before_s", 0), station.period_s - station.measured_s - station.totals.missing_s
+            )
+            station.totals += Totals(missing_s=max(lineless_s, 0))
         station.without_terms_u95_kwh = sums.get("heat_u95_kwh", 0), sums.get("cooling_u95_kwh", 0)
         station.as_filed = {key: round(sums[key]) for key in ("hours_above_capacity", "hours_judged") if key in sums}
-        station.as_filed["excess_volume_m3"] = sums.get("excess_volume_m3")
-        station.last_heard_ms = max(heard_ms or 0, min(tally.last_ms, self.now_ms))
+        if "excess_volume_m3" in sums:  # of old lines, which do not tell their target
+            station.as_filed["excess_volume_m3"] = sums["excess_volume_m3"]
+        station.last_heard_ms = max(heard_ms, health["time"] if health else 0, min(tally.last_ms, self.now_ms))
         if (silent_s := (self.now_ms - station.last_heard_ms) / 1000) > SILENT_AFTER_S:
             station.silent_s = silent_s
         return station
@@ -177,6 +195,12 @@ def _by_value(values: dict[Name, Value]) -> dict[Value, set[Name]]:
     for name, value in values.items():
         found.setdefault(value, set()).add(name)
     return found
+
+
+def _extreme(function: str, key: str) -> str:
+    figure, unit = PEAKS[key]
+    beside = f"{figure}_u95_{unit} AS u95, {figure}_time AS since, {figure}_is_coarse AS coarse"
+    return f"{function}({figure}_{unit}) AS peak, {beside}"
 
 
 def _keep_the_higher(peaks: dict[str, Peak], key: str, row: Row) -> None:

@@ -2,19 +2,21 @@
 
 import math
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 from ...daemon.balances import Name
-from ...daemon.influx import ADDITIVE, Connection, Row, rows_between
+from ...daemon.influx import ADDITIVE, Connection, Row, Unreadable, rows_between
 from ...daemon.site import DAY_MS, HOUR_MS, Span
 
 Sums = dict[str, float]
 LENGTH_MS: dict[Span, int] = {"hour": HOUR_MS, "day": DAY_MS}
-SUMS = f"sum(/^({ADDITIVE})$/)"
+SUMS = [f"sum(/^({pattern})$/)" for pattern in ADDITIVE]
 # Of a line from before the term sums, the sums that can be had come from these.
-_OLD = "heat_u95_kwh|cooling_u95_kwh|t_supply_mean_c|t_return_mean_c|t_outdoor_mean_c"
-LINES = f"/^({ADDITIVE}|{_OLD}|length_s|flags|fluid|flow_meter_make|.*_channel)$/"
+_OLD = "heat_u95_kwh|cooling_u95_kwh|t_supply_mean_c|t_return_mean_c|t_outdoor_mean_c|excess_volume_m3"
+LINES = f"/^({'|'.join(ADDITIVE)}|{_OLD}|length_s|flags|fluid|flow_meter_make|.*_channel)$/"
 _SITES_AT_ONCE = 25
+_QUERIES_AT_ONCE = 4
 
 
 def ask(
@@ -35,6 +37,17 @@ def ask(
             name = Name(str(row.get("site") or ""), str(row.get("point") or ""))
             if name.site and (names is None or name in names):
                 yield name, row
+
+
+def at_once(questions: Sequence[Callable[[], Iterable[tuple[Name, Row]]]]) -> list[list[tuple[Name, Row]]]:
+    """InfluxDB 1.x gives a query one core, and adding up a field costs it ten times as much as fetching that."""
+    with ThreadPoolExecutor(_QUERIES_AT_ONCE) as threads:
+        try:
+            return list(threads.map(lambda question: list(question()), questions))
+        except Unreadable as error:
+            if not error.patience_s:
+                raise
+    return [list(question()) for question in questions]  # the server is busy, or takes only one at a time
 
 
 def _conditions(names: Collection[Name] | None) -> Iterator[tuple[str, dict[str, str]]]:

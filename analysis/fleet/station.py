@@ -46,7 +46,7 @@ class Station:
         for kind, u95_kwh in zip(("heat", "cooling"), self.without_terms_u95_kwh, strict=True):
             totals[f"{kind}_u95_kwh"] += u95_kwh
         figures = figure_values(self.figures.of_volume(self.totals.volume_m3), self.contract)
-        figures |= {name: value for name, value in self.as_filed.items() if figures[name] is None}
+        figures |= {name: value for name, value in self.as_filed.items() if not figures[name]}
         return {
             **self.name._asdict(),
             **totals,

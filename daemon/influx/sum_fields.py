@@ -14,17 +14,21 @@ _OF_TOTALS = (
     *("heat_sampling_kwh2", "cooling_sampling_kwh2"),
 )
 _OF_FIGURES = ("supply_c_m3", "return_c_m3", "outdoor_c_s", "outdoor_s")
-_OTHERS = ("samples", "measured_s", "missing_before_s", "means_volume_m3")
-_OTHERS += ("excess_volume_m3", "hours_above_capacity", "hours_judged")
+_OTHERS = ("samples", "measured_s", "missing_before_s", "means_volume_m3", "hours_above_capacity", "hours_judged")
 _TERM = r"(heat|cooling)_term_(\w+)_kwh"
-ADDITIVE = "|".join((*_OF_TOTALS, *_OF_FIGURES, *_OTHERS, _TERM))  # as a pattern
+# Patterns for their names, in groups of about equal size.
+ADDITIVE = (
+    *("|".join(names) for names in (_OF_TOTALS[:4], _OF_TOTALS[4:], _OF_FIGURES, _OTHERS)),
+    *(rf"(heat|cooling)_term_{initials}\w*_kwh" for initials in ("[a-h]", "[i-o]", "[^a-o]")),
+)
 
 
 def sum_fields(one: Slice, recorded_s: float) -> dict[str, float]:
     """Those beyond the totals and the figures. `recorded_s` is the part of it in which the point existed."""
     totals, figures = one.totals, one.figures
     fields = {"length_s": (one.end_ms - one.start_ms) / 1000, "measured_s": max(recorded_s - totals.missing_s, 0)}
-    fields |= {"means_volume_m3": figures.volume_m3, **{name: getattr(figures, name) for name in _OF_FIGURES}}
+    fields["means_volume_m3"] = figures.volume_m3
+    fields |= {name: value for name in _OF_FIGURES if (value := getattr(figures, name)) or one.uncorrected}
     for kind in ("heat", "cooling"):
         terms_kwh = getattr(totals, f"{kind}_terms_kwh")
         if one.uncorrected:  # InfluxDB merges fields, so a term that a correction has ended must be written over

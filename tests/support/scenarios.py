@@ -15,12 +15,15 @@ from heatclamp.daemon.books import close_books, read_status
 from heatclamp.daemon.influx import Forwarder, Influx, Unavailable
 from heatclamp.daemon.recovery import Connections
 from heatclamp.daemon.service import Daemon
+from heatclamp.daemon.site import HOUR_MS, iso
 from heatclamp.daemon.store import create_store
+from heatclamp.simulators.loads import constant
 
 from servers import wait_for
 from sites import (
     JANUARY_MS,
     background,
+    fill,
     heatclamp,
     heatclamp_json,
     influx_table,
@@ -104,18 +107,32 @@ def kill_repeatedly(folder, influxd, database, kills):
 
 
 def run_fleet(folder, influxd, database, boxes):
+    """Each box has the last 27 hours in its store, which its daemon must close and send."""
     sites = [
         make_site(folder / str(n), name=f"box{n}", interval_s=0.25, more=influx_table(influxd.url, database))
         for n in range(boxes)
     ]
+    hour_ms = int(time.time() - 60) // 3600 * HOUR_MS
+    for number, site in enumerate(sites):
+        fill(site, 27 * 3600 + 30, 30, hour_ms - 27 * HOUR_MS, constant(0.3 + number / 30, 85, 40 + number))
     with contextlib.ExitStack() as stack:
         for number, site in enumerate(sites):
             stack.enter_context(simulator(site, "--seed", number))
         for site in sites:
             stack.enter_context(background("run", "-c", site.path, stderr=subprocess.DEVNULL))
-        wait_for(lambda: all((block := latest(site)) and block.count > 12 for site in sites), timeout_s=300)
+        wait_for(lambda: all((block := latest(site)) and block.count > 27 * 120 + 14 for site in sites), timeout_s=300)
     for site in sites:
         assert heatclamp_json("status", "-c", site.path)["backlog"] == 0
         assert_influx_holds_the_store(site, influxd, database)
     assert len({latest(site).totals.heat_kwh for site in sites}) == boxes
     heatclamp("replay", sites[0].state_dir)
+    period = "--from", iso(hour_ms - 26 * HOUR_MS), "--to", iso(hour_ms)
+    stored = heatclamp_json("fleet", *(site.state_dir for site in sites), *period)["points"]
+    filed = heatclamp_json("fleet", "--influx", "-c", sites[0].path, *period)["points"]
+    assert (len(filed), {one["state"] for one in filed}) == (boxes, {"ok"})
+    assert [comparable(one) for one in filed] == [pytest.approx(comparable(one), abs=1e-6) for one in stored]
+
+
+def comparable(row):
+    """Of `fleet --json`, all that does not tell of the present."""
+    return {name: value for name, value in row.items() if name not in ("last_heard", "alarms", "alarm_count", "state")}

@@ -1,0 +1,390 @@
+"""Many boxes from their stores and from a real InfluxDB, and the balances between them."""
+
+import csv
+import json
+import shutil
+import time
+from datetime import datetime
+from urllib.parse import parse_qs, urlsplit
+
+import pytest
+
+from heatclamp.daemon.errors import Failure, InputError
+from heatclamp.daemon.site import HOUR_MS, iso, load_site
+from heatclamp.simulators.loads import constant
+from heatclamp.simulators.plant import Flaws, Plant
+
+from browser import opened, text_of
+from outside import FORMAT_1, FORMAT_2, run_release
+from scenarios import close, comparable, forward
+from servers import Influxd, Scripted, fetch
+from sites import JANUARY_MS, daemon_running, fill, influx_table, invoke, invoke_json, make_site, until
+
+ODD = "=<b>Süd</b>, 'x' $site"
+WORKED = """[site]
+name = "{name}"
+timezone = "{zone}"
+[buses.field]
+url = "tcp://127.0.0.1:1"
+[devices.meter]
+bus = "field"
+profile = "three.toml"
+[points.{point}]
+interval_s = 600
+flow = "meter.flow"
+supply = "meter.t_supply"
+return = "meter.t_return"
+flow_meter = {{ accuracy_percent = 2, damping_s = 0 }}
+{more}
+"""
+PROFILE = """name = "three floats"
+[channels]
+flow = { address = 0, unit = "m3/h" }
+t_supply = { address = 2, unit = "C" }
+t_return = { address = 4, unit = "C" }
+"""
+CONTRACT = "contract = { capacity_kw = 340, target_delta_t_k = 35 }\n"
+DAY = "--from", "2026-01-16", "--to", "2026-01-17"
+LOSS = "--add", "plant", "--subtract", "a/p", "--subtract", "b/p", "--subtract", f"{ODD}/p"
+
+
+def box(folder, name, point="p", zone="Europe/Vienna", more=""):
+    folder.mkdir(parents=True)
+    (folder / "three.toml").write_text(PROFILE)
+    (folder / "site.toml").write_text(WORKED.format_map(locals()))
+    return load_site(folder / "site.toml")
+
+
+def record(site, from_h, to_h, flow_m3h=10, supply_c=82, return_c=52):
+    """The noise is too small to matter, and only keeps the flow from counting as frozen."""
+    (point,) = site.points
+    plant = Plant(site.points[point].settings, constant(flow_m3h / 15, supply_c, return_c), Flaws(0, 0, 0, 1e-4, 0))
+    fill(site, round((to_h - from_h) * 3600), 600, JANUARY_MS + round(from_h * HOUR_MS), point=point, plant=plant)
+    close(site)
+
+
+@pytest.fixture(scope="module")
+def town(tmp_path_factory, influxd):
+    """The worked example for 100 hours. The box b began late and was off for a while, and one box is in London."""
+    influxd.query("CREATE DATABASE town")
+    folder, uplink = tmp_path_factory.mktemp("town"), influx_table(influxd.url, "town")
+    balance = f'[balances.loss]\nadd = "plant"\nsubtract = ["a/p", "b/p", "{ODD}/p"]\n'
+    sites = [box(folder / "plant", "works", "plant", more=uplink + balance)]
+    sites += [box(folder / name, name, more=CONTRACT + uplink) for name in "ab"]
+    sites.append(box(folder / "odd", ODD, zone="Europe/London", more=CONTRACT + uplink))
+    record(sites[0], 0, 100, 30, 85, 50)
+    for site, from_h, to_h in ((sites[1], 0, 100), (sites[2], 2.5, 50.5), (sites[2], 60.5, 100), (sites[3], 0, 100)):
+        record(site, from_h, to_h)
+    for site in sites:
+        forward(site)
+    invoke("replay", sites[1].state_dir, "-c", sites[1].path, "--revision", "other")
+    return sites
+
+
+@pytest.fixture(params=["stores", "bucket"])
+def sources(town, request):
+    own = ["--influx"] if request.param == "bucket" else [site.state_dir for site in town]
+    return *own, "-c", town[0].path
+
+
+def test_the_worked_example(sources):
+    result = invoke_json("balance", *sources, *LOSS, *DAY)
+    assert (result["heat_kwh"], result["heat_u95_kwh"]) == pytest.approx((4163.42, 841.11), abs=0.1)
+    assert (result["share_measured"], result["is_significant"], "stored heat" in result["notes"][-1]) == (1, True, True)
+    assert [part["heat_kwh"] for part in result["parts"]] == pytest.approx([28_959.24, *[8265.27] * 3], abs=0.1)
+    assert sum(term["share"] for term in result["budget"]) == pytest.approx(1)
+    assert invoke_json("fleet", *sources, *DAY)["balances"]["loss"]["heat_kwh"] == result["heat_kwh"]
+
+
+def test_a_gap_or_a_late_start_is_no_loss(sources):
+    result = invoke_json("balance", *sources)
+    assert (result["hours"], result["share_measured"]) == (47 + 39, pytest.approx(0.86))
+    assert result["heat_kwh"] == pytest.approx(86 / 24 * 4163.42, abs=0.5)
+
+
+def test_a_point_less_itself_is_exactly_0(sources):
+    result = invoke_json("balance", *sources, "--add", "a/p", "--subtract", "a/p")
+    assert (result["heat_kwh"], result["heat_u95_kwh"], result["budget"]) == (0, 0, [])
+
+
+def test_a_difference_within_its_uncertainty_says_so(sources):
+    shown = invoke("balance", *sources, "--add", "a/p", "--subtract", "b/p", *DAY).stdout
+    assert ("smaller than its ±" in shown, "have the flow meters calibrated" in shown) == (True, True)
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--add", "plnat"], "no point plnat in that period; did you mean plant"),
+        (["--add", "p"], "several sites have a point p; write"),
+        (["--add", "plant", "--from", "2026-03"], "no point plant in that period"),
+        (["--add", "plant", "--from", "2026-01-16 08:10", "--to", "2026-01-16 08:50"], "that period"),
+        (["--subtract", "plant"], "give --add"),
+        (["--name", "los"], "did you mean loss"),
+    ],
+)
+def test_bad_input(sources, flags, cause):
+    with pytest.raises(InputError, match=cause):
+        invoke("balance", *sources, *flags)
+
+
+@pytest.mark.parametrize(
+    "period",
+    [
+        [],
+        DAY,
+        ["--from", "2026-01-15 07:00", "--to", "2026-01-18 19:00"],
+        ["--from", "2026-01", "--to", "2026-02"],
+        ["--from", "2026-01-17 02:00", "--to", "2026-01-17 16:00"],
+    ],
+)
+def test_the_bucket_agrees_with_the_stores(town, period):
+    stored = invoke_json("fleet", *(site.state_dir for site in town), "-c", town[0].path, *period)
+    filed = invoke_json("fleet", "--influx", "-c", town[0].path, *period)
+    for one, two in zip(*(sorted(own["points"], key=lambda row: row["site"]) for own in (stored, filed)), strict=True):
+        assert two.pop("samples") == pytest.approx(
+            one.pop("samples"), abs=1
+        )  # the one at the very end is in no hour yet
+        assert comparable(two) == pytest.approx(comparable(one), abs=0.01)
+
+
+def test_trouble_comes_first_and_the_ranking_says_what_mending_brings(tmp_path):
+    """10 m³/h come back at 62 °C, and 10 at 42 °C. With the first as 5.71 m³/h at 47 °C, the mean is 43.82 °C."""
+    now_h = int(time.time() - JANUARY_MS / 1000) // 600 / 6
+    good, poor, silent = (
+        box(tmp_path / name, name, more=CONTRACT.replace("340", "999")) for name in ("good", "poor", "silent")
+    )
+    record(good, now_h - 10, now_h, return_c=42)
+    record(poor, now_h - 10, now_h, return_c=62)
+    record(silent, now_h - 90, now_h - 80)
+    result = invoke_json(
+        "fleet",
+        *(one.state_dir for one in (good, poor, silent)),
+        "--from",
+        iso(JANUARY_MS + round((now_h - 10) * HOUR_MS)),
+    )
+    states = [(row["site"], row["state"][:14]) for row in result["points"]]
+    assert states == [("silent", "silent for 3.3"), ("poor", "Δt below targe"), ("good", "ok")]
+    (rank,) = result["ranking"]
+    assert (rank["site"], rank["excess_volume_m3"], rank["return_fall_k"]) == (
+        "poor",
+        pytest.approx(42.857, abs=0.01),
+        pytest.approx(8.18, abs=0.01),
+    )
+
+
+def test_a_store_its_backup_and_an_archive_count_once(town, tmp_path):
+    site = load_site(shutil.copytree(town[1].path.parent, tmp_path / "a") / "site.toml")
+    invoke("backup", "-c", site.path, "-o", tmp_path / "early.sqlite")
+    invoke("finish", "-c", site.path, "-o", tmp_path / "a.zip", "--no-send")
+    record(site, 100.5, 124.5)
+    (row,) = invoke_json("fleet", tmp_path / "early.sqlite", site.state_dir, tmp_path / "a.zip")["points"]
+    assert row["heat_kwh"] == pytest.approx(124 / 24 * 8265.27, abs=0.5)
+
+
+def test_time_zones(town, tmp_path):
+    stores = [site.state_dir for site in town]
+    with pytest.raises(InputError, match=r"Europe/London and Europe/Vienna.*give --timezone"):
+        invoke("fleet", *stores, *DAY)
+    assert invoke_json("balance", *stores, *LOSS, *DAY, "--timezone", "UTC")["hours"] == 24
+    record(delhi := box(tmp_path / "delhi", "delhi", zone="Asia/Kolkata"), 0, 10)
+    with pytest.raises(InputError, match="differ by part of an hour"):
+        invoke("balance", stores[0], delhi.state_dir, "--add", "plant", "--subtract", "p")
+
+
+def test_a_corrected_period_counts_once_and_without_its_old_terms(tmp_path, influxd, database):
+    record(site := box(tmp_path / "a", "a", more=influx_table(influxd.url, database)), 0, 50)
+    forward(site)
+    site.path.write_text(
+        site.path.read_text().replace("accuracy_percent = 2", "accuracy_percent = 0, curve = [[0, 5], [99, 5]]")
+    )
+    invoke("correct", "-c", site.path, "--from", "2026-01", "--reason", "calibrated", "--apply")
+    forward(load_site(site.path))
+    (stored,), (filed,) = (invoke_json("fleet", "-c", site.path, *DAY, *flag)["points"] for flag in ([], ["--influx"]))
+    assert (filed["heat_kwh"], filed["heat_u95_kwh"]) == pytest.approx(
+        (8265.27 / 1.05, stored["heat_u95_kwh"]), abs=0.1
+    )
+
+
+OLD_BOX = """
+from pathlib import Path
+from sites import fill, make_site, influx_table, heatclamp
+from scenarios import drain
+site = make_site(Path(sys.argv[1]), name=sys.argv[2], more=influx_table(sys.argv[3], sys.argv[4]))
+fill(site, 50 * 3600, 30, 1_768_435_200_000 + 1_800_000, "steady")
+drain(site)
+"""
+
+
+def test_periods_of_earlier_releases_are_on_the_safe_side_and_marked(tmp_path, influxd, database, releases):
+    for name, commit in (("one", FORMAT_1), ("two", FORMAT_2)):
+        run_release(releases[commit], OLD_BOX, tmp_path / name, name, influxd.url, database)
+    period, stores = (
+        ("--from", "2026-01-15", "--to", "2026-01-17"),
+        [tmp_path / name / "state" for name in ("one", "two")],
+    )
+    bucket = "--influx", "-c", tmp_path / "two/site.toml"
+    stored, filed = (
+        sorted(invoke_json("fleet", *own, *period)["points"], key=lambda row: row["site"]) for own in (stores, bucket)
+    )
+    for one, two in zip(stored, filed, strict=True):
+        assert (two["heat_kwh"], one["has_safe_u95"], two["has_safe_u95"]) == (
+            pytest.approx(one["heat_kwh"]),
+            False,
+            True,
+        )
+        assert one["heat_u95_kwh"] - 1e-6 <= two["heat_u95_kwh"] < 1.01 * one["heat_u95_kwh"]
+    assert [row["t_return_mean_c"] for row in filed] == [None, pytest.approx(stored[1]["t_return_mean_c"])]
+    exact, safe = (
+        invoke_json("balance", *own, *period, "--add", "one/p1", "--add", "two/p1") for own in (stores, bucket)
+    )
+    assert (safe["hours"], safe["has_safe_u95"], safe["heat_u95_kwh"] > exact["heat_u95_kwh"]) == (47, True, True)
+
+
+def through(server, tmp_path):
+    return "fleet", "--influx", "-c", box(tmp_path / "office", "office", more=influx_table(server.url, "town")).path
+
+
+def test_a_span_is_split_only_when_the_server_refuses_it(town, influxd, tmp_path):
+    period, refuses = ("--from", "2026-01-14", "--to", "2026-01-20"), False
+
+    def answer(route):
+        times = json.loads(parse_qs(urlsplit(route).query)["params"][0])
+        first, last = (datetime.fromisoformat(times[key]) for key in ("start", "end"))
+        if (
+            refuses
+            and (last - first).days >= 2
+            and first.isoformat() < "2026-01-20"
+            and last.isoformat() > "2026-01-14"
+        ):
+            return 500, {}, "Query would exceed file limit of 432 parquet files"
+        return 200, {}, fetch(influxd.url + route)
+
+    with Scripted(on_query=answer) as server:
+        command = *through(server, tmp_path), *period
+        whole, count = invoke_json(*command)["points"], len(server.queries)
+        assert [route for route in server.queries if "Süd" in parse_qs(urlsplit(route).query)["q"][0]] == []
+        refuses = True
+        split = invoke_json(*command)["points"]
+    assert len(server.queries) > 2 * count
+    assert [comparable(row) for row in split] == [pytest.approx(comparable(row)) for row in whole]
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda text: text[: len(text) * 2 // 3],
+        lambda text: text.partition("\n")[0],
+        lambda text: '{"results":[{"series":[],"partial":true}]}',
+    ],
+)
+def test_a_cut_reply_is_never_taken_as_whole(town, influxd, tmp_path, spoil):
+    def answer(route):
+        text = fetch(influxd.url + route)
+        text = text if isinstance(text, str) else text.decode()
+        return 200, {}, (spoil(text) if "sum%28" in route else text).encode()
+
+    with Scripted(on_query=answer) as server, pytest.raises(Failure, match="only a part of a query's result"):
+        invoke(*through(server, tmp_path), *DAY)
+
+
+def test_a_limit_on_rows_drops_no_station_and_a_token_must_read(tmp_path):
+    class Limited(Influxd):
+        def command(self):
+            command = super().command()
+            command[-1].write_text(command[-1].read_text() + "max-row-limit = 3\n")
+            return command
+
+    server = Limited(tmp_path / "influxd", has_logins=True).start()
+    try:
+        for statement in (
+            "CREATE DATABASE heat",
+            "CREATE USER box WITH PASSWORD 's3cret'",
+            "GRANT WRITE ON heat TO box",
+        ):
+            server.query(statement)
+        lines = "\n".join(f"heat_daily,site=s{n},point=p heat_kwh=1,heat_u95_kwh=0.1 {JANUARY_MS}" for n in range(9))
+        fetch(f"{server.url}/write?db=heat&precision=ms&u=root&p=root", lines.encode())
+        site = box(tmp_path / "office", "office", more=influx_table(server.url, more='token = "box:s3cret"'))
+        with pytest.raises(Failure, match="give the token the right to read"):
+            invoke("fleet", "--influx", "-c", site.path)
+        server.query("GRANT ALL ON heat TO box")
+        assert len(invoke_json("fleet", "--influx", "-c", site.path)["points"]) == 9
+    finally:
+        server.stop()
+
+
+def test_names_stay_text_in_a_spreadsheet(sources, tmp_path):
+    invoke("fleet", *sources, *DAY, "-o", tmp_path / "fleet.csv")
+    rows = {row["site"]: row for row in csv.DictReader((tmp_path / "fleet.csv").read_text().splitlines())}
+    assert float(rows[f"'{ODD}"]["heat_kwh"]) == pytest.approx(8265.27, abs=0.1)
+
+
+def test_the_page_sorts_and_filters_1000_rows_on_a_phone(tmp_path, influxd, database):
+    now_ms, fields = (
+        round(1000 * time.time()),
+        "length_s=86400,measured_s=86400,volume_m3=100,means_volume_m3=100,supply_c_m3=8000,target_delta_t_k=30",
+    )
+    lines = [
+        f"heat_daily,site=<i>box{n // 5}</i>,point=p{n % 5} "
+        f"heat_kwh={1000 + n},return_c_m3={4000 + n * 1.1},{fields} {JANUARY_MS}"
+        for n in range(1000)
+    ]
+    lines += [f"heatclamp,site=<i>box{n}</i> alarms={int(n == 7) * 2}i {now_ms}" for n in range(200) if n != 150]
+    fetch(f"{influxd.url}/write?db={database}&precision=ms", "\n".join(lines).encode())
+    site = box(tmp_path / "office", "office", zone="UTC", more=influx_table(influxd.url, database))
+    invoke(
+        "fleet",
+        "--influx",
+        "-c",
+        site.path,
+        "--from",
+        "2026-01-15",
+        "--to",
+        "2026-01-16",
+        "-o",
+        tmp_path / "fleet.html",
+    )
+    with opened((tmp_path / "fleet.html").as_uri(), width=390) as page:
+
+        def shown():
+            return page.eval_on_selector_all(
+                "#stations tbody tr:not([hidden])",
+                "rows => rows.map(row => [0, 1, 2].map(at => row.cells[at].textContent))",
+            )
+
+        rows = shown()
+        assert (len(rows), rows[0][0], rows[0][2][:6], rows[5]) == (
+            1000,
+            "<i>box150</i>",
+            "silent",
+            ["<i>box7</i>", "p0", "2 alarms"],
+        )
+        assert page.evaluate("document.documentElement.scrollWidth") == 390
+        page.click("text=Energy")
+        assert shown()[0][:2] == ["<i>box199</i>", "p4"]
+        page.fill("#words", "box19 P3")
+        assert len(shown()) == 11
+        page.check("#troubled")
+        assert len(shown()) == 10
+
+
+async def test_a_balance_of_the_site_file_is_on_the_page_and_in_reports(tmp_path):
+    more = '[balances."<loss>"]\nadd = ["p1"]\nsubtract = ["p2"]\n[web]\nlisten = "127.0.0.1:0"'
+    site, hour_ms = make_site(tmp_path, points=2, more=more), int(time.time() - 120) // 3600 * HOUR_MS
+    for point, share in (("p1", 1), ("p2", 0.8)):
+        fill(site, 3660, 30, hour_ms - HOUR_MS, constant(share, 90, 60), point)
+    close(site)
+    result = invoke_json("report", "-c", site.path, "--lang", "de", "-o", tmp_path / "r.html")
+    assert result["balances"]["<loss>"]["heat_kwh"] == pytest.approx(103.04, abs=1)
+    assert "Bilanzen <loss>: 103 ± 13 kWh" in text_of(tmp_path / "r.html")
+    async with daemon_running(site) as daemon:
+        url = await until(lambda: daemon.web.url)
+        found = await until(lambda: json.loads(fetch(url + "api/status"))["balances"])
+    is_last_month = time.gmtime(hour_ms / 1000 - 3600).tm_mon != time.gmtime().tm_mon
+    assert is_last_month or found["<loss>"]["text"] == "103 ± 13 kWh"
+
+
+def test_a_balance_names_only_points_that_exist(tmp_path):
+    with pytest.raises(InputError, match=r"balances\.loss\.subtract: there is no point p3"):
+        make_site(tmp_path, points=2, more='[balances.loss]\nadd = ["p1"]\nsubtract = ["p3"]')
