@@ -17,7 +17,9 @@ _MARKS = {"ok": ("ok", "green"), "warning": ("WARNING", "yellow"), "failure": ("
 def check(
     config: SiteOption,
     point: Annotated[str | None, typer.Option("--point", metavar="NAME", help="Show all on this point.")] = None,
-    details: Annotated[bool, typer.Option("--details", help="Show all on every point, with each channel.")] = False,
+    details: Annotated[
+        bool, typer.Option("--details", help="Show all on every point, with each raw register.")
+    ] = False,
     as_json: JsonOption = False,
     send_test: Annotated[
         bool, typer.Option("--send-test", help="Send a notice to each destination of alarms.")
@@ -59,22 +61,33 @@ def check(
             }
         )
     else:
-        _show(site, checkup, channels, chosen if point or details or len(chosen) == 1 else [], is_one=bool(point))
         counts = Counter(finding.level for finding in checkup.findings)
         tally = f"{counted(counts['failure'], 'failure')}, {counted(counts['warning'], 'warning')}, {counts['ok']} ok"
-        say(f"\n{'FAILED' if has_failed else 'Passed'}: {tally}")
+        say(f"{'FAILED' if has_failed else 'Passed'}: {tally}")
+        say(f"{_next_step(site, checkup)}\n")
+        _show(site, checkup, chosen if point or details or len(chosen) == 1 else [], is_one=bool(point))
+        devices = {name for setup in chosen for name in _devices(setup)}
+        for device, seen in channels.items():
+            if details and (device in devices or not point):
+                _show_channels(device, seen)
     if has_failed:
         raise typer.Exit(1)
 
 
-def _show(site: "Site", checkup: "Checkup", channels: dict[str, Any], chosen: "list[Setup]", is_one: bool) -> None:
+def _next_step(site: "Site", checkup: "Checkup") -> str:
+    from ..daemon.site import is_running
+
+    levels = {one.level for one in checkup.findings}
+    if "failure" in levels:
+        return "Mend what has failed, beginning with the first below, and check again."
+    start = "The daemon is running." if is_running(site.state_dir) else f"Start it with: heatclamp run -c {site.path}"
+    return f"It will measure, but read the warnings first. {start}" if "warning" in levels else f"All is well. {start}"
+
+
+def _show(site: "Site", checkup: "Checkup", chosen: "list[Setup]", is_one: bool) -> None:
     """All on the chosen points. With none, only what needs attention."""
     if len(site.points) > 1:
         _overview(site, checkup)
-    devices = {name for setup in chosen for name in _devices(setup)}
-    for device, seen in channels.items():
-        if device in devices or len(chosen) == len(site.points):
-            _show_channels(device, seen)
     if is_one:
         _list([one for one in checkup.findings if one.subject in _subjects(site, chosen[0])])
     elif chosen:
@@ -82,7 +95,7 @@ def _show(site: "Site", checkup: "Checkup", channels: dict[str, Any], chosen: "l
     else:
         destinations = {kind.name for kind in site.destinations()}
         _list([one for one in checkup.findings if one.level != "ok" or one.subject in destinations])
-        say("For every finding and channel, add --point NAME or --details.")
+        say("For every finding, add --point NAME. --details also shows each channel.")
 
 
 def _devices(setup: "Setup") -> list[str]:
@@ -117,18 +130,18 @@ def _show_channels(device: str, seen: dict[str, dict[str, Any]]) -> None:
     for name, one in seen.items():
         numbers = ("–" if one[key] is None else f"{one[key]:.7g}" for key in ("raw", "value"))
         rows.add_row(name, *numbers, one["unit"], ", ".join(one["flags"]))
-    console().print(rows)
     say()
+    console().print(rows)
 
 
 def _list(findings: "list[Finding]") -> None:
-    """Failures last, where the eye falls. Complaints that differ only in their figures share a line."""
+    """Failures first. Complaints that differ only in their figures share a line."""
     import re
 
     from rich.text import Text
 
     alike: dict[tuple[object, ...], list[Finding]] = {}
-    for one in sorted(findings, key=lambda one: list(_MARKS).index(one.level)):
+    for one in sorted(findings, key=lambda one: -list(_MARKS).index(one.level)):
         key = one if one.level == "ok" else (one.level, one.subject.partition(" ")[0], re.sub(r"[\d.]+", "", one.text))
         alike.setdefault(key, []).append(one)
     for first, *others in alike.values():

@@ -32,6 +32,7 @@ from . import (
     restore,
     run,
     settle,
+    setup,
     simulate,
     statement,
     status,
@@ -41,6 +42,7 @@ from . import (
 _GROUPS = {
     "Set up": {
         demo: "Meter a simulated pipe, and compare with the truth",
+        setup: "Commission a point from a phone",
         probe: "Find the devices on a port",
         init: "Write a site file",
         check: "Read every channel once, and judge the installation",

@@ -92,10 +92,8 @@ def _show(found: "Found") -> None:
     say("    " + ", ".join(f"{name} = {value:.6g}" for name, value in best.values.items()))
     if others:
         say("  Less likely: " + ", ".join(f"{guess.profile} in {guess.order}" for guess in others[:3]))
+    order = "" if best.is_own_order else f" --order {best.order}"
     say(
         f"  Next: heatclamp init --url '{found.url}' "
-        f"--framing {found.framing} --profile {best.profile} --unit {found.unit}"
+        f"--framing {found.framing} --profile {best.profile} --unit {found.unit}{order} --ask\n"
     )
-    if not best.is_own_order:
-        say(f'  and add order = "{best.order}" to the device in the site file.')
-    say()

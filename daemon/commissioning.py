@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,7 +32,7 @@ from .clock import Clock
 from .errors import InputError
 from .inspection import Verdict, of_bus, of_device, of_point, of_reference
 from .outputs import Finding, Level, package_of
-from .site import NotifySettings, Setup, Site, is_running, moment, wrong_owner
+from .site import NotifySettings, Records, Setup, Site, is_running, moment, wrong_owner
 from .store import lack_of_room, read_store, space_of, swapping
 from .systemd import SANDBOX_REMEDY, is_shut_out
 
@@ -40,12 +41,25 @@ _MOST_HOPELESS = 2  # devices of a bus that more patience does not help; each co
 _LONGEST_COUNT_S = 10.0
 
 
+class Sight(NamedTuple):
+    """A point as one reading shows it, also if that is not valid. A value that is not known is NaN."""
+
+    flags: tuple[str, ...]
+    flow_m3h: float
+    t_supply_c: float
+    t_return_c: float
+    signal: float
+    sound_speed_m_s: float
+    sound_speed_off_percent: float  # from water's
+
+
 @dataclass
 class Checkup:
     findings: list[Finding] = field(default_factory=list)
     channels: dict[str, dict[str, Seen]] = field(default_factory=dict)  # by device
     samples: dict[str, SampleValues] = field(default_factory=dict)  # by point, where valid
     assumed: list[str] = field(default_factory=list)
+    sights: dict[str, Sight] = field(default_factory=dict)  # by point
 
     def add(self, level: Level, subject: str, text: str) -> None:
         self.findings.append(Finding(level, subject, text))
@@ -99,8 +113,11 @@ async def check_site(site: Site, sends_test: bool = False) -> Checkup:
         checkup.take(
             "bus", of_bus(site, bus, {name: s for name, s in polls_s.items() if site.devices[name].bus == bus})
         )
-    for setup in site.points.values():
-        _check_point(checkup, replace(setup.with_told(told), unaccepted=unaccepted), readings, counting)
+    for setup in (replace(one.with_told(told), unaccepted=unaccepted) for one in site.points.values()):
+        _check_point(checkup, setup, readings, counting)
+        _check_uncertainty(checkup, setup)
+        if setup.reference and not (reading := readings[setup.reference[0]]).error:
+            checkup.take("point", of_reference(setup, reading))
     _check_state_dir(checkup, site)
     _check_clock(checkup, site)
     if site.influx is None:
@@ -112,6 +129,34 @@ async def check_site(site: Site, sends_test: bool = False) -> Checkup:
     for settings in outputs.values():
         checkup.findings += package_of(settings).check(settings, site, sends_test)
     return checkup
+
+
+class Watch:
+    """One point, checked as often as is wanted, over links that stay open."""
+
+    def __init__(self, site: Site, point: str) -> None:
+        self.setup, self._field = site.points[point], Field(site)
+        self._devices = {name: self._field.device(name, site.channels_read()[name]) for name in self.setup.fields}
+        self._readings: dict[str, Reading] = {}
+        self.errors: list[str] = []
+        for bus in self._field.buses.values():
+            bus.link.expects_silence = True
+
+    async def look(self) -> Checkup:
+        before, self._readings = self._readings, {name: await one.read() for name, one in self._devices.items()}
+        self.setup = self.setup.with_told({name: one.told for name, one in self._devices.items()})
+        self.errors = [
+            ". ".join(filter(None, (str(one.error), self.setup.profiles[name].hint)))
+            for name, one in self._readings.items()
+            if one.error
+        ]
+        checkup, counter = Checkup(), self.setup.sources.get("volume_m3", ("",))[0]
+        counting = {counter: (before[counter], self._readings[counter])} if counter in before else {}
+        _check_point(checkup, self.setup, self._readings | (before if counting else {}), counting)
+        return checkup
+
+    def close(self) -> None:
+        self._field.close()
 
 
 async def _read_again(device: Device, after_s: float) -> Reading:
@@ -165,12 +210,23 @@ def _check_identities(checkup: Checkup, site: Site, told: dict[str, Told]) -> di
     return unaccepted
 
 
+def _records(setup: Setup, readings: dict[str, Reading]) -> Records:
+    record = b"".join(readings[device].fields[name] for device, names in setup.fields.items() for name in names)
+    return np.frombuffer(record, setup.record_type)
+
+
 def _computed(
     setup: Setup, readings: dict[str, Reading], time_s: float, state: State | None
 ) -> tuple[Samples, Results]:
-    record = b"".join(readings[device].fields[name] for device, names in setup.fields.items() for name in names)
-    samples = setup.samples(np.array([time_s]), np.frombuffer(record, setup.record_type))
+    samples = setup.samples(np.array([time_s]), _records(setup, readings))
     return samples, setup.meter.compute(samples, state)
+
+
+def _sight(setup: Setup, records: Records, samples: Samples, results: Results, flags: int) -> Sight:
+    point, signal, speed_m_s = results.point, setup.signal_quality(records), samples.sound_speed_m_s
+    off_percent = None if speed_m_s is None else sound_speed_deviation_percent(speed_m_s, point)
+    columns = point.flow_m3h, point.t_supply_c, point.t_return_c, signal, speed_m_s, off_percent
+    return Sight(flag_names(flags), *(np.nan if one is None else float(one[0]) for one in columns))
 
 
 def _check_point(
@@ -196,7 +252,8 @@ def _check_point(
         and are_hot_and_apart(results.point.t_supply_c, results.point.t_return_c)[0]
     ):
         flags |= BIT["hot_without_flow"]
-    for name in flag_names(flags):
+    sight = checkup.sights[setup.name] = _sight(setup, _records(setup, readings), samples, results, flags)
+    for name in sight.flags:
         flag = FLAGS[name]
         is_told = name in ("no_reply", "bad_reply") and any(readings[device].error for device in setup.fields)
         advice = "See its devices" if is_told else flag.remedy
@@ -206,20 +263,23 @@ def _check_point(
         sample = checkup.samples[setup.name] = results.sample(0)
         water = f"{sample['flow_m3h']:.3f} m³/h at {sample['t_supply_c']:.2f}/{sample['t_return_c']:.2f} °C"
         checkup.add("ok", subject, f"{water} is {with_u95(sample['power_kw'], sample['power_u95_kw'], 'kW')}")
-        _check_sound_speed(checkup, subject, samples, results)
-    _check_uncertainty(checkup, setup)
-    if setup.reference and not (reading := readings[setup.reference[0]]).error:
-        checkup.take("point", of_reference(setup, reading))
+        _check_sound_speed(checkup, subject, sight, results)
+
+
+def case_of(setup: Setup, sample: SampleValues | None) -> Assessment:
+    """At the sample's load, or at a typical one if no heat passes."""
+    if sample and sample["power_kw"]:
+        return Assessment(setup.installation, sample["flow_m3h"], sample["t_supply_c"], sample["t_return_c"])
+    return Assessment(setup.installation, *typical_point(setup.installation))
 
 
 def _check_uncertainty(checkup: Checkup, setup: Setup) -> None:
-    subject = f"point {setup.name}"
-    if (sample := checkup.samples.get(setup.name)) and sample["power_kw"]:
+    subject, sample = f"point {setup.name}", checkup.samples.get(setup.name)
+    case = case_of(setup, sample)
+    if sample and sample["power_kw"]:
         percent = 100 * sample["power_u95_kw"] / abs(sample["power_kw"])
         checkup.add("ok", subject, f"expect U = {percent:.1f} % at this load")
-        case = Assessment(setup.installation, sample["flow_m3h"], sample["t_supply_c"], sample["t_return_c"])
     else:
-        case = Assessment(setup.installation, *typical_point(setup.installation))
         where = f"{case.flow_m3h:.3g} m³/h and {case.t_supply_c:.0f}/{case.t_return_c:.0f} °C"
         checkup.add("ok", subject, f"expect U = {case.percent(case.u95_kw):.1f} % at {where}")
     if caution := setup.premises.of_sample(sample):
@@ -238,11 +298,10 @@ def _check_uncertainty(checkup: Checkup, setup: Setup) -> None:
             )
 
 
-def _check_sound_speed(checkup: Checkup, subject: str, samples: Samples, results: Results) -> None:
-    if samples.sound_speed_m_s is not None and np.isfinite(measured_m_s := samples.sound_speed_m_s[0]):
-        off_percent = sound_speed_deviation_percent(samples.sound_speed_m_s, results.point)[0]
-        level: Level = "warning" if "sound_speed" in flag_names(int(results.flags[0])) else "ok"
-        if np.isfinite(off_percent):
+def _check_sound_speed(checkup: Checkup, subject: str, sight: Sight, results: Results) -> None:
+    if np.isfinite(measured_m_s := sight.sound_speed_m_s):
+        level: Level = "warning" if "sound_speed" in sight.flags else "ok"
+        if np.isfinite(off_percent := sight.sound_speed_off_percent):
             text = f"the sound speed, {measured_m_s:.1f} m/s, is {off_percent:+.2f} % from that of water"
         else:
             baseline = f"[{results.point.at_flow_sensor.t_c[0]:.1f}, {measured_m_s:.0f}]"

@@ -48,6 +48,10 @@ def text_encoding(head: bytes) -> str:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    return read_toml_and_text(path)[0]
+
+
+def read_toml_and_text(path: Path) -> tuple[dict[str, Any], str]:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_DOCUMENT_BYTES + 1)
@@ -68,7 +72,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     if encoding == "cp1252" and (garbled := next(filter(_GARBLED.search, _texts(document)), None)):
         place = next((f"line {at}: " for at, line in enumerate(text.split("\n"), 1) if garbled in line), "")
         raise InputError(f"{path}: {place}its encoding is neither UTF-8 nor Windows-1252; save the file as UTF-8")
-    return document
+    return document, text
 
 
 def _texts(value: Any) -> list[str]:

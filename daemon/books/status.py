@@ -9,9 +9,12 @@ from ...models.integration.totals import TotalValues
 from ...models.operation.figures import Contract
 from ...models.operation.limits import LIMITS
 from ..alarms import FILLING, OF_LIMIT, STORE
+from ..pages import phrase
 from ..site import Setup, Site, differences, is_running, iso, may_have_steps, setup_to_json, wrong_owner
 from ..store import Block, Event, NoStore, Store, TimedSample, UplinkCounts, read_store, space_of
 from .standing import Standing
+
+_NOTABLY_MISSING_S = 900.0  # of today; a restart or an upgrade takes less
 
 
 class EventStatus(TypedDict):
@@ -114,12 +117,14 @@ def trouble(
     """How grave its state is, from 0 to 3, and what there is to say of it. The contract is held against this month."""
     if point["polled"] is None:
         return 2, ["no sample yet"]
-    breaches = [LIMITS[limit].words for limit in limits]
+    breaches: list[str] = [LIMITS[limit].words for limit in limits]
     if contract and standing and (month := standing["this_month"]):
         if contract.is_missed_by(month["delta_t_mean_k"]):
-            breaches.append("Δt below target")
+            breaches.append(phrase("below target"))
         if hours := month["hours_above_capacity"]:
-            breaches.append(f"{hours} h above capacity")
+            breaches.append(phrase("above capacity", hours=hours))
+    if standing and standing["today"] and (missing_s := standing["today"]["missing_s"]) > _NOTABLY_MISSING_S:
+        breaches.insert(0, phrase("missing today", length_s=missing_s))
     words = ["old"] if point["is_old"] else []
     words += [*point["flags"], *breaches, *dict.fromkeys(event["kind"] for event in point["events"])]
     if point["changed_settings"]:

@@ -4,7 +4,7 @@ from .chart_series import ChartRun, ChartSeries, chart_time
 from .figure_wording import LABELS, TOTAL_LABELS, PeriodRow, figure_texts, main_energy, period_table, totals_texts
 from .ordering import natural
 from .rendering import TEMPLATES, as_text, environment, plotly_script
-from .wording import Language, Phrase, Words, phrase
+from .wording import Language, Phrase, Words, flag_in_words, phrase, words_for
 
 __all__ = [
     "LABELS",
@@ -20,10 +20,12 @@ __all__ = [
     "chart_time",
     "environment",
     "figure_texts",
+    "flag_in_words",
     "main_energy",
     "natural",
     "period_table",
     "phrase",
     "plotly_script",
     "totals_texts",
+    "words_for",
 ]

@@ -9,7 +9,7 @@ from ...models import Results
 from ...models.spec import Bools, Floats, Ints
 from ..site import moment
 
-_CURVES = ("power_kw", "flow_m3h", "t_supply_c", "t_return_c")
+_CURVES = ("power_kw", "flow_m3h", "t_supply_c", "t_return_c", "delta_t_k")
 _LOW_ROWS = (*_CURVES, "band", "time")  # of each bucket, the least of these, and then the greatest
 
 
@@ -21,6 +21,7 @@ class ChartRun(TypedDict):
     flow_m3h: list[float]
     t_supply_c: list[float]
     t_return_c: list[float]
+    delta_t_k: list[float]
     band_low: list[float]
     band_high: list[float]
 

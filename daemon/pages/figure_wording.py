@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 from ...models.operation.figures import PEAKS
 from ...models.rounding import duration, energy, with_u95
+from .wording import Words
 
+_ENGLISH = Words("en")
 TOTAL_LABELS = {
     "heat": "Heat",
     "cooling": "Cooling",
@@ -65,15 +67,20 @@ def figure_texts(values: Mapping[str, Any], coarse: str = "coarse") -> dict[str,
     return {name: texts[name] for name in LABELS if name in texts}
 
 
-def period_table(periods: Sequence[Mapping[str, Any]], zone: tzinfo) -> list[PeriodRow]:
+def period_table(periods: Sequence[Mapping[str, Any]], zone: tzinfo, t: Words = _ENGLISH) -> list[PeriodRow]:
     """Totals and figures side by side, with local times."""
 
     def local(text: str, time: str | None) -> FigureText:
-        return FigureText(text, time and f"{datetime.fromisoformat(time).astimezone(zone):%Y-%m-%d %H:%M}")
+        text = t.figure(text).replace(" of ", f" {t('page of')} ").replace("not known", t("not known"))
+        return FigureText(text, time and t.time(datetime.fromisoformat(time).astimezone(zone)))
 
-    columns = [totals_texts(one) | {name: local(*own) for name, own in figure_texts(one).items()} for one in periods]
+    columns = [totals_texts(one) | figure_texts(one, t("coarse")) for one in periods]
     return [
-        PeriodRow(label, [column.get(name, FigureText("–")) for column in columns], name in _MAIN)
+        PeriodRow(
+            t.otherwise(f"total {name}" if name in TOTAL_LABELS else name, label),
+            [local(*column.get(name, FigureText("–"))) for column in columns],
+            name in _MAIN,
+        )
         for name, label in (TOTAL_LABELS | LABELS).items()
         if any(name in column for column in columns)
     ]

@@ -7,6 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, Literal, Self
 
+from ...models import FLAGS
 from ...models.rounding import duration
 from ...models.uncertainty.budget import TITLES
 
@@ -56,6 +57,11 @@ class Words:
         """For words whose English stands in the code, as that of flags does."""
         return _texts(self.language).get(key, english)
 
+    def under(self, prefix: str) -> dict[str, str]:
+        """For a page's script, those whose keys begin with this word, without it."""
+        own = ((key.partition(" "), text) for key, text in _texts(self.language).items())
+        return {rest: text for (first, _, rest), text in own if first == prefix}
+
     def term(self, name: str) -> str:
         """Of the budget. A site's own has only the name that it was given."""
         return self.otherwise(f"term {name}", TITLES.get(name, name))
@@ -71,3 +77,14 @@ class Words:
 
     def time(self, when: datetime, has_seconds: bool = False) -> str:
         return f"{self.day(when)} {when:%H:%M:%S}" if has_seconds else f"{self.day(when)} {when:%H:%M}"
+
+
+def words_for(asked: str | None, accepted: str | None) -> Words:
+    """In the language that a link asks for, or else in the first of ours that the browser accepts."""
+    found = re.search(r"\b(en|de)\b", f"{asked or ''},{accepted or ''}".lower())
+    return Words("de" if found and found[1] == "de" else "en")
+
+
+def flag_in_words(name: str, t: Words) -> str:
+    flag = FLAGS[name]
+    return f"{t.otherwise(f'flag {name}', flag.meaning)}. {t.otherwise(f'remedy {name}', flag.remedy)}."

@@ -7,8 +7,7 @@ from .calendar import DAY_MS, HOUR_MS, AnySpan, Span, boundaries, iso, milliseco
 from .calibrations import Calibration, calibrations_of
 from .comparing import differences
 from .customer import Customer, Details
-from .first_file import Answers, site_text, temperature_inputs
-from .loading import Site, load_site, without_secrets
+from .loading import Site, load_site, site_of, without_secrets
 from .lock import exclusive, is_running
 from .outputs import (
     InfluxSettings,
@@ -31,7 +30,6 @@ __all__ = [
     "HOUR_MS",
     "LOGGED",
     "MAX_BALANCED",
-    "Answers",
     "AnySpan",
     "BalanceSettings",
     "Calibration",
@@ -63,8 +61,7 @@ __all__ = [
     "period",
     "setup_from_json",
     "setup_to_json",
-    "site_text",
-    "temperature_inputs",
+    "site_of",
     "utc_offset_ms",
     "without_secrets",
     "wrong_owner",

@@ -137,8 +137,12 @@ def load_site(path: Path | str, is_to_serve: bool = False) -> Site:
 
     Only the daemon has the tokens, so only with `is_to_serve` is it an error to lack one.
     """
-    path = Path(path)
-    file = _validated(path, read_toml(path))
+    return site_of(read_toml(Path(path)), Path(path), is_to_serve)
+
+
+def site_of(document: dict[str, Any], path: Path, is_to_serve: bool = False) -> Site:
+    """As if it stood in that file."""
+    file = _validated(path, document)
     try:
         _check_addresses(file)
         _check_renames(file)

@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
-from ...devices.profile import Channel, Profile
+from ...devices.profile import Channel, Profile, Rule
 from ...devices.readings import Decoder, record_type
 from ...devices.told import CHIP, UNTOLD, Told
 from ...models import Installation, Meter, Samples, State
@@ -239,10 +239,13 @@ class Setup:
 
     def signal_quality(self, records: Records) -> Floats | None:
         """The channel by which the flow's profile judges a weak signal, on the meter's own scale."""
+        device, rule = next(iter(self.sources.values()))[0], self.signal_rule
+        return Decoder(self.profiles[device], records, f"{device}.")[rule.when].values if rule else None
+
+    @cached_property
+    def signal_rule(self) -> Rule | None:
         device, flow = next(iter(self.sources.values()))
-        rules = self.profiles[device].rules_for(flow)
-        judge = next((rule.when for rule in rules if rule.judges_signal), None)
-        return Decoder(self.profiles[device], records, f"{device}.")[judge].values if judge else None
+        return next((rule for rule in self.profiles[device].rules_for(flow) if rule.judges_signal), None)
 
     def for_records_of(self, recorded: "Setup") -> "Setup":
         """These settings, to be applied to records that were taken under others."""

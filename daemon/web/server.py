@@ -12,6 +12,7 @@ import shutil
 import socket
 import sqlite3
 from collections.abc import Awaitable, Callable
+from datetime import datetime, tzinfo
 from functools import cache
 from pathlib import Path
 
@@ -19,12 +20,12 @@ from aiohttp import BasicAuth, web
 
 from ...devices.link import is_loopback
 from ..alarms import STATUS_PAGE, STORE, Alarms, log
-from ..balances import Balance, balances_as_dict
+from ..balances import Balance
 from ..books import Account, Standing, read_standings
 from ..errors import InputError
 from ..outputs import Server
-from ..pages import TEMPLATES, environment, plotly_script
-from ..site import WebSettings
+from ..pages import TEMPLATES, Words, environment, plotly_script, words_for
+from ..site import WebSettings, milliseconds
 from ..snapshot import TakeSnapshot
 from ..store import read_store
 from .cache import Busy, Cache
@@ -97,7 +98,7 @@ class WebServer(Server):
 
         application = web.Application(middlewares=[guard], client_max_size=1024)
         routes = {"/": self._page, "/api/status": self._status, "/api/point": self._point, "/healthz": self._healthz}
-        routes |= {"/metrics": self._metrics, "/{script:(plotly|charts|status)}.js": self._script}
+        routes |= {"/metrics": self._metrics, "/{script:(plotly|charts|parts|sorting|status)}.js": self._script}
         routes |= {"/api/history": self._history, "/api/history.csv": self._history}
         application.add_routes(web.get(path, handler) for path, handler in routes.items())
         return application
@@ -117,17 +118,22 @@ class WebServer(Server):
         challenge = {"WWW-Authenticate": 'Basic realm="heatclamp"'}
         return web.Response(status=401, text="Give the token as the password", headers=challenge)
 
-    async def _live(self) -> LiveStatus:
-        return await self._quick.get(
-            "status", lambda: live_status(self._snapshot(), self._standings, balances_as_dict(self._balances)), _CACHE_S
-        )
+    async def _live(self, t: Words) -> LiveStatus:
+        def make() -> LiveStatus:
+            return live_status(self._snapshot(), self._standings, self._balances, t)
 
-    async def _page(self, _: web.Request) -> web.StreamResponse:
+        return await self._quick.get(f"status {t.language}", make, _CACHE_S)
+
+    async def _page(self, request: web.Request) -> web.StreamResponse:
+        t = words_for(request.query.get("lang"), request.headers.get("Accept-Language"))
+
         def render() -> str:
             values = {"site": self._snapshot().site.general.name, "ranges": RANGES, "stamp": _stamp(plotly_script())}
-            return environment().get_template("status.html").render(values)
+            return environment().get_template("status.html").render(values, t=t)
 
-        return web.Response(text=await self._quick.get("page", render, _CACHE_S), content_type="text/html")
+        return web.Response(
+            text=await self._quick.get(f"page {t.language}", render, _CACHE_S), content_type="text/html"
+        )
 
     async def _script(self, request: web.Request) -> web.StreamResponse:
         """The page names the big one with its stamp, so a browser may keep it for good."""
@@ -155,8 +161,10 @@ class WebServer(Server):
         with contextlib.suppress(Busy):
             reading = self._dear.get("standings", read, _DEAR_CACHE_S)
             await asyncio.wait([reading], timeout=0 if self._standings else _STANDINGS_WAIT_S)
-        status = await self._live()
-        return _answer(request, await self._quick.get("status text", lambda: json.dumps(status), _CACHE_S))
+        status = await self._live(t := _words(request))
+        return _answer(
+            request, await self._quick.get(f"status text {t.language}", lambda: json.dumps(status), _CACHE_S)
+        )
 
     def _point_name(self, request: web.Request) -> str:
         if (name := request.query.get("name", "")) not in self._snapshot().site.points:
@@ -164,9 +172,9 @@ class WebServer(Server):
         return name
 
     async def _point(self, request: web.Request) -> web.StreamResponse:
-        name = self._point_name(request)
+        name, t = self._point_name(request), _words(request)
         text = await self._quick.get(
-            f"point {name}", lambda: json.dumps(point_detail(self._snapshot(), name)), _CACHE_S
+            f"point {t.language} {name}", lambda: json.dumps(point_detail(self._snapshot(), name, t)), _CACHE_S
         )
         return _answer(request, text)
 
@@ -178,14 +186,17 @@ class WebServer(Server):
                 reason=f"range is one of {', '.join(RANGES)}, and back counts up to 30 years of them"
             )
 
+        t, until_ms = _words(request), _until_ms(request.query.get("until"), snapshot.site.general.zone)
+
         def make() -> str | None:
             with contextlib.suppress(InputError, sqlite3.Error), read_store(snapshot.site.state_dir) as store:
                 if latest := store.latest(name):
-                    view = View(Account(store, latest), snapshot.site, length, int(back), snapshot.now_ms)
-                    return view.csv() if is_csv else json.dumps(view.history())
+                    view = View(Account(store, latest), snapshot.site, length, int(back), snapshot.now_ms, until_ms)
+                    return view.csv() if is_csv else json.dumps(view.history(t))
             return None
 
-        if (text := await self._dear.get(f"{is_csv} {length} {back} {name}", make, _DEAR_CACHE_S)) is None:
+        key = f"{is_csv} {t.language} {length} {back} {until_ms} {name}"
+        if (text := await self._dear.get(key, make, _DEAR_CACHE_S)) is None:
             raise web.HTTPNotFound(reason="There are no samples to be had yet")
         response = _answer(request, text, "text/csv" if is_csv else "application/json")
         if is_csv:
@@ -194,7 +205,7 @@ class WebServer(Server):
         return response
 
     async def _metrics(self, _: web.Request) -> web.StreamResponse:
-        status = await self._live()
+        status = await self._live(Words("en"))
         text = await self._quick.get("metrics", lambda: metrics_text(status), _CACHE_S)
         return web.Response(body=text.encode(), headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
 
@@ -203,6 +214,21 @@ class WebServer(Server):
         alarms = self._snapshot().alarm_messages
         state = "failing" if STORE.key() in alarms else "degraded" if alarms else "ok"
         return web.json_response({"status": state, "alarms": alarms}, status=503 if state == "failing" else 200)
+
+
+def _words(request: web.Request) -> Words:
+    """Programs get English, whatever their library says that it accepts."""
+    return words_for(request.query.get("lang"), None)
+
+
+def _until_ms(text: str | None, zone: tzinfo) -> int | None:
+    """Just before a time on the site's clock, so that no period begins there."""
+    if not text:
+        return None
+    with contextlib.suppress(ValueError):
+        if 1980 < (when := datetime.fromisoformat(text)).year < 3000:
+            return milliseconds(when if when.tzinfo else when.replace(tzinfo=zone)) - 1
+    raise web.HTTPBadRequest(reason="until is a time such as 2026-01-16T00:00")
 
 
 def _takes_gzip(request: web.Request) -> bool:

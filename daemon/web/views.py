@@ -1,5 +1,6 @@
 """What the status page, its API and Prometheus are shown."""
 
+import math
 import sqlite3
 from collections.abc import Mapping
 from datetime import datetime
@@ -10,10 +11,21 @@ from ...models.integration.totals import TOTAL_NAMES
 from ...models.meter import SAMPLE_NAMES
 from ...models.rounding import duration, with_u95
 from ..alarms import DEVICE, OF_LIMIT
-from ..balances import Balance, stored_balances
+from ..balances import Balance, balances_as_dict, stored_balances
 from ..books import PointStatus, Standing, broken_limits, empty_status, read_status, trouble
 from ..errors import InputError
-from ..pages import ChartRun, ChartSeries, figure_texts, main_energy, natural, period_table
+from ..pages import (
+    ChartRun,
+    ChartSeries,
+    Phrase,
+    Words,
+    figure_texts,
+    flag_in_words,
+    main_energy,
+    natural,
+    period_table,
+    phrase,
+)
 from ..site import calibrations_of, milliseconds, period
 from ..snapshot import Health, Snapshot
 from ..store import UplinkCounts, read_store, results_between
@@ -52,12 +64,11 @@ class LiveStatus(UplinkCounts):
 class PointDetail(TypedDict):
     runs: list[ChartRun]
     budget: list[dict[str, object]]
+    signal: float | None  # of the latest poll
 
 
 def live_status(
-    snapshot: Snapshot,
-    standings: Mapping[str, Standing] | None = None,
-    balances: Mapping[str, Mapping[str, Any]] | None = None,
+    snapshot: Snapshot, standings: Mapping[str, Standing], balances: Mapping[str, Balance | str], t: Words
 ) -> LiveStatus:
     """The standings and the balances may be some seconds older than the rest, or not yet there."""
     site, alarms = snapshot.site, snapshot.alarm_messages
@@ -65,9 +76,7 @@ def live_status(
         status = read_status(site)
     except (InputError, sqlite3.Error):  # the store's own alarm says why
         status = empty_status(site)
-    points = {
-        name: _live_point(snapshot, name, status["points"][name], (standings or {}).get(name)) for name in site.points
-    }
+    points = {name: _live_point(snapshot, name, status["points"][name], standings.get(name), t) for name in site.points}
     destinations = site.destinations()
     return {
         **status,
@@ -80,33 +89,36 @@ def live_status(
         "titles": {kind.key(): kind.title for kind in destinations},
         "alarms_of": {key: alarm.kind.of for key, alarm in snapshot.alarms.items()},
         "health": snapshot.health,
-        "balances": balances or {},
+        "balances": _in_words(balances, t),
     }
 
 
-def _live_point(snapshot: Snapshot, name: str, point: PointStatus, standing: Standing | None) -> LivePoint:
-    site, last = snapshot.site, point["last"]
+def _live_point(snapshot: Snapshot, name: str, point: PointStatus, standing: Standing | None, t: Words) -> LivePoint:
+    site, last, cautious = snapshot.site, point["last"], point["cautious_u95_percent"]
     limits = broken_limits(snapshot.alarms, name)
     gravity, words = trouble(point, standing, site.contract(name), limits)
     on_record = calibrations_of(site.points[name], snapshot.now_ms)
     if any(one.overdue for one in on_record):
-        words.append("calibration overdue")
+        words.append(phrase("overdue"))
         gravity = max(gravity, 1)
     text: dict[str, Any] = {
-        "power": last and with_u95(last["power_kw"], last["power_u95_kw"], "kW"),
+        "power": last and t.figure(with_u95(last["power_kw"], last["power_u95_kw"], "kW")),
         "missing": duration(point["missing_s"]),
-        "flags": [FLAGS[flag]._asdict() for flag in point["flags"] if flag in FLAGS],
+        "flags": [FLAGS[flag]._asdict() | {"text": flag_in_words(flag, t)} for flag in point["flags"] if flag in FLAGS],
         "limits": [snapshot.alarms[OF_LIMIT[limit].key(name)].message for limit in limits],
-        "heat": with_u95(point["heat_kwh"], point["heat_u95_kwh"], "kWh"),
+        "assumed": point["assumed"]
+        if t.language == "en" or not cautious
+        else [t("premises", percent=f"{cautious:.1f}")],
+        "heat": t.figure(with_u95(point["heat_kwh"], point["heat_u95_kwh"], "kWh")),
         "cooling": with_u95(point["cooling_kwh"], point["cooling_u95_kwh"], "kWh"),
         "estimated": with_u95(point["estimated_kwh"], point["estimated_u95_kwh"], "kWh"),
     }
     if standing:
         today, month = standing["today"], standing["this_month"]
-        text["today"] = main_energy(today, month)
-        text["month"] = {key: own.text for key, own in figure_texts(month).items()}
-        text["periods"] = period_table([today, month, {**point, **standing}], site.general.zone)
-        text["since"] = f"{datetime.fromisoformat(standing['since']).astimezone(site.general.zone):%Y-%m-%d}"
+        text["today"] = t.figure(main_energy(today, month, t("page cooling")))
+        text["month"] = {key: t.figure(own.text) for key, own in figure_texts(month, t("coarse")).items()}
+        text["periods"] = period_table([today, month, {**point, **standing}], site.general.zone, t)
+        text["since"] = t.day(datetime.fromisoformat(standing["since"]).astimezone(site.general.zone))
     return LivePoint(
         **point,
         **standing or {},
@@ -114,8 +126,25 @@ def _live_point(snapshot: Snapshot, name: str, point: PointStatus, standing: Sta
         old_after_s=site.old_after_s(name),
         gravity=gravity,
         calibrations=[{**one._asdict(), "text": str(one)} for one in on_record],
-        text=text | {"state": ", ".join(words).replace("_", " ") or "ok"},
+        text=text | {"state": ", ".join(_state_word(one, t) for one in words) or t("ok")},
     )
+
+
+def _state_word(word: str, t: Words) -> str:
+    """A phrase, or the name of a flag, a limit's breach or an event."""
+    if isinstance(word, Phrase) or t.language == "en":
+        return t.said(word).replace("_", " ")
+    return t.otherwise(f"flag {word}", t.otherwise(f"mark {word}", t.otherwise(f"state {word}", word)))
+
+
+def _in_words(balances: Mapping[str, Balance | str], t: Words) -> dict[str, dict[str, Any]]:
+    found = balances_as_dict(balances)
+    for own in found.values():
+        if "error" not in own:
+            own |= {"text": t.figure(own["text"]), "notes": [t.said(one) for one in own["notes"]]}
+        elif t.language != "en":
+            own["error"] = t("no balance").removesuffix(".")
+    return found
 
 
 def month_balances(snapshot: Snapshot) -> dict[str, Balance | str]:
@@ -128,34 +157,38 @@ def month_balances(snapshot: Snapshot) -> dict[str, Balance | str]:
         return stored_balances(store, name, site.balances, start_ms, end_ms, snapshot.now_ms)
 
 
-def point_detail(snapshot: Snapshot, name: str) -> PointDetail:
+def point_detail(snapshot: Snapshot, name: str, t: Words) -> PointDetail:
     """The chart of the latest samples, and the budget of the last valid one."""
     interval_s, chart = snapshot.site.points[name].settings.interval_s, ChartSeries(300)
+    signal = None
     try:
         with read_store(snapshot.site.state_dir) as store, store.transaction(write=False):
             if (latest := store.latest(name)) is None:
-                return {"runs": [], "budget": []}
+                return {"runs": [], "budget": [], "signal": None}
             from_ms, last_valid = latest.end_ms - int(1000 * _CHART_SAMPLES * interval_s), None
             for stretch, results in results_between(store, name, from_ms, latest.end_ms, latest):
                 chart.add(stretch.time_ms, results, (stretch.time_ms >= from_ms) & (stretch.time_ms <= latest.end_ms))
+                if (quality := stretch.signal_quality) is not None:
+                    signal = float(quality[-1]) if math.isfinite(quality[-1]) else None
                 if results.valid.any():
                     last_valid = results
             if last_valid is None and (sample := latest.last["sample"]):
                 at_ms = milliseconds(datetime.fromisoformat(sample["time"]))
                 last_valid = next((one for _, one in results_between(store, name, at_ms, at_ms, latest)), None)
     except (InputError, sqlite3.Error, ValueError):
-        return {"runs": [], "budget": []}
-    return {"runs": chart.series(snapshot.site.general.zone), "budget": _last_budget(last_valid) if last_valid else []}
+        return {"runs": [], "budget": [], "signal": None}
+    budget = _last_budget(last_valid, t) if last_valid else []
+    return {"runs": chart.series(snapshot.site.general.zone), "budget": budget, "signal": signal}
 
 
-def _last_budget(results: Results) -> list[dict[str, object]]:
+def _last_budget(results: Results, t: Words) -> list[dict[str, object]]:
     valid = results.valid.nonzero()[0]
     if not (len(valid) and (power_kw := abs(float(results.point.power_kw[valid[-1]])))):
         return []
     u_kw = {name: u for name, u in results.budget_kw(valid[-1]).items() if u}
     variance_kw2 = sum(u * u for u in u_kw.values())
     return [
-        {"name": name, "u_percent": 100 * u / power_kw, "share": u * u / variance_kw2}
+        {"name": name, "title": t.term(name), "u_percent": 100 * u / power_kw, "share": u * u / variance_kw2}
         for name, u in sorted(u_kw.items(), key=lambda term: -term[1])
     ]
 

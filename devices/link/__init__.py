@@ -1,7 +1,17 @@
 """A bus's address and settings, and the port or socket behind it."""
 
 from .exchange import AS_ON_THE_BUS, Link, Unanswered
-from .settings import Access, BusSettings, FolderAddress, Framing, Line, SerialAddress, SocketAddress, is_loopback
+from .settings import (
+    Access,
+    BusSettings,
+    FolderAddress,
+    Framing,
+    Line,
+    SerialAddress,
+    SocketAddress,
+    is_loopback,
+    parse_url,
+)
 
 __all__ = [
     "AS_ON_THE_BUS",
@@ -15,4 +25,5 @@ __all__ = [
     "SocketAddress",
     "Unanswered",
     "is_loopback",
+    "parse_url",
 ]

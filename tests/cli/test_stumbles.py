@@ -112,17 +112,25 @@ def test_a_budget_without_a_sample_says_that_its_load_is_assumed(tmp_path):
     assert "the load is assumed" in invoke("budget", "-c", make_site(tmp_path).path).stdout
 
 
-def test_check_has_a_row_for_each_point_and_ends_with_a_tally(tmp_path):
+def test_check_has_a_row_for_each_point_and_opens_with_its_verdict(tmp_path):
     site = make_site(tmp_path, points=11, interval_s=5, bus="timeout_s = 0.3")
     with simulator(site):
         site.path.write_text(site.path.read_text().replace("unit = 10\n", "unit = 99\n"))
-        done, one = (
-            CliRunner().invoke(app, ["check", "-c", str(site.path), *more]) for more in ([], ["--point", "p2"])
-        )
+        flags = [], ["--point", "p2"], ["--point", "p2", "--details"]
+        done, one, raw = (CliRunner().invoke(app, ["check", "-c", str(site.path), *more]) for more in flags)
     lines = done.stdout.splitlines()
-    assert ([line.split()[0] for line in lines[1:4]], lines[1].split()[1]) == (["p10", "p1", "p2"], "FAILED")
-    assert (done.exit_code, len(lines) < 25, lines[-1][:19]) == (1, True, "FAILED: 2 failures,")
-    assert ("Channel of clamp2" in one.stdout, "clamp3" in one.stdout) == (True, False)
+    assert ([line.split()[0] for line in lines[4:7]], lines[4].split()[1]) == (["p10", "p1", "p2"], "FAILED")
+    assert (done.exit_code, len(lines) < 27, lines[0][:19], lines[1][:9]) == (
+        1,
+        True,
+        "FAILED: 2 failures,",
+        "Mend what",
+    )
+    assert ("Channel of" in one.stdout, "Channel of clamp2" in raw.stdout, "clamp3" in raw.stdout) == (
+        False,
+        True,
+        False,
+    )
 
 
 @pytest.mark.parametrize("twice", [["-c", "a", "-c", "b"], ["-ca", "--config=b"], ["--point", "a", "--point", "b"]])

@@ -165,6 +165,9 @@ def test_the_example():
     assert "counted 1.2 % more than we measured, with an uncertainty of ± 2.2 %" in invoke("verify", *arguments).stdout
 
 
+OPEN_ENDED = ("value ", "change ", "state ", "total ")
+
+
 def test_both_languages_have_the_same_phrases():
     english, german = (
         {key: set(re.findall(r"{\w+}", text)) for key, text in tomllib.loads(path.read_text()).items()}
@@ -172,8 +175,14 @@ def test_both_languages_have_the_same_phrases():
     )
     # The English of these stands in the code.
     assert english | {
-        key: set() for key in (*LABELS, *(f"flag {name}" for name in FLAGS), *(f"term {name}" for name in TITLES))
-    } == {key: names for key, names in german.items() if not key.startswith("value ")}
+        key: set()
+        for key in (
+            *LABELS,
+            *(f"flag {name}" for name in FLAGS),
+            *(f"remedy {name}" for name in FLAGS),
+            *(f"term {name}" for name in TITLES),
+        )
+    } == {key: names for key, names in german.items() if key in english or not key.startswith(OPEN_ENDED)}
 
 
 def test_the_protocol(tmp_path):

@@ -13,7 +13,7 @@ _QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", 
 
 
 @contextlib.contextmanager
-def opened(url, width=1000, height=800):
+def opened(url, width=1000, height=800, **options):
     """Gives the page. Afterwards, fails if it logged an error or asked for anything from elsewhere."""
     problems = []
     own = url if url.startswith("file:") else "/".join(url.split("/")[:3])
@@ -27,7 +27,7 @@ def opened(url, width=1000, height=800):
 
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program("chromium"), args=_QUIET)
-        page = browser.new_page(viewport={"width": width, "height": height})
+        page = browser.new_page(viewport={"width": width, "height": height}, **options)
         page.set_default_timeout(90_000)
         page.route("**/*", guard)
         page.on("console", lambda message: message.type == "error" and problems.append(message.text))

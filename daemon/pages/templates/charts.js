@@ -41,9 +41,9 @@ function powerTraces(runs) {
 
 const temperatureTraces = (runs, names) => [curve(runs, "t_supply_c", HEAT, names.supply), curve(runs, "t_return_c", COLD, names.return)];
 
-// A dashed line across a chart, at the contracted capacity.
-const level = y => y ? [{type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line: {color: GREY, width: 1, dash: "dash"},
-  label: {text: IS_GERMAN ? "Anschlussleistung" : "Capacity", textposition: "start", yanchor: "top", font: {size: 11, color: GREY}}}] : [];
+// A dashed line across a chart, by default at the contracted capacity.
+const level = (y, text = IS_GERMAN ? "Anschlussleistung" : "Capacity") => y ? [{type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line: {color: GREY, width: 1, dash: "dash"},
+  label: {text, textposition: "start", yanchor: "top", font: {size: 11, color: GREY}}}] : [];
 
 function dailyChart(element, daily, names, layout = {}) {
   const bars = (key, color) => ({

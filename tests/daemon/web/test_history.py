@@ -5,6 +5,7 @@ import contextlib
 import csv
 import gzip
 import json
+import re
 import time
 import urllib.request
 
@@ -13,7 +14,7 @@ import pytest
 from heatclamp.daemon.alarms import Alarms
 from heatclamp.daemon.books import close_books
 from heatclamp.daemon.service import Daemon
-from heatclamp.daemon.site import DAY_MS, HOUR_MS, iso
+from heatclamp.daemon.site import DAY_MS, HOUR_MS, iso, moment
 from heatclamp.daemon.store import create_store
 from heatclamp.daemon.web import WebServer
 from heatclamp.simulators.loads import constant
@@ -85,12 +86,13 @@ async def test_with_thirty_points_trouble_comes_first_and_the_keyboard_leads_to_
             page.goto(url, wait_until="domcontentloaded")
             page.wait_for_selector("#overview tbody tr:first-child >> text=no reply")
             assert page.locator("#overview tbody a").all_inner_texts()[:4] == ["p17", "p1", "p2", "p3"]
-            assert page.evaluate("[document.documentElement.scrollWidth, document.body.scrollHeight < 2000]") == [
+            assert page.evaluate("[document.documentElement.scrollWidth, document.body.scrollHeight < 2400]") == [
                 375,
                 True,
             ]
             assert page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(20, 24, 30)"
-            for key in ("Tab", "Tab", "Enter"):
+            page.focus("#overview tbody a")
+            for key in ("Tab", "Enter"):
                 page.keyboard.press(key)
             page.wait_for_selector("#periods >> text=Mean return")
             assert (page.evaluate("document.activeElement.textContent"), page.evaluate("!window.Plotly")) == (
@@ -134,3 +136,43 @@ def test_the_demo_fills_days_whose_books_replay(tmp_path):
     assert (replayed["agrees"], replayed["missing_s"] > DAY_MS / 3000) == (True, True)
     for name in ("t_return_mean_c", "peak_15min_kw", "peak_60min_u95_kw"):
         assert points["town hall"][name] == pytest.approx(replayed[name], rel=1e-6)
+
+
+async def test_on_a_phone_in_german_with_a_date_zoom_sorting_and_lost_hours(tmp_path):
+    weather = '[devices.weather]\nbus = "field"\nprofile = "pta8d08"\nunit = 20\n[web]\nlisten = "127.0.0.1:0"'
+    keys = 'outdoor = "weather.t1"\nmax_gap_s = 300\ncontract = { capacity_kw = 900, target_delta_t_k = 20 }'
+    hour = time.gmtime().tm_hour  # in this zone it is between 12:00 and 13:00
+    site = make_site(tmp_path, points=2, site=f'timezone = "Etc/GMT{hour - 12:+d}"', point=keys, more=weather)
+    now_ms = round(1000 * time.time())
+    for point, off_h in (("p1", 0.02), ("p2", 10)):
+        fill(site, round((72 - off_h) * 3600), 60, now_ms - 72 * HOUR_MS, "steady", point)
+    day = f"{moment(now_ms - 48 * HOUR_MS, site.general.zone):%Y-%m-%d}"
+
+    def look(url):
+        with opened(url, width=390, locale="de-AT", has_touch=True, is_mobile=True) as page:
+
+            def first():
+                return page.inner_text("#overview tbody a")
+
+            page.wait_for_selector("text=10,0 h fehlen heute")
+            assert first() == "p2"
+            page.tap("#overview >> text=Messstelle")
+            page.wait_for_timeout(2500)  # a refresh must keep the order
+            assert first() == "p1"
+            page.tap("#overview tbody a")
+            page.wait_for_selector("#signal >> [aria-valuenow]")
+            page.fill("#date", day)
+            page.wait_for_selector(f"#shown >> text={day[8:]}.{day[5:7]}.{day[:4]} 00:00 bis")
+            page.tap("#closer")
+            page.wait_for_selector("#shown >> text=/11:29 bis .* 12:29/")
+            page.wait_for_selector("#outdoor path.js-line", state="attached")
+            lines = page.evaluate("['power', 'delta'].map(id => byId(id).layout.shapes.at(-1).y0)")
+            assert (lines, page.evaluate("byId('delta').data[0].y[0]")) == ([900, 20], pytest.approx(30, abs=0.1))
+            assert page.evaluate(
+                "[byId('power').layout.yaxis.range[1] > 900, document.documentElement.scrollWidth]"
+            ) == [True, 390]
+            assert re.findall(r"\b(the|and|of|Mean|Heat)\b", page.inner_text("main")) == []
+
+    async with metering(site) as (_, daemon):
+        await more_samples(site, 3, "p2")
+        await asyncio.to_thread(look, await until(lambda: daemon.web.url))

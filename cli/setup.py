@@ -1,0 +1,131 @@
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from .common import INSTALLED_SITE, PointOption, on_stop_signal, say
+from .typed import number
+
+if TYPE_CHECKING:
+    import socket
+
+    from ..daemon.guide import GuideServer
+
+_PORT = 8751
+
+
+def setup(
+    listen: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="0.0.0.0 lets a phone in the same network reach it.")
+    ] = f"127.0.0.1:{_PORT}",
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", "--config", "-c", metavar="FILE", help="Default: site.toml.")
+    ] = None,
+    point: PointOption = None,
+    state_dir: Annotated[str | None, typer.Option(metavar="DIR", help="For the store, in a new file.")] = None,
+    is_service: Annotated[
+        bool, typer.Option("--service", help=f"Stop the service, change {INSTALLED_SITE}, and start it again.")
+    ] = False,
+    idle: Annotated[float, number("--idle", "S", "End after this much silence.", 0.1, 86_400)] = 1800,
+) -> None:
+    """Serve a guide for a phone, which finds the meter, shows live readings and writes the site file.
+
+    It starts from the site file that is there, and keeps all that it does not ask about.
+
+    Example: heatclamp setup --listen 0.0.0.0 -o site.toml
+    """
+    import asyncio
+
+    from ..analysis.files import check_target
+    from ..daemon.errors import Failure
+    from ..daemon.guide import GuideServer
+    from ..daemon.interview import Draft
+    from ..daemon.pages import Words
+    from ..daemon.site import is_running
+
+    output = output or (INSTALLED_SITE if is_service else Path("site.toml"))
+    check_target(output)
+    server = GuideServer(draft := Draft(output, point, state_dir), idle, is_service)
+    with _listening(listen) as listener, _service_stopped(is_service, server):
+        if draft.before and is_running(draft.before.state_dir):
+            raise Failure(
+                "the daemon is running, and holds the port; stop it first. On an installed box, add --service"
+            )
+        asyncio.run(_serve(server, listener))
+    if not server.steps.saved:
+        raise Failure(f"the guide has ended, and {output} was not written")
+    for sentence, code in server.steps.last_words(Words("en")):
+        say(f"{sentence} {code}")
+
+
+async def _serve(server: "GuideServer", listener: "socket.socket") -> None:
+    import asyncio
+    import signal
+
+    import segno
+
+    from ..daemon.guide import links
+    from ..devices.link import is_loopback
+
+    on_stop_signal(server.stop)
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # in a cellar, SSH may well drop
+    host, port = listener.getsockname()[:2]
+    first, *others = links(host, port, server.token)
+    print(f"Open this on the phone, or scan the code. Whoever has the link can change the site file.\n{first}")
+    segno.make(first, error="l").terminal(compact=True)
+    for link in others:
+        print(f"Or: {link}")
+    if is_loopback(host):
+        print("Only this machine can reach that. For a phone, add --listen 0.0.0.0.")
+    print("Ctrl-C ends it.", flush=True)
+    await server.serve(listener)
+    for one in (signal.SIGTERM, signal.SIGINT):  # nothing must keep the service from being started again
+        asyncio.get_running_loop().remove_signal_handler(one)
+        signal.signal(one, signal.SIG_IGN)
+
+
+def _listening(address: str) -> "socket.socket":
+    import re
+    import socket
+
+    from ..daemon.errors import Failure, InputError
+
+    found = re.fullmatch(r"(?:\[([0-9a-fA-F:]+)\]|([\w.-]*))(?::([0-9]{1,5}))?", address.strip())
+    if not found or int(found[3] or 0) > 0xFFFF or (found[2] or "").isdecimal():
+        raise InputError(f"--listen: write an address, with or without a port, as in 0.0.0.0 or 127.0.0.1:{_PORT}")
+    place = found[1] or found[2] or "127.0.0.1", int(found[3] or _PORT)
+    try:
+        return socket.create_server(place, family=socket.AF_INET6 if found[1] else socket.AF_INET)
+    except (OSError, UnicodeError) as error:
+        raise Failure(f"--listen: cannot listen on {address} ({error}); choose another address or port") from None
+
+
+@contextmanager
+def _service_stopped(is_wanted: bool, server: "GuideServer") -> Iterator[None]:
+    """However the guide ends, a service that was running runs again. With a file written, it runs from now on."""
+    import subprocess
+
+    from ..daemon.errors import Failure
+
+    def systemctl(*words: str) -> bool:
+        try:
+            return (
+                subprocess.run(["systemctl", *words, "--quiet", "heatclamp"], stdin=subprocess.DEVNULL).returncode == 0
+            )
+        except FileNotFoundError:
+            raise Failure("--service is for a box with systemd; leave it out") from None
+
+    if not is_wanted:
+        yield
+        return
+    was_running = systemctl("is-active")
+    if not systemctl("stop"):
+        raise Failure("the service could not be stopped; run this with sudo, on a box where heatclamp is installed")
+    try:
+        yield
+    finally:
+        words = ("enable", "--now") if server.steps.saved else ("start",) if was_running else ()
+        if words and not systemctl(*words):
+            raise Failure("the service did not start; see journalctl -u heatclamp")

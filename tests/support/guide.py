@@ -1,0 +1,69 @@
+"""`heatclamp setup` as a process, and a simulated plant room for it."""
+
+import asyncio
+import contextlib
+import json
+import re
+import subprocess
+import threading
+import urllib.error
+import urllib.request
+from concurrent.futures import Future
+
+from heatclamp.cli.simulate import simulated
+
+from sites import background
+
+
+class Guide:
+    def __init__(self, process):
+        self.process, self.printed = process, ""
+        while "Ctrl-C" not in self.printed:
+            line = process.stdout.readline()
+            assert line, process.stderr.read()
+            self.printed += line
+        self.link = re.search(r"http://\S+", self.printed)[0]
+        self.url, self.token = self.link.split("/?token=")
+
+    def request(self, route, body=None, headers=None):
+        """The status and the text."""
+        request = urllib.request.Request(self.url + route, body, headers or {})
+        try:
+            with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=60) as answer:
+                return answer.status, answer.read().decode()
+        except urllib.error.HTTPError as error:
+            return error.code, error.read().decode()
+
+    def ask(self, step, **answers):
+        status, text = self.request(
+            f"/api/{step}", json.dumps(answers).encode(), {"Authorization": f"Bearer {self.token}"}
+        )
+        assert status == 200, text
+        return json.loads(text)
+
+
+@contextlib.contextmanager
+def guide(path, *flags, **options):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with background("setup", "--listen", "127.0.0.1:0", "-o", path, *flags, **pipes, **options) as process:
+        yield Guide(process)
+    assert "Traceback" not in process.stderr.read()
+
+
+@contextlib.contextmanager
+def plant_room(site):
+    """Gives the rig. It runs in a thread, since a browser needs this one."""
+    ready, over = Future(), Future()
+
+    async def serve():
+        async with simulated(site, "steady", keep_truth=True) as rig:
+            ready.set_result(rig)
+            await asyncio.wrap_future(over)
+
+    thread = threading.Thread(target=asyncio.run, args=(serve(),), daemon=True)
+    thread.start()
+    try:
+        yield ready.result(60)
+    finally:
+        over.set_result(None)
+        thread.join()
