@@ -81,5 +81,6 @@ fi
 echo "Installed $("$release/bin/heatclamp" --version)."
 if $is_new; then
     echo "Next: edit $etc/site.toml, put the token in $etc/influx_token, then: systemctl enable --now heatclamp"
+    echo "Or let a phone lead you through it: sudo heatclamp setup --service --listen 0.0.0.0"
     echo "The site is named $(ask "site.load_site('$etc/site.toml').general.name"). No other box may have its name, so change it in every copy of this box's image."
 fi

@@ -165,8 +165,8 @@ function drawCharts() {
   // A finger must scroll the page, so it zooms with the buttons.
   const dragmode = matchMedia("(pointer: fine)").matches && "zoom";
   const draw = (id, traces, unit, {line, yaxis, ...more} = {}) => {
-    // An unseen point brings the line into view.
-    const reach = line?.length ? [{x: [end], y: [line[0].y0], mode: "markers", opacity: 0, hoverinfo: "skip", showlegend: false}] : [];
+    // Unseen points bring the line and its label into view.
+    const reach = line?.length ? [{x: [end, end], y: [line[0].y0, line[0].y0 - 0.08 * Math.abs(line[0].y0)], mode: "markers", opacity: 0, hoverinfo: "skip", showlegend: false}] : [];
     const layout = {dragmode, xaxis: {type: "date", range: [...range]}, yaxis: {fixedrange: true, ...yaxis}, shapes: [...gaps, ...line ?? []], ...more};
     chart(id, [...traces, ...reach], unit, layout).then(zoomsIn);
   };
