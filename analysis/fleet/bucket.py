@@ -37,6 +37,7 @@ class _Tally:
     peaks: dict[str, Peak] = field(default_factory=dict)
     first_ms: int = FOREVER_MS  # these two span the periods that are counted
     last_ms: int = -FOREVER_MS
+    begun_by_ms: int = FOREVER_MS  # the end of its first hour
     latest: Row = field(default_factory=dict)
 
 
@@ -86,10 +87,20 @@ class BucketFleet(Fleet):
             self._count(tallies, "hour", first_ms, until_ms - HOUR_MS + 1 if until_ms == end_ms else until_ms, names)
         if end_ms > self.now_ms - self.now_ms % HOUR_MS:
             self.warnings.append("the bucket has only closed hours, so the present hour is not counted")
+        if window.start_ms == -FOREVER_MS:
+            for name, row in self._ask("first(heat_kwh)", "hour", start_ms, end_ms, tallies):
+                tallies[name].begun_by_ms = min(tallies[name].begun_by_ms, row["time"] + HOUR_MS)
+        latest_ms = {name.site: heard_ms[name] for name in sorted(heard_ms, key=lambda name: heard_ms[name])}
+
+        def is_awaited(name: Name) -> bool:
+            """Not if it began after the period, or if its box has gone on without it."""
+            is_retired = heard_ms[name] < latest_ms[name.site] - 3 * HOUR_MS
+            return not is_retired and (heard_ms[name] < end_ms or end_ms >= self.now_ms)
+
         return [
             self._station(name, tallies.get(name, _Tally()), window, heard_ms.get(name, 0), boxes.get(name.site))
             for name in {*tallies, *heard_ms}
-            if name in tallies or heard_ms[name] < end_ms or end_ms >= self.now_ms
+            if name in tallies or is_awaited(name)
         ]
 
     def _ask(
@@ -171,7 +182,7 @@ class BucketFleet(Fleet):
         station.alarm_count = round(number(health, "last") or 0) if health else None
         if sums:
             # Without a start, the period begins with the point's first sample, which its first day does not tell.
-            first_ms = tally.last_ms - round(1000 * sum(sums.get(key, 0) for key in _RECORDED))
+            first_ms = min(tally.last_ms - round(1000 * sum(sums.get(key, 0) for key in _RECORDED)), tally.begun_by_ms)
             open_ms = self.now_ms - self.now_ms % HOUR_MS
             closed = window._replace(end_ms=open_ms) if open_ms < window.end_ms < FOREVER_MS else window
             station.period_s = max(self.period_s(closed, first_ms, tally.last_ms), station.measured_s)

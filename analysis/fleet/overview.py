@@ -56,12 +56,13 @@ def overview_of(
     feeding = set(coefficients_of(BalanceSettings(add=plants), names)) if plants else set()
     drawn_up: dict[str, Balance | str] = {}
     for title, settings in balances.items():
-        if settings.subtract:
-            feeding |= {
-                name
-                for name in names
-                if str(name) in settings.add or (name.site == own_site and name.point in settings.add)
-            }
+        for text in settings.add if settings.subtract else ():
+            own = {name for name in names if text == str(name) or name == (own_site, text)}
+            feeding |= own
+            if not (own or plants):
+                fleet.warnings.append(
+                    f"the plant {text} is not among these points; if it had another name, give that as --plant"
+                )
         try:
             drawn_up[title] = fleet.balance(settings, own_site, window)
         except InputError as error:

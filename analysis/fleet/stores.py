@@ -70,7 +70,7 @@ class StoredFleet(Fleet):
             station.totals, station.figures = whole.totals, whole.figures
             station.period_s = self.period_s(asked, whole.start_ms, whole.end_ms)
             station.measured_s = max(sum(day.end_ms - day.start_ms for day in days) / 1000 - whole.totals.missing_s, 0)
-        if source.path.is_dir() and account.stays[-1].site == name.site:
+        if source.path.is_dir() and account.stays[-1].site == name.site and not _is_retired(source, account):
             self._add_the_present(station, source, account)
         return station
 
@@ -88,3 +88,10 @@ class StoredFleet(Fleet):
             if alarm.subject in subjects.get(alarm.kind.of, [alarm.subject]):
                 station.alarms.append(f"{key}: {text}")
         station.alarm_count = len(station.alarms)
+
+
+def _is_retired(source: OwnStore, account: Account) -> bool:
+    """A point that is still polled gets samples, if only invalid ones, for as long as the others do."""
+    interval_s = source.store.setups[account.latest.setup].settings.interval_s
+    behind_s = (max(one.end_ms for one in source.latest.values()) - account.latest.end_ms) / 1000
+    return behind_s > max(SILENT_AFTER_S, 3 * interval_s)

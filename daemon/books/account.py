@@ -46,8 +46,8 @@ class Account:
         return stays(self.store, self.point)
 
     def recorded_s(self, period: Period) -> float:
-        """A point's first hour and day begin before its first sample."""
-        return (period.end_ms - min(max(period.start_ms, self.start_ms), period.end_ms)) / 1000
+        """A point's first hour and day begin before its first sample. Once it is removed, its last ones end after."""
+        return max(min(period.end_ms, self.end_ms + 1) - max(period.start_ms, self.start_ms), 0) / 1000
 
     def stay_at(self, time_ms: int) -> Stay:
         """In the downtime between two, the earlier."""

@@ -15,6 +15,7 @@ from ..site import Site, site_of
 from ..store import read_store
 from .editing import Editor
 from .first_file import Answers, site_text, temperature_inputs
+from .questions import QUESTIONS
 
 _ANY_MODULE = "mv110_8a"
 
@@ -51,7 +52,9 @@ class Draft:
 
     def save(self, given: Answers) -> Path | None:
         """Atomically. Returns where the file that it started from is kept."""
-        self._loaded(text := self._text(given))
+        site = self._loaded(text := self._text(given))
+        if self._editor:
+            self._require_all_of(given, Editor(tomllib.loads(text), site, given.point).given)
         target, kept = self.path.resolve(), None
         if self._old_text is not None:
             if read_toml_and_text(target)[1] != self._old_text:
@@ -60,6 +63,14 @@ class Draft:
             _write(kept, target.read_bytes(), like=target)
         _write(target, text.encode(errors="replace"), like=target)
         return kept
+
+    def _require_all_of(self, given: Answers, held: Answers) -> None:
+        """A file can be laid out in many ways, so what was changed is read back."""
+        for question in QUESTIONS:
+            before, wanted, now = (getattr(one, question.field) for one in (self.given, given, held))
+            is_new = wanted not in (before, None) and question.applies(given) and question.field != "is_swapped"
+            if is_new and str(now).casefold() != str(wanted).casefold() and not _is_near(now, wanted):
+                raise InputError(f"{question.field} could not be set, so {self.path} stays as it is; use an editor")
 
     def _text(self, given: Answers) -> str:
         folder = self.path.parent
@@ -82,6 +93,10 @@ class Draft:
             raise InputError(str(error).removeprefix(f"{self.path}: ")) from None
         except tomllib.TOMLDecodeError:
             raise InputError("these answers do not fit the layout of the site file; change it in an editor") from None
+
+
+def _is_near(one: object, other: object) -> bool:
+    return isinstance(one, int | float) and isinstance(other, int | float) and abs(one - other) < 1e-3
 
 
 def _write(path: Path, data: bytes, like: Path) -> None:

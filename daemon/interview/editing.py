@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import tomlkit
@@ -14,6 +16,7 @@ from .first_file import IMMERSED, Answers, channels_of
 
 Keys = tuple[str, ...]
 _SURFACES = ("surface", "supply_surface", "return_surface")
+_OF_THE_SURFACE = ("ambient_c", "insulation_mm", "mounting")
 # What another answer has outdated in the same table.
 _OUTDATED = {
     "outer_diameter_mm": ("circumference_mm", "oval_axes_mm"),
@@ -31,6 +34,7 @@ class Editor:
         self._module = thermometer if self._has_module else _unused("temperatures", site.devices)
         self._bus = site.devices[self._meter].bus
         self._has_own_framing = site.devices[self._meter].framing is not None
+        self._surfaces = [name for name in _SURFACES if name in document["points"][point]] or ["surface"]
         self.given = self._answers(document, site)
 
     def _places(self) -> dict[str, list[Keys]]:
@@ -43,7 +47,6 @@ class Editor:
             meter: ("profile", "unit", "order"),
             point: ("straight_run_d", "flow_sensor_in"),
             (*point, "pipe"): ("outer_diameter_mm", "wall_mm", "material", "wall_tolerance_mm"),
-            (*point, "surface"): ("ambient_c", "insulation_mm", "mounting"),
             (*point, "flow_meter"): ("accuracy_percent", "damping_s"),
             ("influx",): ("api", "org", "bucket"),
         }
@@ -54,11 +57,16 @@ class Editor:
             "is_reversed": [(*point, "flow_meter", "reversed")],
             "tolerance": [(*point, f"{side}_sensor", "tolerance") for side in ("supply", "return")],
             "influx_url": [("influx", "url")],
+            **{field: [(*point, name, field) for name in self._surfaces] for field in _OF_THE_SURFACE},
         }
 
     def _answers(self, document: dict[str, Any], site: Site) -> Answers:
         """A key that the file leaves out has the value that is then in force."""
-        own, pipe, surface = self._settings, self._settings.pipe, self._settings.surface
+        own, pipe, surface = (
+            self._settings,
+            self._settings.pipe,
+            self._settings.supply_side.surface or self._settings.return_side.surface,
+        )
         found: dict[str, Any] = {"point": self._point, "timezone": site.general.timezone, "temperature_unit": 2}
         if pipe:
             found["outer_diameter_mm"] = round(1000 * pipe.outside_m, 3)
@@ -67,6 +75,11 @@ class Editor:
             found["ambient_c"] = None if isinstance(surface.ambient_c, str) else surface.ambient_c
         elif pipe and not own.surfaces:
             found["mounting"] = IMMERSED
+        # Where the two sides differ, there is no answer, and any that is given goes to both.
+        sides = own.supply_side.surface, own.return_side.surface
+        found |= {key: None for key in _OF_THE_SURFACE if all(sides) and len({getattr(one, key) for one in sides}) > 1}
+        if own.supply_sensor.tolerance != own.return_sensor.tolerance:
+            found["tolerance"] = None
         if site.influx:
             found["org"] = site.influx.org
         if self._has_module:
@@ -80,6 +93,9 @@ class Editor:
         """`has_past` says that the store knows the point."""
         document: Any = tomlkit.parse(text)
         point, before = document["points"][self._point], tomlkit.parse(text).unwrap()
+        old_guess_mm = replace(self.given, wall_tolerance_mm=None).with_cautious_premises().wall_tolerance_mm
+        if given.wall_mm != self.given.wall_mm and given.wall_tolerance_mm == old_guess_mm:
+            given = replace(given, wall_tolerance_mm=None)  # it was only a share of the old wall
         cautious, needless = given.with_cautious_premises(), self._needless(given)
         for field, places in self._places().items():
             for *table, key in (keys for keys in places if keys[:-1] not in needless):
@@ -100,16 +116,16 @@ class Editor:
         if given.is_swapped:
             point["supply"], point["return"] = str(point["return"]), str(point["supply"])
             _swap_sensors(point)
+        self._rename_in_balances(document, given)
         if given.point != self._point:
             return self._renamed(document, given.point, has_past)
         return tomlkit.dumps(document)
 
     def _needless(self, given: Answers) -> list[Keys]:
         point = "points", self._point
-        is_walled = given.mounting != IMMERSED and (self._settings.surface or not self._settings.surfaces)
         has = {
             (*point, "pipe"): given.outer_diameter_mm,
-            (*point, "surface"): given.outer_diameter_mm and is_walled,
+            **{(*point, name): given.outer_diameter_mm and given.mounting != IMMERSED for name in self._surfaces},
             ("devices", self._module): given.temperature_profile,
             ("influx",): given.influx_url,
         }
@@ -124,17 +140,24 @@ class Editor:
         if not module or given.temperature_profile != self.given.temperature_profile:
             point["supply"], point["return"] = (f"{self._module if module else self._meter}.{one}" for one in sensors)
 
+    def _rename_in_balances(self, document: Any, given: Answers) -> None:
+        def renamed(text: str) -> str:
+            point = text.removeprefix(f"{self.given.name}/")
+            site = "" if point == text else f"{given.name}/"
+            return site + (given.point if point == self._point else point)
+
+        for balance in document.get("balances", {}).values():
+            for key in balance:
+                old = [str(balance[key])] if isinstance(balance[key], str) else list(map(str, balance[key]))
+                if (new := list(map(renamed, old))) != old:
+                    balance[key] = new
+
     def _renamed(self, document: Any, name: str, has_past: bool) -> str:
-        """Its totals go on, and so does its place in balances."""
+        """Its totals go on."""
         if name in document["points"]:
             raise InputError(f"there is a point {name} already; choose another name")
         if has_past:
             document["points"][self._point]["renamed_from"] = self._point
-        for balance in document.get("balances", {}).values():
-            for key in balance:
-                names = [balance[key]] if isinstance(balance[key], str) else balance[key]
-                if self._point in names:
-                    balance[key] = [name if one == self._point else one for one in names]
         # In the tables' headers, since moving the tables would drop their comments.
         spellings = "|".join(map(re.escape, (self._point, toml_text(self._point), f"'{self._point}'")))
         header = rf"(?m)^([ \t#]*\[\s*(?:customer\.)?points\.)(?:{spellings})(?=\s*[.\]])"
@@ -158,9 +181,11 @@ def _set(document: Any, table: list[str], key: str, value: object) -> None:
     """None removes the key."""
     if value is None and key not in _table(document, tuple(table)):
         return
-    for name in table:
+    for at, name in enumerate(table):
         if name not in document:
-            document[name] = {}
+            # In one step: where a table's parts lie apart in the file, tomlkit loses what is put into it afterwards.
+            document[name] = reduce(lambda inner, outer: {outer: inner}, reversed(table[at + 1 :]), {key: value})
+            return
         document = document[name]
     if value is None:
         del document[key]

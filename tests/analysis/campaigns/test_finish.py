@@ -8,6 +8,7 @@ import subprocess
 import sys
 import zipfile
 
+import numpy as np
 import pytest
 from typer.testing import CliRunner
 
@@ -18,6 +19,7 @@ from heatclamp.daemon.errors import Failure, InputError
 from heatclamp.daemon.site import HOUR_MS, exclusive, load_site
 from heatclamp.daemon.store import create_store, prune
 from heatclamp.simulators.loads import constant
+from heatclamp.simulators.plant import Plant
 
 from box import A_DAY, HOUR_KWH, Box
 from browser import text_of
@@ -243,9 +245,16 @@ def test_what_an_archive_has_against_the_bucket_can_be_settled(archive, tmp_path
 def moved(tmp_path):
     """At the dairy until 10:30 UTC, and from 12:15 at the school, with half the load. The counter has run on."""
     site = make_site(tmp_path, name="dairy", site=VIENNA, point='counter = "clamp1.volume"', more=CUSTOMER)
-    record(site, 0, 10.5)
+
+    def load(time_s):
+        share, *temperatures = constant(1, 90, 60)(time_s)
+        return share * np.where(time_s > 11 * 3600, 0.5, 1), *temperatures
+
+    plant = Plant(site.points["p1"].settings, load)
+    fill(site, 10.5 * 3600, 60, plant=plant)
     site = edited(edited(site, "dairy", "school"), "Huber <Dairy>", "The School")
-    record(site, 12.25, 30.25, load=0.5)
+    fill(site, 18 * 3600, 60, JANUARY_MS + round(12.25 * HOUR_MS), plant=plant)
+    close(site)
     return site
 
 

@@ -388,3 +388,27 @@ async def test_a_balance_of_the_site_file_is_on_the_page_and_in_reports(tmp_path
 def test_a_balance_names_only_points_that_exist(tmp_path):
     with pytest.raises(InputError, match=r"balances\.loss\.subtract: there is no point p3"):
         make_site(tmp_path, points=2, more='[balances.loss]\nadd = ["p1"]\nsubtract = ["p3"]')
+
+
+def test_a_point_that_was_removed_is_no_loss_and_not_silent(tmp_path, influxd, database):
+    one, two = (box(tmp_path / name, name, more=influx_table(influxd.url, database)) for name in "ab")
+    record(one, 0, 80)
+    record(two, 0, 36.5)
+    two.path.write_text(two.path.read_text().replace("points.p", "points.q"))
+    record(two := load_site(two.path), 37, 80)
+    for site in (one, two):
+        forward(site)
+    for own in (["--influx"], [one.state_dir, two.state_dir]):
+        result = invoke_json("balance", *own, "-c", one.path, "--add", "a/p", "--subtract", "b/p")
+        assert (result["hours"], result["heat_kwh"]) == (36, pytest.approx(0, abs=0.1))
+        rows = invoke_json("fleet", *own, "-c", one.path, "--from", "2026-01-17")["points"]
+        assert [(row["site"], row["point"]) for row in rows] == [("a", "p"), ("b", "q")]
+
+
+def test_time_that_the_bucket_lacks_is_missing_also_without_a_start(tmp_path, influxd, database):
+    record(site := box(tmp_path / "a", "a", more=influx_table(influxd.url, database)), 0, 95)
+    forward(site)
+    influxd.query("DELETE FROM heat_daily WHERE time = '2026-01-15T23:00:00Z'", database)
+    assert invoke_json("fleet", "--influx", "-c", site.path)["points"][0]["share_measured"] == pytest.approx(
+        0.75, abs=0.01
+    )

@@ -373,3 +373,19 @@ def test_the_service_is_stopped_meanwhile_and_runs_again(tmp_path, is_saved, las
             box.process.wait(30)
     calls = (tmp_path / "calls").read_text().replace(" --quiet heatclamp", "").splitlines()
     assert calls == ["is-active", "stop", last]
+
+
+def test_a_file_whose_tables_lie_apart_and_whose_sides_differ(existing):
+    path = existing[0]
+    more = '[points.oven.supply_surface]\nmounting = "foil"\n[points.oven.return_surface]\nmounting = "bare"\n'
+    text = path.read_text().replace('["oven"]', '["north/oven"]').replace("2.9 }", "2.9, wall_tolerance_mm = 0.362 }")
+    path.write_text(text + more)
+    changes = {"is_reversed": "true", "tolerance": "A", "mounting": "paste", "ambient_c": "5", "wall_mm": "5.6"}
+    with guide(path) as box:
+        assert "problems" not in box.ask("save", **changes, name="south", point="kiln", temperature_profile="pta8d08")
+    own = (site := load_site(path)).points["kiln"].settings
+    assert (own.flow_meter.reversed, own.return_sensor.tolerance, own.pipe.wall_tolerance_mm) == (True, "A", 0.7)
+    assert {(side.surface.mounting, side.surface.ambient_c) for side in (own.supply_side, own.return_side)} == {
+        ("paste", 5)
+    }
+    assert (site.balances["all"].add, own.supply) == (["south/kiln"], "temperatures.t1")
