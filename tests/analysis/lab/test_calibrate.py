@@ -7,6 +7,7 @@ import pytest
 from heatclamp.analysis.lab import Transmitter, read_points
 from heatclamp.analysis.tables import Worksheet
 from heatclamp.daemon.commissioning import check_site
+from heatclamp.daemon.pages import Words
 from heatclamp.daemon.site import load_site
 from heatclamp.daemon.web.views import live_status
 from heatclamp.models import Sensor
@@ -141,7 +142,7 @@ async def test_a_transmitters_lines_correct_its_channel_and_show_when_overdue(tm
         rig.devices["ai"].faults.raw = {"in1": 12_400}  # 15.75 indicated
         await more_samples(site, 3)
         shown, findings = (
-            live_status(daemon.snapshot())["points"]["p1"]["calibrations"],
+            live_status(daemon.snapshot(), {}, {}, Words("en"))["points"]["p1"]["calibrations"],
             (await check_site(site)).findings,
         )
     assert recorded(site)[-1]["flow_m3h"] == pytest.approx(15)

@@ -16,7 +16,7 @@ from heatclamp.daemon.site import load_site
 from browser import opened
 from guide import guide, plant_room
 from outside import ROOT
-from servers import Scripted
+from servers import Scripted, wait_for
 from sites import fill, heatclamp, invoke, latest, make_site, recorded
 
 MARKUP = '<img src=x onerror=alert(1)> "Süd" & {{7*7}}'
@@ -125,6 +125,7 @@ def test_a_bad_day_in_german(tmp_path, room, influxd, database):
         fitter.next("geht 3 d gegen das Telefon nach")
         fitter.type("name", MARKUP)
         fitter.type("point", MARKUP)
+        fitter.sees("Namen und Uhrzeit")
         fitter.next("Leer lassen")
         fitter.type("influx_url", influxd.url)
         page.select_option("#api", "v1")
@@ -389,3 +390,13 @@ def test_a_file_whose_tables_lie_apart_and_whose_sides_differ(existing):
         ("paste", 5)
     }
     assert (site.balances["all"].add, own.supply) == (["south/kiln"], "temperatures.t1")
+
+
+def test_a_meter_on_a_serial_port_is_found_and_watched(tmp_path):
+    site = make_site(tmp_path / "truth", url=f"serial://{tmp_path}/tty?baud=9600", bus='framing = "ascii"')
+    with plant_room(site), guide(tmp_path / "site.toml") as box:
+        box.ask("search", url=f"{tmp_path}/tty")
+        (found,) = wait_for(lambda: box.ask("progress")["devices"])
+        answers = {field: str(value) for field, value in found["answers"].items()}
+        look = box.ask("live", **answers, outer_diameter_mm="51", wall_mm="2.3", mounting="foil")
+    assert (answers["framing"], look["level"], look["supply"]) == ("ascii", "good", "90.0 °C")
