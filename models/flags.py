@@ -3,6 +3,8 @@
 from functools import lru_cache
 from typing import NamedTuple
 
+from .spec import Ints
+
 
 class Flag(NamedTuple):
     voids: bool  # otherwise it only warns, and the sample counts
@@ -139,3 +141,8 @@ VOIDING = sum(BIT[name] for name, flag in FLAGS.items() if flag.voids)
 @lru_cache(maxsize=1024)
 def flag_names(bits: int) -> tuple[str, ...]:
     return tuple(name for name, bit in BIT.items() if bits & bit)
+
+
+def sound_samples(flags: Ints) -> Ints:
+    """The indices of those that no flag voids."""
+    return (flags & VOIDING == 0).nonzero()[0]

@@ -12,7 +12,7 @@ from .corrections.counting import with_flow
 from .corrections.lag import Lag, Noises, Past
 from .corrections.power import OperatingPoint, operating_point
 from .edition import CURRENT, FIRST, THIRD
-from .flags import BIT, VOIDING, flag_names
+from .flags import BIT, VOIDING, flag_names, sound_samples
 from .installation import Installation
 from .instruments import flow
 from .integration.energy import Batch, Edge, integrate
@@ -24,7 +24,7 @@ from .screening.lookback import Signs
 from .screening.plausibility import Memory, screen
 from .screening.spikes import Verdicts, Watch, screen_spikes
 from .spec import Bools, Floats, Ints
-from .uncertainty.budget import budget_terms, contributions_kw, expanded, summands_kw
+from .uncertainty.budget import budget_terms, contributions_kw, expanded
 from .uncertainty.term import Term
 
 SAMPLE_NAMES = ("flow_m3h", "t_supply_c", "t_return_c", "delta_t_k", "power_kw", "power_u95_kw")
@@ -106,7 +106,7 @@ class Results:
     valid: Bools
     settled: Bools  # the running totals account for all time up to this sample
     budget: tuple[Term, ...]
-    contributions_kw: Floats  # a row for each term of `budget`
+    summands_kw: Floats  # what the totals add up, a row for each term of `budget`
     running: RunningTotals
     state: State
     before: Totals  # those that the batch began with
@@ -115,6 +115,15 @@ class Results:
     @property
     def terms(self) -> tuple[str, ...]:
         return tuple(term.name for term in self.budget)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def contributions_kw(self) -> Floats:
+        """To each sample's own U. Totals do without them, so they are computed only when asked for."""
+        u_kw = self.summands_kw.copy()
+        if rows := [row for row, term in enumerate(self.budget) if term.size.summed]:
+            u_kw[rows] = contributions_kw([self.budget[row] for row in rows], self.point)
+        return u_kw
 
     @cached_property
     @np.errstate(all="ignore")
@@ -191,13 +200,12 @@ class Meter:
         if is_counted:
             terms = self._counted_terms
             point = replace(point, counter_step_m3h=step_m3h)
-        u_kw = contributions_kw(terms, point)
 
         batch = Batch(
             time_s=time_s,
             valid=flags & (VOIDING | BIT["uneven_start"]) == 0 if spikes.jumped else valid,
             point=point,
-            u_kw=summands_kw(terms, point, u_kw),
+            u_kw=contributions_kw(terms, point, is_for_totals=True),
             terms=tuple(source.name for source, _ in terms),
             max_gap_s=installation.max_gap_s if samples.max_gap_s is None else samples.max_gap_s,
             confirmations=[one for one in spikes.confirmations if valid[one.by]],
@@ -221,7 +229,7 @@ class Meter:
             valid=valid,
             settled=settled,
             budget=terms,
-            contributions_kw=u_kw,
+            summands_kw=batch.u_kw,
             running=running,
             state=State(running[-1], edge, memory, counter, spikes.watch, past, noises, signs),
             before=state.totals,
@@ -232,7 +240,7 @@ class Meter:
         """Adds their flags to the point's. A counter's flow comes in jumps, and has had its own test."""
         if self.edition == FIRST:
             return Verdicts({}, [], None, Watch())
-        sound = np.flatnonzero(point.flags & VOIDING == 0)
+        sound = sound_samples(point.flags)
         flow_m3h = np.zeros(len(time_s)) if is_counted else point.flow_m3h
         readings = np.array([time_s, flow_m3h, point.t_supply_sensor_c, point.t_return_sensor_c])
         if len(sound) < len(time_s):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import UTC, datetime, time, timedelta, tzinfo
+from functools import lru_cache
 from typing import Literal
 
 Span = Literal["hour", "day"]  # what is closed
@@ -27,6 +28,7 @@ def utc_offset_ms(time_ms: int, zone: tzinfo) -> int:
     return (moment(time_ms, zone).utcoffset() or timedelta()) // timedelta(milliseconds=1)
 
 
+@lru_cache(maxsize=2048, typed=True)  # each commit asks again for the hour of every open block
 def period(time_ms: int, span: AnySpan, zone: tzinfo) -> tuple[int, int]:
     """Start and end of the hour, day or month that holds this time. A day may have 23 or 25 hours."""
     if span == "hour":

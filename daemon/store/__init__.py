@@ -39,7 +39,7 @@ from .retiming import release, retime, shift_times, take_over
 from .space import Space, free_bytes, space_of
 from .spare import SPARE_FILE, Spare, Tail, read_spare, write_spare
 from .stays import FOREVER_MS, Stay, next_edge_ms, stays
-from .steps import Stretch, stretches
+from .steps import Stretch, joined, stretches
 from .tables.blocks import Block, Break, Latest, Mark, Position, TimedSample
 from .tables.journal import Event, Kind, OldFigure
 from .tables.packing import Corrupt
@@ -92,6 +92,7 @@ __all__ = [
     "first_free_ms",
     "free_bytes",
     "is_upgrade_due",
+    "joined",
     "lack_of_room",
     "last_raw_ms",
     "next_edge_ms",

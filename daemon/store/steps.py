@@ -125,6 +125,39 @@ def stretches(steps: Iterable[Step]) -> Iterator[Stretch]:
             waiting = None
 
 
+def joined(source: Iterable[Stretch], until_ms: int) -> Iterator[Stretch]:
+    """As longer batches, which compute faster. Their positions then mean nothing.
+
+    It reads no further ahead than this time.
+    """
+    run: list[Stretch] = []
+    for stretch in source:
+        if run and not _goes_on(run[-1], stretch):
+            yield _as_one(run)
+            run = []
+        run.append(stretch)
+        if stretch.time_ms[-1] >= until_ms or sum(len(one.records) for one in run) >= BATCH_SAMPLES // 2:
+            yield _as_one(run)
+            run = []
+    if run:
+        yield _as_one(run)
+
+
+def _goes_on(before: Stretch, stretch: Stretch) -> bool:
+    is_alike = stretch.setup is before.setup and stretch.doubtful == before.doubtful
+    return is_alike and not (stretch.restart or stretch.after_break) and stretch.time_ms[0] > before.time_ms[-1]
+
+
+def _as_one(run: list[Stretch]) -> Stretch:
+    return replace(
+        run[0],
+        time_ms=np.concatenate([one.time_ms for one in run]),
+        steady_ms=np.concatenate([one.steady_ms for one in run]),
+        # As bytes, since numpy would copy records field by field.
+        records=np.frombuffer(b"".join(one.records.tobytes() for one in run), run[0].records.dtype),
+    )
+
+
 def state_through(steps: Iterable[Stretch | Break], state: State) -> State:
     for step in steps:
         state = step.state if isinstance(step, Break) else step.compute(state).state

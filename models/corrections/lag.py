@@ -19,7 +19,8 @@ from ..matter.pipe import Pipe
 from ..matter.water import Liquid
 from ..samples import Samples
 from ..spec import Bools, Floats, Ints
-from .power import Lags, Measured, OperatingPoint, SideLag, without_lag
+from .lag_records import LagNoise, Lags, SideLag, noise_gain
+from .power import Measured, OperatingPoint, without_lag
 
 UNKNOWN_DAMPING_S = 10.0  # a half-width
 _WINDOWS_S = (2.0, 3.0, 5.0, 10.0, 20.0, 30.0, 60.0)
@@ -68,14 +69,8 @@ def _conduction_s(pipe: Pipe) -> float:
 
 def window_s(sensor_s: float, wall_s: float, noise_k: float) -> float:
     """The shortest that keeps the noise down. Heat counts only P > 0, so large noise would add to it."""
-    quiet = (one for one in _WINDOWS_S if noise_k * _noise_gain(sensor_s / one, wall_s / one) <= _MOST_NOISE_K)
+    quiet = (one for one in _WINDOWS_S if noise_k * noise_gain(sensor_s / one, wall_s / one) <= _MOST_NOISE_K)
     return next(quiet, _WINDOWS_S[-1])
-
-
-def _noise_gain(m: Floats | float, n: Floats | float) -> Floats:
-    """Of z over x, where m and n are T_s and T_w over the window."""
-    both = m * n
-    return np.sqrt((1 + m + n + both) ** 2 + (m + n + 2 * both) ** 2 + both**2)
 
 
 class _Plan(NamedTuple):
@@ -87,6 +82,7 @@ class _Plan(NamedTuple):
     window_s: float
     noise_k: float  # as assumed
     step_noise_k: float
+    through_s: float  # the wall's lag by conduction alone
 
 
 class Lag:
@@ -109,7 +105,7 @@ class Lag:
         step_noise_k = (side.sensor.step_k or 0) / math.sqrt(12)
         noise_k = math.hypot(_NOISE_K, step_noise_k)
         own_window_s = window_s(sensor_s, wall_lag_s(pipe, reynolds, liquid)[0], noise_k)
-        return _Plan(name, pipe, sensor_s, own_window_s, noise_k, step_noise_k)
+        return _Plan(name, pipe, sensor_s, own_window_s, noise_k, step_noise_k, _conduction_s(pipe))
 
     def apply(
         self, samples: Samples, point: OperatingPoint, valid: Bools, past: Past, noises: Noises
@@ -121,7 +117,7 @@ class Lag:
         lags, noises = None, dict(noises)
         if any(self._plans):
             supply, return_ = (
-                self._side_lag(plan, side, flow_m3h, slopes, noises) if plan else _no_lag(len(samples))
+                self._side_lag(plan, side, flow_m3h, slopes, noises) if plan else SideLag.none(len(samples))
                 for plan, side in zip(self._plans, point.sides, strict=True)
             )
             lags = Lags(supply, return_, self._is_undone(point, supply, return_))
@@ -139,7 +135,7 @@ class Lag:
         is_stated = self._installation.flow_meter.damping_s is not None
         if not (is_stated and self._measures_noise):
             return np.full(len(point.delta_t_k), is_stated)
-        noise_k = np.hypot(supply.undone_noise_k, return_.undone_noise_k)
+        noise_k = np.hypot(supply.noise.undone_k, return_.noise.undone_k)
         is_clear = np.abs(point.delta_t_k + supply.older_k - return_.older_k) >= _CLEAR_DELTA_T * noise_k
         return is_clear | (np.abs(supply.whole_k - return_.whole_k) >= _CLEAR_CORRECTION * noise_k)
 
@@ -151,67 +147,71 @@ class Lag:
 
     def _side_lag(self, plan: _Plan, side: Measured, flow_m3h: Floats, slopes: "_Slopes", noises: Noises) -> SideLag:
         """It puts this side's new entry into `noises`."""
-        name, pipe, sensor_s, window_s, noise_k, step_noise_k = plan
+        name, pipe, sensor_s, window_s, noise_k, step_noise_k, through_s = plan
         slope_k_s = slopes.of(name, window_s, side.read.t_c)
-        wall_k_s = slopes.of(f"{name} wall", window_s, side.read.t_c + sensor_s * slope_k_s)
+        sensor_k = sensor_s * slope_k_s
+        wall_k_s = slopes.of(f"{name} wall", window_s, side.read.t_c + sensor_k)
         reynolds = pipe.reynolds(flow_m3h, side.read.kinematic_viscosity_m2_s)
         wall_s = wall_lag_s(pipe, np.maximum(reynolds, FILM_TURBULENT_REYNOLDS), side.read)
         is_slow = reynolds < FILM_TURBULENT_REYNOLDS
         extra_s = np.where(is_slow, wall_lag_s(pipe, reynolds, side.read) - wall_s, 0) if is_slow.any() else 0.0
         # What a first-order model leaves: each slope is half a window old, and a thick wall delays as well as smooths.
-        through_s = _conduction_s(pipe)
         second_s2 = (sensor_s + wall_s) * (window_s / 2) + through_s * (wall_s / 3 - through_s / 6)
         # And the film is that of the water, while T_w takes it at the sensor's reading.
-        whole_k = sensor_s * slope_k_s + wall_s * wall_k_s
+        wall_k = wall_s * wall_k_s
+        whole_k = sensor_k + wall_k
         warmer_k = _FILM_PER_K * whole_k * (wall_s - through_s) * wall_k_s
         bend_k_s2 = slopes.of(f"{name} slope", window_s, slope_k_s)
 
-        per_s = slopes.per_s(name)
-        back_s = np.where(per_s > 0, 1 / per_s, 0)
+        back_s, per_s = slopes.spans(name)
         step_k, step_before_k = slope_k_s * back_s, (slope_k_s - bend_k_s2 * back_s) * back_s
         read_noise_k = np.zeros(len(per_s))
         if self._measures_noise:
-            zigzag_k = np.where(step_k * step_before_k < 0, np.minimum(np.abs(step_k), np.abs(step_before_k)), 0)
-            zigzag_k[back_s > window_s + _NOISE_WITHIN_S] = 0
-            read_noise_k, noises[name] = _measured_noise_k(zigzag_k, slopes.valid, noises.get(name) or Noise())
+            zigzag_k = np.minimum(np.abs(step_k), np.abs(step_before_k))
+            zigzag_k *= (step_k * step_before_k < 0) & (back_s <= window_s + _NOISE_WITHIN_S)
+            read_noise_k, noises[name] = _measured_noise_k(
+                zigzag_k[slopes.kept], slopes.counts, noises.get(name) or Noise()
+            )
             read_noise_k = np.maximum(read_noise_k, step_noise_k)
             noise_k = np.maximum(read_noise_k, noise_k)
-        m, n = sensor_s / window_s, wall_s / window_s
         return SideLag(
             slope_k_s=slope_k_s,
             whole_k=whole_k,
-            wall_k=wall_s * wall_k_s,
+            wall_k=wall_k,
             film_k=extra_s * wall_k_s,
             rest_k=second_s2 * bend_k_s2 - warmer_k,
-            whole_noise_k=noise_k * math.sqrt(2) * (m + n + 1.7 * m * n),  # close to the gain of z − x
-            rest_noise_k=second_s2 * (noise_k * math.sqrt(6) / window_s**2),
             per_response_k_s=slope_k_s + wall_s * bend_k_s2,
-            per_response_noise_k_s=noise_k * per_s * np.sqrt(2 + 6 * wall_s * per_s * (1 + wall_s * per_s)),
-            read_noise_k=read_noise_k,
-            undone_noise_k=read_noise_k * _noise_gain(sensor_s * per_s, wall_s * per_s),
-            older_k=-(2 * step_k + step_before_k) / 3,
+            steps_k=(step_k, step_before_k),
+            noise=LagNoise(read_noise_k, noise_k, sensor_s, wall_s, window_s, per_s, second_s2),
         )
 
 
-def _no_lag(count: int) -> SideLag:
-    return SideLag(*np.zeros((len(SideLag._fields), count)))
-
-
-def _measured_noise_k(zigzag_k: Floats, valid: Bools, before: Noise) -> tuple[Floats, Noise]:
+def _measured_noise_k(zigzag_k: Floats, counts: Ints, before: Noise) -> tuple[Floats, Noise]:
     """σ = √π times the mean by which a reading lies outside both its neighbours. A real change adds next to nothing.
 
-    Each sample gets that of the last full run of `_NOISE_SAMPLES`, or until there is one, of all so far.
+    `zigzag_k` is of the valid samples, and `counts` says for every sample how many of those have come up to it.
+    Each sample gets the σ of the last full run of `_NOISE_SAMPLES`, or until there is one, of all so far.
     """
-    counts = before.samples + valid.cumsum()
-    sums_k = np.append(before.sum_k, np.where(valid, zigzag_k, 0)).cumsum()[1:]  # in order, whatever the batches
-    ends = np.flatnonzero(valid & (counts % _NOISE_SAMPLES == 0))
-    marks_k = np.append(before.sum_before_k, sums_k[ends])
-    levels_k = np.append(before.level_k, (marks_k[1:] - marks_k[:-1]) / _NOISE_SAMPLES)
-    level_k = levels_k[counts // _NOISE_SAMPLES - before.samples // _NOISE_SAMPLES]
+    sums_k = np.concatenate(([before.sum_k], zigzag_k)).cumsum()  # in order, whatever the batches
+    begun = before.samples % _NOISE_SAMPLES
+    marks_k = np.concatenate(([before.sum_before_k], sums_k[_NOISE_SAMPLES - begun :: _NOISE_SAMPLES]))
+    levels_k = np.concatenate(([before.level_k], (marks_k[1:] - marks_k[:-1]) / _NOISE_SAMPLES))
+    level_k = levels_k[(begun + counts) // _NOISE_SAMPLES]
     if before.samples < _NOISE_SAMPLES:
-        level_k = np.where(counts < _NOISE_SAMPLES, sums_k / np.maximum(counts, 1), level_k)
-    after = Noise(int(counts[-1]), float(sums_k[-1]), float(marks_k[-1]), float(levels_k[-1]))
+        so_far = before.samples + counts
+        level_k = np.where(so_far < _NOISE_SAMPLES, sums_k[counts] / np.maximum(so_far, 1), level_k)
+    after = Noise(before.samples + len(zigzag_k), float(sums_k[-1]), float(marks_k[-1]), float(levels_k[-1]))
     return math.sqrt(math.pi) * level_k, after
+
+
+class _Look(NamedTuple):
+    """Back from each sample, over one window."""
+
+    earlier: Ints  # the known sample that it looks back to
+    back_s: Floats  # Δτ and 1/Δτ; both are 0 where there is no earlier sample, or where a gap lies between
+    per_s: Floats
+    first: int  # of the known samples that later batches can need
+    trail_s: list[float]  # their times
 
 
 class _Slopes:
@@ -219,43 +219,43 @@ class _Slopes:
 
     def __init__(self, time_s: Floats, valid: Bools, max_gap_s: float, past: Past) -> None:
         self._time_s, self._max_gap_s, self._before = time_s, max_gap_s, past
-        self._kept = slice(None) if valid.all() else valid
-        self._found: dict[tuple[float, ...], tuple[Floats, Ints, Floats, int]] = {}
+        self._by_times: dict[tuple[float, ...], _Look] = {}
+        self._by_name: dict[str, _Look] = {}
+        self.counts = valid.cumsum()
+        self.kept = slice(None) if self.counts[-1] == len(valid) else valid
         self.past: Past = {}
-        self.valid = valid
-        self._per_s: dict[str, Floats] = {}
 
-    def per_s(self, name: str) -> Floats:
-        """1/Δτ of a slope that has been asked for."""
-        return self._per_s.get(name, np.zeros(len(self._time_s)))
+    def spans(self, name: str) -> tuple[Floats, Floats]:
+        """Δτ and 1/Δτ of a slope that has been asked for."""
+        return self._by_name[name].back_s, self._by_name[name].per_s
 
     def of(self, name: str, window_s: float, values: Floats) -> Floats:
-        """0 where there is no earlier sample, or where a gap lies between."""
         past_s, past_values = self._before.get(name) or Trail([], [])
-        if (key := (window_s, *past_s)) not in self._found:  # most signals share theirs
-            self._found[key] = self._look_back(np.concatenate((past_s, self._time_s[self._kept])), window_s)
-        known_s, earlier, per_s, first = self._found[key]
-        if not len(known_s):
+        if (key := (window_s, *past_s)) not in self._by_times:  # most signals share theirs
+            self._by_times[key] = self._look_back(np.concatenate((past_s, self._time_s[self.kept])), window_s)
+        look = self._by_name[name] = self._by_times[key]
+        if not look.trail_s:
             return np.zeros(len(values))
-        known = np.concatenate((past_values, values[self._kept]))
-        self._per_s[name] = per_s
-        self.past[name] = Trail(known_s[first:].tolist(), known[first:].tolist())
-        return (values - known[earlier]) * per_s
+        known = np.concatenate((past_values, values[self.kept]))
+        self.past[name] = Trail(look.trail_s, known[look.first :].tolist())
+        return (values - known[look.earlier]) * look.per_s
 
-    def _look_back(self, known_s: Floats, window_s: float) -> tuple[Floats, Ints, Floats, int]:
-        """For each sample, the known one that it looks back to and 1/Δτ; and the first that later ones can need."""
+    def _look_back(self, known_s: Floats, window_s: float) -> _Look:
         earlier = _last_at_or_before(known_s, self._time_s - (window_s - _SLACK_S))
         if not len(known_s):
-            return known_s, earlier, known_s, 0
+            return _Look(earlier, np.zeros(len(earlier)), np.zeros(len(earlier)), 0, [])
         back_s = self._time_s - known_s[earlier]
-        per_s = np.where((earlier >= 0) & (back_s <= window_s + self._max_gap_s), 1 / back_s, 0.0)
-        return known_s, earlier, per_s, max(int(earlier[-1]), 0)
+        per_s = 1 / back_s
+        is_lacking = (earlier < 0) | (back_s > window_s + self._max_gap_s)
+        back_s[is_lacking] = per_s[is_lacking] = 0
+        first = max(int(earlier[-1]), 0)
+        return _Look(earlier, back_s, per_s, first, known_s[first:].tolist())
 
 
 def _last_at_or_before(known_s: Floats, times_s: Floats) -> Ints:
     """The index for each time, or −1. Where steps are even they count on from each other, which spares the search."""
     if len(times_s) < 500 or len(known_s) < 2:
-        return np.searchsorted(known_s, times_s, "right") - 1
+        return known_s.searchsorted(times_s, "right") - 1
     end = int(np.searchsorted(known_s, times_s[-1], "right"))
     found = np.arange(end - len(times_s), end).clip(0, len(known_s) - 2)
     wrong = np.flatnonzero((known_s[found] > times_s) | (known_s[found + 1] <= times_s))

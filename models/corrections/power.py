@@ -15,6 +15,7 @@ from ..instruments.surface import surface_error, water_temperature_c
 from ..matter.water import Liquid, heat_coefficient_kwh_m3k
 from ..samples import Samples
 from ..spec import Bools, Floats, Ints
+from .lag_records import Lags
 
 # Beyond these, a number is a decoding error and not a flow.
 MAX_VELOCITY_M_S = 40.0
@@ -29,29 +30,6 @@ class Measured(NamedTuple):
     liquid: Liquid  # in the pipe
     reynolds: Floats | None = None  # these two only for a sensor on the surface
     ambient_c: Floats | float = math.nan
-
-
-class SideLag(NamedTuple):
-    """By how much a surface sensor is behind the water. `lag.py` has the equations."""
-
-    slope_k_s: Floats  # D[x]
-    whole_k: Floats  # z − x
-    wall_k: Floats
-    film_k: Floats  # what a slower film than a turbulent one would add
-    rest_k: Floats  # of the second order, which counts where a draw ends before the sensor has settled
-    whole_noise_k: Floats
-    rest_noise_k: Floats
-    per_response_k_s: Floats  # what each second more of the sensor's response would add
-    per_response_noise_k_s: Floats
-    read_noise_k: Floats  # these two as measured, for the reading x and for z
-    undone_noise_k: Floats
-    older_k: Floats  # the mean of the three readings that z rests on, less x
-
-
-class Lags(NamedTuple):
-    supply: SideLag
-    return_: SideLag
-    is_undone: Bools
 
 
 @dataclass(frozen=True)

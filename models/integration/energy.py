@@ -1,7 +1,9 @@
 """E = ∫P dτ by trapezoids over the valid samples."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -70,7 +72,7 @@ def integrate(batch: Batch, totals: Totals, edge: Edge, has_sampling: bool) -> t
     """
     earlier, kept = _knots(batch, edge)
     # A term that an earlier site file had keeps its sum.
-    terms = tuple(dict.fromkeys(batch.terms + totals.terms + edge.per_hour.terms + earlier[-1].per_hour.terms))
+    terms = tuple(dict.fromkeys(chain(batch.terms, totals.terms, *(one.per_hour.terms for one in earlier))))
     knots_s = np.concatenate(([one.time_s for one in earlier], batch.time_s[kept]))
     steps_s = knots_s[1:] - knots_s[:-1]
     is_gap = _gaps(batch, edge, steps_s, len(earlier), kept)
@@ -170,18 +172,18 @@ def _sampling_kwh2(
     Gaps are NaN. Returns that by row of the totals, and the `last_step` for the next batch.
     """
     before_s, *before_kw = last_step or Step(np.nan, 0.0, 0.0)
-    a_s, b_s = np.append(before_s, steps_s)[:-1], steps_s
+    a_s, b_s = np.concatenate(([before_s], steps_s))[:-1], steps_s
     gains, last_kw = {}, []
     for row, own_kw, first_kw in zip(_POWERS.values(), powers_kw, before_kw, strict=True):
         if own_kw is None and not first_kw:
             last_kw.append(0.0)
             continue
-        kw = np.append(first_kw, np.zeros(len(steps_s) + 1) if own_kw is None else own_kw)
+        kw = np.concatenate(([first_kw], np.zeros(len(steps_s) + 1) if own_kw is None else own_kw))
         off_kwh = (b_s * (kw[1:-1] - kw[:-2]) + a_s * (kw[1:-1] - kw[2:])) / 7200
         gains[row] = np.fmax(2 / 3 * off_kwh * off_kwh, 0)  # which turns NaN into 0
         last_kw.append(float(kw[-2]))
     last_s = float(steps_s[-1]) if len(steps_s) else before_s
-    return gains, None if np.isnan(last_s) else Step(last_s, *last_kw)
+    return gains, None if math.isnan(last_s) else Step(last_s, *last_kw)
 
 
 def _integrands(batch: Batch, kept: Bools | slice, term_count: int) -> dict[int, Floats]:
@@ -193,7 +195,11 @@ def _integrands(batch: Batch, kept: Bools | slice, term_count: int) -> dict[int,
         rows[ROW["reverse_volume_m3"]] = np.maximum(-flow_m3h, 0)
     if (cools := point.delta_t_k[kept] < 0).any():
         rows[ROW["cooling_kwh"]] = np.maximum(-power_kw, 0)
-        rows.update(enumerate(u_kw * cools, len(SUMS) + term_count))
+        rows |= _but_zeros(u_kw * cools, len(SUMS) + term_count)
         u_kw = u_kw * ~cools
-    rows.update(enumerate(u_kw, len(SUMS)))
-    return rows
+    return rows | _but_zeros(u_kw, len(SUMS))
+
+
+def _but_zeros(table: Floats, first_row: int) -> dict[int, Floats]:
+    """Many terms are 0 most of the time, and summing a row is the dearest step of all."""
+    return {first_row + line: table[line] for line in np.nonzero(table.any(axis=1))[0].tolist()}

@@ -80,14 +80,14 @@ def estimate_gaps(
     volume_m3, missing_s = running.column("volume_m3"), running.column("missing_s")
     kwh_m3 = point.heat_coefficient_kwh_m3k * point.delta_t_k
     read = np.flatnonzero(valid & np.isfinite(counter_m3))
-    notes = np.array(Note(counter_m3, time_s, volume_m3, missing_s, blind, kwh_m3))[:, read]
+    notes = np.array(Note(counter_m3, time_s, volume_m3, missing_s, blind, kwh_m3)).take(read, axis=1)
 
     step = Note(*notes - _before(notes, state.previous))
     limit_m3 = _HEADROOM * peak_m3h[read] * step.time_s / 3600 + _SLACK_M3
     # A reading that stands still while water flows is stuck, or coarse and about to tick. Exactly 0 is a glitch.
     moves = (step.counter_m3 > 0) | ((step.counter_m3 == 0) & (step.volume_m3 == 0) & (counter_m3[read] != 0))
     agrees = (step.missing_s == 0) & moves & (step.counter_m3 <= limit_m3)
-    confirmed, at = notes[:, agrees], read[agrees]
+    confirmed, at = notes.compress(agrees, axis=1), read[agrees]
 
     baselines = _before(confirmed, state.baseline)
     for index in np.flatnonzero(Note(*confirmed).missing_s > Note(*baselines).missing_s):

@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from itertools import repeat
+from operator import attrgetter
 from typing import Literal, Self, TypedDict
 
 import numpy as np
@@ -37,6 +39,7 @@ SUMS = (
     "cooling_sampling_kwh2",
 )
 ROW = {name: row for row, name in enumerate(SUMS)}
+_sums_of = attrgetter(*SUMS)
 
 
 class TotalValues(TypedDict):
@@ -112,12 +115,9 @@ class Totals:
         return TotalValues(**{name: getattr(self, name) for name in (*TOTAL_NAMES, "samples")})
 
     def vector(self, terms: tuple[str, ...]) -> Floats:
-        return np.array(
-            [getattr(self, name) for name in SUMS]
-            + [self.heat_terms_kwh.get(term, 0.0) for term in terms]
-            + [self.cooling_terms_kwh.get(term, 0.0) for term in terms],
-            dtype=float,
-        )
+        heat, cooling = self.heat_terms_kwh.get, self.cooling_terms_kwh.get
+        zeros = repeat(0.0)
+        return np.array([*_sums_of(self), *map(heat, terms, zeros), *map(cooling, terms, zeros)], dtype=float)
 
     @classmethod
     def from_vector(cls, terms: tuple[str, ...], vector: Floats) -> Self:

@@ -35,7 +35,7 @@ class Table:
         return cls(float(nodes_c[0]), float(nodes_c[-1]), columns)
 
     def clipped_c(self, t_c: Floats) -> Floats:
-        return np.clip(t_c, self.lowest_c, self.highest_c - 1e-9)
+        return np.minimum(np.maximum(t_c, self.lowest_c), self.highest_c - 1e-9)  # np.clip is slower to call
 
 
 def nodes(lowest_c: float, highest_c: float) -> Floats:

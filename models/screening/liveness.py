@@ -6,7 +6,7 @@ A steady plant repeats its readings too, so each rule asks for a second witness.
 import numpy as np
 
 from ..corrections.power import OperatingPoint
-from ..flags import VOIDING
+from ..flags import sound_samples
 from ..installation import Installation
 from ..instruments.pt100 import Sensor
 from ..samples import Samples
@@ -30,7 +30,7 @@ def screen_liveness(
     installation: Installation, samples: Samples, point: OperatingPoint, signs: Signs
 ) -> tuple[Ints, Signs]:
     """Each sample's flags, with those found here."""
-    sound = np.flatnonzero(point.flags & VOIDING == 0)
+    sound = sound_samples(point.flags)
     if not len(sound):
         return point.flags, signs
     seen = _Seen(installation, samples, point, slice(None) if len(sound) == len(samples) else sound, signs)
@@ -112,14 +112,15 @@ def _stuck_temperature(seen: _Seen) -> Hits:
     for name, sensor, still in sides:
         if still is None:
             continue
-        step_k = _step_k(seen, name, sensor)
-        swings = np.abs(still.beside_change) > np.maximum(_SWING_K, _SWING_STEPS * step_k)
-        has_swung = seen.past.latched(f"{name} swing", swings & (seen.flow_m3h > 0), until=still.moved)
-        patience_s = max(seen.patience_s, _REGULATED_S) if name == "supply" else seen.patience_s
-        yield (
-            "unchanging",
-            np.where(step_k > 0, has_swung & (still.flowing_s > patience_s), still.flowing_s > seen.patience_s),
-        )
+        swing_k = np.abs(still.beside_change)
+        swings, is_long = (swing_k > _SWING_K) & (seen.flow_m3h > 0), still.flowing_s > seen.patience_s
+        if swings.any():
+            swings &= swing_k > _SWING_STEPS * _step_k(seen, name, sensor)
+        has_swung = seen.past.latched(f"{name} swing", swings, until=still.moved)
+        if is_long.any():
+            is_fine = np.equal(_step_k(seen, name, sensor), 0)
+            is_too_long = still.flowing_s > _REGULATED_S if name == "supply" else is_long
+            yield "unchanging", is_long & (is_fine | (has_swung & is_too_long))
 
 
 def _step_k(seen: _Seen, name: str, sensor: Sensor) -> Floats | float:
@@ -183,21 +184,22 @@ def _hot_without_flow(seen: _Seen) -> Hits:
 def _register_stands(seen: _Seen) -> Hits:
     """The flow repeats, and the meter's own registers do not count it: all are an old reading."""
     checks, past = seen.installation.checks, seen.past
-    registers = (
-        ("own_m3", checks.register_step_m3, seen.flow_m3h),
-        ("own_kwh", checks.register_step_kwh, np.where(seen.supply_c - seen.return_c > 3, seen.power_kw, 0)),
-    )
+    registers: list[tuple[str, float | None, Floats, Floats]] = []
+    if (own_m3 := seen.column("own_m3")) is not None:
+        registers.append(("own_m3", checks.register_step_m3, seen.flow_m3h, own_m3))
+    if (own_kwh := seen.column("own_kwh")) is not None:
+        power_kw = np.where(seen.supply_c - seen.return_c > 3, seen.power_kw, 0)
+        registers.append(("own_kwh", checks.register_step_kwh, power_kw, own_kwh))
+    if not registers:
+        return
     is_overdue, moved = np.zeros((2, len(seen.flow_m3h)), bool)
-    known = [(name, step, rate, values) for name, step, rate in registers if (values := seen.column(name)) is not None]
-    for name, step, per_hour, values in known:
+    for name, step, per_hour, values in registers:
         is_read = np.isfinite(values) & (values != 0)  # a meter whose register is turned off sends 0
         still = past.stillness(name, np.where(is_read, values, np.nan))
         moved |= is_read & still.moved if still else is_read
         if still and seen.flow:
             least = _REGISTER_STEPS * (step or 0) + 4e-7 * np.abs(values)  # a float has steps too
             is_overdue |= is_read & (per_hour * np.minimum(still.flowing_s, seen.flow.flowing_s) / 3600 > least)
-    if not known:
-        return
     hold_s, usual_s = past.holds("register", moved)
     least_s, most_s = _REFRESH_S
     allowed_s = checks.frozen_after_s or np.clip(3 * usual_s, max(least_s, seen.installation.max_gap_s), None)

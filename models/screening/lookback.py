@@ -3,13 +3,14 @@
 Its clocks run only while there are samples. How those are cut into batches changes nothing.
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from ..spec import Bools, Floats
+from ..spec import Bools, Floats, Ints
 
 
 class Began(NamedTuple):
@@ -64,23 +65,26 @@ class Lookback:
         self.follows_a_gap = self._steps_s > max_gap_s
         self._seen_steps_s = np.minimum(self._steps_s, max_gap_s)
         self._seen_s = _running(self._seen_steps_s, before.seen_s)
-        self._flowing_s = _running(np.where(flows, self._seen_steps_s, 0), before.flowing_s)
+        self._flowing_s = _running(self._seen_steps_s * flows, before.flowing_s)
         self._readings: dict[str, Floats] = {}
         self._spells: dict[str, Began] = {}
         self._latches: list[str] = []
         self._usual_hold_s = np.zeros(len(time_s))
-        self._after = before
+        self._holds_s, self._passed, self._window = before.holds_s, before.passed, before.window
 
     def signs(self) -> Signs:
-        return replace(
-            self._after,
+        lasts = {name: float(values[-1]) for name, values in self._readings.items()}
+        return Signs(
             time_s=float(self._time_s[-1]),
             seen_s=float(self._seen_s[-1]),
             flowing_s=float(self._flowing_s[-1]),
             is_flowing=bool(self._flows[-1]),
-            last={name: last for name, values in self._readings.items() if np.isfinite(last := float(values[-1]))},
+            last={name: value for name, value in lasts.items() if math.isfinite(value)},
             spells=self._spells,
             latches=tuple(self._latches),
+            holds_s=self._holds_s,
+            passed=self._passed,
+            window=self._window,
         )
 
     @property
@@ -102,20 +106,26 @@ class Lookback:
         """None if it has moved at every sample. `beside` counts from the first sample that has not."""
         if moved.all():
             return None
-        beside = np.zeros(len(moved)) if beside is None else beside
         began = self._before.spells.get(name)
-        clocks = (self._before.seen_s, self._before.flowing_s) if began is None else began[:2]
-        seen_s = np.maximum.accumulate(np.where(moved, self._seen_s, clocks[0]))
-        flowing_s = np.maximum.accumulate(np.where(moved, self._flowing_s, clocks[1]))
-        is_first = moved | _shifted(moved, began is None)
-        first = np.append(began.beside if began else 0.0, beside)[_last_of(is_first)]
+        earlier = began or Began(self._before.seen_s, self._before.flowing_s, 0.0)
+        last = _last_of(moved)
+        seen_s = _after(earlier.seen_s, self._seen_s)[last]
+        flowing_s = _after(earlier.flowing_s, self._flowing_s)[last]
+        first = beside_change = np.zeros(len(moved))
+        if beside is not None:
+            has_begun_here = ~moved & (last > 0) if began else ~moved
+            first = _after(earlier.beside, beside)[last + has_begun_here]
+            beside_change = beside - first
         if not moved[-1]:
             self._spells[name] = Began(float(seen_s[-1]), float(flowing_s[-1]), float(first[-1]))
-        return Spell(moved, self._seen_s - seen_s, self._flowing_s - flowing_s, beside - first)
+        return Spell(moved, self._seen_s - seen_s, self._flowing_s - flowing_s, beside_change)
 
     def latched(self, name: str, sets: Bools, until: Bools) -> Bools:
         """From each sample that sets it, up to the next that ends it and does not set it."""
-        is_set = np.append(name in self._before.latches, sets)[_last_of(sets | until)]
+        was_set = name in self._before.latches
+        if not (was_set or sets.any()):
+            return sets
+        is_set = _after(was_set, sets)[_last_of(sets | until)]
         if is_set[-1]:
             self._latches.append(name)
         return is_set
@@ -126,7 +136,7 @@ class Lookback:
         began = self._before.spells.get(name) or self._before
         moved_at_s = np.maximum.accumulate(np.where(moved, self._flowing_s, began.flowing_s))
         holds_s = np.append(self._before.holds_s, np.diff(self._seen_s[moved], prepend=began.seen_s))
-        self._after = replace(self._after, holds_s=(float(holds_s[-2]), float(holds_s[-1])))
+        self._holds_s = float(holds_s[-2]), float(holds_s[-1])
         self._usual_hold_s = np.maximum(holds_s[:-1], holds_s[1:])[moved.cumsum()]
         return self._flowing_s - moved_at_s, self._usual_hold_s
 
@@ -144,7 +154,7 @@ class Lookback:
         samples lie over `quick_s` apart, or if the register is renewed too seldom.
         """
         passed = _running(per_hour * self._seen_steps_s / 3600, self._before.passed)
-        numbers, is_slow = self._time_s // window_s, self._steps_s > quick_s
+        numbers, is_slow = np.floor(self._time_s / window_s), self._steps_s > quick_s
         window = self._before.window or Window(-1, None, 0.0, (0, 0))
         differs = np.full(len(passed), _are_alike(window))
         is_new = numbers != _shifted(numbers, window.number)
@@ -162,7 +172,7 @@ class Lookback:
                 window = Window(int(numbers[at]), value if np.isfinite(value) else None, float(passed[at]), directions)
                 if _are_alike(window) != was_alike:
                     differs[at:] = not was_alike
-        self._after = replace(self._after, passed=float(passed[-1]), window=window)
+        self._passed, self._window = float(passed[-1]), window
         return differs
 
 
@@ -184,6 +194,10 @@ def _running(steps: Floats, before: float) -> Floats:
     return steps.cumsum()
 
 
-def _last_of(marks: Bools) -> np.ndarray:
+def _after(first: float, values: np.ndarray) -> np.ndarray:
+    return np.concatenate(([first], values))
+
+
+def _last_of(marks: Bools) -> Ints:
     """For each sample, the last marked one up to it, counted from 1; 0 if there is none."""
-    return np.maximum.accumulate(np.where(marks, np.arange(1, len(marks) + 1), 0))
+    return np.maximum.accumulate(np.arange(1, len(marks) + 1) * marks)

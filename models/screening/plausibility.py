@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, PlainSerializer
 from ..corrections.counting import CounterReadings
 from ..corrections.power import OperatingPoint, ambient_c
 from ..edition import THIRD
-from ..flags import BIT, VOIDING
+from ..flags import BIT, sound_samples
 from ..installation import Installation
 from ..instruments.flow import PROFILE_TURBULENT_REYNOLDS
 from ..samples import Samples
@@ -65,7 +65,7 @@ def screen(
     installation: Installation, samples: Samples, point: OperatingPoint, memory: Memory, edition: int
 ) -> tuple[Ints, Memory]:
     """Each sample's flags: those it came with, plus, if none of them voids it, those found here."""
-    sound = np.flatnonzero(point.flags & VOIDING == 0)
+    sound = sound_samples(point.flags)
     if not len(sound):
         return point.flags, memory
     seen = _Seen(installation, samples, point, slice(None) if len(sound) == len(samples) else sound, memory)
@@ -217,7 +217,7 @@ def _rate_k_s(
     rows = np.concatenate((anchors or np.empty((3, 0)), [time_s, supply_c, return_c]), axis=1)
     window = np.floor(rows[0] / window_s)
     opens = np.concatenate(([True], window[1:] != window[:-1]))
-    firsts = np.flatnonzero(opens)
-    change = np.abs(rows - rows.take(firsts[np.maximum(np.cumsum(opens) - 2, 0)], axis=1))
+    firsts = opens.nonzero()[0]
+    change = np.abs(rows - rows.take(firsts[np.maximum(opens.cumsum() - 2, 0)], axis=1))
     rate_k_s = np.maximum(change[1], change[2]) / np.maximum(change[0], window_s)
     return rate_k_s[-len(time_s) :], Anchors(*rows[:, firsts[-2:]].tolist())

@@ -76,7 +76,7 @@ class Verdicts(NamedTuple):
 
 def screen_spikes(installation: Installation, readings: Floats, watch: Watch, forgets: bool) -> Verdicts:
     """`readings` has a row for each field of `Reading`, and a column for each sample that is otherwise sound."""
-    stretches = readings[_TIME] // _PEAK_LASTS_S
+    stretches = np.floor(readings[_TIME] / _PEAK_LASTS_S)
     if forgets and watch.lately is None and len(stretches):
         watch = replace(watch, lately=Lately(float(stretches[0]), 0.0, watch.peak_m3h))
     screen = _Screen(installation, watch)

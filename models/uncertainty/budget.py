@@ -83,8 +83,11 @@ def replaced_in_place(value: str) -> list[str]:
     return [source.name for source in SOURCES if source.in_place == value]
 
 
-def contributions_kw(terms: Sequence[Term], point: OperatingPoint) -> Floats:
-    """u_j of every term (rows) and sample (columns). In kW, so that Δt = 0 and q = 0 stay finite."""
+def contributions_kw(terms: Sequence[Term], point: OperatingPoint, is_for_totals: bool = False) -> Floats:
+    """u_j of every term (rows) and sample (columns). In kW, so that Δt = 0 and q = 0 stay finite.
+
+    With `is_for_totals`, it is what the totals add up. For most terms, that is the same.
+    """
     u_kw = np.array([size.percent / 100 for _, size in terms])[:, None] * np.abs(point.power_kw)
     for row, (_, size) in zip(u_kw, terms, strict=True):
         if size.flow_m3h:
@@ -92,19 +95,12 @@ def contributions_kw(terms: Sequence[Term], point: OperatingPoint) -> Floats:
             np.maximum(row, np.hypot(size.kelvin * point.kw_per_k, size.flow_m3h * kw_per_m3h), out=row)
         elif size.kelvin:
             np.maximum(row, size.kelvin * point.kw_per_k, out=row)
-        if size.law and size.is_signed:
+        if size.summed and is_for_totals:
+            row[:] = size.summed(point)
+        elif size.law and size.is_signed:
             row[:] = size.law(point)
         elif size.law:
             np.maximum(row, size.law(point), out=row)
-    return u_kw
-
-
-def summands_kw(terms: Sequence[Term], point: OperatingPoint, u_kw: Floats) -> Floats:
-    """What the totals add up for each term. For most, that is its contribution."""
-    others = {row: size.summed(point) for row, (_, size) in enumerate(terms) if size.summed}
-    if others:
-        u_kw = u_kw.copy()
-        u_kw[list(others)] = list(others.values())
     return u_kw
 
 

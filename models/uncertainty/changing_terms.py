@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from ..corrections.lag import UNKNOWN_DAMPING_S
-from ..corrections.power import Lags, OperatingPoint
+from ..corrections.lag_records import Lags
+from ..corrections.power import OperatingPoint
 from ..edition import SECOND, THIRD
 from ..installation import Installation
 from ..spec import Floats
@@ -57,7 +58,7 @@ def _slow_response(index: int, own: Installation) -> Size | None:
     return _of_surface(
         f"±{tolerance_s:g} s of the sensor's response",
         lambda lags: tolerance_s * lags[:2][index].per_response_k_s,
-        noise=lambda lags: tolerance_s * lags[:2][index].per_response_noise_k_s,
+        noise=lambda lags: tolerance_s * lags[:2][index].noise.per_response_k_s,
     )(own)
 
 
@@ -71,13 +72,13 @@ _film = _of_surface(
 _remainder = _of_surface(
     "u = the lag's second order, which is not undone",
     lambda lags: lags.supply.rest_k - lags.return_.rest_k,
-    noise=lambda lags: np.sqrt(lags.supply.rest_noise_k**2 + lags.return_.rest_noise_k**2),
+    noise=lambda lags: np.hypot(lags.supply.noise.rest_k, lags.return_.noise.rest_k),
     divisor=1,
 )
 _whole = _of_surface(
     "±100 % of the lag, which is not undone",
     lambda lags: np.where(lags.is_undone, 0.0, lags.supply.whole_k - lags.return_.whole_k),
-    noise=lambda lags: np.sqrt(lags.supply.whole_noise_k**2 + lags.return_.whole_noise_k**2),
+    noise=lambda lags: np.hypot(lags.supply.noise.whole_k, lags.return_.noise.whole_k),
 )
 
 
@@ -90,8 +91,11 @@ def _noise(own: Installation) -> Size | None:
     """It belongs to one sample's power, and averages out of the energy."""
 
     def noise_k(lags: Lags) -> Floats:
-        supply_k, return_k = (np.where(lags.is_undone, one.undone_noise_k, one.read_noise_k) for one in lags[:2])
-        return np.hypot(supply_k, return_k)
+        supply, return_ = lags.supply.noise, lags.return_.noise
+        read_k = np.hypot(supply.read_k, return_.read_k)
+        if not lags.is_undone.any():
+            return read_k
+        return np.where(lags.is_undone, np.hypot(supply.undone_k, return_.undone_k), read_k)
 
     if not own.has_surface_sensor:
         return None

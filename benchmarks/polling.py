@@ -1,0 +1,199 @@
+"""The daemon at work: its CPU beside collectd's, its schedule and its memory."""
+
+import contextlib
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+import urllib.request
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from harness import Influxd, cpu_s, medians, memory_mib, timed
+
+from heatclamp.daemon.books import close_books, read_status
+from heatclamp.daemon.site import DAY_MS, HOUR_MS, Site, load_site
+from heatclamp.daemon.store import Sending, create_store
+
+from outside import ROOT
+from servers import fetch, free_port
+from sites import JANUARY_MS, fill, influx_table, recorded, simulator
+
+# The command, on a box whose clock is so many seconds off.
+SHIFTED = """
+import sys, time
+shift_s, real_s = float(sys.argv.pop(1)), time.time
+time.time = lambda: real_s() + shift_s
+from heatclamp.cli.start import start
+start()
+"""
+MIDNIGHT_MS = JANUARY_MS + DAY_MS
+LEAD_S = 50  # before midnight
+SIX_FLOATS = {
+    "flow": "m3/h",
+    "velocity": "m/s",
+    "sound_speed": "m/s",
+    "heat_rate": "kW",
+    "t_supply": "C",
+    "t_return": "C",
+}
+METERS_A_BUS = 100
+
+
+def many_meters(folder: Path, count: int, influxd: Influxd) -> Site:
+    """Meters of six floats at 1 Hz, each on a pipe of its own size, with InfluxDB and the status page."""
+    channels = [
+        f'{name} = {{ address = {2 * at}, unit = "{unit}" }}' for at, (name, unit) in enumerate(SIX_FLOATS.items())
+    ]
+    channels[0] = channels[0].replace(" }", ', sound_speed = "sound_speed" }')
+    (folder / "six.toml").write_text('name = "six floats"\n[channels]\n' + "\n".join(channels))
+    text = '[site]\nname = "bench"\nstate_dir = "state"\n'
+    text += influx_table(influxd.url) + f'[web]\nlisten = "127.0.0.1:{free_port()}"\n'
+    for number in range(count):
+        bus, unit = divmod(number, METERS_A_BUS)
+        text += f'[buses.b{bus}]\nurl = "tcp://127.0.0.1:{free_port()}"\n' * (unit == 0)
+        text += f'[devices.m{number}]\nbus = "b{bus}"\nprofile = "six.toml"\nunit = {unit + 1}\n[points.p{number}]\n'
+        text += f'flow = "m{number}.flow"\nsupply = "m{number}.t_supply"\nreturn = "m{number}.t_return"\n'
+        text += f"pipe = {{ outer_diameter_mm = {51 + number / 10}, wall_mm = 2.3 }}\nsurface = {{}}\n"
+    (folder / "site.toml").write_text(text)
+    return load_site(folder / "site.toml")
+
+
+@contextlib.contextmanager
+def on_one_core(site: Site, shift_s: float = 0) -> Iterator[subprocess.Popen[str]]:
+    command = [sys.executable, "-c", SHIFTED, str(shift_s), "run", "-c", site.path]
+    log = site.path.with_name("log")
+    with (
+        log.open("w") as errors,
+        subprocess.Popen(command, stderr=errors, text=True, preexec_fn=lambda: os.sched_setaffinity(0, [0])) as daemon,
+    ):
+        try:
+            while "metering" not in log.read_text():
+                assert daemon.poll() is None
+                time.sleep(0.1)
+            yield daemon
+        finally:
+            daemon.terminate()
+
+
+@contextlib.contextmanager
+def plant_on_the_other_cores(site: Site, influxd: Influxd) -> Iterator[None]:
+    with simulator(site) as plant:
+        for task in (*Path(f"/proc/{plant.pid}/task").iterdir(), *Path(f"/proc/{influxd.process.pid}/task").iterdir()):
+            os.sched_setaffinity(int(task.name), os.sched_getaffinity(0) - {0} or {0})
+        yield
+
+
+def cpu_us_a_reading(pid: int) -> float:
+    time.sleep(12)
+    before_s = cpu_s(pid)
+    time.sleep(30)
+    return (cpu_s(pid) - before_s) / 30 / METERS_A_BUS * 1e6
+
+
+def collectd(folder: Path, site: Site) -> tuple[float, float]:
+    """Its CPU for one meter, and the mean flow that it has logged for the first."""
+    unpacked = ROOT / ".servers/usr"
+    data = "".join(
+        f'<Data "{name}">\nRegisterBase {2 * at}\nRegisterType Float\nRegisterCmd ReadHolding\n'
+        f'Type gauge\nInstance "{name}"\n</Data>\n'
+        for at, name in enumerate(SIX_FLOATS)
+    )
+    collect = "".join(f'Collect "{name}"\n' for name in SIX_FLOATS)
+    units = "".join(f'<Slave {unit}>\nInstance "m{unit}"\n{collect}</Slave>\n' for unit in range(1, METERS_A_BUS + 1))
+    (folder / "collectd.conf").write_text(
+        f'Hostname "bench"\nInterval 1\nBaseDir "{folder}"\nPIDFile "{folder}/pid"\n'
+        f'PluginDir "{unpacked}/lib/collectd"\n'
+        f'TypesDB "{unpacked}/share/collectd/types.db"\n'
+        "LoadPlugin modbus\nLoadPlugin csv\n"
+        f'<Plugin csv>\nDataDir "{folder}/csv"\n</Plugin>\n<Plugin modbus>\n{data}'
+        f'<Host "field">\nAddress "127.0.0.1"\n'
+        f'Port "{site.buses["b0"].url.rpartition(":")[2]}"\n{units}</Host>\n</Plugin>\n'
+    )
+    libraries = {"LD_LIBRARY_PATH": ":".join(map(str, unpacked.glob("lib/*-linux-*")))}
+    command = [unpacked / "sbin/collectd", "-f", "-C", folder / "collectd.conf"]
+    with subprocess.Popen(
+        command, env=libraries, stderr=subprocess.DEVNULL, preexec_fn=lambda: os.sched_setaffinity(0, [0])
+    ) as peer:
+        cpu_us = cpu_us_a_reading(peer.pid)
+        peer.terminate()
+    flows = np.loadtxt(next(folder.glob("csv/field/modbus-m1/gauge-flow-*")), delimiter=",", skiprows=1)[:, 1]
+    assert len(flows) >= 40
+    return cpu_us, float(flows.mean())
+
+
+def live_cpu(folder: Path, influxd: Influxd) -> str:
+    with plant_on_the_other_cores(site := many_meters(folder, 100, influxd), influxd):
+
+        def pair(run: int) -> tuple[float, float, float]:
+            (own := folder / str(run)).mkdir()
+            theirs_us, their_m3h = collectd(own, site)
+            with on_one_core(site) as daemon:
+                ours_us = cpu_us_a_reading(daemon.pid)
+            assert abs(np.mean([row["flow_m3h"] for row in recorded(site, "p0")]) / their_m3h - 1) < 0.003
+            assert read_status(site)["backlog"] == 0
+            return ours_us / theirs_us, ours_us, theirs_us
+
+        return "{:.2f}×: ours {:.0f} µs a reading, collectd {:.0f} µs".format(*medians(pair))
+
+
+def run_for(
+    site: Site, influxd: Influxd, seconds: float, clock_s: float | None = None
+) -> tuple[dict[str, int], float, float]:
+    """The daemon's health, its peak memory and its share of the core, with a page open on it."""
+    assert site.web
+    with plant_on_the_other_cores(site, influxd), on_one_core(site, clock_s - time.time() if clock_s else 0) as daemon:
+        began_s, before_s, page = time.monotonic(), cpu_s(daemon.pid), f"http://{site.web.listen}/"
+        urllib.request.urlopen(urllib.request.Request(page + "plotly.js", headers={"Accept-Encoding": "gzip"})).read()
+        views = ["api/history?name=p0&range=hour", "api/point?name=p0", "api/status"]
+        for path in ("", "api/status", "api/status", *views * int(seconds / 7.5 - 0.5)):
+            answer = fetch(page + path)
+            time.sleep(2.5 * path.startswith("api") + 5 * (not path))
+        share = (cpu_s(daemon.pid) - before_s) / (time.monotonic() - began_s)
+        return json.loads(answer)["health"], memory_mib(daemon.pid), share
+
+
+def record_a_day(site: Site) -> None:
+    """Up to just before midnight, its last hour at 1 Hz. All that has closed counts as sent."""
+    for name in site.points:
+        fill(site, 23 * 3600 - 30, step_s=30, point=name)
+        fill(site, 3600 - LEAD_S - 1, start_ms=MIDNIGHT_MS - HOUR_MS, point=name, restart=False)
+    with create_store(site.state_dir) as store, store.transaction():
+        close_books(store, site, is_vouched=True)
+        for tail in store.tails():
+            store.uplink.set_sent(tail.point, tail.end, tail.count)
+            store.uplink.set_sending(list(store.periods.between(tail.point, 0, MIDNIGHT_MS)), Sending.SENT)
+
+
+def schedule(count: int, folder: Path, influxd: Influxd) -> str:
+    """Across midnight, so that every point closes an hour and a day, and sends them."""
+    record_a_day(site := many_meters(folder, count, influxd))
+    shutil.copytree(site.state_dir, folder / "before")
+    missed: list[int] = []
+
+    def once(_: int) -> tuple[float, ...]:
+        shutil.rmtree(site.state_dir)
+        shutil.copytree(folder / "before", site.state_dir)
+        influxd.query("DROP DATABASE heat")
+        influxd.query("CREATE DATABASE heat")
+        health, mib, share = run_for(site, influxd, 200, clock_s=MIDNIGHT_MS / 1000 - LEAD_S)
+        for measurement in ("heat_hour", "heat_day"):
+            assert influxd.query(f"SELECT count(heat_kwh) FROM {measurement}", "heat")[0]["count"] == count
+        assert not health["dropped"]
+        missed.append(health["polls_missed"])
+        return health["polls"], 1 - health["polls_late"] / health["polls"], share, mib
+
+    figures = "{:.0f} polls, {:.2%} within 50 ms; {:.0%} of the core; {:.0f} MiB".format(*medians(once))
+    return f"{figures}; missed {missed}"
+
+
+def memory(folder: Path, influxd: Influxd) -> str:
+    required = (
+        "numpy, pymodbus, serial, pydantic_settings, apscheduler.schedulers.asyncio, influxdb_client, aiohttp.web"
+    )
+    _, bare_mib, _ = timed(sys.executable, "-c", f"import {required}, jinja2, typer, time; time.sleep(1)")
+    (mib,) = medians(lambda _: run_for(many_meters(folder, 10, influxd), influxd, 20)[1:2])
+    return f"{mib:.0f} MiB with ten points; the imports alone {bare_mib:.0f} MiB"
