@@ -180,7 +180,7 @@ def schedule(count: int, folder: Path, influxd: Influxd) -> str:
         influxd.query("DROP DATABASE heat")
         influxd.query("CREATE DATABASE heat")
         health, mib, share = run_for(site, influxd, 200, clock_s=MIDNIGHT_MS / 1000 - LEAD_S)
-        for measurement in ("heat_hour", "heat_day"):
+        for measurement in ("heat_hourly", "heat_daily"):
             assert influxd.query(f"SELECT count(heat_kwh) FROM {measurement}", "heat")[0]["count"] == count
         assert not health["dropped"]
         missed.append(health["polls_missed"])
