@@ -71,7 +71,7 @@ def upgrade_with_a_backlog(influxd: Influxd) -> str:
 
 def the_way_back(influxd: Influxd) -> str:
     """By the manual's own lines, and then forward again."""
-    manual = (ROOT / "docs/operations.md").read_text().partition("### Going back to 0.2")[2]
+    manual = (ROOT / "docs/upgrade.md").read_text().partition("## Going back to 0.2")[2]
     before = influxd.query("SELECT * FROM heat, heat_hourly, heat_daily", "heat")
     run("sh", "-ec", manual.partition("```sh")[2].partition("```")[0].replace("sudo ", ""))
     more_samples(30)

@@ -92,6 +92,16 @@ def test_every_command_and_public_name_is_listed():
     assert [name for name in shipped_profiles() if f"| `{name}` |" not in page("devices.md")] == []
 
 
+def test_every_flag_is_listed_with_its_command():
+    table, _, for_logs = page("interface.md").partition("## Flags")[2].partition("The *flags for logs*")
+    commands = dict(get_command(app).commands)
+    commands |= {f"calibrate {name}": one for name, one in commands.pop("calibrate").commands.items()}
+    for name, command in commands.items():
+        row = re.search(rf"^\| `{name}` \|(.*)", table, re.MULTILINE)[1].replace("flags for logs", for_logs)
+        flags = {flag for one in command.params for flag in one.opts if flag.startswith("-")}
+        assert set(re.findall(r"`(-[\w-]+)`", row)) == flags - {"--json", "--config", "--output"}, name
+
+
 @pytest.mark.parametrize("code", blocks("python"), ids=lambda code: code.split()[1])
 def test_python_snippets_print_what_they_say(code, capsys):
     exec(code, {})
@@ -129,6 +139,7 @@ def test_the_commands_shown_run(tmp_path, monkeypatch, influxd, database):
 
     stand_ins = {
         "probe /dev/ttyUSB0": f"probe {tmp_path}/tty --units 1",
+        "--damping 0 -o site.toml": "--damping 0 -o new.toml",
         "/mnt/usb": ".",
         "--thermometer probe": "--thermometer probe --to '2026-01-15 22:10'",
         "--duration 10": "--duration 1",
