@@ -13,7 +13,7 @@ from heatclamp.daemon.site import load_site
 from heatclamp.daemon.store import VERSION
 
 from outside import ROOT
-from sites import heatclamp, heatclamp_json, influx_table, latest
+from sites import heatclamp, heatclamp_json, influx_table, invoke, invoke_json, latest, make_site
 
 
 @pytest.mark.parametrize("version", range(1, VERSION + 1))
@@ -38,3 +38,17 @@ def test_a_released_store_export_and_site_file(tmp_path, influxd, database, vers
     assert day["heat_kwh"] == pytest.approx(515.18 / 2, rel=1e-4)
     figures = heatclamp_json("status", "-c", site.path)["points"]["dryer"]
     assert (figures["t_return_mean_c"], figures["peak_15min_kw"]) == pytest.approx((60, 515.18), rel=1e-3)
+
+
+def test_a_released_archive(tmp_path, influxd, database):
+    """Two hours at 515.18 kW, from 23:30 in Vienna. Its last samples are not yet packed."""
+    archive = ROOT / "tests/fixtures/v3/archive.zip"
+    result = invoke_json("replay", archive)
+    assert (result["agrees"], result["samples"]) == (True, 121)
+    assert result["heat_kwh"] == pytest.approx(2 * 515.18, rel=1e-3)
+    invoke("statement", archive, "-o", tmp_path / "statement.html")
+    assert "Example Dairy" in (tmp_path / "statement.html").read_text()
+
+    invoke("resend", archive, "-c", make_site(tmp_path, more=influx_table(influxd.url, database)).path)
+    days = influxd.query("SELECT heat_kwh FROM heat_daily WHERE site = 'dairy'", database)
+    assert [day["heat_kwh"] for day in days] == pytest.approx([0.5 * 515.18, 1.5 * 515.18], rel=1e-3)
