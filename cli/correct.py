@@ -117,6 +117,4 @@ def _send(site: "Site", store: "Store", point: str) -> list[str]:
             (work := Resending(influx, tell)).corrected_periods(store, point)
     except Unavailable as error:
         return [f"InfluxDB gets the corrected hours and days when the daemon next runs, since {error}"]
-    if work.rejected:
-        return [*work.warnings, f"InfluxDB rejected {work.rejected} of them: {work.reason}"]
-    return work.warnings
+    return [*work.warnings, work.refusal] if work.refusal else work.warnings

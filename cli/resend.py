@@ -62,8 +62,8 @@ def resend(
         shared.say_warnings(work.warnings)
         if not (source or rejected or is_running(site.state_dir)):
             say("If this campaign is over, `heatclamp finish` also closes and sends its last hour and day.")
-    if work.rejected:
-        raise Failure(f"InfluxDB rejected {work.rejected} lines: {work.reason}")
+    if work.refusal:
+        raise Failure(work.refusal)
 
 
 def _require_unsent(path: Path, work: "Resending") -> None:

@@ -78,8 +78,8 @@ def settle(
     else:
         _tell(found, plan, apply, site.general.timezone)
         shared.say_warnings(warnings, site.general.timezone)
-    if work.rejected:
-        raise Failure(f"InfluxDB rejected {work.rejected} lines: {work.reason}")
+    if work.refusal:
+        raise Failure(work.refusal)
 
 
 @contextmanager

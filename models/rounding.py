@@ -36,6 +36,11 @@ def duration(seconds: float) -> str:
     return f"{seconds:.3g} s"
 
 
+def percent_down(share: float) -> str:
+    """To 0.1, and never up, so that a share with a gap does not read as 100."""
+    return f"{math.floor(1000 * share + 1e-3) / 10:g}"
+
+
 def decimal_step(values: Floats, coarsest: float = 1.0) -> float:
     """The largest power of ten, up to `coarsest`, that all these values are multiples of."""
     step = coarsest

@@ -42,7 +42,7 @@ LAYERS = {
         {"__init__"},
     ],
     "daemon": [
-        {"errors", "inputs", "alarms", "clock", "systemd"},
+        {"errors", "inputs", "alarms", "clock", "systemd", "durable"},
         {"site"},
         {"store", "pages"},
         {"books", "snapshot", "clock_steps", "interview"},

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from ...daemon.books import Account
+from ...daemon.durable import sync
 from ...daemon.errors import InputError
 from ...daemon.site import iso
 from ...daemon.store import STORE_FILE, VERSION, Store
@@ -83,15 +83,12 @@ def write_archive(path: Path, store: Store, site_text: str, now_ms: int) -> Mani
             SITE_FILE: Member(sha256=hashlib.sha256(site_bytes).hexdigest(), bytes=len(site_bytes)),
         },
     )
-    with path.open("wb") as file:
-        # The samples are compressed already, so more effort would gain little.
-        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1, strict_timestamps=False) as archive:
-            archive.write(store.path, STORE_FILE)
-            archive.writestr(SITE_FILE, site_bytes)
-            archive.writestr(MANIFEST, manifest.model_dump_json(indent=2))
-        file.flush()
-        os.fsync(file.fileno())
-        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)  # so that it is read back from the medium
+    # The samples are compressed already, so more effort would gain little.
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1, strict_timestamps=False) as archive:
+        archive.write(store.path, STORE_FILE)
+        archive.writestr(SITE_FILE, site_bytes)
+        archive.writestr(MANIFEST, manifest.model_dump_json(indent=2))
+    sync(path)
     return manifest
 
 

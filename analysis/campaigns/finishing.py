@@ -1,6 +1,5 @@
 """Ending a campaign. Each step can be repeated, and the store goes only once its archive has been read back."""
 
-import os
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -10,6 +9,7 @@ import tomlkit
 
 from ...daemon.alarms import Alarms
 from ...daemon.books import close_for_good
+from ...daemon.durable import sync
 from ...daemon.errors import Failure, InputError
 from ...daemon.influx import Influx, Resending, Unavailable
 from ...daemon.recovery import Connections, write_backup
@@ -98,8 +98,7 @@ def _send(site: Site, store: Store, tell: Callable[[str], None], show: Show) -> 
             work.backlog(store, show)
         except Unavailable as error:
             return work.sent, [*work.warnings, str(error)]
-    refused = [f"InfluxDB rejected {work.rejected} lines: {work.reason}"] if work.rejected else []
-    return work.sent, work.warnings + refused
+    return work.sent, [*work.warnings, work.refusal] if work.refusal else work.warnings
 
 
 def _unsent(site: Site, store: Store) -> int:
@@ -123,10 +122,10 @@ def _write_and_read_back(site: Site, target: Path, now_ms: int, show: Show) -> M
             write_archive(draft, store, tomlkit.dumps(without_secrets(site.path)), now_ms)
         manifest = check_archive(draft)
         draft.rename(target)
-        _sync(target.parent)
+        sync(target.parent)
     except (OSError, InputError) as error:
         cause = getattr(error, "strerror", None) or "it does not read back as it was written"
-        remedy = "make room, or use another medium. The store is as it was"
+        remedy = "make room or use another medium, and run it again. Nothing is lost"
         raise Failure(f"{target}: {cause}; {remedy}") from None
     finally:
         _remove(leftovers)
@@ -136,19 +135,11 @@ def _write_and_read_back(site: Site, target: Path, now_ms: int, show: Show) -> M
 def _clear(state_dir: Path) -> None:
     """The spare file goes first: without the store, it would bring the old totals back."""
     _remove([state_dir / SPARE_FILE])
-    _sync(state_dir)
+    sync(state_dir)
     _remove([state_dir / f"{STORE_FILE}{suffix}" for suffix in ("", "-wal", "-shm")])
-    _sync(state_dir)
+    sync(state_dir)
 
 
 def _remove(paths: list[Path]) -> None:
     for path in paths:
         path.unlink(missing_ok=True)
-
-
-def _sync(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

@@ -15,7 +15,7 @@ from ...daemon.store import (
     Position,
     Store,
     Stretch,
-    joined,
+    in_long_batches,
     last_raw_ms,
     read_store,
     setups_between,
@@ -183,7 +183,7 @@ class OwnStore(Recording):
             track.last = done and done.last["sample"]
             self._digest.update(repr(stored and vars(stored)).encode())
             source = self._stretches(name, done.end if done else Position(), own, index, len(names))
-            yield under_new_settings(track, joined(source, own.end_ms), self._site, self.warnings)
+            yield under_new_settings(track, in_long_batches(source, own.end_ms), self._site, self.warnings)
 
     def _replayable(self, point: str, window: Window) -> Window:
         """Without the time before the first raw sample that is left, and after the last."""

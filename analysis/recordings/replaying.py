@@ -65,7 +65,7 @@ class Outcome:
 
     def mean_load(self) -> Load | None:
         """Of heating, or of cooling if there was more of that. It is weighted by the flow."""
-        weight, *sums = self.load_sums[int(self.totals.cooling_kwh > self.totals.heat_kwh)].tolist()
+        weight, *sums = self.load_sums[int(self.totals.is_cooling)].tolist()
         return Load(*(one / weight for one in sums)) if weight else None
 
     def caution(self, only_key: str | None = None) -> Caution | None:
@@ -110,7 +110,7 @@ class Outcome:
         totals = self.totals
         found = ["one sample spans no time, and gives no energy"] if totals.samples == 1 else []
         weight, _, _, return_c = self.load_sums[1].tolist()
-        if totals.cooling_kwh > totals.heat_kwh and return_c > _WARMEST_CHILLED_C * weight:
+        if totals.is_cooling and return_c > _WARMEST_CHILLED_C * weight:
             found.append("there is more cooling than heat; unless this is a cooling circuit, swap supply and return")
         if any(one.in_place and not one.in_place.has_losses for _, one in self.installations):
             found.append(NEAR_ITS_LOAD)

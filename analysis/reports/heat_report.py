@@ -60,7 +60,7 @@ def _point(section: Section, t: Words) -> dict[str, Any]:
     def local(time_ms: float | None) -> str:
         return "–" if time_ms is None else t.time(moment(round(time_ms), zone), has_seconds=True)
 
-    is_cooling, caution = totals.cooling_kwh > totals.heat_kwh, outcome.caution()
+    is_cooling, caution = totals.is_cooling, outcome.caution()
     described = [
         (at_ms, list(installation_rows(one, t))) for at_ms, one in outcome.installations[-_INSTALLATIONS_SHOWN:]
     ]
@@ -119,7 +119,7 @@ def _charts(section: Section, zone: ZoneInfo) -> dict[str, Any]:
 def _cells(totals: Totals, values: dict[str, Any], t: Words) -> list[str]:
     """The energy, and `_COLUMNS`."""
     texts, own = figure_texts(values, t("coarse")), main_energy(totals.as_dict(), cooling=t("cooling"))
-    return [t.figure(text) for text in (own, *(texts.get(name, "–")[0] for name in _COLUMNS))]
+    return [t.figure(text) for text in (own, *(texts[name].text if name in texts else "–" for name in _COLUMNS))]
 
 
 def figure_rows(section: Section, zone: ZoneInfo, t: Words) -> dict[str, tuple[str, str]]:

@@ -1,6 +1,5 @@
 """One point's part of a report or a statement, and what is to be said of it first."""
 
-import math
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -12,14 +11,13 @@ from ...daemon.books import Estimates, Slice, figure_values, stored_slices
 from ...daemon.pages import Phrase, natural, phrase
 from ...daemon.site import Site, calibrations_of
 from ...daemon.store import Event
-from ...models.operation.figures import Contract, Figures
+from ...models.operation.figures import WELL_MEASURED, Contract, Figures
 from ...models.operation.signature import Signature, heat_signature
+from ...models.rounding import percent_down
 from ..logs import Weather
 from ..recordings import FOREVER_MS, Outcome, OwnStore, Track, Window, replay
 from .report_figures import ReportFigures
 from .sizing import Sizing, sizing
-
-_NOTABLY_MISSING = 0.01  # of the time
 
 
 @dataclass
@@ -69,7 +67,7 @@ class Section:
         unit, size_s = next((one for one in units if self.period_s >= 2 * one[1]), units[-1])
         share = self.measured_s / self.period_s if self.period_s else 0
         measured, whole = (f"{round(own_s / size_s, 1):.10g}" for own_s in (self.measured_s, self.period_s))
-        percent = f"{math.floor(1000 * share + 1e-3) / 10:g}"
+        percent = percent_down(share)
         return phrase("share measured", measured=measured, whole=whole, unit=phrase(unit), percent=percent)
 
     @cached_property
@@ -98,7 +96,7 @@ class Section:
         if not (outcome.totals.samples or outcome.totals.volume_m3):
             return [phrase("no samples")]
         found = []
-        if (missing_s := self.period_s - self.measured_s) > _NOTABLY_MISSING * self.period_s:
+        if (missing_s := self.period_s - self.measured_s) > (1 - WELL_MEASURED) * self.period_s:
             found.append(phrase("much missing", length_s=missing_s))
         if hours := self.values["hours_above_capacity"]:
             found.append(phrase("above capacity", hours=hours))

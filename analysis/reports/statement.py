@@ -10,6 +10,7 @@ from ...daemon.inputs import UNITS
 from ...daemon.pages import Words
 from ...daemon.site import DAY_MS, AnySpan, Site, iso, milliseconds, moment, period
 from ...models import Totals
+from ...models.operation.figures import WELL_MEASURED
 from ...models.rounding import decimals, fixed, with_u95
 from ..recordings import FOREVER_MS, OwnStore, Window
 from .frame import Frame, period_in_words
@@ -19,7 +20,6 @@ from .section import Section, stored_section
 
 _LABELS: dict[AnySpan, str] = {"hour": "%Y-%m-%d %H:30", "day": "%Y-%m-%d", "month": "%Y-%m-15"}  # a bar's middle
 _NOTABLE = 0.001  # of the main energy; less of the other kind is only noise
-_WELL_MEASURED = 0.99
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Statement:
     @property
     def kind(self) -> str:
         totals = self.section.outcome.totals
-        return "cooling" if totals.cooling_kwh > totals.heat_kwh else "heat"
+        return "cooling" if totals.is_cooling else "heat"
 
     def as_dict(self) -> dict[str, Any]:
         track, before = self.section.outcome.track, self.before
@@ -146,7 +146,7 @@ def _amounts(statement: Statement, zone: ZoneInfo, energies: _Energies) -> list[
     if not (before := statement.before):
         return [*rows, (t("period before"), t("not measured"))]
     text = f"{energies.of(before.outcome.totals, kind)} ({period_in_words(*before.period, zone, t)})"
-    if before.measured_s < _WELL_MEASURED * before.period_s:
+    if before.measured_s < WELL_MEASURED * before.period_s:
         text += f"; {t('of which', measured=before.measured_in_words)}"
     return [*rows, (t("period before"), text)]
 
@@ -173,7 +173,7 @@ def _figures(section: Section, zone: ZoneInfo, t: Words) -> list[tuple[str, str]
 
 def _notes(section: Section, t: Words) -> list[str]:
     notes = []
-    if section.measured_s < _WELL_MEASURED * section.period_s:
+    if section.measured_s < WELL_MEASURED * section.period_s:
         notes.append(t("only the measured time"))
     if caution := section.outcome.caution():
         notes.append(t("plain premises", percent=f"{caution.u95_percent:.1f}"))

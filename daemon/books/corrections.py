@@ -53,7 +53,7 @@ class Correction:
 
     def periods(self, store: Store) -> Iterator[tuple[Period, Period]]:
         """Each closed hour and day from its start on, before and after."""
-        for one in list(store.periods.between(self.setup.name, self.start_ms, 2**61)):
+        for one in list(store.periods.of(self.setup.name, self.start_ms)):
             at_start, at_end = self.change_at(one.start_ms), self.change_at(one.end_ms)
             new = one._replace(at_end=one.at_end + at_end)
             if one.start_ms < self.end_ms:

@@ -11,7 +11,7 @@ from ...models import State
 from ..store import Appended, Block, Computed, Position, Sent, Store, replay, results_between, resume, state_after
 from .line_protocol import sample_lines, tag_set
 
-_FEWEST_LINES = 250  # per point and parcel, when many points have a backlog
+_POINT_LINES = 250  # at least, for each point in a parcel, when many points have a backlog
 _SAVED_EVERY = 4  # parcels, while it keeps up; saving each would wear the disk by a fifth more
 
 
@@ -61,7 +61,7 @@ class Outbox:
             parcel = Parcel(edit_stamp)
             own = {point: self._lanes_of(point) for point in store.points()}
             lanes = {point: one[-1 if is_live else 0] for point, one in own.items() if len(one) > is_live}
-            share = max(most // max(len(lanes), 1), _FEWEST_LINES)
+            share = max(most // max(len(lanes), 1), _POINT_LINES)
             for point in sorted(lanes, key=lambda point: lanes[point].cursor.time_ms):
                 self._add(parcel, point, lanes[point], fresh.get(point), min(share, most - len(parcel.lines)))
         return parcel
@@ -71,7 +71,7 @@ class Outbox:
         with self.store.transaction(write=False):
             for point, lanes in self._lanes.items() if self.store.edit_stamp == self._edit_stamp else ():
                 tail, live = self.store.latest_firm(point), lanes[-1]
-                is_late = tail and tail.count - live.cursor.state.totals.count > _FEWEST_LINES
+                is_late = tail and tail.count - live.cursor.state.totals.count > _POINT_LINES
                 if tail and (is_late or len(lanes) == 1):
                     if len(lanes) > 1 and (until := lanes[-2].until) and live.cursor.position == until.end:
                         lanes.pop()  # it never began

@@ -10,7 +10,7 @@ from ..store import VERSION, Period, Sending, Store, edit_store
 from .client import MAX_LINES, Influx
 from .connection import Unavailable
 from .delivery import MOST_FAILURES, deliver, patiently
-from .guard import Conflict, Guard, Holdings, NotYet
+from .guard import Conflict, Guard, Holdings, Judge, NotYet
 from .line_protocol import period_of_line
 from .outbox import Outbox, lines_between
 from .periods import hold_back, named, period_lines, sort_out, with_gaps
@@ -24,7 +24,7 @@ class Resending:
         self._most_failures = MOST_FAILURES if is_patient else 1
         self._guard = Guard(influx)
         self.sent = self.rejected = self.held = 0
-        self.reason = ""
+        self._reason = ""
         self._warnings: list[str] = []
         self._conflict: Conflict | None = None
 
@@ -35,6 +35,10 @@ class Resending:
         text = f"{self.held} hours and days were not sent, since InfluxDB has other figures there"
         parts = [text, self._conflict and str(self._conflict), "See `heatclamp settle`"]
         return [*self._warnings, ". ".join(filter(None, parts))]
+
+    @property
+    def refusal(self) -> str | None:
+        return f"InfluxDB rejected {self.rejected} lines: {self._reason}" if self.rejected else None
 
     def period(
         self, store: Store, points: list[str], start_ms: int, end_ms: int, show: Callable[[float], None]
@@ -73,7 +77,8 @@ class Resending:
             last_id = max(lines)
             samples = {id_: line for id_, line in lines.items() if not period_of_line(line)}
             periods = {id_: one for id_, line in lines.items() if (one := _period_of(store, line))}
-            self.held += len(lines) - len(samples) - len(periods)  # the store has lost them, so nothing can be compared
+            if lost := len(lines) - len(samples) - len(periods):
+                self._warnings.append(f"{lost} lines stay set aside, since the store has lost their hours or days")
             refused_lines = self.send(list(samples.values()))
             refused_ids = self.periods(store, {one.id: one for one in periods.values()}.values())
             done = [id_ for id_, line in samples.items() if line not in refused_lines]
@@ -83,16 +88,13 @@ class Resending:
 
     def has_arrived(self, store: Store) -> bool:
         """Whether the bucket has any of the store's days or hours. If it cannot be read, the store's word counts."""
-        own = named(store, (one for point in store.points() for one in store.periods.between(point, 0, 2**61)))
+        own = named(store, (one for point in store.points() for one in store.periods.of(point)))
         if not own or (holdings := self._look(own)) is None:
             return any(one.sending is Sending.SENT for one in own)
-        filed = {
-            (*names, one.span, one.start_ms, one.values["heat_kwh"]) for names in holdings for one in holdings[names]
-        }
-        return any((one.site, one.point, one.span, one.start_ms, one.totals.heat_kwh) in filed for one in own)
+        return any(map(Judge(store, holdings).has_arrived, own))
 
     def corrected_periods(self, store: Store, point: str) -> None:
-        periods = store.periods.between(point, 0, 2**61)
+        periods = store.periods.of(point)
         self.periods(store, (one for one in periods if one.uncorrected and one.sending is Sending.WAITING))
 
     def periods(self, store: Store, periods: Iterable[Period]) -> set[int]:
@@ -124,7 +126,7 @@ class Resending:
     def send(self, lines: list[str]) -> dict[str, str]:
         """Without the guard. Returns the lines that were refused, each with the reason."""
         refused = dict(deliver(self._influx, lines, self._tell, self._most_failures))
-        self.reason = next(iter(refused.values()), self.reason)
+        self._reason = next(iter(refused.values()), self._reason)
         self.sent += len(lines) - len(refused)
         self.rejected += len(refused)
         return refused

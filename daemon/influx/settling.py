@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ...models.rounding import counted
 from ..errors import Failure
 from ..site import iso
-from ..store import NewName, Period, Sending, Store
+from ..store import FOREVER_MS, NewName, Period, Sending, Store
 from .client import Influx
 from .connection import Unavailable
 from .guard import Cause, Conflict, Filed, read_holdings
@@ -13,8 +13,6 @@ from .line_protocol import PERIOD_MEASUREMENT
 from .periods import named, period_lines, sort_out
 from .querying import Unreadable, rows
 from .resend import Resending
-
-_FOREVER_MS = 2**61
 
 
 @dataclass(frozen=True)
@@ -130,8 +128,8 @@ class Renaming:
         """Without `since_ms`, it begins with the first that is held back."""
         self._store, self._site = store, site
         if since_ms is None:
-            since_ms = min((one.ours.end_ms - 1 for one in found.conflicts), default=_FOREVER_MS)
-        stored = (one for point in store.points() for one in store.periods.between(point, since_ms, _FOREVER_MS))
+            since_ms = min((one.ours.end_ms - 1 for one in found.conflicts), default=FOREVER_MS)
+        stored = (one for point in store.points() for one in store.periods.of(point, since_ms))
         self.periods = [one for one in named(store, stored) if one.site != site]
         last_ms = max((tail.reached_ms for tail in map(store.latest, store.points()) if tail), default=0)
         self._names = [NewName(old or "", site, since_ms + 1, last_ms) for old in {one.site for one in self.periods}]
@@ -141,7 +139,8 @@ class Renaming:
         first = iso(min(one.end_ms for one in self.periods))
         return (
             f"{_counted(self.periods)} will go out under the name {self._site}, from the one that ends at {first} on. "
-            f"If this box began before that hour, give that time as --from. What {old} has in the bucket stays."
+            f"If this box began before that hour, give that time as --from. What {old} has in the bucket stays. "
+            f"This is only for a box that was a twin. If it really measured at {old}, use --keep or --replace."
         )
 
     def carry_out(self, work: Resending) -> list[str]:

@@ -109,7 +109,7 @@ class Editor:
         if given.mounting == IMMERSED:
             for name in _SURFACES:
                 point.pop(name, None)
-        if not given.influx_url:
+        if self.given.influx_url and not given.influx_url:
             document.pop("influx", None)
         if (given.profile, given.temperature_profile) != (self.given.profile, self.given.temperature_profile):
             self._wire_anew(document, given, meter, module)

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import os
 import threading
 import time
 import zlib
@@ -11,6 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ..alarms import HEARTBEAT, NOTIFY_MAIL, NOTIFY_URL, STORE, Alarms, Kind, log
+from ..durable import replace_text
 from ..errors import Failure
 from ..site import NotifySettings, Site
 from ..snapshot import Snapshot, TakeSnapshot
@@ -160,11 +160,8 @@ class Notifier:
         notices = {"told": self._gathering.told_active, "waiting": waiting}
         self._is_unsaved = True
         with contextlib.suppress(OSError):
-            with (draft := self._path.with_suffix(".new")).open("w", encoding="utf-8") as file:
-                json.dump({"crc": zlib.crc32(json.dumps(notices).encode()), "notices": notices}, file)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._path)
+            crc = zlib.crc32(json.dumps(notices).encode())
+            replace_text(self._path, json.dumps({"crc": crc, "notices": notices}))
             self._is_unsaved = False
 
 

@@ -1,11 +1,11 @@
 """Making a backup that is known to be sound, and restoring one without losing what is newer."""
 
 import contextlib
-import os
 import sqlite3
 from collections.abc import Callable
 from pathlib import Path
 
+from ..durable import sync
 from ..errors import Failure, InputError
 from ..site import Site, exclusive
 from ..store import (
@@ -43,9 +43,7 @@ def write_backup(state_dir: Path, path: Path, show: Callable[[float], None]) -> 
     with read_store(state_dir) as store:
         try:
             store.copy_to(path)
-            with path.open("rb") as file:  # so that it is read back from the medium, and not from memory
-                os.fsync(file.fileno())
-                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            sync(path)
             with read_store(path) as copy:
                 check_store(copy, show)
         except (sqlite3.DatabaseError, InputError) as error:

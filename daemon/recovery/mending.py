@@ -98,7 +98,7 @@ class _Mending:
     def _opening(self, first_ms: int) -> Mark | None:
         """How the books opened, if that was before the first block that is left, or with totals taken over."""
         known, periods = self._evidence.opening, self._store.periods
-        closed = () if known else periods.between(self._point, 0, 2**61)
+        closed = () if known else periods.of(self._point)
         if first := min(closed, key=lambda one: one.start_ms, default=None):
             is_earlier = first.end_ms <= first_ms or periods.latest(self._point, "hour", first_ms)
             known = Mark(first.start_ms if is_earlier else first_ms, first.at_end - first.totals)

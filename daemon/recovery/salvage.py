@@ -11,7 +11,6 @@ from ..store import (
     Event,
     Held,
     Kind,
-    NewName,
     Period,
     Progress,
     Remains,
@@ -155,18 +154,10 @@ class _Salvage:
         if self._sources:
             draft.uplink.keep_rejected(self._sources[0].rejected())
             for key, value in self._sources[0].notes.items():
-                self._take_note(key, value)
-
-    def _take_note(self, key: str, value: object) -> None:
-        """They have no checksums, so only those that matter and make sense."""
-        if key.startswith("ahead ") and _has_types(value, int, int):
-            self._draft.notes.set(key, value)
-        elif key == IDENTITIES_NOTE:
-            set_known_devices(self._draft, devices_in(value))
-        elif key == "new names" and isinstance(value, list):
-            for one in value:
-                if _has_types(one, str, str, int, int):
-                    self._draft.uplink.add_new_name(NewName(*one))
+                if key == IDENTITIES_NOTE:
+                    set_known_devices(draft, devices_in(value))
+                else:
+                    draft.notes.keep_if_sound(key, value)
 
     def _sort_out(self, point: str, room_bytes: float) -> None:
         """Go back through the point's blocks. If the disk cannot hold the samples twice, the oldest count as pruned."""
@@ -241,7 +232,3 @@ class _Salvage:
 def _is_replaced_by(block: Block, later: Block) -> bool:
     """A backup may have blocks whose samples were since recorded again at other times, or that pruning has joined."""
     return block.count > later.count - max(later.rows, 1) or bool(later.pruned and block.steady_ms >= later.steady_ms)
-
-
-def _has_types(value: object, *types: type) -> bool:
-    return isinstance(value, list) and tuple(map(type, value)) == types

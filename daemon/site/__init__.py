@@ -3,7 +3,19 @@
 It depends on no other package of the daemon.
 """
 
-from .calendar import DAY_MS, HOUR_MS, AnySpan, Span, boundaries, iso, milliseconds, moment, period, utc_offset_ms
+from .calendar import (
+    DAY_MS,
+    HOUR_MS,
+    LONGEST_DAY_MS,
+    AnySpan,
+    Span,
+    boundaries,
+    iso,
+    milliseconds,
+    moment,
+    period,
+    utc_offset_ms,
+)
 from .calibrations import Calibration, calibrations_of
 from .comparing import differences
 from .customer import Customer, Details
@@ -29,6 +41,7 @@ __all__ = [
     "DAY_MS",
     "HOUR_MS",
     "LOGGED",
+    "LONGEST_DAY_MS",
     "MAX_BALANCED",
     "AnySpan",
     "BalanceSettings",

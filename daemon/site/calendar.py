@@ -9,6 +9,7 @@ Span = Literal["hour", "day"]  # what is closed
 AnySpan = Literal["hour", "day", "month"]
 HOUR_MS = 3_600_000
 DAY_MS = 24 * HOUR_MS
+LONGEST_DAY_MS = 25 * HOUR_MS
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 

@@ -39,7 +39,7 @@ from .retiming import release, retime, shift_times, take_over
 from .space import Space, free_bytes, space_of
 from .spare import SPARE_FILE, Spare, Tail, read_spare, write_spare
 from .stays import FOREVER_MS, Stay, next_edge_ms, stays
-from .steps import Stretch, joined, stretches
+from .steps import Stretch, in_long_batches, stretches
 from .tables.blocks import Block, Break, Latest, Mark, Position, TimedSample
 from .tables.journal import Event, Kind, OldFigure
 from .tables.packing import Corrupt
@@ -91,8 +91,8 @@ __all__ = [
     "edit_store",
     "first_free_ms",
     "free_bytes",
+    "in_long_batches",
     "is_upgrade_due",
-    "joined",
     "lack_of_room",
     "last_raw_ms",
     "next_edge_ms",

@@ -113,7 +113,7 @@ def take_over(store: Store, point: str, totals: Totals) -> None:
     assert first
     assert opening
     store.save(replace(first, opening=opening.plus(totals)))
-    for one in list(store.periods.between(point, 0, 2**61)):
+    for one in list(store.periods.of(point)):
         store.periods.save(one._replace(at_end=one.at_end + totals))
 
 

@@ -1,13 +1,13 @@
 """Each point's totals in a file of their own, for when nothing of the store can be read."""
 
 import json
-import os
 import zlib
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..durable import replace_text
 from .database import Store
 from .history import state_after
 from .old_formats.rows import old_block, old_period, old_spare, old_state
@@ -57,12 +57,7 @@ def write_spare(store: Store, is_final: bool = False, at_hand: Iterable[Block] =
         )
     spare = {"format": VERSION, "origin": store.origin, "is_final": is_final, "points": points}
     text = json.dumps(spare, default=lambda data: {"hex": data.hex()})
-    draft = store.path.with_name(f"{SPARE_FILE}.new")
-    with draft.open("w", encoding="utf-8") as file:
-        file.write(f'{{"crc": {zlib.crc32(text.encode())}, "spare": {text}}}')
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(store.path.with_name(SPARE_FILE))
+    replace_text(store.path.with_name(SPARE_FILE), f'{{"crc": {zlib.crc32(text.encode())}, "spare": {text}}}')
 
 
 def read_spare(state_dir: Path) -> Spare | None:

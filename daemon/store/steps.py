@@ -125,8 +125,8 @@ def stretches(steps: Iterable[Step]) -> Iterator[Stretch]:
             waiting = None
 
 
-def joined(source: Iterable[Stretch], until_ms: int) -> Iterator[Stretch]:
-    """As longer batches, which compute faster. Their positions then mean nothing.
+def in_long_batches(source: Iterable[Stretch], until_ms: int) -> Iterator[Stretch]:
+    """Joined, since those compute faster. Their positions then mean nothing.
 
     It reads no further ahead than this time.
     """

@@ -6,6 +6,7 @@ import sqlite3
 import time
 from pathlib import Path
 
+from ..durable import sync
 from .connecting import connect_for_writing
 from .damaged.file_pages import read_header
 from .database import Store
@@ -32,8 +33,7 @@ def new_draft(state_dir: Path) -> Store:
 def swap_in_draft(state_dir: Path, prefix: str | None = None) -> str | None:
     """Returns the old file's new name. That begins with the prefix, or else with its format if that is an old one."""
     connect_for_writing(state_dir / DRAFT_FILE).close()  # in WAL mode, it is not taken for a backup
-    with (state_dir / DRAFT_FILE).open("rb") as file:
-        os.fsync(file.fileno())
+    sync(state_dir / DRAFT_FILE)
     owner = state_dir.stat()
     with contextlib.suppress(PermissionError):  # root may restore for the daemon's user
         os.chown(state_dir / DRAFT_FILE, owner.st_uid, owner.st_gid)
@@ -54,11 +54,7 @@ def finish_swap(state_dir: Path, prefix: str | None = None) -> str | None:
         with contextlib.suppress(FileNotFoundError):
             (state_dir / (STORE_FILE + suffix)).rename(state_dir / (name + suffix))
     (state_dir / _READY_FILE).rename(state_dir / STORE_FILE)
-    folder = os.open(state_dir, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+    sync(state_dir)
     mark_as_backups(state_dir)
     return name if (state_dir / name).exists() else None
 

@@ -172,7 +172,7 @@ class Assessment:
 
 def improvements_of(recorded: Totals) -> list[Improvement]:
     """As `Assessment.improvements`, for the energy of a period and the terms that only a recording shows."""
-    of = "cooling" if recorded.cooling_kwh > recorded.heat_kwh else "heat"
+    of = "cooling" if recorded.is_cooling else "heat"
     terms, kwh = recorded.budget_kwh(of), getattr(recorded, f"{of}_kwh")
     if not kwh:
         return []

@@ -9,6 +9,7 @@ from pydantic import Field
 
 from ..spec import Spec
 
+WELL_MEASURED = 0.99  # of a period; if less was measured, the reader is told
 LEAST_SHARE = 0.9  # of a window's time, or of a period's volume, that a figure must rest on
 _MIXED_SHARE = 0.1  # of the greater energy; with more of the other, heating and cooling would cancel in a mean
 

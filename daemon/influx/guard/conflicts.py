@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from ....models.rounding import energy
 from ...books import Accounts
-from ...site import DAY_MS, HOUR_MS, Span, iso, period
+from ...site import DAY_MS, HOUR_MS, LONGEST_DAY_MS, Span, iso, period
 from ...store import Period, Store
-from .looking import COMPARED, LONGEST_DAY_MS, Filed, Holdings
+from .looking import COMPARED, Filed, Holdings
 
 
 class Cause(IntEnum):
@@ -47,7 +47,7 @@ class Conflict(NamedTuple):
         text = f"{heat_kwh:.6g} kWh"
         if len(shown) > 1:
             return f"{text} in {len(shown)} {shown[0].span}s"
-        if (shown[0].span, shown[0].start_ms) != (self.ours.span, self.ours.start_ms):
+        if not _is_in_place(self.ours, shown[0]):
             return f"{text} in the {shown[0].span} from {iso(shown[0].start_ms)}"
         return text
 
@@ -81,12 +81,14 @@ class Judge:
         self._figures_on_record: dict[str, dict[tuple[Span, int], list[Mapping[str, object]]]] = {}
 
     def conflict(self, ours: Period) -> Conflict | None:
-        overlapping = self._overlapping(ours)
-        in_place = next((one for one in overlapping if (one.span, one.start_ms) == (ours.span, ours.start_ms)), None)
-        if in_place and self._was_ours(ours, in_place):
+        if self.has_arrived(ours):
             return None
-        theirs = [one for one in overlapping if one is in_place or not self._may_be_ours(ours.point, one)]
+        overlapping = self._overlapping(ours)
+        theirs = [one for one in overlapping if _is_in_place(ours, one) or not self._may_be_ours(ours.point, one)]
         return Conflict(ours, theirs, self._cause(ours, theirs)) if theirs else None
+
+    def has_arrived(self, ours: Period) -> bool:
+        return any(_is_in_place(ours, one) and self._was_ours(ours, one) for one in self._overlapping(ours))
 
     def _overlapping(self, ours: Period) -> list[Filed]:
         filed = self._holdings.get((ours.site, ours.point), [])
@@ -140,6 +142,10 @@ class Judge:
     def _ran_to_its_end(self, ours: Period) -> bool:
         following = self._store.next_in_time(ours.point, ours.end_ms)
         return following is not None and not (following.restart and following.start_ms >= ours.end_ms)
+
+
+def _is_in_place(ours: Period, filed: Filed) -> bool:
+    return (filed.span, filed.start_ms) == (ours.span, ours.start_ms)
 
 
 def _is_same(own: Mapping[str, object], filed: Filed) -> bool:

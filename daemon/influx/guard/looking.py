@@ -6,7 +6,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from ...alarms import log
-from ...site import DAY_MS, HOUR_MS, Span
+from ...site import DAY_MS, LONGEST_DAY_MS, Span
 from ...store import Period
 from ..client import Influx
 from ..line_protocol import PERIOD_MEASUREMENT, probe_line
@@ -14,7 +14,6 @@ from ..querying import Row, Unreadable, rows_between
 
 # What tells one period from another.
 COMPARED = ("heat_kwh", "heat_u95_kwh", "cooling_kwh", "cooling_u95_kwh", "volume_m3", "samples")
-LONGEST_DAY_MS = DAY_MS + HOUR_MS
 _POINTS_AT_ONCE = 20
 _SPAN_AT_ONCE_MS = 30 * DAY_MS
 _REST_PER_FAILED_S = 10  # so that queries which hang take a tenth of the time at most

@@ -94,6 +94,10 @@ class Periods:
         found = (one for span in ("hour", "day") for one in self._where(where, point, span, after_ms, most))
         return sorted(found, key=lambda one: one.end_ms)[:most]
 
+    def of(self, point: str, since_ms: int = 0) -> Iterator[Period]:
+        """All its hours and days, or those from a time on."""
+        return self.between(point, since_ms, 2**62)
+
     def latest(self, point: str, span: Span, until_ms: int = 2**62) -> Period | None:
         """The last that ends by this time."""
         where = "point = ? AND span = ? AND end_ms <= ? ORDER BY end_ms DESC LIMIT 1"

@@ -331,6 +331,22 @@ def test_a_clock_that_nothing_vouches_for_is_named(tmp_path, monkeypatch, has_se
     assert [one["level"] for one in findings if one["subject"] == "clock"] == ["warning" if is_doubtful else "ok"]
 
 
+def test_a_restore_keeps_the_doubt_about_the_clock_and_the_stores_start(tmp_path, monkeypatch):
+    monkeypatch.setattr("heatclamp.daemon.clock.Clock.has_time_service", lambda _: False)
+    monkeypatch.setattr("heatclamp.daemon.clock.Clock.has_battery", lambda _: False)
+    with Box(tmp_path) as box:
+        box.meter(20)
+        started_ms = box.daemon.snapshot().started_ms
+        assert JANUARY_MS <= started_ms < box.true_ms
+        box.down(is_clean=True)
+        invoke("backup", "-c", box.site.path, "-o", tmp_path / "backup.sqlite")
+        invoke("restore", "-c", box.site.path, tmp_path / "backup.sqlite", "--replace")
+        box.meter(0)
+        assert box.daemon.snapshot().started_ms == started_ms
+    invoke("statement", "-c", box.site.path, "-o", tmp_path / "s.html")
+    assert "may be too early" in text_of(tmp_path / "s.html")
+
+
 def test_the_next_customers_settings_judge_no_meter(archive, tmp_path):
     other = make_site(tmp_path, name="school")
     readings = "--reading", "2026-01-15 02:00=1000", "--reading", "2026-01-15 12:00=6152", "--reference-unit", "kWh"
@@ -383,8 +399,14 @@ def test_an_offset_keeps_the_hours_of_pruned_time(tmp_path, offset, start, end):
         assert shifted[name] == pytest.approx(plain[name], rel=1e-9)
 
 
-def test_an_archive_that_has_arrived_is_not_sent_again_at_other_times(archive, tmp_path, influxd, database):
-    site = make_site(tmp_path, more=influx_table(influxd.url, database))
-    invoke("resend", archive, "-c", site.path)
+@pytest.mark.parametrize("is_corrected", [False, True])
+def test_an_archive_that_has_arrived_is_not_sent_again_at_other_times(tmp_path, influxd, database, is_corrected):
+    record(site := make_site(tmp_path, more=influx_table(influxd.url, database)), 0, 2.5)
+    forward(site)
+    if is_corrected:  # while the box is offline, so the bucket keeps the first figures
+        site.path.write_text(site.path.read_text().partition("[influx]")[0] + "supply_sensor.offset_k = 1")
+        invoke("correct", "-c", site.path, "--from", "2026-01-15", "--reason", "offset", "--apply")
+    invoke("finish", "-c", site.path, "-o", tmp_path / "a.zip", "--no-send")
+    office = make_site(tmp_path / "office", more=influx_table(influxd.url, database))
     with pytest.raises(InputError, match="would count twice"):
-        invoke("resend", archive, "-c", site.path, "--offset", "3d")
+        invoke("resend", tmp_path / "a.zip", "-c", office.path, "--offset", "3d")

@@ -222,6 +222,15 @@ def test_a_file_that_is_there_keeps_all_else_and_its_old_self(existing):
     assert (path.stat().st_ino != inode, len(list(path.parent.iterdir()))) == (True, 2)
 
 
+def test_a_bucket_whose_address_is_in_the_environment_stays(existing, monkeypatch):
+    path, influx = existing
+    path.write_text(before := path.read_text().replace(f'url = "{influx.url}"\n', ""))
+    monkeypatch.setenv("HEATCLAMP_INFLUX__URL", influx.url)
+    with guide(path) as box:
+        box.ask("save", wall_mm="3.2")
+    assert path.read_text() == before.replace("2.9", "3.2")
+
+
 def test_larger_changes_to_a_file(existing):
     path = existing[0]
     fill(load_site(path), 5, point="oven")
