@@ -1,11 +1,12 @@
 """Options and output that the commands share."""
 
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -14,6 +15,7 @@ from .typed import number
 if TYPE_CHECKING:
     from rich.console import Console
     from rich.table import Table
+    from rich.text import Text
 
 
 INSTALLED_SITE = Path("/etc/heatclamp/site.toml")
@@ -62,11 +64,20 @@ DurationOption = Annotated[float | None, number("--duration", "S", "Stop after t
 SeedOption = Annotated[int, typer.Option(min=0, metavar="N", help="Seed of the random numbers.")]
 
 
+def _printable(text: str) -> str:
+    """A name from a bucket, a file or a device must not steer the terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
+
+
 def console() -> "Console":
     """Users' text is never taken as markup, and nothing is cut to fit when the output is piped."""
     from rich.console import Console
 
-    return Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200)
+    class Plain(Console):
+        def render_str(self, text: str, **options: Any) -> "Text":
+            return super().render_str(_printable(text), **options)
+
+    return Plain(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200)
 
 
 def say(text: str = "") -> None:
@@ -75,7 +86,6 @@ def say(text: str = "") -> None:
 
 def local(text: str | None, timezone: str) -> str:
     """The text with each time in it as the clock on the wall shows it."""
-    import re
     from datetime import datetime
     from zoneinfo import ZoneInfo
 
@@ -87,7 +97,7 @@ def local(text: str | None, timezone: str) -> str:
 
 def tell(text: str) -> None:
     """On stderr, so that it never mixes with a result."""
-    print(text, file=sys.stderr)
+    print(_printable(text), file=sys.stderr)
 
 
 def table(*headers: str) -> "Table":

@@ -1,4 +1,3 @@
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -6,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from . import recorded as shared
-from .common import JsonOption, OptionalSiteOption, PointOption, print_json, progress
+from .common import JsonOption, OptionalSiteOption, PointOption, print_json, progress, tell
 
 if TYPE_CHECKING:
     import polars as pl
@@ -77,9 +76,9 @@ def export(
         print_json({"file": str(output), "rows": count, "warnings": warnings})
     else:
         for warning in warnings:
-            print(f"Warning: {warning}", file=sys.stderr)
+            tell(f"Warning: {warning}")
         if output:
-            print(f"Wrote {count} rows to {output}", file=sys.stderr)
+            tell(f"Wrote {count} rows to {output}")
 
 
 def _check(output: Path, *inputs: Path | None) -> None:

@@ -76,19 +76,15 @@ def _period(window: "Window", zone: "ZoneInfo") -> str:
 def _show(overview: "Overview", zone: "ZoneInfo") -> None:
     from ..analysis.fleet import HEADERS, cells, ranking_in_words, ranking_rows
 
-    def printable(texts: "tuple[str, ...] | list[str]") -> list[str]:
-        """Whoever may write to the bucket must not steer the terminal."""
-        return ["".join(letter if letter.isprintable() else "?" for letter in text) for text in texts]
-
     rows = table(*HEADERS[:3], *(f">{header}" for header in HEADERS[3:]))
     for one in overview.stations:
-        rows.add_row(*printable([cell.text for cell in cells(one, zone)]))
+        rows.add_row(*(cell.text for cell in cells(one, zone)))
     console().print(rows)
     say(f"\n{ranking_in_words(overview)}")
     if overview.ranking:
         rows = table("Site", "Point", ">Excess", ">Alone", ">Together")
         for row in ranking_rows(overview)[:_RANKS_SHOWN]:
-            rows.add_row(*printable(row))
+            rows.add_row(*row)
         console().print(rows)
     show_balances(overview.balances)
     shared.say_warnings(overview.warnings)

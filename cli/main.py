@@ -18,6 +18,7 @@ from . import (
     budget,
     calibrate,
     check,
+    common,
     compare,
     correct,
     demo,
@@ -183,5 +184,5 @@ def main() -> None:
             message = str(error)
         else:
             raise
-        print(f"heatclamp: {message}", file=sys.stderr)
+        common.tell(f"heatclamp: {message}")
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -11,8 +11,8 @@ from typing import TypeVar
 from pydantic import ValidationError
 
 from ...daemon.balances import Hour, Name, is_whole
-from ...daemon.influx import PERIOD_MEASUREMENT, Connection, Row, figures_in, totals_in
-from ...daemon.site import DAY_MS, HOUR_MS, Span, milliseconds
+from ...daemon.influx import PERIOD_MEASUREMENT, Connection, Row, Unreadable, figures_in, totals_in
+from ...daemon.site import DAY_MS, HOUR_MS, LONGEST_DAY_MS, Span, milliseconds
 from ...models import Totals
 from ...models.operation.balance import Kit
 from ...models.operation.figures import PEAKS, Contract, Peak
@@ -21,7 +21,6 @@ from .bucket_rows import LINES, SUMS, Sums, add_to, ask, at_once, end_ms_of, has
 from .station import SILENT_AFTER_S, Fleet, Station
 
 _BEGINNING_MS = 946_684_800_000  # 2000
-_LONGEST_DAY_MS = DAY_MS + HOUR_MS
 _REMEMBERED_MS = 31 * DAY_MS  # a box that fell silent this long before the period still has its row
 _AHEAD_MS = 300_000  # that a box's clock may be
 _FEW = 100  # points; for more, one query of all is quicker than queries by name
@@ -58,15 +57,15 @@ class BucketFleet(Fleet):
     def hours(self, name: Name, window: Window) -> Iterator[Hour]:
         start_ms, end_ms = self._bounded(window)
         rows = [row for _, row in ask(self._connection, LINES, "heat_hourly", start_ms - HOUR_MS, end_ms + 1, [name])]
-        samples = {row["time"]: number(row, "samples") or 0 for row in rows}
+        starts_ms = {row["time"] for row in rows}
         for row in rows:
             times_ms, sums = (row["time"], end_ms_of(row, "hour")), of_line(row, "hour")
             if times_ms[0] < start_ms or times_ms[1] > end_ms:
                 continue
             lacking_s = (times_ms[1] - times_ms[0]) / 1000 - sums.get("measured_s", 0)
-            # An old line does not say that its point began within the hour. Then it has fewer samples than the next.
-            is_first = not has_terms(row) and times_ms[0] - HOUR_MS not in samples
-            has_begun_late = is_first and samples[times_ms[0]] < samples.get(times_ms[1], float("inf"))
+            # An old line does not say that its point began within the hour. Then it has fewer samples than a whole one.
+            is_first = not has_terms(row) and times_ms[0] - HOUR_MS not in starts_ms
+            has_begun_late = is_first and (number(row, "samples") or 0) < _samples_of_a_whole_hour(rows, times_ms[1])
             kit = Kit(*(str(row.get(key) or "") for key in Kit._fields))
             u95_kwh = sums.get("heat_u95_kwh", 0) + sums.get("cooling_u95_kwh", 0)
             is_measured = is_whole(lacking_s, str(row.get("flags") or "").split(",")) and not has_begun_late
@@ -77,7 +76,7 @@ class BucketFleet(Fleet):
         heard_ms, boxes = self._last_heard(min(start_ms, self.now_ms) - _REMEMBERED_MS)
         tallies: dict[Name, _Tally] = {}
         # A day that begins within the last 25 hours may reach beyond the end. If the last one does, it is left out.
-        inner_ms = max(end_ms - _LONGEST_DAY_MS + 1, start_ms)
+        inner_ms = max(end_ms - LONGEST_DAY_MS + 1, start_ms)
         self._count(tallies, "day", start_ms, inner_ms)
         last_days = self._ask(_LATEST, "day", inner_ms, end_ms)
         ends_ms = {name: row["time"] if end_ms_of(row, "day") > end_ms else end_ms for name, row in last_days}
@@ -90,12 +89,14 @@ class BucketFleet(Fleet):
         if window.start_ms == -FOREVER_MS:
             for name, row in self._ask("first(heat_kwh)", "hour", start_ms, end_ms, tallies):
                 tallies[name].begun_by_ms = min(tallies[name].begun_by_ms, row["time"] + HOUR_MS)
+        absent = heard_ms.keys() - tallies.keys()
+        earlier = dict(self._ask("last(heat_kwh)", "hour", max(start_ms - _REMEMBERED_MS, 0), start_ms, absent))
         latest_ms = {name.site: heard_ms[name] for name in sorted(heard_ms, key=lambda name: heard_ms[name])}
 
         def is_awaited(name: Name) -> bool:
             """Not if it began after the period, or if its box has gone on without it."""
             is_retired = heard_ms[name] < latest_ms[name.site] - 3 * HOUR_MS
-            return not is_retired and (heard_ms[name] < end_ms or end_ms >= self.now_ms)
+            return not is_retired and (name in earlier or heard_ms[name] < end_ms or end_ms >= self.now_ms)
 
         return [
             self._station(name, tallies.get(name, _Tally()), window, heard_ms.get(name, 0), boxes.get(name.site))
@@ -158,8 +159,14 @@ class BucketFleet(Fleet):
         for name, row in lasts:
             if (last_ms := end_ms_of(row, span)) > tallies[name].last_ms:
                 tallies[name].last_ms, tallies[name].latest = last_ms, row
+        without_sum = present - old
         for name, row in chain(*sums):
-            add_to(tallies[name].sums, of_aggregate(row))
+            own_sums = of_aggregate(row)
+            add_to(tallies[name].sums, own_sums)
+            if "heat_kwh" in own_sums:
+                without_sum.discard(name)
+        if without_sum:
+            raise Unreadable(f"InfluxDB has lines of {min(without_sum)}, but gave no sum of them; try again")
         # Their means must be weighted, and their U kept apart, so these come line by line.
         for own in _by_value({name: name.site for name in old}).values():
             for name, row in self._ask(LINES, span, start_ms, end_ms, own):
@@ -170,6 +177,18 @@ class BucketFleet(Fleet):
         for (key, *_), rows in zip(peaks, ask_all(*(one[1:] for one in peaks)), strict=True):
             for name, row in rows:
                 _keep_the_higher(tallies[name].peaks, key, row)
+
+    def _closed_hours_of(self, window: Window, offset_ms: int) -> Window:
+        """Of a point whose hours begin this long after those of UTC. The bucket cannot have more."""
+        start_ms, end_ms = window
+        if start_ms != -FOREVER_MS:
+            start_ms += (offset_ms - start_ms) % HOUR_MS
+        if end_ms != FOREVER_MS:
+            end_ms = min(end_ms, self.now_ms)
+            end_ms -= (end_ms - offset_ms) % HOUR_MS
+        if start_ms != window.start_ms or end_ms < window.end_ms <= self.now_ms:
+            self.warnings.append("the bucket has only whole hours, so those that --from or --to cuts are left out")
+        return Window(start_ms, end_ms)
 
     def _station(self, name: Name, tally: _Tally, window: Window, heard_ms: int, health: Row | None) -> Station:
         sums, zone = tally.sums, tally.latest.get("timezone")
@@ -183,8 +202,7 @@ class BucketFleet(Fleet):
         if sums:
             # Without a start, the period begins with the point's first sample, which its first day does not tell.
             first_ms = min(tally.last_ms - round(1000 * sum(sums.get(key, 0) for key in _RECORDED)), tally.begun_by_ms)
-            open_ms = self.now_ms - self.now_ms % HOUR_MS
-            closed = window._replace(end_ms=open_ms) if open_ms < window.end_ms < FOREVER_MS else window
+            closed = self._closed_hours_of(window, tally.last_ms % HOUR_MS)
             station.period_s = max(self.period_s(closed, first_ms, tally.last_ms), station.measured_s)
             # Hours without a line show only in the next one, which may also tell of time before the period.
             lineless_s = min(
@@ -199,6 +217,11 @@ class BucketFleet(Fleet):
         if (silent_s := (self.now_ms - station.last_heard_ms) / 1000) > SILENT_AFTER_S:
             station.silent_s = silent_s
         return station
+
+
+def _samples_of_a_whole_hour(rows: list[Row], since_ms: int) -> float:
+    whole = (row for row in rows if row["time"] >= since_ms and not number(row, "missing_s"))
+    return next((number(row, "samples") or 0 for row in whole), float("inf"))
 
 
 def _by_value(values: dict[Name, Value]) -> dict[Value, set[Name]]:

@@ -8,6 +8,7 @@ from ...daemon.balances import Balance, Name, balances_as_dict, coefficients_of
 from ...daemon.errors import InputError
 from ...daemon.pages import natural
 from ...daemon.site import BalanceSettings
+from ...models.rounding import counted
 from ..recordings import Window
 from .station import Fleet, Station
 
@@ -76,7 +77,7 @@ def overview_of(
         warnings.append("nothing was measured in that period; check --from and --to")
     if count := sum(one.values["has_safe_u95"] for one in stations):
         warnings.append(
-            f"{count} points have periods from an earlier release, so their ± is on the safe side (marked *)"
+            f"with periods from an earlier release, the ± of {counted(count, 'point')} is on the safe side (marked *)"
         )
     return Overview(stations, *_ranked(stations, feeding), drawn_up, warnings)
 

@@ -10,12 +10,12 @@ from ...daemon.balances import Balance, Hour, Name, balance, coefficients_of
 from ...daemon.books import figure_values
 from ...daemon.site import BalanceSettings, iso
 from ...models import Totals
-from ...models.operation.figures import Contract, Figures
+from ...models.operation.figures import WELL_MEASURED, Contract, Figures
 from ...models.rounding import counted, duration
+from ...models.screening.plausibility import WARMEST_CHILLED_RETURN_C
 from ..recordings import FOREVER_MS, Window
 
 SILENT_AFTER_S = 900.0
-_NOTABLY_MISSING = 0.01  # of the time
 
 
 @dataclass
@@ -71,9 +71,13 @@ class Station:
             found.append((4, f"silent for {duration(self.silent_s)}"))
         if self.alarm_count:
             found.append((3, counted(self.alarm_count, "alarm")))
+        if self.totals.is_cooling and (values["t_return_mean_c"] or 0) > WARMEST_CHILLED_RETURN_C:
+            found.append((3, "sensors probably swapped"))
+        if self.totals.has_reverse_flow:
+            found.append((3, "reverse flow"))
         if not self.measured_s:
             found.append((3, "nothing measured"))
-        elif self.share_measured < 1 - _NOTABLY_MISSING:
+        elif self.share_measured < WELL_MEASURED:
             found.append((2, f"{duration(self.period_s - self.measured_s)} missing"))
         if self.contract.is_missed_by(values["delta_t_mean_k"]):
             found.append((1, "Δt below target"))

@@ -23,6 +23,11 @@ class _Piece(NamedTuple):
         start_ms, end_ms = max(self.window.start_ms, asked.start_ms), min(self.window.end_ms, asked.end_ms)
         return Window(start_ms, end_ms) if start_ms < end_ms else None
 
+    def freshness(self, point: str) -> tuple[int, int, int, bool]:
+        """Of two that end together, the one that was corrected last knows better."""
+        changed_ms = max((one.made_ms for one in self.source.store.journal.events(point)), default=0)
+        return self.window.end_ms, changed_ms, -self.window.start_ms, self.source.path.is_dir()
+
 
 class StoredFleet(Fleet):
     def __init__(self, sources: Sequence[OwnStore], now_ms: int) -> None:
@@ -38,10 +43,10 @@ class StoredFleet(Fleet):
     def _without_overlap(self, name: Name, pieces: list[_Piece]) -> list[_Piece]:
         """The latest first. A store and its backup tell of the same time, which must count once."""
         kept: list[_Piece] = []
-        for piece in sorted(pieces, key=lambda one: (-one.window.end_ms, one.window.start_ms)):
+        for piece in sorted(pieces, key=lambda one: one.freshness(name.point), reverse=True):
             until_ms = kept[-1].window.start_ms if kept else FOREVER_MS
             if piece.window.end_ms > until_ms + 1:
-                self.warnings.append(f"{piece.source.path} and {kept[-1].source.path} both have {name}; it counts once")
+                self.warnings.append(f"{piece.source.path} has {name} too; it counts once, from {kept[-1].source.path}")
             if own := piece.within(Window(end_ms=until_ms)):
                 kept.append(piece._replace(window=own))
         return kept

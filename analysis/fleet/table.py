@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 
 from ...daemon.pages import as_text, figure_texts, main_energy
 from ...daemon.site import moment
+from ...models.rounding import percent_down
 from ..files import replacing
 from .overview import Overview
 from .station import Station
@@ -36,7 +37,7 @@ def cells(station: Station, zone: ZoneInfo) -> list[Cell]:
             main_energy(values) + ("*" if values["has_safe_u95"] else ""),
             max(values["heat_kwh"], values["cooling_kwh"]),
         ),
-        Cell(f"{int(1000 * station.share_measured + 1e-3) / 10:g} %", station.share_measured),
+        Cell(f"{percent_down(station.share_measured)} %", station.share_measured),
         *(
             Cell(texts.get(name, "–"), values[name])
             for name in ("t_return_mean_c", "delta_t_mean_k", "excess_volume_m3")

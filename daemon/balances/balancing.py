@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from ...models import Totals
 from ...models.operation.balance import WITHOUT_TERMS, Kit, Share, Sum, acts_on, combined
-from ...models.rounding import energy
+from ...models.rounding import energy, percent_down
 from ..errors import InputError
 from ..inputs import choices
 from ..pages import Phrase, phrase
@@ -38,6 +38,7 @@ class Part(NamedTuple):
     name: Name
     coefficient: int
     own: Sum  # in the hours that count
+    totals: Totals  # likewise
     whole_hours: int
 
 
@@ -66,7 +67,7 @@ class Balance:
         return energy(self.sum.kwh, self.sum.u95_kwh)
 
     def sentences(self) -> list[Phrase]:
-        said = [phrase("balance hours", hours=self.hours, percent=f"{int(1000 * self.share + 1e-6) / 10:g}")]
+        said = [phrase("balance hours", hours=self.hours, percent=percent_down(self.share))]
         added_kwh = sum(one.coefficient * one.own.kwh for one in self.parts if one.coefficient > 0)
         if self.is_difference and added_kwh:
             percent, u95 = (f"{100 * kwh / abs(added_kwh):z.1f}" for kwh in (self.sum.kwh, self.sum.u95_kwh))
@@ -75,6 +76,11 @@ class Balance:
             said += [phrase("balance within"), self._remedy()]
         elif self.is_difference and self.sum.kwh * added_kwh < 0:
             said.append(phrase("balance negative"))
+        for one in self.parts:
+            if one.totals.is_cooling and not all(other.totals.is_cooling for other in self.parts):
+                said.append(phrase("balance cooling", point_name=self._title(one)))
+            if one.totals.has_reverse_flow:
+                said.append(phrase("balance reverse", point_name=self._title(one)))
         if self.is_difference and self.measured_s < _SHORT_S:
             said.append(phrase("balance short"))
         if WITHOUT_TERMS in self.sum.budget_kwh:
@@ -87,9 +93,14 @@ class Balance:
         for term, kwh in self.sum.budget_kwh.items():
             part = term if term == WITHOUT_TERMS else acts_on(term)
             variances_kwh2[part] = variances_kwh2.get(part, 0) + kwh**2
-        largest = max(self.parts, key=lambda one: abs(one.coefficient) * one.own.u95_kwh)
         part = max(variances_kwh2, key=lambda one: variances_kwh2[one], default="power")
-        return phrase(f"narrow {part}", point_name=largest.name.point)
+        concerned = [one for one in self.parts if part != WITHOUT_TERMS or part in one.own.budget_kwh]
+        largest = max(concerned, key=lambda one: abs(one.coefficient) * one.own.u95_kwh)
+        return phrase(f"narrow {part}", point_name=self._title(largest))
+
+    def _title(self, part: Part) -> str:
+        is_one_site = all(one.name.site == part.name.site for one in self.parts)
+        return part.name.point if is_one_site else str(part.name)
 
     def as_dict(self) -> dict[str, Any]:
         variance_kwh2 = sum(kwh**2 for kwh in self.sum.budget_kwh.values())
@@ -163,7 +174,10 @@ def balance(
         name: _shares(name, (hour for hour in hours_of(name) if hour.times_ms in common)) for name in coefficients
     }
     weighted = [one._replace(coefficient=coefficients[name]) for name, own in shares.items() for one in own]
-    parts = [Part(name, coefficients[name], combined(own), whole_hours[name]) for name, own in shares.items()]
+    parts = [
+        Part(name, coefficients[name], combined(own), Totals.summed([one.totals for one in own]), whole_hours[name])
+        for name, own in shares.items()
+    ]
     start_ms = min(closed)[0] if asked_ms[0] is None else asked_ms[0]
     end_ms = max(closed)[1] if asked_ms[1] is None else asked_ms[1]
     measured_s = sum(last_ms - first_ms for first_ms, last_ms in common) / 1000

@@ -46,7 +46,7 @@ def rows(connection: Connection, statement: str, parameters: Parameters, method:
         raise _refused(connection, answer)
     try:
         found = _decoded(connection, answer)
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
         raise Unreadable(f"{connection.settings.url} answers a query with something else; {_NEEDS_INFLUXQL}") from None
     # Not in the statement: InfluxDB 3 takes any comparison with a tag that was never written for false.
     return [row for row in found if not row.get("revision")]

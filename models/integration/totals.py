@@ -98,6 +98,16 @@ class Totals:
         return terms
 
     @property
+    def is_cooling(self) -> bool:
+        """Whether there was more of that than of heat."""
+        return self.cooling_kwh > self.heat_kwh
+
+    @property
+    def has_reverse_flow(self) -> bool:
+        """Whether there was more of it than a meter's noise at rest explains."""
+        return self.reverse_volume_m3 > max(0.01 * self.volume_m3, 1)
+
+    @property
     def count(self) -> int:
         """Samples, valid or not."""
         return self.samples + self.invalid_samples

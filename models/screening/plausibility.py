@@ -18,7 +18,7 @@ from ..spec import Bools, Floats, Ints
 
 MIN_DELTA_T_K = 5.0  # the method's stated range begins here
 _SWAPPED_DELTA_T_K = -1.0
-_WARMEST_CHILLED_RETURN_C = 35.0
+WARMEST_CHILLED_RETURN_C = 35.0
 _RATE_WINDOW_S = 10.0  # long enough that noise and 0.1 K steps do not look like a change
 _SOUND_SPEED_DRIFT_PERCENT = 0.3
 _SAME_TEMPERATURE_K = 2.0
@@ -118,7 +118,7 @@ def _outside_the_method(seen: _Seen) -> Hits:
 
 
 def _swapped(seen: _Seen) -> Hits:
-    is_hot = seen.return_c > _WARMEST_CHILLED_RETURN_C
+    is_hot = seen.return_c > WARMEST_CHILLED_RETURN_C
     yield "swapped", seen.steady_flow & (seen.delta_t_k < _SWAPPED_DELTA_T_K) & is_hot
 
 

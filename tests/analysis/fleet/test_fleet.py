@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import shutil
 import time
 from datetime import datetime
@@ -18,7 +19,7 @@ from browser import opened, text_of
 from outside import FORMAT_1, FORMAT_2, run_release
 from scenarios import close, comparable, forward
 from servers import Influxd, Scripted, fetch
-from sites import JANUARY_MS, daemon_running, fill, influx_table, invoke, invoke_json, make_site, until
+from sites import JANUARY_MS, daemon_running, fill, heatclamp, influx_table, invoke, invoke_json, make_site, until
 
 ODD = "=<b>Süd</b>, 'x' $site"
 WORKED = """[site]
@@ -412,3 +413,86 @@ def test_time_that_the_bucket_lacks_is_missing_also_without_a_start(tmp_path, in
     assert invoke_json("fleet", "--influx", "-c", site.path)["points"][0]["share_measured"] == pytest.approx(
         0.75, abs=0.01
     )
+
+
+def test_a_box_that_was_off_for_the_whole_period_keeps_its_row(tmp_path, influxd, database):
+    one, two = (box(tmp_path / name, name, more=influx_table(influxd.url, database)) for name in "ab")
+    now_h = int(time.time() - JANUARY_MS / 1000) // 3600
+    for site, from_h, to_h in ((one, -90, 0), (two, -90, -80), (two, -10, 0)):
+        record(site, now_h + from_h, now_h + to_h)
+        forward(site)
+    period = "--from", iso(JANUARY_MS + (now_h - 60) * HOUR_MS), "--to", iso(JANUARY_MS + (now_h - 40) * HOUR_MS)
+    for own in (["--influx"], [one.state_dir, two.state_dir]):
+        rows = invoke_json("fleet", *own, "-c", one.path, *period)["points"]
+        assert {row["site"]: row["share_measured"] for row in rows} == {"a": 1, "b": 0}
+
+
+def test_hours_that_the_period_cuts_are_not_missing_from_the_bucket(town):
+    result = invoke_json(
+        "fleet", "--influx", "-c", town[0].path, "--from", "2026-01-16 08:20", "--to", "2026-01-16 12:30"
+    )
+    assert {(row["period_s"], row["share_measured"]) for row in result["points"]} == {(3 * 3600, 1)}
+    assert "cuts are left out" in result["warnings"][0]
+
+
+def test_an_old_first_hour_is_not_taken_for_whole_beside_another_short_one(tmp_path, influxd, database):
+    lines = [
+        f"heat_hourly,site=a,point=p heat_kwh={samples},heat_u95_kwh=1,samples={samples}i,missing_s={missing_s} "
+        f"{JANUARY_MS + hour * HOUR_MS}"
+        for hour, (samples, missing_s) in enumerate([(60, 0), (30, 2700), (120, 0), (120, 0)])
+    ]
+    fetch(f"{influxd.url}/write?db={database}&precision=ms", "\n".join(lines).encode())
+    site = box(tmp_path / "office", "office", more=influx_table(influxd.url, database))
+    assert invoke_json("balance", "--influx", "-c", site.path, "--add", "p")["heat_kwh"] == 240
+
+
+def test_a_corrected_store_goes_before_its_backup_in_any_order(tmp_path):
+    record(site := box(tmp_path / "a", "a"), 0, 50)
+    invoke("backup", "-c", site.path, "-o", tmp_path / "before.sqlite")
+    site.path.write_text(site.path.read_text().replace("accuracy_percent = 2", "curve = [[0, 5], [99, 5]]"))
+    invoke("correct", "-c", site.path, "--from", "2026-01", "--reason", "calibrated", "--apply")
+    invoke("backup", "-c", site.path, "-o", tmp_path / "after.sqlite")
+    for names in (["before", "after"], ["after", "before"]):
+        result = invoke_json("fleet", *(tmp_path / f"{name}.sqlite" for name in names), *DAY)
+        assert result["points"][0]["heat_kwh"] == pytest.approx(8265.27 / 1.05, abs=0.1)
+        assert result["warnings"][0].endswith(f"from {tmp_path / 'after.sqlite'}")
+
+
+@pytest.mark.parametrize(
+    ("wrong", "state", "note"),
+    [
+        ({"supply_c": 52, "return_c": 82}, "sensors probably swapped", "shows cooling"),
+        ({"flow_m3h": -10}, "reverse flow", "flowed backwards"),
+    ],
+)
+def test_a_station_that_is_set_up_wrongly_is_neither_ok_nor_a_plain_loss(tmp_path, wrong, state, note):
+    record(plant := box(tmp_path / "a", "a"), 0, 50, 12)
+    record(station := box(tmp_path / "b", "b"), 0, 50, **wrong)
+    stores = plant.state_dir, station.state_dir
+    states = {row["site"]: row["state"] for row in invoke_json("fleet", *stores)["points"]}
+    assert (state in states["b"], state in states["a"]) == (True, False)
+    notes = invoke_json("balance", *stores, "--add", "a/p", "--subtract", "b/p")["notes"]
+    assert [one for one in notes if note in one and "b/p" in one]
+
+
+def test_the_remedy_names_the_site_too(sources):
+    notes = invoke_json("balance", *sources, "--add", "a/p", "--subtract", "b/p", *DAY)["notes"]
+    assert [one for one in notes if re.search("first that of [ab]/p", one)]
+
+
+def test_names_from_the_bucket_do_not_steer_the_terminal(tmp_path, influxd, database):
+    line = f"heat_hourly,site=a\x1b[2J\x9b,point=p heat_kwh=1,length_s=3600,measured_s=3600 {JANUARY_MS}"
+    fetch(f"{influxd.url}/write?db={database}&precision=ms", line.encode())
+    bucket = "--influx", "-c", box(tmp_path / "office", "office", more=influx_table(influxd.url, database)).path
+    for command, code in ((["fleet"], 0), (["balance", "--add", "p"], 0), (["balance", "--add", "q"], 2)):
+        done = heatclamp(*command, *bucket, code=code)
+        assert "a?[2J?" in done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("reply", ['{"results":[]}', '{"results":[{"statement_id":0}]}'])
+def test_a_reply_without_the_sums_is_not_taken_for_no_heat(town, influxd, tmp_path, reply):
+    def answer(route):
+        return 200, {}, reply.encode() if "sum%28" in route else fetch(influxd.url + route)
+
+    with Scripted(on_query=answer) as server, pytest.raises(Failure, match=r"something else|gave no sum"):
+        invoke(*through(server, tmp_path), *DAY)
