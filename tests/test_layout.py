@@ -30,7 +30,8 @@ MAY_IMPORT = {
 # Within these folders, each package or module may import only from rows above its own.
 LAYERS = {
     "models": [
-        {"spec", "flags", "edition"},
+        {"spec", "edition"},
+        {"flags"},
         {"rounding", "samples", "stated", "matter"},
         {"instruments"},
         {"installation"},
@@ -137,7 +138,7 @@ def test_sql_lives_only_in_the_store():
 
 def test_the_models_are_pure():
     harmless = {"collections", "dataclasses", "datetime", "functools", "itertools", "math", "statistics", "typing"}
-    assert set(outside_imports("models")) <= harmless | {"numpy", "pydantic", "scp", "seuif97"}
+    assert set(outside_imports("models")) <= harmless | {"operator", "numpy", "pydantic", "scp", "seuif97"}
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

@@ -357,7 +357,7 @@ def test_no_secret_is_shown_and_the_stored_token_goes_nowhere_new(existing):
 
 def test_by_default_only_this_machine_reaches_it_and_each_token_is_fresh(tmp_path, box):
     with socket.create_server(("127.0.0.1", 8751)):
-        assert "cannot listen on 127.0.0.1:8751" in heatclamp("setup", cwd=tmp_path, code=1).stderr
+        assert "cannot listen on 127.0.0.1:8751" in heatclamp("setup", "--idle", 1, cwd=tmp_path, code=1).stderr
     with guide(tmp_path / "site.toml") as other:
         assert (other.token != box.token, len(box.token) >= 20, other.printed.count("▀") > 100) == (True, True, True)
     with pytest.raises(InputError, match="write an address"):
