@@ -110,7 +110,7 @@ def _charts(section: Section, zone: ZoneInfo) -> dict[str, Any]:
     return {
         "runs": section.shown.chart.series(zone),
         "daily": daily,
-        "duration": section.shown.load_duration(),
+        "duration": section.shown.load_duration(section.outcome.totals.is_cooling),
         "capacity_kw": section.contract.capacity_kw,
         "signature": section.signature._asdict() if section.signature and section.signature.days else None,
     }

@@ -22,6 +22,7 @@ class ReportFigures:
         self.gap_count = 0
         self.longest_gaps: list[tuple[float, int]] = []  # seconds, and the time when it ended
         self._highest_kw = -np.inf
+        self._lowest_kw = np.inf
         self._hours_by_power = np.zeros(len(_POWER_BINS_KW))
         self._last: tuple[int, float, int] | None = None  # the last valid sample's time, missing_s and bin
 
@@ -43,14 +44,16 @@ class ReportFigures:
         self.gap_count += len(gaps)
         self.longest_gaps = heapq.nlargest(_GAPS_LISTED, self.longest_gaps + gaps)
         self._highest_kw = max(self._highest_kw, float(power_kw.max()))
+        self._lowest_kw = min(self._lowest_kw, float(power_kw.min()))
 
-    def load_duration(self) -> dict[str, list[float]]:
-        """For each power, the hours spent at it or above."""
-        used = np.flatnonzero(self._hours_by_power)[::-1]
+    def load_duration(self, is_cooling: bool) -> dict[str, list[float]]:
+        """For each power, the hours spent at it or above. A chiller's load counts as positive."""
+        sign, peak_kw = (-1, -self._lowest_kw) if is_cooling else (1, self._highest_kw)
+        used = np.flatnonzero(self._hours_by_power)[::-sign]
         if not len(used):
             return {"hours": [], "power_kw": []}
-        power_kw = np.minimum(_POWER_BINS_KW[used], self._highest_kw).round(3)
+        power_kw = np.minimum(sign * _POWER_BINS_KW[used], peak_kw).round(3)
         return {
             "hours": [0.0, *self._hours_by_power[used].cumsum().round(6).tolist()],
-            "power_kw": [self._highest_kw, *power_kw.tolist()],
+            "power_kw": [peak_kw, *power_kw.tolist()],
         }

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from heatclamp.daemon.site import load_site
-from heatclamp.simulators.loads import Demand, district_day
+from heatclamp.simulators.loads import Demand, constant, district_day
 
 from browser import opened
 from outside import ROOT
@@ -49,3 +49,19 @@ def test_a_year_stays_light_keeps_its_peak_and_names_stay_text(tmp_path):
     assert len(drawn_kw) <= 2000
     assert max(drawn_kw) == pytest.approx(trace.power_kw.max(), rel=0.02)
     assert max(drawn_kw) > 1000
+
+
+def test_a_chillers_charts_set_its_load_against_its_capacity(tmp_path):
+    site = make_site(tmp_path, point="max_gap_s = 1800\ncontract.capacity_kw = 120")
+    fill(site, 3600, 600, JANUARY_MS, constant(1, 6, 12))
+    fill(site, 3 * 3600, 600, JANUARY_MS + 7_200_000, constant(0.5, 6, 12))
+    heatclamp("report", "-c", site.path, "-o", tmp_path / "r.html")
+    with opened((tmp_path / "r.html").as_uri()) as page:
+        page.wait_for_selector("#duration-0 path.js-line", state="attached")
+        lines_kw = [
+            page.evaluate(f"document.getElementById('{one}-0').layout.shapes[0].y0") for one in ("power", "duration")
+        ]
+        load = page.evaluate("document.getElementById('duration-0').data[0]")
+    full_kw = 15 * 6 * 4.2 / 3.6
+    assert lines_kw == [-120, 120]
+    assert np.interp([0.5, 3], load["x"], load["y"]) == pytest.approx([full_kw, full_kw / 2], rel=0.03)

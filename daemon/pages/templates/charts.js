@@ -41,6 +41,9 @@ function powerTraces(runs) {
 
 const temperatureTraces = (runs, names) => [curve(runs, "t_supply_c", HEAT, names.supply), curve(runs, "t_return_c", COLD, names.return)];
 
+// Where there is more cooling than heat, the contract's figures lie below 0.
+const signOf = runs => runs.flatMap(run => run.power_kw).reduce((sum, kw) => sum + kw, 0) < 0 ? -1 : 1;
+
 // A dashed line across a chart, by default at the contracted capacity.
 const level = (y, text = IS_GERMAN ? "Anschlussleistung" : "Capacity") => y ? [{type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line: {color: GREY, width: 1, dash: "dash"},
   label: {text, textposition: "start", yanchor: "top", font: {size: 11, color: GREY}}}] : [];

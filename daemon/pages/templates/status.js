@@ -170,10 +170,9 @@ function drawCharts() {
     const layout = {dragmode, xaxis: {type: "date", range: [...range]}, yaxis: {fixedrange: true, ...yaxis}, shapes: [...gaps, ...line ?? []], ...more};
     chart(id, [...traces, ...reach], unit, layout).then(zoomsIn);
   };
-  draw("power", powerTraces(runs), "kW", {line: level(past.capacity_kw)});
+  draw("power", powerTraces(runs), "kW", {line: level(signOf(runs) * past.capacity_kw)});
   draw("temperature", temperatureTraces(runs, NAMES), "°C", {showlegend: true});
-  const isCooling = runs[0]?.delta_t_k[0] < 0;
-  draw("delta", [curve(runs, "delta_t_k", HEAT, "K")], "K", {line: level(past.target_delta_t_k * (isCooling ? -1 : 1), word("target"))});
+  draw("delta", [curve(runs, "delta_t_k", HEAT, "K")], "K", {line: level(signOf(runs) * past.target_delta_t_k, word("target"))});
   draw("flow", [curve(runs, "flow_m3h", GREY, "m³/h")], "m³/h");
   byId("outdoor").parentNode.hidden = !outdoor.time.length;
   if (outdoor.time.length) draw("outdoor", [curve([outdoor], "outdoor", COLD, "°C")], "°C");

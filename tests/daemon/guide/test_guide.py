@@ -367,7 +367,7 @@ def test_by_default_only_this_machine_reaches_it_and_each_token_is_fresh(tmp_pat
 def test_it_ends_after_silence_which_strangers_do_not_break(tmp_path):
     with guide(tmp_path / "site.toml", "--idle", 1) as box:
         with pytest.raises(OSError):  # noqa: PT011, PT012
-            for _ in range(100_000):
+            for _ in range(30_000):
                 box.request("/")
         assert (box.process.wait(30), list(tmp_path.iterdir())) == (1, [])
 
