@@ -184,13 +184,18 @@ def test_installed_outside_the_checkout(tmp_path, influxd, database, source):
     run(venv / "bin/heatclamp", "report", "-c", site.path, cwd=tmp_path)  # it needs the templates of two packages
 
 
+def modules_loaded(*arguments):
+    done = subprocess.run([sys.executable, "-X", "importtime", HEATCLAMP, *arguments], capture_output=True, text=True)
+    return {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+
+
+def test_a_replay_does_not_wait_for_the_library_of_influxdb():
+    assert modules_loaded("replay", ROOT / "examples/recording.csv") & {"polars", "influxdb_client"} == {"polars"}
+
+
 def test_the_daemon_loads_nothing_of_the_analysis(tmp_path):
     site = make_site(tmp_path, more=influx_table(f"http://127.0.0.1:{free_port()}") + '[web]\nlisten = "127.0.0.1:0"')
-    command = [sys.executable, "-X", "importtime", HEATCLAMP, "run", "-c", site.path, "--duration", "0.1"]
-    loaded = {
-        line.rpartition("|")[2].strip()
-        for line in subprocess.run(command, capture_output=True, text=True).stderr.splitlines()
-    }
+    loaded = modules_loaded("run", "-c", site.path, "--duration", "0.1")
     assert {"aiohttp", "influxdb_client"} <= loaded
     assert not loaded & {
         "heatclamp.analysis",

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...models.screening.plausibility import WARMEST_CHILLED_RETURN_C
 from ..series import ELSEWHERE, SIDE_CIRCUITS, Doubt, Question, Series, ask, is_outdoor_temperature
 
 ROLES = ("flow", "supply", "return")
 _AIR_C, _WARM_C = 25.0, 30.0  # water that is warm is not mistaken for the air of a room
-_WARMEST_CHILLED_C = 35.0
 _WARMEST_COOLED_C, _WIDEST_COOL_K = 50.0, 15.0  # of a cooling tower's water; between the two pipes of a cool circuit
 # They say that the columns may not be what is wanted, and not that any other is.
 _WAIVABLE = Doubt.OTHER_CIRCUIT, Doubt.WARM_COOLING, Doubt.COOL_PAIR, Doubt.SMALL_FLOW
@@ -177,7 +177,9 @@ def are_apart(one: Series, two: Series) -> bool:
         return True
     for own, other in ((one, two), (two, one)):
         is_warm = (
-            other.meaning.role != "flow" and other.meaning.duty != "cooling" and celsius(other) > _WARMEST_CHILLED_C
+            other.meaning.role != "flow"
+            and other.meaning.duty != "cooling"
+            and celsius(other) > WARMEST_CHILLED_RETURN_C
         )
         if own.meaning.duty == "cooling" and (other.meaning.duty == "heating" or is_warm):
             return True
@@ -218,7 +220,7 @@ def _makes_return_warmer(pick: _Pick) -> Question | None:
     if other is None or own.meaning.duty == "cooling" or (own.unit is None) != (other.unit is None):
         return None
     supply_c, return_c = pick.supply_and_return_c()
-    if not return_c > max(supply_c + 1, _AIR_C if own.meaning.family else _WARMEST_CHILLED_C):
+    if not return_c > max(supply_c + 1, _AIR_C if own.meaning.family else WARMEST_CHILLED_RETURN_C):
         return None
     # Pipes that stand cool down in any order, so the highest values must show it too.
     supply, return_ = (own, other) if pick.role == "supply" else (other, own)

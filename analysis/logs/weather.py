@@ -84,21 +84,26 @@ def read_weather(path: Path, column: str | None = None, unit: str | None = None)
 def _temperature(path: Path, catalogue: Catalogue, column: str | None) -> Series:
     if catalogue.meters:
         raise InputError(f"{path}: holds several stations ({listed(catalogue.meters)}); export only the nearest")
-    series = [one for one in catalogue.series() if len(one.values)]
+    series = catalogue.series()
     if column:
         return catalogue.find(series, column, "--weather-column")
+    filled = [one for one in series if len(one.values)]
+    found = _named_as_air(filled) or _named_as_air(series)  # of an empty one, the message will say that
+    if len(found) != 1:
+        cause = "several columns could be" if found else "no column is named as"
+        names = listed([one.name for one in found or filled])
+        raise InputError(f"{path}: {cause} the air's mean temperature; give --weather-column: {names}")
+    return found[0]
+
+
+def _named_as_air(series: list[Series]) -> list[Series]:
     words = {one: name_words(one.parts[0].stated.name) for one in series}
-    found = [one for one in series if re.fullmatch(WEATHER, words[one])] or [
+    return [one for one in series if re.fullmatch(WEATHER, words[one])] or [
         one
         for one in series
         if (re.search(_TEMPERATURE, words[one]) or (one.unit and one.unit.quantity == "temperature"))
         and not re.search(_SOMETHING_ELSE, words[one])
     ]
-    if len(found) != 1:
-        cause = "several columns could be" if found else "no column is named as"
-        names = listed([one.name for one in found or series])
-        raise InputError(f"{path}: {cause} the air's mean temperature; give --weather-column: {names}")
-    return found[0]
 
 
 def _unit(path: Path, series: Series, given: str | None) -> Scale:
@@ -122,9 +127,11 @@ def _readings(path: Path, channel: Channel) -> tuple[Ints, Floats]:
     time_ms, t_c = np.concatenate(rows).T
     written = (t_c - channel.unit.offset) / channel.unit.scale * channel.unit.factor
     is_read = (written > _NO_READING[0]) & (written < _NO_READING[1])
+    if not is_read.any():
+        raise InputError(f"{path}: {channel.series.name} has no readings; take another station, or --weather-column")
     is_air = is_read & (t_c > _COLDEST_C) & (t_c < _HOTTEST_C)
-    if not is_air.any() or is_air.sum() < 0.99 * is_read.sum():
-        found = f"goes from {t_c[is_read].min():.4g} to {t_c[is_read].max():.4g} °C" if is_read.any() else "is empty"
+    if is_air.sum() < 0.99 * is_read.sum():
+        found = f"goes from {t_c[is_read].min():.4g} to {t_c[is_read].max():.4g} °C"
         remedy = "check --weather-column, or give --weather-unit F, K or '0.1 C'"
         raise InputError(f"{path}: {channel.series.name} {found}, so it is no outdoor temperature; {remedy}")
     return time_ms[is_air].astype(np.int64), t_c[is_air]

@@ -20,7 +20,7 @@ from ...models.uncertainty.term import Load
 from .recording import Batch, Track
 
 _MOST_ASKED = 100
-_WARMEST_CHILLED_C = 25.0
+_USUAL_CHILLED_RETURN_C = 25.0  # a hint may begin earlier than the flag `swapped`, since floor heating is cool
 
 
 class Observer(Protocol):
@@ -110,7 +110,7 @@ class Outcome:
         totals = self.totals
         found = ["one sample spans no time, and gives no energy"] if totals.samples == 1 else []
         weight, _, _, return_c = self.load_sums[1].tolist()
-        if totals.is_cooling and return_c > _WARMEST_CHILLED_C * weight:
+        if totals.is_cooling and return_c > _USUAL_CHILLED_RETURN_C * weight:
             found.append("there is more cooling than heat; unless this is a cooling circuit, swap supply and return")
         if any(one.in_place and not one.in_place.has_losses for _, one in self.installations):
             found.append(NEAR_ITS_LOAD)

@@ -34,6 +34,7 @@ def write_report(
         "report.html",
         [section.outcome.track for section in sections],
         title=first.site or frame.recording.path.resolve().name,
+        kind="cooling" if all(one.outcome.totals.is_cooling for one in sections) else "heat",
         who=who,
         balances=balances,
         points=[

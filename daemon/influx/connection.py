@@ -10,9 +10,6 @@ from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
 
 import urllib3
-from influxdb_client.client.influxdb_client import InfluxDBClient
-from influxdb_client.rest import ApiException
-from influxdb_client.service.write_service import WriteService
 from urllib3.exceptions import ConnectTimeoutError, HTTPError, ProxyError, SSLError
 
 from ..errors import Failure
@@ -76,6 +73,9 @@ class Connection:
     """
 
     def __init__(self, settings: InfluxSettings) -> None:
+        from influxdb_client.client.influxdb_client import InfluxDBClient  # 0.2 s, which most commands do not need
+        from influxdb_client.service.write_service import WriteService
+
         self.settings = settings
         token = settings.token.get_secret_value()
         proxy = urlsplit(settings.proxy.get_secret_value() if settings.proxy else "")
@@ -92,6 +92,7 @@ class Connection:
             proxy_headers=proxy_headers,
         )
         self._api: Any = client.api_client
+        self._post_write = WriteService(self._api).post_write_with_http_info
         self._api.user_agent += " heatclamp"
         self._pool = self._api.rest_client.pool_manager = _BoundedPool(self._api.rest_client.pool_manager)
         passwords = [token.partition(":")[2], unquote(proxy.password or "")]
@@ -107,8 +108,8 @@ class Connection:
             body = gzip.compress(body, compresslevel=1)
         if settings.api == "v2":
             encoding = {"content_encoding": "gzip"} if settings.gzip else {}
-            post = WriteService(self._api).post_write_with_http_info
-            return self._request(partial(post, settings.org, settings.bucket, body, precision="ms", **encoding))
+            post = partial(self._post_write, settings.org, settings.bucket, body, precision="ms", **encoding)
+            return self._request(post)
         headers = {"Content-Type": _TEXT} | ({"Content-Encoding": "gzip"} if settings.gzip else {})
         return self._call("POST", "/write", {"precision": "ms"}, headers, body)
 
@@ -130,6 +131,8 @@ class Connection:
         return self._request(partial(call, route, method, query_params=query, header_params=headers, body=body))
 
     def _request(self, call: Callable[..., Any]) -> Answer:
+        from influxdb_client.rest import ApiException
+
         try:
             answer, status, headers = call(_preload_content=False, urlopen_kw={"redirect": False})
             return Answer(status, headers, answer.data.decode(errors="replace"))

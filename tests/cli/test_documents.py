@@ -245,6 +245,8 @@ def test_a_store_gets_its_outdoor_temperature_from_the_file(site, tmp_path):
         (weather("time,temp", lambda at, t_c: f"{at:%F %R},{t_c + 273.15}"), "give --weather-unit"),
         (weather("time,station,temp", "{0:%F %R},Linz,{1}\n{0:%F %R},Wels,{1}".format), "--weather-column: Linz, Wels"),
         (weather("STATION,NAME,DATE,TAVG", "USW1,CHICAGO,{:%F},{}".format, 24), "does not say the unit of TAVG"),
+        (weather("time,temp,rain", "{:%F %R},,{}".format), "temp has no readings"),
+        (weather("time,temp", "{:%F %R},-999".format), "temp has no readings"),
         ("", "empty"),
     ],
 )

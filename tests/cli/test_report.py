@@ -62,6 +62,11 @@ def test_a_chillers_charts_set_its_load_against_its_capacity(tmp_path):
             page.evaluate(f"document.getElementById('{one}-0').layout.shapes[0].y0") for one in ("power", "duration")
         ]
         load = page.evaluate("document.getElementById('duration-0').data[0]")
+        label, chart = (
+            page.locator(one).bounding_box() for one in ("#power-0 .shape-label-text", "#power-0 .nsewdrag")
+        )
+        assert label["y"] + label["height"] <= chart["y"] + chart["height"]
+        assert page.inner_text("h1") == "Cooling report"
     full_kw = 15 * 6 * 4.2 / 3.6
     assert lines_kw == [-120, 120]
     assert np.interp([0.5, 3], load["x"], load["y"]) == pytest.approx([full_kw, full_kw / 2], rel=0.03)

@@ -46,7 +46,7 @@ const signOf = runs => runs.flatMap(run => run.power_kw).reduce((sum, kw) => sum
 
 // A dashed line across a chart, by default at the contracted capacity.
 const level = (y, text = IS_GERMAN ? "Anschlussleistung" : "Capacity") => y ? [{type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line: {color: GREY, width: 1, dash: "dash"},
-  label: {text, textposition: "start", yanchor: "top", font: {size: 11, color: GREY}}}] : [];
+  label: {text, textposition: "start", yanchor: y > 0 ? "top" : "bottom", font: {size: 11, color: GREY}}}] : [];
 
 function dailyChart(element, daily, names, layout = {}) {
   const bars = (key, color) => ({
