@@ -61,6 +61,7 @@ def _ticks() -> list[int]:
 def main(parts: dict[str, Part]) -> None:
     """Runs the parts named on the command line, or all, each in a process of its own."""
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
+    os.environ["OWN_PROCESSES"] = "1"  # for each command that the tests' helpers run
     names = sys.argv[1:] or list(parts)
     if len(names) > 1:
         model = Path("/proc/cpuinfo").read_text().partition("model name")[2].partition("\n")[0].strip("\t :")

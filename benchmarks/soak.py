@@ -47,6 +47,14 @@ from sites import (
 from upgrades import compare_after_upgrade
 
 
+def tests(*_: object) -> str:
+    """The long ones too, and with commands in processes of their own."""
+    command = [sys.executable, "-m", "pytest", "-q", "-n", "6", "--dist", "worksteal"]
+    done = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True)
+    assert not done.returncode, done.stdout
+    return done.stdout.splitlines()[-1]
+
+
 def kills(folder: Path, influxd: Influxd) -> str:
     worst_s = kill_repeatedly(folder, influxd, "heat", 200)
     return (
@@ -208,6 +216,7 @@ def systemd(folder: Path, _: Influxd) -> str:
 if __name__ == "__main__":
     main(
         {
+            "tests": tests,
             "kills": kills,
             "faults": faults,
             "upgrades": upgrades,

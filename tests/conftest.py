@@ -1,9 +1,13 @@
 import asyncio
+import gc
 import inspect
 import os
 import uuid
+from functools import cache
 
 import pytest
+import typer.main
+import typer.testing
 from hypothesis import settings
 
 from outside import FORMAT_1, FORMAT_2, unpack_release
@@ -11,6 +15,16 @@ from servers import Influxd
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+# As the command sets them, before numpy and polars load. The workers already fill every core.
+os.environ.update(OPENBLAS_NUM_THREADS="1", POLARS_MAX_THREADS="1")
+# CoolProp would take two seconds to load tables that neither IF97 nor its glycols use.
+os.environ["COOLPROP_DISABLE_SUPERANCILLARIES_ENTIRELY"] = "1"
+# typer would build the parsers of all commands anew for each of some thousand calls.
+typer.main.get_command = typer.testing._get_command = cache(typer.main.get_command)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would look through all the libraries again
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -48,6 +48,7 @@ def install(root):
     return subprocess.run([ROOT / "deploy/install.sh"], env=environment, capture_output=True, text=True)
 
 
+@pytest.mark.long
 def test_the_installer_can_run_again_and_keeps_what_is_there(tmp_path):
     first = install(tmp_path)
     assert "Next: edit" in first.stdout, first.stderr
@@ -71,6 +72,7 @@ def test_the_installer_can_run_again_and_keeps_what_is_there(tmp_path):
     assert json.loads(subprocess.check_output(command, env=os.environ | BORROWED))["points"]["main"]["samples"] == 11
 
 
+@pytest.mark.long
 def test_the_installer_leaves_the_old_release_in_force_if_the_upgrade_lacks_room(tmp_path):
     (state := tmp_path / "var/lib/heatclamp").mkdir(parents=True)
     if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=200k", "test", state], capture_output=True).returncode:

@@ -141,6 +141,7 @@ def test_the_models_are_pure():
     assert set(outside_imports("models")) <= harmless | {"operator", "numpy", "pydantic", "scp", "seuif97"}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_installed_outside_the_checkout(tmp_path, influxd, database, source):
     def run(*command, **options):
@@ -210,6 +211,7 @@ def test_the_daemon_loads_nothing_of_the_analysis(tmp_path):
     }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("script", ["bench", "soak"])
 def test_the_long_runs_can_start(script):
     subprocess.run([sys.executable, "-c", f"import {script}"], cwd=ROOT / "benchmarks", check=True)

@@ -93,6 +93,7 @@ def test_months_are_exported_with_their_local_date(site):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("language", ["en", "de"])
 def test_the_fullest_statement_stays_on_one_page(tmp_path, language):
     site = make_site(tmp_path, name="<b>" + "W" * 50, point=POINT + '\ncounter = "clamp1.volume"')

@@ -27,6 +27,7 @@ def test_the_report_draws_its_charts_with_no_network(tmp_path):
     assert hashlib.sha256(source.read_bytes()).hexdigest() in text
 
 
+@pytest.mark.long
 def test_a_year_stays_light_keeps_its_peak_and_names_stay_text(tmp_path):
     def with_a_spike(time_s):
         share, supply_c, return_c = district_day(time_s)

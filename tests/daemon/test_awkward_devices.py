@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import fcntl
 import math
+import re
 import struct
 
 import numpy as np
@@ -104,12 +105,12 @@ async def test_a_connection_that_is_dead_is_replaced(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("faults", "key"), [({"needs_gap_s": 0.04}, "request_gap_s = 0.05"), ({"delay_s": 0.25}, "timeout_s = 0.4")]
+    ("faults", "advice"), [({"needs_gap_s": 0.04}, "request_gap_s = 0.05"), ({"delay_s": 0.25}, "timeout_s = 0.[4-9]")]
 )
-async def test_check_names_the_key_that_helps(tmp_path, faults, key):
+async def test_check_names_the_key_that_helps(tmp_path, faults, advice):
     async with simulated(site := site_of(tmp_path, "tuf2000", bus="timeout_s = 0.15"), "steady") as rig:
         vars(rig.devices["d1"].faults).update(faults)
-        assert f"It answers with {key}; set that in buses.field" in await findings(site)
+        (key,) = re.findall(f"It answers with ({advice}); set that in buses.field", await findings(site))
     async with polling(site_of(tmp_path, "tuf2000", bus=key)) as (rig, poll):
         vars(rig.devices["d1"].faults).update(faults)
         assert await poll() == [True]

@@ -78,6 +78,7 @@ async def test_with_late_replies_not_one_value_is_misfiled(tmp_path, profile, tr
     assert min(sound, failed) >= 8
 
 
+@pytest.mark.long
 async def test_one_dead_unit_of_ten_costs_the_others_under_five_percent(tmp_path):
     """The timeout is as long as the interval, as with the defaults."""
     site = make_site(tmp_path, 10, pty(tmp_path), interval_s=0.1, bus="timeout_s = 0.1\nquiet_s = 0.005")

@@ -332,7 +332,8 @@ async def test_hwmon_is_numbered_anew(tmp_path, stranger):
         chips(tmp_path, hwmon0="tmp117", hwmon1=stranger)
         async with daemon_running(site) as daemon:
             await more_samples(site, 2, kind="invalid_samples")
-            assert f"its chip was tmp117 and is {stranger}" in daemon.alarms.active()["device back: changed"]
+            alarm = await until(lambda: daemon.alarms.active().get("device back: changed"), "the alarm")
+            assert f"its chip was tmp117 and is {stranger}" in alarm
         assert "failure point p1: other_sensor" in await findings(site)
         async with daemon_running(edited(site, '"hwmon1"', '"hwmon*"\nkernel_name = "tmp117"')) as daemon:
             await more_samples(site, 2)

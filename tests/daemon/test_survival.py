@@ -39,10 +39,12 @@ from sites import (
 )
 
 
+@pytest.mark.long
 def test_kills_at_random_moments(tmp_path, influxd, database):
     assert kill_repeatedly(tmp_path, influxd, database, kills=8) > 0
 
 
+@pytest.mark.long
 def test_a_fleet_shares_one_influxdb(tmp_path, influxd, database):
     run_fleet(tmp_path, influxd, database, boxes=3)
 

@@ -110,6 +110,7 @@ def holds_the_loss(seed):
     return abs(result.kwh - loss_kw / 6) / result.u95_kwh
 
 
+@pytest.mark.long
 def test_u_holds_the_true_loss_of_simulated_networks():
     errors = np.array([holds_the_loss(seed) for seed in range(300)])
     print(np.mean(errors <= 1), np.sqrt(np.mean(errors**2)))

@@ -131,6 +131,7 @@ def test_the_signature_finds_the_bend_and_scipys_line():
     assert found.design_kw == pytest.approx(line.intercept - 12 * line.slope, rel=0.005)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("alike", [0, 0.6])
 def test_the_design_days_interval_holds_it_about_95_times_in_100_if_the_line_never_drifts(alike, monkeypatch):
     for name in ("_DRIFT_DOWN", "_DRIFT_UP", "_STEEPENING_PER_K"):

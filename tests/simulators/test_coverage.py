@@ -54,6 +54,7 @@ def coverage_percent(load):
     return 100 * np.mean(hits, axis=0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("load", [district_day, low_delta_t_day])
 def test_the_interval_holds_the_truth_and_quadrature_would_not(load):
     stated, in_quadrature = coverage_percent(load)

@@ -14,6 +14,7 @@ from families import FAMILIES, errors_percent, summary
 RUNS = 100
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", FAMILIES)
 def test_u_holds_the_truth_and_is_not_idle(name):
     covered, rms, u95 = summary(errors_percent(family := FAMILIES[name], RUNS))
@@ -37,6 +38,7 @@ def without(monkeypatch, name):
         monkeypatch.setattr(budget, "SOURCES", as_published)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("part", "name"),
     [
@@ -63,6 +65,7 @@ def test_the_shells_delay_as_the_exact_solution_for_a_slab():
     assert read_c[100:] == pytest.approx(30 - 10 * series, abs=0.02)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["paste, 35/30 °C", "dry, 80/45 °C", "bare, 80/45 °C", "bare, dryer"])
 def test_it_fails_without_the_class(name):
     site = FAMILIES[name].site
@@ -70,6 +73,7 @@ def test_it_fails_without_the_class(name):
     assert summary(errors_percent(FAMILIES[name], RUNS, unclassed))[0] < 92
 
 
+@pytest.mark.long
 def test_it_fails_if_slow_sensors_are_taken_for_quick_ones():
     site = FAMILIES["paste, taps"].site
     quick = site.replace(surface=site.surface.replace(response_s=4))

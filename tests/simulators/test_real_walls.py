@@ -48,6 +48,7 @@ def test_as_foil_sensors_most_are_not():
     assert sum(abs(error) <= u95 for error, u95 in found) <= 3
 
 
+@pytest.mark.long
 def test_the_design_powers_interval_holds_the_coldest_days():
     """Fitted to each stretch of 2, 4 or 8 weeks, and asked for each of the season's five coldest days."""
     seasons, rows = defaultdict(list), []

@@ -4,16 +4,20 @@ import asyncio
 import contextlib
 import csv
 import json
+import os
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import pytest
 from typer.testing import CliRunner
 
 from heatclamp.cli.demo_town import records_of
-from heatclamp.cli.main import app
+from heatclamp.cli.main import app, main
 from heatclamp.cli.simulate import simulated
 from heatclamp.daemon.service import Daemon
 from heatclamp.daemon.site import load_site
@@ -131,11 +135,32 @@ def fill(site, seconds, step_s=1, start_ms=JANUARY_MS, load="day", point="p1", p
     return trace
 
 
-def heatclamp(*arguments, code=0, **options):
-    done = subprocess.run([HEATCLAMP, *map(str, arguments)], capture_output=True, text=True, timeout=180, **options)
+def heatclamp(*arguments, code=0, input="", cwd=".", **options):
+    """The command, as a user runs it. Starting Python takes longer than most commands, so it runs here if it can."""
+    command = [HEATCLAMP, *map(str, arguments)]
+    if options or "OWN_PROCESSES" in os.environ or command[1:2] in (["run"], ["demo"], ["simulate"], ["setup"]):
+        done = subprocess.run(command, capture_output=True, text=True, timeout=180, input=input, cwd=cwd, **options)
+    else:
+        with ThreadPoolExecutor(1) as thread:  # both the test and the command may have an event loop
+            done = thread.submit(_in_this_process, command, input, cwd).result()
     assert done.returncode == code, done.stdout + done.stderr
     assert "Traceback" not in done.stderr
     return done
+
+
+def _in_this_process(command, typed, cwd):
+    with (
+        CliRunner().isolation(typed) as (stdout, stderr, _),
+        contextlib.chdir(cwd),
+        mock.patch.object(sys, "argv", command),
+    ):
+        with pytest.raises(SystemExit) as ended:
+            main()
+        sys.stdout.flush()
+        sys.stderr.flush()
+        return subprocess.CompletedProcess(
+            command, ended.value.code, stdout.getvalue().decode(), stderr.getvalue().decode()
+        )
 
 
 def heatclamp_json(*arguments, **options):
@@ -143,7 +168,7 @@ def heatclamp_json(*arguments, **options):
 
 
 def invoke(*arguments):
-    """A command that succeeds, in this process, which is several times as quick."""
+    """Always in this process, so a test may patch it. Where the user would get a message, it raises."""
     done = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
     assert done.exit_code == 0, done.output
     return done

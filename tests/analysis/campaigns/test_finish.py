@@ -106,6 +106,7 @@ for steps in range(200):
 """
 
 
+@pytest.mark.long
 def test_a_kill_before_any_step_loses_nothing(tmp_path):
     record(site := make_site(tmp_path / "box"), 0, 2.5)
     before = latest(site).totals

@@ -217,6 +217,7 @@ drain(site)
 """
 
 
+@pytest.mark.long
 def test_periods_of_earlier_releases_are_on_the_safe_side_and_marked(tmp_path, influxd, database, releases):
     for name, commit in (("one", FORMAT_1), ("two", FORMAT_2)):
         run_release(releases[commit], OLD_BOX, tmp_path / name, name, influxd.url, database)
@@ -321,6 +322,7 @@ def test_names_stay_text_in_a_spreadsheet(sources, tmp_path):
     assert float(rows[f"'{ODD}"]["heat_kwh"]) == pytest.approx(8265.27, abs=0.1)
 
 
+@pytest.mark.long
 def test_the_page_sorts_and_filters_1000_rows_on_a_phone(tmp_path, influxd, database):
     now_ms, fields = (
         round(1000 * time.time()),

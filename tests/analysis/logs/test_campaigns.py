@@ -122,6 +122,7 @@ SERIES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("header", "spell"),
     [

@@ -210,6 +210,7 @@ DECOYS = {
 }
 
 
+@pytest.mark.long
 def test_decoys_factors_and_splits_never_give_a_wrong_heat(tmp_path):
     outcomes = []
     for seed in range(120):

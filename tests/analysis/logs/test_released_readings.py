@@ -94,6 +94,7 @@ def is_right(result, kwh):
     return isinstance(result, dict) and result["heat_kwh"] - result["cooling_kwh"] == pytest.approx(kwh, rel=1e-3)
 
 
+@pytest.mark.long
 def test_what_a_release_read_rightly_is_still_read_and_nothing_is_read_wrongly(tmp_path):
     (logs := tmp_path / "logs").mkdir()
     truths = {}

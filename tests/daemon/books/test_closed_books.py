@@ -37,6 +37,7 @@ def assert_unchanged_and_whole(box, before):
         assert sum(float(row["heat_kwh"]) for row in exported(box.site, what)) == pytest.approx(box.ledger_kwh, 1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("error_ms", [-3 * DAY_MS, -HOUR_MS, 3 * DAY_MS, 3650 * DAY_MS])
 def test_a_clock_that_is_wrong_for_three_seconds_leaves_no_trace(box, error_ms):
     before, box.clock_error_ms = closed(box), error_ms
@@ -66,6 +67,7 @@ def test_a_boot_with_an_old_date_books_after_the_last_known_time_and_keeps_its_a
     assert "clock" not in box.daemon.alarms.active()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("hours_ahead", [1, 12])
 def test_a_clock_that_leaps_and_comes_back_does_not_lock_the_true_time_out(box, hours_ahead):
     before, box.clock_error_ms = closed(box), 365 * DAY_MS
@@ -137,6 +139,7 @@ def test_periods_keep_the_name_that_the_site_had(box):
 
 
 # A damaged view; bytes that pass for text; periods lost ahead of the clock, within a restore, and with their name.
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [123, 395, 147, 252, 364])
 def test_faults_at_random(tmp_path, seed):
     assert suffer(tmp_path / "box", seed, 25).total() == 25

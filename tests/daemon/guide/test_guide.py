@@ -90,6 +90,7 @@ def test_from_an_empty_folder_to_the_true_heat(tmp_path, room, influxd, database
     )
 
 
+@pytest.mark.long
 def test_a_bad_day_in_german(tmp_path, room, influxd, database):
     """A silent meter, a poor signal, swapped sensors, a wrong clock, and markup as a name."""
     (url, rig), path = room, tmp_path / "site.toml"

@@ -268,6 +268,7 @@ def test_a_restored_backup_raises_no_alarm_for_the_hours_that_it_has_lost(new_bo
     assert (forward(box), filed("daily"), filed("hourly")[4]) == ({}, {0: 14.5}, 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("commit", [FORMAT_1, FORMAT_2])
 def test_what_an_earlier_release_has_sent_is_ours(tmp_path, releases, commit, influxd, database, filed):
     box = make_site(tmp_path, name=NAME, more=influx_table(influxd.url, database))
@@ -474,7 +475,7 @@ async def test_a_query_that_hangs_holds_up_no_sample_and_the_hours_follow(
     async with metering(box) as (_, daemon):
         await until(is_asked.is_set)
         since_ms = 1000 * time.time()
-        await until(lambda: int(server.accepted[-1].split()[-1]) > since_ms + 500)
+        await until(lambda: server.accepted and int(server.accepted[-1].split()[-1]) > since_ms + 500)
         assert filed("hourly") == {}
         released.set()
         await until(lambda: filed("hourly"))

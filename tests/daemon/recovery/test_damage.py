@@ -91,6 +91,7 @@ def test_a_flipped_bit_in_a_sample_fails_the_backup_and_is_repaired(box):
     assert_books_are_whole(box)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("offset", [0, 16, 18, 19, 20, 21, 47, 59, 62, 63, 69])
 def test_a_flipped_bit_in_the_header_loses_nothing(box, offset):
     overwrite(box, offset, bytes([box.path.read_bytes()[offset] ^ 4 << (offset == 47)]))

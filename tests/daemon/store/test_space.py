@@ -81,6 +81,7 @@ def test_the_uplinks_position_is_saved_now_and_then_but_before_any_sample_moves(
         assert (len(box.sample_times), read_status(box.site)["backlog"]) == (box.ledger_rows, 0)
 
 
+@pytest.mark.long
 def test_what_outlives_pruning_takes_under_1_kb_an_hour_and_gives_the_same_hours(tmp_path):
     site = make_site(tmp_path, site="keep_days = 0.01", point="max_gap_s = 900")
     sizes = []

@@ -84,12 +84,20 @@ with contextlib.closing(daemon._connections):
 """
 
 
+@pytest.fixture(scope="module")
+def written(tmp_path_factory, releases):
+    site = make_site(tmp_path_factory.mktemp("written"))
+    return site.state_dir, json.loads(run_release(releases[FORMAT_1], WRITER, site.path))
+
+
 @pytest.fixture
-def old(tmp_path, releases):
+def old(tmp_path, written):
     """The site, the server, and the lines and totals as that release has them."""
+    folder, (lines, totals) = written
     with Scripted() as server:
         site = make_site(tmp_path, more=influx_table(server.url))
-        yield site, server, *json.loads(run_release(releases[FORMAT_1], WRITER, site.path))
+        shutil.copytree(folder, site.state_dir)
+        yield site, server, lines, totals
 
 
 def version(site):
@@ -123,6 +131,7 @@ store.create_store(pathlib.Path(sys.argv[1]), step)
 """
 
 
+@pytest.mark.long
 def test_a_kill_at_any_step_leaves_a_whole_store_and_the_way_back(old, tmp_path):
     site, _, _, totals = old
     shutil.copytree(site.state_dir, original := tmp_path / "original")
@@ -184,11 +193,13 @@ def test_its_periods_get_their_figures_before_their_samples_go(old):
     assert (exported(site, "hourly"), latest(site).totals.as_dict()) == (before, totals)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(2))
 def test_a_box_that_release_0_2_has_put_through_random_faults(tmp_path, releases, seed):
     assert compare_after_upgrade(tmp_path, releases[FORMAT_2], seed) >= {"corrected", "damaged", "renamed", "backlog"}
 
 
+@pytest.mark.long
 def test_a_store_that_release_0_2_has_taken_over_from_0_1(old, releases):
     site, server, lines, totals = old
     run_release(releases[FORMAT_2], ADDER, site.path)
@@ -237,6 +248,7 @@ async def test_on_a_full_disk_the_old_store_stays_and_samples_wait_until_there_i
     assert sum(path.stat().st_size for path in site.state_dir.glob("heatclamp.sqlite*")) < 2**20
 
 
+@pytest.mark.long
 def test_the_way_back_to_0_2_spoils_nothing_in_influxdb(tmp_path, releases, influxd, database):
     """The steps are those of docs/operations.md. Each release meters 30 hours, with an hour between them."""
     site = make_site(tmp_path, more=influx_table(influxd.url, database))

@@ -75,6 +75,7 @@ async def test_ranges_show_a_gap_and_download_as_the_export_has_them(tmp_path):
     assert len(samples.splitlines()) in (61, 62)
 
 
+@pytest.mark.long
 async def test_with_thirty_points_trouble_comes_first_and_the_keyboard_leads_to_it(tmp_path):
     site = make_site(tmp_path, 30, interval_s=1, bus="timeout_s = 0.2", more=WEB)
 
@@ -110,6 +111,7 @@ async def test_with_thirty_points_trouble_comes_first_and_the_keyboard_leads_to_
         await asyncio.to_thread(look, daemon.web.url)
 
 
+@pytest.mark.long
 def test_a_report_of_thirty_points_is_a_table_that_unfolds_and_speaks_german(tmp_path):
     site = make_site(tmp_path, 30, point="contract.target_delta_t_k = 25")
     for number in range(1, 31):
@@ -138,6 +140,7 @@ def test_the_demo_fills_days_whose_books_replay(tmp_path):
         assert points["town hall"][name] == pytest.approx(replayed[name], rel=1e-6)
 
 
+@pytest.mark.long
 async def test_on_a_phone_in_german_with_a_date_zoom_sorting_and_lost_hours(tmp_path):
     weather = '[devices.weather]\nbus = "field"\nprofile = "pta8d08"\nunit = 20\n[web]\nlisten = "127.0.0.1:0"'
     keys = 'outdoor = "weather.t1"\nmax_gap_s = 300\ncontract = { capacity_kw = 900, target_delta_t_k = 20 }'
