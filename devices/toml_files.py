@@ -99,6 +99,10 @@ def _syntax_remedy(text: str, message: str) -> str:
         return "replace the no-break space with a plain one"
     if re.search(r"=\s*-?\d+,\d", line):
         return "write decimals with a point"
+    if message.startswith("Cannot declare"):  # as after pasting what `calibrate` has printed
+        return f"the file already has the table {line.strip()[:200]}; move these keys there, and delete this line"
+    if message.startswith("Cannot overwrite"):
+        return "this table already has that key; delete the line with the old value"
     return 'write key = value, with text in "quotes", each key once, and # before a comment'
 
 

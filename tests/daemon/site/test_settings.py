@@ -88,6 +88,19 @@ def test_an_impossible_setting_is_refused_by_name(load, tmp_path, added, expecte
 
 
 @pytest.mark.parametrize(
+    ("pasted", "remedy"),
+    [
+        ("[points.dryer]\ninterval_s = 2", r"already has the table \[points.dryer\]"),
+        ("pipe.wall_mm = 2\n[points.dryer.pipe]\nwall_mm = 3", r"already has the table \[points.dryer.pipe\]"),
+        ("interval_s = 2\ninterval_s = 3\n", "delete the line with the old value"),
+    ],
+)
+def test_lines_pasted_at_the_end_that_repeat_earlier_ones(load, pasted, remedy):
+    with pytest.raises(InputError, match=remedy):
+        load(MINIMAL + pasted)
+
+
+@pytest.mark.parametrize(
     ("right", "wrong", "expected"),
     [
         ("clamp.flow", "clamp.flwo", "points.dryer.flow: clamp has no channel flwo; did you mean flow?"),
