@@ -5,7 +5,8 @@ from pathlib import Path
 
 from ..daemon.errors import InputError
 from ..daemon.site import Site
-from .campaigns import is_store, open_store
+from .campaigns.opening import open_store
+from .campaigns.state_directories import is_store
 from .exports import RawExport, read_header
 from .logs import ForeignLog, LogOptions, flag_of, whole_offset_ms
 from .recordings import Agreed, Recording

@@ -21,9 +21,9 @@ def accept(
     """
     from ..daemon import books
     from ..daemon.errors import InputError
-    from ..daemon.inputs import choices
     from ..daemon.site import load_site
     from ..daemon.store import edit_store, read_store
+    from ..devices.toml_files import choices
 
     site = load_site(config)
     for name in devices or []:

@@ -34,10 +34,12 @@ def balance(
 
     Example: heatclamp balance -c site.toml --add plant --subtract school --subtract dairy --from 2026-01 --to 2026-02
     """
+    from ..daemon.pages import balance_as_dict
+
     with many_sources.opened(sources, config, is_bucket, start, end, zone) as (fleet, site, window, timezone):
         found = fleet.balance(*_settings(site, add or [], subtract or [], name), window)
     if as_json:
-        print_json(found.as_dict() | {"warnings": fleet.warnings})
+        print_json(balance_as_dict(found) | {"warnings": fleet.warnings})
         return
     _show(found, timezone)
     shared.say_warnings(fleet.warnings)
@@ -48,8 +50,8 @@ def _settings(
 ) -> "tuple[BalanceSettings, str]":
     """With the site whose points its bare names are."""
     from ..daemon.errors import InputError
-    from ..daemon.inputs import choices
     from ..daemon.site import MAX_BALANCED, BalanceSettings
+    from ..devices.toml_files import choices
 
     if max(len(add), len(subtract)) > MAX_BALANCED:
         raise InputError(f"a balance adds and subtracts at most {MAX_BALANCED} points each")
@@ -65,18 +67,19 @@ def _settings(
 
 
 def _show(found: "Balance", timezone: str) -> None:
+    from ..daemon.pages import balance_as_dict, balance_sentences, balance_text
     from ..models.rounding import energy
     from ..models.uncertainty.budget import TITLES
 
-    result = found.as_dict()
+    result = balance_as_dict(found)
     say(local(f"{result['start']} to {result['end']}", timezone))
     rows = table("", "Site", "Point", ">Heat", ">Whole hours")
     for part in found.parts:
         sign = {1: "+", -1: "−"}.get(part.coefficient, f"{part.coefficient:+d} ×")
         rows.add_row(sign, *part.name, energy(part.own.kwh, part.own.u95_kwh), str(part.whole_hours))
-    rows.add_row("=", "", "", found.text, str(found.hours))
+    rows.add_row("=", "", "", balance_text(found), str(found.hours))
     console().print(rows)
-    say(" ".join(found.sentences()))
+    say(" ".join(balance_sentences(found)))
     if result["budget"]:
         say()
         rows = table("Largest terms", ">u in kWh", ">Share")
@@ -87,5 +90,10 @@ def _show(found: "Balance", timezone: str) -> None:
 
 
 def show_balances(balances: "Mapping[str, Balance | str]") -> None:
+    from ..daemon.pages import balance_sentences, balance_text
+
     for title, one in balances.items():
-        say(f"\nBalance {title}: " + (one if isinstance(one, str) else f"{one.text}. {' '.join(one.sentences())}"))
+        say(
+            f"\nBalance {title}: "
+            + (one if isinstance(one, str) else f"{balance_text(one)}. {' '.join(balance_sentences(one))}")
+        )

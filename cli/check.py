@@ -34,8 +34,8 @@ def check(
     import asyncio
 
     from ..daemon.commissioning import check_site
-    from ..daemon.inputs import STANDARD_UNIT
     from ..daemon.site import load_site
+    from ..devices.units import STANDARD_UNIT
     from ..models.rounding import counted
 
     site = load_site(config)

@@ -44,7 +44,7 @@ def opened(
 ) -> Iterator[Opened]:
     import time
 
-    from ..analysis.campaigns import open_books
+    from ..analysis.campaigns.opening import open_books
     from ..analysis.fleet import BucketFleet, StoredFleet
     from ..daemon.errors import InputError
     from ..daemon.influx import Connection

@@ -45,7 +45,7 @@ def report(
 
     from ..analysis.files import check_document
     from ..analysis.reports import clock_notes, in_order, stored_section, write_report
-    from ..daemon.balances import balances_as_dict
+    from ..daemon.pages import balances_as_dict
 
     agreed = shared.agreed(capacity, target_delta_t, design_outdoor)
     check_document(output, config, weather_file)

@@ -28,7 +28,8 @@ def resend(
     """
     from contextlib import closing
 
-    from ..analysis.campaigns import is_left_behind, open_store
+    from ..analysis.campaigns.opening import open_store
+    from ..analysis.campaigns.state_directories import is_left_behind
     from ..daemon.errors import Failure, InputError
     from ..daemon.influx import Influx, Resending
     from ..daemon.site import is_running, load_site
@@ -69,7 +70,7 @@ def resend(
 def _require_unsent(path: Path, work: "Resending") -> None:
     from contextlib import closing
 
-    from ..analysis.campaigns import open_store
+    from ..analysis.campaigns.opening import open_store
     from ..daemon.errors import InputError
     from ..daemon.site import DAY_MS, iso
 

@@ -85,7 +85,7 @@ def settle(
 @contextmanager
 def _opened(archive: Path | None, state_dir: Path, is_to_edit: bool) -> "Iterator[Store]":
     """An archive never changes, so the decision is noted in a copy that then goes."""
-    from ..analysis.campaigns import open_store
+    from ..analysis.campaigns.opening import open_store
     from ..daemon.store import edit_store, read_store
 
     if archive is None:

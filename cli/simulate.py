@@ -47,8 +47,8 @@ def simulate(
     import asyncio
 
     from ..daemon.errors import InputError
-    from ..daemon.inputs import choices
     from ..daemon.site import load_site
+    from ..devices.toml_files import choices
     from ..simulators.faults import REHEARSALS
 
     if "list" in (faults or []):
@@ -90,7 +90,7 @@ def _playing(site: "Site", sources: list[Path], flags: LogFlags, speed: float) -
 
     from ..analysis.recordings import Window
     from ..daemon.errors import InputError
-    from ..daemon.inputs import choices
+    from ..devices.toml_files import choices
     from ..simulators.playback import Playback
 
     rig, playbacks = empty_rig(site), []
@@ -121,8 +121,8 @@ def simulated(site: "Site", load: str, seed: int = 0, flaws: "Flaws | None" = No
     import time
 
     from ..daemon.errors import InputError
-    from ..daemon.inputs import choices
     from ..daemon.site import period
+    from ..devices.toml_files import choices
     from ..simulators.live import LivePlant
     from ..simulators.loads import LOADS
     from ..simulators.plant import Plant

@@ -25,13 +25,13 @@ def status(
     """
     import time
 
-    from ..daemon.alarms import INFLUX_CONFLICT
-    from ..daemon.books import broken_limits, empty_standing, read_standings, read_status, trouble
+    from ..daemon.alarm_kinds import INFLUX_CONFLICT
+    from ..daemon.books import empty_standing, read_standings, read_status
     from ..daemon.errors import InputError
-    from ..daemon.inputs import choices
-    from ..daemon.pages import natural
+    from ..daemon.pages import broken_limits, natural, trouble
     from ..daemon.site import load_site
     from ..daemon.store import Space
+    from ..devices.toml_files import choices
 
     site = load_site(config)
     now, zone = read_status(site), site.general.timezone

@@ -160,7 +160,7 @@ def _typed(readings: list[str], unit: str | None, zone: str) -> "tuple[Readings,
 
     from ..analysis.reports import Display
     from ..daemon.errors import InputError
-    from ..daemon.inputs import UNITS, unit_name
+    from ..devices.units import UNITS, unit_name
 
     name = unit_name(unit or "")
     if not name or UNITS[name].quantity != "energy":

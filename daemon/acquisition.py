@@ -9,7 +9,8 @@ from ..devices.bus import Bus, Device, Reading
 from ..devices.readings import LEAVE_THE_VALUE, Fault
 from ..devices.told import Told
 from ..models import FLAGS
-from .alarms import DEVICE, Alarms
+from .alarm_kinds import DEVICE
+from .alarms import Alarms
 from .clock import Clock
 from .inspection import Inspector
 from .recorder import Recorder, SampleBuffer

@@ -7,11 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from ..models import FLAGS
-from ..models.operation.limits import LIMITS
-
-log = logging.getLogger("heatclamp")
-KINDS: dict[str, "Kind"] = {}
+from .log import log
 
 
 @dataclass(frozen=True)
@@ -27,126 +23,11 @@ class Kind:
     title: str = ""  # of its row on the page, if it is an output's
     is_ended_by_success: bool = False  # of an output, so that it can go on through a restart until then
 
-    def __post_init__(self) -> None:
-        KINDS[self.name] = self
-
     def key(self, subject: str = "") -> str:
         """Its public name, as in `device clamp`, `point dryer: spike` or `clock`."""
         if self.of == "site":
             return self.name
         return f"{self.of} {subject}" if self.name == self.of else f"{self.of} {subject}: {self.name}"
-
-
-DEVICE = Kind("device", "It does not answer, or its link is down", "Check its power, wiring and settings", "device")
-COMPLAINT = Kind(
-    "complaint",
-    "It answers, but reports trouble of its own, or gives a value that cannot be used",
-    "Read its display, and run `heatclamp check`",
-    "device",
-    logging.WARNING,
-)
-CHANGED = Kind(
-    "changed",
-    "It has another serial number, or other settings that scale its readings",
-    "If that is as it should be, run `heatclamp accept`",
-    "device",
-)
-BUS = Kind(
-    "bus",
-    "A round of polls takes longer than their interval",
-    "Raise interval_s or the baud rate",
-    "bus",
-    logging.WARNING,
-)
-OVERDUE = Kind("overdue", "A calibration is overdue", "Recalibrate it", "point", logging.WARNING)
-REFERENCE = Kind(
-    "reference", "Its reference meter answers, but gives no energy", "Check the channel", "point", logging.WARNING
-)
-INFLUX = Kind(
-    "influx",
-    "InfluxDB cannot be reached, or refuses the login, the bucket or even the newest sample",
-    "Check the server and the network",
-    is_ended_by_success=True,
-)
-INFLUX_REJECTS = Kind(
-    "influx rejects",
-    "InfluxDB refuses some lines, and takes others",
-    "Mend the cause, then run `heatclamp resend --rejected`",
-    level=logging.WARNING,
-)
-INFLUX_CONFLICT = Kind(
-    "influx conflict",
-    "InfluxDB has other figures for some of our hours or days, so ours are held back",
-    "Run `heatclamp settle`, which shows them and what can be done",
-)
-INFLUX_TWIN = Kind(
-    "influx twin",
-    "Another box is writing under our site and point names",
-    "Give one of the boxes a site.name of its own and reload it, then run `heatclamp settle` on both",
-)
-INFLUX_FUTURE = Kind(
-    "influx future",
-    "InfluxDB has lines of this site that are dated over an hour ahead",
-    "Delete them with the statement that the alarm gives",
-    level=logging.WARNING,
-)
-STORE = Kind("store", "The disk is full or read-only, or the store belongs to another user", "Check the disk")
-CORRUPT_STORE = Kind(
-    "corrupt store", "The store was gone or damaged, and has been salvaged", "Check the storage medium", hold_s=0
-)
-RESTORED_STORE = Kind(
-    "restored store",
-    "A backup has taken the store's place, so the totals have gone back",
-    "See in `heatclamp status` what is gone",
-    hold_s=0,
-)
-FILLING = Kind(
-    "store filling",
-    "Unsent samples take over half of the space for raw samples",
-    "Mend the uplink, or raise max_store_mib or make room",
-)
-PRUNING = Kind(
-    "pruning",
-    "Raw samples that exist nowhere else are being deleted",
-    "Mend the uplink, or raise max_store_mib or make room",
-)
-CLOCK = Kind(
-    "clock",
-    "It is unset, has stepped, or shows a time that is already booked",
-    "Set it or check NTP; if it is right, set site.trust_clock",
-    level=logging.WARNING,
-)
-SITE_FILE = Kind("site file", "A reload was refused", "Mend the file and reload", hold_s=0)
-STATUS_PAGE = Kind("status page", "Its port is taken", "Check web.listen")
-MODBUS_SERVER = Kind("modbus server", "Its port is taken", "Check modbus_server.listen", title="Modbus server")
-MQTT = Kind(
-    "mqtt",
-    "The broker fails, or refuses our messages",
-    "Check the broker and the table mqtt",
-    title="MQTT",
-    is_ended_by_success=True,
-)
-MQTT_TWIN = Kind(
-    "mqtt twin",
-    "Another box is publishing under our site's name",
-    "Give one of the boxes a site.name or an mqtt.prefix of its own",
-)
-NOTIFY_URL = Kind("notify url", "The receiver of notices fails", "Check notify.url", title="Notices by web")
-NOTIFY_MAIL = Kind(
-    "notify mail",
-    "The mail server fails, or does not take a recipient",
-    "Check the table notify.mail",
-    title="Notices by mail",
-)
-HEARTBEAT = Kind("heartbeat", "The watcher fails", "Check notify.heartbeat_url", title="Heartbeat")
-POINT = Kind("point", "Its renamed_from names no point of the store", "Check the name", "point", logging.WARNING)
-OF_LIMIT = {name: Kind(name, limit.words, limit.remedy, "point") for name, limit in LIMITS.items()}
-OF_FLAG = {
-    name: Kind(name, flag.meaning, flag.remedy, "point")
-    if flag.voids
-    else Kind(name, flag.meaning, flag.remedy, "point", logging.WARNING, hold_s=6 * 3600)
-    for name, flag in FLAGS.items()
-}
 
 
 class Alarm(NamedTuple):
@@ -155,18 +36,6 @@ class Alarm(NamedTuple):
     cause: str
     remedy: str
     message: str  # all of it, as the log and the page say it
-
-    @classmethod
-    def recalled(cls, key: str, message: str) -> "Alarm":
-        """One from before a restart, of which only these two were kept."""
-        of, _, subject = key.partition(" ")
-        if ": " in subject and (name := subject.rpartition(": ")[2]) in KINDS and KINDS[name].of == of:
-            kind, subject = KINDS[name], subject.rpartition(": ")[0]
-        elif of in ("bus", "device", "point"):
-            kind = KINDS[of]
-        else:
-            kind, subject = KINDS.get(key, SITE_FILE), ""
-        return cls(kind, subject, message.removesuffix(f". {kind.remedy}"), kind.remedy, message)
 
 
 class Story(NamedTuple):

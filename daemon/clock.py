@@ -6,8 +6,9 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+from .store import STEP_MS
+
 EARLIEST_MS = 1_735_689_600_000  # 2025: no clock that shows less has been set
-STEP_MS = 500  # NTP slews both clocks alike, so a smaller difference is only jitter in reading them
 _TIMESYNCD = Path("/run/systemd/timesync")
 _OTHER_SERVICES = Path("/run/chrony"), Path("/run/ntpd.pid")
 _BATTERY_CLOCKS = Path("/sys/class/rtc")

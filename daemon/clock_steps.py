@@ -7,10 +7,12 @@ from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 from ..models.rounding import duration
-from .alarms import CLOCK, Alarms, log
-from .clock import EARLIEST_MS, STEP_MS, Clock
+from .alarm_kinds import CLOCK
+from .alarms import Alarms
+from .clock import EARLIEST_MS, Clock
+from .log import log
 from .site import DAY_MS, Site
-from .store import Store, first_free_ms, release, retime
+from .store import STEP_MS, Store, first_free_ms, release, retime
 
 _SMALL_STEP_MS = 10_000  # a time service's usual correction, which is followed at once
 _SHORTEST_WAIT_S, _LONGEST_WAIT_S = 120.0, 6 * 3600.0  # that a new clock must stand before it is believed

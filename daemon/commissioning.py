@@ -27,7 +27,8 @@ from ..models.rounding import with_u95
 from ..models.screening.liveness import are_hot_and_apart
 from ..models.screening.plausibility import sound_speed_deviation_percent
 from .acquisition import Field
-from .books import in_words, known_devices, met
+from .books import known_devices
+from .books.identities import in_words, met
 from .clock import Clock
 from .errors import InputError
 from .inspection import Verdict, of_bus, of_device, of_point, of_reference

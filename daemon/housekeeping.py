@@ -3,7 +3,8 @@
 import time
 from collections import deque
 
-from .alarms import FILLING, Alarms
+from .alarm_kinds import FILLING
+from .alarms import Alarms
 from .books import close_books, keep_figures
 from .recorder import Recorder
 from .site import HOUR_MS

@@ -3,10 +3,15 @@
 from dataclasses import dataclass, field, replace
 
 from ..models.rounding import with_u95
-from .alarms import POINT, STORE, Alarm, Alarms, log
-from .books import Changes, ClockWatch, FlagAlarms, LimitAlarms
+from .alarm_kinds import POINT, STORE, recalled_alarm
+from .alarms import Alarms
 from .clock import Clock
 from .clock_steps import Timeline
+from .clock_watch import ClockWatch
+from .device_changes import Changes
+from .flag_alarms import FlagAlarms
+from .limit_alarms import LimitAlarms
+from .log import log
 from .recovery import Connections
 from .site import Setup, Site, setup_to_json
 from .snapshot import Booked
@@ -137,7 +142,7 @@ class Recorder:
     def _resume_alarms(self, store: Store) -> None:
         """A restart mends nothing."""
         for key, message in store.notes.get("alarms", {}).items():
-            if self.site.can_end(alarm := Alarm.recalled(key, message)):
+            if self.site.can_end(alarm := recalled_alarm(key, message)):
                 self._alarms.resume(alarm)
         self._limits.see(self.site, {})
 

@@ -14,11 +14,13 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .acquisition import Acquisition, Schedule
-from .alarms import DEVICE, SITE_FILE, STORE, Alarms, log
+from .alarm_kinds import DEVICE, SITE_FILE, STORE
+from .alarms import Alarms
 from .clock import Clock
 from .errors import Failure, InputError
 from .housekeeping import Housekeeping
 from .jobs import Jobs
+from .log import log
 from .outputs import Output, Wiring, package_of
 from .recorder import Recorder
 from .recovery import Connections

@@ -14,6 +14,8 @@ from typing import Annotated, Any
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 from pydantic_core import ErrorDetails
 
+from ..daemon.errors import InputError
+
 MAX_DOCUMENT_BYTES = 8 * 2**20
 MAX_NESTING = 32
 # What other alphabets become when they are read as Windows-1252: signs within a word, or a run of accents.
@@ -21,10 +23,6 @@ _GARBLED = re.compile(r"\ufffd|[^\x00-\x7f]{4}|[^\W\d][¡-¦¨¬¯±¶¸¹¼-¿�
 
 Lower = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
 Upper = BeforeValidator(lambda word: word.strip().upper() if isinstance(word, str) else word)
-
-
-class InputError(Exception):
-    """Something that the user gave is wrong. The message says where, why, and what to do."""
 
 
 class Table(BaseModel):

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..daemon.errors import InputError
 from ..devices.profile import Profile
-from ..devices.toml_files import InputError
 from ..models import Installation, Samples
 from ..models.flags import VOIDING
 from ..models.instruments.pt100 import resistance_ohm, temperature_c

@@ -3,9 +3,9 @@
 import copy
 from typing import Self
 
+from ..daemon.errors import InputError
 from ..devices.link import Access, BusSettings
 from ..devices.profile import Profile
-from ..devices.toml_files import InputError
 from .device import SimulatedDevice, without_values
 from .faults import REHEARSALS
 from .live import READING_OF_COLUMN, LivePlant

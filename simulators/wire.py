@@ -13,8 +13,8 @@ from typing import Protocol
 import serial
 import serial.rfc2217
 
+from ..daemon.errors import InputError
 from ..devices.link import BusSettings, FolderAddress, Framing, SerialAddress, SocketAddress, is_loopback
-from ..devices.toml_files import InputError
 from .device import SimulatedDevice
 from .faults import BusFaults
 from .modbus import ModbusResponder

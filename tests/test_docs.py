@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 from heatclamp import models
 from heatclamp.cli.main import app
-from heatclamp.daemon.alarms import KINDS, OF_FLAG, OF_LIMIT
+from heatclamp.daemon.alarm_kinds import KINDS, OF_FLAG, OF_LIMIT
 from heatclamp.daemon.site import HOUR_MS, load_site
 from heatclamp.daemon.site.settings import SiteFile
 from heatclamp.daemon.store import create_store

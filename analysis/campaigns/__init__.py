@@ -2,15 +2,7 @@
 
 from .archive import is_archive
 from .finishing import Finished, finish
-from .opening import is_left_behind, is_store, open_books, open_store, stored_totals
+from .opening import open_books, open_store, stored_totals
+from .state_directories import is_left_behind, is_store
 
-__all__ = [
-    "Finished",
-    "finish",
-    "is_archive",
-    "is_left_behind",
-    "is_store",
-    "open_books",
-    "open_store",
-    "stored_totals",
-]
+__all__ = ["Finished", "finish", "is_archive", "is_left_behind", "is_store"]

@@ -12,12 +12,11 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from ...daemon.books import Account
-from ...daemon.durable import sync
 from ...daemon.errors import InputError
 from ...daemon.site import iso
 from ...daemon.store import STORE_FILE, VERSION, Store
 from ...models import Totals
-from ..files import sha256
+from ..files import sha256, sync
 from ..zips import UNREADABLE, check_size, unpack
 
 MANIFEST, SITE_FILE = "manifest.json", "site.toml"

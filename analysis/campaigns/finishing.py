@@ -9,13 +9,12 @@ import tomlkit
 
 from ...daemon.alarms import Alarms
 from ...daemon.books import close_for_good
-from ...daemon.durable import sync
 from ...daemon.errors import Failure, InputError
 from ...daemon.influx import Influx, Resending, Unavailable
 from ...daemon.recovery import Connections, write_backup
 from ...daemon.site import Site, exclusive, is_running, without_secrets
 from ...daemon.store import SPARE_FILE, STORE_FILE, NoStore, Sending, Store, read_store, swapping
-from ..files import check_target
+from ..files import check_target, sync
 from .archive import Manifest, check_archive, is_archive, write_archive
 
 Show = Callable[[float], None]

@@ -1,8 +1,6 @@
 """Opening a state directory, a backup or an archive. Whatever must be changed for that is changed in a copy."""
 
 import contextlib
-import os
-import sqlite3
 import tempfile
 from datetime import datetime
 from pathlib import Path
@@ -11,14 +9,15 @@ from pydantic import ValidationError
 
 from ...daemon.books import close_for_good
 from ...daemon.errors import Failure, InputError
-from ...daemon.inputs import read_toml
-from ...daemon.site import BalanceSettings, Customer, Site, is_running, milliseconds
-from ...daemon.store import STORE_FILE, Store, create_store, read_store, shift_times
+from ...daemon.site import BalanceSettings, Customer, Site, milliseconds
+from ...daemon.store import STORE_FILE, create_store, read_store, shift_times
+from ...devices.toml_files import read_toml
 from ...models import Totals
 from ...models.operation.figures import Contract
 from ..files import sha256
 from ..recordings import FOREVER_MS, Agreed, OwnStore
 from .archive import SITE_FILE, changed_manifest, check_archive, is_archive
+from .state_directories import is_store
 
 
 def open_store(path: Path, site: Site | None = None, offset_ms: int = 0, closes: bool = False) -> OwnStore:
@@ -80,20 +79,6 @@ def _agreed(path: Path) -> Agreed:
         raise InputError(f"{path}: is no site file; use the archive as `heatclamp finish` wrote it") from None
 
 
-def is_left_behind(path: Path, site: Site) -> bool:
-    """Whether this is a state directory that was moved away from its daemon. A copy of one that is in use is not."""
-    if not path.is_dir() or is_running(path):
-        return False
-    with read_store(path) as store:
-        return not _is_in(Path(store.notes.get("folder") or site.state_dir), store)
-
-
-def _is_in(folder: Path, store: Store) -> bool:
-    with contextlib.suppress(InputError, sqlite3.Error), read_store(folder) as other:
-        return other.origin == store.origin
-    return False
-
-
 def stored_totals(source: Path | str, point: str, start: datetime | None = None, end: datetime | None = None) -> Totals:
     """A point's totals between two times, from a state directory, a backup or an archive. The times need a zone."""
     if any(when and when.tzinfo is None for when in (start, end)) or (start and end and end < start):
@@ -102,16 +87,6 @@ def stored_totals(source: Path | str, point: str, start: datetime | None = None,
         store.chosen(point)
         start_ms, end_ms = milliseconds(start) if start else -FOREVER_MS, milliseconds(end) if end else FOREVER_MS
         return store.totals_at(point, end_ms) - store.totals_at(point, start_ms)
-
-
-def is_store(path: Path) -> bool:
-    """A state directory, a backup or an archive."""
-    if path.is_dir():
-        return (path / STORE_FILE).exists() or not any(path.glob("[!.]*"))
-    if not (path.is_file() and os.access(path, os.R_OK)):
-        return False  # whoever reads it next has the message
-    with path.open("rb") as file:
-        return file.read(16).startswith(b"SQLite format 3") or is_archive(path)
 
 
 def open_books(path: Path | None, site: Site | None, offset_ms: int = 0) -> OwnStore:

@@ -11,8 +11,8 @@ import numpy as np
 import polars as pl
 
 from ...daemon.books import PERIOD_COLUMNS, is_time, stored_slices
-from ...daemon.inputs import UNITS
 from ...daemon.site import LOGGED, AnySpan
+from ...devices.units import UNITS
 from ...models import flag_names
 from ...models.integration.totals import TOTAL_NAMES
 from ...models.meter import SAMPLE_NAMES

@@ -4,9 +4,9 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ...daemon.balances import Balance, Name, balances_as_dict, coefficients_of
+from ...daemon.balances import Balance, Name, coefficients_of
 from ...daemon.errors import InputError
-from ...daemon.pages import natural
+from ...daemon.pages import balances_as_dict, natural
 from ...daemon.site import BalanceSettings
 from ...models.rounding import counted
 from ..recordings import Window

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from ...daemon.inputs import Table
+from ...devices.toml_files import Table
 from ...models.spec import Keyword
 from ...models.stated import DIVISOR, Distribution
 from .formula import FUNCTIONS

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from ...daemon.errors import Failure, InputError
-from ...daemon.inputs import choices, explain, read_toml
+from ...devices.toml_files import choices, explain, read_toml
 from ...models.assessment.monte_carlo import COVERAGE
 from .budget_file import BudgetFile
 from .formula import CONSTANTS, FUNCTIONS, Formula

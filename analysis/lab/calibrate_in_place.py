@@ -9,8 +9,8 @@ from typing import TypedDict
 import numpy as np
 
 from ...daemon.errors import InputError
-from ...daemon.inputs import toml_key
 from ...daemon.site import HOUR_MS, iso
+from ...devices.toml_files import toml_key
 from ...models import InPlace, Totals
 from ...models.assessment.calibrating import THERMOMETERS, sensor_u
 from ...models.assessment.case import Assessment

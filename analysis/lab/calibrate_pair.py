@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...daemon.errors import InputError
-from ...daemon.inputs import toml_key, toml_text
+from ...devices.toml_files import toml_key, toml_text
 from ...models.instruments import pt100
 from ...models.lab.pair_calibration import REPRODUCIBILITY_PERCENT, PairCalibration, bath_points, drift_k, fit_sensor
 from ...models.rounding import decimal_step, decimals, fixed

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...daemon.errors import InputError
-from ...daemon.inputs import SIGNALS, UNITS, toml_key, toml_text, unit_name
+from ...devices.profile import SIGNALS
+from ...devices.toml_files import toml_key, toml_text
+from ...devices.units import UNITS, unit_name
 from ...models.lab.transmitter_calibration import CalibratedPoint, Scale, calibrate_point
 from ...models.rounding import decimal_step, decimals, fixed
 from ..tables import Worksheet, stated_unit

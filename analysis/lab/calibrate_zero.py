@@ -6,7 +6,7 @@ from typing import Literal, TypedDict
 import numpy as np
 
 from ...daemon.errors import InputError
-from ...daemon.inputs import toml_key
+from ...devices.toml_files import toml_key
 from ...models import Installation, Results
 from ...models.corrections.power import operating_point
 from ...models.flags import BIT, VOIDING

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from ...daemon.inputs import Table, explain, read_toml
+from ...devices.toml_files import Table, explain, read_toml
 from ..files import sha256
 from ..reports import Written, write_document
 

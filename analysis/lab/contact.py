@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 from typing import Literal, TypedDict
 
 from ...daemon.errors import InputError
-from ...daemon.inputs import toml_key
 from ...daemon.site import iso
+from ...devices.toml_files import toml_key
 from ...models import Installation
 from ...models.assessment.calibrating import (
     MeasuredContact,

@@ -5,9 +5,9 @@ from dataclasses import replace
 from functools import cache
 from typing import Any
 
-from ...daemon.inputs import toml_text
 from ...daemon.site import Setup
 from ...daemon.store import Stretch
+from ...devices.toml_files import toml_text
 from ...models import Meter
 from ...models.edition import CURRENT
 from ..logs import LogBatch

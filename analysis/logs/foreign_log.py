@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from ...daemon.errors import InputError
-from ...daemon.inputs import choices
 from ...daemon.site import Setup
 from ...daemon.store import Mark
+from ...devices.toml_files import choices
 from ...models import Installation, Meter, Results, Samples, State, Totals
 from ...models.installation import Checks
 from ...models.meter import BATCH_SAMPLES

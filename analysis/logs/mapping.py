@@ -6,7 +6,7 @@ from typing import Any, Literal
 from pydantic import Field, ValidationError
 
 from ...daemon.errors import InputError
-from ...daemon.inputs import Table, explain, read_toml, toml_text
+from ...devices.toml_files import Table, explain, read_toml, toml_text
 from ..files import replacing
 from ..tables import ORDERS
 from .foreign_log import ForeignLog

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 from ...daemon.books import Account
 from ...daemon.errors import InputError
-from ...daemon.inputs import choices
 from ...daemon.site import iso
 from ...daemon.store import Stay
+from ...devices.toml_files import choices
 from .recording import Window
 
 

@@ -9,7 +9,6 @@ from pathlib import Path
 from ...daemon.balances import Balance, stored_balances
 from ...daemon.books import Account, has_unconfirmed_times
 from ...daemon.errors import InputError
-from ...daemon.inputs import choices
 from ...daemon.site import Setup, Site, differences, iso, setup_to_json
 from ...daemon.store import (
     Position,
@@ -23,6 +22,7 @@ from ...daemon.store import (
     stretches,
     walk,
 )
+from ...devices.toml_files import choices
 from ...models import State, Totals
 from ...models.operation.figures import Contract
 from .one_site import one_site, sites_within

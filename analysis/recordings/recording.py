@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import NamedTuple, Protocol
 
 from ...daemon.errors import InputError
-from ...daemon.inputs import choices
 from ...daemon.site import BalanceSettings, Customer, Details, Setup, Site
 from ...daemon.store import FOREVER_MS, Mark, TimedSample
+from ...devices.toml_files import choices
 from ...models import Installation, Results, Samples, State, Totals
 from ...models.operation.figures import Contract
 from ...models.spec import Floats, Ints

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from markupsafe import Markup
 
-from ...daemon.pages import Language, Words, environment, plotly_script
+from ...daemon.pages import Language, Words, balance_sentences, balance_text, environment, plotly_script
 from ..files import is_pdf, replacing
 from .pdf import NoPdf, print_to_pdf
 
@@ -20,7 +20,9 @@ def write_document(
     path: Path, template: str, inputs: list[tuple[str, str]], language: Language = "en", **values: Any
 ) -> Written:
     """`inputs` gives the name and the SHA-256 of each file that it was made from."""
-    page = environment(Path(__file__).parent / "templates").get_template(template)
+    page = environment(Path(__file__).parent / "templates").get_template(
+        template, globals={"balance_text": balance_text, "balance_sentences": balance_sentences}
+    )
     words, warning = Words(language), None
     made = f"{words.time(datetime.now(UTC))} UTC"
     html = page.render(

@@ -3,8 +3,8 @@
 from itertools import groupby
 from typing import Literal, NamedTuple
 
-from ...daemon.inputs import UNITS
 from ...daemon.pages import Phrase, phrase
+from ...devices.units import UNITS
 from ...models import Totals
 from .registers import Anchor, Display
 

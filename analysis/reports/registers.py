@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...daemon.books import MarkFinder, in_words
+from ...daemon.books import MarkFinder
+from ...daemon.books.identities import in_words
 from ...daemon.errors import InputError
-from ...daemon.inputs import UNITS, unit_name
 from ...daemon.site import Identity, iso
+from ...devices.units import UNITS, unit_name
 from ...models import Results, Totals
 from ...models.rounding import decimal_step, decimals
 from ...models.spec import Bools

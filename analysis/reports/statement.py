@@ -6,9 +6,9 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from ...daemon.books import stored_slices
-from ...daemon.inputs import UNITS
 from ...daemon.pages import Words
 from ...daemon.site import DAY_MS, AnySpan, Site, iso, milliseconds, moment, period
+from ...devices.units import UNITS
 from ...models import Totals
 from ...models.operation.figures import WELL_MEASURED
 from ...models.rounding import decimals, fixed, with_u95

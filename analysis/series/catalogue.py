@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from ...daemon.errors import InputError
-from ...daemon.inputs import choices
 from ...daemon.site import HOUR_MS
+from ...devices.toml_files import choices
 from ...models.spec import Floats
 from ..tables import GARBLED, ORDERS, Campaign, NoTable, Scale, Table, listed, matching, open_table, plain
 from .doubts import Candidate

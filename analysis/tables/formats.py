@@ -7,7 +7,7 @@ from pathlib import Path
 import polars as pl
 
 from ...daemon.errors import InputError
-from ...daemon.inputs import choices
+from ...devices.toml_files import choices
 from .archives import File, NoTable, magic
 from .header import SPACES, Layout, find_separator, is_print_out, looks_garbled, records
 from .numerals import with_points

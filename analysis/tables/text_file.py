@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from ...daemon.errors import InputError
-from ...daemon.inputs import text_encoding
+from ...devices.toml_files import text_encoding
 from .archives import File, NoTable
 from .header import SPACES, records, split
 

@@ -5,7 +5,7 @@ import unicodedata
 from functools import lru_cache
 from typing import NamedTuple
 
-from ...daemon.inputs import UNITS, unit_name
+from ...devices.units import UNITS, unit_name
 
 
 class Scale(NamedTuple):

@@ -1,14 +1,14 @@
 """Sums and differences of points, over the closed hours that all of them have measured."""
 
-from .balancing import Balance, Hour, Name, balance, balances_as_dict, coefficients_of
+from .balancing import Balance, Hour, Name, Part, balance, coefficients_of
 from .stored import is_whole, stored_balances, stored_hours
 
 __all__ = [
     "Balance",
     "Hour",
     "Name",
+    "Part",
     "balance",
-    "balances_as_dict",
     "coefficients_of",
     "is_whole",
     "stored_balances",

@@ -2,18 +2,15 @@
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from ...devices.toml_files import choices
 from ...models import Totals
-from ...models.operation.balance import WITHOUT_TERMS, Kit, Share, Sum, acts_on, combined
-from ...models.rounding import energy, percent_down
+from ...models.operation.balance import Kit, Share, Sum, combined
 from ..errors import InputError
-from ..inputs import choices
-from ..pages import Phrase, phrase
-from ..site import HOUR_MS, BalanceSettings, iso
+from ..site import HOUR_MS, BalanceSettings
 
 Times = tuple[int, int]
-_SHORT_S = 7 * 86_400  # over less, what the network's water has stored or given back can pass for a loss
 
 
 class Name(NamedTuple):
@@ -61,75 +58,6 @@ class Balance:
     @property
     def is_significant(self) -> bool:
         return abs(self.sum.kwh) > self.sum.u95_kwh
-
-    @property
-    def text(self) -> str:
-        return energy(self.sum.kwh, self.sum.u95_kwh)
-
-    def sentences(self) -> list[Phrase]:
-        said = [phrase("balance hours", hours=self.hours, percent=percent_down(self.share))]
-        added_kwh = sum(one.coefficient * one.own.kwh for one in self.parts if one.coefficient > 0)
-        if self.is_difference and added_kwh:
-            percent, u95 = (f"{100 * kwh / abs(added_kwh):z.1f}" for kwh in (self.sum.kwh, self.sum.u95_kwh))
-            said.insert(0, phrase("balance share", percent=percent, u95=u95))
-        if self.is_difference and not self.is_significant:
-            said += [phrase("balance within"), self._remedy()]
-        elif self.is_difference and self.sum.kwh * added_kwh < 0:
-            said.append(phrase("balance negative"))
-        for one in self.parts:
-            if one.totals.is_cooling and not all(other.totals.is_cooling for other in self.parts):
-                said.append(phrase("balance cooling", point_name=self._title(one)))
-            if one.totals.has_reverse_flow:
-                said.append(phrase("balance reverse", point_name=self._title(one)))
-        if self.is_difference and self.measured_s < _SHORT_S:
-            said.append(phrase("balance short"))
-        if WITHOUT_TERMS in self.sum.budget_kwh:
-            said.append(phrase("balance without terms"))
-        return said
-
-    def _remedy(self) -> Phrase:
-        """For the part of the chain that has the largest share of the variance."""
-        variances_kwh2: dict[str, float] = {}
-        for term, kwh in self.sum.budget_kwh.items():
-            part = term if term == WITHOUT_TERMS else acts_on(term)
-            variances_kwh2[part] = variances_kwh2.get(part, 0) + kwh**2
-        part = max(variances_kwh2, key=lambda one: variances_kwh2[one], default="power")
-        concerned = [one for one in self.parts if part != WITHOUT_TERMS or part in one.own.budget_kwh]
-        largest = max(concerned, key=lambda one: abs(one.coefficient) * one.own.u95_kwh)
-        return phrase(f"narrow {part}", point_name=self._title(largest))
-
-    def _title(self, part: Part) -> str:
-        is_one_site = all(one.name.site == part.name.site for one in self.parts)
-        return part.name.point if is_one_site else str(part.name)
-
-    def as_dict(self) -> dict[str, Any]:
-        variance_kwh2 = sum(kwh**2 for kwh in self.sum.budget_kwh.values())
-        return {
-            "heat_kwh": self.sum.kwh,
-            "heat_u95_kwh": self.sum.u95_kwh,
-            "is_significant": self.is_significant,
-            "has_safe_u95": WITHOUT_TERMS in self.sum.budget_kwh,
-            "start": iso(self.period_ms[0]),
-            "end": iso(self.period_ms[1]),
-            "hours": self.hours,
-            "share_measured": self.share,
-            "parts": [
-                {
-                    **one.name._asdict(),
-                    "coefficient": one.coefficient,
-                    "heat_kwh": one.own.kwh,
-                    "heat_u95_kwh": one.own.u95_kwh,
-                    "hours_measured": one.whole_hours,
-                }
-                for one in self.parts
-            ],
-            "budget": [
-                {"name": name, "u_kwh": kwh, "share": kwh**2 / variance_kwh2}
-                for name, kwh in self.sum.budget_kwh.items()
-            ],
-            "text": self.text,
-            "notes": self.sentences(),
-        }
 
 
 def coefficients_of(settings: BalanceSettings, known: Collection[Name], own_site: str = "") -> dict[Name, int]:
@@ -205,8 +133,3 @@ def _no_common_hour(whole_hours: dict[Name, int], offsets_ms: dict[Name, set[int
     else:
         cause = "there is no closed hour in that period which all these points have measured"
     return InputError(f"{cause}; check --from and --to")
-
-
-def balances_as_dict(balances: Mapping[str, Balance | str]) -> dict[str, dict[str, Any]]:
-    """One that cannot be drawn up has only an `error`."""
-    return {title: {"error": one} if isinstance(one, str) else one.as_dict() for title, one in balances.items()}

@@ -4,38 +4,41 @@ A closed period never changes otherwise, since the store places no sample in clo
 """
 
 from .account import Account
-from .changes import Changes, accept, in_words, met
 from .closing import close_again, close_books, close_for_good
 from .corrections import apply_correction, plan_correction
 from .estimates import Estimates
 from .figures import Accounts, Gatherer, figure_values, figures_between, figures_of, keep_figures
-from .flag_alarms import FlagAlarms
-from .identities import IDENTITIES_NOTE, devices_in, known_devices, set_known_devices
-from .limit_alarms import LimitAlarms
+from .identities import (
+    IDENTITIES_NOTE,
+    KnownDevice,
+    accept,
+    devices_in,
+    in_words,
+    known_devices,
+    met,
+    set_known_devices,
+)
 from .marks import MarkFinder
 from .slices import PERIOD_COLUMNS, Slice, is_time, months, stored_slices
 from .standing import Standing, empty_standing, period_values, read_standings
-from .status import PointStatus, broken_limits, empty_status, event_status, read_status, trouble
-from .unconfirmed import ClockWatch, has_unconfirmed_times
+from .status import PointStatus, empty_status, event_status, read_status
+from .unconfirmed import UNCONFIRMED_NOTE, has_unconfirmed_times, unconfirmed_runs
 
 __all__ = [
     "IDENTITIES_NOTE",
     "PERIOD_COLUMNS",
+    "UNCONFIRMED_NOTE",
     "Account",
     "Accounts",
-    "Changes",
-    "ClockWatch",
     "Estimates",
-    "FlagAlarms",
     "Gatherer",
-    "LimitAlarms",
+    "KnownDevice",
     "MarkFinder",
     "PointStatus",
     "Slice",
     "Standing",
     "accept",
     "apply_correction",
-    "broken_limits",
     "close_again",
     "close_books",
     "close_for_good",
@@ -59,5 +62,5 @@ __all__ = [
     "read_status",
     "set_known_devices",
     "stored_slices",
-    "trouble",
+    "unconfirmed_runs",
 ]

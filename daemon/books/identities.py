@@ -1,8 +1,9 @@
 """Who each device was when it was last heard, and who a person has accepted it to be."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from ..site import Identity
+from ..site import Identity, Site
 from ..store import Store
 
 IDENTITIES_NOTE = "identities"
@@ -49,3 +50,20 @@ def devices_in(note: Any) -> dict[str, KnownDevice]:
 
 def set_known_devices(store: Store, known: dict[str, KnownDevice]) -> None:
     store.notes.set(IDENTITIES_NOTE, known)
+
+
+def in_words(before: Identity, after: Identity) -> str:
+    """Empty if nothing has changed."""
+    changes = (f"its {key} was {before[key]} and is {now}" for key, now in after.items() if before.get(key, now) != now)
+    return "; ".join(changes)
+
+
+def met(known: Mapping[str, KnownDevice], site: Site, device: str, told: Identity) -> KnownDevice:
+    stated = site.stated_of(device)
+    return known[device].after(told, stated) if device in known else KnownDevice(told, told, stated)
+
+
+def accept(store: Store, devices: list[str]) -> None:
+    """Call within a transaction."""
+    known = known_devices(store)
+    set_known_devices(store, known | {name: known[name]._replace(accepted=known[name].seen) for name in devices})

@@ -14,7 +14,7 @@ from pydantic import SecretStr
 from ..clock import Clock
 from ..commissioning import case_of
 from ..errors import InputError
-from ..influx import check_bucket
+from ..influx.guard.checking import check_bucket
 from ..interview import QUESTIONS, Answers, Draft, Wrong
 from ..pages import Words, phrase
 from ..site import Site

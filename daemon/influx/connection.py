@@ -13,7 +13,7 @@ import urllib3
 from urllib3.exceptions import ConnectTimeoutError, HTTPError, ProxyError, SSLError
 
 from ..errors import Failure
-from ..outputs import retry_after_s
+from ..outputs.patience import retry_after_s
 from ..site import InfluxSettings
 
 _ERROR_BYTES = 2**16  # the most that is read of an answer

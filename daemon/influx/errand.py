@@ -6,8 +6,10 @@ import sqlite3
 import threading
 from collections.abc import Callable
 
-from ..alarms import INFLUX, INFLUX_REJECTS, Alarms, log
+from ..alarm_kinds import INFLUX, INFLUX_REJECTS
+from ..alarms import Alarms
 from ..errors import Failure
+from ..log import log
 from ..store import Store
 from .client import Influx, Refusal
 from .connection import Unavailable

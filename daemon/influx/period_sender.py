@@ -6,14 +6,15 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..alarms import INFLUX_CONFLICT
+from ..alarm_kinds import INFLUX_CONFLICT
 from ..recovery import Connections
 from ..snapshot import TakeSnapshot
 from ..store import Period, Sending, Store
 from .client import Influx, Refusal
 from .delivery import Delivery
 from .errand import Errand, Trouble, require_fresh_line
-from .guard import Guard, NotYet, Watch, read_holdings
+from .guard import Guard, NotYet, read_holdings
+from .guard.watch import Watch
 from .periods import hold_back, named, period_lines, sort_out, with_gaps
 from .querying import Unreadable
 

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable
 
 from ...devices.bus import Device, Reading
 from ...devices.told import Told
-from ..alarms import BUS, COMPLAINT, OVERDUE, REFERENCE, Alarms, Kind
+from ..alarm_kinds import BUS, COMPLAINT, OVERDUE, REFERENCE
+from ..alarms import Alarms, Kind
 from ..site import Setup, Site
 from .rules import OTHER_BORE, Verdict, of_bus, of_device, of_point, of_reference
 

@@ -8,7 +8,8 @@ from ...devices.readings import Fault
 from ...devices.survey import channels_seen
 from ...devices.units import STANDARD_UNIT
 from ...models import FLAGS
-from ..alarms import BUS, COMPLAINT, OF_FLAG, OVERDUE, REFERENCE, Kind
+from ..alarm_kinds import BUS, COMPLAINT, OF_FLAG, OVERDUE, REFERENCE
+from ..alarms import Kind
 from ..outputs import Finding, Level
 from ..site import Setup, Site, calibrations_of
 

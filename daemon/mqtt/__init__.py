@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import closing
 
-from ..alarms import MQTT, MQTT_TWIN
+from ..alarm_kinds import MQTT, MQTT_TWIN
 from ..errors import Failure
 from ..outputs import Finding, Wiring
 from ..site import MqttSettings, Site, is_running

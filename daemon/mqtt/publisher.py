@@ -6,8 +6,10 @@ import sqlite3
 import threading
 import time
 
-from ..alarms import MQTT, MQTT_TWIN, Alarms, log
+from ..alarm_kinds import MQTT, MQTT_TWIN
+from ..alarms import Alarms
 from ..errors import Failure, InputError
+from ..log import log
 from ..site import MqttSettings, Site
 from ..snapshot import Snapshot, TakeSnapshot
 from ..store import read_store

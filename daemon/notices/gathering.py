@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
+from ..alarm_kinds import recalled_alarm
 from ..alarms import Alarm, Story
 
 Event = Literal["began", "ended", "flapping"]
@@ -82,7 +83,7 @@ class Gathering:
             if is_active and story:  # the same alarm goes on
                 self._inherited.remove(key)
                 self._told_times[key] = story.times
-        story = story or Story(Alarm.recalled(key, self.told_active[key]), 0, self._began_s)
+        story = story or Story(recalled_alarm(key, self.told_active[key]), 0, self._began_s)
         times, is_settled = story.times - self._told_times.get(key, 0), now_s - story.changed_s >= _SETTLED_S
         if not times and is_active == (key in self.told_active) and not (key in self._restless and is_settled):
             return None

@@ -9,9 +9,11 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from ..alarms import HEARTBEAT, NOTIFY_MAIL, NOTIFY_URL, STORE, Alarms, Kind, log
-from ..durable import replace_text
+from ...analysis.files import replace_text
+from ..alarm_kinds import HEARTBEAT, NOTIFY_MAIL, NOTIFY_URL, STORE
+from ..alarms import Alarms, Kind
 from ..errors import Failure
+from ..log import log
 from ..site import NotifySettings, Site
 from ..snapshot import Snapshot, TakeSnapshot
 from . import sending, wording

@@ -16,7 +16,7 @@ from urllib.parse import unquote, urlsplit
 from pydantic import SecretStr
 
 from ..errors import Failure
-from ..outputs import retry_after_s
+from ..outputs.patience import retry_after_s
 from ..site import NotifySettings, Site, host_of
 from .wording import FORMS, Form, Notice, body, document, subject
 

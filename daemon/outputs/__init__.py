@@ -11,17 +11,7 @@ from ..snapshot import TakeSnapshot
 from .listening import Server, listen, listening_failure
 from .patience import retry_after_s
 
-__all__ = [
-    "Finding",
-    "Level",
-    "Output",
-    "Server",
-    "Wiring",
-    "listen",
-    "listening_failure",
-    "package_of",
-    "retry_after_s",
-]
+__all__ = ["Finding", "Level", "Output", "Server", "Wiring", "listen", "listening_failure", "package_of"]
 
 Level = Literal["ok", "warning", "failure"]
 

@@ -1,8 +1,10 @@
 """What the status page and the reports share: templates, styles, words, and series reduced for charts."""
 
+from .balance_wording import balance_as_dict, balance_sentences, balance_text, balances_as_dict
 from .chart_series import ChartRun, ChartSeries, chart_time
 from .figure_wording import LABELS, TOTAL_LABELS, PeriodRow, figure_texts, main_energy, period_table, totals_texts
 from .ordering import natural
+from .point_state import broken_limits, trouble
 from .rendering import TEMPLATES, as_text, environment, plotly_script
 from .wording import Language, Phrase, Words, flag_in_words, phrase, words_for
 
@@ -17,6 +19,11 @@ __all__ = [
     "Phrase",
     "Words",
     "as_text",
+    "balance_as_dict",
+    "balance_sentences",
+    "balance_text",
+    "balances_as_dict",
+    "broken_limits",
     "chart_time",
     "environment",
     "figure_texts",
@@ -27,5 +34,6 @@ __all__ = [
     "phrase",
     "plotly_script",
     "totals_texts",
+    "trouble",
     "words_for",
 ]

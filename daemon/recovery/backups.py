@@ -5,7 +5,7 @@ import sqlite3
 from collections.abc import Callable
 from pathlib import Path
 
-from ..durable import sync
+from ...analysis.files import sync
 from ..errors import Failure, InputError
 from ..site import Site, exclusive
 from ..store import (

@@ -9,7 +9,9 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from ..alarms import CORRUPT_STORE, RESTORED_STORE, Alarms, Kind, log
+from ..alarm_kinds import CORRUPT_STORE, RESTORED_STORE
+from ..alarms import Alarms, Kind
+from ..log import log
 from ..site import Site
 from ..store import (
     SPARE_FILE,

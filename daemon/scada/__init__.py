@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ..alarms import MODBUS_SERVER
+from ..alarm_kinds import MODBUS_SERVER
 from ..outputs import Finding, Wiring, listen, listening_failure
 from ..site import ModbusServerSettings, Site, is_running
 from .server import ModbusServer

@@ -7,7 +7,9 @@ import socket
 from collections import Counter
 
 from ...devices.modbus import FRAMERS, OWN_UNITS
-from ..alarms import MODBUS_SERVER, Alarms, log
+from ..alarm_kinds import MODBUS_SERVER
+from ..alarms import Alarms
+from ..log import log
 from ..outputs import Server
 from ..site import ModbusServerSettings
 from ..snapshot import Snapshot, TakeSnapshot

@@ -13,7 +13,8 @@ from ...devices.link import BusSettings, FolderAddress, SerialAddress
 from ...devices.profile import Profile, load_profile
 from ...devices.toml_files import choices, explain, read_toml
 from ...models.operation.figures import Contract
-from ..alarms import OF_LIMIT, POINT, Alarm, Kind
+from ..alarm_kinds import OF_LIMIT, POINT
+from ..alarms import Alarm, Kind
 from ..errors import InputError
 from .customer import Customer
 from .outputs import InfluxSettings, OutputSettings, WebSettings, WithSecrets

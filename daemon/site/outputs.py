@@ -10,8 +10,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, field_va
 
 from ...devices.link import is_loopback
 from ...devices.toml_files import Lower, Table, choices
-from .. import alarms
-from ..alarms import KINDS, Kind
+from .. import alarm_kinds
+from ..alarm_kinds import KINDS
+from ..alarms import Kind
 
 
 def _web_address(url: str, schemes: tuple[str, ...] = ("http", "https")) -> SplitResult | None:
@@ -91,7 +92,7 @@ class OutputSettings(WithSecrets):
 
 class InfluxSettings(OutputSettings):
     package = "influx"
-    kinds = alarms.INFLUX, alarms.INFLUX_CONFLICT, alarms.INFLUX_TWIN, alarms.INFLUX_FUTURE
+    kinds = alarm_kinds.INFLUX, alarm_kinds.INFLUX_CONFLICT, alarm_kinds.INFLUX_TWIN, alarm_kinds.INFLUX_FUTURE
     credentials: ClassVar = {"token": "influx_token"}
     has_site_name = True
     grace_s = 0.0  # what is not sent waits in the store
@@ -135,7 +136,7 @@ class _Listening(OutputSettings):
 
 class WebSettings(_Listening):
     package = "web"
-    kinds = (alarms.STATUS_PAGE,)
+    kinds = (alarm_kinds.STATUS_PAGE,)
     credentials: ClassVar = {"token": "web_token"}
 
     listen: str = "127.0.0.1:8750"
@@ -150,7 +151,7 @@ class WebSettings(_Listening):
 
 class ModbusServerSettings(_Listening):
     package = "scada"
-    kinds = (alarms.MODBUS_SERVER,)
+    kinds = (alarm_kinds.MODBUS_SERVER,)
 
     allow: Annotated[tuple[Annotated[str, AfterValidator(_network)], ...], _OneOrMore] = Field(
         default=(), max_length=1000
@@ -165,12 +166,12 @@ class ModbusServerSettings(_Listening):
         return self
 
     def destinations(self) -> dict[Kind, str]:
-        return {alarms.MODBUS_SERVER: f"at {self.listen}"}
+        return {alarm_kinds.MODBUS_SERVER: f"at {self.listen}"}
 
 
 class MqttSettings(OutputSettings):
     package = "mqtt"
-    kinds = alarms.MQTT, alarms.MQTT_TWIN
+    kinds = alarm_kinds.MQTT, alarm_kinds.MQTT_TWIN
     credentials: ClassVar = {"password": "mqtt_password"}
     has_site_name = True
 
@@ -209,7 +210,7 @@ class MqttSettings(OutputSettings):
         return self
 
     def destinations(self) -> dict[Kind, str]:
-        return {alarms.MQTT: f"to {self.url}"}
+        return {alarm_kinds.MQTT: f"to {self.url}"}
 
 
 class MailSettings(WithSecrets):
@@ -232,7 +233,7 @@ class MailSettings(WithSecrets):
 
 class NotifySettings(OutputSettings):
     package = "notices"
-    kinds = alarms.NOTIFY_URL, alarms.NOTIFY_MAIL, alarms.HEARTBEAT
+    kinds = alarm_kinds.NOTIFY_URL, alarm_kinds.NOTIFY_MAIL, alarm_kinds.HEARTBEAT
     credentials: ClassVar = {"url": "notify_url", "token": "notify_token", "heartbeat_url": "heartbeat_url"}
 
     url: SecretUrl = SecretStr("")
@@ -251,11 +252,11 @@ class NotifySettings(OutputSettings):
     def destinations(self) -> dict[Kind, str]:
         found = {}
         if self.url:
-            found[alarms.NOTIFY_URL] = f"to {host_of(self.url)}"
+            found[alarm_kinds.NOTIFY_URL] = f"to {host_of(self.url)}"
         if self.mail:
-            found[alarms.NOTIFY_MAIL] = f"by {self.mail.host}"
+            found[alarm_kinds.NOTIFY_MAIL] = f"by {self.mail.host}"
         if self.heartbeat_url:
-            found[alarms.HEARTBEAT] = f"to {host_of(self.heartbeat_url)}"
+            found[alarm_kinds.HEARTBEAT] = f"to {host_of(self.heartbeat_url)}"
         return found
 
     def why_not_ready(self) -> str | None:

@@ -4,7 +4,7 @@ All of heatclamp's SQL is here. Results are not stored per sample; `walk` and `r
 """
 
 from . import swapping
-from .appending import Appended, Entry, append
+from .appending import STEP_MS, Appended, Entry, append
 from .checking import check_rows, check_structure
 from .connecting import NotOurs, Progress
 from .damaged.file_pages import read_header
@@ -50,6 +50,7 @@ from .tables.uplink import Held, NewName, Sent
 __all__ = [
     "FOREVER_MS",
     "SPARE_FILE",
+    "STEP_MS",
     "STORE_FILE",
     "VERSION",
     "Appended",

@@ -10,7 +10,6 @@ import numpy as np
 from ...models import Results, State, Totals
 from ...models.meter import BATCH_SAMPLES
 from ...models.spec import Ints
-from ..clock import STEP_MS
 from ..site import Setup, period
 from .database import Store
 from .history import state_after
@@ -144,3 +143,6 @@ def _opened(store: Store, tail: Block | None, entry: Entry, at: Place, steady_ms
         slowness=SLOWNESS if at.is_displaced else 1,
         doubtful=entry.doubtful or at.is_displaced,
     )
+
+
+STEP_MS = 500  # NTP slews both clocks alike, so a smaller difference is only jitter in reading them

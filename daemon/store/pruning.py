@@ -5,7 +5,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from ..alarms import PRUNING, Alarms, log
+from ..alarm_kinds import PRUNING
+from ..alarms import Alarms
+from ..log import log
 from ..site import DAY_MS, Site, iso, period
 from .database import Store
 from .history import state_after

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..durable import replace_text
+from ...analysis.files import replace_text
 from .database import Store
 from .history import state_after
 from .old_formats.rows import old_block, old_period, old_spare, old_state

@@ -6,7 +6,7 @@ import sqlite3
 import time
 from pathlib import Path
 
-from ..durable import sync
+from ...analysis.files import sync
 from .connecting import connect_for_writing
 from .damaged.file_pages import read_header
 from .database import Store

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ..alarms import STATUS_PAGE
+from ..alarm_kinds import STATUS_PAGE
 from ..outputs import Finding, Wiring
 from ..site import Site, WebSettings
 from .server import MAX_CONNECTIONS, WebServer

@@ -19,10 +19,12 @@ from pathlib import Path
 from aiohttp import BasicAuth, web
 
 from ...devices.link import is_loopback
-from ..alarms import STATUS_PAGE, STORE, Alarms, log
+from ..alarm_kinds import STATUS_PAGE, STORE
+from ..alarms import Alarms
 from ..balances import Balance
 from ..books import Account, Standing, read_standings
 from ..errors import InputError
+from ..log import log
 from ..outputs import Server
 from ..pages import TEMPLATES, Words, environment, plotly_script, words_for
 from ..site import WebSettings, milliseconds

@@ -10,21 +10,24 @@ from ...models import FLAGS, Results
 from ...models.integration.totals import TOTAL_NAMES
 from ...models.meter import SAMPLE_NAMES
 from ...models.rounding import duration, with_u95
-from ..alarms import DEVICE, OF_LIMIT
-from ..balances import Balance, balances_as_dict, stored_balances
-from ..books import PointStatus, Standing, broken_limits, empty_status, read_status, trouble
+from ..alarm_kinds import DEVICE, OF_LIMIT
+from ..balances import Balance, stored_balances
+from ..books import PointStatus, Standing, empty_status, read_status
 from ..errors import InputError
 from ..pages import (
     ChartRun,
     ChartSeries,
     Phrase,
     Words,
+    balances_as_dict,
+    broken_limits,
     figure_texts,
     flag_in_words,
     main_energy,
     natural,
     period_table,
     phrase,
+    trouble,
 )
 from ..site import calibrations_of, milliseconds, period
 from ..snapshot import Health, Snapshot

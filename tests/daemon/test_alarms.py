@@ -1,6 +1,7 @@
 import logging
 
-from heatclamp.daemon.alarms import STORE, Alarms
+from heatclamp.daemon.alarm_kinds import STORE
+from heatclamp.daemon.alarms import Alarms
 
 
 def test_something_that_comes_and_goes_does_not_flood_the_log(caplog):

@@ -21,9 +21,9 @@ from aiosmtpd.smtp import AuthResult
 
 from heatclamp.cli.simulate import simulated
 from heatclamp.daemon.alarms import Alarms
-from heatclamp.daemon.books import LimitAlarms
 from heatclamp.daemon.commissioning import check_site
 from heatclamp.daemon.errors import InputError
+from heatclamp.daemon.limit_alarms import LimitAlarms
 from heatclamp.daemon.site import HOUR_MS, load_site
 from heatclamp.daemon.store import Entry, append, create_store
 from heatclamp.models.flags import BIT

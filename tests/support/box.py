@@ -11,7 +11,8 @@ from contextlib import ExitStack, suppress
 from unittest import mock
 
 from heatclamp.daemon.clock import Clock
-from heatclamp.daemon.influx import Forwarder, Influx, Unavailable
+from heatclamp.daemon.influx import Influx, Unavailable
+from heatclamp.daemon.influx.forwarder import Forwarder
 from heatclamp.daemon.recovery.backups import check_store
 from heatclamp.daemon.service import Daemon
 from heatclamp.daemon.site import HOUR_MS, load_site

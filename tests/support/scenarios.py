@@ -12,7 +12,8 @@ import pytest
 
 from heatclamp.daemon.alarms import Alarms
 from heatclamp.daemon.books import close_books, read_status
-from heatclamp.daemon.influx import Forwarder, Influx, Unavailable
+from heatclamp.daemon.influx import Influx, Unavailable
+from heatclamp.daemon.influx.forwarder import Forwarder
 from heatclamp.daemon.recovery import Connections
 from heatclamp.daemon.service import Daemon
 from heatclamp.daemon.site import HOUR_MS, iso

@@ -5,15 +5,4 @@ from .conflicts import Cause, Conflict, Judge
 from .looking import Filed, Guard, Holdings, NotYet, read_holdings
 from .watch import Watch
 
-__all__ = [
-    "Cause",
-    "Conflict",
-    "Filed",
-    "Guard",
-    "Holdings",
-    "Judge",
-    "NotYet",
-    "Watch",
-    "check_bucket",
-    "read_holdings",
-]
+__all__ = ["Cause", "Conflict", "Filed", "Guard", "Holdings", "Judge", "NotYet", "read_holdings"]

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import closing, nullcontext
 
-from ...alarms import INFLUX_TWIN
+from ...alarm_kinds import INFLUX_TWIN
 from ...errors import InputError
 from ...outputs import Level
 from ...site import InfluxSettings, Site, iso

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import groupby
 from typing import NamedTuple
 
-from ...alarms import log
+from ...log import log
 from ...site import DAY_MS, LONGEST_DAY_MS, Span
 from ...store import Period
 from ..client import Influx

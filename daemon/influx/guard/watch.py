@@ -5,7 +5,8 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import NamedTuple
 
-from ...alarms import INFLUX_FUTURE, INFLUX_TWIN, Alarms
+from ...alarm_kinds import INFLUX_FUTURE, INFLUX_TWIN
+from ...alarms import Alarms
 from ...site import DAY_MS, HOUR_MS, Site, iso, moment
 from ...store import Block, Store, results_between
 from ..connection import Connection

@@ -11,7 +11,7 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from ...alarms import log
+from ...log import log
 from ..connecting import Progress, connect_for_reading
 from ..database import Store
 from ..pruning import joined

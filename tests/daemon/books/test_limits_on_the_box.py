@@ -1,6 +1,6 @@
 """The limits of docs/control-room.md. The box's return is at 60 °C, and a sample comes every ten minutes."""
 
-from heatclamp.daemon.books import broken_limits
+from heatclamp.daemon.pages.point_state import broken_limits
 from heatclamp.daemon.site import load_site
 
 from box import Box

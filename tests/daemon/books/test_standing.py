@@ -4,7 +4,8 @@ import time
 
 import pytest
 
-from heatclamp.daemon.books import read_standings, read_status, trouble
+from heatclamp.daemon.books import read_standings, read_status
+from heatclamp.daemon.pages.point_state import trouble
 from heatclamp.daemon.site import HOUR_MS, load_site
 
 from box import HOUR_KWH, Box

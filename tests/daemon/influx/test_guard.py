@@ -13,7 +13,7 @@ from urllib.parse import parse_qs, urlsplit
 import pytest
 
 from heatclamp.daemon.books import read_status
-from heatclamp.daemon.influx import check_bucket
+from heatclamp.daemon.influx.guard.checking import check_bucket
 from heatclamp.daemon.recovery import restore_store
 from heatclamp.daemon.site import DAY_MS, HOUR_MS, load_site
 from heatclamp.simulators.loads import constant

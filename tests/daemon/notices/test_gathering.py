@@ -1,6 +1,7 @@
 """When notices go out, on a clock that the test turns."""
 
-from heatclamp.daemon.alarms import DEVICE, Alarms
+from heatclamp.daemon.alarm_kinds import DEVICE
+from heatclamp.daemon.alarms import Alarms
 from heatclamp.daemon.notices.gathering import Gathering
 
 

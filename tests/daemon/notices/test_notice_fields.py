@@ -2,7 +2,8 @@
 
 import pytest
 
-from heatclamp.daemon.alarms import DEVICE, OF_FLAG, Alarms
+from heatclamp.daemon.alarm_kinds import DEVICE, OF_FLAG
+from heatclamp.daemon.alarms import Alarms
 from heatclamp.daemon.notices.gathering import Gathering
 from heatclamp.daemon.notices.wording import document, entry, joined, notice
 

@@ -3,10 +3,11 @@
 import time
 from collections.abc import Mapping
 
-from ...models.operation.limits import Watcher
-from ..alarms import OF_LIMIT, Alarms
-from ..site import Site
-from ..store import Appended
+from ..models.operation.limits import Watcher
+from .alarm_kinds import OF_LIMIT
+from .alarms import Alarms
+from .site import Site
+from .store import Appended
 
 
 class LimitAlarms:

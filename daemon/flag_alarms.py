@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ...models import FLAGS, Results, flag_names
-from ...models.flags import BIT
-from ..alarms import OF_FLAG, Alarms
+from ..models import FLAGS, Results, flag_names
+from ..models.flags import BIT
+from .alarm_kinds import OF_FLAG
+from .alarms import Alarms
 
 # Another alarm tells of these, and knows more.
 _UNSAID = sum(BIT[name] for name in ("link_down", "no_reply", "bad_reply", "clock_doubtful"))
-_UNSAID |= sum(BIT[name] for name in ("meter_status", "other_bore", "device_changed"))
 _SEEN_AT_REST = sum(BIT[name] for name, flag in FLAGS.items() if not flag.needs_flow)
 
 

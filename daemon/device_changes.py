@@ -3,21 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from ..alarms import CHANGED, Alarms
-from ..site import Identity, Setup, Site
-from ..store import Event, Store
-from .identities import KnownDevice, known_devices, set_known_devices
-
-
-def in_words(before: Identity, after: Identity) -> str:
-    """Empty if nothing has changed."""
-    changes = (f"its {key} was {before[key]} and is {now}" for key, now in after.items() if before.get(key, now) != now)
-    return "; ".join(changes)
-
-
-def met(known: Mapping[str, KnownDevice], site: Site, device: str, told: Identity) -> KnownDevice:
-    stated = site.stated_of(device)
-    return known[device].after(told, stated) if device in known else KnownDevice(told, told, stated)
+from .alarm_kinds import CHANGED
+from .alarms import Alarms
+from .books import KnownDevice, in_words, known_devices, met, set_known_devices
+from .site import Setup, Site
+from .store import Event, Store
 
 
 class Changes:
@@ -79,9 +69,3 @@ def _book(store: Store, site: Site, device: str, text: str, time_ms: int) -> Non
         store.journal.add(
             Event("changed", point, time_ms, time_ms, time_ms, f"the device {device} has changed: {text}")
         )
-
-
-def accept(store: Store, devices: list[str]) -> None:
-    """Call within a transaction."""
-    known = known_devices(store)
-    set_known_devices(store, known | {name: known[name]._replace(accepted=known[name].seen) for name in devices})
