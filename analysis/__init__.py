@@ -3,6 +3,6 @@
 The name listed here is the public Python interface.
 """
 
-from .campaigns.opening import stored_totals
+from .recordings import stored_totals
 
 __all__ = ["stored_totals"]

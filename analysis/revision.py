@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from zoneinfo import ZoneInfo
 
-from ..daemon.influx import Influx, Unavailable, deliver, period_line, sample_lines, tag_set
-from ..daemon.site import Setup, Span, period
+from ..config import Setup, Span, period
 from ..models import Results
 from ..models.spec import Bools
+from ..storage.influx import Influx, Unavailable, deliver, period_line, sample_lines, tag_set
 from .recordings import Batch, PeriodTotals, Track
 
 

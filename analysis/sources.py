@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..daemon.errors import InputError
-from ..daemon.site import Site
-from .campaigns.opening import open_store
-from .campaigns.state_directories import is_store
+from ..common.errors import InputError
+from ..config import Site
+from ..storage.archives import is_store
 from .exports import RawExport, read_header
-from .logs import ForeignLog, LogOptions, flag_of, whole_offset_ms
-from .recordings import Agreed, Recording
+from .importers.logs import ForeignLog, LogOptions, flag_of, whole_offset_ms
+from .recordings import Agreed, Recording, open_store
 
 
 def is_own_recording(path: Path) -> bool:

@@ -14,11 +14,11 @@ import storage
 from harness import Influxd, best_s, main, medians, timed
 
 from heatclamp.analysis.recordings import OwnStore, Window, replay
-from heatclamp.daemon.books import Account, close_books
-from heatclamp.daemon.site import DAY_MS, Site
-from heatclamp.daemon.store import create_store, read_store, stretches, walk
-from heatclamp.daemon.web.history import View
+from heatclamp.config import DAY_MS, Site
+from heatclamp.daemon.outputs.web.history import View
 from heatclamp.models import Installation, heat
+from heatclamp.storage.accounting import Account, close_books
+from heatclamp.storage.store import create_store, read_store, stretches, walk
 
 from sites import HEATCLAMP, JANUARY_MS, fill, heatclamp_json, make_site
 

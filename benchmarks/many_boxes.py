@@ -8,9 +8,9 @@ from pathlib import Path
 
 from harness import Influxd, medians, timed
 
-from heatclamp.daemon.influx.periods import named, period_lines
-from heatclamp.daemon.site import DAY_MS, iso
-from heatclamp.daemon.store import read_store
+from heatclamp.config import DAY_MS, iso
+from heatclamp.storage.influx.periods import named, period_lines
+from heatclamp.storage.store import read_store
 
 from scenarios import close
 from servers import fetch

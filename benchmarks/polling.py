@@ -14,11 +14,11 @@ from pathlib import Path
 import numpy as np
 from harness import Influxd, cpu_s, medians, memory_mib, timed
 
-from heatclamp.daemon.books import close_books, read_status
-from heatclamp.daemon.site import DAY_MS, HOUR_MS, Site, load_site
-from heatclamp.daemon.store import Sending, create_store
+from heatclamp.config import DAY_MS, HOUR_MS, Site, load_site
+from heatclamp.storage.accounting import close_books, read_status
+from heatclamp.storage.store import Sending, create_store
 
-from outside import ROOT
+from prerequisites import ROOT
 from servers import fetch, free_port
 from sites import JANUARY_MS, fill, influx_table, recorded, simulator
 

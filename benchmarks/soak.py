@@ -17,19 +17,19 @@ from pathlib import Path
 
 from harness import Influxd, main, memory_mib
 
-from heatclamp.daemon.books import read_status
+from heatclamp.config import HOUR_MS
 from heatclamp.daemon.clock import Clock
-from heatclamp.daemon.influx.outbox import lines_between
 from heatclamp.daemon.service import Daemon
-from heatclamp.daemon.site import HOUR_MS
-from heatclamp.daemon.store import read_store
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Plant
+from heatclamp.storage.accounting import read_status
+from heatclamp.storage.influx.outbox import lines_between
+from heatclamp.storage.store import read_store
 
-from calm import KITS, false_flags
-from families import FAMILIES, errors_percent, summary
-from ordeal import suffer
-from outside import FORMAT_1, FORMAT_2, ROOT, unpack_release
+from healthy_plants import KITS, false_flags
+from installation_families import FAMILIES, errors_percent, summary
+from prerequisites import FORMAT_1, FORMAT_2, ROOT, unpack_release
+from random_faults import suffer
 from scenarios import drain, kill_repeatedly, run_fleet
 from servers import fetch, free_port
 from sites import (

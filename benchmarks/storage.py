@@ -10,12 +10,12 @@ from pathlib import Path
 
 from harness import Influxd
 
-from heatclamp.daemon.alarms import Alarms
-from heatclamp.daemon.books import read_status
-from heatclamp.daemon.site import DAY_MS, HOUR_MS, Site, load_site
-from heatclamp.daemon.store import create_store, prune, read_store
+from heatclamp.common.alarms import Alarms
+from heatclamp.config import DAY_MS, HOUR_MS, Site, load_site
+from heatclamp.storage.accounting import read_status
+from heatclamp.storage.store import create_store, prune, read_store
 
-from outside import FORMAT_2, run_release, unpack_release
+from prerequisites import FORMAT_2, run_release, unpack_release
 from servers import fetch, free_port, wait_for
 from sites import background, heatclamp, influx_table, make_site, simulator
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from harness import Influxd
 
-from outside import ROOT
+from prerequisites import ROOT
 from servers import answers, fetch, wait_for
 
 SITE, STATE = Path("/etc/heatclamp/site.toml"), Path("/var/lib/heatclamp")

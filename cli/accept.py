@@ -19,11 +19,11 @@ def accept(
 
     Example: heatclamp accept -c site.toml clamp --apply
     """
-    from ..daemon import books
-    from ..daemon.errors import InputError
-    from ..daemon.site import load_site
-    from ..daemon.store import edit_store, read_store
-    from ..devices.toml_files import choices
+    from ..common.errors import InputError
+    from ..common.toml_files import choices
+    from ..config import load_site
+    from ..storage import accounting as books
+    from ..storage.store import edit_store, read_store
 
     site = load_site(config)
     for name in devices or []:

@@ -19,10 +19,10 @@ def backup(
     """
     from datetime import UTC, datetime
 
-    from ..analysis.files import check_target, replacing
-    from ..daemon.errors import InputError
-    from ..daemon.recovery import write_backup
-    from ..daemon.site import load_site
+    from ..common.errors import InputError
+    from ..common.files import check_target, replacing
+    from ..config import load_site
+    from ..storage.recovery import write_backup
 
     site = load_site(config)
     output = Path(target)

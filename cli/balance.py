@@ -3,13 +3,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from . import many_sources
-from . import recorded as shared
+from . import fleet_sources as many_sources
+from . import recordings as shared
 from .common import JsonOption, OptionalSiteOption, console, local, print_json, say, table
 
 if TYPE_CHECKING:
-    from ..daemon.balances import Balance
-    from ..daemon.site import BalanceSettings, Site
+    from ..config import BalanceSettings, Site
+    from ..storage.balances import Balance
 
 _TERMS_SHOWN = 6
 
@@ -34,7 +34,7 @@ def balance(
 
     Example: heatclamp balance -c site.toml --add plant --subtract school --subtract dairy --from 2026-01 --to 2026-02
     """
-    from ..daemon.pages import balance_as_dict
+    from ..ui import balance_as_dict
 
     with many_sources.opened(sources, config, is_bucket, start, end, zone) as (fleet, site, window, timezone):
         found = fleet.balance(*_settings(site, add or [], subtract or [], name), window)
@@ -49,9 +49,9 @@ def _settings(
     site: "Site | None", add: list[str], subtract: list[str], name: str | None
 ) -> "tuple[BalanceSettings, str]":
     """With the site whose points its bare names are."""
-    from ..daemon.errors import InputError
-    from ..daemon.site import MAX_BALANCED, BalanceSettings
-    from ..devices.toml_files import choices
+    from ..common.errors import InputError
+    from ..common.toml_files import choices
+    from ..config import MAX_BALANCED, BalanceSettings
 
     if max(len(add), len(subtract)) > MAX_BALANCED:
         raise InputError(f"a balance adds and subtracts at most {MAX_BALANCED} points each")
@@ -67,9 +67,9 @@ def _settings(
 
 
 def _show(found: "Balance", timezone: str) -> None:
-    from ..daemon.pages import balance_as_dict, balance_sentences, balance_text
     from ..models.rounding import energy
     from ..models.uncertainty.budget import TITLES
+    from ..ui import balance_as_dict, balance_sentences, balance_text
 
     result = balance_as_dict(found)
     say(local(f"{result['start']} to {result['end']}", timezone))
@@ -90,7 +90,7 @@ def _show(found: "Balance", timezone: str) -> None:
 
 
 def show_balances(balances: "Mapping[str, Balance | str]") -> None:
-    from ..daemon.pages import balance_sentences, balance_text
+    from ..ui import balance_sentences, balance_text
 
     for title, one in balances.items():
         say(

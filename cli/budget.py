@@ -15,11 +15,11 @@ from .common import (
     table,
 )
 from .log_flags import FluidOption, read_fluid
-from .typed import number
+from .parsers import number
 
 if TYPE_CHECKING:
     from ..models import Installation, Totals
-    from ..models.assessment.case import Assessment
+    from ..models.assessment.load_case import Assessment
 
 _ORIGINS = (
     "Origin: published by Adunka and Enzinger; extended by us beyond their reference case; "
@@ -48,8 +48,8 @@ def budget(
 
     Example: heatclamp budget --delta-t 30 --straight-run 20
     """
-    from ..daemon.errors import InputError
-    from ..models.assessment.case import Assessment
+    from ..common.errors import InputError
+    from ..models.assessment.load_case import Assessment
     from ..models.assessment.monte_carlo import propagate
 
     if file:
@@ -90,8 +90,8 @@ def budget(
 
 def _mounted(own: "Installation", mounting: str) -> "Installation":
     """A sensor that is mounted anew loses what was measured of it."""
-    from ..daemon.errors import InputError
-    from ..models.assessment.calibrating import without_contact
+    from ..common.errors import InputError
+    from ..models.assessment.contact_calibration import without_contact
 
     if not own.has_surface_sensor:
         raise InputError("--mounting: this point's sensors are in the water; leave it out, or add a surface table")
@@ -127,12 +127,12 @@ def _starting_case(config: Path | None, point: str | None) -> "tuple[str, Assess
     """With the totals of the last day that was recorded."""
     from contextlib import suppress
 
-    from ..daemon.books import Account, read_status
-    from ..daemon.errors import InputError
-    from ..daemon.site import DAY_MS, load_site
-    from ..daemon.store import NoStore, read_store
+    from ..common.errors import InputError
+    from ..config import DAY_MS, load_site
     from ..models import Totals
-    from ..models.assessment.case import Assessment, typical_point
+    from ..models.assessment.load_case import Assessment, typical_point
+    from ..storage.accounting import Account, read_status
+    from ..storage.store import NoStore, read_store
 
     if config is None:
         if point is not None:
@@ -155,7 +155,7 @@ def _starting_case(config: Path | None, point: str | None) -> "tuple[str, Assess
 
 
 def _result(case: "Assessment", last_day: "Totals") -> dict[str, Any]:
-    from ..models.assessment.case import improvements_of
+    from ..models.assessment.load_case import improvements_of
     from ..models.assessment.premises import contact_advice
 
     improvements = case.improvements() + improvements_of(last_day)

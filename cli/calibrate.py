@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from . import calibrate_on_site as on_site
-from . import recorded as shared
-from . import typed
+from . import parsers as typed
+from . import recordings as shared
 from .common import JsonOption, console, print_json, say, table
 from .log_flags import DecimalOption, EncodingOption, SheetOption
-from .typed import number
+from .parsers import number
 
 if TYPE_CHECKING:
     from ..analysis.lab import Details, Findings
@@ -45,8 +45,8 @@ def pair(
 
     Example: heatclamp calibrate pair before.csv after.csv --point dryer --certificate pair.html
     """
+    from ..analysis.importers.tables import Worksheet
     from ..analysis.lab import load_details, pair_findings, read_pair
-    from ..analysis.tables import Worksheet
 
     files = [readings, after] if after else [readings]
     *before, latest = (
@@ -89,9 +89,9 @@ def transmitter(
 
     Example: heatclamp calibrate transmitter readings.csv --range 0 30 --unit m/s --reference-budget pitot.toml
     """
+    from ..analysis.importers.tables import Worksheet
     from ..analysis.lab import Transmitter, load_details, read_points, transmitter_findings
-    from ..analysis.tables import Worksheet
-    from ..daemon.errors import InputError
+    from ..common.errors import InputError
     from ..devices.profile import signal_name
 
     try:
@@ -123,7 +123,7 @@ def _reference(stated: str | None, budget: Path | None) -> tuple[float, float] |
     """The absolute and the relative part of its U."""
     import re
 
-    from ..daemon.errors import InputError
+    from ..common.errors import InputError
 
     if stated and budget:
         raise InputError("give --reference-u95 or --reference-budget, not both")
@@ -150,8 +150,8 @@ app.command("in-place", short_help="Calibrate a point against an inline heat met
 def _finish(
     findings: "Findings", details: "Details", certificate: Path | None, inputs: list[Path | None], as_json: bool
 ) -> None:
-    from ..analysis.files import check_document
     from ..analysis.lab import blanks_in, write_certificate
+    from ..common.files import check_document
 
     warnings = findings.warnings
     if certificate:

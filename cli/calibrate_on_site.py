@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from . import recorded as shared
+from . import recordings as shared
 from .common import JsonOption, OptionalSiteOption, PointOption, SiteOption, console, local, print_json, say, table
 from .log_flags import LogFlags, with_log_flags
-from .typed import number
+from .parsers import number
 
 if TYPE_CHECKING:
     from ..analysis.lab import Given, Offset
-    from ..models.assessment.calibrating import Thermometer
+    from ..models.assessment.contact_calibration import Thermometer
 
 _TYPED_MS = 300_000
 _WATER = "A number, a log's column by its name, meter (the point's reference) or check (its second channel)."
@@ -91,8 +91,8 @@ def contact(
 
     from ..analysis.lab import calibrate_contact
     from ..analysis.recordings import OwnStore
-    from ..daemon.errors import InputError
-    from ..daemon.site import load_site
+    from ..common.errors import InputError
+    from ..config import load_site
 
     given: dict[int, Given] = {}
     for index, (side, text) in enumerate((("supply", supply_water), ("return", return_water))):
@@ -134,7 +134,7 @@ def _water(side: str, text: str, flags: LogFlags) -> "Given":
     """A column's name goes to the flags."""
     import re
 
-    from ..daemon.errors import InputError
+    from ..common.errors import InputError
 
     if found := re.fullmatch(r"(?i)\s*([-+]?\d+[.,]?\d*) ?°?c?\s*", text):
         if not -60 <= (t_c := float(found[1].replace(",", "."))) <= 250:
@@ -148,8 +148,8 @@ def _water(side: str, text: str, flags: LogFlags) -> "Given":
 
 
 def _thermometer(kind: str | None, u95_k: float | None) -> "Thermometer":
-    from ..daemon.errors import InputError
-    from ..models.assessment.calibrating import THERMOMETERS, Thermometer
+    from ..common.errors import InputError
+    from ..models.assessment.contact_calibration import THERMOMETERS, Thermometer
 
     if kind == "meter" and u95_k:
         return THERMOMETERS[kind]._replace(common_k=u95_k / 2)
@@ -199,8 +199,8 @@ def in_place(
     from contextlib import closing
 
     from ..analysis.lab import Reference, calibrate_recording
-    from ..daemon.errors import InputError
-    from ..daemon.site import load_site
+    from ..common.errors import InputError
+    from ..config import load_site
 
     if (u95 is None) != (u95_k is None):
         raise InputError("--reference-u95 and --reference-u95-k go together; give both")

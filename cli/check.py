@@ -7,9 +7,9 @@ from .common import JsonOption, SiteOption, console, print_json, say, table
 from .status import sample_cells
 
 if TYPE_CHECKING:
-    from ..daemon.commissioning import Checkup
+    from ..commissioning.checkup import Checkup
+    from ..config import Setup, Site
     from ..daemon.outputs import Finding
-    from ..daemon.site import Setup, Site
 
 _MARKS = {"ok": ("ok", "green"), "warning": ("WARNING", "yellow"), "failure": ("FAILED", "red")}
 
@@ -33,8 +33,8 @@ def check(
     """
     import asyncio
 
-    from ..daemon.commissioning import check_site
-    from ..daemon.site import load_site
+    from ..commissioning.checkup import check_site
+    from ..config import load_site
     from ..devices.units import STANDARD_UNIT
     from ..models.rounding import counted
 
@@ -75,7 +75,7 @@ def check(
 
 
 def _next_step(site: "Site", checkup: "Checkup") -> str:
-    from ..daemon.site import is_running
+    from ..config import is_running
 
     levels = {one.level for one in checkup.findings}
     if "failure" in levels:
@@ -111,7 +111,7 @@ def _subjects(site: "Site", setup: "Setup") -> list[str]:
 def _overview(site: "Site", checkup: "Checkup") -> None:
     from rich.text import Text
 
-    from ..daemon.pages import natural
+    from ..ui.rendering import natural
 
     gravity = dict(zip(_MARKS, range(3), strict=True))
     worst: dict[str, int] = {}

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from .typed import number
+from .parsers import number
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -32,7 +32,7 @@ def default_site() -> Path:
         except OSError:  # it may well be there, and reading it will say what is wrong
             pass
         return path
-    from ..daemon.errors import InputError
+    from ..common.errors import InputError
 
     raise InputError(
         f"there is no site.toml here, and no {INSTALLED_SITE}; give -c SITE, or write one with `heatclamp init`"

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from . import recorded as shared
+from . import recordings as shared
 from .common import JsonOption, PointOption, console, print_json, progress, say, table
 from .log_flags import DecimalOption, EncodingOption, SheetOption
 
@@ -34,11 +34,11 @@ def compare(
 
     Example: heatclamp compare results.csv --rule en --report comparison.html
     """
-    from ..analysis.files import check_document, sha256
+    from ..analysis.importers.tables import Worksheet
     from ..analysis.lab import Comparison, read_entries, write_comparison
     from ..analysis.sources import is_own_recording
-    from ..analysis.tables import Worksheet
-    from ..daemon.errors import InputError
+    from ..common.errors import InputError
+    from ..common.files import check_document, sha256
 
     if report:
         check_document(report, *files)
@@ -68,11 +68,11 @@ def _of_recordings(
 ) -> "tuple[Entries, list[str], list[tuple[str, str]]]":
     from contextlib import ExitStack, closing
 
+    from ..analysis.importers.logs import LogOptions
     from ..analysis.lab import shared_heat
-    from ..analysis.logs import LogOptions
     from ..analysis.recordings import Track
     from ..analysis.sources import open_recording
-    from ..daemon.errors import InputError
+    from ..common.errors import InputError
 
     if len({file.resolve() for file in files}) < len(files):
         raise InputError("a recording is named twice; name each once")

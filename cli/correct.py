@@ -2,13 +2,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from . import recorded as shared
+from . import recordings as shared
 from .common import JsonOption, PointOption, SiteOption, console, local, print_json, progress, say, table, tell
 
 if TYPE_CHECKING:
-    from ..daemon.site import Site
-    from ..daemon.store import Period, Store
+    from ..config import Site
     from ..models import Totals
+    from ..storage.store import Period, Store
 
 _MAX_REASON = 1000
 _DAYS_SHOWN = 40
@@ -31,11 +31,11 @@ def correct(
     """
     import time
 
-    from ..daemon.books import apply_correction, plan_correction
-    from ..daemon.errors import InputError
-    from ..daemon.site import iso, load_site
-    from ..daemon.store import edit_store, read_store
+    from ..common.errors import InputError
+    from ..config import iso, load_site
     from ..models.rounding import counted
+    from ..storage.accounting import apply_correction, plan_correction
+    from ..storage.store import edit_store, read_store
 
     reason = " ".join(reason.split())
     if not (0 < len(reason) <= _MAX_REASON and reason.isprintable()):
@@ -83,7 +83,7 @@ def correct(
 
 
 def _show(site: "Site", periods: "list[tuple[Period, Period]]", before: "Totals", after: "Totals") -> None:
-    from ..daemon.site import moment
+    from ..config import moment
     from ..models.rounding import energy
 
     days = [
@@ -104,13 +104,13 @@ def _show(site: "Site", periods: "list[tuple[Period, Period]]", before: "Totals"
 
 def _send(site: "Site", store: "Store", point: str) -> list[str]:
     """A daemon that runs sends the corrected hours and days by itself. Returns warnings."""
-    from ..daemon.site import is_running
+    from ..config import is_running
 
     if site.influx is None or is_running(site.state_dir):
         return []
     from contextlib import closing
 
-    from ..daemon.influx import Influx, Resending, Unavailable
+    from ..storage.influx import Influx, Resending, Unavailable
 
     try:
         with closing(Influx(site.influx)) as influx:

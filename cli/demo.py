@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from .common import JsonOption, SeedOption, console, on_stop_signal, print_json, progress, say, start_logging
+from .parsers import number
 from .simulate import LoadOption, simulated
 from .status import point_table
-from .typed import number
 
 if TYPE_CHECKING:
+    from ..config import Site
     from ..daemon.service import Daemon
-    from ..daemon.site import Site
 
 _SITE_NAME, _POINT = "heatclamp-demo", "dryer"
 _SITE_FILE = """\
@@ -99,9 +99,9 @@ def _town(state_dir: Path | None, days: int, seed: int, duration_s: float | None
     import asyncio
     import time
 
-    from ..daemon.books import read_standings
+    from ..config import exclusive
     from ..daemon.service import Daemon
-    from ..daemon.site import exclusive
+    from ..storage.accounting import read_standings
     from .demo_town import LOSS_KW, fill, tables
     from .status import status
 
@@ -141,9 +141,9 @@ def _write_site(state_dir: Path | None, tables: str) -> "Site":
     import socket
     import tempfile
 
-    from ..daemon.errors import InputError
-    from ..daemon.site import exclusive, load_site
-    from ..daemon.store import STORE_FILE
+    from ..common.errors import InputError
+    from ..config import exclusive, load_site
+    from ..storage.store import STORE_FILE
 
     folder = (state_dir or Path(tempfile.mkdtemp(prefix="heatclamp-demo-"))).absolute()
     path = folder / "site.toml"
@@ -160,11 +160,11 @@ def _write_site(state_dir: Path | None, tables: str) -> "Site":
 async def _meter(site: "Site", load: str, seed: int, duration_s: float | None, show: bool) -> dict[str, Any]:
     import asyncio
 
-    from ..daemon.errors import Failure
+    from ..common.errors import Failure
     from ..daemon.service import Daemon
-    from ..daemon.store import read_store
     from ..models import Totals
     from ..simulators.plant import Flaws
+    from ..storage.store import read_store
 
     async with simulated(site, load, seed, Flaws(flow_percent=0.6, supply_k=-0.02), keep_truth=True) as rig:
         daemon = Daemon(site)
@@ -196,8 +196,8 @@ async def _show(site: "Site", daemon: "Daemon") -> None:
 
     from rich.live import Live
 
-    from ..daemon.books import read_status
     from ..models.rounding import energy, with_u95
+    from ..storage.accounting import read_status
 
     while not (daemon.web and daemon.web.url):
         await asyncio.sleep(0.05)

@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..daemon.books import Gatherer, MarkFinder, close_books
-from ..daemon.site import DAY_MS, HOUR_MS, Records, Setup, Site
-from ..daemon.store import Appended, Entry, Period, Store, Stretch, append, create_store
+from ..config import DAY_MS, HOUR_MS, Records, Setup, Site
 from ..models import Pipe
 from ..simulators.device import encode, resting_frames
-from ..simulators.live import READING_OF_COLUMN, LivePlant
+from ..simulators.heat_network import feeding
+from ..simulators.live_plant import READING_OF_COLUMN, LivePlant
 from ..simulators.loads import Load, station
-from ..simulators.network import feeding
 from ..simulators.plant import Plant, Trace
 from ..simulators.rig import Rig
+from ..storage.accounting import Gatherer, MarkFinder, close_books
+from ..storage.store import Appended, Entry, Period, Store, Stretch, append, create_store
 from .simulate import empty_rig
 
 _STEP_S = 60

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from . import recorded as shared
+from . import recordings as shared
 from .common import JsonOption, OptionalSiteOption, PointOption, print_json, progress, tell
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def export(
     from contextlib import closing
 
     from ..analysis.exports import in_unit, write_csv, write_parquet
-    from ..daemon.errors import InputError
+    from ..common.errors import InputError
 
     is_parquet = output is not None and output.suffix.lower() in (".parquet", ".pq")
     if german and (is_parquet or what == "raw"):
@@ -82,8 +82,8 @@ def export(
 
 
 def _check(output: Path, *inputs: Path | None) -> None:
-    from ..analysis.files import check_target
-    from ..daemon.errors import InputError
+    from ..common.errors import InputError
+    from ..common.files import check_target
 
     check_target(output, *inputs)
     if output.suffix.lower() in (".xlsx", ".xls", ".ods", ".gz", ".zip", ".json", ".pdf"):

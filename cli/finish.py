@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from . import recorded as shared
+from . import recordings as shared
 from .common import JsonOption, SiteOption, console, local, print_json, progress, say, table, tell
 
 if TYPE_CHECKING:
-    from ..analysis.campaigns import Finished
-    from ..daemon.site import Site
+    from ..config import Site
+    from ..storage.archives import Finished
 
 
 def finish(
@@ -24,9 +24,9 @@ def finish(
 
     Example: heatclamp finish -c site.toml -o dairy.zip
     """
-    from ..analysis import campaigns
+    from ..config import load_site
     from ..daemon.clock import Clock
-    from ..daemon.site import load_site
+    from ..storage import archives as campaigns
 
     site = load_site(config)
     with progress("Finishing") as show:
@@ -39,7 +39,7 @@ def finish(
 
 
 def _show(done: "Finished", site: "Site", output: Path) -> None:
-    from ..daemon.pages import main_energy
+    from ..ui import main_energy
 
     rows, zone = table("Point", "From", "To", ">Energy"), site.general.timezone
     for name, values in done.manifest.points.items():

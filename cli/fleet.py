@@ -3,8 +3,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from . import many_sources
-from . import recorded as shared
+from . import fleet_sources as many_sources
+from . import recordings as shared
 from .balance import show_balances
 from .common import JsonOption, OptionalSiteOption, console, print_json, say, table
 
@@ -39,8 +39,8 @@ def fleet(
     """
     from zoneinfo import ZoneInfo
 
-    from ..analysis.files import check_document, check_target
     from ..analysis.fleet import overview_of, write_fleet_csv
+    from ..common.files import check_document, check_target
 
     is_csv = output is not None and output.suffix.lower() == ".csv"
     if output:
@@ -66,7 +66,7 @@ def fleet(
 
 def _period(window: "Window", zone: "ZoneInfo") -> str:
     from ..analysis.recordings import FOREVER_MS
-    from ..daemon.site import moment
+    from ..config import moment
 
     ends = zip(("from", "to"), window, strict=True)
     words = [f"{word} {moment(at_ms, zone):%Y-%m-%d %H:%M}" for word, at_ms in ends if abs(at_ms) != FOREVER_MS]

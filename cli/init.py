@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from .common import JsonOption, MountingOption, print_json, say
-from .typed import number
+from .parsers import number
 
 if TYPE_CHECKING:
-    from ..daemon.interview import Answers, Draft, Question
+    from ..commissioning.interview import Answers, Draft, Question
 
 _ENOUGH = {"name", "url", "profile", "outer_diameter_mm", "wall_mm", "influx_url"}  # with any of these, it asks nothing
 
@@ -66,9 +66,9 @@ def init(
     """
     from dataclasses import replace
 
-    from ..analysis.files import check_target
-    from ..daemon.errors import InputError
-    from ..daemon.interview import Draft
+    from ..commissioning.interview import Draft
+    from ..common.errors import InputError
+    from ..common.files import check_target
 
     check_target(output)
     if output.exists() and not force:
@@ -106,8 +106,8 @@ def init(
 
 def _interview(draft: "Draft", answers: "Answers", given: Collection[str], needs_pipe: bool) -> "Answers":
     """Each answer is tried at once, so that a wrong one costs only itself."""
-    from ..daemon.errors import InputError
-    from ..daemon.interview import QUESTIONS, Wrong
+    from ..commissioning.interview import QUESTIONS, Wrong
+    from ..common.errors import InputError
 
     needed = {"wall_mm", "temperature_profile"} | ({"outer_diameter_mm"} if needs_pipe else set())
     needless = {*given, "mounting"} if "contact_percent" in given else given
@@ -137,8 +137,8 @@ def _asked(question: "Question", answers: "Answers") -> "Answers":
     import re
     from dataclasses import replace
 
-    from ..daemon.interview import NOMINAL_SIZES
-    from ..daemon.pages import Words
+    from ..commissioning.interview import NOMINAL_SIZES
+    from ..ui import Words
 
     field, title = question.field, Words("en")(f"ask {question.field}")
     if field == "mounting":

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from .common import tell
-from .recorded import text_option as _text
-from .typed import number
+from .parsers import number
+from .recordings import text_option as _text
 
 if TYPE_CHECKING:
-    from ..analysis.logs import LogOptions
+    from ..analysis.importers.logs import LogOptions
     from ..analysis.recordings import Recording
-    from ..daemon.site import Site
+    from ..config import Site
     from ..models import Fluid
 
 DecimalOption = Annotated[Literal[".", ","] | None, _text("--decimal", "MARK", "A point or a comma.")]
@@ -111,11 +111,11 @@ class LogFlags:
         self, paths: Sequence[Path], site: "Site | None" = None, point: str | None = None, report: Path | None = None
     ) -> "Recording":
         """On a terminal it asks what is in doubt. `report` is a file that the command will write."""
-        from ..analysis.files import check_document, check_target
-        from ..analysis.logs import ForeignLog, read_mapping, write_mapping
+        from ..analysis.importers.logs import ForeignLog, read_mapping, write_mapping
         from ..analysis.sources import open_recording
-        from ..daemon.errors import InputError
-        from .asking import until_answered
+        from ..common.errors import InputError
+        from ..common.files import check_document, check_target
+        from .log_prompts import until_answered
 
         kept = read_mapping(self.mapping) if self.mapping else {}
         recording = until_answered(self.typed, lambda: open_recording(paths, self._options(kept), site, point))
@@ -137,8 +137,8 @@ class LogFlags:
         return recording
 
     def _options(self, kept: dict[str, Any]) -> "LogOptions":
-        from ..analysis.logs import LogOptions
-        from ..daemon.errors import InputError
+        from ..analysis.importers.logs import LogOptions
+        from ..common.errors import InputError
 
         given: dict[str, Any] = {}
         given |= ({"timezone": self.default_zone} if self.default_zone else {}) | kept | self.typed
@@ -169,8 +169,8 @@ def with_log_flags(command: Callable[..., None]) -> Callable[..., None]:
 def read_zone(name: str) -> str:
     import re
 
-    from ..daemon.errors import InputError
-    from ..daemon.site import zone_name
+    from ..common.errors import InputError
+    from ..config import zone_name
 
     if fixed := re.fullmatch(r"(?i)\s*(?:utc|gmt)? ?([+-])0?(\d\d?)(?::?00)?\s*", name):
         name = f"Etc/GMT{'-' if fixed[1] == '+' else '+'}{fixed[2]}"  # these count westwards
@@ -185,7 +185,7 @@ def read_fluid(text: str) -> "Fluid":
 
     from pydantic import ValidationError
 
-    from ..daemon.errors import InputError
+    from ..common.errors import InputError
     from ..models import Fluid
 
     share_of = r"(\d{1,3}(?:[.,]\d{1,9})?) ?%?[ :_-]?(?:by )?(mass|vol(?:ume)?)?"

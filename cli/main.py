@@ -166,8 +166,8 @@ def main() -> None:
     except Exception as error:
         import sqlite3
 
-        from ..daemon.errors import Failure, InputError
-        from ..daemon.recovery import SALVAGE_REMEDY, is_damage
+        from ..common.errors import Failure, InputError
+        from ..storage.recovery import SALVAGE_REMEDY, is_damage
 
         if is_damage(error):
             message = f"the store is damaged ({error}); if it is not a backup, {SALVAGE_REMEDY}"

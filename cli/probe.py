@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from .common import JsonOption, print_json, progress, say
-from .typed import number
+from .parsers import number
 
 if TYPE_CHECKING:
     from ..devices.probe import Found
@@ -22,7 +22,7 @@ def probe(
     """
     import asyncio
 
-    from ..daemon.errors import Failure, InputError
+    from ..common.errors import Failure, InputError
     from ..devices import probe as engine
     from ..devices.profile import load_profile
     from ..devices.readings import ReadError
@@ -57,7 +57,7 @@ def probe(
 def _numbers(text: str) -> list[int]:
     import re
 
-    from ..daemon.errors import InputError
+    from ..common.errors import InputError
 
     ranges = [re.fullmatch(r"\s*([0-9]{1,3})(?:-([0-9]{1,3}))?\s*", part) for part in text.split(",")]
     numbers = [unit for found in ranges if found for unit in range(int(found[1]), int(found[2] or found[1]) + 1)]

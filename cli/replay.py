@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from . import recorded as shared
+from . import recordings as shared
 from .common import JsonOption, OptionalSiteOption, PointOption, console, local, print_json, say, table, tell
 from .log_flags import LogFlags, with_log_flags
 from .status import figure_rows, totals_rows
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from ..analysis.recordings import Recording, Track
     from ..analysis.reports import Section
     from ..analysis.revision import Revision
-    from ..daemon.site import Site
+    from ..config import Site
 
 
 @with_log_flags
@@ -51,7 +51,7 @@ def replay(
     from ..analysis.recordings import PeriodTotals
     from ..analysis.recordings import replay as replay_track
     from ..analysis.reports import ReportFigures, Section, clock_notes, write_report
-    from ..daemon.errors import Failure
+    from ..common.errors import Failure
     from ..models.operation.figures import Contract
 
     site, agreed = shared.optional_site(config), shared.agreed(capacity, target_delta_t, design_outdoor)
@@ -104,9 +104,9 @@ def replay(
 
 def _reviser(site: "Site | None", revision: str, recording: "Recording") -> "Callable[[Track], Revision]":
     from ..analysis.revision import Revision
-    from ..daemon.errors import InputError
-    from ..daemon.influx import Influx
-    from ..daemon.site import checked_name
+    from ..common.errors import InputError
+    from ..config import checked_name
+    from ..storage.influx import Influx
 
     if not (site and site.influx):
         raise InputError("--revision needs a site file with an [influx] table; give it with -c")

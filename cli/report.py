@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from . import recorded as shared
+from . import recordings as shared
 from .balance import show_balances
 from .common import JsonOption, OptionalSiteOption, PointOption, console, print_json, say, table
 from .status import figure_rows
@@ -43,9 +43,9 @@ def report(
     """
     from contextlib import closing
 
-    from ..analysis.files import check_document
     from ..analysis.reports import clock_notes, in_order, stored_section, write_report
-    from ..daemon.pages import balances_as_dict
+    from ..common.files import check_document
+    from ..ui import balances_as_dict
 
     agreed = shared.agreed(capacity, target_delta_t, design_outdoor)
     check_document(output, config, weather_file)
@@ -85,7 +85,7 @@ def report(
 
 def _show(sections: "list[Section]", zone: str) -> None:
     from ..analysis.reports import signature_in_words
-    from ..daemon.pages import figure_texts, main_energy
+    from ..ui import figure_texts, main_energy
 
     heats = [main_energy(one.outcome.totals.as_dict()) for one in sections]
     if len(sections) > 1:

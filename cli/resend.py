@@ -3,11 +3,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from . import recorded as shared
+from . import recordings as shared
 from .common import JsonOption, PointOption, SiteOption, print_json, progress, say, tell
 
 if TYPE_CHECKING:
-    from ..daemon.influx import Resending
+    from ..storage.influx import Resending
 
 
 def resend(
@@ -28,12 +28,12 @@ def resend(
     """
     from contextlib import closing
 
-    from ..analysis.campaigns.opening import open_store
-    from ..analysis.campaigns.state_directories import is_left_behind
-    from ..daemon.errors import Failure, InputError
-    from ..daemon.influx import Influx, Resending
-    from ..daemon.site import is_running, load_site
-    from ..daemon.store import edit_store
+    from ..analysis.recordings import open_store
+    from ..common.errors import Failure, InputError
+    from ..config import is_running, load_site
+    from ..storage.archives import is_left_behind
+    from ..storage.influx import Influx, Resending
+    from ..storage.store import edit_store
 
     site = load_site(config)
     if site.influx is None:
@@ -70,9 +70,9 @@ def resend(
 def _require_unsent(path: Path, work: "Resending") -> None:
     from contextlib import closing
 
-    from ..analysis.campaigns.opening import open_store
-    from ..daemon.errors import InputError
-    from ..daemon.site import DAY_MS, iso
+    from ..analysis.recordings import open_store
+    from ..common.errors import InputError
+    from ..config import DAY_MS, iso
 
     with closing(open_store(path)) as books:
         if work.has_arrived(books.store):

@@ -22,11 +22,11 @@ def restore(
     """
     import time
 
-    from ..daemon.books import event_status
-    from ..daemon.errors import InputError
-    from ..daemon.recovery import restore_store
-    from ..daemon.site import load_site
+    from ..common.errors import InputError
+    from ..config import load_site
     from ..models.rounding import counted
+    from ..storage.accounting import event_status
+    from ..storage.recovery import restore_store
 
     if is_replacing and not backup:
         raise InputError("--replace needs the backup that is to take the store's place; name it")

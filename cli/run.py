@@ -10,8 +10,8 @@ def run(config: SiteOption, duration: DurationOption = None) -> None:
     import gc
     import signal
 
+    from ..config import load_site
     from ..daemon.service import Daemon
-    from ..daemon.site import load_site
 
     site = load_site(config, is_to_serve=True)
     start_logging()

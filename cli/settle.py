@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from . import recorded as shared
+from . import recordings as shared
 from .common import JsonOption, PointOption, SiteOption, console, local, print_json, say, table, tell
 
 if TYPE_CHECKING:
-    from ..daemon.influx import Conflict, Resending, Settlement, Unsettled
-    from ..daemon.store import Store
+    from ..storage.influx import Conflict, Resending, Settlement, Unsettled
+    from ..storage.store import Store
 
 _ROWS_SHOWN = 40
 _NOTHING = """Nothing is held back.
@@ -42,9 +42,9 @@ def settle(
     Example: heatclamp settle -c site.toml --keep
     """
     from ..analysis.recordings import chosen_points
-    from ..daemon import influx as uplink
-    from ..daemon.errors import Failure, InputError
-    from ..daemon.site import load_site
+    from ..common.errors import Failure, InputError
+    from ..config import load_site
+    from ..storage import influx as uplink
 
     site = load_site(config)
     if site.influx is None:
@@ -85,8 +85,8 @@ def settle(
 @contextmanager
 def _opened(archive: Path | None, state_dir: Path, is_to_edit: bool) -> "Iterator[Store]":
     """An archive never changes, so the decision is noted in a copy that then goes."""
-    from ..analysis.campaigns.opening import open_store
-    from ..daemon.store import edit_store, read_store
+    from ..analysis.recordings import open_store
+    from ..storage.store import edit_store, read_store
 
     if archive is None:
         with (edit_store if is_to_edit else read_store)(state_dir) as store:
@@ -97,7 +97,7 @@ def _opened(archive: Path | None, state_dir: Path, is_to_edit: bool) -> "Iterato
 
 
 def _carry_out(store: "Store", found: "Unsettled", plan: "Settlement | None", work: "Resending") -> list[str]:
-    from ..daemon.errors import InputError
+    from ..common.errors import InputError
 
     if found.conflicts and not plan:
         raise InputError("--apply: say what to do, with --keep or --replace, or give the site a name of its own")
@@ -124,7 +124,7 @@ def _tell(found: "Unsettled", plan: "Settlement | None", is_applied: bool, zone:
 
 
 def _show(conflicts: "list[Conflict]", zone: str) -> None:
-    from ..daemon.site import iso
+    from ..config import iso
     from ..models.rounding import energy
 
     if not conflicts:

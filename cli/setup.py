@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from .common import INSTALLED_SITE, PointOption, on_stop_signal, say
-from .typed import number
+from .parsers import number
 
 if TYPE_CHECKING:
     import socket
 
-    from ..daemon.guide import GuideServer
+    from ..commissioning.guide import GuideServer
 
 _PORT = 8751
 
@@ -38,12 +38,12 @@ def setup(
     """
     import asyncio
 
-    from ..analysis.files import check_target
-    from ..daemon.errors import Failure
-    from ..daemon.guide import GuideServer
-    from ..daemon.interview import Draft
-    from ..daemon.pages import Words
-    from ..daemon.site import is_running
+    from ..commissioning.guide import GuideServer
+    from ..commissioning.interview import Draft
+    from ..common.errors import Failure
+    from ..common.files import check_target
+    from ..config import is_running
+    from ..ui import Words
 
     output = output or (INSTALLED_SITE if is_service else Path("site.toml"))
     check_target(output)
@@ -66,7 +66,7 @@ async def _serve(server: "GuideServer", listener: "socket.socket") -> None:
 
     import segno
 
-    from ..daemon.guide import links
+    from ..commissioning.guide import links
     from ..devices.link import is_loopback
 
     on_stop_signal(server.stop)
@@ -90,7 +90,7 @@ def _listening(address: str) -> "socket.socket":
     import re
     import socket
 
-    from ..daemon.errors import Failure, InputError
+    from ..common.errors import Failure, InputError
 
     found = re.fullmatch(r"(?:\[([0-9a-fA-F:]+)\]|([\w.-]*))(?::([0-9]{1,5}))?", address.strip())
     if not found or int(found[3] or 0) > 0xFFFF or (found[2] or "").isdecimal():
@@ -107,7 +107,7 @@ def _service_stopped(is_wanted: bool, server: "GuideServer") -> Iterator[None]:
     """However the guide ends, a service that was running runs again. With a file written, it runs from now on."""
     import subprocess
 
-    from ..daemon.errors import Failure
+    from ..common.errors import Failure
 
     def systemctl(*words: str) -> bool:
         try:

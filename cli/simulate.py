@@ -5,10 +5,10 @@ import typer
 
 from .common import DurationOption, SeedOption, SiteOption, on_stop_signal, say
 from .log_flags import LogFlags, with_log_flags
-from .typed import number
+from .parsers import number
 
 if TYPE_CHECKING:
-    from ..daemon.site import Site
+    from ..config import Site
     from ..simulators.plant import Flaws
     from ..simulators.playback import Playback
     from ..simulators.rig import Rig
@@ -46,9 +46,9 @@ def simulate(
     """
     import asyncio
 
-    from ..daemon.errors import InputError
-    from ..daemon.site import load_site
-    from ..devices.toml_files import choices
+    from ..common.errors import InputError
+    from ..common.toml_files import choices
+    from ..config import load_site
     from ..simulators.faults import REHEARSALS
 
     if "list" in (faults or []):
@@ -89,8 +89,8 @@ def _playing(site: "Site", sources: list[Path], flags: LogFlags, speed: float) -
     import atexit
 
     from ..analysis.recordings import Window
-    from ..daemon.errors import InputError
-    from ..devices.toml_files import choices
+    from ..common.errors import InputError
+    from ..common.toml_files import choices
     from ..simulators.playback import Playback
 
     rig, playbacks = empty_rig(site), []
@@ -120,10 +120,10 @@ def simulated(site: "Site", load: str, seed: int = 0, flaws: "Flaws | None" = No
     """A plant behind each point, built just as the site file describes it."""
     import time
 
-    from ..daemon.errors import InputError
-    from ..daemon.site import period
-    from ..devices.toml_files import choices
-    from ..simulators.live import LivePlant
+    from ..common.errors import InputError
+    from ..common.toml_files import choices
+    from ..config import period
+    from ..simulators.live_plant import LivePlant
     from ..simulators.loads import LOADS
     from ..simulators.plant import Plant
 

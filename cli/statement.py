@@ -3,7 +3,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from . import recorded as shared
+from . import recordings as shared
 from .common import JsonOption, OptionalSiteOption, PointOption, print_json, say
 
 
@@ -33,10 +33,10 @@ def statement(
     """
     from contextlib import closing
 
-    from ..analysis.files import check_document
     from ..analysis.reports import clock_notes, statement_of, write_statement
-    from ..daemon.errors import InputError
-    from ..daemon.pages import main_energy
+    from ..common.errors import InputError
+    from ..common.files import check_document
+    from ..ui import main_energy
 
     check_document(output, config)
     books, site = shared.open_books(source, config, offset)

@@ -8,7 +8,7 @@ from .common import JsonOption, SiteOption, console, local, print_json, say, tab
 if TYPE_CHECKING:
     from rich.table import Table
 
-    from ..daemon.books import PointStatus
+    from ..storage.accounting import PointStatus
 
 
 def status(
@@ -25,13 +25,14 @@ def status(
     """
     import time
 
-    from ..daemon.alarm_kinds import INFLUX_CONFLICT
-    from ..daemon.books import empty_standing, read_standings, read_status
-    from ..daemon.errors import InputError
-    from ..daemon.pages import broken_limits, natural, trouble
-    from ..daemon.site import load_site
-    from ..daemon.store import Space
-    from ..devices.toml_files import choices
+    from ..common.errors import InputError
+    from ..common.toml_files import choices
+    from ..config import load_site
+    from ..config.alarm_kinds import INFLUX_CONFLICT
+    from ..storage.accounting import empty_standing, read_standings, read_status
+    from ..storage.store import Space
+    from ..ui import broken_limits, trouble
+    from ..ui.rendering import natural
 
     site = load_site(config)
     now, zone = read_status(site), site.general.timezone
@@ -74,7 +75,7 @@ def status(
 
 
 def _overview(points: "dict[str, PointStatus]", states: dict[str, list[str]], zone: str) -> "Table":
-    from ..daemon.pages import figure_texts, main_energy
+    from ..ui import figure_texts, main_energy
 
     rows = table("Point", "State", ">Power", ">m³/h", ">°C", ">Energy", ">Mean Δt", "Old values are of")
     for name, point in points.items():
@@ -116,7 +117,7 @@ def _show(name: str, point: "PointStatus", zone: str) -> None:
 def _periods(point: Mapping[str, Any], zone: str) -> "Table | None":
     from zoneinfo import ZoneInfo
 
-    from ..daemon.pages import period_table
+    from ..ui import period_table
 
     if not point["since"]:
         return None
@@ -151,7 +152,7 @@ def point_table(point: "PointStatus", zone: str) -> "Table":
 
 def totals_rows(totals: Mapping[str, Any], is_corrected: bool = False) -> list[tuple[str, str]]:
     """Heat, volume and missing time always; the other registers where they hold something."""
-    from ..daemon.pages import TOTAL_LABELS, totals_texts
+    from ..ui import TOTAL_LABELS, totals_texts
 
     texts = {name: one.text for name, one in totals_texts(totals).items()}
     if is_corrected:
@@ -164,7 +165,7 @@ def totals_rows(totals: Mapping[str, Any], is_corrected: bool = False) -> list[t
 
 
 def figure_rows(values: Mapping[str, Any], zone: str) -> list[tuple[str, str]]:
-    from ..daemon.pages import LABELS, figure_texts
+    from ..ui import LABELS, figure_texts
 
     texts = figure_texts(values).items()
     return [(LABELS[name], f"{text}, from {local(time, zone)}" if time else text) for name, (text, time) in texts]

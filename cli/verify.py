@@ -4,15 +4,15 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from . import recorded as shared
+from . import recordings as shared
 from .common import JsonOption, OptionalSiteOption, PointOption, console, default_site, local, print_json, say, table
 from .log_flags import LogFlags, with_log_flags
-from .typed import number
+from .parsers import number
 
 if TYPE_CHECKING:
     from ..analysis.recordings import Outcome, Recording
     from ..analysis.reports import Display, Readings, Registers, Seen, Verification
-    from ..daemon.site import Site
+    from ..config import Site
 
 
 @with_log_flags
@@ -74,9 +74,9 @@ def verify(
     from contextlib import closing
 
     from ..analysis import reports
-    from ..analysis.files import check_document
     from ..analysis.recordings import Agreed, Window
-    from ..daemon.errors import InputError
+    from ..common.errors import InputError
+    from ..common.files import check_document
 
     flags.add(reference=reference, reference_unit=reference_unit)
     flags.add(reference_volume=reference_volume, reference_volume_unit=reference_volume_unit)
@@ -122,8 +122,8 @@ def verify(
 
 def _require_own_settings(recording: "Recording", outcome: "Outcome", site: "Site | None") -> None:
     """By now, the box's site file is likely that of the next customer."""
-    from ..analysis.campaigns import is_archive
-    from ..daemon.errors import InputError
+    from ..common.errors import InputError
+    from ..storage.archives import is_archive
 
     if site and site.general.name != outcome.track.site and is_archive(recording.path):
         cause = f"it was recorded at {outcome.track.site}, and {site.path} has the settings of {site.general.name}"
@@ -159,7 +159,7 @@ def _typed(readings: list[str], unit: str | None, zone: str) -> "tuple[Readings,
     import re
 
     from ..analysis.reports import Display
-    from ..daemon.errors import InputError
+    from ..common.errors import InputError
     from ..devices.units import UNITS, unit_name
 
     name = unit_name(unit or "")

@@ -5,16 +5,16 @@ import time
 from collections import Counter
 from dataclasses import dataclass
 
+from ..common.alarms import Alarms
+from ..config import Site
+from ..config.alarm_kinds import DEVICE
 from ..devices.bus import Bus, Device, Reading
+from ..devices.device_info import Told
 from ..devices.readings import LEAVE_THE_VALUE, Fault
-from ..devices.told import Told
 from ..models import FLAGS
-from .alarm_kinds import DEVICE
-from .alarms import Alarms
 from .clock import Clock
 from .inspection import Inspector
 from .recorder import Recorder, SampleBuffer
-from .site import Site
 
 BUFFER_SAMPLES = 150_000  # for all points together: about 30 MiB, and 40 hours of one point at 1 Hz
 _TIMER_SLACK_S = 0.002  # a timer may fire this early

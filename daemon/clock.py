@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from .store import STEP_MS
+from ..storage.store import STEP_MS
 
 EARLIEST_MS = 1_735_689_600_000  # 2025: no clock that shows less has been set
 _TIMESYNCD = Path("/run/systemd/timesync")

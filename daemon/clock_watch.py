@@ -1,8 +1,8 @@
 """Notes in the store the runs of the daemon whose clock nothing has confirmed."""
 
-from .books import UNCONFIRMED_NOTE, unconfirmed_runs
+from ..storage.accounting import UNCONFIRMED_NOTE, unconfirmed_runs
+from ..storage.store import FOREVER_MS, Store
 from .clock import Clock
-from .store import FOREVER_MS, Store
 
 _MOST_RUNS = 1000
 _RIGHT_WITHIN_MS = 10_000

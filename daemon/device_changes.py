@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from .alarm_kinds import CHANGED
-from .alarms import Alarms
-from .books import KnownDevice, in_words, known_devices, met, set_known_devices
-from .site import Setup, Site
-from .store import Event, Store
+from ..common.alarms import Alarms
+from ..config import Setup, Site
+from ..config.alarm_kinds import CHANGED
+from ..storage.accounting import KnownDevice, in_words, known_devices, met, set_known_devices
+from ..storage.store import Event, Store
 
 
 class Changes:

@@ -3,12 +3,12 @@
 import time
 from collections import deque
 
-from .alarm_kinds import FILLING
-from .alarms import Alarms
-from .books import close_books, keep_figures
+from ..common.alarms import Alarms
+from ..config import HOUR_MS
+from ..config.alarm_kinds import FILLING
+from ..storage.accounting import close_books, keep_figures
+from ..storage.store import Block, check_rows, prune, space_of, write_spare
 from .recorder import Recorder
-from .site import HOUR_MS
-from .store import Block, check_rows, prune, space_of, write_spare
 
 
 class Housekeeping:

@@ -2,20 +2,19 @@
 
 from dataclasses import dataclass, field, replace
 
+from ..common.alarms import Alarms
+from ..common.log import log
+from ..config import Setup, Site, setup_to_json
+from ..config.alarm_kinds import POINT, STORE, recalled_alarm
 from ..models.rounding import with_u95
-from .alarm_kinds import POINT, STORE, recalled_alarm
-from .alarms import Alarms
+from ..storage.recovery import Connections
+from ..storage.store import Appended, Block, Entry, Event, Store, Tail, append, take_over
 from .clock import Clock
-from .clock_steps import Timeline
 from .clock_watch import ClockWatch
 from .device_changes import Changes
-from .flag_alarms import FlagAlarms
-from .limit_alarms import LimitAlarms
-from .log import log
-from .recovery import Connections
-from .site import Setup, Site, setup_to_json
+from .point_alarms import FlagAlarms, LimitAlarms
 from .snapshot import Booked
-from .store import Appended, Block, Entry, Event, Store, Tail, append, take_over
+from .timeline import Timeline
 
 _MOST_FRESH = 250  # samples of a point whose results are kept for the forwarder
 

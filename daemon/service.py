@@ -13,24 +13,25 @@ from itertools import pairwise
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from ..common.alarms import Alarms
+from ..common.errors import Failure, InputError
+from ..common.log import log
+from ..common.systemd import feed_watchdog, notify, report_progress
+from ..config import OutputSettings, Site, exclusive, load_site
+from ..config.alarm_kinds import DEVICE, SITE_FILE, STORE
+from ..config.state_directory import wrong_owner
+from ..storage.recovery import Connections
+from ..storage.store import STORE_FILE, NoRoom, is_upgrade_due
 from .acquisition import Acquisition, Schedule
-from .alarm_kinds import DEVICE, SITE_FILE, STORE
-from .alarms import Alarms
 from .clock import Clock
-from .errors import Failure, InputError
 from .housekeeping import Housekeeping
 from .jobs import Jobs
-from .log import log
 from .outputs import Output, Wiring, package_of
 from .recorder import Recorder
-from .recovery import Connections
-from .site import OutputSettings, Site, exclusive, load_site, wrong_owner
 from .snapshot import Health, Snapshot
-from .store import STORE_FILE, NoRoom, is_upgrade_due
-from .systemd import feed_watchdog, notify, report_progress
 
 if TYPE_CHECKING:
-    from .web import WebServer
+    from .outputs.web import WebServer
 
 _LAST_SEND_S = 5.0
 # Each system call of a poll gives the GIL away. From a busy thread, it would take Python's usual 5 ms to get it back.

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, NamedTuple, TypedDict
 
+from ..common.alarms import Alarm, Story
+from ..config import Site, iso, milliseconds
 from ..models import FLAGS
 from ..models.meter import SAMPLE_NAMES
-from .alarms import Alarm, Story
-from .site import Site, iso, milliseconds
-from .store import Appended, Block
+from ..storage.store import Appended, Block
 
 
 class Health(TypedDict):

@@ -23,7 +23,8 @@ chmod 755 "$release"
 "${PYTHON:-python3}" -m venv "$release"
 # pip builds in place, so it gets a copy: the checkout may be read-only, or somebody else's.
 mkdir "$release/source"
-(cd "$source" && cp -r analysis cli daemon devices models simulators pyproject.toml README.md LICENSE "$release/source")
+(cd "$source" && cp -r analysis cli commissioning common config daemon devices models simulators storage ui \
+    pyproject.toml README.md LICENSE "$release/source")
 "$release/bin/pip" install --quiet --disable-pip-version-check -c "$source/constraints.txt" "$release/source"
 rm -r "$release/source"
 "$source/deploy/fit-processor.sh" "$release/bin/python"
@@ -37,7 +38,7 @@ if ! "$release/bin/heatclamp" status -c "$etc/site.toml" >/dev/null; then
     echo "install.sh: the new release cannot read the site file or the store; nothing was changed" >&2
     exit 1
 fi
-ask() { "$release/bin/python" -P -c "from heatclamp.daemon import site, store, systemd; folder = site.load_site('$etc/site.toml').state_dir; print($1, end='')"; }
+ask() { "$release/bin/python" -P -c "from heatclamp import config; from heatclamp.common import systemd; from heatclamp.storage import store; folder = config.load_site('$etc/site.toml').state_dir; print($1, end='')"; }
 lack=$(ask "store.lack_of_room(folder) or ''")
 if [ -n "$lack" ]; then
     echo "install.sh: $lack, and run it again. Nothing was changed, and the running release goes on" >&2
@@ -82,5 +83,5 @@ echo "Installed $("$release/bin/heatclamp" --version)."
 if $is_new; then
     echo "Next: edit $etc/site.toml, put the token in $etc/influx_token, then: systemctl enable --now heatclamp"
     echo "Or let a phone lead you through it: sudo heatclamp setup --service --listen 0.0.0.0"
-    echo "The site is named $(ask "site.load_site('$etc/site.toml').general.name"). No other box may have its name, so change it in every copy of this box's image."
+    echo "The site is named $(ask "config.load_site('$etc/site.toml').general.name"). No other box may have its name, so change it in every copy of this box's image."
 fi

@@ -5,13 +5,13 @@ import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
-from .drivers import FujiDriver, KmpDriver, MbusDriver
+from .device_info import Told, with_channels
 from .link import AS_ON_THE_BUS, Access, BusSettings, Link, Unanswered
 from .modbus_driver import ModbusDriver
 from .profile import Profile
+from .quantity_drivers import FujiDriver, KmpDriver, MbusDriver
 from .readings import Fault, Fields, ReadError, failed_field
 from .sysfs import SysfsDriver
-from .told import Told, with_channels
 
 # After so many failures in a row, a unit is left alone for so many timeouts. The last entry holds for good,
 # and keeps a dead unit's share of the bus under 3 %.

@@ -5,11 +5,11 @@ import time
 from collections.abc import Sequence
 from itertools import count
 
+from .device_info import UNTOLD, Told
 from .link import Link, Unanswered
 from .modbus import FRAMERS, Request, UnknownRegisters, find_reply, foreign_request, misfit, plan, probes, reply_size
 from .profile import Profile
 from .readings import Fault, Fields, ReadError, failed_field
-from .told import UNTOLD, Told
 
 _LATEST_REPLY_TIMEOUTS = 30  # no reply is taken to come later than this many timeouts
 _OPTIONAL_RETRY_S, _FIRST_RETRY_S = 600.0, 10.0

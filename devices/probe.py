@@ -9,13 +9,13 @@ from urllib.parse import parse_qsl, urlencode, urlsplit
 
 from . import kmp, mbus
 from .bus import Bus, Device
-from .drivers import telegrams
-from .guessing import Guess, guesses
+from .channel_values import Seen, channels_seen
 from .link import Access, BusSettings, FolderAddress, Framing, Line, Unanswered
 from .modbus import FRAMERS, OWN_UNITS, Place, Request, find_reply, reply_size
 from .profile import Profile, load_profile
+from .profile_guesses import Guess, guesses
+from .quantity_drivers import telegrams
 from .readings import Fault, ReadError
-from .survey import Seen, channels_seen
 
 BAUDS = (9600, 19_200, 38_400, 4800, 2400, 57_600, 115_200, 1200)
 _MBUS_BAUDS, _KMP_BAUDS = (2400, 9600, 300), (1200,)

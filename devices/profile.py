@@ -9,8 +9,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationError, model_validator
 
-from ..daemon.errors import InputError
-from .toml_files import Lower, Table, Upper, choices, explain, read_toml
+from ..common.errors import InputError
+from ..common.toml_files import Lower, Table, Upper, choices, explain, read_toml
 from .units import UNITS, unit_name
 
 SHIPPED = Path(__file__).parent / "profiles"

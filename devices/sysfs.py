@@ -10,11 +10,11 @@ import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from .drivers import packed
+from .device_info import CHIP, SERIAL, Told
 from .link import FolderAddress, Link
 from .profile import Profile
+from .quantity_drivers import packed
 from .readings import Fault, Fields, ReadError, failed_field
-from .told import CHIP, SERIAL, Told
 
 _LONGEST_ATTRIBUTE = 4096
 _ONE_WIRE_ID = "[0-9a-f]{2}-[0-9a-f]{12}"

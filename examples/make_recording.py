@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from heatclamp.daemon.site import load_site
+from heatclamp.config import load_site
 from heatclamp.simulators.loads import DAY_S, LOADS
 from heatclamp.simulators.plant import Plant
 

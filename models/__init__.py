@@ -10,11 +10,11 @@ from .instruments.in_place import InPlace
 from .instruments.pt100 import Sensor
 from .instruments.surface import Surface
 from .integration.totals import Totals
-from .matter.fluid import Fluid
-from .matter.pipe import Pipe
+from .materials.fluid import Fluid
+from .materials.pipe import Pipe
 from .meter import Meter, Results, State, heat
 from .samples import Samples
-from .stated import Budget, Stated
+from .stated_terms import Budget, Stated
 
 __all__ = [
     "FLAGS",

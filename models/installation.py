@@ -10,11 +10,11 @@ from .instruments.flow import FlowMeter
 from .instruments.in_place import InPlace
 from .instruments.pt100 import Sensor
 from .instruments.surface import Surface
-from .matter.fluid import Fluid, fluid_table
-from .matter.pipe import Pipe
-from .matter.water import Table
+from .materials.fluid import Fluid, fluid_table
+from .materials.pipe import Pipe
+from .materials.water import Table
 from .spec import Keyword, Spec
-from .stated import Budget
+from .stated_terms import Budget
 
 
 class Checks(Spec):

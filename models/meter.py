@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import TypeAdapter
 
-from .corrections.counting import with_flow
+from .corrections.counter_flow import with_flow
 from .corrections.lag import Lag, Noises, Past
 from .corrections.power import OperatingPoint, operating_point
 from .edition import CURRENT, FIRST, THIRD
@@ -16,7 +16,7 @@ from .flags import BIT, VOIDING, flag_names, sound_samples
 from .installation import Installation
 from .instruments import flow
 from .integration.energy import Batch, Edge, integrate
-from .integration.estimate import Counter, estimate_gaps
+from .integration.gap_estimate import Counter, estimate_gaps
 from .integration.totals import RunningTotals, Totals
 from .samples import Samples
 from .screening.liveness import screen_liveness

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..devices.device_info import SERIAL
 from ..devices.link import Access
 from ..devices.profile import NUMPY_TYPE, SIGNALS, Analog, Channel, Profile
-from ..devices.told import SERIAL
 from ..devices.units import UNITS
 from ..models.spec import Floats
 from .faults import Faults, Mishap

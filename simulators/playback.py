@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..daemon.errors import InputError
+from ..common.errors import InputError
 from ..devices.profile import Profile
 from ..models import Installation, Samples
 from ..models.flags import VOIDING

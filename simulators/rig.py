@@ -3,14 +3,14 @@
 import copy
 from typing import Self
 
-from ..daemon.errors import InputError
+from ..common.errors import InputError
 from ..devices.link import Access, BusSettings
 from ..devices.profile import Profile
+from .bus import SimulatedBus
 from .device import SimulatedDevice, without_values
 from .faults import REHEARSALS
-from .live import READING_OF_COLUMN, LivePlant
+from .live_plant import READING_OF_COLUMN, LivePlant
 from .playback import Playback
-from .wire import SimulatedBus
 
 
 class Rig:

@@ -4,7 +4,7 @@ import asyncio
 import re
 from pathlib import Path
 
-from ..daemon.errors import InputError
+from ..common.errors import InputError
 from .device import SimulatedDevice, absent
 
 _EVERY_S = 0.05

@@ -10,7 +10,7 @@ import typer.main
 import typer.testing
 from hypothesis import settings
 
-from outside import FORMAT_1, FORMAT_2, unpack_release
+from prerequisites import FORMAT_1, FORMAT_2, unpack_release
 from servers import Influxd
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)

@@ -6,10 +6,10 @@ import time
 
 import pytest
 
-from heatclamp.daemon.site import DAY_MS, HOUR_MS, load_site
+from heatclamp.config import DAY_MS, HOUR_MS, load_site
 from heatclamp.models import FLAGS
 
-from outside import ROOT
+from prerequisites import ROOT
 from scenarios import close, drain, forward
 from servers import fetch
 from sites import fill, influx_table, invoke, make_site, recorded

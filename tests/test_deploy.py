@@ -10,10 +10,10 @@ from pathlib import Path
 
 import pytest
 
-from heatclamp.daemon.site import load_site
-from heatclamp.daemon.systemd import drop_in, is_shut_out
+from heatclamp.common.systemd import drop_in, is_shut_out
+from heatclamp.config import load_site
 
-from outside import ROOT, program
+from prerequisites import ROOT, program
 from sites import HEATCLAMP, fill
 
 UNIT = (ROOT / "deploy/heatclamp.service").read_text()

@@ -14,10 +14,9 @@ from typer.testing import CliRunner
 
 from heatclamp import models
 from heatclamp.cli.main import app
-from heatclamp.daemon.alarm_kinds import KINDS, OF_FLAG, OF_LIMIT
-from heatclamp.daemon.site import HOUR_MS, load_site
-from heatclamp.daemon.site.settings import SiteFile
-from heatclamp.daemon.store import create_store
+from heatclamp.config import HOUR_MS, load_site
+from heatclamp.config.alarm_kinds import KINDS, OF_FLAG, OF_LIMIT
+from heatclamp.config.settings import SiteFile
 from heatclamp.devices.profile import load_profile, shipped_profiles
 from heatclamp.models import FLAGS
 from heatclamp.models.integration.totals import TOTAL_NAMES
@@ -25,8 +24,9 @@ from heatclamp.models.meter import SAMPLE_NAMES
 from heatclamp.models.operation.figures import FIGURE_NAMES
 from heatclamp.models.uncertainty.budget import TITLES
 from heatclamp.simulators.loads import constant
+from heatclamp.storage.store import create_store
 
-from outside import ROOT
+from prerequisites import ROOT
 from sites import JANUARY_MS, fill, heatclamp, influx_table, simulator
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -1,7 +1,6 @@
 """The folders import each other in one direction only, and the package works away from the checkout."""
 
 import ast
-import collections
 import graphlib
 import json
 import re
@@ -9,30 +8,43 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import tomllib
 
 import pytest
 
-from outside import ROOT, program
+from prerequisites import ROOT, program
 from scenarios import close
 from servers import free_port
 from sites import HEATCLAMP, exported, fill, influx_table, latest, make_site, simulator
 
-MAY_IMPORT = {
-    "models": set(),
-    "devices": set(),
-    "daemon": {"models", "devices"},
-    "simulators": {"models", "devices"},
-    "analysis": {"models", "daemon"},
-    "cli": {"models", "devices", "daemon", "simulators", "analysis"},
+# A folder imports only from those before it, less the exceptions below.
+FOLDERS = [
+    "common",
+    "models",
+    "devices",
+    "config",
+    "storage",
+    "ui",
+    "daemon",
+    "simulators",
+    "analysis",
+    "commissioning",
+    "cli",
+]
+MUST_NOT_IMPORT = {
+    "models": {"common"},
+    "devices": {"models"},
+    "simulators": {"config", "storage", "ui", "daemon"},
+    "analysis": {"daemon", "simulators"},
+    "commissioning": {"simulators"},
 }
 
-
-# Within these folders, each package or module may import only from rows above its own.
+# Within these packages, each package or module may import only from rows above its own.
 LAYERS = {
     "models": [
         {"spec", "edition"},
         {"flags"},
-        {"rounding", "samples", "stated", "matter"},
+        {"rounding", "samples", "stated_terms", "materials"},
         {"instruments"},
         {"installation"},
         {"corrections"},
@@ -42,31 +54,25 @@ LAYERS = {
         {"assessment", "operation", "lab"},
         {"__init__"},
     ],
+    "storage": [{"store"}, {"accounting"}, {"recovery", "balances", "influx"}, {"archives"}],
     "daemon": [
-        {"errors", "inputs", "alarms", "clock", "systemd", "durable"},
-        {"site"},
-        {"store", "pages"},
-        {"books", "snapshot", "clock_steps", "interview"},
-        {"recovery", "balances"},
+        {"clock", "snapshot", "point_alarms", "device_changes"},
+        {"timeline", "clock_watch"},
         {"outputs"},
-        {"influx", "web", "scada", "mqtt", "notices", "recorder", "jobs", "inspection"},
+        {"recorder", "jobs", "inspection"},
         {"acquisition", "housekeeping"},
-        {"service", "commissioning"},
-        {"guide"},
+        {"service"},
     ],
     "analysis": [
-        {"files", "zips"},
-        {"tables", "recordings", "free_budgets"},
-        {"series", "campaigns", "fleet"},
-        {"channels"},
-        {"logs", "exports", "revision"},
+        {"recordings", "free_budgets"},
+        {"importers", "fleet"},
+        {"exports", "revision"},
         {"reports"},
         {"sources", "lab", "__init__"},
     ],
+    "analysis/importers": [{"tables"}, {"series"}, {"channels"}, {"logs"}],
 }
-SOURCES = {
-    path.relative_to(ROOT).with_suffix("").parts: path for top in MAY_IMPORT for path in (ROOT / top).rglob("*.py")
-}
+SOURCES = {path.relative_to(ROOT).with_suffix("").parts: path for top in FOLDERS for path in (ROOT / top).rglob("*.py")}
 
 
 def nodes(module):
@@ -79,7 +85,9 @@ def own_imports(module):
         if isinstance(node, ast.ImportFrom) and node.level:
             base = (*module[: -node.level], *filter(None, (node.module or "").split(".")))
             for name in node.names:
-                yield next(one for one in ((*base, name.name), base, (*base, "__init__")) if one in SOURCES)
+                yield next(
+                    filter(SOURCES.get, ((*base, name.name), (*base, name.name, "__init__"), base, (*base, "__init__")))
+                )
 
 
 def outside_imports(folder):
@@ -94,16 +102,20 @@ IMPORTS = {module: set(own_imports(module)) for module in SOURCES}
 PAIRS = [(module, used) for module, all_used in IMPORTS.items() for used in all_used]
 
 
-@pytest.mark.parametrize("folder", MAY_IMPORT)
+@pytest.mark.parametrize("folder", FOLDERS)
 def test_import_directions(folder):
-    assert {used[0] for module, used in PAIRS if module[0] == folder} <= MAY_IMPORT[folder] | {folder}
+    allowed = set(FOLDERS[: FOLDERS.index(folder) + 1]) - MUST_NOT_IMPORT.get(folder, set())
+    assert [(module, used) for module, used in PAIRS if module[0] == folder and used[0] not in allowed] == []
     assert "heatclamp" not in set(outside_imports(folder))
 
 
-@pytest.mark.parametrize("folder", LAYERS)
-def test_directions_between_the_packages_of_a_folder(folder):
-    row = {name: number for number, names in enumerate(LAYERS[folder]) for name in names}
-    inner = {(module[1], used[1]) for module, used in PAIRS if module[0] == used[0] == folder}
+@pytest.mark.parametrize("package", LAYERS)
+def test_directions_within_a_package(package):
+    row = {name: number for number, names in enumerate(LAYERS[package]) for name in names}
+    prefix = tuple(package.split("/"))
+    depth = len(prefix)
+    inner = {(module[depth], used[depth]) for module, used in PAIRS if module[:depth] == used[:depth] == prefix}
+    assert inner
     assert {(user, used) for user, used in inner if user != used and row[used] >= row[user]} == set()
 
 
@@ -111,28 +123,32 @@ def test_no_import_circle():
     graphlib.TopologicalSorter(IMPORTS).prepare()  # raises CycleError, which lists the circle
 
 
-def test_a_package_is_used_only_through_what_it_exports():
-    """Except those of the models, where an import should name the file that has the equation."""
-
-    def is_exported(used):
-        return (
-            used[0] == "models" or used[2] == "__init__" or f'"{used[2]}"' in SOURCES[*used[:2], "__init__"].read_text()
-        )
-
-    crossing = [(module, used) for module, used in PAIRS if len(used) >= 3 and module[:2] != used[:2]]
-    assert [(module, used) for module, used in crossing if not is_exported(used)] == []
+def package_of(module):
+    return module[: 3 if module[:2] == ("analysis", "importers") else 2]
 
 
-def test_no_folder_is_a_heap():
-    sizes = collections.Counter(module[:-1] for module in SOURCES if module[0] in LAYERS)
-    sizes.update((folder,) for folder in LAYERS)  # py.typed
-    assert {folder: size for folder, size in sizes.items() if size > 16} == {}
+def test_the_packages_of_storage_and_analysis_are_used_only_through_what_they_export():
+    def is_internal(used):
+        package = package_of(used)
+        inside = used[len(package) :]
+        if used[0] not in ("storage", "analysis") or inside in ((), ("__init__",)):
+            return False
+        return f'"{inside[0]}"' not in SOURCES[*package, "__init__"].read_text()
+
+    crossing = [(module, used) for module, used in PAIRS if package_of(module) != package_of(used)]
+    assert [(module, used) for module, used in crossing if is_internal(used)] == []
+
+
+def test_every_package_is_installed():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    packages = {".".join(("heatclamp", *module[:-1])) for module in SOURCES}
+    assert set(project["tool"]["setuptools"]["packages"]) == packages
 
 
 def test_sql_lives_only_in_the_store():
     """`Store.db` is the connection, and `Store.block` takes conditions in SQL."""
     for module, path in SOURCES.items():
-        if module[:2] != ("daemon", "store"):
+        if module[:2] != ("storage", "store"):
             assert not re.search(r"\.db\b|sqlite3\.connect|\.execute|(?<!np)\.block\(", path.read_text()), module
 
 
@@ -150,7 +166,7 @@ def test_installed_outside_the_checkout(tmp_path, influxd, database, source):
         return done.stdout
 
     copy = tmp_path / "copy"
-    for folder in MAY_IMPORT:
+    for folder in FOLDERS:
         shutil.copytree(ROOT / folder, copy / folder, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, copy)

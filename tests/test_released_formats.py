@@ -9,10 +9,10 @@ import shutil
 
 import pytest
 
-from heatclamp.daemon.site import load_site
-from heatclamp.daemon.store import VERSION
+from heatclamp.config import load_site
+from heatclamp.storage.store import VERSION
 
-from outside import ROOT
+from prerequisites import ROOT
 from sites import heatclamp, heatclamp_json, influx_table, invoke, invoke_json, latest, make_site
 
 

@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ...daemon.errors import InputError
-from ...daemon.site import Setup, Site, setup_from_json, setup_to_json
-from ...daemon.store import Break, Mark, Stretch, breaks_of, setups_between
+from ...common.errors import InputError
+from ...config import Setup, Site, setup_from_json, setup_to_json
 from ...models import State, Totals
 from ...models.meter import BATCH_SAMPLES
+from ...storage.store import Break, Mark, Stretch, breaks_of, setups_between
+from ..importers.tables import File, TextFile, magic, open_table
 from ..recordings import OwnStore, Recording, Track, Window, chosen_points, sites_within, under_new_settings
-from ..tables import File, TextFile, magic, open_table
 
 MARK = "heatclamp raw export"
 FORMAT = 3

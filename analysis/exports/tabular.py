@@ -10,13 +10,13 @@ from typing import Any, BinaryIO
 import numpy as np
 import polars as pl
 
-from ...daemon.books import PERIOD_COLUMNS, is_time, stored_slices
-from ...daemon.site import LOGGED, AnySpan
+from ...common.files import replacing
+from ...config import LOGGED, AnySpan
 from ...devices.units import UNITS
 from ...models import flag_names
 from ...models.integration.totals import TOTAL_NAMES
 from ...models.meter import SAMPLE_NAMES
-from ..files import replacing
+from ...storage.accounting import PERIOD_COLUMNS, is_time, stored_slices
 from ..recordings import Outcome, OwnStore, Window, computed
 from .raw import MARK
 

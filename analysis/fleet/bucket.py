@@ -10,14 +10,14 @@ from typing import TypeVar
 
 from pydantic import ValidationError
 
-from ...daemon.balances import Hour, Name, is_whole
-from ...daemon.influx import PERIOD_MEASUREMENT, Connection, Row, Unreadable, figures_in, totals_in
-from ...daemon.site import DAY_MS, HOUR_MS, LONGEST_DAY_MS, Span, milliseconds
+from ...config import DAY_MS, HOUR_MS, LONGEST_DAY_MS, Span, milliseconds
 from ...models import Totals
 from ...models.operation.balance import Kit
 from ...models.operation.figures import PEAKS, Contract, Peak
+from ...storage.balances import Hour, Name, is_whole
+from ...storage.influx import PERIOD_MEASUREMENT, Connection, Row, Unreadable, figures_in, totals_in
 from ..recordings import FOREVER_MS, Window
-from .bucket_rows import LINES, SUMS, Sums, add_to, ask, at_once, end_ms_of, has_terms, number, of_aggregate, of_line
+from .bucket_queries import LINES, SUMS, Sums, add_to, ask, at_once, end_ms_of, has_terms, number, of_aggregate, of_line
 from .station import SILENT_AFTER_S, Fleet, Station
 
 _BEGINNING_MS = 946_684_800_000  # 2000

@@ -4,11 +4,12 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ...daemon.balances import Balance, Name, coefficients_of
-from ...daemon.errors import InputError
-from ...daemon.pages import balances_as_dict, natural
-from ...daemon.site import BalanceSettings
+from ...common.errors import InputError
+from ...config import BalanceSettings
 from ...models.rounding import counted
+from ...storage.balances import Balance, Name, coefficients_of
+from ...ui import balances_as_dict
+from ...ui.rendering import natural
 from ..recordings import Window
 from .station import Fleet, Station
 

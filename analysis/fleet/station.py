@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from ...daemon.balances import Balance, Hour, Name, balance, coefficients_of
-from ...daemon.books import figure_values
-from ...daemon.site import BalanceSettings, iso
+from ...config import BalanceSettings, iso
 from ...models import Totals
 from ...models.operation.figures import WELL_MEASURED, Contract, Figures
 from ...models.rounding import counted, duration
 from ...models.screening.plausibility import WARMEST_CHILLED_RETURN_C
+from ...storage.accounting import figure_values
+from ...storage.balances import Balance, Hour, Name, balance, coefficients_of
 from ..recordings import FOREVER_MS, Window
 
 SILENT_AFTER_S = 900.0

@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ...daemon.alarms import Alarm
-from ...daemon.balances import Hour, Name, stored_hours
-from ...daemon.books import Account, Slice, stored_slices
-from ...daemon.site import is_running
+from ...config import is_running
+from ...config.alarm_kinds import recalled_alarm
 from ...models.operation.figures import Contract
+from ...storage.accounting import Account, Slice, stored_slices
+from ...storage.balances import Hour, Name, stored_hours
 from ..recordings import FOREVER_MS, OwnStore, Window
 from .station import SILENT_AFTER_S, Fleet, Station
 
@@ -89,7 +89,7 @@ class StoredFleet(Fleet):
         subjects = {"point": [station.name.point], "device": devices}
         station.alarms = []
         for key, text in alarms.items():
-            alarm = Alarm.recalled(key, text)
+            alarm = recalled_alarm(key, text)
             if alarm.subject in subjects.get(alarm.kind.of, [alarm.subject]):
                 station.alarms.append(f"{key}: {text}")
         station.alarm_count = len(station.alarms)

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from ...daemon.pages import as_text, figure_texts, main_energy
-from ...daemon.site import moment
+from ...common.files import replacing
+from ...config import moment
 from ...models.rounding import percent_down
-from ..files import replacing
+from ...ui import as_text, figure_texts, main_energy
 from .overview import Overview
 from .station import Station
 

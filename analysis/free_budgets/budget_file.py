@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from ...devices.toml_files import Table
+from ...common.toml_files import Table
 from ...models.spec import Keyword
-from ...models.stated import DIVISOR, Distribution
+from ...models.stated_terms import DIVISOR, Distribution
 from .formula import FUNCTIONS
 
 MAX_INPUTS, MAX_RESULTS = 500, 200

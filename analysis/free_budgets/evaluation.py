@@ -8,8 +8,8 @@ from typing import Any, TypedDict
 import numpy as np
 from pydantic import ValidationError
 
-from ...daemon.errors import Failure, InputError
-from ...devices.toml_files import choices, explain, read_toml
+from ...common.errors import Failure, InputError
+from ...common.toml_files import choices, explain, read_toml
 from ...models.assessment.monte_carlo import COVERAGE
 from .budget_file import BudgetFile
 from .formula import CONSTANTS, FUNCTIONS, Formula

@@ -5,7 +5,7 @@ from .calibrate_pair import pair_findings, read_pair
 from .calibrate_transmitter import Transmitter, read_points, transmitter_findings
 from .calibrate_zero import Offset, Zero
 from .certificate import Details, Findings, blanks_in, load_details, write_certificate
-from .compare import Comparison, ComparisonVerdict, Entries, read_entries, shared_heat, write_comparison
+from .comparison import Comparison, ComparisonVerdict, Entries, read_entries, shared_heat, write_comparison
 from .contact import ContactFound, Given, calibrate_contact
 
 __all__ = [

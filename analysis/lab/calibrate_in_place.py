@@ -8,21 +8,21 @@ from typing import TypedDict
 
 import numpy as np
 
-from ...daemon.errors import InputError
-from ...daemon.site import HOUR_MS, iso
-from ...devices.toml_files import toml_key
+from ...common.errors import InputError
+from ...common.toml_files import toml_key
+from ...config import HOUR_MS, iso
 from ...models import InPlace, Totals
-from ...models.assessment.calibrating import THERMOMETERS, sensor_u
-from ...models.assessment.case import Assessment
+from ...models.assessment.contact_calibration import THERMOMETERS, sensor_u
+from ...models.assessment.load_case import Assessment
 from ...models.assessment.premises import cautious, unstated
+from ...models.instruments.bayesian_update import Belief, Evidence, weigh
 from ...models.instruments.in_place import Fit, Stretches, by_reference, fit, meter_u
-from ...models.instruments.weighing import Belief, Evidence, weigh
 from ...models.rounding import duration
 from ...models.uncertainty.pair_terms import CONTACT_KEY
 from ..recordings import OwnStore, Recording, Track, Window
 from ..reports import Anchor, LoadSeen, Registers, with_registers
-from .revising import revised, table_lines
-from .walls import Walls, Water, meters_water
+from .site_changes import revised, table_lines
+from .wall_temperatures import Walls, Water, meters_water
 
 _STRETCH_MS, _FEWEST_STRETCHES, _MOST_STRETCHES = 6 * HOUR_MS, 4, 400
 _SCATTER_MS, _LEAST_SCATTER_PERCENT = 72 * HOUR_MS, 0.2

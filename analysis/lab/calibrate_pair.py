@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ...daemon.errors import InputError
-from ...devices.toml_files import toml_key, toml_text
+from ...common.errors import InputError
+from ...common.toml_files import toml_key, toml_text
 from ...models.instruments import pt100
 from ...models.lab.pair_calibration import REPRODUCIBILITY_PERCENT, PairCalibration, bath_points, drift_k, fit_sensor
 from ...models.rounding import decimal_step, decimals, fixed
-from ..tables import Worksheet, stated_unit
+from ..importers.tables import Worksheet, stated_unit
 from .certificate import Details, Findings
 
 SIDES = ("supply", "return")

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...daemon.errors import InputError
+from ...common.errors import InputError
+from ...common.toml_files import toml_key, toml_text
 from ...devices.profile import SIGNALS
-from ...devices.toml_files import toml_key, toml_text
 from ...devices.units import UNITS, unit_name
 from ...models.lab.transmitter_calibration import CalibratedPoint, Scale, calibrate_point
 from ...models.rounding import decimal_step, decimals, fixed
-from ..tables import Worksheet, stated_unit
+from ..importers.tables import Worksheet, stated_unit
 from .certificate import Details, Findings
 from .stated_uncertainty import COVERAGE, NAME, in_unit_of
 

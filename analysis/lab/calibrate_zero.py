@@ -5,8 +5,8 @@ from typing import Literal, TypedDict
 
 import numpy as np
 
-from ...daemon.errors import InputError
-from ...devices.toml_files import toml_key
+from ...common.errors import InputError
+from ...common.toml_files import toml_key
 from ...models import Installation, Results
 from ...models.corrections.power import operating_point
 from ...models.flags import BIT, VOIDING

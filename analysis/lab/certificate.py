@@ -6,8 +6,8 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from ...devices.toml_files import Table, explain, read_toml
-from ..files import sha256
+from ...common.files import sha256
+from ...common.toml_files import Table, explain, read_toml
 from ..reports import Written, write_document
 
 

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator
 from typing import Literal, TypedDict
 
-from ...daemon.errors import InputError
-from ...daemon.site import iso
-from ...devices.toml_files import toml_key
+from ...common.errors import InputError
+from ...common.toml_files import toml_key
+from ...config import iso
 from ...models import Installation
-from ...models.assessment.calibrating import (
+from ...models.assessment.contact_calibration import (
     MeasuredContact,
     Thermometer,
     Wall,
@@ -16,13 +16,13 @@ from ...models.assessment.calibrating import (
     with_contact,
     without_contact,
 )
-from ...models.assessment.case import Assessment
+from ...models.assessment.load_case import Assessment
 from ...models.assessment.premises import cautious
 from ...models.uncertainty.term import Load
 from ..recordings import Outcome, Recording, Window, replay
 from ..reports import register_name
-from .revising import revised, table_lines
-from .walls import SIDES, Walls, Water, meters_water
+from .site_changes import revised, table_lines
+from .wall_temperatures import SIDES, Walls, Water, meters_water
 
 # A temperature as typed; the point's reference meter; or a second channel of the samples.
 Given = float | Literal["meter", "logged"]

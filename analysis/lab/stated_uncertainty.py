@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from statistics import NormalDist
 
-from ...daemon.errors import InputError
-from ..tables import Worksheet, cell_unit, read_unit, stated_in
+from ...common.errors import InputError
+from ..importers.tables import Worksheet, cell_unit, read_unit, stated_in
 
 _NUMBER = r"(\d(?:[.,]\d+)?)"
 _K = (

@@ -3,11 +3,12 @@
 It does not load polars.
 """
 
-from .one_site import sites_within
-from .own_store import OwnStore, chosen_points, under_new_settings
 from .period_totals import PeriodFigures, PeriodTotals
 from .recording import FOREVER_MS, Agreed, Batch, OutOfOrder, Recording, Track, Window
-from .replaying import Observer, Outcome, computed, replay
+from .replay_loop import Observer, Outcome, computed, replay
+from .site_selection import sites_within
+from .store_recording import OwnStore, chosen_points, under_new_settings
+from .store_sources import open_books, open_store, stored_totals
 
 __all__ = [
     "FOREVER_MS",
@@ -24,7 +25,10 @@ __all__ = [
     "Window",
     "chosen_points",
     "computed",
+    "open_books",
+    "open_store",
     "replay",
     "sites_within",
+    "stored_totals",
     "under_new_settings",
 ]

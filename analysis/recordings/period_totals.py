@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from itertools import chain, groupby, pairwise, takewhile
 from zoneinfo import ZoneInfo
 
-from ...daemon.books import Gatherer, MarkFinder, Slice
-from ...daemon.site import Span, boundaries, period
-from ...daemon.store import Mark
+from ...config import Span, boundaries, period
 from ...models import Results
 from ...models.operation.figures import Figures
 from ...models.spec import Bools
+from ...storage.accounting import Gatherer, MarkFinder, Slice
+from ...storage.store import Mark
 from .recording import FOREVER_MS, Batch, Track
 
 

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from ...daemon.errors import InputError
-from ...daemon.site import BalanceSettings, Customer, Details, Setup, Site
-from ...daemon.store import FOREVER_MS, Mark, TimedSample
-from ...devices.toml_files import choices
+from ...common.errors import InputError
+from ...common.files import sha256
+from ...common.toml_files import choices
+from ...config import BalanceSettings, Customer, Details, Setup, Site
 from ...models import Installation, Results, Samples, State, Totals
 from ...models.operation.figures import Contract
 from ...models.spec import Floats, Ints
-from ..files import sha256
+from ...storage.store import FOREVER_MS, Mark, TimedSample
 
 
 class OutOfOrder(Exception):

@@ -6,15 +6,15 @@ from itertools import groupby
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from ...daemon.balances import Balance
-from ...daemon.books import Slice, figure_values, months
-from ...daemon.pages import LABELS, Words, figure_texts, main_energy
-from ...daemon.site import moment
-from ...daemon.store import Event
+from ...common.files import is_pdf
+from ...config import moment
 from ...models import Totals
 from ...models.rounding import decimals, energy, fixed
-from ..files import is_pdf
-from .frame import Frame, period_in_words
+from ...storage.accounting import Slice, figure_values, months
+from ...storage.balances import Balance
+from ...storage.store import Event
+from ...ui import LABELS, Words, figure_texts, main_energy
+from .document_context import Frame, period_in_words
 from .html_file import Written
 from .installation_rows import installation_rows
 from .section import Section, in_order

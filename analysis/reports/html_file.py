@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from markupsafe import Markup
 
-from ...daemon.pages import Language, Words, balance_sentences, balance_text, environment, plotly_script
-from ..files import is_pdf, replacing
+from ...common.files import is_pdf, replacing
+from ...ui import Language, Words, balance_sentences, balance_text, environment, plotly_script
 from .pdf import NoPdf, print_to_pdf
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ...daemon.pages import Phrase, Words, phrase
 from ...models import Installation, Pipe, Sensor, Surface
 from ...models.instruments.in_place import CORRELATIONS
+from ...ui import Phrase, Words, phrase
 
 _ELSEWHERE = {"certificate", "due"}
 

@@ -7,9 +7,8 @@ from typing import Literal, NamedTuple, TypedDict
 
 import numpy as np
 
-from ...daemon.errors import InputError
-from ...daemon.pages import Phrase, phrase
-from ...daemon.site import iso
+from ...common.errors import InputError
+from ...config import iso
 from ...models import Meter, Results, Totals
 from ...models.assessment.premises import Caution
 from ...models.lab import conformity
@@ -17,8 +16,9 @@ from ...models.lab.conformity import IN_SERVICE, Verdict
 from ...models.operation.figures import Figures
 from ...models.spec import Bools
 from ...models.uncertainty.pair_terms import CONTACT_KEY
+from ...ui import Phrase, phrase
 from ..recordings import Batch, Observer, Outcome, PeriodFigures, Track
-from .gap_filling import EstimatedGaps
+from .gap_estimates import EstimatedGaps
 from .misreadings import Cause, misreading
 from .registers import Anchor, Display, Registers
 

@@ -3,9 +3,9 @@
 from itertools import groupby
 from typing import Literal, NamedTuple
 
-from ...daemon.pages import Phrase, phrase
 from ...devices.units import UNITS
 from ...models import Totals
+from ...ui import Phrase, phrase
 from .registers import Anchor, Display
 
 Cause = Literal["unit", "standstill", "kind"]

@@ -6,15 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...daemon.books import MarkFinder
-from ...daemon.books.identities import in_words
-from ...daemon.errors import InputError
-from ...daemon.site import Identity, iso
+from ...common.errors import InputError
+from ...config import Identity, iso
 from ...devices.units import UNITS, unit_name
 from ...models import Results, Totals
 from ...models.rounding import decimal_step, decimals
 from ...models.spec import Bools
-from ..logs import ForeignLog, LogBatch
+from ...storage.accounting import MarkFinder, in_words
+from ..importers.logs import ForeignLog, LogBatch
 from ..recordings import Batch, Observer, Outcome, OwnStore, Recording, Track, replay
 
 Readings = tuple[list[tuple[int, float]], float]  # times with values, and the register's step

@@ -7,16 +7,17 @@ from functools import cached_property
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from ...daemon.books import Estimates, Slice, figure_values, stored_slices
-from ...daemon.pages import Phrase, natural, phrase
-from ...daemon.site import Site, calibrations_of
-from ...daemon.store import Event
+from ...config import Site, calibrations_of
 from ...models.operation.figures import WELL_MEASURED, Contract, Figures
 from ...models.operation.signature import Signature, heat_signature
 from ...models.rounding import percent_down
-from ..logs import Weather
+from ...storage.accounting import Estimates, Slice, figure_values, stored_slices
+from ...storage.store import Event
+from ...ui import Phrase, phrase
+from ...ui.rendering import natural
+from ..importers.logs import Weather
 from ..recordings import FOREVER_MS, Outcome, OwnStore, Track, Window, replay
-from .report_figures import ReportFigures
+from .report_observer import ReportFigures
 from .sizing import Sizing, sizing
 
 

@@ -2,10 +2,10 @@
 
 from typing import Literal, NamedTuple
 
-from ...daemon.pages import Phrase, phrase
 from ...models.operation.figures import Contract, Peak
 from ...models.operation.signature import FURTHEST, LEAST_DAYS, LEAST_RANGE_K, Signature
 from ...models.rounding import decimals, fixed, with_u95
+from ...ui import Phrase, phrase
 
 Verdict = Literal["enough", "too small", "open"]
 

@@ -5,15 +5,15 @@ from datetime import datetime
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from ...daemon.books import stored_slices
-from ...daemon.pages import Words
-from ...daemon.site import DAY_MS, AnySpan, Site, iso, milliseconds, moment, period
+from ...config import DAY_MS, AnySpan, Site, iso, milliseconds, moment, period
 from ...devices.units import UNITS
 from ...models import Totals
 from ...models.operation.figures import WELL_MEASURED
 from ...models.rounding import decimals, fixed, with_u95
+from ...storage.accounting import stored_slices
+from ...ui import Words
 from ..recordings import FOREVER_MS, OwnStore, Window
-from .frame import Frame, period_in_words
+from .document_context import Frame, period_in_words
 from .heat_report import figure_rows
 from .html_file import Written
 from .section import Section, stored_section

@@ -3,11 +3,11 @@
 import asyncio
 from collections.abc import Callable, Iterable
 
+from ...common.alarms import Alarms, Kind
+from ...config import Setup, Site
+from ...config.alarm_kinds import BUS, COMPLAINT, OVERDUE, REFERENCE
 from ...devices.bus import Device, Reading
-from ...devices.told import Told
-from ..alarm_kinds import BUS, COMPLAINT, OVERDUE, REFERENCE
-from ..alarms import Alarms, Kind
-from ..site import Setup, Site
+from ...devices.device_info import Told
 from .rules import OTHER_BORE, Verdict, of_bus, of_device, of_point, of_reference
 
 EVERY_S = 60.0

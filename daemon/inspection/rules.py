@@ -3,15 +3,15 @@
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+from ...common.alarms import Kind
+from ...config import Setup, Site, calibrations_of
+from ...config.alarm_kinds import BUS, COMPLAINT, OF_FLAG, OVERDUE, REFERENCE
 from ...devices.bus import Device, Reading
+from ...devices.channel_values import channels_seen
 from ...devices.readings import Fault
-from ...devices.survey import channels_seen
 from ...devices.units import STANDARD_UNIT
 from ...models import FLAGS
-from ..alarm_kinds import BUS, COMPLAINT, OF_FLAG, OVERDUE, REFERENCE
-from ..alarms import Kind
 from ..outputs import Finding, Level
-from ..site import Setup, Site, calibrations_of
 
 OTHER_BORE = OF_FLAG["other_bore"]
 _BUSY_SHARE = 0.7

@@ -4,12 +4,11 @@ from collections.abc import Iterable
 from importlib import import_module
 from typing import Any, Literal, NamedTuple, Protocol, cast
 
-from ..alarms import Alarms
-from ..recovery import Connections
-from ..site import OutputSettings, Site
+from ...common.alarms import Alarms
+from ...config import OutputSettings, Site
+from ...storage.recovery import Connections
 from ..snapshot import TakeSnapshot
-from .listening import Server, listen, listening_failure
-from .patience import retry_after_s
+from .threaded_server import Server, listen, listening_failure
 
 __all__ = ["Finding", "Level", "Output", "Server", "Wiring", "listen", "listening_failure", "package_of"]
 
@@ -46,4 +45,4 @@ class OutputPackage(Protocol):
 
 def package_of(settings: OutputSettings) -> OutputPackage:
     """Their libraries take much memory, so only a site that uses one loads it."""
-    return cast(OutputPackage, import_module(f"..{settings.package}", __package__))
+    return cast(OutputPackage, import_module(f".{settings.package}", __package__))

@@ -9,7 +9,7 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 
 from pydantic import Field, field_validator, model_validator
 
-from ..toml_files import Lower, Table
+from ...common.toml_files import Lower, Table
 
 Framing = Literal["tcp", "rtu", "ascii"]
 MbusError = Literal["temporary", "permanent", "application"]

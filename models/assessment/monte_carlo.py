@@ -7,7 +7,7 @@ import numpy as np
 
 from ..corrections.power import operating_point
 from ..spec import Floats
-from .case import Assessment, readings
+from .load_case import Assessment, readings
 
 COVERAGE = math.erf(2 / math.sqrt(2))  # 95.45 %, what k = 2 stands for
 _TRIALS_AT_ONCE = 50_000

@@ -18,7 +18,7 @@ from ..meter import SampleValues
 from ..uncertainty.budget import budget_terms, contributions_kw, expanded, sources_of
 from ..uncertainty.pair_terms import CONTACT_KEY
 from ..uncertainty.term import Premise, Term
-from .case import Assessment, readings, typical_point, without_corrections
+from .load_case import Assessment, readings, typical_point, without_corrections
 
 AnyInstallation = TypeVar("AnyInstallation", bound=Installation)
 

@@ -15,11 +15,11 @@ import numpy as np
 
 from ..installation import Installation, Side
 from ..instruments.surface import FILM_TURBULENT_REYNOLDS, FilmLiquid, nusselt
-from ..matter.pipe import Pipe
-from ..matter.water import Liquid
+from ..materials.pipe import Pipe
+from ..materials.water import Liquid
 from ..samples import Samples
 from ..spec import Bools, Floats, Ints
-from .lag_records import LagNoise, Lags, SideLag, noise_gain
+from .lag_results import LagNoise, Lags, SideLag, noise_gain
 from .power import Measured, OperatingPoint, without_lag
 
 UNKNOWN_DAMPING_S = 10.0  # a half-width

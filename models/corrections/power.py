@@ -12,10 +12,10 @@ from ..installation import Installation, Side
 from ..instruments.flow import corrected_flow_m3h, transit_flow_m3h
 from ..instruments.pt100 import calibrated_c
 from ..instruments.surface import surface_error, water_temperature_c
-from ..matter.water import Liquid, heat_coefficient_kwh_m3k
+from ..materials.water import Liquid, heat_coefficient_kwh_m3k
 from ..samples import Samples
 from ..spec import Bools, Floats, Ints
-from .lag_records import Lags
+from .lag_results import Lags
 
 # Beyond these, a number is a decoding error and not a flow.
 MAX_VELOCITY_M_S = 40.0

@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import AfterValidator, Field
 
-from ..matter.pipe import Diameter, Pipe
+from ..materials.pipe import Diameter, Pipe
 from ..spec import Calibrated, Floats, Spec, require_rising
 
 PROFILE_LAMINAR_REYNOLDS, PROFILE_TURBULENT_REYNOLDS = 2000.0, 4000.0

@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ..spec import Bools, Floats, Spec
-from .weighing import Belief, Evidence
+from .bayesian_update import Belief, Evidence
 
 SCATTER = 0.003  # of a stretch's energy between two sound meters; our assumption
 NEAR_ITS_LOAD = (

@@ -9,7 +9,7 @@ from typing import Annotated, Literal, NamedTuple, Protocol, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from ..matter.pipe import WALL_CONDUCTIVITY_W_MK, Pipe
+from ..materials.pipe import WALL_CONDUCTIVITY_W_MK, Pipe
 from ..spec import Floats, Keyword, Spec
 
 # Typical data-sheet values at a mean temperature near 50 °C.

@@ -7,7 +7,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import BeforeValidator, PlainSerializer
 
-from ..corrections.counting import CounterReadings
+from ..corrections.counter_flow import CounterReadings
 from ..corrections.power import OperatingPoint, ambient_c
 from ..edition import THIRD
 from ..flags import BIT, sound_samples

@@ -8,8 +8,8 @@ from ..corrections.power import OperatingPoint
 from ..edition import CURRENT
 from ..installation import Installation
 from ..spec import Floats
-from ..stated import Stated
-from . import changing_terms, flow_terms, pair_terms, power_terms
+from ..stated_terms import Stated
+from . import flow_terms, pair_terms, power_terms, transient_terms
 from .term import Load, Remedy, Size, Source, Term
 
 COVERAGE_FACTOR = 2.0
@@ -20,7 +20,7 @@ SOURCES = (
     *flow_terms.SOURCES,
     power_terms.RESOLUTION,
     flow_terms.CALIBRATION,
-    *changing_terms.SOURCES,
+    *transient_terms.SOURCES,
     *power_terms.SOURCES,
 )
 TITLES = {source.name: source.title for source in (*SOURCES, flow_terms.COUNTER)}

@@ -10,7 +10,7 @@ from ..edition import SECOND
 from ..installation import Installation
 from ..instruments.flow import PROFILE_LAMINAR_REYNOLDS, PROFILE_TURBULENT_REYNOLDS
 from ..spec import Floats
-from ..stated import Stated
+from ..stated_terms import Stated
 from .term import ROOT_3, Load, Premise, Remedy, Size, Source, band, restated
 
 CAUTIOUS_RUN_D = 10.0

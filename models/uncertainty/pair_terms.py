@@ -11,7 +11,7 @@ from ..installation import Installation
 from ..instruments.pt100 import TOLERANCE_K
 from ..instruments.surface import FILM_TURBULENT_REYNOLDS, Surface
 from ..spec import Floats
-from ..stated import Stated
+from ..stated_terms import Stated
 from .term import ROOT_3, Load, Premise, Remedy, Size, Source, band, restated
 
 CAUTIOUS_TOLERANCE = "B"

@@ -10,7 +10,7 @@ from ..corrections.power import OperatingPoint
 from ..edition import SECOND, THIRD
 from ..installation import Installation
 from ..spec import Floats
-from ..stated import Stated
+from ..stated_terms import Stated
 from .term import ROOT_3, Load, Remedy, Size, Source, restated
 
 # Melinder's ρ·c lies below the makers' tables, by 1.8 % on average and 4.9 % at worst.

@@ -9,7 +9,7 @@ from ..corrections.power import OperatingPoint
 from ..edition import CURRENT, FIRST
 from ..installation import Installation
 from ..spec import Floats
-from ..stated import Stated
+from ..stated_terms import Stated
 
 ROOT_3 = math.sqrt(3)  # a rectangular distribution's half-width over its standard uncertainty
 

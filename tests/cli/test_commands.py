@@ -8,7 +8,7 @@ from heatclamp.cli.main import app
 from heatclamp.models.integration.totals import TOTAL_NAMES
 from heatclamp.models.meter import SAMPLE_NAMES
 
-from outside import ROOT
+from prerequisites import ROOT
 from servers import wait_for
 from sites import background, fill, heatclamp, heatclamp_json, invoke, latest, make_site, recorded, simulator
 

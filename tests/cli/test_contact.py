@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from heatclamp.cli.demo_town import records_of
-from heatclamp.daemon.site import load_site
-from heatclamp.daemon.store import Entry, append, create_store
-from heatclamp.devices.drivers import packed
+from heatclamp.config import load_site
+from heatclamp.devices.quantity_drivers import packed
 from heatclamp.models import Meter
 from heatclamp.simulators.loads import DAY_S, Demand, constant
 from heatclamp.simulators.plant import Flaws, Plant
+from heatclamp.storage.store import Entry, append, create_store
 
 from logs import run
 from sites import JANUARY_MS, fill, heatclamp, invoke, invoke_json, make_site, simulator

@@ -6,8 +6,8 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
-from heatclamp.daemon.errors import InputError
-from heatclamp.daemon.site import DAY_MS, milliseconds
+from heatclamp.common.errors import InputError
+from heatclamp.config import DAY_MS, milliseconds
 from heatclamp.simulators.loads import constant
 
 from browser import opened, text_of

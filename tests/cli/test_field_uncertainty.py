@@ -6,12 +6,12 @@ import tomllib
 import numpy as np
 import pytest
 
-from heatclamp.daemon.site import load_site
+from heatclamp.config import load_site
 from heatclamp.models import Meter
 from heatclamp.simulators.loads import DAY_S, constant, district_day
 from heatclamp.simulators.plant import Flaws, Plant
 
-from outside import ROOT
+from prerequisites import ROOT
 from sites import fill, heatclamp, invoke, invoke_json, make_site, metering, more_samples, simulator
 
 FLAWS = Flaws(flow_percent=-2, supply_k=0.5)

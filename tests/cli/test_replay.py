@@ -7,12 +7,12 @@ import subprocess
 import polars as pl
 import pytest
 
-from heatclamp.daemon.site import load_site
+from heatclamp.config import load_site
 from heatclamp.models.integration.totals import TOTAL_NAMES
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Flaws, Plant
 
-from outside import ROOT, reference_data
+from prerequisites import ROOT, reference_data
 from servers import wait_for
 from sites import (
     HEATCLAMP,

@@ -3,11 +3,11 @@ import hashlib
 import numpy as np
 import pytest
 
-from heatclamp.daemon.site import load_site
+from heatclamp.config import load_site
 from heatclamp.simulators.loads import Demand, constant, district_day
 
 from browser import opened
-from outside import ROOT
+from prerequisites import ROOT
 from sites import JANUARY_MS, fill, heatclamp, heatclamp_json, latest, make_site
 
 

@@ -8,10 +8,11 @@ from zoneinfo import ZoneInfo
 import pytest
 from typer.testing import CliRunner
 
-from heatclamp.cli import common, typed
+from heatclamp.cli import common
+from heatclamp.cli import parsers as typed
 from heatclamp.cli.main import app
-from heatclamp.daemon.errors import InputError
-from heatclamp.daemon.site import load_site
+from heatclamp.common.errors import InputError
+from heatclamp.config import load_site
 from heatclamp.simulators.loads import constant
 
 from sites import fill, invoke, invoke_json, make_site, simulator

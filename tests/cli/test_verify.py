@@ -5,16 +5,16 @@ import tomllib
 import numpy as np
 import pytest
 
-from heatclamp.daemon.errors import InputError
-from heatclamp.daemon.pages import LABELS
+from heatclamp.common.errors import InputError
 from heatclamp.models import FLAGS
 from heatclamp.models.uncertainty.budget import TITLES
 from heatclamp.simulators.loads import constant
 from heatclamp.simulators.plant import Plant
+from heatclamp.ui import LABELS
 
 from browser import opened, text_of
 from logs import power_kw, table, when
-from outside import ROOT, reference_data
+from prerequisites import ROOT, reference_data
 from servers import wait_for
 from sites import JANUARY_MS, PREDIST, background, fill, heatclamp, invoke, invoke_json, latest, make_site, simulator
 
@@ -171,7 +171,7 @@ OPEN_ENDED = ("value ", "change ", "state ", "total ")
 def test_both_languages_have_the_same_phrases():
     english, german = (
         {key: set(re.findall(r"{\w+}", text)) for key, text in tomllib.loads(path.read_text()).items()}
-        for path in (ROOT / f"daemon/pages/templates/{language}.toml" for language in ("en", "de"))
+        for path in (ROOT / f"ui/templates/{language}.toml" for language in ("en", "de"))
     )
     # The English of these stands in the code.
     assert english | {

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from heatclamp.cli.simulate import simulated
-from heatclamp.daemon.site import load_site
+from heatclamp.config import load_site
 
 from servers import free_port
 from sites import daemon_running, latest, make_site, metering, more_samples, recorded, until

@@ -11,14 +11,14 @@ import numpy as np
 import pytest
 
 from heatclamp.cli.simulate import empty_rig, simulated
+from heatclamp.commissioning.checkup import check_site
+from heatclamp.config import load_site
 from heatclamp.daemon.acquisition import Field
-from heatclamp.daemon.commissioning import check_site
-from heatclamp.daemon.site import load_site
 from heatclamp.devices import fuji, kmp, mbus
+from heatclamp.devices.channel_values import channels_seen
 from heatclamp.devices.link import BusSettings, Link, rfc2217
 from heatclamp.devices.probe import Search
 from heatclamp.devices.readings import ReadError
-from heatclamp.devices.survey import channels_seen
 from heatclamp.models import Samples
 from heatclamp.simulators.playback import Playback
 

@@ -8,10 +8,10 @@ import time
 import pytest
 
 from heatclamp.cli.simulate import simulated
+from heatclamp.config import load_site
 from heatclamp.daemon.acquisition import Field
 from heatclamp.daemon.clock import Clock
-from heatclamp.daemon.site import load_site
-from heatclamp.devices.survey import channels_seen
+from heatclamp.devices.channel_values import channels_seen
 
 from sites import daemon_running, latest, make_site, metering, more_samples, recorded, until
 

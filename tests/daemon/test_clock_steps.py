@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from heatclamp.cli.simulate import simulated
-from heatclamp.daemon import clock_steps as timeline
-from heatclamp.daemon.books import read_status
+from heatclamp.config import HOUR_MS
+from heatclamp.daemon import timeline
 from heatclamp.daemon.clock import Clock
-from heatclamp.daemon.site import HOUR_MS
-from heatclamp.daemon.store import read_store
+from heatclamp.storage.accounting import read_status
+from heatclamp.storage.store import read_store
 
 from scenarios import assert_influx_holds_the_store
 from servers import Scripted

@@ -10,15 +10,15 @@ from dataclasses import replace
 import pytest
 
 from heatclamp.cli.simulate import simulated
-from heatclamp.daemon.commissioning import check_site
-from heatclamp.daemon.site import HOUR_MS, iso, load_site
-from heatclamp.daemon.store import create_store, read_store
+from heatclamp.commissioning.checkup import check_site
+from heatclamp.config import HOUR_MS, iso, load_site
 from heatclamp.devices import kmp, mbus
-from heatclamp.devices.drivers import packed
+from heatclamp.devices.quantity_drivers import packed
 from heatclamp.simulators.loads import constant
+from heatclamp.storage.store import create_store, read_store
 
 from logs import run
-from outside import ROOT, reference_data
+from prerequisites import ROOT, reference_data
 from servers import free_port
 from sites import (
     JANUARY_MS,

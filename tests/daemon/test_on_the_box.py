@@ -9,13 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from heatclamp.cli.simulate import simulated
-from heatclamp.daemon.commissioning import check_site
-from heatclamp.daemon.errors import InputError
-from heatclamp.daemon.site import load_site
+from heatclamp.commissioning.checkup import check_site
+from heatclamp.common.errors import InputError
+from heatclamp.config import load_site
 from heatclamp.devices.bus import Bus, Device
+from heatclamp.devices.channel_values import channels_seen
 from heatclamp.devices.link import BusSettings
 from heatclamp.devices.profile import load_profile, shipped_profiles
-from heatclamp.devices.survey import channels_seen
 from heatclamp.devices.units import UNITS
 from heatclamp.models import Installation, Meter, Samples, State, flag_names
 

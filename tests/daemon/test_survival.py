@@ -11,12 +11,12 @@ from pathlib import Path
 
 import pytest
 
+from heatclamp.common.alarms import Alarms
+from heatclamp.common.errors import Failure
+from heatclamp.config import DAY_MS, HOUR_MS
 from heatclamp.daemon import acquisition
-from heatclamp.daemon.alarms import Alarms
-from heatclamp.daemon.errors import Failure
 from heatclamp.daemon.service import Daemon
-from heatclamp.daemon.site import DAY_MS, HOUR_MS
-from heatclamp.daemon.store import create_store, prune
+from heatclamp.storage.store import create_store, prune
 
 from scenarios import kill_repeatedly, run_fleet
 from servers import wait_for

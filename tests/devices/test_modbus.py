@@ -11,7 +11,7 @@ from pymodbus import FramerType
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-from heatclamp.daemon.site import load_site
+from heatclamp.config import load_site
 from heatclamp.devices.bus import Bus, Device
 from heatclamp.devices.link import BusSettings
 from heatclamp.devices.modbus import FRAMERS, Place, Request, find_reply

@@ -6,7 +6,7 @@ import struct
 import numpy as np
 import pytest
 
-from heatclamp.daemon.errors import InputError
+from heatclamp.common.errors import InputError
 from heatclamp.devices.modbus import plan
 from heatclamp.devices.profile import Profile, load_profile, shipped_profiles
 from heatclamp.devices.readings import Decoder, record_type

@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 
 from heatclamp.devices import fuji, kmp, mbus
 from heatclamp.devices.bus import Bus, Device
+from heatclamp.devices.channel_values import channels_seen
 from heatclamp.devices.link import BusSettings
 from heatclamp.devices.profile import Profile, load_profile, shipped_profiles
 from heatclamp.devices.readings import ReadError
-from heatclamp.devices.survey import channels_seen
 from heatclamp.devices.units import UNITS
 
-from outside import reference_data
+from prerequisites import reference_data
 
 EXAMPLES = [
     pytest.param(profile, example, id=f"{name}-{number}")

@@ -3,7 +3,7 @@ import math
 import pytest
 
 from heatclamp.models import Installation, Sensor
-from heatclamp.models.assessment.case import REFERENCE, Assessment
+from heatclamp.models.assessment.load_case import REFERENCE, Assessment
 from heatclamp.models.assessment.monte_carlo import propagate
 from heatclamp.models.rounding import with_u95
 

@@ -9,11 +9,11 @@ import pytest
 from heatclamp.models import Installation, Meter, Totals, heat
 from heatclamp.models.operation.balance import Kit, Share, combined
 from heatclamp.simulators.as_built import as_built
+from heatclamp.simulators.heat_network import feeding
 from heatclamp.simulators.loads import constant
-from heatclamp.simulators.network import feeding
 from heatclamp.simulators.plant import Plant
 
-from families import stated
+from installation_families import stated
 
 IMMERSED = Installation(flow_meter={"accuracy_percent": 2, "damping_s": 0})
 KIT = Kit("one make", "water", "m.flow", "m.supply", "m.return")

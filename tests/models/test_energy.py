@@ -13,7 +13,7 @@ from heatclamp.models import Installation, Meter, State, heat
 from heatclamp.models.flags import BIT
 
 from cases import PIPE, STANDARD, compute, samples
-from outside import reference_data
+from prerequisites import reference_data
 
 NAN = math.nan
 KWH_PER_S = 515.180 / 3600  # 15 m³/h at 90/60 °C

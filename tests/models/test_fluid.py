@@ -3,7 +3,7 @@ import pytest
 from CoolProp.CoolProp import PropsSI
 
 from heatclamp.models import Fluid, Installation
-from heatclamp.models.matter.water import Liquid
+from heatclamp.models.materials.water import Liquid
 
 from cases import PIPE, compute, flags_of, terms_percent, u95_percent
 

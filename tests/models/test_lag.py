@@ -5,13 +5,13 @@ import pytest
 
 from heatclamp.models import Installation, Meter, Pipe, State
 from heatclamp.models.corrections.lag import wall_lag_s, window_s
-from heatclamp.models.matter.water import Water
+from heatclamp.models.materials.water import Water
 from heatclamp.simulators.loads import constant, taps
 from heatclamp.simulators.plant import Flaws, Plant
 
 from cases import compute, flags_of, samples
-from families import PIPES, stated
-from outside import reference_data
+from installation_families import PIPES, stated
+from prerequisites import reference_data
 
 STEEL = Pipe(outer_diameter_mm=60.3, wall_mm=2.9)
 UNDAMPED = Installation(pipe=STEEL, surface={}, flow_meter={"damping_s": 0})

@@ -8,7 +8,7 @@ import pytest
 from heatclamp.models import Installation, Pipe
 
 from cases import PIPE, one
-from outside import ROOT
+from prerequisites import ROOT
 
 
 def in_the_manual(key):

@@ -5,7 +5,7 @@ import pytest
 
 from heatclamp.models import Meter, Samples
 
-from families import stated
+from installation_families import stated
 
 
 def noisy(supply_c, return_c, noise_k, step_k, step_s=1):

@@ -5,8 +5,8 @@ import pytest
 
 from heatclamp.models import InPlace, Installation
 from heatclamp.models.assessment.premises import Premises, unstated
+from heatclamp.models.instruments.bayesian_update import Belief, Evidence, weigh
 from heatclamp.models.instruments.in_place import Stretches, by_reference, fit, meter_u
-from heatclamp.models.instruments.weighing import Belief, Evidence, weigh
 
 from cases import STANDARD, terms_percent, u95_percent
 

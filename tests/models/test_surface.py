@@ -6,7 +6,7 @@ from ht.conv_internal import laminar_Q_const, turbulent_Gnielinski
 
 from heatclamp.models import Installation, Pipe, Surface
 from heatclamp.models.instruments.surface import nusselt, surface_error
-from heatclamp.models.matter.water import Water
+from heatclamp.models.materials.water import Water
 
 from cases import PIPE, STANDARD, SURFACE, compute, flags_of, one
 

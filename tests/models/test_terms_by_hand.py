@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from heatclamp.models import Installation, Meter, State
-from heatclamp.models.assessment.case import Assessment
+from heatclamp.models.assessment.load_case import Assessment
 from heatclamp.models.assessment.monte_carlo import propagate
 from heatclamp.models.edition import FIRST
 

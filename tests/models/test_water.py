@@ -3,7 +3,7 @@ import pytest
 from CoolProp.CoolProp import PropsSI
 
 from heatclamp.models import Installation
-from heatclamp.models.matter.water import Water, heat_coefficient_kwh_m3k
+from heatclamp.models.materials.water import Water, heat_coefficient_kwh_m3k
 
 from cases import compute, flags_of, one
 

@@ -4,9 +4,9 @@ import pytest
 
 from heatclamp.simulators.loads import LOADS
 
-from calm import KITS, OF_THE_LOAD, false_flags
+from healthy_plants import KITS, OF_THE_LOAD, false_flags
 from logs import run
-from outside import reference_data
+from prerequisites import reference_data
 from sites import PREDIST
 
 

@@ -9,7 +9,7 @@ from heatclamp.models import Installation, Pipe, Surface
 from heatclamp.models.uncertainty import budget
 from heatclamp.simulators.thermal import SurfaceSensor
 
-from families import FAMILIES, errors_percent, summary
+from installation_families import FAMILIES, errors_percent, summary
 
 RUNS = 100
 

@@ -7,7 +7,7 @@ from heatclamp.simulators.plant import Flaws, Plant
 from heatclamp.simulators.thermal import SurfaceSensor, follow
 
 from cases import PIPE, STANDARD
-from outside import reference_data
+from prerequisites import reference_data
 
 QUIET = Flaws(flow_noise_percent=0, temperature_noise_k=0)
 

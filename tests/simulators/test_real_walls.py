@@ -12,7 +12,7 @@ from heatclamp.models.operation.figures import Figures
 from heatclamp.models.operation.signature import heat_signature
 
 from cases import one, terms_percent
-from outside import reference_data
+from prerequisites import reference_data
 
 RUNS = ["liege/151204_1.csv", "liege/160104_2.csv", "liege/160118_1.csv", "recordings/pipe_step_response.txt"]
 

@@ -10,12 +10,12 @@ import time
 from contextlib import ExitStack, suppress
 from unittest import mock
 
+from heatclamp.config import HOUR_MS, load_site
 from heatclamp.daemon.clock import Clock
-from heatclamp.daemon.influx import Influx, Unavailable
-from heatclamp.daemon.influx.forwarder import Forwarder
-from heatclamp.daemon.recovery.backups import check_store
+from heatclamp.daemon.outputs.influx.forwarder import Forwarder
 from heatclamp.daemon.service import Daemon
-from heatclamp.daemon.site import HOUR_MS, load_site
+from heatclamp.storage.influx import Influx, Unavailable
+from heatclamp.storage.recovery.backups import check_store
 
 from bucket import Bucket
 from servers import Scripted

@@ -6,7 +6,7 @@ from collections import defaultdict
 from datetime import datetime
 from urllib.parse import parse_qsl, urlsplit
 
-from heatclamp.daemon.site import milliseconds
+from heatclamp.config import milliseconds
 
 
 def parsed(line):

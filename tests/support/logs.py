@@ -10,7 +10,7 @@ from CoolProp.CoolProp import PropsSI
 from typer.testing import CliRunner
 
 from heatclamp.cli.main import app
-from heatclamp.daemon.errors import InputError
+from heatclamp.common.errors import InputError
 
 START = datetime(2026, 1, 15, 11, tzinfo=UTC)
 

@@ -10,15 +10,15 @@ from itertools import pairwise
 
 import pytest
 
-from heatclamp.daemon.alarms import Alarms
-from heatclamp.daemon.books import close_books, read_status
-from heatclamp.daemon.influx import Influx, Unavailable
-from heatclamp.daemon.influx.forwarder import Forwarder
-from heatclamp.daemon.recovery import Connections
+from heatclamp.common.alarms import Alarms
+from heatclamp.config import HOUR_MS, iso
+from heatclamp.daemon.outputs.influx.forwarder import Forwarder
 from heatclamp.daemon.service import Daemon
-from heatclamp.daemon.site import HOUR_MS, iso
-from heatclamp.daemon.store import create_store
 from heatclamp.simulators.loads import constant
+from heatclamp.storage.accounting import close_books, read_status
+from heatclamp.storage.influx import Influx, Unavailable
+from heatclamp.storage.recovery import Connections
+from heatclamp.storage.store import create_store
 
 from servers import wait_for
 from sites import (

@@ -12,7 +12,7 @@ import urllib.parse
 import urllib.request
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from outside import program
+from prerequisites import program
 
 _direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 

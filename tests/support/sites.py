@@ -19,12 +19,12 @@ from typer.testing import CliRunner
 from heatclamp.cli.demo_town import records_of
 from heatclamp.cli.main import app, main
 from heatclamp.cli.simulate import simulated
+from heatclamp.config import load_site
 from heatclamp.daemon.service import Daemon
-from heatclamp.daemon.site import load_site
-from heatclamp.daemon.store import Computed, Entry, NoStore, append, create_store, read_store, replay
 from heatclamp.models import flag_names
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Plant
+from heatclamp.storage.store import Computed, Entry, NoStore, append, create_store, read_store, replay
 
 from servers import free_port
 

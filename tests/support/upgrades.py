@@ -6,13 +6,13 @@ from contextlib import closing
 import pytest
 
 from heatclamp.analysis.recordings import OwnStore, Window, replay
-from heatclamp.daemon.influx.outbox import Outbox
-from heatclamp.daemon.influx.periods import named, period_lines
-from heatclamp.daemon.recovery.backups import check_store
-from heatclamp.daemon.store import create_store, read_store
+from heatclamp.storage.influx.outbox import Outbox
+from heatclamp.storage.influx.periods import named, period_lines
+from heatclamp.storage.recovery.backups import check_store
+from heatclamp.storage.store import create_store, read_store
 
 from bucket import parsed
-from outside import run_release
+from prerequisites import run_release
 
 WRITER = """
 import json, logging, pathlib, ordeal

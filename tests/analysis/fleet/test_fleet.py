@@ -10,13 +10,13 @@ from urllib.parse import parse_qs, urlsplit
 
 import pytest
 
-from heatclamp.daemon.errors import Failure, InputError
-from heatclamp.daemon.site import HOUR_MS, iso, load_site
+from heatclamp.common.errors import Failure, InputError
+from heatclamp.config import HOUR_MS, iso, load_site
 from heatclamp.simulators.loads import constant
 from heatclamp.simulators.plant import Flaws, Plant
 
 from browser import opened, text_of
-from outside import FORMAT_1, FORMAT_2, run_release
+from prerequisites import FORMAT_1, FORMAT_2, run_release
 from scenarios import close, comparable, forward
 from servers import Influxd, Scripted, fetch
 from sites import JANUARY_MS, daemon_running, fill, heatclamp, influx_table, invoke, invoke_json, make_site, until

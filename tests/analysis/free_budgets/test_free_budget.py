@@ -4,9 +4,9 @@ import sys
 import pytest
 
 from heatclamp.analysis.free_budgets import evaluate_file
-from heatclamp.daemon.errors import InputError
+from heatclamp.common.errors import InputError
 
-from outside import ROOT
+from prerequisites import ROOT
 from sites import heatclamp
 
 EXAMPLES = ROOT / "examples/calibration"

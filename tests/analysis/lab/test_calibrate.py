@@ -4,20 +4,20 @@ import subprocess
 import numpy as np
 import pytest
 
+from heatclamp.analysis.importers.tables import Worksheet
 from heatclamp.analysis.lab import Transmitter, read_points
-from heatclamp.analysis.tables import Worksheet
-from heatclamp.daemon.commissioning import check_site
-from heatclamp.daemon.pages import Words
-from heatclamp.daemon.site import load_site
-from heatclamp.daemon.web.views import live_status
+from heatclamp.commissioning.checkup import check_site
+from heatclamp.config import load_site
+from heatclamp.daemon.outputs.web.views import live_status
 from heatclamp.models import Sensor
 from heatclamp.models.instruments.pt100 import resistance_ohm, temperature_c
 from heatclamp.models.lab.pair_calibration import PairCalibration, fit_sensor
 from heatclamp.simulators.loads import constant
 from heatclamp.simulators.plant import Flaws, Plant
+from heatclamp.ui import Words
 
 from browser import opened
-from outside import ROOT, program
+from prerequisites import ROOT, program
 from sites import fill, heatclamp, heatclamp_json, make_site, metering, more_samples, recorded
 
 EXAMPLES = ROOT / "examples/calibration"

@@ -4,15 +4,15 @@ import pytest
 import xlsxwriter
 from scipy import stats
 
+from heatclamp.analysis.importers.tables import Worksheet
 from heatclamp.analysis.lab import Comparison, read_entries
-from heatclamp.analysis.tables import Worksheet
-from heatclamp.daemon.errors import InputError
+from heatclamp.common.errors import InputError
 from heatclamp.models.lab.comparison import Result, chi2_95, evaluate
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Flaws, Plant
 
 from browser import opened
-from outside import ROOT, reference_data
+from prerequisites import ROOT, reference_data
 from sites import JANUARY_MS, fill, heatclamp, heatclamp_json, make_site
 
 OUTLIER = (ROOT / "examples/calibration/outlier.csv").read_text()

@@ -1,0 +1,77 @@
+"""The answers for one logger's files, kept for the next of its kind."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field, ValidationError
+
+from ....common.errors import InputError
+from ....common.files import replacing
+from ....common.toml_files import Table, explain, read_toml, toml_text
+from ..tables import ORDERS
+from .foreign_log import ForeignLog
+
+
+class _Mapping(Table):
+    """The flags of the same names."""
+
+    time: list[str] | None = None
+    time_format: str | None = None
+    timezone: str | None = None
+    flow: str | None = None
+    flow_unit: str | None = None
+    flow_counts: Literal["total", "step"] | None = None
+    supply: str | None = None
+    return_: str | None = Field(default=None, alias="return")
+    ambient: str | None = None
+    outdoor: str | None = None
+    supply_water: str | None = None
+    return_water: str | None = None
+    temperature_unit: str | None = None
+    meter: str | None = None
+    meter_column: str | None = None
+    offset: list[str] | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
+    max_gap_s: float | None = Field(default=None, ge=0.001, le=1e9)
+    flow_sensor_in: Literal["supply", "return"] | None = None
+    fluid: str | None = None
+
+
+def read_mapping(path: Path) -> dict[str, Any]:
+    """By the fields of LogOptions, as they would be typed."""
+    try:
+        answers = _Mapping.model_validate(read_toml(path)).model_dump(exclude_none=True)
+    except ValidationError as error:
+        raise explain(path, _Mapping, error) from None
+    if not any(answers.values()):
+        raise InputError(f"{path}: the mapping is empty; write it anew with --save-mapping, or leave out --mapping")
+    return answers
+
+
+def write_mapping(path: Path, log: ForeignLog, typed: dict[str, Any]) -> None:
+    """What was typed, and what a shorter or emptier file might not show: the columns, the order of the date."""
+    answers, channels = dict(typed), log.channels
+    for role, field in (("flow", "flow"), ("supply", "supply"), ("return", "return_"), ("ambient", "ambient")):
+        # A name stays right when the columns move.
+        if role in channels and not set("*|:") & set(typed.get(field, "")):
+            answers[field] = channels[role].series.name
+    answers["flow_counts"] = channels["flow"].counts
+    spellings = {part.clock.spelling for channel in channels.values() for part in channel.series.parts if part.clock}
+    if len(orders := spellings & set(ORDERS[1:])) == 1:
+        answers.setdefault("time_format", *orders)
+    offsets_ms = {role: {one.offsets_ms.get(part, 0) for part in one.series.parts} for role, one in channels.items()}
+    if all(len(own) == 1 for own in offsets_ms.values()):  # next month's files have other names
+        answers["offset"] = [
+            f"{role}={own / 1000:+.10g}s"
+            for role, (own,) in offsets_ms.items()
+            if own and not channels[role].is_register
+        ]
+    lines = ["# How to read one logger's files. Give this file with --mapping; flags go before it."]
+    for field, about in _Mapping.model_fields.items():
+        if value := answers.get(field):
+            text = f"[{', '.join(map(toml_text, value))}]" if isinstance(value, list) else toml_text(value)
+            lines.append(f"{about.alias or field} = {text}")
+    with replacing(path) as temporary:
+        temporary.write_text("\n".join([*lines, ""]), "utf-8", errors="replace")

@@ -1,0 +1,48 @@
+"""Any user's file as a table: encoding, separator, header rows, units, numbers and dates.
+
+It knows nothing of what the columns mean.
+"""
+
+from .dates import ORDERS, ZONE_HOURS, parts_of, possible_orders, read_moments
+from .formats import open_table
+from .header import ABSENT, CLOCK, is_value
+from .input_files import Campaign, File, NoTable, magic
+from .number_parser import WITH_UNIT, Numerals, UnsureMark, cell_unit
+from .stated_units import Stated, stated, stated_in, stated_unit
+from .table import GARBLED, Table, listed, matching, plain
+from .text_file import TextFile
+from .unit_parser import Scale, read_unit
+from .worksheet import Worksheet
+
+__all__ = [
+    "ABSENT",
+    "CLOCK",
+    "GARBLED",
+    "ORDERS",
+    "WITH_UNIT",
+    "ZONE_HOURS",
+    "Campaign",
+    "File",
+    "NoTable",
+    "Numerals",
+    "Scale",
+    "Stated",
+    "Table",
+    "TextFile",
+    "UnsureMark",
+    "Worksheet",
+    "cell_unit",
+    "is_value",
+    "listed",
+    "magic",
+    "matching",
+    "open_table",
+    "parts_of",
+    "plain",
+    "possible_orders",
+    "read_moments",
+    "read_unit",
+    "stated",
+    "stated_in",
+    "stated_unit",
+]

@@ -1,0 +1,151 @@
+"""Opening a table by its content: CSV, TSV, text, gzip, a workbook or Parquet."""
+
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import polars as pl
+
+from ....common.errors import InputError
+from ....common.toml_files import choices
+from .header import SPACES, Layout, find_separator, is_print_out, looks_garbled, records
+from .input_files import File, NoTable, magic
+from .number_parser import with_points
+from .table import HEAD_ROWS, Table
+from .text_file import TextFile
+
+MAX_WORKBOOK_BYTES = 2**30  # unpacked; a workbook is read whole
+_FRAME_ROWS = 200_000
+_GLANCE_BYTES = 2**18
+_ENCODINGS = {"utf-8-sig": "UTF-8", "cp1252": "Windows-1252"}
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", SPACES: "blanks"}
+
+
+class _Text(Table):
+    def __init__(self, file: File, decimal: str | None, encoding: str | None) -> None:
+        self.path, self.decimal, self._file = file.path, decimal, TextFile(file, encoding=encoding)
+        lines = self._file.first_lines(HEAD_ROWS)
+        self.separator = find_separator([line for line in lines if line.strip()] or [""])
+        spelt = _ENCODINGS.get(self._file.encoding, self._file.encoding.upper())
+        self.description = f"{spelt} text parted by {_SEPARATORS.get(self.separator, self.separator)}"
+        rows = dict(records(lines, self.separator))
+        if is_print_out(lines):
+            cause = "is a print-out with several lines for each record, not a table"
+            raise InputError(f"{self.path}: {cause}; export the readings as CSV, with one row for each time")
+        self._settle([rows.get(index, []) for index in range(len(lines))])
+        self.is_garbled = looks_garbled(
+            " ".join(self.layout.names), is_guess=self._file.encoding == "cp1252" and not encoding
+        )
+
+    def _frames(self, columns: list[int]) -> Iterator[pl.DataFrame]:
+        for frame in self._file.frames(self.separator, len(self.layout.names), self.layout.start, columns):
+            self.share_read = self._file.share_read
+            yield frame
+        self.cut_line = self._file.cut_line
+
+    def _first_rows(self, count: int) -> pl.DataFrame:
+        width, frames = len(self.layout.names), []
+        for frame in self._file.frames(self.separator, width, self.layout.start, list(range(width)), _GLANCE_BYTES):
+            frames.append(frame)
+            if sum(map(len, frames)) >= count or len(frames) >= 8:
+                break
+        return pl.concat(frames).head(count) if frames else self._no_rows()
+
+    def rest(self) -> None:
+        super().rest()
+        self._file.head = ""
+
+
+class _Workbook(Table):
+    def __init__(self, file: File, sheet: str | None, decimal: str | None) -> None:
+        self.path, self._location, self._given_mark, self.decimal = file.path, file.location, decimal, "."
+        self._sheet, self._cells = sheet, None
+        self._settle([[(cell or "").strip() for cell in row] for row in self._load().head(HEAD_ROWS).rows()])
+
+    def _load(self) -> pl.DataFrame:
+        import fastexcel
+
+        if self._cells is not None:
+            return self._cells
+        path, sheet = self.path, self._sheet
+        try:
+            if zipfile.is_zipfile(self._location):
+                with zipfile.ZipFile(self._location) as archive:
+                    if sum(member.file_size for member in archive.infolist()) > MAX_WORKBOOK_BYTES:
+                        raise InputError(f"{path}: unpacks to over 1 GiB; save the sheet as CSV")
+            book = fastexcel.read_excel(self._location.read_bytes())
+            if sheet is not None and sheet not in book.sheet_names:
+                raise InputError(f"{path}: has no sheet {sheet}; check --sheet: {choices(sheet, book.sheet_names)}")
+            sheets = {
+                name: book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string").to_polars()
+                for name in ([sheet] if sheet else book.sheet_names)
+            }
+            name = max(sheets, key=lambda name: sheets[name].height * sheets[name].width)
+            # Asked for truth values, fastexcel gives one for each number, and none for text.
+            truths = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="boolean").to_polars()
+        except (fastexcel.FastExcelError, zipfile.BadZipFile):
+            raise InputError(f"{path}: not a workbook or zip file, or cut off or damaged; save it again") from None
+        own = sheets.pop(name)
+        self._cells = with_points(own, truths.select(pl.all().is_null()), self._given_mark) if truths.width else own
+        if self._cells is None:
+            raise InputError(f'{path}: has text such as 1,234, which can be read two ways; give --decimal "." or ","')
+        if not self.description:
+            self.description = f"sheet {name} of a workbook" + (" (the largest; see --sheet)" if sheets else "")
+            self.twins = [other for other, cells in sheets.items() if cells.width == own.width and len(cells) > 5]
+        self._sheet = name
+        return self._cells
+
+    def _frames(self, columns: list[int]) -> Iterator[pl.DataFrame]:
+        cells = self._load().select(
+            *(pl.nth(column).alias(str(column)) for column in columns), line=pl.int_range(pl.len()) + 1, spill=False
+        )
+        for start in range(self.layout.start, len(cells), _FRAME_ROWS):
+            self.share_read = start / len(cells)
+            yield cells.slice(start, _FRAME_ROWS)
+
+    def rest(self) -> None:
+        super().rest()
+        self._cells = None
+
+
+class _Parquet(Table):
+    def __init__(self, file: File) -> None:
+        self.path, self.description = file.path, "Parquet"
+        seconds = pl.selectors.duration().dt.total_milliseconds() / 1000
+        self._scan = (
+            pl.scan_parquet(file.location, glob=False)
+            .with_columns(seconds)
+            .drop(pl.selectors.nested() | pl.selectors.binary())
+        )
+        self._count = self._collect(self._scan.select(pl.len())).item()
+        head = self._collect(self._scan.head(HEAD_ROWS))
+        if not self._count:
+            raise NoTable(f"{self.path}: has no rows; export it again")
+        self.layout = Layout(head.columns, [""] * head.width, [""] * head.width, 0, True)
+        self.head = [["" if cell is None else str(cell) for cell in row] for row in head.rows()]
+
+    def _collect(self, query: pl.LazyFrame) -> pl.DataFrame:
+        try:
+            return query.collect()
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+            raise InputError(f"{self.path}: the Parquet file is cut off or damaged; copy it again") from None
+
+    def _frames(self, columns: list[int]) -> Iterator[pl.DataFrame]:
+        scan = self._scan.select(pl.nth(column).alias(str(column)) for column in columns)
+        for start in range(0, self._count, _FRAME_ROWS):
+            self.share_read = start / self._count
+            frame = self._collect(scan.slice(start, _FRAME_ROWS))
+            yield frame.with_columns(line=pl.int_range(len(frame)) + start + 1, spill=False)
+
+
+def open_table(
+    file: Path | File, sheet: str | None = None, decimal: str | None = None, encoding: str | None = None
+) -> Table:
+    """The format is told by the content, not the name."""
+    file = file if isinstance(file, File) else File.at(file)
+    start = magic(file.location)
+    if start.startswith(b"PAR1"):
+        return _Parquet(file)
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return _Workbook(file, sheet, decimal)
+    return _Text(file, decimal, encoding)

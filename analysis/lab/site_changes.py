@@ -1,0 +1,41 @@
+"""What the calibrations on site share: a recording under changed settings, and the lines for the site file."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+from ...common.toml_files import toml_text
+from ...config import Setup
+from ...models import Meter
+from ...models.edition import CURRENT
+from ...storage.store import Stretch
+from ..importers.logs import LogBatch
+from ..recordings import Batch, Track
+
+
+def revised(track: Track, change: Callable[[Any], Any]) -> Track:
+    """By the present edition of the method. `change` takes an installation, and gives another."""
+
+    @cache
+    def meter_for(meter: Meter) -> Meter:
+        return Meter(change(meter.installation))
+
+    @cache
+    def setup_for(setup: Setup) -> Setup:
+        return replace(setup, settings=change(setup.settings), edition=CURRENT)
+
+    def batches() -> Iterator[Batch]:
+        for batch in track.batches:
+            assert isinstance(batch, LogBatch | Stretch)
+            if isinstance(batch, LogBatch):
+                yield replace(batch, meter=meter_for(batch.meter))
+            else:
+                yield batch.revised(setup_for(batch.setup))
+
+    return replace(track, batches=batches())
+
+
+def table_lines(name: str, values: Mapping[str, object]) -> str:
+    lines = (f"{key} = {toml_text(value) if isinstance(value, str) else value}" for key, value in values.items())
+    return "\n".join([f"[{name}]", *lines])

@@ -1,0 +1,149 @@
+"""Surface sensors beside temperatures in the water, over the times in which the water flowed steadily."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...common.errors import InputError
+from ...models import Installation, Results
+from ...models.assessment.contact_calibration import LEAST_ABOVE_ROOM_K, Wall
+from ...models.spec import Bools, Floats
+from ..recordings import Batch, OwnStore, Recording, Track
+
+SIDES = ("supply", "return")
+STEADY_K = 0.3  # the most by which the water may move from one minute to the next two
+_MINUTE_MS = 60_000
+_MOST_MINUTES = 600_000
+
+
+class _Minutes(NamedTuple):
+    """Means of each minute that has samples. The last three have a row for each side."""
+
+    start_ms: Floats
+    flows: Bools  # all the time
+    t_c: Floats
+    room_c: Floats
+    logged_c: Floats
+
+
+@dataclass(frozen=True)
+class Water:
+    """Where one side's temperature in the water comes from. With neither, it is the samples' own second channel."""
+
+    typed_c: float | None = None
+    readings: tuple[Floats, Floats] | None = None  # times, and values
+
+
+class Walls:
+    """An observer. It takes the contact's correction out again."""
+
+    def __init__(self) -> None:
+        self._parts: list[Floats] = []
+        self._count = 0
+        self.installation = Installation()
+
+    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+        if not (used := inside & results.valid).any():
+            return
+        own, point, samples = batch.installation, results.point, batch.samples
+        self.installation = own
+        rows = [np.ones(len(used)), point.flow_m3h > own.creep_m3h]
+        logged = samples.t_supply_check_c, samples.t_return_check_c
+        for side, loss, logged_c in zip(point.sides, own.losses, logged, strict=True):
+            room_c = np.broadcast_to(side.ambient_c, len(used))
+            logged_c = np.full(len(used), np.nan) if logged_c is None else logged_c
+            t_c = room_c + (side.liquid.t_c - room_c) * (1 - loss)
+            rows += [t_c, room_c, np.nan_to_num(logged_c), np.isfinite(logged_c)]
+        minutes, index = np.unique(batch.time_ms[used] // _MINUTE_MS, return_inverse=True)
+        self._parts.append(np.array([minutes, *(np.bincount(index, row[used]) for row in rows)], float))
+        self._count += len(minutes)
+        if self._count > _MOST_MINUTES:
+            raise InputError("that is over a year of samples; give the stretch with --from and --to")
+
+    @np.errstate(all="ignore")  # a minute without a logged value
+    def _minutes(self) -> _Minutes:
+        if not self._parts:
+            raise InputError("the stretch has no valid samples; check --from and --to")
+        table = np.hstack(self._parts)
+        minutes, index = np.unique(table[0], return_inverse=True)
+        count, flowing, *sums = (np.bincount(index, row) for row in table[1:])
+        t_c, room_c, logged_c, logged_count = np.reshape(sums, (2, 4, -1)).swapaxes(0, 1)
+        return _Minutes(minutes * _MINUTE_MS, flowing == count, t_c / count, room_c / count, logged_c / logged_count)
+
+    def wall(self, index: int, water: Water) -> Wall:
+        """Raises InputError, which says why no loss can be had of this side."""
+        minutes, side = self._minutes(), SIDES[index]
+        t_c, room_c = minutes.t_c[index], minutes.room_c[index]
+        if len(t_c) < 3:
+            raise InputError("the stretch is too short to show that the water was steady; give three minutes or more")
+        if water.typed_c is None:
+            water_c = _at_minutes(minutes.start_ms, *water.readings) if water.readings else minutes.logged_c[index]
+            used = _steady(minutes, index, water_c)
+        else:
+            _require_steady(minutes, index)
+            water_c, used = np.full(len(t_c), water.typed_c), minutes.flows
+        above_k = np.abs(water_c - room_c)
+        if not (used := used & (above_k >= LEAST_ABOVE_ROOM_K)).any():
+            raise InputError(
+                f"the {side}'s water is within {LEAST_ABOVE_ROOM_K:g} K of the room's {room_c.mean():.1f} °C, "
+                "too near to show a loss; measure when it is warmer"
+            )
+        # Heating and cooling would cancel in a mean, so only the side of the room that has more counts.
+        used &= np.sign(water_c - room_c) == np.sign((water_c - room_c)[used].sum())
+        means = (float(one[used].mean()) for one in (t_c, room_c, water_c))
+        wall = Wall(*means, scatter_k=0.0)
+        off_k = (water_c - t_c - wall.loss * (water_c - room_c))[used]
+        # Neighbouring minutes are not independent, so no more than ten count.
+        return wall._replace(scatter_k=float(off_k.std()) / math.sqrt(min(len(off_k), 10)))
+
+
+def _require_steady(minutes: _Minutes, index: int) -> None:
+    """A typed temperature stands for the whole stretch."""
+    if not minutes.flows.all():
+        raise InputError(
+            "there was no flow in some of the stretch; give --from and --to of minutes in which water flows"
+        )
+    if (range_k := float(np.ptp(minutes.t_c[index]))) > STEADY_K:
+        raise InputError(
+            f"the water was not steady: the {SIDES[index]} moved by {range_k:.1f} K, and {STEADY_K:g} K are allowed; "
+            "give --from and --to of a few steady minutes"
+        )
+
+
+def _steady(minutes: _Minutes, index: int, water_c: Floats) -> Bools:
+    """The minutes that have a temperature in the water, and that follow two like them."""
+    side = SIDES[index]
+    if not np.isfinite(water_c).any():
+        raise InputError(f"no temperature of the {side}'s water was logged in the stretch; check --from and --to")
+    flows = np.append([False, False], np.lib.stride_tricks.sliding_window_view(minutes.flows, 3).all(axis=1))
+    if not flows.any():
+        raise InputError("there was no flow for three minutes on end; measure while water flows")
+    range_k = np.append(
+        [np.inf, np.inf], np.ptp(np.lib.stride_tricks.sliding_window_view(minutes.t_c[index], 3), axis=1)
+    )
+    if not (steady := flows & (range_k <= STEADY_K) & np.isfinite(water_c)).any():
+        raise InputError(
+            f"the water was not steady: the {side} never stayed within {STEADY_K:g} K for three minutes; "
+            "measure at a steady load"
+        )
+    return steady
+
+
+def _at_minutes(start_ms: Floats, times_ms: Floats, values: Floats) -> Floats:
+    """Each minute's reading, if it has one."""
+    by_minute = dict(zip((times_ms // _MINUTE_MS * _MINUTE_MS).tolist(), values.tolist(), strict=True))
+    return np.array([by_minute.get(at_ms, np.nan) for at_ms in start_ms.tolist()])
+
+
+def meters_water(recording: Recording, track: Track, index: int) -> Water | None:
+    """What the store has logged of the point's reference meter."""
+    if not isinstance(recording, OwnStore):
+        return None
+    name = f"t_{SIDES[index]}_c"
+    logged = [one for one in recording.store.references.logged(track.name, *track.window) if name in one]
+    if not logged:
+        return None
+    times_ms, values = (np.concatenate([one[key] for one in logged]) for key in ("time", name))
+    return Water(readings=(times_ms, values))

@@ -1,0 +1,270 @@
+"""The tables of a site file that say where results and alarms go. Each is the one entry of its output."""
+
+import ipaddress
+import re
+from pathlib import Path
+from typing import Annotated, ClassVar, Literal, Self
+from urllib.parse import SplitResult, urlsplit
+
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, field_validator, model_validator
+
+from ..common.alarms import Kind
+from ..common.toml_files import Lower, Table, choices
+from ..devices.link import is_loopback
+from . import alarm_kinds
+from .alarm_kinds import KINDS
+
+
+def _web_address(url: str, schemes: tuple[str, ...] = ("http", "https")) -> SplitResult | None:
+    try:
+        parts = urlsplit(url)
+        is_address = parts.scheme in schemes and parts.hostname and parts.port != 0
+    except ValueError:
+        return None
+    return parts if is_address and url.isprintable() and " " not in url else None
+
+
+def _proxy(proxy: SecretStr | None) -> SecretStr | None:
+    url = proxy.get_secret_value().strip() if proxy else ""
+    if url and not _web_address(url):
+        raise ValueError('not a web address; write "http://HOST:3128" or "http://USER:PASSWORD@HOST:3128"')
+    return SecretStr(url) if url else None
+
+
+def _token(token: SecretStr) -> SecretStr:
+    text = token.get_secret_value().strip()
+    if not (text.isprintable() and text.isascii()):
+        raise ValueError("holds a line break or a character outside ASCII; copy it again")
+    return SecretStr(text)
+
+
+def _secret_url(url: SecretStr) -> SecretStr:
+    text = url.get_secret_value().strip()
+    if text and not (_web_address(text) and text.isascii()):
+        raise ValueError('not a web address; write "https://HOST/PATH", in ASCII')
+    return SecretStr(text)
+
+
+def _mailbox(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9._%+'=-]{1,64}@[A-Za-z0-9.-]{1,253}", text := text.strip()):
+        raise ValueError('write a plain address, as in "duty@example.org"')
+    return text
+
+
+def _network(text: str) -> str:
+    try:
+        return str(ipaddress.ip_network(text.strip(), strict=False))
+    except ValueError:
+        raise ValueError('write an IP address or a network, as in "192.168.10.5" or "192.168.10.0/24"') from None
+
+
+def _alarm_kind(text: str) -> str:
+    if (kind := text.strip().lower()) not in KINDS:
+        raise ValueError(f"there is no such alarm; {choices(kind, KINDS)}")
+    return kind
+
+
+Token = Annotated[SecretStr, AfterValidator(_token)]
+Proxy = Annotated[SecretStr | None, AfterValidator(_proxy)]
+SecretUrl = Annotated[SecretStr, AfterValidator(_secret_url)]  # its path is often the key to it
+Mailbox = Annotated[str, AfterValidator(_mailbox)]
+_OneOrMore = BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
+
+
+class WithSecrets(Table):
+    credentials: ClassVar[dict[str, str]] = {}  # by key, the systemd credential that fills it where it is empty
+
+
+class OutputSettings(WithSecrets):
+    package: ClassVar[str]  # of `daemon`, which runs it and checks it
+    kinds: ClassVar[tuple[Kind, ...]]  # of alarm, which end when it is stopped
+    has_site_name: ClassVar[bool] = False  # in what it has begun, so that a new name starts it anew
+    grace_s: ClassVar[float] = 2.0  # to finish in, when a reload replaces it
+
+    def destinations(self) -> dict[Kind, str]:
+        """Where it listens or sends, by the alarm for each. No secret is in it."""
+        return {}
+
+    def why_not_ready(self) -> str | None:
+        """A key, and what it lacks. Only the daemon has the secrets, so only there is that an error."""
+        return None
+
+
+class InfluxSettings(OutputSettings):
+    package = "influx"
+    kinds = alarm_kinds.INFLUX, alarm_kinds.INFLUX_CONFLICT, alarm_kinds.INFLUX_TWIN, alarm_kinds.INFLUX_FUTURE
+    credentials: ClassVar = {"token": "influx_token"}
+    has_site_name = True
+    grace_s = 0.0  # what is not sent waits in the store
+
+    url: str
+    api: Annotated[Literal["v1", "v2"], Lower] = "v2"
+    org: str = ""
+    bucket: str = Field(min_length=1)
+    token: Token = SecretStr("")  # for v1, user:password
+    ca_file: Path | None = None
+    gzip: bool = True
+    timeout_s: float = Field(default=20.0, ge=0.1, le=600)
+    proxy: Proxy = None  # it may carry a login
+
+    @field_validator("url")
+    @classmethod
+    def _check_url(cls, url: str) -> str:
+        if not (parts := _web_address(url := url.strip())):
+            raise ValueError('not a web address; write "http://HOST:8086" or "https://HOST"')
+        if "@" in parts.netloc or parts.query:
+            raise ValueError("must not carry a login or a query; put secrets in HEATCLAMP_INFLUX__TOKEN")
+        return url.rstrip("/")
+
+
+class _Listening(OutputSettings):
+    listen: str
+
+    @field_validator("listen")
+    @classmethod
+    def _check_listen(cls, listen: str) -> str:
+        found = re.fullmatch(r"(\[[0-9a-fA-F:]+\]|[\w.-]+):([0-9]{1,5})", listen.strip())
+        if not found or int(found[2]) > 0xFFFF:
+            raise ValueError('write address and port, as in "127.0.0.1:8750"')
+        return found[0]
+
+    @property
+    def address(self) -> tuple[str, int]:
+        host, _, port = self.listen.rpartition(":")
+        return host.strip("[]"), int(port)
+
+
+class WebSettings(_Listening):
+    package = "web"
+    kinds = (alarm_kinds.STATUS_PAGE,)
+    credentials: ClassVar = {"token": "web_token"}
+
+    listen: str = "127.0.0.1:8750"
+    token: SecretStr = SecretStr("")
+
+    def why_not_ready(self) -> str | None:
+        if is_loopback(self.address[0]) or self.token:
+            return None
+        remedy = "set HEATCLAMP_WEB__TOKEN, or listen on 127.0.0.1"
+        return f"web.listen: an address that others can reach needs a token; {remedy}"
+
+
+class ModbusServerSettings(_Listening):
+    package = "modbus"
+    kinds = (alarm_kinds.MODBUS_SERVER,)
+
+    allow: Annotated[tuple[Annotated[str, AfterValidator(_network)], ...], _OneOrMore] = Field(
+        default=(), max_length=1000
+    )
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not (self.allow or is_loopback(self.address[0])):
+            raise ValueError(
+                'Modbus has no login, so this address needs a list of clients; add allow = ["192.168.10.5"]'
+            )
+        return self
+
+    def destinations(self) -> dict[Kind, str]:
+        return {alarm_kinds.MODBUS_SERVER: f"at {self.listen}"}
+
+
+class MqttSettings(OutputSettings):
+    package = "mqtt"
+    kinds = alarm_kinds.MQTT, alarm_kinds.MQTT_TWIN
+    credentials: ClassVar = {"password": "mqtt_password"}
+    has_site_name = True
+
+    url: str
+    username: str = ""
+    password: SecretStr = SecretStr("")
+    ca_file: Path | None = None
+    cert_file: Path | None = None  # with its key, for a broker that asks for one
+    prefix: str = "heatclamp"
+    client_id: str | None = Field(default=None, pattern="^[ -~]{1,200}$")
+    interval_s: float = Field(default=5.0, ge=0.1, le=3600)
+    home_assistant: bool = False
+    discovery_prefix: str = "homeassistant"
+
+    @field_validator("url")
+    @classmethod
+    def _check_url(cls, url: str) -> str:
+        parts = _web_address(url := url.strip(), ("mqtt", "mqtts"))
+        if parts is None or parts.path.strip("/") or parts.query:
+            raise ValueError('write "mqtt://HOST" or, with TLS, "mqtts://HOST"; a port may follow')
+        if "@" in parts.netloc:
+            raise ValueError("must not carry a login; give username, and put the password in HEATCLAMP_MQTT__PASSWORD")
+        return url.rstrip("/")
+
+    @field_validator("prefix", "discovery_prefix")
+    @classmethod
+    def _check_topic(cls, topic: str) -> str:
+        if not (re.fullmatch(r"[^+#$/][^+#]{0,199}", topic) and topic.isprintable()):
+            raise ValueError('write the start of a topic, as in "plant/heat", without + or #')
+        return topic.rstrip("/")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.ca_file or self.cert_file) and not self.url.startswith("mqtts"):
+            raise ValueError("a certificate is for TLS; write the url as mqtts://HOST")
+        return self
+
+    def destinations(self) -> dict[Kind, str]:
+        return {alarm_kinds.MQTT: f"to {self.url}"}
+
+
+class MailSettings(WithSecrets):
+    credentials: ClassVar = {"password": "mail_password"}
+
+    host: str = Field(pattern=r"^[A-Za-z0-9.:_-]{1,253}$")
+    port: int | None = Field(default=None, ge=1, le=0xFFFF)
+    security: Annotated[Literal["starttls", "tls", "none"], Lower] = "starttls"
+    from_: Mailbox = Field(alias="from")
+    to: Annotated[tuple[Mailbox, ...], _OneOrMore] = Field(min_length=1, max_length=50)
+    username: str = Field(default="", pattern="^[ -~]*$")
+    password: Token = SecretStr("")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.username and self.security == "none" and not is_loopback(self.host):
+            raise ValueError('a login would travel in the clear; set security = "starttls" or "tls"')
+        return self
+
+
+class NotifySettings(OutputSettings):
+    package = "notices"
+    kinds = alarm_kinds.NOTIFY_URL, alarm_kinds.NOTIFY_MAIL, alarm_kinds.HEARTBEAT
+    credentials: ClassVar = {"url": "notify_url", "token": "notify_token", "heartbeat_url": "heartbeat_url"}
+
+    url: SecretUrl = SecretStr("")
+    token: Token = SecretStr("")
+    mail: MailSettings | None = None
+    heartbeat_url: SecretUrl = SecretStr("")
+    heartbeat_s: float = Field(default=300.0, ge=0.1, le=86_400)
+    gather_s: float = Field(default=10.0, ge=0, le=3600)  # of quiet, before what has happened goes out as one notice
+    ignore: Annotated[tuple[Annotated[str, AfterValidator(_alarm_kind)], ...], _OneOrMore] = Field(
+        default=(), max_length=100
+    )  # kinds of alarm
+    timeout_s: float = Field(default=20.0, ge=0.1, le=600)
+    ca_file: Path | None = None
+    proxy: Proxy = None
+
+    def destinations(self) -> dict[Kind, str]:
+        found = {}
+        if self.url:
+            found[alarm_kinds.NOTIFY_URL] = f"to {host_of(self.url)}"
+        if self.mail:
+            found[alarm_kinds.NOTIFY_MAIL] = f"by {self.mail.host}"
+        if self.heartbeat_url:
+            found[alarm_kinds.HEARTBEAT] = f"to {host_of(self.heartbeat_url)}"
+        return found
+
+    def why_not_ready(self) -> str | None:
+        if self.destinations():
+            return None
+        return "notify: names no destination; give url, heartbeat_url or a table notify.mail"
+
+
+def host_of(url: SecretStr) -> str:
+    """All of a secret address that may be shown."""
+    return urlsplit(url.get_secret_value()).netloc.rpartition("@")[2]

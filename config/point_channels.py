@@ -1,0 +1,157 @@
+"""Finding the channels that a point names, and checking that each measures what it is used for."""
+
+from typing import Literal
+
+from ..common.errors import InputError
+from ..common.toml_files import choices
+from ..devices.profile import Channel, Measured, Profile
+from ..models.edition import CURRENT
+from .settings import DeviceSettings, PointSettings, SiteTable
+from .setup import Setup
+
+# For each key of a point, the quantities that it accepts and the column of `Samples` that each fills.
+COLUMNS = {
+    "flow": {"flow": "flow_m3h", "mass flow": "mass_flow_kg_s", "time": "transit_difference_s", "volume": "volume_m3"},
+    "supply": {"temperature": "t_supply_c", "resistance": "r_supply_ohm"},
+    "return": {"temperature": "t_return_c", "resistance": "r_return_ohm"},
+    "surface.ambient_c": {"temperature": "t_ambient_c"},
+    "transit_time": {"time": "transit_time_s"},
+    "sound_speed": {"speed": "sound_speed_m_s"},
+    "own volume": {"volume": "own_m3"},
+    "own heat": {"energy": "own_kwh"},
+    "counter": {"volume": "counter_m3"},
+    "supply_check": {"temperature": "t_supply_check_c"},
+    "return_check": {"temperature": "t_return_check_c"},
+    "outdoor": {"temperature": "t_outdoor_c"},
+}
+# Beside a reference's energy, its channels of these names and quantities are logged.
+LOGGED = {
+    "volume_m3": ("volume", "volume"),
+    "cooling_kwh": ("cooling", "energy"),
+    "t_supply_c": ("t_supply", "temperature"),
+    "t_return_c": ("t_return", "temperature"),
+}
+
+
+def wire(
+    site: SiteTable, name: str, point: PointSettings, profiles: dict[str, Profile], devices: dict[str, DeviceSettings]
+) -> Setup:
+    key = f"points.{name}"
+    flow_device, flow_name = find_channel(f"{key}.flow", point.flow, list(COLUMNS["flow"]), profiles)
+    flow = profiles[flow_device].measured[flow_name]
+    _check_flow(key, point, flow)
+
+    sources: dict[str, tuple[str, str]] = {}
+    fields: dict[str, list[str]] = {}
+    for role, reference in _references(point, flow_device, profiles[flow_device], flow).items():
+        if reference is not None:
+            device, channel = find_channel(f"{key}.{role}", reference, list(COLUMNS[role]), profiles)
+            sources[COLUMNS[role][profiles[device].measured[channel].quantity]] = device, channel
+            fields[device] = list(dict.fromkeys(fields.get(device, []) + profiles[device].needs(channel)))
+    used = {device: profiles[device] for device in fields}
+
+    inline, also_logged = None, {}
+    if point.reference:
+        inline = find_channel(f"{key}.reference", point.reference, ["energy"], profiles)
+        used[inline[0]] = profiles[inline[0]]
+        also_logged = _also_logged(profiles[inline[0]])
+    if point.reference_volume:
+        find_channel(f"{key}.reference_volume", point.reference_volume, ["volume"], profiles)
+
+    counting, channel = sources.get("counter_m3", (flow_device, ""))
+    address = devices[counting].secondary or devices[counting].path or devices[counting].unit
+    marks = counting, channel, devices[counting].bus, address, profiles[counting].name, point.flow_meter.certificate
+    return Setup(
+        site=site.name,
+        timezone=site.timezone,
+        name=name,
+        settings=point,
+        profiles=used,
+        sources=sources,
+        fields=fields,
+        reference=inline,
+        edition=CURRENT,
+        flow_device=" ".join(map(str, marks)),
+        also_logged=also_logged,
+    )
+
+
+def _check_flow(key: str, point: PointSettings, flow: Measured) -> None:
+    if flow.quantity == "time" and not (isinstance(flow, Channel) and flow.transit_time):
+        raise InputError(f"{key}.flow: {point.flow} is a time, but no transit-time difference; name a flow")
+    if (flow.quantity == "time") != bool(point.flow_meter.transit):
+        raise InputError(
+            f"{key}.flow_meter.transit: belongs with a transit-time difference as flow, and only with "
+            f"that; {'remove it' if point.flow_meter.transit else 'add the table'}, or name another channel"
+        )
+    if flow.quantity != "volume" and (point.flow_meter.step_m3 or point.flow_meter.rollover_m3):
+        raise InputError(f"{key}.flow_meter: step_m3 and rollover_m3 are for a counter as the flow; remove them")
+
+
+def _references(point: PointSettings, flow_device: str, profile: Profile, flow: Measured) -> dict[str, str | None]:
+    """By the keys of `COLUMNS`, the channel that the point names, or else the one that the flow's profile lists."""
+
+    def beside_flow(role: str, chosen: str | Literal[False] | None = None) -> str | None:
+        if chosen is None and (listed := getattr(flow, role, None)):
+            return f"{flow_device}.{listed}"
+        return chosen if isinstance(chosen, str) else None
+
+    counter = point.counter
+    if not counter and point.flow_meter.reversed:
+        counter = False  # mounted backwards, the meter's forward counter stands still
+    elif counter is None and flow.quantity == "volume":
+        counter = point.flow
+    own = {} if counter is False else _own_registers(profile, flow)
+    return {
+        "flow": point.flow,
+        "supply": point.supply,
+        "return": point.return_,
+        "surface.ambient_c": point.ambient_channel,
+        "transit_time": beside_flow("transit_time"),
+        "sound_speed": beside_flow("sound_speed", point.sound_speed),
+        **{role: f"{flow_device}.{name}" for role, name in own.items()},
+        "counter": beside_flow("counter", counter),
+        "supply_check": point.supply_check,
+        "return_check": point.return_check,
+        "outdoor": point.outdoor,
+    }
+
+
+def _own_registers(profile: Profile, flow: Measured) -> dict[str, str]:
+    """The flow meter's registers that can vouch for its flow, which takes knowing their steps."""
+    if flow.quantity == "volume" or not isinstance(flow, Channel):
+        return {}
+    if profile.protocol in ("mbus", "kmp", "fuji"):  # such a meter has one flow, and tells its steps
+        wanted = {"own volume": ("volume", "volume")}
+        if profile.protocol == "mbus":
+            wanted["own heat"] = "heat", "energy"
+        offered = {(name, channel.quantity) for name, channel in profile.channels.items()}
+        return {role: one[0] for role, one in wanted.items() if one in offered}
+    if flow.counter is None:
+        return {}
+    counter = profile.channels[flow.counter]
+    is_step_known = counter.fraction or not counter.is_integer or profile.step(flow.counter)
+    return {"own volume": flow.counter} if is_step_known else {}
+
+
+def _also_logged(profile: Profile) -> dict[str, str]:
+    offered = {(name, channel.quantity) for name, channel in profile.channels.items()}
+    return {key: name for key, (name, quantity) in LOGGED.items() if (name, quantity) in offered}
+
+
+def find_channel(key: str, reference: str, quantities: list[str], profiles: dict[str, Profile]) -> tuple[str, str]:
+    device, _, name = reference.strip().rpartition(".")
+    if not device:
+        raise InputError(f'{key}: "{reference}" is not a channel; write DEVICE.CHANNEL')
+    if device not in profiles:
+        raise InputError(f"{key}: there is no device {device}; {choices(device, profiles)}")
+    channels = profiles[device].measured
+    fitting = [other for other, channel in channels.items() if channel.quantity in quantities]
+    if name not in channels:
+        raise InputError(f"{key}: {device} has no channel {name}; {choices(name, fitting)}")
+    if name not in fitting:
+        best = [other for other in fitting if channels[other].quantity == quantities[0]] or fitting
+        raise InputError(
+            f"{key}: {reference} is a {channels[name].quantity}, not a {quantities[0]}; {choices('', best)}"
+        )
+    return device, name

@@ -1,0 +1,176 @@
+"""The tables of a site file."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
+
+from ..common.toml_files import Table, choices
+from ..devices.link import Access, BusSettings
+from ..devices.profile import Analog, Order
+from ..models import Installation
+from ..models.operation.figures import Contract
+from ..models.operation.limits import Limits
+from ..models.spec import CHANGES_NO_FIGURE
+from .customer import Customer
+from .outputs import InfluxSettings, ModbusServerSettings, MqttSettings, NotifySettings, WebSettings
+
+MAX_POINTS = 10_000
+MAX_BALANCED = 1000
+
+
+def checked_name(name: str) -> str:
+    # Line protocol has no safe way to carry these in a tag.
+    if (
+        not 0 < len(name) <= 100
+        or re.search(r"[\\\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]", name)
+        or name != name.strip()
+    ):
+        raise ValueError(
+            "a name has 1 to 100 characters, with no backslash, control character or outer space; rename it"
+        )
+    return name
+
+
+def zone_name(name: str) -> str:
+    """The IANA spelling of a time zone."""
+    if name == "UTC":
+        return name
+    known = {zone.lower(): zone for zone in available_timezones()}
+    if name.strip().lower() not in known:
+        raise ValueError(f"unknown time zone; {choices(name, ['Europe/Berlin', *sorted(known.values())])}")
+    return known[name.strip().lower()]
+
+
+Name = Annotated[str, AfterValidator(checked_name)]
+
+
+class SiteTable(Table):
+    name: Name
+    state_dir: Path = Path("state")
+    timezone: Annotated[str, AfterValidator(zone_name)] = "UTC"  # where days begin
+    commit_interval_s: float = Field(default=5.0, ge=0.05, le=3600)
+    keep_days: float = Field(default=400.0, gt=0, le=1e5)  # of raw samples
+    max_store_mib: float = Field(default=4096.0, ge=1, le=1e9)
+    trust_clock: bool = False  # follow it at once, even when it steps or is behind the store
+
+    @property
+    def zone(self) -> ZoneInfo:
+        return ZoneInfo(self.timezone)
+
+
+class DeviceSettings(Access):
+    bus: str
+    profile: str
+    unit: int = Field(default=1, ge=0, le=0xFFFE)
+    order: Order | None = None  # these three override the profile's
+    function: Literal[3, 4] | None = None
+    max_registers: int | None = Field(default=None, ge=4, le=125)
+    analog: dict[str, Analog] = Field(default_factory=dict)
+    signal_cutoff: float | None = Field(default=None, ge=0)  # under this the flow is void, as set in the meter
+    kernel_name: str = Field(default="", max_length=100)  # on sysfs, what its file `name` must say
+    reference_ohm: float | None = Field(default=None, ge=100, le=100_000)  # of a resistance converter
+
+
+class PointSettings(Installation):
+    """An installation, and the channels that measure it, each as DEVICE.CHANNEL."""
+
+    interval_s: Annotated[float, CHANGES_NO_FIGURE] = Field(default=1.0, ge=0.02, le=3600)
+    flow: str
+    supply: str
+    return_: str = Field(alias="return")
+    # By default, those that the profile lists with the flow; false for none.
+    sound_speed: Annotated[str | Literal[False] | None, CHANGES_NO_FIGURE] = None
+    counter: str | Literal[False] | None = None
+    supply_check: Annotated[str | None, CHANGES_NO_FIGURE] = None  # second sensors, to notice drift
+    return_check: Annotated[str | None, CHANGES_NO_FIGURE] = None
+    outdoor: Annotated[str | None, CHANGES_NO_FIGURE] = None  # the air's, for the heat signature
+    contract: Annotated[Contract | None, CHANGES_NO_FIGURE] = None
+    limits: Annotated[Limits | None, CHANGES_NO_FIGURE] = None
+    modbus_unit: Annotated[int | None, CHANGES_NO_FIGURE] = Field(default=None, ge=1, le=247)  # on our server
+    reference: Annotated[str | None, CHANGES_NO_FIGURE] = None  # an inline meter's energy, for `verify`
+    reference_volume: Annotated[str | None, CHANGES_NO_FIGURE] = None  # and its volume
+    reference_interval_s: Annotated[float, CHANGES_NO_FIGURE] = Field(default=900.0, ge=0.1, le=86_400)
+    renamed_from: Annotated[Name | None, CHANGES_NO_FIGURE] = None  # the point whose totals this one carries on
+    max_skew_s: Annotated[float, CHANGES_NO_FIGURE] = Field(default=2.0, gt=0)  # within one sample
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_gap(cls, given: Any) -> Any:
+        try:
+            return {"max_gap_s": max(60.0, 3 * min(float(given["interval_s"]), 3600.0))} | given
+        except (KeyError, TypeError, ValueError, OverflowError):
+            return given  # the fields' own checks say what is wrong
+
+    @model_validator(mode="after")
+    def _check_point(self) -> Self:
+        if self.max_gap_s <= self.interval_s:
+            raise ValueError("max_gap_s must be longer than interval_s, or every step would be a gap; raise it")
+        if self.supply == self.return_:
+            raise ValueError("supply and return name the same channel; give each its own")
+        devices = [(channel or "").strip().rpartition(".")[0] for channel in (self.reference, self.reference_volume)]
+        if self.reference_volume and devices[0] != devices[1]:
+            raise ValueError("reference_volume must be a channel of the same device as reference; name both")
+        if len(self._ambient_channels()) > 1:
+            raise ValueError("supply and return name different ambient_c channels; use one for both")
+        return self
+
+    def _ambient_channels(self) -> set[str]:
+        surfaces = (self.supply_side.surface, self.return_side.surface)
+        return {surface.ambient_c for surface in surfaces if surface and isinstance(surface.ambient_c, str)}
+
+    @property
+    def ambient_channel(self) -> str | None:
+        return next(iter(self._ambient_channels()), None)
+
+
+class BalanceSettings(Table):
+    """Points of this site by their names, and those of others as SITE/POINT."""
+
+    add: list[str] = Field(min_length=1, max_length=MAX_BALANCED)
+    subtract: list[str] = Field(default_factory=list, max_length=MAX_BALANCED)
+
+    @field_validator("add", "subtract", mode="before")
+    @classmethod
+    def _one_needs_no_list(cls, given: Any) -> Any:
+        return [given] if isinstance(given, str) else given
+
+
+class SiteFile(BaseSettings):
+    """The whole file. HEATCLAMP_TABLE__KEY in the environment overrides a key."""
+
+    model_config = SettingsConfigDict(env_prefix="HEATCLAMP_", env_nested_delimiter="__", frozen=True)
+
+    site: SiteTable
+    customer: Customer = Customer()
+    influx: InfluxSettings | None = None
+    web: WebSettings | None = None
+    modbus_server: ModbusServerSettings | None = None
+    mqtt: MqttSettings | None = None
+    notify: NotifySettings | None = None
+    buses: dict[Name, BusSettings] = Field(max_length=MAX_POINTS)
+    devices: dict[Name, DeviceSettings] = Field(max_length=4 * MAX_POINTS)
+    points: dict[Name, PointSettings] = Field(min_length=1, max_length=MAX_POINTS)
+    balances: dict[Name, BalanceSettings] = Field(default_factory=dict, max_length=100)
+
+    @classmethod
+    def settings_customise_sources(
+        cls,
+        settings_cls: type[BaseSettings],
+        init_settings: PydanticBaseSettingsSource,
+        env_settings: PydanticBaseSettingsSource,
+        dotenv_settings: PydanticBaseSettingsSource,
+        file_secret_settings: PydanticBaseSettingsSource,
+    ) -> tuple[PydanticBaseSettingsSource, ...]:
+        return env_settings, init_settings
+
+    @field_validator("influx", "web", "mqtt", "notify", mode="before")
+    @classmethod
+    def _token_alone_is_no_table(cls, given: Any) -> Any:
+        """A token left in the environment does not ask for a table that the file leaves out."""
+        if isinstance(given, dict) and isinstance(mail := given.get("mail"), dict) and set(mail) == {"password"}:
+            given = {key: value for key, value in given.items() if key != "mail"} or None
+        return None if isinstance(given, dict) and given and set(given) <= {"token", "proxy", "password"} else given

@@ -1,0 +1,107 @@
+"""One daemon for a state directory.
+
+The lock is on the folder itself, so it needs no room on the disk, and the kernel drops it however the process ends.
+"""
+
+import contextlib
+import fcntl
+import os
+import pwd
+import shlex
+import stat
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from ..common.errors import Failure, InputError
+from ..common.systemd import SANDBOX_REMEDY, is_sandboxed
+
+
+# MERGED from ownership.py: A store that the daemon cannot write to, because root has made it or copied it into place.
+def wrong_owner(state_dir: Path) -> str | None:
+    """The cause and the remedy, if that is so. The daemon's user is taken to be the owner of the folder."""
+    with contextlib.suppress(OSError):
+        folder = state_dir.stat()
+        for path in sorted(state_dir.glob("heatclamp.sqlite*")) if folder.st_uid else ():
+            own = path.stat()
+            may_write = own.st_mode & (stat.S_IWGRP if own.st_gid == folder.st_gid else stat.S_IWOTH)
+            if own.st_uid != folder.st_uid and not may_write:
+                owner, user = user_name(own.st_uid), user_name(folder.st_uid)
+                return f"{path.name} belongs to {owner}, so {user} cannot write to it; {chown_remedy(state_dir, user)}"
+    return None
+
+
+def chown_remedy(state_dir: Path, user: str) -> str:
+    return f"run `sudo chown -R {user}: {shlex.quote(str(state_dir.absolute()))}`"
+
+
+def user_name(uid: int) -> str:
+    try:
+        return pwd.getpwuid(uid).pw_name
+    except KeyError:
+        return str(uid)
+
+
+@contextmanager
+def _opened(folder: Path) -> Iterator[int]:
+    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+def _try_lock(descriptor: int, kind: int) -> bool:
+    try:
+        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+class Lock(NamedTuple):
+    state_dir: Path
+    descriptor: int
+
+    def renew(self) -> None:
+        """If the folder was deleted and made again, the lock is still on the old one."""
+        with suppress(OSError):
+            if not os.path.samestat(os.fstat(self.descriptor), self.state_dir.stat()):
+                with _opened(self.state_dir) as descriptor:
+                    if _try_lock(descriptor, fcntl.LOCK_EX):
+                        os.dup2(descriptor, self.descriptor, inheritable=False)
+
+
+@contextmanager
+def exclusive(state_dir: Path) -> Iterator[Lock]:
+    nearest = next(one for one in (state_dir.absolute(), *state_dir.absolute().parents) if os.path.exists(one))  # noqa: PTH110
+    if is_sandboxed(nearest):
+        raise InputError(f"site.state_dir: {state_dir}: {SANDBOX_REMEDY}")
+    try:
+        state_dir.mkdir(parents=True, exist_ok=True)
+        # A read-only disk is a fault to ride out. A lack of rights is a mistake.
+        if not (os.access(state_dir, os.R_OK | os.W_OK) or os.statvfs(state_dir).f_flag & os.ST_RDONLY):
+            raise PermissionError(0, "Permission denied")
+    except OSError as error:
+        remedy = "name a folder you may write to"
+        if os.path.isdir(state_dir):  # noqa: PTH112 (never raises)
+            remedy = f"it belongs to {user_name(state_dir.stat().st_uid)}. Run as that user, or {remedy}"
+        raise InputError(f"site.state_dir: {state_dir}: {error.strerror}; {remedy}") from None
+    with _opened(state_dir) as descriptor:
+        for _ in range(10):  # `is_running` holds the lock for an instant
+            if _try_lock(descriptor, fcntl.LOCK_EX):
+                break
+            time.sleep(0.03)
+        else:
+            raise Failure(f"{state_dir}: another heatclamp daemon is using it; stop that one first")
+        yield Lock(state_dir, descriptor)
+
+
+def is_running(state_dir: Path) -> bool:
+    try:
+        with _opened(state_dir) as descriptor:
+            return not _try_lock(descriptor, fcntl.LOCK_SH)
+    except OSError:
+        return False

@@ -1,6 +1,0 @@
-"""`heatclamp setup`: a guide for a phone. It is the only page that writes, and no part of the daemon."""
-
-from .reach import links
-from .server import GuideServer
-
-__all__ = ["GuideServer", "links"]

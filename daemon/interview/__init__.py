@@ -1,7 +1,0 @@
-"""What `init` and `setup` ask, and the site file that the answers give."""
-
-from .draft import Draft
-from .first_file import Answers, temperature_inputs
-from .questions import NOMINAL_SIZES, QUESTIONS, Question, Wrong
-
-__all__ = ["NOMINAL_SIZES", "QUESTIONS", "Answers", "Draft", "Question", "Wrong", "temperature_inputs"]

@@ -1,0 +1,69 @@
+"""A server in a thread of its own, so that no client can slow the polling."""
+
+import asyncio
+import contextlib
+import socket
+import threading
+from abc import ABC, abstractmethod
+
+from ...common.alarms import Alarms, Kind
+from ...common.errors import Failure
+
+_LISTEN_AGAIN_S = 10.0
+
+
+def listen(host: str, port: int) -> socket.socket:
+    return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+
+
+class Server(ABC):
+    def __init__(self, alarm: Kind, key: str, address: tuple[str, int], alarms: Alarms) -> None:
+        """`key` is that of its address in the site file."""
+        self._alarm, self._key, self._address, self._alarms = alarm, key, address, alarms
+        self._loop = asyncio.new_event_loop()
+        self.port: int | None = None
+        self._listener = self._listen()
+        self._task = self._loop.create_task(self._listen_and_serve())
+        self._thread = threading.Thread(target=self._run, name=alarm.name, daemon=True)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def stop(self, grace_s: float = 2) -> None:
+        """It waits until its port is free."""
+        if self._thread.is_alive():
+            self._loop.call_soon_threadsafe(self._task.cancel)
+            self._thread.join(max(grace_s, 2))
+
+    @abstractmethod
+    async def _serve(self, listener: socket.socket) -> None:
+        """Until cancelled."""
+
+    def _run(self) -> None:
+        with contextlib.suppress(asyncio.CancelledError), contextlib.closing(self._loop):
+            self._loop.run_until_complete(self._task)
+
+    def _listen(self) -> socket.socket | None:
+        """Metering does not depend on it, so a port that is taken is only an alarm."""
+        try:
+            listener = listen(*self._address)
+        except OSError as error:
+            failure = listening_failure(error, self._key, *self._address)
+            self._alarms.sound(self._alarm, failure.cause, failure.remedy)
+            return None
+        listener.setblocking(False)
+        self._alarms.clear(self._alarm)
+        self.port = listener.getsockname()[1]
+        return listener
+
+    async def _listen_and_serve(self) -> None:
+        while self._listener is None:
+            await asyncio.sleep(_LISTEN_AGAIN_S)
+            self._listener = self._listen()
+        with self._listener:
+            await self._serve(self._listener)
+
+
+def listening_failure(error: OSError, key: str, host: str, port: int) -> Failure:
+    remedy = "take a port from 1024 up" if isinstance(error, PermissionError) else f"check {key}"
+    return Failure(f"cannot listen on {host}:{port} ({(error.strerror or '').partition(' (')[0]})", remedy)

@@ -1,0 +1,257 @@
+"""The status page's server: read-only, in a thread of its own, and rationed so that no client can slow the polling."""
+
+import asyncio
+import contextlib
+import gzip
+import hmac
+import io
+import json
+import logging
+import re
+import shutil
+import socket
+import sqlite3
+from collections.abc import Awaitable, Callable
+from datetime import datetime, tzinfo
+from functools import cache
+from pathlib import Path
+
+from aiohttp import BasicAuth, web
+
+from ....common.alarms import Alarms
+from ....common.errors import InputError
+from ....common.log import log
+from ....config import WebSettings, milliseconds
+from ....config.alarm_kinds import STATUS_PAGE, STORE
+from ....devices.link import is_loopback
+from ....storage.accounting import Account, Standing, read_standings
+from ....storage.balances import Balance
+from ....storage.store import read_store
+from ....ui import TEMPLATES, Words, environment, plotly_script, words_for
+from ...snapshot import TakeSnapshot
+from ..threaded_server import Server
+from .cache import Busy, Cache
+from .history import RANGES, View
+from .views import LiveStatus, live_status, metrics_text, month_balances, point_detail
+
+MAX_CONNECTIONS = 64  # more wait in the kernel, and cost neither time nor file descriptors
+_CONNECTION_S = 60.0  # after this a connection is closed, however slow its client
+_ACCEPT_EVERY_S = 0.02
+_CACHE_S, _DEAR_CACHE_S = 0.5, 2.0
+_STANDINGS_WAIT_S = 0.5  # after this, the status goes out with those that it has
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; "
+    "frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+}
+# Malformed requests would each leave a traceback in the journal.
+logging.getLogger("aiohttp").setLevel(logging.CRITICAL)
+
+
+class WebServer(Server):
+    def __init__(self, settings: WebSettings, snapshot: TakeSnapshot, alarms: Alarms) -> None:
+        super().__init__(STATUS_PAGE, "web.listen", settings.address, alarms)
+        self._settings, self._snapshot = settings, snapshot
+        # Apart, so that a year's chart does not keep the latest values waiting.
+        self._quick, self._dear = Cache("page"), Cache("history")
+        self._standings: dict[str, Standing] = {}
+        self._balances: dict[str, Balance | str] = {}
+        self._balanced: tuple[object, ...] = ()  # what they were drawn up from
+
+    @property
+    def url(self) -> str | None:
+        return f"http://{self._settings.listen.rpartition(':')[0]}:{self.port}/" if self.port else None
+
+    async def _serve(self, listener: socket.socket) -> None:
+        log.info("the status page is at %s", self.url)
+        runner = web.AppRunner(self._application(), access_log=None, shutdown_timeout=0.1, lingering_time=0)
+        await runner.setup()
+        server = runner.server
+        assert server
+        try:
+            while True:
+                await asyncio.sleep(_ACCEPT_EVERY_S)
+                if len(server.connections) < MAX_CONNECTIONS:
+                    with contextlib.suppress(OSError):
+                        client, _ = await self._loop.sock_accept(listener)
+                        transport, _ = await self._loop.connect_accepted_socket(server, client)
+                        self._loop.call_later(_CONNECTION_S, transport.abort)
+        finally:
+            await runner.cleanup()
+            self._quick.close()
+            self._dear.close()
+
+    def _application(self) -> web.Application:
+        @web.middleware
+        async def guard(
+            request: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
+        ) -> web.StreamResponse:
+            try:
+                response = self._refusal(request) or await handler(request)
+            except web.HTTPException as error:
+                response = web.Response(status=error.status, text=error.reason)
+            except Busy:
+                response = web.Response(
+                    status=503, text="Too much is being asked at once", headers={"Retry-After": "2"}
+                )
+            response.headers.update(_HEADERS)
+            response.force_close()  # so every request passes the rationed accept
+            return response
+
+        application = web.Application(middlewares=[guard], client_max_size=1024)
+        routes = {"/": self._page, "/api/status": self._status, "/api/point": self._point, "/healthz": self._healthz}
+        routes |= {"/metrics": self._metrics, "/{script:(plotly|charts|parts|sorting|status)}.js": self._script}
+        routes |= {"/api/history": self._history, "/api/history.csv": self._history}
+        application.add_routes(web.get(path, handler) for path, handler in routes.items())
+        return application
+
+    def _refusal(self, request: web.Request) -> web.Response | None:
+        token = self._settings.token.get_secret_value()
+        if not token:
+            # A foreign page could otherwise point its own name at 127.0.0.1 and read along.
+            host = request.headers.get("Host", "localhost").rsplit(":", 1)[0].strip("[]")
+            return None if is_loopback(host) else web.Response(status=403, text="Set web.token to use another name")
+        header = request.headers.get("Authorization", "")
+        given = header.removeprefix("Bearer ")
+        with contextlib.suppress(ValueError):
+            given = BasicAuth.decode(header).password
+        if hmac.compare_digest(given.encode(errors="replace"), token.encode()):
+            return None
+        challenge = {"WWW-Authenticate": 'Basic realm="heatclamp"'}
+        return web.Response(status=401, text="Give the token as the password", headers=challenge)
+
+    async def _live(self, t: Words) -> LiveStatus:
+        def make() -> LiveStatus:
+            return live_status(self._snapshot(), self._standings, self._balances, t)
+
+        return await self._quick.get(f"status {t.language}", make, _CACHE_S)
+
+    async def _page(self, request: web.Request) -> web.StreamResponse:
+        t = words_for(request.query.get("lang"), request.headers.get("Accept-Language"))
+
+        def render() -> str:
+            values = {"site": self._snapshot().site.general.name, "ranges": RANGES, "stamp": _stamp(plotly_script())}
+            return environment().get_template("status.html").render(values, t=t)
+
+        return web.Response(
+            text=await self._quick.get(f"page {t.language}", render, _CACHE_S), content_type="text/html"
+        )
+
+    async def _script(self, request: web.Request) -> web.StreamResponse:
+        """The page names the big one with its stamp, so a browser may keep it for good."""
+        if (name := request.match_info["script"]) != "plotly":
+            return web.FileResponse(TEMPLATES / f"{name}.js", headers={"Cache-Control": "no-cache"})
+        stamp = _stamp(path := plotly_script())
+        kept = "private, max-age=31536000, immutable" if request.query.get("v") == stamp else "no-cache"
+        headers = {"Cache-Control": kept, "Vary": "Accept-Encoding"}
+        if not _takes_gzip(request):
+            return web.FileResponse(path, headers=headers)
+        headers["ETag"] = f'"{stamp}"'
+        if request.headers.get("If-None-Match") == headers["ETag"]:
+            return web.Response(status=304, headers=headers)
+        body = await self._quick.get("plotly", lambda: _compressed(path), _CACHE_S)
+        return web.Response(body=body, content_type="text/javascript", headers=headers | {"Content-Encoding": "gzip"})
+
+    async def _status(self, request: web.Request) -> web.StreamResponse:
+        def read() -> None:
+            snapshot = self._snapshot()
+            with contextlib.suppress(InputError, sqlite3.Error):  # the store's own alarm says why
+                self._standings = read_standings(snapshot.site, snapshot.now_ms)
+                if (basis := (snapshot.site.balances, snapshot.books_stamp)) != self._balanced:
+                    self._balances, self._balanced = month_balances(snapshot), basis
+
+        with contextlib.suppress(Busy):
+            reading = self._dear.get("standings", read, _DEAR_CACHE_S)
+            await asyncio.wait([reading], timeout=0 if self._standings else _STANDINGS_WAIT_S)
+        status = await self._live(t := _words(request))
+        return _answer(
+            request, await self._quick.get(f"status text {t.language}", lambda: json.dumps(status), _CACHE_S)
+        )
+
+    def _point_name(self, request: web.Request) -> str:
+        if (name := request.query.get("name", "")) not in self._snapshot().site.points:
+            raise web.HTTPNotFound
+        return name
+
+    async def _point(self, request: web.Request) -> web.StreamResponse:
+        name, t = self._point_name(request), _words(request)
+        text = await self._quick.get(
+            f"point {t.language} {name}", lambda: json.dumps(point_detail(self._snapshot(), name, t)), _CACHE_S
+        )
+        return _answer(request, text)
+
+    async def _history(self, request: web.Request) -> web.StreamResponse:
+        name, snapshot, is_csv = self._point_name(request), self._snapshot(), request.path.endswith(".csv")
+        length, back = request.query.get("range", "day"), request.query.get("back", "0")
+        if length not in RANGES or not re.fullmatch("[0-9]{1,6}", back) or int(back) * RANGES[length].length_ms > 1e12:
+            raise web.HTTPBadRequest(
+                reason=f"range is one of {', '.join(RANGES)}, and back counts up to 30 years of them"
+            )
+
+        t, until_ms = _words(request), _until_ms(request.query.get("until"), snapshot.site.general.zone)
+
+        def make() -> str | None:
+            with contextlib.suppress(InputError, sqlite3.Error), read_store(snapshot.site.state_dir) as store:
+                if latest := store.latest(name):
+                    view = View(Account(store, latest), snapshot.site, length, int(back), snapshot.now_ms, until_ms)
+                    return view.csv() if is_csv else json.dumps(view.history(t))
+            return None
+
+        key = f"{is_csv} {t.language} {length} {back} {until_ms} {name}"
+        if (text := await self._dear.get(key, make, _DEAR_CACHE_S)) is None:
+            raise web.HTTPNotFound(reason="There are no samples to be had yet")
+        response = _answer(request, text, "text/csv" if is_csv else "application/json")
+        if is_csv:
+            file_name = re.sub(r"[^A-Za-z0-9_]+", "-", f"{name}-{length}").strip("-")
+            response.headers["Content-Disposition"] = f'attachment; filename="{file_name}.csv"'
+        return response
+
+    async def _metrics(self, _: web.Request) -> web.StreamResponse:
+        status = await self._live(Words("en"))
+        text = await self._quick.get("metrics", lambda: metrics_text(status), _CACHE_S)
+        return web.Response(body=text.encode(), headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
+
+    async def _healthz(self, _: web.Request) -> web.StreamResponse:
+        """503 only while samples cannot be stored."""
+        alarms = self._snapshot().alarm_messages
+        state = "failing" if STORE.key() in alarms else "degraded" if alarms else "ok"
+        return web.json_response({"status": state, "alarms": alarms}, status=503 if state == "failing" else 200)
+
+
+def _words(request: web.Request) -> Words:
+    """Programs get English, whatever their library says that it accepts."""
+    return words_for(request.query.get("lang"), None)
+
+
+def _until_ms(text: str | None, zone: tzinfo) -> int | None:
+    """Just before a time on the site's clock, so that no period begins there."""
+    if not text:
+        return None
+    with contextlib.suppress(ValueError):
+        if 1980 < (when := datetime.fromisoformat(text)).year < 3000:
+            return milliseconds(when if when.tzinfo else when.replace(tzinfo=zone)) - 1
+    raise web.HTTPBadRequest(reason="until is a time such as 2026-01-16T00:00")
+
+
+def _takes_gzip(request: web.Request) -> bool:
+    return bool(re.search(r"gzip(?!\s*;\s*q=0(\.0*)?(,|$))", request.headers.get("Accept-Encoding", "")))
+
+
+def _answer(request: web.Request, text: str, content_type: str = "application/json") -> web.Response:
+    response = web.Response(text=text, content_type=content_type)
+    if len(text) > 10_000 and _takes_gzip(request):
+        response.enable_compression(web.ContentCoding.gzip)
+    return response
+
+
+def _stamp(path: Path) -> str:
+    return f"{path.stat().st_size:x}-{int(path.stat().st_mtime):x}"
+
+
+@cache
+def _compressed(path: Path) -> bytes:
+    """In pieces, so that the whole script is never in memory."""
+    packed = io.BytesIO()
+    with path.open("rb") as file, gzip.GzipFile(fileobj=packed, mode="wb", compresslevel=6, mtime=0) as packer:
+        shutil.copyfileobj(file, packer)
+    return packed.getvalue()

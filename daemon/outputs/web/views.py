@@ -1,0 +1,226 @@
+"""What the status page, its API and Prometheus are shown."""
+
+import math
+import sqlite3
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any, TypedDict
+
+from ....common.errors import InputError
+from ....config import calibrations_of, milliseconds, period
+from ....config.alarm_kinds import DEVICE, OF_LIMIT
+from ....models import FLAGS, Results
+from ....models.integration.totals import TOTAL_NAMES
+from ....models.meter import SAMPLE_NAMES
+from ....models.rounding import duration, with_u95
+from ....storage.accounting import PointStatus, Standing, empty_status, read_status
+from ....storage.balances import Balance, stored_balances
+from ....storage.store import UplinkCounts, read_store, results_between
+from ....ui import (
+    ChartRun,
+    ChartSeries,
+    Phrase,
+    Words,
+    balances_as_dict,
+    broken_limits,
+    figure_texts,
+    flag_in_words,
+    main_energy,
+    period_table,
+    phrase,
+    trouble,
+)
+from ....ui.rendering import natural
+from ...snapshot import Health, Snapshot
+
+_CHART_SAMPLES = 900
+_COUNTERS = ("heat_kwh", "cooling_kwh", "volume_m3", "reverse_volume_m3", "estimated_kwh", "missing_s", "samples")
+_COUNTERS += ("invalid_samples", "polls", "polls_missed", "polls_late", "dropped")
+
+
+class LivePoint(PointStatus):
+    age_s: float | None
+    old_after_s: float
+    gravity: int  # of its trouble, from 0 to 3
+    calibrations: list[dict[str, object]]
+    text: dict[str, Any]  # figures as the page writes them
+
+
+class LiveStatus(UplinkCounts):
+    """`status --json`, with what only the running daemon knows."""
+
+    site: str
+    running: bool
+    raw_days: float
+    points: dict[str, LivePoint]
+    alarms: dict[str, str]
+    order: list[str]  # of the points, with trouble first
+    devices: dict[str, str | None]  # each one's fault
+    influx: bool
+    outputs: dict[str, str]  # by the key of its alarm, where each one sends or listens
+    titles: dict[str, str]  # of those
+    alarms_of: dict[str, str]  # by key, whether it is of the site, a device or a point
+    health: Health
+    balances: Mapping[str, Mapping[str, Any]]  # of this month
+
+
+class PointDetail(TypedDict):
+    runs: list[ChartRun]
+    budget: list[dict[str, object]]
+    signal: float | None  # of the latest poll
+
+
+def live_status(
+    snapshot: Snapshot, standings: Mapping[str, Standing], balances: Mapping[str, Balance | str], t: Words
+) -> LiveStatus:
+    """The standings and the balances may be some seconds older than the rest, or not yet there."""
+    site, alarms = snapshot.site, snapshot.alarm_messages
+    try:
+        status = read_status(site)
+    except (InputError, sqlite3.Error):  # the store's own alarm says why
+        status = empty_status(site)
+    points = {name: _live_point(snapshot, name, status["points"][name], standings.get(name), t) for name in site.points}
+    destinations = site.destinations()
+    return {
+        **status,
+        "points": points,
+        "order": sorted(points, key=lambda name: (-points[name]["gravity"], natural(name))),
+        "alarms": alarms,
+        "devices": {name: alarms.get(DEVICE.key(name)) for setup in site.points.values() for name in setup.profiles},
+        "influx": bool(site.influx),
+        "outputs": {kind.key(): where for kind, where in destinations.items()},
+        "titles": {kind.key(): kind.title for kind in destinations},
+        "alarms_of": {key: alarm.kind.of for key, alarm in snapshot.alarms.items()},
+        "health": snapshot.health,
+        "balances": _in_words(balances, t),
+    }
+
+
+def _live_point(snapshot: Snapshot, name: str, point: PointStatus, standing: Standing | None, t: Words) -> LivePoint:
+    site, last, cautious = snapshot.site, point["last"], point["cautious_u95_percent"]
+    limits = broken_limits(snapshot.alarms, name)
+    gravity, words = trouble(point, standing, site.contract(name), limits)
+    on_record = calibrations_of(site.points[name], snapshot.now_ms)
+    if any(one.overdue for one in on_record):
+        words.append(phrase("overdue"))
+        gravity = max(gravity, 1)
+    text: dict[str, Any] = {
+        "power": last and t.figure(with_u95(last["power_kw"], last["power_u95_kw"], "kW")),
+        "missing": duration(point["missing_s"]),
+        "flags": [FLAGS[flag]._asdict() | {"text": flag_in_words(flag, t)} for flag in point["flags"] if flag in FLAGS],
+        "limits": [snapshot.alarms[OF_LIMIT[limit].key(name)].message for limit in limits],
+        "assumed": point["assumed"]
+        if t.language == "en" or not cautious
+        else [t("premises", percent=f"{cautious:.1f}")],
+        "heat": t.figure(with_u95(point["heat_kwh"], point["heat_u95_kwh"], "kWh")),
+        "cooling": with_u95(point["cooling_kwh"], point["cooling_u95_kwh"], "kWh"),
+        "estimated": with_u95(point["estimated_kwh"], point["estimated_u95_kwh"], "kWh"),
+    }
+    if standing:
+        today, month = standing["today"], standing["this_month"]
+        text["today"] = t.figure(main_energy(today, month, t("page cooling")))
+        text["month"] = {key: t.figure(own.text) for key, own in figure_texts(month, t("coarse")).items()}
+        text["periods"] = period_table([today, month, {**point, **standing}], site.general.zone, t)
+        text["since"] = t.day(datetime.fromisoformat(standing["since"]).astimezone(site.general.zone))
+    return LivePoint(
+        **point,
+        **standing or {},
+        age_s=(snapshot.now_ms - milliseconds(datetime.fromisoformat(last["time"]))) / 1000 if last else None,
+        old_after_s=site.old_after_s(name),
+        gravity=gravity,
+        calibrations=[{**one._asdict(), "text": str(one)} for one in on_record],
+        text=text | {"state": ", ".join(_state_word(one, t) for one in words) or t("ok")},
+    )
+
+
+def _state_word(word: str, t: Words) -> str:
+    """A phrase, or the name of a flag, a limit's breach or an event."""
+    if isinstance(word, Phrase) or t.language == "en":
+        return t.said(word).replace("_", " ")
+    return t.otherwise(f"flag {word}", t.otherwise(f"mark {word}", t.otherwise(f"state {word}", word)))
+
+
+def _in_words(balances: Mapping[str, Balance | str], t: Words) -> dict[str, dict[str, Any]]:
+    found = balances_as_dict(balances)
+    for own in found.values():
+        if "error" not in own:
+            own |= {"text": t.figure(own["text"]), "notes": [t.said(one) for one in own["notes"]]}
+        elif t.language != "en":
+            own["error"] = t("no balance").removesuffix(".")
+    return found
+
+
+def month_balances(snapshot: Snapshot) -> dict[str, Balance | str]:
+    site, name = snapshot.site, snapshot.site.general.name
+    if not site.balances:
+        return {}
+    start_ms = period(snapshot.now_ms, "month", site.general.zone)[0]
+    end_ms = period(snapshot.now_ms, "hour", site.general.zone)[0]
+    with read_store(site.state_dir) as store:
+        return stored_balances(store, name, site.balances, start_ms, end_ms, snapshot.now_ms)
+
+
+def point_detail(snapshot: Snapshot, name: str, t: Words) -> PointDetail:
+    """The chart of the latest samples, and the budget of the last valid one."""
+    interval_s, chart = snapshot.site.points[name].settings.interval_s, ChartSeries(300)
+    signal = None
+    try:
+        with read_store(snapshot.site.state_dir) as store, store.transaction(write=False):
+            if (latest := store.latest(name)) is None:
+                return {"runs": [], "budget": [], "signal": None}
+            from_ms, last_valid = latest.end_ms - int(1000 * _CHART_SAMPLES * interval_s), None
+            for stretch, results in results_between(store, name, from_ms, latest.end_ms, latest):
+                chart.add(stretch.time_ms, results, (stretch.time_ms >= from_ms) & (stretch.time_ms <= latest.end_ms))
+                if (quality := stretch.signal_quality) is not None:
+                    signal = float(quality[-1]) if math.isfinite(quality[-1]) else None
+                if results.valid.any():
+                    last_valid = results
+            if last_valid is None and (sample := latest.last["sample"]):
+                at_ms = milliseconds(datetime.fromisoformat(sample["time"]))
+                last_valid = next((one for _, one in results_between(store, name, at_ms, at_ms, latest)), None)
+    except (InputError, sqlite3.Error, ValueError):
+        return {"runs": [], "budget": [], "signal": None}
+    budget = _last_budget(last_valid, t) if last_valid else []
+    return {"runs": chart.series(snapshot.site.general.zone), "budget": budget, "signal": signal}
+
+
+def _last_budget(results: Results, t: Words) -> list[dict[str, object]]:
+    valid = results.valid.nonzero()[0]
+    if not (len(valid) and (power_kw := abs(float(results.point.power_kw[valid[-1]])))):
+        return []
+    u_kw = {name: u for name, u in results.budget_kw(valid[-1]).items() if u}
+    variance_kw2 = sum(u * u for u in u_kw.values())
+    return [
+        {"name": name, "title": t.term(name), "u_percent": 100 * u / power_kw, "share": u * u / variance_kw2}
+        for name, u in sorted(u_kw.items(), key=lambda term: -term[1])
+    ]
+
+
+def metrics_text(status: LiveStatus) -> str:
+    """Prometheus's text format. So that nothing looks held, values go once they are old or a poll is invalid."""
+
+    def label(name: str, value: str) -> str:
+        return f'{name}="' + value.replace("\\", "\\\\").replace('"', '\\"') + '"'
+
+    site = label("site", status["site"])
+    series: dict[str, list[tuple[str, object]]] = {}
+    for name, point in status["points"].items():
+        values = {key: point[key] for key in (*TOTAL_NAMES, "samples", "invalid_samples")}
+        if point["last"] and point["age_s"] is not None:
+            values["sample_age_s"] = point["age_s"]
+            if point["age_s"] <= point["old_after_s"] and not any(FLAGS[flag].voids for flag in point["flags"]):
+                values |= {key: point["last"][key] for key in SAMPLE_NAMES}
+        for key, value in values.items():
+            series.setdefault(key, []).append((f"{label('point', name)},{site}", value))
+    uplink = {key: status[key] for key in ("backlog", "rejected", "held")}
+    for key, value in {**status["health"], **uplink}.items():
+        series[key] = [(site, value)]
+    series["device_up"] = [
+        (f"{label('device', name)},{site}", int(not fault)) for name, fault in status["devices"].items()
+    ]
+
+    lines = []
+    for key, rows in series.items():
+        metric, kind = (f"heatclamp_{key}_total", "counter") if key in _COUNTERS else (f"heatclamp_{key}", "gauge")
+        lines += [f"# TYPE {metric} {kind}", *(f"{metric}{{{labels}}} {value}" for labels, value in rows)]
+    return "\n".join([*lines, ""])

@@ -1,0 +1,223 @@
+"""Every reading of a log faces the log's own evidence. The files in faults/ hold invented values."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from heatclamp.common.errors import InputError
+from heatclamp.config import load_site
+
+from logs import HEAT_KWH, MINUTES, PLAIN, flow_m3h, heat_kwh, power_kw, return_c, run, supply_c, table, when
+from prerequisites import ROOT
+
+RIGHT = pytest.approx(HEAT_KWH, rel=2e-3)
+
+
+@pytest.fixture
+def faults(monkeypatch):
+    monkeypatch.chdir(Path(__file__).with_name("faults"))
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("rate_labelled_m3.csv --flow-unit m3/h", {"heat_kwh": 368}),
+        ("summary_rows_on_top.csv", {"heat_kwh": 368, "missing_s": 0, "samples": 49}),
+        ("compat_sensor_numbers.csv", {"heat_kwh": 156.2}),
+        ("compat_warm_cooling.csv", {"cooling_kwh": 41.1}),
+        ("flow_in_two_units.csv", {"heat_kwh": 156.2}),
+        ("unit_m3_uur.csv", {"heat_kwh": 368}),
+        ("pulses_3785.csv --flow Counts --flow-unit '3.785 l'", {"heat_kwh": 367.7}),
+    ],
+)
+def test_read_rightly(faults, line, expected):
+    found = run(f"replay {line}")
+    assert {key: found[key] for key in expected} == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("replay rate_labelled_m3.csv", "as if Durchfluss (m³) were in m3/h; give --flow-unit"),
+        ("replay rate_labelled_m3.csv --flow 2", "give --flow-unit"),
+        ("replay flow_only.csv", "has no temperatures, so it gives no heat; if they are in a second file"),
+        ("replay pulses_3785.csv --flow Counts --flow-unit '1.000 l'", "1.000 can be read in two ways"),
+        ("budget -c site_gbk.toml", "line 4: its encoding is neither UTF-8 nor Windows-1252"),
+    ],
+)
+def test_the_message_names_the_cause(faults, line, cause):
+    assert cause in run(line)
+
+
+def test_a_peak_flows_uncertainty_does_not_grow_as_delta_t_shrinks(faults):
+    found = run("replay peak_flow_small_dt.csv")
+    assert (found["peak_flow_60min_m3h"], found["peak_flow_60min_is_coarse"]) == (pytest.approx(40), True)
+    assert 0.5 < found["peak_flow_60min_u95_m3h"] < 2
+
+
+def test_only_an_outdoor_temperature_without_a_unit_is_doubted(faults, tmp_path):
+    found = run("replay hot_climate_signature.csv --design-outdoor 2")
+    assert found["signature"]["slope_kw_k"] == pytest.approx(7, abs=0.05)
+    text = Path("hot_climate_signature.csv").read_text("utf-8").replace("Outdoor [°C]", "Outdoor temp")
+    (tmp_path / "log.csv").write_text(text, "utf-8")
+    assert run(f"replay {tmp_path}/log.csv")["signature"]["refusal"] == "too warm"
+
+
+def true_kw(minute):
+    return float(power_kw(flow_m3h(minute), supply_c(minute), return_c(minute)))
+
+
+def volume_m3(minute):
+    return float(np.trapezoid([flow_m3h(at) for at in range(minute + 1)])) / 60
+
+
+def ohm(of):
+    return lambda minute: 100 * (1 + 3.9083e-3 * of(minute) - 5.775e-7 * of(minute) ** 2)
+
+
+PAIR = {"supply": supply_c, "return": return_c}
+WITNESSES = {
+    "Power [kW]": true_kw,
+    "Energy [MWh]": lambda minute: round(48 + heat_kwh(range(0, minute + 1, 5)) / 1000, 4) if minute else 48.0,
+}
+MISLABELLED = {
+    "a rate as a volume": ({"Volume [m3]": lambda at: flow_m3h(at) + 0.02 * (at % 10 - 2.5)} | PAIR, "m3/h"),
+    "another rate": ({"flow [l/min]": flow_m3h} | PAIR, "m3/h"),
+    "tenths": ({"flow [m3/h]": lambda at: 10 * flow_m3h(at)} | PAIR, "'0.1 m3/h'"),
+    "a register in litres": ({"Volume [m3]": lambda at: 5000 + 1000 * volume_m3(at)} | PAIR, "l"),
+    "with resistances": (
+        {"flow [l/s]": flow_m3h, "supply [ohm]": ohm(supply_c), "return [ohm]": ohm(return_c)},
+        "m3/h",
+    ),
+}
+
+
+@pytest.mark.parametrize("witness", WITNESSES)
+@pytest.mark.parametrize("case", MISLABELLED)
+def test_a_wrong_unit_is_a_question_after_a_guess_and_a_warning_after_a_flag(replay, case, witness):
+    columns, unit = MISLABELLED[case]
+    text = table(columns | {witness: WITNESSES[witness]})
+    assert f"were in {unit.strip(chr(39))}; give --flow-unit" in replay(text)
+    found = replay(text, f"--flow-unit {unit}")
+    assert (found["heat_kwh"], "times what" in str(found["warnings"])) == (RIGHT, False)
+    stated = re.search(r"\[(.*?)]", next(iter(columns)))[1]
+    assert "times what" in str(replay(text, f"--flow-unit {stated}")["warnings"])
+
+
+def test_a_mismatch_that_no_unit_explains(replay):
+    stranger = {"Power [kW]": lambda at: true_kw(at) / 2.9}
+    found = replay(table(PLAIN | stranger))
+    assert (found["heat_kwh"], "times what" in found["warnings"][0]) == (RIGHT, True)
+    apart = table({"DHW flow [m3/h]": flow_m3h} | PAIR | stranger)
+    assert "times what the flow and the temperatures would give; give --flow COLUMN" in replay(apart)
+    assert "times what" in str(replay(apart, "--flow 2")["warnings"])
+
+
+def test_a_flow_with_the_unit_of_a_volume_is_asked_about_unless_the_file_settles_it(replay):
+    per_row = {"Flow [m3]": lambda at: (flow_m3h(at - 2.5) + 0.02 * (at % 10 - 2.5)) / 12} | PAIR
+    assert "is named as a flow, but has the unit of a volume" in replay(table(per_row))
+    assert replay(table(per_row | {"Power [kW]": true_kw}))["heat_kwh"] == pytest.approx(HEAT_KWH, rel=0.01)
+
+
+SUMMARIES = [("Minimum", 0, 2.1), ("Maximum", 120, 2.7), ("Summe:", 60, 61.0), ("Mittelwert", 60, 2.4)]
+
+
+@pytest.mark.parametrize("labels", ["first", "numbered", "last", "in the time"])
+@pytest.mark.parametrize("place", ["top", "bottom"])
+def test_rows_that_are_no_samples_are_left_out_and_counted(replay, pieces, labels, place):
+    header, *rows = table(PLAIN).splitlines()
+    shape = {"last": "{cells},{label}", "in the time": "{cells}"}.get(labels, "{label},{cells}")
+    rows = [shape.format(label=at if labels == "numbered" else "", cells=row) for at, row in enumerate(rows)]
+    more = [
+        shape.format(label=label, cells=f"{label if labels == 'in the time' else when(minute)},{value},77.0,44.0")
+        for label, minute, value in SUMMARIES
+    ]
+    lines = [shape.format(label="", cells=header), *(more + rows if place == "top" else rows + more), ""]
+    found = replay("\n".join(lines))
+    assert (found["heat_kwh"], found["samples"]) == (pytest.approx(HEAT_KWH, rel=2e-5), len(MINUTES))
+    assert "4 rows" in str(found["assumed"] + found["warnings"])
+
+
+def test_of_a_mean_a_minimum_and_a_maximum_for_each_time_the_mean_counts(replay):
+    kinds = {"min": 0.9, "avg": 1, "max": 1.1}
+    rows = (
+        f"{when(at)},{kind},{flow_m3h(at) * by},{supply_c(at)},{return_c(at)}\n"
+        for at in MINUTES
+        for kind, by in kinds.items()
+    )
+    assert replay("time,stat,flow [m3/h],supply,return\n" + "".join(rows))["heat_kwh"] == pytest.approx(
+        HEAT_KWH, rel=2e-5
+    )
+
+
+def test_a_remark_does_not_make_a_sample_a_summary(replay):
+    assert replay(table(PLAIN | {"Pump": lambda at: "MAX" * (at == 50)}))["samples"] == len(MINUTES)
+
+
+def test_a_question_on_a_wide_export_shows_number_circuit_and_range(replay):
+    columns = {}
+    for number, circuit in enumerate(("HK1", "HK2", "Sekundär"), 1):
+        columns |= {f"Haus Nord {circuit} Durchfluss [m3/h]": float(number), f"Haus Nord {circuit} Vorlauf": supply_c}
+        columns |= {f"Haus Nord {circuit} Rücklauf": return_c}
+    message = replay(table(columns))
+    assert re.search(r"HK2 Durchfluss \[m3/h] +column 5 +circuit heating circuit 2 +m3/h +2 to 2\n", message)
+    assert re.search(r"column 8 +circuit secondary +m3/h +3 to 3\n", message)
+
+
+@pytest.mark.parametrize("text", ["", "# nothing yet\n", 'flow = ""\n'])
+def test_an_empty_mapping_is_refused(replay, tmp_path, text):
+    (tmp_path / "m.toml").write_text(text)
+    assert "m.toml: the mapping is empty" in replay(table(PLAIN), "--mapping m.toml")
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("Trockner_Süd", "gbk"),
+        ("Сушилка", "cp1251"),
+        ("Węzeł", "cp1250"),
+        ("Trockner_Süd", "cp850"),
+        ("Süd", "mac_roman"),
+    ],
+)
+def test_a_site_file_in_another_alphabet_is_not_garbled(tmp_path, name, encoding):
+    text = re.sub(r"points\.\w+", f'points."{name}"', (ROOT / "examples/minimal.toml").read_text())
+    (tmp_path / "site.toml").write_text(text, encoding)
+    with pytest.raises(InputError, match="its encoding is neither"):
+        load_site(tmp_path / "site.toml")
+
+
+@pytest.mark.parametrize("name", ["Trockner_Süd", "Pääöljy", "Écoles «Nord» Nº 3", "Größe 15 m³/h · 90 °C"])
+def test_but_one_in_windows_1252_is_read(tmp_path, name):
+    text = re.sub(r"points\.\w+", f'points."{name}"', (ROOT / "examples/minimal.toml").read_text())
+    (tmp_path / "site.toml").write_text(text, "cp1252")
+    assert list(load_site(tmp_path / "site.toml").points) == [name]
+
+
+@pytest.mark.parametrize(
+    "stage",
+    [lambda at: "max" if at % 60 == 0 else "normal", lambda at: ("min", "mean", "max")[at // 45 % 3]],
+    ids=["first", "always"],
+)
+def test_a_pumps_stage_is_no_label(replay, stage):
+    assert replay(table(PLAIN | {"Pump": stage}))["samples"] == len(MINUTES)
+
+
+@pytest.mark.parametrize("fault", ["reset", "drop-out"])
+def test_a_register_with_a_break_is_still_a_witness(replay, fault):
+    def energy_mwh(at):
+        whole = WITNESSES["Energy [MWh]"](at)
+        if fault == "reset":
+            return whole - 48 * (at >= 50)
+        return 0.0 if at == 50 else whole
+
+    witness = {"Energy [MWh]": energy_mwh}
+    assert "were in 0.1 m3/h" in replay(table(MISLABELLED["tenths"][0] | witness))
+    assert "times what" not in str(replay(table(PLAIN | witness))["warnings"])
+
+
+def test_imperial_gallons_explain_only_a_flow_in_gallons(replay):
+    found = replay(table(PLAIN | {"Power [kW]": lambda at: true_kw(at) * 0.27276}))  # 1 imp gpm in m³/h
+    assert found["heat_kwh"] == RIGHT

@@ -1,0 +1,79 @@
+"""The JSON of a notice, as docs/control-room.md describes it."""
+
+import pytest
+
+from heatclamp.common.alarms import Alarms
+from heatclamp.config.alarm_kinds import DEVICE, OF_FLAG
+from heatclamp.daemon.outputs.notices.collector import Gathering
+from heatclamp.daemon.outputs.notices.messages import document, entry, joined, notice
+
+from sites import JANUARY_MS, make_site
+
+SILENT, WEAK = "device clamp1", "point p2: weak_signal"
+ALARMS = {
+    SILENT: (DEVICE, "clamp1", "No reply", "check the wiring"),
+    WEAK: (OF_FLAG["weak_signal"], "p2", "Weak", "Renew the gel"),
+}
+
+
+@pytest.fixture
+def site(tmp_path):
+    return make_site(tmp_path, points=2)
+
+
+def told(site, *seconds):
+    """The first notice, when these alarms sound in one second after another, and the last ones go on."""
+    now_s = 0
+    alarms, gathering = Alarms(lambda: now_s), Gathering(10, {}, began_s=0, resumed_s=0)
+    for now_s in range(60):
+        sounding = seconds[min(now_s, len(seconds) - 1)]
+        for key, (kind, subject, cause, remedy) in ALARMS.items():
+            if key in sounding:
+                alarms.sound(kind, cause, remedy, subject)
+            else:
+                alarms.clear(kind, subject)
+        if changes := gathering.due(now_s, *alarms.with_stories()):
+            return document(notice([entry(one, site, JANUARY_MS) for one in changes]), site)
+    return None
+
+
+@pytest.mark.parametrize(
+    ("key", "expected"),
+    [
+        (SILENT, {"level": "error", "point": "p1", "cause": "No reply", "remedy": "Check the wiring"}),
+        (WEAK, {"level": "warning", "point": "p2", "cause": "Weak", "remedy": "Renew the gel"}),
+    ],
+)
+def test_a_single_alarm_stands_at_the_top(site, key, expected):
+    found = told(site, [key])
+    assert {name: found[name] for name in expected} == expected
+    assert (found["event"], found["alarm"], found["count"]) == ("began", key, 1)
+
+
+def test_an_alarm_that_comes_and_goes_is_counted(site):
+    found = told(site, [SILENT], [], [SILENT], [], [SILENT])
+    assert (found["event"], found["times"]) == ("flapping", 3)
+
+
+def test_a_digest_is_as_grave_as_its_worst_alarm_and_active_while_any_is(site):
+    found = told(site, [SILENT, WEAK], [WEAK])
+    assert (found["event"], found["count"], found["level"], found["active"]) == ("digest", 2, "error", True)
+    assert (found["point"], sorted(found["points"])) == (None, ["p1", "p2"])
+    assert "2 alarms" in found["text"].splitlines()[0]
+
+
+def test_a_digest_lists_200_alarms_and_counts_them_all(site):
+    alarms = told(site, [SILENT])["alarms"] * 250
+    for own in (
+        notice(alarms),
+        joined([notice(alarms[:150]), notice(alarms[:100])]),
+    ):  # the second is joined from some that waited
+        found = document(own, site)
+        assert (found["count"], len(found["alarms"])) == (250, 200)
+
+
+def test_an_alarm_from_before_a_restart_ends_with_its_point(site):
+    gathering = Gathering(0, {WEAK: "Weak", SILENT: "No reply", "clock": "is not set"}, began_s=0, resumed_s=0)
+    entries = [entry(one, site, JANUARY_MS) for one in gathering.due(1, {}, {})]
+    assert [(one["alarm"], one["point"]) for one in entries] == [("clock", None), (SILENT, "p1"), (WEAK, "p2")]
+    assert entries[0]["remedy"].startswith("Set it or check NTP")

@@ -1,0 +1,104 @@
+"""A period's figures as people read them, the same in the terminal, on the page and in a report."""
+
+from collections.abc import Mapping, Sequence
+from datetime import datetime, tzinfo
+from typing import Any, NamedTuple
+
+from ..models.operation.figures import PEAKS
+from ..models.rounding import duration, energy, with_u95
+from .translations import Words
+
+_ENGLISH = Words("en")
+TOTAL_LABELS = {
+    "heat": "Heat",
+    "cooling": "Cooling",
+    "estimated": "Estimated in gaps",
+    "volume": "Volume",
+    "missing": "Missing",
+}
+LABELS = {
+    "t_supply_mean_c": "Mean supply",
+    "t_return_mean_c": "Mean return",
+    "delta_t_mean_k": "Mean Δt",
+    "m3_per_mwh": "Water per MWh",
+    "excess_volume_m3": "Excess volume",
+    "peak_15min": "Peak power, 15 min",
+    "peak_60min": "Peak power, 60 min",
+    "hours_above_capacity": "Above the capacity",
+    "peak_flow_15min": "Peak flow, 15 min",
+    "peak_flow_60min": "Peak flow, 60 min",
+    "t_outdoor_mean_c": "Mean outdoor",
+}
+_MAIN = ("heat", "cooling", "estimated", "missing", "t_return_mean_c", "delta_t_mean_k", "peak_60min")
+_FORMATS = {
+    "t_supply_mean_c": "{:.1f} °C",
+    "t_return_mean_c": "{:.1f} °C",
+    "delta_t_mean_k": "{:.1f} K",
+    "m3_per_mwh": "{:.1f} m³",
+    "excess_volume_m3": "{:+z.1f} m³",
+    "t_outdoor_mean_c": "{:z.1f} °C",
+}
+
+
+class FigureText(NamedTuple):
+    text: str
+    time: str | None = None  # when a peak's window began
+
+
+class PeriodRow(NamedTuple):
+    label: str
+    cells: list[FigureText]  # one for each period
+    is_main: bool  # the page shows the others only on request
+
+
+def figure_texts(values: Mapping[str, Any], coarse: str = "coarse") -> dict[str, FigureText]:
+    """Of those that are known, in the order of `LABELS`."""
+    texts = {name: FigureText(form.format(values[name])) for name, form in _FORMATS.items() if values[name] is not None}
+    if (judged := values["hours_judged"]) is not None:
+        texts["hours_above_capacity"] = FigureText(
+            f"{values['hours_above_capacity']} of {judged} h" if judged else "not known"
+        )
+    for name, unit in PEAKS.values():
+        if (value := values[f"{name}_{unit}"]) is not None:
+            text = with_u95(value, values[f"{name}_u95_{unit}"] or 0, "kW" if unit == "kw" else "m³/h")
+            if values[f"{name}_is_coarse"]:
+                text += f" ({coarse})"
+            texts[name] = FigureText(text, values[f"{name}_time"])
+    return {name: texts[name] for name in LABELS if name in texts}
+
+
+def period_table(periods: Sequence[Mapping[str, Any]], zone: tzinfo, t: Words = _ENGLISH) -> list[PeriodRow]:
+    """Totals and figures side by side, with local times."""
+
+    def local(text: str, time: str | None) -> FigureText:
+        text = t.figure(text).replace(" of ", f" {t('page of')} ").replace("not known", t("not known"))
+        return FigureText(text, time and t.time(datetime.fromisoformat(time).astimezone(zone)))
+
+    columns = [totals_texts(one) | figure_texts(one, t("coarse")) for one in periods]
+    return [
+        PeriodRow(
+            t.otherwise(f"total {name}" if name in TOTAL_LABELS else name, label),
+            [local(*column.get(name, FigureText("–"))) for column in columns],
+            name in _MAIN,
+        )
+        for name, label in (TOTAL_LABELS | LABELS).items()
+        if any(name in column for column in columns)
+    ]
+
+
+def main_energy(totals: Mapping[str, Any], judged_by: Mapping[str, Any] | None = None, cooling: str = "cooling") -> str:
+    """The heat; or the cooling, named so, where there was more of that."""
+    if (judge := judged_by or totals)["cooling_kwh"] > judge["heat_kwh"]:
+        return f"{cooling} {energy(totals['cooling_kwh'], totals['cooling_u95_kwh'])}"
+    return energy(totals["heat_kwh"], totals["heat_u95_kwh"])
+
+
+def totals_texts(totals: Mapping[str, Any]) -> dict[str, FigureText]:
+    kinds = (name for name in ("heat", "cooling", "estimated") if name == "heat" or totals[f"{name}_kwh"])
+    texts = {name: energy(totals[f"{name}_kwh"], totals[f"{name}_u95_kwh"]) for name in kinds}
+    volume_m3 = totals["volume_m3"]
+    texts |= {
+        "volume": f"{volume_m3:.{3 if volume_m3 < 100 else 1}f} m³",
+        "missing": duration(round(totals["missing_s"], 3)),
+    }
+    return {name: FigureText(text) for name, text in texts.items()}
