@@ -1,4 +1,7 @@
-"""Devices that share a link: one is read at a time, and a dead one must not hold up the others."""
+"""A bus and the devices on it.
+
+They share one link, so one is read at a time, and a dead one must not hold up the others.
+"""
 
 import asyncio
 import time
@@ -20,11 +23,17 @@ _MAX_BACK_OFF_S = 300.0
 
 
 class Driver(Protocol):
+    """The code that reads one device by its protocol."""
+
     told: Told
 
-    async def read(self) -> Fields: ...
+    async def read(self) -> Fields:
+        """Return a field for each channel, or raise a `ReadError`."""
+        ...
 
-    def reset(self) -> None: ...
+    def reset(self) -> None:
+        """Forget what earlier reads have shown, so that the next one asks for more again."""
+        ...
 
 
 DRIVERS: dict[str, Callable[[Link, int, Profile, Sequence[str]], Driver]] = {
@@ -37,12 +46,16 @@ DRIVERS: dict[str, Callable[[Link, int, Profile, Sequence[str]], Driver]] = {
 
 
 class Reading(NamedTuple):
+    """The result of polling one device once."""
+
     monotonic_s: float  # when the device was asked
     fields: Fields  # one for every channel, whatever went wrong
     error: ReadError | None = None
 
 
 class Bus:
+    """A link, the devices on it, and the lock that lets one of them be read at a time."""
+
     def __init__(self, settings: BusSettings) -> None:
         self.link = Link(settings)
         self.lock = asyncio.Lock()  # held by whoever reads one of `devices`
@@ -55,25 +68,25 @@ class Device:
     def __init__(
         self, bus: Bus, unit: int, profile: Profile, names: Sequence[str], access: Access | None = None
     ) -> None:
-        self.bus, self._access = bus, access or AS_ON_THE_BUS
+        self.bus = bus
+        self._access = access or AS_ON_THE_BUS
         self.profile = profile
         self.driver = DRIVERS[profile.protocol](bus.link, unit, profile, names)
         self.latest: Reading | None = None
-        self.poll_s = 0.0  # that its last good reading took
+        self.poll_s = 0.0  # how long its last good reading took
         # The kernel's sensors share no line of ours, so they are read side by side.
         self.lock = asyncio.Lock() if profile.protocol == "sysfs" else bus.lock
         self.names = names
-        self._telling = list(
-            dict.fromkeys(need for name in profile.telling if name in names for need in profile.needs(name))
-        )
-        self._told_by: list[bytes] = []
+        info_names = (name for name in profile.telling if name in names)
+        self._info_channels = list(dict.fromkeys(needed for name in info_names for needed in profile.needs(name)))
+        self._info_fields: list[bytes] = []  # what those channels last held
         self._failures = 0
         self._retry_at = 0.0
         self._wants_reset = False
         bus.devices.append(self)
 
     async def read(self) -> Reading:
-        """Read every channel. The caller holds its lock."""
+        """Read every channel, or repeat the last failure while backing off. The caller must hold `lock`."""
         started_s = time.monotonic()
         if self.latest and started_s < self._retry_at:
             self.latest = self.latest._replace(monotonic_s=started_s)
@@ -82,16 +95,17 @@ class Device:
             self._wants_reset = False
             self.driver.reset()
         self.bus.link.use(self._access)
-        repeated: set[Fault] = set()
+        retried: set[Fault] = set()
         while True:
             try:
                 self.latest = Reading(started_s, dict(await self.driver.read()))
-                self._failures, self.poll_s = 0, time.monotonic() - started_s
-                self._listen(self.latest.fields)
+                self._failures = 0
+                self.poll_s = time.monotonic() - started_s
+                self._update_info(self.latest.fields)
             except ReadError as error:
-                # Once for a connection that was lost, and once for a new one that was deaf.
-                if isinstance(error, Unanswered) and error.may_repeat and error.fault not in repeated:
-                    repeated.add(error.fault)
+                # Retry once for a connection that was lost, and once for a new one that was deaf.
+                if isinstance(error, Unanswered) and error.may_repeat and error.fault not in retried:
+                    retried.add(error.fault)
                     started_s = time.monotonic()
                     continue
                 fields = {name: failed_field(self.profile.channels[name], error.fault) for name in self.names}
@@ -101,12 +115,16 @@ class Device:
 
     @property
     def told(self) -> Told:
+        """What the device has reported about itself."""
         return self.driver.told
 
-    def _listen(self, fields: Fields) -> None:
-        if (told_by := [fields[name] for name in self._telling]) != self._told_by:
-            self._told_by = told_by
-            self.driver.told = with_channels(self.told, self.profile, dict(zip(self._telling, told_by, strict=True)))
+    def _update_info(self, fields: Fields) -> None:
+        """Decode the channels that describe the device itself, if they have changed."""
+        info_fields = [fields[name] for name in self._info_channels]
+        if info_fields != self._info_fields:
+            self._info_fields = info_fields
+            by_name = dict(zip(self._info_channels, info_fields, strict=True))
+            self.driver.told = with_channels(self.told, self.profile, by_name)
 
     def refresh(self) -> None:
         """Make the next read a complete one."""
@@ -114,8 +132,8 @@ class Device:
 
     def _back_off(self, error: ReadError) -> None:
         self._failures += 1
-        # Only to spare others: alone, or when all are silent, the unit is asked at every poll.
-        is_in_the_way = error.fault is not Fault.LINK_DOWN and self.lock is self.bus.lock
-        if is_in_the_way and any(other._failures == 0 for other in self.bus.devices):
+        # Back off only for the others' sake. A unit that is alone, or among silent ones, is asked at every poll.
+        blocks_bus = error.fault is not Fault.LINK_DOWN and self.lock is self.bus.lock
+        if blocks_bus and any(other._failures == 0 for other in self.bus.devices):
             timeouts = _BACK_OFF_TIMEOUTS[min(self._failures, len(_BACK_OFF_TIMEOUTS) - 1)]
             self._retry_at = time.monotonic() + min(timeouts * self.bus.link.settings.timeout_s, _MAX_BACK_OFF_S)

@@ -1,4 +1,9 @@
-"""A bus's address and settings, and the port or socket behind it."""
+"""The connection to a bus: its address and settings, and the serial port or socket behind it.
+
+`BusSettings` and `DeviceAccess` hold what the site file says of a bus and of one device on it. A `Link` opens the port
+or socket and exchanges one request and its reply at a time. It knows no protocol: each driver passes in a function that
+finds its reply among the bytes received.
+"""
 
 from .exchange import AS_ON_THE_BUS, Link, Unanswered
 from .settings import (

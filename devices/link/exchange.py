@@ -1,4 +1,4 @@
-"""A serial port or a socket, used for one request and its reply at a time."""
+"""The exchange of one request and its reply at a time over a serial port or a socket, with timeouts and reconnects."""
 
 import asyncio
 import contextlib
@@ -18,29 +18,32 @@ from .settings import Access, BusSettings, Framing, Line, SerialAddress, SocketA
 
 Reply = TypeVar("Reply")
 
-_INBOX_BYTES = 4096  # more than any reply; a babbling device cannot fill the memory
+_INBOX_BYTES = 4096  # more than any reply, so that a babbling device cannot fill the memory
+_UNSOLICITED_BYTES = 512  # how many of the earlier unsolicited bytes are kept
 _MAX_REOPEN_WAIT_S = 10.0
-_LEAST_FRAME_GAP_S = 0.00175  # the serial-line guide fixes it at this above 19,200 baud
+_MIN_FRAME_GAP_S = 0.00175  # the Modbus serial-line guide fixes the gap at this above 19,200 baud
 _SLOWEST_BYTE_S = 11 / 300
 _DEAD_AFTER_TIMEOUTS = 3  # of one unit, with no byte from any other meanwhile
-_LONGEST_SETTLING_S = 0.5
-_SHORTEST_TRY_S = 0.1
-AS_ON_THE_BUS = Access()
+_MAX_SETTLING_S = 0.5  # the wait after a connect, for a gateway that is deaf at first
+_MIN_SPECULATIVE_WAIT_S = 0.1
+_BAUD_TOLERANCE = 0.02
+AS_ON_THE_BUS = Access()  # overrides none of the bus's settings
 
 
 class Unanswered(ReadError):
-    """No reply came, or the connection went."""
+    """A request got no valid reply, or the connection was lost."""
 
     def __init__(self, fault: Fault, message: str, heard: bytes = b"", may_repeat: bool = False) -> None:
         super().__init__(fault, message)
-        self.heard = heard  # in its place
+        self.heard = heard  # the bytes that came in place of a reply
         self.may_repeat = may_repeat  # the connection is the likely cause, and not the device
 
 
 class Link:
-    """Opens itself when needed, and again after any failure. The caller keeps to one exchange at a time.
+    """A serial port or a socket that opens itself when needed, and again after any failure.
 
-    It learns two habits of gateways: closing after each reply, and being deaf just after a connect.
+    The caller must keep to one exchange at a time. The link learns two habits of gateways: closing after each reply,
+    and being deaf just after a connect.
     """
 
     def __init__(self, settings: BusSettings) -> None:
@@ -49,49 +52,56 @@ class Link:
         self._port: socket.socket | serial.Serial | None = None
         self._telnet: rfc2217.Telnet | None = None
         self._fd = -1
-        self._line_set: Line | None = None
-        self._inbox = self._echo = self._overheard = b""
+        self._applied_line: Line | None = None
+        self._inbox = b""  # what has arrived since the request
+        self._expected_echo = b""
+        self._unsolicited = b""  # what has arrived that no request asked for
         self._parse: Callable[[bytes], Any] | None = None
         self._reply: asyncio.Future[Any] = self._loop.create_future()
         self._timer: asyncio.TimerHandle | None = None
         self._last_unit: int | None = None
-        self._free_at = self._heard_at = self._reopen_at = self._reopen_wait_s = self._settling_s = 0.0
+        self._free_at = 0.0  # when the next request may go out
+        self._heard_at = 0.0  # when the last byte arrived
+        self._reopen_at = 0.0
+        self._reopen_wait_s = 0.0
+        self._settling_s = 0.0  # the wait after a connect, once the gateway is known to need one
         self._open_error = ""
-        self._asked = 0  # on this connection
-        self._silences = Counter[int]()  # by unit, since anything was heard
-        self._closes_after_reply = self._missed_first = False
-        self._was_silent = False  # the last connection was closed for that
+        self._request_count = 0  # on this connection
+        self._timeouts_by_unit = Counter[int]()  # since the last byte arrived
+        self._closes_after_reply = False
+        self._missed_first_request = False  # on this connection
+        self._closed_for_silence = False  # why the last connection was closed
         self.timeouts = 0  # requests so far that went unanswered
-        self.slowest_s = 0.0  # of the replies so far, beyond the time of their bytes
+        self.slowest_s = 0.0  # the longest wait for a reply so far, beyond the time that its bytes take
         self.owed_until: dict[int, float] = {}  # by unit: until then, an unanswered request may yet get its reply
-        self.is_inherited = False  # from a user who may have left a request unanswered
-        self.expects_silence = False  # as in a search, where it says nothing of the connection
+        self.is_inherited = False  # an earlier user of the bus may have left a request unanswered
+        self.expects_silence = False  # as in a search, where silence does not mean that the connection is dead
         self.access, self.line = AS_ON_THE_BUS, settings.address.line
         self.framing: Framing = settings.modbus_framing
 
     def use(self, access: Access) -> None:
-        """For the exchanges that follow."""
+        """Use this device's baud rate, format and framing for the exchanges that follow."""
         if access is not self.access:
             self.access, self.line = access, access.line_on(self.settings)
             self.framing = access.framing or self.settings.modbus_framing
 
     def overheard(self) -> bytes:
-        """What has lately come without being asked for. It is given only once."""
-        heard, self._overheard = self._overheard, b""
-        return heard if self._loop.time() - self._heard_at < self.settings.timeout_s else b""
+        """Return the bytes that have lately arrived without being asked for, and forget them."""
+        unsolicited, self._unsolicited = self._unsolicited, b""
+        return unsolicited if self._loop.time() - self._heard_at < self.settings.timeout_s else b""
 
     def rest(self, seconds: float) -> None:
-        """Before the next request."""
+        """Hold back the next request for at least this long."""
         self._free_at = max(self._free_at, self._loop.time() + seconds)
 
     async def ready(self, unit: int) -> None:
-        """Wait until a request to this unit may go out."""
+        """Wait until a request to this unit may go out, then open the port and set its line if necessary."""
         free_at = self._free_at + (self.settings.pause_s if unit != self._last_unit else 0)
         if (wait_s := free_at - self._loop.time()) > 0:
             await asyncio.sleep(wait_s)
         if self._port is None:
             await self.open()
-        if self.line != self._line_set:
+        if self.line != self._applied_line:
             await self._set_line(self.line)
 
     async def exchange(
@@ -103,46 +113,57 @@ class Link:
         byte_s: float = 0,
         is_a_try: bool = False,
     ) -> Reply:
-        """Send, then show `parse` all that has arrived since, until it finds the reply or time is up.
+        """Send a request and return its reply, or raise a `ReadError`.
 
-        `byte_s` is a guess at the line behind a gateway. A try may well go unanswered, so it waits only a few times
-        as long as the slowest reply has taken.
+        Whenever bytes arrive, `parse` gets all that has arrived since the request, until it finds the reply or time is
+        up. `byte_s` is a guess at the time per byte on the line behind a gateway. A speculative request may well go
+        unanswered, so it waits only a few times as long as the slowest reply has taken.
         """
         await self.ready(unit)
-        self._last_unit, self._asked = unit, self._asked + 1
-        self._inbox, self._echo = b"", request if self.settings.echo else b""
-        self._parse, self._reply = parse, self._loop.create_future()
-        byte_s, most_bytes = self.line.byte_s if self.line else byte_s, len(request) + reply_bytes
-        due_at = self._loop.time() + most_bytes * byte_s
-        last_at = due_at + self.settings.timeout_s + most_bytes * _SLOWEST_BYTE_S
-        wait_s = (
-            min(self.settings.timeout_s, _SHORTEST_TRY_S + 3 * self.slowest_s) if is_a_try else self.settings.timeout_s
-        )
-        self._timer = self._loop.call_at(due_at + wait_s, self._wait_on, most_bytes, last_at)
+        self._last_unit = unit
+        self._request_count += 1
+        self._inbox = b""
+        self._expected_echo = request if self.settings.echo else b""
+        self._parse = parse
+        self._reply = self._loop.create_future()
+        if self.line:
+            byte_s = self.line.byte_s
+        max_bytes = len(request) + reply_bytes
+        due_at = self._loop.time() + max_bytes * byte_s
+        give_up_at = due_at + self.settings.timeout_s + max_bytes * _SLOWEST_BYTE_S
+        wait_s = self.settings.timeout_s
+        if is_a_try:
+            wait_s = min(wait_s, _MIN_SPECULATIVE_WAIT_S + 3 * self.slowest_s)
+        self._timer = self._loop.call_at(due_at + wait_s, self._check_deadline, max_bytes, give_up_at)
         try:
             self._send(request)
             reply = await self._reply
         finally:
             self._timer.cancel()
             self._parse = None
-            self.rest(max(self.settings.request_gap_s, max(3.5 * byte_s, _LEAST_FRAME_GAP_S) if self.line else 0))
+            frame_gap_s = max(3.5 * byte_s, _MIN_FRAME_GAP_S) if self.line else 0
+            self.rest(max(self.settings.request_gap_s, frame_gap_s))
         self.slowest_s = max(self.slowest_s, self._heard_at - due_at)
         if len(self._inbox) > reply_bytes:
-            self._overheard = self._inbox.replace(request, b"")
-        if self._missed_first and self._asked > 1:
-            self._settling_s = min(self.settings.timeout_s, _LONGEST_SETTLING_S)
+            self._unsolicited = self._inbox.replace(request, b"")
+        if self._missed_first_request and self._request_count > 1:
+            self._settling_s = min(self.settings.timeout_s, _MAX_SETTLING_S)
         if self._closes_after_reply:
             self.close()
         return reply
 
     async def announce(self, data: bytes, line: Line) -> None:
-        """Send bytes that get no reply, and wait until they are out. A plain gateway keeps its own line."""
+        """Send bytes that get no reply with these line settings, and wait until they are out.
+
+        A plain TCP gateway keeps its own line settings.
+        """
         await self.ready(-1)
         await self._set_line(self.line and line)
         self._send(data)
         await asyncio.sleep(len(data) * line.byte_s)
 
     def close(self) -> None:
+        """Close the port or socket. The next exchange opens it again."""
         if self._port is not None:
             self._loop.remove_reader(self._fd)
             port, self._port, self._telnet = self._port, None, None
@@ -154,7 +175,7 @@ class Link:
                 raise ConnectionResetError(0, "closed by the other end")
             os.write(self._fd, rfc2217.escaped(data) if self._telnet and not is_command else data)
         except OSError as error:
-            self._lose(error.strerror or "write failed")
+            self._handle_disconnect(error.strerror or "write failed")
 
     def _receive(self) -> None:
         try:
@@ -162,10 +183,10 @@ class Link:
         except BlockingIOError:
             return
         except OSError as error:
-            self._lose(error.strerror or "read failed")
+            self._handle_disconnect(error.strerror or "read failed")
             return
         if not data:
-            self._lose("closed by the other end")
+            self._handle_disconnect("closed by the other end")
             return
         is_flood = len(data) == _INBOX_BYTES
         if self._telnet:
@@ -174,21 +195,22 @@ class Link:
                 self._send(answer, is_command=True)
         if data:
             self._heard_at = self._loop.time()
-            self._silences.clear()
-            self._was_silent = False
+            self._timeouts_by_unit.clear()
+            self._closed_for_silence = False
         if self._parse and not self._reply.done() and data:
-            self._consider(data, self._parse)
-        elif is_flood:  # nobody asked, and it would keep the loop busy
+            self._parse_received(data, self._parse)
+        elif is_flood:  # nobody asked for it, and reading it would keep the loop busy
             self.close()
         else:
-            self._overheard = self._overheard[-512:] + data
+            self._unsolicited = self._unsolicited[-_UNSOLICITED_BYTES:] + data
 
-    def _consider(self, data: bytes, parse: Callable[[bytes], Any]) -> None:
+    def _parse_received(self, data: bytes, parse: Callable[[bytes], Any]) -> None:
+        """Add these bytes to the inbox, strip the adapter's echo, and end the exchange if the reply is there."""
         self._inbox += data
-        if self._echo:
-            if self._echo.startswith(self._inbox) and self._inbox != self._echo:
+        if self._expected_echo:
+            if self._expected_echo.startswith(self._inbox) and self._inbox != self._expected_echo:
                 return
-            self._inbox, self._echo = self._inbox.removeprefix(self._echo), b""
+            self._inbox, self._expected_echo = self._inbox.removeprefix(self._expected_echo), b""
         try:
             if (reply := parse(self._inbox)) is not None:
                 self._reply.set_result(reply)
@@ -197,15 +219,17 @@ class Link:
         except ReadError as error:
             self._reply.set_exception(error)
 
-    def _wait_on(self, most_bytes: int, last_at: float) -> None:
-        """While bytes arrive that may yet become the reply."""
-        until = min(self._heard_at + self.settings.timeout_s, last_at)
-        if 0 < len(self._inbox) < most_bytes and until > self._loop.time() + 0.001:
-            self._timer = self._loop.call_at(until, self._wait_on, most_bytes, last_at)
+    def _check_deadline(self, max_bytes: int, give_up_at: float) -> None:
+        """Time out, unless bytes are still arriving that may yet become the reply."""
+        until = min(self._heard_at + self.settings.timeout_s, give_up_at)
+        is_incomplete = 0 < len(self._inbox) < max_bytes
+        if is_incomplete and until > self._loop.time() + 0.001:
+            self._timer = self._loop.call_at(until, self._check_deadline, max_bytes, give_up_at)
         else:
             self._time_out()
 
     def _time_out(self) -> None:
+        """End the exchange without a reply, and close a connection that seems dead."""
         if self._reply.done():
             return
         self.timeouts += 1
@@ -214,44 +238,57 @@ class Link:
             message = f"sent {len(self._inbox)} bytes that are no answer to the request"
             self._reply.set_exception(Unanswered(Fault.BAD_REPLY, message, self._inbox))
             return
-        is_first = self._asked == 1 and isinstance(self._port, socket.socket) and not self._settling_s
-        self._missed_first |= is_first
+        # Some gateways are deaf just after a connect, so a first request gets a second chance.
+        may_be_deaf = self._request_count == 1 and isinstance(self._port, socket.socket) and not self._settling_s
+        self._missed_first_request |= may_be_deaf
         message = f"no reply within {self.settings.timeout_s:g} s"
-        self._reply.set_exception(Unanswered(Fault.NO_REPLY, message, may_repeat=is_first and not self._was_silent))
-        self._silences[self._last_unit or 0] += 1
+        may_retry = may_be_deaf and not self._closed_for_silence
+        self._reply.set_exception(Unanswered(Fault.NO_REPLY, message, may_repeat=may_retry))
+        self._timeouts_by_unit[self._last_unit or 0] += 1
         # A dead connection is as silent as a dead unit. But some gateways take seconds to allow a new one.
-        is_dead = max(self._silences.values()) >= _DEAD_AFTER_TIMEOUTS and not self.expects_silence
+        is_dead = max(self._timeouts_by_unit.values()) >= _DEAD_AFTER_TIMEOUTS and not self.expects_silence
         if is_dead and isinstance(self._port, socket.socket):
-            self._closes_after_reply, self._was_silent = False, True
+            self._closes_after_reply = False
+            self._closed_for_silence = True
             self.close()
 
-    def _lose(self, cause: str) -> None:
+    def _handle_disconnect(self, cause: str) -> None:
+        """Close the port, and fail the exchange that is under way, if any."""
         is_socket = isinstance(self._port, socket.socket)
         self.close()
         if self._parse is not None and not self._reply.done():
             self.timeouts += 1
-            self._closes_after_reply = is_socket and self._asked == 2 + self._missed_first
-            may_repeat = is_socket and self._asked > 1
+            # A connection that ends after exactly one reply shows a gateway that always does so.
+            self._closes_after_reply = is_socket and self._request_count == 2 + self._missed_first_request
+            may_retry = is_socket and self._request_count > 1
             self._reply.set_exception(
-                Unanswered(Fault.LINK_DOWN, f"{self.settings.url}: {cause}", may_repeat=may_repeat)
+                Unanswered(Fault.LINK_DOWN, f"{self.settings.url}: {cause}", may_repeat=may_retry)
             )
 
     async def open(self) -> None:
+        """Open the port or socket, or raise a `ReadError`. After a failure, it fails at once until the back-off is
+        over.
+        """
         if self._loop.time() < self._reopen_at:
             raise ReadError(Fault.LINK_DOWN, self._open_error)
         address = self.settings.address
         try:
             if isinstance(address, SerialAddress):
-                self._port = open_serial(address, line := self.line or address.line)
-                self._line_set = line
+                line = self.line or address.line
+                self._port = open_serial(address, line)
+                self._applied_line = line
             else:
                 assert isinstance(address, SocketAddress)
                 async with asyncio.timeout(max(self.settings.timeout_s, 1.0)):
-                    self._port, self._line_set = await connect(address), None
+                    self._port = await connect(address)
+                    self._applied_line = None
         except (OSError, ValueError, termios.error) as error:
-            raise self._not_open(why_not_open(error)) from None
-        self._fd, self._asked, self._missed_first, self._overheard = self._port.fileno(), 0, False, b""
-        self._silences.clear()
+            raise self._fail_open(why_not_open(error)) from None
+        self._fd = self._port.fileno()
+        self._request_count = 0
+        self._missed_first_request = False
+        self._unsolicited = b""
+        self._timeouts_by_unit.clear()
         self._loop.add_reader(self._fd, self._receive)
         if isinstance(address, SocketAddress) and address.line:
             self._telnet = rfc2217.Telnet()
@@ -261,7 +298,8 @@ class Link:
         if self._settling_s:
             await asyncio.sleep(self._settling_s)
 
-    def _not_open(self, cause: str) -> ReadError:
+    def _fail_open(self, cause: str) -> ReadError:
+        """Close the port, lengthen the back-off, and return the error to raise."""
         self.close()
         self._reopen_wait_s = min(2 * self._reopen_wait_s + 0.05, _MAX_REOPEN_WAIT_S)
         self._reopen_at = self._loop.time() + self._reopen_wait_s
@@ -269,11 +307,12 @@ class Link:
         return ReadError(Fault.LINK_DOWN, self._open_error)
 
     async def _set_line(self, line: Line | None) -> None:
+        """Apply these line settings to a serial port, or ask an RFC 2217 server to apply them."""
         if line and isinstance(self._port, serial.Serial):
             try:
                 set_line(self._port, line)
             except (OSError, ValueError, termios.error) as error:
-                raise self._not_open(why_not_open(error)) from None
+                raise self._fail_open(why_not_open(error)) from None
         elif line and (telnet := self._telnet):
             telnet.baud = None
             self._send(rfc2217.setting(line), is_command=True)
@@ -281,6 +320,8 @@ class Link:
                 async with asyncio.timeout(max(self.settings.timeout_s, 1.0)):
                     while telnet.baud is None and self._port:
                         await asyncio.sleep(0.002)
-            if telnet.baud is None or abs(telnet.baud - line.baud) > 0.02 * line.baud:
-                raise self._not_open(f"the server does not confirm {line.baud} baud; set it to RFC 2217, or use tcp://")
-        self._line_set = line
+            if telnet.baud is None or abs(telnet.baud - line.baud) > _BAUD_TOLERANCE * line.baud:
+                raise self._fail_open(
+                    f"the server does not confirm {line.baud} baud; set it to RFC 2217, or use tcp://"
+                )
+        self._applied_line = line

@@ -1,4 +1,4 @@
-"""Opening a serial port or a socket, and saying why that failed."""
+"""Functions that open a serial port or a socket, and explain why that failed."""
 
 import asyncio
 import errno
@@ -17,7 +17,9 @@ _RS485_ENABLED, _RTS_ON_SEND, _RTS_AFTER_SEND = 1, 2, 4
 
 
 async def connect(address: SocketAddress) -> socket.socket:
-    loop, failure = asyncio.get_running_loop(), OSError("the name has no address")
+    """Return a non-blocking TCP connection to the first of the host's addresses that accepts one."""
+    loop = asyncio.get_running_loop()
+    failure = OSError("the name has no address")
     for family, kind, _, _, target in await loop.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM):
         connection = socket.socket(family, kind)
         connection.setblocking(False)
@@ -35,13 +37,14 @@ async def connect(address: SocketAddress) -> socket.socket:
 
 
 def open_serial(address: SerialAddress, line: Line) -> serial.Serial:
+    """Open a serial port for exclusive use, with reads that never block."""
     port = serial.Serial(None, timeout=0, exclusive=True)
     port.port = address.path
     set_line(port, line)
     port.open()
     if address.rs485:
         try:
-            _switch_by_kernel(port.fileno())
+            _enable_kernel_rs485(port.fileno())
         except OSError:
             port.close()
             raise ValueError(
@@ -51,13 +54,15 @@ def open_serial(address: SerialAddress, line: Line) -> serial.Serial:
 
 
 def set_line(port: serial.Serial, line: Line) -> None:
+    """Set a serial port's baud rate, data bits, parity and stop bits."""
     # A pseudo-terminal carries whole bytes, and refuses parity.
-    bits, parity, stop = "8N1" if Path(port.port or "").resolve().parent == Path("/dev/pts") else line.format
+    is_pseudo_terminal = Path(port.port or "").resolve().parent == Path("/dev/pts")
+    bits, parity, stop = "8N1" if is_pseudo_terminal else line.format
     port.apply_settings({"baudrate": line.baud, "bytesize": int(bits), "parity": parity, "stopbits": int(stop)})
 
 
-def _switch_by_kernel(fd: int) -> None:
-    """The board's own polarity and delays stay, where it has any."""
+def _enable_kernel_rs485(fd: int) -> None:
+    """Let the kernel switch the RS-485 direction. The board's own polarity and delays stay, if it has any."""
     settings = fcntl.ioctl(fd, _GET_RS485, bytes(32))
     (flags,) = struct.unpack_from("I", settings)
     flags |= _RS485_ENABLED | (0 if flags & (_RTS_ON_SEND | _RTS_AFTER_SEND) else _RTS_ON_SEND)
@@ -65,6 +70,7 @@ def _switch_by_kernel(fd: int) -> None:
 
 
 def why_not_open(error: Exception) -> str:
+    """Return the cause and the remedy for an error in opening a port or socket."""
     remedies = {
         errno.EACCES: "permission denied; add the user to the dialout group and log in again",
         errno.EAGAIN: "another program holds the port; if it is the heatclamp daemon, stop that first",

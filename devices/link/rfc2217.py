@@ -10,25 +10,27 @@ from .settings import Line
 _IAC, _DONT, _DO, _WONT, _WILL, _BEGIN, _END = 255, 254, 253, 252, 251, 250, 240
 _BINARY, _NO_GO_AHEAD, _COM_PORT = 0, 3, 44
 _BAUD, _DATA_BITS, _PARITY, _STOP_BITS, _CONTROL, _REPLY = 1, 2, 3, 4, 5, 100
+# The groups: a subnegotiation's content; a verb and its option; any other command's single byte.
 _COMMAND = re.compile(rb"(?s)\xff(?:\xfa((?:[^\xff]|\xff\xff)*)\xff\xf0|([\xfb-\xfe].)|([^\xfa-\xfe]))")
-_LONGEST_COMMAND = 256
+_MAX_COMMAND_BYTES = 256
 
-GREETING = bytes(
-    [
-        *(part for option in (_BINARY, _NO_GO_AHEAD) for verb in (_WILL, _DO) for part in (_IAC, verb, option)),
-        _IAC,
-        _WILL,
-        _COM_PORT,
-    ]
-)
+GREETING = bytes([
+    _IAC, _WILL, _BINARY, _IAC, _DO, _BINARY,
+    _IAC, _WILL, _NO_GO_AHEAD, _IAC, _DO, _NO_GO_AHEAD,
+    _IAC, _WILL, _COM_PORT,
+])  # fmt: skip
 
 
 def escaped(data: bytes) -> bytes:
+    """Double each byte 0xFF, which would otherwise begin a Telnet command."""
     return data.replace(b"\xff", b"\xff\xff")
 
 
 def setting(line: Line) -> bytes:
-    """The commands for this line, with no flow control. The baud rate comes last, so that its echo confirms all."""
+    """Return the commands that set the server's line, with no flow control.
+
+    The baud rate comes last, so that its confirmation confirms them all.
+    """
     bits, parity, stop = line.format
     values = {_CONTROL: [1], _DATA_BITS: [int(bits)], _PARITY: [1 + "NOE".index(parity)], _STOP_BITS: [int(stop)]}
     commands = {code: bytes(value) for code, value in values.items()} | {_BAUD: line.baud.to_bytes(4)}
@@ -39,24 +41,29 @@ def setting(line: Line) -> bytes:
 
 
 class Telnet:
-    """Parts what a server sends into the line's bytes and its own commands."""
+    """A decoder that separates what a server sends into the serial line's bytes and Telnet commands."""
 
     def __init__(self) -> None:
         self.baud: int | None = None  # as the server last confirmed it
-        self._rest = b""
+        self._incomplete_command = b""
 
     def feed(self, received: bytes) -> tuple[bytes, bytes]:
-        """The line's bytes, and what to answer."""
-        stream, data, answer = self._rest + received, b"", b""
-        while (at := stream.find(_IAC)) >= 0 and (found := _COMMAND.match(stream, at)):
-            data += stream[:at]
-            if found[3] == b"\xff":
+        """Return the serial line's bytes among those received, and the commands to send in answer."""
+        stream = self._incomplete_command + received
+        data = answer = b""
+        while (start := stream.find(_IAC)) >= 0 and (command := _COMMAND.match(stream, start)):
+            subnegotiation, negotiation, single_byte = command.groups()
+            data += stream[:start]
+            if single_byte == b"\xff":
                 data += b"\xff"
-            stream = stream[found.end() :]
-            if found[1] and found[1].startswith(bytes([_COM_PORT, _REPLY + _BAUD])):
-                self.baud = int.from_bytes(found[1][2:].replace(b"\xff\xff", b"\xff"))
-            elif found[2] and found[2][0] in (_DO, _WILL) and found[2][1] not in (_BINARY, _NO_GO_AHEAD, _COM_PORT):
-                answer += bytes([_IAC, _WONT if found[2][0] == _DO else _DONT, found[2][1]])
-        cut = at if 0 <= at >= len(stream) - _LONGEST_COMMAND else len(stream)
-        self._rest = stream[cut:]
+            stream = stream[command.end() :]
+            if subnegotiation and subnegotiation.startswith(bytes([_COM_PORT, _REPLY + _BAUD])):
+                self.baud = int.from_bytes(subnegotiation[2:].replace(b"\xff\xff", b"\xff"))
+            elif negotiation:
+                verb, option = negotiation
+                if verb in (_DO, _WILL) and option not in (_BINARY, _NO_GO_AHEAD, _COM_PORT):
+                    answer += bytes([_IAC, _WONT if verb == _DO else _DONT, option])
+        ends_within_command = start >= 0 and len(stream) - start <= _MAX_COMMAND_BYTES
+        cut = start if ends_within_command else len(stream)
+        self._incomplete_command = stream[cut:]
         return data + stream[:cut], answer

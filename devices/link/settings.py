@@ -1,4 +1,4 @@
-"""What a site file says of a bus, and of how one device on it is reached."""
+"""The site file's settings for a bus and for reaching one device on it, and the parser of bus URLs."""
 
 import ipaddress
 import re
@@ -21,24 +21,31 @@ _URL_FORMS = (
 
 
 class Line(NamedTuple):
+    """A serial line's baud rate, and its data bits, parity and stop bits."""
+
     baud: int = 9600
     format: str = "8N1"
 
     @property
     def byte_s(self) -> float:
+        """The time that one byte takes on the line, with its start, parity and stop bits."""
         bits, parity, stop = self.format
         return (1 + int(bits) + (parity != "N") + int(stop)) / self.baud
 
 
 @dataclass(frozen=True)
 class SocketAddress:
+    """The address of a TCP device, a gateway or a serial server."""
+
     host: str
     port: int
-    line: Line | None = None  # that of a serial server which is set up by RFC 2217
+    line: Line | None = None  # only for a serial server that is set up by RFC 2217
 
 
 @dataclass(frozen=True)
 class SerialAddress:
+    """The address of a local serial port."""
+
     path: str
     line: Line = Line()  # noqa: RUF009 (a tuple)
     rs485: bool = False  # the kernel switches the direction
@@ -46,13 +53,14 @@ class SerialAddress:
 
 @dataclass(frozen=True)
 class FolderAddress:
-    """Sensors that the kernel shows as files."""
+    """The folder in which the kernel shows sensors as files."""
 
     path: str
     line: None = None
 
 
 def is_loopback(host: str) -> bool:
+    """Return whether this host name or IP address means this machine."""
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
@@ -60,6 +68,7 @@ def is_loopback(host: str) -> bool:
 
 
 def parse_url(url: str) -> SocketAddress | SerialAddress | FolderAddress:
+    """Parse a bus's URL, or raise a `ValueError` that says how to write it."""
     try:
         parts = urlsplit(url.strip())
         port = parts.port
@@ -73,34 +82,38 @@ def parse_url(url: str) -> SocketAddress | SerialAddress | FolderAddress:
             return SocketAddress(parts.hostname, port or 502)
         if port is None:
             raise ValueError("give the serial server's port, as in rfc2217://HOST:4001")
-        return SocketAddress(parts.hostname, port, _line(options))
+        return SocketAddress(parts.hostname, port, _parse_line_options(options))
     if parts.scheme not in ("serial", "sysfs") or parts.netloc or not parts.path.startswith("/"):
         raise ValueError(f"not a bus address; {_URL_FORMS}")
     if parts.scheme == "sysfs":
         if parts.query:
             raise ValueError(f"a sysfs address takes only a folder; {_URL_FORMS}")
         return FolderAddress(unquote(parts.path))
-    if (rs485 := options.pop("rs485", "0")) not in ("0", "1", "TRUE", "FALSE"):
+    rs485 = options.pop("rs485", "0")
+    if rs485 not in ("0", "1", "TRUE", "FALSE"):
         raise ValueError("rs485 must be 1 or 0")
-    return SerialAddress(unquote(parts.path), _line(options), rs485 in ("1", "TRUE"))
+    return SerialAddress(unquote(parts.path), _parse_line_options(options), rs485 in ("1", "TRUE"))
 
 
-def _line(options: dict[str, str]) -> Line:
+def _parse_line_options(options: dict[str, str]) -> Line:
     baud, format_ = options.pop("baud", "9600"), options.pop("format", "8N1")
     if options:
         raise ValueError(f"unknown option {next(iter(options))}; {_URL_FORMS}")
     if not re.fullmatch("[0-9]{3,7}", baud) or int(baud) < 300:
         raise ValueError("baud must be a whole number from 300, such as 9600")
-    return Line(int(baud), _checked_format(format_))
+    return Line(int(baud), _validate_format(format_))
 
 
-def _checked_format(text: str) -> str:
-    if not re.fullmatch("[78][NEO][12]", text := text.strip().upper()):
+def _validate_format(text: str) -> str:
+    text = text.strip().upper()
+    if not re.fullmatch("[78][NEO][12]", text):
         raise ValueError("format must be data bits, parity and stop bits, such as 8N1 or 8E1")
     return text
 
 
 class BusSettings(Table):
+    """One bus of the site file: its address, its framing and its timing."""
+
     url: str
     framing: Annotated[Framing, Lower] | None = None  # of Modbus; by default tcp on a tcp:// address, else rtu
     timeout_s: float = Field(default=1.0, ge=0.01, le=60)  # on top of the time that the bytes take on a serial line
@@ -111,10 +124,10 @@ class BusSettings(Table):
 
     @model_validator(mode="before")
     @classmethod
-    def _default_timeout(cls, given: Any) -> Any:
-        """A thermometer may take 1.5 s to convert, and some must wait for each other."""
-        is_folder = isinstance(given, dict) and str(given.get("url")).strip().lower().startswith("sysfs:")
-        return {"timeout_s": 5.0} | given if is_folder else given
+    def _default_timeout(cls, table: Any) -> Any:
+        """Give a sysfs bus a longer timeout: a thermometer may take 1.5 s to convert, and some must take turns."""
+        is_folder = isinstance(table, dict) and str(table.get("url")).strip().lower().startswith("sysfs:")
+        return {"timeout_s": 5.0} | table if is_folder else table
 
     @field_validator("url")
     @classmethod
@@ -124,15 +137,17 @@ class BusSettings(Table):
 
     @cached_property
     def address(self) -> SocketAddress | SerialAddress | FolderAddress:
+        """The parsed URL."""
         return parse_url(self.url)
 
     @property
     def modbus_framing(self) -> Framing:
+        """The stated Modbus framing, or else the usual one for this kind of address."""
         return self.framing or ("rtu" if self.address.line else "tcp")
 
 
 class Access(Table):
-    """How one device is reached, beyond its unit number. What is left out is as on its bus."""
+    """The settings for reaching one device, beyond its unit number. What is left out is as on its bus."""
 
     baud: int | None = Field(default=None, ge=300, le=9_999_999)
     format: str | None = None
@@ -144,22 +159,23 @@ class Access(Table):
 
     @field_validator("accept_status", mode="before")
     @classmethod
-    def _one_or_more(cls, given: object) -> object:
-        return [given] if isinstance(given, str) else given
+    def _wrap_single_status(cls, value: object) -> object:
+        return [value] if isinstance(value, str) else value
 
     @field_validator("format")
     @classmethod
     def _check_format(cls, text: str | None) -> str | None:
-        return text and _checked_format(text)
+        return text and _validate_format(text)
 
     @field_validator("secondary", mode="before")
     @classmethod
-    def _check_secondary(cls, given: object) -> str | None:
-        text = f"{given:08d}" if type(given) is int else re.sub(r"[ .-]", "", str(given)).upper()
-        if given is not None and not re.fullmatch("[0-9A-F]{8}([0-9A-F]{8})?", text):
+    def _check_secondary(cls, value: object) -> str | None:
+        text = f"{value:08d}" if type(value) is int else re.sub(r"[ .-]", "", str(value)).upper()
+        if value is not None and not re.fullmatch("[0-9A-F]{8}([0-9A-F]{8})?", text):
             raise ValueError('write the 8 digits of the meter\'s number, as in "06855817", or all 16 that probe shows')
-        return None if given is None else text.ljust(16, "F")
+        return None if value is None else text.ljust(16, "F")
 
     def line_on(self, bus: BusSettings) -> Line | None:
-        own = bus.address.line
-        return own and Line(self.baud or own.baud, self.format or own.format)
+        """Return the line settings for this device on that bus, or None if the bus has no line to set."""
+        bus_line = bus.address.line
+        return bus_line and Line(self.baud or bus_line.baud, self.format or bus_line.format)
