@@ -1,4 +1,4 @@
-"""What a file leaves open, gathered so that the user is asked once."""
+"""Questions about what a log leaves open. They are gathered, so that the user is asked all of them at once."""
 
 import shlex
 from collections.abc import Iterable
@@ -10,33 +10,37 @@ from ....common.errors import InputError
 from .doubts import Candidate, Doubt
 from .options import flag_of
 
-_MOST_CANDIDATES = 25
+_MAX_CANDIDATES = 25
 
 
 class Question(NamedTuple):
-    """A doubt, as it arose in one log."""
+    """A doubt as it arose in one log, with the flag that settles it and the possible answers."""
 
     doubt: Doubt
     cause: str
-    field: str  # of LogOptions
-    blanks: tuple[str, ...]
+    field: str  # of LogOptions, for the flag that answers it
+    blanks: tuple[str, ...]  # stand for the answer in a command line
     candidates: tuple[Candidate, ...]
 
     @property
     def remedy(self) -> str:
-        return "give " + " ".join(f"{flag_of(self.field)} {blank}" for blank in self.blanks)
+        """The phrase that tells the user which flag to give."""
+        return "give " + " ".join(f"{flag_of(self.field)} {placeholder}" for placeholder in self.blanks)
 
     def __str__(self) -> str:
-        lines = [self._in_one_line()] if self.doubt.answer.is_one_line else self.table()
+        lines = [self._candidates_in_one_line()] if self.doubt.answer.is_one_line else self.table()
         return "\n".join([f"{self.cause}; {self.remedy}", *lines])
 
-    def _in_one_line(self) -> str:
-        shown = self.candidates[:_MOST_CANDIDATES]
-        texts = (shlex.quote(one.answer) + "".join(f" ({text})" for text in one.details) for one in shown)
+    def _candidates_in_one_line(self) -> str:
+        shown = self.candidates[:_MAX_CANDIDATES]
+        texts = (
+            shlex.quote(candidate.answer) + "".join(f" ({text})" for text in candidate.details) for candidate in shown
+        )
         return "    " + ", ".join(texts)
 
     def table(self, has_letters: bool = False) -> list[str]:
-        rows = [(one.answer[:80], *one.details) for one in self.candidates[:_MOST_CANDIDATES]]
+        """Return the candidates as the lines of a table, with letters to choose them by if asked."""
+        rows = [(candidate.answer[:80], *candidate.details) for candidate in self.candidates[:_MAX_CANDIDATES]]
         if has_letters:
             rows = [(f"{letter})", *row) for letter, row in zip(ascii_lowercase, rows, strict=False)]
         widths = [max(map(len, column)) for column in zip_longest(*rows, fillvalue="")]
@@ -47,18 +51,21 @@ class Question(NamedTuple):
 
 
 def ask(doubt: Doubt, *, field: str = "", candidates: Iterable[Candidate] = (), **facts: object) -> Question:
-    """`field` and `candidates` are for doubts whose entry leaves them open."""
+    """Make the question for a doubt, filling the facts into its message.
+
+    `field` and `candidates` are for doubts whose entry leaves them open.
+    """
     return Question(
         doubt,
         cause=doubt.words.format(**facts),
         field=field or doubt.answer.field,
-        blanks=tuple(blank.format(**facts) for blank in doubt.answer.blanks),
+        blanks=tuple(placeholder.format(**facts) for placeholder in doubt.answer.blanks),
         candidates=tuple(candidates) or doubt.answer.candidates,
     )
 
 
 class OpenQuestions(InputError):
-    """Of several questions that one flag answers, only the first is kept."""
+    """The error that carries all questions about a log. Of several that one flag answers, only the first is kept."""
 
     def __init__(self, source: object, questions: Iterable[Question], listing: str = "") -> None:
         by_field: dict[str, Question] = {}
@@ -71,7 +78,7 @@ class OpenQuestions(InputError):
             lines = [f"{source}: {self.questions[0]}"]
         else:
             lines = [f"{source}: {len(self.questions)} things are in doubt"]
-            lines += [f"{number}. {one}" for number, one in enumerate(self.questions, 1)]
-        if listing and any(one.doubt.answer.lists_columns for one in self.questions):
+            lines += [f"{number}. {question}" for number, question in enumerate(self.questions, 1)]
+        if listing and any(question.doubt.answer.lists_columns for question in self.questions):
             lines.append(listing[:1].upper() + listing[1:])
         super().__init__("\n".join(lines))

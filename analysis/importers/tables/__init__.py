@@ -1,6 +1,9 @@
-"""Any user's file as a table: encoding, separator, header rows, units, numbers and dates.
+"""Open a user's file as a table, by detecting its format, encoding, separator, header rows, units, numbers and dates.
 
-It knows nothing of what the columns mean.
+`InputFiles` lists the files in folders and zip files, and `open_table` opens one as a `DataTable`, whose cells are
+mostly still text. `NumberParser` and `parse_datetimes` convert the cells, and `find_stated_unit` gives a column's
+`ScaledUnit`. `Worksheet` is a strict reader for small tables, such as calibration data. This package knows nothing of
+what the columns mean.
 """
 
 from .dates import ORDERS, ZONE_HOURS, parts_of, possible_orders, read_moments

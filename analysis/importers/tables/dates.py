@@ -1,25 +1,30 @@
-"""Dates and times of day written as text, in any usual spelling."""
+"""Parse dates and times of day that are written as text, in any usual spelling.
+
+The functions work on whole columns. A date's three fields are called a, b and c, since their order (one of
+`DATE_ORDERS`) is often known only later.
+"""
 
 import re
 
 import polars as pl
 
 ORDERS = ("ymd", "dmy", "mdy")
-_NAME = r"[[:alpha:]ä]{3,9}"
-DATE = rf"(?P<a>\d{{1,4}}|{_NAME})(?P<mark>[./ -])\s*(?P<b>\d{{1,2}}|{_NAME})[./, -]+(?P<c>\d{{1,4}})"
+_MONTH_NAME = r"[[:alpha:]ä]{3,9}"
+_DATE = rf"(?P<a>\d{{1,4}}|{_MONTH_NAME})(?P<mark>[./ -])\s*(?P<b>\d{{1,2}}|{_MONTH_NAME})[./, -]+(?P<c>\d{{1,4}})"
 WEEKDAY = r"(?:(?:mon?|tue?|wed?|thu?|fri?|sat?|sun?|di|mi|do|so|[a-z]{3,6}(?:day|tag)|mittwoch)\.?,? )?"
-CLOCK = r"(?P<hour>\d{1,2})[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d))?"
+_TIME_OF_DAY = r"(?P<hour>\d{1,2})[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d))?"
+# What may follow the seconds: a fraction, AM or PM, and a zone's name or offset.
 _TAIL = (
     r"(?:[.,:](?P<fraction>\d+))?\s*(?:(?P<half>[ap])\.?\s?m\.?)?\s*(?:uhr)?\s*(?P<zone>z|utc|me?s?z|msk|[a-z]{2,3}t)?"
     r"\s*(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?(?:\s*[(\[].*|\s+[a-z]{3,4})?)?\s*$"
 )
-MOMENT = rf"(?i)^\s*{WEEKDAY}{DATE}(?:[T ,_-]+{CLOCK}{_TAIL}|\s*$)"
+_DATETIME = rf"(?i)^\s*{WEEKDAY}{_DATE}(?:[T ,_-]+{_TIME_OF_DAY}{_TAIL}|\s*$)"
 
 # CST and IST each name several zones, so they are not among these.
 ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
 ZONE_HOURS |= {"eet": 2, "eest": 3, "msk": 3, "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
 ZONE_HOURS |= {"est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
-# Spellings that become one of those above.
+# Rarer spellings, and how to rewrite each so that `_DATETIME` matches it.
 _REWRITES = {
     r"^\s*(?:\w{3} )?(\w{3}) +(\d\d?) (\d\d:\d\d:\d\d(?: [A-Z]{3,4})?) (\d{4})\s*$": "${1} ${2} ${4} ${3}",
     r"^\s*(\d\d?:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?),? +(\d+[./-]\w+[./-]\d+)\s*$": "${2} ${1}",
@@ -29,74 +34,84 @@ _REWRITES = {
     r"^(\d\d)([A-Za-z]{3})(\d{4})[: ]": "${1} ${2} ${3} ",
     r"^(\S+ \d\d:\d\d)(\d\d)": "${1}:${2}",
 }
-_ENGLISH = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_MONTHS = {name: number for number, name in enumerate(_ENGLISH, 1)} | {"jän": 1, "mär": 3, "mrz": 3}
+_ENGLISH_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_MONTHS = {name: number for number, name in enumerate(_ENGLISH_MONTHS, 1)} | {"jän": 1, "mär": 3, "mrz": 3}
 _MONTHS |= {"mai": 5, "okt": 10, "dez": 12, "maj": 5, "mei": 5, "mrt": 3, "des": 12}
 _FIXED_WIDTH = re.compile(r"(?:\d{4}([./-])\d\d\1\d\d|\d\d([./-])\d\d\2\d{4})([ T])\d\d:\d\d:\d\d")
 
 
 def possible_orders(cell: str) -> list[str]:
-    """What the spelling alone allows."""
-    date = re.match(rf"(?i)\s*{WEEKDAY}(\w+)([./ -])\s*(\w+)[./, -]+(\d+)", _respelt(pl.Series([cell]))[0])
-    if not date or (date[1].isdecimal() and len(date[1]) == 4):
+    """Return the orders of year, month and day that the spelling of this one cell allows."""
+    date = re.match(rf"(?i)\s*{WEEKDAY}(\w+)([./ -])\s*(\w+)[./, -]+(\d+)", _respell(pl.Series([cell]))[0])
+    if not date:
         return ["ymd"]
-    if not date[1].isdecimal():
+    first, separator, second, third = date.groups()
+    if first.isdecimal() and len(first) == 4:
+        return ["ymd"]
+    if not first.isdecimal():
         return ["mdy"]
-    if not date[3].isdecimal() or date[2] == ".":
+    if not second.isdecimal() or separator == ".":
         return ["dmy"]
-    return ["dmy", "mdy"] if len(date[4]) == 4 else list(ORDERS)
+    return ["dmy", "mdy"] if len(third) == 4 else list(ORDERS)
 
 
 def parts_of(cells: pl.Series) -> pl.DataFrame:
-    """The named groups of MOMENT, null where a cell is no date."""
-    parts = cells.str.extract_groups(MOMENT).struct.unnest()
+    """Split each cell into the named groups of `_DATETIME`, which are null where a cell is no date."""
+    parts = cells.str.extract_groups(_DATETIME).struct.unnest()
     if parts["a"].null_count() > cells.null_count():
-        parts = _respelt(cells).str.extract_groups(MOMENT).struct.unnest()
+        parts = _respell(cells).str.extract_groups(_DATETIME).struct.unnest()
     return parts
 
 
-def _respelt(cells: pl.Series) -> pl.Series:
+def _respell(cells: pl.Series) -> pl.Series:
     for pattern, spelling in _REWRITES.items():
         cells = cells.str.replace(pattern, spelling)
     return cells
 
 
 def read_moments(cells: pl.Series, order: str) -> pl.DataFrame:
-    """`clock_ms`, the time as written, and `offset_ms`, its distance from UTC where that is written too."""
-    moments = _quickly(cells, order)
-    failed = (moments["clock_ms"].is_null() & cells.is_not_null()).arg_true()
+    """Parse cells whose dates are in this order of year, month and day.
+
+    The result has the columns `clock_ms`, the time as written, and `offset_ms`, its distance from UTC where that is
+    written too.
+    """
+    times = _parse_fixed_width(cells, order)
+    failed = (times["clock_ms"].is_null() & cells.is_not_null()).arg_true()
     if not len(failed):
-        return moments
-    careful = _carefully(cells[failed], order)
-    return pl.DataFrame([moments[name].scatter(failed, careful[name]) for name in moments.columns])
+        return times
+    retried = _parse_any_spelling(cells[failed], order)
+    return pl.DataFrame([times[name].scatter(failed, retried[name]) for name in times.columns])
 
 
-def _quickly(cells: pl.Series, order: str) -> pl.DataFrame:
-    """Ten times as fast, for the fixed-width spelling that large logs have. Other cells come out null."""
+def _parse_fixed_width(cells: pl.Series, order: str) -> pl.DataFrame:
+    """Parse the fixed-width spelling that large logs have, ten times as fast. Other cells come out null."""
     shape = _FIXED_WIDTH.match(cells[len(cells) // 2] or "")
     if not shape or bool(shape[1]) != (order == "ymd"):
-        nothing = pl.repeat(None, len(cells), dtype=pl.Int64, eager=True)
-        return pl.DataFrame({"clock_ms": nothing, "offset_ms": nothing.clone()})
-    spelling = (shape[1] or shape[2]).join({"y": "%Y", "m": "%m", "d": "%d"}[part] for part in order)
-    spelling += f"{shape[3]}%H:%M:%S"
-    # What follows the seconds takes few values, so each is parsed once. Most often it is one, which the pattern takes.
-    kinds = cells.gather_every(len(cells) // 50 + 1).str.slice(19).drop_nulls().unique()
-    if len(kinds) == 1 and "%" not in kinds[0]:
-        clock = cells.str.to_datetime(spelling + kinds[0], time_unit="ms", strict=False, cache=False)
-        fraction_ms, offset_ms = (values.new_from_index(0, len(cells)) for values in _of_tails(kinds))
+        nulls = pl.repeat(None, len(cells), dtype=pl.Int64, eager=True)
+        return pl.DataFrame({"clock_ms": nulls, "offset_ms": nulls.clone()})
+    pattern = (shape[1] or shape[2]).join({"y": "%Y", "m": "%m", "d": "%d"}[part] for part in order)
+    pattern += f"{shape[3]}%H:%M:%S"
+    # What follows the seconds takes few values, so each is parsed once. A single value becomes part of the pattern.
+    distinct_tails = cells.gather_every(len(cells) // 50 + 1).str.slice(19).drop_nulls().unique()
+    if len(distinct_tails) == 1 and "%" not in distinct_tails[0]:
+        clock = cells.str.to_datetime(pattern + distinct_tails[0], time_unit="ms", strict=False, cache=False)
+        fraction_ms, offset_ms = (values.new_from_index(0, len(cells)) for values in _parse_tails(distinct_tails))
     else:
-        clock = cells.str.head(19).str.to_datetime(spelling, time_unit="ms", strict=False, cache=False)
+        clock = cells.str.head(19).str.to_datetime(pattern, time_unit="ms", strict=False, cache=False)
         tails = cells.str.slice(19)
-        kinds = tails.unique().drop_nulls()
-        fraction_ms, offset_ms = (tails.replace_strict(kinds, values, default=None) for values in _of_tails(kinds))
+        distinct_tails = tails.unique().drop_nulls()
+        fraction_ms, offset_ms = (
+            tails.replace_strict(distinct_tails, values, default=None) for values in _parse_tails(distinct_tails)
+        )
     clock_ms = clock.cast(pl.Int64) + fraction_ms
-    # The parser takes a year of two digits as it stands.
+    # polars takes a year of two digits literally. Such cells are left to the general parser.
     is_ancient = clock_ms < -(10**12)
     clock_ms = clock_ms.set(is_ancient, None) if is_ancient.any() else clock_ms
     return pl.DataFrame({"clock_ms": clock_ms, "offset_ms": offset_ms.cast(pl.Int64)})
 
 
-def _of_tails(tails: pl.Series) -> pl.DataFrame:
+def _parse_tails(tails: pl.Series) -> pl.DataFrame:
+    """Return `fraction_ms` and `offset_ms` for each text that follows the seconds."""
     if tails.to_list() in ([""], ["Z"]):
         return pl.DataFrame({"fraction_ms": [0], "offset_ms": pl.Series([0 if tails[0] else None], dtype=pl.Int64)})
     return (
@@ -109,24 +124,27 @@ def _of_tails(tails: pl.Series) -> pl.DataFrame:
     )
 
 
-def _carefully(cells: pl.Series, order: str) -> pl.DataFrame:
+def _parse_any_spelling(cells: pl.Series, order: str) -> pl.DataFrame:
     parts = parts_of(cells)
     field = dict(zip(order, "abc", strict=True))
-    year, month_name = _whole(field["y"]), pl.col(field["m"]).str.to_lowercase().str.head(3)
+    year = _integer_field(field["y"])
+    month_name = pl.col(field["m"]).str.to_lowercase().str.head(3)
     digits = pl.col(field["y"]).str.len_chars()
     year = pl.when(digits == 4).then(year).when(digits == 2).then(year + pl.when(year < 70).then(2000).otherwise(1900))
-    month = _whole(field["m"]).fill_null(month_name.replace_strict(_MONTHS, default=None, return_dtype=pl.Int64))
-    day = pl.format("{}-{}-{}", year, month, _whole(field["d"])).str.to_date("%Y-%m-%d", strict=False)
+    month = _integer_field(field["m"]).fill_null(
+        month_name.replace_strict(_MONTHS, default=None, return_dtype=pl.Int64)
+    )
+    day = pl.format("{}-{}-{}", year, month, _integer_field(field["d"])).str.to_date("%Y-%m-%d", strict=False)
 
-    hour, minute, second = (_whole(name).fill_null(0) for name in ("hour", "minute", "second"))
-    half = pl.col("half").str.to_lowercase()
-    is_sound = (minute < 60) & (second <= 60) & (hour * 3600 + minute * 60 + second <= 86_400)
-    hour = pl.when(half.is_null() | (hour > 12)).then(hour).otherwise(hour % 12 + 12 * (half == "p"))
+    hour, minute, second = (_integer_field(name).fill_null(0) for name in ("hour", "minute", "second"))
+    am_or_pm = pl.col("half").str.to_lowercase()
+    is_valid = (minute < 60) & (second <= 60) & (hour * 3600 + minute * 60 + second <= 86_400)
+    hour = pl.when(am_or_pm.is_null() | (hour > 12)).then(hour).otherwise(hour % 12 + 12 * (am_or_pm == "p"))
     clock_ms = day.cast(pl.Int64) * 86_400_000 + ((hour * 60 + minute) * 60 + second) * 1000 + _fraction_ms()
-    return parts.select(clock_ms=pl.when(is_sound).then(clock_ms), offset_ms=_offset_ms())
+    return parts.select(clock_ms=pl.when(is_valid).then(clock_ms), offset_ms=_offset_ms())
 
 
-def _whole(name: str) -> pl.Expr:
+def _integer_field(name: str) -> pl.Expr:
     return pl.col(name).cast(pl.Int64, strict=False)
 
 
@@ -135,8 +153,8 @@ def _fraction_ms() -> pl.Expr:
 
 
 def _offset_ms() -> pl.Expr:
-    named = pl.col("zone").str.to_lowercase().replace_strict(ZONE_HOURS, default=None, return_dtype=pl.Int64) * 60
-    written = (_whole("hours") * 60 + _whole("minutes").fill_null(0)) * pl.when(pl.col("sign") == "-").then(
-        -1
-    ).otherwise(1)
-    return written.fill_null(named) * 60_000
+    """Return the distance from UTC. An offset in digits takes precedence over a zone's name."""
+    named_min = pl.col("zone").str.to_lowercase().replace_strict(ZONE_HOURS, default=None, return_dtype=pl.Int64) * 60
+    sign = pl.when(pl.col("sign") == "-").then(-1).otherwise(1)
+    written_min = (_integer_field("hours") * 60 + _integer_field("minutes").fill_null(0)) * sign
+    return written_min.fill_null(named_min) * 60_000

@@ -1,4 +1,4 @@
-"""Opening a table by its content: CSV, TSV, text, gzip, a workbook or Parquet."""
+"""The table formats: delimited text (also with gzip), workbooks and Parquet. `open_table` chooses among them."""
 
 import zipfile
 from collections.abc import Iterator
@@ -16,18 +16,22 @@ from .text_file import TextFile
 
 MAX_WORKBOOK_BYTES = 2**30  # unpacked; a workbook is read whole
 _FRAME_ROWS = 200_000
-_GLANCE_BYTES = 2**18
-_ENCODINGS = {"utf-8-sig": "UTF-8", "cp1252": "Windows-1252"}
-_SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", SPACES: "blanks"}
+_PREVIEW_CHUNK_BYTES = 2**18
+_ENCODING_NAMES = {"utf-8-sig": "UTF-8", "cp1252": "Windows-1252"}
+_SEPARATOR_NAMES = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", SPACES: "blanks"}
 
 
 class _Text(Table):
+    """A table in delimited text, which is read again from the file for each pass."""
+
     def __init__(self, file: File, decimal: str | None, encoding: str | None) -> None:
-        self.path, self.decimal, self._file = file.path, decimal, TextFile(file, encoding=encoding)
+        self.path = file.path
+        self.decimal = decimal
+        self._file = TextFile(file, encoding=encoding)
         lines = self._file.first_lines(HEAD_ROWS)
         self.separator = find_separator([line for line in lines if line.strip()] or [""])
-        spelt = _ENCODINGS.get(self._file.encoding, self._file.encoding.upper())
-        self.description = f"{spelt} text parted by {_SEPARATORS.get(self.separator, self.separator)}"
+        encoding_name = _ENCODING_NAMES.get(self._file.encoding, self._file.encoding.upper())
+        self.description = f"{encoding_name} text parted by {_SEPARATOR_NAMES.get(self.separator, self.separator)}"
         rows = dict(records(lines, self.separator))
         if is_print_out(lines):
             cause = "is a print-out with several lines for each record, not a table"
@@ -44,8 +48,11 @@ class _Text(Table):
         self.cut_line = self._file.cut_line
 
     def _first_rows(self, count: int) -> pl.DataFrame:
-        width, frames = len(self.layout.names), []
-        for frame in self._file.frames(self.separator, width, self.layout.start, list(range(width)), _GLANCE_BYTES):
+        width = len(self.layout.names)
+        frames: list[pl.DataFrame] = []
+        for frame in self._file.frames(
+            self.separator, width, self.layout.start, list(range(width)), _PREVIEW_CHUNK_BYTES
+        ):
             frames.append(frame)
             if sum(map(len, frames)) >= count or len(frames) >= 8:
                 break
@@ -57,12 +64,22 @@ class _Text(Table):
 
 
 class _Workbook(Table):
+    """One sheet of a workbook: the given one, or else the largest.
+
+    It is held in memory, with a point as the decimal mark.
+    """
+
     def __init__(self, file: File, sheet: str | None, decimal: str | None) -> None:
-        self.path, self._location, self._given_mark, self.decimal = file.path, file.location, decimal, "."
-        self._sheet, self._cells = sheet, None
+        self.path = file.path
+        self.decimal = "."
+        self._location = file.location
+        self._given_decimal_mark = decimal
+        self._sheet = sheet
+        self._cells = None
         self._settle([[(cell or "").strip() for cell in row] for row in self._load().head(HEAD_ROWS).rows()])
 
     def _load(self) -> pl.DataFrame:
+        """Return the sheet's cells as text, reading the workbook if they are not in memory."""
         import fastexcel
 
         if self._cells is not None:
@@ -82,16 +99,22 @@ class _Workbook(Table):
             }
             name = max(sheets, key=lambda name: sheets[name].height * sheets[name].width)
             # Asked for truth values, fastexcel gives one for each number, and none for text.
-            truths = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="boolean").to_polars()
+            as_booleans = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="boolean").to_polars()
         except (fastexcel.FastExcelError, zipfile.BadZipFile):
             raise InputError(f"{path}: not a workbook or zip file, or cut off or damaged; save it again") from None
-        own = sheets.pop(name)
-        self._cells = with_points(own, truths.select(pl.all().is_null()), self._given_mark) if truths.width else own
+        sheet_cells = sheets.pop(name)
+        if as_booleans.width:
+            is_text = as_booleans.select(pl.all().is_null())
+            self._cells = with_points(sheet_cells, is_text, self._given_decimal_mark)
+        else:
+            self._cells = sheet_cells
         if self._cells is None:
             raise InputError(f'{path}: has text such as 1,234, which can be read two ways; give --decimal "." or ","')
         if not self.description:
             self.description = f"sheet {name} of a workbook" + (" (the largest; see --sheet)" if sheets else "")
-            self.twins = [other for other, cells in sheets.items() if cells.width == own.width and len(cells) > 5]
+            self.twins = [
+                other for other, cells in sheets.items() if cells.width == sheet_cells.width and len(cells) > 5
+            ]
         self._sheet = name
         return self._cells
 
@@ -109,17 +132,23 @@ class _Workbook(Table):
 
 
 class _Parquet(Table):
+    """A Parquet file, whose columns keep their types.
+
+    Durations become seconds; nested and binary columns are dropped.
+    """
+
     def __init__(self, file: File) -> None:
-        self.path, self.description = file.path, "Parquet"
+        self.path = file.path
+        self.description = "Parquet"
         seconds = pl.selectors.duration().dt.total_milliseconds() / 1000
         self._scan = (
             pl.scan_parquet(file.location, glob=False)
             .with_columns(seconds)
             .drop(pl.selectors.nested() | pl.selectors.binary())
         )
-        self._count = self._collect(self._scan.select(pl.len())).item()
+        self._row_count = self._collect(self._scan.select(pl.len())).item()
         head = self._collect(self._scan.head(HEAD_ROWS))
-        if not self._count:
+        if not self._row_count:
             raise NoTable(f"{self.path}: has no rows; export it again")
         self.layout = Layout(head.columns, [""] * head.width, [""] * head.width, 0, True)
         self.head = [["" if cell is None else str(cell) for cell in row] for row in head.rows()]
@@ -132,8 +161,8 @@ class _Parquet(Table):
 
     def _frames(self, columns: list[int]) -> Iterator[pl.DataFrame]:
         scan = self._scan.select(pl.nth(column).alias(str(column)) for column in columns)
-        for start in range(0, self._count, _FRAME_ROWS):
-            self.share_read = start / self._count
+        for start in range(0, self._row_count, _FRAME_ROWS):
+            self.share_read = start / self._row_count
             frame = self._collect(scan.slice(start, _FRAME_ROWS))
             yield frame.with_columns(line=pl.int_range(len(frame)) + start + 1, spill=False)
 
@@ -141,11 +170,11 @@ class _Parquet(Table):
 def open_table(
     file: Path | File, sheet: str | None = None, decimal: str | None = None, encoding: str | None = None
 ) -> Table:
-    """The format is told by the content, not the name."""
+    """Open a file as a table. The format is recognised by the content, not by the file's name."""
     file = file if isinstance(file, File) else File.at(file)
-    start = magic(file.location)
-    if start.startswith(b"PAR1"):
+    magic_bytes = magic(file.location)
+    if magic_bytes.startswith(b"PAR1"):
         return _Parquet(file)
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if magic_bytes.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return _Workbook(file, sheet, decimal)
     return _Text(file, decimal, encoding)

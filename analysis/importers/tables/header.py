@@ -1,4 +1,8 @@
-"""Finding the table in the first rows of a file: separator, title rows, names and units."""
+"""Find the table in the first rows of a file: its separator, title rows, column names and units.
+
+A cell that looks like a number, a date or a time is called a value here. Rows of data have many values, and header rows
+have none.
+"""
 
 import csv
 import re
@@ -13,19 +17,22 @@ from .dates import WEEKDAY
 from .unit_parser import read_unit
 
 Row = list[str]
-SPACES = " "  # as a separator, any run of blanks
+SPACES = " "  # stands for any run of blanks
 
 _NUMBER = r"[-+−]?(\d+([ \u00a0\u202f'’.,]\d{3})*([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?( ?[^\d\s;,|][^\s;,|]{0,4})?"
-DATE = WEEKDAY + r"(\d{1,4}|[^\W\d]{3,9})[./ -] ?(\d{1,2}|[^\W\d]{3,9})[./, -]+\d{2,4}"
+_DATE = WEEKDAY + r"(\d{1,4}|[^\W\d]{3,9})[./ -] ?(\d{1,2}|[^\W\d]{3,9})[./, -]+\d{2,4}"
 CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[A-Z]{1,4})?( ?[+-]\d\d?(:?\d\d)?)?"
-_VALUE = re.compile(rf"{_NUMBER}|{DATE}([T ,_-]+{CLOCK})?|{CLOCK}|\d{{8}}T\d{{6}}Z?", re.IGNORECASE)
+_VALUE = re.compile(rf"{_NUMBER}|{_DATE}([T ,_-]+{CLOCK})?|{CLOCK}|\d{{8}}T\d{{6}}Z?", re.IGNORECASE)
 _MAX_CELL_LINES = 20
-_DIVISORS, _FACTORS = r"divisors?|divider|teiler", r"(scal\w*|skal\w*)? ?(fa[ck]tor\w*)?|multipli\w+|gain"
+_DIVISORS = r"divisors?|divider|teiler"
+_FACTORS = r"(scal\w*|skal\w*)? ?(fa[ck]tor\w*)?|multipli\w+|gain"
 ABSENT = {"nan", "na", "n/a", "null", "none", "-", "--", "---", "#n/a", "#nv", "err", "error"}
 
 
 @dataclass(frozen=True)
 class Layout:
+    """Where a table's header and data are, and what its header rows say about each column."""
+
     names: list[str]  # "1", "2", … where the file has none
     groups: list[str]  # from a second header row; "" for none
     units: list[str]  # from a row of units; "" for none
@@ -37,25 +44,32 @@ class Layout:
     factors: tuple[str, ...] = ()  # a row that begins with "Divisors", "Scale" or the like
 
     def has_own_group(self, column: int) -> bool:
+        """Return whether no other column is in this column's group."""
         return self.groups.count(self.groups[column]) == 1
 
     def factor(self, column: int) -> tuple[float, str]:
-        """By which the column's numbers are to be multiplied; or a doubt, where the file leaves the direction open."""
+        """Return the factor for the column's numbers, and a doubt if the file leaves open whether it multiplies or
+        divides.
+        """
         try:
             number = float(self.factors[column].replace(",", ".")) or 1.0
         except (IndexError, ValueError):
             return 1.0, ""
         if re.fullmatch(_DIVISORS, self.factors[0].strip("#: ").lower()):
             return 1 / number, ""
-        return (number, "") if 0 < number <= 1 else (1.0, f'"{self.factors[0]} {number:g}" may multiply or divide')
+        if 0 < number <= 1:
+            return number, ""
+        return 1.0, f'"{self.factors[0]} {number:g}" may multiply or divide'
 
 
 @lru_cache(maxsize=4096)
 def is_value(cell: str) -> bool:
+    """Return whether a cell looks like a number, a date or a time of day."""
     return len(cell) < 60 and bool(_VALUE.fullmatch(cell.strip()))
 
 
 def split(line: str, separator: str) -> Row:
+    """Split one line into its cells, observing quotes."""
     if separator == SPACES:
         line = re.sub(r"(?<=\d) (?=[AP]M\b)", "", " ".join(line.split()))
     try:
@@ -65,27 +79,27 @@ def split(line: str, separator: str) -> Row:
 
 
 def records(lines: list[str], separator: str) -> Iterator[tuple[int, Row]]:
-    """Each row with the index of its first line. A stray quote costs its own line, never those after it."""
+    """Yield each row with the index of its first line. A stray quote spoils its own line, but never those after it."""
     index = 0
     while index < len(lines):
-        cells, taken = split(lines[index], separator), 1
+        cells, line_count = split(lines[index], separator), 1
         if lines[index].count('"') % 2:
             reader = csv.reader(
                 [f"{line}\n" for line in lines[index : index + _MAX_CELL_LINES]], delimiter=separator, strict=True
             )
             try:
-                cells, taken = [" ".join(cell.split()) for cell in next(reader)], reader.line_num
-                # A cell with line breaks is one thing; a quote that has swallowed whole rows is another.
-                if any(cell.count(separator) >= len(cells) - 1 for cell in cells) and taken > 1:
+                cells, line_count = [" ".join(cell.split()) for cell in next(reader)], reader.line_num
+                # A cell may hold line breaks. But if it holds a whole row's separators, the quote was a stray one.
+                if any(cell.count(separator) >= len(cells) - 1 for cell in cells) and line_count > 1:
                     raise csv.Error
             except csv.Error:
-                cells, taken = lines[index].split(separator), 1
+                cells, line_count = lines[index].split(separator), 1
         yield index, cells
-        index += taken
+        index += line_count
 
 
 def find_separator(lines: list[str]) -> str:
-    """The one that leaves the largest share of cells looking like numbers or times."""
+    """Return the separator that the file declares, or else the one that makes most cells look like values."""
     if declared := re.fullmatch(r'"?sep=(.)"?[;,\t]*', lines[0].strip(" "), re.IGNORECASE):
         return declared[1]
 
@@ -96,24 +110,29 @@ def find_separator(lines: list[str]) -> str:
 
     scores = {separator: score(separator) for separator in "\t;|,"}
     best = max(scores, key=lambda separator: scores[separator])
-    # A short table under a long list of settings shows by its rows of numbers alone.
-    rows = [row for line in lines[-100:] if sum(map(is_value, row := split(line, "\t"))) > 2]
+    # A short table under a long list of settings scores badly, and is recognised by its rows of numbers alone.
+    tab_rows = (split(line, "\t") for line in lines[-100:])
+    rows = [row for row in tab_rows if sum(map(is_value, row)) > 2]
     if len(rows) > 1 and len({len(row) for row in rows}) == 1 and all(map(is_value, filter(None, rows[0][1:]))):
         return "\t"
-    # Blanks also part a date from its time, so they count only when nothing else fits.
+    # Blanks also separate a date from its time, so they count only when nothing else fits.
     return SPACES if best not in ";|" and scores[best] < 0.4 and score(SPACES) > scores[best] + 0.2 else best
 
 
 def is_print_out(lines: list[str]) -> bool:
-    """Whether times stand on lines of their own, with named readings on the lines between them."""
+    """Return whether times stand on lines of their own, with named readings on the lines between them."""
     filled = [line.strip() for line in lines if line.strip()]
-    times = sum(bool(re.fullmatch(rf"(?i)([a-z ]+:? *)?{DATE}[T ,]+{CLOCK}", line)) for line in filled)
+    times = sum(bool(re.fullmatch(rf"(?i)([a-z ]+:? *)?{_DATE}[T ,]+{CLOCK}", line)) for line in filled)
     readings = sum(bool(re.fullmatch(r"[^\W\d][\w .]{0,20}[ :=]+[-+]?\d[\d.,eE+-]* ?\S{0,8}", line)) for line in filled)
     return 3 <= times <= readings + 1 and times + readings > len(filled) / 2
 
 
 def looks_garbled(header: str, is_guess: bool) -> bool:
-    """Other alphabets, read as Windows-1252, give signs within words, or words with accents only."""
+    """Return whether a header seems to have been decoded with the wrong encoding.
+
+    `is_guess` says that Windows-1252 was only assumed. Other alphabets, read that way, give signs within words, or
+    words of accented letters only.
+    """
     if "\ufffd" in re.sub("\ufffd[CF]|m\ufffd", "", header) or re.search("[ÃÂ][\x80-¿]", header):
         return True
     return is_guess and bool(
@@ -121,36 +140,39 @@ def looks_garbled(header: str, is_guess: bool) -> bool:
     )
 
 
-def find_layout(rows: list[Row], by_blanks: bool = False) -> Layout | None:
-    """None if no row looks like data."""
-    factors = next((row for row in rows[:50] if _is_factor_row(row)), [])
-    rows = [[] if row is factors else row for row in rows]
+def find_layout(rows: list[Row], is_split_by_blanks: bool = False) -> Layout | None:
+    """Return the layout of a file's first rows, or None if no row looks like data."""
+    factor_row = next((row for row in rows[:50] if _is_factor_row(row)), [])
+    rows = [[] if row is factor_row else row for row in rows]
     if not any(is_value(cell) for row in rows for cell in row):
         return None
-    top = _Top(rows, by_blanks)
-    if (header := top.header()) is None:
-        return top.without_header()
-    return top.with_header(header, factors)
+    finder = _LayoutFinder(rows, is_split_by_blanks)
+    if (header := finder.find_header()) is None:
+        return finder.layout_without_header()
+    return finder.layout_with_header(header, factor_row)
 
 
-class _Top:
-    """The first rows of a file, of which some are data. Rows go by their index."""
+class _LayoutFinder:
+    """The search for the header among a file's first rows, of which some are data. Rows are referred to by index."""
 
-    def __init__(self, rows: list[Row], by_blanks: bool) -> None:
-        self._values = values = [sum(map(is_value, row)) for row in rows]
-        usual = median([count for count in values if count][-100:])
-        self._data = [index for index, count in enumerate(values) if count > usual / 2]
+    def __init__(self, rows: list[Row], is_split_by_blanks: bool) -> None:
+        self._value_counts = value_counts = [sum(map(is_value, row)) for row in rows]
+        usual_count = median([count for count in value_counts if count][-100:])
+        self._data_rows = [index for index, count in enumerate(value_counts) if count > usual_count / 2]
         # An export's details may look like data, but have fewer values than these.
-        self._full = [index for index in self._data if values[index] >= 0.75 * usual]
+        self._full_rows = [index for index in self._data_rows if value_counts[index] >= 0.75 * usual_count]
         self._rows = rows
-        if by_blanks:
-            last = rows[self._data[-1]]
-            self._rows = [row if count else _regrouped(row, last) for row, count in zip(rows, values, strict=True)]
+        if is_split_by_blanks:
+            last_data_row = rows[self._data_rows[-1]]
+            self._rows = [
+                row if count else _align_header(row, last_data_row)
+                for row, count in zip(rows, value_counts, strict=True)
+            ]
 
-    def header(self) -> int | None:
-        """The fullest row of words above the data."""
+    def find_header(self) -> int | None:
+        """Return the index of the fullest row of words above the data, or None if there is none."""
         rows = self._rows
-        name_counts = {index: len(set(rows[index]) - {""}) for index in self._rows_of_words()}
+        name_counts = {index: len(set(rows[index]) - {""}) for index in self._header_candidates()}
         if not name_counts:
             return None
         header = max(name_counts, key=lambda index: name_counts[index])
@@ -159,76 +181,84 @@ class _Top:
             return header + 1
         return header
 
-    def without_header(self) -> Layout:
-        width = Counter(len(self._rows[index]) for index in self._data).most_common(1)[0][0]
-        start = next(index for index in self._data if len(self._rows[index]) == width)
+    def layout_without_header(self) -> Layout:
+        width = Counter(len(self._rows[index]) for index in self._data_rows).most_common(1)[0][0]
+        start = next(index for index in self._data_rows if len(self._rows[index]) == width)
         names = [str(column + 1) for column in range(width)]
         return Layout(names, groups=[""] * width, units=[""] * width, start=start, has_header=False)
 
-    def with_header(self, header: int, factors: Row) -> Layout:
+    def layout_with_header(self, header: int, factor_row: Row) -> Layout:
         rows = self._rows
-        data_width = next((len(rows[index]) for index in self._full if index > header), 0)
+        data_width = next((len(rows[index]) for index in self._full_rows if index > header), 0)
         width = max(len(rows[header]), data_width)
         below = self._rows_below(header)
         above = [header - 1] if header else []
         unit_row = next((index for index in above + below if _is_unit_row(rows[index])), None)
-        passed_over = [index for index in self._full if index < header]
-        passed_over += [index for index in below if self._words(index) and not _is_unit_row(rows[index])]
+        skipped = [index for index in self._full_rows if index < header]
+        skipped += [index for index in below if self._word_count(index) and not _is_unit_row(rows[index])]
         return Layout(
-            names=_names(_padded(rows[header], width)),
-            groups=_filled_in(_padded(self._groups(header), width)),
-            units=_padded([] if unit_row is None else rows[unit_row], width),
+            names=_column_names(_pad_row(rows[header], width)),
+            groups=_fill_merged_cells(_pad_row(self._group_row(header), width)),
+            units=_pad_row([] if unit_row is None else rows[unit_row], width),
             start=header + 1 + len(below),
             has_header=True,
             header=header,
-            passed_over=tuple(passed_over),
-            notes=tuple(_padded(rows[index], width) for index in below if index != unit_row),
-            factors=tuple(factors),
+            passed_over=tuple(skipped),
+            notes=tuple(_pad_row(rows[index], width) for index in below if index != unit_row),
+            factors=tuple(factor_row),
         )
 
-    def _words(self, index: int) -> int:
-        return 0 if self._values[index] else sum(cell.lower() not in ABSENT for cell in self._rows[index] if cell)
+    def _word_count(self, index: int) -> int:
+        """Count the words in a row. A row with any value counts as having none."""
+        return 0 if self._value_counts[index] else sum(cell.lower() not in ABSENT for cell in self._rows[index] if cell)
 
-    def _rows_of_words(self) -> list[int]:
-        """Those that could be the header. If some stand above the first full row of data, only these."""
-        filled = max(sum(map(bool, self._rows[index])) for index in self._data)
-        end = self._data[min(len(self._data) // 2, 20)]
-        wordy = [index for index in range(end) if self._words(index) >= max(2, filled / 2)]
-        wordy = [index for index in wordy if not _is_unit_row(self._rows[index])]
+    def _header_candidates(self) -> list[int]:
+        """Return the rows that could be the header.
+
+        If some stand above the first full row of data, return only those.
+        """
+        filled_count = max(sum(map(bool, self._rows[index])) for index in self._data_rows)
+        end = self._data_rows[min(len(self._data_rows) // 2, 20)]
+        candidates = [index for index in range(end) if self._word_count(index) >= max(2, filled_count / 2)]
+        candidates = [index for index in candidates if not _is_unit_row(self._rows[index])]
         # A table of one row, with an empty row and another header below it, only holds the export's details.
-        details = [index for index in wordy if index + 3 in wordy and not any(self._rows[index + 2])]
-        wordy = [index for index in wordy if not (index in details and self._values[index + 1])]
-        return [index for index in wordy if index < self._full[0]] or wordy
+        details = [index for index in candidates if index + 3 in candidates and not any(self._rows[index + 2])]
+        candidates = [index for index in candidates if not (index in details and self._value_counts[index + 1])]
+        return [index for index in candidates if index < self._full_rows[0]] or candidates
 
     def _rows_below(self, header: int) -> list[int]:
-        """Up to three rows between the header and the data: of units, of words, or empty."""
+        """Return up to three rows between the header and the data: of units, of words, or empty."""
         below = []
         for index, row in enumerate(self._rows[header + 1 : header + 4], header + 1):
-            is_data = self._values[index] or (any(row) and not self._words(index) and not _is_unit_row(row))
+            is_data = self._value_counts[index] or (any(row) and not self._word_count(index) and not _is_unit_row(row))
             if is_data:
                 break
             below.append(index)
         return below
 
-    def _groups(self, header: int) -> Row:
-        """The row above the header, if it names groups of columns. A comment or InfluxDB's annotation begins with #."""
-        if header == 0 or self._words(header - 1) < 2:
+    def _group_row(self, header: int) -> Row:
+        """Return the row above the header if it names groups of columns.
+
+        A row that begins with # is a comment or one of InfluxDB's annotations.
+        """
+        if header == 0 or self._word_count(header - 1) < 2:
             return []
         above = self._rows[header - 1]
         return [] if _is_unit_row(above) or above[0].startswith("#") else above
 
 
-def _names(header: Row) -> Row:
+def _column_names(header: Row) -> Row:
+    """Return the header's names, with the column's number in place of an empty one."""
     cells = [header[0].lstrip("# "), *header[1:]]
     return [name or str(column + 1) for column, name in enumerate(cells)]
 
 
-def _filled_in(groups: Row) -> Row:
-    """A merged cell names all the columns under it."""
-    return list(accumulate(groups, lambda before, own: own or before))
+def _fill_merged_cells(groups: Row) -> Row:
+    """Copy each group name into the empty cells to its right, since a merged cell names all columns under it."""
+    return list(accumulate(groups, lambda previous, name: name or previous))
 
 
-def _padded(row: Row, width: int) -> Row:
+def _pad_row(row: Row, width: int) -> Row:
     return (row + [""] * width)[:width]
 
 
@@ -248,15 +278,15 @@ def _is_factor_row(row: Row) -> bool:
     return bool(word and re.fullmatch(f"{_DIVISORS}|{_FACTORS}", word)) and sum(map(is_value, row)) > 1
 
 
-def _regrouped(header: Row, data: Row) -> Row:
-    """Line up a header with data that blanks have parted: "Flow [l/h]" is one name, and a time has two cells."""
+def _align_header(header: Row, data: Row) -> Row:
+    """Align a header with data that was split at blanks: "Flow [l/h]" is one name, and a time has two cells."""
     names: Row = []
     for cell in header[1:] if header[:1] == ["#"] else header:
         if names and cell[:1] in ("[", "(") and names[-1][:1] not in ("[", "("):
             names[-1] += f" {cell}"
         else:
             names.append(cell)
-    clock = next((column for column, cell in enumerate(data) if ":" in cell), None)
-    if clock and len(names) == len(data) - 1:
-        names.insert(clock, "")
+    time_column = next((column for column, cell in enumerate(data) if ":" in cell), None)
+    if time_column and len(names) == len(data) - 1:
+        names.insert(time_column, "")
     return names

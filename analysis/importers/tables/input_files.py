@@ -1,4 +1,4 @@
-"""The files of a campaign, out of folders and zip files."""
+"""Collect the files to import from the paths that the user gave, looking into folders and zip files."""
 
 import tempfile
 import zipfile
@@ -10,23 +10,27 @@ from ....common.errors import InputError
 from ....common.zips import MAX_FILES, UNREADABLE, check_size, unpack
 
 MAX_DEPTH = 8
-_NO_TABLES = (".html", ".htm", ".toml", ".md", ".pdf", ".png", ".jpg", ".jpeg", ".svg", ".docx", ".ini")
+_IGNORED_SUFFIXES = (".html", ".htm", ".toml", ".md", ".pdf", ".png", ".jpg", ".jpeg", ".svg", ".docx", ".ini")
 
 
 class NoTable(InputError):
-    """The file is empty, or no table at all. Unlike a damaged log, it may be passed over."""
+    """The file is empty, or is no table at all. Unlike a damaged log, such a file may be skipped."""
 
 
 class File(NamedTuple):
+    """A file to import, which may have been unpacked from a zip file."""
+
     path: Path  # as the user knows it, such as campaign.zip/flow.csv
-    location: Path
+    location: Path  # where its content can be read
 
     @classmethod
     def at(cls, path: Path) -> "File":
+        """Return the input file for an ordinary path on disk."""
         return cls(path, path)
 
 
 def magic(path: Path) -> bytes:
+    """Return the first bytes of a file, which show its format. Raise InputError if it cannot be read."""
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: not a regular file; save the data to a file first")
@@ -37,31 +41,33 @@ def magic(path: Path) -> bytes:
 
 
 class Campaign:
-    """Zip files are unpacked to a temporary folder, which `close` removes."""
+    """All files under some paths that may be logs. Zip files are unpacked to a temporary folder until `close`."""
 
     def __init__(self, paths: Sequence[Path]) -> None:
-        self._folder: tempfile.TemporaryDirectory[str] | None = None
-        self._unpacked_bytes = self._unpacked = 0
+        self._temporary_folder: tempfile.TemporaryDirectory[str] | None = None
+        self._unpacked_bytes = self._unpacked_count = 0
         self.named: set[Path] = set()  # the files that the user named one by one
-        found: dict[Path, File] = {}
+        files: dict[Path, File] = {}  # by their resolved path, so that none is read twice
         for path in paths:
-            before = len(found)
-            for file in self._members(File.at(path), 0):
-                found.setdefault(file.location.resolve(), file)
-                self.named |= {path} & {file.path}
-                if len(found) > MAX_FILES:
+            for file in self._walk(File.at(path), 0):
+                files.setdefault(file.location.resolve(), file)
+                if file.path == path:
+                    self.named.add(path)
+                if len(files) > MAX_FILES:
                     raise InputError(f"{path}: has over {MAX_FILES} files; replay them in parts")
-            if len(found) == before and path.is_dir() and not before:
+            if not files and path.is_dir():
                 raise InputError(f"{path}: holds neither a store nor any logs; check the path")
-        if not found:
+        if not files:
             raise InputError(f"{paths[0]}: holds no logs; check what it contains")
-        self.files = list(found.values())
+        self.files = list(files.values())
 
     def close(self) -> None:
-        if self._folder:
-            self._folder.cleanup()
+        """Remove the unpacked files."""
+        if self._temporary_folder:
+            self._temporary_folder.cleanup()
 
-    def _members(self, file: File, depth: int) -> Iterator[File]:
+    def _walk(self, file: File, depth: int) -> Iterator[File]:
+        """Yield the file itself or, for a folder or a zip file, the files within it."""
         if depth > MAX_DEPTH:
             raise InputError(f"{file.path}: lies over {MAX_DEPTH} folders or zip files deep; name the logs themselves")
         if file.location.is_dir():
@@ -70,27 +76,27 @@ class Campaign:
             except OSError as error:
                 raise InputError(f"{file.path}: {error.strerror}; check its permissions") from None
             # A link to a folder could lead in a circle.
-            inner = (
-                File.at(one)
-                for one in paths
-                if _may_be_log(one.name) and (one.is_file() or (one.is_dir() and not one.is_symlink()))
+            members = (
+                File.at(path)
+                for path in paths
+                if _may_be_log(path.name) and (path.is_file() or (path.is_dir() and not path.is_symlink()))
             )
-        elif _is_archive(file.location):
-            inner = self._unpack(file)
+        elif _is_zip_of_files(file.location):
+            members = self._unpack(file)
         else:
             yield file
             return
-        for member in inner:
-            yield from self._members(member, depth + 1)
+        for member in members:
+            yield from self._walk(member, depth + 1)
 
     def _unpack(self, file: File) -> Iterator[File]:
-        self._folder = self._folder or tempfile.TemporaryDirectory(prefix="heatclamp-")
+        self._temporary_folder = self._temporary_folder or tempfile.TemporaryDirectory(prefix="heatclamp-")
         with zipfile.ZipFile(file.location) as archive:
-            members = [one for one in archive.infolist() if not one.is_dir() and _may_be_log(one.filename)]
+            members = [member for member in archive.infolist() if not member.is_dir() and _may_be_log(member.filename)]
             self._unpacked_bytes += check_size(file.path, file.location.stat().st_size, members, self._unpacked_bytes)
-            for member in sorted(members, key=lambda one: one.filename):
-                self._unpacked += 1
-                target = Path(self._folder.name, str(self._unpacked))
+            for member in sorted(members, key=lambda member: member.filename):
+                self._unpacked_count += 1
+                target = Path(self._temporary_folder.name, str(self._unpacked_count))
                 try:
                     unpack(archive, member, target)
                 except UNREADABLE:
@@ -102,11 +108,11 @@ class Campaign:
 def _may_be_log(name: str) -> bool:
     path = PurePosixPath(name.replace("\\", "/"))
     is_hidden = any(part.startswith((".", "~$", "__MACOSX", "Thumbs.")) and part != ".." for part in path.parts)
-    return not is_hidden and path.suffix.lower() not in _NO_TABLES
+    return not is_hidden and path.suffix.lower() not in _IGNORED_SUFFIXES
 
 
-def _is_archive(path: Path) -> bool:
-    """A workbook is a zip file too."""
+def _is_zip_of_files(path: Path) -> bool:
+    """Return whether this is a zip file to unpack. A workbook is a zip file too, but is read as it is."""
     if not magic(path).startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return False
     try:

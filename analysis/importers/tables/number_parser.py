@@ -1,4 +1,4 @@
-"""Numbers as people write them: either decimal mark, thousands marks, a unit in the cell."""
+"""Parse numbers as people write them: with either decimal mark, with thousands marks, or with a unit in the cell."""
 
 import re
 from collections import Counter
@@ -11,8 +11,8 @@ from ....common.errors import InputError
 from .table import Table
 
 WITH_UNIT = r"^\s*([-+−]?[\d.,]+(?:[\s'’]\d{3}[\d.,]*)*(?:[eE][-+]?\d+)?)\s?([^\d\s.,:+'’-]\S*)?\s*$"
-_OTHER = {".": ",", ",": "."}
-_BLANKS = "[ '’]"  # these only ever part thousands; NFKC has made every space a plain one
+_OTHER_MARK = {".": ",", ",": "."}
+_BLANKS = "[ '’]"  # these only ever separate thousands; NFKC has made every space a plain one
 
 
 class UnsureMark(InputError):
@@ -23,45 +23,49 @@ class UnsureMark(InputError):
         self.cause = cause
 
 
-def _proves(mark: str) -> str:
-    """Matches the numbers in which this must be the decimal mark."""
-    own, other = re.escape(mark), re.escape(_OTHER[mark])
-    no_group_of_three = rf"^[-+]?\d*{own}(\d{{1,2}}|\d{{4,}})$|^[-+]?(0?|\d{{4,}}){own}\d+$|^[-+]?\d*{own}\d+[eE]"
-    return rf"{no_group_of_three}|^[-+]?\d+({other}|{_BLANKS})\d{{3}}({own}\d|{other}\d{{3}})"
+def _proof_pattern(mark: str) -> str:
+    """Return a pattern for the numbers in which `mark` can only be the decimal mark."""
+    decimal, thousands = re.escape(mark), re.escape(_OTHER_MARK[mark])
+    no_group_of_three = (
+        rf"^[-+]?\d*{decimal}(\d{{1,2}}|\d{{4,}})$|^[-+]?(0?|\d{{4,}}){decimal}\d+$|^[-+]?\d*{decimal}\d+[eE]"
+    )
+    return rf"{no_group_of_three}|^[-+]?\d+({thousands}|{_BLANKS})\d{{3}}({decimal}\d|{thousands}\d{{3}})"
 
 
-def _cleaned(cells: pl.Series, suffix: str = "") -> pl.Series:
+def _clean(cells: pl.Series, suffix: str = "") -> pl.Series:
+    """Strip blanks and the suffix, and write a negative number such as "(5)" or "5-" as "-5"."""
     cells = cells.str.strip_chars().str.strip_suffix(suffix).str.normalize("NFKC")
     return cells.str.strip_chars().str.replace("−", "-", literal=True).str.replace(r"^\((.+)\)$|^(\d.*)-$", "-$1$2")
 
 
-def _evidence(cells: pl.Series, is_small: bool = False) -> str | None:
-    """The decimal mark that these cells show. 1.234 shows none, unless the values are known to be small."""
-    votes = {mark: int(cells.str.contains(_proves(mark)).sum()) for mark in _OTHER}
+def _detect_mark(cells: pl.Series, is_small: bool = False) -> str | None:
+    """Return the decimal mark that these cells show. 1.234 shows none, unless the values are known to be small."""
+    votes = {mark: int(cells.str.contains(_proof_pattern(mark)).sum()) for mark in _OTHER_MARK}
     if is_small and not any(votes.values()):
-        votes = {mark: int(cells.str.contains(rf"^[-+]?\d+\{mark}\d+$").sum()) for mark in _OTHER}
+        votes = {mark: int(cells.str.contains(rf"^[-+]?\d+\{mark}\d+$").sum()) for mark in _OTHER_MARK}
     return max(votes, key=lambda mark: votes[mark]) if any(votes.values()) else None
 
 
 def cell_unit(cells: Iterable[str]) -> str:
-    """The text that follows the number in most of these cells, such as "°C"."""
-    found = [re.fullmatch(WITH_UNIT, cell) for cell in cells if cell]
-    suffixes = Counter(match[2] or "" for match in found if match)
+    """Return the text that follows the number in most of these cells, such as "°C"."""
+    matches = [re.fullmatch(WITH_UNIT, cell) for cell in cells if cell]
+    suffixes = Counter(match[2] or "" for match in matches if match)
     return suffixes.most_common(1)[0][0] if suffixes else ""
 
 
 class Numerals:
-    """Reads a table's numeric columns. Each settles its decimal mark when it first shows one."""
+    """A parser for one table's numeric columns. A column's decimal mark is fixed when its cells first show one."""
 
     def __init__(self, table: Table, small: Iterable[int] = ()) -> None:
-        """Columns in `small` hold values under a thousand."""
-        self._table, self._given = table, table.decimal
-        self.marks: dict[int, str] = {}
+        """The `small_columns` are known to hold values under a thousand."""
+        self._table = table
+        self._given_mark = table.decimal
+        self.marks: dict[int, str] = {}  # by column
         self._suffixes: dict[int, str] = {}
-        self._small = set(small)
+        self._small_columns = set(small)
 
     def read(self, column: int, cells: pl.Series) -> pl.Series:
-        """As floats; null where a cell is no number under the column's convention."""
+        """Parse cells of a column as floats, with null where a cell is no number under the column's decimal mark."""
         if cells.dtype.is_numeric():
             return cells.cast(pl.Float64)
         if cells.dtype not in (pl.String, pl.Null, pl.Categorical):
@@ -69,58 +73,68 @@ class Numerals:
         cells = cells.cast(pl.String)
         if column not in self._suffixes:
             self._suffixes[column] = cell_unit(row[column] for row in self._table.head[:50])
-        if column not in self.marks and (marked := cells.filter(cells.str.contains("[.,]"))).len():
-            self._settle(column, marked)
+        if column not in self.marks:
+            marked = cells.filter(cells.str.contains("[.,]"))
+            if marked.len():
+                self._choose_mark(column, marked)
         mark = self.marks.get(column, ".")
 
-        # The quick way serves nearly every cell. With a decimal comma, a point must not pass for a decimal mark.
-        quick = cells if mark == "." else cells.str.replace_many([",", "."], [".", "_"])
-        numbers = quick.cast(pl.Float64, strict=False)
+        # A plain cast serves nearly every cell. With a decimal comma, a point must not pass for a decimal mark.
+        with_point = cells if mark == "." else cells.str.replace_many([",", "."], [".", "_"])
+        numbers = with_point.cast(pl.Float64, strict=False)
         if numbers.null_count() > cells.null_count():
             failed = numbers.is_null().arg_true()
-            numbers.scatter(failed, _carefully(_cleaned(cells[failed], self._suffixes[column]), mark))
+            numbers.scatter(failed, _parse_any_spelling(_clean(cells[failed], self._suffixes[column]), mark))
         return numbers
 
-    def _settle(self, column: int, marked: pl.Series) -> None:
-        own = _cleaned(marked.head(2000), self._suffixes[column])
-        mark = self._given or _evidence(own, column in self._small) or _evidence(_cleaned(marked)) or self._usual_mark
-        doubtful = own.filter(own.str.contains(r"^[-+]?\d+[.,]\d{3}$"))
-        if mark is None and doubtful.len():
-            place = f"{doubtful[0]} in column {self._table.label(column)}"
+    def _choose_mark(self, column: int, marked: pl.Series) -> None:
+        """Fix a column's decimal mark from its cells that have a mark, or raise AmbiguousDecimalMark."""
+        first_cells = _clean(marked.head(2000), self._suffixes[column])
+        mark = (
+            self._given_mark
+            or _detect_mark(first_cells, column in self._small_columns)
+            or _detect_mark(_clean(marked))
+            or self._usual_mark
+        )
+        ambiguous = first_cells.filter(first_cells.str.contains(r"^[-+]?\d+[.,]\d{3}$"))
+        if mark is None and ambiguous.len():
+            place = f"{ambiguous[0]} in column {self._table.label(column)}"
             raise UnsureMark(self._table, f"{place} can be read with a decimal or a thousands mark")
         if mark:
             self.marks[column] = mark
 
     @cached_property
     def _usual_mark(self) -> str | None:
-        """What the other columns show, or else what the format implies."""
+        """The decimal mark that the other columns show, or else the one that the format implies."""
         table = self._table
-        for columns, is_small in ((range(len(table.labels)), False), (self._small, True)):
+        for columns, is_small in ((range(len(table.labels)), False), (self._small_columns, True)):
             cells = pl.Series([row[column] for row in table.head for column in columns], dtype=pl.String)
-            if mark := _evidence(_cleaned(cells), is_small):
+            if mark := _detect_mark(_clean(cells), is_small):
                 return mark
         return "." if table.separator in (",", "") else None
 
 
 def with_points(cells: pl.DataFrame, is_text: pl.DataFrame, decimal: str | None) -> pl.DataFrame | None:
-    """A workbook's true numbers have a point, whatever its text has. Give the numbers among that text one too.
+    """Give the numbers that a workbook holds as text a decimal point, which its true numbers have already.
 
-    None if the text does not show its decimal mark.
+    Return None if the text could be read with either decimal mark.
     """
-    texts = _cleaned(pl.concat([cells[name].filter(is_text[name]).alias("") for name in cells.columns]))
-    mark = decimal or _evidence(texts)
+    texts = _clean(pl.concat([cells[name].filter(is_text[name]).alias("") for name in cells.columns]))
+    mark = decimal or _detect_mark(texts)
     if mark is None and texts.str.contains(r"^[-+]?\d+,\d{3}$").any():
         return None
     if mark != ",":
         return cells
     converted = [
-        _carefully(_cleaned(column), mark).cast(pl.String).zip_with(is_text[column.name], column) for column in cells
+        _parse_any_spelling(_clean(column), mark).cast(pl.String).zip_with(is_text[column.name], column)
+        for column in cells
     ]
     return pl.DataFrame([new.fill_null(old).alias(old.name) for new, old in zip(converted, cells, strict=True)])
 
 
-def _carefully(cells: pl.Series, mark: str) -> pl.Series:
-    thousands = f"({re.escape(_OTHER[mark])}|{_BLANKS})"
-    is_sound = cells.str.contains(rf"^[-+]?([1-9]\d{{0,2}}({thousands}\d{{3}})+|\d*)(\{mark}\d*)?([eE][-+]?\d+)?$")
-    bare = cells.str.replace_all(thousands, "").str.replace(",", ".", literal=True)
-    return bare.cast(pl.Float64, strict=False).set(~is_sound.fill_null(False), None)
+def _parse_any_spelling(cells: pl.Series, mark: str) -> pl.Series:
+    """Parse numbers that may have thousands marks, with null where the digits are not grouped in threes."""
+    thousands = f"({re.escape(_OTHER_MARK[mark])}|{_BLANKS})"
+    is_valid = cells.str.contains(rf"^[-+]?([1-9]\d{{0,2}}({thousands}\d{{3}})+|\d*)(\{mark}\d*)?([eE][-+]?\d+)?$")
+    without_thousands = cells.str.replace_all(thousands, "").str.replace(",", ".", literal=True)
+    return without_thousands.cast(pl.Float64, strict=False).set(~is_valid.fill_null(False), None)

@@ -1,4 +1,4 @@
-"""The unit that a table states for a column: in its name, in a row of its own, or in its cells."""
+"""Find the unit that a table states for a column: in the column's name, in a row of units, or in its cells."""
 
 import re
 from typing import NamedTuple
@@ -8,92 +8,107 @@ from .table import Table
 from .unit_parser import Scale, read_unit
 
 _BRACKETS = r"\[[^\]]*\]|\{[^}]*\}|\((?:[^()]|\([^()]*\))*\)"
-_UNMISTAKABLE = (
+_UNMISTAKABLE_UNIT = (
     r"(?i)(?:°|deg(?:rees?)?|grad)[ _]?[cfk]\b|[℃℉]|\b(?:m[3³]|l|kg)/(?:h|s|sec|min)\b|\bgpm\b|(?-i:(?<=[a-z])[FK]$)"
 )
-_NOT_AT_THE_END = ("s", "l", "V", "W", "a", "m", "ms", "rf", "rh")  # T_s is no time
-_TENS = r"(?:0[.,]0*1|10+)"
-_SCALED = (
-    rf"(?i)(?:(?<![a-z])x|(?<=[cfk])x|[*×/÷]|div|by) ?{_TENS}(?!\d)|(?<![\d.]){_TENS} ?[x*×](?![a-z])"
+# At the end of a name, these more often mean something else: T_s is not in seconds.
+_AMBIGUOUS_UNITS = ("s", "l", "V", "W", "a", "m", "ms", "rf", "rh")
+_POWER_OF_TEN = r"(?:0[.,]0*1|10+)"
+_SCALING_HINT = (
+    rf"(?i)(?:(?<![a-z])x|(?<=[cfk])x|[*×/÷]|div|by) ?{_POWER_OF_TEN}(?!\d)|(?<![\d.]){_POWER_OF_TEN} ?[x*×](?![a-z])"
     r"|(?<![\d.])0[.,_]0*1(?!\d)"
     r"|tenth|hundredth|zehntel|hundertstel|(?<![a-z])(?:raw|scaled|deci|centi|milli)(?![a-z])"
 )
 
 
 class Stated(NamedTuple):
-    unit: Scale | None = None  # if all that the file says of it is understood
-    doubt: str = ""  # else what is not: a factor that could multiply or divide, or two units
-    name: str = ""  # the column's, without the unit
-    remarks: tuple[str, ...] = ()  # what stands where a unit might, and is no known one
-    factor: float = 1.0  # from a row of divisors; it is part of `unit`
+    """What a file says about the unit of one column."""
+
+    unit: Scale | None = None  # set only if all that the file says about it is understood
+    doubt: str = ""  # otherwise what is unclear: a factor that could multiply or divide, or two different units
+    name: str = ""  # the column's name without the unit
+    remarks: tuple[str, ...] = ()  # texts that stand where a unit might, but are no known unit
+    factor: float = 1.0  # from a row of divisors; already included in `unit`
 
 
 def stated(table: Table, column: int) -> Stated:
+    """Return what the header rows and the cells of a table say about a column's unit."""
     layout = table.layout
-    cells = [layout.units[column], *(row[column] for row in layout.notes)]
-    in_cells = cell_unit(row[column] for row in table.head[:50])
-    found = stated_in(layout.names[column], [*cells, in_cells])
-    if not (found.unit or found.remarks) and layout.groups[column]:
-        found = found._replace(unit=stated_in(layout.groups[column], []).unit if layout.has_own_group(column) else None)
+    header_cells = [layout.units[column], *(row[column] for row in layout.notes)]
+    cell_suffix = cell_unit(row[column] for row in table.head[:50])
+    result = stated_in(layout.names[column], [*header_cells, cell_suffix])
+    if not (result.unit or result.remarks) and layout.groups[column]:
+        group_unit = stated_in(layout.groups[column], []).unit if layout.has_own_group(column) else None
+        result = result._replace(unit=group_unit)
     factor, doubt = layout.factor(column)
-    unit = None if doubt else found.unit and found.unit.times(factor)
-    return found._replace(unit=unit, doubt=found.doubt or doubt, factor=factor)
+    unit = None if doubt else result.unit and result.unit.times(factor)
+    return result._replace(unit=unit, doubt=result.doubt or doubt, factor=factor)
 
 
-def stated_in(name: str, beside: list[str]) -> Stated:
-    """`beside` holds what else the file has in the place of a unit."""
-    units, remarks, rest = _in_brackets(name, beside)
-    if ending := _in_name(rest.strip(), is_needed=not units):
-        unit, rest, spelling = ending
+def stated_in(name: str, unit_cells: list[str]) -> Stated:
+    """Parse the unit from a column's name and `unit_cells`, the other texts that stand in the place of a unit."""
+    units, remarks, bare_name = _units_in_brackets(name, unit_cells)
+    unbracketed = _unit_without_brackets(bare_name.strip(), is_needed=not units)
+    if unbracketed:
+        unit, bare_name, spelling = unbracketed
         units.append(unit)
-        remarks = tuple(one for one in remarks if spelling not in one)
+        remarks = tuple(remark for remark in remarks if spelling not in remark)
     if len({unit.quantity for unit in units}) > 1:  # as in "Vorlauf (A) [°C]"
-        units = [unit for unit in units if unit.name not in _NOT_AT_THE_END] or units
-    rest = " ".join(rest.split())
-    scaled = re.search(_SCALED, " ".join([rest, *remarks]))
-    if scaled or (ending and re.search(r"[ _]10+$", rest)):
-        return Stated(None, f'"{scaled[0] if scaled else name}" may be a factor', re.sub(_SCALED, "", rest), remarks)
-    if others := [unit for unit in units if not unit.is_like(units[0])]:
-        return Stated(None, f"it says both {units[0]} and {others[0]}", rest, remarks)
-    return Stated(_imperial_if_named(units[0], rest) if units else None, "", rest, remarks)
+        units = [unit for unit in units if unit.name not in _AMBIGUOUS_UNITS] or units
+    bare_name = " ".join(bare_name.split())
+
+    hint = re.search(_SCALING_HINT, " ".join([bare_name, *remarks]))
+    if hint or (unbracketed and re.search(r"[ _]10+$", bare_name)):
+        doubt = f'"{hint[0] if hint else name}" may be a factor'
+        return Stated(None, doubt, re.sub(_SCALING_HINT, "", bare_name), remarks)
+    if conflicting := [unit for unit in units if not unit.is_like(units[0])]:
+        return Stated(None, f"it says both {units[0]} and {conflicting[0]}", bare_name, remarks)
+    return Stated(_imperial_if_named(units[0], bare_name) if units else None, "", bare_name, remarks)
 
 
-def _in_brackets(name: str, beside: list[str]) -> tuple[list[Scale], tuple[str, ...], str]:
-    """The units in the name's brackets and beside it, what else stands there, and the name without those units."""
-    units, remarks = [], []
-    rest = name
-    for text in (*re.findall(_BRACKETS, name), *beside):
+def _units_in_brackets(name: str, unit_cells: list[str]) -> tuple[list[Scale], tuple[str, ...], str]:
+    """Return the units in the name's brackets and in `unit_cells`, the other texts there, and the bare name."""
+    units: list[Scale] = []
+    remarks: list[str] = []
+    bare_name = name
+    for text in (*re.findall(_BRACKETS, name), *unit_cells):
         inner = text[1:-1] if re.fullmatch(_BRACKETS, text) else text
         if unit := read_unit(inner):
             units.append(unit)
-            rest = rest if text in beside else rest.replace(text, " ")
+            bare_name = bare_name if text in unit_cells else bare_name.replace(text, " ")
         elif inner.strip(" -") and inner.lower() not in ("unit", "einheit"):
             remarks.append(inner)
-    return units, tuple(remarks), rest
+    return units, tuple(remarks), bare_name
 
 
 def _imperial_if_named(unit: Scale, name: str) -> Scale | None:
-    """As in "Imperial flow [gpm]"."""
+    """Turn gallons into imperial ones if the column's name says so, as in "Imperial flow [gpm]"."""
     if re.match("gal|gpm", unit.name) and re.search(r"(?i)(?<![a-z])(imp|imperial|uk)(?![a-z])", name):
         imperial = read_unit(f"imp {unit.name}")
         return imperial and imperial.times(unit.factor)
     return unit
 
 
-def _in_name(name: str, is_needed: bool) -> tuple[Scale, str, str] | None:
-    """The unit, the name without it, and its spelling. The longest ending first: "l/min" is not "min"."""
-    for mark in re.finditer(r"[_/ ,]+", name) if is_needed else ():
-        unit = read_unit(text := name[mark.end() :])
-        # A whole number before the unit is more often a channel's than a factor.
-        if unit and unit.name not in _NOT_AT_THE_END and (unit.factor < 1 or not text[0].isdigit()):
-            return unit, name[: mark.start()], text
-    for found in re.finditer(_UNMISTAKABLE, name):
-        if (unit := read_unit(found[0])) and (is_needed or len(found[0]) > 1):
-            return unit, f"{name[: found.start()]} {name[found.end() :]}", found[0]
+def _unit_without_brackets(name: str, is_needed: bool) -> tuple[Scale, str, str] | None:
+    """Find a unit among the words of a name. Return the unit, the name without it, and its spelling.
+
+    If no other unit was found (`is_needed`), any ending of the name may be one. The longest ending is tried first,
+    since "l/min" is not "min". Otherwise only unmistakable spellings count.
+    """
+    if is_needed:
+        for separator in re.finditer(r"[_/ ,]+", name):
+            ending = name[separator.end() :]
+            unit = read_unit(ending)
+            # A whole number before the unit is more often a channel's number than a factor.
+            if unit and unit.name not in _AMBIGUOUS_UNITS and (unit.factor < 1 or not ending[0].isdigit()):
+                return unit, name[: separator.start()], ending
+    for match in re.finditer(_UNMISTAKABLE_UNIT, name):
+        if (unit := read_unit(match[0])) and (is_needed or len(match[0]) > 1):
+            return unit, f"{name[: match.start()]} {name[match.end() :]}", match[0]
     return None
 
 
 def stated_unit(table: Table, column: int) -> tuple[str | None, str]:
-    """The unit's name if it is a known one, and the text that the file has in that place."""
-    found = stated(table, column)
-    return (str(found.unit), str(found.unit)) if found.unit else (None, next(iter(found.remarks), found.doubt))
+    """Return the name of a column's unit, or None if it is unknown, and a text that describes what the file states."""
+    result = stated(table, column)
+    return (str(result.unit), str(result.unit)) if result.unit else (None, next(iter(result.remarks), result.doubt))

@@ -1,4 +1,4 @@
-"""A user's table as named columns of cells, whatever its format."""
+"""The base class of all table formats, and the matching of column names against what a user typed."""
 
 import re
 from abc import ABC, abstractmethod
@@ -19,40 +19,48 @@ GARBLED = "the header looks garbled; give --encoding, such as cp1250, cp1251, cp
 
 
 class Table(ABC):
+    """A user's table as named columns of cells, whatever its format. Only its first rows are held here."""
+
     path: Path
     layout: Layout
     head: list[Row]  # the first rows of data, as text
     preamble = ""  # the text above the header
-    description = ""  # how it is being read
+    description = ""  # how it is being read, in words for the user
     is_garbled = False  # its header looks as if it were in another encoding
     twins: Sequence[str] = ()  # a workbook's other sheets with as many columns
     separator = ""
-    decimal: str | None = None  # the mark, if it is known beforehand
-    share_read = 0.0
+    decimal: str | None = None  # the decimal mark, if it is known beforehand
+    share_read = 0.0  # the progress of the current pass, from 0 to 1
     cut_line: int | None = None  # a last line that breaks off, and is left out
-    summary_rows = 0  # that the last pass has left out
-    _labels: Sequence[Labels] = ()
+    summary_rows = 0  # how many the last pass has left out
+    _summary_labels: Sequence[Labels] = ()
 
     def frames(self, columns: list[int]) -> Iterator[pl.DataFrame]:
-        """The columns by their index as a string, `line`, and `spill` for rows with cells beyond the header."""
-        more, count = [one.column for one in self._labels if one.column not in columns], 0
-        for frame in self._frames(sorted([*columns, *more]) if more else columns):
-            samples = self._samples(frame)
-            self.summary_rows = count = count + len(frame) - len(samples)
-            yield samples.drop(map(str, more))
+        """Read the whole table in frames, leaving out summary rows.
+
+        A frame has the wanted columns, each named by its index as a string. It also has `line`, the line number, and
+        `spill`, which is true for rows with more cells than the header.
+        """
+        extra_columns = [labels.column for labels in self._summary_labels if labels.column not in columns]
+        summary_count = 0
+        for frame in self._frames(sorted([*columns, *extra_columns]) if extra_columns else columns):
+            samples = self._without_summaries(frame)
+            summary_count += len(frame) - len(samples)
+            self.summary_rows = summary_count
+            yield samples.drop(map(str, extra_columns))
 
     def first_rows(self, count: int) -> pl.DataFrame:
-        """As `frames` gives them, with all columns. There may be fewer if the rows are very long."""
-        return self._samples(self._first_rows(count))
+        """Return the first rows as `frames` would, with all columns. There may be fewer if the rows are very long."""
+        return self._without_summaries(self._first_rows(count))
 
-    def _samples(self, frame: pl.DataFrame) -> pl.DataFrame:
-        for labels in self._labels:
+    def _without_summaries(self, frame: pl.DataFrame) -> pl.DataFrame:
+        for labels in self._summary_labels:
             frame = frame.filter(~labels.marks(frame))
         return frame
 
     @abstractmethod
     def _frames(self, columns: list[int]) -> Iterator[pl.DataFrame]:
-        """With every row."""
+        """Read the table as `frames` does, but including summary rows."""
 
     def _first_rows(self, count: int) -> pl.DataFrame:
         return next((frame.head(count) for frame in self._frames(list(range(len(self.labels))))), self._no_rows())
@@ -62,57 +70,66 @@ class Table(ABC):
         return pl.DataFrame(schema=cells | {"line": pl.Int64, "spill": pl.Boolean})
 
     def rest(self) -> None:
-        """Free what memory can be freed, while other files are read."""
+        """Free what memory can be freed while other files are read."""
         self.head = self.head[:50]
 
     def _settle(self, rows: list[Row]) -> None:
+        """Find the header in the file's first rows, and set `layout`, `head` and `preamble`."""
         if max(map(len, rows), default=0) > MAX_COLUMNS:
             raise InputError(f"{self.path}: has over {MAX_COLUMNS} columns; export only those needed")
         layout = find_layout(rows, self.separator == SPACES)
         if layout is None:
             raise NoTable(f"{self.path}: no rows of numbers in its first {HEAD_ROWS} lines; is it the right file?")
         width = len(layout.names)
-        self.layout, self.head = layout, [(row + [""] * width)[:width] for row in rows[layout.start :] if any(row)]
-        self._labels = find_labels(self.head, layout.names)
-        self.head = [row for row in self.head if not is_summary(row, self._labels)]
+        self.layout = layout
+        self.head = [(row + [""] * width)[:width] for row in rows[layout.start :] if any(row)]
+        self._summary_labels = find_labels(self.head, layout.names)
+        self.head = [row for row in self.head if not is_summary(row, self._summary_labels)]
         self.preamble = " ".join(cell for row in rows[: layout.header] for cell in row if cell)[:5000]
         self.description += f", data from line {layout.start + 1}" + ("" if layout.has_header else ", no header")
 
     def label(self, column: int) -> str:
-        """A column's name, with the group above it where that is needed to tell it from another."""
+        """Return a column's name, with the group above it where that is needed to tell it from another."""
         name = self.layout.names[column]
         return f"{self.layout.groups[column]} {name}".strip() if self.layout.names.count(name) > 1 else name
 
     @cached_property
     def labels(self) -> list[str]:
+        """The label of every column."""
         return [self.label(column) for column in range(len(self.layout.names))]
 
     def column_list(self) -> str:
+        """Return a phrase that lists the columns."""
         return f"the columns are {listed(self.labels)}"
 
     def listing(self) -> str:
-        """For a message that a column is missing."""
+        """Return the end of a message about a missing column: the columns, and a hint if the header is garbled."""
         return f"{self.column_list()}; {GARBLED}" if self.is_garbled else self.column_list()
 
     def columns_called(self, wanted: str) -> list[int]:
-        """By name, or else by number."""
+        """Return the columns that have this name, or else the one that has this number, counted from 1."""
         is_number = wanted.isdecimal() and 0 < int(wanted) <= len(self.labels)
         return matching(wanted, self.labels) or ([int(wanted) - 1] if is_number else [])
 
 
 def listed(names: Sequence[str]) -> str:
+    """Join names for a message, cutting off long names and long lists."""
     shown = ", ".join(name[:60] for name in names[:60])
     return f"{shown}, …" if len(names) > 60 else shown
 
 
 def plain(name: str) -> str:
+    """Return a name in lower case, without blanks and punctuation."""
     return re.sub(r"[\W_]+", "", name.casefold())
 
 
 def matching(wanted: str, names: Sequence[str]) -> list[int]:
-    """The places of this name. Case, punctuation and a unit in brackets matter only to break a tie."""
+    """Return the indexes of the names that match.
+
+    Case, punctuation and a unit in brackets matter only to break a tie.
+    """
     for simplify in (str.strip, plain, lambda name: plain(re.sub(r"[\[(].*", "", name))):
-        found = [place for place, name in enumerate(names) if simplify(name) == simplify(wanted)]
-        if found and simplify(wanted):
-            return found
+        indexes = [index for index, name in enumerate(names) if simplify(name) == simplify(wanted)]
+        if indexes and simplify(wanted):
+            return indexes
     return []

@@ -1,4 +1,4 @@
-"""A small table in which every cell counts: what cannot be read is refused, not skipped."""
+"""A strict reader for small tables in which every cell counts, such as the results of a calibration."""
 
 import math
 import re
@@ -15,12 +15,17 @@ MAX_ROWS = 20_000
 
 
 class Worksheet:
+    """A small table, held in memory. What cannot be read is refused with its line number, and never skipped."""
+
     def __init__(
         self, path: Path, sheet: str | None = None, decimal: str | None = None, encoding: str | None = None
     ) -> None:
-        self.path, self.table = path, open_table(path, sheet, decimal, encoding)
-        self.small: list[int] = []  # columns known to be under a thousand, whose 9.451 settles the decimal mark
-        columns, frames = list(range(len(self.table.labels))), []
+        self.path = path
+        self.table = open_table(path, sheet, decimal, encoding)
+        # Columns whose values are known to be under a thousand, so that 9.451 shows the decimal mark.
+        self.small: list[int] = []
+        columns = list(range(len(self.table.labels)))
+        frames: list[pl.DataFrame] = []
         for frame in self.table.frames(columns):
             text = pl.col(map(str, columns)).cast(pl.String).str.strip_chars().fill_null("")
             frames.append(frame.with_columns(text).filter(pl.any_horizontal(pl.col(map(str, columns)) != "")))
@@ -28,8 +33,8 @@ class Worksheet:
                 raise InputError(f"{path}: has over {MAX_ROWS} rows; is it the right file?")
         if line := self.table.cut_line:
             raise self.refusal(line, "the file breaks off here; complete the line, and end it with a line break")
-        if passed := self.table.layout.passed_over:
-            raise self.refusal(passed[0] + 1, "has no numbers; correct it or remove it")
+        if skipped_rows := self.table.layout.passed_over:
+            raise self.refusal(skipped_rows[0] + 1, "has no numbers; correct it or remove it")
         self._cells = pl.concat(frames)
         self.lines: list[int] = self._cells["line"].to_list()
         if self._cells["spill"].any():
@@ -37,36 +42,44 @@ class Worksheet:
             raise self.refusal(line, "has more cells than the header; with decimal commas, part cells by semicolons")
 
     def refusal(self, line: int, cause: str) -> InputError:
+        """Return the error to raise for a line of this file."""
         return InputError(f"{self.path}: line {line}: {cause}")
 
     def find_all(self, pattern: str) -> list[int]:
-        """The columns whose name, in lower case and without punctuation or a bracketed unit, fits the pattern."""
+        """Return the columns whose name, in lower case without punctuation or a bracketed unit, fits the pattern."""
         names = (plain(re.sub(r"[\[(].*", "", label)) for label in self.table.labels)
         return [column for column, name in enumerate(names) if re.fullmatch(pattern, name)]
 
     def find(self, name: str, pattern: str) -> int | None:
-        found = self.find_all(pattern)
-        found = [column for column in found if self.table.label(column) == name] or found
-        if len(found) > 1:
+        """Return the one column that fits the pattern, or None.
+
+        Of several, only one called exactly `name` is accepted.
+        """
+        columns = self.find_all(pattern)
+        columns = [column for column in columns if self.table.label(column) == name] or columns
+        if len(columns) > 1:
             raise InputError(f"{self.path}: several columns could be {name}; keep one; {self.table.listing()}")
-        return found[0] if found else None
+        return columns[0] if columns else None
 
     def require(self, name: str, pattern: str) -> int:
+        """Return the one column that fits the pattern, and raise InputError if there is none."""
         if (column := self.find(name, pattern)) is None:
             raise InputError(f"{self.path}: has no column {name}; add it to the header; {self.table.listing()}")
         return column
 
     def optional_texts(self, column: int) -> list[str]:
+        """Return a column's cells, which may be empty."""
         return self._cells[str(column)].to_list()
 
     def texts(self, column: int) -> list[str]:
+        """Return a column's cells, and raise InputError if one is empty."""
         texts = self.optional_texts(column)
         if "" in texts:
             raise self.refusal(self.lines[texts.index("")], f"{self.table.label(column)} is empty; fill it in")
         return texts
 
     def optional_numbers(self, column: int | None) -> list[float | None]:
-        """None for an empty cell."""
+        """Return a column's numbers, with None for an empty cell, or for every row if the column is None."""
         if column is None:
             return [None] * len(self.lines)
         cells = self._cells[str(column)]
@@ -77,5 +90,6 @@ class Worksheet:
         return numbers
 
     def numbers(self, column: int) -> list[float]:
-        self.texts(column)
+        """Return a column's numbers, and raise InputError if a cell is empty."""
+        self.texts(column)  # refuses empty cells
         return [number or 0.0 for number in self.optional_numbers(column)]
