@@ -1,4 +1,9 @@
-"""What the status page and the reports share: templates, styles, words, and series reduced for charts."""
+"""How results are shown to people: translations, number formats, charts and HTML templates.
+
+The terminal, the status page and the documents all take their wording from here, so that they say the same. A
+`Translator` gives the texts of one language, and a `Phrase` is an English text that can be translated later.
+`ChartSeries` reduces any number of samples to what a chart can draw.
+"""
 
 from .balance_wording import balance_as_dict, balance_sentences, balance_text, balances_as_dict
 from .chart_series import ChartRun, ChartSeries, chart_time

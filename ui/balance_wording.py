@@ -1,4 +1,4 @@
-"""A balance in words and as JSON."""
+"""A balance, which is a sum or difference of points, as sentences and as JSON."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,53 +9,58 @@ from ..models.rounding import energy, percent_down
 from ..storage.balances import Balance, Part
 from .translations import Phrase, phrase
 
-_SHORT_S = 7 * 86_400  # over less, what the network's water has stored or given back can pass for a loss
+_SHORT_PERIOD_S = 7 * 86_400  # in less time, heat that the network's water stores or releases can look like a loss
 
 
 def balance_text(balance: Balance) -> str:
+    """Format the balance's energy with its expanded uncertainty."""
     return energy(balance.sum.kwh, balance.sum.u95_kwh)
 
 
 def balance_sentences(balance: Balance) -> list[Phrase]:
-    said = [phrase("balance hours", hours=balance.hours, percent=percent_down(balance.share))]
-    added_kwh = sum(one.coefficient * one.own.kwh for one in balance.parts if one.coefficient > 0)
+    """Return the sentences that explain a balance: how much time it covers, and what limits its meaning."""
+    sentences = [phrase("balance hours", hours=balance.hours, percent=percent_down(balance.share))]
+    added_kwh = sum(part.coefficient * part.own.kwh for part in balance.parts if part.coefficient > 0)
     if balance.is_difference and added_kwh:
         percent, u95 = (f"{100 * kwh / abs(added_kwh):z.1f}" for kwh in (balance.sum.kwh, balance.sum.u95_kwh))
-        said.insert(0, phrase("balance share", percent=percent, u95=u95))
+        sentences.insert(0, phrase("balance share", percent=percent, u95=u95))
     if balance.is_difference and not balance.is_significant:
-        said += [phrase("balance within"), _remedy(balance)]
+        sentences += [phrase("balance within"), _remedy(balance)]
     elif balance.is_difference and balance.sum.kwh * added_kwh < 0:
-        said.append(phrase("balance negative"))
-    for one in balance.parts:
-        if one.totals.is_cooling and not all(other.totals.is_cooling for other in balance.parts):
-            said.append(phrase("balance cooling", point_name=_title(balance, one)))
-        if one.totals.has_reverse_flow:
-            said.append(phrase("balance reverse", point_name=_title(balance, one)))
-    if balance.is_difference and balance.measured_s < _SHORT_S:
-        said.append(phrase("balance short"))
+        sentences.append(phrase("balance negative"))
+    is_all_cooling = all(part.totals.is_cooling for part in balance.parts)
+    for part in balance.parts:
+        if part.totals.is_cooling and not is_all_cooling:
+            sentences.append(phrase("balance cooling", point_name=_part_name(balance, part)))
+        if part.totals.has_reverse_flow:
+            sentences.append(phrase("balance reverse", point_name=_part_name(balance, part)))
+    if balance.is_difference and balance.measured_s < _SHORT_PERIOD_S:
+        sentences.append(phrase("balance short"))
     if WITHOUT_TERMS in balance.sum.budget_kwh:
-        said.append(phrase("balance without terms"))
-    return said
+        sentences.append(phrase("balance without terms"))
+    return sentences
 
 
 def _remedy(balance: Balance) -> Phrase:
-    """For the part of the chain that has the largest share of the variance."""
+    """Return advice on narrowing the uncertainty, for the group of terms with the largest share of the variance."""
     variances_kwh2: dict[str, float] = {}
     for term, kwh in balance.sum.budget_kwh.items():
-        part = term if term == WITHOUT_TERMS else acts_on(term)
-        variances_kwh2[part] = variances_kwh2.get(part, 0) + kwh**2
-    part = max(variances_kwh2, key=lambda one: variances_kwh2[one], default="power")
-    concerned = [one for one in balance.parts if part != WITHOUT_TERMS or part in one.own.budget_kwh]
-    largest = max(concerned, key=lambda one: abs(one.coefficient) * one.own.u95_kwh)
-    return phrase(f"narrow {part}", point_name=_title(balance, largest))
+        group = term if term == WITHOUT_TERMS else acts_on(term)
+        variances_kwh2[group] = variances_kwh2.get(group, 0) + kwh**2
+    group = max(variances_kwh2, key=lambda name: variances_kwh2[name], default="power")
+    concerned = [part for part in balance.parts if group != WITHOUT_TERMS or group in part.own.budget_kwh]
+    largest = max(concerned, key=lambda part: abs(part.coefficient) * part.own.u95_kwh)
+    return phrase(f"narrow {group}", point_name=_part_name(balance, largest))
 
 
-def _title(balance: Balance, part: Part) -> str:
-    is_one_site = all(one.name.site == part.name.site for one in balance.parts)
+def _part_name(balance: Balance, part: Part) -> str:
+    """Return the name of a part's point, with its site only if the balance spans several sites."""
+    is_one_site = all(other.name.site == part.name.site for other in balance.parts)
     return part.name.point if is_one_site else str(part.name)
 
 
 def balance_as_dict(balance: Balance) -> dict[str, Any]:
+    """Return the balance as `--json` prints it."""
     variance_kwh2 = sum(kwh**2 for kwh in balance.sum.budget_kwh.values())
     return {
         "heat_kwh": balance.sum.kwh,
@@ -68,13 +73,13 @@ def balance_as_dict(balance: Balance) -> dict[str, Any]:
         "share_measured": balance.share,
         "parts": [
             {
-                **one.name._asdict(),
-                "coefficient": one.coefficient,
-                "heat_kwh": one.own.kwh,
-                "heat_u95_kwh": one.own.u95_kwh,
-                "hours_measured": one.whole_hours,
+                **part.name._asdict(),
+                "coefficient": part.coefficient,
+                "heat_kwh": part.own.kwh,
+                "heat_u95_kwh": part.own.u95_kwh,
+                "hours_measured": part.whole_hours,
             }
-            for one in balance.parts
+            for part in balance.parts
         ],
         "budget": [
             {"name": name, "u_kwh": kwh, "share": kwh**2 / variance_kwh2}
@@ -86,5 +91,8 @@ def balance_as_dict(balance: Balance) -> dict[str, Any]:
 
 
 def balances_as_dict(balances: Mapping[str, Balance | str]) -> dict[str, dict[str, Any]]:
-    """One that cannot be drawn up has only an `error`."""
-    return {title: {"error": one} if isinstance(one, str) else balance_as_dict(one) for title, one in balances.items()}
+    """Return the balances as `--json` prints them. One that could not be computed has only an `error`."""
+    return {
+        title: {"error": result} if isinstance(result, str) else balance_as_dict(result)
+        for title, result in balances.items()
+    }

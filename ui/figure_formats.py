@@ -1,4 +1,4 @@
-"""A period's figures as people read them, the same in the terminal, on the page and in a report."""
+"""A period's totals and figures as text, the same in the terminal, on the status page and in a report."""
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime, tzinfo
@@ -29,7 +29,7 @@ LABELS = {
     "peak_flow_60min": "Peak flow, 60 min",
     "t_outdoor_mean_c": "Mean outdoor",
 }
-_MAIN = ("heat", "cooling", "estimated", "missing", "t_return_mean_c", "delta_t_mean_k", "peak_60min")
+_MAIN_ROWS = ("heat", "cooling", "estimated", "missing", "t_return_mean_c", "delta_t_mean_k", "peak_60min")
 _FORMATS = {
     "t_supply_mean_c": "{:.1f} °C",
     "t_return_mean_c": "{:.1f} °C",
@@ -41,18 +41,25 @@ _FORMATS = {
 
 
 class FigureText(NamedTuple):
+    """A formatted total or figure."""
+
     text: str
     time: str | None = None  # when a peak's window began
 
 
 class PeriodRow(NamedTuple):
+    """One total or figure, as a row of a table whose columns are periods."""
+
     label: str
     cells: list[FigureText]  # one for each period
     is_main: bool  # the page shows the others only on request
 
 
 def figure_texts(values: Mapping[str, Any], coarse: str = "coarse") -> dict[str, FigureText]:
-    """Of those that are known, in the order of `LABELS`."""
+    """Format the figures that are known, in the order of `FIGURE_LABELS`.
+
+    `coarse` is the word that marks a coarse peak.
+    """
     texts = {name: FigureText(form.format(values[name])) for name, form in _FORMATS.items() if values[name] is not None}
     if (judged := values["hours_judged"]) is not None:
         texts["hours_above_capacity"] = FigureText(
@@ -68,18 +75,18 @@ def figure_texts(values: Mapping[str, Any], coarse: str = "coarse") -> dict[str,
 
 
 def period_table(periods: Sequence[Mapping[str, Any]], zone: tzinfo, t: Words = _ENGLISH) -> list[PeriodRow]:
-    """Totals and figures side by side, with local times."""
+    """Return the totals and figures of several periods side by side, translated and with local times."""
 
     def local(text: str, time: str | None) -> FigureText:
         text = t.figure(text).replace(" of ", f" {t('page of')} ").replace("not known", t("not known"))
         return FigureText(text, time and t.time(datetime.fromisoformat(time).astimezone(zone)))
 
-    columns = [totals_texts(one) | figure_texts(one, t("coarse")) for one in periods]
+    columns = [totals_texts(values) | figure_texts(values, t("coarse")) for values in periods]
     return [
         PeriodRow(
             t.otherwise(f"total {name}" if name in TOTAL_LABELS else name, label),
             [local(*column.get(name, FigureText("–"))) for column in columns],
-            name in _MAIN,
+            name in _MAIN_ROWS,
         )
         for name, label in (TOTAL_LABELS | LABELS).items()
         if any(name in column for column in columns)
@@ -87,13 +94,18 @@ def period_table(periods: Sequence[Mapping[str, Any]], zone: tzinfo, t: Words = 
 
 
 def main_energy(totals: Mapping[str, Any], judged_by: Mapping[str, Any] | None = None, cooling: str = "cooling") -> str:
-    """The heat; or the cooling, named so, where there was more of that."""
-    if (judge := judged_by or totals)["cooling_kwh"] > judge["heat_kwh"]:
+    """Format the heat, or the cooling if there was more of that.
+
+    Cooling is prefixed with the word `cooling`. With `judged_by`, those totals decide which of the two is shown.
+    """
+    deciding = judged_by or totals
+    if deciding["cooling_kwh"] > deciding["heat_kwh"]:
         return f"{cooling} {energy(totals['cooling_kwh'], totals['cooling_u95_kwh'])}"
     return energy(totals["heat_kwh"], totals["heat_u95_kwh"])
 
 
 def totals_texts(totals: Mapping[str, Any]) -> dict[str, FigureText]:
+    """Format a period's totals. Cooling and estimated energy are left out when they are zero."""
     kinds = (name for name in ("heat", "cooling", "estimated") if name == "heat" or totals[f"{name}_kwh"])
     texts = {name: energy(totals[f"{name}_kwh"], totals[f"{name}_u95_kwh"]) for name in kinds}
     volume_m3 = totals["volume_m3"]

@@ -1,4 +1,4 @@
-"""What every HTML page shares: templates that escape all text, and the charting script."""
+"""Helpers for rendering pages and tables: the template environment, the charting script, escaping and sort order."""
 
 import re
 from importlib.util import find_spec
@@ -8,13 +8,6 @@ from typing import TYPE_CHECKING
 from ..models import FLAGS
 from ..models.rounding import duration, energy, with_u95
 
-
-# MERGED from sort_keys.py: The order in which points are listed.
-def natural(name: str) -> list[tuple[int, str]]:
-    """A key by which p2 comes before p10."""
-    return [(int(digits or -1), text.casefold()) for digits, text in re.findall(r"([0-9]{0,18})([^0-9]*)", name)]
-
-
 if TYPE_CHECKING:
     from jinja2 import Environment
 
@@ -22,7 +15,8 @@ TEMPLATES = Path(__file__).parent / "templates"
 
 
 def environment(*folders: Path) -> "Environment":
-    # Not before a page is wanted: they would add a tenth to a short replay.
+    """Return a Jinja environment that escapes all text, and looks for templates in `folders` before the shared ones."""
+    # Imported only when a page is rendered, since they would add a tenth to a short replay.
     from importlib.metadata import version
 
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
@@ -45,11 +39,16 @@ def environment(*folders: Path) -> "Environment":
 
 
 def plotly_script() -> Path:
-    """plotly.js as its Python package ships it. Importing that package would only cost time and memory."""
+    """Return the path of plotly.js within its Python package. The package is not imported, to save time and memory."""
     package = find_spec("plotly")
     return Path((package and package.origin) or "").parent / "package_data" / "plotly.min.js"
 
 
 def as_text(name: str) -> str:
-    """For a CSV file, so that a spreadsheet does not run it as a formula."""
+    """Escape a text for a CSV file, so that a spreadsheet does not run it as a formula."""
     return f"'{name}" if name.startswith(tuple("=+-@'\t\r")) else name
+
+
+def natural(name: str) -> list[tuple[int, str]]:
+    """Return a sort key that compares the numbers in a name by value, so that p2 comes before p10."""
+    return [(int(digits or -1), text.casefold()) for digits, text in re.findall(r"([0-9]{0,18})([^0-9]*)", name)]

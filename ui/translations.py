@@ -1,4 +1,7 @@
-"""The words of documents and pages, in English and German. They are in the TOML files beside the templates."""
+"""The texts of documents and pages in English and German.
+
+They are kept by key in en.toml and de.toml, beside the templates.
+"""
 
 import re
 import tomllib
@@ -20,7 +23,7 @@ def _texts(language: Language) -> dict[str, str]:
 
 
 class Phrase(str):
-    """English text that remembers how to say itself in another language."""
+    """An English text that keeps its key and values, so that it can be translated later."""
 
     key: str
     values: dict[str, Any]
@@ -32,18 +35,28 @@ class Phrase(str):
 
 
 def phrase(key: str, **values: Any) -> Phrase:
+    """Return the English text for a key as a `Phrase`, with the values filled in."""
     return Phrase(key, values)
 
 
 class Words:
+    """The texts and the number and date formats of one language. Code and templates call an instance `t`."""
+
     def __init__(self, language: Language) -> None:
         self.language: Language = language
 
     def __call__(self, key: str, **values: Any) -> str:
-        return _texts(self.language)[key].format(**{name: self._spelt(name, value) for name, value in values.items()})
+        """Return the text for a key, with the values filled in."""
+        return _texts(self.language)[key].format(
+            **{name: self._format_value(name, value) for name, value in values.items()}
+        )
 
-    def _spelt(self, name: str, value: Any) -> str:
-        """A value is a figure or a Phrase. Under a name that ends in _s it is a duration, and in _name users' text."""
+    def _format_value(self, name: str, value: Any) -> str:
+        """Format a value for a placeholder.
+
+        Under a name that ends in _s it is a duration, and under one that ends in _name it is a user's text, which
+        stays as it is. A `Phrase` is translated. Anything else counts as a number.
+        """
         if name.endswith("_s"):
             return self.figure(duration(value))
         if name.endswith("_name") or isinstance(value, Phrase):
@@ -51,40 +64,51 @@ class Words:
         return self.figure(value)
 
     def text(self, key: str) -> str:
+        """Return the text for a key, with its placeholders still in it."""
         return _texts(self.language)[key]
 
     def otherwise(self, key: str, english: str) -> str:
-        """For words whose English stands in the code, as that of flags does."""
+        """Return the text for a key, or `english` if this language has none.
+
+        This serves texts whose English is in the code, as that of the flags is.
+        """
         return _texts(self.language).get(key, english)
 
     def under(self, prefix: str) -> dict[str, str]:
-        """For a page's script, those whose keys begin with this word, without it."""
-        own = ((key.partition(" "), text) for key, text in _texts(self.language).items())
-        return {rest: text for (first, _, rest), text in own if first == prefix}
+        """Return the texts whose key begins with the word `prefix`, by the rest of the key, for a page's script."""
+        split_keys = ((key.partition(" "), text) for key, text in _texts(self.language).items())
+        return {rest: text for (first, _, rest), text in split_keys if first == prefix}
 
     def term(self, name: str) -> str:
-        """Of the budget. A site's own has only the name that it was given."""
+        """Return the title of a term of the budget. A term that a site file adds has only the name it was given."""
         return self.otherwise(f"term {name}", TITLES.get(name, name))
 
     def said(self, text: str) -> str:
+        """Translate a `Phrase`. Any other text is returned as it is."""
         return self(text.key, **text.values) if isinstance(text, Phrase) else text
 
     def figure(self, text: object) -> str:
+        """Return the text with this language's decimal mark in its numbers."""
         return re.sub(r"(?<=\d)\.(?=\d)", ",", str(text)) if self.language == "de" else str(text)
 
     def day(self, when: date) -> str:
+        """Format a date as is usual in this language."""
         return f"{when:%d.%m.%Y}" if self.language == "de" else f"{when:%Y-%m-%d}"
 
     def time(self, when: datetime, has_seconds: bool = False) -> str:
+        """Format a date and time as is usual in this language."""
         return f"{self.day(when)} {when:%H:%M:%S}" if has_seconds else f"{self.day(when)} {when:%H:%M}"
 
 
-def words_for(asked: str | None, accepted: str | None) -> Words:
-    """In the language that a link asks for, or else in the first of ours that the browser accepts."""
-    found = re.search(r"\b(en|de)\b", f"{asked or ''},{accepted or ''}".lower())
-    return Words("de" if found and found[1] == "de" else "en")
+def words_for(requested: str | None, accept_language: str | None) -> Words:
+    """Return the translator for the language that a link requests, or else for the first of ours that the browser
+    accepts.
+    """
+    match = re.search(r"\b(en|de)\b", f"{requested or ''},{accept_language or ''}".lower())
+    return Words("de" if match and match[1] == "de" else "en")
 
 
 def flag_in_words(name: str, t: Words) -> str:
+    """Return a flag's meaning and its remedy as two sentences."""
     flag = FLAGS[name]
     return f"{t.otherwise(f'flag {name}', flag.meaning)}. {t.otherwise(f'remedy {name}', flag.remedy)}."
