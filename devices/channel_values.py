@@ -1,4 +1,4 @@
-"""What one reading of a device says, channel by channel."""
+"""The decoding of a single reading, channel by channel, for code that has no batch of records."""
 
 from typing import NamedTuple
 
@@ -9,32 +9,34 @@ from .readings import Decoder, Fields, record_type
 
 
 class Seen(NamedTuple):
+    """One channel of one reading: its raw value, its decoded value and its flags."""
+
     raw: float | None  # None for an analog channel, and where the device gave nothing
     value: float | None  # in the standard unit of its quantity
     flags: list[str]
 
 
-def _decoder(profile: Profile, fields: Fields) -> Decoder:
+def _make_decoder(profile: Profile, fields: Fields) -> Decoder:
     layout = record_type((name, profile.channels[name]) for name in fields)
     return Decoder(profile, np.frombuffer(b"".join(fields.values()), layout))
 
 
 def is_met(profile: Profile, fields: Fields, rule: Rule) -> bool:
-    return bool(_decoder(profile, fields).meets(rule)[0])
+    """Return whether these fields meet the rule's condition."""
+    return bool(_make_decoder(profile, fields).meets(rule)[0])
 
 
 def channels_seen(profile: Profile, fields: Fields, names: list[str]) -> dict[str, Seen]:
-    """The fields must hold all that these channels need."""
-    decoder = _decoder(profile, fields)
-    seen = {}
+    """Decode the named channels of one reading. The fields must hold all that those channels require."""
+    decoder = _make_decoder(profile, fields)
+    decoded = {}
     for name in names:
         (value,), flags = decoder[name]
-        raw = decoder.raw(name)[0].item() if name in profile.channels and not fields[name][-1] else np.nan
-        hits = list(dict.fromkeys(flag for flag, hit in flags if hit[0]))
+        has_raw = name in profile.channels and not fields[name][-1]  # the last byte is the fault
+        raw = decoder.raw(name)[0].item() if has_raw else np.nan
+        flag_names = list(dict.fromkeys(flag for flag, hit in flags if hit[0]))
         is_number = bool(np.isfinite(value))
-        seen[name] = Seen(
-            raw if np.isfinite(raw) else None,
-            float(value) if is_number else None,
-            hits if hits or is_number else ["not_a_number"],
-        )
-    return seen
+        if not flag_names and not is_number:
+            flag_names = ["not_a_number"]
+        decoded[name] = Seen(raw if np.isfinite(raw) else None, float(value) if is_number else None, flag_names)
+    return decoded

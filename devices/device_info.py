@@ -1,4 +1,4 @@
-"""What a device tells of itself, beside its readings."""
+"""What a device reports about itself beside its readings: its identity, its resolution and its problems."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -9,48 +9,55 @@ from .profile import Channel, Profile
 from .readings import Fields
 
 SERIAL, CHIP = "serial", "chip"  # keys of an identity
-UNTOLD = "unknown"  # the value, if the device has no such register
+UNTOLD = "unknown"  # an identity's value if the device has no such register
 
 
 @dataclass(frozen=True)
 class Told:
-    """It is never changed in place, so `is` shows whether there is news."""
+    """What a device has reported about itself. It is never changed in place, so `is` shows whether anything is new."""
 
-    steps: Mapping[str, float] = field(default_factory=dict)  # by channel, the coarsest so far, in standard units
+    steps: Mapping[str, float] = field(default_factory=dict)  # by channel: the coarsest resolution, in standard units
     identity: Mapping[str, str] = field(default_factory=dict)  # who it is, and the settings that scale its readings
     complaints: Mapping[str, str] = field(default_factory=dict)  # each is worth an alarm
-    remarks: Mapping[str, str] = field(default_factory=dict)  # and each of these only a line in `check`
+    remarks: Mapping[str, str] = field(default_factory=dict)  # each is only a line in `check`
 
     def saying(self, part: str, key: str, value: str | float | None) -> Self:
-        """With this entry in one of the four, or without it if there is no value."""
+        """Return a copy with this entry in the field `part`, or without the entry if `value` is None.
+
+        If that changes nothing, return this very object.
+        """
         before = getattr(self, part)
         if before.get(key) == value:
             return self
-        after = {own: one for own, one in {**before, key: value}.items() if one is not None}
+        after = {name: entry for name, entry in {**before, key: value}.items() if entry is not None}
         return replace(self, **{part: after})
 
 
-def with_channels(told: Told, profile: Profile, fields: Fields) -> Told:
-    """Adds what these of its `telling` channels say. One that could not be read leaves the identity as it was."""
-    seen = channels_seen(profile, fields, list(fields))
+def with_channels(info: Told, profile: Profile, fields: Fields) -> Told:
+    """Return `info` updated with what these fields of the profile's `info_channels` say.
+
+    A channel that could not be read leaves the identity as it was.
+    """
+    decoded = channels_seen(profile, fields, list(fields))
     for name in profile.identifying:
-        if name in seen and (text := _as_on_its_display(profile.channels[name], seen[name])):
-            told = told.saying("identity", name, text)
+        if name in decoded and (text := _identity_text(profile.channels[name], decoded[name])):
+            info = info.saying("identity", name, text)
     for name, channel in profile.channels.items():
-        if channel.unit_from in seen and (code := seen[channel.unit_from].value) is not None:
+        if channel.unit_from in decoded and (code := decoded[channel.unit_from].value) is not None:
             text = f"{name} has no value, since the meter's unit has the unknown code {code:g}"
             is_known = code in channel.unit_codes
-            told = told.saying("complaints", name, None if is_known else f"{text}. Set the meter to {channel.unit}")
+            info = info.saying("complaints", name, None if is_known else f"{text}. Set the meter to {channel.unit}")
     for number, rule in enumerate(profile.rules):
-        if rule.says and rule.when in seen and (value := seen[rule.when].value) is not None:
+        if rule.says and rule.when in decoded and (value := decoded[rule.when].value) is not None:
             text = f"its {rule.when} is {value:.10g}: {rule.says}" if is_met(profile, fields, rule) else None
-            told = told.saying("complaints" if rule.flag else "remarks", f"rule {number}", text)
-    return told
+            info = info.saying("complaints" if rule.flag else "remarks", f"rule {number}", text)
+    return info
 
 
-def _as_on_its_display(channel: Channel, seen: Seen) -> str:
-    if seen.value is None or seen.raw is None:
+def _identity_text(channel: Channel, decoded: Seen) -> str:
+    """Return an identity channel's value as the device's display shows it, or an empty string if it has none."""
+    if decoded.value is None or decoded.raw is None:
         return ""
     if channel.identity == "bcd":
-        return f"{int(seen.raw):0{2 * channel.size}X}"
-    return f"{seen.value:.5g}" if channel.type in ("f16", "f32") else f"{seen.value:.15g}"
+        return f"{int(decoded.raw):0{2 * channel.size}X}"
+    return f"{decoded.value:.5g}" if channel.type in ("f16", "f32") else f"{decoded.value:.15g}"

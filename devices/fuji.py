@@ -8,7 +8,7 @@ from .readings import Quantity
 _FLOAT = r"[+-]?\d\.\d+E[+-]\d\d"
 _TOTAL = r"[+-]?\d+E[+-]\d"
 _UNIT = r" *([A-Za-z][A-Za-z0-9/]*)? *"
-# Every command that is ever sent, with the shape of its answer. Several others change the meter.
+# Every command that is ever sent, with the shape of its answer. No other may be sent: several change the meter.
 ANSWERS = {
     "DQH": rf"({_FLOAT}){_UNIT}",
     "DV": rf"({_FLOAT}){_UNIT}",
@@ -25,14 +25,15 @@ STATUS_LETTERS = "IHKGJ"  # by bit; any other but R counts as J
 
 
 def checked(line: bytes) -> bytes:
+    """Return the line with the checksum that the meter appends."""
     return b"%s!%02X" % (line, sum(line) & 0xFF)
 
 
 def commands(wanted: Sequence[str], turn: int) -> list[str]:
-    """The commands of one request. DC closes it, and the place and the number of DLs change with `turn`.
+    """Return the commands of one request. DC closes it, and the place and the number of DLs change with `turn`.
 
-    A reply names neither its unit nor its commands. This way a late one has the wrong shape, for at least the
-    next seven turns.
+    A reply names neither its unit nor its commands. This way a late reply has the wrong shape, for at least the next
+    seven turns.
     """
     others = [command for command in dict.fromkeys(wanted) if command not in ("DL", "DC")]
     repeats, place = divmod(turn, len(others) + 1)
@@ -40,31 +41,39 @@ def commands(wanted: Sequence[str], turn: int) -> list[str]:
 
 
 def request(unit: int, asked: Sequence[str]) -> bytes:
+    """Return the request that sends these commands to a unit, and asks for a checksum on each answer."""
     assert all(command in ANSWERS for command in asked)
     return f"W{unit}{'&'.join(f'P{command}' for command in asked)}\r".encode()
 
 
 def find_reply(asked: Sequence[str], stream: bytes) -> dict[str, Quantity] | None:
-    """By command, once the stream has one sound line of the right shape for each, and no other in between."""
+    """Return the quantities by command, or None if the reply has not arrived.
+
+    The reply is one valid line of the right shape for each command, with no other line in between.
+    """
     lines: list[str] = []
     for line in stream.replace(b"\n", b"").split(b"\r")[:-1]:
         if line.startswith(b"W") and b"PDC" in line:  # our own request, echoed
             continue
-        is_sound = checked(line[:-3]) == line
-        lines.append(line[:-3].decode("ascii", "replace") if is_sound else "")
+        is_valid = checked(line[:-3]) == line
+        lines.append(line[:-3].decode("ascii", "replace") if is_valid else "")
         if re.fullmatch(ANSWERS["DC"], lines[-1]):
-            answers = [re.fullmatch(ANSWERS[command], own) for command, own in zip(asked, lines, strict=False)]
-            if len(lines) == len(asked) and all(answers):
-                return {command: _value(command, found) for command, found in zip(asked, answers, strict=True) if found}
+            matches = [re.fullmatch(ANSWERS[command], text) for command, text in zip(asked, lines, strict=False)]
+            if len(lines) == len(asked) and all(matches):
+                return {
+                    command: _parse_quantity(command, match)
+                    for command, match in zip(asked, matches, strict=True)
+                    if match
+                }
             lines = []
     return None
 
 
-def _value(command: str, found: re.Match[str]) -> Quantity:
+def _parse_quantity(command: str, match: re.Match[str]) -> Quantity:
     if command == "DC":
-        letters = {letter if letter in STATUS_LETTERS else "J" for letter in found[1] if letter != "R"}
+        letters = {letter if letter in STATUS_LETTERS else "J" for letter in match[1] if letter != "R"}
         return Quantity(sum(1 << STATUS_LETTERS.index(letter) for letter in letters))
     if command in ("DI+", "DI-"):
-        return Quantity(float(found[1]), found[2], 10.0 ** int(found[1].partition("E")[2]))
+        return Quantity(float(match[1]), match[2], 10.0 ** int(match[1].partition("E")[2]))
     # What follows a temperature or a resistance is not documented, so only the others' units are read.
-    return Quantity(float(found[1]), found[2] if command in ("DQH", "DV") else None)
+    return Quantity(float(match[1]), match[2] if command in ("DQH", "DV") else None)

@@ -18,48 +18,56 @@ UNIT_CODES = {
 
 
 def frame(start: bytes, body: bytes) -> bytes:
+    """Return a frame around this body: the start byte, the body and its CRC with special bytes escaped, and the stop
+    byte.
+    """
     body += binascii.crc_hqx(body, 0).to_bytes(2)
     return start + re.sub(rb"[\x06\r\x1b\x40\x80]", lambda special: bytes([0x1B, special[0][0] ^ 0xFF]), body) + STOP
 
 
 def bodies(start: bytes, stream: bytes) -> list[bytes]:
-    """Of every sound frame that begins so."""
-    found = []
+    """Return the body of every valid frame in the stream that has this start byte."""
+    valid_bodies = []
     for stuffed in re.findall(re.escape(start) + rb"([^\r\x40\x80]{4,})\r", stream):
         body = re.sub(rb"(?s)\x1b(.)", lambda escaped: bytes([escaped[1][0] ^ 0xFF]), stuffed)
         if binascii.crc_hqx(body, 0) == 0:
-            found.append(body[:-2])
-    return found
+            valid_bodies.append(body[:-2])
+    return valid_bodies
 
 
 def request(ids: Sequence[int]) -> bytes:
+    """Return the request for these registers."""
     return frame(REQUEST, GET_REGISTERS + struct.pack(f">B{len(ids)}H", len(ids), *ids))
 
 
 def find_reply(ids: Sequence[int], stream: bytes) -> dict[int, Quantity] | None:
-    """By id. A meter leaves out the registers that it does not have."""
+    """Return the quantities by register id, or None if the reply has not arrived.
+
+    A meter leaves out the registers that it does not have.
+    """
     for body in bodies(REPLY, stream):
-        if (
-            body.startswith(GET_REGISTERS)
-            and (values := _registers(body[2:])) is not None
-            and values.keys() <= set(ids)
-        ):
+        if not body.startswith(GET_REGISTERS):
+            continue
+        values = _parse_registers(body[2:])
+        if values is not None and values.keys() <= set(ids):
             return values
     return None
 
 
-def _registers(data: bytes) -> dict[int, Quantity] | None:
+def _parse_registers(data: bytes) -> dict[int, Quantity] | None:
+    """Parse a reply's registers, or return None if they are malformed.
+
+    Each has its id, a unit code, the mantissa's size, a byte with two signs and the exponent, and the mantissa.
+    """
     values = {}
     while data:
         if len(data) < 5 or not 0 < data[3] <= min(8, len(data) - 5):
             return None
         id_, unit, size, signs = struct.unpack_from(">HBBB", data)
         mantissa, power = int.from_bytes(data[5 : 5 + size]), 10 ** (signs & 0x3F)
-        value = mantissa / power if signs & 0x40 else float(mantissa * power)
-        values[id_] = Quantity(
-            -value if signs & 0x80 else value,
-            UNIT_CODES.get(unit, f"code 0x{unit:02X}"),
-            1 / power if signs & 0x40 else power,
-        )
+        is_negative, has_negative_exponent = signs & 0x80, signs & 0x40
+        value = mantissa / power if has_negative_exponent else float(mantissa * power)
+        step = 1 / power if has_negative_exponent else power
+        values[id_] = Quantity(-value if is_negative else value, UNIT_CODES.get(unit, f"code 0x{unit:02X}"), step)
         data = data[5 + size :]
     return values

@@ -11,7 +11,8 @@ from .readings import Fault, Quantity, ReadError
 RESET, ASK = 0x40, 0x7B  # SND_NKE, which only restarts the link at the first telegram, and REQ_UD2
 NEXT_BIT = 0x20  # toggled to ask for the next telegram, and kept to ask for the same again
 ACKNOWLEDGEMENT = b"\xe5"
-SELECTED, ANY_UNIT = 253, 254
+SELECTED, ANY_UNIT = 253, 254  # the addresses of the meter selected by its secondary address, and of every meter
+MAX_FRAME_BYTES = 261
 SELECT = bytes([0x73, SELECTED, 0x52])  # a SND_UD that only names a meter, and changes nothing in it
 WAKE_S, AWAKE_AFTER_BITS = 2.2, 200  # of the byte 0x55 at 8N1, and the pause after it, by EN 1434-3
 _VARIABLE_DATA, _FIXED_DATA = 0x72, 0x73
@@ -35,13 +36,15 @@ _DURING_AN_ERROR, _REAL = 0x30, 5  # in a record's first byte
 
 
 class Status(NamedTuple):
+    """A condition that a meter reports where its status byte, under `mask`, equals `value`."""
+
     mask: int
     value: int
     words: str
     error: str = ""  # its name in `accept_status`, if it voids the readings
 
 
-_STATUSES = (
+_STATUS_CONDITIONS = (
     Status(0x04, 0x04, "a low battery"),
     Status(0x08, 0x08, "a permanent error", "permanent"),
     Status(0x10, 0x10, "a temporary error", "temporary"),
@@ -51,88 +54,112 @@ _STATUSES = (
 
 
 class Telegram(NamedTuple):
-    values: dict[str, Quantity]  # the present ones
+    """One decoded reply of a meter."""
+
+    values: dict[str, Quantity]  # by key; current values only, no stored ones
     primary: int
     secondary: str | None = None  # as 16 digits: number, maker, version and medium
     status: int = 0
     has_more: bool = False
-    spoilt: frozenset[str] = frozenset()  # their records give no value, and no later one may take their place
+    spoilt: frozenset[str] = frozenset()  # their records have no value, and no later record may stand in
 
     @property
     def reports(self) -> list[Status]:
-        return [one for one in _STATUSES if self.status & one.mask == one.value]
+        """The conditions that the status byte reports."""
+        return [condition for condition in _STATUS_CONDITIONS if self.status & condition.mask == condition.value]
 
 
 def long_frame(body: bytes) -> bytes:
+    """Return a long frame around this body."""
     return bytes([0x68, len(body), len(body), 0x68]) + body + bytes([sum(body) & 0xFF, 0x16])
 
 
 def selection(secondary: str) -> bytes:
-    """An F stands for any digit."""
+    """Return the frame that selects the meters with this secondary address. An F stands for any digit."""
     return long_frame(SELECT + bytes.fromhex(secondary[:8])[::-1] + bytes.fromhex(secondary[8:]))
 
 
 def secondary_of(header: bytes) -> str:
+    """Return the 16 digits of the secondary address with which this header begins."""
     return (header[3::-1] + header[4:8]).hex().upper()
 
 
 def fits(wanted: str, secondary: str | None) -> bool:
-    return secondary is None or all(one in ("F", own) for one, own in zip(wanted, secondary, strict=True))
+    """Return whether a secondary address matches the wanted one, in which an F stands for any digit.
+
+    A telegram without a secondary address matches any.
+    """
+    return secondary is None or all(
+        wanted_digit in ("F", digit) for wanted_digit, digit in zip(wanted, secondary, strict=True)
+    )
 
 
 def request(control: int, unit: int) -> bytes:
+    """Return the short frame that sends this control byte to a unit."""
     return bytes([0x10, control, unit, (control + unit) & 0xFF, 0x16])
 
 
 def find_acknowledgement(stream: bytes) -> bool | None:
-    """A level converter may add a stray byte as the line falls idle."""
+    """Return True if the stream ends with an acknowledgement, else None.
+
+    A level converter may add a stray byte as the line falls idle.
+    """
     return stream.rstrip(b"\x00\xff").endswith(ACKNOWLEDGEMENT) or None
 
 
 def find_reply(unit: int, stream: bytes, secondary: str = "F" * 16) -> Telegram | None:
-    """The first sound long frame from this unit."""
+    """Return the first valid long frame from this unit as a telegram, or None if none has arrived."""
     for head in re.finditer(rb"(?s)(?=\x68(.)\1\x68)", stream):
-        frame = stream[head.start() : head.start() + head[1][0] + 6]
+        length = head[1][0]
+        frame = stream[head.start() : head.start() + length + 6]
         body = frame[4:-2]
-        is_sound = len(body) == head[1][0] >= 3 and frame[-2:] == bytes([sum(body) & 0xFF, 0x16])
-        if is_sound and body[0] & 0x4F == 0x08 and unit in (body[1], SELECTED, ANY_UNIT):
-            telegram = _fixed(body[1], body[3:]) if body[2] == _FIXED_DATA else _variable(frame)
+        is_valid = len(body) == length and length >= 3 and frame[-2:] == bytes([sum(body) & 0xFF, 0x16])
+        is_data_reply = is_valid and body[0] & 0x4F == 0x08  # RSP_UD
+        if is_data_reply and unit in (body[1], SELECTED, ANY_UNIT):
+            telegram = _parse_fixed_data(body[1], body[3:]) if body[2] == _FIXED_DATA else _parse_variable_data(frame)
             if fits(secondary, telegram.secondary):
                 return telegram
     return None
 
 
-def _variable(frame: bytes) -> Telegram:
+def _parse_variable_data(frame: bytes) -> Telegram:
+    """Parse a frame in the variable data structure. Of several records for one key, the first counts."""
     if frame[6] != _VARIABLE_DATA or len(frame) < 21 or 0 < frame[18] & 0x1F < 16:
         raise ReadError(Fault.REFUSED, "sends an error, or data that is encrypted or in an unknown structure")
-    first: dict[str, Quantity | None] = {}
+    first_by_key: dict[str, Quantity | None] = {}
     has_more = False
     try:
         for record in meterbus.load(frame).records:  # pyright: ignore[reportAttributeAccessIssue]
             has_more |= record.dib.parts[0] == 0x1F
-            if found := _present_value(record):
-                first.setdefault(*found)
+            if entry := _parse_current_value(record):
+                first_by_key.setdefault(*entry)
     except Exception as error:  # pyMeterBus raises whatever odd bytes lead it to
         raise ReadError(Fault.BAD_REPLY, f"sends records that cannot be decoded ({type(error).__name__})") from None
-    values = {key: one for key, one in first.items() if one}
-    return Telegram(values, frame[5], secondary_of(frame[7:15]), frame[16], has_more, frozenset(first.keys() - values))
+    values = {key: quantity for key, quantity in first_by_key.items() if quantity}
+    return Telegram(
+        values, frame[5], secondary_of(frame[7:15]), frame[16], has_more, frozenset(first_by_key.keys() - values)
+    )
 
 
-def _present_value(record: Any) -> tuple[str, Quantity | None] | None:
-    """Its key and its value, if it is an instantaneous one of storage 0, tariff 0 and subunit 0."""
+def _parse_current_value(record: Any) -> tuple[str, Quantity | None] | None:
+    """Return a record's key and value if it is an instantaneous one of storage 0, tariff 0 and subunit 0.
+
+    The value is None if the record marks it as invalid.
+    """
     dif, *difes = record.dib.parts
     vifs = [code & 0x7F for code in record.vib.parts]
     if not vifs or dif & 0x70 not in (0, _DURING_AN_ERROR) or any(dife & 0x7F for dife in difes):
         return None
     code, *extensions = [0x100 + vifs[1], *vifs[2:]] if record.vib.parts[0] == 0xFB else vifs
-    number, factor = _number(dif & 0x0F, record.dataField), math.prod(_FACTORS.get(one, 1) for one in extensions)
-    if (found := _coded(VALUE_CODES, code, number or 0, factor)) is None:
+    number = _decode_number(dif & 0x0F, record.dataField)
+    factor = math.prod(_FACTORS.get(extension, 1) for extension in extensions)
+    if (entry := _look_up_code(VALUE_CODES, code, number or 0, factor)) is None:
         return None
-    key, quantity = found
-    others = set(extensions) - {_NO_ERROR, _FORWARD_ONLY, *_FACTORS, *_NO_VALUE}
-    if key == "energy" and others == {_BACKWARD_ONLY}:
+    key, quantity = entry
+    other_extensions = set(extensions) - {_NO_ERROR, _FORWARD_ONLY, *_FACTORS, *_NO_VALUE}
+    if key == "energy" and other_extensions == {_BACKWARD_ONLY}:
         key, quantity = "cooling", quantity._replace(value=abs(quantity.value))
-    elif others:
+    elif other_extensions:
         return None
     # A value during an error decodes as a plausible number.
     if number is None or dif & _DURING_AN_ERROR or _NO_VALUE.intersection(extensions):
@@ -140,7 +167,8 @@ def _present_value(record: Any) -> tuple[str, Quantity | None] | None:
     return key, quantity._replace(step=None) if dif & 0x0F == _REAL else quantity
 
 
-def _number(coding: int, field: Any) -> float | None:
+def _decode_number(coding: int, field: Any) -> float | None:
+    """Return a data field's number by its coding in the DIF, or None if it holds none."""
     data = bytes(field.parts)
     if len(data) != {1: 1, 2: 2, 3: 3, 4: 4, 5: 4, 6: 6, 7: 8, 9: 1, 10: 2, 11: 3, 12: 4, 14: 6}.get(coding):
         return None
@@ -150,20 +178,23 @@ def _number(coding: int, field: Any) -> float | None:
     return field.decodeBCD if re.fullmatch(r"f?\d+", data[::-1].hex()) else None
 
 
-def _fixed(primary: int, data: bytes) -> Telegram:
-    """The old fixed structure, which pyMeterBus rejects: number, access count, status, two units, two counters."""
+def _parse_fixed_data(primary: int, data: bytes) -> Telegram:
+    """Parse the old fixed structure, which pyMeterBus rejects: number, access count, status, two units,
+    two counters.
+    """
     values: dict[str, Quantity] = {}
     if len(data) == 16 and not data[5] & 0xC3:  # sources differ on which bits mean "binary" and "of a past date"
         for unit, counter in ((data[6], data[8:12]), (data[7], data[12:])):
             digits = counter[::-1].hex()
-            if digits.isdecimal() and (found := _coded(_FIXED_CODES, unit & 0x3F, int(digits))):
-                values.setdefault(*found)
+            if digits.isdecimal() and (entry := _look_up_code(_FIXED_CODES, unit & 0x3F, int(digits))):
+                values.setdefault(*entry)
     return Telegram(values, primary, status=data[5] & 0x1C if len(data) == 16 else 0)
 
 
-def _coded(
+def _look_up_code(
     codes: list[tuple[int, int, str, str, int]], code: int, number: float, factor: float = 1
 ) -> tuple[str, Quantity] | None:
+    """Return the key and the quantity that a number has under this value code, or None for an unknown code."""
     for first, count, key, unit, power in codes:
         if first <= code < first + count:
             step = 10.0 ** (power + code - first) * factor

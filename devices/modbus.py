@@ -29,6 +29,7 @@ FRAMERS: dict[Framing, FramerBase] = {
     "ascii": FramerAscii(DecodePDU(False)),
 }
 _EXCEPTIONS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure", 6: "busy"}
+_MAX_READ_REGISTERS = 125
 _GATEWAY_EXCEPTIONS = (0x0A, 0x0B)
 OWN_UNITS = (0, 255)  # what a TCP device may call itself; no unit on a serial line has them
 
@@ -38,7 +39,7 @@ class UnknownRegisters(ReadError):
 
 
 class Place(NamedTuple):
-    """Where a channel's registers are."""
+    """The registers that hold one channel."""
 
     function: int
     address: int
@@ -48,17 +49,24 @@ class Place(NamedTuple):
 
 
 def wire_positions(order: str, size: int) -> list[int]:
-    """For each byte of a value, from the least significant up, its position on the wire."""
+    """Return the position on the wire of each byte of a value, from the least significant up."""
     words = range(size // 2) if order in ("CDAB", "DCBA") else reversed(range(size // 2))
     within = (0, 1) if order in ("BADC", "DCBA") else (1, 0)
     return [2 * word + byte for word in words for byte in within]
 
 
 def places(profile: Profile, names: Sequence[str]) -> list[Place]:
+    """Return the registers of these channels, sorted by function and address."""
     channels = ((name, profile.channels[name]) for name in names)
     return sorted(
-        Place(one.function or profile.function, one.address or 0, one.size // 2, name, one.order or profile.order)
-        for name, one in channels
+        Place(
+            channel.function or profile.function,
+            channel.address or 0,
+            channel.size // 2,
+            name,
+            channel.order or profile.order,
+        )
+        for name, channel in channels
     )
 
 
@@ -68,20 +76,21 @@ class Request:
     def __init__(self, covered: Sequence[Place]) -> None:
         self.places = covered
         self.function, self.address = covered[0].function, covered[0].address
-        self.count = max(place.address + place.count_ for place in covered) - self.address
+        self.count = max(span.address + span.count_ for span in covered) - self.address
         self.pdu = struct.pack(">BHH", self.function, self.address, self.count)
         self._pickers: list[tuple[str, Callable[[bytes], tuple[int, ...]]]] = []
-        for place in covered:
-            start = 2 * (place.address - self.address)
-            positions = [start + position for position in wire_positions(place.order, 2 * place.count_)]
-            self._pickers.append((place.name, itemgetter(*positions, -1)))
+        for span in covered:
+            start = 2 * (span.address - self.address)
+            positions = [start + position for position in wire_positions(span.order, 2 * span.count_)]
+            self._pickers.append((span.name, itemgetter(*positions, -1)))
 
     def fields(self, registers: bytes) -> Fields:
+        """Return each channel's field from the registers of the reply."""
         registers += b"\0"  # picked last by every channel, as its "no fault"
         return {name: bytes(pick(registers)) for name, pick in self._pickers}
 
     def halves(self) -> list["Request"]:
-        """Two requests, parted at the widest hole; none if there is nothing to part."""
+        """Split this request in two at its widest hole. Return no requests if it cannot be split."""
         holes = [
             (after.address - before.address - before.count_, -abs(2 * cut - len(self.places)), cut)
             for cut, (before, after) in enumerate(pairwise(self.places), 1)
@@ -94,78 +103,90 @@ class Request:
 
 
 def plan(profile: Profile, names: Sequence[str]) -> list[Request]:
-    """As few requests as the device's limits allow."""
+    """Return as few requests for these channels as the device's limits allow."""
     groups: list[list[Place]] = []
     end = 0
-    for place in places(profile, names):
+    for span in places(profile, names):
         if (
             groups
-            and place.function == groups[-1][0].function
-            and place.address - end <= profile.max_skip
-            and place.address + place.count_ - groups[-1][0].address <= profile.max_registers
+            and span.function == groups[-1][0].function
+            and span.address - end <= profile.max_skip
+            and span.address + span.count_ - groups[-1][0].address <= profile.max_registers
         ):
-            groups[-1].append(place)
-            end = max(end, place.address + place.count_)
+            groups[-1].append(span)
+            end = max(end, span.address + span.count_)
         else:
-            groups.append([place])
-            end = place.address + place.count_
+            groups.append([span])
+            end = span.address + span.count_
     return [Request(group) for group in groups]
 
 
 def reply_size(framing: Framing, count: int) -> int:
-    """Bytes on the wire."""
+    """Return how many bytes a reply with this many registers has on the wire."""
     return {"tcp": 9 + 2 * count, "rtu": 5 + 2 * count, "ascii": 11 + 4 * count}[framing]
 
 
 def find_reply(framing: Framing, unit: int, request: Request, transaction: int, stream: bytes) -> bytes | None:
-    """The registers that answer this very request, or None if they have not arrived.
+    """Return the registers that answer this very request, or None if they have not arrived.
 
-    Noise, echoes, and replies with another unit, function, length or transaction are passed over.
+    Noise, echoes, and replies with another unit, function, length or transaction are passed over. An exception reply
+    raises a `ReadError`.
     """
     for reply_unit, pdu in _SCANNERS[framing](stream, unit, request, transaction):
-        # Some gateways answer in their own name. The transaction's number still says what they answer.
-        if (reply_unit != unit and not (framing == "tcp" and reply_unit in OWN_UNITS)) or len(pdu) < 2:
+        if not _is_from_unit(framing, unit, reply_unit) or len(pdu) < 2:
             continue
         if pdu[0] == request.function and pdu[1] == 2 * request.count == len(pdu) - 2:
             return pdu[2:]
         if pdu[0] == request.function | 0x80 and len(pdu) == 2:
-            raise _refusal(pdu[1], request)
+            raise _refusal_error(pdu[1], request)
     return None
 
 
-def foreign_request(framing: Framing, unit: int, own: bytes, stream: bytes) -> tuple[Request, bytes] | None:
-    """The last read that another master has sent to this unit, and what came after it. `own` may be echoed."""
-    stream, found = stream.replace(own, b"") if own else stream, None
+def foreign_request(framing: Framing, unit: int, own_frame: bytes, stream: bytes) -> tuple[Request, bytes] | None:
+    """Return the last read that another master has sent to this unit and the bytes after it, or None.
+
+    `own_frame` is our own request, which the adapter may have echoed.
+    """
+    if own_frame:
+        stream = stream.replace(own_frame, b"")
+    last_request = None
     if framing == "ascii":
         frames = (
-            (bytes.fromhex(one[1].decode()), one.end()) for one in re.finditer(rb":([0-9A-Fa-f]{14})\r\n", stream)
+            (bytes.fromhex(match[1].decode()), match.end()) for match in re.finditer(rb":([0-9A-Fa-f]{14})\r\n", stream)
         )
-        asked = ((frame[:6], end) for frame, end in frames if sum(frame) & 0xFF == 0)
+        valid_frames = ((frame[:6], end) for frame, end in frames if sum(frame) & 0xFF == 0)
     else:
-        starts = sorted(at for function in (3, 4) for at in _occurrences(stream, bytes([unit, function])))
-        frames = ((stream[at : at + 8], at + 8) for at in starts if at + 8 <= len(stream))
-        asked = ((frame[:6], end) for frame, end in frames if FramerRTU.check_CRC(frame[:6], int.from_bytes(frame[6:])))
-    for frame, end in asked:
+        starts = sorted(start for function in (3, 4) for start in _occurrences(stream, bytes([unit, function])))
+        frames = ((stream[start : start + 8], start + 8) for start in starts if start + 8 <= len(stream))
+        valid_frames = (
+            (frame[:6], end) for frame, end in frames if FramerRTU.check_CRC(frame[:6], int.from_bytes(frame[6:]))
+        )
+    for frame, end in valid_frames:
         to_unit, function, address, count = struct.unpack(">BBHH", frame)
         # A reply of one register with a stray 0x00 after it has a request's length, and its checksum fits too.
         is_reply = framing == "rtu" and frame[2] == 2 and stream[end - 1] == 0
-        if to_unit == unit and function in (3, 4) and 0 < count <= 125 and not is_reply:
-            found = Request([Place(function, address, count, "", "ABCD")]), stream[end:]
-    return found
+        if to_unit == unit and function in (3, 4) and 0 < count <= _MAX_READ_REGISTERS and not is_reply:
+            last_request = Request([Place(function, address, count, "", "ABCD")]), stream[end:]
+    return last_request
 
 
-def misfit(framing: Framing, unit: int, request: Request, frame: bytes, heard: bytes) -> str | None:
-    """Why these bytes are no reply, where they show it."""
-    if heard == frame:
+def misfit(framing: Framing, unit: int, request: Request, frame: bytes, received: bytes) -> str | None:
+    """Return why the bytes received are no reply to this request, if they show the cause."""
+    if received == frame:
         return "only the request itself comes back; if the adapter echoes, set echo = true, and check the unit number"
-    for other in FRAMERS:
+    for other_framing in FRAMERS:
         with contextlib.suppress(Exception):  # pymodbus raises whatever odd bytes lead it to
-            used, reply_unit, _, pdu = FRAMERS[other].decode(heard)
-            if framing not in ("tcp", other) or used != len(heard) or not pdu or pdu[0] & 0x7F != request.function:
+            used, reply_unit, _, pdu = FRAMERS[other_framing].decode(received)
+            if (
+                framing not in ("tcp", other_framing)
+                or used != len(received)
+                or not pdu
+                or pdu[0] & 0x7F != request.function
+            ):
                 continue
-            if other != framing:
-                return f'replies in another framing; set framing = "{other}"'
-            if reply_unit != unit and not (framing == "tcp" and reply_unit in OWN_UNITS):
+            if other_framing != framing:
+                return f'replies in another framing; set framing = "{other_framing}"'
+            if not _is_from_unit(framing, unit, reply_unit):
                 remedy = "make the gateway pass the number on"
                 if reply_unit:
                     remedy = f"set unit = {reply_unit}, or {remedy}"
@@ -174,28 +195,38 @@ def misfit(framing: Framing, unit: int, request: Request, frame: bytes, heard: b
 
 
 def probes(profile: Profile, requests: Sequence[Request]) -> list[Request]:
-    """Reads whose lengths differ from each other's and from those of these requests, the safest first.
+    """Return reads whose lengths differ from each other's and from those of these requests, the safest first.
 
-    Some devices ignore a read that splits a value, so the first ones begin and end where a channel does.
+    The driver resynchronises with them after a timeout. Some devices ignore a read that splits a value, so the first
+    ones begin and end where a channel does.
     """
-    known = places(profile, list(profile.channels))
-    spans = [
-        (one.function, one.address, last.address + last.count_ - one.address)
-        for one in requests
-        for last in known
-        if last.function == one.function and 0 <= last.address - one.address < one.count
+    all_spans = places(profile, list(profile.channels))
+    # Each read is a function, an address and a count.
+    aligned_reads = [
+        (request.function, request.address, last.address + last.count_ - request.address)
+        for request in requests
+        for last in all_spans
+        if last.function == request.function and 0 <= last.address - request.address < request.count
     ]
-    longest = max(requests, key=lambda one: one.count)
-    more = [(longest.function, longest.address, longest.count + extra) for extra in (2, 4)]
-    by_length: dict[int, tuple[int, int, int]] = {}
-    for span in (*spans, *more, (longest.function, longest.address, 1)):
-        is_last_resort = span not in spans and len(by_length) >= 3
-        if span[2] not in {one.count for one in requests} and span[2] <= 125 and not is_last_resort:
-            by_length.setdefault(span[2], span)
-    return [Request([Place(*span, "", "ABCD")]) for span in list(by_length.values())[:8]]
+    longest = max(requests, key=lambda request: request.count)
+    fallbacks = [(longest.function, longest.address, count) for count in (longest.count + 2, longest.count + 4, 1)]
+    counts_in_use = {request.count for request in requests}
+    by_count: dict[int, tuple[int, int, int]] = {}
+    for read in (*aligned_reads, *fallbacks):
+        count = read[2]
+        is_needless_fallback = read not in aligned_reads and len(by_count) >= 3
+        if count not in counts_in_use and count <= _MAX_READ_REGISTERS and not is_needless_fallback:
+            by_count.setdefault(count, read)
+    return [Request([Place(*read, "", "ABCD")]) for read in list(by_count.values())[:8]]
 
 
-def _refusal(code: int, request: Request) -> ReadError:
+def _is_from_unit(framing: Framing, unit: int, reply_unit: int) -> bool:
+    # Some gateways answer in their own name. The transaction's number still says what they answer.
+    return reply_unit == unit or (framing == "tcp" and reply_unit in OWN_UNITS)
+
+
+def _refusal_error(code: int, request: Request) -> ReadError:
+    """Return the error for a Modbus exception reply with this code."""
     if code in _GATEWAY_EXCEPTIONS:
         return ReadError(Fault.NO_REPLY, "the gateway cannot reach it")
     registers = f"{request.address} to {request.address + request.count - 1}"

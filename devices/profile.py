@@ -1,4 +1,7 @@
-"""A device as one declarative file: where its channels are, and when not to believe them."""
+"""Device profiles.
+
+A profile is one declarative file that says where a device's channels are, and when not to believe them.
+"""
 
 import os
 import re
@@ -31,22 +34,23 @@ _KEYS = {
 }
 
 
-def _known_unit(text: str) -> str:
+def _validate_unit(text: str) -> str:
     if (name := unit_name(text)) is None:
         raise ValueError(f"unknown unit; {choices(text, filter(None, UNITS))}")
     return name
 
 
 def signal_name(text: str) -> str:
+    """Return the key in `SIGNALS` for an analog signal as people spell it, or raise a `ValueError`."""
     name = text.lower().replace(" ", "").replace("–", "-").replace("..", "-")
     if name not in SIGNALS:
         raise ValueError(f"unknown signal; choose from {', '.join(SIGNALS)}")
     return name
 
 
-# Marks a key that has no say in what a recorded raw value means.
+# Marks a key that does not affect how a recorded raw value is decoded.
 DECODES_NOTHING = object()
-UnitName = Annotated[str, AfterValidator(_known_unit)]
+UnitName = Annotated[str, AfterValidator(_validate_unit)]
 Order = Annotated[Literal["ABCD", "CDAB", "BADC", "DCBA"], Upper]
 RuleFlag = Literal[
     "no_signal", "poor_signal", "empty_pipe", "not_ready", "device_error", "sensor_fault", "stale", "weak_signal",
@@ -55,18 +59,22 @@ RuleFlag = Literal[
 
 
 class Measured(Table):
-    """What register channels and analog ones share."""
+    """The keys that register channels and analog channels share."""
 
     unit: UnitName = ""
     step: float | None = Field(default=None, gt=0)  # resolution in `unit`; an integer register's is its scale
 
     @property
     def quantity(self) -> str:
+        """The physical quantity of the channel's unit, such as "flow"."""
         return UNITS[self.unit].quantity
 
 
 class Channel(Measured):
-    """value = ((raw & mask) + fraction)·10^exponent·scale + offset, in `unit`."""
+    """One value that a device gives: where it is, and how to decode it.
+
+    value = ((raw & mask) + fraction)·10^exponent·scale + offset, in `unit`.
+    """
 
     # Modbus: on the wire, from 0. KMP: the register id.
     address: Annotated[int | None, DECODES_NOTHING] = Field(default=None, ge=0, le=0xFFFF)
@@ -109,15 +117,17 @@ class Channel(Measured):
 
     @property
     def size(self) -> int:
-        """In bytes."""
+        """The size of the raw value, in bytes."""
         return int(self.type[1:]) // 8
 
     @property
     def is_integer(self) -> bool:
+        """Whether the raw value is an integer."""
         return self.type[0] != "f"
 
     @property
     def parts(self) -> list[str]:
+        """The names of the other channels that go into this one's value."""
         return [name for name in (self.fraction, self.exponent, self.unit_from) if name]
 
 
@@ -141,13 +151,16 @@ class Analog(Measured):
 
     @property
     def gain(self) -> float:
-        """Units of the range per mA or V."""
+        """The units of the range per mA or V."""
         _, low, high = SIGNALS[self.signal]
         return (self.range[1] - self.range[0]) / (high - low)
 
 
 class Rule(Table):
-    """When the channel `when` meets the condition, `channels` get the flag, and a person is told `says`."""
+    """A condition on a status channel.
+
+    When the channel `when` meets it, `channels` get the flag, and a person is shown `says`.
+    """
 
     when: str
     bits: tuple[Annotated[int, Field(ge=0, le=62)], ...] | None = None  # any of these is set
@@ -174,7 +187,7 @@ class Rule(Table):
 
 
 class Example(Table):
-    """What a device said, and what that must decode to."""
+    """What a device sent, and what that must decode to. The tests check each example of a shipped profile."""
 
     origin: str
     words: dict[int, str] = Field(default_factory=dict)  # Modbus: first address, and the words in hex
@@ -185,6 +198,8 @@ class Example(Table):
 
 
 class Profile(Table):
+    """The description of one kind of device: its protocol, its channels, its status rules and examples."""
+
     name: str
     source: str = ""
     confirmed: Annotated[Literal["hardware", "captures", "manual", "unconfirmed"], Lower] = "unconfirmed"
@@ -241,6 +256,7 @@ class Profile(Table):
                 self._require(f"{key}.{role}", other, quantity)
 
     def _require(self, key: str, name: str, quantity: str | None = None) -> Channel:
+        """Return the channel that `key` refers to, or raise a `ValueError` if it is missing or of another quantity."""
         if name not in self.channels:
             raise ValueError(f"{key}: there is no channel {name}; {choices(name, self.channels)}")
         if quantity and self.channels[name].quantity != quantity:
@@ -249,58 +265,72 @@ class Profile(Table):
 
     @cached_property
     def measured(self) -> dict[str, Channel | Analog]:
-        """Every channel that a site file can name."""
+        """Every channel that a site file can name, the analog ones included."""
         return self.channels | self.analog
 
     @cached_property
     def identifying(self) -> list[str]:
-        """The channels that say who it is, or how it scales its readings."""
+        """The channels that say which device this is, or how it scales its readings."""
         channels = self.channels.values()
         # A unit or an exponent that is read at every poll is part of a value.
         scales = {
-            name for one in channels for name in (one.unit_from, one.exponent) if name and self.channels[name].every_s
+            name
+            for channel in channels
+            for name in (channel.unit_from, channel.exponent)
+            if name and self.channels[name].every_s
         }
-        settings = scales | {one.bore for one in channels}
-        return [name for name, one in self.channels.items() if one.identity or name in settings]
+        settings = scales | {channel.bore for channel in channels}
+        return [name for name, channel in self.channels.items() if channel.identity or name in settings]
 
     @cached_property
     def telling(self) -> list[str]:
-        """The channels that tell of the device itself."""
-        units = [one.unit_from for one in self.channels.values() if one.unit_from]
+        """The channels that describe the device itself: its identity, its units, and the statuses that
+        have a message.
+        """
+        units = [channel.unit_from for channel in self.channels.values() if channel.unit_from]
         return list(dict.fromkeys([*self.identifying, *units, *(rule.when for rule in self.rules if rule.says)]))
 
     @cached_property
     def watched(self) -> list[str]:
-        """Those of them that the daemon reads unasked. Silence on any other would cost the whole reading."""
+        """The info channels, and all they require, that the daemon reads although no point uses them.
+
+        They are the identity and the slow, optional channels. Silence on any other would cost the whole reading.
+        """
         channels = {name: self.channels[name] for name in self.telling}
-        own = (name for name, one in channels.items() if one.identity or (one.optional and one.every_s))
-        return [need for name in own for need in self.needs(name)]
+        names = (
+            name for name, channel in channels.items() if channel.identity or (channel.optional and channel.every_s)
+        )
+        return [required for name in names for required in self.needs(name)]
 
     def replace(self, **changes: Any) -> "Profile":
-        """A checked copy."""
+        """Return a validated copy with these changes."""
         return Profile.model_validate(self.model_dump(exclude_defaults=True) | changes)
 
     def rules_for(self, name: str) -> list[Rule]:
+        """Return the rules that flag this channel."""
         return [rule for rule in self.rules if name in rule.channels]
 
     def needs(self, name: str) -> list[str]:
-        """The channels to read from the device in order to give this one, and to judge it."""
+        """Return the channels to read from the device in order to decode this one and apply its rules."""
         if name in self.analog:
             return self.needs(self.analog[name].input)
-        judges = [rule.when for rule in self.rules_for(name)]
-        return list(dict.fromkeys(part for own in (name, *judges) for part in (own, *self.channels[own].parts)))
+        status_channels = [rule.when for rule in self.rules_for(name)]
+        return list(
+            dict.fromkeys(
+                part for source in (name, *status_channels) for part in (source, *self.channels[source].parts)
+            )
+        )
 
     def rollover(self, name: str) -> float | None:
-        """Where a counter in a plain integer register runs over, in the standard unit."""
+        """Return where a counter in a plain integer register rolls over, in the standard unit; else None."""
         channel = self.channels.get(name)
         if channel is None or not channel.is_integer or channel.parts or self.protocol != "modbus":
             return None
-        return (
-            (channel.mask + 1 if channel.mask else 256**channel.size) * abs(channel.scale) * UNITS[channel.unit].scale
-        )
+        raw_range = channel.mask + 1 if channel.mask else 256**channel.size
+        return raw_range * abs(channel.scale) * UNITS[channel.unit].scale
 
     def step(self, name: str) -> float | None:
-        """A channel's resolution in the standard unit of its quantity, if it is coarse."""
+        """Return a channel's resolution in the standard unit of its quantity, or None if it is not coarse."""
         channel = self.measured[name]
         step = channel.step
         if step is None and isinstance(channel, Analog):
@@ -311,11 +341,12 @@ class Profile(Table):
 
 
 def shipped_profiles() -> list[str]:
+    """Return the names of the profiles that come with heatclamp."""
     return sorted(path.stem for path in SHIPPED.glob("*.toml"))
 
 
 def load_profile(name_or_path: str, folder: Path = Path()) -> Profile:
-    """A shipped profile by name, or the user's own by its path from `folder`."""
+    """Load a shipped profile by its name, or the user's own by its path from `folder`."""
     if name_or_path.lower() in shipped_profiles():
         path = SHIPPED / f"{name_or_path.lower()}.toml"
     elif not os.path.exists(path := folder / name_or_path):  # noqa: PTH110 (this one never raises)

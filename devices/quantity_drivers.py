@@ -1,4 +1,4 @@
-"""Polling by the protocols whose replies carry numbers with units, not registers."""
+"""The drivers for the protocols whose replies carry numbers with units, not registers: Fuji, KMP and M-Bus."""
 
 import json
 import math
@@ -22,10 +22,12 @@ if TYPE_CHECKING:
     from .mbus import Telegram
 
 _MBUS_LINE = Line(2400, "8E1")  # the usual one, which is assumed behind a gateway
-_MOST_TELEGRAMS = 32
+_MAX_TELEGRAMS = 32
 
 
 class QuantityDriver(ABC):
+    """The base of drivers that get quantities from a meter, and pack them into the fields of its channels."""
+
     def __init__(self, link: Link, unit: int, profile: Profile, names: Sequence[str]) -> None:
         self._link, self._unit = link, unit
         self._channels = {name: profile.channels[name] for name in names}
@@ -35,110 +37,148 @@ class QuantityDriver(ABC):
         self.told = Told()
 
     @abstractmethod
-    async def _ask(self) -> Mapping[Any, Quantity]: ...
+    async def _read_quantities(self) -> Mapping[Any, Quantity]:
+        """Ask the meter, and return its quantities by the channels' key or register id."""
 
     async def read(self) -> Fields:
-        said = await self._ask()
-        return {name: self._field(name, one, said.get(one.key or one.address)) for name, one in self._channels.items()}
+        """Return a field for each channel, or raise a `ReadError`."""
+        quantities = await self._read_quantities()
+        return {
+            name: self._make_field(name, channel, quantities.get(channel.key or channel.address))
+            for name, channel in self._channels.items()
+        }
 
-    def _field(self, name: str, channel: Channel, said: Quantity | None) -> bytes:
-        """In the channel's unit, since these meters may change theirs. An unknown unit gives no reading."""
-        value, own = math.nan if said is None else said.value, UNITS[channel.unit]
-        if said and said.unit and channel.unit:
-            is_difference = said.unit == "K" and own.quantity == UNITS["delta K"].quantity
-            unit = own if is_difference else UNITS[unit_name(said.unit) or ""]
-            value, complaint = (value * unit.scale + unit.offset - own.offset) / own.scale, None
-            if unit.quantity != own.quantity:
-                value, complaint = math.nan, f"gives {name} in {said.unit}, which is no known unit of {own.quantity}"
-            elif said.step and said.step * unit.scale > self.told.steps.get(name, 0):
-                self.told = self.told.saying("steps", name, said.step * unit.scale)
+    def _make_field(self, name: str, channel: Channel, sent: Quantity | None) -> bytes:
+        """Pack a quantity in the channel's unit, since these meters may change theirs.
+
+        An unknown unit gives no reading.
+        """
+        value = math.nan if sent is None else sent.value
+        target = UNITS[channel.unit]
+        if sent and sent.unit and channel.unit:
+            is_difference = sent.unit == "K" and target.quantity == UNITS["delta K"].quantity
+            unit = target if is_difference else UNITS[unit_name(sent.unit) or ""]
+            value = (value * unit.scale + unit.offset - target.offset) / target.scale
+            complaint = None
+            if unit.quantity != target.quantity:
+                value = math.nan
+                complaint = f"gives {name} in {sent.unit}, which is no known unit of {target.quantity}"
+            elif sent.step and sent.step * unit.scale > self.told.steps.get(name, 0):
+                self.told = self.told.saying("steps", name, sent.step * unit.scale)
             self.told = self.told.saying("complaints", name, complaint)
         return packed(channel, value)
 
     def reset(self) -> None:  # noqa: B027 (most remember nothing)
-        pass
+        """Forget what earlier reads have shown."""
 
 
 class FujiDriver(QuantityDriver):
-    async def _ask(self) -> Mapping[Any, Quantity]:
-        asked = fuji.commands(self._keys, self._link.timeouts)
-        parse = partial(fuji.find_reply, asked)
-        return await self._link.exchange(self._unit, fuji.request(self._unit, asked), parse, 25 * len(asked))
+    """The driver for the TUF-2000's plain-text protocol."""
+
+    async def _read_quantities(self) -> Mapping[Any, Quantity]:
+        commands = fuji.commands(self._keys, self._link.timeouts)
+        parse = partial(fuji.find_reply, commands)
+        return await self._link.exchange(self._unit, fuji.request(self._unit, commands), parse, 25 * len(commands))
 
 
 class KmpDriver(QuantityDriver):
-    """At 1200 baud a register takes a tenth of a second, so those with `every_s` are not asked for each time."""
+    """The driver for Kamstrup meters.
+
+    At 1200 baud a register takes a tenth of a second, so those with `every_s` are not asked for each time.
+    """
 
     def __init__(self, link: Link, unit: int, profile: Profile, names: Sequence[str]) -> None:
         super().__init__(link, unit, profile, names)
-        self._every_s = {one.address: one.every_s for one in self._channels.values()}
-        self._needed = {one.address for one in self._channels.values() if not one.optional} or set(self._keys)
-        self._said: dict[int, Quantity] = {}
+        self._every_s = {channel.address: channel.every_s for channel in self._channels.values()}
+        self._required_ids = {channel.address for channel in self._channels.values() if not channel.optional} or set(
+            self._keys
+        )
+        self._last_quantities: dict[int, Quantity] = {}
         self._due_at: dict[int, float] = {}
 
-    async def _ask(self) -> Mapping[Any, Quantity]:
+    async def _read_quantities(self) -> Mapping[Any, Quantity]:
         now = time.monotonic()
         due_at, self._due_at = self._due_at, {}  # after a silence, it may be another meter
         due = [id_ for id_ in self._keys if now >= due_at.get(id_, 0)]
-        said = {id_: one for id_, one in self._said.items() if id_ not in due}
-        said |= await self._registers([id_ for id_ in due if id_ in self._needed])
-        with suppress(Unanswered):  # extras must not cost the reading
-            said |= await self._registers([id_ for id_ in due if id_ not in self._needed])
-        self._said, self._due_at = said, due_at | {id_: now + self._every_s[id_] for id_ in due}
-        return said
+        quantities = {id_: quantity for id_, quantity in self._last_quantities.items() if id_ not in due}
+        quantities |= await self._read_registers([id_ for id_ in due if id_ in self._required_ids])
+        with suppress(Unanswered):  # optional registers must not cost the reading
+            quantities |= await self._read_registers([id_ for id_ in due if id_ not in self._required_ids])
+        self._last_quantities = quantities
+        self._due_at = due_at | {id_: now + self._every_s[id_] for id_ in due}
+        return quantities
 
-    async def _registers(self, wanted: list[Any]) -> dict[int, Quantity]:
-        said: dict[int, Quantity] = {}
+    async def _read_registers(self, wanted: list[Any]) -> dict[int, Quantity]:
+        quantities: dict[int, Quantity] = {}
         for start in range(0, len(wanted), kmp.MAX_REGISTERS):
             ids = wanted[start : start + kmp.MAX_REGISTERS]
-            said |= await self._link.exchange(self._unit, kmp.request(ids), partial(kmp.find_reply, ids), 18 * len(ids))
-        return said
+            quantities |= await self._link.exchange(
+                self._unit, kmp.request(ids), partial(kmp.find_reply, ids), 18 * len(ids)
+            )
+        return quantities
 
 
 class MbusDriver(QuantityDriver):
-    _fault: Fault | None = None  # that its status gives its readings
-    _most_telegrams = _MOST_TELEGRAMS
+    """The driver for M-Bus meters. It learns how many telegrams hold its channels, and asks for no more."""
+
+    _fault: Fault | None = None  # the fault that the meter's status byte gives its readings
+    _most_telegrams = _MAX_TELEGRAMS
 
     def reset(self) -> None:
-        self._most_telegrams = _MOST_TELEGRAMS
+        """Go through all telegrams again at the next read."""
+        self._telegram_limit = _MAX_TELEGRAMS
 
     async def read(self) -> Fields:
-        """A meter in error measures nothing that can be trusted. Its registers are still what it would bill."""
+        """Return a field for each channel, with the fault of the meter's status.
+
+        A meter in error measures nothing that can be trusted. Its registers keep their values, since they are still
+        what it would bill.
+        """
         fields = await super().read()
-        if fault := self._fault:
+        if fault := self._status_fault:
             for name, channel in self._channels.items():
                 is_billed = channel.key in ("energy", "cooling", "volume")
-                own = Fault.METER_ERROR if is_billed and fault is Fault.DEVICE_ERROR else fault
-                fields[name] = fields[name][:-1] + bytes([fields[name][-1] or own])
+                channel_fault = Fault.METER_ERROR if is_billed and fault is Fault.DEVICE_ERROR else fault
+                fields[name] = fields[name][:-1] + bytes([fields[name][-1] or channel_fault])
         return fields
 
-    async def _ask(self) -> Mapping[Any, Quantity]:
-        said: dict[str, Quantity] = {}
-        unseen, count, useful, is_at_its_end = set(self._keys), 0, 0, False
+    async def _read_quantities(self) -> Mapping[Any, Quantity]:
+        quantities: dict[str, Quantity] = {}
+        missing_keys = set(self._keys)
+        count = 0
+        useful_count = 0  # the telegrams up to the last one that held a wanted key
+        has_read_all = False
         async with aclosing(telegrams(self._link, self._unit)) as source:
             async for telegram in source:
                 if not count:
-                    self._note_header(telegram)
+                    self._update_from_header(telegram)
                 count += 1
-                if found := unseen & {*telegram.values, *telegram.spoilt}:
-                    useful, unseen = count, unseen - found
-                    said |= {key: one for key, one in telegram.values.items() if key in found}
-                is_at_its_end = not telegram.has_more or count == _MOST_TELEGRAMS
-                if not unseen or count >= self._most_telegrams:
+                if new_keys := missing_keys & {*telegram.values, *telegram.spoilt}:
+                    useful_count = count
+                    missing_keys -= new_keys
+                    quantities |= {key: quantity for key, quantity in telegram.values.items() if key in new_keys}
+                has_read_all = not telegram.has_more or count == _MAX_TELEGRAMS
+                if not missing_keys or count >= self._telegram_limit:
                     break
-        # Each telegram costs the meter's battery. But one in error may leave out what it will send again.
-        lacks_more = any(one.key in unseen and not one.optional for one in self._channels.values())
-        if is_at_its_end and useful and not (lacks_more and self._fault is Fault.DEVICE_ERROR):
-            self._most_telegrams = useful
-        return said
+        # Each telegram drains the meter's battery, so ask only for the useful ones from now on. But a meter in error
+        # may leave out records that it will send again later.
+        lacks_required = any(
+            channel.key in missing_keys and not channel.optional for channel in self._channels.values()
+        )
+        may_send_more_later = lacks_required and self._status_fault is Fault.DEVICE_ERROR
+        if has_read_all and useful_count and not may_send_more_later:
+            self._telegram_limit = useful_count
+        return quantities
 
-    def _note_header(self, telegram: "Telegram") -> None:
-        accepted = [one for one in telegram.reports if one.error in self._link.access.accept_status]
-        others = [one for one in telegram.reports if one not in accepted]
-        complaint = f"reports {' and '.join(one.words for one in others)}" if others else None
-        self._fault, remark = Fault.METER_STATUS if accepted else None, None
-        if errors := [one.error for one in others if one.error]:
-            self._fault = Fault.DEVICE_ERROR
+    def _update_from_header(self, telegram: "Telegram") -> None:
+        """Take the meter's status and its identity from the header of its first telegram."""
+        accepted = [condition for condition in telegram.reports if condition.error in self._link.access.accept_status]
+        others = [condition for condition in telegram.reports if condition not in accepted]
+        complaint = f"reports {' and '.join(condition.words for condition in others)}" if others else None
+        self._status_fault = Fault.METER_STATUS if accepted else None
+        remark = None
+        if errors := [condition.error for condition in others if condition.error]:
+            self._status_fault = Fault.DEVICE_ERROR
             remark = f"if it measures in spite of its error, set accept_status = {json.dumps(errors)} on the device"
         self.told = self.told.saying("complaints", "status", complaint).saying("remarks", "status", remark)
         if telegram.secondary and telegram.secondary != self.told.identity.get(SERIAL):
@@ -147,11 +187,11 @@ class MbusDriver(QuantityDriver):
 
 
 async def telegrams(link: Link, unit: int) -> "AsyncGenerator[Telegram, None]":
-    """Of the M-Bus meter with this primary address, or with the secondary one that the link is set to."""
+    """Yield the telegrams of the M-Bus meter with this primary address, or with the link's secondary one."""
     from . import mbus  # pyMeterBus is slow to load
 
     async def ask(request: bytes, parse: Callable[[bytes], Any], reply_bytes: int) -> Any:
-        """The same request again makes a meter repeat a frame that was lost."""
+        """Exchange a frame, with one retry. The same request again makes a meter repeat a frame that was lost."""
         try:
             return await link.exchange(unit, request, parse, reply_bytes, _MBUS_LINE.byte_s)
         except Unanswered as error:
@@ -168,11 +208,9 @@ async def telegrams(link: Link, unit: int) -> "AsyncGenerator[Telegram, None]":
     await ask(mbus.selection(secondary) if secondary else mbus.request(mbus.RESET, unit), mbus.find_acknowledgement, 1)
     try:
         while True:
-            yield (
-                telegram := await ask(
-                    mbus.request(control, unit), partial(mbus.find_reply, unit, secondary=secondary or "F" * 16), 261
-                )
-            )
+            parse_reply = partial(mbus.find_reply, unit, secondary=secondary or "F" * 16)
+            telegram = await ask(mbus.request(control, unit), parse_reply, mbus.MAX_FRAME_BYTES)
+            yield telegram
             if not telegram.has_more:
                 return
             control ^= mbus.NEXT_BIT
@@ -183,8 +221,9 @@ async def telegrams(link: Link, unit: int) -> "AsyncGenerator[Telegram, None]":
 
 
 def packed(channel: Channel, value: float) -> bytes:
-    kind = np.dtype(NUMPY_TYPE[channel.type])
-    limits = np.iinfo(kind) if channel.is_integer else np.finfo(kind)
+    """Return the field for this value in the channel's number type, or a failed one if the value does not fit."""
+    dtype = np.dtype(NUMPY_TYPE[channel.type])
+    limits = np.iinfo(dtype) if channel.is_integer else np.finfo(dtype)
     if not float(limits.min) <= value <= float(limits.max):
         return failed_field(channel, Fault.NOT_A_NUMBER)
-    return np.array(value).astype(kind).tobytes() + b"\0"
+    return np.array(value).astype(dtype).tobytes() + b"\0"

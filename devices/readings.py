@@ -1,4 +1,4 @@
-"""Raw readings as they are stored, and what they mean under a profile."""
+"""The stored form of raw readings, and the decoder that turns them into values and flags by a profile."""
 
 from collections.abc import Iterable
 from enum import IntEnum
@@ -33,8 +33,8 @@ class Fault(IntEnum):
     METER_STATUS = 10
 
 
-LEAVE_THE_VALUE = Fault.METER_ERROR, Fault.METER_STATUS
-_HARMLESS = [fault.name.lower() for fault in LEAVE_THE_VALUE]
+LEAVE_THE_VALUE = Fault.METER_ERROR, Fault.METER_STATUS  # these flag a value, but do not void it
+_FLAGS_WITH_VALUE = [fault.name.lower() for fault in LEAVE_THE_VALUE]
 
 
 class ReadError(Exception):
@@ -46,7 +46,7 @@ class ReadError(Exception):
 
 
 class Quantity(NamedTuple):
-    """What a device says in the protocols that send numbers, not registers."""
+    """A number with its unit, as a device sends it in the protocols that have no registers."""
 
     value: float
     unit: str | None = None
@@ -59,45 +59,55 @@ Fields = dict[str, bytes]
 
 
 def failed_field(channel: Channel, fault: Fault) -> bytes:
+    """Return the field of a channel that has no value: zeros, and the fault."""
     return bytes(channel.size) + bytes([fault])
 
 
 def record_type(channels: Iterable[tuple[str, Channel]]) -> np.dtype[np.void]:
-    """The numpy type of these channels' fields, joined in this order."""
+    """Return the numpy type of these channels' fields, joined in this order."""
     return np.dtype([(name, [("raw", NUMPY_TYPE[channel.type]), ("fault", "u1")]) for name, channel in channels])
 
 
 class Decoded(NamedTuple):
+    """One channel's values and flags for a batch of records."""
+
     values: Floats  # in the standard unit of the quantity; NaN where there is none
     flags: Flags
 
 
 class Decoder:
-    """Gives the channels of one device from a batch of records."""
+    """A decoder of one device's channels from a batch of records. `prefix` precedes their names in the records."""
 
     def __init__(self, profile: Profile, records: NDArray[np.void], prefix: str = "") -> None:
         self._profile = profile
         self._records = records
         self._prefix = prefix
-        self._known: dict[str, Decoded] = {}
-        self._verdicts: dict[int, Flags] = {}
+        self._value_cache: dict[str, Decoded] = {}
+        self._rule_cache: dict[int, Flags] = {}
 
     @np.errstate(all="ignore")  # a device may send any bits
     def __getitem__(self, name: str) -> Decoded:
-        """A channel with all that speaks against it. Its values stay, whatever the rules say."""
+        """Return a channel's values with its own flags and those of its rules.
+
+        A rule's flag leaves the values in place.
+        """
         channel = self._profile.measured[name]
         if isinstance(channel, Analog):
-            return self._analog(channel)
-        values, flags = self._value(name)
-        return Decoded(values, flags + [flag for rule in self._profile.rules_for(name) for flag in self._judge(rule)])
+            return self._decode_analog(channel)
+        values, flags = self._decode_value(name)
+        return Decoded(
+            values, flags + [flag for rule in self._profile.rules_for(name) for flag in self._rule_flags(rule)]
+        )
 
     def raw(self, name: str) -> NDArray[Any]:
+        """Return a channel's raw values, with its mask applied."""
         raw, mask = self._records[self._prefix + name]["raw"], self._profile.channels[name].mask
         return raw.astype(np.int64) & mask if mask else raw
 
-    def _value(self, name: str) -> Decoded:
-        if name in self._known:
-            return self._known[name]
+    def _decode_value(self, name: str) -> Decoded:
+        """Decode a channel and its parts, without applying the profile's rules."""
+        if name in self._value_cache:
+            return self._value_cache[name]
         channel, raw = self._profile.channels[name], self.raw(name)
         values, faults = raw.astype(float), self._records[self._prefix + name]["fault"]
         flags: Flags = []
@@ -109,31 +119,32 @@ class Decoder:
             if (hit := np.isin(raw, sentinels) & (faults == 0)).any():
                 flags.append(("sensor_fault", hit))
         for part in channel.parts:
-            flags += self._value(part).flags
+            flags += self._decode_value(part).flags
         if channel.fraction:
-            values = values + self._value(channel.fraction).values
+            values = values + self._decode_value(channel.fraction).values
         if channel.exponent:
-            values = values * 10.0 ** self._value(channel.exponent).values
-        values = self._in_standard_unit(channel, values)
+            values = values * 10.0 ** self._decode_value(channel.exponent).values
+        values = self._to_standard_unit(channel, values)
         for flag, hit in flags:
-            if flag not in _HARMLESS:
+            if flag not in _FLAGS_WITH_VALUE:
                 values[hit] = np.nan
-        self._known[name] = Decoded(values, flags)
-        return self._known[name]
+        self._value_cache[name] = Decoded(values, flags)
+        return self._value_cache[name]
 
-    def _in_standard_unit(self, channel: Channel, values: Floats) -> Floats:
+    def _to_standard_unit(self, channel: Channel, values: Floats) -> Floats:
         _, scale, offset = UNITS[channel.unit]
         if channel.unit_from:
-            code = self._value(channel.unit_from).values
+            code = self._decode_value(channel.unit_from).values
             scale, offset = np.full(len(values), np.nan), np.zeros(len(values))
-            for known, unit in channel.unit_codes.items():
-                _, scale[code == known], offset[code == known] = UNITS[unit]
+            for unit_code, unit in channel.unit_codes.items():
+                _, scale[code == unit_code], offset[code == unit_code] = UNITS[unit]
         elif (channel.scale, channel.offset, scale, offset) == (1, 0, 1, 0):
             return values
         return (values * channel.scale + channel.offset) * scale + offset
 
     def meets(self, rule: Rule) -> Bools:
-        values, unread = self._value(rule.when)
+        """Return which samples meet the rule's condition. Those whose status channel is flagged do not."""
+        values, status_flags = self._decode_value(rule.when)
         hit = np.zeros(len(values), bool)
         if rule.bits:
             hit |= self.raw(rule.when).astype(np.int64) & sum(1 << bit for bit in set(rule.bits)) != 0
@@ -145,19 +156,21 @@ class Decoder:
             hit |= values > rule.above
         if rule.below is not None:
             hit |= values < rule.below
-        for _, absent in unread:
-            hit &= ~absent
+        for _, is_flagged in status_flags:
+            hit &= ~is_flagged
         return hit
 
-    def _judge(self, rule: Rule) -> Flags:
-        if id(rule) not in self._verdicts:
+    def _rule_flags(self, rule: Rule) -> Flags:
+        """Return the flags that this rule gives its channels."""
+        if id(rule) not in self._rule_cache:
             # A value whose status could not be read is not to be believed.
-            doubts = [] if self._profile.channels[rule.when].optional else self._value(rule.when).flags
+            status_flags = [] if self._profile.channels[rule.when].optional else self._decode_value(rule.when).flags
             hit = self.meets(rule)
-            self._verdicts[id(rule)] = [*doubts, (rule.flag, hit)] if rule.flag and hit.any() else doubts
-        return self._verdicts[id(rule)]
+            self._rule_cache[id(rule)] = [*status_flags, (rule.flag, hit)] if rule.flag and hit.any() else status_flags
+        return self._rule_cache[id(rule)]
 
-    def _analog(self, analog: Analog) -> Decoded:
+    def _decode_analog(self, analog: Analog) -> Decoded:
+        """Scale an input's current or voltage to the transmitter's range, and void a signal outside its limits."""
         signal, flags = self[analog.input]
         _, low, high = SIGNALS[analog.signal]
         share = (signal - low) / (high - low)

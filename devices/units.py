@@ -7,6 +7,8 @@ _POUND_KG, _BTU_KWH = 0.45359237, 1055.05585262 / 3.6e6  # the Btu and the calor
 
 
 class Unit(NamedTuple):
+    """A unit's quantity, and its conversion: standard value = value·scale + offset."""
+
     quantity: str
     scale: float = 1.0
     offset: float = 0.0
@@ -78,16 +80,16 @@ STANDARD_UNIT = {unit.quantity: name for name, unit in reversed(UNITS.items())}
 _SPELLINGS = {"°": "", "º": "", "³": "3", "^": "", "µ": "u", "μ": "u", "ω": "ohm", "deg": "", "hr": "h", " ": ""}
 
 
-def _plain(text: str) -> str:
+def _normalise(text: str) -> str:
     text = text.lower()
     for spelling, plain in _SPELLINGS.items():
         text = text.replace(spelling, plain)
     return text
 
 
-_BY_PLAIN = {_plain(name): name for name in UNITS}
+_BY_NORMALISED_NAME = {_normalise(name): name for name in UNITS}
 
 
 def unit_name(text: str) -> str | None:
-    """The key in `UNITS` for a unit as people spell it, such as "m³/h" or "°C"."""
-    return _BY_PLAIN.get(_plain(text))
+    """Return the key in `UNITS` for a unit as people spell it, such as "m³/h" or "°C", or None."""
+    return _BY_NORMALISED_NAME.get(_normalise(text))

@@ -1,4 +1,4 @@
-"""Serves simulated devices where a bus's url points: on a loopback port, or on a pseudo-terminal."""
+"""A simulated bus, which serves its devices where its URL points: on a loopback port, a pseudo-terminal or a folder."""
 
 import asyncio
 import contextlib
@@ -27,7 +27,11 @@ _BAUDS = {getattr(termios, f"B{baud}"): baud for baud in serial.Serial.BAUDRATES
 
 
 class Responder(Protocol):
-    def answer(self, stream: bytes) -> tuple[int, SimulatedDevice | None, bytes]: ...
+    """The devices' side of one protocol."""
+
+    def answer(self, stream: bytes) -> tuple[int, SimulatedDevice | None, bytes]:
+        """Answer the first request in the stream. Return its length (0 if incomplete), its device, and the reply."""
+        ...
 
 
 _RESPONDERS: dict[str, Callable[[list[SimulatedDevice]], Responder]] = {
@@ -38,45 +42,52 @@ _RESPONDERS: dict[str, Callable[[list[SimulatedDevice]], Responder]] = {
 
 
 class _RemotePort(serial.SerialBase):
-    """What pyserial's RFC 2217 server sets up. It has no wires."""
+    """The serial port that pyserial's RFC 2217 server sets up. It has no wires."""
 
     cts = dsr = ri = cd = False  # pyright: ignore[reportAssignmentType, reportIncompatibleMethodOverride]
 
 
 class SimulatedBus:
+    """A server for the simulated devices of one bus, with the faults of the bus and the timing of its devices."""
+
     def __init__(self, settings: BusSettings, devices: list[SimulatedDevice]) -> None:
         self.faults = BusFaults(echo=settings.echo)
         self.address, self._devices = settings.address, devices
-        self.connections = 0  # that it has taken
+        self.connections = 0  # how many it has accepted
         groups: dict[tuple[str, Framing, int | None], list[SimulatedDevice]] = {}
         # A line with one baud rate answers at any, which spares a trial the need to match it.
-        is_mixed = any(device.access.baud for device in devices)
+        has_mixed_bauds = any(device.access.baud for device in devices)
         for device in devices:
-            line, framing = device.access.line_on(settings), device.access.framing or settings.modbus_framing
-            groups.setdefault((device.profile.protocol, framing, line.baud if line and is_mixed else None), []).append(
-                device
-            )
+            line = device.access.line_on(settings)
+            framing = device.access.framing or settings.modbus_framing
+            baud = line.baud if line and has_mixed_bauds else None
+            groups.setdefault((device.profile.protocol, framing, baud), []).append(device)
         self._responders = [
-            (baud, ModbusResponder(framing, own, self.faults) if protocol == "modbus" else _RESPONDERS[protocol](own))
-            for (protocol, framing, baud), own in groups.items()
+            (
+                baud,
+                ModbusResponder(framing, group, self.faults) if protocol == "modbus" else _RESPONDERS[protocol](group),
+            )
+            for (protocol, framing, baud), group in groups.items()
             if protocol != "sysfs"
         ]
         self._closers = contextlib.ExitStack()
-        self._last: tuple[SimulatedDevice | None, float] = None, 0.0
+        self._last_request: tuple[SimulatedDevice | None, float] = None, 0.0
         self._busy_until: dict[SimulatedDevice, float] = {}
         self._slot_free_at = 0.0
 
     async def open(self) -> None:
+        """Begin to serve, or raise an `InputError` if the address cannot or must not be used."""
         if isinstance(self.address, SerialAddress):
             self._open_pty(Path(self.address.path))
         elif isinstance(self.address, FolderAddress):
-            (folder := SimulatedFolder(Path(self.address.path), self._devices)).open()
+            folder = SimulatedFolder(Path(self.address.path), self._devices)
+            folder.open()
             self._closers.callback(folder.close)
         else:
             await self._listen(self.address)
 
     def close(self) -> None:
-        """Gone, like an unplugged adapter, until opened again."""
+        """Disappear, like an unplugged adapter, until opened again."""
         self._closers.close()
 
     async def _listen(self, address: SocketAddress) -> None:
@@ -84,10 +95,10 @@ class SimulatedBus:
             raise InputError(f"{address.host} is not this machine; to simulate, use 127.0.0.1 in a copy of the file")
         bus, clients, loop = self, set[asyncio.Transport](), asyncio.get_running_loop()
 
-        class Connection(asyncio.Protocol):
+        class ClientConnection(asyncio.Protocol):
             def connection_made(self, transport: asyncio.BaseTransport) -> None:
                 assert isinstance(transport, asyncio.Transport)
-                self.transport, self.made_at, self.idle = transport, loop.time(), None
+                self.transport, self.connected_at, self.idle_timer = transport, loop.time(), None
                 if bus.faults.slot_free_after_s is not None and (clients or loop.time() < bus._slot_free_at):
                     transport.abort()
                     return
@@ -95,22 +106,22 @@ class SimulatedBus:
                 bus.connections += 1
                 self.port = _RemotePort()  # pyright: ignore[reportAbstractUsage]
                 self.telnet = serial.rfc2217.PortManager(self.port, transport) if address.line else None  # pyright: ignore[reportArgumentType]
-                self.receive = bus._receiver(self.send, lambda: self.port.baudrate)
+                self.receive = bus._make_receiver(self.send, lambda: self.port.baudrate)
 
             def send(self, data: bytes) -> None:
                 if not self.transport.is_closing():
                     self.transport.write(b"".join(self.telnet.escape(data)) if self.telnet else data)
                     if bus.faults.closes_after_reply:
                         loop.call_later(_PIECE_GAP_S, self.transport.close)
-                        self.made_at = math.inf  # it hears no more
+                        self.connected_at = math.inf  # it hears no more
 
             def data_received(self, data: bytes) -> None:
-                if self.idle:
-                    self.idle.cancel()
+                if self.idle_timer:
+                    self.idle_timer.cancel()
                 if bus.faults.resets_idle_s:
-                    self.idle = loop.call_later(bus.faults.resets_idle_s, self.transport.abort)
+                    self.idle_timer = loop.call_later(bus.faults.resets_idle_s, self.transport.abort)
                 data = b"".join(self.telnet.filter(data)) if self.telnet else data
-                if data and loop.time() - self.made_at >= bus.faults.deaf_after_connect_s:
+                if data and loop.time() - self.connected_at >= bus.faults.deaf_after_connect_s:
                     self.receive(data)
 
             def connection_lost(self, exc: Exception | None) -> None:
@@ -119,7 +130,7 @@ class SimulatedBus:
                     bus._slot_free_at = loop.time() + (bus.faults.slot_free_after_s or 0)
 
         try:
-            server = await asyncio.get_running_loop().create_server(Connection, address.host, address.port)
+            server = await asyncio.get_running_loop().create_server(ClientConnection, address.host, address.port)
         except OSError as error:
             cause = os.strerror(error.errno or 0)
             raise InputError(f"cannot listen on port {address.port} ({cause}); choose another port") from None
@@ -128,6 +139,7 @@ class SimulatedBus:
         self._closers.callback(server.close)
 
     def _open_pty(self, path: Path) -> None:
+        """Make a pseudo-terminal, and a symbolic link to it at `path`."""
         is_ours = path.is_symlink() and path.readlink().parent == Path("/dev/pts")
         if path.parent.resolve().parts[1:2] == ("dev",) or (os.path.lexists(path) and not is_ours):
             raise InputError(f"{path} may be a real port; to simulate, name a free path such as /tmp/ttySIM")
@@ -151,38 +163,44 @@ class SimulatedBus:
                 with contextlib.suppress(BlockingIOError):
                     os.write(end, data)
 
-        loop, receive = (
-            asyncio.get_running_loop(),
-            self._receiver(send, lambda: _BAUDS.get(termios.tcgetattr(far)[4], 0)),
-        )
+        loop = asyncio.get_running_loop()
+        receive = self._make_receiver(send, lambda: _BAUDS.get(termios.tcgetattr(far)[4], 0))
         loop.add_reader(near, lambda: receive(os.read(near, 4096)))
         self._closers.callback(loop.remove_reader, near)
 
-    def _receiver(self, send: Callable[[bytes], None], baud_now: Callable[[], int]) -> Callable[[bytes], None]:
+    def _make_receiver(self, send: Callable[[bytes], None], baud_now: Callable[[], int]) -> Callable[[bytes], None]:
+        """Return the function that takes one client's bytes, and answers the requests in them through `send`."""
         loop = asyncio.get_running_loop()
         streams, heard_at = [b""] * len(self._responders), 0.0
 
         def receive(data: bytes) -> None:
             nonlocal heard_at
             now = loop.time()
-            is_fresh, heard_at = now - heard_at > _FRAME_GAP_S, now
+            is_new_frame = now - heard_at > _FRAME_GAP_S
+            heard_at = now
             replies = []
             for index, (baud, responder) in enumerate(self._responders):
                 if baud and baud != baud_now():
                     continue
-                stream = data if is_fresh else streams[index][-512:] + data
-                while stream and (found := responder.answer(stream))[0]:
-                    stream = stream[found[0] :]
-                    replies.append(self._timed(found[1], found[2], now))
+                stream = data if is_new_frame else streams[index][-512:] + data
+                while stream:
+                    used, device, reply = responder.answer(stream)
+                    if not used:
+                        break
+                    stream = stream[used:]
+                    replies.append(self._schedule_reply(device, reply, now))
                 streams[index] = stream
-            self._deliver(send, [(now, data)] * self.faults.echo + replies, now)
+            echo = [(now, data)] if self.faults.echo else []
+            self._deliver(send, echo + replies, now)
 
         return receive
 
-    def _timed(self, device: SimulatedDevice | None, reply: bytes, now: float) -> tuple[float, bytes]:
+    def _schedule_reply(self, device: SimulatedDevice | None, reply: bytes, now: float) -> tuple[float, bytes]:
+        """Apply the faults to a reply, and return when it is due and its bytes. A lost reply has no bytes."""
         if device is None and len(self._responders) > 1:  # it may be for another protocol
             return now, b""
-        (last_device, last_at), self._last = self._last, (device, now)
+        last_device, last_at = self._last_request
+        self._last_request = device, now
         if device is None or (last_device is not device and now - last_at < device.faults.deaf_after_other_s):
             return now, b""
         faults = device.faults
@@ -199,6 +217,7 @@ class SimulatedBus:
         return due, faults.garble(reply) if faults.garble and reply else reply
 
     def _deliver(self, send: Callable[[bytes], None], replies: list[tuple[float, bytes]], now: float) -> None:
+        """Send each reply when it is due, in pieces if the faults say so."""
         at_once = b"".join(data for due, data in replies if due <= now)
         for due, data in [(now, at_once), *(reply for reply in replies if reply[0] > now)]:
             size = self.faults.piece_bytes or len(data) or 1

@@ -16,15 +16,17 @@ from ..devices.units import UNITS
 from ..models.spec import Floats
 from .faults import Faults, Mishap
 
-# Raw values by channel, one array element a moment.
+# Raw values by channel, with one array element for each moment.
 Frames = dict[str, NDArray[Any]]
-ABSENT = ".absent"  # after a channel's name in frames: the moments at which it has no value
-# The frames that hold the present, and its index in them; None while the device is to be silent.
+ABSENT = ".absent"  # a channel's name with this suffix holds the moments at which the channel has no value
+# A feed gives the raw values that hold the present moment, and its index in them; or None to silence the device.
 Feed = Callable[[], tuple[Frames, int] | None]
 
 
 @dataclass(eq=False)
 class SimulatedDevice:
+    """One device, whose channels show its idle values, overridden by its feeds and then by its faults."""
+
     profile: Profile
     unit: int
     access: Access = field(default_factory=Access)
@@ -35,75 +37,89 @@ class SimulatedDevice:
     def __post_init__(self) -> None:
         self.resting = resting_frames(self.profile)
         self.is_exchanged = False
-        self._mishap_s: float | None = None
-        self._hung: list[tuple[Frames, int]] | None = None
+        self._fault_at_s: float | None = None
+        self._hung_layers: list[tuple[Frames, int]] | None = None
 
     def now(self) -> list[tuple[Frames, int]] | None:
-        """The layers of its present state, each overriding those before; None if it does not answer."""
+        """Return the layers of its present state, each overriding those before, or None if it does not answer."""
         fed = [feed() for feed in self.feeds]
         if self.faults.silent or None in fed:
             return None
         layers = [(self.resting, 0), *filter(None, fed)]
-        if self.faults.mishap and not (layers := self._after(self.faults.mishap, layers)):
-            return None
+        if self.faults.mishap:
+            layers = self._apply_delayed_fault(self.faults.mishap, layers)
+            if not layers:
+                return None
         if held := self.faults.raw:
-            kinds = {name: NUMPY_TYPE[self.profile.channels[name].type] for name in held}
-            layers.append(({name: np.array([raw]).astype(kinds[name]) for name, raw in held.items()}, 0))
+            dtypes = {name: NUMPY_TYPE[self.profile.channels[name].type] for name in held}
+            layers.append(({name: np.array([raw]).astype(dtypes[name]) for name, raw in held.items()}, 0))
         return layers
 
-    def _after(self, mishap: Mishap, layers: list[tuple[Frames, int]]) -> list[tuple[Frames, int]]:
-        """Empty while it is silent."""
-        self._mishap_s = self._mishap_s or time.monotonic() + mishap.after_s
-        if (to_go_s := self._mishap_s - time.monotonic()) > 0:
-            return layers if to_go_s > mishap.silent_s else []
-        if mishap.hangs:
-            layers = self._hung = self._hung or layers
-        self.is_exchanged = mishap.is_exchanged
-        raw, changed = {name: own[index : index + 1] for frames, index in layers for name, own in frames.items()}, {}
+    def _apply_delayed_fault(self, fault: Mishap, layers: list[tuple[Frames, int]]) -> list[tuple[Frames, int]]:
+        """Return the layers with the fault applied once it has set in, or no layers while the device is silent."""
+        self._fault_at_s = self._fault_at_s or time.monotonic() + fault.after_s
+        if (to_go_s := self._fault_at_s - time.monotonic()) > 0:
+            return layers if to_go_s > fault.silent_s else []
+        if fault.hangs:
+            layers = self._hung_layers = self._hung_layers or layers
+        self.is_exchanged = fault.is_exchanged
+        raw = {name: values[index : index + 1] for raw_values, index in layers for name, values in raw_values.items()}
+        changed = {}
         for name, channel in self.profile.channels.items():
-            if channel.quantity in mishap.values:
-                changed |= encode(self.profile, name, np.array([mishap.values[channel.quantity]], float))
-            elif channel.quantity in mishap.factors:
-                changed[name] = (raw[name] * mishap.factors[channel.quantity]).astype(raw[name].dtype)
-            elif name == SERIAL and mishap.is_exchanged:
+            if channel.quantity in fault.values:
+                changed |= encode(self.profile, name, np.array([fault.values[channel.quantity]], float))
+            elif channel.quantity in fault.factors:
+                changed[name] = (raw[name] * fault.factors[channel.quantity]).astype(raw[name].dtype)
+            elif name == SERIAL and fault.is_exchanged:
                 changed[name] = raw[name] + 1
         return [*layers, (changed, 0)]
 
 
 def absent(layers: list[tuple[Frames, int]]) -> set[str]:
-    """The channels that have no value now."""
-    known = {name: own[index] for frames, index in layers for name, own in frames.items() if name.endswith(ABSENT)}
-    return {name.removesuffix(ABSENT) for name, is_absent in known.items() if is_absent}
+    """Return the channels that have no value now."""
+    markers = {
+        name: values[index]
+        for raw_values, index in layers
+        for name, values in raw_values.items()
+        if name.endswith(ABSENT)
+    }
+    return {name.removesuffix(ABSENT) for name, is_absent in markers.items() if is_absent}
 
 
 def encode_with_holes(profile: Profile, name: str, values: Floats) -> Frames:
-    """Where there is no value, a float is NaN, and an integer its sentinel. Failing both, the channel is absent."""
-    frames, is_missing = encode(profile, name, np.nan_to_num(values)), ~np.isfinite(values)
-    floats = [own for own in frames if not profile.channels[own].is_integer]
-    for own in floats if profile.protocol == "modbus" else ():
-        frames[own] = np.where(is_missing, np.nan, frames[own]).astype(frames[own].dtype)
-        return frames
-    own = next(iter(frames))
-    if profile.protocol == "modbus" and (sentinels := profile.channels[own].invalid):
-        return frames | {own: np.where(is_missing, np.array(sentinels[0]).astype(frames[own].dtype), frames[own])}
-    return frames | {own + ABSENT: is_missing}
+    """Do as `encode` does, for values that may be NaN.
+
+    Where there is no value, a Modbus float is NaN, and an integer its sentinel. Failing both, the channel is absent.
+    """
+    raw_values = encode(profile, name, np.nan_to_num(values))
+    is_missing = ~np.isfinite(values)
+    first = next(iter(raw_values))
+    if profile.protocol == "modbus":
+        for channel, raw in raw_values.items():
+            if not profile.channels[channel].is_integer:
+                return raw_values | {channel: np.where(is_missing, np.nan, raw).astype(raw.dtype)}
+        if sentinels := profile.channels[first].invalid:
+            raw = raw_values[first]
+            return raw_values | {first: np.where(is_missing, np.array(sentinels[0]).astype(raw.dtype), raw)}
+    return raw_values | {first + ABSENT: is_missing}
 
 
 def resting_frames(profile: Profile) -> Frames:
-    """Every channel as a healthy device that measures nothing would have it."""
-    return {name: _raw(channel, np.array([_typical(profile, name)])) for name, channel in profile.channels.items()}
+    """Return every channel as a healthy device that measures nothing would have it."""
+    return {name: _to_raw(channel, np.array([_typical(profile, name)])) for name, channel in profile.channels.items()}
 
 
 def without_values(profile: Profile, used: set[str]) -> Frames:
-    """As `resting_frames`, but a measured channel that is not in use has no value."""
-    frames = resting_frames(profile)
+    """Do as `idle_raw_values` does, but give no value to a measured channel that is not in use."""
+    raw_values = resting_frames(profile)
     for name, channel in profile.channels.items():
         if channel.unit and name not in used and not channel.typical:
-            frames |= encode_with_holes(profile, name, np.array([np.nan]))
-    return frames
+            raw_values |= encode_with_holes(profile, name, np.array([np.nan]))
+    return raw_values
 
 
 def _typical(profile: Profile, name: str) -> float:
+    """Return a channel's idle value: the profile's typical one, a healthy status, a known unit code, or 0."""
     if typical := profile.channels[name].typical:
         return typical
     healthy = [rule.differs[0] for rule in profile.rules if rule.when == name and rule.differs]
@@ -112,7 +128,7 @@ def _typical(profile: Profile, name: str) -> float:
 
 
 def encode(profile: Profile, name: str, values: Floats) -> Frames:
-    """The raw values for a channel whose readings, in the standard unit, are to be these."""
+    """Return the raw values that decode to these readings of a channel, which are in the standard unit."""
     channel = profile.measured[name]
     if isinstance(channel, Analog):
         _, scale, offset = UNITS[channel.unit]
@@ -130,24 +146,25 @@ def encode(profile: Profile, name: str, values: Floats) -> Frames:
     if channel.exponent:
         values = (values - channel.offset) / 10.0 ** _typical(profile, channel.exponent) + channel.offset
     if not channel.fraction:
-        return {name: _raw(channel, values)}
+        return {name: _to_raw(channel, values)}
     fraction, whole = np.modf((values - channel.offset) / channel.scale)
     return {
-        name: _raw(channel, whole * channel.scale + channel.offset),
-        channel.fraction: _raw(profile.channels[channel.fraction], fraction),
+        name: _to_raw(channel, whole * channel.scale + channel.offset),
+        channel.fraction: _to_raw(profile.channels[channel.fraction], fraction),
     }
 
 
-def _raw(channel: Channel, values: Floats) -> NDArray[Any]:
-    raw, kind = (values - channel.offset) / channel.scale, np.dtype(NUMPY_TYPE[channel.type])
+def _to_raw(channel: Channel, values: Floats) -> NDArray[Any]:
+    """Undo a channel's offset and scale, and convert to its number type."""
+    raw, dtype = (values - channel.offset) / channel.scale, np.dtype(NUMPY_TYPE[channel.type])
     if channel.is_integer:
-        limits = np.iinfo(kind)
-        if (
-            channel.quantity == "volume" and kind.itemsize < 8 and not channel.parts
-        ):  # it counts whole steps, and runs over
-            raw = (np.floor(raw) - limits.min) % (channel.mask + 1 if channel.mask else 256**kind.itemsize) + limits.min
+        limits = np.iinfo(dtype)
+        is_plain_counter = channel.quantity == "volume" and dtype.itemsize < 8 and not channel.parts
+        if is_plain_counter:  # it counts whole steps, and rolls over
+            raw_range = channel.mask + 1 if channel.mask else 256**dtype.itemsize
+            raw = (np.floor(raw) - limits.min) % raw_range + limits.min
         raw = np.clip(
-            np.round(raw), limits.min, np.nextafter(float(limits.max), 0) if kind.itemsize == 8 else limits.max
+            np.round(raw), limits.min, np.nextafter(float(limits.max), 0) if dtype.itemsize == 8 else limits.max
         )
     with np.errstate(over="ignore"):
-        return raw.astype(kind)
+        return raw.astype(dtype)

@@ -6,19 +6,19 @@ from typing import NamedTuple
 
 
 class Mishap(NamedTuple):
-    """What befalls a device while it runs. Channels are picked by their quantity, or as its identity."""
+    """A fault that sets in while a device runs. It picks channels by their quantity, or as the device's identity."""
 
-    after_s: float = 5.0  # from when it is first asked
-    silent_s: float = 0.0  # just before
+    after_s: float = 5.0  # counted from the device's first request
+    silent_s: float = 0.0  # the device is silent for this long before the fault sets in
     hangs: bool = False  # its values repeat from then on
     values: Mapping[str, float] = {}  # by quantity, in the standard unit
-    factors: Mapping[str, float] = {}
-    is_exchanged: bool = False
+    factors: Mapping[str, float] = {}  # by quantity
+    is_exchanged: bool = False  # it has another serial number from then on
 
 
 @dataclass
 class Faults:
-    """Change these at any time."""
+    """The faults of one simulated device. They may be changed at any time."""
 
     silent: bool = False
     delay_s: float = 0.0  # before every reply
@@ -40,7 +40,7 @@ class Faults:
 
 @dataclass
 class BusFaults:
-    """Change these at any time."""
+    """The faults of one simulated bus or gateway. They may be changed at any time."""
 
     echo: bool = False  # the request comes back at once; with a delay in the device, apart from the reply
     piece_bytes: int = 0  # replies come in pieces this long, as from a serial server
@@ -55,7 +55,7 @@ class BusFaults:
     slot_free_after_s: float | None = None  # it takes one connection, and the next only this long after a close
 
 
-# By name: what it does, and the settings of every bus and of every device.
+# The choices of `simulate --fault`: a description, the faults of every bus, and those of every device.
 REHEARSALS: dict[str, tuple[str, dict[str, object], dict[str, object]]] = {
     "closes": ("a gateway closes after each reply", {"closes_after_reply": True}, {}),
     "resets": ("it resets a connection that is idle for 0.5 s", {"resets_idle_s": 0.5}, {}),

@@ -38,7 +38,10 @@ READING_OF_COLUMN = {
 
 
 class LivePlant:
-    """Computes half a minute ahead at a time. `stagger` keeps many plants from all doing so at once."""
+    """A plant that follows the clock, computing half a minute ahead at a time.
+
+    `stagger` keeps many plants from all computing at once.
+    """
 
     def __init__(self, plant: Plant, start_s: float = 0.0, stagger: int = 0, keep_truth: bool = False) -> None:
         self._plant, self._start_s = plant, start_s
@@ -54,6 +57,7 @@ class LivePlant:
         return trace
 
     def now(self) -> tuple[Trace, int]:
+        """Return the trace that holds the present moment, and that moment's index in it."""
         step = round((time.monotonic() - self._began_s) / STEP_S)
         while step >= self._first_step + len(self._trace.time_s):
             self._first_step += len(self._trace.time_s)
@@ -62,10 +66,11 @@ class LivePlant:
 
     @property
     def readings(self) -> list[str]:
+        """The names of the plant's readings."""
         return list(self._trace.readings)
 
     def true_heat_kwh(self, start_ms: int, end_ms: int) -> float | None:
-        """Between two wall-clock times, if the truth was kept for them."""
+        """Return the true heat between two wall-clock times, or None if it was not kept for them."""
         self.now()
         heat_kwh = np.concatenate(self._truth or [[]])
         steps = (np.array([start_ms, end_ms]) / 1000 - self._began_wall_s) / STEP_S
@@ -74,10 +79,10 @@ class LivePlant:
         return float(np.diff(np.interp(steps, np.arange(len(heat_kwh)), heat_kwh))[0])
 
     def feed(self, profile: Profile, readings: dict[str, str]) -> Feed:
-        """`readings` says, by channel, which of the plant's readings it shows."""
+        """Return a feed for a device. `readings` says, by channel, which of the plant's readings it shows."""
         encoded: tuple[Trace | None, Frames] = None, {}
 
-        def present() -> tuple[Frames, int]:
+        def current_values() -> tuple[Frames, int]:
             nonlocal encoded
             trace, index = self.now()
             if encoded[0] is not trace:
@@ -85,5 +90,5 @@ class LivePlant:
                 encoded = trace, {channel: raw for part in parts for channel, raw in part.items()}
             return encoded[1], index
 
-        present()
-        return present
+        current_values()
+        return current_values

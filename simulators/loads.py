@@ -11,6 +11,8 @@ DAY_S = 86_400.0
 
 
 class Demand(NamedTuple):
+    """A load's flow and temperatures at each of the times asked for."""
+
     flow_share: Floats  # of the plant's nominal flow
     t_supply_c: Floats
     t_return_c: Floats
@@ -20,11 +22,15 @@ Load = Callable[[Floats], Demand]
 
 
 def constant(flow_share: float, t_supply_c: float, t_return_c: float) -> Load:
+    """Return a load that never changes."""
     return lambda time_s: Demand(*(np.full(len(time_s), value) for value in (flow_share, t_supply_c, t_return_c)))
 
 
 def district_day(time_s: Floats) -> Demand:
-    """A winter day from midnight: low at night, peaks in the morning and the evening, and a hunting valve."""
+    """Return the demand of a winter day: low at night, peaks in the morning and the evening, and a hunting valve.
+
+    Time 0 is midnight.
+    """
     hour = time_s % DAY_S / 3600
     peaks = 0.5 * np.exp(-(((hour - 7) / 1.6) ** 2)) + 0.35 * np.exp(-(((hour - 18.5) / 2.0) ** 2))
     base = 0.36 - 0.1 * np.cos(2 * np.pi * (hour - 2) / 24)
@@ -34,7 +40,7 @@ def district_day(time_s: Floats) -> Demand:
 
 
 def outdoor_c(time_s: Floats) -> Floats:
-    """A winter's weather: spells of some days, and coldest before dawn."""
+    """Return a winter's outdoor temperature, with spells of some days, and coldest before dawn."""
     day = time_s / DAY_S
     return (
         2 + 6 * np.sin(2 * np.pi * day / 19) + 2.5 * np.sin(2 * np.pi * day / 5.3) - 3 * np.cos(2 * np.pi * (day - 0.2))
@@ -42,7 +48,10 @@ def outdoor_c(time_s: Floats) -> Floats:
 
 
 def station(size: float, t_return_c: float, shift_h: float = 0.0) -> Load:
-    """Buildings that need no heating above 15 °C. With a hotter return, the same heat takes more water."""
+    """Return the load of buildings that need no heating above 15 °C.
+
+    With a hotter return, the same heat takes more water.
+    """
 
     def load(time_s: Floats) -> Demand:
         hour, cold_k = (time_s / 3600 - shift_h) % 24, np.maximum(15 - outdoor_c(time_s), 0)
@@ -55,7 +64,10 @@ def station(size: float, t_return_c: float, shift_h: float = 0.0) -> Load:
 
 
 def batch_dryer(time_s: Floats) -> Demand:
-    """A batch every half hour: the valve opens on cold goods, closes as they dry, and idles for reloading."""
+    """Return the demand of a dryer that takes a batch every half hour.
+
+    The valve opens on cold goods, closes as they dry, and idles for reloading.
+    """
     cycle_s = time_s % 1800
     flow_share = np.interp(cycle_s, [0, 40, 500, 1400, 1440, 1800], [0.15, 1.0, 0.95, 0.45, 0.15, 0.15])
     t_return_c = np.interp(cycle_s, [0, 90, 600, 1400, 1800], [70, 48, 60, 76, 70])
@@ -63,7 +75,7 @@ def batch_dryer(time_s: Floats) -> Demand:
 
 
 def pump_stops(time_s: Floats) -> Demand:
-    """Steady, but the pump stands for the last five of every twenty minutes and the pipes cool."""
+    """Return a steady demand, but the pump stands for the last five of every twenty minutes and the pipes cool."""
     cycle_s = time_s % 1200
     flow_share = np.interp(cycle_s, [0, 890, 900, 1190, 1200], [0.8, 0.8, 0, 0, 0.8])
     cooled = np.interp(cycle_s, [0, 900, 1190, 1200], [0, 0, 1, 0])
@@ -71,38 +83,48 @@ def pump_stops(time_s: Floats) -> Demand:
 
 
 def weekend(time_s: Floats) -> Demand:
-    """Two winter days, and then the pump rests for three while the pipes cool down to the room."""
+    """Return the demand of two winter days, and then of three on which the pump rests and the pipes cool
+    to the room.
+    """
     cycle_s, (flow_share, supply_c, return_c) = time_s % (5 * DAY_S), district_day(time_s)
     rest_s = cycle_s - 2 * DAY_S
-    left = np.where(rest_s > 0, np.exp(-np.maximum(rest_s, 0) / 36_000), 1 - np.exp(-cycle_s / 120))
+    warmth_left = np.where(rest_s > 0, np.exp(-np.maximum(rest_s, 0) / 36_000), 1 - np.exp(-cycle_s / 120))
     _, stop_supply_c, stop_return_c = district_day(np.zeros(1))
     supply_c, return_c = np.where(rest_s > 0, [stop_supply_c, stop_return_c], [supply_c, return_c])
-    return Demand(np.where(rest_s > 0, 0, flow_share), 22 + left * (supply_c - 22), 22 + left * (return_c - 22))
+    return Demand(
+        np.where(rest_s > 0, 0, flow_share), 22 + warmth_left * (supply_c - 22), 22 + warmth_left * (return_c - 22)
+    )
 
 
 def on_and_off(starts_s: Floats, lengths_s: Floats, on: Demand, idle_c: tuple[float, float], settle_s: float) -> Load:
-    """`on` has a value for each run. The valve takes a second, and the temperatures `settle_s`."""
-    knots_s = np.column_stack([starts_s, starts_s + 1, starts_s + lengths_s, starts_s + lengths_s + 1]).ravel()
+    """Return a load of separate runs, for each of which `on` has a value.
+
+    The valve takes a second, and the temperatures take `settle_s`.
+    """
+    flow_knots_s = np.column_stack([starts_s, starts_s + 1, starts_s + lengths_s, starts_s + lengths_s + 1]).ravel()
     cooled_s = np.append(starts_s[1:], starts_s[-1] + 3600) - 1  # standing water drifts back until the next run
-    heats_s = np.column_stack(
-        [starts_s, starts_s + np.minimum(settle_s, lengths_s / 2), knots_s[3::4], cooled_s]
+    temperature_knots_s = np.column_stack(
+        [starts_s, starts_s + np.minimum(settle_s, lengths_s / 2), flow_knots_s[3::4], cooled_s]
     ).ravel()
 
-    def shaped(time_s: Floats, at_s: Floats, idle: float, values: Floats) -> Floats:
+    def interpolate(time_s: Floats, at_s: Floats, idle: float, values: Floats) -> Floats:
         idles = np.full(len(values), idle)
         return np.interp(time_s, at_s, np.column_stack([idles, values, values, idles]).ravel())
 
     return lambda time_s: Demand(
-        shaped(time_s, knots_s, 0, on.flow_share),
-        shaped(time_s, heats_s, idle_c[0], on.t_supply_c),
-        shaped(time_s, heats_s, idle_c[1], on.t_return_c),
+        interpolate(time_s, flow_knots_s, 0, on.flow_share),
+        interpolate(time_s, temperature_knots_s, idle_c[0], on.t_supply_c),
+        interpolate(time_s, temperature_knots_s, idle_c[1], on.t_return_c),
     )
 
 
 def taps(
     length_s: float = 30, every_s: float = 600, count: int = 144, seed: int | None = None, idle_return_c: float = 32
 ) -> Load:
-    """Hot water at 60/20 °C and 0.45 m/s, from an exchanger that is kept warm. With a seed, times and lengths vary."""
+    """Return draws of hot water at 60/20 °C and 0.45 m/s, from an exchanger that is kept warm.
+
+    With a seed, their times and lengths vary.
+    """
     random, ones = np.random.default_rng(seed or 0), np.ones(count)
     spread = np.zeros((2, count)) if seed is None else random.uniform(-1, 1, (2, count))
     starts_s, lengths_s = every_s * (np.arange(count) + 0.3 + 0.25 * spread[0]), length_s * (1 + 0.5 * spread[1])
@@ -110,7 +132,7 @@ def taps(
 
 
 def heat_pump(count: int = 144) -> Load:
-    """Five minutes on at 40/33 °C, and five off."""
+    """Return a load that is on for five minutes at 40/33 °C, and off for five."""
     ones = np.ones(count)
     return on_and_off(
         600 * np.arange(count) + 60.0, 300 * ones, Demand(0.25 * ones, 40 * ones, 33 * ones), (31, 30), 40

@@ -18,13 +18,15 @@ _ILLEGAL_FUNCTION, _ILLEGAL_ADDRESS, _ILLEGAL_VALUE = 1, 2, 3
 
 
 class ModbusResponder:
+    """The Modbus units on one line that share a framing."""
+
     def __init__(self, framing: Framing, devices: list[SimulatedDevice], faults: BusFaults) -> None:
         self._framer = _FRAMERS[framing](DecodePDU(True))
         self._maps = {device.unit: RegisterMap(device) for device in devices}
         self._faults = faults
 
     def answer(self, stream: bytes) -> tuple[int, SimulatedDevice | None, bytes]:
-        """For the first request in the stream: its length (0 if incomplete), whom it is for, and the reply."""
+        """Answer the first request in the stream. Return its length (0 if incomplete), its device, and the reply."""
         used, unit, transaction, pdu = self._framer.decode(stream)
         if not pdu or unit not in self._maps:
             return used, None, b""
@@ -32,12 +34,14 @@ class ModbusResponder:
         registers.device.requests[pdu[0]] += 1
         reply = registers.answer(pdu)
         as_unit = unit if self._faults.reply_unit is None else self._faults.reply_unit
-        before = b""
+        foreign_traffic = b""
         if self._faults.second_master and registers.device.requests.total() % self._faults.second_master == 0:
             # Another master asks for as many registers, two further on, and is answered first.
-            other = pdu[:1] + (int.from_bytes(pdu[1:3]) + 2).to_bytes(2) + pdu[3:]
-            before = self._framer.encode(other, unit, 0) + self._framer.encode(registers.answer(other), unit, 0)
-        return used, registers.device, reply and before + self._framer.encode(reply, as_unit, transaction)
+            foreign_pdu = pdu[:1] + (int.from_bytes(pdu[1:3]) + 2).to_bytes(2) + pdu[3:]
+            foreign_traffic = self._framer.encode(foreign_pdu, unit, 0) + self._framer.encode(
+                registers.answer(foreign_pdu), unit, 0
+            )
+        return used, registers.device, reply and foreign_traffic + self._framer.encode(reply, as_unit, transaction)
 
 
 class RegisterMap:
@@ -45,14 +49,15 @@ class RegisterMap:
 
     def __init__(self, device: SimulatedDevice) -> None:
         self.device = device
-        self._places = {place.name: place for place in places(device.profile, list(device.profile.channels))}
+        self._spans = {span.name: span for span in places(device.profile, list(device.profile.channels))}
         self._ends = {3: 0, 4: 0}
-        for place in self._places.values():
-            self._ends[place.function] = max(self._ends[place.function], place.address + place.count_)
+        for span in self._spans.values():
+            self._ends[span.function] = max(self._ends[span.function], span.address + span.count_)
         self._bytes = np.zeros(2 * sum(self._ends.values()), np.uint8)
-        self._laid_out: dict[int, tuple[Frames, NDArray[Any], NDArray[Any], NDArray[Any]]] = {}
+        self._layouts: dict[int, tuple[Frames, NDArray[Any], NDArray[Any], NDArray[Any]]] = {}
 
     def answer(self, pdu: bytes) -> bytes:
+        """Return the reply to a request's PDU, or no bytes if the device is silent."""
         if (layers := self.device.now()) is None:
             return b""
         function, faults = pdu[0], self.device.faults
@@ -64,35 +69,42 @@ class RegisterMap:
         is_refused = max(address, faults.refuses.start) < min(address + count, faults.refuses.stop)
         ends = (address, address + count)
         if faults.ignores_halves and any(
-            one.address < end < one.address + one.count_ for one in self._places.values() for end in ends
+            span.address < end < span.address + span.count_ for span in self._spans.values() for end in ends
         ):
             return b""
-        for place in map(self._places.__getitem__, absent(layers)):
-            is_refused |= place.function == function and address - place.count_ < place.address < address + count
+        for span in map(self._spans.__getitem__, absent(layers)):
+            is_refused |= span.function == function and address - span.count_ < span.address < address + count
         if is_refused or address + count > self._ends[function]:
             return bytes([function | 0x80, _ILLEGAL_ADDRESS])
-        for depth, (frames, index) in enumerate(layers):
-            if depth not in self._laid_out or self._laid_out[depth][0] is not frames:
-                self._laid_out[depth] = frames, *self._lay_out(frames)
-            _, positions, kept_bits, table = self._laid_out[depth]
+        for depth, (raw_values, index) in enumerate(layers):
+            if depth not in self._layouts or self._layouts[depth][0] is not raw_values:
+                self._layouts[depth] = raw_values, *self._lay_out(raw_values)
+            _, positions, kept_bits, table = self._layouts[depth]
             self._bytes[positions] = self._bytes[positions] & kept_bits | table[index]
         start = self._start(function, address)
         return bytes([function, 2 * count]) + self._bytes[start : start + 2 * count].tobytes()
 
     def _start(self, function: int, address: int) -> int:
+        """Return a register's offset in the bytes, which hold the holding registers and then the input registers."""
         return 2 * (address + (self._ends[3] if function == 4 else 0))
 
-    def _lay_out(self, frames: Frames) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
-        """Which bytes the frames set, which bits of those belong to other channels, and the bytes per moment."""
+    def _lay_out(self, raw_values: Frames) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+        """Return which bytes these raw values set, which of their bits belong to other channels, and the bytes per
+        moment.
+        """
         columns: dict[int, tuple[int, NDArray[Any]]] = {}
-        for name, raw in frames.items():
+        for name, raw in raw_values.items():
             if name.endswith(ABSENT):
                 continue
-            place, mask = self._places[name], self.device.profile.channels[name].mask or -1
+            span, mask = self._spans[name], self.device.profile.channels[name].mask or -1
             little_endian = np.ascontiguousarray(raw).view(np.uint8).reshape(len(raw), -1)
-            for byte, offset in enumerate(wire_positions(place.order, 2 * place.count_)):
-                position, own = self._start(place.function, place.address) + offset, mask >> 8 * byte & 0xFF
-                taken, values = columns.get(position, (0, np.uint8(0)))
-                columns[position] = taken | own, values & (own ^ 0xFF) | little_endian[:, byte] & own
-        kept_bits = np.array([taken ^ 0xFF for taken, _ in columns.values()], np.uint8)
+            for byte, offset in enumerate(wire_positions(span.order, 2 * span.count_)):
+                position = self._start(span.function, span.address) + offset
+                own_bits = mask >> 8 * byte & 0xFF
+                taken_bits, values = columns.get(position, (0, np.uint8(0)))
+                columns[position] = (
+                    taken_bits | own_bits,
+                    values & (own_bits ^ 0xFF) | little_endian[:, byte] & own_bits,
+                )
+        kept_bits = np.array([taken_bits ^ 0xFF for taken_bits, _ in columns.values()], np.uint8)
         return (np.array(list(columns)), kept_bits, np.array([values for _, values in columns.values()]).T.copy())

@@ -19,7 +19,7 @@ _ROOM_C = 22.0
 
 @dataclass(frozen=True)
 class Flaws:
-    """What is wrong with the instruments and unknown to the site file."""
+    """The errors of the instruments that the site file does not know of."""
 
     flow_percent: float = 0.0
     supply_k: float = 0.0
@@ -27,11 +27,13 @@ class Flaws:
     flow_noise_percent: float = 0.3
     temperature_noise_k: float = 0.005
     film: float = 1.0  # the water's film, as a multiple of the correlation's
-    shells: int | None = None  # of the wall
+    shells: int | None = None  # how many the wall is modelled with
 
 
 @dataclass(frozen=True)
 class Trace:
+    """A plant's true values, and its instruments' readings, over a span of time."""
+
     time_s: Floats
     # The truth.
     flow_m3h: Floats
@@ -43,7 +45,7 @@ class Trace:
     readings: dict[str, Floats]
 
     def samples(self) -> Samples:
-        """The readings as a logger would take them from a flow meter with two Pt100 inputs."""
+        """Return the readings as a logger would take them from a flow meter with two Pt100 inputs."""
         columns = {
             "flow_m3h": "flow",
             "r_supply_ohm": "r_supply",
@@ -56,19 +58,22 @@ class Trace:
 
 
 def nominal_m3h(pipe: Pipe) -> float:
-    """The flow of which a load gives a share."""
+    """Return the pipe's nominal flow, of which a load gives a share."""
     return _NOMINAL_M3H_PER_M2 * pipe.area_m2
 
 
 class Plant:
-    """`built` is the installation as it really is, which a test may make differ from the site file's."""
+    """A simulated pipe pair with its instruments.
+
+    `built` is the installation as it really is, which a test may make differ from the site file's.
+    """
 
     def __init__(self, built: Installation, load: Load, flaws: Flaws | None = None, seed: int = 0) -> None:
-        self._built, self._load, self._flaws = built, load, flaws or Flaws()
+        self._built, self._load, self._errors = built, load, flaws or Flaws()
         self._pipe = built.flow_pipe or _STANDARD_PIPE
         self._noise = np.random.default_rng(seed)
         self._sensors = [
-            SurfaceSensor(side.pipe, side.surface, built.pressure_bar, self._flaws.shells, self._flaws.film)
+            SurfaceSensor(side.pipe, side.surface, built.pressure_bar, self._errors.shells, self._errors.film)
             if side.pipe and side.surface
             else None
             for side in (built.supply_side, built.return_side)
@@ -78,8 +83,8 @@ class Plant:
         self._integrals: dict[str, tuple[float, float]] = {}  # the last integrand, and the sum
 
     def advance(self, time_s: Floats) -> Trace:
-        """Run on through these times, which follow those of the call before."""
-        built, flaws, bar = self._built, self._flaws, self._built.pressure_bar
+        """Run on through these times, which follow those of the call before, and return their trace."""
+        built, errors, bar = self._built, self._errors, self._built.pressure_bar
         steps_s = np.diff(time_s, prepend=time_s[0] if self._last_s is None else self._last_s)
         self._last_s = float(time_s[-1])
         noise = self._noise.standard_normal((len(time_s), 4)).T
@@ -90,11 +95,11 @@ class Plant:
         density_kg_m3 = water("kg_m3", t_meter_c, bar)
         mass_flow_kg_s = flow_m3h * density_kg_m3 / 3600
         power_kw = np.maximum(mass_flow_kg_s, 0) * (water("kj_kg", t_supply_c, bar) - water("kj_kg", t_return_c, bar))
-        heat_kwh = self._integral("heat", np.maximum(power_kw, 0), steps_s)
+        heat_kwh = self._integrate("heat", np.maximum(power_kw, 0), steps_s)
 
         readings = {"t_ambient": _ROOM_C + 4 * np.sin(2 * np.pi * time_s / 86_400), "heat": heat_kwh}
         readings["t_outdoor"] = outdoor_c(time_s)
-        errors_k = np.array([[flaws.supply_k], [flaws.return_k]]) + flaws.temperature_noise_k * noise[:2]
+        errors_k = np.array([[errors.supply_k], [errors.return_k]]) + errors.temperature_noise_k * noise[:2]
         for index, (name, side, t_c) in enumerate(
             (("supply", built.supply_side, t_supply_c), ("return", built.return_side, t_return_c))
         ):
@@ -105,21 +110,26 @@ class Plant:
             readings[f"t_{name}_check"] = t_c
             readings[f"r_{name}"], readings[f"t_{name}"] = _thermometer(side.sensor, t_c + errors_k[index])
 
-        sensed_m3h = flow_m3h * (1 + (flaws.flow_percent + flaws.flow_noise_percent * noise[2]) / 100)
+        sensed_m3h = flow_m3h * (1 + (errors.flow_percent + errors.flow_noise_percent * noise[2]) / 100)
         if damping_s := built.flow_meter.damping_s:
             last_m3h, shown_m3h = self._damped or (sensed_m3h[0], sensed_m3h[0])
             damped_m3h = follow(np.append(last_m3h, sensed_m3h), steps_s / damping_s, shown_m3h)
             sensed_m3h, self._damped = damped_m3h, (sensed_m3h[-1], damped_m3h[-1])
         sound_m_s = water("m_s", t_meter_c, bar) * (1 + 1e-4 * noise[3])
-        number = reynolds(mass_flow_kg_s, t_meter_c, self._pipe.bore_m, bar)
-        readings |= self._flow_meter(sensed_m3h, sound_m_s, number, steps_s)
+        reynolds_number = reynolds(mass_flow_kg_s, t_meter_c, self._pipe.bore_m, bar)
+        readings |= self._flow_meter(sensed_m3h, sound_m_s, reynolds_number, steps_s)
         readings["mass_flow"] = readings["flow"] * density_kg_m3 / 3600
-        readings["true_volume"] = self._integral("true volume", np.maximum(flow_m3h, 0), steps_s)
+        readings["true_volume"] = self._integrate("true volume", np.maximum(flow_m3h, 0), steps_s)
         readings["heat_rate"] = power_kw
         return Trace(time_s, flow_m3h, t_supply_c, t_return_c, power_kw, heat_kwh, readings)
 
-    def _flow_meter(self, flow_m3h: Floats, sound_m_s: Floats, number: Floats, steps_s: Floats) -> dict[str, Floats]:
-        """A transit-time meter on a V path. It senses velocity, and takes the bore from its own set-up."""
+    def _flow_meter(
+        self, flow_m3h: Floats, sound_m_s: Floats, reynolds_number: Floats, steps_s: Floats
+    ) -> dict[str, Floats]:
+        """Return the readings of a transit-time meter on a V path.
+
+        It senses velocity, and takes the bore from its own set-up.
+        """
         meter, bore_m = self._built.flow_meter, self._pipe.bore_m
         if meter.curve:
             indicated_m3h, error_percent = np.transpose(meter.curve)
@@ -130,8 +140,8 @@ class Plant:
         shown_m3h = velocity_m_s * math.pi / 4 * set_bore_m**2 * 3600
 
         # A parabola when laminar, else the power law with an exponent that grows with Re.
-        exponent = 1.8 * np.log10(np.maximum(number, 2300)) - 1.7
-        factor = np.where(number > 2300, 2 * exponent / (2 * exponent + 1), 0.75)
+        exponent = 1.8 * np.log10(np.maximum(reynolds_number, 2300)) - 1.7
+        factor = np.where(reynolds_number > 2300, 2 * exponent / (2 * exponent + 1), 0.75)
         transit = meter.transit or _STANDARD_TRANSIT
         sine = np.minimum(
             sound_m_s * math.sin(math.radians(transit.wedge_angle_deg)) / transit.wedge_sound_speed_m_s, 0.99
@@ -144,18 +154,19 @@ class Plant:
             "flow": shown_m3h,
             "velocity": velocity_m_s,
             "sound_speed": sound_m_s * set_bore_m / bore_m,
-            "volume": self._integral("volume", np.maximum(shown_m3h, 0), steps_s),
-            "reverse_volume": self._integral("reverse", np.maximum(-shown_m3h, 0), steps_s),
+            "volume": self._integrate("volume", np.maximum(shown_m3h, 0), steps_s),
+            "reverse_volume": self._integrate("reverse", np.maximum(-shown_m3h, 0), steps_s),
             "transit_time": (upstream_s + downstream_s) / 2,
             "transit_difference": upstream_s - downstream_s,
             "upstream_time": upstream_s,
             "downstream_time": downstream_s,
-            "reynolds": number,
+            "reynolds": reynolds_number,
             "profile_factor": factor,
-            "inner_diameter": np.full(len(number), set_bore_m * 1000),
+            "inner_diameter": np.full(len(reynolds_number), set_bore_m * 1000),
         }
 
-    def _integral(self, name: str, per_hour: Floats, steps_s: Floats) -> Floats:
+    def _integrate(self, name: str, per_hour: Floats, steps_s: Floats) -> Floats:
+        """Return the running trapezoidal integral of a rate per hour, carrying on from the last call with this name."""
         last, total = self._integrals.get(name, (per_hour[0], 0.0))
         sums = total + np.cumsum((np.concatenate(([last], per_hour[:-1])) + per_hour) * steps_s / 7200)
         self._integrals[name] = float(per_hour[-1]), float(sums[-1])
@@ -163,12 +174,13 @@ class Plant:
 
 
 def _air_c(side: Side, room_c: Floats) -> Floats:
+    """Return the air's temperature around one pipe: the stated one, or else the room's."""
     stated = side.surface and side.surface.ambient_c
     return np.full(len(room_c), stated) if isinstance(stated, float) else room_c
 
 
 def _thermometer(sensor: Sensor, t_c: Floats) -> tuple[Floats, Floats]:
-    """The sensor's resistance, and what a device that assumes the standard curve makes of it. From 0 °C up."""
+    """Return the sensor's resistance, and the temperature that the standard curve gives for it. Valid from 0 °C up."""
     t_c = t_c + sensor.offset_k
     if sensor.curve:
         indicated_c, error_k = np.transpose(sensor.curve)

@@ -16,7 +16,10 @@ from .device import Feed, Frames, encode_with_holes
 
 
 class Playback:
-    """Holds each sample until the next. Where the recording has a gap or a failed reading, its devices are silent."""
+    """A player of a recording, which holds each sample until the next.
+
+    Where the recording has a gap or a failed reading, its devices are silent.
+    """
 
     def __init__(self, batches: Iterator[tuple[Samples, float]], installation: Installation, speed: float) -> None:
         """Each batch comes with its gap limit in seconds."""
@@ -29,23 +32,31 @@ class Playback:
         self._start_s, self._began_s = float(self._samples.time_s[0]), time.monotonic()
 
     def start(self) -> None:
+        """Let the recording's time begin now."""
         self._began_s = time.monotonic()
 
     def _now(self) -> tuple[Samples, int] | None:
+        """Return the batch that holds the present moment and that moment's index in it, or None in a gap."""
         now_s = self._start_s + (time.monotonic() - self._began_s) * self._speed
         while self._next and now_s >= self._next[0].time_s[0]:
             (self._samples, self._max_gap_s), self._next = self._next, next(self._batches, None)
         time_s = self._samples.time_s
         index = int(np.searchsorted(time_s, now_s, "right")) - 1
-        following_s = (
-            time_s[index + 1] if index + 1 < len(time_s) else self._next[0].time_s[0] if self._next else np.inf
+        if index + 1 < len(time_s):
+            following_s = time_s[index + 1]
+        elif self._next:
+            following_s = self._next[0].time_s[0]
+        else:
+            following_s = np.inf
+        sample_limits_s = self._samples.max_gap_s
+        limit_s = (
+            self._max_gap_s if sample_limits_s is None else sample_limits_s[min(index + 1, len(sample_limits_s) - 1)]
         )
-        own_s = self._samples.max_gap_s
-        limit_s = self._max_gap_s if own_s is None else own_s[min(index + 1, len(own_s) - 1)]
         return (self._samples, index) if following_s - time_s[index] <= limit_s else None
 
     @property
     def is_over(self) -> bool:
+        """Whether the recording has been played to its end."""
         return self._now() is None and not self._next and self._elapsed_s >= self._samples.time_s[-1] - self._start_s
 
     @property
@@ -53,29 +64,33 @@ class Playback:
         return (time.monotonic() - self._began_s) * self._speed
 
     def feed(self, profile: Profile, columns: dict[str, str]) -> Feed:
-        """`columns` says, by channel, which column of `Samples` it shows."""
+        """Return a feed for a device. `columns` says, by channel, which column of `Samples` it shows."""
 
-        def encoded(samples: Samples) -> tuple[Samples, Frames, Bools]:
-            frames, nothing = {}, np.full(len(samples), np.nan)
-            sound = np.ones(len(samples), bool) if samples.flags is None else samples.flags & VOIDING == 0
+        def encode_batch(samples: Samples) -> tuple[Samples, Frames, Bools]:
+            raw_values, all_nan = {}, np.full(len(samples), np.nan)
+            is_valid = np.ones(len(samples), bool) if samples.flags is None else samples.flags & VOIDING == 0
             for channel, column in columns.items():
                 values = self._column(samples, column)
-                frames |= encode_with_holes(profile, channel, nothing if values is None else values)
-                sound &= values is None or column in SPARE_COLUMNS or np.isfinite(values)
-            return samples, frames, sound
+                raw_values |= encode_with_holes(profile, channel, all_nan if values is None else values)
+                is_valid &= values is None or column in SPARE_COLUMNS or np.isfinite(values)
+            return samples, raw_values, is_valid
 
-        known = encoded(self._samples)
+        encoded = encode_batch(self._samples)
 
-        def present() -> tuple[Frames, int] | None:
-            nonlocal known
+        def current_values() -> tuple[Frames, int] | None:
+            nonlocal encoded
             if (now := self._now()) is None:
                 return None
-            known = known if known[0] is now[0] else encoded(now[0])
-            return (known[1], now[1]) if known[2][now[1]] else None
+            samples, index = now
+            if encoded[0] is not samples:
+                encoded = encode_batch(samples)
+            _, raw_values, is_valid = encoded
+            return (raw_values, index) if is_valid[index] else None
 
-        return present
+        return current_values
 
     def _column(self, samples: Samples, column: str) -> Floats | None:
+        """Return a column of the samples, converting between temperature and resistance if only the other is there."""
         if (values := getattr(samples, column)) is not None:
             return values
         for side in ("supply", "return"):

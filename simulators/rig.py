@@ -14,51 +14,51 @@ from .playback import Playback
 
 
 class Rig:
-    """Serves while it is entered with `async with`."""
+    """The simulated buses, devices and plants of a site. It serves while it is entered with `async with`."""
 
     def __init__(self, buses: dict[str, BusSettings], devices: dict[str, tuple[str, int, Profile, Access]]) -> None:
         """`devices` gives each one's bus, unit, profile and access."""
         self.devices = {
             name: SimulatedDevice(profile, unit, access) for name, (_, unit, profile, access) in devices.items()
         }
-        on_bus: dict[str, list[SimulatedDevice]] = {}
+        devices_by_bus: dict[str, list[SimulatedDevice]] = {}
         for name, (bus, *_) in devices.items():
-            on_bus.setdefault(bus, []).append(self.devices[name])
-        self.buses = {name: SimulatedBus(buses[name], own) for name, own in on_bus.items()}
+            devices_by_bus.setdefault(bus, []).append(self.devices[name])
+        self.buses = {name: SimulatedBus(buses[name], bus_devices) for name, bus_devices in devices_by_bus.items()}
         self._in_use: dict[str, set[str]] = {}
         self.plants: dict[str, LivePlant] = {}
 
     def connect(self, point: str, plant: LivePlant, sources: dict[str, tuple[str, str]]) -> None:
         """Put the plant's readings on the device and channel given for each column of `Samples`."""
         self.plants[point] = plant
-        shown: dict[str, dict[str, str]] = {}
+        readings_by_device: dict[str, dict[str, str]] = {}
         for column, (device, channel) in sources.items():
-            shown.setdefault(device, {})[channel] = READING_OF_COLUMN[column]
-        for name, readings in shown.items():
+            readings_by_device.setdefault(device, {})[channel] = READING_OF_COLUMN[column]
+        for name, readings in readings_by_device.items():
             device = self.devices[name]
             if not device.feeds:  # a meter also shows what nobody asks for, where the names make it plain
-                readings = {own: own for own in plant.readings if own in device.profile.channels} | readings
+                readings = {
+                    reading: reading for reading in plant.readings if reading in device.profile.channels
+                } | readings
             device.feeds.append(plant.feed(device.profile, readings))
 
     def play(self, playback: Playback, sources: dict[str, tuple[str, str]]) -> None:
-        """As `connect`, for a recording. What a device would measure beyond that has no value."""
-        for name in {device for device, _ in sources.values()}:
-            own, columns = (
-                self.devices[name],
-                {channel: column for column, (device, channel) in sources.items() if device == name},
-            )
-            own.feeds.append(playback.feed(own.profile, columns))
+        """Do as `connect` does, for a recording. What a device would measure beyond the recording has no value."""
+        for name in {source for source, _ in sources.values()}:
+            device = self.devices[name]
+            columns = {channel: column for column, (source, channel) in sources.items() if source == name}
+            device.feeds.append(playback.feed(device.profile, columns))
             used = self._in_use.setdefault(name, set())
-            used |= {need for channel in columns for need in own.profile.needs(channel)}
-            own.resting = without_values(own.profile, used)
+            used |= {needed for channel in columns for needed in device.profile.needs(channel)}
+            device.resting = without_values(device.profile, used)
 
     def rehearse(self, name: str) -> None:
-        """One of `REHEARSALS`."""
-        _, of_buses, of_devices = REHEARSALS[name]
+        """Give every bus and device the faults of this entry of `FAULT_PRESETS`."""
+        _, bus_faults, device_faults = REHEARSALS[name]
         for bus in self.buses.values():
-            vars(bus.faults).update(of_buses)
+            vars(bus.faults).update(bus_faults)
         for device in self.devices.values():
-            vars(device.faults).update(copy.deepcopy(of_devices))
+            vars(device.faults).update(copy.deepcopy(device_faults))
 
     async def __aenter__(self) -> Self:
         for name, bus in self.buses.items():

@@ -15,26 +15,28 @@ from ..models.spec import Floats
 from .shell_wall import ShellWall
 
 _COPPER_W_MK = 372.0
+# By unit, seuif97's id of the property.
 _SEUIF97 = {"kg_m3": 2, "kj_kg": 4, "kj_kgk": 8, "m_s": 10, "pa_s": 24, "w_mk": 26}
 
 
 @lru_cache(maxsize=64)
-def _nodes(unit: str, pressure_bar: float) -> tuple[Floats, Floats]:
+def _water_table(unit: str, pressure_bar: float) -> tuple[Floats, Floats]:
     t_c = np.arange(0.0, seuif97.px(pressure_bar / 10, 0, 1) - 0.01, 0.1)
     return t_c, np.array([seuif97.pt(pressure_bar / 10, t, _SEUIF97[unit]) for t in t_c.tolist()])
 
 
 def water(unit: str, t_c: Floats, pressure_bar: float) -> Floats:
-    """The property of water that has this unit."""
-    return np.interp(t_c, *_nodes(unit, pressure_bar))
+    """Return the property of liquid water that has this unit, such as "kg_m3" for the density."""
+    return np.interp(t_c, *_water_table(unit, pressure_bar))
 
 
 def reynolds(mass_flow_kg_s: Floats, t_c: Floats, bore_m: float, pressure_bar: float) -> Floats:
+    """Return the Reynolds number of water in a pipe."""
     return 4 * np.abs(mass_flow_kg_s) / (math.pi * bore_m * water("pa_s", t_c, pressure_bar))
 
 
 def follow(target: Floats, lags: Floats, start: float) -> Floats:
-    """A first-order lag, exact for a target that is linear in each step.
+    """Apply a first-order lag, which is exact for a target that is linear in each step.
 
     `target` begins with the value before the first step; `lags` is each step over the time constant.
     """
@@ -51,7 +53,7 @@ def follow(target: Floats, lags: Floats, start: float) -> Floats:
 
 
 class SurfaceSensor:
-    """A stretch of pipe with a sensor on it. It starts in its steady state."""
+    """A length of pipe with a temperature sensor on its outside. It starts in its steady state."""
 
     def __init__(
         self, pipe: Pipe, surface: Surface, pressure_bar: float, shells: int | None = None, film: float = 1.0
@@ -75,7 +77,7 @@ class SurfaceSensor:
         self._last: dict[str, tuple[float, float]] = {}  # per node: where it was heading, and where it was
 
     def read_c(self, steps_s: Floats, t_water_c: Floats, mass_flow_kg_s: Floats, t_air_c: Floats) -> Floats:
-        """The sensor's temperature at the end of each step."""
+        """Return the sensor's temperature at the end of each step."""
         film_w_m2k = self._film * self._film_w_m2k(t_water_c, mass_flow_kg_s)
         if self._shells:
             wall_c = self._shells.outside_c(steps_s, t_water_c, film_w_m2k, t_air_c)
@@ -90,16 +92,22 @@ class SurfaceSensor:
         )
 
     def _film_w_m2k(self, t_c: Floats, mass_flow_kg_s: Floats) -> Floats:
-        """Gnielinski's form of 1976 with Petukhov's friction factor, which holds down to Re 2300."""
+        """Return the film coefficient, per square metre of the pipe's outside.
+
+        It follows Gnielinski's form of 1976 with Petukhov's friction factor, which holds down to Re 2300.
+        """
         bar = self._pressure_bar
-        number = reynolds(mass_flow_kg_s, t_c, self._pipe.bore_m, bar)
+        reynolds_number = reynolds(mass_flow_kg_s, t_c, self._pipe.bore_m, bar)
         conductivity_w_mk = water("w_mk", t_c, bar)
         prandtl = 1000 * water("kj_kgk", t_c, bar) * water("pa_s", t_c, bar) / conductivity_w_mk
-        friction = (0.79 * np.log(np.maximum(number, 2300)) - 1.64) ** -2 / 8
-        turbulent = friction * (number - 1000) * prandtl / (1 + 12.7 * np.sqrt(friction) * (prandtl ** (2 / 3) - 1))
-        return np.where(number > 2300, turbulent, 48 / 11) * conductivity_w_mk / self._pipe.outside_m
+        friction = (0.79 * np.log(np.maximum(reynolds_number, 2300)) - 1.64) ** -2 / 8
+        turbulent = (
+            friction * (reynolds_number - 1000) * prandtl / (1 + 12.7 * np.sqrt(friction) * (prandtl ** (2 / 3) - 1))
+        )
+        return np.where(reynolds_number > 2300, turbulent, 48 / 11) * conductivity_w_mk / self._pipe.outside_m
 
     def _lag(self, node: str, target_c: Floats, lags: Floats) -> Floats:
+        """Let a node follow its target, from where the last call left it."""
         last_target_c, last_c = self._last.get(node, (target_c[0], target_c[0]))
         node_c = follow(np.concatenate(([last_target_c], target_c)), lags, last_c)
         self._last[node] = float(target_c[-1]), float(node_c[-1])

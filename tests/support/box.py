@@ -22,7 +22,7 @@ from servers import Scripted
 from sites import JANUARY_MS, influx_table
 
 KW_PER_M3H = 515.180 / 15  # the worked value, at 90/60 °C
-INTERVAL_MS, A_DAY = 600_000, 144  # samples
+INTERVAL_MS, A_DAY = 600_000, 144
 HOUR_KWH = 515.180  # at 15 m³/h
 PROFILE = """name = "three floats"
 [channels]
@@ -51,21 +51,31 @@ flow_meter.curve = [[0, {error_percent}], [99, {error_percent}]]
 
 
 class Box:
+    """A daemon's parts on made-up time, beside a plain ledger of the energy that they have committed.
+
+    A test changes the attributes and calls `reload`. If `answer` is set, it gets each batch of lines, and may return
+    the status, headers and body with which InfluxDB refuses them.
+    """
+
     def __init__(self, folder, seed=0, keep_days=400):
-        self.folder, self.server, self.dice = (
-            folder,
-            Scripted(self.serve, on_query=self.serve_query),
-            random.Random(seed),
-        )
-        self.filed = Bucket()
+        self.folder = folder
+        self.server = Scripted(self.serve, on_query=self.serve_query)
+        self.dice = random.Random(seed)
+        self.fake_bucket = Bucket()
         self.path = folder / "state" / "heatclamp.sqlite"
         self.true_ms = self.boot_ms = JANUARY_MS
-        self.clock_error_ms, self.daemon = 0, None
-        self.names, self.site_name, self.error_percent = ["p0"], "north", 0
+        self.clock_error_ms = 0
+        self.daemon = None
+        self.names = ["p0"]  # every name that the point has had, the present one last
+        self.site_name = "north"
+        self.error_percent = 0  # of the flow meter, as the site file states it
         self.keep_days, self.site_keys = keep_days, ""
         self.ledger_kwh, self.ledger_rows = 0.0, 0  # what is committed
-        self.waiting, self.last_kw = [], None  # the energy of each sample in the buffer, and the latest power
-        self.answer, self.arrived, self.sample_times = None, [], set()
+        self.uncommitted_kwh = []  # the energy of each sample in the buffer
+        self.last_kw = None
+        self.answer = None
+        self.arrived = []  # each accepted line as its head, its fields and its time
+        self.sample_times = set()  # the point's tag and the time of each accepted sample
         (folder / "three.toml").write_text(PROFILE)
         self.write_site()
 
@@ -83,6 +93,7 @@ class Box:
         return 1000 + (self.true_ms - self.boot_ms) / 1000
 
     def write_site(self):
+        """Write the site file from the attributes, and load it."""
         more = f'renamed_from = "{self.names[-2]}"\n' if len(self.names) > 1 else ""
         more += influx_table(self.server.url)
         (self.folder / "site.toml").write_text(
@@ -92,25 +103,29 @@ class Box:
         self.site.state_dir.mkdir(exist_ok=True)
 
     def serve(self, lines):
+        """Answer a write as InfluxDB would, and note the lines."""
         if answer := self.answer and self.answer(lines):
             return answer
         for line in lines:
-            self.file(line)
+            self.write_to_bucket(line)
         for head, fields, at_ms in (line.split(" ") for line in lines):
             if head.startswith("heat,"):
                 self.sample_times.add((head.split(",")[1], int(at_ms)))
             self.arrived.append((head, fields, int(at_ms)))
         return 204, {}, ""
 
-    def file(self, line):
-        self.filed.write(line)
+    def write_to_bucket(self, line):
+        self.fake_bucket.write(line)
 
     def serve_query(self, route):
-        """A server that is down or refuses the login does so for queries too."""
-        return (self.answer and self.answer([])) or self.filed.answer(route)
+        """Answer a query. A server that is down or refuses the login does so for queries too."""
+        return (self.answer and self.answer([])) or self.fake_bucket.answer(route)
 
     def bucket(self, measurement, field="heat_kwh"):
-        """By tags and time, oldest first. As in InfluxDB, a later line overwrites an earlier one."""
+        """Return one field's values by tags and time, oldest first.
+
+        As in InfluxDB, a later line overwrites an earlier one.
+        """
         latest = {
             (head.partition(",")[2], at_ms): float(text.partition(f"{field}=")[2].partition(",")[0])
             for head, text, at_ms in self.arrived
@@ -119,24 +134,33 @@ class Box:
         return dict(sorted(latest.items(), key=lambda item: item[0][::-1]))
 
     def flow_m3h(self):
+        """Return the flow of the next sample."""
         return self.dice.uniform(14.9999, 15.0001)  # one value to the last bit would count as frozen
 
     def new_daemon(self):
         return Daemon(self.site, Clock(lambda: (self.true_ms + self.clock_error_ms) / 1000))
 
     def start(self):
+        """Start the daemon's parts, as after a boot or a restart."""
         self.daemon = daemon = self.new_daemon()
-        self.recorder, self.house = daemon._recorder, daemon._housekeeping
+        self.recorder, self.housekeeping = daemon._recorder, daemon._housekeeping
         self.forwarder = Forwarder(daemon._connections, Influx(self.site.influx), daemon.alarms, daemon.snapshot)
-        self.buffer, self.waiting, self.last_kw = self.recorder.buffer(self.site.point(None), 999), [], None
-        self.write(self.recorder.commit)
-        self.write(lambda: check_store(self.recorder.store(), lambda _: None))  # as it does over time
-        self.write(self.house.write_spare)
+        self.buffer = self.recorder.buffer(self.site.point(None), 999)
+        self.uncommitted_kwh = []
+        self.last_kw = None
+        self.with_store(self.recorder.commit)
+        self.with_store(lambda: check_store(self.recorder.store(), lambda _: None))  # as the daemon does over time
+        self.with_store(self.housekeeping.write_spare)
 
-    def write(self, work):
+    def with_store(self, work):
+        """Run work on the store as the daemon does, with its recovery from damage."""
         self.daemon._connections.run(work)
 
     def meter(self, count, commits=True, step_ms=INTERVAL_MS):
+        """Let so many samples pass, starting the daemon if it is down.
+
+        With `commits`, also commit them, close the periods, prune, and send to InfluxDB.
+        """
         if self.daemon is None:
             self.start()
         for _ in range(count):
@@ -146,39 +170,46 @@ class Box:
                 self.commit()
         if commits:
             self.commit()
-            self.write(self.house.close_books)
-            self.write(self.house.prune)
+            self.with_store(self.housekeeping.close_books)
+            self.with_store(self.housekeeping.prune)
             self.forward()
 
     def sample(self, step_ms):
+        """Put one sample into the buffer, and note its energy for the ledger."""
         record = struct.pack("<fBfBfB", self.flow_m3h(), 0, 90, 0, 60, 0)
         power_kw = struct.unpack_from("<f", record)[0] / (1 + self.error_percent / 100) * KW_PER_M3H
-        self.waiting.append(0 if self.last_kw is None else (self.last_kw + power_kw) / 2 * step_ms / HOUR_MS)
+        self.uncommitted_kwh.append(0 if self.last_kw is None else (self.last_kw + power_kw) / 2 * step_ms / HOUR_MS)
         self.last_kw = power_kw
         self.buffer.add(time.monotonic(), record)
 
     def commit(self, **options):
-        self.write(lambda: self.recorder.commit(**options))
-        self.ledger_kwh, self.ledger_rows = self.ledger_kwh + sum(self.waiting), self.ledger_rows + len(self.waiting)
-        self.waiting = []
+        """Commit the buffer, and add its energy to the ledger."""
+        self.with_store(lambda: self.recorder.commit(**options))
+        self.ledger_kwh += sum(self.uncommitted_kwh)
+        self.ledger_rows += len(self.uncommitted_kwh)
+        self.uncommitted_kwh = []
 
     def forward(self):
+        """Send the backlog to InfluxDB, as far as it accepts it."""
         self.forwarder.wake()
         with suppress(Unavailable):
             self.forwarder.drain()
 
     def reload(self):
+        """Write the site file anew, and hand it to the daemon if that is running."""
         self.write_site()
         if self.daemon:
             self.daemon.site = self.recorder.site = self.site
-            self.buffer.is_open, self.buffer = False, self.recorder.buffer(self.site.point(None), 999)
+            old_buffer, self.buffer = self.buffer, self.recorder.buffer(self.site.point(None), 999)
+            old_buffer.is_open = False
 
     def down(self, is_clean, for_ms=0):
+        """Stop the daemon, cleanly or as by a kill, and let `for_ms` pass."""
         if self.daemon:
             if is_clean:
                 self.commit(is_stopping=True)
-                self.write(lambda: self.house.close_books(is_stopping=True))
-                self.write(lambda: self.house.write_spare(is_final=True))
+                self.with_store(lambda: self.housekeeping.close_books(is_stopping=True))
+                self.with_store(lambda: self.housekeeping.write_spare(is_final=True))
                 self.forward()
             self.daemon._connections.close()
             self.daemon._writer.shutdown()

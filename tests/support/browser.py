@@ -9,24 +9,24 @@ from playwright.sync_api import sync_playwright
 
 from prerequisites import program
 
-_QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+_CHROMIUM_FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
 
 @contextlib.contextmanager
 def opened(url, width=1000, height=800, **options):
-    """Gives the page. Afterwards, fails if it logged an error or asked for anything from elsewhere."""
+    """Open the URL and yield the page. Afterwards, fail if it logged an error or asked for anything from elsewhere."""
     problems = []
-    own = url if url.startswith("file:") else "/".join(url.split("/")[:3])
+    origin = url if url.startswith("file:") else "/".join(url.split("/")[:3])
 
     def guard(route):
-        if route.request.url.startswith(own):
+        if route.request.url.startswith(origin):
             route.fallback()
         else:
             problems.append(f"asked for {route.request.url}")
             route.abort()
 
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program("chromium"), args=_QUIET)
+        browser = playwright.chromium.launch(executable_path=program("chromium"), args=_CHROMIUM_FLAGS)
         page = browser.new_page(viewport={"width": width, "height": height}, **options)
         page.set_default_timeout(90_000)
         page.route("**/*", guard)
@@ -40,7 +40,7 @@ def opened(url, width=1000, height=800, **options):
 
 
 def text_of(path):
-    """What a document says, without a browser. Of a PDF, with a form feed after each page."""
+    """Return the text of an HTML or PDF document, without a browser. A PDF's has a form feed after each page."""
     if path.suffix == ".pdf":
         text = subprocess.check_output([program("pdftotext"), "-layout", path, "-"], text=True)
     else:

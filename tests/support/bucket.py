@@ -10,7 +10,7 @@ from heatclamp.config import milliseconds
 
 
 def parsed(line):
-    """Measurement, site, point, time and the fields that are numbers. Names must need no escaping."""
+    """Return a line's measurement, site, point, time and numeric fields. Its names must need no escaping."""
     head, text, at_ms = line.split(" ")
     measurement, *tags = head.split(",")
     tags = dict(tag.split("=") for tag in tags)
@@ -19,31 +19,38 @@ def parsed(line):
 
 
 class Bucket:
+    """The lines that a bucket holds."""
+
     def __init__(self):
         self.series = defaultdict(dict)  # by measurement, site and point, and then by time
 
     def at(self, measurement, site, point, at_ms):
+        """Return the fields at this time, or None."""
         return self.series[measurement, site, point].get(at_ms)
 
     def write(self, line):
+        """Store one line."""
         *names, at_ms, fields = parsed(line)
         self.series[tuple(names)].setdefault(at_ms, {}).update(fields)  # InfluxDB merges fields
 
     def answer(self, route):
+        """Return the status, headers and body for a SELECT or a DELETE."""
         query = dict(parse_qsl(urlsplit(route).query))
-        given = json.loads(query["params"])
+        params = json.loads(query["params"])
         verb, columns, measurements = re.match(r"(SELECT|DELETE) (.*?) ?FROM (.*?)\s+WHERE", query["q"]).groups()
         times_ms = {
-            key: milliseconds(datetime.fromisoformat(given[key])) for key in given.keys() & {"start", "end", "time"}
+            key: milliseconds(datetime.fromisoformat(params[key])) for key in params.keys() & {"start", "end", "time"}
         }
-        points, found = [name for key, name in given.items() if key.startswith("point")], []
-        for measurement, point in ((one, point) for one in measurements.split(", ") for point in points):
-            own = self.series[measurement, given["site"], point]
+        points, results = [name for key, name in params.items() if key.startswith("point")], []
+        for measurement, point in ((name, point) for name in measurements.split(", ") for point in points):
+            series = self.series[measurement, params["site"], point]
             if verb == "DELETE":
-                del own[times_ms["time"]]
+                del series[times_ms["time"]]
                 continue
             names = columns.split(", ")
-            within = [at_ms for at_ms in list(own) if times_ms["start"] <= at_ms < times_ms["end"]]
-            values = [[at_ms, *map(own[at_ms].get, names)] for at_ms in within]
-            found.append({"name": measurement, "tags": {"point": point}, "columns": ["time", *names], "values": values})
-        return 200, {}, json.dumps({"results": [{"series": found}]})
+            within = [at_ms for at_ms in list(series) if times_ms["start"] <= at_ms < times_ms["end"]]
+            values = [[at_ms, *map(series[at_ms].get, names)] for at_ms in within]
+            results.append(
+                {"name": measurement, "tags": {"point": point}, "columns": ["time", *names], "values": values}
+            )
+        return 200, {}, json.dumps({"results": [{"series": results}]})

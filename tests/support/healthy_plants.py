@@ -17,7 +17,8 @@ PULSES = """name = "pulses"
 [channels]
 volume = { address = 0, type = "u32", scale = 10, unit = "l" }
 """
-# By name: the devices' profiles, the flow, the supply, the return, whether those are on the wall, and the steps told.
+# By name: the two devices' profiles; the flow, supply and return channels; whether the sensors are on the wall; and
+# the resolutions that the first device reports.
 KITS = {
     "clamp-on": ("tuf2000", "tuf2000", "a.flow", "a.r_supply", "a.r_return", True, {}),
     "sensors in tenths": ("tuf2000", "pta8d08", "a.flow", "b.t1", "b.t2", True, {}),
@@ -30,18 +31,18 @@ KITS = {
 
 
 def false_flags(folder, kit, load, step_s, days=7):
-    """By flag, how many samples have it."""
-    first, second, flow, supply, return_, is_on_the_wall, steps = KITS[kit]
+    """Meter a healthy plant with one of `KITS`, and return for each false flag how many samples have it."""
+    first_profile, second_profile, flow, supply, return_, is_on_the_wall, steps = KITS[kit]
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "pulses.toml").write_text(PULSES)
     text = '[site]\nname = "calm"\n[buses.field]\nurl = "tcp://127.0.0.1:1"\n'
-    for unit, (name, profile) in enumerate((("a", first), ("b", second)), 1):
+    for unit, (name, profile) in enumerate((("a", first_profile), ("b", second_profile)), 1):
         text += f'[devices.{name}]\nbus = "field"\nprofile = "{profile}"\nunit = {unit}\n'
     text += f'[points.p]\ninterval_s = {step_s}\nflow = "{flow}"\nsupply = "{supply}"\nreturn = "{return_}"\n'
     text += "pipe = { outer_diameter_mm = 51.0, wall_mm = 2.3 }\n"
     (folder / "site.toml").write_text(text + ('surface.mounting = "foil"' if is_on_the_wall else ""))
     setup = load_site(folder / "site.toml").point(None).with_told({"a": Told(steps)})
-    plant, state, found = Plant(setup.settings, LOADS[load]), State(), Counter()
+    plant, state, counts = Plant(setup.settings, LOADS[load]), State(), Counter()
     for time_s in np.array_split(np.arange(0, days * 86_400, step_s, dtype=float), 4 * days // step_s + 1):
         records = records_of(setup, plant.advance(time_s))
         for name, step in steps.items():
@@ -49,5 +50,5 @@ def false_flags(folder, kit, load, step_s, days=7):
         results = setup.meter.compute(setup.samples(time_s, records), state)
         state, flags = results.state, results.flags[time_s > 0]  # a counter's first reading gives no flow
         for bits, count in zip(*np.unique(flags, return_counts=True), strict=True):
-            found.update(dict.fromkeys(set(flag_names(int(bits))) - OF_THE_LOAD, int(count)))
-    return dict(found)
+            counts.update(dict.fromkeys(set(flag_names(int(bits))) - OF_THE_LOAD, int(count)))
+    return dict(counts)

@@ -19,6 +19,7 @@ PIPES = {
 def stated(
     pipe="steel", damping_s=0, tolerance="calibrated", accuracy_percent=0, insulation_mm=18, mounting="foil", **more
 ):
+    """Return an installation as a site file would state it."""
     sensor = {"tolerance": tolerance}
     return Installation(
         pipe=PIPES[pipe],
@@ -32,36 +33,38 @@ def stated(
 
 
 class Family(NamedTuple):
+    """A stated installation under one kind of load, from which real installations are drawn at random."""
+
     site: Installation
-    load: object  # from a seed
+    load: object  # a function from a seed to a load
     span_s: float = 600
     step_s: float = 1  # of the simulation
-    poll_every: int = 1
+    poll_every: int = 1  # steps
     has_gaps: bool = False
 
 
-def draws(seed):
+def tap_load(seed):
     return taps(30, 200, 3, seed)
 
 
-def hard_draws(seed):
+def warm_return_tap_load(seed):
     return taps(30, 200, 3, seed, idle_return_c=45)
 
 
-def cycles(_):
+def heat_pump_load(_):
     return heat_pump(2)
 
 
 FAMILIES = {
-    **{f"taps, {pipe}": Family(stated(pipe), draws, step_s=0.5, poll_every=2) for pipe in PIPES},
-    **{f"heat pump, {pipe}": Family(stated(pipe), cycles) for pipe in PIPES},
+    **{f"taps, {pipe}": Family(stated(pipe), tap_load, step_s=0.5, poll_every=2) for pipe in PIPES},
+    **{f"heat pump, {pipe}": Family(stated(pipe), heat_pump_load) for pipe in PIPES},
     **{
-        f"taps into a return at 45 °C, {pipe}": Family(stated(pipe), hard_draws, step_s=0.5, poll_every=2)
+        f"taps into a return at 45 °C, {pipe}": Family(stated(pipe), warm_return_tap_load, step_s=0.5, poll_every=2)
         for pipe in ("steel", "PEX")
     },
-    "taps, 10 s of damping": Family(stated(damping_s=10), draws, step_s=0.5, poll_every=2),
-    "taps, damping not stated": Family(stated(damping_s=None), draws, step_s=0.5, poll_every=2),
-    "heat pump on PEX, damping not stated": Family(stated("PEX", None), cycles),
+    "taps, 10 s of damping": Family(stated(damping_s=10), tap_load, step_s=0.5, poll_every=2),
+    "taps, damping not stated": Family(stated(damping_s=None), tap_load, step_s=0.5, poll_every=2),
+    "heat pump on PEX, damping not stated": Family(stated("PEX", None), heat_pump_load),
     "class B at 5 K": Family(stated(tolerance="B", accuracy_percent=2), lambda _: constant(0.5, 90, 85), 60),
     "calibrated at 5 K": Family(stated(), lambda _: constant(0.5, 90, 85), 60),
     "thin insulation on PEX": Family(stated("PEX", insulation_mm=4), lambda _: constant(0.4, 70, 40), 60),
@@ -76,16 +79,21 @@ FAMILIES = {
             ("dryer", (lambda _: batch_dryer, 1800, 3)),
         )
     },
-    "paste, taps": Family(stated(mounting="paste"), draws, step_s=0.5, poll_every=2),
+    "paste, taps": Family(stated(mounting="paste"), tap_load, step_s=0.5, poll_every=2),
 }
 
 
 def errors_percent(family, runs, site=None):
-    """A row for each run: the error of the heat, and its U. `site` is what the meter is told, if not the family's."""
+    """Return a row for each run: the error of the heat, and its U.
+
+    `site` is the installation that the meter is given, if not the family's.
+    """
     meter, rows = Meter(site or family.site), []
     for seed in range(runs):
-        built, flaws = as_built(family.site, seed)
-        trace = Plant(built, family.load(seed), flaws, seed).advance(np.arange(0, family.span_s + 0.1, family.step_s))
+        built, instrument_errors = as_built(family.site, seed)
+        trace = Plant(built, family.load(seed), instrument_errors, seed).advance(
+            np.arange(0, family.span_s + 0.1, family.step_s)
+        )
         polled = np.arange(0, len(trace.time_s), family.poll_every)
         if family.has_gaps:
             start_s = np.random.default_rng(seed).uniform(0, 0.8 * family.span_s)
@@ -98,6 +106,6 @@ def errors_percent(family, runs, site=None):
 
 
 def summary(rows):
-    """In percent: the share of runs that U covers, the rms error, and the median U."""
+    """Return, in percent, the share of runs that U covers, the rms error, and the median U."""
     error, u95 = rows.T
     return 100 * np.mean(np.abs(error) <= u95), np.sqrt(np.mean(error**2)), np.median(u95)

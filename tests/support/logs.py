@@ -28,7 +28,7 @@ def return_c(minute):
 
 
 def power_kw(flow, supply, return_):
-    """By CoolProp's IF97 at 16 bar, with the flow sensor in the return."""
+    """Return the true power by CoolProp's IF97 at 16 bar, with the flow sensor in the return."""
 
     def water(name, t_c):
         return PropsSI(name, "T", np.asarray(t_c, float) + 273.15, "P", 16e5, "IF97::Water")
@@ -37,8 +37,9 @@ def power_kw(flow, supply, return_):
 
 
 def heat_kwh(minutes):
+    """Return the true heat of the made-up load, sampled at these minutes."""
     minutes = list(minutes)
-    kw = power_kw(*([of(minute) for minute in minutes] for of in (flow_m3h, supply_c, return_c)))
+    kw = power_kw(*([column(minute) for minute in minutes] for column in (flow_m3h, supply_c, return_c)))
     return float(np.trapezoid(kw, minutes)) / 60
 
 
@@ -48,24 +49,25 @@ PLAIN = {"flow [m3/h]": flow_m3h, "supply": supply_c, "return": return_c}
 
 
 def when(minute, spelling="%Y-%m-%d %H:%M:%S"):
+    """Return the time of this minute as text."""
     return (START + timedelta(minutes=minute)).strftime(spelling)
 
 
 def table(columns, minutes=MINUTES, time=when, separator=","):
-    """`columns` gives each name its value, or a function of the minute."""
+    """Return the text of a CSV log. `columns` gives each name its value, or a function of the minute."""
 
-    def cell(of, minute):
-        value = of(minute) if callable(of) else of
+    def cell(source, minute):
+        value = source(minute) if callable(source) else source
         text = f"{value:.7g}" if isinstance(value, float) else str(value)
         return text.replace(".", ",") if separator == ";" and isinstance(value, float) else text
 
     columns = ({"time": time} if time else {}) | columns
-    rows = [list(columns), *([cell(of, minute) for of in columns.values()] for minute in minutes)]
+    rows = [list(columns), *([cell(source, minute) for source in columns.values()] for minute in minutes)]
     return "".join(separator.join(row) + "\n" for row in rows)
 
 
 def run(line):
-    """The command's JSON; or, where it exits 2, its message."""
+    """Run a command line with --json, and return its object; or, where it would exit 2, its message."""
     done = CliRunner().invoke(app, [*shlex.split(line), "--json"])
     if isinstance(done.exception, InputError):
         return str(done.exception)

@@ -13,42 +13,48 @@ FORMAT_1 = "1621f8d"  # the commit of release 0.1
 FORMAT_2 = "5daca93"  # and of 0.2
 
 
-def lacking(what):
+def skip_or_fail(what):
+    """Skip the test for lack of this, or fail it in CI."""
     if os.environ.get("CI") == "true":
         pytest.fail(f"CI needs {what}")
     pytest.skip(f"needs {what}")
 
 
 def program(name):
-    found = shutil.which(
+    """Return the path of an installed program."""
+    location = shutil.which(
         name, path=os.pathsep.join([f"{ROOT}/.servers/usr/bin", f"{ROOT}/.servers/usr/sbin", os.environ["PATH"]])
     )
-    return found or lacking(f"{name}; .ci/run installs it")
+    return location or skip_or_fail(f"{name}; .ci/run installs it")
 
 
 def reference_data(relative):
-    """Other people's recordings and frames, which stay out of the repository."""
+    """Return a path among other people's recordings and frames, which stay out of the repository."""
     path = Path(os.environ.get("REFERENCE_DATA", ROOT.parent / "shared" / "data")) / relative
-    return path if path.exists() else lacking(f"the reference data {relative}; set REFERENCE_DATA to its folder")
+    return path if path.exists() else skip_or_fail(f"the reference data {relative}; set REFERENCE_DATA to its folder")
 
 
 def unpack_release(commit, folder):
+    """Unpack the code of an earlier commit into this folder, and return the folder."""
     command = [program("git"), "archive", "--prefix", "heatclamp/", commit]
     archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=False)
     if archive.returncode:
-        lacking(f"a clone that has commit {commit}")
+        skip_or_fail(f"a clone that has commit {commit}")
     subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
     return folder
 
 
 def run_release(folder, code, *arguments):
-    """Python code that sees that release as `heatclamp`, and its tests' helpers. Returns what it prints."""
-    opening = f"""import sys
+    """Run Python code that sees the release in `folder` as `heatclamp`, and return what it prints.
+
+    The code also imports that release's test helpers, so it must use the names of that time.
+    """
+    preamble = f"""import sys
 sys.path[:0] = [{str(folder)!r}, {f"{folder}/heatclamp/tests/support"!r}]
 sys.meta_path[:] = [one for one in sys.meta_path if "editable" not in repr(one).lower()]
 import heatclamp.models
 assert heatclamp.models.__file__.startswith(sys.path[0])
 """
-    done = subprocess.run([sys.executable, "-c", opening + code, *map(str, arguments)], capture_output=True, text=True)
+    done = subprocess.run([sys.executable, "-c", preamble + code, *map(str, arguments)], capture_output=True, text=True)
     assert not done.returncode, done.stderr
     return done.stdout

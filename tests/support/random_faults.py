@@ -33,7 +33,7 @@ CLOCK_ERRORS_MS = [0] * 6 + [
     365 * DAY_MS,
     -JANUARY_MS,
 ]
-ANSWERS = {
+INFLUX_FAILURES = {
     "down": lambda lines: (503, {}, ""),
     "portal": lambda lines: (200, {}, "<html>"),
     "login": lambda lines: (401, {}, ""),
@@ -45,48 +45,61 @@ ANSWERS = {
     "clash": lambda lines: (422, {}, "field type conflict"),
 }
 REFUSALS = [(400, "partial write"), (413, ""), (422, "retention"), (500, "partial write: retention"), (201, "")]
-WEIGHTS = {"fault_rename": 0.3, "fault_restore": 0.5, "fault_damage": 2, "fault_step": 2, "fault_fresh_install": 0.5}
-RIVALS = ("fault_image", "fault_fresh_install", "fault_twin", "fault_settle")
+FAULT_WEIGHTS = {
+    "fault_rename": 0.3,
+    "fault_restore": 0.5,
+    "fault_damage": 2,
+    "fault_step": 2,
+    "fault_fresh_install": 0.5,
+}
+FOREIGN_DATA_FAULTS = ("fault_image", "fault_fresh_install", "fault_twin", "fault_settle")
 SPANS = {"heat_hourly": "hour", "heat_daily": "day"}
 
 
-class Twin(Box):
+class TwinBox(Box):
     """A second box from an image of the first. It has the same clock and the same bucket."""
 
     def __init__(self, first):
         (folder := first.folder / "twin").mkdir()
         super().__init__(folder, first.dice.random())
-        self.names, self.site_name, self.file, self.filed = list(first.names), first.site_name, first.file, first.filed
+        self.names, self.site_name = list(first.names), first.site_name
+        self.fake_bucket, self.write_to_bucket = first.fake_bucket, first.write_to_bucket
         self.true_ms, self.boot_ms = first.true_ms, first.boot_ms
         self.write_site()
         shutil.copytree(first.site.state_dir, self.site.state_dir, dirs_exist_ok=True)
 
 
 class Killed(BaseException):
+    """The end of the process, raised in the middle of a piece of work."""
+
     pass
 
 
-class Ordeal(Box):
+class FaultyBox(Box):
+    """A box with one `fault_` method for each thing that can befall it, and `check` methods for what must hold."""
+
     def __init__(self, folder, seed):
         super().__init__(folder, seed, keep_days=4)
-        self.backup, self.image, self.story, self.refused = None, None, [], set()
-        self.closed, self.sent_under = {}, {}
-        self.had_kwh = collections.defaultdict(list)  # by period, its figures before and after each correction
-        self.has_rival = False  # whether the bucket may hold what this store never had
-        self.is_asked, self.spoiled = False, []
+        self.backup = self.image = None  # the ledger as it was when each was made
+        self.history = []  # the names of the faults so far
+        self.rejected_samples = set()
+        self.closed_periods = {}  # by point, span and start: the end and the heat
+        self.site_by_period = {}  # the site's name under which each period was sent
+        self.corrected_kwh = collections.defaultdict(list)  # by period, its figures before and after each correction
+        self.has_foreign_data = False  # whether the bucket may hold what this store never had
+        self.may_overwrite = False  # a person has asked to replace the bucket's periods
+        self.overwritten = []
 
-    def file(self, line):
-        """No period in the bucket changes, unless a person has corrected it or asked for ours in its place."""
+    def write_to_bucket(self, line):
+        """Write a line, and note if it changes a period that no person has corrected or asked to replace."""
         measurement, site, point, at_ms, fields = parsed(line)
-        there = self.filed.at(measurement, site, point, at_ms)
-        if measurement in SPANS and there and not self.is_asked:
-            old_kwh, had_kwh = (
-                pytest.approx(there["heat_kwh"], rel=1e-9, abs=1e-6),
-                self.had_kwh[point, SPANS[measurement], at_ms],
-            )
-            if fields["heat_kwh"] != old_kwh and old_kwh not in had_kwh:
-                self.spoiled.append((there, line))
-        super().file(line)
+        existing = self.fake_bucket.at(measurement, site, point, at_ms)
+        if measurement in SPANS and existing and not self.may_overwrite:
+            old_kwh = pytest.approx(existing["heat_kwh"], rel=1e-9, abs=1e-6)
+            corrected_kwh = self.corrected_kwh[point, SPANS[measurement], at_ms]
+            if fields["heat_kwh"] != old_kwh and old_kwh not in corrected_kwh:
+                self.overwritten.append((existing, line))
+        super().write_to_bucket(line)
 
     def start(self):
         super().start()
@@ -108,9 +121,11 @@ class Ordeal(Box):
         self.down(is_clean=True)
 
     def fault_step(self):
+        """Step the clock."""
         self.clock_error_ms = self.dice.choice(CLOCK_ERRORS_MS)
 
     def fault_blip(self):
+        """Step the clock for one sample only."""
         before_ms = self.clock_error_ms
         self.fault_step()
         self.meter(1)
@@ -139,16 +154,19 @@ class Ordeal(Box):
             end_ms = start_ms + self.dice.choice([HOUR_MS, 12_345_678, 9 * DAY_MS])
             correction = plan_correction(store, self.site.point(None), start_ms, end_ms, lambda _: None)
             for pair in correction.periods(store):
-                self.had_kwh[pair[0].point, pair[0].span, pair[0].start_ms] += [one.totals.heat_kwh for one in pair]
+                self.corrected_kwh[pair[0].point, pair[0].span, pair[0].start_ms] += [
+                    period.totals.heat_kwh for period in pair
+                ]
             apply_correction(store, correction, "a reason", self.true_ms)
             # A stretch can only change by the ratio of two meter errors, and only there.
             assert correction.after.heat_kwh == pytest.approx(correction.before.heat_kwh, rel=0.09, abs=1e-6)
             self.ledger_kwh += correction.after.heat_kwh - correction.before.heat_kwh
-            for key, (end_ms, _) in list(self.closed.items()):
+            for key, (end_ms, _) in list(self.closed_periods.items()):
                 if key[0] == self.names[-1] and key[2] < correction.end_ms and end_ms > correction.start_ms:
-                    del self.closed[key]
+                    del self.closed_periods[key]
 
     def fault_damage(self):
+        """Overwrite a page of the store, flip bits in it, or cut it short."""
         self.down(is_clean=self.dice.random() < 0.5)
         path = self.site.state_dir / "heatclamp.sqlite"
         data = bytearray(path.read_bytes())
@@ -175,7 +193,7 @@ class Ordeal(Box):
         for path in self.site.state_dir.glob(self.dice.choice(["heatclamp.sqlite*", "*-wal", "*"])):
             path.unlink()
         self.meter(1)
-        self.write(self.house.write_spare)
+        self.with_store(self.housekeeping.write_spare)
 
     def fault_full_disk(self):
         self.meter(1)
@@ -184,23 +202,23 @@ class Ordeal(Box):
         resource.setrlimit(resource.RLIMIT_FSIZE, (0, limits[1]))
         try:
             with pytest.raises((sqlite3.Error, OSError)):
-                self.write(self.recorder.commit)
+                self.with_store(self.recorder.commit)
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
     def fault_backup(self):
         (self.folder / "backup.sqlite").unlink(missing_ok=True)
         write_backup(self.site.state_dir, self.folder / "backup.sqlite", lambda _: None)
-        self.backup = self.memory()
+        self.backup = self.copy_ledger()
 
-    def memory(self):
-        return copy.deepcopy([self.ledger_kwh, self.ledger_rows, self.names, self.closed, self.had_kwh])
+    def copy_ledger(self):
+        return copy.deepcopy([self.ledger_kwh, self.ledger_rows, self.names, self.closed_periods, self.corrected_kwh])
 
-    def lose_the_card(self, memory):
-        """A person sets up a new one, and checks the clock."""
+    def lose_the_card(self, ledger):
+        """Lose the SD card, and go back to this ledger. A person sets up a new card, and checks the clock."""
         self.down(is_clean=False)
-        self.ledger_kwh, self.ledger_rows, self.names, self.closed, self.had_kwh = copy.deepcopy(memory)
-        self.clock_error_ms, self.sent_under = 0, {}
+        self.ledger_kwh, self.ledger_rows, self.names, self.closed_periods, self.corrected_kwh = copy.deepcopy(ledger)
+        self.clock_error_ms, self.site_by_period = 0, {}
         shutil.rmtree(self.site.state_dir)
         self.write_site()
 
@@ -208,8 +226,10 @@ class Ordeal(Box):
         if self.backup is None:
             return
         # The backup cannot know of later corrections, or of what a wrong clock has sent ahead of time.
-        sent_ms = [at_ms for (name, *_), own in self.filed.series.items() if name != "heatclamp" for at_ms in own]
-        self.has_rival |= any(self.had_kwh.values()) or max(sent_ms, default=0) > self.true_ms
+        sent_ms = [
+            at_ms for (name, *_), series in self.fake_bucket.series.items() if name != "heatclamp" for at_ms in series
+        ]
+        self.has_foreign_data |= any(self.corrected_kwh.values()) or max(sent_ms, default=0) > self.true_ms
         self.lose_the_card(self.backup)
         if self.dice.random() < 0.5:
             assert restore_store(self.site, self.folder / "backup.sqlite", False, self.true_ms, lambda _: None).events
@@ -217,25 +237,26 @@ class Ordeal(Box):
             shutil.copy(self.folder / "backup.sqlite", self.site.state_dir / "heatclamp.sqlite")
 
     def fault_image(self):
-        """The first time it is made, and the next time it takes the place of a dead card."""
+        """Make an image of the card, or, if there is one, put it in the place of a dead card."""
         image = self.folder / "image"
         if self.image is None:
             self.down(is_clean=self.dice.random() < 0.5)
             shutil.copytree(self.site.state_dir, image)
-            self.image = self.memory()
+            self.image = self.copy_ledger()
             return
         self.lose_the_card(self.image)
         image.replace(self.site.state_dir)
-        self.image, self.has_rival = None, True
+        self.image, self.has_foreign_data = None, True
 
     def fault_fresh_install(self):
         self.lose_the_card([0.0, 0, self.names[-1:], {}, collections.defaultdict(list)])
-        self.has_rival = True
+        self.has_foreign_data = True
 
     def fault_twin(self):
+        """Run a copy of this box beside it for a while."""
         self.down(is_clean=True)
-        self.clock_error_ms, self.answer, self.has_rival = 0, None, True
-        twin = Twin(self)
+        self.clock_error_ms, self.answer, self.has_foreign_data = 0, None, True
+        twin = TwinBox(self)
         with twin.server:
             self.start()
             twin.start()
@@ -248,17 +269,18 @@ class Ordeal(Box):
         shutil.rmtree(twin.folder)
 
     def fault_settle(self):
+        """Settle the conflicts with the bucket, by keeping or by replacing its periods."""
         self.answer, influx = None, Influx(self.site.influx)
         with create_store(self.site.state_dir) as store, closing(influx):
-            work = Resending(influx, lambda _: None)
-            found = find_unsettled(store, influx, store.points(), *Window(), with_settled=False)
-            work.periods(store, found.free)
+            resender = Resending(influx, lambda _: None)
+            unsettled = find_unsettled(store, influx, store.points(), *Window(), with_settled=False)
+            resender.periods(store, unsettled.free)
             if self.dice.random() < 0.5:
-                Keeping(store, found).carry_out(work)
+                Keeping(store, unsettled).carry_out(resender)
             else:
-                self.is_asked = True
-                assert not Replacing(store, influx, found).carry_out(work)
-                self.is_asked = False
+                self.may_overwrite = True
+                assert not Replacing(store, influx, unsettled).carry_out(resender)
+                self.may_overwrite = False
             assert not store.uplink.held().periods
 
     def fault_resend(self):
@@ -267,16 +289,18 @@ class Ordeal(Box):
             Resending(influx, lambda _: None).periods(store, store.periods.between(self.names[-1], 0, 2**61))
 
     def fault_influx(self):
+        """Let InfluxDB accept everything, refuse old lines, or fail in one of several ways."""
         horizon_ms, (status, text) = self.true_ms - self.dice.randrange(HOUR_MS), self.dice.choice(REFUSALS)
 
-        def old(lines):
+        def refuse_old(lines):
             return (status, {}, text) if any(int(line.split()[-1]) < horizon_ms for line in lines) else None
 
-        self.answer = self.dice.choice([None] * 6 + [old] * 3 + list(ANSWERS.values()))
+        self.answer = self.dice.choice([None] * 6 + [refuse_old] * 3 + list(INFLUX_FAILURES.values()))
 
     # What must hold.
 
-    def stored(self):
+    def read_stored_totals(self):
+        """Return the store's heat, its number of samples, and its journal."""
         with read_store(self.site.state_dir) as store:
             tails = list(filter(None, map(store.latest, self.names)))
             return (
@@ -286,67 +310,77 @@ class Ordeal(Box):
             )
 
     def allow_for_reported_loss(self):
-        """Committed samples may be gone only if that is on record, and never with a gain in energy."""
-        heat_kwh, rows, journal = self.stored()
+        """Take a loss into the ledger.
+
+        Committed samples may be gone only if that is on record, and never with a gain.
+        """
+        heat_kwh, rows, journal = self.read_stored_totals()
         if rows != self.ledger_rows or heat_kwh < self.ledger_kwh * (1 - 2e-6):
-            assert any(one.kind == "damaged" for one in journal)
+            assert any(event.kind == "damaged" for event in journal)
             assert heat_kwh <= self.ledger_kwh * (1 + 1e-5) + 100 * (self.ledger_rows - rows)  # holes are bridged
             self.ledger_kwh, self.ledger_rows = heat_kwh, rows
 
     def check(self):
-        heat_kwh, rows, _ = self.stored()
+        """Assert that the store agrees with the ledger, and that no closed period has changed."""
+        heat_kwh, rows, _ = self.read_stored_totals()
         assert (heat_kwh, rows) == (pytest.approx(self.ledger_kwh, rel=2e-6, abs=1e-6), self.ledger_rows)
         with read_store(self.site.state_dir) as store:
-            periods = [one for point in store.points() for one in store.periods.between(point, 0, 2**61)]
+            periods = [period for point in store.points() for period in store.periods.between(point, 0, 2**61)]
             set_aside = [line for line, _ in store.uplink.rejected(0, 10**6).values()]
-            self.refused |= {(line.split(",")[1], int(line.split()[-1])) for line in set_aside}
-            damaged = [one for one in store.journal.events() if one.kind == "damaged"]
-            assert store.uplink.held().periods == sum(one.sending is Sending.HELD for one in periods)
-        now = {(one.point, one.span, one.start_ms): (one.end_ms, one.totals.heat_kwh) for one in periods}
-        for key, (end_ms, kwh) in self.closed.items():
-            if key in now:
-                assert now[key] == (end_ms, pytest.approx(kwh, rel=1e-9, abs=1e-6)), key
+            self.rejected_samples |= {(line.split(",")[1], int(line.split()[-1])) for line in set_aside}
+            damaged = [event for event in store.journal.events() if event.kind == "damaged"]
+            assert store.uplink.held().periods == sum(period.sending is Sending.HELD for period in periods)
+        stored_periods = {
+            (period.point, period.span, period.start_ms): (period.end_ms, period.totals.heat_kwh) for period in periods
+        }
+        for key, (end_ms, kwh) in self.closed_periods.items():
+            if key in stored_periods:
+                assert stored_periods[key] == (end_ms, pytest.approx(kwh, rel=1e-9, abs=1e-6)), key
             else:
-                assert any(one.point == key[0] and one.touches(key[2] - 1, end_ms + 1) for one in damaged), key
-        self.closed = now | self.closed
+                assert any(event.point == key[0] and event.touches(key[2] - 1, end_ms + 1) for event in damaged), key
+        self.closed_periods = stored_periods | self.closed_periods
         self.check_arrivals()
 
     def check_arrivals(self):
-        assert not self.spoiled
+        """Assert that the lines that InfluxDB got are plausible, overwrite nothing, and raise no false alarm."""
+        assert not self.overwritten
         for line in self.arrived:
             measurement, site, point, at_ms, fields = parsed(" ".join(map(str, line)))
             if measurement == "heat":
                 assert 9 * KW_PER_M3H < fields["power_kw"] < 16 * KW_PER_M3H
             elif measurement in SPANS:
-                assert self.sent_under.setdefault((measurement, point, at_ms), site) == site
+                assert self.site_by_period.setdefault((measurement, point, at_ms), site) == site
         self.arrived.clear()
-        if self.daemon and not self.has_rival:
+        if self.daemon and not self.has_foreign_data:
             self.forwarder.periods.watch()
             assert not self.daemon.alarms.active().keys() & {"influx conflict", "influx twin"}
 
     def check_sums(self):
+        """Assert that hours add up to days and to the totals, and that a replay agrees."""
         with closing(OwnStore(self.site.state_dir)) as source:
-            for point, latest in source.latest.items():
+            for point, last_block in source.latest.items():
                 hours, days = (list(stored_slices(source.accounts[point], span, *Window())) for span in ("hour", "day"))
-                own = latest.totals - source.accounts[point].opening.totals
+                point_totals = last_block.totals - source.accounts[point].opening.totals
                 # With the blocks gone at which a clock came back, nothing says which side of it their energy is on.
                 account = source.accounts[point]
-                is_muddled = len(account.passes) > 1 and any(one.is_blind for one in account.events)
-                assert is_muddled or min((one.totals.heat_kwh for one in hours), default=0) > -1e-6
-                for slices in (hours, days) if hours and not is_muddled else ():
-                    assert sum(one.totals.heat_kwh for one in slices) == pytest.approx(own.heat_kwh, rel=1e-9, abs=1e-6)
-                    assert sum(one.totals.count for one in slices) == own.count
-                for day in (day for day in days if day.totals.count and not is_muddled):
+                is_ambiguous = len(account.passes) > 1 and any(event.is_blind for event in account.events)
+                assert is_ambiguous or min((period.totals.heat_kwh for period in hours), default=0) > -1e-6
+                for slices in (hours, days) if hours and not is_ambiguous else ():
+                    assert sum(period.totals.heat_kwh for period in slices) == pytest.approx(
+                        point_totals.heat_kwh, rel=1e-9, abs=1e-6
+                    )
+                    assert sum(period.totals.count for period in slices) == point_totals.count
+                for day in (day for day in days if day.totals.count and not is_ambiguous):
                     if "damaged" in account.flags(day.start_ms, day.end_ms):
                         continue
-                    inside = (one for one in hours if day.start_ms <= one.start_ms < day.end_ms)
-                    assert sum(one.totals.heat_kwh for one in inside) == pytest.approx(
+                    inside = (period for period in hours if day.start_ms <= period.start_ms < day.end_ms)
+                    assert sum(period.totals.heat_kwh for period in inside) == pytest.approx(
                         day.totals.heat_kwh, rel=1e-9, abs=1e-6
                     )
             assert all(replay(track).agrees is not False for track in source.tracks(None, Window()))
 
     def check_at_the_end(self):
-        """With a right clock and a willing InfluxDB, all arrives and the true time is back."""
+        """Assert that, with a right clock and a working InfluxDB, everything arrives and the true time is back."""
         self.clock_error_ms, self.answer = 0, None
         self.meter(2)
         self.down(is_clean=True)
@@ -354,19 +388,26 @@ class Ordeal(Box):
         self.check_sums()
         with read_store(self.site.state_dir) as store:
             for point in store.points():
-                times = {(f"point={point}", int(at)) for one in stretches(walk(store, point)) for at in one.time_ms}
-                assert not times - self.sample_times - self.refused
-                assert Sending.WAITING not in {one.sending for one in store.periods.between(point, 0, 2**61)}
+                times = {
+                    (f"point={point}", int(at_ms))
+                    for segment in stretches(walk(store, point))
+                    for at_ms in segment.time_ms
+                }
+                assert not times - self.sample_times - self.rejected_samples
+                assert Sending.WAITING not in {period.sending for period in store.periods.between(point, 0, 2**61)}
 
     def run(self, count):
+        """Apply so many random faults, with some metering and the checks after each."""
         faults = [name for name in dir(self) if name.startswith("fault_")]
-        weights = [WEIGHTS.get(name, 1) for name in faults]
+        weights = [FAULT_WEIGHTS.get(name, 1) for name in faults]
         if self.dice.random() < 0.5:  # on these boxes, any alarm of the guard is a false one
-            weights = [0 if name in RIVALS else weight for name, weight in zip(faults, weights, strict=True)]
+            weights = [
+                0 if name in FOREIGN_DATA_FAULTS else weight for name, weight in zip(faults, weights, strict=True)
+            ]
         self.meter(3)
         for _ in range(count):
             (name,) = self.dice.choices(faults, weights)
-            self.story.append(name)
+            self.history.append(name)
             getattr(self, name)()
             self.meter(self.dice.choice([1, 2, 5, 14, 40, 150]))
             self.check()
@@ -376,12 +417,12 @@ class Ordeal(Box):
 
 
 def suffer(folder, seed, count):
-    """Returns how often each fault came."""
+    """Put a new box through so many random faults, and return how often each came."""
     folder.mkdir()
-    with Ordeal(folder, seed) as ordeal:
+    with FaultyBox(folder, seed) as box:
         try:
-            ordeal.run(count)
+            box.run(count)
         except BaseException as error:
-            error.add_note(f"seed {seed}, after {' '.join(name[6:] for name in ordeal.story)}")
+            error.add_note(f"seed {seed}, after {' '.join(name.removeprefix('fault_') for name in box.history)}")
             raise
-    return collections.Counter(ordeal.story)
+    return collections.Counter(box.history)

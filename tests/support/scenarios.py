@@ -1,4 +1,7 @@
-"""Ordeals that the tests run briefly and benchmarks/soak.py runs at length."""
+"""Scenarios of several steps that tests share.
+
+The tests run the hard ones briefly, and benchmarks/soak.py at length.
+"""
 
 import asyncio
 import contextlib
@@ -36,7 +39,7 @@ from sites import (
 
 
 def forward(site, attempts=1):
-    """The forwarder alone, until InfluxDB has all. Gives its alarms, or raises Unavailable."""
+    """Run the forwarder alone until InfluxDB has everything. Return its alarms, or raise `InfluxUnavailable`."""
     connections, alarms = Connections(site.state_dir, Alarms()), Alarms()
     connections.store(site, JANUARY_MS)
     snapshot = replace(Daemon(site).snapshot(), are_times_firm=True)
@@ -51,13 +54,13 @@ def forward(site, attempts=1):
 
 
 def close(site):
-    """All hours and days that the samples have passed."""
+    """Close all hours and days that the samples have passed."""
     with create_store(site.state_dir) as store, store.transaction():
         close_books(store, site, is_vouched=True)
 
 
 def drain(site):
-    """Run the daemon until InfluxDB has all."""
+    """Run the daemon until InfluxDB has everything."""
 
     async def run():
         daemon = Daemon(site)
@@ -72,24 +75,31 @@ def drain(site):
 
 
 def assert_influx_holds_the_store(site, influxd, database):
+    """Assert that InfluxDB has every stored sample with the same totals, and no other."""
     sent = influxd.query(f"SELECT heat_kwh, missing_s FROM heat WHERE site = '{site.general.name}'", database)
     stored = sorted((row["time_ms"], row["heat_kwh"], row["missing_s"]) for row in recorded(site))
     assert [(row["time"], row["heat_kwh"], row["missing_s"]) for row in sent] == stored
 
 
 def kill_repeatedly(folder, influxd, database, kills):
-    """Returns the longest stretch of recording that a kill has cost, in seconds."""
-    site, dice, killed_ms = make_site(folder, more=influx_table(influxd.url, database)), random.Random(0), []
+    """Kill a running daemon so many times, and check that its totals hold.
+
+    Return the longest stretch of recording that a kill has cost, in seconds.
+    """
+    site = make_site(folder, more=influx_table(influxd.url, database))
+    rng = random.Random(0)
+    killed_ms = []
     with simulator(site):
         for number in range(kills):
             with background("run", "-c", site.path, stderr=subprocess.PIPE) as daemon:
                 if number % 4 == 0:  # while it starts, makes the store, or recovers it
-                    time.sleep(dice.uniform(0.5, 1.5))
+                    time.sleep(rng.uniform(0.5, 1.5))
                 else:
                     daemon.stderr.readline()
-                    time.sleep(dice.uniform(0.3, 1.0))
+                    time.sleep(rng.uniform(0.3, 1.0))
                 daemon.kill()
-                killed_ms += [time.time() * 1000] * (number % 4 != 0)
+                if number % 4 != 0:
+                    killed_ms.append(time.time() * 1000)
         drain(site)
 
     rows, totals = recorded(site), latest(site).totals
@@ -99,7 +109,11 @@ def kill_repeatedly(folder, influxd, database, kills):
     valid_ms = [row["time_ms"] for row in rows if not row["flags"]]
     metered_s = (valid_ms[-1] - valid_ms[0]) / 1000 - totals.missing_s
     assert totals.heat_kwh == pytest.approx(515.18 * metered_s / 3600, rel=0.005)
-    gaps_ms = [(one["time_ms"], two["time_ms"]) for one, two in pairwise(rows) if two["missing_s"] > one["missing_s"]]
+    gaps_ms = [
+        (before["time_ms"], after["time_ms"])
+        for before, after in pairwise(rows)
+        if after["missing_s"] > before["missing_s"]
+    ]
     costs_s = [
         (at_ms - start_ms) / 1000 for start_ms, end_ms in gaps_ms for at_ms in killed_ms if start_ms <= at_ms < end_ms
     ]
@@ -108,7 +122,10 @@ def kill_repeatedly(folder, influxd, database, kills):
 
 
 def run_fleet(folder, influxd, database, boxes):
-    """Each box has the last 27 hours in its store, which its daemon must close and send."""
+    """Run so many boxes against one bucket, and check that `fleet` reads the same from it as from their stores.
+
+    Each box has the last 27 hours in its store, which its daemon must close and send.
+    """
     sites = [
         make_site(folder / str(n), name=f"box{n}", interval_s=0.25, more=influx_table(influxd.url, database))
         for n in range(boxes)
@@ -129,11 +146,12 @@ def run_fleet(folder, influxd, database, boxes):
     heatclamp("replay", sites[0].state_dir)
     period = "--from", iso(hour_ms - 26 * HOUR_MS), "--to", iso(hour_ms)
     stored = heatclamp_json("fleet", *(site.state_dir for site in sites), *period)["points"]
-    filed = heatclamp_json("fleet", "--influx", "-c", sites[0].path, *period)["points"]
-    assert (len(filed), {one["state"] for one in filed}) == (boxes, {"ok"})
-    assert [comparable(one) for one in filed] == [pytest.approx(comparable(one), abs=1e-6) for one in stored]
+    in_bucket = heatclamp_json("fleet", "--influx", "-c", sites[0].path, *period)["points"]
+    assert len(in_bucket) == boxes
+    assert {row["state"] for row in in_bucket} == {"ok"}
+    assert [comparable(row) for row in in_bucket] == [pytest.approx(comparable(row), abs=1e-6) for row in stored]
 
 
 def comparable(row):
-    """Of `fleet --json`, all that does not tell of the present."""
+    """Return a row of `fleet --json` without the keys that describe the present moment."""
     return {name: value for name, value in row.items() if name not in ("last_heard", "alarms", "alarm_count", "state")}

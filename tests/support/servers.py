@@ -14,20 +14,23 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from prerequisites import program
 
-_direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+_opener_without_proxy = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as spare:
-        return spare.getsockname()[1]
+    """Return a loopback port that is free at this moment."""
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
 
 
 def fetch(url, data=None, headers=None):
-    with _direct.open(urllib.request.Request(url, data, headers or {}), timeout=60) as answer:
+    """Return the text at this URL, or raise if the status is an error."""
+    with _opener_without_proxy.open(urllib.request.Request(url, data, headers or {}), timeout=60) as answer:
         return answer.read().decode()
 
 
 def wait_for(condition, what="the condition", timeout_s=60):
+    """Wait until the condition gives something true, and return that."""
     deadline = time.monotonic() + timeout_s
     while not (result := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
@@ -36,6 +39,7 @@ def wait_for(condition, what="the condition", timeout_s=60):
 
 
 def answers(url):
+    """Return whether a GET of this URL succeeds."""
     try:
         fetch(url)
     except OSError:
@@ -44,7 +48,7 @@ def answers(url):
 
 
 def private_ca(folder):
-    """Writes ca.pem, and server.pem and server.key for 127.0.0.1. Gives a server's context."""
+    """Write ca.pem, and server.pem and server.key for 127.0.0.1, and return a server's TLS context."""
 
     def openssl(name, *more):
         key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-keyout", f"{name}.key"]
@@ -58,7 +62,9 @@ def private_ca(folder):
     return context
 
 
-class Server:
+class ServerProcess:
+    """A real server on a free loopback port, with its files in `folder`."""
+
     def __init__(self, folder):
         self.folder, self.port = folder, free_port()
         self.url = f"http://127.0.0.1:{self.port}"
@@ -67,7 +73,7 @@ class Server:
     def start(self):
         with (self.folder / "log").open("ab") as log:
             self.process = subprocess.Popen(self.command(), stdout=log, stderr=log)
-        wait_for(lambda: answers(self.url + self.ready), f"{self.url}; see {self.folder / 'log'}")
+        wait_for(lambda: answers(self.url + self.ready_route), f"{self.url}; see {self.folder / 'log'}")
         return self
 
     def stop(self):
@@ -75,8 +81,8 @@ class Server:
         self.process.wait(60)
 
 
-class Influxd(Server):
-    """With `has_logins`, `query` acts as its administrator."""
+class Influxd(ServerProcess):
+    """An InfluxDB 1 server. With `has_logins`, `query` acts as its administrator."""
 
     ready = "/ping"
 
@@ -109,7 +115,7 @@ class Influxd(Server):
         return [program("influxd"), "run", "-config", config]
 
     def query(self, text, database=""):
-        """Every row as a dict, with the tags of its series."""
+        """Return every row of a query as a dict, with the tags of its series."""
         form = urllib.parse.urlencode({"q": text, "db": database, "epoch": "ms"}).encode()
         (result,) = json.loads(fetch(f"{self.url}/query?{urllib.parse.urlencode(self.login)}", form))["results"]
         assert "error" not in result, result
@@ -120,7 +126,9 @@ class Influxd(Server):
         ]
 
 
-class Victoria(Server):
+class Victoria(ServerProcess):
+    """A VictoriaMetrics server."""
+
     ready = "/health"
 
     def command(self):
@@ -128,12 +136,13 @@ class Victoria(Server):
         return [program("victoria-metrics"), listen, f"-storageDataPath={self.folder}/data"]
 
     def export(self, metric):
+        """Return every series of this metric."""
         fetch(f"{self.url}/internal/force_flush")
         return [json.loads(line) for line in fetch(f"{self.url}/api/v1/export?match[]={metric}").splitlines()]
 
 
-class Mosquitto(Server):
-    """With `is_locked`, it speaks TLS and knows only the user "box" with the password "s3cret"."""
+class Mosquitto(ServerProcess):
+    """An MQTT broker. With `is_locked`, it speaks TLS and knows only the user "box" with the password "s3cret"."""
 
     def __init__(self, folder, is_locked=False, acl=None):
         super().__init__(folder)
@@ -165,6 +174,7 @@ class Mosquitto(Server):
         self.stop()
 
     def retained(self):
+        """Return the retained messages by topic."""
         command = [program("mosquitto_sub"), "-h", "127.0.0.1", "-p", str(self.port), *self.login]
         done = subprocess.run(
             [*command, "-t", "#", "--retained-only", "-W", "1", "-F", "%t\t%p"], capture_output=True, text=True
@@ -173,9 +183,10 @@ class Mosquitto(Server):
 
 
 class Scripted:
-    """`script(lines)` gives status, headers and body. Lines that got a 204 are in `accepted`.
+    """An HTTP server whose answers a test decides: `script(lines)` returns the status, headers and body.
 
-    `on_query(route)` answers /query in the same way. By default there is no such route.
+    Lines that got a 204 are in `accepted`. `on_query(route)` answers /query in the same way. By default there is no
+    such route.
     """
 
     def __init__(self, script=lambda lines: (204, {}, ""), tls=None, on_query=lambda route: (404, {}, "")):
@@ -225,7 +236,7 @@ class Scripted:
 
 
 def relay(influxd, database):
-    """Stands before a real InfluxDB, so that a test can step in."""
+    """Return a scripted server that passes everything on to a real InfluxDB, so that a test can step in."""
 
     def write(lines):
         fetch(f"{influxd.url}/write?db={database}&precision=ms", "\n".join(lines).encode())

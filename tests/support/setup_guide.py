@@ -16,6 +16,8 @@ from sites import background
 
 
 class Guide:
+    """An HTTP client for a running `setup`, which takes its link and token from what the process prints."""
+
     def __init__(self, process):
         self.process, self.printed = process, ""
         while "Ctrl-C" not in self.printed:
@@ -26,7 +28,7 @@ class Guide:
         self.url, self.token = self.link.split("/?token=")
 
     def request(self, route, body=None, headers=None):
-        """The status and the text."""
+        """Return the status and the text of the response."""
         request = urllib.request.Request(self.url + route, body, headers or {})
         try:
             with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=60) as answer:
@@ -35,6 +37,7 @@ class Guide:
             return error.code, error.read().decode()
 
     def ask(self, step, **answers):
+        """Post these answers to a step of the guide's API, and return its JSON."""
         status, text = self.request(
             f"/api/{step}", json.dumps(answers).encode(), {"Authorization": f"Bearer {self.token}"}
         )
@@ -44,6 +47,7 @@ class Guide:
 
 @contextlib.contextmanager
 def guide(path, *flags, **options):
+    """Run `setup` for the site file at `path`, and yield a client for it."""
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with background("setup", "--listen", "127.0.0.1:0", "-o", path, *flags, **pipes, **options) as process:
         yield Guide(process)
@@ -52,18 +56,18 @@ def guide(path, *flags, **options):
 
 @contextlib.contextmanager
 def plant_room(site):
-    """Gives the rig. It runs in a thread, since a browser needs this one."""
-    ready, over = Future(), Future()
+    """Simulate the site, and yield the rig. It runs in another thread, since a browser needs this one."""
+    ready, finished = Future(), Future()
 
     async def serve():
         async with simulated(site, "steady", keep_truth=True) as rig:
             ready.set_result(rig)
-            await asyncio.wrap_future(over)
+            await asyncio.wrap_future(finished)
 
     thread = threading.Thread(target=asyncio.run, args=(serve(),), daemon=True)
     thread.start()
     try:
         yield ready.result(60)
     finally:
-        over.set_result(None)
+        finished.set_result(None)
         thread.join()

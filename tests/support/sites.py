@@ -49,7 +49,10 @@ surface = {{ ambient_c = 25 }}
 
 
 def make_site(folder, points=1, url=None, interval_s=0.05, name="test", site="", bus="", point="", more=""):
-    """Points p1, p2, … each with its own TUF-2000, clamp1, clamp2, … on one bus."""
+    """Write and load a site file with points p1, p2, …, each with its own TUF-2000, clamp1, clamp2, …, on one bus.
+
+    `site`, `bus` and `point` are further lines for those tables, and `more` goes at the end.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     text = f'[site]\nname = "{name}"\ncommit_interval_s = 0.2\n{site}\n'
     text += f'[buses.field]\nurl = "{url or f"tcp://127.0.0.1:{free_port()}"}"\n{bus}\n'
@@ -59,10 +62,12 @@ def make_site(folder, points=1, url=None, interval_s=0.05, name="test", site="",
 
 
 def influx_table(url, bucket="heat", api="v1", more=""):
+    """Return the site file's table for InfluxDB."""
     return f'[influx]\nurl = "{url}"\napi = "{api}"\nbucket = "{bucket}"\n{more}\n'
 
 
 async def until(condition, what="the condition", timeout_s=60):
+    """Wait in the event loop until the condition gives something true, and return that."""
     deadline = time.monotonic() + timeout_s
     while not (result := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
@@ -72,6 +77,7 @@ async def until(condition, what="the condition", timeout_s=60):
 
 @contextlib.asynccontextmanager
 async def daemon_running(site, **options):
+    """Run a daemon in this event loop, and yield it after its first poll."""
     daemon = Daemon(site, **options)
     task = asyncio.create_task(daemon.run())
     await until(lambda: daemon.schedule.polls or task.done(), "the first poll")
@@ -84,17 +90,21 @@ async def daemon_running(site, **options):
 
 @contextlib.asynccontextmanager
 async def metering(site, load="steady", **options):
+    """Run the site's simulator and its daemon in this event loop, and yield the rig and the daemon."""
     async with simulated(site, load, keep_truth=True) as rig, daemon_running(site, **options) as daemon:
         yield rig, daemon
 
 
 def latest(site, point="p1"):
+    """Return the point's latest block, or None if there is none or no store."""
     with contextlib.suppress(NoStore), read_store(site.state_dir) as store:
         return store.latest(point)
     return None
 
 
 async def more_samples(site, count, point="p1", kind="samples"):
+    """Wait until the total `kind` has grown by `count` in the store."""
+
     def so_far():
         return getattr(block.totals, kind) if (block := latest(site, point)) else 0
 
@@ -103,25 +113,26 @@ async def more_samples(site, count, point="p1", kind="samples"):
 
 
 def recorded(site, point="p1"):
-    """Every stored sample, derived again: time_ms, flags, the values and the totals so far."""
+    """Return every stored sample, derived again: time_ms, flags, the values and the totals so far."""
     rows = []
     with read_store(site.state_dir) as store:
-        for stretch, results in (step for step in replay(store, point) if isinstance(step, Computed)):
+        for segment, results in (step for step in replay(store, point) if isinstance(step, Computed)):
             columns = results.columns | results.running.columns()
-            for index, time_ms in enumerate(stretch.time_ms.tolist()):
+            for index, time_ms in enumerate(segment.time_ms.tolist()):
                 row = {name: float(values[index]) for name, values in columns.items()}
                 rows.append(row | {"time_ms": time_ms, "flags": flag_names(int(results.flags[index]))})
     return rows
 
 
 def simulated_records(setup, plant, time_s):
-    """The trace, and the records that polling would give."""
-    records = records_of(setup, trace := plant.advance(np.array(time_s, float)))
+    """Advance the plant, and return its trace and the records that polling would give."""
+    trace = plant.advance(np.array(time_s, float))
+    records = records_of(setup, trace)
     return trace, records.view(f"V{records.itemsize}").tolist()
 
 
 def fill(site, seconds, step_s=1, start_ms=JANUARY_MS, load="day", point="p1", plant=None, restart=True):
-    """Record a simulated plant without waiting for it. Returns its trace."""
+    """Record a simulated plant in the store without waiting for it, and return its trace."""
     setup = site.points[point]
     plant = plant or Plant(setup.settings, LOADS.get(load, load))
     trace, rows = simulated_records(
@@ -136,21 +147,24 @@ def fill(site, seconds, step_s=1, start_ms=JANUARY_MS, load="day", point="p1", p
 
 
 def heatclamp(*arguments, code=0, input="", cwd=".", **options):
-    """The command, as a user runs it. Starting Python takes longer than most commands, so it runs here if it can."""
+    """Run the command as a user does, assert its exit code, and return the completed process.
+
+    Starting Python takes longer than most commands, so the command runs in this process if it can.
+    """
     command = [HEATCLAMP, *map(str, arguments)]
     if options or "OWN_PROCESSES" in os.environ or command[1:2] in (["run"], ["demo"], ["simulate"], ["setup"]):
         done = subprocess.run(command, capture_output=True, text=True, timeout=180, input=input, cwd=cwd, **options)
     else:
         with ThreadPoolExecutor(1) as thread:  # both the test and the command may have an event loop
-            done = thread.submit(_in_this_process, command, input, cwd).result()
+            done = thread.submit(_run_in_this_process, command, input, cwd).result()
     assert done.returncode == code, done.stdout + done.stderr
     assert "Traceback" not in done.stderr
     return done
 
 
-def _in_this_process(command, typed, cwd):
+def _run_in_this_process(command, stdin_text, cwd):
     with (
-        CliRunner().isolation(typed) as (stdout, stderr, _),
+        CliRunner().isolation(stdin_text) as (stdout, stderr, _),
         contextlib.chdir(cwd),
         mock.patch.object(sys, "argv", command),
     ):
@@ -164,26 +178,33 @@ def _in_this_process(command, typed, cwd):
 
 
 def heatclamp_json(*arguments, **options):
+    """Run the command as `heatclamp` does, with --json, and return the object."""
     return json.loads(heatclamp(*arguments, "--json", **options).stdout)
 
 
 def invoke(*arguments):
-    """Always in this process, so a test may patch it. Where the user would get a message, it raises."""
+    """Run the command, always in this process, so that a test may patch it.
+
+    Where the user would get a message, this raises the error.
+    """
     done = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
     assert done.exit_code == 0, done.output
     return done
 
 
 def invoke_json(*arguments):
+    """Run the command as `invoke` does, with --json, and return the object."""
     return json.loads(invoke(*arguments, "--json").stdout)
 
 
 def exported(site, what, *more):
+    """Return the rows of `export --what WHAT` as dicts."""
     return list(csv.DictReader(invoke("export", "-c", site.path, "--what", what, *more).stdout.splitlines()))
 
 
 @contextlib.contextmanager
 def background(*arguments, **options):
+    """Run the command in a process of its own, yield that, and terminate it at the end."""
     process = subprocess.Popen([HEATCLAMP, *map(str, arguments)], text=True, **options)
     try:
         yield process
@@ -194,16 +215,19 @@ def background(*arguments, **options):
 
 @contextlib.contextmanager
 def simulator(site, *arguments):
+    """Run `simulate` for this site in a process of its own, and yield that once it serves."""
     with background("simulate", "-c", site.path, *arguments, stdout=subprocess.PIPE) as process:
         assert "Serving" in process.stdout.readline()
         yield process
 
 
+# The flags that name the columns of the PreDist reference data.
 PREDIST = ["--flow", "p_net_meter_flow", "--flow-unit", "l/h"]
 PREDIST += ["--supply", "p_net_supply_temperature", "--return", "p_net_return_temperature"]
 
 
 def flipped(data, at, bit=3):
+    """Return the bytes with one bit flipped."""
     changed = bytearray(data)
     changed[at] ^= 1 << bit
     return bytes(changed)

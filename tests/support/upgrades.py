@@ -1,4 +1,7 @@
-"""A store that release 0.2 has put through random faults, as that release reads it and as it is after the upgrade."""
+"""A check of the upgrade from release 0.2.
+
+That release puts a store through random faults, and prints what it reads from it. This release must read the same.
+"""
 
 import json
 from contextlib import closing
@@ -14,6 +17,7 @@ from heatclamp.storage.store import create_store, read_store
 from bucket import parsed
 from prerequisites import run_release
 
+# Release 0.2 runs this, so it uses that release's names.
 WRITER = """
 import json, logging, pathlib, ordeal
 from heatclamp.daemon.influx.outbox import Outbox
@@ -48,39 +52,43 @@ with Store.read(box.site.state_dir) as store:
 """
 
 
-def contents(store):
-    periods = [one for point in store.points() for one in store.periods.between(point, 0, 2**61)]
-    found = {
+def store_contents(store):
+    """Return what the store holds, in the form in which `WRITER` prints it."""
+    periods = [period for point in store.points() for period in store.periods.between(point, 0, 2**61)]
+    contents = {
         "totals": {tail.point: tail.totals for tail in store.tails()},
-        "periods": [[*one[1:8], one.uncorrected, one.site, one.sending] for one in periods],
-        "figures": [one.figures and one.figures.values() for one in periods],
+        "periods": [[*period[1:8], period.uncorrected, period.site, period.sending] for period in periods],
+        "figures": [period.figures and period.figures.values() for period in periods],
         "journal": store.journal.events(),
         "rejected": [line for line, _ in store.uplink.rejected(0, 10**6).values()],
         "backlog": Outbox(store).pack({}, 10**6).lines + period_lines(store, named(store, store.periods.unsent(10**6))),
     }
-    return json.loads(json.dumps(found, default=vars))
+    return json.loads(json.dumps(contents, default=vars))
 
 
-def assert_same(now, then):
+def assert_same_contents(now, then):
     for key in ("totals", "periods", "journal", "rejected"):
         assert now[key] == then[key], key
-    for own, old in zip(now["figures"], then["figures"], strict=True):
-        assert (own and {name: own[name] for name in old}) == old
-    lines = ({line[:4]: line[4] for line in map(parsed, one["backlog"])} for one in (now, then))
-    for (key, own), (old_key, old) in zip(*(sorted(one.items()) for one in lines), strict=True):
+    for new, old in zip(now["figures"], then["figures"], strict=True):
+        assert (new and {name: new[name] for name in old}) == old
+    lines = ({line[:4]: line[4] for line in map(parsed, side["backlog"])} for side in (now, then))
+    for (key, new), (old_key, old) in zip(*(sorted(side.items()) for side in lines), strict=True):
         # A corrected hour's figures are derived anew, and this release is more careful with the ± of a coarse peak.
         old = {name: value for name, value in old.items() if not (name.startswith("peak") and "u95" in name)}
-        assert (key, {name: own[name] for name in old}) == (old_key, pytest.approx(old, rel=1e-9, abs=1e-6))
+        assert (key, {name: new[name] for name in old}) == (old_key, pytest.approx(old, rel=1e-9, abs=1e-6))
 
 
 def compare_after_upgrade(folder, release, seed, faults=6):
-    """Returns the kinds of things that the store held."""
+    """Assert that a store of release 0.2 reads the same before and after its upgrade.
+
+    Return the kinds of things that the store held.
+    """
     folder.mkdir(exist_ok=True)
     then = json.loads(run_release(release, WRITER, folder, seed, faults))
     for open_store, version in ((read_store, 2), (create_store, 3)):
         with open_store(folder / "state") as store:
             assert store.version == version
-            assert_same(contents(store), then)
+            assert_same_contents(store_contents(store), then)
             check_store(store, lambda _: None)
         with closing(OwnStore(folder / "state")) as source:
             assert all(replay(track).agrees is not False for track in source.tracks(None, Window()))
