@@ -1,6 +1,8 @@
-"""Work on recorded data: log import, replay, export, verification, reports and calibration.
+"""Work on recorded data: importing logs, replay, export, meter checks, calibration, fleets and documents.
 
-The name listed here is the public Python interface.
+Every source of samples is opened as a `Recording`, which gives a `Track` for each point. `replay` runs a track
+through the same computation as the daemon, and observers collect what a report or a calibration needs. Only
+`stored_totals` belongs to the public Python interface.
 """
 
 from .recordings import stored_totals

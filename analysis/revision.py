@@ -1,4 +1,4 @@
-"""Writing replayed results to InfluxDB."""
+"""Writing the results of a replay to InfluxDB, as `replay --revision` does."""
 
 from collections.abc import Callable
 from zoneinfo import ZoneInfo
@@ -11,15 +11,22 @@ from .recordings import Batch, PeriodTotals, Track
 
 
 class Revision:
-    """An observer. The tag keeps recomputed values apart, since not every InfluxDB lets a second write win."""
+    """A replay observer that writes samples, hours and days to InfluxDB under a `revision` tag.
 
-    def __init__(self, influx: Influx, track: Track, site: str, revision: str, tell: Callable[[str], None]) -> None:
-        self._influx, self._window, self._zone, self._tell = influx, track.window, ZoneInfo(track.timezone), tell
+    The tag keeps the recomputed values apart, since not every InfluxDB lets a second write replace the first.
+    """
+
+    def __init__(self, influx: Influx, track: Track, site: str, revision: str, warn: Callable[[str], None]) -> None:
+        self._influx = influx
+        self._window = track.window
+        self._zone = ZoneInfo(track.timezone)
+        self._warn = warn
         self._tags = tag_set(site, track.name, revision)
         self._setup: Setup | None = None
         self._periods: dict[Span, PeriodTotals] = {span: PeriodTotals(track, span) for span in ("hour", "day")}
 
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+        """Write the samples that are inside the window, and add the batch to its hours and days."""
         for periods in self._periods.values():
             periods.see(batch, results, inside)
         self._setup = batch.setup
@@ -28,20 +35,25 @@ class Revision:
             self._write([line for line, wanted in zip(lines, inside.tolist(), strict=True) if wanted])
 
     def finish(self) -> None:
-        """File the whole hours and days. As in live data, the one in which the recording begins counts as whole."""
+        """Write the complete hours and days.
+
+        As in live data, the period in which the recording begins counts as complete. The missing time of empty
+        periods is reported with the next period that is written.
+        """
         lines = []
         for span, periods in self._periods.items():
             missing_before_s = 0.0
-            for one in periods.slices():
-                start_ms, end_ms = period(one.start_ms, span, self._zone)
-                if not (one.totals.count or one.totals.volume_m3):
-                    missing_before_s += one.totals.missing_s
-                elif self._window.start_ms <= start_ms and one.end_ms == end_ms:
-                    whole, recorded_s = one._replace(start_ms=start_ms), (end_ms - one.start_ms) / 1000
+            for part in periods.slices():
+                start_ms, end_ms = period(part.start_ms, span, self._zone)
+                if not (part.totals.count or part.totals.volume_m3):
+                    missing_before_s += part.totals.missing_s
+                elif self._window.start_ms <= start_ms and part.end_ms == end_ms:
+                    whole = part._replace(start_ms=start_ms)
+                    recorded_s = (end_ms - part.start_ms) / 1000
                     lines.append(period_line(self._tags, span, whole, self._setup, recorded_s, missing_before_s))
                     missing_before_s = 0.0
         self._write(lines)
 
     def _write(self, lines: list[str]) -> None:
-        if rejected := deliver(self._influx, lines, self._tell):
+        if rejected := deliver(self._influx, lines, self._warn):
             raise Unavailable(rejected[0][1])

@@ -1,4 +1,4 @@
-"""Opening whatever is given as SOURCE."""
+"""Opening a command's SOURCE, which may be a store, an archive, a raw export or another logger's files."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,25 +12,35 @@ from .recordings import Agreed, Recording, open_store
 
 
 def is_own_recording(path: Path) -> bool:
+    """Return whether heatclamp wrote this path: a state directory, a backup, an archive or a raw export."""
     return is_store(path) or (not path.is_dir() and read_header(path) is not None)
 
 
 def open_recording(
     source: Path | Sequence[Path], options: LogOptions, site: Site | None = None, point: str | None = None
 ) -> Recording:
-    """With a site, its settings apply: in place of the recorded ones, or to another logger's readings."""
-    recording = _opened([source] if isinstance(source, Path) else source, options, site, point)
-    recording.agreed[:0] = [Agreed.of(site)] if site else []
+    """Open one or more paths as a recording.
+
+    With a site, its settings apply: in place of the recorded ones, or to another logger's readings.
+    """
+    recording = _open_by_kind([source] if isinstance(source, Path) else source, options, site, point)
+    if site:
+        recording.agreed.insert(0, Agreed.of(site))
     return recording
 
 
-def _opened(paths: Sequence[Path], options: LogOptions, site: Site | None, point: str | None) -> Recording:
-    if (path := next(filter(is_own_recording, paths), None)) is None:
+def _open_by_kind(paths: Sequence[Path], options: LogOptions, site: Site | None, point: str | None) -> Recording:
+    """Open the paths with the reader for their kind, and refuse options that this reader would ignore."""
+    path = next(filter(is_own_recording, paths), None)
+    if path is None:
         return ForeignLog(paths, options, site and site.point(point), point)
     if len(paths) > 1:
         raise InputError(f"{path}: is a recording of our own, which cannot be joined with others; give it alone")
-    usable = ["timezone", "reference_unit", "reference_volume_unit", *(["offset"] if is_store(path) else [])]
-    for name, value in vars(options).items():  # they would be ignored, and the user would think that they had applied
+    usable = ["timezone", "reference_unit", "reference_volume_unit"]
+    if is_store(path):
+        usable.append("offset")
+    # Any other option would be ignored, and the user would think that it had applied.
+    for name, value in vars(options).items():
         if value and name not in usable:
             flag = "--mapping" if options.from_mapping else flag_of(name)
             raise InputError(f"{flag} is for other loggers' files; for {path}, change a site file and give it with -c")

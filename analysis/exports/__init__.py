@@ -1,4 +1,8 @@
-"""Writing a store's samples, hours and days as CSV or Parquet, and reading a raw export back."""
+"""Exports of a store as CSV or Parquet, and reading a raw export back.
+
+The functions named `*_rows` yield polars frames of samples, periods, reference readings or raw records, and
+`write_csv` and `write_parquet` stream those into a file. `RawExport` opens a raw export as a `Recording`.
+"""
 
 from .raw import RawExport, raw_rows, read_header
 from .tabular import in_unit, period_rows, reference_rows, sample_rows, write_csv, write_parquet

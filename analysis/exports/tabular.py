@@ -1,4 +1,7 @@
-"""A store's samples or totals as CSV or Parquet."""
+"""A store's samples, periods and reference readings as tables, and the writers of CSV and Parquet files.
+
+Each `*_rows` function first yields an empty frame with the schema, so that an export without rows has its columns.
+"""
 
 import sys
 import tempfile
@@ -21,8 +24,8 @@ from ..recordings import Outcome, OwnStore, Window, computed
 from .raw import MARK
 
 _TIME = pl.Datetime("ms", "UTC")
-_PART_ROWS = 200_000
-_KINDS = {
+_ROWS_PER_PART = 200_000
+_PERIOD_DTYPES = {
     "point": pl.String,
     "flags": pl.String,
     "local_date": pl.String,
@@ -35,14 +38,15 @@ _KINDS = {
 
 
 def sample_rows(source: OwnStore, point: str | None, window: Window) -> Iterator[pl.DataFrame]:
-    kinds: dict[str, Any] = {"time": _TIME, "point": pl.String, **dict.fromkeys(SAMPLE_NAMES, pl.Float64)}
-    schema = pl.Schema(kinds | {"flags": pl.String} | dict.fromkeys(TOTAL_NAMES, pl.Float64))
+    """Replay the window, and yield each sample's results, flags and running totals."""
+    dtypes: dict[str, Any] = {"time": _TIME, "point": pl.String, **dict.fromkeys(SAMPLE_NAMES, pl.Float64)}
+    schema = pl.Schema(dtypes | {"flags": pl.String} | dict.fromkeys(TOTAL_NAMES, pl.Float64))
     yield pl.DataFrame(schema=schema)
     for track in source.tracks(point, window):
         for batch, results, inside in computed(Outcome(track)):
-            seen = np.unique(results.flags).tolist()
+            distinct_flags = np.unique(results.flags).tolist()
             flags = pl.Series(results.flags).replace_strict(
-                {bits: ",".join(flag_names(bits)) or None for bits in seen}, return_dtype=pl.String
+                {bits: ",".join(flag_names(bits)) or None for bits in distinct_flags}, return_dtype=pl.String
             )
             data = {
                 "time": batch.time_ms,
@@ -55,33 +59,47 @@ def sample_rows(source: OwnStore, point: str | None, window: Window) -> Iterator
 
 
 def period_rows(source: OwnStore, point: str | None, window: Window, span: AnySpan) -> Iterator[pl.DataFrame]:
-    kinds: dict[str, Any] = {name: _TIME if is_time(name) else _KINDS.get(name, pl.Float64) for name in PERIOD_COLUMNS}
-    yield pl.DataFrame(schema=(schema := pl.Schema(kinds)))
+    """Yield the stored totals and figures of each hour, day or month in the window."""
+    dtypes: dict[str, Any] = {
+        name: _TIME if is_time(name) else _PERIOD_DTYPES.get(name, pl.Float64) for name in PERIOD_COLUMNS
+    }
+    schema = pl.Schema(dtypes)
+    yield pl.DataFrame(schema=schema)
     for name in source.chosen(point):
         account = source.accounts[name]
         slices = stored_slices(account, span, *source.within_stay(name, window))
-        while part := list(islice(slices, 2000)):
-            contracts = {site: source.contract(site or "", name) for site in {one.site for one in part}}
-            rows = [tuple(one.row(name, contracts[one.site], account.zone).values()) for one in part]
+        while chunk := list(islice(slices, 2000)):
+            contracts = {
+                site: source.contract(site or "", name) for site in {period_slice.site for period_slice in chunk}
+            }
+            rows = [
+                tuple(period_slice.row(name, contracts[period_slice.site], account.zone).values())
+                for period_slice in chunk
+            ]
             yield pl.DataFrame(rows, schema, orient="row")
 
 
 def reference_rows(source: OwnStore, point: str | None, window: Window) -> Iterator[pl.DataFrame]:
-    kinds: dict[str, Any] = {"time": _TIME, "point": pl.String, **dict.fromkeys(("energy_kwh", *LOGGED), pl.Float64)}
-    yield pl.DataFrame(schema=(schema := pl.Schema(kinds)))
+    """Yield the logged readings of each point's reference meter."""
+    dtypes: dict[str, Any] = {"time": _TIME, "point": pl.String, **dict.fromkeys(("energy_kwh", *LOGGED), pl.Float64)}
+    schema = pl.Schema(dtypes)
+    yield pl.DataFrame(schema=schema)
     for name in source.chosen(point):
         for columns in source.store.references.logged(name, *source.within_stay(name, window)):
             yield pl.DataFrame(dict.fromkeys(schema) | columns | {"point": name}, nan_to_null=True).cast(schema)
 
 
 def in_unit(frame: pl.DataFrame, unit: str) -> pl.DataFrame:
-    """Energies in kWh, MWh or GJ, named accordingly."""
-    energies = {name: f"{name[:-3]}{unit.lower()}" for name in frame.columns if name.endswith("_kwh")}
-    return frame.with_columns(pl.col(list(energies)) / UNITS[unit].scale).rename(energies)
+    """Convert the columns in kWh to `unit` (kWh, MWh or GJ), and rename them to match."""
+    new_names = {name: f"{name[:-3]}{unit.lower()}" for name in frame.columns if name.endswith("_kwh")}
+    return frame.with_columns(pl.col(list(new_names)) / UNITS[unit].scale).rename(new_names)
 
 
 def write_parquet(frames: Iterator[pl.DataFrame], path: Path, header: str | None = None) -> int:
-    """Returns the number of rows."""
+    """Write the frames to a Parquet file, and return the number of rows.
+
+    They are first spooled to temporary parts, so that memory stays bounded. `header` is that of a raw export.
+    """
     count = 0
     with replacing(path) as temporary, tempfile.TemporaryDirectory(dir=temporary.parent) as folder:
         parts: list[Path] = []
@@ -93,7 +111,7 @@ def write_parquet(frames: Iterator[pl.DataFrame], path: Path, header: str | None
             waiting.clear()
 
         for frame in frames:
-            if count // _PART_ROWS > len(parts):
+            if count // _ROWS_PER_PART > len(parts):
                 spool()
             waiting.append(frame)
             count += len(frame)
@@ -105,7 +123,10 @@ def write_parquet(frames: Iterator[pl.DataFrame], path: Path, header: str | None
 def write_csv(
     frames: Iterator[pl.DataFrame], path: Path | None, header: str | None = None, german_zone: str | None = None
 ) -> int:
-    """To stdout without a path. For German spreadsheets: semicolons, decimal commas, and that zone's time."""
+    """Write the frames as CSV, to stdout if there is no path, and return the number of rows.
+
+    With `german_zone`, the file suits a German spreadsheet: semicolons, decimal commas, and that zone's local time.
+    """
     if path is None:
         return _write_csv(frames, sys.stdout.buffer, header, german_zone)
     with replacing(path) as temporary, temporary.open("wb") as file:

@@ -1,6 +1,8 @@
-"""What every source of samples looks like, our own store as one, and replaying any of them.
+"""Recorded samples from any source, and their replay.
 
-It does not load polars.
+A `Recording` is an open source, and gives a `Track` of samples for each point. `StoreRecording` is the one for
+heatclamp's own store. `replay` computes a track, shows each batch to some `ReplayObserver`s, and returns a
+`ReplayOutcome`. This package does not load polars, so the commands that read only a store start quickly.
 """
 
 from .period_totals import PeriodFigures, PeriodTotals

@@ -1,4 +1,4 @@
-"""Hourly or daily totals and figures of a window, from a replay as it passes."""
+"""Replay observers that collect the totals and figures of each hour or day in a window."""
 
 from collections.abc import Iterator
 from itertools import chain, groupby, pairwise, takewhile
@@ -13,37 +13,39 @@ from ...storage.store import Mark
 from .recording import FOREVER_MS, Batch, Track
 
 
-def _edges(start_ms: int, end_ms: int, span: Span, zone: ZoneInfo) -> Iterator[int]:
+def _period_edges(start_ms: int, end_ms: int, span: Span, zone: ZoneInfo) -> Iterator[int]:
+    """Return the start, every boundary of a period after it, and the end."""
     return chain([start_ms], takewhile(lambda edge_ms: edge_ms < end_ms, boundaries(start_ms, span, zone)), [end_ms])
 
 
 class PeriodFigures:
-    """An observer."""
+    """A replay observer that collects the figures (mean temperatures and peaks) of each hour or day."""
 
     def __init__(self, track: Track, span: Span = "day") -> None:
         self._zone = ZoneInfo(track.timezone)
         self._span: Span = span
-        self._gatherer = Gatherer(*track.window, self._zone)
+        self._collector = Gatherer(*track.window, self._zone)
         self._closed: dict[int, Figures] = {}
         if track.mark:
-            self._gatherer.resume(track.mark.time_ms, track.last)
+            self._collector.resume(track.mark.time_ms, track.last)
 
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
-        self._keep(self._gatherer.see(batch, results))
+        self._add_hours(self._collector.see(batch, results))
 
     def by_start(self) -> dict[int, Figures]:
-        """Once the replay is over."""
-        self._keep(self._gatherer.finish())
+        """Return the figures by the start of their period, in order. Call this once the replay is over."""
+        self._add_hours(self._collector.finish())
         return dict(sorted(self._closed.items()))
 
-    def _keep(self, hours: Iterator[tuple[int, Figures]]) -> None:
-        for start_ms, own in groupby(hours, lambda hour: period(hour[0], self._span, self._zone)[0]):
+    def _add_hours(self, hours: Iterator[tuple[int, Figures]]) -> None:
+        """Merge the figures of finished hours into those of their periods."""
+        for start_ms, same_period in groupby(hours, lambda hour: period(hour[0], self._span, self._zone)[0]):
             earlier = self._closed.get(start_ms, Figures())
-            self._closed[start_ms] = Figures.joined([earlier, *(figures for _, figures in own)])
+            self._closed[start_ms] = Figures.joined([earlier, *(figures for _, figures in same_period)])
 
 
 class PeriodTotals:
-    """An observer."""
+    """A replay observer that collects the totals and the figures of each hour or day."""
 
     def __init__(self, track: Track, span: Span) -> None:
         self._track = track
@@ -56,21 +58,26 @@ class PeriodTotals:
         track = self._track
         if self._finder is None:
             start_ms = max(track.window.start_ms, track.mark.time_ms if track.mark else int(batch.time_ms[0]))
-            edges_ms = _edges(start_ms, max(track.window.end_ms, start_ms), self._span, ZoneInfo(track.timezone))
+            edges_ms = _period_edges(start_ms, max(track.window.end_ms, start_ms), self._span, ZoneInfo(track.timezone))
             self._finder = MarkFinder(edges_ms, track.mark)
         self._finder.feed(batch, results)
         self.figures.see(batch, results, inside)
-        self._end = Mark(
-            max(int(batch.time_ms[-1]), self._end.time_ms if self._end else -FOREVER_MS), results.state.totals
-        )
+        latest_ms = self._end.time_ms if self._end else -FOREVER_MS
+        self._end = Mark(max(int(batch.time_ms[-1]), latest_ms), results.state.totals)
 
     def slices(self) -> list[Slice]:
+        """Return a slice for each period, once the replay is over. The first and the last may be partial."""
         if not (self._finder and self._end):
             return []
-        marks = self._finder.finish(self._end.totals, self._end.time_ms) + ([] if self._finder.is_done else [self._end])
-        figures, zone, found = self.figures.by_start(), ZoneInfo(self._track.timezone), []
-        for one, two in pairwise(marks):
-            if two.time_ms > one.time_ms:
-                totals, own = two.totals - one.totals, figures.get(period(one.time_ms, self._span, zone)[0], Figures())
-                found.append(Slice(one.time_ms, two.time_ms, totals, figures=own.of_volume(totals.volume_m3)))
-        return found
+        edges = self._finder.finish(self._end.totals, self._end.time_ms)
+        if not self._finder.is_done:  # the recording ends before the window does
+            edges = [*edges, self._end]
+        figures_by_start = self.figures.by_start()
+        zone = ZoneInfo(self._track.timezone)
+        slices = []
+        for start, end in pairwise(edges):
+            if end.time_ms > start.time_ms:
+                totals = end.totals - start.totals
+                figures = figures_by_start.get(period(start.time_ms, self._span, zone)[0], Figures())
+                slices.append(Slice(start.time_ms, end.time_ms, totals, figures=figures.of_volume(totals.volume_m3)))
+        return slices

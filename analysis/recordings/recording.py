@@ -1,4 +1,4 @@
-"""What every source of recorded samples looks like to replay, reports and verification."""
+"""The interface that every source of recorded samples offers to replay, reports and meter checks."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
@@ -17,18 +17,18 @@ from ...storage.store import FOREVER_MS, Mark, TimedSample
 
 
 class OutOfOrder(Exception):
-    """Rows that were being taken as they come turn out to need sorting. Ask for the tracks again."""
+    """The rows that were being streamed turn out to need sorting. The caller must ask for the tracks again."""
 
 
 class Window(NamedTuple):
-    """--from and --to. Samples at either end belong to it."""
+    """The time between --from and --to. Samples at either end belong to it."""
 
     start_ms: int = -FOREVER_MS
     end_ms: int = FOREVER_MS
 
 
 class Agreed(NamedTuple):
-    """What a site file says of the customer. It holds only for time that was recorded under its site's name."""
+    """What a site file says about the customer. It holds only for time that was recorded under that site's name."""
 
     site: str
     contracts: dict[str, Contract]  # by point
@@ -37,11 +37,14 @@ class Agreed(NamedTuple):
 
     @classmethod
     def of(cls, site: Site) -> "Agreed":
+        """Take the contracts, the customer and the balances from a loaded site file."""
         contracts = {name: site.contract(name) or Contract() for name in site.points}
         return cls(site.general.name, contracts, site.customer, site.balances)
 
 
 class Batch(Protocol):
+    """Consecutive samples of one point under one installation, from a store or from another logger's file."""
+
     @property
     def time_ms(self) -> Ints: ...
     @property
@@ -54,8 +57,13 @@ class Batch(Protocol):
     def signal_quality(self) -> Floats | None: ...
     @property
     def t_outdoor_c(self) -> Floats | None: ...
-    def compute(self, state: State) -> Results: ...
-    def marks(self, before: Totals) -> list[Mark]: ...
+    def compute(self, state: State) -> Results:
+        """Compute the results of these samples, going on from `state`."""
+        ...
+
+    def marks(self, before: Totals) -> list[Mark]:
+        """Return the totals that are known at times in a hole before this batch, given the totals before the hole."""
+        ...
 
 
 @dataclass
@@ -68,73 +76,84 @@ class Track:
     batches: Iterable[Batch]
     window: Window
     state: State = field(default_factory=State)  # before the first sample
-    mark: Mark | None = None  # the totals there, and their time
-    stored: Totals | None = None  # what the daemon made of the same window
-    goes_back: bool = False  # its times do, where a clock was ahead and came back
+    mark: Mark | None = None  # the totals of `state`, and their time
+    stored: Totals | None = None  # the totals that the daemon stored for the same window
+    goes_back: bool = False  # the times fall back somewhere, because a clock was ahead and was set right
     last: TimedSample | None = None  # the latest valid sample before the first
     is_outdoor_unit_assumed: bool = False
 
 
 class Recording(ABC):
-    timezone = "UTC"  # of times that the user gives without one
-    share_read = 0.0
-    register_name = ""  # of the column with an inline meter's energy
+    """An open source of samples: a store, a raw export, or another logger's files."""
+
+    timezone = "UTC"  # for times that the user gives without a zone
+    share_read = 0.0  # the progress of reading, from 0 to 1
+    register_name = ""  # the name of the column with an inline meter's energy
     needs_sorting = False
-    offset_ms = 0  # that all its times were shifted by
+    offset_ms = 0  # the shift that was applied to all times
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.name = str(path)  # for messages
-        self.assumed: list[str] = []
-        self.warnings: list[str] = []  # of the last track, once that is concluded
-        self.agreed: list[Agreed] = []  # the first that fits counts
+        self.assumed: list[str] = []  # what had to be assumed to read the files
+        self.warnings: list[str] = []  # about the last track, once `finish_track` was called
+        self.agreed: list[Agreed] = []  # the first entry that fits a site's name counts
 
     @abstractmethod
     def tracks(self, point: str | None, window: Window) -> Iterator[Track]:
-        """Use each up before asking for the next."""
+        """Yield the track of `point`, or of every point. Use each track up before asking for the next."""
 
     def point_names(self) -> list[str]:
-        """Empty for another logger's file of one meter."""
+        """Return the names of the points. The list is empty for another logger's file of a single meter."""
         return []
 
     def one_point(self, point: str | None) -> str | None:
-        """For work on a single point, which must be named if there are several."""
+        """Return `point` for work on a single point. Raise InputError if there are several and none is named."""
         if point is None and len(names := self.point_names()) > 1:
             raise InputError(f"{self.path}: has several points; give --point: {choices('', names)}")
         return point
 
     def contract(self, site: str, point: str) -> Contract | None:
-        return next((one.contracts[point] for one in self.agreed if one.site == site and point in one.contracts), None)
+        """Return the contract of a point at a site, if one is known."""
+        return next(
+            (terms.contracts[point] for terms in self.agreed if terms.site == site and point in terms.contracts), None
+        )
 
     def details(self, site: str, point: str) -> Details:
-        own = (one.customer for one in self.agreed if one.site == site and one.customer != Customer())
-        return next(own, Customer()).at(point)
+        """Return what the documents say about the customer of a point at a site."""
+        customers = (terms.customer for terms in self.agreed if terms.site == site and terms.customer != Customer())
+        return next(customers, Customer()).at(point)
 
     def keep_to_one_site(self, window: Window, names: list[str] | None) -> list[str]:
-        """From now on, leave out what was recorded under other names. Returns what the user should know of that."""
+        """Leave out, from now on, what was recorded under other site names. Return remarks on what is left out."""
         if names:
             raise InputError(f"--site is for a state directory, a backup or an archive; leave it out for {self.name}")
         return []
 
     def several_sites(self, window: Window) -> list[str]:
-        """A warning, if this time was recorded under more than one name."""
+        """Return a warning if the window was recorded under more than one site name."""
         return []
 
     def has_unconfirmed_times(self, point: str, window: Window) -> bool:
+        """Return whether any of the point's times in the window come from a clock that nothing has confirmed."""
         return False
 
     def inputs(self) -> list[tuple[str, str]]:
-        """The name and the SHA-256 of each file."""
+        """Return the name and the SHA-256 of each input file."""
         return [(self.path.resolve().name, self.sha256())]
 
     def sha256(self) -> str:
+        """Return the SHA-256 that identifies this input in a document."""
         return sha256(self.path)
 
-    def conclude(self) -> None:  # noqa: B027 (our own leave no doubt)
-        """After a track, however much of it was read. Raises InputError if it was misread."""
+    def conclude(self) -> None:  # noqa: B027 (heatclamp's own recordings cannot be misread)
+        """Finish a track, however much of it was read. Raise InputError if it turns out to have been misread."""
 
     def rehearse(self) -> None:  # noqa: B027
-        """Before work that cannot be begun again. After it, the tracks raise nothing."""
+        """Find all errors of reading in advance, for work that cannot be started over.
+
+        Afterwards, the tracks raise nothing.
+        """
 
     def close(self) -> None:  # noqa: B027 (most have nothing to close)
-        pass
+        """Release the files and connections of this recording."""

@@ -1,4 +1,4 @@
-"""Running a track through the one computation, while observers take what they need."""
+"""The replay: a track runs through the same computation as live data, while observers collect what they need."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -19,24 +19,28 @@ from ...models.uncertainty.term import Load
 from ...storage.accounting import MarkFinder
 from .recording import Batch, Track
 
-_MOST_ASKED = 100
-_USUAL_CHILLED_RETURN_C = 25.0  # a hint may begin earlier than the flag `swapped`, since floor heating is cool
+_MAX_INSTALLATIONS_CHECKED = 100
+_USUAL_CHILLED_RETURN_C = 25.0  # below the limit of the flag `swapped`, since floor heating runs cool
 
 
 class Observer(Protocol):
+    """Anything that collects values from the batches of a replay."""
+
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
-        """`inside` marks the samples within the window."""
+        """Take in the next batch and its results. `inside` marks the samples within the window."""
 
 
 @dataclass
 class FlagCount:
+    """How many samples had a flag, and the times of the first and the last."""
+
     samples: int
     first_ms: int
     last_ms: int
 
 
 class Summary(TotalValues):
-    """An outcome as `--json` gives it."""
+    """The outcome of a replay, as `--json` prints it."""
 
     invalid_samples: int
     start: str | None
@@ -45,88 +49,104 @@ class Summary(TotalValues):
 
 
 class Assumed(TypedDict):
+    """What the uncertainty takes for granted, and how large it would be with cautious values, as `--json` prints it."""
+
     assumed: list[str]
     cautious_u95_percent: float | None
 
 
 @dataclass
 class Outcome:
+    """What a replay found within the window of one track: its totals, flags, settings and mean load."""
+
     track: Track
     totals: Totals = field(default_factory=Totals)
     start_ms: int | None = None  # of the first and the last sample within the window
     end_ms: int | None = None
     flags: dict[str, FlagCount] = field(default_factory=dict)
     real_jumps: int = 0  # flagged as spikes, and then confirmed
-    installations: list[tuple[int, Installation]] = field(default_factory=list)  # each from that time on
+    installations: list[tuple[int, Installation]] = field(default_factory=list)  # each with its start time
     calibrations: dict[tuple[str, str | None], Calibration] = field(default_factory=dict)  # as they last stood
-    # For heating and for cooling, sums over the samples of q, and of q times each of q, t_supply and t_return.
+    # A row for heating and one for cooling. With the flow q, each has the sums of q, q², q·t_supply and q·t_return.
     load_sums: Floats = field(default_factory=lambda: np.zeros((2, 4)))
     contract: Contract | None = None  # of the latest settings
 
     def mean_load(self) -> Load | None:
-        """Of heating, or of cooling if there was more of that. It is weighted by the flow."""
+        """Return the flow-weighted mean load of heating, or of cooling if there was more of that."""
         weight, *sums = self.load_sums[int(self.totals.is_cooling)].tolist()
-        return Load(*(one / weight for one in sums)) if weight else None
+        return Load(*(weighted_sum / weight for weighted_sum in sums)) if weight else None
 
     def caution(self, only_key: str | None = None) -> Caution | None:
-        """What U takes for granted under the latest settings that leave anything unstated, at the mean load."""
-        premises = (Premises(one, only_key) for _, one in reversed(self.installations[-_MOST_ASKED:]))
-        if (own := next((one for one in premises if one.unstated), None)) is None:
+        """Return what U takes for granted at the mean load, under the latest settings that leave anything unstated."""
+        recent = self.installations[-_MAX_INSTALLATIONS_CHECKED:]
+        candidates = (Premises(installation, only_key) for _, installation in reversed(recent))
+        premises = next((candidate for candidate in candidates if candidate.unstated), None)
+        if premises is None:
             return None
         totals, load = self.totals, self.mean_load()
         kwh, u95_kwh = max((totals.heat_kwh, totals.heat_u95_kwh), (totals.cooling_kwh, totals.cooling_u95_kwh))
-        return own.caution(load, 100 * u95_kwh / kwh) if load and kwh else own.caution()
+        return premises.caution(load, 100 * u95_kwh / kwh) if load and kwh else premises.caution()
 
     def assumed(self) -> Assumed:
+        """Return the result of `caution` in the form that `--json` prints."""
         caution = self.caution()
         return Assumed(assumed=[caution.text] if caution else [], cautious_u95_percent=caution and caution.u95_percent)
 
     @property
     def agrees(self) -> bool | None:
-        """Whether the stored totals are these; None if there are none."""
+        """Whether the replayed totals match the stored ones; None if none are stored."""
         if (stored := self.track.stored) is None:
             return None
-        # A difference of two totals of all time is only as exact as they are.
-        return self.totals.is_close(stored) or (self.track.state.totals + self.totals).is_close(
-            self.track.state.totals + stored
-        )
+        if self.totals.is_close(stored):
+            return True
+        # The stored totals are a difference of two running totals, and only as exact as those large numbers are.
+        before = self.track.state.totals
+        return (before + self.totals).is_close(before + stored)
 
     def warnings(self, with_missing: bool = True) -> list[str]:
-        """A check of a meter says for itself what it makes of missing time."""
-        totals, found = self.totals, []
+        """Return the warnings about flags, overdue calibrations and missing time, followed by the hints.
+
+        A meter check turns `with_missing` off, since it explains for itself how it treats missing time.
+        """
+        totals = self.totals
+        warnings = []
         count = max(totals.samples + totals.invalid_samples, 1)
-        for name, seen in self.flags.items():
-            samples = seen.samples - self.real_jumps if name == "spike" else seen.samples
+        for name, flag_count in self.flags.items():
+            samples = flag_count.samples - self.real_jumps if name == "spike" else flag_count.samples
             if samples > (0 if FLAGS[name].voids else 0.01 * count):
                 effect = "invalid" if FLAGS[name].voids else "flagged"
-                found.append(f"{samples} of {count} samples are {effect} as {name}: {FLAGS[name].meaning}")
-        found += [str(one) for one in self.calibrations.values() if one.overdue]
+                warnings.append(f"{samples} of {count} samples are {effect} as {name}: {FLAGS[name].meaning}")
+        warnings += [str(calibration) for calibration in self.calibrations.values() if calibration.overdue]
         if totals.missing_s and with_missing:
-            found.append(f"{duration(totals.missing_s)} are missing, so the heat of that time is not in the total")
-        return found + self.hints()
+            warnings.append(f"{duration(totals.missing_s)} are missing, so the heat of that time is not in the total")
+        return warnings + self.hints()
 
     def hints(self) -> list[str]:
-        """The warnings that no count or total shows."""
+        """Return the warnings about things that no count or total shows."""
         totals = self.totals
-        found = ["one sample spans no time, and gives no energy"] if totals.samples == 1 else []
-        weight, _, _, return_c = self.load_sums[1].tolist()
-        if totals.is_cooling and return_c > _USUAL_CHILLED_RETURN_C * weight:
-            found.append("there is more cooling than heat; unless this is a cooling circuit, swap supply and return")
-        if any(one.in_place and not one.in_place.has_losses for _, one in self.installations):
-            found.append(NEAR_ITS_LOAD)
-        return found
+        hints = ["one sample spans no time, and gives no energy"] if totals.samples == 1 else []
+        weight, _, _, weighted_return_c = self.load_sums[1].tolist()
+        if totals.is_cooling and weighted_return_c > _USUAL_CHILLED_RETURN_C * weight:
+            hints.append("there is more cooling than heat; unless this is a cooling circuit, swap supply and return")
+        if any(
+            installation.in_place and not installation.in_place.has_losses for _, installation in self.installations
+        ):
+            hints.append(NEAR_ITS_LOAD)
+        return hints
 
     def as_dict(self) -> Summary:
+        """Return the totals, times and flag counts as `--json` prints them."""
         return Summary(
             **self.totals.as_dict(),
             invalid_samples=self.totals.invalid_samples,
             start=None if self.start_ms is None else iso(self.start_ms),
             end=None if self.end_ms is None else iso(self.end_ms),
-            flags={name: seen.samples for name, seen in self.flags.items()},
+            flags={name: flag_count.samples for name, flag_count in self.flags.items()},
         )
 
 
 def replay(track: Track, observers: Sequence[Observer] = (), tick: Callable[[], None] = lambda: None) -> Outcome:
+    """Compute a track, show each batch to the observers, and return the outcome. `tick` is called after each batch."""
     outcome = Outcome(track)
     for batch, results, inside in computed(outcome):
         for observer in observers:
@@ -136,29 +156,35 @@ def replay(track: Track, observers: Sequence[Observer] = (), tick: Callable[[], 
 
 
 def computed(outcome: Outcome) -> Iterator[tuple[Batch, Results, Bools]]:
-    """Each batch of the outcome's track with its results. When they are used up, the outcome is complete."""
+    """Yield each batch of the outcome's track, with its results and the mask of the samples inside the window.
+
+    The outcome is filled in on the way, and is complete once the iterator is used up.
+    """
     # Freeing one large block makes glibc keep memory of that size, instead of faulting it in for every batch.
     np.empty(30 * 2**20, np.uint8)
     track = outcome.track
-    finder, state = MarkFinder(track.window, track.mark), track.state
-    valid = invalid = 0
+    finder = MarkFinder(track.window, track.mark)
+    state = track.state
+    valid_count = invalid_count = 0
     for batch in track.batches:
         results = batch.compute(state)
         state = results.state
         finder.feed(batch, results)
         inside = (batch.time_ms >= track.window.start_ms) & (batch.time_ms <= track.window.end_ms)
         if count := int(np.count_nonzero(inside)):
-            valid_here = int(np.count_nonzero(results.valid & inside))
-            valid, invalid = valid + valid_here, invalid + count - valid_here
-            _note(outcome, batch, results, inside)
+            valid_in_batch = int(np.count_nonzero(results.valid & inside))
+            valid_count += valid_in_batch
+            invalid_count += count - valid_in_batch
+            _add_to_outcome(outcome, batch, results, inside)
         yield batch, results, inside
         if finder.is_done and not track.goes_back:
             break
-    start, end = (mark.totals for mark in finder.finish(state.totals))
-    outcome.totals = replace(end - start, samples=valid, invalid_samples=invalid)
+    start, end = (edge.totals for edge in finder.finish(state.totals))
+    outcome.totals = replace(end - start, samples=valid_count, invalid_samples=invalid_count)
 
 
-def _note(outcome: Outcome, batch: Batch, results: Results, inside: Bools) -> None:
+def _add_to_outcome(outcome: Outcome, batch: Batch, results: Results, inside: Bools) -> None:
+    """Add a batch's times, settings, load and flags to the outcome."""
     time_ms, flags = batch.time_ms[inside], results.flags[inside]
     outcome.start_ms = int(time_ms[0]) if outcome.start_ms is None else min(outcome.start_ms, int(time_ms[0]))
     outcome.end_ms = int(time_ms[-1]) if outcome.end_ms is None else max(outcome.end_ms, int(time_ms[-1]))
@@ -168,15 +194,18 @@ def _note(outcome: Outcome, batch: Batch, results: Results, inside: Bools) -> No
     point = results.point
     for sums, power_kw in zip(outcome.load_sums, (point.power_kw, -point.power_kw), strict=True):
         if (used := np.flatnonzero(inside & results.valid & (power_kw > 0))).size:
-            used = used[:: len(used) // 500 | 1]  # enough for a mean
+            used = used[:: len(used) // 500 | 1]  # about 500 samples are enough for a mean
             values = np.array(
                 [np.ones(len(used)), point.flow_m3h[used], point.t_supply_c[used], point.t_return_c[used]]
             )
             sums += values @ values[1] * (np.count_nonzero(power_kw > 0) / len(used))
     if batch.setup:
         outcome.contract = batch.setup.settings.contract
-        outcome.calibrations |= {one[:2]: one for one in calibrations_of(batch.setup, outcome.end_ms)}
+        outcome.calibrations |= {
+            calibration[:2]: calibration for calibration in calibrations_of(batch.setup, outcome.end_ms)
+        }
     for name in flag_names(int(np.bitwise_or.reduce(flags))):
         flagged_ms = time_ms[flags & BIT[name] != 0]
-        seen = outcome.flags.setdefault(name, FlagCount(0, int(flagged_ms[0]), 0))
-        seen.samples, seen.last_ms = seen.samples + len(flagged_ms), int(flagged_ms[-1])
+        flag_count = outcome.flags.setdefault(name, FlagCount(0, int(flagged_ms[0]), 0))
+        flag_count.samples += len(flagged_ms)
+        flag_count.last_ms = int(flagged_ms[-1])

@@ -1,4 +1,4 @@
-"""Choosing one site's time from a store that has recorded under several names."""
+"""Choosing the time of one site from a store that has recorded under several site names."""
 
 from collections.abc import Mapping
 
@@ -13,57 +13,77 @@ from .recording import Window
 def one_site(
     accounts: Mapping[str, Account], window: Window, names: list[str] | None, preferred: list[str]
 ) -> tuple[dict[str, Window] | None, list[str]]:
-    """By point, the time that counts, and a remark on each other name within the window.
+    """Choose a site, and return its time by point, with a remark on each other site name within the window.
 
-    Several `names` are one site that was renamed. Without any, it is a preferred one, or else the last.
+    Several `names` are one site that was renamed. Without names, the site is the first of `preferred` that is in the
+    window, or else the last one recorded. The time is None if there is nothing to choose.
     """
-    known = {stay.site for account in accounts.values() for stay in account.stays}
-    for name in set(names or ()) - known:
-        raise InputError(f"has no site {name}; check --site: {choices(name, sorted(known))}")
-    if len(known) < 2:
+    recorded_names = {interval.site for account in accounts.values() for interval in account.stays}
+    for name in set(names or ()) - recorded_names:
+        raise InputError(f"has no site {name}; check --site: {choices(name, sorted(recorded_names))}")
+    if len(recorded_names) < 2:
         return None, []
-    touching = {point: [one for one in own.stays if _part(own, one, window)] for point, own in accounts.items()}
+    intervals_by_point = {
+        point: [interval for interval in account.stays if _recorded_part(account, interval, window)]
+        for point, account in accounts.items()
+    }
     parts = sorted(
-        (_part(accounts[point], one, window) or window, one.site) for point, own in touching.items() for one in own
+        (_recorded_part(accounts[point], interval, window) or window, interval.site)
+        for point, intervals in intervals_by_point.items()
+        for interval in intervals
     )
     if not (parts or names):
         return None, []
-    present = [site for _, site in parts]
-    names = names or [next((name for name in preferred if name in present), present[-1])]
-    found = {point: run for point, own in touching.items() if (run := _last_run(own, names))}
-    if not found:
+    if not names:
+        names_in_window = [site for _, site in parts]
+        names = [next((name for name in preferred if name in names_in_window), names_in_window[-1])]
+
+    selected: dict[str, Window] = {}
+    left_out: dict[str, Window] = {}  # by site name
+    for point, intervals in intervals_by_point.items():
+        run = _last_run(intervals, names)
+        if run:
+            selected[point] = run
+        for interval in intervals:
+            is_selected = run is not None and run.start_ms <= interval.start_ms < run.end_ms
+            if not is_selected and (part := _recorded_part(accounts[point], interval, window)):
+                left_out[interval.site] = part
+    if not selected:
         raise InputError(f"has nothing of {names[0]} in that period; check --from and --to")
-    others = {
-        stay.site: part
-        for point, own in touching.items()
-        for stay in own
-        if not (point in found and found[point].start_ms <= stay.start_ms < found[point].end_ms)
-        and (part := _part(accounts[point], stay, window))
-    }
-    return found, [_remark(site, part, names) for site, part in others.items()]
+    return selected, [_left_out_remark(site, part, names) for site, part in left_out.items()]
 
 
 def sites_within(accounts: Mapping[str, Account], window: Window) -> list[str]:
-    return list({stay.site: None for own in accounts.values() for stay in own.stays if _part(own, stay, window)})
+    """Return the site names under which anything was recorded in the window, each once."""
+    return list(
+        {
+            interval.site: None
+            for account in accounts.values()
+            for interval in account.stays
+            if _recorded_part(account, interval, window)
+        }
+    )
 
 
-def _part(account: Account, stay: Stay, window: Window) -> Window | None:
-    start_ms = max(stay.start_ms, account.start_ms, window.start_ms)
-    end_ms = min(stay.end_ms, account.end_ms + 1, window.end_ms)
+def _recorded_part(account: Account, interval: Stay, window: Window) -> Window | None:
+    """Return the part of a site's interval that was recorded and lies in the window, if there is any."""
+    start_ms = max(interval.start_ms, account.start_ms, window.start_ms)
+    end_ms = min(interval.end_ms, account.end_ms + 1, window.end_ms)
     return Window(start_ms, end_ms) if start_ms < end_ms else None
 
 
-def _last_run(stays: list[Stay], names: list[str]) -> Window | None:
+def _last_run(intervals: list[Stay], names: list[str]) -> Window | None:
+    """Return the time of the last unbroken run of intervals that have one of the names."""
     run: list[Stay] = []
-    for stay in reversed(stays):
-        if stay.site in names:
-            run.append(stay)
+    for interval in reversed(intervals):
+        if interval.site in names:
+            run.append(interval)
         elif run:
             break
     return Window(run[-1].start_ms, run[0].end_ms) if run else None
 
 
-def _remark(site: str, part: Window, names: list[str]) -> str:
+def _left_out_remark(site: str, part: Window, names: list[str]) -> str:
     text = f"the time from {iso(part.start_ms)} to {iso(part.end_ms)}, under the name {site}, is left out"
     if site in names:
         return f"{text}, since another site lies in between; choose it with --to"

@@ -1,4 +1,4 @@
-"""A state directory, or a copy of its store, as a recording."""
+"""heatclamp's own store as a `Recording`: a state directory, a backup, or a temporary copy."""
 
 import hashlib
 import time
@@ -30,6 +30,7 @@ from .site_selection import one_site, sites_within
 
 
 def chosen_points(path: Path, names: list[str], point: str | None) -> list[str]:
+    """Return `point` alone, or all names without it. Raise InputError if there are none, or it is not among them."""
     if not names:
         raise InputError(f"{path}: holds no samples yet; let the daemon run first")
     if point is not None and point not in names:
@@ -37,72 +38,82 @@ def chosen_points(path: Path, names: list[str], point: str | None) -> list[str]:
     return names if point is None else [point]
 
 
-def under_new_settings(track: Track, source: Iterable[Stretch], site: Site | None, warnings: list[str]) -> Track:
-    """The track with its stretches, which the site's settings for that point, if any, take over."""
+def under_new_settings(track: Track, segments: Iterable[Stretch], site: Site | None, warnings: list[str]) -> Track:
+    """Return the track with the segments as its batches.
+
+    If the site has this point, its settings replace the recorded ones. Doubts about that are appended to `warnings`.
+    """
     if site is None or track.name not in site.points:
         if site:
             warnings.append(f"{site.path} has no point {track.name}, so that keeps its recorded settings")
-        return replace(track, batches=source)
-    new = site.points[track.name]
+        return replace(track, batches=segments)
+    setup = site.points[track.name]
     if track.site != site.general.name:
         warnings.append(
             f"{track.name} was recorded at {track.site}, but is computed with the settings of {site.general.name}"
         )
 
-    def rewired() -> Iterator[Stretch]:
-        known: dict[Setup, Setup] = {}
-        for stretch in source:
-            if stretch.setup not in known:
+    def with_new_settings() -> Iterator[Stretch]:
+        new_setups: dict[Setup, Setup] = {}
+        for segment in segments:
+            if segment.setup not in new_setups:
                 try:
-                    known[stretch.setup] = new.for_records_of(stretch.setup)
+                    new_setups[segment.setup] = setup.for_records_of(segment.setup)
                 except InputError as error:
                     raise InputError(f"{site.path}: {error}") from None
-            yield stretch.revised(known[stretch.setup])
+            yield segment.revised(new_setups[segment.setup])
 
-    return replace(track, batches=rewired(), timezone=new.timezone)
+    return replace(track, batches=with_new_settings(), timezone=setup.timezone)
 
 
 class OwnStore(Recording):
+    """A store, read as it was when it was opened. Besides tracks to replay, it gives the stored totals."""
+
     def __init__(self, path: Path, site: Site | None = None, copy: Store | None = None) -> None:
-        """With a site, its settings replace the recorded ones. A copy is read in the path's place."""
+        """Open the store at `path`, or read `copy` in its place. A site's settings replace the recorded ones."""
         super().__init__(path)
-        self.store, self._site = copy or read_store(path), site
-        self._stays: dict[str, Window] | None = None  # by point, if only one site's time counts
+        self.store = copy or read_store(path)
+        self._site = site
+        self._site_windows: dict[str, Window] | None = None  # by point, if only one site's time counts
         self._digest = hashlib.sha256()
-        # One moment's view, without a long transaction that would keep a running daemon's WAL from being reset.
+        # The latest blocks fix one moment's view. A long transaction would do that too, but would keep a running
+        # daemon from resetting its WAL.
         with self.store.transaction(write=False):
             self.latest = {block.point: block for block in self.store.tails()}
 
         self.accounts = {name: Account(self.store, block) for name, block in self.latest.items()}
-        for block in list(self.latest.values())[:1]:
+        if self.latest:
+            block = next(iter(self.latest.values()))
             self.timezone = site.general.timezone if site else self.store.setups[block.setup].timezone
 
     def point_names(self) -> list[str]:
-        return list(self.latest if self._stays is None else self._stays)
+        return list(self.latest if self._site_windows is None else self._site_windows)
 
     def keep_to_one_site(self, window: Window, names: list[str] | None) -> list[str]:
         try:
-            self._stays, remarks = one_site(self.accounts, window, names, [one.site for one in self.agreed])
+            self._site_windows, remarks = one_site(self.accounts, window, names, [terms.site for terms in self.agreed])
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
         return remarks
 
     def several_sites(self, window: Window) -> list[str]:
         names = sites_within(self.accounts, window)
-        return [f"this adds up the sites {' and '.join(names)}; choose one with --site"] if names[1:] else []
+        return [f"this adds up the sites {' and '.join(names)}; choose one with --site"] if len(names) > 1 else []
 
     def within_stay(self, point: str, window: Window) -> Window:
-        stay = (self._stays or {}).get(point, Window())
-        start_ms = min(max(window.start_ms, stay.start_ms), stay.end_ms)
-        return Window(start_ms, max(min(window.end_ms, stay.end_ms), start_ms))
+        """Clip a window to the time that the point was at the chosen site. The result may be empty."""
+        site_window = (self._site_windows or {}).get(point, Window())
+        start_ms = min(max(window.start_ms, site_window.start_ms), site_window.end_ms)
+        return Window(start_ms, max(min(window.end_ms, site_window.end_ms), start_ms))
 
     def contract(self, site: str, point: str) -> Contract | None:
-        """Failing a site file of that name, as it was last recorded."""
+        """Return the contract from a site file of that name, or else as it was last recorded."""
         ids = [setup_id for setup_id, name in self.store.setups.sites_of(point).items() if name == site]
         return super().contract(site, point) or (self.store.setups[max(ids)].settings.contract if ids else None)
 
     def balances(self, site: str, window: Window) -> dict[str, Balance | str]:
-        settings = next((one.balances for one in self.agreed if one.site == site), {})
+        """Compute the balances that the site's file defines. One that cannot be computed gives the reason instead."""
+        settings = next((terms.balances for terms in self.agreed if terms.site == site), {})
         return stored_balances(self.store, site, settings, *window, round(1000 * time.time()))
 
     def has_unconfirmed_times(self, point: str, window: Window) -> bool:
@@ -112,82 +123,102 @@ class OwnStore(Recording):
         self.store.close()
 
     def sha256(self) -> str:
-        """Of the stored totals, and of the settings, times and records that were read."""
+        """Return the SHA-256 of the stored totals, and of the settings, times and records that were read so far."""
         return self._digest.hexdigest()
 
     def totals_at(self, point: str, time_ms: int) -> Totals:
+        """Return the point's stored running totals at a time."""
         return self.accounts[point].booked_at(time_ms)
 
     def recorded(self, point: str, window: Window) -> Window:
-        """The part of a window that the point was being recorded in."""
+        """Return the part of a window in which the point was being recorded."""
         account, window = self.accounts[point], self.within_stay(point, window)
         return Window(max(window.start_ms, account.start_ms), min(window.end_ms, account.end_ms))
 
     def remarks(self, point: str, window: Window, site: Site | None = None) -> list[str]:
-        """What a reader of this time's figures should know. With a site, also where its settings differ."""
+        """Return what a reader of this window's figures should know: corrections, losses and other events.
+
+        With a site, also say where the recorded settings differ from that site's.
+        """
         window = self.within_stay(point, window)
-        found = [str(one) for one in self.accounts[point].events if one.touches(window.start_ms, window.end_ms + 1)]
+        events = self.accounts[point].events
+        remarks = [str(event) for event in events if event.touches(window.start_ms, window.end_ms + 1)]
         if site is None or point not in site.points or self.site_of(point, window) != site.general.name:
-            return found
-        ever = (self.store.setups[one] for one in self.store.setups.sites_of(point))
-        keys = {setup: differences(setup, site.points[point]) for setup in ever}
-        if not any(keys.values()):  # which spares reading a block for every hour
-            return found
+            return remarks
+        return remarks + self._changed_settings_remarks(point, window, site.points[point])
+
+    def _changed_settings_remarks(self, point: str, window: Window, current: Setup) -> list[str]:
+        """Return a remark if any of the window was recorded with settings other than `current`."""
+        all_setups = (self.store.setups[setup_id] for setup_id in self.store.setups.sites_of(point))
+        changed_keys = {setup: differences(setup, current) for setup in all_setups}
+        if not any(changed_keys.values()):  # this spares reading a block for every hour
+            return []
         differing = []
         for start_ms, end_ms, setup in setups_between(self.store, point, *window):
-            if setup not in keys:
-                keys[setup] = differences(setup, site.points[point])
-            differing += [(start_ms, end_ms, setup)] if keys[setup] else []
-        if differing:
-            start_ms, end_ms = max(differing[0][0], window.start_ms), min(differing[-1][1], window.end_ms)
-            names = list(
-                dict.fromkeys(key for setup in dict.fromkeys(one[2] for one in differing) for key in keys[setup])
-            )
-            found.append(
-                f"{point} from {iso(start_ms)} to {iso(end_ms)} was recorded with settings that differ from today's "
-                f"({', '.join(names[:5])}{', …' if len(names) > 5 else ''}). "
-                "If today's held then too, use `heatclamp correct`"
-            )
-        return found
+            if setup not in changed_keys:
+                changed_keys[setup] = differences(setup, current)
+            if changed_keys[setup]:
+                differing.append((start_ms, end_ms, setup))
+        if not differing:
+            return []
+        start_ms, end_ms = max(differing[0][0], window.start_ms), min(differing[-1][1], window.end_ms)
+        setups = dict.fromkeys(setup for _, _, setup in differing)
+        names = list(dict.fromkeys(key for setup in setups for key in changed_keys[setup]))
+        remark = (
+            f"{point} from {iso(start_ms)} to {iso(end_ms)} was recorded with settings that differ from today's "
+            f"({', '.join(names[:5])}{', …' if len(names) > 5 else ''}). "
+            "If today's held then too, use `heatclamp correct`"
+        )
+        return [remark]
 
     def site_of(self, point: str, window: Window) -> str:
-        """Its name at the end of this time."""
+        """Return the name of the point's site at the end of the window."""
         return self.accounts[point].stay_at(self.within_stay(point, window).end_ms - 1).site
 
     def chosen(self, point: str | None) -> list[str]:
+        """Return `point` alone, or all points of the chosen site. Raise InputError if that site lacks the point."""
         if point in self.latest and point not in self.point_names():
             raise InputError(f"{self.name}: {point} was recorded under another site's name; give that with --site")
         return chosen_points(self.path, self.point_names(), point)
 
     def tracks(self, point: str | None, window: Window) -> Iterator[Track]:
-        names, asked = self.chosen(point), window
+        names = self.chosen(point)
         for index, name in enumerate(names):
-            window = self.within_stay(name, asked)
-            account, own = self.accounts[name], self._replayable(name, window)
-            # Begin at the last checkpoint before the window; or, if raw data is pruned, where it resumes.
-            done = self.store.last_before_replay(name, window.start_ms, account.passes[0])
-            state, mark = (
-                (state_after(self.store, done), done.mark)
-                if done
-                else (State().plus(account.opening.totals), account.opening)
-            )
-            # After a leap of the clock, a step's energy is booked at one moment, which may be the checkpoint's own.
-            is_at_mark = done and own.start_ms == mark.time_ms < own.end_ms and len(account.passes) == 1
-            stored = account.totals_at(own.end_ms) - (mark.totals if is_at_mark else account.totals_at(own.start_ms))
-            if done and done.id not in account.passes[0]:  # its totals include samples that are dated later
-                stored = None
-            site, zone = self.site_of(name, window), account.zone.key
-            if site != account.stays[-1].site:  # the kit may have moved to another time zone since
-                zone = self.store.setups[self.store.setup_until(name, window.end_ms)].timezone
-            track = Track(name, site, zone, (), own, state, mark, stored, len(account.passes) > 1)
-            track.last = done and done.last["sample"]
-            self._digest.update(repr(stored and vars(stored)).encode())
-            source = self._stretches(name, done.end if done else Position(), own, index, len(names))
-            yield under_new_settings(track, in_long_batches(source, own.end_ms), self._site, self.warnings)
+            account = self.accounts[name]
+            site_window = self.within_stay(name, window)
+            raw_window = self._replayable_window(name, site_window)
 
-    def _replayable(self, point: str, window: Window) -> Window:
-        """Without the time before the first raw sample that is left, and after the last."""
-        (start_ms, end_ms), latest = window, self.latest[point]
+            # Begin at the last checkpoint before the window or, if raw data is pruned, where it resumes.
+            block_before = self.store.last_before_replay(name, site_window.start_ms, account.passes[0])
+            if block_before:
+                state, start = state_after(self.store, block_before), block_before.mark
+            else:
+                state, start = State().plus(account.opening.totals), account.opening
+
+            # After a leap of the clock, a step's energy is booked at one moment, which may be the checkpoint's own.
+            starts_at_checkpoint = (
+                block_before and raw_window.start_ms == start.time_ms < raw_window.end_ms and len(account.passes) == 1
+            )
+            end_totals = account.totals_at(raw_window.end_ms)
+            start_totals = start.totals if starts_at_checkpoint else account.totals_at(raw_window.start_ms)
+            stored = end_totals - start_totals
+            if block_before and block_before.id not in account.passes[0]:
+                stored = None  # that block's totals include samples that are dated later
+
+            site, zone = self.site_of(name, site_window), account.zone.key
+            if site != account.stays[-1].site:  # the kit may have moved to another time zone since
+                zone = self.store.setups[self.store.setup_until(name, site_window.end_ms)].timezone
+            track = Track(name, site, zone, (), raw_window, state, start, stored, len(account.passes) > 1)
+            track.last = block_before and block_before.last["sample"]
+            self._digest.update(repr(stored and vars(stored)).encode())
+            after = block_before.end if block_before else Position()
+            segments = self._read_segments(name, after, raw_window, index, len(names))
+            yield under_new_settings(track, in_long_batches(segments, raw_window.end_ms), self._site, self.warnings)
+
+    def _replayable_window(self, point: str, window: Window) -> Window:
+        """Clip a window to the raw samples that are left, and warn if pruning has cut its start."""
+        start_ms, end_ms = window
+        latest = self.latest[point]
         if (pruned := self.store.latest_pruned(point)) and pruned.end_ms >= start_ms:
             self.warnings.append(f"raw data of {point} up to {iso(pruned.end_ms)} is pruned; only its totals remain")
             start_ms = pruned.settled_ms
@@ -195,13 +226,18 @@ class OwnStore(Recording):
             end_ms = min(end_ms, last_ms or start_ms)
         return Window(start_ms, max(end_ms, start_ms))
 
-    def _stretches(self, point: str, after: Position, window: Window, index: int, count: int) -> Iterator[Stretch]:
-        latest, first_ms, setup = self.latest[point], None, None
-        for stretch in stretches(walk(self.store, point, after, latest)):
-            if stretch.setup is not setup:
-                self._digest.update(setup_to_json(setup := stretch.setup).encode())
-            self._digest.update(stretch.time_ms.astype("<i8").tobytes() + stretch.records.tobytes())
-            first_ms = first_ms or int(stretch.time_ms[0])
+    def _read_segments(
+        self, point: str, after: Position, window: Window, point_index: int, point_count: int
+    ) -> Iterator[Stretch]:
+        """Yield the point's segments after a position, and update the digest and the progress as they are read."""
+        latest = self.latest[point]
+        first_ms = setup = None
+        for segment in stretches(walk(self.store, point, after, latest)):
+            if segment.setup is not setup:
+                setup = segment.setup
+                self._digest.update(setup_to_json(setup).encode())
+            self._digest.update(segment.time_ms.astype("<i8").tobytes() + segment.records.tobytes())
+            first_ms = first_ms or int(segment.time_ms[0])
             span_ms = max(min(window.end_ms, latest.end_ms) - first_ms, 1)
-            self.share_read = (index + min((int(stretch.time_ms[-1]) - first_ms) / span_ms, 1)) / count
-            yield stretch
+            self.share_read = (point_index + min((int(segment.time_ms[-1]) - first_ms) / span_ms, 1)) / point_count
+            yield segment

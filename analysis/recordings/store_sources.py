@@ -1,4 +1,7 @@
-"""Opening a state directory, a backup or an archive. Whatever must be changed for that is changed in a copy."""
+"""Opening a state directory, a backup or an archive.
+
+If the store must be changed first, a temporary copy is changed.
+"""
 
 import contextlib
 import tempfile
@@ -21,19 +24,25 @@ from .store_recording import OwnStore
 
 
 def open_store(path: Path, site: Site | None = None, offset_ms: int = 0, closes: bool = False) -> OwnStore:
-    """With a site, its settings replace the recorded ones. `closes` asks for the last hour and day as closed ones."""
+    """Open a state directory, a backup or an archive as a recording.
+
+    With a site, its settings replace the recorded ones. `offset_ms` shifts all times. `close_open_periods` makes the
+    last hour and day count as closed.
+    """
     if offset_ms or closes or is_archive(path):
-        return _Copy(path, site, offset_ms, closes)
+        return _TemporaryCopy(path, site, offset_ms, closes)
     return OwnStore(path, site)
 
 
-class _Copy(OwnStore):
+class _TemporaryCopy(OwnStore):
+    """A store that is copied or unpacked into a temporary folder, which `close` removes."""
+
     def __init__(self, path: Path, site: Site | None, offset_ms: int, closes: bool) -> None:
         self._is_archive = is_archive(path)
         with contextlib.ExitStack() as stack:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="heatclamp-")))
             try:
-                agreed = self._fill(path, folder)
+                terms = self._copy_into(path, folder)
             except OSError as error:
                 remedy = "make room there, or name another folder in TMPDIR"
                 raise Failure(f"{path}: cannot be unpacked in {folder.parent} ({error.strerror}); {remedy}") from None
@@ -43,11 +52,12 @@ class _Copy(OwnStore):
                         shift_times(store, offset_ms)
                     close_for_good(store)
             super().__init__(path, site, stack.enter_context(read_store(folder)))
-            self.agreed += agreed
+            self.agreed += terms
             self.offset_ms = offset_ms
             self._cleanup = stack.pop_all()
 
-    def _fill(self, path: Path, folder: Path) -> list[Agreed]:
+    def _copy_into(self, path: Path, folder: Path) -> list[Agreed]:
+        """Copy or unpack the store into the folder. Return the customer's terms from an archive's site file."""
         if not self._is_archive:
             with read_store(path) as store:
                 store.copy_to(folder / STORE_FILE)
@@ -57,7 +67,7 @@ class _Copy(OwnStore):
             with read_store(folder) as store:
                 if not manifest.is_of(store):
                     raise changed_manifest(path)
-            return [_agreed(folder / SITE_FILE)]
+            return [_read_customer_terms(folder / SITE_FILE)]
         except InputError as error:
             raise InputError(str(error).replace(str(folder), str(path))) from None
 
@@ -68,29 +78,41 @@ class _Copy(OwnStore):
         return sha256(self.path) if self._is_archive else super().sha256()
 
 
-def _agreed(path: Path) -> Agreed:
-    """Only these keys, since the rest may name files of the box, and the environment must not replace any."""
+def _read_customer_terms(path: Path) -> Agreed:
+    """Read the customer's terms from an archived site file.
+
+    Only these keys are read, since the others may name files of the box, and since the environment must not replace
+    any.
+    """
     document = read_toml(path)
     try:
         contracts = {name: Contract(**point.get("contract", {})) for name, point in document["points"].items()}
-        balances = {name: BalanceSettings(**one) for name, one in document.get("balances", {}).items()}
+        balances = {name: BalanceSettings(**table) for name, table in document.get("balances", {}).items()}
         return Agreed(document["site"]["name"], contracts, Customer(**document.get("customer", {})), balances)
     except (ValidationError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path}: is no site file; use the archive as `heatclamp finish` wrote it") from None
 
 
 def stored_totals(source: Path | str, point: str, start: datetime | None = None, end: datetime | None = None) -> Totals:
-    """A point's totals between two times, from a state directory, a backup or an archive. The times need a zone."""
-    if any(when and when.tzinfo is None for when in (start, end)) or (start and end and end < start):
+    """Return a point's totals between two times, from a state directory, a backup or an archive.
+
+    The times need a zone, and must be in order. Without one, the period is open at that end.
+    """
+    lacks_zone = any(when and when.tzinfo is None for when in (start, end))
+    if lacks_zone or (start and end and end < start):
         raise ValueError("start and end need a time zone, and must be in order")
     with contextlib.closing(open_store(Path(source))) as store:
-        store.chosen(point)
-        start_ms, end_ms = milliseconds(start) if start else -FOREVER_MS, milliseconds(end) if end else FOREVER_MS
+        store.chosen(point)  # raises InputError for an unknown point
+        start_ms = milliseconds(start) if start else -FOREVER_MS
+        end_ms = milliseconds(end) if end else FOREVER_MS
         return store.totals_at(point, end_ms) - store.totals_at(point, start_ms)
 
 
 def open_books(path: Path | None, site: Site | None, offset_ms: int = 0) -> OwnStore:
-    """A store as it was recorded; by default the site's own. Of a site file, only what was agreed applies."""
+    """Open a store with its recorded settings; without a path, the site's own store.
+
+    Of the site file, only the customer's terms apply.
+    """
     if path is None:
         assert site
         source = open_store(site.state_dir, offset_ms=offset_ms)
@@ -101,5 +123,6 @@ def open_books(path: Path | None, site: Site | None, offset_ms: int = 0) -> OwnS
         raise InputError(f"{path}: is no state directory, backup or archive; for other files, use `heatclamp replay`")
     else:
         raise InputError(f"{path}: there is no such file or folder; check the name")
-    source.agreed[:0] = [Agreed.of(site)] if site else []
+    if site:
+        source.agreed.insert(0, Agreed.of(site))
     return source
