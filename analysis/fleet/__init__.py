@@ -1,4 +1,9 @@
-"""Many boxes side by side, from their stores or from InfluxDB alone. It does not load polars."""
+"""Many boxes side by side, from their stores or from InfluxDB alone.
+
+A `Fleet` gives a `Station` for each point, with its totals, figures and problems in a period. `StoredFleet` reads
+stores and archives, and `BucketFleet` reads InfluxDB. `build_overview` sorts and ranks the stations, and adds the
+balances. This package does not load polars.
+"""
 
 from .bucket import BucketFleet
 from .overview import Overview, overview_of

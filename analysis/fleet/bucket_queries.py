@@ -1,4 +1,8 @@
-"""Questions to the bucket, and its rows as plain sums. Names and values in it are users' text."""
+"""The fleet's InfluxDB queries, and the conversion of their rows into plain sums.
+
+Anyone may have written the names and values in a bucket. So names go into queries only as parameters, and numbers are
+checked before use.
+"""
 
 import math
 import re
@@ -12,11 +16,11 @@ from ...storage.influx import ADDITIVE, Connection, Row, Unreadable, rows_betwee
 Sums = dict[str, float]
 LENGTH_MS: dict[Span, int] = {"hour": HOUR_MS, "day": DAY_MS}
 SUMS = [f"sum(/^({pattern})$/)" for pattern in ADDITIVE]
-# Of a line from before the term sums, the sums that can be had come from these.
-_OLD = "heat_u95_kwh|cooling_u95_kwh|t_supply_mean_c|t_return_mean_c|t_outdoor_mean_c|excess_volume_m3"
-LINES = f"/^({'|'.join(ADDITIVE)}|{_OLD}|length_s|flags|fluid|flow_meter_make|.*_channel)$/"
-_SITES_AT_ONCE = 25
-_QUERIES_AT_ONCE = 4
+# Earlier releases wrote no term sums. For their lines, these fields give what sums can be had.
+_LEGACY_FIELDS = "heat_u95_kwh|cooling_u95_kwh|t_supply_mean_c|t_return_mean_c|t_outdoor_mean_c|excess_volume_m3"
+LINES = f"/^({'|'.join(ADDITIVE)}|{_LEGACY_FIELDS}|length_s|flags|fluid|flow_meter_make|.*_channel)$/"
+_SITES_PER_QUERY = 25
+_PARALLEL_QUERIES = 4
 
 
 def ask(
@@ -27,10 +31,13 @@ def ask(
     end_ms: int,
     names: Collection[Name] | None = None,
 ) -> Iterator[tuple[Name, Row]]:
-    """An aggregate comes in several rows for a point if the server has refused the whole span."""
+    """Query a measurement by site and point, and yield each row with its point's name.
+
+    An aggregate comes in several rows for a point if the server has refused to answer for the whole span at once.
+    """
     if start_ms >= end_ms:
         return
-    for condition, parameters in _conditions(names):
+    for condition, parameters in _where_conditions(names):
         statement = f"""SELECT {select} FROM {measurement} WHERE time >= $start AND time < $end{condition}
             GROUP BY site, point, revision"""
         for row in rows_between(connection, statement, parameters, start_ms, end_ms):
@@ -39,57 +46,66 @@ def ask(
                 yield name, row
 
 
-def at_once(questions: Sequence[Callable[[], Iterable[tuple[Name, Row]]]]) -> list[list[tuple[Name, Row]]]:
-    """InfluxDB 1.x gives a query one core, and adding up a field costs it ten times as much as fetching that."""
-    with ThreadPoolExecutor(_QUERIES_AT_ONCE) as threads:
+def at_once(queries: Sequence[Callable[[], Iterable[tuple[Name, Row]]]]) -> list[list[tuple[Name, Row]]]:
+    """Run the queries in parallel threads, and return the rows of each.
+
+    InfluxDB 1.x gives a query one core, and summing a field costs it ten times as much as fetching it.
+    """
+    with ThreadPoolExecutor(_PARALLEL_QUERIES) as threads:
         try:
-            return list(threads.map(lambda question: list(question()), questions))
+            return list(threads.map(lambda query: list(query()), queries))
         except Unreadable as error:
             if not error.patience_s:
                 raise
-    return [list(question()) for question in questions]  # the server is busy, or takes only one at a time
+    return [list(query()) for query in queries]  # the server is busy, or takes only one at a time
 
 
-def _conditions(names: Collection[Name] | None) -> Iterator[tuple[str, dict[str, str]]]:
+def _where_conditions(names: Collection[Name] | None) -> Iterator[tuple[str, dict[str, str]]]:
+    """Yield the extra WHERE condition and its parameters for each query that is needed to cover the names."""
     if names is None:
         yield "", {}
     elif len(names) == 1:
         yield " AND site = $site AND point = $point", next(iter(names))._asdict()
     else:
         sites = sorted({name.site for name in names})
-        for first in range(0, len(sites), _SITES_AT_ONCE):
-            parameters = {f"site{at}": site for at, site in enumerate(sites[first : first + _SITES_AT_ONCE])}
+        for first in range(0, len(sites), _SITES_PER_QUERY):
+            parameters = {f"site{index}": site for index, site in enumerate(sites[first : first + _SITES_PER_QUERY])}
             yield f" AND ({' OR '.join(f'site = ${key}' for key in parameters)})", parameters
 
 
 def number(row: Row, name: str) -> float | None:
+    """Return a row's value as a float, or None if it is absent, not a number, or absurdly large."""
     value = row.get(name)
     return float(value) if isinstance(value, int | float) and math.isfinite(value) and abs(value) < 1e100 else None
 
 
 def add_to(sums: Sums, more: Sums) -> None:
+    """Add `more` to `sums` in place."""
     for name, value in more.items():
         sums[name] = sums.get(name, 0.0) + value
 
 
 def of_aggregate(row: Row) -> Sums:
-    """In InfluxDB 1.x and 2.x the columns are called sum_FIELD."""
+    """Return a row's numbers by field name. InfluxDB 1.x and 2.x call the columns of an aggregate sum_FIELD."""
     values = ((name.removeprefix("sum_"), number(row, name)) for name in row if name != "time")
     return {name: value for name, value in values if value is not None}
 
 
 def has_terms(row: Row) -> bool:
+    """Return whether a period's line has the sums of the uncertainty terms, which came together with `length_s`."""
     return number(row, "length_s") is not None
 
 
 def end_ms_of(row: Row, span: Span) -> int:
+    """Return the end of a line's period. A line without `length_s` is taken to have the nominal length."""
     return row["time"] + round(1000 * (number(row, "length_s") or LENGTH_MS[span] / 1000))
 
 
 def of_line(row: Row, span: Span) -> Sums:
+    """Return the additive sums of one period's line. For a line without term sums, derive them from its means."""
     sums = of_aggregate(row)
     if has_terms(row):
-        return {name: value for name, value in sums.items() if not re.fullmatch(_OLD, name)}
+        return {name: value for name, value in sums.items() if not re.fullmatch(_LEGACY_FIELDS, name)}
     sums["measured_s"] = max(LENGTH_MS[span] / 1000 - sums.get("missing_s", 0), 0)
     if "t_supply_mean_c" in sums and "t_return_mean_c" in sums:
         sums["means_volume_m3"] = volume_m3 = sums.get("volume_m3", 0)

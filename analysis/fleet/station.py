@@ -1,4 +1,4 @@
-"""One point of a fleet in a period, and what a source of them must give."""
+"""`Station`, one point of a fleet in a period, and `Fleet`, the interface of a source of stations."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -20,6 +20,8 @@ SILENT_AFTER_S = 900.0
 
 @dataclass
 class Station:
+    """One point of a fleet, with its totals, figures and health in a period."""
+
     name: Name
     timezone: str | None = None
     totals: Totals = field(default_factory=Totals)
@@ -28,20 +30,21 @@ class Station:
     period_s: float = 0.0
     measured_s: float = 0.0
     last_heard_ms: int | None = None
-    silent_s: float = 0.0  # how long a box that should be heard has not been
-    alarms: list[str] | None = None  # the bucket knows only how many
+    silent_s: float = 0.0  # how long a box that should be reporting has been silent
+    alarms: list[str] | None = None  # None for InfluxDB, which has only their count
     alarm_count: int | None = None
-    # Of periods whose terms are not known, the sum of their U: of the heat, and of the cooling.
+    # The summed U of the heat, and of the cooling, of periods that an earlier release wrote without their terms.
     without_terms_u95_kwh: tuple[float, float] = (0.0, 0.0)
-    as_filed: dict[str, Any] = field(default_factory=dict)  # figures that stand in where `figures` cannot tell
+    as_filed: dict[str, Any] = field(default_factory=dict)  # stored values for what `figures` cannot give
 
     @property
     def share_measured(self) -> float:
+        """The share of the period that was measured, from 0 to 1."""
         return min(self.measured_s / self.period_s, 1) if self.period_s else 0.0
 
     @cached_property
     def values(self) -> dict[str, Any]:
-        """As `--json` and the CSV file have them."""
+        """The station's values, as `--json` and the CSV file have them."""
         totals: dict[str, Any] = {**self.totals.as_dict()}
         for kind, u95_kwh in zip(("heat", "cooling"), self.without_terms_u95_kwh, strict=True):
             totals[f"{kind}_u95_kwh"] += u95_kwh
@@ -65,59 +68,69 @@ class Station:
 
     @cached_property
     def troubles(self) -> list[tuple[int, str]]:
-        """Each with how grave it is, from 1 to 4. The gravest come first."""
-        found, values = [], self.values
+        """The station's problems, each with a severity from 1 to 4. The most severe come first."""
+        values = self.values
+        problems = []
         if self.silent_s:
-            found.append((4, f"silent for {duration(self.silent_s)}"))
+            problems.append((4, f"silent for {duration(self.silent_s)}"))
         if self.alarm_count:
-            found.append((3, counted(self.alarm_count, "alarm")))
+            problems.append((3, counted(self.alarm_count, "alarm")))
         if self.totals.is_cooling and (values["t_return_mean_c"] or 0) > WARMEST_CHILLED_RETURN_C:
-            found.append((3, "sensors probably swapped"))
+            problems.append((3, "sensors probably swapped"))
         if self.totals.has_reverse_flow:
-            found.append((3, "reverse flow"))
+            problems.append((3, "reverse flow"))
         if not self.measured_s:
-            found.append((3, "nothing measured"))
+            problems.append((3, "nothing measured"))
         elif self.share_measured < WELL_MEASURED:
-            found.append((2, f"{duration(self.period_s - self.measured_s)} missing"))
+            problems.append((2, f"{duration(self.period_s - self.measured_s)} missing"))
         if self.contract.is_missed_by(values["delta_t_mean_k"]):
-            found.append((1, "Δt below target"))
+            problems.append((1, "Δt below target"))
         if hours := values["hours_above_capacity"]:
-            found.append((1, f"{hours} h above capacity"))
-        return found
+            problems.append((1, f"{hours} h above capacity"))
+        return problems
 
     @property
     def gravity(self) -> int:
+        """The severity of the worst problem, or 0 if there is none."""
         return self.troubles[0][0] if self.troubles else 0
 
     @property
     def state(self) -> str:
+        """The problems in words, or "ok"."""
         return ", ".join(text for _, text in self.troubles) or "ok"
 
 
 class Fleet(ABC):
+    """A source of stations and of their hours."""
+
     def __init__(self, now_ms: int) -> None:
         self.now_ms = now_ms
         self.warnings: list[str] = []
 
     @abstractmethod
-    def stations(self, window: Window) -> list[Station]: ...
+    def stations(self, window: Window) -> list[Station]:
+        """Return a station for each point that has data in the window, or that should have and is silent."""
 
     @abstractmethod
     def names(self, window: Window) -> set[Name]:
-        """Those that have anything in this time."""
+        """Return the names of the points that have any data in the window."""
 
     @abstractmethod
     def hours(self, name: Name, window: Window) -> Iterable[Hour]:
-        """The closed ones that lie wholly within this time."""
+        """Return a point's closed hours that lie wholly within the window."""
 
     def balance(self, settings: BalanceSettings, own_site: str, window: Window) -> Balance:
+        """Compute a balance over the window. A point that is named without a site is looked for at `own_site`."""
         coefficients = coefficients_of(settings, self.names(window), own_site)
         start_ms = None if window.start_ms == -FOREVER_MS else window.start_ms
         end_ms = None if window.end_ms > self.now_ms else window.end_ms
         return balance(coefficients, lambda name: self.hours(name, window), (start_ms, end_ms))
 
     def period_s(self, window: Window, first_ms: int, last_ms: int) -> float:
-        """An open end is that of the point's own data, and time to come does not count."""
+        """Return the window's length for a point whose data runs from `first_ms` to `last_ms`.
+
+        An open end is replaced by that of the data, and future time does not count.
+        """
         start_ms = first_ms if window.start_ms == -FOREVER_MS else window.start_ms
         end_ms = last_ms if window.end_ms == FOREVER_MS else min(window.end_ms, max(self.now_ms, last_ms))
         return max(end_ms - start_ms, 0) / 1000

@@ -1,4 +1,4 @@
-"""A fleet's overview as people read it: in a table, and in a spreadsheet."""
+"""A fleet's overview as rows of text for the terminal and the page, and as a CSV file."""
 
 import csv
 from pathlib import Path
@@ -16,15 +16,18 @@ HEADERS = ("Site", "Point", "State", "Energy", "Measured", "Return", "Δt", "Exc
 
 
 class Cell(NamedTuple):
+    """The text of a table's cell, and a key to sort it by."""
+
     text: str
-    key: float | None = None  # by which a number sorts
+    key: float | None = None  # None sorts by the text
 
 
 def cells(station: Station, zone: ZoneInfo) -> list[Cell]:
-    """In the order of `HEADERS`."""
+    """Return a station's cells, in the order of `FLEET_HEADERS`."""
     values, heard_ms = station.values, station.last_heard_ms
-    texts = {name: own.text for name, own in figure_texts(values).items()}
-    peak_kw, capacity_kw, peak = values["peak_60min_kw"], values["capacity_kw"], Cell("–")
+    texts = {name: figure.text for name, figure in figure_texts(values).items()}
+    peak_kw, capacity_kw = values["peak_60min_kw"], values["capacity_kw"]
+    peak = Cell("–")
     if peak_kw is not None and capacity_kw:
         peak = Cell(f"{abs(peak_kw):.0f} of {capacity_kw:.10g} kW", abs(peak_kw) / capacity_kw)
     elif peak_kw is not None:
@@ -48,36 +51,40 @@ def cells(station: Station, zone: ZoneInfo) -> list[Cell]:
 
 
 def ranking_rows(overview: Overview) -> list[tuple[str, ...]]:
+    """Return the ranking as text: site, point, excess volume, and the fall of the return alone and together."""
+
     def kelvin(fall_k: float | None) -> str:
         return "–" if fall_k is None else f"{fall_k:.2f} K"
 
     return [
-        (*one.station.name, f"{one.excess_volume_m3:.1f} m³", kelvin(one.return_fall_k), kelvin(one.together_k))
-        for one in overview.ranking
+        (*rank.station.name, f"{rank.excess_volume_m3:.1f} m³", kelvin(rank.return_fall_k), kelvin(rank.together_k))
+        for rank in overview.ranking
     ]
 
 
 def ranking_in_words(overview: Overview) -> str:
+    """Return the sentence that introduces the ranking, or that says why there is none."""
     if overview.ranking:
         return (
             f"The network's return is {overview.t_return_mean_c:.1f} °C. It would fall by this much if a station met "
             "its target Δt: alone, and together with those above it."
         )
-    if any(one.values["excess_volume_m3"] is not None for one in overview.stations):
+    if any(station.values["excess_volume_m3"] is not None for station in overview.stations):
         return "No station takes more water than its target Δt allows."
     return "A ranking needs a target Δt. Give it with --target-delta-t, or in each point's contract."
 
 
 def write_fleet_csv(path: Path, overview: Overview) -> None:
-    falls_k = {one.station.name: one.return_fall_k for one in overview.ranking}
+    """Write a CSV file with a row for each station."""
+    falls_k = {rank.station.name: rank.return_fall_k for rank in overview.ranking}
     rows = [
         {
-            **one.values,
-            "alarms": "; ".join(one.alarms or ()),
-            "state": one.state,
-            "return_fall_k": falls_k.get(one.name),
+            **station.values,
+            "alarms": "; ".join(station.alarms or ()),
+            "state": station.state,
+            "return_fall_k": falls_k.get(station.name),
         }
-        for one in overview.stations
+        for station in overview.stations
     ]
     with replacing(path) as temporary, temporary.open("w", encoding="utf-8", errors="replace", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")

@@ -1,4 +1,4 @@
-"""The tables of a free-form budget."""
+"""The schema of a budget file: its inputs, their correlations, and the formulas of its results."""
 
 import keyword
 import math
@@ -16,7 +16,7 @@ from .formula import FUNCTIONS
 MAX_INPUTS, MAX_RESULTS = 500, 200
 
 
-def _usable_name(name: str) -> str:
+def _validate_identifier(name: str) -> str:
     if (
         not name.isidentifier()
         or keyword.iskeyword(name)
@@ -27,12 +27,14 @@ def _usable_name(name: str) -> str:
     return name
 
 
-Name = Annotated[str, AfterValidator(_usable_name)]
+Name = Annotated[str, AfterValidator(_validate_identifier)]
 Number = Annotated[float, Field(gt=-1e100, lt=1e100)]
 Size = Annotated[float, Field(ge=0, lt=1e100)]
 
 
 class Input(Table):
+    """An input quantity: a value with at most one kind of uncertainty, or a series of readings."""
+
     value: Number | None = None
     u: Size | None = None
     expanded: Size | None = None
@@ -41,13 +43,13 @@ class Input(Table):
     relative: bool = False  # the size is a fraction of the value
     k: float = Field(default=2.0, ge=1, le=10)
     distribution: Annotated[Distribution, Keyword] | None = None
-    of: Annotated[Literal["mean", "single"], Keyword] = "mean"  # whose uncertainty the readings give
+    of: Annotated[Literal["mean", "single"], Keyword] = "mean"  # the uncertainty of the readings' mean, or of one
     dof: float | None = Field(default=None, ge=1)
     unit: str = ""
     description: str = ""
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check_keys_agree(self) -> Self:
         sizes = [name for name in ("u", "expanded", "half_width", "readings") if getattr(self, name) is not None]
         if len(sizes) > 1:
             raise ValueError(f"has both {sizes[0]} and {sizes[1]}; keep one")
@@ -64,10 +66,15 @@ class Input(Table):
 
     @property
     def shape(self) -> str:
-        return "t" if self.readings else self.distribution or ("normal" if self.half_width is None else "rectangular")
+        """The name of the input's distribution, stated or implied."""
+        if self.readings:
+            return "t"
+        if self.distribution:
+            return self.distribution
+        return "normal" if self.half_width is None else "rectangular"
 
     def estimate(self) -> tuple[float, float, float]:
-        """Value, standard uncertainty, degrees of freedom."""
+        """Return the value, its standard uncertainty and the degrees of freedom."""
         if self.readings:
             count = len(self.readings)
             u = statistics.stdev(self.readings) / (math.sqrt(count) if self.of == "mean" else 1)
@@ -78,11 +85,15 @@ class Input(Table):
 
 
 class Correlation(Table):
+    """The correlation coefficient of two inputs."""
+
     between: tuple[str, str]
     r: float = Field(ge=-1, le=1)
 
 
 class Measurand(Table):
+    """A result to compute. The file may give it as a table, or as just the formula."""
+
     formula: str
     unit: str = ""
 
@@ -93,6 +104,8 @@ class Measurand(Table):
 
 
 class BudgetFile(Table):
+    """A whole budget file."""
+
     title: str = ""
     k: float | None = Field(default=None, ge=1, le=10)  # by default Student's t for 95.45 %
     inputs: dict[Name, Input] = Field(min_length=1, max_length=MAX_INPUTS)

@@ -1,4 +1,4 @@
-"""Evaluating a free-form budget with GTC, which carries every input's influence through the arithmetic."""
+"""Evaluation of a budget file with GTC, which carries every input's influence through the arithmetic."""
 
 import math
 from graphlib import CycleError, TopologicalSorter
@@ -25,6 +25,8 @@ _COVERAGE_PERCENT: Any = 100 * COVERAGE
 
 
 class InputShare(TypedDict):
+    """One input's line in the budget of a result."""
+
     name: str
     u_percent: float | None
     share: float
@@ -37,6 +39,8 @@ class InputShare(TypedDict):
 
 
 class Evaluated(TypedDict):
+    """One result with its uncertainty and its budget, as `--json` prints it."""
+
     name: str
     value: float
     unit: str
@@ -49,39 +53,42 @@ class Evaluated(TypedDict):
 
 
 class EvaluatedFile(Evaluated):
-    """Every result under `results`, and the file's last one also at the top."""
+    """All results of a file under `results`, with the last one repeated at the top level."""
 
     title: str
     results: dict[str, Evaluated]
 
 
 def evaluate_file(path: Path) -> EvaluatedFile:
+    """Read a budget file and evaluate all its results. Raise InputError if it is invalid."""
     try:
         file = BudgetFile.model_validate(read_toml(path))
     except ValidationError as error:
         raise explain(path, BudgetFile, error) from None
     try:
         correlation = _correlation_matrix(file)
-        inputs = _inputs(file, correlation)
-        values = _results(file, inputs)
-        results = {name: _describe(file, name, values[name], inputs, correlation) for name in file.results}
+        inputs = _uncertain_inputs(file, correlation)
+        values = _evaluate_formulas(file, inputs)
+        results = {name: _describe_result(file, name, values[name], inputs, correlation) for name in file.results}
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return EvaluatedFile(**results[next(reversed(results))], title=file.title, results=results)
 
 
 def _correlation_matrix(file: BudgetFile) -> np.ndarray:
-    place, matrix = {name: index for index, name in enumerate(file.inputs)}, np.eye(len(file.inputs))
-    stated = {frozenset([name]) for name in place}
-    for number, one in enumerate(file.correlations, 1):
-        for name in one.between:
-            if name not in place:
-                raise InputError(f"correlations.{number}.between: there is no input {name}; {choices(name, place)}")
-        if frozenset(one.between) in stated:
+    """Return the inputs' correlation matrix, after checking that the stated coefficients are possible."""
+    position = {name: index for index, name in enumerate(file.inputs)}
+    matrix = np.eye(len(file.inputs))
+    used_pairs = {frozenset([name]) for name in position}  # so that an input paired with itself is refused too
+    for number, correlation in enumerate(file.correlations, 1):
+        for name in correlation.between:
+            if name not in position:
+                raise InputError(f"correlations.{number}.between: there is no input {name}; {choices(name, position)}")
+        if frozenset(correlation.between) in used_pairs:
             raise InputError(f"correlations.{number}.between: name two different inputs, and each pair only once")
-        stated.add(frozenset(one.between))
-        first, second = (place[name] for name in one.between)
-        matrix[first, second] = matrix[second, first] = one.r
+        used_pairs.add(frozenset(correlation.between))
+        first, second = (position[name] for name in correlation.between)
+        matrix[first, second] = matrix[second, first] = correlation.r
     if np.linalg.eigvalsh(matrix)[0] < -1e-9:
         raise InputError(
             "correlations: no inputs can be correlated like this (not positive semi-definite); check each r"
@@ -89,8 +96,10 @@ def _correlation_matrix(file: BudgetFile) -> np.ndarray:
     return matrix
 
 
-def _inputs(file: BudgetFile, correlation: np.ndarray) -> dict[str, Any]:
-    names, estimates = list(file.inputs), [one.estimate() for one in file.inputs.values()]
+def _uncertain_inputs(file: BudgetFile, correlation: np.ndarray) -> dict[str, Any]:
+    """Return the inputs as GTC's uncertain numbers, with their correlations set."""
+    names = list(file.inputs)
+    estimates = [quantity.estimate() for quantity in file.inputs.values()]
     is_uncertain = np.array([u > 0 for _, u, _ in estimates])
     pairs = np.argwhere(np.triu(correlation, 1) * np.outer(is_uncertain, is_uncertain)).tolist()
     inputs = {name: GTC.ureal(*estimate) for name, estimate in zip(names, estimates, strict=True)}
@@ -104,14 +113,15 @@ def _inputs(file: BudgetFile, correlation: np.ndarray) -> dict[str, Any]:
     linked = sorted({index for pair in pairs for index in pair})
     for dof in {estimates[index][2] for index in linked}:
         group = [index for index in linked if estimates[index][2] == dof]
-        members = GTC.multiple_ureal([estimates[at][0] for at in group], [estimates[at][1] for at in group], dof)
+        members = GTC.multiple_ureal([estimates[i][0] for i in group], [estimates[i][1] for i in group], dof)
         inputs.update(zip((names[index] for index in group), members, strict=True))
     for first, second in pairs:
         GTC.set_correlation(float(correlation[first, second]), inputs[names[first]], inputs[names[second]])
     return inputs
 
 
-def _results(file: BudgetFile, inputs: dict[str, Any]) -> dict[str, Any]:
+def _evaluate_formulas(file: BudgetFile, inputs: dict[str, Any]) -> dict[str, Any]:
+    """Evaluate the formulas in the order of their dependencies. Return all values by name, the inputs included."""
     formulas: dict[str, Formula] = {}
     values: dict[str, Any] = CONSTANTS | inputs
     for name, measurand in file.results.items():
@@ -128,7 +138,9 @@ def _results(file: BudgetFile, inputs: dict[str, Any]) -> dict[str, Any]:
                 )
     try:
         order = list(
-            TopologicalSorter({name: set(one.names) & set(formulas) for name, one in formulas.items()}).static_order()
+            TopologicalSorter(
+                {name: set(formula.names) & set(formulas) for name, formula in formulas.items()}
+            ).static_order()
         )
     except CycleError as error:
         raise InputError(
@@ -148,16 +160,21 @@ def _results(file: BudgetFile, inputs: dict[str, Any]) -> dict[str, Any]:
     return values
 
 
-def _describe(file: BudgetFile, name: str, result: Any, inputs: dict[str, Any], correlation: np.ndarray) -> Evaluated:
+def _describe_result(
+    file: BudgetFile, name: str, result: Any, inputs: dict[str, Any], correlation: np.ndarray
+) -> Evaluated:
+    """Return a result with its expanded uncertainty, and each input's contribution to it."""
     value, u = float(GTC.value(result)), float(GTC.uncertainty(result))
     try:
         dof = float(GTC.dof(result)) if u else math.inf
     except ArithmeticError:
         raise InputError(f"results.{name}: its uncertainty is too large or small to handle; change the units") from None
     k = file.k or (float(GTC.reporting.k_factor(dof, _COVERAGE_PERCENT)) if 1 <= dof < 1e5 else 2.0)
-    parts = np.array([float(GTC.reporting.u_component(result, one)) if u else 0.0 for one in inputs.values()])
+    components = np.array(
+        [float(GTC.reporting.u_component(result, quantity)) if u else 0.0 for quantity in inputs.values()]
+    )
     # With correlation, each input also gets half of what it adds together with others, so a share can be negative.
-    shares = parts * (correlation @ parts) / u**2 if u**2 else 0 * parts
+    shares = components * (correlation @ components) / u**2 if u**2 else 0 * components
 
     def percent(amount: float) -> float | None:
         return 100 * amount / abs(value) if abs(value) > 1e-200 else None
@@ -165,17 +182,17 @@ def _describe(file: BudgetFile, name: str, result: Any, inputs: dict[str, Any], 
     terms: list[InputShare] = [
         {
             "name": key,
-            "u_percent": percent(abs(part)),
+            "u_percent": percent(abs(component)),
             "share": share,
-            "u": abs(part),
+            "u": abs(component),
             "distribution": file.inputs[key].shape,
-            "value": one.x,
-            "input_u": one.u,
-            "sensitivity": part / one.u,
-            "dof": one.df if math.isfinite(one.df) else None,
+            "value": quantity.x,
+            "input_u": quantity.u,
+            "sensitivity": component / quantity.u,
+            "dof": quantity.df if math.isfinite(quantity.df) else None,
         }
-        for (key, one), part, share in zip(inputs.items(), parts.tolist(), shares.tolist(), strict=True)
-        if part
+        for (key, quantity), component, share in zip(inputs.items(), components.tolist(), shares.tolist(), strict=True)
+        if component
     ]
     return {
         "name": name,

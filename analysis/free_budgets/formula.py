@@ -1,4 +1,4 @@
-"""Arithmetic written by a user. It is parsed and walked, never run: only the nodes listed here mean anything."""
+"""Arithmetic written by a user. It is parsed and walked but never executed, so only the listed nodes have an effect."""
 
 import ast
 import math
@@ -22,8 +22,10 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 
 
 class Formula:
+    """A parsed and checked formula. `names` lists the variables that it uses."""
+
     def __init__(self, text: str) -> None:
-        """Raises ValueError, with the remedy."""
+        """Parse the text. Raise ValueError, with a remedy, if it is not a permitted formula."""
         if len(text) > MAX_CHARACTERS:
             raise ValueError(f"is longer than {MAX_CHARACTERS} characters; split it into several results")
         text = " ".join(text.replace("^", "**").replace("·", "*").replace("−", "-").split())
@@ -38,26 +40,29 @@ class Formula:
         self._check(self._tree, 1)
 
     def _check(self, node: ast.expr, depth: int) -> None:
+        """Refuse any node that is not plain arithmetic, and collect the names."""
         if depth > MAX_DEPTH:
             raise ValueError(f"is nested or chained more than {MAX_DEPTH} deep; split it into several results")
         match node:
             case ast.Constant(value=number) if type(number) in (int, float) and abs(number) < 1e300:  # pyright: ignore
-                parts = []
+                children = []
             case ast.Name(id=name):
-                parts = []
+                children = []
                 self.names.append(name)
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                parts = [left, right]
+                children = [left, right]
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                parts = [operand]
+                children = [operand]
             case ast.Call(ast.Name(id=name), [argument], []) if name in FUNCTIONS:
-                parts = [argument]
+                children = [argument]
             case _:
                 raise ValueError(f"may hold only numbers, names, + - * / ^, brackets and {', '.join(FUNCTIONS)}")
-        for part in parts:
-            self._check(part, depth + 1)
+        for child in children:
+            self._check(child, depth + 1)
 
     def evaluate(self, values: Mapping[str, Any], functions: Mapping[str, Callable[[Any], Any]]) -> Any:
+        """Compute the formula from the values of its names and the implementations of its functions."""
+
         def value(node: Any) -> Any:
             match node:
                 case ast.Constant():
