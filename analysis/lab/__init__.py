@@ -1,4 +1,10 @@
-"""The calibration bench: sensor pairs, transmitters, zero offsets, certificates and comparisons."""
+"""Calibrations and comparisons: what `heatclamp calibrate` and `heatclamp compare` do.
+
+On the bench, a table of readings of a sensor pair or a transmitter becomes `CalibrationFindings`, from which a
+certificate is written. On site, a recording is replayed to find a zero offset, the sensors' contact loss, or the
+corrections that make a point agree with an inline meter. Each calibration gives lines for the site file.
+`LabComparison` judges whether several participants' results agree. The equations are in `models/`.
+"""
 
 from .calibrate_in_place import Reference, calibrate_recording
 from .calibrate_pair import pair_findings, read_pair

@@ -1,4 +1,8 @@
-"""`calibrate in-place`: our heat and volume against an inline meter's registers."""
+"""`calibrate in-place`: fitting our heat and volume to an inline meter's registers.
+
+The recording is cut into stretches between readings of the registers. A fit over them gives the flow's gain, the
+offset of Δt and the two contact losses, which are then weighed against what the site file already states.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -24,11 +28,16 @@ from ..reports import Anchor, LoadSeen, Registers, with_registers
 from .site_changes import revised, table_lines
 from .wall_temperatures import Walls, Water, meters_water
 
-_STRETCH_MS, _FEWEST_STRETCHES, _MOST_STRETCHES = 6 * HOUR_MS, 4, 400
-_SCATTER_MS, _LEAST_SCATTER_PERCENT = 72 * HOUR_MS, 0.2
-_INSEPARABLE, _DISCORD, _MISFIT = 0.99, 16.3, 3.0  # with four degrees of freedom, that χ² comes 3 times in 1,000
-# It corrects nothing, not even the contact. The sums of its terms are K, K_s and −K_r, the last two in hundredths.
-_PROBE = InPlace(
+_STRETCH_MS = 6 * HOUR_MS
+_MIN_STRETCHES, _MAX_STRETCHES = 4, 400
+_MIN_SCATTER_SPAN_MS = 72 * HOUR_MS
+_MIN_SCATTER_PERCENT = 0.2
+_INSEPARABLE_CORRELATION = 0.99  # of gain and offset
+_MAX_CHI_SQUARED = 16.3  # with four degrees of freedom, chance exceeds this 3 times in 1,000
+_MAX_MISFIT = 3.0
+# This corrects nothing, not even the contact. It makes the replay sum up the fit's sensitivities as terms of the
+# budget: K for the offset, and K_s and −K_r for the two losses, the last two in hundredths.
+_NEUTRAL_CALIBRATION = InPlace(
     flow_gain=1,
     delta_t_offset_k=0,
     gain_u_percent=0,
@@ -38,7 +47,7 @@ _PROBE = InPlace(
     supply_loss_u_percent=1,
     return_loss_u_percent=1,
 )
-# For each group of premises: its keys, and how much wider the four values would be without it.
+# For each group of premises: how much more uncertain gain, offset and the two losses would be if it were wrong.
 _PREMISES = {
     "the sensors' contact (surface.mounting)": [0, 0, 0.1, 0.1],
     "the sensors' tolerance": [0, 1, 0, 0],
@@ -48,7 +57,7 @@ _PREMISES = {
 
 @dataclass(frozen=True)
 class Reference:
-    """What is known of the inline meter."""
+    """What is known of the inline meter that serves as the reference."""
 
     accuracy_class: int = 2
     qp_m3h: float | None = None
@@ -56,6 +65,10 @@ class Reference:
     u95: tuple[float, float] | None = None  # in percent and K, from its own calibration
 
     def u(self, load: LoadSeen, delta_t_k: float, has_volume: bool) -> tuple[float, float]:
+        """Return the standard uncertainties of the meter's gain, as a fraction, and of its Δt, in K.
+
+        Without a calibration of its own, they follow from its class at this load, and are doubled for an old meter.
+        """
         if self.u95:
             return self.u95[0] / 200, self.u95[1] / 2
         limit_percent = load.flow_limit_percent(self.qp_m3h or load.peak_m3h, self.accuracy_class)
@@ -64,6 +77,8 @@ class Reference:
 
 
 class Fitted(TypedDict):
+    """The gain of the flow and the offset of Δt from the fit, with their standard uncertainties."""
+
     gain_percent: float
     gain_u_percent: float
     offset_k: float
@@ -72,7 +87,7 @@ class Fitted(TypedDict):
 
 
 class Calibrated(TypedDict):
-    """As `calibrate in-place --json` gives it."""
+    """The result, as `calibrate in-place --json` prints it."""
 
     start: str
     end: str
@@ -84,7 +99,7 @@ class Calibrated(TypedDict):
     is_separable: bool
     fitted: Fitted  # what would make us agree with the reference
     in_place: dict[str, object]  # what is applied
-    delta_t_k: float  # the mean, at which these are
+    delta_t_k: float  # the mean Δt, for which the two uncertainties below hold
     u95_before_percent: float
     u95_after_percent: float
     site_lines: str
@@ -99,92 +114,116 @@ def calibrate_recording(
     uses_scatter: bool,
     tick: Callable[[], None],
 ) -> Calibrated:
+    """Replay a window beside the inline meter's registers, and derive the point's `in_place` table.
+
+    With `uses_scatter`, the scatter between the stretches goes into the table too.
+    """
     track = next(recording.tracks(recording.one_point(point), window))
-    track = revised(track, lambda own: own.replace(in_place=_PROBE))
+    track = revised(track, lambda installation: installation.replace(in_place=_NEUTRAL_CALIBRATION))
     load, walls = LoadSeen(3, "heat"), Walls()
     outcome, registers = with_registers(recording, track, [load, walls], tick)
     recording.conclude()
-    pairs = _cut(registers)
-    data = _stretches(pairs, [two.totals - one.totals for one, two in pairs], registers.volumes_m3)
-    if outcome.totals.cooling_kwh >= data.heat_kwh.sum() or (at := outcome.mean_load()) is None:
+    pairs = _cut_into_stretches(registers)
+    register_stretches = _stretch_arrays(
+        pairs, [end.totals - start.totals for start, end in pairs], registers.volumes_m3
+    )
+    mean_load = outcome.mean_load()
+    if outcome.totals.cooling_kwh >= register_stretches.heat_kwh.sum() or mean_load is None:
         raise InputError("little or no heat was measured between the readings; choose another period")
-    _require_alike(data)
-    has_volume, delta_t_k = data.register_m3 is not None, float(data.heat_kwh.sum() / data.kwh_per_k.sum())
-    span_ms = sum(two.time_ms - one.time_ms for one, two in pairs)
-    if uses_scatter and (span_ms < _SCATTER_MS or len(pairs) < 10):
+    _require_similar_sums(register_stretches)
+    has_volume = register_stretches.register_m3 is not None
+    delta_t_k = float(register_stretches.heat_kwh.sum() / register_stretches.kwh_per_k.sum())
+    span_ms = sum(end.time_ms - start.time_ms for start, end in pairs)
+    if uses_scatter and (span_ms < _MIN_SCATTER_SPAN_MS or len(pairs) < 10):
         raise InputError(f"--use-scatter needs three days, and there are {duration(span_ms / 1000)}; leave it out")
 
-    found, own = fit(data, registers.step_kwh, registers.step_m3), walls.installation.replace(in_place=None)
-    before = Assessment(cautious(own), *at)
+    register_fit = fit(register_stretches, registers.step_kwh, registers.step_m3)
+    uncalibrated = walls.installation.replace(in_place=None)
+    before = Assessment(cautious(uncalibrated), *mean_load)
     # A contact that is not stated is taken as bare, which is nearer the truth than ±10 %.
-    known = Assessment(cautious(own, [one for one in unstated(own) if one.key != CONTACT_KEY]), *at).before_in_place()
-    evidence = [by_reference(found.evidence, reference.u(load, delta_t_k, has_volume))]
-    if temperatures := _temperatures(recording, track, walls):
-        evidence.append(temperatures)
-    scatter_percent = round(max(100 * found.scatter, _LEAST_SCATTER_PERCENT), 2) if uses_scatter else None
-    in_place = InPlace.of(_weighed(known, evidence), registers.name, scatter_percent)
-    after = Assessment(own.replace(in_place=in_place), *at)
-    table, agreeing = in_place.model_dump(exclude_none=True), found.agreeing
+    premises = [premise for premise in unstated(uncalibrated) if premise.key != CONTACT_KEY]
+    prior = Assessment(cautious(uncalibrated, premises), *mean_load).before_in_place()
+    measurements = [by_reference(register_fit.evidence, reference.u(load, delta_t_k, has_volume))]
+    if temperatures := _temperature_measurement(recording, track, walls):
+        measurements.append(temperatures)
+    scatter_percent = round(max(100 * register_fit.scatter, _MIN_SCATTER_PERCENT), 2) if uses_scatter else None
+    in_place = InPlace.of(_update_prior(prior, measurements), registers.name, scatter_percent)
+    after = Assessment(uncalibrated.replace(in_place=in_place), *mean_load)
+    table = in_place.model_dump(exclude_none=True)
+    gain_and_offset = register_fit.agreeing
     return Calibrated(
         start=iso(pairs[0][0].time_ms),
         end=iso(pairs[-1][1].time_ms),
         stretches=len(pairs),
-        heat_kwh=float(data.heat_kwh.sum()),
-        reference_kwh=float(data.register_kwh.sum()),
+        heat_kwh=float(register_stretches.heat_kwh.sum()),
+        reference_kwh=float(register_stretches.register_kwh.sum()),
         has_volume=has_volume,
         has_temperatures=temperatures is not None,
-        is_separable=abs(agreeing.correlation(0, 1)) < _INSEPARABLE,
+        is_separable=abs(gain_and_offset.correlation(0, 1)) < _INSEPARABLE_CORRELATION,
         fitted=Fitted(
-            gain_percent=100 * float(agreeing.x[0]),
-            gain_u_percent=100 * float(agreeing.u[0]),
-            offset_k=float(agreeing.x[1]),
-            offset_u_k=float(agreeing.u[1]),
-            correlation=agreeing.correlation(0, 1),
+            gain_percent=100 * float(gain_and_offset.x[0]),
+            gain_u_percent=100 * float(gain_and_offset.u[0]),
+            offset_k=float(gain_and_offset.x[1]),
+            offset_u_k=float(gain_and_offset.u[1]),
+            correlation=gain_and_offset.correlation(0, 1),
         ),
         in_place=table,
         delta_t_k=delta_t_k,
         u95_before_percent=before.percent(before.u95_kw) or 0.0,
         u95_after_percent=after.percent(after.u95_kw) or 0.0,
         site_lines=table_lines(f"points.{toml_key(track.name)}.in_place", table),
-        warnings=[*_warnings(found, has_volume, span_ms), *recording.warnings],
+        warnings=[*_warnings(register_fit, has_volume, span_ms), *recording.warnings],
     )
 
 
-def _temperatures(recording: Recording, track: Track, walls: Walls) -> Evidence | None:
-    """The mean of the meter's two temperatures, where they are logged. Their difference is in its energy already."""
-    own = walls.installation
-    if not (own.supply_side.surface and own.return_side.surface):
+def _temperature_measurement(recording: Recording, track: Track, walls: Walls) -> Evidence | None:
+    """Return what the mean of the meter's two temperatures says about the contact losses, if they are logged.
+
+    Their difference is not used, since it is in the meter's energy already.
+    """
+    installation = walls.installation
+    if not (installation.supply_side.surface and installation.return_side.surface):
         return None
     waters = [meters_water(recording, track, index) or Water() for index in (0, 1)]
     if isinstance(recording, OwnStore) and not all(water.readings for water in waters):
         return None  # a second channel of the samples may be on the surface too
     try:
-        both = [walls.wall(index, water) for index, water in enumerate(waters)]
+        readings = [walls.wall(index, water) for index, water in enumerate(waters)]
     except InputError:  # there are none, or none from a steady time
         return None
-    sensors_k = [sensor_u(own, index, wall.room_c)[0] for index, wall in enumerate(both)]
-    u_k = math.hypot(THERMOMETERS["meter"].common_k, *(u_k / 2 for u_k in sensors_k), *(one.scatter_k for one in both))
-    rows = np.array([[0, 0, *((wall.t_c - wall.room_c) / 2 for wall in both)]])
-    return Evidence(rows, np.array([sum(wall.water_c - wall.t_c for wall in both) / 2]), np.array([[u_k**2]]))
+    sensors_k = [sensor_u(installation, index, reading.room_c)[0] for index, reading in enumerate(readings)]
+    u_k = math.hypot(
+        THERMOMETERS["meter"].common_k, *(u_k / 2 for u_k in sensors_k), *(reading.scatter_k for reading in readings)
+    )
+    design = np.array([[0, 0, *((reading.t_c - reading.room_c) / 2 for reading in readings)]])
+    return Evidence(
+        design, np.array([sum(reading.water_c - reading.t_c for reading in readings) / 2]), np.array([[u_k**2]])
+    )
 
 
-def _weighed(known: Belief, evidence: list[Evidence]) -> Belief:
-    """Raises InputError if the data contradict what the site file states."""
+def _update_prior(prior: Belief, measurements: list[Evidence]) -> Belief:
+    """Update the prior with the measurements.
 
-    def weighed(belief: Belief) -> tuple[Belief, float]:
-        discord = 0.0
-        for one in evidence:
-            belief, more = weigh(belief, one)
-            discord += more
-        return belief, discord
+    If they contradict what the site file states, raise InputError, naming the premises that could explain it.
+    """
 
-    found, discord = weighed(known)
-    if discord <= _DISCORD and abs(found.x[0]) < 0.4 and abs(found.x[1]) < 5:
-        return found
+    def update(estimate: Belief) -> tuple[Belief, float]:
+        chi_squared = 0.0
+        for measurement in measurements:
+            estimate, added = weigh(estimate, measurement)
+            chi_squared += added
+        return estimate, chi_squared
+
+    posterior, chi_squared = update(prior)
+    gain, offset_k = posterior.x[:2]
+    is_plausible = abs(gain) < 0.4 and abs(offset_k) < 5
+    if chi_squared <= _MAX_CHI_SQUARED and is_plausible:
+        return posterior
     doubted = []
     for premise, wider in _PREMISES.items():
-        more = np.diag(np.where(known.u > 0, wider, 0)) ** 2
-        if weighed(known._replace(covariance=known.covariance + more))[1] <= _DISCORD:
+        extra_covariance = np.diag(np.where(prior.u > 0, wider, 0)) ** 2
+        _, widened_chi_squared = update(prior._replace(covariance=prior.covariance + extra_covariance))
+        if widened_chi_squared <= _MAX_CHI_SQUARED:
             doubted.append(premise)
     suspects = ", or ".join([*doubted, "the inline meter itself"])
     raise InputError(
@@ -193,44 +232,54 @@ def _weighed(known: Belief, evidence: list[Evidence]) -> Belief:
     )
 
 
-def _cut(registers: Registers) -> list[tuple[Anchor, Anchor]]:
-    """Into stretches of about six hours. None holds a gap, or a step back of a register."""
+def _cut_into_stretches(registers: Registers) -> list[tuple[Anchor, Anchor]]:
+    """Return the first and last readings of stretches of about six hours.
+
+    No stretch holds a gap, or a step back of a register. If there are too many, the longest are kept.
+    """
     volumes_m3 = registers.volumes_m3
-    anchors = [one for one in registers.anchors if not volumes_m3 or one.time_ms in volumes_m3]
+    anchors = [anchor for anchor in registers.anchors if not volumes_m3 or anchor.time_ms in volumes_m3]
     span_ms = anchors[-1].time_ms - anchors[0].time_ms if anchors else 0
-    length_ms = max(min(_STRETCH_MS, span_ms // _FEWEST_STRETCHES), span_ms // _MOST_STRETCHES)
+    length_ms = max(min(_STRETCH_MS, span_ms // _MIN_STRETCHES), span_ms // _MAX_STRETCHES)
     pairs: list[tuple[Anchor, Anchor]] = []
-    for one, two in pairwise(anchors):
-        goes_back = two.register_kwh < one.register_kwh or volumes_m3.get(two.time_ms, 0) < volumes_m3.get(
-            one.time_ms, 0
-        )
-        if goes_back or two.totals.missing_s > one.totals.missing_s:
+    for start, end in pairwise(anchors):
+        energy_falls = end.register_kwh < start.register_kwh
+        volume_falls = volumes_m3.get(end.time_ms, 0) < volumes_m3.get(start.time_ms, 0)
+        has_gap = end.totals.missing_s > start.totals.missing_s
+        if energy_falls or volume_falls or has_gap:
             continue
-        is_open = pairs and pairs[-1][1] is one and one.time_ms - pairs[-1][0].time_ms < length_ms
-        pairs.append((pairs.pop()[0] if is_open else one, two))
+        adjoins_last = bool(pairs) and pairs[-1][1] is start
+        if adjoins_last and start.time_ms - pairs[-1][0].time_ms < length_ms:
+            pairs[-1] = pairs[-1][0], end
+        else:
+            pairs.append((start, end))
     if not pairs:
         raise InputError("no two readings of the register lie within the recording without a gap between; record more")
     longest = set(
-        sorted(range(len(pairs)), key=lambda at: pairs[at][0].time_ms - pairs[at][1].time_ms)[: 2 * _MOST_STRETCHES]
+        sorted(range(len(pairs)), key=lambda index: pairs[index][0].time_ms - pairs[index][1].time_ms)[
+            : 2 * _MAX_STRETCHES
+        ]
     )
-    return [pair for at, pair in enumerate(pairs) if at in longest]
+    return [pair for index, pair in enumerate(pairs) if index in longest]
 
 
-def _stretches(pairs: list[tuple[Anchor, Anchor]], parts: list[Totals], volumes_m3: dict[int, float]) -> Stretches:
-    gains_m3 = [volumes_m3[two.time_ms] - volumes_m3[one.time_ms] for one, two in pairs if volumes_m3]
+def _stretch_arrays(pairs: list[tuple[Anchor, Anchor]], parts: list[Totals], volumes_m3: dict[int, float]) -> Stretches:
+    """Gather our totals, their sensitivities and the registers' gains over each stretch, as the fit needs them."""
+    gains_m3 = [volumes_m3[end.time_ms] - volumes_m3[start.time_ms] for start, end in pairs if volumes_m3]
     return Stretches(
         heat_kwh=np.array([part.heat_kwh for part in parts]),
         volume_m3=np.array([part.volume_m3 for part in parts]),
         kwh_per_k=np.array([part.heat_terms_kwh.get("in_place_offset", 0.0) for part in parts]),
         supply_kwh=100 * np.array([part.heat_terms_kwh.get("in_place_supply_loss", 0.0) for part in parts]),
         return_kwh=-100 * np.array([part.heat_terms_kwh.get("in_place_return_loss", 0.0) for part in parts]),
-        register_kwh=np.array([two.register_kwh - one.register_kwh for one, two in pairs]),
+        register_kwh=np.array([end.register_kwh - start.register_kwh for start, end in pairs]),
         register_m3=np.array(gains_m3) if gains_m3 else None,
-        follows=np.array([False, *(one[1] is two[0] for one, two in pairwise(pairs))]),
+        follows=np.array([False, *(previous[1] is pair[0] for previous, pair in pairwise(pairs))]),
     )
 
 
-def _require_alike(data: Stretches) -> None:
+def _require_similar_sums(data: Stretches) -> None:
+    """Refuse sums that differ by so much that a unit must be wrong."""
     for ours, theirs, unit, flag in (
         (data.heat_kwh, data.register_kwh, "kWh", "--reference-unit"),
         (data.volume_m3, data.register_m3, "m³", "--reference-volume-unit"),
@@ -242,11 +291,14 @@ def _require_alike(data: Stretches) -> None:
             )
 
 
-def _warnings(found: Fit, has_volume: bool, span_ms: int) -> Iterator[str]:
-    if abs(found.agreeing.correlation(0, 1)) >= _INSEPARABLE:
+def _warnings(register_fit: Fit, has_volume: bool, span_ms: int) -> Iterator[str]:
+    if abs(register_fit.agreeing.correlation(0, 1)) >= _INSEPARABLE_CORRELATION:
         remedy = "record for longer" if has_volume else "add the meter's volume register"
         yield f"the data cannot separate gain from offset, so U is smallest near this Δt; {remedy}"
-    if found.misfit > _MISFIT:
-        yield f"the stretches scatter {found.misfit:.0f} times too much; gain, offset and contact do not explain that"
+    if register_fit.misfit > _MAX_MISFIT:
+        yield (
+            f"the stretches scatter {register_fit.misfit:.0f} times too much; "
+            "gain, offset and contact do not explain that"
+        )
     if span_ms < 24 * HOUR_MS:
         yield f"it rests on only {duration(span_ms / 1000)}; a week shows more of the load"

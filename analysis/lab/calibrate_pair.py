@@ -1,4 +1,4 @@
-"""`calibrate pair`: from a table of bath readings to coefficients, uncertainty and drift."""
+"""`calibrate pair`: from a table of bath readings to the sensors' coefficients, their uncertainty and their drift."""
 
 import numpy as np
 
@@ -12,10 +12,14 @@ from .certificate import Details, Findings
 
 SIDES = ("supply", "return")
 _SUSPECT_RESIDUAL_K = 0.05
-_LEAST_SPAN_K = 20.0
+_MIN_SPAN_K = 20.0
 
 
 def read_pair(sheet: Worksheet, u_reference_k: float, u_bath_k: float) -> PairCalibration:
+    """Read a table of bath temperatures and both sensors' resistances, and fit each sensor's curve.
+
+    The two uncertainties are standard ones, of the reference thermometer and of the bath.
+    """
     reference = sheet.require(
         "reference", "t?ref(erence|erenz)?(temp(eratur|erature)?)?c?|(bath|bad|temp|temperature?|t)c?"
     )
@@ -30,10 +34,10 @@ def read_pair(sheet: Worksheet, u_reference_k: float, u_bath_k: float) -> PairCa
     for line, value_c in zip(sheet.lines, t_c, strict=True):
         if not -200 <= value_c <= 850:
             raise sheet.refusal(line, "the reference is outside a Pt100's range; give it in °C")
-    if len(bath_points(t_c)) < 3 or np.ptp(t_c) < _LEAST_SPAN_K:
+    if len(bath_points(t_c)) < 3 or np.ptp(t_c) < _MIN_SPAN_K:
         raise InputError(
             f"{sheet.path}: has {len(bath_points(t_c))} bath points over {np.ptp(t_c):.0f} K; R0, A and B need three "
-            f"or more, over {_LEAST_SPAN_K:.0f} K or more"
+            f"or more, over {_MIN_SPAN_K:.0f} K or more"
         )
     sensors = []
     for side, readings_ohm in zip(SIDES, r_ohm, strict=True):
@@ -49,8 +53,12 @@ def read_pair(sheet: Worksheet, u_reference_k: float, u_bath_k: float) -> PairCa
 
 
 def pair_findings(
-    pair: PairCalibration, before: PairCalibration | None, delta_t_k: float, point: str, details: Details
+    pair: PairCalibration, previous: PairCalibration | None, delta_t_k: float, point: str, details: Details
 ) -> Findings:
+    """Describe a pair's calibration for the terminal, the certificate and the site file.
+
+    U is stated for `delta_t_k`. With the `previous` calibration, the drift since then is judged too.
+    """
     worst_k = np.abs(pair.residuals_k).max(axis=1).tolist()
     kelvin, percent = pair.budget_term()
     u95_k = 2 * pair.worst_u_k(delta_t_k)
@@ -81,8 +89,8 @@ def pair_findings(
     if max(worst_k) > _SUSPECT_RESIDUAL_K:
         at_c = pair.t_c[np.abs(pair.residuals_k).max(axis=0).argmax()]
         warnings.append(f"a residual of {max(worst_k):.2f} K at {at_c:g} °C suggests an unsettled bath or a slip")
-    if before:
-        change_k = drift_k(before, pair, delta_t_k)
+    if previous:
+        change_k = drift_k(previous, pair, delta_t_k)
         change_percent = 100 * change_k / delta_t_k
         is_within = abs(change_percent) <= REPRODUCIBILITY_PERCENT
         data["drift"] = {"change_k": change_k, "change_percent": change_percent, "within_band": is_within}
@@ -103,7 +111,7 @@ def pair_findings(
         "Indicated values and errors are by the standard curve; "
         "residuals are by the fitted one.",
         ["Point", "Sensor", "Reference °C", "Output Ω", "Indicated °C", "Error K", "Mean residual K", "U K", "k"],
-        _rows(pair),
+        _certificate_rows(pair),
         statements,
         warnings,
         "\n".join(lines),
@@ -111,16 +119,24 @@ def pair_findings(
     )
 
 
-def _rows(pair: PairCalibration) -> list[list[str]]:
+def _certificate_rows(pair: PairCalibration) -> list[list[str]]:
+    """Return a row for each sensor and bath point, rounded to the digits of its uncertainty."""
     rows = []
     for side, name in enumerate(SIDES):
-        for number, readings in enumerate(bath_points(pair.t_c), 1):
-            t_c, r_ohm = pair.t_c[readings].mean(), pair.r_ohm[side, readings].mean()
-            shown_c = float(pt100.temperature_c([r_ohm], pair.sensors[side].nominal)[0])
+        for number, indexes in enumerate(bath_points(pair.t_c), 1):
+            t_c, r_ohm = pair.t_c[indexes].mean(), pair.r_ohm[side, indexes].mean()
+            indicated_c = float(pt100.temperature_c([r_ohm], pair.sensors[side].nominal)[0])
             u95_k = 2 * float(pair.u_sensor_k(side, np.array([t_c]))[0])
-            kelvins = [shown_c, shown_c - t_c, pair.residuals_k[side, readings].mean(), u95_k]
+            kelvins = [indicated_c, indicated_c - t_c, pair.residuals_k[side, indexes].mean(), u95_k]
             places = min(decimals(u95_k), 4)
             rows.append(
-                [str(number), name, fixed(t_c, places), f"{r_ohm:.4f}", *(fixed(one, places) for one in kelvins), "2"]
+                [
+                    str(number),
+                    name,
+                    fixed(t_c, places),
+                    f"{r_ohm:.4f}",
+                    *(fixed(value_k, places) for value_k in kelvins),
+                    "2",
+                ]
             )
     return rows

@@ -1,4 +1,4 @@
-"""`calibrate zero`: an offset from a stretch of recording in which the true value is known to be 0."""
+"""`calibrate zero`: an offset from a part of a recording in which the true value is known to be 0."""
 
 import math
 from typing import Literal, TypedDict
@@ -14,13 +14,13 @@ from ...models.spec import Bools, Floats
 from ..recordings import Batch
 
 MAX_SAMPLES = 2_000_000
-_PARTS = 10
-_LEAST_U_K = 0.01  # the two sensors are never at quite one temperature; our assumption
+_PART_COUNT = 10
+_MIN_U_K = 0.01  # the two sensors are never at quite one temperature; our assumption
 _STILL_M_S, _STILL_M3H, _SAME_PIPE_K = 0.1, 1.0, 2.0  # beyond these it is no offset, but a real value
 
 
 class Offset(TypedDict):
-    """As `calibrate zero --json` gives it."""
+    """The result, as `calibrate zero --json` prints it."""
 
     of: str
     offset: float
@@ -33,10 +33,13 @@ class Offset(TypedDict):
 
 
 class Zero:
-    """An observer. It takes the offset as it would be without the one now in force, so the new one replaces it."""
+    """A replay observer that measures the zero offset of the flow, or of the pair's Δt.
+
+    It first removes the offset that is in force, so the new one replaces that rather than adding to it.
+    """
 
     def __init__(self, of: Literal["flow", "pair"]) -> None:
-        self._of = of
+        self._quantity = of
         self._values: list[Floats] = []
         self._installation = Installation()
         self._sum_c = 0.0
@@ -44,14 +47,15 @@ class Zero:
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
         if not inside.any():
             return
-        own = self._installation = batch.installation
-        bare = own.replace(
-            flow_meter=own.flow_meter.replace(zero_offset_m3h=0, curve=(), cutoff_m3h=0),
-            supply_sensor=own.supply_sensor.replace(offset_k=0),
+        installation = self._installation = batch.installation
+        uncorrected = installation.replace(
+            flow_meter=installation.flow_meter.replace(zero_offset_m3h=0, curve=(), cutoff_m3h=0),
+            supply_sensor=installation.supply_sensor.replace(offset_k=0),
             in_place=None,
         )
-        point = operating_point(bare, batch.samples)
-        values = point.flow_m3h if self._of == "flow" else point.t_supply_sensor_c - point.t_return_sensor_c
+        point = operating_point(uncorrected, batch.samples)
+        values = point.flow_m3h if self._quantity == "flow" else point.t_supply_sensor_c - point.t_return_sensor_c
+        # A reading that stands still is expected here, so `frozen` does not void a sample.
         used = inside & (results.flags & (VOIDING ^ BIT["frozen"]) == 0)
         self._values.append(values[used])
         self._sum_c += float(point.t_return_sensor_c[used].sum())
@@ -59,34 +63,40 @@ class Zero:
             raise InputError(f"that is over {MAX_SAMPLES} samples; give the stretch with --from and --to")
 
     def result(self, point: str) -> Offset:
+        """Return the offset with its uncertainty and the lines for the site file.
+
+        Raise InputError if there are too few samples, or if the reading is too large to be an offset.
+        """
         values = np.concatenate([np.zeros(0), *self._values])
-        if len(values) < _PARTS:
+        if len(values) < _PART_COUNT:
             raise InputError(
-                f"the stretch has {len(values)} valid samples, and {_PARTS} are needed; check --from and --to"
+                f"the stretch has {len(values)} valid samples, and {_PART_COUNT} are needed; check --from and --to"
             )
         # Neighbouring samples are not independent, so the scatter is that of ten parts' means.
-        means = np.array([part.mean() for part in np.array_split(values, _PARTS)])
-        offset, u95 = float(values.mean()), 2 * float(means.std(ddof=1)) / math.sqrt(_PARTS)
+        means = np.array([part.mean() for part in np.array_split(values, _PART_COUNT)])
+        offset = float(values.mean())
+        u95 = 2 * float(means.std(ddof=1)) / math.sqrt(_PART_COUNT)
         t_c = self._sum_c / len(values)
-        if self._of == "flow":
+        if self._quantity == "flow":
             pipe = self._installation.flow_pipe
-            limit, unit, need = _STILL_M_S * 3600 * pipe.area_m2 if pipe else _STILL_M3H, "m³/h", "the water stands"
+            limit = _STILL_M_S * 3600 * pipe.area_m2 if pipe else _STILL_M3H
+            unit, condition = "m³/h", "the water stands"
             lines = f"[points.{toml_key(point)}.flow_meter]\nzero_offset_m3h = {offset:.5f}"
         else:
-            limit, unit, need = _SAME_PIPE_K, "K", "both sensors are on one pipe"
+            limit, unit, condition = _SAME_PIPE_K, "K", "both sensors are on one pipe"
             lines = f"[points.{toml_key(point)}.supply_sensor]\noffset_k = {offset:.4f}\n"
-            lines += f"zeroed_at_c = {t_c:.1f}\nzeroed_u_k = {max(u95 / 2, _LEAST_U_K):.4f}"
+            lines += f"zeroed_at_c = {t_c:.1f}\nzeroed_u_k = {max(u95 / 2, _MIN_U_K):.4f}"
         if np.abs(means).max() > limit:
             raise InputError(
                 f"it reads up to {np.abs(means).max():.3g} {unit} here, too much for an offset; "
-                f"give --from and --to of a stretch in which {need}"
+                f"give --from and --to of a stretch in which {condition}"
             )
-        drifts = np.ptp(means) > 10 * np.abs(np.diff(values)).mean() / math.sqrt(len(values) / _PARTS)
+        drifts = np.ptp(means) > 10 * np.abs(np.diff(values)).mean() / math.sqrt(len(values) / _PART_COUNT)
         warnings = ["the reading moves by more than its noise explains; wait for it to settle"] if drifts else []
         if self._installation.in_place:
             warnings.append("the calibration in place rests on the old offset; repeat it, or remove its table")
         return {
-            "of": self._of,
+            "of": self._quantity,
             "offset": offset,
             "u95": u95,
             "unit": unit,

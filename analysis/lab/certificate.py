@@ -1,4 +1,4 @@
-"""Calibration certificates, and the lines that carry a calibration into a site file."""
+"""Calibration certificates, and the findings and details that go into one."""
 
 import datetime as dt
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from ..reports import Written, write_document
 
 
 class Details(Table):
-    """What a certificate needs besides the readings. What is left out becomes a line to fill in by hand."""
+    """What a certificate needs besides the readings. Whatever is left out becomes a line to fill in by hand."""
 
     number: str = ""
     laboratory: str = ""
@@ -43,26 +43,29 @@ class Findings:
 
 
 def load_details(path: Path | None, readings: Path) -> Details:
-    """The date defaults to today, the due date to a year on, and the number to the date and the readings' hash."""
+    """Read a certificate's details from a TOML file, if there is one, and fill in the defaults.
+
+    The date defaults to today, the due date to a year later, and the number to the date and the hash of the readings.
+    """
     try:
-        given = Details.model_validate(read_toml(path)) if path else Details()
+        details = Details.model_validate(read_toml(path)) if path else Details()
     except ValidationError as error:
         raise explain(path or "", Details, error) from None
-    date = given.date or dt.datetime.now().astimezone().date()
-    due = given.due or date.replace(
-        year=min(date.year + 1, dt.MAXYEAR), day=min(date.day, 28 if date.month == 2 else 31)
-    )
-    return given.model_copy(
-        update={"date": date, "due": due, "number": given.number or f"{date:%Y%m%d}-{sha256(readings)[:8]}"}
+    date = details.date or dt.datetime.now().astimezone().date()
+    last_day = 28 if date.month == 2 else 31  # next year has no 29 February
+    due = details.due or date.replace(year=min(date.year + 1, dt.MAXYEAR), day=min(date.day, last_day))
+    return details.model_copy(
+        update={"date": date, "due": due, "number": details.number or f"{date:%Y%m%d}-{sha256(readings)[:8]}"}
     )
 
 
 def write_certificate(path: Path, details: Details, findings: Findings, inputs: list[Path]) -> Written:
-    digests = [(one.name, sha256(one)) for one in inputs]
-    return write_document(path, "certificate.html", digests, details=details, found=findings)
+    """Write a certificate as HTML or PDF, with the SHA-256 of each input file."""
+    digests = [(file.name, sha256(file)) for file in inputs]
+    return write_document(path, "certificate.html", digests, details=details, findings=findings)
 
 
 def blanks_in(details: Details) -> list[str]:
-    """As a warning."""
+    """Return a warning that names the fields that the certificate leaves blank, if there are any."""
     blank = [name for name, value in details if not value and name not in ("procedure", "received")]
     return [f"the certificate has blanks for {', '.join(blank)}; give them in a file with --details"] if blank else []

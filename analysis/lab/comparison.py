@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import TypedDict
 
@@ -25,26 +26,42 @@ Entries = dict[str, dict[str, Result]]  # by point, by participant
 
 
 def read_entries(sheet: Worksheet) -> Entries:
+    """Read a table with a row for each participant and point.
+
+    The uncertainty is a column U, or the sum U_abs + U_rel · |value|.
+    """
     participants = sheet.texts(sheet.require("participant", "participant|teilnehmer|lab|labor(atory)?"))
     points = sheet.texts(sheet.require("point", "point|(mess)?punkt"))
     value_column = sheet.require("value", "value|(mess)?wert")
     values = sheet.optional_numbers(value_column)
-    u95s, absolutes, shares = _uncertainties(sheet, unit_of(sheet, value_column), values)
+    u95s, absolute_parts, relative_parts = _uncertainty_columns(sheet, unit_of(sheet, value_column), values)
 
     entries: Entries = {}
     first_line: dict[tuple[str, str], int] = {}
-    rows = zip(sheet.lines, participants, points, values, u95s, absolutes, shares, _scales(sheet, points), strict=True)
+    rows = zip(
+        sheet.lines,
+        participants,
+        points,
+        values,
+        u95s,
+        absolute_parts,
+        relative_parts,
+        _unit_factors(sheet, points),
+        strict=True,
+    )
     for line, participant, point, value, u95, absolute, relative, scale in rows:
         if value is None and u95 is None:
             continue  # a point that this participant missed
-        if value is None or (u95 is None) == (absolute is None and relative is None):
+        has_total = u95 is not None
+        has_parts = absolute is not None or relative is not None
+        if value is None or has_total == has_parts:
             raise sheet.refusal(line, "give a value, and either U or U_abs and U_rel")
         if u95 is None:
             u95 = (absolute or 0) + (relative or 0) * abs(value)
         if u95 <= 0 or min(absolute or 0, relative or 0) < 0:
             raise sheet.refusal(line, "U must be above 0, and none of its parts below; correct it")
-        if (earlier := first_line.setdefault((participant, point), line)) != line:
-            raise sheet.refusal(line, f"{participant} at {point} is in line {earlier} too; keep one")
+        if (earlier_line := first_line.setdefault((participant, point), line)) != line:
+            raise sheet.refusal(line, f"{participant} at {point} is in line {earlier_line} too; keep one")
         entries.setdefault(point, {})[participant] = Result(value * scale, u95 * scale)
     count = len({participant for participant, _ in first_line})
     if count > MAX_PARTICIPANTS:
@@ -54,21 +71,23 @@ def read_entries(sheet: Worksheet) -> Entries:
     return entries
 
 
-def _uncertainties(sheet: Worksheet, unit: str, values: list[float | None]) -> list[Sequence[float | None]]:
-    """The columns U, U_abs and U_rel, at k = 2. One that the table lacks is empty."""
+def _uncertainty_columns(sheet: Worksheet, unit: str, values: list[float | None]) -> list[Sequence[float | None]]:
+    """Return the columns U, U_abs and U_rel, at k = 2. A column that the table lacks is all None."""
     patterns = ("U", NAME + COVERAGE), ("U_abs", "uabs" + COVERAGE), ("U_rel", "urel" + COVERAGE)
     columns = [sheet.find(name, pattern) for name, pattern in patterns]
     if all(column is None for column in columns):
         raise InputError(f"{sheet.path}: has no column U, nor U_abs and U_rel; add one; {sheet.table.listing()}")
-    nothing = [None] * len(values)
-    u95s, absolutes = (nothing if one is None else in_unit_of(sheet, one, unit, values) for one in columns[:2])
-    shares = nothing if columns[2] is None else _shares(sheet, columns[2])
+    empty = [None] * len(values)
+    u95s, absolutes = (empty if column is None else in_unit_of(sheet, column, unit, values) for column in columns[:2])
+    shares = empty if columns[2] is None else _relative_u95s(sheet, columns[2])
     return [u95s, absolutes, shares]
 
 
-def _shares(sheet: Worksheet, column: int) -> list[float | None]:
+def _relative_u95s(sheet: Worksheet, column: int) -> list[float | None]:
+    """Return a column of relative uncertainties as fractions at k = 2."""
     unit = unit_of(sheet, column)
-    if (size := relative_size(unit) if unit not in ("", "1") else 1) is None:
+    size = 1 if unit in ("", "1") else relative_size(unit)
+    if size is None:
         raise InputError(
             f"{sheet.path}: {sheet.table.label(column)} is in {unit}; give it as a fraction, or in % or ppm"
         )
@@ -78,40 +97,52 @@ def _shares(sheet: Worksheet, column: int) -> list[float | None]:
     ]
 
 
-def _scales(sheet: Worksheet, points: list[str]) -> list[float]:
-    """Where each row has its unit, from that to the unit of its point's first row."""
+def _unit_factors(sheet: Worksheet, points: list[str]) -> list[float]:
+    """Return for each row the factor from its unit to that of its point's first row.
+
+    Without a column of units, it is 1.
+    """
     if (column := sheet.find("unit", "units?|einheit")) is None:
         return [1.0] * len(points)
-    scales, first = [], dict[str, str]()
+    scales = []
+    first_unit: dict[str, str] = {}
     for line, point, unit in zip(sheet.lines, points, sheet.optional_texts(column), strict=True):
-        if (scale := conversion(unit, unit and first.setdefault(point, unit), is_difference=False)) is None:
+        target_unit = unit and first_unit.setdefault(point, unit)
+        scale = conversion(unit, target_unit, is_difference=False)
+        if scale is None:
             raise sheet.refusal(
-                line, f"is in {unit}, and the first result at {point} in {first[point]}; give both in one unit"
+                line, f"is in {unit}, and the first result at {point} in {first_unit[point]}; give both in one unit"
             )
         scales.append(scale)
     return scales
 
 
-class _Coverage:
-    """An observer that notes the stretches measured without a gap."""
+class _GaplessIntervals:
+    """A replay observer that notes the intervals that were measured without a gap."""
 
     def __init__(self) -> None:
-        self.stretches: list[list[int]] = []
+        self.intervals_ms: list[list[int]] = []  # the start and the end of each
         self._missing_s = -1.0
 
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
-        if (kept := inside & results.valid).any():
-            time_ms, missing_s = batch.time_ms[kept], results.running.column("missing_s")[kept]
-            starts = np.flatnonzero(np.diff(missing_s, prepend=self._missing_s) > 0).tolist()
-            self._missing_s = float(missing_s[-1])
-            if not starts or starts[0]:
-                self.stretches[-1][1] = int(time_ms[starts[0] - 1 if starts else -1])
-            self.stretches += [
-                [int(time_ms[one]), int(time_ms[two - 1])] for one, two in zip(starts, [*starts[1:], 0], strict=False)
-            ]
+        used = inside & results.valid
+        if not used.any():
+            return
+        time_ms, missing_s = batch.time_ms[used], results.running.column("missing_s")[used]
+        starts = np.flatnonzero(np.diff(missing_s, prepend=self._missing_s) > 0).tolist()
+        self._missing_s = float(missing_s[-1])
+        # The samples before the first gap continue the interval that is open.
+        if not starts:
+            self.intervals_ms[-1][1] = int(time_ms[-1])
+        elif starts[0] > 0:
+            self.intervals_ms[-1][1] = int(time_ms[starts[0] - 1])
+        for start, stop in pairwise([*starts, len(time_ms)]):
+            self.intervals_ms.append([int(time_ms[start]), int(time_ms[stop - 1])])
 
 
-class _Marks:
+class _TotalsAtTimes:
+    """A replay observer that finds the running totals at given times."""
+
     def __init__(self, track: Track, times_ms: list[int]) -> None:
         self.finder = MarkFinder(times_ms, track.mark)
 
@@ -120,40 +151,44 @@ class _Marks:
 
 
 def shared_heat(kits: Callable[[], Iterator[tuple[str, Track]]], tick: Callable[[], None]) -> tuple[Entries, str]:
-    """Each kit's heat over the time in which all measured, and a note on that time. `kits` is called twice."""
-    edges: list[tuple[int, int]] = []
-    count = 0
+    """Return each kit's heat over the time in which all of them measured, and a note on that time.
+
+    `kits` is called twice: once to find the shared time, and once to total it.
+    """
+    edges: list[tuple[int, int]] = []  # a time, and +1 or -1 as a kit starts or stops measuring
+    kit_count = 0
     for _, track in kits():
-        replay(track, [coverage := _Coverage()], tick)
-        edges += [
-            edge
-            for start_ms, end_ms in coverage.stretches
-            if start_ms < end_ms
-            for edge in ((start_ms, 1), (end_ms, -1))
-        ]
-        count += 1
-    if count < 2:
+        coverage = _GaplessIntervals()
+        replay(track, [coverage], tick)
+        for start_ms, end_ms in coverage.intervals_ms:
+            if start_ms < end_ms:
+                edges += [(start_ms, 1), (end_ms, -1)]
+        kit_count += 1
+    if kit_count < 2:
         raise InputError("a comparison needs two recordings or more, or one with several points")
     edges.sort()
-    measuring = np.cumsum([change for _, change in edges])
-    shared = [(edges[index][0], edges[index + 1][0]) for index in np.flatnonzero(measuring == count)]
-    if not shared:
+    kits_measuring = np.cumsum([change for _, change in edges])
+    shared_intervals = [(edges[index][0], edges[index + 1][0]) for index in np.flatnonzero(kits_measuring == kit_count)]
+    if not shared_intervals:
         raise InputError("the recordings share no time in which all measured; check their clocks, --from and --to")
 
     results = {}
     for name, track in kits():
-        replay(track, [marks := _Marks(track, [edge_ms for stretch in shared for edge_ms in stretch])], tick)
-        ends = [mark.totals for mark in marks.finder.marks]
+        observer = _TotalsAtTimes(track, [edge_ms for interval in shared_intervals for edge_ms in interval])
+        replay(track, [observer], tick)
+        ends = [mark.totals for mark in observer.finder.marks]
         totals = sum((end - start for start, end in zip(ends[::2], ends[1::2], strict=True)), Totals())
         if totals.heat_u95_kwh <= 0:
             raise InputError(f"{name} measured no heat in the shared time; check its sensors, or choose another period")
         results[name] = Result(totals.heat_kwh, totals.heat_u95_kwh)
-    length = duration(sum(end_ms - start_ms for start_ms, end_ms in shared) / 1000)
-    return {"heat_kwh": results}, f"{length} between {iso(shared[0][0])} and {iso(shared[-1][1])} were measured by all"
+    length = duration(sum(end_ms - start_ms for start_ms, end_ms in shared_intervals) / 1000)
+    return {
+        "heat_kwh": results
+    }, f"{length} between {iso(shared_intervals[0][0])} and {iso(shared_intervals[-1][1])} were measured by all"
 
 
 class PointVerdict(TypedDict):
-    """The fields of `Evaluation`, and by participant the `value` and `u95` behind them."""
+    """The fields of a point's `ComparisonEvaluation`, and each participant's `value` and `u95`."""
 
     reference: float
     reference_u95: float
@@ -166,7 +201,7 @@ class PointVerdict(TypedDict):
 
 
 class ComparisonVerdict(TypedDict):
-    """As `compare --json` gives it."""
+    """The result of a comparison, as `compare --json` prints it."""
 
     rule: Rule
     points: dict[str, PointVerdict]
@@ -178,25 +213,29 @@ class ComparisonVerdict(TypedDict):
 
 @dataclass(frozen=True)
 class Comparison:
+    """The participants' results, and the rule by which outliers are excluded."""
+
     entries: Entries
     rule: Rule
     notes: list[str]
 
     def as_dict(self) -> ComparisonVerdict:
+        """Evaluate every point that has two results or more, and give the overall verdict."""
         points: dict[str, PointVerdict] = {}
         warnings = []
         for point, results in self.entries.items():
             if len(results) < 2:
                 warnings.append(f"{point} has only the result of {next(iter(results))}, and is left out")
             else:
-                given = {name: result._asdict() for name, result in results.items()}
-                points[point] = PointVerdict(**vars(evaluate(results, self.rule)), results=given)
+                by_participant = {name: result._asdict() for name, result in results.items()}
+                points[point] = PointVerdict(**vars(evaluate(results, self.rule)), results=by_participant)
         failing: dict[str, list[str]] = {}
-        for point, found in points.items():
-            for name in (name for name, en in found["en"].items() if abs(en) > 1 or name in found["excluded"]):
-                failing.setdefault(name, []).append(point)
+        for point, evaluation in points.items():
+            for name, en in evaluation["en"].items():
+                if abs(en) > 1 or name in evaluation["excluded"]:
+                    failing.setdefault(name, []).append(point)
         disagree = "; ".join(f"{name} disagrees at {', '.join(where)}" for name, where in failing.items())
-        agree = not failing and all(found["consistent"] for found in points.values())
+        agree = not failing and all(evaluation["consistent"] for evaluation in points.values())
         verdict = "all results agree" if agree else disagree or "the results are not consistent"
         return {
             "rule": self.rule,
@@ -209,16 +248,17 @@ class Comparison:
 
 
 def write_comparison(path: Path, result: ComparisonVerdict, inputs: list[tuple[str, str]]) -> Written:
-    # As lists, since JSON in a page has its keys sorted.
+    """Write a comparison's report as HTML or PDF. `inputs` has the name and the SHA-256 of each input file."""
+    # These are lists to keep their order, since a template's JSON has its keys sorted.
     rows = [
         {
             "point": point,
-            "reference_u95": found["reference_u95"],
+            "reference_u95": evaluation["reference_u95"],
             "results": [
-                [name, one["value"] - found["reference"], one["u95"], found["en"][name]]
-                for name, one in found["results"].items()
+                [name, entry["value"] - evaluation["reference"], entry["u95"], evaluation["en"][name]]
+                for name, entry in evaluation["results"].items()
             ],
         }
-        for point, found in result["points"].items()
+        for point, evaluation in result["points"].items()
     ]
     return write_document(path, "comparison.html", inputs, **result, chart_rows=rows)

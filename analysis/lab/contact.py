@@ -1,4 +1,4 @@
-"""`calibrate contact`: what each surface sensor loses, against a temperature in the water."""
+"""`calibrate contact`: measuring what each surface sensor loses, against a temperature in the water."""
 
 from collections.abc import Callable, Iterator
 from typing import Literal, TypedDict
@@ -24,13 +24,15 @@ from ..reports import register_name
 from .site_changes import revised, table_lines
 from .wall_temperatures import SIDES, Walls, Water, meters_water
 
-# A temperature as typed; the point's reference meter; or a second channel of the samples.
+# Where a side's water temperature comes from: a typed value, the point's reference meter, or a second channel.
 Given = float | Literal["meter", "logged"]
 _POSSIBLE_LOSS = (-0.05, 0.3)
-_KEYS = ("loss_percent", "loss_u_percent", "loss_at_c", "loss_correlation", "loss_reference")
+_LOSS_KEYS = ("loss_percent", "loss_u_percent", "loss_at_c", "loss_correlation", "loss_reference")
 
 
 class SideFound(TypedDict):
+    """The temperatures and the contact loss of one side."""
+
     water_c: float
     sensor_c: float  # after the surface model
     room_c: float
@@ -42,7 +44,7 @@ class SideFound(TypedDict):
 
 
 class ContactFound(TypedDict):
-    """As `calibrate contact --json` gives it."""
+    """The result, as `calibrate contact --json` prints it."""
 
     start: str
     end: str
@@ -57,25 +59,29 @@ def calibrate_contact(
     recording: Recording,
     point: str | None,
     window: Window,
-    given: dict[int, Given],
+    water_options: dict[int, Given],
     thermometer: Thermometer,
     tick: Callable[[], None],
 ) -> ContactFound:
-    """`given` is by the index of each side that has a temperature in the water."""
+    """Replay a window, and measure the contact loss of the surface sensors.
+
+    `water_options` has an entry for each side with a temperature in the water: 0 is the supply, and 1 the return.
+    """
     had_in_place: list[bool] = []
 
-    def uncalibrated(own: Installation) -> Installation:
-        had_in_place.append(own.in_place is not None)
-        return own.replace(in_place=None)
+    def uncalibrated(installation: Installation) -> Installation:
+        had_in_place.append(installation.in_place is not None)
+        return installation.replace(in_place=None)
 
     track = revised(next(recording.tracks(recording.one_point(point), window)), uncalibrated)
-    outcome = replay(track, [observer := Walls()], tick)
+    observer = Walls()
+    outcome = replay(track, [observer], tick)
     recording.conclude()
     if outcome.start_ms is None or outcome.end_ms is None or not outcome.totals.samples:
         raise InputError("the stretch has no valid samples; check --from and --to")
     before = observer.installation
-    walls = {}
-    for index, source in given.items():
+    readings = {}
+    for index, source in water_options.items():
         if not (before.supply_side, before.return_side)[index].surface:
             raise InputError(
                 f"the {SIDES[index]} sensor has no surface table, so it counts as being in the water; add one"
@@ -86,25 +92,28 @@ def calibrate_contact(
             raise InputError(
                 f"no {SIDES[index]} temperature of a reference meter is logged; type it, or name its column"
             )
-        walls[index] = observer.wall(index, water)
-        _require_possible(SIDES[index], walls[index])
+        readings[index] = observer.wall(index, water)
+        _require_plausible_loss(SIDES[index], readings[index])
 
-    found = measured_contact(without_contact(before), walls, thermometer)
-    meter = (register_name(recording, track.name) or "the heat meter") if thermometer.common_k else None
-    after = with_contact(before, walls, found.losses, meter)
-    cases = [Assessment(cautious(one), *_load(outcome, walls)) for one in (before, after)]
+    contact = measured_contact(without_contact(before), readings, thermometer)
+    reference_name = (register_name(recording, track.name) or "the heat meter") if thermometer.common_k else None
+    after = with_contact(before, readings, contact.losses, reference_name)
+    cases = [
+        Assessment(cautious(installation), *_load_at_water_temperatures(outcome, readings))
+        for installation in (before, after)
+    ]
     tables = []
-    for index in walls:
+    for index in readings:
         key = f"{SIDES[index]}_surface"
-        values = after.surfaces[key].model_dump(include=set(_KEYS), exclude_none=True)
+        values = after.surfaces[key].model_dump(include=set(_LOSS_KEYS), exclude_none=True)
         tables.append(table_lines(f"points.{toml_key(track.name)}.{key}", values))
-    warnings = list(_warnings(before, walls, found, outcome))
+    warnings = list(_warnings(before, readings, contact, outcome))
     if any(had_in_place):
         warnings.append("the calibration in place rests on the old contact; repeat it, or remove its table")
     return ContactFound(
         start=iso(outcome.start_ms),
         end=iso(outcome.end_ms),
-        sides={SIDES[index]: _side(index, wall, found) for index, wall in walls.items()},
+        sides={SIDES[index]: _side_result(index, wall, contact) for index, wall in readings.items()},
         u95_before_percent=cases[0].percent(cases[0].u95_kw),
         u95_after_percent=cases[1].percent(cases[1].u95_kw),
         site_lines="\n\n".join(tables),
@@ -112,41 +121,46 @@ def calibrate_contact(
     )
 
 
-def _require_possible(side: str, wall: Wall) -> None:
-    if not _POSSIBLE_LOSS[0] <= wall.loss <= _POSSIBLE_LOSS[1]:
+def _require_plausible_loss(side: str, reading: Wall) -> None:
+    if not _POSSIBLE_LOSS[0] <= reading.loss <= _POSSIBLE_LOSS[1]:
         raise InputError(
-            f"the {side} sensor gives {wall.t_c:.1f} °C for water of {wall.water_c:.1f} °C, a loss of {wall.loss:.0%}, "
+            f"the {side} sensor gives {reading.t_c:.1f} °C for water of {reading.water_c:.1f} °C, "
+            f"a loss of {reading.loss:.0%}, "
             "which no contact explains; check that the sides are not swapped, and that the sensor is on the pipe"
         )
 
 
-def _load(outcome: Outcome, walls: dict[int, Wall]) -> Load:
+def _load_at_water_temperatures(outcome: Outcome, readings: dict[int, Wall]) -> Load:
+    """Return the mean load, with the water's measured temperatures in place of the sensors'."""
     if (load := outcome.mean_load()) is None:
         raise InputError("no heat or cooling was measured in the stretch; measure under load")
-    return load._replace(**{f"t_{SIDES[index]}_c": wall.water_c for index, wall in walls.items()})
+    return load._replace(**{f"t_{SIDES[index]}_c": reading.water_c for index, reading in readings.items()})
 
 
-def _side(index: int, wall: Wall, found: MeasuredContact) -> SideFound:
+def _side_result(index: int, reading: Wall, contact: MeasuredContact) -> SideFound:
     return SideFound(
-        water_c=wall.water_c,
-        sensor_c=wall.t_c,
-        room_c=wall.room_c,
-        measured_percent=100 * wall.loss,
-        measured_u95_percent=200 * found.u_seen[index],
-        loss_percent=100 * float(found.losses.x[index]),
-        loss_u95_percent=200 * float(found.losses.u[index]),
-        is_outside_class=found.is_outside[index],
+        water_c=reading.water_c,
+        sensor_c=reading.t_c,
+        room_c=reading.room_c,
+        measured_percent=100 * reading.loss,
+        measured_u95_percent=200 * contact.u_seen[index],
+        loss_percent=100 * float(contact.losses.x[index]),
+        loss_u95_percent=200 * float(contact.losses.u[index]),
+        is_outside_class=contact.is_outside[index],
     )
 
 
-def _warnings(own: Installation, walls: dict[int, Wall], found: MeasuredContact, outcome: Outcome) -> Iterator[str]:
-    for index in (index for index in walls if found.is_outside[index]):
-        surface = without_contact(own).surfaces[f"{SIDES[index]}_surface"]
-        contact = expected_contact(surface)
-        low, high = (100 * (contact.loss + sign * contact.half_width) for sign in (-1, 1))
+def _warnings(
+    installation: Installation, readings: dict[int, Wall], measured: MeasuredContact, outcome: Outcome
+) -> Iterator[str]:
+    """Warn of a loss outside the range of its mounting class, and of flow that was not turbulent."""
+    for index in (index for index in readings if measured.is_outside[index]):
+        surface = without_contact(installation).surfaces[f"{SIDES[index]}_surface"]
+        expected = expected_contact(surface)
+        low, high = (100 * (expected.loss + sign * expected.half_width) for sign in (-1, 1))
         stated = f'the class "{surface.mounting}"' if surface.mounting else "what was expected"
         yield (
-            f"the {SIDES[index]} sensor loses {100 * walls[index].loss:.1f} %, which is outside {stated} "
+            f"the {SIDES[index]} sensor loses {100 * readings[index].loss:.1f} %, which is outside {stated} "
             f"({low:zg} to {high:g} %). Look at its paste, clamp and cover; the lines use the loss as measured"
         )
     if "low_reynolds" in outcome.flags:

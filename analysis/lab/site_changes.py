@@ -1,4 +1,4 @@
-"""What the calibrations on site share: a recording under changed settings, and the lines for the site file."""
+"""What the calibrations on site share: a track under changed settings, and lines for the site file."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -15,7 +15,10 @@ from ..recordings import Batch, Track
 
 
 def revised(track: Track, change: Callable[[Any], Any]) -> Track:
-    """By the present edition of the method. `change` takes an installation, and gives another."""
+    """Return the track with `change` applied to each installation, computed by the current edition of the method.
+
+    `change` takes an installation and returns another.
+    """
 
     @cache
     def meter_for(meter: Meter) -> Meter:
@@ -37,5 +40,6 @@ def revised(track: Track, change: Callable[[Any], Any]) -> Track:
 
 
 def table_lines(name: str, values: Mapping[str, object]) -> str:
+    """Format the values as a TOML table with this name."""
     lines = (f"{key} = {toml_text(value) if isinstance(value, str) else value}" for key, value in values.items())
     return "\n".join([f"[{name}]", *lines])

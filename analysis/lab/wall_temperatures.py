@@ -1,4 +1,7 @@
-"""Surface sensors beside temperatures in the water, over the times in which the water flowed steadily."""
+"""The surface sensors' temperatures beside those measured in the water, over the minutes of steady flow.
+
+The difference shows how much a sensor loses through its contact with the pipe.
+"""
 
 import math
 from dataclasses import dataclass
@@ -15,14 +18,14 @@ from ..recordings import Batch, OwnStore, Recording, Track
 SIDES = ("supply", "return")
 STEADY_K = 0.3  # the most by which the water may move from one minute to the next two
 _MINUTE_MS = 60_000
-_MOST_MINUTES = 600_000
+_MAX_MINUTES = 600_000
 
 
-class _Minutes(NamedTuple):
-    """Means of each minute that has samples. The last three have a row for each side."""
+class _MinuteMeans(NamedTuple):
+    """The means of each minute that has samples. The three temperatures have a row for each side."""
 
     start_ms: Floats
-    flows: Bools  # all the time
+    flows: Bools  # water flowed throughout the minute
     t_c: Floats
     room_c: Floats
     logged_c: Floats
@@ -30,77 +33,89 @@ class _Minutes(NamedTuple):
 
 @dataclass(frozen=True)
 class Water:
-    """Where one side's temperature in the water comes from. With neither, it is the samples' own second channel."""
+    """The source of one side's temperature in the water. With neither field, it is the samples' second channel."""
 
     typed_c: float | None = None
     readings: tuple[Floats, Floats] | None = None  # times, and values
 
 
 class Walls:
-    """An observer. It takes the contact's correction out again."""
+    """A replay observer that sums each minute's temperatures, with the correction for the contact taken out again."""
 
     def __init__(self) -> None:
-        self._parts: list[Floats] = []
-        self._count = 0
+        self._batch_sums: list[Floats] = []
+        self._minute_count = 0
         self.installation = Installation()
 
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
-        if not (used := inside & results.valid).any():
+        used = inside & results.valid
+        if not used.any():
             return
-        own, point, samples = batch.installation, results.point, batch.samples
-        self.installation = own
-        rows = [np.ones(len(used)), point.flow_m3h > own.creep_m3h]
-        logged = samples.t_supply_check_c, samples.t_return_check_c
-        for side, loss, logged_c in zip(point.sides, own.losses, logged, strict=True):
+        installation, point, samples = batch.installation, results.point, batch.samples
+        self.installation = installation
+        # The rows to sum: the count, the count with flow, and four for each side.
+        rows = [np.ones(len(used)), point.flow_m3h > installation.creep_m3h]
+        check_channels = samples.t_supply_check_c, samples.t_return_check_c
+        for side, loss, logged_c in zip(point.sides, installation.losses, check_channels, strict=True):
             room_c = np.broadcast_to(side.ambient_c, len(used))
             logged_c = np.full(len(used), np.nan) if logged_c is None else logged_c
             t_c = room_c + (side.liquid.t_c - room_c) * (1 - loss)
             rows += [t_c, room_c, np.nan_to_num(logged_c), np.isfinite(logged_c)]
         minutes, index = np.unique(batch.time_ms[used] // _MINUTE_MS, return_inverse=True)
-        self._parts.append(np.array([minutes, *(np.bincount(index, row[used]) for row in rows)], float))
-        self._count += len(minutes)
-        if self._count > _MOST_MINUTES:
+        self._batch_sums.append(np.array([minutes, *(np.bincount(index, row[used]) for row in rows)], float))
+        self._minute_count += len(minutes)
+        if self._minute_count > _MAX_MINUTES:
             raise InputError("that is over a year of samples; give the stretch with --from and --to")
 
     @np.errstate(all="ignore")  # a minute without a logged value
-    def _minutes(self) -> _Minutes:
-        if not self._parts:
+    def _minute_means(self) -> _MinuteMeans:
+        """Merge the batches' sums, since a minute may span two batches, and divide them into means."""
+        if not self._batch_sums:
             raise InputError("the stretch has no valid samples; check --from and --to")
-        table = np.hstack(self._parts)
+        table = np.hstack(self._batch_sums)
         minutes, index = np.unique(table[0], return_inverse=True)
         count, flowing, *sums = (np.bincount(index, row) for row in table[1:])
         t_c, room_c, logged_c, logged_count = np.reshape(sums, (2, 4, -1)).swapaxes(0, 1)
-        return _Minutes(minutes * _MINUTE_MS, flowing == count, t_c / count, room_c / count, logged_c / logged_count)
+        return _MinuteMeans(
+            minutes * _MINUTE_MS, flowing == count, t_c / count, room_c / count, logged_c / logged_count
+        )
 
     def wall(self, index: int, water: Water) -> Wall:
-        """Raises InputError, which says why no loss can be had of this side."""
-        minutes, side = self._minutes(), SIDES[index]
+        """Return the mean sensor, room and water temperatures of a side (0 is the supply) over its steady minutes.
+
+        Raise InputError, with the reason, if this side cannot show a loss.
+        """
+        minutes = self._minute_means()
+        side = SIDES[index]
         t_c, room_c = minutes.t_c[index], minutes.room_c[index]
         if len(t_c) < 3:
             raise InputError("the stretch is too short to show that the water was steady; give three minutes or more")
         if water.typed_c is None:
-            water_c = _at_minutes(minutes.start_ms, *water.readings) if water.readings else minutes.logged_c[index]
-            used = _steady(minutes, index, water_c)
+            water_c = (
+                _readings_by_minute(minutes.start_ms, *water.readings) if water.readings else minutes.logged_c[index]
+            )
+            used = _steady_minutes(minutes, index, water_c)
         else:
             _require_steady(minutes, index)
             water_c, used = np.full(len(t_c), water.typed_c), minutes.flows
         above_k = np.abs(water_c - room_c)
-        if not (used := used & (above_k >= LEAST_ABOVE_ROOM_K)).any():
+        used = used & (above_k >= LEAST_ABOVE_ROOM_K)
+        if not used.any():
             raise InputError(
                 f"the {side}'s water is within {LEAST_ABOVE_ROOM_K:g} K of the room's {room_c.mean():.1f} °C, "
                 "too near to show a loss; measure when it is warmer"
             )
-        # Heating and cooling would cancel in a mean, so only the side of the room that has more counts.
+        # Water above and below the room's temperature would cancel in a mean, so only the dominant sign counts.
         used &= np.sign(water_c - room_c) == np.sign((water_c - room_c)[used].sum())
-        means = (float(one[used].mean()) for one in (t_c, room_c, water_c))
+        means = (float(series[used].mean()) for series in (t_c, room_c, water_c))
         wall = Wall(*means, scatter_k=0.0)
-        off_k = (water_c - t_c - wall.loss * (water_c - room_c))[used]
+        residuals_k = (water_c - t_c - wall.loss * (water_c - room_c))[used]
         # Neighbouring minutes are not independent, so no more than ten count.
-        return wall._replace(scatter_k=float(off_k.std()) / math.sqrt(min(len(off_k), 10)))
+        return wall._replace(scatter_k=float(residuals_k.std()) / math.sqrt(min(len(residuals_k), 10)))
 
 
-def _require_steady(minutes: _Minutes, index: int) -> None:
-    """A typed temperature stands for the whole stretch."""
+def _require_steady(minutes: _MinuteMeans, index: int) -> None:
+    """Require flow and a steady temperature throughout, since a typed temperature stands for the whole time."""
     if not minutes.flows.all():
         raise InputError(
             "there was no flow in some of the stretch; give --from and --to of minutes in which water flows"
@@ -112,8 +127,10 @@ def _require_steady(minutes: _Minutes, index: int) -> None:
         )
 
 
-def _steady(minutes: _Minutes, index: int, water_c: Floats) -> Bools:
-    """The minutes that have a temperature in the water, and that follow two like them."""
+def _steady_minutes(minutes: _MinuteMeans, index: int, water_c: Floats) -> Bools:
+    """Mark the minutes that have a temperature in the water, and that end three minutes of flow at a steady
+    temperature.
+    """
     side = SIDES[index]
     if not np.isfinite(water_c).any():
         raise InputError(f"no temperature of the {side}'s water was logged in the stretch; check --from and --to")
@@ -123,7 +140,8 @@ def _steady(minutes: _Minutes, index: int, water_c: Floats) -> Bools:
     range_k = np.append(
         [np.inf, np.inf], np.ptp(np.lib.stride_tricks.sliding_window_view(minutes.t_c[index], 3), axis=1)
     )
-    if not (steady := flows & (range_k <= STEADY_K) & np.isfinite(water_c)).any():
+    steady = flows & (range_k <= STEADY_K) & np.isfinite(water_c)
+    if not steady.any():
         raise InputError(
             f"the water was not steady: the {side} never stayed within {STEADY_K:g} K for three minutes; "
             "measure at a steady load"
@@ -131,19 +149,19 @@ def _steady(minutes: _Minutes, index: int, water_c: Floats) -> Bools:
     return steady
 
 
-def _at_minutes(start_ms: Floats, times_ms: Floats, values: Floats) -> Floats:
-    """Each minute's reading, if it has one."""
+def _readings_by_minute(start_ms: Floats, times_ms: Floats, values: Floats) -> Floats:
+    """Return each minute's last reading, or NaN if it has none."""
     by_minute = dict(zip((times_ms // _MINUTE_MS * _MINUTE_MS).tolist(), values.tolist(), strict=True))
     return np.array([by_minute.get(at_ms, np.nan) for at_ms in start_ms.tolist()])
 
 
 def meters_water(recording: Recording, track: Track, index: int) -> Water | None:
-    """What the store has logged of the point's reference meter."""
+    """Return one side's temperatures as the store has logged them from the point's reference meter, if it has."""
     if not isinstance(recording, OwnStore):
         return None
     name = f"t_{SIDES[index]}_c"
-    logged = [one for one in recording.store.references.logged(track.name, *track.window) if name in one]
+    logged = [columns for columns in recording.store.references.logged(track.name, *track.window) if name in columns]
     if not logged:
         return None
-    times_ms, values = (np.concatenate([one[key] for one in logged]) for key in ("time", name))
+    times_ms, values = (np.concatenate([columns[key] for columns in logged]) for key in ("time", name))
     return Water(readings=(times_ms, values))

@@ -1,4 +1,9 @@
-"""Documents: the heat report, the customer's statement, the check of an inline meter, and the file around them."""
+"""The documents: the heat report, the customer's statement, the fleet's page, and the check of an inline meter.
+
+A `ReportSection` holds what a report or a statement says about one point. `verify_meter` compares a replay with an
+inline meter's `MeterRegisters`. A `DocumentContext` knows the customer and the language, and `write_document` renders
+a template from `templates/` into one self-contained HTML or PDF file.
+"""
 
 from .document_context import Frame, clock_notes
 from .fleet_page import write_fleet_page

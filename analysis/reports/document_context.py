@@ -1,4 +1,4 @@
-"""What the report, the statement and the protocol share: for whom they are, and what is to be said of their times."""
+"""What the report, the statement and the protocol share: their customer, their language, and notes on their times."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -12,11 +12,13 @@ from ...ui import Language, Phrase, Words, phrase
 from ..recordings import Recording, Track
 from .html_file import Written, write_document
 
-_WHO = ("name", "address", "place", "operator")
+_CUSTOMER_FIELDS = ("name", "address", "place", "operator")
 
 
 @dataclass(frozen=True)
 class Frame:
+    """Where a document is written, from which recording, for whom, and in which language."""
+
     path: Path
     recording: Recording
     language: Language = "en"
@@ -25,31 +27,37 @@ class Frame:
 
     @property
     def words(self) -> Words:
+        """The translator for the document's language."""
         return Words(self.language)
 
     def details(self, site: str, point: str = "") -> Details:
-        given = self.customer.at(point).model_dump(exclude_defaults=True) if self.customer else {}
-        return self.recording.details(site, point).model_copy(update=given)
+        """Return the customer's details: those of the recording, overridden by the customer's own file."""
+        overrides = self.customer.at(point).model_dump(exclude_defaults=True) if self.customer else {}
+        return self.recording.details(site, point).model_copy(update=overrides)
 
     def who(self, site: str, point: str = "") -> list[tuple[str, str]]:
+        """Return a label and a text for each of the customer's details that is given."""
         details = self.details(site, point)
-        return [(self.words(name), text) for name in _WHO if (text := getattr(details, name))]
+        return [(self.words(name), text) for name in _CUSTOMER_FIELDS if (text := getattr(details, name))]
 
     def write(self, template: str, tracks: Iterable[Track], **values: Any) -> Written:
-        notes = [self.words.said(one) for one in clock_notes(self.recording, tracks)]
+        """Render a template to the document's path, adding the notes on the clock and the inputs' hashes."""
+        notes = [self.words.said(note) for note in clock_notes(self.recording, tracks)]
         inputs = self.recording.inputs() + self.more_inputs
         return write_document(self.path, template, inputs, self.language, clock_notes=notes, **values)
 
 
 def clock_notes(recording: Recording, tracks: Iterable[Track]) -> list[Phrase]:
+    """Return a note if the recording's times were shifted, or come from a clock that nothing has confirmed."""
     if recording.offset_ms:
-        return [phrase("times shifted", offset=_exactly(recording.offset_ms))]
+        return [phrase("times shifted", offset=_format_offset(recording.offset_ms))]
     if any(recording.has_unconfirmed_times(track.name, track.window) for track in tracks):
         return [phrase("clock unconfirmed")]
     return []
 
 
-def _exactly(length_ms: int) -> str:
+def _format_offset(length_ms: int) -> str:
+    """Format a signed duration without rounding it, as in "+1 h 30 min"."""
     parts, rest_ms = [], abs(length_ms)
     for unit, size_ms in (("d", 86_400_000), ("h", 3_600_000), ("min", 60_000)):
         count, rest_ms = divmod(rest_ms, size_ms)
@@ -61,7 +69,7 @@ def _exactly(length_ms: int) -> str:
 
 
 def period_in_words(start_ms: int, end_ms: int, zone: ZoneInfo, t: Words) -> str:
-    """Whole days are named by the first and the last, as on a bill."""
+    """Format a period in local time. Whole days are named by the first and the last, as on a bill."""
     start, end = moment(start_ms, zone), moment(end_ms, zone)
     if not (_is_midnight(start) and _is_midnight(end) and end_ms > start_ms):
         return f"{t.time(start)} {t('to')} {t.time(end)}"

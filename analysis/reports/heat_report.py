@@ -1,4 +1,4 @@
-"""The heat report."""
+"""The heat report: the values that report.html shows for each point."""
 
 from collections.abc import Mapping
 from datetime import date, datetime
@@ -25,86 +25,105 @@ _COLUMNS = ("t_return_mean_c", "delta_t_mean_k", "m3_per_mwh", "peak_60min")  # 
 
 
 def write_report(
-    frame: Frame, sections: list[Section], balances: Mapping[str, Balance | str], is_unfolded: bool = False
+    context: Frame, sections: list[Section], balances: Mapping[str, Balance | str], is_unfolded: bool = False
 ) -> Written:
-    """Several points get a table, and their sections are folded unless it is a PDF."""
-    t, first = frame.words, sections[0].outcome.track
-    who = frame.who(first.site, first.name if len(sections) == 1 else "")
-    return frame.write(
+    """Write the heat report as HTML or PDF.
+
+    Several points get an overview table, and their sections are folded unless it is a PDF.
+    """
+    t, first = context.words, sections[0].outcome.track
+    who = context.who(first.site, first.name if len(sections) == 1 else "")
+    return context.write(
         "report.html",
         [section.outcome.track for section in sections],
-        title=first.site or frame.recording.path.resolve().name,
-        kind="cooling" if all(one.outcome.totals.is_cooling for one in sections) else "heat",
+        title=first.site or context.recording.path.resolve().name,
+        kind="cooling" if all(section.outcome.totals.is_cooling for section in sections) else "heat",
         who=who,
         balances=balances,
         points=[
-            _point(one, t) | {"who": [row for row in frame.who(first.site, one.outcome.track.name) if row not in who]}
-            for one in in_order(sections)
+            _point_values(section, t)
+            | {"who": [row for row in context.who(first.site, section.outcome.track.name) if row not in who]}
+            for section in in_order(sections)
         ],
         columns=[t.otherwise(name, LABELS[name]) for name in _COLUMNS],
-        span=_span(sections, t),
-        is_unfolded=is_unfolded or len(sections) == 1 or is_pdf(frame.path),
-        assumed=frame.recording.assumed,
+        span=_format_span(sections, t),
+        is_unfolded=is_unfolded or len(sections) == 1 or is_pdf(context.path),
+        assumed=context.recording.assumed,
     )
 
 
-def _span(sections: list[Section], t: Words) -> str:
-    times_ms = [at_ms for one in sections if one.outcome.start_ms is not None for at_ms in one.period]
+def _format_span(sections: list[Section], t: Words) -> str:
+    """Format the time that the sections cover together."""
+    times_ms = [at_ms for section in sections if section.outcome.start_ms is not None for at_ms in section.period]
     zone = ZoneInfo(sections[0].outcome.track.timezone)
     return f"{period_in_words(min(times_ms), max(times_ms), zone, t)} ({zone.key})"
 
 
-def _point(section: Section, t: Words) -> dict[str, Any]:
-    outcome, shown, totals = section.outcome, section.shown, section.outcome.totals
-    zone, signature, is_english = ZoneInfo(outcome.track.timezone), section.signature, t.language == "en"
+def _point_values(section: Section, t: Words) -> dict[str, Any]:
+    """Return what the template shows of one point."""
+    outcome, observer, totals = section.outcome, section.shown, section.outcome.totals
+    zone = ZoneInfo(outcome.track.timezone)
+    signature = section.signature
+    is_english = t.language == "en"
 
     def local(time_ms: float | None) -> str:
         return "–" if time_ms is None else t.time(moment(round(time_ms), zone), has_seconds=True)
 
     is_cooling, caution = totals.is_cooling, outcome.caution()
     described = [
-        (at_ms, list(installation_rows(one, t))) for at_ms, one in outcome.installations[-_INSTALLATIONS_SHOWN:]
+        (at_ms, list(installation_rows(installation, t)))
+        for at_ms, installation in outcome.installations[-_INSTALLATIONS_SHOWN:]
     ]
     notes = section.remarks + section.warnings
+    if is_english:
+        warnings = notes + outcome.warnings()
+        technical = []
+    else:  # only the events can be translated, and the other notes go to a section in English
+        warnings = [_describe_event(event, zone, t) for event in section.events]
+        technical = notes[len(section.events) :] + outcome.hints()
     return {
         "name": outcome.track.name,
         "answer": " ".join(map(t.said, section.sizing.sentences)),
-        "lacking": [t.said(one) for one in section.sizing.lacking],
+        "lacking": [t.said(sentence) for sentence in section.sizing.lacking],
         "has_peak": bool(signature and signature.design_peak_kw is not None),
         "measured": t.said(section.measured_in_words),
         "missing_s": round(section.period_s - section.measured_s, 3),
         "start": local(outcome.start_ms),
         "end": local(outcome.end_ms),
-        "troubles": [t.said(one) for one in section.troubles],
+        "troubles": [t.said(problem) for problem in section.troubles],
         "totals": totals,
         "kind": "cooling" if is_cooling else "heat",
-        "cells": _cells(totals, section.values, t),
+        "cells": _summary_cells(totals, section.values, t),
         "stored": outcome.track.stored if outcome.agrees is False else None,
         "figures": list(figure_rows(section, zone, t).values()),
-        "signature": [t.said(one) for one in signature_in_words(signature) if signature and signature.slope_kw_k],
-        "months": _months(section, zone, t),
-        "caution": caution and (caution.text if is_english else t("premises", percent=f"{caution.u95_percent:.1f}")),
-        "warnings": notes + outcome.warnings() if is_english else [_event(one, zone, t) for one in section.events],
-        "technical": [] if is_english else notes[len(section.events) :] + outcome.hints(),
-        "marked_days": [(t.day(moment(day.start_ms, zone)), day) for day in section.days if day.flags],
-        "charts": _charts(section, zone),
-        "budget": _budget(totals, is_cooling),
-        "calibrations": [
-            (one, one.due and t.day(date.fromisoformat(one.due))) for one in outcome.calibrations.values()
+        "signature": [
+            t.said(sentence) for sentence in signature_in_words(signature) if signature and signature.slope_kw_k
         ],
-        "gap_count": shown.gap_count,
+        "months": _month_rows(section, zone, t),
+        "caution": caution and (caution.text if is_english else t("premises", percent=f"{caution.u95_percent:.1f}")),
+        "warnings": warnings,
+        "technical": technical,
+        "marked_days": [(t.day(moment(day.start_ms, zone)), day) for day in section.days if day.flags],
+        "charts": _chart_data(section, zone),
+        "budget": _budget_rows(totals, is_cooling),
+        "calibrations": [
+            (calibration, calibration.due and t.day(date.fromisoformat(calibration.due)))
+            for calibration in outcome.calibrations.values()
+        ],
+        "gap_count": observer.gap_count,
         "gaps": [
             (local(end_ms - 1000 * length_s), local(end_ms), length_s)
-            for length_s, end_ms in sorted(shown.longest_gaps, key=lambda gap: gap[1])
+            for length_s, end_ms in sorted(observer.longest_gaps, key=lambda gap: gap[1])
         ],
         "flags": [
-            (name, seen.samples, local(seen.first_ms), local(seen.last_ms)) for name, seen in outcome.flags.items()
+            (name, flag_count.samples, local(flag_count.first_ms), local(flag_count.last_ms))
+            for name, flag_count in outcome.flags.items()
         ],
-        "installations": [(local(next(same)[0]), rows) for rows, same in groupby(described, lambda one: one[1])],
+        "installations": [(local(next(group)[0]), rows) for rows, group in groupby(described, lambda entry: entry[1])],
     }
 
 
-def _charts(section: Section, zone: ZoneInfo) -> dict[str, Any]:
+def _chart_data(section: Section, zone: ZoneInfo) -> dict[str, Any]:
     energies = ("heat_kwh", "heat_u95_kwh", "cooling_kwh", "cooling_u95_kwh")
     daily: dict[str, Any] = {name: [round(getattr(day.totals, name), 6) for day in section.days] for name in energies}
     daily["day"] = [f"{moment(day.start_ms, zone):%Y-%m-%d}" for day in section.days]
@@ -117,14 +136,17 @@ def _charts(section: Section, zone: ZoneInfo) -> dict[str, Any]:
     }
 
 
-def _cells(totals: Totals, values: dict[str, Any], t: Words) -> list[str]:
-    """The energy, and `_COLUMNS`."""
-    texts, own = figure_texts(values, t("coarse")), main_energy(totals.as_dict(), cooling=t("cooling"))
-    return [t.figure(text) for text in (own, *(texts[name].text if name in texts else "–" for name in _COLUMNS))]
+def _summary_cells(totals: Totals, values: dict[str, Any], t: Words) -> list[str]:
+    """Return the cells of a summary row: the energy, and then `_COLUMNS`."""
+    texts = figure_texts(values, t("coarse"))
+    energy_text = main_energy(totals.as_dict(), cooling=t("cooling"))
+    return [
+        t.figure(text) for text in (energy_text, *(texts[name].text if name in texts else "–" for name in _COLUMNS))
+    ]
 
 
 def figure_rows(section: Section, zone: ZoneInfo, t: Words) -> dict[str, tuple[str, str]]:
-    """By name, the label and the text of each that is known."""
+    """Return the label and the text of each figure that is known, by its name."""
     contract, rows = section.contract, {}
     for name, (text, time) in figure_texts(section.values, t("coarse")).items():
         if time:
@@ -143,26 +165,32 @@ def figure_rows(section: Section, zone: ZoneInfo, t: Words) -> dict[str, tuple[s
     return rows
 
 
-def _months(section: Section, zone: ZoneInfo, t: Words) -> list[tuple[str, list[str]]]:
-    """None for a period within one month."""
+def _month_rows(section: Section, zone: ZoneInfo, t: Words) -> list[tuple[str, list[str]]]:
+    """Return a summary row for each month, or no rows if the period lies within one month."""
 
     def name(month: Slice) -> str:
         return moment(month.start_ms, zone).strftime("%m/%Y" if t.language == "de" else "%Y-%m")
 
-    own = list(months(section.days, zone))
-    return [(name(one), _cells(one.totals, figure_values(one.figures, None), t)) for one in own if len(own) > 1]
+    month_slices = list(months(section.days, zone))
+    return [
+        (name(month), _summary_cells(month.totals, figure_values(month.figures, None), t))
+        for month in month_slices
+        if len(month_slices) > 1
+    ]
 
 
-def _event(event: Event, zone: ZoneInfo, t: Words) -> str:
+def _describe_event(event: Event, zone: ZoneInfo, t: Words) -> str:
+    """Describe an event of the journal, with the heat before and after it if the event has them."""
     start, end = (t.time(moment(at_ms, zone)) for at_ms in (event.start_ms, event.end_ms))
     text = f"{start} {t('to')} {end}: {t(f'mark {event.kind}')}"
     if not (event.before and event.after):
         return text
-    old, new = (energy(one["heat_kwh"], one["heat_u95_kwh"]) for one in (event.before, event.after))
+    old, new = (energy(totals["heat_kwh"], totals["heat_u95_kwh"]) for totals in (event.before, event.after))
     return f"{text}, {t('from to', old=old, new=new)} ({event.text})"
 
 
-def _budget(totals: Totals, is_cooling: bool) -> list[dict[str, Any]]:
+def _budget_rows(totals: Totals, is_cooling: bool) -> list[dict[str, Any]]:
+    """Return the terms of the energy's uncertainty budget, the largest first, without the negligible ones."""
     terms = totals.budget_kwh("cooling" if is_cooling else "heat")
     kwh = totals.cooling_kwh if is_cooling else totals.heat_kwh
     variance = sum(u_kwh**2 for u_kwh in terms.values())

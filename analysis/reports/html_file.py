@@ -1,4 +1,4 @@
-"""Self-contained documents, as HTML or as PDF."""
+"""Rendering a template into a self-contained document, as HTML or as PDF."""
 
 from datetime import UTC, datetime
 from pathlib import Path
@@ -12,6 +12,8 @@ from .pdf import NoPdf, print_to_pdf
 
 
 class Written(NamedTuple):
+    """The file that was written."""
+
     path: Path
     warning: str | None = None  # why that is not the file that was asked for
 
@@ -19,11 +21,16 @@ class Written(NamedTuple):
 def write_document(
     path: Path, template: str, inputs: list[tuple[str, str]], language: Language = "en", **values: Any
 ) -> Written:
-    """`inputs` gives the name and the SHA-256 of each file that it was made from."""
+    """Render a template to `path`.
+
+    If no PDF can be printed, write HTML beside it instead, and return a warning. `inputs` gives the name and the
+    SHA-256 of each file that the document was made from.
+    """
     page = environment(Path(__file__).parent / "templates").get_template(
         template, globals={"balance_text": balance_text, "balance_sentences": balance_sentences}
     )
-    words, warning = Words(language), None
+    words = Words(language)
+    warning = None
     made = f"{words.time(datetime.now(UTC))} UTC"
     html = page.render(
         values, t=words, inputs=inputs, made=made, plotly=lambda: Markup(plotly_script().read_text("utf-8"))

@@ -10,7 +10,7 @@ from pathlib import Path
 from ...common.files import replacing
 
 _PROGRAMS = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
-_PATIENCE_S = 600
+_TIMEOUT_S = 600
 _FLAGS = (
     "--headless",
     "--no-sandbox",  # root and containers have none, and the page is our own
@@ -27,10 +27,11 @@ _FLAGS = (
 
 
 class NoPdf(Exception):
-    """With the cause and the remedy."""
+    """No PDF could be printed. The message gives the cause and the remedy."""
 
 
 def print_to_pdf(html: str, path: Path) -> None:
+    """Print a page to a PDF file with headless Chromium. Raise PdfError if that fails."""
     program = next(filter(None, map(shutil.which, _PROGRAMS)), None)
     if program is None:
         raise NoPdf("a PDF needs Chromium, and none is installed; install it, as with `sudo apt install chromium`")
@@ -38,13 +39,14 @@ def print_to_pdf(html: str, path: Path) -> None:
     with tempfile.TemporaryDirectory(prefix="heatclamp-", dir=path.parent) as folder, replacing(path) as temporary:
         page, printed = Path(folder, "page.html").absolute(), Path(folder, "page.pdf").absolute()
         page.write_text(html, "utf-8", errors="replace")
-        _run([program, *_FLAGS, f"--print-to-pdf={printed}", page.as_uri()])
+        _run_browser([program, *_FLAGS, f"--print-to-pdf={printed}", page.as_uri()])
         if not (printed.exists() and printed.read_bytes().rstrip().endswith(b"%%EOF")):
             raise NoPdf(f"{program} has printed no PDF; check that it starts, and that the disk has room")
         printed.replace(temporary)
 
 
-def _run(command: list[str]) -> None:
+def _run_browser(command: list[str]) -> None:
+    """Run the browser with a temporary profile, and kill its process group if it does not end in time."""
     with tempfile.TemporaryDirectory(prefix="heatclamp-", ignore_cleanup_errors=True) as home:
         try:
             browser = subprocess.Popen(
@@ -58,9 +60,9 @@ def _run(command: list[str]) -> None:
         except OSError as error:
             raise NoPdf(f"{command[0]} does not start ({error.strerror}); install it again") from None
         try:
-            browser.wait(_PATIENCE_S)
+            browser.wait(_TIMEOUT_S)
         except subprocess.TimeoutExpired:
-            raise NoPdf(f"{command[0]} took over {_PATIENCE_S} s; choose fewer points, or a shorter time") from None
+            raise NoPdf(f"{command[0]} took over {_TIMEOUT_S} s; choose fewer points, or a shorter time") from None
         finally:
             if browser.poll() is None:
                 os.killpg(browser.pid, signal.SIGKILL)

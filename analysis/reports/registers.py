@@ -1,4 +1,7 @@
-"""An inline meter's registers beside our totals, wherever their readings come from."""
+"""An inline meter's registers, paired with our totals at the same moments.
+
+The readings may be typed, be columns of another logger's file, or come from the point's reference meter in the store.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,8 +19,9 @@ from ...storage.accounting import MarkFinder, in_words
 from ..importers.logs import ForeignLog, LogBatch
 from ..recordings import Batch, Observer, Outcome, OwnStore, Recording, Track, replay
 
-Readings = tuple[list[tuple[int, float]], float]  # times with values, and the register's step
-_NOTE_EVERY_MS, _NOTES_AT_ONE_PACE = 300_000, 4000
+Readings = tuple[list[tuple[int, float]], float]  # (time_ms, value) pairs, and the register's step
+_ANCHOR_INTERVAL_MS = 300_000
+_ANCHORS_PER_INTERVAL = 4000  # after each so many anchors, the interval doubles
 
 
 class Anchor(NamedTuple):
@@ -32,14 +36,18 @@ class Display(NamedTuple):
     """How the meter shows its register."""
 
     unit: str = "kWh"
-    places: int = 0  # at least
+    places: int = 0  # the fewest decimal places to show
 
     @property
     def unit_kwh(self) -> float:
+        """The size of the display's unit in kWh."""
         return UNITS[self.unit].scale
 
     def text(self, kwh: float, step_kwh: float) -> str:
-        """With the digits of the step. One that was converted from another unit has no last digit, and gets two."""
+        """Format an energy in the display's unit, with the digits of the register's step.
+
+        A step that was converted from another unit has no last digit, and gets two significant ones.
+        """
         step = step_kwh / self.unit_kwh
         places = max(decimals(step), 0) if step else 3
         while places and math.isclose(round(step, places - 1), step):
@@ -48,15 +56,18 @@ class Display(NamedTuple):
 
 
 class Registers(NamedTuple):
+    """The readings of an inline meter's energy register, and of its volume register if that is known."""
+
     name: str
     ends: list[Anchor]  # at least those on both sides of each gap
-    anchors: list[Anchor]  # all along
+    anchors: list[Anchor]  # spread over the whole time
     volumes_m3: dict[int, float]  # by time; empty without a volume register
     step_kwh: float
     step_m3: float
-    of_cooling: "Registers | None" = None  # where the meter counts that apart
+    of_cooling: "Registers | None" = None  # if the meter counts cooling in a register of its own
 
     def counting(self, kind: str) -> "Registers":
+        """Return the registers that count "heat" or "cooling"."""
         return self.of_cooling if kind == "cooling" and self.of_cooling else self
 
 
@@ -67,17 +78,21 @@ def with_registers(
     tick: Callable[[], None],
     typed: Readings | None = None,
 ) -> tuple[Outcome, Registers]:
-    """Replay the track. Unless they are typed, the readings are a log's columns or the point's reference."""
+    """Replay the track, and pair the inline meter's readings with our totals.
+
+    Unless they are typed, the readings come from a log's columns or from the point's reference meter.
+    """
     name = register_name(recording, track.name)
-    kwh, m3 = (typed, None) if typed else _at_their_own_times(recording, track)
-    if kwh:
-        return _with_readings(name, track, observers, tick, (kwh, m3, None if typed else _of_cooling(recording, track)))
+    energy_readings, volume_readings = (typed, None) if typed else _separately_timed_readings(recording, track)
+    if energy_readings:
+        cooling_readings = None if typed else _cooling_readings(recording, track)
+        return _replay_with_readings(name, track, observers, tick, (energy_readings, volume_readings, cooling_readings))
     if not (isinstance(recording, ForeignLog) and "reference" in recording.channels):
         raise InputError(
             f"{recording.name}: has no readings of an inline meter; give --reference COLUMN for a log, "
             "or log the meter as the point's reference. For verify, two of --reading do too"
         )
-    if m3:
+    if volume_readings:
         raise InputError("--reference-volume must be read at the same times as --reference; leave it out")
     scales = {role: channel.unit.scale for role, channel in recording.channels.items()}
     column, logged = RegisterColumn(scales["reference"]), LoggedRegisters(scales.get("reference volume"))
@@ -88,52 +103,59 @@ def with_registers(
     return outcome, Registers(name, column.anchors, logged.anchors, logged.volumes_m3, column.resolution_kwh, step_m3)
 
 
-def _with_readings(
+def _replay_with_readings(
     name: str,
     track: Track,
     observers: Sequence[Observer],
     tick: Callable[[], None],
     readings: tuple[Readings, Readings | None, Readings | None],
 ) -> tuple[Outcome, Registers]:
-    """`readings` are of the energy, the volume and the cooling."""
-    kwh, m3, cooling_kwh = readings
-    noted, changes = [RegisterReadings(track, *one) for one in (kwh, cooling_kwh) if one], DeviceChanges()
-    outcome = replay(track, [*noted, changes, *observers], tick)
-    changes.refuse_between(noted[0].anchors)
-    volumes_m3, step_m3 = m3 or ([], 0.0)
-    heat, *cooling = (
-        Registers(name, anchors := one.anchors, anchors, dict(volumes_m3), one.resolution_kwh, step_m3) for one in noted
-    )
+    """Replay the track beside readings that have times of their own: of the energy, the volume and the cooling."""
+    energy_readings, volume_readings, cooling_readings = readings
+    matchers = [RegisterReadings(track, *series) for series in (energy_readings, cooling_readings) if series]
+    changes = DeviceChanges()
+    outcome = replay(track, [*matchers, changes, *observers], tick)
+    changes.require_none_between(matchers[0].anchors)
+    volumes_m3, step_m3 = volume_readings or ([], 0.0)
+
+    def registers_of(matcher: RegisterReadings) -> Registers:
+        anchors = matcher.anchors
+        return Registers(name, anchors, anchors, dict(volumes_m3), matcher.resolution_kwh, step_m3)
+
+    heat, *cooling = map(registers_of, matchers)
     return outcome, heat._replace(of_cooling=cooling[0] if cooling else None)
 
 
-def _of_cooling(recording: Recording, track: Track) -> Readings | None:
+def _cooling_readings(recording: Recording, track: Track) -> Readings | None:
+    """Return the stored readings of the reference meter's cooling register, unless they are all zero."""
     if not isinstance(recording, OwnStore):
         return None
     readings = recording.store.references.readings(track.name, *track.window, key="cooling_kwh")
     return readings if any(kwh for _, kwh in readings[0]) else None
 
 
-def _at_their_own_times(recording: Recording, track: Track) -> tuple[Readings | None, Readings | None]:
+def _separately_timed_readings(recording: Recording, track: Track) -> tuple[Readings | None, Readings | None]:
+    """Return the readings of energy and of volume that were not taken at the times of our samples."""
     if isinstance(recording, ForeignLog):
-        return recording.own_readings("reference", track.window), recording.own_readings(
-            "reference volume", track.window
-        )
-    if isinstance(recording, OwnStore) and (kwh := recording.store.references.readings(track.name, *track.window))[0]:
-        return kwh, recording.store.references.readings(track.name, *track.window, key="volume_m3")
+        energy_readings = recording.own_readings("reference", track.window)
+        return energy_readings, recording.own_readings("reference volume", track.window)
+    if isinstance(recording, OwnStore):
+        energy_readings = recording.store.references.readings(track.name, *track.window)
+        if energy_readings[0]:
+            return energy_readings, recording.store.references.readings(track.name, *track.window, key="volume_m3")
     return None, None
 
 
 def register_name(recording: Recording, point: str) -> str:
-    """As `in_place.reference` has it: the log's column, or the point's channel."""
+    """Return the register's name as `in_place.reference` has it: the log's column, or the point's channel."""
     if isinstance(recording, OwnStore):
         return ".".join(recording.store.setups[recording.latest[point].setup].reference or ())
     return recording.register_name
 
 
-def display_of(recording: Recording, point: str, given: str | None) -> Display:
-    """The unit that the user gives, or that in which the register was read."""
-    name = unit_name(given or "")
+def display_of(recording: Recording, point: str, given_unit: str | None) -> Display:
+    """Return the meter's display, in the unit that the user gives or in which the register was read."""
+    name = unit_name(given_unit or "")
     if isinstance(recording, ForeignLog) and "reference" in recording.channels:
         name = unit_name(recording.channels["reference"].unit.name)
     elif isinstance(recording, OwnStore) and not name:
@@ -144,24 +166,25 @@ def display_of(recording: Recording, point: str, given: str | None) -> Display:
 
 
 class DeviceChanges:
-    """An observer that notes where a device of the point was exchanged, or set up anew."""
+    """A replay observer that notes where a device of the point was exchanged or set up anew."""
 
     def __init__(self) -> None:
-        self._known: dict[str, Identity] = {}
+        self._identities: dict[str, Identity] = {}
         self._last_ms = 0
-        self._changes: list[tuple[int, int, str]] = []  # the samples on both its sides, and what it was
+        self._changes: list[tuple[int, int, str]] = []  # the times of the samples before and after, and a text
 
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
         for device, identity in batch.setup.identities.items() if batch.setup else ():
-            before = self._known.get(device, {})
+            before = self._identities.get(device, {})
             if text := in_words(before, identity):
                 self._changes.append(
                     (self._last_ms, int(batch.time_ms[0]), f"the device {device} has changed ({text})")
                 )
-            self._known[device] = before | identity
+            self._identities[device] = before | identity
         self._last_ms = int(batch.time_ms[-1])
 
-    def refuse_between(self, anchors: list[Anchor]) -> None:
+    def require_none_between(self, anchors: list[Anchor]) -> None:
+        """Raise InputError if a device changed between the first reading and the last."""
         for before_ms, after_ms, text in self._changes:
             if anchors and anchors[0].time_ms <= before_ms < anchors[-1].time_ms:
                 ends = iso(before_ms // 1000 * 1000), iso(-(-after_ms // 1000) * 1000)
@@ -172,40 +195,44 @@ class DeviceChanges:
 
 
 class RegisterColumn:
-    """An observer that keeps the readings on both sides of each of our gaps, and the first and the last."""
+    """A replay observer for a log's energy column. It keeps the first and last readings, and those around each gap."""
 
     def __init__(self, kwh_per_unit: float) -> None:
         self._kwh_per_unit = kwh_per_unit
         self._step = 1000.0
-        self.held_kwh = 0.0
+        self.held_kwh = 0.0  # the most energy that passed while the register stood still
         self.anchors: list[Anchor] = []
 
     @property
     def resolution_kwh(self) -> float:
-        """A register that is fetched less often than the rows is as coarse as what it gains in between."""
+        """The register's effective step.
+
+        One fetched less often than the rows is as coarse as what it gains in between.
+        """
         return max(self._step * self._kwh_per_unit, self.held_kwh)
 
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
         assert isinstance(batch, LogBatch)
         register_kwh = batch.register_kwh
         assert register_kwh is not None
-        read = np.flatnonzero(inside & results.valid & np.isfinite(register_kwh) & (register_kwh != 0))
-        if not len(read):
+        usable = np.flatnonzero(inside & results.valid & np.isfinite(register_kwh) & (register_kwh != 0))
+        if not len(usable):
             return
-        self._step = decimal_step(register_kwh[read] / self._kwh_per_unit, self._step)
-        breaks = (np.diff(results.running.column("missing_s")[read]) > 0) | (np.diff(register_kwh[read]) < 0)
-        # The most heat that has passed while it stood still, with the row after.
-        heat_kwh = (results.running.column("heat_kwh") + results.running.column("cooling_kwh"))[read]
-        moves = np.diff(register_kwh[read]) != 0
-        held_kwh = np.diff(heat_kwh[edges := np.flatnonzero(np.concatenate(([True], moves)))])
+        self._step = decimal_step(register_kwh[usable] / self._kwh_per_unit, self._step)
+        breaks = (np.diff(results.running.column("missing_s")[usable]) > 0) | (np.diff(register_kwh[usable]) < 0)
+        # The energy that passed from one change of the register to the next, where it stood still for some rows.
+        heat_kwh = (results.running.column("heat_kwh") + results.running.column("cooling_kwh"))[usable]
+        moves = np.diff(register_kwh[usable]) != 0
+        edges = np.flatnonzero(np.concatenate(([True], moves)))
+        held_kwh = np.diff(heat_kwh[edges])
         held_kwh = held_kwh[(np.diff(edges) > 1) & (held_kwh > 2 * self._step * self._kwh_per_unit)]
         self.held_kwh = max(self.held_kwh, float(held_kwh.max(initial=0)))
-        for index in read[np.concatenate(([True], breaks)) | np.concatenate((breaks, [True]))]:
+        for index in usable[np.concatenate(([True], breaks)) | np.concatenate((breaks, [True]))]:
             self.anchors.append(Anchor(int(batch.time_ms[index]), float(register_kwh[index]), results.running[index]))
 
 
 class RegisterReadings:
-    """An observer for readings taken at times of their own."""
+    """A replay observer that finds our totals at the times of separately taken readings."""
 
     def __init__(self, track: Track, readings: list[tuple[int, float]], resolution_kwh: float) -> None:
         self._readings, self.resolution_kwh = sorted(readings), resolution_kwh
@@ -218,13 +245,16 @@ class RegisterReadings:
 
     @property
     def anchors(self) -> list[Anchor]:
-        """Of the readings that lie within the recording."""
+        """The anchors of the readings that lie within the recording."""
         pairs = zip(self._readings, self._finder.marks, strict=False)
         return [Anchor(at_ms, kwh, mark.totals) for (at_ms, kwh), mark in pairs if at_ms >= (self._first_ms or 0)]
 
 
 class LoggedRegisters:
-    """An observer. It notes a log's registers every few minutes, later more seldom, and on both sides of each gap."""
+    """A replay observer that notes a log's registers every few minutes, and on both sides of each gap.
+
+    The interval grows in a long recording, to bound the memory.
+    """
 
     def __init__(self, m3_per_unit: float | None) -> None:
         self.anchors: list[Anchor] = []
@@ -233,19 +263,21 @@ class LoggedRegisters:
 
     @property
     def step_m3(self) -> float:
+        """The step of the volume register, or 0 without one."""
         return self._step * (self._m3_per_unit or 0)
 
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
         assert isinstance(batch, LogBatch)
-        registers = np.array([one for one in (batch.register_kwh, batch.register_m3) if one is not None])
-        read = np.flatnonzero(inside & results.valid & (np.isfinite(registers) & (registers != 0)).all(axis=0))
-        if not len(read):
+        registers = np.array([column for column in (batch.register_kwh, batch.register_m3) if column is not None])
+        usable = np.flatnonzero(inside & results.valid & (np.isfinite(registers) & (registers != 0)).all(axis=0))
+        if not len(usable):
             return
         if self._m3_per_unit:
-            self._step = decimal_step(registers[1, read] / self._m3_per_unit, self._step)
-        breaks = np.diff(results.running.column("missing_s")[read]) > 0
-        is_due = np.diff(batch.time_ms[read] // (_NOTE_EVERY_MS << len(self.anchors) // _NOTES_AT_ONE_PACE)) > 0
-        for index in read[np.append(True, breaks | is_due) | np.append(breaks, True)]:
+            self._step = decimal_step(registers[1, usable] / self._m3_per_unit, self._step)
+        breaks = np.diff(results.running.column("missing_s")[usable]) > 0
+        interval_ms = _ANCHOR_INTERVAL_MS << (len(self.anchors) // _ANCHORS_PER_INTERVAL)
+        is_due = np.diff(batch.time_ms[usable] // interval_ms) > 0
+        for index in usable[np.append(True, breaks | is_due) | np.append(breaks, True)]:
             self.anchors.append(Anchor(int(batch.time_ms[index]), float(registers[0, index]), results.running[index]))
             if self._m3_per_unit:
                 self.volumes_m3[int(batch.time_ms[index])] = float(registers[1, index])

@@ -1,4 +1,4 @@
-"""What a report shows of a track, gathered in one pass and in fixed memory."""
+"""What a report shows of a track's samples, collected in one pass and in fixed memory."""
 
 import heapq
 
@@ -15,7 +15,7 @@ _POWER_BINS_KW = np.concatenate((-_POSITIVE_KW[::-1], [0], _POSITIVE_KW))
 
 
 class ReportFigures:
-    """An observer."""
+    """A replay observer that collects the charts' series, the longest gaps and the load duration curve."""
 
     def __init__(self) -> None:
         self.chart = ChartSeries()
@@ -28,17 +28,19 @@ class ReportFigures:
 
     def see(self, batch: Batch, results: Results, inside: Bools) -> None:
         self.chart.add(batch.time_ms, results, inside)
-        if not (kept := inside & results.valid).any():
+        used = inside & results.valid
+        if not used.any():
             return
-        time_ms, power_kw = batch.time_ms[kept], results.columns["power_kw"][kept]
-        missing_s = results.running.column("missing_s")[kept]
+        time_ms, power_kw = batch.time_ms[used], results.columns["power_kw"][used]
+        missing_s = results.running.column("missing_s")[used]
         bins = np.searchsorted(_POWER_BINS_KW[:-1], power_kw)
-        last = self._last or (time_ms[0], missing_s[0], bins[0])
+        last_ms, last_missing_s, last_bin = self._last or (time_ms[0], missing_s[0], bins[0])
         self._last = int(time_ms[-1]), float(missing_s[-1]), int(bins[-1])
 
-        gaps_s = np.diff(missing_s, prepend=last[1])
-        half_steps_h = np.where(gaps_s > 0, 0, np.maximum(np.diff(time_ms, prepend=last[0]), 0) / 7.2e6)
-        for ends in (bins, np.concatenate(([last[2]], bins[:-1]))):
+        gaps_s = np.diff(missing_s, prepend=last_missing_s)
+        # Half of each step counts for the power at either of its ends. A step across a gap counts for nothing.
+        half_steps_h = np.where(gaps_s > 0, 0, np.maximum(np.diff(time_ms, prepend=last_ms), 0) / 7.2e6)
+        for ends in (bins, np.concatenate(([last_bin], bins[:-1]))):
             self._hours_by_power += np.bincount(ends, half_steps_h, len(_POWER_BINS_KW))
         gaps = list(zip(gaps_s[gaps_s > 0].tolist(), time_ms[gaps_s > 0].tolist(), strict=True))
         self.gap_count += len(gaps)
@@ -47,7 +49,7 @@ class ReportFigures:
         self._lowest_kw = min(self._lowest_kw, float(power_kw.min()))
 
     def load_duration(self, is_cooling: bool) -> dict[str, list[float]]:
-        """For each power, the hours spent at it or above. A chiller's load counts as positive."""
+        """Return for each power the hours spent at it or above. A chiller's load counts as positive."""
         sign, peak_kw = (-1, -self._lowest_kw) if is_cooling else (1, self._highest_kw)
         used = np.flatnonzero(self._hours_by_power)[::-sign]
         if not len(used):

@@ -1,4 +1,4 @@
-"""One point's part of a report or a statement, and what is to be said of it first."""
+"""One point's part of a report or a statement: its totals, figures, heat signature and problems."""
 
 import time
 from collections.abc import Callable, Iterable
@@ -23,64 +23,79 @@ from .sizing import Sizing, sizing
 
 @dataclass
 class Section:
+    """What a report or a statement says about one point in a period."""
+
     outcome: Outcome
     asked: Window
     shown: ReportFigures
     days: list[Slice]
-    day_figures: dict[int, Figures]  # by a time within each
+    day_figures: dict[int, Figures]  # by a time within each day
     contract: Contract
-    warnings: list[str] = field(default_factory=list)  # beside the outcome's own
+    warnings: list[str] = field(default_factory=list)  # in addition to the outcome's own
     remarks: list[str] = field(default_factory=list)  # on corrections, losses and other settings
     events: list[Event] = field(default_factory=list)
 
     def take_weather(self, weather: Weather) -> None:
-        """In place of the point's own outdoor temperature. Call it before any figure is read."""
+        """Use a weather file in place of the point's own outdoor temperature.
+
+        Call this before any figure is read, since they are cached.
+        """
         track = self.outcome.track
         zone = ZoneInfo(track.timezone)
-        self.day_figures = {at_ms: weather.applied(one, at_ms, zone) for at_ms, one in self.day_figures.items()}
+        self.day_figures = {at_ms: weather.applied(figures, at_ms, zone) for at_ms, figures in self.day_figures.items()}
         track.is_outdoor_unit_assumed = weather.is_unit_assumed
-        if lacking := sum(bool(one.measured_s and not one.outdoor_s) for one in self.day_figures.values()):
-            self.remarks.append(f"{weather.name} lacks {lacking} of the {len(self.day_figures)} days of {track.name}")
+        if days_lacking := sum(
+            bool(figures.measured_s and not figures.outdoor_s) for figures in self.day_figures.values()
+        ):
+            self.remarks.append(
+                f"{weather.name} lacks {days_lacking} of the {len(self.day_figures)} days of {track.name}"
+            )
         if weather.is_unit_assumed:
             self.remarks.append(f"{weather.column} of {weather.name} is taken as °C; if it is not, give --weather-unit")
 
     @cached_property
     def period(self) -> Window:
-        """As it was asked for. An open end is that of the samples, and time to come does not count."""
+        """The period that was requested. An open end is replaced by that of the samples, and future time is cut off."""
         first_ms, last_ms = self.outcome.start_ms or 0, self.outcome.end_ms or 0
         start_ms = first_ms if self.asked.start_ms == -FOREVER_MS else self.asked.start_ms
         end_ms = last_ms if self.asked.end_ms == FOREVER_MS else self.asked.end_ms
-        return Window(start_ms, max(min(end_ms, max(round(1000 * time.time()), last_ms)), start_ms))
+        now_ms = max(round(1000 * time.time()), last_ms)
+        return Window(start_ms, max(min(end_ms, now_ms), start_ms))
 
     @property
     def period_s(self) -> float:
+        """The length of the period, or 0 if nothing was recorded in it."""
         return (self.period.end_ms - self.period.start_ms) / 1000 if self.days else 0.0
 
     @cached_property
     def measured_s(self) -> float:
+        """The time within the period that was measured."""
         recorded_s = sum(day.end_ms - day.start_ms for day in self.days) / 1000
         return min(max(recorded_s - self.outcome.totals.missing_s, 0.0), self.period_s)
 
     @property
     def measured_in_words(self) -> Phrase:
-        """Rounded down, so that it never claims all of the time when some is missing."""
+        """How much of the period was measured. The share is rounded down, so it is never 100 % when time is missing."""
         units = (("days", 86_400), ("hours", 3600), ("minutes", 60))
-        unit, size_s = next((one for one in units if self.period_s >= 2 * one[1]), units[-1])
+        unit, size_s = next((candidate for candidate in units if self.period_s >= 2 * candidate[1]), units[-1])
         share = self.measured_s / self.period_s if self.period_s else 0
-        measured, whole = (f"{round(own_s / size_s, 1):.10g}" for own_s in (self.measured_s, self.period_s))
+        measured, whole = (f"{round(length_s / size_s, 1):.10g}" for length_s in (self.measured_s, self.period_s))
         percent = percent_down(share)
         return phrase("share measured", measured=measured, whole=whole, unit=phrase(unit), percent=percent)
 
     @cached_property
     def figures(self) -> Figures:
+        """The figures of the whole period."""
         return Figures.joined(self.day_figures.values()).of_volume(self.outcome.totals.volume_m3)
 
     @cached_property
     def values(self) -> dict[str, Any]:
+        """The figures by their public names, compared with the contract."""
         return figure_values(self.figures, self.contract)
 
     @cached_property
     def signature(self) -> Signature | None:
+        """The heat signature: the days' mean power against the outdoor temperature."""
         totals = self.outcome.totals
         share = totals.heat_u95_kwh / totals.heat_kwh if totals.heat_kwh else 0
         is_unit_assumed = self.outcome.track.is_outdoor_unit_assumed
@@ -88,53 +103,61 @@ class Section:
 
     @cached_property
     def sizing(self) -> Sizing:
+        """The answer to how large a connection the point needs."""
         return sizing(self.signature, self.contract, self.figures.power_60min)
 
     @cached_property
     def troubles(self) -> list[Phrase]:
-        """The gravest first."""
+        """The problems that a reader should see first, the most severe at the front."""
         outcome = self.outcome
         if not (outcome.totals.samples or outcome.totals.volume_m3):
             return [phrase("no samples")]
-        found = []
+        problems = []
         if (missing_s := self.period_s - self.measured_s) > (1 - WELL_MEASURED) * self.period_s:
-            found.append(phrase("much missing", length_s=missing_s))
+            problems.append(phrase("much missing", length_s=missing_s))
         if hours := self.values["hours_above_capacity"]:
-            found.append(phrase("above capacity", hours=hours))
+            problems.append(phrase("above capacity", hours=hours))
         if self.contract.is_missed_by(self.figures.delta_t_mean_k):
-            found.append(phrase("below target"))
-        if any(one.overdue for one in outcome.calibrations.values()):
-            found.append(phrase("overdue"))
-        return found
+            problems.append(phrase("below target"))
+        if any(calibration.overdue for calibration in outcome.calibrations.values()):
+            problems.append(phrase("overdue"))
+        return problems
 
     def as_dict(self) -> dict[str, Any]:
+        """Return the section as `--json` prints it."""
         signature = self.signature and {**self.signature._asdict(), "days": len(self.signature.days)}
-        own = {"signature": signature, "sizing": self.sizing.as_dict()}
-        own |= {"period_s": self.period_s, "measured_s": self.measured_s}
-        return {**self.outcome.as_dict(), **self.values, **own, **self.outcome.assumed()}
+        extra = {"signature": signature, "sizing": self.sizing.as_dict()}
+        extra |= {"period_s": self.period_s, "measured_s": self.measured_s}
+        return {**self.outcome.as_dict(), **self.values, **extra, **self.outcome.assumed()}
 
 
 def in_order(sections: Iterable[Section]) -> list[Section]:
-    """Trouble first."""
+    """Sort the sections: those with problems first, and then by name."""
     ranks = {"no samples": 0, "much missing": 1}
-    return sorted(
-        sections,
-        key=lambda one: (ranks.get(one.troubles[0].key, 2) if one.troubles else 3, natural(one.outcome.track.name)),
-    )
+
+    def sort_key(section: Section) -> tuple[int, list[tuple[int, str]]]:
+        rank = ranks.get(section.troubles[0].key, 2) if section.troubles else 3
+        return rank, natural(section.outcome.track.name)
+
+    return sorted(sections, key=sort_key)
 
 
 def stored_section(
     source: OwnStore,
     track: Track,
-    asked: Window,
+    requested: Window,
     site: Site | None,
     agreed: dict[str, float],
     tick: Callable[[], None] | None,
 ) -> Section:
-    """The totals are the stored ones, so they outlast the raw data. Without `tick`, nothing is replayed."""
-    shown, point = ReportFigures(), track.name
-    window, account = source.within_stay(point, asked), source.accounts[point]
-    outcome = replay(track, [shown], tick) if tick else Outcome(track)
+    """Build a section from a store.
+
+    Its totals are the stored ones, so they outlast the raw data. Without `tick`, nothing is replayed.
+    `contract_overrides` replaces keys of the point's contract.
+    """
+    observer, point = ReportFigures(), track.name
+    window, account = source.within_stay(point, requested), source.accounts[point]
+    outcome = replay(track, [observer], tick) if tick else Outcome(track)
     warnings = source.warnings[:]
     if tick and outcome.agrees is False:
         warnings.append("the raw data does not give the stored totals")
@@ -144,24 +167,24 @@ def stored_section(
     outcome.totals = track.stored = source.totals_at(point, window.end_ms) - source.totals_at(point, window.start_ms)
     days = list(stored_slices(account, "day", *window))
     if not outcome.installations:
-        _from_the_books(outcome, source, Figures.joined(day.figures for day in days), end_ms)
+        _fill_in_without_replay(outcome, source, Figures.joined(day.figures for day in days), end_ms)
     contract = (source.contract(track.site, point) or Contract()).replace(**agreed)
-    events = [one for one in account.events if one.touches(window.start_ms, window.end_ms + 1)]
+    events = [event for event in account.events if event.touches(window.start_ms, window.end_ms + 1)]
     remarks = source.remarks(point, window, site)
-    if more := Estimates(account).moved_between(*window):
-        outcome.totals += more
+    if adjustment := Estimates(account).moved_between(*window):
+        outcome.totals += adjustment
         remarks.append(f"a gap of {point} reaches beyond this time, which gets its share of the gap's estimate")
     figures = {day.start_ms: day.figures for day in days}
-    return Section(outcome, asked, shown, days, figures, contract, warnings, remarks, events)
+    return Section(outcome, requested, observer, days, figures, contract, warnings, remarks, events)
 
 
-def _from_the_books(outcome: Outcome, source: OwnStore, figures: Figures, end_ms: int) -> None:
-    """What a replay would have noted: the settings at the end, and the mean load."""
+def _fill_in_without_replay(outcome: Outcome, source: OwnStore, figures: Figures, end_ms: int) -> None:
+    """Fill in from the store what a replay would have noted: the settings at the end, and the mean load."""
     if (block := source.store.begun_by(outcome.track.name, end_ms)) is None:
         return
     setup = source.store.setups[block.setup]
     outcome.installations.append((block.start_ms, setup.installation))
-    outcome.calibrations = {one[:2]: one for one in calibrations_of(setup, end_ms)}
+    outcome.calibrations = {calibration[:2]: calibration for calibration in calibrations_of(setup, end_ms)}
     if figures.t_supply_mean_c is not None and figures.measured_s:
         flow_m3h = 3600 * figures.volume_m3 / figures.measured_s
         outcome.load_sums[:] = 1, flow_m3h, figures.t_supply_mean_c, figures.t_return_mean_c

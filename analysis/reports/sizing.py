@@ -11,71 +11,95 @@ Verdict = Literal["enough", "too small", "open"]
 
 
 class Sizing(NamedTuple):
+    """The answer to how large a connection a point needs."""
+
     verdict: Verdict | None  # on the contracted capacity
     sentences: list[Phrase]
-    lacking: list[Phrase]  # for a full answer
+    lacking: list[Phrase]  # what a full answer would need
 
     @property
     def said(self) -> list[Phrase]:
+        """The answer, followed by what is lacking."""
         return self.sentences + self.lacking
 
     def as_dict(self) -> dict[str, object]:
+        """Return the answer as `--json` prints it."""
         return {"verdict": self.verdict, "answer": " ".join(self.sentences), "lacking": self.lacking}
 
 
-def sizing(signature: Signature | None, contract: Contract, measured: Peak | None) -> Sizing:
-    """`measured` is the highest hour of the period."""
-    capacity_kw, design = contract.capacity_kw, f"{contract.design_outdoor_c or 0:g}".replace("-", "−")
+def sizing(signature: Signature | None, contract: Contract, measured_peak: Peak | None) -> Sizing:
+    """Compare the peak at the design temperature with the contracted capacity.
+
+    If the signature gives no such peak, state `measured_peak`, the highest hour of the period.
+    """
+    capacity_kw = contract.capacity_kw
+    design = f"{contract.design_outdoor_c or 0:g}".replace("-", "−")
     no_capacity = [] if capacity_kw else [phrase("lacks capacity")]
     capacity = f"{capacity_kw or 0:.10g}"
     if signature is None or signature.design_peak_kw is None:
         sentences = [phrase("no peak")]
-        if measured:
-            peak = with_u95(abs(measured.value), measured.u95 or 0, "kW")
+        if measured_peak:
+            peak = with_u95(abs(measured_peak.value), measured_peak.u95 or 0, "kW")
             sentences.append(phrase("highest hour of" if capacity_kw else "highest hour", peak=peak, capacity=capacity))
-        return Sizing(None, sentences, _lacking(signature, contract) + no_capacity)
+        return Sizing(None, sentences, _missing_inputs(signature, contract) + no_capacity)
     low_kw, high_kw = signature.design_peak_low_kw or 0, signature.design_peak_high_kw or 0
     verdict: Verdict | None = None
     if capacity_kw:
-        verdict = "enough" if high_kw <= capacity_kw else "too small" if low_kw > capacity_kw else "open"
+        if high_kw <= capacity_kw:
+            verdict = "enough"
+        elif low_kw > capacity_kw:
+            verdict = "too small"
+        else:
+            verdict = "open"
     places = decimals(high_kw - low_kw or high_kw / 10)
     peak, low, high = (fixed(kw, places) for kw in (signature.design_peak_kw, low_kw, high_kw))
-    against = phrase(f"capacity {verdict or 'not given'}", capacity=capacity)
-    answer = phrase("design peak", design=design, peak=peak, low=low, high=high, against=against)
+    comparison = phrase(f"capacity {verdict or 'not given'}", capacity=capacity)
+    answer = phrase("design peak", design=design, peak=peak, low=low, high=high, against=comparison)
     return Sizing(verdict, [answer], no_capacity)
 
 
-def _lacking(signature: Signature | None, contract: Contract) -> list[Phrase]:
-    found = []
+def _missing_inputs(signature: Signature | None, contract: Contract) -> list[Phrase]:
+    """Say what is missing for a peak at the design temperature."""
+    missing = []
     if signature is None or signature.refusal == "no outdoor temperature":
-        found.append(phrase("lacks weather"))
+        missing.append(phrase("lacks weather"))
     elif signature.refusal:
-        found.append(signature_in_words(signature)[-1])
+        missing.append(signature_in_words(signature)[-1])
     elif signature.design_kw is not None:
-        found.append(phrase("lacks hours"))
+        missing.append(phrase("lacks hours"))
     if contract.design_outdoor_c is None:
-        found.append(phrase("lacks design"))
-    return found
+        missing.append(phrase("lacks design"))
+    return missing
 
 
 def signature_in_words(signature: Signature | None) -> list[Phrase]:
+    """Describe a signature's slope, balance point and design power.
+
+    The last sentence gives the reason for a refusal.
+    """
     if signature is None:
         return []
-    t_c, said = [t_c for t_c, _ in signature.days] or [0], []
+    t_c = [t_c for t_c, _ in signature.days] or [0]
+    sentences = []
     facts = {"days": len(signature.days), "low": f"{min(t_c):z.1f}", "high": f"{max(t_c):z.1f}"}
     facts |= {"least_days": LEAST_DAYS, "least_range": f"{LEAST_RANGE_K:g}", "furthest": FURTHEST}
     facts["design"] = f"{signature.design_outdoor_c or 0:g}"
     if signature.slope_kw_k is not None:
-        said.append(
+        sentences.append(
             phrase("signature slope", slope=f"{signature.slope_kw_k:.{3 if signature.slope_kw_k < 1 else 1}f}", **facts)
         )
-        kind = "out of reach" if signature.balance_c is None else "of line" if signature.base_kw is None else "seen"
-        said.append(
+        if signature.balance_c is None:
+            kind = "out of reach"
+        elif signature.base_kw is None:
+            kind = "of line"
+        else:
+            kind = "seen"
+        sentences.append(
             phrase(f"balance {kind}", balance=f"{signature.balance_c or 0:z.1f}", base=f"{signature.base_kw or 0:.1f}")
         )
     if signature.design_kw is not None:
         places = decimals(signature.design_u95_kw or 0)
         kw = signature.design_kw, signature.design_low_kw, signature.design_high_kw
-        power, lowest, highest = (fixed(one or 0, places) for one in kw)
-        said.append(phrase("design power", power=power, lowest=lowest, highest=highest, **facts))
-    return [*said, phrase(f"signature {signature.refusal}", **facts)] if signature.refusal else said
+        power, lowest, highest = (fixed(power_kw or 0, places) for power_kw in kw)
+        sentences.append(phrase("design power", power=power, lowest=lowest, highest=highest, **facts))
+    return [*sentences, phrase(f"signature {signature.refusal}", **facts)] if signature.refusal else sentences

@@ -1,4 +1,4 @@
-"""One page for a customer: a point's heat in a period."""
+"""The statement: one page for a customer, with a point's heat in a period."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -18,144 +18,164 @@ from .heat_report import figure_rows
 from .html_file import Written
 from .section import Section, stored_section
 
-_LABELS: dict[AnySpan, str] = {"hour": "%Y-%m-%d %H:30", "day": "%Y-%m-%d", "month": "%Y-%m-15"}  # a bar's middle
-_NOTABLE = 0.001  # of the main energy; less of the other kind is only noise
+_BAR_MIDDLE_FORMATS: dict[AnySpan, str] = {"hour": "%Y-%m-%d %H:30", "day": "%Y-%m-%d", "month": "%Y-%m-15"}
+_NOTABLE_SHARE = 0.001  # of the main energy; less of the other kind is only noise
 
 
 @dataclass(frozen=True)
 class Statement:
+    """What a statement shows of one point and period."""
+
     section: Section
-    at_start: Totals  # since the kit came to this site
+    at_start: Totals  # the running totals, counted since the kit came to this site
     at_end: Totals
-    before: Section | None
+    before: Section | None  # the period before, if any of it was measured
     span: AnySpan  # of the chart's bars
     bars: list[tuple[int, Totals]]
 
     @property
     def kind(self) -> str:
+        """The main kind of energy: "heat" or "cooling"."""
         totals = self.section.outcome.totals
         return "cooling" if totals.is_cooling else "heat"
 
     def as_dict(self) -> dict[str, Any]:
+        """Return the statement as `--json` prints it."""
         track, before = self.section.outcome.track, self.before
-        own = {name: value for name, value in self.section.as_dict().items() if name not in ("signature", "sizing")}
-        return own | {
+        values = {name: value for name, value in self.section.as_dict().items() if name not in ("signature", "sizing")}
+        return values | {
             "site": track.site,
             "point": track.name,
             "kind": self.kind,
             "at_start": self.at_start.as_dict(),
             "at_end": self.at_end.as_dict(),
-            "before": before and _of_before(before),
+            "before": before and _previous_period_as_dict(before),
         }
 
 
-def _of_before(before: Section) -> dict[str, Any]:
+def _previous_period_as_dict(before: Section) -> dict[str, Any]:
     times = {"start": iso(before.period.start_ms), "end": iso(before.period.end_ms)}
     return {**times, **before.outcome.totals.as_dict(), "period_s": before.period_s, "measured_s": before.measured_s}
 
 
-def statement_of(source: OwnStore, point: str, asked: Window, site: Site | None, agreed: dict[str, float]) -> Statement:
-    """From the books alone, so it is quick for any period."""
+def statement_of(
+    source: OwnStore, point: str, requested: Window, site: Site | None, agreed: dict[str, float]
+) -> Statement:
+    """Build a point's statement from the stored totals alone, so that it is quick for any period."""
 
     def section_of(window: Window) -> Section:
         return stored_section(source, next(source.tracks(point, window)), window, site, agreed, None)
 
-    section, account = section_of(asked), source.accounts[point]
-    zone, window = ZoneInfo(section.outcome.track.timezone), source.within_stay(point, asked)
-    zero = _on_arrival(source, point)
-    at_start, at_end = (source.totals_at(point, at_ms) - zero for at_ms in window)
+    section, account = section_of(requested), source.accounts[point]
+    zone, window = ZoneInfo(section.outcome.track.timezone), source.within_stay(point, requested)
+    on_arrival = _totals_on_arrival(source, point)
+    at_start, at_end = (source.totals_at(point, at_ms) - on_arrival for at_ms in window)
     before = None
-    if asked.start_ms != -FOREVER_MS and section.days:
-        end_ms = section.period.end_ms if asked.end_ms == FOREVER_MS else asked.end_ms
-        before = section_of(period_before(Window(asked.start_ms, end_ms), zone))
-    span = "hour" if section.period_s <= 2.1 * 86_400 else "day" if section.period_s <= 100 * 86_400 else "month"
-    bars = [(one.start_ms, one.totals) for one in stored_slices(account, span, *window)]
+    if requested.start_ms != -FOREVER_MS and section.days:
+        end_ms = section.period.end_ms if requested.end_ms == FOREVER_MS else requested.end_ms
+        before = section_of(period_before(Window(requested.start_ms, end_ms), zone))
+    span: AnySpan
+    if section.period_s <= 2.1 * 86_400:
+        span = "hour"
+    elif section.period_s <= 100 * 86_400:
+        span = "day"
+    else:
+        span = "month"
+    bars = [(part.start_ms, part.totals) for part in stored_slices(account, span, *window)]
     return Statement(section, at_start, at_end, before if before and before.measured_s else None, span, bars)
 
 
-def _on_arrival(source: OwnStore, point: str) -> Totals:
-    """The running totals when the kit came to this site, also if the point had another name then."""
-    came_ms, account = source.within_stay(point, Window()).start_ms, source.accounts[point]
-    if came_ms != -FOREVER_MS:
-        return source.totals_at(point, came_ms)
+def _totals_on_arrival(source: OwnStore, point: str) -> Totals:
+    """Return the running totals when the kit came to this site, even if the point had another name then."""
+    arrival_ms = source.within_stay(point, Window()).start_ms
+    account = source.accounts[point]
+    if arrival_ms != -FOREVER_MS:
+        return source.totals_at(point, arrival_ms)
     old_name = source.store.setups[source.store.setup_until(point, account.start_ms)].settings.renamed_from
-    if (old := source.accounts.get(old_name or "")) is None:
+    if (old_account := source.accounts.get(old_name or "")) is None:
         return Totals()
-    if old.stays[-1].site != account.stays[0].site:
+    if old_account.stays[-1].site != account.stays[0].site:
         return account.opening.totals
-    return old.booked_at(old.stays[-1].start_ms) if old.stays[1:] else Totals()
+    return old_account.booked_at(old_account.stays[-1].start_ms) if len(old_account.stays) > 1 else Totals()
 
 
 def period_before(window: Window, zone: ZoneInfo) -> Window:
-    """As many months of the calendar, or else as long by the clock on the wall."""
+    """Return the period just before a window: as many calendar months, or else as long in local time."""
     start, end = (moment(at_ms, zone) for at_ms in window)
     if all(period(at_ms, "month", zone)[0] == at_ms for at_ms in window):
-        year, month = divmod(2 * (12 * start.year + start.month - 1) - (12 * end.year + end.month - 1), 12)
+        start_month = 12 * start.year + start.month - 1
+        end_month = 12 * end.year + end.month - 1
+        year, month = divmod(start_month - (end_month - start_month), 12)
         return Window(milliseconds(datetime(max(year, 1), month + 1, 1, tzinfo=zone)), window.start_ms)
     return Window(milliseconds(start - (end - start)), window.start_ms)
 
 
-def write_statement(frame: Frame, statement: Statement, unit: str | None) -> Written:
-    """Without a unit, it is MWh from ten of them."""
-    t, section, kind = frame.words, statement.section, statement.kind
+def write_statement(context: Frame, statement: Statement, unit: str | None) -> Written:
+    """Write a statement as HTML or PDF. Without a unit, it is in kWh, or in MWh from 10 MWh on."""
+    t, section, kind = context.words, statement.section, statement.kind
     track, totals = section.outcome.track, section.outcome.totals
     zone = ZoneInfo(track.timezone)
     unit = unit or ("MWh" if getattr(totals, f"{kind}_kwh") >= 10_000 else "kWh")
-    energies = _Energies(unit, t)
-    return frame.write(
+    energies = _EnergyFormatter(unit, t)
+    return context.write(
         "statement.html",
         [track],
         kind=kind,
         period=period_in_words(*section.period, zone, t),
         zone=zone.key,
-        who=[*frame.who(track.site, track.name), (t("point"), f"{track.site}, {track.name}")],
-        result=energies.of(totals, kind),
-        amounts=_amounts(statement, zone, energies),
-        figures=_figures(section, zone, t),
+        who=[*context.who(track.site, track.name), (t("point"), f"{track.site}, {track.name}")],
+        result=energies.format(totals, kind),
+        amounts=_amount_rows(statement, zone, energies),
+        figures=_figure_rows(section, zone, t),
         notes=_notes(section, t),
-        bars=_bars(statement, zone, energies),
+        bars=_bar_chart(statement, zone, energies),
     )
 
 
 @dataclass(frozen=True)
-class _Energies:
+class _EnergyFormatter:
+    """A formatter of energies in the statement's unit and language."""
+
     unit: str
     t: Words
 
     def in_unit(self, totals: Totals, name: str) -> float:
         return getattr(totals, f"{name}_kwh") / UNITS[self.unit].scale
 
-    def of(self, totals: Totals, kind: str) -> str:
+    def format(self, totals: Totals, kind: str) -> str:
         return self.t.figure(with_u95(self.in_unit(totals, kind), self.in_unit(totals, f"{kind}_u95"), self.unit))
 
 
-def _amounts(statement: Statement, zone: ZoneInfo, energies: _Energies) -> list[tuple[str, str]]:
+def _amount_rows(statement: Statement, zone: ZoneInfo, energies: _EnergyFormatter) -> list[tuple[str, str]]:
+    """Return the rows below the result: the running totals, the time measured, and the period before."""
     t, section, kind = energies.t, statement.section, statement.kind
-    totals, other = section.outcome.totals, "heat" if kind == "cooling" else "cooling"
+    totals = section.outcome.totals
+    other = "heat" if kind == "cooling" else "cooling"
     # One digit more than the result has, so that their difference rounds to it.
     places = min(max(decimals(energies.in_unit(totals, f"{kind}_u95")) + 1, 0), 6)
     rows = [
-        (t(label), t.figure(f"{fixed(energies.in_unit(own, kind), places)} {energies.unit}"))
-        for label, own in (("total at start", statement.at_start), ("total at end", statement.at_end))
+        (t(label), t.figure(f"{fixed(energies.in_unit(running_totals, kind), places)} {energies.unit}"))
+        for label, running_totals in (("total at start", statement.at_start), ("total at end", statement.at_end))
     ]
-    if getattr(totals, f"{other}_kwh") > _NOTABLE * getattr(totals, f"{kind}_kwh"):
-        rows.append((t(f"also {other}"), energies.of(totals, other)))
+    if getattr(totals, f"{other}_kwh") > _NOTABLE_SHARE * getattr(totals, f"{kind}_kwh"):
+        rows.append((t(f"also {other}"), energies.format(totals, other)))
     rows.append((t("time measured"), t.said(section.measured_in_words)))
     if totals.estimated_kwh:
-        rows.append((t("estimated"), energies.of(totals, "estimated")))
+        rows.append((t("estimated"), energies.format(totals, "estimated")))
     if not (before := statement.before):
         return [*rows, (t("period before"), t("not measured"))]
-    text = f"{energies.of(before.outcome.totals, kind)} ({period_in_words(*before.period, zone, t)})"
+    text = f"{energies.format(before.outcome.totals, kind)} ({period_in_words(*before.period, zone, t)})"
     if before.measured_s < WELL_MEASURED * before.period_s:
         text += f"; {t('of which', measured=before.measured_in_words)}"
     return [*rows, (t("period before"), text)]
 
 
-def _figures(section: Section, zone: ZoneInfo, t: Words) -> list[tuple[str, str]]:
-    known = {name: text for name, (_, text) in figure_rows(section, zone, t).items()}
+def _figure_rows(section: Section, zone: ZoneInfo, t: Words) -> list[tuple[str, str]]:
+    """Return the rows below the chart: the volume, the mean temperatures, and the peak against the capacity."""
+    texts = {name: text for name, (_, text) in figure_rows(section, zone, t).items()}
     contract, figures, volume_m3 = section.contract, section.figures, section.outcome.totals.volume_m3
     rows = [(t("water"), t.figure(f"{volume_m3:.{3 if volume_m3 < 10 else 1}f} m³"))]
-    rows += [(t(f"plain {name}"), known[name]) for name in ("t_supply_mean_c", "t_return_mean_c") if name in known]
+    rows += [(t(f"plain {name}"), texts[name]) for name in ("t_supply_mean_c", "t_return_mean_c") if name in texts]
     if figures.delta_t_mean_k is not None:
         text = t.figure(f"{abs(figures.delta_t_mean_k):.1f} K")
         if contract.target_delta_t_k:
@@ -163,7 +183,7 @@ def _figures(section: Section, zone: ZoneInfo, t: Words) -> list[tuple[str, str]
             text += f"; {t(key, target=f'{contract.target_delta_t_k:g}')}"
         rows.append((t("warming of the water" if figures.is_cooling else "cooling of the water"), text))
     if peak := figures.power_60min:
-        rows.append((t("plain peak"), known["peak_60min"].removeprefix("-")))
+        rows.append((t("plain peak"), texts["peak_60min"].removeprefix("-")))
         if contract.capacity_kw:
             hours, share = figures.hours_above(contract.capacity_kw), abs(peak.value) / contract.capacity_kw
             values = {"capacity": f"{contract.capacity_kw:.10g}", "percent": f"{100 * share:.0f}", "hours": hours}
@@ -172,22 +192,23 @@ def _figures(section: Section, zone: ZoneInfo, t: Words) -> list[tuple[str, str]
 
 
 def _notes(section: Section, t: Words) -> list[str]:
+    """Return the footnotes on missing time, unstated premises, and corrections or other events."""
     notes = []
     if section.measured_s < WELL_MEASURED * section.period_s:
         notes.append(t("only the measured time"))
     if caution := section.outcome.caution():
         notes.append(t("plain premises", percent=f"{caution.u95_percent:.1f}"))
-    marks = {flag for day in section.days for flag in day.flags} | {one.kind for one in section.events}
-    said = [t(f"mark {mark}") for mark in sorted(marks - {"estimate_shared"})]
-    if any(one.overdue for one in section.outcome.calibrations.values()):
-        said.append(t("overdue"))
-    if said:
-        notes.append(f"{t('noted')}: {', '.join(said)}.")
+    marks = {flag for day in section.days for flag in day.flags} | {event.kind for event in section.events}
+    remarks = [t(f"mark {mark}") for mark in sorted(marks - {"estimate_shared"})]
+    if any(calibration.overdue for calibration in section.outcome.calibrations.values()):
+        remarks.append(t("overdue"))
+    if remarks:
+        notes.append(f"{t('noted')}: {', '.join(remarks)}.")
     return notes
 
 
-def _bars(statement: Statement, zone: ZoneInfo, energies: _Energies) -> dict[str, Any]:
-    """The two hours that share a name in autumn are stacked."""
+def _bar_chart(statement: Statement, zone: ZoneInfo, energies: _EnergyFormatter) -> dict[str, Any]:
+    """Return the data of the bar chart. The two hours that share a name when the clocks go back are stacked."""
     span, (start_ms, end_ms) = statement.span, statement.section.period
     first_ms, last_ms = period(start_ms, span, zone)[0], period(max(end_ms - 1, start_ms), span, zone)[1]
     shift_ms = DAY_MS // 2 if span == "day" else 0  # a day's bar stands on its date
@@ -195,7 +216,7 @@ def _bars(statement: Statement, zone: ZoneInfo, energies: _Energies) -> dict[str
         "span": span,
         "unit": energies.unit,
         "range": [f"{moment(at_ms - shift_ms, zone):%Y-%m-%d %H:%M}" for at_ms in (first_ms, last_ms)],
-        "x": [moment(at_ms, zone).strftime(_LABELS[span]) for at_ms, _ in statement.bars],
+        "x": [moment(at_ms, zone).strftime(_BAR_MIDDLE_FORMATS[span]) for at_ms, _ in statement.bars],
         "measured": [energies.in_unit(totals, statement.kind) for _, totals in statement.bars],
         "estimated": [energies.in_unit(totals, "estimated") for _, totals in statement.bars],
     }
