@@ -1,4 +1,4 @@
-"""The one vocabulary for what can be wrong with a sample."""
+"""The flags: everything that can be wrong with a sample, each with its meaning and its remedy."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -7,10 +7,12 @@ from .spec import Ints
 
 
 class Flag(NamedTuple):
+    """What one flag means, whether it voids a sample, and what to do about it."""
+
     voids: bool  # otherwise it only warns, and the sample counts
     meaning: str
     remedy: str
-    needs_flow: bool = False  # standing water does not show whether the fault is there
+    needs_flow: bool = False  # the fault cannot be detected while the water stands
 
 
 def _void(meaning: str, remedy: str) -> Flag:
@@ -140,9 +142,10 @@ VOIDING = sum(BIT[name] for name, flag in FLAGS.items() if flag.voids)
 
 @lru_cache(maxsize=1024)
 def flag_names(bits: int) -> tuple[str, ...]:
+    """Return the names of the flags that are set in one element of `Results.flags`."""
     return tuple(name for name, bit in BIT.items() if bits & bit)
 
 
 def sound_samples(flags: Ints) -> Ints:
-    """The indices of those that no flag voids."""
+    """Return the indices of the samples that no flag voids."""
     return (flags & VOIDING == 0).nonzero()[0]

@@ -1,4 +1,4 @@
-"""Everything about a measuring point that the computation depends on."""
+"""The description of a measuring point: everything about it that the computation depends on."""
 
 import math
 from functools import cached_property
@@ -18,14 +18,15 @@ from .stated_terms import Budget
 
 
 class Checks(Spec):
-    """Thresholds of the plausibility flags. All are our assumptions."""
+    """The thresholds of the plausibility flags. All defaults are our assumptions."""
 
     sound_speed_percent: float = Field(default=2.0, gt=0, le=100)
     sound_speed_baseline_percent: float | None = Field(default=None, ge=-50, le=50)  # deviation at commissioning
     fast_change_k_min: float = Field(default=3.0, gt=0)
     frozen_after_s: float | None = Field(default=None, gt=0)  # 900 s, or five times max_gap_s if that is longer
-    frozen_voids: bool | None = None  # the daemon turns it on for flow channels fine enough to dither
-    register_step_m3: float | None = Field(default=None, ge=0)  # of the flow meter's own; the daemon knows them
+    frozen_voids: bool | None = None  # the daemon turns it on for flow channels so fine that they always waver
+    # The steps of the flow meter's own registers, which the daemon fills in.
+    register_step_m3: float | None = Field(default=None, ge=0)
     register_step_kwh: float | None = Field(default=None, ge=0)
     drift_k: float = Field(default=0.5, gt=0)
     # For a fluid whose sound speed is not known: °C and m/s at commissioning.
@@ -33,15 +34,18 @@ class Checks(Spec):
 
 
 class Side(NamedTuple):
-    """Supply or return."""
+    """The supply or the return: its sensor, its pipe, and how the sensor sits on that pipe."""
 
     sensor: Sensor
     pipe: Pipe | None
-    surface: Surface | None
+    surface: Surface | None  # None for a sensor in the water
 
 
 class Installation(Spec):
-    """A measuring point. With no arguments: sensors in the water, and the published budget."""
+    """A measuring point: its pipe, fluid, instruments and budget.
+
+    With no arguments, the sensors are in the water and the budget is the published one.
+    """
 
     flow_sensor_in: Annotated[Literal["supply", "return"], Keyword] = "return"
     pressure_bar: float = Field(default=16.0, ge=0.1, le=100)
@@ -65,18 +69,24 @@ class Installation(Spec):
     @model_validator(mode="before")
     @classmethod
     def _inherit_surface(cls, given: Any) -> Any:
-        if not isinstance(given, dict) or not isinstance(common := _given_keys(given.get("surface")), dict):
+        """Fill the keys that `supply_surface` and `return_surface` leave out from `surface`."""
+        if not isinstance(given, dict):
+            return given
+        common = _given_keys(given.get("surface"))
+        if not isinstance(common, dict):
             return given
         merged = dict(given)
         for key in ("supply_surface", "return_surface"):
-            if isinstance(own := _given_keys(given.get(key)), dict):
+            overrides = _given_keys(given.get(key))
+            if isinstance(overrides, dict):
                 # A material named for one side must not lose to a conductivity given for both.
-                dropped = {"insulation_conductivity_w_mk": None} if own.get("insulation") else {}
-                merged[key] = common | dropped | own
+                dropped = {"insulation_conductivity_w_mk": None} if overrides.get("insulation") else {}
+                merged[key] = common | dropped | overrides
         return merged
 
     @model_validator(mode="after")
     def _check_needs(self) -> Self:
+        """Refuse keys that need a table which is missing, or that contradict each other."""
         for name, side in (("supply", self.supply_side), ("return", self.return_side)):
             if side.surface and not side.pipe:
                 raise ValueError(f"the {name} sensor's surface correction needs a pipe; add a pipe table")
@@ -99,10 +109,12 @@ class Installation(Spec):
 
     @cached_property
     def supply_side(self) -> Side:
+        """The supply's sensor, pipe and surface."""
         return Side(self.supply_sensor, self.supply_pipe or self.pipe, self.supply_surface or self.surface)
 
     @cached_property
     def return_side(self) -> Side:
+        """The return's sensor, pipe and surface."""
         return Side(self.return_sensor, self.return_pipe or self.pipe, self.return_surface or self.surface)
 
     @cached_property
@@ -112,21 +124,26 @@ class Installation(Spec):
 
     @property
     def fluid_table(self) -> Table:
+        """The fluid's properties at this point's pressure."""
         return fluid_table(self.fluid, self.pressure_bar)
 
     @property
     def is_water(self) -> bool:
+        """Whether the fluid is plain water."""
         return self.fluid is None or self.fluid.kind == "water"
 
     @property
     def surfaces(self) -> dict[str, Surface]:
-        """Of the sides that have one, by the key that would replace it."""
+        """The surface of each side that has one, by the key that would replace it."""
         both = {"supply_surface": self.supply_side.surface, "return_surface": self.return_side.surface}
         return {key: surface for key, surface in both.items() if surface}
 
     @cached_property
     def losses(self) -> tuple[float, float]:
-        """The ε by which supply and return are corrected. A calibration in place may have found its own."""
+        """The contact losses ε by which supply and return are corrected.
+
+        Those of a calibration in place come first, if it has found any.
+        """
         if self.in_place and self.in_place.has_losses:
             return (self.in_place.supply_loss_percent or 0) / 100, (self.in_place.return_loss_percent or 0) / 100
         supply, return_ = (
@@ -135,27 +152,30 @@ class Installation(Spec):
         return supply, return_
 
     def flow_at_m3h(self, velocity_m_s: float, without_pipe_m3h: float) -> float:
+        """Return the flow that has this velocity in the flow sensor's pipe, or the fallback if no pipe is given."""
         return velocity_m_s * 3600 * self.flow_pipe.area_m2 if self.flow_pipe else without_pipe_m3h
 
     @property
     def creep_m3h(self) -> float:
-        """Below this, the water counts as standing."""
+        """The flow below which the water counts as standing."""
         return self.flow_at_m3h(0.02, without_pipe_m3h=0.02)
 
     @property
     def highest_usual_m3h(self) -> float:
-        """A faster flow is believed only once it has lasted."""
+        """The flow above which a reading is accepted only once it has lasted."""
         return self.flow_at_m3h(6.0, without_pipe_m3h=200.0)
 
     @property
     def highest_possible_m3h(self) -> float:
-        """Heating pipes are laid out for 3 m/s at most."""
+        """The flow above which a reading must be wrong. Heating pipes are laid out for 3 m/s at most."""
         return self.flow_at_m3h(12.0, without_pipe_m3h=math.inf)
 
     @property
     def has_surface_sensor(self) -> bool:
+        """Whether either temperature sensor sits on the pipe's surface."""
         return bool(self.supply_side.surface or self.return_side.surface)
 
 
 def _given_keys(surface: Any) -> Any:
+    """Return the keys that were set in a `Surface` as a dict, and anything else unchanged."""
     return surface.model_dump(exclude_unset=True) if isinstance(surface, Surface) else surface

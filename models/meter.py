@@ -1,4 +1,8 @@
-"""The one computation behind live polling and replay: samples and state in, results and new state out."""
+"""The one computation behind live polling and replay: samples and state in, results and new state out.
+
+`Meter.compute` runs the corrections, the screens, the budget and the integration over one batch. All that a later
+batch needs is in `State`, so how samples are cut into batches never changes a result.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
@@ -28,12 +32,12 @@ from .uncertainty.budget import budget_terms, contributions_kw, expanded
 from .uncertainty.term import Term
 
 SAMPLE_NAMES = ("flow_m3h", "t_supply_c", "t_return_c", "delta_t_k", "power_kw", "power_u95_kw")
-# At this length numpy's cost per call no longer counts, and a longer one would only take more memory.
+# At this batch length numpy's cost per call no longer counts, and a longer batch would only take more memory.
 BATCH_SAMPLES = 32_768
 
 
 class SampleValues(TypedDict):
-    """A valid sample under its public names."""
+    """The values of one valid sample, under their public names."""
 
     flow_m3h: float
     t_supply_c: float
@@ -46,82 +50,93 @@ class SampleValues(TypedDict):
 
 @dataclass(frozen=True)
 class State:
-    """All that one batch hands to the next."""
+    """All that one batch hands to the next.
+
+    The names of its fields, and of the fields of the dataclasses in it, are the keys of saved states.
+    """
 
     totals: Totals = field(default_factory=Totals)
-    edge: Edge = field(default_factory=Edge)
-    memory: Memory = field(default_factory=Memory)
-    counter: Counter = field(default_factory=Counter)
-    watch: Watch = field(default_factory=Watch)
-    past: Past = field(default_factory=dict)
-    noises: Noises = field(default_factory=dict)
-    signs: Signs | None = None
+    edge: Edge = field(default_factory=Edge)  # where the integral ends
+    memory: Memory = field(default_factory=Memory)  # of the plausibility rules
+    counter: Counter = field(default_factory=Counter)  # of the estimate of gaps
+    watch: Watch = field(default_factory=Watch)  # of the screen for spikes
+    past: Past = field(default_factory=dict)  # the recent readings that the lag correction takes its slopes from
+    noises: Noises = field(default_factory=dict)  # the sensors' measured noise
+    signs: Signs | None = None  # of the liveness rules
 
     def interrupted(self) -> Self:
-        """The state after downtime: the step to the next valid sample is missing, however short."""
+        """Return the state after downtime: the step to the next valid sample counts as missing, however short."""
         edge = replace(self.edge, broken=True, waiting=None)
         watch = replace(self.watch, waiting=None, is_alone=not self.watch.believed)
         return replace(self, edge=edge, memory=Memory(), watch=watch, past={})
 
     def of_another_meter(self) -> Self:
-        """No difference of a register may span the change."""
+        """Return the state after the flow meter was exchanged, so that no difference of a register spans the change."""
         signs = self.signs and self.signs.of_another_meter()
         return replace(self, memory=replace(self.memory, counter=None), signs=signs)
 
     def plus(self, more: Totals) -> Self:
-        """The state that would have been reached had the totals been this much higher all along."""
+        """Return the state that would have been reached had the totals been this much higher all along."""
         edge = replace(self.edge, missing_s=self.edge.missing_s + more.missing_s)
         return replace(self, totals=self.totals + more, edge=edge, counter=self.counter.plus(more))
 
     def with_totals(self, totals: Totals) -> Self:
-        """The state, had it reached exactly these totals."""
+        """Return the state as it would be had it reached exactly these totals."""
         return self if self.totals == totals else replace(self.plus(totals - self.totals), totals=totals)
 
     def cut_off(self, time_s: float) -> Self:
-        """To go on from this time, where the samples up to it are gone."""
+        """Return a state that goes on from this time, for use where the samples up to it are lost."""
         edge = Edge(time_s=time_s, missing_s=self.totals.missing_s)
         return replace(self.interrupted(), edge=edge, counter=Counter(device=self.counter.device))
 
     def as_dict(self) -> dict[str, Any]:
-        """Plain data for JSON, which `from_dict` restores to the last bit."""
-        return _saving().dump_python(self, exclude_none=True, warnings=False)
+        """Return the state as plain data for JSON, which `from_dict` restores to the last bit."""
+        return _state_adapter().dump_python(self, exclude_none=True, warnings=False)
 
     @staticmethod
     def from_dict(data: dict[str, Any]) -> "State":
-        return _saving().validate_python(data)
+        """Restore a state from what `as_dict` returned, in this release or an earlier one."""
+        return _state_adapter().validate_python(data)
 
 
 @cache
-def _saving() -> TypeAdapter[State]:
-    """The records' types say how they are saved. A new field needs a default, so that saved states still open."""
+def _state_adapter() -> TypeAdapter[State]:
+    """Return the adapter that saves and restores a `State`.
+
+    The fields' types say how they are saved. A new field needs a default, so that saved states still open.
+    """
     return TypeAdapter(State)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Results:
-    """What follows from a batch, one array element a sample."""
+    """What `Meter.compute` derives from a batch, with one array element for each sample."""
 
-    point: OperatingPoint
-    flags: Ints
-    valid: Bools
+    point: OperatingPoint  # the corrected temperatures, flow and power
+    flags: Ints  # as bits, which `flag_names` turns into names
+    valid: Bools  # no flag voids the sample
     settled: Bools  # the running totals account for all time up to this sample
     budget: tuple[Term, ...]
     summands_kw: Floats  # what the totals add up, a row for each term of `budget`
-    running: RunningTotals
-    state: State
-    before: Totals  # those that the batch began with
-    confirmed: tuple[int, ...]  # the samples that confirm an earlier one's jump
+    running: RunningTotals  # the totals at each sample
+    state: State  # to pass on with the next batch
+    before: Totals  # the totals that the batch began with
+    confirmed: tuple[int, ...]  # the indices of the samples that confirm an earlier sample's jump
 
     @property
     def terms(self) -> tuple[str, ...]:
+        """The names of the budget's terms."""
         return tuple(term.name for term in self.budget)
 
     @cached_property
     @np.errstate(all="ignore")
     def contributions_kw(self) -> Floats:
-        """To each sample's own U. Totals do without them, so they are computed only when asked for."""
+        """Each term's contribution to each sample's own U, with a row for each term.
+
+        The totals do not need them, so they are computed only when asked for.
+        """
         u_kw = self.summands_kw.copy()
-        if rows := [row for row, term in enumerate(self.budget) if term.size.summed]:
+        if rows := [row for row, term in enumerate(self.budget) if term.size.summand]:
             u_kw[rows] = contributions_kw([self.budget[row] for row in rows], self.point)
         return u_kw
 
@@ -135,7 +150,10 @@ class Results:
 
     @property
     def _noise_kw2(self) -> dict[str, Floats]:
-        """A term that only echoes the readings' noise is no error of the power, so it counts from three times that."""
+        """By term, the part of its variance that only echoes the readings' noise.
+
+        That part is no error of the power, so such a term counts only where it exceeds three times its noise.
+        """
         return {
             term.name: np.minimum(row_kw**2, (3 * term.size.noise(self.point)) ** 2)
             for term, row_kw in zip(self.budget, self.contributions_kw, strict=True)
@@ -144,13 +162,14 @@ class Results:
 
     @np.errstate(all="ignore")
     def budget_kw(self, index: int) -> dict[str, float]:
-        """By term, the standard uncertainties that make up one sample's U."""
+        """Return, by term, the standard uncertainties that make up one sample's U."""
         variances_kw2 = dict(zip(self.terms, self.contributions_kw[:, index] ** 2, strict=True))
         for name, noise_kw2 in self._noise_kw2.items():
             variances_kw2[name] -= noise_kw2[index]
         return {name: float(np.sqrt(variance_kw2)) for name, variance_kw2 in variances_kw2.items()}
 
     def sample(self, index: int) -> SampleValues:
+        """Return one sample's values and the names of its flags."""
         values = {name: float(column[index]) for name, column in self.columns.items()}
         return SampleValues(**values, flags=list(flag_names(int(self.flags[index]))))
 
@@ -164,7 +183,10 @@ class Meter:
         self._lag = Lag(installation, measures_noise=edition >= THIRD) if edition > FIRST else None
 
     def _terms(self, is_counted: bool) -> tuple[Term, ...]:
-        return tuple(one for one in budget_terms(self.installation, self.edition, is_counted) if not one.size.is_zero)
+        """Return the budget's terms that are not zero. `is_counted` says that a volume counter gives the flow."""
+        return tuple(
+            term for term in budget_terms(self.installation, self.edition, is_counted) if not term.size.is_zero
+        )
 
     @cached_property
     def _counted_terms(self) -> tuple[Term, ...]:
@@ -172,7 +194,10 @@ class Meter:
 
     @np.errstate(all="ignore")  # invalid samples hold NaN, and are left out of every sum
     def compute(self, samples: Samples, state: State | None = None) -> Results:
-        """Correct, screen, undo the lag, compute the budget, integrate. The batch must not be empty."""
+        """Compute the results of a batch, which must not be empty, going on from the state after the batch before.
+
+        In this order, it corrects the readings, screens them, undoes the lag, evaluates the budget and integrates.
+        """
         installation, time_s = self.installation, samples.time_s
         state = state or State()
         _check_times(time_s, state.edge.time_s)
@@ -180,8 +205,8 @@ class Meter:
         is_counted = samples.volume_m3 is not None
         memory, step_m3h = state.memory, None
         if is_counted:
-            most_m3h = installation.highest_possible_m3h if self.edition >= THIRD else np.inf
-            samples, step_m3h, readings = with_flow(installation, samples, memory.counter or (), most_m3h)
+            max_m3h = installation.highest_possible_m3h if self.edition >= THIRD else np.inf
+            samples, step_m3h, readings = with_flow(installation, samples, memory.counter or (), max_m3h)
             memory = replace(memory, counter=readings)
         point = operating_point(installation, samples)
 
@@ -201,14 +226,18 @@ class Meter:
             terms = self._counted_terms
             point = replace(point, counter_step_m3h=step_m3h)
 
+        # A sample with an uneven start is valid, but enters the integral only once a later sample confirms it.
+        is_integrated = flags & (VOIDING | BIT["uneven_start"]) == 0 if spikes.jumped else valid
         batch = Batch(
             time_s=time_s,
-            valid=flags & (VOIDING | BIT["uneven_start"]) == 0 if spikes.jumped else valid,
+            valid=is_integrated,
             point=point,
             u_kw=contributions_kw(terms, point, is_for_totals=True),
             terms=tuple(source.name for source, _ in terms),
             max_gap_s=installation.max_gap_s if samples.max_gap_s is None else samples.max_gap_s,
-            confirmations=[one for one in spikes.confirmations if valid[one.by]],
+            confirmations=[
+                confirmation for confirmation in spikes.confirmations if valid[confirmation.confirming_index]
+            ],
             waiting=spikes.waiting,
             is_counted=is_counted,
         )
@@ -233,25 +262,29 @@ class Meter:
             running=running,
             state=State(running[-1], edge, memory, counter, spikes.watch, past, noises, signs),
             before=state.totals,
-            confirmed=tuple(one.by for one in batch.confirmations),
+            confirmed=tuple(confirmation.confirming_index for confirmation in batch.confirmations),
         )
 
     def _flag_spikes(self, time_s: Floats, point: OperatingPoint, watch: Watch, is_counted: bool) -> Verdicts:
-        """Adds their flags to the point's. A counter's flow comes in jumps, and has had its own test."""
+        """Screen the batch for spikes, and add their flags to `point.flags`.
+
+        A counter's flow is left out, since it comes in jumps and has had its own test.
+        """
         if self.edition == FIRST:
             return Verdicts({}, [], None, Watch())
-        sound = sound_samples(point.flags)
+        indices = sound_samples(point.flags)
         flow_m3h = np.zeros(len(time_s)) if is_counted else point.flow_m3h
         readings = np.array([time_s, flow_m3h, point.t_supply_sensor_c, point.t_return_sensor_c])
-        if len(sound) < len(time_s):
-            readings = readings[:, sound]
-        verdicts = screen_spikes(self.installation, readings, watch, forgets=self.edition >= THIRD).among(sound)
+        if len(indices) < len(time_s):
+            readings = readings[:, indices]
+        verdicts = screen_spikes(self.installation, readings, watch, forgets=self.edition >= THIRD).among(indices)
         for index, flag in verdicts.jumped.items():
             point.flags[index] |= BIT[flag]
         return verdicts
 
 
 def _check_times(time_s: Floats, carried_s: float | None) -> None:
+    """Raise ValueError unless there are times, finite and in order, that follow on the batch before."""
     if not len(time_s):
         raise ValueError("a batch needs at least one sample")
     in_order = (time_s[1:] >= time_s[:-1]).all() and (carried_s is None or time_s[0] >= carried_s)
@@ -266,7 +299,15 @@ def heat(
     t_return_c: ArrayLike,
     installation: Installation | None = None,
 ) -> Totals:
-    """The totals of a whole series. A plain number stands for a constant column."""
+    """Return the totals of a whole series of readings.
+
+    `time_s` must not decrease. Each reading may be an array, or a plain number that stands for a constant column.
+    Without an `installation`, the sensors are taken to be in the water and the budget is the published one.
+
+        >>> totals = heat(range(0, 3601, 10), flow_m3h=15, t_supply_c=90, t_return_c=60)
+        >>> round(totals.heat_kwh)
+        515
+    """
     arrays = (np.asarray(values, dtype=float) for values in (time_s, flow_m3h, t_supply_c, t_return_c))
     time, flow_values, supply, return_ = np.atleast_1d(*np.broadcast_arrays(*arrays))
     samples = Samples(time, flow_m3h=flow_values, t_supply_c=supply, t_return_c=return_)

@@ -1,4 +1,4 @@
-"""Stating a result as the GUM asks (JCGM 100, 7.2.6)."""
+"""Rounding and formatting of results. A value with an uncertainty is stated as the GUM asks (JCGM 100, 7.2.6)."""
 
 import math
 
@@ -8,16 +8,17 @@ from .spec import Floats
 
 
 def decimals(u95: float) -> int:
-    """The decimal place of an uncertainty's second significant digit; negative from 100 up."""
+    """Return the decimal place of an uncertainty's second significant digit. It is negative from 100 up."""
     return 1 - int(f"{u95:.1e}".partition("e")[2]) if u95 > 0 and math.isfinite(u95) else 0
 
 
 def fixed(value: float, places: int) -> str:
+    """Format a value to this decimal place, which may be negative. The result is never "-0"."""
     return f"{round(value, places) + 0.0:.{max(places, 0)}f}"
 
 
 def with_u95(value: float, u95: float, unit: str = "") -> str:
-    """U to two significant digits, and the value to the same place."""
+    """Format a value ± U, with U to two significant digits and the value to the same place."""
     if not u95:
         return f"{value:.6g} {unit}".strip()
     places = decimals(u95)
@@ -25,11 +26,12 @@ def with_u95(value: float, u95: float, unit: str = "") -> str:
 
 
 def energy(kwh: float, u95_kwh: float) -> str:
-    """In MWh from ten of them."""
+    """Format an energy ± U, in kWh, or in MWh from 10 MWh on."""
     return with_u95(kwh / 1000, u95_kwh / 1000, "MWh") if abs(kwh) >= 10_000 else with_u95(kwh, u95_kwh, "kWh")
 
 
 def duration(seconds: float) -> str:
+    """Format a duration in the largest of d, h, min and s of which it holds at least two."""
     for unit, size_s, from_s in (("d", 86_400, 172_800), ("h", 3600, 7200), ("min", 60, 120)):
         if seconds >= from_s:
             return f"{seconds / size_s:.1f} {unit}"
@@ -37,12 +39,12 @@ def duration(seconds: float) -> str:
 
 
 def percent_down(share: float) -> str:
-    """To 0.1, and never up, so that a share with a gap does not read as 100."""
+    """Format a share as a percentage, rounded down to 0.1 so that a period with a gap never reads as 100."""
     return f"{math.floor(1000 * share + 1e-3) / 10:g}"
 
 
 def decimal_step(values: Floats, coarsest: float = 1.0) -> float:
-    """The largest power of ten, up to `coarsest`, that all these values are multiples of."""
+    """Return the largest power of ten, up to `coarsest`, that all these values are multiples of."""
     step = coarsest
     while step > 1e-7 and np.abs(values / step - np.round(values / step)).max(initial=0) > 1e-3:
         step /= 10
@@ -50,4 +52,5 @@ def decimal_step(values: Floats, coarsest: float = 1.0) -> float:
 
 
 def counted(count: int, thing: str) -> str:
+    """Format a count with its noun, in the plural unless the count is 1."""
     return f"1 {thing}" if count == 1 else f"{count} {thing}s"

@@ -1,11 +1,11 @@
-"""What goes into the computation."""
+"""The input of the computation: a batch of one point's readings."""
 
 from dataclasses import dataclass, fields
 from typing import Self
 
 from .spec import Floats, Ints
 
-# A sample stands without these.
+# A sample is valid even if these columns have no value.
 SPARE_COLUMNS = (
     "sound_speed_m_s",
     "counter_m3",
@@ -19,7 +19,7 @@ SPARE_COLUMNS = (
 
 @dataclass(frozen=True)
 class Samples:
-    """A batch of uncorrected readings of one point, one array element a sample, NaN where there is none.
+    """A batch of one point's uncorrected readings, with one array element for each sample and NaN for no reading.
 
     Give the flow in one of its four forms, and each sensor as a temperature or as a resistance.
     """
@@ -37,29 +37,30 @@ class Samples:
     r_return_ohm: Floats | None = None
     t_ambient_c: Floats | None = None
 
-    # These only cross-check and estimate, so NaN in them voids nothing.
+    # These serve only for cross-checks and estimates, so a NaN in them voids no sample.
     sound_speed_m_s: Floats | None = None
     counter_m3: Floats | None = None
     t_supply_check_c: Floats | None = None
     t_return_check_c: Floats | None = None
 
-    flags: Ints | None = None  # what the devices reported, as sums of `flags.BIT`
-    max_gap_s: Floats | None = None  # for the step up to each sample, in place of the installation's
+    flags: Ints | None = None  # what the devices reported, as sums of `flags.FLAG_BITS`
+    max_gap_s: Floats | None = None  # the gap limit of the step up to each sample, in place of the installation's
     t_outdoor_c: Floats | None = None  # only for the heat signature
-    volume_m3: Floats | None = None  # a counter's readings, as the flow
-    own_m3: Floats | None = None  # the flow meter's own registers, which only cross-check
+    volume_m3: Floats | None = None  # a volume counter's readings, from which the flow is derived
+    own_m3: Floats | None = None  # the flow meter's own registers, used only for cross-checks
     own_kwh: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.time_s)
 
     def __getitem__(self, part: slice) -> Self:
+        """Return a slice of the batch as a batch."""
         columns = {field.name: getattr(self, field.name) for field in fields(self)}
         return type(self)(**{name: values[part] for name, values in columns.items() if values is not None})
 
     @property
     def flow_reading(self) -> Floats:
-        """The flow in whichever form it was given."""
+        """The flow's column, in whichever form the flow was given."""
         for reading in (self.flow_m3h, self.mass_flow_kg_s, self.transit_difference_s):
             if reading is not None:
                 return reading

@@ -1,4 +1,4 @@
-"""What all models share: array types, and the base of every description of an installation."""
+"""What all models share: the array types, and `Spec`, the base class of the tables that describe an installation."""
 
 from datetime import date
 from typing import Annotated, Any, Self
@@ -17,29 +17,32 @@ Keyword = BeforeValidator(
 )
 # Marks a key that changes no figure of samples that are already recorded.
 CHANGES_NO_FIGURE = object()
-# Marks a record of carried state that earlier releases saved as [] when there was none.
+# Marks a field of the carried state that earlier releases saved as [] when it had no value.
 EmptyIsNone = BeforeValidator(lambda saved: saved or None)
 
 
 class Spec(BaseModel):
-    """Settings that are checked when made and never change. Field names are the site file's keys."""
+    """Settings that are validated on creation and never change. The field names are the site file's keys."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True)
 
     def replace(self, **changes: Any) -> Self:
-        """A checked copy. (`model_copy` would skip the checks and keep stale cached properties.)"""
+        """Return a validated copy with these changes.
+
+        pydantic's `model_copy` would skip the validation, and keep stale cached properties.
+        """
         return type(self)(**{name: getattr(self, name) for name in self.model_fields_set} | changes)
 
 
 class Calibrated(Spec):
     """An instrument whose calibration may be on record."""
 
-    certificate: Annotated[str | None, CHANGES_NO_FIGURE] = None  # its number
-    due: Annotated[date | None, CHANGES_NO_FIGURE] = None
+    certificate: Annotated[str | None, CHANGES_NO_FIGURE] = None  # the certificate's number
+    due: Annotated[date | None, CHANGES_NO_FIGURE] = None  # when the next calibration is due
 
 
 def require_rising(curve: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
-    """Sort a calibration curve by its first column, which must not repeat."""
-    if len({at for at, _ in curve}) < len(curve):
+    """Return a calibration curve sorted by its first column, in which no value may repeat."""
+    if len({indicated for indicated, _ in curve}) < len(curve):
         raise ValueError("the curve lists one value twice; keep one pair for each")
     return tuple(sorted(curve))

@@ -1,4 +1,4 @@
-"""How a site file states a term of the uncertainty budget."""
+"""The `budget` table of a site file, which restates terms of the uncertainty budget or adds its own."""
 
 import math
 from typing import Annotated, Literal, Self
@@ -11,12 +11,15 @@ Distribution = Literal["normal", "rectangular", "triangular", "u_shaped"]
 
 # Half-width over standard uncertainty.
 DIVISOR = {"rectangular": math.sqrt(3), "triangular": math.sqrt(6), "u_shaped": math.sqrt(2)}
-# Released site files may have terms of their own with these names.
-_ONCE_FREE = {"flow_calibration", "fluid_data", "concentration"}
+# These became built-in terms only later, so existing site files may use them as names of extra terms.
+_NAMES_ALLOWED_AS_EXTRA = {"flow_calibration", "fluid_data", "concentration"}
 
 
 class Stated(Spec):
-    """A size and its distribution: a half-width, or for `normal` an uncertainty with coverage factor `k`."""
+    """A term's size and distribution, as a site file states them.
+
+    The size is a half-width, or for `normal` an uncertainty with the coverage factor `k`.
+    """
 
     distribution: Annotated[Distribution, Keyword] = "normal"
     percent: float | None = Field(default=None, ge=0, le=100)  # of the power
@@ -34,11 +37,12 @@ class Stated(Spec):
 
     @property
     def divisor(self) -> float:
+        """The number that the stated size is divided by to give a standard uncertainty."""
         return DIVISOR.get(self.distribution, self.k)
 
 
 class Budget(Spec):
-    """Terms that replace the defaults, and under `extra` the user's own."""
+    """The sizes that replace those of built-in terms, and under `extra` the user's own terms."""
 
     integration: Stated | None = None
     mounting: Stated | None = None
@@ -57,16 +61,16 @@ class Budget(Spec):
     flow_calibration: Stated | None = None
     fluid_data: Stated | None = None
     concentration: Stated | None = None
-    # Kept apart, so that a misspelt default is refused instead of being added.
+    # A table of its own, so that a misspelt built-in term is refused instead of being added as a new one.
     extra: dict[str, Stated] = Field(default_factory=dict, max_length=32)
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:
         for name in self.extra:
-            if name in Budget.model_fields and (name not in _ONCE_FREE or getattr(self, name)):
+            if name in Budget.model_fields and (name not in _NAMES_ALLOWED_AS_EXTRA or getattr(self, name)):
                 raise ValueError(f"extra.{name} is a built-in term; set budget.{name} to replace it")
         return self
 
     def stated(self, name: str) -> Stated | None:
-        """The site's size for a built-in term."""
+        """Return the size that the site file states for this built-in term, if it states one."""
         return getattr(self, name) if name in Budget.model_fields else None

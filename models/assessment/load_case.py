@@ -1,4 +1,4 @@
-"""The budget at one chosen operating point, and what would improve it."""
+"""The budget of an installation at one chosen load, and the changes on site that would improve it."""
 
 import math
 from collections.abc import Iterator
@@ -36,11 +36,12 @@ from .contact_calibration import (
 REFERENCE = Installation(pipe=Pipe(outer_diameter_mm=51, wall_mm=2.3), surface=Surface(paste_conductivity_w_mk=350))
 REFERENCE_FLOW_M3H, REFERENCE_SUPPLY_C, REFERENCE_DELTA_T_K = 15.0, 90.0, 5.0
 MEASURE_CONTACT = "Measure the sensors' contact against a probe in the water (calibrate contact)"
+_CLASS_2_FLOW_LIMIT_PERCENT = 2.04  # at half the meter's q_p
 _ROOM_C = 25.0  # stands in for a live ambient channel
 
 
 class Line(NamedTuple):
-    """A row of a budget."""
+    """A row of a budget: a term, and what it contributes."""
 
     term: Term
     u_kw: float
@@ -48,15 +49,20 @@ class Line(NamedTuple):
 
 
 class Improvement(NamedTuple):
+    """A change on site, and the U that it would lead to. The field names are keys of JSON output."""
+
     change: str
     u95_percent: float  # after that change alone
     before_percent: float
-    of: str = "power"
+    of: str = "power"  # what U is of: "power" or "energy"
 
 
 @dataclass(frozen=True)
 class Assessment:
-    """Flow and temperatures are the water's own, as they are after all corrections."""
+    """The budget of one installation at one steady load. The defaults are the published reference case.
+
+    Flow and temperatures are the water's own, as they are after all corrections.
+    """
 
     installation: Installation = REFERENCE
     flow_m3h: float = REFERENCE_FLOW_M3H
@@ -66,11 +72,15 @@ class Assessment:
 
     @cached_property
     def calibrated(self) -> Installation:
+        """The installation as if its instruments read true."""
         return without_corrections(self.installation)
 
     @cached_property
     def point(self) -> OperatingPoint:
-        """Raises ValueError where the water would not be liquid or the flow not possible."""
+        """The operating point at this load.
+
+        Raises ValueError where the water would not be liquid or the flow not possible.
+        """
         wanted_c = np.array([[self.t_supply_c], [self.t_return_c]], dtype=float)
         read_c = wanted_c
         for _ in range(12):  # find what surface sensors would read; each round gains a digit or more
@@ -86,11 +96,12 @@ class Assessment:
 
     @property
     def power_kw(self) -> float:
+        """The power at this load."""
         return float(self.point.power_kw[0])
 
     @cached_property
     def lines(self) -> list[Line]:
-        """Without the terms that only a changing load has."""
+        """The rows of the budget, without the terms that only a changing load has."""
         terms = [term for term in budget_terms(self.installation, self._edition) if not term.source.needs_time]
         u_kw = np.abs(contributions_kw(terms, self.point)[:, 0]).tolist()
         variance = sum(u * u for u in u_kw)
@@ -98,108 +109,136 @@ class Assessment:
 
     @property
     def u95_kw(self) -> float:
+        """The power's expanded uncertainty."""
         return float(expanded(np.array([line.u_kw for line in self.lines])))
 
     def percent(self, kw: float) -> float | None:
-        """None where there is no power to relate to."""
+        """Return a power as a percentage of this load's, or None if this load has no power."""
         return 100 * kw / abs(self.power_kw) if abs(self.power_kw) > 1e-9 else None
 
     def improvements(self) -> list[Improvement]:
-        """Changes on site that lower U by a hundredth of a point or more, the best first."""
-        now = self.percent(self.u95_kw)
-        if now is None:
+        """Return the changes on site that lower U by a hundredth of a point or more, the best first."""
+        present_percent = self.percent(self.u95_kw)
+        if present_percent is None:
             return []
-        found = []
+        improvements = []
         for change, after in self._remedies():
-            then = replace(self, installation=after, is_published=self._edition == FIRST)
-            if (percent := then.percent(then.u95_kw) or 0.0) <= now - 0.01:
-                found.append(Improvement(change, percent, now))
-        return sorted(found, key=lambda improvement: improvement.u95_percent)
+            changed = replace(self, installation=after, is_published=self._edition == FIRST)
+            if (percent := changed.percent(changed.u95_kw) or 0.0) <= present_percent - 0.01:
+                improvements.append(Improvement(change, percent, present_percent))
+        return sorted(improvements, key=lambda improvement: improvement.u95_percent)
 
     def _remedies(self) -> Iterator[Remedy]:
-        own, load = self.installation, Load(self.flow_m3h, self.t_supply_c, self.t_return_c)
-        for source in sources_of(own, self._edition):
-            yield from source.remedies(own, load)
-        if own.in_place is None and self._edition > FIRST:
+        """Yield every term's remedies, and the calibrations on site that have not been made."""
+        installation = self.installation
+        load = Load(self.flow_m3h, self.t_supply_c, self.t_return_c)
+        for source in sources_of(installation, self._edition):
+            yield from source.remedies(installation, load)
+        if installation.in_place is None and self._edition > FIRST:
             if measured := self.against_a_probe():
                 yield Remedy(MEASURE_CONTACT, measured)
-            calibrated = own.replace(in_place=self._against_class_2())
+            calibrated = installation.replace(in_place=self._against_class_2())
             yield Remedy("Calibrate in place against a class 2 meter (calibrate in-place)", calibrated)
 
     def against_a_probe(self) -> Installation | None:
-        """What measuring the contact would give at this load."""
-        own, walls = self.installation, {}
-        for index, (side, seen) in enumerate(zip((own.supply_side, own.return_side), self.point.sides, strict=True)):
-            room_c, water_c = float(np.mean(seen.ambient_c)), float(seen.liquid.t_c[0])
+        """Return the installation as it would be after measuring the contact at this load.
+
+        Return None if no side's contact is left that could be measured.
+        """
+        installation = self.installation
+        contact_readings = {}
+        for index, (side, conditions) in enumerate(
+            zip((installation.supply_side, installation.return_side), self.point.sides, strict=True)
+        ):
+            room_c, water_c = float(np.mean(conditions.ambient_c)), float(conditions.liquid.t_c[0])
             if side.surface and side.surface.loss_percent is None and abs(water_c - room_c) >= LEAST_ABOVE_ROOM_K:
                 t_c = water_c - expected_contact(side.surface).loss * (water_c - room_c)
-                walls[index] = Wall(t_c, room_c, water_c, scatter_k=0.0)
-        if not walls:
+                contact_readings[index] = Wall(t_c, room_c, water_c, scatter_k=0.0)
+        if not contact_readings:
             return None
-        return with_contact(own, walls, measured_contact(own, walls, THERMOMETERS["probe"]).losses, None)
+        return with_contact(
+            installation,
+            contact_readings,
+            measured_contact(installation, contact_readings, THERMOMETERS["probe"]).losses,
+            None,
+        )
 
     def _against_class_2(self) -> InPlace:
-        """What a calibration in place would give at this load, with no scatter."""
-        known, delta_t_k = self.before_in_place(), float(self.point.delta_t_k[0])
-        supply_k, return_k = (np.nan_to_num(one.liquid.t_c - one.ambient_c).item() for one in self.point.sides)
-        rows = np.array([[1, 0, 0, 0], [delta_t_k, 1, supply_k, -return_k]])
-        evidence = Evidence(rows, rows @ known.x, np.zeros((2, 2)))
-        return InPlace.of(weigh(known, by_reference(evidence, meter_u(2.04, abs(delta_t_k), has_volume=True)))[0])
+        """Return what a calibration in place against a class 2 meter would give at this load, with no scatter."""
+        prior = self.before_in_place()
+        delta_t_k = float(self.point.delta_t_k[0])
+        supply_k, return_k = (np.nan_to_num(side.liquid.t_c - side.ambient_c).item() for side in self.point.sides)
+        design = np.array([[1, 0, 0, 0], [delta_t_k, 1, supply_k, -return_k]])
+        measurement = Evidence(design, design @ prior.x, np.zeros((2, 2)))
+        reference_u = meter_u(_CLASS_2_FLOW_LIMIT_PERCENT, abs(delta_t_k), has_volume=True)
+        posterior, _ = weigh(prior, by_reference(measurement, reference_u))
+        return InPlace.of(posterior)
 
     def before_in_place(self) -> Belief:
-        """What is known of the four values that a calibration in place fits.
+        """Return what is known, before a calibration in place, of the four values that it fits.
 
         A surface sensor's error at the room's temperature is an offset, and its growth from there looks like a loss.
         """
-        own, u_kw = self.installation, {term.name: u_kw for term, u_kw, _ in self.lines}
+        installation = self.installation
+        u_kw = {term.name: u_kw for term, u_kw, _ in self.lines}
         gain_kw, offset_kw = (
             math.hypot(*(u_kw.get(name, 0) for name in replaced_in_place(value))) for value in ("gain", "offset")
         )
-        x, u, offsets_k = [0.0] * 4, [gain_kw / abs(self.power_kw), offset_kw / self.point.kw_per_k[0], 0.0, 0.0], []
-        for index, (side, seen) in enumerate(zip((own.supply_side, own.return_side), self.point.sides, strict=True)):
-            at_c = seen.ambient_c if side.surface else seen.liquid.t_c
-            offset_k, slope = sensor_u(own, index, float(np.mean(at_c)))
+        x = [0.0] * 4
+        u = [gain_kw / abs(self.power_kw), offset_kw / self.point.kw_per_k[0], 0.0, 0.0]
+        offsets_k = []
+        for index, (side, conditions) in enumerate(
+            zip((installation.supply_side, installation.return_side), self.point.sides, strict=True)
+        ):
+            at_c = conditions.ambient_c if side.surface else conditions.liquid.t_c
+            offset_k, slope = sensor_u(installation, index, float(np.mean(at_c)))
             offsets_k.append(offset_k)
             if side.surface:
                 loss, half_width = expected_contact(side.surface)
-                model = np.nan_to_num((seen.liquid.t_c - seen.read.t_c) / (seen.liquid.t_c - seen.ambient_c)).item()
+                water_c = conditions.liquid.t_c
+                model = np.nan_to_num((water_c - conditions.at_sensor.t_c) / (water_c - conditions.ambient_c)).item()
                 x[2 + index] = loss / (1 - loss)
-                u[2 + index] = math.hypot(half_width / (1 - loss), model - own.losses[index], slope * ROOT_3) / ROOT_3
-        if own.has_surface_sensor and not own.budget.stated("pair_calibration"):
+                u[2 + index] = (
+                    math.hypot(half_width / (1 - loss), model - installation.losses[index], slope * ROOT_3) / ROOT_3
+                )
+        if installation.has_surface_sensor and not installation.budget.stated("pair_calibration"):
             u[1] = math.hypot(*offsets_k)
         return Belief.of(x, u)
 
 
 def improvements_of(recorded: Totals) -> list[Improvement]:
-    """As `Assessment.improvements`, for the energy of a period and the terms that only a recording shows."""
-    of = "cooling" if recorded.is_cooling else "heat"
-    terms, kwh = recorded.budget_kwh(of), getattr(recorded, f"{of}_kwh")
+    """Return the changes that would lower the U of a period's energy.
+
+    Unlike `Assessment.improvements`, it covers the terms that only a recording shows.
+    """
+    kind = "cooling" if recorded.is_cooling else "heat"
+    terms, kwh = recorded.budget_kwh(kind), getattr(recorded, f"{kind}_kwh")
     if not kwh:
         return []
 
     def percent(after: str | None) -> float:
-        cured = {source.name for source in SOURCES if after in source.cures}
-        return 200 * math.hypot(*(u_kwh for name, u_kwh in terms.items() if name not in cured)) / kwh
+        removed = {source.name for source in SOURCES if after in source.removed_by}
+        return 200 * math.hypot(*(u_kwh for name, u_kwh in terms.items() if name not in removed)) / kwh
 
-    cures = dict.fromkeys(cure for source in SOURCES for cure in source.cures)
-    found = [Improvement(cure, percent(cure), percent(None), "energy") for cure in cures]
-    return [one for one in found if one.u95_percent <= one.before_percent - 0.01]
+    changes = dict.fromkeys(change for source in SOURCES for change in source.removed_by)
+    improvements = [Improvement(change, percent(change), percent(None), "energy") for change in changes]
+    return [improvement for improvement in improvements if improvement.u95_percent <= improvement.before_percent - 0.01]
 
 
-def without_corrections(own: Installation) -> Installation:
-    """As if its instruments read true. The budget is the same."""
+def without_corrections(installation: Installation) -> Installation:
+    """Return the installation as if its instruments read true. Its budget stays the same."""
     neutral = {"r0_ohm": 100, "a": A, "b": B, "lead_ohm": 0, "offset_k": 0, "curve": ()}
-    kept = {"step_m3h", "zero_stability_m_s", "accuracy_percent", "damping_s"}
-    return own.replace(
-        supply_sensor=own.supply_sensor.replace(**neutral),
-        return_sensor=own.return_sensor.replace(**neutral),
-        flow_meter=FlowMeter(**own.flow_meter.model_dump(include=kept)),
-        in_place=own.in_place and own.in_place.replace(flow_gain=1, delta_t_offset_k=0),
+    budget_keys = {"step_m3h", "zero_stability_m_s", "accuracy_percent", "damping_s"}
+    return installation.replace(
+        supply_sensor=installation.supply_sensor.replace(**neutral),
+        return_sensor=installation.return_sensor.replace(**neutral),
+        flow_meter=FlowMeter(**installation.flow_meter.model_dump(include=budget_keys)),
+        in_place=installation.in_place and installation.in_place.replace(flow_gain=1, delta_t_offset_k=0),
     )
 
 
 def typical_point(installation: Installation) -> Load:
-    """A flow and two temperatures, for when there is no sample: 90/60 °C, if the fluid allows."""
+    """Return a load for when there is no sample: the nominal flow at 90/60 °C, if the fluid allows."""
     table = installation.fluid_table
     span_k = table.highest_c - table.lowest_c
     supply_c = min(max(90.0, table.lowest_c + 0.6 * min(span_k, 100)), table.highest_c - 0.05 * min(span_k, 100))
@@ -207,7 +246,7 @@ def typical_point(installation: Installation) -> Load:
 
 
 def readings(flow_m3h: np.ndarray, t_supply_c: np.ndarray, t_return_c: np.ndarray) -> Samples:
-    """Samples that stand for operating points and have no time."""
+    """Build samples that stand for steady loads and have no time."""
     return Samples(
         np.zeros(len(flow_m3h)),
         flow_m3h=flow_m3h,
@@ -218,6 +257,6 @@ def readings(flow_m3h: np.ndarray, t_supply_c: np.ndarray, t_return_c: np.ndarra
 
 
 def nominal_flow_m3h(installation: Installation) -> float:
-    """The flow that has the reference case's velocity in this pipe."""
+    """Return the flow that has the reference case's velocity in this pipe."""
     assert REFERENCE.pipe
     return REFERENCE_FLOW_M3H * (installation.flow_pipe or REFERENCE.pipe).area_m2 / REFERENCE.pipe.area_m2

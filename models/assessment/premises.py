@@ -23,77 +23,107 @@ from .load_case import Assessment, readings, typical_point, without_corrections
 AnyInstallation = TypeVar("AnyInstallation", bound=Installation)
 
 
-def unstated(own: Installation) -> list[Premise]:
-    """The instruments first. A certificate, a term restated under `budget` and a calibration in place all state one."""
-    open_sources = (source for source in sources_of(own) if not own.budget.stated(source.name))
-    found = (premise for source in open_sources for premise in source.premises(own))
-    return sorted(found, key=lambda premise: premise.is_of_mounting)
+def unstated(installation: Installation) -> list[Premise]:
+    """Return the premises that the site file leaves open, those about instruments first.
+
+    A certificate, a term restated under `budget` and a calibration in place each settle a premise.
+    """
+    open_sources = (source for source in sources_of(installation) if not installation.budget.stated(source.name))
+    premises = (premise for source in open_sources for premise in source.premises(installation))
+    return sorted(premises, key=lambda premise: premise.is_of_mounting)
 
 
-def cautious(own: AnyInstallation, premises: list[Premise] | None = None) -> AnyInstallation:
-    premises = unstated(own) if premises is None else premises
-    return own.replace(**{key: value for one in premises for key, value in one.changes.items()})
+def cautious(installation: AnyInstallation, premises: list[Premise] | None = None) -> AnyInstallation:
+    """Return the installation with cautious values for these premises, or by default for all that are unstated."""
+    premises = unstated(installation) if premises is None else premises
+    return installation.replace(**{key: value for premise in premises for key, value in premise.changes.items()})
 
 
 def contact_advice(case: Assessment) -> Iterator[str]:
-    """Points to `calibrate contact` where that would take a quarter off U. A contact that is not stated is poor."""
-    own = case.installation
-    if own.in_place:
-        if not own.in_place.has_losses:
+    """Yield advice to run `calibrate contact` where that would take a quarter off U.
+
+    A contact that is not stated is taken to be poor. A calibration in place without losses yields a warning instead.
+    """
+    installation = case.installation
+    if installation.in_place:
+        if not installation.in_place.has_losses:
             yield NEAR_ITS_LOAD
         return
-    unknown = [one for one in unstated(own) if one.key == CONTACT_KEY]
-    before = replace(case, installation=cautious(own, unknown), is_published=False)
-    if case.is_published or not (measured := before.against_a_probe()):
+    contact_premises = [premise for premise in unstated(installation) if premise.key == CONTACT_KEY]
+    before = replace(case, installation=cautious(installation, contact_premises), is_published=False)
+    if case.is_published:
+        return
+    measured = before.against_a_probe()
+    if not measured:
         return
     after = replace(before, installation=measured)
     if after.u95_kw < 0.75 * before.u95_kw and before.percent(before.u95_kw):
-        may = "may be" if unknown else "is"
+        verb = "may be" if contact_premises else "is"
         yield (
-            f"U {may} {before.percent(before.u95_kw):.1f} %, much of it from the sensors' contact. Measuring that with "
-            f"`heatclamp calibrate contact` would bring it to {after.percent(after.u95_kw):.1f} %"
+            f"U {verb} {before.percent(before.u95_kw):.1f} %, much of it from the sensors' contact. "
+            f"Measuring that with `heatclamp calibrate contact` would bring it to {after.percent(after.u95_kw):.1f} %"
         )
 
 
 class Caution(NamedTuple):
+    """The warning that a U rests on premises, with their keys and the U that cautious values would give."""
+
     keys: list[str]
     u95_percent: float  # with the cautious values
     text: str
 
 
 class Premises:
-    """Quick enough to be asked for every point whenever the page refreshes."""
+    """The unstated premises of one installation, and what they mean for U.
+
+    It is quick enough to be asked for every point whenever the page refreshes.
+    """
 
     def __init__(self, installation: Installation, only_key: str | None = None) -> None:
         self._installation = installation
-        self.unstated = [one for one in unstated(installation) if only_key in (None, one.key)]
+        self.unstated = [premise for premise in unstated(installation) if only_key in (None, premise.key)]
 
     @cached_property
-    def _parts(self) -> tuple[Installation, list[Term], list[Term]]:
-        own = self._installation
-        return without_corrections(own), budget_terms(own), budget_terms(cautious(own, self.unstated))
+    def _budgets(self) -> tuple[Installation, list[Term], list[Term]]:
+        """The installation without its corrections, its own terms, and its terms with the cautious values."""
+        installation = self._installation
+        return (
+            without_corrections(installation),
+            budget_terms(installation),
+            budget_terms(cautious(installation, self.unstated)),
+        )
 
     def of_sample(self, sample: SampleValues | None) -> Caution | None:
+        """Return the caution at a sample's load, or at a typical load if there is no sample with power."""
         if not (sample and sample["power_kw"]):
             return self.caution()
-        at = sample["flow_m3h"], sample["t_supply_c"], sample["t_return_c"]
-        return self.caution(at, 100 * sample["power_u95_kw"] / abs(sample["power_kw"]))
+        load = sample["flow_m3h"], sample["t_supply_c"], sample["t_return_c"]
+        return self.caution(load, 100 * sample["power_u95_kw"] / abs(sample["power_kw"]))
 
-    def caution(self, at: tuple[float, float, float] | None = None, u95_percent: float | None = None) -> Caution | None:
-        """At a flow and two temperatures, or else a typical point. `u95_percent` is what is shown for it, if known."""
+    def caution(
+        self, load: tuple[float, float, float] | None = None, u95_percent: float | None = None
+    ) -> Caution | None:
+        """Return the caution at a flow and two temperatures, or by default at a typical load.
+
+        `u95_percent` is the U that is shown for that load, if it is known. Return None if nothing is unstated.
+        """
         if not self.unstated:
             return None
-        bare, own_terms, cautious_terms = self._parts
-        point = operating_point(bare, readings(*np.array([at or typical_point(bare)], float).T))
-        if at and not (abs(point.power_kw[0]) > 1e-9 and not point.flags[0]):
+        ideal, stated_terms, cautious_terms = self._budgets
+        point = operating_point(ideal, readings(*np.array([load or typical_point(ideal)], float).T))
+        is_usable = abs(point.power_kw[0]) > 1e-9 and not point.flags[0]
+        if load and not is_usable:
             return self.caution()
-        now, then = (
+        stated_percent, cautious_percent = (
             100 * float(expanded(contributions_kw(terms, point))[0] / abs(point.power_kw[0]))
-            for terms in (own_terms, cautious_terms)
+            for terms in (stated_terms, cautious_terms)
         )
-        shown = u95_percent or now
-        percent, keys = math.sqrt(max(shown**2 + then**2 - now**2, 0)), [one.key for one in self.unstated]
-        where = "" if at else f" at {point.t_supply_c[0]:.0f}/{point.t_return_c[0]:.0f} °C"
-        named = (f"{one.key} (or {one.other_key})" if one.other_key else one.key for one in self.unstated)
-        text = f"U = {shown:.1f} %{where} takes for granted what is not stated: {', '.join(named)}"
+        shown_percent = u95_percent or stated_percent
+        percent = math.sqrt(max(shown_percent**2 + cautious_percent**2 - stated_percent**2, 0))
+        keys = [premise.key for premise in self.unstated]
+        where = "" if load else f" at {point.t_supply_c[0]:.0f}/{point.t_return_c[0]:.0f} °C"
+        named = (
+            f"{premise.key} (or {premise.other_key})" if premise.other_key else premise.key for premise in self.unstated
+        )
+        text = f"U = {shown_percent:.1f} %{where} takes for granted what is not stated: {', '.join(named)}"
         return Caution(keys, percent, f"{text}. With cautious values for these, U = {percent:.1f} %")

@@ -1,4 +1,4 @@
-"""From uncorrected readings to water temperatures, flow and power, each sample on its own."""
+"""The steady corrections: from uncorrected readings to water temperatures, flow and power, each sample on its own."""
 
 import math
 from dataclasses import dataclass
@@ -24,17 +24,17 @@ AMBIENT_RANGE_C = (-60.0, 100.0)
 
 
 class Measured(NamedTuple):
-    """One side."""
+    """The conditions in the supply or the return."""
 
-    read: Liquid  # at the sensor's own temperature
-    liquid: Liquid  # in the pipe
-    reynolds: Floats | None = None  # these two only for a sensor on the surface
+    at_sensor: Liquid  # the liquid at the sensor's own temperature
+    liquid: Liquid  # the liquid at its temperature in the pipe
+    reynolds: Floats | None = None  # this and `ambient_c` only for a sensor on the surface
     ambient_c: Floats | float = math.nan
 
 
 @dataclass(frozen=True)
 class OperatingPoint:
-    """The corrected state of each sample. Where `flags` voids one, its numbers mean nothing."""
+    """The corrected flow, temperatures and power of each sample. Where `flags` voids one, its numbers mean nothing."""
 
     flow_m3h: Floats
     forward_m3h: Floats  # the part that carries heat: reverse flow is 0 here
@@ -47,22 +47,24 @@ class OperatingPoint:
     reynolds: Floats | None  # at the flow sensor; None without a pipe
     sides: tuple[Measured, Measured]  # supply and return
     flags: Ints
-    # For the budget, where there is a time and the installation has such an error.
+    # For the budget. They are None for samples without a time, or if the installation has no such error.
     lags: Lags | None = None
     flow_slope_m3h_s: Floats | None = None
     counter_step_m3h: Floats | None = None  # the flow that one step of a counter makes
 
     @property
     def t_supply_sensor_c(self) -> Floats:
-        """Before the surface correction."""
-        return self.sides[0].read.t_c
+        """The supply sensor's temperature, before the surface correction."""
+        return self.sides[0].at_sensor.t_c
 
     @property
     def t_return_sensor_c(self) -> Floats:
-        return self.sides[1].read.t_c
+        """The return sensor's temperature, before the surface correction."""
+        return self.sides[1].at_sensor.t_c
 
     @cached_property
     def kw_per_k(self) -> Floats:
+        """The power that each K of Δt carries at this flow."""
         return self.heat_coefficient_kwh_m3k * self.forward_m3h
 
     @property
@@ -73,7 +75,10 @@ class OperatingPoint:
 
 @np.errstate(all="ignore")  # bad readings run through as NaN and are flagged at the end
 def operating_point(installation: Installation, samples: Samples) -> OperatingPoint:
-    """P = k·Δt·q, after the steady corrections to both temperatures and to the flow."""
+    """Compute P = k·Δt·q, after the steady corrections to both temperatures and to the flow.
+
+    A sample that gives no usable power gets a flag that says why.
+    """
     table, in_place = installation.fluid_table, installation.in_place
     supply_c = calibrated_c(installation.supply_sensor, samples.t_supply_c, samples.r_supply_ohm)
     supply = Liquid(supply_c + in_place.delta_t_offset_k if in_place else supply_c, table)
@@ -82,52 +87,63 @@ def operating_point(installation: Installation, samples: Samples) -> OperatingPo
     flow_m3h = _volume_flow_m3h(installation, samples, at_flow_sensor)
     flow_m3h = flow_m3h * in_place.flow_gain if in_place else flow_m3h
     flags = np.zeros(len(samples), np.int64) if samples.flags is None else samples.flags.astype(np.int64)
-    point = _point(installation, samples, flow_m3h, at_flow_sensor, (supply, return_), flags)
+    point = _build_point(installation, samples, flow_m3h, at_flow_sensor, (supply, return_), flags)
 
-    possible = np.abs(point.flow_m3h) <= _highest_m3h(installation, samples)
-    if (unsound := ~(possible & np.isfinite(point.power_kw))).any():
-        unexplained = unsound & (flags & VOIDING == 0)
-        flags[unexplained] |= _reason(installation, samples, supply.is_liquid & return_.is_liquid, possible)[
-            unexplained
-        ]
+    is_possible_flow = np.abs(point.flow_m3h) <= _max_flow_m3h(installation, samples)
+    is_unusable = ~(is_possible_flow & np.isfinite(point.power_kw))
+    if is_unusable.any():
+        is_unexplained = is_unusable & (flags & VOIDING == 0)
+        reasons = _failure_flags(installation, samples, supply.is_liquid & return_.is_liquid, is_possible_flow)
+        flags[is_unexplained] |= reasons[is_unexplained]
     return point
 
 
 def without_lag(
     installation: Installation, samples: Samples, point: OperatingPoint, flow_m3h: Floats, read_c: list[Floats]
 ) -> OperatingPoint:
-    """The point anew from compensated readings. They are kept within range, so that no overshoot voids a sample."""
-    table, flow_m3h = installation.fluid_table, np.minimum(flow_m3h, _highest_m3h(installation, samples))
+    """Compute the operating point again, from readings whose lag has been undone.
+
+    They are kept within range, so that no overshoot voids a sample.
+    """
+    table = installation.fluid_table
+    flow_m3h = np.minimum(flow_m3h, _max_flow_m3h(installation, samples))
     supply, return_ = (Liquid(table.clipped_c(t_c), table) for t_c in read_c)
-    return _point(installation, samples, flow_m3h, point.at_flow_sensor, (supply, return_), point.flags, clips=True)
+    return _build_point(
+        installation, samples, flow_m3h, point.at_flow_sensor, (supply, return_), point.flags, clips=True
+    )
 
 
-def _highest_m3h(installation: Installation, samples: Samples) -> float:
-    """A counter may give in one step what has flowed in many."""
+def _max_flow_m3h(installation: Installation, samples: Samples) -> float:
+    """Return the highest flow that is no decoding error. A counter may give in one step what flowed in many."""
     if samples.volume_m3 is not None:
         return MAX_FLOW_M3H
     return installation.flow_at_m3h(MAX_VELOCITY_M_S, without_pipe_m3h=MAX_FLOW_M3H)
 
 
-def _point(
+def _build_point(
     installation: Installation,
     samples: Samples,
     flow_m3h: Floats,
-    flow_of: Liquid,
-    read: tuple[Liquid, Liquid],
+    converted_with: Liquid,
+    at_sensors: tuple[Liquid, Liquid],
     flags: Ints,
     clips: bool = False,
 ) -> OperatingPoint:
-    """`flow_of` is the liquid whose density has turned a mass flow into `flow_m3h`."""
-    supply = _behind_the_wall(installation, 0, read[0], flow_m3h, samples, clips)
-    return_ = _behind_the_wall(installation, 1, read[1], flow_m3h, samples, clips)
+    """Apply the surface corrections to the sensors' temperatures, and compute the power.
+
+    `converted_with` is the liquid whose density has turned a mass flow into `flow_m3h`. With `clips`, the corrected
+    temperatures are kept within the fluid's table.
+    """
+    supply = _side_conditions(installation, 0, at_sensors[0], flow_m3h, samples, clips)
+    return_ = _side_conditions(installation, 1, at_sensors[1], flow_m3h, samples, clips)
     _, at_flow_sensor, reynolds, _ = supply if installation.flow_sensor_in == "supply" else return_
     if samples.mass_flow_kg_s is not None:  # so that P = ṁ·Δh holds with the corrected temperatures
-        flow_m3h = flow_m3h * flow_of.density_kg_m3 / at_flow_sensor.density_kg_m3
+        flow_m3h = flow_m3h * converted_with.density_kg_m3 / at_flow_sensor.density_kg_m3
     if (pipe := installation.flow_pipe) and reynolds is None:
         reynolds = pipe.reynolds(flow_m3h, at_flow_sensor.kinematic_viscosity_m2_s)
 
-    forward_m3h, delta_t_k = np.maximum(flow_m3h, 0), supply.liquid.t_c - return_.liquid.t_c
+    forward_m3h = np.maximum(flow_m3h, 0)
+    delta_t_k = supply.liquid.t_c - return_.liquid.t_c
     coefficient = heat_coefficient_kwh_m3k(supply.liquid, return_.liquid, at_flow_sensor)
     return OperatingPoint(
         flow_m3h=flow_m3h,
@@ -145,6 +161,7 @@ def _point(
 
 
 def _volume_flow_m3h(installation: Installation, samples: Samples, water: Liquid) -> Floats:
+    """Return the corrected volume flow, from whichever form of the flow the samples have."""
     meter, pipe, reading = installation.flow_meter, installation.flow_pipe, samples.flow_reading
     if reading is samples.mass_flow_kg_s:
         reading = reading * 3600 / water.density_kg_m3
@@ -156,42 +173,43 @@ def _volume_flow_m3h(installation: Installation, samples: Samples, water: Liquid
     return corrected_flow_m3h(reading, meter, pipe)
 
 
-def _behind_the_wall(
-    installation: Installation, index: int, read: Liquid, flow_m3h: Floats, samples: Samples, clips: bool
+def _side_conditions(
+    installation: Installation, index: int, at_sensor: Liquid, flow_m3h: Floats, samples: Samples, clips: bool
 ) -> Measured:
-    """For the supply (0) or the return (1): the surface model, and then the contact."""
+    """Apply the surface model and then the contact's loss to the supply (index 0) or the return (1)."""
     side = installation.return_side if index else installation.supply_side
     if not (side.pipe and side.surface):
-        return Measured(read, read)
-    reynolds, air_c = side.pipe.reynolds(flow_m3h, read.kinematic_viscosity_m2_s), ambient_c(side, samples)
-    t_c = water_temperature_c(read.t_c, air_c, surface_error(side.pipe, side.surface, reynolds, read))
+        return Measured(at_sensor, at_sensor)
+    reynolds = side.pipe.reynolds(flow_m3h, at_sensor.kinematic_viscosity_m2_s)
+    air_c = ambient_c(side, samples)
+    t_c = water_temperature_c(at_sensor.t_c, air_c, surface_error(side.pipe, side.surface, reynolds, at_sensor))
     if loss := installation.losses[index]:
         t_c = water_temperature_c(t_c, air_c, loss)
     table = installation.fluid_table
-    return Measured(read, Liquid(table.clipped_c(t_c) if clips else t_c, table), reynolds, air_c)
+    return Measured(at_sensor, Liquid(table.clipped_c(t_c) if clips else t_c, table), reynolds, air_c)
 
 
 def ambient_c(side: Side, samples: Samples) -> Floats | float:
-    """The air around a surface sensor: the stated number, or the live channel where it is plausible."""
+    """Return the air's temperature at a surface sensor: the stated number, or the live channel where plausible."""
     stated = side.surface.ambient_c if side.surface else np.nan
     if not isinstance(stated, str):
         return stated
     if samples.t_ambient_c is None:
         raise ValueError(f"ambient_c names the channel {stated}, but the samples have no t_ambient_c")
-    return np.where(_is_air(samples.t_ambient_c), samples.t_ambient_c, np.nan)
+    return np.where(_is_plausible_ambient(samples.t_ambient_c), samples.t_ambient_c, np.nan)
 
 
-def _is_air(t_c: Floats) -> Bools:
+def _is_plausible_ambient(t_c: Floats) -> Bools:
     return (t_c >= AMBIENT_RANGE_C[0]) & (t_c <= AMBIENT_RANGE_C[1])
 
 
-def _reason(installation: Installation, samples: Samples, read_as_liquid: Bools, possible_flow: Bools) -> Ints:
-    """The flag for each sample, supposing that it gave no usable power: the first cause along the way."""
+def _failure_flags(installation: Installation, samples: Samples, read_as_liquid: Bools, possible_flow: Bools) -> Ints:
+    """Return the flag that each sample gets if it gave no usable power: the first cause along the way."""
     readings = [samples.flow_reading, samples.transit_time_s, samples.t_ambient_c]
     readings += [samples.t_supply_c, samples.r_supply_ohm, samples.t_return_c, samples.r_return_ohm]
     causes = {
         "not_a_number": ~np.isfinite([values for values in readings if values is not None]).all(axis=0),
-        "sensor_fault": False if samples.t_ambient_c is None else ~_is_air(samples.t_ambient_c),
+        "sensor_fault": False if samples.t_ambient_c is None else ~_is_plausible_ambient(samples.t_ambient_c),
         "flow_out_of_range": read_as_liquid & ~possible_flow,
     }
     out_of_range = BIT["not_liquid" if installation.is_water else "fluid_range"]

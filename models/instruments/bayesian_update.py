@@ -1,4 +1,7 @@
-"""Weighing a measurement against what was known before it."""
+"""The Bayesian update of a Gaussian estimate by a linear measurement, as in a Kalman filter.
+
+Calibrations on site use it to weigh what they measure against what was known before.
+"""
 
 from typing import NamedTuple
 
@@ -8,37 +11,42 @@ from ..spec import Floats
 
 
 class Belief(NamedTuple):
-    """Some values x, and their covariance G."""
+    """An estimate of some values x, with their covariance G."""
 
     x: Floats
     covariance: Floats
 
     @classmethod
     def of(cls, x: list[float], u: list[float]) -> "Belief":
-        """Independent ones, with their standard uncertainties."""
+        """Build an estimate of independent values from their standard uncertainties."""
         return cls(np.array(x, float), np.diag(u) ** 2)
 
     @property
     def u(self) -> Floats:
+        """The standard uncertainty of each value."""
         return np.sqrt(np.maximum(self.covariance.diagonal(), 0))
 
-    def correlation(self, one: int, other: int) -> float:
-        product = float(self.u[one] * self.u[other])
-        return min(max(float(self.covariance[one, other]) / product, -1.0), 1.0) if product > 0 else 0.0
+    def correlation(self, i: int, j: int) -> float:
+        """Return the correlation of the values at two indices, or 0 if either has no uncertainty."""
+        product = float(self.u[i] * self.u[j])
+        return min(max(float(self.covariance[i, j]) / product, -1.0), 1.0) if product > 0 else 0.0
 
 
 class Evidence(NamedTuple):
     """A measurement y = A·x, with covariance C."""
 
-    rows: Floats
-    seen: Floats
+    rows: Floats  # A
+    seen: Floats  # y
     covariance: Floats
 
 
-def weigh(known: Belief, evidence: Evidence) -> tuple[Belief, float]:
-    """H = G·Aᵀ·(A·G·Aᵀ + C)⁻¹, then x + H·(y − A·x) with covariance G − H·A·G. Also the χ² of y − A·x."""
-    rows, surprise = evidence.rows, evidence.seen - evidence.rows @ known.x
-    inverse = np.linalg.inv(rows @ known.covariance @ rows.T + evidence.covariance)
-    share = known.covariance @ rows.T @ inverse
-    after = Belief(known.x + share @ surprise, known.covariance - share @ rows @ known.covariance)
-    return after, float(surprise @ inverse @ surprise)
+def weigh(prior: Belief, measurement: Evidence) -> tuple[Belief, float]:
+    """Return the estimate after a measurement, and the χ² of the innovation y − A·x.
+
+    With the gain H = G·Aᵀ·(A·G·Aᵀ + C)⁻¹, the new estimate is x + H·(y − A·x), and its covariance G − H·A·G.
+    """
+    design, innovation = measurement.rows, measurement.seen - measurement.rows @ prior.x
+    inverse = np.linalg.inv(design @ prior.covariance @ design.T + measurement.covariance)
+    gain = prior.covariance @ design.T @ inverse
+    posterior = Belief(prior.x + gain @ innovation, prior.covariance - gain @ design @ prior.covariance)
+    return posterior, float(innovation @ inverse @ innovation)

@@ -1,4 +1,4 @@
-"""From what a flow meter says to the volume flow in the pipe."""
+"""The flow meter: from its reading, or from raw transit times, to the volume flow in the pipe."""
 
 import math
 from typing import Annotated
@@ -23,7 +23,7 @@ class Transit(Spec):
 
     @property
     def acoustic_factor_m_s(self) -> float:
-        """K_a = c_wedge/sin(wedge angle), which Snell's law keeps constant along the path."""
+        """The factor K_a = c_wedge/sin(wedge angle), which Snell's law keeps constant along the path."""
         return self.wedge_sound_speed_m_s / math.sin(math.radians(self.wedge_angle_deg))
 
 
@@ -49,7 +49,7 @@ class FlowMeter(Calibrated):
 
 
 def profile_factor(reynolds: Floats) -> Floats:
-    """k_Re, mean velocity over the velocity along a diameter.
+    """Return k_Re, the mean velocity over the velocity along a diameter.
 
     0.75 up to Re 2000, 1/(1.119 − 0.011·log10 Re) from Re 4000, linear in between.
     """
@@ -63,7 +63,10 @@ def profile_factor(reynolds: Floats) -> Floats:
 def transit_flow_m3h(
     pipe: Pipe, transit: Transit, difference_s: Floats, mean_time_s: Floats, kinematic_viscosity_m2_s: Floats
 ) -> Floats:
-    """q = k_Re·A_i·K_a·Δτ/(2·τ_fluid); NaN where the mean transit time is within the delay."""
+    """Return the flow from transit times, q = k_Re·A_i·K_a·Δτ/(2·τ_fluid).
+
+    It is NaN where the mean transit time is no longer than the delay. k_Re depends on the flow, so it is iterated.
+    """
     fluid_s = mean_time_s - transit.delay_us * 1e-6
     fluid_s = np.where(fluid_s > 0, fluid_s, np.nan)
     path_flow_m3h = 3600 * pipe.area_m2 * transit.acoustic_factor_m_s * difference_s / (2 * fluid_s)
@@ -76,14 +79,17 @@ def transit_flow_m3h(
 
 
 def scale(meter: FlowMeter, pipe: Pipe | None) -> float:
-    """The surveyed area over the one that the meter was set up with."""
+    """Return the surveyed cross-section over the one that the meter was set up with."""
     if meter.inner_diameter_mm and pipe:
         return (pipe.bore_m * 1000 / meter.inner_diameter_mm) ** 2
     return 1.0
 
 
 def corrected_flow_m3h(flow_m3h: Floats, meter: FlowMeter, pipe: Pipe | None) -> Floats:
-    """Area, direction, zero offset, calibration curve, cut-off. The meter's profile factor is left alone."""
+    """Correct a meter's flow for area, direction, zero offset, calibration curve and cut-off, in that order.
+
+    The meter's own profile factor is left alone.
+    """
     flow_m3h = flow_m3h * (scale(meter, pipe) * (-1 if meter.reversed else 1)) - meter.zero_offset_m3h
     if meter.curve:
         flow_m3h = flow_m3h / (1 + np.interp(np.abs(flow_m3h), *np.transpose(meter.curve)) / 100)

@@ -1,4 +1,4 @@
-"""Platinum resistance thermometers by IEC 60751."""
+"""Platinum resistance thermometers by IEC 60751: resistance to temperature, and a sensor's own calibration."""
 
 from functools import cached_property
 from typing import Annotated, Literal
@@ -14,7 +14,8 @@ A, B, C = 3.9083e-3, -5.775e-7, -4.183e-12
 TOLERANCE_K = {"AA": (0.1, 0.0017), "A": (0.15, 0.002), "B": (0.3, 0.005)}
 
 
-def _spelt(word: object) -> object:
+def _normalize_tolerance(word: object) -> object:
+    """Accept a tolerance class in any case, and with "class" before it."""
     if not isinstance(word, str):
         return word
     word = word.lower().removeprefix("class").strip()
@@ -22,7 +23,7 @@ def _spelt(word: object) -> object:
 
 
 class Sensor(Calibrated):
-    """One temperature sensor: the standard curve, or its own from a calibration."""
+    """One temperature sensor, with the standard curve or with its own from a calibration."""
 
     r0_ohm: float = Field(default=100.0, ge=10, le=10_000)
     a: float = Field(default=A, ge=3e-3, le=5e-3)
@@ -32,8 +33,8 @@ class Sensor(Calibrated):
     # Pairs of indicated °C and the error there in K; subtracted.
     curve: Annotated[tuple[tuple[float, float], ...], AfterValidator(require_rising)] = ()
     step_k: float | None = Field(default=None, ge=0, le=10)  # resolution of the channel, if coarse
-    tolerance: Annotated[Literal["calibrated", "AA", "A", "B"], BeforeValidator(_spelt)] | None = None
-    # Of the supply sensor, if `offset_k` makes it agree with the return sensor: where, and how well.
+    tolerance: Annotated[Literal["calibrated", "AA", "A", "B"], BeforeValidator(_normalize_tolerance)] | None = None
+    # For a supply sensor whose `offset_k` makes it agree with the return sensor: at what temperature, and how well.
     zeroed_at_c: float | None = Field(default=None, ge=-60, le=250)
     zeroed_u_k: float = Field(default=0.01, ge=0, le=10)
 
@@ -47,7 +48,10 @@ _STANDARD_SENSORS = tuple(Sensor(r0_ohm=r0_ohm) for r0_ohm in (100, 500, 1000))
 
 
 def resistance_ohm(t_c: ArrayLike, sensor: Sensor = _STANDARD_SENSORS[0]) -> Floats:
-    """R = R0·(1 + A·t + B·t² + C·(t − 100)·t³) + leads, the C term below 0 °C only. −200 to 850 °C."""
+    """Return the sensor's resistance at a temperature from −200 to 850 °C.
+
+    R = R0·(1 + A·t + B·t² + C·(t − 100)·t³) + leads, with the C term below 0 °C only.
+    """
     t_c = np.asarray(t_c, dtype=float)
     cold_c = np.minimum(t_c, 0)
     ratio = 1 + sensor.a * t_c + sensor.b * t_c**2 + C * (cold_c - 100) * cold_c**2 * cold_c
@@ -55,7 +59,7 @@ def resistance_ohm(t_c: ArrayLike, sensor: Sensor = _STANDARD_SENSORS[0]) -> Flo
 
 
 def temperature_c(r_ohm: ArrayLike, sensor: Sensor = _STANDARD_SENSORS[0]) -> Floats:
-    """The inverse of `resistance_ohm`; NaN for a resistance above the parabola's top."""
+    """Return the temperature at a resistance: the inverse of `resistance_ohm`, and NaN above the parabola's top."""
     rise = (np.asarray(r_ohm, dtype=float) - sensor.lead_ohm) / sensor.r0_ohm - 1
     with np.errstate(invalid="ignore", over="ignore"):
         # This form of the quadratic's root loses no digits near 0 °C and allows B = 0.
@@ -69,7 +73,7 @@ def temperature_c(r_ohm: ArrayLike, sensor: Sensor = _STANDARD_SENSORS[0]) -> Fl
 
 
 def calibrated_c(sensor: Sensor, t_c: Floats | None, r_ohm: Floats | None) -> Floats:
-    """The sensor's own temperature, from its resistance or from a device's reading in °C.
+    """Return the sensor's own temperature, from its resistance or from a device's reading in °C.
 
     A device that reports °C has used the standard curve, so that is undone before the sensor's own applies.
     """

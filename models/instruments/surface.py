@@ -1,4 +1,4 @@
-"""From the temperature of a pipe's surface to that of the water in it.
+"""The surface model: from the temperature of a pipe's surface to that of the water in it.
 
 The elements and the standard case are Adunka's and Enzinger's; their wiring and the film correlation are ours.
 """
@@ -28,7 +28,10 @@ FILM_LAMINAR_REYNOLDS, FILM_TURBULENT_REYNOLDS = 2300.0, 1e4
 
 
 class Contact(NamedTuple):
-    """ε = (water − reading)/(water − room) is what a sensor loses beyond the surface model. It is loss ± half_width."""
+    """What a sensor's contact loses beyond the surface model, as `loss` ± `half_width`.
+
+    The loss is ε = (water − reading)/(water − room).
+    """
 
     loss: float
     half_width: float
@@ -41,7 +44,7 @@ CLASSES = {
     "bare": Contact(0.05, 0.05),  # not insulated, or not known to be better
 }
 Mounting = Annotated[Literal["foil", "paste", "dry", "bare"], Keyword]
-_LEAST_STATED_PERCENT = 1.0  # release 0.2's `init` wrote a smaller contact_percent unasked
+_MIN_STATED_CONTACT_PERCENT = 1.0  # release 0.2's `init` wrote a smaller contact_percent unasked
 
 
 class Surface(Spec):
@@ -78,26 +81,30 @@ class Surface(Spec):
 
     @property
     def contact(self) -> Contact:
+        """The contact's loss: as measured, or else by the mounting class, or else by `contact_percent`."""
         if self.loss_percent is not None and self.loss_u_percent is not None:
             return Contact(self.loss_percent / 100, math.sqrt(3) * self.loss_u_percent / 100)
         return CLASSES[self.mounting] if self.mounting else Contact(0.0, (self.contact_percent or 0) / 100)
 
     @property
     def has_class_or_loss(self) -> bool:
+        """Whether a mounting class or a measured loss is given."""
         return self.mounting is not None or self.loss_percent is not None
 
     @property
     def is_contact_stated(self) -> bool:
-        return self.has_class_or_loss or (self.contact_percent or 0) >= _LEAST_STATED_PERCENT
+        """Whether the site file says anything deliberate about the contact."""
+        return self.has_class_or_loss or (self.contact_percent or 0) >= _MIN_STATED_CONTACT_PERCENT
 
     @property
     def insulation_w_mk(self) -> float:
+        """The insulation's conductivity: as given, or else the material's, or else the standard case's."""
         by_name = INSULATION_CONDUCTIVITY_W_MK[self.insulation] if self.insulation else 0.035
         return self.insulation_conductivity_w_mk or by_name
 
 
 class FilmLiquid(Protocol):
-    """What the film needs to know. `Liquid` is one."""
+    """The properties of a liquid that its heat transfer to the wall depends on. `Liquid` has them."""
 
     @property
     def conductivity_w_mk(self) -> Floats: ...
@@ -108,9 +115,10 @@ class FilmLiquid(Protocol):
 
 
 def nusselt(reynolds: Floats, fluid: FilmLiquid) -> Floats:
-    """Nu = (ξ/8)·Re·Pr/(1 + 12.7·√(ξ/8)·(Pr^⅔ − 1)) with ξ = (1.8·log10 Re − 1.5)^−2 (Gnielinski).
+    """Return the Nusselt number of the film between water and wall.
 
-    That holds from Re 10⁴; up to Re 2300, Nu is 4.364; in between it is linear in Re.
+    From Re 10⁴, Nu = (ξ/8)·Re·Pr/(1 + 12.7·√(ξ/8)·(Pr^⅔ − 1)) with ξ = (1.8·log10 Re − 1.5)^−2 (Gnielinski). Up to Re
+    2300, Nu is 4.364. In between it is linear in Re.
     """
     turbulent_reynolds = np.maximum(reynolds, FILM_TURBULENT_REYNOLDS)
     root = math.sqrt(8) * 1.8 / math.log(10) * np.log(turbulent_reynolds) - math.sqrt(8) * 1.5  # √(8/ξ)
@@ -123,7 +131,7 @@ def nusselt(reynolds: Floats, fluid: FilmLiquid) -> Floats:
 
 
 def surface_error(pipe: Pipe, surface: Surface, reynolds: Floats, fluid: FilmLiquid) -> Floats:
-    """ε, the share of the drop from water to ambient that lies between the water and the sensor.
+    """Return ε, the share of the drop from water to ambient that lies between the water and the sensor.
 
     1 − ε = R_out/(R_in + R_out) · R_back/(R_paste + R_back): two dividers in a row. R_in (film and wall) and
     R_out (insulation and air) are per metre of pipe; R_paste and R_back (cover and cable) are the sensor's.
@@ -144,5 +152,5 @@ def surface_error(pipe: Pipe, surface: Surface, reynolds: Floats, fluid: FilmLiq
 
 
 def water_temperature_c(t_surface_c: Floats, t_ambient_c: Floats | float, error: Floats | float) -> Floats:
-    """t_w = (t_s − ε·t_ambient)/(1 − ε)."""
+    """Return the water's temperature from a surface temperature and its ε: t_w = (t_s − ε·t_ambient)/(1 − ε)."""
     return (t_surface_c - error * t_ambient_c) / (1 - error)

@@ -1,4 +1,7 @@
-"""Totals with their correlated uncertainty."""
+"""The totals of heat, cooling and volume, with their correlated uncertainty.
+
+`Totals` can be added and subtracted. For work on whole batches they are laid out as a vector.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -24,7 +27,7 @@ TOTAL_NAMES = (
     "estimated_u95_kwh",
     "missing_s",
 )
-# As a vector, totals are these, then S_j of heat for each term, then S_j of cooling.
+# As a vector, totals are these sums, then the heat's S_j for each term, then the cooling's.
 SUMS = (
     "heat_kwh",
     "cooling_kwh",
@@ -59,7 +62,7 @@ class TotalValues(TypedDict):
 
 @dataclass(frozen=True)
 class Totals:
-    """What has accumulated. Subtract two to get a period, with the right uncertainty.
+    """The energy, volume and missing time that have accumulated. Subtract two to get a period, with the right U.
 
     The errors of a clamp-on installation persist, so each term's S_j = ∫u_j dτ grows in step with the energy,
     and U = 2·√(Σ S_j² + Q), where Q is the variance from coarse sampling. Every field is a plain sum;
@@ -75,21 +78,23 @@ class Totals:
     missing_s: float = 0.0
     samples: int = 0  # valid ones
     invalid_samples: int = 0
-    heat_terms_kwh: dict[str, float] = field(default_factory=dict)
+    heat_terms_kwh: dict[str, float] = field(default_factory=dict)  # S_j, by term
     cooling_terms_kwh: dict[str, float] = field(default_factory=dict)
-    heat_sampling_kwh2: float = 0.0
+    heat_sampling_kwh2: float = 0.0  # Q
     cooling_sampling_kwh2: float = 0.0
 
     @property
     def heat_u95_kwh(self) -> float:
+        """The heat's expanded uncertainty (k = 2)."""
         return COVERAGE_FACTOR * math.hypot(*self.budget_kwh("heat").values())
 
     @property
     def cooling_u95_kwh(self) -> float:
+        """The cooling's expanded uncertainty (k = 2)."""
         return COVERAGE_FACTOR * math.hypot(*self.budget_kwh("cooling").values())
 
     def budget_kwh(self, of: Literal["heat", "cooling"]) -> dict[str, float]:
-        """The standard uncertainty from each term, and from sampling."""
+        """Return the standard uncertainty of the heat or the cooling from each term, and from sampling."""
         terms = {name: abs(s_j) for name, s_j in getattr(self, f"{of}_terms_kwh").items()}
         if COUNTER_STEP in terms:
             terms[COUNTER_STEP] = terms[COUNTER_STEP] / self.volume_m3 if self.volume_m3 > 1e-9 else 0.0
@@ -99,38 +104,42 @@ class Totals:
 
     @property
     def is_cooling(self) -> bool:
-        """Whether there was more of that than of heat."""
+        """Whether there was more cooling than heat."""
         return self.cooling_kwh > self.heat_kwh
 
     @property
     def has_reverse_flow(self) -> bool:
-        """Whether there was more of it than a meter's noise at rest explains."""
+        """Whether there was more reverse flow than a meter's noise at rest explains."""
         return self.reverse_volume_m3 > max(0.01 * self.volume_m3, 1)
 
     @property
     def count(self) -> int:
-        """Samples, valid or not."""
+        """The number of samples, valid or not."""
         return self.samples + self.invalid_samples
 
     def with_counts_of(self, other: "Totals") -> Self:
+        """Return these totals with the other's numbers of valid and invalid samples."""
         return replace(self, samples=other.samples, invalid_samples=other.invalid_samples)
 
     def is_close(self, other: "Totals") -> bool:
-        """Equal but for rounding, which may differ from one machine to another."""
+        """Return whether both are equal but for rounding, which may differ from one machine to another."""
         return all(
             math.isclose(getattr(self, name), getattr(other, name), rel_tol=1e-9, abs_tol=1e-9) for name in TOTAL_NAMES
         )
 
     def as_dict(self) -> TotalValues:
+        """Return the totals under their public names."""
         return TotalValues(**{name: getattr(self, name) for name in (*TOTAL_NAMES, "samples")})
 
     def vector(self, terms: tuple[str, ...]) -> Floats:
+        """Return the totals as a vector: `SUM_NAMES`, then the heat's S_j for these terms, then the cooling's."""
         heat, cooling = self.heat_terms_kwh.get, self.cooling_terms_kwh.get
         zeros = repeat(0.0)
         return np.array([*_sums_of(self), *map(heat, terms, zeros), *map(cooling, terms, zeros)], dtype=float)
 
     @classmethod
     def from_vector(cls, terms: tuple[str, ...], vector: Floats) -> Self:
+        """Build totals from a vector that is laid out as by `vector`. Terms whose sum is 0 are left out."""
         values = vector.tolist()
         sums = dict(zip(SUMS, values, strict=False))
         sums["samples"], sums["invalid_samples"] = round(sums["samples"]), round(sums["invalid_samples"])
@@ -143,6 +152,7 @@ class Totals:
 
     @property
     def terms(self) -> tuple[str, ...]:
+        """The names of the terms that have a sum."""
         return tuple(self.heat_terms_kwh | self.cooling_terms_kwh)
 
     def _plus(self, other: "Totals", weight: float) -> Self:
@@ -151,8 +161,9 @@ class Totals:
 
     @classmethod
     def summed(cls, parts: "list[Totals]") -> Self:
-        terms = tuple(dict.fromkeys(term for one in parts for term in one.terms))
-        return cls.from_vector(terms, sum((one.vector(terms) for one in parts), cls().vector(terms)))
+        """Return the sum of several totals."""
+        terms = tuple(dict.fromkeys(term for part in parts for term in part.terms))
+        return cls.from_vector(terms, sum((part.vector(terms) for part in parts), cls().vector(terms)))
 
     def __add__(self, other: "Totals") -> Self:
         return self._plus(other, 1)
@@ -161,52 +172,53 @@ class Totals:
         return self._plus(other, -1)
 
     def toward(self, later: "Totals", share: float) -> Self:
-        """The totals part of the way from these to later ones."""
+        """Return the totals at this share of the way from these to later ones."""
         return self._plus(later - self, share)
 
 
 def per_volume(terms: tuple[str, ...], sums: Floats, volume_m3: Floats) -> None:
-    """Turn the row of `COUNTER_STEP`, if there is one, into kWh."""
+    """Divide the row of `COUNTER_STEP`, if there is one, by the volume, in place. That turns it into kWh."""
     if COUNTER_STEP in terms:
         sums[terms.index(COUNTER_STEP)] /= np.where(volume_m3 > 1e-9, volume_m3, np.inf)
 
 
 class RunningTotals:
-    """The totals so far at every sample of a batch. Most stand still, so only the others get an array."""
+    """The totals so far at every sample of a batch. Most sums stand still, so only the others get an array."""
 
     def __init__(self, terms: tuple[str, ...], start: Floats, rows: list[int], table: Floats) -> None:
-        """`start` is a vector of totals; `table` has one line for each of its `rows` that moves."""
+        """Take the vector of totals at the start, and a table with a line for each of its `rows` that changes."""
         self.terms = terms
         self._start = start
         self._count = table.shape[1]
-        self._moving = dict(zip(rows, table, strict=True))
+        self._changing = dict(zip(rows, table, strict=True))
 
     def __getitem__(self, sample: int) -> Totals:
+        """Return the totals at one sample."""
         vector = self._start.copy()
-        vector[list(self._moving)] = [values[sample] for values in self._moving.values()]
+        vector[list(self._changing)] = [values[sample] for values in self._changing.values()]
         return Totals.from_vector(self.terms, vector)
 
     def vectors(self, samples: Ints) -> Floats:
-        """The totals at these samples, a column each."""
+        """Return the totals at these samples as vectors, a column each."""
         table = self._start.repeat(len(samples)).reshape(-1, len(samples))
-        table[list(self._moving)] = [values[samples] for values in self._moving.values()]
+        table[list(self._changing)] = [values[samples] for values in self._changing.values()]
         return table
 
     def column(self, name: str) -> Floats:
-        """One of `SUMS`. Changing the array changes these totals."""
-        if ROW[name] not in self._moving:
-            self._moving[ROW[name]] = np.full(self._count, self._start[ROW[name]])
-        return self._moving[ROW[name]]
+        """Return one of `SUM_NAMES` at every sample. Changing the array changes these totals."""
+        if ROW[name] not in self._changing:
+            self._changing[ROW[name]] = np.full(self._count, self._start[ROW[name]])
+        return self._changing[ROW[name]]
 
     def columns(self) -> dict[str, Floats]:
-        """One array for each of `TOTAL_NAMES`."""
+        """Return one array for each of `TOTAL_NAMES`."""
         table = self._start.repeat(self._count).reshape(-1, self._count)
-        table[list(self._moving)] = list(self._moving.values())
+        table[list(self._changing)] = list(self._changing.values())
         heat_terms, cooling_terms = table[len(SUMS) :].reshape(2, len(self.terms), self._count)
-        for own in (heat_terms, cooling_terms):
-            per_volume(self.terms, own, table[ROW["volume_m3"]])
+        for term_sums in (heat_terms, cooling_terms):
+            per_volume(self.terms, term_sums, table[ROW["volume_m3"]])
         derived = {
-            f"{of}_u95_kwh": expanded(terms, np.maximum(table[ROW[f"{of}_sampling_kwh2"]], 0))
-            for of, terms in (("heat", heat_terms), ("cooling", cooling_terms))
+            f"{kind}_u95_kwh": expanded(terms, np.maximum(table[ROW[f"{kind}_sampling_kwh2"]], 0))
+            for kind, terms in (("heat", heat_terms), ("cooling", cooling_terms))
         }
         return {name: derived[name] if name in derived else table[ROW[name]] for name in TOTAL_NAMES}

@@ -1,4 +1,4 @@
-"""Evaluating a comparison at one point: a weighted mean, and the consistent set of results behind it."""
+"""The evaluation of a comparison at one point: a weighted mean, and the consistent set of results behind it."""
 
 import math
 from dataclasses import dataclass
@@ -8,13 +8,18 @@ Rule = Literal["chi2", "en"]
 
 
 class Result(NamedTuple):
+    """One participant's value, with its expanded uncertainty."""
+
     value: float
     u95: float
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The field names are those of `compare --json`."""
+    """The reference value of a comparison, and how each result agrees with it.
+
+    The field names are those of `compare --json`.
+    """
 
     reference: float
     reference_u95: float
@@ -26,37 +31,37 @@ class Evaluation:
 
 
 def evaluate(results: dict[str, Result], rule: Rule) -> Evaluation:
-    """Drop the worst result, one at a time, until the rest agree. Needs two results or more.
+    """Drop the worst result, one at a time, until the rest agree. It needs two results or more.
 
-    chi2 (Cox's procedure A): while χ² exceeds its 95 % point. en: while any |En| exceeds 1.
+    The rule `chi2` (Cox's procedure A) drops while χ² exceeds its 95 % point, and `en` while any |En| exceeds 1.
     """
-    kept, excluded = dict(results), []
+    remaining, excluded = dict(results), []
     while True:
-        weights = {name: result.u95**-2 for name, result in kept.items()}
-        total = math.fsum(weights.values())
-        reference = math.fsum(weight * kept[name].value for name, weight in weights.items()) / total
-        chi2 = {name: 4 * weight * (kept[name].value - reference) ** 2 for name, weight in weights.items()}
+        weights = {name: result.u95**-2 for name, result in remaining.items()}
+        total_weight = math.fsum(weights.values())
+        reference = math.fsum(weight * remaining[name].value for name, weight in weights.items()) / total_weight
+        chi2 = {name: 4 * weight * (remaining[name].value - reference) ** 2 for name, weight in weights.items()}
         en = {}
         for name, (value, u95) in results.items():
-            if name in kept:
+            if name in remaining:
                 # Equal to (x − x_ref)/√(U² − U_ref²), without the loss of digits when one result dominates.
                 others = {other: weight for other, weight in weights.items() if other != name}
-                rest = math.fsum(others.values())
-                mean = math.fsum(weight * kept[other].value for other, weight in others.items()) / rest
-                en[name] = (value - mean) / math.sqrt(u95**2 + 1 / rest)
+                others_weight = math.fsum(others.values())
+                mean = math.fsum(weight * remaining[other].value for other, weight in others.items()) / others_weight
+                en[name] = (value - mean) / math.sqrt(u95**2 + 1 / others_weight)
             else:
-                en[name] = (value - reference) / math.sqrt(u95**2 + 1 / total)
-        limit = chi2_95(len(kept) - 1)
-        badness = chi2 if rule == "chi2" else {name: abs(en[name]) for name in kept}
+                en[name] = (value - reference) / math.sqrt(u95**2 + 1 / total_weight)
+        limit = chi2_95(len(remaining) - 1)
+        badness = chi2 if rule == "chi2" else {name: abs(en[name]) for name in remaining}
         consistent = sum(chi2.values()) <= limit if rule == "chi2" else max(badness.values()) <= 1
-        if consistent or len(kept) == 2:
-            return Evaluation(reference, total**-0.5, sum(chi2.values()), limit, excluded, en, consistent)
+        if consistent or len(remaining) == 2:
+            return Evaluation(reference, total_weight**-0.5, sum(chi2.values()), limit, excluded, en, consistent)
         excluded.append(max(badness, key=lambda name: badness[name]))
-        del kept[excluded[-1]]
+        del remaining[excluded[-1]]
 
 
 def chi2_95(degrees: int) -> float:
-    """The 95 % point of χ², by bisection on the series of the incomplete gamma function."""
+    """Return the 95 % point of χ², by bisection on the series of the incomplete gamma function."""
 
     def probability(x: float) -> float:
         shape, half = degrees / 2, x / 2

@@ -1,4 +1,4 @@
-"""Error and uncertainty of an analog transmitter at one point, after JJF(Zhejiang) 1126-2016."""
+"""The error and uncertainty of an analog transmitter at one point, after JJF(Zhejiang) 1126-2016."""
 
 import math
 import statistics
@@ -17,15 +17,20 @@ class Scale(NamedTuple):
 
     @property
     def gain(self) -> float:
-        """Over the output's span. One appendix of the standard divides by its top instead, which is a slip."""
+        """The range's span over the output's span.
+
+        One appendix of the standard divides by the output's top instead, which is a slip.
+        """
         return (self.high - self.low) / (self.output_high - self.output_low)
 
 
 class CalibratedPoint(NamedTuple):
+    """The result at one calibration point. The field names are keys of JSON output."""
+
     reference: float
     reference_u95: float
     readings: int
-    output: float  # their mean
+    output: float  # the mean of the readings
     indicated: float
     error: float
     u95: float
@@ -34,7 +39,10 @@ class CalibratedPoint(NamedTuple):
 def calibrate_point(
     scale: Scale, references: list[float], outputs: list[float], u_reference: float, output_step: float
 ) -> CalibratedPoint:
-    """The larger of a single reading's repeatability and the resolution, with the reference's uncertainty."""
+    """Evaluate repeated readings at one point.
+
+    U combines the reference's uncertainty with the larger of a single reading's repeatability and the resolution.
+    """
     indicated = [scale.low + (output - scale.output_low) * scale.gain for output in outputs]
     errors = [shown - reference for shown, reference in zip(indicated, references, strict=True)]
     u_output = max(statistics.stdev(errors), abs(scale.gain) * output_step / math.sqrt(12))

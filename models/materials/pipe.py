@@ -1,4 +1,4 @@
-"""The surveyed pipe."""
+"""The pipe as it was surveyed: its dimensions, and the thermal properties of its wall."""
 
 import math
 from functools import cached_property
@@ -37,7 +37,7 @@ Diameter = Annotated[float, Field(ge=5, le=5000)]
 
 
 class Pipe(Spec):
-    """Give the outside by diameter, by circumference, or by both axes of an oval."""
+    """A pipe's dimensions and material. Give the outside by diameter, by circumference, or by both axes of an oval."""
 
     outer_diameter_mm: Diameter | None = None
     circumference_mm: float | None = Field(default=None, ge=15, le=16_000)
@@ -63,28 +63,31 @@ class Pipe(Spec):
 
     @cached_property
     def outside_m(self) -> float:
-        """d_a; for an oval √(d_max·d_min), the circle of the same area."""
+        """The outer diameter d_a. For an oval it is √(d_max·d_min), that of the circle with the same area."""
         if self.oval_axes_mm:
             return math.sqrt(math.prod(self.oval_axes_mm)) / 1000
         return (self.outer_diameter_mm or (self.circumference_mm or 0) / math.pi) / 1000
 
     @cached_property
     def bore_m(self) -> float:
-        """d_i = d_a − 2·δ_wall."""
+        """The inner diameter, d_i = d_a − 2·δ_wall."""
         return self.outside_m - 2 * self.wall_mm / 1000
 
     @cached_property
     def area_m2(self) -> float:
+        """The cross-section of the bore."""
         return math.pi / 4 * self.bore_m**2
 
     @property
     def conductivity_w_mk(self) -> float:
+        """The wall's thermal conductivity: as given, or else the material's."""
         return self.wall_conductivity_w_mk or WALL_CONDUCTIVITY_W_MK[self.material]
 
     @property
     def heat_capacity_j_m3k(self) -> float:
+        """The wall's heat capacity by volume: as given, or else the material's."""
         return 1e6 * (self.wall_heat_capacity_mj_m3k or WALL_HEAT_CAPACITY_MJ_M3K[self.material])
 
     def reynolds(self, flow_m3h: Floats, kinematic_viscosity_m2_s: Floats) -> Floats:
-        """Re = |v|·d_i/ν."""
+        """Return the Reynolds number, Re = |v|·d_i/ν."""
         return abs(flow_m3h) * (self.bore_m / self.area_m2 / 3600) / kinematic_viscosity_m2_s

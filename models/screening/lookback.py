@@ -1,6 +1,8 @@
-"""Looking back from each sample of a batch, also into earlier batches and across downtime.
+"""The memory of the liveness rules: looking back from each sample, also into earlier batches and across downtime.
 
-Its clocks run only while there are samples. How those are cut into batches changes nothing.
+It keeps two clocks, which run only while there are samples: `seen_s` counts all that time, and `flowing_s` the part in
+which water flowed. A spell is a time in which something has not changed. How samples are cut into batches changes
+nothing.
 """
 
 import math
@@ -13,66 +15,74 @@ import numpy as np
 from ..spec import Bools, Floats, Ints
 
 
-class Began(NamedTuple):
-    """A spell: the two clocks and another reading at its start."""
+class SpellStart(NamedTuple):
+    """The two clocks, and the reading of a companion channel, at the start of a spell."""
 
     seen_s: float
     flowing_s: float
     beside: float
 
 
-class Window(NamedTuple):
-    """The one in which a register is being held against the flow."""
+class RegisterWindow(NamedTuple):
+    """The window of time in which a register is being compared with the flow."""
 
     number: int
-    register: float | None  # at its start; None if it has a gap
+    register: float | None  # the register at its start; None if the window has a gap
     passed: float  # the flow's sum at its start
-    directions: tuple[int, int]  # in which the last two have differed
+    directions: tuple[int, int]  # the directions in which the last two windows have differed
 
 
 @dataclass(frozen=True)
 class Signs:
-    """What is remembered. Its size is fixed."""
+    """What the liveness rules carry from one batch to the next. Its size is fixed."""
 
     time_s: float | None = None
     seen_s: float = 0.0
     flowing_s: float = 0.0
     is_flowing: bool = False
-    last: dict[str, float] = field(default_factory=dict)  # readings, by channel
-    spells: dict[str, Began] = field(default_factory=dict)  # of those that did not end with the last sample
-    latches: tuple[str, ...] = ()  # that are set
+    last: dict[str, float] = field(default_factory=dict)  # the last reading, by channel
+    spells: dict[str, SpellStart] = field(default_factory=dict)  # the spells that are still going on
+    latches: tuple[str, ...] = ()  # the names of those that are set
     holds_s: tuple[float, float] = (0.0, 0.0)  # the last two times between moves of the registers
-    passed: float = 0.0
-    window: Window | None = None
+    passed: float = 0.0  # the flow's running sum, for `compare_windows`
+    window: RegisterWindow | None = None
 
     def of_another_meter(self) -> "Signs":
+        """Return the state for another flow meter, in which only the clocks go on."""
         return Signs(self.time_s, self.seen_s, self.flowing_s, self.is_flowing)
 
 
 class Spell(NamedTuple):
-    """For each sample, what has passed since the last one at which something moved."""
+    """For each sample, what has passed since the last sample at which something changed."""
 
     moved: Bools
     seen_s: Floats
     flowing_s: Floats
-    beside_change: Floats
+    beside_change: Floats  # of the companion channel, since the spell began
 
 
 class Lookback:
+    """Answers the rules' questions about the past of one batch, and collects what the next batch needs.
+
+    Only what has been asked for, by name, is carried on.
+    """
+
     def __init__(self, time_s: Floats, flows: Bools, max_gap_s: float, before: Signs) -> None:
-        self._time_s, self._flows, self._before = time_s, flows, before
-        self._steps_s = time_s - _shifted(time_s, time_s[0] if before.time_s is None else before.time_s)
+        self._time_s, self._flows = time_s, flows
+        self._before = before
+        self._steps_s = time_s - _predecessors(time_s, time_s[0] if before.time_s is None else before.time_s)
         self.follows_a_gap = self._steps_s > max_gap_s
         self._seen_steps_s = np.minimum(self._steps_s, max_gap_s)
-        self._seen_s = _running(self._seen_steps_s, before.seen_s)
-        self._flowing_s = _running(self._seen_steps_s * flows, before.flowing_s)
+        self._seen_s = _running_sum(self._seen_steps_s, before.seen_s)
+        self._flowing_s = _running_sum(self._seen_steps_s * flows, before.flowing_s)
         self._readings: dict[str, Floats] = {}
-        self._spells: dict[str, Began] = {}
+        self._spells: dict[str, SpellStart] = {}
         self._latches: list[str] = []
         self._usual_hold_s = np.zeros(len(time_s))
         self._holds_s, self._passed, self._window = before.holds_s, before.passed, before.window
 
     def signs(self) -> Signs:
+        """Return the state for the next batch. Call it after all rules have run."""
         lasts = {name: float(values[-1]) for name, values in self._readings.items()}
         return Signs(
             time_s=float(self._time_s[-1]),
@@ -89,50 +99,57 @@ class Lookback:
 
     @property
     def starts(self) -> Bools:
-        """Where water has begun to flow."""
-        return self._flows & ~_shifted(self._flows, self._before.is_flowing)
+        """The samples at which water has begun to flow."""
+        return self._flows & ~_predecessors(self._flows, self._before.is_flowing)
 
     def change(self, name: str) -> Floats:
-        """Of a channel whose stillness has been asked for, since the sample before. NaN for the very first."""
+        """Return a channel's change since the sample before, NaN for the very first. Call `stillness` for it first."""
         values = self._readings[name]
-        return values - _shifted(values, self._before.last.get(name, np.nan))
+        return values - _predecessors(values, self._before.last.get(name, np.nan))
 
     def stillness(self, name: str, values: Floats, beside: Floats | None = None) -> Spell | None:
+        """Return for how long a channel has kept its value, or None if it has changed at every sample."""
         self._readings[name] = values
         before = self._before.last.get(name, np.nan)
-        return self.spell(name, values != _shifted(values, before), beside)
+        return self.spell(name, values != _predecessors(values, before), beside)
 
     def spell(self, name: str, moved: Bools, beside: Floats | None = None) -> Spell | None:
-        """None if it has moved at every sample. `beside` counts from the first sample that has not."""
+        """Return what has passed since `moved` was last true, or None if it is true at every sample.
+
+        The change of `companion` counts from the first sample that has not moved.
+        """
         if moved.all():
             return None
-        began = self._before.spells.get(name)
-        earlier = began or Began(self._before.seen_s, self._before.flowing_s, 0.0)
-        last = _last_of(moved)
-        seen_s = _after(earlier.seen_s, self._seen_s)[last]
-        flowing_s = _after(earlier.flowing_s, self._flowing_s)[last]
-        first = beside_change = np.zeros(len(moved))
+        carried = self._before.spells.get(name)
+        earlier = carried or SpellStart(self._before.seen_s, self._before.flowing_s, 0.0)
+        last_move = _last_marked(moved)
+        seen_s = _prepend(earlier.seen_s, self._seen_s)[last_move]
+        flowing_s = _prepend(earlier.flowing_s, self._flowing_s)[last_move]
+        companion_start = companion_change = np.zeros(len(moved))
         if beside is not None:
-            has_begun_here = ~moved & (last > 0) if began else ~moved
-            first = _after(earlier.beside, beside)[last + has_begun_here]
-            beside_change = beside - first
+            has_begun_here = ~moved & (last_move > 0) if carried else ~moved
+            companion_start = _prepend(earlier.beside, beside)[last_move + has_begun_here]
+            companion_change = beside - companion_start
         if not moved[-1]:
-            self._spells[name] = Began(float(seen_s[-1]), float(flowing_s[-1]), float(first[-1]))
-        return Spell(moved, self._seen_s - seen_s, self._flowing_s - flowing_s, beside_change)
+            self._spells[name] = SpellStart(float(seen_s[-1]), float(flowing_s[-1]), float(companion_start[-1]))
+        return Spell(moved, self._seen_s - seen_s, self._flowing_s - flowing_s, companion_change)
 
     def latched(self, name: str, sets: Bools, until: Bools) -> Bools:
-        """From each sample that sets it, up to the next that ends it and does not set it."""
+        """Return a latch that is true from each sample that `sets` it, up to the next with `until` but not `sets`."""
         was_set = name in self._before.latches
         if not (was_set or sets.any()):
             return sets
-        is_set = _after(was_set, sets)[_last_of(sets | until)]
+        is_set = _prepend(was_set, sets)[_last_marked(sets | until)]
         if is_set[-1]:
             self._latches.append(name)
         return is_set
 
     def holds(self, name: str, moved: Bools) -> tuple[Floats, Floats]:
-        """For how long water has flowed since it last moved, and the longer of its last two holds."""
-        self.spell(name, moved)  # which remembers it
+        """Return for how long water has flowed since a register last moved, and the longer of its last two holds.
+
+        A hold is the time between two moves.
+        """
+        self.spell(name, moved)  # only so that the spell is carried on
         began = self._before.spells.get(name) or self._before
         moved_at_s = np.maximum.accumulate(np.where(moved, self._flowing_s, began.flowing_s))
         holds_s = np.append(self._before.holds_s, np.diff(self._seen_s[moved], prepend=began.seen_s))
@@ -146,58 +163,61 @@ class Lookback:
         register: Floats,
         direction: Callable[[float, float, float], int | None],
         window_s: float,
-        quick_s: float,
+        max_step_s: float,
     ) -> Bools:
-        """Whether the last two windows have differed alike. Call it after `holds`.
+        """Return for each sample whether flow and register have differed alike in the last two windows.
 
-        `direction` gets what has passed in one, and the register at both its ends. A window is not judged if its
-        samples lie over `quick_s` apart, or if the register is renewed too seldom.
+        Call it after `hold_times_s`. `direction` gets what has passed in a window, and the register at both its ends.
+        A window is not judged if its samples lie over `max_step_s` apart, or if the register is renewed too seldom.
         """
-        passed = _running(per_hour * self._seen_steps_s / 3600, self._before.passed)
-        numbers, is_slow = np.floor(self._time_s / window_s), self._steps_s > quick_s
-        window = self._before.window or Window(-1, None, 0.0, (0, 0))
-        differs = np.full(len(passed), _are_alike(window))
-        is_new = numbers != _shifted(numbers, window.number)
-        for at in np.flatnonzero(is_new | is_slow).tolist():
-            if is_slow[at]:
+        passed = _running_sum(per_hour * self._seen_steps_s / 3600, self._before.passed)
+        numbers = np.floor(self._time_s / window_s)
+        is_slow = self._steps_s > max_step_s
+        window = self._before.window or RegisterWindow(-1, None, 0.0, (0, 0))
+        differs = np.full(len(passed), _has_differed_twice(window))
+        is_new = numbers != _predecessors(numbers, window.number)
+        for index in np.flatnonzero(is_new | is_slow).tolist():
+            if is_slow[index]:
                 window = window._replace(register=None)
-            if is_new[at]:
-                found, value = None, float(register[at])
-                if self._usual_hold_s[at] > window_s / 4:
-                    found = 0
+            if is_new[index]:
+                new_direction = None
+                value = float(register[index])
+                if self._usual_hold_s[index] > window_s / 4:
+                    new_direction = 0
                 elif window.register is not None:
-                    found = direction(float(passed[at]) - window.passed, window.register, value)
-                directions = window.directions if found is None else (window.directions[1], found)
-                was_alike = _are_alike(window)
-                window = Window(int(numbers[at]), value if np.isfinite(value) else None, float(passed[at]), directions)
-                if _are_alike(window) != was_alike:
-                    differs[at:] = not was_alike
+                    new_direction = direction(float(passed[index]) - window.passed, window.register, value)
+                directions = window.directions if new_direction is None else (window.directions[1], new_direction)
+                had_differed = _has_differed_twice(window)
+                start_value = value if np.isfinite(value) else None
+                window = RegisterWindow(int(numbers[index]), start_value, float(passed[index]), directions)
+                if _has_differed_twice(window) != had_differed:
+                    differs[index:] = not had_differed
         self._passed, self._window = float(passed[-1]), window
         return differs
 
 
-def _are_alike(window: Window) -> bool:
+def _has_differed_twice(window: RegisterWindow) -> bool:
     return window.directions[0] == window.directions[1] != 0
 
 
-def _shifted(values: np.ndarray, first: float) -> np.ndarray:
-    """Each one's predecessor."""
+def _predecessors(values: np.ndarray, first: float) -> np.ndarray:
+    """Return each value's predecessor, with `first` before the first."""
     shifted = np.empty_like(values)
     shifted[0], shifted[1:] = first, values[:-1]
     return shifted
 
 
-def _running(steps: Floats, before: float) -> Floats:
-    """Summed strictly in order."""
+def _running_sum(steps: Floats, before: float) -> Floats:
+    """Return the running sum from `before`, added strictly in order so that batches do not change its rounding."""
     steps = steps.copy()
     steps[0] += before
     return steps.cumsum()
 
 
-def _after(first: float, values: np.ndarray) -> np.ndarray:
+def _prepend(first: float, values: np.ndarray) -> np.ndarray:
     return np.concatenate(([first], values))
 
 
-def _last_of(marks: Bools) -> Ints:
-    """For each sample, the last marked one up to it, counted from 1; 0 if there is none."""
+def _last_marked(marks: Bools) -> Ints:
+    """Return for each sample the last marked one up to it, counted from 1, or 0 if there is none."""
     return np.maximum.accumulate(np.arange(1, len(marks) + 1) * marks)

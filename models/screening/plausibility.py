@@ -1,4 +1,7 @@
-"""Flags for samples that compute well but should not be taken on trust."""
+"""The plausibility rules, which flag samples that compute well but should not be taken on trust.
+
+A rule is a function in `_RULES` that yields flags, each with the samples that get it.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -20,179 +23,202 @@ MIN_DELTA_T_K = 5.0  # the method's stated range begins here
 _SWAPPED_DELTA_T_K = -1.0
 WARMEST_CHILLED_RETURN_C = 35.0
 _RATE_WINDOW_S = 10.0  # long enough that noise and 0.1 K steps do not look like a change
-_SOUND_SPEED_DRIFT_PERCENT = 0.3
-_SAME_TEMPERATURE_K = 2.0
-_COOLED_DOWN_S, _COOLED_DOWN_K = 86_400.0, 5.0
+_SOUND_SPEED_DRIFT_PERCENT = 0.3  # from the deviation at commissioning
+_SAME_TEMPERATURE_K = 2.0  # within this, a sound speed can be compared with the one at commissioning
+_COOLED_DOWN_S, _COOLED_DOWN_K = 86_400.0, 5.0  # standing for this long, and this near the room's temperature
 _SETTLING_WINDOW_S = _COOLED_DOWN_S / 4
 SLOWEST_COOLING_S = 100 * 3600.0  # the time constant of a large, well insulated pipe is less
 
 
 class PerChannel(NamedTuple):
+    """One number for each of the three main channels."""
+
     flow: float
     supply: float
     return_: float
 
 
 class Anchors(NamedTuple):
-    """The first samples of the last two windows."""
+    """The first samples of the last two windows, from which rates of change are taken."""
 
     time_s: list[float]
     supply_c: list[float]
     return_c: list[float]
 
 
-# As they are saved: one row after the other, in one list.
+# `Anchors` are saved as one flat list, one row after the other.
 _UNFLATTEN = BeforeValidator(lambda saved: np.reshape(saved, (3, -1)).tolist())
 _FLATTEN = PlainSerializer(lambda rows: [value for row in rows for value in row])
 
 
 @dataclass(frozen=True)
 class Memory:
-    """What the rules need of earlier batches. Its size is fixed, and downtime clears it."""
+    """What the plausibility rules carry from one batch to the next. Its size is fixed, and downtime clears it."""
 
     rate_anchors: Annotated[Anchors, _UNFLATTEN, _FLATTEN] | None = None
     last_readings: PerChannel | None = None
     unchanged_since_s: PerChannel | None = None
     standing_since_s: tuple[float] | None = None
     rest_anchors: Annotated[Anchors, _UNFLATTEN, _FLATTEN] | None = None  # of Δt, while the water stands
-    counter: CounterReadings | None = None  # for `with_flow`
+    counter: CounterReadings | None = None  # for `derive_counter_flow`
 
 
-Hits = Iterator[tuple[str, Bools]]  # a flag, and the sound samples that get it
+Hits = Iterator[tuple[str, Bools]]  # a flag, and which of the valid samples get it
 
 
 def screen(
     installation: Installation, samples: Samples, point: OperatingPoint, memory: Memory, edition: int
 ) -> tuple[Ints, Memory]:
-    """Each sample's flags: those it came with, plus, if none of them voids it, those found here."""
-    sound = sound_samples(point.flags)
-    if not len(sound):
+    """Return each sample's flags with those of the plausibility rules added, and the state for the next batch.
+
+    A sample that is void already gets no further flags.
+    """
+    indices = sound_samples(point.flags)
+    if not len(indices):
         return point.flags, memory
-    seen = _Seen(installation, samples, point, slice(None) if len(sound) == len(samples) else sound, memory)
+    selected = slice(None) if len(indices) == len(samples) else indices
+    batch = _PlausibilityInput(installation, samples, point, selected, memory)
     rules = _RULES if edition >= THIRD else (*_RULES, _stuck)
-    return with_hits(point.flags, sound, (rule(seen) for rule in rules)), seen.memory
+    return with_hits(point.flags, indices, (rule(batch) for rule in rules)), batch.memory
 
 
-def with_hits(flags: Ints, sound: Ints, found: Iterable[Hits]) -> Ints:
-    """A copy. `sound` has the indices of the samples that the rules have seen."""
+def with_hits(flags: Ints, indices: Ints, hits_by_rule: Iterable[Hits]) -> Ints:
+    """Return a copy of the flags with the rules' hits added. `indices` are those of the samples that the rules saw."""
     flags = flags.copy()
-    for hits in found:
+    for hits in hits_by_rule:
         for name, hit in hits:
             if np.count_nonzero(hit):
-                flags[sound[hit]] |= BIT[name]
+                flags[indices[hit]] |= BIT[name]
     return flags
 
 
-class _Seen:
-    """The sound samples of a batch, with what a look back in time tells of them."""
+class _PlausibilityInput:
+    """The samples of a batch that are valid so far, with their rates of change and the time at rest."""
 
     def __init__(
-        self, own: Installation, samples: Samples, point: OperatingPoint, kept: Ints | slice, before: Memory
+        self,
+        installation: Installation,
+        samples: Samples,
+        point: OperatingPoint,
+        selected: Ints | slice,
+        before: Memory,
     ) -> None:
-        self.installation, self.samples, self.point, self.kept = own, samples, point, kept
-        self.flow_m3h = point.flow_m3h[kept]
-        self.delta_t_k = point.delta_t_k[kept]
-        self.supply_c = point.t_supply_sensor_c[kept]
-        self.return_c = point.t_return_sensor_c[kept]
+        self.installation = installation
+        self.samples, self.point, self.selected = samples, point, selected
+        self.flow_m3h = point.flow_m3h[selected]
+        self.delta_t_k = point.delta_t_k[selected]
+        self.supply_c = point.t_supply_sensor_c[selected]
+        self.return_c = point.t_return_sensor_c[selected]
         self.flowing = self.flow_m3h > 0
-        self.time_s = time_s = samples.time_s[kept]
+        self.time_s = time_s = samples.time_s[selected]
 
         rate_k_s, anchors = _rate_k_s(time_s, self.supply_c, self.return_c, before.rate_anchors, _RATE_WINDOW_S)
-        self.changing = rate_k_s > own.checks.fast_change_k_min / 60
+        self.changing = rate_k_s > installation.checks.fast_change_k_min / 60
         self.steady_flow = self.flowing & ~self.changing
 
         self.standing_s, standing_since_s = None, before.standing_since_s
-        if own.has_surface_sensor:
-            (self.standing_s,), (since_s,) = _lasted_s(time_s, ~self.flowing[None], before.standing_since_s)
+        if installation.has_surface_sensor:
+            (self.standing_s,), (since_s,) = _duration_s(time_s, ~self.flowing[None], before.standing_since_s)
             standing_since_s = (since_s,)
         self.memory = replace(before, rate_anchors=anchors, standing_since_s=standing_since_s)
 
 
-def _outside_the_method(seen: _Seen) -> Hits:
-    yield "reverse_flow", seen.flow_m3h < 0
-    yield "low_delta_t", seen.flowing & (np.abs(seen.delta_t_k) < MIN_DELTA_T_K)
-    if seen.point.reynolds is not None:
-        yield "low_reynolds", seen.flowing & (seen.point.reynolds[seen.kept] < PROFILE_TURBULENT_REYNOLDS)
-    if seen.installation.has_surface_sensor:
-        yield "fast_change", seen.changing
+def _outside_the_method(batch: _PlausibilityInput) -> Hits:
+    """Warn of conditions for which the method is not made."""
+    yield "reverse_flow", batch.flow_m3h < 0
+    yield "low_delta_t", batch.flowing & (np.abs(batch.delta_t_k) < MIN_DELTA_T_K)
+    if batch.point.reynolds is not None:
+        yield "low_reynolds", batch.flowing & (batch.point.reynolds[batch.selected] < PROFILE_TURBULENT_REYNOLDS)
+    if batch.installation.has_surface_sensor:
+        yield "fast_change", batch.changing
 
 
-def _swapped(seen: _Seen) -> Hits:
-    is_hot = seen.return_c > WARMEST_CHILLED_RETURN_C
-    yield "swapped", seen.steady_flow & (seen.delta_t_k < _SWAPPED_DELTA_T_K) & is_hot
+def _swapped(batch: _PlausibilityInput) -> Hits:
+    """Warn of a return that is hotter than the supply, and too hot for a cooling circuit."""
+    is_hot = batch.return_c > WARMEST_CHILLED_RETURN_C
+    yield "swapped", batch.steady_flow & (batch.delta_t_k < _SWAPPED_DELTA_T_K) & is_hot
 
 
-def _stuck(seen: _Seen) -> Hits:
-    """Before the third edition, in place of `liveness.py`."""
-    own, before = seen.installation, seen.memory
-    readings = np.array([seen.samples.flow_reading[seen.kept], seen.supply_c, seen.return_c])
-    repeats = _repeats(readings, before.last_readings) & seen.flowing
-    unchanged_s, since_s = _lasted_s(seen.time_s, repeats, before.unchanged_since_s)
+def _stuck(batch: _PlausibilityInput) -> Hits:
+    """Flag readings that have not changed for too long. From the third edition on, `liveness.py` does this."""
+    installation, before = batch.installation, batch.memory
+    readings = np.array([batch.samples.flow_reading[batch.selected], batch.supply_c, batch.return_c])
+    repeats = _repeats(readings, before.last_readings) & batch.flowing
+    unchanged_s, since_s = _duration_s(batch.time_s, repeats, before.unchanged_since_s)
     last_readings = PerChannel(*readings[:, -1].tolist())
-    seen.memory = replace(before, last_readings=last_readings, unchanged_since_s=PerChannel(*since_s))
-    flow, supply, return_ = unchanged_s > (own.checks.frozen_after_s or max(900.0, 5 * own.max_gap_s))
-    for sensor, is_stuck in ((own.supply_sensor, supply), (own.return_sensor, return_)):
+    batch.memory = replace(before, last_readings=last_readings, unchanged_since_s=PerChannel(*since_s))
+    flow, supply, return_ = unchanged_s > (installation.checks.frozen_after_s or max(900.0, 5 * installation.max_gap_s))
+    for sensor, is_stuck in ((installation.supply_sensor, supply), (installation.return_sensor, return_)):
         if not sensor.step_k:
             yield "unchanging", is_stuck
-    if seen.samples.volume_m3 is not None:
+    if batch.samples.volume_m3 is not None:
         return
-    if own.checks.frozen_voids:
+    if installation.checks.frozen_voids:
         yield "frozen", flow
-    elif not own.flow_meter.step_m3h:
+    elif not installation.flow_meter.step_m3h:
         yield "unchanging", flow
 
 
-def _second_sensors(seen: _Seen) -> Hits:
-    pairs = (seen.supply_c, seen.samples.t_supply_check_c), (seen.return_c, seen.samples.t_return_check_c)
-    for own_c, second_c in pairs:
+def _second_sensors(batch: _PlausibilityInput) -> Hits:
+    """Warn of a sensor that disagrees with a second one on the same pipe."""
+    pairs = (batch.supply_c, batch.samples.t_supply_check_c), (batch.return_c, batch.samples.t_return_check_c)
+    for main_c, second_c in pairs:
         if second_c is not None:
-            is_apart = np.abs(own_c - second_c[seen.kept]) > seen.installation.checks.drift_k
-            yield "sensor_drift", seen.steady_flow & is_apart
+            is_apart = np.abs(main_c - second_c[batch.selected]) > batch.installation.checks.drift_k
+            yield "sensor_drift", batch.steady_flow & is_apart
 
 
-def _sound_speed(seen: _Seen) -> Hits:
-    """Against the speed at commissioning if the site file gives that, and else against water's."""
-    checks, speed_m_s = seen.installation.checks, seen.samples.sound_speed_m_s
+def _sound_speed(batch: _PlausibilityInput) -> Hits:
+    """Warn of a sound speed that differs from the one at commissioning, if that is given, or else from water's."""
+    checks, speed_m_s = batch.installation.checks, batch.samples.sound_speed_m_s
     if speed_m_s is None:
         return
     if checks.sound_speed_baseline:
-        at_c, then_m_s = checks.sound_speed_baseline
-        is_alike = np.abs(seen.point.at_flow_sensor.t_c[seen.kept] - at_c) <= _SAME_TEMPERATURE_K
-        off_percent = 100 * (speed_m_s[seen.kept] / then_m_s - 1)
-        yield "sound_speed", ~seen.changing & is_alike & (np.abs(off_percent) > checks.sound_speed_percent)
+        baseline_c, baseline_m_s = checks.sound_speed_baseline
+        is_comparable = np.abs(batch.point.at_flow_sensor.t_c[batch.selected] - baseline_c) <= _SAME_TEMPERATURE_K
+        deviation_percent = 100 * (speed_m_s[batch.selected] / baseline_m_s - 1)
+        yield "sound_speed", ~batch.changing & is_comparable & (np.abs(deviation_percent) > checks.sound_speed_percent)
         return
-    off_percent = sound_speed_deviation_percent(speed_m_s, seen.point)[seen.kept]
-    yield "sound_speed", ~seen.changing & (np.abs(off_percent) > checks.sound_speed_percent)
-    if (then_percent := checks.sound_speed_baseline_percent) is not None:
-        yield "sensor_drift", seen.steady_flow & (np.abs(off_percent - then_percent) > _SOUND_SPEED_DRIFT_PERCENT)
+    deviation_percent = sound_speed_deviation_percent(speed_m_s, batch.point)[batch.selected]
+    yield "sound_speed", ~batch.changing & (np.abs(deviation_percent) > checks.sound_speed_percent)
+    if (baseline_percent := checks.sound_speed_baseline_percent) is not None:
+        yield (
+            "sensor_drift",
+            batch.steady_flow & (np.abs(deviation_percent - baseline_percent) > _SOUND_SPEED_DRIFT_PERCENT),
+        )
 
 
-def _cooled_down(seen: _Seen) -> Hits:
-    """Once both pipes have the room's temperature and come no closer, the two sensors must agree."""
-    own = seen.installation
-    if seen.standing_s is None or not (rests := seen.standing_s > _SETTLING_WINDOW_S).any():
+def _cooled_down(batch: _PlausibilityInput) -> Hits:
+    """Warn of sensors that disagree once both pipes have the room's temperature and come no closer."""
+    installation = batch.installation
+    if batch.standing_s is None:
         return
-    apart_k = (seen.supply_c - seen.return_c)[rests]
-    rate_k_s, anchors = _rate_k_s(seen.time_s[rests], apart_k, apart_k, seen.memory.rest_anchors, _SETTLING_WINDOW_S)
-    seen.memory = replace(seen.memory, rest_anchors=anchors)
-    cooled = seen.standing_s > _COOLED_DOWN_S
-    cooled[rests] &= rate_k_s < np.abs(apart_k) / SLOWEST_COOLING_S
-    for side, t_c in ((own.supply_side, seen.supply_c), (own.return_side, seen.return_c)):
-        air_c = np.broadcast_to(ambient_c(side, seen.samples), len(seen.samples))[seen.kept]
-        cooled &= np.abs(t_c - air_c) < _COOLED_DOWN_K
-    yield "sensor_drift", cooled & (np.abs(seen.supply_c - seen.return_c) > own.checks.drift_k)
+    is_resting = batch.standing_s > _SETTLING_WINDOW_S
+    if not is_resting.any():
+        return
+    apart_k = (batch.supply_c - batch.return_c)[is_resting]
+    rate_k_s, anchors = _rate_k_s(
+        batch.time_s[is_resting], apart_k, apart_k, batch.memory.rest_anchors, _SETTLING_WINDOW_S
+    )
+    batch.memory = replace(batch.memory, rest_anchors=anchors)
+    has_cooled = batch.standing_s > _COOLED_DOWN_S
+    has_cooled[is_resting] &= rate_k_s < np.abs(apart_k) / SLOWEST_COOLING_S
+    for side, t_c in ((installation.supply_side, batch.supply_c), (installation.return_side, batch.return_c)):
+        air_c = np.broadcast_to(ambient_c(side, batch.samples), len(batch.samples))[batch.selected]
+        has_cooled &= np.abs(t_c - air_c) < _COOLED_DOWN_K
+    yield "sensor_drift", has_cooled & (np.abs(batch.supply_c - batch.return_c) > installation.checks.drift_k)
 
 
 _RULES = (_outside_the_method, _swapped, _second_sensors, _sound_speed, _cooled_down)
 
 
 def sound_speed_deviation_percent(sound_speed_m_s: Floats, point: OperatingPoint) -> Floats:
-    """How far the meter's sound speed lies from IF97's at the water's temperature. NaN for another fluid."""
+    """Return how far the meter's sound speed lies from IF97's at the water's temperature; NaN for another fluid."""
     return 100 * (sound_speed_m_s / point.at_flow_sensor.sound_speed_m_s - 1)
 
 
-def _lasted_s(time_s: Floats, holds: Bools, since_s: tuple[float, ...] | None) -> tuple[Floats, list[float]]:
-    """For how long each row of conditions has held without a break, and since when it has at the end."""
+def _duration_s(time_s: Floats, holds: Bools, since_s: tuple[float, ...] | None) -> tuple[Floats, list[float]]:
+    """Return for how long each row of conditions has held without a break, and since when it has at the end."""
     if not np.count_nonzero(holds):
         return np.zeros(holds.shape), [float(time_s[-1])] * len(holds)
     before_s = np.array(since_s or [time_s[0]] * len(holds))[:, None]
@@ -201,6 +227,7 @@ def _lasted_s(time_s: Floats, holds: Bools, since_s: tuple[float, ...] | None) -
 
 
 def _repeats(readings: Floats, last: PerChannel | None) -> Bools:
+    """Return where each reading equals the one before."""
     repeats = np.empty(readings.shape, bool)
     repeats[:, 0] = readings[:, 0] == (last or np.nan)
     repeats[:, 1:] = readings[:, 1:] == readings[:, :-1]
@@ -210,14 +237,14 @@ def _repeats(readings: Floats, last: PerChannel | None) -> Bools:
 def _rate_k_s(
     time_s: Floats, supply_c: Floats, return_c: Floats, anchors: Anchors | None, window_s: float
 ) -> tuple[Floats, Anchors]:
-    """The faster of the two rates of change, since the first sample of the previous window.
+    """Return the faster of the two rates of change since the first sample of the previous window, and new anchors.
 
     Windows lie on a fixed grid in time, so two anchors are all that must be remembered.
     """
     rows = np.concatenate((anchors or np.empty((3, 0)), [time_s, supply_c, return_c]), axis=1)
     window = np.floor(rows[0] / window_s)
-    opens = np.concatenate(([True], window[1:] != window[:-1]))
-    firsts = opens.nonzero()[0]
-    change = np.abs(rows - rows.take(firsts[np.maximum(opens.cumsum() - 2, 0)], axis=1))
+    opens_window = np.concatenate(([True], window[1:] != window[:-1]))
+    firsts = opens_window.nonzero()[0]
+    change = np.abs(rows - rows.take(firsts[np.maximum(opens_window.cumsum() - 2, 0)], axis=1))
     rate_k_s = np.maximum(change[1], change[2]) / np.maximum(change[0], window_s)
     return rate_k_s[-len(time_s) :], Anchors(*rows[:, firsts[-2:]].tolist())

@@ -1,4 +1,4 @@
-"""The uncertainty budget of the power, at each sample's own operating point."""
+"""The uncertainty budget of the power: which terms an installation has, and their values at each sample."""
 
 from collections.abc import Iterator, Sequence
 
@@ -26,46 +26,52 @@ SOURCES = (
 TITLES = {source.name: source.title for source in (*SOURCES, flow_terms.COUNTER)}
 
 
-def sources_of(own: Installation, edition: int = CURRENT) -> list[Source]:
-    """The edition's, without those that a calibration in place has replaced; then the site's own."""
-    replaced = {"gain", "offset"} if own.in_place else set()
-    if own.in_place and own.in_place.has_losses:
+def sources_of(installation: Installation, edition: int = CURRENT) -> list[Source]:
+    """Return the edition's sources, without those that a calibration in place replaces, and then the site's own."""
+    replaced = {"gain", "offset"} if installation.in_place else set()
+    if installation.in_place and installation.in_place.has_losses:
         replaced.add("losses")
-    if own.in_place and own.in_place.scatter_percent:
+    if installation.in_place and installation.in_place.scatter_percent:
         replaced.add("scatter")
     built_in = [
-        one
-        for one in SOURCES
-        if one.since_edition <= edition <= one.until_edition
-        and one.in_place not in replaced
-        and one.name not in own.budget.extra
+        source
+        for source in SOURCES
+        if source.since_edition <= edition <= source.until_edition
+        and source.replaced_by not in replaced
+        and source.name not in installation.budget.extra
     ]
-    return built_in + [_sites_own(name, stated) for name, stated in own.budget.extra.items()]
+    return built_in + [_extra_source(name, stated) for name, stated in installation.budget.extra.items()]
 
 
-def budget_terms(own: Installation, edition: int = CURRENT, is_counted: bool = False) -> list[Term]:
-    """Each with its default size, or with the one that the site file states. `is_counted` if a counter is the flow."""
+def budget_terms(installation: Installation, edition: int = CURRENT, is_counted: bool = False) -> list[Term]:
+    """Return the installation's terms, each with its default size or with the one that the site file states.
+
+    `is_counted` says that a volume counter gives the flow, which adds a term.
+    """
     terms = []
-    for source in sources_of(own, edition):
-        if size := source.size(own):
-            stated = own.budget.stated(source.name)
+    for source in sources_of(installation, edition):
+        if size := source.size(installation):
+            stated = installation.budget.stated(source.name)
             terms.append(Term(source, _stated_size(stated) if stated else size))
-    if is_counted and (size := flow_terms.COUNTER.size(own)):
+    if is_counted and (size := flow_terms.COUNTER.size(installation)):
         terms.append(Term(flow_terms.COUNTER, size))
     return terms
 
 
-def _sites_own(name: str, stated: Stated) -> Source:
-    def remedies(own: Installation, _: Load) -> Iterator[Remedy]:
+def _extra_source(name: str, stated: Stated) -> Source:
+    """Build the source for a term that the site file adds under `budget.extra`."""
+
+    def remedies(installation: Installation, _: Load) -> Iterator[Remedy]:
         sizes = stated.model_dump(include={"percent", "kelvin", "flow_m3h"}, exclude_none=True)
         halved = stated.replace(**{unit: size / 2 for unit, size in sizes.items()})
-        budget = own.budget.replace(extra=own.budget.extra | {name: halved})
-        yield Remedy(f"Halve your own term {name}", own.replace(budget=budget))
+        budget = installation.budget.replace(extra=installation.budget.extra | {name: halved})
+        yield Remedy(f"Halve your own term {name}", installation.replace(budget=budget))
 
     return Source(name, name, "power", lambda _: _stated_size(stated), remedies=remedies)
 
 
 def _stated_size(stated: Stated) -> Size:
+    """Convert a size from the site file to standard uncertainties, with its basis in words."""
     sizes = {"%": stated.percent, "K": stated.kelvin, "m³/h": stated.flow_m3h}
     text = ", ".join(f"{size:g} {unit}" for unit, size in sizes.items() if size is not None)
     if stated.distribution != "normal":
@@ -79,14 +85,15 @@ def _stated_size(stated: Stated) -> Size:
 
 
 def replaced_in_place(value: str) -> list[str]:
-    """The names of the terms whose place this value of a calibration in place takes."""
-    return [source.name for source in SOURCES if source.in_place == value]
+    """Return the names of the terms that this result of a calibration in place replaces."""
+    return [source.name for source in SOURCES if source.replaced_by == value]
 
 
 def contributions_kw(terms: Sequence[Term], point: OperatingPoint, is_for_totals: bool = False) -> Floats:
-    """u_j of every term (rows) and sample (columns). In kW, so that Δt = 0 and q = 0 stay finite.
+    """Return u_j of every term (rows) and sample (columns).
 
-    With `is_for_totals`, it is what the totals add up. For most terms, that is the same.
+    It is in kW, so that it stays finite at Δt = 0 and q = 0. With `is_for_totals`, it is what the totals add up, which
+    for most terms is the same.
     """
     u_kw = np.array([size.percent / 100 for _, size in terms])[:, None] * np.abs(point.power_kw)
     for row, (_, size) in zip(u_kw, terms, strict=True):
@@ -95,19 +102,19 @@ def contributions_kw(terms: Sequence[Term], point: OperatingPoint, is_for_totals
             np.maximum(row, np.hypot(size.kelvin * point.kw_per_k, size.flow_m3h * kw_per_m3h), out=row)
         elif size.kelvin:
             np.maximum(row, size.kelvin * point.kw_per_k, out=row)
-        if size.summed and is_for_totals:
-            row[:] = size.summed(point)
-        elif size.law and size.is_signed:
-            row[:] = size.law(point)
-        elif size.law:
-            np.maximum(row, size.law(point), out=row)
+        if size.summand and is_for_totals:
+            row[:] = size.summand(point)
+        elif size.formula and size.is_signed:
+            row[:] = size.formula(point)
+        elif size.formula:
+            np.maximum(row, size.formula(point), out=row)
     return u_kw
 
 
 def expanded(contributions: Floats, variance: Floats | float = 0.0) -> Floats:
-    """U = 2·√(Σ u_j² + variance) over the first axis: the terms are independent of each other."""
+    """Return U = 2·√(Σ u_j² + variance), summed over the first axis. The terms are independent of each other."""
     # Summed strictly in order: numpy's own sum would round differently for a batch of one.
-    if 0 < contributions.size < 1000:  # one call, where calls are what costs
+    if 0 < contributions.size < 1000:  # in a small batch, the number of numpy calls is what costs
         return COVERAGE_FACTOR * np.sqrt((contributions * contributions).cumsum(axis=0)[-1] + variance)
     squares = sum((row * row for row in contributions), np.zeros(contributions.shape[1:]))
     return COVERAGE_FACTOR * np.sqrt(squares + variance)

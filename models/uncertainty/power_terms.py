@@ -1,4 +1,4 @@
-"""The terms of the power as a whole: the calculator, the fluid, and a calibration in place."""
+"""The budget's terms for the power as a whole: calculator, resolution, fluid, and calibration in place."""
 
 import math
 from collections.abc import Iterator
@@ -22,10 +22,10 @@ def _integration(_: Installation) -> Size:
     return Size("trapezoidal", "published", basis, percent=math.hypot(0.1, 0.15) / ROOT_3)
 
 
-def _resolution(own: Installation) -> Size:
-    """Rounding to a step errs by ± half of it, in each coarse channel on its own."""
-    steps_k = [own.supply_sensor.step_k or 0, own.return_sensor.step_k or 0]
-    step_m3h = own.flow_meter.step_m3h or 0
+def _resolution(installation: Installation) -> Size:
+    """Return the size of the error from coarse channels. Each on its own errs by ± half its step."""
+    steps_k = [installation.supply_sensor.step_k or 0, installation.return_sensor.step_k or 0]
+    step_m3h = installation.flow_meter.step_m3h or 0
     steps = [f"{step:.3g} {unit}" for step, unit in ((max(steps_k), "K"), (step_m3h, "m³/h")) if step]
     return Size(
         "triangular" if all(steps_k) else "rectangular",
@@ -36,68 +36,74 @@ def _resolution(own: Installation) -> Size:
     )
 
 
-def _resolution_remedies(own: Installation, _: Load) -> Iterator[Remedy]:
-    finer = restated(own, resolution=Stated(percent=0))
+def _resolution_remedies(installation: Installation, _: Load) -> Iterator[Remedy]:
+    finer = restated(installation, resolution=Stated(percent=0))
     yield Remedy("Read the temperatures and the flow with a finer resolution", finer)
 
 
-def _fluid_data(glycol_percent: dict[str, float], own: Installation) -> Size | None:
-    if own.fluid is None or own.is_water:
+def _fluid_data(glycol_percent: dict[str, float], installation: Installation) -> Size | None:
+    """Return the size of the error in the property data of a fluid other than water."""
+    if installation.fluid is None or installation.is_water:
         return None
-    percent = glycol_percent.get(own.fluid.kind, 1.0)
+    percent = glycol_percent.get(installation.fluid.kind, 1.0)
     return Size("normal", "assumed", f"u = {percent:g} %", percent=percent)
 
 
-def _concentration(own: Installation) -> Size | None:
-    if (fluid := own.fluid) is None or own.is_water:
+def _concentration(installation: Installation) -> Size | None:
+    """Return the size of the error from not knowing a fluid's concentration exactly."""
+    if (fluid := installation.fluid) is None or installation.is_water:
         return None
 
-    def law(point: OperatingPoint) -> Floats:
+    def formula(point: OperatingPoint) -> Floats:
         supply, return_ = (side.liquid.enthalpy_per_point_kj_kg for side in point.sides)
         kg_s = point.forward_m3h * point.at_flow_sensor.density_kg_m3 / 3600
-        per_point_kw = point.power_kw * point.at_flow_sensor.density_per_point + kg_s * (supply - return_)
-        return np.abs(per_point_kw) * (fluid.tolerance_percent / ROOT_3)
+        per_percent_kw = point.power_kw * point.at_flow_sensor.density_per_point + kg_s * (supply - return_)
+        return np.abs(per_percent_kw) * (fluid.tolerance_percent / ROOT_3)
 
     basis = f"±{fluid.tolerance_percent:g} points"
     if fluid.is_glycol:
-        return Size("rectangular", "assumed", basis, law=law)
+        return Size("rectangular", "assumed", basis, formula=formula)
     # A maker's table does not say how k changes with the concentration, so it gets a glycol's usual 0.3 % a point.
     return Size("rectangular", "assumed", basis, percent=0.3 * fluid.tolerance_percent / ROOT_3)
 
 
-def _concentration_remedies(own: Installation, _: Load) -> Iterator[Remedy]:
-    if own.fluid and own.fluid.tolerance_percent > 1:
-        fluid = own.fluid.replace(tolerance_percent=1)
-        yield Remedy("Measure the fluid's concentration to ±1 point", own.replace(fluid=fluid))
+def _concentration_remedies(installation: Installation, _: Load) -> Iterator[Remedy]:
+    if installation.fluid and installation.fluid.tolerance_percent > 1:
+        fluid = installation.fluid.replace(tolerance_percent=1)
+        yield Remedy("Measure the fluid's concentration to ±1 point", installation.replace(fluid=fluid))
 
 
-def _in_place(column: int, own: Installation) -> Size | None:
-    """One of the four independent errors that are left of gain, offset and the two losses."""
-    if own.in_place is None or (column > 1 and not own.in_place.has_losses):
+def _in_place(column: int, installation: Installation) -> Size | None:
+    """Return the size of one of the four independent errors that a calibration in place leaves.
+
+    Each has a part in the gain, the offset and the two losses; see `InPlace.columns`.
+    """
+    if installation.in_place is None or (column > 1 and not installation.in_place.has_losses):
         return None
-    share, kelvin, *losses = own.in_place.columns[column]
+    share, kelvin, *losses = installation.in_place.columns[column]
 
-    def law(point: OperatingPoint) -> Floats:
-        off_k = kelvin
+    def formula(point: OperatingPoint) -> Floats:
+        error_k = kelvin
         for side, loss, sign in zip(point.sides, losses, (1, -1), strict=True):
             if loss and side.reynolds is not None:
-                off_k = off_k + sign * loss * (side.liquid.t_c - side.ambient_c)
-        return share * point.power_kw + off_k * point.kw_per_k
+                error_k = error_k + sign * loss * (side.liquid.t_c - side.ambient_c)
+        return share * point.power_kw + error_k * point.kw_per_k
 
     basis = f"u = {100 * share:.3g} % with {kelvin:+.3g} K" if share else f"u = {kelvin:.3g} K"
     if any(losses):
-        of_losses = f"{100 * losses[0]:+.2g} and {100 * losses[1]:+.2g} points of loss"
-        basis = f"{basis}, {of_losses}" if share or kelvin else f"u = {of_losses}"
-    return Size("normal", "site", basis, law=law, is_signed=True)
+        losses_text = f"{100 * losses[0]:+.2g} and {100 * losses[1]:+.2g} points of loss"
+        basis = f"{basis}, {losses_text}" if share or kelvin else f"u = {losses_text}"
+    return Size("normal", "site", basis, formula=formula, is_signed=True)
 
 
-def _scatter(own: Installation) -> Size | None:
-    if own.in_place and (percent := own.in_place.scatter_percent):
+def _scatter(installation: Installation) -> Size | None:
+    """Return the size of the scatter that a calibration in place has measured."""
+    if installation.in_place and (percent := installation.in_place.scatter_percent):
         return Size("normal", "site", f"u = {percent:g} %", percent=percent)
     return None
 
 
-INTEGRATION = Source("integration", "Integration", "power", _integration, in_place="gain", shared="always")
+INTEGRATION = Source("integration", "Integration", "power", _integration, replaced_by="gain", shared="always")
 RESOLUTION = Source("resolution", "Resolution", "power", _resolution, remedies=_resolution_remedies)
 SOURCES = (
     Source("fluid_data", "Fluid data", "power", partial(_fluid_data, {}), until_edition=SECOND, shared="fluid"),

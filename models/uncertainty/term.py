@@ -1,4 +1,4 @@
-"""One source of error: all that is known of it in general, and its size in one installation."""
+"""The types of a budget's term: a source of error in general, and its size in one installation."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -13,40 +13,42 @@ from ..stated_terms import Stated
 
 ROOT_3 = math.sqrt(3)  # a rectangular distribution's half-width over its standard uncertainty
 
-# published: by Adunka and Enzinger. extended: theirs in the reference case, our assumption away from it.
-# assumed: ours throughout. site: from the site file.
+# Where a size comes from. published: from Adunka and Enzinger. extended: theirs in the reference case, and our
+# assumption away from it. assumed: ours throughout. site: from the site file.
 Origin = Literal["published", "extended", "assumed", "site"]
-# Which points have the same error: all; those with one fluid; half, those with one make of flow meter; or only those
-# with the same instrument.
+# Which points have the same error. always: all of them. fluid: those with the same fluid. make: those with the same
+# make of flow meter, with a correlation of one half. instrument: only those that use the same instrument.
 Shared = Literal["always", "fluid", "make", "instrument", "not known"]
-Law = Callable[[OperatingPoint], Floats]  # in kW
+Law = Callable[[OperatingPoint], Floats]  # gives a term's standard uncertainty at each sample, in kW
 
 
 @dataclass(frozen=True)
 class Size:
-    """As standard uncertainties.
+    """The size of a term in one installation, as standard uncertainties.
 
-    A term contributes the largest of `percent` of the power, `kelvin` and `flow_m3h` (in quadrature), and `law`.
+    A term contributes the largest of three: `percent` of the power, `kelvin` and `flow_m3h` in quadrature, and
+    `formula`.
     """
 
     distribution: str
     origin: Origin
-    basis: str
+    basis: str  # the size in words, for the reader of a budget
     percent: float = 0.0
     kelvin: float = 0.0
     flow_m3h: float = 0.0
-    law: Law | None = None
-    is_signed: bool = False  # `law` alone gives it, so that what cancels in the energy cancels in U
-    noise: Law | None = None  # how much of `law` the readings' noise alone would make
-    summed: Law | None = None  # what the totals add up, if not the contribution itself
+    formula: Law | None = None
+    is_signed: bool = False  # `formula` alone counts, with its sign, so that what cancels in the energy cancels in U
+    noise: Law | None = None  # how much of `formula` the readings' noise alone would make
+    summand: Law | None = None  # what the totals add up, if not the contribution itself
 
     @property
     def is_zero(self) -> bool:
-        return not (self.percent or self.kelvin or self.flow_m3h or self.law)
+        """Whether the term contributes nothing at any sample."""
+        return not (self.percent or self.kelvin or self.flow_m3h or self.formula)
 
 
 def band(origin: Origin, percent: float, why: str = "") -> Size:
-    """± so many percent of the power."""
+    """Return the size of a rectangular band of ± this many percent of the power. `why` is appended to its basis."""
     return Size("rectangular", origin, f"±{percent:g} %{why}", percent=percent / ROOT_3)
 
 
@@ -54,33 +56,39 @@ class Premise(NamedTuple):
     """A key that the site file leaves out, so that the published value stands in for it."""
 
     key: str
-    published: str
+    published: str  # both values as text
     cautious: str
-    changes: dict[str, Any]  # to the installation, that put the cautious value in
-    is_of_mounting: bool = False  # and not of an instrument
-    other_key: str = ""  # one that would state it too
+    changes: dict[str, Any]  # the changes to the installation that put the cautious value in
+    is_of_mounting: bool = False  # it is about how things are mounted, and not about an instrument
+    other_key: str = ""  # another key that would settle the premise too
 
 
 class Load(NamedTuple):
+    """A steady flow with its two temperatures."""
+
     flow_m3h: float
     t_supply_c: float
     t_return_c: float
 
 
 class Remedy(NamedTuple):
-    """What a crew could do, and the installation after it. How much each achieves is our assumption."""
+    """A change that a crew could make, and the installation after it. How much each achieves is our assumption."""
 
     change: str
     after: Installation
 
 
-def restated(own: Installation, **terms: Stated) -> Installation:
-    return own.replace(budget=own.budget.replace(**terms))
+def restated(installation: Installation, **terms: Stated) -> Installation:
+    """Return the installation with these terms restated in its budget."""
+    return installation.replace(budget=installation.budget.replace(**terms))
 
 
 @dataclass(frozen=True)
 class Source:
-    """The one entry of a term. The budget, its premises and its improvements all follow from these."""
+    """A source of error, with all that is known of it in general.
+
+    This is a term's only definition. The budget, its premises and its improvements all follow from these.
+    """
 
     name: str
     title: str
@@ -90,9 +98,10 @@ class Source:
     until_edition: int = CURRENT
     premises: Callable[[Installation], Iterable[Premise]] = lambda _: ()
     remedies: Callable[[Installation, Load], Iterable[Remedy]] = lambda *_: ()
-    in_place: Literal["gain", "offset", "losses", "scatter"] | None = None  # what replaces it, of that calibration
+    # Which result of a calibration in place replaces it.
+    replaced_by: Literal["gain", "offset", "losses", "scatter"] | None = None
     needs_time: bool = False  # it is 0 in steady flow, so only a recording shows it
-    cures: tuple[str, ...] = ()  # changes that take such a term away
+    removed_by: tuple[str, ...] = ()  # the changes on site that remove a term which needs time
     shared: Shared = "instrument"
 
 
@@ -104,4 +113,5 @@ class Term(NamedTuple):
 
     @property
     def name(self) -> str:
+        """The source's name, under which totals keep the term's sum."""
         return self.source.name
