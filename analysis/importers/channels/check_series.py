@@ -1,4 +1,8 @@
-"""A power, energy or volume that the file has too, as evidence for a choice of columns and units."""
+"""Compare a choice of flow and temperatures with a check series.
+
+A check series is a power, an energy or a volume that the log has too. If the chosen columns and units are right, they
+give about the same heat or volume as it does.
+"""
 
 from typing import NamedTuple
 
@@ -11,96 +15,128 @@ from ....models.spec import Bools, Floats
 from ..series import Series
 from ..tables import Scale
 
-AGREES, DISAGREES = 0.03, 0.10  # a heat meter's own error lies between these
-_COARSEST = 0.02  # of a register's gain, its step must be less
+# Relative differences. A heat meter's own error lies between these two.
+AGREES = 0.03
+DISAGREES = 0.10
+_MAX_STEP_SHARE = 0.02  # a register's step must be less than this share of its increase
 
 
 class Reading(NamedTuple):
+    """A series with the unit that it is being tried in."""
+
     series: Series
     unit: Scale
-    counts: str | None = None  # as in `Channel`
+    counts: str | None = None  # as in `LogChannel`
 
     def at(self, time_ms: Floats) -> Floats:
-        """In the standard unit; a resistance as about its temperature."""
-        own_ms, values = self.series.sample
+        """Interpolate the preview to these times, in the standard unit.
+
+        A resistance becomes roughly its temperature.
+        """
+        series_ms, values = self.series.sample
         values = values * self.unit.scale + self.unit.offset
         if self.unit.quantity == "resistance":
             values = (values / (1000 if np.median(values) > 500 else 100) - 1) / 0.00385
-        return np.interp(time_ms, own_ms, values, np.nan, np.nan)
+        return np.interp(time_ms, series_ms, values, np.nan, np.nan)
 
     def gains(self, time_ms: Floats) -> Floats:
-        """What passes in each step between these times."""
+        """Return the amount that passes in each step between these times. A rate is integrated over hours."""
         if self.counts == "step":
-            own_ms, values = self.series.sample
-            return np.diff(np.interp(time_ms, own_ms, (values * self.unit.scale).cumsum(), np.nan, np.nan))
+            series_ms, values = self.series.sample
+            return np.diff(np.interp(time_ms, series_ms, (values * self.unit.scale).cumsum(), np.nan, np.nan))
         values = self.at(time_ms)
         return np.diff(values) if self.counts else (values[1:] + values[:-1]) / 2 * np.diff(time_ms) / 3.6e6
 
 
 class Comparison(NamedTuple):
-    ratio: float  # what the witness says, over what the readings give in the same time; NaN if it cannot tell
-    is_in_step: bool = False  # that is about the same at high and at low load
+    """The result of comparing a check series with the chosen flow and temperatures."""
+
+    ratio: float  # the check series' amount over the computed one, in the same time; NaN if it cannot tell
+    is_in_step: bool = False  # the ratio is about the same at high and at low load
 
 
-def witnesses(free: list[Series]) -> list[Series]:
-    """Those of heat first."""
-    found = [one for role in ("power", "energy", "volume") for one in free if one.meaning.role == role and one.unit]
-    return [one for one in found if has_times(one) and (one.meaning.role == "power" or _is_register(one.values))][:6]
+def witnesses(unassigned: list[Series]) -> list[Series]:
+    """Return up to six of these series that can serve as check series, those of heat first."""
+    with_role = [
+        series
+        for role in ("power", "energy", "volume")
+        for series in unassigned
+        if series.meaning.role == role and series.unit
+    ]
+    return [
+        series
+        for series in with_role
+        if has_times(series) and (series.meaning.role == "power" or _is_register(series.values))
+    ][:6]
 
 
 def _is_register(values: Floats) -> bool:
-    """It may be reset, or drop out, now and then."""
+    """Return whether the values rise as a register does, which may be reset, or drop out, now and then."""
     return bool((np.diff(values) < 0).sum() <= min(max(2, len(values) // 50), len(values) // 10))
 
 
-def _breaks(register: Series, time_ms: Floats) -> Bools:
-    """The steps between these times in which it falls, comes back, or lies at 0 after a fall."""
-    own_ms, values = register.sample
+def _register_breaks(register: Series, time_ms: Floats) -> Bools:
+    """Mark the steps between these times in which a register falls, comes back, or stays at 0 after a fall."""
+    series_ms, values = register.sample
     falls = np.diff(values) < 0
     is_broken = (np.convolve(falls, [1, 1, 1], "same") > 0) | ((values[:-1] == 0) & (falls.cumsum() > 0))
-    return np.diff(np.interp(time_ms, own_ms, np.append(0, is_broken.cumsum()))) > 0
+    return np.diff(np.interp(time_ms, series_ms, np.append(0, is_broken.cumsum()))) > 0
 
 
 def has_times(series: Series) -> bool:
+    """Return whether the series' preview has enough rows with times for a comparison."""
     return len(series.values) > 3 and bool(np.isfinite(series.sample[0][0]))
 
 
 def compare(
-    witness: Series, flow: Reading, pair: tuple[Reading, Reading] | None, installation: Installation
+    check_series: Series, flow: Reading, pair: tuple[Reading, Reading] | None, installation: Installation
 ) -> Comparison:
-    assert witness.unit
+    """Compare a check series with what the flow gives and, for heat, the `pair` of supply and return."""
+    assert check_series.unit
     time_ms = flow.series.sample[0]
     time_ms = time_ms[:: len(time_ms) // 2000 + 1]
-    ours, is_mass = flow.gains(time_ms), flow.unit.quantity == "mass flow"
-    if witness.meaning.role == "volume":
-        ours = ours * (3.65 if is_mass else 1)
+    computed = flow.gains(time_ms)
+    is_mass = flow.unit.quantity == "mass flow"
+    if check_series.meaning.role == "volume":
+        computed = computed * (3.65 if is_mass else 1)  # from kg/s to m³/h, for warm water
     elif pair is None:
         return Comparison(np.nan)
     else:
-        ours = ours * _kwh_per_unit(time_ms, flow, pair, installation)
-    theirs = Reading(witness, witness.unit, None if witness.meaning.role == "power" else "total").gains(time_ms)
+        computed = computed * _kwh_per_unit(time_ms, flow, pair, installation)
+    logged = Reading(check_series, check_series.unit, None if check_series.meaning.role == "power" else "total").gains(
+        time_ms
+    )
     steps_ms = np.diff(time_ms)
-    kept = np.isfinite(ours + theirs) & (steps_ms <= 5 * np.median(steps_ms)) & (steps_ms > 0)
+    usable = np.isfinite(computed + logged) & (steps_ms <= 5 * np.median(steps_ms)) & (steps_ms > 0)
     if flow.counts:  # a register may be reset
-        kept &= ~(flow.gains(time_ms) < 0)
-    if witness.meaning.role != "power":
-        kept &= ~_breaks(witness, time_ms)
-    ours, theirs = ours[kept], theirs[kept]
-    our_sum, their_sum = abs(float(ours.sum())), abs(float(theirs.sum()))
-    if kept.sum() < 3 or not their_sum:
+        usable &= ~(flow.gains(time_ms) < 0)
+    if check_series.meaning.role != "power":
+        usable &= ~_register_breaks(check_series, time_ms)
+    computed, logged = computed[usable], logged[usable]
+    computed_sum, logged_sum = abs(float(computed.sum())), abs(float(logged.sum()))
+    if usable.sum() < 3 or not logged_sum:
         return Comparison(np.nan)
-    if witness.meaning.role != "power" and _step(witness.values) * witness.unit.scale > _COARSEST * their_sum:
+    if (
+        check_series.meaning.role != "power"
+        and _register_step(check_series.values) * check_series.unit.scale > _MAX_STEP_SHARE * logged_sum
+    ):
         return Comparison(np.nan)
-    if not our_sum:
+    if not computed_sum:
         return Comparison(np.inf)
-    high = np.argsort(np.abs(ours) / steps_ms[kept])[len(ours) // 2 :]
-    our_share, their_share = abs(ours[high].sum()) / our_sum, abs(theirs[high].sum()) / their_sum
-    return Comparison(their_sum / our_sum, bool(abs(their_share - our_share) < AGREES * our_share))
+    high_load = np.argsort(np.abs(computed) / steps_ms[usable])[len(computed) // 2 :]
+    computed_share, logged_share = (
+        abs(computed[high_load].sum()) / computed_sum,
+        abs(logged[high_load].sum()) / logged_sum,
+    )
+    return Comparison(logged_sum / computed_sum, bool(abs(logged_share - computed_share) < AGREES * computed_share))
 
 
 def _kwh_per_unit(time_ms: Floats, flow: Reading, pair: tuple[Reading, Reading], installation: Installation) -> Floats:
-    """For each step. The temperatures at its ends count as the flows there do."""
-    supply_c, return_c = (one.at(time_ms) for one in pair)
+    """Return the heat per unit of flow in each step.
+
+    The temperatures at a step's ends are weighted by the flows there.
+    """
+    supply_c, return_c = (temperature.at(time_ms) for temperature in pair)
     water = Liquid(installation.fluid_table.clipped_c(np.nan_to_num(return_c)), installation.fluid_table)
     kg = 1 if flow.unit.quantity == "mass flow" else water.density_kg_m3 / 3600
     kwh = kg * water.heat_capacity_kj_kgk * (supply_c - return_c)
@@ -108,7 +144,7 @@ def _kwh_per_unit(time_ms: Floats, flow: Reading, pair: tuple[Reading, Reading],
     return ((kwh * weights)[1:] + (kwh * weights)[:-1]) / (weights[1:] + weights[:-1])
 
 
-def _step(register: Floats) -> float:
-    """Its resolution, or what it gains between updates."""
+def _register_step(register: Floats) -> float:
+    """Return a register's resolution, or its smallest increase if it is updated less often than it is logged."""
     rises = np.diff(register)
     return float(rises[rises > 0].min()) if (rises == 0).any() else decimal_step(register, 1000)

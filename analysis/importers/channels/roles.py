@@ -1,7 +1,7 @@
-"""The rule for guessing the flow, the supply and the return from names and first values.
+"""Guess the flow, the supply and the return from names and first values.
 
 A series is taken only if its name says its role, nothing unexplained could be the same thing, the three belong to one
-circuit, and its values behave like that quantity.
+circuit, and its values behave like that quantity. The `unassigned` series are those that the user's flags do not name.
 """
 
 from typing import NamedTuple
@@ -12,274 +12,339 @@ from ....models.screening.plausibility import WARMEST_CHILLED_RETURN_C
 from ..series import ELSEWHERE, SIDE_CIRCUITS, Doubt, Question, Series, ask, is_outdoor_temperature
 
 ROLES = ("flow", "supply", "return")
-_AIR_C, _WARM_C = 25.0, 30.0  # water that is warm is not mistaken for the air of a room
-_WARMEST_COOLED_C, _WIDEST_COOL_K = 50.0, 15.0  # of a cooling tower's water; between the two pipes of a cool circuit
-# They say that the columns may not be what is wanted, and not that any other is.
-_WAIVABLE = Doubt.OTHER_CIRCUIT, Doubt.WARM_COOLING, Doubt.COOL_PAIR, Doubt.SMALL_FLOW
-_LEAST_FLOW_M3H = 0.1  # below this, an unnamed flow may well be make-up water
+_AIR_C = 25.0  # the air of a room is no warmer
+_WARM_C = 30.0  # water that is this warm is not mistaken for air
+_WARMEST_COOLED_C = 50.0  # of a cooling tower's water
+_WIDEST_COOL_K = 15.0  # between the two pipes of a cool circuit
+# These doubts say that a column may not be the wanted one, but not that any other is.
+_WAIVABLE_DOUBTS = Doubt.OTHER_CIRCUIT, Doubt.WARM_COOLING, Doubt.COOL_PAIR, Doubt.SMALL_FLOW
+_MIN_FLOW_M3H = 0.1  # below this, an unnamed flow may well be make-up water
 
 
 class Guess(NamedTuple):
+    """The series that was guessed for a role, if any, and the doubts about it."""
+
     series: Series | None
-    question: Question | None = None  # why it is not sure
+    question: Question | None = None  # why it is not certain
     waived: tuple[Question, ...] = ()  # doubts that are only warnings, since the file has no other such column
 
     @property
     def sure(self) -> Series | None:
+        """The series, unless there is a question about it."""
         return None if self.question else self.series
 
 
 def celsius(series: Series) -> float:
-    """Its usual value as a temperature; NaN if it has none."""
+    """Return a series' median as a temperature, taking a resistance as a Pt100's.
+
+    Return NaN if it is no temperature.
+    """
     unit, values = series.unit, series.values
     if not len(values) or (unit and unit.quantity not in ("temperature", "resistance")):
         return np.nan
-    usual = float(np.median(values)) * (unit.scale if unit else series.parts[0].stated.factor)
-    return (usual - 100) / 0.385 if unit and unit.quantity == "resistance" else usual + (unit.offset if unit else 0)
+    median = float(np.median(values)) * (unit.scale if unit else series.parts[0].stated.factor)
+    if unit and unit.quantity == "resistance":
+        return (median - 100) / 0.385
+    return median + (unit.offset if unit else 0)
 
 
 def never_falls(series: Series) -> bool:
+    """Return whether the values rise and hardly ever fall, as a register's do."""
     steps = np.diff(series.values)
     rises, falls = int(np.count_nonzero(steps > 0)), int(np.count_nonzero(steps < 0))
     return rises >= 12 and falls <= max(0.02 * rises, 1)
 
 
-def unexplained(free: list[Series]) -> list[Series]:
-    """What could be a reading. A counter could not, nor a switch."""
+def _unexplained_series(unassigned: list[Series]) -> list[Series]:
+    """Return the series that have no role and could be readings. A row counter could not, nor a switch."""
     return [
-        one
-        for one in free
-        if not one.meaning.role and len(one.values) and not _counts_rows(one) and not np.isin(one.values, (0, 1)).all()
+        series
+        for series in unassigned
+        if not series.meaning.role
+        and len(series.values)
+        and not _is_row_counter(series)
+        and not np.isin(series.values, (0, 1)).all()
     ]
 
 
-def _counts_rows(series: Series) -> bool:
+def _is_row_counter(series: Series) -> bool:
     return series.unit is None and len(series.values) > 3 and bool((np.diff(series.values) == 1).all())
 
 
-def could_be(role: str, free: list[Series]) -> list[Series]:
-    """All that could have this role."""
-    named = [one for one in free if one.meaning.role == role and len(one.values)]
+def could_be(role: str, unassigned: list[Series]) -> list[Series]:
+    """Return all series that could have this role: those named for it, and then the unexplained ones that fit."""
+    named = [series for series in unassigned if series.meaning.role == role and len(series.values)]
     if role == "flow":
-        return named + [one for one in unexplained(free) if one.unit is None]
-    return named + [one for one in unexplained(free) if np.isfinite(celsius(one))]
+        return named + [series for series in _unexplained_series(unassigned) if series.unit is None]
+    return named + [series for series in _unexplained_series(unassigned) if np.isfinite(celsius(series))]
 
 
-def guess_flow(free: list[Series], given: list[Series]) -> Guess:
-    flows = but_copies(_of_circuit([one for one in free if one.meaning.role == "flow"], given))
-    unknown = [one for one in unexplained(free) if one.unit is None]
+def guess_flow(unassigned: list[Series], given: list[Series]) -> Guess:
+    """Guess which series is the flow. `given` holds the temperatures that the user has named."""
+    flows = but_copies(_prefer_same_circuit([series for series in unassigned if series.meaning.role == "flow"], given))
+    unexplained = [series for series in _unexplained_series(unassigned) if series.unit is None]
     if len(flows) > 1:
-        return Guess(None, ask(Doubt.SEVERAL_FIT, names=_either(flows), role="flow"))
+        return Guess(None, ask(Doubt.SEVERAL_FIT, names=_join_with_or(flows), role="flow"))
     if flows:
-        return _judged(flows[0], [_vague_flow(flows[0], free + given, unknown)], free + given)
-    if not unknown and (volume := _lone_volume(free)):
+        return _guess_with_doubts(
+            flows[0], [_vague_flow_question(flows[0], unassigned + given, unexplained)], unassigned + given
+        )
+    if not unexplained and (volume := _lone_volume(unassigned)):
         return Guess(volume)
     return Guess(None, ask(Doubt.NO_FLOW))
 
 
-def _lone_volume(free: list[Series]) -> Series | None:
-    """A register serves as the flow if it is the only one, names no circuit, and no column has the unit of a flow."""
-    volumes = [one for one in free if one.meaning.role == "volume" and one.unit]
-    has_rates = any(one.unit and one.unit.quantity in ("flow", "mass flow") for one in free)
+def _lone_volume(unassigned: list[Series]) -> Series | None:
+    """Return the only volume to serve as the flow, if it names no circuit and no column has the unit of a flow."""
+    volumes = [series for series in unassigned if series.meaning.role == "volume" and series.unit]
+    has_rates = any(series.unit and series.unit.quantity in ("flow", "mass flow") for series in unassigned)
     return volumes[0] if len(volumes) == 1 and not has_rates and not volumes[0].meaning.qualifiers else None
 
 
-def _vague_flow(flow: Series, series: list[Series], unknown: list[Series]) -> Question | None:
-    """Words that the temperatures have too only name the plant, and leave no doubt."""
-    shared = frozenset().union(*(one.meaning.qualifiers for one in series if one.meaning.role in ROLES[1:]))
+def _vague_flow_question(flow: Series, all_series: list[Series], unexplained: list[Series]) -> Question | None:
+    """Return a question if the flow's name leaves a doubt.
+
+    Words that the temperatures have too only name the plant, and leave none.
+    """
+    shared = frozenset().union(
+        *(series.meaning.qualifiers for series in all_series if series.meaning.role in ROLES[1:])
+    )
     if not flow.meaning.family and flow.meaning.unknown <= shared:
         return None
-    if unknown:
-        return ask(Doubt.FLOW_HAS_RIVALS, name=flow.name, rivals=_either(unknown))
-    if flow.unit and len(flow.values) and np.abs(flow.values).max() * flow.unit.scale < _LEAST_FLOW_M3H:
+    if unexplained:
+        return ask(Doubt.FLOW_HAS_RIVALS, name=flow.name, rivals=_join_with_or(unexplained))
+    if flow.unit and len(flow.values) and np.abs(flow.values).max() * flow.unit.scale < _MIN_FLOW_M3H:
         return ask(Doubt.NO_FLOW) if flow.meaning.family else ask(Doubt.SMALL_FLOW, name=flow.name)
     return None
 
 
-def guess_pair(free: list[Series], flow: Series | None, given: dict[str, Series]) -> dict[str, Guess]:
-    """For supply and return, unless they are given."""
-    anchors = [one for one in (flow, *given.values()) if one and one.meaning.role]
-    guesses = {role: Guess(given[role]) if role in given else _by_name(role, free, anchors) for role in ROLES[1:]}
+def guess_pair(unassigned: list[Series], flow: Series | None, given: dict[str, Series]) -> dict[str, Guess]:
+    """Return the guesses for "supply" and "return". Those in `given` are taken as they are."""
+    anchors = [series for series in (flow, *given.values()) if series and series.meaning.role]
+    guesses = {
+        role: Guess(given[role]) if role in given else _guess_by_name(role, unassigned, anchors) for role in ROLES[1:]
+    }
     supply, return_ = guesses["supply"].series, guesses["return"].series
-    chosen = [one for one in (flow, supply, return_) if one]
-    rest = [one for one in free if one not in chosen and not any(_is_copy(one, other) for other in chosen)]
-    for role, own, other in (("supply", supply, return_), ("return", return_, supply)):
-        if own and role not in given:
-            pick = _Pick(role, own, other, flow, rest)
-            guesses[role] = _judged(own, [rule(pick) for rule in _PAIR_RULES], [*free, *anchors])
+    chosen = [series for series in (flow, supply, return_) if series]
+    others = [
+        series for series in unassigned if series not in chosen and not any(_is_copy(series, other) for other in chosen)
+    ]
+    for role, picked, partner in (("supply", supply, return_), ("return", return_, supply)):
+        if picked and role not in given:
+            pick = _TemperaturePick(role, picked, partner, flow, others)
+            guesses[role] = _guess_with_doubts(picked, [rule(pick) for rule in _PAIR_RULES], [*unassigned, *anchors])
     return guesses
 
 
-def _judged(own: Series, doubts: list[Question | None], series: list[Series]) -> Guess:
-    waived = tuple(one for one in doubts if one and one.doubt in _WAIVABLE and _are_only_three(series))
-    return Guess(own, next((one for one in doubts if one and one not in waived), None), waived)
+def _guess_with_doubts(picked: Series, questions: list[Question | None], all_series: list[Series]) -> Guess:
+    """Make a guess with the first of the doubts that is not waived."""
+    waived = tuple(
+        question
+        for question in questions
+        if question and question.doubt in _WAIVABLE_DOUBTS and _are_only_three(all_series)
+    )
+    return Guess(
+        picked, next((question for question in questions if question and question not in waived), None), waived
+    )
 
 
-def _are_only_three(series: list[Series]) -> bool:
-    """One flow and two temperatures."""
-    known = [one for one in dict.fromkeys(series) if one.meaning.role or one.unit]
-    flows, supplies, returns = (but_copies(could_be(role, known)) for role in ROLES)
+def _are_only_three(all_series: list[Series]) -> bool:
+    """Return whether the log has no more than one flow and two temperatures."""
+    described = [series for series in dict.fromkeys(all_series) if series.meaning.role or series.unit]
+    flows, supplies, returns = (but_copies(could_be(role, described)) for role in ROLES)
     return len(flows) <= 1 and len({*supplies, *returns}) <= 2
 
 
-def but_copies(series: list[Series]) -> list[Series]:
-    """Of one reading in several units, only the column with the finest steps."""
-    kept: list[Series] = []
-    for one in sorted(series, key=lambda one: -len(np.unique(one.values))):
-        if not any(_is_copy(one, other) for other in kept):
-            kept.append(one)
-    return [one for one in series if one in kept]
+def but_copies(all_series: list[Series]) -> list[Series]:
+    """Drop the columns that repeat another in a different unit. The one with the finest steps stays."""
+    originals: list[Series] = []
+    for series in sorted(all_series, key=lambda series: -len(np.unique(series.values))):
+        if not any(_is_copy(series, other) for other in originals):
+            originals.append(series)
+    return [series for series in all_series if series in originals]
 
 
-def _is_copy(one: Series, two: Series) -> bool:
-    if not (one.unit and two.unit and one.meaning == two.meaning and one.unit.quantity == two.unit.quantity):
+def _is_copy(first: Series, second: Series) -> bool:
+    """Return whether two series hold the same readings in different units."""
+    if not (
+        first.unit and second.unit and first.meaning == second.meaning and first.unit.quantity == second.unit.quantity
+    ):
         return False
-    if one.unit.is_like(two.unit) or not len(one.values) == len(two.values) > 0:
+    if first.unit.is_like(second.unit) or not len(first.values) == len(second.values) > 0:
         return False
-    own, other = (each.values * unit.scale + unit.offset for each, unit in ((one, one.unit), (two, two.unit)))
-    size = np.abs(own).max()
-    return bool(abs((own - other).mean()) < 0.002 * size and np.abs(own - other).max() < 0.03 * size)
+    first_values, second_values = (
+        series.values * unit.scale + unit.offset for series, unit in ((first, first.unit), (second, second.unit))
+    )
+    size = np.abs(first_values).max()
+    return bool(
+        abs((first_values - second_values).mean()) < 0.002 * size
+        and np.abs(first_values - second_values).max() < 0.03 * size
+    )
 
 
-def guess_outdoor(free: list[Series], flow: Series) -> Series | None:
-    """The only column that is named as the outdoor temperature and nothing else, if the flow's rows have it."""
-    named = [one for one in free if is_outdoor_temperature(one.name, one.unit is not None, flow.name)]
+def guess_outdoor(unassigned: list[Series], flow: Series) -> Series | None:
+    """Return the only series that is named as the outdoor temperature and nothing else, if the flow's rows have it."""
+    named = [series for series in unassigned if is_outdoor_temperature(series.name, series.unit is not None, flow.name)]
     if len(named) != 1 or [part.rows for part in named[0].parts] != [part.rows for part in flow.parts]:
         return None
     return named[0] if len(named[0].values) >= 0.8 * len(flow.values) and -45 <= celsius(named[0]) <= 40 else None
 
 
-def _by_name(role: str, free: list[Series], anchors: list[Series]) -> Guess:
-    fitting = _of_circuit([one for one in free if one.meaning.role == role], anchors)
-    fitting = but_copies([one for one in fitting if not one.meaning.family] or fitting)
+def _guess_by_name(role: str, unassigned: list[Series], anchors: list[Series]) -> Guess:
+    fitting = _prefer_same_circuit([series for series in unassigned if series.meaning.role == role], anchors)
+    fitting = but_copies([series for series in fitting if not series.meaning.family] or fitting)
     if not fitting:
         return Guess(None, ask(Doubt.NO_TEMPERATURE, role=role))
     if len(fitting) > 1:
-        return Guess(None, ask(Doubt.SEVERAL_FIT, names=_either(fitting), role=role))
+        return Guess(None, ask(Doubt.SEVERAL_FIT, names=_join_with_or(fitting), role=role))
     return Guess(fitting[0])
 
 
-def _of_circuit(fitting: list[Series], anchors: list[Series]) -> list[Series]:
-    """Those that name the very circuit of a series already settled, if any do. Empty columns count last."""
-    fitting = [one for one in fitting if len(one.values)] or fitting
+def _prefer_same_circuit(fitting: list[Series], anchors: list[Series]) -> list[Series]:
+    """Keep the series that name the same duty and circuit as an anchor, if any do.
+
+    Anchors are the series already settled. Empty columns are kept only if there are no others.
+    """
+    fitting = [series for series in fitting if len(series.values)] or fitting
     for anchor in anchors:
-        fitting = [one for one in fitting if one.meaning.duty and one.meaning.duty == anchor.meaning.duty] or fitting
-        if own := [
-            one for one in fitting if one.meaning.qualifiers and one.meaning.qualifiers == anchor.meaning.qualifiers
-        ]:
-            return own
+        fitting = [
+            series for series in fitting if series.meaning.duty and series.meaning.duty == anchor.meaning.duty
+        ] or fitting
+        qualifiers = anchor.meaning.qualifiers
+        same_circuit = [series for series in fitting if qualifiers and series.meaning.qualifiers == qualifiers]
+        if same_circuit:
+            return same_circuit
     return fitting
 
 
-def are_apart(one: Series, two: Series) -> bool:
-    """Each name has something that the other lacks, or only one is of a side circuit."""
-    if (one.meaning.circuits ^ two.meaning.circuits) & SIDE_CIRCUITS and one.meaning.role and two.meaning.role:
+def are_apart(first: Series, second: Series) -> bool:
+    """Return whether two series seem to be of different circuits.
+
+    That is so if only one is of a side circuit, if one is for cooling and the other is not, or if each name has a word
+    that the other lacks.
+    """
+    if (
+        (first.meaning.circuits ^ second.meaning.circuits) & SIDE_CIRCUITS
+        and first.meaning.role
+        and second.meaning.role
+    ):
         return True
-    for own, other in ((one, two), (two, one)):
+    for series, other in ((first, second), (second, first)):
         is_warm = (
             other.meaning.role != "flow"
             and other.meaning.duty != "cooling"
             and celsius(other) > WARMEST_CHILLED_RETURN_C
         )
-        if own.meaning.duty == "cooling" and (other.meaning.duty == "heating" or is_warm):
+        if series.meaning.duty == "cooling" and (other.meaning.duty == "heating" or is_warm):
             return True
-    first, second = (
-        each.meaning.qualifiers if each.meaning.role and each.meaning.family != "unit" else each.meaning.circuits
-        for each in (one, two)
+    first_words, second_words = (
+        series.meaning.qualifiers
+        if series.meaning.role and series.meaning.family != "unit"
+        else series.meaning.circuits
+        for series in (first, second)
     )
     # "Supply 1" and "Return 2" number their sensors.
-    is_pair = {one.meaning.role, two.meaning.role} == {"supply", "return"}
-    return bool(first - second and second - first) and not (
-        is_pair and all(word.isdecimal() for word in first | second)
-    )
+    is_pair = {first.meaning.role, second.meaning.role} == {"supply", "return"}
+    are_numbered = is_pair and all(word.isdecimal() for word in first_words | second_words)
+    return bool(first_words - second_words and second_words - first_words) and not are_numbered
 
 
-class _Pick(NamedTuple):
-    """A temperature that was picked by its name, and what the rules below hold it against."""
+class _TemperaturePick(NamedTuple):
+    """A temperature that was picked by its name, and the series that the rules below compare it with."""
 
     role: str
-    own: Series
-    other: Series | None  # of the pair
+    series: Series
+    partner: Series | None  # the return of a supply, or the supply of a return
     flow: Series | None
-    rest: list[Series]
+    others: list[Series]  # all that were not picked
 
     def supply_and_return_c(self) -> tuple[float, float]:
-        other_c = celsius(self.other) if self.other else np.nan
-        return (celsius(self.own), other_c) if self.role == "supply" else (other_c, celsius(self.own))
+        partner_c = celsius(self.partner) if self.partner else np.nan
+        return (celsius(self.series), partner_c) if self.role == "supply" else (partner_c, celsius(self.series))
 
 
-def _of_another_circuit(pick: _Pick) -> Question | None:
-    for partner in (pick.flow, pick.other):
-        if partner and are_apart(pick.own, partner):
-            return ask(Doubt.OTHER_CIRCUIT, name=pick.own.name, partner=partner.name)
+def _check_same_circuit(pick: _TemperaturePick) -> Question | None:
+    for other in (pick.flow, pick.partner):
+        if other and are_apart(pick.series, other):
+            return ask(Doubt.OTHER_CIRCUIT, name=pick.series.name, partner=other.name)
     return None
 
 
-def _makes_return_warmer(pick: _Pick) -> Question | None:
-    own, other = pick.own, pick.other
-    if other is None or own.meaning.duty == "cooling" or (own.unit is None) != (other.unit is None):
+def _check_return_is_cooler(pick: _TemperaturePick) -> Question | None:
+    picked, partner = pick.series, pick.partner
+    if partner is None or picked.meaning.duty == "cooling" or (picked.unit is None) != (partner.unit is None):
         return None
     supply_c, return_c = pick.supply_and_return_c()
-    if not return_c > max(supply_c + 1, _AIR_C if own.meaning.family else WARMEST_CHILLED_RETURN_C):
+    if not return_c > max(supply_c + 1, _AIR_C if picked.meaning.family else WARMEST_CHILLED_RETURN_C):
         return None
     # Pipes that stand cool down in any order, so the highest values must show it too.
-    supply, return_ = (own, other) if pick.role == "supply" else (other, own)
-    if own.unit == other.unit and np.quantile(return_.values, 0.9) <= np.quantile(supply.values, 0.9):
+    supply, return_ = (picked, partner) if pick.role == "supply" else (partner, picked)
+    if picked.unit == partner.unit and np.quantile(return_.values, 0.9) <= np.quantile(supply.values, 0.9):
         return None
-    return ask(Doubt.WARM_COOLING if return_c < _WARMEST_COOLED_C else Doubt.WARMER_RETURN, name=own.name)
+    return ask(Doubt.WARM_COOLING if return_c < _WARMEST_COOLED_C else Doubt.WARMER_RETURN, name=picked.name)
 
 
-def _may_be_air(pick: _Pick) -> Question | None:
-    """A cool "T_out" without its "T_in", a cool "Return room", or an "in" and "out" that are cool themselves."""
-    own, other = pick.own.meaning, pick.other and pick.other.meaning
-    lacks_partner = own.family and (other is None or other.family != own.family)
-    names_a_place = other and (own.unknown & ELSEWHERE) - other.unknown
-    is_lone_and_cool = (lacks_partner or names_a_place) and celsius(pick.own) < _WARM_C
+def _check_not_air(pick: _TemperaturePick) -> Question | None:
+    """Doubt a cool "T_out" without its "T_in", a cool "Return room", or an "in" and "out" that are both cool."""
+    picked, partner = pick.series.meaning, pick.partner and pick.partner.meaning
+    lacks_partner = picked.family and (partner is None or partner.family != picked.family)
+    names_a_place = partner and (picked.unknown & ELSEWHERE) - partner.unknown
+    is_lone_and_cool = (lacks_partner or names_a_place) and celsius(pick.series) < _WARM_C
     supply_c, return_c = pick.supply_and_return_c()
-    if is_lone_and_cool or (own.family == "in" and (supply_c < _WARM_C or return_c < 15)):
+    if is_lone_and_cool or (picked.family == "in" and (supply_c < _WARM_C or return_c < 15)):
         is_like_water = not is_lone_and_cool and abs(supply_c - return_c) < _WIDEST_COOL_K
-        return ask(Doubt.COOL_PAIR if is_like_water else Doubt.AIR_OR_COLD_WATER, name=pick.own.name)
+        return ask(Doubt.COOL_PAIR if is_like_water else Doubt.AIR_OR_COLD_WATER, name=pick.series.name)
     return None
 
 
-def _may_be_a_setting(pick: _Pick) -> Question | None:
-    """It stands still while the other moves, and its name has a word more."""
-    own, other = pick.own, pick.other
-    if other is None or len(own.values) <= 10 or not len(other.values):
+def _check_not_setpoint(pick: _TemperaturePick) -> Question | None:
+    """Doubt a temperature that stands still while its partner moves, if its name has a word more."""
+    picked, partner = pick.series, pick.partner
+    if partner is None or len(picked.values) <= 10 or not len(partner.values):
         return None
-    if np.ptp(own.values) == 0 and np.ptp(other.values) > 0 and own.meaning.unknown - other.meaning.unknown:
-        return ask(Doubt.SETTING, name=own.name)
+    if np.ptp(picked.values) == 0 and np.ptp(partner.values) > 0 and picked.meaning.unknown - partner.meaning.unknown:
+        return ask(Doubt.SETTING, name=picked.name)
     return None
 
 
-def _has_rivals(pick: _Pick) -> Question | None:
-    """A name that is not whole yields to any unexplained temperature; one whose words the others share, to a pair."""
-    own, other, flow = pick.own.meaning, pick.other, pick.flow
-    if own.is_whole or (not own.family and flow and own.qualifiers <= flow.meaning.qualifiers):
+def _check_no_rivals(pick: _TemperaturePick) -> Question | None:
+    """Doubt an ambiguous name if another temperature could have the role.
+
+    If the chosen series share its extra words and it forms a pair with its partner, that takes two rivals.
+    """
+    picked, partner, flow = pick.series.meaning, pick.partner, pick.flow
+    if picked.is_whole or (not picked.family and flow and picked.qualifiers <= flow.meaning.qualifiers):
         return None
-    is_shared = own.qualifiers <= frozenset().union(*(one.meaning.qualifiers for one in (other, flow) if one))
-    is_paired = other is not None and other.meaning.family == own.family and own.family in ("", "inlet")
+    is_shared = picked.qualifiers <= frozenset().union(
+        *(series.meaning.qualifiers for series in (partner, flow) if series)
+    )
+    is_paired = partner is not None and partner.meaning.family == picked.family and picked.family in ("", "inlet")
     rivals = _rivals(pick)
     if len(rivals) > (1 if is_shared and is_paired else 0):
-        return ask(Doubt.TEMPERATURE_HAS_RIVALS, name=pick.own.name, role=pick.role, rivals=_either(rivals))
+        return ask(Doubt.TEMPERATURE_HAS_RIVALS, name=pick.series.name, role=pick.role, rivals=_join_with_or(rivals))
     return None
 
 
-def _rivals(pick: _Pick) -> list[Series]:
-    """Above 200, values are in another unit than °C, and any two of them could be alike."""
+def _rivals(pick: _TemperaturePick) -> list[Series]:
+    """Return the other series that could have the pick's role.
+
+    Above 200, values are in another unit than °C, and any two of them could be alike.
+    """
     named = [
-        one for one in pick.rest if one.meaning.role == pick.role and not (pick.flow and are_apart(one, pick.flow))
+        series
+        for series in pick.others
+        if series.meaning.role == pick.role and not (pick.flow and are_apart(series, pick.flow))
     ]
-    own_c = celsius(pick.own)
-    lowest_c = _AIR_C if own_c >= _WARM_C else -30
-    highest_c = np.inf if own_c > 200 else 200
-    return [one for one in unexplained(pick.rest) + named if lowest_c <= celsius(one) <= highest_c]
+    picked_c = celsius(pick.series)
+    lowest_c = _AIR_C if picked_c >= _WARM_C else -30
+    highest_c = np.inf if picked_c > 200 else 200
+    return [series for series in _unexplained_series(pick.others) + named if lowest_c <= celsius(series) <= highest_c]
 
 
-# The first that finds a doubt is asked.
-_PAIR_RULES = _of_another_circuit, _makes_return_warmer, _may_be_air, _may_be_a_setting, _has_rivals
+# The user is asked the question of the first rule that finds a doubt.
+_PAIR_RULES = _check_same_circuit, _check_return_is_cooler, _check_not_air, _check_not_setpoint, _check_no_rivals
 
 
-def _either(series: list[Series]) -> str:
-    names = " or ".join(one.name for one in series[:4])
-    return f"{names} and others" if len(series) > 4 else names
+def _join_with_or(all_series: list[Series]) -> str:
+    names = " or ".join(series.name for series in all_series[:4])
+    return f"{names} and others" if len(all_series) > 4 else names

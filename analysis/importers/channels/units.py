@@ -1,4 +1,4 @@
-"""The unit of each channel: the file's, the user's, or for a temperature °C if nothing speaks against it."""
+"""Resolve each channel's unit: the file's, the user's, or for a temperature °C if nothing speaks against it."""
 
 import re
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from ..tables import Scale, read_unit
 from .roles import celsius, never_falls
 
 CELSIUS = Scale("temperature", 1, 0, "C")
-_EXPLAINED = {
+_UNIT_EXPLANATIONS = {
     "gpm": "US gallons a minute",
     "0.1 l/min": "or any other factor",
     "m3": "a volume register",
@@ -23,14 +23,15 @@ _EXPLAINED = {
 
 
 class UnitFlag(NamedTuple):
-    """The flag that gives a channel's unit."""
+    """The command-line flag that gives the unit of one kind of channel."""
 
     field: str  # of LogOptions
     quantities: tuple[str, ...]  # that the unit may be of
-    usual: tuple[str, ...]
+    usual: tuple[str, ...]  # the units that are offered as answers
 
     def ask(self, doubt: Doubt, **facts: Any) -> Question:
-        candidates = explained({name: _EXPLAINED.get(name, "") for name in self.usual})
+        """Make a question that this flag answers, with the usual units as its candidates."""
+        candidates = explained({name: _UNIT_EXPLANATIONS.get(name, "") for name in self.usual})
         return ask(doubt, field=self.field, candidates=candidates, **facts)
 
 
@@ -43,11 +44,14 @@ VOLUME = UnitFlag("reference_volume_unit", ("volume",), ("m3", "l"))
 
 
 def given_unit(options: LogOptions, flag: UnitFlag, role: str) -> Scale | None:
-    """--temperature-unit F,C is for supply and return."""
+    """Return the unit that the user has given for this role, or None.
+
+    "--temperature-unit F,C" gives the supply's and the return's.
+    """
     if (text := getattr(options, flag.field)) is None:
         return None
-    both = re.split(r"(?<!\d),|,(?!\d)", text) if flag.field == "temperature_unit" else [text]
-    unit = read_unit(both[-1 if role == "return" else 0])
+    texts = re.split(r"(?<!\d),|,(?!\d)", text) if flag.field == "temperature_unit" else [text]
+    unit = read_unit(texts[-1 if role == "return" else 0])
     if unit and unit.quantity == "resistance" and flag is AIR:
         return None
     if unit is None and (number := re.match(r"\s*[1-9]\d*[.,]\d\d0(?!\d)", text)):
@@ -59,21 +63,25 @@ def given_unit(options: LogOptions, flag: UnitFlag, role: str) -> Scale | None:
 
 
 def with_divisor(unit: Scale, part: Part) -> Scale:
-    """The file's row of divisors applies to a unit that has no factor of its own."""
+    """Apply the file's row of divisors to a unit, unless that has a factor of its own."""
     return unit.times(part.stated.factor) if unit.factor == 1 else unit
 
 
 class Units:
-    """Settles units one channel after the other. What is in doubt comes back as a question."""
+    """The rules that resolve units, one channel after the other.
+
+    It appends to the list of warnings that it is given.
+    """
 
     def __init__(self, options: LogOptions, warnings: list[str]) -> None:
         self._options = options
         self._warnings = warnings
 
     def of(self, series: Series, flag: UnitFlag, role: str) -> dict[Part, Scale] | Question:
+        """Return the unit of each part of a series, or the question that must be answered first."""
         given = given_unit(self._options, flag, role)
-        overrides = given is not None and _overrides(given, series)
-        if overrides:
+        is_overridden = given is not None and _does_override(given, series)
+        if is_overridden:
             facts = {"name": series.name, "stated": series.unit, "given": given, "flag": flag_of(flag.field)}
             if flag.field in self._options.from_mapping:
                 return flag.ask(Doubt.OTHER_UNIT_GIVEN, **facts)
@@ -82,18 +90,20 @@ class Units:
             return flag.ask(Doubt.IMPERIAL_TITLE, name=series.name)
         units = {}
         for part in series.parts:
-            unit = part.stated.unit if part.stated.unit and not overrides else _unstated_unit(part, given, flag)
+            unit = part.stated.unit if part.stated.unit and not is_overridden else _unstated_unit(part, given, flag)
             if unit is None or unit.quantity not in flag.quantities:
-                return _why_no_unit(series, part, unit, flag)
+                return _missing_unit_question(series, part, unit, flag)
             units[part] = unit
-        if len(kinds := sorted({one.quantity for one in units.values()})) > 1:
+        quantities = sorted({unit.quantity for unit in units.values()})
+        if len(quantities) > 1:
             raise InputError(
-                f"column {series.name} is a {kinds[0]} in one file and a {kinds[1]} in another; replay them apart"
+                f"column {series.name} is a {quantities[0]} in one file and a {quantities[1]} in another; "
+                "replay them apart"
             )
         return units
 
     def counts(self, volume: Series) -> str | Question:
-        """Whether a volume is a running total, or that of each row."""
+        """Return "total" if a volume is a running total, "step" if it is that of each row, or else a question."""
         if self._options.flow_counts:
             return self._options.flow_counts
         if never_falls(volume):
@@ -104,7 +114,7 @@ class Units:
         return ask(Doubt.TOTAL_OR_STEP, name=volume.name, extent=volume.extent)
 
     def check_rate(self, flow: Series) -> Question | None:
-        """A flow that only rises may be a register."""
+        """Return a question if a flow has no stated unit and only rises, since it may be a register."""
         if self._options.flow_counts:
             raise InputError("--flow-counts is for a volume or pulses; give their unit, as in --flow-unit '10 l'")
         if flow.unit or not never_falls(flow) or (np.diff(flow.values) < 0).any():
@@ -116,24 +126,26 @@ class Units:
 
 
 def _stated_units(series: Series) -> list[Scale]:
-    return [one for part in series.parts for one in (part.stated.unit, *part.row_units) if one]
+    return [unit for part in series.parts for unit in (part.stated.unit, *part.row_units) if unit]
 
 
-def _overrides(given: Scale, series: Series) -> bool:
-    """Whether the flag contradicts the files. Where only some of them state a unit, the flag is for the others."""
+def _does_override(given: Scale, series: Series) -> bool:
+    """Return whether the flag contradicts the files. Where only some of them state a unit, it is for the others."""
     if not all(part.stated.unit for part in series.parts):
         return False
     factor = series.parts[0].stated.factor
-    return not any(given.is_like(one) or given.is_like(one.times(1 / factor)) for one in _stated_units(series))
+    return not any(given.is_like(unit) or given.is_like(unit.times(1 / factor)) for unit in _stated_units(series))
 
 
 def _may_be_imperial(series: Series) -> bool:
-    stated = _stated_units(series)
-    is_gallons = stated and re.match("gal|gpm", stated[0].name)
+    """Return whether the unit is in US gallons while the file's title speaks of imperial ones."""
+    units = _stated_units(series)
+    is_gallons = units and re.match("gal|gpm", units[0].name)
     return bool(is_gallons and re.search(r"(?i)\b(imp(erial)?|uk)\b", series.parts[0].table.preamble))
 
 
 def _unstated_unit(part: Part, given: Scale | None, flag: UnitFlag) -> Scale | None:
+    """Return the user's unit for a part or, for a temperature about whose unit the file says nothing, °C."""
     if given:
         return with_divisor(given, part)
     if "temperature" in flag.quantities and not part.stated.doubt and not _unknown_text(part):
@@ -141,27 +153,27 @@ def _unstated_unit(part: Part, given: Scale | None, flag: UnitFlag) -> Scale | N
     return None
 
 
-def _why_no_unit(series: Series, part: Part, wrong: Scale | None, flag: UnitFlag) -> Question:
+def _missing_unit_question(series: Series, part: Part, wrong_unit: Scale | None, flag: UnitFlag) -> Question:
     name = f"{series.name} in {part.table.path.name}" if len(series.parts) > 1 else series.name
     if part.stated.doubt:
         return flag.ask(Doubt.UNCLEAR_UNIT, name=name, extent=series.extent, reason=part.stated.doubt)
-    if text := wrong or _unknown_text(part):
+    if text := wrong_unit or _unknown_text(part):
         return flag.ask(Doubt.UNKNOWN_UNIT, name=name, extent=series.extent, text=text, quantity=flag.quantities[0])
     return flag.ask(Doubt.NO_UNIT, name=name, extent=series.extent)
 
 
 def _unknown_text(part: Part) -> str:
-    """What stands in the place of a unit and is not understood, unlike "Avg" or "primary"."""
-    unknown = (
+    """Return a text that stands in the place of a unit and is not understood, unlike "Avg" or "primary"."""
+    texts = (
         text
         for text in part.stated.remarks
         if any(len(word) > 1 and not word.isdecimal() for word in meaning(text).unknown) or re.search("[°/]", text)
     )
-    return next(unknown, "")
+    return next(texts, "")
 
 
 def temperature_doubt(supply: float, return_: float) -> Question | None:
-    """For usual values that have no unit: what else than °C they may be."""
+    """Return a question if these typical temperatures, which have no unit, may be in another unit than °C."""
     low, high = sorted((supply, return_))
     if 250 < low <= high < 480:
         units = "K, or tenths of °C"
@@ -176,13 +188,14 @@ def temperature_doubt(supply: float, return_: float) -> Question | None:
     return TEMPERATURE.ask(Doubt.HARDLY_CELSIUS, supply=supply, return_=return_, units=units)
 
 
-def speaks_of_fahrenheit(series: list[Series], flow_unit: Scale | None) -> str:
-    for one in series:
-        if one.unit and one.unit.name == "F":
-            return f"column {one.name} is in °F"
-        if one.meaning.duty == "cooling" and one.meaning.role == "supply" and celsius(one) > 32:
-            return f"column {one.name} is too warm for chilled water in °C"
+def speaks_of_fahrenheit(all_series: list[Series], flow_unit: Scale | None) -> str:
+    """Return a phrase for anything in the log that suggests °F, or "" if nothing does."""
+    for series in all_series:
+        if series.unit and series.unit.name == "F":
+            return f"column {series.name} is in °F"
+        if series.meaning.duty == "cooling" and series.meaning.role == "supply" and celsius(series) > 32:
+            return f"column {series.name} is too warm for chilled water in °C"
     if flow_unit and re.match("gal|gpm|ft3|lb", flow_unit.name):
         return f"the flow is in {flow_unit.name}"
-    titles = " ".join({part.table.preamble for one in series for part in one.parts})
+    titles = " ".join({part.table.preamble for series in all_series for part in series.parts})
     return "the title speaks of °F" if re.search(r"(?i)fahrenheit|(°|deg\.? ?)f\b", titles) else ""

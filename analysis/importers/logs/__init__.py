@@ -1,4 +1,11 @@
-"""Other loggers' tables as a recording: their rows in order, the channels aligned, and what is odd about them."""
+"""Read another logger's channels in full, and present them as a recording.
+
+`ForeignLog` is the entry point. For each pass it makes a `LogReader`, which has a `ChannelStream` for each group of
+channels that share their rows. A stream parses its rows, puts them in order, and notes their `RowAnomalies`. The other
+streams are then interpolated to the flow's times. All of this works frame by frame, in bounded memory.
+
+The package also saves and loads mappings, which are the answers for one logger's files, and reads `Weather` files.
+"""
 
 from ..series import LogOptions, OpenQuestions, Question, flag_of
 from .foreign_log import ForeignLog, LogBatch

@@ -1,4 +1,4 @@
-"""A flow from a volume register or from pulses. Its trapezoids add up to the volume that was counted."""
+"""Derive a flow from a volume register or from pulses, such that its trapezoids add up to the counted volume."""
 
 from collections.abc import Iterable, Iterator
 
@@ -10,41 +10,46 @@ from .gap_limit import GapLimit
 from .row_anomalies import OddRows
 from .row_order import with_neighbours
 
-_LEAP = 30  # times the usual highest gain
+_LEAP_FACTOR = 30  # times the highest usual rate
 
 
-def as_flow(frames: Iterable[pl.DataFrame], counts: str, limit: GapLimit, odd_rows: OddRows) -> Iterator[pl.DataFrame]:
-    """`flow_m3h` comes in as m³: a running "total", or that of each "step"."""
-    for rows, own in with_neighbours(frames):
+def as_flow(
+    frames: Iterable[pl.DataFrame], count_mode: str, gap_limit: GapLimit, anomalies: OddRows
+) -> Iterator[pl.DataFrame]:
+    """Convert the column `flow_m3h`, which comes in as m³, to a flow.
+
+    The `count_mode` says whether it holds a running "total", or the volume of each "step".
+    """
+    for rows, inner in with_neighbours(frames):
         time_ms, volume_m3 = rows["time_ms"].to_numpy(), rows["flow_m3h"].to_numpy()
         steps_s = np.diff(time_ms) / 1000
-        is_counted = steps_s <= rows["max_gap_s"].fill_null(limit.usual_s).to_numpy()[1:]
+        is_counted = steps_s <= rows["max_gap_s"].fill_null(gap_limit.usual_s).to_numpy()[1:]
         with np.errstate(all="ignore"):
-            if counts == "total":
-                gains_m3 = np.diff(volume_m3)
-                is_break = is_counted & _is_break(gains_m3 / steps_s)
-                odd_rows.resets.add(rows["line"][own].filter(np.append(False, is_break)[own]))
+            if count_mode == "total":
+                increments_m3 = np.diff(volume_m3)
+                is_break = is_counted & _is_break(increments_m3 / steps_s)
+                anomalies.resets.add(rows["line"][inner].filter(np.append(False, is_break)[inner]))
                 is_counted &= ~is_break
-                flow_m3h = 3600 * _both_sides(gains_m3, is_counted) / _both_sides(steps_s, is_counted)
-            else:
                 flow_m3h = (
-                    3600 * volume_m3 * _both_sides(np.ones(len(steps_s)), is_counted) / _both_sides(steps_s, is_counted)
+                    3600 * _sum_adjacent_steps(increments_m3, is_counted) / _sum_adjacent_steps(steps_s, is_counted)
                 )
-                flow_m3h[1:][~is_counted] = np.nan  # the row after a gap may hold all of it, or none
-        yield rows[own].with_columns(flow_m3h=flow_m3h[own])
+            else:
+                step_counts = _sum_adjacent_steps(np.ones(len(steps_s)), is_counted)
+                flow_m3h = 3600 * volume_m3 * step_counts / _sum_adjacent_steps(steps_s, is_counted)
+                flow_m3h[1:][~is_counted] = np.nan  # the row after a gap may hold all the gap's volume, or none
+        yield rows[inner].with_columns(flow_m3h=flow_m3h[inner])
 
 
-def _both_sides(of_steps: Floats, is_counted: Bools) -> Floats:
-    """For each row, the sum of the step before it and the step after."""
-    padded = np.pad(np.where(is_counted, of_steps, 0), 1)
+def _sum_adjacent_steps(per_step: Floats, is_counted: Bools) -> Floats:
+    """Return for each row the sum of the step before it and the step after it, as far as they are counted."""
+    padded = np.pad(np.where(is_counted, per_step, 0), 1)
     return padded[:-1] + padded[1:]
 
 
 def _is_break(rates: Floats) -> Bools:
-    """A register that is reset or runs over falls; after an exchange it may leap."""
+    """Mark the steps in which a register falls, as when it is reset or runs over, or leaps, as after an exchange."""
     rising = rates[rates > 0]
-    return (rates < 0) | (
-        rates > _LEAP * np.quantile(rising, 0.99 if len(rising) > 500 else 0.9, method="lower")
-        if len(rising)
-        else False
-    )
+    if not len(rising):
+        return rates < 0
+    usual_highest = np.quantile(rising, 0.99 if len(rising) > 500 else 0.9, method="lower")
+    return (rates < 0) | (rates > _LEAP_FACTOR * usual_highest)

@@ -1,4 +1,4 @@
-"""What there is to ask and to say about the files behind the channels."""
+"""Questions, descriptions and warnings about the files that the channels are read from."""
 
 import re
 from collections.abc import Iterator
@@ -11,81 +11,93 @@ from .stream import Stream
 Channels = dict[str, Channel]
 
 
-def _parts(channels: Channels) -> list[Part]:
+def _all_parts(channels: Channels) -> list[Part]:
     return [part for channel in channels.values() for part in channel.series.parts]
 
 
 def numerals_of(channels: Channels) -> dict[Table, Numerals]:
-    """A temperature is under a thousand, so its 90.000 shows the decimal mark. In a long file it shares its column."""
-    small: dict[Table, list[int]] = {part.table: [] for part in _parts(channels)}
+    """Return a number parser for each table in use.
+
+    A temperature is under a thousand, so its 90.000 shows the decimal mark. In a long file, other series share that
+    column.
+    """
+    small_columns: dict[Table, list[int]] = {part.table: [] for part in _all_parts(channels)}
     for channel in channels.values():
         for part, unit in channel.units.items():
             if unit.quantity == "temperature" and unit.factor == 1:
-                small[part.table].append(part.column)
-    return {table: Numerals(table, columns) for table, columns in small.items()}
+                small_columns[part.table].append(part.column)
+    return {table: Numerals(table, columns) for table, columns in small_columns.items()}
 
 
 def file_questions(catalogue: Catalogue, channels: Channels, is_complete: bool, is_zone_known: bool) -> list[Question]:
-    """Those of the files in use; while the channels are not complete, of all."""
-    questions = [*_of_time_columns(catalogue, channels, is_complete), *_of_decimal_marks(channels)]
+    """Return the questions about the files in use or, while the channels are not complete, about all files."""
+    questions = [*_time_column_questions(catalogue, channels, is_complete), *_decimal_mark_questions(channels)]
     if not is_zone_known:
-        questions += _of_zones(channels)
+        questions += _zone_questions(channels)
     return questions
 
 
-def _of_time_columns(catalogue: Catalogue, channels: Channels, is_complete: bool) -> Iterator[Question]:
-    used = {part.table for part in _parts(channels)}
+def _time_column_questions(catalogue: Catalogue, channels: Channels, is_complete: bool) -> Iterator[Question]:
+    used = {part.table for part in _all_parts(channels)}
     for file in catalogue.files:
         if file.table in used or not is_complete:
             where = f"in {file.table.path.name}, " if len(catalogue.files) > 1 else ""
             yield from (question._replace(cause=where + question.cause) for question in file.questions)
 
 
-def _of_decimal_marks(channels: Channels) -> Iterator[Question]:
-    numerals = numerals_of(channels)
-    for part in sorted(_parts(channels), key=lambda part: part.meaning.role == "flow"):
+def _decimal_mark_questions(channels: Channels) -> Iterator[Question]:
+    number_parsers = numerals_of(channels)
+    for part in sorted(_all_parts(channels), key=lambda part: part.meaning.role == "flow"):
         try:
-            numerals[part.table].read(part.column, part.first_cells)
-        except UnsureMark as unsure:
-            yield ask(Doubt.DECIMAL_MARK, reason=unsure.cause)
+            number_parsers[part.table].read(part.column, part.first_cells)
+        except UnsureMark as error:
+            yield ask(Doubt.DECIMAL_MARK, reason=error.cause)
 
 
-def _of_zones(channels: Channels) -> Iterator[Question]:
-    clocks = {part.clock: part.table.path.name for part in _parts(channels) if part.clock}
-    local = [clock for clock in clocks if clock.needs_zone]
-    fixed = [clock for clock in clocks if not clock.needs_zone and not clock.is_elapsed]
-    if unknown := [clock.unknown_zone for clock in local if clock.unknown_zone]:
+def _zone_questions(channels: Channels) -> Iterator[Question]:
+    file_names = {part.clock: part.table.path.name for part in _all_parts(channels) if part.clock}
+    local = [parser for parser in file_names if parser.needs_zone]
+    fixed = [parser for parser in file_names if not parser.needs_zone and not parser.is_elapsed]
+    if unknown := [parser.unknown_zone for parser in local if parser.unknown_zone]:
         yield ask(Doubt.UNKNOWN_ZONE, zone=unknown[0])
     elif local and fixed:
-        yield ask(Doubt.MIXED_ZONES, fixed=clocks[fixed[0]], local=clocks[local[0]])
+        yield ask(Doubt.MIXED_ZONES, fixed=file_names[fixed[0]], local=file_names[local[0]])
 
 
 def describe_files(catalogue: Catalogue, channels: Channels, streams: list[Stream]) -> Iterator[str]:
-    """Files that are read alike share a line."""
-    commas = {table for stream in streams for table, own in stream.numerals.items() if "," in own.marks.values()}
-    alike: dict[tuple[str, ...], list[str]] = {}
+    """Yield lines that say how the files are read. Files that are read alike share a line."""
+    with_decimal_comma = {
+        table
+        for stream in streams
+        for table, number_parser in stream.numerals.items()
+        if "," in number_parser.marks.values()
+    }
+    names_by_description: dict[tuple[str, ...], list[str]] = {}
     by_table: dict[Table, list[Timestamps | None]] = {}
-    for part in _parts(channels):
+    for part in _all_parts(channels):
         by_table.setdefault(part.table, []).append(part.clock)
-    for table, clocks in by_table.items():
+    for table, parsers in by_table.items():
         times = (
-            f"time: {' + '.join(table.layout.names[column] for column in clock.columns)} ({clock.description})"
-            for clock in clocks
-            if clock
+            f"time: {' + '.join(table.layout.names[column] for column in parser.columns)} ({parser.description})"
+            for parser in parsers
+            if parser
         )
-        description = f"{table.description}, decimal comma" if table in commas else table.description
-        alike.setdefault((description, *dict.fromkeys(times)), []).append(table.path.name)
-    for (description, *times), names in alike.items():
+        description = f"{table.description}, decimal comma" if table in with_decimal_comma else table.description
+        names_by_description.setdefault((description, *dict.fromkeys(times)), []).append(table.path.name)
+    for (description, *times), names in names_by_description.items():
         files = " and ".join(names) if len(names) < 3 else f"{len(names)} files, {names[0]} to {names[-1]}"
         yield f"{files}: {description}" if len(catalogue.files) > 1 else description
         yield from times
-    if meters := dict.fromkeys(part.meter for part in _parts(channels) if part.meter in catalogue.meters):
+    if meters := dict.fromkeys(part.meter for part in _all_parts(channels) if part.meter in catalogue.meters):
         yield f"meter: {', '.join(meters)}"
 
 
 def title_warnings(channels: Channels, is_fluid_known: bool, is_zone_known: bool) -> Iterator[str]:
-    """Free text is not obeyed, but it should not be overlooked."""
-    parts = _parts(channels)
+    """Yield warnings about a fluid, a factor or a zone that a file's title mentions.
+
+    Free text is not obeyed, but it should not be overlooked.
+    """
+    parts = _all_parts(channels)
     titles = " ".join(dict.fromkeys(part.table.preamble for part in parts))
     names = " ".join(channel.series.name for channel in channels.values())
     if not is_fluid_known and re.search(r"(?i)gly[ck]ol|\b(brine|sole)\b|antifreeze|frostschutz", f"{titles} {names}"):
@@ -100,34 +112,35 @@ def title_warnings(channels: Channels, is_fluid_known: bool, is_zone_known: bool
 
 
 def file_warnings(catalogue: Catalogue, channels: Channels) -> Iterator[str]:
+    """Yield the warnings about files and rows that are left out, and about elapsed times."""
     yield from catalogue.warnings
-    yield from _of_unused_files(catalogue, channels)
-    parts = _parts(channels)
-    for clock in {part.clock for part in parts if part.clock}:
-        yield from clock.warnings
+    yield from _unused_file_warnings(catalogue, channels)
+    parts = _all_parts(channels)
+    for parser in {part.clock for part in parts if part.clock}:
+        yield from parser.warnings
     if len({part.table for part in parts if part.clock and part.clock.is_elapsed}) > 1:
         yield "the files count elapsed time, and are taken to begin together; if not, give --offset"
     used = {part.table for part in parts}
     for table in (file.table for file in catalogue.files if file.table in used):
-        yield from _of_unused_rows(table, table.path.name if len(catalogue.files) > 1 else "the file")
+        yield from _unused_row_warnings(table, table.path.name if len(catalogue.files) > 1 else "the file")
 
 
-def _of_unused_files(catalogue: Catalogue, channels: Channels) -> Iterator[str]:
-    used = {part.table for part in _parts(channels)}
+def _unused_file_warnings(catalogue: Catalogue, channels: Channels) -> Iterator[str]:
+    used = {part.table for part in _all_parts(channels)}
     used |= {part.table for part in catalogue.parts if part.meter in catalogue.meters}
     if unused := [file.table.path.name for file in catalogue.files if file.table not in used]:
         more = ", …" if len(unused) > 5 else ""
         yield f"{', '.join(unused[:5])}{more}: has none of the columns in use, and is left out"
-    flow = {part.table for part in channels["flow"].series.parts}
-    alike = {part.table for role in ("supply", "return") for part in channels[role].series.parts}
-    if flow < alike:
+    flow_tables = {part.table for part in channels["flow"].series.parts}
+    temperature_tables = {part.table for role in ("supply", "return") for part in channels[role].series.parts}
+    if flow_tables < temperature_tables:
         yield (
-            f"the flow is taken from only {len(flow)} of the {len(alike)} files; to join two columns, "
-            "write --flow 'A|B'"
+            f"the flow is taken from only {len(flow_tables)} of the {len(temperature_tables)} files; "
+            "to join two columns, write --flow 'A|B'"
         )
 
 
-def _of_unused_rows(table: Table, name: str) -> Iterator[str]:
+def _unused_row_warnings(table: Table, name: str) -> Iterator[str]:
     if above := [index + 1 for index in table.layout.passed_over if index < table.layout.header]:
         yield f"{len(above)} rows above the header of {name}, from line {above[0]}, look like data and are left out"
     if table.cut_line:

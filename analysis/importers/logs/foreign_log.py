@@ -1,4 +1,4 @@
-"""Other loggers' files as a recording."""
+"""`ForeignLog`, which runs the import pipeline and presents another logger's files as a recording."""
 
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
@@ -30,11 +30,13 @@ from .reader import Reader
 from .row_order import one_ahead
 from .stream import Stream, share_rows
 
-_READING_EVERY_MS = 300_000  # of a register with times of its own, more are not kept
+_READING_EVERY_MS = 300_000  # of a register with times of its own, only one reading in this time is kept
 
 
 @dataclass(frozen=True)
 class LogBatch:
+    """A batch of a log's samples, with the meter that computes them and the reference's registers in the same rows."""
+
     time_ms: Ints
     samples: Samples
     meter: Meter
@@ -45,134 +47,170 @@ class LogBatch:
 
     @property
     def installation(self) -> Installation:
+        """The installation that the samples are computed with."""
         return self.meter.installation
 
     @property
     def t_outdoor_c(self) -> Floats | None:
+        """The outdoor temperatures, if the log has them."""
         return self.samples.t_outdoor_c
 
     def compute(self, state: State) -> Results:
+        """Compute the results of these samples, continuing from `state`."""
         return self.meter.compute(self.samples, state)
 
     def marks(self, before: Totals) -> list[Mark]:
+        """Return no timed totals, since only a store has them."""
         return []
 
 
 class ForeignLog(Recording):
+    """Another logger's files as a recording, with a point for each meter that was asked for."""
+
     def __init__(
         self, source: Path | Sequence[Path], options: LogOptions, setup: Setup | None = None, point: str | None = None
     ) -> None:
-        """With a setup, its corrections and budget apply. Raises OpenQuestions with all that is in doubt."""
+        """Open the files and select the channels, or raise OpenQuestions with all that is in doubt.
+
+        With a setup, its corrections and budget apply.
+        """
         paths = [source] if isinstance(source, Path) else list(source)
         super().__init__(paths[0])
         self.name = f"{paths[0]} and {len(paths) - 1} more" if len(paths) > 1 else str(paths[0])
-        self.options, self._setup = options, setup
+        self.options = options
+        self._setup = setup
         self.timezone = options.timezone or (setup.timezone if setup else "UTC")
+        # The pass that is being read: its reader, its channels and its batches.
         self._pass: tuple[Reader, Choice, Generator[LogBatch, None, None]] | None = None
-        self._campaign = Campaign(paths)
+        self._input_files = Campaign(paths)
         try:
-            self._settle(point)
+            self._select_channels(point)
         except BaseException:
             self.close()
             raise
 
-    def _settle(self, point: str | None) -> None:
+    def _select_channels(self, point: str | None) -> None:
         options = self.options
-        self.catalogue = catalogue = Catalogue(self._campaign, options, self.timezone)
-        meters, questions = self._meters(point)
-        series = {name: catalogue.series(own) for name, own in meters.items()}
-        self._choices = {name: Choice(catalogue, own, options, self._installation(1)) for name, own in series.items()}
-        self._choice = next(iter(self._choices.values()))
+        self.catalogue = catalogue = Catalogue(self._input_files, options, self.timezone)
+        meters, questions = self._meters_by_point(point)
+        series_by_point = {name: catalogue.series(point_meters) for name, point_meters in meters.items()}
+        self._selections = {
+            name: Choice(catalogue, series, options, self._installation(1)) for name, series in series_by_point.items()
+        }
+        self._selection = next(iter(self._selections.values()))
         questions += catalogue.questions
-        for choice in self._choices.values():
+        for selection in self._selections.values():
             is_zone_known = bool(options.timezone or self._setup)
             questions += (
-                file_questions(catalogue, choice.channels, not choice.questions, is_zone_known) + choice.questions
+                file_questions(catalogue, selection.channels, not selection.questions, is_zone_known)
+                + selection.questions
             )
         if not questions and self._setup and self._setup.settings.ambient_channel and not options.ambient:
             questions.append(ask(Doubt.NO_AMBIENT))
         if questions and catalogue.is_garbled:
             questions.insert(0, ask(Doubt.GARBLED_HEADER))
         if questions:
-            raise OpenQuestions(self.name, questions, catalogue.listing(next(iter(series.values()))))
-        for choice in self._choices.values():
-            apply_offsets(options.offset, choice.channels.values())
+            raise OpenQuestions(self.name, questions, catalogue.listing(next(iter(series_by_point.values()))))
+        for selection in self._selections.values():
+            apply_offsets(options.offset, selection.channels.values())
         if "reference" in self.channels:
             self.register_name = self.channels["reference"].series.name[:200]
 
-    def _meters(self, point: str | None) -> tuple[dict[str, list[str]], list[Question]]:
-        """By the name of each point to come, the meters whose rows it has. While that is open, the first."""
-        known, wanted = self.catalogue.meters, self.options.meter
+    def _meters_by_point(self, point: str | None) -> tuple[dict[str, list[str]], list[Question]]:
+        """Return the meters whose rows each point gets, by the point's name, and any question about that.
+
+        While the question is open, the first meter stands in.
+        """
+        meter_names, wanted = self.catalogue.meters, self.options.meter
         if wanted is None:
-            wanted = next((name for name in (point, self._setup and self._setup.name) if name in known), None)
-        if not known:
+            wanted = next((name for name in (point, self._setup and self._setup.name) if name in meter_names), None)
+        if not meter_names:
             if wanted and wanted != "all" and not matching(wanted, [part.meter for part in self.catalogue.parts]):
                 raise InputError(
                     f"{self.name}: no column names a meter {wanted}; give --meter-column, or leave out --meter"
                 )
             return {"": []}, []
         if wanted is None:
-            return {known[0]: known[:1]}, [self._which_meter()]
+            return {meter_names[0]: meter_names[:1]}, [self._meter_question()]
         return self._meters_called(wanted), []
 
-    def _which_meter(self) -> Question:
-        known = self.catalogue.meters
-        file = next(one for one in self.catalogue.files if one.meter_column is not None)
-        candidates = [*map(Candidate, known), Candidate("all", ("each as a point of its own",))]
+    def _meter_question(self) -> Question:
+        meter_names = self.catalogue.meters
+        file = next(file for file in self.catalogue.files if file.meter_column is not None)
+        candidates = [*map(Candidate, meter_names), Candidate("all", ("each as a point of its own",))]
         name = file.table.label(file.meter_column or 0)
-        return ask(Doubt.SEVERAL_METERS, candidates=candidates, name=name, count=len(known))
+        return ask(Doubt.SEVERAL_METERS, candidates=candidates, name=name, count=len(meter_names))
 
     def _meters_called(self, wanted: str) -> dict[str, list[str]]:
-        """One by its name, all as points of their own, or several that a pattern joins into one point."""
-        known = self.catalogue.meters
-        if found := [known[place] for place in matching(wanted, known)]:
-            return {found[0]: found[:1]}
+        """Resolve --meter.
+
+        It gives one meter by its name, "all" as points of their own, or several that a pattern joins into one point.
+        """
+        meter_names = self.catalogue.meters
+        if matches := [meter_names[index] for index in matching(wanted, meter_names)]:
+            return {matches[0]: matches[:1]}
         if wanted.lower() == "all":
-            return {name: [name] for name in known}
-        if found := [name for name in known if any(fnmatchcase(name, one) for one in wanted.split("|"))]:
-            return {wanted: found}
-        raise InputError(f"{self.name}: has no meter {wanted}; check --meter: {choices(wanted, known)}")
+            return {name: [name] for name in meter_names}
+        if matches := [
+            name for name in meter_names if any(fnmatchcase(name, pattern) for pattern in wanted.split("|"))
+        ]:
+            return {wanted: matches}
+        raise InputError(f"{self.name}: has no meter {wanted}; check --meter: {choices(wanted, meter_names)}")
 
     @property
     def channels(self) -> dict[str, Channel]:
-        """By role, of the point that was read last."""
-        return self._choice.channels
+        """The channels of the point that was read last, by role."""
+        return self._selection.channels
 
     def point_names(self) -> list[str]:
-        return list(self._choices) if len(self._choices) > 1 else []
+        """Return the names of the meters, or none if there is only one."""
+        return list(self._selections) if len(self._selections) > 1 else []
 
     def inputs(self) -> list[tuple[str, str]]:
+        """Return the name and the SHA-256 of each file."""
         return [
-            (str(file.path if len(self._campaign.files) > 1 else file.path.name), sha256(file.location))
-            for file in self._campaign.files
+            (str(file.path if len(self._input_files.files) > 1 else file.path.name), sha256(file.location))
+            for file in self._input_files.files
         ]
 
     @property
     def locations(self) -> list[Path]:
-        return [file.location for file in self._campaign.files]
+        """Where the input files are on disk."""
+        return [file.location for file in self._input_files.files]
 
     def close(self) -> None:
+        """Stop reading, and remove the unpacked files."""
         if self._pass:
             self._pass[2].close()
-        self._campaign.close()
+        self._input_files.close()
 
     def tracks(self, point: str | None, window: Window) -> Iterator[Track]:
-        """Reading a track may raise OutOfOrder. Asked again, it then sorts."""
-        for meter in [point] if point in self._choices else self._choices:
-            self._choice = choice = self._choices[meter or ""]
-            name = meter if self.point_names() else self._setup.name if self._setup else point or meter
-            reader = Reader(choice.channels, numerals_of(choice.channels), self.options.max_gap_s)
-            self._pass = reader, choice, self._batches(reader)
+        """Yield a track for the point, or for each meter.
+
+        Reading one may raise RowsOutOfOrder. When the tracks are asked for again after that, their rows are sorted.
+        """
+        for meter in [point] if point in self._selections else self._selections:
+            self._selection = selection = self._selections[meter or ""]
+            if self.point_names():
+                name = meter
+            elif self._setup:
+                name = self._setup.name
+            else:
+                name = point or meter
+            reader = Reader(selection.channels, numerals_of(selection.channels), self.options.max_gap_s)
+            self._pass = reader, selection, self._batches(reader)
             yield Track(
                 name or self.path.name or self.name,
                 self._setup.site if self._setup else "",
                 self.timezone,
                 self._pass[2],
                 window,
-                is_outdoor_unit_assumed="outdoor" in choice.channels and choice.channels["outdoor"].is_unit_assumed,
+                is_outdoor_unit_assumed="outdoor" in selection.channels
+                and selection.channels["outdoor"].is_unit_assumed,
             )
 
     def rehearse(self) -> None:
+        """Read all tracks once, so that a later pass neither finds them out of order nor misread."""
         try:
             for track in self.tracks(None, Window()):
                 deque(track.batches, maxlen=0)
@@ -197,28 +235,30 @@ class ForeignLog(Recording):
                     registers = [columns.pop(name, None) for name in (REGISTER, VOLUME_REGISTER)]
                     samples = Samples(time_ms / 1000, **columns)
                     for start in range(0, len(frame), BATCH_SAMPLES):
-                        part = slice(start, start + BATCH_SAMPLES)
+                        rows = slice(start, start + BATCH_SAMPLES)
                         yield LogBatch(
-                            time_ms[part],
-                            samples[part],
+                            time_ms[rows],
+                            samples[rows],
                             meter,
                             self._setup,
-                            *(None if values is None else values[part] for values in registers),
+                            *(None if values is None else values[rows] for values in registers),
                         )
         except OutOfOrder:
             self.needs_sorting = True
             self._pass = None
             raise
-        self._judge()
+        self._finish_pass()
 
     def conclude(self) -> None:
+        """End the current pass, however much of it was read. Raise InputError if the files were misread."""
         if self._pass:
             self._pass[2].close()
-            self._judge()
+            self._finish_pass()
 
-    def _judge(self) -> None:
+    def _finish_pass(self) -> None:
+        """Collect the assumptions and warnings of the current pass, and raise InputError if its result cannot stand."""
         assert self._pass
-        reader, choice, _ = self._pass
+        reader, selection, _ = self._pass
         self._pass = None
         installation = self._installation(reader.flow.limit.usual_s)
         corrections = (
@@ -227,9 +267,9 @@ class ForeignLog(Recording):
             else "water temperatures; default budget"
         )
         self.assumed = [
-            *describe_files(self.catalogue, choice.channels, reader.streams),
-            *map(str, choice.channels.values()),
-            *choice.assumed,
+            *describe_files(self.catalogue, selection.channels, reader.streams),
+            *map(str, selection.channels.values()),
+            *selection.assumed,
             *reader.assumed(installation.max_gap_s),
             f"flow sensor in the {installation.flow_sensor_in}; {corrections}",
         ]
@@ -237,32 +277,36 @@ class ForeignLog(Recording):
             self.assumed.append(f"fluid: {installation.fluid}")
         is_zone_known = bool(self.options.timezone) or self.timezone != "UTC"
         warnings = [
-            *title_warnings(choice.channels, installation.fluid is not None, is_zone_known),
+            *title_warnings(selection.channels, installation.fluid is not None, is_zone_known),
             *reader.warnings(installation, is_zone_known),
         ]
         self.warnings = list(
-            dict.fromkeys([*choice.warnings, *warnings, *file_warnings(self.catalogue, choice.channels)])
+            dict.fromkeys([*selection.warnings, *warnings, *file_warnings(self.catalogue, selection.channels)])
         )
-        if fault := reader.fault():
-            raise InputError(f"{self.name}: {fault}")
+        if problem := reader.fault():
+            raise InputError(f"{self.name}: {problem}")
 
     def own_readings(self, role: str, window: Window) -> tuple[list[tuple[int, float]], float] | None:
-        """Times and values of a register, and its step. None if the batches have it, with the flow's rows."""
+        """Return the times and values of a register that has rows of its own, and its resolution.
+
+        Return None if there is no such channel, or if it shares the flow's rows, and so comes with the batches.
+        """
         if (channel := self.channels.get(role)) is None or share_rows(self.channels["flow"], channel):
             return None
         readings: list[tuple[int, float]] = []
         step = 1000.0
         for frame in Stream([channel], numerals_of(self.channels), None, False).frames(needs_sorting=True):
             time_ms, values = frame["time_ms"].to_numpy(), frame[channel.name].to_numpy()
-            kept = np.flatnonzero(
+            usable = np.flatnonzero(
                 np.isfinite(values) & (values != 0) & (time_ms >= window.start_ms) & (time_ms <= window.end_ms)
             )
-            step = decimal_step(values[kept] / channel.unit.scale, step)
-            kept = kept[np.diff(time_ms[kept] // _READING_EVERY_MS, prepend=-1) > 0]
-            readings += zip(time_ms[kept].tolist(), values[kept].tolist(), strict=True)
+            step = decimal_step(values[usable] / channel.unit.scale, step)
+            usable = usable[np.diff(time_ms[usable] // _READING_EVERY_MS, prepend=-1) > 0]
+            readings += zip(time_ms[usable].tolist(), values[usable].tolist(), strict=True)
         return readings, step * channel.unit.scale
 
     def _installation(self, max_gap_s: float) -> Installation:
+        """Return the point's installation, or a default one, adapted to a log and to the user's flags."""
         changes: dict[str, Any] = {"max_gap_s": max_gap_s}
         if self.options.flow_sensor_in:
             changes["flow_sensor_in"] = self.options.flow_sensor_in
@@ -271,10 +315,12 @@ class ForeignLog(Recording):
         if self._setup is None:
             return Installation(**changes, checks=Checks(frozen_voids=False))
         point = self._setup.settings
-        kept = {name: getattr(point, name) for name in point.model_fields_set & Installation.model_fields.keys()}
+        point_values = {
+            name: getattr(point, name) for name in point.model_fields_set & Installation.model_fields.keys()
+        }
         # A log has flows and not transit times, and may rightly repeat a rounded value.
         changes |= {
             "flow_meter": point.flow_meter.replace(transit=None),
             "checks": point.checks.replace(frozen_voids=False),
         }
-        return Installation(**kept | changes)
+        return Installation(**point_values | changes)

@@ -1,4 +1,4 @@
-"""The answers for one logger's files, kept for the next of its kind."""
+"""Read and write mappings: TOML files that keep the answers for one logger's files, for the next of their kind."""
 
 from pathlib import Path
 from typing import Any, Literal
@@ -13,7 +13,7 @@ from .foreign_log import ForeignLog
 
 
 class _Mapping(Table):
-    """The flags of the same names."""
+    """The schema of a mapping. Each key stands for the flag of the same name."""
 
     time: list[str] | None = None
     time_format: str | None = None
@@ -40,7 +40,7 @@ class _Mapping(Table):
 
 
 def read_mapping(path: Path) -> dict[str, Any]:
-    """By the fields of LogOptions, as they would be typed."""
+    """Return a mapping's answers by the fields of LogOptions, as they would be typed."""
     try:
         answers = _Mapping.model_validate(read_toml(path)).model_dump(exclude_none=True)
     except ValidationError as error:
@@ -51,27 +51,29 @@ def read_mapping(path: Path) -> dict[str, Any]:
 
 
 def write_mapping(path: Path, log: ForeignLog, typed: dict[str, Any]) -> None:
-    """What was typed, and what a shorter or emptier file might not show: the columns, the order of the date."""
+    """Save what was typed, and what a shorter or emptier file might not show: the columns and the order of the date."""
     answers, channels = dict(typed), log.channels
     for role, field in (("flow", "flow"), ("supply", "supply"), ("return", "return_"), ("ambient", "ambient")):
         # A name stays right when the columns move.
         if role in channels and not set("*|:") & set(typed.get(field, "")):
             answers[field] = channels[role].series.name
     answers["flow_counts"] = channels["flow"].counts
-    spellings = {part.clock.spelling for channel in channels.values() for part in channel.series.parts if part.clock}
-    if len(orders := spellings & set(ORDERS[1:])) == 1:
+    time_formats = {part.clock.spelling for channel in channels.values() for part in channel.series.parts if part.clock}
+    if len(orders := time_formats & set(ORDERS[1:])) == 1:
         answers.setdefault("time_format", *orders)
-    offsets_ms = {role: {one.offsets_ms.get(part, 0) for part in one.series.parts} for role, one in channels.items()}
-    if all(len(own) == 1 for own in offsets_ms.values()):  # next month's files have other names
+    offsets_ms = {
+        role: {channel.offsets_ms.get(part, 0) for part in channel.series.parts} for role, channel in channels.items()
+    }
+    if all(len(distinct) == 1 for distinct in offsets_ms.values()):  # next month's files have other names
         answers["offset"] = [
-            f"{role}={own / 1000:+.10g}s"
-            for role, (own,) in offsets_ms.items()
-            if own and not channels[role].is_register
+            f"{role}={offset_ms / 1000:+.10g}s"
+            for role, (offset_ms,) in offsets_ms.items()
+            if offset_ms and not channels[role].is_register
         ]
     lines = ["# How to read one logger's files. Give this file with --mapping; flags go before it."]
-    for field, about in _Mapping.model_fields.items():
+    for field, field_info in _Mapping.model_fields.items():
         if value := answers.get(field):
             text = f"[{', '.join(map(toml_text, value))}]" if isinstance(value, list) else toml_text(value)
-            lines.append(f"{about.alias or field} = {text}")
+            lines.append(f"{field_info.alias or field} = {text}")
     with replacing(path) as temporary:
         temporary.write_text("\n".join([*lines, ""]), "utf-8", errors="replace")

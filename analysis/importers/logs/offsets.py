@@ -1,4 +1,4 @@
-"""--offset: time to add to the clock of a file, a channel or a whole store."""
+"""Parse and apply --offset: a time to add to the clock of a file, a channel or a whole store."""
 
 import re
 from collections.abc import Iterable
@@ -9,15 +9,16 @@ from ....common.errors import InputError
 from ..channels import Channel
 
 _UNITS_S = {"d": 86_400, "h": 3600, "min": 60, "m": 60, "sec": 1, "s": 1, "": 1}
-_FURTHEST_MS = 60 * 366 * 86_400_000  # enough for a clock that began in 1970
+_MAX_OFFSET_MS = 60 * 366 * 86_400_000  # enough for a clock that began in 1970
 _AMOUNT = r"(\d{1,9}(?:[.,]\d{1,6})?) ?(d|h|min|m|sec|s|$) ?"
 
 
 def apply_offsets(offsets: list[str], channels: Iterable[Channel]) -> None:
+    """Add each offset, such as "flow=-1h", to the parts that it names by their role, file or folder."""
     for text in offsets:
         name, _, amount = (part.strip() for part in text.rpartition("="))
-        offset_ms = _milliseconds(amount)
-        hits = 0
+        offset_ms = _parse_offset_ms(amount)
+        match_count = 0
         if not name or offset_ms is None:
             raise InputError(f"--offset: cannot read {text}; write it as temperatures.csv=+90s or flow=-1h")
         for channel in channels:
@@ -26,29 +27,30 @@ def apply_offsets(offsets: list[str], channels: Iterable[Channel]) -> None:
             )
             for part in channel.series.parts:
                 path = part.table.path
-                spellings = (path.name, path.stem, *(str(one) for one in (path, *path.parents)), path.parent.name)
-                if is_named or any(one == name or fnmatchcase(one, name) for one in spellings):
+                spellings = (path.name, path.stem, *(str(place) for place in (path, *path.parents)), path.parent.name)
+                if is_named or any(spelling == name or fnmatchcase(spelling, name) for spelling in spellings):
                     channel.offsets_ms[part] = channel.offsets_ms.get(part, 0) + offset_ms
-                    hits += 1
-        if not hits:
+                    match_count += 1
+        if not match_count:
             raise InputError(
                 f"--offset: {name} is neither a file in use nor flow, supply, return or temperatures; check it"
             )
 
 
 def whole_offset_ms(offsets: list[str], path: Path) -> int:
-    """For a store, whose name may be left out."""
+    """Return the one offset by which all times of a store are shifted. The name before the "=" may be left out."""
     if not offsets:
         return 0
     name, _, amount = (part.strip() for part in offsets[0].rpartition("="))
-    offset_ms = _milliseconds(amount)
+    offset_ms = _parse_offset_ms(amount)
     is_named = name in ("", path.name, path.stem, str(path))
-    if offset_ms is None or abs(offset_ms) > _FURTHEST_MS or not is_named or len(offsets) > 1:
+    if offset_ms is None or abs(offset_ms) > _MAX_OFFSET_MS or not is_named or len(offsets) > 1:
         raise InputError(f"--offset: all of {path} moves by one length of time; give it once, as in +3d2h or -90min")
     return offset_ms
 
 
-def _milliseconds(text: str) -> int | None:
+def _parse_offset_ms(text: str) -> int | None:
+    """Parse a signed duration such as "+3d2h" or "-1:30:00". Return None if it cannot be read."""
     sign = -1 if text.startswith(("-", "−")) else 1
     text = text.lstrip("+-− ").lower()
     if clock := re.fullmatch(r"(\d{1,4}):([0-5]\d):([0-5]\d)", text):

@@ -1,4 +1,4 @@
-"""Rows in the order of time, in bounded memory."""
+"""Iterators that sort, prefetch or overlap frames of rows, in bounded memory."""
 
 import tempfile
 from collections.abc import Generator, Iterable, Iterator
@@ -12,11 +12,14 @@ import polars as pl
 from ...recordings import OutOfOrder
 
 Item = TypeVar("Item")
-NEIGHBOURS, FEWEST_ROWS = 12, 10_000
-_SAMPLE_EVERY, _SAMPLES_PER_PART = 1000, 400  # so a sorted part has about 400,000 rows
+NEIGHBOURS = 12
+FEWEST_ROWS = 10_000
+_SAMPLE_EVERY = 1000
+_SAMPLES_PER_PART = 400  # so a sorted part has about 400,000 rows
 
 
 def as_they_come(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """Yield the frames unchanged, and raise RowsOutOfOrder as soon as the time goes back."""
     last_ms = None
     for frame in frames:
         if len(frame):
@@ -27,7 +30,10 @@ def as_they_come(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
 
 
 def sorted_on_disk(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    """Spool everything to temporary files, then fetch it back one range of time after the other."""
+    """Yield the rows sorted by time.
+
+    All are spooled to temporary files, and fetched back one range of time after the other.
+    """
     with tempfile.TemporaryDirectory(prefix="heatclamp-") as folder:
         paths, sampled_ms = [], []
         for frame in frames:
@@ -42,32 +48,35 @@ def sorted_on_disk(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
 
 
 def one_ahead(items: Iterator[Item]) -> Generator[Item, None, None]:
-    """Make the next item in a thread while the caller works on this one. polars parses without the GIL."""
-    with ThreadPoolExecutor(1, "reader") as thread:
-        coming = thread.submit(next, items, None)
-        while (item := coming.result()) is not None:
-            coming = thread.submit(next, items, None)
+    """Yield the items, making the next in a thread while the caller works on this one.
+
+    That saves time, since polars parses without the GIL.
+    """
+    with ThreadPoolExecutor(1, "reader") as executor:
+        future = executor.submit(next, items, None)
+        while (item := future.result()) is not None:
+            future = executor.submit(next, items, None)
             yield item
 
 
 def with_neighbours(frames: Iterable[pl.DataFrame]) -> Iterator[tuple[pl.DataFrame, slice]]:
-    """Each frame with some rows of those before and after it, and where in that it lies itself."""
-    before, own = None, None
-    for following in chain(_at_least(frames), [None]):
-        if own is not None:
-            before = own.clear() if before is None else before
-            after = own.clear() if following is None else following.head(NEIGHBOURS)
-            yield pl.concat([before, own, after], rechunk=False), slice(len(before), len(before) + len(own))
-            before = own.tail(NEIGHBOURS)
-        own = following
+    """Yield each frame extended by some rows of those before and after it, and the slice of its own rows."""
+    before, current = None, None
+    for following in chain(_join_small_frames(frames), [None]):
+        if current is not None:
+            before = current.clear() if before is None else before
+            after = current.clear() if following is None else following.head(NEIGHBOURS)
+            yield pl.concat([before, current, after], rechunk=False), slice(len(before), len(before) + len(current))
+            before = current.tail(NEIGHBOURS)
+        current = following
 
 
-def _at_least(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    held = None
+def _join_small_frames(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    pending = None
     for frame in frames:
-        held = frame if held is None else pl.concat([held, frame])
-        if len(held) >= FEWEST_ROWS:
-            yield held
-            held = None
-    if held is not None and len(held):
-        yield held
+        pending = frame if pending is None else pl.concat([pending, frame])
+        if len(pending) >= FEWEST_ROWS:
+            yield pending
+            pending = None
+    if pending is not None and len(pending):
+        yield pending

@@ -1,4 +1,4 @@
-"""Channels that share their rows, read together: from file to file, in the order of time, in standard units."""
+"""Read channels that share their rows together: from file to file, in the order of time, and in standard units."""
 
 from collections.abc import Iterator, Sequence
 
@@ -14,145 +14,171 @@ from .gap_limit import GapLimit
 from .row_anomalies import FILE_LINES, OddRows, without_repeats, without_sentinels
 from .row_order import as_they_come, sorted_on_disk
 
-_DENSE = 0.8  # the share of rows that have a value, unless a channel is logged at times of its own
+_DENSE_SHARE = 0.8  # the share of rows that have a value, unless a channel is logged at times of its own
 _BLANKS = ["", *sorted(ABSENT - {"err", "error"})]
-_MOST_FOOTERS = 50
+_MAX_FOOTER_ROWS = 50
 
 
 def share_rows(lead: Channel, other: Channel) -> bool:
-    """Whether the other has its values in the rows of the lead."""
+    """Return whether the other channel has its values in the rows of the lead, so that one stream can read both."""
     if len(lead.series.parts) != len(other.series.parts):
         return False
-    for own, part in zip(lead.series.parts, other.series.parts, strict=True):
-        if own.rows != part.rows or lead.offsets_ms.get(own, 0) != other.offsets_ms.get(part, 0):
-            return False
-        has_lead, has_other = np.isfinite(own.values), np.isfinite(part.values)
-        both = np.count_nonzero(has_lead & has_other)
-        if both < _DENSE * np.count_nonzero(
-            has_other if other.is_register else has_lead if lead.role == "flow" else has_lead | has_other
+    for lead_part, other_part in zip(lead.series.parts, other.series.parts, strict=True):
+        if lead_part.rows != other_part.rows or lead.offsets_ms.get(lead_part, 0) != other.offsets_ms.get(
+            other_part, 0
         ):
+            return False
+        has_lead, has_other = np.isfinite(lead_part.values), np.isfinite(other_part.values)
+        if other.is_register:
+            expected = has_other
+        elif lead.role == "flow":
+            expected = has_lead
+        else:
+            expected = has_lead | has_other
+        if np.count_nonzero(has_lead & has_other) < _DENSE_SHARE * np.count_nonzero(expected):
             return False
     return True
 
 
 class Stream:
-    """One pass through the files. The first channel leads: its rows are the stream's."""
+    """One pass through the files of some channels. The first channel is the lead: its rows are the stream's."""
 
     def __init__(
-        self, channels: Sequence[Channel], numerals: dict[Table, Numerals], max_gap_s: float | None, names_files: bool
+        self,
+        channels: Sequence[Channel],
+        number_parsers: dict[Table, Numerals],
+        max_gap_s: float | None,
+        shows_file_names: bool,
     ) -> None:
-        self.channels, self.numerals = channels, numerals
+        self.channels = channels
+        self.numerals = number_parsers
         self.parts = channels[0].series.parts
         self._is_flow = channels[0].role == "flow"
-        self.odd_rows = OddRows([part.table.path.name if names_files else "" for part in self.parts])
+        self.odd_rows = OddRows([part.table.path.name if shows_file_names else "" for part in self.parts])
         self.limit = GapLimit(max_gap_s, is_binding=self._is_flow)
         self.clocks: list[Timestamps] = []
         self.share_read = 0.0
 
     def frames(self, needs_sorting: bool) -> Iterator[pl.DataFrame]:
-        """`time_ms`, `line`, `max_gap_s`, and the channels. Unless it sorts, it may raise OutOfOrder."""
+        """Return the frames, with the columns `time_ms`, `line`, `max_gap_s` and one for each channel.
+
+        Unless the rows are sorted here, reading them may raise RowsOutOfOrder.
+        """
         order = sorted_on_disk if needs_sorting else as_they_come
-        counts = self.channels[0].counts
-        frames = without_repeats(order(self._of_all_files()), self.odd_rows, len(self.parts) > 1)
-        if counts == "total":  # the next reading makes up for one that is lost
+        count_mode = self.channels[0].counts
+        frames = without_repeats(order(self._read_all_files()), self.odd_rows, len(self.parts) > 1)
+        if count_mode == "total":  # the next reading makes up for one that is lost
             frames = (frame.filter(pl.col("flow_m3h").is_finite()) for frame in frames)
         frames = self.limit.applied(frames)
-        return as_flow(frames, counts, self.limit, self.odd_rows) if counts else frames
+        return as_flow(frames, count_mode, self.limit, self.odd_rows) if count_mode else frames
 
-    def _of_all_files(self) -> Iterator[pl.DataFrame]:
-        for place, lead in enumerate(self.parts):
+    def _read_all_files(self) -> Iterator[pl.DataFrame]:
+        for file_index, lead in enumerate(self.parts):
             self.odd_rows.begin_file()
-            for frame in self._of_file(place):
-                self.share_read = (place + lead.table.share_read) / len(self.parts)
+            for frame in self._read_file(file_index):
+                self.share_read = (file_index + lead.table.share_read) / len(self.parts)
                 yield frame
             if len(self.numerals) > 1:
                 lead.table.rest()
 
-    def _of_file(self, place: int) -> Iterator[pl.DataFrame]:
-        parts = [channel.series.parts[place] for channel in self.channels]
-        lead, odd_rows = parts[0], self.odd_rows
+    def _read_file(self, file_index: int) -> Iterator[pl.DataFrame]:
+        """Yield the rows of one file that have a time, in the file's order."""
+        parts = [channel.series.parts[file_index] for channel in self.channels]
+        lead = parts[0]
+        anomalies = self.odd_rows
         assert lead.clock
-        self.clocks.append(clock := lead.clock.fresh())
-        used = sorted({*clock.columns, *(part.column for part in parts)})
-        wanted = sorted({*used, *(column for part in parts for column in part.columns), *dict(lead.where)})
-        is_sparse = not self._is_flow or np.count_nonzero(np.isfinite(lead.values)) < _DENSE * len(lead.values)
-        needed = [channel.name for channel in self.channels if channel.is_needed] or [self.channels[0].name]
-        footers = pl.Series(dtype=pl.Int64)
-        for cells in lead.table.frames(wanted):
+        time_parser = lead.clock.fresh()
+        self.clocks.append(time_parser)
+        main_columns = sorted({*time_parser.columns, *(part.column for part in parts)})
+        all_columns = sorted({*main_columns, *(column for part in parts for column in part.columns), *dict(lead.where)})
+        is_sparse = not self._is_flow or np.count_nonzero(np.isfinite(lead.values)) < _DENSE_SHARE * len(lead.values)
+        needed_names = [channel.name for channel in self.channels if channel.is_needed] or [self.channels[0].name]
+        footer_lines = pl.Series(dtype=pl.Int64)
+        for cells in lead.table.frames(all_columns):
             cells = lead.selected(cells)
             cells = cells.filter(~_is_blank(lead.column, cells)) if is_sparse else cells
             if not len(cells):
                 continue
-            cells = cells.with_columns(pl.col("line").cast(pl.Int64) + place * FILE_LINES)
+            cells = cells.with_columns(pl.col("line").cast(pl.Int64) + file_index * FILE_LINES)
             frame = pl.DataFrame(
-                {"time_ms": clock.read(cells) + self.channels[0].offsets_ms.get(lead, 0), "line": cells["line"]}
+                {"time_ms": time_parser.read(cells) + self.channels[0].offsets_ms.get(lead, 0), "line": cells["line"]}
             )
             is_garbled = cells["spill"]
             for channel, part in zip(self.channels, parts, strict=True):
                 numbers = part.numbers(cells, self.numerals[lead.table])
-                if numbers.null_count() and channel.name in needed:
-                    is_garbled = is_garbled | (part.quality_column is None) & (
-                        numbers.is_null()
-                        & cells[str(part.column)].cast(pl.String).str.contains(r"^\W*\d").fill_null(False)
-                    )
+                if numbers.null_count() and channel.name in needed_names:
+                    has_digit = cells[str(part.column)].cast(pl.String).str.contains(r"^\W*\d").fill_null(False)
+                    is_garbled = is_garbled | ((part.quality_column is None) & (numbers.is_null() & has_digit))
                 # Cells beyond the header mean that something has shifted, so none of the row is trusted.
-                frame.insert_column(
-                    frame.width, _standard(numbers, channel, part).set(cells["spill"], None).alias(channel.name)
-                )
-            is_bad = frame.select(
-                ~pl.all_horizontal(pl.col("time_ms", *needed).is_finite().fill_null(False))
-            ).to_series()
-            if is_bad.any() or len(footers):
+                values = _to_standard_unit(numbers, channel, part).set(cells["spill"], None)
+                frame.insert_column(frame.width, values.alias(channel.name))
+            is_complete = pl.all_horizontal(pl.col("time_ms", *needed_names).is_finite().fill_null(False))
+            is_bad = frame.select(~is_complete).to_series()
+            if is_bad.any() or len(footer_lines):
                 bad = cells.with_columns(frame["time_ms"], garbled=is_garbled).filter(is_bad)
                 frame = frame.drop_nulls("time_ms")
-                footers = self._note(_but_headers(lead.table, bad, used), clock, footers, frame["line"].max())
-            odd_rows.rows += len(frame)
+                bad = _without_headers(lead.table, bad, main_columns)
+                footer_lines = self._count_bad_rows(bad, time_parser, footer_lines, frame["line"].max())
+            anomalies.rows += len(frame)
             if self._is_flow and not self.channels[0].counts:
-                odd_rows.note_spikes(frame[needed[0]], frame["line"])
-            odd_rows.note_steps(frame["time_ms"])
+                anomalies.note_spikes(frame[needed_names[0]], frame["line"])
+            anomalies.note_steps(frame["time_ms"])
             yield frame
-        odd_rows.footers += len(footers)
+        anomalies.footers += len(footer_lines)
 
-    def _note(self, bad: pl.DataFrame, clock: Timestamps, footers: pl.Series, last_line: object) -> pl.Series:
-        """Count the rows that cannot be read. Returns the lines of those that may yet turn out to be a footer."""
-        odd_rows = self.odd_rows
+    def _count_bad_rows(
+        self, bad: pl.DataFrame, time_parser: Timestamps, footer_lines: pl.Series, last_line: object
+    ) -> pl.Series:
+        """Count the rows that cannot be read, and return the lines of those that may yet turn out to be a footer.
+
+        A footer is a few rows of words after the last row with a time.
+        """
+        anomalies = self.odd_rows
         has_no_time = bad["time_ms"].is_null()
-        is_words = has_no_time & ~bad[str(clock.columns[0])].cast(pl.String).str.contains(r"^\W*\d").fill_null(False)
-        words = pl.concat([footers, bad["line"].filter(is_words)])
-        is_last = words > (last_line if isinstance(last_line, int) else -1)
-        is_last = is_last & (is_last.sum() <= _MOST_FOOTERS)
-        odd_rows.unreadable.add(pl.concat([bad["line"].filter(~is_words), words.filter(~is_last)]).sort())
-        timeless = pl.concat([bad["line"].filter(has_no_time & ~is_words), words.filter(~is_last)]).sort()
-        odd_rows.timeless.add(timeless)
-        odd_rows.rows += len(timeless)
-        odd_rows.garbled.add(bad["line"].filter(bad["garbled"] & ~has_no_time))
-        return words.filter(is_last)
+        is_words = has_no_time & ~bad[str(time_parser.columns[0])].cast(pl.String).str.contains(r"^\W*\d").fill_null(
+            False
+        )
+        word_lines = pl.concat([footer_lines, bad["line"].filter(is_words)])
+        is_footer = word_lines > (last_line if isinstance(last_line, int) else -1)
+        is_footer = is_footer & (is_footer.sum() <= _MAX_FOOTER_ROWS)
+        anomalies.unreadable.add(pl.concat([bad["line"].filter(~is_words), word_lines.filter(~is_footer)]).sort())
+        timeless = pl.concat([bad["line"].filter(has_no_time & ~is_words), word_lines.filter(~is_footer)]).sort()
+        anomalies.timeless.add(timeless)
+        anomalies.rows += len(timeless)
+        anomalies.garbled.add(bad["line"].filter(bad["garbled"] & ~has_no_time))
+        return word_lines.filter(is_footer)
 
 
 def _is_blank(column: int, cells: pl.DataFrame) -> pl.Series:
-    """Nothing was logged. A word such as "unavailable" says that a reading failed."""
-    own = cells[str(column)]
-    if own.dtype.is_numeric():
-        return own.cast(pl.Float64).is_nan().fill_null(True)
-    return own.cast(pl.String).str.strip_chars().str.to_lowercase().is_in(_BLANKS).fill_null(True)
+    """Mark the rows in which nothing was logged.
+
+    A word such as "unavailable" is not blank: it says that a reading failed.
+    """
+    value_cells = cells[str(column)]
+    if value_cells.dtype.is_numeric():
+        return value_cells.cast(pl.Float64).is_nan().fill_null(True)
+    return value_cells.cast(pl.String).str.strip_chars().str.to_lowercase().is_in(_BLANKS).fill_null(True)
 
 
-def _standard(numbers: pl.Series, channel: Channel, part: Part) -> pl.Series:
+def _to_standard_unit(numbers: pl.Series, channel: Channel, part: Part) -> pl.Series:
     if channel.role in ("flow", "supply", "return") and not channel.counts:
         numbers = without_sentinels(numbers, channel.role == "flow")
     unit = channel.units[part]
     return numbers if (unit.scale, unit.offset) == (1, 0) else numbers * unit.scale + unit.offset
 
 
-def _but_headers(table: Table, bad: pl.DataFrame, used: list[int]) -> pl.DataFrame:
-    """Less empty rows, and those that repeat the header. A header that differs would change what the rows mean."""
+def _without_headers(table: Table, bad: pl.DataFrame, columns: list[int]) -> pl.DataFrame:
+    """Drop the empty rows, and those that repeat the header.
+
+    A header that differs is refused, since it would change what the rows mean.
+    """
     layout = table.layout
     names = [name for name in layout.names if layout.has_header and not name.isdecimal()]
-    cells = pl.col(map(str, used)).cast(pl.String).str.strip_chars().str.strip_prefix("\ufeff")
+    cells = pl.col(map(str, columns)).cast(pl.String).str.strip_chars().str.strip_prefix("\ufeff")
     bad = bad.filter(pl.any_horizontal(cells.fill_null("") != ""))
     headers = bad.filter(pl.any_horizontal(cells.is_in(names)))
-    for line, *own in headers.select("line", cells).unique(list(map(str, used))).sort("line").iter_rows():
-        if [plain(cell or "") for cell in own] != [plain(layout.names[column]) for column in used]:
+    for line, *header_cells in headers.select("line", cells).unique(list(map(str, columns))).sort("line").iter_rows():
+        if [plain(cell or "") for cell in header_cells] != [plain(layout.names[column]) for column in columns]:
             raise InputError(
                 f"{table.path}: line {line % FILE_LINES} is another header, and differs; split the file there"
             )

@@ -1,4 +1,4 @@
-"""A weather service's file, as the mean outdoor temperature of each day."""
+"""Read a weather service's file, to get the mean outdoor temperature of each day."""
 
 import re
 from contextlib import closing
@@ -19,19 +19,21 @@ from ..tables import Campaign, Scale, UnsureMark, listed, read_unit
 from .file_notes import numerals_of
 from .stream import Stream
 
-_OF_NOAA = ("TAVG", "HourlyDryBulbTemperature")  # in °F, °C or tenths, as the download was ordered
-_TEMPERATURE = r"temp|^t$|aussen|outdoor|outside"
-_SOMETHING_ELSE = (
+_NOAA_NAMES = ("TAVG", "HourlyDryBulbTemperature")  # in °F, °C or tenths, as the download was ordered
+_TEMPERATURE_WORDS = r"temp|^t$|aussen|outdoor|outside"
+_EXCLUDING_WORDS = (
     r"min|max|dew|tau|soil|boden|ground|apparent|feel|gefuhl|wet|feucht|water|wasser|sea|flag|qual|attrib|code|source"
 )
 _COLDEST_C, _HOTTEST_C = -70.0, 60.0
-_NO_READING = -99.0, 999.0  # and beyond
-_MOST_ROWS = 5_000_000
+_NO_READING_CODES = -99.0, 999.0  # these, and all values beyond them
+_MAX_ROWS = 5_000_000
 _LONGEST_STEP_MS = 12 * HOUR_MS  # three readings a day leave the night out
 
 
 @dataclass(frozen=True)
 class Weather:
+    """The outdoor temperatures of a weather file, with what a report needs to name their source."""
+
     name: str
     sha256: str
     column: str
@@ -40,21 +42,22 @@ class Weather:
     t_c: Floats
 
     def applied(self, figures: Figures, at_ms: int, zone: ZoneInfo) -> Figures:
-        """A day's figures, with this outdoor temperature in place of their own."""
+        """Return the figures of the day that contains `at_ms`, with this outdoor temperature in place of their own."""
         mean_c = self.mean_c(*period(at_ms, "day", zone))
         if mean_c is None:
             return replace(figures, outdoor_c_s=0.0, outdoor_s=0.0)
         return replace(figures, outdoor_c_s=mean_c * figures.measured_s, outdoor_s=figures.measured_s)
 
     def mean_c(self, start_ms: int, end_ms: int) -> float | None:
-        """Of a local day. None if the file lacks too much of it."""
+        """Return the mean temperature of a local day, or None if the file lacks too much of it."""
         first, last = np.searchsorted(self.time_ms, [start_ms - DAY_MS, end_ms + DAY_MS])
         time_ms, t_c = self.time_ms[first:last], self.t_c[first:last]
         if len(self.time_ms) < 2 or np.diff(self.time_ms[:100]).min() > _LONGEST_STEP_MS:
-            # A bare date was read as midnight in UTC, and its noon lies within that day in nearly every zone.
+            # The file has daily means. A bare date was read as midnight in UTC, and its noon lies within that day in
+            # nearly every zone.
             within_ms = np.where(time_ms % DAY_MS, time_ms, time_ms + DAY_MS // 2)
-            own_c = t_c[(within_ms >= start_ms) & (within_ms < end_ms)]
-            return float(own_c[0]) if len(own_c) else None
+            day_c = t_c[(within_ms >= start_ms) & (within_ms < end_ms)]
+            return float(day_c[0]) if len(day_c) else None
         inside_ms = np.diff(np.clip(time_ms, start_ms, end_ms)) * (np.diff(time_ms) <= _LONGEST_STEP_MS)
         if inside_ms.sum() < LEAST_SHARE * (end_ms - start_ms):
             return None
@@ -63,51 +66,55 @@ class Weather:
 
 
 def read_weather(path: Path, column: str | None = None, unit: str | None = None) -> Weather:
-    """Times without a zone are taken as UTC. An hour or two more or less hardly moves a day's mean."""
-    with closing(Campaign([path])) as campaign:
-        catalogue = Catalogue(campaign, LogOptions(), "UTC")
-        series = _temperature(path, catalogue, column)
+    """Read the air temperature from a weather file.
+
+    Times without a zone are taken as UTC, since an hour or two hardly moves a day's mean.
+    """
+    with closing(Campaign([path])) as input_files:
+        catalogue = Catalogue(input_files, LogOptions(), "UTC")
+        series = _find_temperature(path, catalogue, column)
         tables = {part.table for part in series.parts}
-        of_times = [one for file in catalogue.files if file.table in tables for one in file.questions]
-        if doubts := catalogue.questions + of_times:
-            raise InputError(f"{path}: {doubts[0].cause}; save its times as in 2026-01-15 08:00")
+        time_questions = [question for file in catalogue.files if file.table in tables for question in file.questions]
+        if questions := catalogue.questions + time_questions:
+            raise InputError(f"{path}: {questions[0].cause}; save its times as in 2026-01-15 08:00")
         if any(part.clock and part.clock.is_elapsed for part in series.parts):
             raise InputError(f"{path}: its times have no dates; save them as in 2026-01-15 08:00")
-        scale = _unit(path, series, unit)
+        scale = _resolve_unit(path, series, unit)
         channel = Channel("outdoor", "t_outdoor_c", series, dict.fromkeys(series.parts, scale))
-        time_ms, t_c = _readings(path, channel)
-        digest = sha256(path) if path.is_file() else ", ".join(sha256(one.location) for one in campaign.files)
+        time_ms, t_c = _read_temperatures(path, channel)
+        digest = sha256(path) if path.is_file() else ", ".join(sha256(file.location) for file in input_files.files)
     is_known = unit or series.unit or re.fullmatch(WEATHER_IN_C, name_words(series.name))
     return Weather(path.name, digest, series.name, not is_known, time_ms, t_c)
 
 
-def _temperature(path: Path, catalogue: Catalogue, column: str | None) -> Series:
+def _find_temperature(path: Path, catalogue: Catalogue, column: str | None) -> Series:
+    """Return the series that the user has named, or else the only one that is named as the air's mean temperature."""
     if catalogue.meters:
         raise InputError(f"{path}: holds several stations ({listed(catalogue.meters)}); export only the nearest")
-    series = catalogue.series()
+    all_series = catalogue.series()
     if column:
-        return catalogue.find(series, column, "--weather-column")
-    filled = [one for one in series if len(one.values)]
-    found = _named_as_air(filled) or _named_as_air(series)  # of an empty one, the message will say that
-    if len(found) != 1:
-        cause = "several columns could be" if found else "no column is named as"
-        names = listed([one.name for one in found or filled])
+        return catalogue.find(all_series, column, "--weather-column")
+    filled = [series for series in all_series if len(series.values)]
+    matches = _named_as_air(filled) or _named_as_air(all_series)  # an empty one gets its own message later
+    if len(matches) != 1:
+        cause = "several columns could be" if matches else "no column is named as"
+        names = listed([series.name for series in matches or filled])
         raise InputError(f"{path}: {cause} the air's mean temperature; give --weather-column: {names}")
-    return found[0]
+    return matches[0]
 
 
-def _named_as_air(series: list[Series]) -> list[Series]:
-    words = {one: name_words(one.parts[0].stated.name) for one in series}
-    return [one for one in series if re.fullmatch(WEATHER, words[one])] or [
-        one
-        for one in series
-        if (re.search(_TEMPERATURE, words[one]) or (one.unit and one.unit.quantity == "temperature"))
-        and not re.search(_SOMETHING_ELSE, words[one])
+def _named_as_air(all_series: list[Series]) -> list[Series]:
+    words = {series: name_words(series.parts[0].stated.name) for series in all_series}
+    return [series for series in all_series if re.fullmatch(WEATHER, words[series])] or [
+        series
+        for series in all_series
+        if (re.search(_TEMPERATURE_WORDS, words[series]) or (series.unit and series.unit.quantity == "temperature"))
+        and not re.search(_EXCLUDING_WORDS, words[series])
     ]
 
 
-def _unit(path: Path, series: Series, given: str | None) -> Scale:
-    if series.name in _OF_NOAA and not given:
+def _resolve_unit(path: Path, series: Series, given: str | None) -> Scale:
+    if series.name in _NOAA_NAMES and not given:
         raise InputError(f"{path}: does not say the unit of {series.name}; give --weather-unit F, C or '0.1 C'")
     scale = read_unit(given) if given else series.unit or read_unit("C")
     if scale is None or scale.quantity != "temperature":
@@ -115,23 +122,29 @@ def _unit(path: Path, series: Series, given: str | None) -> Scale:
     return scale
 
 
-def _readings(path: Path, channel: Channel) -> tuple[Ints, Floats]:
-    rows, count = [np.empty((0, 2))], 0
+def _read_temperatures(path: Path, channel: Channel) -> tuple[Ints, Floats]:
+    """Return the times and temperatures, without the codes for "no reading".
+
+    Refuse values that cannot be outdoor air.
+    """
+    rows = [np.empty((0, 2))]
+    count = 0
     try:
         for frame in Stream([channel], numerals_of({"outdoor": channel}), None, False).frames(needs_sorting=True):
             rows.append(frame.select("time_ms", channel.name).to_numpy())
-            if (count := count + len(frame)) > _MOST_ROWS:
-                raise InputError(f"{path}: has over {_MOST_ROWS} rows; export only the time that was measured")
-    except UnsureMark as unsure:
-        raise InputError(f"{path}: {unsure.cause}; save it with a point as the decimal mark") from None
+            count += len(frame)
+            if count > _MAX_ROWS:
+                raise InputError(f"{path}: has over {_MAX_ROWS} rows; export only the time that was measured")
+    except UnsureMark as error:
+        raise InputError(f"{path}: {error.cause}; save it with a point as the decimal mark") from None
     time_ms, t_c = np.concatenate(rows).T
     written = (t_c - channel.unit.offset) / channel.unit.scale * channel.unit.factor
-    is_read = (written > _NO_READING[0]) & (written < _NO_READING[1])
+    is_read = (written > _NO_READING_CODES[0]) & (written < _NO_READING_CODES[1])
     if not is_read.any():
         raise InputError(f"{path}: {channel.series.name} has no readings; take another station, or --weather-column")
     is_air = is_read & (t_c > _COLDEST_C) & (t_c < _HOTTEST_C)
     if is_air.sum() < 0.99 * is_read.sum():
-        found = f"goes from {t_c[is_read].min():.4g} to {t_c[is_read].max():.4g} °C"
+        range_text = f"goes from {t_c[is_read].min():.4g} to {t_c[is_read].max():.4g} °C"
         remedy = "check --weather-column, or give --weather-unit F, K or '0.1 C'"
-        raise InputError(f"{path}: {channel.series.name} {found}, so it is no outdoor temperature; {remedy}")
+        raise InputError(f"{path}: {channel.series.name} {range_text}, so it is no outdoor temperature; {remedy}")
     return time_ms[is_air].astype(np.int64), t_c[is_air]

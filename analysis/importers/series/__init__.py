@@ -1,6 +1,12 @@
-"""The series that a set of tables holds, whatever their shape: each with its name, unit, clock and first values.
+"""Find the series that a set of tables holds, each with its name, unit, time columns and first values.
 
-A series is a column, or in a long file the rows of one name. It may go on from file to file.
+In a *wide* file, a series is a column. In a *long* file, which has one column of values, it is the rows that share a
+name. A `Series` may continue from file to file, and has a `SeriesPart` for each. `SeriesCatalogue` lists the series,
+`interpret_name` says what a name means, and `TimestampParser` reads the times. To decide quickly, they look only at a
+*preview*: the first rows of each series.
+
+The user's side is here too: `LogOptions` holds the flags, `Doubt` lists what can be unclear about a log, and a
+`LogQuestion` asks about one doubt.
 """
 
 from .catalogue import Catalogue, Series, candidates

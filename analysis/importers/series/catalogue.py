@@ -1,4 +1,7 @@
-"""All the series of a campaign. A column that goes on from file to file is one series."""
+"""List the series of all input files, and look them up by name.
+
+A column that continues from file to file is one series.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -24,86 +27,99 @@ from .part import Part
 from .questions import Question
 from .vocabulary import GENERIC
 
-# A first look takes this many rows of a file, or of all files together.
-_FIRST_ROWS, _ALL_FIRST_ROWS, _FEWEST_FIRST_ROWS = 10_000, 100_000, 100
+_FIRST_ROWS = 10_000
+_TOTAL_PREVIEW_ROWS = 100_000  # of all files together
+_FEWEST_FIRST_ROWS = 100  # of each file, however many there are
 
 
 @dataclass(eq=False)
 class Series:
+    """One measured quantity across all files, with a part for each file. Series compare by identity."""
+
     name: str
     parts: list[Part]  # in the order of time
     meaning: Meaning
 
     @property
     def unit(self) -> Scale | None:
+        """The first unit that any of its parts states."""
         return next((part.stated.unit for part in self.parts if part.stated.unit), None)
 
     @cached_property
     def sample(self) -> tuple[Floats, Floats]:
-        """Times and values of the first look, in order, and in `unit`. Times are NaN while the clock is in doubt."""
+        """The times and values of its first rows, in order and in `unit`. Times are NaN while they are in doubt."""
         unit = self.unit
         time_ms = np.concatenate([part.time_ms for part in self.parts])
-        values = np.concatenate([_converted(part, unit) for part in self.parts])
-        kept = np.flatnonzero((np.abs(values) < 1e15) & (np.isfinite(time_ms) | ~np.isfinite(time_ms).any()))
-        kept = kept[np.argsort(time_ms[kept], kind="stable")]
-        return time_ms[kept], values[kept]
+        values = np.concatenate([_values_in_unit(part, unit) for part in self.parts])
+        usable = np.flatnonzero((np.abs(values) < 1e15) & (np.isfinite(time_ms) | ~np.isfinite(time_ms).any()))
+        usable = usable[np.argsort(time_ms[usable], kind="stable")]
+        return time_ms[usable], values[usable]
 
     @property
     def values(self) -> Floats:
+        """The values of the preview."""
         return self.sample[1]
 
     @property
     def extent(self) -> str:
+        """The range of the preview's values, for a message."""
         return f"{self.values.min():.6g} to {self.values.max():.6g}" if len(self.values) else "empty at first"
 
 
-def candidates(series: list[Series]) -> tuple[Candidate, ...]:
-    """Each with its column's number, the words that tell its circuit from the others', its unit and its range."""
-    common = frozenset.intersection(*(one.meaning.unknown for one in series)) if series else frozenset()
-    circuits = [[*sorted(one.meaning.circuits), *sorted(one.meaning.unknown - common)] for one in series]
-    found = []
-    for one, words in zip(series, circuits, strict=True):
-        details = [str(one.unit or "no unit"), one.extent]
+def candidates(offered: list[Series]) -> tuple[Candidate, ...]:
+    """Return series as answers to a question.
+
+    Each shows its column's number, the words that tell its circuit from the others', its unit and its range.
+    """
+    common_words = frozenset.intersection(*(series.meaning.unknown for series in offered)) if offered else frozenset()
+    circuits = [
+        [*sorted(series.meaning.circuits), *sorted(series.meaning.unknown - common_words)] for series in offered
+    ]
+    answers = []
+    for series, words in zip(offered, circuits, strict=True):
+        details = [str(series.unit or "no unit"), series.extent]
         if any(circuits):
             details.insert(0, f"circuit {' '.join(words)[:40]}" if words else "")
-        if len(one.parts) == 1 and not one.parts[0].where:
-            details.insert(0, f"column {one.parts[0].column + 1}")
-        found.append(Candidate(one.name, tuple(details)))
-    return tuple(found)
+        if len(series.parts) == 1 and not series.parts[0].where:
+            details.insert(0, f"column {series.parts[0].column + 1}")
+        answers.append(Candidate(series.name, tuple(details)))
+    return tuple(answers)
 
 
-def _converted(part: Part, unit: Scale | None) -> Floats:
-    own = part.stated.unit
+def _values_in_unit(part: Part, unit: Scale | None) -> Floats:
+    part_unit = part.stated.unit
+    if not (part_unit and unit and part_unit != unit):
+        return part.values
     with np.errstate(all="ignore"):
-        return (
-            (part.values * own.scale + (own.offset - unit.offset)) / unit.scale
-            if own and unit and own != unit
-            else part.values
-        )
+        return (part.values * part_unit.scale + (part_unit.offset - unit.offset)) / unit.scale
 
 
 class Catalogue:
-    def __init__(self, campaign: Campaign, options: LogOptions, zone: str) -> None:
+    """The opened input files, and the parts of series that they hold.
+
+    `questions` has the doubts about their time formats.
+    """
+
+    def __init__(self, input_files: Campaign, options: LogOptions, zone: str) -> None:
         self.files: list[LogFile] = []
         self.warnings: list[str] = []
-        refusals = []
-        for file in campaign.files:
+        errors = []
+        for file in input_files.files:
             try:
-                self.files.append(
-                    LogFile(open_table(file, options.sheet, options.decimal, options.encoding), options, zone)
-                )
+                table = open_table(file, options.sheet, options.decimal, options.encoding)
+                self.files.append(LogFile(table, options, zone))
             except NoTable as error:
                 # A folder may hold a note or an empty day. A log that is damaged or needs a flag must not slip by.
-                if file.path in campaign.named:
+                if file.path in input_files.named:
                     raise
-                refusals.append(error)
+                errors.append(error)
                 self.warnings.append(f"{file.path} holds no table, and is left out")
-            if len(campaign.files) > 1 and self.files:
+            if len(input_files.files) > 1 and self.files:
                 self.files[-1].table.rest()
         if not self.files:
-            raise refusals[0]
+            raise errors[0]
         self.questions = self._share_date_order()
-        row_count = max(min(_FIRST_ROWS, _ALL_FIRST_ROWS // len(self.files)), _FEWEST_FIRST_ROWS)
+        row_count = max(min(_FIRST_ROWS, _TOTAL_PREVIEW_ROWS // len(self.files)), _FEWEST_FIRST_ROWS)
         self.parts: list[Part] = []
         for file in self.files:
             self.parts += file.parts(row_count)
@@ -113,32 +129,41 @@ class Catalogue:
             self.questions += [file.misfit for file in self.files if file.misfit]
         for flag, name in (*(("--time", name) for name in options.time), ("--meter-column", options.meter_column)):
             if name and not any(file.table.columns_called(name) for file in self.files):
-                raise InputError(
-                    f"{self.files[0].table.path}: has no column {name}; check {flag}: {self.files[0].table.listing()}"
-                )
+                table = self.files[0].table
+                raise InputError(f"{table.path}: has no column {name}; check {flag}: {table.listing()}")
 
     def _share_date_order(self) -> list[Question]:
-        """A file of one day may not show its order. Another file does, or the way in which they follow each other."""
-        clocks = [clock for file in self.files for clock in file.timestamps.values()]
-        if not (unsure := [clock for clock in clocks if clock.orders]):
+        """Settle the date order of files that do not show it, or return the question for it.
+
+        A file of one day may fit several orders. Then another file may show the order, or the way in which the files
+        follow each other.
+        """
+        parsers = [parser for file in self.files for parser in file.timestamps.values()]
+        unsure = [parser for parser in parsers if parser.orders]
+        if not unsure:
             return []
         fitting = {
-            clock.spelling
-            for clock in clocks
-            if clock.shows_order and clock.spelling in ORDERS and clock.is_like(unsure[0])
+            parser.spelling
+            for parser in parsers
+            if parser.shows_order and parser.spelling in ORDERS and parser.is_like(unsure[0])
         }
         fitting = fitting or {
-            order for order in unsure[0].orders if _follow_on([clock.orders.get(order) for clock in unsure])
+            order
+            for order in unsure[0].orders
+            if _do_continue_over_midnight([parser.orders.get(order) for parser in unsure])
         }
-        if len(fitting) != 1 or not all(fitting <= clock.orders.keys() for clock in unsure):
+        if len(fitting) != 1 or not all(fitting <= parser.orders.keys() for parser in unsure):
             return [unsure[0].order_question()]
-        for clock in unsure:
-            (clock.spelling,) = fitting
+        for parser in unsure:
+            (parser.spelling,) = fitting
         return []
 
     @cached_property
     def meters(self) -> list[str]:
-        """Those that each have a series of the same name. One device for the flow and one for the rest are no two."""
+        """The meters to choose between, which each have a series of the same name.
+
+        One device for the flow and another for the temperatures are not two meters.
+        """
         filled = [part for part in self.parts if part.meter and np.isfinite(part.values).any()]
         filled = [part for part in filled if part.meaning.role in ("flow", "supply", "return")] or filled
         by_name: dict[str, dict[str, None]] = {}
@@ -147,64 +172,74 @@ class Catalogue:
         return list({meter: None for meters in by_name.values() if len(meters) > 1 for meter in meters})
 
     def series(self, meters: Sequence[str] = ()) -> list[Series]:
-        """Those of these meters, and those that belong to none."""
+        """Return the series of these meters, and those that belong to no meter."""
         parts = [part for part in self.parts if part.meter in meters or part.meter not in self.meters]
         parts = [part for part in parts if not part.where or np.isfinite(part.values).any()]
         groups: dict[object, list[Part]] = {}
-        for key, part in zip(_keys(parts), parts, strict=True):
+        for key, part in zip(_join_keys(parts), parts, strict=True):
             groups.setdefault(key, []).append(part)
-        stems = _stems([file.table for file in self.files])
-        found = [one for own in groups.values() for one in self._joined(own, stems)]
-        counts = Counter(one.name for one in found)
-        for one in found:
-            if counts[one.name] > 1:
-                first = one.parts[0]
-                one.name = f"{stems[first.table]}:{first.column + 1}" if len(self.files) > 1 else str(first.column + 1)
-        return found
+        stems = _short_file_names([file.table for file in self.files])
+        all_series = [series for group in groups.values() for series in self._join_parts(group, stems)]
+        counts = Counter(series.name for series in all_series)
+        for series in all_series:
+            if counts[series.name] > 1:
+                first_part = series.parts[0]
+                number = first_part.column + 1
+                series.name = f"{stems[first_part.table]}:{number}" if len(self.files) > 1 else str(number)
+        return all_series
 
-    def _joined(self, parts: list[Part], stems: dict[Table, str]) -> list[Series]:
-        """Parts of one name are one series, unless they clash. A lone "value" is named after its file."""
+    def _join_parts(self, parts: list[Part], stems: dict[Table, str]) -> list[Series]:
+        """Join parts of one name into one series, unless they conflict. A lone "value" is named after its file."""
         parts = sorted(parts, key=_start_ms)
         is_generic = name_words(parts[0].stated.name) in GENERIC and len(self.files) > 1
-        if any(_clash(one, two) for one, two in pairwise(parts)) or (is_generic and len(parts) == 1):
-            return [_of_one_file(part, stems[part.table], is_generic) for part in parts]
+        if any(_do_conflict(earlier, later) for earlier, later in pairwise(parts)) or (is_generic and len(parts) == 1):
+            return [_series_of_one_file(part, stems[part.table], is_generic) for part in parts]
         with_unit = next((part for part in parts if part.stated.unit), parts[0])
         return [Series(parts[0].label, parts, with_unit.meaning)]
 
-    def listing(self, series: list[Series]) -> str:
+    def listing(self, all_series: list[Series]) -> str:
+        """Return a phrase that lists the columns of the only file, or else these series."""
         if len(self.files) == 1 and all(part.label == part.table.label(part.column) for part in self.parts):
             return self.files[0].table.column_list()
-        return f"the series are {listed([one.name for one in series])}"
+        return f"the series are {listed([series.name for series in all_series])}"
 
     @property
     def is_garbled(self) -> bool:
+        """Whether any file's header seems to be in another encoding."""
         return any(file.table.is_garbled for file in self.files)
 
-    def find(self, series: list[Series], wanted: str, flag: str) -> Series:
-        """By name or number, with FILE: before it if need be. A|B joins two, and * stands for any text."""
-        if len(found := _matches(series, wanted)) > 1:
-            names = " or ".join(one.name for one in found)
+    def find(self, all_series: list[Series], wanted: str, flag: str) -> Series:
+        """Return the series that the user means by `wanted`, or raise InputError that names the `flag`.
+
+        `wanted` is a name or a column's number, with FILE: before it if need be. A|B joins two series, and * stands for
+        any text.
+        """
+        matches = _series_called(all_series, wanted)
+        if len(matches) > 1:
+            names = " or ".join(series.name for series in matches)
             raise InputError(f"{self.files[0].table.path}: several columns fit {wanted}; give {flag} {names}")
-        if not found:
+        if not matches:
             for name in wanted.split("|"):
-                own = _matches(series, name) or [
-                    one for one in series if fnmatchcase(one.name.casefold(), name.casefold().replace("[", "[[]"))
+                name_matches = _series_called(all_series, name) or [
+                    series
+                    for series in all_series
+                    if fnmatchcase(series.name.casefold(), name.casefold().replace("[", "[[]"))
                 ]
-                if not own:
-                    raise self._no_column(series, name, flag)
-                found += own
-        if len(found) == 1:
-            return found[0]
-        parts = sorted({part: None for one in found for part in one.parts}, key=_start_ms)
+                if not name_matches:
+                    raise self._missing_column_error(all_series, name, flag)
+                matches += name_matches
+        if len(matches) == 1:
+            return matches[0]
+        parts = sorted({part: None for series in matches for part in series.parts}, key=_start_ms)
         return Series(wanted, parts, parts[0].meaning)
 
-    def _no_column(self, series: list[Series], name: str, flag: str) -> InputError:
+    def _missing_column_error(self, all_series: list[Series], name: str, flag: str) -> InputError:
         table = self.files[0].table
-        names = [one.name for one in series]
-        remedies = [f"check {flag}: {self.listing(series)}"]
+        names = [series.name for series in all_series]
+        remedies = [f"check {flag}: {self.listing(all_series)}"]
         if self.is_garbled:
             remedies.append(GARBLED)
-        if not table.is_garbled and get_close_matches(name.lower(), [one.lower() for one in names]):
+        if not table.is_garbled and get_close_matches(name.lower(), [known_name.lower() for known_name in names]):
             remedies.append(choices(name, names))
         return InputError(f"{table.path}: has no column {name}; {'; '.join(remedies)}")
 
@@ -213,63 +248,74 @@ def _start_ms(part: Part) -> float:
     return float(np.nanmin(part.time_ms, initial=np.inf))
 
 
-def _matches(series: list[Series], wanted: str) -> list[Series]:
+def _series_called(all_series: list[Series], wanted: str) -> list[Series]:
     if "*" in wanted or "|" in wanted:
-        return [one for one in series if one.name == wanted]
-    if places := matching(wanted, [one.name for one in series]):
-        return [series[place] for place in places]
+        return [series for series in all_series if series.name == wanted]
+    if indexes := matching(wanted, [series.name for series in all_series]):
+        return [all_series[index] for index in indexes]
     stem, _, name = wanted.rpartition(":")
-    owners = {part: one for one in series for part in one.parts}
+    owners = {part: series for series in all_series for part in series.parts}
     parts = [part for part in owners if not stem or stem in (part.table.path.stem, part.table.path.name)]
     return list(dict.fromkeys(owners[part] for part in _parts_called(name, parts)))
 
 
 def _parts_called(name: str, parts: list[Part]) -> list[Part]:
-    """By the label, the name without its unit, the column's number, or the last word of one such as sensor.flow."""
-    places = matching(name, [part.label for part in parts]) or matching(name, [part.stated.name for part in parts])
-    if places:
-        return [parts[place] for place in places]
+    """Match parts by label, name without unit, column number, or the last word of a name such as sensor.flow."""
+    indexes = matching(name, [part.label for part in parts]) or matching(name, [part.stated.name for part in parts])
+    if indexes:
+        return [parts[index] for index in indexes]
     return [part for part in parts if name in (str(part.column + 1), part.label.rpartition(".")[2])]
 
 
-def _follow_on(spans_ms: list[tuple[int, int] | None]) -> bool:
-    known = sorted(span for span in spans_ms if span)
+def _do_continue_over_midnight(spans_ms: list[tuple[int, int] | None]) -> bool:
+    """Return whether any span begins within an hour after the one before it, and on the next day."""
+    ordered = sorted(span for span in spans_ms if span)
     return any(
-        0 < two[0] - one[1] <= HOUR_MS and one[1] // (24 * HOUR_MS) != two[0] // (24 * HOUR_MS)
-        for one, two in pairwise(known)
+        0 < later[0] - earlier[1] <= HOUR_MS and earlier[1] // (24 * HOUR_MS) != later[0] // (24 * HOUR_MS)
+        for earlier, later in pairwise(ordered)
     )
 
 
-def _keys(parts: list[Part]) -> list[object]:
-    """What is the same for a series in every file: its role, or else its name with or without the unit."""
-    options = [_possible_keys(part) for part in parts]
-    counts = Counter((part.table, part.meter, key) for part, keys in zip(parts, options, strict=True) for key in keys)
+def _join_keys(parts: list[Part]) -> list[object]:
+    """Return for each part what identifies its series in every file.
+
+    That is the widest of its possible keys that no two parts of one table and meter share.
+    """
+    possible_keys = [_possible_join_keys(part) for part in parts]
+    counts = Counter(
+        (part.table, part.meter, key) for part, keys in zip(parts, possible_keys, strict=True) for key in keys
+    )
     shared = {key for (_, _, key), count in counts.items() if count > 1}
-    return [next(key for key in keys if key not in shared) for keys in options]
+    return [next(key for key in keys if key not in shared) for keys in possible_keys]
 
 
-def _possible_keys(part: Part) -> list[object]:
-    """From the widest to the narrowest."""
+def _possible_join_keys(part: Part) -> list[object]:
+    """Return a part's keys, widest first: its role, its name without the unit, its label, and its place."""
     role = part.meaning.role
     keys: list[object] = [(plain(part.stated.name), role), (part.label,), (part.label, part.column, part.where)]
     return [role, *keys] if part.meaning.is_whole and role in ("flow", "supply", "return") else keys
 
 
-def _clash(one: Part, two: Part) -> bool:
-    """Whether they tell of the same time, and differently. Exports that overlap agree."""
-    kept, others = (np.isfinite(part.time_ms + part.values) for part in (one, two))
-    if not (kept.any() and others.any()):
+def _do_conflict(first: Part, second: Part) -> bool:
+    """Return whether two parts have different values for the same time. Exports that merely overlap agree."""
+    first_valid, second_valid = (np.isfinite(part.time_ms + part.values) for part in (first, second))
+    if not (first_valid.any() and second_valid.any()):
         return False
-    time_ms = two.time_ms[others]
-    within = (time_ms > one.time_ms[kept].min()) & (time_ms < one.time_ms[kept].max())
+    time_ms = second.time_ms[second_valid]
+    within = (time_ms > first.time_ms[first_valid].min()) & (time_ms < first.time_ms[first_valid].max())
     if within.sum() < min(max(len(time_ms) / 2 - 1, 1), 20):
         return False
-    _, here, there = np.intersect1d(one.time_ms[kept], time_ms[within], return_indices=True)
-    same = np.isclose(one.values[kept][here], _converted(two, one.stated.unit)[others][within][there], rtol=1e-3)
-    return same.sum() < 0.8 * within.sum()
+    _, first_rows, second_rows = np.intersect1d(first.time_ms[first_valid], time_ms[within], return_indices=True)
+    is_same = np.isclose(
+        first.values[first_valid][first_rows],
+        _values_in_unit(second, first.stated.unit)[second_valid][within][second_rows],
+        rtol=1e-3,
+    )
+    return is_same.sum() < 0.8 * within.sum()
 
 
-def _stems(tables: list[Table]) -> dict[Table, str]:
+def _short_file_names(tables: list[Table]) -> dict[Table, str]:
+    """Return each file's stem, or its folder and name where several have the same stem."""
     counts = Counter(table.path.stem for table in tables)
     return {
         table: table.path.stem if counts[table.path.stem] == 1 else str(Path(*table.path.parts[-2:]))
@@ -277,8 +323,8 @@ def _stems(tables: list[Table]) -> dict[Table, str]:
     }
 
 
-def _of_one_file(part: Part, stem: str, is_generic: bool) -> Series:
-    """The file's name tells it from others, and says what a column called "value" is."""
+def _series_of_one_file(part: Part, stem: str, is_generic: bool) -> Series:
+    """Make a series of one part. The file's name tells it from others, and says what a column called "value" is."""
     if is_generic:
         return Series(f"{stem}:{part.label}", [part], meaning(stem, part.stated.unit and part.stated.unit.quantity))
     return Series(f"{stem}:{part.label}", [part], part.meaning._replace(unknown=part.meaning.unknown | {stem}))

@@ -1,6 +1,6 @@
-"""Every doubt about a log that becomes a question: its kind, what answers it, and its words.
+"""Every doubt about a log that can become a question, with the flag that answers it and its message.
 
-A rule raises one with `ask(Doubt.KIND, ...)`, and gives the facts that stand in braces.
+A rule reports one with `make_question(Doubt.KIND, ...)`, and gives the facts that stand in braces in the message.
 """
 
 from enum import Enum, unique
@@ -10,27 +10,30 @@ from ..tables import ORDERS
 
 
 class Candidate(NamedTuple):
+    """A possible answer to a question, with details that help the user to choose."""
+
     answer: str
     details: tuple[str, ...] = ()
 
 
 class Answer(NamedTuple):
-    """The flag that settles a doubt, and how it is offered."""
+    """The flag that settles a doubt, and how it is offered to the user."""
 
     field: str  # of LogOptions; "" if it depends on the channel, and the rule gives it
     blanks: tuple[str, ...]  # stand for the answer in a command line, one for each time that the flag is given
     candidates: tuple[Candidate, ...] = ()  # unless the rule finds them in the log
     lists_columns: bool = False  # the message ends with the log's columns
     is_one_line: bool = False  # the candidates are short, and share a line
-    is_closed: bool = False  # nothing but a candidate will do
+    is_closed: bool = False  # no other answer is accepted
 
 
 def explained(details: dict[str, str]) -> tuple[Candidate, ...]:
+    """Return candidates from a dict of answers and their explanations."""
     return tuple(Candidate(answer, (detail,) if detail else ()) for answer, detail in details.items())
 
 
 ORDER_WORDS = {"ymd": "year first", "dmy": "day first", "mdy": "month first"}
-_FORMAT_WORDS = ORDER_WORDS | {
+_FORMAT_DESCRIPTIONS = ORDER_WORDS | {
     "elapsed": "seconds, or a time of day with no date",
     "elapsed-ms": "milliseconds",
     "elapsed-min": "minutes",
@@ -43,22 +46,22 @@ _ELAPSED = "elapsed", "elapsed-min", "elapsed-h"
 
 
 def _time_format(*examples: str) -> Answer:
-    details = {example: _FORMAT_WORDS.get(example, "a pattern, as for strptime") for example in examples}
+    details = {example: _FORMAT_DESCRIPTIONS.get(example, "a pattern, as for strptime") for example in examples}
     return Answer("time_format", ("FORMAT",), explained(details), lists_columns=True)
 
 
 _COLUMN = Answer("", ("COLUMN",), lists_columns=True)
 _UNIT = Answer("", ("UNIT",), is_one_line=True)
 _VOLUME_UNIT = Answer("flow_unit", ("UNIT",), (Candidate("m3"), Candidate("l")), is_one_line=True)
-_MARK = Answer("decimal", ("MARK",), explained({".": "a point", ",": "a comma"}), is_closed=True)
-_KINDS = {"total": "it goes on counting", "step": "it begins anew with each row"}
-_COUNTS = Answer("flow_counts", ("KIND",), explained(_KINDS), is_closed=True)
+_DECIMAL_MARK = Answer("decimal", ("MARK",), explained({".": "a point", ",": "a comma"}), is_closed=True)
+_COUNT_MODES = {"total": "it goes on counting", "step": "it begins anew with each row"}
+_FLOW_COUNTS = Answer("flow_counts", ("KIND",), explained(_COUNT_MODES), is_closed=True)
 _ZONES = {"Europe/Berlin": "with daylight saving", "UTC+1": "without", "UTC": ""}
 _ZONE = Answer("timezone", ("ZONE",), explained(_ZONES))
-_ALPHABETS = {"cp1250": "Central European", "cp1251": "Cyrillic", "cp1257": "Baltic", "cp850": "DOS", "gbk": "Chinese"}
-_ENCODING = Answer("encoding", ("NAME",), explained(_ALPHABETS | {"cp1252": "it is right as it is"}))
+_ENCODINGS = {"cp1250": "Central European", "cp1251": "Cyrillic", "cp1257": "Baltic", "cp850": "DOS", "gbk": "Chinese"}
+_ENCODING = Answer("encoding", ("NAME",), explained(_ENCODINGS | {"cp1252": "it is right as it is"}))
 
-# Words that several entries share.
+# Messages that several entries share.
 _NO_TIME = "column {name}: {cell} is no date and time that can be read; unless another column is the --time"
 _NEAR = "temperatures near {supply:.0f}/{return_:.0f} have no unit, and may be"
 _NEVER_FALLS = "column {name} never falls, {extent}, so it looks like a register and not a flow"
@@ -66,7 +69,11 @@ _NEVER_FALLS = "column {name} never falls, {extent}, so it looks like a register
 
 @unique
 class Doubt(Enum):
-    """An entry may end with the words of a warning, for when the user's own flags have answered already."""
+    """A kind of doubt about a log.
+
+    An entry has an `AnswerSpec` and a message. It may also have a warning, which is shown instead when the user's own
+    flags have already answered.
+    """
 
     def __init__(self, answer: Answer, words: str, warning: str = "") -> None:
         self.answer = answer
@@ -75,7 +82,7 @@ class Doubt(Enum):
 
     # The file
     GARBLED_HEADER = _ENCODING, "the header looks garbled"
-    DECIMAL_MARK = _MARK, "{reason}"
+    DECIMAL_MARK = _DECIMAL_MARK, "{reason}"
     SEVERAL_METERS = Answer("meter", ("NAME",)), "column {name} names {count} meters"
 
     # The time
@@ -139,7 +146,7 @@ class Doubt(Enum):
         _NEVER_FALLS + " (if it is a flow, name it with --flow)",
         _NEVER_FALLS + "; if it is one, give --flow-unit m3 or l",
     )
-    TOTAL_OR_STEP = _COUNTS, "column {name}, {extent}, may be a running total or the volume of each row"
+    TOTAL_OR_STEP = _FLOW_COUNTS, "column {name}, {extent}, may be a running total or the volume of each row"
     RATE_OR_STEP = _UNIT, "column {name}, {extent}, is named as a flow, but has the unit of a volume"
 
     # The log's own power, energy or volume

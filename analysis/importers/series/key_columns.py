@@ -1,4 +1,4 @@
-"""Columns that say whose a row is: of which meter, in a long file of which series, and in what unit."""
+"""Find a table's key columns: those that say which meter a row is of, in a long file which series, and in what unit."""
 
 import re
 from collections.abc import Iterator
@@ -10,90 +10,103 @@ from ..tables import Table, is_value, read_unit, stated
 from .names import meaning, name_words
 from .vocabulary import WEATHER
 
-_VALUES = ("value", "wert", "messwert", "val", "state", "reading", "mean", "y")
-_SERIES = (
+_VALUE_NAMES = ("value", "wert", "messwert", "val", "state", "reading", "mean", "y")
+_SERIES_NAMES = (
     "entity|statistic|field|tag( ?name)?|sensor|variable|parameter|metric|series|signal|data ?point|datenpunkt|item"
     "|topic|key"
     "|name|channel|kanal|measurement|messgrosse|quantity|point"
 )
-_METERS = (
+_METER_NAMES = (
     r"point|((heat|flow) )?meter|(warme)?zahler|(sub)?station|site|building|house|gebaude|haus|anlage"
     r"|mess(stelle|punkt)"
 )
-_DEVICES = r"device|gerat|serial|seriennummer|address|adresse|slave|unit|channel|kanal|location|host|id|name"
-_SUFFIX = r"( ?(id|name|no|nr|number|nummer))?"
-_UNITS = r"(.* )?(units?|einheit|uom|unit of measurement)"
-_QUALITIES = r"status|qualit|flag"
-_NO_KEYS = r"status|quality|flag|result|comment|note|remark|bemerkung|mode|state"
+_DEVICE_NAMES = r"device|gerat|serial|seriennummer|address|adresse|slave|unit|channel|kanal|location|host|id|name"
+_ID_SUFFIX = r"( ?(id|name|no|nr|number|nummer))?"
+_UNIT_NAMES = r"(.* )?(units?|einheit|uom|unit of measurement)"
+_QUALITY_NAMES = r"status|qualit|flag"
+_NON_KEY_NAMES = r"status|quality|flag|result|comment|note|remark|bemerkung|mode|state"
 
 
 class Keys(NamedTuple):
+    """A table's key columns, by their indexes."""
+
     meter: int | None = None
-    is_meter_sure: bool = False  # by its name; else only rows that share their time show that it is one
+    is_meter_sure: bool = False  # by its name; otherwise it counts only if its groups overlap in time
     names: tuple[int, ...] = ()  # in a long file; the first is the series' own name
-    value: int | None = None
-    units: dict[int, int] = {}  # noqa: RUF012 (never changed) from a column to that of its unit
-    qualities: dict[int, int] = {}  # noqa: RUF012 (as above) and to that which says whether its values are good
+    value: int | None = None  # the column of values; set only in a long file
+    units: dict[int, int] = {}  # noqa: RUF012 (never changed) from a value column to its unit column
+    qualities: dict[int, int] = {}  # noqa: RUF012 (as above) from a value column to its quality column
 
     @property
     def columns(self) -> list[int]:
+        """The columns whose cells together identify a series."""
         return [*([] if self.meter is None else [self.meter]), *self.names]
 
 
-def find_keys(table: Table, rows: pl.DataFrame, times: set[int], time_ms: pl.Series, meter_column: str | None) -> Keys:
-    """`rows` are the first of the table, and `times` the columns of its clocks."""
-    columns = _classified(table, rows, times)
-    given = None if meter_column is None else next(iter(table.columns_called(meter_column)), None)
-    has_channels = any(meaning(columns.words[one]).role in ("flow", "supply", "return") for one in columns.numeric)
-    has_channels = has_channels or any(re.fullmatch(WEATHER, columns.words[one]) for one in columns.numeric)
-    if not has_channels and (long := _long(columns, given, rows)):
-        return long
-    wide = Keys(units=_beside(columns.units, columns.numeric), qualities=_beside(columns.qualities, columns.numeric))
-    if given is not None:
-        return wide._replace(meter=given, is_meter_sure=True)
+def find_keys(
+    table: Table, rows: pl.DataFrame, time_columns: set[int], time_ms: pl.Series, meter_column: str | None
+) -> Keys:
+    """Find the key columns from a table's first `rows`. `meter_column` is the one that the user has named, if any."""
+    columns = _classify_columns(table, rows, time_columns)
+    given_meter = None if meter_column is None else next(iter(table.columns_called(meter_column)), None)
+    has_channels = any(
+        meaning(columns.words[column]).role in ("flow", "supply", "return") for column in columns.numeric
+    )
+    has_channels = has_channels or any(re.fullmatch(WEATHER, columns.words[column]) for column in columns.numeric)
+    if not has_channels and (long_keys := _long_file_keys(columns, given_meter, rows)):
+        return long_keys
+    wide_keys = Keys(
+        units=_pair_with_value_columns(columns.units, columns.numeric),
+        qualities=_pair_with_value_columns(columns.qualities, columns.numeric),
+    )
+    if given_meter is not None:
+        return wide_keys._replace(meter=given_meter, is_meter_sure=True)
     if best := min(_meter_columns(table, columns, rows, time_ms), default=None):
-        return wide._replace(meter=best.column, is_meter_sure=not best.is_unsure)
-    return wide
+        return wide_keys._replace(meter=best.column, is_meter_sure=not best.is_unsure)
+    return wide_keys
 
 
-class _Columns(NamedTuple):
-    """A table's columns other than its time, by what their cells are."""
+class _ClassifiedColumns(NamedTuple):
+    """A table's columns other than its time, sorted by what their cells hold."""
 
-    words: dict[int, str]  # of each name
+    words: dict[int, str]  # each column's name, as `name_words` gives it
     numeric: list[int]
-    keys: list[int]  # of text that may name a meter or a series
+    keys: list[int]  # with text that may name a meter or a series
     units: list[int]
     qualities: list[int]
 
 
-def _classified(table: Table, rows: pl.DataFrame, times: set[int]) -> _Columns:
-    words = {column: name_words(label) for column, label in enumerate(table.labels) if column not in times}
-    found = _Columns(words, numeric=[], keys=[], units=[], qualities=[])
-    some = rows.gather_every(len(rows) // 50 + 1).cast(pl.String)
+def _classify_columns(table: Table, rows: pl.DataFrame, time_columns: set[int]) -> _ClassifiedColumns:
+    words = {column: name_words(label) for column, label in enumerate(table.labels) if column not in time_columns}
+    columns = _ClassifiedColumns(words, numeric=[], keys=[], units=[], qualities=[])
+    sampled_rows = rows.gather_every(len(rows) // 50 + 1).cast(pl.String)
     for column, name in words.items():
-        cells = [cell.strip() for cell in some[str(column)] if cell and cell.strip()]
+        cells = [cell.strip() for cell in sampled_rows[str(column)] if cell and cell.strip()]
         if 2 * sum(map(is_value, cells)) > len(cells):
-            found.numeric.append(column)
+            columns.numeric.append(column)
             continue
-        if re.search(_QUALITIES, name):
-            found.qualities.append(column)
+        if re.search(_QUALITY_NAMES, name):
+            columns.qualities.append(column)
         if _holds_units(name, cells):
-            found.units.append(column)
-        elif cells and not re.search(_NO_KEYS, name):
-            found.keys.append(column)
-    return found
+            columns.units.append(column)
+        elif cells and not re.search(_NON_KEY_NAMES, name):
+            columns.keys.append(column)
+    return columns
 
 
 def _holds_units(name: str, cells: list[str]) -> bool:
-    """Single letters such as A and C may as well name meters, so they count only under the name "unit"."""
+    """Return whether the cells are units.
+
+    Single letters such as A and C may as well name meters, so they count only under the name "unit".
+    """
     units = [cell for cell in cells if read_unit(cell)]
-    if not units or (len(units) < len(cells) and not re.fullmatch(_UNITS, name)):
+    if not units or (len(units) < len(cells) and not re.fullmatch(_UNIT_NAMES, name)):
         return False
     return "unit" in name or any(len(cell) > 1 for cell in units)
 
 
-def _beside(columns: list[int], numeric: list[int]) -> dict[int, int]:
-    """Each of these belongs to the column of values that stands one or two before it."""
+def _pair_with_value_columns(columns: list[int], numeric: list[int]) -> dict[int, int]:
+    """Map value columns to those of `columns` that stand one or two places after them."""
     return {max(before): column for column in columns if (before := {column - 2, column - 1}.intersection(numeric))}
 
 
@@ -106,76 +119,94 @@ class _MeterColumn(NamedTuple):
     column: int
 
 
-def _meter_columns(table: Table, columns: _Columns, rows: pl.DataFrame, time_ms: pl.Series) -> Iterator[_MeterColumn]:
+def _meter_columns(
+    table: Table, columns: _ClassifiedColumns, rows: pl.DataFrame, time_ms: pl.Series
+) -> Iterator[_MeterColumn]:
+    """Yield the columns that may name the meter."""
     words = columns.words
     has_stalls = bool((time_ms.diff() <= 0).any())
-    texts = [column for column in columns.keys if _is(_METERS, words[column]) or not stated(table, column).unit]
-    numbers = [column for column in columns.numeric if meaning(words[column]).role in ("", "other")]
-    for column in texts + numbers:
-        is_text = column in texts
-        is_named = _is(f"{_METERS}|{_DEVICES}", words[column])
+    text_columns = [
+        column for column in columns.keys if _is_called(_METER_NAMES, words[column]) or not stated(table, column).unit
+    ]
+    number_columns = [column for column in columns.numeric if meaning(words[column]).role in ("", "other")]
+    for column in text_columns + number_columns:
+        is_text = column in text_columns
+        is_named = _is_called(f"{_METER_NAMES}|{_DEVICE_NAMES}", words[column])
         if not (is_text or is_named or has_stalls):
             continue
-        # Over numbers, Zähler is more often a register than a meter's name.
-        is_sure = is_text and _is(_METERS, words[column])
+        # Above a column of numbers, "Zähler" is more often a register than a meter's name.
+        is_sure = is_text and _is_called(_METER_NAMES, words[column])
         key = rows[str(column)].filter(time_ms.is_not_null()) if time_ms.count() else rows[str(column)]
-        parts_rows = _parts_rows(key, time_ms.drop_nulls(), is_text)
-        if is_sure or parts_rows or (is_named and _repeats(key)):
-            yield _MeterColumn(not parts_rows, not is_sure, key.n_unique() == 1, column)
+        separates_rows = _does_separate_rows(key, time_ms.drop_nulls(), is_text)
+        if is_sure or separates_rows or (is_named and _has_repeats(key)):
+            yield _MeterColumn(not separates_rows, not is_sure, key.n_unique() == 1, column)
 
 
-def _repeats(cells: pl.Series) -> bool:
+def _has_repeats(cells: pl.Series) -> bool:
     return cells.n_unique() <= max(len(cells) / 2, 1)
 
 
-def _is(pattern: str, words: str) -> bool:
-    return bool(re.fullmatch(f"({pattern}){_SUFFIX}", words))
+def _is_called(pattern: str, words: str) -> bool:
+    return bool(re.fullmatch(f"({pattern}){_ID_SUFFIX}", words))
 
 
-def _long(columns: _Columns, meter: int | None, rows: pl.DataFrame) -> Keys | None:
-    """Those of a long file, which has one column of values. `meter` is the column that the user has named."""
+def _long_file_keys(columns: _ClassifiedColumns, meter: int | None, rows: pl.DataFrame) -> Keys | None:
+    """Return the key columns if this is a long file, with one column of values.
+
+    `meter` is the column that the user has named.
+    """
     words = columns.words
     keys = [column for column in columns.keys if column != meter]
     named = [
-        column for name in _SERIES.split("|") for column in sorted(keys + columns.numeric) if _is(name, words[column])
+        column
+        for name in _SERIES_NAMES.split("|")
+        for column in sorted(keys + columns.numeric)
+        if _is_called(name, words[column])
     ]
     if (value := _value_column(columns, named)) is None:
         return None
-    repeating = [column for column in keys if _repeats(rows[str(column)])]
-    if not (names := [column for column in dict.fromkeys(named + repeating) if column != value]):
+    repeating = [column for column in keys if _has_repeats(rows[str(column)])]
+    names = [column for column in dict.fromkeys(named + repeating) if column != value]
+    if not names:
         return None
-    # InfluxDB's _field is "value" where a tag has the name.
-    names.sort(key=lambda column: str(rows[str(column)][len(rows) // 2]).lower() in _VALUES)
+    # In InfluxDB's exports, _field may just say "value" while a tag has the name. Such a column goes last.
+    names.sort(key=lambda column: str(rows[str(column)][len(rows) // 2]).lower() in _VALUE_NAMES)
     if meter is None:
-        meter = next((one for one in names[1:] if _is(_METERS + "|device|host", words[one])), None)
+        meter = next((column for column in names[1:] if _is_called(_METER_NAMES + "|device|host", words[column])), None)
     return Keys(
         meter=meter,
         is_meter_sure=True,
-        names=tuple(one for one in names if one != meter),
+        names=tuple(column for column in names if column != meter),
         value=value,
         units={value: columns.units[0]} if columns.units else {},
         qualities={value: columns.qualities[0]} if columns.qualities else {},
     )
 
 
-def _value_column(columns: _Columns, named: list[int]) -> int | None:
-    """It is called "value" or the like, or is the only reading."""
-    if called := [column for name in _VALUES for column, own in columns.words.items() if own == name]:
-        return called[0]
-    readings = [one for one in columns.numeric if one not in named and meaning(columns.words[one]).role != "other"]
+def _value_column(columns: _ClassifiedColumns, named: list[int]) -> int | None:
+    """Return the column that is called "value" or the like, or else the only one with readings."""
+    if by_name := [column for name in _VALUE_NAMES for column, words in columns.words.items() if words == name]:
+        return by_name[0]
+    readings = [
+        column for column in columns.numeric if column not in named and meaning(columns.words[column]).role != "other"
+    ]
     return readings[0] if len(readings) == 1 else None
 
 
-def _parts_rows(key: pl.Series, time_ms: pl.Series, is_text: bool) -> bool:
-    """Unlike a status, a meter's name changes with every row, or where the time stands still or goes back."""
+def _does_separate_rows(key: pl.Series, time_ms: pl.Series, is_text: bool) -> bool:
+    """Return whether a column separates the rows of several meters.
+
+    Unlike a status, a meter's name changes with every row, or where the time stands still or goes back.
+    """
     if len(key) != len(time_ms) or len(key) < 4 or not 1 < key.n_unique() <= min(len(key) / 2, 200):
         return False
-    changes, steps_ms = key.ne_missing(key.shift()).slice(1), time_ms.diff().slice(1)
+    changes = key.ne_missing(key.shift()).slice(1)
+    steps_ms = time_ms.diff().slice(1)
     stalls = steps_ms <= 0 if (steps_ms > 0).sum() >= (steps_ms < 0).sum() else steps_ms >= 0
     if is_text and changes.sum() >= 0.9 * len(changes):
         return True
     if not stalls.any() or (changes & stalls).sum() < 0.9 * int(stalls.sum()):
         return False
-    # A coarse reading also changes where the time stands still, but each meter has its own share of all times.
+    # A coarse reading also changes where the time stands still, but meters have about equally many rows.
     counts = key.unique_counts().to_numpy()
     return (changes & stalls).sum() >= 0.4 * int(changes.sum()) and (is_text or counts.min() >= 0.8 * counts.max())

@@ -1,4 +1,4 @@
-"""One table of a campaign, and a first look at each series in it."""
+"""Split one table into its series, and preview the first rows of each."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -17,157 +17,212 @@ from .questions import OpenQuestions, Question
 from .time_columns import Clock, clock_of, find_clocks
 from .timestamps import Timestamps
 
-MAX_KEYS = 5000
-_KEPT_ROWS = 200_000  # of all the series of a file together
+_MAX_KEYS = 5000  # meters or series in one file
+_MAX_PREVIEW_ROWS = 200_000  # of all the series of a file together
 
 
 class LogFile:
+    """One table with its time columns.
+
+    Doubts about its times are kept in `questions`, since the file may not be used.
+    """
+
     def __init__(self, table: Table, options: LogOptions, zone: str) -> None:
-        self.table, self._options = table, options
+        self.table = table
+        self._options = options
         self.questions: list[Question] = []
         self.misfit: Question | None = None  # how --time-format fails on this file
         self.meter_column: int | None = None
-        self._only_meter = ""
-        self._clocks: list[Clock] = []
+        self._only_meter = ""  # its name, if the meter column names just one
+        self._time_column_sets: list[Clock] = []
         self.timestamps: dict[Clock, Timestamps] = {}
         try:
-            self._clocks = find_clocks(table, options.time)
-            self.timestamps = {clock: self._timestamps(clock, zone) for clock in self._clocks}
-        except OpenQuestions as doubt:
-            self.questions = doubt.questions
+            self._time_column_sets = find_clocks(table, options.time)
+            self.timestamps = {
+                time_columns: self._make_parser(time_columns, zone) for time_columns in self._time_column_sets
+            }
+        except OpenQuestions as error:
+            self.questions = error.questions
 
-    def _timestamps(self, clock: Clock, zone: str) -> Timestamps:
-        """--time-format may be meant for another file of the campaign."""
+    def _make_parser(self, time_columns: Clock, zone: str) -> Timestamps:
+        """Return the parser for these time columns.
+
+        --time-format may be meant for another file. So it is used only if it fits most of the first rows, or if the
+        format cannot be detected.
+        """
         options = self._options
-        given = None
+        with_given_format = None
         if options.time_format:
             try:
-                given = Timestamps(self.table, clock, options.time_format, zone, bool(options.timezone))
-                if 2 * given.fresh().read(self.table.first_rows(20)).count() > min(len(self.table.head), 20):
-                    return given
-            except OpenQuestions as doubt:
-                self.misfit = doubt.questions[0]
+                with_given_format = Timestamps(
+                    self.table, time_columns, options.time_format, zone, bool(options.timezone)
+                )
+                if 2 * with_given_format.fresh().read(self.table.first_rows(20)).count() > min(
+                    len(self.table.head), 20
+                ):
+                    return with_given_format
+            except OpenQuestions as error:
+                self.misfit = error.questions[0]
         try:
-            return Timestamps(self.table, clock, None, zone, bool(options.timezone))
+            return Timestamps(self.table, time_columns, None, zone, bool(options.timezone))
         except OpenQuestions:
-            if given:
-                return given
+            if with_given_format:
+                return with_given_format
             raise
 
     def parts(self, row_count: int) -> list[Part]:
+        """Return a part for each series in the file, with a preview of up to `row_count` rows."""
         rows = self.table.first_rows(row_count)
-        times = {column for clock in self._clocks for column in clock}
-        time_ms = self._times(self._clocks[0] if self._clocks else (), rows)
-        keys = find_keys(self.table, rows, times, time_ms, self._options.meter_column)
-        groups = self._groups(keys, rows, row_count)
-        if not keys.is_meter_sure and keys.meter is not None and not self._overlap(groups):
+        all_time_columns = {column for time_columns in self._time_column_sets for column in time_columns}
+        time_ms = self._parse_times(self._time_column_sets[0] if self._time_column_sets else (), rows)
+        keys = find_keys(self.table, rows, all_time_columns, time_ms, self._options.meter_column)
+        groups = self._group_rows(keys, rows, row_count)
+        if not keys.is_meter_sure and keys.meter is not None and not self._do_groups_overlap(groups):
             keys = keys._replace(meter=None)
             groups = {(): rows}
         self.meter_column = keys.meter
-        others = times | {*keys.columns, *keys.units.values()}
-        columns = (
-            [one for one in range(len(self.table.labels)) if one not in others] if keys.value is None else [keys.value]
+        non_value_columns = all_time_columns | {*keys.columns, *keys.units.values()}
+        if keys.value is None:
+            columns = [column for column in range(len(self.table.labels)) if column not in non_value_columns]
+        else:
+            columns = [keys.value]
+        stated_units = {column: stated(self.table, column) for column in columns}
+        number_parser = Numerals(
+            self.table, small=[column for column, unit in stated_units.items() if _is_supply_or_return(unit)]
         )
-        said = {column: stated(self.table, column) for column in columns}
-        numerals = Numerals(self.table, small=[column for column, own in said.items() if _is_of_the_pair(own)])
-        parts = [(part, cells) for where, cells in groups.items() for part in self._of_group(where, cells, said, keys)]
+        parts = [
+            (part, cells)
+            for row_filter, cells in groups.items()
+            for part in self._parts_of_group(row_filter, cells, stated_units, keys)
+        ]
         if keys.value is not None:
-            return self._of_long_file(parts, keys, numerals)
+            return self._finish_long_file(parts, keys, number_parser)
         for part, cells in parts:
-            self._glance(part, cells, numerals)
+            self._fill_preview(part, cells, number_parser)
         return [part for part, _ in parts]
 
-    def _of_group(self, where: Where, cells: pl.DataFrame, said: dict[int, Stated], keys: Keys) -> Iterator[Part]:
-        """One for each column of values, in the rows of one meter or series."""
-        times_ms = {clock: self._times(clock, cells).cast(pl.Float64).to_numpy() for clock in self._clocks or [()]}
-        for column, own in said.items():
-            clock = clock_of(column, self._clocks, len(self.table.labels)) if self._clocks else ()
+    def _parts_of_group(
+        self, row_filter: Where, cells: pl.DataFrame, stated_units: dict[int, Stated], keys: Keys
+    ) -> Iterator[Part]:
+        """Yield a part for each column of values, in the rows of one meter or series."""
+        times_ms = {
+            time_columns: self._parse_times(time_columns, cells).cast(pl.Float64).to_numpy()
+            for time_columns in self._time_column_sets or [()]
+        }
+        for column, unit in stated_units.items():
+            time_columns = (
+                clock_of(column, self._time_column_sets, len(self.table.labels)) if self._time_column_sets else ()
+            )
             yield Part(
                 self.table,
                 column,
                 label=self.table.label(column),
-                stated=own,
-                clock=self.timestamps.get(clock),
-                where=where,
-                meter=self._only_meter if keys.meter is None or not where else dict(where)[keys.meter],
+                stated=unit,
+                clock=self.timestamps.get(time_columns),
+                where=row_filter,
+                meter=self._only_meter if keys.meter is None or not row_filter else dict(row_filter)[keys.meter],
                 unit_column=keys.units.get(column),
                 quality_column=keys.qualities.get(column),
-                time_ms=times_ms[clock],
+                time_ms=times_ms[time_columns],
             )
 
-    def _of_long_file(self, parts: list[tuple[Part, pl.DataFrame]], keys: Keys, numerals: Numerals) -> list[Part]:
-        """Series without values are left out. The others get a second look, since their names may state a unit."""
-        filled = [(part, cells) for part, cells in parts if self._glance(part, cells, numerals)]
-        return [part for part, cells in self._named(filled, keys) if self._glance(part, cells, numerals)]
+    def _finish_long_file(
+        self, parts: list[tuple[Part, pl.DataFrame]], keys: Keys, number_parser: Numerals
+    ) -> list[Part]:
+        """Name a long file's parts, and leave out those without values.
 
-    def _times(self, clock: Clock, cells: pl.DataFrame) -> pl.Series:
-        if (timestamps := self.timestamps.get(clock)) is None or not len(cells):
+        The preview is made twice, since the names may state a unit.
+        """
+        filled = [(part, cells) for part, cells in parts if self._fill_preview(part, cells, number_parser)]
+        return [
+            part
+            for part, cells in self._name_long_parts(filled, keys)
+            if self._fill_preview(part, cells, number_parser)
+        ]
+
+    def _parse_times(self, time_columns: Clock, cells: pl.DataFrame) -> pl.Series:
+        """Return the times of these rows, or nulls while the time is in doubt."""
+        if (parser := self.timestamps.get(time_columns)) is None or not len(cells):
             return pl.repeat(None, len(cells), dtype=pl.Int64, eager=True)
-        time_ms = (reader := timestamps.fresh()).read(cells)
-        timestamps.is_local |= reader.is_local
+        pass_parser = parser.fresh()
+        time_ms = pass_parser.read(cells)
+        parser.is_local |= pass_parser.is_local
         return time_ms
 
-    def _groups(self, keys: Keys, first: pl.DataFrame, row_count: int) -> dict[Where, pl.DataFrame]:
-        """The first rows of each meter and series. Some may begin far down the file."""
-        if not (names := list(map(str, keys.columns))) or not len(first):
-            return {(): first}
+    def _group_rows(self, keys: Keys, first_rows: pl.DataFrame, row_count: int) -> dict[Where, pl.DataFrame]:
+        """Return the first rows of each meter and series. Some may begin far down the file, so all of it is read."""
+        names = list(map(str, keys.columns))
+        if not names or not len(first_rows):
+            return {(): first_rows}
         texts = [key_text(column) for column in keys.columns]
         if keys.value is None:
-            seen = first.select(texts).unique()
+            seen_keys = first_rows.select(texts).unique()
             for frame in self.table.frames(keys.columns):
-                if len(seen := pl.concat([seen, frame.select(texts)]).unique()) > MAX_KEYS:
+                seen_keys = pl.concat([seen_keys, frame.select(texts)]).unique()
+                if len(seen_keys) > _MAX_KEYS:
                     break
-            if len(seen := seen.filter(pl.nth(0) != "")) < 2 or (len(seen) > MAX_KEYS and not keys.is_meter_sure):
-                self._only_meter = seen.item(0, 0) if len(seen) == 1 and keys.is_meter_sure else ""
-                return {(): first}
-        kept = first.clear().with_columns(texts)
+            seen_keys = seen_keys.filter(pl.nth(0) != "")
+            if len(seen_keys) < 2 or (len(seen_keys) > _MAX_KEYS and not keys.is_meter_sure):
+                self._only_meter = seen_keys.item(0, 0) if len(seen_keys) == 1 and keys.is_meter_sure else ""
+                return {(): first_rows}
+        preview = first_rows.clear().with_columns(texts)
         for frame in self.table.frames(list(range(len(self.table.labels)))):
-            kept = pl.concat([kept, frame.with_columns(texts)])
-            if (count := kept.select(names).n_unique()) > MAX_KEYS:
-                raise InputError(f"{self.table.path}: holds over {MAX_KEYS} meters or series; export only those needed")
-            kept = kept.filter(pl.int_range(pl.len()).over(names) < min(row_count, _KEPT_ROWS // count))
+            preview = pl.concat([preview, frame.with_columns(texts)])
+            key_count = preview.select(names).n_unique()
+            if key_count > _MAX_KEYS:
+                raise InputError(
+                    f"{self.table.path}: holds over {_MAX_KEYS} meters or series; export only those needed"
+                )
+            preview = preview.filter(
+                pl.int_range(pl.len()).over(names) < min(row_count, _MAX_PREVIEW_ROWS // key_count)
+            )
         return {
             tuple(zip(keys.columns, key, strict=True)): cells
-            for key, cells in kept.partition_by(names, as_dict=True).items()
+            for key, cells in preview.partition_by(names, as_dict=True).items()
         }
 
-    def _overlap(self, groups: dict[Where, pl.DataFrame]) -> bool:
-        """A serial number that changes once is a meter exchanged, and no second one."""
+    def _do_groups_overlap(self, groups: dict[Where, pl.DataFrame]) -> bool:
+        """Return whether any groups cover the same time.
+
+        A serial number that changes once shows an exchanged meter, and not a second one.
+        """
         times_ms = (
-            self._times(self._clocks[0] if self._clocks else (), cells).drop_nulls().to_numpy()
+            self._parse_times(self._time_column_sets[0] if self._time_column_sets else (), cells)
+            .drop_nulls()
+            .to_numpy()
             for cells in groups.values()
         )
-        spans = sorted((own.min(), own.max()) for own in times_ms if len(own))
-        return any(one[1] > two[0] for one, two in pairwise(spans))
+        spans = sorted((time_ms.min(), time_ms.max()) for time_ms in times_ms if len(time_ms))
+        return any(earlier[1] > later[0] for earlier, later in pairwise(spans))
 
-    def _named(self, parts: list[tuple[Part, pl.DataFrame]], keys: Keys) -> Iterator[tuple[Part, pl.DataFrame]]:
-        """A long file's series go by their own name, with further cells only where these tell them apart."""
+    def _name_long_parts(
+        self, parts: list[tuple[Part, pl.DataFrame]], keys: Keys
+    ) -> Iterator[tuple[Part, pl.DataFrame]]:
+        """Label a long file's parts by their series' name, adding other key cells only where these tell them apart."""
         cells_by_name: dict[tuple[str, str], list[dict[int, str]]] = {}
         for part, _ in parts:
             cells_by_name.setdefault((part.meter, dict(part.where)[keys.names[0]]), []).append(dict(part.where))
         for part, cells in parts:
-            own = dict(part.where)
-            alike = cells_by_name[part.meter, own[keys.names[0]]]
-            part.label = " ".join(
-                [*(own[one] for one in keys.names[1:] if len({each[one] for each in alike}) > 1), own[keys.names[0]]]
-            )
-            in_header = (
-                [str(part.stated.unit)]
-                if part.stated.unit and part.unit_column is None and not part.has_cell_units
-                else []
-            )
+            key_cells = dict(part.where)
+            same_name = cells_by_name[part.meter, key_cells[keys.names[0]]]
+            differing = [column for column in keys.names[1:] if len({other[column] for other in same_name}) > 1]
+            part.label = " ".join([*(key_cells[column] for column in differing), key_cells[keys.names[0]]])
+            has_header_unit = part.stated.unit and part.unit_column is None and not part.has_cell_units
+            in_header = [str(part.stated.unit)] if has_header_unit else []
             part.stated = stated_in(part.label, in_header)
             part.has_cell_units = False
             yield part, cells
 
-    def _glance(self, part: Part, cells: pl.DataFrame, numerals: Numerals) -> bool:
-        """Fill in its first values, and a unit that its rows state. False if it has no values."""
-        own = cells[str(part.column)]
-        if not (own.dtype.is_numeric() or own.dtype in (pl.String, pl.Null, pl.Categorical)):
-            part.values = np.full(len(own), np.nan)
+    def _fill_preview(self, part: Part, cells: pl.DataFrame, number_parser: Numerals) -> bool:
+        """Fill in a part's first values, and a unit that its rows state. Return whether it has any value."""
+        value_cells = cells[str(part.column)]
+        if not (value_cells.dtype.is_numeric() or value_cells.dtype in (pl.String, pl.Null, pl.Categorical)):
+            part.values = np.full(len(value_cells), np.nan)
             return False
-        part.first_cells = own.drop_nulls().head(200)
-        part.has_cell_units = own.dtype == pl.String and read_unit(cell_unit(part.first_cells.head(50))) is not None
+        part.first_cells = value_cells.drop_nulls().head(200)
+        part.has_cell_units = (
+            value_cells.dtype == pl.String and read_unit(cell_unit(part.first_cells.head(50))) is not None
+        )
         if part.unit_column is not None or part.has_cell_units:
             counts = Counter(text for text in part.unit_texts(cells) if text)
             part.row_units = tuple(unit for text in counts if (unit := read_unit(text)))
@@ -176,13 +231,13 @@ class LogFile:
                     unit=next(iter(part.row_units), None), remarks=() if part.row_units else (*counts,)[:1]
                 )
         try:
-            numbers = part.numbers(cells, numerals)
-        except UnsureMark:  # it is asked about if the column is used
-            numerals.marks[part.column] = "."
-            numbers = part.numbers(cells, numerals)
+            numbers = part.numbers(cells, number_parser)
+        except UnsureMark:  # the user is asked later, if the column is used
+            number_parser.marks[part.column] = "."
+            numbers = part.numbers(cells, number_parser)
         part.values = numbers.set(cells["spill"], None).to_numpy()
         return bool(np.isfinite(part.values).any())
 
 
-def _is_of_the_pair(said: Stated) -> bool:
-    return meaning(said.name, said.unit and said.unit.quantity).role in ("supply", "return")
+def _is_supply_or_return(statement: Stated) -> bool:
+    return meaning(statement.name, statement.unit and statement.unit.quantity).role in ("supply", "return")

@@ -1,4 +1,4 @@
-"""What the user says about another logger's files."""
+"""The options with which the user says how to read another logger's files."""
 
 from dataclasses import dataclass, field
 
@@ -7,7 +7,7 @@ from ....models import Fluid
 
 @dataclass(frozen=True)
 class LogOptions:
-    """The command line's flags. None leaves it to the file."""
+    """The command line's flags for logs. A value of None leaves the decision to what the file shows."""
 
     time: list[str] = field(default_factory=list)
     flow: str | None = None
@@ -35,8 +35,9 @@ class LogOptions:
     supply_water: str | None = None
     return_water: str | None = None
     offset: list[str] = field(default_factory=list)
-    from_mapping: frozenset[str] = frozenset()  # the fields that were said of another file, and may not fit this one
+    from_mapping: frozenset[str] = frozenset()  # fields that were saved for another file, and may not fit this one
 
 
 def flag_of(field_name: str) -> str:
+    """Return the command-line flag for a field of `LogOptions`, such as "--max-gap" for "max_gap_s"."""
     return "--" + field_name.removesuffix("_s").strip("_").replace("_", "-")

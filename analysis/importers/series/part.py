@@ -1,4 +1,4 @@
-"""One series within one file: where its rows are, and how its cells become numbers."""
+"""The part of a series that lies in one file: where its rows are, and how its cells become numbers."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,79 +11,93 @@ from ..tables import WITH_UNIT, Numerals, Scale, Stated, Table, read_unit
 from .names import Meaning, meaning
 from .timestamps import Timestamps
 
-_BAD = r"(?i)^\W*(bad|invalid|fault|error|fail|offline|down|ungültig|fehler)"
-Where = tuple[tuple[int, str], ...]  # the rows that have these cells in these columns
+_BAD_QUALITY = r"(?i)^\W*(bad|invalid|fault|error|fail|offline|down|ungültig|fehler)"
+Where = tuple[tuple[int, str], ...]  # pairs of a column and a text; selects the rows that match all of them
 
 
 @dataclass(eq=False)
 class Part:
+    """One series within one file. Parts compare by identity, so they can be a dict's keys."""
+
     table: Table
     column: int
     label: str
     stated: Stated
     clock: Timestamps | None  # None while the time is in doubt
     where: Where = ()
-    meter: str = ""
+    meter: str = ""  # its name, if a column gives one
     unit_column: int | None = None
     quality_column: int | None = None
-    has_cell_units: bool = False
-    # A first look, which ends after some thousand rows.
+    has_cell_units: bool = False  # as in "61.2 °C"
+    # The preview, which ends after some thousand rows.
     time_ms: Floats = field(default_factory=lambda: np.empty(0))
     values: Floats = field(default_factory=lambda: np.empty(0))  # in the stated unit; NaN where a row has none
     first_cells: pl.Series = field(default_factory=pl.Series)
-    row_units: tuple[Scale, ...] = ()  # where rows state their own
+    row_units: tuple[Scale, ...] = ()  # the units that rows state for themselves, if any
 
     @cached_property
     def meaning(self) -> Meaning:
-        """Without a role in its own name, the group above it may have one."""
+        """What its name means. The column's group counts too, if the name has no role or other columns share it."""
         quantity = self.stated.unit and self.stated.unit.quantity
         name = " ".join([self.stated.name, *self.stated.remarks])
-        grouped = meaning(f"{self.table.layout.groups[self.column]} {name}", quantity)
+        with_group = meaning(f"{self.table.layout.groups[self.column]} {name}", quantity)
         is_shared = self.table.layout.names.count(self.table.layout.names[self.column]) > 1
-        return grouped if is_shared or not meaning(name, quantity).role else meaning(name, quantity)
+        return with_group if is_shared or not meaning(name, quantity).role else meaning(name, quantity)
 
     @property
     def rows(self) -> tuple[object, ...]:
-        """Equal for parts that share their rows and times."""
+        """A key that is equal for parts that share their rows and times."""
         return self.table, self.clock, self.where
 
     @property
     def columns(self) -> list[int]:
-        return [one for one in (self.column, self.unit_column, self.quality_column) if one is not None]
+        """The columns that are needed to read its values."""
+        return [column for column in (self.column, self.unit_column, self.quality_column) if column is not None]
 
     def selected(self, cells: pl.DataFrame) -> pl.DataFrame:
+        """Return the rows of a frame that belong to this part."""
         return cells.filter(key_text(column) == text for column, text in self.where) if self.where else cells
 
     def numbers(self, cells: pl.DataFrame, numerals: Numerals) -> pl.Series:
-        """Null where the file marks them as bad. A row with a unit of its own is converted to the usual one."""
-        own, usual = cells[str(self.column)], self.stated.unit
-        numbers = numerals.read(self.column, own.str.extract(WITH_UNIT, 1) if self.has_cell_units else own)
+        """Parse its values, with null where the file marks them as bad.
+
+        A row that states another unit is converted to the usual one, or is null if it cannot be.
+        """
+        value_cells, usual_unit = cells[str(self.column)], self.stated.unit
+        numbers = numerals.read(
+            self.column, value_cells.str.extract(WITH_UNIT, 1) if self.has_cell_units else value_cells
+        )
         if self.quality_column is not None:
-            numbers = numbers.set(
-                cells[str(self.quality_column)].cast(pl.String).str.contains(_BAD).fill_null(False), None
-            )
-        if usual is None or (self.unit_column is None and not self.has_cell_units):
+            is_bad = cells[str(self.quality_column)].cast(pl.String).str.contains(_BAD_QUALITY).fill_null(False)
+            numbers = numbers.set(is_bad, None)
+        if usual_unit is None or (self.unit_column is None and not self.has_cell_units):
             return numbers
         texts = self.unit_texts(cells)
         for text in texts.drop_nulls().unique().head(100):
-            if text and not ((unit := read_unit(text)) and unit.times(self.stated.factor).is_like(usual)):
-                is_same = unit and unit.quantity == usual.quantity
-                others = (
-                    (numbers * unit.scale + (unit.offset - usual.offset)) / usual.scale
-                    if unit and is_same
-                    else numbers.clear(len(numbers))
-                )
-                numbers = others.zip_with(texts.eq_missing(text), numbers)
+            if not text:
+                continue
+            unit = read_unit(text)
+            if unit and unit.times(self.stated.factor).is_like(usual_unit):
+                continue
+            if unit and unit.quantity == usual_unit.quantity:
+                converted = (numbers * unit.scale + (unit.offset - usual_unit.offset)) / usual_unit.scale
+            else:
+                converted = numbers.clear(len(numbers))
+            numbers = converted.zip_with(texts.eq_missing(text), numbers)
         return numbers
 
     def unit_texts(self, cells: pl.DataFrame) -> pl.Series:
+        """Return each row's own unit as text, from the unit column or from behind the number."""
         if self.unit_column is None:
             return cells[str(self.column)].cast(pl.String).str.extract(WITH_UNIT, 2)
         return cells[str(self.unit_column)].cast(pl.String).str.strip_chars()
 
 
 def key_text(column: int) -> pl.Expr:
-    """Our own export marks a name that looks like a formula with an apostrophe."""
+    """Return an expression for the cleaned text of a column that names a meter or a series.
+
+    A leading apostrophe is dropped, since heatclamp's own export puts one before a name that looks like a formula.
+    """
     return (
         pl.col(str(column))
         .cast(pl.String)

@@ -1,4 +1,8 @@
-"""Which columns of a table hold the time. There may be one clock for all, or one for each channel."""
+"""Find the columns of a table that hold the time.
+
+A time may take several columns, which together are one `TimeColumns`. A table has one of these for all its series, or
+one for each.
+"""
 
 import re
 from itertools import pairwise
@@ -11,139 +15,157 @@ from .doubts import Candidate, Doubt
 from .names import meaning, name_words
 from .questions import OpenQuestions, ask
 
-Clock = tuple[int, ...]  # one column; or date, time of day and perhaps AM or PM; or year, month, day, hour, …
+# One column; or date, time of day and perhaps AM or PM; or year, month, day, hour and so on.
+Clock = tuple[int, ...]
 
 _TIME_NAMES = (
     r"time|zeit|date|datum|epoch|elapsed|unix|\b(tid|tijd|czas|cas|temps|tiempo|hora|heure|ora|klokken|aika)\b"
 )
 _TIME_NAMES += r"|^(ts|t|s|sec|seconds|sekunden|minutes|hours)$|^(ts|t) (s|ms|min|h|d|sec|utc)$"
-_DURATIONS = r"transit|lauf|run|up ?time|operat|betrieb|delta|delay"
-_FIELDS = ("year|yyyy|yy|yr|jahr", "month|mon|mo|mm|monat", "day|dd|dy|tag", "hour|hh|hr|h|stunde|std")
-_FIELDS += ("minute|min|mi|mm|mn", "second|sec|ss|s|sekunde|sek")
+_DURATION_NAMES = r"transit|lauf|run|up ?time|operat|betrieb|delta|delay"
+_FIELD_NAMES = ("year|yyyy|yy|yr|jahr", "month|mon|mo|mm|monat", "day|dd|dy|tag", "hour|hh|hr|h|stunde|std")
+_FIELD_NAMES += ("minute|min|mi|mm|mn", "second|sec|ss|s|sekunde|sek")
 
 
 def find_clocks(table: Table, given: list[str]) -> list[Clock]:
+    """Return a table's sets of time columns, or raise OpenQuestions. `given` holds the names from --time."""
     cells = [[row[column] for row in table.head if row[column]] for column in range(len(table.labels))]
-    kinds = [_kind(own[:50]) for own in cells]
-    if named := [column for name in given if (column := _given(table, name)) is not None]:
-        return _named_clocks(table, named, kinds, cells)
-    starts = _dated(table, kinds, cells)
-    if not starts and (fields := _in_fields(table)):
+    kinds = [_cell_kind(column_cells[:50]) for column_cells in cells]
+    lookups = [_find_given_column(table, name) for name in given]
+    named = [column for column in lookups if column is not None]
+    if named:
+        return _from_given_columns(table, named, kinds, cells)
+    starts = _dated_columns(table, kinds, cells)
+    if not starts and (fields := _date_field_columns(table)):
         return [fields]
     if not starts:
-        starts = [kinds.index("date")] if "date" in kinds else _by_name(table, cells)
-    clocks = [_completed(table, start, kinds, cells) for start in starts]
-    if len(clocks) > 1 and not _is_per_channel(clocks, cells):
-        clocks = _likeliest(clocks, kinds)
-    if not clocks:
-        raise _question(table, Doubt.NO_TIME_COLUMN)
-    return clocks
+        starts = [kinds.index("date")] if "date" in kinds else _columns_named_as_time(table, cells)
+    column_sets = [_add_time_of_day(table, start, kinds, cells) for start in starts]
+    if len(column_sets) > 1 and not _is_per_channel(column_sets, cells):
+        column_sets = _likeliest(column_sets, kinds)
+    if not column_sets:
+        raise _question_error(table, Doubt.NO_TIME_COLUMN)
+    return column_sets
 
 
-def _likeliest(clocks: list[Clock], kinds: list[str]) -> list[Clock]:
-    """One of several clocks for the same rows; none if they have only the name of a time."""
-    if moments := [clock for clock in clocks if kinds[clock[0]] == "moment"]:
-        return moments[:1]
-    return clocks[:1] if kinds[clocks[0][0]] else []
+def _likeliest(column_sets: list[Clock], kinds: list[str]) -> list[Clock]:
+    """Keep one of several times for the same rows, or none if only their names suggest a time."""
+    if datetimes := [column_set for column_set in column_sets if kinds[column_set[0]] == "datetime"]:
+        return datetimes[:1]
+    return column_sets[:1] if kinds[column_sets[0][0]] else []
 
 
-def _named_clocks(table: Table, named: list[int], kinds: list[str], cells: list[list[str]]) -> list[Clock]:
-    """What --time names: year, month, day and so on; the parts of one clock; or several clocks."""
+def _from_given_columns(table: Table, named: list[int], kinds: list[str], cells: list[list[str]]) -> list[Clock]:
+    """Group the columns that --time names.
+
+    They are year, month, day and so on; the pieces of one time; or several times.
+    """
     if len(named) > 2 and kinds[named[0]] != "date":
         return [tuple(named)]
-    starts = [column for column in named if kinds[column] in ("moment", "date")] or named[:1]
+    starts = [column for column in named if kinds[column] in ("datetime", "date")] or named[:1]
     if len(starts) == 1 and len(named) > 1:
-        return [_with_half(table, (*starts, *(column for column in named if column not in starts)))]
-    return [_completed(table, start, kinds, cells) for start in starts]
+        return [_add_am_pm(table, (*starts, *(column for column in named if column not in starts)))]
+    return [_add_time_of_day(table, start, kinds, cells) for start in starts]
 
 
-def _dated(table: Table, kinds: list[str], cells: list[list[str]]) -> list[int]:
-    """The columns with a date whose time of day is in the same cell, or in a column of its own."""
-    dated = [column for column, kind in enumerate(kinds) if kind == "moment" or (kind == "date" and "clock" in kinds)]
+def _dated_columns(table: Table, kinds: list[str], cells: list[list[str]]) -> list[int]:
+    """Return the columns with a date whose time of day is in the same cell, or in a column of its own."""
+    dated = [
+        column for column, kind in enumerate(kinds) if kind == "datetime" or (kind == "date" and "time of day" in kinds)
+    ]
     # InfluxDB's _start and _stop are the same in every row.
     moving = [column for column in dated if kinds[column] == "date" or len(set(cells[column])) > 1] or dated[-1:]
     return [column for column in moving if table.labels[column] not in ("_start", "_stop")]
 
 
-def clock_of(column: int, clocks: list[Clock], width: int) -> Clock:
-    """Each channel follows its time, unless the table begins with a channel and ends with a time."""
-    if clocks[0][0] > 0 and clocks[-1][-1] == width - 1:
-        return next((clock for clock in clocks if clock[0] > column), clocks[-1])
-    return next((clock for clock in reversed(clocks) if clock[0] < column), clocks[0])
+def clock_of(column: int, column_sets: list[Clock], width: int) -> Clock:
+    """Return the time columns that belong to a column of values.
+
+    They stand before it, unless the table begins with values and ends with a time.
+    """
+    if column_sets[0][0] > 0 and column_sets[-1][-1] == width - 1:
+        return next((column_set for column_set in column_sets if column_set[0] > column), column_sets[-1])
+    return next((column_set for column_set in reversed(column_sets) if column_set[0] < column), column_sets[0])
 
 
-def _given(table: Table, name: str) -> int | None:
-    """None if this file lacks it; another of the campaign may have it."""
-    if len(found := table.columns_called(name)) > 1:
-        raise _question(
-            table, Doubt.SEVERAL_TIME_COLUMNS, name=name, numbers=" or ".join(str(one + 1) for one in found)
-        )
-    return found[0] if found else None
+def _find_given_column(table: Table, name: str) -> int | None:
+    """Return the column of this name, or None if this file lacks it, since another file may have it."""
+    columns = table.columns_called(name)
+    if len(columns) > 1:
+        numbers = " or ".join(str(column + 1) for column in columns)
+        raise _question_error(table, Doubt.SEVERAL_TIME_COLUMNS, name=name, numbers=numbers)
+    return columns[0] if columns else None
 
 
-def _kind(cells: list[str]) -> str:
-    """A "clock" is a time of day, a "date" has none, and a "moment" has both; "" for anything else."""
-    if 2 * sum(
-        bool(re.fullmatch(rf"(1899-12-3\d[ T])?{CLOCK}( ?[ap]\.m\.)?", cell, re.IGNORECASE)) for cell in cells
-    ) > len(cells):
-        return "clock"
-    likely = [
+def _cell_kind(cells: list[str]) -> str:
+    """Return what most of these cells hold: "time of day", "date", "datetime" for both, or "" for anything else."""
+    # A workbook puts a time of day on its day zero, at the end of 1899.
+    time_of_day = rf"(1899-12-3\d[ T])?{CLOCK}( ?[ap]\.m\.)?"
+    if 2 * sum(bool(re.fullmatch(time_of_day, cell, re.IGNORECASE)) for cell in cells) > len(cells):
+        return "time of day"
+    possible_dates = [
         cell
         for cell in cells
         if len(cell) > 5 and not re.fullmatch(r"[-+]?\d*[.,]?\d*|\d+ \d+ \d+|\d{1,3}\.\d{3}.*", cell)
     ]
-    if 2 * len(likely) <= len(cells):
+    if 2 * len(possible_dates) <= len(cells):
         return ""
-    parts = parts_of(pl.Series(likely, dtype=pl.String))
-    dates = parts["a"].count()
-    midnights = (
-        sum(bool(re.search(r"[ T]00:00:00$", cell)) for cell in likely)
+    parts = parts_of(pl.Series(possible_dates, dtype=pl.String))
+    date_count = parts["a"].count()
+    midnight_count = (
+        sum(bool(re.search(r"[ T]00:00:00$", cell)) for cell in possible_dates)
         + parts["hour"].null_count()
         - parts["a"].null_count()
     )
-    return "date" if midnights > 0.8 * len(cells) else "moment" if 2 * dates > len(cells) else ""
+    if midnight_count > 0.8 * len(cells):
+        return "date"
+    return "datetime" if 2 * date_count > len(cells) else ""
 
 
-def _completed(table: Table, start: int, kinds: list[str], cells: list[list[str]]) -> Clock:
-    """A date with its time of day."""
+def _add_time_of_day(table: Table, start: int, kinds: list[str], cells: list[list[str]]) -> Clock:
+    """Return the column `start` together with the nearest time of day, if it holds only a date."""
     if kinds[start] != "date":
-        return _with_half(table, (start,))
-    clocks = [column for column, kind in enumerate(kinds) if kind == "clock"]
+        return _add_am_pm(table, (start,))
+    time_of_day_columns = [column for column, kind in enumerate(kinds) if kind == "time of day"]
     is_daily = 2 * len(set(cells[start])) > len(cells[start])
-    if not (clocks or is_daily):
-        clocks = [
-            column for column in (start + 1, start - 1) if 0 <= column < len(cells) and _is_dotted_clock(cells[column])
+    if not (time_of_day_columns or is_daily):
+        time_of_day_columns = [
+            column
+            for column in (start + 1, start - 1)
+            if 0 <= column < len(cells) and _is_dotted_time_of_day(cells[column])
         ]
-    if clocks:
-        return _with_half(table, (start, min(clocks, key=lambda column: abs(column - start - 0.1))))
+    if time_of_day_columns:
+        return _add_am_pm(table, (start, min(time_of_day_columns, key=lambda column: abs(column - start - 0.1))))
     if is_daily:
         return (start,)
-    raise _question(table, Doubt.DATE_ALONE, name=table.label(start))
+    raise _question_error(table, Doubt.DATE_ALONE, name=table.label(start))
 
 
-def _with_half(table: Table, clock: Clock) -> Clock:
-    following = [row[clock[-1] + 1].upper().replace(".", "") for row in table.head if len(row) > clock[-1] + 1]
-    return (*clock, clock[-1] + 1) if following and set(following) <= {"AM", "PM"} else clock
+def _add_am_pm(table: Table, column_set: Clock) -> Clock:
+    """Add the next column if it holds only AM and PM."""
+    following = [
+        row[column_set[-1] + 1].upper().replace(".", "") for row in table.head if len(row) > column_set[-1] + 1
+    ]
+    return (*column_set, column_set[-1] + 1) if following and set(following) <= {"AM", "PM"} else column_set
 
 
-def _is_dotted_clock(cells: list[str]) -> bool:
-    """11.05, as in Denmark. Unlike a reading, it moves one way."""
-    found = [re.fullmatch(r"([01]?\d|2[0-4])[.h]([0-5]\d)(?:\.([0-5]\d))?", cell) for cell in cells]
-    times = [[int(part or 0) for part in one.groups()] for one in found if one]
-    rises = sum(one < two for one, two in pairwise(times))
-    return len(times) > 0.9 * len(cells) and max(rises, sum(one > two for one, two in pairwise(times))) >= 0.8 * (
-        len(times) - 1
-    )
+def _is_dotted_time_of_day(cells: list[str]) -> bool:
+    """Return whether the cells are times such as 11.05, as in Denmark. Unlike a reading, these move one way."""
+    matches = [re.fullmatch(r"([01]?\d|2[0-4])[.h]([0-5]\d)(?:\.([0-5]\d))?", cell) for cell in cells]
+    times = [[int(part or 0) for part in match.groups()] for match in matches if match]
+    rises = sum(before < after for before, after in pairwise(times))
+    falls = sum(before > after for before, after in pairwise(times))
+    return len(times) > 0.9 * len(cells) and max(rises, falls) >= 0.8 * (len(times) - 1)
 
 
-def _in_fields(table: Table) -> Clock:
-    """Year, month, day, hour and what follows, each in a column."""
+def _date_field_columns(table: Table) -> Clock:
+    """Return the columns of year, month, day, hour and so on, if each has its own."""
     columns: list[int] = []
-    for pattern in _FIELDS:
+    for pattern in _FIELD_NAMES:
         fits = (
-            at
-            for at, label in enumerate(table.labels)
-            if at not in columns and re.fullmatch(f"({pattern})s?", name_words(label))
+            index
+            for index, label in enumerate(table.labels)
+            if index not in columns and re.fullmatch(f"({pattern})s?", name_words(label))
         )
         if (column := next(fits, None)) is None:
             break
@@ -151,30 +173,31 @@ def _in_fields(table: Table) -> Clock:
     return tuple(columns) if len(columns) >= 3 else ()
 
 
-def _by_name(table: Table, cells: list[list[str]]) -> list[int]:
-    words = [name_words(label) for label in table.labels]
+def _columns_named_as_time(table: Table, cells: list[list[str]]) -> list[int]:
+    names = [name_words(label) for label in table.labels]
     return [
         column
-        for column, own in enumerate(words)
+        for column, name in enumerate(names)
         if cells[column]
-        and re.search(_TIME_NAMES, own)
-        and not re.search(_DURATIONS, own)
-        and (own.split()[0] in ("ts", "sec", "t", "s") or meaning(own).role not in ("flow", "supply", "return"))
+        and re.search(_TIME_NAMES, name)
+        and not re.search(_DURATION_NAMES, name)
+        and (name.split()[0] in ("ts", "sec", "t", "s") or meaning(name).role not in ("flow", "supply", "return"))
     ]
 
 
-def _is_per_channel(clocks: list[Clock], cells: list[list[str]]) -> bool:
-    """Numbers stand between any two, and each clock moves on from row to row."""
-    has_numbers = [2 * sum(map(is_value, own[:20])) > len(own[:20]) for own in cells]
-    moments = [list(zip(*(cells[column] for column in clock), strict=False)) for clock in clocks]
-    return all(any(has_numbers[max(one) + 1 : min(two)]) for one, two in pairwise(clocks)) and all(
-        len(set(own)) > 0.8 * len(own) for own in moments
-    )
+def _is_per_channel(column_sets: list[Clock], cells: list[list[str]]) -> bool:
+    """Return whether each series has its own time: numbers stand between any two, and each moves on from row to row."""
+    has_numbers = [2 * sum(map(is_value, column_cells[:20])) > len(column_cells[:20]) for column_cells in cells]
+    times_by_set = [list(zip(*(cells[column] for column in column_set), strict=False)) for column_set in column_sets]
+    has_numbers_between = all(any(has_numbers[max(left) + 1 : min(right)]) for left, right in pairwise(column_sets))
+    return has_numbers_between and all(len(set(times)) > 0.8 * len(times) for times in times_by_set)
 
 
-def _question(table: Table, doubt: Doubt, **facts: Any) -> OpenQuestions:
-    first = table.head[0] if table.head else [""] * len(table.labels)
+def _question_error(table: Table, doubt: Doubt, **facts: Any) -> OpenQuestions:
+    first_row = table.head[0] if table.head else [""] * len(table.labels)
     candidates = tuple(
-        Candidate(label, (f"begins with {cell[:40]}",)) for label, cell in zip(table.labels, first, strict=True) if cell
+        Candidate(label, (f"begins with {cell[:40]}",))
+        for label, cell in zip(table.labels, first_row, strict=True)
+        if cell
     )
     return OpenQuestions(table.path, [ask(doubt, candidates=candidates, **facts)])

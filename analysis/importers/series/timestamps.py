@@ -1,4 +1,7 @@
-"""A log's time column as UTC, whether it holds dates, epoch time, spreadsheet days or elapsed time."""
+"""Convert a log's time columns to UTC, whether they hold dates, epoch time, spreadsheet days or elapsed time.
+
+`clock_ms` is a time as it is written, which may be local. `time_ms` is always in UTC.
+"""
 
 import copy
 import re
@@ -17,8 +20,8 @@ from .names import name_words
 from .questions import OpenQuestions, Question, ask
 from .time_columns import Clock
 
-# For a column of numbers: milliseconds a unit, where its zero lies, and whether it counts local time.
-_SCALES = {
+# The formats for a column of numbers: milliseconds per unit, the time of its zero, and whether it is local time.
+_NUMERIC_FORMATS = {
     "epoch": (1000, 0, False),
     "epoch-ms": (1, 0, False),
     "epoch-us": (1e-3, 0, False),
@@ -37,228 +40,269 @@ _ELAPSED_UNITS = {
     "elapsed-h": "h|hrs?|hours?|std|stunden",
     "elapsed-d": "d|days?|tage",
 }
-_ROW_NAMES = r"\b(step|index|row|nr|no|sample|record)\b|schritt"
-_USUAL_STEPS_S = 60, 120, 180, 240, 300, 360, 600, 900, 1200, 1800, 3600, 7200, 86_400  # seldom those of milliseconds
+_ROW_NUMBER_NAMES = r"\b(step|index|row|nr|no|sample|record)\b|schritt"
+_USUAL_STEPS_S = 60, 120, 180, 240, 300, 360, 600, 900, 1200, 1800, 3600, 7200, 86_400  # rare as steps in ms
 _STEPS_MS = {"ms": 1, "s": 1000, "min": 60_000, "h": HOUR_MS, "d": DAY_MS}
 _LATEST_MS = 2**42  # the year 2109
 
 
 class Timestamps:
-    def __init__(self, table: Table, columns: Clock, spelling: str | None, zone: str, is_zone_given: bool) -> None:
-        self._table, self.columns, self._zone = table, columns, zone
-        self._numerals = Numerals(table)
-        self.is_local = False  # whether the zone has mattered
+    """A parser for one set of time columns.
+
+    Unless a time format is given, it is detected at construction, which raises OpenQuestions if that fails. Parsing
+    carries state from frame to frame, so each pass through the file uses its own `copy_for_pass`.
+    """
+
+    def __init__(self, table: Table, columns: Clock, time_format: str | None, zone: str, is_zone_given: bool) -> None:
+        self._table = table
+        self.columns = columns
+        self._zone = zone
+        self._number_parser = Numerals(table)
         self.warnings: list[str] = []
-        self.orders: dict[str, tuple[int, int]] = {}  # if several fit, the first and the last time under each
+        self.orders: dict[str, tuple[int, int]] = {}  # if several date orders fit, the first and last time under each
+        self.shows_order = True  # false if the dates do not show their order, as 1/1/2026 does not
+
+        # What parsing has found so far.
+        self.is_local = False  # some times have no zone of their own
         self.lacks_repeated_hour = False  # rows go straight through the hour that autumn repeats
-        self._last: tuple[int, int] | None = None  # the last time as it is written, and in UTC
-        self.shows_order = True  # as 1/1/2026 does not
-        self.skipped = 0  # times that spring leaves out
-        self._fold: tuple[int, bool] | None = None  # the last repeated local time seen, and if in its second pass
-        self._direction = 0
-        self._day: str | None = None
+        self.skipped = 0  # times within the hour that spring skips
+
+        # What one frame hands to the next.
+        self._previous_times_ms: tuple[int, int] | None = None  # the last time as it is written, and in UTC
+        self._previous_date: str | None = None
+        self._fold: tuple[int, bool] | None = None  # the last time in a repeated hour, and if that has begun again
+        self._direction = 0  # 1 if the rows are oldest first, -1 if newest first
+        self._elapsed_state: tuple[int, int] | None = None  # the last time of day, and the days that have passed
+
         cells = [row[columns[0]] for row in table.head if row[columns[0]]]
         self._example = cells[0] if cells else ""
-        self._is_clock = any(re.fullmatch(r"\d+:\d\d(:[\d.,]+)?", cell) for cell in cells)
-        self._in_fields = bool(columns[2:]) and all(cell.isdecimal() for cell in cells[:5]) and len(self._example) < 5
-        self._clock_ms: tuple[int, int] | None = None  # the last time of day, and the days that have passed
+        self._is_time_of_day = any(re.fullmatch(r"\d+:\d\d(:[\d.,]+)?", cell) for cell in cells)
+        self._has_field_columns = (
+            bool(columns[2:]) and all(cell.isdecimal() for cell in cells[:5]) and len(self._example) < 5
+        )
         # The header may say "UTC", or "UTC+1".
         header = f"{table.label(columns[0])} {table.layout.units[columns[0]]}".upper().replace("_", " ")
-        named = re.search(r"\b(?:UTC|GMT)(?: ?([+-])(\d\d?)(?::?(\d\d))?)?", header)
+        header_zone = re.search(r"\b(?:UTC|GMT)(?: ?([+-])(\d\d?)(?::?(\d\d))?)?", header)
         self._offset_ms = None
-        if named and not is_zone_given:
-            self._offset_ms = (-1 if named[1] == "-" else 1) * (int(named[2] or 0) * 60 + int(named[3] or 0)) * 60_000
-            self._zone = named[0]
-        spelling = "elapsed" if self._is_clock and spelling in ("%H:%M:%S", "%H:%M") else spelling
-        self.spelling = "ymd" if self._in_fields else spelling or self._guess(cells)
+        if header_zone and not is_zone_given:
+            sign = -1 if header_zone[1] == "-" else 1
+            self._offset_ms = sign * (int(header_zone[2] or 0) * 60 + int(header_zone[3] or 0)) * 60_000
+            self._zone = header_zone[0]
+        if self._is_time_of_day and time_format in ("%H:%M:%S", "%H:%M"):
+            time_format = "elapsed"
+        self.spelling = "ymd" if self._has_field_columns else time_format or self._detect_format(cells)
         if "%" in self.spelling:
             self.spelling = self._usable_pattern(self.spelling)
-        elif self.spelling not in ORDERS and not _scale_of(self.spelling):
-            known = ", ".join((*ORDERS, *_SCALES, "elapsed-5min"))
-            raise InputError(f"--time-format: unknown; give a pattern such as '%d/%m/%Y %H:%M', or one of {known}")
+        elif self.spelling not in ORDERS and not _numeric_format(self.spelling):
+            formats = ", ".join((*ORDERS, *_NUMERIC_FORMATS, "elapsed-5min"))
+            raise InputError(f"--time-format: unknown; give a pattern such as '%d/%m/%Y %H:%M', or one of {formats}")
 
     @property
     def is_elapsed(self) -> bool:
+        """Whether the times count from the start of the log, and have no date."""
         return self.spelling.startswith("elapsed")
 
     @property
     def needs_zone(self) -> bool:
+        """Whether times were parsed whose zone neither the cells nor the header state."""
         return self.is_local and self._offset_ms is None
 
     @property
     def unknown_zone(self) -> str:
-        """An abbreviation in the cells that names several zones, or none that is known."""
-        last = self._table.head[0][self.columns[-1]] if self._table.head else ""
-        found = re.search(r"(?i)(?<=[\d m])([a-z]{2,3}t)(?: \d{4})?$", last)
-        return found[1] if found and found[1].lower() not in ZONE_HOURS else ""
+        """An abbreviation in the cells that names several zones or no known one; "" if there is none."""
+        cell = self._table.head[0][self.columns[-1]] if self._table.head else ""
+        match = re.search(r"(?i)(?<=[\d m])([a-z]{2,3}t)(?: \d{4})?$", cell)
+        return match[1] if match and match[1].lower() not in ZONE_HOURS else ""
 
     def is_like(self, other: "Timestamps") -> bool:
-        """Whether both spell their dates in one way, as the files of one logger do."""
+        """Return whether both spell their dates in the same way, as the files of one logger do."""
         return possible_orders(self._example) == possible_orders(other._example)
 
     def order_question(self) -> Question:
+        """Return the question of which number is the day, showing the first date under each order."""
         days = {order: str(np.datetime64(first_ms, "ms"))[:10] for order, (first_ms, _) in self.orders.items()}
         candidates = tuple(Candidate(order, (ORDER_WORDS[order], day)) for order, day in days.items())
         return ask(Doubt.DAY_OR_MONTH, candidates=candidates, cell=self._example)
 
     @property
     def description(self) -> str:
-        kind = (ORDER_WORDS | {"epoch": "epoch seconds", "elapsed": "elapsed seconds"}).get(
-            self.spelling, self.spelling
-        )
+        """The time format and the zone, in words for the user."""
+        descriptions = ORDER_WORDS | {"epoch": "epoch seconds", "elapsed": "elapsed seconds"}
+        kind = descriptions.get(self.spelling, self.spelling)
         return kind + (f", in {self._zone}" if self.is_local else "")
 
     def fresh(self) -> "Timestamps":
-        """For one pass through the file. Several passes may run side by side."""
-        other = copy.copy(self)
-        other._fold = other._clock_ms = other._last = other._day = None
-        return other
+        """Return a copy for one pass through the file. Several passes may run side by side."""
+        parser = copy.copy(self)
+        parser._fold = parser._elapsed_state = parser._previous_times_ms = parser._previous_date = None
+        return parser
 
     def read(self, frame: pl.DataFrame) -> pl.Series:
-        """Milliseconds since 1970; null where there is no time. Frames must come in the file's order."""
-        moments = self._moments(frame, self.spelling)
-        clock_ms, offset_ms = moments["clock_ms"], moments["offset_ms"]
+        """Return each row's time in ms since 1970, or null where it has none. Frames must come in the file's order."""
+        as_written = self._parse_as_written(frame, self.spelling)
+        clock_ms, offset_ms = as_written["clock_ms"], as_written["offset_ms"]
         clock_ms = clock_ms.set(clock_ms.abs() > _LATEST_MS, None)
         time_ms = clock_ms - offset_ms
         if time_ms.null_count() > clock_ms.null_count():
             self.is_local = True
-            time_ms = time_ms.fill_null(self._from_local(clock_ms))
+            time_ms = time_ms.fill_null(self._local_to_utc(clock_ms))
         return time_ms
 
-    def _moments(self, frame: pl.DataFrame, spelling: str) -> pl.DataFrame:
+    def _parse_as_written(self, frame: pl.DataFrame, time_format: str) -> pl.DataFrame:
+        """Return the columns `clock_ms` and `offset_ms`. The offset is null for a local time."""
         cells = frame[str(self.columns[0])]
         if isinstance(cells.dtype, pl.Datetime) and len(self.columns) == 1:
-            return _frame(cells.dt.epoch("ms"), cells.dtype.time_zone is None)
-        if spelling == "elapsed" and self._is_clock:
-            return _frame(self._elapsed_clock_ms(cells.cast(pl.String)), False)
-        if self._in_fields:
+            return _time_frame(cells.dt.epoch("ms"), cells.dtype.time_zone is None)
+        if time_format == "elapsed" and self._is_time_of_day:
+            return _time_frame(self._elapsed_clock_ms(cells.cast(pl.String)), False)
+        if self._has_field_columns:
             fields = [frame[str(column)].cast(pl.String).str.strip_chars().str.zfill(2) for column in self.columns]
             day = fields[0] + "-" + fields[1] + "-" + fields[2]
             hour, minute, second = (*fields[3:], *[pl.Series(["00"])] * 3)[:3]
             return read_moments(day + " " + hour + ":" + minute + ":" + second, "ymd")
-        if numeric := _scale_of(spelling):
+        if numeric := _numeric_format(time_format):
             scale, zero_ms, is_local = numeric
-            numbers = self._numerals.read(self.columns[0], cells) * scale + zero_ms
-            # Spreadsheets keep too few digits of a day for more than this.
-            numbers = (numbers / 100).round() * 100 if spelling == "excel" else numbers.round()
-            return _frame(numbers.cast(pl.Int64, strict=False), is_local)
+            numbers = self._number_parser.read(self.columns[0], cells) * scale + zero_ms
+            # Spreadsheets keep too few digits of a day to resolve less than 100 ms.
+            numbers = (numbers / 100).round() * 100 if time_format == "excel" else numbers.round()
+            return _time_frame(numbers.cast(pl.Int64, strict=False), is_local)
         cells = cells.cast(pl.String)
         if self.columns[1:] and len(cells):  # some loggers write the date only when it changes
             cells = (
-                cells.replace("", None).fill_null(strategy="forward").fill_null(pl.Series([self._day], dtype=pl.String))
+                cells.replace("", None)
+                .fill_null(strategy="forward")
+                .fill_null(pl.Series([self._previous_date], dtype=pl.String))
             )
-            self._day = cells[-1]
+            self._previous_date = cells[-1]
         for column in self.columns[1:]:  # a workbook adds midnight to a date, and a date to a time of day
-            clock = frame[str(column)].cast(pl.String).str.replace(r"^\d{4}-\d\d-\d\d[ T]", "")
+            time_of_day = frame[str(column)].cast(pl.String).str.replace(r"^\d{4}-\d\d-\d\d[ T]", "")
             day = cells.str.replace(r"[ T]00:00:00(\.0+)?$", "") if column == self.columns[1] else cells
-            cells = day.str.strip_chars() + " " + clock.str.strip_chars()
-        if spelling in ORDERS:
-            return read_moments(cells, spelling)
+            cells = day.str.strip_chars() + " " + time_of_day.str.strip_chars()
+        if time_format in ORDERS:
+            return read_moments(cells, time_format)
         cells = cells.str.strip_chars()
-        if spelling.endswith("%H"):  # polars reads no hour without its minutes
-            cells, spelling = cells + "00", spelling + "%M"
-        parsed = cells.str.to_datetime(spelling, time_unit="ms", strict=False)
-        return _frame(parsed.dt.epoch("ms"), not re.search("%[:#]*z|%s|%[+]", spelling))
+        if time_format.endswith("%H"):  # polars reads no hour without its minutes
+            cells, time_format = cells + "00", time_format + "%M"
+        parsed = cells.str.to_datetime(time_format, time_unit="ms", strict=False)
+        return _time_frame(parsed.dt.epoch("ms"), not re.search("%[:#]*z|%s|%[+]", time_format))
 
     def _elapsed_clock_ms(self, cells: pl.Series) -> pl.Series:
-        """h:mm:ss with no date, or mm:ss if the header says so. Going back by over half a day is midnight."""
+        """Parse h:mm:ss with no date, or mm:ss if the header says so. Going back by over half a day is midnight."""
         parts = cells.str.extract_groups(r"^\s*(\d{1,6}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*$").struct.unnest()
         hours, minutes, seconds = (part.str.replace(",", ".").cast(pl.Float64) for part in parts)
         if re.search(r"(?i)(?<!h:)\bm+(in)?:s", self._table.label(self.columns[0])):
             hours, minutes, seconds = hours * 0, hours, minutes
         clock_ms = (((hours * 60 + minutes) * 60 + seconds.fill_null(0)) * 1000).round().cast(pl.Int64)
-        if not len(known := clock_ms.is_not_null().arg_true()):
+        rows_with_time = clock_ms.is_not_null().arg_true()
+        if not len(rows_with_time):
             return clock_ms
-        known_ms = clock_ms[known].to_numpy()
-        last_ms, days = self._clock_ms or (known_ms[0], 0)
-        passed = days + np.cumsum(np.diff(known_ms, prepend=last_ms) < -DAY_MS / 2)
-        self._clock_ms = int(known_ms[-1]), int(passed[-1])
-        return clock_ms.scatter(known, known_ms + passed * DAY_MS)
+        valid_ms = clock_ms[rows_with_time].to_numpy()
+        last_ms, days = self._elapsed_state or (valid_ms[0], 0)
+        days_passed = days + np.cumsum(np.diff(valid_ms, prepend=last_ms) < -DAY_MS / 2)
+        self._elapsed_state = int(valid_ms[-1]), int(days_passed[-1])
+        return clock_ms.scatter(rows_with_time, valid_ms + days_passed * DAY_MS)
 
-    def _from_local(self, clock_ms: pl.Series) -> pl.Series:
-        """A time that autumn repeats is told by the order of the rows. One that spring skips is no time."""
+    def _local_to_utc(self, clock_ms: pl.Series) -> pl.Series:
+        """Convert local times to UTC.
+
+        In the hour that autumn repeats, the order of the rows shows which of the two is meant. A time that spring skips
+        becomes null.
+        """
         if self._zone == "UTC" or self._offset_ms is not None:
             return clock_ms - (self._offset_ms or 0)
-        clock = clock_ms.cast(pl.Datetime("ms"))
-        first = clock.dt.replace_time_zone(self._zone, ambiguous="earliest", non_existent="null").dt.epoch("ms")
-        second = clock.dt.replace_time_zone(self._zone, ambiguous="latest", non_existent="null").dt.epoch("ms")
+        local = clock_ms.cast(pl.Datetime("ms"))
+        earliest_ms = local.dt.replace_time_zone(self._zone, ambiguous="earliest", non_existent="null").dt.epoch("ms")
+        latest_ms = local.dt.replace_time_zone(self._zone, ambiguous="latest", non_existent="null").dt.epoch("ms")
         if not self._direction:
             self._direction = -1 if (clock_ms.drop_nulls().diff().sign().fill_null(0).sum() or 0) < 0 else 1
-        self.skipped += first.null_count() - clock.null_count()
-        repeated = (first != second).arg_true()
-        is_second = []
-        for local_ms in clock_ms[repeated] * self._direction:
-            last_ms, turned = self._fold if self._fold and abs(local_ms - self._fold[0]) < DAY_MS else (None, False)
-            turned |= last_ms is not None and local_ms < last_ms
-            is_second.append((turned or local_ms == last_ms) == (self._direction > 0))
-            self._fold = local_ms, turned
-        later = repeated.filter(pl.Series(is_second, dtype=pl.Boolean))
-        time_ms = first.scatter(later, second[later])
-        if len(repeated) or self._fold:
-            self._look_for_jump(clock_ms.filter(time_ms.is_not_null()), time_ms.drop_nulls())
+        self.skipped += earliest_ms.null_count() - local.null_count()
+        repeated_rows = (earliest_ms != latest_ms).arg_true()
+        is_later = []
+        for local_ms in clock_ms[repeated_rows] * self._direction:
+            if self._fold and abs(local_ms - self._fold[0]) < DAY_MS:
+                last_ms, has_gone_back = self._fold
+            else:
+                last_ms, has_gone_back = None, False
+            has_gone_back |= last_ms is not None and local_ms < last_ms
+            is_later.append((has_gone_back or local_ms == last_ms) == (self._direction > 0))
+            self._fold = local_ms, has_gone_back
+        later_rows = repeated_rows.filter(pl.Series(is_later, dtype=pl.Boolean))
+        time_ms = earliest_ms.scatter(later_rows, latest_ms[later_rows])
+        if len(repeated_rows) or self._fold:
+            self._detect_missing_repeated_hour(clock_ms.filter(time_ms.is_not_null()), time_ms.drop_nulls())
         return time_ms
 
-    def _look_for_jump(self, clock_ms: pl.Series, time_ms: pl.Series) -> None:
-        """A step that is no longer than the others as it is written, and an hour longer in UTC."""
+    def _detect_missing_repeated_hour(self, clock_ms: pl.Series, time_ms: pl.Series) -> None:
+        """Set `lacks_repeated_hour` if a step is of the usual length as it is written, but an hour longer in UTC."""
         pairs_ms = np.array([clock_ms.to_numpy(), time_ms.to_numpy()])
-        pairs_ms = pairs_ms if self._last is None else np.column_stack((self._last, pairs_ms))
+        pairs_ms = pairs_ms if self._previous_times_ms is None else np.column_stack((self._previous_times_ms, pairs_ms))
         if pairs_ms.shape[1] > 1:
-            self._last = tuple(pairs_ms[:, -1].tolist())
+            self._previous_times_ms = tuple(pairs_ms[:, -1].tolist())
             written_ms, true_ms = np.diff(pairs_ms) * self._direction
             is_jump = (true_ms - written_ms == HOUR_MS) & (written_ms > 0) & (written_ms <= 2 * np.median(written_ms))
             self.lacks_repeated_hour |= bool(is_jump.any())
 
-    def _guess(self, cells: list[str]) -> str:
+    def _detect_format(self, cells: list[str]) -> str:
+        """Return the time format that the column's first cells show."""
         if cells and re.fullmatch(r"\d{8}T\d{6}Z?", cells[0]):
             return "%Y%m%dT%H%M%S%#z" if cells[0].endswith("Z") else "%Y%m%dT%H%M%S"
         text = pl.Series(cells, dtype=pl.String)
         dates = text.filter(parts_of(text)["a"].is_not_null())
         if 2 * len(dates) > len(cells):
             orders = possible_orders(dates[0])
-            return orders[0] if len(orders) == 1 else self._order_by_data(orders)
-        numbers = self._numerals.read(self.columns[0], text).drop_nulls().drop_nans()
+            return orders[0] if len(orders) == 1 else self._detect_date_order(orders)
+        numbers = self._number_parser.read(self.columns[0], text).drop_nulls().drop_nans()
         if 2 * len(numbers) <= len(cells) or len(self.columns) > 1:
             shown = f'"{cells[0][:40]}"' if cells else "an empty cell"
-            raise self._question(Doubt.CLOCK_ALONE if self._is_clock else Doubt.UNREADABLE_TIME, cell=shown)
-        return self._scale(numbers.to_numpy())
+            raise self._question_error(Doubt.CLOCK_ALONE if self._is_time_of_day else Doubt.UNREADABLE_TIME, cell=shown)
+        return self._detect_numeric_format(numbers.to_numpy())
 
-    def _scale(self, numbers: np.ndarray) -> str:
-        """The spelling of a column of numbers: by their size, by the header, or by their step."""
+    def _detect_numeric_format(self, numbers: np.ndarray) -> str:
+        """Return the format of a column of numbers, judging by their size, by the header, or by their step."""
         middle = float(np.median(numbers))
         step = float(np.median(np.abs(np.diff(numbers)))) if len(numbers) > 1 else 0
-        if spelling := _date_in_digits(self._table.label(self.columns[0]), middle) or _calendar_or_epoch(middle):
-            return spelling
-        said = stated(self._table, self.columns[0])
-        unit = str(said.unit or "") or next(iter(said.remarks), "")
+        if time_format := _digit_date_format(self._table.label(self.columns[0]), middle) or _format_by_magnitude(
+            middle
+        ):
+            return time_format
+        statement = stated(self._table, self.columns[0])
+        unit = str(statement.unit or "") or next(iter(statement.remarks), "")
         header = name_words(f"{self._table.label(self.columns[0])} {unit}")
-        if said.doubt or re.search(r"\d", unit) or re.search(_ROW_NAMES, header):
-            raise self._question(Doubt.ROW_NUMBERS)
-        return _elapsed_unit(header, middle) or self._by_step(middle, step, unit)
+        if statement.doubt or re.search(r"\d", unit) or re.search(_ROW_NUMBER_NAMES, header):
+            raise self._question_error(Doubt.ROW_NUMBERS)
+        return _elapsed_format(header, middle) or self._format_by_step(middle, step, unit)
 
-    def _by_step(self, middle: float, step: float, unknown_unit: str) -> str:
+    def _format_by_step(self, middle: float, step: float, unknown_unit: str) -> str:
+        """Tell a spreadsheet's days from elapsed seconds by the median value and step, or raise a question."""
         if 30_000 < middle < 75_000 and step <= 1:
             if step < 0.05 and abs(step * 100 - round(step * 100)) > 1e-4:
                 return "excel"
-            raise self._question(Doubt.DAYS_OR_SECONDS, usual=middle)
+            raise self._question_error(Doubt.DAYS_OR_SECONDS, usual=middle)
         if middle > 1e7 or unknown_unit:
-            raise self._question(Doubt.UNKNOWN_TIME, usual=f"{middle:.0f} {unknown_unit}".strip())
+            raise self._question_error(Doubt.UNKNOWN_TIME, usual=f"{middle:.0f} {unknown_unit}".strip())
         if 0 < step < 1 or (step >= 100 and step not in _USUAL_STEPS_S):
-            raise self._question(Doubt.ODD_TIME_STEP, step=step)
+            raise self._question_error(Doubt.ODD_TIME_STEP, step=step)
         if step not in _USUAL_STEPS_S:
             label = self._table.label(self.columns[0])
             self.warnings.append(f"column {label} has no unit, and is taken as seconds; if not, give --time-format")
         return "elapsed"
 
-    def _order_by_data(self, orders: list[str]) -> str:
-        """A log that runs through midnight shows which number is the day. So does a number above 12."""
+    def _detect_date_order(self, orders: list[str]) -> str:
+        """Return the order of year, month and day that fits the data, reading as much of the file as that takes.
+
+        A log that runs through midnight shows which number is the day, and so does a number above 12. So an order
+        scores first by its short steps across midnight, and then by how many cells it can parse.
+        """
         scores = {order: np.zeros(2, int) for order in orders}
-        differ = False
-        last = None
-        ends_ms = {}
-        for piece in self._table.frames(list(self.columns)):
-            frame = piece if last is None else pl.concat([last, piece])
-            last = piece.tail(1)
-            clocks_ms = {order: self._moments(frame, order)["clock_ms"].drop_nulls().to_numpy() for order in orders}
+        do_orders_differ = False
+        last_row = None
+        spans_ms = {}
+        for new_rows in self._table.frames(list(self.columns)):
+            frame = new_rows if last_row is None else pl.concat([last_row, new_rows])
+            last_row = new_rows.tail(1)
+            clocks_ms = {
+                order: self._parse_as_written(frame, order)["clock_ms"].drop_nulls().to_numpy() for order in orders
+            }
             for order, clock_ms in clocks_ms.items():
                 steps_ms = np.abs(np.diff(clock_ms))
                 if len(steps_ms):
@@ -266,20 +310,20 @@ class Timestamps:
                     scores[order][0] += np.count_nonzero(is_short & (np.diff(clock_ms // DAY_MS) != 0))
                 scores[order][1] += len(clock_ms)
                 if len(clock_ms):
-                    seen_ms = [*ends_ms.get(order, ()), int(clock_ms.min()), int(clock_ms.max())]
-                    ends_ms[order] = min(seen_ms), max(seen_ms)
+                    seen_ms = [*spans_ms.get(order, ()), int(clock_ms.min()), int(clock_ms.max())]
+                    spans_ms[order] = min(seen_ms), max(seen_ms)
             best, second, *_ = sorted(orders, key=lambda order: tuple(scores[order]), reverse=True)
             # One garbled date that happens to fit the wrong way round must not decide.
             if scores[best][0] > scores[second][0] or scores[best][1] > scores[second][1] + (len(frame) > 50):
                 return best
-            differ |= not np.array_equal(clocks_ms[best], clocks_ms[second])
+            do_orders_differ |= not np.array_equal(clocks_ms[best], clocks_ms[second])
         best = max(orders, key=lambda order: tuple(scores[order]))
-        self.orders = ends_ms if differ else {}
+        self.orders = spans_ms if do_orders_differ else {}
         self.shows_order = False
         return best
 
     def _usable_pattern(self, pattern: str) -> str:
-        """strptime's pattern as polars wants it; or, if it gives only the order of a date, that order."""
+        """Return strptime's pattern as polars wants it or, if it gives only the order of a date, that order."""
         pattern = pattern.replace(".%f", "%.f")
         if not re.search("%[HITRXs+]", pattern):
             order = "".join(re.findall("%([ymd])", pattern.lower()))
@@ -287,18 +331,21 @@ class Timestamps:
                 return order
         head = pl.DataFrame({str(column): [row[column] for row in self._table.head] for column in self.columns})
         try:
-            if self._moments(head, pattern)["clock_ms"].count():
+            if self._parse_as_written(head, pattern)["clock_ms"].count():
                 return pattern
         except pl.exceptions.PolarsError:
             pass
-        raise self._question(Doubt.PATTERN_MISFITS, cell=" ".join(head.row(0))[:60], pattern=pattern)
+        raise self._question_error(Doubt.PATTERN_MISFITS, cell=" ".join(head.row(0))[:60], pattern=pattern)
 
-    def _question(self, doubt: Doubt, **facts: Any) -> OpenQuestions:
+    def _question_error(self, doubt: Doubt, **facts: Any) -> OpenQuestions:
         return OpenQuestions(self._table.path, [ask(doubt, name=self._table.label(self.columns[0]), **facts)])
 
 
-def _date_in_digits(label: str, middle: float) -> str | None:
-    """As weather services write it. Without such a name, it could as well be a count of seconds."""
+def _digit_date_format(label: str, middle: float) -> str | None:
+    """Recognise a date such as 20260115, as weather services write it.
+
+    Unless the column is named as a date, it could as well be a count of seconds.
+    """
     if not re.search(r"\b(date|datum)\b", name_words(label)):
         return None
     if 1.99e7 < middle < 2.1e7:
@@ -306,29 +353,33 @@ def _date_in_digits(label: str, middle: float) -> str | None:
     return "%Y%m%d%H" if 2e9 < middle < 2.1e9 and middle > time.time() + 86_400 else None
 
 
-def _calendar_or_epoch(middle: float) -> str | None:
+def _format_by_magnitude(middle: float) -> str | None:
+    """Recognise a date and time in digits, or an epoch time, by the size of the median value."""
     if 1.99e13 < middle < 2.1e13:
         return "%Y%m%d%H%M%S"
     if 1.99e11 < middle < 2.1e11:
         return "%Y%m%d%H%M"
     latest_ms = 1000 * time.time() + 366 * DAY_MS
     epochs = "epoch-ns", "epoch-us", "epoch-ms", "epoch"
-    return next((spelling for spelling in epochs if 6e11 < middle * _SCALES[spelling][0] < latest_ms), None)
+    return next(
+        (time_format for time_format in epochs if 6e11 < middle * _NUMERIC_FORMATS[time_format][0] < latest_ms), None
+    )
 
 
-def _elapsed_unit(header: str, middle: float) -> str | None:
-    """So many days are those of a spreadsheet, and no elapsed time."""
-    for spelling, names in _ELAPSED_UNITS.items():
-        if re.search(rf"\b({names})\b", header) and not (spelling == "elapsed-d" and middle > 30_000):
-            return spelling
+def _elapsed_format(header: str, middle: float) -> str | None:
+    """Return the format of elapsed time whose unit the header names. Over 30,000 days are a spreadsheet's date."""
+    for time_format, names in _ELAPSED_UNITS.items():
+        if re.search(rf"\b({names})\b", header) and not (time_format == "elapsed-d" and middle > 30_000):
+            return time_format
     return None
 
 
-def _scale_of(spelling: str) -> tuple[float, int, bool] | None:
-    if steps := re.fullmatch(r"elapsed-(\d{1,6}(?:\.\d{1,6})?) ?(ms|s|min|h|d)", spelling):
+def _numeric_format(time_format: str) -> tuple[float, int, bool] | None:
+    """Return the entry of `_NUMERIC_FORMATS`, or one like it for a step such as "elapsed-5min"."""
+    if steps := re.fullmatch(r"elapsed-(\d{1,6}(?:\.\d{1,6})?) ?(ms|s|min|h|d)", time_format):
         return float(steps[1]) * _STEPS_MS[steps[2]], 0, False
-    return _SCALES.get(spelling)
+    return _NUMERIC_FORMATS.get(time_format)
 
 
-def _frame(clock_ms: pl.Series, is_local: bool) -> pl.DataFrame:
+def _time_frame(clock_ms: pl.Series, is_local: bool) -> pl.DataFrame:
     return pl.DataFrame({"clock_ms": clock_ms}).with_columns(offset_ms=pl.lit(None if is_local else 0, pl.Int64))

@@ -1,4 +1,4 @@
-"""The words of column names, in lower case and without accents. A word that is not here is never guessed at."""
+"""The known words of column names, in lower case and without accents. A word that is not here is never guessed at."""
 
 
 def _words(text: str) -> frozenset[str]:
@@ -18,6 +18,7 @@ RETURN = _words(
     "zpatecka обратка обратки 回水 hwr hhwr chwr"
 )
 # These mean supply and return on a heat meter, and other things elsewhere: T_out is often the outdoor air.
+# Each family has its words for the supply, and those for the return.
 WEAK = {
     "inlet": (_words("inlet zulauf eintritt entering"), _words("outlet ablauf austritt leaving")),
     "hot": (_words("hot warm"), _words("cold kalt")),
@@ -31,7 +32,7 @@ COUNTER = _words(
 )
 PULSES = _words("pulse pulses puls count counts impuls impulse")
 
-# What is said of a quantity, and is no reading of it.
+# These make a column something about a quantity, such as its setpoint, and not a reading of it.
 NO_READING = _words(
     "setpoint setpt set sp soll sollwert target demand requested berechnet vorgabe consigne consigna borvarde forecast "
     "predicted design nominal limit grenzwert threshold status state quality qualitat alarm error fehler fault flag "
@@ -39,7 +40,7 @@ NO_READING = _words(
     "pressure druck valve ventil air luft velocity geschwindigkeit speed sspeed sound signal gain strength"
 )
 NO_READING |= _words("voltage spannung humidity feuchte")
-# What explains a column that has no role of its own.
+# These show that a column with no role is about something else.
 ELSEWHERE = _words(
     "outdoor outside exterior ambient amb aussen ausen umgebung ute ude buiten exterieur weather oat indoor "
     "inside room "
@@ -73,8 +74,9 @@ CIRCUITS = {
     "source": _words("brine sole source ground"),
     "solar": _words("solar collector kollektor"),
 }
-# A flow that names no circuit is hardly theirs.
+# A flow that names no circuit is unlikely to belong to one of these.
 SIDE_CIRCUITS = frozenset({"secondary", "hot water", "source", "solar"})
+# These do not change what a name means.
 FILLER = _words(
     "water wasser value wert messwert reading actual act ist istwert measured measure gemessen current aktuell "
     "instantaneous momentan avg average mean mittel mittelwert smp sample rate volumetric mass dot sensor "
@@ -82,6 +84,7 @@ FILLER = _words(
     "probe pipe line rohr meter heat warme waerme heating heizung hw hhw chw thermal of the de du fluid medium surface "
     "clamp on ultrasonic logger channel ch kanal pt ohm us imp imperial uk calibrated corrected 瞬时"
 )
+# A column with just such a name takes its meaning from its file's name.
 GENERIC = _words("value state wert messwert val reading mean y data")
 KNOWN = frozenset().union(
     FLOW, SUPPLY, RETURN, TEMPERATURE, VOLUME, COUNTER, PULSES, NO_READING, ELSEWHERE, NOT_THE_WATER, FILLER,
