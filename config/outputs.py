@@ -1,4 +1,7 @@
-"""The tables of a site file that say where results and alarms go. Each is the one entry of its output."""
+"""The tables of a site file that say where results and alarms go.
+
+Each output has one `OutputSettings` here, which is all that the rest of the daemon needs to know of it.
+"""
 
 import ipaddress
 import re
@@ -15,7 +18,8 @@ from . import alarm_kinds
 from .alarm_kinds import KINDS
 
 
-def _web_address(url: str, schemes: tuple[str, ...] = ("http", "https")) -> SplitResult | None:
+def _parse_url(url: str, schemes: tuple[str, ...] = ("http", "https")) -> SplitResult | None:
+    """Split a URL, or return None unless it is well formed and has a host and one of these schemes."""
     try:
         parts = urlsplit(url)
         is_address = parts.scheme in schemes and parts.hostname and parts.port != 0
@@ -24,73 +28,82 @@ def _web_address(url: str, schemes: tuple[str, ...] = ("http", "https")) -> Spli
     return parts if is_address and url.isprintable() and " " not in url else None
 
 
-def _proxy(proxy: SecretStr | None) -> SecretStr | None:
+def _check_proxy(proxy: SecretStr | None) -> SecretStr | None:
     url = proxy.get_secret_value().strip() if proxy else ""
-    if url and not _web_address(url):
+    if url and not _parse_url(url):
         raise ValueError('not a web address; write "http://HOST:3128" or "http://USER:PASSWORD@HOST:3128"')
     return SecretStr(url) if url else None
 
 
-def _token(token: SecretStr) -> SecretStr:
+def _check_token(token: SecretStr) -> SecretStr:
     text = token.get_secret_value().strip()
     if not (text.isprintable() and text.isascii()):
         raise ValueError("holds a line break or a character outside ASCII; copy it again")
     return SecretStr(text)
 
 
-def _secret_url(url: SecretStr) -> SecretStr:
+def _check_secret_url(url: SecretStr) -> SecretStr:
     text = url.get_secret_value().strip()
-    if text and not (_web_address(text) and text.isascii()):
+    if text and not (_parse_url(text) and text.isascii()):
         raise ValueError('not a web address; write "https://HOST/PATH", in ASCII')
     return SecretStr(text)
 
 
-def _mailbox(text: str) -> str:
+def _check_mailbox(text: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9._%+'=-]{1,64}@[A-Za-z0-9.-]{1,253}", text := text.strip()):
         raise ValueError('write a plain address, as in "duty@example.org"')
     return text
 
 
-def _network(text: str) -> str:
+def _check_network(text: str) -> str:
     try:
         return str(ipaddress.ip_network(text.strip(), strict=False))
     except ValueError:
         raise ValueError('write an IP address or a network, as in "192.168.10.5" or "192.168.10.0/24"') from None
 
 
-def _alarm_kind(text: str) -> str:
+def _check_alarm_kind(text: str) -> str:
     if (kind := text.strip().lower()) not in KINDS:
         raise ValueError(f"there is no such alarm; {choices(kind, KINDS)}")
     return kind
 
 
-Token = Annotated[SecretStr, AfterValidator(_token)]
-Proxy = Annotated[SecretStr | None, AfterValidator(_proxy)]
-SecretUrl = Annotated[SecretStr, AfterValidator(_secret_url)]  # its path is often the key to it
-Mailbox = Annotated[str, AfterValidator(_mailbox)]
-_OneOrMore = BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
+Token = Annotated[SecretStr, AfterValidator(_check_token)]
+Proxy = Annotated[SecretStr | None, AfterValidator(_check_proxy)]
+SecretUrl = Annotated[SecretStr, AfterValidator(_check_secret_url)]  # its path often holds the secret
+Mailbox = Annotated[str, AfterValidator(_check_mailbox)]
+_OneOrMore = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 
 
 class WithSecrets(Table):
+    """A table with keys that systemd credentials can fill, so that the secrets need not stand in the file."""
+
     credentials: ClassVar[dict[str, str]] = {}  # by key, the systemd credential that fills it where it is empty
 
 
 class OutputSettings(WithSecrets):
-    package: ClassVar[str]  # of `daemon`, which runs it and checks it
-    kinds: ClassVar[tuple[Kind, ...]]  # of alarm, which end when it is stopped
-    has_site_name: ClassVar[bool] = False  # in what it has begun, so that a new name starts it anew
-    grace_s: ClassVar[float] = 2.0  # to finish in, when a reload replaces it
+    """The base of each output's table. Its class variables tell the daemon how to run that output."""
+
+    package: ClassVar[str]  # in `daemon/outputs`, which runs it and checks it
+    kinds: ClassVar[tuple[Kind, ...]]  # those that it raises, which are cleared when it is stopped
+    has_site_name: ClassVar[bool] = False  # so it is restarted when the site gets a new name
+    grace_s: ClassVar[float] = 2.0  # how long it may take to stop, when a reload replaces it
 
     def destinations(self) -> dict[Kind, str]:
-        """Where it listens or sends, by the alarm for each. No secret is in it."""
+        """Describe where the output listens or sends, by the alarm for each place. No secret is in it."""
         return {}
 
     def why_not_ready(self) -> str | None:
-        """A key, and what it lacks. Only the daemon has the secrets, so only there is that an error."""
+        """Return the key and the problem, if the output lacks something that it needs to start.
+
+        Only the daemon has the secrets, so only there is that an error.
+        """
         return None
 
 
 class InfluxSettings(OutputSettings):
+    """The table [influx]: the server and the bucket that samples, hours and days go to."""
+
     package = "influx"
     kinds = alarm_kinds.INFLUX, alarm_kinds.INFLUX_CONFLICT, alarm_kinds.INFLUX_TWIN, alarm_kinds.INFLUX_FUTURE
     credentials: ClassVar = {"token": "influx_token"}
@@ -110,31 +123,36 @@ class InfluxSettings(OutputSettings):
     @field_validator("url")
     @classmethod
     def _check_url(cls, url: str) -> str:
-        if not (parts := _web_address(url := url.strip())):
+        if not (parts := _parse_url(url := url.strip())):
             raise ValueError('not a web address; write "http://HOST:8086" or "https://HOST"')
         if "@" in parts.netloc or parts.query:
             raise ValueError("must not carry a login or a query; put secrets in HEATCLAMP_INFLUX__TOKEN")
         return url.rstrip("/")
 
 
-class _Listening(OutputSettings):
+class _ServerSettings(OutputSettings):
+    """The table of an output that listens on a port."""
+
     listen: str
 
     @field_validator("listen")
     @classmethod
     def _check_listen(cls, listen: str) -> str:
-        found = re.fullmatch(r"(\[[0-9a-fA-F:]+\]|[\w.-]+):([0-9]{1,5})", listen.strip())
-        if not found or int(found[2]) > 0xFFFF:
+        match = re.fullmatch(r"(\[[0-9a-fA-F:]+\]|[\w.-]+):([0-9]{1,5})", listen.strip())
+        if not match or int(match[2]) > 0xFFFF:
             raise ValueError('write address and port, as in "127.0.0.1:8750"')
-        return found[0]
+        return match[0]
 
     @property
     def address(self) -> tuple[str, int]:
+        """The host and the port of `listen`."""
         host, _, port = self.listen.rpartition(":")
         return host.strip("[]"), int(port)
 
 
-class WebSettings(_Listening):
+class WebSettings(_ServerSettings):
+    """The table [web]: the status page and its API."""
+
     package = "web"
     kinds = (alarm_kinds.STATUS_PAGE,)
     credentials: ClassVar = {"token": "web_token"}
@@ -149,16 +167,18 @@ class WebSettings(_Listening):
         return f"web.listen: an address that others can reach needs a token; {remedy}"
 
 
-class ModbusServerSettings(_Listening):
+class ModbusServerSettings(_ServerSettings):
+    """The table [modbus_server]: the read-only Modbus TCP server, and the clients that it allows."""
+
     package = "modbus"
     kinds = (alarm_kinds.MODBUS_SERVER,)
 
-    allow: Annotated[tuple[Annotated[str, AfterValidator(_network)], ...], _OneOrMore] = Field(
+    allow: Annotated[tuple[Annotated[str, AfterValidator(_check_network)], ...], _OneOrMore] = Field(
         default=(), max_length=1000
     )
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _require_allow_list(self) -> Self:
         if not (self.allow or is_loopback(self.address[0])):
             raise ValueError(
                 'Modbus has no login, so this address needs a list of clients; add allow = ["192.168.10.5"]'
@@ -170,6 +190,8 @@ class ModbusServerSettings(_Listening):
 
 
 class MqttSettings(OutputSettings):
+    """The table [mqtt]: the broker, and the topics that go to it."""
+
     package = "mqtt"
     kinds = alarm_kinds.MQTT, alarm_kinds.MQTT_TWIN
     credentials: ClassVar = {"password": "mqtt_password"}
@@ -189,7 +211,7 @@ class MqttSettings(OutputSettings):
     @field_validator("url")
     @classmethod
     def _check_url(cls, url: str) -> str:
-        parts = _web_address(url := url.strip(), ("mqtt", "mqtts"))
+        parts = _parse_url(url := url.strip(), ("mqtt", "mqtts"))
         if parts is None or parts.path.strip("/") or parts.query:
             raise ValueError('write "mqtt://HOST" or, with TLS, "mqtts://HOST"; a port may follow')
         if "@" in parts.netloc:
@@ -204,7 +226,7 @@ class MqttSettings(OutputSettings):
         return topic.rstrip("/")
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _require_tls_for_certificates(self) -> Self:
         if (self.ca_file or self.cert_file) and not self.url.startswith("mqtts"):
             raise ValueError("a certificate is for TLS; write the url as mqtts://HOST")
         return self
@@ -214,6 +236,8 @@ class MqttSettings(OutputSettings):
 
 
 class MailSettings(WithSecrets):
+    """The table [notify.mail]: the mail server, and the recipients of notices."""
+
     credentials: ClassVar = {"password": "mail_password"}
 
     host: str = Field(pattern=r"^[A-Za-z0-9.:_-]{1,253}$")
@@ -225,13 +249,15 @@ class MailSettings(WithSecrets):
     password: Token = SecretStr("")
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _require_tls_for_login(self) -> Self:
         if self.username and self.security == "none" and not is_loopback(self.host):
             raise ValueError('a login would travel in the clear; set security = "starttls" or "tls"')
         return self
 
 
 class NotifySettings(OutputSettings):
+    """The table [notify]: where notices of alarms and the heartbeat go."""
+
     package = "notices"
     kinds = alarm_kinds.NOTIFY_URL, alarm_kinds.NOTIFY_MAIL, alarm_kinds.HEARTBEAT
     credentials: ClassVar = {"url": "notify_url", "token": "notify_token", "heartbeat_url": "heartbeat_url"}
@@ -242,7 +268,7 @@ class NotifySettings(OutputSettings):
     heartbeat_url: SecretUrl = SecretStr("")
     heartbeat_s: float = Field(default=300.0, ge=0.1, le=86_400)
     gather_s: float = Field(default=10.0, ge=0, le=3600)  # of quiet, before what has happened goes out as one notice
-    ignore: Annotated[tuple[Annotated[str, AfterValidator(_alarm_kind)], ...], _OneOrMore] = Field(
+    ignore: Annotated[tuple[Annotated[str, AfterValidator(_check_alarm_kind)], ...], _OneOrMore] = Field(
         default=(), max_length=100
     )  # kinds of alarm
     timeout_s: float = Field(default=20.0, ge=0.1, le=600)
@@ -250,14 +276,14 @@ class NotifySettings(OutputSettings):
     proxy: Proxy = None
 
     def destinations(self) -> dict[Kind, str]:
-        found = {}
+        by_alarm = {}
         if self.url:
-            found[alarm_kinds.NOTIFY_URL] = f"to {host_of(self.url)}"
+            by_alarm[alarm_kinds.NOTIFY_URL] = f"to {host_of(self.url)}"
         if self.mail:
-            found[alarm_kinds.NOTIFY_MAIL] = f"by {self.mail.host}"
+            by_alarm[alarm_kinds.NOTIFY_MAIL] = f"by {self.mail.host}"
         if self.heartbeat_url:
-            found[alarm_kinds.HEARTBEAT] = f"to {host_of(self.heartbeat_url)}"
-        return found
+            by_alarm[alarm_kinds.HEARTBEAT] = f"to {host_of(self.heartbeat_url)}"
+        return by_alarm
 
     def why_not_ready(self) -> str | None:
         if self.destinations():
@@ -266,5 +292,5 @@ class NotifySettings(OutputSettings):
 
 
 def host_of(url: SecretStr) -> str:
-    """All of a secret address that may be shown."""
+    """Return the host and port of a secret address, which is all of it that may be shown."""
     return urlsplit(url.get_secret_value()).netloc.rpartition("@")[2]

@@ -1,4 +1,8 @@
-"""Loading a site file: every name in it resolved, before anything starts."""
+"""A `Site`, and loading one from a site file.
+
+Loading checks what no single table can: that every name refers to something, and that no two devices or points clash.
+So a mistake shows before anything starts.
+"""
 
 import os
 from dataclasses import dataclass
@@ -22,12 +26,14 @@ from .point_channels import wire
 from .settings import BalanceSettings, DeviceSettings, SiteFile, SiteTable
 from .setup import Setup
 
-Output = TypeVar("Output", bound=WithSecrets)
-_MOST_MODBUS_UNITS = 247
+_TableT = TypeVar("_TableT", bound=WithSecrets)
+_MAX_MODBUS_UNIT = 247
 
 
 @dataclass(frozen=True)
 class Site:
+    """A site file that has been checked, with its devices' profiles loaded and each point's setup built."""
+
     path: Path
     general: SiteTable  # the table [site]
     buses: dict[str, BusSettings]
@@ -40,18 +46,21 @@ class Site:
 
     @property
     def influx(self) -> InfluxSettings | None:
+        """The table [influx], if the file has it."""
         return cast(InfluxSettings | None, self.outputs.get("influx"))
 
     @property
     def web(self) -> WebSettings | None:
+        """The table [web], if the file has it."""
         return cast(WebSettings | None, self.outputs.get("web"))
 
     @property
     def state_dir(self) -> Path:
+        """The folder of the store. A relative path counts from the site file's folder."""
         return self.path.parent / os.path.expanduser(self.general.state_dir)  # noqa: PTH111 (this one never raises)
 
     def point(self, name: str | None) -> Setup:
-        """The point that --point names; without it, the only one."""
+        """Return the setup of the point that --point names, or without it of the only one. Raises InputError."""
         if name is None and len(self.points) > 1:
             raise InputError(f"{self.path}: has several points; give --point: {choices('', self.points)}")
         if name is not None and name not in self.points:
@@ -59,17 +68,20 @@ class Site:
         return self.points[name or next(iter(self.points))]
 
     def old_after_s(self, point: str) -> float:
-        """Three polls have failed by then, and a commit has had its time."""
+        """Return the age at which a point's latest sample counts as old.
+
+        Three polls have failed by then, and a commit has had its time.
+        """
         interval_s = self.points[point].settings.interval_s if point in self.points else 0
         return 3 * interval_s + 2 * self.general.commit_interval_s + 5
 
     @cached_property
     def modbus_units(self) -> dict[int, str]:
-        """The points on our own Modbus server. Raises InputError if two have the same number."""
+        """The points on our own Modbus server, by unit. Raises InputError if two have the same number."""
         units: dict[int, str] = {}
-        for place, (name, setup) in enumerate(self.points.items(), 1):
-            unit = setup.settings.modbus_unit or place
-            if unit <= _MOST_MODBUS_UNITS and units.setdefault(unit, name) != name:
+        for position, (name, setup) in enumerate(self.points.items(), 1):
+            unit = setup.settings.modbus_unit or position
+            if unit <= _MAX_MODBUS_UNIT and units.setdefault(unit, name) != name:
                 raise InputError(
                     f"{self.path}: points.{name}.modbus_unit: {units[unit]} is unit {unit} too; "
                     "a point without that key has its place in the file, so give each its own"
@@ -77,44 +89,51 @@ class Site:
         return units
 
     def destinations(self) -> dict[Kind, str]:
-        return {kind: where for one in self.outputs.values() for kind, where in one.destinations().items()}
+        """Describe where every output listens or sends, by the alarm for each place."""
+        return {kind: where for output in self.outputs.values() for kind, where in output.destinations().items()}
 
     def can_end(self, alarm: Alarm) -> bool:
-        """Whether a reading or a delivery under this site file will show that it is mended."""
+        """Tell whether a reading or a delivery under this site file will clear the alarm once its fault is gone."""
         if alarm.kind.of == "site":
-            return alarm.kind.is_ended_by_success and any(alarm.kind in one.kinds for one in self.outputs.values())
+            has_output = any(alarm.kind in output.kinds for output in self.outputs.values())
+            return alarm.kind.is_ended_by_success and has_output
         if not (points := self.points_of(alarm)) or alarm.kind is POINT:
             return False
         return alarm.kind.name not in OF_LIMIT or self.points[points[0]].settings.limits is not None
 
     def points_of(self, alarm: Alarm) -> list[str]:
+        """Return the names of the points that an alarm concerns. An alarm of the whole site has none."""
         if alarm.kind.of == "point":
             return [alarm.subject] if alarm.subject in self.points else []
         if alarm.kind.of == "bus":
-            devices = (name for name, one in self.devices.items() if one.bus == alarm.subject)
+            devices = (name for name, device in self.devices.items() if device.bus == alarm.subject)
             return list(dict.fromkeys(point for name in devices for point in self.points_of_device(name)))
         return self.points_of_device(alarm.subject) if alarm.kind.of == "device" else []
 
     def points_of_device(self, device: str) -> list[str]:
+        """Return the names of the points that use a device."""
         return self._points_by_device.get(device, [])
 
     @cached_property
     def _points_by_device(self) -> dict[str, list[str]]:
-        found: dict[str, list[str]] = {}
+        points: dict[str, list[str]] = {}
         for name, setup in self.points.items():
             for device in setup.profiles:
-                found.setdefault(device, []).append(name)
-        return found
+                points.setdefault(device, []).append(name)
+        return points
 
     def stated_of(self, device: str) -> dict[str, dict[str, str]]:
-        """What the site file says of the device: by the key of its identity that this bears on, and by point.
+        """Return what the site file says of a device, by the key of its identity that this bears on, and by point.
 
         The key "" stands for all keys, and the point "" for the device's own table.
         """
-        own = self.devices[device]
-        stated = {"": {"": f"{self.profiles[device].name} {own.secondary or own.path or own.unit} {own.kernel_name}"}}
+        settings = self.devices[device]
+        address = settings.secondary or settings.path or settings.unit
+        stated = {"": {"": f"{self.profiles[device].name} {address} {settings.kernel_name}"}}
         for name in self.points_of_device(device):
-            if next(iter((setup := self.points[name]).fields)) == device:
+            setup = self.points[name]
+            is_flow_meter = next(iter(setup.fields)) == device
+            if is_flow_meter:
                 meter, pipe = setup.settings.flow_meter, setup.settings.flow_pipe
                 stated[""][name] = str(meter.certificate)
                 if key := setup.bore_channel:
@@ -122,10 +141,11 @@ class Site:
         return stated
 
     def contract(self, point: str) -> Contract | None:
+        """Return a point's contract, or None if it has none or is not in the site file."""
         return self.points[point].settings.contract if point in self.points else None
 
     def channels_read(self) -> dict[str, list[str]]:
-        """For each device in use, the channels to poll."""
+        """Return the channels to poll, for each device in use."""
         wanted: dict[str, dict[str, None]] = {}
         for setup in self.points.values():
             for device, channels in setup.fields.items():
@@ -134,29 +154,31 @@ class Site:
 
 
 def load_site(path: Path | str, is_to_serve: bool = False) -> Site:
-    """Raises InputError, which names the file, the key and the remedy.
+    """Read and check a site file. Raises InputError, which names the file, the key and the remedy.
 
-    Only the daemon has the tokens, so only with `is_to_serve` is it an error to lack one.
+    Only the daemon has the tokens, so only with `for_daemon` is it an error to lack one.
     """
     return site_of(read_toml(Path(path)), Path(path), is_to_serve)
 
 
 def site_of(document: dict[str, Any], path: Path, is_to_serve: bool = False) -> Site:
-    """As if it stood in that file."""
-    file = _validated(path, document)
+    """Check a parsed TOML document as `load_site` does, as if it stood in the file at `path`."""
+    file = _validate(path, document)
     try:
         _check_addresses(file)
         _check_renames(file)
         _check_named_points(file)
-        profiles = _profiles(file, path.parent)
+        profiles = _load_profiles(file, path.parent)
         _check_access(file, profiles)
         points = {name: wire(file.site, name, point, profiles, file.devices) for name, point in file.points.items()}
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
-    outputs = {key: _completed(one, path, key, is_to_serve) for key, one in file if isinstance(one, OutputSettings)}
-    for one in outputs.values():
-        if is_to_serve and (problem := one.why_not_ready()):
+    outputs = {
+        key: _resolve_table(table, path, key, is_to_serve) for key, table in file if isinstance(table, OutputSettings)
+    }
+    for output in outputs.values():
+        if is_to_serve and (problem := output.why_not_ready()):
             raise InputError(f"{path}: {problem}")
     site = Site(path, file.site, file.buses, file.devices, profiles, points, outputs, file.customer, file.balances)
     if file.modbus_server:
@@ -165,30 +187,32 @@ def site_of(document: dict[str, Any], path: Path, is_to_serve: bool = False) -> 
 
 
 def _check_named_points(file: SiteFile) -> None:
-    named = [("customer.points", name) for name in file.customer.points]
-    for balance, own in file.balances.items():
-        for key, names in (("add", own.add), ("subtract", own.subtract)):
+    """Check that the points exist which [customer] and [balances] name."""
+    mentions = [("customer.points", name) for name in file.customer.points]
+    for balance, settings in file.balances.items():
+        for key, names in (("add", settings.add), ("subtract", settings.subtract)):
             local = (name.removeprefix(f"{file.site.name}/") for name in names)
-            named += [(f"balances.{balance}.{key}", name) for name in local if "/" not in name]
-    for key, name in named:
+            mentions += [(f"balances.{balance}.{key}", name) for name in local if "/" not in name]
+    for key, name in mentions:
         if name not in file.points:
-            other = "; write another site's as SITE/POINT" if key.startswith("balances") else ""
-            raise InputError(f"{key}: there is no point {name}; {choices(name, file.points)}{other}")
+            hint = "; write another site's as SITE/POINT" if key.startswith("balances") else ""
+            raise InputError(f"{key}: there is no point {name}; {choices(name, file.points)}{hint}")
 
 
 def without_secrets(path: Path) -> dict[str, Any]:
-    """The keys that a site file gives, with those that the environment replaces."""
+    """Return the keys that a site file gives, with what the environment overrides, and without secrets."""
 
-    def plain(value: Any) -> Any:
+    def strip_secrets(value: Any) -> Any:
         if isinstance(value, dict):
-            return {key: plain(inner) for key, inner in value.items() if not isinstance(inner, SecretStr)}
+            return {key: strip_secrets(inner) for key, inner in value.items() if not isinstance(inner, SecretStr)}
         return str(value) if isinstance(value, Path) else value
 
-    file = _validated(path, read_toml(path))
-    return plain(file.model_dump(by_alias=True, exclude_unset=True, exclude_none=True))
+    file = _validate(path, read_toml(path))
+    return strip_secrets(file.model_dump(by_alias=True, exclude_unset=True, exclude_none=True))
 
 
-def _validated(path: Path, document: dict[str, Any]) -> SiteFile:
+def _validate(path: Path, document: dict[str, Any]) -> SiteFile:
+    """Check each table against its schema, with the environment's overrides applied."""
     for key in document:  # checked here, since BaseSettings takes some keywords as its own options
         if key not in SiteFile.model_fields:
             raise InputError(f"{path}: {key}: unknown table; {choices(key, SiteFile.model_fields)}")
@@ -209,6 +233,7 @@ def _validated(path: Path, document: dict[str, Any]) -> SiteFile:
 
 
 def _check_addresses(file: SiteFile) -> None:
+    """Check that no two buses share a serial port, and that each device's bus exists."""
     ports: dict[str, str] = {}
     for name, bus in file.buses.items():
         if isinstance(bus.address, SerialAddress) and ports.setdefault(bus.address.path, name) != name:
@@ -222,42 +247,47 @@ def _check_addresses(file: SiteFile) -> None:
 
 
 def _check_access(file: SiteFile, profiles: dict[str, Profile]) -> None:
-    """Each key must fit the device's bus and protocol, and no two devices may answer the same request."""
-    taken: dict[tuple[object, ...], str] = {}
+    """Check that each key fits its device's bus and protocol, and that no two devices answer the same request."""
+    devices_by_address: dict[tuple[object, ...], str] = {}
     for name, device in file.devices.items():
         bus, protocol = file.buses[device.bus], profiles[name].protocol
         if (protocol == "sysfs") != isinstance(bus.address, FolderAddress):
             remedy = 'give it a bus with url = "sysfs:///sys"' if protocol == "sysfs" else "give it a port or a gateway"
             raise InputError(f"devices.{name}.bus: the profile {device.profile} does not fit that bus; {remedy}")
+        # By key, whether it fits this device, and what it is for.
         needs = dict.fromkeys(("baud", "format"), (bus.address.line, "a serial:// or rfc2217:// bus"))
         needs |= dict.fromkeys(("secondary", "wake", "accept_status"), (protocol == "mbus", "M-Bus"))
         needs |= dict.fromkeys(("path", "kernel_name"), (protocol == "sysfs", "a sysfs:// bus"))
         needs |= {"framing": (protocol == "modbus", "Modbus")}
-        for key, (fits, what) in needs.items():
-            if getattr(device, key) and not fits:
-                raise InputError(f"devices.{name}.{key}: is only for {what}; remove it")
+        for key, (is_fitting, purpose) in needs.items():
+            if getattr(device, key) and not is_fitting:
+                raise InputError(f"devices.{name}.{key}: is only for {purpose}; remove it")
         if protocol == "sysfs" and not device.path and bus.url.rstrip("/").endswith("/sys"):
             raise InputError(f"devices.{name}.path: missing; {profiles[name].hint or 'name its folder'}")
-        key = "path" if protocol == "sysfs" else "secondary" if device.secondary else "unit"
-        place = device.bus, protocol, getattr(device, key), device.kernel_name
-        if (other := taken.setdefault(place, name)) != name:
-            own = f"is unit {device.unit}" if key == "unit" else f"has that {key}"
+        key = "secondary" if device.secondary else "unit"
+        if protocol == "sysfs":
+            key = "path"
+        address = device.bus, protocol, getattr(device, key), device.kernel_name
+        if (other := devices_by_address.setdefault(address, name)) != name:
+            clash = f"is unit {device.unit}" if key == "unit" else f"has that {key}"
             raise InputError(
-                f"devices.{name}.{key}: {other} {own} on that bus too; "
+                f"devices.{name}.{key}: {other} {clash} on that bus too; "
                 f"give each its own {'number' if key == 'unit' else key}"
             )
 
 
 def _check_renames(file: SiteFile) -> None:
-    heirs: dict[str, str] = {}
+    """Check that each `renamed_from` names a point that is gone, and that no two name the same."""
+    new_names: dict[str, str] = {}
     for name, point in file.points.items():
         if point.renamed_from in file.points:
             raise InputError(f"points.{name}.renamed_from: {point.renamed_from} is still a point; give the old name")
-        if point.renamed_from and (other := heirs.setdefault(point.renamed_from, name)) != name:
+        if point.renamed_from and (other := new_names.setdefault(point.renamed_from, name)) != name:
             raise InputError(f"points.{name}.renamed_from: {other} takes over those totals too; keep one")
 
 
-def _profiles(file: SiteFile, folder: Path) -> dict[str, Profile]:
+def _load_profiles(file: SiteFile, folder: Path) -> dict[str, Profile]:
+    """Load each device's profile, and apply what the device's table overrides."""
     loaded: dict[str, Profile] = {}
     profiles = {}
     for name, device in file.devices.items():
@@ -267,12 +297,13 @@ def _profiles(file: SiteFile, folder: Path) -> dict[str, Profile]:
             except InputError as error:
                 raise InputError(f"devices.{name}.profile: {error}") from None
         profile = loaded[device.profile]
-        own = device.model_dump(
+        overrides = device.model_dump(
             include={"order", "function", "max_registers", "analog", "kernel_name"}, exclude_defaults=True
         )
-        if own := own | _of_the_unit(f"devices.{name}", device, profile):
+        overrides |= _hardware_overrides(f"devices.{name}", device, profile)
+        if overrides:
             try:
-                profile = profile.replace(**own)
+                profile = profile.replace(**overrides)
             except ValidationError as error:
                 raise explain(f"devices.{name}", Profile, error) from None
         if profile.protocol != "fuji" and device.unit > 255:
@@ -281,10 +312,12 @@ def _profiles(file: SiteFile, folder: Path) -> dict[str, Profile]:
     return profiles
 
 
-def _of_the_unit(key: str, device: DeviceSettings, profile: Profile) -> dict[str, Any]:
-    """Changes to the profile for what is set in the device, or soldered onto it."""
+def _hardware_overrides(key: str, device: DeviceSettings, profile: Profile) -> dict[str, Any]:
+    """Return the changes to a profile for what is set in the device, or soldered onto it."""
     changes: dict[str, Any] = {}
-    if any(one.per_reference for one in profile.channels.values()) != bool(ohm := device.reference_ohm):
+    ohm = device.reference_ohm
+    needs_reference = any(channel.per_reference for channel in profile.channels.values())
+    if needs_reference != bool(ohm):
         remedy = (
             "this profile has no use for it; remove it"
             if ohm
@@ -293,29 +326,32 @@ def _of_the_unit(key: str, device: DeviceSettings, profile: Profile) -> dict[str
         raise InputError(f"{key}.reference_ohm: {remedy}")
     if ohm:
         changes["channels"] = {
-            name: one.model_copy(update={"scale": one.scale * ohm, "per_reference": False})
-            if one.per_reference
-            else one
-            for name, one in profile.channels.items()
+            name: channel.model_copy(update={"scale": channel.scale * ohm, "per_reference": False})
+            if channel.per_reference
+            else channel
+            for name, channel in profile.channels.items()
         }
     if device.signal_cutoff is not None:
-        cutoffs = [one for one in profile.rules if one.flag in ("no_signal", "poor_signal") and one.below is not None]
+        cutoffs = [
+            rule for rule in profile.rules if rule.flag in ("no_signal", "poor_signal") and rule.below is not None
+        ]
         if not cutoffs:
             raise InputError(
                 f"{key}.signal_cutoff: this profile judges the signal by the meter's own status; remove it"
             )
         changes["rules"] = [
-            one.model_copy(update={"below": device.signal_cutoff}) if one in cutoffs else one for one in profile.rules
+            rule.model_copy(update={"below": device.signal_cutoff}) if rule in cutoffs else rule
+            for rule in profile.rules
         ]
     return changes
 
 
-def _completed(table: Output, site_path: Path, table_key: str, must_be_readable: bool) -> Output:
-    """With its secrets, and with paths that count from the site file's folder."""
+def _resolve_table(table: _TableT, site_path: Path, table_key: str, must_be_readable: bool) -> _TableT:
+    """Return the table with its secrets filled in, and with paths that count from the site file's folder."""
     table, changes = _with_credentials(table), {}
     for key, value in table:
         if isinstance(value, WithSecrets):
-            changes[key] = _completed(value, site_path, f"{table_key}.{key}", must_be_readable)
+            changes[key] = _resolve_table(value, site_path, f"{table_key}.{key}", must_be_readable)
         elif isinstance(value, Path):
             path = changes[key] = site_path.parent / value
             if must_be_readable and not os.access(path, os.R_OK):
@@ -325,7 +361,8 @@ def _completed(table: Output, site_path: Path, table_key: str, must_be_readable:
     return table.model_copy(update=changes)
 
 
-def _with_credentials(table: Output) -> Output:
+def _with_credentials(table: _TableT) -> _TableT:
+    """Fill the table's empty secrets from systemd's credentials, where there are any."""
     if not (folder := os.environ.get("CREDENTIALS_DIRECTORY")):
         return table
     for key, name in table.credentials.items():

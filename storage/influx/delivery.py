@@ -1,4 +1,9 @@
-"""Getting a set of lines to InfluxDB one request at a time, and finding those that it will not have."""
+"""Delivering a list of lines to InfluxDB, one request at a time, and finding out which of them it rejects.
+
+InfluxDB does not say reliably which lines it objects to, so a rejected request is halved until they are isolated.
+That would take too many requests for a backlog that is older than the bucket's retention period. So a long list is
+first probed with single lines, from the oldest on.
+"""
 
 import time
 from collections.abc import Callable, Generator
@@ -8,81 +13,108 @@ from ...models.rounding import duration
 from .client import Influx, Refusal, TooLarge
 from .connection import Unavailable
 
-_SURE_AFTER = 6  # refused lines at doubling distances, before all between them count as too old
+_PROBES_TO_BE_SURE = 6  # rejected lines at doubling distances, before all between them count as too old
 MOST_FAILURES = 10  # in a row, for a command
 
 _Result = TypeVar("_Result")
-# It yields a request's lines, and is sent the answer. TooLarge also stands for "cut it again".
+# A plan yields the lines of each request, and is sent the outcome. BatchTooLarge asks it to yield fewer.
 _Plan = Generator[list[str], Refusal | TooLarge | None, int]
 
 
 class Delivery:
-    """A failed request costs nothing but itself: the next `step` goes on from there."""
+    """The progress of one list of lines on its way to InfluxDB.
+
+    A failed request loses no progress: the next `step` repeats only that request.
+    """
 
     def __init__(self, influx: Influx, lines: list[str], may_be_old: bool = False) -> None:
-        """With `may_be_old`, it begins by asking whether the oldest are still wanted."""
-        self.rejected: list[tuple[str, str]] = []  # each with the reason
+        """With `may_be_old`, begin by probing whether the oldest lines are beyond the retention period."""
+        self.rejected: list[tuple[str, str]] = []  # each line with the reason
         self.has_progressed = False
-        self._influx, self._is_vetted = influx, False
+        self._influx = influx
+        self._is_rejection_checked = False
         self._plan = self._send(lines, probes_first=may_be_old)
-        self._request = next(self._plan, None)
+        self._next_request = next(self._plan, None)
 
     @property
     def is_done(self) -> bool:
-        return self._request is None
+        """Whether every line has been accepted or rejected."""
+        return self._next_request is None
 
-    def step(self, vet: Callable[[Refusal], None] = lambda _: None) -> None:
-        """Make one request. `vet` sees the first refusal, and raises Unavailable if no line is to blame."""
-        assert self._request
+    def step(self, check_rejection: Callable[[Refusal], None] = lambda _: None) -> None:
+        """Make one request. Raises InfluxUnavailable.
+
+        `check_rejection` sees the first rejection, and raises InfluxUnavailable if the lines are not to blame.
+        """
+        assert self._next_request
         try:
-            if len(self._request) > self._influx.lines_at_once:
+            if len(self._next_request) > self._influx.lines_at_once:
                 raise TooLarge
-            answer = self._influx.post(self._request)
+            outcome = self._influx.post(self._next_request)
         except TooLarge as too_large:
-            answer = too_large
-        if isinstance(answer, Refusal) and not self._is_vetted:
-            vet(answer)
-            self._is_vetted = True
-        self.has_progressed |= not isinstance(answer, TooLarge)
+            outcome = too_large
+        if isinstance(outcome, Refusal) and not self._is_rejection_checked:
+            check_rejection(outcome)
+            self._is_rejection_checked = True
+        if not isinstance(outcome, TooLarge):
+            self.has_progressed = True
         try:
-            self._request = self._plan.send(answer)
+            self._next_request = self._plan.send(outcome)
         except StopIteration:
-            self._request = None
+            self._next_request = None
 
     def _send(self, lines: list[str], probes_first: bool = False, may_probe: bool = True) -> _Plan:
+        """Plan the requests for these lines, and add those that are rejected to `rejected`."""
         while lines:
             if probes_first:
-                lines, probes_first, may_probe = sorted(lines, key=_time_ms), False, False
-                lines = lines[(yield from self._too_old(lines)) :]
+                probes_first = may_probe = False
+                lines = sorted(lines, key=_time_ms)
+                too_old_count = yield from self._reject_too_old(lines)
+                lines = lines[too_old_count:]
                 continue
-            answer = yield (part := lines[: self._influx.lines_at_once])
-            if isinstance(answer, TooLarge):
+            part = lines[: self._influx.lines_at_once]
+            outcome = yield part
+            if isinstance(outcome, TooLarge):
                 continue
-            if answer and answer.dropped != len(part):
-                if may_probe and len(lines) > 2**_SURE_AFTER:
+            if outcome:
+                is_all_dropped = outcome.dropped == len(part)
+                if not is_all_dropped and may_probe and len(lines) > 2**_PROBES_TO_BE_SURE:
                     probes_first = True
                     continue
-                if len(part) > 1:
-                    yield from self._send(part[: len(part) // 2], may_probe=False)
-                    yield from self._send(part[len(part) // 2 :], may_probe=False)
-                    answer = None
-            self.rejected += [(line, answer.reason) for line in part] if answer else []
+                if is_all_dropped or len(part) <= 1:
+                    self.rejected += [(line, outcome.reason) for line in part]
+                else:
+                    middle = len(part) // 2
+                    yield from self._send(part[:middle], may_probe=False)
+                    yield from self._send(part[middle:], may_probe=False)
             lines = lines[len(part) :]
         return 0
 
-    def _too_old(self, lines: list[str]) -> _Plan:
-        """Set aside the oldest lines as far as they are refused, as a retention period does. Returns how many."""
-        refused, accepted, probes, reason = -1, len(lines), 0, ""
-        while accepted - refused > 1:
-            at = min(2**probes - 1, len(lines) - 1) if accepted == len(lines) else (refused + accepted) // 2
-            if isinstance(answer := (yield [lines[at]]), Refusal):
-                refused, probes, reason = at, probes + 1, answer.reason
-            elif probes < _SURE_AFTER:
+    def _reject_too_old(self, lines: list[str]) -> _Plan:
+        """Set aside the oldest of these sorted lines as far as a retention period rejects them, and return how many.
+
+        The probes go out at doubling distances until one is accepted. Bisection then finds the boundary.
+        """
+        last_rejected = -1
+        first_accepted = len(lines)
+        rejected_probes = 0
+        reason = ""
+        while first_accepted - last_rejected > 1:
+            if first_accepted == len(lines):
+                index = min(2**rejected_probes - 1, len(lines) - 1)
+            else:
+                index = (last_rejected + first_accepted) // 2
+            outcome = yield [lines[index]]
+            if isinstance(outcome, Refusal):
+                last_rejected = index
+                rejected_probes += 1
+                reason = outcome.reason
+            elif rejected_probes < _PROBES_TO_BE_SURE:
                 return 0
             else:
-                accepted = at
-        self.rejected += [(line, reason) for line in lines[:accepted]]
-        return accepted
+                first_accepted = index
+        self.rejected += [(line, reason) for line in lines[:first_accepted]]
+        return first_accepted
 
 
 def _time_ms(line: str) -> int:
@@ -90,24 +122,24 @@ def _time_ms(line: str) -> int:
 
 
 def deliver(
-    influx: Influx, lines: list[str], tell: Callable[[str], None], most_failures: int = MOST_FAILURES
+    influx: Influx, lines: list[str], report: Callable[[str], None], max_retries: int = MOST_FAILURES
 ) -> list[tuple[str, str]]:
-    """For commands. Returns the rejected lines, or raises Unavailable."""
+    """Deliver lines for a command, and return the rejected ones with their reasons. Raises InfluxUnavailable."""
     delivery = Delivery(influx, lines)
     while not delivery.is_done:
-        patiently(delivery.step, tell, most_failures)
+        patiently(delivery.step, report, max_retries)
     return delivery.rejected
 
 
-def patiently(request: Callable[[], _Result], tell: Callable[[str], None], most_failures: int) -> _Result:
-    """Wait and try again while the server or the link is only busy."""
-    for failures in range(1, most_failures + 1):
+def patiently(request: Callable[[], _Result], report: Callable[[str], None], max_retries: int) -> _Result:
+    """Call `request`, and try again while the server or the link is only busy. Each wait is told to `report`."""
+    for attempt in range(1, max_retries + 1):
         try:
             return request()
         except Unavailable as error:
             if not error.will_pass:
                 raise
-            wait_s = error.retry_after_s or min(0.25 * 2**failures, 30)
-            tell(f"{error}; going on in {duration(wait_s)}")
+            wait_s = error.retry_after_s or min(0.25 * 2**attempt, 30)
+            report(f"{error}; going on in {duration(wait_s)}")
             time.sleep(wait_s)
     return request()

@@ -1,4 +1,4 @@
-"""What `heatclamp check` finds out about InfluxDB."""
+"""What `heatclamp check` finds out about InfluxDB: whether we can write and read, and who else uses our names."""
 
 import sqlite3
 import time
@@ -13,20 +13,21 @@ from ....storage.store import NoStore, Store, read_store
 from .. import Level
 from .monitor import Foreign, find_future, find_last_written, find_twin, twin_text
 
-_STILL_WRITING_MS = 15 * 60_000
+_STILL_WRITING_MS = 15 * 60_000  # a box that has written within this time is taken to be running
 
 
 def check_bucket(site: Site, settings: InfluxSettings) -> Iterator[tuple[Level, str]]:
+    """Write a probe line, compare the bucket with the store, and yield each finding with its level."""
     with closing(Influx(settings)) as influx:
         try:
-            refusal = influx.write([probe_line(site.general.name)])
+            rejection = influx.write([probe_line(site.general.name)])
         except Unavailable as error:
             yield "failure", str(error)
             return
-        yield ("failure", refusal.reason) if refusal else ("ok", f"{settings.url} accepts our writes")
+        yield ("failure", rejection.reason) if rejection else ("ok", f"{settings.url} accepts our writes")
         try:
-            written = find_last_written(influx.connection, site.general.name)
-            warnings = _beside_the_store(site, influx, written)
+            last_written_ms = find_last_written(influx.connection, site.general.name)
+            warnings = _compare_with_store(site, influx, last_written_ms)
             future = find_future(influx.connection, site.general.name)
         except Unreadable as error:
             yield "warning", f"the guard is off, so hours and days may overwrite those of another store: {error}"
@@ -38,21 +39,23 @@ def check_bucket(site: Site, settings: InfluxSettings) -> Iterator[tuple[Level, 
         yield "ok", "the guard is on: the bucket is read before hours and days go out"
 
 
-def _beside_the_store(site: Site, influx: Influx, written: dict[str, int]) -> list[str]:
-    """The store is read after the bucket, since a daemon may be adding to both."""
+def _compare_with_store(site: Site, influx: Influx, last_written_ms: dict[str, int]) -> list[str]:
+    """Open the store and return the warnings. It is read after the bucket, since a daemon may be adding to both."""
     try:
         with read_store(site.state_dir) as store:
-            return list(_warnings(site, influx, written, store))
+            return list(_warnings(site, influx, last_written_ms, store))
     except NoStore:
-        return list(_warnings(site, influx, written, None))
+        return list(_warnings(site, influx, last_written_ms, None))
     except (InputError, sqlite3.Error) as error:
         return [f"the bucket was not compared with the store, which cannot be read: {error}"]
 
 
-def _warnings(site: Site, influx: Influx, written: dict[str, int], store: Store | None) -> Iterator[str]:
+def _warnings(site: Site, influx: Influx, last_written_ms: dict[str, int], store: Store | None) -> Iterator[str]:
+    """Warn of another box that uses or has used our names, and of periods that are held back."""
     name = site.general.name
-    others = [Foreign(point, at_ms) for point, at_ms in written.items() if point in site.points]
-    latest = max((one for one in others if _is_beyond(store, one)), key=lambda one: one.time_ms, default=None)
+    last_samples = [Foreign(point, time_ms) for point, time_ms in last_written_ms.items() if point in site.points]
+    foreign_samples = (sample for sample in last_samples if _is_newer_than_store(store, sample))
+    latest = max(foreign_samples, key=lambda sample: sample.time_ms, default=None)
     twin = store and find_twin(influx.connection, name, next(iter(site.points)), lambda: nullcontext(store), blocks=1)
     if latest and latest.time_ms > 1000 * time.time() - _STILL_WRITING_MS:
         yield f"{twin_text(site, latest)}, unless that box has just been stopped. {INFLUX_TWIN.remedy}"
@@ -61,15 +64,16 @@ def _warnings(site: Site, influx: Influx, written: dict[str, int], store: Store 
     elif latest:
         yield (
             f"something else was writing under the names site {name} and point {latest.point} until "
-            f"{iso(latest.time_ms)}. Hours and days that overlap its own will be held back. If this box does not take "
-            "that one's place, give it another site.name"
+            f"{iso(latest.time_ms)}. Hours and days that overlap its own will be held back. "
+            "If this box does not take that one's place, give it another site.name"
         )
     if store and (count := store.uplink.held().periods):
         yield f"{count} hours and days are held back, since InfluxDB has other figures there. See `heatclamp settle`"
 
 
-def _is_beyond(store: Store | None, sample: Foreign) -> bool:
-    """Whether it is later than all that the store has, or is known to have lost."""
-    if store is None or (tail := store.latest(sample.point)) is None:
+def _is_newer_than_store(store: Store | None, sample: Foreign) -> bool:
+    """Tell whether a sample is later than all that the store has, or is known to have lost."""
+    if store is None or (last_block := store.latest(sample.point)) is None:
         return True
-    return sample.time_ms > max([tail.reached_ms, *(one.end_ms for one in store.journal.events(sample.point))])
+    event_ends_ms = [event.end_ms for event in store.journal.events(sample.point)]
+    return sample.time_ms > max([last_block.reached_ms, *event_ends_ms])

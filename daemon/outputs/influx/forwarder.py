@@ -1,4 +1,4 @@
-"""Copies committed samples to InfluxDB, from a position that survives restarts. Closed periods go out beside them."""
+"""The forwarder, which copies committed samples to InfluxDB from a position that survives restarts."""
 
 import time
 
@@ -13,113 +13,126 @@ from .retry_worker import Errand, Trouble, require_fresh_line
 
 _HEALTH_EVERY_S = 60.0
 _OVERTAKE_AFTER_S = 5.0  # with a backlog that has lasted this long, live samples go first
-_FEWEST_LINES = 200  # of a parcel, however small the requests are
+_REQUESTS_PER_BATCH = 4
+_MIN_BATCH_LINES = 200  # however small the requests are
 
 
 class Forwarder:
+    """The daemon's output to InfluxDB: one worker for samples and the box's health, and one for closed periods."""
+
     def __init__(self, connections: Connections, influx: Influx, alarms: Alarms, snapshot: TakeSnapshot) -> None:
-        self._connections, self._influx, self._snapshot = connections, influx, snapshot
-        trouble = Trouble(alarms)
-        self._errand = Errand("forwarder", self._drain_samples, influx, trouble)
-        self.periods = PeriodSender(connections, Influx(influx.settings), trouble, snapshot)
-        self._errands = self._errand, self.periods.errand
+        self._connections = connections
+        self._influx = influx
+        self._snapshot = snapshot
+        failures = Trouble(alarms)
+        self._worker = Errand("forwarder", self._drain_samples, influx, failures)
+        self.periods = PeriodSender(connections, Influx(influx.settings), failures, snapshot)
+        self._workers = self._worker, self.periods.errand
         self._outbox: Outbox | None = None
-        self._underway: tuple[Parcel, Delivery] | None = None  # of the oldest lines; it outlives a failed request
-        self._were_too_old = False  # the last parcel's lines, all of them
+        self._in_flight: tuple[Parcel, Delivery] | None = None  # the oldest lines; it outlives a failed request
+        self._was_batch_rejected = False  # every line of the last one, as when they are too old for the bucket
         self._behind_since_s: float | None = None
-        self._has_live_news = False
+        self._has_new_samples = False
         self._health_due_s = 0.0
 
     def start(self) -> None:
-        for errand in self._errands:
-            errand.start()
+        """Start both threads."""
+        for worker in self._workers:
+            worker.start()
 
     def wake(self) -> None:
-        self._has_live_news = True
-        for errand in self._errands:
-            errand.wake()
+        """Signal that the store has something new."""
+        self._has_new_samples = True
+        for worker in self._workers:
+            worker.wake()
 
     def stop(self, grace_s: float) -> None:
-        """Send what is left if that goes quickly. The rest waits in the store."""
+        """Send what is left if that takes less than `grace_s`, and stop. The rest waits in the store."""
         until_s = time.monotonic() + grace_s
-        for errand in self._errands:
-            errand.ask_to_stop()
-        for errand in self._errands:
-            errand.join(until_s - time.monotonic())
+        for worker in self._workers:
+            worker.ask_to_stop()
+        for worker in self._workers:
+            worker.join(until_s - time.monotonic())
 
     def drain(self) -> None:
-        """Without the threads: send until nothing is left. Raises Unavailable."""
+        """Send in the caller's thread until nothing is left. Raises InfluxUnavailable."""
         self._drain_samples()
         self.periods.drain()
 
     def _drain_samples(self) -> None:
-        is_more = True
-        while is_more and not self._errand.is_abandoned and self._snapshot().are_times_firm:
+        has_more = True
+        while has_more and not self._worker.is_abandoned and self._snapshot().are_times_firm:
             with self._connections.uplink() as store:
-                is_more = bool(store) and self._send(store)
+                has_more = bool(store) and self._send_some(store)
                 self._send_health(store)
 
-    def _send(self, store: Store) -> bool:
-        """Any live samples that overtake, and one request of the oldest. Says whether there is more."""
+    def _send_some(self, store: Store) -> bool:
+        """Send any live samples that overtake, and one request of the oldest. Return whether there is more."""
         if self._outbox is None or self._outbox.store is not store:
-            self._outbox, self._underway = Outbox(store), None
-        outbox, now_s = self._outbox, time.monotonic()
+            self._outbox = Outbox(store)
+            self._in_flight = None
+        outbox = self._outbox
+        now_s = time.monotonic()
         self._behind_since_s = self._behind_since_s or now_s
-        if now_s - self._behind_since_s > _OVERTAKE_AFTER_S and self._has_live_news:
+        if now_s - self._behind_since_s > _OVERTAKE_AFTER_S and self._has_new_samples:
             outbox.overtake()
             self._send_live(outbox)
 
-        if self._underway is None or self._underway[0].edit_stamp != store.edit_stamp:
-            parcel = outbox.pack(
-                self._snapshot().fresh, min(max(4 * self._influx.lines_at_once, _FEWEST_LINES), MAX_LINES)
-            )
-            self._underway = parcel, Delivery(self._influx, parcel.lines, self._were_too_old)
+        if self._in_flight is None or self._in_flight[0].edit_stamp != store.edit_stamp:
+            max_lines = min(max(_REQUESTS_PER_BATCH * self._influx.lines_at_once, _MIN_BATCH_LINES), MAX_LINES)
+            batch = outbox.pack(self._snapshot().fresh, max_lines)
+            self._in_flight = batch, Delivery(self._influx, batch.lines, self._was_batch_rejected)
             is_stale = False
         else:
-            is_stale = True  # samples may have come since it was packed
-        parcel, delivery = self._underway
+            is_stale = True  # samples may have come since the batch was made
+        batch, delivery = self._in_flight
         if not delivery.is_done:
             had_progressed = delivery.has_progressed
             self._step(store, delivery)
             if not delivery.is_done:
                 if delivery.has_progressed and not had_progressed:
-                    outbox.under_way(parcel)
+                    outbox.under_way(batch)
                 return True
-        self._underway, self._were_too_old = None, len(delivery.rejected) == len(parcel.lines) > 0
-        self._book(outbox, parcel, delivery)
-        is_more = parcel.is_more or is_stale or outbox.is_overtaken
-        self._behind_since_s = self._behind_since_s if is_more else None
-        return is_more
+        self._in_flight = None
+        self._was_batch_rejected = bool(batch.lines) and len(delivery.rejected) == len(batch.lines)
+        self._finish_batch(outbox, batch, delivery)
+        has_more = batch.is_more or is_stale or outbox.is_overtaken
+        if not has_more:
+            self._behind_since_s = None
+        return has_more
 
     def _send_live(self, outbox: Outbox) -> None:
-        self._has_live_news = False
+        """Send one batch of the newest samples, ahead of the backlog."""
+        self._has_new_samples = False
         try:
-            parcel = outbox.pack(self._snapshot().fresh, MAX_LINES, is_live=True)
-            delivery = Delivery(self._influx, parcel.lines)
-            while not (delivery.is_done or self._errand.is_abandoned):
+            batch = outbox.pack(self._snapshot().fresh, MAX_LINES, is_live=True)
+            delivery = Delivery(self._influx, batch.lines)
+            while not (delivery.is_done or self._worker.is_abandoned):
                 self._step(outbox.store, delivery)
         except Unavailable:
-            self._has_live_news = True
+            self._has_new_samples = True
             raise
         if delivery.is_done:
-            self._book(outbox, parcel, delivery)
+            self._finish_batch(outbox, batch, delivery)
 
     def _step(self, store: Store, delivery: Delivery) -> None:
-        delivery.step(lambda refusal: require_fresh_line(self._influx, store, refusal))
+        delivery.step(lambda rejection: require_fresh_line(self._influx, store, rejection))
         if delivery.has_progressed:
-            self._errand.progressed()
+            self._worker.progressed()
 
-    def _book(self, outbox: Outbox, parcel: Parcel, delivery: Delivery) -> None:
-        outbox.sent(parcel, delivery.rejected)
-        if self._errand.is_stopping:
+    def _finish_batch(self, outbox: Outbox, batch: Parcel, delivery: Delivery) -> None:
+        outbox.sent(batch, delivery.rejected)
+        if self._worker.is_stopping:
             outbox.store.save_sent()
-        if parcel.lines:
-            self._errand.delivered(delivery.rejected)
+        if batch.lines:
+            self._worker.delivered(delivery.rejected)
 
     def _send_health(self, store: Store | None) -> None:
-        if time.monotonic() >= self._health_due_s and (now_ms := int(time.time() * 1000)) > EARLIEST_MS:
+        """Write the box's health counts, if that is due and the clock is set."""
+        now_ms = int(time.time() * 1000)
+        if time.monotonic() >= self._health_due_s and now_ms > EARLIEST_MS:
             snapshot = self._snapshot()
             counts = {**snapshot.health, **(store.uplink_counts() if store else {})}
-            # If it is refused, the next will do.
+            # If this line is rejected, the next will do.
             self._influx.write([health_line(snapshot.site.general.name, now_ms, counts)])
             self._health_due_s = time.monotonic() + _HEALTH_EVERY_S

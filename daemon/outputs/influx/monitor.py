@@ -1,4 +1,4 @@
-"""What else the bucket shows: another box that writes under our names, and lines that are dated in the future."""
+"""Watching the bucket for a twin, which is another box that writes under our names, and for lines from the future."""
 
 import time
 from collections.abc import Callable
@@ -11,9 +11,11 @@ from ....config.alarm_kinds import INFLUX_FUTURE, INFLUX_TWIN
 from ....storage.influx import Connection, Row, is_same_number, rows, rows_between
 from ....storage.store import Block, Store, results_between
 
-_MEASURED = ("flow_m3h", "t_supply_c", "t_return_c")  # not the totals, which a correction or a rename moves
-_RECENT_MS = 120_000  # twice the time between two looks
+_COMPARED_FIELDS = ("flow_m3h", "t_supply_c", "t_return_c")  # not the totals, which a correction or a rename moves
+_RECENT_MS = 120_000  # twice the time between two checks
 _TWIN_GONE_AFTER_S = 900.0
+
+_OpenStore = Callable[[], AbstractContextManager[Store]]
 
 
 class Foreign(NamedTuple):
@@ -24,113 +26,131 @@ class Foreign(NamedTuple):
 
 
 class Watch:
+    """The keeper of the alarms for a twin and for lines that are dated in the future."""
+
     def __init__(self, connection: Connection, alarms: Alarms) -> None:
         self._connection, self._alarms = connection, alarms
-        self._looks = 0
-        self._twin: Foreign | None = None
+        self._check_count = 0
+        self._twin_sample: Foreign | None = None
         self._twin_seen_s = 0.0
 
     @property
     def sees_twin(self) -> bool:
-        return self._twin is not None
+        """Whether a twin has been seen lately."""
+        return self._twin_sample is not None
 
-    def look(self, site: Site, store: Callable[[], AbstractContextManager[Store]]) -> None:
-        """At one point each time. A twin from an image has them all. Raises Unreadable."""
+    def look(self, site: Site, open_store: _OpenStore) -> None:
+        """Query the bucket, and raise or clear both alarms. Raises QueryFailed.
+
+        Each call looks for a twin at one point only, since a twin from an image of this box has them all.
+        """
         points = list(site.points)
-        point = self._twin.point if self._twin else points[self._looks % len(points)]
+        point = self._twin_sample.point if self._twin_sample else points[self._check_count % len(points)]
         # At the start, the run before may have had a twin beside it.
-        found = find_twin(self._connection, site.general.name, point, store, blocks=1 if self._looks else 2)
-        self._looks += 1
-        if found and found != self._twin:
-            self._twin, self._twin_seen_s = found, time.monotonic()
-            self._alarms.sound(INFLUX_TWIN, twin_text(site, found))
-        elif not found and time.monotonic() - self._twin_seen_s > _TWIN_GONE_AFTER_S:
-            self._twin = None
+        blocks = 1 if self._check_count else 2
+        sample = find_twin(self._connection, site.general.name, point, open_store, blocks=blocks)
+        self._check_count += 1
+        if sample and sample != self._twin_sample:
+            self._twin_sample = sample
+            self._twin_seen_s = time.monotonic()
+            self._alarms.sound(INFLUX_TWIN, twin_text(site, sample))
+        elif not sample and time.monotonic() - self._twin_seen_s > _TWIN_GONE_AFTER_S:
+            self._twin_sample = None
             self._alarms.clear(INFLUX_TWIN)
-        if future := find_future(self._connection, site.general.name):
-            self._alarms.sound(INFLUX_FUTURE, *future)
+        if cause_and_remedy := find_future(self._connection, site.general.name):
+            self._alarms.sound(INFLUX_FUTURE, *cause_and_remedy)
         else:
             self._alarms.clear(INFLUX_FUTURE)
 
 
-def twin_text(site: Site, found: Foreign) -> str:
-    names = f"site {site.general.name} and point {found.point}"
-    return f"something else is writing under the names {names}, last for {iso(found.time_ms)}. It is likely a twin"
+def twin_text(site: Site, sample: Foreign) -> str:
+    """Return the message that something else has written this sample."""
+    names = f"site {site.general.name} and point {sample.point}"
+    return f"something else is writing under the names {names}, last for {iso(sample.time_ms)}. It is likely a twin"
 
 
-def find_twin(
-    connection: Connection, site: str, point: str, open_store: Callable[[], AbstractContextManager[Store]], blocks: int
-) -> Foreign | None:
-    """A sample that is not ours, from a time at which we were recording. An earlier box cannot have left one."""
+def find_twin(connection: Connection, site: str, point: str, open_store: _OpenStore, blocks: int) -> Foreign | None:
+    """Return a sample in the bucket that is not ours, from the end of one of the point's last `blocks` blocks.
+
+    We were recording then, so an earlier box cannot have left it. Raises QueryFailed.
+    """
     with open_store() as store:
         recent = _recent_blocks(store, site, point, blocks)
-    statement = f"""SELECT {", ".join(_MEASURED)}, missing_s FROM heat WHERE site = $site AND point = $point
+    statement = f"""SELECT {", ".join(_COMPARED_FIELDS)}, missing_s FROM heat WHERE site = $site AND point = $point
         AND time >= $start AND time < $end GROUP BY revision ORDER BY time DESC LIMIT 200"""
     for block, start_ms in recent:
-        filed = rows_between(connection, statement, {"site": site, "point": point}, start_ms, block.end_ms + 1)
+        remote_rows = rows_between(connection, statement, {"site": site, "point": point}, start_ms, block.end_ms + 1)
         with open_store() as store:
-            if times_ms := _not_ours(store, block, start_ms, filed):
+            if times_ms := _foreign_times_ms(store, block, start_ms, remote_rows):
                 return Foreign(point, max(times_ms))
     return None
 
 
 def _recent_blocks(store: Store, site: str, point: str, count: int) -> list[tuple[Block, int]]:
-    """The last ones, each with the time from which it is looked at."""
-    found, block = [], store.latest_firm(point)
-    while block and len(found) < count and not block.pruned and (setup := store.setups[block.setup]).site == site:
-        recent_ms = max(_RECENT_MS, round(3000 * setup.settings.interval_s))
-        found.append((block, max(block.start_ms, block.end_ms - recent_ms)))
+    """Return the point's last blocks at this site, newest first, each with the time from which it is compared."""
+    recent = []
+    block = store.latest_firm(point)
+    while block and len(recent) < count and not block.pruned:
+        setup = store.setups[block.setup]
+        if setup.site != site:
+            break
+        recent_ms = max(_RECENT_MS, round(3000 * setup.settings.interval_s))  # at least three polls
+        recent.append((block, max(block.start_ms, block.end_ms - recent_ms)))
         block = store.before(block)
-    return found
+    return recent
 
 
-def _not_ours(store: Store, block: Block, start_ms: int, filed: list[Row]) -> list[int]:
+def _foreign_times_ms(store: Store, block: Block, start_ms: int, remote_rows: list[Row]) -> list[int]:
+    """Return the times of those rows that the block does not have, or has with other values."""
     # After a correction or a loss, the bucket has samples that the store no longer gives.
-    changed = [one for one in store.journal.events(block.point) if one.kind not in ("renamed", "changed")]
-    filed = [row for row in filed if not any(one.start_ms <= row["time"] <= one.end_ms for one in changed)]
-    if not filed:
+    edits = [event for event in store.journal.events(block.point) if event.kind not in ("renamed", "changed")]
+    remote_rows = [row for row in remote_rows if not any(edit.start_ms <= row["time"] <= edit.end_ms for edit in edits)]
+    if not remote_rows:
         return []
-    own: dict[int, list[float] | None] = {}
-    for stretch, results in results_between(store, block.point, start_ms, block.end_ms, block):
-        for at in (stretch.time_ms >= start_ms).nonzero()[0].tolist():
-            values = [float(results.columns[name][at]) for name in _MEASURED]
-            own[int(stretch.time_ms[at])] = values if results.valid[at] else None
+    our_values: dict[int, list[float] | None] = {}  # by time; None for an invalid sample
+    for segment, results in results_between(store, block.point, start_ms, block.end_ms, block):
+        for index in (segment.time_ms >= start_ms).nonzero()[0].tolist():
+            values = [float(results.columns[name][index]) for name in _COMPARED_FIELDS]
+            our_values[int(segment.time_ms[index])] = values if results.valid[index] else None
 
     def is_ours(row: Row) -> bool:
-        if row["time"] not in own:
+        if row["time"] not in our_values:
             return False
-        if (values := own[row["time"]]) is None:
-            return all(row.get(name) is None for name in _MEASURED)
-        return all(is_same_number(value, row.get(name)) for name, value in zip(_MEASURED, values, strict=True))
+        if (values := our_values[row["time"]]) is None:
+            return all(row.get(name) is None for name in _COMPARED_FIELDS)
+        return all(is_same_number(value, row.get(name)) for name, value in zip(_COMPARED_FIELDS, values, strict=True))
 
-    return [row["time"] for row in filed if not is_ours(row)]
+    return [row["time"] for row in remote_rows if not is_ours(row)]
 
 
 def find_last_written(connection: Connection, site: str) -> dict[str, int]:
-    """By point, the latest time within a day for which the bucket has anything. Raises Unreadable."""
+    """Return for each point the latest time within a day for which the bucket has anything. Raises QueryFailed."""
     statement = """SELECT last(heat_kwh) FROM heat, heat_hourly WHERE site = $site AND time >= $start AND time < $end
         GROUP BY point, revision"""
-    now_ms, found = int(time.time() * 1000), {}
+    now_ms = int(time.time() * 1000)
+    latest_ms: dict[str, int] = {}
     for row in rows_between(connection, statement, {"site": site}, now_ms - DAY_MS, now_ms + HOUR_MS):
         point = row.get("point", "")
-        found[point] = max(row["time"], found.get(point, 0))
-    return found
+        latest_ms[point] = max(row["time"], latest_ms.get(point, 0))
+    return latest_ms
 
 
 def find_future(connection: Connection, site: str) -> tuple[str, str] | None:
-    """What was found, and the remedy. Only lines ahead of both clocks count, since either may be the wrong one."""
+    """Return cause and remedy if the bucket has lines of this site from the future. Raises QueryFailed.
+
+    Only lines ahead of both the box's clock and the server's count, since either may be the wrong one.
+    """
     statement = """SELECT heat_kwh FROM heat, heat_hourly, heat_daily WHERE site = $site AND time > $soon
         AND time > now() + 1h LIMIT 1"""
-    found = rows(connection, statement, {"site": site, "soon": iso(int(time.time() * 1000) + HOUR_MS)})
-    if not found:
+    future_rows = rows(connection, statement, {"site": site, "soon": iso(int(time.time() * 1000) + HOUR_MS)})
+    if not future_rows:
         return None
-    first_ms = min(row["time"] for row in found)
+    first_ms = min(row["time"] for row in future_rows)
     since = f"{moment(first_ms - DAY_MS):%Y-%m-%dT%H:%M:%SZ}"  # the box's health may be dated before its samples
     name = site.replace("'", "\\'")
     statement = (
         f"DELETE FROM /^heat(_hourly|_daily|clamp)?$/ WHERE site = '{name}' AND time > '{since}' AND time > now() + 1h"
     )
-    text = (
-        f"InfluxDB has lines of this site that are dated in the future, from {iso(first_ms)} on, and last() finds those"
-    )
+    first = iso(first_ms)
+    text = f"InfluxDB has lines of this site that are dated in the future, from {first} on, and last() finds those"
     return f"{text}. A clock was ahead", f"Delete them in InfluxDB with: {statement}"

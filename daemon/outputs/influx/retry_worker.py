@@ -1,4 +1,4 @@
-"""Work for InfluxDB that has a thread of its own, and is tried until it is done."""
+"""A thread that does work for InfluxDB and retries it with a back-off, and the alarms that such threads share."""
 
 import random
 import re
@@ -14,95 +14,119 @@ from ....storage.influx import Influx, Refusal, Unavailable, newest_lines
 from ....storage.store import Store
 
 _FIRST_WAIT_S, _LONGEST_WAIT_S = 0.5, 60.0
+_NEWEST_SAMPLES_TRIED = 3
 
 
 class Trouble:
-    """The alarms that the errands share. `influx` sounds while any of them fails."""
+    """The record of which workers are failing. The alarm `influx` is active while any of them is."""
 
     def __init__(self, alarms: Alarms) -> None:
         self.alarms = alarms
-        self._failing: set[object] = set()
+        self._failing_workers: set[object] = set()
 
-    def failed(self, errand: object, error: Exception) -> None:
-        if not isinstance(error, Unavailable | sqlite3.Error) and errand not in self._failing:
+    def failed(self, worker: object, error: Exception) -> None:
+        """Raise the alarm for a worker's failure. An unexpected error is also logged, once, with its traceback."""
+        is_expected = isinstance(error, Unavailable | sqlite3.Error)
+        if not is_expected and worker not in self._failing_workers:
             log.error("the forwarder failed", exc_info=error)
-        self._failing.add(errand)
+        self._failing_workers.add(worker)
         failure = error if isinstance(error, Failure) else Failure(str(error))
         self.alarms.sound(INFLUX, failure.cause, failure.remedy, message=f"{error}. Samples wait in the local store")
 
-    def mended(self, errand: object) -> None:
-        self._failing.discard(errand)
-        if not self._failing:
+    def mended(self, worker: object) -> None:
+        """Note that a worker has succeeded, and clear the alarm if no other is failing."""
+        self._failing_workers.discard(worker)
+        if not self._failing_workers:
             self.alarms.clear(INFLUX)
 
-    def delivered(self, errand: object, rejected: list[tuple[str, str]]) -> None:
-        self.mended(errand)
+    def delivered(self, worker: object, rejected: list[tuple[str, str]]) -> None:
+        """Note that a worker has finished a delivery, and raise or clear the alarm for rejected lines."""
+        self.mended(worker)
         if rejected:
-            message = f"{len(rejected)} lines are set aside, for `heatclamp resend --rejected`: {rejected[0][1]}"
+            _, first_reason = rejected[0]
+            message = f"{len(rejected)} lines are set aside, for `heatclamp resend --rejected`: {first_reason}"
             self.alarms.sound(INFLUX_REJECTS, message, message=message)
         else:
             self.alarms.clear(INFLUX_REJECTS)
 
 
 class Errand:
-    """It does its work whenever it is woken, at least every `every_s`, and once more at the stop."""
+    """A thread that calls `work`, and retries it after any error.
+
+    It calls it whenever it is woken, at least every `every_s` if that is given, and once more at the stop.
+    """
 
     def __init__(
-        self, name: str, work: Callable[[], None], influx: Influx, trouble: Trouble, every_s: float | None = None
+        self, name: str, work: Callable[[], None], influx: Influx, failures: Trouble, every_s: float | None = None
     ) -> None:
-        self._work, self._influx, self._trouble, self._every_s = work, influx, trouble, every_s
+        self._work = work
+        self._influx = influx
+        self._failures = failures
+        self._every_s = every_s
         self._wait_s = _FIRST_WAIT_S
-        self._news = threading.Event()
+        self._woken = threading.Event()
         self._stopping = threading.Event()
-        self.is_abandoned = False
+        self.is_abandoned = False  # nobody waits for the thread any more, so it should start nothing new
         # A hung server must not keep the process alive.
         self._thread = threading.Thread(target=self._run, name=name, daemon=True)
 
     @property
     def is_stopping(self) -> bool:
+        """Whether a stop has been requested."""
         return self._stopping.is_set()
 
     def start(self) -> None:
-        self._news.set()
+        """Start the thread, which does its work at once."""
+        self._woken.set()
         self._thread.start()
 
     def wake(self) -> None:
-        self._news.set()
+        """Signal that there is new work. This does not cut a back-off short."""
+        self._woken.set()
 
     def ask_to_stop(self) -> None:
+        """Ask the thread to do its work one last time, and then to end."""
         self._stopping.set()
-        self._news.set()
+        self._woken.set()
 
     def join(self, grace_s: float) -> None:
+        """Wait up to `grace_s` for the thread to end, and then abandon it."""
         self._thread.join(max(grace_s, 0))
         self.is_abandoned = True
 
     def progressed(self) -> None:
+        """Go back to the shortest wait, since a request has got through."""
         self._wait_s = _FIRST_WAIT_S
 
     def delivered(self, rejected: list[tuple[str, str]]) -> None:
-        self._trouble.delivered(self, rejected)
+        """Report a finished delivery, with its rejected lines and their reasons."""
+        self._failures.delivered(self, rejected)
 
     def _run(self) -> None:
         is_last = False
         while not is_last:
-            self._news.wait(self._every_s)
-            self._news.clear()
+            self._woken.wait(self._every_s)
+            self._woken.clear()
             is_last = self.is_stopping
             try:
                 self._work()
             except Exception as error:  # whatever it is, the thread must live to try again
                 if not self.is_abandoned:
-                    self._trouble.failed(self, error)
+                    self._failures.failed(self, error)
                 # Jitter keeps a fleet from returning all at once.
                 self._stopping.wait(max(self._wait_s * random.uniform(0.5, 1), getattr(error, "retry_after_s", 0)))
                 self._wait_s = min(2 * self._wait_s, _LONGEST_WAIT_S)
-                self._news.set()
+                self._woken.set()
         self._influx.close()
 
 
-def require_fresh_line(influx: Influx, store: Store, refusal: Refusal) -> None:
-    """If even the newest samples are refused, the fault is the server's and no line should be set aside."""
-    if (newest := list(newest_lines(store, 3))) and all(influx.write([line]) for line in newest):
-        remedy = "look for a clash of field types" if re.search(r"\btype|conflict", refusal.reason) else ""
-        raise Unavailable(f"{refusal.reason}, even for the newest sample", remedy)
+def require_fresh_line(influx: Influx, store: Store, rejection: Refusal) -> None:
+    """Raise InfluxUnavailable if InfluxDB rejects even the newest samples.
+
+    The fault is then the server's, and no line should be set aside.
+    """
+    newest = list(newest_lines(store, _NEWEST_SAMPLES_TRIED))
+    are_all_rejected = bool(newest) and all(influx.write([line]) for line in newest)
+    if are_all_rejected:
+        remedy = "look for a clash of field types" if re.search(r"\btype|conflict", rejection.reason) else ""
+        raise Unavailable(f"{rejection.reason}, even for the newest sample", remedy)

@@ -1,4 +1,4 @@
-"""One connection to the broker, in MQTT 5 where it speaks that. Only then does it say when it refuses a message."""
+"""One connection to an MQTT broker. It tries MQTT 5 first, since only then does a broker say what it refuses."""
 
 import ssl
 import time
@@ -13,33 +13,37 @@ from paho.mqtt.reasoncodes import ReasonCode
 from ....common.errors import Failure
 from ....config import MqttSettings
 
-_KEEPALIVE_S, _ANSWER_S, TURN_S = 20, 10.0, 0.2
-_RIGHTS = "let mqtt.username write to them in the broker's ACL"
+TURN_S = 0.2  # the usual time for one run of the network loop
+_KEEPALIVE_S = 20
+_ACK_TIMEOUT_S = 10.0
+_ACL_REMEDY = "let mqtt.username write to them in the broker's ACL"
 
 
 class _OlderBroker(Failure):
-    """It may speak MQTT 3.1.1."""
+    """The broker did not accept this version of MQTT, and may speak 3.1.1."""
 
 
 class Connection:
+    """A connection to the broker. It has no thread, so the caller must keep calling `run_loop`."""
+
     def __init__(self, settings: MqttSettings, client_id: str, will_topic: str | None) -> None:
-        """Raises Failure."""
-        self._awaited: dict[int, str] = {}  # by the message's id, its topic
+        """Connect, or raise Failure. If the connection is lost, the broker publishes "offline" to `will_topic`."""
+        self._unacked_topics: dict[int, str] = {}  # by the message's id
         self.refused: dict[str, str] = {}  # by topic, the broker's reason
         try:
-            self._client = _connected(settings, client_id, will_topic, MQTTProtocolVersion.MQTTv5)
+            self._client = _connect(settings, client_id, will_topic, MQTTProtocolVersion.MQTTv5)
         except _OlderBroker:
-            self._client = _connected(settings, client_id, will_topic, MQTTProtocolVersion.MQTTv311)
-        self._client.on_publish = self._answered
+            self._client = _connect(settings, client_id, will_topic, MQTTProtocolVersion.MQTTv311)
+        self._client.on_publish = self._on_publish
 
     def publish(self, topic: str, text: str, is_sure: bool = True, retain: bool = True) -> None:
-        """The broker answers one that must surely arrive."""
-        sent = self._client.publish(topic, text, int(is_sure), retain)
+        """Publish a message. With `needs_ack` it goes with QoS 1, so that the broker must acknowledge it."""
+        message = self._client.publish(topic, text, int(is_sure), retain)
         if is_sure:
-            self._awaited[sent.mid] = topic
+            self._unacked_topics[message.mid] = topic
 
-    def _answered(self, _client: Client, _data: Any, id_: int, reason: ReasonCode, _properties: Any) -> None:
-        if (topic := self._awaited.pop(id_, None)) is None:
+    def _on_publish(self, _client: Client, _data: Any, message_id: int, reason: ReasonCode, _properties: Any) -> None:
+        if (topic := self._unacked_topics.pop(message_id, None)) is None:
             return
         if reason.is_failure:
             self.refused[topic] = str(reason)
@@ -48,28 +52,34 @@ class Connection:
 
     @property
     def refusal(self) -> Failure | None:
+        """Cause and remedy, if the broker has refused the last acknowledged message to any topic."""
         if not self.refused:
             return None
         topic, reason = next(iter(self.refused.items()))
         others = f" and {len(self.refused) - 1} more topics" if len(self.refused) > 1 else ""
-        return Failure(f"refuses our messages to {topic}{others} ({reason})", _RIGHTS)
+        return Failure(f"refuses our messages to {topic}{others} ({reason})", _ACL_REMEDY)
 
     @property
     def is_answered(self) -> bool:
-        return not self._awaited
+        """Whether the broker has acknowledged every message that needs it."""
+        return not self._unacked_topics
 
     @property
     def is_backed_up(self) -> bool:
+        """Whether earlier messages are still waiting to be written to the socket."""
         return self._client.want_write()
 
-    def listen(self, topic: str, hear: Callable[[str], None]) -> None:
+    def listen(self, topic: str, on_text: Callable[[str], None]) -> None:
+        """Subscribe to a topic, and pass the start of each of its messages to `on_text`."""
+
         def on_message(_client: Client, _data: Any, message: MQTTMessage) -> None:
-            hear(message.payload[:200].decode("ascii", "replace"))
+            on_text(message.payload[:200].decode("ascii", "replace"))
 
         self._client.message_callback_add(topic, on_message)
         self._client.subscribe(topic)
 
     def turn(self, for_s: float) -> None:
+        """Send and receive for this long. Raises Failure if the connection is lost."""
         until_s = time.monotonic() + for_s
         while (left_s := until_s - time.monotonic()) > 0:
             if self._client.loop(left_s) != MQTT_ERR_SUCCESS:
@@ -79,22 +89,26 @@ class Connection:
                 )
 
     def await_answers(self) -> None:
-        until_s = time.monotonic() + _ANSWER_S
-        while self._awaited and time.monotonic() < until_s:
+        """Run the loop until every message is acknowledged, or the time for that is up."""
+        until_s = time.monotonic() + _ACK_TIMEOUT_S
+        while self._unacked_topics and time.monotonic() < until_s:
             self.turn(0.01)
 
     def leave(self) -> None:
-        """Without the last will."""
+        """Disconnect cleanly, so that the broker does not publish the last will."""
         self._client.disconnect()
 
     def close(self) -> None:
-        _close(self._client)
+        """Close the socket."""
+        _close_socket(self._client)
 
 
-def _connected(settings: MqttSettings, client_id: str, will_topic: str | None, version: MQTTProtocolVersion) -> Client:
+def _connect(settings: MqttSettings, client_id: str, will_topic: str | None, version: MQTTProtocolVersion) -> Client:
+    """Return a client that the broker has accepted, or raise Failure."""
     client = Client(CallbackAPIVersion.VERSION2, client_id, protocol=version, reconnect_on_failure=False)
-    url, answers = urlsplit(settings.url), list[ReasonCode]()
-    client.on_connect = lambda _client, _data, _flags, reason, _properties: answers.append(reason)
+    url = urlsplit(settings.url)
+    replies: list[ReasonCode] = []
+    client.on_connect = lambda _client, _data, _flags, reason, _properties: replies.append(reason)
     if settings.username:
         client.username_pw_set(settings.username, settings.password.get_secret_value() or None)
     if will_topic:
@@ -106,8 +120,8 @@ def _connected(settings: MqttSettings, client_id: str, will_topic: str | None, v
                 context.load_cert_chain(settings.cert_file, password="")
             client.tls_set_context(context)
         client.connect(url.hostname or "", url.port or (8883 if url.scheme == "mqtts" else 1883), _KEEPALIVE_S)
-        until_s = time.monotonic() + _ANSWER_S
-        while not answers and time.monotonic() < until_s and client.loop(TURN_S) == MQTT_ERR_SUCCESS:
+        until_s = time.monotonic() + _ACK_TIMEOUT_S
+        while not replies and time.monotonic() < until_s and client.loop(TURN_S) == MQTT_ERR_SUCCESS:
             pass
     except ssl.SSLError as error:
         raise Failure(
@@ -118,16 +132,16 @@ def _connected(settings: MqttSettings, client_id: str, will_topic: str | None, v
             f"cannot be reached ({getattr(error, 'strerror', None) or error})",
             "check the url, and that the broker runs",
         ) from None
-    if answers and not answers[0].is_failure:
+    if replies and not replies[0].is_failure:
         return client
-    _close(client)
-    if answers:
-        kind = _OlderBroker if answers[0] == "Unsupported protocol version" else Failure
-        raise kind(f"refuses us ({answers[0]})", "check mqtt.username and the password")
-    kind = _OlderBroker if time.monotonic() < until_s else Failure  # some just hang up
-    raise kind("does not answer as a broker", "check the port, and whether it needs mqtts://")
+    _close_socket(client)
+    if replies:
+        error_class = _OlderBroker if replies[0] == "Unsupported protocol version" else Failure
+        raise error_class(f"refuses us ({replies[0]})", "check mqtt.username and the password")
+    error_class = _OlderBroker if time.monotonic() < until_s else Failure  # some older brokers just hang up
+    raise error_class("does not answer as a broker", "check the port, and whether it needs mqtts://")
 
 
-def _close(client: Client) -> None:
-    if own := client.socket():
-        own.close()
+def _close_socket(client: Client) -> None:
+    if socket := client.socket():
+        socket.close()

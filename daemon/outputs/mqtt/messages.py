@@ -1,4 +1,4 @@
-"""What goes to the broker, by topic. All of it is retained."""
+"""The MQTT topics, and the JSON that goes to each. A message here is a topic and its text, and all are retained."""
 
 import hashlib
 import json
@@ -27,53 +27,62 @@ _SENSORS = {
 
 
 def level(name: str) -> str:
-    """A name as one level of a topic. What MQTT would act on is written as in a web address."""
-    return "".join(one if one.isprintable() and one not in "/+#%$" else quote(one, safe="") for one in name)
+    """Return a name as one level of a topic. Characters that MQTT would act on are percent-encoded."""
+    return "".join(char if char.isprintable() and char not in "/+#%$" else quote(char, safe="") for char in name)
 
 
 def identifier(*names: str) -> str:
-    """Of letters, digits and _, and different for different names."""
+    """Return an id of only letters, digits and _, which is different for different names."""
     digest = hashlib.sha256("\n".join(names).encode()).hexdigest()[:8]
     return f"heatclamp_{re.sub(r'[^A-Za-z0-9]+', '_', '_'.join(names))[:40]}_{digest}"
 
 
 def topic(settings: MqttSettings, site: Site, *levels: str) -> str:
+    """Return the topic PREFIX/SITE, followed by these levels."""
     return "/".join([settings.prefix, level(site.general.name), *map(level, levels)])
 
 
-def _text(document: dict[str, Any]) -> str:
+def _to_json(document: dict[str, Any]) -> str:
     return json.dumps(document, ensure_ascii=False, separators=(",", ":"))
 
 
 def states(settings: MqttSettings, snapshot: Snapshot) -> Iterator[tuple[str, str]]:
-    site, started = snapshot.site, None if snapshot.started_ms is None else iso(snapshot.started_ms)
+    """Yield a message with the latest values and totals of each point that has any."""
+    site = snapshot.site
+    started = None if snapshot.started_ms is None else iso(snapshot.started_ms)
     for name in site.points:
         if state := snapshot.state(name):
             head = {"site": site.general.name, "point": name, "last_reset": started}
-            yield topic(settings, site, name, "state"), _text(head | state)
+            yield topic(settings, site, name, "state"), _to_json(head | state)
 
 
 def alarms(settings: MqttSettings, snapshot: Snapshot) -> tuple[str, str]:
-    return topic(settings, snapshot.site, "alarms"), _text(
-        {"count": len(snapshot.alarms), "alarms": snapshot.alarm_messages}
-    )
+    """Return the message that lists the active alarms."""
+    document = {"count": len(snapshot.alarms), "alarms": snapshot.alarm_messages}
+    return topic(settings, snapshot.site, "alarms"), _to_json(document)
 
 
 def periods(settings: MqttSettings, site: Site, store: Store) -> Iterator[tuple[str, str]]:
-    """Each point's latest closed hour and day."""
+    """Yield a message for each point's latest closed hour, and one for its latest closed day."""
     accounts = Accounts(store)
     for name in site.points:
         for span in ("hour", "day"):
-            if one := store.periods.last_closed(name, span):
-                figures = accounts.figures(one)
-                head = {"site": site.general.name, "point": name, "start": iso(one.start_ms), "end": iso(one.end_ms)}
-                values = {**one.totals.as_dict(), "flags": one.flags, **figure_values(figures, site.contract(name))}
-                yield topic(settings, site, name, span), _text(head | values)
+            if period := store.periods.last_closed(name, span):
+                figures = figure_values(accounts.figures(period), site.contract(name))
+                times = {"start": iso(period.start_ms), "end": iso(period.end_ms)}
+                head = {"site": site.general.name, "point": name, **times}
+                values = {**period.totals.as_dict(), "flags": period.flags, **figures}
+                yield topic(settings, site, name, span), _to_json(head | values)
 
 
 def discovery(settings: MqttSettings, site: Site, has_reset: bool) -> Iterator[tuple[str, str]]:
-    """Home Assistant counts a whole total anew when `last_reset` changes, also when it first appears."""
-    for point in site.points if settings.home_assistant else ():
+    """Yield the messages from which Home Assistant sets up each point's sensors, if the site file asks for them.
+
+    Home Assistant counts a whole total anew when `last_reset` changes, also when it first appears.
+    """
+    if not settings.home_assistant:
+        return
+    for point in site.points:
         node = identifier(site.general.name, point)
         device = {"identifiers": [node], "name": f"{site.general.name} {point}", "manufacturer": "heatclamp"}
         for field, (name, unit, device_class, state_class) in _SENSORS.items():
@@ -91,4 +100,4 @@ def discovery(settings: MqttSettings, site: Site, has_reset: bool) -> Iterator[t
             }
             if has_reset and state_class == "total":
                 config["last_reset_value_template"] = "{{ value_json.last_reset }}"
-            yield f"{settings.discovery_prefix}/sensor/{node}/{field}/config", _text(config)
+            yield f"{settings.discovery_prefix}/sensor/{node}/{field}/config", _to_json(config)

@@ -1,4 +1,7 @@
-"""One thread keeps the connection and publishes. Nothing queues while the broker is away: it then gets the latest."""
+"""The thread that keeps the connection to the broker and publishes.
+
+Nothing queues while the broker is away. When it is back, it gets the latest values.
+"""
 
 import contextlib
 import json
@@ -17,121 +20,131 @@ from . import messages
 from .connection import TURN_S, Connection
 from .twins import Signature
 
-TOPICS_FILE = "mqtt-topics.json"  # what the broker retains of ours
+TOPICS_FILE = "mqtt-topics.json"  # the topics that the broker retains of ours
 _FIRST_WAIT_S, _LONGEST_WAIT_S = 0.5, 30.0
-_PROVE_EVERY_S = 30.0  # a state is then sent so that the broker must answer
+_PROVE_EVERY_S = 30.0  # this often the states need an acknowledgement, which shows that the broker takes them
 
 
 class Publisher:
+    """The daemon's output to MQTT. It reconnects after any failure."""
+
     def __init__(self, settings: MqttSettings, snapshot: TakeSnapshot, alarms: Alarms) -> None:
         self._settings, self._snapshot, self._alarms = settings, snapshot, alarms
-        self._signature = Signature()
+        self._twin_detector = Signature()
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, name="mqtt", daemon=True)
 
     def start(self) -> None:
+        """Start the thread."""
         self._thread.start()
 
     def stop(self, grace_s: float) -> None:
+        """Ask the thread to publish "offline" and end, and wait up to `grace_s` for that."""
         self._stopping.set()
         self._thread.join(grace_s)
 
     def _run(self) -> None:
-        wait_s, site = _FIRST_WAIT_S, self._snapshot().site
-        status = messages.topic(self._settings, site, "status")
+        wait_s = _FIRST_WAIT_S
+        site = self._snapshot().site
+        status_topic = messages.topic(self._settings, site, "status")
         while not self._stopping.is_set():
             began_s = time.monotonic()
             try:
                 client_id = self._settings.client_id or messages.identifier(site.general.name)
-                with contextlib.closing(Connection(self._settings, client_id, status)) as broker:
-                    self._publish(broker, site)
+                with contextlib.closing(Connection(self._settings, client_id, status_topic)) as broker:
+                    self._publish_until_stopped(broker, site)
             except Exception as error:  # whatever it is, the thread must live to try again
                 if not isinstance(error, Failure) and MQTT.key() not in self._alarms.active():
                     log.exception("publishing to MQTT failed")
                 if not self._stopping.is_set():
-                    self._tell(error if isinstance(error, Failure) else Failure(str(error)))
-                wait_s = (
-                    _FIRST_WAIT_S if time.monotonic() - began_s > _LONGEST_WAIT_S else min(2 * wait_s, _LONGEST_WAIT_S)
-                )
+                    self._update_alarm(error if isinstance(error, Failure) else Failure(str(error)))
+                has_lasted = time.monotonic() - began_s > _LONGEST_WAIT_S
+                wait_s = _FIRST_WAIT_S if has_lasted else min(2 * wait_s, _LONGEST_WAIT_S)
                 self._stopping.wait(wait_s)
 
-    def _tell(self, failure: Failure | None) -> None:
+    def _update_alarm(self, failure: Failure | None) -> None:
         if failure:
             self._alarms.sound(MQTT, f"{self._settings.url} {failure.cause}", failure.remedy)
         else:
             self._alarms.clear(MQTT)
 
-    def _publish(self, broker: Connection, site: Site) -> None:
-        """Until the stop. A broker that has come back may have forgotten all, so each connection begins anew."""
-        status, box = (messages.topic(self._settings, site, end) for end in ("status", "box"))
-        sent: dict[str, str] = {}
-        lasting = {status: "online"}
-        due_s = prove_s = 0.0
-        seen_site, seen_books, self._own = None, None, set[str]()
-        broker.listen(box, lambda text: self._hear(text, site))
+    def _publish_until_stopped(self, broker: Connection, site: Site) -> None:
+        """Publish the states at their interval, and everything else when it changes.
+
+        A broker that has come back may have forgotten all, so each connection begins anew.
+        """
+        status_topic = messages.topic(self._settings, site, "status")
+        box_topic = messages.topic(self._settings, site, "box")
+        sent: dict[str, str] = {}  # by topic, the last text of those that go out only when they change
+        pending = {status_topic: "online"}
+        states_due_s = ack_due_s = 0.0
+        seen_site = seen_stamp = None
+        self._current_topics = set[str]()
+        broker.listen(box_topic, lambda text: self._on_signature(text, site))
         while not self._stopping.is_set():
             snapshot, now_s = self._snapshot(), time.monotonic()
-            if text := self._signature.due(now_s, is_new_connection=not sent):
-                broker.publish(box, text, is_sure=False)
-            if not self._signature.has_twin(now_s):
+            if signature := self._twin_detector.due(now_s, is_new_connection=not sent):
+                broker.publish(box_topic, signature, is_sure=False)
+            if not self._twin_detector.has_twin(now_s):
                 self._alarms.clear(MQTT_TWIN)
-            lasting.update([messages.alarms(self._settings, snapshot)])
-            if snapshot.latest and (snapshot.site is not seen_site or snapshot.books_stamp != seen_books):
-                lasting |= self._of_the_books(snapshot)
-                seen_site, seen_books = snapshot.site, snapshot.books_stamp
-            for topic, text in lasting.items():
+
+            pending.update([messages.alarms(self._settings, snapshot)])
+            if snapshot.latest and (snapshot.site is not seen_site or snapshot.books_stamp != seen_stamp):
+                pending |= self._period_and_discovery_messages(snapshot)
+                seen_site, seen_stamp = snapshot.site, snapshot.books_stamp
+            for topic, text in pending.items():
                 if sent.get(topic) != text:
                     sent[topic] = text
                     broker.publish(topic, text)
-            lasting = {}
-            if now_s >= due_s and snapshot.latest and not broker.is_backed_up:
-                due_s = now_s + self._settings.interval_s
-                if is_proof := now_s >= prove_s and broker.is_answered:
-                    prove_s = now_s + _PROVE_EVERY_S
-                    lasting = {topic: sent.pop(topic) for topic in broker.refused if topic in sent}
+            pending = {}
+
+            if now_s >= states_due_s and snapshot.latest and not broker.is_backed_up:
+                states_due_s = now_s + self._settings.interval_s
+                wants_ack = now_s >= ack_due_s and broker.is_answered
+                if wants_ack:
+                    ack_due_s = now_s + _PROVE_EVERY_S
+                    # What the broker has refused is tried again, in case its rights have changed.
+                    pending = {topic: sent.pop(topic) for topic in broker.refused if topic in sent}
                 for topic, text in messages.states(self._settings, snapshot):
-                    broker.publish(topic, text, is_sure=is_proof)
+                    broker.publish(topic, text, is_sure=wants_ack)
             broker.turn(min(TURN_S, self._settings.interval_s))
             if broker.is_answered:
-                self._tell(broker.refusal)
-        broker.publish(status, "offline")
+                self._update_alarm(broker.refusal)
+        broker.publish(status_topic, "offline")
         broker.await_answers()
-        if self._own and broker.is_answered:  # only now has the broker surely emptied the others
-            self._note_topics(self._own)
+        if self._current_topics and broker.is_answered:  # only now has the broker surely deleted the others
+            self._save_topics(self._current_topics)
         broker.leave()
 
-    def _hear(self, text: str, site: Site) -> None:
-        self._signature.hear(text, time.monotonic())
-        if self._signature.has_twin(time.monotonic()):
-            topics = messages.topic(self._settings, site)
-            self._alarms.sound(MQTT_TWIN, f"another box is publishing to {topics} on {self._settings.url}")
+    def _on_signature(self, text: str, site: Site) -> None:
+        self._twin_detector.hear(text, time.monotonic())
+        if self._twin_detector.has_twin(time.monotonic()):
+            site_topic = messages.topic(self._settings, site)
+            self._alarms.sound(MQTT_TWIN, f"another box is publishing to {site_topic} on {self._settings.url}")
 
-    def _of_the_books(self, snapshot: Snapshot) -> dict[str, str]:
-        """Closed periods and discovery. An empty message takes away what is no longer published, as after a rename."""
+    def _period_and_discovery_messages(self, snapshot: Snapshot) -> dict[str, str]:
+        """Return, by topic, the messages for closed periods and for Home Assistant's discovery.
+
+        A topic that is no longer in use, as after a rename, gets an empty message, which deletes the retained one.
+        """
         site = snapshot.site
-        found = dict(messages.discovery(self._settings, site, has_reset=snapshot.started_ms is not None))
-        own = {
-            *found,
-            *(
-                messages.topic(self._settings, site, name, end)
-                for name in site.points
-                for end in ("state", "hour", "day")
-            ),
-        }
-        with (
-            contextlib.suppress(InputError, sqlite3.Error),
-            read_store(site.state_dir) as store,
-        ):  # its own alarm says why
-            found |= messages.periods(self._settings, site, store)
-        own |= {messages.topic(self._settings, site, end) for end in ("status", "alarms", "box")}
-        self._own, before = own, set[str]()
+        texts = dict(messages.discovery(self._settings, site, has_reset=snapshot.started_ms is not None))
+        topics = set(texts)
+        for name in site.points:
+            topics |= {messages.topic(self._settings, site, name, leaf) for leaf in ("state", "hour", "day")}
+        # If the store cannot be read, its own alarm says why.
+        with contextlib.suppress(InputError, sqlite3.Error), read_store(site.state_dir) as store:
+            texts |= messages.periods(self._settings, site, store)
+        topics |= {messages.topic(self._settings, site, leaf) for leaf in ("status", "alarms", "box")}
+        self._current_topics = topics
+        saved_topics = set[str]()
         with contextlib.suppress(OSError, ValueError, TypeError, KeyError):
-            before = set(json.loads((site.state_dir / TOPICS_FILE).read_text("utf-8"))[self._settings.url])
-        if own - before:
-            self._note_topics(own | before)
-        return found | dict.fromkeys(before - own, "")
+            saved_topics = set(json.loads((site.state_dir / TOPICS_FILE).read_text("utf-8"))[self._settings.url])
+        if topics - saved_topics:
+            self._save_topics(topics | saved_topics)
+        return texts | dict.fromkeys(saved_topics - topics, "")
 
-    def _note_topics(self, topics: set[str]) -> None:
+    def _save_topics(self, topics: set[str]) -> None:
         with contextlib.suppress(OSError):
             path = self._snapshot().site.state_dir / TOPICS_FILE
             path.write_text(json.dumps({self._settings.url: sorted(topics)}), "utf-8")

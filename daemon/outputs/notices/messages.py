@@ -1,4 +1,4 @@
-"""A notice as JSON and as plain text."""
+"""What a notice holds, and how it is written: as JSON for a web hook, and as plain text for a mail."""
 
 import json
 import logging
@@ -10,17 +10,17 @@ from typing import Any, Literal, TypedDict
 from ....config import Site, iso
 from .collector import Change
 
-MOST_LISTED = 200
-_LONGEST_TEXT = 1900  # characters; the chat services that take a web hook allow 2,000 to 4,096
-_LONGEST_SHORT = 2000  # of all its JSON
+MOST_LISTED = 200  # entries in a notice, and points in an entry
+_MAX_TEXT_CHARACTERS = 1900  # the chat services that take a web hook allow 2,000 to 4,096
+_MAX_SHORT_JSON_CHARACTERS = 2000
 
-# A receiver that refuses one gets the next. The last has no word that could offend.
+# A receiver that rejects one form gets the next. The last has no word that a filter could object to.
 Form = Literal["whole", "short", "bare"]
 FORMS: tuple[Form, ...] = "whole", "short", "bare"
 
 
 class Entry(TypedDict):
-    """One alarm's change."""
+    """One alarm's change, with the keys that it has in the JSON."""
 
     event: str
     alarm: str
@@ -35,6 +35,7 @@ class Entry(TypedDict):
 
 
 def entry(change: Change, site: Site, time_ms: int) -> Entry:
+    """Return the entry for a change that happened at this time."""
     alarm = change.story.alarm
     points = site.points_of(alarm)
     return Entry(
@@ -52,6 +53,7 @@ def entry(change: Change, site: Site, time_ms: int) -> Entry:
 
 
 def trial(time_ms: int) -> Entry:
+    """Return the entry that `heatclamp check --send-test` sends."""
     cause, remedy = "This is a test, sent by heatclamp check", "Nothing needs to be done"
     return Entry(
         event="test", alarm="test", level="warning", point=None, points=[], cause=cause, remedy=remedy,
@@ -60,7 +62,7 @@ def trial(time_ms: int) -> Entry:
 
 
 class Notice(TypedDict):
-    """As it waits to be delivered."""
+    """The changes that go out in one request or mail, as they are kept until delivery."""
 
     id: str  # the same at each try, so that a receiver can drop a repeat
     entries: list[Entry]
@@ -68,110 +70,127 @@ class Notice(TypedDict):
 
 
 def notice(entries: list[Entry]) -> Notice:
+    """Return a notice of these entries, with a new id."""
     return Notice(id=uuid.uuid4().hex, entries=entries[:MOST_LISTED], count=len(entries))
 
 
 def joined(notices: list[Notice]) -> Notice:
-    """The same notices give the same id, so that recipients who have waited alike share one mail."""
+    """Merge notices into one digest.
+
+    The same notices give the same id, so that recipients who have waited alike share one mail.
+    """
     return Notice(
-        id=uuid.uuid5(uuid.NAMESPACE_OID, "".join(own["id"] for own in notices)).hex,
-        entries=[one for own in notices for one in own["entries"]][-MOST_LISTED:],
-        count=sum(own["count"] for own in notices),
+        id=uuid.uuid5(uuid.NAMESPACE_OID, "".join(notice["id"] for notice in notices)).hex,
+        entries=[entry for notice in notices for entry in notice["entries"]][-MOST_LISTED:],
+        count=sum(notice["count"] for notice in notices),
     )
 
 
-def without_alarms_of(newer: Notice, own: Notice) -> Notice:
-    told = {one["alarm"] for one in newer["entries"]}
-    entries = [one for one in own["entries"] if one["alarm"] not in told]
-    return Notice(id=own["id"], entries=entries, count=own["count"] - len(own["entries"]) + len(entries))
+def without_alarms_of(newer: Notice, older: Notice) -> Notice:
+    """Return the older notice without its entries for the alarms that the newer one reports."""
+    reported = {entry["alarm"] for entry in newer["entries"]}
+    entries = [entry for entry in older["entries"] if entry["alarm"] not in reported]
+    return Notice(id=older["id"], entries=entries, count=older["count"] - len(older["entries"]) + len(entries))
 
 
-def subject(own: Notice, site: Site, form: Form = "whole") -> str:
+def subject(notice: Notice, site: Site, form: Form = "whole") -> str:
+    """Return a notice in one line, which is a mail's subject."""
     if form == "bare":
         return f"{site.general.name}: the alarms have changed; see heatclamp status"
-    if own["count"] > 1:
-        events = Counter(one["event"] for one in own["entries"])
-        parts = ", ".join(f"{count} {event}" for event, count in events.items())
-        return f"{site.general.name}: {own['count']} alarms: {parts if own['count'] <= MOST_LISTED else 'a digest'}"
-    (one,) = own["entries"]
-    return f"{site.general.name}: {_heading(one)}"
+    if notice["count"] > 1:
+        events = Counter(entry["event"] for entry in notice["entries"])
+        counts = ", ".join(f"{count} {event}" for event, count in events.items())
+        summary = counts if notice["count"] <= MOST_LISTED else "a digest"
+        return f"{site.general.name}: {notice['count']} alarms: {summary}"
+    (entry,) = notice["entries"]
+    return f"{site.general.name}: {_heading(entry)}"
 
 
-def _heading(one: Entry) -> str:
-    if one["event"] == "test":
+def _heading(entry: Entry) -> str:
+    if entry["event"] == "test":
         return "a test"
-    if one["event"] == "flapping":
-        return f"{one['alarm']} has come and gone {one['times']} times, and is {'on' if one['active'] else 'off'} now"
-    return f"{one['alarm']} {'came and went' if one['event'] == 'ended' and one['times'] else one['event']}"
+    if entry["event"] == "flapping":
+        state = "on" if entry["active"] else "off"
+        return f"{entry['alarm']} has come and gone {entry['times']} times, and is {state} now"
+    if entry["event"] == "ended" and entry["times"]:
+        return f"{entry['alarm']} came and went"
+    return f"{entry['alarm']} {entry['event']}"
 
 
-def body(own: Notice, site: Site, form: Form = "whole") -> str:
+def body(notice: Notice, site: Site, form: Form = "whole") -> str:
+    """Return a notice as plain text."""
     if form == "bare":
-        return subject(own, site, form) + "\n"
+        return subject(notice, site, form) + "\n"
     if form == "short":
-        return _summary(own, site, _LONGEST_SHORT // 3)
-    parts = []
-    for one in own["entries"]:
-        when = f"{datetime.fromisoformat(one['time']).astimezone(site.general.zone):%Y-%m-%d %H:%M:%S %Z}"
-        lines = [f"{when}  {_heading(one)}"]
-        if one["points"]:
-            lines.append(f"Point: {', '.join(one['points'])}")
-        if one["event"] == "ended":
-            lines.append(f"It was: {one['cause']}")
+        return _summary(notice, site, _MAX_SHORT_JSON_CHARACTERS // 3)
+    paragraphs = []
+    for entry in notice["entries"]:
+        when = f"{datetime.fromisoformat(entry['time']).astimezone(site.general.zone):%Y-%m-%d %H:%M:%S %Z}"
+        lines = [f"{when}  {_heading(entry)}"]
+        if entry["points"]:
+            lines.append(f"Point: {', '.join(entry['points'])}")
+        if entry["event"] == "ended":
+            lines.append(f"It was: {entry['cause']}")
         else:
-            lines += [f"Cause: {one['cause']}", f"Remedy: {one['remedy']}"]
-        parts.append("\n  ".join(lines))
-    if more := own["count"] - len(own["entries"]):
-        parts.append(f"And {more} more; see heatclamp status.")
-    return "\n\n".join([subject(own, site), *parts]) + "\n"
+            lines += [f"Cause: {entry['cause']}", f"Remedy: {entry['remedy']}"]
+        paragraphs.append("\n  ".join(lines))
+    if unlisted := notice["count"] - len(notice["entries"]):
+        paragraphs.append(f"And {unlisted} more; see heatclamp status.")
+    return "\n\n".join([subject(notice, site), *paragraphs]) + "\n"
 
 
-def _summary(own: Notice, site: Site, longest: int) -> str:
-    """The first cause and remedy, and then a line for each alarm, as far as there is room."""
-    lines, first = [subject(own, site)], own["entries"][0]
+def _summary(notice: Notice, site: Site, max_characters: int) -> str:
+    """Return the first cause and remedy, and then a line for each alarm, as far as there is room."""
+    lines, first = [subject(notice, site)], notice["entries"][0]
     if first["event"] != "ended":
-        lines.append(f"{first['alarm']}: {first['cause']}"[: longest // 3])
-        lines.append(f"Remedy: {first['remedy']}"[: longest // 5])
-    rest = "And {} more; see heatclamp status."
-    for listed, one in enumerate(own["entries"]):
-        if len("\n".join([*lines, _heading(one), rest])) + 10 > longest:
-            lines.append(rest.format(own["count"] - listed))
+        lines.append(f"{first['alarm']}: {first['cause']}"[: max_characters // 3])
+        lines.append(f"Remedy: {first['remedy']}"[: max_characters // 5])
+    last_line = "And {} more; see heatclamp status."
+    for listed, entry in enumerate(notice["entries"]):
+        if len("\n".join([*lines, _heading(entry), last_line])) + 10 > max_characters:
+            lines.append(last_line.format(notice["count"] - listed))
             break
-        lines.append(_heading(one))
+        lines.append(_heading(entry))
     return "\n".join(lines) + "\n"
 
 
-def document(own: Notice, site: Site, form: Form = "whole") -> dict[str, Any]:
-    whole = _whole_document(own, site)
+def document(notice: Notice, site: Site, form: Form = "whole") -> dict[str, Any]:
+    """Return a notice as the JSON object for a web hook. Every form has the same keys."""
+    whole = _whole_document(notice, site)
     if form == "whole":
         return whole
-    short = whole | {"alarms": [], "points": [], "text": body(own, site, form)}
-    if form == "short" and len(json.dumps(short)) <= _LONGEST_SHORT:
+    short = whole | {"alarms": [], "points": [], "text": body(notice, site, form)}
+    if form == "short" and len(json.dumps(short)) <= _MAX_SHORT_JSON_CHARACTERS:
         return short
-    short |= {"cause": subject(own, site, "bare"), "remedy": "See heatclamp status"}
+    short |= {"cause": subject(notice, site, "bare"), "remedy": "See heatclamp status"}
     return short if form == "short" else short | {"alarm": None, "point": None}
 
 
-def _whole_document(own: Notice, site: Site) -> dict[str, Any]:
-    """A single alarm's fields stand at the top. A digest has the same fields, and lists its alarms."""
-    text = body(own, site)
-    entries = own["entries"]
+def _whole_document(notice: Notice, site: Site) -> dict[str, Any]:
+    """Put a single alarm's fields at the top. A digest has the same fields there, and they sum up its alarms."""
+    text = body(notice, site)
+    entries = notice["entries"]
     head: dict[str, Any] = dict(entries[0])
-    if own["count"] > 1:
-        points = list(dict.fromkeys(point for one in entries for point in one["points"]))
-        remedies = Counter(one["remedy"] for one in entries if one["event"] != "ended")
-        head |= {"event": "digest", "alarm": None, "point": points[0] if len(points) == 1 else None, "points": points}
+    if notice["count"] > 1:
+        points = list(dict.fromkeys(point for entry in entries for point in entry["points"]))
+        remedies = Counter(entry["remedy"] for entry in entries if entry["event"] != "ended")
         head |= {
-            "cause": subject(own, site),
+            "event": "digest",
+            "alarm": None,
+            "level": min(entry["level"] for entry in entries),  # "error" sorts before "warning"
+            "point": points[0] if len(points) == 1 else None,
+            "points": points,
+            "cause": subject(notice, site),
             "remedy": remedies.most_common(1)[0][0] if remedies else "Nothing needs to be done",
+            "active": any(entry["active"] for entry in entries),
+            "times": sum(entry["times"] for entry in entries),
+            "time": max(entry["time"] for entry in entries),
         }
-        head |= {"active": any(one["active"] for one in entries), "times": sum(one["times"] for one in entries)}
-        head |= {"level": min(one["level"] for one in entries), "time": max(one["time"] for one in entries)}
     return {
-        "id": own["id"],
+        "id": notice["id"],
         "site": site.general.name,
         **head,
-        "count": own["count"],
+        "count": notice["count"],
         "alarms": entries,
-        "text": text if len(text) <= _LONGEST_TEXT else _summary(own, site, _LONGEST_TEXT),
+        "text": text if len(text) <= _MAX_TEXT_CHARACTERS else _summary(notice, site, _MAX_TEXT_CHARACTERS),
     }

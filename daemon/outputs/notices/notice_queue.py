@@ -6,56 +6,69 @@ from .messages import Notice, joined, without_alarms_of
 from .transports import Undelivered
 
 _FIRST_WAIT_S, _LONGEST_WAIT_S = 1.0, 300.0
-_MOST_WAITING = 4  # more become one digest, so that a receiver that comes back is not flooded
+_MAX_WAITING = 4  # more become one digest, so that a receiver that comes back is not flooded
 
 
 @dataclass
 class Queue:
+    """One recipient's undelivered notices, oldest first.
+
+    They go out in order, except that a notice whose content the receiver rejects lets later ones overtake it.
+    """
+
     notices: list[Notice]
-    failure: Undelivered | None = None  # the last, while a notice that has failed still waits
-    _refused: set[str] = field(default_factory=set)  # ids of the notices that the receiver has ever refused
-    _passed: set[str] = field(default_factory=set)  # and of those that let others pass for now
+    failure: Undelivered | None = None  # the last one, while a notice that has failed still waits
+    _rejected_ids: set[str] = field(default_factory=set)  # of the notices that the receiver has ever rejected
+    _skipped_ids: set[str] = field(default_factory=set)  # and of those among them that others may overtake for now
     _retry_at_s: float = 0.0
     _wait_s: float = _FIRST_WAIT_S
 
     def add(self, notice: Notice) -> None:
+        """Append a notice. If too many wait, merge them, but keep the rejected ones apart from the others."""
         self.notices.append(notice)
-        self._passed.clear()  # so that it overtakes only what is refused once more
-        if len(self.notices) > _MOST_WAITING:
+        self._skipped_ids.clear()  # so that the new notice overtakes only what is rejected once more
+        if len(self.notices) > _MAX_WAITING:
             first, *rest = self.notices  # the first may be under way
-            refused = [one for one in rest if one["id"] in self._refused]
-            others = [one for one in rest if one["id"] not in self._refused]
-            self.notices = [first, *(joined(some) for some in (refused, others) if some)]
-            if refused:
-                self._refused.add(self.notices[1]["id"])
+            rejected = [waiting for waiting in rest if waiting["id"] in self._rejected_ids]
+            others = [waiting for waiting in rest if waiting["id"] not in self._rejected_ids]
+            self.notices = [first, *(joined(group) for group in (rejected, others) if group)]
+            if rejected:
+                self._rejected_ids.add(self.notices[1]["id"])
 
     def due(self, now_s: float) -> Notice | None:
-        """The oldest, but one that the receiver has refused holds up no other."""
-        is_time = now_s >= self._retry_at_s
-        if not is_time and not (self.failure and self.failure.is_about_it):
+        """Return the notice to try now, if any: the oldest, but one that the receiver has rejected holds up none."""
+        is_retry_due = now_s >= self._retry_at_s
+        was_rejected = self.failure and self.failure.is_about_it
+        if not is_retry_due and not was_rejected:
             return None
-        if untried := next((one for one in self.notices if one["id"] not in self._passed), None):
+        if untried := next((notice for notice in self.notices if notice["id"] not in self._skipped_ids), None):
             return untried
-        if is_time and self.notices:
-            self._passed.clear()
+        if is_retry_due and self.notices:
+            self._skipped_ids.clear()
             return self.notices[0]
         return None
 
     def delivered(self, notice: Notice) -> None:
-        """What it has overtaken says no more of its alarms, or an old "began" would follow their end."""
-        ids = [one["id"] for one in self.notices]
+        """Remove a notice that has been delivered.
+
+        Its alarms are also taken out of the notices that it has overtaken, or an old "began" would follow their end.
+        """
+        ids = [waiting["id"] for waiting in self.notices]
         if notice["id"] in ids:
-            at = ids.index(notice["id"])
-            overtaken = (without_alarms_of(notice, one) for one in self.notices[:at])
-            self.notices = [one for one in overtaken if one["entries"]] + self.notices[at + 1 :]
-        self._refused &= {one["id"] for one in self.notices}
-        if not self._refused:
-            self.failure, self._retry_at_s, self._wait_s = None, 0.0, _FIRST_WAIT_S
+            index = ids.index(notice["id"])
+            overtaken = (without_alarms_of(notice, older) for older in self.notices[:index])
+            self.notices = [older for older in overtaken if older["entries"]] + self.notices[index + 1 :]
+        self._rejected_ids &= {waiting["id"] for waiting in self.notices}
+        if not self._rejected_ids:
+            self.failure = None
+            self._retry_at_s = 0.0
+            self._wait_s = _FIRST_WAIT_S
 
     def failed(self, notice: Notice, failure: Undelivered, now_s: float) -> None:
+        """Note that a notice was not delivered, and put off the next try."""
         if failure.is_about_it:
-            self._refused.add(notice["id"])
-            self._passed.add(notice["id"])
+            self._rejected_ids.add(notice["id"])
+            self._skipped_ids.add(notice["id"])
         self.failure = failure
         self._retry_at_s = now_s + max(self._wait_s, failure.retry_after_s)
         self._wait_s = min(2 * self._wait_s, _LONGEST_WAIT_S)

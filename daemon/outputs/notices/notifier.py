@@ -1,4 +1,7 @@
-"""Watches the alarms, and keeps each notice until it is delivered. Every destination has a thread of its own."""
+"""The notifier, which watches the alarms and keeps each notice until it is delivered.
+
+Every destination has a thread of its own, so that one that hangs holds up no other.
+"""
 
 import contextlib
 import json
@@ -16,29 +19,34 @@ from ....common.log import log
 from ....config import NotifySettings, Site
 from ....config.alarm_kinds import HEARTBEAT, NOTIFY_MAIL, NOTIFY_URL, STORE
 from ...snapshot import Snapshot, TakeSnapshot
-from . import messages as wording
-from . import transports as sending
+from . import messages, transports
 from .collector import Change, Gathering
 from .messages import Notice
 from .notice_queue import Queue
 from .transports import Failures, Undelivered
 
-NOTICES_FILE = "notices.json"  # not in the store, so that the store's own failure can be told
-_LOOK_EVERY_S = 0.25
+NOTICES_FILE = "notices.json"  # not in the store, so that the store's own failure can be reported
+_POLL_EVERY_S = 0.25
+_RETRY_HEARTBEAT_S = 30
 
 
-class _Way(NamedTuple):
+class _Destination(NamedTuple):
     send: Callable[[NotifySettings, Site, Notice, Sequence[str]], Failures]
     recipients: Sequence[str]
 
 
-def _ways(settings: NotifySettings) -> dict[Kind, _Way]:
-    """By each one's alarm."""
-    ways = {NOTIFY_URL: _Way(sending.post, [""])} if settings.url else {}
-    return ways | {NOTIFY_MAIL: _Way(sending.mail, settings.mail.to)} if settings.mail else ways
+def _destinations(settings: NotifySettings) -> dict[Kind, _Destination]:
+    """Return where notices go, by the alarm that is raised when that fails."""
+    destinations = {}
+    if settings.url:
+        destinations[NOTIFY_URL] = _Destination(transports.post, [""])
+    if settings.mail:
+        destinations[NOTIFY_MAIL] = _Destination(transports.mail, settings.mail.to)
+    return destinations
 
 
-def _tried(send: Callable[[], Failures | None], recipients: Sequence[str] = ("",)) -> Failures:
+def _try_sending(send: Callable[[], Failures | None], recipients: Sequence[str] = ("",)) -> Failures:
+    """Call `send`, and return its failures. Any exception counts as a failure for every recipient."""
     try:
         return send() or {}
     except Undelivered as error:
@@ -47,107 +55,129 @@ def _tried(send: Callable[[], Failures | None], recipients: Sequence[str] = ("",
         return dict.fromkeys(recipients, Undelivered(f"sending fails ({type(error).__name__})", "check [notify]"))
 
 
-def _as_one(failures: Iterable[Undelivered]) -> Failure | None:
-    causes = {one.cause: one.remedy for one in failures}
-    return Failure(", and ".join(causes), next(iter(causes.values()))) if causes else None
+def _merge_failures(failures: Iterable[Undelivered]) -> Failure | None:
+    """Return one failure with all the causes and the first remedy, or None if there are none."""
+    remedies = {failure.cause: failure.remedy for failure in failures}
+    return Failure(", and ".join(remedies), next(iter(remedies.values()))) if remedies else None
 
 
 def send_test(settings: NotifySettings, site: Site) -> dict[Kind, str]:
-    """For each destination that has failed, why."""
-    trial = wording.notice([wording.trial(int(1000 * time.time()))])
-    tries = {kind: partial(way.send, settings, site, trial, way.recipients) for kind, way in _ways(settings).items()}
-    found = {kind: _tried(send) for kind, send in tries.items()}
+    """Send a test to every destination, and return the reason for each one that has failed."""
+    notice = messages.notice([messages.trial(int(1000 * time.time()))])
+    outcomes = {}
+    for kind, destination in _destinations(settings).items():
+        outcomes[kind] = _try_sending(partial(destination.send, settings, site, notice, destination.recipients))
     if settings.heartbeat_url:
-        found[HEARTBEAT] = _tried(partial(sending.beat, settings))
-    return {kind: str(_as_one(failures.values())) for kind, failures in found.items() if failures}
+        outcomes[HEARTBEAT] = _try_sending(partial(transports.beat, settings))
+    return {kind: str(_merge_failures(failures.values())) for kind, failures in outcomes.items() if failures}
 
 
 class Notifier:
+    """The daemon's output for notices and the heartbeat. What is undelivered survives a restart in `NOTICES_FILE`."""
+
     def __init__(self, settings: NotifySettings, snapshot: TakeSnapshot, alarms: Alarms) -> None:
         self._settings, self._snapshot, self._alarms = settings, snapshot, alarms
-        self._path = (now := snapshot()).site.state_dir / NOTICES_FILE
-        self._lock, self._stopping = threading.Lock(), threading.Event()
+        initial = snapshot()
+        self._path = initial.site.state_dir / NOTICES_FILE
+        self._lock = threading.Lock()
+        self._stopping = threading.Event()
         self._is_unsaved = self._is_abandoned = False
-        told, waiting = self._read()
-        self._queues: dict[Kind, dict[str, Queue]] = {}
-        for kind, way in _ways(settings).items():
-            for_all = waiting.get(kind.key(), [])  # as release 0.2 kept them
-            self._queues[kind] = {one: Queue(waiting.get(_key(kind, one), for_all)[:]) for one in way.recipients}
-        longest_s = max(map(now.site.old_after_s, now.site.points))
-        self._gathering = Gathering(settings.gather_s, told, time.monotonic(), time.monotonic() + longest_s)
-        self._gathering.begin_with(now.alarms, now.stories)
-        self._watcher = threading.Thread(target=self._watch, name="notices", daemon=True)
+        reported, waiting = self._load()
+        self._queues: dict[Kind, dict[str, Queue]] = {}  # by destination and recipient
+        for kind, destination in _destinations(settings).items():
+            for_all = waiting.get(kind.key(), [])  # release 0.2 kept one queue for all recipients
+            self._queues[kind] = {
+                recipient: Queue(waiting.get(_queue_key(kind, recipient), for_all)[:])
+                for recipient in destination.recipients
+            }
+        warm_up_s = max(map(initial.site.old_after_s, initial.site.points))
+        self._collector = Gathering(settings.gather_s, reported, time.monotonic(), time.monotonic() + warm_up_s)
+        self._collector.begin_with(initial.alarms, initial.stories)
+        self._watcher = threading.Thread(target=self._watch_alarms, name="notices", daemon=True)
 
     def start(self) -> None:
+        """Start the threads: one for the alarms, one for each destination, and one for the heartbeat."""
         self._watcher.start()
-        for kind, way in _ways(self._settings).items():
-            threading.Thread(target=self._deliver, args=(kind, way), name=kind.name, daemon=True).start()
+        for kind, destination in _destinations(self._settings).items():
+            threading.Thread(target=self._deliver, args=(kind, destination), name=kind.name, daemon=True).start()
         if self._settings.heartbeat_url:
-            threading.Thread(target=self._beat, name="heartbeat", daemon=True).start()
+            threading.Thread(target=self._send_heartbeats, name="heartbeat", daemon=True).start()
 
     def stop(self, grace_s: float) -> None:
-        """What has not gone out waits in the file."""
+        """Stop the threads. What has not gone out waits in the file."""
         self._stopping.set()
         self._watcher.join(max(grace_s, 1))
         self._is_abandoned = True
 
-    def _watch(self) -> None:
+    def _watch_alarms(self) -> None:
+        """Queue a notice whenever changes are due. At the stop, all that are still being gathered are due."""
         is_last = False
         while not is_last:
-            is_last, now = self._stopping.wait(_LOOK_EVERY_S), self._snapshot()
-            stories = {key: one for key, one in now.stories.items() if one.alarm.kind.name not in self._settings.ignore}
+            is_last = self._stopping.wait(_POLL_EVERY_S)
+            snapshot = self._snapshot()
+            ignored = self._settings.ignore
+            histories = {
+                key: history for key, history in snapshot.stories.items() if history.alarm.kind.name not in ignored
+            }
             with self._lock:
-                changes = self._gathering.due(time.monotonic(), now.alarms, stories, at_once=is_last)
+                changes = self._collector.due(time.monotonic(), snapshot.alarms, histories, at_once=is_last)
                 for kind, queues in self._queues.items():
-                    _enqueue(kind, list(queues.values()), changes, now)
+                    _enqueue(kind, list(queues.values()), changes, snapshot)
                 if changes or self._is_unsaved:
                     self._save()
 
-    def _deliver(self, kind: Kind, way: _Way) -> None:
-        """Recipients for whom the same notice is due get it together."""
+    def _deliver(self, kind: Kind, destination: _Destination) -> None:
+        """Send one destination's notices until the stop. Recipients for whom the same one is due get it together."""
         queues = self._queues[kind]
-        while not self._stopping.wait(_LOOK_EVERY_S):
+        while not self._stopping.wait(_POLL_EVERY_S):
+            due: dict[str, Notice] = {}
             with self._lock:
-                due = {one: notice for one, queue in queues.items() if (notice := queue.due(time.monotonic()))}
-            for notice in {json.dumps(one): one for one in due.values()}.values():
-                recipients = [one for one, own in due.items() if own == notice]
-                send = partial(way.send, self._settings, self._snapshot().site, notice, recipients)
-                self._note(queues, notice, recipients, _tried(send, recipients))
+                for recipient, queue in queues.items():
+                    if notice := queue.due(time.monotonic()):
+                        due[recipient] = notice
+            distinct = {json.dumps(notice): notice for notice in due.values()}
+            for notice in distinct.values():
+                recipients = [recipient for recipient in due if due[recipient] == notice]
+                send = partial(destination.send, self._settings, self._snapshot().site, notice, recipients)
+                self._record_outcome(queues, notice, recipients, _try_sending(send, recipients))
             if due:
-                self._tell(kind, [queue.failure for queue in queues.values() if queue.failure])
+                self._update_alarm(kind, [queue.failure for queue in queues.values() if queue.failure])
 
-    def _note(self, queues: dict[str, Queue], notice: Notice, recipients: list[str], failures: Failures) -> None:
+    def _record_outcome(
+        self, queues: dict[str, Queue], notice: Notice, recipients: list[str], failures: Failures
+    ) -> None:
         with self._lock:
-            for one in recipients:
-                if one in failures:
-                    queues[one].failed(notice, failures[one], time.monotonic())
+            for recipient in recipients:
+                if recipient in failures:
+                    queues[recipient].failed(notice, failures[recipient], time.monotonic())
                 else:
-                    queues[one].delivered(notice)
+                    queues[recipient].delivered(notice)
             if len(failures) < len(recipients):
                 self._save()
 
-    def _beat(self) -> None:
-        """Not while samples cannot be stored: a box that meters nothing is as good as dead."""
+    def _send_heartbeats(self) -> None:
+        """Send heartbeats, but none while samples cannot be stored: a box that meters nothing is as good as dead."""
         wait_s = 0.0
         while not self._stopping.wait(wait_s):
             wait_s = self._settings.heartbeat_s
             if STORE.key() not in self._snapshot().alarms:
-                failures = list(_tried(partial(sending.beat, self._settings)).values())
-                self._tell(HEARTBEAT, failures)
+                failures = list(_try_sending(partial(transports.beat, self._settings)).values())
+                self._update_alarm(HEARTBEAT, failures)
                 if failures:
-                    wait_s = max(min(wait_s, 30), failures[0].retry_after_s)
+                    wait_s = max(min(wait_s, _RETRY_HEARTBEAT_S), failures[0].retry_after_s)
 
-    def _tell(self, kind: Kind, failures: list[Undelivered]) -> None:
-        if (failure := _as_one(failures)) is None:
+    def _update_alarm(self, kind: Kind, failures: list[Undelivered]) -> None:
+        if (failure := _merge_failures(failures)) is None:
             self._alarms.clear(kind)
         elif not self._stopping.is_set():
             self._alarms.sound(kind, failure.cause, failure.remedy)
 
-    def _read(self) -> tuple[dict[str, str], dict[str, list[Notice]]]:
+    def _load(self) -> tuple[dict[str, str], dict[str, list[Notice]]]:
+        """Read from the file the alarms that were reported as active, and each queue's notices."""
         try:
-            kept = json.loads(self._path.read_text("utf-8"))
-            if kept["crc"] == zlib.crc32(json.dumps(kept["notices"]).encode()):
-                return kept["notices"]["told"], kept["notices"]["waiting"]
+            saved = json.loads(self._path.read_text("utf-8"))
+            if saved["crc"] == zlib.crc32(json.dumps(saved["notices"]).encode()):
+                return saved["notices"]["told"], saved["notices"]["waiting"]
         except FileNotFoundError:
             return {}, {}
         except (OSError, ValueError, KeyError, TypeError):
@@ -156,11 +186,15 @@ class Notifier:
         return {}, {}
 
     def _save(self) -> None:
-        """If the disk fails, notices go out from memory all the same."""
+        """Write the file. If the disk fails, notices go out from memory all the same."""
         if self._is_abandoned:
             return
-        waiting = {_key(kind, one): own.notices for kind, all_ in self._queues.items() for one, own in all_.items()}
-        notices = {"told": self._gathering.told_active, "waiting": waiting}
+        waiting = {
+            _queue_key(kind, recipient): queue.notices
+            for kind, queues in self._queues.items()
+            for recipient, queue in queues.items()
+        }
+        notices = {"told": self._collector.told_active, "waiting": waiting}
         self._is_unsaved = True
         with contextlib.suppress(OSError):
             crc = zlib.crc32(json.dumps(notices).encode())
@@ -168,22 +202,32 @@ class Notifier:
             self._is_unsaved = False
 
 
-def _enqueue(kind: Kind, queues: list[Queue], changes: list[Change], now: Snapshot) -> None:
-    """That mail fails is news only to a recipient whom it reaches while it does not reach another."""
-    reached = [one for one in queues if not one.failure] if any(one.failure for one in queues) else []
-    others = [one for one in queues if one.failure or not reached]
-    of_others = [one for one in changes if one.key != kind.key()]
-    shares = [(queues, changes)] if of_others == changes else [(reached, changes), (others, of_others)]
-    for some, news in shares:
-        if news:
-            notice = wording.notice([wording.entry(one, now.site, _time_ms(one, now)) for one in news])
-            for queue in some:
+def _enqueue(kind: Kind, queues: list[Queue], changes: list[Change], snapshot: Snapshot) -> None:
+    """Add a notice of these changes to the queues of one destination.
+
+    The destination's own alarm, such as that mail fails, goes only to recipients who are reached while another is not.
+    """
+    other_changes = [change for change in changes if change.key != kind.key()]
+    if other_changes == changes:
+        groups = [(queues, changes)]
+    elif any(queue.failure for queue in queues):
+        reached = [queue for queue in queues if not queue.failure]
+        failing = [queue for queue in queues if queue.failure]
+        groups = [(reached, changes), (failing, other_changes)]
+    else:
+        groups = [(queues, other_changes)]
+    for group, group_changes in groups:
+        if group_changes:
+            entries = [messages.entry(change, snapshot.site, _time_ms(change, snapshot)) for change in group_changes]
+            notice = messages.notice(entries)
+            for queue in group:
                 queue.add(notice)
 
 
-def _key(kind: Kind, recipient: str) -> str:
+def _queue_key(kind: Kind, recipient: str) -> str:
     return f"{kind.key()} {recipient}".strip()
 
 
-def _time_ms(change: Change, now: Snapshot) -> int:
-    return now.now_ms - int(1000 * (time.monotonic() - change.story.changed_s))
+def _time_ms(change: Change, snapshot: Snapshot) -> int:
+    """Return the time of a change on the wall clock. An alarm's history has it on the monotonic clock."""
+    return snapshot.now_ms - int(1000 * (time.monotonic() - change.story.changed_s))

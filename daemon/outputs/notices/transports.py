@@ -1,4 +1,7 @@
-"""One request or one mail. No error says more of an address than its host, nor repeats what a server said."""
+"""Sending one notice or heartbeat, as a web request or as a mail.
+
+An address may hold a secret. So no error shows more of one than its host, nor repeats what a server said.
+"""
 
 import base64
 import contextlib
@@ -21,25 +24,28 @@ from ....config import NotifySettings, Site, host_of
 from .messages import FORMS, Form, Notice, body, document, subject
 
 _MAIL_PORTS = {"starttls": 587, "tls": 465, "none": 25}
-_ABOUT_THE_REQUEST = 400, 406, 413, 415, 422, 451  # statuses
-_SERVER_ERROR = 500  # it may have stumbled over this request, or be ill
+_PAYLOAD_REJECTED_STATUSES = 400, 406, 413, 415, 422, 451
+_SERVER_ERROR = 500  # the receiver may have stumbled over this notice, or may be broken
 
 
 class Undelivered(Failure):
+    """A notice or a heartbeat was not delivered."""
+
     def __init__(self, cause: str, remedy: str, is_about_it: bool = False, retry_after_s: float = 0.0) -> None:
         super().__init__(cause, remedy)
-        self.is_about_it = is_about_it  # the receiver may take another notice
+        self.is_about_it = is_about_it  # so the receiver may still take another notice
         self.retry_after_s = retry_after_s
 
 
-class _Unwanted(Undelivered):
-    """The receiver may take the same notice in another form."""
+class _FormRejected(Undelivered):
+    """The receiver has rejected a notice, but may take it in a shorter form."""
 
 
-Failures = dict[str, Undelivered]  # by recipient; the receiver at a web address is ""
+Failures = dict[str, Undelivered]  # the recipient of a web hook is ""
 
 
 def post(settings: NotifySettings, site: Site, notice: Notice, recipients: Sequence[str]) -> Failures:
+    """Post a notice as JSON to `notify.url`, and return the failures."""
     token = settings.token.get_secret_value()
     headers = {"Content-Type": "application/json"} | ({"Authorization": f"Bearer {token}"} if token else {})
 
@@ -47,31 +53,34 @@ def post(settings: NotifySettings, site: Site, notice: Notice, recipients: Seque
         _request(settings, settings.url, json.dumps(document(notice, site, form)).encode(), headers)
         return {}
 
-    return _in_any_form(send, recipients)
+    return _try_each_form(send, recipients)
 
 
 def mail(settings: NotifySettings, site: Site, notice: Notice, recipients: Sequence[str]) -> Failures:
-    return _in_any_form(lambda form: _mail(settings, site, notice, form, recipients), recipients)
+    """Mail a notice to these recipients, and return the failures."""
+    return _try_each_form(lambda form: _mail_in_form(settings, site, notice, form, recipients), recipients)
 
 
-def _in_any_form(send: Callable[[Form], Failures], recipients: Sequence[str]) -> Failures:
+def _try_each_form(send: Callable[[Form], Failures], recipients: Sequence[str]) -> Failures:
+    """Send ever shorter forms, for as long as the receiver rejects the content."""
     failures: Failures = {}
     for form in FORMS:
         try:
             return send(form)
         except Undelivered as error:
             failures = dict.fromkeys(recipients, error)
-            if not isinstance(error, _Unwanted):
+            if not isinstance(error, _FormRejected):
                 break
     return failures
 
 
 def beat(settings: NotifySettings) -> None:
+    """Fetch `notify.heartbeat_url`. Raises DeliveryFailure."""
     _request(settings, settings.heartbeat_url, None, {})
 
 
 def _request(settings: NotifySettings, url: SecretStr, data: bytes | None, headers: dict[str, str]) -> None:
-    """A redirect is not followed, since it would take the token elsewhere."""
+    """Make a POST, or without data a GET. A redirect is not followed, since it would take the token elsewhere."""
     parts, host = urlsplit(url.get_secret_value()), host_of(url)
     if parts.username:
         login = f"{unquote(parts.username)}:{unquote(parts.password or '')}"
@@ -86,60 +95,67 @@ def _request(settings: NotifySettings, url: SecretStr, data: bytes | None, heade
         request = urllib.request.Request(
             parts._replace(netloc=host).geturl(), data, headers | {"User-Agent": "heatclamp"}
         )
-        with opener.open(request, timeout=settings.timeout_s) as answer:
-            status, wait_s = answer.status, retry_after_s(answer.headers.get("Retry-After"))
+        with opener.open(request, timeout=settings.timeout_s) as response:
+            status, wait_s = response.status, retry_after_s(response.headers.get("Retry-After"))
     except (OSError, ValueError, http.client.HTTPException) as error:
-        raise _undelivered(host, error.reason if isinstance(error, urllib.error.URLError) else error) from None
+        raise _explain_error(host, error.reason if isinstance(error, urllib.error.URLError) else error) from None
     if 200 <= status < 300:
         return
     cause = f"{host} answers with status {status}"
     if status in (401, 403):
         raise Undelivered(cause, "check the token")
-    if status in _ABOUT_THE_REQUEST:
-        raise _Unwanted(cause, "check the url, and that the receiver takes this JSON", is_about_it=True)
+    if status in _PAYLOAD_REJECTED_STATUSES:
+        raise _FormRejected(cause, "check the url, and that the receiver takes this JSON", is_about_it=True)
     remedy = "check the receiver" if status >= 429 else "check the url"
-    raise Undelivered(cause, remedy, is_about_it=status == _SERVER_ERROR and not wait_s, retry_after_s=wait_s)
+    may_blame_payload = status == _SERVER_ERROR and not wait_s
+    raise Undelivered(cause, remedy, is_about_it=may_blame_payload, retry_after_s=wait_s)
 
 
-def _mail(settings: NotifySettings, site: Site, notice: Notice, form: Form, recipients: Sequence[str]) -> Failures:
-    own, message = settings.mail, EmailMessage()
-    assert own
-    message["From"], message["To"], message["Date"] = own.from_, ", ".join(own.to), formatdate(usegmt=True)
+def _mail_in_form(
+    settings: NotifySettings, site: Site, notice: Notice, form: Form, recipients: Sequence[str]
+) -> Failures:
+    """Send one mail, and return the recipients that the server refused. Raises DeliveryFailure."""
+    smtp = settings.mail
+    assert smtp
+    message = EmailMessage()
+    message["From"] = smtp.from_
+    message["To"] = ", ".join(smtp.to)
+    message["Date"] = formatdate(usegmt=True)
     # A name that looks like an encoded word must not be decoded as one.
     message["Subject"] = subject(notice, site, form).replace("=?", "= ?")
-    message["Message-ID"], message["Auto-Submitted"] = (
-        f"<{notice['id']}@{own.from_.partition('@')[2]}>",
-        "auto-generated",
-    )
+    message["Message-ID"] = f"<{notice['id']}@{smtp.from_.partition('@')[2]}>"
+    message["Auto-Submitted"] = "auto-generated"
     message.set_content(body(notice, site, form), cte="quoted-printable")
-    address = own.host, own.port or _MAIL_PORTS[own.security]
+    address = smtp.host, smtp.port or _MAIL_PORTS[smtp.security]
     try:
-        context = None if own.security == "none" else ssl.create_default_context(cafile=settings.ca_file)
-        if own.security == "tls":
+        context = None if smtp.security == "none" else ssl.create_default_context(cafile=settings.ca_file)
+        if smtp.security == "tls":
             client = smtplib.SMTP_SSL(*address, timeout=settings.timeout_s, context=context)
         else:
             client = smtplib.SMTP(*address, timeout=settings.timeout_s)
         with contextlib.closing(client):
-            if own.security == "starttls":
+            if smtp.security == "starttls":
                 client.starttls(context=context)
-            if own.username:
-                client.login(own.username, own.password.get_secret_value())
-            refused = client.send_message(message, own.from_, list(recipients))
-            with contextlib.suppress(OSError):  # it is delivered, whatever becomes of the farewell
+            if smtp.username:
+                client.login(smtp.username, smtp.password.get_secret_value())
+            refused = client.send_message(message, smtp.from_, list(recipients))
+            with contextlib.suppress(OSError):  # the mail is delivered, even if QUIT fails
                 client.quit()
     except smtplib.SMTPRecipientsRefused as error:
-        # A server that hangs up at one recipient has not seen those after it.
+        # A server that hangs up at one recipient has not seen those after it, so they count as deferred.
         refused = dict.fromkeys(recipients, (421, b"")) | error.recipients
     except (OSError, ValueError) as error:
-        raise _undelivered(own.host, error) from None
+        raise _explain_error(smtp.host, error) from None
     remedy = "check notify.mail.to, and whether it needs a login"
-    return {
-        one: Undelivered(f"{own.host} {'defers' if code < 500 else 'refuses'} {one} with code {code}", remedy)
-        for one, (code, _) in refused.items()
-    }
+    failures: Failures = {}
+    for recipient, (code, _) in refused.items():
+        verb = "defers" if code < 500 else "refuses"
+        failures[recipient] = Undelivered(f"{smtp.host} {verb} {recipient} with code {code}", remedy)
+    return failures
 
 
-def _undelivered(host: str, error: object) -> Undelivered:
+def _explain_error(host: str, error: object) -> Undelivered:
+    """Turn an error of the network, TLS or SMTP into one that gives cause and remedy."""
     match error:
         case ssl.SSLError():
             cause = f"fails in TLS ({getattr(error, 'verify_message', None) or error.reason})"
@@ -147,8 +163,9 @@ def _undelivered(host: str, error: object) -> Undelivered:
         case smtplib.SMTPAuthenticationError():
             return Undelivered(f"{host} refuses the login", "check notify.mail.username and the password")
         case smtplib.SMTPDataError():
-            kind = _Unwanted if error.smtp_code >= 500 else Undelivered
-            return kind(f"{host} refuses the mail with code {error.smtp_code}", "check its filters", is_about_it=True)
+            error_class = _FormRejected if error.smtp_code >= 500 else Undelivered
+            cause = f"{host} refuses the mail with code {error.smtp_code}"
+            return error_class(cause, "check its filters", is_about_it=True)
         case smtplib.SMTPResponseException():
             remedy = "check notify.mail.from, and whether it needs a login"
             return Undelivered(f"{host} answers with code {error.smtp_code}", remedy)
