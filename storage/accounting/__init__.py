@@ -1,6 +1,19 @@
-"""The books: totals at any time, closing hours and days, and corrections that a person asks for.
+"""Accounting: a point's totals at any time, its closed hours and days, and corrections to them.
 
-A closed period never changes otherwise, since the store places no sample in closed time.
+The store holds running totals, which count from a point's first sample. The totals of a period are the difference of
+the running totals at its two edges. `Account` finds the running totals at any time, and everything else here builds on
+it: `closing` saves finished hours and days, `slices` cuts a time range into them for readers, `figures` adds mean
+temperatures and peaks, and `corrections` recomputes a time range with other settings.
+
+Any change here must keep these invariants:
+
+1. The totals of a closed period change only through a correction that a person asks for. The store does its part by
+   never dating a new sample in closed time.
+2. Periods add up: hours to days, and days to the total. So at the edge of a closed period, the running totals saved
+   with that period take precedence over a replay (`Account.booked_totals_at`).
+3. A period closes only once samples with a trusted time have passed its end (`closing.trusted_until_ms`).
+4. A period that may have been sent before the store was damaged or restored is closed a second time only if it comes
+   out exactly as before. Otherwise a worse copy would overwrite the one in InfluxDB.
 """
 
 from .account import Account
@@ -18,10 +31,10 @@ from .identities import (
     met,
     set_known_devices,
 )
-from .mark_finder import MarkFinder
 from .slices import PERIOD_COLUMNS, Slice, is_time, months, stored_slices
 from .status import PointStatus, empty_status, event_status, read_status
 from .summaries import Standing, empty_standing, period_values, read_standings
+from .totals_finder import MarkFinder
 from .unconfirmed_times import UNCONFIRMED_NOTE, has_unconfirmed_times, unconfirmed_runs
 
 __all__ = [

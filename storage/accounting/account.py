@@ -1,209 +1,309 @@
-"""A point's totals at any moment."""
+"""A point's running totals at any moment, and how far they can be trusted there.
+
+Blocks are numbered in the order of recording, which is usually the order of time too. But if a clock was ahead and came
+back, their times rise, fall back and rise again. Each run of blocks with rising times is a *pass*, given as a range of
+block ids (`Store.monotonic_runs`). Nearly every point has just one. The running totals go on from pass to pass, so the
+totals at a time are those of the first pass, plus what each later pass has gained before that time.
+
+A *loss* is a journal event that says that raw samples are gone: damage, or a restore from a backup.
+"""
 
 from functools import cached_property
 from zoneinfo import ZoneInfo
 
 from ...config import DAY_MS, HOUR_MS
 from ...models import Totals
-from ..store import Block, Break, Computed, Event, Mark, Period, Position, Stay, Store, replay, stays
-from .mark_finder import MarkFinder
+from ..store import FOREVER_MS, Block, Break, Computed, Event, Mark, Period, Position, Stay, Store, replay, stays
+from .totals_finder import MarkFinder
 
-_LOSSES = {"damaged", "restored"}
+_LOSS_KINDS = {"damaged", "restored"}  # as kinds of events, and as flags of periods
 
 
 class Account:
-    """One point's books, as they stand up to a block."""
+    """A read-only view of one point's totals and closed periods, up to the block `latest`.
+
+    It ignores what the daemon records after that block. It caches what it reads, so make a new one after the store's
+    past has been edited.
+    """
 
     def __init__(self, store: Store, latest: Block) -> None:
-        self.store, self.latest, self.point = store, latest, latest.point
+        self.store = store
+        self.latest = latest
+        self.point = latest.point
         self.passes = [
-            range(one.start, min(one.stop, latest.id + 1)) for one in store.passes(self.point) if one.start <= latest.id
+            range(pass_ids.start, min(pass_ids.stop, latest.id + 1))
+            for pass_ids in store.passes(self.point)
+            if pass_ids.start <= latest.id
         ]
         self.opening = store.opening(self.point) or latest.mark
-        # By pass. A gap of months then costs one replay, and not one for each of its hours.
+        # By pass: the two known totals between which the last lookup fell. A later lookup between them needs no
+        # replay, so a gap of months costs one replay, and not one for each of its hours.
         self._brackets: dict[range, tuple[Mark, Mark] | None] = {}
-        self._ends: dict[range, tuple[Block, Block]] = {}
+        self._end_blocks: dict[range, tuple[Block, Block]] = {}
 
     @cached_property
     def events(self) -> list[Event]:
+        """The point's journal."""
         return self.store.journal.events(self.point)
 
     @cached_property
     def start_ms(self) -> int:
-        """The earliest time in the books."""
-        return min(self.opening.time_ms, *(self.ends(ids)[0].start_ms for ids in self.passes))
+        """The earliest recorded time, in any pass."""
+        return min(self.opening.time_ms, *(self.ends(pass_ids)[0].start_ms for pass_ids in self.passes))
 
     @cached_property
     def end_ms(self) -> int:
-        return max(self.ends(ids)[1].end_ms for ids in self.passes)
+        """The highest time of a sample, in any pass."""
+        return max(self.ends(pass_ids)[1].end_ms for pass_ids in self.passes)
 
     @cached_property
     def zone(self) -> ZoneInfo:
+        """The time zone of the latest block's setup."""
         return self.store.setups[self.latest.setup].zone
 
     @cached_property
     def stays(self) -> list[Stay]:
+        """The intervals that the point has spent under each name of its site, in the order of time."""
         return stays(self.store, self.point)
 
     def recorded_s(self, period: Period) -> float:
-        """A point's first hour and day begin before its first sample. Once it is removed, its last ones end after."""
-        return max(min(period.end_ms, self.end_ms + 1) - max(period.start_ms, self.start_ms), 0) / 1000
+        """Return how much of a period lies between the point's first sample and its last.
+
+        A point's first hour and day begin before its first sample. Once it is removed, its last ones end after.
+        """
+        start_ms = max(period.start_ms, self.start_ms)
+        end_ms = min(period.end_ms, self.end_ms + 1)
+        return max(end_ms - start_ms, 0) / 1000
 
     def stay_at(self, time_ms: int) -> Stay:
-        """In the downtime between two, the earlier."""
-        return next(one for one in reversed(self.stays) if one.start_ms <= time_ms)
+        """Return the site interval that holds this time. In the downtime between two, return the earlier."""
+        return next(interval for interval in reversed(self.stays) if interval.start_ms <= time_ms)
 
     @cached_property
     def latest_pruned(self) -> Block | None:
+        """The last block whose raw samples have been pruned."""
         return self.store.latest_pruned(self.point)
 
-    def ends(self, ids: range) -> tuple[Block, Block]:
-        """The first and the last block of a pass."""
-        if ids not in self._ends:
-            last = self.latest if self.latest.id in ids else self.store.begun_by(self.point, 2**62, ids)
-            self._ends[ids] = next(self.store.blocks(self.point, ids.start), self.latest), last or self.latest
-        return self._ends[ids]
+    def ends(self, pass_ids: range) -> tuple[Block, Block]:
+        """Return the first and the last block of a pass."""
+        if pass_ids not in self._end_blocks:
+            has_latest = self.latest.id in pass_ids
+            last = self.latest if has_latest else self.store.begun_by(self.point, FOREVER_MS, pass_ids)
+            first = next(self.store.blocks(self.point, pass_ids.start), self.latest)
+            self._end_blocks[pass_ids] = first, last or self.latest
+        return self._end_blocks[pass_ids]
 
     def totals_at(self, time_ms: int) -> Totals:
-        """Of all that is dated before this time. It replays an hour at most.
+        """Return the running totals of all that is dated before this time.
 
-        Where raw data is pruned, it interpolates within the hour.
+        This replays an hour at most. Where raw samples are pruned, it interpolates within the hour.
         """
-        totals = self._in_pass(self.passes[0], time_ms)
-        for ids in self.passes[1:]:
-            totals += self._in_pass(ids, time_ms) - self._in_pass(ids, 0)
+        totals = self._totals_in_pass(self.passes[0], time_ms)
+        for pass_ids in self.passes[1:]:
+            # At time 0, a pass has the totals that it began with, so the difference is what it has gained.
+            totals += self._totals_in_pass(pass_ids, time_ms) - self._totals_in_pass(pass_ids, 0)
         return totals
 
     def booked_at(self, time_ms: int) -> Totals:
-        """As `totals_at`, but a closed period has the last word on its edges. So periods always add up."""
-        if one := self._closed_at(time_ms):
-            return one.at_end if one.end_ms == time_ms else one.at_end - one.totals
-        # A pruned block may span a day. In a later pass, its totals cannot be matched with those of its hours.
-        if len(self.passes) > 1 and (block := self.store.next_in_time(self.point, time_ms)) and block.pruned:
-            for hour in self.store.periods.between(self.point, time_ms, time_ms, "hour"):
-                if block.start_ms <= hour.start_ms < time_ms and self._is_last_word(hour):
-                    start = Mark(hour.start_ms, hour.at_end - hour.totals)
-                    return start.toward(Mark(hour.end_ms, hour.at_end), time_ms).totals
+        """Return the running totals like `totals_at`, but as a closed period has them if one begins or ends there.
+
+        Use this for the edges of periods, so that periods always add up.
+        """
+        if period := self._period_with_edge_at(time_ms):
+            return period.at_end if period.end_ms == time_ms else period.at_end - period.totals
+        if len(self.passes) > 1 and (totals := self._interpolate_in_pruned_hour(time_ms)):
+            return totals
         return self.totals_at(time_ms)
 
+    def _interpolate_in_pruned_hour(self, time_ms: int) -> Totals | None:
+        """Interpolate within the closed hour that holds this time, if there is one and its samples are pruned.
+
+        A pruned block may span a day. In a later pass its totals cannot be matched with those of its hours, so
+        `totals_at` would interpolate over the whole block.
+        """
+        block = self.store.next_in_time(self.point, time_ms)
+        if not (block and block.pruned):
+            return None
+        for hour in self.store.periods.between(self.point, time_ms, time_ms, "hour"):
+            if block.start_ms <= hour.start_ms < time_ms and self._is_up_to_date(hour):
+                start = Mark(hour.start_ms, hour.at_end - hour.totals)
+                return start.toward(Mark(hour.end_ms, hour.at_end), time_ms).totals
+        return None
+
     def is_blind_at(self, time_ms: int) -> bool:
-        """Whether damage or a restore has taken what was known of the totals at this time."""
-        is_inside = any(one.is_blind and one.start_ms < time_ms <= one.end_ms for one in self.events)
-        return is_inside and not self._closed_at(time_ms)
+        """Return whether damage or a restore has taken all that was known of the totals at this time."""
+        is_in_hole = any(event.is_blind and event.start_ms < time_ms <= event.end_ms for event in self.events)
+        return is_in_hole and not self._period_with_edge_at(time_ms)
 
     def may_have_closed(self, end_ms: int) -> bool:
-        """Whether a period that ends then may have closed, and gone to InfluxDB, before the store was hurt."""
-        return any(max(one.made_ms, one.end_ms) >= end_ms for one in self._losses)
+        """Return whether a period that ends at this time may have closed, and gone to InfluxDB, before a loss."""
+        return any(max(loss.made_ms, loss.end_ms) >= end_ms for loss in self._losses)
 
     @cached_property
     def _losses(self) -> list[Event]:
-        return [one for one in self.events if one.kind in _LOSSES]
+        return [event for event in self.events if event.kind in _LOSS_KINDS]
 
     def is_exact_at(self, time_ms: int) -> bool:
-        """Whether the totals at this time are still to be had as they first were, and not only by interpolation."""
-        is_near_loss = any(one.start_ms <= time_ms <= one.end_ms for one in self._losses)
-        closed = self._closed_at(time_ms)  # if that was after the loss, it knew no better
-        if time_ms <= self.start_ms or (closed and not (is_near_loss and set(closed.flags) & _LOSSES)):
+        """Return whether the totals at this time can still be had as they first were, not only by interpolation."""
+        is_in_loss = any(loss.start_ms <= time_ms <= loss.end_ms for loss in self._losses)
+        period = self._period_with_edge_at(time_ms)
+        if time_ms <= self.start_ms:
             return True
+        if period:
+            # A period with a loss among its flags closed after that loss, and had only interpolated totals itself.
+            closed_after_loss = is_in_loss and bool(set(period.flags) & _LOSS_KINDS)
+            if not closed_after_loss:
+                return True
         pruned = self.store.latest_pruned(self.point)
-        if is_near_loss or (pruned and time_ms <= pruned.reached_ms + HOUR_MS):
+        is_pruned = pruned is not None and time_ms <= pruned.reached_ms + HOUR_MS
+        if is_in_loss or is_pruned:
             return False
-        self.totals_at(time_ms)  # the journal may have lost its word of a hole, but the count of samples shows it
-        return not any(
+        return not self._is_among_lost_samples(time_ms)
+
+    def _is_among_lost_samples(self, time_ms: int) -> bool:
+        """Return whether the count of samples jumps across this time. That shows a hole even if its event is lost."""
+        self.totals_at(time_ms)  # for its side effect on `_brackets`
+        return any(
             before.time_ms < time_ms <= after.time_ms and after.totals.samples > before.totals.samples + 1
             for before, after in filter(None, self._brackets.values())
         )
 
-    def _closed_at(self, time_ms: int) -> Period | None:
-        neighbours = self.store.periods.between(self.point, time_ms - 1, time_ms)
-        return next(
-            (one for one in neighbours if time_ms in (one.start_ms, one.end_ms) and self._is_last_word(one)), None
-        )
+    def _period_with_edge_at(self, time_ms: int) -> Period | None:
+        """Return a closed period that begins or ends at this time, and whose running totals are up to date."""
+        for period in self.store.periods.between(self.point, time_ms - 1, time_ms):
+            if time_ms in (period.start_ms, period.end_ms) and self._is_up_to_date(period):
+                return period
+        return None
 
-    def _is_last_word(self, period: Period) -> bool:
-        """Its totals of all time are out of date if samples were dated before it after it had closed."""
-        for ids in reversed(self.passes[1:]):
-            if block := self.store.begun_by(self.point, period.end_ms - 1, ids):
+    def _is_up_to_date(self, period: Period) -> bool:
+        """Return whether the running totals that were saved with a period still hold.
+
+        They do not if a later pass has dated samples before the period after it had closed. A pass that reaches into
+        the period has closed it itself, and so its samples are counted.
+        """
+        for pass_ids in reversed(self.passes[1:]):
+            if block := self.store.begun_by(self.point, period.end_ms - 1, pass_ids):
                 return block.end_ms >= period.start_ms
         return True
 
     def site_until(self, end_ms: int) -> str:
-        """The site's name before this time. A period that closed then still knows it where the blocks are gone."""
-        closed = self.store.periods.between(self.point, end_ms - 1, end_ms - 1)
-        names = (one.site for one in closed if one.end_ms == end_ms and one.site)
-        return next(names, None) or self.store.setups[self.store.setup_until(self.point, end_ms)].site
+        """Return the site's name just before this time.
 
-    def is_site_sure(self, start_ms: int, end_ms: int, is_cut: bool) -> bool:
-        """False if the site may have been renamed in or near a hole in this period. `is_cut` is a sign of that."""
-        if any(one.touches(start_ms, end_ms) for one in self._losses):
-            # Blocks that have lost their setup bear today's name, so all else that knows a name must agree.
-            around = list(self.store.periods.between(self.point, end_ms - 2 * DAY_MS, end_ms))
-            is_named = any(one.site and one.start_ms <= start_ms and one.end_ms == end_ms for one in around)
-            names = {one.site for one in around if one.site} | set(self.store.setups.sites_of(self.point).values())
-            begun_ms = max(start_ms, self.start_ms)
-            is_start_blind = any(one.is_blind and one.start_ms <= begun_ms < one.end_ms for one in self._losses)
-            is_start_blind = is_start_blind and not any(one.start_ms <= begun_ms <= one.end_ms for one in around)
-            if not is_named and (is_cut or is_start_blind or names - {self.site_until(end_ms)}):
-                return False
-        before, after = self.store.begun_by(self.point, end_ms - 1), self.store.next_in_time(self.point, end_ms)
-        if after is None or (before and before.count >= self.booked_at(end_ms).count):
+        A period that ends then is asked first, since it still knows the name where the blocks are gone.
+        """
+        for period in self.store.periods.between(self.point, end_ms - 1, end_ms - 1):
+            if period.end_ms == end_ms and period.site:
+                return period.site
+        return self.store.setups[self.store.setup_until(self.point, end_ms)].site
+
+    def is_site_sure(self, start_ms: int, end_ms: int, is_cut_short: bool) -> bool:
+        """Return False if the site may have been renamed in or near a hole in this period.
+
+        `is_cut_short` says that a closed period begins within this one, at an edge that the blocks do not show. That is
+        a sign of a rename.
+        """
+        has_loss = any(loss.touches(start_ms, end_ms) for loss in self._losses)
+        if has_loss and self._may_loss_hide_rename(start_ms, end_ms, is_cut_short):
+            return False
+        before = self.store.begun_by(self.point, end_ms - 1)
+        after = self.store.next_in_time(self.point, end_ms)
+        if after is None:
             return True
+        has_last_samples = before is not None and before.count >= self.booked_at(end_ms).count
+        if has_last_samples:
+            return True
+        # The period's last blocks are gone, so the name must be the same on both sides of them.
         return self.site_until(end_ms) == self.store.setups[after.setup].site
 
-    def flags(self, start_ms: int, end_ms: int) -> tuple[str, ...]:
-        """What a reader of this period's figures should know."""
-        kinds = [one.kind for one in self.events if one.kind != "renamed" and one.touches(start_ms, end_ms)]
-        doubts = ["clock_doubtful"] if self.store.has_doubtful_times(self.point, start_ms, end_ms) else []
-        return tuple(sorted({*kinds, *doubts}))
+    def _may_loss_hide_rename(self, start_ms: int, end_ms: int, is_cut_short: bool) -> bool:
+        """Return whether the site's name is in doubt for a period that a loss overlaps.
 
-    def _in_pass(self, ids: range, time_ms: int) -> Totals:
-        last = self.ends(ids)[1]
+        Blocks that have lost their setup bear today's name, so all else that knows a name must agree with them.
+        """
+        nearby = list(self.store.periods.between(self.point, end_ms - 2 * DAY_MS, end_ms))
+        nearby_names = {period.site for period in nearby if period.site}
+        names = nearby_names | set(self.store.setups.sites_of(self.point).values())
+        is_named_by_period = any(
+            period.site and period.start_ms <= start_ms and period.end_ms == end_ms for period in nearby
+        )
+        if is_named_by_period:
+            return False
+        first_ms = max(start_ms, self.start_ms)
+        starts_in_hole = any(loss.is_blind and loss.start_ms <= first_ms < loss.end_ms for loss in self._losses)
+        starts_in_closed_period = any(period.start_ms <= first_ms <= period.end_ms for period in nearby)
+        if is_cut_short or (starts_in_hole and not starts_in_closed_period):
+            return True
+        other_names = names - {self.site_until(end_ms)}
+        return bool(other_names)
+
+    def flags(self, start_ms: int, end_ms: int) -> tuple[str, ...]:
+        """Return the flags of a period between these times: the kinds of its journal events, and `clock_doubtful`."""
+        names = {event.kind for event in self.events if event.kind != "renamed" and event.touches(start_ms, end_ms)}
+        clock_flags = ["clock_doubtful"] if self.store.has_doubtful_times(self.point, start_ms, end_ms) else []
+        return tuple(sorted({*names, *clock_flags}))
+
+    def _totals_in_pass(self, pass_ids: range, time_ms: int) -> Totals:
+        """Return the running totals that one pass had reached at this time. Outside it, those at its nearer end."""
+        last = self.ends(pass_ids)[1]
         if time_ms > last.end_ms:
             return last.totals
-        if (bracket := self._brackets.get(ids)) and bracket[0].time_ms < time_ms < bracket[1].time_ms:
-            return bracket[0].toward(bracket[1], time_ms).totals
-        after, start = self._start_before(ids, time_ms)
+        if bracket := self._brackets.get(pass_ids):
+            earlier, later = bracket
+            if earlier.time_ms < time_ms < later.time_ms:
+                return earlier.toward(later, time_ms).totals
+        position, start = self._replay_start(pass_ids, time_ms)
         if time_ms <= start.time_ms:
             return start.totals
         finder = MarkFinder([time_ms], start)
-        for step in replay(self.store, self.point, after, last, slow_from_ms=time_ms):
-            if isinstance(step, Computed):
-                finder.feed(*step)
-            elif isinstance(step, Break):
-                finder.reach(*step.marks)
-            elif step.pruned:
-                finder.reach(*self._known_marks(step, finder.latest or start))
+        for item in replay(self.store, self.point, position, last, slow_from_ms=time_ms):
+            if isinstance(item, Computed):
+                finder.feed(*item)
+            elif isinstance(item, Break):
+                finder.reach(*item.marks)
+            elif item.pruned:
+                finder.reach(*self._known_totals_of_pruned(item, finder.latest or start))
             if finder.is_done:
                 break
-        (mark,) = finder.finish(last.totals)
-        self._brackets[ids] = finder.bracket
-        return mark.totals
+        (at_time,) = finder.finish(last.totals)
+        self._brackets[pass_ids] = finder.bracket
+        return at_time.totals
 
-    def _start_before(self, ids: range, time_ms: int) -> tuple[Position, Mark]:
-        """The end of the pass's last block whose totals are settled before this time; or else the pass's start."""
-        store, (first, last) = self.store, self.ends(ids)
-        done = store.begun_by(self.point, time_ms - 1, ids)
-        done = last if done and done.id == last.id else done
-        while done and done.id in ids and done.settled_ms >= time_ms:
-            done = store.before(done)
-        if done and done.id in ids:
-            return done.end, done.mark
-        if before := store.before(first):
-            return before.end, Mark(first.start_ms, before.totals)
+    def _replay_start(self, pass_ids: range, time_ms: int) -> tuple[Position, Mark]:
+        """Return where a replay up to this time starts, and the totals there.
+
+        That is the end of the pass's last block whose totals are settled before this time, or else the pass's start.
+        """
+        store = self.store
+        first, last = self.ends(pass_ids)
+        block = store.begun_by(self.point, time_ms - 1, pass_ids)
+        if block and block.id == last.id:
+            block = last  # as this account knows it; the daemon may have added to it since
+        while block and block.id in pass_ids and block.settled_ms >= time_ms:
+            block = store.before(block)
+        if block and block.id in pass_ids:
+            return block.end, block.mark
+        if end_of_previous_pass := store.before(first):
+            return end_of_previous_pass.end, Mark(first.start_ms, end_of_previous_pass.totals)
         return Position(), self.opening
 
-    def _known_marks(self, block: Block, before: Mark) -> list[Mark]:
-        """What is left of a pruned block: the closed hours around it, its breaks, and its end."""
-        marks = [mark for one in block.breaks for mark in one.marks]
+    def _known_totals_of_pruned(self, block: Block, before: Mark) -> list[Mark]:
+        """Return the totals that are still known within a pruned block, in the order of time.
+
+        They come from its discontinuities, from the edges of the closed hours around it, and from its end. `before` is
+        the last known total before the block.
+        """
+        candidates = [timed for discontinuity in block.breaks for timed in discontinuity.marks]
         for hour in self.store.periods.between(self.point, before.time_ms, block.settled_ms, "hour"):
-            if not any(self.store.begun_by(self.point, hour.end_ms - 1, ids) for ids in self.passes[1:]):
-                marks += [Mark(hour.start_ms, hour.at_end - hour.totals), Mark(hour.end_ms, hour.at_end)]
-        if block.restart and not block.breaks:
-            marks.append(
-                Mark(block.start_ms, before.totals + Totals(missing_s=(block.start_ms - before.time_ms) / 1000))
+            # Once a later pass has samples before an hour's end, its running totals need not be those of this pass.
+            is_reached_by_later_pass = any(
+                self.store.begun_by(self.point, hour.end_ms - 1, pass_ids) for pass_ids in self.passes[1:]
             )
-        inside = (mark for mark in marks if before.time_ms < mark.time_ms <= block.settled_ms)
-        return [
-            *sorted(inside, key=lambda mark: mark.time_ms),
-            Mark(max(block.settled_ms, before.time_ms), block.totals),
-        ]
+            if not is_reached_by_later_pass:
+                candidates += [Mark(hour.start_ms, hour.at_end - hour.totals), Mark(hour.end_ms, hour.at_end)]
+        if block.restart and not block.breaks:
+            # The downtime before the block gets missing time, and none of the block's energy.
+            downtime = Totals(missing_s=(block.start_ms - before.time_ms) / 1000)
+            candidates.append(Mark(block.start_ms, before.totals + downtime))
+        inside = (timed for timed in candidates if before.time_ms < timed.time_ms <= block.settled_ms)
+        block_end = Mark(max(block.settled_ms, before.time_ms), block.totals)
+        return [*sorted(inside, key=lambda timed: timed.time_ms), block_end]

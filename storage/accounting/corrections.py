@@ -1,7 +1,10 @@
-"""Recomputing a stretch of time with other settings, at a person's request.
+"""Corrections: recomputing a time range with other settings, at a person's request.
 
-The raw samples and their recorded settings stay. The blocks name the new settings and get a break at either end, later
-totals move by the difference, and the old figures go into the journal.
+The raw samples and their recorded settings stay. The blocks in the range name the new settings and get a discontinuity
+at either end, all later running totals move by the difference, and the old figures go into the journal.
+
+`plan_correction` does the slow work without a lock, so that the daemon can go on. `apply_correction` then writes the
+result in one transaction, unless the store's past has been edited in between.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,112 +21,156 @@ from .recomputation import NEW_SETUP, Rework, rework
 
 @dataclass(frozen=True)
 class Correction:
-    """Worked out, but not applied."""
+    """A correction that has been worked out, but not applied."""
 
-    setup: Setup
+    setup: Setup  # the new settings
     start_ms: int
     end_ms: int
-    before: Totals
+    before: Totals  # of the corrected range
     after: Totals
-    edit_stamp: str
-    reworks: list[Rework]
+    edit_stamp: str  # of the store when the plan was made
+    reworks: list[Rework]  # in the order of recording
 
     def change_at(self, time_ms: int) -> Totals:
-        """By how much the totals of all time change, at the edge of a period."""
+        """Return by how much the running totals change at this time. Within the range, it must be a period's edge."""
         if time_ms <= self.start_ms:
             return Totals()
-        return sum((one.changes[time_ms] if time_ms < self.end_ms else one.change for one in self.reworks), Totals())
+        if time_ms < self.end_ms:
+            return sum((recomputed.changes[time_ms] for recomputed in self.reworks), Totals())
+        return sum((recomputed.change for recomputed in self.reworks), Totals())
 
     def warnings(self, store: Store) -> list[str]:
-        point, (before, after), found = self.setup.name, (self.before, self.after), []
-        if after.is_close(before):
-            found.append("these settings give the figures that are there already; mend the site file first")
-        if after.invalid_samples > before.invalid_samples:
-            found.append(
-                f"{after.invalid_samples - before.invalid_samples} more samples are invalid under these settings"
-            )
-        if any(
-            one.kind == "damaged" and one.touches(self.start_ms, self.end_ms) for one in store.journal.events(point)
-        ):
-            found.append("raw samples of this time were lost to damage, and their energy stays as it was")
+        """Return what a person should know before applying this correction."""
+        point = self.setup.name
+        messages = []
+        if self.after.is_close(self.before):
+            messages.append("these settings give the figures that are there already; mend the site file first")
+        newly_invalid = self.after.invalid_samples - self.before.invalid_samples
+        if newly_invalid > 0:
+            messages.append(f"{newly_invalid} more samples are invalid under these settings")
+        events = store.journal.events(point)
+        if any(event.kind == "damaged" and event.touches(self.start_ms, self.end_ms) for event in events):
+            messages.append("raw samples of this time were lost to damage, and their energy stays as it was")
         latest = store.latest(point)
         if latest and is_running(store.path.parent) and differences(store.setups[latest.setup], self.setup):
-            found.append("the daemon still meters with other settings; reload it, and then correct up to that time")
-        return found
+            messages.append("the daemon still meters with other settings; reload it, and then correct up to that time")
+        return messages
 
     def periods(self, store: Store) -> Iterator[tuple[Period, Period]]:
-        """Each closed hour and day from its start on, before and after."""
-        for one in list(store.periods.of(self.setup.name, self.start_ms)):
-            at_start, at_end = self.change_at(one.start_ms), self.change_at(one.end_ms)
-            new = one._replace(at_end=one.at_end + at_end)
-            if one.start_ms < self.end_ms:
-                flags, totals = tuple(sorted({*one.flags, "corrected"})), one.totals + at_end - at_start
-                new = new._replace(totals=totals, flags=flags, uncorrected=one.uncorrected or one.totals, figures=None)
-                if one.sending is Sending.SENT:
+        """Yield each closed hour and day from the correction's start on, as it is and as it will be.
+
+        Periods after the corrected range keep their own totals, and only their running totals move.
+        """
+        for old in list(store.periods.of(self.setup.name, self.start_ms)):
+            start_change = self.change_at(old.start_ms)
+            end_change = self.change_at(old.end_ms)
+            new = old._replace(at_end=old.at_end + end_change)
+            if old.start_ms < self.end_ms:
+                new = new._replace(
+                    totals=old.totals + end_change - start_change,
+                    flags=tuple(sorted({*old.flags, "corrected"})),
+                    uncorrected=old.uncorrected or old.totals,
+                    figures=None,  # `backfill_figures` derives them again
+                )
+                if old.sending is Sending.SENT:
                     new = new._replace(sending=Sending.WAITING)
-            yield one, new
+            yield old, new
 
 
 def plan_correction(
-    store: Store, setup: Setup, start_ms: int, end_ms: int, show: Callable[[float], None]
+    store: Store, setup: Setup, start_ms: int, end_ms: int, show_progress: Callable[[float], None]
 ) -> Correction:
-    """It changes nothing, and holds no lock. Raises InputError."""
+    """Work out what a point's totals between these times are under this setup.
+
+    This changes nothing, and holds no lock. Raises InputError if the range has no samples, or pruned ones.
+    """
     with store.transaction(write=False):
-        edit_stamp, latest = store.edit_stamp, store.latest_firm(setup.name)
+        edit_stamp = store.edit_stamp
+        latest = store.latest_firm(setup.name)
     if latest is None:
         raise InputError(f"{store.path.parent}: has no samples of {setup.name} yet, so there is nothing to correct")
     account = Account(store, latest)
-    start_ms, end_ms = max(start_ms, account.start_ms), min(end_ms, account.end_ms + 1)
-    if (pruned := store.latest_pruned(setup.name)) and pruned.reached_ms >= start_ms:
+    start_ms = max(start_ms, account.start_ms)
+    end_ms = min(end_ms, account.end_ms + 1)
+    pruned = store.latest_pruned(setup.name)
+    if pruned and pruned.reached_ms >= start_ms:
         raise InputError(
             f"the raw samples of {setup.name} up to {iso(pruned.reached_ms)} are pruned, and cannot be computed again; "
             "give a later --from"
         )
-    hours_ms = takewhile(lambda edge_ms: edge_ms < end_ms, boundaries(start_ms, "hour", setup.zone))
-    closed_ms = (
-        at_ms for one in store.periods.between(setup.name, start_ms, end_ms) for at_ms in (one.start_ms, one.end_ms)
-    )
-    edges_ms = sorted({start_ms, end_ms, *hours_ms, *(at_ms for at_ms in closed_ms if start_ms < at_ms < end_ms)})
-    passes = account.passes if start_ms < end_ms else []
-    reworks = [one for ids in passes if (one := rework(account, ids, setup, edges_ms, show))]
-    if not reworks:
+    edges_ms = _period_edges_ms(store, setup, start_ms, end_ms)
+    results: list[Rework] = []
+    if start_ms < end_ms:
+        for pass_ids in account.passes:
+            if recomputed := rework(account, pass_ids, setup, edges_ms, show_progress):
+                results.append(recomputed)
+    if not results:
         raise InputError(
             f"{setup.name} has no samples in that time; check --from and --to. It has them from "
             f"{iso(account.start_ms)} to {iso(account.end_ms)}"
         )
     before = account.totals_at(end_ms) - account.totals_at(start_ms)
-    after = sum((one.change for one in reworks), before)
-    return Correction(setup, start_ms, end_ms, before, after, edit_stamp, reworks)
+    after = sum((recomputed.change for recomputed in results), before)
+    return Correction(setup, start_ms, end_ms, before, after, edit_stamp, results)
+
+
+def _period_edges_ms(store: Store, setup: Setup, start_ms: int, end_ms: int) -> list[int]:
+    """Return the range's two ends, and every time between them at which a period may begin or end.
+
+    That includes every full hour, since the daemon may close more hours before the correction is applied.
+    """
+    edges_ms = {start_ms, end_ms}
+    edges_ms.update(takewhile(lambda edge_ms: edge_ms < end_ms, boundaries(start_ms, "hour", setup.zone)))
+    for period in store.periods.between(setup.name, start_ms, end_ms):
+        edges_ms.update(edge_ms for edge_ms in (period.start_ms, period.end_ms) if start_ms < edge_ms < end_ms)
+    return sorted(edges_ms)
 
 
 def apply_correction(store: Store, correction: Correction, reason: str, now_ms: int) -> None:
-    """In one transaction. The daemon may be running."""
+    """Write a planned correction to the blocks, the periods and the journal, in one transaction.
+
+    The daemon may be running. Raises Failure if the plan is out of date.
+    """
     point = correction.setup.name
     with store.transaction():
         pruned = store.latest_pruned(point)
-        if store.edit_stamp != correction.edit_stamp or (pruned and pruned.reached_ms >= correction.start_ms):
+        is_pruned_since = pruned is not None and pruned.reached_ms >= correction.start_ms
+        if store.edit_stamp != correction.edit_stamp or is_pruned_since:
             raise Failure("the store has changed meanwhile, so nothing was corrected; run the command again")
         setup_id = store.setups.id_of(correction.setup)
-        for own in reversed(correction.reworks):  # each moves the totals of those after it
-            _store_rework(store, own, setup_id)
-        figures = []
+        # Last pass first: each moves the totals of all later blocks, and saving a later pass would undo that.
+        for recomputed in reversed(correction.reworks):
+            _save_recomputed_pass(store, recomputed, setup_id)
+        changed_periods = []
         for old, new in correction.periods(store):
             store.periods.save(new)
             if old.start_ms < correction.end_ms:
-                figures.append(OldFigure(old.span, old.start_ms, old.totals.as_dict(), new.totals.as_dict()))
-        times_ms, totals = (
-            (correction.start_ms, correction.end_ms, now_ms),
-            (correction.before.as_dict(), correction.after.as_dict()),
+                changed_periods.append(OldFigure(old.span, old.start_ms, old.totals.as_dict(), new.totals.as_dict()))
+        event = Event(
+            "corrected",
+            point,
+            correction.start_ms,
+            correction.end_ms,
+            made_ms=now_ms,
+            text=reason,
+            before=correction.before.as_dict(),
+            after=correction.after.as_dict(),
+            periods=tuple(changed_periods),
         )
-        store.journal.add(Event("corrected", point, *times_ms, reason, False, *totals, tuple(figures)))
+        store.journal.add(event)
 
 
-def _store_rework(store: Store, own: Rework, setup_id: int) -> None:
-    for old, new in zip(own.blocks, own.reworked, strict=True):
-        now = next(store.blocks(old.point, old.id))
-        if now.end != old.end:  # the daemon has gone on with it
-            new = replace(now.plus(own.change), breaks=new.breaks, corrections=new.corrections)
-        corrections = {at_ms: setup_id if one == NEW_SETUP else one for at_ms, one in new.corrections.items()}
+def _save_recomputed_pass(store: Store, recomputed: Rework, setup_id: int) -> None:
+    """Save the corrected blocks of one pass, and move the running totals of all later blocks by its change."""
+    for old, new in zip(recomputed.blocks, recomputed.reworked, strict=True):
+        current = next(store.blocks(old.point, old.id))
+        if current.end != old.end:  # the daemon has added samples to it since the plan was made
+            new = replace(current.plus(recomputed.change), breaks=new.breaks, corrections=new.corrections)
+        corrections = {
+            offset_ms: setup_id if planned_id == NEW_SETUP else planned_id
+            for offset_ms, planned_id in new.corrections.items()
+        }
         new = replace(new, corrections=corrections)
         store.save(replace(new, state=state_after(store, new)))
-    store.shift_totals(own.blocks[-1].point, own.blocks[-1].id + 1, own.change)
+    last = recomputed.blocks[-1]
+    store.shift_totals(last.point, last.id + 1, recomputed.change)

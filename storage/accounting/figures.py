@@ -1,4 +1,8 @@
-"""The figures of any time: as they were kept with closed hours and days, and from raw samples for the rest."""
+"""The figures (mean temperatures and peaks) of any time range.
+
+Unlike totals, figures cannot be subtracted, only merged. So a range is put together from the figures that were saved
+with its closed days, then from those of closed hours, and from a replay of the raw samples for what is left.
+"""
 
 from collections.abc import Iterator
 from datetime import tzinfo
@@ -10,12 +14,14 @@ from ...models import Installation, Results
 from ...models.operation.figures import Contract, Figures
 from ...models.operation.hourly import HourlyFigures
 from ...models.spec import Floats
-from ..store import Block, Break, Computed, Period, Position, Store, replay
+from ..store import FOREVER_MS, Block, Break, Computed, Period, Position, Store, replay
 from .account import Account
-from .mark_finder import Timed
+from .totals_finder import Timed
 
 
 class Sampled(Timed, Protocol):
+    """A batch of samples with all that the figures need beside its results."""
+
     @property
     def t_outdoor_c(self) -> Floats | None: ...
     @property
@@ -25,106 +31,143 @@ class Sampled(Timed, Protocol):
 
 
 class Gatherer(HourlyFigures):
-    """For batches as the store and other recordings give them."""
+    """A collector of hourly figures that takes batches as the store and other recordings give them."""
 
     def __init__(self, start_ms: int, end_ms: int, zone: tzinfo) -> None:
         super().__init__(start_ms, end_ms, partial(utc_offset_ms, zone=zone))
 
-    def see(self, batch: Sampled, results: Results, is_after_marks: bool = False) -> Iterator[tuple[int, Figures]]:
-        if is_after_marks or batch.marks(results.before):
+    def see(self, batch: Sampled, results: Results, follows_jump: bool = False) -> Iterator[tuple[int, Figures]]:
+        """Add a batch, and yield the start and the figures of each hour that it completes.
+
+        `follows_jump` says that a discontinuity with known totals came before the batch, as an item of its own. Samples
+        may be lost there, so nothing is interpolated from a sample that lies more than the gap limit back.
+        """
+        if follows_jump or batch.marks(results.before):
             self.forget_unless_after(int(batch.time_ms[0] - 1000 * batch.installation.max_gap_s))
         return self.feed(batch.time_ms, results, batch.t_outdoor_c, batch.signal_quality)
 
 
 def figure_values(figures: Figures, contract: Contract | None) -> dict[str, Any]:
-    """As JSON has them."""
+    """Return the figures under their public names, with ISO times, as JSON has them."""
     values = figures.values(contract)
-    return values | {name: iso(at_ms) for name, at_ms in values.items() if name.endswith("_time") and at_ms is not None}
+    times = {name: iso(value) for name, value in values.items() if name.endswith("_time") and value is not None}
+    return values | times
 
 
 def figures_between(account: Account, start_ms: int, end_ms: int, spans: tuple[Span, ...] = ("day", "hour")) -> Figures:
-    """Of as much of that time as is still known. `Figures.of_volume` tells whether that is enough."""
-    start_ms, end_ms = max(start_ms, account.start_ms - 2 * DAY_MS), min(end_ms, account.end_ms + 2 * DAY_MS)
-    return Figures.joined(_parts(account, start_ms, end_ms, spans))
+    """Return the figures of as much of this time as is still known. `Figures.if_covering` tells whether that is enough.
+
+    `spans` are the kinds of closed period whose saved figures may be used, longest first.
+    """
+    # The margin keeps the first and the last day inside, which reach beyond the samples.
+    start_ms = max(start_ms, account.start_ms - 2 * DAY_MS)
+    end_ms = min(end_ms, account.end_ms + 2 * DAY_MS)
+    return Figures.joined(_covering_figures(account, start_ms, end_ms, spans))
 
 
 def figures_of(account: Account, period: Period) -> Figures:
-    return period.figures or figures_between(
-        account, period.start_ms, period.end_ms, ("hour",) if period.span == "day" else ()
-    )
+    """Return a period's saved figures, or else derive them: a day's from its hours, and an hour's from its samples."""
+    if period.figures:
+        return period.figures
+    shorter_spans: tuple[Span, ...] = ("hour",) if period.span == "day" else ()
+    return figures_between(account, period.start_ms, period.end_ms, shorter_spans)
 
 
-def _parts(account: Account, start_ms: int, end_ms: int, spans: tuple[Span, ...]) -> Iterator[Figures]:
+def _covering_figures(account: Account, start_ms: int, end_ms: int, spans: tuple[Span, ...]) -> Iterator[Figures]:
+    """Yield figures that cover this time once: those of whole periods of the first span, and shorter ones between."""
     if start_ms >= end_ms:
         return
     if not spans:
-        for ids in account.passes:
-            yield from (figures for _, figures in _replayed(account, ids, start_ms, end_ms))
+        for pass_ids in account.passes:
+            yield from (figures for _, figures in _replay_figures(account, pass_ids, start_ms, end_ms))
         return
-    for one in account.store.periods.between(account.point, start_ms, end_ms - 1, spans[0]):
-        if one.figures and start_ms <= one.start_ms and one.end_ms <= end_ms:
-            yield from _parts(account, start_ms, one.start_ms, spans[1:])
-            yield one.figures
-            start_ms = one.end_ms
-    yield from _parts(account, start_ms, end_ms, spans[1:])
+    shorter_spans = spans[1:]
+    for period in account.store.periods.between(account.point, start_ms, end_ms - 1, spans[0]):
+        is_inside = start_ms <= period.start_ms and period.end_ms <= end_ms
+        if period.figures and is_inside:
+            yield from _covering_figures(account, start_ms, period.start_ms, shorter_spans)
+            yield period.figures
+            start_ms = period.end_ms
+    yield from _covering_figures(account, start_ms, end_ms, shorter_spans)
 
 
-def _replayed(account: Account, ids: range, start_ms: int, end_ms: int) -> Iterator[tuple[int, Figures]]:
-    store, (first, last), pruned = account.store, account.ends(ids), account.latest_pruned
-    if first.start_ms >= end_ms or last.end_ms <= start_ms or (pruned and pruned.id in ids and pruned.end_ms >= end_ms):
+def _replay_figures(account: Account, pass_ids: range, start_ms: int, end_ms: int) -> Iterator[tuple[int, Figures]]:
+    """Yield the start and the figures of each hour in this time, from the raw samples of one pass."""
+    store = account.store
+    first, last = account.ends(pass_ids)
+    pruned = account.latest_pruned
+    is_outside_pass = first.start_ms >= end_ms or last.end_ms <= start_ms
+    is_all_pruned = pruned is not None and pruned.id in pass_ids and pruned.end_ms >= end_ms
+    if is_outside_pass or is_all_pruned:
         return
-    first = store.begun_by(account.point, start_ms, ids) or first
-    first = pruned if pruned and pruned.id > first.id else first
-    done = first if first.pruned or first.end_ms <= start_ms else store.before(first)
-    gatherer, is_after_marks = Gatherer(start_ms, end_ms, account.zone), False
-    if done and done.id in ids:
-        gatherer.resume(done.settled_ms, done.last["sample"])
-    for step in replay(store, account.point, done.end if done else Position(), last, slow_from_ms=end_ms):
-        if isinstance(step, Break):
-            is_after_marks = is_after_marks or bool(step.marks)
-        elif isinstance(step, Computed):
-            yield from gatherer.see(*step, is_after_marks)
-            is_after_marks = False
-            if (step.stretch.time_ms[step.results.settled] >= end_ms).any():
+
+    first = store.begun_by(account.point, start_ms, pass_ids) or first
+    if pruned and pruned.id > first.id:
+        first = pruned
+    can_skip_first = first.pruned or first.end_ms <= start_ms
+    previous = first if can_skip_first else store.before(first)  # the replay starts at its end
+    collector = Gatherer(start_ms, end_ms, account.zone)
+    if previous and previous.id in pass_ids:
+        collector.resume(previous.settled_ms, previous.last["sample"])
+
+    follows_jump = False
+    for item in replay(store, account.point, previous.end if previous else Position(), last, slow_from_ms=end_ms):
+        if isinstance(item, Break):
+            follows_jump = follows_jump or bool(item.marks)
+        elif isinstance(item, Computed):
+            yield from collector.see(item.stretch, item.results, follows_jump)
+            follows_jump = False
+            settled_times_ms = item.stretch.time_ms[item.results.settled]
+            if (settled_times_ms >= end_ms).any():
                 break
-    yield from gatherer.finish()
+    yield from collector.finish()
 
 
-def keep_figures(store: Store, point: str, after_ms: int, until_ms: int = 2**62) -> Iterator[int]:
-    """Store them with the closed periods that have none, as after an upgrade or a correction.
+def keep_figures(store: Store, point: str, after_ms: int, until_ms: int = FOREVER_MS) -> Iterator[int]:
+    """Derive and save the figures of the closed periods that have none, as after an upgrade or a correction.
 
-    It gives the end of each period when that is done. No total changes, and nothing is sent again.
+    This yields the end of each period when that is done, so that the caller can stop at any point. It ends early if the
+    store's past is edited meanwhile. No total changes, and nothing is sent again.
     """
-    account, edit_stamp = None, store.edit_stamp
-    while (found := store.periods.without_figures(point, after_ms, 2)) and found[0].end_ms <= until_ms:
-        account, after_ms = account or Account(store, _latest(store, point)), found[0].end_ms
-        for one in (one for one in found if one.end_ms == after_ms):
-            figures = figures_of(account, one)
+    account = None
+    edit_stamp = store.edit_stamp
+    while True:
+        pending = store.periods.without_figures(point, after_ms, 2)  # an hour and a day may end at the same time
+        if not pending or pending[0].end_ms > until_ms:
+            return
+        account = account or Account(store, _last_usable_block(store, point))
+        after_ms = pending[0].end_ms
+        for period in pending:
+            if period.end_ms != after_ms:
+                continue
+            figures = figures_of(account, period)
             with store.transaction():
                 if store.edit_stamp != edit_stamp:
                     return
-                # Read again, since it may have been sent meanwhile.
-                now = store.periods.latest(point, one.span, one.end_ms) or one
-                store.periods.save(now._replace(figures=figures))
+                # Read it again, since it may have been sent meanwhile.
+                current = store.periods.latest(point, period.span, period.end_ms) or period
+                store.periods.save(current._replace(figures=figures))
         yield after_ms
 
 
-def _latest(store: Store, point: str) -> Block:
-    latest = store.latest_firm(point) or store.latest(point)
-    assert latest
-    return latest
+def _last_usable_block(store: Store, point: str) -> Block:
+    """Return the point's last block with final times, or its last block if all are provisional."""
+    block = store.latest_firm(point) or store.latest(point)
+    assert block
+    return block
 
 
 class Accounts(dict[str, Account]):
-    """By point, each opened when it is first needed."""
+    """The accounts of a store by point, each opened when it is first needed."""
 
     def __init__(self, store: Store) -> None:
         self._store = store
 
     def figures(self, period: Period) -> Figures:
-        """As they go out: those that cover too little of its volume are absent."""
-        return (period.figures or figures_of(self[period.point], period)).of_volume(period.totals.volume_m3)
+        """Return a period's figures as the outputs send them, without those that cover too little of its volume."""
+        figures = period.figures or figures_of(self[period.point], period)  # saved ones need no account
+        return figures.of_volume(period.totals.volume_m3)
 
     def __missing__(self, point: str) -> Account:
-        self[point] = Account(self._store, _latest(self._store, point))
+        self[point] = Account(self._store, _last_usable_block(self._store, point))
         return self[point]

@@ -1,4 +1,9 @@
-"""An estimate is booked where its gap ends. For readers, that of a long gap is shared out over the gap's time."""
+"""Spreading the estimated heat of a long gap over the gap's time, for readers.
+
+If a flow meter's counter runs on through a gap, the heat of that time is estimated, and booked where the gap ends.
+Closed periods keep it there. Exports, reports and the page share it out in proportion to the missing time, which moves
+heat between periods but leaves the sum as it is.
+"""
 
 from bisect import bisect_left
 from typing import NamedTuple
@@ -8,73 +13,97 @@ from ...models import Totals
 from .account import Account
 
 SHARED_FLAG = "estimate_shared"
+# Smaller differences between running totals are only rounding.
+_ROUNDING_S = 1e-6
+_ROUNDING_KWH = 1e-9
 
 
 class _Gap(NamedTuple):
-    """It holds at least one whole hour without a valid sample."""
+    """A gap that holds at least one whole hour without a valid sample. Its totals are running totals."""
 
-    missing_before_s: float
-    begun: Totals  # at the end of the hour in which it begins
-    booked: Totals  # at the end of the hour in which its estimate is booked
-    booked_ms: int
+    missing_before_s: float  # at the start of the hour in which it begins
+    first_hour_totals: Totals  # at the end of that hour
+    booked_totals: Totals  # at the end of the hour in which its estimate is booked
+    booked_ms: int  # the end of that hour
 
 
 class Estimates:
+    """The long gaps of one point, each looked up when it is first needed."""
+
     def __init__(self, account: Account) -> None:
         self._account = account
-        self._has_any = account.latest.totals.estimated_kwh > account.opening.totals.estimated_kwh
-        self._gaps: dict[int, _Gap | None] = {}  # by the count of valid samples before them
+        self._has_estimates = account.latest.totals.estimated_kwh > account.opening.totals.estimated_kwh
+        # By the running count of valid samples, which stands still throughout a gap and so identifies it.
+        self._gaps: dict[int, _Gap | None] = {}
 
     def early_at(self, time_ms: int) -> Totals | None:
-        """Within a long gap: what is booked later, but belongs before this time."""
-        if not (self._has_any and self._account.start_ms < time_ms < self._account.end_ms):
+        """Return the part of an estimate that belongs before this time but is booked later. None outside a long gap."""
+        is_within_recording = self._has_estimates and self._account.start_ms < time_ms < self._account.end_ms
+        if not is_within_recording:
             return None
+        # The samples may have resumed by this time, while the estimate is still to be booked.
         gap = self._gap_at(time_ms) or self._gap_at(time_ms - HOUR_MS)
         if gap is None or gap.booked_ms <= time_ms:
             return None
-        now = self._account.booked_at(time_ms)
-        share = (now.missing_s - gap.missing_before_s) / (gap.booked.missing_s - gap.missing_before_s)
-        early = gap.begun.toward(gap.booked, min(max(share, 0), 1)) - now
-        return Totals(estimated_kwh=early.estimated_kwh, estimated_u95_kwh=early.estimated_u95_kwh)
+        totals = self._account.booked_at(time_ms)
+        share = (totals.missing_s - gap.missing_before_s) / (gap.booked_totals.missing_s - gap.missing_before_s)
+        accrued = gap.first_hour_totals.toward(gap.booked_totals, min(max(share, 0), 1)) - totals
+        return Totals(estimated_kwh=accrued.estimated_kwh, estimated_u95_kwh=accrued.estimated_u95_kwh)
 
     def moved_between(self, start_ms: int, end_ms: int) -> Totals | None:
-        """What the sharing adds to this time's totals; None if it does not touch them."""
+        """Return what the sharing adds to the totals between these times, or None if it does not touch them."""
         return moved(self.early_at(start_ms), self.early_at(end_ms))
 
     def _gap_at(self, time_ms: int) -> _Gap | None:
-        samples = self._account.booked_at(time_ms).samples
-        if samples not in self._gaps:
-            self._gaps[samples] = self._gap_around(time_ms, samples)
-        return self._gaps[samples]
+        valid_count = self._account.booked_at(time_ms).samples
+        if valid_count not in self._gaps:
+            self._gaps[valid_count] = self._find_gap(time_ms, valid_count)
+        return self._gaps[valid_count]
 
-    def _gap_around(self, time_ms: int, samples: int) -> _Gap | None:
+    def _find_gap(self, time_ms: int, valid_count: int) -> _Gap | None:
+        """Return the long gap around this time, if there is one and it has an estimate."""
         account = self._account
         hour_ms = period(time_ms, "hour", account.zone)[0]
-        earlier_ms = range(hour_ms, account.start_ms - HOUR_MS, -HOUR_MS)
-        later_ms = range(hour_ms + HOUR_MS, account.end_ms + 3 * HOUR_MS, HOUR_MS)
-        first_ms, last_ms = (self._first_with_other(edges_ms, samples) for edges_ms in (earlier_ms, later_ms))
-        if first_ms is None or last_ms is None or last_ms - first_ms < 3 * HOUR_MS:
+        earlier_hours_ms = range(hour_ms, account.start_ms - HOUR_MS, -HOUR_MS)
+        later_hours_ms = range(hour_ms + HOUR_MS, account.end_ms + 3 * HOUR_MS, HOUR_MS)
+        start_ms = self._first_with_other_count(earlier_hours_ms, valid_count)
+        end_ms = self._first_with_other_count(later_hours_ms, valid_count)
+        if start_ms is None or end_ms is None:
             return None
-        before, begun, booked = map(account.booked_at, (first_ms, first_ms + HOUR_MS, last_ms))
-        # The counter must be read twice before it is believed, which may take into the next hour.
-        following = account.booked_at(last_ms + HOUR_MS)
-        if following.missing_s <= booked.missing_s + 1e-6 and following.estimated_kwh > booked.estimated_kwh + 1e-9:
-            booked, last_ms = following, last_ms + HOUR_MS
-        if booked.estimated_kwh <= begun.estimated_kwh + 1e-9 or booked.missing_s <= before.missing_s:
+        if end_ms - start_ms < 3 * HOUR_MS:  # the hour in which it begins, an empty one, and that in which it ends
             return None
-        return _Gap(before.missing_s, begun, booked, last_ms)
+        before = account.booked_at(start_ms)
+        first_hour_totals = account.booked_at(start_ms + HOUR_MS)
+        booked_totals = account.booked_at(end_ms)
 
-    def _first_with_other(self, edges_ms: range, samples: int) -> int | None:
-        """The first of these times at which the count of valid samples is another."""
+        # The counter must be read twice before it is believed, so the estimate may be booked in the next hour.
+        next_hour_totals = account.booked_at(end_ms + HOUR_MS)
+        is_next_hour_gapless = next_hour_totals.missing_s <= booked_totals.missing_s + _ROUNDING_S
+        has_next_hour_estimate = next_hour_totals.estimated_kwh > booked_totals.estimated_kwh + _ROUNDING_KWH
+        if is_next_hour_gapless and has_next_hour_estimate:
+            booked_totals = next_hour_totals
+            end_ms += HOUR_MS
 
-        def is_other(time_ms: int) -> bool:
-            return self._account.booked_at(time_ms).samples != samples
+        lacks_estimate = booked_totals.estimated_kwh <= first_hour_totals.estimated_kwh + _ROUNDING_KWH
+        lacks_missing_time = booked_totals.missing_s <= before.missing_s
+        if lacks_estimate or lacks_missing_time:
+            return None
+        return _Gap(before.missing_s, first_hour_totals, booked_totals, end_ms)
 
-        if edges_ms and is_other(edges_ms[0]):  # as it nearly always is
+    def _first_with_other_count(self, edges_ms: range, valid_count: int) -> int | None:
+        """Return the first of these times at which the running count of valid samples is not `valid_count`."""
+
+        def has_other_count(time_ms: int) -> bool:
+            return self._account.booked_at(time_ms).samples != valid_count
+
+        if edges_ms and has_other_count(edges_ms[0]):  # as it nearly always has, which spares the search
             return edges_ms[0]
-        at = bisect_left(edges_ms, True, key=is_other)
-        return edges_ms[at] if at < len(edges_ms) else None
+        index = bisect_left(edges_ms, True, key=has_other_count)
+        return edges_ms[index] if index < len(edges_ms) else None
 
 
-def moved(at_start: Totals | None, at_end: Totals | None) -> Totals | None:
-    return (at_end or Totals()) - (at_start or Totals()) if at_start or at_end else None
+def moved(accrued_at_start: Totals | None, accrued_at_end: Totals | None) -> Totals | None:
+    """Return what the sharing adds to a period, given `GapEstimates.accrued_at` for its edges. None if both are."""
+    if accrued_at_start is None and accrued_at_end is None:
+        return None
+    return (accrued_at_end or Totals()) - (accrued_at_start or Totals())

@@ -1,4 +1,9 @@
-"""Who each device was when it was last heard, and who a person has accepted it to be."""
+"""The identity that each device last reported, and the one that a person has accepted.
+
+An identity holds a device's serial number and the settings that scale its readings. Where the two identities differ,
+the device was exchanged or set up anew, and the daemon raises an alarm until somebody accepts that. They are kept in a
+note of the store.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,63 +12,79 @@ from ...config import Identity, Site
 from ..store import Store
 
 IDENTITIES_NOTE = "identities"
-Stated = dict[str, dict[str, str]]  # as `Site.stated_of` gives it
+# What the site file says of a device, by key of its identity and then by point. See `Site.stated_identity`.
+StatedIdentity = dict[str, dict[str, str]]
+_ALL_KEYS = ""  # in a StatedIdentity: what bears on the whole identity
 
 
 class KnownDevice(NamedTuple):
-    accepted: Identity  # at first, whatever it said
-    seen: Identity
-    stated: Stated  # when it was last heard
+    """What is known of one device's identity. The note stores the fields in this order."""
+
+    accepted: Identity  # at first, whatever the device reported
+    seen: Identity  # the latest value of each key
+    stated: StatedIdentity  # as it was when the device last reported
 
     @property
     def unaccepted(self) -> list[str]:
+        """The keys whose reported value differs from the accepted one."""
         return [key for key, value in self.seen.items() if self.accepted.get(key, value) != value]
 
-    def after(self, told: Identity, stated: Stated) -> "KnownDevice":
-        """A person who describes the device or its pipe anew in the site file has accepted what that now is."""
-        if not told:
+    def after(self, identity: Identity, stated: StatedIdentity) -> "KnownDevice":
+        """Return what is known once the device has reported this identity.
+
+        A key that is reported for the first time counts as accepted. So does one whose description in the site file has
+        changed: a person who describes the device or its pipe anew has accepted what it now is.
+        """
+        if not identity:
             return self
-        anew = {key for key, now in stated.items() if _differ(self.stated.get(key, {}), now)}
-        if "" in anew:
-            return KnownDevice(told, told, stated)
-        seen = self.seen | told
-        still_accepted = {key: value for key, value in self.accepted.items() if key not in anew}
-        return KnownDevice(seen | still_accepted, seen, stated)
+        restated_keys = {key for key, by_point in stated.items() if _is_restated(self.stated.get(key, {}), by_point)}
+        if _ALL_KEYS in restated_keys:
+            return KnownDevice(identity, identity, stated)
+        latest_values = self.seen | identity
+        still_accepted = {key: value for key, value in self.accepted.items() if key not in restated_keys}
+        return KnownDevice(latest_values | still_accepted, latest_values, stated)
 
 
-def _differ(before: dict[str, str], now: dict[str, str]) -> bool:
-    """A point that comes or goes says nothing of the device."""
-    return any(before[point] != now[point] for point in before.keys() & now.keys())
+def _is_restated(old: dict[str, str], new: dict[str, str]) -> bool:
+    """Return whether any point's description has changed. A point that comes or goes says nothing of the device."""
+    return any(old[point] != new[point] for point in old.keys() & new.keys())
 
 
 def known_devices(store: Store) -> dict[str, KnownDevice]:
+    """Return what the store knows of each device, by name."""
     return devices_in(store.notes.get(IDENTITIES_NOTE, {}))
 
 
 def devices_in(note: Any) -> dict[str, KnownDevice]:
-    """A note has no checksum. If it makes no sense, the devices are met anew."""
+    """Parse the note of identities. A note has no checksum, so if it is malformed, all devices count as new."""
     try:
-        return {name: KnownDevice(*map(dict, parts)) for name, parts in note.items()}
+        return {name: KnownDevice(*map(dict, fields)) for name, fields in note.items()}
     except (AttributeError, TypeError, ValueError):
         return {}
 
 
-def set_known_devices(store: Store, known: dict[str, KnownDevice]) -> None:
-    store.notes.set(IDENTITIES_NOTE, known)
+def set_known_devices(store: Store, devices: dict[str, KnownDevice]) -> None:
+    """Replace the note of identities."""
+    store.notes.set(IDENTITIES_NOTE, devices)
 
 
 def in_words(before: Identity, after: Identity) -> str:
-    """Empty if nothing has changed."""
-    changes = (f"its {key} was {before[key]} and is {now}" for key, now in after.items() if before.get(key, now) != now)
-    return "; ".join(changes)
+    """Describe the keys whose values differ between two identities. The text is empty if none does."""
+    changed_keys = [key for key in after if key in before and before[key] != after[key]]
+    return "; ".join(f"its {key} was {before[key]} and is {after[key]}" for key in changed_keys)
 
 
-def met(known: Mapping[str, KnownDevice], site: Site, device: str, told: Identity) -> KnownDevice:
-    stated = site.stated_of(device)
-    return known[device].after(told, stated) if device in known else KnownDevice(told, told, stated)
+def met(devices: Mapping[str, KnownDevice], site: Site, name: str, identity: Identity) -> KnownDevice:
+    """Return what is known of a device once it has reported this identity. A new device is accepted as it is."""
+    stated = site.stated_of(name)
+    if name in devices:
+        return devices[name].after(identity, stated)
+    return KnownDevice(identity, identity, stated)
 
 
-def accept(store: Store, devices: list[str]) -> None:
-    """Call within a transaction."""
-    known = known_devices(store)
-    set_known_devices(store, known | {name: known[name]._replace(accepted=known[name].seen) for name in devices})
+def accept(store: Store, names: list[str]) -> None:
+    """Accept the identities that these devices last reported. Call within a transaction."""
+    devices = known_devices(store)
+    for name in names:
+        devices[name] = devices[name]._replace(accepted=devices[name].seen)
+    set_known_devices(store, devices)

@@ -1,4 +1,14 @@
-"""Running samples through the settings in force and through new ones, side by side, for a correction."""
+"""The computation behind a correction: the same samples under the settings in force and under new ones, side by side.
+
+Both computations start a block before the corrected range, so that the new one has warmed up when the range begins.
+Their difference at each edge of a period is the correction. The new results are then spliced into the old blocks:
+
+- At the range's start, the running totals keep their value. A discontinuity there holds the new computation's state.
+- Within the range, the blocks name the new setup, and hold its totals.
+- At the range's end, a discontinuity goes back to the old computation's state, with its totals moved by the change.
+
+So a replay of the corrected blocks gives the totals that they hold, and no period outside the range changes.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -11,178 +21,248 @@ from ...config import Setup, iso
 from ...models import Results, State, Totals
 from ..store import Block, Break, Mark, Position, Stretch, state_before, walk
 from .account import Account
-from .mark_finder import MarkFinder
+from .totals_finder import MarkFinder
 
-NEW_SETUP = -1  # it has no id until it is stored
+NEW_SETUP = -1  # stands for the new setup, which has no id until it is stored
 
 
 @dataclass(frozen=True)
 class Rework:
-    """A correction within one pass."""
+    """The result of a correction within one pass."""
 
-    blocks: list[Block]  # as they were read
-    reworked: list[Block]  # their corrections still name NEW_SETUP
-    change: Totals  # of all that follows
-    changes: dict[int, Totals]  # up to each edge of a period
+    blocks: list[Block]  # those that it touches, as they were read
+    reworked: list[Block]  # the same, corrected; their `corrections` still name NEW_SETUP_ID
+    change: Totals  # of all running totals after the range
+    changes: dict[int, Totals]  # of the running totals at each edge of a period, by time
 
 
 def rework(
-    account: Account, ids: range, setup: Setup, edges_ms: list[int], show: Callable[[float], None]
+    account: Account, pass_ids: range, setup: Setup, edges_ms: list[int], show_progress: Callable[[float], None]
 ) -> Rework | None:
-    """From the first of the edges to the last. None if the pass has no samples there."""
-    store, (first, last) = account.store, account.ends(ids)
-    # The block before lets the new settings come up to speed, and the one after settles the last step.
-    begin = store.begun_by(first.point, edges_ms[0], ids) or first
-    if (before := store.before(begin)) and before.id in ids and not before.pruned:
-        begin = before
-    if begin.pruned and (pruned := account.latest_pruned):
-        begin = next(store.blocks(first.point, pruned.id + 1, last.id), last)
-    before, state = store.before(begin), state_before(store, begin)
-    start = before.mark if before and before.id in ids else Mark(begin.start_ms, state.totals)
-    work, steps = _Reworking(setup, edges_ms, start, state), list[Stretch | Break]()
-    for step in walk(store, first.point, Position(begin.id), last):
-        if not isinstance(step, Block):
-            steps.append(step)
+    """Recompute one pass under `setup`, from the first of the edges to the last. None if it has no samples there."""
+    store = account.store
+    first, last = account.ends(pass_ids)
+    start_ms, end_ms = edges_ms[0], edges_ms[-1]
+    start_block = _start_block(account, pass_ids, start_ms)
+    previous = store.before(start_block)
+    state = state_before(store, start_block)
+    start = previous.mark if previous and previous.id in pass_ids else Mark(start_block.start_ms, state.totals)
+
+    recomputation = _Recomputation(setup, edges_ms, start, state)
+    items: list[Stretch | Break] = []  # of the block that is being read, which itself comes after them
+    for item in walk(store, first.point, Position(start_block.id), last):
+        if not isinstance(item, Block):
+            items.append(item)
             continue
-        work.take(step, steps)
-        steps = []
-        show(min(max((step.end_ms - edges_ms[0]) / (edges_ms[-1] - edges_ms[0]), 0), 1))
-        if work.is_done and step.end_ms >= edges_ms[-1]:
+        recomputation.add_block(item, items)
+        items = []
+        share_done = (item.end_ms - start_ms) / (end_ms - start_ms)
+        show_progress(min(max(share_done, 0), 1))
+        # The step across the range's end is settled only by a later sample, which may be in the next block.
+        if recomputation.is_done and item.end_ms >= end_ms:
             break
-    return work.fitted_in(has_before=edges_ms[0] > first.start_ms, has_after=edges_ms[-1] <= last.end_ms)
+    return recomputation.splice(has_samples_before=start_ms > first.start_ms, has_samples_after=end_ms <= last.end_ms)
 
 
-class _Run:
-    """One computation through the samples, with its totals at the edges."""
+def _start_block(account: Account, pass_ids: range, start_ms: int) -> Block:
+    """Return the block to start from: if its samples are there, the one before the range, to warm up on."""
+    store = account.store
+    first, last = account.ends(pass_ids)
+    block = store.begun_by(first.point, start_ms, pass_ids) or first
+    previous = store.before(block)
+    if previous and previous.id in pass_ids and not previous.pruned:
+        block = previous
+    if block.pruned and account.latest_pruned:
+        block = next(store.blocks(first.point, account.latest_pruned.id + 1, last.id), last)
+    return block
+
+
+class _Computation:
+    """One computation through the samples, which collects its totals at the edges."""
 
     def __init__(self, edges_ms: list[int], start: Mark, state: State) -> None:
-        self.finder, self.state = MarkFinder(edges_ms, start), state
+        self.finder = MarkFinder(edges_ms, start)
+        self.state = state
 
-    def cross(self, step: Break | None) -> None:
-        if step:
-            self.state = step.state
-            self.finder.reach(*step.marks)
+    def cross(self, discontinuity: Break | None) -> None:
+        if discontinuity:
+            self.state = discontinuity.state
+            self.finder.reach(*discontinuity.marks)
 
-    def compute(self, stretch: Stretch) -> Results:
-        self.finder.feed(stretch, results := stretch.compute(self.state))
+    def compute(self, segment: Stretch) -> Results:
+        results = segment.compute(self.state)
+        self.finder.feed(segment, results)
         self.state = results.state
         return results
 
 
-class _Reworking:
+class _Recomputation:
+    """The old and the new computation of one pass. Add its blocks in order, then call `splice`."""
+
     def __init__(self, setup: Setup, edges_ms: list[int], start: Mark, state: State) -> None:
-        self._blocks: list[Block] = []  # that have steps inside the correction
-        self._reworked: list[Block] = []  # with only what lies inside, and the new run's totals
-        self._setup, self._start_ms, self._end_ms = setup, edges_ms[0], edges_ms[-1]
-        self._old, self._new = _Run(edges_ms, start, state), _Run(edges_ms, start, state)
-        self._revised: dict[Setup, Setup] = {}
-        self._entered: tuple[Totals, Totals] | None = None  # the totals of both runs before the first sample inside
-        self._left = state, state  # their states after the last
-        self._left_at_ms = 0  # the offset that follows it
+        self._setup = setup
+        self._start_ms = edges_ms[0]
+        self._end_ms = edges_ms[-1]
+        self._old = _Computation(edges_ms, start, state)
+        self._new = _Computation(edges_ms, start, state)
+        self._old_blocks: list[Block] = []  # those that have anything inside the range
+        self._new_blocks: list[Block] = []  # the same, with only what lies inside, and the new computation's totals
+        self._adapted_setups: dict[Setup, Setup] = {}  # by a setup in force: the new one, for the layout of its records
+        self._entry_totals: tuple[Totals, Totals] | None = None  # old and new, before the first sample inside
+        self._old_exit_state = state  # after the last item inside
+        self._new_exit_state = state
+        self._exit_offset_ms = 0  # the offset in its block that follows that item
 
     @property
     def is_done(self) -> bool:
         return self._old.finder.is_done and self._new.finder.is_done
 
-    def take(self, block: Block, steps: list[Stretch | Break]) -> None:
-        reworked = None
-        for step, is_inside in self._cut_at_the_ends(block, steps):
+    def add_block(self, block: Block, items: list[Stretch | Break]) -> None:
+        """Run a block's segments and discontinuities through both computations."""
+        new_block = None
+        for item, is_inside in self._split_at_range_ends(block, items):
             if is_inside:
-                begun = replace(block, breaks=(), corrections={step.offset_ms: NEW_SETUP})
-                reworked = self._take_inside(reworked or begun, step)
-            elif isinstance(step, Break):
-                self._old.cross(step)
-                self._new.cross(step.revised(self._new.state))
+                if new_block is None:
+                    new_block = replace(block, breaks=(), corrections={item.offset_ms: NEW_SETUP})
+                new_block = self._add_inside(new_block, item)
+            elif isinstance(item, Break):
+                self._old.cross(item)
+                self._new.cross(item.revised(self._new.state))
             else:
-                self._old.compute(step)
-                self._new.compute(self._revise(step, is_needed=False))
-        if reworked:
-            self._blocks.append(block)
+                self._old.compute(item)
+                self._new.compute(self._with_new_setup(item, is_required=False))
+        if new_block:
+            self._old_blocks.append(block)
             settled_ms = (self._new.finder.latest or block.mark).time_ms
-            self._reworked.append(replace(reworked.ending_in(self._left[1]), settled_ms=settled_ms))
+            self._new_blocks.append(replace(new_block.ending_in(self._new_exit_state), settled_ms=settled_ms))
 
-    def _cut_at_the_ends(self, block: Block, steps: list[Stretch | Break]) -> Iterator[tuple[Stretch | Break, bool]]:
-        """Each with whether it is inside. A break goes with the sample just after it, or else with the one before."""
-        ends_ms, parts = [self._start_ms, self._end_ms], list[Stretch | Break]()
-        for step in steps:
-            parts += [step] if isinstance(step, Break) else step.cut_at(np.searchsorted(step.time_ms, ends_ms).tolist())
+    def _split_at_range_ends(
+        self, block: Block, items: list[Stretch | Break]
+    ) -> Iterator[tuple[Stretch | Break, bool]]:
+        """Yield the items, with segments split at the range's ends, each with whether it is inside the range.
+
+        A discontinuity goes with the sample just after it, or else with the one before.
+        """
+        parts: list[Stretch | Break] = []
+        for item in items:
+            if isinstance(item, Break):
+                parts.append(item)
+            else:
+                parts += item.cut_at(np.searchsorted(item.time_ms, [self._start_ms, self._end_ms]).tolist())
         time_ms = block.start_ms
-        for part, following in zip_longest(parts, parts[1:]):
-            if isinstance(own := following if isinstance(part, Break) else part, Stretch):
-                time_ms = int(own.time_ms[0])
+        for part, next_part in zip_longest(parts, parts[1:]):
+            dated_by = next_part if isinstance(part, Break) else part
+            if isinstance(dated_by, Stretch):
+                time_ms = int(dated_by.time_ms[0])
             yield part, self._start_ms <= time_ms < self._end_ms
 
-    def _take_inside(self, block: Block, step: Stretch | Break) -> Block:
-        if isinstance(step, Break):
-            self._old.cross(step)
-            self._new.cross(own := step.revised(self._new.state))
-            block = block.with_break(own) if own else block
-        if self._entered is None:
-            self._entered = self._old.state.totals, self._new.state.totals
-            block = block if block.breaks else block.with_break(Break(step.offset_ms, self._new.state))
-        self._left_at_ms = step.offset_ms
-        if isinstance(step, Stretch):
-            self._old.compute(step)
-            results = self._new.compute(self._revise(step, is_needed=True))
-            block = replace(block, last=block.last_after(step.time_ms, results))
-            self._left_at_ms = step.end.offset_ms + 1
-        self._left = self._old.state, self._new.state
-        return block
+    def _add_inside(self, new_block: Block, item: Stretch | Break) -> Block:
+        """Run an item inside the range through both computations, and return the new block with it."""
+        if isinstance(item, Break):
+            self._old.cross(item)
+            rebased = item.revised(self._new.state)  # None at the edge of an earlier correction, which is dropped
+            self._new.cross(rebased)
+            if rebased:
+                new_block = new_block.with_break(rebased)
+        if self._entry_totals is None:
+            self._entry_totals = self._old.state.totals, self._new.state.totals
+            if not new_block.breaks:
+                # A replay must go on from the new computation's state here.
+                new_block = new_block.with_break(Break(item.offset_ms, self._new.state))
+        self._exit_offset_ms = item.offset_ms
+        if isinstance(item, Stretch):
+            self._old.compute(item)
+            results = self._new.compute(self._with_new_setup(item, is_required=True))
+            new_block = replace(new_block, last=new_block.last_after(item.time_ms, results))
+            self._exit_offset_ms = item.end.offset_ms + 1
+        self._old_exit_state = self._old.state
+        self._new_exit_state = self._new.state
+        return new_block
 
-    def _revise(self, stretch: Stretch, is_needed: bool) -> Stretch:
+    def _with_new_setup(self, segment: Stretch, is_required: bool) -> Stretch:
+        """Return the segment under the new setup.
+
+        If that cannot read its records, raise InputError; or, unless `is_required`, return the segment as it is.
+        """
         try:
-            if stretch.setup not in self._revised:
-                self._revised[stretch.setup] = self._setup.for_records_of(stretch.setup)
+            if segment.setup not in self._adapted_setups:
+                self._adapted_setups[segment.setup] = self._setup.for_records_of(segment.setup)
         except InputError as error:
-            if is_needed:
-                raise InputError(f"at {iso(int(stretch.time_ms[0]))}, {error}; give another --from or --to") from None
-            return stretch
-        return stretch.revised(self._revised[stretch.setup])
+            if is_required:
+                when = iso(int(segment.time_ms[0]))
+                raise InputError(f"at {when}, {error}; give another --from or --to") from None
+            return segment
+        return segment.revised(self._adapted_setups[segment.setup])
 
-    def fitted_in(self, has_before: bool, has_after: bool) -> Rework | None:
-        """The totals keep their value at the correction's start, and all that follows it keeps its differences."""
-        if self._entered is None:
+    def splice(self, has_samples_before: bool, has_samples_after: bool) -> Rework | None:
+        """Fit the new results in between the old ones before and after the range. None if no sample was inside.
+
+        The running totals keep their value at the range's start, and all that follows the range keeps its differences.
+        """
+        if self._entry_totals is None:
             return None
-        olds, news = (run.finder.finish(run.state.totals) for run in (self._old, self._new))
-        lift = (olds[0].totals - news[0].totals).with_counts_of(self._entered[0] - self._entered[1])
-        changes = {one.time_ms: two.totals + lift - one.totals for one, two in zip(olds, news, strict=True)}
-        changes = {at_ms: replace(one, invalid_samples=-one.samples) for at_ms, one in changes.items()}
-        change = changes[self._end_ms].with_counts_of(self._left[1].totals + lift - self._left[0].totals)
-        reworked = [block.plus(lift) for block in self._reworked]
-        reworked[0] = _with_its_start(reworked[0], self._blocks[0], olds[0] if has_before else None)
-        closing = Break(self._left_at_ms, self._left[0], (olds[-1],) if has_after else ())
-        reworked[-1] = _with_its_end(reworked[-1], self._blocks[-1].plus(change), closing.plus(change))
-        return Rework(self._blocks, reworked, change, changes)
+        old_at_edges = self._old.finder.finish(self._old.state.totals)
+        new_at_edges = self._new.finder.finish(self._new.state.totals)
+
+        # The two have drifted apart while warming up. `alignment` makes them equal at the range's start. Counts are not
+        # interpolated, so they are taken at the first sample inside.
+        old_entry, new_entry = self._entry_totals
+        alignment = (old_at_edges[0].totals - new_at_edges[0].totals).with_counts_of(old_entry - new_entry)
+        edge_changes = {}
+        for old, new in zip(old_at_edges, new_at_edges, strict=True):
+            difference = new.totals + alignment - old.totals
+            # A correction may make samples valid or invalid, but never changes their number.
+            edge_changes[old.time_ms] = replace(difference, invalid_samples=-difference.samples)
+        exit_change = self._new_exit_state.totals + alignment - self._old_exit_state.totals
+        change = edge_changes[self._end_ms].with_counts_of(exit_change)
+
+        spliced = [block.plus(alignment) for block in self._new_blocks]
+        spliced[0] = _splice_start(spliced[0], self._old_blocks[0], old_at_edges[0] if has_samples_before else None)
+        closing = Break(self._exit_offset_ms, self._old_exit_state, (old_at_edges[-1],) if has_samples_after else ())
+        spliced[-1] = _splice_end(spliced[-1], self._old_blocks[-1].plus(change), closing.plus(change))
+        return Rework(self._old_blocks, spliced, change, edge_changes)
 
 
-def _with_its_start(reworked: Block, old: Block, start: Mark | None) -> Block:
-    """The first block gets back what it had before the correction's start."""
-    opening = reworked.breaks[0]
+def _splice_start(new: Block, old: Block, start: Mark | None) -> Block:
+    """Give the first corrected block back the discontinuities and corrections that it had before the range.
+
+    `start` holds the totals at the range's start. The opening discontinuity pins them, so that the step across that
+    time is shared out as it was.
+    """
+    opening = new.breaks[0]
     if start:
-        was = old.break_at(opening.offset_ms)
-        earlier = [mark for mark in (was.marks if was else ()) if mark.time_ms < start.time_ms]
-        later = [mark for mark in opening.marks if mark.time_ms > start.time_ms]
+        replaced = old.break_at(opening.offset_ms)
+        old_known_totals = replaced.marks if replaced else ()
+        earlier = [timed for timed in old_known_totals if timed.time_ms < start.time_ms]
+        later = [timed for timed in opening.marks if timed.time_ms > start.time_ms]
         opening = opening._replace(marks=(*earlier, start, *later))
-    breaks = (*(one for one in old.breaks if one.offset_ms < opening.offset_ms), opening, *reworked.breaks[1:])
-    corrections = {at_ms: setup for at_ms, setup in old.corrections.items() if at_ms < opening.offset_ms}
-    return replace(reworked, breaks=breaks, corrections=corrections | reworked.corrections)
+    before_range = [discontinuity for discontinuity in old.breaks if discontinuity.offset_ms < opening.offset_ms]
+    earlier_corrections = {
+        offset_ms: setup_id for offset_ms, setup_id in old.corrections.items() if offset_ms < opening.offset_ms
+    }
+    return replace(
+        new, breaks=(*before_range, opening, *new.breaks[1:]), corrections=earlier_corrections | new.corrections
+    )
 
 
-def _with_its_end(reworked: Block, old: Block, closing: Break) -> Block:
-    """The last block gets back what it had after the correction's end. `old` has been moved by the change."""
-    at_ms = closing.offset_ms
-    if own := reworked.break_at(at_ms):
-        closing = own.then(closing)
-    elif following := old.break_at(at_ms):
+def _splice_end(new: Block, old: Block, closing: Break) -> Block:
+    """Give the last corrected block back what it had after the range, including the setup that was in force there.
+
+    `closing` is the discontinuity at the range's end. Both it and `old` have been moved by the change.
+    """
+    exit_ms = closing.offset_ms
+    # A block has at most one discontinuity at each offset.
+    if preceding := new.break_at(exit_ms):
+        closing = preceding.then(closing)
+    elif following := old.break_at(exit_ms):
         closing = closing.then(following)
-    later = {offset_ms: setup for offset_ms, setup in old.corrections.items() if offset_ms > at_ms}
+    before_exit = [discontinuity for discontinuity in new.breaks if discontinuity.offset_ms < exit_ms]
+    after_exit = [discontinuity for discontinuity in old.breaks if discontinuity.offset_ms > exit_ms]
+    later_corrections = {offset_ms: setup_id for offset_ms, setup_id in old.corrections.items() if offset_ms > exit_ms}
+    is_last_sample_corrected = exit_ms > old.span_ms
     return replace(
         old,
-        breaks=(
-            *(one for one in reworked.breaks if one.offset_ms < at_ms),
-            closing,
-            *(one for one in old.breaks if one.offset_ms > at_ms),
-        ),
-        corrections=reworked.corrections | {at_ms: old.setup_at(at_ms)} | later,
-        last=reworked.last if at_ms > old.span_ms else old.last,
+        breaks=(*before_exit, closing, *after_exit),
+        corrections=new.corrections | {exit_ms: old.setup_at(exit_ms)} | later_corrections,
+        last=new.last if is_last_sample_corrected else old.last,
     )

@@ -1,4 +1,7 @@
-"""A stretch of time cut into hours, days or months, for exports, reports and the page."""
+"""A time range cut into hours, days or months, for exports, reports and the page.
+
+Unlike closed periods, slices leave no holes: they also cover time that is still open, or in which nothing was recorded.
+"""
 
 from collections.abc import Iterable, Iterator
 from datetime import UTC, tzinfo
@@ -13,125 +16,164 @@ from .account import Account
 from .figures import figures_between, figures_of
 from .gap_estimates import SHARED_FLAG, Estimates, moved
 
-_LONGEST_CUT_GAP_MS = 400 * DAY_MS
+_MAX_SLICED_GAP_MS = 400 * DAY_MS  # a longer gap is taken for a wrong clock's leap, and becomes one slice
+_ROUNDING_KWH = 1e-9
 
 
 class Slice(NamedTuple):
-    """The first and the last may be cut short by the time asked for, or by the recording."""
+    """The totals and figures of one hour, day or month, closed or not.
+
+    The first and the last may be cut short by the time asked for, or by the recording.
+    """
 
     start_ms: int
     end_ms: int
     totals: Totals
     flags: tuple[str, ...] = ()
-    uncorrected: Totals | None = None
+    uncorrected: Totals | None = None  # as it first closed, if it has been corrected since
     figures: Figures = Figures()
     site: str | None = None
 
     @classmethod
     def joined(cls, parts: "list[Slice]") -> "Slice":
-        totals = Totals.summed([one.totals for one in parts])
-        is_corrected = any(one.uncorrected for one in parts)
+        """Merge consecutive slices into one."""
+        totals = Totals.summed([part.totals for part in parts])
+        is_corrected = any(part.uncorrected for part in parts)
         return cls(
             parts[0].start_ms,
             parts[-1].end_ms,
             totals,
-            tuple(sorted({flag for one in parts for flag in one.flags})),
-            Totals.summed([one.uncorrected or one.totals for one in parts]) if is_corrected else None,
-            Figures.joined(one.figures for one in parts).of_volume(totals.volume_m3),
+            tuple(sorted({flag for part in parts for flag in part.flags})),
+            Totals.summed([part.uncorrected or part.totals for part in parts]) if is_corrected else None,
+            Figures.joined(part.figures for part in parts).of_volume(totals.volume_m3),
             parts[-1].site,
         )
 
     def row(self, point: str, contract: Contract | None, zone: tzinfo) -> dict[str, Any]:
-        """As exports have it, with times in milliseconds."""
-        marks = {
+        """Return the slice as a row of an export, with times in milliseconds."""
+        return {
+            "start": self.start_ms,
+            "end": self.end_ms,
+            "point": point,
+            **self.totals.as_dict(),
             "flags": ",".join(self.flags) or None,
-            "heat_uncorrected_kwh": self.uncorrected and self.uncorrected.heat_kwh,
+            "heat_uncorrected_kwh": self.uncorrected.heat_kwh if self.uncorrected else None,
+            **self.figures.values(contract),
+            "local_date": f"{moment(self.start_ms, zone):%Y-%m-%d}",
+            "site": self.site,
         }
-        head = {"start": self.start_ms, "end": self.end_ms, "point": point}
-        tail = {"local_date": f"{moment(self.start_ms, zone):%Y-%m-%d}", "site": self.site}
-        return {**head, **self.totals.as_dict(), **marks, **self.figures.values(contract), **tail}
 
 
 PERIOD_COLUMNS = tuple(Slice(0, 0, Totals()).row("", None, UTC))
 
 
 def is_time(column: str) -> bool:
+    """Return whether this one of `PERIOD_COLUMNS` holds times."""
     return column in ("start", "end") or column.endswith("_time")
 
 
 def months(days: Iterable[Slice], zone: tzinfo) -> Iterator[Slice]:
+    """Merge days into calendar months. A month also ends where the site's name changes."""
     groups = groupby(days, lambda day: (period(day.start_ms, "month", zone), day.site))
-    return (Slice.joined(list(own)) for _, own in groups)
+    return (Slice.joined(list(days_of_month)) for _, days_of_month in groups)
 
 
 def stored_slices(account: Account, span: AnySpan, from_ms: int, to_ms: int) -> Iterator[Slice]:
-    """Closed periods as they closed, but for the estimate of a long gap. Only the others need raw data."""
+    """Yield a point's hours, days or months between these times.
+
+    Closed periods come as they closed, except that the estimate of a long gap is shared out. Only the other slices need
+    raw samples.
+    """
     if span == "month":
         yield from months(stored_slices(account, "day", from_ms, to_ms), account.zone)
         return
     estimates = Estimates(account)
-    at_start = estimates.early_at(from_ms)
-    for one in _as_booked(account, span, from_ms, to_ms):
-        at_end = estimates.early_at(one.end_ms) if one.totals.missing_s else None
-        if more := moved(at_start, at_end):
-            one = one._replace(totals=one.totals + more, flags=tuple(sorted((*one.flags, SHARED_FLAG))))
-        yield one
-        at_start = at_end
+    accrued_at_start = estimates.early_at(from_ms)
+    for time_slice in _booked_slices(account, span, from_ms, to_ms):
+        accrued_at_end = estimates.early_at(time_slice.end_ms) if time_slice.totals.missing_s else None
+        if adjustment := moved(accrued_at_start, accrued_at_end):
+            flags = tuple(sorted((*time_slice.flags, SHARED_FLAG)))
+            time_slice = time_slice._replace(totals=time_slice.totals + adjustment, flags=flags)
+        yield time_slice
+        accrued_at_start = accrued_at_end
 
 
-def _as_booked(account: Account, span: Span, from_ms: int, to_ms: int) -> Iterator[Slice]:
-    start_ms, end_ms = max(from_ms, account.start_ms), min(to_ms, account.end_ms)
-    closed = account.store.periods.between(account.point, start_ms, end_ms, span)
-    one, at_start = next(closed, None), None
-    # After a clock has come back or after damage, a closed period and the totals around it may not meet.
-    is_chained = len(account.passes) > 1 or any(event.kind == "damaged" for event in account.events)
+def _booked_slices(account: Account, span: Span, from_ms: int, to_ms: int) -> Iterator[Slice]:
+    """Yield the slices with each estimate where it was booked."""
+    start_ms = max(from_ms, account.start_ms)
+    end_ms = min(to_ms, account.end_ms)
+    closed_periods = account.store.periods.between(account.point, start_ms, end_ms, span)
+    next_closed = next(closed_periods, None)  # the first that ends after `start_ms`
+    start_totals = None  # the running totals at `start_ms`, if the slice before has left them
+    # After a clock has come back or after damage, a closed period and the running totals around it may not meet. The
+    # running totals are then carried through the closed periods, so that the slices still add up.
+    must_carry_totals = len(account.passes) > 1 or any(event.kind == "damaged" for event in account.events)
     while start_ms < end_ms:
-        if one and one.end_ms <= start_ms:
-            one = next(closed, None)
-        holding = one if one and one.start_ms <= start_ms else None
-        next_ms = holding.end_ms if holding else _next_edge_ms(account, start_ms, span, account.zone, one)
-        until_ms = next_ms if next_ms < end_ms else to_ms  # so that the very last sample is counted
-        if holding and max(holding.start_ms, account.start_ms) == start_ms and holding.end_ms <= to_ms:
-            own = _closed_slice(account, holding, until_ms)
-            at_start = (at_start or account.booked_at(start_ms)) + own.totals if is_chained else None
+        if next_closed and next_closed.end_ms <= start_ms:
+            next_closed = next(closed_periods, None)
+        if next_closed and next_closed.start_ms <= start_ms:
+            edge_ms = next_closed.end_ms
+            is_from_its_start = max(next_closed.start_ms, account.start_ms) == start_ms
+            whole_period = next_closed if is_from_its_start and next_closed.end_ms <= to_ms else None
         else:
-            at_start, at_end = at_start or account.booked_at(start_ms), account.booked_at(until_ms)
-            if at_end.heat_kwh < at_start.heat_kwh - 1e-9 and next_ms < end_ms:
-                at_end = at_start  # the totals here are only interpolated, and a closed period has had more
-            own, at_start = _open_slice(account, start_ms, until_ms, at_end - at_start), at_end
-        figures = own.figures.of_volume(own.totals.volume_m3)
-        site = own.site or account.stay_at(start_ms).site
-        yield own._replace(start_ms=start_ms, end_ms=min(next_ms, end_ms), figures=figures, site=site)
-        start_ms = next_ms
+            edge_ms = _open_slice_end_ms(account, start_ms, span, account.zone, next_closed)
+            whole_period = None
+        is_last = edge_ms >= end_ms
+        until_ms = to_ms if is_last else edge_ms  # so that the very last sample is counted
+
+        if whole_period:
+            time_slice = _closed_slice(account, whole_period, until_ms)
+            if must_carry_totals:
+                start_totals = (start_totals or account.booked_at(start_ms)) + time_slice.totals
+            else:
+                start_totals = None
+        else:
+            start_totals = start_totals or account.booked_at(start_ms)
+            end_totals = account.booked_at(until_ms)
+            if end_totals.heat_kwh < start_totals.heat_kwh - _ROUNDING_KWH and not is_last:
+                end_totals = start_totals  # the totals here are only interpolated, and a closed period has had more
+            time_slice = _open_slice(account, start_ms, until_ms, end_totals - start_totals)
+            start_totals = end_totals
+
+        figures = time_slice.figures.of_volume(time_slice.totals.volume_m3)
+        site_name = time_slice.site or account.stay_at(start_ms).site
+        yield time_slice._replace(start_ms=start_ms, end_ms=min(edge_ms, end_ms), figures=figures, site=site_name)
+        start_ms = edge_ms
 
 
-def _closed_slice(account: Account, one: Period, until_ms: int) -> Slice:
-    totals = one.totals
-    if one.end_ms == account.end_ms:  # a last sample at the very end belongs to a period that has no length yet
-        totals += account.booked_at(until_ms) - account.booked_at(one.end_ms)
-    return Slice(one.start_ms, one.end_ms, totals, one.flags, one.uncorrected, figures_of(account, one), one.site)
+def _closed_slice(account: Account, closed: Period, until_ms: int) -> Slice:
+    totals = closed.totals
+    if closed.end_ms == account.end_ms:  # a last sample at the very end belongs to a period that has no length yet
+        totals += account.booked_at(until_ms) - account.booked_at(closed.end_ms)
+    figures = figures_of(account, closed)
+    return Slice(closed.start_ms, closed.end_ms, totals, closed.flags, closed.uncorrected, figures, closed.site)
 
 
 def _open_slice(account: Account, start_ms: int, end_ms: int, totals: Totals) -> Slice:
-    figures = figures_between(account, start_ms, end_ms, ("hour",)) if totals.count or totals.volume_m3 else Figures()
+    has_data = totals.count or totals.volume_m3
+    figures = figures_between(account, start_ms, end_ms, ("hour",)) if has_data else Figures()
     return Slice(start_ms, end_ms, totals, account.flags(start_ms, end_ms), figures=figures)
 
 
-def _next_edge_ms(account: Account, time_ms: int, span: Span, zone: tzinfo, closed: Period | None) -> int:
-    """Time of which damage has left only a sum is not cut up, and neither are the years that a wrong clock jumps."""
-    following = (
-        account.store.next_in_time(account.point, time_ms)
-        if closed is None or closed.start_ms - time_ms > _LONGEST_CUT_GAP_MS
-        else None
-    )
-    if following and following.start_ms - time_ms > _LONGEST_CUT_GAP_MS:
-        time_ms = period(following.start_ms, span, zone)[0] - 1
-    is_damaged = any(one.is_blind and one.kind == "damaged" for one in account.events)
+def _open_slice_end_ms(account: Account, time_ms: int, span: Span, zone: tzinfo, next_closed: Period | None) -> int:
+    """Return the end of a slice that starts at this time, outside any closed period.
+
+    That is the next edge of the calendar, of a site interval or of a closed period. But time of which damage has left
+    only a sum is not cut up, and neither are the years that a wrong clock leaps.
+    """
+    if next_closed is None or next_closed.start_ms - time_ms > _MAX_SLICED_GAP_MS:
+        next_block = account.store.next_in_time(account.point, time_ms)
+        if next_block and next_block.start_ms - time_ms > _MAX_SLICED_GAP_MS:
+            time_ms = period(next_block.start_ms, span, zone)[0] - 1
+    is_damaged = any(event.is_blind and event.kind == "damaged" for event in account.events)
     for edge_ms in boundaries(time_ms, span, zone):
         if not is_damaged:
             edge_ms = min(edge_ms, next_edge_ms(account.stays, time_ms))
-        if closed and edge_ms >= closed.start_ms:
-            return closed.start_ms
-        if edge_ms > account.end_ms or not (is_damaged and account.is_blind_at(edge_ms)):
+        if next_closed and edge_ms >= next_closed.start_ms:
+            return next_closed.start_ms
+        if edge_ms > account.end_ms:
             return edge_ms
-    raise AssertionError
+        is_in_hole = is_damaged and account.is_blind_at(edge_ms)
+        if not is_in_hole:
+            return edge_ms
+    raise AssertionError  # the calendar's edges never end

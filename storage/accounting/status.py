@@ -1,4 +1,4 @@
-"""The latest values and totals, read from the store, whether or not the daemon runs."""
+"""A site's status: its latest values, totals and alarms. It is read from the store, whether or not the daemon runs."""
 
 from datetime import UTC, datetime
 from typing import TypedDict
@@ -12,7 +12,7 @@ from ..store import Block, Event, NoStore, Store, TimedSample, UplinkCounts, rea
 
 
 class EventStatus(TypedDict):
-    """An entry of the journal."""
+    """A journal event, as JSON has it."""
 
     kind: str
     start: str
@@ -25,32 +25,35 @@ class EventStatus(TypedDict):
 
 
 class PointStatus(TotalValues):
+    """A point's running totals and latest values, as JSON has them."""
+
     invalid_samples: int
     last: TimedSample | None  # the latest valid sample
-    is_old: bool  # `last` no longer tells of the present
-    polled: str | None  # these two are of the latest poll, valid or not
-    flags: list[str]
+    is_old: bool  # `last` is too old to stand for the present
+    polled: str | None  # the time of the latest poll, valid or not
+    flags: list[str]  # of that poll
     events: list[EventStatus]
     changed_settings: list[str]  # keys in which the site file differs from what the latest sample rests on
-    assumed: list[str]  # what U takes for granted
-    cautious_u95_percent: float | None  # of the power, without that
+    assumed: list[str]  # the premises that the uncertainty takes for granted
+    cautious_u95_percent: float | None  # of the power, without those premises
 
 
 class Status(UplinkCounts):
-    """What `status --json` prints."""
+    """The status of a whole site, as `status --json` prints it."""
 
     site: str
     running: bool
     points: dict[str, PointStatus]
-    alarms: dict[str, str]
-    raw_days: float  # of samples that the space holds
+    alarms: dict[str, str]  # messages by key
+    raw_days: float  # how many days of raw samples the space can hold
 
 
 def empty_status(site: Site) -> Status:
+    """Return the status of a site that has no store yet."""
     return {
         "site": site.general.name,
         "running": is_running(site.state_dir),
-        "points": {name: _point(None, []) for name in site.points},
+        "points": {name: _point_status(None, []) for name in site.points},
         "backlog": 0,
         "rejected": 0,
         "held": 0,
@@ -60,64 +63,77 @@ def empty_status(site: Site) -> Status:
 
 
 def read_status(site: Site) -> Status:
-    status, recorded = _stored_status(site)
+    """Return the status of a site, with every point that its site file or its store has."""
+    status, recorded_setups = _read_stored_status(site)
     for name, setup in site.points.items():
         point = status["points"][name]
-        if caution := setup.as_told(recorded.get(name, setup)).premises.of_sample(point["last"]):
-            point["assumed"], point["cautious_u95_percent"] = [caution.text], caution.u95_percent
+        premises = setup.as_told(recorded_setups.get(name, setup)).premises
+        if caution := premises.of_sample(point["last"]):
+            point["assumed"] = [caution.text]
+            point["cautious_u95_percent"] = caution.u95_percent
     return status
 
 
-def _stored_status(site: Site) -> tuple[Status, dict[str, Setup]]:
-    """Also, by point, the setups that know a resolution which the site file does not."""
-    status, recorded = empty_status(site), {}
+def _read_stored_status(site: Site) -> tuple[Status, dict[str, Setup]]:
+    """Return the status without premises, and by point the recorded setups that may know a device's resolution.
+
+    The site file does not know that, but the premises depend on it.
+    """
+    status = empty_status(site)
+    recorded_setups: dict[str, Setup] = {}
     try:
         store = read_store(site.state_dir)
     except NoStore:
-        return status, recorded
+        return status, recorded_setups
     with store, store.transaction(write=False):
         journal = store.journal.events()
         for latest in store.tails():
-            point = status["points"][latest.point] = _point(
-                latest, [one for one in journal if one.point == latest.point]
-            )
+            name = latest.point
+            point = _point_status(latest, [event for event in journal if event.point == name])
+            status["points"][name] = point
             if may_have_steps(store.setups.text(latest.setup)):
-                recorded[latest.point] = store.setups[latest.setup]
-            point["is_old"] = _is_old(point, site, latest.point)
-            point["changed_settings"] = _changed_settings(store, latest, site.points.get(latest.point))
+                recorded_setups[name] = store.setups[latest.setup]
+            point["is_old"] = _is_old(point, site, name)
+            point["changed_settings"] = _changed_settings(store, latest, site.points.get(name))
         status["alarms"] = store.notes.get("alarms", {}) if status["running"] else {}
-        status["raw_days"] = round((space := space_of(site, store)).raw_days, 1)
+        space = space_of(site, store)
+        status["raw_days"] = round(space.raw_days, 1)
         if space.is_filling:
             status["alarms"].setdefault(FILLING.key(), f"{space}. {FILLING.remedy}")
         if cause := wrong_owner(site.state_dir):  # the daemon cannot store this alarm
             status["alarms"][STORE.key()] = cause
-        return {**status, **store.uplink_counts()} if site.influx else status, recorded
+        if site.influx:
+            return {**status, **store.uplink_counts()}, recorded_setups
+        return status, recorded_setups
 
 
 def _is_old(point: PointStatus, site: Site, name: str) -> bool:
-    last = point["last"]
-    return bool(
-        last and (datetime.now(UTC) - datetime.fromisoformat(last["time"])).total_seconds() > site.old_after_s(name)
-    )
+    sample = point["last"]
+    if not sample:
+        return False
+    age = datetime.now(UTC) - datetime.fromisoformat(sample["time"])
+    return age.total_seconds() > site.old_after_s(name)
 
 
-def _changed_settings(store: Store, latest: Block, today: Setup | None) -> list[str]:
-    in_force = latest.setup_at(latest.span_ms)
-    if today is None or store.setups.text(in_force) == setup_to_json(today):
+def _changed_settings(store: Store, latest: Block, configured: Setup | None) -> list[str]:
+    """Return the keys in which the site file's setup differs from the one that the latest sample's totals rest on."""
+    setup_id = latest.setup_at(latest.span_ms)
+    if configured is None or store.setups.text(setup_id) == setup_to_json(configured):
         return []
-    return differences(store.setups[in_force], today)
+    return differences(store.setups[setup_id], configured)
 
 
-def _point(latest: Block | None, journal: list[Event]) -> PointStatus:
+def _point_status(latest: Block | None, events: list[Event]) -> PointStatus:
+    """Return the part of a point's status that needs no site file."""
     totals = latest.totals if latest else Totals()
     return PointStatus(
         **totals.as_dict(),
         invalid_samples=totals.invalid_samples,
-        last=latest and latest.last["sample"],
+        last=latest.last["sample"] if latest else None,
         is_old=False,
-        polled=latest and iso(latest.end_ms),
+        polled=iso(latest.end_ms) if latest else None,
         flags=latest.last["flags"] if latest else [],
-        events=list(map(event_status, journal)),
+        events=list(map(event_status, events)),
         changed_settings=[],
         assumed=[],
         cautious_u95_percent=None,
@@ -125,12 +141,12 @@ def _point(latest: Block | None, journal: list[Event]) -> PointStatus:
 
 
 def event_status(event: Event) -> EventStatus:
-    start, end, made = map(iso, (event.start_ms, event.end_ms, event.made_ms))
+    """Return a journal event as JSON has it."""
     return EventStatus(
         kind=event.kind,
-        start=start,
-        end=end,
-        made=made,
+        start=iso(event.start_ms),
+        end=iso(event.end_ms),
+        made=iso(event.made_ms),
         text=event.text,
         before=event.before,
         after=event.after,

@@ -1,4 +1,4 @@
-"""A campaign's archive: a zip file with the store, the site file, and a manifest."""
+"""The format of a campaign's archive: a zip file with the store, the site file, and a manifest."""
 
 import hashlib
 import json
@@ -19,57 +19,69 @@ from ...models import Totals
 from ..accounting import Account
 from ..store import STORE_FILE, VERSION, Store
 
-MANIFEST, SITE_FILE = "manifest.json", "site.toml"
-_MARK = "heatclamp archive"
+MANIFEST = "manifest.json"
+SITE_FILE = "site.toml"
+_MANIFEST_KIND = "heatclamp archive"
+_KIND_WITHIN_BYTES = 200  # of the manifest's start
+_FIRST_NAME_WITHIN_BYTES = 64  # of a zip file's start
 _MAX_MANIFEST_BYTES = 2**24
 _REMEDY = "use the archive as `heatclamp finish` wrote it"
 
 
 class Member(BaseModel):
+    """The checksum and the size of one file in an archive."""
+
     sha256: str
     bytes: int
 
 
 class Manifest(BaseModel):
-    kind: str = _MARK
+    """The description of an archive: where it comes from, what each point has recorded, and its files."""
+
+    kind: str = _MANIFEST_KIND
     format: int = VERSION
-    heatclamp: str
-    site: str  # its last name
+    heatclamp: str  # the release that wrote it
+    site: str  # the site's last name
     timezone: str
     finished: str
-    store: str | None  # the store's own id
+    store: str | None  # the store's id, `Store.origin`
     points: dict[str, dict[str, Any]]
     files: dict[str, Member]
 
     def is_of(self, store: Store) -> bool:
-        """Whether it says what the store holds."""
-        own = point_values(store)
-        if own.keys() != self.points.keys() or self.store != store.origin:
+        """Return whether the manifest describes this store, with the points and totals that it holds now."""
+        stored = point_values(store)
+        if stored.keys() != self.points.keys() or self.store != store.origin:
             return False
         return all(
-            _is_same(value, self.points[name].get(key)) for name, values in own.items() for key, value in values.items()
+            _is_equal(value, self.points[point].get(key))
+            for point, values in stored.items()
+            for key, value in values.items()
         )
 
 
-def _is_same(one: object, other: object) -> bool:
-    if isinstance(one, int | float) and isinstance(other, int | float):
-        return abs(one - other) <= 1e-9 * max(abs(one), 1)
-    return one == other
+def _is_equal(stored: object, listed: object) -> bool:
+    """Return whether two values are equal; numbers may differ by rounding."""
+    if isinstance(stored, int | float) and isinstance(listed, int | float):
+        return abs(stored - listed) <= 1e-9 * max(abs(stored), 1)
+    return stored == listed
 
 
 def point_values(store: Store) -> dict[str, dict[str, Any]]:
-    """What each point has recorded, without totals that it has taken over from another."""
-    found = {}
+    """Return each point's start, end and totals, without totals that it has taken over from another point."""
+    by_point = {}
     for latest in store.tails():
         account = Account(store, latest)
         totals: Totals = latest.totals - account.opening.totals
-        found[latest.point] = {"start": iso(account.start_ms), "end": iso(account.end_ms), **totals.as_dict()}
-    return found
+        by_point[latest.point] = {"start": iso(account.start_ms), "end": iso(account.end_ms), **totals.as_dict()}
+    return by_point
 
 
 def write_archive(path: Path, store: Store, site_text: str, now_ms: int) -> Manifest:
-    """`store` is a copy that nothing writes to."""
-    site_bytes, setup = site_text.encode(), store.setups[max(store.tails(), key=lambda tail: tail.id).setup]
+    """Write an archive, sync it to disk, and return its manifest. `store` must be a copy that nothing writes to."""
+    site_bytes = site_text.encode()
+    newest_block = max(store.tails(), key=lambda block: block.id)
+    setup = store.setups[newest_block.setup]
     manifest = Manifest(
         heatclamp=version("heatclamp"),
         site=setup.site,
@@ -84,7 +96,7 @@ def write_archive(path: Path, store: Store, site_text: str, now_ms: int) -> Mani
     )
     # The samples are compressed already, so more effort would gain little.
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1, strict_timestamps=False) as archive:
-        archive.write(store.path, STORE_FILE)
+        archive.write(store.path, STORE_FILE)  # first, so that `is_archive` finds its name in a file that is cut off
         archive.writestr(SITE_FILE, site_bytes)
         archive.writestr(MANIFEST, manifest.model_dump_json(indent=2))
     sync(path)
@@ -92,55 +104,62 @@ def write_archive(path: Path, store: Store, site_text: str, now_ms: int) -> Mani
 
 
 def is_archive(path: Path) -> bool:
-    """Also one that is cut off, or has lost a file."""
+    """Return whether a file is an archive, even one that is cut off or has lost a file."""
     try:
         if not path.is_file():
             return False
         with zipfile.ZipFile(path) as archive:
-            names = _by_name(archive)
-            if STORE_FILE in names or MANIFEST not in names:
-                return STORE_FILE in names
-            with archive.open(names[MANIFEST]) as manifest:
-                return _MARK.encode() in manifest.read(200)
+            members = _members_by_name(archive)
+            if STORE_FILE in members:
+                return True
+            if MANIFEST not in members:
+                return False
+            with archive.open(members[MANIFEST]) as manifest:
+                return _MANIFEST_KIND.encode() in manifest.read(_KIND_WITHIN_BYTES)
     except UNREADABLE:
         with path.open("rb") as file:
-            head = file.read(64)
+            head = file.read(_FIRST_NAME_WITHIN_BYTES)
         return head.startswith(b"PK") and STORE_FILE.encode() in head
     except OSError:
-        return False  # whoever reads it next has the message
+        return False  # whatever reads the file next reports the error
 
 
 def check_archive(path: Path, into: Path | None = None) -> Manifest:
-    """Every file against the manifest. With a folder, they are unpacked there. Raises InputError."""
-    with _reading(path, "its list of files"), zipfile.ZipFile(path) as archive:
+    """Check every file of an archive against its manifest, and return that. Raises InputError.
+
+    With a folder as `into`, the files are also unpacked there.
+    """
+    with _report_unreadable(path, "its list of files"), zipfile.ZipFile(path) as archive:
         check_size(path, path.stat().st_size, archive.infolist())
-        members = _by_name(archive)
+        members = _members_by_name(archive)
         for name in (MANIFEST, STORE_FILE, SITE_FILE):
             if name not in members:
                 raise InputError(f"{path}: {name} is missing from it; {_REMEDY}")
-        manifest = _manifest(path, archive, members[MANIFEST])
+        manifest = _read_manifest(path, archive, members[MANIFEST])
         for name in (STORE_FILE, SITE_FILE):
-            with _reading(path, name):
+            with _report_unreadable(path, name):
                 if into:
                     unpack(archive, members[name], into / name)
                 with (into / name).open("rb") if into else archive.open(members[name]) as file:
                     digest = hashlib.file_digest(file, "sha256").hexdigest()  # pyright: ignore[reportArgumentType]
             if manifest.files[name] != Member(sha256=digest, bytes=members[name].file_size):
-                raise InputError(f"{path}: {name} is not the file that {MANIFEST} lists, so one was changed; {_REMEDY}")
+                cause = f"{name} is not the file that {MANIFEST} lists, so one was changed"
+                raise InputError(f"{path}: {cause}; {_REMEDY}")
     return manifest
 
 
 def changed_manifest(path: Path) -> InputError:
+    """Return the error for an archive whose manifest is malformed, or does not fit its store."""
     return InputError(f"{path}: {MANIFEST} was changed, and no longer fits the store; {_REMEDY}")
 
 
-def _by_name(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
-    """Somebody may have unpacked it, and packed the folder again."""
-    return {PurePosixPath(one.filename.replace("\\", "/")).name: one for one in archive.infolist()}
+def _members_by_name(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
+    """Return the files by their base names, since somebody may have unpacked the archive and packed its folder."""
+    return {PurePosixPath(member.filename.replace("\\", "/")).name: member for member in archive.infolist()}
 
 
-def _manifest(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Manifest:
-    with _reading(path, MANIFEST), archive.open(member) as file:
+def _read_manifest(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Manifest:
+    with _report_unreadable(path, MANIFEST), archive.open(member) as file:
         text = file.read(_MAX_MANIFEST_BYTES)
     try:
         document = json.loads(text)
@@ -155,8 +174,9 @@ def _manifest(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> 
 
 
 @contextmanager
-def _reading(path: Path, what: str) -> Iterator[None]:
+def _report_unreadable(path: Path, part: str) -> Iterator[None]:
+    """Turn the errors of a broken zip file into an InputError that names this part of the archive."""
     try:
         yield
     except UNREADABLE:
-        raise InputError(f"{path}: {what} is damaged, cut off or locked by a password; {_REMEDY}") from None
+        raise InputError(f"{path}: {part} is damaged, cut off or locked by a password; {_REMEDY}") from None

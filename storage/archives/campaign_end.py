@@ -1,4 +1,7 @@
-"""Ending a campaign. Each step can be repeated, and the store goes only once its archive has been read back."""
+"""Ending a campaign: archive the store, then delete it.
+
+Each step can be repeated after an interruption, and the store goes only once its archive has been read back.
+"""
 
 from collections.abc import Callable
 from contextlib import closing
@@ -17,8 +20,9 @@ from ..recovery import Connections, write_backup
 from ..store import SPARE_FILE, STORE_FILE, NoStore, Sending, Store, file_swap, read_store
 from .archive import Manifest, check_archive, is_archive, write_archive
 
-Show = Callable[[float], None]
-_STOP_IT = (
+_ShowMessage = Callable[[str], None]
+_ShowProgress = Callable[[float], None]
+_DAEMON_IS_RUNNING = (
     "the daemon is running; stop it first, and keep it from starting at the next site under this name. "
     "On an installed box: sudo systemctl disable --now heatclamp"
 )
@@ -26,38 +30,47 @@ _STOP_IT = (
 
 @dataclass
 class Finished:
+    """What finishing a campaign has done, and what it has left undone."""
+
     manifest: Manifest
-    sent: int = 0  # lines
+    sent: int = 0  # lines sent to InfluxDB
     unsent: int = 0  # samples, hours and days that InfluxDB still lacks
     warnings: list[str] = field(default_factory=list)
 
 
-def finish(site: Site, target: Path, now_ms: int, sends: bool, tell: Callable[[str], None], show: Show) -> Finished:
+def finish(
+    site: Site, target: Path, now_ms: int, should_send: bool, show_message: _ShowMessage, show_progress: _ShowProgress
+) -> Finished:
+    """Close all of a site's periods, write its archive to `target`, and delete its store.
+
+    With `should_send`, the backlog goes to InfluxDB first. The daemon must be stopped. Raises InputError or Failure.
+    """
     if target.suffix.lower() != ".zip":
         raise InputError(f"{target}: the archive is a zip file; name it {target.stem}.zip")
     check_target(target)
     if is_running(site.state_dir):
-        raise Failure(f"{site.state_dir}: {_STOP_IT}")
+        raise Failure(f"{site.state_dir}: {_DAEMON_IS_RUNNING}")
     if not site.state_dir.exists():
-        raise _nothing_recorded(site)
+        raise _nothing_recorded_error(site)
     with exclusive(site.state_dir):
         file_swap.finish_swap(site.state_dir)
-        _remove(_drafts_of(target))
-        done = _archived_before(site, target) or _archive(site, target, now_ms, sends, tell, show)
-        _clear(site.state_dir)
-    if kept := sorted(path.name for path in site.state_dir.glob("*.sqlite")):
-        done.warnings.append(f"older copies of the store stay in {site.state_dir}: {', '.join(kept)}")
-    return done
+        _remove(_temporary_files(target))
+        if target.exists():
+            result = _reuse_archive(site, target)
+        else:
+            result = _close_and_archive(site, target, now_ms, should_send, show_message, show_progress)
+        _delete_store(site.state_dir)
+    if old_copies := sorted(path.name for path in site.state_dir.glob("*.sqlite")):
+        result.warnings.append(f"older copies of the store stay in {site.state_dir}: {', '.join(old_copies)}")
+    return result
 
 
-def _nothing_recorded(site: Site) -> InputError:
+def _nothing_recorded_error(site: Site) -> InputError:
     return InputError(f"{site.state_dir}: holds no samples, so there is nothing to finish; the box is at 0")
 
 
-def _archived_before(site: Site, target: Path) -> Finished | None:
-    """A run that was cut short may have got this far."""
-    if not target.exists():
-        return None
+def _reuse_archive(site: Site, target: Path) -> Finished:
+    """Accept an existing `target` if it is this campaign's archive, as an interrupted run leaves it. Else refuse it."""
     refusal = InputError(f"{target} exists; an archive never replaces a file, so name another")
     if not is_archive(target):
         raise refusal
@@ -66,73 +79,86 @@ def _archived_before(site: Site, target: Path) -> Finished | None:
         with read_store(site.state_dir) as store:
             if not manifest.is_of(store):
                 raise refusal
-            return Finished(manifest, unsent=_unsent(site, store))
+            return Finished(manifest, unsent=_count_unsent(site, store))
     except NoStore:
+        # A totals snapshot without a store is from a store that was lost, since `_delete_store` removes it first.
         if (site.state_dir / SPARE_FILE).exists() or manifest.site != site.general.name:
             raise refusal from None
         return Finished(manifest, warnings=["this campaign was finished before, and nothing has been recorded since"])
 
 
-def _archive(site: Site, target: Path, now_ms: int, sends: bool, tell: Callable[[str], None], show: Show) -> Finished:
+def _close_and_archive(
+    site: Site, target: Path, now_ms: int, should_send: bool, show_message: _ShowMessage, show_progress: _ShowProgress
+) -> Finished:
     if not any((site.state_dir / name).exists() for name in (STORE_FILE, SPARE_FILE)):
-        raise _nothing_recorded(site)
-    # As the daemon opens it, so that an old format is upgraded and a lost end is noticed.
+        raise _nothing_recorded_error(site)
+    # Open it as the daemon does, so that an old format is upgraded and a store that has lost its end is noticed.
     with closing(Connections(site.state_dir, Alarms())) as connections:
         store = connections.store(site, now_ms)
         if not store.points():
-            raise _nothing_recorded(site)
+            raise _nothing_recorded_error(site)
         close_for_good(store)
-        sent, warnings = _send(site, store, tell, show) if sends else (0, [])
+        sent, warnings = _send_backlog(site, store, show_message, show_progress) if should_send else (0, [])
         with store.transaction():  # no other command may change it meanwhile
-            manifest = _write_and_read_back(site, target, now_ms, show)
-        return Finished(manifest, sent, _unsent(site, store), warnings)
+            manifest = _write_and_read_back(site, target, now_ms, show_progress)
+        return Finished(manifest, sent, _count_unsent(site, store), warnings)
 
 
-def _send(site: Site, store: Store, tell: Callable[[str], None], show: Show) -> tuple[int, list[str]]:
+def _send_backlog(
+    site: Site, store: Store, show_message: _ShowMessage, show_progress: _ShowProgress
+) -> tuple[int, list[str]]:
+    """Try to send what InfluxDB lacks. Return the number of lines sent, and warnings; a failure is only one of them."""
     if site.influx is None:
         return 0, []
     with closing(Influx(site.influx)) as influx:
-        work = Resending(influx, tell, is_patient=False)
+        sender = Resending(influx, show_message, is_patient=False)
         try:
-            work.backlog(store, show)
+            sender.backlog(store, show_progress)
         except Unavailable as error:
-            return work.sent, [*work.warnings, str(error)]
-    return work.sent, [*work.warnings, work.refusal] if work.refusal else work.warnings
+            return sender.sent, [*sender.warnings, str(error)]
+    if sender.refusal:
+        return sender.sent, [*sender.warnings, sender.refusal]
+    return sender.sent, sender.warnings
 
 
-def _unsent(site: Site, store: Store) -> int:
+def _count_unsent(site: Site, store: Store) -> int:
     if site.influx is None:
         return 0
     counts = store.uplink_counts()
     return counts["backlog"] + counts["rejected"] + len(store.periods.that_are(Sending.WAITING, Sending.HELD))
 
 
-def _drafts_of(target: Path) -> list[Path]:
-    """The names are always the same, so that the next try clears away what a kill has left."""
-    parts = ("part", "store", "store-journal", "store-wal", "store-shm")
-    return [target.with_name(f".{target.name}.{part}") for part in parts]
+def _temporary_files(target: Path) -> list[Path]:
+    """Return the paths of the unfinished archive, of the store's copy, and of SQLite's files beside that.
+
+    The names are always the same, so that the next try clears away what a kill has left.
+    """
+    suffixes = ("part", "store", "store-journal", "store-wal", "store-shm")
+    return [target.with_name(f".{target.name}.{suffix}") for suffix in suffixes]
 
 
-def _write_and_read_back(site: Site, target: Path, now_ms: int, show: Show) -> Manifest:
-    draft, copy, *_ = leftovers = _drafts_of(target)
+def _write_and_read_back(site: Site, target: Path, now_ms: int, show_progress: _ShowProgress) -> Manifest:
+    """Write the archive under a temporary name, check it, and only then give it its own."""
+    temporary_files = _temporary_files(target)
+    unfinished_archive, store_copy = temporary_files[:2]
     try:
-        write_backup(site.state_dir, copy, show)
-        with read_store(copy) as store:
-            write_archive(draft, store, tomlkit.dumps(without_secrets(site.path)), now_ms)
-        manifest = check_archive(draft)
-        draft.rename(target)
+        write_backup(site.state_dir, store_copy, show_progress)
+        with read_store(store_copy) as store:
+            write_archive(unfinished_archive, store, tomlkit.dumps(without_secrets(site.path)), now_ms)
+        manifest = check_archive(unfinished_archive)
+        unfinished_archive.rename(target)
         sync(target.parent)
     except (OSError, InputError) as error:
         cause = getattr(error, "strerror", None) or "it does not read back as it was written"
         remedy = "make room or use another medium, and run it again. Nothing is lost"
         raise Failure(f"{target}: {cause}; {remedy}") from None
     finally:
-        _remove(leftovers)
+        _remove(temporary_files)
     return manifest
 
 
-def _clear(state_dir: Path) -> None:
-    """The spare file goes first: without the store, it would bring the old totals back."""
+def _delete_store(state_dir: Path) -> None:
+    """Delete the store. The totals snapshot goes first: left without the store, it would bring the old totals back."""
     _remove([state_dir / SPARE_FILE])
     sync(state_dir)
     _remove([state_dir / f"{STORE_FILE}{suffix}" for suffix in ("", "-wal", "-shm")])

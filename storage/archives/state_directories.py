@@ -12,24 +12,29 @@ from .archive import is_archive
 
 
 def is_left_behind(path: Path, site: Site) -> bool:
-    """Whether this is a state directory that was moved away from its daemon. A copy of one that is in use is not."""
+    """Return whether this is a state directory that was moved away from its daemon, so that it gets no more samples.
+
+    A copy of one that is still in use is not.
+    """
     if not path.is_dir() or is_running(path):
         return False
     with read_store(path) as store:
-        return not _is_in(Path(store.notes.get("folder") or site.state_dir), store)
+        original_folder = Path(store.notes.get("folder") or site.state_dir)
+        return not _holds_same_store(original_folder, store)
 
 
-def _is_in(folder: Path, store: Store) -> bool:
+def _holds_same_store(folder: Path, store: Store) -> bool:
+    """Return whether the folder holds this store, or one with the same origin."""
     with contextlib.suppress(InputError, sqlite3.Error), read_store(folder) as other:
         return other.origin == store.origin
     return False
 
 
 def is_store(path: Path) -> bool:
-    """A state directory, a backup or an archive."""
+    """Return whether a path is a state directory, a backup or an archive. An empty folder counts as the first."""
     if path.is_dir():
         return (path / STORE_FILE).exists() or not any(path.glob("[!.]*"))
     if not (path.is_file() and os.access(path, os.R_OK)):
-        return False  # whoever reads it next has the message
+        return False  # whatever reads the file next reports the error
     with path.open("rb") as file:
         return file.read(16).startswith(b"SQLite format 3") or is_archive(path)

@@ -1,4 +1,9 @@
-"""Sums and differences of points, over the closed hours that all of them have measured."""
+"""Balances: sums and differences of points, over the closed hours that all of them have measured.
+
+The typical one is a plant minus its stations, which is the network's loss. That is a small difference of large numbers,
+and a gap at any point would show in it. So an hour counts only if every point has measured all of it.
+`compute_balance` makes a `Balance` from each point's `BalanceHour`s, which may come from a store or from InfluxDB.
+"""
 
 from .calculation import Balance, Hour, Name, Part, balance, coefficients_of
 from .store_balances import is_whole, stored_balances, stored_hours

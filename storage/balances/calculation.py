@@ -1,4 +1,4 @@
-"""One balance, wherever its hours come from."""
+"""Computing one balance from closed hours, wherever those come from."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
@@ -10,10 +10,13 @@ from ...config import HOUR_MS, BalanceSettings
 from ...models import Totals
 from ...models.operation.balance import Kit, Share, Sum, combined
 
-Times = tuple[int, int]
+Times = tuple[int, int]  # start and end, in ms
+_MAX_NAMES_SHOWN = 5  # in a message
 
 
 class Name(NamedTuple):
+    """A point's name together with that of its site, written `site/point`."""
+
     site: str
     point: str
 
@@ -28,103 +31,128 @@ class Hour(NamedTuple):
     is_whole: bool  # all of it was measured, at times that can be trusted
     totals: Totals
     kit: Kit
-    without_terms_u95_kwh: float = 0.0
+    without_terms_u95_kwh: float = 0.0  # its uncertainty, where the terms of that are not known
 
 
 class Part(NamedTuple):
+    """One point's part in a balance."""
+
     name: Name
-    coefficient: int
-    own: Sum  # in the hours that count
+    coefficient: int  # how often it is added; negative if it is subtracted
+    own: Sum  # in the hours that count, without the coefficient
     totals: Totals  # likewise
-    whole_hours: int
+    whole_hours: int  # how many hours it has measured in full, whether or not the other points have
 
 
 @dataclass(frozen=True)
 class Balance:
+    """A sum or difference of points, with its uncertainty and its parts."""
+
     sum: Sum
     parts: list[Part]
     period_ms: Times
-    hours: int
-    measured_s: float
+    hours: int  # how many count, since all points have measured them
+    measured_s: float  # the length of those
 
     @property
     def share(self) -> float:
-        return self.measured_s / max((self.period_ms[1] - self.period_ms[0]) / 1000, self.measured_s)
+        """The share of the period that the balance covers, from 0 to 1."""
+        period_s = (self.period_ms[1] - self.period_ms[0]) / 1000
+        return self.measured_s / max(period_s, self.measured_s)
 
     @property
     def is_difference(self) -> bool:
-        return any(one.coefficient < 0 for one in self.parts)
+        """Whether any point is subtracted."""
+        return any(part.coefficient < 0 for part in self.parts)
 
     @property
     def is_significant(self) -> bool:
+        """Whether the result differs from 0 by more than its expanded uncertainty."""
         return abs(self.sum.kwh) > self.sum.u95_kwh
 
 
-def coefficients_of(settings: BalanceSettings, known: Collection[Name], own_site: str = "") -> dict[Name, int]:
-    """Collected first, so that A − A is exactly 0. A site file's bare names are those of its own site."""
-    by_text: dict[str, list[Name]] = {}
-    for name in known:
+def coefficients_of(settings: BalanceSettings, points: Collection[Name], home_site: str = "") -> dict[Name, int]:
+    """Look up a balance's names among `points`, and return how often each point is added.
+
+    The signs are collected before anything is summed, so that A − A is exactly 0. In a site file, a name without a site
+    is that of a point of `home_site`. Raises InputError if a name fits no point, or several.
+    """
+    by_spelling: dict[str, list[Name]] = {}
+    for name in points:
         for text in (name.point, str(name)):
-            by_text.setdefault(text, []).append(name)
-    found: dict[Name, int] = {}
+            by_spelling.setdefault(text, []).append(name)
+    coefficients: dict[Name, int] = {}
     for sign, texts in ((1, settings.add), (-1, settings.subtract)):
         for text in texts:
-            fitting = [Name(own_site, text)] if Name(own_site, text) in known else by_text.get(text, [])
-            if own_site and "/" not in text and Name(own_site, text) not in known:
-                raise InputError(f"{own_site}/{text} has no closed hour in that period")
-            if not fitting:
-                raise InputError(f"there is no point {text} in that period; {choices(text, by_text)}")
-            if len(fitting) > 1:
-                raise InputError(f"several sites have a point {text}; write {' or '.join(map(str, fitting[:5]))}")
-            found[fitting[0]] = found.get(fitting[0], 0) + sign
-    return found
+            if Name(home_site, text) in points:
+                candidates = [Name(home_site, text)]
+            elif home_site and "/" not in text:
+                raise InputError(f"{home_site}/{text} has no closed hour in that period")
+            else:
+                candidates = by_spelling.get(text, [])
+            if not candidates:
+                raise InputError(f"there is no point {text} in that period; {choices(text, by_spelling)}")
+            if len(candidates) > 1:
+                full_names = " or ".join(map(str, candidates[:_MAX_NAMES_SHOWN]))
+                raise InputError(f"several sites have a point {text}; write {full_names}")
+            coefficients[candidates[0]] = coefficients.get(candidates[0], 0) + sign
+    return coefficients
 
 
 def balance(
     coefficients: Mapping[Name, int],
-    hours_of: Callable[[Name], Iterable[Hour]],
-    asked_ms: tuple[int | None, int | None],
+    read_hours: Callable[[Name], Iterable[Hour]],
+    requested_ms: tuple[int | None, int | None],
 ) -> Balance:
-    """`hours_of` is called twice for each point, so that no more than one point's hours are in memory."""
+    """Compute a balance over the hours that all its points have measured in full. Raises InputError if there is none.
+
+    `read_hours` is called twice for each point, so that no more than one point's hours are in memory. `requested_ms` is
+    the period to report; where an end of it is None, the first or last closed hour gives that.
+    """
     closed: set[Times] = set()
     common: set[Times] | None = None
-    whole_hours, offsets_ms = {}, {}
+    measured_counts: dict[Name, int] = {}
+    offsets_ms: dict[Name, set[int]] = {}  # of its hours from those of UTC
     for name in coefficients:
-        is_whole = {hour.times_ms: hour.is_whole for hour in hours_of(name)}
-        whole = {times_ms for times_ms in is_whole if is_whole[times_ms]}
-        closed |= is_whole.keys()
-        common = whole if common is None else common & whole
-        whole_hours[name] = len(whole)
-        offsets_ms[name] = {start_ms % HOUR_MS for start_ms, _ in whole}
+        is_measured = {hour.times_ms: hour.is_whole for hour in read_hours(name)}
+        measured = {times_ms for times_ms in is_measured if is_measured[times_ms]}
+        closed |= is_measured.keys()
+        common = measured if common is None else common & measured
+        measured_counts[name] = len(measured)
+        offsets_ms[name] = {start_ms % HOUR_MS for start_ms, _ in measured}
     if not common:
-        raise _no_common_hour(whole_hours, offsets_ms)
-    shares = {
-        name: _shares(name, (hour for hour in hours_of(name) if hour.times_ms in common)) for name in coefficients
-    }
-    weighted = [one._replace(coefficient=coefficients[name]) for name, own in shares.items() for one in own]
-    parts = [
-        Part(name, coefficients[name], combined(own), Totals.summed([one.totals for one in own]), whole_hours[name])
-        for name, own in shares.items()
-    ]
-    start_ms = min(closed)[0] if asked_ms[0] is None else asked_ms[0]
-    end_ms = max(closed)[1] if asked_ms[1] is None else asked_ms[1]
+        raise _no_common_hour_error(measured_counts, offsets_ms)
+
+    weighted_items: list[Share] = []
+    parts: list[Part] = []
+    for name, coefficient in coefficients.items():
+        items = _sum_by_kit(name, (hour for hour in read_hours(name) if hour.times_ms in common))
+        weighted_items += [item._replace(coefficient=coefficient) for item in items]
+        totals = Totals.summed([item.totals for item in items])
+        parts.append(Part(name, coefficient, combined(items), totals, measured_counts[name]))
+    start_ms = min(closed)[0] if requested_ms[0] is None else requested_ms[0]
+    end_ms = max(closed)[1] if requested_ms[1] is None else requested_ms[1]
     measured_s = sum(last_ms - first_ms for first_ms, last_ms in common) / 1000
-    return Balance(combined(weighted), parts, (start_ms, end_ms), len(common), measured_s)
+    return Balance(combined(weighted_items), parts, (start_ms, end_ms), len(common), measured_s)
 
 
-def _shares(name: Name, hours: Iterable[Hour]) -> list[Share]:
+def _sum_by_kit(name: Name, hours: Iterable[Hour]) -> list[Share]:
+    """Sum a point's hours separately for each kit, since the kit decides which errors it shares with other points."""
     by_kit: dict[Kit, list[Hour]] = {}
     for hour in hours:
         by_kit.setdefault(hour.kit, []).append(hour)
-    return [
-        Share(*name, 1, kit, Totals.summed([one.totals for one in own]), sum(one.without_terms_u95_kwh for one in own))
-        for kit, own in by_kit.items()
-    ]
+    items = []
+    for kit, kit_hours in by_kit.items():
+        totals = Totals.summed([hour.totals for hour in kit_hours])
+        without_terms_u95_kwh = sum(hour.without_terms_u95_kwh for hour in kit_hours)
+        items.append(Share(name.site, name.point, 1, kit, totals, without_terms_u95_kwh))
+    return items
 
 
-def _no_common_hour(whole_hours: dict[Name, int], offsets_ms: dict[Name, set[int]]) -> InputError:
-    if idle := [str(name) for name, count in whole_hours.items() if not count]:
-        cause = f"{', '.join(idle[:5])} measured no whole hour that is closed in that period"
+def _no_common_hour_error(measured_counts: dict[Name, int], offsets_ms: dict[Name, set[int]]) -> InputError:
+    """Return the error that says why the points have no measured hour in common."""
+    if idle := [str(name) for name, count in measured_counts.items() if not count]:
+        cause = f"{', '.join(idle[:_MAX_NAMES_SHOWN])} measured no whole hour that is closed in that period"
     elif not set.intersection(*offsets_ms.values()):
         return InputError(
             "the hours of these sites begin at different minutes, since their time zones differ by part of an hour; "
