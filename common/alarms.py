@@ -1,4 +1,8 @@
-"""Every kind of alarm, and those that are sounding. Each is logged once when it begins, and once when it ends."""
+"""The alarms that are active, and their history. `config.alarm_kinds` lists the kinds.
+
+Whatever sees a fault raises its alarm each time it sees it, and clears it each time it does not. `Alarms` turns that
+into one line of the log when the alarm begins, and one when it ends.
+"""
 
 import logging
 import threading
@@ -12,94 +16,109 @@ from .log import log
 
 @dataclass(frozen=True)
 class Kind:
-    """The one entry of an alarm. The log, the page, the notices, `notify.ignore` and the manual follow from these."""
+    """The definition of one kind of alarm. The log, the page, notices, `notify.ignore` and the manual all use it."""
 
     name: str
     meaning: str
     remedy: str  # unless the alarm knows a better one
-    of: Literal["site", "bus", "device", "point"] = "site"
+    of: Literal["site", "bus", "device", "point"] = "site"  # what an alarm's subject is
     level: int = logging.ERROR
-    hold_s: float = 600  # one that comes and goes is logged at most twice in this time; with 0, each time
-    title: str = ""  # of its row on the page, if it is an output's
-    is_ended_by_success: bool = False  # of an output, so that it can go on through a restart until then
+    hold_s: float = 600  # an alarm that flaps logs one begin and one end in this time; with 0, all
+    title: str = ""  # of its row on the status page, if it belongs to an output
+    is_ended_by_success: bool = False  # an output's next success clears it, so it may outlast a restart
 
     def key(self, subject: str = "") -> str:
-        """Its public name, as in `device clamp`, `point dryer: spike` or `clock`."""
+        """Return the public name of this alarm for a subject, as in `device clamp`, `point dryer: spike` or `clock`."""
         if self.of == "site":
             return self.name
-        return f"{self.of} {subject}" if self.name == self.of else f"{self.of} {subject}: {self.name}"
+        if self.name == self.of:
+            return f"{self.of} {subject}"
+        return f"{self.of} {subject}: {self.name}"
 
 
 class Alarm(NamedTuple):
+    """One fault of one subject, with its cause and its remedy."""
+
     kind: Kind
-    subject: str  # the device or point; empty for the site
+    subject: str  # the bus, device or point; empty for the site
     cause: str
     remedy: str
-    message: str  # all of it, as the log and the page say it
+    message: str  # the whole text, as the log and the page show it
 
 
 class Story(NamedTuple):
-    """Of one key, since the daemon began."""
+    """What has happened to the alarm with one key since the daemon started."""
 
-    alarm: Alarm  # as it last sounded
-    times: int  # that it has begun
+    alarm: Alarm  # as it was last raised
+    times: int  # how often it has gone from cleared to active
     changed_s: float  # when it last began or ended, on the monotonic clock
 
 
 class Alarms:
-    """What is wrong now."""
+    """The set of active alarms. Any thread may raise, clear and read them."""
 
     def __init__(self, now_s: Callable[[], float] = time.monotonic) -> None:
         self._now_s = now_s
         self._lock = threading.Lock()  # the loop, the recorder and the forwarder all report here
         self._active: dict[str, Alarm] = {}
-        self._stories: dict[str, Story] = {}
-        self._announced: set[str] = set()
-        self._announced_at_s: dict[str, float] = {}
+        self._history: dict[str, Story] = {}
+        self._logged: set[str] = set()  # the active keys whose beginning is in the log
+        self._logged_at_s: dict[str, float] = {}
 
     def sound(self, kind: Kind, cause: str, remedy: str = "", subject: str = "", message: str = "") -> None:
-        """Call whenever the fault is seen. Without `message`, that is the cause and then the remedy."""
+        """Raise an alarm, or update its text. Call whenever the fault is seen.
+
+        The remedy defaults to that of the kind, and the message to the cause followed by the remedy.
+        """
         remedy = remedy or kind.remedy
-        message = message or f"{cause}{'; ' if remedy[0].islower() else '. '}{remedy}"
-        key, alarm = kind.key(subject), Alarm(kind, subject, cause, remedy[0].upper() + remedy[1:], message)
+        if not message:
+            separator = "; " if remedy[0].islower() else ". "
+            message = f"{cause}{separator}{remedy}"
+        key = kind.key(subject)
+        alarm = Alarm(kind, subject, cause, remedy[0].upper() + remedy[1:], message)
         with self._lock:
-            now_s, story = self._now_s(), self._stories.get(key)
-            if story and key in self._active:
-                self._stories[key] = story._replace(alarm=alarm)
+            now_s = self._now_s()
+            history = self._history.get(key)
+            if history and key in self._active:
+                self._history[key] = history._replace(alarm=alarm)
             else:
-                self._stories[key] = Story(alarm, story.times + 1 if story else 1, now_s)
+                self._history[key] = Story(alarm, history.times + 1 if history else 1, now_s)
             self._active[key] = alarm
-            is_recent = key in self._announced_at_s and now_s < self._announced_at_s[key] + kind.hold_s
-            if is_recent or (kind.hold_s and key in self._announced):
+            was_logged_recently = key in self._logged_at_s and now_s < self._logged_at_s[key] + kind.hold_s
+            is_repeat = kind.hold_s and key in self._logged
+            if was_logged_recently or is_repeat:
                 return
-            self._announced.add(key)
-            self._announced_at_s[key] = now_s
+            self._logged.add(key)
+            self._logged_at_s[key] = now_s
         log.log(kind.level, "%s: %s", key, message)
 
     def resume(self, alarm: Alarm) -> None:
-        """One from before a restart. Like any other, it sounds until something shows that it is mended."""
+        """Make an alarm from before a restart active again, without logging it. It stays until something clears it."""
         with self._lock:
-            if (key := alarm.kind.key(alarm.subject)) not in self._stories:
+            key = alarm.kind.key(alarm.subject)
+            if key not in self._history:
                 self._active[key] = alarm
-                self._stories[key] = Story(alarm, 1, self._now_s())
+                self._history[key] = Story(alarm, 1, self._now_s())
 
     def clear(self, kind: Kind, subject: str = "") -> None:
-        if (key := kind.key(subject)) not in self._active:
+        """Clear an alarm if it is active. Most calls find none, and take no lock."""
+        key = kind.key(subject)
+        if key not in self._active:
             return
         with self._lock:
             self._active.pop(key, None)
-            self._stories[key] = self._stories[key]._replace(changed_s=self._now_s())
-            was_announced = key in self._announced
-            self._announced.discard(key)
-        if was_announced:
+            self._history[key] = self._history[key]._replace(changed_s=self._now_s())
+            was_logged = key in self._logged
+            self._logged.discard(key)
+        if was_logged:
             log.info("%s: mended", key)
 
     def active(self) -> dict[str, str]:
-        """By key, each one's message."""
+        """Return the messages of the active alarms, by key."""
         with self._lock:
             return {key: alarm.message for key, alarm in self._active.items()}
 
     def with_stories(self) -> tuple[dict[str, Alarm], dict[str, Story]]:
-        """The active ones, and the story of every key."""
+        """Return, by key and from one moment, the active alarms and the history of every alarm."""
         with self._lock:
-            return dict(self._active), dict(self._stories)
+            return dict(self._active), dict(self._history)

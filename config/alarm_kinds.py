@@ -6,7 +6,7 @@ from ..common.alarms import Alarm, Kind
 from ..models import FLAGS
 from ..models.operation.limits import LIMITS
 
-KINDS: dict[str, Kind] = {}
+KINDS: dict[str, Kind] = {}  # by name
 
 
 def _register(kind: Kind) -> Kind:
@@ -155,6 +155,7 @@ HEARTBEAT = _register(Kind("heartbeat", "The watcher fails", "Check notify.heart
 POINT = _register(
     Kind("point", "Its renamed_from names no point of the store", "Check the name", "point", logging.WARNING)
 )
+# Each limit and each flag has an alarm of the same name. A flag that leaves the sample valid is only a warning.
 OF_LIMIT = {name: _register(Kind(name, limit.words, limit.remedy, "point")) for name, limit in LIMITS.items()}
 OF_FLAG = {
     name: _register(Kind(name, flag.meaning, flag.remedy, "point"))
@@ -166,11 +167,12 @@ OF_FLAG = {
 
 def recalled_alarm(key: str, message: str) -> Alarm:
     """Rebuild an alarm from before a restart, of which only the key and the message were stored."""
-    of, _, subject = key.partition(" ")
-    if ": " in subject and (name := subject.rpartition(": ")[2]) in KINDS and KINDS[name].of == of:
-        kind, subject = KINDS[name], subject.rpartition(": ")[0]
-    elif of in ("bus", "device", "point"):
-        kind = KINDS[of]
-    else:
+    scope, _, rest = key.partition(" ")
+    subject, separator, name = rest.rpartition(": ")
+    if separator and name in KINDS and KINDS[name].of == scope:  # as in `point dryer: spike`
+        kind = KINDS[name]
+    elif scope in ("bus", "device", "point"):  # as in `device clamp`
+        kind, subject = KINDS[scope], rest
+    else:  # as in `clock`
         kind, subject = KINDS.get(key, SITE_FILE), ""
     return Alarm(kind, subject, message.removesuffix(f". {kind.remedy}"), kind.remedy, message)

@@ -1,39 +1,51 @@
-"""Notes in the store the runs of the daemon whose clock nothing has confirmed."""
+"""Noting in the store the runs of the daemon whose clock nothing has confirmed, so that documents can warn of them."""
 
 from ..storage.accounting import UNCONFIRMED_NOTE, unconfirmed_runs
 from ..storage.store import FOREVER_MS, Store
 from .clock import Clock
 
-_MOST_RUNS = 1000
-_RIGHT_WITHIN_MS = 10_000
+_MAX_RUNS = 1000  # older ones are forgotten
+_RIGHT_WITHIN_MS = 10_000  # a clock that has moved by less when it is confirmed was right all along
 
 
 class ClockWatch:
-    """For one run of the daemon. Call `see` before each commit."""
+    """The keeper of this run's entry in the note of unconfirmed times.
+
+    A run that begins with an unconfirmed clock gets an entry with an open end. If the clock is confirmed later, the
+    entry is ended, or removed if the clock was right. Otherwise the next run ends it.
+    """
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
-        self._offset_ms = clock.measure_offset_ms()
-        self._began_ms = clock.now_ms()
-        self._is_noted: bool | None = None  # None before the first look
+        self._start_offset_ms = clock.measure_offset_ms()
+        self._start_ms = clock.now_ms()
+        self._is_first_update = True
+        self._has_open_entry = False
 
     def see(self, store: Store, is_trusted: bool) -> None:
-        if self._is_noted is False:
+        """Bring the note up to date. Call before each commit. `is_trusted` is the site file's `trust_clock`."""
+        if not (self._is_first_update or self._has_open_entry):
             return
         is_confirmed = is_trusted or self._clock.is_confirmed()
-        if self._is_noted and not is_confirmed:
+        if self._has_open_entry and not is_confirmed:
             return
         runs = unconfirmed_runs(store)
-        if self._is_noted is None:
-            runs = _ended(runs, max((tail.end_ms for tail in store.tails()), default=0))
-            runs += [] if is_confirmed else [[self._began_ms, FOREVER_MS]]
-        elif abs(step_ms := self._clock.measure_offset_ms() - self._offset_ms) < _RIGHT_WITHIN_MS:
-            runs = runs[:-1]
-        else:  # the samples that can still move will leave this time
-            runs = _ended(runs, self._clock.measure_now_ms() - step_ms)
-        store.notes.set(UNCONFIRMED_NOTE, runs[-_MOST_RUNS:])
-        self._is_noted = not is_confirmed
+        if self._is_first_update:
+            last_sample_ms = max((block.end_ms for block in store.tails()), default=0)
+            runs = _end_open_runs(runs, last_sample_ms)
+            if not is_confirmed:
+                runs.append([self._start_ms, FOREVER_MS])
+        else:
+            step_ms = self._clock.measure_offset_ms() - self._start_offset_ms
+            if abs(step_ms) < _RIGHT_WITHIN_MS:
+                runs = runs[:-1]
+            else:
+                # It ends now by the old clock. The samples that can still move will leave that time.
+                runs = _end_open_runs(runs, self._clock.measure_now_ms() - step_ms)
+        store.notes.set(UNCONFIRMED_NOTE, runs[-_MAX_RUNS:])
+        self._is_first_update = False
+        self._has_open_entry = not is_confirmed
 
 
-def _ended(runs: list[list[int]], end_ms: int) -> list[list[int]]:
-    return [[start_ms, end_ms if own_ms == FOREVER_MS else own_ms] for start_ms, own_ms in runs]
+def _end_open_runs(runs: list[list[int]], time_ms: int) -> list[list[int]]:
+    return [[start_ms, time_ms if end_ms == FOREVER_MS else end_ms] for start_ms, end_ms in runs]

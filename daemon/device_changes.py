@@ -1,4 +1,4 @@
-"""A device that is no longer who it was: an event in the books, and an alarm until a person accepts it."""
+"""Noticing that a device was exchanged or set up anew: a journal event, and an alarm until a person accepts it."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,61 +11,84 @@ from ..storage.store import Event, Store
 
 
 class Changes:
-    """It works within the recorder's transaction, and reads the store only when there is news."""
+    """The recorder's check of the identities that the devices report against those that the store knows.
+
+    Call `identify_setups` within each commit's transaction, and `after_commit` once that has succeeded. If it fails,
+    the next commit does the same work again. The store is read only for a new setup, or while a change waits for
+    `heatclamp accept`.
+    """
 
     def __init__(self, alarms: Alarms) -> None:
         self._alarms = alarms
-        self._known: dict[str, KnownDevice] = {}
-        self._judged: dict[Setup, Setup] = {}  # as polled, and as it is to be stored
-        self._met: set[Setup] = set()
-        self._has_looked = False
+        self._devices: dict[str, KnownDevice] = {}  # as last saved
+        self._setups_to_store: dict[Setup, Setup] = {}  # by the setup as it was polled
+        self._committed_setups: set[Setup] = set()  # polled setups whose identities the store is sure to have
+        self._is_uncommitted = False  # identities were saved in a transaction that is not known to have succeeded
 
-    def judged(self, store: Store, site: Site, firsts_ms: Mapping[Setup, int]) -> dict[Setup, Setup]:
-        """Each setup with all that is known of its devices. `firsts_ms` has the time of its first new sample."""
-        is_waiting = any(one.unaccepted for one in self._known.values())
-        if firsts_ms.keys() <= self._met and not (is_waiting or self._has_looked):
-            return self._judged
-        known = known_devices(store)
-        judged = {setup: self._with_known(setup, known) for setup in self._met - firsts_ms.keys()}
-        for setup, first_ms in firsts_ms.items():
-            # Another point may have told of a change since, so an older setup has no news.
-            for device in setup.identities.keys() & site.devices.keys() if setup not in self._met else ():
-                before, known[device] = known.get(device), met(known, site, device, setup.identities[device])
-                if before and (text := in_words(before.seen, known[device].seen)):
-                    _book(store, site, device, text, first_ms)
-            judged[setup] = self._with_known(setup, known)
-        set_known_devices(store, known)
-        self._known, self._has_looked = known, True
-        self._judged = self._judged | judged
-        return self._judged
+    def judged(self, store: Store, site: Site, first_sample_ms: Mapping[Setup, int]) -> dict[Setup, Setup]:
+        """Return, for each polled setup, the setup to store: the same, with all that is known of its devices.
 
-    def _with_known(self, setup: Setup, known: Mapping[str, KnownDevice]) -> Setup:
-        own = {device: known[device] for device in setup.profiles if device in known}
-        identities = {device: one.seen | setup.identities.get(device, {}) for device, one in own.items()}
-        unaccepted = {
-            device: keys for device, one in own.items() if (keys := one._replace(seen=identities[device]).unaccepted)
-        }
-        before = self._judged.get(setup, setup)
-        if (before.identities, before.unaccepted) == (identities, unaccepted):
-            return before
+        This also saves new identities, and journals each change. `first_sample_ms` has the setups of this commit, each
+        with the time of its first new sample.
+        """
+        has_new_setup = not first_sample_ms.keys() <= self._committed_setups
+        awaits_acceptance = any(device.unaccepted for device in self._devices.values())
+        if not (has_new_setup or awaits_acceptance or self._is_uncommitted):
+            return self._setups_to_store
+        devices = known_devices(store)
+        idle_setups = self._committed_setups - first_sample_ms.keys()
+        setups_to_store = {setup: self._with_identities(setup, devices) for setup in idle_setups}
+        for setup, time_ms in first_sample_ms.items():
+            # An older setup has nothing new to report, and another point may have reported a change since.
+            if setup not in self._committed_setups:
+                _record_identities(store, site, setup, time_ms, devices)
+            setups_to_store[setup] = self._with_identities(setup, devices)
+        set_known_devices(store, devices)
+        self._devices = devices
+        self._is_uncommitted = True
+        self._setups_to_store = self._setups_to_store | setups_to_store
+        return self._setups_to_store
+
+    def _with_identities(self, setup: Setup, devices: Mapping[str, KnownDevice]) -> Setup:
+        """Return the setup with its devices' full identities and their unaccepted keys.
+
+        While these stay the same, so does the returned object, since setups are compared by identity.
+        """
+        identities = {}
+        unaccepted = {}
+        for name in setup.profiles:
+            if name not in devices:
+                continue
+            identities[name] = devices[name].seen | setup.identities.get(name, {})
+            if keys := devices[name]._replace(seen=identities[name]).unaccepted:
+                unaccepted[name] = keys
+        previous = self._setups_to_store.get(setup, setup)
+        if previous.identities == identities and previous.unaccepted == unaccepted:
+            return previous
         return replace(setup, identities=identities, unaccepted=unaccepted)
 
-    def committed(self, site: Site, in_use: set[Setup]) -> None:
-        """Only now is it sure that the store has them."""
-        if not self._has_looked:
+    def committed(self, site: Site, setups_in_use: set[Setup]) -> None:
+        """Raise or clear each device's alarm, now that the store is sure to have the identities."""
+        if not self._is_uncommitted:
             return
-        self._has_looked = False
-        self._judged = {setup: own for setup, own in self._judged.items() if setup in in_use}
-        self._met = set(self._judged)
-        for device, one in self._known.items():
-            if one.unaccepted and device in site.devices:
-                self._alarms.sound(CHANGED, in_words(one.accepted, one.seen), subject=device)
+        self._is_uncommitted = False
+        self._setups_to_store = {
+            polled: to_store for polled, to_store in self._setups_to_store.items() if polled in setups_in_use
+        }
+        self._committed_setups = set(self._setups_to_store)
+        for name, device in self._devices.items():
+            if device.unaccepted and name in site.devices:
+                self._alarms.sound(CHANGED, in_words(device.accepted, device.seen), subject=name)
             else:
-                self._alarms.clear(CHANGED, device)
+                self._alarms.clear(CHANGED, name)
 
 
-def _book(store: Store, site: Site, device: str, text: str, time_ms: int) -> None:
-    for point in site.points_of_device(device):
-        store.journal.add(
-            Event("changed", point, time_ms, time_ms, time_ms, f"the device {device} has changed: {text}")
-        )
+def _record_identities(store: Store, site: Site, setup: Setup, time_ms: int, devices: dict[str, KnownDevice]) -> None:
+    """Update `devices` with the identities in a new setup, and journal each change for every point of its device."""
+    for name in setup.identities.keys() & site.devices.keys():
+        before = devices.get(name)
+        devices[name] = met(devices, site, name, setup.identities[name])
+        if before and (change := in_words(before.seen, devices[name].seen)):
+            text = f"the device {name} has changed: {change}"
+            for point in site.points_of_device(name):
+                store.journal.add(Event("changed", point, time_ms, time_ms, time_ms, text))

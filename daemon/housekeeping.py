@@ -1,7 +1,6 @@
-"""What the recorder's thread does between commits: close periods, prune, keep the spare file, and look for damage."""
+"""What the recorder's thread does between commits: close periods, prune, snapshot the totals, and scan for damage."""
 
 import time
-from collections import deque
 
 from ..common.alarms import Alarms
 from ..config import HOUR_MS
@@ -10,58 +9,83 @@ from ..storage.accounting import close_books, keep_figures
 from ..storage.store import Block, check_rows, prune, space_of, write_spare
 from .recorder import Recorder
 
+_ABOVE_ALL_IDS = 2**62
+
 
 class Housekeeping:
+    """The periodic work on the store.
+
+    It shares a thread with the commits, so the long jobs get a budget of processor time and go on at the next call.
+    """
+
     def __init__(self, recorder: Recorder, alarms: Alarms) -> None:
-        self._recorder, self._alarms = recorder, alarms
-        self.closed = self._closed_in_spare = 0  # periods so far
-        self._checked_below_id = 2**62
-        self._with_figures: set[str] = set()  # the points whose periods all have them
-        self._edit_stamp = ""
+        self._recorder = recorder
+        self._alarms = alarms
+        self.closed = 0  # periods, in this run
+        self._closed_at_last_snapshot = 0
+        self._scan_below_id = _ABOVE_ALL_IDS  # the block at which the scan for damage goes on
+        self._points_with_figures: set[str] = set()  # those whose periods all have them
+        self._edit_stamp = ""  # of the store, when that set was begun
 
     def close_books(self, is_stopping: bool = False, part: slice = slice(None)) -> None:
-        store, timeline = self._recorder.store(), self._recorder.timeline
+        """Close the complete periods of this part of the points. After the last part, also snapshot the totals."""
+        store = self._recorder.store()
+        timeline = self._recorder.timeline
+        is_verified = timeline is not None and timeline.is_vouched
         with store.transaction():
-            closed = close_books(store, self._recorder.site, bool(timeline and timeline.is_vouched), is_stopping, part)
-        self.closed += closed  # only now, since the outputs read the store when this changes
-        if self.closed > self._closed_in_spare and not (is_stopping or part.stop):
+            newly_closed = close_books(store, self._recorder.site, is_verified, is_stopping, part)
+        self.closed += newly_closed  # only after the commit, since the outputs read the store when this changes
+        is_last_part = not part.stop
+        if self.closed > self._closed_at_last_snapshot and is_last_part and not is_stopping:
             self.write_spare()
 
     def write_spare(self, is_final: bool = False) -> None:
-        write_spare(self._recorder.store(), is_final, (one.block for one in self._recorder.latest.values()))
-        self._closed_in_spare = self.closed
+        """Write the file from which the totals go on if the store is lost."""
+        write_spare(self._recorder.store(), is_final, (point.block for point in self._recorder.latest.values()))
+        self._closed_at_last_snapshot = self.closed
 
     def prune(self) -> None:
-        def last_look(block: Block) -> None:
-            if block.point not in self._with_figures or store.edit_stamp != self._edit_stamp:
-                deque(keep_figures(store, block.point, block.start_ms, block.end_ms + HOUR_MS), maxlen=0)
-
+        """Delete the raw samples that are due, and raise or clear the alarm for a store that is filling."""
         store = self._recorder.store()
-        prune(store, self._recorder.site, self._recorder.now_ms(), self._alarms, last_look)
-        if (space := space_of(self._recorder.site, store)).is_filling:
+
+        def save_figures_first(block: Block) -> None:
+            """Derive any missing figures of a block's hours while its samples are still there."""
+            if block.point not in self._points_with_figures or store.edit_stamp != self._edit_stamp:
+                for _ in keep_figures(store, block.point, block.start_ms, block.end_ms + HOUR_MS):
+                    pass
+
+        prune(store, self._recorder.site, self._recorder.now_ms(), self._alarms, save_figures_first)
+        space = space_of(self._recorder.site, store)
+        if space.is_filling:
             self._alarms.sound(FILLING, str(space))
         else:
             self._alarms.clear(FILLING)
 
-    def add_figures(self, for_s: float) -> None:
-        """Go on through the periods that an earlier release has closed, or that were corrected, oldest first."""
-        store, until_s = self._recorder.store(), time.thread_time() + for_s
-        if self._edit_stamp != (edit_stamp := store.edit_stamp):
-            self._edit_stamp, self._with_figures = edit_stamp, set()
-        for point in (point for point in store.points() if point not in self._with_figures):
+    def add_figures(self, budget_s: float) -> None:
+        """Go on deriving the figures of periods that were corrected, or closed by an old release, oldest first."""
+        store = self._recorder.store()
+        deadline_s = time.thread_time() + budget_s
+        edit_stamp = store.edit_stamp
+        if edit_stamp != self._edit_stamp:
+            self._edit_stamp = edit_stamp
+            self._points_with_figures = set()
+        for point in store.points():
+            if point in self._points_with_figures:
+                continue
             pruned = store.latest_pruned(point)
             for _ in keep_figures(store, point, pruned.end_ms if pruned else 0):
-                if time.thread_time() > until_s:
+                if time.thread_time() > deadline_s:
                     return
-            self._with_figures.add(point)
-            if time.thread_time() > until_s:
+            self._points_with_figures.add(point)
+            if time.thread_time() > deadline_s:
                 return
 
-    def look_for_damage(self, for_s: float) -> None:
-        """Go on through the store's rows, newest first and round and round."""
-        until_s, below_id = time.thread_time() + for_s, self._checked_below_id
-        self._checked_below_id = 2**62
+    def look_for_damage(self, budget_s: float) -> None:
+        """Go on checking the store's rows, newest first. After the oldest, or after damage, the scan begins again."""
+        deadline_s = time.thread_time() + budget_s
+        below_id = self._scan_below_id
+        self._scan_below_id = _ABOVE_ALL_IDS
         for block_id in check_rows(self._recorder.store(), below_id):
-            if time.thread_time() > until_s:
-                self._checked_below_id = block_id
+            if time.thread_time() > deadline_s:
+                self._scan_below_id = block_id
                 return

@@ -1,4 +1,4 @@
-"""The flags of the points' samples as alarms. None ends without a sample that could have shown it."""
+"""The alarms that follow from a point's samples: one for each broken limit, and one for each flag."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -13,35 +13,47 @@ from ..models.flags import BIT
 from ..models.operation.limits import Watcher
 from ..storage.store import Appended
 
+# Another alarm reports these faults, and knows more about them.
+_REPORTED_ELSEWHERE_BITS = sum(
+    BIT[name]
+    for name in ("link_down", "no_reply", "bad_reply", "clock_doubtful", "meter_status", "other_bore", "device_changed")
+)
+_VISIBLE_WITHOUT_FLOW_BITS = sum(BIT[name] for name, flag in FLAGS.items() if not flag.needs_flow)
+_LONG_AGO_S = -1e9  # on the monotonic clock
 
-# MERGED from limit_alarms.py: The points' limits as alarms.
+
 class LimitAlarms:
+    """The alarms for the limits that the site file sets for its points."""
+
     def __init__(self, alarms: Alarms) -> None:
         self._alarms = alarms
-        self._watchers: dict[str, Watcher] = {}
-        self._valid_at_s: dict[str, float] = {}
+        self._monitors: dict[str, Watcher] = {}  # by point
+        self._last_valid_s: dict[str, float] = {}  # by point: the monotonic time of the last commit with a valid sample
 
     def see(self, site: Site, appended: Mapping[str, list[Appended]]) -> None:
-        """After each commit, with what it has stored."""
-        now_s, limited = time.monotonic(), {name: one for name, one in site.points.items() if one.settings.limits}
-        for name in self._watchers.keys() - limited.keys():
-            self._tell(name, {})
-            del self._watchers[name]
-        for name, setup in limited.items():
+        """Raise and clear the alarms. Call after each commit, with the samples that it has stored, by point."""
+        now_s = time.monotonic()
+        with_limits = {name: setup for name, setup in site.points.items() if setup.settings.limits}
+        for name in self._monitors.keys() - with_limits.keys():
+            self._set_alarms(name, {})
+            del self._monitors[name]
+        for name, setup in with_limits.items():
             assert setup.settings.limits
-            if name not in self._watchers or self._watchers[name].limits != setup.settings.limits:
-                known = self._alarms.active()
-                broken = {limit for limit, kind in OF_LIMIT.items() if kind.key(name) in known}
-                self._watchers[name] = Watcher(setup.settings.limits, setup.installation, broken)
-                self._valid_at_s.setdefault(name, -1e9 if "no_data_max_s" in broken else now_s)
-            self._watchers[name].installation = setup.installation  # a reload may have changed it
-            for part in appended.get(name, ()):
-                self._watchers[name].see(part.time_ms, part.results)
-                if part.results.valid.any():
-                    self._valid_at_s[name] = now_s
-            self._tell(name, self._watchers[name].broken(now_s - self._valid_at_s[name]))
+            if name not in self._monitors or self._monitors[name].limits != setup.settings.limits:
+                # An alarm from before a restart or a reload stays until the samples show that it is over.
+                active = self._alarms.active()
+                broken = {limit for limit, kind in OF_LIMIT.items() if kind.key(name) in active}
+                self._monitors[name] = Watcher(setup.settings.limits, setup.installation, broken)
+                self._last_valid_s.setdefault(name, _LONG_AGO_S if "no_data_max_s" in broken else now_s)
+            self._monitors[name].installation = setup.installation  # a reload may have changed it
+            for batch in appended.get(name, ()):
+                self._monitors[name].see(batch.time_ms, batch.results)
+                if batch.results.valid.any():
+                    self._last_valid_s[name] = now_s
+            self._set_alarms(name, self._monitors[name].broken(now_s - self._last_valid_s[name]))
 
-    def _tell(self, point: str, causes: dict[str, str]) -> None:
+    def _set_alarms(self, point: str, causes: dict[str, str]) -> None:
+        """Raise the alarm of each limit in `causes`, and clear the point's others."""
         for limit, kind in OF_LIMIT.items():
             if limit in causes:
                 self._alarms.sound(kind, causes[limit], subject=point)
@@ -49,46 +61,44 @@ class LimitAlarms:
                 self._alarms.clear(kind, point)
 
 
-# Another alarm tells of these, and knows more.
-_UNSAID = sum(BIT[name] for name in ("link_down", "no_reply", "bad_reply", "clock_doubtful"))
-_SEEN_AT_REST = sum(BIT[name] for name, flag in FLAGS.items() if not flag.needs_flow)
-
-
 class FlagAlarms:
+    """The alarms for the flags of the points' samples. None is cleared without a sample that could have shown it."""
+
     def __init__(self, alarms: Alarms) -> None:
         self._alarms = alarms
-        self._sounding: dict[str, int] = {}  # by point, as bits
+        self._active_bits: dict[str, int] = {}  # by point
 
     def see(self, point: str, batches: Sequence[Results], is_first: bool) -> None:
-        """With the samples of one commit."""
-        found = 0
+        """Raise and clear a point's alarms, given the results of one commit. `is_first` marks its first in this run."""
+        present_bits = 0
         for results in batches:
-            found |= int(np.bitwise_or.reduce(results.flags))
-        found &= ~_UNSAID
+            present_bits |= int(np.bitwise_or.reduce(results.flags))
+        present_bits &= ~_REPORTED_ELSEWHERE_BITS
         if is_first:
-            found &= ~BIT["counter_break"]  # a counter's first reading gives no flow
-            self._sounding[point] = _bits(self._alarms.active(), point)
-        if absent := self._sounding[point] & ~found:
-            ended = absent & _could_show(batches)
-            self._sounding[point] &= ~ended
-            for name in flag_names(ended):
+            present_bits &= ~BIT["counter_break"]  # a counter's first reading gives no flow
+            self._active_bits[point] = _bits_of_alarms(self._alarms.active(), point)
+        if absent_bits := self._active_bits[point] & ~present_bits:
+            ended_bits = absent_bits & _detectable_bits(batches)
+            self._active_bits[point] &= ~ended_bits
+            for name in flag_names(ended_bits):
                 self._alarms.clear(OF_FLAG[name], point)
-        self._sounding[point] |= found
-        for name in flag_names(found):
+        self._active_bits[point] |= present_bits
+        for name in flag_names(present_bits):
             self._alarms.sound(OF_FLAG[name], OF_FLAG[name].meaning, subject=point)
 
 
-def _bits(active: Mapping[str, str], point: str) -> int:
-    return sum(BIT[name] for name, kind in OF_FLAG.items() if kind.key(point) in active) & ~_UNSAID
+def _bits_of_alarms(active: Mapping[str, str], point: str) -> int:
+    """Return the flags for which the point has one of these alarms."""
+    return sum(BIT[name] for name, kind in OF_FLAG.items() if kind.key(point) in active) & ~_REPORTED_ELSEWHERE_BITS
 
 
-def _could_show(batches: Sequence[Results]) -> int:
-    """The flags that these samples would have, if their fault were still there."""
+def _detectable_bits(batches: Sequence[Results]) -> int:
+    """Return the flags that these samples would have, if the fault behind them were still there."""
     bits = 0
     for results in batches:
         is_steady = results.flags & BIT["fast_change"] == 0
         if (results.valid & is_steady & (results.point.flow_m3h > 0)).any():
             return sum(BIT.values())
         if results.valid.any():
-            bits = _SEEN_AT_REST
+            bits = _VISIBLE_WITHOUT_FLOW_BITS
     return bits

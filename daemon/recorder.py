@@ -1,4 +1,8 @@
-"""From the pollers' buffers into the store: one transaction per commit, off the polling path."""
+"""Moving samples from the pollers' buffers into the store, in one transaction per commit and off the polling path.
+
+Samples leave their buffer only after the transaction has succeeded. So after a failure, as on a full disk, the next
+commit stores them all the same.
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -16,23 +20,27 @@ from .point_alarms import FlagAlarms, LimitAlarms
 from .snapshot import Booked
 from .timeline import Timeline
 
-_MOST_FRESH = 250  # samples of a point whose results are kept for the forwarder
+_MAX_CACHED_SAMPLES = 250  # of a point in one commit; the results of more are not kept for the forwarder
 
 Rows = list[tuple[float, bytes]]  # monotonic time and record
 
 
 @dataclass(eq=False)
 class SampleBuffer:
-    """A point's samples that wait for the next commit. The poller appends; the recorder takes from the front."""
+    """A point's samples that wait for the next commit, all under one setup.
+
+    The poller only appends and the recorder only takes from the front, so the two threads need no lock.
+    """
 
     setup: Setup
     capacity: int
     rows: Rows = field(default_factory=list)
-    registers: Rows = field(default_factory=list)  # of its reference meter
-    dropped: int = 0
-    is_open: bool = True
+    registers: Rows = field(default_factory=list)  # the readings of its reference meter
+    dropped: int = 0  # samples that found it full
+    is_open: bool = True  # false once its poller has left it; it is discarded when it is empty
 
     def add(self, monotonic_s: float, record: bytes) -> None:
+        """Append a sample, or count it as dropped if the buffer is full."""
         if len(self.rows) < self.capacity:
             self.rows.append((monotonic_s, record))
         else:
@@ -40,8 +48,8 @@ class SampleBuffer:
 
 
 @dataclass(frozen=True)
-class _Written:
-    """Where a point stands, once this run has written it."""
+class _WrittenPoint:
+    """The end of a point's recording, once this run has written to it."""
 
     block: Block
     setup: Setup
@@ -49,162 +57,225 @@ class _Written:
 
 
 class Recorder:
+    """The one writer of samples. `store` and `commit` belong to the recorder's thread."""
+
     def __init__(self, site: Site, connections: Connections, clock: Clock, alarms: Alarms) -> None:
         self.site = site
         self.buffers: list[SampleBuffer] = []
-        self.timeline: Timeline | None = None
-        self.started_ms: int | None = None
-        self.fresh: dict[str, Appended] = {}  # replaced and never changed, so that other threads may read it
-        self.latest: dict[str, Booked] = {}  # likewise
-        self._flags, self._limits = FlagAlarms(alarms), LimitAlarms(alarms)
-        self._changes = Changes(alarms)
-        self._clock_watch = ClockWatch(clock)
+        self.timeline: Timeline | None = None  # from the first commit on, since it needs the store
+        self.started_ms: int | None = None  # when the store's totals began at 0
+        # These two are by point. They are replaced and never changed, so that other threads may read them.
+        self.fresh: dict[str, Appended] = {}
+        self.latest: dict[str, Booked] = {}
+        self._connections = connections
+        self._clock = clock
+        self._alarms = alarms
+        self._flag_alarms = FlagAlarms(alarms)
+        self._limit_alarms = LimitAlarms(alarms)
+        self._device_changes = Changes(alarms)
+        self._unconfirmed_times = ClockWatch(clock)
         self._site_name: str | None = None  # as of the last commit
-        self._connections, self._clock, self._alarms = connections, clock, alarms
-        self._written: dict[str, _Written] = {}
-        self._seen = 0, ""  # the generation and the edit stamp of the store that `_written` and `fresh` are from
+        self._written: dict[str, _WrittenPoint] = {}
+        # The generation and the edit stamp of the store that `_written` and `last_appended` are from.
+        self._store_stamp = 0, ""
 
     def buffer(self, setup: Setup, capacity: int) -> SampleBuffer:
-        self.buffers.append(buffer := SampleBuffer(setup, capacity))
+        """Return a new buffer, which every commit from now on empties."""
+        buffer = SampleBuffer(setup, capacity)
+        self.buffers.append(buffer)
         return buffer
 
     @property
     def edit_stamp(self) -> str:
-        return self._seen[1]
+        """The store's edit stamp as of the last commit."""
+        return self._store_stamp[1]
 
     def now_ms(self) -> int:
-        """On the samples' time axis."""
+        """Return the time on the samples' axis, which may differ from the wall clock's."""
         return (self.timeline or self._clock).now_ms()
 
     def store(self) -> Store:
-        def known() -> list[Tail]:
-            return [Tail(one.block, setup_to_json(one.setup)) for one in self._written.values()]
+        """Return the store, opened or salvaged if need be. A salvage can take the latest totals from memory."""
 
-        return self._connections.store(self.site, self.now_ms(), known)
+        def blocks_in_memory() -> list[Tail]:
+            return [Tail(point.block, setup_to_json(point.setup)) for point in self._written.values()]
+
+        return self._connections.store(self.site, self.now_ms(), blocks_in_memory)
 
     def commit(self, is_stopping: bool = False) -> None:
-        """Store all that waits. If that fails, nothing is stored and all of it goes on waiting."""
-        store, halted = self.store(), self._connections.uplink_halted
+        """Store all samples that wait. If that fails, nothing is stored and all of them go on waiting."""
+        store = self.store()
         if self.timeline is None:
             self._resume_alarms(store)
-        timeline = self.timeline = self.timeline or Timeline(store, self.site, self._clock, self._alarms)
-        timeline.observe(store, self.site, halted)
-        self._clock_watch.see(store, self.site.general.trust_clock)
+            self.timeline = Timeline(store, self.site, self._clock, self._alarms)
+        timeline = self.timeline
+        timeline.observe(store, self.site, self._connections.uplink_halted)
+        self._unconfirmed_times.see(store, self.site.general.trust_clock)
         if self._site_name != self.site.general.name:
-            self._tell_of_new_name(store)
+            self._warn_if_site_renamed(store)
+
+        # These are copies, since the pollers go on appending meanwhile.
         taken = [(buffer, buffer.rows[:], buffer.registers[:]) for buffer in self.buffers[:] if buffer.rows]
         with store.transaction():
-            self._catch_up(store)
+            self._reload_if_edited(store)
             if not self.latest:
                 self._note_start(store)
-            written, fresh, parts = dict(self._written), {}, {}
-            firsts_ms = {buffer.setup: int(rows[0][0] * 1000) + timeline.offset_ms for buffer, rows, _ in taken}
-            setups = self._changes.judged(store, self.site, firsts_ms)
+            written = dict(self._written)  # a copy too, since the transaction may fail
+            to_cache: dict[str, Appended] = {}
+            appended_by_point: dict[str, list[Appended]] = {}
+            first_sample_ms = {buffer.setup: int(rows[0][0] * 1000) + timeline.offset_ms for buffer, rows, _ in taken}
+            setups = self._device_changes.judged(store, self.site, first_sample_ms)
             for buffer, rows, registers in taken:
                 name = buffer.setup.name
                 written[name], appended = self._append(store, setups[buffer.setup], rows, registers, written.get(name))
-                parts.setdefault(name, []).extend(appended)
-                if len(rows) <= _MOST_FRESH:
-                    fresh[name] = appended[-1]
-            self._carry_renamed(store, written)
-            timeline.report(any(one.block.slowness > 1 and name in self.site.points for name, one in written.items()))
-            store.notes.set("alarms", {key: text for key, text in self._alarms.active().items() if key != STORE.key()})
-            is_edited = self._seen[1] != store.edit_stamp
-        self._written, self.fresh = written, {} if is_edited else self.fresh | fresh
+                appended_by_point.setdefault(name, []).extend(appended)
+                if len(rows) <= _MAX_CACHED_SAMPLES:
+                    to_cache[name] = appended[-1]
+            self._carry_over_renamed(store, written)
+            is_catching_up = any(
+                point.block.slowness > 1 and name in self.site.points for name, point in written.items()
+            )
+            timeline.report(is_catching_up)
+            self._save_alarms(store)
+            has_edited_past = self.edit_stamp != store.edit_stamp
+
+        self._written = written
+        self.fresh = {} if has_edited_past else self.fresh | to_cache
         timeline.wrote(written)
-        self._forget(taken)
-        self._changes.committed(self.site, {buffer.setup for buffer in self.buffers[:]})
+        self._discard_stored(taken)
+        self._device_changes.committed(self.site, {buffer.setup for buffer in self.buffers[:]})
         if is_stopping:
-            timeline.observe(store, self.site, halted, is_stopping=True)
-        self._catch_up(store)
-        self._limits.see(self.site, parts)
-        self.latest = {name: own for name in self.site.points if (own := self._booked(store, name))}
+            timeline.observe(store, self.site, self._connections.uplink_halted, is_stopping=True)
+        self._reload_if_edited(store)
+        self._limit_alarms.see(self.site, appended_by_point)
+        self.latest = {name: point for name in self.site.points if (point := self._committed_point(store, name))}
 
     def _note_start(self, store: Store) -> None:
-        """Only of a new store. It must never change, so it is not derived from the samples, which may move."""
+        """Note the store's folder, and in a new store the time at which its totals begin.
+
+        That time must never change, so it is not derived from the samples, which may move.
+        """
         if not store.points():
             store.notes.set("started", self.now_ms())
         self.started_ms = store.notes.get("started")
         store.notes.set("folder", str(self.site.state_dir.resolve()))
 
-    def _tell_of_new_name(self, store: Store) -> None:
-        last = max(store.tails(), key=lambda tail: tail.id, default=None)
+    def _warn_if_site_renamed(self, store: Store) -> None:
+        newest_block = max(store.tails(), key=lambda block: block.id, default=None)
         self._site_name = name = self.site.general.name
-        if last and (old := store.setups[last.setup].site) != name:
+        if newest_block and (old_name := store.setups[newest_block.setup].site) != name:
             log.warning(
                 "the site was %s and is now %s. Hours, days and documents keep them apart, but the running totals "
                 "go on. When the kit moves, run `heatclamp finish` first, and the next site begins at 0",
-                old,
+                old_name,
                 name,
             )
 
-    def _resume_alarms(self, store: Store) -> None:
-        """A restart mends nothing."""
-        for key, message in store.notes.get("alarms", {}).items():
-            if self.site.can_end(alarm := recalled_alarm(key, message)):
-                self._alarms.resume(alarm)
-        self._limits.see(self.site, {})
+    def _save_alarms(self, store: Store) -> None:
+        """Save the active alarms for `status` and the next start. The store's own is over if this can be written."""
+        messages = {key: message for key, message in self._alarms.active().items() if key != STORE.key()}
+        store.notes.set("alarms", messages)
 
-    def _forget(self, stored: list[tuple[SampleBuffer, Rows, Rows]]) -> None:
-        """What is now in the store, and the buffers and points that the site no longer has."""
+    def _resume_alarms(self, store: Store) -> None:
+        """Raise again the alarms that were active when the daemon stopped, since a restart repairs nothing.
+
+        Those that nothing under this site file could ever clear are dropped.
+        """
+        for key, message in store.notes.get("alarms", {}).items():
+            alarm = recalled_alarm(key, message)
+            if self.site.can_end(alarm):
+                self._alarms.resume(alarm)
+        self._limit_alarms.see(self.site, {})
+
+    def _discard_stored(self, stored: list[tuple[SampleBuffer, Rows, Rows]]) -> None:
+        """Drop the rows that are now in the store, and let go of the buffers and points that the site no longer has."""
         for buffer, rows, registers in stored:
             del buffer.rows[: len(rows)], buffer.registers[: len(registers)]
         for buffer in [buffer for buffer in self.buffers if not (buffer.is_open or buffer.rows)]:
             self.buffers.remove(buffer)
         for name in self._written.keys() - self.site.points.keys() - {buffer.setup.name for buffer in self.buffers}:
-            self._written[name] = replace(self._written[name], monotonic_ms=None)  # its last hour may close now
+            # Its last hour may close now, so if it comes back, that counts as a restart.
+            self._written[name] = replace(self._written[name], monotonic_ms=None)
 
-    def _booked(self, store: Store, point: str) -> Booked | None:
-        """Before its first sample of this run, a point stands where the store has it."""
-        if own := self._written.get(point):
-            return Booked(own.block, own.monotonic_ms)
-        return self.latest.get(point) or ((block := store.latest(point)) and Booked(block, None))
+    def _committed_point(self, store: Store, name: str) -> Booked | None:
+        """Return a point as of this commit; before its first sample of this run, as the store has it."""
+        if written := self._written.get(name):
+            return Booked(written.block, written.monotonic_ms)
+        if name in self.latest:
+            return self.latest[name]
+        block = store.latest(name)
+        return Booked(block, None) if block else None
 
-    def _catch_up(self, store: Store) -> None:
-        """A salvage, a clock step or a correction may have changed the blocks that are in memory."""
-        if self._seen != (seen := (self._connections.generation, store.edit_stamp)):
-            blocks = {name: store.latest(name) for name in self._written}
-            self._written = {name: replace(self._written[name], block=block) for name, block in blocks.items() if block}
-            self._seen, self.fresh = seen, {}
+    def _reload_if_edited(self, store: Store) -> None:
+        """Read the blocks in memory again if a salvage, a clock step or a correction may have changed them."""
+        stamp = self._connections.generation, store.edit_stamp
+        if stamp == self._store_stamp:
+            return
+        blocks = {name: store.latest(name) for name in self._written}
+        self._written = {name: replace(self._written[name], block=block) for name, block in blocks.items() if block}
+        self._store_stamp = stamp
+        self.fresh = {}
 
     def _append(
-        self, store: Store, setup: Setup, rows: Rows, registers: Rows, before: _Written | None
-    ) -> tuple[_Written, list[Appended]]:
+        self, store: Store, setup: Setup, rows: Rows, registers: Rows, previous: _WrittenPoint | None
+    ) -> tuple[_WrittenPoint, list[Appended]]:
+        """Date one buffer's samples by the timeline, append them to the store, and update the alarms of their flags."""
         assert self.timeline
-        offset_ms, setup_id = self.timeline.offset_ms, store.setups.id_of(setup)
-        monotonic_ms, last_ms = [int(monotonic_s * 1000) for monotonic_s, _ in rows], before and before.monotonic_ms
-        entry = Entry(
+        offset_ms = self.timeline.offset_ms
+        setup_id = store.setups.id_of(setup)
+        monotonic_ms = [int(monotonic_s * 1000) for monotonic_s, _ in rows]
+        previous_ms = previous.monotonic_ms if previous else None
+        new_samples = Entry(
             setup,
             setup_id,
-            times_ms=[at_ms + offset_ms for at_ms in monotonic_ms],
+            times_ms=[sample_ms + offset_ms for sample_ms in monotonic_ms],
             records=[record for _, record in rows],
-            restart=last_ms is None,
-            step_ms=None if last_ms is None else monotonic_ms[0] - last_ms,
+            restart=previous_ms is None,
+            step_ms=None if previous_ms is None else monotonic_ms[0] - previous_ms,
             provisional=self.timeline.provisional,
             doubtful=self.timeline.doubtful,
         )
-        appended = list(append(store, before.block if before else store.latest(setup.name), entry))
+        last_block = previous.block if previous else store.latest(setup.name)
+        appended = list(append(store, last_block, new_samples))
         if registers:
-            store.references.add(setup.name, setup_id, [(int(at_s * 1000) + offset_ms, raw) for at_s, raw in registers])
-        self._flags.see(setup.name, [part.results for part in appended], is_first=last_ms is None)
-        return _Written(appended[-1].block, setup, monotonic_ms[-1]), appended
+            readings = [(int(monotonic_s * 1000) + offset_ms, record) for monotonic_s, record in registers]
+            store.references.add(setup.name, setup_id, readings)
+        self._flag_alarms.see(setup.name, [batch.results for batch in appended], is_first=previous_ms is None)
+        return _WrittenPoint(appended[-1].block, setup, monotonic_ms[-1]), appended
 
-    def _carry_renamed(self, store: Store, written: dict[str, _Written]) -> None:
-        """Once for each point, as soon as it has a sample and its old name has had its last."""
-        for name, one in written.items():
-            old = one.setup.settings.renamed_from
-            if old is None or (name in self._written and self._written[name].setup is one.setup):
+    def _carry_over_renamed(self, store: Store, written: dict[str, _WrittenPoint]) -> None:
+        """Let each point with `renamed_from` begin with the totals of its old name.
+
+        That happens once for each point, as soon as it has a sample and its old name has had its last.
+        """
+        for name, point in written.items():
+            old_name = point.setup.settings.renamed_from
+            was_checked = name in self._written and self._written[name].setup is point.setup
+            if old_name is None or was_checked:
                 continue
-            # Damage may have taken either the journal's entry or the totals that were taken over.
-            opening, tail = store.opening(name), store.latest(old)
-            is_on_record = any(event.kind == "renamed" for event in store.journal.events(name))
-            if (opening and opening.totals.volume_m3) or (is_on_record and not (tail and tail.totals.volume_m3)):
+            old_block = store.latest(old_name)
+            if _has_carried_over(store, name, old_block):
                 continue
-            if tail is None:
-                self._alarms.sound(POINT, f"renamed_from: the store has no point {old}", "check the name", subject=name)
+            if old_block is None:
+                cause = f"renamed_from: the store has no point {old_name}"
+                self._alarms.sound(POINT, cause, "check the name", subject=name)
                 continue
-            take_over(store, name, tail.totals)
-            totals = tail.totals
-            text = f"carries on the totals of {old}, {with_u95(totals.heat_kwh, totals.heat_u95_kwh, 'kWh')}"
-            store.journal.add(Event("renamed", name, tail.end_ms, one.block.end_ms, self.now_ms(), text))
+            totals = old_block.totals
+            take_over(store, name, totals)
+            text = f"carries on the totals of {old_name}, {with_u95(totals.heat_kwh, totals.heat_u95_kwh, 'kWh')}"
+            store.journal.add(Event("renamed", name, old_block.end_ms, point.block.end_ms, self.now_ms(), text))
             self._alarms.clear(POINT, name)
+
+
+def _has_carried_over(store: Store, point: str, old_block: Block | None) -> bool:
+    """Return whether a renamed point already has the totals of its old name, whose last block this is.
+
+    Damage may have taken either the journal's event or the totals that were carried over. So the event alone is enough
+    only if the old name has no totals to carry over.
+    """
+    opening = store.opening(point)
+    is_in_journal = any(event.kind == "renamed" for event in store.journal.events(point))
+    if opening and opening.totals.volume_m3:
+        return True
+    has_old_totals = old_block is not None and old_block.totals.volume_m3 != 0
+    return is_in_journal and not has_old_totals

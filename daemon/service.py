@@ -1,4 +1,4 @@
-"""The daemon: starts the parts, paces the commits, reloads, and stops without losing anything."""
+"""The daemon's life cycle: it starts the parts, paces the commits, reloads, and stops without losing anything."""
 
 import asyncio
 import contextlib
@@ -33,21 +33,28 @@ from .snapshot import Health, Snapshot
 if TYPE_CHECKING:
     from .outputs.web import WebServer
 
-_LAST_SEND_S = 5.0
+_LAST_SEND_S = 5.0  # how long each output may go on sending at the stop
 # Each system call of a poll gives the GIL away. From a busy thread, it would take Python's usual 5 ms to get it back.
-_SWITCH_S = 0.0002
-_FIRST_CHECK_S, _CHECK_S = 1.0, 0.1  # of processor time for reading the store through: at the start, and each minute
-_CLOSED_AT_ONCE = 100  # points
-_FIGURES_S = 1.0  # each minute, while closed periods lack theirs
+_THREAD_SWITCH_S = 0.0002
+# Budgets of processor time, for work that goes on where it left off.
+_FIRST_SCAN_BUDGET_S = 1.0  # to scan the store for damage, at the start
+_SCAN_BUDGET_S = 0.1  # the same, each minute
+_FIGURES_BUDGET_S = 1.0  # each minute, while closed periods lack their figures
+_POINTS_CLOSED_AT_ONCE = 100
+_MAX_POINTS_NAMED = 5  # in the log
 
 
-class _Running(NamedTuple):
+class _RunningOutput(NamedTuple):
+    """An output, with the settings and the site name that it was made for."""
+
     settings: OutputSettings
     site_name: str
     output: Output
 
 
 class Daemon:
+    """The whole service for one site file. Await `run`; `stop` and `reload` steer it from the same event loop."""
+
     def __init__(self, site: Site, clock: Clock | None = None) -> None:
         self.site = site
         self.alarms = Alarms()
@@ -56,31 +63,32 @@ class Daemon:
         self._connections = Connections(site.state_dir, self.alarms, report_progress)
         self._recorder = Recorder(site, self._connections, self._clock, self.alarms)
         self._housekeeping = Housekeeping(self._recorder, self.alarms)
-        self._writer = ThreadPoolExecutor(1, "recorder")  # all writing of samples, in order
+        self._writer = ThreadPoolExecutor(1, "recorder")  # one thread, so that all writing is in order
         self._orders: asyncio.Queue[str] = asyncio.Queue()
         self._began_s = time.monotonic()
         self._jobs = Jobs()
         self._acquisition: Acquisition | None = None
-        self._outputs: dict[str, _Running] = {}  # by table
-        self._changing = asyncio.Lock()
+        self._outputs: dict[str, _RunningOutput] = {}  # by table of the site file
+        self._outputs_lock = asyncio.Lock()
 
     def stop(self) -> None:
+        """Ask `run` to store all that waits, and to return."""
         self._orders.put_nowait("stop")
 
     def reload(self) -> None:
+        """Ask `run` to read the site file again. If that is not valid, the old settings stay."""
         self._orders.put_nowait("reload")
 
     async def run(self, duration_s: float | None = None) -> None:
-        """Until `stop` is called or the time is up. Raises Failure if samples could not be stored by then."""
-        sys.setswitchinterval(_SWITCH_S)
+        """Meter until `stop` is called or the time is up. Raises Failure if samples could not be stored by then."""
+        sys.setswitchinterval(_THREAD_SWITCH_S)
         with exclusive(self.site.state_dir) as self._lock, contextlib.closing(self._connections), self._writer:
-            if not is_upgrade_due(
-                self.site.state_dir
-            ):  # that takes a while, so the first commit does it beside the polling
-                await self._look_at_the_store()
-            await self._follow_outputs()
+            # An upgrade takes a while, so it is left to the first commit, which runs beside the polling.
+            if not is_upgrade_due(self.site.state_dir):
+                await self._check_store()
+            await self._update_outputs()
             self._jobs.add(self.keep_house, minute="*", second=15)
-            self._jobs.add(self._write_spare, minute="*/10", second=45)
+            self._jobs.add(self._snapshot_totals, minute="*/10", second=45)
             self._jobs.add(self._refresh_devices, minute="7", second=30)
             self._jobs.start()
             if duration_s is not None:
@@ -88,42 +96,47 @@ class Daemon:
             try:
                 await self._serve()
             finally:
-                await self._wind_down()
+                await self._shut_down()
         if lost := self.health()["buffered"]:
             remedy = wrong_owner(self.site.state_dir) or f"check the disk that holds {self.site.state_dir}"
             raise Failure(f"{lost} samples could not be stored; {remedy}")
         log.info("%s: stopped", self.site.general.name)
 
-    async def _look_at_the_store(self) -> None:
-        """One that is not ours ends the run before it begins. A damaged one is salvaged while the polling runs."""
+    async def _check_store(self) -> None:
+        """Open the store before the polling starts, so that an unsupported one ends the run before it begins.
+
+        A damaged one is not salvaged here, but by the next commit, while the polling runs.
+        """
         if await self._write(self._recorder.commit, may_salvage=False):
-            await self._write(lambda: self._housekeeping.look_for_damage(_FIRST_CHECK_S), may_salvage=False)
+            await self._write(lambda: self._housekeeping.look_for_damage(_FIRST_SCAN_BUDGET_S), may_salvage=False)
         if not self._connections.damage:
-            await self._write_spare()
+            await self._snapshot_totals()
 
     async def _serve(self) -> None:
+        """Poll and commit until the order to stop. Each reload starts the polling anew, while the commits go on."""
         async with asyncio.TaskGroup() as tasks:
-            chores = [tasks.create_task(self._keep_committing()), tasks.create_task(feed_watchdog())]
+            background_tasks = [tasks.create_task(self._commit_periodically()), tasks.create_task(feed_watchdog())]
             while True:
                 self._acquisition = Acquisition(
                     self.site, self._clock, self._recorder, self.alarms, self.schedule, self._acquisition
                 )
                 polling = tasks.create_task(self._acquisition.run())
-                names = ", ".join(self.site.points) if len(self.site.points) <= 5 else f"{len(self.site.points)} points"
+                count = len(self.site.points)
+                names = ", ".join(self.site.points) if count <= _MAX_POINTS_NAMED else f"{count} points"
                 log.info("%s: metering %s into %s", self.site.general.name, names, self.site.state_dir)
                 notify("READY=1")
-                site = await self._next_site()
+                site = await self._wait_for_reload()
                 polling.cancel()
                 await asyncio.wait([polling])  # it must let go of its ports first
                 if site is None:
                     break
                 self._switch_to(site)
-                tasks.create_task(self._follow_outputs())
-            for task in chores:
+                tasks.create_task(self._update_outputs())
+            for task in background_tasks:
                 task.cancel()
 
-    async def _next_site(self) -> Site | None:
-        """Wait for a sound site file to switch to; None for the order to stop."""
+    async def _wait_for_reload(self) -> Site | None:
+        """Wait for a reload with a valid site file, and return its site. Return None at the order to stop."""
         while await self._orders.get() == "reload":
             try:
                 site = await asyncio.to_thread(load_site, self.site.path, is_to_serve=True)
@@ -138,26 +151,31 @@ class Daemon:
         return None
 
     def _switch_to(self, site: Site) -> None:
-        old, self.site, self._recorder.site = self.site, site, site
-        gone = {("device", name) for name in old.devices if name not in site.devices}
-        gone |= {("bus", name) for name in old.buses if name not in site.buses}
-        gone |= {("point", name) for name in old.points if name not in site.points}
+        """Take over a reloaded site, and clear the alarms of the devices, buses and points that it no longer has."""
+        old = self.site
+        self.site = site
+        self._recorder.site = site
+        removed = {("device", name) for name in old.devices if name not in site.devices}
+        removed |= {("bus", name) for name in old.buses if name not in site.buses}
+        removed |= {("point", name) for name in old.points if name not in site.points}
         for alarm in self.alarms.with_stories()[0].values():
-            if (alarm.kind.of, alarm.subject) in gone:
+            if (alarm.kind.of, alarm.subject) in removed:
                 self.alarms.clear(alarm.kind, alarm.subject)
 
-    async def _wind_down(self) -> None:
+    async def _shut_down(self) -> None:
+        """Store the last samples and close what is complete, then give the outputs a moment to send that."""
         notify("STOPPING=1")
         self._jobs.stop()
         is_stored = await self._write(lambda: self._recorder.commit(is_stopping=True))
         await self._write(lambda: self._housekeeping.close_books(is_stopping=True))
         await self._write(lambda: self._housekeeping.write_spare(is_final=is_stored))
-        async with self._changing:
-            await asyncio.gather(*(asyncio.to_thread(one.output.stop, _LAST_SEND_S) for one in self._outputs.values()))
+        async with self._outputs_lock:
+            stops = [asyncio.to_thread(running.output.stop, _LAST_SEND_S) for running in self._outputs.values()]
+            await asyncio.gather(*stops)
 
-    async def _follow_outputs(self) -> None:
-        """Start, stop or renew each as the site now says. That takes time, so the polls go on beside it."""
-        async with self._changing:
+    async def _update_outputs(self) -> None:
+        """Start, stop or replace each output as the site now says. That takes time, so the polls go on beside it."""
+        async with self._outputs_lock:
             for table, running in list(self._outputs.items()):
                 is_renamed = running.settings.has_site_name and running.site_name != self.site.general.name
                 if is_renamed or running.settings != self.site.outputs.get(table):
@@ -167,24 +185,26 @@ class Daemon:
                         self.alarms.clear(kind)
             for table, settings in self.site.outputs.items():
                 if table not in self._outputs:
-                    self._outputs[table] = await asyncio.to_thread(self._made, settings)
+                    self._outputs[table] = await asyncio.to_thread(self._make_output, settings)
                     self._outputs[table].output.start()
 
-    def _made(self, settings: OutputSettings) -> _Running:
-        wiring = Wiring(self.snapshot, self.alarms, self._connections)
-        return _Running(settings, self.site.general.name, package_of(settings).make(settings, wiring))
+    def _make_output(self, settings: OutputSettings) -> _RunningOutput:
+        context = Wiring(self.snapshot, self.alarms, self._connections)
+        return _RunningOutput(settings, self.site.general.name, package_of(settings).make(settings, context))
 
     def output(self, table: str) -> Any:
-        """The one that runs for this table of the site file, or None."""
+        """Return the output that runs for this table of the site file, or None."""
         return self._outputs[table].output if table in self._outputs else None
 
     @property
     def web(self) -> "WebServer | None":
+        """The server of the status page, if the site has one."""
         return self.output("web")
 
     def snapshot(self) -> Snapshot:
-        """Safe to call from any thread."""
-        timeline, (active, stories) = self._recorder.timeline, self.alarms.with_stories()
+        """Return the daemon's present state, for the outputs. Safe to call from any thread."""
+        timeline = self._recorder.timeline
+        active, history = self.alarms.with_stories()
         return Snapshot(
             site=self.site,
             now_ms=self._recorder.now_ms(),
@@ -193,13 +213,15 @@ class Daemon:
             health=self.health(),
             fresh=MappingProxyType(self._recorder.fresh),
             latest=MappingProxyType(self._recorder.latest),
-            stories=MappingProxyType(stories),
+            stories=MappingProxyType(history),
             books_stamp=(self._housekeeping.closed, self._recorder.edit_stamp),
             started_ms=self._recorder.started_ms,
         )
 
     def health(self) -> Health:
-        alarms, buffers = self.alarms.with_stories()[0], self._recorder.buffers[:]
+        """Return the daemon's own state in numbers. Safe to call from any thread."""
+        alarms, _ = self.alarms.with_stories()
+        buffers = self._recorder.buffers[:]
         store_bytes = free_bytes = 0
         with contextlib.suppress(OSError):
             free_bytes = shutil.disk_usage(self.site.state_dir).free
@@ -217,7 +239,8 @@ class Daemon:
             "dropped": sum(buffer.dropped for buffer in buffers),
         }
 
-    async def _keep_committing(self) -> None:
+    async def _commit_periodically(self) -> None:
+        """Commit at every `commit_interval_s`, and keep the polls and the jobs aligned to the wall clock."""
         due_s = time.monotonic()
         while True:
             due_s = max(due_s + self.site.general.commit_interval_s, time.monotonic())
@@ -230,18 +253,24 @@ class Daemon:
                 self._lock.renew()
 
     async def _write(self, work: Callable[[], object], may_salvage: bool = True) -> bool:
-        """In the recorder's thread. Says whether it worked."""
+        """Do work on the store in the recorder's thread, and return whether it succeeded.
+
+        A failure raises the store's alarm, except for damage that is left for a later salvage.
+        """
         try:
             await asyncio.get_running_loop().run_in_executor(self._writer, self._connections.run, work, may_salvage)
         except (sqlite3.Error, OSError) as error:
             if self._connections.damage and not may_salvage:
                 return False
             is_full = any(len(buffer.rows) >= buffer.capacity for buffer in self._recorder.buffers[:])
-            fate = "the buffer is full and new samples are lost" if is_full else "samples wait in memory"
-            if cause := wrong_owner(self.site.state_dir) or (isinstance(error, NoRoom) and str(error)):
-                self.alarms.sound(STORE, cause, message=f"{cause}. Meanwhile {fate}")
+            consequence = "the buffer is full and new samples are lost" if is_full else "samples wait in memory"
+            cause = wrong_owner(self.site.state_dir)
+            if not cause and isinstance(error, NoRoom):
+                cause = str(error)
+            if cause:
+                self.alarms.sound(STORE, cause, message=f"{cause}. Meanwhile {consequence}")
             else:
-                self.alarms.sound(STORE, f"cannot write ({error}); {fate}")
+                self.alarms.sound(STORE, f"cannot write ({error}); {consequence}")
             return False
         finally:
             if forwarder := self.output("influx"):
@@ -249,16 +278,17 @@ class Daemon:
         return True
 
     async def keep_house(self) -> None:
+        """Close periods, add missing figures, prune, and scan for damage. This runs once a minute."""
         with contextlib.suppress(asyncio.CancelledError):  # the scheduler cancels a job that runs at the stop
             # An hour's figures need its samples again, so with many points the commits get their turn in between.
-            starts = range(0, len(self.site.points), _CLOSED_AT_ONCE)
+            starts = range(0, len(self.site.points), _POINTS_CLOSED_AT_ONCE)
             for start, stop in pairwise([*starts, None]):
                 await self._write(partial(self._housekeeping.close_books, part=slice(start, stop)))
-            await self._write(lambda: self._housekeeping.add_figures(_FIGURES_S))
+            await self._write(lambda: self._housekeeping.add_figures(_FIGURES_BUDGET_S))
             await self._write(self._housekeeping.prune)
-            await self._write(lambda: self._housekeeping.look_for_damage(_CHECK_S))
+            await self._write(lambda: self._housekeeping.look_for_damage(_SCAN_BUDGET_S))
 
-    async def _write_spare(self) -> None:
+    async def _snapshot_totals(self) -> None:
         with contextlib.suppress(asyncio.CancelledError):
             await self._write(self._housekeeping.write_spare)
 

@@ -14,6 +14,8 @@ from ..storage.store import Appended, Block
 
 
 class Health(TypedDict):
+    """The daemon's own state in numbers, under their public names."""
+
     store_bytes: int
     disk_free_bytes: int
     uptime_s: int
@@ -23,7 +25,7 @@ class Health(TypedDict):
     polls_missed: int
     polls_late: int
     buffered: int  # samples that wait for the disk
-    dropped: int  # and that were lost to it
+    dropped: int  # samples that were lost because a buffer was full
 
 
 class Booked(NamedTuple):
@@ -35,42 +37,51 @@ class Booked(NamedTuple):
 
 @dataclass(frozen=True)
 class Snapshot:
-    """The daemon at one moment."""
+    """The daemon at one moment. It never changes, so any thread may read it."""
 
     site: Site
     now_ms: int  # on the samples' time axis
     are_times_firm: bool  # false while stored samples may yet move with the clock
-    alarms: Mapping[str, Alarm]  # by key
+    alarms: Mapping[str, Alarm]  # the active ones, by key
     health: Health
-    # By point, the last commit's results. They spare an output that keeps up computing them again.
+    # By point, the results of the last commit. An output that keeps up need not compute them again.
     fresh: Mapping[str, Appended]
-    latest: Mapping[str, Booked]
-    stories: Mapping[str, Story]  # of the alarms, also of those that are over
-    books_stamp: tuple[int, str]  # changes when a period closes, or the past is edited
+    latest: Mapping[str, Booked]  # by point
+    stories: Mapping[str, Story]  # by key, also of the alarms that are over
+    books_stamp: tuple[int, str]  # changes when a period closes, or the store's past is edited
     started_ms: int | None  # when the totals began at 0, if the store knows that
 
     @property
     def alarm_messages(self) -> dict[str, str]:
+        """The messages of the active alarms, by key."""
         return {key: alarm.message for key, alarm in self.alarms.items()}
 
     def state(self, point: str) -> dict[str, Any] | None:
-        """Its latest values and totals under their public names. A value that is old or invalid is None."""
+        """Return a point's latest values and totals under their public names, or None if it has no samples.
+
+        A value that is old or invalid is None. `age_s` is the age of the latest valid sample.
+        """
         if point not in self.latest:
             return None
         block, monotonic_ms = self.latest[point]
-        polled_ago_s = (
-            self.now_ms - block.end_ms if monotonic_ms is None else 1000 * time.monotonic() - monotonic_ms
-        ) / 1000
+        if monotonic_ms is None:
+            poll_age_s = (self.now_ms - block.end_ms) / 1000
+            is_old = True
+        else:
+            poll_age_s = (1000 * time.monotonic() - monotonic_ms) / 1000
+            is_old = poll_age_s > self.site.old_after_s(point)
         sample, flags = block.last["sample"], block.last["flags"]
-        is_old = monotonic_ms is None or polled_ago_s > self.site.old_after_s(point)
-        values = sample if not (is_old or any(FLAGS[name].voids for name in flags)) else None
-        behind_s = sample and (block.end_ms - milliseconds(datetime.fromisoformat(sample["time"]))) / 1000
+        is_usable = not (is_old or any(FLAGS[name].voids for name in flags))
+        age_s = None
+        if sample:
+            before_poll_s = (block.end_ms - milliseconds(datetime.fromisoformat(sample["time"]))) / 1000
+            age_s = round(max(poll_age_s + before_poll_s, 0), 3)
         return {
             "time": iso(block.end_ms),
-            **{name: values and values[name] for name in SAMPLE_NAMES},
+            **{name: sample[name] if sample and is_usable else None for name in SAMPLE_NAMES},
             "flags": flags,
             **block.totals.as_dict(),
-            "age_s": None if behind_s is None else round(max(polled_ago_s + behind_s, 0), 3),
+            "age_s": age_s,
             "is_old": is_old,
         }
 

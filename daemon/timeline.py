@@ -1,4 +1,19 @@
-"""Which time a sample gets, on a box whose clock may be unset, behind, ahead or stepped."""
+"""Which time a sample gets, on a box whose clock may be unset, behind, ahead or stepped.
+
+A sample's time is its monotonic time plus the timeline's offset. Normally that is the wall clock's offset. When the two
+differ, either may be the wrong one, so the wall clock's offset is *pending*: it must hold for a while before the
+timeline follows it. Meanwhile time runs on from the last one known, and new samples are
+
+- *doubtful*: flagged `clock_doubtful`, and
+- *provisional*, for the first 15 minutes: neither sent nor closed, so that they can still move.
+
+That ends in one of three ways. If the pending offset holds, the timeline follows it and moves the samples. If the wall
+clock comes back, the samples keep their times and lose the flag. If neither happens in time, they keep their times and
+the flag.
+
+Two rules always hold. A sample that was sent, or that a closed hour rests on, never moves. And no step adds or loses
+energy, since that is integrated on the monotonic clock. docs/books.md tells the operator's side under "The clock".
+"""
 
 import math
 import time
@@ -15,178 +30,258 @@ from ..storage.store import STEP_MS, Store, first_free_ms, release, retime
 from .clock import EARLIEST_MS, Clock
 
 _SMALL_STEP_MS = 10_000  # a time service's usual correction, which is followed at once
-_SHORTEST_WAIT_S, _LONGEST_WAIT_S = 120.0, 6 * 3600.0  # that a new clock must stand before it is believed
-_PATIENCE_S = 900.0  # that samples wait for a clock in doubt before they are sent all the same
-_TRUSTED_AFTER_S = 7 * 86_400.0  # a clock that has stood this long is not held to have been wrong all along
-_DRIFT = 1e-4  # a step that a crystal's drift explains says nothing about earlier samples
+# The limits of how long a pending offset must hold before it is followed.
+_MIN_WAIT_S = 120.0
+_MAX_WAIT_S = 6 * 3600.0
+_PATIENCE_S = 900.0  # how long samples stay provisional before they are sent all the same
+_TRUSTED_AFTER_S = 7 * 86_400.0  # a step this long after the start does not show that the clock was wrong all along
+_MAX_DRIFT = 1e-4  # of a crystal, relative; a step that this explains says nothing about earlier samples
+_ASSUMED_DOWNTIME_MS = 1000  # between two runs, where no clock tells
+# How long to wait for InfluxDB to answer for samples that are on their way. At a stop there is no next commit to try.
+_PAUSE_TIMEOUT_S = 0.1
+_PAUSE_TIMEOUT_AT_STOP_S = 5
 
 
-class _Rival(NamedTuple):
-    """A reading of the wall clock that the timeline does not follow yet."""
+class PendingClockOffset(NamedTuple):
+    """An offset of the wall clock that the timeline does not follow yet."""
 
     offset_ms: int
-    since_s: float
-    wait_s: float  # until it is believed
+    since_s: float  # the monotonic time at which it was first seen
+    wait_s: float  # how long it must hold; infinite if it is not to be followed
 
-    def is_believed(self, now_s: float, is_stopping: bool = False) -> bool:
-        return now_s - self.since_s >= self.wait_s or (is_stopping and self.wait_s <= _SHORTEST_WAIT_S)
+    def is_due(self, now_s: float, is_stopping: bool = False) -> bool:
+        """Return whether it is time to follow it. A daemon that stops skips the wait, if that is the shortest."""
+        has_held = now_s - self.since_s >= self.wait_s
+        return has_held or (is_stopping and self.wait_s <= _MIN_WAIT_S)
 
 
 class Timeline:
-    """A sample's time is its monotonic time plus `offset_ms`.
+    """The time axis of the samples in one run of the daemon: the monotonic clock plus `offset_ms`.
 
-    That follows the wall clock only once the clock is believed. Until then time runs on from the last one known, and
-    samples are marked as doubtful. They wait for a while, so that they can still move if the clock turns out right.
+    Only the recorder's thread changes it, in `check_clock`.
     """
 
     def __init__(self, store: Store, site: Site, clock: Clock, alarms: Alarms) -> None:
-        self._clock, self._alarms = clock, alarms
-        self._began_s = self._believed_s = self._doubted_s = time.monotonic()
-        self._was_synchronised = self.is_vouched = clock.is_synchronised()
-        self.offset_ms, self._rival = clock.measure_offset_ms(), None
-        self._has_time = True  # false while the timeline rests on the store alone
-        self._run: set[str] = set()  # the points that this run has written
-        self._adopt_waiting(store)
+        """Start on the wall clock. If that is unset or behind the store, go on from the store's last time instead."""
+        self._clock = clock
+        self._alarms = alarms
+        self._began_s = time.monotonic()
+        self._offset_since_s = self._began_s  # when the wall clock first showed `offset_ms`
+        self._doubtful_since_s = self._began_s
+        self._was_synchronised = clock.is_synchronised()
+        # A time service has given the present offset, so periods need not wait to close after a gap.
+        self.is_vouched = self._was_synchronised
+        self.offset_ms = clock.measure_offset_ms()
+        self._pending: PendingClockOffset | None = None
+        self._is_from_clock = True  # false while the offset rests on the store alone, or on an unset clock
+        self._written_points: set[str] = set()  # in this run
+        self._settle_earlier_runs(store)
 
-        tails = {tail.point: tail for tail in store.tails()}
-        own = [tail for name, tail in tails.items() if name in site.points] or tails.values()
-        stored_ms, now_ms = max((tail.clock_ms for tail in own), default=0), self.now_ms()
-        if now_ms < max(stored_ms - STEP_MS, EARLIEST_MS):
-            wall_ms = self.offset_ms
-            self._has_time = self.is_vouched = False
-            self.offset_ms += stored_ms + 1000 - now_ms if stored_ms else 0
-            self._rival = _Rival(wall_ms, self._began_s, self._wait_s(store, site, wall_ms, is_step=False))
+        latest_by_point = {block.point: block for block in store.tails()}
+        site_blocks = [block for name, block in latest_by_point.items() if name in site.points]
+        stored_ms = max((block.clock_ms for block in site_blocks or latest_by_point.values()), default=0)
+        now_ms = self.now_ms()
+        is_behind_store = now_ms < stored_ms - STEP_MS
+        is_unset = now_ms < EARLIEST_MS
+        if is_behind_store or is_unset:
+            wall_offset_ms = self.offset_ms
+            self._is_from_clock = False
+            self.is_vouched = False
+            if stored_ms:
+                self.offset_ms += stored_ms + _ASSUMED_DOWNTIME_MS - now_ms
+            wait_s = self._required_wait_s(store, site, wall_offset_ms, is_step=False)
+            self._pending = PendingClockOffset(wall_offset_ms, self._began_s, wait_s)
 
-    def _adopt_waiting(self, store: Store) -> None:
-        """An earlier run's samples can no longer learn their times. Those with none at all go just before now."""
+    def _settle_earlier_runs(self, store: Store) -> None:
+        """Make final, as doubtful, the provisional samples of an earlier run. They can no longer learn their times.
+
+        Those with a plausible time keep it. Those from an unset clock go just before now, if the clock is set now.
+        """
         now_ms = self.now_ms()
         with store.transaction():
-            for tail in store.tails():
-                if tail.provisional and tail.clock_ms >= EARLIEST_MS:
-                    release(store, tail.point, doubtful=True)
-                elif tail.provisional and now_ms >= EARLIEST_MS:
-                    retime(store, tail.point, now_ms - 1000 - tail.clock_ms, whole_run=False, doubtful=True)
+            for block in store.tails():
+                if not block.provisional:
+                    continue
+                if block.clock_ms >= EARLIEST_MS:
+                    release(store, block.point, doubtful=True)
+                elif now_ms >= EARLIEST_MS:
+                    shift_ms = now_ms - _ASSUMED_DOWNTIME_MS - block.clock_ms
+                    retime(store, block.point, shift_ms, whole_run=False, doubtful=True)
 
     def now_ms(self) -> int:
+        """Return the time that a sample would get now."""
         return int(time.monotonic() * 1000) + self.offset_ms
 
     @property
     def doubtful(self) -> bool:
-        return self._rival is not None
+        """Whether the times of new samples may be wrong, since the wall clock is unset or disagrees with them."""
+        return self._pending is not None
 
     @property
     def provisional(self) -> bool:
-        """Whether new samples are to wait."""
-        return self.doubtful and (time.monotonic() - self._doubted_s < _PATIENCE_S or self.now_ms() < EARLIEST_MS)
+        """Whether new samples are to be held back. While there is no plausible time, that has no limit."""
+        if not self.doubtful:
+            return False
+        is_doubt_recent = time.monotonic() - self._doubtful_since_s < _PATIENCE_S
+        return is_doubt_recent or self.now_ms() < EARLIEST_MS
 
     def is_about_to_move(self) -> bool:
-        """Whether stored samples may move at the next commit. Safe to call from any thread."""
-        rival = self._rival
-        has_stepped = abs(self._clock.measure_offset_ms() - (rival or self).offset_ms) >= STEP_MS
-        return has_stepped or bool(rival and rival.is_believed(time.monotonic()))
+        """Return whether stored samples may move at the next commit. Safe to call from any thread."""
+        pending = self._pending  # read once, since the recorder's thread may replace it
+        wall_offset_ms = self._clock.measure_offset_ms()
+        expected_offset_ms = pending.offset_ms if pending else self.offset_ms
+        has_stepped = abs(wall_offset_ms - expected_offset_ms) >= STEP_MS
+        return has_stepped or (pending is not None and pending.is_due(time.monotonic()))
 
     def wrote(self, points: Iterable[str]) -> None:
-        self._run.update(points)
+        """Note that this run has stored samples of these points. Only their latest run may be moved as a whole."""
+        self._written_points.update(points)
 
     def observe(
         self,
         store: Store,
         site: Site,
-        uplink_halted: Callable[[float], AbstractContextManager[bool]],
+        pause_uplink: Callable[[float], AbstractContextManager[bool]],
         is_stopping: bool = False,
     ) -> None:
-        """Look at the wall clock, and settle the waiting samples if that has become possible. Call before a commit."""
+        """Read the wall clock, and give the provisional samples their final times if possible. Call before a commit."""
         now_s = time.monotonic()
-        was_waiting = self._rival is not None
-        is_newly_set = not self._was_synchronised and self._clock.is_synchronised()
-        rival = self._find_rival(store, site, now_s, is_newly_set)
-        if rival:
-            self._rival = rival
+        was_doubtful = self._pending is not None
+        is_newly_synchronised = not self._was_synchronised and self._clock.is_synchronised()
+        pending = self._measure_pending(store, site, now_s, is_newly_synchronised)
+        if pending:
+            self._pending = pending
 
-        if rival and rival.is_believed(now_s, is_stopping):
-            # Samples on their way to InfluxDB must not move. If that takes long, the next commit will do.
-            with uplink_halted(5 if is_stopping else 0.1) as is_halted:
-                if not is_halted:
+        if pending and pending.is_due(now_s, is_stopping):
+            # Samples on their way to InfluxDB must not move. If they take long, the next commit tries again.
+            with pause_uplink(_PAUSE_TIMEOUT_AT_STOP_S if is_stopping else _PAUSE_TIMEOUT_S) as is_paused:
+                if not is_paused:
                     return
-                self._follow(store, rival, now_s)
-        elif was_waiting and (rival is None or not self.provisional or is_stopping) and self.now_ms() >= EARLIEST_MS:
-            self._release(store, rival)
-        if is_newly_set:
+                self._follow(store, pending, now_s)
+        elif was_doubtful:
+            has_clock_come_back = pending is None
+            is_wait_over = has_clock_come_back or not self.provisional or is_stopping
+            if is_wait_over and self.now_ms() >= EARLIEST_MS:
+                self._keep_times(store, pending)
+        if is_newly_synchronised:
             self._was_synchronised = True
-            self.is_vouched = self._rival is None
+            self.is_vouched = self._pending is None
 
-    def _find_rival(self, store: Store, site: Site, now_s: float, is_newly_set: bool) -> _Rival | None:
-        """The wall clock, if it differs from the timeline. After each new step it must stand anew."""
-        wall_ms, rival = self._clock.measure_offset_ms(), self._rival
-        if abs(wall_ms - self.offset_ms) < STEP_MS and self.now_ms() >= EARLIEST_MS:
+    def _measure_pending(
+        self, store: Store, site: Site, now_s: float, is_newly_synchronised: bool
+    ) -> PendingClockOffset | None:
+        """Return the wall clock's offset, or None if it is set and agrees with the timeline.
+
+        Each new step begins the wait again. There is no wait if a time service has just set the clock, or if the site
+        file says to trust it.
+        """
+        wall_offset_ms = self._clock.measure_offset_ms()
+        agrees = abs(wall_offset_ms - self.offset_ms) < STEP_MS
+        if agrees and self.now_ms() >= EARLIEST_MS:
             return None
-        if rival is None:
-            self._doubted_s = now_s
-        if rival is None or abs(wall_ms - rival.offset_ms) >= STEP_MS:
-            rival = _Rival(wall_ms, now_s, self._wait_s(store, site, wall_ms, is_step=True))
+        pending = self._pending
+        if pending is None:
+            self._doubtful_since_s = now_s
+        if pending is None or abs(wall_offset_ms - pending.offset_ms) >= STEP_MS:
+            wait_s = self._required_wait_s(store, site, wall_offset_ms, is_step=True)
+            pending = PendingClockOffset(wall_offset_ms, now_s, wait_s)
             self.is_vouched = False
-        is_plausible = now_s * 1000 + wall_ms >= EARLIEST_MS
-        if is_plausible and (is_newly_set or site.general.trust_clock):
-            return rival._replace(wait_s=0)
-        return rival
+        is_plausible = now_s * 1000 + wall_offset_ms >= EARLIEST_MS
+        if is_plausible and (is_newly_synchronised or site.general.trust_clock):
+            return pending._replace(wait_s=0)
+        return pending
 
-    def _release(self, store: Store, rival: _Rival | None) -> None:
-        """The waiting samples keep their times."""
+    def _keep_times(self, store: Store, pending: PendingClockOffset | None) -> None:
+        """Make the provisional samples final where they are.
+
+        They stay doubtful unless their times came from the wall clock, and that has come back to them.
+        """
+        remains_doubtful = pending is not None or not self._is_from_clock
         with store.transaction():
             for point in store.points():
-                release(store, point, doubtful=rival is not None or not self._has_time)
-        self._rival = rival
-        if rival is None:
-            self._has_time = True
+                release(store, point, doubtful=remains_doubtful)
+        self._pending = pending
+        if pending is None:
+            self._is_from_clock = True
 
-    def _follow(self, store: Store, rival: _Rival, now_s: float) -> None:
-        shift_ms, age_s = rival.offset_ms - self.offset_ms, now_s - self._began_s
-        was_wrong = not self._has_time or (age_s < _TRUSTED_AFTER_S and abs(shift_ms) > _DRIFT * 1000 * age_s)
+    def _follow(self, store: Store, pending: PendingClockOffset, now_s: float) -> None:
+        """Take over the pending offset, and move the provisional samples with it.
+
+        If the old offset was wrong all along, the earlier samples of this run move too, as far as they still may.
+        """
+        shift_ms = pending.offset_ms - self.offset_ms
+        run_time_s = now_s - self._began_s
+        is_run_young = run_time_s < _TRUSTED_AFTER_S
+        exceeds_drift = abs(shift_ms) > _MAX_DRIFT * 1000 * run_time_s
+        was_wrong_all_along = not self._is_from_clock or (is_run_young and exceeds_drift)
+        has_moved_any = False
         with store.transaction():
-            moved = [
-                retime(store, point, shift_ms, was_wrong and point in self._run, False) for point in store.points()
-            ]
-        self.offset_ms = rival.offset_ms
-        self._rival = None
-        self._believed_s = rival.since_s
-        self.is_vouched = self._was_synchronised and not self._has_time  # the first time that a time service gave
-        self._has_time = True
-        if any(moved):
+            for point in store.points():
+                whole_run = was_wrong_all_along and point in self._written_points
+                has_moved_any |= retime(store, point, shift_ms, whole_run, doubtful=False)
+        self.offset_ms = pending.offset_ms
+        self._pending = None
+        self._offset_since_s = pending.since_s
+        # Only the first time that a time service gives counts as verified. A later step may be anybody's doing.
+        self.is_vouched = self._was_synchronised and not self._is_from_clock
+        self._is_from_clock = True
+        if has_moved_any:
             log.warning("samples not yet sent have moved by %+.1f s, with the clock", shift_ms / 1000)
 
-    def _wait_s(self, store: Store, site: Site, wall_ms: int, is_step: bool) -> float:
-        """How long a clock must stand. The one that has stood longer wins, but none wins against closed books."""
-        now_ms, ahead_ms = int(time.monotonic() * 1000) + wall_ms, wall_ms - self.offset_ms
-        if now_ms < EARLIEST_MS:
-            return math.inf
-        if abs(ahead_ms) <= _SMALL_STEP_MS or (ahead_ms > 0 and not self._has_time):
-            return 0.0
-        stood_s = min(max(time.monotonic() - self._believed_s, _SHORTEST_WAIT_S), _LONGEST_WAIT_S)
-        if ahead_ms > 0:
-            return stood_s
-        return self._wait_behind_s(store, site, now_ms, -ahead_ms, stood_s if is_step else None)
+    def _required_wait_s(self, store: Store, site: Site, wall_offset_ms: int, is_step: bool) -> float:
+        """Return how long this offset of the wall clock must hold before it is followed.
 
-    def _wait_behind_s(self, store: Store, site: Site, now_ms: int, behind_ms: int, stood_s: float | None) -> float:
-        """For a clock that shows an earlier time. `stood_s` is None if it did so from the start."""
+        As a rule, that is as long as the present offset has held, so the steadier one wins. `is_step` is false for an
+        offset that the wall clock had from the start.
+        """
+        wall_ms = int(time.monotonic() * 1000) + wall_offset_ms
+        ahead_ms = wall_offset_ms - self.offset_ms
+        if wall_ms < EARLIEST_MS:
+            return math.inf
+        is_small_step = abs(ahead_ms) <= _SMALL_STEP_MS
+        is_first_real_time = ahead_ms > 0 and not self._is_from_clock
+        if is_small_step or is_first_real_time:
+            return 0.0
+        held_s = time.monotonic() - self._offset_since_s
+        usual_wait_s = min(max(held_s, _MIN_WAIT_S), _MAX_WAIT_S)
+        if ahead_ms > 0:
+            return usual_wait_s
+        return self._wait_if_behind_s(store, site, wall_ms, -ahead_ms, usual_wait_s if is_step else None)
+
+    def _wait_if_behind_s(
+        self, store: Store, site: Site, wall_ms: int, behind_ms: int, usual_wait_s: float | None
+    ) -> float:
+        """Return the wait for a wall clock that shows an earlier time than the timeline.
+
+        Closed hours speak against such a clock, unless it has only come back from a leap ahead. `usual_wait_s` is None
+        if it was behind from the start, so that there is no offset that has held.
+        """
         points = [name for name in store.points() if name in site.points]
-        is_closed = any((last := store.periods.latest(name, "hour")) and last.end_ms > now_ms for name in points)
-        is_leap_undone = bool(points) and all(_is_in_a_gap(store, name, now_ms, site) for name in points)
-        if stood_s is not None:
-            return stood_s if is_leap_undone or behind_ms < DAY_MS or not is_closed else math.inf
-        if is_leap_undone or self._was_synchronised:
-            return _SHORTEST_WAIT_S if is_closed else 0.0
-        if not (is_closed or any(store.begun_by(name, now_ms) for name in points)):
-            return _PATIENCE_S  # all of the store is dated ahead, and it is young
-        return _LONGEST_WAIT_S if behind_ms < DAY_MS else math.inf
+        is_before_closed_hour = any(_has_closed_hour_after(store, name, wall_ms) for name in points)
+        is_back_from_leap = bool(points) and all(_is_in_gap(store, name, wall_ms, site) for name in points)
+        is_far_behind = behind_ms >= DAY_MS
+
+        if usual_wait_s is not None:
+            contradicts_closed_hours = is_far_behind and is_before_closed_hour and not is_back_from_leap
+            return math.inf if contradicts_closed_hours else usual_wait_s
+        if is_back_from_leap or self._was_synchronised:
+            return _MIN_WAIT_S if is_before_closed_hour else 0.0
+        if not is_before_closed_hour and not any(store.begun_by(name, wall_ms) for name in points):
+            return _PATIENCE_S  # all of the store is dated ahead, and it is too young to have closed an hour
+        return math.inf if is_far_behind else _MAX_WAIT_S
 
     def report(self, is_catching_up: bool) -> None:
-        if rival := self._rival:
-            off_s = (rival.offset_ms - self.offset_ms) / 1000
-            if time.monotonic() * 1000 + rival.offset_ms < EARLIEST_MS:
+        """Raise or clear the clock's alarm.
+
+        `is_catching_up` says that the store dates new samples later than the clock, since that shows a closed time.
+        """
+        if pending := self._pending:
+            ahead_s = (pending.offset_ms - self.offset_ms) / 1000
+            if time.monotonic() * 1000 + pending.offset_ms < EARLIEST_MS:
                 cause = "is not set"
             else:
-                side = "ahead of" if off_s > 0 else "behind"
-                cause = f"is {duration(abs(off_s))} {side} the last known time, and is not followed yet"
+                side = "ahead of" if ahead_s > 0 else "behind"
+                cause = f"is {duration(abs(ahead_s))} {side} the last known time, and is not followed yet"
             self._alarms.sound(CLOCK, f"{cause}. Samples go on from the last known time, and are marked")
         elif is_catching_up:
             cause = "shows a time that is already booked. Samples go after that, and are marked, until it has caught up"
@@ -195,9 +290,16 @@ class Timeline:
             self._alarms.clear(CLOCK)
 
 
-def _is_in_a_gap(store: Store, point: str, time_ms: int, site: Site) -> bool:
-    """Whether samples lie before this time, and free time between it and the next."""
-    following = store.next_in_time(point, time_ms)
-    if following is None or store.begun_by(point, time_ms) is None:
-        return following is None
-    return first_free_ms(store, point, time_ms, site.general.zone) < following.start_ms
+def _has_closed_hour_after(store: Store, point: str, time_ms: int) -> bool:
+    last_hour = store.periods.latest(point, "hour")
+    return last_hour is not None and last_hour.end_ms > time_ms
+
+
+def _is_in_gap(store: Store, point: str, time_ms: int, site: Site) -> bool:
+    """Return whether this time lies after all samples, or between samples with free time before the next one."""
+    next_block = store.next_in_time(point, time_ms)
+    if next_block is None:
+        return True
+    if store.begun_by(point, time_ms) is None:
+        return False
+    return first_free_ms(store, point, time_ms, site.general.zone) < next_block.start_ms

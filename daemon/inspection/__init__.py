@@ -1,4 +1,8 @@
-"""The checks of an installation that `heatclamp check` and the daemon share."""
+"""The checks of an installation that `heatclamp check` and the daemon share.
+
+Each rule judges a device, a point, a reference meter or a bus from what has already been read, and yields
+`RuleResult`s. `heatclamp check` prints them all. In the daemon, the `Inspector` turns some of them into alarms.
+"""
 
 from .inspector import Inspector
 from .rules import Verdict, of_bus, of_device, of_point, of_reference

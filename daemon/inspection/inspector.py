@@ -1,4 +1,4 @@
-"""The checks as the daemon runs them: on what the polls have read anyway, so that they cost none."""
+"""The checks as the daemon runs them: on what the polls have read anyway, so that they cost no request."""
 
 import asyncio
 from collections.abc import Callable, Iterable
@@ -14,52 +14,63 @@ EVERY_S = 60.0
 
 
 class Inspector:
+    """The daemon's user of the rules: it runs them now and then, and raises or clears their alarms."""
+
     def __init__(self, site: Site, alarms: Alarms, now_ms: Callable[[], int]) -> None:
-        self._site, self._alarms, self._now_ms = site, alarms, now_ms
-        self._seen: dict[Device, tuple[Told, float]] = {}  # of those that answer: what they told, and when
-        self._quickest_s: dict[str, dict[str, float]] = {}  # by bus and device, since the last round
+        self._site = site
+        self._alarms = alarms
+        self._now_ms = now_ms
+        # For each device that answers: its info at the last check, and the monotonic time of that.
+        self._last_checks: dict[Device, tuple[Told, float]] = {}
+        self._quickest_polls_s: dict[str, dict[str, float]] = {}  # by bus and device, since the buses were last checked
 
     def see_device(self, name: str, device: Device, reading: Reading) -> None:
-        """After every reading. It looks at the first, at the first after a silence, at any news, and now and then."""
+        """Check a device if that is due. Call after every reading.
+
+        It is due at its first answer, at the first after a failure, when its info changes, and once a minute.
+        """
         if reading.error:
-            self._seen.pop(device, None)
+            self._last_checks.pop(device, None)
             return
-        told, at_s = self._seen.get(device, (None, 0.0))
-        if told is not device.told or reading.monotonic_s > at_s + EVERY_S:
-            self._seen[device] = device.told, reading.monotonic_s
-            self._tell(name, of_device(self._site, name, device, reading), COMPLAINT)
+        checked_info, checked_s = self._last_checks.get(device, (None, 0.0))
+        if checked_info is not device.told or reading.monotonic_s > checked_s + EVERY_S:
+            self._last_checks[device] = device.told, reading.monotonic_s
+            self._update_alarm(name, of_device(self._site, name, device, reading), COMPLAINT)
 
     def see_poll(self, name: str, device: Device) -> None:
-        """The quickest counts, since a busy processor is not the bus's fault."""
-        own = self._quickest_s.setdefault(self._site.devices[name].bus, {})
-        own[name] = min(device.poll_s, own.get(name, device.poll_s))
+        """Note how long a device's poll took. The quickest counts, since a busy processor is not the bus's fault."""
+        polls_s = self._quickest_polls_s.setdefault(self._site.devices[name].bus, {})
+        polls_s[name] = min(device.poll_s, polls_s.get(name, device.poll_s))
 
     def see_reference(self, setup: Setup, reading: Reading) -> None:
+        """Check a reading of a point's reference meter. If the meter did not answer, the device's alarm says so."""
         if not reading.error:
-            self._tell(setup.name, of_reference(setup, reading), REFERENCE)
+            self._update_alarm(setup.name, of_reference(setup, reading), REFERENCE)
 
     def see_point(self, setup: Setup) -> None:
-        verdicts = list(of_point(setup, self._now_ms()))
-        self._tell(setup.name, verdicts, OVERDUE)
+        """Check a point's calibrations, and its meter's bore once the meter has reported that."""
+        results = list(of_point(setup, self._now_ms()))
+        self._update_alarm(setup.name, results, OVERDUE)
         if not setup.is_bore_awaited:
-            self._tell(setup.name, verdicts, OTHER_BORE)
+            self._update_alarm(setup.name, results, OTHER_BORE)
         if not setup.reference:
             self._alarms.clear(REFERENCE, setup.name)
 
-    async def run(self, setups: Callable[[], Iterable[Setup]]) -> None:
-        """Until cancelled. It lets the polls in after each point."""
+    async def run(self, current_setups: Callable[[], Iterable[Setup]]) -> None:
+        """Check every point and every bus once a minute, until cancelled. The polls get their turn after each."""
         while True:
-            for setup in setups():
+            for setup in current_setups():
                 self.see_point(setup)
                 await asyncio.sleep(0)
             await asyncio.sleep(EVERY_S)
-            quickest_s, self._quickest_s = self._quickest_s, {}
-            for bus, polls_s in quickest_s.items():
-                self._tell(bus, of_bus(self._site, bus, polls_s), BUS)
+            polls_by_bus_s, self._quickest_polls_s = self._quickest_polls_s, {}
+            for bus, polls_s in polls_by_bus_s.items():
+                self._update_alarm(bus, of_bus(self._site, bus, polls_s), BUS)
                 await asyncio.sleep(0)
 
-    def _tell(self, subject: str, verdicts: Iterable[Verdict], kind: Kind) -> None:
-        if own := [one for one in verdicts if one.alarm is kind]:
-            self._alarms.sound(kind, "; ".join(one.cause for one in own), own[0].remedy, subject)
+    def _update_alarm(self, subject: str, results: Iterable[Verdict], kind: Kind) -> None:
+        """Raise the alarm of this kind if any of the results asks for it, and else clear it."""
+        if faults := [result for result in results if result.alarm is kind]:
+            self._alarms.sound(kind, "; ".join(fault.cause for fault in faults), faults[0].remedy, subject)
         else:
             self._alarms.clear(kind, subject)
