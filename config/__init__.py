@@ -1,6 +1,9 @@
-"""What a site file says: its tables, each point's setup, and the hours and days of its time zone.
+"""The site file: its schema, loading it, and editing it.
 
-It depends on no other package of the daemon.
+`load_site` checks the file's tables against the schema in `settings.py` and `outputs.py`, and gives a `Site`. That has
+a `PointSetup` for each point: all it takes to turn the point's raw records into results, in a form that the store keeps
+beside them. The hours and days of the site's time zone, the kinds of alarm and the lock on the state directory are here
+too.
 """
 
 from .calendar import (

@@ -1,4 +1,4 @@
-"""The calibrations that a point has on record."""
+"""The calibrations that the site file has on record for a point, and whether they are overdue."""
 
 from typing import NamedTuple
 
@@ -7,24 +7,31 @@ from .setup import Setup
 
 
 class Calibration(NamedTuple):
-    item: str
+    """One instrument's calibration, with the keys that it has in JSON."""
+
+    item: str  # such as "supply sensor", or DEVICE.CHANNEL of an analog input
     certificate: str | None
     due: str | None
     overdue: bool
 
     def __str__(self) -> str:
         number = f" {self.certificate}" if self.certificate else ""
-        when = f" was due on {self.due}, and is overdue" if self.overdue else f" is due on {self.due}"
-        return f"the {self.item}'s calibration{number}{when if self.due else ' has no due date'}"
+        subject = f"the {self.item}'s calibration{number}"
+        if not self.due:
+            return f"{subject} has no due date"
+        if self.overdue:
+            return f"{subject} was due on {self.due}, and is overdue"
+        return f"{subject} is due on {self.due}"
 
 
 def calibrations_of(setup: Setup, time_ms: int) -> list[Calibration]:
-    """As they stand at this time."""
-    point, today = setup.settings, moment(time_ms, setup.zone).date()
+    """Return the status at this time of each of a point's instruments that has a certificate or a due date."""
+    point = setup.settings
+    today = moment(time_ms, setup.zone).date()
     items = {"supply sensor": point.supply_sensor, "return sensor": point.return_sensor, "flow meter": point.flow_meter}
-    wired = ((f"{device}.{name}", setup.profiles[device].analog.get(name)) for device, name in setup.sources.values())
+    analog = ((f"{device}.{name}", setup.profiles[device].analog.get(name)) for device, name in setup.sources.values())
     return [
         Calibration(name, item.certificate, item.due and str(item.due), bool(item.due and item.due < today))
-        for name, item in (*items.items(), *wired)
+        for name, item in (*items.items(), *analog)
         if item and (item.certificate or item.due)
     ]

@@ -1,4 +1,4 @@
-"""For whom, where and by whom a point is measured, as the documents show it."""
+"""The table [customer]: for whom, where and by whom a point is measured, as the documents show it."""
 
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -11,6 +11,8 @@ _Text = Annotated[str | int, AfterValidator(str)]  # a serial number is often wr
 
 
 class Details(Table):
+    """The names and addresses at the head of a document."""
+
     name: _Text = ""
     address: _Text = ""
     place: _Text = ""  # where on the premises
@@ -24,22 +26,26 @@ class Details(Table):
 
     @model_validator(mode="before")
     @classmethod
-    def _released_key(cls, given: Any) -> Any:
-        if isinstance(given, dict) and isinstance(given.get("customer"), str | int) and "name" not in given:
-            return {"name" if key == "customer" else key: value for key, value in given.items()}
-        return given
+    def _accept_old_name_key(cls, data: Any) -> Any:
+        """Read `customer` as `name`, since released files use that key."""
+        if isinstance(data, dict) and isinstance(data.get("customer"), str | int) and "name" not in data:
+            return {"name" if key == "customer" else key: value for key, value in data.items()}
+        return data
 
 
 class Customer(Details):
+    """The table [customer]: the details for the whole site, and what differs for single points."""
+
     points: dict[str, Details] = Field(default_factory=dict, max_length=10_000)  # what differs for one of them
 
     def at(self, point: str) -> Details:
-        own = self.points.get(point, Details())
-        return Details(**self.model_dump(exclude={"points"}) | own.model_dump(exclude_unset=True))
+        """Return the site's details, with what a point's own table overrides."""
+        overrides = self.points.get(point, Details())
+        return Details(**self.model_dump(exclude={"points"}) | overrides.model_dump(exclude_unset=True))
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        """The file has the keys by themselves, or under [customer] as a site file does."""
+        """Read a TOML file that has the keys by themselves, or under [customer] as a site file does."""
         document = read_toml(path)
         table = document.get("customer")
         try:

@@ -1,4 +1,4 @@
-"""Finding the channels that a point names, and checking that each measures what it is used for."""
+"""Building a point's setup: finding the channels that it names, and checking that each measures what it is used for."""
 
 from typing import Literal
 
@@ -9,7 +9,7 @@ from ..models.edition import CURRENT
 from .settings import DeviceSettings, PointSettings, SiteTable
 from .setup import Setup
 
-# For each key of a point, the quantities that it accepts and the column of `Samples` that each fills.
+# For each role of a channel in a point, the quantities that it accepts and the column of `Samples` that each fills.
 COLUMNS = {
     "flow": {"flow": "flow_m3h", "mass flow": "mass_flow_kg_s", "time": "transit_difference_s", "volume": "volume_m3"},
     "supply": {"temperature": "t_supply_c", "resistance": "r_supply_ohm"},
@@ -24,7 +24,7 @@ COLUMNS = {
     "return_check": {"temperature": "t_return_check_c"},
     "outdoor": {"temperature": "t_outdoor_c"},
 }
-# Beside a reference's energy, its channels of these names and quantities are logged.
+# Beside a reference meter's energy, its channels of these names and quantities are logged, each under its key here.
 LOGGED = {
     "volume_m3": ("volume", "volume"),
     "cooling_kwh": ("cooling", "energy"),
@@ -36,6 +36,7 @@ LOGGED = {
 def wire(
     site: SiteTable, name: str, point: PointSettings, profiles: dict[str, Profile], devices: dict[str, DeviceSettings]
 ) -> Setup:
+    """Build a point's setup from its table and the devices' profiles. Raises InputError."""
     key = f"points.{name}"
     flow_device, flow_name = find_channel(f"{key}.flow", point.flow, list(COLUMNS["flow"]), profiles)
     flow = profiles[flow_device].measured[flow_name]
@@ -43,40 +44,43 @@ def wire(
 
     sources: dict[str, tuple[str, str]] = {}
     fields: dict[str, list[str]] = {}
-    for role, reference in _references(point, flow_device, profiles[flow_device], flow).items():
+    for role, reference in _channels_by_role(point, flow_device, profiles[flow_device], flow).items():
         if reference is not None:
             device, channel = find_channel(f"{key}.{role}", reference, list(COLUMNS[role]), profiles)
             sources[COLUMNS[role][profiles[device].measured[channel].quantity]] = device, channel
             fields[device] = list(dict.fromkeys(fields.get(device, []) + profiles[device].needs(channel)))
-    used = {device: profiles[device] for device in fields}
+    used_profiles = {device: profiles[device] for device in fields}
 
-    inline, also_logged = None, {}
+    reference_energy = None
+    also_logged = {}
     if point.reference:
-        inline = find_channel(f"{key}.reference", point.reference, ["energy"], profiles)
-        used[inline[0]] = profiles[inline[0]]
-        also_logged = _also_logged(profiles[inline[0]])
+        reference_energy = find_channel(f"{key}.reference", point.reference, ["energy"], profiles)
+        used_profiles[reference_energy[0]] = profiles[reference_energy[0]]
+        also_logged = _logged_channels(profiles[reference_energy[0]])
     if point.reference_volume:
         find_channel(f"{key}.reference_volume", point.reference_volume, ["volume"], profiles)
 
-    counting, channel = sources.get("counter_m3", (flow_device, ""))
-    address = devices[counting].secondary or devices[counting].path or devices[counting].unit
-    marks = counting, channel, devices[counting].bus, address, profiles[counting].name, point.flow_meter.certificate
+    meter_name, channel = sources.get("counter_m3", (flow_device, ""))
+    meter = devices[meter_name]
+    address = meter.secondary or meter.path or meter.unit
+    fingerprint = meter_name, channel, meter.bus, address, profiles[meter_name].name, point.flow_meter.certificate
     return Setup(
         site=site.name,
         timezone=site.timezone,
         name=name,
         settings=point,
-        profiles=used,
+        profiles=used_profiles,
         sources=sources,
         fields=fields,
-        reference=inline,
+        reference=reference_energy,
         edition=CURRENT,
-        flow_device=" ".join(map(str, marks)),
+        flow_device=" ".join(map(str, fingerprint)),
         also_logged=also_logged,
     )
 
 
 def _check_flow(key: str, point: PointSettings, flow: Measured) -> None:
+    """Check that the flow's channel and the table `flow_meter` fit each other."""
     if flow.quantity == "time" and not (isinstance(flow, Channel) and flow.transit_time):
         raise InputError(f"{key}.flow: {point.flow} is a time, but no transit-time difference; name a flow")
     if (flow.quantity == "time") != bool(point.flow_meter.transit):
@@ -88,10 +92,13 @@ def _check_flow(key: str, point: PointSettings, flow: Measured) -> None:
         raise InputError(f"{key}.flow_meter: step_m3 and rollover_m3 are for a counter as the flow; remove them")
 
 
-def _references(point: PointSettings, flow_device: str, profile: Profile, flow: Measured) -> dict[str, str | None]:
-    """By the keys of `COLUMNS`, the channel that the point names, or else the one that the flow's profile lists."""
+def _channels_by_role(
+    point: PointSettings, flow_device: str, profile: Profile, flow: Measured
+) -> dict[str, str | None]:
+    """Return for each role the channel that the point names, or else the one that the flow's profile lists."""
 
-    def beside_flow(role: str, chosen: str | Literal[False] | None = None) -> str | None:
+    def chosen_or_listed(role: str, chosen: str | Literal[False] | None = None) -> str | None:
+        """Return the chosen channel, or by default the one that the profile lists with the flow. False is none."""
         if chosen is None and (listed := getattr(flow, role, None)):
             return f"{flow_device}.{listed}"
         return chosen if isinstance(chosen, str) else None
@@ -101,32 +108,32 @@ def _references(point: PointSettings, flow_device: str, profile: Profile, flow: 
         counter = False  # mounted backwards, the meter's forward counter stands still
     elif counter is None and flow.quantity == "volume":
         counter = point.flow
-    own = {} if counter is False else _own_registers(profile, flow)
+    registers = {} if counter is False else _flow_meter_registers(profile, flow)
     return {
         "flow": point.flow,
         "supply": point.supply,
         "return": point.return_,
         "surface.ambient_c": point.ambient_channel,
-        "transit_time": beside_flow("transit_time"),
-        "sound_speed": beside_flow("sound_speed", point.sound_speed),
-        **{role: f"{flow_device}.{name}" for role, name in own.items()},
-        "counter": beside_flow("counter", counter),
+        "transit_time": chosen_or_listed("transit_time"),
+        "sound_speed": chosen_or_listed("sound_speed", point.sound_speed),
+        **{role: f"{flow_device}.{name}" for role, name in registers.items()},
+        "counter": chosen_or_listed("counter", counter),
         "supply_check": point.supply_check,
         "return_check": point.return_check,
         "outdoor": point.outdoor,
     }
 
 
-def _own_registers(profile: Profile, flow: Measured) -> dict[str, str]:
-    """The flow meter's registers that can vouch for its flow, which takes knowing their steps."""
+def _flow_meter_registers(profile: Profile, flow: Measured) -> dict[str, str]:
+    """Return by role the flow meter's own registers that can confirm its flow. Their resolution must be known."""
     if flow.quantity == "volume" or not isinstance(flow, Channel):
         return {}
-    if profile.protocol in ("mbus", "kmp", "fuji"):  # such a meter has one flow, and tells its steps
+    if profile.protocol in ("mbus", "kmp", "fuji"):  # such a meter has one flow, and reports its resolutions
         wanted = {"own volume": ("volume", "volume")}
         if profile.protocol == "mbus":
             wanted["own heat"] = "heat", "energy"
         offered = {(name, channel.quantity) for name, channel in profile.channels.items()}
-        return {role: one[0] for role, one in wanted.items() if one in offered}
+        return {role: name for role, (name, quantity) in wanted.items() if (name, quantity) in offered}
     if flow.counter is None:
         return {}
     counter = profile.channels[flow.counter]
@@ -134,12 +141,17 @@ def _own_registers(profile: Profile, flow: Measured) -> dict[str, str]:
     return {"own volume": flow.counter} if is_step_known else {}
 
 
-def _also_logged(profile: Profile) -> dict[str, str]:
+def _logged_channels(profile: Profile) -> dict[str, str]:
+    """Return those of `LOGGED_REFERENCE_CHANNELS` that a reference meter's profile has."""
     offered = {(name, channel.quantity) for name, channel in profile.channels.items()}
     return {key: name for key, (name, quantity) in LOGGED.items() if (name, quantity) in offered}
 
 
 def find_channel(key: str, reference: str, quantities: list[str], profiles: dict[str, Profile]) -> tuple[str, str]:
+    """Split DEVICE.CHANNEL, and check that the channel exists and measures one of these quantities.
+
+    Raises InputError, whose message begins with `key`.
+    """
     device, _, name = reference.strip().rpartition(".")
     if not device:
         raise InputError(f'{key}: "{reference}" is not a channel; write DEVICE.CHANNEL')

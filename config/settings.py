@@ -1,4 +1,4 @@
-"""The tables of a site file."""
+"""The schema of a site file, as one pydantic model for each table. Those of the outputs are in `outputs.py`."""
 
 import re
 from pathlib import Path
@@ -23,6 +23,7 @@ MAX_BALANCED = 1000
 
 
 def checked_name(name: str) -> str:
+    """Return the name of a site, point, device, bus or balance, or raise ValueError if it is not allowed."""
     # Line protocol has no safe way to carry these in a tag.
     if (
         not 0 < len(name) <= 100
@@ -36,19 +37,21 @@ def checked_name(name: str) -> str:
 
 
 def zone_name(name: str) -> str:
-    """The IANA spelling of a time zone."""
+    """Return the IANA spelling of a time zone's name, or raise ValueError."""
     if name == "UTC":
         return name
-    known = {zone.lower(): zone for zone in available_timezones()}
-    if name.strip().lower() not in known:
-        raise ValueError(f"unknown time zone; {choices(name, ['Europe/Berlin', *sorted(known.values())])}")
-    return known[name.strip().lower()]
+    zones = {zone.lower(): zone for zone in available_timezones()}
+    if name.strip().lower() not in zones:
+        raise ValueError(f"unknown time zone; {choices(name, ['Europe/Berlin', *sorted(zones.values())])}")
+    return zones[name.strip().lower()]
 
 
 Name = Annotated[str, AfterValidator(checked_name)]
 
 
 class SiteTable(Table):
+    """The table [site]: the site's name, its time zone, and how its store is kept."""
+
     name: Name
     state_dir: Path = Path("state")
     timezone: Annotated[str, AfterValidator(zone_name)] = "UTC"  # where days begin
@@ -59,10 +62,13 @@ class SiteTable(Table):
 
     @property
     def zone(self) -> ZoneInfo:
+        """The site's time zone."""
         return ZoneInfo(self.timezone)
 
 
 class DeviceSettings(Access):
+    """A table [devices.NAME]: where a device is, its profile, and what differs from that profile."""
+
     bus: str
     profile: str
     unit: int = Field(default=1, ge=0, le=0xFFFE)
@@ -76,7 +82,7 @@ class DeviceSettings(Access):
 
 
 class PointSettings(Installation):
-    """An installation, and the channels that measure it, each as DEVICE.CHANNEL."""
+    """A table [points.NAME]: an installation, and the channels that measure it, each as DEVICE.CHANNEL."""
 
     interval_s: Annotated[float, CHANGES_NO_FIGURE] = Field(default=1.0, ge=0.02, le=3600)
     flow: str
@@ -87,23 +93,26 @@ class PointSettings(Installation):
     counter: str | Literal[False] | None = None
     supply_check: Annotated[str | None, CHANGES_NO_FIGURE] = None  # second sensors, to notice drift
     return_check: Annotated[str | None, CHANGES_NO_FIGURE] = None
-    outdoor: Annotated[str | None, CHANGES_NO_FIGURE] = None  # the air's, for the heat signature
+    outdoor: Annotated[str | None, CHANGES_NO_FIGURE] = None  # the outdoor temperature, for the heat signature
     contract: Annotated[Contract | None, CHANGES_NO_FIGURE] = None
     limits: Annotated[Limits | None, CHANGES_NO_FIGURE] = None
-    modbus_unit: Annotated[int | None, CHANGES_NO_FIGURE] = Field(default=None, ge=1, le=247)  # on our server
+    modbus_unit: Annotated[int | None, CHANGES_NO_FIGURE] = Field(
+        default=None, ge=1, le=247
+    )  # on heatclamp's own Modbus server
     reference: Annotated[str | None, CHANGES_NO_FIGURE] = None  # an inline meter's energy, for `verify`
     reference_volume: Annotated[str | None, CHANGES_NO_FIGURE] = None  # and its volume
     reference_interval_s: Annotated[float, CHANGES_NO_FIGURE] = Field(default=900.0, ge=0.1, le=86_400)
     renamed_from: Annotated[Name | None, CHANGES_NO_FIGURE] = None  # the point whose totals this one carries on
-    max_skew_s: Annotated[float, CHANGES_NO_FIGURE] = Field(default=2.0, gt=0)  # within one sample
+    max_skew_s: Annotated[float, CHANGES_NO_FIGURE] = Field(default=2.0, gt=0)  # between the readings of one sample
 
     @model_validator(mode="before")
     @classmethod
-    def _default_gap(cls, given: Any) -> Any:
+    def _default_gap(cls, data: Any) -> Any:
+        """Let `max_gap_s` default to three intervals, and at least a minute."""
         try:
-            return {"max_gap_s": max(60.0, 3 * min(float(given["interval_s"]), 3600.0))} | given
+            return {"max_gap_s": max(60.0, 3 * min(float(data["interval_s"]), 3600.0))} | data
         except (KeyError, TypeError, ValueError, OverflowError):
-            return given  # the fields' own checks say what is wrong
+            return data  # the fields' own checks say what is wrong
 
     @model_validator(mode="after")
     def _check_point(self) -> Self:
@@ -124,19 +133,20 @@ class PointSettings(Installation):
 
     @property
     def ambient_channel(self) -> str | None:
+        """The channel that gives the room's temperature, if a surface names one."""
         return next(iter(self._ambient_channels()), None)
 
 
 class BalanceSettings(Table):
-    """Points of this site by their names, and those of others as SITE/POINT."""
+    """A table [balances.NAME]. It has points of this site by their names, and those of others as SITE/POINT."""
 
     add: list[str] = Field(min_length=1, max_length=MAX_BALANCED)
     subtract: list[str] = Field(default_factory=list, max_length=MAX_BALANCED)
 
     @field_validator("add", "subtract", mode="before")
     @classmethod
-    def _one_needs_no_list(cls, given: Any) -> Any:
-        return [given] if isinstance(given, str) else given
+    def _accept_single_name(cls, data: Any) -> Any:
+        return [data] if isinstance(data, str) else data
 
 
 class SiteFile(BaseSettings):
@@ -165,12 +175,17 @@ class SiteFile(BaseSettings):
         dotenv_settings: PydanticBaseSettingsSource,
         file_secret_settings: PydanticBaseSettingsSource,
     ) -> tuple[PydanticBaseSettingsSource, ...]:
+        """Let the environment override the file, and read nothing else."""
         return env_settings, init_settings
 
     @field_validator("influx", "web", "mqtt", "notify", mode="before")
     @classmethod
-    def _token_alone_is_no_table(cls, given: Any) -> Any:
-        """A token left in the environment does not ask for a table that the file leaves out."""
-        if isinstance(given, dict) and isinstance(mail := given.get("mail"), dict) and set(mail) == {"password"}:
-            given = {key: value for key, value in given.items() if key != "mail"} or None
-        return None if isinstance(given, dict) and given and set(given) <= {"token", "proxy", "password"} else given
+    def _ignore_lone_secrets(cls, data: Any) -> Any:
+        """Drop a table that has only secrets, so that a token left in the environment does not turn an output on."""
+        if not isinstance(data, dict) or not data:
+            return data
+        mail = data.get("mail")
+        if isinstance(mail, dict) and set(mail) == {"password"}:
+            data = {key: value for key, value in data.items() if key != "mail"}
+        has_only_secrets = set(data) <= {"token", "proxy", "password"}
+        return None if has_only_secrets else data

@@ -1,4 +1,7 @@
-"""The settings in force for one point: all that it takes to turn its raw records into results."""
+"""A `PointSetup`: the settings in force for one point, which are all it takes to turn its raw records into results.
+
+The store keeps a setup with the records that were taken under it, so the names of its fields are stored keys.
+"""
 
 import re
 from collections.abc import Mapping
@@ -24,54 +27,61 @@ from ..models.spec import Floats
 from .settings import PointSettings
 
 Records = NDArray[np.void]
+Identity = dict[str, str]  # what a device reports of itself, such as its serial number and the bore that is set in it
 
-_BORE_PERCENT = 0.4  # in the flow
-_OF_THE_COMPUTER = r"(?i)cpu|gpu|^soc|thermal|coretemp|k\d+temp|acpitz|nvme|drivetemp|^pch_|wifi|^rp1_|^rpi_"
-
+_BORE_TOLERANCE_PERCENT = 0.4  # of the flow
+# The kernel's names for sensors in the computer itself, which cannot be on a pipe.
+_COMPUTER_CHIPS = r"(?i)cpu|gpu|^soc|thermal|coretemp|k\d+temp|acpitz|nvme|drivetemp|^pch_|wifi|^rp1_|^rpi_"
+# For each channel of a `Kit`, the columns that it may fill.
 _KIT_COLUMNS = {
     "flow_channel": ("flow_m3h", "mass_flow_kg_s", "transit_difference_s", "volume_m3"),
     "supply_channel": ("t_supply_c", "r_supply_ohm"),
     "return_channel": ("t_return_c", "r_return_ohm"),
 }
-Identity = dict[str, str]
 
 
 class Bore(NamedTuple):
-    set_mm: float  # in the flow meter
+    """The inner diameter that is set in the flow meter, beside that of the pipe in the site file."""
+
+    set_mm: float
     surveyed_mm: float
-    off_percent: float  # the flow, after any correction
+    off_percent: float  # what remains after any correction for `flow_meter.inner_diameter_mm`
 
     @property
     def is_off(self) -> bool:
-        return abs(self.off_percent) > _BORE_PERCENT
+        """Whether the difference is large enough to matter for the flow."""
+        return abs(self.off_percent) > _BORE_TOLERANCE_PERCENT
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
+    """A point's settings, its channels, its devices' profiles, and what those devices have reported of themselves."""
+
     site: str
     timezone: str
     name: str
     settings: PointSettings
     profiles: dict[str, Profile]  # by device
-    sources: dict[str, tuple[str, str]]  # column of `Samples`: device and channel
+    sources: dict[str, tuple[str, str]]  # by column of `Samples`, the device and channel. The flow's is first
     fields: dict[str, list[str]]  # the layout of a record: by device, the channels read. The flow's is first
-    reference: tuple[str, str] | None = None  # device and channel
+    reference: tuple[str, str] | None = None  # device and channel of an inline meter's energy
     edition: int = FIRST  # of the method
-    flow_device: str = ""  # tells the flow meter from another, as far as the site file does
-    recorded: "Setup | None" = None  # the one that the records were taken under, if not this
-    steps: dict[str, float] = field(default_factory=dict)  # by column, the resolutions that the devices have told
-    also_logged: dict[str, str] = field(default_factory=dict)  # of the reference, by the names in `LOGGED`
-    identities: dict[str, Identity] = field(default_factory=dict)  # by device, as it has last told
-    unaccepted: dict[str, list[str]] = field(
-        default_factory=dict
-    )  # by device, the keys that a person has yet to accept
+    flow_device: str = ""  # tells this flow meter from another, as far as the site file does
+    recorded: "Setup | None" = None  # the setup that the records were taken under, if not this one
+    steps: dict[str, float] = field(default_factory=dict)  # by column, the resolutions that the devices have reported
+    also_logged: dict[str, str] = field(default_factory=dict)  # by key of `LOGGED_REFERENCE_CHANNELS`, the channel
+    identities: dict[str, Identity] = field(default_factory=dict)  # by device, as it has last reported
+    # By device, the keys of its identity that have changed, and that a person has yet to accept.
+    unaccepted: dict[str, list[str]] = field(default_factory=dict)
 
     @cached_property
     def zone(self) -> ZoneInfo:
+        """The site's time zone."""
         return ZoneInfo(self.timezone)
 
     @cached_property
     def record_type(self) -> np.dtype[np.void]:
+        """The numpy type of one raw record."""
         if self.recorded:
             return self.recorded.record_type
         return record_type(
@@ -82,7 +92,7 @@ class Setup:
 
     @cached_property
     def installation(self) -> Installation:
-        """The settings, completed with what the profiles know of their channels."""
+        """The settings, completed with the channels' resolutions. What the site file states takes precedence."""
         steps = {column: self.profiles[device].step(name) or 0 for column, (device, name) in self.sources.items()}
         steps |= {column: max(step, steps[column]) for column, step in self.steps.items() if column in steps}
         point = self.settings
@@ -94,42 +104,46 @@ class Setup:
         step_m3h = steps.get("flow_m3h") or 3.6 * steps.get("mass_flow_kg_s", 0)
         if step_m3h and point.flow_meter.step_m3h is None:
             changes["flow_meter"] = point.flow_meter.replace(step_m3h=step_m3h)
-        if counter := self.sources.get("volume_m3"):
-            known = {"step_m3": steps["volume_m3"], "rollover_m3": self.profiles[counter[0]].rollover(counter[1])}
-            changes["flow_meter"] = point.flow_meter.replace(
-                **known | point.flow_meter.model_dump(include=set(known), exclude_none=True)
-            )
-        known = {"register_step_m3": steps.get("own_m3"), "register_step_kwh": steps.get("own_kwh")}
-        known["frozen_voids"] = not (step_m3h or point.flow_meter.step_m3h)
-        changes["checks"] = point.checks.replace(
-            **known | point.checks.model_dump(include=set(known), exclude_none=True)
-        )
+        if "volume_m3" in self.sources:
+            device, channel = self.sources["volume_m3"]
+            defaults = {"step_m3": steps["volume_m3"], "rollover_m3": self.profiles[device].rollover(channel)}
+            stated = point.flow_meter.model_dump(include=set(defaults), exclude_none=True)
+            changes["flow_meter"] = point.flow_meter.replace(**defaults | stated)
+        defaults = {"register_step_m3": steps.get("own_m3"), "register_step_kwh": steps.get("own_kwh")}
+        defaults["frozen_voids"] = not (step_m3h or point.flow_meter.step_m3h)
+        stated = point.checks.model_dump(include=set(defaults), exclude_none=True)
+        changes["checks"] = point.checks.replace(**defaults | stated)
         return point.replace(**changes)
 
     @cached_property
     def meter(self) -> Meter:
+        """The computation for this installation, in this setup's edition of the method."""
         return Meter(self.installation, self.edition)
 
     @cached_property
     def premises(self) -> Premises:
+        """What the uncertainty assumes about this installation, where the site file does not state it."""
         return Premises(self.installation)
 
     @cached_property
     def kit(self) -> Kit:
-        """The make is that of the flow's profile, unless that serves any make or only passes a signal on."""
+        """The flow meter's make, the fluid and the channels, from which a balance tells what errors points share.
+
+        The make is that of the flow's profile, unless that serves any make or only passes a signal on.
+        """
         channels = {
             role: next(".".join(self.sources[column]) for column in columns if column in self.sources)
             for role, columns in _KIT_COLUMNS.items()
         }
         device, name = next(self.sources[column] for column in _KIT_COLUMNS["flow_channel"] if column in self.sources)
         profile, fluid = self.profiles[device], self.settings.fluid
-        is_known = name in profile.channels and not profile.name.startswith(("Any ", "Another "))
+        is_make_known = name in profile.channels and not profile.name.startswith(("Any ", "Another "))
         make = "-".join(profile.name.partition(",")[0].split())
-        return Kit(make if is_known else "", fluid.kind if fluid else "water", **channels)
+        return Kit(make if is_make_known else "", fluid.kind if fluid else "water", **channels)
 
     @cached_property
     def registers(self) -> list[str]:
-        """The reference's channels: its energy, and its volume if that is read."""
+        """The reference meter's channels: its energy, and its volume if that is read."""
         if not self.reference:
             return []
         volume = (self.settings.reference_volume or "").strip().rpartition(".")[2] or self.also_logged.get("volume_m3")
@@ -137,134 +151,159 @@ class Setup:
 
     @cached_property
     def register_fields(self) -> list[str]:
-        """The layout of the reference's record."""
+        """The layout of the reference meter's record: its logged channels, and those that decoding them takes."""
+        if not self.reference:
+            return []
+        profile = self.profiles[self.reference[0]]
         names = [*self.registers, *self.also_logged.values()]
-        needs = (self.profiles[self.reference[0]].needs(name) for name in names if self.reference)
-        return list(dict.fromkeys(need for own in needs for need in own))
+        return list(dict.fromkeys(required for name in names for required in profile.needs(name)))
 
-    def with_told(self, told: Mapping[str, Told]) -> "Setup":
-        """With what the devices tell. It is the same object if no resolution is coarser, and no identity another."""
+    def with_told(self, infos: Mapping[str, Told]) -> "Setup":
+        """Return this setup with the resolutions and identities that the devices report.
+
+        It is the same object if no resolution is coarser than before, and no identity has changed.
+        """
         steps, identities = dict(self.steps), dict(self.identities)
         for column, (device, name) in self.sources.items():
-            if device in told and told[device].steps.get(name, 0) > steps.get(column, 0):
-                steps[column] = told[device].steps[name]
+            if device in infos and infos[device].steps.get(name, 0) > steps.get(column, 0):
+                steps[column] = infos[device].steps[name]
         for device in self.profiles:
-            if device in told and told[device].identity:
-                identities[device] = {**identities.get(device, {}), **told[device].identity}
+            if device in infos and infos[device].identity:
+                identities[device] = {**identities.get(device, {}), **infos[device].identity}
         is_same = (steps, identities) == (self.steps, self.identities)
         return self if is_same else replace(self, steps=steps, identities=identities)
 
     def as_told(self, recorded: "Setup") -> "Setup":
-        """With what the devices told while recording."""
-        told = {key: getattr(recorded, key) for key in ("steps", "identities", "unaccepted")}
-        return self if all(getattr(self, key) == value for key, value in told.items()) else replace(self, **told)
+        """Return this setup with what the devices reported while another was in force."""
+        reported = {key: getattr(recorded, key) for key in ("steps", "identities", "unaccepted")}
+        is_same = all(getattr(self, key) == value for key, value in reported.items())
+        return self if is_same else replace(self, **reported)
 
     @property
     def bore_channel(self) -> str | None:
+        """The channel in which the flow meter reports the bore that is set in it, if it has one."""
         device, name = next(iter(self.sources.values()))
         channel = self.profiles[device].measured[name]
         return channel.bore if isinstance(channel, Channel) else None
 
     @property
-    def _told_bore(self) -> str | None:
-        return self.identities.get(next(iter(self.fields)), {}).get(self.bore_channel or "")
+    def _reported_bore(self) -> str | None:
+        flow_meter = next(iter(self.fields))
+        return self.identities.get(flow_meter, {}).get(self.bore_channel or "")
 
     @property
     def is_bore_awaited(self) -> bool:
-        return bool(self.bore_channel and self.settings.flow_pipe) and self._told_bore is None
+        """Whether the bore could be compared, but the flow meter has not reported its own yet."""
+        return bool(self.bore_channel and self.settings.flow_pipe) and self._reported_bore is None
 
     @cached_property
     def bore(self) -> Bore | None:
-        """None unless both the flow meter and the site file give one."""
-        pipe, told = self.settings.flow_pipe, self._told_bore
-        if not pipe or told is None or told == UNTOLD or not (set_mm := float(told)):
+        """The flow meter's bore beside the site file's, or None unless both give one."""
+        pipe, reported = self.settings.flow_pipe, self._reported_bore
+        if not pipe or reported is None or reported == UNTOLD:
+            return None
+        set_mm = float(reported)
+        if not set_mm:
             return None
         stated_mm = self.settings.flow_meter.inner_diameter_mm or pipe.bore_m * 1000
         return Bore(set_mm, pipe.bore_m * 1000, 100 * ((set_mm / stated_mm) ** 2 - 1))
 
     @cached_property
-    def _own_flags(self) -> int:
-        """Those that follow from who the devices are."""
+    def _identity_flags(self) -> int:
+        """The flags that every sample gets because of what the devices have reported of themselves."""
         flags = BIT["other_bore"] if self.bore and self.bore.is_off else 0
         for column, (device, _) in self.sources.items():
             if column in SPARE_COLUMNS:
                 continue
-            changed, chip = self.unaccepted.get(device, []), self.identities.get(device, {}).get(CHIP, "")
-            if changed:
+            changed_keys = self.unaccepted.get(device, [])
+            if changed_keys:
                 flags |= BIT["device_changed"]
-            is_stranger = CHIP in changed or (column != "t_ambient_c" and re.search(_OF_THE_COMPUTER, chip))
-            if is_stranger and chip != self.profiles[device].kernel_name:
+            chip = self.identities.get(device, {}).get(CHIP, "")
+            is_wrong_chip = CHIP in changed_keys or (column != "t_ambient_c" and re.search(_COMPUTER_CHIPS, chip))
+            if is_wrong_chip and chip != self.profiles[device].kernel_name:
                 flags |= BIT["other_sensor"]
         return flags
 
     @cached_property
-    def _flow_meter_marks(self) -> str:
-        devices = [
-            self.sources[column][0] for column in ("counter_m3", "volume_m3", "own_m3") if column in self.sources
-        ]
-        told = (f"{one}.{key} {value}" for one in devices for key, value in self.identities.get(one, {}).items())
-        # Under another name the meter may be on another pipe, so nothing is estimated for the way there.
-        place = [f"site {self.site}"] if self.edition >= THIRD else []
-        return "\n".join([self.flow_device, *place, *sorted(set(told))])
+    def _counter_fingerprint(self) -> str:
+        """A text that tells the meter with the volume counter from another, by the site file and by its identity."""
+        columns = ("counter_m3", "volume_m3", "own_m3")
+        devices = [self.sources[column][0] for column in columns if column in self.sources]
+        identity_lines = {
+            f"{device}.{key} {value}" for device in devices for key, value in self.identities.get(device, {}).items()
+        }
+        # Under another site name the meter may be on another pipe, so nothing is estimated for the way there.
+        site_lines = [f"site {self.site}"] if self.edition >= THIRD else []
+        return "\n".join([self.flow_device, *site_lines, *sorted(identity_lines)])
 
     def taking_over(self, state: State) -> State:
-        """A state that another setup may have left."""
-        marks = self._flow_meter_marks
-        if not self.flow_device or marks == state.counter.device:
+        """Return a state that another setup may have left, without what it remembers of another flow meter."""
+        fingerprint = self._counter_fingerprint
+        if not self.flow_device or fingerprint == state.counter.device:
             return state
-        if self.edition >= THIRD and not state.counter.is_of(marks):
+        if self.edition >= THIRD and not state.counter.is_of(fingerprint):
             state = state.of_another_meter()
-        return replace(state, counter=state.counter.of_device(marks))
+        return replace(state, counter=state.counter.of_device(fingerprint))
 
     def samples(self, time_s: Floats, records: Records, common_flags: int = 0) -> Samples:
+        """Decode raw records into samples. `common_flags` are set on all of them.
+
+        A fault of a needed channel flags the sample. One of an optional channel at most voids that channel's value.
+        """
         decoders = {device: Decoder(self.profiles[device], records, f"{device}.") for device in self.fields}
         columns: dict[str, Any] = {}
-        flags = np.full(len(records), common_flags | self._own_flags, np.int64)
+        flags = np.full(len(records), common_flags | self._identity_flags, np.int64)
         for column, (device, name) in self.sources.items():
-            values, doubts = decoders[device][name]
-            for flag, hit in doubts:
+            values, faults = decoders[device][name]
+            for flag, affected in faults:
                 if column not in SPARE_COLUMNS:
                     # A counter that stands still for an error would pass for a pipe without flow.
-                    flags[hit] |= BIT["device_error" if flag == "meter_error" else flag]
+                    flags[affected] |= BIT["device_error" if flag == "meter_error" else flag]
                 elif FLAGS[flag].voids:
-                    values = np.where(hit, np.nan, values)
+                    values = np.where(affected, np.nan, values)
             columns[column] = values
         return Samples(time_s, flags=flags, **columns)
 
     def t_outdoor_c(self, records: Records) -> Floats | None:
+        """Decode only the outdoor temperature, or return None if the point has no such channel."""
         if (source := self.sources.get("t_outdoor_c")) is None:
             return None
-        alone = replace(self, sources={"t_outdoor_c": source}, fields={source[0]: []})
-        return alone.samples(np.empty(0), records).t_outdoor_c
+        outdoor_only = replace(self, sources={"t_outdoor_c": source}, fields={source[0]: []})
+        return outdoor_only.samples(np.empty(0), records).t_outdoor_c
 
     def signal_quality(self, records: Records) -> Floats | None:
-        """The channel by which the flow's profile judges a weak signal, on the meter's own scale."""
+        """Decode the channel by which the flow's profile judges a weak signal, on the meter's own scale."""
         device, rule = next(iter(self.sources.values()))[0], self.signal_rule
         return Decoder(self.profiles[device], records, f"{device}.")[rule.when].values if rule else None
 
     @cached_property
     def signal_rule(self) -> Rule | None:
+        """The rule by which the flow's profile judges a weak signal, if it has one."""
         device, flow = next(iter(self.sources.values()))
         return next((rule for rule in self.profiles[device].rules_for(flow) if rule.judges_signal), None)
 
     def for_records_of(self, recorded: "Setup") -> "Setup":
-        """These settings, to be applied to records that were taken under others."""
-        recorded, sources = recorded.recorded or recorded, {}
+        """Return a setup that applies these settings to records that were taken under another.
+
+        An optional channel that was not recorded is left out. A needed one raises InputError.
+        """
+        recorded = recorded.recorded or recorded
+        sources = {}
         for column, (device, name) in self.sources.items():
             profile = self.profiles[device]
-            lacking = [
-                need
-                for need in profile.needs(name)
-                if need not in recorded.fields.get(device, ())
-                or profile.channels[need].type != recorded.profiles[device].channels[need].type
+            missing = [
+                required
+                for required in profile.needs(name)
+                if required not in recorded.fields.get(device, ())
+                or profile.channels[required].type != recorded.profiles[device].channels[required].type
             ]
-            if not lacking:
+            if not missing:
                 sources[column] = device, name
             elif column not in SPARE_COLUMNS:
                 raise InputError(
-                    f"points.{self.name} needs {device}.{lacking[0]}, which was not recorded; "
+                    f"points.{self.name} needs {device}.{missing[0]}, which was not recorded; "
                     f"the recording has {', '.join(recorded.record_type.names or ())}"
                 )
         profiles = recorded.profiles | {device: self.profiles[device] for device, _ in sources.values()}
-        own = {"settings": self.settings, "edition": self.edition, "profiles": profiles, "sources": sources}
-        return replace(recorded, **own, reference=None, recorded=recorded)
+        changes = {"settings": self.settings, "edition": self.edition, "profiles": profiles, "sources": sources}
+        return replace(recorded, **changes, reference=None, recorded=recorded)

@@ -1,4 +1,4 @@
-"""In which keys two setups of a point differ."""
+"""Finding the keys in which two setups of a point differ, as far as that bears on the results."""
 
 from collections.abc import Iterator
 
@@ -10,27 +10,29 @@ from ..models.spec import CHANGES_NO_FIGURE
 from .setup import Setup
 
 
-def differences(one: Setup, other: Setup) -> list[str]:
-    """The keys that would give other figures for the same records."""
-    own, others = _described(one), _described(other)
-    return [key for key in own | others if own.get(key) != others.get(key)]
+def differences(first: Setup, second: Setup) -> list[str]:
+    """Return the dotted keys in which two setups would give other figures for the same records."""
+    first_values, second_values = _relevant_values(first), _relevant_values(second)
+    return [key for key in first_values | second_values if first_values.get(key) != second_values.get(key)]
 
 
-def _described(setup: Setup) -> dict[str, object]:
+def _relevant_values(setup: Setup) -> dict[str, object]:
+    """Return the point's settings and the definitions of its needed channels, by dotted key."""
     used = (source for column, source in setup.sources.items() if column not in SPARE_COLUMNS)
     channels = {f"{device}.{name}": setup.profiles[device].measured[name] for device, name in used}
-    return dict([*_leaves("", setup.settings), *_leaves("channel", channels)])
+    return dict([*_flatten("", setup.settings), *_flatten("channel", channels)])
 
 
-def _leaves(key: str, value: object) -> Iterator[tuple[str, object]]:
+def _flatten(key: str, value: object) -> Iterator[tuple[str, object]]:
+    """Yield each plain value within `value` with its dotted key, except the fields that change no result."""
     if isinstance(value, BaseModel):
         value = {
             field.alias or name: getattr(value, name)
             for name, field in type(value).model_fields.items()
-            if not any(mark is CHANGES_NO_FIGURE or mark is DECODES_NOTHING for mark in field.metadata)
+            if not any(marker is CHANGES_NO_FIGURE or marker is DECODES_NOTHING for marker in field.metadata)
         }
     if isinstance(value, dict):
         for name, inner in value.items():
-            yield from _leaves(f"{key}.{name}" if key else name, inner)
+            yield from _flatten(f"{key}.{name}" if key else name, inner)
     else:
         yield key, value

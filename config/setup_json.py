@@ -1,4 +1,4 @@
-"""A setup as the store and raw exports keep it."""
+"""A point's setup as JSON, which is how the store and raw exports keep it."""
 
 import json
 from collections.abc import Iterator
@@ -12,42 +12,44 @@ from ..devices.profile import Profile
 from .settings import PointSettings
 from .setup import Setup
 
-_texts: WeakKeyDictionary[Setup, str] = WeakKeyDictionary()  # the page asks for every point's at each refresh
+# The status page asks for every point's JSON at each refresh.
+_json_cache: WeakKeyDictionary[Setup, str] = WeakKeyDictionary()
 
 
 def setup_to_json(setup: Setup) -> str:
-    """With every default of the point written out, so that a later release's cannot change it.
+    """Write a setup as JSON, with every default of the point spelled out, so that a later release cannot change it.
 
-    Only a premise that is not stated stays out, since that must remain known.
+    Only a premise that the site file does not state stays out, since it must remain known that it was assumed.
     """
-    if setup not in _texts:
+    if setup not in _json_cache:
         settings = setup.settings.model_dump(mode="json", by_alias=True, exclude_none=True)
-        for table, own, key in _premise_keys(settings, setup.settings):
-            if key not in own.model_fields_set:
+        for table, model, key in _premise_keys(settings, setup.settings):
+            if key not in model.model_fields_set:
                 del table[key]
         profiles = {
-            device: one.model_dump(mode="json", exclude_defaults=True) for device, one in setup.profiles.items()
+            device: profile.model_dump(mode="json", exclude_defaults=True) for device, profile in setup.profiles.items()
         }
         recorded = setup.recorded and json.loads(setup_to_json(setup.recorded))
         document = vars(setup) | {"settings": settings, "profiles": profiles, "recorded": recorded}
-        _texts[setup] = json.dumps({key: document[key] for key in setup.__dataclass_fields__}, ensure_ascii=False)
-    return _texts[setup]
+        _json_cache[setup] = json.dumps({key: document[key] for key in setup.__dataclass_fields__}, ensure_ascii=False)
+    return _json_cache[setup]
 
 
 def may_have_steps(text: str) -> bool:
-    """That is far quicker than `setup_from_json`, and few setups have any."""
+    """Tell whether a setup's JSON may have `steps`. That is far quicker than parsing it, and few setups have any."""
     return '"steps": {"' in text
 
 
 def setup_from_json(text: str) -> Setup:
+    """Read a setup that this or an earlier release has written."""
     document = json.loads(text)
     if "edition" not in document:  # release 0.1 wrote the premises out, whether or not they were stated
-        for table, own, key in _premise_keys(document["settings"], PointSettings(**document["settings"])):
-            if table.get(key) == type(own).model_fields[key].default:
+        for table, model, key in _premise_keys(document["settings"], PointSettings(**document["settings"])):
+            if table.get(key) == type(model).model_fields[key].default:
                 del table[key]
     document |= {
         "settings": PointSettings.model_validate(document["settings"]),
-        "profiles": {device: _profile(json.dumps(one)) for device, one in document["profiles"].items()},
+        "profiles": {device: _parse_profile(json.dumps(profile)) for device, profile in document["profiles"].items()},
         "sources": {column: tuple(source) for column, source in document["sources"].items()},
         "reference": document["reference"] and tuple(document["reference"]),
         "recorded": setup_from_json(json.dumps(document["recorded"])) if document.get("recorded") else None,
@@ -56,7 +58,7 @@ def setup_from_json(text: str) -> Setup:
 
 
 def _premise_keys(settings: dict[str, Any], point: PointSettings) -> Iterator[tuple[dict[str, Any], BaseModel, str]]:
-    """Those whose default is a number: each with its table, as written and as checked."""
+    """Yield the premises whose default is a number: for each its table as a dict, that table's model, and its key."""
     yield settings, point, "straight_run_d"
     for name in ("pipe", "supply_pipe", "return_pipe"):
         if pipe := getattr(point, name):
@@ -67,5 +69,5 @@ def _premise_keys(settings: dict[str, Any], point: PointSettings) -> Iterator[tu
 
 
 @lru_cache(maxsize=64)  # hundreds of points share a few profiles
-def _profile(text: str) -> Profile:
+def _parse_profile(text: str) -> Profile:
     return Profile.model_validate_json(text)

@@ -1,9 +1,8 @@
-"""One daemon for a state directory.
+"""The state directory: the lock that lets only one daemon use it, and whether the daemon may write to its store.
 
 The lock is on the folder itself, so it needs no room on the disk, and the kernel drops it however the process ends.
 """
 
-import contextlib
 import fcntl
 import os
 import pwd
@@ -19,25 +18,31 @@ from ..common.errors import Failure, InputError
 from ..common.systemd import SANDBOX_REMEDY, is_sandboxed
 
 
-# MERGED from ownership.py: A store that the daemon cannot write to, because root has made it or copied it into place.
 def wrong_owner(state_dir: Path) -> str | None:
-    """The cause and the remedy, if that is so. The daemon's user is taken to be the owner of the folder."""
-    with contextlib.suppress(OSError):
+    """Return cause and remedy if the daemon cannot write to the store, as when root has copied it into place.
+
+    The daemon's user is taken to be the owner of the folder.
+    """
+    with suppress(OSError):
         folder = state_dir.stat()
-        for path in sorted(state_dir.glob("heatclamp.sqlite*")) if folder.st_uid else ():
-            own = path.stat()
-            may_write = own.st_mode & (stat.S_IWGRP if own.st_gid == folder.st_gid else stat.S_IWOTH)
-            if own.st_uid != folder.st_uid and not may_write:
-                owner, user = user_name(own.st_uid), user_name(folder.st_uid)
+        if folder.st_uid == 0:  # root may write to anything
+            return None
+        for path in sorted(state_dir.glob("heatclamp.sqlite*")):
+            file = path.stat()
+            may_write = file.st_mode & (stat.S_IWGRP if file.st_gid == folder.st_gid else stat.S_IWOTH)
+            if file.st_uid != folder.st_uid and not may_write:
+                owner, user = user_name(file.st_uid), user_name(folder.st_uid)
                 return f"{path.name} belongs to {owner}, so {user} cannot write to it; {chown_remedy(state_dir, user)}"
     return None
 
 
 def chown_remedy(state_dir: Path, user: str) -> str:
+    """Return the advice to hand the state directory over to a user."""
     return f"run `sudo chown -R {user}: {shlex.quote(str(state_dir.absolute()))}`"
 
 
 def user_name(uid: int) -> str:
+    """Return a user's name, or the number if it has none."""
     try:
         return pwd.getpwuid(uid).pw_name
     except KeyError:
@@ -45,7 +50,7 @@ def user_name(uid: int) -> str:
 
 
 @contextmanager
-def _opened(folder: Path) -> Iterator[int]:
+def _open_folder(folder: Path) -> Iterator[int]:
     descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
     try:
         yield descriptor
@@ -62,22 +67,29 @@ def _try_lock(descriptor: int, kind: int) -> bool:
 
 
 class Lock(NamedTuple):
+    """The lock that this process holds on a state directory."""
+
     state_dir: Path
     descriptor: int
 
     def renew(self) -> None:
-        """If the folder was deleted and made again, the lock is still on the old one."""
+        """Lock the folder again if it was deleted and made anew, since the lock is then still on the old one."""
         with suppress(OSError):
             if not os.path.samestat(os.fstat(self.descriptor), self.state_dir.stat()):
-                with _opened(self.state_dir) as descriptor:
+                with _open_folder(self.state_dir) as descriptor:
                     if _try_lock(descriptor, fcntl.LOCK_EX):
                         os.dup2(descriptor, self.descriptor, inheritable=False)
 
 
 @contextmanager
 def exclusive(state_dir: Path) -> Iterator[Lock]:
-    nearest = next(one for one in (state_dir.absolute(), *state_dir.absolute().parents) if os.path.exists(one))  # noqa: PTH110
-    if is_sandboxed(nearest):
+    """Create the state directory if needed, and hold its lock.
+
+    Raises InputError if the folder cannot be used, and Failure if another process holds the lock.
+    """
+    absolute = state_dir.absolute()
+    nearest_existing = next(path for path in (absolute, *absolute.parents) if os.path.exists(path))  # noqa: PTH110
+    if is_sandboxed(nearest_existing):
         raise InputError(f"site.state_dir: {state_dir}: {SANDBOX_REMEDY}")
     try:
         state_dir.mkdir(parents=True, exist_ok=True)
@@ -89,8 +101,8 @@ def exclusive(state_dir: Path) -> Iterator[Lock]:
         if os.path.isdir(state_dir):  # noqa: PTH112 (never raises)
             remedy = f"it belongs to {user_name(state_dir.stat().st_uid)}. Run as that user, or {remedy}"
         raise InputError(f"site.state_dir: {state_dir}: {error.strerror}; {remedy}") from None
-    with _opened(state_dir) as descriptor:
-        for _ in range(10):  # `is_running` holds the lock for an instant
+    with _open_folder(state_dir) as descriptor:
+        for _ in range(10):  # `is_daemon_running` holds the lock for an instant
             if _try_lock(descriptor, fcntl.LOCK_EX):
                 break
             time.sleep(0.03)
@@ -100,8 +112,9 @@ def exclusive(state_dir: Path) -> Iterator[Lock]:
 
 
 def is_running(state_dir: Path) -> bool:
+    """Tell whether a daemon, or a command in its place, holds the lock on the state directory."""
     try:
-        with _opened(state_dir) as descriptor:
+        with _open_folder(state_dir) as descriptor:
             return not _try_lock(descriptor, fcntl.LOCK_SH)
     except OSError:
         return False

@@ -1,4 +1,8 @@
-"""What the outputs share. Each has its entry in `site/outputs.py`, and a package that is an `OutputPackage`."""
+"""The outputs, which carry results and alarms out of the daemon: InfluxDB, MQTT, Modbus, notices and the web page.
+
+Each has an `OutputSettings` in `config/outputs.py`, and a package here with the functions of an `OutputPackage`. An
+`Output` runs in threads of its own and sees the daemon only through an `OutputContext`, so none can slow the polling.
+"""
 
 from collections.abc import Iterable
 from importlib import import_module
@@ -16,7 +20,7 @@ Level = Literal["ok", "warning", "failure"]
 
 
 class Finding(NamedTuple):
-    """Of `heatclamp check`."""
+    """One line of the result of `heatclamp check`."""
 
     level: Level
     subject: str
@@ -28,21 +32,31 @@ class Wiring(NamedTuple):
 
     snapshot: TakeSnapshot
     alarms: Alarms
-    connections: Connections  # only for the uplink, which notes in the store what it has sent
+    connections: Connections  # only for InfluxDB's output, which notes in the store what it has sent
 
 
 class Output(Protocol):
-    """It has threads of its own."""
+    """An output that the daemon starts and stops."""
 
-    def start(self) -> None: ...
-    def stop(self, grace_s: float) -> None: ...
+    def start(self) -> None:
+        """Start the output's threads, and return at once."""
+
+    def stop(self, grace_s: float) -> None:
+        """Stop the output, and give it about this long to finish its work."""
 
 
 class OutputPackage(Protocol):
-    def make(self, settings: Any, wiring: Wiring) -> Output: ...
-    def check(self, settings: Any, site: Site, sends_test: bool) -> Iterable[Finding]: ...
+    """The functions that each output's package has."""
+
+    def make(self, settings: Any, context: Wiring) -> Output:
+        """Create the output, without starting it."""
+        ...
+
+    def check(self, settings: Any, site: Site, sends_test: bool) -> Iterable[Finding]:
+        """Try whether the output would work, for `heatclamp check`."""
+        ...
 
 
 def package_of(settings: OutputSettings) -> OutputPackage:
-    """Their libraries take much memory, so only a site that uses one loads it."""
+    """Import an output's package. Their libraries take much memory, so only a site that uses one loads it."""
     return cast(OutputPackage, import_module(f".{settings.package}", __package__))

@@ -1,4 +1,10 @@
-"""The uplink: turns what the store holds into line protocol, looks at what the bucket holds, sends, and retries."""
+"""Writing the store's contents to InfluxDB and reading them back, for the daemon and for commands alike.
+
+The store is the truth, and the bucket catches up with it. The `Outbox` derives the samples that are still to go, as a
+`Batch` of line protocol. A `Delivery` takes lines through the `InfluxClient`, until each is accepted or rejected.
+Closed hours and days first pass the `OverwriteGuard`, which holds back any that would overwrite another store's, until
+a person chooses a `Settlement`. The `Resender` sends for commands; the daemon's threads are in `daemon/outputs/influx`.
+"""
 
 from .client import MAX_LINES, Influx, Refusal
 from .connection import Connection, Unavailable

@@ -1,6 +1,9 @@
-"""The samples that are still to go to InfluxDB, as lines.
+"""The samples that are still to go to InfluxDB, as batches of lines.
 
 They are derived anew from the raw samples, so a line that is sent twice is the same both times.
+
+A point's samples go out in order, in a lane. With a long backlog, a second lane is opened at the newest sample, so that
+live values overtake the old ones. The first lane then ends where the second began.
 """
 
 from collections.abc import Iterator, Mapping
@@ -11,151 +14,206 @@ from ...models import State
 from ..store import Appended, Block, Computed, Position, Sent, Store, replay, results_between, resume, state_after
 from .line_protocol import sample_lines, tag_set
 
-_POINT_LINES = 250  # at least, for each point in a parcel, when many points have a backlog
-_SAVED_EVERY = 4  # parcels, while it keeps up; saving each would wear the disk by a fifth more
+_MIN_LINES_PER_POINT = 250  # in a batch, when many points have a backlog
+_SAVE_EVERY_BATCHES = 4  # while there is no backlog; saving after each would wear the disk by a fifth more
 
 
 class _Cursor(NamedTuple):
+    """The last sample that has gone out in a lane."""
+
     position: Position
-    state: State  # after the sample at that position
+    state: State  # of the computation after that sample
     time_ms: int = 0
 
 
 @dataclass
 class _Lane:
-    """Samples of a point that go out in order. A backlog is one lane, and the live samples that overtake it another."""
+    """A run of one point's samples that go out in order."""
 
     cursor: _Cursor
-    until: Block | None = None  # where the next lane began
+    until: Block | None = None  # the next lane began at this block's end
+
+    @property
+    def is_finished(self) -> bool:
+        return self.until is not None and self.cursor.position >= self.until.end
+
+
+class _Advance(NamedTuple):
+    """Where a lane's cursor moves to once a batch is sent."""
+
+    point: str
+    lane: _Lane
+    cursor: _Cursor
 
 
 @dataclass
 class Parcel:
-    """Lines, and what counts as sent once they are."""
+    """Lines to send, and how far the lanes advance once they are sent."""
 
-    edit_stamp: str
+    edit_stamp: str  # the store's, when the lines were derived
     lines: list[str] = field(default_factory=list)
-    moves: list[tuple[str, _Lane, _Cursor]] = field(default_factory=list)
-    is_more: bool = False
+    advances: list[_Advance] = field(default_factory=list)
+    is_more: bool = False  # further samples were waiting
 
 
 class Outbox:
-    """The store keeps only how far each point's first lane has got. After a kill, what had overtaken it goes again."""
+    """The unsent samples of a store.
+
+    The store keeps only how far each point's first lane has got. After a kill, what had overtaken it goes out again.
+    """
 
     def __init__(self, store: Store) -> None:
         self.store = store
         self._edit_stamp = ""
-        self._lanes: dict[str, list[_Lane]] = {}
-        self._parcels = 0
+        self._lanes: dict[str, list[_Lane]] = {}  # by point, oldest first
+        self._batches_in_a_row = 0  # that left no backlog
 
     @property
     def is_overtaken(self) -> bool:
+        """Whether any point's live samples are going out ahead of a backlog."""
         return any(len(lanes) > 1 for lanes in self._lanes.values())
 
-    def pack(self, fresh: Mapping[str, Appended], most: int, is_live: bool = False) -> Parcel:
-        """The oldest of what waits, or else the live samples that overtake it."""
+    def pack(self, last_commits: Mapping[str, Appended], max_lines: int, is_live: bool = False) -> Parcel:
+        """Return a batch of the oldest unsent samples, or with `is_live` of those that overtake them.
+
+        `last_commits` has each point's latest results, which need not be computed again if they come next.
+        """
         store = self.store
         with store.transaction(write=False):
-            if self._edit_stamp != (edit_stamp := store.edit_stamp):
-                self._edit_stamp, self._lanes = edit_stamp, {}
-            parcel = Parcel(edit_stamp)
-            own = {point: self._lanes_of(point) for point in store.points()}
-            lanes = {point: one[-1 if is_live else 0] for point, one in own.items() if len(one) > is_live}
-            share = max(most // max(len(lanes), 1), _POINT_LINES)
-            for point in sorted(lanes, key=lambda point: lanes[point].cursor.time_ms):
-                self._add(parcel, point, lanes[point], fresh.get(point), min(share, most - len(parcel.lines)))
-        return parcel
+            edit_stamp = store.edit_stamp
+            if edit_stamp != self._edit_stamp:  # the past was edited, so the cursors no longer hold
+                self._edit_stamp = edit_stamp
+                self._lanes = {}
+            batch = Parcel(edit_stamp)
+            chosen: dict[str, _Lane] = {}
+            for point in store.points():
+                lanes = self._open_lanes(point)
+                if not is_live:
+                    chosen[point] = lanes[0]
+                elif len(lanes) > 1:
+                    chosen[point] = lanes[-1]
+            lines_per_point = max(max_lines // max(len(chosen), 1), _MIN_LINES_PER_POINT)
+            for point in sorted(chosen, key=lambda point: chosen[point].cursor.time_ms):
+                room = min(lines_per_point, max_lines - len(batch.lines))
+                self._add_samples(batch, point, chosen[point], last_commits.get(point), room)
+        return batch
 
     def overtake(self) -> None:
-        """From now on, new samples do not wait for those that are there."""
+        """Let new samples overtake those that wait, by opening a lane at each point's newest sample.
+
+        A point that has a live lane gets another only if that one has fallen behind too.
+        """
         with self.store.transaction(write=False):
-            for point, lanes in self._lanes.items() if self.store.edit_stamp == self._edit_stamp else ():
-                tail, live = self.store.latest_firm(point), lanes[-1]
-                is_late = tail and tail.count - live.cursor.state.totals.count > _POINT_LINES
-                if tail and (is_late or len(lanes) == 1):
-                    if len(lanes) > 1 and (until := lanes[-2].until) and live.cursor.position == until.end:
+            if self.store.edit_stamp != self._edit_stamp:
+                return
+            for point, lanes in self._lanes.items():
+                last_block = self.store.latest_firm(point)
+                if last_block is None:
+                    continue
+                if len(lanes) > 1:
+                    live, previous = lanes[-1], lanes[-2]
+                    unsent_count = last_block.count - live.cursor.state.totals.count
+                    if unsent_count <= _MIN_LINES_PER_POINT:
+                        continue
+                    if previous.until and live.cursor.position == previous.until.end:
                         lanes.pop()  # it never began
-                    lanes[-1].until = tail
-                    lanes.append(_Lane(_Cursor(tail.end, state_after(self.store, tail), tail.end_ms)))
+                lanes[-1].until = last_block
+                lanes.append(_Lane(self._cursor_after(last_block)))
 
-    def _add(self, parcel: Parcel, point: str, lane: _Lane, fresh: Appended | None, room: int) -> None:
-        """From the last commit's results where those come next, which spares computing them again."""
-        cursor = lane.cursor
-        is_next = fresh and fresh.after == cursor.position and fresh.results.before == cursor.state.totals
-        if fresh and is_next and not (lane.until or fresh.block.provisional) and len(fresh.time_ms) <= room:
-            tags = tag_set(self.store.setups[fresh.block.setup].site, point)
-            parcel.lines += sample_lines(tags, fresh.time_ms, fresh.results)
-            parcel.moves.append((point, lane, _Cursor(fresh.block.end, fresh.results.state, fresh.block.end_ms)))
-            parcel.is_more |= self.store.end_ms(point) != fresh.block.end_ms
-            return
-        is_at_the_end = fresh and not lane.until and fresh.block.end == cursor.position
-        if not (is_at_the_end and self.store.end_ms(point) == cursor.time_ms):  # else no block need be read
-            self._add_stored(parcel, point, lane, room)
+    def _cursor_after(self, block: Block) -> _Cursor:
+        return _Cursor(block.end, state_after(self.store, block), block.end_ms)
 
-    def _add_stored(self, parcel: Parcel, point: str, lane: _Lane, room: int) -> None:
+    def _add_samples(self, batch: Parcel, point: str, lane: _Lane, commit: Appended | None, room: int) -> None:
+        """Add up to `room` of a lane's samples, from the last commit's results where possible."""
         cursor = lane.cursor
-        tail = lane.until or self.store.latest_firm(point)
-        if tail is None or tail.end <= cursor.position:
+        if commit and not lane.until:
+            comes_next = commit.after == cursor.position and commit.results.before == cursor.state.totals
+            if comes_next and not commit.block.provisional and len(commit.time_ms) <= room:
+                self._add_commit(batch, point, lane, commit)
+                return
+            is_commit_sent = commit.block.end == cursor.position
+            if is_commit_sent and self.store.end_ms(point) == cursor.time_ms:
+                return  # nothing waits, so no block need be read
+        self._add_stored(batch, point, lane, room)
+
+    def _add_commit(self, batch: Parcel, point: str, lane: _Lane, commit: Appended) -> None:
+        block = commit.block
+        tags = tag_set(self.store.setups[block.setup].site, point)
+        batch.lines += sample_lines(tags, commit.time_ms, commit.results)
+        batch.advances.append(_Advance(point, lane, _Cursor(block.end, commit.results.state, block.end_ms)))
+        if self.store.end_ms(point) != block.end_ms:
+            batch.is_more = True
+
+    def _add_stored(self, batch: Parcel, point: str, lane: _Lane, room: int) -> None:
+        cursor = lane.cursor
+        last_block = lane.until or self.store.latest_firm(point)
+        if last_block is None or last_block.end <= cursor.position:
             return
-        steps = replay(self.store, point, cursor.position, tail, state=cursor.state, most=room) if room > 0 else ()
-        for step in steps:
-            if isinstance(step, Computed):
-                stretch, results = step
-                parcel.lines += sample_lines(tag_set(stretch.setup.site, point), stretch.time_ms, results)
-                cursor = _Cursor(stretch.end, results.state, int(stretch.time_ms[-1]))
-            elif isinstance(step, Block):  # past any samples that are lost, and any break at its end
-                cursor = _Cursor(step.end, state_after(self.store, step), step.end_ms)
+        if room > 0:
+            for item in replay(self.store, point, cursor.position, last_block, state=cursor.state, most=room):
+                if isinstance(item, Computed):
+                    segment, results = item.stretch, item.results
+                    batch.lines += sample_lines(tag_set(segment.setup.site, point), segment.time_ms, results)
+                    cursor = _Cursor(segment.end, results.state, int(segment.time_ms[-1]))
+                elif isinstance(item, Block):  # go past any lost samples, and any discontinuity at its end
+                    cursor = self._cursor_after(item)
         if cursor is not lane.cursor:
-            parcel.moves.append((point, lane, cursor))
-        parcel.is_more |= cursor.position < tail.end or bool(lane.until)
+            batch.advances.append(_Advance(point, lane, cursor))
+        if cursor.position < last_block.end or lane.until:
+            batch.is_more = True
 
-    def _lanes_of(self, point: str) -> list[_Lane]:
-        position, lanes = self.store.uplink.sent(point)[0], self._lanes.get(point)
-        while lanes and lanes[0].until and lanes[0].cursor.position >= lanes[0].until.end:
+    def _open_lanes(self, point: str) -> list[_Lane]:
+        """Return a point's unfinished lanes. If there are none yet, begin one where the store's record says."""
+        stored_position = self.store.uplink.sent(point)[0]
+        lanes = self._lanes.get(point)
+        while lanes and lanes[0].is_finished:
             lanes.pop(0)
-        if lanes is None or lanes[0].cursor.position < position:  # pruning has passed it
-            lanes = self._lanes[point] = [_Lane(_Cursor(*resume(self.store, point, position)))]
+        if lanes is None or lanes[0].cursor.position < stored_position:  # or pruning has passed the lane
+            lanes = self._lanes[point] = [_Lane(_Cursor(*resume(self.store, point, stored_position)))]
         return lanes
 
-    def under_way(self, parcel: Parcel) -> None:
-        """Some of its lines have arrived, so its samples must keep their times."""
+    def under_way(self, batch: Parcel) -> None:
+        """Record that some of a batch's lines have arrived, so that its samples keep their times."""
         with self.store.transaction():
-            self._pin(parcel.moves)
+            self._pin_times(batch.advances)
 
-    def sent(self, parcel: Parcel, rejected: list[tuple[str, str]]) -> None:
-        """`rejected` are its lines that InfluxDB will not have, each with the reason."""
-        ahead = [move for move in parcel.moves if len(self._lanes.get(move[0], ())) > 1]
-        if ahead or rejected:
+    def sent(self, batch: Parcel, rejected: list[tuple[str, str]]) -> None:
+        """Advance the lanes past a batch, and set aside its `rejected` lines, each with the reason."""
+        with_live_lane = [advance for advance in batch.advances if len(self._lanes.get(advance.point, ())) > 1]
+        if with_live_lane or rejected:
             with self.store.transaction():
-                self._pin(ahead)
+                self._pin_times(with_live_lane)
                 self.store.uplink.keep_rejected(rejected)
-        for point, lane, cursor in parcel.moves:
-            lane.cursor = cursor
-            lanes = self._lanes.get(point, [lane])
-            first = next(one.cursor for one in lanes if not (one.until and one.cursor.position >= one.until.end))
-            self.store.uplink.unsaved[point] = Sent(first.position, first.state.totals.count)
-        if not (self._parcels % _SAVED_EVERY and parcel.moves) or parcel.is_more:
+        for point, advanced_lane, cursor in batch.advances:
+            advanced_lane.cursor = cursor
+            lanes = self._lanes.get(point, [advanced_lane])
+            oldest = next(lane.cursor for lane in lanes if not lane.is_finished)
+            self.store.uplink.unsaved[point] = Sent(oldest.position, oldest.state.totals.count)
+        is_keeping_up = bool(batch.advances) and not batch.is_more
+        if not is_keeping_up or self._batches_in_a_row % _SAVE_EVERY_BATCHES == 0:
             self.store.save_sent()
-        self._parcels = self._parcels + 1 if parcel.moves and not parcel.is_more else 0
+        self._batches_in_a_row = self._batches_in_a_row + 1 if is_keeping_up else 0
 
-    def _pin(self, moves: list[tuple[str, _Lane, _Cursor]]) -> None:
-        for point, _, cursor in moves:
+    def _pin_times(self, advances: list[_Advance]) -> None:
+        """Record that InfluxDB may have samples up to here, so that no step of the clock moves them any more."""
+        for point, _, cursor in advances:
             self.store.uplink.set_sent_ahead(point, max(cursor.position, self.store.uplink.sent_ahead(point)))
 
 
 def lines_between(store: Store, point: str, start_ms: int, end_ms: int) -> Iterator[list[str]]:
-    """The point's samples within these times, in batches."""
-    if tail := store.latest_firm(point):
-        for stretch, results in results_between(store, point, start_ms, end_ms, tail):
-            lines = sample_lines(tag_set(stretch.setup.site, point), stretch.time_ms, results)
-            yield [
-                line for line, at_ms in zip(lines, stretch.time_ms.tolist(), strict=True) if start_ms <= at_ms <= end_ms
-            ]
+    """Yield the lines of a point's samples from `start_ms` to `end_ms` inclusive, in batches."""
+    last_block = store.latest_firm(point)
+    if last_block is None:
+        return
+    for segment, results in results_between(store, point, start_ms, end_ms, last_block):
+        lines = sample_lines(tag_set(segment.setup.site, point), segment.time_ms, results)
+        times_ms = segment.time_ms.tolist()
+        yield [line for line, time_ms in zip(lines, times_ms, strict=True) if start_ms <= time_ms <= end_ms]
 
 
 def newest_lines(store: Store, count: int) -> Iterator[str]:
-    """The last sample of each of the points that were read last."""
-    tails = filter(None, map(store.latest_firm, store.points()))
-    for tail in sorted(tails, key=lambda tail: -tail.end_ms)[:count]:
-        for lines in lines_between(store, tail.point, tail.end_ms, tail.end_ms):
+    """Yield the line of the last sample of each of the `count` points that were read last."""
+    last_blocks = filter(None, map(store.latest_firm, store.points()))
+    for block in sorted(last_blocks, key=lambda block: -block.end_ms)[:count]:
+        for lines in lines_between(store, block.point, block.end_ms, block.end_ms):
             yield from lines

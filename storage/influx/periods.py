@@ -1,4 +1,4 @@
-"""Closed hours and days on their way out: the names that they go under, their lines, and holding them back."""
+"""Preparing closed hours and days for InfluxDB: the site name that each goes under, holding back, and their lines."""
 
 from collections.abc import Iterable
 
@@ -8,76 +8,104 @@ from ..store import Held, Period, Sending, Store
 from .guard import Conflict, Filed, Holdings, Judge
 from .line_protocol import period_line, tag_set
 
-_LONGEST_GAP_MS = 62 * DAY_MS  # that is read
+_LONGEST_GAP_MS = 62 * DAY_MS  # of a gap before a period, no more than this is read from the bucket
 
 
 def named(store: Store, periods: Iterable[Period]) -> list[Period]:
-    """Each with the site's name that it goes out under: that of its own time, unless that was a twin's."""
-    found, names = [], store.uplink.new_names()
-    for one in periods:
-        site = one.site or store.setups[store.setup_until(one.point, one.end_ms)].site
-        for name in names:
-            if site == name.old and one.end_ms >= name.first_end_ms and one.start_ms <= name.last_start_ms:
-                site = name.new
-        found.append(one._replace(site=site))
-    return found
+    """Return the periods, each with the site name that it goes out under.
+
+    That is the name of its own time, unless that was a twin's and `heatclamp settle` has replaced it.
+    """
+    renames = store.uplink.new_names()
+    with_names = []
+    for period in periods:
+        site = period.site or store.setups[store.setup_until(period.point, period.end_ms)].site
+        for rename in renames:
+            is_in_range = period.end_ms >= rename.first_end_ms and period.start_ms <= rename.last_start_ms
+            if site == rename.old and is_in_range:
+                site = rename.new
+        with_names.append(period._replace(site=site))
+    return with_names
 
 
-def sort_out(store: Store, periods: list[Period], holdings: Holdings | None) -> tuple[list[Period], list[Conflict]]:
-    """Those that may go out, and the others. With the guard off, what was once held back stays so."""
-    if holdings is None:
-        return [one for one in periods if one.sending in (Sending.WAITING, Sending.SENT)], []
-    judge = Judge(store, holdings)
-    conflicts = [judge.conflict(one) for one in periods]
-    free = [one for one, conflict in zip(periods, conflicts, strict=True) if conflict is None]
-    return free, [conflict for conflict in conflicts if conflict]
+def sort_out(
+    store: Store, periods: list[Period], remote_periods: Holdings | None
+) -> tuple[list[Period], list[Conflict]]:
+    """Return the periods that may go out, and the conflicts of the others.
+
+    `remote_periods` is None while the guard is off. No conflict is found then, but what was once held back stays so.
+    """
+    if remote_periods is None:
+        return [period for period in periods if period.sending in (Sending.WAITING, Sending.SENT)], []
+    detector = Judge(store, remote_periods)
+    sendable, conflicts = [], []
+    for period in periods:
+        if conflict := detector.conflict(period):
+            conflicts.append(conflict)
+        else:
+            sendable.append(period)
+    return sendable, conflicts
 
 
 def hold_back(store: Store, conflicts: list[Conflict]) -> None:
-    """Until a person settles them. Those that a person has settled already stay so."""
-    conflicts = [one for one in conflicts if one.ours.sending is not Sending.WITHHELD]
+    """Mark the periods as held until a person settles them, and note the worst conflict for the alarm.
+
+    Those that a person has settled already stay so.
+    """
+    conflicts = [conflict for conflict in conflicts if conflict.ours.sending is not Sending.WITHHELD]
     if not conflicts:
         return
-    gravest = max(conflicts, key=lambda one: (one.cause, one.ours.span == "day"))
+    worst = max(conflicts, key=lambda conflict: (conflict.cause, conflict.ours.span == "day"))
     with store.transaction():
-        store.uplink.set_sending([one.ours for one in conflicts], Sending.HELD)
-        summary = store.uplink.held()
-        if summary.periods and gravest.cause > summary.gravity:
-            store.uplink.set_held(Held(summary.periods, str(gravest), gravest.cause))
+        store.uplink.set_sending([conflict.ours for conflict in conflicts], Sending.HELD)
+        held = store.uplink.held()
+        if held.periods and worst.cause > held.gravity:
+            store.uplink.set_held(Held(held.periods, str(worst), worst.cause))
 
 
-def period_lines(store: Store, periods: Iterable[Period], holdings: Holdings | None = None) -> list[str]:
-    """Of named periods. Each has the point's contract and kit as they were then."""
-    lines, accounts = [], Accounts(store)
-    for one in periods:
-        assert one.site
-        setup = store.setups[store.setup_until(one.point, one.end_ms)]
-        own = Slice(one.start_ms, one.end_ms, one.totals, one.flags, one.uncorrected, accounts.figures(one))
-        missing_before_s = _missing_before_s(store, one, (holdings or {}).get((one.site, one.point), []))
-        recorded_s = accounts[one.point].recorded_s(one)
-        lines.append(period_line(tag_set(one.site, one.point), one.span, own, setup, recorded_s, missing_before_s))
+def period_lines(store: Store, periods: Iterable[Period], remote_periods: Holdings | None = None) -> list[str]:
+    """Return a line for each period from `with_site_names`, with the point's contract and kit as they were then."""
+    accounts = Accounts(store)
+    lines = []
+    for period in periods:
+        assert period.site
+        setup = store.setups[store.setup_until(period.point, period.end_ms)]
+        figures = accounts.figures(period)
+        values = Slice(period.start_ms, period.end_ms, period.totals, period.flags, period.uncorrected, figures)
+        in_bucket = (remote_periods or {}).get((period.site, period.point), [])
+        missing_before_s = _missing_before_s(store, period, in_bucket)
+        recorded_s = accounts[period.point].recorded_s(period)
+        tags = tag_set(period.site, period.point)
+        lines.append(period_line(tags, period.span, values, setup, recorded_s, missing_before_s))
     return lines
 
 
 def with_gaps(store: Store, periods: list[Period]) -> list[Period]:
-    """For a look at the bucket: each reaches back over the gap before it, which another store may have filled."""
-    places = []
-    for one in periods:
-        before = store.periods.latest(one.point, one.span, one.start_ms)
-        start_ms = max(before.end_ms, one.start_ms - _LONGEST_GAP_MS) if before else one.start_ms
-        places.append(one._replace(start_ms=start_ms))
-    return places
+    """Return the periods with each start moved back over the gap before it.
+
+    These are the times to read from the bucket, since another store may have filled such a gap.
+    """
+    extended = []
+    for period in periods:
+        previous = store.periods.latest(period.point, period.span, period.start_ms)
+        start_ms = max(previous.end_ms, period.start_ms - _LONGEST_GAP_MS) if previous else period.start_ms
+        extended.append(period._replace(start_ms=start_ms))
+    return extended
 
 
-def _missing_before_s(store: Store, one: Period, filed: list[Filed]) -> float:
-    """Since the period before, in the store or in the bucket. Time that a clock has only leapt over is not missing."""
-    before = store.periods.latest(one.point, one.span, one.start_ms)
-    if before is None or before.end_ms == one.start_ms or before.site not in (None, one.site):
+def _missing_before_s(store: Store, period: Period, in_bucket: list[Filed]) -> float:
+    """Return the missing time between a period and the one before it, whether that is in the store or the bucket.
+
+    Time that a clock has only leapt over is not missing.
+    """
+    previous = store.periods.latest(period.point, period.span, period.start_ms)
+    if previous is None or previous.end_ms == period.start_ms:
         return 0.0
-    length_ms = HOUR_MS if one.span == "hour" else DAY_MS
-    ends_ms = [
-        other.start_ms + length_ms for other in filed if other.span == one.span and other.start_ms < one.start_ms
-    ]
-    gap_s = (one.start_ms - max([before.end_ms, *ends_ms])) / 1000
-    missing_s = one.at_end.missing_s - one.totals.missing_s - before.at_end.missing_s
+    if previous.site not in (None, period.site):
+        return 0.0
+    length_ms = HOUR_MS if period.span == "hour" else DAY_MS
+    earlier = [remote for remote in in_bucket if remote.span == period.span and remote.start_ms < period.start_ms]
+    gap_start_ms = max([previous.end_ms, *(remote.start_ms + length_ms for remote in earlier)])
+    gap_s = (period.start_ms - gap_start_ms) / 1000
+    missing_s = period.at_end.missing_s - period.totals.missing_s - previous.at_end.missing_s
     return round(max(min(missing_s, gap_s), 0), 3)

@@ -1,11 +1,11 @@
-"""Sending by command: what InfluxDB has lost or once refused, and periods that have just been corrected."""
+"""Sending by command: what InfluxDB has lost or once rejected, a campaign's backlog, and corrected periods."""
 
 import os
 import shlex
 import time
 from collections.abc import Callable, Iterable
 
-from ...config import iso
+from ...config import Span, iso
 from ..store import VERSION, Period, Sending, Store, edit_store
 from .client import MAX_LINES, Influx
 from .connection import Unavailable
@@ -17,132 +17,176 @@ from .periods import hold_back, named, period_lines, sort_out, with_gaps
 
 
 class Resending:
-    """It obeys the guard. Only `backlog` moves the forwarder's position. Its methods raise Unavailable."""
+    """A command's sender to InfluxDB, which counts the lines that are sent, rejected and held back.
 
-    def __init__(self, influx: Influx, tell: Callable[[str], None], is_patient: bool = True) -> None:
-        self._influx, self._tell = influx, tell
-        self._most_failures = MOST_FAILURES if is_patient else 1
+    Its periods pass the guard. Only `send_backlog` moves the forwarder's position. Its methods raise InfluxUnavailable.
+    """
+
+    def __init__(self, influx: Influx, report: Callable[[str], None], is_patient: bool = True) -> None:
+        """`report` is told of each wait for a busy server. Without `keeps_retrying`, there is one retry only."""
+        self._influx = influx
+        self._report = report
+        self._max_retries = MOST_FAILURES if is_patient else 1
         self._guard = Guard(influx)
         self.sent = self.rejected = self.held = 0
-        self._reason = ""
+        self._rejection_reason = ""
         self._warnings: list[str] = []
-        self._conflict: Conflict | None = None
+        self._first_conflict: Conflict | None = None
 
     @property
     def warnings(self) -> list[str]:
+        """What the user should know of the things that were not sent."""
         if not self.held:
             return self._warnings
-        text = f"{self.held} hours and days were not sent, since InfluxDB has other figures there"
-        parts = [text, self._conflict and str(self._conflict), "See `heatclamp settle`"]
-        return [*self._warnings, ". ".join(filter(None, parts))]
+        sentences = [f"{self.held} hours and days were not sent, since InfluxDB has other figures there"]
+        if self._first_conflict:
+            sentences.append(str(self._first_conflict))
+        sentences.append("See `heatclamp settle`")
+        return [*self._warnings, ". ".join(sentences)]
 
     @property
     def refusal(self) -> str | None:
-        return f"InfluxDB rejected {self.rejected} lines: {self._reason}" if self.rejected else None
+        """The message that InfluxDB has rejected lines, if it has."""
+        return f"InfluxDB rejected {self.rejected} lines: {self._rejection_reason}" if self.rejected else None
 
     def period(
-        self, store: Store, points: list[str], start_ms: int, end_ms: int, show: Callable[[float], None]
+        self, store: Store, points: list[str], start_ms: int, end_ms: int, show_progress: Callable[[float], None]
     ) -> None:
+        """Send the points' hours, days and samples between two times. The progress goes from 0 to 1."""
         for index, point in enumerate(points):
-            if (pruned := store.latest_pruned(point)) and pruned.end_ms >= start_ms:
+            pruned = store.latest_pruned(point)
+            if pruned and pruned.end_ms >= start_ms:
                 self._warnings.append(
                     f"samples of {point} up to {iso(pruned.end_ms)} are pruned; hours and days remain"
                 )
             self.periods(store, store.periods.between(point, start_ms, end_ms))
-            hours = max(store.count_blocks(point, start_ms, end_ms), 1)
-            for done, lines in enumerate(lines_between(store, point, start_ms, end_ms)):
+            block_count = max(store.count_blocks(point, start_ms, end_ms), 1)
+            for done_count, lines in enumerate(lines_between(store, point, start_ms, end_ms)):
                 try:
                     self.send(lines)
                 except Unavailable as error:
-                    then = f", and then send the points after {point}" if points[index + 1 :] else ""
-                    resume = f"--point {shlex.quote(point)} --from {iso(int(lines[0].rpartition(' ')[2]))}"
-                    raise Unavailable(f"{error}. Go on with {resume}{then}") from None
-                show((index + min(done / hours, 1)) / len(points))
+                    first_unsent_ms = int(lines[0].rpartition(" ")[2])
+                    flags = f"--point {shlex.quote(point)} --from {iso(first_unsent_ms)}"
+                    other_points = f", and then send the points after {point}" if points[index + 1 :] else ""
+                    raise Unavailable(f"{error}. Go on with {flags}{other_points}") from None
+                show_progress((index + min(done_count / block_count, 1)) / len(points))
 
-    def backlog(self, store: Store, show: Callable[[float], None]) -> None:
-        """In place of the forwarder, so no daemon may run. Hours and days go first, since they matter most."""
+    def backlog(self, store: Store, show_progress: Callable[[float], None]) -> None:
+        """Send all that is unsent, in place of the forwarder, so no daemon may be running.
+
+        Hours and days go first, since they matter most.
+        """
         self.periods(store, store.periods.that_are(Sending.WAITING))
-        outbox, at_first, is_more = Outbox(store), store.uplink_counts()["backlog"], True
-        while is_more:
-            parcel = outbox.pack({}, MAX_LINES)
-            outbox.sent(parcel, list(self.send(parcel.lines).items()))
+        outbox = Outbox(store)
+        backlog_count = store.uplink_counts()["backlog"]
+        has_more = True
+        while has_more:
+            batch = outbox.pack({}, MAX_LINES)
+            reasons = self.send(batch.lines)
+            outbox.sent(batch, list(reasons.items()))
             store.save_sent()
-            show(min(self.sent / max(at_first, 1), 1))
-            is_more = parcel.is_more
+            show_progress(min(self.sent / max(backlog_count, 1), 1))
+            has_more = batch.is_more
 
     def rejected_lines(self, store: Store) -> None:
-        """Those that are accepted now leave the store. An hour or day goes as it now stands, and past the guard."""
+        """Send the lines that were set aside, and delete from the store those that are accepted now.
+
+        An hour or day goes out as it now stands, and through the guard.
+        """
         last_id = 0
-        while lines := {id_: line for id_, (line, _) in store.uplink.rejected(last_id, MAX_LINES).items()}:
-            last_id = max(lines)
-            samples = {id_: line for id_, line in lines.items() if not period_of_line(line)}
-            periods = {id_: one for id_, line in lines.items() if (one := _period_of(store, line))}
-            if lost := len(lines) - len(samples) - len(periods):
-                self._warnings.append(f"{lost} lines stay set aside, since the store has lost their hours or days")
-            refused_lines = self.send(list(samples.values()))
-            refused_ids = self.periods(store, {one.id: one for one in periods.values()}.values())
-            done = [id_ for id_, line in samples.items() if line not in refused_lines]
-            done += [id_ for id_, one in periods.items() if one.id not in refused_ids]
+        while stored := store.uplink.rejected(last_id, MAX_LINES):
+            last_id = max(stored)
+            samples: dict[int, str] = {}  # both by the id of the line
+            periods: dict[int, Period] = {}
+            lost_count = 0
+            for line_id, (line, _) in stored.items():
+                period_key = period_of_line(line)
+                if period_key is None:
+                    samples[line_id] = line
+                elif period := _find_period(store, *period_key):
+                    periods[line_id] = period
+                else:
+                    lost_count += 1
+            if lost_count:
+                self._warnings.append(
+                    f"{lost_count} lines stay set aside, since the store has lost their hours or days"
+                )
+            rejected_samples = self.send(list(samples.values()))
+            distinct_periods = {period.id: period for period in periods.values()}
+            rejected_period_ids = self.periods(store, distinct_periods.values())
+            done_ids = [line_id for line_id, line in samples.items() if line not in rejected_samples]
+            done_ids += [line_id for line_id, period in periods.items() if period.id not in rejected_period_ids]
             with store.transaction():
-                store.uplink.forget_rejected(done)
+                store.uplink.forget_rejected(done_ids)
 
     def has_arrived(self, store: Store) -> bool:
-        """Whether the bucket has any of the store's days or hours. If it cannot be read, the store's word counts."""
-        own = named(store, (one for point in store.points() for one in store.periods.of(point)))
-        if not own or (holdings := self._look(own)) is None:
-            return any(one.sending is Sending.SENT for one in own)
-        return any(map(Judge(store, holdings).has_arrived, own))
+        """Tell whether the bucket has any of the store's hours or days. If it cannot be read, trust the store."""
+        periods = named(store, (period for point in store.points() for period in store.periods.of(point)))
+        if not periods:
+            return False
+        remote_periods = self._read_bucket(periods)
+        if remote_periods is None:
+            return any(period.sending is Sending.SENT for period in periods)
+        detector = Judge(store, remote_periods)
+        return any(detector.has_arrived(period) for period in periods)
 
     def corrected_periods(self, store: Store, point: str) -> None:
+        """Send those of a point's periods that a correction has changed, and that have not gone out since."""
         periods = store.periods.of(point)
-        self.periods(store, (one for one in periods if one.uncorrected and one.sending is Sending.WAITING))
+        self.periods(store, (period for period in periods if period.uncorrected and period.sending is Sending.WAITING))
 
     def periods(self, store: Store, periods: Iterable[Period]) -> set[int]:
-        """Returns the ids of those that InfluxDB has refused."""
-        if not (own := named(store, periods)):
+        """Send periods through the guard, and return the ids of those that InfluxDB has rejected."""
+        named_periods = named(store, periods)
+        if not named_periods:
             return set()
-        holdings = self._look(with_gaps(store, own))
-        free, conflicts = sort_out(store, own, holdings)
-        self.held += len(own) - len(free)
-        self._conflict = self._conflict or next(iter(conflicts), None)
-        lines = period_lines(store, free, holdings)
-        refused_lines = self.send(lines)
-        refused_ids = {one.id for one, line in zip(free, lines, strict=True) if line in refused_lines}
-        news = [one for one in free if one.sending is not Sending.SENT and one.id not in refused_ids]
-        if news or conflicts:
-            _keep_note(store, news, conflicts)
-        return refused_ids
+        remote_periods = self._read_bucket(with_gaps(store, named_periods))
+        sendable, conflicts = sort_out(store, named_periods, remote_periods)
+        self.held += len(named_periods) - len(sendable)
+        if conflicts and not self._first_conflict:
+            self._first_conflict = conflicts[0]
+        lines = period_lines(store, sendable, remote_periods)
+        reasons = self.send(lines)
+        rejected_ids = {period.id for period, line in zip(sendable, lines, strict=True) if line in reasons}
+        accepted = [period for period in sendable if period.id not in rejected_ids]
+        newly_sent = [period for period in accepted if period.sending is not Sending.SENT]
+        if newly_sent or conflicts:
+            _record_outcome(store, newly_sent, conflicts)
+        return rejected_ids
 
-    def _look(self, periods: list[Period]) -> Holdings | None:
-        def look() -> Holdings | None:
+    def _read_bucket(self, periods: list[Period]) -> Holdings | None:
+        """Ask the guard, and wait until it has read the bucket or has given up."""
+
+        def read() -> Holdings | None:
             while True:
                 try:
                     return self._guard.look(periods)
                 except NotYet:
                     time.sleep(1)
 
-        return patiently(look, self._tell, self._most_failures)
+        return patiently(read, self._report, self._max_retries)
 
     def send(self, lines: list[str]) -> dict[str, str]:
-        """Without the guard. Returns the lines that were refused, each with the reason."""
-        refused = dict(deliver(self._influx, lines, self._tell, self._most_failures))
-        self._reason = next(iter(refused.values()), self._reason)
-        self.sent += len(lines) - len(refused)
-        self.rejected += len(refused)
-        return refused
+        """Send lines without the guard, and return those that were rejected, each with the reason."""
+        reasons = dict(deliver(self._influx, lines, self._report, self._max_retries))
+        self._rejection_reason = next(iter(reasons.values()), self._rejection_reason)
+        self.sent += len(lines) - len(reasons)
+        self.rejected += len(reasons)
+        return reasons
 
 
-def _period_of(store: Store, line: str) -> Period | None:
-    if not (place := period_of_line(line)):
-        return None
-    point, span, start_ms = place
-    return next(
-        (one for one in store.periods.between(point, start_ms, start_ms, span) if one.start_ms == start_ms), None
-    )
+def _find_period(store: Store, point: str, span: Span, start_ms: int) -> Period | None:
+    for period in store.periods.between(point, start_ms, start_ms, span):
+        if period.start_ms == start_ms:
+            return period
+    return None
 
 
-def _keep_note(store: Store, sent: list[Period], conflicts: list[Conflict]) -> None:
-    """Only where that is possible: `resend` upgrades no store, and serves a user who may only read it."""
+def _record_outcome(store: Store, sent: list[Period], conflicts: list[Conflict]) -> None:
+    """Note in the store which periods are sent and which are held back, where that is possible.
+
+    `resend` upgrades no store, and serves a user who may only read it.
+    """
     if store.version < VERSION or not os.access(store.path, os.W_OK):
         return
     with edit_store(store.path.parent) as writable:

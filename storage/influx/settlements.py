@@ -1,4 +1,7 @@
-"""A person's decision on the hours and days that are held back. It is worked out first, and then carried out."""
+"""A person's decision on the hours and days that the guard holds back: keep the bucket's, replace them, or rename ours.
+
+A settlement is worked out when it is created, and its `str` says what it would do. Only `apply` changes anything.
+"""
 
 from dataclasses import dataclass
 
@@ -17,144 +20,171 @@ from .resend import Resending
 
 @dataclass(frozen=True)
 class Unsettled:
-    """What is held back, by a fresh look at the bucket."""
+    """The periods that wait for a decision, by a fresh read of the bucket."""
 
     conflicts: list[Conflict]
     free: list[Period]  # they were held back, but nothing is in their way any more
-    why_unread: str | None = None
+    why_unread: str | None = None  # if the bucket could not be read
 
 
 def find_unsettled(
     store: Store, influx: Influx, points: list[str], start_ms: int, end_ms: int, with_settled: bool
 ) -> Unsettled:
-    """Also among those that the daemon has yet to try. `with_settled` adds those where the bucket's were kept."""
-    states = [Sending.WAITING, Sending.HELD] + ([Sending.WITHHELD] if with_settled else [])
+    """Find the conflicts among the points' unsent periods, including those that the daemon has yet to try.
+
+    `with_settled` adds the periods for which a person has already chosen to keep the bucket's.
+    """
+    statuses = [Sending.WAITING, Sending.HELD]
+    if with_settled:
+        statuses.append(Sending.WITHHELD)
     chosen = [
-        one
-        for one in store.periods.that_are(*states)
-        if one.point in points and one.end_ms > start_ms and one.start_ms < end_ms
+        period
+        for period in store.periods.that_are(*statuses)
+        if period.point in points and period.end_ms > start_ms and period.start_ms < end_ms
     ]
     periods = named(store, chosen)
     try:
-        free, conflicts = sort_out(store, periods, read_holdings(influx, periods))
+        sendable, conflicts = sort_out(store, periods, read_holdings(influx, periods))
     except Unreadable as error:
         cause = Cause(store.uplink.held().gravity or Cause.OLD_IMAGE)
-        return Unsettled([Conflict(one, [], cause) for one in periods if one.sending is Sending.HELD], [], str(error))
-    return Unsettled(conflicts, [one for one in free if one.sending is not Sending.WAITING])
+        conflicts = [Conflict(period, [], cause) for period in periods if period.sending is Sending.HELD]
+        return Unsettled(conflicts, [], str(error))
+    return Unsettled(conflicts, [period for period in sendable if period.sending is not Sending.WAITING])
 
 
 class Keeping:
+    """The decision to keep the bucket's periods, and to leave ours unsent."""
+
     action = "keep"
 
-    def __init__(self, store: Store, found: Unsettled) -> None:
-        self._store, self._periods = store, [one.ours for one in found.conflicts]
+    def __init__(self, store: Store, unsettled: Unsettled) -> None:
+        self._store = store
+        self._periods = [conflict.ours for conflict in unsettled.conflicts]
 
     def __str__(self) -> str:
-        return f"The bucket keeps what it has. Of ours, {_counted(self._periods)} will stay unsent."
+        return f"The bucket keeps what it has. Of ours, {_count_spans(self._periods)} will stay unsent."
 
     def carry_out(self, _: Resending) -> list[str]:
+        """Mark our periods as withheld. There are no warnings to return."""
         with self._store.transaction():
             self._store.uplink.set_sending(self._periods, Sending.WITHHELD)
         return []
 
 
 class Replacing:
+    """The decision to delete the bucket's periods, and to send ours in their place."""
+
     action = "replace"
 
-    def __init__(self, store: Store, influx: Influx, found: Unsettled) -> None:
-        if found.why_unread:
-            raise Failure(f"nothing is replaced unseen, and the bucket cannot be read: {found.why_unread}")
-        self._store, self._influx, self._conflicts = store, influx, found.conflicts
+    def __init__(self, store: Store, influx: Influx, unsettled: Unsettled) -> None:
+        if unsettled.why_unread:
+            raise Failure(f"nothing is replaced unseen, and the bucket cannot be read: {unsettled.why_unread}")
+        self._store = store
+        self._influx = influx
+        self._conflicts = unsettled.conflicts
 
     def __str__(self) -> str:
-        def places(one: Conflict, filed: list[Filed]) -> set[object]:
-            return {(one.ours.site, one.ours.point, other.span, other.start_ms) for other in filed}
-
-        rivals = set().union(*(places(one, one.rivals) for one in self._conflicts))
-        others = set().union(*(places(one, one.theirs) for one in self._conflicts)) - rivals
+        deleted, overlapping = set(), set()  # sets, since one of the bucket's periods can be in several conflicts
+        for conflict in self._conflicts:
+            site, point = conflict.ours.site, conflict.ours.point
+            deleted |= {(site, point, remote.span, remote.start_ms) for remote in conflict.rivals}
+            overlapping |= {(site, point, remote.span, remote.start_ms) for remote in conflict.theirs}
+        staying = overlapping - deleted
+        ours = [conflict.ours for conflict in self._conflicts]
         plan = (
-            f"Of ours, {_counted([one.ours for one in self._conflicts])} will go out. {len(rivals)} of the bucket's "
+            f"Of ours, {_count_spans(ours)} will go out. {len(deleted)} of the bucket's "
             "are deleted for good, and on InfluxDB 1.x so are their copies in other retention policies."
         )
-        if others:
-            plan += f" Another {len(others)} of the bucket's stay, so its hours will not add up to its days there."
+        if staying:
+            plan += f" Another {len(staying)} of the bucket's stay, so its hours will not add up to its days there."
         return plan
 
-    def carry_out(self, work: Resending) -> list[str]:
-        """InfluxDB merges fields, so a line that is only written over would keep the other's marks and figures.
+    def carry_out(self, resender: Resending) -> list[str]:
+        """Delete the bucket's periods and send ours, and return any warnings.
 
-        Ours are written once before the deletion all the same, so that nothing goes whose place cannot be filled.
+        InfluxDB merges fields, so a line that is only written over would keep the other's flags and figures. Ours are
+        written once before the deletion all the same, so that nothing is deleted whose place cannot be filled.
         """
-        conflicts, warnings = self._written(work, self._conflicts), []
+        conflicts = self._send_ours(resender, self._conflicts)
+        warnings = []
         try:
             for conflict in conflicts:
-                for rival in conflict.rivals:
-                    self._delete(conflict.ours, rival)
+                for remote in conflict.rivals:
+                    self._delete(conflict.ours, remote)
         except Unreadable as error:
             warnings.append(
                 f"the bucket's periods could not be deleted, since {error}. Ours are written over them, so fields "
                 "that ours lack stay, and so do periods that begin at other times"
             )
-        work.sent -= len(conflicts)
+        resender.sent -= len(conflicts)  # they go out a second time, and count once
         try:
-            conflicts = self._written(work, conflicts)
+            conflicts = self._send_ours(resender, conflicts)
         except Unavailable as error:
             raise Failure(f"{error}. The bucket's periods are deleted already; run this again to send ours") from None
         with self._store.transaction():
-            self._store.uplink.set_sending([one.ours for one in conflicts], Sending.SENT)
+            self._store.uplink.set_sending([conflict.ours for conflict in conflicts], Sending.SENT)
         return warnings
 
-    def _written(self, work: Resending, conflicts: list[Conflict]) -> list[Conflict]:
-        lines = period_lines(self._store, [one.ours for one in conflicts])
-        refused = work.send(lines)
-        return [one for one, line in zip(conflicts, lines, strict=True) if line not in refused]
+    def _send_ours(self, resender: Resending, conflicts: list[Conflict]) -> list[Conflict]:
+        """Send our period of each conflict, and return the conflicts for which InfluxDB has accepted it."""
+        lines = period_lines(self._store, [conflict.ours for conflict in conflicts])
+        rejected = resender.send(lines)
+        return [conflict for conflict, line in zip(conflicts, lines, strict=True) if line not in rejected]
 
-    def _delete(self, ours: Period, rival: Filed) -> None:
-        statement = f"""DELETE FROM {PERIOD_MEASUREMENT[rival.span]}
+    def _delete(self, ours: Period, remote: Filed) -> None:
+        statement = f"""DELETE FROM {PERIOD_MEASUREMENT[remote.span]}
             WHERE site = $site AND point = $point AND revision = '' AND time = $time"""
-        parameters = {"site": ours.site or "", "point": ours.point, "time": iso(rival.start_ms)}
+        parameters = {"site": ours.site or "", "point": ours.point, "time": iso(remote.start_ms)}
         rows(self._influx.connection, statement, parameters, "POST")
 
 
 class Renaming:
-    """Periods that were recorded under a twin's name go out under the site's present one.
+    """The decision to send the periods that were recorded under a twin's name under the site's present name.
 
     That takes all from a time on, also those that this box got into the bucket first. The other box may replace them.
     """
 
     action = "rename"
 
-    def __init__(self, store: Store, site: str, found: Unsettled, since_ms: int | None) -> None:
-        """Without `since_ms`, it begins with the first that is held back."""
-        self._store, self._site = store, site
+    def __init__(self, store: Store, site: str, unsettled: Unsettled, since_ms: int | None) -> None:
+        """Without `since_ms`, begin with the first period that is held back."""
+        self._store = store
+        self._site = site
         if since_ms is None:
-            since_ms = min((one.ours.end_ms - 1 for one in found.conflicts), default=FOREVER_MS)
-        stored = (one for point in store.points() for one in store.periods.of(point, since_ms))
-        self.periods = [one for one in named(store, stored) if one.site != site]
-        last_ms = max((tail.reached_ms for tail in map(store.latest, store.points()) if tail), default=0)
-        self._names = [NewName(old or "", site, since_ms + 1, last_ms) for old in {one.site for one in self.periods}]
+            since_ms = min((conflict.ours.end_ms - 1 for conflict in unsettled.conflicts), default=FOREVER_MS)
+        stored = (period for point in store.points() for period in store.periods.of(point, since_ms))
+        self.periods = [period for period in named(store, stored) if period.site != site]
+        last_ms = max((block.reached_ms for block in map(store.latest, store.points()) if block), default=0)
+        old_names = {period.site for period in self.periods}
+        self._renames = [NewName(old_name or "", site, since_ms + 1, last_ms) for old_name in old_names]
 
     def __str__(self) -> str:
-        old = ", ".join(sorted(name.old for name in self._names))
-        first = iso(min(one.end_ms for one in self.periods))
+        old = ", ".join(sorted(rename.old for rename in self._renames))
+        first_end = iso(min(period.end_ms for period in self.periods))
         return (
-            f"{_counted(self.periods)} will go out under the name {self._site}, from the one that ends at {first} on. "
+            f"{_count_spans(self.periods)} will go out under the name {self._site}, "
+            f"from the one that ends at {first_end} on. "
             f"If this box began before that hour, give that time as --from. What {old} has in the bucket stays. "
             f"This is only for a box that was a twin. If it really measured at {old}, use --keep or --replace."
         )
 
-    def carry_out(self, work: Resending) -> list[str]:
-        """They first become ordinary unsent periods, so the daemon finishes the work if this is cut short."""
+    def carry_out(self, resender: Resending) -> list[str]:
+        """Record the new name and send the periods. There are no warnings to return.
+
+        They first become ordinary unsent periods, so the daemon finishes the work if this is cut short.
+        """
         with self._store.transaction():
-            for name in self._names:
-                self._store.uplink.add_new_name(name)
+            for rename in self._renames:
+                self._store.uplink.add_new_name(rename)
             self._store.uplink.set_sending(self.periods, Sending.WAITING)
-        work.periods(self._store, [one._replace(site=self._site, sending=Sending.WAITING) for one in self.periods])
+        renamed = [period._replace(site=self._site, sending=Sending.WAITING) for period in self.periods]
+        resender.periods(self._store, renamed)
         return []
 
 
 Settlement = Keeping | Replacing | Renaming
 
 
-def _counted(periods: list[Period]) -> str:
-    return " and ".join(counted(sum(one.span == span for one in periods), span) for span in ("hour", "day"))
+def _count_spans(periods: list[Period]) -> str:
+    """Return words such as "5 hours and 1 day"."""
+    return " and ".join(counted(sum(period.span == span for period in periods), span) for span in ("hour", "day"))

@@ -1,57 +1,71 @@
-"""Answers that are kept for longer the dearer they were, so that no client can take the processor from the polls."""
+"""A cache that keeps an answer longer the more it cost, so that no client can take the processor from the polls."""
 
 import asyncio
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
-_MOST_KEPT = 16
+_MAX_CACHED = 16
 MOST_WAITING = 8
+_LIFETIME_FACTOR = 10  # an answer is kept for this many times the processor time that it took
+_MAX_PAUSE_S = 1
 
 
 class Busy(Exception):
-    """Too many different answers are waiting to be made."""
+    """Too many different answers are waiting to be computed."""
+
+
+class _Entry(NamedTuple):
+    expires_s: float  # infinite until it is computed
+    future: "asyncio.Future[Any]"
 
 
 class Cache:
-    """It makes them one at a time, in a thread of its own."""
+    """Answers by key. They are computed one at a time, in a thread of the cache's own."""
 
     def __init__(self, name: str) -> None:
-        self._worker = ThreadPoolExecutor(1, name)
-        self._entries: dict[str, tuple[float, asyncio.Future[Any]]] = {}  # each with the time when it expires
+        self._executor = ThreadPoolExecutor(1, name)
+        self._entries: dict[str, _Entry] = {}
 
-    def get(self, key: str, make: Callable[[], Any], least_s: float) -> "asyncio.Future[Any]":
-        """Kept for `least_s`, or for ten times as long as it took."""
+    def get(self, key: str, compute: Callable[[], Any], min_lifetime_s: float) -> "asyncio.Future[Any]":
+        """Return the answer for a key, and call `compute` only if it is neither cached nor under way.
+
+        Raises CacheBusy.
+        """
         now_s = time.monotonic()
-        self._entries = {known: entry for known, entry in self._entries.items() if entry[0] > now_s}
+        self._entries = {cached: entry for cached, entry in self._entries.items() if entry.expires_s > now_s}
         if key not in self._entries:
-            done = [known for known, (_, future) in self._entries.items() if future.done()]
-            if len(self._entries) - len(done) >= MOST_WAITING:
+            done_keys = [cached for cached, entry in self._entries.items() if entry.future.done()]
+            if len(self._entries) - len(done_keys) >= MOST_WAITING:
                 raise Busy
-            if len(done) >= _MOST_KEPT:
-                del self._entries[done[0]]
-            self._entries[key] = float("inf"), asyncio.ensure_future(self._made(key, make, least_s))
-        return asyncio.shield(self._entries[key][1])
+            if len(done_keys) >= _MAX_CACHED:
+                del self._entries[done_keys[0]]
+            future = asyncio.ensure_future(self._compute_entry(key, compute, min_lifetime_s))
+            self._entries[key] = _Entry(float("inf"), future)
+        return asyncio.shield(self._entries[key].future)  # a client that hangs up cancels it for no other
 
-    async def _made(self, key: str, make: Callable[[], Any], least_s: float) -> Any:
+    async def _compute_entry(self, key: str, compute: Callable[[], Any], min_lifetime_s: float) -> Any:
         cost_s = 0.0
 
-        def work() -> Any:
+        def timed() -> Any:
             nonlocal cost_s
             began_s = time.thread_time()
             try:
-                return make()
+                return compute()
             finally:
                 cost_s = time.thread_time() - began_s
 
         loop = asyncio.get_running_loop()
-        made = loop.run_in_executor(self._worker, work)
-        loop.run_in_executor(self._worker, lambda: time.sleep(min(cost_s, 1)))  # it rests as long as it has worked
+        result = loop.run_in_executor(self._executor, timed)
+        # The thread then pauses for as long as it has worked.
+        loop.run_in_executor(self._executor, lambda: time.sleep(min(cost_s, _MAX_PAUSE_S)))
         try:
-            return await made
+            return await result
         finally:
-            self._entries[key] = time.monotonic() + max(least_s, 10 * cost_s), self._entries[key][1]
+            expires_s = time.monotonic() + max(min_lifetime_s, _LIFETIME_FACTOR * cost_s)
+            self._entries[key] = _Entry(expires_s, self._entries[key].future)
 
     def close(self) -> None:
-        self._worker.shutdown(wait=False, cancel_futures=True)
+        """End the thread, and drop the work that has not begun."""
+        self._executor.shutdown(wait=False, cancel_futures=True)

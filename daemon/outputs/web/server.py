@@ -1,4 +1,4 @@
-"""The status page's server: read-only, in a thread of its own, and rationed so that no client can slow the polling."""
+"""The status page's server: read-only, in its own thread, and rate-limited so that no client can slow the polling."""
 
 import asyncio
 import contextlib
@@ -35,11 +35,13 @@ from .history import RANGES, View
 from .views import LiveStatus, live_status, metrics_text, month_balances, point_detail
 
 MAX_CONNECTIONS = 64  # more wait in the kernel, and cost neither time nor file descriptors
-_CONNECTION_S = 60.0  # after this a connection is closed, however slow its client
+_MAX_CONNECTION_S = 60.0  # after this a connection is closed, however slow its client
 _ACCEPT_EVERY_S = 0.02
-_CACHE_S, _DEAR_CACHE_S = 0.5, 2.0
-_STANDINGS_WAIT_S = 0.5  # after this, the status goes out with those that it has
-_HEADERS = {
+_CACHE_S, _SLOW_CACHE_S = 0.5, 2.0
+_SUMMARIES_WAIT_S = 0.5  # for the first summaries; after this, the status goes out without them
+_MAX_BACK_MS = 1e12  # about 30 years
+_COMPRESS_ABOVE_CHARACTERS = 10_000
+_SECURITY_HEADERS = {
     "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; "
     "frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -49,17 +51,21 @@ logging.getLogger("aiohttp").setLevel(logging.CRITICAL)
 
 
 class WebServer(Server):
+    """The daemon's output to browsers and programs: the status page, `/api/...`, `/metrics` and `/healthz`."""
+
     def __init__(self, settings: WebSettings, snapshot: TakeSnapshot, alarms: Alarms) -> None:
         super().__init__(STATUS_PAGE, "web.listen", settings.address, alarms)
         self._settings, self._snapshot = settings, snapshot
-        # Apart, so that a year's chart does not keep the latest values waiting.
-        self._quick, self._dear = Cache("page"), Cache("history")
-        self._standings: dict[str, Standing] = {}
+        # Two caches, so that a year's chart does not keep the latest values waiting.
+        self._fast_cache = Cache("page")
+        self._slow_cache = Cache("history")
+        self._summaries: dict[str, Standing] = {}
         self._balances: dict[str, Balance | str] = {}
-        self._balanced: tuple[object, ...] = ()  # what they were drawn up from
+        self._balances_basis: tuple[object, ...] = ()  # what they were computed from
 
     @property
     def url(self) -> str | None:
+        """The address of the page, or None while the server cannot listen."""
         return f"http://{self._settings.listen.rpartition(':')[0]}:{self.port}/" if self.port else None
 
     async def _serve(self, listener: socket.socket) -> None:
@@ -75,37 +81,38 @@ class WebServer(Server):
                     with contextlib.suppress(OSError):
                         client, _ = await self._loop.sock_accept(listener)
                         transport, _ = await self._loop.connect_accepted_socket(server, client)
-                        self._loop.call_later(_CONNECTION_S, transport.abort)
+                        self._loop.call_later(_MAX_CONNECTION_S, transport.abort)
         finally:
             await runner.cleanup()
-            self._quick.close()
-            self._dear.close()
+            self._fast_cache.close()
+            self._slow_cache.close()
 
     def _application(self) -> web.Application:
         @web.middleware
-        async def guard(
+        async def middleware(
             request: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
         ) -> web.StreamResponse:
             try:
-                response = self._refusal(request) or await handler(request)
+                response = self._deny_access(request) or await handler(request)
             except web.HTTPException as error:
                 response = web.Response(status=error.status, text=error.reason)
             except Busy:
                 response = web.Response(
                     status=503, text="Too much is being asked at once", headers={"Retry-After": "2"}
                 )
-            response.headers.update(_HEADERS)
-            response.force_close()  # so every request passes the rationed accept
+            response.headers.update(_SECURITY_HEADERS)
+            response.force_close()  # so every request passes the rate-limited accept
             return response
 
-        application = web.Application(middlewares=[guard], client_max_size=1024)
+        application = web.Application(middlewares=[middleware], client_max_size=1024)
         routes = {"/": self._page, "/api/status": self._status, "/api/point": self._point, "/healthz": self._healthz}
         routes |= {"/metrics": self._metrics, "/{script:(plotly|charts|parts|sorting|status)}.js": self._script}
         routes |= {"/api/history": self._history, "/api/history.csv": self._history}
         application.add_routes(web.get(path, handler) for path, handler in routes.items())
         return application
 
-    def _refusal(self, request: web.Request) -> web.Response | None:
+    def _deny_access(self, request: web.Request) -> web.Response | None:
+        """Return the response that refuses a request, or None if it is allowed."""
         token = self._settings.token.get_secret_value()
         if not token:
             # A foreign page could otherwise point its own name at 127.0.0.1 and read along.
@@ -120,53 +127,62 @@ class WebServer(Server):
         challenge = {"WWW-Authenticate": 'Basic realm="heatclamp"'}
         return web.Response(status=401, text="Give the token as the password", headers=challenge)
 
-    async def _live(self, t: Words) -> LiveStatus:
+    async def _live_status(self, t: Words) -> LiveStatus:
         def make() -> LiveStatus:
-            return live_status(self._snapshot(), self._standings, self._balances, t)
+            return live_status(self._snapshot(), self._summaries, self._balances, t)
 
-        return await self._quick.get(f"status {t.language}", make, _CACHE_S)
+        return await self._fast_cache.get(f"status {t.language}", make, _CACHE_S)
 
     async def _page(self, request: web.Request) -> web.StreamResponse:
         t = words_for(request.query.get("lang"), request.headers.get("Accept-Language"))
 
         def render() -> str:
-            values = {"site": self._snapshot().site.general.name, "ranges": RANGES, "stamp": _stamp(plotly_script())}
+            values = {
+                "site": self._snapshot().site.general.name,
+                "ranges": RANGES,
+                "stamp": _file_stamp(plotly_script()),
+            }
             return environment().get_template("status.html").render(values, t=t)
 
         return web.Response(
-            text=await self._quick.get(f"page {t.language}", render, _CACHE_S), content_type="text/html"
+            text=await self._fast_cache.get(f"page {t.language}", render, _CACHE_S), content_type="text/html"
         )
 
     async def _script(self, request: web.Request) -> web.StreamResponse:
-        """The page names the big one with its stamp, so a browser may keep it for good."""
+        """Serve a script. The page asks for the large plotly with its stamp, so a browser may keep that for good."""
         if (name := request.match_info["script"]) != "plotly":
             return web.FileResponse(TEMPLATES / f"{name}.js", headers={"Cache-Control": "no-cache"})
-        stamp = _stamp(path := plotly_script())
-        kept = "private, max-age=31536000, immutable" if request.query.get("v") == stamp else "no-cache"
-        headers = {"Cache-Control": kept, "Vary": "Accept-Encoding"}
-        if not _takes_gzip(request):
+        path = plotly_script()
+        stamp = _file_stamp(path)
+        cache_control = "private, max-age=31536000, immutable" if request.query.get("v") == stamp else "no-cache"
+        headers = {"Cache-Control": cache_control, "Vary": "Accept-Encoding"}
+        if not _accepts_gzip(request):
             return web.FileResponse(path, headers=headers)
         headers["ETag"] = f'"{stamp}"'
         if request.headers.get("If-None-Match") == headers["ETag"]:
             return web.Response(status=304, headers=headers)
-        body = await self._quick.get("plotly", lambda: _compressed(path), _CACHE_S)
+        body = await self._fast_cache.get("plotly", lambda: _compressed(path), _CACHE_S)
         return web.Response(body=body, content_type="text/javascript", headers=headers | {"Content-Encoding": "gzip"})
 
     async def _status(self, request: web.Request) -> web.StreamResponse:
-        def read() -> None:
+        """Serve the status. The summaries of periods are expensive, so they are refreshed in the background."""
+
+        def refresh() -> None:
             snapshot = self._snapshot()
             with contextlib.suppress(InputError, sqlite3.Error):  # the store's own alarm says why
-                self._standings = read_standings(snapshot.site, snapshot.now_ms)
-                if (basis := (snapshot.site.balances, snapshot.books_stamp)) != self._balanced:
-                    self._balances, self._balanced = month_balances(snapshot), basis
+                self._summaries = read_standings(snapshot.site, snapshot.now_ms)
+                basis = snapshot.site.balances, snapshot.books_stamp
+                if basis != self._balances_basis:
+                    self._balances = month_balances(snapshot)
+                    self._balances_basis = basis
 
         with contextlib.suppress(Busy):
-            reading = self._dear.get("standings", read, _DEAR_CACHE_S)
-            await asyncio.wait([reading], timeout=0 if self._standings else _STANDINGS_WAIT_S)
-        status = await self._live(t := _words(request))
-        return _answer(
-            request, await self._quick.get(f"status text {t.language}", lambda: json.dumps(status), _CACHE_S)
-        )
+            refreshing = self._slow_cache.get("standings", refresh, _SLOW_CACHE_S)
+            await asyncio.wait([refreshing], timeout=0 if self._summaries else _SUMMARIES_WAIT_S)
+        t = _api_translator(request)
+        status = await self._live_status(t)
+        text = await self._fast_cache.get(f"status text {t.language}", lambda: json.dumps(status), _CACHE_S)
+        return _text_response(request, text)
 
     def _point_name(self, request: web.Request) -> str:
         if (name := request.query.get("name", "")) not in self._snapshot().site.points:
@@ -174,57 +190,65 @@ class WebServer(Server):
         return name
 
     async def _point(self, request: web.Request) -> web.StreamResponse:
-        name, t = self._point_name(request), _words(request)
-        text = await self._quick.get(
+        name, t = self._point_name(request), _api_translator(request)
+        text = await self._fast_cache.get(
             f"point {t.language} {name}", lambda: json.dumps(point_detail(self._snapshot(), name, t)), _CACHE_S
         )
-        return _answer(request, text)
+        return _text_response(request, text)
 
     async def _history(self, request: web.Request) -> web.StreamResponse:
-        name, snapshot, is_csv = self._point_name(request), self._snapshot(), request.path.endswith(".csv")
-        length, back = request.query.get("range", "day"), request.query.get("back", "0")
-        if length not in RANGES or not re.fullmatch("[0-9]{1,6}", back) or int(back) * RANGES[length].length_ms > 1e12:
+        name = self._point_name(request)
+        snapshot = self._snapshot()
+        is_csv = request.path.endswith(".csv")
+        range_name = request.query.get("range", "day")
+        back = request.query.get("back", "0")
+        is_well_formed = range_name in RANGES and re.fullmatch("[0-9]{1,6}", back)
+        if not is_well_formed or int(back) * RANGES[range_name].length_ms > _MAX_BACK_MS:
             raise web.HTTPBadRequest(
                 reason=f"range is one of {', '.join(RANGES)}, and back counts up to 30 years of them"
             )
 
-        t, until_ms = _words(request), _until_ms(request.query.get("until"), snapshot.site.general.zone)
+        t = _api_translator(request)
+        until_ms = _until_ms(request.query.get("until"), snapshot.site.general.zone)
 
         def make() -> str | None:
             with contextlib.suppress(InputError, sqlite3.Error), read_store(snapshot.site.state_dir) as store:
                 if latest := store.latest(name):
-                    view = View(Account(store, latest), snapshot.site, length, int(back), snapshot.now_ms, until_ms)
+                    account = Account(store, latest)
+                    view = View(account, snapshot.site, range_name, int(back), snapshot.now_ms, until_ms)
                     return view.csv() if is_csv else json.dumps(view.history(t))
             return None
 
-        key = f"{is_csv} {t.language} {length} {back} {until_ms} {name}"
-        if (text := await self._dear.get(key, make, _DEAR_CACHE_S)) is None:
+        key = f"{is_csv} {t.language} {range_name} {back} {until_ms} {name}"
+        if (text := await self._slow_cache.get(key, make, _SLOW_CACHE_S)) is None:
             raise web.HTTPNotFound(reason="There are no samples to be had yet")
-        response = _answer(request, text, "text/csv" if is_csv else "application/json")
+        response = _text_response(request, text, "text/csv" if is_csv else "application/json")
         if is_csv:
-            file_name = re.sub(r"[^A-Za-z0-9_]+", "-", f"{name}-{length}").strip("-")
+            file_name = re.sub(r"[^A-Za-z0-9_]+", "-", f"{name}-{range_name}").strip("-")
             response.headers["Content-Disposition"] = f'attachment; filename="{file_name}.csv"'
         return response
 
     async def _metrics(self, _: web.Request) -> web.StreamResponse:
-        status = await self._live(Words("en"))
-        text = await self._quick.get("metrics", lambda: metrics_text(status), _CACHE_S)
+        status = await self._live_status(Words("en"))
+        text = await self._fast_cache.get("metrics", lambda: metrics_text(status), _CACHE_S)
         return web.Response(body=text.encode(), headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
 
     async def _healthz(self, _: web.Request) -> web.StreamResponse:
-        """503 only while samples cannot be stored."""
+        """Serve the alarms, with status 503 only while samples cannot be stored."""
         alarms = self._snapshot().alarm_messages
-        state = "failing" if STORE.key() in alarms else "degraded" if alarms else "ok"
+        state = "degraded" if alarms else "ok"
+        if STORE.key() in alarms:
+            state = "failing"
         return web.json_response({"status": state, "alarms": alarms}, status=503 if state == "failing" else 200)
 
 
-def _words(request: web.Request) -> Words:
-    """Programs get English, whatever their library says that it accepts."""
+def _api_translator(request: web.Request) -> Words:
+    """Choose the API's language by `lang` alone, so that programs get English whatever their library accepts."""
     return words_for(request.query.get("lang"), None)
 
 
 def _until_ms(text: str | None, zone: tzinfo) -> int | None:
-    """Just before a time on the site's clock, so that no period begins there."""
+    """Parse `until`, a time on the site's clock, into the millisecond before it, so that no period begins there."""
     if not text:
         return None
     with contextlib.suppress(ValueError):
@@ -233,25 +257,26 @@ def _until_ms(text: str | None, zone: tzinfo) -> int | None:
     raise web.HTTPBadRequest(reason="until is a time such as 2026-01-16T00:00")
 
 
-def _takes_gzip(request: web.Request) -> bool:
+def _accepts_gzip(request: web.Request) -> bool:
     return bool(re.search(r"gzip(?!\s*;\s*q=0(\.0*)?(,|$))", request.headers.get("Accept-Encoding", "")))
 
 
-def _answer(request: web.Request, text: str, content_type: str = "application/json") -> web.Response:
+def _text_response(request: web.Request, text: str, content_type: str = "application/json") -> web.Response:
     response = web.Response(text=text, content_type=content_type)
-    if len(text) > 10_000 and _takes_gzip(request):
+    if len(text) > _COMPRESS_ABOVE_CHARACTERS and _accepts_gzip(request):
         response.enable_compression(web.ContentCoding.gzip)
     return response
 
 
-def _stamp(path: Path) -> str:
+def _file_stamp(path: Path) -> str:
+    """Return a short text that changes whenever the file does."""
     return f"{path.stat().st_size:x}-{int(path.stat().st_mtime):x}"
 
 
 @cache
 def _compressed(path: Path) -> bytes:
-    """In pieces, so that the whole script is never in memory."""
-    packed = io.BytesIO()
-    with path.open("rb") as file, gzip.GzipFile(fileobj=packed, mode="wb", compresslevel=6, mtime=0) as packer:
-        shutil.copyfileobj(file, packer)
-    return packed.getvalue()
+    """Return a file in gzip. It is read in pieces, so that the whole script is never in memory."""
+    compressed = io.BytesIO()
+    with path.open("rb") as file, gzip.GzipFile(fileobj=compressed, mode="wb", compresslevel=6, mtime=0) as compressor:
+        shutil.copyfileobj(file, compressor)
+    return compressed.getvalue()

@@ -1,4 +1,4 @@
-"""What the status page, its API and Prometheus are shown."""
+"""The latest state of the site, in the forms that the status page, its API and Prometheus get."""
 
 import math
 import sqlite3
@@ -34,20 +34,24 @@ from ....ui.rendering import natural
 from ...snapshot import Health, Snapshot
 
 _CHART_SAMPLES = 900
+_CHART_BUCKETS = 300
+# The values that only grow, which Prometheus calls counters.
 _COUNTERS = ("heat_kwh", "cooling_kwh", "volume_m3", "reverse_volume_m3", "estimated_kwh", "missing_s", "samples")
 _COUNTERS += ("invalid_samples", "polls", "polls_missed", "polls_late", "dropped")
 
 
 class LivePoint(PointStatus):
+    """A point's status, with what the page needs to show it. It also has the keys of its `PeriodSummary`, if known."""
+
     age_s: float | None
     old_after_s: float
-    gravity: int  # of its trouble, from 0 to 3
+    gravity: int  # how serious its state is, from 0 to 3
     calibrations: list[dict[str, object]]
     text: dict[str, Any]  # figures as the page writes them
 
 
 class LiveStatus(UplinkCounts):
-    """`status --json`, with what only the running daemon knows."""
+    """The JSON of `/api/status`: that of `status --json`, with what only the running daemon knows."""
 
     site: str
     running: bool
@@ -58,28 +62,33 @@ class LiveStatus(UplinkCounts):
     devices: dict[str, str | None]  # each one's fault
     influx: bool
     outputs: dict[str, str]  # by the key of its alarm, where each one sends or listens
-    titles: dict[str, str]  # of those
+    titles: dict[str, str]  # of the outputs, by the same keys
     alarms_of: dict[str, str]  # by key, whether it is of the site, a device or a point
     health: Health
     balances: Mapping[str, Mapping[str, Any]]  # of this month
 
 
 class PointDetail(TypedDict):
+    """The JSON of `/api/point`."""
+
     runs: list[ChartRun]
     budget: list[dict[str, object]]
-    signal: float | None  # of the latest poll
+    signal: float | None  # the signal quality at the latest poll
 
 
 def live_status(
-    snapshot: Snapshot, standings: Mapping[str, Standing], balances: Mapping[str, Balance | str], t: Words
+    snapshot: Snapshot, summaries: Mapping[str, Standing], balances: Mapping[str, Balance | str], t: Words
 ) -> LiveStatus:
-    """The standings and the balances may be some seconds older than the rest, or not yet there."""
+    """Read the site's status from the store, and add the daemon's own state and the texts for the page.
+
+    The summaries and the balances may be some seconds older than the rest, or not yet there.
+    """
     site, alarms = snapshot.site, snapshot.alarm_messages
     try:
         status = read_status(site)
     except (InputError, sqlite3.Error):  # the store's own alarm says why
         status = empty_status(site)
-    points = {name: _live_point(snapshot, name, status["points"][name], standings.get(name), t) for name in site.points}
+    points = {name: _live_point(snapshot, name, status["points"][name], summaries.get(name), t) for name in site.points}
     destinations = site.destinations()
     return {
         **status,
@@ -92,65 +101,69 @@ def live_status(
         "titles": {kind.key(): kind.title for kind in destinations},
         "alarms_of": {key: alarm.kind.of for key, alarm in snapshot.alarms.items()},
         "health": snapshot.health,
-        "balances": _in_words(balances, t),
+        "balances": _translate_balances(balances, t),
     }
 
 
-def _live_point(snapshot: Snapshot, name: str, point: PointStatus, standing: Standing | None, t: Words) -> LivePoint:
-    site, last, cautious = snapshot.site, point["last"], point["cautious_u95_percent"]
+def _live_point(snapshot: Snapshot, name: str, point: PointStatus, summary: Standing | None, t: Words) -> LivePoint:
+    site = snapshot.site
+    last = point["last"]
     limits = broken_limits(snapshot.alarms, name)
-    gravity, words = trouble(point, standing, site.contract(name), limits)
-    on_record = calibrations_of(site.points[name], snapshot.now_ms)
-    if any(one.overdue for one in on_record):
-        words.append(phrase("overdue"))
-        gravity = max(gravity, 1)
+    severity, state_words = trouble(point, summary, site.contract(name), limits)
+    calibrations = calibrations_of(site.points[name], snapshot.now_ms)
+    if any(calibration.overdue for calibration in calibrations):
+        state_words.append(phrase("overdue"))
+        severity = max(severity, 1)
+    assumed = point["assumed"]
+    cautious_percent = point["cautious_u95_percent"]
+    if cautious_percent and t.language != "en":
+        assumed = [t("premises", percent=f"{cautious_percent:.1f}")]
     text: dict[str, Any] = {
         "power": last and t.figure(with_u95(last["power_kw"], last["power_u95_kw"], "kW")),
         "missing": duration(point["missing_s"]),
         "flags": [FLAGS[flag]._asdict() | {"text": flag_in_words(flag, t)} for flag in point["flags"] if flag in FLAGS],
         "limits": [snapshot.alarms[OF_LIMIT[limit].key(name)].message for limit in limits],
-        "assumed": point["assumed"]
-        if t.language == "en" or not cautious
-        else [t("premises", percent=f"{cautious:.1f}")],
+        "assumed": assumed,
         "heat": t.figure(with_u95(point["heat_kwh"], point["heat_u95_kwh"], "kWh")),
         "cooling": with_u95(point["cooling_kwh"], point["cooling_u95_kwh"], "kWh"),
         "estimated": with_u95(point["estimated_kwh"], point["estimated_u95_kwh"], "kWh"),
     }
-    if standing:
-        today, month = standing["today"], standing["this_month"]
+    if summary:
+        today, month = summary["today"], summary["this_month"]
         text["today"] = t.figure(main_energy(today, month, t("page cooling")))
-        text["month"] = {key: t.figure(own.text) for key, own in figure_texts(month, t("coarse")).items()}
-        text["periods"] = period_table([today, month, {**point, **standing}], site.general.zone, t)
-        text["since"] = t.day(datetime.fromisoformat(standing["since"]).astimezone(site.general.zone))
+        text["month"] = {key: t.figure(figure.text) for key, figure in figure_texts(month, t("coarse")).items()}
+        text["periods"] = period_table([today, month, {**point, **summary}], site.general.zone, t)
+        text["since"] = t.day(datetime.fromisoformat(summary["since"]).astimezone(site.general.zone))
     return LivePoint(
         **point,
-        **standing or {},
+        **summary or {},
         age_s=(snapshot.now_ms - milliseconds(datetime.fromisoformat(last["time"]))) / 1000 if last else None,
         old_after_s=site.old_after_s(name),
-        gravity=gravity,
-        calibrations=[{**one._asdict(), "text": str(one)} for one in on_record],
-        text=text | {"state": ", ".join(_state_word(one, t) for one in words) or t("ok")},
+        gravity=severity,
+        calibrations=[{**calibration._asdict(), "text": str(calibration)} for calibration in calibrations],
+        text=text | {"state": ", ".join(_translate_state(word, t) for word in state_words) or t("ok")},
     )
 
 
-def _state_word(word: str, t: Words) -> str:
-    """A phrase, or the name of a flag, a limit's breach or an event."""
+def _translate_state(word: str, t: Words) -> str:
+    """Translate one part of a point's state: a phrase, or the name of a flag, of a broken limit or of an event."""
     if isinstance(word, Phrase) or t.language == "en":
         return t.said(word).replace("_", " ")
     return t.otherwise(f"flag {word}", t.otherwise(f"mark {word}", t.otherwise(f"state {word}", word)))
 
 
-def _in_words(balances: Mapping[str, Balance | str], t: Words) -> dict[str, dict[str, Any]]:
-    found = balances_as_dict(balances)
-    for own in found.values():
-        if "error" not in own:
-            own |= {"text": t.figure(own["text"]), "notes": [t.said(one) for one in own["notes"]]}
+def _translate_balances(balances: Mapping[str, Balance | str], t: Words) -> dict[str, dict[str, Any]]:
+    documents = balances_as_dict(balances)
+    for document in documents.values():
+        if "error" not in document:
+            document |= {"text": t.figure(document["text"]), "notes": [t.said(note) for note in document["notes"]]}
         elif t.language != "en":
-            own["error"] = t("no balance").removesuffix(".")
-    return found
+            document["error"] = t("no balance").removesuffix(".")
+    return documents
 
 
 def month_balances(snapshot: Snapshot) -> dict[str, Balance | str]:
+    """Return the site file's balances for this month's whole hours. One that cannot be drawn up gives the reason."""
     site, name = snapshot.site, snapshot.site.general.name
     if not site.balances:
         return {}
@@ -161,23 +174,26 @@ def month_balances(snapshot: Snapshot) -> dict[str, Balance | str]:
 
 
 def point_detail(snapshot: Snapshot, name: str, t: Words) -> PointDetail:
-    """The chart of the latest samples, and the budget of the last valid one."""
-    interval_s, chart = snapshot.site.points[name].settings.interval_s, ChartSeries(300)
+    """Return the chart of a point's latest samples, and the budget of the last valid one."""
+    interval_s = snapshot.site.points[name].settings.interval_s
+    chart = ChartSeries(_CHART_BUCKETS)
     signal = None
     try:
         with read_store(snapshot.site.state_dir) as store, store.transaction(write=False):
             if (latest := store.latest(name)) is None:
                 return {"runs": [], "budget": [], "signal": None}
-            from_ms, last_valid = latest.end_ms - int(1000 * _CHART_SAMPLES * interval_s), None
-            for stretch, results in results_between(store, name, from_ms, latest.end_ms, latest):
-                chart.add(stretch.time_ms, results, (stretch.time_ms >= from_ms) & (stretch.time_ms <= latest.end_ms))
-                if (quality := stretch.signal_quality) is not None:
+            from_ms = latest.end_ms - int(1000 * _CHART_SAMPLES * interval_s)
+            last_valid = None
+            for segment, results in results_between(store, name, from_ms, latest.end_ms, latest):
+                chart.add(segment.time_ms, results, (segment.time_ms >= from_ms) & (segment.time_ms <= latest.end_ms))
+                if (quality := segment.signal_quality) is not None:
                     signal = float(quality[-1]) if math.isfinite(quality[-1]) else None
                 if results.valid.any():
                     last_valid = results
             if last_valid is None and (sample := latest.last["sample"]):
-                at_ms = milliseconds(datetime.fromisoformat(sample["time"]))
-                last_valid = next((one for _, one in results_between(store, name, at_ms, at_ms, latest)), None)
+                sample_ms = milliseconds(datetime.fromisoformat(sample["time"]))
+                segments = results_between(store, name, sample_ms, sample_ms, latest)
+                last_valid = next((results for _, results in segments), None)
     except (InputError, sqlite3.Error, ValueError):
         return {"runs": [], "budget": [], "signal": None}
     budget = _last_budget(last_valid, t) if last_valid else []
@@ -185,8 +201,12 @@ def point_detail(snapshot: Snapshot, name: str, t: Words) -> PointDetail:
 
 
 def _last_budget(results: Results, t: Words) -> list[dict[str, object]]:
+    """Return the terms of the last valid sample's budget, largest first."""
     valid = results.valid.nonzero()[0]
-    if not (len(valid) and (power_kw := abs(float(results.point.power_kw[valid[-1]])))):
+    if not len(valid):
+        return []
+    power_kw = abs(float(results.point.power_kw[valid[-1]]))
+    if not power_kw:
         return []
     u_kw = {name: u for name, u in results.budget_kw(valid[-1]).items() if u}
     variance_kw2 = sum(u * u for u in u_kw.values())
@@ -197,7 +217,10 @@ def _last_budget(results: Results, t: Words) -> list[dict[str, object]]:
 
 
 def metrics_text(status: LiveStatus) -> str:
-    """Prometheus's text format. So that nothing looks held, values go once they are old or a poll is invalid."""
+    """Return the status in Prometheus's text format.
+
+    A sample's values are left out once they are old or a poll is invalid, so that they do not look held.
+    """
 
     def label(name: str, value: str) -> str:
         return f'{name}="' + value.replace("\\", "\\\\").replace('"', '\\"') + '"'
@@ -208,7 +231,8 @@ def metrics_text(status: LiveStatus) -> str:
         values = {key: point[key] for key in (*TOTAL_NAMES, "samples", "invalid_samples")}
         if point["last"] and point["age_s"] is not None:
             values["sample_age_s"] = point["age_s"]
-            if point["age_s"] <= point["old_after_s"] and not any(FLAGS[flag].voids for flag in point["flags"]):
+            is_recent = point["age_s"] <= point["old_after_s"]
+            if is_recent and not any(FLAGS[flag].voids for flag in point["flags"]):
                 values |= {key: point["last"][key] for key in SAMPLE_NAMES}
         for key, value in values.items():
             series.setdefault(key, []).append((f"{label('point', name)},{site}", value))

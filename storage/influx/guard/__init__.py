@@ -1,4 +1,10 @@
-"""The guard: what the bucket holds in our places, and whether it is ours."""
+"""The guard, which keeps this store's hours and days from overwriting another's in the bucket.
+
+That can happen with a twin, an old image of the box, or a fresh install under names that were in use. Before periods go
+out, the `OverwriteGuard` reads the `RemotePeriods` in and around their places. A `ConflictDetector` then compares them
+with the store, and gives a `PeriodConflict` for each of ours that must be held back. It compares values and no ids,
+since a copy of a card has the same ids as its original.
+"""
 
 from .conflicts import Cause, Conflict, Judge
 from .remote_periods import Filed, Guard, Holdings, NotYet, read_holdings

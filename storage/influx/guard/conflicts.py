@@ -1,4 +1,4 @@
-"""Which of the bucket's periods are not this store's, and how that has likely come about."""
+"""Finding which of the bucket's periods are not this store's, and how that has likely come about."""
 
 import math
 from bisect import bisect_left
@@ -12,9 +12,11 @@ from ...accounting import Accounts
 from ...store import Period, Store
 from .remote_periods import COMPARED, Filed, Holdings
 
+_PastValues = dict[tuple[Span, int], list[Mapping[str, object]]]  # by span and start, the totals that a period has had
+
 
 class Cause(IntEnum):
-    """A later one can explain what looks like an earlier one."""
+    """The likely cause of a conflict. A higher one can explain what looks like a lower one."""
 
     FRESH_INSTALL = 1
     OLD_IMAGE = 2
@@ -29,29 +31,35 @@ class Cause(IntEnum):
 
 
 class Conflict(NamedTuple):
+    """One of our periods, and another store's periods that are in its way in the bucket."""
+
     ours: Period
     theirs: list[Filed]  # in its place, or overlapping it; none if the bucket cannot be read
     cause: Cause
 
     @property
     def rivals(self) -> list[Filed]:
-        """Those that cannot stand beside ours: hours against an hour, or days against a day."""
-        return [one for one in self.theirs if one.span == self.ours.span]
+        """Those of theirs that cannot stand beside ours: hours against an hour, or days against a day."""
+        return [remote for remote in self.theirs if remote.span == self.ours.span]
 
     @property
     def found(self) -> str:
-        """What the bucket has, in a few words."""
-        if not (shown := self.rivals or self.theirs):
+        """The heat that the bucket has there, in a few words."""
+        shown = self.rivals or self.theirs
+        if not shown:
             return "not known"
-        heat_kwh = sum(kwh for one in shown if isinstance(kwh := one.values["heat_kwh"], int | float))
-        text = f"{heat_kwh:.6g} kWh"
+        heats_kwh = (remote.values["heat_kwh"] for remote in shown)
+        total_kwh = sum(heat_kwh for heat_kwh in heats_kwh if isinstance(heat_kwh, int | float))
+        text = f"{total_kwh:.6g} kWh"
+        first = shown[0]
         if len(shown) > 1:
-            return f"{text} in {len(shown)} {shown[0].span}s"
-        if not _is_in_place(self.ours, shown[0]):
-            return f"{text} in the {shown[0].span} from {iso(shown[0].start_ms)}"
+            return f"{text} in {len(shown)} {first.span}s"
+        if not _is_same_place(self.ours, first):
+            return f"{text} in the {first.span} from {iso(first.start_ms)}"
         return text
 
     def as_dict(self) -> dict[str, object]:
+        """Return the conflict as `heatclamp settle --json` shows it."""
         ours = self.ours
         return {
             "site": ours.site,
@@ -59,101 +67,128 @@ class Conflict(NamedTuple):
             "span": ours.span,
             "start": iso(ours.start_ms),
             "ours": ours.totals.as_dict(),
-            "bucket": [{"span": one.span, "start": iso(one.start_ms), **one.values} for one in self.theirs],
+            "bucket": [{"span": remote.span, "start": iso(remote.start_ms), **remote.values} for remote in self.theirs],
             "cause": self.cause.name.lower(),
         }
 
     def __str__(self) -> str:
         ours = self.ours
+        our_heat = energy(ours.totals.heat_kwh, ours.totals.heat_u95_kwh)
         return (
             f"For the {ours.span} of {ours.point} from {iso(ours.start_ms)}, this store has "
-            f"{energy(ours.totals.heat_kwh, ours.totals.heat_u95_kwh)}, and the bucket has {self.found} that are not "
+            f"{our_heat}, and the bucket has {self.found} that are not "
             f"from this store. The likely cause is {self.cause!s}"
         )
 
 
 class Judge:
-    """Holds the store against one look at the bucket."""
+    """A comparison of the store's periods with one read of the bucket."""
 
-    def __init__(self, store: Store, holdings: Holdings) -> None:
-        self._store, self._holdings = store, holdings
+    def __init__(self, store: Store, remote_periods: Holdings) -> None:
+        self._store = store
+        self._remote_periods = remote_periods
         self._accounts = Accounts(store)
-        self._figures_on_record: dict[str, dict[tuple[Span, int], list[Mapping[str, object]]]] = {}
+        self._past_values_by_point: dict[str, _PastValues] = {}
 
     def conflict(self, ours: Period) -> Conflict | None:
+        """Return the conflict that sending this period would cause, or None if it may go out."""
         if self.has_arrived(ours):
             return None
-        overlapping = self._overlapping(ours)
-        theirs = [one for one in overlapping if _is_in_place(ours, one) or not self._may_be_ours(ours.point, one)]
-        return Conflict(ours, theirs, self._cause(ours, theirs)) if theirs else None
+        theirs = [
+            remote
+            for remote in self._overlapping(ours)
+            if _is_same_place(ours, remote) or not self._may_be_ours(ours.point, remote)
+        ]
+        return Conflict(ours, theirs, self._likely_cause(ours, theirs)) if theirs else None
 
     def has_arrived(self, ours: Period) -> bool:
-        return any(_is_in_place(ours, one) and self._was_ours(ours, one) for one in self._overlapping(ours))
+        """Tell whether the bucket has this period, as it is now or as it was before a correction."""
+        return any(_is_same_place(ours, remote) and self._matches(ours, remote) for remote in self._overlapping(ours))
 
     def _overlapping(self, ours: Period) -> list[Filed]:
-        filed = self._holdings.get((ours.site, ours.point), [])
-        first, stop = (
-            bisect_left(filed, at_ms, key=lambda one: one.start_ms)
-            for at_ms in (ours.start_ms - LONGEST_DAY_MS, ours.end_ms)
-        )
-        return [one for one in filed[first:stop] if self._end_ms(ours.point, one) > ours.start_ms]
+        """Return the bucket's hours and days that share any time with this period."""
+        in_bucket = self._remote_periods.get((ours.site, ours.point), [])
+        first = bisect_left(in_bucket, ours.start_ms - LONGEST_DAY_MS, key=lambda remote: remote.start_ms)
+        stop = bisect_left(in_bucket, ours.end_ms, key=lambda remote: remote.start_ms)
+        return [remote for remote in in_bucket[first:stop] if self._end_ms(ours.point, remote) > ours.start_ms]
 
-    def _end_ms(self, point: str, filed: Filed) -> int:
-        """A line does not say where its period ends. A day of another time zone counts as 24 hours."""
-        if filed.span == "hour":
-            return filed.start_ms + HOUR_MS
-        start_ms, end_ms = period(filed.start_ms, "day", self._accounts[point].zone)
-        return end_ms if start_ms == filed.start_ms else filed.start_ms + DAY_MS
+    def _end_ms(self, point: str, remote: Filed) -> int:
+        """Return the end of a period in the bucket, which its line does not say.
 
-    def _may_be_ours(self, point: str, filed: Filed) -> bool:
-        """Without a period in that place, it can only be one that damage or a restore has taken from the store."""
-        for own in self._store.periods.between(point, filed.start_ms, filed.start_ms, filed.span):
-            if own.start_ms == filed.start_ms:
-                return self._was_ours(own, filed)
+        A day of another time zone counts as 24 hours.
+        """
+        if remote.span == "hour":
+            return remote.start_ms + HOUR_MS
+        start_ms, end_ms = period(remote.start_ms, "day", self._accounts[point].zone)
+        return end_ms if start_ms == remote.start_ms else remote.start_ms + DAY_MS
+
+    def _may_be_ours(self, point: str, remote: Filed) -> bool:
+        """Tell whether this store may have sent a period that the bucket has.
+
+        If the store has none in that place, it can only be one that damage or a restore has taken from the store.
+        """
+        for ours in self._store.periods.between(point, remote.start_ms, remote.start_ms, remote.span):
+            if ours.start_ms == remote.start_ms:
+                return self._matches(ours, remote)
         account = self._accounts[point]
-        if self._end_ms(point, filed) > account.start_ms:
-            return account.may_have_closed(filed.start_ms + 1)
-        return any(one.kind == "damaged" and one.start_ms <= account.start_ms for one in account.events)
+        if self._end_ms(point, remote) > account.start_ms:
+            return account.may_have_closed(remote.start_ms + 1)
+        # It lies before all that the store has, so it is ours only if the store has lost its beginning.
+        return any(event.kind == "damaged" and event.start_ms <= account.start_ms for event in account.events)
 
-    def _was_ours(self, own: Period, filed: Filed) -> bool:
-        """Whether the period has these values, or had them before a correction."""
-        if _is_same(own.totals.as_dict(), filed) or (own.uncorrected and _is_same(own.uncorrected.as_dict(), filed)):
+    def _matches(self, ours: Period, remote: Filed) -> bool:
+        """Tell whether our period has the bucket's values, or had them before a correction."""
+        if _has_same_values(ours.totals.as_dict(), remote):
             return True
-        return any(_is_same(values, filed) for values in self._on_record(own.point).get((own.span, own.start_ms), ()))
+        if ours.uncorrected and _has_same_values(ours.uncorrected.as_dict(), remote):
+            return True
+        past_values = self._past_values(ours.point).get((ours.span, ours.start_ms), ())
+        return any(_has_same_values(values, remote) for values in past_values)
 
-    def _on_record(self, point: str) -> dict[tuple[Span, int], list[Mapping[str, object]]]:
-        if point not in self._figures_on_record:
-            found = self._figures_on_record[point] = {}
+    def _past_values(self, point: str) -> _PastValues:
+        """Return the totals that the journal has on record for a point's corrected periods."""
+        if point not in self._past_values_by_point:
+            past_values = self._past_values_by_point[point] = {}
             for event in self._accounts[point].events:
-                for one in event.periods:
-                    found.setdefault((one.span, one.start_ms), []).extend([one.before, one.after])
-        return self._figures_on_record[point]
+                for corrected in event.periods:
+                    versions = past_values.setdefault((corrected.span, corrected.start_ms), [])
+                    versions.extend([corrected.before, corrected.after])
+        return self._past_values_by_point[point]
 
-    def _cause(self, ours: Period, theirs: list[Filed]) -> Cause:
+    def _likely_cause(self, ours: Period, theirs: list[Filed]) -> Cause:
         account = self._accounts[ours.point]
-        hours = [one for one in theirs if one.span == "hour"]
-        if ours.span == "hour" and hours and self._ran_to_its_end(ours):
+        their_hours = [remote for remote in theirs if remote.span == "hour"]
+        if ours.span == "hour" and their_hours and self._was_running_at_end(ours):
             return Cause.TWIN  # the other box has closed this hour, so it was running too
         first_hour_ms = period(account.start_ms, "hour", account.zone)[0]
-        if ours.start_ms <= account.start_ms and any(one.start_ms < first_hour_ms for one in hours):
+        is_our_first = ours.start_ms <= account.start_ms
+        if is_our_first and any(remote.start_ms < first_hour_ms for remote in their_hours):
             return Cause.FRESH_INSTALL
         return Cause.OLD_IMAGE
 
-    def _ran_to_its_end(self, ours: Period) -> bool:
-        following = self._store.next_in_time(ours.point, ours.end_ms)
-        return following is not None and not (following.restart and following.start_ms >= ours.end_ms)
+    def _was_running_at_end(self, ours: Period) -> bool:
+        """Tell whether this box recorded across the end of a period."""
+        next_block = self._store.next_in_time(ours.point, ours.end_ms)
+        if next_block is None:
+            return False
+        has_restarted_since = next_block.restart and next_block.start_ms >= ours.end_ms
+        return not has_restarted_since
 
 
-def _is_in_place(ours: Period, filed: Filed) -> bool:
-    return (filed.span, filed.start_ms) == (ours.span, ours.start_ms)
+def _is_same_place(ours: Period, remote: Filed) -> bool:
+    """Tell whether our period's line would overwrite this one."""
+    return remote.span == ours.span and remote.start_ms == ours.start_ms
 
 
-def _is_same(own: Mapping[str, object], filed: Filed) -> bool:
-    return all(is_same_number(own[name], filed.values[name]) for name in COMPARED)
+def _has_same_values(our_values: Mapping[str, object], remote: Filed) -> bool:
+    return all(is_same_number(our_values[name], remote.values[name]) for name in COMPARED)
 
 
-def is_same_number(one: object, other: object) -> bool:
-    """But for rounding: what is derived again, as after a salvage, can differ in its last digits."""
-    if not (isinstance(one, int | float) and isinstance(other, int | float)):
+def is_same_number(first: object, second: object) -> bool:
+    """Tell whether both are numbers, and equal but for rounding.
+
+    What is derived again, as after a salvage, can differ in its last digits.
+    """
+    if not (isinstance(first, int | float) and isinstance(second, int | float)):
         return False
-    return math.isclose(one, other, rel_tol=1e-9, abs_tol=1e-6)
+    return math.isclose(first, second, rel_tol=1e-9, abs_tol=1e-6)

@@ -1,4 +1,4 @@
-"""Looking at what the bucket holds before hours and days go out."""
+"""Reading the hours and days that the bucket already holds, and what to do when it cannot be read."""
 
 import time
 from collections.abc import Iterator
@@ -12,12 +12,12 @@ from ..client import Influx
 from ..line_protocol import PERIOD_MEASUREMENT, probe_line
 from ..queries import Row, Unreadable, rows_between
 
-# What tells one period from another.
+# The fields that tell one store's period from another's.
 COMPARED = ("heat_kwh", "heat_u95_kwh", "cooling_kwh", "cooling_u95_kwh", "volume_m3", "samples")
-_POINTS_AT_ONCE = 20
-_SPAN_AT_ONCE_MS = 30 * DAY_MS
-_REST_PER_FAILED_S = 10  # so that queries which hang take a tenth of the time at most
-_SPAN_OF: dict[str, Span] = {name: span for span, name in PERIOD_MEASUREMENT.items()}
+_POINTS_PER_QUERY = 20
+_TIME_PER_QUERY_MS = 30 * DAY_MS
+_PAUSE_FACTOR = 10  # times what a failed read took, so that queries which hang take a tenth of the time at most
+_SPAN_OF_MEASUREMENT: dict[str, Span] = {name: span for span, name in PERIOD_MEASUREMENT.items()}
 
 
 class Filed(NamedTuple):
@@ -25,91 +25,108 @@ class Filed(NamedTuple):
 
     span: Span
     start_ms: int
-    values: Row
+    values: Row  # of the `COMPARED_FIELDS`
 
 
 Holdings = dict[tuple[str | None, str], list[Filed]]  # by site and point, in the order of time
 
 
 class NotYet(Exception):
-    """The bucket cannot be read, but that may pass. The periods wait."""
+    """The bucket cannot be read, but that may pass. The periods should wait."""
 
 
 class Guard:
-    """It is off while the bucket takes writes and answers no query."""
+    """The reader of the bucket before periods go out.
+
+    If the bucket takes writes but answers no query, the guard turns off, and periods go out unchecked. It turns on
+    again with the first query that works.
+    """
 
     def __init__(self, influx: Influx) -> None:
         self._influx = influx
         self.why_off: str | None = None
         self._failing_since_s: float | None = None
-        self._rests_until_s = 0.0
+        self._paused_until_s = 0.0
 
     def look(self, periods: list[Period]) -> Holdings | None:
-        """What lies in and around their places; None if the guard is off. Raises Unavailable and NotYet."""
-        if time.monotonic() >= self._rests_until_s:
+        """Return what the bucket holds in and around these periods, or None if the guard is off.
+
+        Raises InfluxUnavailable and GuardNotReady.
+        """
+        if time.monotonic() >= self._paused_until_s:
             began_s = time.monotonic()
             try:
-                holdings = self._read_or_prove_blind(periods)
+                remote_periods = self._read_or_rule_out_outage(periods)
             except Unreadable as error:
-                self._failed(error, began_s)
+                self._pause_or_turn_off(error, began_s)
             else:
                 self.why_off = self._failing_since_s = None
-                return holdings
+                return remote_periods
         if self.why_off is None:
             raise NotYet
         return None
 
-    def _read_or_prove_blind(self, periods: list[Period]) -> Holdings:
-        """An outage fails queries too. So they count as impossible only if one fails just after a write has worked."""
+    def _read_or_rule_out_outage(self, periods: list[Period]) -> Holdings:
+        """Read the bucket. Raise QueryFailed only if a write works, and otherwise InfluxUnavailable.
+
+        An outage fails queries too, and must not turn the guard off.
+        """
         try:
             return read_holdings(self._influx, periods)
         except Unreadable as error:
             failure = error
-        since_s, self._failing_since_s = self._failing_since_s, None  # an outage uses up no patience
+        # If the write raises, the time stays cleared, so that an outage does not count as time of failing queries.
+        failing_since_s = self._failing_since_s
+        self._failing_since_s = None
         self._influx.write([probe_line(periods[0].site or "")])
-        self._failing_since_s = since_s
+        self._failing_since_s = failing_since_s
         if self.why_off or failure.retry_after_s:
             raise failure
-        return read_holdings(self._influx, periods)
+        return read_holdings(self._influx, periods)  # an outage may have ended just before the write
 
-    def _failed(self, error: Unreadable, began_s: float) -> None:
+    def _pause_or_turn_off(self, error: Unreadable, began_s: float) -> None:
+        """Wait a little while the failure may still pass, and turn the guard off after that."""
         now_s = time.monotonic()
         self._failing_since_s = self._failing_since_s or began_s
-        if self.why_off is None and now_s - self._failing_since_s < error.patience_s:
-            self._rests_until_s = now_s + min(max(error.retry_after_s, 1), error.patience_s)
-            return
         if self.why_off is None:
+            may_still_pass = now_s - self._failing_since_s < error.patience_s
+            if may_still_pass:
+                self._paused_until_s = now_s + min(max(error.retry_after_s, 1), error.patience_s)
+                return
             log.warning("the bucket's guard is off, so hours and days go out unchecked: %s", error)
         self.why_off = str(error)
         if error.patience_s:
-            self._rests_until_s = now_s + _REST_PER_FAILED_S * (now_s - began_s)
+            self._paused_until_s = now_s + _PAUSE_FACTOR * (now_s - began_s)
 
 
 def read_holdings(influx: Influx, periods: list[Period]) -> Holdings:
-    """Raises Unreadable."""
-    found: dict[tuple[str | None, str], dict[tuple[Span, int], Filed]] = {}
-    for site, points, start_ms, end_ms in _batches(periods):
-        names = {f"point{number}": point for number, point in enumerate(points)}
-        statement = f"""SELECT {", ".join(COMPARED)} FROM {", ".join(_SPAN_OF)} WHERE site = $site
-            AND ({" OR ".join(f"point = ${name}" for name in names)}) AND time >= $start AND time < $end
+    """Return the bucket's hours and days that may overlap these periods. Raises QueryFailed."""
+    by_point: dict[tuple[str | None, str], dict[tuple[Span, int], Filed]] = {}  # queries may overlap
+    for site, points, start_ms, end_ms in _plan_queries(periods):
+        point_parameters = {f"point{number}": point for number, point in enumerate(points)}
+        any_point = " OR ".join(f"point = ${name}" for name in point_parameters)
+        statement = f"""SELECT {", ".join(COMPARED)} FROM {", ".join(_SPAN_OF_MEASUREMENT)} WHERE site = $site
+            AND ({any_point}) AND time >= $start AND time < $end
             GROUP BY point, revision"""
-        parameters = {"site": site, **names}
-        for row in rows_between(influx.connection, statement, parameters, start_ms - LONGEST_DAY_MS, end_ms):
-            if span := _SPAN_OF.get(row["measurement"]):
-                own = found.setdefault((site, row.get("point", "")), {})
-                own[span, row["time"]] = Filed(span, row["time"], {name: row.get(name) for name in COMPARED})
-    return {names: sorted(own.values(), key=lambda one: one.start_ms) for names, own in found.items()}
+        parameters = {"site": site, **point_parameters}
+        earliest_ms = start_ms - LONGEST_DAY_MS  # a day that began before may reach into them
+        for row in rows_between(influx.connection, statement, parameters, earliest_ms, end_ms):
+            if span := _SPAN_OF_MEASUREMENT.get(row["measurement"]):
+                by_start = by_point.setdefault((site, row.get("point", "")), {})
+                by_start[span, row["time"]] = Filed(span, row["time"], {name: row.get(name) for name in COMPARED})
+    return {key: sorted(by_start.values(), key=lambda remote: remote.start_ms) for key, by_start in by_point.items()}
 
 
-def _batches(periods: list[Period]) -> Iterator[tuple[str, list[str], int, int]]:
-    """For each query: the site, the points, and the times."""
+def _plan_queries(periods: list[Period]) -> Iterator[tuple[str, list[str], int, int]]:
+    """Yield the site, the points, the start and the end for each query, so that none is too large."""
 
-    def stretch(one: Period) -> tuple[str, int]:
-        return one.site or "", one.start_ms // _SPAN_AT_ONCE_MS
+    def site_and_window(period: Period) -> tuple[str, int]:
+        return period.site or "", period.start_ms // _TIME_PER_QUERY_MS
 
-    for (site, _), group in groupby(sorted(periods, key=stretch), stretch):
-        own = list(group)
-        points = sorted({one.point for one in own})
-        start_ms, end_ms = min(one.start_ms for one in own), max(one.end_ms for one in own)
-        for first in range(0, len(points), _POINTS_AT_ONCE):
-            yield site, points[first : first + _POINTS_AT_ONCE], start_ms, end_ms
+    for (site, _), grouped in groupby(sorted(periods, key=site_and_window), site_and_window):
+        group = list(grouped)
+        points = sorted({period.point for period in group})
+        start_ms = min(period.start_ms for period in group)
+        end_ms = max(period.end_ms for period in group)
+        for first in range(0, len(points), _POINTS_PER_QUERY):
+            yield site, points[first : first + _POINTS_PER_QUERY], start_ms, end_ms
