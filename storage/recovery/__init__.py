@@ -1,4 +1,12 @@
-"""Keeps the store usable through disk faults: reopens it, and replaces it when it is damaged or gone."""
+"""Keeping the store usable through disk faults: reopening it, and rebuilding it when it is damaged or gone.
+
+The daemon reaches the store through `StoreConnections`, which notices damage and has the store salvaged. A person does
+the same with `restore_store`, where a backup from `write_backup` may be a second source.
+
+A salvage never repairs in place. It builds a new store from every intact row of the old file, the backup and the totals
+snapshot, and keeps the old file under another name. `salvage.py` gathers the rows, `repair.py` fits each point's blocks
+and samples together again, and `holes.py` accounts for the energy of lost samples. Each loss goes into the journal.
+"""
 
 from .backups import restore_store, write_backup
 from .connections import SALVAGE_REMEDY, Connections, is_damage

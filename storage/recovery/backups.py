@@ -1,4 +1,4 @@
-"""Making a backup that is known to be sound, and restoring one without losing what is newer."""
+"""Writing a backup that is known to be intact, and restoring one without losing what is newer."""
 
 import contextlib
 import sqlite3
@@ -29,35 +29,38 @@ from .connections import SALVAGE_REMEDY
 from .salvage import Salvaged, salvage
 
 
-def check_store(store: Store, show: Callable[[float], None]) -> None:
-    """Every page, index and row. Raises an error that `is_damage`."""
+def check_store(store: Store, show_progress: Callable[[float], None]) -> None:
+    """Check every page, index and row. Damage raises an error that `indicates_damage` recognises.
+
+    `show_progress` is called with the share that is done.
+    """
     check_structure(store)
     highest_id = None
     for block_id in check_rows(store):
         highest_id = highest_id or block_id
-        show(1 - block_id / highest_id)
+        show_progress(1 - block_id / highest_id)
 
 
-def write_backup(state_dir: Path, path: Path, show: Callable[[float], None]) -> None:
-    """It reads back what it has written, so a fault of either medium shows."""
+def write_backup(state_dir: Path, path: Path, show_progress: Callable[[float], None]) -> None:
+    """Copy the store to a file and check the copy, so that a fault of either medium shows. A daemon may be running."""
     with read_store(state_dir) as store:
         try:
             store.copy_to(path)
             sync(path)
             with read_store(path) as copy:
-                check_store(copy, show)
+                check_store(copy, show_progress)
         except (sqlite3.DatabaseError, InputError) as error:
-            if not _is_sound(state_dir, show):
+            if not _is_intact(state_dir, show_progress):
                 raise Failure(f"{store.path} is damaged ({error}), so no backup was made; {SALVAGE_REMEDY}") from None
             raise Failure(
                 f"no sound copy could be written to {path.parent} ({error}); make room, or use another medium"
             ) from None
 
 
-def _is_sound(source: Path, show: Callable[[float], None]) -> bool:
+def _is_intact(source: Path, show_progress: Callable[[float], None] = lambda _: None) -> bool:
     try:
         with read_store(source) as store:
-            check_store(store, show)
+            check_store(store, show_progress)
     except (sqlite3.DatabaseError, InputError):
         return False
     return True
@@ -66,58 +69,78 @@ def _is_sound(source: Path, show: Callable[[float], None]) -> bool:
 def restore_store(
     site: Site, backup: Path | None, is_replacing: bool, now_ms: int, progress: Progress
 ) -> Salvaged | None:
-    """Rebuild the store from all that it and the backup still hold. None if there was no need. No daemon may run."""
-    present, spare = site.state_dir / STORE_FILE, read_spare(site.state_dir)
-    if backup and (not backup.is_file() or (present.exists() and backup.samefile(present))):
-        raise InputError(f"{backup}: is no backup; name a file that `heatclamp backup` has written")
+    """Rebuild the store from all that it, the totals snapshot and the backup still hold. No daemon may be running.
+
+    With `is_replacing`, use the backup alone. Return None if the store is intact and has nothing to gain.
+    """
+    store_path = site.state_dir / STORE_FILE
+    snapshot = read_spare(site.state_dir)
     if backup:
+        if not backup.is_file() or (store_path.exists() and backup.samefile(store_path)):
+            raise InputError(f"{backup}: is no backup; name a file that `heatclamp backup` has written")
         refuse_if_not_ours(backup)
-    if not (spare and spare.format <= VERSION):  # which proves that the file was ours
-        refuse_if_not_ours(present)
-    if not (backup or present.exists() or spare):
+    # Such a snapshot proves that the file was a store that this release can read, whatever its header says now.
+    is_known_to_be_ours = snapshot and snapshot.format <= VERSION
+    if not is_known_to_be_ours:
+        refuse_if_not_ours(store_path)
+    if not (backup or store_path.exists() or snapshot):
         raise InputError(f"{site.state_dir}: holds no store to mend; name a backup")
 
     with exclusive(site.state_dir), contextlib.ExitStack() as files:
         file_swap.finish_swap(site.state_dir)
-        sources = [remains_of(present, files, progress)] if present.exists() and not is_replacing else []
+        sources: list[Remains] = []
+        if store_path.exists() and not is_replacing:
+            sources.append(remains_of(store_path, files, progress))
         if backup:
-            sources, spare = _with_backup(sources, spare, backup, remains_of(backup, files, progress, is_backup=True))
-        if sources and not sources[0].is_backup and _is_complete(site.state_dir, backup, spare):
+            backup_rows = remains_of(backup, files, progress, is_backup=True)
+            sources, snapshot = _add_backup(sources, snapshot, backup, backup_rows)
+        uses_present_store = sources and not sources[0].is_backup
+        if uses_present_store and _is_complete(site.state_dir, backup, snapshot):
             return None
-        done = salvage(
-            site, sources, None if is_replacing else spare, now_ms, progress, "restored" if backup else "damaged"
-        )
+        if is_replacing:
+            snapshot = None
+        result = salvage(site, sources, snapshot, now_ms, progress, "restored" if backup else "damaged")
         with create_store(site.state_dir) as store:
             write_spare(store, is_final=True)
-        return done
+        return result
 
 
-def _with_backup(
-    sources: list[Remains], spare: Spare | None, path: Path, backup: Remains
+def _add_backup(
+    sources: list[Remains], snapshot: Spare | None, path: Path, backup: Remains
 ) -> tuple[list[Remains], Spare | None]:
-    """The sources and the spare file that belong with it."""
+    """Return the sources with the backup added last, and the snapshot if it belongs to the same store.
+
+    The rows of two different stores must never be mixed, since their ids mean different things.
+    """
     if not backup.setups:
         raise InputError(f"{path}: holds no recording; name a file that `heatclamp backup` has written")
-    in_use = [one for one in sources if one.setups or one.traces]
-    origin = (in_use[0].origin if in_use else None) or (spare and spare.origin)
-    is_another = bool(origin and backup.origin and origin != backup.origin)
-    if is_another and in_use:
+    non_empty = [source for source in sources if source.setups or source.traces]
+    present_origin = non_empty[0].origin if non_empty else None
+    if not present_origin and snapshot:
+        present_origin = snapshot.origin
+    is_of_another_store = bool(present_origin and backup.origin and present_origin != backup.origin)
+    if is_of_another_store and non_empty:
         raise InputError(
             f"{path}: is a backup of another store than the present one; to put it in that one's place, "
             "add --replace. The present file is then kept under another name"
         )
-    return [*in_use, backup], None if is_another else spare
+    return [*non_empty, backup], (None if is_of_another_store else snapshot)
 
 
-def _is_complete(state_dir: Path, backup: Path | None, spare: Spare | None) -> bool:
-    """Whether the store is sound, and has nothing to gain."""
-    if not _is_sound(state_dir, lambda _: None):
+def _is_complete(state_dir: Path, backup: Path | None, snapshot: Spare | None) -> bool:
+    """Tell whether the store is intact, and has nothing to gain from the snapshot or the backup."""
+    if not _is_intact(state_dir):
         return False
     with read_store(state_dir) as store:
-        if spare and store.lacks(tail.block for tail in spare.tails):
+        if snapshot and store.lacks(entry.block for entry in snapshot.tails):
             return False
-        if backup is None or not _is_sound(backup, lambda _: None):
-            return backup is None
-        with read_store(backup) as old:
-            tails = old.tails()
-        return not (store.lacks(tails) or any(one.kind == "damaged" for one in store.journal.events()))
+        if backup is None:
+            return True
+        if not _is_intact(backup):  # only a salvage can tell what it holds
+            return False
+        with read_store(backup) as backup_store:
+            backup_blocks = backup_store.tails()
+        if store.lacks(backup_blocks):
+            return False
+        # The backup may have what an earlier salvage has lost.
+        return not any(event.kind == "damaged" for event in store.journal.events())

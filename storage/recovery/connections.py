@@ -1,4 +1,4 @@
-"""Keeps the store open through disk faults, and has it salvaged when it turns out to be damaged."""
+"""The daemon's connections to the store, which are reopened after a disk fault and salvaged after damage."""
 
 import contextlib
 import os
@@ -35,47 +35,58 @@ from ..store import (
 )
 from .salvage import lost_end, salvage
 
-_UNREADABLE = (sqlite3.SQLITE_IOERR_READ, sqlite3.SQLITE_IOERR_SHORT_READ, sqlite3.SQLITE_IOERR_CORRUPTFS)
-_QUICKLY_CHECKED_BYTES = 64 * 2**20
+_READ_ERROR_CODES = (sqlite3.SQLITE_IOERR_READ, sqlite3.SQLITE_IOERR_SHORT_READ, sqlite3.SQLITE_IOERR_CORRUPTFS)
+_MAX_STARTUP_CHECK_BYTES = 64 * 2**20  # checking the structure of a larger store would hold up the start
 # Each salvage leaves a copy behind, so a medium that keeps failing must not fill itself with them.
-_MOST_SALVAGES, _WITHIN_S = 5, 3600.0
-_LOSSES_IN_ALARM = 5
+_MAX_SALVAGES = 5
+_SALVAGE_WINDOW_S = 3600.0
+_MAX_LOSSES_IN_ALARM = 5
 SALVAGE_REMEDY = "stop the daemon and run `heatclamp restore -c SITE`, which salvages all that can be read"
 
 
 def is_damage(error: BaseException) -> bool:
+    """Tell whether an error means that the store is damaged, and not just busy, full or read-only."""
     code = getattr(error, "sqlite_errorcode", 0)
-    is_malformed = code & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or code in _UNREADABLE
+    primary_code = code & 0xFF
+    is_malformed = primary_code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or code in _READ_ERROR_CODES
     # A flipped bit can mark bytes as text.
-    is_no_text = isinstance(error, sqlite3.OperationalError) and str(error).startswith("Could not decode to UTF-8")
-    return is_malformed or is_no_text or isinstance(error, Corrupt | sqlite3.IntegrityError)
+    is_bad_text = isinstance(error, sqlite3.OperationalError) and str(error).startswith("Could not decode to UTF-8")
+    return is_malformed or is_bad_text or isinstance(error, Corrupt | sqlite3.IntegrityError)
 
 
 class Connections:
-    """`store` is the recorder's connection, and `uplink` the forwarder's."""
+    """Two connections to the store: `store` for the recorder, and `uplink` for the threads that send to InfluxDB.
+
+    Either side may find damage, and notes it in `damage`. Only the recorder acts on that, at its next call of `store`.
+    It holds the uplink's lock while it replaces the file, so the other connection is never in use at that time.
+    """
 
     def __init__(self, state_dir: Path, alarms: Alarms, progress: Progress = lambda _: None) -> None:
         self.state_dir = state_dir
-        self.generation = 0  # counts the times that the file was replaced
+        self.generation = 0  # counts the times that the file was replaced, after which cached blocks are out of date
         self.damage: str | None = None  # what was found, until it is salvaged
+        self._alarms = alarms
+        self._progress = progress
         self._uplink_lock = threading.Lock()  # held while samples are on their way to InfluxDB
-        self._alarms, self._progress = alarms, progress
         self._store: Store | None = None
         self._uplink: Store | None = None
-        self._files: list[int | None] = []  # the inodes that `_store` has open
-        self._is_examined = False
-        self._needed_bytes = 0.0  # for an upgrade, which is tried again only once they are free
-        self._salvaged_s: deque[float] = deque(maxlen=_MOST_SALVAGES)
+        self._open_inodes: list[int | None] = []  # of the files that `_store` has open
+        self._has_checked_at_startup = False
+        self._upgrade_needs_bytes = 0.0  # after an upgrade has lacked room, it is tried again only once this is free
+        self._salvage_times_s: deque[float] = deque(maxlen=_MAX_SALVAGES)
 
-    def store(self, site: Site, now_ms: int, known: Callable[[], list[Tail]] = list) -> Store:
-        """Opens or salvages it if need be. `known` gives the latest blocks that are in memory."""
-        if self._store and self._inodes() != self._files:
-            self._write_anew(self._store)
+    def store(self, site: Site, now_ms: int, entries_in_memory: Callable[[], list[Tail]] = list) -> Store:
+        """Return the recorder's connection, first opening, rewriting or salvaging the store if need be.
+
+        `entries_in_memory` gives a salvage the latest blocks that the recorder has, which are newer than the snapshot.
+        """
+        if self._store and self._have_files_changed():
+            self._rewrite_deleted_store(self._store)
         if self.damage:
-            self._salvage(site, now_ms, known())
+            self._salvage(site, now_ms, entries_in_memory())
         return self._store or self._open(now_ms)
 
-    def _inodes(self) -> list[int | None]:
+    def _read_inodes(self) -> list[int | None]:
         def inode(suffix: str) -> int | None:
             try:
                 return (self.state_dir / (STORE_FILE + suffix)).stat().st_ino
@@ -84,102 +95,133 @@ class Connections:
 
         return [inode(suffix) for suffix in ("", "-wal", "-shm")]
 
+    def _have_files_changed(self) -> bool:
+        """Tell whether any of the store's files has been deleted or replaced since it was opened."""
+        return self._read_inodes() != self._open_inodes
+
     def _open(self, now_ms: int) -> Store:
-        path, spare = self.state_dir / STORE_FILE, read_spare(self.state_dir)
+        """Open the recorder's connection. A store that is gone or unreadable raises `CorruptStoreError`."""
+        path = self.state_dir / STORE_FILE
+        snapshot = read_spare(self.state_dir)
         file_swap.finish_swap(self.state_dir)
-        is_new, is_backup = not (path.exists() and path.stat().st_size), False
-        if is_new and spare and spare.tails:
+        is_new = not (path.exists() and path.stat().st_size)
+        if is_new and snapshot and snapshot.tails:
             raise Corrupt(f"it was gone; to begin anew, remove {SPARE_FILE} too")
-        if not (is_new or self._is_examined):
-            is_sound, is_backup, _ = read_header(path)
-            if not is_sound:
+        is_backup = False
+        if not is_new and not self._has_checked_at_startup:  # later, this process may have other connections to it
+            header = read_header(path)
+            if not header.is_sound:
                 raise Corrupt("its header is damaged")
-        if self._needed_bytes > free_bytes(self.state_dir):
-            raise NoRoom(self.state_dir, self._needed_bytes)
+            is_backup = header.is_backup
+
+        store = self._connect(snapshot)
         try:
-            store = create_store(self.state_dir, self._progress)
-        except NoRoom as error:
-            self._needed_bytes = error.needed_bytes
-            raise
-        except NotOurs:
-            if spare and spare.format <= VERSION:  # so the file was ours, and no newer release has run here
-                raise Corrupt("its header is damaged") from None
-            raise
-        try:
-            if not self._is_examined:
-                self._examine(store, spare, is_backup, now_ms)
-            store.notes.get("origin")  # reading makes the -wal and -shm files
+            if not self._has_checked_at_startup:
+                self._check_at_startup(store, snapshot, is_backup, now_ms)
+            store.notes.get("origin")  # reading creates the -wal and -shm files, whose inodes are noted next
         except BaseException:
             store.close()
             raise
-        self._store, self._files, self._is_examined = store, self._inodes(), True
-        self._needed_bytes = 0.0
+        self._open_inodes = self._read_inodes()
+        self._store = store
+        self._has_checked_at_startup = True
+        self._upgrade_needs_bytes = 0.0
         return store
 
-    def _examine(self, store: Store, spare: Spare | None, is_backup: bool, now_ms: int) -> None:
-        if store.path.stat().st_size < _QUICKLY_CHECKED_BYTES:
-            check_structure(store)
-        tails = store.tails()
-        if spare and spare.origin in (None, store.origin) and store.lacks(tail.block for tail in spare.tails):
-            raise Corrupt(f"it is older than {SPARE_FILE}")
-        if is_backup and tails:
-            found = [lost_end("restored", tail, now_ms) for tail in tails]
-            with store.transaction():
-                store.notes.set("origin", os.urandom(8).hex())
-                for event in found:
-                    store.journal.add(event)
-            self._tell(RESTORED_STORE, "a backup has taken the store's place", found)
+    def _connect(self, snapshot: Spare | None) -> Store:
+        """Open the store for writing, which creates or upgrades it if need be."""
+        if self._upgrade_needs_bytes > free_bytes(self.state_dir):
+            raise NoRoom(self.state_dir, self._upgrade_needs_bytes)
+        try:
+            return create_store(self.state_dir, self._progress)
+        except NoRoom as error:
+            self._upgrade_needs_bytes = error.needed_bytes
+            raise
+        except NotOurs:
+            if snapshot and snapshot.format <= VERSION:  # so the file was ours, and no newer release has run here
+                raise Corrupt("its header is damaged") from None
+            raise
 
-    def _write_anew(self, store: Store) -> None:
+    def _check_at_startup(self, store: Store, snapshot: Spare | None, is_backup: bool, now_ms: int) -> None:
+        """Look for damage, and for a backup or an older copy that has been put in the store's place."""
+        if store.path.stat().st_size < _MAX_STARTUP_CHECK_BYTES:
+            check_structure(store)
+        blocks = store.tails()
+        if snapshot:
+            is_of_this_store = snapshot.origin in (None, store.origin)
+            if is_of_this_store and store.lacks(entry.block for entry in snapshot.tails):
+                raise Corrupt(f"it is older than {SPARE_FILE}")
+        if is_backup and blocks:
+            losses = [lost_end("restored", block, now_ms) for block in blocks]
+            with store.transaction():
+                # It will reuse the block ids of any later backups, so it must never be merged with those.
+                store.notes.set("origin", os.urandom(8).hex())
+                for event in losses:
+                    store.journal.add(event)
+            self._report_losses(RESTORED_STORE, "a backup has taken the store's place", losses)
+
+    def _rewrite_deleted_store(self, store: Store) -> None:
+        """Write the store out again from the open connection, which can still read its deleted files."""
         with self._uplink_lock:
             self._close_uplink()
             self.state_dir.mkdir(parents=True, exist_ok=True)
-            kept_as = file_swap.replace_with_copy(store)
-            self._store, self.generation = None, self.generation + 1
-        found = f" What was in its place is now {kept_as}." if kept_as else ""
+            other_name = file_swap.replace_with_copy(store)
+            self._store = None
+            self.generation += 1
+        remark = f" What was in its place is now {other_name}." if other_name else ""
         message = (
-            f"its files were deleted or replaced while in use. It has been written anew, and nothing is lost.{found}"
+            f"its files were deleted or replaced while in use. It has been written anew, and nothing is lost.{remark}"
         )
         self._alarms.sound(CORRUPT_STORE, message, message=message)
 
-    def _salvage(self, site: Site, now_ms: int, known: list[Tail]) -> None:
-        if len(self._salvaged_s) == _MOST_SALVAGES and time.monotonic() - self._salvaged_s[0] < _WITHIN_S:
-            raise OSError(f"damaged again after {_MOST_SALVAGES} salvages within an hour: {self.damage}")
-        path, spare = self.state_dir / STORE_FILE, read_spare(self.state_dir)
+    def _salvage(self, site: Site, now_ms: int, entries_in_memory: list[Tail]) -> None:
+        """Close both connections, replace the store with a salvaged one, and raise an alarm that says what is lost."""
+        recent_s = self._salvage_times_s
+        if len(recent_s) == _MAX_SALVAGES and time.monotonic() - recent_s[0] < _SALVAGE_WINDOW_S:
+            raise OSError(f"damaged again after {_MAX_SALVAGES} salvages within an hour: {self.damage}")
+        path = self.state_dir / STORE_FILE
+        snapshot = read_spare(self.state_dir)
         with self._uplink_lock, contextlib.ExitStack() as files:
             self._close_uplink()
             self._close_store()
             self.state_dir.mkdir(parents=True, exist_ok=True)
             sources = [remains_of(path, files, self._progress)] if path.exists() else []
-            if known:
-                spare = Spare(VERSION, spare and spare.origin, True, _with_newer(spare.tails if spare else [], known))
-            done = salvage(site, sources, spare, now_ms, self._progress)
-            damage, self.damage, self.generation = self.damage, None, self.generation + 1
-        self._salvaged_s.append(time.monotonic())
-        kept = f"The old file is kept as {done.kept_as}. " if done.kept_as else ""
-        self._tell(
-            CORRUPT_STORE,
-            f"{damage}. All that could be read is in a new store. {kept}Check the storage medium",
-            done.events,
-        )
+            if entries_in_memory:
+                snapshot = _updated_snapshot(snapshot, entries_in_memory)
+            result = salvage(site, sources, snapshot, now_ms, self._progress)
+            damage = self.damage
+            self.damage = None
+            self.generation += 1
+        self._salvage_times_s.append(time.monotonic())
+        remark = f"The old file is kept as {result.kept_as}. " if result.kept_as else ""
+        summary = f"{damage}. All that could be read is in a new store. {remark}Check the storage medium"
+        self._report_losses(CORRUPT_STORE, summary, result.events)
 
-    def _tell(self, kind: Kind, what: str, gone: list[Event]) -> None:
-        for event in gone[_LOSSES_IN_ALARM:]:
+    def _report_losses(self, kind: Kind, summary: str, losses: list[Event]) -> None:
+        """Raise an alarm that lists the first losses, and log the others."""
+        unlisted = losses[_MAX_LOSSES_IN_ALARM:]
+        for event in unlisted:
             log.error("%s: %s", kind.name, event)
-        listed = [*map(str, gone[:_LOSSES_IN_ALARM])] or ["No sample is lost"]
-        if len(gone) > _LOSSES_IN_ALARM:
-            listed.append(f"`heatclamp status` lists {len(gone) - _LOSSES_IN_ALARM} more")
-        message = ". ".join([what, *listed])
+        sentences = [str(event) for event in losses[:_MAX_LOSSES_IN_ALARM]] or ["No sample is lost"]
+        if unlisted:
+            sentences.append(f"`heatclamp status` lists {len(unlisted)} more")
+        message = ". ".join([summary, *sentences])
         self._alarms.sound(kind, message, message=message)
 
+    def _note_if_damage(self, error: BaseException) -> None:
+        """Remember an error that shows damage, unless earlier damage still waits for its salvage."""
+        if not self.damage and is_damage(error):
+            self.damage = str(error)
+
     def run(self, work: Callable[[], object], may_salvage: bool = True) -> None:
-        """Do work that asks for `store`. If it meets damage, do it again, which salvages the store first."""
+        """Do work that gets its connection from `store`. If it meets damage, do it once more, which salvages first."""
         try:
             work()
         except (sqlite3.Error, OSError) as error:
-            self.damage = self.damage or (str(error) if is_damage(error) else None)
-            # The connection is made anew, since one opened on a read-only disk would stay read-only.
-            if self._inodes() == self._files:  # else only this one can still read the store
+            self._note_if_damage(error)
+            # Reconnect after any error, since a connection that was opened on a read-only disk would stay read-only.
+            # But if the files are deleted, only this connection can still read the store.
+            if not self._have_files_changed():
                 self._close_store()
             if not (may_salvage and is_damage(error)):
                 raise
@@ -187,22 +229,25 @@ class Connections:
 
     @contextlib.contextmanager
     def uplink(self) -> Iterator[Store | None]:
-        """None while there is no store to read."""
+        """Lend the uplink's connection to one thread at a time. It gives None while there is no store to read."""
         with self._uplink_lock:
             try:
-                is_sound = not self.damage and self._inodes() == self._files
-                if self._uplink is None and self._store and is_sound:
+                is_usable = not self.damage and not self._have_files_changed()
+                if self._uplink is None and self._store and is_usable:
                     self._uplink = create_store(self.state_dir)
                     self._uplink.sync_lazily()  # losing the position only means sending some lines again
-                yield self._uplink if is_sound else None
+                yield self._uplink if is_usable else None
             except sqlite3.Error as error:
-                self.damage = self.damage or (str(error) if is_damage(error) else None)
+                self._note_if_damage(error)
                 self._close_uplink()
                 raise
 
     @contextlib.contextmanager
     def uplink_halted(self, timeout_s: float) -> Iterator[bool]:
-        """Says whether that worked in time. Then nothing is on its way, and the store knows all that has been sent."""
+        """Keep the uplink from sending, and give whether that has succeeded within the timeout.
+
+        If so, nothing is on its way to InfluxDB, and the store knows of all that has been sent.
+        """
         if not self._uplink_lock.acquire(timeout=timeout_s):
             yield False
             return
@@ -214,7 +259,8 @@ class Connections:
             self._uplink_lock.release()
 
     def close(self) -> None:
-        if self._uplink_lock.acquire(blocking=False):  # a forwarder that hangs keeps its connection
+        """Close both connections, without waiting. A forwarder that hangs keeps its connection."""
+        if self._uplink_lock.acquire(blocking=False):
             self._close_uplink()
             self._uplink_lock.release()
         self._close_store()
@@ -226,6 +272,7 @@ class Connections:
         self._store = None
 
     def _close_uplink(self) -> None:
+        """Save the uplink's progress and close its connection. The caller holds the uplink's lock."""
         if self._uplink:
             if not self.damage:
                 with contextlib.suppress(sqlite3.Error):  # then some lines go out again
@@ -234,11 +281,13 @@ class Connections:
         self._uplink = None
 
 
-def _with_newer(spare: list[Tail], known: list[Tail]) -> list[Tail]:
-    """Memory has the latest blocks, and the spare file what else there is of each point."""
-    tails = {tail.block.point: tail for tail in spare}
-    for tail in known:
-        tails[tail.block.point] = tails.get(tail.block.point, tail)._replace(
-            block=tail.block, setup_text=tail.setup_text
-        )
-    return list(tails.values())
+def _updated_snapshot(snapshot: Spare | None, entries_in_memory: list[Tail]) -> Spare:
+    """Return the snapshot with its blocks replaced by those in memory. It is final, since nothing is newer than those.
+
+    All else that it has of each point stays.
+    """
+    entries = {entry.block.point: entry for entry in snapshot.tails} if snapshot else {}
+    for newer in entries_in_memory:
+        point = newer.block.point
+        entries[point] = entries.get(point, newer)._replace(block=newer.block, setup_text=newer.setup_text)
+    return Spare(VERSION, snapshot.origin if snapshot else None, is_final=True, tails=list(entries.values()))

@@ -1,4 +1,16 @@
-"""Making a point's salvaged blocks and samples fit together again."""
+"""Fitting one point's salvaged blocks, samples and checkpoints together again.
+
+The blocks are repaired in the order of recording, each from the state that the one before ends in. Any of a block's
+three parts may be lost:
+
+- Its samples. Its row still has the totals, so the energy stays, and `HoleBridger` accounts for it.
+- Its checkpoint. That is computed again from its samples.
+- Its row. If the index still has its start, the block is *rebuilt* from its samples. Its totals are then worked out
+  here, and only the next stored block can confirm them. If it cannot be rebuilt, it is dropped, and its energy is
+  carried by a discontinuity in the next stored block.
+
+The stored totals of a block always win over what is computed here.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -12,240 +24,369 @@ from .holes import Holes, loss
 _STATE_LOST = (
     "a checkpoint was damaged. The samples and the totals stay, but single values of this time may differ a little"
 )
+_ROUNDING_KWH = 1e-6
+_MAX_POLL_JITTER_MS = 900  # a block that starts further than this from when its poll was due follows a restart
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """What there is of one point, beside the rows of its blocks."""
+    """All that is left of one point, beside the rows of its blocks."""
 
     sources: list[Remains]
-    traces: dict[int, int]  # the start of each block whose row is lost, as far as the index knows them
-    setup_ids: list[int]
-    unreadable: set[int]  # blocks whose setup is lost
-    opening: Mark | None  # these two are from the spare file or from memory
-    tail: Block | None
+    traces: dict[int, int]  # by id, the start of each block whose row is lost, as far as the index knows them
+    setup_ids: list[int]  # of the point's setups
+    unreadable: set[int]  # the blocks whose setup is lost, so that their samples cannot be decoded
+    opening: Mark | None  # this and the next are from the totals snapshot, or from the daemon's memory
+    tail: Block | None  # the latest block, with its state
 
     def state(self, block: Block) -> State | None:
-        if self.tail and self.tail.state and (self.tail.id, self.tail.totals) == (block.id, block.totals):
-            return self.tail.state
+        """Return the state at the block's end, if the snapshot or any source still has it."""
+        saved = self.tail
+        if saved and saved.state and saved.id == block.id and saved.totals == block.totals:
+            return saved.state
         return next(filter(None, (source.checkpoint(block) for source in self.sources)), None)
 
 
 def mend_point(store: Store, point: str, evidence: Evidence) -> list[Event]:
-    """Gives each block its samples and its checkpoint. Returns what is lost."""
-    return _Mending(store, point, evidence).run()
+    """Give each of the point's blocks in the new store its samples and its checkpoint. Return what is lost."""
+    return _PointRepair(store, point, evidence).run()
 
 
-class _Mending:
+class _PointRepair:
+    """One pass through a point's blocks, which saves each as it is repaired."""
+
     def __init__(self, store: Store, point: str, evidence: Evidence) -> None:
-        self._store, self._point, self._evidence = store, point, evidence
+        self._store = store
+        self._point = point
+        self._evidence = evidence
         self._losses: list[Event] = []
-        self._before: Block | None = None  # the last that is done
-        self._is_state_sure = True  # that it ends in
-        self._rebuilt_ms: int | None = None  # the start of the blocks just before, if their totals were worked out here
-        self._dropped_ms: list[int] = []  # the starts of those that could not be rebuilt
+        self._previous: Block | None = None  # the last block that is done
+        self._is_previous_state_exact = True  # false if its checkpoint was lost and its samples could not replace that
+        self._rebuilt_since_ms: int | None = None  # if the blocks just before were rebuilt, the start of the first
+        self._dropped_starts_ms: list[int] = []  # of the blocks that could not be rebuilt
 
     def run(self) -> list[Event]:
-        store, traces = self._store, self._evidence.traces
-        present, is_adjacent = [block.id for block in store.blocks(self._point)], True
-        for block_id in sorted({*present, *traces}):
-            if block_id not in traces:
-                self._mend(self._present(block_id), may_grow=block_id == present[-1])
-                self._rebuilt_ms, is_adjacent = None, True
-            elif is_adjacent and (block := self._rebuilt(block_id)):
-                rebuilt_ms, self._rebuilt_ms = self._rebuilt_ms or block.start_ms, None
-                self._mend(block, may_grow=True)
-                self._rebuilt_ms = rebuilt_ms
-            else:
-                self._dropped_ms.append(traces[block_id])
-                is_adjacent = False
-        self._note_lost_blocks()
-        return _joined(self._losses)
+        """Repair all blocks, and return what is lost."""
+        lost_starts_ms = self._evidence.traces
+        stored_ids = [block.id for block in self._store.blocks(self._point)]
+        follows_dropped_block = False  # then the totals at its start are unknown, and no block can be rebuilt
+        for block_id in sorted({*stored_ids, *lost_starts_ms}):
+            if block_id not in lost_starts_ms:
+                self._repair_block(self._load_block(block_id), may_grow=block_id == stored_ids[-1])
+                self._rebuilt_since_ms = None
+                follows_dropped_block = False
+                continue
 
-    def _lose(self, start_ms: int, end_ms: int, is_blind: bool = False) -> None:
+            block = None if follows_dropped_block else self._rebuild_block(block_id)
+            if block is None:
+                self._dropped_starts_ms.append(lost_starts_ms[block_id])
+                follows_dropped_block = True
+                continue
+
+            # A rebuilt block has no stored totals to check the earlier ones against, so they are not in question yet.
+            rebuilt_since_ms = self._rebuilt_since_ms or block.start_ms
+            self._rebuilt_since_ms = None
+            self._repair_block(block, may_grow=True)
+            self._rebuilt_since_ms = rebuilt_since_ms
+        self._report_remaining_losses()
+        return _merge_adjacent(self._losses)
+
+    def _report_loss(self, start_ms: int, end_ms: int, is_blind: bool = False) -> None:
         self._losses.append(loss(self._point, start_ms, end_ms, is_blind))
 
-    def _note_lost_blocks(self) -> None:
-        store, last = self._store, self._before
-        if last and self._rebuilt_ms is not None and self._has_guessed_downtime():
-            self._lose(self._rebuilt_ms - 1, last.end_ms, is_blind=True)  # no later totals confirm the guess
-        # Under a clock that has gone back, what is lost need not lie between its neighbours.
-        told = self._losses[:]
-        for start_ms in self._dropped_ms if store.latest_pruned(self._point) is None else ():
-            if not any(one.start_ms <= start_ms <= one.end_ms for one in told):
-                self._lose(start_ms, start_ms + HOUR_MS)
-        if last and last.reached_ms > last.end_ms and not store.next_in_time(self._point, last.reached_ms):
-            self._lose(last.end_ms, last.reached_ms)
+    def _report_remaining_losses(self) -> None:
+        """Report the losses that no later block has brought to light."""
+        store = self._store
+        last = self._previous
+        if last and self._rebuilt_since_ms is not None and self._has_guessed_downtime():
+            # No later totals confirm the guess.
+            self._report_loss(self._rebuilt_since_ms - 1, last.end_ms, is_blind=True)
+
+        # Under a clock that has gone back, a dropped block need not lie between its neighbours in time.
+        if store.latest_pruned(self._point) is None:
+            reported = self._losses.copy()
+            for start_ms in self._dropped_starts_ms:
+                if not any(event.start_ms <= start_ms <= event.end_ms for event in reported):
+                    self._report_loss(start_ms, start_ms + HOUR_MS)
+
+        # The last block remembers a later time than its own, which a clock that was ahead had reached.
+        if last and last.reached_ms > last.end_ms:
+            is_that_block_gone = store.next_in_time(self._point, last.reached_ms) is None
+            if is_that_block_gone:
+                self._report_loss(last.end_ms, last.reached_ms)
 
     def _has_guessed_downtime(self) -> bool:
-        block, since_ms = self._before, self._rebuilt_ms or 0
-        while block and block.start_ms >= since_ms and not block.restart:
+        """Tell whether any of the blocks just rebuilt was taken to follow a restart, other than the point's first."""
+        since_ms = self._rebuilt_since_ms or 0
+        block = self._previous
+        while block and block.start_ms >= since_ms:
+            if block.restart:
+                return self._store.before(block) is not None
             block = self._store.before(block)
-        return bool(block and block.start_ms >= since_ms and self._store.before(block))
+        return False
 
-    def _present(self, block_id: int) -> Block:
+    def _load_block(self, block_id: int) -> Block:
+        """Return a block whose row has survived, with its checkpoint if that has too."""
         block = next(self._store.blocks(self._point, block_id))
-        if self._before is None and not block.opening:
-            block = replace(block, opening=self._opening(block.start_ms))
-        if (
-            block.pruned
-            and (following := next(self._store.blocks(self._point, block_id + 1), None))
-            and following.pruned
-        ):
-            return block
+        if self._previous is None and not block.opening:
+            block = replace(block, opening=self._find_opening(block.start_ms))
+        if block.pruned:
+            following = next(self._store.blocks(self._point, block_id + 1), None)
+            if following and following.pruned:  # only the last pruned block needs a checkpoint
+                return block
         return replace(block, state=self._evidence.state(block))
 
-    def _opening(self, first_ms: int) -> Mark | None:
-        """How the books opened, if that was before the first block that is left, or with totals taken over."""
-        known, periods = self._evidence.opening, self._store.periods
-        closed = () if known else periods.of(self._point)
-        if first := min(closed, key=lambda one: one.start_ms, default=None):
-            is_earlier = first.end_ms <= first_ms or periods.latest(self._point, "hour", first_ms)
-            known = Mark(first.start_ms if is_earlier else first_ms, first.at_end - first.totals)
-        return known if known and (known.time_ms < first_ms or known.totals.heat_kwh > 1e-6) else None
+    def _find_opening(self, first_start_ms: int) -> Mark | None:
+        """Return the point's opening totals, from the snapshot or else from its earliest closed period.
 
-    def _start(self, opening: Mark | None) -> State:
-        if self._before:
-            return state_after(self._store, self._before)
+        Return None if they say no more than the first block that is left: that the totals begin there, at 0.
+        """
+        opening = self._evidence.opening
+        if opening is None:
+            periods = self._store.periods
+            earliest = min(periods.of(self._point), key=lambda period: period.start_ms, default=None)
+            if earliest is None:
+                return None
+            # A period starts before its first sample. So only one that has ended by then shows that blocks are lost.
+            has_earlier_period = earliest.end_ms <= first_start_ms or periods.latest(
+                self._point, "hour", first_start_ms
+            )
+            opening_ms = earliest.start_ms if has_earlier_period else first_start_ms
+            opening = Mark(opening_ms, earliest.at_end - earliest.totals)
+        began_earlier = opening.time_ms < first_start_ms
+        has_carried_over_totals = opening.totals.heat_kwh > _ROUNDING_KWH
+        return opening if began_earlier or has_carried_over_totals else None
+
+    def _start_state(self, opening: Mark | None) -> State:
+        """Return the state that the next block starts from."""
+        if self._previous:
+            return state_after(self._store, self._previous)
         return State().plus(opening.totals) if opening else State()
 
-    def _found(self, block_id: int, setup_id: int) -> list[LooseSamples]:
-        """The block's samples in each source that has any; or else none of them, once."""
-        layout = self._store.setups[setup_id].record_type
-        sources = [] if block_id in self._evidence.unreadable else self._evidence.sources
-        found = [samples for source in sources if len(samples := source.samples(block_id, setup_id, layout))]
-        return found or [LooseSamples(np.zeros(0, np.int64), np.zeros(0, layout), np.zeros(0, np.int64))]
+    def _samples_by_source(self, block_id: int, setup_id: int) -> list[LooseSamples]:
+        """Return the block's samples from each source that has any. If none has, return one empty set."""
+        dtype = self._store.setups[setup_id].record_type
+        by_source: list[LooseSamples] = []
+        if block_id not in self._evidence.unreadable:
+            for source in self._evidence.sources:
+                samples = source.samples(block_id, setup_id, dtype)
+                if len(samples):
+                    by_source.append(samples)
+        return by_source or [LooseSamples(np.zeros(0, np.int64), np.zeros(0, dtype), np.zeros(0, np.int64))]
 
-    def _rebuilt(self, block_id: int) -> Block | None:
-        """An empty block for one whose row is lost, if its samples show their setup and no clock has stepped."""
-        before, start_ms = self._before, self._evidence.traces[block_id]
-        opening = None if before else self._opening(start_ms)
+    def _rebuild_block(self, block_id: int) -> Block | None:
+        """Return an empty block in place of one whose row is lost, or None if too little is known of it.
+
+        The totals at its start must be known, the clock must not have stepped, and its samples must show their setup.
+        """
+        previous = self._previous
+        start_ms = self._evidence.traces[block_id]
+        opening = None if previous else self._find_opening(start_ms)
         following = next(self._store.blocks(self._point, block_id), None)
-        ahead_ms = before.steady_end_ms - before.end_ms if before else 0
-        if (opening and opening.time_ms < start_ms) or (before and (before.slowness > 1 or start_ms <= before.end_ms)):
+        if opening and opening.time_ms < start_ms:  # blocks before it are lost too
             return None
-        if following and (following.steady_ms - following.start_ms != ahead_ms or following.slowness > 1):
+        if previous and (previous.slowness > 1 or start_ms <= previous.end_ms):  # the clock had gone back
             return None
-        setup_id = self._setup_shown(block_id, min(HOUR_MS, following.start_ms - start_ms if following else HOUR_MS))
-        return None if setup_id is None else self._empty(block_id, setup_id, ahead_ms, opening)
 
-    def _setup_shown(self, block_id: int, longest_ms: int) -> int | None:
-        """Samples without checksums do not show it, so for them it must be the only one that is likely."""
-        setup_ids, last_id = self._evidence.setup_ids, self._before and self._before.setup
-        for setup_id in sorted(setup_ids, key=lambda one: one != last_id):
-            samples = self._found(block_id, setup_id)[0]
-            if len(samples) and (samples.is_checked or len(setup_ids) == 1 or last_id == setup_id == max(setup_ids)):
-                return setup_id if samples.offsets_ms[-1] < longest_ms else None
+        # Its steady time is known only if that keeps the same distance from UTC before it and after it.
+        steady_minus_utc_ms = previous.steady_end_ms - previous.end_ms if previous else 0
+        max_span_ms = HOUR_MS
+        if following:
+            has_clock_stepped = following.steady_ms - following.start_ms != steady_minus_utc_ms
+            if has_clock_stepped or following.slowness > 1:
+                return None
+            max_span_ms = min(HOUR_MS, following.start_ms - start_ms)
+
+        setup_id = self._infer_setup_id(block_id, max_span_ms)
+        if setup_id is None:
+            return None
+        return self._empty_block(block_id, setup_id, steady_minus_utc_ms, opening)
+
+    def _infer_setup_id(self, block_id: int, max_span_ms: int) -> int | None:
+        """Return the id of the setup that a block's samples were recorded with.
+
+        Return None if that cannot be told, or if the samples span more time than the block can have had.
+        """
+        setup_ids = self._evidence.setup_ids
+        previous_setup_id = self._previous.setup if self._previous else None
+        likeliest_first = sorted(setup_ids, key=lambda setup_id: setup_id != previous_setup_id)
+        for setup_id in likeliest_first:
+            samples = self._samples_by_source(block_id, setup_id)[0]
+            # Samples without checksums fit any setup with records of their size, so there must be no other candidate.
+            is_newest_and_in_force = setup_id == previous_setup_id and setup_id == max(setup_ids)
+            is_certain = samples.is_checked or len(setup_ids) == 1 or is_newest_and_in_force
+            if len(samples) and is_certain:
+                return setup_id if samples.offsets_ms[-1] < max_span_ms else None
         return None
 
-    def _empty(self, block_id: int, setup_id: int, ahead_ms: int, opening: Mark | None) -> Block:
-        before, start_ms, state = self._before, self._evidence.traces[block_id], self._start(opening)
+    def _empty_block(self, block_id: int, setup_id: int, steady_minus_utc_ms: int, opening: Mark | None) -> Block:
+        """Return a block that ends just before its first sample, so that `_extend_block` adds them all."""
+        previous = self._previous
+        start_ms = self._evidence.traces[block_id]
+        state = self._start_state(opening)
         interval_ms = 1000 * self._store.setups[setup_id].settings.interval_s
-        nothing = Latest(sample=None, flags=[], reached_ms=-1)
+        if previous:
+            off_schedule_ms = abs(start_ms - previous.end_ms - interval_ms)
+            restart = off_schedule_ms > min(interval_ms / 2, _MAX_POLL_JITTER_MS)
+            latest_values: Latest = {**previous.last, "reached_ms": previous.reached_ms}
+        else:
+            restart = True
+            latest_values = Latest(sample=None, flags=[], reached_ms=-1)
         return Block(
             id=block_id,
             point=self._point,
             setup=setup_id,
             start_ms=start_ms,
-            steady_ms=start_ms + ahead_ms,
-            restart=not before or abs(start_ms - before.end_ms - interval_ms) > min(interval_ms / 2, 900),
-            provisional=bool(before and before.provisional),
+            steady_ms=start_ms + steady_minus_utc_ms,
+            restart=restart,
+            provisional=bool(previous and previous.provisional),
             pruned=False,
-            doubtful=bool(before and before.doubtful),
+            doubtful=bool(previous and previous.doubtful),
             slowness=1,
             end_ms=start_ms,
-            settled_ms=before.settled_ms if before else start_ms,
+            settled_ms=previous.settled_ms if previous else start_ms,
             span_ms=-1,
             clock_ms=start_ms - 1,
             rows=0,
             totals=state.totals,
-            last={**before.last, "reached_ms": before.reached_ms} if before else nothing,
+            last=latest_values,
             opening=opening,
             state=state,
         )
 
-    def _mend(self, block: Block, may_grow: bool) -> None:
-        is_state_sure = block.state is not None
+    def _repair_block(self, block: Block, may_grow: bool) -> None:
+        """Save a block with its samples and its checkpoint.
+
+        `may_grow` is for a block whose row may know fewer samples than there are: a rebuilt one, or the last.
+        """
+        is_state_exact = block.state is not None
         if not block.pruned:
-            start = self._start(block.opening)
-            block, samples = self._best_samples(block, start)
+            start = self._start_state(block.opening)
+            block, samples = self._merge_samples(block, start)
             if may_grow:
-                block, samples = self._grown(block, start, samples)
-            block, is_whole = self._with_samples(block, start, samples[samples.offsets_ms <= block.span_ms])
-            is_state_sure = is_state_sure or is_whole
+                block, samples = self._extend_block(block, start, samples)
+            block, is_whole = self._store_samples(block, start, samples[samples.offsets_ms <= block.span_ms])
+            is_state_exact = is_state_exact or is_whole
         self._store.save(block)
-        self._before, self._is_state_sure = block, is_state_sure
+        self._previous = block
+        self._is_previous_state_exact = is_state_exact
 
-    def _best_samples(self, block: Block, start: State) -> tuple[Block, LooseSamples]:
-        """From all sources. If a backup has just what an earlier salvage had lost, the block's holes go too."""
-        agreeing, *others = self._found(block.id, block.setup)
-        every = agreeing
-        for other in others:
-            agreeing = agreeing.with_those_of(other) if agreeing.is_numbered_like(other) else agreeing
-            every = every.with_those_of(other)
-        every = every[every.offsets_ms <= block.span_ms]
-        if min(len(agreeing), block.rows) < len(every) == block.count - start.totals.count:
-            breaks = tuple(one for one in block.breaks if not (one.unsampled and one.unsampled.count))
-            whole, every = replace(block, breaks=breaks, rows=len(every)), replace(every, numbers=np.arange(len(every)))
-            if every.give_its_totals(self._store.setups, whole, start):
-                return whole, every
-        return block, agreeing
+    def _merge_samples(self, block: Block, start: State) -> tuple[Block, LooseSamples]:
+        """Merge the block's samples from all sources that number them alike.
 
-    def _grown(self, block: Block, start: State, samples: LooseSamples) -> tuple[Block, LooseSamples]:
-        """With the samples beyond what its row knows, as when the row is the spare file's. Holes there are gaps."""
-        known, more = samples[samples.offsets_ms <= block.span_ms], samples[samples.offsets_ms > block.span_ms]
-        if not len(more) or block.is_edited or (not more.is_checked and block.span_ms >= 0):
+        A backup numbers them differently if an earlier salvage has left holes in the block. It is then used only if it
+        fills all of those, and the block is returned without them.
+        """
+        first, *others = self._samples_by_source(block.id, block.setup)
+        numbered_alike = union = first
+        for samples in others:
+            if numbered_alike.is_numbered_like(samples):
+                numbered_alike = numbered_alike.with_those_of(samples)
+            union = union.with_those_of(samples)
+        union = union[union.offsets_ms <= block.span_ms]
+
+        has_gained_samples = len(union) > min(len(numbered_alike), block.rows)
+        is_complete = len(union) == block.count - start.totals.count
+        if has_gained_samples and is_complete:
+            without_holes = tuple(discontinuity for discontinuity in block.breaks if not _lost_count(discontinuity))
+            whole_block = replace(block, breaks=without_holes, rows=len(union))
+            union = replace(union, numbers=np.arange(len(union)))
+            if union.give_its_totals(self._store.setups, whole_block, start):
+                return whole_block, union
+        return block, numbered_alike
+
+    def _extend_block(self, block: Block, start: State, samples: LooseSamples) -> tuple[Block, LooseSamples]:
+        """Extend the block by any samples beyond the end that its row knows, as when the row is the snapshot's.
+
+        No stored totals cover those samples. So the energy of any that are missing among them is lost, and they become
+        an ordinary gap.
+        """
+        within = samples[samples.offsets_ms <= block.span_ms]
+        beyond = samples[samples.offsets_ms > block.span_ms]
+        if not len(beyond) or block.is_edited:
             return block, samples
-        setups, span_ms = self._store.setups, int(more.offsets_ms[-1])
-        state = known.end_state(setups, block, start)
-        stretch = more.stretch(setups, block)
-        times_ms = [block.end_ms, *stretch.time_ms.tolist()]
-        for at in np.flatnonzero(np.diff(more.numbers, prepend=block.rows - 1) > 1):
-            self._lose(times_ms[at], times_ms[at + 1])
-        numbers = np.concatenate((known.numbers, block.rows + np.arange(len(more))))
-        clock_ms = block.clock_ms + span_ms - block.span_ms
-        return block.extended(stretch.time_ms, stretch.compute(state), span_ms, clock_ms), replace(
-            samples, numbers=numbers
-        )
+        is_rebuilt = block.span_ms < 0
+        if not beyond.is_checked and not is_rebuilt:  # without a checksum, such an offset may itself be the damage
+            return block, samples
 
-    def _with_samples(self, block: Block, start: State, found: LooseSamples) -> tuple[Block, bool]:
-        """Stores them. Also says whether the block is whole."""
-        store, is_firm = self._store, self._is_state_sure and self._rebuilt_ms is None
-        count = block.count - start.totals.count - sum(one.unsampled.count for one in block.breaks if one.unsampled)
-        samples, rows, is_exact = found.placed(store.setups, block, start, count)
+        setups = self._store.setups
+        state = within.end_state(setups, block, start)
+        segment = beyond.stretch(setups, block)
+        times_ms = [block.end_ms, *segment.time_ms.tolist()]
+        follows_hole = np.diff(beyond.numbers, prepend=block.rows - 1) > 1
+        for index in np.flatnonzero(follows_hole):
+            self._report_loss(times_ms[index], times_ms[index + 1])
+
+        span_ms = int(beyond.offsets_ms[-1])
+        clock_ms = block.clock_ms + span_ms - block.span_ms
+        extended = block.extended(segment.time_ms, segment.compute(state), span_ms, clock_ms)
+        renumbered = np.concatenate((within.numbers, block.rows + np.arange(len(beyond))))
+        return extended, replace(samples, numbers=renumbered)
+
+    def _store_samples(self, block: Block, start: State, recovered: LooseSamples) -> tuple[Block, bool]:
+        """Store the block's samples, and make a replay of them give its totals.
+
+        Return the block with its end state, and whether it is whole, so that this took no new discontinuity.
+        """
+        store = self._store
+        rebuilt_since_ms = self._rebuilt_since_ms
+        is_start_exact = self._is_previous_state_exact and rebuilt_since_ms is None
+        # Three counts are compared: what the totals have gained since the previous block, less the holes that are
+        # known already; what the block itself had; and what is left of that.
+        expected_count = block.count - start.totals.count - sum(map(_lost_count, block.breaks))
+        samples, original_count, are_unaltered = recovered.placed(store.setups, block, start, expected_count)
         block = replace(block, rows=len(samples))
         store.samples.replace(block, samples.offsets_ms, samples.records)
-        is_whole = is_exact and len(samples) == rows == count
-        if is_whole and (is_firm or samples.give_its_totals(store.setups, block, start)):
+        follows_previous = original_count == expected_count
+        has_all_samples = are_unaltered and follows_previous and len(samples) == original_count
+        if has_all_samples and (is_start_exact or samples.give_its_totals(store.setups, block, start)):
             return replace(block, state=samples.end_state(store.setups, block, start)), True
 
-        if self._rebuilt_ms is not None and (is_whole or self._has_guessed_downtime()):
-            self._lose(self._rebuilt_ms - 1, block.start_ms, is_blind=True)
-        if self._before and not self._is_state_sure and len(samples) and rows == count:
-            self._losses.append(loss(block.point, self._before.end_ms, block.end_ms)._replace(text=_STATE_LOST))
-        has_lost_blocks = count > rows or (count < rows and self._rebuilt_ms is None)
-        return self._with_holes_closed(block, start, samples, rows, has_lost_blocks, is_firm), False
+        if rebuilt_since_ms is not None and (has_all_samples or self._has_guessed_downtime()):
+            # This block's totals contradict those of the rebuilt blocks, or cannot confirm a guess in them.
+            self._report_loss(rebuilt_since_ms - 1, block.start_ms, is_blind=True)
+        if self._previous and not self._is_previous_state_exact and len(samples) and follows_previous:
+            self._losses.append(loss(block.point, self._previous.end_ms, block.end_ms)._replace(text=_STATE_LOST))
+        # Too few expected samples mean lost blocks too, unless the count before was only that of rebuilt blocks.
+        has_lost_blocks = expected_count > original_count or (
+            expected_count < original_count and rebuilt_since_ms is None
+        )
+        return self._bridge_holes(block, start, samples, original_count, has_lost_blocks, is_start_exact), False
 
-    def _with_holes_closed(
-        self, block: Block, start: State, samples: LooseSamples, rows: int, has_lost_blocks: bool, is_firm: bool
+    def _bridge_holes(
+        self,
+        block: Block,
+        start: State,
+        samples: LooseSamples,
+        original_count: int,
+        has_lost_blocks: bool,
+        is_start_exact: bool,
     ) -> Block:
-        since_ms = self._before.end_ms if self._before else (block.opening or block.mark).time_ms
-        holes = Holes(self._store, block, start, min(since_ms, block.start_ms), has_lost_blocks)
-        block = holes.closed(samples, rows, is_firm)
-        self._losses += holes.losses
-        if self._before or block.opening or not has_lost_blocks:
+        """Return the block with a discontinuity at each hole. `has_lost_blocks` says that some are lost before it."""
+        since_ms = self._previous.end_ms if self._previous else (block.opening or block.mark).time_ms
+        bridger = Holes(self._store, block, start, min(since_ms, block.start_ms), has_lost_blocks)
+        block = bridger.closed(samples, original_count, is_start_exact)
+        self._losses += bridger.losses
+        has_lost_its_beginning = has_lost_blocks and not self._previous and not block.opening
+        if not has_lost_its_beginning:
             return block
-        # Nothing tells when the earlier energy was used, so the books open with it.
+        # Nothing tells when the earlier energy was used, so the point's totals open with it.
         first = block.breaks[0]
         opening = Mark(first.marks[-1].time_ms, first.state.totals)
         return replace(block, opening=opening).with_break(Break(first.offset_ms, first.state, (opening,), Totals()))
 
 
-def _joined(losses: list[Event]) -> list[Event]:
-    """A hole that runs from one block into the next is one loss."""
-    joined: list[Event] = []
-    for one in losses:
-        if joined and joined[-1].text == one.text and one.start_ms == joined[-1].end_ms:
-            one = one._replace(start_ms=joined.pop().start_ms)
-        joined.append(one)
-    return joined
+def _lost_count(discontinuity: Break) -> int:
+    """Return how many samples were lost at a discontinuity, which is 0 unless it is a hole."""
+    return discontinuity.unsampled.count if discontinuity.unsampled else 0
+
+
+def _merge_adjacent(losses: list[Event]) -> list[Event]:
+    """Merge the losses that adjoin, so that a hole which runs from one block into the next is one loss."""
+    merged: list[Event] = []
+    for event in losses:
+        if merged and merged[-1].text == event.text and merged[-1].end_ms == event.start_ms:
+            merged[-1] = event._replace(start_ms=merged[-1].start_ms)
+        else:
+            merged.append(event)
+    return merged

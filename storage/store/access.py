@@ -1,4 +1,4 @@
-"""The ways into a store of any format: to write, to read, and to salvage."""
+"""The functions that open a store of any format: for writing, for reading, and for a salvage."""
 
 import contextlib
 import os
@@ -24,7 +24,7 @@ class NoStore(InputError):
 
 
 def create_store(state_dir: Path, progress: Progress = lambda _: None) -> Store:
-    """Open for writing, making or upgrading the store if need be. An upgrade may raise NoRoom."""
+    """Open the store for writing, creating or upgrading it if need be. An upgrade may raise `UpgradeSpaceError`."""
     path = state_dir / STORE_FILE
     try:
         return Store(connect_for_writing(path), path)
@@ -34,10 +34,10 @@ def create_store(state_dir: Path, progress: Progress = lambda _: None) -> Store:
 
 
 def read_store(source: Path) -> Store:
-    """Open a state directory, or a store file such as a backup, without changing it."""
+    """Open the store in a state directory, or a store file such as a backup, without changing it."""
     path = source if source.is_file() else source / STORE_FILE
     try:
-        return _for_reading(path)
+        return _open_read_only(path)
     except FileNotFoundError:
         raise NoStore(f"{source}: holds no recording; check the path, or start `heatclamp run` first") from None
     except (OSError, sqlite3.Error) as error:
@@ -45,15 +45,16 @@ def read_store(source: Path) -> Store:
         raise InputError(f"{path}: cannot be read ({error}); {remedy}") from None
 
 
-def _for_reading(path: Path) -> Store:
+def _open_read_only(path: Path) -> Store:
     if not path.exists():
         raise FileNotFoundError(path)
     db = connect_for_reading(path)
     try:
-        if (version := version_of(db, path)) == 0:
-            raise FileNotFoundError(path)  # a daemon is only just making it
+        version = version_of(db, path)
+        if version == 0:
+            raise FileNotFoundError(path)  # a daemon is only just creating it
         store = Store(db, path) if version == VERSION else OldStore(db, path)
-        db.execute("PRAGMA query_only = ON")
+        db.execute("PRAGMA query_only = ON")  # only now, since `OldStore` creates temporary views
     except BaseException:
         db.close()
         raise
@@ -61,7 +62,10 @@ def _for_reading(path: Path) -> Store:
 
 
 def edit_store(state_dir: Path) -> Store:
-    """Open for a command that writes while the daemon may be running."""
+    """Open an existing store for a command that writes while the daemon may be running.
+
+    A store of an old format is upgraded first, which is possible only while no daemon runs.
+    """
     with read_store(state_dir) as store:
         is_old = store.version < VERSION
     if not os.access(store.path, os.W_OK):
@@ -75,32 +79,36 @@ def edit_store(state_dir: Path) -> Store:
 
 
 def is_upgrade_due(state_dir: Path) -> bool:
-    with contextlib.suppress(OSError, sqlite3.Error, NotOurs), _for_reading(state_dir / STORE_FILE) as store:
+    """Tell whether there is a readable store of an old format."""
+    with contextlib.suppress(OSError, sqlite3.Error, NotOurs), _open_read_only(state_dir / STORE_FILE) as store:
         return store.version < VERSION
     return False
 
 
 def lack_of_room(state_dir: Path) -> str | None:
-    """If an upgrade is due and the disk is too full for it, a sentence that says how much to free."""
+    """Return a sentence that says how much to free, if an upgrade is due and the disk is too full for it."""
     try:
-        with _for_reading(state_dir / STORE_FILE) as store:
+        with _open_read_only(state_dir / STORE_FILE) as store:
             if isinstance(store, OldStore):
                 require_room(store)
     except NoRoom as error:
         return str(error)
-    except (OSError, sqlite3.Error, NotOurs):  # whoever opens the store tells of these
+    except (OSError, sqlite3.Error, NotOurs):  # whoever opens the store reports these
         pass
     return None
 
 
 def refuse_if_not_ours(path: Path) -> None:
-    """Raises NotOurs. A damaged file passes."""
+    """Raise `UnsupportedStoreError` for another program's or a newer release's file. A damaged or absent one passes."""
     with contextlib.suppress(sqlite3.Error, FileNotFoundError):
-        _for_reading(path).close()
+        _open_read_only(path).close()
 
 
 def remains_of(path: Path, files: contextlib.ExitStack, progress: Progress, is_backup: bool = False) -> Remains:
-    """The header may be damaged, so the rows tell the format."""
+    """Scan a store's file, which may be damaged, and return its intact rows. They can be read until `files` closes.
+
+    The header may be damaged too, so the format is taken to be the one that more rows have.
+    """
     rows = LooseRows(FilePages(path, files), (*SHAPES, *OLD_SHAPES, *COMMON_SHAPES), progress)
     is_old = rows.count(OLD_SHAPES) > rows.count(SHAPES)
     return OldRemains(rows, is_backup) if is_old else Remains(rows, is_backup)

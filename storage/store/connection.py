@@ -1,4 +1,4 @@
-"""Connecting to a store's file, and telling its format."""
+"""SQLite connections to a store's file, and the check of which format that file has."""
 
 import os
 import sqlite3
@@ -13,7 +13,10 @@ from .tables.notes import Notes
 from .tables.schema import APPLICATION_ID, TABLES, VERSION
 from .tables.serialization import decoding
 
-Progress = Callable[[str], None]
+Progress = Callable[[str], None]  # takes a line that says how far a long job has come
+
+_BUSY_TIMEOUT_S = 30
+_WAL_LIMIT_BYTES = 8 * 2**20
 
 
 class NotOurs(InputError):
@@ -25,19 +28,24 @@ class OldFormat(Exception):
 
 
 def connect_for_writing(path: Path) -> sqlite3.Connection:
-    """Makes the store if there is none. Transactions are explicit."""
+    """Connect for writing, creating the store if there is none. Transactions are explicit.
+
+    Raise `OldFormatError` for a store of an old format, and leave it unchanged.
+    """
     # Each connection has one user at a time, though not always the thread that made it.
-    db = sqlite3.connect(path, isolation_level=None, timeout=30, check_same_thread=False)
+    db = sqlite3.connect(path, isolation_level=None, timeout=_BUSY_TIMEOUT_S, check_same_thread=False)
     try:
         version = version_of(db, path)
         if 0 < version < VERSION:
             raise OldFormat
-        if version == 0:
-            db.execute("PRAGMA auto_vacuum = INCREMENTAL")  # so that pruning can give space back
+        is_new = version == 0
+        if is_new:
+            # So that pruning can give space back. It can only be set before anything is written.
+            db.execute("PRAGMA auto_vacuum = INCREMENTAL")
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = FULL")  # one sync per commit; without it a power cut loses many
-        db.execute(f"PRAGMA journal_size_limit = {8 * 2**20}")
-        if version == 0:
+        db.execute(f"PRAGMA journal_size_limit = {_WAL_LIMIT_BYTES}")
+        if is_new:
             db.executescript(f"BEGIN IMMEDIATE; {TABLES}")
             Notes(db).set("origin", os.urandom(8).hex())
             db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
@@ -50,45 +58,60 @@ def connect_for_writing(path: Path) -> sqlite3.Connection:
 
 
 def connect_for_reading(path: Path) -> sqlite3.Connection:
-    """Whether or not a daemon has the store. It is left as it is."""
+    """Connect for reading, whether or not a daemon has the store open, so that its folder is left as it is."""
     if path.with_name(path.name + "-wal").exists():
         mode = "mode=ro"
     elif os.access(path, os.W_OK) and os.access(path.parent, os.W_OK):
         mode = "mode=rw"  # read-only, SQLite would leave its -wal and -shm files behind
     else:
-        mode = "immutable=1"
+        mode = "immutable=1"  # no daemon has it open, and SQLite could not create those files
     uri = f"{path.absolute().as_uri()}?{mode}"
-    return sqlite3.connect(uri, uri=True, isolation_level=None, timeout=30, check_same_thread=False)
+    return sqlite3.connect(uri, uri=True, isolation_level=None, timeout=_BUSY_TIMEOUT_S, check_same_thread=False)
 
 
 def version_of(db: sqlite3.Connection, path: Path) -> int:
-    """0 for an empty file. Raises NotOurs, or Corrupt if its tables are not those of that version."""
+    """Return the number of the store's format, or 0 for an empty file.
+
+    Raise `UnsupportedStoreError` if this release cannot read it, and `CorruptStoreError` if it lacks any table, index
+    or view of its format.
+    """
     with decoding("the store's list of tables"):
-        joins_blobs = db.execute("SELECT length(CAST(group_concat(x'0001', '') AS BLOB))").fetchone()[0] == 2
-        if sqlite3.sqlite_version_info < (3, 35) or not joins_blobs:
-            raise InputError(
-                f"this Python has SQLite {sqlite3.sqlite_version}, which is too old; use one with 3.37 or later"
-            )
-        application, version, tables = db.execute(
+        _require_recent_sqlite(db)
+        application_id, version, table_count = db.execute(
             "SELECT *, (SELECT count(*) FROM sqlite_master) FROM pragma_application_id, pragma_user_version"
         ).fetchone()
-        if tables and application != APPLICATION_ID:
+        if table_count and application_id != APPLICATION_ID:
             raise NotOurs(f"{path}: another program's database; choose another state_dir")
         if version > VERSION:
             raise NotOurs(f"{path}: written by a newer heatclamp (format {version}); upgrade this one")
-        if (tables or version) and not (version > 0 and _tables_of(version) <= _tables(db)):
-            raise ValueError
+        is_empty = not (table_count or version)
+        if not is_empty:
+            has_its_schema = version > 0 and _expected_schema(version) <= _read_schema(db)
+            if not has_its_schema:
+                raise ValueError
     return version
 
 
-def _tables(db: sqlite3.Connection) -> frozenset[tuple[str, ...]]:
-    """Their columns, indexes and views, not the tables' text, which SQLite's releases alter differently."""
-    columns = (
+def _require_recent_sqlite(db: sqlite3.Connection) -> None:
+    # The samples of old formats are read with `group_concat`, which must not stop at a blob's first zero byte.
+    can_join_blobs = db.execute("SELECT length(CAST(group_concat(x'0001', '') AS BLOB))").fetchone()[0] == 2
+    if sqlite3.sqlite_version_info < (3, 35) or not can_join_blobs:
+        raise InputError(
+            f"this Python has SQLite {sqlite3.sqlite_version}, which is too old; use one with 3.37 or later"
+        )
+
+
+def _read_schema(db: sqlite3.Connection) -> frozenset[tuple[str, ...]]:
+    """Return the database's columns, indexes and views.
+
+    Tables are compared by their columns, because SQLite's releases rewrite the text of an altered table differently.
+    """
+    columns_query = (
         "SELECT m.name, c.name, c.type, c.pk FROM sqlite_master m, pragma_table_info(m.name) c WHERE m.type != 'index'"
     )
     try:
-        indexes = db.execute("SELECT name, sql FROM sqlite_master WHERE type IN ('index', 'view')")
-        return frozenset([*indexes, *db.execute(columns)])
+        indexes_and_views = db.execute("SELECT name, sql FROM sqlite_master WHERE type IN ('index', 'view')")
+        return frozenset([*indexes_and_views, *db.execute(columns_query)])
     except sqlite3.OperationalError as error:
         if getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) != sqlite3.SQLITE_ERROR:
             raise
@@ -96,7 +119,8 @@ def _tables(db: sqlite3.Connection) -> frozenset[tuple[str, ...]]:
 
 
 @lru_cache
-def _tables_of(version: int) -> frozenset[tuple[str, ...]]:
+def _expected_schema(version: int) -> frozenset[tuple[str, ...]]:
+    """Return the schema of a format, by creating an empty store of it in memory."""
     with closing(sqlite3.connect(":memory:")) as db:
         db.executescript(TABLES if version == VERSION else ";".join(OLD_TABLES[:version]))
-        return _tables(db)
+        return _read_schema(db)

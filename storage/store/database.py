@@ -1,4 +1,4 @@
-"""A connection to the store, and the queries on its blocks."""
+"""`Store`: a connection to the store, with its transactions, its table objects, and the queries on blocks."""
 
 import os
 import sqlite3
@@ -16,20 +16,28 @@ from .tables.notes import Notes
 from .tables.periods import Periods
 from .tables.references import References
 from .tables.samples import SampleTables
-from .tables.schema import GROWING
+from .tables.schema import GROWING, UNBOUNDED
 from .tables.serialization import Corrupt, Row, decoding
 from .tables.setups import Setups
 from .tables.uplink import Uplink
 
+_ALL_IDS = range(UNBOUNDED)
+
 
 class UplinkCounts(TypedDict):
+    """What InfluxDB does not have yet."""
+
     backlog: int  # samples that are not known to be sent
-    rejected: int
+    rejected: int  # lines
     held: int  # hours and days
 
 
 class Store:
-    """One connection. Threads each open their own. Whatever reads a damaged row raises Corrupt."""
+    """One connection to the store. Each thread opens its own. Reading a damaged row raises `CorruptStoreError`.
+
+    Of blocks, "first", "previous", "last" and "latest" mean the order of recording, which is that of their ids. After a
+    clock has gone back, that is not the order of their times. Blocks are read without their `state`.
+    """
 
     def __init__(self, db: sqlite3.Connection, path: Path) -> None:
         self.db = db
@@ -44,38 +52,41 @@ class Store:
 
     @property
     def version(self) -> int:
+        """The number of the store's format."""
         return self.db.execute("PRAGMA user_version").fetchone()[0]
 
     @property
     def origin(self) -> str | None:
-        """A name that the store shares with its backups, and with what is salvaged from it."""
+        """An id that the store shares with its backups, and with what is salvaged from it."""
         return self.notes.get("origin")
 
     @property
     def edit_stamp(self) -> str:
-        """Changes whenever stored blocks are altered, other than by adding samples. Copies in memory are then old."""
+        """A token that changes whenever stored blocks are edited. Copies of them in memory are then out of date."""
         return self.notes.get("edited", "")
 
     def past_is_edited(self) -> None:
+        """Change `edit_stamp`. Call it in the transaction that alters the times or totals of stored blocks."""
         self.notes.set("edited", os.urandom(8).hex())
 
     def sync_lazily(self) -> None:
-        """For a connection whose last writes a power cut may take."""
+        """Stop syncing at every commit, on a connection whose last writes may be lost to a power cut."""
         self.db.execute("PRAGMA synchronous = NORMAL")
 
     def copy_to(self, path: Path) -> None:
-        """Write one moment's view as a single file, readable on any medium."""
+        """Write a consistent copy as a single file. It is not in WAL mode, so it can be read on any medium."""
         with closing(sqlite3.connect(path)) as copy:
             self.db.backup(copy)
             copy.execute("PRAGMA journal_mode = DELETE")
 
     def sizes_bytes(self) -> tuple[int, int]:
-        """The file's size, and how much of that is in use."""
+        """Return the file's size, and how much of that is in use."""
         query = "SELECT * FROM pragma_page_size, pragma_page_count, pragma_freelist_count"
-        page, pages, free = self.db.execute(query).fetchone()
-        return page * pages, page * (pages - free)
+        page_bytes, page_count, free_page_count = self.db.execute(query).fetchone()
+        return page_bytes * page_count, page_bytes * (page_count - free_page_count)
 
     def close(self) -> None:
+        """Close the connection."""
         self.db.close()
 
     def __enter__(self) -> Self:
@@ -86,8 +97,11 @@ class Store:
 
     @contextmanager
     def transaction(self, write: bool = True) -> Iterator[None]:
-        """All or nothing. For readers, one moment's view of a store that a daemon goes on writing."""
-        if self.db.in_transaction:  # it becomes part of that one
+        """Make the enclosed writes all or nothing. Within another transaction, it just becomes part of that.
+
+        With `write=False`, it gives a reader one moment's view of a store that the daemon goes on writing.
+        """
+        if self.db.in_transaction:
             yield
             return
         self.db.execute("BEGIN IMMEDIATE" if write else "BEGIN")
@@ -95,167 +109,207 @@ class Store:
             yield
             self.db.execute("COMMIT")
         except BaseException:
-            if self.db.in_transaction:
+            if self.db.in_transaction:  # after some errors, SQLite has rolled back by itself
                 self.db.execute("ROLLBACK")
             self.setups.forget()
             raise
 
     def save_sent(self) -> None:
-        """The uplink's positions that only this connection knows."""
+        """Write the progress of sending that only this connection knows so far."""
         if self.uplink.unsaved:
             with self.transaction():
-                for point, sent in self.uplink.unsaved.items():
-                    self.uplink.set_sent(point, *sent)
+                for point, progress in self.uplink.unsaved.items():
+                    self.uplink.set_sent(point, progress.position, progress.samples)
             self.uplink.unsaved = {}
 
     def uplink_counts(self) -> UplinkCounts:
+        """Count what InfluxDB does not have yet, over all points."""
         return {
-            "backlog": sum(tail.count - self.uplink.sent(tail.point).samples for tail in self.tails()),
+            "backlog": sum(block.count - self.uplink.sent(block.point).samples for block in self.tails()),
             "rejected": self.uplink.count_rejected(),
             "held": self.uplink.held().periods,
         }
 
     def points(self) -> list[str]:
-        """Every point that was ever recorded."""
+        """Return the name of every point that was ever recorded, sorted."""
         names: list[str] = []
         # Hopping along the index costs the same for a day as for a year; DISTINCT would not.
         query = "SELECT min(point) FROM blocks WHERE point > ?"
         with decoding("the list of points"):
             while name := self.db.execute(query, (names[-1] if names else "",)).fetchone()[0]:
-                if name in names:
+                if name in names:  # a damaged index would lead round in a circle
                     raise ValueError
                 names.append(name)
         return names
 
     def block(self, point: str, where: str = "1", *values: int, last: bool = False) -> Block | None:
-        """The point's first block that meets the SQL condition, or its last. Only for this package."""
+        """Return the point's first block that meets an SQL condition, or its last. Only this package should call it."""
         query = f"SELECT * FROM all_blocks WHERE point = ? AND {where} ORDER BY id {'DESC' if last else 'ASC'} LIMIT 1"
         with decoding("a block of samples"):
             row = self.db.execute(query, (point, *values)).fetchone()
-        return row and self._decoded(row)
+        return self._decoded(row) if row else None
 
     def _decoded(self, row: Row) -> Block:
+        """Decode a row of `all_blocks`. The reader of old formats overrides this."""
         return Block.from_row(row)
 
     def first(self, point: str) -> Block | None:
+        """Return the point's first block."""
         return self.block(point)
 
     def latest(self, point: str) -> Block | None:
+        """Return the point's latest block, which is the one that new samples follow."""
         return self.block(point, last=True)
 
     def tails(self) -> list[Block]:
-        """The latest block of every point."""
+        """Return the latest block of every point."""
         return list(filter(None, map(self.latest, self.points())))
 
     def lacks(self, blocks: Iterable[Block]) -> bool:
-        """Whether it has fewer samples than these blocks had."""
-        return any((latest := self.latest(one.point)) is None or latest.count < one.count for one in blocks)
+        """Tell whether the store has fewer samples of some point than one of these blocks had reached."""
+        for block in blocks:
+            latest = self.latest(block.point)
+            if latest is None or latest.count < block.count:
+                return True
+        return False
 
     def before(self, block: Block) -> Block | None:
+        """Return the block of the same point that was recorded before this one."""
         return self.block(block.point, "id < ?", block.id, last=True)
 
-    def blocks(self, point: str, first_id: int = 0, last_id: int = 2**62) -> Iterator[Block]:
-        """In the order of recording. Each is read when it is asked for, so they may be saved meanwhile."""
+    def blocks(self, point: str, first_id: int = 0, last_id: int = UNBOUNDED) -> Iterator[Block]:
+        """Yield the point's blocks from one id to another, both included.
+
+        Each is read only when it is asked for, so the caller may save or delete blocks along the way.
+        """
         while block := self.block(point, "id BETWEEN ? AND ?", first_id, last_id):
             yield block
             first_id = block.id + 1
 
     def latest_firm(self, point: str) -> Block | None:
-        """The last block whose times no longer wait for the clock."""
+        """Return the last block whose times no longer wait for the clock."""
         return self.block(point, "NOT provisional", last=True)
 
     def latest_restart(self, point: str) -> Block | None:
-        """The block with which the daemon's latest run began."""
+        """Return the block with which the daemon's latest run began."""
         return self.block(point, "restart", last=True)
 
     def latest_pruned(self, point: str) -> Block | None:
+        """Return the last pruned block. All blocks after it have their samples."""
         return self.block(point, "pruned", last=True)
 
-    def begun_by(self, point: str, time_ms: int, among: range = range(2**62)) -> Block | None:
-        """The last block with one of these ids that begins at this time or earlier."""
+    def begun_by(self, point: str, time_ms: int, among: range = _ALL_IDS) -> Block | None:
+        """Return the last block, among these ids, that starts at this time or earlier."""
         return self.block(point, "start_ms <= ? AND id >= ? AND id < ?", time_ms, among.start, among.stop, last=True)
 
     def next_in_time(self, point: str, time_ms: int) -> Block | None:
-        """The earliest block that has a sample at this time or later."""
+        """Return the block that is earliest in time of those that have a sample at this time or later."""
         query = f"""SELECT id FROM all_blocks WHERE point = ?1 AND start_ms > ?2 - {LONGEST_BLOCK_MS}
             AND (start_ms >= ?2 OR end_ms >= ?2) ORDER BY start_ms LIMIT 1"""
         row = self.db.execute(query, (point, time_ms)).fetchone()
-        return row and self.block(point, "id = ?", row[0])
+        return self.block(point, "id = ?", row[0]) if row else None
 
-    def last_before_replay(self, point: str, time_ms: int, first_pass: range) -> Block | None:
-        """A replay from this time starts after the last block that ends earlier, or that is pruned."""
-        return self.block(point, "((end_ms < ? AND id < ?) OR pruned)", time_ms, first_pass.stop, last=True)
+    def last_before_replay(self, point: str, time_ms: int, first_run: range) -> Block | None:
+        """Return the block after which a replay from this time starts.
+
+        That is the last one that is pruned, or that is in the first monotonic run and ends before the time.
+        """
+        return self.block(point, "((end_ms < ? AND id < ?) OR pruned)", time_ms, first_run.stop, last=True)
 
     def setup_until(self, point: str, time_ms: int) -> int:
-        """The id of the setup of the last block before this time; before any, of the first."""
-        for where in ("AND start_ms < ?2 ORDER BY start_ms DESC", "AND ?2 ORDER BY id"):
+        """Return the setup id of the block that starts last before this time, or else of the point's first block."""
+        latest_before = "AND start_ms < ?2 ORDER BY start_ms DESC"
+        first_of_all = "AND ?2 ORDER BY id"  # it names ?2 only so that both queries take the same parameters
+        for where in (latest_before, first_of_all):
             query = f"SELECT setup FROM blocks WHERE point = ?1 {where} LIMIT 1"
             if row := self.db.execute(query, (point, time_ms)).fetchone():
                 return row[0]
         raise Corrupt(f"the blocks of {point} are gone")
 
     def has_doubtful_times(self, point: str, start_ms: int, end_ms: int) -> bool:
+        """Tell whether any block that starts within these times was recorded under a doubtful clock."""
         return bool(self.block(point, "start_ms >= ? AND start_ms < ? AND doubtful", start_ms, end_ms))
 
     def passes(self, point: str) -> list[range]:
-        """The ids of each run of blocks whose times rise. There are several if a clock was ahead, and came back."""
+        """Return the range of ids of each run of blocks whose times rise.
+
+        There is one run, unless a clock was ahead and came back. Together, the ranges cover all possible ids.
+        """
         query = """SELECT id FROM (SELECT id, start_ms, lag(start_ms) OVER (ORDER BY id) AS before_ms FROM blocks
             WHERE point = ?) WHERE start_ms <= before_ms"""
-        return [range(*ends) for ends in pairwise([0, *(row[0] for row in self.db.execute(query, (point,))), 2**62])]
+        run_start_ids = [row[0] for row in self.db.execute(query, (point,))]
+        return [range(start, stop) for start, stop in pairwise([0, *run_start_ids, UNBOUNDED])]
 
     def opening(self, point: str) -> Mark | None:
-        """When the point's books begin, and the totals that it took over."""
+        """Return when the point's totals begin and what they begin with, or None if it has no blocks."""
         first = self.first(point)
-        return first and (first.opening or Mark(first.start_ms, Totals()))
+        if first is None:
+            return None
+        return first.opening or Mark(first.start_ms, Totals())
 
     def count_blocks(self, point: str, start_ms: int, end_ms: int) -> int:
+        """Count the blocks that overlap these times."""
         query = "SELECT count(*) FROM all_blocks WHERE point = ? AND end_ms >= ? AND start_ms <= ?"
         return self.db.execute(query, (point, start_ms, end_ms)).fetchone()[0]
 
     def end_ms(self, point: str) -> int:
-        """Of the point's latest block, without the cost of decoding it."""
+        """Return the end of the point's latest block, without the cost of decoding it. There must be one."""
         query = "SELECT end_ms FROM all_blocks WHERE point = ? ORDER BY id DESC LIMIT 1"
         return self.db.execute(query, (point,)).fetchone()[0]
 
     def checkpoint(self, block: Block) -> State | None:
-        """The state at the block's end, unless that is not stored or the block has grown since."""
+        """Return the stored state at the block's end, or None if there is none or it does not match the block.
+
+        It does not match if the block has grown since the checkpoint was written, or since the caller read the block.
+        """
         row = self.db.execute("SELECT * FROM checkpoints WHERE block = ?", (block.id,)).fetchone()
-        return state if row and (state := state_of(row)).totals == block.totals else None
+        if row is None:
+            return None
+        state = state_of(row)
+        return state if state.totals == block.totals else None
 
     def save(self, block: Block) -> None:
-        """Its row, and its state as a checkpoint if it has one."""
+        """Write the block as finished, and its state as a checkpoint. Without a state, an old checkpoint stays."""
         self._put("blocks", block.as_row())
         self.db.execute("DELETE FROM open_blocks WHERE id = ?", (block.id,))
         if block.state:
             self._put("checkpoints", checkpoint_row(block.id, block.state))
 
     def save_open(self, block: Block) -> None:
-        """One that is being written. It gets no checkpoint until it is finished."""
+        """Write a block that is still growing. It gets no checkpoint until `save_block` finishes it.
+
+        If the block is open already, only its `GROWING_COLUMNS` are written, so no other field may have changed.
+        """
         row = block.as_row()
         query = f"UPDATE open_blocks SET ({', '.join(GROWING)}) = ({', '.join('?' * len(GROWING))}) WHERE id = ?"
-        if not self.db.execute(query, (*row[-len(GROWING) :], block.id)).rowcount:
+        was_open = self.db.execute(query, (*row[-len(GROWING) :], block.id)).rowcount > 0
+        if not was_open:
             self._put("open_blocks", row)
+            # This row only holds the place. Its checksum is 0, so that a salvage cannot take it for the block.
             self._put("blocks", (*row[:-1], 0))
 
     def _put(self, table: str, row: Row) -> None:
         self.db.execute(f"INSERT OR REPLACE INTO {table} VALUES ({', '.join('?' * len(row))})", row)
 
     def next_block_id(self) -> int:
+        """Return the id for a new block. All points share one sequence, and a deleted block's id is not used again."""
         row = self.db.execute("SELECT seq FROM sqlite_sequence WHERE name = 'blocks'").fetchone()
         with decoding("the count of blocks"):
             return row[0] + 1 if row else 1
 
     def drop(self, block: Block) -> None:
+        """Delete a block, with its checkpoint and its samples."""
         for table in ("blocks", "open_blocks"):
             self.db.execute(f"DELETE FROM {table} WHERE id = ?", (block.id,))
         self.drop_checkpoint(block)
         self.samples.drop(block)
 
     def drop_checkpoint(self, block: Block) -> None:
+        """Delete a block's checkpoint, if it has one."""
         self.db.execute("DELETE FROM checkpoints WHERE block = ?", (block.id,))
 
     def shift_totals(self, point: str, first_id: int, more: Totals) -> None:
-        """Raise the running totals in this block and all later ones. No difference between them changes."""
+        """Add to the running totals of this block and all later ones. No difference between them changes."""
         for block in self.blocks(point, first_id):
             self.save(replace(block, state=self.checkpoint(block)).plus(more))
         self.past_is_edited()

@@ -1,4 +1,11 @@
-"""Putting a new store in the old one's place, so that a kill at any moment leaves one of them whole."""
+"""Replacing the store's file with a new one, so that a kill at any moment leaves one of the two whole.
+
+An upgrade and a salvage both go through these stages:
+
+1. The new store is built in a temporary file. If the process is killed, that is thrown away.
+2. The finished file is synced and renamed to `_READY_FILE`. From then on, the swap will be completed.
+3. `finish_swap` moves the old store aside and the new one into its place. After a kill, it is simply called again.
+"""
 
 import contextlib
 import os
@@ -12,55 +19,69 @@ from .damaged.file_pages import read_header
 from .database import Store
 from .tables.schema import STORE_FILE, VERSION
 
-DRAFT_FILE, _READY_FILE = "salvage-draft.sqlite", "salvage-ready.sqlite"
-_SUFFIXES = ("-shm", "-wal", "-journal", "")
+DRAFT_FILE = "salvage-draft.sqlite"
+_READY_FILE = "salvage-ready.sqlite"
+_SUFFIXES = ("-shm", "-wal", "-journal", "")  # of the files of one database; the main file goes last
 
 
 def remove_draft(state_dir: Path) -> None:
+    """Delete the temporary store, if there is one."""
     for suffix in _SUFFIXES:
         (state_dir / (DRAFT_FILE + suffix)).unlink(missing_ok=True)
 
 
 def new_draft(state_dir: Path) -> Store:
-    """It has no journal, which would take room. A draft that is not finished is thrown away."""
+    """Create an empty temporary store.
+
+    It has no journal, which would take room. So it cannot roll back, and after any failure it must be thrown away.
+    """
     remove_draft(state_dir)
-    draft = Store(connect_for_writing(state_dir / DRAFT_FILE), state_dir / DRAFT_FILE)
-    draft.db.execute("PRAGMA journal_mode = OFF")
-    draft.db.execute("PRAGMA synchronous = OFF")
-    return draft
+    store = Store(connect_for_writing(state_dir / DRAFT_FILE), state_dir / DRAFT_FILE)
+    store.db.execute("PRAGMA journal_mode = OFF")
+    store.db.execute("PRAGMA synchronous = OFF")
+    return store
 
 
 def swap_in_draft(state_dir: Path, prefix: str | None = None) -> str | None:
-    """Returns the old file's new name. That begins with the prefix, or else with its format if that is an old one."""
-    connect_for_writing(state_dir / DRAFT_FILE).close()  # in WAL mode, it is not taken for a backup
-    sync(state_dir / DRAFT_FILE)
-    owner = state_dir.stat()
+    """Put the finished and closed temporary store in the store's place. Return what `finish_swap` does."""
+    temp_path = state_dir / DRAFT_FILE
+    connect_for_writing(temp_path).close()  # this puts it into WAL mode, without which it would pass for a backup
+    sync(temp_path)
+    folder_stat = state_dir.stat()
     with contextlib.suppress(PermissionError):  # root may restore for the daemon's user
-        os.chown(state_dir / DRAFT_FILE, owner.st_uid, owner.st_gid)
-    (state_dir / DRAFT_FILE).rename(state_dir / _READY_FILE)
+        os.chown(temp_path, folder_stat.st_uid, folder_stat.st_gid)
+    temp_path.rename(state_dir / _READY_FILE)
     return finish_swap(state_dir, prefix)
 
 
 def finish_swap(state_dir: Path, prefix: str | None = None) -> str | None:
-    """Put a finished draft in place, also one that a kill has left. Returns the old file's new name."""
+    """Complete a swap that has begun, also one that a kill has interrupted.
+
+    Return the old file's new name, or None if there was no swap or no old file. The name begins with the prefix. By
+    default that is the file's format if it is an old one, and otherwise "corrupt".
+    """
     if not (state_dir / _READY_FILE).exists():
         mark_as_backups(state_dir)
         return None
+    store_path = state_dir / STORE_FILE
     if prefix is None:
-        version = read_header(state_dir / STORE_FILE).version if (state_dir / STORE_FILE).exists() else 0
+        version = read_header(store_path).version if store_path.exists() else 0
         prefix = f"format{version}" if 0 < version < VERSION else "corrupt"
     name = f"{prefix}-{time.strftime('%Y%m%dT%H%M%S', time.gmtime())}-{os.urandom(2).hex()}.sqlite"
     for suffix in _SUFFIXES:
         with contextlib.suppress(FileNotFoundError):
             (state_dir / (STORE_FILE + suffix)).rename(state_dir / (name + suffix))
-    (state_dir / _READY_FILE).rename(state_dir / STORE_FILE)
+    (state_dir / _READY_FILE).rename(store_path)
     sync(state_dir)
     mark_as_backups(state_dir)
     return name if (state_dir / name).exists() else None
 
 
 def replace_with_copy(store: Store) -> str | None:
-    """For a store whose files were deleted while it was open. The connection can still read them all. Closes it."""
+    """Write out again a store whose files were deleted or replaced while it was open, and close the connection.
+
+    The connection can still read all of it. Return the new name of whatever file had taken its place.
+    """
     state_dir = store.path.parent
     remove_draft(state_dir)
     store.copy_to(state_dir / DRAFT_FILE)
@@ -69,14 +90,15 @@ def replace_with_copy(store: Store) -> str | None:
 
 
 def old_stores(state_dir: Path) -> list[Path]:
-    """Those that an upgrade has left as the way back."""
+    """Return the old stores that upgrades have kept, for going back to an earlier release."""
     return sorted(state_dir.glob("format[0-9]-*.sqlite"))
 
 
 def mark_as_backups(state_dir: Path) -> None:
-    """Out of WAL mode, an old store counts as one. Its release then sends nothing for the time that it has missed.
+    """Take the stores from before an upgrade out of WAL mode, which makes them count as backups.
 
-    That fails while something reads the file, so it is tried again and again.
+    An earlier release that is put back on one then sends nothing for the time that it has missed. The change fails
+    while something reads the file, so it is tried at every opportunity.
     """
     for path in old_stores(state_dir):
         with contextlib.suppress(sqlite3.Error, OSError):

@@ -1,8 +1,11 @@
-"""The one walk through a point's history, and results derived again along it."""
+"""Reading a point's history in the order of recording, and computing its results and states again along the way.
+
+`walk_history` is the one reader of samples, and `replay_history` adds their results. A reader need not hold a
+transaction, so the daemon may append to a block, or prune it, between any two queries here.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -12,52 +15,64 @@ from ...models import Results, State
 from .database import Store
 from .segments import Step, Stretch, state_through, steps_within, stretches
 from .tables.blocks import LONGEST_BLOCK_MS, Block, Break, Position
+from .tables.schema import UNBOUNDED
 from .tables.serialization import Corrupt
 
-_FEW_SAMPLES = 64
+_SMALL_BATCH_SAMPLES = 64
 _BEFORE_ALL = Position()
 
 
 class Computed(NamedTuple):
+    """A segment with its results."""
+
     stretch: Stretch
     results: Results
 
 
 def walk(
-    store: Store, point: str, after: Position = _BEFORE_ALL, until: Block | None = None, most: int = 2**62
+    store: Store, point: str, after: Position = _BEFORE_ALL, until: Block | None = None, most: int = UNBOUNDED
 ) -> Iterator[Step]:
-    """All that was recorded after a position, in order, up to `most` samples.
+    """Yield all that was recorded after a position, in order, up to `limit` samples.
 
-    With `until`, it stops at the end that that block had when it was read, though the daemon goes on writing.
+    Each block gives its segments and discontinuities, and then the block itself, unless the limit ends the walk within
+    it. With `until`, the walk stops at the end that that block had when it was read, though the daemon goes on writing.
+    Missing samples raise `CorruptStoreError`, unless a salvage has accounted for them.
     """
-    for block in _blocks(store, point, after, until):
-        after_ms = after.offset_ms if block.id == after.block else -1
+    remaining = most
+    for block in _blocks_after(store, point, after, until):
         if block.pruned:
             yield block
             continue
-        offsets_ms, records = store.samples.read(block, after_ms, most)
-        steps = steps_within(store.setups, block, offsets_ms, records, after_ms)
-        read_ms = int(offsets_ms[-1]) if len(records) else after_ms
-        most -= len(records)
-        if read_ms < block.span_ms and not most:
-            yield from takewhile(lambda step: step.offset_ms <= read_ms, steps)  # noqa: B023 (used up at once)
+        after_ms = after.offset_ms if block.id == after.block else -1
+        offsets_ms, records = store.samples.read(block, after_ms, remaining)
+        items = steps_within(store.setups, block, offsets_ms, records, after_ms)
+        remaining -= len(records)
+
+        last_read_ms = int(offsets_ms[-1]) if len(records) else after_ms
+        is_end_reached = last_read_ms >= block.span_ms
+        if not is_end_reached and not remaining:
+            yield from [item for item in items if item.offset_ms <= last_read_ms]
             return
-        ends_early = read_ms < block.span_ms and not block.break_at(block.span_ms + 1)
-        if ends_early or (after_ms < 0 and len(records) < block.rows):
+
+        lacks_last_samples = not is_end_reached and not block.end_discontinuity
+        has_too_few_samples = after_ms < 0 and len(records) < block.rows
+        if lacks_last_samples or has_too_few_samples:
             if store.block(point, "id = ? AND NOT pruned", block.id):
                 raise Corrupt(f"samples of {point} in the hour from {iso(block.start_ms)} are gone")
-            yield replace(block, pruned=True)  # meanwhile
+            yield replace(block, pruned=True)  # it was pruned between reading its row and reading its samples
             continue
-        yield from steps
+
+        yield from items
         yield block
-        if not most:
+        if not remaining:
             return
 
 
-def _blocks(store: Store, point: str, after: Position, until: Block | None) -> Iterator[Block]:
+def _blocks_after(store: Store, point: str, after: Position, until: Block | None) -> Iterator[Block]:
+    """Yield the blocks that end after a position. `until` comes last, as it is given and not as it is stored now."""
     if until is None or after.block < until.id:
-        earlier = store.blocks(point, after.block, until.id - 1 if until else 2**62)
-        yield from (block for block in earlier if block.end > after)
+        last_id = until.id - 1 if until else UNBOUNDED
+        yield from (block for block in store.blocks(point, after.block, last_id) if block.end > after)
     if until and until.end > after:
         yield until
 
@@ -69,111 +84,136 @@ def replay(
     until: Block | None = None,
     *,
     state: State | None = None,
-    most: int = 2**62,
-    slow_from_ms: int = 2**62,
+    most: int = UNBOUNDED,
+    slow_from_ms: int = UNBOUNDED,
 ) -> Iterator[Computed | Break | Block]:
-    """The walk, with each stretch computed. A block that has samples comes with its state.
+    """Yield what `walk_history` does, with each segment computed. A block whose samples were computed has its state.
 
-    `state` is that at the position, if it is at hand. From `slow_from_ms` on, it computes only a few samples at a
-    time, for a reader who is about to stop.
+    `state` is the state at the position `after`, if the caller has it; otherwise it is computed from a checkpoint.
+    From `small_batches_from_ms` on, only a few samples are computed at a time, for a reader that is about to stop.
     """
-    for step in walk(store, point, after, until, most):
-        if isinstance(step, Break):
-            state = step.state
-            yield step
-        elif isinstance(step, Stretch):
+    for item in walk(store, point, after, until, most):
+        if isinstance(item, Break):
+            state = item.state
+            yield item
+        elif isinstance(item, Stretch):
             if state is None:
                 resumed_at, state = resume(store, point, after)
-                if resumed_at >= step.start:  # it has been pruned since its samples were read
+                if resumed_at >= item.start:  # the segment has been pruned since its samples were read
                     state = None
                     continue
-            slow_from = int(np.searchsorted(step.time_ms, slow_from_ms)) + _FEW_SAMPLES
-            for part in step.cut_at(range(slow_from, len(step.time_ms), _FEW_SAMPLES)):
+            first_split = int(np.searchsorted(item.time_ms, slow_from_ms)) + _SMALL_BATCH_SAMPLES
+            for part in item.cut_at(range(first_split, len(item.time_ms), _SMALL_BATCH_SAMPLES)):
                 results = part.compute(state)
                 state = results.state
                 yield Computed(part, results)
         else:
-            # The stored totals have the last word, since a shift of them rounds differently than a replay.
-            state = state.with_totals(step.totals) if state and not step.pruned else None
-            after = step.end
-            yield replace(step, state=state) if state else step
+            after = item.end
+            if state and not item.pruned:
+                # Continue from the stored totals. If they were ever shifted, they round differently from a replay.
+                state = state.with_totals(item.totals)
+                yield replace(item, state=state)
+            else:
+                state = None
+                yield item
 
 
 def state_after(store: Store, block: Block) -> State:
-    """Its checkpoint. The block that is being written has none, so that one is replayed."""
+    """Return the state at a block's end. That is its checkpoint; the open block has none, and is replayed."""
     if state := block.state or store.checkpoint(block):
         return state
-    *_, ended = replay(store, block.point, Position(block.id), block)
-    assert isinstance(ended, Block)
-    return ended.state or State(totals=block.totals).cut_off(block.steady_end_ms / 1000)
+    *_, replayed = replay(store, block.point, Position(block.id), block)
+    assert isinstance(replayed, Block)
+    # With neither a checkpoint nor samples, all that is known is the totals.
+    return replayed.state or State(totals=block.totals).cut_off(block.steady_end_ms / 1000)
 
 
 def state_before(store: Store, block: Block) -> State:
-    if before := store.before(block):
-        return state_after(store, before)
+    """Return the state at a block's start: that after the block before, or a fresh one with the opening totals."""
+    if previous := store.before(block):
+        return state_after(store, previous)
     return State().plus(block.opening.totals) if block.opening else State()
 
 
 def resume(store: Store, point: str, position: Position) -> tuple[Position, State]:
-    """The state after the sample at a position; or, where what follows is pruned, after all that is."""
+    """Return the position from which a computation can continue, and the state there.
+
+    That is the given position, unless the samples after it are pruned. Then it is the end of the last pruned block.
+    """
     block = store.block(point, "id >= ? AND NOT pruned", position.block)
     if block is None:
         latest = store.latest(point)
         return (latest.end, state_after(store, latest)) if latest else (Position(), State())
     if position >= block.end:
         return position, state_after(store, block)
+
     state = state_before(store, block)
-    if position.block < block.id or position.offset_ms < 0:
-        before = store.before(block)
-        return before.end if before else Position(), state
+    is_before_block = position.block < block.id or position.offset_ms < 0
+    if is_before_block:
+        previous = store.before(block)
+        return (previous.end if previous else Position()), state
+
     offsets_ms, records = store.samples.read(block)
     count = np.searchsorted(offsets_ms, position.offset_ms, "right")
-    steps = steps_within(store.setups, block, offsets_ms[:count], records[:count])
-    return position, state_through((one for one in steps if one.offset_ms <= position.offset_ms), state)
+    items = steps_within(store.setups, block, offsets_ms[:count], records[:count])
+    return position, state_through((item for item in items if item.offset_ms <= position.offset_ms), state)
 
 
 def results_between(store: Store, point: str, start_ms: int, end_ms: int, until: Block) -> Iterator[Computed]:
-    """Of every block up to `until` that has samples within these times, and of those recorded between them."""
+    """Yield the results of every block up to `until` that has samples within these times.
+
+    Blocks come whole, and so do any that were recorded between them. The caller picks the samples that it wants.
+    """
     where = "start_ms > ? AND end_ms >= ? AND start_ms <= ? AND NOT pruned"
     first = store.block(point, where, start_ms - HOUR_MS, start_ms, end_ms)
     last = until if until.start_ms <= end_ms else store.begun_by(point, end_ms, range(until.id))
     if first and last:
-        yield from (step for step in replay(store, point, Position(first.id), last) if isinstance(step, Computed))
+        yield from (item for item in replay(store, point, Position(first.id), last) if isinstance(item, Computed))
 
 
 def setups_between(store: Store, point: str, start_ms: int, end_ms: int) -> Iterator[tuple[int, int, Setup]]:
-    """For each block that touches these times, or part of one: start, end, and the setup that its totals rest on."""
+    """Yield the start, the end and the setup that the totals rest on, for each block that overlaps these times.
+
+    A block whose setup a correction changes comes in several parts.
+    """
     query = """SELECT id, setup, start_ms, end_ms, corrections IS NOT NULL FROM all_blocks
         WHERE point = ? AND start_ms > ? AND start_ms <= ? ORDER BY id"""
     rows = store.db.execute(query, (point, start_ms - LONGEST_BLOCK_MS, end_ms)).fetchall()
-    for block_id, recorded, first_ms, last_ms, is_corrected in rows:
-        changes = {first_ms: recorded}
-        if is_corrected and (block := store.block(point, "id = ?", block_id)):
-            changes |= {first_ms + at_ms // block.slowness: setup for at_ms, setup in sorted(block.corrections.items())}
-        ends_ms = [*(at_ms - 1 for at_ms in list(changes)[1:]), last_ms]
-        for (from_ms, setup_id), to_ms in zip(changes.items(), ends_ms, strict=True):
-            if from_ms <= min(to_ms, end_ms) and to_ms >= start_ms:
-                yield from_ms, to_ms, store.setups.applied(setup_id, recorded)
+    for block_id, recorded_id, block_start_ms, block_end_ms, is_corrected in rows:
+        setup_ids = {block_start_ms: recorded_id}  # by the time from which each is in force
+        block = store.block(point, "id = ?", block_id) if is_corrected else None
+        if block:
+            for offset_ms, setup_id in sorted(block.corrections.items()):
+                setup_ids[block_start_ms + offset_ms // block.slowness] = setup_id
+        part_ends_ms = [*(next_start_ms - 1 for next_start_ms in list(setup_ids)[1:]), block_end_ms]
+        for (from_ms, setup_id), to_ms in zip(setup_ids.items(), part_ends_ms, strict=True):
+            is_empty = from_ms > to_ms
+            overlaps = from_ms <= end_ms and to_ms >= start_ms
+            if overlaps and not is_empty:
+                yield from_ms, to_ms, store.setups.applied(setup_id, recorded_id)
 
 
 def breaks_of(store: Store, point: str) -> dict[int, Break]:
-    """As `stretches` gives them, by the steady time of the sample that each comes before."""
-    found, block_id = {}, 0
+    """Return the discontinuities as `iter_segments` gives them, by the steady time of the sample after each."""
+    discontinuities: dict[int, Break] = {}
+    block_id = 0
     while block := store.block(point, "id > ? AND NOT pruned AND breaks IS NOT NULL", block_id):
         block_id = block.id
-        for stretch in stretches(walk(store, point, Position(block_id))):
-            if stretch.after_break:
-                found.setdefault(int(stretch.steady_ms[0]), stretch.after_break)
-            if stretch.start.block > block_id:
+        for segment in stretches(walk(store, point, Position(block_id))):
+            if segment.after_break:
+                # The first walk to reach it began earlier, so it has merged all that lie before this sample.
+                discontinuities.setdefault(int(segment.steady_ms[0]), segment.after_break)
+            if segment.start.block > block_id:  # this segment has carried any discontinuity at the block's end
                 break
-    return found
+    return discontinuities
 
 
 def last_raw_ms(store: Store, latest: Block) -> int | None:
-    """The time of the last raw sample that is left, which damage may have made earlier than the block's end."""
+    """Return the time of the last raw sample that is left. After damage, that may be before the latest block's end."""
     block = latest
     while block and not block.pruned:
-        if len(offsets_ms := store.samples.read(block)[0]):
+        offsets_ms, _ = store.samples.read(block)
+        if len(offsets_ms):
             return block.start_ms + int(offsets_ms[-1]) // block.slowness
         block = store.before(block)
     return None

@@ -1,6 +1,7 @@
-"""Which time a new sample gets: the clock's, unless that is closed or taken.
+"""The time that a new sample is given. It is the clock's, unless that time is closed or has samples already.
 
-Then it goes after the last such time, and sample time runs slowly until the clock has caught up.
+That happens when a clock that was ahead comes back. The sample is then *displaced* to the next free time, and sample
+time runs slowly until the clock has caught up with it. Steady time is not affected, so neither is the energy.
 """
 
 from datetime import tzinfo
@@ -12,48 +13,65 @@ from .database import Store
 from .history import state_after
 from .tables.blocks import Block, Break, Mark
 
-SLOWNESS = 10  # so an hour that a clock was ahead is made up in 67 minutes
+SLOWNESS = 10  # sample time runs at a tenth of its speed, so an hour that a clock was ahead is made up in 67 minutes
 
 
 class Place(NamedTuple):
+    """The time that a sample is stored under."""
+
     time_ms: int
-    is_displaced: bool = False  # it is not the clock's time
+    is_displaced: bool = False  # it is later than the clock's time
 
 
 def first_free_ms(store: Store, point: str, time_ms: int, zone: tzinfo) -> int:
-    """The first time from this one on that is not closed, and that no sample follows within its hour."""
+    """Return the first time from this one on that is not closed, and has no sample at or after it within its hour."""
     while True:
         hour_end_ms = period(time_ms, "hour", zone)[1]
-        if closed_ms := store.periods.closed_until_ms(point, time_ms):
-            time_ms = closed_ms
-        elif (taken := store.next_in_time(point, time_ms)) and taken.start_ms < hour_end_ms:
-            time_ms = hour_end_ms
-        else:
+        if closed_until_ms := store.periods.closed_until_ms(point, time_ms):
+            time_ms = closed_until_ms
+            continue
+        next_block = store.next_in_time(point, time_ms)
+        if next_block is None or next_block.start_ms >= hour_end_ms:
             return time_ms
+        time_ms = hour_end_ms
 
 
-def place(store: Store, tail: Block | None, clock_ms: int, step_ms: int, zone: tzinfo) -> Place:
-    """For a sample that comes `step_ms` of steady time after the tail's last."""
-    if tail is None:
+def place(store: Store, latest: Block | None, clock_ms: int, step_ms: int, zone: tzinfo) -> Place:
+    """Choose the time of a sample that comes `step_ms` of steady time after the last one of the latest block."""
+    if latest is None:
         return Place(clock_ms)
-    if clock_ms > tail.reached_ms and not store.periods.closed_until_ms(tail.point, clock_ms):
+    is_after_all_samples = clock_ms > latest.reached_ms
+    if is_after_all_samples and not store.periods.closed_until_ms(latest.point, clock_ms):
         return Place(clock_ms)
-    time_ms = first_free_ms(store, tail.point, clock_ms, zone)
-    if clock_ms <= tail.end_ms < time_ms:
-        time_ms = first_free_ms(store, tail.point, tail.end_ms + max(step_ms // SLOWNESS, 1), zone)
-    return Place(time_ms, time_ms != clock_ms)
+
+    time_ms = first_free_ms(store, latest.point, clock_ms, zone)
+    is_clock_behind = clock_ms <= latest.end_ms
+    if is_clock_behind and time_ms > latest.end_ms:
+        # Nothing is free before the last sample. Continue slowly from that, and do not skip the rest of its hour.
+        slewed_ms = latest.end_ms + max(step_ms // SLOWNESS, 1)
+        time_ms = first_free_ms(store, latest.point, slewed_ms, zone)
+    return Place(time_ms, is_displaced=time_ms != clock_ms)
 
 
 def undo_downtime(store: Store, later: Block) -> bool:
-    """Samples are about to be placed in the gap before this block, so that gap was a clock's leap and no downtime.
+    """Take back the downtime that was counted before this block, and return whether any totals have changed.
 
-    Says whether that has changed any totals.
+    It is called when samples are about to be dated within that gap. So the gap was no downtime: the daemon had started
+    with a clock that was ahead.
     """
-    before = store.before(later)
-    if not (before and later.restart) or later.break_at(0):
+    previous = store.before(later)
+    if not (previous and later.restart):
         return False
-    less = Totals(missing_s=(before.steady_end_ms - later.steady_ms) / 1000)
-    store.shift_totals(later.point, later.id, less)
-    leap = Break(0, state_after(store, before).plus(less), (Mark(later.start_ms, before.totals),), less)
-    store.save(later.plus(less).with_break(leap))
+    if later.break_at(0):  # the gap is accounted for already
+        return False
+    adjustment = Totals(missing_s=(previous.steady_end_ms - later.steady_ms) / 1000)  # negative
+    store.shift_totals(later.point, later.id, adjustment)
+    # A replay will count the downtime again, so the state that it starts from is lowered by as much.
+    leap = Break(
+        offset_ms=0,
+        state=state_after(store, previous).plus(adjustment),
+        marks=(Mark(later.start_ms, previous.totals),),
+        unsampled=adjustment,
+    )
+    store.save(later.plus(adjustment).with_break(leap))
     return True

@@ -1,4 +1,7 @@
-"""The steps that history is made of: stretches of samples, the breaks between them, and the ends of blocks."""
+"""The items that a history is read as: segments of samples, the discontinuities between them, and the ends of blocks.
+
+Recording, replay, corrections and salvage all compute through `Segment.compute`, which is why they agree.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -19,86 +22,108 @@ _BEFORE_ALL = Position()
 
 @dataclass(frozen=True)
 class Stretch:
-    """Consecutive raw samples under one setup."""
+    """Consecutive raw samples under one setup, with no discontinuity between them. There is at least one."""
 
     setup: Setup
-    time_ms: Ints
+    time_ms: Ints  # UTC
     steady_ms: Ints  # the axis that energy is integrated on
     records: Records
     restart: bool  # downtime comes before it
     start: Position = _BEFORE_ALL  # of its first sample
     doubtful: bool = False  # its times may be wrong
-    after_break: Break | None = None  # only from `stretches`, since a walk gives that as a step of its own
+    # The one just before it. Only `iter_segments` sets this; `walk_history` yields it as an item of its own.
+    after_break: Break | None = None
     is_revised: bool = False  # the setup is not the one that the stored totals rest on
 
     @property
     def offset_ms(self) -> int:
+        """The offset of its first sample in the block."""
         return self.start.offset_ms
 
     @property
     def end(self) -> Position:
+        """The position of its last sample."""
         return Position(self.start.block, self.start.offset_ms + int(self.steady_ms[-1] - self.steady_ms[0]))
 
     @property
     def installation(self) -> Installation:
+        """What the models need to know of the point."""
         return self.setup.installation
 
     @property
     def samples(self) -> Samples:
+        """The decoded readings, on the steady time axis. Each use decodes them anew."""
         return self.setup.samples(self.steady_ms / 1000, self.records, BIT["clock_doubtful"] if self.doubtful else 0)
 
     @property
     def signal_quality(self) -> Floats | None:
+        """The flow meter's signal quality at each sample, if it was recorded."""
         return self.setup.signal_quality(self.records)
 
     @property
     def t_outdoor_c(self) -> Floats | None:
+        """The outdoor temperature at each sample, if it was recorded."""
         return self.setup.t_outdoor_c(self.records)
 
     def revised(self, setup: Setup) -> "Stretch":
-        """Under other settings. What was booked without samples stays, and earlier corrections no longer count."""
-        kept = self.after_break if self.after_break and self.after_break.unsampled else None
-        return replace(self, setup=setup, after_break=kept, is_revised=True)
+        """Return the same samples under other settings.
+
+        What the totals gained without samples stays, and the edge of an earlier correction no longer counts.
+        """
+        discontinuity = self.after_break
+        if discontinuity and not discontinuity.unsampled:
+            discontinuity = None
+        return replace(self, setup=setup, after_break=discontinuity, is_revised=True)
 
     def marks(self, before: Totals) -> list[Mark]:
-        """Those of its break, for a computation that has gone on from these totals."""
-        if self.after_break is None:
+        """Return the known totals of its discontinuity, for a computation whose totals at its start were `before`."""
+        discontinuity = self.after_break
+        if discontinuity is None:
             return []
-        own = self.after_break.plus(before - self.after_break.state.totals) if self.is_revised else self.after_break
-        return list(own.marks)
+        if self.is_revised:
+            discontinuity = discontinuity.plus(before - discontinuity.state.totals)
+        return list(discontinuity.marks)
 
     def compute(self, state: State) -> Results:
-        if own := self.after_break and (self.after_break.revised(state) if self.is_revised else self.after_break):
-            state = own.state
+        """Compute the results of these samples, given the state after the sample before them."""
+        discontinuity = self.after_break
+        if discontinuity and self.is_revised:
+            discontinuity = discontinuity.revised(state)
+        if discontinuity:
+            state = discontinuity.state
         state = self.setup.taking_over(state)
         return self.setup.meter.compute(self.samples, state.interrupted() if self.restart else state)
 
     def __getitem__(self, part: slice) -> "Stretch":
-        cut = replace(self, time_ms=self.time_ms[part], steady_ms=self.steady_ms[part], records=self.records[part])
+        """Return some of the samples. The restart and the discontinuity go only with a slice that has the first."""
+        sliced = replace(self, time_ms=self.time_ms[part], steady_ms=self.steady_ms[part], records=self.records[part])
         if not part.start:
-            return cut
-        start = Position(self.start.block, self.start.offset_ms + int(cut.steady_ms[0] - self.steady_ms[0]))
-        return replace(cut, start=start, restart=False, after_break=None)
+            return sliced
+        position = Position(self.start.block, self.start.offset_ms + int(sliced.steady_ms[0] - self.steady_ms[0]))
+        return replace(sliced, start=position, restart=False, after_break=None)
 
     def cut_at(self, indices: Iterable[int]) -> Iterator["Stretch"]:
+        """Split it before the sample at each of these indices. Indices beyond its end are ignored."""
         count = len(self.time_ms)
-        for start, stop in pairwise(sorted({0, count, *(at for at in indices if at < count)})):
+        bounds = sorted({0, count, *(index for index in indices if index < count)})
+        for start, stop in pairwise(bounds):
             yield self if stop - start == count else self[start:stop]
 
 
-Step = Stretch | Break | Block  # a block comes after its stretches and breaks; a pruned one comes alone
+# A block comes after its segments and discontinuities, and stands for its end. A pruned block comes alone.
+Step = Stretch | Break | Block
 
 
 def stretch_of(setups: Setups, block: Block, offsets_ms: Ints, records: Records) -> Stretch:
-    """Of at least one sample, and with no break or correction between them."""
-    first_ms = int(offsets_ms[0])
+    """Make a segment of a block's samples. There must be at least one, and no discontinuity or correction between."""
+    first_offset_ms = int(offsets_ms[0])
     return Stretch(
-        setups.applied(block.setup_at(first_ms), block.setup),
+        setups.applied(block.setup_at(first_offset_ms), block.setup),
         time_ms=block.start_ms + offsets_ms // block.slowness,
         steady_ms=block.steady_ms + offsets_ms,
         records=records,
-        restart=bool(block.restart) and not first_ms,
-        start=Position(block.id, first_ms),
+        restart=bool(block.restart) and first_offset_ms == 0,
+        start=Position(block.id, first_offset_ms),
         doubtful=bool(block.doubtful),
     )
 
@@ -106,70 +131,88 @@ def stretch_of(setups: Setups, block: Block, offsets_ms: Ints, records: Records)
 def steps_within(
     setups: Setups, block: Block, offsets_ms: Ints, records: Records, after_ms: int = -1
 ) -> list[Stretch | Break]:
-    """These samples of the block, and its breaks after an offset, in order."""
-    breaks = [one for one in block.breaks if one.offset_ms > after_ms]
-    edges = np.searchsorted(offsets_ms, [*(one.offset_ms for one in breaks), *block.corrections]).tolist()
-    cuts = sorted({len(records), *edges, *range(0, len(records), BATCH_SAMPLES)})
-    found = [stretch_of(setups, block, offsets_ms[start:stop], records[start:stop]) for start, stop in pairwise(cuts)]
-    return sorted([*breaks, *found], key=lambda step: step.offset_ms)  # at one offset, the break stays first
+    """Split samples of a block into segments, and return those in order with its discontinuities after an offset.
 
-
-def stretches(steps: Iterable[Step]) -> Iterator[Stretch]:
-    """For those who take only batches of samples: each stretch brings the break before it along."""
-    waiting: Break | None = None
-    for step in steps:
-        if isinstance(step, Break):
-            waiting = waiting.then(step) if waiting else step
-        elif isinstance(step, Stretch):
-            yield replace(step, after_break=waiting) if waiting else step
-            waiting = None
-
-
-def in_long_batches(source: Iterable[Stretch], until_ms: int) -> Iterator[Stretch]:
-    """Joined, since those compute faster. Their positions then mean nothing.
-
-    It reads no further ahead than this time.
+    A new segment begins at each discontinuity, wherever a correction changes the setup, and every `BATCH_SAMPLES`.
     """
-    run: list[Stretch] = []
-    for stretch in source:
-        if run and not _goes_on(run[-1], stretch):
-            yield _as_one(run)
-            run = []
-        run.append(stretch)
-        if stretch.time_ms[-1] >= until_ms or sum(len(one.records) for one in run) >= BATCH_SAMPLES // 2:
-            yield _as_one(run)
-            run = []
-    if run:
-        yield _as_one(run)
+    discontinuities = [discontinuity for discontinuity in block.breaks if discontinuity.offset_ms > after_ms]
+    edge_offsets_ms = [*(discontinuity.offset_ms for discontinuity in discontinuities), *block.corrections]
+    edge_indexes = np.searchsorted(offsets_ms, edge_offsets_ms).tolist()
+    bounds = sorted({len(records), *edge_indexes, *range(0, len(records), BATCH_SAMPLES)})
+    segments = [
+        stretch_of(setups, block, offsets_ms[start:stop], records[start:stop]) for start, stop in pairwise(bounds)
+    ]
+    # The sort is stable, so a discontinuity stays before the segment at the same offset.
+    return sorted([*discontinuities, *segments], key=lambda item: item.offset_ms)
 
 
-def _goes_on(before: Stretch, stretch: Stretch) -> bool:
-    is_alike = stretch.setup is before.setup and stretch.doubtful == before.doubtful
-    return is_alike and not (stretch.restart or stretch.after_break) and stretch.time_ms[0] > before.time_ms[-1]
+def stretches(items: Iterable[Step]) -> Iterator[Stretch]:
+    """Yield only the segments of a history, each carrying the discontinuity before it.
+
+    It is for readers that take nothing but batches of samples. A discontinuity after the last sample is dropped.
+    """
+    pending: Break | None = None
+    for item in items:
+        if isinstance(item, Break):
+            pending = pending.then(item) if pending else item
+        elif isinstance(item, Stretch):
+            yield replace(item, after_break=pending) if pending else item
+            pending = None
 
 
-def _as_one(run: list[Stretch]) -> Stretch:
+def in_long_batches(segments: Iterable[Stretch], until_ms: int) -> Iterator[Stretch]:
+    """Merge consecutive segments into long ones, which compute faster. Their positions then mean nothing.
+
+    It does not read ahead beyond `until_ms`, where the caller is going to stop.
+    """
+    pending: list[Stretch] = []
+    for segment in segments:
+        if pending and not _can_merge(pending[-1], segment):
+            yield _concatenate(pending)
+            pending = []
+        pending.append(segment)
+        is_long_enough = sum(len(part.records) for part in pending) >= BATCH_SAMPLES // 2
+        if segment.time_ms[-1] >= until_ms or is_long_enough:
+            yield _concatenate(pending)
+            pending = []
+    if pending:
+        yield _concatenate(pending)
+
+
+def _can_merge(previous: Stretch, segment: Stretch) -> bool:
+    if segment.setup is not previous.setup or segment.doubtful != previous.doubtful:
+        return False
+    if segment.restart or segment.after_break:
+        return False
+    return segment.time_ms[0] > previous.time_ms[-1]
+
+
+def _concatenate(segments: list[Stretch]) -> Stretch:
     return replace(
-        run[0],
-        time_ms=np.concatenate([one.time_ms for one in run]),
-        steady_ms=np.concatenate([one.steady_ms for one in run]),
+        segments[0],
+        time_ms=np.concatenate([segment.time_ms for segment in segments]),
+        steady_ms=np.concatenate([segment.steady_ms for segment in segments]),
         # As bytes, since numpy would copy records field by field.
-        records=np.frombuffer(b"".join(one.records.tobytes() for one in run), run[0].records.dtype),
+        records=np.frombuffer(b"".join(segment.records.tobytes() for segment in segments), segments[0].records.dtype),
     )
 
 
-def state_through(steps: Iterable[Stretch | Break], state: State) -> State:
-    for step in steps:
-        state = step.state if isinstance(step, Break) else step.compute(state).state
+def state_through(items: Iterable[Stretch | Break], state: State) -> State:
+    """Return the state after these segments and discontinuities, given the state before them."""
+    for item in items:
+        state = item.state if isinstance(item, Break) else item.compute(state).state
     return state
 
 
-def gives_its_totals(block: Block, steps: Iterable[Stretch | Break], start: State) -> bool:
-    reached, gained = state_through(steps, start).totals, block.totals - start.totals
-    # Rounding grows with the totals of all time; a flipped bit shows against those of the block.
-    slack_kwh = 1e-8 * (gained.heat_kwh + gained.cooling_kwh) + 1e-12 * start.totals.heat_kwh + 1e-12
+def gives_its_totals(block: Block, items: Iterable[Stretch | Break], start: State) -> bool:
+    """Tell whether computing these items from the state at the block's start gives the block's stored totals."""
+    replayed = state_through(items, start).totals
+    gained = block.totals - start.totals
+    # `is_close` goes by the running totals, beside which a flipped bit in one sample may be too small to show. So the
+    # heat must also agree to a share of the block's own energy, plus the rounding that grows with the running totals.
+    tolerance_kwh = 1e-8 * (gained.heat_kwh + gained.cooling_kwh) + 1e-12 * start.totals.heat_kwh + 1e-12
     return (
-        reached.count == block.count
-        and reached.is_close(block.totals)
-        and abs(reached.heat_kwh - block.totals.heat_kwh) <= slack_kwh
+        replayed.count == block.count
+        and replayed.is_close(block.totals)
+        and abs(replayed.heat_kwh - block.totals.heat_kwh) <= tolerance_kwh
     )

@@ -1,13 +1,14 @@
-"""The times that a point has spent under each name of its site."""
+"""The intervals that a point has spent under each name of its site, as when a kit moves from customer to customer."""
 
 from typing import NamedTuple
 
 from .database import Store
+from .tables.schema import UNBOUNDED
 
-FOREVER_MS = 2**62
+FOREVER_MS = UNBOUNDED
 
 # Each block whose setup is not that of the block before it, from the last one before a time on.
-_CHANGES = """
+_SETUP_CHANGES_SQL = """
     SELECT setup, start_ms, restart, before_ms FROM (
         SELECT setup, start_ms, restart, lag(setup) OVER by_time AS before, lag(end_ms) OVER by_time AS before_ms
         FROM all_blocks WHERE point = ?1
@@ -18,7 +19,10 @@ _CHANGES = """
 
 
 class Stay(NamedTuple):
-    """The first has no start, and the last no end. Downtime between two stays belongs to neither."""
+    """The time that a point has spent under one site name.
+
+    The first interval has no start, and the last no end. Downtime between two intervals belongs to neither.
+    """
 
     site: str
     start_ms: int = -FOREVER_MS
@@ -26,25 +30,31 @@ class Stay(NamedTuple):
 
 
 def stays(store: Store, point: str, since_ms: int = 0) -> list[Stay]:
-    """In the order of time. Those that have ended before `since_ms` may be left out."""
-    sites = store.setups.sites_of(point)
-    if len(set(sites.values())) == 1:
-        return [Stay(next(iter(sites.values())))]
-    found: list[Stay] = []
-    for setup_id, start_ms, is_restart, before_ms in store.db.execute(_CHANGES, (point, since_ms)).fetchall():
+    """Return the point's site intervals in the order of time. Those that ended before `since_ms` may be left out."""
+    names = set(store.setups.sites_of(point).values())
+    if len(names) == 1:
+        return [Stay(names.pop())]
+    intervals: list[Stay] = []
+    changes = store.db.execute(_SETUP_CHANGES_SQL, (point, since_ms)).fetchall()
+    for setup_id, start_ms, is_restart, previous_end_ms in changes:
         site = store.setups[setup_id].site
-        if not found:
-            found.append(Stay(site))
-        elif site != found[-1].site:
-            end_ms = min(before_ms + 1, start_ms)
-            found[-1] = found[-1]._replace(end_ms=end_ms)
-            # A clock that was ahead may have closed this hour whole, before the earlier stay was recorded.
-            hour = next(store.periods.between(point, start_ms, start_ms, "hour"), None)
-            found.append(Stay(site, max(hour.start_ms if hour else start_ms, end_ms) if is_restart else end_ms))
-    return found
+        if not intervals:
+            intervals.append(Stay(site))
+        elif site != intervals[-1].site:
+            old_end_ms = min(previous_end_ms + 1, start_ms)
+            intervals[-1] = intervals[-1]._replace(end_ms=old_end_ms)
+            # A clock that was ahead may have closed this hour whole, before the earlier interval was recorded.
+            closed_hour = next(store.periods.between(point, start_ms, start_ms, "hour"), None)
+            if is_restart:
+                earliest_ms = closed_hour.start_ms if closed_hour else start_ms
+                new_start_ms = max(earliest_ms, old_end_ms)
+            else:
+                new_start_ms = old_end_ms
+            intervals.append(Stay(site, new_start_ms))
+    return intervals
 
 
-def next_edge_ms(own: list[Stay], after_ms: int) -> int:
-    """The next time at which a stay begins or ends."""
-    edges_ms = (edge_ms for stay in own for edge_ms in (stay.start_ms, stay.end_ms))
-    return min((edge_ms for edge_ms in edges_ms if edge_ms > after_ms), default=FOREVER_MS)
+def next_edge_ms(intervals: list[Stay], after_ms: int) -> int:
+    """Return the next time at which one of these intervals begins or ends, or else `FOREVER_MS`."""
+    boundaries_ms = (time_ms for interval in intervals for time_ms in (interval.start_ms, interval.end_ms))
+    return min((time_ms for time_ms in boundaries_ms if time_ms > after_ms), default=FOREVER_MS)

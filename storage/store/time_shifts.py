@@ -1,4 +1,9 @@
-"""Moving samples to the times that a corrected clock gives them. What is sent, closed or corrected stays."""
+"""Changes to stored history after the fact: new times once the clock is known, and totals carried over at a rename.
+
+Samples that were recorded under an untrusted clock are provisional. In the end they are either moved to their right
+times by `retime_samples`, or left where they are by `confirm_provisional_times`. A sample never moves once it has been
+sent, a closed period rests on it, or its block has been edited or pruned.
+"""
 
 from dataclasses import replace
 
@@ -10,102 +15,205 @@ from .history import Computed, replay, resume, walk
 from .segments import Stretch
 from .tables.blocks import Block, Mark, Position
 from .tables.periods import Period, Sending
+from .tables.schema import UNBOUNDED
 from .writer import Entry, append
-
-_TIMES = ("start_ms", "end_ms", "settled_ms", "clock_ms")  # of a block
 
 
 def retime(store: Store, point: str, shift_ms: int, whole_run: bool, doubtful: bool) -> bool:
-    """Record the provisional samples again, or all of the latest run, so that hours and downtime come out right.
+    """Move the point's provisional samples to the times that a clock corrected by `shift_ms` gives them.
 
-    They are firm afterwards. Says whether there were any. Call within a transaction.
+    With `whole_run`, move all samples since the daemon's last start, as far as they may still move. They are deleted
+    and appended again, so that blocks, hours and downtime come out as if the clock had been right. Afterwards none is
+    provisional. Return whether any have moved. Call within a transaction.
     """
-    latest, first = store.latest(point), _first_to_move(store, point, whole_run)
+    latest = store.latest(point)
+    first = _first_block_to_move(store, point, whole_run)
     if not (latest and first):
         return False
-    before = store.before(first)
-    after, state = resume(store, point, max(before.end if before else Position(), _fixed_until(store, first)))
-    for block in store.blocks(point, first.id, after.block):
+
+    previous = store.before(first)
+    last_staying = max(previous.end if previous else Position(), _last_immovable(store, first))
+    last_staying, state = resume(store, point, last_staying)
+    for block in store.blocks(point, first.id, last_staying.block):
         store.save(replace(block, provisional=False))
-    blocks = {block.id: block for block in store.blocks(point, after.block) if block.end > after}
-    if not blocks:
+    moving_blocks = {block.id: block for block in store.blocks(point, last_staying.block) if block.end > last_staying}
+    if not moving_blocks:
         return False
 
-    moving = [step for step in walk(store, point, after) if isinstance(step, Stretch)]
-    opening = next(iter(blocks.values())).opening
-    for block in blocks.values():
-        if block.id == after.block:
-            _cut_back(store, block, after.offset_ms, state)
+    segments = [item for item in walk(store, point, last_staying) if isinstance(item, Stretch)]
+    opening = next(iter(moving_blocks.values())).opening
+    for block in moving_blocks.values():
+        if block.id == last_staying.block:
+            _truncate_block(store, block, last_staying.offset_ms, state)
         else:
             store.drop(block)
-    ahead_ms = latest.clock_ms + shift_ms - latest.steady_end_ms  # of the right time, over the steady axis
-    _record_again(store, point, [(blocks[one.start.block].setup, one) for one in moving], ahead_ms, doubtful)
-    if opening and not after.block:
+
+    utc_minus_steady_ms = latest.clock_ms + shift_ms - latest.steady_end_ms
+    with_setup_ids = [(moving_blocks[segment.start.block].setup, segment) for segment in segments]
+    _append_again(store, point, with_setup_ids, utc_minus_steady_ms, doubtful)
+    has_moved_everything = last_staying.block == 0
+    if opening and has_moved_everything:  # the opening totals were deleted with the first block
         take_over(store, point, opening.totals)
-    if moving:
-        store.references.shift(point, int(moving[0].time_ms[0]), shift_ms)
-        store.journal.shift(point, shift_ms, changes_from_ms=int(moving[0].time_ms[0]))
+    if segments:
+        moved_from_ms = int(segments[0].time_ms[0])
+        store.references.shift(point, moved_from_ms, shift_ms)
+        store.journal.shift(point, shift_ms, changes_from_ms=moved_from_ms)
     store.past_is_edited()
     return True
 
 
-def _first_to_move(store: Store, point: str, whole_run: bool) -> Block | None:
-    begun = [store.block(point, "provisional"), store.latest_restart(point) if whole_run else None]
-    return min(filter(None, begun), key=lambda block: block.id, default=None)
+def _first_block_to_move(store: Store, point: str, whole_run: bool) -> Block | None:
+    candidates = [store.block(point, "provisional")]
+    if whole_run:
+        candidates.append(store.latest_restart(point))
+    return min(filter(None, candidates), key=lambda block: block.id, default=None)
 
 
-def _record_again(store: Store, point: str, moving: list[tuple[int, Stretch]], ahead_ms: int, doubtful: bool) -> None:
-    """Each stretch comes with its setup's id."""
-    tail = store.latest(point)
-    steady_ms = tail and tail.steady_end_ms
-    for setup_id, stretch in moving:
-        step_ms = None if stretch.restart or steady_ms is None else int(stretch.steady_ms[0]) - steady_ms
-        times_ms, records = (stretch.steady_ms + ahead_ms).tolist(), [stretch.records.tobytes()]
-        entry = Entry(stretch.setup, setup_id, times_ms, records, stretch.restart, step_ms, doubtful=doubtful)
-        *_, last = append(store, tail, entry)
-        tail, steady_ms = last.block, int(stretch.steady_ms[-1])
+def _last_immovable(store: Store, first: Block) -> Position:
+    """Return the position of the last sample that may not move, given that moving would begin with this block."""
+    point = first.point
+    immovable = [store.uplink.sent(point).position, store.uplink.sent_ahead(point)]
+    immovable += [block.end for block in store.blocks(point, first.id) if block.is_edited or block.pruned]
+    if not first.provisional:  # no period closes on provisional samples
+        last_confirmed = store.latest_firm(point)
+        if last_confirmed:
+            immovable.append(_last_closed_sample(store, first, last_confirmed))
+    return max(immovable)
 
 
-def shift_times(store: Store, shift_ms: int) -> None:
-    """Move all that a copy of a store holds. Its periods no longer fit the clock, and only pruned hours are kept."""
+def _last_closed_sample(store: Store, first: Block, last_confirmed: Block) -> Position:
+    """Return the position of the last sample that a closed hour rests on, if that is in `first` or later.
 
-    def moved(mark: Mark) -> Mark:
-        return mark._replace(time_ms=mark.time_ms + shift_ms)
+    Otherwise return the default position. `last_confirmed` is the last block that is not provisional.
+    """
+    point = first.point
+    previous = store.before(first)
+    if store.periods.closed_until_ms(point, last_confirmed.end_ms):  # as it is once a point has left the site
+        return last_confirmed.end
+    hour = store.periods.latest(point, "hour", last_confirmed.end_ms)
+    if hour is None:
+        return Position()
 
-    kept: list[Period] = []
-    for point in store.points():
-        if pruned := store.latest_pruned(point):
-            kept += store.periods.between(point, 0, pruned.end_ms, "hour")
-        for block in store.blocks(point):
-            last = block.last.copy()
-            if last["reached_ms"] > 0:
-                last["reached_ms"] += shift_ms
-            times_ms = {name: getattr(block, name) + shift_ms for name in _TIMES}
-            breaks = tuple(one._replace(marks=tuple(map(moved, one.marks))) for one in block.breaks)
-            store.save(
-                replace(block, **times_ms, last=last, breaks=breaks, opening=block.opening and moved(block.opening))
-            )
-        store.references.shift(point, 0, shift_ms)
-        store.journal.shift(point, shift_ms)
-    store.periods.drop_all()
-    for one in kept:
-        times_ms = {"start_ms": one.start_ms + shift_ms, "end_ms": one.end_ms + shift_ms}
-        figures = one.figures and one.figures.shifted(shift_ms)
-        store.periods.save(one._replace(**times_ms, figures=figures, sending=Sending.WAITING))
+    block_at_hour_end = store.begun_by(point, hour.end_ms, range(first.id, UNBOUNDED))
+    if previous:
+        # When a site is renamed, the hour closes just after the last sample under the old name.
+        was_closed_by_rename = first.restart and hour.end_ms == previous.end_ms + 1
+        rests_on_earlier_blocks = block_at_hour_end is None and hour.end_ms <= previous.settled_ms
+        if was_closed_by_rename or rests_on_earlier_blocks:
+            return Position()
+
+    # The step across the end of the hour is shared with that hour, so the sample that ends the step stays too.
+    replay_from = Position((block_at_hour_end or first).id)
+    for item in replay(store, point, replay_from, slow_from_ms=hour.end_ms):
+        if isinstance(item, Computed):
+            settled_after_hour = np.flatnonzero(item.results.settled & (item.stretch.time_ms >= hour.end_ms))
+            if len(settled_after_hour):
+                return item.stretch[: settled_after_hour[0] + 1].end
+    return last_confirmed.end
+
+
+def _truncate_block(store: Store, block: Block, offset_ms: int, state: State) -> None:
+    """Delete the block's samples after an offset. `state` is the state after the sample there."""
+    offsets_ms, records = store.samples.read(block)
+    is_kept = offsets_ms <= offset_ms
+    end_ms = block.start_ms + offset_ms // block.slowness
+    block = replace(
+        block.ending_in(state),
+        end_ms=end_ms,
+        settled_ms=min(block.settled_ms, end_ms),
+        span_ms=offset_ms,
+        clock_ms=block.clock_ms - (block.span_ms - offset_ms),
+        rows=int(is_kept.sum()),
+    )
+    store.save(block)
+    store.samples.replace(block, offsets_ms[is_kept], records[is_kept])
+
+
+def _append_again(
+    store: Store, point: str, segments: list[tuple[int, Stretch]], utc_minus_steady_ms: int, doubtful: bool
+) -> None:
+    """Append segments, each given with its setup's id, at times that follow from their steady times."""
+    latest = store.latest(point)
+    previous_steady_ms = latest.steady_end_ms if latest else None
+    for setup_id, segment in segments:
+        # Downtime was only ever known from the clock, so the corrected clock decides it anew.
+        step_ms = None
+        if not segment.restart and previous_steady_ms is not None:
+            step_ms = int(segment.steady_ms[0]) - previous_steady_ms
+        times_ms = (segment.steady_ms + utc_minus_steady_ms).tolist()
+        records = [segment.records.tobytes()]
+        new = Entry(segment.setup, setup_id, times_ms, records, segment.restart, step_ms, doubtful=doubtful)
+        *_, appended = append(store, latest, new)
+        latest = appended.block
+        previous_steady_ms = int(segment.steady_ms[-1])
 
 
 def release(store: Store, point: str, doubtful: bool) -> None:
-    """Let the provisional samples keep their times."""
+    """Let the point's provisional samples keep the times they have, flagged as doubtful or not."""
     latest = store.latest(point)
-    while latest and latest.provisional and (block := store.block(point, "provisional")):
+    if not (latest and latest.provisional):  # provisional blocks come last, so there is no need to search
+        return
+    while block := store.block(point, "provisional"):
         flags = [flag for flag in block.last["flags"] if doubtful or flag != "clock_doubtful"]
-        is_doubtful = doubtful or block.slowness > 1
+        is_doubtful = doubtful or block.slowness > 1  # displaced samples are not at the clock's time in any case
         store.save(replace(block, provisional=False, doubtful=is_doubtful, last={**block.last, "flags": flags}))
         store.past_is_edited()
 
 
+def shift_times(store: Store, shift_ms: int) -> None:
+    """Add `shift_ms` to every time in a store. Use it only on a copy.
+
+    The closed periods then no longer fit the clock, and are deleted. Hours whose samples are pruned cannot be derived
+    again, so those are kept and shifted.
+    """
+    pruned_hours: list[Period] = []
+    for point in store.points():
+        if last_pruned := store.latest_pruned(point):
+            pruned_hours += store.periods.between(point, 0, last_pruned.end_ms, "hour")
+        for block in store.blocks(point):
+            store.save(_shifted_block(block, shift_ms))
+        store.references.shift(point, 0, shift_ms)
+        store.journal.shift(point, shift_ms)
+    store.periods.drop_all()
+    for hour in pruned_hours:
+        shifted = hour._replace(
+            start_ms=hour.start_ms + shift_ms,
+            end_ms=hour.end_ms + shift_ms,
+            figures=hour.figures and hour.figures.shifted(shift_ms),
+            sending=Sending.WAITING,
+        )
+        store.periods.save(shifted)
+
+
+def _shifted_block(block: Block, shift_ms: int) -> Block:
+    """Return the block with its UTC times shifted. Steady time stays, so its checkpoint and samples still fit."""
+
+    def shifted(timed: Mark) -> Mark:
+        return timed._replace(time_ms=timed.time_ms + shift_ms)
+
+    latest_values = block.last.copy()
+    if latest_values["reached_ms"] > 0:
+        latest_values["reached_ms"] += shift_ms
+    discontinuities = tuple(
+        discontinuity._replace(marks=tuple(map(shifted, discontinuity.marks))) for discontinuity in block.breaks
+    )
+    return replace(
+        block,
+        start_ms=block.start_ms + shift_ms,
+        end_ms=block.end_ms + shift_ms,
+        settled_ms=block.settled_ms + shift_ms,
+        clock_ms=block.clock_ms + shift_ms,
+        last=latest_values,
+        breaks=discontinuities,
+        opening=block.opening and shifted(block.opening),
+    )
+
+
 def take_over(store: Store, point: str, totals: Totals) -> None:
-    """Let the point's totals begin with these, and not with 0."""
+    """Let the point's running totals begin with these, and not with 0. The point must have a block.
+
+    The counts of samples are not carried over, since they have to match the point's own samples.
+    """
     totals = totals.with_counts_of(Totals())
     opening = store.opening(point)
     store.shift_totals(point, 0, totals)
@@ -113,51 +221,5 @@ def take_over(store: Store, point: str, totals: Totals) -> None:
     assert first
     assert opening
     store.save(replace(first, opening=opening.plus(totals)))
-    for one in list(store.periods.of(point)):
-        store.periods.save(one._replace(at_end=one.at_end + totals))
-
-
-def _fixed_until(store: Store, first: Block) -> Position:
-    """The last sample that may not move, where moving would begin with this block."""
-    point = first.point
-    fixed = [store.uplink.sent(point).position, store.uplink.sent_ahead(point)]
-    fixed += [block.end for block in store.blocks(point, first.id) if block.is_edited or block.pruned]
-    if not first.provisional and (firm := store.latest_firm(point)):
-        fixed.append(_closed_until(store, first, firm))
-    return max(fixed)
-
-
-def _closed_until(store: Store, first: Block, firm: Block) -> Position:
-    """The last sample that a closed hour rests on."""
-    point, before = first.point, store.before(first)
-    if store.periods.closed_until_ms(point, firm.end_ms):  # as it is once a point has left the site
-        return firm.end
-    if (hour := store.periods.latest(point, "hour", firm.end_ms)) is None:
-        return Position()
-    start = store.begun_by(point, hour.end_ms, range(first.id, 2**62))
-    if first.restart and before and hour.end_ms == before.end_ms + 1:  # it closed with the site's old name
-        return Position()
-    if start is None and before and hour.end_ms <= before.settled_ms:
-        return Position()
-    # The step across the end of the last closed hour is shared with that hour, so both its samples stay.
-    for step in replay(store, point, Position((start or first).id), slow_from_ms=hour.end_ms):
-        if isinstance(step, Computed):
-            beyond = np.flatnonzero(step.results.settled & (step.stretch.time_ms >= hour.end_ms))
-            if len(beyond):
-                return step.stretch[: beyond[0] + 1].end
-    return firm.end
-
-
-def _cut_back(store: Store, block: Block, offset_ms: int, state: State) -> None:
-    offsets_ms, records = store.samples.read(block)
-    kept, end_ms = offsets_ms <= offset_ms, block.start_ms + offset_ms // block.slowness
-    block = replace(
-        block.ending_in(state),
-        end_ms=end_ms,
-        settled_ms=min(block.settled_ms, end_ms),
-        span_ms=offset_ms,
-        clock_ms=block.clock_ms - (block.span_ms - offset_ms),
-        rows=int(kept.sum()),
-    )
-    store.save(block)
-    store.samples.replace(block, offsets_ms[kept], records[kept])
+    for period in list(store.periods.of(point)):
+        store.periods.save(period._replace(at_end=period.at_end + totals))

@@ -1,4 +1,7 @@
-"""Each point's totals in a file of their own, for when nothing of the store can be read."""
+"""The totals snapshot: each point's latest totals in a small file of their own, for when the store cannot be read.
+
+A salvage continues from it. It also shows when the store has been deleted, or replaced by an older copy.
+"""
 
 import json
 import zlib
@@ -18,78 +21,104 @@ from .tables.schema import VERSION
 from .tables.serialization import Corrupt, Row
 
 SPARE_FILE = "totals.json"
-_MOST_LOSSES = 20
+_MAX_LOSSES = 20
+_LOSS_FIELD_COUNT = 7  # an event's fields up to `is_blind`; the rest are for corrections
 
 
 class Tail(NamedTuple):
-    """A point's latest block, with what it takes to go on from there."""
+    """A point's latest block, with its state and all else that it takes to continue from there."""
 
     block: Block
-    setup_text: str
+    setup_text: str  # the block's setup, as JSON
     periods: tuple[Period, ...] = ()  # the last closed hour and day, whose ends the next ones begin with
-    opening: Mark | None = None
-    losses: tuple[Event, ...] = ()  # the latest, which keep their periods from being closed anew
+    opening: Mark | None = None  # when the point's totals begin, and what they begin with
+    losses: tuple[Event, ...] = ()  # the latest ones, which keep the periods within them from being closed anew
 
 
 class Spare(NamedTuple):
+    """The content of the totals snapshot."""
+
     format: int  # of the store that it was written beside
-    origin: str | None
+    origin: str | None  # of that store
     is_final: bool  # the daemon has stopped, so the store has nothing newer
-    tails: list[Tail]
+    tails: list[Tail]  # one for each point
 
 
 def write_spare(store: Store, is_final: bool = False, at_hand: Iterable[Block] = ()) -> None:
-    """Blocks that are `at_hand` with their states need not be replayed."""
-    known, points = {block.id: block for block in at_hand}, []
+    """Replace the totals snapshot beside the store, atomically.
+
+    `at_hand` are latest blocks that the caller has in memory with their states, which saves replaying them.
+    """
+    in_memory = {block.id: block for block in at_hand}
+    points = []
     for block in store.tails():
-        periods = (store.periods.latest(block.point, span, block.end_ms) for span in ("hour", "day"))
-        opening, earliest = store.opening(block.point) or block.mark, store.next_in_time(block.point, 0) or block
-        losses = [one[:7] for one in store.journal.events(block.point) if one.kind in ("damaged", "restored")]
-        state = state_after(store, known[block.id] if known.get(block.id) == block else block)
-        points.append(
-            [
-                [block.as_row(), checkpoint_row(block.id, state)],
-                store.setups.text(block.setup),
-                [one.as_row() for one in periods if one],
-                Mark(min(opening.time_ms, earliest.start_ms), opening.totals).as_json(),
-                losses[-_MOST_LOSSES:],
-            ]
-        )
-    spare = {"format": VERSION, "origin": store.origin, "is_final": is_final, "points": points}
-    text = json.dumps(spare, default=lambda data: {"hex": data.hex()})
+        is_in_memory = in_memory.get(block.id) == block  # the comparison leaves out the state
+        points.append(_encode_entry(store, in_memory[block.id] if is_in_memory else block))
+    snapshot = {"format": VERSION, "origin": store.origin, "is_final": is_final, "points": points}
+    text = json.dumps(snapshot, default=lambda data: {"hex": data.hex()})
     replace_text(store.path.with_name(SPARE_FILE), f'{{"crc": {zlib.crc32(text.encode())}, "spare": {text}}}')
 
 
+def _encode_entry(store: Store, block: Block) -> list[object]:
+    """Return the fields of the point's `SnapshotEntry`, with blocks and periods as the store's rows."""
+    point = block.point
+    opening = store.opening(point) or block.mark
+    earliest = store.next_in_time(point, 0) or block  # not the first block, if a clock has gone back
+    losses = [
+        event[:_LOSS_FIELD_COUNT] for event in store.journal.events(point) if event.kind in ("damaged", "restored")
+    ]
+    state = state_after(store, block)
+    periods = (store.periods.latest(point, span, block.end_ms) for span in ("hour", "day"))
+    return [
+        [block.as_row(), checkpoint_row(block.id, state)],
+        store.setups.text(block.setup),
+        [period.as_row() for period in periods if period],
+        Mark(min(opening.time_ms, earliest.start_ms), opening.totals).as_json(),
+        losses[-_MAX_LOSSES:],
+    ]
+
+
 def read_spare(state_dir: Path) -> Spare | None:
-    """None if there is none. One that cannot be read still shows that the folder is a store's."""
+    """Read the totals snapshot of any release, or return None if there is none.
+
+    One that is damaged, or from a newer release, comes without entries. It still shows that the folder is a store's.
+    """
     try:
         document = json.loads((state_dir / SPARE_FILE).read_text("utf-8"))
-        if (spare := old_spare(document)) is None:
-            spare = document["spare"]
-            if zlib.crc32(json.dumps(spare).encode()) != document["crc"]:
+        snapshot = old_spare(document)
+        if snapshot is None:
+            snapshot = document["spare"]
+            if zlib.crc32(json.dumps(snapshot).encode()) != document["crc"]:
                 raise ValueError
-        if spare["format"] > VERSION:
-            return Spare(spare["format"], None, False, [])
-        tails = [_tail(point, is_old=spare["format"] < VERSION) for point in spare["points"]]
-        return Spare(spare["format"], spare["origin"], spare["is_final"], tails)
+        if snapshot["format"] > VERSION:
+            return Spare(snapshot["format"], origin=None, is_final=False, tails=[])
+        entries = [_decode_entry(fields, is_old=snapshot["format"] < VERSION) for fields in snapshot["points"]]
+        return Spare(snapshot["format"], snapshot["origin"], snapshot["is_final"], entries)
     except FileNotFoundError:
         return None
     except (OSError, ValueError, KeyError, TypeError, Corrupt):
-        return Spare(VERSION, None, False, [])
+        return Spare(VERSION, origin=None, is_final=False, tails=[])
 
 
-def _tail(point: list[Any], is_old: bool) -> Tail:
-    rows, setup_text, periods, opening, losses = point
-    if is_old:
-        block = replace(block := old_block(rows), state=old_state(rows, block))
-        periods = map(old_period, periods)
+def _decode_entry(fields: list[Any], is_old: bool) -> Tail:
+    block_data, setup_text, period_rows, opening, losses = fields
+    if is_old:  # an old block's one row holds its state too
+        block = old_block(block_data)
+        state = old_state(block_data, block)
+        periods = tuple(map(old_period, period_rows))
     else:
-        block = replace(Block.from_row(_with_bytes(rows[0])), state=state_of(_with_bytes(rows[1])))
-        periods = (Period.from_row(_with_bytes(one)) for one in periods)
+        block = Block.from_row(_with_bytes(block_data[0]))
+        state = state_of(_with_bytes(block_data[1]))
+        periods = tuple(Period.from_row(_with_bytes(row)) for row in period_rows)
     return Tail(
-        block, setup_text, tuple(periods), opening and Mark.from_json(opening), tuple(Event(*one) for one in losses)
+        replace(block, state=state),
+        setup_text,
+        periods,
+        opening and Mark.from_json(opening),
+        tuple(Event(*values) for values in losses),
     )
 
 
 def _with_bytes(row: Row) -> Row:
+    """Turn the columns that were written as {"hex": ...} back into bytes."""
     return [bytes.fromhex(value["hex"]) if isinstance(value, dict) else value for value in row]

@@ -1,4 +1,8 @@
-"""Appending a point's samples to the store, together with the totals that include them."""
+"""Appending a point's samples to the store, together with the totals that include them.
+
+Samples go into the point's latest block for as long as they continue it. A new block begins with each hour, and after
+a restart, a change of settings, a step of the clock, or a change in how far the clock is trusted.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -17,6 +21,10 @@ from .sample_times import SLOWNESS, Place, place, undo_downtime
 from .segments import Stretch
 from .tables.blocks import Block, Break, Latest, Mark, Position
 
+# The least disagreement between the wall clock and steady time that counts as a step of the clock. NTP slews both
+# alike, so a smaller one is only jitter in reading them.
+STEP_MS = 500
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -25,124 +33,176 @@ class Entry:
     setup: Setup
     setup_id: int
     times_ms: list[int]  # by a clock that does not step between them
-    records: list[bytes]
-    restart: bool = False  # the daemon was down in between
-    step_ms: int | None = None  # the true time since the sample before, if that is known
+    records: list[bytes]  # they are simply joined, so an element may hold several records
+    restart: bool = False  # the daemon was down before the first of them
+    step_ms: int | None = None  # the true time from the sample before to the first of them, if that is known
     provisional: bool = False  # their times may yet move, so they are neither sent nor closed
-    doubtful: bool = False
+    doubtful: bool = False  # their times may be wrong
 
 
 class Appended(NamedTuple):
-    """Samples that have gone into one block."""
+    """Samples that have just gone into one block, with their results."""
 
     after: Position  # of the sample before them
-    block: Block  # as it now stands
+    block: Block  # as it now stands, with its state
     time_ms: Ints
     results: Results
 
 
-def append(store: Store, tail: Block | None, entry: Entry) -> Iterator[Appended]:
-    """Write the entry after the point's last block.
+def append(store: Store, latest: Block | None, new: Entry) -> Iterator[Appended]:
+    """Write new samples after the point's latest block, and yield what went into each block.
 
-    Call within a transaction: that is what keeps samples and totals together.
+    It is a generator, so nothing is written until it is consumed. Consume it within a transaction: that is what keeps
+    samples and totals together. Pass the block from the last result as `latest`, whose state then saves a replay.
     """
-    clock_ms, start = np.array(entry.times_ms, np.int64), 0
-    all_records = np.frombuffer(b"".join(entry.records), entry.setup.record_type)
-    while start < len(clock_ms):
-        first_ms, restart = int(clock_ms[start]), entry.restart and not start
-        step_ms = first_ms - int(clock_ms[start - 1]) if start else entry.step_ms
-        after = tail.end if tail else Position()
-        if tail is None:
-            block, offset_ms = _opened(store, None, entry, Place(first_ms), first_ms, restart), 0
+    clock_times_ms = np.array(new.times_ms, np.int64)
+    all_records = np.frombuffer(b"".join(new.records), new.setup.record_type)
+    start = 0
+    while start < len(clock_times_ms):
+        clock_ms = int(clock_times_ms[start])
+        restart = new.restart and start == 0
+        if latest is None:
+            previous_position = Position()
+            block = _new_block(store, None, new, Place(clock_ms), steady_ms=clock_ms, restart=restart)
+            first_offset_ms = 0
         else:
-            step_ms = max(first_ms - tail.clock_ms if step_ms is None else step_ms, 1)
-            block, offset_ms = _block_for(store, tail, entry, first_ms, step_ms, restart)
-        offsets_ms = _offsets_ms(block, offset_ms, clock_ms[start : start + BATCH_SAMPLES], entry.setup.zone)
+            previous_position = latest.end
+            if start > 0:
+                step_ms = clock_ms - int(clock_times_ms[start - 1])
+            elif new.step_ms is not None:
+                step_ms = new.step_ms
+            else:
+                step_ms = clock_ms - latest.clock_ms
+            step_ms = max(step_ms, 1)  # steady time always rises
+            block, first_offset_ms = _choose_block(store, latest, new, clock_ms, step_ms, restart)
+
+        candidates_ms = clock_times_ms[start : start + BATCH_SAMPLES]
+        offsets_ms = _offsets_that_fit(block, first_offset_ms, candidates_ms, new.setup.zone)
         records = all_records[start : start + len(offsets_ms)]
         start += len(records)
 
-        time_ms, steady_ms = block.start_ms + offsets_ms // block.slowness, block.steady_ms + offsets_ms
-        stretch = Stretch(entry.setup, time_ms, steady_ms, records, restart, doubtful=block.doubtful)
-        results = stretch.compute(state_after(store, block))
+        time_ms = block.start_ms + offsets_ms // block.slowness
+        steady_ms = block.steady_ms + offsets_ms
+        segment = Stretch(new.setup, time_ms, steady_ms, records, restart, doubtful=block.doubtful)
+        results = segment.compute(state_after(store, block))
 
-        tail = block.extended(time_ms, results, int(offsets_ms[-1]), int(clock_ms[start - 1]))
-        store.save_open(tail)
-        store.samples.add(tail, offsets_ms, records)
-        yield Appended(after, tail, time_ms, results)
+        latest = block.extended(time_ms, results, int(offsets_ms[-1]), int(clock_times_ms[start - 1]))
+        store.save_open(latest)
+        store.samples.add(latest, offsets_ms, records)
+        yield Appended(previous_position, latest, time_ms, results)
 
 
-def _block_for(
-    store: Store, tail: Block, entry: Entry, clock_ms: int, step_ms: int, restart: bool
+def _choose_block(
+    store: Store, latest: Block, new: Entry, clock_ms: int, step_ms: int, restart: bool
 ) -> tuple[Block, int]:
-    """The block that a sample goes into, and its offset there."""
-    may_grow = (tail.setup, tail.provisional) == (entry.setup_id, entry.provisional)
-    may_grow = may_grow and not (restart or tail.pruned or tail.is_edited)
-    hour_end_ms = period(tail.start_ms, "hour", entry.setup.zone)[1]
-    is_in_step = tail.slowness == 1 and tail.end_ms + step_ms == clock_ms < hour_end_ms
-    if may_grow and is_in_step and tail.doubtful == entry.doubtful:
-        return tail, tail.span_ms + step_ms
+    """Return the block that a sample goes into, which is the latest or a new one, and its offset there."""
+    is_same_kind = latest.setup == new.setup_id and latest.provisional == new.provisional
+    may_grow = is_same_kind and not (restart or latest.pruned or latest.is_edited)
+    hour_end_ms = period(latest.start_ms, "hour", new.setup.zone)[1]
 
-    at = place(store, tail, clock_ms, step_ms, entry.setup.zone)
-    if may_grow and at.is_displaced and tail.slowness > 1 and tail.end_ms < at.time_ms < hour_end_ms:
-        offset_ms = tail.span_ms + max(step_ms, SLOWNESS)
-        if tail.start_ms + offset_ms // SLOWNESS < hour_end_ms:
-            return tail, offset_ms
-    return _next_block(store, tail, entry, at, clock_ms, step_ms, restart), 0
+    # The usual case: the block follows the clock, which has advanced just as steady time has.
+    follows_clock = latest.slowness == 1 and latest.end_ms + step_ms == clock_ms
+    if may_grow and follows_clock and clock_ms < hour_end_ms and latest.doubtful == new.doubtful:
+        return latest, latest.span_ms + step_ms
+
+    # A block of displaced samples goes on while the clock is still behind it.
+    assigned = place(store, latest, clock_ms, step_ms, new.setup.zone)
+    is_still_slewing = assigned.is_displaced and latest.slowness > 1
+    if may_grow and is_still_slewing and latest.end_ms < assigned.time_ms < hour_end_ms:
+        offset_ms = latest.span_ms + max(step_ms, SLOWNESS)  # so that its time advances by a millisecond at least
+        if latest.start_ms + offset_ms // SLOWNESS < hour_end_ms:
+            return latest, offset_ms
+
+    return _start_next_block(store, latest, new, assigned, clock_ms, step_ms, restart), 0
 
 
-def _next_block(
-    store: Store, tail: Block, entry: Entry, at: Place, clock_ms: int, step_ms: int, restart: bool
+def _start_next_block(
+    store: Store, latest: Block, new: Entry, assigned: Place, clock_ms: int, step_ms: int, restart: bool
 ) -> Block:
-    """It finishes the tail first."""
-    store.save(tail := replace(tail, state=state_after(store, tail)))
-    store.samples.pack_recent(tail)
-    if at.time_ms < tail.reached_ms and (later := store.next_in_time(tail.point, at.time_ms)):
-        if restart and at.time_ms < tail.end_ms and (before := store.before(later)):
-            # What was recorded under the clock that leapt lies within this downtime.
-            step_ms = max(clock_ms - before.end_ms - (tail.steady_end_ms - later.steady_ms), 1)
+    """Finish the latest block, and return the empty one that follows it."""
+    latest = replace(latest, state=state_after(store, latest))
+    store.save(latest)
+    store.samples.pack_recent(latest)
+
+    # A clock that was ahead leaves blocks that are later in time than the new one.
+    is_backdated = assigned.time_ms < latest.reached_ms
+    later = store.next_in_time(latest.point, assigned.time_ms) if is_backdated else None
+    if later:
+        came_back_while_down = restart and assigned.time_ms < latest.end_ms
+        before_leap = store.before(later) if came_back_while_down else None
+        if before_leap:
+            # No clock has measured this downtime. It is the time since the last sample before the leap, less what was
+            # recorded under the clock that had leapt.
+            recorded_ms = latest.steady_end_ms - later.steady_ms
+            step_ms = max(clock_ms - before_leap.end_ms - recorded_ms, 1)
         if undo_downtime(store, later):
-            tail = store.latest(tail.point) or tail
-    block = _opened(store, tail, entry, at, tail.steady_end_ms + step_ms, restart)
-    skipped = at.time_ms > tail.end_ms < tail.reached_ms and store.next_in_time(tail.point, tail.end_ms + 1)
-    if at.time_ms - tail.end_ms > step_ms + STEP_MS or (skipped and skipped.start_ms < at.time_ms):
-        # The time in between did not pass here, so none of this step's energy is shared out over it.
-        return block.with_break(Break(0, state_after(store, block), (Mark(at.time_ms, tail.totals),), Totals()))
+            latest = store.latest(latest.point) or latest  # its totals have changed
+
+    block = _new_block(store, latest, new, assigned, latest.steady_end_ms + step_ms, restart)
+    if _has_leapt_forward(store, latest, assigned.time_ms, step_ms):
+        # The time in between did not pass here. Stating that the totals were unchanged up to the new block keeps
+        # this step's energy from being shared out over that time.
+        unchanged = Mark(assigned.time_ms, latest.totals)
+        return block.with_break(Break(0, state_after(store, block), (unchanged,), Totals()))
     return block
 
 
-def _offsets_ms(block: Block, first_ms: int, clock_ms: Ints, zone: tzinfo) -> Ints:
-    """Of as many of these samples as the block can take. No two get the same time, which is their key in InfluxDB."""
-    apart_ms = block.slowness * np.arange(len(clock_ms))
-    offsets_ms = np.maximum.accumulate(first_ms + clock_ms - clock_ms[0] - apart_ms) + apart_ms
+def _has_leapt_forward(store: Store, latest: Block, time_ms: int, step_ms: int) -> bool:
+    """Tell whether a sample's time has advanced by more than its step, or has jumped over samples dated ahead."""
+    is_forward = time_ms > latest.end_ms
+    has_samples_ahead = latest.reached_ms > latest.end_ms
+    if is_forward and has_samples_ahead:
+        next_block = store.next_in_time(latest.point, latest.end_ms + 1)
+        if next_block and next_block.start_ms < time_ms:
+            return True
+    return time_ms - latest.end_ms > step_ms + STEP_MS
+
+
+def _offsets_that_fit(block: Block, first_offset_ms: int, clock_ms: Ints, zone: tzinfo) -> Ints:
+    """Return the offsets of as many of these samples as the block can take, which is at least the first."""
+    # No two samples may get the same time, which is their key in InfluxDB. So their offsets must lie `slew_factor`
+    # apart. Taking that spacing out, making the rest non-decreasing and putting it back delays only those that need it.
+    spacing_ms = block.slowness * np.arange(len(clock_ms))
+    offsets_ms = np.maximum.accumulate(first_offset_ms + clock_ms - clock_ms[0] - spacing_ms) + spacing_ms
     time_ms = block.start_ms + offsets_ms // block.slowness
     fits = time_ms < period(block.start_ms, "hour", zone)[1]
     if block.slowness > 1:
-        fits &= time_ms >= clock_ms
-    return offsets_ms if fits.all() else offsets_ms[: max(int(fits.argmin()), 1)]
+        fits &= time_ms >= clock_ms  # slewing ends when the clock has caught up
+    if fits.all():
+        return offsets_ms
+    first_misfit = int(fits.argmin())
+    return offsets_ms[: max(first_misfit, 1)]
 
 
-def _opened(store: Store, tail: Block | None, entry: Entry, at: Place, steady_ms: int, restart: bool) -> Block:
-    state = state_after(store, tail) if tail else State()
+def _new_block(
+    store: Store, previous: Block | None, new: Entry, assigned: Place, steady_ms: int, restart: bool
+) -> Block:
+    """Return a block with no samples yet, which continues from the end of the previous one. It is not saved."""
+    if previous:
+        state = state_after(store, previous)
+        settled_ms = min(previous.settled_ms, assigned.time_ms)
+        latest_values: Latest = {**previous.last, "reached_ms": previous.reached_ms}
+    else:
+        state = State()
+        settled_ms = assigned.time_ms
+        latest_values = Latest(sample=None, flags=[], reached_ms=-1)
     return Block(
         id=store.next_block_id(),
-        point=entry.setup.name,
-        setup=entry.setup_id,
-        start_ms=at.time_ms,
-        end_ms=at.time_ms,
-        settled_ms=min(tail.settled_ms, at.time_ms) if tail else at.time_ms,
+        point=new.setup.name,
+        setup=new.setup_id,
+        start_ms=assigned.time_ms,
+        end_ms=assigned.time_ms,
+        settled_ms=settled_ms,
         steady_ms=steady_ms,
         restart=restart,
-        provisional=entry.provisional,
+        provisional=new.provisional,
         pruned=False,
-        last={**tail.last, "reached_ms": tail.reached_ms} if tail else Latest(sample=None, flags=[], reached_ms=-1),
+        last=latest_values,
         totals=state.totals,
         state=state,
         span_ms=0,
-        clock_ms=at.time_ms,
+        clock_ms=assigned.time_ms,
         rows=0,
-        slowness=SLOWNESS if at.is_displaced else 1,
-        doubtful=entry.doubtful or at.is_displaced,
+        slowness=SLOWNESS if assigned.is_displaced else 1,
+        doubtful=new.doubtful or assigned.is_displaced,
     )
-
-
-STEP_MS = 500  # NTP slews both clocks alike, so a smaller difference is only jitter in reading them

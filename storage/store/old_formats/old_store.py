@@ -1,4 +1,4 @@
-"""An old store as it is, for reading. Views give its tables the columns that today's queries ask for."""
+"""A store of format 1 or 2, read as it is. Temporary views give its tables the columns that current queries use."""
 
 import sqlite3
 from pathlib import Path
@@ -14,10 +14,21 @@ from ..segments import gives_its_totals, steps_within
 from ..tables.blocks import Block
 from ..tables.periods import Period, Periods
 from ..tables.samples import SampleTables, sample_of
+from ..tables.schema import UNBOUNDED
 from ..tables.serialization import Corrupt, Row, checksum, decoding
-from .rows import UncheckedBlock, follows, old_block, old_period, old_state, origin_of, sample_numbers
+from .rows import (
+    BLOCK_COLUMN_COUNT,
+    PERIOD_COLUMN_COUNT,
+    UncheckedBlock,
+    follows,
+    old_block,
+    old_period,
+    old_state,
+    origin_of,
+    sample_numbers,
+)
 
-# By format, the old tables with the columns of format 2.
+# For each format, SQL that gives its tables with the columns of format 2.
 _SOURCES = {
     1: {
         "blocks": "(SELECT *, NULL AS more FROM main.blocks)",
@@ -28,10 +39,13 @@ _SOURCES = {
     },
     2: {name: f"main.{name}" for name in ("blocks", "periods", "samples", "registers", "uplink", "rejected")},
 }
+# Empty stand-ins for the tables that format 1 lacks.
 _TABLES_OF_FORMAT_2 = """
     CREATE TEMP TABLE seals (id INTEGER PRIMARY KEY, crc);
     CREATE TEMP TABLE journal (id INTEGER PRIMARY KEY, point, json, crc);
 """
+# A temporary view hides the table of the same name. Blocks and periods keep their old columns, followed by the seal and
+# by those columns that queries filter on. Where format 1 has no checksum, one is computed, so the row always passes.
 _VIEWS = """
     CREATE TEMP VIEW all_blocks AS SELECT *,
         CASE WHEN more IS NULL THEN (SELECT crc FROM seals WHERE seals.id = old.id) END AS seal,
@@ -50,76 +64,90 @@ _VIEWS = """
         SELECT point, block, offset_ms, count, coalesce(crc, checksum(point, block, offset_ms, count)) FROM {uplink};
     CREATE TEMP VIEW rejected AS SELECT id, line, reason, coalesce(crc, checksum(line)) FROM {rejected};
 """
-_BLOCK_COLUMNS, _PERIOD_COLUMNS = 14, 10  # the seal comes next
 
 
 class OldStore(Store):
+    """A store of an old format, which can be read like a current one. It cannot be written to."""
+
     def __init__(self, db: sqlite3.Connection, path: Path) -> None:
         super().__init__(db, path)
         db.create_function("checksum", -1, checksum, deterministic=True)
         db.execute("PRAGMA temp_store = MEMORY")
-        db.executescript((_TABLES_OF_FORMAT_2 if self.version == 1 else "") + _VIEWS.format(**_SOURCES[self.version]))
-        self.samples, self.periods = _OldSamples(self), _OldPeriods(db)
+        missing_tables = _TABLES_OF_FORMAT_2 if self.version == 1 else ""
+        db.executescript(missing_tables + _VIEWS.format(**_SOURCES[self.version]))
+        self.samples = _OldSamples(self)
+        self.periods = _OldPeriods(db)
 
     @property
     def origin(self) -> str | None:
+        """The stored origin, or for format 1 a derived one."""
         query = "SELECT id, point, start_ms FROM blocks ORDER BY id LIMIT 1"
         return super().origin or origin_of(self.db.execute(query).fetchone())
 
     def _decoded(self, row: Row) -> Block:
-        return old_block(row[:_BLOCK_COLUMNS], row[_BLOCK_COLUMNS])
+        return old_block(row[:BLOCK_COLUMN_COUNT], seal=row[BLOCK_COLUMN_COUNT])
 
     def checkpoint(self, block: Block) -> State | None:
+        """Return the state at the block's end, which old formats keep in the block's own row."""
         with decoding("a block of samples"):
             row = self.db.execute("SELECT * FROM all_blocks WHERE id = ?", (block.id,)).fetchone()
-        return row and old_state(row[:_BLOCK_COLUMNS], block)
+        return old_state(row[:BLOCK_COLUMN_COUNT], block) if row else None
 
 
 class _OldPeriods(Periods):
+    """The periods of an old format. One without a checksum is checked against the period before it."""
+
     def _decoded(self, row: Row) -> Period:
-        period = old_period(row[:_PERIOD_COLUMNS], row[_PERIOD_COLUMNS])
+        period = old_period(row[:PERIOD_COLUMN_COUNT], seal=row[PERIOD_COLUMN_COUNT])
         if period.crc is None:
             query = "SELECT * FROM periods WHERE point = ? AND span = ? AND end_ms = ? AND crc IS NULL"
             with decoding("a closed period"):
-                before = self._db.execute(query, (period.point, period.span, period.start_ms)).fetchone()
-            if before and not follows(period, old_period(before[:_PERIOD_COLUMNS])):
+                previous_row = self._db.execute(query, (period.point, period.span, period.start_ms)).fetchone()
+            if previous_row and not follows(period, old_period(previous_row[:PERIOD_COLUMN_COUNT])):
                 raise Corrupt("a closed period is damaged")
         return period
 
 
 class _OldSamples(SampleTables):
+    """The samples of an old format, which has one row for each."""
+
     def __init__(self, store: Store) -> None:
         super().__init__(store.db, store.setups)
         self._store = store
-        self._replayed: set[int] = set()
+        self._verified_block_ids: set[int] = set()  # those whose replay has given their totals
 
-    def read(self, block: Block, after_ms: int = -1, most: int = 2**62) -> tuple[Ints, Records]:
+    def read(self, block: Block, after_ms: int = -1, most: int = UNBOUNDED) -> tuple[Ints, Records]:
+        """Return what `SampleTables.read` does. The whole block is read in any case, to check it."""
         # Joined in SQLite, which goes by the primary key, the rows come three times as fast as one by one.
         query = """SELECT group_concat(offset_ms), group_concat(crc), CAST(group_concat(record, '') AS BLOB)
             FROM samples WHERE block = ? AND offset_ms <= ?"""
         with decoding(sample_of(block)):
-            offsets, crcs, joined = self._db.execute(query, (block.id, block.span_ms)).fetchone()
-            offsets_ms = np.fromstring(offsets, np.int64, sep=",") if offsets else np.zeros(0, np.int64)
-            records = np.frombuffer(joined or b"", self._setups[block.setup].record_type).reshape(len(offsets_ms))
-            if len(records) and not self._are_sound(block, offsets_ms, records, crcs):
+            offsets_text, crcs_text, data = self._db.execute(query, (block.id, block.span_ms)).fetchone()
+            offsets_ms = np.fromstring(offsets_text, np.int64, sep=",") if offsets_text else np.zeros(0, np.int64)
+            # `reshape` raises if there is not just one record for each offset.
+            records = np.frombuffer(data or b"", self._setups[block.setup].record_type).reshape(len(offsets_ms))
+            if len(records) and not self._are_intact(block, offsets_ms, records, crcs_text):
                 raise ValueError
         start = int(np.searchsorted(offsets_ms, after_ms, "right"))
         return offsets_ms[start : start + most], records[start : start + most]
 
-    def _are_sound(self, block: Block, offsets_ms: Ints, records: Records, crcs: str) -> bool:
-        """Samples without checksums must give their block's totals, which have one."""
-        if (np.diff(offsets_ms, prepend=-1) <= 0).any():
+    def _are_intact(self, block: Block, offsets_ms: Ints, records: Records, crcs_text: str) -> bool:
+        """Check all of a block's samples. Those without checksums must give the block's totals, which have one."""
+        are_out_of_order = (np.diff(offsets_ms, prepend=-1) <= 0).any()
+        if are_out_of_order:
             return False
         if not isinstance(block, UncheckedBlock):
-            each = records.view(f"V{records.itemsize}").tolist()
-            numbers = sample_numbers(block.id, block.setup, offsets_ms, each, np.fromstring(crcs, np.int64, sep=","))
-            return np.array_equal(numbers, np.arange(block.rows))
-        if block.id not in self._replayed:
-            steps = steps_within(self._setups, block, offsets_ms, records)
-            if not gives_its_totals(block, steps, state_before(self._store, block)):
+            record_bytes = records.view(f"V{records.itemsize}").tolist()
+            crcs = np.fromstring(crcs_text, np.int64, sep=",")
+            indexes = sample_numbers(block.id, block.setup, offsets_ms, record_bytes, crcs)
+            return np.array_equal(indexes, np.arange(block.rows))
+        if block.id not in self._verified_block_ids:
+            items = steps_within(self._setups, block, offsets_ms, records)
+            if not gives_its_totals(block, items, state_before(self._store, block)):
                 return False
-            self._replayed.add(block.id)
+            self._verified_block_ids.add(block.id)
         return True
 
     def bytes_each(self) -> float | None:
+        """Return None, since the size of old rows says nothing of what samples take after the upgrade."""
         return None

@@ -1,4 +1,7 @@
-"""What is sound in a damaged store or a backup of an old format."""
+"""The intact rows of a damaged store or a backup in format 1 or 2.
+
+Most rows of format 1 have no checksum, so they are judged by whether they agree with those that have one.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,10 +15,21 @@ from ..damaged.recovered_rows import LooseSamples, Remains, sound
 from ..damaged.row_index import LooseRows, Shape
 from ..tables.blocks import Block
 from ..tables.periods import Period
+from ..tables.schema import UNBOUNDED
 from ..tables.serialization import Row
 from ..tables.setups import Setups
-from .rows import follows, old_block, old_period, old_state, origin_of, sample_numbers
+from .rows import (
+    BLOCK_COLUMN_COUNT,
+    PERIOD_COLUMN_COUNT,
+    follows,
+    old_block,
+    old_period,
+    old_state,
+    origin_of,
+    sample_numbers,
+)
 
+# These mirror the columns in schema.py. A row that was written in format 1 lacks the columns that format 2 added.
 OLD_SHAPES = (
     Shape("old sample", "iib[in]?", block_at=0),
     Shape("old block", "nti{8}ttit?", block_at=0),
@@ -24,104 +38,157 @@ OLD_SHAPES = (
     Shape("unchecked uplink", "tiii"),
     Shape("unchecked register", "tiibn?"),
 )
+_MAX_OFFSET_MS = 24 * HOUR_MS  # a larger one is damaged
+_COUNT_TOLERANCE = 2  # by how many samples a count that is guessed from their times may fall short
+_NOISE_FACTOR = 4  # a sample that is off by more than this many typical changes of power is damaged
+_MAX_SUSPECTS = 5  # the samples that are tried as the damaged one
 
 
 class OldRemains(Remains):
+    """The intact rows of one file in format 1 or 2."""
+
     def __init__(self, rows: LooseRows, is_backup: bool) -> None:
         super().__init__(rows, is_backup)
-        self._seals: dict[int, int] = {row[0]: row[1] for row in rows.of("seal")}
+        self._seals: dict[int, int] = {row[0]: row[1] for row in rows.of("seal")}  # by block id, or minus a period's id
 
     @property
     def origin(self) -> str | None:
-        blocks = ((id_, point, start_ms) for point, own in self.traces.items() for id_, start_ms in own.items())
-        is_format_1 = self.setups and not (self._seals or any('"edition"' in text for text in self.setups.values()))
-        return super().origin or (origin_of(min(blocks, default=None)) if is_format_1 else None)
+        """The stored origin. Failing that, a derived one if the file is of format 1, which stored none."""
+        if stored := super().origin:
+            return stored
+        has_signs_of_format_2 = self._seals or any('"edition"' in text for text in self.setups.values())
+        if not self.setups or has_signs_of_format_2:
+            return None
+        blocks = (
+            (block_id, point, start_ms)
+            for point, starts_ms in self.traces.items()
+            for block_id, start_ms in starts_ms.items()
+        )
+        return origin_of(min(blocks, default=None))
 
     def blocks(self) -> Iterator[Block]:
-        return sound(lambda row: old_block([*row, None][:14], self._seals.get(row[0])), self._rows.of("old block"))
+        def decode(row: Row) -> Block:
+            return old_block(_padded(row, BLOCK_COLUMN_COUNT), self._seals.get(row[0]))
+
+        return sound(decode, self._rows.of("old block"))
 
     def checkpoint(self, block: Block) -> State | None:
-        return next(sound(lambda row: old_state([*row, None][:14], block), self._rows.of("old block", block.id)), None)
+        rows = self._rows.of("old block", block.id)
+        return next(sound(lambda row: old_state(_padded(row, BLOCK_COLUMN_COUNT), block), rows), None)
 
     def periods(self) -> list[Period]:
-        """Without the rows of format 1 that do not follow on from the one before."""
-        rows = self._rows.of("old period")
-        periods = list(sound(lambda row: old_period([*row, None, None][:10], self._seals.get(-row[0])), rows))
-        by_end = {(one.point, one.span, one.end_ms): one for one in periods if one.crc is None}
-        broken = set()
-        for one in by_end.values():
-            if (before := by_end.get((one.point, one.span, one.start_ms))) and not follows(one, before):
-                broken |= {before.id, one.id}
-        return [one for one in periods if one.id not in broken]
+        """Return the closed periods. Where two of format 1 do not fit together, either may be damaged, so both go."""
+
+        def decode(row: Row) -> Period:
+            return old_period(_padded(row, PERIOD_COLUMN_COUNT), self._seals.get(-row[0]))
+
+        periods = list(sound(decode, self._rows.of("old period")))
+        unchecked = {(period.point, period.span, period.end_ms): period for period in periods if period.crc is None}
+        suspect_ids = set()
+        for period in unchecked.values():
+            previous = unchecked.get((period.point, period.span, period.start_ms))
+            if previous and not follows(period, previous):
+                suspect_ids |= {previous.id, period.id}
+        return [period for period in periods if period.id not in suspect_ids]
 
     def rejected(self) -> list[tuple[str, str]]:
-        """In format 1, such a row has the shape of a setup's."""
-        unchecked = [(row[1], row[2]) for row in self._rows.of("setup") if row[1].startswith("heat") and " " in row[1]]
+        """Return the refused lines. In format 1, such a row has a setup's shape, with a line in place of the digest."""
+        rows = self._rows.of("setup")
+        unchecked = [(line, reason) for _, line, reason in rows if line.startswith("heat") and " " in line]
         return unchecked + super().rejected()
 
     def _checked(self, kind: str) -> Iterator[Row]:
+        """Also yield the rows of format 1, which have to be taken on trust. Both kinds have four columns of data."""
         return chain(super()._checked(kind), (row[:4] for row in self._rows.of(f"unchecked {kind}")))
 
     def ids_with_samples(self) -> set[int]:
         return self._rows.block_ids("old sample")
 
-    def samples(self, block_id: int, setup_id: int, record_type: np.dtype) -> LooseSamples:
-        """Those whose checksums hold under this setup; or, if none has one, all that have the right size."""
-        found = self._rows.of("old sample", block_id)
-        fitting = {row[1]: row for row in found if 0 <= row[1] <= 24 * HOUR_MS and len(row[2]) == record_type.itemsize}
-        with_crcs = [row for _, row in sorted(fitting.items()) if row[3:] and row[3] is not None]
-        rows = with_crcs or [row for _, row in sorted(fitting.items())]
-        offsets_ms, each = np.array([row[1] for row in rows], np.int64), [row[2] for row in rows]
-        records = np.frombuffer(b"".join(each), record_type)
-        if not with_crcs:
+    def samples(self, block_id: int, setup_id: int, dtype: np.dtype) -> LooseSamples:
+        """Return a block's samples whose checksums hold under this setup. If none has one, return all that fit."""
+        by_offset: dict[int, Row] = {}
+        for row in self._rows.of("old sample", block_id):
+            _, offset_ms, record, *_ = row
+            if 0 <= offset_ms <= _MAX_OFFSET_MS and len(record) == dtype.itemsize:
+                by_offset[offset_ms] = row
+        all_rows = [by_offset[offset_ms] for offset_ms in sorted(by_offset)]
+        rows_with_crc = [row for row in all_rows if len(row) > 3 and row[3] is not None]
+        rows = rows_with_crc or all_rows
+        offsets_ms = np.array([row[1] for row in rows], np.int64)
+        record_bytes = [row[2] for row in rows]
+        records = np.frombuffer(b"".join(record_bytes), dtype)
+        if not rows_with_crc:
             return _UncheckedSamples(offsets_ms, records, np.arange(len(rows)))
-        numbers = sample_numbers(block_id, setup_id, offsets_ms, each, np.array([row[3] for row in rows], np.int64))
-        # The numbers of sound rows rise, each by no more than its offset does.
-        samples = LooseSamples(offsets_ms, records, numbers)[(numbers >= 0) & (numbers <= offsets_ms)]
-        numbers = samples.numbers
-        after, before = np.append(numbers[1:], 2**62), np.append(-1, numbers[:-1])
-        return samples[((before < numbers) & (numbers < after)) | (numbers == before + 1) | (numbers == after - 1)]
+
+        crcs = np.array([row[3] for row in rows], np.int64)
+        indexes = sample_numbers(block_id, setup_id, offsets_ms, record_bytes, crcs)
+        # A damaged row gives a random index. Samples lie at least 1 ms apart, so a true index is at most the offset.
+        samples = LooseSamples(offsets_ms, records, indexes)[(indexes >= 0) & (indexes <= offsets_ms)]
+        # True indexes also rise. One that is out of order still counts if it is next to a neighbour's index, since then
+        # it is the other neighbour that is damaged.
+        indexes = samples.numbers
+        previous = np.append(-1, indexes[:-1])
+        following = np.append(indexes[1:], UNBOUNDED)
+        is_in_order = (previous < indexes) & (indexes < following)
+        is_next_to_neighbour = (indexes == previous + 1) | (indexes == following - 1)
+        return samples[is_in_order | is_next_to_neighbour]
+
+
+def _padded(row: Row, column_count: int) -> Row:
+    """Return a row with NULL in the columns that were added to its table after it was written."""
+    return [*row, *[None] * (column_count - len(row))]
 
 
 class _UncheckedSamples(LooseSamples):
-    """Of format 1. Only their block's totals can vouch for them, and only their times show where some are missing."""
+    """Samples of format 1. Only their block's totals can vouch for them, and only their times show missing ones."""
 
     is_checked = False
 
-    def placed(self, setups: Setups, block: Block, start: State, count: int) -> tuple[LooseSamples, int, bool]:
-        found = len(self)
-        if found == count and found:
+    def placed(self, setups: Setups, block: Block, start: State, expected_count: int) -> tuple[LooseSamples, int, bool]:
+        found_count = len(self)
+        if found_count > 0 and found_count == expected_count:
+            # A discontinuity sets the totals, so with one a replay would prove nothing.
             if block.breaks or self.give_its_totals(setups, block, start):
-                return self, count, True
-            return self._without_culprit(setups, block, start), count, False
-        if found < 2:
-            return self[:0], block.rows or min(count, 1), False
-        # Rows are missing where the steps are longest.
+                return self, expected_count, True
+            return self._without_damaged_sample(setups, block, start), expected_count, False
+        if found_count < 2:  # too few to show their interval
+            return self[:0], block.rows or min(expected_count, 1), False
+
+        # Guess how many samples are missing in each step, from the usual step. The first step is from the block's start
+        # and the last to its end. Those two should be 0, so each usual step in them is a missing sample.
         steps_ms = np.diff(self.offsets_ms, prepend=0, append=block.span_ms)
-        lacking = np.round(steps_ms / np.median(steps_ms[1:-1])).astype(np.int64) - 1
-        lacking[[0, -1]] = np.maximum(lacking[[0, -1]] + 1, steps_ms[[0, -1]] > 0)
-        lacking = np.maximum(lacking, 0)
-        rows = count if found + lacking.sum() + 2 >= count > found else found + int(lacking.sum())
-        return replace(self, numbers=np.arange(found) + lacking[:-1].cumsum()), rows, False
+        missing = np.round(steps_ms / np.median(steps_ms[1:-1])).astype(np.int64) - 1
+        missing[[0, -1]] = np.maximum(missing[[0, -1]] + 1, steps_ms[[0, -1]] > 0)
+        missing = np.maximum(missing, 0)
+        guessed_count = found_count + int(missing.sum())
+        # The count from the totals is exact, unless it includes the samples of lost blocks before this one.
+        is_expected_plausible = found_count < expected_count <= guessed_count + _COUNT_TOLERANCE
+        original_count = expected_count if is_expected_plausible else guessed_count
+        return replace(self, numbers=np.arange(found_count) + missing[:-1].cumsum()), original_count, False
 
-    def _without_culprit(self, setups: Setups, block: Block, start: State) -> LooseSamples:
-        """All are there, but do not give the block's totals. Look for the one that explains it; else none is sound."""
+    def _without_damaged_sample(self, setups: Setups, block: Block, start: State) -> LooseSamples:
+        """Drop the one sample that explains why a complete block does not give its totals, or else drop them all.
 
-        def error_kwh(some: LooseSamples) -> float:
-            off = some.stretch(setups, block).compute(start).state.totals - block.totals
-            return abs(off.heat_kwh) + abs(off.cooling_kwh)
+        The suspects are those whose power differs most from both neighbours. Each is replaced by a neighbour in turn,
+        until the totals come out right within the noise.
+        """
+
+        def error_kwh(samples: LooseSamples) -> float:
+            difference = samples.stretch(setups, block).compute(start).state.totals - block.totals
+            return abs(difference.heat_kwh) + abs(difference.cooling_kwh)
 
         results = self.stretch(setups, block).compute(start)
         power_kw = np.nan_to_num(results.columns["power_kw"])
-        padded = np.pad(power_kw, 1, "reflect")
-        oddness_kw = np.minimum(np.abs(power_kw - padded[:-2]), np.abs(power_kw - padded[2:]))
+        padded_kw = np.pad(power_kw, 1, "reflect")
+        spike_kw = np.minimum(np.abs(power_kw - padded_kw[:-2]), np.abs(power_kw - padded_kw[2:]))
         step_h = block.span_ms / max(len(power_kw) - 1, 1) / HOUR_MS
-        noise_kwh = 4 * float(np.median(np.abs(np.diff(padded)))) * step_h + 1e-9
+        noise_kwh = _NOISE_FACTOR * float(np.median(np.abs(np.diff(padded_kw)))) * step_h + 1e-9
         if results.state.totals.samples == block.totals.samples and error_kwh(self) <= noise_kwh:
             return self  # no value is off by more than the noise
-        for at in np.argsort(-oddness_kw)[:5].tolist():
+        for suspect in np.argsort(-spike_kw)[:_MAX_SUSPECTS].tolist():
             records = self.records.copy()
-            records[at] = records[at - 1 if at else min(1, len(records) - 1)]
+            neighbour = suspect - 1 if suspect > 0 else min(1, len(records) - 1)
+            records[suspect] = records[neighbour]
             if error_kwh(replace(self, records=records)) <= noise_kwh:
-                return self[np.arange(len(records)) != at]
+                return self[np.arange(len(records)) != suspect]
         return self[:0]

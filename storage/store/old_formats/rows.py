@@ -1,4 +1,7 @@
-"""Old rows as today's types. Each function raises Corrupt."""
+"""Decoders that turn the rows of formats 1 and 2 into the current types. A damaged row raises `CorruptStoreError`.
+
+They expect the columns of format 2. A row of format 1 has NULL in those that it lacks.
+"""
 
 import json
 import zlib
@@ -10,119 +13,164 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic_core import from_json
 
-from ....config import DAY_MS
 from ....models import State, Totals
 from ....models.operation.figures import SUMMED, Figures, Peak
 from ....models.spec import Ints
-from ..tables.blocks import Block, Break, Mark
-from ..tables.periods import Period, Sending
+from ..tables.blocks import Block, Break, Latest, Mark
+from ..tables.periods import LONGEST_PERIOD_MS, Period, Sending
 from ..tables.serialization import Row, checksum, decoding
 
+# How many columns the tables have in format 2.
+BLOCK_COLUMN_COUNT = 14
+PERIOD_COLUMN_COUNT = 10
+# A block's row has these, and then `last`, `state`, `crc` and `more`.
 _HEAD = ("id", "point", "setup", "start_ms", "end_ms", "settled_ms", "steady_ms", "restart", "provisional", "pruned")
-_STATE_AT = 11  # in a block's row
+_STATE_COLUMN = 11
 
 
 @dataclass(frozen=True)
 class UncheckedBlock(Block):
-    """Its samples are of format 1, so they have no checksums. Its `rows` is not known, and is 0."""
+    """A block whose samples are of format 1, so they have no checksums. Its `sample_count` is not known, and is 0."""
 
 
 def old_block(row: Row, seal: int | None = None) -> Block:
-    """A row of format 1 has a checksum only of its JSON; `seal` is the one that format 2 made of the rest."""
+    """Decode a block's row.
+
+    A row of format 1 has a checksum only of its JSON. `seal` is the one that format 2 made of its other columns.
+    """
     with decoding("a block of samples"):
-        *head, last, state, crc, rest = row
-        if rest is None:
-            is_sound = zlib.crc32((last + state).encode()) == crc and seal in (None, checksum(*head))
+        *head, last_json, state_json, crc, more_json = row
+        is_format_1 = more_json is None
+        if is_format_1:
+            is_intact = zlib.crc32((last_json + state_json).encode()) == crc and seal in (None, checksum(*head))
         else:
-            is_sound = checksum(*head, last, state, rest) == crc
-        if not is_sound:
+            is_intact = checksum(*head, last_json, state_json, more_json) == crc
+        if not is_intact:
             raise ValueError
-        fields = dict(zip(_HEAD, head, strict=True))
-        fields |= {"last": from_json(last), "totals": Totals(**from_json(state)["totals"])}
-        return _block(fields, from_json(rest or "{}"))
+        columns = dict(zip(_HEAD, head, strict=True))
+        totals = Totals(**from_json(state_json)["totals"])
+        return _make_block(columns, from_json(last_json), totals, from_json(more_json or "{}"))
 
 
-def _block(fields: dict[str, Any], more: dict[str, Any]) -> Block:
-    span_ms, seams = more.get("span_ms", fields["end_ms"] - fields["start_ms"]), more.get("seams", ())
+def _make_block(columns: dict[str, Any], latest_values: Latest, totals: Totals, more: dict[str, Any]) -> Block:
+    """`more` has the fields that format 2 added, as far as they differed from their defaults."""
+    span_ms = more.get("span_ms", columns["end_ms"] - columns["start_ms"])
+    # Format 2 kept corrections and discontinuities in one list: an offset, a setup's id or none, and a state or none.
+    seams = more.get("seams", ())
     opening = Mark.from_json(more["opening"]) if "opening" in more else None
     is_unchecked = more.get("rows") is None
-    if is_unchecked and fields["pruned"] and not (span_ms or opening):
-        opening = Mark(fields["start_ms"], fields["totals"])  # after damage, format 1 began anew with only totals
-    return (UncheckedBlock if is_unchecked else Block)(
-        **fields,
-        span_ms=span_ms,
-        clock_ms=more.get("clock_ms", fields["end_ms"]),
-        rows=more.get("rows") or 0,
-        slowness=more.get("slowness", 1),
+    holds_only_totals = is_unchecked and columns["pruned"] and not span_ms
+    if holds_only_totals and not opening:  # after damage, format 1 began anew with such a block
+        opening = Mark(columns["start_ms"], totals)
+    block_type = UncheckedBlock if is_unchecked else Block
+    return block_type(
+        columns["id"],
+        columns["point"],
+        columns["setup"],
+        columns["start_ms"],
+        columns["steady_ms"],
+        columns["restart"],
+        columns["provisional"],
+        columns["pruned"],
         doubtful=more.get("doubtful", False),
+        slowness=more.get("slowness", 1),
+        end_ms=columns["end_ms"],
+        settled_ms=columns["settled_ms"],
+        span_ms=span_ms,
+        clock_ms=more.get("clock_ms", columns["end_ms"]),
+        rows=more.get("rows") or 0,
+        totals=totals,
+        last=latest_values,
         opening=opening,
-        breaks=tuple(Break.from_json(at_ms, joint) for at_ms, _, joint in seams if joint),
-        corrections={at_ms: setup for at_ms, setup, _ in seams if setup},
+        breaks=tuple(Break.from_json(offset_ms, data) for offset_ms, _, data in seams if data),
+        corrections={offset_ms: setup_id for offset_ms, setup_id, _ in seams if setup_id},
     )
 
 
 def old_state(row: Row, block: Block) -> State | None:
-    """From the block's row, unless that has changed since the block was read."""
+    """Decode the state in a block's row. Return None if the row has changed since the block was read."""
     if old_block(row).totals != block.totals:
         return None
     with decoding("a block of samples"):
-        return State.from_dict(from_json(row[_STATE_AT]))
+        return State.from_dict(from_json(row[_STATE_COLUMN]))
 
 
 def old_period(row: Row, seal: int | None = None) -> Period:
-    """Its `crc` is None if it is of format 1. `seal` is the checksum that format 2 made of such a row."""
+    """Decode a period's row. One of format 1 has None as its `crc`; `seal` is the checksum that format 2 made of it."""
     with decoding("a closed period"):
-        id_, point, span, start_ms, end_ms, sent, totals, at_end, crc, rest = row
-        own = id_, point, span, start_ms, end_ms, totals, at_end
-        if not (seal in (None, checksum(*own)) if crc is rest is None else crc == checksum(*own, rest)):
+        period_id, point, span, start_ms, end_ms, stored_status, totals_json, at_end_json, crc, more_json = row
+        checksummed = period_id, point, span, start_ms, end_ms, totals_json, at_end_json
+        is_format_1 = crc is None and more_json is None
+        is_intact = seal in (None, checksum(*checksummed)) if is_format_1 else crc == checksum(*checksummed, more_json)
+        if not is_intact:
             raise ValueError
-        more, sums = from_json(rest or "{}"), [Totals(**from_json(text)) for text in (totals, at_end)]
-        if crc is None:  # adding shows that they are numbers
-            sums = [one + Totals() for one in sums]
-        if span not in ("hour", "day") or not 0 < end_ms - start_ms <= 2 * DAY_MS:
+
+        more = from_json(more_json or "{}")
+        totals = Totals(**from_json(totals_json))
+        running_totals = Totals(**from_json(at_end_json))
+        if is_format_1:  # it may have no checksum at all, but adding shows at least that these are numbers
+            totals += Totals()
+            running_totals += Totals()
+        if span not in ("hour", "day") or not 0 < end_ms - start_ms <= LONGEST_PERIOD_MS:
             raise ValueError
         return Period(
-            *own[:5],
-            totals=sums[0],
-            at_end=sums[1],
+            *(period_id, point, span, start_ms, end_ms),
+            totals=totals,
+            at_end=running_totals,
             flags=tuple(more.get("flags", ())),
             site=more.get("site"),
             uncorrected=Totals(**more["uncorrected"]) if "uncorrected" in more else None,
-            figures=_figures(more["figures"]) if "figures" in more else None,
+            figures=_decode_figures(more["figures"]) if "figures" in more else None,
             crc=crc,
-            sending=Sending.of(sent),
+            sending=Sending.of(stored_status),
         )
 
 
-def _figures(data: list[Any]) -> Figures:
-    return Figures.of(data[: len(SUMMED)], (one and Peak(*one) for one in data[len(SUMMED) : -1]), data[-1])
+def _decode_figures(data: list[Any]) -> Figures:
+    """Format 2 kept figures as one list: the sums, the peaks, and a list of each hour's mean power."""
+    sums = data[: len(SUMMED)]
+    peaks = (values and Peak(*values) for values in data[len(SUMMED) : -1])
+    return Figures.of(sums, peaks, data[-1])
 
 
-def follows(period: Period, before: Period) -> bool:
-    """Format 1 began each period with the totals that the last one ended on. That checks its rows."""
-    own, chained = period.at_end, before.at_end + period.totals
-    return own.count == chained.count and own.is_close(chained) and before.end_ms <= period.start_ms
+def follows(period: Period, previous: Period) -> bool:
+    """Tell whether a period begins with the running totals that the previous one ended on.
+
+    In format 1 every period did, which makes this a check on rows that have no checksum.
+    """
+    expected = previous.at_end + period.totals
+    has_expected_totals = period.at_end.count == expected.count and period.at_end.is_close(expected)
+    return has_expected_totals and previous.end_ms <= period.start_ms
 
 
 def sample_numbers(block_id: int, setup_id: int, offsets_ms: Ints, records: Sequence[bytes], crcs: Ints) -> Ints:
-    """A sample of format 2 has its checksum plus its number in its block. A damaged one gives a number at random."""
+    """Return the index that each sample of format 2 had in its block. A damaged sample gives a random number.
+
+    Its `crc` column holds its checksum plus that index, modulo 2³². The checksum is of its record, and is seeded with
+    a hash of its offset, block and setup.
+    """
     seeds = (offsets_ms * 0x2545F491 + (block_id * 0x9E3779B1 + setup_id * 0x632BE5AB) % 2**32) % 2**32
-    own: NDArray[np.uint32] = np.fromiter(map(zlib.crc32, records, seeds.tolist()), np.uint32, len(records))
-    return (crcs.astype(np.int32) - own.view(np.int32)).astype(np.int64)
+    checksums: NDArray[np.uint32] = np.fromiter(map(zlib.crc32, records, seeds.tolist()), np.uint32, len(records))
+    return (crcs.astype(np.int32) - checksums.view(np.int32)).astype(np.int64)
 
 
-def origin_of(first_block: tuple[int, str, int] | None) -> str | None:
-    """Format 1 had none. A store shares its first block's id, point and start with its backups."""
-    return f"{checksum(*first_block):08x}" if first_block else None
+def origin_of(first: tuple[int, str, int] | None) -> str | None:
+    """Derive an origin for a store of format 1, which had none, from its first block's id, point and start.
+
+    A store shares those with its backups.
+    """
+    return f"{checksum(*first):08x}" if first else None
 
 
 def old_spare(document: Any) -> dict[str, Any] | None:
-    """The spare file of release 0.1, which is a list, in the shape of release 0.2's. None for any other."""
+    """Convert the totals snapshot of release 0.1, which is a list, into that of 0.2. Return None for any other."""
     if not isinstance(document, list):
         return None
     points = []
-    for one in document:
-        last, state = json.dumps(one["last"]), json.dumps(one["state"])
-        head = [0 if name == "setup" else one[name] for name in _HEAD]  # it has the setup's text instead
-        points.append([[*head, last, state, zlib.crc32((last + state).encode()), None], one["setup"], [], None, []])
+    for entry in document:
+        last_json = json.dumps(entry["last"])
+        state_json = json.dumps(entry["state"])
+        head = [0 if name == "setup" else entry[name] for name in _HEAD]  # it has the setup's JSON, and not its id
+        block_row = [*head, last_json, state_json, zlib.crc32((last_json + state_json).encode()), None]
+        points.append([block_row, entry["setup"], [], None, []])  # with no periods, opening or losses
     return {"format": 1, "origin": None, "is_final": False, "points": points}

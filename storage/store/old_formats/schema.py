@@ -1,6 +1,9 @@
-"""The tables as releases 0.1 and 0.2 made them."""
+"""The SQL schemas of formats 1 and 2, as releases 0.1 and 0.2 created them.
 
-# Format n is what the first n entries make.
+An old store is recognised by comparing its schema with these, so they must not change.
+"""
+
+# Running the first n scripts creates format n.
 OLD_TABLES = (
     """
     CREATE TABLE notes (key TEXT PRIMARY KEY, json TEXT NOT NULL) WITHOUT ROWID;
@@ -58,7 +61,7 @@ OLD_TABLES = (
     ) WITHOUT ROWID;
     CREATE TABLE rejected (id INTEGER PRIMARY KEY AUTOINCREMENT, line TEXT NOT NULL, reason TEXT NOT NULL);
     """,
-    # Format 1's rows got their checksums in `seals`.
+    # Format 2 left the rows of format 1 as they were, and put checksums for them into the table `seals`.
     """
     ALTER TABLE blocks ADD COLUMN more TEXT;
     ALTER TABLE samples ADD COLUMN crc INTEGER;

@@ -1,6 +1,6 @@
-"""The upgrade: every row is read, checked and written into a new file, which then takes the old one's place.
+"""The upgrade of an old store. Every row is read, checked and written to a new file, which then replaces the old one.
 
-The old file is not changed until then, so a kill costs only the time. It stays as the way back.
+The old file is not changed until then, so a kill costs only the time. It is kept, for going back to the old release.
 """
 
 import contextlib
@@ -10,6 +10,7 @@ import sqlite3
 import time
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from ....common.log import log
 from ..connection import Progress, connect_for_reading
@@ -19,14 +20,15 @@ from ..retention import joined
 from ..space import HOUR_BYTES, MIB, PERIOD_BYTES, SPARE_DISK_BYTES, free_bytes
 from ..tables.blocks import Block, Position
 from ..tables.samples import PACK_SAMPLES, Pack
-from ..tables.schema import VERSION
+from ..tables.schema import UNBOUNDED, VERSION
 from ..tables.serialization import Corrupt, decoding
 from .old_store import OldStore
 
-_AT_ONCE = 5000  # rows
-_MARGIN = 1.4  # for what a row takes beside its data, and for samples that compress less well than those tried
-_TRIED_BLOCKS = 5  # of each point
-_TELL_EVERY_S = 5.0
+_ROWS_PER_QUERY = 5000
+_SIZE_MARGIN = 1.4  # for what a row takes beside its data, and for samples that compress less well than those tried
+_TRIAL_BLOCKS = 5  # of each point, which are compressed to estimate the new size
+_RETRY_SPACE_FACTOR = 1.5  # if the disk fills up after all, ask for this many times the space that was free
+_PROGRESS_INTERVAL_S = 5.0
 
 
 class NoRoom(OSError):
@@ -42,10 +44,10 @@ class NoRoom(OSError):
 
 
 def require_room(old: OldStore) -> None:
-    """Raises NoRoom. The estimate is on the safe side."""
+    """Raise `UpgradeSpaceError` unless the disk has room for the upgrade. The estimate is on the safe side."""
     try:
-        needed_bytes = _MARGIN * _new_bytes(old)
-    except sqlite3.DatabaseError:  # the salvage will need room too
+        needed_bytes = _SIZE_MARGIN * _estimate_new_bytes(old)
+    except sqlite3.DatabaseError:  # the store is damaged, and its salvage will need room too
         needed_bytes = old.path.stat().st_size / 2
     # The daemon must be able to go on afterwards, but a small store needs little for that.
     needed_bytes += min(SPARE_DISK_BYTES + 10 * MIB, MIB + needed_bytes)
@@ -53,53 +55,63 @@ def require_room(old: OldStore) -> None:
         raise NoRoom(old.path.parent, needed_bytes)
 
 
-def _new_bytes(old: OldStore) -> float:
-    needed_bytes = PERIOD_BYTES * old.periods.about_how_many() + sum(_raw_bytes(old, tail) for tail in old.tails())
-    for table, size in (("registers", "length(record) + length(point)"), ("rejected", "length(line || reason)")):
-        needed_bytes += old.db.execute(f"SELECT total({size} + 30) FROM main.{table}").fetchone()[0]
+def _estimate_new_bytes(old: OldStore) -> float:
+    needed_bytes = PERIOD_BYTES * old.periods.about_how_many()
+    needed_bytes += sum(_estimate_sample_bytes(old, latest) for latest in old.tails())
+    for table, size_sql in (("registers", "length(record) + length(point)"), ("rejected", "length(line || reason)")):
+        needed_bytes += old.db.execute(f"SELECT total({size_sql} + 30) FROM main.{table}").fetchone()[0]
     return needed_bytes
 
 
-def _raw_bytes(old: OldStore, tail: Block) -> float:
-    """Of a point's samples and their checkpoints, judged by packing some of them."""
+def _estimate_sample_bytes(old: OldStore, latest: Block) -> float:
+    """Estimate what a point's samples and their blocks will take, by compressing some of the samples."""
     query = "SELECT id FROM blocks WHERE point = ? AND NOT pruned"
-    ids, packs = [row[0] for row in old.db.execute(query, (tail.point,))], list[Pack]()
-    for block_id in ids[:: max(len(ids) // _TRIED_BLOCKS, 1)]:
-        block = next(old.blocks(tail.point, block_id))
+    block_ids = [row[0] for row in old.db.execute(query, (latest.point,))]
+    stride = max(len(block_ids) // _TRIAL_BLOCKS, 1)
+    chunks: list[Pack] = []
+    for block_id in block_ids[::stride]:
+        block = next(old.blocks(latest.point, block_id))
         offsets_ms, records = old.samples.read(block, most=PACK_SAMPLES)
         if len(records):
-            packs.append(Pack.of(block, 0, offsets_ms, records))
-    pruned = old.latest_pruned(tail.point)
-    each_bytes = sum(len(one.data) for one in packs) / max(sum(one.size for one in packs), 1)
-    return each_bytes * (tail.count - (pruned.count if pruned else 0)) + HOUR_BYTES * len(ids)
+            chunks.append(Pack.of(block, 0, offsets_ms, records))
+    sample_bytes = sum(len(chunk.data) for chunk in chunks) / max(sum(chunk.size for chunk in chunks), 1)
+    last_pruned = old.latest_pruned(latest.point)
+    sample_count = latest.count - (last_pruned.count if last_pruned else 0)
+    return sample_bytes * sample_count + HOUR_BYTES * len(block_ids)
 
 
 def upgrade(path: Path, progress: Progress) -> None:
-    """Nothing else may write to the store meanwhile. Raises NoRoom, or Corrupt for a store that needs a salvage."""
+    """Replace an old store with a copy in the current format. Nothing else may write to it meanwhile.
+
+    Raise `UpgradeSpaceError` if the disk is too full, and `CorruptStoreError` for a store that needs a salvage.
+    """
     state_dir = path.parent
-    remove_draft(state_dir)
+    remove_draft(state_dir)  # one that a kill has left would count against the free space
     with contextlib.closing(connect_for_reading(path)) as db:
-        require_room(old := OldStore(db, path))
+        old = OldStore(db, path)
+        require_room(old)
         log.info("upgrading the store from format %d to %d", old.version, VERSION)
-        had_bytes = free_bytes(state_dir)
+        free_at_start_bytes = free_bytes(state_dir)
         try:
             with new_draft(state_dir) as new, old.transaction(write=False), new.transaction():
-                _copy_books(old, new, progress)
+                _copy_setups_notes_and_journal(old, new)
+                _copy_periods(old, new, progress)  # before the blocks, whose merging depends on the closed hours
                 _copy_blocks(old, new, progress)
-                _copy_uplink(old, new)
+                _copy_uplink_and_references(old, new)
         except BaseException as error:
             remove_draft(state_dir)
-            if (
-                getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_FULL
-                or getattr(error, "errno", 0) == errno.ENOSPC
-            ):
-                raise NoRoom(state_dir, 1.5 * had_bytes) from None
+            if _is_disk_full(error):
+                raise NoRoom(state_dir, _RETRY_SPACE_FACTOR * free_at_start_bytes) from None
             raise
-    kept_as = swap_in_draft(state_dir)
-    log.info("the store is upgraded. The old one is kept as %s, for going back; delete it when all is well", kept_as)
+    old_name = swap_in_draft(state_dir)
+    log.info("the store is upgraded. The old one is kept as %s, for going back; delete it when all is well", old_name)
 
 
-def _copy_books(old: Store, new: Store, progress: Progress) -> None:
+def _is_disk_full(error: BaseException) -> bool:
+    return getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_FULL or getattr(error, "errno", 0) == errno.ENOSPC
+
+
+def _copy_setups_notes_and_journal(old: Store, new: Store) -> None:
     for setup_id in old.setups.ids():
         new.setups.put(setup_id, old.setups.text(setup_id))
     for key in old.notes.names():
@@ -107,58 +119,77 @@ def _copy_books(old: Store, new: Store, progress: Progress) -> None:
     new.notes.set("origin", old.origin or new.origin)
     for event in old.journal.events():
         new.journal.add(event)
-    last_id = -(2**62)
-    while periods := old.periods.after(last_id, _AT_ONCE):
-        for one in periods:
-            new.periods.save(one)
+
+
+def _copy_periods(old: Store, new: Store, progress: Progress) -> None:
+    last_id = -UNBOUNDED  # periods that were closed late have negative ids
+    while periods := old.periods.after(last_id, _ROWS_PER_QUERY):
+        for period in periods:
+            new.periods.save(period)
         last_id = periods[-1].id
         progress(f"upgrading the store: period {last_id} of {old.periods.about_how_many()}")
 
 
+class _PendingBlock(NamedTuple):
+    """A pruned block that is not saved yet, since the point's next block may be merged into it."""
+
+    merged: Block  # as it is to be saved
+    last_part: Block  # the last old block in it, as it was read, which has its checkpoint
+
+
 def _copy_blocks(old: Store, new: Store, progress: Progress) -> None:
-    """In the order of recording, so that pruning frees whole pages."""
+    """Copy the blocks with their samples, and merge the pruned ones as pruning now does.
+
+    They go in the order of recording, across all points, so that pruning frees whole pages.
+    """
+
+    def save_with_checkpoint(pending: _PendingBlock) -> None:
+        """Save the last of a point's pruned blocks, which is the only one that needs a checkpoint."""
+        new.save(replace(pending.merged, state=old.checkpoint(pending.last_part)))
+
     with decoding("a block of samples"):
-        places = old.db.execute("SELECT point, id FROM blocks ORDER BY id").fetchall()
-    waiting: dict[str, tuple[Block, Block]] = {}  # by point, its last pruned block as it is to be, and as it was
-    told_s = time.monotonic()
-    for point, block_id in places:
-        if (block := old.block(point, "id = ?", block_id)) is None:
+        rows = old.db.execute("SELECT point, id FROM blocks ORDER BY id").fetchall()
+    pending_by_point: dict[str, _PendingBlock] = {}
+    reported_s = time.monotonic()
+    for point, block_id in rows:
+        block = old.block(point, "id = ?", block_id)
+        if block is None:
             raise Corrupt("a block of samples is damaged")
-        before, before_as_it_was = waiting.pop(point, (None, None))
+        pending = pending_by_point.pop(point, None)
         if block.pruned:
-            both = before and joined(new, before, block)
-            if before and not both:
-                new.save(before)
-            waiting[point] = both or block, block
+            merged = joined(new, pending.merged, block) if pending else None
+            if pending and not merged:
+                new.save(pending.merged)
+            pending_by_point[point] = _PendingBlock(merged or block, block)
         else:
-            if before and before_as_it_was:
-                new.save(replace(before, state=old.checkpoint(before_as_it_was)))
+            if pending:
+                save_with_checkpoint(pending)
             _copy_with_samples(old, new, block)
-        if time.monotonic() > told_s + _TELL_EVERY_S:
-            progress(f"upgrading the store: block {block_id} of {places[-1][1]}")
-            told_s = time.monotonic()
-    for block, as_it_was in waiting.values():
-        new.save(replace(block, state=old.checkpoint(as_it_was)))
+        if time.monotonic() > reported_s + _PROGRESS_INTERVAL_S:
+            progress(f"upgrading the store: block {block_id} of {rows[-1][1]}")
+            reported_s = time.monotonic()
+    for pending in pending_by_point.values():
+        save_with_checkpoint(pending)
 
 
 def _copy_with_samples(old: Store, new: Store, block: Block) -> None:
     offsets_ms, records = old.samples.read(block)
-    if not (len(records) or (block.break_at(block.span_ms + 1) and not block.rows)):
+    is_emptied_by_salvage = block.end_discontinuity and not block.rows
+    if not len(records) and not is_emptied_by_salvage:
         raise Corrupt(f"samples of {block.point} are gone")
     block = replace(block, rows=len(records), state=old.checkpoint(block))
     new.save(block)
     new.samples.replace(block, offsets_ms, records)
 
 
-def _copy_uplink(old: Store, new: Store) -> None:
-    """With the readings of reference meters."""
+def _copy_uplink_and_references(old: Store, new: Store) -> None:
     for point in old.points():
         position, count = old.uplink.sent(point)
         if position > Position():
             new.uplink.set_sent(point, position, count)
-        for setup_id, time_ms, record in old.references.rows(point, -(2**62), 2**62):
+        for setup_id, time_ms, record in old.references.rows(point, -UNBOUNDED, UNBOUNDED):
             new.references.add(point, setup_id, [(time_ms, record)])
     last_id = 0
-    while lines := old.uplink.rejected(last_id, _AT_ONCE):
+    while lines := old.uplink.rejected(last_id, _ROWS_PER_QUERY):
         new.uplink.keep_rejected(list(lines.values()))
         last_id = max(lines)

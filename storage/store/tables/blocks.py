@@ -1,4 +1,7 @@
-"""A block: up to an hour of one point's samples, with the totals at its end."""
+"""The block, which is up to an hour of one point's samples with the totals at its end, and the types that go with it.
+
+This module also encodes blocks and checkpoints as rows. `Store` has the queries on them.
+"""
 
 import struct
 import zlib
@@ -14,157 +17,209 @@ from ....models.meter import SAMPLE_NAMES, SampleValues
 from ....models.spec import Ints
 from .serialization import Row, checked, decoding, pack_totals, unpack_totals, with_crc
 
-LONGEST_BLOCK_MS = 26 * 3_600_000  # pruning joins the blocks of a day
-_SAMPLE = struct.Struct(f"<{len(SAMPLE_NAMES)}d")
+LONGEST_BLOCK_MS = 26 * 3_600_000  # pruning merges the blocks of a day
+_SAMPLE_NUMBERS = struct.Struct(f"<{len(SAMPLE_NAMES)}d")
 
 
 class Position(NamedTuple):
-    """A sample's place in its point's recording. The default lies before the first."""
+    """A sample's place in its point's history. Positions compare in the order of recording, whatever the clock did.
+
+    An offset of -1 lies just before the block's first sample, and the default position before the whole history.
+    """
 
     block: int = 0
     offset_ms: int = -1
 
 
 class Mark(NamedTuple):
-    """The totals of all time up to a moment."""
+    """The running totals at a moment."""
 
     time_ms: int
     totals: Totals
 
     def toward(self, later: "Mark", time_ms: int) -> "Mark":
-        """The step between two samples is shared out in proportion to time. Samples count where they lie."""
+        """Interpolate linearly between these totals and later ones. A time outside the two gets the nearer totals.
+
+        The counts of samples are not interpolated, since a sample counts at its own time.
+        """
         span_ms = later.time_ms - self.time_ms
         share = min(max((time_ms - self.time_ms) / span_ms, 0), 1) if span_ms > 0 else 1
         return Mark(time_ms, self.totals.toward(later.totals, share).with_counts_of(self.totals))
 
     def plus(self, more: Totals) -> "Mark":
+        """Return the same moment with its totals raised by `more`."""
         return Mark(self.time_ms, self.totals + more)
 
     def as_json(self) -> list[object]:
+        """Return plain data for JSON, as the store and raw exports keep it."""
         return [self.time_ms, vars(self.totals)]
 
     @classmethod
     def from_json(cls, row: Row) -> Self:
+        """Decode what `as_json` has returned."""
         time_ms, totals = row
         return cls(int(time_ms), Totals(**totals))
 
 
 class Break(NamedTuple):
-    """Where the computation does not go on from the sample before: at a hole, a leap or a correction's edge."""
+    """A place in a block where the computation starts from a stored state, and not from the sample before.
 
-    offset_ms: int  # it lies before the sample there; beyond the last sample, it is at the block's end
-    state: State  # to go on from
-    marks: tuple[Mark, ...] = ()  # what is known of the totals since the sample before
-    unsampled: Totals | None = None  # what the totals gain here without samples; None at a correction's edge
+    There are three causes, which `unsampled_totals` tells apart:
+
+    - Damage has left a hole. `unsampled_totals` is what the lost samples had added, their count included.
+    - The clock has leapt. `unsampled_totals` is zero, or takes back downtime that never was. It counts no samples.
+    - A correction begins or ends. `unsampled_totals` is None.
+    """
+
+    offset_ms: int  # it lies just before the sample there; `span_ms + 1` puts it at the block's end
+    state: State  # to continue from
+    marks: tuple[Mark, ...] = ()  # the running totals at times since the sample before, which date the energy
+    unsampled: Totals | None = None  # what the totals gain here without samples
 
     def plus(self, more: Totals) -> "Break":
-        return self._replace(state=self.state.plus(more), marks=tuple(mark.plus(more) for mark in self.marks))
+        """Return it as it would be had the running totals been this much higher all along."""
+        return self._replace(state=self.state.plus(more), marks=tuple(timed.plus(more) for timed in self.marks))
 
     def then(self, later: "Break") -> "Break":
-        """Both as one, where no sample lies between them."""
-        gains = [one.unsampled for one in (self, later) if one.unsampled]
+        """Merge it with a later discontinuity, where no sample lies between the two."""
+        gains = [gain for gain in (self.unsampled, later.unsampled) if gain]
         return later._replace(marks=self.marks + later.marks, unsampled=sum(gains, Totals()) if gains else None)
 
     def revised(self, reached: State) -> "Break | None":
-        """For a computation under other settings. What was booked without samples stays; a correction's edge goes."""
+        """Adapt it to a computation under other settings, which has reached this state just before it.
+
+        What the totals gained without samples stays, since it cannot be computed again. The edge of an earlier
+        correction has no meaning for the new computation, and gives None.
+        """
         if self.unsampled is None:
             return None
-        moved = self.plus(reached.totals + self.unsampled - self.state.totals)
-        if self.unsampled.count or self.state.edge.broken:  # the sample before a hole says nothing of what follows
-            return moved
-        return moved._replace(state=reached.plus(self.unsampled))
+        rebased = self.plus(reached.totals + self.unsampled - self.state.totals)
+        is_hole = self.unsampled.count or self.state.edge.broken
+        if is_hole:  # the sample before a hole says nothing of what follows, so the stored state has to serve
+            return rebased
+        return rebased._replace(state=reached.plus(self.unsampled))
 
     def as_json(self) -> list[object]:
-        return [self.state.as_dict(), [mark.as_json() for mark in self.marks], self.unsampled and vars(self.unsampled)]
+        """Return plain data for JSON, as the store and raw exports keep it. The offset is stored apart."""
+        known_totals = [timed.as_json() for timed in self.marks]
+        return [self.state.as_dict(), known_totals, self.unsampled and vars(self.unsampled)]
 
     @classmethod
     def from_json(cls, offset_ms: int, row: Row) -> Self:
-        state, marks, unsampled = row
+        """Decode what `as_json` has returned."""
+        state, known_totals, unsampled = row
         return cls(
-            offset_ms, State.from_dict(state), tuple(map(Mark.from_json, marks)), unsampled and Totals(**unsampled)
+            offset_ms,
+            State.from_dict(state),
+            tuple(map(Mark.from_json, known_totals)),
+            unsampled and Totals(**unsampled),
         )
 
 
 class TimedSample(SampleValues):
+    """A sample's results, with its time in ISO 8601."""
+
     time: str
 
 
 class Latest(TypedDict):
-    """What a block keeps so that `status` need compute nothing."""
+    """The latest values of a point, which each block keeps so that `status` need compute nothing."""
 
     sample: TimedSample | None  # the latest valid one
     flags: list[str]  # of the latest poll, valid or not
-    reached_ms: int  # the highest time before this block
+    reached_ms: int  # the highest sample time before this block; -1 if there is none
 
 
 @dataclass(frozen=True)
 class Block:
-    """Samples under one recorded setup and an unbroken clock. The block stays when they are pruned."""
+    """Consecutive samples of one point, within one hour, under one recorded setup and a clock that did not step.
+
+    The block stays when its samples are pruned, and may then be merged with others of its day. A sample's times follow
+    from its offset:
+
+        steady time = steady_ms + offset_ms
+        UTC         = start_ms + offset_ms // slew_factor
+
+    The fields are the columns of the table `blocks`, in order. A comment gives the column's name where it differs.
+    """
 
     id: int
     point: str
-    setup: int  # that its samples were recorded with
+    setup: int  # `setup`: what its samples were recorded with
     start_ms: int  # UTC of the first sample
-    steady_ms: int  # the same on the point's own time axis, which never steps
+    steady_ms: int  # the steady time of the first sample
     restart: bool  # the daemon was down before it
     provisional: bool  # its times wait for the clock to be set
     pruned: bool  # its samples are gone
     doubtful: bool  # its times may be wrong
-    slowness: int  # steady ms for each ms of sample time; above 1 while the clock catches up
+    slowness: int  # `slowness`: steady ms for each ms of UTC; above 1 while the clock catches up (see sample_times.py)
     end_ms: int  # UTC of the last sample
-    settled_ms: int  # the totals account for all time up to here
-    span_ms: int  # the last sample's offset. Offsets count steady time
-    clock_ms: int  # what the clock showed then, which is `end_ms` unless that time was closed
-    rows: int  # of samples
-    totals: Totals  # of all time, after its last sample
-    last: Latest
-    opening: Mark | None = None  # in a point's first block: totals that it has taken over
-    breaks: tuple[Break, ...] = ()  # in the order of their offsets
-    corrections: dict[int, int] = field(default_factory=dict)  # by offset, the setup that is in force from there
-    # At its end, if that is at hand. It is no part of the row; `state_after` finds it.
+    settled_ms: int  # the totals account for all time up to here; a gap that is still open lies after it
+    span_ms: int  # the last sample's offset
+    clock_ms: int  # what the clock showed at the last sample, which is `end_ms` unless that time was closed or taken
+    rows: int  # `rows`: how many samples it has, not counting those lost in holes
+    totals: Totals  # the running totals after its last sample
+    last: Latest  # `last`
+    opening: Mark | None = None  # in a point's first block: when its totals begin, and what they begin with
+    breaks: tuple[Break, ...] = ()  # `breaks`: in the order of their offsets
+    corrections: dict[int, int] = field(default_factory=dict)  # by offset, the id of the setup in force from there
+    # The state at its end, if that is at hand. It is no part of the row; `state_after` finds it.
     state: State | None = field(default=None, compare=False)
 
     @property
     def end(self) -> Position:
+        """The position of its last sample."""
         return Position(self.id, self.span_ms)
 
     @property
     def count(self) -> int:
-        """Samples of the point up to here, valid or not."""
+        """The number of the point's samples up to the end of this block, valid or not, and lost ones included."""
         return self.totals.count
 
     @property
     def mark(self) -> Mark:
+        """Its totals, with the time up to which they are complete."""
         return Mark(self.settled_ms, self.totals)
 
     @property
     def steady_end_ms(self) -> int:
+        """The steady time of its last sample."""
         return self.steady_ms + self.span_ms
 
     @property
     def reached_ms(self) -> int:
-        """The highest time of the point so far."""
+        """The highest time of any of the point's samples so far. It exceeds `end_ms` after a clock has gone back."""
         return max(self.end_ms, self.last["reached_ms"])
 
     @property
     def is_edited(self) -> bool:
-        """By a correction or a salvage. Its samples then stay where they are, and no more are added."""
-        return bool(self.corrections) or any(one.offset_ms or one.unsampled != Totals() for one in self.breaks)
+        """Whether a correction or a salvage has changed it. Then its samples may not move, and no more are added."""
+        if self.corrections:
+            return True
+        # Recording itself makes only one kind of discontinuity: a clock's leap before the first sample, adding nothing.
+        return any(discontinuity.offset_ms != 0 or discontinuity.unsampled != Totals() for discontinuity in self.breaks)
+
+    @property
+    def end_discontinuity(self) -> Break | None:
+        """The discontinuity after its last sample, which a salvage leaves in a block that it has repaired."""
+        return self.break_at(self.span_ms + 1)
 
     def setup_at(self, offset_ms: int) -> int:
-        """The one that the totals rest on."""
-        return self.corrections.get(max((at for at in self.corrections if at <= offset_ms), default=-1), self.setup)
+        """Return the id of the setup that the totals rest on at this offset: a correction's, or the recorded one."""
+        corrected_from_ms = max((from_ms for from_ms in self.corrections if from_ms <= offset_ms), default=-1)
+        return self.corrections.get(corrected_from_ms, self.setup)
 
     def break_at(self, offset_ms: int) -> Break | None:
-        return next((one for one in self.breaks if one.offset_ms == offset_ms), None)
+        """Return the discontinuity at exactly this offset, if there is one."""
+        return next((discontinuity for discontinuity in self.breaks if discontinuity.offset_ms == offset_ms), None)
 
     def with_break(self, new: Break) -> "Block":
-        """It takes the place of one at the same offset."""
-        breaks = {one.offset_ms: one for one in (*self.breaks, new)}
-        return replace(self, breaks=tuple(breaks[offset_ms] for offset_ms in sorted(breaks)))
+        """Return the block with a discontinuity added, in place of any at the same offset."""
+        by_offset = {discontinuity.offset_ms: discontinuity for discontinuity in (*self.breaks, new)}
+        return replace(self, breaks=tuple(by_offset[offset_ms] for offset_ms in sorted(by_offset)))
 
     def extended(self, time_ms: Ints, results: Results, span_ms: int, clock_ms: int) -> "Block":
-        """With more samples at its end."""
+        """Return the block with more samples at its end, given their times and results."""
         settled_ms = time_ms[results.settled]
         return replace(
             self,
@@ -179,23 +234,28 @@ class Block:
         )
 
     def last_after(self, time_ms: Ints, results: Results) -> Latest:
-        sample, valid = self.last["sample"], np.flatnonzero(results.valid)
-        if len(valid):
-            sample = TimedSample(time=iso(int(time_ms[valid[-1]])), **results.sample(valid[-1]))
+        """Return the latest values after these samples. If none of them is valid, the earlier sample stays."""
+        sample = self.last["sample"]
+        valid_indexes = np.flatnonzero(results.valid)
+        if len(valid_indexes):
+            index = valid_indexes[-1]
+            sample = TimedSample(time=iso(int(time_ms[index])), **results.sample(index))
         return {**self.last, "sample": sample, "flags": list(flag_names(int(results.flags[-1])))}
 
     def ending_in(self, state: State) -> "Block":
+        """Return the block with this state, and its totals, at the end."""
         return replace(self, totals=state.totals, state=state)
 
     def plus(self, more: Totals) -> "Block":
-        """As if the totals had been this much higher all along."""
-        breaks = tuple(one.plus(more) for one in self.breaks)
-        return replace(self, totals=self.totals + more, state=self.state and self.state.plus(more), breaks=breaks)
+        """Return the block as it would be had the running totals been this much higher all along."""
+        shifted = tuple(discontinuity.plus(more) for discontinuity in self.breaks)
+        return replace(self, totals=self.totals + more, state=self.state and self.state.plus(more), breaks=shifted)
 
     def as_row(self) -> Row:
-        rare = (
+        """Encode the block. Its three rare fields are JSON, or NULL if they are empty."""
+        rare_fields = (
             self.opening and self.opening.as_json(),
-            {one.offset_ms: one.as_json() for one in self.breaks},
+            {discontinuity.offset_ms: discontinuity.as_json() for discontinuity in self.breaks},
             self.corrections,
         )
         return with_crc(
@@ -203,44 +263,50 @@ class Block:
             *map(int, (self.restart, self.provisional, self.pruned, self.doubtful)),
             *(self.slowness, self.end_ms, self.settled_ms, self.span_ms, self.clock_ms, self.rows),
             pack_totals(self.totals),
-            _pack_last(self.last),
-            *(to_json(one).decode() if one else None for one in rare),
+            _pack_latest_values(self.last),
+            *(to_json(value).decode() if value else None for value in rare_fields),
         )
 
     @classmethod
     def from_row(cls, row: Row) -> Self:
-        """Raises Corrupt."""
+        """Decode a row, or raise `CorruptStoreError`. The boolean fields come back as 0 or 1."""
         with decoding("a block of samples"):
-            *plain, totals, last, opening, breaks, corrections = checked(row)
+            *plain_columns, totals, latest_values, opening, discontinuities, corrections = checked(row)
+            by_offset = from_json(discontinuities or "{}")
             return cls(
-                *plain,
+                *plain_columns,
                 totals=unpack_totals(totals),
-                last=_unpack_last(last),
+                last=_unpack_latest_values(latest_values),
                 opening=opening and Mark.from_json(from_json(opening)),
-                breaks=tuple(Break.from_json(int(at), one) for at, one in from_json(breaks or "{}").items()),
-                corrections={int(at): setup for at, setup in from_json(corrections or "{}").items()},
+                breaks=tuple(Break.from_json(int(offset), data) for offset, data in by_offset.items()),
+                corrections={int(offset): setup_id for offset, setup_id in from_json(corrections or "{}").items()},
             )
 
 
 def checkpoint_row(block_id: int, state: State) -> Row:
+    """Encode the state at a block's end as a row of the table `checkpoints`."""
     # pydantic's JSON is several times as fast as the standard library's, and as exact.
     return with_crc(block_id, zlib.compress(to_json(state.as_dict())))
 
 
 def state_of(checkpoint: Row) -> State:
+    """Decode a row of the table `checkpoints`, or raise `CorruptStoreError`."""
     with decoding("a checkpoint"):
         return State.from_dict(from_json(zlib.decompress(checked(checkpoint)[1])))
 
 
-def _pack_last(last: Latest) -> bytes:
-    """The sample's numbers, and the rest as JSON."""
-    sample = last["sample"]
-    numbers = _SAMPLE.pack(*(sample[name] if sample else 0 for name in SAMPLE_NAMES))
-    return numbers + to_json([last["reached_ms"], last["flags"], sample and [sample["time"], sample["flags"]]])
+def _pack_latest_values(latest: Latest) -> bytes:
+    """Encode the sample's numbers as doubles, followed by all the rest as JSON."""
+    sample = latest["sample"]
+    numbers = _SAMPLE_NUMBERS.pack(*(sample[name] if sample else 0 for name in SAMPLE_NAMES))
+    time_and_flags = [sample["time"], sample["flags"]] if sample else None
+    return numbers + to_json([latest["reached_ms"], latest["flags"], time_and_flags])
 
 
-def _unpack_last(data: bytes) -> Latest:
-    reached_ms, flags, rest = from_json(data[_SAMPLE.size :])
-    numbers = dict(zip(SAMPLE_NAMES, _SAMPLE.unpack_from(data), strict=True))
-    sample = cast(TimedSample, {"time": rest[0], **numbers, "flags": rest[1]}) if rest else None
+def _unpack_latest_values(data: bytes) -> Latest:
+    reached_ms, flags, time_and_flags = from_json(data[_SAMPLE_NUMBERS.size :])
+    numbers = dict(zip(SAMPLE_NAMES, _SAMPLE_NUMBERS.unpack_from(data), strict=True))
+    sample = None
+    if time_and_flags:
+        sample = cast(TimedSample, {"time": time_and_flags[0], **numbers, "flags": time_and_flags[1]})
     return Latest(sample=sample, flags=flags, reached_ms=reached_ms)

@@ -1,4 +1,4 @@
-"""Closed hours and days."""
+"""Closed hours and days, with their totals and figures. They are never pruned."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -8,39 +8,45 @@ from typing import NamedTuple, Self
 from ....config import DAY_MS, Span
 from ....models import Totals
 from ....models.operation.figures import Figures
+from .schema import UNBOUNDED
 from .serialization import Row, checked, decoding, pack_figures, pack_totals, unpack_figures, unpack_totals, with_crc
+
+LONGEST_PERIOD_MS = 2 * DAY_MS  # a safe bound, since a day has more than 24 hours when the clocks go back
 
 
 class Sending(IntEnum):
-    """Where a period stands with InfluxDB."""
+    """Whether a period has gone to InfluxDB. The values are stored, in the column `sent`."""
 
     WAITING = 0
     SENT = 1
-    HELD = 2  # the bucket has another's there, and a person has yet to settle that
-    WITHHELD = 3  # a person has chosen to keep the bucket's
+    HELD = 2  # the bucket has other figures for it, and a person has yet to settle that
+    WITHHELD = 3  # a person has chosen to keep the bucket's figures
 
     @classmethod
     def of(cls, stored: object) -> "Sending":
-        """It has no checksum. If it makes no sense, the period goes out again."""
+        """Decode the stored value. It has no checksum, so if it makes no sense the period is simply sent again."""
         return cls(stored) if stored in tuple(cls) else cls.WAITING
 
 
 class Period(NamedTuple):
-    id: int
+    """A closed hour or day of one point, from its start up to but not including its end."""
+
+    id: int  # rises in the order of closing; 0 until it is saved, and negative if it was saved with `is_late`
     point: str
     span: Span
     start_ms: int
     end_ms: int
-    totals: Totals
-    at_end: Totals  # of all time up to its end
+    totals: Totals  # of this period alone
+    at_end: Totals  # the running totals at its end; the column is `at_end`
     flags: tuple[str, ...] = ()
-    site: str | None = None  # its name then; without it, the blocks tell
+    site: str | None = None  # the site's name at that time; if None, the blocks' setups tell it
     uncorrected: Totals | None = None  # as it first closed, if it has been corrected since
     figures: Figures | None = None  # None until they are derived, as after a correction
-    crc: int | None = None  # as read
+    crc: int | None = None  # as it was read, which shows later whether the row has changed since
     sending: Sending = Sending.WAITING
 
     def as_row(self) -> Row:
+        """Encode the period. The send status comes after the checksum, so that it can be updated on its own."""
         row = with_crc(
             *(self.id, self.point, self.span, self.start_ms, self.end_ms),
             pack_totals(self.totals),
@@ -54,85 +60,102 @@ class Period(NamedTuple):
 
     @classmethod
     def from_row(cls, row: Row) -> Self:
-        """Raises Corrupt."""
+        """Decode a row, or raise `CorruptStoreError`."""
         with decoding("a closed period"):
-            *plain, totals, at_end, flags, site, uncorrected, figures = checked(row[:-1])
+            *plain_columns, totals, at_end, flags, site, uncorrected, figures = checked(row[:-1])
+            crc, stored_status = row[-2:]
             return cls(
-                *plain,
+                *plain_columns,
                 totals=unpack_totals(totals),
                 at_end=unpack_totals(at_end),
                 flags=tuple(flags.split(",")) if flags else (),
                 site=site,
                 uncorrected=uncorrected and unpack_totals(uncorrected),
                 figures=figures and unpack_figures(figures),
-                crc=row[-2],
-                sending=Sending.of(row[-1]),
+                crc=crc,
+                sending=Sending.of(stored_status),
             )
 
 
 class Periods:
+    """The `periods` table. A point has at most one hour and one day that end at a given time."""
+
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
 
-    def _where(self, condition: str, *values: int | str) -> Iterator[Period]:
+    def _select(self, condition: str, *values: int | str) -> Iterator[Period]:
+        """Fetch the rows that meet an SQL condition at once, and decode each only when it is asked for."""
         with decoding("a closed period"):
             rows = self._db.execute(f"SELECT * FROM periods WHERE {condition}", values).fetchall()
         return map(self._decoded, rows)
 
     def _decoded(self, row: Row) -> Period:
+        """Decode a row. The reader of old formats overrides this."""
         return Period.from_row(row)
 
     def between(self, point: str, start_ms: int, end_ms: int, span: Span | None = None) -> Iterator[Period]:
-        """The hours and days that touch these times, each kind in the order of time."""
-        for own in [span] if span else ["hour", "day"]:
-            where = "point = ? AND span = ? AND end_ms > ? AND end_ms <= ? AND start_ms <= ? ORDER BY end_ms"
-            yield from self._where(where, point, own, start_ms, end_ms + 2 * DAY_MS, end_ms)
+        """Yield the periods that hold any time from `start_ms` to `end_ms`, both included.
 
-    def without_figures(self, point: str, after_ms: int, most: int) -> list[Period]:
-        """Those that end next after this time. A day comes after its last hour."""
+        The hours come first and then the days, each in the order of time.
+        """
+        spans = [span] if span else ["hour", "day"]
+        for wanted_span in spans:
+            # The upper bound on `end_ms` selects nothing more, but ends the search in the index.
+            where = "point = ? AND span = ? AND end_ms > ? AND end_ms <= ? AND start_ms <= ? ORDER BY end_ms"
+            yield from self._select(where, point, wanted_span, start_ms, end_ms + LONGEST_PERIOD_MS, end_ms)
+
+    def without_figures(self, point: str, after_ms: int, limit: int) -> list[Period]:
+        """Return the first periods that end after this time and lack their figures. A day comes after its last hour."""
         where = "point = ? AND span = ? AND end_ms > ? AND figures IS NULL ORDER BY end_ms LIMIT ?"
-        found = (one for span in ("hour", "day") for one in self._where(where, point, span, after_ms, most))
-        return sorted(found, key=lambda one: one.end_ms)[:most]
+        periods = (period for span in ("hour", "day") for period in self._select(where, point, span, after_ms, limit))
+        return sorted(periods, key=lambda period: period.end_ms)[:limit]
 
     def of(self, point: str, since_ms: int = 0) -> Iterator[Period]:
-        """All its hours and days, or those from a time on."""
-        return self.between(point, since_ms, 2**62)
+        """Yield all of the point's hours and then its days, or those that end after `since_ms`."""
+        return self.between(point, since_ms, UNBOUNDED)
 
-    def latest(self, point: str, span: Span, until_ms: int = 2**62) -> Period | None:
-        """The last that ends by this time."""
+    def latest(self, point: str, span: Span, until_ms: int = UNBOUNDED) -> Period | None:
+        """Return the latest period that ends at this time or earlier."""
         where = "point = ? AND span = ? AND end_ms <= ? ORDER BY end_ms DESC LIMIT 1"
-        return next(self._where(where, point, span, until_ms), None)
+        return next(self._select(where, point, span, until_ms), None)
 
     def last_closed(self, point: str, span: Span) -> Period | None:
-        """The one that was closed last, which is not the latest in time after a clock has come back."""
+        """Return the period that was closed last. After a clock has gone back, that is not the latest in time."""
         where = "id = (SELECT max(id) FROM periods WHERE point = ? AND span = ? AND id > 0)"
-        return next(self._where(where, point, span), None)
+        return next(self._select(where, point, span), None)
 
     def closed_until_ms(self, point: str, time_ms: int) -> int | None:
-        """The end of the closed hour or day that holds this time."""
-        return max((one.end_ms for one in self.between(point, time_ms, time_ms)), default=None)
+        """Return the end of the closed day or hour that holds this time, or None if the time is not closed."""
+        return max((period.end_ms for period in self.between(point, time_ms, time_ms)), default=None)
 
-    def unsent(self, most: int) -> list[Period]:
-        return list(self._where("NOT sent ORDER BY id LIMIT ?", most))
+    def unsent(self, limit: int) -> list[Period]:
+        """Return the first periods, of any point, that wait to be sent."""
+        return list(self._select("NOT sent ORDER BY id LIMIT ?", limit))
 
-    def that_are(self, *states: Sending) -> list[Period]:
-        """It reads through all periods, so it is for commands."""
-        return list(self._where(f"sent IN ({', '.join('?' * len(states))}) ORDER BY end_ms, start_ms DESC", *states))
+    def that_are(self, *statuses: Sending) -> list[Period]:
+        """Return the periods with one of these send statuses. It scans the whole table, so it is for commands only."""
+        placeholders = ", ".join("?" * len(statuses))
+        return list(self._select(f"sent IN ({placeholders}) ORDER BY end_ms, start_ms DESC", *statuses))
 
-    def after(self, period_id: int, most: int) -> list[Period]:
-        """Of all points, by id."""
-        return list(self._where("id > ? ORDER BY id LIMIT ?", period_id, most))
+    def after(self, period_id: int, limit: int) -> list[Period]:
+        """Return the periods of all points that follow this id, in the order of their ids."""
+        return list(self._select("id > ? ORDER BY id LIMIT ?", period_id, limit))
 
     def about_how_many(self) -> int:
+        """Return roughly how many periods there are, without the cost of counting them."""
         return self._db.execute("SELECT coalesce(max(id), 0) FROM periods").fetchone()[0]
 
     def save(self, period: Period, is_late: bool = False) -> None:
-        """As a new one if its id is 0. A late one does not count as the one closed last."""
+        """Store a period, in place of any with the same id or the same end. One whose id is 0 gets a new id.
+
+        `is_late` is for a period that is closed after later ones. It gets a negative id, so `last_closed` ignores it.
+        """
         if not period.id:
-            free = "min(coalesce(min(id), 0), 0) - 1" if is_late else "max(coalesce(max(id), 0), 0) + 1"
-            period = period._replace(id=self._db.execute(f"SELECT {free} FROM periods").fetchone()[0])
+            free_id_sql = "min(coalesce(min(id), 0), 0) - 1" if is_late else "max(coalesce(max(id), 0), 0) + 1"
+            period = period._replace(id=self._db.execute(f"SELECT {free_id_sql} FROM periods").fetchone()[0])
         row = period.as_row()
         self._db.execute(f"INSERT OR REPLACE INTO periods VALUES ({', '.join('?' * len(row))})", row)
 
     def drop_all(self) -> None:
+        """Delete the periods of all points."""
         self._db.execute("DELETE FROM periods")

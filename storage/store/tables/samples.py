@@ -1,8 +1,11 @@
-"""Raw samples, compressed in packs.
+"""Raw samples, stored in compressed chunks.
 
-A commit must touch few pages, or it wears out an SD card. So its samples go into the table `recent`, whose rows are
-overwritten in turn, and where all points' rows of one commit lie side by side. Before a point's turn comes round, its
-recent samples are packed tightly into the table `samples`.
+A commit must touch few pages, or it wears out an SD card. So its samples go into the table `recent`, where all points'
+rows of one commit lie side by side. Each point has a fixed number of rows there, its slots, which are overwritten in
+turn. Before they run out, the point's recent samples are compacted into full chunks in the table `samples`.
+
+Compacting does not delete the rows in `recent`, since that would be another write. A row there counts only if it
+belongs to the block in question and ends after the block's last chunk in `samples`.
 """
 
 import sqlite3
@@ -14,115 +17,152 @@ import numpy as np
 from ....config import Records, iso
 from ....models.spec import Ints
 from .blocks import Block
+from .schema import UNBOUNDED
 from .serialization import Row, checksum, decoding
 from .setups import Setups
 
-PACK_SAMPLES = 60  # at most; damage to a pack costs all of them
+PACK_SAMPLES = 60  # the most in one chunk; damage to a chunk costs all of them
 _SLOTS = 60  # rows of a point in `recent`
 _COLUMNS = "block, setup, first, count, last_ms, data, crc"
-_STEP = np.dtype("<i4")
-_PACKED_UNTIL = "(SELECT coalesce(max(last_ms), -1) FROM samples WHERE block = :block)"
-_UNPACKED = f"FROM recent WHERE point = :point AND block = :block AND last_ms > {_PACKED_UNTIL}"
+_DELTA = np.dtype("<i4")  # the difference between two offsets, in ms
+_WBITS = -12  # raw deflate, without a header, and with a window of 4 kB
+_PAGE_OVERHEAD = 1.15  # pages are not quite full
+_COMPACTED_UNTIL = "(SELECT coalesce(max(last_ms), -1) FROM samples WHERE block = :block)"
+_FROM_UNCOMPACTED = f"FROM recent WHERE point = :point AND block = :block AND last_ms > {_COMPACTED_UNTIL}"
 
 
 class Pack(NamedTuple):
-    """Consecutive samples of one block."""
+    """Consecutive samples of one block, compressed. The fields are the columns of `_COLUMNS`, in that order."""
 
     block: int
     setup: int  # which says how the records are laid out
-    first: int  # its first sample's number in the block, which shows where packs are missing
-    size: int  # of samples
+    first: int  # its first sample's index in the block, which shows where chunks are missing
+    size: int  # how many samples it holds
     last_ms: int  # its last sample's offset
     data: bytes
-    crc: int
+    crc: int  # of all the other fields
 
     @classmethod
-    def of(cls, block: Block, first: int, offsets_ms: Ints, records: Records) -> Self:
-        """Like bytes compress best side by side: the first byte of every sample, then the second, and so on."""
-        steps_ms = offsets_ms.astype(_STEP)
-        steps_ms[1:] -= offsets_ms[:-1]
-        table = np.hstack([np.frombuffer(one.tobytes(), np.uint8).reshape(len(one), -1) for one in (steps_ms, records)])
-        data = zlib.compress(table.T.tobytes(), wbits=-12)
-        pack = cls(block.id, block.setup, first, len(records), int(offsets_ms[-1]), data, 0)
-        return pack._replace(crc=pack.checksum_of(data))
+    def of(cls, block: Block, first_index: int, offsets_ms: Ints, records: Records) -> Self:
+        """Compress samples of a block into a chunk.
 
-    def checksum_of(self, data: bytes | bytearray) -> int:
-        return zlib.crc32(data, checksum(*self[:5]))
+        Each sample is a row of bytes: its offset less the one before, and its record. Similar bytes compress best side
+        by side, so the table is transposed: the first byte of every sample, then the second, and so on.
+        """
+        deltas_ms = offsets_ms.astype(_DELTA)
+        deltas_ms[1:] -= offsets_ms[:-1]
+        table = np.hstack([_as_byte_rows(deltas_ms), _as_byte_rows(records)])
+        data = zlib.compress(table.T.tobytes(), wbits=_WBITS)
+        chunk = cls(block.id, block.setup, first_index, len(records), int(offsets_ms[-1]), data, 0)
+        return chunk._replace(crc=zlib.crc32(data, chunk._header_crc()))
+
+    def _header_crc(self) -> int:
+        """Return the checksum of the fields before `data`, which seeds the checksum of `data`."""
+        return checksum(self.block, self.setup, self.first, self.size, self.last_ms)
 
     @property
     def is_sound(self) -> bool:
-        return self.checksum_of(self.data) == self.crc
+        """Whether the chunk matches its checksum."""
+        return zlib.crc32(self.data, self._header_crc()) == self.crc
 
     def repaired(self) -> "Pack | None":
-        """If just one bit of its data has flipped, the checksum shows which."""
+        """Return the chunk intact, or None if the damage is more than one flipped bit of its data.
+
+        It flips each bit in turn until the checksum matches.
+        """
         if self.is_sound:
             return self
-        data, seed = bytearray(self.data), checksum(*self[:5])
-        for at, byte in enumerate(self.data):
+        data = bytearray(self.data)
+        header_crc = self._header_crc()
+        for index, byte in enumerate(self.data):
             for bit in range(8):
-                data[at] = byte ^ 1 << bit
-                if zlib.crc32(data, seed) == self.crc:
+                data[index] = byte ^ (1 << bit)
+                if zlib.crc32(data, header_crc) == self.crc:
                     return self._replace(data=bytes(data))
-            data[at] = byte
+            data[index] = byte
         return None
 
 
-def unpack(packs: list[Pack], record_type: np.dtype) -> tuple[Ints, Records]:
-    """The offsets and the records. Call within `decoding`."""
-    table = np.empty((sum(one.size for one in packs), _STEP.itemsize + record_type.itemsize), np.uint8)
+def _as_byte_rows(values: np.ndarray) -> np.ndarray:
+    return np.frombuffer(values.tobytes(), np.uint8).reshape(len(values), -1)
+
+
+def unpack(chunks: list[Pack], dtype: np.dtype) -> tuple[Ints, Records]:
+    """Return the offsets and the records in these chunks. Call within `detect_corruption`."""
+    table = np.empty((sum(chunk.size for chunk in chunks), _DELTA.itemsize + dtype.itemsize), np.uint8)
     starts = [0]
-    for one in packs:
-        if not one.is_sound:
+    for chunk in chunks:
+        if not chunk.is_sound:
             raise ValueError
-        starts.append(starts[-1] + one.size)
-        table[starts[-2] : starts[-1]] = np.frombuffer(zlib.decompress(one.data, -12), np.uint8).reshape(-1, one.size).T
-    steps_ms = table[:, : _STEP.itemsize].copy().view(_STEP).ravel().astype(np.int64)
-    # Each pack's first step is from the start of the block.
-    steps_ms[starts[1:-1]] -= np.array([one.last_ms for one in packs[:-1]], np.int64)
-    return steps_ms.cumsum(), np.frombuffer(table[:, _STEP.itemsize :].tobytes(), record_type)
+        start = starts[-1]
+        transposed = np.frombuffer(zlib.decompress(chunk.data, _WBITS), np.uint8).reshape(-1, chunk.size)
+        table[start : start + chunk.size] = transposed.T
+        starts.append(start + chunk.size)
+    deltas_ms = table[:, : _DELTA.itemsize].copy().view(_DELTA).ravel().astype(np.int64)
+    # A chunk's first delta counts from the start of the block. Make it count from the chunk before, as the sum needs.
+    deltas_ms[starts[1:-1]] -= np.array([chunk.last_ms for chunk in chunks[:-1]], np.int64)
+    return deltas_ms.cumsum(), np.frombuffer(table[:, _DELTA.itemsize :].tobytes(), dtype)
 
 
 def sample_of(block: Block) -> str:
+    """Name a sample of this block, for a message about damage."""
     return f"a sample of {block.point} in the hour from {iso(block.start_ms)}"
 
 
 class SampleTables:
-    def __init__(self, db: sqlite3.Connection, setups: Setups) -> None:
-        self._db, self._setups = db, setups
+    """The tables `samples` and `recent`, which read as one."""
 
-    def read(self, block: Block, after_ms: int = -1, most: int = 2**62) -> tuple[Ints, Records]:
-        """Offsets and records. It stops at the block's end as given, though the daemon may have added more."""
+    def __init__(self, db: sqlite3.Connection, setups: Setups) -> None:
+        self._db = db
+        self._setups = setups
+
+    def read(self, block: Block, after_ms: int = -1, most: int = UNBOUNDED) -> tuple[Ints, Records]:
+        """Return the offsets and records of the block's samples after an offset, up to `limit` of them.
+
+        It stops at the end that the given block has, though the daemon may have added samples since that was read.
+        A chunk that is missing between others raises `CorruptStoreError`; `walk_history` notices one at the end.
+        """
         # As one statement, it sees both tables at one moment.
         query = f"""SELECT {_COLUMNS} FROM samples WHERE block = :block AND last_ms > :after
-            UNION ALL SELECT {_COLUMNS} {_UNPACKED} AND last_ms > :after"""
+            UNION ALL SELECT {_COLUMNS} {_FROM_UNCOMPACTED} AND last_ms > :after"""
         with decoding(sample_of(block)):
             rows = self._db.execute(query, {"point": block.point, "block": block.id, "after": after_ms}).fetchall()
-            packs = sorted(map(Pack._make, rows), key=lambda one: one.first)
-            packs = [one for one in packs if one.first < min(block.rows, packs[0].first + PACK_SAMPLES + most)]
-            offsets_ms, records = unpack(packs, self._setups[block.setup].record_type)
-            if packs and not _are_adjacent(packs, 0 if after_ms < 0 else packs[0].first):
-                raise ValueError
+            chunks = sorted(map(Pack._make, rows), key=lambda chunk: chunk.first)
+            if chunks:
+                # Decompress no more than is needed. Nearly all of the first chunk may lie before `after_ms`.
+                stop_index = min(block.rows, chunks[0].first + PACK_SAMPLES + most)
+                chunks = [chunk for chunk in chunks if chunk.first < stop_index]
+            offsets_ms, records = unpack(chunks, self._setups[block.setup].record_type)
+            if chunks:
+                first_index = 0 if after_ms < 0 else chunks[0].first
+                if not _are_contiguous(chunks, first_index):
+                    raise ValueError
         start, stop = np.searchsorted(offsets_ms, [after_ms, block.span_ms], "right").tolist()
         wanted = slice(start, min(stop, start + most))
         return offsets_ms[wanted], records[wanted]
 
     def add(self, block: Block, offsets_ms: Ints, records: Records) -> None:
-        """The block's last ones, which its `rows` already counts."""
-        own = {"point": block.point, "block": block.id}
-        first, slot = block.rows - len(records), self._db.execute(f"SELECT count(*) {_UNPACKED}", own).fetchone()[0]
-        if slot >= _SLOTS or len(records) >= PACK_SAMPLES:
+        """Append samples to a block. Its `sample_count` must include them already."""
+        first_index = block.rows - len(records)
+        query = f"SELECT count(*) {_FROM_UNCOMPACTED}"
+        free_slot = self._db.execute(query, {"point": block.point, "block": block.id}).fetchone()[0]
+        if free_slot >= _SLOTS or len(records) >= PACK_SAMPLES:
             self.pack_recent(block, (offsets_ms, records))
             return
-        if slot == 1:
+        if free_slot == 1:  # by the second commit, the rows of the first show which points there are
             self._reserve_slots(block.point)
         self._db.execute(
             f"""INSERT INTO recent ({_COLUMNS}, point, slot) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)
             ON CONFLICT (point, slot) DO UPDATE SET ({_COLUMNS}) = (?1, ?2, ?3, ?4, ?5, ?6, ?7)""",
-            (*Pack.of(block, first, offsets_ms, records), block.point, slot),
+            (*Pack.of(block, first_index, offsets_ms, records), block.point, free_slot),
         )
 
     def _reserve_slots(self, point: str) -> None:
-        """For all points at once, with rows of no block. Adding rows commit by commit would write twice as much."""
+        """Create the slots of all points at once, as rows of no block, unless this point has its slots.
+
+        They are ordered by slot, so that one commit's rows share pages, and are a little larger than the point's first
+        row. Adding rows commit by commit would write twice as much.
+        """
         if not self._db.execute("SELECT 1 FROM recent WHERE point = ? AND slot = 1", (point,)).fetchone():
             query = f"""WITH RECURSIVE slots (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM slots WHERE n + 1 < {_SLOTS})
                 INSERT OR IGNORE INTO recent ({_COLUMNS}, point, slot)
@@ -131,43 +171,54 @@ class SampleTables:
             self._db.execute(query)
 
     def pack_recent(self, block: Block, newest: tuple[Ints, Records] | None = None) -> None:
-        """It frees the point's rows in `recent`, so it must be done before the point's next block begins."""
-        query = f"SELECT {_COLUMNS} {_UNPACKED} ORDER BY first"
+        """Move the block's samples from `recent` to `samples`, followed by the `newest`, which are not stored yet.
+
+        It must be done before the point's next block begins, since that overwrites the same slots.
+        """
+        query = f"SELECT {_COLUMNS} {_FROM_UNCOMPACTED} ORDER BY first"
         with decoding(sample_of(block)):
-            packs = list(map(Pack._make, self._db.execute(query, {"point": block.point, "block": block.id})))
-            offsets_ms, records = unpack(packs, self._setups[block.setup].record_type)
+            chunks = list(map(Pack._make, self._db.execute(query, {"point": block.point, "block": block.id})))
+            offsets_ms, records = unpack(chunks, self._setups[block.setup].record_type)
             if newest:
-                offsets_ms, records = np.concatenate((offsets_ms, newest[0])), np.concatenate((records, newest[1]))
-            if not _are_adjacent(packs, block.rows - len(records)):
+                new_offsets_ms, new_records = newest
+                offsets_ms = np.concatenate((offsets_ms, new_offsets_ms))
+                records = np.concatenate((records, new_records))
+            if not _are_contiguous(chunks, block.rows - len(records)):
                 raise ValueError
-        self._insert(block, offsets_ms, records)
+        self._insert_last(block, offsets_ms, records)
 
     def replace(self, block: Block, offsets_ms: Ints, records: Records) -> None:
-        """These are then all its samples, as many as its `rows`."""
+        """Replace all of the block's samples. Its `sample_count` must be the number of the new ones."""
         self.drop(block)
-        self._insert(block, offsets_ms, records)
+        self._insert_last(block, offsets_ms, records)
 
     def drop(self, block: Block) -> None:
+        """Delete the block's samples. Its slots in `recent` stay, as rows of no block."""
         self._db.execute("DELETE FROM samples WHERE block = ?", (block.id,))
         self._db.execute("UPDATE recent SET block = 0 WHERE point = ? AND block = ?", (block.point, block.id))
 
     def bytes_each(self) -> float | None:
-        """What the latest samples take in the file, once there are enough to tell."""
+        """Estimate from the latest chunks what one sample takes in the file. Return None until there is a chunk."""
+        # A row takes about 50 bytes beside its data.
         query = "SELECT sum(length(data) + 50), sum(count) FROM (SELECT * FROM samples ORDER BY id DESC LIMIT 500)"
-        size, count = self._db.execute(query).fetchone()
-        return 1.15 * size / count if count else None  # pages are not quite full
+        size_bytes, sample_count = self._db.execute(query).fetchone()
+        return _PAGE_OVERHEAD * size_bytes / sample_count if sample_count else None
 
-    def _insert(self, block: Block, offsets_ms: Ints, records: Records) -> None:
-        first, rows = block.rows - len(records), list[Row]()
+    def _insert_last(self, block: Block, offsets_ms: Ints, records: Records) -> None:
+        """Write samples into the table `samples`, as the last ones of the block."""
+        first_index = block.rows - len(records)
+        rows: list[Row] = []
         for start in range(0, len(records), PACK_SAMPLES):
             part = slice(start, start + PACK_SAMPLES)
-            rows.append(Pack.of(block, first + start, offsets_ms[part], records[part]))
+            rows.append(Pack.of(block, first_index + start, offsets_ms[part], records[part]))
         self._db.executemany(f"INSERT INTO samples ({_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
 
 
-def _are_adjacent(packs: list[Pack], first: int) -> bool:
-    for one in packs:
-        if one.first != first:
+def _are_contiguous(chunks: list[Pack], first_index: int) -> bool:
+    """Tell whether the chunks begin at this sample index, and follow each other with no sample missing."""
+    expected_index = first_index
+    for chunk in chunks:
+        if chunk.first != expected_index:
             return False
-        first += one.size
+        expected_index += chunk.size
     return True

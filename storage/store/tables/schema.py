@@ -1,11 +1,19 @@
-"""The tables of today's format."""
+"""The SQL schema of the current store format.
+
+Stores of every released format must open in later releases. So a change to a table, an index or a view needs a new
+`FORMAT_VERSION`, and a reader for the present format in `old_formats/`. A salvage recognises rows by the types of
+their columns, so `damaged/recovered_rows.py` must follow too.
+"""
 
 STORE_FILE = "heatclamp.sqlite"
 APPLICATION_ID = 0x48436C70  # "HClp"
-VERSION = 3
+VERSION = 3  # stored as PRAGMA user_version
 
-# `Block` explains them. A block's first columns are settled when it begins, and the others change as it grows.
-_SETTLED = ("point", "setup", "start_ms", "steady_ms", "restart", "provisional", "pruned", "doubtful", "slowness")
+# Larger than any id, time or count, with room left for arithmetic in SQLite's 64-bit integers.
+UNBOUNDED = 2**62
+
+# `Block` explains a block's columns. The first ones are fixed when it begins, and the others change as it grows.
+_FIXED_COLUMNS = ("point", "setup", "start_ms", "steady_ms", "restart", "provisional", "pruned", "doubtful", "slowness")
 GROWING = (
     "end_ms",
     "settled_ms",
@@ -19,14 +27,14 @@ GROWING = (
     "corrections",
     "crc",
 )
-_BLOCK = """
+_BLOCK_COLUMNS_SQL = """
     point TEXT NOT NULL, setup INTEGER NOT NULL, start_ms INTEGER NOT NULL, steady_ms INTEGER NOT NULL,
     restart INTEGER NOT NULL, provisional INTEGER NOT NULL, pruned INTEGER NOT NULL, doubtful INTEGER NOT NULL,
     slowness INTEGER NOT NULL, end_ms INTEGER NOT NULL, settled_ms INTEGER NOT NULL, span_ms INTEGER NOT NULL,
     clock_ms INTEGER NOT NULL, rows INTEGER NOT NULL, totals BLOB NOT NULL, last BLOB NOT NULL,
     opening TEXT, breaks TEXT, corrections TEXT, crc INTEGER NOT NULL
 """
-_PACK = """
+_CHUNK_COLUMNS_SQL = """
     id INTEGER PRIMARY KEY, block INTEGER NOT NULL, setup INTEGER NOT NULL, first INTEGER NOT NULL,
     count INTEGER NOT NULL, last_ms INTEGER NOT NULL, data BLOB NOT NULL, crc INTEGER NOT NULL
 """
@@ -36,25 +44,25 @@ TABLES = f"""
     CREATE TABLE notes (key TEXT PRIMARY KEY, json TEXT NOT NULL) WITHOUT ROWID;
     CREATE TABLE setups (id INTEGER PRIMARY KEY, digest TEXT NOT NULL UNIQUE, json TEXT NOT NULL);
 
-    CREATE TABLE blocks (id INTEGER PRIMARY KEY AUTOINCREMENT, {_BLOCK});
+    CREATE TABLE blocks (id INTEGER PRIMARY KEY AUTOINCREMENT, {_BLOCK_COLUMNS_SQL});
     CREATE INDEX blocks_of_point ON blocks (point, id, start_ms, pruned, provisional);
     CREATE INDEX blocks_with_samples ON blocks (point, id) WHERE NOT pruned;
 
     -- The blocks that are being written. Here a commit finds them all on one page. Meanwhile their rows in `blocks`
     -- only hold their places, with a crc of 0. Readers see both tables as one.
-    CREATE TABLE open_blocks (id INTEGER PRIMARY KEY, {_BLOCK});
+    CREATE TABLE open_blocks (id INTEGER PRIMARY KEY, {_BLOCK_COLUMNS_SQL});
     CREATE VIEW all_blocks AS
-        SELECT b.id, {", ".join(f"b.{name}" for name in _SETTLED)},
+        SELECT b.id, {", ".join(f"b.{name}" for name in _FIXED_COLUMNS)},
             {", ".join(f"coalesce(o.{name}, b.{name}) AS {name}" for name in GROWING)}
         FROM blocks b LEFT JOIN open_blocks o USING (id);
 
     -- The state at the end of a block, as deflated JSON. A replay of the next block starts from it.
     CREATE TABLE checkpoints (block INTEGER PRIMARY KEY, state BLOB NOT NULL, crc INTEGER NOT NULL);
 
-    -- `Pack` explains the columns of these two.
-    CREATE TABLE samples ({_PACK});
+    -- `SampleChunk` explains the columns of these two.
+    CREATE TABLE samples ({_CHUNK_COLUMNS_SQL});
     CREATE INDEX samples_of_block ON samples (block, last_ms);
-    CREATE TABLE recent ({_PACK}, point TEXT NOT NULL, slot INTEGER NOT NULL, UNIQUE (point, slot));
+    CREATE TABLE recent ({_CHUNK_COLUMNS_SQL}, point TEXT NOT NULL, slot INTEGER NOT NULL, UNIQUE (point, slot));
 
     -- Raw readings of the inline meter that a point names as its reference.
     CREATE TABLE registers (
@@ -91,6 +99,6 @@ TABLES = f"""
         id INTEGER PRIMARY KEY AUTOINCREMENT, line TEXT NOT NULL, reason TEXT NOT NULL, crc INTEGER NOT NULL
     );
 
-    -- What has happened to the books other than metering. Rows are only ever added.
+    -- What has happened to the totals other than metering. Rows are only ever added.
     CREATE TABLE journal (id INTEGER PRIMARY KEY, point TEXT NOT NULL, json TEXT NOT NULL, crc INTEGER NOT NULL);
 """

@@ -1,4 +1,7 @@
-"""Checksums, and totals and figures as bytes. Every number comes back to the last bit."""
+"""Row checksums, the detection of damaged rows, and the binary encodings of totals and figures.
+
+The encodings are part of the store's format. Every number comes back to the last bit.
+"""
 
 import math
 import sqlite3
@@ -29,68 +32,95 @@ _TERMS = (
     "counter_step",
 )
 _TERM_CODES = {name: code for code, name in enumerate(_TERMS)}
-_FIRST_CODES = 16, 136  # of the terms of heat, and of cooling
+# A code is one byte. The sums begin at 0, and the terms of heat and of cooling at these.
+_FIRST_HEAT_CODE = 16
+_FIRST_COOLING_CODE = 136
+_DOUBLE_BYTES = 8
 _FIGURE_SUMS = struct.Struct(f"<{len(SUMMED)}d")
-_PEAK = struct.Struct("<ddqB")
+_PEAK = struct.Struct("<ddqB")  # value, U, start_ms, and the index in _COARSENESS
 _COARSENESS = (None, False, True)
 
 
 class Corrupt(sqlite3.DatabaseError):
-    """A row is not what was written."""
+    """A row is not what was written, or is gone."""
 
 
 @contextmanager
 def decoding(what: str) -> Iterator[None]:
+    """Turn any error that damaged data can cause into a `CorruptStoreError` that names `what`.
+
+    Code within it reports a failed check with a bare `raise ValueError`. Keep that code short, since a programming
+    error in it is taken for damage too.
+    """
     try:
         yield
     except (ValueError, KeyError, TypeError, AttributeError, IndexError, OverflowError, struct.error, zlib.error):
         raise Corrupt(f"{what} is damaged") from None
     except sqlite3.OperationalError as error:
-        raise Corrupt(f"{what} is damaged") if "UTF-8" in str(error) else error from None
+        if "UTF-8" in str(error):  # a text column that does not decode
+            raise Corrupt(f"{what} is damaged") from None
+        raise error from None
 
 
 def checksum(*values: object) -> int:
+    """Return the CRC-32 of column values. It goes by their `str`, so pass them in the types that SQLite gives back."""
     return zlib.crc32("\x1f".join(map(str, values)).encode())
 
 
 def with_crc(*values: object) -> Row:
+    """Return a row of these values, with their checksum as its last column."""
     return *values, checksum(*values)
 
 
 def checked(row: Row) -> Row:
-    """The row without its last column, which must be the checksum of the others. Call within `decoding`."""
+    """Check that a row ends in its checksum, and return the other columns. Call within `detect_corruption`."""
     if checksum(*row[:-1]) != row[-1]:
         raise ValueError
     return row[:-1]
 
 
 def pack_totals(totals: Totals) -> bytes:
-    """A count, a code for each number that is not 0, and those numbers. Terms without a code follow as JSON."""
-    numbers = {code: value for code, name in enumerate(_SUMS) if (value := getattr(totals, name))}
-    unlisted: list[dict[str, float]] = []
-    for first_code, terms in zip(_FIRST_CODES, (totals.heat_terms_kwh, totals.cooling_terms_kwh), strict=True):
+    """Encode totals as a count, a code for each number, and the numbers as doubles.
+
+    Sums that are 0 are left out. If any term has no code, a JSON list follows: such terms of heat, and of cooling.
+    """
+    numbers: dict[int, float] = {}  # by code
+    for code, name in enumerate(_SUMS):
+        if value := getattr(totals, name):
+            numbers[code] = value
+    uncoded: list[dict[str, float]] = []
+    groups = (_FIRST_HEAT_CODE, totals.heat_terms_kwh), (_FIRST_COOLING_CODE, totals.cooling_terms_kwh)
+    for first_code, terms in groups:
         numbers |= {first_code + _TERM_CODES[name]: kwh for name, kwh in terms.items() if name in _TERM_CODES}
-        unlisted.append({name: kwh for name, kwh in terms.items() if name not in _TERM_CODES})
-    count, rest = len(numbers), to_json(unlisted) if any(unlisted) else b""
-    return struct.pack(f"<B{count}B{count}d", count, *numbers, *numbers.values()) + rest
+        uncoded.append({name: kwh for name, kwh in terms.items() if name not in _TERM_CODES})
+    count = len(numbers)
+    uncoded_json = to_json(uncoded) if any(uncoded) else b""
+    return struct.pack(f"<B{count}B{count}d", count, *numbers, *numbers.values()) + uncoded_json
 
 
 def unpack_totals(data: bytes) -> Totals:
-    count, sums, heat, cooling = data[0], dict[str, Any](), {}, {}
-    for code, value in zip(data[1 : 1 + count], struct.unpack_from(f"<{count}d", data, 1 + count), strict=True):
-        if code >= _FIRST_CODES[1]:
-            cooling[_TERMS[code - _FIRST_CODES[1]]] = value
-        elif code >= _FIRST_CODES[0]:
-            heat[_TERMS[code - _FIRST_CODES[0]]] = value
+    """Decode what `pack_totals` has encoded."""
+    count = data[0]
+    numbers_start = 1 + count
+    json_start = numbers_start + _DOUBLE_BYTES * count
+    codes = data[1:numbers_start]
+    numbers = struct.unpack_from(f"<{count}d", data, numbers_start)
+    sums: dict[str, Any] = {}
+    heat, cooling = {}, {}
+    for code, value in zip(codes, numbers, strict=True):
+        if code >= _FIRST_COOLING_CODE:
+            cooling[_TERMS[code - _FIRST_COOLING_CODE]] = value
+        elif code >= _FIRST_HEAT_CODE:
+            heat[_TERMS[code - _FIRST_HEAT_CODE]] = value
         else:
             sums[_SUMS[code]] = value
     sums |= {name: int(sums.get(name, 0)) for name in ("samples", "invalid_samples")}
-    more_heat, more_cooling = from_json(data[1 + 9 * count :] or b"[{},{}]")
-    return Totals(**sums, heat_terms_kwh=heat | more_heat, cooling_terms_kwh=cooling | more_cooling)
+    uncoded_heat, uncoded_cooling = from_json(data[json_start:] or b"[{},{}]")
+    return Totals(**sums, heat_terms_kwh=heat | uncoded_heat, cooling_terms_kwh=cooling | uncoded_cooling)
 
 
 def pack_figures(figures: Figures) -> bytes:
-    """The sums, the peaks, and each hour's mean power. NaN stands for None."""
+    """Encode figures as the sums, the peaks, and each hour's mean power. NaN stands for None."""
     parts = [_FIGURE_SUMS.pack(*(getattr(figures, name) for name in SUMMED))]
     for name in PEAKS:
         value, u95, start_ms, is_coarse = getattr(figures, name) or Peak(math.nan, None, 0)
@@ -99,10 +129,14 @@ def pack_figures(figures: Figures) -> bytes:
 
 
 def unpack_figures(data: bytes) -> Figures:
-    hours_at = _FIGURE_SUMS.size + len(PEAKS) * _PEAK.size
-    peaks = [
-        None if math.isnan(value) else Peak(value, None if math.isnan(u95) else u95, start_ms, _COARSENESS[coarseness])
-        for value, u95, start_ms, coarseness in _PEAK.iter_unpack(data[_FIGURE_SUMS.size : hours_at])
-    ]
-    hourly_kw = struct.unpack_from(f"<{(len(data) - hours_at) // 8}d", data, hours_at)
+    """Decode what `pack_figures` has encoded."""
+    hours_start = _FIGURE_SUMS.size + len(PEAKS) * _PEAK.size
+    peaks: list[Peak | None] = []
+    for value, u95, start_ms, coarseness in _PEAK.iter_unpack(data[_FIGURE_SUMS.size : hours_start]):
+        if math.isnan(value):
+            peaks.append(None)
+        else:
+            peaks.append(Peak(value, None if math.isnan(u95) else u95, start_ms, _COARSENESS[coarseness]))
+    hour_count = (len(data) - hours_start) // _DOUBLE_BYTES
+    hourly_kw = struct.unpack_from(f"<{hour_count}d", data, hours_start)
     return Figures.of(_FIGURE_SUMS.unpack_from(data), peaks, hourly_kw)

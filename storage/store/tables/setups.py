@@ -1,4 +1,4 @@
-"""The settings that points were recorded or corrected with. Each is stored once, under the digest of its text."""
+"""The settings that points were recorded or corrected with. Each is stored once, under the digest of its JSON."""
 
 import hashlib
 import json
@@ -10,33 +10,36 @@ from .serialization import decoding
 
 
 def setup_digest(text: str) -> str:
+    """Return the digest of a setup's JSON, which is both its unique key and its checksum."""
     return hashlib.sha256(text.encode()).hexdigest()
 
 
 class Setups:
-    """By id."""
+    """The `setups` table, indexed by id. A row never changes, so whatever has been read is cached."""
 
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
-        self._read: dict[tuple[int, int], Setup] = {}
+        self._decoded: dict[tuple[int, int], Setup] = {}  # by the two ids that `for_records` takes
         self._ids: WeakKeyDictionary[Setup, int] = WeakKeyDictionary()
-        self._sites: dict[str, dict[int, str]] = {}  # by point and id
-        self._sites_until_id = 0
+        self._site_names: dict[str, dict[int, str]] = {}  # by point and setup id
+        self._last_scanned_id = 0  # how far `_site_names` is filled
 
     def __getitem__(self, setup_id: int) -> Setup:
         return self.applied(setup_id, setup_id)
 
     def applied(self, setup_id: int, recorded_id: int) -> Setup:
-        """One setup, for the records of another."""
+        """Return a setup, adapted to decode records that were taken under another, as a correction needs it."""
         key = setup_id, recorded_id
-        if key not in self._read and setup_id != recorded_id:
-            self._read[key] = self[setup_id].for_records_of(self[recorded_id])
-        elif key not in self._read:
-            with decoding("a point's settings"):
-                self._read[key] = setup_from_json(self.text(setup_id))
-        return self._read[key]
+        if key not in self._decoded:
+            if setup_id == recorded_id:
+                with decoding("a point's settings"):
+                    self._decoded[key] = setup_from_json(self.text(setup_id))
+            else:
+                self._decoded[key] = self[setup_id].for_records_of(self[recorded_id])
+        return self._decoded[key]
 
     def text(self, setup_id: int) -> str:
+        """Return a setup's JSON. A row that is missing or does not match its digest raises `CorruptStoreError`."""
         with decoding("a point's settings"):
             digest, text = self._db.execute("SELECT digest, json FROM setups WHERE id = ?", (setup_id,)).fetchone()
             if digest != setup_digest(text):
@@ -44,33 +47,36 @@ class Setups:
             return text
 
     def ids(self) -> list[int]:
+        """Return the ids of all stored setups."""
         return [row[0] for row in self._db.execute("SELECT id FROM setups")]
 
     def sites_of(self, point: str) -> dict[int, str]:
-        """The ids of the point's setups, each with its site's name. None of them is decoded for that."""
+        """Return the site's name in each of the point's setups, by id, without the cost of decoding them."""
         query = "SELECT id FROM setups WHERE id > ? ORDER BY id"
-        for (setup_id,) in self._db.execute(query, (self._sites_until_id,)).fetchall():
-            names = json.loads(self.text(setup_id))
-            self._sites.setdefault(names["name"], {})[setup_id] = names["site"]
-            self._sites_until_id = setup_id
-        return self._sites.get(point, {})
+        for (setup_id,) in self._db.execute(query, (self._last_scanned_id,)).fetchall():
+            fields = json.loads(self.text(setup_id))
+            self._site_names.setdefault(fields["name"], {})[setup_id] = fields["site"]
+            self._last_scanned_id = setup_id
+        return self._site_names.get(point, {})
 
     def id_of(self, setup: Setup) -> int:
-        """Stores the setup if it is new."""
+        """Return a setup's id, storing the setup first if it is new."""
         if setup not in self._ids:
-            self.put(None, text := setup_to_json(setup))
+            text = setup_to_json(setup)
+            self.put(None, text)
             query = "SELECT id FROM setups WHERE digest = ?"
             self._ids[setup] = self._db.execute(query, (setup_digest(text),)).fetchone()[0]
         return self._ids[setup]
 
     def put(self, setup_id: int | None, text: str) -> None:
+        """Store a setup's JSON under this id, or under the next free one. Do nothing if it is there already."""
         self._db.execute("INSERT OR IGNORE INTO setups VALUES (?, ?, ?)", (setup_id, setup_digest(text), text))
-        if setup_id is not None:  # it may lie below those that are known
-            self._sites_until_id = 0
+        if setup_id is not None:  # it may be lower than those that `site_names` has scanned
+            self._last_scanned_id = 0
 
     def forget(self) -> None:
-        """After a rollback, ids may be given out again."""
-        self._read.clear()
+        """Empty the caches. This must follow a rollback, after which the same ids may be given to other setups."""
+        self._decoded.clear()
         self._ids.clear()
-        self._sites.clear()
-        self._sites_until_id = 0
+        self._site_names.clear()
+        self._last_scanned_id = 0
