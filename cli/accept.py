@@ -2,6 +2,11 @@ from typing import Annotated
 
 import typer
 
+from ..common.errors import InputError
+from ..common.toml_files import choices
+from ..config import load_site
+from ..storage import accounting
+from ..storage.store import edit_store, read_store
 from .common import JsonOption, SiteOption, print_json, say
 
 
@@ -19,27 +24,21 @@ def accept(
 
     Example: heatclamp accept -c site.toml clamp --apply
     """
-    from ..common.errors import InputError
-    from ..common.toml_files import choices
-    from ..config import load_site
-    from ..storage import accounting as books
-    from ..storage.store import edit_store, read_store
-
     site = load_site(config)
     for name in devices or []:
         if name not in site.devices:
             raise InputError(f"{config}: has no device {name}; {choices(name, site.devices)}")
     with (edit_store if apply else read_store)(site.state_dir) as store, store.transaction(write=apply):
-        known = books.known_devices(store)
+        known = accounting.known_devices(store)
         changed = {name: known[name] for name in devices or site.devices if name in known and known[name].unaccepted}
         if apply:
-            books.accept(store, list(changed))
+            accounting.accept(store, list(changed))
     if as_json:
         shown = {name: {"before": one.accepted, "now": one.seen} for name, one in changed.items()}
         print_json({"applied": apply, "devices": shown})
         return
     for name, one in changed.items():
-        say(f"{name}: {books.in_words(one.accepted, one.seen)}.")
+        say(f"{name}: {accounting.in_words(one.accepted, one.seen)}.")
     if not changed:
         say("The daemon has seen no change that is still to be accepted.")
     elif apply:

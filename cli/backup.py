@@ -1,8 +1,13 @@
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from ..common.errors import InputError
+from ..common.files import check_target, replacing
+from ..config import load_site
+from ..storage.recovery import write_backup
 from .common import JsonOption, SiteOption, print_json, progress, say
 
 
@@ -17,13 +22,6 @@ def backup(
 
     Example: heatclamp backup -c site.toml -o /mnt/usb
     """
-    from datetime import UTC, datetime
-
-    from ..common.errors import InputError
-    from ..common.files import check_target, replacing
-    from ..config import load_site
-    from ..storage.recovery import write_backup
-
     site = load_site(config)
     output = Path(target)
     if output.is_dir() or target.endswith("/"):

@@ -1,58 +1,51 @@
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from . import fleet_sources as many_sources
-from . import recordings as shared
+from ..common.errors import InputError
+from ..common.toml_files import choices
+from ..config import MAX_BALANCED, BalanceSettings, Site
+from ..models.rounding import energy
+from ..models.uncertainty.budget import TITLES
+from ..storage.balances import Balance
+from ..ui import balance_as_dict, balance_sentences, balance_text
+from . import fleet_sources, recordings
 from .common import JsonOption, OptionalSiteOption, console, local, print_json, say, table
-
-if TYPE_CHECKING:
-    from ..config import BalanceSettings, Site
-    from ..storage.balances import Balance
+from .parsers import text_option
 
 _TERMS_SHOWN = 6
 
 
 def balance(
-    sources: many_sources.SourcesArgument = None,
+    sources: fleet_sources.SourcesArgument = None,
     config: OptionalSiteOption = None,
     add: Annotated[
         list[str] | None, typer.Option(metavar="P", help="A point, or SITE/POINT; as often as needed.")
     ] = None,
     subtract: Annotated[list[str] | None, typer.Option(metavar="P", help="Likewise.")] = None,
-    name: Annotated[
-        str | None, shared.text_option("--name", "NAME", "A balance of the site file, in their place.")
-    ] = None,
-    is_bucket: many_sources.InfluxOption = False,
-    start: shared.FromOption = None,
-    end: shared.ToOption = None,
-    zone: many_sources.ZoneOption = None,
+    name: Annotated[str | None, text_option("--name", "NAME", "A balance of the site file, in their place.")] = None,
+    is_bucket: fleet_sources.InfluxOption = False,
+    start: recordings.FromOption = None,
+    end: recordings.ToOption = None,
+    zone: fleet_sources.ZoneOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Add and subtract the heat of points, with the uncertainty of the result: what a network loses, for example.
 
     Example: heatclamp balance -c site.toml --add plant --subtract school --subtract dairy --from 2026-01 --to 2026-02
     """
-    from ..ui import balance_as_dict
-
-    with many_sources.opened(sources, config, is_bucket, start, end, zone) as (fleet, site, window, timezone):
+    with fleet_sources.opened(sources, config, is_bucket, start, end, zone) as (fleet, site, window, timezone):
         found = fleet.balance(*_settings(site, add or [], subtract or [], name), window)
     if as_json:
         print_json(balance_as_dict(found) | {"warnings": fleet.warnings})
         return
     _show(found, timezone)
-    shared.say_warnings(fleet.warnings)
+    recordings.say_warnings(fleet.warnings)
 
 
-def _settings(
-    site: "Site | None", add: list[str], subtract: list[str], name: str | None
-) -> "tuple[BalanceSettings, str]":
+def _settings(site: Site | None, add: list[str], subtract: list[str], name: str | None) -> tuple[BalanceSettings, str]:
     """With the site whose points its bare names are."""
-    from ..common.errors import InputError
-    from ..common.toml_files import choices
-    from ..config import MAX_BALANCED, BalanceSettings
-
     if max(len(add), len(subtract)) > MAX_BALANCED:
         raise InputError(f"a balance adds and subtracts at most {MAX_BALANCED} points each")
     if add and not name:
@@ -66,11 +59,7 @@ def _settings(
     return site.balances[name], site.general.name
 
 
-def _show(found: "Balance", timezone: str) -> None:
-    from ..models.rounding import energy
-    from ..models.uncertainty.budget import TITLES
-    from ..ui import balance_as_dict, balance_sentences, balance_text
-
+def _show(found: Balance, timezone: str) -> None:
     result = balance_as_dict(found)
     say(local(f"{result['start']} to {result['end']}", timezone))
     rows = table("", "Site", "Point", ">Heat", ">Whole hours")
@@ -89,9 +78,7 @@ def _show(found: "Balance", timezone: str) -> None:
         console().print(rows)
 
 
-def show_balances(balances: "Mapping[str, Balance | str]") -> None:
-    from ..ui import balance_sentences, balance_text
-
+def show_balances(balances: Mapping[str, Balance | str]) -> None:
     for title, one in balances.items():
         say(
             f"\nBalance {title}: "

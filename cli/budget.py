@@ -1,8 +1,21 @@
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+from ..common.errors import InputError
+from ..config import DAY_MS, load_site
+from ..models import Installation, Totals
+from ..models.assessment.contact_calibration import without_contact
+from ..models.assessment.load_case import Assessment, improvements_of, typical_point
+from ..models.assessment.monte_carlo import propagate
+from ..models.assessment.premises import Premises, cautious, contact_advice
+from ..models.rounding import with_u95
+from ..models.screening.plausibility import MIN_DELTA_T_K
+from ..storage.accounting import Account, read_status
+from ..storage.store import NoStore, read_store
 from .common import (
     JsonOption,
     MountingOption,
@@ -16,10 +29,6 @@ from .common import (
 )
 from .log_flags import FluidOption, read_fluid
 from .parsers import number
-
-if TYPE_CHECKING:
-    from ..models import Installation, Totals
-    from ..models.assessment.load_case import Assessment
 
 _ORIGINS = (
     "Origin: published by Adunka and Enzinger; extended by us beyond their reference case; "
@@ -48,10 +57,6 @@ def budget(
 
     Example: heatclamp budget --delta-t 30 --straight-run 20
     """
-    from ..common.errors import InputError
-    from ..models.assessment.load_case import Assessment
-    from ..models.assessment.monte_carlo import propagate
-
     if file:
         if monte_carlo or any(
             given is not None for given in (config, point, delta_t, flow, supply, straight_run, fluid, mounting)
@@ -88,11 +93,8 @@ def budget(
         _show(title, case, result)
 
 
-def _mounted(own: "Installation", mounting: str) -> "Installation":
+def _mounted(own: Installation, mounting: str) -> Installation:
     """A sensor that is mounted anew loses what was measured of it."""
-    from ..common.errors import InputError
-    from ..models.assessment.contact_calibration import without_contact
-
     if not own.has_surface_sensor:
         raise InputError("--mounting: this point's sensors are in the water; leave it out, or add a surface table")
     surfaces = without_contact(own).surfaces
@@ -100,8 +102,7 @@ def _mounted(own: "Installation", mounting: str) -> "Installation":
 
 
 def _of_file(path: Path, as_json: bool) -> None:
-    from ..analysis.free_budgets import evaluate_file
-    from ..models.rounding import with_u95
+    from ..analysis.free_budgets import evaluate_file  # needs GTC, which is optional
 
     budget = evaluate_file(path)
     if as_json:
@@ -123,17 +124,8 @@ def _of_file(path: Path, as_json: bool) -> None:
             console().print(rows)
 
 
-def _starting_case(config: Path | None, point: str | None) -> "tuple[str, Assessment, Totals]":
+def _starting_case(config: Path | None, point: str | None) -> tuple[str, Assessment, Totals]:
     """With the totals of the last day that was recorded."""
-    from contextlib import suppress
-
-    from ..common.errors import InputError
-    from ..config import DAY_MS, load_site
-    from ..models import Totals
-    from ..models.assessment.load_case import Assessment, typical_point
-    from ..storage.accounting import Account, read_status
-    from ..storage.store import NoStore, read_store
-
     if config is None:
         if point is not None:
             raise InputError("--point names a point of a site file; give that with -c")
@@ -154,10 +146,7 @@ def _starting_case(config: Path | None, point: str | None) -> "tuple[str, Assess
     return title, Assessment(setup.installation, flow_m3h, supply_c, supply_c - 5), last_day
 
 
-def _result(case: "Assessment", last_day: "Totals") -> dict[str, Any]:
-    from ..models.assessment.load_case import improvements_of
-    from ..models.assessment.premises import contact_advice
-
+def _result(case: Assessment, last_day: Totals) -> dict[str, Any]:
     improvements = case.improvements() + improvements_of(last_day)
     return {
         "value": case.power_kw,
@@ -180,12 +169,8 @@ def _result(case: "Assessment", last_day: "Totals") -> dict[str, Any]:
     }
 
 
-def _premises(case: "Assessment") -> dict[str, Any]:
+def _premises(case: Assessment) -> dict[str, Any]:
     """Each with the U that its cautious value alone would give, the most telling first."""
-    from dataclasses import replace
-
-    from ..models.assessment.premises import Premises, cautious
-
     premises, listed = Premises(case.installation), []
     for one in premises.unstated:
         alone = replace(case, installation=cautious(case.installation, [one]), is_published=False)
@@ -200,10 +185,7 @@ def _premises(case: "Assessment") -> dict[str, Any]:
     }
 
 
-def _show(title: str, case: "Assessment", result: dict[str, Any]) -> None:
-    from ..models.rounding import with_u95
-    from ..models.screening.plausibility import MIN_DELTA_T_K
-
+def _show(title: str, case: Assessment, result: dict[str, Any]) -> None:
     delta_t_k = case.t_supply_c - case.t_return_c
     say(title)
     say(

@@ -1,17 +1,30 @@
+import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from . import calibrate_on_site as on_site
-from . import parsers as typed
-from . import recordings as shared
+from ..analysis.importers.tables import Worksheet
+from ..analysis.lab import (
+    Details,
+    Findings,
+    Transmitter,
+    blanks_in,
+    load_details,
+    pair_findings,
+    read_pair,
+    read_points,
+    transmitter_findings,
+    write_certificate,
+)
+from ..common.errors import InputError
+from ..common.files import check_document
+from ..devices.profile import signal_name
+from . import parsers, recordings
+from .calibrate_on_site import contact, in_place, say_lines, zero
 from .common import JsonOption, console, print_json, say, table
 from .log_flags import DecimalOption, EncodingOption, SheetOption
 from .parsers import number
-
-if TYPE_CHECKING:
-    from ..analysis.lab import Details, Findings
 
 app = typer.Typer(
     help="Calibrate sensors and transmitters, and print the lines for the site file.\n\n"
@@ -45,9 +58,6 @@ def pair(
 
     Example: heatclamp calibrate pair before.csv after.csv --point dryer --certificate pair.html
     """
-    from ..analysis.importers.tables import Worksheet
-    from ..analysis.lab import load_details, pair_findings, read_pair
-
     files = [readings, after] if after else [readings]
     *before, latest = (
         read_pair(Worksheet(file, sheet, decimal, encoding), reference_u95 / 2, bath_u95 / 2) for file in files
@@ -89,13 +99,8 @@ def transmitter(
 
     Example: heatclamp calibrate transmitter readings.csv --range 0 30 --unit m/s --reference-budget pitot.toml
     """
-    from ..analysis.importers.tables import Worksheet
-    from ..analysis.lab import Transmitter, load_details, read_points, transmitter_findings
-    from ..common.errors import InputError
-    from ..devices.profile import signal_name
-
     try:
-        ends = typed.decimal(range_[0]), typed.decimal(range_[1])
+        ends = parsers.decimal(range_[0]), parsers.decimal(range_[1])
     except ValueError as error:
         raise InputError(f"--range: {error}") from None
     if not 0 < abs(ends[1] - ends[0]) < 1e15:
@@ -121,14 +126,10 @@ def transmitter(
 
 def _reference(stated: str | None, budget: Path | None) -> tuple[float, float] | None:
     """The absolute and the relative part of its U."""
-    import re
-
-    from ..common.errors import InputError
-
     if stated and budget:
         raise InputError("give --reference-u95 or --reference-budget, not both")
     if budget:
-        from ..analysis.free_budgets import evaluate_file
+        from ..analysis.free_budgets import evaluate_file  # needs GTC, which is optional
 
         result = evaluate_file(budget)
         if not result["value"]:
@@ -142,21 +143,18 @@ def _reference(stated: str | None, budget: Path | None) -> tuple[float, float] |
     return (0.0, size / 100) if found[2] else (size, 0.0)
 
 
-app.command(short_help="Take the zero offset of the flow or the sensor pair")(on_site.zero)
-app.command(short_help="Measure what the surface sensors lose")(on_site.contact)
-app.command("in-place", short_help="Calibrate a point against an inline heat meter")(on_site.in_place)
+app.command(short_help="Take the zero offset of the flow or the sensor pair")(zero)
+app.command(short_help="Measure what the surface sensors lose")(contact)
+app.command("in-place", short_help="Calibrate a point against an inline heat meter")(in_place)
 
 
 def _finish(
-    findings: "Findings", details: "Details", certificate: Path | None, inputs: list[Path | None], as_json: bool
+    findings: Findings, details: Details, certificate: Path | None, inputs: list[Path | None], as_json: bool
 ) -> None:
-    from ..analysis.lab import blanks_in, write_certificate
-    from ..common.files import check_document
-
     warnings = findings.warnings
     if certificate:
         check_document(certificate, *inputs)
-        certificate = shared.written(write_certificate(certificate, details, findings, list(filter(None, inputs))))
+        certificate = recordings.written(write_certificate(certificate, details, findings, list(filter(None, inputs))))
         warnings = warnings + blanks_in(details)
     if as_json:
         marks = {"certificate": details.number, "due": str(details.due)}
@@ -170,5 +168,5 @@ def _finish(
         say(statement)
     if certificate:
         say(f"Wrote {certificate}")
-    shared.say_warnings(warnings)
-    on_site.say_lines(findings.site_lines)
+    recordings.say_warnings(warnings)
+    say_lines(findings.site_lines)

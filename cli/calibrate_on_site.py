@@ -1,18 +1,23 @@
 """The calibrations that work on a recording."""
 
+import re
+import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated, Literal
+from contextlib import closing
+from typing import Annotated, Literal
 
 import typer
 
-from . import recordings as shared
+from ..analysis.lab import Given, Offset, Reference, Zero, calibrate_contact, calibrate_recording
+from ..analysis.recordings import OwnStore, replay
+from ..common.errors import InputError
+from ..config import load_site
+from ..models.assessment.contact_calibration import THERMOMETERS, Thermometer
+from ..models.rounding import with_u95
+from . import recordings
 from .common import JsonOption, OptionalSiteOption, PointOption, SiteOption, console, local, print_json, say, table
 from .log_flags import LogFlags, with_log_flags
-from .parsers import number
-
-if TYPE_CHECKING:
-    from ..analysis.lab import Given, Offset
-    from ..models.assessment.contact_calibration import Thermometer
+from .parsers import number, text_option
 
 _TYPED_MS = 300_000
 _WATER = "A number, a log's column by its name, meter (the point's reference) or check (its second channel)."
@@ -20,12 +25,12 @@ _WATER = "A number, a log's column by its name, meter (the point's reference) or
 
 @with_log_flags
 def zero(
-    sources: shared.SourcesArgument,
+    sources: recordings.SourcesArgument,
     of: Annotated[
         Literal["flow", "pair"], typer.Option(help="flow: the water stands. pair: both sensors are on one pipe.")
     ] = "flow",
-    start: shared.FromOption = None,
-    end: shared.ToOption = None,
+    start: recordings.FromOption = None,
+    end: recordings.ToOption = None,
     config: OptionalSiteOption = None,
     point: PointOption = None,
     as_json: JsonOption = False,
@@ -36,46 +41,40 @@ def zero(
 
     Example: heatclamp calibrate zero state --of flow --from '2026-01-15 08:00' --to '2026-01-15 08:10'
     """
-    from contextlib import closing
+    with closing(flags.open(sources, recordings.optional_site(config), point)) as recording:
+        window = recordings.window(start, end, recording.timezone)
 
-    from ..analysis.lab import Zero
-    from ..analysis.recordings import replay
-    from ..models.rounding import with_u95
-
-    with closing(flags.open(sources, shared.optional_site(config), point)) as recording:
-        window = shared.window(start, end, recording.timezone)
-
-        def work(tick: Callable[[], None]) -> "Offset":
+        def work(tick: Callable[[], None]) -> Offset:
             track = next(recording.tracks(recording.one_point(point), window))
             replay(track, [observer := Zero(of)], tick)
             return observer.result(track.name if track.site else point or "main")
 
-        result = shared.patiently(recording, work)
+        result = recordings.patiently(recording, work)
     if as_json:
         print_json(result)
         return
-    shared.say_assumed(recording)
+    recordings.say_assumed(recording)
     say(f"The offset is {with_u95(result['offset'], result['u95'], result['unit'])}, from {result['samples']} samples.")
-    shared.say_warnings(result["warnings"])
+    recordings.say_warnings(result["warnings"])
     say_lines(result["site_lines"])
 
 
 @with_log_flags
 def contact(
     config: SiteOption,
-    sources: shared.OptionalSourcesArgument = None,
+    sources: recordings.OptionalSourcesArgument = None,
     point: PointOption = None,
     supply_water: Annotated[
-        str | None, shared.text_option("--supply-water", "°C|COL", f"The supply's temperature in the water. {_WATER}")
+        str | None, text_option("--supply-water", "°C|COL", f"The supply's temperature in the water. {_WATER}")
     ] = None,
-    return_water: Annotated[str | None, shared.text_option("--return-water", "°C|COL", "And the return's.")] = None,
+    return_water: Annotated[str | None, text_option("--return-water", "°C|COL", "And the return's.")] = None,
     thermometer: Annotated[
         Literal["probe", "meter", "dial"] | None,
         typer.Option(case_sensitive=False, help="A checked probe in a pocket, a heat meter's own sensors, or a dial."),
     ] = None,
     u95_k: Annotated[float | None, number("--reference-u95", "K", "The thermometer's own U.", 0.001, 10)] = None,
-    start: shared.FromOption = None,
-    end: shared.ToOption = None,
+    start: recordings.FromOption = None,
+    end: recordings.ToOption = None,
     as_json: JsonOption = False,
     *,
     flags: LogFlags,
@@ -86,14 +85,6 @@ def contact(
 
     Example: heatclamp calibrate contact -c site.toml --supply-water 80.2 --return-water 45.1 --thermometer probe
     """
-    import time
-    from contextlib import closing
-
-    from ..analysis.lab import calibrate_contact
-    from ..analysis.recordings import OwnStore
-    from ..common.errors import InputError
-    from ..config import load_site
-
     given: dict[int, Given] = {}
     for index, (side, text) in enumerate((("supply", supply_water), ("return", return_water))):
         if text is not None:
@@ -103,17 +94,17 @@ def contact(
     known = _thermometer("meter" if "meter" in given.values() else thermometer, u95_k)
     site = load_site(config)
     with closing(flags.open(sources or [site.state_dir], site, point)) as recording:
-        window = shared.window(start, end, recording.timezone)
+        window = recordings.window(start, end, recording.timezone)
         is_typed = any(isinstance(one, float) for one in given.values())
         if is_typed and not start and isinstance(recording, OwnStore):
             window = window._replace(start_ms=min(window.end_ms, int(time.time() * 1000)) - _TYPED_MS)
-        result = shared.patiently(
+        result = recordings.patiently(
             recording, lambda tick: calibrate_contact(recording, point, window, given, known, tick)
         )
     if as_json:
         print_json(result)
         return
-    shared.say_assumed(recording)
+    recordings.say_assumed(recording)
     say(local(f"{result['start']} to {result['end']}", recording.timezone))
     rows = table("  Side", ">Water °C", ">Sensor °C", ">Room °C", ">Loss as measured", ">To apply")
     for side, one in result["sides"].items():
@@ -126,16 +117,12 @@ def contact(
     console().print(rows)
     say(f"U before: {result['u95_before_percent']:.2f} %. U after: {result['u95_after_percent']:.2f} %.")
     say("Both are at this load, with cautious values for anything not stated. It holds until a sensor is moved.")
-    shared.say_warnings(result["warnings"])
+    recordings.say_warnings(result["warnings"])
     say_lines(result["site_lines"])
 
 
-def _water(side: str, text: str, flags: LogFlags) -> "Given":
+def _water(side: str, text: str, flags: LogFlags) -> Given:
     """A column's name goes to the flags."""
-    import re
-
-    from ..common.errors import InputError
-
     if found := re.fullmatch(r"(?i)\s*([-+]?\d+[.,]?\d*) ?°?c?\s*", text):
         if not -60 <= (t_c := float(found[1].replace(",", "."))) <= 250:
             raise InputError(f"--{side}-water: {text} is no temperature of the water; give it in °C")
@@ -147,10 +134,7 @@ def _water(side: str, text: str, flags: LogFlags) -> "Given":
     return "logged"
 
 
-def _thermometer(kind: str | None, u95_k: float | None) -> "Thermometer":
-    from ..common.errors import InputError
-    from ..models.assessment.contact_calibration import THERMOMETERS, Thermometer
-
+def _thermometer(kind: str | None, u95_k: float | None) -> Thermometer:
     if kind == "meter" and u95_k:
         return THERMOMETERS[kind]._replace(common_k=u95_k / 2)
     if u95_k:
@@ -166,7 +150,7 @@ def _thermometer(kind: str | None, u95_k: float | None) -> "Thermometer":
 @with_log_flags
 def in_place(
     config: SiteOption,
-    sources: shared.OptionalSourcesArgument = None,
+    sources: recordings.OptionalSourcesArgument = None,
     point: PointOption = None,
     reference: Annotated[str | None, typer.Option(metavar="COL", help="The log's energy register.")] = None,
     reference_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="kWh, MWh, GJ, Wh, MJ or Gcal.")] = None,
@@ -184,8 +168,8 @@ def in_place(
     uses_scatter: Annotated[
         bool, typer.Option("--use-scatter", help="Let the scatter over three days or more replace the repeatabilities.")
     ] = False,
-    start: shared.FromOption = None,
-    end: shared.ToOption = None,
+    start: recordings.FromOption = None,
+    end: recordings.ToOption = None,
     as_json: JsonOption = False,
     *,
     flags: LogFlags,
@@ -196,12 +180,6 @@ def in_place(
 
     Example: heatclamp calibrate in-place -c site.toml --point dryer --qp 15
     """
-    from contextlib import closing
-
-    from ..analysis.lab import Reference, calibrate_recording
-    from ..common.errors import InputError
-    from ..config import load_site
-
     if (u95 is None) != (u95_k is None):
         raise InputError("--reference-u95 and --reference-u95-k go together; give both")
     site = load_site(config)
@@ -210,14 +188,14 @@ def in_place(
     flags.add(reference_volume=reference_volume, reference_volume_unit=reference_volume_unit)
     flags.add(supply_water=supply_water, return_water=return_water)
     with closing(flags.open(sources or [site.state_dir], site, point)) as recording:
-        window = shared.window(start, end, recording.timezone)
-        result = shared.patiently(
+        window = recordings.window(start, end, recording.timezone)
+        result = recordings.patiently(
             recording, lambda tick: calibrate_recording(recording, point, window, known, uses_scatter, tick)
         )
     if as_json:
         print_json(result)
         return
-    shared.say_assumed(recording)
+    recordings.say_assumed(recording)
     fitted, applied = result["fitted"], result["in_place"]
     say(local(f"{result['start']} to {result['end']}, in {result['stretches']} stretches", recording.timezone))
     rows = table("", "")
@@ -236,7 +214,7 @@ def in_place(
     )
     console().print(rows)
     say("This holds for the flows seen, until a sensor is moved. U grows with the distance from these temperatures.")
-    shared.say_warnings(result["warnings"])
+    recordings.say_warnings(result["warnings"])
     say_lines(result["site_lines"])
 
 

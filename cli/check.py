@@ -1,15 +1,19 @@
+import asyncio
+import re
 from collections import Counter
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
+from rich.text import Text
 
+from ..commissioning.checkup import Checkup, check_site
+from ..config import Setup, Site, is_running, load_site
+from ..daemon.outputs import Finding
+from ..devices.units import STANDARD_UNIT
+from ..models.rounding import counted
+from ..ui import natural
 from .common import JsonOption, SiteOption, console, print_json, say, table
 from .status import sample_cells
-
-if TYPE_CHECKING:
-    from ..commissioning.checkup import Checkup
-    from ..config import Setup, Site
-    from ..daemon.outputs import Finding
 
 _MARKS = {"ok": ("ok", "green"), "warning": ("WARNING", "yellow"), "failure": ("FAILED", "red")}
 
@@ -31,13 +35,6 @@ def check(
 
     Example: heatclamp check -c site.toml
     """
-    import asyncio
-
-    from ..commissioning.checkup import check_site
-    from ..config import load_site
-    from ..devices.units import STANDARD_UNIT
-    from ..models.rounding import counted
-
     site = load_site(config)
     chosen = [site.point(point)] if point else list(site.points.values())
     checkup = asyncio.run(check_site(site, send_test))
@@ -74,9 +71,7 @@ def check(
         raise typer.Exit(1)
 
 
-def _next_step(site: "Site", checkup: "Checkup") -> str:
-    from ..config import is_running
-
+def _next_step(site: Site, checkup: Checkup) -> str:
     levels = {one.level for one in checkup.findings}
     if "failure" in levels:
         return "Mend what has failed, beginning with the first below, and check again."
@@ -84,7 +79,7 @@ def _next_step(site: "Site", checkup: "Checkup") -> str:
     return f"It will measure, but read the warnings first. {start}" if "warning" in levels else f"All is well. {start}"
 
 
-def _show(site: "Site", checkup: "Checkup", chosen: "list[Setup]", is_one: bool) -> None:
+def _show(site: Site, checkup: Checkup, chosen: list[Setup], is_one: bool) -> None:
     """All on the chosen points. With none, only what needs attention."""
     if len(site.points) > 1:
         _overview(site, checkup)
@@ -98,21 +93,17 @@ def _show(site: "Site", checkup: "Checkup", chosen: "list[Setup]", is_one: bool)
         say("For every finding, add --point NAME. --details also shows each channel.")
 
 
-def _devices(setup: "Setup") -> list[str]:
+def _devices(setup: Setup) -> list[str]:
     return [*setup.fields, *(setup.reference or ())[:1]]
 
 
-def _subjects(site: "Site", setup: "Setup") -> list[str]:
+def _subjects(site: Site, setup: Setup) -> list[str]:
     """Of the findings that bear on a point."""
     buses = (f"bus {site.devices[name].bus}" for name in _devices(setup))
     return [f"point {setup.name}", *(f"device {name}" for name in _devices(setup)), *buses]
 
 
-def _overview(site: "Site", checkup: "Checkup") -> None:
-    from rich.text import Text
-
-    from ..ui.rendering import natural
-
+def _overview(site: Site, checkup: Checkup) -> None:
     gravity = dict(zip(_MARKS, range(3), strict=True))
     worst: dict[str, int] = {}
     for level, subject, _ in checkup.findings:
@@ -134,12 +125,8 @@ def _show_channels(device: str, seen: dict[str, dict[str, Any]]) -> None:
     console().print(rows)
 
 
-def _list(findings: "list[Finding]") -> None:
+def _list(findings: list[Finding]) -> None:
     """Failures first. Complaints that differ only in their figures share a line."""
-    import re
-
-    from rich.text import Text
-
     alike: dict[tuple[object, ...], list[Finding]] = {}
     for one in sorted(findings, key=lambda one: -list(_MARKS).index(one.level)):
         key = one if one.level == "ok" else (one.level, one.subject.partition(" ")[0], re.sub(r"[\d.]+", "", one.text))

@@ -1,15 +1,25 @@
-"""Options and output that the commands share."""
+"""The options that most commands have, and their output: text, tables, JSON, the log and a progress bar.
 
+rich is imported only where it is used, since it is slow to load and `run` does not need it.
+"""
+
+import asyncio
+import json
+import logging
 import os
 import re
+import signal
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
+from zoneinfo import ZoneInfo
 
 import typer
 
+from ..common.errors import InputError
 from .parsers import number
 
 if TYPE_CHECKING:
@@ -22,8 +32,9 @@ INSTALLED_SITE = Path("/etc/heatclamp/site.toml")
 
 
 def default_site() -> Path:
-    if named := os.environ.get("HEATCLAMP_CONFIG"):
-        return Path(named)
+    """Return the site file to use without -c: $HEATCLAMP_CONFIG, ./site.toml, or the installed one."""
+    if from_environment := os.environ.get("HEATCLAMP_CONFIG"):
+        return Path(from_environment)
     for path in (Path("site.toml"), INSTALLED_SITE):
         try:
             path.stat()
@@ -32,8 +43,6 @@ def default_site() -> Path:
         except OSError:  # it may well be there, and reading it will say what is wrong
             pass
         return path
-    from ..common.errors import InputError
-
     raise InputError(
         f"there is no site.toml here, and no {INSTALLED_SITE}; give -c SITE, or write one with `heatclamp init`"
     )
@@ -65,44 +74,43 @@ SeedOption = Annotated[int, typer.Option(min=0, metavar="N", help="Seed of the r
 
 
 def _printable(text: str) -> str:
-    """A name from a bucket, a file or a device must not steer the terminal."""
+    """Replace control characters, so that a name from a bucket, a file or a device cannot steer the terminal."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
 def console() -> "Console":
-    """Users' text is never taken as markup, and nothing is cut to fit when the output is piped."""
-    from rich.console import Console
+    """Return a console for stdout that takes no text as markup, and cuts nothing to fit when it is piped."""
+    from rich.console import Console  # slow to load
 
-    class Plain(Console):
+    class PlainConsole(Console):
         def render_str(self, text: str, **options: Any) -> "Text":
             return super().render_str(_printable(text), **options)
 
-    return Plain(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200)
+    return PlainConsole(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200)
 
 
 def say(text: str = "") -> None:
+    """Print text on stdout, without wrapping it."""
     console().print(text, soft_wrap=True)
 
 
 def local(text: str | None, timezone: str) -> str:
-    """The text with each time in it as the clock on the wall shows it."""
-    from datetime import datetime
-    from zoneinfo import ZoneInfo
+    """Return the text with each ISO time in it rewritten as local time."""
 
-    def spelt(found: re.Match[str]) -> str:
-        return f"{datetime.fromisoformat(found[0]).astimezone(ZoneInfo(timezone)):%Y-%m-%d %H:%M:%S %Z}"
+    def as_local_time(match: re.Match[str]) -> str:
+        return f"{datetime.fromisoformat(match[0]).astimezone(ZoneInfo(timezone)):%Y-%m-%d %H:%M:%S %Z}"
 
-    return re.sub(r"\b(19|2\d)\d\d-(0[1-9]|1[0-2])-[0-3]\dT[0-2]\d(:[0-5]\d){2}\.\d{3}Z", spelt, text or "")
+    return re.sub(r"\b(19|2\d)\d\d-(0[1-9]|1[0-2])-[0-3]\dT[0-2]\d(:[0-5]\d){2}\.\d{3}Z", as_local_time, text or "")
 
 
 def tell(text: str) -> None:
-    """On stderr, so that it never mixes with a result."""
+    """Print text on stderr, where it never mixes with a result."""
     print(_printable(text), file=sys.stderr)
 
 
 def table(*headers: str) -> "Table":
-    """A header that begins with > belongs to a column of numbers."""
-    from rich.table import Column, Table
+    """Return an empty table. A header that begins with > marks a column of numbers, which is aligned right."""
+    from rich.table import Column, Table  # slow to load
 
     columns = [
         Column(header.lstrip(">"), justify="right" if header.startswith(">") else "left", overflow="fold")
@@ -112,23 +120,23 @@ def table(*headers: str) -> "Table":
 
 
 def print_json(result: Mapping[str, object]) -> None:
-    import json
-
+    """Print a command's result as one JSON object."""
     print(json.dumps(result, indent=2, allow_nan=False))
 
 
+class _JournalFormatter(logging.Formatter):
+    """A formatter for journald, which adds the time itself and reads the syslog priority from the line's start."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        priority = {logging.INFO: 6, logging.WARNING: 4}.get(record.levelno, 3)
+        return f"<{priority}>{super().format(record)}"
+
+
 def start_logging(level: str = "INFO") -> None:
-    """To stderr. Under systemd, journald adds the time and reads the priority from the line's start."""
-    import logging
-
-    class Journal(logging.Formatter):
-        def format(self, record: logging.LogRecord) -> str:
-            priority = {logging.INFO: 6, logging.WARNING: 4}.get(record.levelno, 3)
-            return f"<{priority}>{super().format(record)}"
-
+    """Send the log to stderr, in journald's format if that is where stderr goes."""
     handler = logging.StreamHandler()
     plain = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
-    handler.setFormatter(Journal() if _logs_to_journal() else plain)
+    handler.setFormatter(_JournalFormatter() if _logs_to_journal() else plain)
     logging.basicConfig(handlers=[handler])
     logging.getLogger("heatclamp").setLevel(level)
 
@@ -139,23 +147,23 @@ def _logs_to_journal() -> bool:
 
 
 def on_stop_signal(stop: Callable[[], object]) -> None:
-    """Call from within the event loop."""
-    import asyncio
-    import signal
-
-    for one in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(one, stop)
+    """Have the running event loop call `stop` on SIGTERM and SIGINT."""
+    for stop_signal in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(stop_signal, stop)
 
 
 @contextmanager
-def progress(what: str) -> Iterator[Callable[[float], None]]:
-    """Gives a function that takes the share done. The bar shows only on a terminal, and leaves no trace."""
+def progress(title: str) -> Iterator[Callable[[float], None]]:
+    """Show a progress bar, and yield a function that takes the share done, from 0 to 1.
+
+    The bar shows only on a terminal, and leaves no trace.
+    """
     if not sys.stderr.isatty():
         yield lambda share: None
         return
-    from rich.console import Console
-    from rich.progress import Progress
+    from rich.console import Console  # slow to load
+    from rich.progress import Progress  # slow to load
 
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(what, total=1)
+        task = bar.add_task(title, total=1)
         yield lambda share: bar.update(task, completed=share)

@@ -1,15 +1,21 @@
 from collections.abc import Iterator
+from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 import typer
 
-from . import recordings as shared
+from ..analysis.importers.logs import LogOptions
+from ..analysis.importers.tables import Worksheet
+from ..analysis.lab import Comparison, ComparisonVerdict, Entries, read_entries, shared_heat, write_comparison
+from ..analysis.recordings import Track
+from ..analysis.sources import is_own_recording, open_recording
+from ..common.errors import InputError
+from ..common.files import check_document, sha256
+from ..models.rounding import with_u95
+from . import recordings
 from .common import JsonOption, PointOption, console, print_json, progress, say, table
 from .log_flags import DecimalOption, EncodingOption, SheetOption
-
-if TYPE_CHECKING:
-    from ..analysis.lab import ComparisonVerdict, Entries
 
 
 def compare(
@@ -19,10 +25,10 @@ def compare(
     rule: Annotated[
         Literal["chi2", "en"], typer.Option(case_sensitive=False, help="When to exclude a result.")
     ] = "chi2",
-    report: shared.ReportOption = None,
+    report: recordings.ReportOption = None,
     point: PointOption = None,
-    start: shared.FromOption = None,
-    end: shared.ToOption = None,
+    start: recordings.FromOption = None,
+    end: recordings.ToOption = None,
     decimal: DecimalOption = None,
     sheet: SheetOption = None,
     encoding: EncodingOption = None,
@@ -34,12 +40,6 @@ def compare(
 
     Example: heatclamp compare results.csv --rule en --report comparison.html
     """
-    from ..analysis.importers.tables import Worksheet
-    from ..analysis.lab import Comparison, read_entries, write_comparison
-    from ..analysis.sources import is_own_recording
-    from ..common.errors import InputError
-    from ..common.files import check_document, sha256
-
     if report:
         check_document(report, *files)
     if len(files) > 1 or files[0].is_dir() or is_own_recording(files[0]):
@@ -54,7 +54,7 @@ def compare(
         )
     result = Comparison(entries, rule, notes).as_dict()
     if report:
-        report = shared.written(write_comparison(report, result, inputs))
+        report = recordings.written(write_comparison(report, result, inputs))
     if as_json:
         print_json(result)
     else:
@@ -65,37 +65,27 @@ def compare(
 
 def _of_recordings(
     files: list[Path], point: str | None, start: str | None, end: str | None
-) -> "tuple[Entries, list[str], list[tuple[str, str]]]":
-    from contextlib import ExitStack, closing
-
-    from ..analysis.importers.logs import LogOptions
-    from ..analysis.lab import shared_heat
-    from ..analysis.recordings import Track
-    from ..analysis.sources import open_recording
-    from ..common.errors import InputError
-
+) -> tuple[Entries, list[str], list[tuple[str, str]]]:
     if len({file.resolve() for file in files}) < len(files):
         raise InputError("a recording is named twice; name each once")
     with ExitStack() as stack, progress("Comparing") as show:
-        recordings = [stack.enter_context(closing(open_recording(file, LogOptions()))) for file in files]
-        window = shared.window(start, end, recordings[0].timezone)
-        for recording in recordings:
+        opened = [stack.enter_context(closing(open_recording(file, LogOptions()))) for file in files]
+        window = recordings.window(start, end, opened[0].timezone)
+        for recording in opened:
             recording.rehearse()
 
         def kits() -> Iterator[tuple[str, Track]]:
-            for recording in recordings:
+            for recording in opened:
                 for track in recording.tracks(point, window):
                     has_several = point is None and len(recording.point_names()) > 1
                     yield f"{recording.path}:{track.name}" if has_several else str(recording.path), track
 
-        entries, note = shared_heat(kits, lambda: show(sum(one.share_read for one in recordings) / len(files)))
-        warnings = [f"{one.path}: {warning}" for one in recordings for warning in dict.fromkeys(one.warnings)]
-        return entries, [note, *warnings], [file for one in recordings for file in one.inputs()]
+        entries, note = shared_heat(kits, lambda: show(sum(one.share_read for one in opened) / len(files)))
+        warnings = [f"{one.path}: {warning}" for one in opened for warning in dict.fromkeys(one.warnings)]
+        return entries, [note, *warnings], [file for one in opened for file in one.inputs()]
 
 
-def _show(result: "ComparisonVerdict") -> None:
-    from ..models.rounding import with_u95
-
+def _show(result: ComparisonVerdict) -> None:
     for point, found in result["points"].items():
         reference = with_u95(found["reference"], found["reference_u95"])
         say(f"{point}: reference {reference}, χ² = {found['chi2']:.2f} (95 % point {found['chi2_limit']:.2f})")
@@ -107,5 +97,5 @@ def _show(result: "ComparisonVerdict") -> None:
         say()
     for note in result["notes"]:
         say(note)
-    shared.say_warnings(result["warnings"])
+    recordings.say_warnings(result["warnings"])
     say(f"Verdict: {result['verdict']}")

@@ -1,14 +1,18 @@
-from typing import TYPE_CHECKING, Annotated
+import time
+from contextlib import closing
+from typing import Annotated
 
 import typer
 
-from . import recordings as shared
+from ..common.errors import InputError
+from ..config import Site, is_running, iso, load_site, moment
+from ..models import Totals
+from ..models.rounding import counted, energy
+from ..storage.accounting import apply_correction, plan_correction
+from ..storage.influx import Influx, Resending, Unavailable
+from ..storage.store import Period, Store, edit_store, read_store
+from . import recordings
 from .common import JsonOption, PointOption, SiteOption, console, local, print_json, progress, say, table, tell
-
-if TYPE_CHECKING:
-    from ..config import Site
-    from ..models import Totals
-    from ..storage.store import Period, Store
 
 _MAX_REASON = 1000
 _DAYS_SHOWN = 40
@@ -18,7 +22,7 @@ def correct(
     config: SiteOption,
     start: Annotated[str, typer.Option("--from", metavar="TIME", help="Since when the present settings hold.")],
     reason: Annotated[str, typer.Option(metavar="TEXT", help="Why. It stays on record.")],
-    end: shared.ToOption = None,
+    end: recordings.ToOption = None,
     point: PointOption = None,
     apply: Annotated[bool, typer.Option("--apply", help="Change the books. Without it, only show the change.")] = False,
     as_json: JsonOption = False,
@@ -29,19 +33,11 @@ def correct(
 
     Example: heatclamp correct -c site.toml --point dryer --from 2026-01-15 --reason 'supply sensor read 3 K high'
     """
-    import time
-
-    from ..common.errors import InputError
-    from ..config import iso, load_site
-    from ..models.rounding import counted
-    from ..storage.accounting import apply_correction, plan_correction
-    from ..storage.store import edit_store, read_store
-
     reason = " ".join(reason.split())
     if not (0 < len(reason) <= _MAX_REASON and reason.isprintable()):
         raise InputError(f"--reason: say why, in plain text of up to {_MAX_REASON} characters")
     site = load_site(config)
-    setup, window = site.point(point), shared.window(start, end, site.general.timezone)
+    setup, window = site.point(point), recordings.window(start, end, site.general.timezone)
     with (edit_store if apply else read_store)(site.state_dir) as store, progress("Recomputing") as show:
         correction = plan_correction(store, setup, *window, show)
         periods = [pair for pair in correction.periods(store) if pair[0].start_ms < correction.end_ms]
@@ -75,17 +71,14 @@ def correct(
         return
     say(local(f"{setup.name}: {iso(correction.start_ms)} to {iso(correction.end_ms)}", site.general.timezone))
     _show(site, periods, correction.before, correction.after)
-    shared.say_warnings(warnings, site.general.timezone)
+    recordings.say_warnings(warnings, site.general.timezone)
     hours = sum(old.span == "hour" for old, _ in periods)
     days = len(periods) - hours
     closed = f"{counted(hours, 'closed hour')} and {counted(days, 'closed day')}"
     say(f"Corrected, with {closed}." if apply else f"Nothing was changed. Add --apply to correct this, with {closed}.")
 
 
-def _show(site: "Site", periods: "list[tuple[Period, Period]]", before: "Totals", after: "Totals") -> None:
-    from ..config import moment
-    from ..models.rounding import energy
-
+def _show(site: Site, periods: list[tuple[Period, Period]], before: Totals, after: Totals) -> None:
     days = [
         (f"{moment(old.start_ms, site.general.zone):%Y-%m-%d}", old.totals, new.totals)
         for old, new in periods
@@ -102,16 +95,10 @@ def _show(site: "Site", periods: "list[tuple[Period, Period]]", before: "Totals"
         say(f"  Those are the first {_DAYS_SHOWN} of {len(days)} days; --json lists all.")
 
 
-def _send(site: "Site", store: "Store", point: str) -> list[str]:
+def _send(site: Site, store: Store, point: str) -> list[str]:
     """A daemon that runs sends the corrected hours and days by itself. Returns warnings."""
-    from ..config import is_running
-
     if site.influx is None or is_running(site.state_dir):
         return []
-    from contextlib import closing
-
-    from ..storage.influx import Influx, Resending, Unavailable
-
     try:
         with closing(Influx(site.influx)) as influx:
             (work := Resending(influx, tell)).corrected_periods(store, point)

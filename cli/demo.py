@@ -1,16 +1,27 @@
+import asyncio
+import os
+import socket
+import tempfile
+import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
+from rich.live import Live
 
+from ..common.errors import Failure, InputError
+from ..config import Site, exclusive, load_site
+from ..daemon.service import Daemon
+from ..models import Totals
+from ..models.rounding import decimals, energy, fixed, with_u95
+from ..simulators.plant import Flaws
+from ..storage.accounting import read_standings, read_status
+from ..storage.store import STORE_FILE, read_store
 from .common import JsonOption, SeedOption, console, on_stop_signal, print_json, progress, say, start_logging
+from .demo_town import LOSS_KW, fill, tables
 from .parsers import number
 from .simulate import LoadOption, simulated
-from .status import point_table
-
-if TYPE_CHECKING:
-    from ..config import Site
-    from ..daemon.service import Daemon
+from .status import point_table, status
 
 _SITE_NAME, _POINT = "heatclamp-demo", "dryer"
 _SITE_FILE = """\
@@ -70,10 +81,6 @@ def demo(
 
     Example: heatclamp demo --days 30 --state-dir demo-data
     """
-    import asyncio
-
-    from ..models.rounding import decimals, fixed, with_u95
-
     start_logging("ERROR")
     if days:
         is_watched = duration is None and console().is_terminal and not as_json
@@ -96,15 +103,6 @@ def demo(
 
 
 def _town(state_dir: Path | None, days: int, seed: int, duration_s: float | None, as_json: bool) -> None:
-    import asyncio
-    import time
-
-    from ..config import exclusive
-    from ..daemon.service import Daemon
-    from ..storage.accounting import read_standings
-    from .demo_town import LOSS_KW, fill, tables
-    from .status import status
-
     def now_ms() -> int:
         return int(time.time() * 1000)
 
@@ -136,15 +134,7 @@ def _town(state_dir: Path | None, days: int, seed: int, duration_s: float | None
     return None
 
 
-def _write_site(state_dir: Path | None, tables: str) -> "Site":
-    import os
-    import socket
-    import tempfile
-
-    from ..common.errors import InputError
-    from ..config import exclusive, load_site
-    from ..storage.store import STORE_FILE
-
+def _write_site(state_dir: Path | None, tables: str) -> Site:
     folder = (state_dir or Path(tempfile.mkdtemp(prefix="heatclamp-demo-"))).absolute()
     path = folder / "site.toml"
     is_ours = path.exists() and path.read_bytes().startswith(_SITE_FILE[:30].encode())
@@ -157,15 +147,7 @@ def _write_site(state_dir: Path | None, tables: str) -> "Site":
     return load_site(path)
 
 
-async def _meter(site: "Site", load: str, seed: int, duration_s: float | None, show: bool) -> dict[str, Any]:
-    import asyncio
-
-    from ..common.errors import Failure
-    from ..daemon.service import Daemon
-    from ..models import Totals
-    from ..simulators.plant import Flaws
-    from ..storage.store import read_store
-
+async def _meter(site: Site, load: str, seed: int, duration_s: float | None, show: bool) -> dict[str, Any]:
     async with simulated(site, load, seed, Flaws(flow_percent=0.6, supply_k=-0.02), keep_truth=True) as rig:
         daemon = Daemon(site)
         on_stop_signal(daemon.stop)
@@ -190,15 +172,8 @@ async def _meter(site: "Site", load: str, seed: int, duration_s: float | None, s
     }
 
 
-async def _show(site: "Site", daemon: "Daemon") -> None:
+async def _show(site: Site, daemon: Daemon) -> None:
     """A table that updates in place on a terminal; piped, a line every two seconds."""
-    import asyncio
-
-    from rich.live import Live
-
-    from ..models.rounding import energy, with_u95
-    from ..storage.accounting import read_status
-
     while not (daemon.web and daemon.web.url):
         await asyncio.sleep(0.05)
     say(f"The status page is at {daemon.web.url}\n")

@@ -1,22 +1,23 @@
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
+import polars as pl
 import typer
 
-from . import recordings as shared
+from ..analysis.exports import in_unit, period_rows, raw_rows, reference_rows, sample_rows, write_csv, write_parquet
+from ..analysis.recordings import OwnStore, Window
+from ..common.errors import InputError
+from ..common.files import check_target
+from . import recordings
 from .common import JsonOption, OptionalSiteOption, PointOption, print_json, progress, tell
-
-if TYPE_CHECKING:
-    import polars as pl
-
-    from ..analysis.recordings import OwnStore, Window
 
 _SPANS: dict[str, Literal["hour", "day", "month"]] = {"hourly": "hour", "daily": "day", "monthly": "month"}
 
 
 def export(
-    archive: shared.StoreArgument = None,
+    archive: recordings.StoreArgument = None,
     config: OptionalSiteOption = None,
     output: Annotated[
         Path | None,
@@ -29,37 +30,32 @@ def export(
     unit: Annotated[Literal["kWh", "MWh", "GJ"], typer.Option(case_sensitive=False, help="Of energies.")] = "kWh",
     german: Annotated[bool, typer.Option("--german", help="Semicolons, decimal commas and local time.")] = False,
     point: PointOption = None,
-    start: shared.FromOption = None,
-    end: shared.ToOption = None,
-    sites: shared.SitesOption = None,
-    offset: shared.OffsetOption = None,
+    start: recordings.FromOption = None,
+    end: recordings.ToOption = None,
+    sites: recordings.SitesOption = None,
+    offset: recordings.OffsetOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Write samples, the totals and figures of hours, days or months, or the raw readings, as CSV or Parquet.
 
     Example: heatclamp export -c site.toml --what daily --unit MWh --from 2026-01-01 -o january.csv
     """
-    from contextlib import closing
-
-    from ..analysis.exports import in_unit, write_csv, write_parquet
-    from ..common.errors import InputError
-
     is_parquet = output is not None and output.suffix.lower() in (".parquet", ".pq")
     if german and (is_parquet or what == "raw"):
         raise InputError("--german is for CSV of samples or totals; leave it out")
     if as_json and not output:
         raise InputError("--json needs stdout for itself; give -o FILE")
 
-    source, site = shared.open_books(archive, config, offset)
+    source, site = recordings.open_store_and_site(archive, config, offset)
     with closing(source), progress("Exporting") as show:
         if output:
             _check(output, archive, site and site.path)
-        window = shared.window(start, end, source.timezone)
+        window = recordings.window(start, end, source.timezone)
         remarks = source.keep_to_one_site(window, sites) if sites else []
         remarks += [remark for name in source.chosen(point) for remark in source.remarks(name, window, site)]
         header, frames = _rows(source, what, point, window)
 
-        def converted() -> "Iterator[pl.DataFrame]":
+        def converted() -> Iterator[pl.DataFrame]:
             for frame in frames:
                 show(source.share_read)
                 yield frame if what == "raw" else in_unit(frame, unit)
@@ -82,20 +78,13 @@ def export(
 
 
 def _check(output: Path, *inputs: Path | None) -> None:
-    from ..common.errors import InputError
-    from ..common.files import check_target
-
     check_target(output, *inputs)
     if output.suffix.lower() in (".xlsx", ".xls", ".ods", ".gz", ".zip", ".json", ".pdf"):
         raise InputError(f"{output}: export writes only CSV and Parquet; name it .csv or .parquet")
 
 
-def _rows(
-    source: "OwnStore", what: str, point: str | None, window: "Window"
-) -> "tuple[str | None, Iterator[pl.DataFrame]]":
+def _rows(source: OwnStore, what: str, point: str | None, window: Window) -> tuple[str | None, Iterator[pl.DataFrame]]:
     """With the header, which only a raw export has."""
-    from ..analysis.exports import period_rows, raw_rows, reference_rows, sample_rows
-
     if what == "raw":
         return raw_rows(source, point, window)
     if what == "reference":

@@ -1,15 +1,16 @@
 import shlex
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from . import recordings as shared
+from ..config import Site, load_site
+from ..daemon.clock import Clock
+from ..storage import archives
+from ..storage.archives import Finished
+from ..ui import main_energy
+from . import recordings
 from .common import JsonOption, SiteOption, console, local, print_json, progress, say, table, tell
-
-if TYPE_CHECKING:
-    from ..config import Site
-    from ..storage.archives import Finished
 
 
 def finish(
@@ -24,13 +25,9 @@ def finish(
 
     Example: heatclamp finish -c site.toml -o dairy.zip
     """
-    from ..config import load_site
-    from ..daemon.clock import Clock
-    from ..storage import archives as campaigns
-
     site = load_site(config)
     with progress("Finishing") as show:
-        done = campaigns.finish(site, output, Clock().now_ms(), not is_offline, tell, show)
+        done = archives.finish(site, output, Clock().now_ms(), not is_offline, tell, show)
     if as_json:
         counts = {"sent": done.sent, "unsent": done.unsent}
         print_json({"file": str(output), **done.manifest.model_dump(), **counts, "warnings": done.warnings})
@@ -38,14 +35,12 @@ def finish(
         _show(done, site, output)
 
 
-def _show(done: "Finished", site: "Site", output: Path) -> None:
-    from ..ui import main_energy
-
+def _show(done: Finished, site: Site, output: Path) -> None:
     rows, zone = table("Point", "From", "To", ">Energy"), site.general.timezone
     for name, values in done.manifest.points.items():
         rows.add_row(name, local(values["start"], zone), local(values["end"], zone), main_energy(values))
     console().print(rows)
-    shared.say_warnings(done.warnings, zone)
+    recordings.say_warnings(done.warnings, zone)
     say(f"Wrote {output} and read it back. The box is at 0, so keep a second copy of that file.")
     if done.unsent:
         command = shlex.join(["heatclamp", "resend", str(output), "-c", str(site.path)])

@@ -1,35 +1,34 @@
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
+from zoneinfo import ZoneInfo
 
 import typer
 
-from . import fleet_sources as many_sources
-from . import recordings as shared
+from ..analysis.fleet import HEADERS, Overview, cells, overview_of, ranking_in_words, ranking_rows, write_fleet_csv
+from ..analysis.recordings import FOREVER_MS, Window
+from ..common.files import check_document, check_target
+from ..config import moment
+from . import fleet_sources, recordings
 from .balance import show_balances
 from .common import JsonOption, OptionalSiteOption, console, print_json, say, table
-
-if TYPE_CHECKING:
-    from zoneinfo import ZoneInfo
-
-    from ..analysis.fleet import Overview
-    from ..analysis.recordings import Window
+from .parsers import text_option
 
 _RANKS_SHOWN = 10
 
 
 def fleet(
-    sources: many_sources.SourcesArgument = None,
+    sources: fleet_sources.SourcesArgument = None,
     config: OptionalSiteOption = None,
-    is_bucket: many_sources.InfluxOption = False,
-    start: shared.FromOption = None,
-    end: shared.ToOption = None,
-    zone: many_sources.ZoneOption = None,
+    is_bucket: fleet_sources.InfluxOption = False,
+    start: recordings.FromOption = None,
+    end: recordings.ToOption = None,
+    zone: fleet_sources.ZoneOption = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="FILE", help="CSV if so named, else one HTML page.")
     ] = None,
-    target_delta_t: shared.TargetOption = None,
+    target_delta_t: recordings.TargetOption = None,
     plants: Annotated[
-        list[str] | None, shared.text_option("--plant", "P", "A point that feeds the others, and so is not ranked.")
+        list[str] | None, text_option("--plant", "P", "A point that feeds the others, and so is not ranked.")
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -37,24 +36,19 @@ def fleet(
 
     Example: heatclamp fleet --influx -c site.toml --from yesterday --to today -o fleet.html
     """
-    from zoneinfo import ZoneInfo
-
-    from ..analysis.fleet import overview_of, write_fleet_csv
-    from ..common.files import check_document, check_target
-
     is_csv = output is not None and output.suffix.lower() == ".csv"
     if output:
         (check_target if is_csv else check_document)(output, config, *sources or ())
-    with many_sources.opened(sources, config, is_bucket, start, end, zone) as (source, site, window, timezone):
+    with fleet_sources.opened(sources, config, is_bucket, start, end, zone) as (source, site, window, timezone):
         own = (site.general.name, site.balances) if site else ("", {})
-        overview = overview_of(source, window, *own, plants or [], shared.agreed(None, target_delta_t, None))
+        overview = overview_of(source, window, *own, plants or [], recordings.agreed(None, target_delta_t, None))
     period = _period(window, ZoneInfo(timezone))
     if output and is_csv:
         write_fleet_csv(output, overview)
     elif output:
-        from ..analysis.reports import write_fleet_page
+        from ..analysis.reports import write_fleet_page  # loads polars
 
-        output = shared.written(write_fleet_page(output, overview, period, ZoneInfo(timezone)))
+        output = recordings.written(write_fleet_page(output, overview, period, ZoneInfo(timezone)))
     if as_json:
         print_json({**overview.as_dict(), "file": output and str(output)})
         return
@@ -64,18 +58,13 @@ def fleet(
         say(f"Wrote {output}")
 
 
-def _period(window: "Window", zone: "ZoneInfo") -> str:
-    from ..analysis.recordings import FOREVER_MS
-    from ..config import moment
-
+def _period(window: Window, zone: ZoneInfo) -> str:
     ends = zip(("from", "to"), window, strict=True)
     words = [f"{word} {moment(at_ms, zone):%Y-%m-%d %H:%M}" for word, at_ms in ends if abs(at_ms) != FOREVER_MS]
     return f"{' '.join(words).capitalize() or 'All that was recorded'} ({zone.key})"
 
 
-def _show(overview: "Overview", zone: "ZoneInfo") -> None:
-    from ..analysis.fleet import HEADERS, cells, ranking_in_words, ranking_rows
-
+def _show(overview: Overview, zone: ZoneInfo) -> None:
     rows = table(*HEADERS[:3], *(f">{header}" for header in HEADERS[3:]))
     for one in overview.stations:
         rows.add_row(*(cell.text for cell in cells(one, zone)))
@@ -87,4 +76,4 @@ def _show(overview: "Overview", zone: "ZoneInfo") -> None:
             rows.add_row(*row)
         console().print(rows)
     show_balances(overview.balances)
-    shared.say_warnings(overview.warnings)
+    recordings.say_warnings(overview.warnings)

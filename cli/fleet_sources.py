@@ -1,19 +1,22 @@
 """The sources that `fleet` and `balance` share."""
 
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import Annotated, NamedTuple
 
 import typer
 
-from . import recordings as shared
+from ..analysis.fleet import BucketFleet, Fleet, StoredFleet
+from ..analysis.recordings import Window, open_books
+from ..common.errors import InputError
+from ..config import Site
+from ..storage.influx import Connection
+from . import recordings
 from .common import default_site
-
-if TYPE_CHECKING:
-    from ..analysis.fleet import Fleet
-    from ..analysis.recordings import Window
-    from ..config import Site
+from .log_flags import read_zone
+from .parsers import text_option
 
 SourcesArgument = Annotated[
     list[Path] | None,
@@ -21,15 +24,14 @@ SourcesArgument = Annotated[
 ]
 InfluxOption = Annotated[bool, typer.Option("--influx", help="Take the site file's bucket alone, and reach no box.")]
 ZoneOption = Annotated[
-    str | None,
-    shared.text_option("--timezone", "ZONE", "Of --from and --to. Default: the site file's, or the sources'."),
+    str | None, text_option("--timezone", "ZONE", "Of --from and --to. Default: the site file's, or the sources'.")
 ]
 
 
 class Opened(NamedTuple):
-    fleet: "Fleet"
-    site: "Site | None"
-    window: "Window"
+    fleet: Fleet
+    site: Site | None
+    window: Window
     timezone: str
 
 
@@ -42,17 +44,9 @@ def opened(
     end: str | None,
     zone: str | None,
 ) -> Iterator[Opened]:
-    import time
-
-    from ..analysis.fleet import BucketFleet, StoredFleet
-    from ..analysis.recordings import open_books
-    from ..common.errors import InputError
-    from ..storage.influx import Connection
-    from .log_flags import read_zone
-
     if is_bucket and sources:
         raise InputError("--influx takes the bucket alone; leave out the other sources")
-    site, now_ms = shared.optional_site(config or (None if sources else default_site())), round(1000 * time.time())
+    site, now_ms = recordings.optional_site(config or (None if sources else default_site())), round(1000 * time.time())
     zones = {read_zone(zone)} if zone else {site.general.timezone} if site else set()
     with ExitStack() as stack:
         if is_bucket:
@@ -65,7 +59,7 @@ def opened(
         else:
             stores = [stack.enter_context(closing(open_books(path, site))) for path in sources or [None]]
             fleet, zones = StoredFleet(stores, now_ms), zones or {one.timezone for one in stores}
-        windows = {shared.window(start, end, one): one for one in sorted(zones)}
+        windows = {recordings.window(start, end, one): one for one in sorted(zones)}
         if len(windows) > 1:
             raise InputError(
                 f"the sites are in the time zones {' and '.join(sorted(zones))}, where --from and --to mean different "

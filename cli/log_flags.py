@@ -1,33 +1,35 @@
 """The flags that say how to read other loggers' files, and opening a source with them."""
 
+import codecs
 import inspect
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
+from pydantic import ValidationError
 
+from ..analysis.recordings import Recording
+from ..common.errors import InputError
+from ..common.files import check_document, check_target
+from ..config import Site, zone_name
+from ..models import Fluid
 from .common import tell
-from .parsers import number
-from .recordings import text_option as _text
+from .parsers import number, text_option
 
 if TYPE_CHECKING:
     from ..analysis.importers.logs import LogOptions
-    from ..analysis.recordings import Recording
-    from ..config import Site
-    from ..models import Fluid
-
-DecimalOption = Annotated[Literal[".", ","] | None, _text("--decimal", "MARK", "A point or a comma.")]
-SheetOption = Annotated[str | None, _text("--sheet", "NAME", "Of a workbook.")]
+DecimalOption = Annotated[Literal[".", ","] | None, text_option("--decimal", "MARK", "A point or a comma.")]
+SheetOption = Annotated[str | None, text_option("--sheet", "NAME", "Of a workbook.")]
 FluidOption = Annotated[
-    str | None, _text("--fluid", "KIND:SHARE", "As propylene_glycol:30mass or ethylene_glycol:35vol. Default: water.")
+    str | None,
+    text_option("--fluid", "KIND:SHARE", "As propylene_glycol:30mass or ethylene_glycol:35vol. Default: water."),
 ]
 
 
 def _encoding(name: str | None) -> str | None:
-    import codecs
-
     try:
         b"time".decode(name or "utf-8", "replace")
         return name and codecs.lookup(name).name.replace("utf-8", "utf-8-sig").replace("-sig-sig", "-sig")
@@ -47,37 +49,45 @@ EncodingOption = Annotated[
 # By the field of LogOptions that each fills.
 _FLAGS = {
     "time": Annotated[
-        list[str] | None, _text("--time", "COL", "By name or number; again for each further part of it.")
+        list[str] | None, text_option("--time", "COL", "By name or number; again for each further part of it.")
     ],
-    "flow": Annotated[str | None, _text("--flow", "COL", "The flow, a volume register or pulses.")],
+    "flow": Annotated[str | None, text_option("--flow", "COL", "The flow, a volume register or pulses.")],
     "flow_unit": Annotated[
         str | None,
-        _text("--flow-unit", "UNIT", "Such as l/h, kg/s, 'imp gpm', '0.1 l/min'; m3 for a register; '10 l' a pulse."),
+        text_option(
+            "--flow-unit", "UNIT", "Such as l/h, kg/s, 'imp gpm', '0.1 l/min'; m3 for a register; '10 l' a pulse."
+        ),
     ],
     "flow_counts": Annotated[
         Literal["total", "step"] | None,
         typer.Option("--flow-counts", case_sensitive=False, help="A volume is a running total, or that of each row."),
     ],
-    "supply": Annotated[str | None, _text("--supply", "COL", "The supply temperature.")],
-    "return_": Annotated[str | None, _text("--return", "COL", "The return temperature.")],
-    "ambient": Annotated[str | None, _text("--ambient", "COL", "For a point whose ambient_c is a channel.")],
-    "outdoor": Annotated[str | None, _text("--outdoor", "COL", "The outdoor temperature, for the heat signature.")],
-    "temperature_unit": Annotated[
-        str | None, _text("--temperature-unit", "UNIT", "C, K, F, ohm, or '0.1 C' for tenths.")
+    "supply": Annotated[str | None, text_option("--supply", "COL", "The supply temperature.")],
+    "return_": Annotated[str | None, text_option("--return", "COL", "The return temperature.")],
+    "ambient": Annotated[str | None, text_option("--ambient", "COL", "For a point whose ambient_c is a channel.")],
+    "outdoor": Annotated[
+        str | None, text_option("--outdoor", "COL", "The outdoor temperature, for the heat signature.")
     ],
-    "meter": Annotated[str | None, _text("--meter", "NAME", "Of several in one file; or all.")],
-    "meter_column": Annotated[str | None, _text("--meter-column", "COL", "The column that names the meters.")],
+    "temperature_unit": Annotated[
+        str | None, text_option("--temperature-unit", "UNIT", "C, K, F, ohm, or '0.1 C' for tenths.")
+    ],
+    "meter": Annotated[str | None, text_option("--meter", "NAME", "Of several in one file; or all.")],
+    "meter_column": Annotated[str | None, text_option("--meter-column", "COL", "The column that names the meters.")],
     "timezone": Annotated[
         str | None,
-        _text("--timezone", "ZONE", "Of times without one, as Europe/Berlin or UTC+1. Default: the site's, or UTC."),
+        text_option(
+            "--timezone", "ZONE", "Of times without one, as Europe/Berlin or UTC+1. Default: the site's, or UTC."
+        ),
     ],
     "time_format": Annotated[
         str | None,
-        _text("--time-format", "FORMAT", "As for strptime, or dmy, mdy, epoch, excel, elapsed, elapsed-5min."),
+        text_option("--time-format", "FORMAT", "As for strptime, or dmy, mdy, epoch, excel, elapsed, elapsed-5min."),
     ],
     "offset": Annotated[
         list[str] | None,
-        _text("--offset", "FILE=TIME", "Add this to a file's times, as in temps.csv=+90s; for an archive, +3d2h."),
+        text_option(
+            "--offset", "FILE=TIME", "Add this to a file's times, as in temps.csv=+90s; for an archive, +3d2h."
+        ),
     ],
     "encoding": EncodingOption,
     "decimal": DecimalOption,
@@ -88,9 +98,9 @@ _FLAGS = {
         Literal["supply", "return"] | None,
         typer.Option("--flow-sensor-in", case_sensitive=False, help="Default: return."),
     ],
-    "mapping": Annotated[Path | None, _text("--mapping", "FILE", "Read the log as --save-mapping has noted.")],
+    "mapping": Annotated[Path | None, text_option("--mapping", "FILE", "Read the log as --save-mapping has noted.")],
     "save_mapping": Annotated[
-        Path | None, _text("--save-mapping", "FILE", "Keep columns, units and flags for the next log.")
+        Path | None, text_option("--save-mapping", "FILE", "Keep columns, units and flags for the next log.")
     ],
 }
 
@@ -108,14 +118,12 @@ class LogFlags:
         self.typed |= {name: value for name, value in more.items() if value is not None}
 
     def open(
-        self, paths: Sequence[Path], site: "Site | None" = None, point: str | None = None, report: Path | None = None
-    ) -> "Recording":
+        self, paths: Sequence[Path], site: Site | None = None, point: str | None = None, report: Path | None = None
+    ) -> Recording:
         """On a terminal it asks what is in doubt. `report` is a file that the command will write."""
-        from ..analysis.importers.logs import ForeignLog, read_mapping, write_mapping
-        from ..analysis.sources import open_recording
-        from ..common.errors import InputError
-        from ..common.files import check_document, check_target
-        from .log_prompts import until_answered
+        from ..analysis.importers.logs import ForeignLog, read_mapping, write_mapping  # loads polars
+        from ..analysis.sources import open_recording  # loads polars
+        from .log_prompts import until_answered  # loads polars
 
         kept = read_mapping(self.mapping) if self.mapping else {}
         recording = until_answered(self.typed, lambda: open_recording(paths, self._options(kept), site, point))
@@ -137,8 +145,7 @@ class LogFlags:
         return recording
 
     def _options(self, kept: dict[str, Any]) -> "LogOptions":
-        from ..analysis.importers.logs import LogOptions
-        from ..common.errors import InputError
+        from ..analysis.importers.logs import LogOptions  # loads polars
 
         given: dict[str, Any] = {}
         given |= ({"timezone": self.default_zone} if self.default_zone else {}) | kept | self.typed
@@ -167,11 +174,6 @@ def with_log_flags(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def read_zone(name: str) -> str:
-    import re
-
-    from ..common.errors import InputError
-    from ..config import zone_name
-
     if fixed := re.fullmatch(r"(?i)\s*(?:utc|gmt)? ?([+-])0?(\d\d?)(?::?00)?\s*", name):
         name = f"Etc/GMT{'-' if fixed[1] == '+' else '+'}{fixed[2]}"  # these count westwards
     try:
@@ -180,14 +182,7 @@ def read_zone(name: str) -> str:
         raise InputError(f"--timezone: {error}") from None
 
 
-def read_fluid(text: str) -> "Fluid":
-    import re
-
-    from pydantic import ValidationError
-
-    from ..common.errors import InputError
-    from ..models import Fluid
-
+def read_fluid(text: str) -> Fluid:
     share_of = r"(\d{1,3}(?:[.,]\d{1,9})?) ?%?[ :_-]?(?:by )?(mass|vol(?:ume)?)?"
     pattern = rf"water|(propylene|ethylene)(?:[ _-]?glycol)?[ :=,]+{share_of}"
     if not (found := re.fullmatch(pattern, text.strip().lower())):

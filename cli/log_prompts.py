@@ -1,4 +1,7 @@
-"""Putting a log's open questions to the user: in turn on a terminal, and otherwise as a command line to complete."""
+"""Prompts for what is in doubt about another logger's files.
+
+On a terminal the questions are asked in turn. Otherwise the user gets a command line to complete.
+"""
 
 import shlex
 import sys
@@ -10,20 +13,25 @@ from ..analysis.importers.logs import OpenQuestions, Question, flag_of
 from ..common.errors import InputError
 from .common import tell
 
-Opened = TypeVar("Opened")
+Result = TypeVar("Result")
 
 
-def until_answered(typed: dict[str, Any], attempt: Callable[[], Opened]) -> Opened:
-    """The answers go into `typed`, which `attempt` reads."""
+def until_answered(flag_values: dict[str, Any], attempt: Callable[[], Result]) -> Result:
+    """Call `attempt` until it raises no more questions, and return its result.
+
+    Each answer goes into `flag_values`, which `attempt` reads. If an answer leads to an error, it is asked for again.
+    """
     answers: dict[str, list[str]] = {}
     asked: list[Question] = []
     while True:
         try:
-            opened = attempt()
+            result = attempt()
         except OpenQuestions as doubt:
-            if not (sys.stdin and sys.stdin.isatty() and sys.stderr.isatty()):
-                blanks = {one.field: one.blanks for one in doubt.questions}
-                raise InputError(f"{doubt}\nComplete this line, and run it:\n  {_command_line(blanks, str)}") from None
+            is_interactive = sys.stdin and sys.stdin.isatty() and sys.stderr.isatty()
+            if not is_interactive:
+                blanks = {question.field: question.blanks for question in doubt.questions}
+                line = _command_line_with(blanks, str)
+                raise InputError(f"{doubt}\nComplete this line, and run it:\n  {line}") from None
             if not asked:
                 tell(f"{doubt.source}: {doubt.listing}")
             asked = doubt.questions[:1]  # its answer may settle the others
@@ -35,22 +43,24 @@ def until_answered(typed: dict[str, Any], attempt: Callable[[], Opened]) -> Open
             if answers:
                 tell(
                     "\nThe same without questions, "
-                    f"to which you can add --save-mapping FILE:\n  {_command_line(answers, shlex.quote)}\n"
+                    f"to which you can add --save-mapping FILE:\n  {_command_line_with(answers, shlex.quote)}\n"
                 )
-            return opened
+            return result
         (question,) = asked
-        answers[question.field] = _ask(question)
-        typed[question.field] = answers[question.field] if question.field == "time" else answers[question.field][0]
+        answer = answers[question.field] = _ask(question)
+        flag_values[question.field] = answer if question.field == "time" else answer[0]
 
 
 def _ask(question: Question) -> list[str]:
-    """A time may have several columns, parted by +."""
+    """Ask until the answer is usable, and return its parts. Only a time can have several, joined with +."""
     tell("\n".join(["", question.cause[:1].upper() + question.cause[1:] + ".", *question.table(has_letters=True)]))
-    by_letter = {letter: one.answer for letter, one in zip(ascii_lowercase[:25], question.candidates, strict=False)}
+    by_letter = {
+        letter: candidate.answer for letter, candidate in zip(ascii_lowercase[:25], question.candidates, strict=False)
+    }
     is_time = question.field == "time"
-    how = "a letter, two with +, or your own" if is_time else "a letter, or your own"
+    hint = "a letter, two with +, or your own" if is_time else "a letter, or your own"
     while True:
-        print(f"{flag_of(question.field)} ({how}): ", end="", file=sys.stderr, flush=True)
+        print(f"{flag_of(question.field)} ({hint}): ", end="", file=sys.stderr, flush=True)
         if not (line := sys.stdin.readline()):
             raise InputError(f"no answer; {question.remedy}")
         words = [word.strip() for word in (line.split("+") if is_time else [line])]
@@ -59,15 +69,15 @@ def _ask(question: Question) -> list[str]:
             return words
 
 
-def _command_line(answers: Mapping[str, Sequence[str]], quote: Callable[[str], str]) -> str:
-    """The one that was typed, with these flags in place of any that it had."""
+def _command_line_with(answers: Mapping[str, Sequence[str]], quote: Callable[[str], str]) -> str:
+    """Return the command line that was typed, with the answers as flags in place of any that it had for them."""
     flags = {flag_of(field) for field in answers}
     words = iter(sys.argv[1:])
-    kept = []
+    other_words = []
     for word in words:
         if word in flags:
             next(words, None)
         elif word.partition("=")[0] not in flags:
-            kept.append(word)
-    more = (f"{flag_of(field)} {quote(answer)}" for field, own in answers.items() for answer in own)
-    return " ".join(["heatclamp", shlex.join(kept), *more])
+            other_words.append(word)
+    answer_flags = (f"{flag_of(field)} {quote(answer)}" for field, parts in answers.items() for answer in parts)
+    return " ".join(["heatclamp", shlex.join(other_words), *answer_flags])

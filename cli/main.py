@@ -1,137 +1,156 @@
-"""The command `heatclamp`."""
+"""The command `heatclamp`: the list of its commands, each of which is imported only when it is needed.
+
+The commands load numpy, pydantic and more. This module loads little but typer, so that `heatclamp --help` is quick.
+"""
 
 import gc
 import os
 import sys
 import warnings
+from collections.abc import Iterator, Mapping
+from functools import cache
+from importlib import import_module
 from itertools import takewhile
-from types import ModuleType
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperGroup
+from typer.core import TyperCommand, TyperGroup
+from typer.main import get_group
 
-from . import (
-    accept,
-    backup,
-    balance,
-    budget,
-    calibrate,
-    check,
-    common,
-    compare,
-    correct,
-    demo,
-    export,
-    finish,
-    fleet,
-    init,
-    probe,
-    replay,
-    report,
-    resend,
-    restore,
-    run,
-    settle,
-    setup,
-    simulate,
-    statement,
-    status,
-    verify,
-)
+from . import OLD_PROCESSOR_WARNING
 
-_GROUPS = {
+# The commands with their summaries, by the heading under which --help lists them. The command NAME is the function
+# NAME of the module NAME, or that module's `app` if it has subcommands.
+_SECTIONS = {
     "Set up": {
-        demo: "Meter a simulated pipe, and compare with the truth",
-        setup: "Commission a point from a phone",
-        probe: "Find the devices on a port",
-        init: "Write a site file",
-        check: "Read every channel once, and judge the installation",
-        simulate: "Serve a site file's devices, or play a recording",
+        "demo": "Meter a simulated pipe, and compare with the truth",
+        "setup": "Commission a point from a phone",
+        "probe": "Find the devices on a port",
+        "init": "Write a site file",
+        "check": "Read every channel once, and judge the installation",
+        "simulate": "Serve a site file's devices, or play a recording",
     },
     "Measure": {
-        run: "Poll the devices, store the heat, send it to InfluxDB",
-        status: "Show the latest values, totals and alarms",
-        accept: "Accept that a device was exchanged or set up anew",
-        finish: "End a campaign: write its archive, and leave the box at 0",
+        "run": "Poll the devices, store the heat, send it to InfluxDB",
+        "status": "Show the latest values, totals and alarms",
+        "accept": "Accept that a device was exchanged or set up anew",
+        "finish": "End a campaign: write its archive, and leave the box at 0",
     },
     "Evaluate": {
-        statement: "Write one page for the customer",
-        report: "Write a report, with how large a connection is needed",
-        fleet: "Show many boxes side by side, with trouble first",
-        balance: "Add and subtract points: what a network loses, with its uncertainty",
-        export: "Write samples, hours or days as CSV or Parquet",
-        verify: "Check an inline heat meter",
-        replay: "Compute the heat of a recording or of another logger's files",
+        "statement": "Write one page for the customer",
+        "report": "Write a report, with how large a connection is needed",
+        "fleet": "Show many boxes side by side, with trouble first",
+        "balance": "Add and subtract points: what a network loses, with its uncertainty",
+        "export": "Write samples, hours or days as CSV or Parquet",
+        "verify": "Check an inline heat meter",
+        "replay": "Compute the heat of a recording or of another logger's files",
     },
     "Look after the data": {
-        backup: "Copy the store, and check the copy",
-        restore: "Rebuild the store from a backup",
-        correct: "Recompute a stretch of time with the present settings",
-        resend: "Send stored data to InfluxDB again",
-        settle: "Decide on hours and days for which InfluxDB has other figures",
+        "backup": "Copy the store, and check the copy",
+        "restore": "Rebuild the store from a backup",
+        "correct": "Recompute a stretch of time with the present settings",
+        "resend": "Send stored data to InfluxDB again",
+        "settle": "Decide on hours and days for which InfluxDB has other figures",
     },
     "Uncertainty": {
-        budget: "Show the uncertainty budget, and what would lower it",
-        calibrate: "Calibrate sensors, transmitters or a whole point",
-        compare: "Evaluate a comparison between labs or kits",
+        "budget": "Show the uncertainty budget, and what would lower it",
+        "calibrate": "Calibrate sensors, transmitters or a whole point",
+        "compare": "Evaluate a comparison between labs or kits",
     },
 }
+_SUMMARIES = {name: summary for section in _SECTIONS.values() for name, summary in section.items()}
+_SINGLE_VALUE_OPTIONS = ("config", "point")  # whoever gives two of these means "both"
 
 
-_ONLY_ONE = ("config", "point")  # a second one would be meant as "both"
+@cache
+def _load_command(name: str) -> Any:
+    """Import the module of a command, and return its parser."""
+    module = import_module(f".{name}", __package__)
+    holder = typer.Typer(rich_markup_mode=None)
+    if hasattr(module, "app"):
+        holder.add_typer(module.app, name=name, short_help=_SUMMARIES[name])
+    else:
+        holder.command(name, short_help=_SUMMARIES[name])(getattr(module, name))
+    return get_group(holder).commands[name]
 
 
-def _name(module: ModuleType) -> str:
-    return module.__name__.rpartition(".")[2]
+class _LazyCommands(Mapping[str, Any]):
+    """The commands by name. Listing the names imports nothing, and looking one up imports its module."""
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in _SUMMARIES:
+            raise KeyError(name)
+        return _load_command(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_SUMMARIES)
+
+    def __len__(self) -> int:
+        return len(_SUMMARIES)
 
 
-def _refuse_repeats(command: Any, arguments: list[str], context: Any) -> None:
-    """The parser would silently keep the last."""
-    options = {flag: one for one in command.params for flag in one.opts if flag.startswith("-")}
-    seen: dict[str, str] = {}
+class _LazyGroup(TyperGroup):
+    """The top-level group, which imports a command only to run it or to show its own help."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self.commands: Any = _LazyCommands()
+
+    def list_commands(self, ctx: Any) -> list[str]:
+        return list(_SUMMARIES)
+
+    def get_command(self, ctx: Any, cmd_name: str) -> Any:
+        """Return a stand-in with the name and the summary, since shell completion asks this for every command."""
+        return TyperCommand(cmd_name, short_help=_SUMMARIES[cmd_name]) if cmd_name in _SUMMARIES else None
+
+    def resolve_command(self, ctx: Any, args: list[str]) -> Any:
+        """Return the name of the command that was typed, the real command, and its arguments."""
+        name, _, arguments = super().resolve_command(ctx, args)
+        if name is None:  # an unknown command, during shell completion
+            return None, None, arguments
+        command = self.commands[name]
+        _refuse_repeated_options(command, arguments, ctx)
+        return name, command, arguments
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        for title, summaries in _SECTIONS.items():
+            with formatter.section(title):
+                formatter.write_dl([(f"{name:9}", summary) for name, summary in summaries.items()])
+
+
+def _refuse_repeated_options(command: Any, arguments: list[str], context: Any) -> None:
+    """Fail if --config or --point is given two different values. The parser would silently keep the last."""
+    options = {flag: option for option in command.params for flag in option.opts if flag.startswith("-")}
+    first_values: dict[str, str] = {}
     words = iter(arguments)
     for word in takewhile(lambda word: word != "--", words):
-        flag, _, value = word.partition("=") if word.startswith("--") else (word[:2], "", word[2:])
+        if word.startswith("--"):
+            flag, _, value = word.partition("=")
+        else:
+            flag, value = word[:2], word[2:]
         option = options.get(flag)
         if option is None or option.is_flag:
             continue
         value = value or next(words, "")
-        if option.name in _ONLY_ONE and not option.multiple and seen.setdefault(option.name, value) != value:
-            context.fail(f"{flag} takes one value, and was given {seen[option.name]} and {value}; run it once for each")
-
-
-class _Grouped(TyperGroup):
-    def resolve_command(self, ctx: Any, args: list[str]) -> Any:
-        name, command, rest = super().resolve_command(ctx, args)
-        if command:
-            _refuse_repeats(command, rest, ctx)
-        return name, command, rest
-
-    def format_commands(self, ctx: Any, formatter: Any) -> None:
-        for title, modules in _GROUPS.items():
-            with formatter.section(title):
-                formatter.write_dl([(f"{_name(module):9}", text) for module, text in modules.items()])
+        if option.name in _SINGLE_VALUE_OPTIONS and not option.multiple:
+            first = first_values.setdefault(option.name, value)
+            if first != value:
+                context.fail(f"{flag} takes one value, and was given {first} and {value}; run it once for each")
 
 
 app = typer.Typer(
-    cls=_Grouped,
+    cls=_LazyGroup,
     help="Clamp-on heat metering with a stated uncertainty.\n\nExample: heatclamp demo",
     no_args_is_help=True,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for module, text in (one for modules in _GROUPS.values() for one in modules.items()):
-    if module is calibrate:
-        app.add_typer(calibrate.app, name="calibrate", short_help=text)
-    else:
-        app.command(short_help=text)(getattr(module, _name(module)))
 
 
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        from importlib.metadata import version
+def _show_version(is_wanted: bool) -> None:
+    if is_wanted:
+        from importlib.metadata import version  # slow to load, and --help does not need it
 
         print(f"heatclamp {version('heatclamp')}")
         raise typer.Exit
@@ -146,11 +165,11 @@ def _options(
     pass
 
 
-_OLD_PROCESSOR = "Missing required CPU features"
-
-
 def main() -> None:
-    """Exit 0 on success, 1 if the work failed, 2 for bad input; always with one message and no traceback."""
+    """Run the command line. Exit 0 on success, 1 if the work failed and 2 for bad input, with one message.
+
+    The environment is set first, since numpy and polars read it when a command's module imports them.
+    """
     # numpy's BLAS would start a thread per core that nothing here has work for.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # polars already parses beside the computation; more threads of its own would only compete with that.
@@ -159,30 +178,11 @@ def main() -> None:
     gc.set_threshold(700, 10, 500)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # pyright: ignore[reportAttributeAccessIssue]
-    # polars warns of this just before it would crash.
-    warnings.filterwarnings("error", _OLD_PROCESSOR, RuntimeWarning)
+    warnings.filterwarnings("error", OLD_PROCESSOR_WARNING, RuntimeWarning)
     try:
         app()
     except Exception as error:
-        import sqlite3
+        from .errors import exit_if_expected  # loads numpy, which --help does not need
 
-        from ..common.errors import Failure, InputError
-        from ..storage.recovery import SALVAGE_REMEDY, is_damage
-
-        if is_damage(error):
-            message = f"the store is damaged ({error}); if it is not a backup, {SALVAGE_REMEDY}"
-        elif isinstance(error, RuntimeWarning) and str(error).startswith(_OLD_PROCESSOR):
-            from importlib.metadata import version
-
-            remedy = f"{sys.executable} -m pip install polars-runtime-compat=={version('polars')}"
-            message = f"this processor lacks AVX2, which the usual build of polars needs; run: {remedy}"
-        elif isinstance(error, sqlite3.Error):
-            message = f"the store failed: {error}; check the disk that holds the state directory"
-        elif isinstance(error, OSError):
-            message = f"{error.filename or 'the system says'}: {error.strerror or error}"
-        elif isinstance(error, InputError | Failure):
-            message = str(error)
-        else:
-            raise
-        common.tell(f"heatclamp: {message}")
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        exit_if_expected(error)
+        raise

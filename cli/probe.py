@@ -1,12 +1,15 @@
-from typing import TYPE_CHECKING, Annotated
+import asyncio
+import re
+from typing import Annotated
 
 import typer
 
+from ..common.errors import Failure, InputError
+from ..devices.probe import Found, Search
+from ..devices.profile import load_profile
+from ..devices.readings import ReadError
 from .common import JsonOption, print_json, progress, say
 from .parsers import number
-
-if TYPE_CHECKING:
-    from ..devices.probe import Found
 
 
 def probe(
@@ -20,15 +23,8 @@ def probe(
 
     Example: heatclamp probe /dev/ttyUSB0
     """
-    import asyncio
-
-    from ..common.errors import Failure, InputError
-    from ..devices import probe as engine
-    from ..devices.profile import load_profile
-    from ..devices.readings import ReadError
-
     try:
-        search = engine.Search(f"serial://{url}" if url.startswith("/") else url, baud or [], timeout)
+        search = Search(f"serial://{url}" if url.startswith("/") else url, baud or [], timeout)
     except ValueError as error:
         raise InputError(f"URL: {error}") from None
     try:
@@ -55,10 +51,6 @@ def probe(
 
 
 def _numbers(text: str) -> list[int]:
-    import re
-
-    from ..common.errors import InputError
-
     ranges = [re.fullmatch(r"\s*([0-9]{1,3})(?:-([0-9]{1,3}))?\s*", part) for part in text.split(",")]
     numbers = [unit for found in ranges if found for unit in range(int(found[1]), int(found[2] or found[1]) + 1)]
     if not (all(ranges) and numbers and max(numbers) < 256):
@@ -66,7 +58,7 @@ def _numbers(text: str) -> list[int]:
     return list(dict.fromkeys(numbers))
 
 
-def _show_meter(found: "Found") -> None:
+def _show_meter(found: Found) -> None:
     (guess,) = found.guesses
     say(f"An inline meter answers on {found.url} by {'M-Bus' if found.protocol == 'mbus' else 'KMP'}:")
     say("    " + ", ".join(f"{name} = {value:.10g}" for name, value in guess.values.items()))
@@ -79,7 +71,7 @@ def _show_meter(found: "Found") -> None:
     say(f"  Next: give it a bus with that url, and a device with {' and '.join(keys)}.{primary}\n")
 
 
-def _show(found: "Found") -> None:
+def _show(found: Found) -> None:
     say(f"Unit {found.unit} answers on {found.url} with framing {found.framing}.")
     if not found.guesses:
         say(

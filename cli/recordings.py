@@ -1,26 +1,26 @@
 """Options and steps that the commands on recorded data share."""
 
 from collections.abc import Callable
+from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, Literal, TypeVar
+from zoneinfo import ZoneInfo
 
 import typer
 
-from . import parsers as typed
+from ..analysis.recordings import FOREVER_MS, Outcome, OutOfOrder, OwnStore, Recording, Window, open_books
+from ..common.errors import InputError
+from ..common.files import check_document
+from ..config import Customer, Site, load_site, milliseconds
+from . import parsers
 from .common import default_site, local, progress, say, tell
+from .parsers import number, text_option
 
 if TYPE_CHECKING:
     from ..analysis.importers.logs import Weather
-    from ..analysis.recordings import Outcome, OwnStore, Recording, Window
     from ..analysis.reports import Frame, Written
-    from ..config import Site
-
 Result = TypeVar("Result")
 _IMPOSSIBLE = ("not_liquid", "fluid_range", "sensor_fault", "flow_out_of_range", "spike")
-
-
-def text_option(flag: str, metavar: str, help: str) -> Any:
-    return typer.Option(flag, metavar=metavar, help=help)
 
 
 SOURCE_HELP = "A state directory, an archive or a raw export; or other loggers' files, a folder or a zip of them."
@@ -49,11 +49,11 @@ FromOption = Annotated[
 ToOption = Annotated[str | None, text_option("--to", "TIME", "A bare date or month means its start.")]
 ReportOption = Annotated[Path | None, text_option("--report", "FILE", "Also write a report, as HTML or PDF.")]
 CapacityOption = Annotated[
-    float | None, typed.number("--capacity", "KW", "The contracted capacity, for the hours above it.", 0.001, 1e7)
+    float | None, number("--capacity", "KW", "The contracted capacity, for the hours above it.", 0.001, 1e7)
 ]
-TargetOption = Annotated[float | None, typed.number("--target-delta-t", "K", "For the excess volume.", 0.1, 200)]
+TargetOption = Annotated[float | None, number("--target-delta-t", "K", "For the excess volume.", 0.1, 200)]
 DesignOption = Annotated[
-    float | None, typed.number("--design-outdoor", "°C", "For the power that the heat signature gives there.", -60, 20)
+    float | None, number("--design-outdoor", "°C", "For the power that the heat signature gives there.", -60, 20)
 ]
 LanguageOption = Annotated[Literal["en", "de"], typer.Option("--lang", case_sensitive=False, help="Of the document.")]
 
@@ -66,31 +66,26 @@ def agreed(
     return {name: value for name, value in given.items() if value is not None}
 
 
-def optional_site(config: Path | None) -> "Site | None":
-    from ..config import load_site
-
+def optional_site(config: Path | None) -> Site | None:
     return load_site(config) if config else None
 
 
-def open_books(source: Path | None, config: Path | None, offset: str | None) -> "tuple[OwnStore, Site | None]":
+def open_store_and_site(source: Path | None, config: Path | None, offset: str | None) -> tuple[OwnStore, Site | None]:
     """A source needs no site file."""
-    from ..storage import archives as campaigns
-
     site = optional_site(config or (None if source else default_site()))
-    return campaigns.open_books(source, site, offset_ms(offset, source or Path("the store"))), site
+    return open_books(source, site, offset_ms(offset, source or Path("the store"))), site
 
 
 def offset_ms(offset: str | None, path: Path) -> int:
     if offset is None:
         return 0
-    from ..analysis.importers.logs import whole_offset_ms  # only now, since it loads polars
+    from ..analysis.importers.logs import whole_offset_ms  # loads polars
 
     return whole_offset_ms([offset], path)
 
 
 def weather(path: Path | None, column: str | None, unit: str | None) -> "Weather | None":
-    from ..analysis.importers.logs import read_weather
-    from ..common.errors import InputError
+    from ..analysis.importers.logs import read_weather  # loads polars
 
     if (column or unit) and not path:
         raise InputError("--weather-column and --weather-unit are for the file of --weather; give that too")
@@ -99,15 +94,13 @@ def weather(path: Path | None, column: str | None, unit: str | None) -> "Weather
 
 def frame(
     path: Path,
-    recording: "Recording",
+    recording: Recording,
     language: Literal["en", "de"],
     customer: Path | None,
     weather: "Weather | None" = None,
 ) -> "Frame":
     """Call it before the work, since a file may be refused."""
-    from ..analysis.reports import Frame
-    from ..common.files import check_document
-    from ..config import Customer
+    from ..analysis.reports import Frame  # loads polars
 
     check_document(path, recording.path, customer)
     inputs = [(f"{weather.name} ({weather.column})", weather.sha256)] if weather else []
@@ -121,14 +114,8 @@ def written(document: "Written") -> Path:
 
 
 def time_ms(flag: str, text: str, timezone: str) -> int:
-    from datetime import datetime
-    from zoneinfo import ZoneInfo
-
-    from ..common.errors import InputError
-    from ..config import milliseconds
-
     try:
-        when = typed.when(text, datetime.now(ZoneInfo(timezone)))
+        when = parsers.when(text, datetime.now(ZoneInfo(timezone)))
     except ValueError:
         raise InputError(
             f"{flag}: cannot read {text}; write it as 2026-01-15, '15.01.2026 08:00', 2026-01 or yesterday"
@@ -142,10 +129,7 @@ def time_ms(flag: str, text: str, timezone: str) -> int:
     return milliseconds(when)
 
 
-def window(start: str | None, end: str | None, timezone: str) -> "Window":
-    from ..analysis.recordings import FOREVER_MS, Window
-    from ..common.errors import InputError
-
+def window(start: str | None, end: str | None, timezone: str) -> Window:
     start_ms = time_ms("--from", start, timezone) if start else -FOREVER_MS
     end_ms = time_ms("--to", end, timezone) if end else FOREVER_MS
     if end_ms <= start_ms:
@@ -153,10 +137,8 @@ def window(start: str | None, end: str | None, timezone: str) -> "Window":
     return Window(start_ms, end_ms)
 
 
-def patiently(recording: "Recording", work: Callable[[Callable[[], None]], Result]) -> Result:
+def patiently(recording: Recording, work: Callable[[Callable[[], None]], Result]) -> Result:
     """Do the work, which gets a function to call between batches. If a log needs sorting, do it again."""
-    from ..analysis.recordings import OutOfOrder
-
     with progress(f"Reading {recording.path.name.replace('[', '(')}") as show:
         try:
             result = work(lambda: show(recording.share_read))
@@ -166,10 +148,9 @@ def patiently(recording: "Recording", work: Callable[[Callable[[], None]], Resul
     return result
 
 
-def require_samples(recording: "Recording", outcomes: "list[Outcome]") -> None:
+def require_samples(recording: Recording, outcomes: list[Outcome]) -> None:
     """Of another logger's file, also that they are not mostly impossible, which a wrong unit or column makes them."""
-    from ..analysis.importers.logs import ForeignLog
-    from ..common.errors import InputError
+    from ..analysis.importers.logs import ForeignLog  # loads polars
 
     recording.conclude()
     if not any(outcome.start_ms is not None for outcome in outcomes):
@@ -195,7 +176,7 @@ def require_samples(recording: "Recording", outcomes: "list[Outcome]") -> None:
         )
 
 
-def say_assumed(recording: "Recording") -> None:
+def say_assumed(recording: Recording) -> None:
     if recording.assumed:
         say("Assumed")
         for line in recording.assumed:

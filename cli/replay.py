@@ -1,41 +1,45 @@
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Annotated, Any
+from contextlib import closing
+from typing import Annotated, Any
 
 import typer
 
-from . import recordings as shared
+from ..analysis.recordings import PeriodTotals, Recording, Track
+from ..analysis.recordings import replay as replay_track
+from ..analysis.reports import ReportFigures, Section, clock_notes, signature_in_words, write_report
+from ..analysis.revision import Revision
+from ..common.errors import Failure, InputError
+from ..config import Site, checked_name
+from ..models.operation.figures import Contract
+from ..models.rounding import energy
+from ..storage.influx import Influx
+from . import recordings
 from .common import JsonOption, OptionalSiteOption, PointOption, console, local, print_json, say, table, tell
 from .log_flags import LogFlags, with_log_flags
 from .status import figure_rows, totals_rows
 
-if TYPE_CHECKING:
-    from ..analysis.recordings import Recording, Track
-    from ..analysis.reports import Section
-    from ..analysis.revision import Revision
-    from ..config import Site
-
 
 @with_log_flags
 def replay(
-    sources: shared.SourcesArgument,
+    sources: recordings.SourcesArgument,
     config: OptionalSiteOption = None,
     point: PointOption = None,
-    start: shared.FromOption = None,
-    end: shared.ToOption = None,
-    report: shared.ReportOption = None,
+    start: recordings.FromOption = None,
+    end: recordings.ToOption = None,
+    report: recordings.ReportOption = None,
     revision: Annotated[
         str | None, typer.Option(metavar="NAME", help="Write the results to the site's InfluxDB under this tag.")
     ] = None,
     as_json: JsonOption = False,
-    capacity: shared.CapacityOption = None,
-    target_delta_t: shared.TargetOption = None,
-    design_outdoor: shared.DesignOption = None,
-    language: shared.LanguageOption = "en",
-    customer: shared.CustomerOption = None,
-    sites: shared.SitesOption = None,
-    weather_file: shared.WeatherOption = None,
-    weather_column: shared.WeatherColumnOption = None,
-    weather_unit: shared.WeatherUnitOption = None,
+    capacity: recordings.CapacityOption = None,
+    target_delta_t: recordings.TargetOption = None,
+    design_outdoor: recordings.DesignOption = None,
+    language: recordings.LanguageOption = "en",
+    customer: recordings.CustomerOption = None,
+    sites: recordings.SitesOption = None,
+    weather_file: recordings.WeatherOption = None,
+    weather_column: recordings.WeatherColumnOption = None,
+    weather_unit: recordings.WeatherUnitOption = None,
     *,
     flags: LogFlags,
 ) -> None:
@@ -46,19 +50,11 @@ def replay(
 
     Example: heatclamp replay log.csv --flow-unit l/h --timezone Europe/Vienna --report heat.html
     """
-    from contextlib import closing
-
-    from ..analysis.recordings import PeriodTotals
-    from ..analysis.recordings import replay as replay_track
-    from ..analysis.reports import ReportFigures, Section, clock_notes, write_report
-    from ..common.errors import Failure
-    from ..models.operation.figures import Contract
-
-    site, agreed = shared.optional_site(config), shared.agreed(capacity, target_delta_t, design_outdoor)
-    weather = shared.weather(weather_file, weather_column, weather_unit)
+    site, agreed = recordings.optional_site(config), recordings.agreed(capacity, target_delta_t, design_outdoor)
+    weather = recordings.weather(weather_file, weather_column, weather_unit)
     with closing(flags.open(sources, site, point, report)) as recording:
-        frame = report and shared.frame(report, recording, language, customer, weather)
-        window = shared.window(start, end, recording.timezone)
+        frame = report and recordings.frame(report, recording, language, customer, weather)
+        window = recordings.window(start, end, recording.timezone)
         remarks = recording.keep_to_one_site(window, sites) if report or sites else recording.several_sites(window)
         reviser = _reviser(site, revision, recording) if revision is not None else None
         assumed: dict[str, list[str]] = {}
@@ -79,17 +75,17 @@ def replay(
                     sections[-1].take_weather(weather)
             return sections
 
-        sections = shared.patiently(recording, work)
-        shared.require_samples(recording, [section.outcome for section in sections])
+        sections = recordings.patiently(recording, work)
+        recordings.require_samples(recording, [section.outcome for section in sections])
         recording.assumed = list(dict.fromkeys(line for lines in assumed.values() for line in lines))
-        report = frame and shared.written(write_report(frame, sections, {}))
+        report = frame and recordings.written(write_report(frame, sections, {}))
         remarks += clock_notes(recording, [section.outcome.track for section in sections])
 
     results = {section.outcome.track.name: _result(section, assumed, remarks) for section in sections}
     if as_json:
         print_json({"points": results} if len(results) > 1 else next(iter(results.values())))
     else:
-        shared.say_assumed(recording)
+        recordings.say_assumed(recording)
         for section, (name, result) in zip(sections, results.items(), strict=True):
             _show(name, result, _sentences(section), recording.timezone, site is not None)
         if report:
@@ -102,12 +98,7 @@ def replay(
         )
 
 
-def _reviser(site: "Site | None", revision: str, recording: "Recording") -> "Callable[[Track], Revision]":
-    from ..analysis.revision import Revision
-    from ..common.errors import InputError
-    from ..config import checked_name
-    from ..storage.influx import Influx
-
+def _reviser(site: Site | None, revision: str, recording: Recording) -> Callable[[Track], Revision]:
     if not (site and site.influx):
         raise InputError("--revision needs a site file with an [influx] table; give it with -c")
     try:
@@ -119,14 +110,12 @@ def _reviser(site: "Site | None", revision: str, recording: "Recording") -> "Cal
     return lambda track: Revision(influx, track, site.general.name, revision, tell)
 
 
-def _sentences(section: "Section") -> Sequence[str]:
-    from ..analysis.reports import signature_in_words
-
+def _sentences(section: Section) -> Sequence[str]:
     has_peak = section.signature and section.signature.design_peak_kw is not None
     return signature_in_words(section.signature) + (section.sizing.sentences if has_peak else [])
 
 
-def _result(section: "Section", assumed: dict[str, list[str]], remarks: list[str]) -> dict[str, Any]:
+def _result(section: Section, assumed: dict[str, list[str]], remarks: list[str]) -> dict[str, Any]:
     outcome = section.outcome
     result = {**section.as_dict(), "warnings": section.warnings + section.remarks + remarks + outcome.warnings()}
     result["assumed"] = assumed[outcome.track.name] + result["assumed"]
@@ -136,8 +125,6 @@ def _result(section: "Section", assumed: dict[str, list[str]], remarks: list[str
 
 
 def _show(name: str, result: dict[str, Any], signature: Sequence[str], zone: str, has_new_settings: bool) -> None:
-    from ..models.rounding import energy
-
     say(
         f"{name}: {local(result['start'], zone)} to {local(result['end'], zone)}"
         if result["start"]
@@ -160,4 +147,4 @@ def _show(name: str, result: dict[str, Any], signature: Sequence[str], zone: str
         say("  This agrees with the stored totals to 1e-9.")
     if result["cautious_u95_percent"]:
         say(f"  {result['assumed'][-1]}.")
-    shared.say_warnings(result["warnings"], zone)
+    recordings.say_warnings(result["warnings"], zone)

@@ -1,75 +1,70 @@
+from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from . import recordings as shared
+from ..analysis.reports import Section, clock_notes, in_order, signature_in_words, stored_section, write_report
+from ..common.files import check_document
+from ..ui import balances_as_dict, figure_texts, main_energy
+from . import recordings
 from .balance import show_balances
 from .common import JsonOption, OptionalSiteOption, PointOption, console, print_json, say, table
 from .status import figure_rows
 
-if TYPE_CHECKING:
-    from ..analysis.reports import Section
-
 
 def report(
-    source: shared.StoreArgument = None,
+    source: recordings.StoreArgument = None,
     config: OptionalSiteOption = None,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="HTML, or PDF if so named.")] = Path(
         "report.html"
     ),
     point: PointOption = None,
-    start: shared.FromOption = None,
-    end: shared.ToOption = None,
+    start: recordings.FromOption = None,
+    end: recordings.ToOption = None,
     totals_only: Annotated[
         bool, typer.Option("--totals-only", help="Leave out what needs every sample: quick for any period.")
     ] = False,
     as_json: JsonOption = False,
     details: Annotated[bool, typer.Option("--details", help="Unfold every point, as for printing them all.")] = False,
-    capacity: shared.CapacityOption = None,
-    target_delta_t: shared.TargetOption = None,
-    design_outdoor: shared.DesignOption = None,
-    language: shared.LanguageOption = "en",
-    customer: shared.CustomerOption = None,
-    sites: shared.SitesOption = None,
-    offset: shared.OffsetOption = None,
-    weather_file: shared.WeatherOption = None,
-    weather_column: shared.WeatherColumnOption = None,
-    weather_unit: shared.WeatherUnitOption = None,
+    capacity: recordings.CapacityOption = None,
+    target_delta_t: recordings.TargetOption = None,
+    design_outdoor: recordings.DesignOption = None,
+    language: recordings.LanguageOption = "en",
+    customer: recordings.CustomerOption = None,
+    sites: recordings.SitesOption = None,
+    offset: recordings.OffsetOption = None,
+    weather_file: recordings.WeatherOption = None,
+    weather_column: recordings.WeatherColumnOption = None,
+    weather_unit: recordings.WeatherUnitOption = None,
 ) -> None:
     """Write a report of what was recorded. It opens with how large a connection the station needs.
 
     Example: heatclamp report -c site.toml --from 2026-01-01 --to 2026-02-01 -o january.pdf
     """
-    from contextlib import closing
-
-    from ..analysis.reports import clock_notes, in_order, stored_section, write_report
-    from ..common.files import check_document
-    from ..ui import balances_as_dict
-
-    agreed = shared.agreed(capacity, target_delta_t, design_outdoor)
+    agreed = recordings.agreed(capacity, target_delta_t, design_outdoor)
     check_document(output, config, weather_file)
-    weather = shared.weather(weather_file, weather_column, weather_unit)
-    books, site = shared.open_books(source, config, offset)
+    weather = recordings.weather(weather_file, weather_column, weather_unit)
+    books, site = recordings.open_store_and_site(source, config, offset)
     with closing(books):
         frame, window = (
-            shared.frame(output, books, language, customer, weather),
-            shared.window(start, end, books.timezone),
+            recordings.frame(output, books, language, customer, weather),
+            recordings.window(start, end, books.timezone),
         )
         remarks = books.keep_to_one_site(window, sites)
-        sections = shared.patiently(
+        sections = recordings.patiently(
             books,
             lambda tick: [
                 stored_section(books, track, window, site, agreed, None if totals_only else tick)
                 for track in books.tracks(point, window)
             ],
         )
-        shared.require_samples(books, [section.outcome for section in sections])
+        recordings.require_samples(books, [section.outcome for section in sections])
         if weather:
             for section in sections:
                 section.take_weather(weather)
         balances = {} if point else books.balances(sections[0].outcome.track.site, window)
-        output = shared.written(write_report(frame, sections, balances, details))
+        output = recordings.written(write_report(frame, sections, balances, details))
         remarks += [remark for section in sections for remark in section.remarks]
         remarks += clock_notes(books, [section.outcome.track for section in sections])
     if as_json:
@@ -79,14 +74,11 @@ def report(
         return
     _show(in_order(sections), books.timezone)
     show_balances(balances)
-    shared.say_warnings(remarks, books.timezone)
+    recordings.say_warnings(remarks, books.timezone)
     say(f"Wrote {output}")
 
 
-def _show(sections: "list[Section]", zone: str) -> None:
-    from ..analysis.reports import signature_in_words
-    from ..ui import figure_texts, main_energy
-
+def _show(sections: list[Section], zone: str) -> None:
     heats = [main_energy(one.outcome.totals.as_dict()) for one in sections]
     if len(sections) > 1:
         rows = table("Point", "State", ">Energy", ">Mean return", ">Mean Δt", ">Peak, 60 min")

@@ -1,23 +1,27 @@
+from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from . import recordings as shared
+from ..analysis.recordings import open_store
+from ..common.errors import Failure, InputError
+from ..config import DAY_MS, is_running, iso, load_site
+from ..storage.archives import is_left_behind
+from ..storage.influx import Influx, Resending
+from ..storage.store import edit_store
+from . import recordings
 from .common import JsonOption, PointOption, SiteOption, print_json, progress, say, tell
-
-if TYPE_CHECKING:
-    from ..storage.influx import Resending
 
 
 def resend(
     config: SiteOption,
-    source: shared.StoreArgument = None,
-    start: shared.FromOption = None,
-    end: shared.ToOption = None,
+    source: recordings.StoreArgument = None,
+    start: recordings.FromOption = None,
+    end: recordings.ToOption = None,
     point: PointOption = None,
     rejected: Annotated[bool, typer.Option("--rejected", help="Send only the lines that were set aside.")] = False,
-    offset: shared.OffsetOption = None,
+    offset: recordings.OffsetOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Send stored samples, hours and days to InfluxDB again. The daemon may run.
@@ -26,15 +30,6 @@ def resend(
 
     Example: heatclamp resend -c site.toml --from 2026-01-01 --to 2026-02-01
     """
-    from contextlib import closing
-
-    from ..analysis.recordings import open_store
-    from ..common.errors import Failure, InputError
-    from ..config import is_running, load_site
-    from ..storage.archives import is_left_behind
-    from ..storage.influx import Influx, Resending
-    from ..storage.store import edit_store
-
     site = load_site(config)
     if site.influx is None:
         raise InputError(f"{config}: has no [influx] table; add it")
@@ -52,28 +47,22 @@ def resend(
             if offset:
                 _require_unsent(path, work)
             # No daemon will come back to close the last hour and day of a directory that was moved away.
-            books = open_store(path, None, shared.offset_ms(offset, path), closes=is_left_behind(path, site))
+            books = open_store(path, None, recordings.offset_ms(offset, path), closes=is_left_behind(path, site))
             with closing(books):
-                window = shared.window(start, end, books.timezone if source else site.general.timezone)
+                window = recordings.window(start, end, books.timezone if source else site.general.timezone)
                 work.period(books.store, books.chosen(point), *window, show)
     if as_json:
         print_json({"sent": work.sent, "rejected": work.rejected, "held": work.held, "warnings": work.warnings})
     else:
         say(f"Sent {work.sent} lines")
-        shared.say_warnings(work.warnings)
+        recordings.say_warnings(work.warnings)
         if not (source or rejected or is_running(site.state_dir)):
             say("If this campaign is over, `heatclamp finish` also closes and sends its last hour and day.")
     if work.refusal:
         raise Failure(work.refusal)
 
 
-def _require_unsent(path: Path, work: "Resending") -> None:
-    from contextlib import closing
-
-    from ..analysis.recordings import open_store
-    from ..common.errors import InputError
-    from ..config import DAY_MS, iso
-
+def _require_unsent(path: Path, work: Resending) -> None:
     with closing(open_store(path)) as books:
         if work.has_arrived(books.store):
             first_ms = min(one.start_ms for one in books.accounts.values()) - DAY_MS

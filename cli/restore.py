@@ -1,8 +1,14 @@
+import time
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from ..common.errors import InputError
+from ..config import load_site
+from ..models.rounding import counted
+from ..storage.accounting import event_status
+from ..storage.recovery import restore_store
 from .common import JsonOption, SiteOption, print_json, say
 
 
@@ -20,14 +26,6 @@ def restore(
 
     Example: heatclamp restore -c site.toml /mnt/usb/heatclamp-20260115T060000Z.sqlite
     """
-    import time
-
-    from ..common.errors import InputError
-    from ..config import load_site
-    from ..models.rounding import counted
-    from ..storage.accounting import event_status
-    from ..storage.recovery import restore_store
-
     if is_replacing and not backup:
         raise InputError("--replace needs the backup that is to take the store's place; name it")
     site = load_site(config)

@@ -1,3 +1,9 @@
+import asyncio
+import gc
+import signal
+
+from ..config import load_site
+from ..daemon.service import Daemon
 from .common import DurationOption, SiteOption, on_stop_signal, start_logging
 
 
@@ -6,13 +12,6 @@ def run(config: SiteOption, duration: DurationOption = None) -> None:
 
     Example: heatclamp run -c site.toml
     """
-    import asyncio
-    import gc
-    import signal
-
-    from ..config import load_site
-    from ..daemon.service import Daemon
-
     site = load_site(config, is_to_serve=True)
     start_logging()
     gc.freeze()  # a full pass of the collector stops all polls, and need not look at what is loaded for good

@@ -1,16 +1,28 @@
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from . import recordings as shared
+from ..analysis.recordings import chosen_points, open_store
+from ..common.errors import Failure, InputError
+from ..config import iso, load_site
+from ..models.rounding import energy
+from ..storage.influx import (
+    Conflict,
+    Influx,
+    Keeping,
+    Renaming,
+    Replacing,
+    Resending,
+    Settlement,
+    Unsettled,
+    find_unsettled,
+)
+from ..storage.store import Store, edit_store, read_store
+from . import recordings
 from .common import JsonOption, PointOption, SiteOption, console, local, print_json, say, table, tell
-
-if TYPE_CHECKING:
-    from ..storage.influx import Conflict, Resending, Settlement, Unsettled
-    from ..storage.store import Store
 
 _ROWS_SHOWN = 40
 _NOTHING = """Nothing is held back.
@@ -28,8 +40,8 @@ def settle(
     ] = None,
     keep: Annotated[bool, typer.Option("--keep", help="Keep the bucket's hours and days.")] = False,
     replace: Annotated[bool, typer.Option("--replace", help="Replace them with this store's.")] = False,
-    start: shared.FromOption = None,
-    end: shared.ToOption = None,
+    start: recordings.FromOption = None,
+    end: recordings.ToOption = None,
     point: PointOption = None,
     apply: Annotated[bool, typer.Option("--apply", help="Do it. Without this, only show what would be done.")] = False,
     as_json: JsonOption = False,
@@ -41,28 +53,23 @@ def settle(
 
     Example: heatclamp settle -c site.toml --keep
     """
-    from ..analysis.recordings import chosen_points
-    from ..common.errors import Failure, InputError
-    from ..config import load_site
-    from ..storage import influx as uplink
-
     site = load_site(config)
     if site.influx is None:
         raise InputError(f"{config}: has no [influx] table, so nothing is held back")
     if keep and replace:
         raise InputError("--keep and --replace contradict each other; give one")
-    window = shared.window(start, end, site.general.timezone)
-    with _opened(archive, site.state_dir, apply) as store, closing(uplink.Influx(site.influx)) as influx:
+    window = recordings.window(start, end, site.general.timezone)
+    with _opened(archive, site.state_dir, apply) as store, closing(Influx(site.influx)) as influx:
         points = chosen_points(archive or site.state_dir, store.points(), point)
-        found = uplink.find_unsettled(store, influx, points, *window, with_settled=start is not None)
+        found = find_unsettled(store, influx, points, *window, with_settled=start is not None)
         if keep:
-            plan = uplink.Keeping(store, found)
+            plan = Keeping(store, found)
         elif replace:
-            plan = uplink.Replacing(store, influx, found)
+            plan = Replacing(store, influx, found)
         else:
-            plan = uplink.Renaming(store, site.general.name, found, window.start_ms if start else None)
+            plan = Renaming(store, site.general.name, found, window.start_ms if start else None)
             plan = plan if plan.periods and not (point or end or archive) else None
-        work, warnings = uplink.Resending(influx, tell), []
+        work, warnings = Resending(influx, tell), []
         if apply:
             warnings = _carry_out(store, found, plan, work)
     if found.why_unread:
@@ -77,17 +84,14 @@ def settle(
         print_json({**result, **counts, "warnings": warnings})
     else:
         _tell(found, plan, apply, site.general.timezone)
-        shared.say_warnings(warnings, site.general.timezone)
+        recordings.say_warnings(warnings, site.general.timezone)
     if work.refusal:
         raise Failure(work.refusal)
 
 
 @contextmanager
-def _opened(archive: Path | None, state_dir: Path, is_to_edit: bool) -> "Iterator[Store]":
+def _opened(archive: Path | None, state_dir: Path, is_to_edit: bool) -> Iterator[Store]:
     """An archive never changes, so the decision is noted in a copy that then goes."""
-    from ..analysis.recordings import open_store
-    from ..storage.store import edit_store, read_store
-
     if archive is None:
         with (edit_store if is_to_edit else read_store)(state_dir) as store:
             yield store
@@ -96,9 +100,7 @@ def _opened(archive: Path | None, state_dir: Path, is_to_edit: bool) -> "Iterato
         yield store
 
 
-def _carry_out(store: "Store", found: "Unsettled", plan: "Settlement | None", work: "Resending") -> list[str]:
-    from ..common.errors import InputError
-
+def _carry_out(store: Store, found: Unsettled, plan: Settlement | None, work: Resending) -> list[str]:
     if found.conflicts and not plan:
         raise InputError("--apply: say what to do, with --keep or --replace, or give the site a name of its own")
     work.periods(store, found.free)
@@ -106,7 +108,7 @@ def _carry_out(store: "Store", found: "Unsettled", plan: "Settlement | None", wo
     return warnings + work.warnings
 
 
-def _tell(found: "Unsettled", plan: "Settlement | None", is_applied: bool, zone: str) -> None:
+def _tell(found: Unsettled, plan: Settlement | None, is_applied: bool, zone: str) -> None:
     if not (found.conflicts or found.free or (plan and plan.action == "rename")):
         say(_NOTHING)
         return
@@ -123,10 +125,7 @@ def _tell(found: "Unsettled", plan: "Settlement | None", is_applied: bool, zone:
         say("Nothing was changed. Add --apply to do this.")
 
 
-def _show(conflicts: "list[Conflict]", zone: str) -> None:
-    from ..config import iso
-    from ..models.rounding import energy
-
+def _show(conflicts: list[Conflict], zone: str) -> None:
     if not conflicts:
         return
     rows = table("Site", "Point", "Period", "From", ">This store", "The bucket")

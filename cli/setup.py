@@ -1,17 +1,25 @@
+import asyncio
+import re
+import signal
+import socket
+import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
+import segno
 import typer
 
+from ..commissioning.guide import GuideServer, links
+from ..commissioning.interview import Draft
+from ..common.errors import Failure, InputError
+from ..common.files import check_target
+from ..config import is_running
+from ..devices.link import is_loopback
+from ..ui import Words
 from .common import INSTALLED_SITE, PointOption, on_stop_signal, say
 from .parsers import number
-
-if TYPE_CHECKING:
-    import socket
-
-    from ..commissioning.guide import GuideServer
 
 _PORT = 8751
 
@@ -36,15 +44,6 @@ def setup(
 
     Example: heatclamp setup --listen 0.0.0.0 -o site.toml
     """
-    import asyncio
-
-    from ..commissioning.guide import GuideServer
-    from ..commissioning.interview import Draft
-    from ..common.errors import Failure
-    from ..common.files import check_target
-    from ..config import is_running
-    from ..ui import Words
-
     output = output or (INSTALLED_SITE if is_service else Path("site.toml"))
     check_target(output)
     server = GuideServer(draft := Draft(output, point, state_dir), idle, is_service)
@@ -60,15 +59,7 @@ def setup(
         say(f"{sentence} {code}")
 
 
-async def _serve(server: "GuideServer", listener: "socket.socket") -> None:
-    import asyncio
-    import signal
-
-    import segno
-
-    from ..commissioning.guide import links
-    from ..devices.link import is_loopback
-
+async def _serve(server: GuideServer, listener: socket.socket) -> None:
     on_stop_signal(server.stop)
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # in a cellar, SSH may well drop
     host, port = listener.getsockname()[:2]
@@ -86,12 +77,7 @@ async def _serve(server: "GuideServer", listener: "socket.socket") -> None:
         signal.signal(one, signal.SIG_IGN)
 
 
-def _listening(address: str) -> "socket.socket":
-    import re
-    import socket
-
-    from ..common.errors import Failure, InputError
-
+def _listening(address: str) -> socket.socket:
     found = re.fullmatch(r"(?:\[([0-9a-fA-F:]+)\]|([\w.-]*))(?::([0-9]{1,5}))?", address.strip())
     if not found or int(found[3] or 0) > 0xFFFF or (found[2] or "").isdecimal():
         raise InputError(f"--listen: write an address, with or without a port, as in 0.0.0.0 or 127.0.0.1:{_PORT}")
@@ -103,11 +89,8 @@ def _listening(address: str) -> "socket.socket":
 
 
 @contextmanager
-def _service_stopped(is_wanted: bool, server: "GuideServer") -> Iterator[None]:
+def _service_stopped(is_wanted: bool, server: GuideServer) -> Iterator[None]:
     """However the guide ends, a service that was running runs again. With a file written, it runs from now on."""
-    import subprocess
-
-    from ..common.errors import Failure
 
     def systemctl(*words: str) -> bool:
         try:

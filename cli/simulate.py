@@ -1,17 +1,24 @@
+import asyncio
+import atexit
+import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
+from ..analysis.recordings import Window
+from ..common.errors import InputError
+from ..common.toml_files import choices
+from ..config import Site, load_site, period
+from ..simulators.faults import REHEARSALS
+from ..simulators.live_plant import LivePlant
+from ..simulators.loads import LOADS
+from ..simulators.plant import Flaws, Plant
+from ..simulators.playback import Playback
+from ..simulators.rig import Rig
 from .common import DurationOption, SeedOption, SiteOption, on_stop_signal, say
 from .log_flags import LogFlags, with_log_flags
 from .parsers import number
-
-if TYPE_CHECKING:
-    from ..config import Site
-    from ..simulators.plant import Flaws
-    from ..simulators.playback import Playback
-    from ..simulators.rig import Rig
 
 LoadOption = Annotated[
     str, typer.Option("--load", metavar="NAME", help="steady, day, dryer, pump-stops, weekend, taps or heat-pump.")
@@ -44,13 +51,6 @@ def simulate(
 
     Example: heatclamp simulate -c site.toml --load dryer
     """
-    import asyncio
-
-    from ..common.errors import InputError
-    from ..common.toml_files import choices
-    from ..config import load_site
-    from ..simulators.faults import REHEARSALS
-
     if "list" in (faults or []):
         for name, (what, *_) in REHEARSALS.items():
             say(f"{name:15}{what}")
@@ -84,15 +84,8 @@ def simulate(
         raise InputError(f"{config}: {error}") from None
 
 
-def _playing(site: "Site", sources: list[Path], flags: LogFlags, speed: float) -> "tuple[Rig, list[Playback]]":
+def _playing(site: Site, sources: list[Path], flags: LogFlags, speed: float) -> tuple[Rig, list[Playback]]:
     """Points are matched by name. A recording of one point plays on all."""
-    import atexit
-
-    from ..analysis.recordings import Window
-    from ..common.errors import InputError
-    from ..common.toml_files import choices
-    from ..simulators.playback import Playback
-
     rig, playbacks = empty_rig(site), []
     flags.default_zone = site.general.timezone
     for name, setup in site.points.items():
@@ -110,23 +103,12 @@ def _playing(site: "Site", sources: list[Path], flags: LogFlags, speed: float) -
     return rig, playbacks
 
 
-def empty_rig(site: "Site") -> "Rig":
-    from ..simulators.rig import Rig
-
+def empty_rig(site: Site) -> Rig:
     return Rig(site.buses, {name: (one.bus, one.unit, site.profiles[name], one) for name, one in site.devices.items()})
 
 
-def simulated(site: "Site", load: str, seed: int = 0, flaws: "Flaws | None" = None, keep_truth: bool = False) -> "Rig":
+def simulated(site: Site, load: str, seed: int = 0, flaws: Flaws | None = None, keep_truth: bool = False) -> Rig:
     """A plant behind each point, built just as the site file describes it."""
-    import time
-
-    from ..common.errors import InputError
-    from ..common.toml_files import choices
-    from ..config import period
-    from ..simulators.live_plant import LivePlant
-    from ..simulators.loads import LOADS
-    from ..simulators.plant import Plant
-
     if load not in LOADS:
         raise InputError(f"--load: there is no load {load}; {choices(load, LOADS)}")
     now_ms = int(time.time() * 1000)

@@ -1,14 +1,30 @@
+import time
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any, cast
+from typing import Annotated, Any, cast
+from zoneinfo import ZoneInfo
 
 import typer
+from rich.table import Table
 
+from ..common.errors import InputError
+from ..common.toml_files import choices
+from ..config import load_site
+from ..config.alarm_kinds import INFLUX_CONFLICT
+from ..models.rounding import with_u95
+from ..storage.accounting import PointStatus, empty_standing, read_standings, read_status
+from ..storage.store import Space
+from ..ui import (
+    LABELS,
+    TOTAL_LABELS,
+    broken_limits,
+    figure_texts,
+    main_energy,
+    natural,
+    period_table,
+    totals_texts,
+    trouble,
+)
 from .common import JsonOption, SiteOption, console, local, print_json, say, table
-
-if TYPE_CHECKING:
-    from rich.table import Table
-
-    from ..storage.accounting import PointStatus
 
 
 def status(
@@ -23,17 +39,6 @@ def status(
 
     Example: heatclamp status -c site.toml
     """
-    import time
-
-    from ..common.errors import InputError
-    from ..common.toml_files import choices
-    from ..config import load_site
-    from ..config.alarm_kinds import INFLUX_CONFLICT
-    from ..storage.accounting import empty_standing, read_standings, read_status
-    from ..storage.store import Space
-    from ..ui import broken_limits, trouble
-    from ..ui.rendering import natural
-
     site = load_site(config)
     now, zone = read_status(site), site.general.timezone
     if point is not None:
@@ -74,9 +79,7 @@ def status(
     return None
 
 
-def _overview(points: "dict[str, PointStatus]", states: dict[str, list[str]], zone: str) -> "Table":
-    from ..ui import figure_texts, main_energy
-
+def _overview(points: dict[str, PointStatus], states: dict[str, list[str]], zone: str) -> Table:
     rows = table("Point", "State", ">Power", ">m³/h", ">°C", ">Energy", ">Mean Δt", "Old values are of")
     for name, point in points.items():
         values, since = sample_cells(last := point["last"]), ""
@@ -91,15 +94,13 @@ def _overview(points: "dict[str, PointStatus]", states: dict[str, list[str]], zo
 
 def sample_cells(sample: Mapping[str, Any] | None) -> list[str]:
     """Power, flow and both temperatures, for a table with a row for each point."""
-    from ..models.rounding import with_u95
-
     if sample is None:
         return ["–"] * 3
     power = with_u95(sample["power_kw"], sample["power_u95_kw"], "kW")
     return [power, f"{sample['flow_m3h']:.3f}", f"{sample['t_supply_c']:.1f}/{sample['t_return_c']:.1f}"]
 
 
-def _show(name: str, point: "PointStatus", zone: str) -> None:
+def _show(name: str, point: PointStatus, zone: str) -> None:
     say(f"\n{name}")
     console().print(point_table(point, zone))
     if periods := _periods(point, zone):
@@ -114,11 +115,7 @@ def _show(name: str, point: "PointStatus", zone: str) -> None:
         say("  Reload the daemon; if today's held then too, use `heatclamp correct`.")
 
 
-def _periods(point: Mapping[str, Any], zone: str) -> "Table | None":
-    from zoneinfo import ZoneInfo
-
-    from ..ui import period_table
-
+def _periods(point: Mapping[str, Any], zone: str) -> Table | None:
     if not point["since"]:
         return None
     rows = table("", ">Today", ">This month", f">Since {local(point['since'], zone)[:10]}")
@@ -127,9 +124,7 @@ def _periods(point: Mapping[str, Any], zone: str) -> "Table | None":
     return rows
 
 
-def point_table(point: "PointStatus", zone: str) -> "Table":
-    from ..models.rounding import with_u95
-
+def point_table(point: PointStatus, zone: str) -> Table:
     rows = table("", "")
     if last := point["last"]:
         rows.add_row("  Power", with_u95(last["power_kw"], last["power_u95_kw"], "kW"))
@@ -152,8 +147,6 @@ def point_table(point: "PointStatus", zone: str) -> "Table":
 
 def totals_rows(totals: Mapping[str, Any], is_corrected: bool = False) -> list[tuple[str, str]]:
     """Heat, volume and missing time always; the other registers where they hold something."""
-    from ..ui import TOTAL_LABELS, totals_texts
-
     texts = {name: one.text for name, one in totals_texts(totals).items()}
     if is_corrected:
         texts["heat"] += " (corrected)"
@@ -165,7 +158,5 @@ def totals_rows(totals: Mapping[str, Any], is_corrected: bool = False) -> list[t
 
 
 def figure_rows(values: Mapping[str, Any], zone: str) -> list[tuple[str, str]]:
-    from ..ui import LABELS, figure_texts
-
     texts = figure_texts(values).items()
     return [(LABELS[name], f"{text}, from {local(time, zone)}" if time else text) for name, (text, time) in texts]

@@ -1,23 +1,28 @@
+import re
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 import typer
 
-from . import recordings as shared
+from ..analysis import reports
+from ..analysis.recordings import Agreed, Outcome, Recording, Window
+from ..analysis.reports import Display, Readings, Registers, Seen, Verification, measured_in_words, verdict_in_words
+from ..common.errors import InputError
+from ..common.files import check_document
+from ..config import Site
+from ..devices.units import UNITS, unit_name
+from ..storage.archives import is_archive
+from . import recordings
 from .common import JsonOption, OptionalSiteOption, PointOption, console, default_site, local, print_json, say, table
 from .log_flags import LogFlags, with_log_flags
 from .parsers import number
 
-if TYPE_CHECKING:
-    from ..analysis.recordings import Outcome, Recording
-    from ..analysis.reports import Display, Readings, Registers, Seen, Verification
-    from ..config import Site
-
 
 @with_log_flags
 def verify(
-    sources: shared.OptionalSourcesArgument = None,
+    sources: recordings.OptionalSourcesArgument = None,
     config: OptionalSiteOption = None,
     point: PointOption = None,
     reference: Annotated[str | None, typer.Option(metavar="COL", help="The log's column with the register.")] = None,
@@ -47,8 +52,8 @@ def verify(
     is_other_meter: Annotated[
         bool, typer.Option("--other-meter", help="It is not the meter that the point was calibrated against.")
     ] = False,
-    start: shared.FromOption = None,
-    end: shared.ToOption = None,
+    start: recordings.FromOption = None,
+    end: recordings.ToOption = None,
     report: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write a protocol to sign, as HTML or PDF.")
     ] = None,
@@ -58,8 +63,8 @@ def verify(
             "--customer", "--details", metavar="FILE", help="TOML with name, meter and so on. Default: [customer]."
         ),
     ] = None,
-    sites: shared.SitesOption = None,
-    language: shared.LanguageOption = "en",
+    sites: recordings.SitesOption = None,
+    language: recordings.LanguageOption = "en",
     as_json: JsonOption = False,
     *,
     flags: LogFlags,
@@ -71,16 +76,9 @@ def verify(
     Example: heatclamp verify -c site.toml --reading '2026-01-15 08:00=1203.41' --reading '2026-01-22 08:00=1251.07'
     --reference-unit MWh --qp 15
     """
-    from contextlib import closing
-
-    from ..analysis import reports
-    from ..analysis.recordings import Agreed, Window
-    from ..common.errors import InputError
-    from ..common.files import check_document
-
     flags.add(reference=reference, reference_unit=reference_unit)
     flags.add(reference_volume=reference_volume, reference_volume_unit=reference_volume_unit)
-    site = shared.optional_site(config or (None if sources else default_site()))
+    site = recordings.optional_site(config or (None if sources else default_site()))
     if reading and any((reference, reference_volume, start, end)):
         raise InputError("--reading sets the register and the period; leave out --reference, --from and --to")
     if report:
@@ -89,21 +87,21 @@ def verify(
     with closing(flags.open(paths, site if sources else None, point, report)) as recording:
         if site and not sources:
             recording.agreed.insert(0, Agreed.of(site))
-        frame, zone = report and shared.frame(report, recording, language, customer), recording.timezone
+        frame, zone = report and recordings.frame(report, recording, language, customer), recording.timezone
         typed, display = _typed(reading, reference_unit, zone) if reading else (None, None)
-        window = Window(typed[0][0][0], typed[0][-1][0]) if typed else shared.window(start, end, zone)
+        window = Window(typed[0][0][0], typed[0][-1][0]) if typed else recordings.window(start, end, zone)
         # Readings that somebody took tell which time is meant, whatever the site was called.
         remarks = recording.several_sites(window) if typed and not sites else recording.keep_to_one_site(window, sites)
 
         recording.warnings += remarks  # so that the protocol has them too
 
-        def work(tick: Callable[[], None]) -> "tuple[Outcome, Registers, Seen]":
+        def work(tick: Callable[[], None]) -> tuple[Outcome, Registers, Seen]:
             track = next(recording.tracks(recording.one_point(point), window))
             seen = reports.Seen(track, min_delta_t, kind)
             return *reports.with_registers(recording, track, seen.observers, tick, typed), seen
 
-        outcome, registers, seen = shared.patiently(recording, work)
-        shared.require_samples(recording, [outcome])
+        outcome, registers, seen = recordings.patiently(recording, work)
+        recordings.require_samples(recording, [outcome])
         _require_own_settings(recording, outcome, site)
         reports.require_independent(outcome, None if typed else registers.name, is_other_meter)
         if typed and 2 <= len(registers.ends) < len(typed[0]):
@@ -113,55 +111,39 @@ def verify(
         display = display or reports.display_of(recording, outcome.track.name, reference_unit)
         plate = reports.Plate(qp, accuracy_class, is_in_service, is_other_meter, display)
         check = reports.verify(outcome, registers, seen, plate, reports.TYPED_TIME_S if typed else 0)
-        report = frame and shared.written(reports.write_protocol(frame, outcome, registers, check, display))
+        report = frame and recordings.written(reports.write_protocol(frame, outcome, registers, check, display))
         remarks = reports.clock_notes(recording, [outcome.track])
     _tell(recording, outcome, check, display, remarks, as_json)
     if report and not as_json:
         say(f"Wrote {report}")
 
 
-def _require_own_settings(recording: "Recording", outcome: "Outcome", site: "Site | None") -> None:
+def _require_own_settings(recording: Recording, outcome: Outcome, site: Site | None) -> None:
     """By now, the box's site file is likely that of the next customer."""
-    from ..common.errors import InputError
-    from ..storage.archives import is_archive
-
     if site and site.general.name != outcome.track.site and is_archive(recording.path):
         cause = f"it was recorded at {outcome.track.site}, and {site.path} has the settings of {site.general.name}"
         raise InputError(f"{recording.path}: {cause}; leave out -c")
 
 
 def _tell(
-    recording: "Recording",
-    outcome: "Outcome",
-    check: "Verification",
-    display: "Display",
-    remarks: Sequence[str],
-    as_json: bool,
+    recording: Recording, outcome: Outcome, check: Verification, display: Display, remarks: Sequence[str], as_json: bool
 ) -> None:
-    from ..analysis.reports import verdict_in_words
-
     warnings = [*check.warnings, *remarks, *recording.warnings, *outcome.warnings(with_missing=False)]
     assumed = outcome.assumed()
     if as_json:
         print_json(vars(check) | {"warnings": warnings, **assumed, "assumed": recording.assumed + assumed["assumed"]})
         return
-    shared.say_assumed(recording)
+    recordings.say_assumed(recording)
     _show(check, display, recording.timezone)
     say(verdict := " ".join(verdict_in_words(check)))
     say("This is a plausibility check, not a legal verification.")
     for line in assumed["assumed"]:
         say(f"{line}.")
-    shared.say_warnings([one for one in warnings if one not in verdict], recording.timezone)
+    recordings.say_warnings([one for one in warnings if one not in verdict], recording.timezone)
 
 
-def _typed(readings: list[str], unit: str | None, zone: str) -> "tuple[Readings, Display]":
+def _typed(readings: list[str], unit: str | None, zone: str) -> tuple[Readings, Display]:
     """Times and kWh in order, with the step that the digits typed suggest."""
-    import re
-
-    from ..analysis.reports import Display
-    from ..common.errors import InputError
-    from ..devices.units import UNITS, unit_name
-
     name = unit_name(unit or "")
     if not name or UNITS[name].quantity != "energy":
         raise InputError("--reading needs the register's unit; give --reference-unit kWh, MWh or GJ")
@@ -174,16 +156,16 @@ def _typed(readings: list[str], unit: str | None, zone: str) -> "tuple[Readings,
         if not re.search(r"(?i)\S[ T]+\d|^\s*(now|jetzt)\s*$", found[1]):
             remedy = f"add the time at which it was read, as in '{found[1].strip()} 08:00={reading.rpartition('=')[2]}'"
             raise InputError(f"--reading: {found[1]} has no time of day, and a day's heat hangs on that; {remedy}")
-        parsed[shared.time_ms("--reading", found[1], zone)] = float(f"{found[2]}.{found[3] or 0}") * UNITS[name].scale
+        parsed[recordings.time_ms("--reading", found[1], zone)] = (
+            float(f"{found[2]}.{found[3] or 0}") * UNITS[name].scale
+        )
         places = max(places, len(found[3] or ""))
     if len(parsed) < 2:
         raise InputError("--reading: give two, at different times")
     return (sorted(parsed.items()), UNITS[name].scale / 10**places), Display(name, places)
 
 
-def _show(check: "Verification", display: "Display", zone: str) -> None:
-    from ..analysis.reports import measured_in_words
-
+def _show(check: Verification, display: Display, zone: str) -> None:
     say(local(f"{check.start} to {check.end}", zone))
     rows = table("", "")
     gain, step = (display.text(kwh, check.resolution_kwh) for kwh in (check.reference_kwh, check.resolution_kwh))

@@ -1,4 +1,9 @@
-"""What `init` and `setup` ask, and the site file that the answers give."""
+"""The questions that `init` and `setup` ask, and the site file that their answers give.
+
+`QUESTIONS` lists a `SetupQuestion` for each field of `Answers` that is asked, so the terminal and the phone ask the
+same. A `SiteDraft` turns answers into a new site file or into changes to an existing one, checks that it loads, and
+saves it.
+"""
 
 from ...config.answers import Answers, temperature_inputs
 from .draft import Draft

@@ -1,4 +1,4 @@
-"""A site file in the making: a first one, or changes to the one that is there."""
+"""A site file that is not saved yet: a first one, or changes to an existing one."""
 
 import contextlib
 import os
@@ -17,13 +17,16 @@ from ...devices.profile import load_profile
 from ...storage.store import read_store
 from .questions import QUESTIONS
 
-_ANY_MODULE = "mv110_8a"
+_PLACEHOLDER_MODULE = "mv110_8a"  # stands in until the profile of the temperature module has been asked for
 
 
 class Draft:
+    """The site file that a set of answers would give, which can be tried any number of times and then saved."""
+
     def __init__(self, path: Path, point: str | None = None, state_dir: str | None = None, keeps: bool = True) -> None:
-        """With `keeps`, it starts from the file that is there. Raises InputError if that does not load."""
-        self.path, self.before = path, None
+        """With `edits_existing`, start from any file at `path`. Raise InputError if that does not load."""
+        self.path = path
+        self.before: Site | None = None
         self.given = Answers(point=point or Answers.point, state_dir=state_dir or Answers.state_dir)
         self._old_text = self._editor = None
         if keeps and path.exists():
@@ -34,59 +37,68 @@ class Draft:
             if state_dir and self.before.state_dir != path.parent / state_dir:
                 raise InputError(f"--state-dir: {path} has its own, which stays; leave the flag out")
 
-    def needs_module(self, given: Answers) -> bool:
-        is_as_it_was = self.before and (given.profile, None) == (self.given.profile, self.given.temperature_profile)
-        if given.temperature_profile or is_as_it_was:
+    def needs_module(self, answers: Answers) -> bool:
+        """Return whether the answers still lack a temperature module, as the flow meter has no pair of inputs."""
+        if answers.temperature_profile:
             return False
-        return not temperature_inputs(load_profile(given.profile, self.path.parent))
+        keeps_existing_meter = self.before and answers.profile == self.given.profile
+        if keeps_existing_meter and self.given.temperature_profile is None:
+            return False
+        return not temperature_inputs(load_profile(answers.profile, self.path.parent))
 
-    def completed(self, given: Answers) -> Answers:
-        """What has not been asked yet gets a value that fits."""
-        if given.outer_diameter_mm and not given.wall_mm:
-            given = replace(given, wall_mm=given.outer_diameter_mm / 20)
-        return replace(given, temperature_profile=_ANY_MODULE) if self.needs_module(given) else given
+    def completed(self, answers: Answers) -> Answers:
+        """Return the answers with a placeholder for what a site file needs and has not been asked yet."""
+        if answers.outer_diameter_mm and not answers.wall_mm:
+            answers = replace(answers, wall_mm=answers.outer_diameter_mm / 20)
+        return replace(answers, temperature_profile=_PLACEHOLDER_MODULE) if self.needs_module(answers) else answers
 
-    def site(self, given: Answers) -> Site:
-        """Raises InputError if the file would not load."""
-        return self._loaded(self._text(given))
+    def site(self, answers: Answers) -> Site:
+        """Return the site that the answers give. Raise InputError if its file would not load."""
+        return self._load(self._render(answers))
 
-    def save(self, given: Answers) -> Path | None:
-        """Atomically. Returns where the file that it started from is kept."""
-        site = self._loaded(text := self._text(given))
+    def save(self, answers: Answers) -> Path | None:
+        """Write the site file atomically. Return the path of a copy of the file that it started from, if any."""
+        text = self._render(answers)
+        site = self._load(text)
         if self._editor:
-            self._require_all_of(given, Editor(tomllib.loads(text), site, given.point).given)
-        target, kept = self.path.resolve(), None
+            self._require_answers_applied(answers, Editor(tomllib.loads(text), site, answers.point).given)
+        target = self.path.resolve()
+        backup = None
         if self._old_text is not None:
             if read_toml_and_text(target)[1] != self._old_text:
                 raise InputError(f"{self.path} was changed meanwhile, and stays as it is; start again")
-            kept = target.with_name(f"{target.name}.{time.strftime('%Y%m%dT%H%M%S')}-{os.urandom(2).hex()}.old")
-            _write(kept, target.read_bytes(), like=target)
-        _write(target, text.encode(errors="replace"), like=target)
-        return kept
+            backup = target.with_name(f"{target.name}.{time.strftime('%Y%m%dT%H%M%S')}-{os.urandom(2).hex()}.old")
+            _write_like(backup, target.read_bytes(), like=target)
+        _write_like(target, text.encode(errors="replace"), like=target)
+        return backup
 
-    def _require_all_of(self, given: Answers, held: Answers) -> None:
-        """A file can be laid out in many ways, so what was changed is read back."""
+    def _require_answers_applied(self, answers: Answers, read_back: Answers) -> None:
+        """Raise InputError unless each changed answer can be read back, since a file can be laid out in many ways."""
         for question in QUESTIONS:
-            before, wanted, now = (getattr(one, question.field) for one in (self.given, given, held))
-            is_new = wanted not in (before, None) and question.applies(given) and question.field != "is_swapped"
-            if is_new and str(now).casefold() != str(wanted).casefold() and not _is_near(now, wanted):
-                raise InputError(f"{question.field} could not be set, so {self.path} stays as it is; use an editor")
+            field = question.field
+            before, wanted, actual = (getattr(source, field) for source in (self.given, answers, read_back))
+            # A swap exchanges two channels, and leaves no key that could be read back.
+            is_changed = wanted not in (before, None) and question.applies(answers) and field != "is_swapped"
+            is_applied = str(actual).casefold() == str(wanted).casefold() or _is_near(actual, wanted)
+            if is_changed and not is_applied:
+                raise InputError(f"{field} could not be set, so {self.path} stays as it is; use an editor")
 
-    def _text(self, given: Answers) -> str:
+    def _render(self, answers: Answers) -> str:
         folder = self.path.parent
-        module = load_profile(given.temperature_profile, folder) if given.temperature_profile else None
-        meter = load_profile(given.profile, folder)
+        module = load_profile(answers.temperature_profile, folder) if answers.temperature_profile else None
+        meter = load_profile(answers.profile, folder)
         if self._editor and self._old_text:
-            return self._editor.edited(self._old_text, given, meter, module, self._has_past(given))
-        return site_text(given, meter, module)
+            return self._editor.edited(self._old_text, answers, meter, module, self._is_renaming_stored_point(answers))
+        return site_text(answers, meter, module)
 
-    def _has_past(self, given: Answers) -> bool:
-        if self.before and given.point != self.given.point:
+    def _is_renaming_stored_point(self, answers: Answers) -> bool:
+        """Return whether the answers rename a point that the store has recorded."""
+        if self.before and answers.point != self.given.point:
             with contextlib.suppress(InputError, sqlite3.Error), read_store(self.before.state_dir) as store:
                 return self.given.point in store.points()
         return False
 
-    def _loaded(self, text: str) -> Site:
+    def _load(self, text: str) -> Site:
         try:
             return site_of(tomllib.loads(text.encode(errors="replace").decode()), self.path)
         except InputError as error:
@@ -95,22 +107,24 @@ class Draft:
             raise InputError("these answers do not fit the layout of the site file; change it in an editor") from None
 
 
-def _is_near(one: object, other: object) -> bool:
-    return isinstance(one, int | float) and isinstance(other, int | float) and abs(one - other) < 1e-3
+def _is_near(first: object, second: object) -> bool:
+    return isinstance(first, int | float) and isinstance(second, int | float) and abs(first - second) < 1e-3
 
 
-def _write(path: Path, data: bytes, like: Path) -> None:
-    """With the rights and the owner of `like`, if that exists, since it may hold a secret."""
-    draft, old = path.with_name(f".{path.name}.{os.getpid()}.part"), like.stat() if like.exists() else None
+def _write_like(path: Path, data: bytes, like: Path) -> None:
+    """Write a file atomically, with the mode and owner of `like` if that exists, since it may hold a secret."""
+    temporary = path.with_name(f".{path.name}.{os.getpid()}.part")
+    old_stat = like.stat() if like.exists() else None
+    mode = 0o600 if old_stat else 0o666
     try:
-        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600 if old else 0o666), "wb") as file:
-            if old:
+        with os.fdopen(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+            if old_stat:
                 with contextlib.suppress(PermissionError):
-                    os.fchown(file.fileno(), old.st_uid, old.st_gid)
-                os.fchmod(file.fileno(), old.st_mode & 0o777)
+                    os.fchown(file.fileno(), old_stat.st_uid, old_stat.st_gid)
+                os.fchmod(file.fileno(), old_stat.st_mode & 0o777)
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        temporary.replace(path)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)

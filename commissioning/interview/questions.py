@@ -1,4 +1,7 @@
-"""The questions, once for the terminal and the phone. Their words are under "ask" in the pages' TOML files."""
+"""The questions about a site, defined once for the terminal and the phone.
+
+Their wording is under "ask" in the translations, ui/templates/en.toml and de.toml.
+"""
 
 import math
 import re
@@ -11,48 +14,52 @@ from ...devices.profile import shipped_profiles
 from ...models.materials.pipe import WALL_CONDUCTIVITY_W_MK
 from ...ui import Phrase, phrase
 
-Value = str | float | bool | None
+AnswerValue = str | float | bool | None
 # The outer diameter and the usual wall of steel district-heating pipes, in mm.
 NOMINAL_SIZES = {
     15: (21.3, 2.6), 20: (26.9, 2.6), 25: (33.7, 2.6), 32: (42.4, 2.6), 40: (48.3, 2.6), 50: (60.3, 2.9),
     65: (76.1, 2.9), 80: (88.9, 3.2), 100: (114.3, 3.6), 125: (139.7, 3.6), 150: (168.3, 4.0), 200: (219.1, 4.5),
     250: (273.0, 5.0), 300: (323.9, 5.6),
 }  # fmt: skip
-_LONGEST = 500
+_MAX_ANSWER_LENGTH = 500
 
 
 class Wrong(ValueError):
+    """An answer that cannot be used, with a message that can be translated."""
+
     def __init__(self, words: Phrase) -> None:
         super().__init__(words)
         self.words = words
 
 
 class Question(NamedTuple):
+    """One question: the field that it fills, where it is shown, and which answers it takes."""
+
     field: str  # of Answers
-    screen: str
+    screen: str  # of the guide
     kind: Literal["text", "number", "whole", "switch"] = "text"
     choices: tuple[str, ...] = ()
     limits: tuple[float, float] = (0, 1e6)
-    applies: Callable[[Answers], object] = lambda _: True
+    applies: Callable[[Answers], object] = lambda _: True  # whether to ask it, after the answers so far
     is_rare: bool = False  # the terminal has only a flag for it, and the phone folds it away
 
-    def read(self, typed: str) -> Value:
-        """None if it is empty. Raises Wrong."""
+    def read(self, typed: str) -> AnswerValue:
+        """Return the value of a typed answer, or None if it is empty. Raise InvalidAnswer if it cannot be used."""
         if not (text := typed.strip()):
             return None
-        if len(text) > _LONGEST:
-            raise Wrong(phrase("wrong long", most=_LONGEST))
+        if len(text) > _MAX_ANSWER_LENGTH:
+            raise Wrong(phrase("wrong long", most=_MAX_ANSWER_LENGTH))
         if self.kind == "switch":
             return text == "true"
         if self.kind != "text":
-            return self._number(text)
+            return self._parse_number(text)
         if not self.choices:
             return text
-        if found := [one for one in self.choices if one.lower() == re.sub("[ -]", "_", text.lower())]:
-            return found[0]
+        if matches := [choice for choice in self.choices if choice.lower() == re.sub("[ -]", "_", text.lower())]:
+            return matches[0]
         raise Wrong(phrase("wrong choice", choices_name=choices(text, self.choices)))
 
-    def _number(self, text: str) -> float:
+    def _parse_number(self, text: str) -> float:
         try:
             value = float(re.sub(r" ?(mm|s|%|°?C|D)$", "", text).replace(",", ".").replace("−", "-"))
         except ValueError:
@@ -64,20 +71,20 @@ class Question(NamedTuple):
         return int(value) if self.kind == "whole" else value
 
 
-def _has_pipe(given: Answers) -> object:
-    return given.outer_diameter_mm
+def _has_pipe(answers: Answers) -> object:
+    return answers.outer_diameter_mm
 
 
-def _is_on_the_pipe(given: Answers) -> object:
-    return given.outer_diameter_mm and given.mounting != IMMERSED
+def _has_surface_sensors(answers: Answers) -> object:
+    return answers.outer_diameter_mm and answers.mounting != IMMERSED
 
 
-def _has_influx(given: Answers) -> object:
-    return given.influx_url
+def _has_influx(answers: Answers) -> object:
+    return answers.influx_url
 
 
 _PROFILES = tuple(shipped_profiles())
-# In the terminal's order.
+# In the order in which the terminal asks them.
 QUESTIONS = (
     Question("name", "names"),
     Question("url", "meter"),
@@ -95,14 +102,16 @@ QUESTIONS = (
     Question("damping_s", "pipe", "number", limits=(0, 1000)),
     Question("material", "pipe", choices=tuple(WALL_CONDUCTIVITY_W_MK), applies=_has_pipe),
     Question("flow_sensor_in", "pipe", choices=("return", "supply")),
-    Question("insulation_mm", "sensors", "number", limits=(0, 1000), applies=_is_on_the_pipe),
-    Question("ambient_c", "sensors", "number", limits=(-50, 80), applies=_is_on_the_pipe),
+    Question("insulation_mm", "sensors", "number", limits=(0, 1000), applies=_has_surface_sensors),
+    Question("ambient_c", "sensors", "number", limits=(-50, 80), applies=_has_surface_sensors),
     Question("unit", "meter", "whole", limits=(0, 0xFFFE)),
-    Question("temperature_unit", "meter", "whole", limits=(0, 0xFFFE), applies=lambda given: given.temperature_profile),
+    Question(
+        "temperature_unit", "meter", "whole", limits=(0, 0xFFFE), applies=lambda answers: answers.temperature_profile
+    ),
     Question("point", "names"),
     Question("timezone", "names"),
     Question("api", "influx", choices=("v2", "v1"), applies=_has_influx),
-    Question("org", "influx", applies=lambda given: given.influx_url and given.api == "v2"),
+    Question("org", "influx", applies=lambda answers: answers.influx_url and answers.api == "v2"),
     Question("bucket", "influx", applies=_has_influx),
     Question("order", "meter", choices=("ABCD", "CDAB", "BADC", "DCBA"), is_rare=True),
     Question("is_swapped", "live", "switch", is_rare=True),

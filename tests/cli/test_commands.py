@@ -1,8 +1,11 @@
+import os
 import re
 import signal
 import subprocess
+import sys
 
 import pytest
+from typer.main import get_command
 
 from heatclamp.cli.main import app
 from heatclamp.models.integration.totals import TOTAL_NAMES
@@ -12,12 +15,46 @@ from prerequisites import ROOT
 from servers import wait_for
 from sites import background, fill, heatclamp, heatclamp_json, invoke, latest, make_site, recorded, simulator
 
-COMMANDS = [command.name or command.callback.__name__ for command in app.registered_commands]
+COMMANDS = list(get_command(app).commands)
 
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_help_has_an_example(command):
     assert f"Example: heatclamp {command}" in invoke(command, "--help").stdout
+
+
+def loaded_modules(script, *arguments, **environment):
+    """Run a script in a new Python, and return the names of the modules that it has loaded by its end."""
+    report = "import atexit, sys; atexit.register(lambda: print(*sys.modules, file=sys.stderr))"
+    command = [sys.executable, "-c", f"{report}\n{script}", *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
+    assert done.returncode == 0, done.stderr
+    return set(done.stderr.split())
+
+
+@pytest.mark.parametrize(
+    "environment",
+    [{}, {"_HEATCLAMP_COMPLETE": "complete_bash", "COMP_WORDS": "heatclamp re", "COMP_CWORD": "1"}],
+    ids=["help", "completion"],
+)
+def test_listing_the_commands_imports_none_of_them(environment):
+    script = "from heatclamp.cli.main import app; app(prog_name='heatclamp')"
+    loaded = loaded_modules(script, "--help", **environment)
+    assert {name for name in loaded if name.startswith("heatclamp.")} == {"heatclamp.cli", "heatclamp.cli.main"}
+    assert "numpy" not in loaded
+
+
+def test_commands_load_no_heavy_library_that_they_can_do_without():
+    need_polars = {"calibrate", "compare", "export", "replay", "report", "statement", "verify"}
+    script = "\n".join(f"import heatclamp.cli.{name}" for name in COMMANDS if name not in need_polars)
+    assert loaded_modules(script) & {"polars", "GTC", "influxdb_client"} == set()
+
+    script = "\n".join(f"import heatclamp.cli.{name}" for name in need_polars)
+    assert loaded_modules(script) & {"GTC", "influxdb_client"} == set()
+
+
+def test_a_mistyped_command_gets_a_suggestion():
+    assert "Did you mean 'status'" in heatclamp("stauts", code=2).stderr
 
 
 def test_the_demo_shows_power_and_ends_with_the_truth(tmp_path):
