@@ -1,3 +1,5 @@
+"""`heatclamp accept`: accept that a device was exchanged or set up anew."""
+
 from typing import Annotated
 
 import typer
@@ -28,17 +30,21 @@ def accept(
     for name in devices or []:
         if name not in site.devices:
             raise InputError(f"{config}: has no device {name}; {choices(name, site.devices)}")
-    with (edit_store if apply else read_store)(site.state_dir) as store, store.transaction(write=apply):
-        known = accounting.known_devices(store)
-        changed = {name: known[name] for name in devices or site.devices if name in known and known[name].unaccepted}
+    open_store = edit_store if apply else read_store
+    with open_store(site.state_dir) as store, store.transaction(write=apply):
+        stored_devices = accounting.known_devices(store)
+        names = devices or site.devices
+        changed = {
+            name: stored_devices[name] for name in names if name in stored_devices and stored_devices[name].unaccepted
+        }
         if apply:
             accounting.accept(store, list(changed))
     if as_json:
-        shown = {name: {"before": one.accepted, "now": one.seen} for name, one in changed.items()}
-        print_json({"applied": apply, "devices": shown})
+        changes = {name: {"before": device.accepted, "now": device.seen} for name, device in changed.items()}
+        print_json({"applied": apply, "devices": changes})
         return
-    for name, one in changed.items():
-        say(f"{name}: {accounting.in_words(one.accepted, one.seen)}.")
+    for name, device in changed.items():
+        say(f"{name}: {accounting.in_words(device.accepted, device.seen)}.")
     if not changed:
         say("The daemon has seen no change that is still to be accepted.")
     elif apply:

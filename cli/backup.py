@@ -1,3 +1,5 @@
+"""`heatclamp backup`: copy the store, and check the copy."""
+
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated
@@ -29,8 +31,8 @@ def backup(
     if output.exists():
         raise InputError(f"{output} exists; a backup never replaces a file, so name another")
     check_target(output)
-    with replacing(output) as draft, progress("Checking the copy") as show:
-        write_backup(site.state_dir, draft, show)
+    with replacing(output) as temporary, progress("Checking the copy") as show_progress:
+        write_backup(site.state_dir, temporary, show_progress)
     if as_json:
         print_json({"file": str(output), "bytes": output.stat().st_size})
     else:

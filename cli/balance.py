@@ -1,3 +1,5 @@
+"""`heatclamp balance`: add and subtract the heat of points, with the uncertainty of the result."""
+
 from collections.abc import Mapping
 from typing import Annotated
 
@@ -36,16 +38,19 @@ def balance(
     Example: heatclamp balance -c site.toml --add plant --subtract school --subtract dairy --from 2026-01 --to 2026-02
     """
     with fleet_sources.opened(sources, config, is_bucket, start, end, zone) as (fleet, site, window, timezone):
-        found = fleet.balance(*_settings(site, add or [], subtract or [], name), window)
+        settings, default_site_name = _choose_balance(site, add or [], subtract or [], name)
+        result = fleet.balance(settings, default_site_name, window)
     if as_json:
-        print_json(balance_as_dict(found) | {"warnings": fleet.warnings})
+        print_json(balance_as_dict(result) | {"warnings": fleet.warnings})
         return
-    _show(found, timezone)
+    _print_balance(result, timezone)
     recordings.say_warnings(fleet.warnings)
 
 
-def _settings(site: Site | None, add: list[str], subtract: list[str], name: str | None) -> tuple[BalanceSettings, str]:
-    """With the site whose points its bare names are."""
+def _choose_balance(
+    site: Site | None, add: list[str], subtract: list[str], name: str | None
+) -> tuple[BalanceSettings, str]:
+    """Return the balance that the flags give or name, and the site to which its bare point names belong."""
     if max(len(add), len(subtract)) > MAX_BALANCED:
         raise InputError(f"a balance adds and subtracts at most {MAX_BALANCED} points each")
     if add and not name:
@@ -59,28 +64,27 @@ def _settings(site: Site | None, add: list[str], subtract: list[str], name: str 
     return site.balances[name], site.general.name
 
 
-def _show(found: Balance, timezone: str) -> None:
-    result = balance_as_dict(found)
-    say(local(f"{result['start']} to {result['end']}", timezone))
+def _print_balance(result: Balance, timezone: str) -> None:
+    values = balance_as_dict(result)
+    say(local(f"{values['start']} to {values['end']}", timezone))
     rows = table("", "Site", "Point", ">Heat", ">Whole hours")
-    for part in found.parts:
+    for part in result.parts:
         sign = {1: "+", -1: "−"}.get(part.coefficient, f"{part.coefficient:+d} ×")
         rows.add_row(sign, *part.name, energy(part.own.kwh, part.own.u95_kwh), str(part.whole_hours))
-    rows.add_row("=", "", "", balance_text(found), str(found.hours))
+    rows.add_row("=", "", "", balance_text(result), str(result.hours))
     console().print(rows)
-    say(" ".join(balance_sentences(found)))
-    if result["budget"]:
+    say(" ".join(balance_sentences(result)))
+    if values["budget"]:
         say()
         rows = table("Largest terms", ">u in kWh", ">Share")
-        for term in result["budget"][:_TERMS_SHOWN]:
+        for term in values["budget"][:_TERMS_SHOWN]:
             title = TITLES.get(term["name"], term["name"].replace("_", " "))
             rows.add_row(title, f"{term['u_kwh']:.1f}", f"{100 * term['share']:.0f} %")
         console().print(rows)
 
 
 def show_balances(balances: Mapping[str, Balance | str]) -> None:
-    for title, one in balances.items():
-        say(
-            f"\nBalance {title}: "
-            + (one if isinstance(one, str) else f"{balance_text(one)}. {' '.join(balance_sentences(one))}")
-        )
+    """Print each balance in a few sentences. A text in place of a balance says why it could not be computed."""
+    for title, result in balances.items():
+        text = result if isinstance(result, str) else f"{balance_text(result)}. {' '.join(balance_sentences(result))}"
+        say(f"\nBalance {title}: {text}")

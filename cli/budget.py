@@ -1,3 +1,5 @@
+"""`heatclamp budget`: the uncertainty budget of a point's power, or of a budget file."""
+
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -30,7 +32,8 @@ from .common import (
 from .log_flags import FluidOption, read_fluid
 from .parsers import number
 
-_ORIGINS = (
+_IMPROVEMENTS_SHOWN = 6
+_ORIGINS_LEGEND = (
     "Origin: published by Adunka and Enzinger; extended by us beyond their reference case; "
     "assumed by us; or from the site file."
 )
@@ -58,11 +61,10 @@ def budget(
     Example: heatclamp budget --delta-t 30 --straight-run 20
     """
     if file:
-        if monte_carlo or any(
-            given is not None for given in (config, point, delta_t, flow, supply, straight_run, fluid, mounting)
-        ):
+        case_flags = config, point, delta_t, flow, supply, straight_run, fluid, mounting
+        if monte_carlo or any(flag is not None for flag in case_flags):
             raise InputError("a budget file takes no other flag than --json; for a site file, write -c SITE")
-        _of_file(file, as_json)
+        _print_file_budget(file, as_json)
         return
     title, start, last_day = _starting_case(config, point)
     installation = start.installation
@@ -71,14 +73,15 @@ def budget(
     if fluid is not None:
         installation = installation.replace(fluid=read_fluid(fluid))
     if mounting is not None:
-        installation, title = _mounted(installation, mounting), f"{title}, with the mounting {mounting}"
+        installation = _with_mounting(installation, mounting)
+        title = f"{title}, with the mounting {mounting}"
     t_supply_c = start.t_supply_c if supply is None else supply
     delta_t_k = start.t_supply_c - start.t_return_c if delta_t is None else delta_t
     flow_m3h = start.flow_m3h if flow is None else flow
     is_published = config is None and mounting is None and installation.is_water
     case = Assessment(installation, flow_m3h, t_supply_c, t_supply_c - delta_t_k, is_published)
     try:
-        result = _result(case, last_day)
+        result = _as_dict(case, last_day)
         if monte_carlo:
             spread = propagate(case, trials, seed)
             difference = 100 * (spread.u95_kw / case.u95_kw - 1) if case.u95_kw else 0.0
@@ -90,42 +93,52 @@ def budget(
     if as_json:
         print_json(result)
     else:
-        _show(title, case, result)
+        _print_budget(title, case, result)
 
 
-def _mounted(own: Installation, mounting: str) -> Installation:
-    """A sensor that is mounted anew loses what was measured of it."""
-    if not own.has_surface_sensor:
+def _with_mounting(installation: Installation, mounting: str) -> Installation:
+    """Return the installation with its sensors mounted anew, which voids what was measured of their contact."""
+    if not installation.has_surface_sensor:
         raise InputError("--mounting: this point's sensors are in the water; leave it out, or add a surface table")
-    surfaces = without_contact(own).surfaces
-    return own.replace(in_place=None, **{key: one.replace(mounting=mounting) for key, one in surfaces.items()})
+    surfaces = without_contact(installation).surfaces
+    return installation.replace(
+        in_place=None, **{key: surface.replace(mounting=mounting) for key, surface in surfaces.items()}
+    )
 
 
-def _of_file(path: Path, as_json: bool) -> None:
+def _print_file_budget(path: Path, as_json: bool) -> None:
     from ..analysis.free_budgets import evaluate_file  # needs GTC, which is optional
 
-    budget = evaluate_file(path)
+    evaluated = evaluate_file(path)
     if as_json:
-        print_json(budget)
+        print_json(evaluated)
         return
-    say(budget["title"] or path.name)
-    for name, result in budget["results"].items():
+    say(evaluated["title"] or path.name)
+    for name, result in evaluated["results"].items():
         relative = "" if result["u95_percent"] is None else f", U = {result['u95_percent']:.3g} %"
         dof = "∞" if result["dof"] is None else f"{result['dof']:.1f}"
         say(f"\n{name} = {with_u95(result['value'], result['u95'], result['unit'])}{relative}")
         say(f"u = {result['u']:.3g}, k = {result['k']:.2f}, effective degrees of freedom {dof}")
         rows = table("  Input", ">Value", ">u", "Distribution", ">Sensitivity", ">Contribution", ">Share")
         for term in result["terms"]:
-            own = f"{term['value']:.6g}", f"{term['input_u']:.3g}", term["distribution"]
+            input_cells = f"{term['value']:.6g}", f"{term['input_u']:.3g}", term["distribution"]
             rows.add_row(
-                f"  {term['name']}", *own, f"{term['sensitivity']:.4g}", f"{term['u']:.3g}", f"{term['share']:.1%}"
+                f"  {term['name']}",
+                *input_cells,
+                f"{term['sensitivity']:.4g}",
+                f"{term['u']:.3g}",
+                f"{term['share']:.1%}",
             )
         if result["terms"]:
             console().print(rows)
 
 
 def _starting_case(config: Path | None, point: str | None) -> tuple[str, Assessment, Totals]:
-    """With the totals of the last day that was recorded."""
+    """Return a title, the case that the flags then change, and the totals of the last day that was recorded.
+
+    The case is the point at its latest sample under load, or at an assumed load; without a site file, the published
+    one.
+    """
     if config is None:
         if point is not None:
             raise InputError("--point names a point of a site file; give that with -c")
@@ -146,7 +159,7 @@ def _starting_case(config: Path | None, point: str | None) -> tuple[str, Assessm
     return title, Assessment(setup.installation, flow_m3h, supply_c, supply_c - 5), last_day
 
 
-def _result(case: Assessment, last_day: Totals) -> dict[str, Any]:
+def _as_dict(case: Assessment, last_day: Totals) -> dict[str, Any]:
     improvements = case.improvements() + improvements_of(last_day)
     return {
         "value": case.power_kw,
@@ -162,30 +175,34 @@ def _result(case: Assessment, last_day: Totals) -> dict[str, Any]:
             for term, u_kw, share in case.lines
         ],
         "improvements": [
-            one._asdict() for one in sorted(improvements, key=lambda one: one.u95_percent - one.before_percent)
+            improvement._asdict()
+            for improvement in sorted(
+                improvements, key=lambda improvement: improvement.u95_percent - improvement.before_percent
+            )
         ],
-        **_premises(case),
+        **_premises_as_dict(case),
         "warnings": list(contact_advice(case)),
     }
 
 
-def _premises(case: Assessment) -> dict[str, Any]:
-    """Each with the U that its cautious value alone would give, the most telling first."""
-    premises, listed = Premises(case.installation), []
-    for one in premises.unstated:
-        alone = replace(case, installation=cautious(case.installation, [one]), is_published=False)
-        listed.append({"key": one.key, "taken_as": one.published, "cautious": one.cautious})
-        listed[-1]["u95_percent"] = alone.percent(alone.u95_kw)
-    at = case.flow_m3h, case.t_supply_c, case.t_return_c
-    caution = premises.caution(at, case.percent(case.u95_kw))
+def _premises_as_dict(case: Assessment) -> dict[str, Any]:
+    """Return the premises that are not stated, each with the U that its cautious value alone gives, largest first."""
+    premises = Premises(case.installation)
+    entries: list[dict[str, Any]] = []
+    for premise in premises.unstated:
+        alone = replace(case, installation=cautious(case.installation, [premise]), is_published=False)
+        entry = {"key": premise.key, "taken_as": premise.published, "cautious": premise.cautious}
+        entries.append(entry | {"u95_percent": alone.percent(alone.u95_kw)})
+    load = case.flow_m3h, case.t_supply_c, case.t_return_c
+    caution = premises.caution(load, case.percent(case.u95_kw))
     return {
-        "premises": sorted(listed, key=lambda one: -(one["u95_percent"] or 0)),
+        "premises": sorted(entries, key=lambda entry: -(entry["u95_percent"] or 0)),
         "assumed": [caution.text] if caution else [],
         "cautious_u95_percent": caution and caution.u95_percent,
     }
 
 
-def _show(title: str, case: Assessment, result: dict[str, Any]) -> None:
+def _print_budget(title: str, case: Assessment, result: dict[str, Any]) -> None:
     delta_t_k = case.t_supply_c - case.t_return_c
     say(title)
     say(
@@ -198,29 +215,30 @@ def _show(title: str, case: Assessment, result: dict[str, Any]) -> None:
         numbers = percent, f"{term['u']:.4f}", f"{term['share']:.1%}"
         rows.add_row(term["name"], term["distribution"], *numbers, term["origin"], term["basis"])
     console().print(rows)
-    say(_ORIGINS)
+    say(_ORIGINS_LEGEND)
 
     relative = "" if result["u95_percent"] is None else f", U = {result['u95_percent']:.2f} %"
     say(f"\nP = {with_u95(case.power_kw, case.u95_kw, 'kW')}{relative} (k = 2)")
     if round(abs(delta_t_k), 9) < MIN_DELTA_T_K:
         say(f"Δt is under {MIN_DELTA_T_K:g} K, which is outside the method's stated range.")
-    if check := result.get("monte_carlo"):
+    if spread := result.get("monte_carlo"):
         say(
-            f"Monte Carlo, {check['trials']} trials: {check['low_kw']:.5g} to {check['high_kw']:.5g} kW holds 95.45 %, "
-            f"so U = {check['u95_percent']:.2f} %, {check['difference_percent']:+.1f} % of the linear result."
+            f"Monte Carlo, {spread['trials']} trials: "
+            f"{spread['low_kw']:.5g} to {spread['high_kw']:.5g} kW holds 95.45 %, "
+            f"so U = {spread['u95_percent']:.2f} %, {spread['difference_percent']:+.1f} % of the linear result."
         )
     if result["premises"]:
         say(f"\nThat rests on premises that are not stated. Cautiously, U = {result['cautious_u95_percent']:.1f} %.")
         rows = table("  Key", "Taken as", "Cautious", ">U with that alone")
-        for one in result["premises"]:
-            percent = "–" if one["u95_percent"] is None else f"{one['u95_percent']:.2f} %"
-            rows.add_row(f"  {one['key']}", one["taken_as"], one["cautious"], percent)
+        for premise in result["premises"]:
+            percent = "–" if premise["u95_percent"] is None else f"{premise['u95_percent']:.2f} %"
+            rows.add_row(f"  {premise['key']}", premise["taken_as"], premise["cautious"], percent)
         console().print(rows)
     if result["improvements"]:
         say("\nWhat would lower U, the most first:")
-    for one in result["improvements"][:6]:
-        gain = one["before_percent"] - one["u95_percent"]
-        of = "; of the last day's energy" if one["of"] == "energy" else ""
-        say(f"  to {one['u95_percent']:.2f} % (by {gain:.2f})  {one['change']}{of}")
+    for improvement in result["improvements"][:_IMPROVEMENTS_SHOWN]:
+        gain = improvement["before_percent"] - improvement["u95_percent"]
+        scope = "; of the last day's energy" if improvement["of"] == "energy" else ""
+        say(f"  to {improvement['u95_percent']:.2f} % (by {gain:.2f})  {improvement['change']}{scope}")
     for warning in result["warnings"]:
         say(f"\nNote: {warning}.")

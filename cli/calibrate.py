@@ -1,3 +1,5 @@
+"""`heatclamp calibrate`: its group of subcommands, and the two that work on a laboratory's readings."""
+
 import re
 from pathlib import Path
 from typing import Annotated
@@ -59,12 +61,12 @@ def pair(
     Example: heatclamp calibrate pair before.csv after.csv --point dryer --certificate pair.html
     """
     files = [readings, after] if after else [readings]
-    *before, latest = (
+    *earlier, latest = (
         read_pair(Worksheet(file, sheet, decimal, encoding), reference_u95 / 2, bath_u95 / 2) for file in files
     )
-    known = load_details(details, files[-1])
-    findings = pair_findings(latest, before[0] if before else None, delta_t, point, known)
-    _finish(findings, known, certificate, [*files, details], as_json)
+    certificate_details = load_details(details, files[-1])
+    findings = pair_findings(latest, earlier[0] if earlier else None, delta_t, point, certificate_details)
+    _report_findings(findings, certificate_details, certificate, [*files, details], as_json)
 
 
 @app.command(short_help="Correct a current or voltage output")
@@ -99,33 +101,32 @@ def transmitter(
 
     Example: heatclamp calibrate transmitter readings.csv --range 0 30 --unit m/s --reference-budget pitot.toml
     """
+    ends = _parse_range(range_)
+    if not all(channel.rpartition(".")):
+        raise InputError("--channel: write DEVICE.CHANNEL")
     try:
-        ends = parsers.decimal(range_[0]), parsers.decimal(range_[1])
+        device = Transmitter(signal_name(signal), ends, unit, permitted, channel, input_)
+    except ValueError as error:
+        raise InputError(f"--signal: {error}") from None
+    worksheet = Worksheet(readings, sheet, decimal, encoding)
+    points = read_points(worksheet, device, _reference_uncertainty(reference_u95, reference_budget), resolution)
+    certificate_details = load_details(details, readings)
+    findings = transmitter_findings(device, points, point, certificate_details)
+    _report_findings(findings, certificate_details, certificate, [readings, reference_budget, details], as_json)
+
+
+def _parse_range(texts: tuple[str, str]) -> tuple[float, float]:
+    try:
+        ends = parsers.decimal(texts[0]), parsers.decimal(texts[1])
     except ValueError as error:
         raise InputError(f"--range: {error}") from None
     if not 0 < abs(ends[1] - ends[0]) < 1e15:
         raise InputError("--range: give two different numbers")
-    if not all(channel.rpartition(".")):
-        raise InputError("--channel: write DEVICE.CHANNEL")
-    try:
-        item = Transmitter(signal_name(signal), ends, unit, permitted, channel, input_)
-    except ValueError as error:
-        raise InputError(f"--signal: {error}") from None
-    points = read_points(
-        Worksheet(readings, sheet, decimal, encoding), item, _reference(reference_u95, reference_budget), resolution
-    )
-    known = load_details(details, readings)
-    _finish(
-        transmitter_findings(item, points, point, known),
-        known,
-        certificate,
-        [readings, reference_budget, details],
-        as_json,
-    )
+    return ends
 
 
-def _reference(stated: str | None, budget: Path | None) -> tuple[float, float] | None:
-    """The absolute and the relative part of its U."""
+def _reference_uncertainty(stated: str | None, budget: Path | None) -> tuple[float, float] | None:
+    """Return the absolute and the relative part of the reference's U, or None if no flag gives it."""
     if stated and budget:
         raise InputError("give --reference-u95 or --reference-budget, not both")
     if budget:
@@ -137,10 +138,11 @@ def _reference(stated: str | None, budget: Path | None) -> tuple[float, float] |
         return 0.0, 2 * result["u"] / abs(result["value"])
     if stated is None:
         return None
-    found = re.fullmatch(r"([0-9]{0,9}[.,]?[0-9]{1,12}) ?(%?)", stated.strip())
-    if not (found and (size := float(found[1].replace(",", ".")))):
+    match = re.fullmatch(r"([0-9]{0,9}[.,]?[0-9]{1,12}) ?(%?)", stated.strip())
+    size = float(match[1].replace(",", ".")) if match else 0.0
+    if not (match and size):
         raise InputError("--reference-u95: give a number above 0, such as 0.05 or 0.9%")
-    return (0.0, size / 100) if found[2] else (size, 0.0)
+    return (0.0, size / 100) if match[2] else (size, 0.0)
 
 
 app.command(short_help="Take the zero offset of the flow or the sensor pair")(zero)
@@ -148,17 +150,18 @@ app.command(short_help="Measure what the surface sensors lose")(contact)
 app.command("in-place", short_help="Calibrate a point against an inline heat meter")(in_place)
 
 
-def _finish(
+def _report_findings(
     findings: Findings, details: Details, certificate: Path | None, inputs: list[Path | None], as_json: bool
 ) -> None:
+    """Write the certificate if one is asked for, and print the findings with the lines for the site file."""
     warnings = findings.warnings
     if certificate:
         check_document(certificate, *inputs)
         certificate = recordings.written(write_certificate(certificate, details, findings, list(filter(None, inputs))))
         warnings = warnings + blanks_in(details)
     if as_json:
-        marks = {"certificate": details.number, "due": str(details.due)}
-        print_json(findings.data | marks | {"site_lines": findings.site_lines, "warnings": warnings})
+        certificate_keys = {"certificate": details.number, "due": str(details.due)}
+        print_json(findings.data | certificate_keys | {"site_lines": findings.site_lines, "warnings": warnings})
         return
     rows = table(*(f">{header}" for header in findings.headers))
     for row in findings.rows:

@@ -1,4 +1,4 @@
-"""The calibrations that work on a recording."""
+"""The subcommands of `heatclamp calibrate` that work on a recording: zero, contact and in-place."""
 
 import re
 import time
@@ -19,8 +19,8 @@ from .common import JsonOption, OptionalSiteOption, PointOption, SiteOption, con
 from .log_flags import LogFlags, with_log_flags
 from .parsers import number, text_option
 
-_TYPED_MS = 300_000
-_WATER = "A number, a log's column by its name, meter (the point's reference) or check (its second channel)."
+_TYPED_WINDOW_MS = 300_000  # without --from, a typed temperature stands for this much of the latest samples
+_WATER_HELP = "A number, a log's column by its name, meter (the point's reference) or check (its second channel)."
 
 
 @with_log_flags
@@ -44,12 +44,13 @@ def zero(
     with closing(flags.open(sources, recordings.optional_site(config), point)) as recording:
         window = recordings.window(start, end, recording.timezone)
 
-        def work(tick: Callable[[], None]) -> Offset:
+        def measure_offset(tick: Callable[[], None]) -> Offset:
             track = next(recording.tracks(recording.one_point(point), window))
-            replay(track, [observer := Zero(of)], tick)
+            observer = Zero(of)
+            replay(track, [observer], tick)
             return observer.result(track.name if track.site else point or "main")
 
-        result = recordings.patiently(recording, work)
+        result = recordings.patiently(recording, measure_offset)
     if as_json:
         print_json(result)
         return
@@ -65,7 +66,7 @@ def contact(
     sources: recordings.OptionalSourcesArgument = None,
     point: PointOption = None,
     supply_water: Annotated[
-        str | None, text_option("--supply-water", "°C|COL", f"The supply's temperature in the water. {_WATER}")
+        str | None, text_option("--supply-water", "°C|COL", f"The supply's temperature in the water. {_WATER_HELP}")
     ] = None,
     return_water: Annotated[str | None, text_option("--return-water", "°C|COL", "And the return's.")] = None,
     thermometer: Annotated[
@@ -85,21 +86,22 @@ def contact(
 
     Example: heatclamp calibrate contact -c site.toml --supply-water 80.2 --return-water 45.1 --thermometer probe
     """
-    given: dict[int, Given] = {}
+    water_by_side: dict[int, Given] = {}
     for index, (side, text) in enumerate((("supply", supply_water), ("return", return_water))):
         if text is not None:
-            given[index] = _water(side, text, flags)
-    if not given:
+            water_by_side[index] = _parse_water(side, text, flags)
+    if not water_by_side:
         raise InputError("give the water's temperature with --supply-water, --return-water or both")
-    known = _thermometer("meter" if "meter" in given.values() else thermometer, u95_k)
+    reference_thermometer = _choose_thermometer("meter" if "meter" in water_by_side.values() else thermometer, u95_k)
     site = load_site(config)
     with closing(flags.open(sources or [site.state_dir], site, point)) as recording:
         window = recordings.window(start, end, recording.timezone)
-        is_typed = any(isinstance(one, float) for one in given.values())
+        is_typed = any(isinstance(water, float) for water in water_by_side.values())
         if is_typed and not start and isinstance(recording, OwnStore):
-            window = window._replace(start_ms=min(window.end_ms, int(time.time() * 1000)) - _TYPED_MS)
+            window = window._replace(start_ms=min(window.end_ms, int(time.time() * 1000)) - _TYPED_WINDOW_MS)
         result = recordings.patiently(
-            recording, lambda tick: calibrate_contact(recording, point, window, given, known, tick)
+            recording,
+            lambda tick: calibrate_contact(recording, point, window, water_by_side, reference_thermometer, tick),
         )
     if as_json:
         print_json(result)
@@ -107,12 +109,12 @@ def contact(
     recordings.say_assumed(recording)
     say(local(f"{result['start']} to {result['end']}", recording.timezone))
     rows = table("  Side", ">Water °C", ">Sensor °C", ">Room °C", ">Loss as measured", ">To apply")
-    for side, one in result["sides"].items():
+    for side, values in result["sides"].items():
         rows.add_row(
             f"  {side}",
-            *(f"{t_c:.2f}" for t_c in (one["water_c"], one["sensor_c"], one["room_c"])),
-            f"{one['measured_percent']:.2f} ± {one['measured_u95_percent']:.2f} %",
-            f"{one['loss_percent']:.2f} ± {one['loss_u95_percent']:.2f} %",
+            *(f"{t_c:.2f}" for t_c in (values["water_c"], values["sensor_c"], values["room_c"])),
+            f"{values['measured_percent']:.2f} ± {values['measured_u95_percent']:.2f} %",
+            f"{values['loss_percent']:.2f} ± {values['loss_u95_percent']:.2f} %",
         )
     console().print(rows)
     say(f"U before: {result['u95_before_percent']:.2f} %. U after: {result['u95_after_percent']:.2f} %.")
@@ -121,10 +123,11 @@ def contact(
     say_lines(result["site_lines"])
 
 
-def _water(side: str, text: str, flags: LogFlags) -> Given:
-    """A column's name goes to the flags."""
-    if found := re.fullmatch(r"(?i)\s*([-+]?\d+[.,]?\d*) ?°?c?\s*", text):
-        if not -60 <= (t_c := float(found[1].replace(",", "."))) <= 250:
+def _parse_water(side: str, text: str, flags: LogFlags) -> Given:
+    """Parse --supply-water or --return-water. If it names a log's column, also add that to `flags`."""
+    if match := re.fullmatch(r"(?i)\s*([-+]?\d+[.,]?\d*) ?°?c?\s*", text):
+        t_c = float(match[1].replace(",", "."))
+        if not -60 <= t_c <= 250:
             raise InputError(f"--{side}-water: {text} is no temperature of the water; give it in °C")
         return t_c
     if text.lower() == "meter":
@@ -134,7 +137,8 @@ def _water(side: str, text: str, flags: LogFlags) -> Given:
     return "logged"
 
 
-def _thermometer(kind: str | None, u95_k: float | None) -> Thermometer:
+def _choose_thermometer(kind: str | None, u95_k: float | None) -> Thermometer:
+    """Return the uncertainty of what measured the water, from its kind or its stated U."""
     if kind == "meter" and u95_k:
         return THERMOMETERS[kind]._replace(common_k=u95_k / 2)
     if u95_k:
@@ -183,14 +187,15 @@ def in_place(
     if (u95 is None) != (u95_k is None):
         raise InputError("--reference-u95 and --reference-u95-k go together; give both")
     site = load_site(config)
-    known = Reference(accuracy_class, qp, is_old, None if u95 is None or u95_k is None else (u95, u95_k))
+    stated_u95 = None if u95 is None or u95_k is None else (u95, u95_k)
+    meter = Reference(accuracy_class, qp, is_old, stated_u95)
     flags.add(reference=reference, reference_unit=reference_unit)
     flags.add(reference_volume=reference_volume, reference_volume_unit=reference_volume_unit)
     flags.add(supply_water=supply_water, return_water=return_water)
     with closing(flags.open(sources or [site.state_dir], site, point)) as recording:
         window = recordings.window(start, end, recording.timezone)
         result = recordings.patiently(
-            recording, lambda tick: calibrate_recording(recording, point, window, known, uses_scatter, tick)
+            recording, lambda tick: calibrate_recording(recording, point, window, meter, uses_scatter, tick)
         )
     if as_json:
         print_json(result)
@@ -219,4 +224,5 @@ def in_place(
 
 
 def say_lines(lines: str) -> None:
+    """Print the lines that put a calibration into the site file."""
     say(f"\n# For the site file, in place of any such keys there:\n{lines}")

@@ -1,3 +1,5 @@
+"""`heatclamp check`: print what one reading of every device shows about a site."""
+
 import asyncio
 import re
 from collections import Counter
@@ -15,7 +17,9 @@ from ..ui import natural
 from .common import JsonOption, SiteOption, console, print_json, say, table
 from .status import sample_cells
 
-_MARKS = {"ok": ("ok", "green"), "warning": ("WARNING", "yellow"), "failure": ("FAILED", "red")}
+_LABEL_AND_COLOUR = {"ok": ("ok", "green"), "warning": ("WARNING", "yellow"), "failure": ("FAILED", "red")}
+_LEVELS = list(_LABEL_AND_COLOUR)  # from the least to the most severe
+_MAX_NAMES_LISTED = 8
 
 
 def check(
@@ -41,10 +45,10 @@ def check(
     has_failed = any(finding.level == "failure" for finding in checkup.findings)
     channels = {
         device: {
-            name: one._asdict() | {"unit": STANDARD_UNIT[site.profiles[device].measured[name].quantity]}
-            for name, one in seen.items()
+            name: value._asdict() | {"unit": STANDARD_UNIT[site.profiles[device].measured[name].quantity]}
+            for name, value in values.items()
         }
-        for device, seen in checkup.channels.items()
+        for device, values in checkup.channels.items()
     }
     if as_json:
         findings = [finding._asdict() for finding in checkup.findings]
@@ -62,85 +66,94 @@ def check(
         tally = f"{counted(counts['failure'], 'failure')}, {counted(counts['warning'], 'warning')}, {counts['ok']} ok"
         say(f"{'FAILED' if has_failed else 'Passed'}: {tally}")
         say(f"{_next_step(site, checkup)}\n")
-        _show(site, checkup, chosen if point or details or len(chosen) == 1 else [], is_one=bool(point))
-        devices = {name for setup in chosen for name in _devices(setup)}
-        for device, seen in channels.items():
+        shows_all = details or len(chosen) == 1
+        _print_checkup(site, checkup, chosen[0] if point else None, shows_all)
+        devices = {name for setup in chosen for name in _device_names(setup)}
+        for device, values in channels.items():
             if details and (device in devices or not point):
-                _show_channels(device, seen)
+                _print_channels(device, values)
     if has_failed:
         raise typer.Exit(1)
 
 
 def _next_step(site: Site, checkup: Checkup) -> str:
-    levels = {one.level for one in checkup.findings}
+    """Return the sentence that tells the fitter what to do next."""
+    levels = {finding.level for finding in checkup.findings}
     if "failure" in levels:
         return "Mend what has failed, beginning with the first below, and check again."
     start = "The daemon is running." if is_running(site.state_dir) else f"Start it with: heatclamp run -c {site.path}"
     return f"It will measure, but read the warnings first. {start}" if "warning" in levels else f"All is well. {start}"
 
 
-def _show(site: Site, checkup: Checkup, chosen: list[Setup], is_one: bool) -> None:
-    """All on the chosen points. With none, only what needs attention."""
+def _print_checkup(site: Site, checkup: Checkup, only_point: Setup | None, shows_all: bool) -> None:
+    """Print the findings on one point, or all findings, or else only those that need attention."""
     if len(site.points) > 1:
-        _overview(site, checkup)
-    if is_one:
-        _list([one for one in checkup.findings if one.subject in _subjects(site, chosen[0])])
-    elif chosen:
-        _list(checkup.findings)
+        _print_overview(site, checkup)
+    findings = checkup.findings
+    if only_point:
+        _print_findings([finding for finding in findings if finding.subject in _subjects(site, only_point)])
+    elif shows_all:
+        _print_findings(findings)
     else:
         destinations = {kind.name for kind in site.destinations()}
-        _list([one for one in checkup.findings if one.level != "ok" or one.subject in destinations])
+        _print_findings([finding for finding in findings if finding.level != "ok" or finding.subject in destinations])
         say("For every finding, add --point NAME. --details also shows each channel.")
 
 
-def _devices(setup: Setup) -> list[str]:
+def _device_names(setup: Setup) -> list[str]:
+    """Return the devices that a point reads, with its reference meter."""
     return [*setup.fields, *(setup.reference or ())[:1]]
 
 
 def _subjects(site: Site, setup: Setup) -> list[str]:
-    """Of the findings that bear on a point."""
-    buses = (f"bus {site.devices[name].bus}" for name in _devices(setup))
-    return [f"point {setup.name}", *(f"device {name}" for name in _devices(setup)), *buses]
+    """Return the subjects of the findings that bear on a point: itself, its devices and their buses."""
+    buses = (f"bus {site.devices[name].bus}" for name in _device_names(setup))
+    return [f"point {setup.name}", *(f"device {name}" for name in _device_names(setup)), *buses]
 
 
-def _overview(site: Site, checkup: Checkup) -> None:
-    gravity = dict(zip(_MARKS, range(3), strict=True))
-    worst: dict[str, int] = {}
+def _print_overview(site: Site, checkup: Checkup) -> None:
+    """Print a row for each point, those with the most severe findings first."""
+    by_subject: dict[str, int] = {}
     for level, subject, _ in checkup.findings:
-        worst[subject] = max(worst.get(subject, 0), gravity[level])
-    levels = {name: max(worst.get(one, 0) for one in _subjects(site, setup)) for name, setup in site.points.items()}
+        by_subject[subject] = max(by_subject.get(subject, 0), _LEVELS.index(level))
+    severities = {
+        name: max(by_subject.get(subject, 0) for subject in _subjects(site, setup))
+        for name, setup in site.points.items()
+    }
     rows = table("Point", "State", ">Power", ">m³/h", ">°C")
-    for name in sorted(levels, key=lambda name: (-levels[name], natural(name))):
-        rows.add_row(name, Text(*list(_MARKS.values())[levels[name]]), *sample_cells(checkup.samples.get(name)))
+    for name in sorted(severities, key=lambda name: (-severities[name], natural(name))):
+        label, colour = _LABEL_AND_COLOUR[_LEVELS[severities[name]]]
+        rows.add_row(name, Text(label, colour), *sample_cells(checkup.samples.get(name)))
     console().print(rows)
     say()
 
 
-def _show_channels(device: str, seen: dict[str, dict[str, Any]]) -> None:
+def _print_channels(device: str, channels: dict[str, dict[str, Any]]) -> None:
     rows = table(f"Channel of {device}", ">Raw", ">Value", "Unit", "Flags")
-    for name, one in seen.items():
-        numbers = ("–" if one[key] is None else f"{one[key]:.7g}" for key in ("raw", "value"))
-        rows.add_row(name, *numbers, one["unit"], ", ".join(one["flags"]))
+    for name, channel in channels.items():
+        numbers = ("–" if channel[key] is None else f"{channel[key]:.7g}" for key in ("raw", "value"))
+        rows.add_row(name, *numbers, channel["unit"], ", ".join(channel["flags"]))
     say()
     console().print(rows)
 
 
-def _list(findings: list[Finding]) -> None:
-    """Failures first. Complaints that differ only in their figures share a line."""
-    alike: dict[tuple[object, ...], list[Finding]] = {}
-    for one in sorted(findings, key=lambda one: -list(_MARKS).index(one.level)):
-        key = one if one.level == "ok" else (one.level, one.subject.partition(" ")[0], re.sub(r"[\d.]+", "", one.text))
-        alike.setdefault(key, []).append(one)
-    for first, *others in alike.values():
-        mark, colour = _MARKS[first.level]
-        names = [one.subject.partition(" ")[2] for one in others if one.subject != first.subject]
-        also = f". Likewise {', '.join(names[:8])}" if names else ""
-        if len(names) > 8:
-            also += f" and {len(names) - 8} more"
-        for one in (first, *(one for one in others if one.subject == first.subject)):
-            text = (
-                f"{one.subject}: {one.text.removesuffix('.')}{also}"
-                if one is first and also
-                else f"{one.subject}: {one.text}"
-            )
-            console().print(Text.assemble((f"{mark:8}", colour), text), soft_wrap=True)
+def _print_findings(findings: list[Finding]) -> None:
+    """Print findings, failures first. Complaints about several subjects that differ only in numbers share a line."""
+    groups: dict[tuple[object, ...], list[Finding]] = {}
+    for finding in sorted(findings, key=lambda finding: -_LEVELS.index(finding.level)):
+        if finding.level == "ok":
+            key = finding
+        else:
+            subject_kind = finding.subject.partition(" ")[0]
+            key = finding.level, subject_kind, re.sub(r"[\d.]+", "", finding.text)
+        groups.setdefault(key, []).append(finding)
+    for first, *others in groups.values():
+        texts = [first.text, *(other.text for other in others if other.subject == first.subject)]
+        names = [other.subject.partition(" ")[2] for other in others if other.subject != first.subject]
+        if names:
+            texts[0] = f"{first.text.removesuffix('.')}. Likewise {', '.join(names[:_MAX_NAMES_LISTED])}"
+        if len(names) > _MAX_NAMES_LISTED:
+            texts[0] += f" and {len(names) - _MAX_NAMES_LISTED} more"
+        label, colour = _LABEL_AND_COLOUR[first.level]
+        for text in texts:
+            console().print(Text.assemble((f"{label:8}", colour), f"{first.subject}: {text}"), soft_wrap=True)

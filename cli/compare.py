@@ -1,3 +1,5 @@
+"""`heatclamp compare`: evaluate a comparison between laboratories, or between kits on one pipe."""
+
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -43,56 +45,65 @@ def compare(
     if report:
         check_document(report, *files)
     if len(files) > 1 or files[0].is_dir() or is_own_recording(files[0]):
-        entries, notes, inputs = _of_recordings(files, point, start, end)
+        entries, notes, inputs = _entries_from_recordings(files, point, start, end)
     elif point or start or end:
         raise InputError("--point, --from and --to are for recordings; leave them out for a table")
     else:
-        entries, notes, inputs = (
-            read_entries(Worksheet(files[0], sheet, decimal, encoding)),
-            [],
-            [(files[0].name, sha256(files[0]))],
-        )
+        entries = read_entries(Worksheet(files[0], sheet, decimal, encoding))
+        notes = []
+        inputs = [(files[0].name, sha256(files[0]))]
     result = Comparison(entries, rule, notes).as_dict()
     if report:
         report = recordings.written(write_comparison(report, result, inputs))
     if as_json:
         print_json(result)
     else:
-        _show(result)
+        _print_result(result)
         if report:
             say(f"Wrote {report}")
 
 
-def _of_recordings(
+def _entries_from_recordings(
     files: list[Path], point: str | None, start: str | None, end: str | None
 ) -> tuple[Entries, list[str], list[tuple[str, str]]]:
+    """Return each kit's heat in the time that all have measured, with notes, and the inputs' names and digests."""
     if len({file.resolve() for file in files}) < len(files):
         raise InputError("a recording is named twice; name each once")
-    with ExitStack() as stack, progress("Comparing") as show:
-        opened = [stack.enter_context(closing(open_recording(file, LogOptions()))) for file in files]
-        window = recordings.window(start, end, opened[0].timezone)
-        for recording in opened:
+    with ExitStack() as stack, progress("Comparing") as show_progress:
+        sources = [stack.enter_context(closing(open_recording(file, LogOptions()))) for file in files]
+        window = recordings.window(start, end, sources[0].timezone)
+        for recording in sources:
             recording.rehearse()
 
         def kits() -> Iterator[tuple[str, Track]]:
-            for recording in opened:
+            for recording in sources:
                 for track in recording.tracks(point, window):
                     has_several = point is None and len(recording.point_names()) > 1
                     yield f"{recording.path}:{track.name}" if has_several else str(recording.path), track
 
-        entries, note = shared_heat(kits, lambda: show(sum(one.share_read for one in opened) / len(files)))
-        warnings = [f"{one.path}: {warning}" for one in opened for warning in dict.fromkeys(one.warnings)]
-        return entries, [note, *warnings], [file for one in opened for file in one.inputs()]
+        entries, note = shared_heat(
+            kits, lambda: show_progress(sum(recording.share_read for recording in sources) / len(files))
+        )
+        warnings = [
+            f"{recording.path}: {warning}" for recording in sources for warning in dict.fromkeys(recording.warnings)
+        ]
+        return entries, [note, *warnings], [file for recording in sources for file in recording.inputs()]
 
 
-def _show(result: ComparisonVerdict) -> None:
-    for point, found in result["points"].items():
-        reference = with_u95(found["reference"], found["reference_u95"])
-        say(f"{point}: reference {reference}, χ² = {found['chi2']:.2f} (95 % point {found['chi2_limit']:.2f})")
+def _print_result(result: ComparisonVerdict) -> None:
+    for point, evaluation in result["points"].items():
+        reference = with_u95(evaluation["reference"], evaluation["reference_u95"])
+        say(
+            f"{point}: reference {reference}, χ² = {evaluation['chi2']:.2f} (95 % point {evaluation['chi2_limit']:.2f})"
+        )
         rows = table("  Participant", ">Result", ">En", "")
-        for name, one in found["results"].items():
-            remark = "excluded" if name in found["excluded"] else "disagrees" if abs(found["en"][name]) > 1 else ""
-            rows.add_row(f"  {name}", with_u95(one["value"], one["u95"]), f"{found['en'][name]:+.2f}", remark)
+        for name, entry in evaluation["results"].items():
+            remark = ""
+            if name in evaluation["excluded"]:
+                remark = "excluded"
+            elif abs(evaluation["en"][name]) > 1:
+                remark = "disagrees"
+            rows.add_row(f"  {name}", with_u95(entry["value"], entry["u95"]), f"{evaluation['en'][name]:+.2f}", remark)
         console().print(rows)
         say()
     for note in result["notes"]:

@@ -1,3 +1,5 @@
+"""`heatclamp correct`: recompute a stretch of time with the present settings, and show or book the change."""
+
 import time
 from contextlib import closing
 from typing import Annotated
@@ -14,7 +16,7 @@ from ..storage.store import Period, Store, edit_store, read_store
 from . import recordings
 from .common import JsonOption, PointOption, SiteOption, console, local, print_json, progress, say, table, tell
 
-_MAX_REASON = 1000
+_MAX_REASON_LENGTH = 1000
 _DAYS_SHOWN = 40
 
 
@@ -34,21 +36,24 @@ def correct(
     Example: heatclamp correct -c site.toml --point dryer --from 2026-01-15 --reason 'supply sensor read 3 K high'
     """
     reason = " ".join(reason.split())
-    if not (0 < len(reason) <= _MAX_REASON and reason.isprintable()):
-        raise InputError(f"--reason: say why, in plain text of up to {_MAX_REASON} characters")
+    if not (0 < len(reason) <= _MAX_REASON_LENGTH and reason.isprintable()):
+        raise InputError(f"--reason: say why, in plain text of up to {_MAX_REASON_LENGTH} characters")
     site = load_site(config)
-    setup, window = site.point(point), recordings.window(start, end, site.general.timezone)
-    with (edit_store if apply else read_store)(site.state_dir) as store, progress("Recomputing") as show:
-        correction = plan_correction(store, setup, *window, show)
-        periods = [pair for pair in correction.periods(store) if pair[0].start_ms < correction.end_ms]
+    setup = site.point(point)
+    window = recordings.window(start, end, site.general.timezone)
+    open_store = edit_store if apply else read_store
+    with open_store(site.state_dir) as store, progress("Recomputing") as show_progress:
+        correction = plan_correction(store, setup, *window, show_progress)
+        periods = [(old, new) for old, new in correction.periods(store) if old.start_ms < correction.end_ms]
         warnings = correction.warnings(store)
         if apply:
             apply_correction(store, correction, reason, int(time.time() * 1000))
-            warnings += _send(site, store, setup.name) if periods else []
+            if periods:
+                warnings += _send_corrected_periods(site, store, setup.name)
     if as_json:
         times = {"start": iso(correction.start_ms), "end": iso(correction.end_ms)}
         figures = {"before": correction.before.as_dict(), "after": correction.after.as_dict()}
-        closed = [
+        changes = [
             {
                 "span": old.span,
                 "start": iso(old.start_ms),
@@ -64,13 +69,13 @@ def correct(
                 "reason": reason,
                 **times,
                 **figures,
-                "periods": closed,
+                "periods": changes,
                 "warnings": warnings,
             }
         )
         return
     say(local(f"{setup.name}: {iso(correction.start_ms)} to {iso(correction.end_ms)}", site.general.timezone))
-    _show(site, periods, correction.before, correction.after)
+    _print_changes(site, periods, correction.before, correction.after)
     recordings.say_warnings(warnings, site.general.timezone)
     hours = sum(old.span == "hour" for old, _ in periods)
     days = len(periods) - hours
@@ -78,7 +83,7 @@ def correct(
     say(f"Corrected, with {closed}." if apply else f"Nothing was changed. Add --apply to correct this, with {closed}.")
 
 
-def _show(site: Site, periods: list[tuple[Period, Period]], before: Totals, after: Totals) -> None:
+def _print_changes(site: Site, periods: list[tuple[Period, Period]], before: Totals, after: Totals) -> None:
     days = [
         (f"{moment(old.start_ms, site.general.zone):%Y-%m-%d}", old.totals, new.totals)
         for old, new in periods
@@ -87,21 +92,22 @@ def _show(site: Site, periods: list[tuple[Period, Period]], before: Totals, afte
     rows = table("", ">Old", ">New", ">Change")
     for label, old, new in [*days[:_DAYS_SHOWN], ("Heat in this time", before, after)]:
         change = f"{100 * (new.heat_kwh / old.heat_kwh - 1):+.2f} %" if old.heat_kwh else ""
-        rows.add_row(f"  {label}", *(energy(one.heat_kwh, one.heat_u95_kwh) for one in (old, new)), change)
+        rows.add_row(f"  {label}", *(energy(totals.heat_kwh, totals.heat_u95_kwh) for totals in (old, new)), change)
     if before.cooling_kwh or after.cooling_kwh:
-        rows.add_row("  Cooling", *(energy(one.cooling_kwh, one.cooling_u95_kwh) for one in (before, after)))
+        rows.add_row("  Cooling", *(energy(totals.cooling_kwh, totals.cooling_u95_kwh) for totals in (before, after)))
     console().print(rows)
     if len(days) > _DAYS_SHOWN:
         say(f"  Those are the first {_DAYS_SHOWN} of {len(days)} days; --json lists all.")
 
 
-def _send(site: Site, store: Store, point: str) -> list[str]:
-    """A daemon that runs sends the corrected hours and days by itself. Returns warnings."""
+def _send_corrected_periods(site: Site, store: Store, point: str) -> list[str]:
+    """Send the corrected hours and days to InfluxDB, unless a running daemon will. Return any warnings."""
     if site.influx is None or is_running(site.state_dir):
         return []
     try:
         with closing(Influx(site.influx)) as influx:
-            (work := Resending(influx, tell)).corrected_periods(store, point)
+            resender = Resending(influx, tell)
+            resender.corrected_periods(store, point)
     except Unavailable as error:
         return [f"InfluxDB gets the corrected hours and days when the daemon next runs, since {error}"]
-    return [*work.warnings, work.refusal] if work.refusal else work.warnings
+    return [*resender.warnings, resender.refusal] if resender.refusal else resender.warnings

@@ -1,3 +1,5 @@
+"""`heatclamp demo`: the real daemon on a simulated pipe or a simulated town."""
+
 import asyncio
 import os
 import socket
@@ -23,7 +25,9 @@ from .parsers import number
 from .simulate import LoadOption, simulated
 from .status import point_table, status
 
-_SITE_NAME, _POINT = "heatclamp-demo", "dryer"
+_SITE_NAME = "heatclamp-demo"
+_POINT = "dryer"
+_DEFAULT_DURATION_S = 20
 _SITE_FILE = """\
 # Written by `heatclamp demo`. `heatclamp simulate` serves its meter, and `heatclamp run` polls it.
 
@@ -82,16 +86,19 @@ def demo(
     Example: heatclamp demo --days 30 --state-dir demo-data
     """
     start_logging("ERROR")
+    duration_s = None if keep_running else duration or _DEFAULT_DURATION_S
     if days:
         is_watched = duration is None and console().is_terminal and not as_json
-        return _town(state_dir, days, seed, None if keep_running or is_watched else duration or 20, as_json)
-    site = _write_site(state_dir, _ONE_POINT + _INSTRUMENTS)
+        _run_town(state_dir, days, seed, None if is_watched else duration_s, as_json)
+        return
+    site = _write_site_file(state_dir, _ONE_POINT + _INSTRUMENTS)
     if not as_json:
         say("A simulated TUF-2000 with two surface Pt100s on a DN 50 pipe, polled over Modbus TCP.")
         say("Unknown to the daemon, its flow reads 0.6 % high and its supply sensor 0.02 K low.\n")
-    result = asyncio.run(_meter(site, load, seed, None if keep_running else duration or 20, show=not as_json))
+    result = asyncio.run(_meter_pipe(site, load, seed, duration_s, shows_values=not as_json))
     if as_json:
-        return print_json(result)
+        print_json(result)
+        return
     say(f"\nMeasured  {with_u95(result['heat_kwh'], result['heat_u95_kwh'], 'kWh')} (k = 2)")
     if (true_kwh := result["true_heat_kwh"]) is not None:
         error_percent = 100 * (result["heat_kwh"] / true_kwh - 1)
@@ -99,19 +106,20 @@ def demo(
         say(f"True      {fixed(true_kwh, decimals(result['heat_u95_kwh']))} kWh")
         say(f"Error     {error_percent:+.2f} %, {verdict} the stated uncertainty")
     say(f"\nThe data is in {site.state_dir}\nLook again with: heatclamp status -c {site.path}")
-    return None
 
 
-def _town(state_dir: Path | None, days: int, seed: int, duration_s: float | None, as_json: bool) -> None:
+def _run_town(state_dir: Path | None, days: int, seed: int, duration_s: float | None, as_json: bool) -> None:
+    """Fill the town's past days, meter it for `duration_s` or until it is stopped, and print its status."""
+
     def now_ms() -> int:
         return int(time.time() * 1000)
 
-    site = _write_site(state_dir, tables(_INSTRUMENTS))
+    site = _write_site_file(state_dir, tables(_INSTRUMENTS))
     if not as_json:
         say(f"Five simulated stations over today and the {days} days before. One of them cools its water badly.")
         say(f"A plant feeds them through a network that loses {LOSS_KW:g} kW.")
-    with exclusive(site.state_dir), progress("Filling the store") as show:
-        rig = fill(site, days, seed, now_ms, show)
+    with exclusive(site.state_dir), progress("Filling the store") as show_progress:
+        rig = fill(site, days, seed, now_ms, show_progress)
 
     async def meter() -> None:
         async with rig:
@@ -127,31 +135,33 @@ def _town(state_dir: Path | None, days: int, seed: int, duration_s: float | None
 
     asyncio.run(meter())
     if as_json:
-        return print_json({"points": read_standings(site, now_ms()), "state_dir": str(site.state_dir)})
+        print_json({"points": read_standings(site, now_ms()), "state_dir": str(site.state_dir)})
+        return
     status(site.path)
     say(f"\nThe data is in {site.state_dir}\nFor the figures and heat signatures: heatclamp report -c {site.path}")
     say(f"For the ranking and the network's loss: heatclamp fleet -c {site.path}")
-    return None
 
 
-def _write_site(state_dir: Path | None, tables: str) -> Site:
+def _write_site_file(state_dir: Path | None, toml_tables: str) -> Site:
+    """Write and load the demo's site file, with a free port. Refuse a folder that holds another site's files."""
     folder = (state_dir or Path(tempfile.mkdtemp(prefix="heatclamp-demo-"))).absolute()
     path = folder / "site.toml"
     is_ours = path.exists() and path.read_bytes().startswith(_SITE_FILE[:30].encode())
     if not is_ours and (path.exists() or (folder / STORE_FILE).exists()):
         raise InputError(f"--state-dir: {folder} holds another site's files; name an empty folder")
-    with socket.create_server(("127.0.0.1", 0)) as spare, exclusive(folder):
-        path.write_text(_SITE_FILE.format(site=_SITE_NAME, port=spare.getsockname()[1]) + tables)
+    with socket.create_server(("127.0.0.1", 0)) as free_port, exclusive(folder):
+        path.write_text(_SITE_FILE.format(site=_SITE_NAME, port=free_port.getsockname()[1]) + toml_tables)
     for name in [name for name in os.environ if name.upper().startswith("HEATCLAMP_")]:
         del os.environ[name]  # an override must not steer made-up heat into a real store or database
     return load_site(path)
 
 
-async def _meter(site: Site, load: str, seed: int, duration_s: float | None, show: bool) -> dict[str, Any]:
+async def _meter_pipe(site: Site, load: str, seed: int, duration_s: float | None, shows_values: bool) -> dict[str, Any]:
+    """Run the daemon against the simulated pipe, and return the totals of this run beside the true heat."""
     async with simulated(site, load, seed, Flaws(flow_percent=0.6, supply_k=-0.02), keep_truth=True) as rig:
         daemon = Daemon(site)
         on_stop_signal(daemon.stop)
-        view = asyncio.create_task(_show(site, daemon)) if show else None
+        view = asyncio.create_task(_show_live_values(site, daemon)) if shows_values else None
         await daemon.run(duration_s)
         if view:
             view.cancel()
@@ -160,7 +170,8 @@ async def _meter(site: Site, load: str, seed: int, duration_s: float | None, sho
     with read_store(site.state_dir) as store:
         first, last = store.latest_restart(_POINT), store.latest(_POINT)
         earlier = first and store.before(first)
-    totals = last.totals - (earlier.totals if earlier else Totals()) if last else Totals()
+    totals_before = earlier.totals if earlier else Totals()  # of earlier runs in the same folder
+    totals = last.totals - totals_before if last else Totals()
     if not (first and last and totals.heat_kwh):
         raise Failure("the demo ended before it had measured anything; give it a longer --duration")
     true_kwh = rig.plants[_POINT].true_heat_kwh(first.start_ms, last.end_ms)
@@ -172,8 +183,8 @@ async def _meter(site: Site, load: str, seed: int, duration_s: float | None, sho
     }
 
 
-async def _show(site: Site, daemon: Daemon) -> None:
-    """A table that updates in place on a terminal; piped, a line every two seconds."""
+async def _show_live_values(site: Site, daemon: Daemon) -> None:
+    """Show the latest values until cancelled: on a terminal as a live table, and else as a line every 2 s."""
     while not (daemon.web and daemon.web.url):
         await asyncio.sleep(0.05)
     say(f"The status page is at {daemon.web.url}\n")

@@ -1,4 +1,4 @@
-"""The plant and the stations of `heatclamp demo --days`, and their past."""
+"""The town of `heatclamp demo --days`: a plant and five stations, their site file and their recorded past."""
 
 import json
 from collections import deque
@@ -21,7 +21,7 @@ from ..storage.store import Appended, Entry, Period, Store, Stretch, append, cre
 from .simulate import empty_rig
 
 _STEP_S = 60
-_WEAK_QUALITY = 48
+_WEAK_QUALITY = 48  # the signal quality to which the school's meter falls
 
 
 class _Station(NamedTuple):
@@ -37,8 +37,9 @@ STATIONS = {
     "swimming pool": _Station(1.2, 36, 450),  # draws more than was agreed
     "town hall": _Station(0.5, 43, 240),  # was without power for some hours
 }
-PLANT, LOSS_KW = "plant", 80.0
-_POINT = """
+PLANT = "plant"
+LOSS_KW = 80.0  # of the network
+_POINT_TABLES = """
 [devices."clamp {name}"]
 bus = "field"
 profile = "tuf2000"
@@ -51,16 +52,18 @@ supply = "clamp {name}.r_supply"
 return = "clamp {name}.r_return"
 outdoor = "weather.t1"
 """
-_CONTRACT = "contract = {{ capacity_kw = {}, target_delta_t_k = 35, design_outdoor_c = -12 }}\n"
+_CONTRACT_LINE = "contract = {{ capacity_kw = {}, target_delta_t_k = 35, design_outdoor_c = -12 }}\n"
 
 
 def tables(instruments: str) -> str:
-    """Of the site file. `instruments` are the keys that every point has."""
+    """Return the town's devices, points and balance as TOML. `instruments` holds the keys that every point has."""
     points = (
-        _POINT.format(name=name, unit=unit) + _CONTRACT.format(one.capacity_kw) + instruments
-        for unit, (name, one) in enumerate(STATIONS.items(), 1)
+        _POINT_TABLES.format(name=name, unit=unit) + _CONTRACT_LINE.format(details.capacity_kw) + instruments
+        for unit, (name, details) in enumerate(STATIONS.items(), 1)
     )
-    plant = _POINT.format(name=PLANT, unit=10) + instruments.replace("51.0, wall_mm = 2.3", "114.3, wall_mm = 3.6")
+    plant = _POINT_TABLES.format(name=PLANT, unit=10) + instruments.replace(
+        "51.0, wall_mm = 2.3", "114.3, wall_mm = 3.6"
+    )
     weather = '\n[devices.weather]\nbus = "field"\nprofile = "pta8d08"\nunit = 20\n'
     balance = f'\n[balances."network loss"]\nadd = ["{PLANT}"]\nsubtract = {json.dumps(list(STATIONS))}\n'
     return weather + "".join(points) + plant + balance
@@ -68,17 +71,20 @@ def tables(instruments: str) -> str:
 
 def _loads(site: Site) -> dict[str, Load]:
     def pipe(name: str) -> Pipe:
-        own = site.points[name].settings.pipe
-        assert own
-        return own
+        surveyed = site.points[name].settings.pipe
+        assert surveyed
+        return surveyed
 
-    loads = {name: station(*one[:2], shift_h=index / 3) for index, (name, one) in enumerate(STATIONS.items())}
+    loads = {
+        name: station(details.size, details.t_return_c, shift_h=index / 3)
+        for index, (name, details) in enumerate(STATIONS.items())
+    }
     stations = [(load, pipe(name)) for name, load in loads.items()]
     return loads | {PLANT: feeding(stations, pipe(PLANT), LOSS_KW, site.points[PLANT].settings.pressure_bar)}
 
 
 def records_of(setup: Setup, trace: Trace) -> Records:
-    """As polling would give them."""
+    """Return a plant's trace as the raw records that polling would give."""
     records = np.zeros(len(trace.time_s), setup.record_type)
     for device, names in setup.fields.items():
         frames = resting_frames(setup.profiles[device])
@@ -91,55 +97,65 @@ def records_of(setup: Setup, trace: Trace) -> Records:
 
 
 def _close_hours(store: Store, setup: Setup, appended: Iterable[Appended], records: Records, start_ms: int) -> None:
-    """From the results as they come. The daemon's way replays each hour, which would take three times as long."""
-    finder, gatherer = MarkFinder(count(start_ms, HOUR_MS)), Gatherer(start_ms, 2**62, setup.zone)
-    figures, done = {}, 0
-    for one in appended:
-        own, done = slice(done, done + len(one.time_ms)), done + len(one.time_ms)
-        finder.feed(stretch := Stretch(setup, one.time_ms, one.time_ms, records[own], restart=False), one.results)
-        figures |= gatherer.see(stretch, one.results)
-    figures |= gatherer.finish()
+    """Close the hours from the results as they are appended.
+
+    The daemon's way replays each hour, which would take three times as long.
+    """
+    finder = MarkFinder(count(start_ms, HOUR_MS))
+    collector = Gatherer(start_ms, 2**62, setup.zone)
+    figures = {}
+    first_row = 0
+    for batch in appended:
+        end_row = first_row + len(batch.time_ms)
+        segment = Stretch(setup, batch.time_ms, batch.time_ms, records[first_row:end_row], restart=False)
+        finder.feed(segment, batch.results)
+        figures |= collector.see(segment, batch.results)
+        first_row = end_row
+    figures |= collector.finish()
     for start, end in pairwise(finder.marks):
-        if (totals := end.totals - start.totals).count:
-            times_ms, own = (start.time_ms, end.time_ms), figures[start.time_ms]
-            store.periods.save(
-                Period(0, setup.name, "hour", *times_ms, totals, end.totals, site=setup.site, figures=own)
-            )
+        totals = end.totals - start.totals
+        if totals.count:
+            times_ms = start.time_ms, end.time_ms
+            hour_figures = figures[start.time_ms]
+            hour = Period(0, setup.name, "hour", *times_ms, totals, end.totals, site=setup.site, figures=hour_figures)
+            store.periods.save(hour)
 
 
-def fill(site: Site, days: int, seed: int, now: Callable[[], int], show: Callable[[float], None]) -> Rig:
-    """Record the days up to now, as far as the store lacks them. Returns the plants, ready to go on from there."""
-    origin_ms, plants = (now() // DAY_MS - days) * DAY_MS, {}
+def fill(site: Site, days: int, seed: int, now_ms: Callable[[], int], show_progress: Callable[[float], None]) -> Rig:
+    """Record the days up to now, as far as the store lacks them. Return a rig whose plants go on from there."""
+    origin_ms = (now_ms() // DAY_MS - days) * DAY_MS
+    plants = {}
     loads = _loads(site)
 
     def record(index: int, name: str) -> None:
-        setup, tail = site.points[name], store.latest(name)
+        setup = site.points[name]
+        last_block = store.latest(name)
         plants[name] = Plant(setup.settings, loads[name], seed=seed + index)
-        first_ms = max(origin_ms, tail.end_ms + 1000 * _STEP_S if tail else 0)
-        if not len(times_ms := np.arange(first_ms, now(), 1000 * _STEP_S)):
+        first_ms = max(origin_ms, last_block.end_ms + 1000 * _STEP_S if last_block else 0)
+        times_ms = np.arange(first_ms, now_ms(), 1000 * _STEP_S)
+        if not len(times_ms):
             return
         time_s = (times_ms - origin_ms) / 1000
         records = records_of(setup, plants[name].advance(time_s))
         if name == "school":
             records[f"clamp {name}.quality"]["raw"] = np.interp(time_s / 86_400, [0, days], [85, _WEAK_QUALITY])
-        kept = (np.abs(time_s / 86_400 - 0.85 * days) > 0.2) | (name != "town hall")
-        entry = Entry(
-            setup, store.setups.id_of(setup), times_ms[kept].tolist(), [one.tobytes() for one in records[kept]]
-        )
-        appended = append(store, tail, entry)
-        if tail:
-            deque(appended, maxlen=0)
+        has_power = (np.abs(time_s / 86_400 - 0.85 * days) > 0.2) | (name != "town hall")
+        rows = [row.tobytes() for row in records[has_power]]
+        entry = Entry(setup, store.setups.id_of(setup), times_ms[has_power].tolist(), rows)
+        appended = append(store, last_block, entry)
+        if last_block:
+            deque(appended, maxlen=0)  # the samples are stored as the generator is consumed
         else:
-            _close_hours(store, setup, appended, records[kept], first_ms)
+            _close_hours(store, setup, appended, records[has_power], first_ms)
 
     with create_store(site.state_dir) as store, store.transaction():
         for index, name in enumerate(loads):
             record(index, name)
             while close_books(store, site, is_vouched=True):
                 pass
-            show((index + 1) / len(loads))
+            show_progress((index + 1) / len(loads))
     rig = empty_rig(site)
     rig.devices["clamp school"].faults.raw["quality"] = _WEAK_QUALITY
     for index, (name, plant) in enumerate(plants.items()):
-        rig.connect(name, LivePlant(plant, (now() - origin_ms) / 1000, index), site.points[name].sources)
+        rig.connect(name, LivePlant(plant, (now_ms() - origin_ms) / 1000, index), site.points[name].sources)
     return rig

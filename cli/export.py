@@ -1,3 +1,5 @@
+"""`heatclamp export`: write samples, periods or raw readings as CSV or Parquet."""
+
 from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
@@ -47,17 +49,17 @@ def export(
         raise InputError("--json needs stdout for itself; give -o FILE")
 
     source, site = recordings.open_store_and_site(archive, config, offset)
-    with closing(source), progress("Exporting") as show:
+    with closing(source), progress("Exporting") as show_progress:
         if output:
-            _check(output, archive, site and site.path)
+            _check_output(output, archive, site and site.path)
         window = recordings.window(start, end, source.timezone)
         remarks = source.keep_to_one_site(window, sites) if sites else []
         remarks += [remark for name in source.chosen(point) for remark in source.remarks(name, window, site)]
-        header, frames = _rows(source, what, point, window)
+        header, frames = _header_and_frames(source, what, point, window)
 
         def converted() -> Iterator[pl.DataFrame]:
             for frame in frames:
-                show(source.share_read)
+                show_progress(source.share_read)
                 yield frame if what == "raw" else in_unit(frame, unit)
 
         if output and is_parquet:
@@ -77,14 +79,16 @@ def export(
             tell(f"Wrote {count} rows to {output}")
 
 
-def _check(output: Path, *inputs: Path | None) -> None:
+def _check_output(output: Path, *inputs: Path | None) -> None:
     check_target(output, *inputs)
     if output.suffix.lower() in (".xlsx", ".xls", ".ods", ".gz", ".zip", ".json", ".pdf"):
         raise InputError(f"{output}: export writes only CSV and Parquet; name it .csv or .parquet")
 
 
-def _rows(source: OwnStore, what: str, point: str | None, window: Window) -> tuple[str | None, Iterator[pl.DataFrame]]:
-    """With the header, which only a raw export has."""
+def _header_and_frames(
+    source: OwnStore, what: str, point: str | None, window: Window
+) -> tuple[str | None, Iterator[pl.DataFrame]]:
+    """Return the header, which only a raw export has, and the rows to export in batches."""
     if what == "raw":
         return raw_rows(source, point, window)
     if what == "reference":

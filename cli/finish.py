@@ -1,3 +1,5 @@
+"""`heatclamp finish`: end a campaign, and write its archive."""
+
 import shlex
 from pathlib import Path
 from typing import Annotated
@@ -26,23 +28,24 @@ def finish(
     Example: heatclamp finish -c site.toml -o dairy.zip
     """
     site = load_site(config)
-    with progress("Finishing") as show:
-        done = archives.finish(site, output, Clock().now_ms(), not is_offline, tell, show)
+    with progress("Finishing") as show_progress:
+        result = archives.finish(site, output, Clock().now_ms(), not is_offline, tell, show_progress)
     if as_json:
-        counts = {"sent": done.sent, "unsent": done.unsent}
-        print_json({"file": str(output), **done.manifest.model_dump(), **counts, "warnings": done.warnings})
+        counts = {"sent": result.sent, "unsent": result.unsent}
+        print_json({"file": str(output), **result.manifest.model_dump(), **counts, "warnings": result.warnings})
     else:
-        _show(done, site, output)
+        _print_result(result, site, output)
 
 
-def _show(done: Finished, site: Site, output: Path) -> None:
-    rows, zone = table("Point", "From", "To", ">Energy"), site.general.timezone
-    for name, values in done.manifest.points.items():
+def _print_result(result: Finished, site: Site, output: Path) -> None:
+    zone = site.general.timezone
+    rows = table("Point", "From", "To", ">Energy")
+    for name, values in result.manifest.points.items():
         rows.add_row(name, local(values["start"], zone), local(values["end"], zone), main_energy(values))
     console().print(rows)
-    recordings.say_warnings(done.warnings, zone)
+    recordings.say_warnings(result.warnings, zone)
     say(f"Wrote {output} and read it back. The box is at 0, so keep a second copy of that file.")
-    if done.unsent:
+    if result.unsent:
         command = shlex.join(["heatclamp", "resend", str(output), "-c", str(site.path)])
-        say(f"InfluxDB still lacks {done.unsent} samples, hours and days. Once it can be reached, run: {command}")
+        say(f"InfluxDB still lacks {result.unsent} samples, hours and days. Once it can be reached, run: {command}")
     say(f"Before the next campaign, give {site.path} another site.name.")

@@ -1,3 +1,5 @@
+"""`heatclamp fleet`: many boxes side by side, on the terminal, as CSV or as a page."""
+
 from pathlib import Path
 from typing import Annotated
 from zoneinfo import ZoneInfo
@@ -38,11 +40,13 @@ def fleet(
     """
     is_csv = output is not None and output.suffix.lower() == ".csv"
     if output:
-        (check_target if is_csv else check_document)(output, config, *sources or ())
+        check_output = check_target if is_csv else check_document
+        check_output(output, config, *sources or ())
     with fleet_sources.opened(sources, config, is_bucket, start, end, zone) as (source, site, window, timezone):
-        own = (site.general.name, site.balances) if site else ("", {})
-        overview = overview_of(source, window, *own, plants or [], recordings.agreed(None, target_delta_t, None))
-    period = _period(window, ZoneInfo(timezone))
+        site_name, balances = (site.general.name, site.balances) if site else ("", {})
+        overrides = recordings.agreed(None, target_delta_t, None)
+        overview = overview_of(source, window, site_name, balances, plants or [], overrides)
+    period = _describe_period(window, ZoneInfo(timezone))
     if output and is_csv:
         write_fleet_csv(output, overview)
     elif output:
@@ -53,21 +57,21 @@ def fleet(
         print_json({**overview.as_dict(), "file": output and str(output)})
         return
     say(period)
-    _show(overview, ZoneInfo(timezone))
+    _print_overview(overview, ZoneInfo(timezone))
     if output:
         say(f"Wrote {output}")
 
 
-def _period(window: Window, zone: ZoneInfo) -> str:
+def _describe_period(window: Window, zone: ZoneInfo) -> str:
     ends = zip(("from", "to"), window, strict=True)
     words = [f"{word} {moment(at_ms, zone):%Y-%m-%d %H:%M}" for word, at_ms in ends if abs(at_ms) != FOREVER_MS]
     return f"{' '.join(words).capitalize() or 'All that was recorded'} ({zone.key})"
 
 
-def _show(overview: Overview, zone: ZoneInfo) -> None:
+def _print_overview(overview: Overview, zone: ZoneInfo) -> None:
     rows = table(*HEADERS[:3], *(f">{header}" for header in HEADERS[3:]))
-    for one in overview.stations:
-        rows.add_row(*(cell.text for cell in cells(one, zone)))
+    for station in overview.stations:
+        rows.add_row(*(cell.text for cell in cells(station, zone)))
     console().print(rows)
     say(f"\n{ranking_in_words(overview)}")
     if overview.ranking:

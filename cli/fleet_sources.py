@@ -1,4 +1,4 @@
-"""The sources that `fleet` and `balance` share."""
+"""The options with which `fleet` and `balance` name many boxes, and opening those as one fleet."""
 
 import time
 from collections.abc import Iterator
@@ -27,8 +27,12 @@ ZoneOption = Annotated[
     str | None, text_option("--timezone", "ZONE", "Of --from and --to. Default: the site file's, or the sources'.")
 ]
 
+_BUCKET_TIMEOUT_S = 300  # enough to query a year of days
+
 
 class Opened(NamedTuple):
+    """An open fleet, with the site file if there is one, and the period that was asked for."""
+
     fleet: Fleet
     site: Site | None
     window: Window
@@ -44,25 +48,36 @@ def opened(
     end: str | None,
     zone: str | None,
 ) -> Iterator[Opened]:
+    """Open the given stores, the site's store or the site's bucket as a fleet.
+
+    `start` and `end` are read in `zone`, else in the site file's time zone, else in that of the stores.
+    """
     if is_bucket and sources:
         raise InputError("--influx takes the bucket alone; leave out the other sources")
-    site, now_ms = recordings.optional_site(config or (None if sources else default_site())), round(1000 * time.time())
-    zones = {read_zone(zone)} if zone else {site.general.timezone} if site else set()
+    if not (config or sources):
+        config = default_site()
+    site = recordings.optional_site(config)
+    now_ms = round(1000 * time.time())
+    zones: set[str] = set()
+    if zone:
+        zones = {read_zone(zone)}
+    elif site:
+        zones = {site.general.timezone}
     with ExitStack() as stack:
         if is_bucket:
             if not (site and site.influx):
                 raise InputError("--influx needs a site file with an [influx] table; give it with -c")
-            patient = site.influx.model_copy(
-                update={"timeout_s": max(site.influx.timeout_s, 300)}
-            )  # for a year of days
-            fleet = BucketFleet(stack.enter_context(closing(Connection(patient))), now_ms)
+            settings = site.influx.model_copy(update={"timeout_s": max(site.influx.timeout_s, _BUCKET_TIMEOUT_S)})
+            fleet = BucketFleet(stack.enter_context(closing(Connection(settings))), now_ms)
         else:
             stores = [stack.enter_context(closing(open_books(path, site))) for path in sources or [None]]
-            fleet, zones = StoredFleet(stores, now_ms), zones or {one.timezone for one in stores}
-        windows = {recordings.window(start, end, one): one for one in sorted(zones)}
-        if len(windows) > 1:
+            fleet = StoredFleet(stores, now_ms)
+            zones = zones or {store.timezone for store in stores}
+        zone_by_window = {recordings.window(start, end, name): name for name in sorted(zones)}
+        if len(zone_by_window) > 1:
             raise InputError(
                 f"the sites are in the time zones {' and '.join(sorted(zones))}, where --from and --to mean different "
                 "moments; give --timezone"
             )
-        yield Opened(fleet, site, *windows.popitem())
+        window, timezone = zone_by_window.popitem()
+        yield Opened(fleet, site, window, timezone)

@@ -1,4 +1,7 @@
-"""The flags that say how to read other loggers' files, and opening a source with them."""
+"""The flags that say how to read other loggers' files, and opening a recording with them.
+
+The importers load polars, which `simulate` and `budget` do not usually need. So they are imported only to open files.
+"""
 
 import codecs
 import inspect
@@ -29,7 +32,8 @@ FluidOption = Annotated[
 ]
 
 
-def _encoding(name: str | None) -> str | None:
+def _parse_encoding(name: str | None) -> str | None:
+    """Return Python's name for a text encoding. UTF-8 becomes utf-8-sig, which also skips a byte order mark."""
     try:
         b"time".decode(name or "utf-8", "replace")
         return name and codecs.lookup(name).name.replace("utf-8", "utf-8-sig").replace("-sig-sig", "-sig")
@@ -42,11 +46,14 @@ def _encoding(name: str | None) -> str | None:
 EncodingOption = Annotated[
     str | None,
     typer.Option(
-        "--encoding", metavar="NAME", callback=_encoding, help="Such as cp1250 or gbk, if it is not Unicode or Western."
+        "--encoding",
+        metavar="NAME",
+        callback=_parse_encoding,
+        help="Such as cp1250 or gbk, if it is not Unicode or Western.",
     ),
 ]
 
-# By the field of LogOptions that each fills.
+# The flags, by the field of LogOptions that each fills. The last two are fields of LogFlags instead.
 _FLAGS = {
     "time": Annotated[
         list[str] | None, text_option("--time", "COL", "By name or number; again for each further part of it.")
@@ -107,7 +114,7 @@ _FLAGS = {
 
 @dataclass
 class LogFlags:
-    """As they were typed, by the fields of LogOptions."""
+    """The flags for logs that were given. `values` holds them as typed, by the fields of LogOptions."""
 
     typed: dict[str, Any] = field(default_factory=dict)
     mapping: Path | None = None
@@ -115,18 +122,25 @@ class LogFlags:
     default_zone: str | None = None
 
     def add(self, **more: Any) -> None:
+        """Add further values, leaving out those that are None."""
         self.typed |= {name: value for name, value in more.items() if value is not None}
 
     def open(
         self, paths: Sequence[Path], site: Site | None = None, point: str | None = None, report: Path | None = None
     ) -> Recording:
-        """On a terminal it asks what is in doubt. `report` is a file that the command will write."""
+        """Open a recording with these flags, and save the mapping if that was asked for.
+
+        On a terminal, it asks about what is in doubt. `report` is a file that the command will write, and is checked
+        here so that it replaces no input.
+        """
         from ..analysis.importers.logs import ForeignLog, read_mapping, write_mapping  # loads polars
         from ..analysis.sources import open_recording  # loads polars
         from .log_prompts import until_answered  # loads polars
 
-        kept = read_mapping(self.mapping) if self.mapping else {}
-        recording = until_answered(self.typed, lambda: open_recording(paths, self._options(kept), site, point))
+        from_mapping = read_mapping(self.mapping) if self.mapping else {}
+        recording = until_answered(
+            self.typed, lambda: open_recording(paths, self._log_options(from_mapping), site, point)
+        )
         try:
             inputs = [*paths, site and site.path, *(recording.locations if isinstance(recording, ForeignLog) else ())]
             if report:
@@ -135,7 +149,7 @@ class LogFlags:
                 if not isinstance(recording, ForeignLog):
                     raise InputError("--save-mapping is for other loggers' files; leave it out")
                 check_target(self.save_mapping, *inputs)
-                write_mapping(self.save_mapping, recording, kept | self.typed)
+                write_mapping(self.save_mapping, recording, from_mapping | self.typed)
                 tell(f"Wrote {self.save_mapping}")
         except BaseException:
             recording.close()
@@ -144,17 +158,18 @@ class LogFlags:
             recording.timezone = read_zone(self.typed["timezone"])
         return recording
 
-    def _options(self, kept: dict[str, Any]) -> "LogOptions":
+    def _log_options(self, from_mapping: dict[str, Any]) -> "LogOptions":
+        """Return the options for the importer. A flag overrides the mapping, and that overrides the default zone."""
         from ..analysis.importers.logs import LogOptions  # loads polars
 
-        given: dict[str, Any] = {}
-        given |= ({"timezone": self.default_zone} if self.default_zone else {}) | kept | self.typed
+        options: dict[str, Any] = {"timezone": self.default_zone} if self.default_zone else {}
+        options |= from_mapping | self.typed
+        parsers = {"timezone": read_zone, "fluid": read_fluid, "encoding": _parse_encoding}
         try:
-            readers = {"timezone": read_zone, "fluid": read_fluid, "encoding": _encoding}
-            given |= {name: read(given[name]) for name, read in readers.items() if name in given}
+            options |= {name: parse(options[name]) for name, parse in parsers.items() if name in options}
         except typer.BadParameter as error:
             raise InputError(f"{self.mapping}: encoding: {error}") from None
-        return LogOptions(**given, from_mapping=frozenset(kept.keys() - self.typed.keys()))
+        return LogOptions(**options, from_mapping=frozenset(from_mapping.keys() - self.typed.keys()))
 
 
 def with_log_flags(command: Callable[..., None]) -> Callable[..., None]:
@@ -165,17 +180,21 @@ def with_log_flags(command: Callable[..., None]) -> Callable[..., None]:
         flags.add(**{name: arguments.pop(name) for name in _FLAGS if name in arguments})
         command(**arguments, flags=flags)
 
-    own = [one for one in inspect.signature(command).parameters.values() if one.name != "flags"]
-    more = [inspect.Parameter(name, own[0].kind, default=None, annotation=kind) for name, kind in _FLAGS.items()]
-    with_flags.__name__, with_flags.__doc__ = command.__name__, command.__doc__
-    with_flags.__annotations__ = {one.name: one.annotation for one in own + more}
-    setattr(with_flags, "__signature__", inspect.Signature(own + more))  # noqa: B010 (typer reads it)
+    # typer finds the flags in the signature and the annotations, and the help in the docstring.
+    parameters = [item for item in inspect.signature(command).parameters.values() if item.name != "flags"]
+    kind = parameters[0].kind
+    parameters += [inspect.Parameter(name, kind, default=None, annotation=option) for name, option in _FLAGS.items()]
+    with_flags.__name__ = command.__name__
+    with_flags.__doc__ = command.__doc__
+    with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    setattr(with_flags, "__signature__", inspect.Signature(parameters))  # noqa: B010 (pyright refuses to assign it)
     return with_flags
 
 
 def read_zone(name: str) -> str:
-    if fixed := re.fullmatch(r"(?i)\s*(?:utc|gmt)? ?([+-])0?(\d\d?)(?::?00)?\s*", name):
-        name = f"Etc/GMT{'-' if fixed[1] == '+' else '+'}{fixed[2]}"  # these count westwards
+    """Return the canonical name of the time zone of --timezone, which may also be an offset such as UTC+1."""
+    if offset := re.fullmatch(r"(?i)\s*(?:utc|gmt)? ?([+-])0?(\d\d?)(?::?00)?\s*", name):
+        name = f"Etc/GMT{'-' if offset[1] == '+' else '+'}{offset[2]}"  # these names have the opposite sign
     try:
         return zone_name(name)
     except ValueError as error:
@@ -183,16 +202,18 @@ def read_zone(name: str) -> str:
 
 
 def read_fluid(text: str) -> Fluid:
-    share_of = r"(\d{1,3}(?:[.,]\d{1,9})?) ?%?[ :_-]?(?:by )?(mass|vol(?:ume)?)?"
-    pattern = rf"water|(propylene|ethylene)(?:[ _-]?glycol)?[ :=,]+{share_of}"
-    if not (found := re.fullmatch(pattern, text.strip().lower())):
+    """Parse the value of --fluid: water, or a glycol with its share by mass or by volume."""
+    share_pattern = r"(\d{1,3}(?:[.,]\d{1,9})?) ?%?[ :_-]?(?:by )?(mass|vol(?:ume)?)?"
+    pattern = rf"water|(propylene|ethylene)(?:[ _-]?glycol)?[ :=,]+{share_pattern}"
+    if not (match := re.fullmatch(pattern, text.strip().lower())):
         raise InputError(f"--fluid: cannot read {text}; write water, propylene_glycol:30mass or ethylene_glycol:35vol")
-    if not found[1]:
+    glycol, percent, basis = match.groups()
+    if not glycol:
         return Fluid(kind="water")
-    if not found[3]:
-        raise InputError(f"--fluid: is that by mass or by volume? Write {found[2]}mass or {found[2]}vol")
-    share = {"mass_percent" if found[3] == "mass" else "volume_percent": float(found[2].replace(",", "."))}
+    if not basis:
+        raise InputError(f"--fluid: is that by mass or by volume? Write {percent}mass or {percent}vol")
+    share = {"mass_percent" if basis == "mass" else "volume_percent": float(percent.replace(",", "."))}
     try:
-        return Fluid.model_validate({"kind": f"{found[1]}_glycol"} | share)
+        return Fluid.model_validate({"kind": f"{glycol}_glycol"} | share)
     except ValidationError:
         raise InputError(f"--fluid: {text} is outside the data; give 1 to 60 % by mass") from None

@@ -1,3 +1,5 @@
+"""`heatclamp probe`: find the devices on a port, and suggest how to set them up."""
+
 import asyncio
 import re
 from typing import Annotated
@@ -28,64 +30,69 @@ def probe(
     except ValueError as error:
         raise InputError(f"URL: {error}") from None
     try:
-        with progress("Probing") as show:
-            found = asyncio.run(search.run(_numbers(units), show))
+        with progress("Probing") as show_progress:
+            devices = asyncio.run(search.run(_parse_units(units), show_progress))
     except ReadError as error:
         raise Failure(str(error)) from None
     if as_json:
-        print_json(
-            {"devices": [one._asdict() | {"guesses": [guess._asdict() for guess in one.guesses]} for one in found]}
-        )
+        entries = [device._asdict() | {"guesses": [guess._asdict() for guess in device.guesses]} for device in devices]
+        print_json({"devices": entries})
     else:
-        for one in found:
-            (_show if one.protocol == "modbus" else _show_meter)(one)
-    if not found and search.lost:
+        for device in devices:
+            if device.protocol == "modbus":
+                _print_modbus_device(device)
+            else:
+                _print_inline_meter(device)
+    if not devices and search.lost:
         raise Failure(
             f"nothing answers, and the connection was lost: {search.lost}. Another client may hold the gateway"
         )
-    if not found:
+    if not devices:
         raise Failure(
             f"none of units {units} answers. Check power and wiring (try swapping A and B), or give more --units or a "
             f"longer --timeout. {load_profile('tuf2000').hint}"
         )
 
 
-def _numbers(text: str) -> list[int]:
+def _parse_units(text: str) -> list[int]:
+    """Parse --units, such as 1-16 or 1,5,9, into unit numbers without repeats."""
     ranges = [re.fullmatch(r"\s*([0-9]{1,3})(?:-([0-9]{1,3}))?\s*", part) for part in text.split(",")]
-    numbers = [unit for found in ranges if found for unit in range(int(found[1]), int(found[2] or found[1]) + 1)]
+    numbers = [unit for match in ranges if match for unit in range(int(match[1]), int(match[2] or match[1]) + 1)]
     if not (all(ranges) and numbers and max(numbers) < 256):
         raise InputError("--units: give numbers from 0 to 255, as in 1-16 or 1,5,9")
     return list(dict.fromkeys(numbers))
 
 
-def _show_meter(found: Found) -> None:
-    (guess,) = found.guesses
-    say(f"An inline meter answers on {found.url} by {'M-Bus' if found.protocol == 'mbus' else 'KMP'}:")
+def _print_inline_meter(device: Found) -> None:
+    (guess,) = device.guesses
+    say(f"An inline meter answers on {device.url} by {'M-Bus' if device.protocol == 'mbus' else 'KMP'}:")
     say("    " + ", ".join(f"{name} = {value:.10g}" for name, value in guess.values.items()))
-    keys = [f'profile = "{guess.profile}"'] + ["wake = true"] * found.wake
-    if found.protocol == "mbus":
+    keys = [f'profile = "{guess.profile}"']
+    if device.wake:
+        keys.append("wake = true")
+    if device.protocol == "mbus":
         keys.append(
-            f'secondary = "{found.secondary}"' if found.secondary and not found.wake else f"unit = {found.unit}"
+            f'secondary = "{device.secondary}"' if device.secondary and not device.wake else f"unit = {device.unit}"
         )
-    primary = f" Its primary address is {found.unit}." if found.protocol == "mbus" else ""
+    primary = f" Its primary address is {device.unit}." if device.protocol == "mbus" else ""
     say(f"  Next: give it a bus with that url, and a device with {' and '.join(keys)}.{primary}\n")
 
 
-def _show(found: Found) -> None:
-    say(f"Unit {found.unit} answers on {found.url} with framing {found.framing}.")
-    if not found.guesses:
+def _print_modbus_device(device: Found) -> None:
+    say(f"Unit {device.unit} answers on {device.url} with framing {device.framing}.")
+    if not device.guesses:
         say(
             "  No shipped profile fits what it says. If it is a flow meter, "
             "try again while water flows.\n  Else write a profile of your own.\n"
         )
         return
-    best, *others = found.guesses
+    best, *others = device.guesses
     say(f"  Most likely {best.profile}, in word order {best.order}:")
     say("    " + ", ".join(f"{name} = {value:.6g}" for name, value in best.values.items()))
     if others:
         say("  Less likely: " + ", ".join(f"{guess.profile} in {guess.order}" for guess in others[:3]))
     order = "" if best.is_own_order else f" --order {best.order}"
     say(
-        f"  Next: heatclamp init --url '{found.url}' "
-        f"--framing {found.framing} --profile {best.profile} --unit {found.unit}{order} --ask\n"
+        f"  Next: heatclamp init --url '{device.url}' "
+        f"--framing {device.framing} --profile {best.profile} --unit {device.unit}{order} --ask\n"
     )

@@ -1,4 +1,8 @@
-"""Options and steps that the commands on recorded data share."""
+"""The options and steps that the commands on recorded data share.
+
+The importers and the reports load polars, which `finish`, `correct` and others do not need. So those two are imported
+only where they are used.
+"""
 
 from collections.abc import Callable
 from datetime import datetime
@@ -20,7 +24,7 @@ if TYPE_CHECKING:
     from ..analysis.importers.logs import Weather
     from ..analysis.reports import Frame, Written
 Result = TypeVar("Result")
-_IMPOSSIBLE = ("not_liquid", "fluid_range", "sensor_fault", "flow_out_of_range", "spike")
+_IMPOSSIBLE_VALUE_FLAGS = ("not_liquid", "fluid_range", "sensor_fault", "flow_out_of_range", "spike")
 
 
 SOURCE_HELP = "A state directory, an archive or a raw export; or other loggers' files, a folder or a zip of them."
@@ -61,22 +65,26 @@ LanguageOption = Annotated[Literal["en", "de"], typer.Option("--lang", case_sens
 def agreed(
     capacity_kw: float | None, target_delta_t_k: float | None, design_outdoor_c: float | None
 ) -> dict[str, float]:
-    """The keys of a point's contract that flags replace."""
-    given = {"capacity_kw": capacity_kw, "target_delta_t_k": target_delta_t_k, "design_outdoor_c": design_outdoor_c}
-    return {name: value for name, value in given.items() if value is not None}
+    """Return the keys of a point's contract that were given as flags, with their values."""
+    flags = {"capacity_kw": capacity_kw, "target_delta_t_k": target_delta_t_k, "design_outdoor_c": design_outdoor_c}
+    return {name: value for name, value in flags.items() if value is not None}
 
 
 def optional_site(config: Path | None) -> Site | None:
+    """Load the site file, if one is given."""
     return load_site(config) if config else None
 
 
 def open_store_and_site(source: Path | None, config: Path | None, offset: str | None) -> tuple[OwnStore, Site | None]:
-    """A source needs no site file."""
-    site = optional_site(config or (None if source else default_site()))
+    """Open the store at `source`, or else the site's own, and return it with the site. A source needs no site file."""
+    if not (config or source):
+        config = default_site()
+    site = optional_site(config)
     return open_books(source, site, offset_ms(offset, source or Path("the store"))), site
 
 
 def offset_ms(offset: str | None, path: Path) -> int:
+    """Return the value of --offset for the store at `path` in milliseconds, or 0 without one."""
     if offset is None:
         return 0
     from ..analysis.importers.logs import whole_offset_ms  # loads polars
@@ -85,6 +93,7 @@ def offset_ms(offset: str | None, path: Path) -> int:
 
 
 def weather(path: Path | None, column: str | None, unit: str | None) -> "Weather | None":
+    """Read the outdoor temperatures of --weather, if that is given."""
     from ..analysis.importers.logs import read_weather  # loads polars
 
     if (column or unit) and not path:
@@ -99,7 +108,10 @@ def frame(
     customer: Path | None,
     weather: "Weather | None" = None,
 ) -> "Frame":
-    """Call it before the work, since a file may be refused."""
+    """Check that a document can be written to `path`, and return what it needs beside the results.
+
+    Call this before the long work, so that a bad path or customer file is refused early.
+    """
     from ..analysis.reports import Frame  # loads polars
 
     check_document(path, recording.path, customer)
@@ -108,28 +120,31 @@ def frame(
 
 
 def written(document: "Written") -> Path:
+    """Print the warning of a document that was written, if it has one, and return its path."""
     if document.warning:
         tell(f"heatclamp: {document.warning}")
     return document.path
 
 
 def time_ms(flag: str, text: str, timezone: str) -> int:
+    """Parse the time given for `flag`, which is in `timezone` unless it has an offset. Raise InputError."""
     try:
-        when = parsers.when(text, datetime.now(ZoneInfo(timezone)))
+        parsed = parsers.when(text, datetime.now(ZoneInfo(timezone)))
     except ValueError:
         raise InputError(
             f"{flag}: cannot read {text}; write it as 2026-01-15, '15.01.2026 08:00', 2026-01 or yesterday"
         ) from None
-    if not 1900 < when.year < 3000:
+    if not 1900 < parsed.year < 3000:
         raise InputError(f"{flag}: {text} is too far from now; check the year")
-    if when.tzinfo is None:
-        when = when.replace(tzinfo=ZoneInfo(timezone))
-        if when.utcoffset() != when.replace(fold=1).utcoffset():
+    if parsed.tzinfo is None:
+        parsed = parsed.replace(tzinfo=ZoneInfo(timezone))
+        if parsed.utcoffset() != parsed.replace(fold=1).utcoffset():
             raise InputError(f"{flag}: {text} falls in a change of {timezone}'s clocks; add its offset, as in +01:00")
-    return milliseconds(when)
+    return milliseconds(parsed)
 
 
 def window(start: str | None, end: str | None, timezone: str) -> Window:
+    """Return the period of --from and --to. An end that is not given is open."""
     start_ms = time_ms("--from", start, timezone) if start else -FOREVER_MS
     end_ms = time_ms("--to", end, timezone) if end else FOREVER_MS
     if end_ms <= start_ms:
@@ -138,18 +153,25 @@ def window(start: str | None, end: str | None, timezone: str) -> Window:
 
 
 def patiently(recording: Recording, work: Callable[[Callable[[], None]], Result]) -> Result:
-    """Do the work, which gets a function to call between batches. If a log needs sorting, do it again."""
-    with progress(f"Reading {recording.path.name.replace('[', '(')}") as show:
+    """Run `work` with a progress bar, and return its result. `work` gets a function to call between batches.
+
+    If a log's rows turn out to need sorting, `work` runs a second time.
+    """
+    with progress(f"Reading {recording.path.name.replace('[', '(')}") as show_progress:
         try:
-            result = work(lambda: show(recording.share_read))
+            result = work(lambda: show_progress(recording.share_read))
         except OutOfOrder:
-            result = work(lambda: show(recording.share_read))
+            result = work(lambda: show_progress(recording.share_read))
     recording.conclude()
     return result
 
 
 def require_samples(recording: Recording, outcomes: list[Outcome]) -> None:
-    """Of another logger's file, also that they are not mostly impossible, which a wrong unit or column makes them."""
+    """Raise InputError if the replay found no samples, or found another logger's files to be unusable.
+
+    Those are unusable if no row is valid, if no two valid rows are close enough to integrate, or if most rows are
+    impossible, as a wrong unit or column makes them.
+    """
     from ..analysis.importers.logs import ForeignLog  # loads polars
 
     recording.conclude()
@@ -160,23 +182,29 @@ def require_samples(recording: Recording, outcomes: list[Outcome]) -> None:
         return
     totals = sum((outcome.totals for outcome in outcomes[1:]), outcomes[0].totals)
     causes = "; ".join(recording.warnings + outcomes[0].warnings()[:1])
-    impossible = sum(seen.samples for one in outcomes for name, seen in one.flags.items() if name in _IMPOSSIBLE)
+    impossible = sum(
+        hits.samples for outcome in outcomes for name, hits in outcome.flags.items() if name in _IMPOSSIBLE_VALUE_FLAGS
+    )
     if not totals.samples:
         raise InputError(f"{recording.name}: no row gives a valid sample: {causes}")
     if impossible > totals.samples:
         raise InputError(
             f"{recording.name}: most rows are impossible as they are read; check the columns and units: {causes}"
         )
-    spans_s = (
-        sum(one.end_ms - one.start_ms for one in outcomes if one.end_ms is not None and one.start_ms is not None) / 1000
+    spans_ms = (
+        outcome.end_ms - outcome.start_ms
+        for outcome in outcomes
+        if outcome.end_ms is not None and outcome.start_ms is not None
     )
-    if 0 < spans_s <= totals.missing_s and not totals.volume_m3:
+    is_all_missing = 0 < sum(spans_ms) / 1000 <= totals.missing_s
+    if is_all_missing and not totals.volume_m3:
         raise InputError(
             f"{recording.name}: no two valid rows lie within the gap limit; check the time, and --max-gap: {causes}"
         )
 
 
 def say_assumed(recording: Recording) -> None:
+    """Print what was assumed in reading a recording, if anything."""
     if recording.assumed:
         say("Assumed")
         for line in recording.assumed:
@@ -185,5 +213,6 @@ def say_assumed(recording: Recording) -> None:
 
 
 def say_warnings(warnings: list[str], timezone: str = "UTC") -> None:
+    """Print each warning, with its times as local times."""
     for warning in warnings:
         say(f"Warning: {local(warning, timezone)}")

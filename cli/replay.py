@@ -1,3 +1,5 @@
+"""`heatclamp replay`: compute the heat of a recording, or of another logger's files."""
+
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import Annotated, Any
@@ -50,44 +52,49 @@ def replay(
 
     Example: heatclamp replay log.csv --flow-unit l/h --timezone Europe/Vienna --report heat.html
     """
-    site, agreed = recordings.optional_site(config), recordings.agreed(capacity, target_delta_t, design_outdoor)
+    site = recordings.optional_site(config)
+    overrides = recordings.agreed(capacity, target_delta_t, design_outdoor)
     weather = recordings.weather(weather_file, weather_column, weather_unit)
     with closing(flags.open(sources, site, point, report)) as recording:
-        frame = report and recordings.frame(report, recording, language, customer, weather)
+        document = report and recordings.frame(report, recording, language, customer, weather)
         window = recordings.window(start, end, recording.timezone)
         remarks = recording.keep_to_one_site(window, sites) if report or sites else recording.several_sites(window)
-        reviser = _reviser(site, revision, recording) if revision is not None else None
+        make_writer = _revision_writer_factory(site, revision, recording) if revision is not None else None
         assumed: dict[str, list[str]] = {}
 
-        def work(tick: Callable[[], None]) -> list[Section]:
+        def replay_all(tick: Callable[[], None]) -> list[Section]:
             sections = []
             for track in recording.tracks(point, window):
-                days, shown, sender = PeriodTotals(track, "day"), ReportFigures(), reviser and reviser(track)
-                outcome = replay_track(track, [one for one in (days, report and shown, sender) if one], tick)
-                if sender:
-                    sender.finish()
+                days = PeriodTotals(track, "day")
+                report_observer = ReportFigures()
+                revision_writer = make_writer and make_writer(track)
+                observers = [observer for observer in (days, report and report_observer, revision_writer) if observer]
+                outcome = replay_track(track, observers, tick)
+                if revision_writer:
+                    revision_writer.finish()
                 recording.conclude()
                 assumed[track.name] = recording.assumed
-                contract = (outcome.contract or Contract()).replace(**agreed)
-                own = days.slices(), days.figures.by_start(), contract
-                sections.append(Section(outcome, window, shown, *own, recording.warnings[:]))
+                contract = (outcome.contract or Contract()).replace(**overrides)
+                slices, figures = days.slices(), days.figures.by_start()
+                section = Section(outcome, window, report_observer, slices, figures, contract, recording.warnings[:])
                 if weather:
-                    sections[-1].take_weather(weather)
+                    section.take_weather(weather)
+                sections.append(section)
             return sections
 
-        sections = recordings.patiently(recording, work)
+        sections = recordings.patiently(recording, replay_all)
         recordings.require_samples(recording, [section.outcome for section in sections])
         recording.assumed = list(dict.fromkeys(line for lines in assumed.values() for line in lines))
-        report = frame and recordings.written(write_report(frame, sections, {}))
+        report = document and recordings.written(write_report(document, sections, {}))
         remarks += clock_notes(recording, [section.outcome.track for section in sections])
 
-    results = {section.outcome.track.name: _result(section, assumed, remarks) for section in sections}
+    results = {section.outcome.track.name: _as_dict(section, assumed, remarks) for section in sections}
     if as_json:
         print_json({"points": results} if len(results) > 1 else next(iter(results.values())))
     else:
         recordings.say_assumed(recording)
         for section, (name, result) in zip(sections, results.items(), strict=True):
-            _show(name, result, _sentences(section), recording.timezone, site is not None)
+            _print_result(name, result, _signature_sentences(section), recording.timezone, site is not None)
         if report:
             say(f"Wrote {report}")
         if revision:
@@ -98,24 +105,26 @@ def replay(
         )
 
 
-def _reviser(site: Site | None, revision: str, recording: Recording) -> Callable[[Track], Revision]:
+def _revision_writer_factory(site: Site | None, revision: str, recording: Recording) -> Callable[[Track], Revision]:
+    """Check --revision, and return a function that makes the writer of one track's results to InfluxDB."""
     if not (site and site.influx):
         raise InputError("--revision needs a site file with an [influx] table; give it with -c")
     try:
         checked_name(revision)
     except ValueError as error:
         raise InputError(f"--revision: {error}") from None
-    recording.rehearse()  # what has been sent cannot be begun again
+    recording.rehearse()  # find any fault first, since lines that were sent cannot be taken back
     influx = Influx(site.influx)
     return lambda track: Revision(influx, track, site.general.name, revision, tell)
 
 
-def _sentences(section: Section) -> Sequence[str]:
+def _signature_sentences(section: Section) -> Sequence[str]:
+    """Return the sentences on the heat signature, and on the connection's size if a design peak is known."""
     has_peak = section.signature and section.signature.design_peak_kw is not None
     return signature_in_words(section.signature) + (section.sizing.sentences if has_peak else [])
 
 
-def _result(section: Section, assumed: dict[str, list[str]], remarks: list[str]) -> dict[str, Any]:
+def _as_dict(section: Section, assumed: dict[str, list[str]], remarks: list[str]) -> dict[str, Any]:
     outcome = section.outcome
     result = {**section.as_dict(), "warnings": section.warnings + section.remarks + remarks + outcome.warnings()}
     result["assumed"] = assumed[outcome.track.name] + result["assumed"]
@@ -124,16 +133,18 @@ def _result(section: Section, assumed: dict[str, list[str]], remarks: list[str])
     return result
 
 
-def _show(name: str, result: dict[str, Any], signature: Sequence[str], zone: str, has_new_settings: bool) -> None:
-    say(
-        f"{name}: {local(result['start'], zone)} to {local(result['end'], zone)}"
-        if result["start"]
-        else f"{name}: no samples"
-    )
+def _print_result(
+    name: str, result: dict[str, Any], signature: Sequence[str], zone: str, has_new_settings: bool
+) -> None:
+    if result["start"]:
+        say(f"{name}: {local(result['start'], zone)} to {local(result['end'], zone)}")
+    else:
+        say(f"{name}: no samples")
     rows = table("", "")
     for label, text in totals_rows(result):
         rows.add_row(f"  {label}", text)
-    if (stored := result.get("stored")) and (has_new_settings or not result["agrees"]):
+    stored = result.get("stored")
+    if stored and (has_new_settings or not result["agrees"]):
         change_kwh = result["heat_kwh"] - stored["heat_kwh"]
         relative = f" ({100 * change_kwh / stored['heat_kwh']:+.3f} %)" if stored["heat_kwh"] else ""
         rows.add_row("  As stored", energy(stored["heat_kwh"], stored["heat_u95_kwh"]))

@@ -1,3 +1,6 @@
+"""`heatclamp report`: a report on what a store or an archive has recorded, and its summary on the terminal."""
+
+from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 from typing import Annotated
@@ -42,61 +45,64 @@ def report(
 
     Example: heatclamp report -c site.toml --from 2026-01-01 --to 2026-02-01 -o january.pdf
     """
-    agreed = recordings.agreed(capacity, target_delta_t, design_outdoor)
+    overrides = recordings.agreed(capacity, target_delta_t, design_outdoor)
     check_document(output, config, weather_file)
     weather = recordings.weather(weather_file, weather_column, weather_unit)
-    books, site = recordings.open_store_and_site(source, config, offset)
-    with closing(books):
-        frame, window = (
-            recordings.frame(output, books, language, customer, weather),
-            recordings.window(start, end, books.timezone),
-        )
-        remarks = books.keep_to_one_site(window, sites)
-        sections = recordings.patiently(
-            books,
-            lambda tick: [
-                stored_section(books, track, window, site, agreed, None if totals_only else tick)
-                for track in books.tracks(point, window)
-            ],
-        )
-        recordings.require_samples(books, [section.outcome for section in sections])
+    recording, site = recordings.open_store_and_site(source, config, offset)
+    with closing(recording):
+        document = recordings.frame(output, recording, language, customer, weather)
+        window = recordings.window(start, end, recording.timezone)
+        remarks = recording.keep_to_one_site(window, sites)
+
+        def read_sections(tick: Callable[[], None]) -> list[Section]:
+            return [
+                stored_section(recording, track, window, site, overrides, None if totals_only else tick)
+                for track in recording.tracks(point, window)
+            ]
+
+        sections = recordings.patiently(recording, read_sections)
+        recordings.require_samples(recording, [section.outcome for section in sections])
         if weather:
             for section in sections:
                 section.take_weather(weather)
-        balances = {} if point else books.balances(sections[0].outcome.track.site, window)
-        output = recordings.written(write_report(frame, sections, balances, details))
+        balances = {} if point else recording.balances(sections[0].outcome.track.site, window)
+        output = recordings.written(write_report(document, sections, balances, details))
         remarks += [remark for section in sections for remark in section.remarks]
-        remarks += clock_notes(books, [section.outcome.track for section in sections])
+        remarks += clock_notes(recording, [section.outcome.track for section in sections])
     if as_json:
-        points = {one.outcome.track.name: one.as_dict() for one in sections}
+        points = {section.outcome.track.name: section.as_dict() for section in sections}
         head = {"file": str(output), "site": sections[0].outcome.track.site}
         print_json({**head, "points": points, "balances": balances_as_dict(balances), "warnings": remarks})
         return
-    _show(in_order(sections), books.timezone)
+    if len(sections) > 1:
+        _print_overview(in_order(sections))
+    else:
+        _print_point(sections[0], recording.timezone)
     show_balances(balances)
-    recordings.say_warnings(remarks, books.timezone)
+    recordings.say_warnings(remarks, recording.timezone)
     say(f"Wrote {output}")
 
 
-def _show(sections: list[Section], zone: str) -> None:
-    heats = [main_energy(one.outcome.totals.as_dict()) for one in sections]
-    if len(sections) > 1:
-        rows = table("Point", "State", ">Energy", ">Mean return", ">Mean Δt", ">Peak, 60 min")
-        for one, heat in zip(sections, heats, strict=True):
-            texts = figure_texts(one.values)
-            cells = (texts.get(name, "–")[0] for name in ("t_return_mean_c", "delta_t_mean_k", "peak_60min"))
-            rows.add_row(one.outcome.track.name, ", ".join(one.troubles) or "ok", heat, *cells)
-        console().print(rows)
-        if any(one.outcome.caution() for one in sections):
-            say("The report says what each ± takes for granted.")
-        return
-    say(f"{(one := sections[0]).outcome.track.name}: {heats[0]}")
+def _print_overview(sections: list[Section]) -> None:
+    rows = table("Point", "State", ">Energy", ">Mean return", ">Mean Δt", ">Peak, 60 min")
+    for section in sections:
+        heat = main_energy(section.outcome.totals.as_dict())
+        texts = figure_texts(section.values)
+        cells = (texts.get(name, "–")[0] for name in ("t_return_mean_c", "delta_t_mean_k", "peak_60min"))
+        rows.add_row(section.outcome.track.name, ", ".join(section.troubles) or "ok", heat, *cells)
+    console().print(rows)
+    if any(section.outcome.caution() for section in sections):
+        say("The report says what each ± takes for granted.")
+
+
+def _print_point(section: Section, zone: str) -> None:
+    say(f"{section.outcome.track.name}: {main_energy(section.outcome.totals.as_dict())}")
     rows = table("", "")
-    rows.add_row("  Time measured", one.measured_in_words)
-    for label, text in figure_rows(one.values, zone):
+    rows.add_row("  Time measured", section.measured_in_words)
+    for label, text in figure_rows(section.values, zone):
         rows.add_row(f"  {label}", text)
     console().print(rows)
-    for sentence in dict.fromkeys([*one.sizing.said, *signature_in_words(one.signature)]):
+    for sentence in dict.fromkeys([*section.sizing.said, *signature_in_words(section.signature)]):
         say(f"  {sentence}")
-    if caution := one.outcome.caution():
+    if caution := section.outcome.caution():
         say(f"  {caution.text}.")

@@ -1,3 +1,5 @@
+"""`heatclamp resend`: send stored samples, hours and days to InfluxDB again."""
+
 from contextlib import closing
 from pathlib import Path
 from typing import Annotated
@@ -37,36 +39,39 @@ def resend(
         raise InputError("--rejected sends all that the site's store has set aside; leave out the other options")
     if offset and not source:
         raise InputError("--offset is for an archive; the daemon would go on sending this store with its own times")
-    with closing(Influx(site.influx)) as influx, progress("Sending") as show:
-        work = Resending(influx, tell)
+    with closing(Influx(site.influx)) as influx, progress("Sending") as show_progress:
+        resender = Resending(influx, tell)
         if rejected:
             with edit_store(site.state_dir) as writable:
-                work.rejected_lines(writable)
+                resender.rejected_lines(writable)
         else:
             path = source or site.state_dir
             if offset:
-                _require_unsent(path, work)
+                _require_unsent(path, resender)
             # No daemon will come back to close the last hour and day of a directory that was moved away.
-            books = open_store(path, None, recordings.offset_ms(offset, path), closes=is_left_behind(path, site))
-            with closing(books):
-                window = recordings.window(start, end, books.timezone if source else site.general.timezone)
-                work.period(books.store, books.chosen(point), *window, show)
+            recording = open_store(path, None, recordings.offset_ms(offset, path), closes=is_left_behind(path, site))
+            with closing(recording):
+                window = recordings.window(start, end, recording.timezone if source else site.general.timezone)
+                resender.period(recording.store, recording.chosen(point), *window, show_progress)
     if as_json:
-        print_json({"sent": work.sent, "rejected": work.rejected, "held": work.held, "warnings": work.warnings})
+        print_json(
+            {"sent": resender.sent, "rejected": resender.rejected, "held": resender.held, "warnings": resender.warnings}
+        )
     else:
-        say(f"Sent {work.sent} lines")
-        recordings.say_warnings(work.warnings)
+        say(f"Sent {resender.sent} lines")
+        recordings.say_warnings(resender.warnings)
         if not (source or rejected or is_running(site.state_dir)):
             say("If this campaign is over, `heatclamp finish` also closes and sends its last hour and day.")
-    if work.refusal:
-        raise Failure(work.refusal)
+    if resender.refusal:
+        raise Failure(resender.refusal)
 
 
-def _require_unsent(path: Path, work: Resending) -> None:
-    with closing(open_store(path)) as books:
-        if work.has_arrived(books.store):
-            first_ms = min(one.start_ms for one in books.accounts.values()) - DAY_MS
-            last_ms = max(one.end_ms for one in books.accounts.values())
+def _require_unsent(path: Path, resender: Resending) -> None:
+    """Raise InputError if InfluxDB has the archive under its old times, since shifted ones would count it twice."""
+    with closing(open_store(path)) as recording:
+        if resender.has_arrived(recording.store):
+            first_ms = min(account.start_ms for account in recording.accounts.values()) - DAY_MS
+            last_ms = max(account.end_ms for account in recording.accounts.values())
             raise InputError(
                 f"{path}: InfluxDB has it under its old times, so its heat would count twice; "
                 f"first delete this site's data there from {iso(first_ms)} to {iso(last_ms)}"

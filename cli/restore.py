@@ -1,3 +1,5 @@
+"""`heatclamp restore`: rebuild the store from a backup, or salvage a damaged one."""
+
 import time
 from pathlib import Path
 from typing import Annotated
@@ -29,17 +31,17 @@ def restore(
     if is_replacing and not backup:
         raise InputError("--replace needs the backup that is to take the store's place; name it")
     site = load_site(config)
-    done = restore_store(site, backup, is_replacing, int(time.time() * 1000), lambda _: None)
+    result = restore_store(site, backup, is_replacing, int(time.time() * 1000), lambda _: None)
     if as_json:
-        gone = [event_status(event) for event in done.events] if done else []
-        print_json({"changed": done is not None, "kept_as": done and done.kept_as, "gone": gone})
-    elif done is None:
+        losses = [event_status(event) for event in result.events] if result else []
+        print_json({"changed": result is not None, "kept_as": result and result.kept_as, "gone": losses})
+    elif result is None:
         say("The store is sound, so nothing was changed.")
         if backup:
             say("It is at least as new as the backup. To go back to the backup all the same, add --replace.")
     else:
-        say(f"Rebuilt the store in {site.state_dir}, with {counted(done.points, 'point')}.")
-        if done.kept_as:
-            say(f"The old file is kept there as {done.kept_as}.")
-        for line in [f"Warning: {event}" for event in done.events] or ["No sample is lost."]:
+        say(f"Rebuilt the store in {site.state_dir}, with {counted(result.points, 'point')}.")
+        if result.kept_as:
+            say(f"The old file is kept there as {result.kept_as}.")
+        for line in [f"Warning: {event}" for event in result.events] or ["No sample is lost."]:
             say(line)

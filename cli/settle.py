@@ -1,3 +1,5 @@
+"""`heatclamp settle`: decide on hours and days for which InfluxDB already has other figures."""
+
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -25,9 +27,9 @@ from . import recordings
 from .common import JsonOption, PointOption, SiteOption, console, local, print_json, say, table, tell
 
 _ROWS_SHOWN = 40
-_NOTHING = """Nothing is held back.
+_NOTHING_HELD_TEXT = """Nothing is held back.
 If this box was a twin and has a new site.name, give the time when it began as --from."""
-_CHOICES = """Nothing was changed. Choose one; each first shows what it will do:
+_CHOICES_TEXT = """Nothing was changed. Choose one; each first shows what it will do:
   --keep     the bucket's hours and days stay, and ours stay only in the store
   --replace  ours take their place in the bucket
 If another box has the same names, give this one a site.name of its own, reload it, and run this command again."""
@@ -59,82 +61,86 @@ def settle(
     if keep and replace:
         raise InputError("--keep and --replace contradict each other; give one")
     window = recordings.window(start, end, site.general.timezone)
-    with _opened(archive, site.state_dir, apply) as store, closing(Influx(site.influx)) as influx:
+    with _open_store_to_settle(archive, site.state_dir, apply) as store, closing(Influx(site.influx)) as influx:
         points = chosen_points(archive or site.state_dir, store.points(), point)
-        found = find_unsettled(store, influx, points, *window, with_settled=start is not None)
+        unsettled = find_unsettled(store, influx, points, *window, with_settled=start is not None)
         if keep:
-            plan = Keeping(store, found)
+            plan = Keeping(store, unsettled)
         elif replace:
-            plan = Replacing(store, influx, found)
+            plan = Replacing(store, influx, unsettled)
         else:
-            plan = Renaming(store, site.general.name, found, window.start_ms if start else None)
-            plan = plan if plan.periods and not (point or end or archive) else None
-        work, warnings = Resending(influx, tell), []
-        if apply:
-            warnings = _carry_out(store, found, plan, work)
-    if found.why_unread:
-        warnings.append(f"the bucket cannot be read: {found.why_unread}")
+            plan = Renaming(store, site.general.name, unsettled, window.start_ms if start else None)
+            if not plan.periods or point or end or archive:
+                plan = None
+        resender = Resending(influx, tell)
+        warnings = _apply_plan(store, unsettled, plan, resender) if apply else []
+    if unsettled.why_unread:
+        warnings.append(f"the bucket cannot be read: {unsettled.why_unread}")
     if as_json:
         result = {
             "action": plan and plan.action,
             "applied": apply,
-            "periods": [one.as_dict() for one in found.conflicts],
+            "periods": [conflict.as_dict() for conflict in unsettled.conflicts],
         }
-        counts = {"free": len(found.free), "sent": work.sent, "rejected": work.rejected}
+        counts = {"free": len(unsettled.free), "sent": resender.sent, "rejected": resender.rejected}
         print_json({**result, **counts, "warnings": warnings})
     else:
-        _tell(found, plan, apply, site.general.timezone)
+        _print_result(unsettled, plan, apply, site.general.timezone)
         recordings.say_warnings(warnings, site.general.timezone)
-    if work.refusal:
-        raise Failure(work.refusal)
+    if resender.refusal:
+        raise Failure(resender.refusal)
 
 
 @contextmanager
-def _opened(archive: Path | None, state_dir: Path, is_to_edit: bool) -> Iterator[Store]:
-    """An archive never changes, so the decision is noted in a copy that then goes."""
+def _open_store_to_settle(archive: Path | None, state_dir: Path, is_writable: bool) -> Iterator[Store]:
+    """Open the site's store or an archive. An archive never changes, so the decision goes into a temporary copy."""
     if archive is None:
-        with (edit_store if is_to_edit else read_store)(state_dir) as store:
+        with (edit_store if is_writable else read_store)(state_dir) as store:
             yield store
         return
-    with closing(open_store(archive, closes=True)) as books, edit_store(books.store.path.parent) as store:
+    with closing(open_store(archive, closes=True)) as recording, edit_store(recording.store.path.parent) as store:
         yield store
 
 
-def _carry_out(store: Store, found: Unsettled, plan: Settlement | None, work: Resending) -> list[str]:
-    if found.conflicts and not plan:
+def _apply_plan(store: Store, unsettled: Unsettled, plan: Settlement | None, resender: Resending) -> list[str]:
+    """Send the periods that nothing blocks any more, carry out the plan for the others, and return any warnings."""
+    if unsettled.conflicts and not plan:
         raise InputError("--apply: say what to do, with --keep or --replace, or give the site a name of its own")
-    work.periods(store, found.free)
-    warnings = plan.carry_out(work) if plan else []
-    return warnings + work.warnings
+    resender.periods(store, unsettled.free)
+    warnings = plan.carry_out(resender) if plan else []
+    return warnings + resender.warnings
 
 
-def _tell(found: Unsettled, plan: Settlement | None, is_applied: bool, zone: str) -> None:
-    if not (found.conflicts or found.free or (plan and plan.action == "rename")):
-        say(_NOTHING)
+def _print_result(unsettled: Unsettled, plan: Settlement | None, is_applied: bool, zone: str) -> None:
+    if not (unsettled.conflicts or unsettled.free or (plan and plan.action == "rename")):
+        say(_NOTHING_HELD_TEXT)
         return
-    _show(found.conflicts, zone)
-    if found.free:
-        say(f"{len(found.free)} hours and days have nothing in their way any more, and go out.")
+    _print_conflicts(unsettled.conflicts, zone)
+    if unsettled.free:
+        say(f"{len(unsettled.free)} hours and days have nothing in their way any more, and go out.")
     if plan:
         say(local(str(plan), zone))
     if is_applied:
         say("Done.")
-    elif found.conflicts and not plan:
-        say(_CHOICES)
+    elif unsettled.conflicts and not plan:
+        say(_CHOICES_TEXT)
     else:
         say("Nothing was changed. Add --apply to do this.")
 
 
-def _show(conflicts: list[Conflict], zone: str) -> None:
+def _print_conflicts(conflicts: list[Conflict], zone: str) -> None:
     if not conflicts:
         return
     rows = table("Site", "Point", "Period", "From", ">This store", "The bucket")
-    # If not all fit, the days say the most.
-    shown = sorted(conflicts, key=lambda one: one.ours.span == "hour")[:_ROWS_SHOWN]
-    for one in sorted(shown, key=lambda one: (one.ours.point, one.ours.start_ms)):
-        ours, heat = one.ours, energy(one.ours.totals.heat_kwh, one.ours.totals.heat_u95_kwh)
-        rows.add_row(ours.site, ours.point, ours.span, local(iso(ours.start_ms), zone), heat, local(one.found, zone))
+    # Days go first, since they say the most if not all rows fit.
+    shown = sorted(conflicts, key=lambda conflict: conflict.ours.span == "hour")[:_ROWS_SHOWN]
+    for conflict in sorted(shown, key=lambda conflict: (conflict.ours.point, conflict.ours.start_ms)):
+        ours = conflict.ours
+        heat = energy(ours.totals.heat_kwh, ours.totals.heat_u95_kwh)
+        rows.add_row(
+            ours.site, ours.point, ours.span, local(iso(ours.start_ms), zone), heat, local(conflict.found, zone)
+        )
     console().print(rows)
     if len(conflicts) > _ROWS_SHOWN:
         say(f"Those are {_ROWS_SHOWN} of {len(conflicts)}; --json lists all.")
-    say(f"\nThe likely cause is {max(one.cause for one in conflicts)!s}.")
+    say(f"\nThe likely cause is {max(conflict.cause for conflict in conflicts)!s}.")

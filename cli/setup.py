@@ -1,3 +1,5 @@
+"""`heatclamp setup`: serve the guide for a phone, with the service stopped meanwhile if that is asked for."""
+
 import asyncio
 import re
 import signal
@@ -21,13 +23,13 @@ from ..ui import Words
 from .common import INSTALLED_SITE, PointOption, on_stop_signal, say
 from .parsers import number
 
-_PORT = 8751
+_DEFAULT_PORT = 8751
 
 
 def setup(
     listen: Annotated[
         str, typer.Option(metavar="ADDRESS", help="0.0.0.0 lets a phone in the same network reach it.")
-    ] = f"127.0.0.1:{_PORT}",
+    ] = f"127.0.0.1:{_DEFAULT_PORT}",
     output: Annotated[
         Path | None, typer.Option("--output", "-o", "--config", "-c", metavar="FILE", help="Default: site.toml.")
     ] = None,
@@ -46,8 +48,9 @@ def setup(
     """
     output = output or (INSTALLED_SITE if is_service else Path("site.toml"))
     check_target(output)
-    server = GuideServer(draft := Draft(output, point, state_dir), idle, is_service)
-    with _listening(listen) as listener, _service_stopped(is_service, server):
+    draft = Draft(output, point, state_dir)
+    server = GuideServer(draft, idle, is_service)
+    with _open_socket(listen) as listener, _service_stopped(is_service, server):
         if draft.before and is_running(draft.before.state_dir):
             raise Failure(
                 "the daemon is running, and holds the port; stop it first. On an installed box, add --service"
@@ -60,6 +63,7 @@ def setup(
 
 
 async def _serve(server: GuideServer, listener: socket.socket) -> None:
+    """Print the guide's link and its QR code, and serve it until it ends."""
     on_stop_signal(server.stop)
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # in a cellar, SSH may well drop
     host, port = listener.getsockname()[:2]
@@ -72,31 +76,37 @@ async def _serve(server: GuideServer, listener: socket.socket) -> None:
         print("Only this machine can reach that. For a phone, add --listen 0.0.0.0.")
     print("Ctrl-C ends it.", flush=True)
     await server.serve(listener)
-    for one in (signal.SIGTERM, signal.SIGINT):  # nothing must keep the service from being started again
-        asyncio.get_running_loop().remove_signal_handler(one)
-        signal.signal(one, signal.SIG_IGN)
+    for stop_signal in (signal.SIGTERM, signal.SIGINT):  # nothing must keep the service from being started again
+        asyncio.get_running_loop().remove_signal_handler(stop_signal)
+        signal.signal(stop_signal, signal.SIG_IGN)
 
 
-def _listening(address: str) -> socket.socket:
-    found = re.fullmatch(r"(?:\[([0-9a-fA-F:]+)\]|([\w.-]*))(?::([0-9]{1,5}))?", address.strip())
-    if not found or int(found[3] or 0) > 0xFFFF or (found[2] or "").isdecimal():
-        raise InputError(f"--listen: write an address, with or without a port, as in 0.0.0.0 or 127.0.0.1:{_PORT}")
-    place = found[1] or found[2] or "127.0.0.1", int(found[3] or _PORT)
+def _open_socket(address: str) -> socket.socket:
+    """Listen on the address of --listen: HOST, [IPV6], either of them with :PORT, or :PORT alone."""
+    match = re.fullmatch(r"(?:\[([0-9a-fA-F:]+)\]|([\w.-]*))(?::([0-9]{1,5}))?", address.strip())
+    ipv6_host, host, port = match.groups("") if match else ("", "", "")
+    if not match or int(port or 0) > 0xFFFF or host.isdecimal():
+        example = f"127.0.0.1:{_DEFAULT_PORT}"
+        raise InputError(f"--listen: write an address, with or without a port, as in 0.0.0.0 or {example}")
+    endpoint = ipv6_host or host or "127.0.0.1", int(port or _DEFAULT_PORT)
     try:
-        return socket.create_server(place, family=socket.AF_INET6 if found[1] else socket.AF_INET)
+        return socket.create_server(endpoint, family=socket.AF_INET6 if ipv6_host else socket.AF_INET)
     except (OSError, UnicodeError) as error:
         raise Failure(f"--listen: cannot listen on {address} ({error}); choose another address or port") from None
 
 
 @contextmanager
 def _service_stopped(is_wanted: bool, server: GuideServer) -> Iterator[None]:
-    """However the guide ends, a service that was running runs again. With a file written, it runs from now on."""
+    """Stop the systemd service while the guide runs, if `is_wanted`.
+
+    However the guide ends, a service that was running is started again. Once a file is written, the service is enabled
+    and started in any case.
+    """
 
     def systemctl(*words: str) -> bool:
+        command = ["systemctl", *words, "--quiet", "heatclamp"]
         try:
-            return (
-                subprocess.run(["systemctl", *words, "--quiet", "heatclamp"], stdin=subprocess.DEVNULL).returncode == 0
-            )
+            return subprocess.run(command, stdin=subprocess.DEVNULL).returncode == 0
         except FileNotFoundError:
             raise Failure("--service is for a box with systemd; leave it out") from None
 
@@ -109,6 +119,7 @@ def _service_stopped(is_wanted: bool, server: GuideServer) -> Iterator[None]:
     try:
         yield
     finally:
-        words = ("enable", "--now") if server.steps.saved else ("start",) if was_running else ()
-        if words and not systemctl(*words):
+        action = ["enable", "--now"] if server.steps.saved else ["start"]
+        should_run = server.steps.saved or was_running
+        if should_run and not systemctl(*action):
             raise Failure("the service did not start; see journalctl -u heatclamp")

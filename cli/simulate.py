@@ -1,3 +1,5 @@
+"""`heatclamp simulate`: serve a site file's devices from a simulated plant or from a recording."""
+
 import asyncio
 import atexit
 import time
@@ -52,13 +54,16 @@ def simulate(
     Example: heatclamp simulate -c site.toml --load dryer
     """
     if "list" in (faults or []):
-        for name, (what, *_) in REHEARSALS.items():
-            say(f"{name:15}{what}")
+        for name, (description, *_) in REHEARSALS.items():
+            say(f"{name:15}{description}")
         return
     site = load_site(config)
     if not play and (more or flags != LogFlags()):
         raise InputError("files and the flags for reading them belong to --play; add it, or leave them out")
-    rig, playbacks = _playing(site, play + (more or []), flags, speed) if play else (simulated(site, load, seed), [])
+    if play:
+        rig, playbacks = _playback_rig(site, play + (more or []), flags, speed)
+    else:
+        rig, playbacks = simulated(site, load, seed), []
     for name in faults or []:
         if name not in REHEARSALS:
             raise InputError(f"--fault: there is no fault {name}; {choices(name, REHEARSALS)}")
@@ -73,7 +78,7 @@ def simulate(
             for playback in playbacks:
                 playback.start()
             for bus in rig.buses:
-                devices = [f"{name} (unit {one.unit})" for name, one in site.devices.items() if one.bus == bus]
+                devices = [f"{name} (unit {device.unit})" for name, device in site.devices.items() if device.bus == bus]
                 say(f"Serving {', '.join(devices)} on {site.buses[bus].url}")
             while not (stopping.is_set() or (playbacks and all(playback.is_over for playback in playbacks))):
                 await asyncio.sleep(0.05)
@@ -84,14 +89,19 @@ def simulate(
         raise InputError(f"{config}: {error}") from None
 
 
-def _playing(site: Site, sources: list[Path], flags: LogFlags, speed: float) -> tuple[Rig, list[Playback]]:
-    """Points are matched by name. A recording of one point plays on all."""
-    rig, playbacks = empty_rig(site), []
+def _playback_rig(site: Site, sources: list[Path], flags: LogFlags, speed: float) -> tuple[Rig, list[Playback]]:
+    """Return a rig that plays a recording, and the playback of each point.
+
+    Points are matched by name. A recording of one point plays on all.
+    """
+    rig = empty_rig(site)
+    playbacks = []
     flags.default_zone = site.general.timezone
     for name, setup in site.points.items():
         recording = flags.open(sources, point=name)
         atexit.register(recording.close)
-        if len(names := recording.point_names()) > 1 and name not in names:
+        names = recording.point_names()
+        if len(names) > 1 and name not in names:
             raise InputError(
                 f"{recording.name}: has no point {name}; rename it in the site file: {choices(name, names)}"
             )
@@ -104,19 +114,25 @@ def _playing(site: Site, sources: list[Path], flags: LogFlags, speed: float) -> 
 
 
 def empty_rig(site: Site) -> Rig:
-    return Rig(site.buses, {name: (one.bus, one.unit, site.profiles[name], one) for name, one in site.devices.items()})
+    """Return a rig with the site's buses and devices, and nothing behind them yet."""
+    devices = {name: (device.bus, device.unit, site.profiles[name], device) for name, device in site.devices.items()}
+    return Rig(site.buses, devices)
 
 
 def simulated(site: Site, load: str, seed: int = 0, flaws: Flaws | None = None, keep_truth: bool = False) -> Rig:
-    """A plant behind each point, built just as the site file describes it."""
+    """Return a rig with a simulated plant behind each point, built just as the site file describes it."""
     if load not in LOADS:
         raise InputError(f"--load: there is no load {load}; {choices(load, LOADS)}")
     now_ms = int(time.time() * 1000)
+    # The load of a day follows the site's clock. The others begin at their start.
     start_s = (now_ms - period(now_ms, "day", site.general.zone)[0]) / 1000 if load == "day" else 0.0
     rig = empty_rig(site)
     for index, (name, setup) in enumerate(site.points.items()):
         plant = Plant(setup.settings, LOADS[load], flaws, seed + index)
-        device, roles = setup.reference[0] if setup.reference else "", ("reference", "reference_volume")
-        inline = {role: (device, channel) for role, channel in zip(roles, setup.registers, strict=False)}
-        rig.connect(name, LivePlant(plant, start_s, index, keep_truth), setup.sources | inline)
+        reference_device = setup.reference[0] if setup.reference else ""
+        roles = "reference", "reference_volume"
+        reference_sources = {
+            role: (reference_device, channel) for role, channel in zip(roles, setup.registers, strict=False)
+        }
+        rig.connect(name, LivePlant(plant, start_s, index, keep_truth), setup.sources | reference_sources)
     return rig

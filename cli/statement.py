@@ -1,3 +1,5 @@
+"""`heatclamp statement`: one page for the customer on a point's heat in a period."""
+
 from contextlib import closing
 from pathlib import Path
 from typing import Annotated, Literal
@@ -37,23 +39,21 @@ def statement(
     Example: heatclamp statement dairy.zip --from 2026-01 --to 2026-02 --lang de -o january.pdf
     """
     check_document(output, config)
-    books, site = recordings.open_store_and_site(source, config, offset)
-    with closing(books):
-        frame, window = (
-            recordings.frame(output, books, language, customer),
-            recordings.window(start, end, books.timezone),
-        )
-        warnings = books.keep_to_one_site(window, sites)
-        name = books.chosen(books.one_point(point))[0]
-        found = statement_of(books, name, window, site, recordings.agreed(capacity, target_delta_t, None))
-        outcome = found.section.outcome
-        if not found.section.measured_s:
-            raise InputError(f"{books.name}: {name} has measured nothing in that period; check --from and --to")
-        output = recordings.written(write_statement(frame, found, unit))
-        warnings += [*found.section.remarks, *clock_notes(books, [outcome.track])]
+    recording, site = recordings.open_store_and_site(source, config, offset)
+    with closing(recording):
+        document = recordings.frame(output, recording, language, customer)
+        window = recordings.window(start, end, recording.timezone)
+        warnings = recording.keep_to_one_site(window, sites)
+        name = recording.chosen(recording.one_point(point))[0]
+        result = statement_of(recording, name, window, site, recordings.agreed(capacity, target_delta_t, None))
+        outcome = result.section.outcome
+        if not result.section.measured_s:
+            raise InputError(f"{recording.name}: {name} has measured nothing in that period; check --from and --to")
+        output = recordings.written(write_statement(document, result, unit))
+        warnings += [*result.section.remarks, *clock_notes(recording, [outcome.track])]
     if as_json:
-        print_json({"file": str(output), **found.as_dict(), "warnings": warnings})
+        print_json({"file": str(output), **result.as_dict(), "warnings": warnings})
         return
-    say(f"{name}: {main_energy(outcome.totals.as_dict())}, measured on {found.section.measured_in_words}")
-    recordings.say_warnings(warnings, books.timezone)
+    say(f"{name}: {main_energy(outcome.totals.as_dict())}, measured on {result.section.measured_in_words}")
+    recordings.say_warnings(warnings, recording.timezone)
     say(f"Wrote {output}")

@@ -1,3 +1,5 @@
+"""`heatclamp status`: the latest values, totals and alarms from the store. Other commands borrow its rows."""
+
 import time
 from collections.abc import Mapping
 from typing import Annotated, Any, cast
@@ -40,51 +42,57 @@ def status(
     Example: heatclamp status -c site.toml
     """
     site = load_site(config)
-    now, zone = read_status(site), site.general.timezone
+    site_status = read_status(site)
+    zone = site.general.timezone
     if point is not None:
-        if point not in now["points"]:
-            raise InputError(f"--point: there is no point {point}; {choices(point, now['points'])}")
-        now["points"] = {point: now["points"][point]}
-    standings = read_standings(site, int(time.time() * 1000), point)
-    for name, own in now["points"].items():
-        cast(dict[str, Any], own).update(standings.get(name) or empty_standing())
+        if point not in site_status["points"]:
+            raise InputError(f"--point: there is no point {point}; {choices(point, site_status['points'])}")
+        site_status["points"] = {point: site_status["points"][point]}
+    summaries = read_standings(site, int(time.time() * 1000), point)
+    for name, point_status in site_status["points"].items():
+        cast(dict[str, Any], point_status).update(summaries.get(name) or empty_standing())
     if as_json:
-        return print_json(now)
-    troubles = {
-        name: trouble(own, standings.get(name), site.contract(name), broken_limits(now["alarms"], name))
-        for name, own in now["points"].items()
+        print_json(site_status)
+        return
+    assessments = {
+        name: trouble(
+            point_status, summaries.get(name), site.contract(name), broken_limits(site_status["alarms"], name)
+        )
+        for name, point_status in site_status["points"].items()
     }
-    points = {
-        name: now["points"][name] for name in sorted(troubles, key=lambda name: (-troubles[name][0], natural(name)))
-    }
-    say(f"{now['site']}: the daemon is {'running' if now['running'] else 'not running'}")
+    worst_first = sorted(assessments, key=lambda name: (-assessments[name][0], natural(name)))
+    points = {name: site_status["points"][name] for name in worst_first}
+    say(f"{site_status['site']}: the daemon is {'running' if site_status['running'] else 'not running'}")
     if len(points) > 1:
         say()
-        console().print(_overview(points, {name: words for name, (_, words) in troubles.items()}, zone))
+        console().print(_overview_table(points, {name: words for name, (_, words) in assessments.items()}, zone))
     if details or len(points) == 1:
-        for name, own in points.items():
-            _show(name, own, zone)
+        for name, point_status in points.items():
+            _print_point(name, point_status, zone)
     else:
-        assumes = any(own["assumed"] for own in points.values())
-        also = ", and for what the ± takes for granted" if assumes else ""
+        has_assumptions = any(point_status["assumed"] for point_status in points.values())
+        also = ", and for what the ± takes for granted" if has_assumptions else ""
         say(f"\nFor more{also}, add --point NAME or --details.")
-    say(f"\nInfluxDB: {now['backlog']} samples not yet sent" if site.influx else "\nInfluxDB: not set up")
-    say(f"Store: {Space(now['raw_days'], 0 if site.influx else None)}")
-    if now["rejected"]:
-        say(f"InfluxDB rejected {now['rejected']} lines, which are kept")
-    if now["held"] and INFLUX_CONFLICT.key() not in now["alarms"]:
-        say(f"{now['held']} hours and days are held back from InfluxDB; see `heatclamp settle`")
-    for key, message in now["alarms"].items():
+    say(f"\nInfluxDB: {site_status['backlog']} samples not yet sent" if site.influx else "\nInfluxDB: not set up")
+    say(f"Store: {Space(site_status['raw_days'], 0 if site.influx else None)}")
+    if site_status["rejected"]:
+        say(f"InfluxDB rejected {site_status['rejected']} lines, which are kept")
+    if site_status["held"] and INFLUX_CONFLICT.key() not in site_status["alarms"]:
+        say(f"{site_status['held']} hours and days are held back from InfluxDB; see `heatclamp settle`")
+    for key, message in site_status["alarms"].items():
         say(local(f"! {key}: {message}", zone))
-    return None
 
 
-def _overview(points: dict[str, PointStatus], states: dict[str, list[str]], zone: str) -> Table:
+def _overview_table(points: dict[str, PointStatus], states: dict[str, list[str]], zone: str) -> Table:
+    """Return a table with a row for each point. Old values are in brackets."""
     rows = table("Point", "State", ">Power", ">m³/h", ">°C", ">Energy", ">Mean Δt", "Old values are of")
     for name, point in points.items():
-        values, since = sample_cells(last := point["last"]), ""
+        last = point["last"]
+        values = sample_cells(last)
+        since = ""
         if last and point["is_old"]:
-            values, since = [f"({text})" for text in values], local(last["time"], zone)
+            values = [f"({text})" for text in values]
+            since = local(last["time"], zone)
         values += [main_energy(point), figure_texts(point).get("delta_t_mean_k", "–")[0]]
         rows.add_row(name, ", ".join(states[name]) or "ok", *values, since)
     if not any(point["is_old"] for point in points.values()):
@@ -93,17 +101,17 @@ def _overview(points: dict[str, PointStatus], states: dict[str, list[str]], zone
 
 
 def sample_cells(sample: Mapping[str, Any] | None) -> list[str]:
-    """Power, flow and both temperatures, for a table with a row for each point."""
+    """Return the cells for power, flow and both temperatures, for a table with a row for each point."""
     if sample is None:
         return ["–"] * 3
     power = with_u95(sample["power_kw"], sample["power_u95_kw"], "kW")
     return [power, f"{sample['flow_m3h']:.3f}", f"{sample['t_supply_c']:.1f}/{sample['t_return_c']:.1f}"]
 
 
-def _show(name: str, point: PointStatus, zone: str) -> None:
+def _print_point(name: str, point: PointStatus, zone: str) -> None:
     say(f"\n{name}")
     console().print(point_table(point, zone))
-    if periods := _periods(point, zone):
+    if periods := _periods_table(point, zone):
         say()
         console().print(periods)
     for line in point["assumed"]:
@@ -115,16 +123,18 @@ def _show(name: str, point: PointStatus, zone: str) -> None:
         say("  Reload the daemon; if today's held then too, use `heatclamp correct`.")
 
 
-def _periods(point: Mapping[str, Any], zone: str) -> Table | None:
+def _periods_table(point: Mapping[str, Any], zone: str) -> Table | None:
+    """Return a table of today, this month and all time, or None if nothing is recorded yet."""
     if not point["since"]:
         return None
     rows = table("", ">Today", ">This month", f">Since {local(point['since'], zone)[:10]}")
     for label, cells, _ in period_table([point["today"], point["this_month"], point], ZoneInfo(zone)):
-        rows.add_row(f"  {label}", *(f"{one.text}\n{one.time}" if one.time else one.text for one in cells))
+        rows.add_row(f"  {label}", *(f"{cell.text}\n{cell.time}" if cell.time else cell.text for cell in cells))
     return rows
 
 
 def point_table(point: PointStatus, zone: str) -> Table:
+    """Return a table of a point's latest sample, its totals and its flags."""
     rows = table("", "")
     if last := point["last"]:
         rows.add_row("  Power", with_u95(last["power_kw"], last["power_u95_kw"], "kW"))
@@ -133,8 +143,8 @@ def point_table(point: PointStatus, zone: str) -> Table:
             "  Water",
             f"{last['t_supply_c']:.2f} °C supply, {last['t_return_c']:.2f} °C return, Δt {last['delta_t_k']:.2f} K",
         )
-        when = local(last["time"], zone)
-        rows.add_row("  Measured", f"{when}; these values are old" if point["is_old"] else when)
+        measured_at = local(last["time"], zone)
+        rows.add_row("  Measured", f"{measured_at}; these values are old" if point["is_old"] else measured_at)
     else:
         rows.add_row("  Power", "no valid sample yet")
     is_corrected = any(event["kind"] == "corrected" for event in point["events"])
@@ -146,8 +156,8 @@ def point_table(point: PointStatus, zone: str) -> Table:
 
 
 def totals_rows(totals: Mapping[str, Any], is_corrected: bool = False) -> list[tuple[str, str]]:
-    """Heat, volume and missing time always; the other registers where they hold something."""
-    texts = {name: one.text for name, one in totals_texts(totals).items()}
+    """Return labels and texts for totals: heat, volume and missing time, and any other register that is not 0."""
+    texts = {name: cell.text for name, cell in totals_texts(totals).items()}
     if is_corrected:
         texts["heat"] += " (corrected)"
     if totals["reverse_volume_m3"]:
@@ -158,5 +168,6 @@ def totals_rows(totals: Mapping[str, Any], is_corrected: bool = False) -> list[t
 
 
 def figure_rows(values: Mapping[str, Any], zone: str) -> list[tuple[str, str]]:
+    """Return labels and texts for the mean temperatures and the peaks, each peak with its local time."""
     texts = figure_texts(values).items()
-    return [(LABELS[name], f"{text}, from {local(time, zone)}" if time else text) for name, (text, time) in texts]
+    return [(LABELS[name], f"{text}, from {local(start, zone)}" if start else text) for name, (text, start) in texts]

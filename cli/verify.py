@@ -1,3 +1,5 @@
+"""`heatclamp verify`: check an inline heat meter against the heat that was measured beside it."""
+
 import re
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -78,7 +80,9 @@ def verify(
     """
     flags.add(reference=reference, reference_unit=reference_unit)
     flags.add(reference_volume=reference_volume, reference_volume_unit=reference_volume_unit)
-    site = recordings.optional_site(config or (None if sources else default_site()))
+    if not (config or sources):
+        config = default_site()
+    site = recordings.optional_site(config)
     if reading and any((reference, reference_volume, start, end)):
         raise InputError("--reading sets the register and the period; leave out --reference, --from and --to")
     if report:
@@ -87,45 +91,53 @@ def verify(
     with closing(flags.open(paths, site if sources else None, point, report)) as recording:
         if site and not sources:
             recording.agreed.insert(0, Agreed.of(site))
-        frame, zone = report and recordings.frame(report, recording, language, customer), recording.timezone
-        typed, display = _typed(reading, reference_unit, zone) if reading else (None, None)
-        window = Window(typed[0][0][0], typed[0][-1][0]) if typed else recordings.window(start, end, zone)
-        # Readings that somebody took tell which time is meant, whatever the site was called.
-        remarks = recording.several_sites(window) if typed and not sites else recording.keep_to_one_site(window, sites)
-
+        document = report and recordings.frame(report, recording, language, customer)
+        typed_readings, display = (
+            _parse_readings(reading, reference_unit, recording.timezone) if reading else (None, None)
+        )
+        typed_times_ms = [time_ms for time_ms, _ in typed_readings[0]] if typed_readings else []
+        if typed_readings:
+            window = Window(typed_times_ms[0], typed_times_ms[-1])
+        else:
+            window = recordings.window(start, end, recording.timezone)
+        if typed_readings and not sites:  # the readings say which time is meant, whatever the site was called then
+            remarks = recording.several_sites(window)
+        else:
+            remarks = recording.keep_to_one_site(window, sites)
         recording.warnings += remarks  # so that the protocol has them too
 
-        def work(tick: Callable[[], None]) -> tuple[Outcome, Registers, Seen]:
+        def replay_point(tick: Callable[[], None]) -> tuple[Outcome, Registers, Seen]:
             track = next(recording.tracks(recording.one_point(point), window))
-            seen = reports.Seen(track, min_delta_t, kind)
-            return *reports.with_registers(recording, track, seen.observers, tick, typed), seen
+            observed = reports.Seen(track, min_delta_t, kind)
+            return *reports.with_registers(recording, track, observed.observers, tick, typed_readings), observed
 
-        outcome, registers, seen = recordings.patiently(recording, work)
+        outcome, registers, observed = recordings.patiently(recording, replay_point)
         recordings.require_samples(recording, [outcome])
-        _require_own_settings(recording, outcome, site)
-        reports.require_independent(outcome, None if typed else registers.name, is_other_meter)
-        if typed and 2 <= len(registers.ends) < len(typed[0]):
+        _refuse_other_sites_settings(recording, outcome, site)
+        reports.require_independent(outcome, None if typed_readings else registers.name, is_other_meter)
+        if typed_readings and 2 <= len(registers.ends) < len(typed_times_ms):
             recording.warnings.append("readings that lie outside the recording are left out")
-        registers = registers.counting(seen.load.kind)
-        registers = registers if resolution is None else registers._replace(step_kwh=resolution)
+        registers = registers.counting(observed.load.kind)
+        if resolution is not None:
+            registers = registers._replace(step_kwh=resolution)
         display = display or reports.display_of(recording, outcome.track.name, reference_unit)
-        plate = reports.Plate(qp, accuracy_class, is_in_service, is_other_meter, display)
-        check = reports.verify(outcome, registers, seen, plate, reports.TYPED_TIME_S if typed else 0)
-        report = frame and recordings.written(reports.write_protocol(frame, outcome, registers, check, display))
+        nameplate = reports.Plate(qp, accuracy_class, is_in_service, is_other_meter, display)
+        check = reports.verify(outcome, registers, observed, nameplate, reports.TYPED_TIME_S if typed_readings else 0)
+        report = document and recordings.written(reports.write_protocol(document, outcome, registers, check, display))
         remarks = reports.clock_notes(recording, [outcome.track])
-    _tell(recording, outcome, check, display, remarks, as_json)
+    _print_result(recording, outcome, check, display, remarks, as_json)
     if report and not as_json:
         say(f"Wrote {report}")
 
 
-def _require_own_settings(recording: Recording, outcome: Outcome, site: Site | None) -> None:
-    """By now, the box's site file is likely that of the next customer."""
+def _refuse_other_sites_settings(recording: Recording, outcome: Outcome, site: Site | None) -> None:
+    """Raise InputError if an archive is checked with the file of another site, likely the box's next customer."""
     if site and site.general.name != outcome.track.site and is_archive(recording.path):
         cause = f"it was recorded at {outcome.track.site}, and {site.path} has the settings of {site.general.name}"
         raise InputError(f"{recording.path}: {cause}; leave out -c")
 
 
-def _tell(
+def _print_result(
     recording: Recording, outcome: Outcome, check: Verification, display: Display, remarks: Sequence[str], as_json: bool
 ) -> None:
     warnings = [*check.warnings, *remarks, *recording.warnings, *outcome.warnings(with_missing=False)]
@@ -134,48 +146,52 @@ def _tell(
         print_json(vars(check) | {"warnings": warnings, **assumed, "assumed": recording.assumed + assumed["assumed"]})
         return
     recordings.say_assumed(recording)
-    _show(check, display, recording.timezone)
-    say(verdict := " ".join(verdict_in_words(check)))
+    _print_table(check, display, recording.timezone)
+    verdict = " ".join(verdict_in_words(check))
+    say(verdict)
     say("This is a plausibility check, not a legal verification.")
     for line in assumed["assumed"]:
         say(f"{line}.")
-    recordings.say_warnings([one for one in warnings if one not in verdict], recording.timezone)
+    recordings.say_warnings([warning for warning in warnings if warning not in verdict], recording.timezone)
 
 
-def _typed(readings: list[str], unit: str | None, zone: str) -> tuple[Readings, Display]:
-    """Times and kWh in order, with the step that the digits typed suggest."""
+def _parse_readings(readings: list[str], unit: str | None, zone: str) -> tuple[Readings, Display]:
+    """Parse --reading into times and kWh in order, with the step and the display that the digits suggest."""
     name = unit_name(unit or "")
     if not name or UNITS[name].quantity != "energy":
         raise InputError("--reading needs the register's unit; give --reference-unit kWh, MWh or GJ")
-    parsed, places = {}, 0
+    kwh_by_time: dict[int, float] = {}
+    places = 0
     for reading in readings:
-        # A comma before three digits could part thousands as well.
-        found = re.fullmatch(r"(.+)=\s*([0-9]{1,15})(?:(?:\.|,(?![0-9]{3}\s*$))([0-9]{1,9}))?\s*", reading)
-        if not found:
+        # A comma before exactly three digits is refused, since it could also separate thousands.
+        match = re.fullmatch(r"(.+)=\s*([0-9]{1,15})(?:(?:\.|,(?![0-9]{3}\s*$))([0-9]{1,9}))?\s*", reading)
+        if not match:
             raise InputError(f"--reading: cannot read {reading}; write it as '2026-01-15 08:00=1203.41'")
-        if not re.search(r"(?i)\S[ T]+\d|^\s*(now|jetzt)\s*$", found[1]):
-            remedy = f"add the time at which it was read, as in '{found[1].strip()} 08:00={reading.rpartition('=')[2]}'"
-            raise InputError(f"--reading: {found[1]} has no time of day, and a day's heat hangs on that; {remedy}")
-        parsed[recordings.time_ms("--reading", found[1], zone)] = (
-            float(f"{found[2]}.{found[3] or 0}") * UNITS[name].scale
-        )
-        places = max(places, len(found[3] or ""))
-    if len(parsed) < 2:
+        time_text, whole, fraction = match.groups()
+        has_time_of_day = re.search(r"(?i)\S[ T]+\d|^\s*(now|jetzt)\s*$", time_text)
+        if not has_time_of_day:
+            value_text = reading.rpartition("=")[2]
+            remedy = f"add the time at which it was read, as in '{time_text.strip()} 08:00={value_text}'"
+            raise InputError(f"--reading: {time_text} has no time of day, and a day's heat hangs on that; {remedy}")
+        time_ms = recordings.time_ms("--reading", time_text, zone)
+        kwh_by_time[time_ms] = float(f"{whole}.{fraction or 0}") * UNITS[name].scale
+        places = max(places, len(fraction or ""))
+    if len(kwh_by_time) < 2:
         raise InputError("--reading: give two, at different times")
-    return (sorted(parsed.items()), UNITS[name].scale / 10**places), Display(name, places)
+    return (sorted(kwh_by_time.items()), UNITS[name].scale / 10**places), Display(name, places)
 
 
-def _show(check: Verification, display: Display, zone: str) -> None:
+def _print_table(check: Verification, display: Display, zone: str) -> None:
     say(local(f"{check.start} to {check.end}", zone))
     rows = table("", "")
     gain, step = (display.text(kwh, check.resolution_kwh) for kwh in (check.reference_kwh, check.resolution_kwh))
     rows.add_row("  Inline meter", f"{gain}, in steps of {step}")
     rows.add_row("  Measured cooling" if check.kind == "cooling" else "  Measured", measured_in_words(check, display))
     rows.add_row("  Its error", f"{check.error_percent:+.2f} % ± {check.error_u95_percent:.2f} %")
-    for label, one in (("flow", check.flow), ("Δt", check.delta_t)):
-        if one:
-            error = f"{one['error_percent']:+.2f} % ± {one['error_u95_percent']:.2f} %"
-            rows.add_row(f"    of {label}", f"{error}, of ±{one['limit_percent']:.2f} % permissible")
+    for label, deviation in (("flow", check.flow), ("Δt", check.delta_t)):
+        if deviation:
+            error = f"{deviation['error_percent']:+.2f} % ± {deviation['error_u95_percent']:.2f} %"
+            rows.add_row(f"    of {label}", f"{error}, of ±{deviation['limit_percent']:.2f} % permissible")
     rows.add_row("  En", f"{check.en:+.2f}")
     rows.add_row(
         "  Permissible", f"±{check.limit_percent:.2f} % by EN 1434, class {check.accuracy_class}, at the load seen"
