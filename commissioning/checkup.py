@@ -1,4 +1,8 @@
-"""What `heatclamp check` finds: each device read once, and each point computed from that."""
+"""The checks of `heatclamp check`: read each device once, compute each point from that, and judge the result.
+
+The clock, the state directory and the outputs are checked too. `LivePointCheck` repeats the checks of one point for the
+guide.
+"""
 
 import asyncio
 import os
@@ -35,16 +39,17 @@ from ..models.rounding import with_u95
 from ..models.screening.liveness import are_hot_and_apart
 from ..models.screening.plausibility import sound_speed_deviation_percent
 from ..storage.accounting import in_words, known_devices, met
-from ..storage.store import file_swap as swapping
-from ..storage.store import lack_of_room, read_store, space_of
+from ..storage.store import file_swap, lack_of_room, read_store, space_of
 
-_SILENCES = (Fault.NO_REPLY, Fault.BAD_REPLY)
-_MOST_HOPELESS = 2  # devices of a bus that more patience does not help; each costs five timeouts
-_LONGEST_COUNT_S = 10.0
+_NO_ANSWER_FAULTS = (Fault.NO_REPLY, Fault.BAD_REPLY)
+_MAX_FAILED_DIAGNOSES = 2  # for each bus, since trying other settings on a dead device costs five timeouts
+_MAX_COUNTER_WAIT_S = 10.0  # between the two readings of a volume counter
+_COARSE_COUNTER_SHARE = 0.05  # of the flow; a counter with larger steps gets a warning
+_COARSE_TEMPERATURE_STEP_K = 0.05
 
 
 class Sight(NamedTuple):
-    """A point as one reading shows it, also if that is not valid. A value that is not known is NaN."""
+    """A point's values from one reading, whether or not that is valid. A value that is not known is NaN."""
 
     flags: tuple[str, ...]
     flow_m3h: float
@@ -52,124 +57,172 @@ class Sight(NamedTuple):
     t_return_c: float
     signal: float
     sound_speed_m_s: float
-    sound_speed_off_percent: float  # from water's
+    sound_speed_off_percent: float  # from the sound speed of water
 
 
 @dataclass
 class Checkup:
+    """All that a check has found: its findings, and the values that it has read and computed."""
+
     findings: list[Finding] = field(default_factory=list)
     channels: dict[str, dict[str, Seen]] = field(default_factory=dict)  # by device
     samples: dict[str, SampleValues] = field(default_factory=dict)  # by point, where valid
-    assumed: list[str] = field(default_factory=list)
+    assumed: list[str] = field(default_factory=list)  # the premises of U that the site file does not state
     sights: dict[str, Sight] = field(default_factory=dict)  # by point
 
     def add(self, level: Level, subject: str, text: str) -> None:
+        """Add one finding."""
         self.findings.append(Finding(level, subject, text))
 
-    def take(self, of: str, verdicts: Iterable[Verdict]) -> None:
-        self.findings += [one.finding(of) for one in verdicts]
+    def add_results(self, subject_kind: str, results: Iterable[Verdict]) -> None:
+        """Add the results of the inspection's rules on a bus, a device or a point as findings."""
+        self.findings += [result.finding(subject_kind) for result in results]
 
 
 async def check_site(site: Site, sends_test: bool = False) -> Checkup:
-    checkup, buses = Checkup(), Field(site)
-    readings: dict[str, Reading] = {}
-    polls_s: dict[str, float] = {}
-    told: dict[str, Told] = {}
+    """Read every device, and check the buses, points, state directory, clock and outputs of a site.
 
-    async def visit(bus: str) -> None:
-        hopeless, buses.buses[bus].link.expects_silence = 0, True
-        for name in (name for name, device in site.devices.items() if device.bus == bus):
-            device = buses.device(name, list(site.profiles[name].channels))
-            readings[name] = await device.read()
-            error = readings[name].error
-            if name in polled and (error is None or error.fault is Fault.NO_REPLY):
-                # Now as the daemon would poll it. A device may answer that, though silent on some other register.
-                lean = buses.device(name, polled[name])
-                if not (await lean.read()).error:
-                    reading = await lean.read()  # the first has also read what is read seldom
-                    polls_s[name] = lean.poll_s
-                    readings[name] = reading._replace(fields=readings[name].fields | reading.fields)
-            keys, last = None, readings[name].error
-            if (last := last or error) and last.fault in _SILENCES and hopeless < _MOST_HOPELESS:
-                keys = await remedy(
-                    device.bus, partial(buses.device, name, polled.get(name, list(device.profile.channels)))
-                )
-                hopeless += keys is None
-            _check_device(checkup, site, name, device, readings[name], keys)
-            told[name] = device.told
-            if name in counters and not readings[name].error:
-                counting[name] = readings[name], await _read_again(buses.device(name, polled[name]), counters[name])
-
-    polled, counting = site.channels_read(), {}
-    counters = {
-        one.sources["volume_m3"][0]: min(one.settings.interval_s, _LONGEST_COUNT_S)
-        for one in site.points.values()
-        if "volume_m3" in one.sources
-    }
-    try:
-        await asyncio.gather(*map(visit, site.buses))
-    finally:
-        buses.close()
-    unaccepted = _check_identities(checkup, site, told)
+    With `sends_test`, a notice also goes to each destination of alarms.
+    """
+    checkup = Checkup()
+    survey = _DeviceSurvey(site, checkup)
+    await survey.read_all()
+    unaccepted = _check_identities(checkup, site, survey.device_infos)
     for bus in site.buses:
-        checkup.take(
-            "bus", of_bus(site, bus, {name: s for name, s in polls_s.items() if site.devices[name].bus == bus})
-        )
-    for setup in (replace(one.with_told(told), unaccepted=unaccepted) for one in site.points.values()):
-        _check_point(checkup, setup, readings, counting)
+        durations_s = {name: poll_s for name, poll_s in survey.polls_s.items() if site.devices[name].bus == bus}
+        checkup.add_results("bus", of_bus(site, bus, durations_s))
+    for configured in site.points.values():
+        setup = replace(configured.with_told(survey.device_infos), unaccepted=unaccepted)
+        _check_point(checkup, setup, survey.readings, survey.counter_readings)
         _check_uncertainty(checkup, setup)
-        if setup.reference and not (reading := readings[setup.reference[0]]).error:
-            checkup.take("point", of_reference(setup, reading))
+        if setup.reference:
+            reading = survey.readings[setup.reference[0]]
+            if not reading.error:
+                checkup.add_results("point", of_reference(setup, reading))
     _check_state_dir(checkup, site)
     _check_clock(checkup, site)
     if site.influx is None:
         checkup.add("ok", "influx", "not set up; the local store alone serves")
-    # A test is asked for, so a site without any destination for it must fail.
     outputs = dict(site.outputs)
-    if sends_test:
+    if sends_test:  # so that a site without any destination for the test fails
         outputs.setdefault("notify", NotifySettings())
     for settings in outputs.values():
         checkup.findings += package_of(settings).check(settings, site, sends_test)
     return checkup
 
 
+class _DeviceSurvey:
+    """One reading of every device of a site, which adds its findings on the devices to a checkup.
+
+    The results are by device. The buses are read at the same time, and the devices of one bus in turn.
+    """
+
+    def __init__(self, site: Site, checkup: Checkup) -> None:
+        self._site, self._checkup = site, checkup
+        self._buses = Field(site)
+        self._polled_channels = site.channels_read()
+        self._counter_waits_s = {
+            setup.sources["volume_m3"][0]: min(setup.settings.interval_s, _MAX_COUNTER_WAIT_S)
+            for setup in site.points.values()
+            if "volume_m3" in setup.sources
+        }
+        self.readings: dict[str, Reading] = {}
+        self.counter_readings: dict[str, tuple[Reading, Reading]] = {}
+        self.polls_s: dict[str, float] = {}  # how long one of the daemon's polls takes
+        self.device_infos: dict[str, Told] = {}
+
+    async def read_all(self) -> None:
+        try:
+            await asyncio.gather(*map(self._read_bus, self._site.buses))
+        finally:
+            self._buses.close()
+
+    async def _read_bus(self, bus: str) -> None:
+        self._buses.buses[bus].link.expects_silence = True
+        failed_diagnoses = 0
+        for name in (name for name, settings in self._site.devices.items() if settings.bus == bus):
+            device = self._buses.device(name, list(self._site.profiles[name].channels))
+            reading = await device.read()
+            first_error = reading.error
+            if name in self._polled_channels and (first_error is None or first_error.fault is Fault.NO_REPLY):
+                reading = await self._poll_like_daemon(name, reading)
+            self.readings[name] = reading
+
+            working_settings = None
+            error = reading.error or first_error
+            if error and error.fault in _NO_ANSWER_FAULTS and failed_diagnoses < _MAX_FAILED_DIAGNOSES:
+                channels = self._polled_channels.get(name, list(device.profile.channels))
+                working_settings = await remedy(device.bus, partial(self._buses.device, name, channels))
+                if working_settings is None:
+                    failed_diagnoses += 1
+            _check_device(self._checkup, self._site, name, device, reading, working_settings)
+            self.device_infos[name] = device.told
+
+            if name in self._counter_waits_s and not reading.error:
+                counter = self._buses.device(name, self._polled_channels[name])
+                await asyncio.sleep(self._counter_waits_s[name])
+                self.counter_readings[name] = reading, await counter.read()
+
+    async def _poll_like_daemon(self, name: str, full_reading: Reading) -> Reading:
+        """Time a poll of only the channels that the daemon reads, and return the full reading updated with it.
+
+        A device may answer this poll although it is silent on some other register.
+        """
+        device = self._buses.device(name, self._polled_channels[name])
+        if (await device.read()).error:
+            return full_reading
+        reading = await device.read()  # the first poll has also read the channels that are seldom read
+        self.polls_s[name] = device.poll_s
+        return reading._replace(fields=full_reading.fields | reading.fields)
+
+
 class Watch:
-    """One point, checked as often as is wanted, over links that stay open."""
+    """A check of one point that can be repeated, over links that stay open."""
 
     def __init__(self, site: Site, point: str) -> None:
-        self.setup, self._field = site.points[point], Field(site)
-        self._devices = {name: self._field.device(name, site.channels_read()[name]) for name in self.setup.fields}
+        self.setup = site.points[point]
+        self._buses = Field(site)
+        self._devices = {name: self._buses.device(name, site.channels_read()[name]) for name in self.setup.fields}
         self._readings: dict[str, Reading] = {}
-        self.errors: list[str] = []
-        for bus in self._field.buses.values():
+        self.errors: list[str] = []  # of the devices that failed in the latest check
+        for bus in self._buses.buses.values():
             bus.link.expects_silence = True
 
     async def look(self) -> Checkup:
-        before, self._readings = self._readings, {name: await one.read() for name, one in self._devices.items()}
-        self.setup = self.setup.with_told({name: one.told for name, one in self._devices.items()})
+        """Read the point's devices again, and return the checkup of the point."""
+        previous = self._readings
+        self._readings = {name: await device.read() for name, device in self._devices.items()}
+        self.setup = self.setup.with_told({name: device.told for name, device in self._devices.items()})
         self.errors = [
-            ". ".join(filter(None, (str(one.error), self.setup.profiles[name].hint)))
-            for name, one in self._readings.items()
-            if one.error
+            ". ".join(filter(None, (str(reading.error), self.setup.profiles[name].hint)))
+            for name, reading in self._readings.items()
+            if reading.error
         ]
-        checkup, counter = Checkup(), self.setup.sources.get("volume_m3", ("",))[0]
-        counting = {counter: (before[counter], self._readings[counter])} if counter in before else {}
-        _check_point(checkup, self.setup, self._readings | (before if counting else {}), counting)
+        checkup = Checkup()
+        counter = self.setup.sources.get("volume_m3", ("",))[0]
+        if counter in previous:  # the flow is the counter's step since the previous check
+            counter_readings = {counter: (previous[counter], self._readings[counter])}
+            _check_point(checkup, self.setup, self._readings | previous, counter_readings)
+        else:
+            _check_point(checkup, self.setup, self._readings, {})
         return checkup
 
     def close(self) -> None:
-        self._field.close()
+        """Close the links."""
+        self._buses.close()
 
 
-async def _read_again(device: Device, after_s: float) -> Reading:
-    await asyncio.sleep(after_s)
-    return await device.read()
+def _check_device(
+    checkup: Checkup, site: Site, name: str, device: Device, reading: Reading, working_settings: str | None
+) -> None:
+    """Add the findings on one device.
 
-
-def _check_device(checkup: Checkup, site: Site, name: str, device: Device, reading: Reading, keys: str | None) -> None:
-    """`keys` is what has helped when it did not answer: empty if a mere second try has."""
-    subject, bus = f"device {name}", site.devices[name].bus
-    advice = _advice(bus, keys)
+    `working_settings` are the bus settings with which it answered after it had failed to. They are empty if a second
+    try was enough, and None if nothing helped or nothing was tried.
+    """
+    subject = f"device {name}"
+    bus = site.devices[name].bus
+    advice = _bus_advice(bus, working_settings)
     if error := reading.error:
         if advice:
             remedies = [advice]
@@ -184,99 +237,115 @@ def _check_device(checkup: Checkup, site: Site, name: str, device: Device, readi
     if advice:
         checkup.add("warning", subject, f"it has missed a request. {advice}")
     checkup.channels[name] = channels_seen(device.profile, reading.fields, list(device.profile.measured))
-    checkup.take("device", verdicts := list(of_device(site, name, device, reading)))
-    if not any(one.level == "failure" for one in verdicts):
-        seen, judges = checkup.channels[name], {rule.when for rule in device.profile.rules if rule.judges_signal}
-        quality = "".join(f", signal quality {value:g}" for one in judges if (value := seen[one].value) is not None)
+    results = list(of_device(site, name, device, reading))
+    checkup.add_results("device", results)
+    if not any(result.level == "failure" for result in results):
+        signal_channels = {rule.when for rule in device.profile.rules if rule.judges_signal}
+        values = (checkup.channels[name][channel].value for channel in signal_channels)
+        quality = "".join(f", signal quality {value:g}" for value in values if value is not None)
         checkup.add("ok", subject, f"answers as {device.profile.name}{quality}")
 
 
-def _advice(bus: str, keys: str | None) -> str | None:
-    if keys == "":
-        remedy = f"If it misses its first request after another unit's, set pause_s in buses.{bus}"
-        return f"It answers at a second try. {remedy}"
-    return keys and f"It answers with {keys}; set that in buses.{bus}"
+def _bus_advice(bus: str, working_settings: str | None) -> str | None:
+    if working_settings == "":
+        hint = f"If it misses its first request after another unit's, set pause_s in buses.{bus}"
+        return f"It answers at a second try. {hint}"
+    return working_settings and f"It answers with {working_settings}; set that in buses.{bus}"
 
 
-def _check_identities(checkup: Checkup, site: Site, told: dict[str, Told]) -> dict[str, list[str]]:
-    """Gives, by device, the keys that have changed."""
-    unaccepted, known = {}, {}
+def _check_identities(checkup: Checkup, site: Site, device_infos: dict[str, Told]) -> dict[str, list[str]]:
+    """Warn of each device that differs from what was accepted. Return the keys that have changed, by device."""
+    unaccepted = {}
+    stored_devices = {}
     with suppress(InputError, sqlite3.Error), read_store(site.state_dir) as store:
-        known = known_devices(store)
-    for name, own in told.items():
-        one = met(known, site, name, dict(own.identity))
-        if one.unaccepted:
-            unaccepted[name] = one.unaccepted
-            remedy = "If that is as it should be, run `heatclamp accept` once the daemon has seen it"
-            checkup.add("warning", f"device {name}", f"it has changed: {in_words(one.accepted, one.seen)}. {remedy}")
+        stored_devices = known_devices(store)
+    for name, info in device_infos.items():
+        device = met(stored_devices, site, name, dict(info.identity))
+        if device.unaccepted:
+            unaccepted[name] = device.unaccepted
+            advice = "If that is as it should be, run `heatclamp accept` once the daemon has seen it"
+            checkup.add(
+                "warning", f"device {name}", f"it has changed: {in_words(device.accepted, device.seen)}. {advice}"
+            )
     return unaccepted
 
 
-def _records(setup: Setup, readings: dict[str, Reading]) -> Records:
+def _as_records(setup: Setup, readings: dict[str, Reading]) -> Records:
+    """Return the readings of a point's devices as an array of one record."""
     record = b"".join(readings[device].fields[name] for device, names in setup.fields.items() for name in names)
     return np.frombuffer(record, setup.record_type)
 
 
-def _computed(
+def _compute_sample(
     setup: Setup, readings: dict[str, Reading], time_s: float, state: State | None
 ) -> tuple[Samples, Results]:
-    samples = setup.samples(np.array([time_s]), _records(setup, readings))
+    samples = setup.samples(np.array([time_s]), _as_records(setup, readings))
     return samples, setup.meter.compute(samples, state)
 
 
-def _sight(setup: Setup, records: Records, samples: Samples, results: Results, flags: int) -> Sight:
-    point, signal, speed_m_s = results.point, setup.signal_quality(records), samples.sound_speed_m_s
+def _live_reading(setup: Setup, records: Records, samples: Samples, results: Results, flags: int) -> Sight:
+    point = results.point
+    signal = setup.signal_quality(records)
+    speed_m_s = samples.sound_speed_m_s
     off_percent = None if speed_m_s is None else sound_speed_deviation_percent(speed_m_s, point)
     columns = point.flow_m3h, point.t_supply_c, point.t_return_c, signal, speed_m_s, off_percent
-    return Sight(flag_names(flags), *(np.nan if one is None else float(one[0]) for one in columns))
+    return Sight(flag_names(flags), *(np.nan if column is None else float(column[0]) for column in columns))
 
 
 def _check_point(
-    checkup: Checkup, setup: Setup, readings: dict[str, Reading], counting: dict[str, tuple[Reading, Reading]]
+    checkup: Checkup, setup: Setup, readings: dict[str, Reading], counter_readings: dict[str, tuple[Reading, Reading]]
 ) -> None:
-    """A counter gives a flow only with two readings, which `counting` has by device."""
+    """Compute a point from one reading, and add its values and findings.
+
+    A volume counter gives a flow only from two readings, which `counter_readings` has by device.
+    """
     subject = f"point {setup.name}"
-    samples, results = _computed(setup, readings, 0, None)
-    if (counter := setup.sources.get("volume_m3")) and (both := counting.get(counter[0])):
-        step_s, step_m3 = both[1].monotonic_s - both[0].monotonic_s, setup.installation.flow_meter.step_m3 or 0
-        samples, results = _computed(setup, readings | {counter[0]: both[1]}, step_s, results.state)
-        if (step_m3h := 3600 * step_m3 / setup.settings.interval_s) > 0.05 * results.point.flow_m3h[0]:
+    samples, results = _compute_sample(setup, readings, 0, None)
+    counter = setup.sources.get("volume_m3")
+    if counter and counter[0] in counter_readings:
+        first, second = counter_readings[counter[0]]
+        elapsed_s = second.monotonic_s - first.monotonic_s
+        samples, results = _compute_sample(setup, readings | {counter[0]: second}, elapsed_s, results.state)
+        step_m3 = setup.installation.flow_meter.step_m3 or 0
+        step_m3h = 3600 * step_m3 / setup.settings.interval_s
+        if step_m3h > _COARSE_COUNTER_SHARE * results.point.flow_m3h[0]:
             text = (
                 f"a step of its counter is {step_m3h:.3g} m³/h in one sample, so the power jumps, "
                 "though the heat is right"
             )
             checkup.add("warning", subject, f"{text}. Raise interval_s for a steadier power")
-    flags = int(results.flags[0]) & ~(BIT["other_bore"] | BIT["device_changed"])  # these are told with their figures
-    # One reading cannot show how long it has been so, and the fitter can see whether water flows.
-    if (
-        results.valid[0]
-        and not results.point.flow_m3h[0]
-        and are_hot_and_apart(results.point.t_supply_c, results.point.t_return_c)[0]
-    ):
+    # These two flags have findings of their own, which give the figures.
+    flags = int(results.flags[0]) & ~(BIT["other_bore"] | BIT["device_changed"])
+    # The daemon waits before it sets this flag. One reading cannot, but the fitter can see whether water flows.
+    is_still = results.valid[0] and not results.point.flow_m3h[0]
+    if is_still and are_hot_and_apart(results.point.t_supply_c, results.point.t_return_c)[0]:
         flags |= BIT["hot_without_flow"]
-    sight = checkup.sights[setup.name] = _sight(setup, _records(setup, readings), samples, results, flags)
-    for name in sight.flags:
+    live = checkup.sights[setup.name] = _live_reading(setup, _as_records(setup, readings), samples, results, flags)
+    has_failed_device = any(readings[device].error for device in setup.fields)
+    for name in live.flags:
         flag = FLAGS[name]
-        is_told = name in ("no_reply", "bad_reply") and any(readings[device].error for device in setup.fields)
-        advice = "See its devices" if is_told else flag.remedy
+        has_device_finding = name in ("no_reply", "bad_reply") and has_failed_device
+        advice = "See its devices" if has_device_finding else flag.remedy
         checkup.add("failure" if flag.voids else "warning", subject, f"{name}: {flag.meaning}. {advice}")
-    checkup.take("point", of_point(setup, int(time.time() * 1000)))
+    checkup.add_results("point", of_point(setup, int(time.time() * 1000)))
     if results.valid[0]:
         sample = checkup.samples[setup.name] = results.sample(0)
         water = f"{sample['flow_m3h']:.3f} m³/h at {sample['t_supply_c']:.2f}/{sample['t_return_c']:.2f} °C"
         checkup.add("ok", subject, f"{water} is {with_u95(sample['power_kw'], sample['power_u95_kw'], 'kW')}")
-        _check_sound_speed(checkup, subject, sight, results)
+        _check_sound_speed(checkup, subject, live, results)
 
 
 def case_of(setup: Setup, sample: SampleValues | None) -> Assessment:
-    """At the sample's load, or at a typical one if no heat passes."""
+    """Return the assessment of a point at the sample's load, or at a typical load if no heat passes."""
     if sample and sample["power_kw"]:
         return Assessment(setup.installation, sample["flow_m3h"], sample["t_supply_c"], sample["t_return_c"])
     return Assessment(setup.installation, *typical_point(setup.installation))
 
 
 def _check_uncertainty(checkup: Checkup, setup: Setup) -> None:
-    subject, sample = f"point {setup.name}", checkup.samples.get(setup.name)
+    """Add the U to expect of a point, and what widens it or is only assumed."""
+    subject = f"point {setup.name}"
+    sample = checkup.samples.get(setup.name)
     case = case_of(setup, sample)
     if sample and sample["power_kw"]:
         percent = 100 * sample["power_u95_kw"] / abs(sample["power_kw"])
@@ -294,21 +363,22 @@ def _check_uncertainty(checkup: Checkup, setup: Setup) -> None:
         text = "lag is not undone, and widens U when the load changes; state flow_meter.damping_s to undo it"
         checkup.add("ok", subject, text)
     for column, side in (("t_supply_c", "supply"), ("t_return_c", "return")):
-        if setup.steps.get(column, 0) > 0.05:
+        if setup.steps.get(column, 0) > _COARSE_TEMPERATURE_STEP_K:
             checkup.add(
                 "warning", subject, f"its {side} comes in steps of {setup.steps[column]:.3g} K, which U includes"
             )
 
 
-def _check_sound_speed(checkup: Checkup, subject: str, sight: Sight, results: Results) -> None:
-    if np.isfinite(measured_m_s := sight.sound_speed_m_s):
-        level: Level = "warning" if "sound_speed" in sight.flags else "ok"
-        if np.isfinite(off_percent := sight.sound_speed_off_percent):
-            text = f"the sound speed, {measured_m_s:.1f} m/s, is {off_percent:+.2f} % from that of water"
-        else:
-            baseline = f"[{results.point.at_flow_sensor.t_c[0]:.1f}, {measured_m_s:.0f}]"
-            text = f"this fluid's sound speed is not known; checks.sound_speed_baseline = {baseline} would watch it"
-        checkup.add(level, subject, text)
+def _check_sound_speed(checkup: Checkup, subject: str, live: Sight, results: Results) -> None:
+    measured_m_s, off_percent = live.sound_speed_m_s, live.sound_speed_off_percent
+    if not np.isfinite(measured_m_s):
+        return
+    if np.isfinite(off_percent):
+        text = f"the sound speed, {measured_m_s:.1f} m/s, is {off_percent:+.2f} % from that of water"
+    else:
+        baseline = f"[{results.point.at_flow_sensor.t_c[0]:.1f}, {measured_m_s:.0f}]"
+        text = f"this fluid's sound speed is not known; checks.sound_speed_baseline = {baseline} would watch it"
+    checkup.add("warning" if "sound_speed" in live.flags else "ok", subject, text)
 
 
 def _check_clock(checkup: Checkup, site: Site) -> None:
@@ -320,21 +390,21 @@ def _check_clock(checkup: Checkup, site: Site) -> None:
         checkup.add("ok", "clock", f"{shows}, by its battery clock")
     else:
         cause = "but no time service has set it, and there is no battery clock. After each power cut it will be behind"
-        remedy = "Bring the box online, or fit a battery clock. Documents can shift the times later, with --offset"
-        checkup.add("ok" if site.general.trust_clock else "warning", "clock", f"{shows}, {cause}. {remedy}")
+        advice = "Bring the box online, or fit a battery clock. Documents can shift the times later, with --offset"
+        checkup.add("ok" if site.general.trust_clock else "warning", "clock", f"{shows}, {cause}. {advice}")
 
 
 def _check_state_dir(checkup: Checkup, site: Site) -> None:
     folder = site.state_dir.absolute()
     if is_shut_out(site.path, folder):
         checkup.add("failure", "store", f"{folder}: {SANDBOX_REMEDY}")
-    nearest = next(one for one in (folder, *folder.parents) if os.path.exists(one))  # noqa: PTH110 (never raises)
+    nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))  # noqa: PTH110 (never raises)
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
         checkup.add("warning", "store", f"this user cannot write to {nearest}; the daemon's user must be able to")
     if cause := wrong_owner(folder):
         checkup.add("failure", "store", cause)
-    if lack := lack_of_room(folder):
-        checkup.add("failure", "store", lack)
+    if problem := lack_of_room(folder):
+        checkup.add("failure", "store", problem)
     space = space_of(site, None)
     with suppress(InputError, sqlite3.Error), read_store(folder) as store:
         space = space_of(site, store)
@@ -342,6 +412,6 @@ def _check_state_dir(checkup: Checkup, site: Site) -> None:
         checkup.add("warning", "store", f"{space}; raise site.max_store_mib, or make room on the disk")
     else:
         checkup.add("ok", "store", str(space))
-    for path in swapping.old_stores(folder):
+    for path in file_swap.old_stores(folder):
         text = f"{path.name} is the store from before the upgrade; delete it once you need no way back"
         checkup.add("ok", "store", text)

@@ -1,4 +1,4 @@
-"""The text of a first site file."""
+"""The answers that `init` and `setup` collect, and the text of a first site file made from them."""
 
 import contextlib
 import os
@@ -14,15 +14,15 @@ from ..models.uncertainty.flow_terms import CAUTIOUS_ACCURACY_PERCENT, CAUTIOUS_
 from ..models.uncertainty.pair_terms import CAUTIOUS_TOLERANCE
 from .settings import zone_name
 
-IMMERSED = "immersed"  # in place of a mounting
+IMMERSED = "immersed"  # the answer for the mounting if the sensors are in the water
 
 
 def _unique_name() -> str:
-    """Boxes from one supplier often share a host name."""
+    """Return the host name with a random ending, since boxes from one supplier often share a host name."""
     return f"{socket.gethostname()}-{os.urandom(3).hex()}"
 
 
-def _own_zone() -> str:
+def _system_zone() -> str:
     with contextlib.suppress(OSError, ValueError):
         return zone_name(str(Path("/etc/localtime").readlink()).partition("zoneinfo/")[2])
     return "UTC"
@@ -30,17 +30,17 @@ def _own_zone() -> str:
 
 @dataclass(frozen=True)
 class Answers:
-    """With their defaults. None is not known."""
+    """The answers about a site with one point, with their defaults. None stands for not known."""
 
     name: str = field(default_factory=_unique_name)
     state_dir: str = "state"
-    timezone: str = field(default_factory=_own_zone)
+    timezone: str = field(default_factory=_system_zone)
     point: str = "main"
     url: str = "tcp://127.0.0.1:5020"
-    framing: str | None = None  # as is usual for the url
+    framing: str | None = None  # None: as is usual for the url
     profile: str = "tuf2000"
     unit: int = 1
-    order: str | None = None  # the profile's
+    order: str | None = None  # None: the profile's
     temperature_profile: str | None = None
     temperature_unit: int = 2
     outer_diameter_mm: float | None = None
@@ -65,10 +65,11 @@ class Answers:
 
     @property
     def usual_framing(self) -> str:
+        """The framing that was given, or else the usual one for the url."""
         return self.framing or ("rtu" if self.url.startswith(("serial", "rfc2217")) else "tcp")
 
     def with_cautious_premises(self) -> Self:
-        """In place of those that are not known."""
+        """Return the answers with a cautious value for each premise of U that is not known."""
         cautious = {
             "straight_run_d": CAUTIOUS_RUN_D,
             "accuracy_percent": CAUTIOUS_ACCURACY_PERCENT,
@@ -79,111 +80,115 @@ class Answers:
         return replace(self, **{name: value for name, value in cautious.items() if getattr(self, name) is None})
 
 
-def _channels(profile: Profile, quantity: str) -> list[str]:
+def _channels_measuring(profile: Profile, quantity: str) -> list[str]:
     return [name for name, channel in profile.channels.items() if channel.quantity == quantity]
 
 
 def temperature_inputs(profile: Profile) -> list[str]:
-    """None unless there is a pair."""
-    sensors = _channels(profile, "resistance") or _channels(profile, "temperature")
+    """Return a profile's channels for temperature sensors, or an empty list unless there are at least two."""
+    sensors = _channels_measuring(profile, "resistance") or _channels_measuring(profile, "temperature")
     return sensors if len(sensors) > 1 else []
 
 
-def channels_of(given: Answers, meter: Profile, module: Profile | None) -> tuple[str, str, str]:
-    """The flow's, the supply's and the return's, without their devices."""
-    flows = _channels(meter, "flow") or _channels(meter, "mass flow")
+def channels_of(answers: Answers, meter: Profile, module: Profile | None) -> tuple[str, str, str]:
+    """Return the channels for flow, supply and return, without device names. Raise InputError if any is missing."""
+    flows = _channels_measuring(meter, "flow") or _channels_measuring(meter, "mass flow")
     if not flows:
-        raise InputError(f"--profile: {given.profile} measures no flow; name the flow meter's profile")
+        raise InputError(f"--profile: {answers.profile} measures no flow; name the flow meter's profile")
     if not (sensors := temperature_inputs(module or meter)):
         raise InputError(f"{(module or meter).name} has no two temperature inputs; give --temperature-profile")
     return flows[0], sensors[0], sensors[1]
 
 
-def site_text(given: Answers, meter: Profile, module: Profile | None) -> str:
-    """What is not known is left as a comment. A premise of U that is not known gets its cautious value."""
-    flow, supply, return_ = channels_of(given, meter, module)
-    if given.is_swapped:
+def site_text(answers: Answers, meter: Profile, module: Profile | None) -> str:
+    """Return the text of a first site file, with comments.
+
+    What is not known is commented out, but a premise of U that is not known gets its cautious value.
+    """
+    flow, supply, return_ = channels_of(answers, meter, module)
+    if answers.is_swapped:
         supply, return_ = return_, supply
     thermometer = "temperatures" if module else "clamp"
-    point, cautious = toml_key(given.point), given.with_cautious_premises()
+    point = toml_key(answers.point)
+    cautious = answers.with_cautious_premises()
 
-    def table(text: str, is_known: bool) -> str:
+    def or_commented_out(text: str, is_known: bool) -> str:
         return text if is_known else "\n".join(f"# {line}".rstrip() for line in text.split("\n"))
 
     influx = f"""[influx]
-url = {toml_text(given.influx_url or "http://127.0.0.1:8086")}
-api = {toml_text(given.api)}  # "v1" for InfluxDB before 1.8
-org = {toml_text(given.org)}
-bucket = {toml_text(given.bucket)}  # the token goes in HEATCLAMP_INFLUX__TOKEN, or a systemd credential"""
-    second = f"""
+url = {toml_text(answers.influx_url or "http://127.0.0.1:8086")}
+api = {toml_text(answers.api)}  # "v1" for InfluxDB before 1.8
+org = {toml_text(answers.org)}
+bucket = {toml_text(answers.bucket)}  # the token goes in HEATCLAMP_INFLUX__TOKEN, or a systemd credential"""
+    module_table = f"""
 [devices.temperatures]
 bus = "field"
-profile = {toml_text(given.temperature_profile or "")}
-unit = {given.temperature_unit}
+profile = {toml_text(answers.temperature_profile or "")}
+unit = {answers.temperature_unit}
 """
 
-    def premise(key: str, meaning: str) -> str:
+    def premise_line(key: str, meaning: str) -> str:
         value = getattr(cautious, key)
         text = toml_text(value) if isinstance(value, str) else f"{value:g}"
-        return f"{key} = {text}  # {meaning}{'; a cautious guess' if getattr(given, key) is None else ''}"
+        return f"{key} = {text}  # {meaning}{'; a cautious guess' if getattr(answers, key) is None else ''}"
 
     classes = '"calibrated", "AA", "A" or "B"'
-    order = f"order = {toml_text(given.order)}\n" if given.order else ""
-    backwards = "reversed = true  # the transducers are mounted against the flow\n" if given.is_reversed else ""
-    damping = f"damping_s = {given.damping_s or 0:g}  # as set in the meter; stating it undoes all lag"
-    contact = premise("mounting", '"foil", "paste", "dry" or "bare"')
-    if given.contact_percent is not None:
-        in_percent = f"contact_percent = {given.contact_percent:g}  # ± of water less air"
-        contact = f"{contact}\n{in_percent}; mounting takes its place" if given.mounting else in_percent
+    order = f"order = {toml_text(answers.order)}\n" if answers.order else ""
+    reversed_line = "reversed = true  # the transducers are mounted against the flow\n" if answers.is_reversed else ""
+    damping = f"damping_s = {answers.damping_s or 0:g}  # as set in the meter; stating it undoes all lag"
+    contact = premise_line("mounting", '"foil", "paste", "dry" or "bare"')
+    if answers.contact_percent is not None:
+        in_percent = f"contact_percent = {answers.contact_percent:g}  # ± of water less air"
+        contact = f"{contact}\n{in_percent}; mounting takes its place" if answers.mounting else in_percent
     pipe = f"""[points.{point}.pipe]
-outer_diameter_mm = {given.outer_diameter_mm or 60.3}  # measured, not the nominal size
-wall_mm = {given.wall_mm or 2.9}
-material = {toml_text(given.material)}
-{premise("wall_tolerance_mm", "± of wall_mm")}"""
+outer_diameter_mm = {answers.outer_diameter_mm or 60.3}  # measured, not the nominal size
+wall_mm = {answers.wall_mm or 2.9}
+material = {toml_text(answers.material)}
+{premise_line("wall_tolerance_mm", "± of wall_mm")}"""
     surface = f"""[points.{point}.surface]  # leave out for sensors in the water
-ambient_c = {given.ambient_c:g}
-insulation_mm = {given.insulation_mm:g}  # over the sensors
+ambient_c = {answers.ambient_c:g}
+insulation_mm = {answers.insulation_mm:g}  # over the sensors
 {contact}"""
     return f"""# A heatclamp site file. After each change, run: heatclamp check -c THIS_FILE
 
 [site]
-name = {toml_text(given.name)}  # no other box may have it; change it in every copy of this box's image
-state_dir = {toml_text(given.state_dir)}  # from this file's folder
-timezone = {toml_text(given.timezone)}  # daily totals begin at its midnight
+name = {toml_text(answers.name)}  # no other box may have it; change it in every copy of this box's image
+state_dir = {toml_text(answers.state_dir)}  # from this file's folder
+timezone = {toml_text(answers.timezone)}  # daily totals begin at its midnight
 
-{table(influx, bool(given.influx_url))}
+{or_commented_out(influx, bool(answers.influx_url))}
 
 [web]  # the status page
 listen = "127.0.0.1:8750"
 
 [buses.field]
-url = {toml_text(given.url)}
-framing = {toml_text(given.usual_framing)}  # "tcp", "rtu" or "ascii"; heatclamp probe finds it
+url = {toml_text(answers.url)}
+framing = {toml_text(answers.usual_framing)}  # "tcp", "rtu" or "ascii"; heatclamp probe finds it
 
 [devices.clamp]
 bus = "field"
-profile = {toml_text(given.profile)}
-unit = {given.unit}
-{order}{second if module else ""}
+profile = {toml_text(answers.profile)}
+unit = {answers.unit}
+{order}{module_table if module else ""}
 [points.{point}]
 interval_s = 1
 flow = {toml_text(f"clamp.{flow}")}
 supply = {toml_text(f"{thermometer}.{supply}")}
 return = {toml_text(f"{thermometer}.{return_}")}
-flow_sensor_in = {toml_text(given.flow_sensor_in)}  # the pipe that the transducers are on
-{premise("straight_run_d", "straight pipe before them, in diameters")}
+flow_sensor_in = {toml_text(answers.flow_sensor_in)}  # the pipe that the transducers are on
+{premise_line("straight_run_d", "straight pipe before them, in diameters")}
 
 [points.{point}.flow_meter]
-{premise("accuracy_percent", "± of the meter itself")}
-{backwards}{table(damping, given.damping_s is not None)}
+{premise_line("accuracy_percent", "± of the meter itself")}
+{reversed_line}{or_commented_out(damping, answers.damping_s is not None)}
 
 [points.{point}.supply_sensor]
-{premise("tolerance", classes)}
+{premise_line("tolerance", classes)}
 
 [points.{point}.return_sensor]
-{premise("tolerance", classes)}
+{premise_line("tolerance", classes)}
 
-{table(pipe, bool(given.outer_diameter_mm))}
+{or_commented_out(pipe, bool(answers.outer_diameter_mm))}
 
-{"" if given.mounting == IMMERSED else table(surface, bool(given.outer_diameter_mm))}
+{"" if answers.mounting == IMMERSED else or_commented_out(surface, bool(answers.outer_diameter_mm))}
 """

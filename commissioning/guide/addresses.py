@@ -1,4 +1,4 @@
-"""What the guide may open, and where a phone finds it."""
+"""The serial ports and addresses that the guide may open, and the links at which a phone finds the guide."""
 
 import contextlib
 import fcntl
@@ -10,12 +10,12 @@ from pathlib import Path
 
 from ...devices.link import FolderAddress, SerialAddress, is_loopback, parse_url
 
-_PSEUDO_TERMINALS = range(136, 144)  # by their major numbers; a simulator or a serial server gives such
+_PSEUDO_TERMINAL_MAJORS = range(136, 144)  # a simulator or a serial server provides such ports
 _GET_ADDRESS = 0x8915  # SIOCGIFADDR
 
 
 def serial_ports() -> list[str]:
-    """Under the names that stay the same from boot to boot, where there are such."""
+    """Return the box's serial ports, under names that stay the same from boot to boot where there are such."""
     stable = {path.resolve(): path for path in sorted(Path("/dev/serial/by-id").glob("*"))}
     patterns = ("ttyUSB*", "ttyACM*", "ttyAMA*", "ttymxc*", "ttySC*", "ttyS[0-3]")
     ports = [stable.get(path, path) for pattern in patterns for path in sorted(Path("/dev").glob(pattern))]
@@ -23,9 +23,9 @@ def serial_ports() -> list[str]:
 
 
 def may_open(url: str) -> bool:
-    """An address in the network, or a serial port. Merely opening some other device, such as a watchdog, acts on it.
+    """Return whether a bus's url is a network address or a serial port. Raise ValueError if it is no such url.
 
-    Raises ValueError if it is no url of a bus.
+    Other devices are refused, since merely opening one, such as a watchdog, can act on it.
     """
     address = parse_url(url)
     if isinstance(address, SerialAddress):
@@ -35,44 +35,45 @@ def may_open(url: str) -> bool:
 
 def _is_serial_port(path: Path) -> bool:
     try:
-        found = path.stat()
+        status = path.stat()
     except (OSError, ValueError):
         return False
-    if not stat.S_ISCHR(found.st_mode):
+    if not stat.S_ISCHR(status.st_mode):
         return False
-    major, minor = os.major(found.st_rdev), os.minor(found.st_rdev)
+    major, minor = os.major(status.st_rdev), os.minor(status.st_rdev)
     entry = Path(f"/sys/dev/char/{major}:{minor}")
     # Virtual consoles are terminals too, but no device stands behind them.
     is_port = (entry / "subsystem").resolve().name == "tty" and (entry / "device").exists()
-    return major in _PSEUDO_TERMINALS or (is_port and entry.resolve().name not in _consoles())
+    return major in _PSEUDO_TERMINAL_MAJORS or (is_port and entry.resolve().name not in _console_names())
 
 
-def _consoles() -> list[str]:
-    """A serial port may be the box's own console."""
+def _console_names() -> list[str]:
+    """Return the terminals that serve as the box's own console, which a serial port may do."""
     with contextlib.suppress(OSError):
         return Path("/sys/class/tty/console/active").read_text().split()
     return []
 
 
 def _has_hardware(path: Path) -> bool:
-    """Linux lists some built-in ports whether they exist or not."""
+    """Return whether a port exists, since Linux lists some built-in ports whether they do or not."""
     with contextlib.suppress(OSError):
         return Path("/sys/class/tty", path.resolve().name, "type").read_text().strip() != "0"
     return True
 
 
 def links(host: str, port: int, token: str) -> list[str]:
-    """One for each of the box's addresses, if it listens on all."""
+    """Return the guide's link, or one for each of the box's addresses if it listens on all."""
     hosts = (_own_addresses() or ["127.0.0.1"]) if host in ("0.0.0.0", "::") else [host]
-    return [f"http://{f'[{one}]' if ':' in one else one}:{port}/?token={token}" for one in hosts]
+    url_hosts = (f"[{name}]" if ":" in name else name for name in hosts)
+    return [f"http://{name}:{port}/?token={token}" for name in url_hosts]
 
 
 def _own_addresses() -> list[str]:
-    """Wireless ones first, since a phone is likelier to reach those."""
-    found = []
+    """Return the box's IPv4 addresses, wireless ones first, since a phone is likelier to reach those."""
+    addresses = []
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-        for _, name in sorted(socket.if_nameindex(), key=lambda one: not one[1].startswith("wl")):
+        for _, name in sorted(socket.if_nameindex(), key=lambda interface: not interface[1].startswith("wl")):
             with contextlib.suppress(OSError):
-                answer = fcntl.ioctl(probe, _GET_ADDRESS, struct.pack("256s", name.encode()[:15]))
-                found.append(socket.inet_ntoa(answer[20:24]))
-    return [address for address in found if not is_loopback(address)]
+                ifreq = fcntl.ioctl(probe, _GET_ADDRESS, struct.pack("256s", name.encode()[:15]))
+                addresses.append(socket.inet_ntoa(ifreq[20:24]))
+    return [address for address in addresses if not is_loopback(address)]
