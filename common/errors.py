@@ -1,13 +1,18 @@
-"""The two errors that end a command with a message: InputError with exit 2, and Failure with exit 1."""
+"""The two errors that end a command with one message and no traceback."""
 
 
-class Failure(Exception):
-    """The input was sound, but the work could not be done."""
+class _ErrorWithRemedy(Exception):
+    """An error whose message is `cause; remedy`. The parts are kept, so that nobody has to cut the message up."""
 
     def __init__(self, cause: str, remedy: str = "") -> None:
         super().__init__(f"{cause}; {remedy}" if remedy else cause)
-        self.cause, self.remedy = cause, remedy
+        self.cause = cause
+        self.remedy = remedy
 
 
-class InputError(Exception):
-    """Something that the user gave is wrong. The message says where, why, and what to do."""
+class InputError(_ErrorWithRemedy):
+    """The user's input is wrong, so the command exits with 2. The message says where, why, and what to do."""
+
+
+class Failure(_ErrorWithRemedy):
+    """The input was valid but the work could not be done, so the command exits with 1."""

@@ -1,17 +1,51 @@
-"""Writing results without harming what is there."""
+"""Writing files without harming what is there, even if the process is killed or the power fails."""
 
 import hashlib
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .errors import InputError
 
+_OTHER_FORMATS = (".doc", ".docx", ".odt", ".xls", ".xlsx", ".ods", ".csv", ".json", ".png", ".jpg", ".svg")
 
-# MERGED from durable.py: Getting files onto their medium, so that a power cut does not take them.
+
+@contextmanager
+def replacing(path: Path, permissions_of: Path | None = None) -> Iterator[Path]:
+    """Give a temporary file to write, which replaces `path` once it is complete and on the disk.
+
+    A kill or an error leaves the old file or the new one, and never a part. If the file `permissions_of` exists, the
+    new one gets its owner and mode, and nobody else can read it meanwhile, since it may hold a secret.
+    """
+    temporary = path.with_name(f".{path.name}.{os.getpid()}.part")
+    model = permissions_of.stat() if permissions_of and permissions_of.exists() else None
+    try:
+        if model:
+            temporary.touch(0o600, exist_ok=False)
+        yield temporary
+        sync(temporary)
+        if model:
+            with suppress(PermissionError):  # only root may give a file away
+                os.chown(temporary, model.st_uid, model.st_gid)
+            temporary.chmod(model.st_mode & 0o777)
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def replace_text(path: Path, text: str, permissions_of: Path | None = None) -> None:
+    """Write text as UTF-8 through `atomic_write`."""
+    with replacing(path, permissions_of) as temporary:
+        # Python keeps the undecodable bytes of a file's name or an argument as surrogates, which UTF-8 cannot hold.
+        temporary.write_text(text, "utf-8", errors="replace")
+
+
 def sync(path: Path) -> None:
-    """A file, or a folder after a file in it was renamed. What is read next comes from the medium, not from memory."""
+    """Flush a file to the disk, or a folder after a file in it was renamed.
+
+    The page cache is dropped too, so that a check which reads the file next sees what the disk really holds.
+    """
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -20,19 +54,8 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def replace_text(path: Path, text: str) -> None:
-    """A kill leaves the old text or the new, and never a part."""
-    draft = path.with_name(f"{path.name}.new")
-    draft.write_text(text, encoding="utf-8")
-    sync(draft)
-    draft.replace(path)
-
-
-_OTHER_FORMATS = (".doc", ".docx", ".odt", ".xls", ".xlsx", ".ods", ".csv", ".json", ".png", ".jpg", ".svg")
-
-
 def check_target(path: Path, *inputs: Path | None) -> None:
-    """Before the work begins."""
+    """Raise InputError unless `path` can be written without replacing an input or a store. Call it before the work."""
     if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
         raise InputError(f"{path}: cannot be written; name a file in a folder that exists and that you may write to")
     if path.exists():
@@ -42,29 +65,20 @@ def check_target(path: Path, *inputs: Path | None) -> None:
 
 
 def is_pdf(path: Path) -> bool:
+    """Return whether the name asks for a PDF."""
     return path.suffix.lower() == ".pdf"
 
 
 def check_document(path: Path, *inputs: Path | None) -> None:
-    """Reports and certificates must not pass for something else."""
+    """Check the path of a report or certificate like any output, and refuse a suffix that promises another format."""
     if path.suffix.lower() in _OTHER_FORMATS:
         raise InputError(f"{path}: this is written as HTML or PDF; name it {path.stem}.html or {path.stem}.pdf")
     check_target(path, *inputs)
-    if is_pdf(path):  # which may have to take its place
+    if is_pdf(path):  # without a browser to print it, the HTML is written in its place
         check_target(path.with_suffix(".html"), *inputs)
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A file to write, which takes the path's place only once it is complete."""
-    temporary = path.with_name(f".{path.name}.{os.getpid()}.part")
-    try:
-        yield temporary
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
 def sha256(path: Path) -> str:
+    """Return the SHA-256 of a file's contents, in hex."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

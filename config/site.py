@@ -5,6 +5,7 @@ So a mistake shows before anything starts.
 """
 
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -15,7 +16,7 @@ from pydantic_settings import SettingsError
 
 from ..common.alarms import Alarm, Kind
 from ..common.errors import InputError
-from ..common.toml_files import choices, explain, read_toml
+from ..common.toml_files import Document, choices, explain, read_toml
 from ..devices.link import BusSettings, FolderAddress, SerialAddress
 from ..devices.profile import Profile, load_profile
 from ..models.operation.figures import Contract
@@ -158,7 +159,18 @@ def load_site(path: Path | str, is_to_serve: bool = False) -> Site:
 
     Only the daemon has the tokens, so only with `for_daemon` is it an error to lack one.
     """
-    return site_of(read_toml(Path(path)), Path(path), is_to_serve)
+    return site_of(read_toml(Path(path), names_in), Path(path), is_to_serve)
+
+
+def names_in(document: Document) -> Iterator[str]:
+    """Yield the names in a site file that results will carry. It has not been checked yet, so it may have any shape."""
+    for table_name, table in document.items():
+        if not isinstance(table, dict):
+            continue
+        if table_name in ("site", "customer"):
+            yield from (value for value in table.values() if isinstance(value, str))
+        elif table_name in ("points", "devices", "buses", "balances"):
+            yield from table
 
 
 def site_of(document: dict[str, Any], path: Path, is_to_serve: bool = False) -> Site:
@@ -368,10 +380,12 @@ def _with_credentials(table: _TableT) -> _TableT:
     for key, name in table.credentials.items():
         if not getattr(table, key) and (path := Path(folder, name)).exists():
             try:
-                secret = path.read_text("utf-8-sig", errors="replace").strip()
+                secret = path.read_text("utf-8-sig").strip()
                 table = type(table).model_validate(table.model_dump(by_alias=True) | {key: secret})
             except OSError as error:
                 raise InputError(f"{path}: {error.strerror}; check LoadCredential in the unit") from None
+            except UnicodeDecodeError:  # a guess at a secret's encoding could not be checked by anyone
+                raise InputError(f"{path}: is not UTF-8; save the secret again as UTF-8") from None
             except ValidationError as error:
                 raise explain(path, type(table), error) from None
     return table
