@@ -21,8 +21,9 @@ from ..analysis.lab import (
 )
 from ..common.errors import InputError
 from ..common.files import check_document
+from ..common.numbers import parse_number
 from ..devices.profile import signal_name
-from . import parsers, recordings
+from . import recordings
 from .calibrate_on_site import contact, in_place, say_lines, zero
 from .common import JsonOption, console, print_json, say, table
 from .log_flags import DecimalOption, EncodingOption, SheetOption
@@ -117,7 +118,7 @@ def transmitter(
 
 def _parse_range(texts: tuple[str, str]) -> tuple[float, float]:
     try:
-        ends = parsers.decimal(texts[0]), parsers.decimal(texts[1])
+        ends = parse_number(texts[0]), parse_number(texts[1])
     except ValueError as error:
         raise InputError(f"--range: {error}") from None
     if not 0 < abs(ends[1] - ends[0]) < 1e15:

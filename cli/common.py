@@ -20,6 +20,7 @@ from zoneinfo import ZoneInfo
 import typer
 
 from ..common.errors import InputError
+from ..common.log import is_verbose, log
 from .parsers import number
 
 if TYPE_CHECKING:
@@ -128,22 +129,25 @@ class _JournalFormatter(logging.Formatter):
     """A formatter for journald, which adds the time itself and reads the syslog priority from the line's start."""
 
     def format(self, record: logging.LogRecord) -> str:
-        priority = {logging.INFO: 6, logging.WARNING: 4}.get(record.levelno, 3)
+        priority = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4}.get(record.levelno, 3)
         return f"<{priority}>{super().format(record)}"
 
 
 def start_logging(level: str = "INFO") -> None:
-    """Send the log to stderr, in journald's format if that is where stderr goes."""
+    """Send the log to stderr, in journald's format if that is where stderr goes. `--verbose` overrides the level."""
     handler = logging.StreamHandler()
     plain = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
     handler.setFormatter(_JournalFormatter() if _logs_to_journal() else plain)
     logging.basicConfig(handlers=[handler])
-    logging.getLogger("heatclamp").setLevel(level)
+    if not is_verbose():
+        log.setLevel(level)
 
 
 def _logs_to_journal() -> bool:
+    if "JOURNAL_STREAM" not in os.environ:
+        return False
     stream = os.fstat(sys.stderr.fileno())
-    return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
+    return os.environ["JOURNAL_STREAM"] == f"{stream.st_dev}:{stream.st_ino}"
 
 
 def on_stop_signal(stop: Callable[[], object]) -> None:

@@ -5,6 +5,7 @@ import sys
 from importlib.metadata import version
 
 from ..common.errors import Failure, InputError
+from ..common.log import log_causes
 from ..storage.recovery import SALVAGE_REMEDY, is_damage
 from . import OLD_PROCESSOR_WARNING
 from .common import tell
@@ -14,6 +15,7 @@ def exit_if_expected(error: Exception) -> None:
     """Print the message for an error and exit, with 2 for bad input and else with 1. Return if the error is a bug."""
     message = _describe_error(error)
     if message is not None:
+        log_causes(error)
         tell(f"heatclamp: {message}")
         sys.exit(2 if isinstance(error, InputError) else 1)
 

@@ -8,12 +8,11 @@ from typing import Annotated, Any
 
 import typer
 
-from ..commissioning.interview import NOMINAL_SIZES, QUESTIONS, Answers, Draft, Question, Wrong
+from ..commissioning.interview import NOMINAL_SIZES, QUESTIONS, Answers, Draft, Question, Wrong, parse_number_answer
 from ..common.errors import InputError
 from ..common.files import check_target
 from ..ui import Words
 from .common import JsonOption, MountingOption, print_json, say
-from .parsers import number
 
 # If a flag gives any of these fields, questions are asked only with --ask.
 _MAIN_FIELDS = {"name", "url", "profile", "outer_diameter_mm", "wall_mm", "influx_url"}
@@ -21,6 +20,18 @@ _MAIN_FIELDS = {"name", "url", "profile", "outer_diameter_mm", "wall_mm", "influ
 
 def _option(metavar: str, help: str) -> Any:
     return typer.Option(metavar=metavar, help=help)
+
+
+def _number(flag: str, field: str, metavar: str, help: str) -> Any:
+    """Return the option for a numeric field of `Answers`. It takes just what the question for that field takes."""
+
+    def parse(text: str) -> float:
+        try:
+            return parse_number_answer(field, text.strip())
+        except Wrong as error:
+            raise typer.BadParameter(str(error)) from None
+
+    return typer.Option(flag, metavar=metavar, help=help, parser=parse)
 
 
 def init(
@@ -36,24 +47,32 @@ def init(
     temperature_profile: Annotated[str | None, _option("NAME", "Of a separate Pt100 module.")] = None,
     temperature_unit: Annotated[int | None, _option("N", "That module's address. Default: 2.")] = None,
     point: Annotated[str | None, _option("NAME", "Of the measuring point. Default: main.")] = None,
-    outer_diameter: Annotated[float | None, number("--outer-diameter", "MM", "Of the pipe.", 1)] = None,
-    wall: Annotated[float | None, number("--wall", "MM", "Its wall's thickness.", 0.01)] = None,
+    outer_diameter: Annotated[
+        float | None, _number("--outer-diameter", "outer_diameter_mm", "MM", "Of the pipe.")
+    ] = None,
+    wall: Annotated[float | None, _number("--wall", "wall_mm", "MM", "Its wall's thickness.")] = None,
     material: Annotated[str | None, _option("NAME", "Of the pipe. Default: steel.")] = None,
-    insulation: Annotated[float | None, number("--insulation", "MM", "Over the sensors. Default: 18.")] = None,
-    room: Annotated[float | None, number("--room", "°C", "The air around the pipe. Default: 20.")] = None,
+    insulation: Annotated[
+        float | None, _number("--insulation", "insulation_mm", "MM", "Over the sensors. Default: 18.")
+    ] = None,
+    room: Annotated[float | None, _number("--room", "ambient_c", "°C", "The air around the pipe. Default: 20.")] = None,
     straight_run: Annotated[
-        float | None, number("--straight-run", "D", "Before the transducers, in diameters.")
+        float | None, _number("--straight-run", "straight_run_d", "D", "Before the transducers, in diameters.")
     ] = None,
     flow_sensor_in: Annotated[str | None, _option("PIPE", "return or supply. Default: return.")] = None,
     tolerance: Annotated[str | None, _option("CLASS", "Of both sensors: calibrated, AA, A or B. Default: B.")] = None,
-    accuracy: Annotated[float | None, number("--accuracy", "PERCENT", "± of the flow meter. Default: 2.", 0)] = None,
-    wall_tolerance: Annotated[float | None, number("--wall-tolerance", "MM", "± of the wall.", 0)] = None,
+    accuracy: Annotated[
+        float | None, _number("--accuracy", "accuracy_percent", "PERCENT", "± of the flow meter. Default: 2.")
+    ] = None,
+    wall_tolerance: Annotated[
+        float | None, _number("--wall-tolerance", "wall_tolerance_mm", "MM", "± of the wall.")
+    ] = None,
     mounting: MountingOption = None,
     is_immersed: Annotated[bool, typer.Option("--immersed", help="The sensors are in the water.")] = False,
     contact: Annotated[
-        float | None, number("--contact", "PERCENT", "± of the contact, in place of a class.", 0)
+        float | None, _number("--contact", "contact_percent", "PERCENT", "± of the contact, in place of a class.")
     ] = None,
-    damping: Annotated[float | None, number("--damping", "S", "As set in the flow meter.", 0)] = None,
+    damping: Annotated[float | None, _number("--damping", "damping_s", "S", "As set in the flow meter.")] = None,
     is_swapped: Annotated[bool, typer.Option("--swapped", help="The supply's sensor is on the second input.")] = False,
     is_reversed: Annotated[bool, typer.Option("--reversed", help="The flow meter reads backwards.")] = False,
     state_dir: Annotated[str, _option("DIR", "For the store.")] = "state",

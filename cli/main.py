@@ -15,7 +15,7 @@ from typing import Annotated, Any
 
 import typer
 from typer.core import TyperCommand, TyperGroup
-from typer.main import get_group
+from typer.main import get_command, get_group
 
 from . import OLD_PROCESSOR_WARNING
 
@@ -71,7 +71,39 @@ def _load_command(name: str) -> Any:
         holder.add_typer(module.app, name=name, short_help=_SUMMARIES[name])
     else:
         holder.command(name, short_help=_SUMMARIES[name])(getattr(module, name))
-    return get_group(holder).commands[name]
+    command = get_group(holder).commands[name]
+    for leaf in command.commands.values() if isinstance(command, TyperGroup) else [command]:
+        leaf.params.append(_verbose_option())
+    return command
+
+
+def _start_debug_log(is_given: bool) -> None:
+    if is_given:
+        from .common import start_logging  # --help does not need it
+
+        start_logging("DEBUG")
+
+
+def _verbose_option() -> Any:
+    """Return `--verbose`, which every command takes without having to know of it."""
+
+    # typer builds options only from the parameters of a function.
+    def command_with_the_option(
+        verbose: Annotated[
+            bool,
+            typer.Option(
+                "--verbose",
+                callback=_start_debug_log,
+                is_eager=True,
+                expose_value=False,
+                help="Log each frame on a bus, each request, and the causes of an error.",
+            ),
+        ] = False,
+    ) -> None: ...
+
+    holder = typer.Typer(add_completion=False, rich_markup_mode=None)
+    holder.command()(command_with_the_option)
+    return get_command(holder).params[0]
 
 
 class _LazyCommands(Mapping[str, Any]):

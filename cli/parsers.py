@@ -1,6 +1,5 @@
-"""Parsers for numbers, durations and times as people type them, and the typer options that use them."""
+"""The typer options for numbers and durations, and the parser for times as people type them."""
 
-import math
 import re
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
@@ -8,34 +7,14 @@ from typing import Any
 
 import typer
 
-_SECONDS_PER_UNIT = {"d": 86_400, "h": 3600, "min": 60, "m": 60, "sec": 1, "s": 1}
-_DURATION_PART = r"([\d.,]+) ?(d|h|min|m|sec|s) ?"
+from ..common.numbers import parse_duration_s, parse_number
+
 _DAYS_BACK = {"today": 0, "heute": 0, "yesterday": 1, "gestern": 1}
-
-
-def decimal(text: str) -> float:
-    """Parse a finite number with a decimal point or comma. Raise ValueError with the cause."""
-    if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text.strip()):
-        raise ValueError(f"{text} can be read two ways; write {text.replace(',', '')} or {text.replace(',', '.')}")
-    try:
-        value = float(text.replace(",", "."))
-    except ValueError:
-        raise ValueError(f"{text} is no number") from None
-    if not math.isfinite(value):
-        raise ValueError("give a finite number")
-    return value
-
-
-def seconds(text: str) -> float:
-    """Parse a duration into seconds: a bare number, or such as 90s, 10min, 1h30m and 2d."""
-    if re.fullmatch(f"({_DURATION_PART}){{1,4}}", text.strip().lower()):
-        return sum(decimal(count) * _SECONDS_PER_UNIT[unit] for count, unit in re.findall(_DURATION_PART, text.lower()))
-    return decimal(text)
 
 
 def number(flag: str, metavar: str, help: str, low: float | None = None, high: float | None = None) -> Any:
     """Return a typer option for a number from `low` to `high`. With the metavar S, it is a duration."""
-    parse_text: Callable[[str], float] = seconds if metavar == "S" else decimal
+    parse_text: Callable[[str], float] = parse_duration_s if metavar == "S" else parse_number
 
     def parse(text: str | float) -> float:
         try:

@@ -1,3 +1,5 @@
+"""`heatclamp run`: the daemon. It loads nothing of the analysis or the simulators."""
+
 import asyncio
 import gc
 import signal
@@ -12,8 +14,8 @@ def run(config: SiteOption, duration: DurationOption = None) -> None:
 
     Example: heatclamp run -c site.toml
     """
-    site = load_site(config, is_to_serve=True)
     start_logging()
+    site = load_site(config, is_to_serve=True)
     gc.freeze()  # a full pass of the collector stops all polls, and need not look at what is loaded for good
 
     async def serve() -> None:

@@ -10,6 +10,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from ..common.alarms import Alarms
+from ..common.backoff import backoff_s
 from ..config import Site
 from ..config.alarm_kinds import DEVICE
 from ..devices.bus import Bus, Device, Reading
@@ -197,7 +198,7 @@ class Acquisition:
             failures = 0 if has_value else failures + 1
             now_s = time.monotonic()
             wait_s = self._clock.next_tick_s(setup.settings.reference_interval_s, now_s) - now_s
-            await asyncio.sleep(min(wait_s, _REFERENCE_RETRY_S * 3 ** min(failures - 1, 20)) if failures else wait_s)
+            await asyncio.sleep(backoff_s(failures, _REFERENCE_RETRY_S, wait_s, factor=3) if failures else wait_s)
 
     async def _read_devices(
         self, lock: asyncio.Lock, names: list[str], due_s: float, readings: dict[str, Reading]

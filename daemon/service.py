@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..common.alarms import Alarms
 from ..common.errors import Failure, InputError
-from ..common.log import log
+from ..common.log import log, log_causes
 from ..common.systemd import feed_watchdog, notify, report_progress
 from ..config import OutputSettings, Site, exclusive, load_site
 from ..config.alarm_kinds import DEVICE, SITE_FILE, STORE
@@ -143,6 +143,7 @@ class Daemon:
                 if site.state_dir != self.site.state_dir:
                     raise InputError(f"{site.path}: site.state_dir: a change needs a restart")
             except Exception as error:  # whatever a file can cause must not end the metering
+                log_causes(error)
                 cause = f"not reloaded, the old settings stay: {error}"
                 self.alarms.sound(SITE_FILE, cause, message=cause)
             else:
@@ -260,6 +261,7 @@ class Daemon:
         try:
             await asyncio.get_running_loop().run_in_executor(self._writer, self._connections.run, work, may_salvage)
         except (sqlite3.Error, OSError) as error:
+            log_causes(error)
             if self._connections.damage and not may_salvage:
                 return False
             is_full = any(len(buffer.rows) >= buffer.capacity for buffer in self._recorder.buffers[:])

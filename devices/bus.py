@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
+from ..common.backoff import backoff_s
+from ..common.log import log
 from .device_info import Told, with_channels
 from .link import AS_ON_THE_BUS, Access, BusSettings, Link, Unanswered
 from .modbus_driver import ModbusDriver
@@ -16,9 +18,10 @@ from .quantity_drivers import FujiDriver, KmpDriver, MbusDriver
 from .readings import Fault, Fields, ReadError, failed_field
 from .sysfs import SysfsDriver
 
-# After so many failures in a row, a unit is left alone for so many timeouts. The last entry holds for good,
-# and keeps a dead unit's share of the bus under 3 %.
-_BACK_OFF_TIMEOUTS = (0, 0, 10, 20, 40)
+# From its second failure in a row, a unit is left alone for a while, which is counted in timeouts. The longest wait
+# keeps a dead unit's share of the bus under 3 %.
+_FIRST_BACK_OFF_TIMEOUTS = 10
+_LONGEST_BACK_OFF_TIMEOUTS = 40
 _MAX_BACK_OFF_S = 300.0
 
 
@@ -69,6 +72,7 @@ class Device:
         self, bus: Bus, unit: int, profile: Profile, names: Sequence[str], access: Access | None = None
     ) -> None:
         self.bus = bus
+        self._unit = unit
         self._access = access or AS_ON_THE_BUS
         self.profile = profile
         self.driver = DRIVERS[profile.protocol](bus.link, unit, profile, names)
@@ -132,8 +136,9 @@ class Device:
 
     def _back_off(self, error: ReadError) -> None:
         self._failures += 1
+        log.debug("%s: unit %s: %s", self.bus.link.settings.url, self._unit, error)
         # Back off only for the others' sake. A unit that is alone, or among silent ones, is asked at every poll.
         blocks_bus = error.fault is not Fault.LINK_DOWN and self.lock is self.bus.lock
         if blocks_bus and any(other._failures == 0 for other in self.bus.devices):
-            timeouts = _BACK_OFF_TIMEOUTS[min(self._failures, len(_BACK_OFF_TIMEOUTS) - 1)]
+            timeouts = backoff_s(self._failures - 1, _FIRST_BACK_OFF_TIMEOUTS, _LONGEST_BACK_OFF_TIMEOUTS)
             self._retry_at = time.monotonic() + min(timeouts * self.bus.link.settings.timeout_s, _MAX_BACK_OFF_S)

@@ -10,6 +10,7 @@ import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from ..common.log import log
 from .device_info import CHIP, SERIAL, Told
 from .link import FolderAddress, Link
 from .profile import Profile
@@ -133,7 +134,9 @@ def _kernel_name(folder: Path) -> str:
 
 def _read_text(path: Path) -> str:
     with path.open("rb", buffering=0) as file:
-        return file.read(_MAX_ATTRIBUTE_BYTES).decode("ascii", "replace")
+        data = file.read(_MAX_ATTRIBUTE_BYTES)
+    log.debug("%s: read %r", path, data)
+    return data.decode("ascii", "replace")
 
 
 def _read_value(folder: Path, key: str, parse_number: Callable[[str], float]) -> float:

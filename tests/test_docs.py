@@ -29,7 +29,7 @@ from heatclamp.storage.store import create_store
 from prerequisites import ROOT
 from sites import JANUARY_MS, fill, heatclamp, influx_table, simulator
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def page(name):
@@ -79,6 +79,13 @@ def test_links_lead_somewhere(path):
             assert heading in [re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings]
 
 
+@pytest.mark.parametrize("name", ["docs/architecture.md", "CONTRIBUTING.md"])
+def test_the_paths_named_for_developers_exist(name):
+    paths = re.findall(r"`([a-z]+/[\w/.*]*)`", (ROOT / name).read_text())
+    assert len(paths) > 3
+    assert [path for path in paths if not any(ROOT.glob(path))] == []
+
+
 def blocks(language):
     found = (
         re.findall(rf"^ *```{language}\n(.*?)^ *```", path.read_text(), re.MULTILINE | re.DOTALL) for path in PAGES
@@ -99,7 +106,7 @@ def test_every_flag_is_listed_with_its_command():
     for name, command in commands.items():
         row = re.search(rf"^\| `{name}` \|(.*)", table, re.MULTILINE)[1].replace("flags for logs", for_logs)
         flags = {flag for one in command.params for flag in one.opts if flag.startswith("-")}
-        assert set(re.findall(r"`(-[\w-]+)`", row)) == flags - {"--json", "--config", "--output"}, name
+        assert set(re.findall(r"`(-[\w-]+)`", row)) == flags - {"--json", "--verbose", "--config", "--output"}, name
 
 
 @pytest.mark.parametrize("code", blocks("python"), ids=lambda code: code.split()[1])

@@ -55,21 +55,17 @@ class PeriodRow(NamedTuple):
     is_main: bool  # the page shows the others only on request
 
 
-def figure_texts(values: Mapping[str, Any], coarse: str = "coarse") -> dict[str, FigureText]:
-    """Format the figures that are known, in the order of `FIGURE_LABELS`.
-
-    `coarse` is the word that marks a coarse peak.
-    """
+def figure_texts(values: Mapping[str, Any], t: Words = _ENGLISH) -> dict[str, FigureText]:
+    """Format the figures that are known, in the order of `FIGURE_LABELS`, with their words in the language of `t`."""
     texts = {name: FigureText(form.format(values[name])) for name, form in _FORMATS.items() if values[name] is not None}
     if (judged := values["hours_judged"]) is not None:
-        texts["hours_above_capacity"] = FigureText(
-            f"{values['hours_above_capacity']} of {judged} h" if judged else "not known"
-        )
+        text = t("hours of", hours=values["hours_above_capacity"], judged=judged) if judged else t("not known")
+        texts["hours_above_capacity"] = FigureText(text)
     for name, unit in PEAKS.values():
         if (value := values[f"{name}_{unit}"]) is not None:
             text = with_u95(value, values[f"{name}_u95_{unit}"] or 0, "kW" if unit == "kw" else "m³/h")
             if values[f"{name}_is_coarse"]:
-                text += f" ({coarse})"
+                text += f" ({t('coarse')})"
             texts[name] = FigureText(text, values[f"{name}_time"])
     return {name: texts[name] for name in LABELS if name in texts}
 
@@ -78,10 +74,9 @@ def period_table(periods: Sequence[Mapping[str, Any]], zone: tzinfo, t: Words = 
     """Return the totals and figures of several periods side by side, translated and with local times."""
 
     def local(text: str, time: str | None) -> FigureText:
-        text = t.figure(text).replace(" of ", f" {t('page of')} ").replace("not known", t("not known"))
-        return FigureText(text, time and t.time(datetime.fromisoformat(time).astimezone(zone)))
+        return FigureText(t.figure(text), time and t.time(datetime.fromisoformat(time).astimezone(zone)))
 
-    columns = [totals_texts(values) | figure_texts(values, t("coarse")) for values in periods]
+    columns = [totals_texts(values) | figure_texts(values, t) for values in periods]
     return [
         PeriodRow(
             t.otherwise(f"total {name}" if name in TOTAL_LABELS else name, label),

@@ -1,11 +1,12 @@
 """A fleet's overview as rows of text for the terminal and the page, and as a CSV file."""
 
 import csv
+import io
 from pathlib import Path
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from ...common.files import replacing
+from ...common.files import replace_text
 from ...config import moment
 from ...models.rounding import percent_down
 from ...ui import as_text, figure_texts, main_energy
@@ -86,7 +87,8 @@ def write_fleet_csv(path: Path, overview: Overview) -> None:
         }
         for station in overview.stations
     ]
-    with replacing(path) as temporary, temporary.open("w", encoding="utf-8", errors="replace", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(rows[0])
-        writer.writerows([as_text(cell) if isinstance(cell, str) else cell for cell in row.values()] for row in rows)
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(rows[0])
+    writer.writerows([as_text(cell) if isinstance(cell, str) else cell for cell in row.values()] for row in rows)
+    replace_text(path, text.getvalue())

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from statistics import NormalDist
 
 from ...common.errors import InputError
+from ...common.numbers import parse_number
 from ..importers.tables import Worksheet, cell_unit, read_unit, stated_in
 
 _NUMBER = r"(\d(?:[.,]\d+)?)"
@@ -59,12 +60,13 @@ def _header_text(sheet: Worksheet, column: int) -> str:
 def _stated_coverage_factors(sheet: Worksheet, text: str, with_levels: bool = True) -> set[float]:
     """Return the coverage factors that a text states, as k or σ, or failing that as levels of confidence."""
     factors = {
-        float((after_k or before_sigma).replace(",", ".")) for after_k, before_sigma in re.findall(_K_PATTERN, text)
+        parse_number(after_k or before_sigma, may_have_thousands=False)
+        for after_k, before_sigma in re.findall(_K_PATTERN, text)
     }
     if 0 in factors:
         raise InputError(f"{sheet.path}: k = 0 is no coverage factor; correct it")
     levels = {
-        int(percent or suffix) + float("0" + fraction.replace(",", "."))
+        int(percent or suffix) + parse_number("0" + fraction)
         for percent, fraction, suffix in re.findall(_LEVEL_PATTERN, text)
     }
     # 68 and 95 % are the usual words for k = 1 and 2.

@@ -138,7 +138,7 @@ def _chart_data(section: Section, zone: ZoneInfo) -> dict[str, Any]:
 
 def _summary_cells(totals: Totals, values: dict[str, Any], t: Words) -> list[str]:
     """Return the cells of a summary row: the energy, and then `_COLUMNS`."""
-    texts = figure_texts(values, t("coarse"))
+    texts = figure_texts(values, t)
     energy_text = main_energy(totals.as_dict(), cooling=t("cooling"))
     return [
         t.figure(text) for text in (energy_text, *(texts[name].text if name in texts else "–" for name in _COLUMNS))
@@ -148,7 +148,7 @@ def _summary_cells(totals: Totals, values: dict[str, Any], t: Words) -> list[str
 def figure_rows(section: Section, zone: ZoneInfo, t: Words) -> dict[str, tuple[str, str]]:
     """Return the label and the text of each figure that is known, by its name."""
     contract, rows = section.contract, {}
-    for name, (text, time) in figure_texts(section.values, t("coarse")).items():
+    for name, (text, time) in figure_texts(section.values, t).items():
         if time:
             text = f"{t.figure(text)}, {t('from')} {t.time(datetime.fromisoformat(time).astimezone(zone))}"
         elif name == "hours_above_capacity":

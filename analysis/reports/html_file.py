@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from markupsafe import Markup
 
-from ...common.files import is_pdf, replacing
+from ...common.files import is_pdf, replace_text
 from ...ui import Language, Words, balance_sentences, balance_text, environment, plotly_script
 from .pdf import NoPdf, print_to_pdf
 
@@ -42,6 +42,5 @@ def write_document(
         except NoPdf as error:
             path = path.with_suffix(".html")
             warning = f"{error}. {path} is written in its place, and any browser can print that"
-    with replacing(path) as temporary:
-        temporary.write_text(html, "utf-8", errors="replace")
+    replace_text(path, html)
     return Written(path, warning)

@@ -7,7 +7,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from ...common.files import replacing
+from ...common.files import replace_text, replacing
 
 _PROGRAMS = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
 _TIMEOUT_S = 600
@@ -38,7 +38,7 @@ def print_to_pdf(html: str, path: Path) -> None:
     # Beside the target, since a Chromium from a snap has a /tmp of its own.
     with tempfile.TemporaryDirectory(prefix="heatclamp-", dir=path.parent) as folder, replacing(path) as temporary:
         page, printed = Path(folder, "page.html").absolute(), Path(folder, "page.pdf").absolute()
-        page.write_text(html, "utf-8", errors="replace")
+        replace_text(page, html)
         _run_browser([program, *_FLAGS, f"--print-to-pdf={printed}", page.as_uri()])
         if not (printed.exists() and printed.read_bytes().rstrip().endswith(b"%%EOF")):
             raise NoPdf(f"{program} has printed no PDF; check that it starts, and that the disk has room")

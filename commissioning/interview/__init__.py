@@ -7,6 +7,15 @@ saves it.
 
 from ...config.answers import Answers, temperature_inputs
 from .draft import Draft
-from .questions import NOMINAL_SIZES, QUESTIONS, Question, Wrong
+from .questions import NOMINAL_SIZES, QUESTIONS, Question, Wrong, parse_number_answer
 
-__all__ = ["NOMINAL_SIZES", "QUESTIONS", "Answers", "Draft", "Question", "Wrong", "temperature_inputs"]
+__all__ = [
+    "NOMINAL_SIZES",
+    "QUESTIONS",
+    "Answers",
+    "Draft",
+    "Question",
+    "Wrong",
+    "parse_number_answer",
+    "temperature_inputs",
+]

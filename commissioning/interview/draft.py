@@ -9,10 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...common.errors import InputError
-from ...common.toml_files import read_toml_and_text
+from ...common.files import replace_text, replacing
+from ...common.toml_files import read_text, read_toml
 from ...config import Site, site_of
 from ...config.answers import Answers, site_text, temperature_inputs
 from ...config.editor import Editor
+from ...config.site import names_in
 from ...devices.profile import load_profile
 from ...storage.store import read_store
 from .questions import QUESTIONS
@@ -30,7 +32,8 @@ class Draft:
         self.given = Answers(point=point or Answers.point, state_dir=state_dir or Answers.state_dir)
         self._old_text = self._editor = None
         if keeps and path.exists():
-            document, self._old_text = read_toml_and_text(path)
+            self._old_text, _ = read_text(path)
+            document = read_toml(path, names_in)
             self.before = site_of(document, path)
             self._editor = Editor(document, self.before, self.before.point(point).name)
             self.given = self._editor.given
@@ -65,11 +68,12 @@ class Draft:
         target = self.path.resolve()
         backup = None
         if self._old_text is not None:
-            if read_toml_and_text(target)[1] != self._old_text:
+            if read_text(target)[0] != self._old_text:
                 raise InputError(f"{self.path} was changed meanwhile, and stays as it is; start again")
             backup = target.with_name(f"{target.name}.{time.strftime('%Y%m%dT%H%M%S')}-{os.urandom(2).hex()}.old")
-            _write_like(backup, target.read_bytes(), like=target)
-        _write_like(target, text.encode(errors="replace"), like=target)
+            with replacing(backup, permissions_of=target) as temporary:
+                temporary.write_bytes(target.read_bytes())
+        replace_text(target, text, permissions_of=target)
         return backup
 
     def _require_answers_applied(self, answers: Answers, read_back: Answers) -> None:
@@ -100,7 +104,7 @@ class Draft:
 
     def _load(self, text: str) -> Site:
         try:
-            return site_of(tomllib.loads(text.encode(errors="replace").decode()), self.path)
+            return site_of(tomllib.loads(text), self.path)
         except InputError as error:
             raise InputError(str(error).removeprefix(f"{self.path}: ")) from None
         except tomllib.TOMLDecodeError:
@@ -109,22 +113,3 @@ class Draft:
 
 def _is_near(first: object, second: object) -> bool:
     return isinstance(first, int | float) and isinstance(second, int | float) and abs(first - second) < 1e-3
-
-
-def _write_like(path: Path, data: bytes, like: Path) -> None:
-    """Write a file atomically, with the mode and owner of `like` if that exists, since it may hold a secret."""
-    temporary = path.with_name(f".{path.name}.{os.getpid()}.part")
-    old_stat = like.stat() if like.exists() else None
-    mode = 0o600 if old_stat else 0o666
-    try:
-        with os.fdopen(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
-            if old_stat:
-                with contextlib.suppress(PermissionError):
-                    os.fchown(file.fileno(), old_stat.st_uid, old_stat.st_gid)
-                os.fchmod(file.fileno(), old_stat.st_mode & 0o777)
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)

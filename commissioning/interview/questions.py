@@ -8,8 +8,10 @@ import re
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
+from ...common.numbers import AmbiguousNumber, parse_duration_s, parse_number
 from ...common.toml_files import choices
 from ...config.answers import IMMERSED, Answers
+from ...config.field_limits import FieldLimits, field_limits
 from ...devices.profile import shipped_profiles
 from ...models.materials.pipe import WALL_CONDUCTIVITY_W_MK
 from ...ui import Phrase, phrase
@@ -39,7 +41,6 @@ class Question(NamedTuple):
     screen: str  # of the guide
     kind: Literal["text", "number", "whole", "switch"] = "text"
     choices: tuple[str, ...] = ()
-    limits: tuple[float, float] = (0, 1e6)
     applies: Callable[[Answers], object] = lambda _: True  # whether to ask it, after the answers so far
     is_rare: bool = False  # the terminal has only a flag for it, and the phone folds it away
 
@@ -52,23 +53,39 @@ class Question(NamedTuple):
         if self.kind == "switch":
             return text == "true"
         if self.kind != "text":
-            return self._parse_number(text)
+            return parse_number_answer(self.field, text, must_be_whole=self.kind == "whole")
         if not self.choices:
             return text
         if matches := [choice for choice in self.choices if choice.lower() == re.sub("[ -]", "_", text.lower())]:
             return matches[0]
         raise Wrong(phrase("wrong choice", choices_name=choices(text, self.choices)))
 
-    def _parse_number(self, text: str) -> float:
-        try:
-            value = float(re.sub(r" ?(mm|s|%|°?C|D)$", "", text).replace(",", ".").replace("−", "-"))
-        except ValueError:
-            value = math.nan
-        if not math.isfinite(value) or (self.kind == "whole" and not value.is_integer()):
-            raise Wrong(phrase(f"wrong {self.kind}", typed_name=text))
-        if not self.limits[0] <= value <= self.limits[1]:
-            raise Wrong(phrase("wrong range", low=f"{self.limits[0]:g}", high=f"{self.limits[1]:g}"))
-        return int(value) if self.kind == "whole" else value
+
+def parse_number_answer(field: str, text: str, must_be_whole: bool = False) -> float:
+    """Read a number for a field of `Answers`, from a prompt, a form or a flag. Raises InvalidAnswer."""
+    limits = field_limits(field)
+    not_a_number = Wrong(phrase("wrong whole" if must_be_whole else "wrong number", typed_name=text))
+    try:
+        if field.endswith("_s"):
+            value = parse_duration_s(text)
+        else:
+            value = parse_number(re.sub(r" ?(mm|%|°?C|D)$", "", text), may_have_thousands=limits.high >= 1000)
+    except AmbiguousNumber as error:
+        readings = {"thousands_name": error.as_thousands, "decimal_name": error.as_decimal}
+        raise Wrong(phrase("wrong ambiguous", typed_name=text, **readings)) from None
+    except ValueError:
+        raise not_a_number from None
+    if must_be_whole and value != int(value):
+        raise not_a_number
+    if not limits.allows(value):
+        raise Wrong(_describe_limits(limits))
+    return int(value) if must_be_whole else value
+
+
+def _describe_limits(limits: FieldLimits) -> Phrase:
+    if math.isfinite(limits.high):
+        return phrase("wrong range", low=f"{limits.low:g}", high=f"{limits.high:g}")
+    return phrase("wrong not above" if limits.excludes_low else "wrong below", low=f"{limits.low:g}")
 
 
 def _has_pipe(answers: Answers) -> object:
@@ -91,23 +108,21 @@ QUESTIONS = (
     Question("framing", "meter", choices=("tcp", "rtu", "ascii")),
     Question("profile", "meter", choices=_PROFILES),
     Question("temperature_profile", "meter", choices=_PROFILES),
-    Question("outer_diameter_mm", "pipe", "number", limits=(1, 10_000)),
-    Question("wall_mm", "pipe", "number", limits=(0.01, 1000), applies=_has_pipe),
+    Question("outer_diameter_mm", "pipe", "number"),
+    Question("wall_mm", "pipe", "number", applies=_has_pipe),
     Question("straight_run_d", "pipe", "number"),
     Question("influx_url", "influx"),
     Question("tolerance", "sensors", choices=("calibrated", "AA", "A", "B")),
-    Question("accuracy_percent", "pipe", "number", limits=(0, 50)),
-    Question("wall_tolerance_mm", "pipe", "number", limits=(0, 100), applies=_has_pipe),
+    Question("accuracy_percent", "pipe", "number"),
+    Question("wall_tolerance_mm", "pipe", "number", applies=_has_pipe),
     Question("mounting", "sensors", choices=("foil", "paste", "dry", "bare", IMMERSED), applies=_has_pipe),
-    Question("damping_s", "pipe", "number", limits=(0, 1000)),
+    Question("damping_s", "pipe", "number"),
     Question("material", "pipe", choices=tuple(WALL_CONDUCTIVITY_W_MK), applies=_has_pipe),
     Question("flow_sensor_in", "pipe", choices=("return", "supply")),
-    Question("insulation_mm", "sensors", "number", limits=(0, 1000), applies=_has_surface_sensors),
-    Question("ambient_c", "sensors", "number", limits=(-50, 80), applies=_has_surface_sensors),
-    Question("unit", "meter", "whole", limits=(0, 0xFFFE)),
-    Question(
-        "temperature_unit", "meter", "whole", limits=(0, 0xFFFE), applies=lambda answers: answers.temperature_profile
-    ),
+    Question("insulation_mm", "sensors", "number", applies=_has_surface_sensors),
+    Question("ambient_c", "sensors", "number", applies=_has_surface_sensors),
+    Question("unit", "meter", "whole"),
+    Question("temperature_unit", "meter", "whole", applies=lambda answers: answers.temperature_profile),
     Question("point", "names"),
     Question("timezone", "names"),
     Question("api", "influx", choices=("v2", "v1"), applies=_has_influx),

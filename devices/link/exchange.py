@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 
 import serial
 
+from ...common.backoff import backoff_s
+from ...common.log import is_verbose, log_causes, log_frame
 from ..readings import Fault, ReadError
 from . import rfc2217
 from .ports import connect, open_serial, set_line, why_not_open
@@ -20,6 +22,7 @@ Reply = TypeVar("Reply")
 
 _INBOX_BYTES = 4096  # more than any reply, so that a babbling device cannot fill the memory
 _UNSOLICITED_BYTES = 512  # how many of the earlier unsolicited bytes are kept
+_FIRST_REOPEN_WAIT_S = 0.05
 _MAX_REOPEN_WAIT_S = 10.0
 _MIN_FRAME_GAP_S = 0.00175  # the Modbus serial-line guide fixes the gap at this above 19,200 baud
 _SLOWEST_BYTE_S = 11 / 300
@@ -63,7 +66,8 @@ class Link:
         self._free_at = 0.0  # when the next request may go out
         self._heard_at = 0.0  # when the last byte arrived
         self._reopen_at = 0.0
-        self._reopen_wait_s = 0.0
+        self._failed_opens = 0  # in a row
+        self._logs_frames = is_verbose()
         self._settling_s = 0.0  # the wait after a connect, once the gateway is known to need one
         self._open_error = ""
         self._request_count = 0  # on this connection
@@ -173,7 +177,11 @@ class Link:
         try:
             if self._port is None:
                 raise ConnectionResetError(0, "closed by the other end")
-            os.write(self._fd, rfc2217.escaped(data) if self._telnet and not is_command else data)
+            if self._telnet and not is_command:
+                data = rfc2217.escaped(data)
+            os.write(self._fd, data)
+            if self._logs_frames:
+                log_frame(self.settings.url, "sent", data)
         except OSError as error:
             self._handle_disconnect(error.strerror or "write failed")
 
@@ -188,6 +196,8 @@ class Link:
         if not data:
             self._handle_disconnect("closed by the other end")
             return
+        if self._logs_frames:
+            log_frame(self.settings.url, "received", data)
         is_flood = len(data) == _INBOX_BYTES
         if self._telnet:
             data, answer = self._telnet.feed(data)
@@ -283,6 +293,7 @@ class Link:
                     self._port = await connect(address)
                     self._applied_line = None
         except (OSError, ValueError, termios.error) as error:
+            log_causes(error)
             raise self._fail_open(why_not_open(error)) from None
         self._fd = self._port.fileno()
         self._request_count = 0
@@ -294,15 +305,15 @@ class Link:
             self._telnet = rfc2217.Telnet()
             self._send(rfc2217.GREETING, is_command=True)
             await self._set_line(self.line)
-        self._reopen_wait_s = 0.0
+        self._failed_opens = 0
         if self._settling_s:
             await asyncio.sleep(self._settling_s)
 
     def _fail_open(self, cause: str) -> ReadError:
         """Close the port, lengthen the back-off, and return the error to raise."""
         self.close()
-        self._reopen_wait_s = min(2 * self._reopen_wait_s + 0.05, _MAX_REOPEN_WAIT_S)
-        self._reopen_at = self._loop.time() + self._reopen_wait_s
+        self._failed_opens += 1
+        self._reopen_at = self._loop.time() + backoff_s(self._failed_opens, _FIRST_REOPEN_WAIT_S, _MAX_REOPEN_WAIT_S)
         self._open_error = f"cannot open {self.settings.url}: {cause}"
         return ReadError(Fault.LINK_DOWN, self._open_error)
 

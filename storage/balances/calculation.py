@@ -91,10 +91,10 @@ def coefficients_of(settings: BalanceSettings, points: Collection[Name], home_si
             else:
                 candidates = by_spelling.get(text, [])
             if not candidates:
-                raise InputError(f"there is no point {text} in that period; {choices(text, by_spelling)}")
+                raise InputError(f"there is no point {text} in that period", choices(text, by_spelling))
             if len(candidates) > 1:
                 full_names = " or ".join(map(str, candidates[:_MAX_NAMES_SHOWN]))
-                raise InputError(f"several sites have a point {text}; write {full_names}")
+                raise InputError(f"several sites have a point {text}", f"write {full_names}")
             coefficients[candidates[0]] = coefficients.get(candidates[0], 0) + sign
     return coefficients
 
@@ -155,9 +155,9 @@ def _no_common_hour_error(measured_counts: dict[Name, int], offsets_ms: dict[Nam
         cause = f"{', '.join(idle[:_MAX_NAMES_SHOWN])} measured no whole hour that is closed in that period"
     elif not set.intersection(*offsets_ms.values()):
         return InputError(
-            "the hours of these sites begin at different minutes, since their time zones differ by part of an hour; "
-            "give all sites of a balance one site.timezone"
+            "the hours of these sites begin at different minutes, since their time zones differ by part of an hour",
+            "give all sites of a balance one site.timezone",
         )
     else:
         cause = "there is no closed hour in that period which all these points have measured"
-    return InputError(f"{cause}; check --from and --to")
+    return InputError(cause, "check --from and --to")

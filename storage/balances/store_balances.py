@@ -54,5 +54,5 @@ def stored_balances(
             coefficients = coefficients_of(settings, points, site)
             results[title] = balance(coefficients, read_hours, (requested_start_ms, requested_end_ms))
         except InputError as error:
-            results[title] = str(error).partition(";")[0]  # the remedy is for the command line
+            results[title] = error.cause  # the remedy is for the command line
     return results

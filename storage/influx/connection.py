@@ -14,6 +14,7 @@ from urllib3.exceptions import ConnectTimeoutError, HTTPError, ProxyError, SSLEr
 
 from ...common.backoff import retry_after_s
 from ...common.errors import Failure
+from ...common.log import log, log_causes
 from ...config import InfluxSettings
 
 _MAX_RESULT_BYTES = 2**23  # the most that is read of a query's result
@@ -121,7 +122,7 @@ class Connection:
         if settings.api == "v2":
             encoding = {"content_encoding": "gzip"} if settings.gzip else {}
             post = partial(self._post_write, settings.org, settings.bucket, body, precision="ms", **encoding)
-            return self._request(post)
+            return self._request("POST", "/api/v2/write", post)
         headers = {"Content-Type": _PLAIN_TEXT}
         if settings.gzip:
             headers["Content-Encoding"] = "gzip"
@@ -136,6 +137,7 @@ class Connection:
         headers = {"Accept": "application/json", "Content-Type": _PLAIN_TEXT}
         if self.settings.gzip:
             headers["Accept-Encoding"] = "gzip"
+        log.debug("InfluxQL: %s, with %s", statement, query["params"])
         return self._call_v1(method, "/query", query, headers, b"")
 
     def _call_v1(self, method: str, route: str, query: dict[str, str], headers: dict[str, str], body: bytes) -> Answer:
@@ -145,9 +147,20 @@ class Connection:
         if retention_policy:
             target["rp"] = retention_policy
         call = partial(self._api.call_api, route, method, query_params=target | query, header_params=headers, body=body)
-        return self._request(call)
+        return self._request(method, route, call)
 
-    def _request(self, call: Callable[..., Any]) -> Answer:
+    def _request(self, method: str, route: str, call: Callable[..., Any]) -> Answer:
+        """Make one request, and log its outcome. `method` and `route` are those that `call` uses."""
+        try:
+            answer = self._send(call)
+        except Unavailable as error:
+            log.debug("%s %s%s: no answer", method, self.settings.url, route)
+            log_causes(error)
+            raise
+        log.debug("%s %s%s: %s", method, self.settings.url, route, answer.status)
+        return answer
+
+    def _send(self, call: Callable[..., Any]) -> Answer:
         from influxdb_client.rest import ApiException
 
         try:

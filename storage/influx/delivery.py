@@ -9,12 +9,15 @@ import time
 from collections.abc import Callable, Generator
 from typing import TypeVar
 
+from ...common.backoff import backoff_s
 from ...models.rounding import duration
 from .client import Influx, Refusal, TooLarge
 from .connection import Unavailable
 
 _PROBES_TO_BE_SURE = 6  # rejected lines at doubling distances, before all between them count as too old
 MOST_FAILURES = 10  # in a row, for a command
+_FIRST_WAIT_S = 0.25
+_LONGEST_WAIT_S = 30.0
 
 _Result = TypeVar("_Result")
 # A plan yields the lines of each request, and is sent the outcome. BatchTooLarge asks it to yield fewer.
@@ -139,7 +142,7 @@ def patiently(request: Callable[[], _Result], report: Callable[[str], None], max
         except Unavailable as error:
             if not error.will_pass:
                 raise
-            wait_s = error.retry_after_s or min(0.25 * 2**attempt, 30)
+            wait_s = error.retry_after_s or backoff_s(attempt + 1, _FIRST_WAIT_S, _LONGEST_WAIT_S)
             report(f"{error}; going on in {duration(wait_s)}")
             time.sleep(wait_s)
     return request()

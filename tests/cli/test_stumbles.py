@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 
 from heatclamp.cli import common
 from heatclamp.cli import parsers as typed
+from heatclamp.common.numbers import parse_duration_s
 from heatclamp.cli.main import app
 from heatclamp.common.errors import InputError
 from heatclamp.config import load_site
@@ -51,7 +52,7 @@ def test_times(text, meant):
 
 
 def test_durations_and_decimal_commas():
-    assert [typed.seconds(text) for text in ("90", "1h", "1h30m", "1,5 min", "2d", "1e3")] == [
+    assert [parse_duration_s(text) for text in ("90", "1h", "1h30m", "1,5 min", "2d", "1e3")] == [
         90,
         3600,
         5400,

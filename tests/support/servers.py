@@ -84,7 +84,7 @@ class ServerProcess:
 class Influxd(ServerProcess):
     """An InfluxDB 1 server. With `has_logins`, `query` acts as its administrator."""
 
-    ready = "/ping"
+    ready_route = "/ping"
 
     def __init__(self, folder, has_logins=False):
         super().__init__(folder)
@@ -129,7 +129,7 @@ class Influxd(ServerProcess):
 class Victoria(ServerProcess):
     """A VictoriaMetrics server."""
 
-    ready = "/health"
+    ready_route = "/health"
 
     def command(self):
         listen = f"-httpListenAddr=127.0.0.1:{self.port}"

@@ -233,10 +233,11 @@ def _require_temperatures(catalogue: Catalogue, all_series: list[Series], guesse
     others = [series for series in all_series if series is not guesses["flow"].series and len(series.values)]
     has_any = any(_may_be_of(series, TEMPERATURE.quantities) for series in others)
     has_any = has_any or any(guesses[role].series for role in ROLES[1:])
-    if guesses["flow"].series and not has_any and not catalogue.is_garbled:
+    if guesses["flow"].series and not has_any:
+        listing = "; ".join(filter(None, [catalogue.listing(all_series), catalogue.encoding_note]))
         raise InputError(
             f"{catalogue.files[0].table.path}: has no temperatures, so it gives no heat; "
-            f"if they are in a second file, give that too; {catalogue.listing(all_series)}"
+            f"if they are in a second file, give that too; {listing}"
         )
 
 

@@ -107,10 +107,9 @@ class ForeignLog(Recording):
             )
         if not questions and self._setup and self._setup.settings.ambient_channel and not options.ambient:
             questions.append(ask(Doubt.NO_AMBIENT))
-        if questions and catalogue.is_garbled:
-            questions.insert(0, ask(Doubt.GARBLED_HEADER))
         if questions:
-            raise OpenQuestions(self.name, questions, catalogue.listing(next(iter(series_by_point.values()))))
+            listing = catalogue.listing(next(iter(series_by_point.values())))
+            raise OpenQuestions(self.name, questions, listing, catalogue.encoding_note)
         for selection in self._selections.values():
             apply_offsets(options.offset, selection.channels.values())
         if "reference" in self.channels:

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from pydantic import Field, ValidationError
 
 from ....common.errors import InputError
-from ....common.files import replacing
+from ....common.files import replace_text
 from ....common.toml_files import Table, explain, read_toml, toml_text
 from ..tables import ORDERS
 from .foreign_log import ForeignLog
@@ -75,5 +75,4 @@ def write_mapping(path: Path, log: ForeignLog, typed: dict[str, Any]) -> None:
         if value := answers.get(field):
             text = f"[{', '.join(map(toml_text, value))}]" if isinstance(value, list) else toml_text(value)
             lines.append(f"{field_info.alias or field} = {text}")
-    with replacing(path) as temporary:
-        temporary.write_text("\n".join([*lines, ""]), "utf-8", errors="replace")
+    replace_text(path, "\n".join([*lines, ""]))

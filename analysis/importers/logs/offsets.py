@@ -1,16 +1,14 @@
 """Parse and apply --offset: a time to add to the clock of a file, a channel or a whole store."""
 
-import re
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from pathlib import Path
 
 from ....common.errors import InputError
+from ....common.numbers import parse_duration_s
 from ..channels import Channel
 
-_UNITS_S = {"d": 86_400, "h": 3600, "min": 60, "m": 60, "sec": 1, "s": 1, "": 1}
 _MAX_OFFSET_MS = 60 * 366 * 86_400_000  # enough for a clock that began in 1970
-_AMOUNT = r"(\d{1,9}(?:[.,]\d{1,6})?) ?(d|h|min|m|sec|s|$) ?"
 
 
 def apply_offsets(offsets: list[str], channels: Iterable[Channel]) -> None:
@@ -51,12 +49,7 @@ def whole_offset_ms(offsets: list[str], path: Path) -> int:
 
 def _parse_offset_ms(text: str) -> int | None:
     """Parse a signed duration such as "+3d2h" or "-1:30:00". Return None if it cannot be read."""
-    sign = -1 if text.startswith(("-", "−")) else 1
-    text = text.lstrip("+-− ").lower()
-    if clock := re.fullmatch(r"(\d{1,4}):([0-5]\d):([0-5]\d)", text):
-        return sign * 1000 * (3600 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3]))
-    if not re.fullmatch(f"({_AMOUNT}){{1,4}}", text):
+    try:
+        return round(1000 * parse_duration_s(text))
+    except (ValueError, OverflowError):
         return None
-    return sign * round(
-        1000 * sum(float(number.replace(",", ".")) * _UNITS_S[unit] for number, unit in re.findall(_AMOUNT, text))
-    )

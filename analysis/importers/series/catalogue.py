@@ -18,7 +18,7 @@ from ....common.errors import InputError
 from ....common.toml_files import choices
 from ....config import HOUR_MS
 from ....models.spec import Floats
-from ..tables import GARBLED, ORDERS, Campaign, NoTable, Scale, Table, listed, matching, open_table, plain
+from ..tables import ORDERS, Campaign, NoTable, Scale, Table, listed, matching, open_table, plain
 from .doubts import Candidate
 from .log_file import LogFile
 from .names import Meaning, meaning, name_words
@@ -204,9 +204,9 @@ class Catalogue:
         return f"the series are {listed([series.name for series in all_series])}"
 
     @property
-    def is_garbled(self) -> bool:
-        """Whether any file's header seems to be in another encoding."""
-        return any(file.table.is_garbled for file in self.files)
+    def encoding_note(self) -> str:
+        """Which encoding was taken for the first file that is not UTF-8, or "" if there is none."""
+        return next((file.table.encoding_note for file in self.files if file.table.encoding_note), "")
 
     def find(self, all_series: list[Series], wanted: str, flag: str) -> Series:
         """Return the series that the user means by `wanted`, or raise InputError that names the `flag`.
@@ -237,9 +237,9 @@ class Catalogue:
         table = self.files[0].table
         names = [series.name for series in all_series]
         remedies = [f"check {flag}: {self.listing(all_series)}"]
-        if self.is_garbled:
-            remedies.append(GARBLED)
-        if not table.is_garbled and get_close_matches(name.lower(), [known_name.lower() for known_name in names]):
+        if self.encoding_note:
+            remedies.append(self.encoding_note)
+        if get_close_matches(name.lower(), [known_name.lower() for known_name in names]):
             remedies.append(choices(name, names))
         return InputError(f"{table.path}: has no column {name}; {'; '.join(remedies)}")
 

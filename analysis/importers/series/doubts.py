@@ -58,8 +58,6 @@ _COUNT_MODES = {"total": "it goes on counting", "step": "it begins anew with eac
 _FLOW_COUNTS = Answer("flow_counts", ("KIND",), explained(_COUNT_MODES), is_closed=True)
 _ZONES = {"Europe/Berlin": "with daylight saving", "UTC+1": "without", "UTC": ""}
 _ZONE = Answer("timezone", ("ZONE",), explained(_ZONES))
-_ENCODINGS = {"cp1250": "Central European", "cp1251": "Cyrillic", "cp1257": "Baltic", "cp850": "DOS", "gbk": "Chinese"}
-_ENCODING = Answer("encoding", ("NAME",), explained(_ENCODINGS | {"cp1252": "it is right as it is"}))
 
 # Messages that several entries share.
 _NO_TIME = "column {name}: {cell} is no date and time that can be read; unless another column is the --time"
@@ -81,7 +79,6 @@ class Doubt(Enum):
         self.warning = warning
 
     # The file
-    GARBLED_HEADER = _ENCODING, "the header looks garbled"
     DECIMAL_MARK = _DECIMAL_MARK, "{reason}"
     SEVERAL_METERS = Answer("meter", ("NAME",)), "column {name} names {count} meters"
 

@@ -2,15 +2,19 @@
 
 import shlex
 from collections.abc import Iterable
-from itertools import zip_longest
 from string import ascii_lowercase
 from typing import NamedTuple
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
 
 from ....common.errors import InputError
 from .doubts import Candidate, Doubt
 from .options import flag_of
 
 _MAX_CANDIDATES = 25
+_NEVER_WRAP = 10_000  # columns; the table becomes part of a message, whose width is not known here
 
 
 class Question(NamedTuple):
@@ -43,8 +47,13 @@ class Question(NamedTuple):
         rows = [(candidate.answer[:80], *candidate.details) for candidate in self.candidates[:_MAX_CANDIDATES]]
         if has_letters:
             rows = [(f"{letter})", *row) for letter, row in zip(ascii_lowercase, rows, strict=False)]
-        widths = [max(map(len, column)) for column in zip_longest(*rows, fillvalue="")]
-        lines = ["    " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        grid = Table.grid(padding=(0, 2))
+        for row in rows:
+            grid.add_row(*map(Text, row))  # as Text, a column's name is never taken for markup
+        console = Console(width=_NEVER_WRAP, color_system=None)
+        with console.capture() as captured:
+            console.print(grid)
+        lines = [f"    {line}".rstrip() for line in captured.get().splitlines()]
         if len(self.candidates) > len(rows):
             lines.append(f"    and {len(self.candidates) - len(rows)} more")
         return lines
@@ -67,13 +76,15 @@ def ask(doubt: Doubt, *, field: str = "", candidates: Iterable[Candidate] = (), 
 class OpenQuestions(InputError):
     """The error that carries all questions about a log. Of several that one flag answers, only the first is kept."""
 
-    def __init__(self, source: object, questions: Iterable[Question], listing: str = "") -> None:
+    def __init__(
+        self, source: object, questions: Iterable[Question], listing: str = "", encoding_note: str = ""
+    ) -> None:
         by_field: dict[str, Question] = {}
         for question in questions:
             by_field.setdefault(question.field, question)
         self.source = source
         self.questions = list(by_field.values())
-        self.listing = listing
+        self.listing = "; ".join(filter(None, [listing, encoding_note]))
         if len(self.questions) == 1:
             lines = [f"{source}: {self.questions[0]}"]
         else:
@@ -81,4 +92,6 @@ class OpenQuestions(InputError):
             lines += [f"{number}. {question}" for number, question in enumerate(self.questions, 1)]
         if listing and any(question.doubt.answer.lists_columns for question in self.questions):
             lines.append(listing[:1].upper() + listing[1:])
+        if encoding_note:
+            lines.append(encoding_note[0].upper() + encoding_note[1:])
         super().__init__("\n".join(lines))

@@ -12,7 +12,7 @@ from .header import ABSENT, CLOCK, is_value
 from .input_files import Campaign, File, NoTable, magic
 from .number_parser import WITH_UNIT, Numerals, UnsureMark, cell_unit
 from .stated_units import Stated, stated, stated_in, stated_unit
-from .table import GARBLED, Table, listed, matching, plain
+from .table import Table, listed, matching, plain
 from .text_file import TextFile
 from .unit_parser import Scale, read_unit
 from .worksheet import Worksheet
@@ -20,7 +20,6 @@ from .worksheet import Worksheet
 __all__ = [
     "ABSENT",
     "CLOCK",
-    "GARBLED",
     "ORDERS",
     "WITH_UNIT",
     "ZONE_HOURS",

@@ -7,17 +7,17 @@ from pathlib import Path
 import polars as pl
 
 from ....common.errors import InputError
+from ....common.text import ENCODING_NAMES
 from ....common.toml_files import choices
-from .header import SPACES, Layout, find_separator, is_print_out, looks_garbled, records
+from .header import SPACES, Layout, find_separator, is_print_out, records
 from .input_files import File, NoTable, magic
 from .number_parser import with_points
 from .table import HEAD_ROWS, Table
-from .text_file import TextFile
+from .text_file import ENCODING_REMEDY, TextFile
 
 MAX_WORKBOOK_BYTES = 2**30  # unpacked; a workbook is read whole
 _FRAME_ROWS = 200_000
 _PREVIEW_CHUNK_BYTES = 2**18
-_ENCODING_NAMES = {"utf-8-sig": "UTF-8", "cp1252": "Windows-1252"}
 _SEPARATOR_NAMES = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", SPACES: "blanks"}
 
 
@@ -30,16 +30,15 @@ class _Text(Table):
         self._file = TextFile(file, encoding=encoding)
         lines = self._file.first_lines(HEAD_ROWS)
         self.separator = find_separator([line for line in lines if line.strip()] or [""])
-        encoding_name = _ENCODING_NAMES.get(self._file.encoding, self._file.encoding.upper())
+        encoding_name = ENCODING_NAMES.get(self._file.encoding, self._file.encoding.upper())
         self.description = f"{encoding_name} text parted by {_SEPARATOR_NAMES.get(self.separator, self.separator)}"
         rows = dict(records(lines, self.separator))
         if is_print_out(lines):
             cause = "is a print-out with several lines for each record, not a table"
             raise InputError(f"{self.path}: {cause}; export the readings as CSV, with one row for each time")
         self._settle([rows.get(index, []) for index in range(len(lines))])
-        self.is_garbled = looks_garbled(
-            " ".join(self.layout.names), is_guess=self._file.encoding == "cp1252" and not encoding
-        )
+        if not encoding and self._file.encoding != "utf_8":
+            self.encoding_note = f"it was read as {encoding_name}, and if any letter is wrong, {ENCODING_REMEDY}"
 
     def _frames(self, columns: list[int]) -> Iterator[pl.DataFrame]:
         for frame in self._file.frames(self.separator, len(self.layout.names), self.layout.start, columns):

@@ -13,6 +13,7 @@ from functools import lru_cache
 from itertools import accumulate
 from statistics import median
 
+from ....common.numbers import parse_number
 from .dates import WEEKDAY
 from .unit_parser import read_unit
 
@@ -52,7 +53,7 @@ class Layout:
         divides.
         """
         try:
-            number = float(self.factors[column].replace(",", ".")) or 1.0
+            number = parse_number(self.factors[column], may_have_thousands=False) or 1.0
         except (IndexError, ValueError):
             return 1.0, ""
         if re.fullmatch(_DIVISORS, self.factors[0].strip("#: ").lower()):
@@ -125,19 +126,6 @@ def is_print_out(lines: list[str]) -> bool:
     times = sum(bool(re.fullmatch(rf"(?i)([a-z ]+:? *)?{_DATE}[T ,]+{CLOCK}", line)) for line in filled)
     readings = sum(bool(re.fullmatch(r"[^\W\d][\w .]{0,20}[ :=]+[-+]?\d[\d.,eE+-]* ?\S{0,8}", line)) for line in filled)
     return 3 <= times <= readings + 1 and times + readings > len(filled) / 2
-
-
-def looks_garbled(header: str, is_guess: bool) -> bool:
-    """Return whether a header seems to have been decoded with the wrong encoding.
-
-    `is_guess` says that Windows-1252 was only assumed. Other alphabets, read that way, give signs within words, or
-    words of accented letters only.
-    """
-    if "\ufffd" in re.sub("\ufffd[CF]|m\ufffd", "", header) or re.search("[ÃÂ][\x80-¿]", header):
-        return True
-    return is_guess and bool(
-        re.search(r"[^\W\d²³][¡-¯±¶-¹»-¿×÷]|(?<![mt])[²³][a-z]{2}|[¡-¯±¶-¹»-¿][^\W\d]|[À-ÿ]{3}", header)
-    )
 
 
 def find_layout(rows: list[Row], is_split_by_blanks: bool = False) -> Layout | None:

@@ -15,7 +15,6 @@ from .summary_rows import Labels, find_labels, is_summary
 
 MAX_COLUMNS = 5000
 HEAD_ROWS = 400
-GARBLED = "the header looks garbled; give --encoding, such as cp1250, cp1251, cp850, gbk or shift_jis"
 
 
 class Table(ABC):
@@ -26,7 +25,7 @@ class Table(ABC):
     head: list[Row]  # the first rows of data, as text
     preamble = ""  # the text above the header
     description = ""  # how it is being read, in words for the user
-    is_garbled = False  # its header looks as if it were in another encoding
+    encoding_note = ""  # which encoding was taken, if it was not given and is not UTF-8
     twins: Sequence[str] = ()  # a workbook's other sheets with as many columns
     separator = ""
     decimal: str | None = None  # the decimal mark, if it is known beforehand
@@ -103,8 +102,8 @@ class Table(ABC):
         return f"the columns are {listed(self.labels)}"
 
     def listing(self) -> str:
-        """Return the end of a message about a missing column: the columns, and a hint if the header is garbled."""
-        return f"{self.column_list()}; {GARBLED}" if self.is_garbled else self.column_list()
+        """Return the end of a message about a missing column: the columns, and the encoding if it was a guess."""
+        return f"{self.column_list()}; {self.encoding_note}" if self.encoding_note else self.column_list()
 
     def columns_called(self, wanted: str) -> list[int]:
         """Return the columns that have this name, or else the one that has this number, counted from 1."""

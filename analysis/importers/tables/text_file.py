@@ -10,12 +10,14 @@ import numpy as np
 import polars as pl
 
 from ....common.errors import InputError
-from ....common.toml_files import text_encoding
+from ....common.text import detect_encoding
 from .header import SPACES, records, split
 from .input_files import File, NoTable
 
 CHUNK_BYTES = 4 * 2**20
 MAX_LINE_BYTES = 2**20
+ENCODING_REMEDY = "give --encoding, such as cp1250, cp1251, cp850, gbk or shift_jis"
+_HEAD_BYTES = 2**16  # from which the encoding is found
 
 
 class TextFile:
@@ -27,19 +29,24 @@ class TextFile:
         self.path = path
         self.share_read = 0.0
         self.cut_line: int | None = None  # the last line, if it breaks off
-        head = next(self._read_bytes(2**16), b"")
-        self.encoding = text_encoding(head)
-        # A campaign may mix files in Unicode, which show what they are, with those in the encoding given.
-        is_utf8 = (
-            self.encoding == "utf-8-sig" and not head.isascii() and "\ufffd" not in head.decode(errors="replace")[:-1]
-        )
-        if encoding and not (is_utf8 or self.encoding.startswith(("utf-16", "utf-32"))):
-            self.encoding = encoding
-        self.head = text = head.decode(self.encoding, errors="replace").replace("\0", "")
-        if not text.strip("\ufeff \t\r\n") and not head.strip(b"\xff\xfe\xef\xbb\xbf \t\r\n"):
+        head = next(self._read_bytes(_HEAD_BYTES), b"")
+        if not head.strip(b"\xff\xfe\xef\xbb\xbf \t\r\n"):  # byte order marks and blanks
             raise NoTable(f"{path}: the file is empty; export it again")
-        if len(re.findall("[\x01-\x08\x0e-\x19\x1c-\x1f]", text)) > 2 + len(text) / 100 or not text.strip():
+        self.encoding = encoding or detect_encoding(_without_damage(head)) or ""
+        if not self.encoding:
+            raise NoTable(
+                f"{path}: is binary data, or text in neither Unicode nor Windows-1252; "
+                f"if it is a table, {ENCODING_REMEDY}"
+            )
+        self._is_utf8 = codecs.lookup(self.encoding).name in ("utf-8", "utf-8-sig")
+        self.head = text = self._new_decoder().decode(head).replace("\0", "")
+        control_characters = len(re.findall("[\x01-\x08\x0e-\x19\x1c-\x1f]", text))
+        if control_characters > 2 + len(text) / 100 or not text.strip():
             raise NoTable(f"{path}: binary data, not a table; give CSV, TSV, text, gzip, xlsx or Parquet")
+
+    def _new_decoder(self) -> codecs.IncrementalDecoder:
+        # A damaged byte must cost only its own row, which is then reported as unreadable.
+        return codecs.getincrementaldecoder("utf-8-sig" if self._is_utf8 else self.encoding)(errors="replace")
 
     def _read_bytes(self, size: int) -> Iterator[bytes]:
         with self._location.open("rb") as file:
@@ -55,10 +62,10 @@ class TextFile:
 
     def pieces(self, size: int = CHUNK_BYTES) -> Iterator[bytes]:
         """Yield the text as UTF-8, in whole lines that end in LF. Only the file's last line may lack one."""
-        decoder = codecs.getincrementaldecoder(self.encoding)(errors="replace")
+        decoder = self._new_decoder()
         remainder = b""
         for data in self._read_bytes(size):
-            if self.encoding != "utf-8-sig" or not data.isascii():
+            if not (self._is_utf8 and data.isascii()):
                 data = decoder.decode(data).encode()
             data = remainder + data
             if b"\0" in data or b"\x1a" in data:  # what a power cut leaves, and DOS's end-of-file mark
@@ -96,13 +103,11 @@ class TextFile:
             first_line = next_line
             next_line += _count_lines(chunk)
             if not chunk.endswith(b"\n"):
-                if first_line > skip + 1 and _is_truncated(
-                    chunk.decode(), previous.decode(errors="replace"), separator
-                ):
+                if first_line > skip + 1 and _is_truncated(chunk, previous, separator):
                     self.cut_line = first_line
                     return
                 chunk += b"\n"
-            previous = chunk[-4096:]
+            previous = chunk
             if first_line <= skip:
                 *skipped, chunk = chunk.split(b"\n", skip + 1 - first_line)
                 first_line += len(skipped)
@@ -110,6 +115,17 @@ class TextFile:
                 frame = _parse_chunk(chunk, separator, width, columns)
                 spill = pl.col(str(width)).str.strip_chars().fill_null("") != ""
                 yield frame.select(*map(str, columns), line=pl.col("line") + first_line, spill=spill)
+
+
+def _without_damage(head: bytes) -> bytes:
+    """Return a file's first bytes without a character that the cut has split, and without the zeros of a power cut.
+
+    Bytes go four at a time, so that the characters of UTF-16 and UTF-32 stay whole.
+    """
+    if len(head) == _HEAD_BYTES:
+        while not head[-1:].isascii():
+            head = head[:-4]
+    return head.replace(bytes(4), b"")
 
 
 def _count_lines(chunk: bytes) -> int:
@@ -122,13 +138,13 @@ def _normalise_line_ends(data: bytes) -> bytes:
     return data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
-def _is_truncated(last_line: str, text_before: str, separator: str) -> bool:
+def _is_truncated(last_line: bytes, text_before: bytes, separator: str) -> bool:
     """Return whether a last line with no line end is incomplete, judging by the lines before it."""
-    cells = split(last_line, separator)
-    earlier_rows = [split(line, separator) for line in text_before.split("\n")[-4:-1]]
+    cells = split(last_line.decode(), separator)
+    earlier_rows = [split(line.decode(), separator) for line in text_before.rsplit(b"\n", 4)[-4:-1]]
     if not any(cells) or not any(earlier_rows):
         return False
-    if len(cells) < min(map(len, earlier_rows)) or last_line.count('"') % 2:
+    if len(cells) < min(map(len, earlier_rows)) or last_line.count(b'"') % 2:
         return True
     # "5" after "56.25": a number that has lost digits before its decimal mark.
     integer_digits = [len(re.split("[.,]", row[-1])[0]) for row in earlier_rows if row]

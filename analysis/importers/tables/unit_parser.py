@@ -5,6 +5,7 @@ import unicodedata
 from functools import lru_cache
 from typing import NamedTuple
 
+from ....common.numbers import parse_number
 from ....devices.units import UNITS, unit_name
 
 
@@ -56,8 +57,8 @@ _PULSE = r"(?:pulses?|puls|imp(?:ulses?|uls)?|counts?)"
 _ALIASES = {
     "m3h": "m3/h", "m3ph": "m3/h", "cmh": "m3/h", "m3s": "m3/s", "lh": "l/h", "lph": "l/h", "lmin": "l/min",
     "lpm": "l/min", "ls": "l/s", "lps": "l/s", "kgs": "kg/s", "kgh": "kg/h", "th": "t/h", "gpm": "gal/min",
-    "gph": "gal/h", "celsius": "c", "centigrade": "c", "oc": "c", "\ufffdc": "c", "?c": "c", "kelvin": "k",
-    "fahrenheit": "f", "\ufffdf": "f", "ohms": "ohm", "volts": "v", "watt": "w", "watts": "w", "btuh": "btu/h",
+    "gph": "gal/h", "celsius": "c", "centigrade": "c", "oc": "c", "?c": "c", "kelvin": "k",
+    "fahrenheit": "f", "ohms": "ohm", "volts": "v", "watt": "w", "watts": "w", "btuh": "btu/h",
 }  # fmt: skip
 # These units are recognised because they show that a column plays no part in the heat.
 _OTHER_UNITS = (
@@ -86,7 +87,10 @@ def read_unit(text: str) -> Scale | None:
     if not factor_and_unit or _parse_without_factor(text):
         return _parse_without_factor(text)
     number, exponent, divisor, negative_power, positive_power, unit_text = factor_and_unit.groups()
-    factor = float(number.replace(",", ".")) * 10 ** int(exponent or 0) if number else 1 / int(divisor or 1)
+    if number:
+        factor = parse_number(number, may_have_thousands=False) * 10 ** int(exponent or 0)
+    else:
+        factor = 1 / int(divisor or 1)
     factor *= 10.0 ** int(negative_power or positive_power or 0)
     if pulses_per_unit := re.fullmatch(rf"{_PULSE} ?(?:/|per) ?(.+)", unit_text):
         unit_text = pulses_per_unit[1]

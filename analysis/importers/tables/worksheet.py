@@ -7,6 +7,7 @@ from pathlib import Path
 import polars as pl
 
 from ....common.errors import InputError
+from ....common.log import log
 from .formats import open_table
 from .number_parser import Numerals
 from .table import plain
@@ -22,6 +23,8 @@ class Worksheet:
     ) -> None:
         self.path = path
         self.table = open_table(path, sheet, decimal, encoding)
+        if self.table.encoding_note:
+            log.warning("%s: is not UTF-8; %s", path, self.table.encoding_note)
         # Columns whose values are known to be under a thousand, so that 9.451 shows the decimal mark.
         self.small: list[int] = []
         columns = list(range(len(self.table.labels)))

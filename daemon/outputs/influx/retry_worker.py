@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable
 
 from ....common.alarms import Alarms
+from ....common.backoff import backoff_s
 from ....common.errors import Failure
 from ....common.log import log
 from ....config.alarm_kinds import INFLUX, INFLUX_REJECTS
@@ -63,7 +64,7 @@ class Errand:
         self._influx = influx
         self._failures = failures
         self._every_s = every_s
-        self._wait_s = _FIRST_WAIT_S
+        self._failures_in_a_row = 0
         self._woken = threading.Event()
         self._stopping = threading.Event()
         self.is_abandoned = False  # nobody waits for the thread any more, so it should start nothing new
@@ -96,7 +97,7 @@ class Errand:
 
     def progressed(self) -> None:
         """Go back to the shortest wait, since a request has got through."""
-        self._wait_s = _FIRST_WAIT_S
+        self._failures_in_a_row = 0
 
     def delivered(self, rejected: list[tuple[str, str]]) -> None:
         """Report a finished delivery, with its rejected lines and their reasons."""
@@ -113,9 +114,10 @@ class Errand:
             except Exception as error:  # whatever it is, the thread must live to try again
                 if not self.is_abandoned:
                     self._failures.failed(self, error)
+                self._failures_in_a_row += 1
+                wait_s = backoff_s(self._failures_in_a_row, _FIRST_WAIT_S, _LONGEST_WAIT_S)
                 # Jitter keeps a fleet from returning all at once.
-                self._stopping.wait(max(self._wait_s * random.uniform(0.5, 1), getattr(error, "retry_after_s", 0)))
-                self._wait_s = min(2 * self._wait_s, _LONGEST_WAIT_S)
+                self._stopping.wait(max(wait_s * random.uniform(0.5, 1), getattr(error, "retry_after_s", 0)))
                 self._woken.set()
         self._influx.close()
 

@@ -11,7 +11,7 @@ from collections import Counter
 from functools import partial
 
 from ....common.alarms import Alarms
-from ....common.log import log
+from ....common.log import is_verbose, log, log_frame
 from ....config import ModbusServerSettings
 from ....config.alarm_kinds import MODBUS_SERVER
 from ....devices.modbus import FRAMERS, OWN_UNITS
@@ -93,6 +93,9 @@ class ModbusServer(Server):
                     async with self._reply_lock:
                         reply = self._reply(received[:size])
                         await asyncio.sleep(_ANSWER_EVERY_S)
+                    if is_verbose():
+                        log_frame("modbus server", "received", received[:size])
+                        log_frame("modbus server", "sent", reply)
                     await self._loop.sock_sendall(client, reply)
                     received = received[size:]
 

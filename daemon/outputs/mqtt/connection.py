@@ -11,6 +11,7 @@ from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
 from ....common.errors import Failure
+from ....common.log import log
 from ....config import MqttSettings
 
 TURN_S = 0.2  # the usual time for one run of the network loop
@@ -38,6 +39,7 @@ class Connection:
 
     def publish(self, topic: str, text: str, is_sure: bool = True, retain: bool = True) -> None:
         """Publish a message. With `needs_ack` it goes with QoS 1, so that the broker must acknowledge it."""
+        log.debug("MQTT: publishing %s", topic)
         message = self._client.publish(topic, text, int(is_sure), retain)
         if is_sure:
             self._unacked_topics[message.mid] = topic

@@ -10,8 +10,9 @@ import threading
 import time
 
 from ....common.alarms import Alarms
+from ....common.backoff import backoff_s
 from ....common.errors import Failure, InputError
-from ....common.log import log
+from ....common.log import log, log_causes
 from ....config import MqttSettings, Site
 from ....config.alarm_kinds import MQTT, MQTT_TWIN
 from ....storage.store import read_store
@@ -44,7 +45,7 @@ class Publisher:
         self._thread.join(grace_s)
 
     def _run(self) -> None:
-        wait_s = _FIRST_WAIT_S
+        attempts = 1  # since a connection last held for a while
         site = self._snapshot().site
         status_topic = messages.topic(self._settings, site, "status")
         while not self._stopping.is_set():
@@ -54,13 +55,14 @@ class Publisher:
                 with contextlib.closing(Connection(self._settings, client_id, status_topic)) as broker:
                     self._publish_until_stopped(broker, site)
             except Exception as error:  # whatever it is, the thread must live to try again
+                log_causes(error)
                 if not isinstance(error, Failure) and MQTT.key() not in self._alarms.active():
                     log.exception("publishing to MQTT failed")
                 if not self._stopping.is_set():
                     self._update_alarm(error if isinstance(error, Failure) else Failure(str(error)))
                 has_lasted = time.monotonic() - began_s > _LONGEST_WAIT_S
-                wait_s = _FIRST_WAIT_S if has_lasted else min(2 * wait_s, _LONGEST_WAIT_S)
-                self._stopping.wait(wait_s)
+                attempts = 1 if has_lasted else attempts + 1
+                self._stopping.wait(backoff_s(attempts, _FIRST_WAIT_S, _LONGEST_WAIT_S))
 
     def _update_alarm(self, failure: Failure | None) -> None:
         if failure:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from ....common.backoff import backoff_s
 from .messages import Notice, joined, without_alarms_of
 from .transports import Undelivered
 
@@ -21,7 +22,7 @@ class Queue:
     _rejected_ids: set[str] = field(default_factory=set)  # of the notices that the receiver has ever rejected
     _skipped_ids: set[str] = field(default_factory=set)  # and of those among them that others may overtake for now
     _retry_at_s: float = 0.0
-    _wait_s: float = _FIRST_WAIT_S
+    _failures_in_a_row: int = 0
 
     def add(self, notice: Notice) -> None:
         """Append a notice. If too many wait, merge them, but keep the rejected ones apart from the others."""
@@ -62,7 +63,7 @@ class Queue:
         if not self._rejected_ids:
             self.failure = None
             self._retry_at_s = 0.0
-            self._wait_s = _FIRST_WAIT_S
+            self._failures_in_a_row = 0
 
     def failed(self, notice: Notice, failure: Undelivered, now_s: float) -> None:
         """Note that a notice was not delivered, and put off the next try."""
@@ -70,5 +71,6 @@ class Queue:
             self._rejected_ids.add(notice["id"])
             self._skipped_ids.add(notice["id"])
         self.failure = failure
-        self._retry_at_s = now_s + max(self._wait_s, failure.retry_after_s)
-        self._wait_s = min(2 * self._wait_s, _LONGEST_WAIT_S)
+        self._failures_in_a_row += 1
+        wait_s = backoff_s(self._failures_in_a_row, _FIRST_WAIT_S, _LONGEST_WAIT_S)
+        self._retry_at_s = now_s + max(wait_s, failure.retry_after_s)

@@ -3,25 +3,26 @@
 An address may hold a secret. So no error shows more of one than its host, nor repeats what a server said.
 """
 
-import base64
 import contextlib
-import http.client
 import json
+import logging
 import smtplib
 import ssl
-import urllib.error
-import urllib.request
 from collections.abc import Callable, Sequence
 from email.message import EmailMessage
 from email.utils import formatdate
 from urllib.parse import unquote, urlsplit
 
+import urllib3
 from pydantic import SecretStr
 
 from ....common.backoff import retry_after_s
 from ....common.errors import Failure
+from ....common.log import causes, log, log_causes
 from ....config import NotifySettings, Site, host_of
 from .messages import FORMS, Form, Notice, body, document, subject
+
+logging.getLogger("urllib3").propagate = False  # its warnings quote the whole address
 
 _MAIL_PORTS = {"starttls": 587, "tls": 465, "none": 25}
 _PAYLOAD_REJECTED_STATUSES = 400, 406, 413, 415, 422, 451
@@ -82,23 +83,30 @@ def beat(settings: NotifySettings) -> None:
 def _request(settings: NotifySettings, url: SecretStr, data: bytes | None, headers: dict[str, str]) -> None:
     """Make a POST, or without data a GET. A redirect is not followed, since it would take the token elsewhere."""
     parts, host = urlsplit(url.get_secret_value()), host_of(url)
+    method = "GET" if data is None else "POST"
+    headers = headers | {"User-Agent": "heatclamp"}
     if parts.username:
         login = f"{unquote(parts.username)}:{unquote(parts.password or '')}"
-        headers = headers | {"Authorization": f"Basic {base64.b64encode(login.encode()).decode()}"}
-    proxy = settings.proxy.get_secret_value() if settings.proxy else None
+        headers["Authorization"] = _basic_auth(login)
     try:
-        opener = urllib.request.OpenerDirector()
-        opener.add_handler(urllib.request.ProxyHandler(dict.fromkeys(("http", "https"), proxy) if proxy else {}))
-        opener.add_handler(urllib.request.HTTPHandler())
-        if parts.scheme == "https":
-            opener.add_handler(urllib.request.HTTPSHandler(context=ssl.create_default_context(cafile=settings.ca_file)))
-        request = urllib.request.Request(
-            parts._replace(netloc=host).geturl(), data, headers | {"User-Agent": "heatclamp"}
-        )
-        with opener.open(request, timeout=settings.timeout_s) as response:
-            status, wait_s = response.status, retry_after_s(response.headers.get("Retry-After"))
-    except (OSError, ValueError, http.client.HTTPException) as error:
-        raise _explain_error(host, error.reason if isinstance(error, urllib.error.URLError) else error) from None
+        with _open_pool(settings) as pool:
+            response = pool.request(
+                method,
+                parts._replace(netloc=host).geturl(),
+                body=data,
+                headers=headers,
+                timeout=settings.timeout_s,
+                retries=False,
+                redirect=False,
+                preload_content=False,  # the body is not needed, and may have no end
+            )
+            response.close()
+    except (OSError, ValueError, urllib3.exceptions.HTTPError) as error:
+        log.debug("%s %s: no answer", method, host)
+        log_causes(error)
+        raise _explain_error(host, _socket_error(error)) from None
+    status, wait_s = response.status, retry_after_s(response.headers.get("Retry-After"))
+    log.debug("%s %s: %s", method, host, status)
     if 200 <= status < 300:
         return
     cause = f"{host} answers with status {status}"
@@ -109,6 +117,25 @@ def _request(settings: NotifySettings, url: SecretStr, data: bytes | None, heade
     remedy = "check the receiver" if status >= 429 else "check the url"
     may_blame_payload = status == _SERVER_ERROR and not wait_s
     raise Undelivered(cause, remedy, is_about_it=may_blame_payload, retry_after_s=wait_s)
+
+
+def _open_pool(settings: NotifySettings) -> urllib3.PoolManager:
+    ca_file = settings.ca_file and str(settings.ca_file)
+    if not settings.proxy:
+        return urllib3.PoolManager(ca_certs=ca_file)
+    proxy = urlsplit(settings.proxy.get_secret_value())
+    login, _, address = proxy.netloc.rpartition("@")
+    proxy_headers = {"Proxy-Authorization": _basic_auth(unquote(login))} if login else {}
+    return urllib3.ProxyManager(f"{proxy.scheme}://{address}", proxy_headers=proxy_headers, ca_certs=ca_file)
+
+
+def _basic_auth(login: str) -> str:
+    return urllib3.make_headers(basic_auth=login, basic_auth_encoding="utf-8")["authorization"]
+
+
+def _socket_error(error: BaseException) -> BaseException:
+    """Return the error of the socket or of TLS that urllib3 has wrapped in its own, if there is one."""
+    return next((cause for cause in causes(error) if isinstance(cause, OSError)), error)
 
 
 def _mail_in_form(
@@ -145,7 +172,9 @@ def _mail_in_form(
         # A server that hangs up at one recipient has not seen those after it, so they count as deferred.
         refused = dict.fromkeys(recipients, (421, b"")) | error.recipients
     except (OSError, ValueError) as error:
+        log_causes(error)
         raise _explain_error(smtp.host, error) from None
+    log.debug("mail through %s: %s of %s recipients refused", smtp.host, len(refused), len(recipients))
     remedy = "check notify.mail.to, and whether it needs a login"
     failures: Failures = {}
     for recipient, (code, _) in refused.items():

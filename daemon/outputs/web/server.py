@@ -100,6 +100,7 @@ class WebServer(Server):
                 response = web.Response(
                     status=503, text="Too much is being asked at once", headers={"Retry-After": "2"}
                 )
+            log.debug("status page: %s %r: %s", request.method, request.path[:200], response.status)
             response.headers.update(_SECURITY_HEADERS)
             response.force_close()  # so every request passes the rate-limited accept
             return response

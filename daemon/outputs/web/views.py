@@ -131,7 +131,7 @@ def _live_point(snapshot: Snapshot, name: str, point: PointStatus, summary: Stan
     if summary:
         today, month = summary["today"], summary["this_month"]
         text["today"] = t.figure(main_energy(today, month, t("page cooling")))
-        text["month"] = {key: t.figure(figure.text) for key, figure in figure_texts(month, t("coarse")).items()}
+        text["month"] = {key: t.figure(figure.text) for key, figure in figure_texts(month, t).items()}
         text["periods"] = period_table([today, month, {**point, **summary}], site.general.zone, t)
         text["since"] = t.day(datetime.fromisoformat(summary["since"]).astimezone(site.general.zone))
     return LivePoint(
