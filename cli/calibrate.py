@@ -140,7 +140,7 @@ def _reference_uncertainty(stated: str | None, budget: Path | None) -> tuple[flo
     if stated is None:
         return None
     match = re.fullmatch(r"([0-9]{0,9}[.,]?[0-9]{1,12}) ?(%?)", stated.strip())
-    size = float(match[1].replace(",", ".")) if match else 0.0
+    size = parse_number(match[1], may_have_thousands=False) if match else 0.0
     if not (match and size):
         raise InputError("--reference-u95: give a number above 0, such as 0.05 or 0.9%")
     return (0.0, size / 100) if match[2] else (size, 0.0)

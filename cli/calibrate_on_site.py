@@ -11,6 +11,7 @@ import typer
 from ..analysis.lab import Given, Offset, Reference, Zero, calibrate_contact, calibrate_recording
 from ..analysis.recordings import OwnStore, replay
 from ..common.errors import InputError
+from ..common.numbers import parse_number
 from ..config import load_site
 from ..models.assessment.contact_calibration import THERMOMETERS, Thermometer
 from ..models.rounding import with_u95
@@ -126,7 +127,7 @@ def contact(
 def _parse_water(side: str, text: str, flags: LogFlags) -> Given:
     """Parse --supply-water or --return-water. If it names a log's column, also add that to `flags`."""
     if match := re.fullmatch(r"(?i)\s*([-+]?\d+[.,]?\d*) ?°?c?\s*", text):
-        t_c = float(match[1].replace(",", "."))
+        t_c = parse_number(match[1], may_have_thousands=False)
         if not -60 <= t_c <= 250:
             raise InputError(f"--{side}-water: {text} is no temperature of the water; give it in °C")
         return t_c

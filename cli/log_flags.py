@@ -17,6 +17,7 @@ from pydantic import ValidationError
 from ..analysis.recordings import Recording
 from ..common.errors import InputError
 from ..common.files import check_document, check_target
+from ..common.numbers import parse_number
 from ..config import Site, zone_name
 from ..models import Fluid
 from .common import tell
@@ -49,7 +50,7 @@ EncodingOption = Annotated[
         "--encoding",
         metavar="NAME",
         callback=_parse_encoding,
-        help="Such as cp1250 or gbk, if it is not Unicode or Western.",
+        help="Such as cp1250 or gbk. Default: Unicode or Windows-1252, whichever fits.",
     ),
 ]
 
@@ -212,7 +213,7 @@ def read_fluid(text: str) -> Fluid:
         return Fluid(kind="water")
     if not basis:
         raise InputError(f"--fluid: is that by mass or by volume? Write {percent}mass or {percent}vol")
-    share = {"mass_percent" if basis == "mass" else "volume_percent": float(percent.replace(",", "."))}
+    share = {"mass_percent" if basis == "mass" else "volume_percent": parse_number(percent, may_have_thousands=False)}
     try:
         return Fluid.model_validate({"kind": f"{glycol}_glycol"} | share)
     except ValidationError:

@@ -10,9 +10,9 @@ from typer.testing import CliRunner
 
 from heatclamp.cli import common
 from heatclamp.cli import parsers as typed
-from heatclamp.common.numbers import parse_duration_s
 from heatclamp.cli.main import app
 from heatclamp.common.errors import InputError
+from heatclamp.common.numbers import parse_duration_s
 from heatclamp.config import load_site
 from heatclamp.simulators.loads import constant
 
