@@ -121,8 +121,8 @@ class KmpDriver(QuantityDriver):
 class MbusDriver(QuantityDriver):
     """The driver for M-Bus meters. It learns how many telegrams hold its channels, and asks for no more."""
 
-    _fault: Fault | None = None  # the fault that the meter's status byte gives its readings
-    _most_telegrams = _MAX_TELEGRAMS
+    _status_fault: Fault | None = None  # the fault that the meter's status byte gives its readings
+    _telegram_limit = _MAX_TELEGRAMS
 
     def reset(self) -> None:
         """Go through all telegrams again at the next read."""
