@@ -3,32 +3,32 @@
 from collections.abc import Callable
 from zoneinfo import ZoneInfo
 
-from ..config import Setup, Span, period
+from ..config import PointSetup, Span, period_bounds
 from ..models import Results
 from ..models.spec import Bools
-from ..storage.influx import Influx, Unavailable, deliver, period_line, sample_lines, tag_set
-from .recordings import Batch, PeriodTotals, Track
+from ..storage.influx import InfluxClient, InfluxUnavailable, deliver_lines, period_line, sample_lines, tag_set
+from .recordings import ReplayBatch, PeriodTotals, Track
 
 
-class Revision:
+class RevisionWriter:
     """A replay observer that writes samples, hours and days to InfluxDB under a `revision` tag.
 
     The tag keeps the recomputed values apart, since not every InfluxDB lets a second write replace the first.
     """
 
-    def __init__(self, influx: Influx, track: Track, site: str, revision: str, warn: Callable[[str], None]) -> None:
+    def __init__(self, influx: InfluxClient, track: Track, site: str, revision: str, warn: Callable[[str], None]) -> None:
         self._influx = influx
         self._window = track.window
         self._zone = ZoneInfo(track.timezone)
         self._warn = warn
         self._tags = tag_set(site, track.name, revision)
-        self._setup: Setup | None = None
+        self._setup: PointSetup | None = None
         self._periods: dict[Span, PeriodTotals] = {span: PeriodTotals(track, span) for span in ("hour", "day")}
 
-    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+    def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
         """Write the samples that are inside the window, and add the batch to its hours and days."""
         for periods in self._periods.values():
-            periods.see(batch, results, inside)
+            periods.observe(batch, results, inside)
         self._setup = batch.setup
         if inside.any():
             lines = sample_lines(self._tags, batch.time_ms, results)
@@ -44,7 +44,7 @@ class Revision:
         for span, periods in self._periods.items():
             missing_before_s = 0.0
             for part in periods.slices():
-                start_ms, end_ms = period(part.start_ms, span, self._zone)
+                start_ms, end_ms = period_bounds(part.start_ms, span, self._zone)
                 if not (part.totals.count or part.totals.volume_m3):
                     missing_before_s += part.totals.missing_s
                 elif self._window.start_ms <= start_ms and part.end_ms == end_ms:
@@ -55,5 +55,5 @@ class Revision:
         self._write(lines)
 
     def _write(self, lines: list[str]) -> None:
-        if rejected := deliver(self._influx, lines, self._warn):
-            raise Unavailable(rejected[0][1])
+        if rejected := deliver_lines(self._influx, lines, self._warn):
+            raise InfluxUnavailable(rejected[0][1])

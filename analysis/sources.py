@@ -6,14 +6,14 @@ from pathlib import Path
 from ..common.errors import InputError
 from ..config import Site
 from ..storage.archives import is_store
-from .exports import RawExport, read_header
-from .importers.logs import ForeignLog, LogOptions, flag_of, whole_offset_ms
-from .recordings import Agreed, Recording, open_store
+from .exports import RawExport, read_raw_header
+from .importers.logs import ForeignLog, LogOptions, flag_for_field, parse_store_offset_ms
+from .recordings import CustomerTerms, Recording, open_store_recording
 
 
 def is_own_recording(path: Path) -> bool:
     """Return whether heatclamp wrote this path: a state directory, a backup, an archive or a raw export."""
-    return is_store(path) or (not path.is_dir() and read_header(path) is not None)
+    return is_store(path) or (not path.is_dir() and read_raw_header(path) is not None)
 
 
 def open_recording(
@@ -25,7 +25,7 @@ def open_recording(
     """
     recording = _open_by_kind([source] if isinstance(source, Path) else source, options, site, point)
     if site:
-        recording.agreed.insert(0, Agreed.of(site))
+        recording.customer_terms.insert(0, CustomerTerms.from_site(site))
     return recording
 
 
@@ -42,8 +42,8 @@ def _open_by_kind(paths: Sequence[Path], options: LogOptions, site: Site | None,
     # Any other option would be ignored, and the user would think that it had applied.
     for name, value in vars(options).items():
         if value and name not in usable:
-            flag = "--mapping" if options.from_mapping else flag_of(name)
+            flag = "--mapping" if options.from_mapping else flag_for_field(name)
             raise InputError(f"{flag} is for other loggers' files; for {path}, change a site file and give it with -c")
     if is_store(path):
-        return open_store(path, site, whole_offset_ms(options.offset, path))
-    return RawExport(path, read_header(path) or "", site)
+        return open_store_recording(path, site, parse_store_offset_ms(options.offset, path))
+    return RawExport(path, read_raw_header(path) or "", site)

@@ -11,16 +11,16 @@ import numpy as np
 import polars as pl
 import polling
 import storage
-from harness import Influxd, best_s, main, medians, timed
+from harness import Influxd, best_time_s, run_benchmarks, medians, time_process
 
-from heatclamp.analysis.recordings import OwnStore, Window, replay
+from heatclamp.analysis.recordings import StoreRecording, Window, replay
 from heatclamp.config import DAY_MS, Site
-from heatclamp.daemon.outputs.web.history import View
+from heatclamp.daemon.outputs.web.history import HistoryView
 from heatclamp.models import Installation, heat
-from heatclamp.storage.accounting import Account, close_books
-from heatclamp.storage.store import create_store, read_store, stretches, walk
+from heatclamp.storage.accounting import Account, close_complete_periods
+from heatclamp.storage.store import create_store, read_store, iter_segments, walk_history
 
-from sites import HEATCLAMP, JANUARY_MS, fill, heatclamp_json, make_site
+from sites import HEATCLAMP, JANUARY_MS, fill_store, heatclamp_json, make_site
 
 
 def write_log(path: Path, millions: int) -> Path:
@@ -37,87 +37,87 @@ def write_log(path: Path, millions: int) -> Path:
     return path
 
 
-def csv(folder: Path, _: Influxd) -> str:
+def bench_csv(folder: Path, _: Influxd) -> str:
     log, site = write_log(folder / "10.csv", 10), make_site(folder)
     plain_kwh = heatclamp_json("replay", log)["heat_kwh"]  # without corrections
 
     def pair(_: int) -> tuple[float, ...]:
-        theirs_s, _, their_kwh = timed(sys.executable, Path(__file__).with_name("pandas_script.py"), log)
+        theirs_s, _, their_kwh = time_process(sys.executable, Path(__file__).with_name("pandas_script.py"), log)
         assert abs(plain_kwh / float(their_kwh) - 1) < 1e-7
-        ours_s, mib, _ = timed(HEATCLAMP, "replay", log, "-c", site.path)
+        ours_s, mib, _ = time_process(HEATCLAMP, "replay", log, "-c", site.path)
         return theirs_s / ours_s, ours_s, mib, theirs_s
 
     return "{:.1f}× as fast: ours {:.1f} s in {:.0f} MiB, pandas {:.1f} s".format(*medians(pair))
 
 
-def models(*_: object) -> str:
+def bench_models(*_: object) -> str:
     second, installation = np.arange(5e6), Installation(pipe={"outer_diameter_mm": 51, "wall_mm": 2.3}, surface={})
     columns = 10 + 4 * np.sin(second / 9000), 88 + 5 * np.sin(second / 14_000), 55 + 3 * np.sin(second / 5000)
-    return f"{5 / best_s(lambda: heat(second, *columns, installation), 3):.2f} million samples a second"
+    return f"{5 / best_time_s(lambda: heat(second, *columns, installation), 3):.2f} million samples a second"
 
 
-def store(folder: Path, _: Influxd) -> str:
-    fill(site := make_site(folder), 14 * 86_400)
+def bench_store(folder: Path, _: Influxd) -> str:
+    fill_store(site := make_site(folder), 14 * 86_400)
 
     def read() -> None:
         with read_store(site.state_dir) as store:
-            assert sum(len(one.records) for one in stretches(walk(store, "p1"))) > 14 * 86_400
+            assert sum(len(one.records) for one in iter_segments(walk_history(store, "p1"))) > 14 * 86_400
 
     def ours() -> None:
-        with contextlib.closing(OwnStore(site.state_dir)) as source:
-            assert replay(next(source.tracks(None, Window()))).agrees
+        with contextlib.closing(StoreRecording(site.state_dir)) as source:
+            assert replay(next(source.tracks(None, Window()))).matches_stored
 
     def pair(_: int) -> tuple[float, ...]:
-        theirs_s, ours_s = best_s(read, 2), best_s(ours, 2)
+        theirs_s, ours_s = best_time_s(read, 2), best_time_s(ours, 2)
         return ours_s / theirs_s, ours_s, theirs_s
 
     return "{:.1f}×: 1.2 million samples {:.2f} s; only reading them {:.2f} s".format(*medians(pair))
 
 
-def thirty_points(folder: Path, days: int) -> Site:
+def make_thirty_point_site(folder: Path, days: int) -> Site:
     """One point is recorded, its last day at 1 Hz. The others get copies of its books, and only that day's samples."""
     site, last_ms = make_site(folder, 30, interval_s=1, point="max_gap_s = 200"), JANUARY_MS + (days - 1) * DAY_MS
     if days > 1:
-        fill(site, (days - 1) * 86_400 - 120, step_s=120)
+        fill_store(site, (days - 1) * 86_400 - 120, step_s=120)
         with create_store(site.state_dir) as store, store.transaction():
-            while close_books(store, site, is_vouched=True):
+            while close_complete_periods(store, site, is_clock_verified=True):
                 pass
             blocks, periods = list(store.blocks("p1")), list(store.periods.between("p1", 0, 2**61))
             for name in list(site.points)[1:]:
                 for block in blocks:
-                    store.save(
+                    store.save_block(
                         replace(
                             block,
                             id=store.next_block_id(),
                             point=name,
                             pruned=True,
-                            setup=store.setups.id_of(site.points[name]),
+                            setup=store.setups.get_or_add(site.points[name]),
                         )
                     )
                 for one in periods:
                     store.periods.save(one._replace(id=0, point=name))
     for name in site.points:
-        fill(site, 86_400 - 1800, step_s=1 if name == "p1" else 60, start_ms=last_ms, point=name)
+        fill_store(site, 86_400 - 1800, step_s=1 if name == "p1" else 60, start_ms=last_ms, point=name)
     with create_store(site.state_dir) as store, store.transaction():
-        close_books(store, site, is_vouched=True)
+        close_complete_periods(store, site, is_clock_verified=True)
     return site
 
 
-def year(folder: Path, _: Influxd) -> str:
-    day, whole = (thirty_points(folder / str(days), days) for days in (1, 365))
+def bench_year(folder: Path, _: Influxd) -> str:
+    day, whole = (make_thirty_point_site(folder / str(days), days) for days in (1, 365))
 
     def view(name: str) -> None:
         with read_store(whole.state_dir) as store:
-            latest = store.latest("p1")
+            latest = store.latest_block("p1")
             assert latest
-            assert View(Account(store, latest), whole, name, 0, latest.end_ms).history()["runs"]
+            assert HistoryView(Account(store, latest), whole, name, 0, latest.end_ms).history()["runs"]
 
     def pair(_: int) -> list[float]:
         commands = (["report", "--totals-only", "-o", folder / "report.html"], ["status"])
         times_s = [
-            [timed(HEATCLAMP, *words, "-c", site.path, runs=2)[0] for site in (whole, day)] for words in commands
+            [time_process(HEATCLAMP, *words, "-c", site.path, runs=2)[0] for site in (whole, day)] for words in commands
         ]
-        times_s.append([best_s(partial(view, name), 2) for name in ("year", "day")])
+        times_s.append([best_time_s(partial(view, name), 2) for name in ("year", "day")])
         return [long_s / short_s for long_s, short_s in times_s]
 
     return (
@@ -127,27 +127,27 @@ def year(folder: Path, _: Influxd) -> str:
     )
 
 
-def help_(*_: object) -> str:
-    ours_s, theirs_s = timed(HEATCLAMP, "--help", runs=15)[0], timed(sys.executable, "-c", "import typer", runs=15)[0]
+def bench_help(*_: object) -> str:
+    ours_s, theirs_s = time_process(HEATCLAMP, "--help", runs=15)[0], time_process(sys.executable, "-c", "import typer", runs=15)[0]
     return f"{ours_s:.3f} s; importing typer {theirs_s:.3f} s, so {ours_s / theirs_s:.2f}×"
 
 
 if __name__ == "__main__":
-    main(
+    run_benchmarks(
         {
-            "cpu": polling.live_cpu,
-            "schedule": partial(polling.schedule, 500),
-            "thousand": partial(polling.schedule, 1000),
-            "memory": polling.memory,
-            "models": models,
-            "csv": csv,
-            "store": store,
-            "wear": storage.wear,
-            "size": storage.size,
-            "upgrade": storage.upgrade,
-            "year": year,
-            "fleet": partial(many_boxes.fleet, 200),
-            "small-fleet": partial(many_boxes.fleet, 20),
-            "help": help_,
+            "cpu": polling.bench_cpu,
+            "schedule": partial(polling.bench_schedule, 500),
+            "thousand": partial(polling.bench_schedule, 1000),
+            "memory": polling.bench_memory,
+            "models": bench_models,
+            "csv": bench_csv,
+            "store": bench_store,
+            "wear": storage.bench_wear,
+            "size": storage.bench_size,
+            "upgrade": storage.bench_upgrade,
+            "year": bench_year,
+            "fleet": partial(many_boxes.bench_fleet, 200),
+            "small-fleet": partial(many_boxes.bench_fleet, 20),
+            "help": bench_help,
         }
     )

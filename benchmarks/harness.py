@@ -14,7 +14,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))
 
 from servers import Influxd
 
-Part = Callable[[Path, Influxd], str]
+Benchmark = Callable[[Path, Influxd], str]
 
 
 def cpu_s(pid: int) -> float:
@@ -26,7 +26,7 @@ def memory_mib(pid: int, kind: str = "VmHWM") -> float:
     return int(Path(f"/proc/{pid}/status").read_text().partition(f"{kind}:")[2].split()[0]) / 1024
 
 
-def timed(*command: object, runs: int = 1) -> tuple[float, float, str]:
+def time_process(*command: object, runs: int = 1) -> tuple[float, float, str]:
     """The best time of a whole process, its peak memory in MiB, and its output."""
     best_s, peak_mib, output = float("inf"), 0.0, ""
     for _ in range(runs):
@@ -40,7 +40,7 @@ def timed(*command: object, runs: int = 1) -> tuple[float, float, str]:
     return best_s, peak_mib, output
 
 
-def best_s(work: Callable[[], object], runs: int = 5) -> float:
+def best_time_s(work: Callable[[], object], runs: int = 5) -> float:
     times_s = []
     for _ in range(runs):
         began_s = time.perf_counter()
@@ -54,15 +54,15 @@ def medians(once: Callable[[int], Sequence[float]]) -> list[float]:
     return [statistics.median(own) for own in zip(*map(once, range(3)), strict=True)]
 
 
-def _ticks() -> list[int]:
+def _cpu_ticks() -> list[int]:
     return [int(count) for count in Path("/proc/stat").read_text().split()[1:9]]
 
 
-def main(parts: dict[str, Part]) -> None:
+def run_benchmarks(benchmarks: dict[str, Benchmark]) -> None:
     """Runs the parts named on the command line, or all, each in a process of its own."""
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     os.environ["OWN_PROCESSES"] = "1"  # for each command that the tests' helpers run
-    names = sys.argv[1:] or list(parts)
+    names = sys.argv[1:] or list(benchmarks)
     if len(names) > 1:
         model = Path("/proc/cpuinfo").read_text().partition("model name")[2].partition("\n")[0].strip("\t :")
         print(f"{model}, {os.cpu_count()} cores, Python {sys.version.split()[0]}", flush=True)
@@ -72,9 +72,9 @@ def main(parts: dict[str, Part]) -> None:
         influxd = Influxd(Path(folder, "influxd")).start()
         try:
             influxd.query("CREATE DATABASE heat")
-            before = _ticks()
-            result = parts[names[0]](Path(folder), influxd)
-            spent = [now - then for now, then in zip(_ticks(), before, strict=True)]
+            before = _cpu_ticks()
+            result = benchmarks[names[0]](Path(folder), influxd)
+            spent = [now - then for now, then in zip(_cpu_ticks(), before, strict=True)]
             # On a shared host, this is time that the machine wanted to run and was not let.
             print(f"{names[0]}: {result} [{spent[7] / (sum(spent) - spent[3]):.0%} of busy time stolen]")
         finally:

@@ -6,27 +6,27 @@ import urllib.parse
 import urllib.request
 from pathlib import Path
 
-from harness import Influxd, medians, timed
+from harness import Influxd, medians, time_process
 
-from heatclamp.config import DAY_MS, iso
-from heatclamp.storage.influx.periods import named, period_lines
+from heatclamp.config import DAY_MS, format_iso
+from heatclamp.storage.influx.periods import with_site_names, period_lines
 from heatclamp.storage.store import read_store
 
-from scenarios import close
+from scenarios import close_all_periods
 from servers import fetch
-from sites import HEATCLAMP, JANUARY_MS, fill, influx_table, make_site
+from sites import HEATCLAMP, JANUARY_MS, fill_store, influx_table, make_site
 
 _START_MS, _DAYS, _POINTS = JANUARY_MS - 365 * DAY_MS, 365, 5
 
 
-def fleet(boxes: int, folder: Path, influxd: Influxd) -> str:
+def bench_fleet(boxes: int, folder: Path, influxd: Influxd) -> str:
     contract = "contract = { capacity_kw = 400, target_delta_t_k = 35 }"
     site = make_site(folder, point=contract, more=influx_table(influxd.url))
-    fill(site, 7 * 86_400 + 60, 60)
-    close(site)
+    fill_store(site, 7 * 86_400 + 60, 60)
+    close_all_periods(site)
     with read_store(site.state_dir) as store:
         days = list(store.periods.between("p1", 0, 2**61, "day"))
-        week = [line.split(" ")[1] for line in period_lines(store, named(store, days))]
+        week = [line.split(" ")[1] for line in period_lines(store, with_site_names(store, days))]
     for day in range(_DAYS):
         lines = (
             f"heat_daily,point=p{point},site=box{box} {week[(day + box + point) % 7]} {_START_MS + day * DAY_MS}"
@@ -34,7 +34,7 @@ def fleet(boxes: int, folder: Path, influxd: Influxd) -> str:
             for point in range(_POINTS)
         )
         fetch(f"{influxd.url}/write?db=heat&precision=ms", "\n".join(lines).encode())
-    period = iso(_START_MS), iso(JANUARY_MS)
+    period = format_iso(_START_MS), format_iso(JANUARY_MS)
     query = "SELECT * FROM heat_daily WHERE time >= '{}' AND time < '{}' GROUP BY *".format(*period)
     url = f"{influxd.url}/query?{urllib.parse.urlencode({'db': 'heat', 'q': query, 'epoch': 'ms', 'chunked': 'true'})}"
 
@@ -44,7 +44,7 @@ def fleet(boxes: int, folder: Path, influxd: Influxd) -> str:
             series = sum(1 for _ in answer)  # it is only fetched, and not parsed
         plain_s = time.perf_counter() - began_s
         command = HEATCLAMP, "fleet", "--influx", "-c", site.path, "--from", period[0], "--to", period[1], "--json"
-        ours_s, peak_mib, output = timed(*command)
+        ours_s, peak_mib, output = time_process(*command)
         rows = json.loads(output)["points"]
         assert len(rows) == series == boxes * _POINTS
         assert abs(rows[0]["heat_kwh"] / sum(one.totals.heat_kwh for one in days) * 7 / _DAYS - 1) < 1e-3

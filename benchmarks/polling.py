@@ -12,18 +12,18 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from harness import Influxd, cpu_s, medians, memory_mib, timed
+from harness import Influxd, cpu_s, medians, memory_mib, time_process
 
 from heatclamp.config import DAY_MS, HOUR_MS, Site, load_site
-from heatclamp.storage.accounting import close_books, read_status
-from heatclamp.storage.store import Sending, create_store
+from heatclamp.storage.accounting import close_complete_periods, read_status
+from heatclamp.storage.store import SendStatus, create_store
 
 from prerequisites import ROOT
 from servers import fetch, free_port
-from sites import JANUARY_MS, fill, influx_table, recorded, simulator
+from sites import JANUARY_MS, fill_store, influx_table, stored_samples, run_simulator
 
 # The command, on a box whose clock is so many seconds off.
-SHIFTED = """
+SHIFTED_CLOCK_SCRIPT = """
 import sys, time
 shift_s, real_s = float(sys.argv.pop(1)), time.time
 time.time = lambda: real_s() + shift_s
@@ -40,10 +40,10 @@ SIX_FLOATS = {
     "t_supply": "C",
     "t_return": "C",
 }
-METERS_A_BUS = 100
+METERS_PER_BUS = 100
 
 
-def many_meters(folder: Path, count: int, influxd: Influxd) -> Site:
+def make_site_with_meters(folder: Path, count: int, influxd: Influxd) -> Site:
     """Meters of six floats at 1 Hz, each on a pipe of its own size, with InfluxDB and the status page."""
     channels = [
         f'{name} = {{ address = {2 * at}, unit = "{unit}" }}' for at, (name, unit) in enumerate(SIX_FLOATS.items())
@@ -53,7 +53,7 @@ def many_meters(folder: Path, count: int, influxd: Influxd) -> Site:
     text = '[site]\nname = "bench"\nstate_dir = "state"\n'
     text += influx_table(influxd.url) + f'[web]\nlisten = "127.0.0.1:{free_port()}"\n'
     for number in range(count):
-        bus, unit = divmod(number, METERS_A_BUS)
+        bus, unit = divmod(number, METERS_PER_BUS)
         text += f'[buses.b{bus}]\nurl = "tcp://127.0.0.1:{free_port()}"\n' * (unit == 0)
         text += f'[devices.m{number}]\nbus = "b{bus}"\nprofile = "six.toml"\nunit = {unit + 1}\n[points.p{number}]\n'
         text += f'flow = "m{number}.flow"\nsupply = "m{number}.t_supply"\nreturn = "m{number}.t_return"\n'
@@ -63,8 +63,8 @@ def many_meters(folder: Path, count: int, influxd: Influxd) -> Site:
 
 
 @contextlib.contextmanager
-def on_one_core(site: Site, shift_s: float = 0) -> Iterator[subprocess.Popen[str]]:
-    command = [sys.executable, "-c", SHIFTED, str(shift_s), "run", "-c", site.path]
+def daemon_on_one_core(site: Site, shift_s: float = 0) -> Iterator[subprocess.Popen[str]]:
+    command = [sys.executable, "-c", SHIFTED_CLOCK_SCRIPT, str(shift_s), "run", "-c", site.path]
     log = site.path.with_name("log")
     with (
         log.open("w") as errors,
@@ -80,21 +80,21 @@ def on_one_core(site: Site, shift_s: float = 0) -> Iterator[subprocess.Popen[str
 
 
 @contextlib.contextmanager
-def plant_on_the_other_cores(site: Site, influxd: Influxd) -> Iterator[None]:
-    with simulator(site) as plant:
+def simulator_on_other_cores(site: Site, influxd: Influxd) -> Iterator[None]:
+    with run_simulator(site) as plant:
         for task in (*Path(f"/proc/{plant.pid}/task").iterdir(), *Path(f"/proc/{influxd.process.pid}/task").iterdir()):
             os.sched_setaffinity(int(task.name), os.sched_getaffinity(0) - {0} or {0})
         yield
 
 
-def cpu_us_a_reading(pid: int) -> float:
+def cpu_per_reading_us(pid: int) -> float:
     time.sleep(12)
     before_s = cpu_s(pid)
     time.sleep(30)
-    return (cpu_s(pid) - before_s) / 30 / METERS_A_BUS * 1e6
+    return (cpu_s(pid) - before_s) / 30 / METERS_PER_BUS * 1e6
 
 
-def collectd(folder: Path, site: Site) -> tuple[float, float]:
+def measure_collectd(folder: Path, site: Site) -> tuple[float, float]:
     """Its CPU for one meter, and the mean flow that it has logged for the first."""
     unpacked = ROOT / ".servers/usr"
     data = "".join(
@@ -103,7 +103,7 @@ def collectd(folder: Path, site: Site) -> tuple[float, float]:
         for at, name in enumerate(SIX_FLOATS)
     )
     collect = "".join(f'Collect "{name}"\n' for name in SIX_FLOATS)
-    units = "".join(f'<Slave {unit}>\nInstance "m{unit}"\n{collect}</Slave>\n' for unit in range(1, METERS_A_BUS + 1))
+    units = "".join(f'<Slave {unit}>\nInstance "m{unit}"\n{collect}</Slave>\n' for unit in range(1, METERS_PER_BUS + 1))
     (folder / "collectd.conf").write_text(
         f'Hostname "bench"\nInterval 1\nBaseDir "{folder}"\nPIDFile "{folder}/pid"\n'
         f'PluginDir "{unpacked}/lib/collectd"\n'
@@ -118,34 +118,34 @@ def collectd(folder: Path, site: Site) -> tuple[float, float]:
     with subprocess.Popen(
         command, env=libraries, stderr=subprocess.DEVNULL, preexec_fn=lambda: os.sched_setaffinity(0, [0])
     ) as peer:
-        cpu_us = cpu_us_a_reading(peer.pid)
+        cpu_us = cpu_per_reading_us(peer.pid)
         peer.terminate()
     flows = np.loadtxt(next(folder.glob("csv/field/modbus-m1/gauge-flow-*")), delimiter=",", skiprows=1)[:, 1]
     assert len(flows) >= 40
     return cpu_us, float(flows.mean())
 
 
-def live_cpu(folder: Path, influxd: Influxd) -> str:
-    with plant_on_the_other_cores(site := many_meters(folder, 100, influxd), influxd):
+def bench_cpu(folder: Path, influxd: Influxd) -> str:
+    with simulator_on_other_cores(site := make_site_with_meters(folder, 100, influxd), influxd):
 
         def pair(run: int) -> tuple[float, float, float]:
             (own := folder / str(run)).mkdir()
-            theirs_us, their_m3h = collectd(own, site)
-            with on_one_core(site) as daemon:
-                ours_us = cpu_us_a_reading(daemon.pid)
-            assert abs(np.mean([row["flow_m3h"] for row in recorded(site, "p0")]) / their_m3h - 1) < 0.003
+            theirs_us, their_m3h = measure_collectd(own, site)
+            with daemon_on_one_core(site) as daemon:
+                ours_us = cpu_per_reading_us(daemon.pid)
+            assert abs(np.mean([row["flow_m3h"] for row in stored_samples(site, "p0")]) / their_m3h - 1) < 0.003
             assert read_status(site)["backlog"] == 0
             return ours_us / theirs_us, ours_us, theirs_us
 
         return "{:.2f}×: ours {:.0f} µs a reading, collectd {:.0f} µs".format(*medians(pair))
 
 
-def run_for(
+def measure_daemon(
     site: Site, influxd: Influxd, seconds: float, clock_s: float | None = None
 ) -> tuple[dict[str, int], float, float]:
     """The daemon's health, its peak memory and its share of the core, with a page open on it."""
     assert site.web
-    with plant_on_the_other_cores(site, influxd), on_one_core(site, clock_s - time.time() if clock_s else 0) as daemon:
+    with simulator_on_other_cores(site, influxd), daemon_on_one_core(site, clock_s - time.time() if clock_s else 0) as daemon:
         began_s, before_s, page = time.monotonic(), cpu_s(daemon.pid), f"http://{site.web.listen}/"
         urllib.request.urlopen(urllib.request.Request(page + "plotly.js", headers={"Accept-Encoding": "gzip"})).read()
         views = ["api/history?name=p0&range=hour", "api/point?name=p0", "api/status"]
@@ -159,18 +159,18 @@ def run_for(
 def record_a_day(site: Site) -> None:
     """Up to just before midnight, its last hour at 1 Hz. All that has closed counts as sent."""
     for name in site.points:
-        fill(site, 23 * 3600 - 30, step_s=30, point=name)
-        fill(site, 3600 - LEAD_S - 1, start_ms=MIDNIGHT_MS - HOUR_MS, point=name, restart=False)
+        fill_store(site, 23 * 3600 - 30, step_s=30, point=name)
+        fill_store(site, 3600 - LEAD_S - 1, start_ms=MIDNIGHT_MS - HOUR_MS, point=name, restart=False)
     with create_store(site.state_dir) as store, store.transaction():
-        close_books(store, site, is_vouched=True)
-        for tail in store.tails():
-            store.uplink.set_sent(tail.point, tail.end, tail.count)
-            store.uplink.set_sending(list(store.periods.between(tail.point, 0, MIDNIGHT_MS)), Sending.SENT)
+        close_complete_periods(store, site, is_clock_verified=True)
+        for tail in store.latest_blocks():
+            store.uplink.set_sent(tail.point, tail.end, tail.cumulative_count)
+            store.uplink.set_send_status(list(store.periods.between(tail.point, 0, MIDNIGHT_MS)), SendStatus.SENT)
 
 
-def schedule(count: int, folder: Path, influxd: Influxd) -> str:
+def bench_schedule(count: int, folder: Path, influxd: Influxd) -> str:
     """Across midnight, so that every point closes an hour and a day, and sends them."""
-    record_a_day(site := many_meters(folder, count, influxd))
+    record_a_day(site := make_site_with_meters(folder, count, influxd))
     shutil.copytree(site.state_dir, folder / "before")
     missed: list[int] = []
 
@@ -179,7 +179,7 @@ def schedule(count: int, folder: Path, influxd: Influxd) -> str:
         shutil.copytree(folder / "before", site.state_dir)
         influxd.query("DROP DATABASE heat")
         influxd.query("CREATE DATABASE heat")
-        health, mib, share = run_for(site, influxd, 200, clock_s=MIDNIGHT_MS / 1000 - LEAD_S)
+        health, mib, share = measure_daemon(site, influxd, 200, clock_s=MIDNIGHT_MS / 1000 - LEAD_S)
         for measurement in ("heat_hourly", "heat_daily"):
             assert influxd.query(f"SELECT count(heat_kwh) FROM {measurement}", "heat")[0]["count"] == count
         assert not health["dropped"]
@@ -190,10 +190,10 @@ def schedule(count: int, folder: Path, influxd: Influxd) -> str:
     return f"{figures}; missed {missed}"
 
 
-def memory(folder: Path, influxd: Influxd) -> str:
+def bench_memory(folder: Path, influxd: Influxd) -> str:
     required = (
         "numpy, pymodbus, serial, pydantic_settings, apscheduler.schedulers.asyncio, influxdb_client, aiohttp.web"
     )
-    _, bare_mib, _ = timed(sys.executable, "-c", f"import {required}, jinja2, typer, time; time.sleep(1)")
-    (mib,) = medians(lambda _: run_for(many_meters(folder, 10, influxd), influxd, 20)[1:2])
+    _, bare_mib, _ = time_process(sys.executable, "-c", f"import {required}, jinja2, typer, time; time.sleep(1)")
+    (mib,) = medians(lambda _: measure_daemon(make_site_with_meters(folder, 10, influxd), influxd, 20)[1:2])
     return f"{mib:.0f} MiB with ten points; the imports alone {bare_mib:.0f} MiB"

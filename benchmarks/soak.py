@@ -15,7 +15,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from itertools import product
 from pathlib import Path
 
-from harness import Influxd, main, memory_mib
+from harness import Influxd, run_benchmarks, memory_mib
 
 from heatclamp.config import HOUR_MS
 from heatclamp.daemon.clock import Clock
@@ -23,31 +23,31 @@ from heatclamp.daemon.service import Daemon
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Plant
 from heatclamp.storage.accounting import read_status
-from heatclamp.storage.influx.outbox import lines_between
+from heatclamp.storage.influx.outbox import sample_lines_between
 from heatclamp.storage.store import read_store
 
-from healthy_plants import KITS, false_flags
-from installation_families import FAMILIES, errors_percent, summary
-from prerequisites import FORMAT_1, FORMAT_2, ROOT, unpack_release
-from random_faults import suffer
-from scenarios import drain, kill_repeatedly, run_fleet
+from healthy_plants import KITS, count_false_flags
+from installation_families import FAMILIES, errors_percent, summarize_coverage
+from prerequisites import RELEASE_0_1, RELEASE_0_2, ROOT, unpack_release
+from random_faults import run_random_faults
+from scenarios import drain_backlog, kill_repeatedly, run_fleet
 from servers import fetch, free_port
 from sites import (
     JANUARY_MS,
-    background,
-    fill,
+    run_in_background,
+    fill_store,
     influx_table,
-    latest,
+    latest_block,
     make_site,
     metering,
     simulated_records,
-    simulator,
-    until,
+    run_simulator,
+    wait_until,
 )
 from upgrades import compare_after_upgrade
 
 
-def tests(*_: object) -> str:
+def soak_tests(*_: object) -> str:
     """The long ones too, and with commands in processes of their own."""
     command = [sys.executable, "-m", "pytest", "-q", "-n", "6", "--dist", "worksteal"]
     done = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True)
@@ -55,7 +55,7 @@ def tests(*_: object) -> str:
     return done.stdout.splitlines()[-1]
 
 
-def kills(folder: Path, influxd: Influxd) -> str:
+def soak_kills(folder: Path, influxd: Influxd) -> str:
     worst_s = kill_repeatedly(folder, influxd, "heat", 200)
     return (
         "after 200, InfluxDB holds exactly the store, which replays; "
@@ -63,18 +63,18 @@ def kills(folder: Path, influxd: Influxd) -> str:
     )
 
 
-def faults(folder: Path, _: Influxd) -> str:
+def soak_faults(folder: Path, _: Influxd) -> str:
     logging.disable()
     with ProcessPoolExecutor() as workers:
-        runs = [workers.submit(suffer, folder / str(seed), seed, 25) for seed in range(400)]
+        runs = [workers.submit(run_random_faults, folder / str(seed), seed, 25) for seed in range(400)]
     assert not (failed := {seed: run.exception() for seed, run in enumerate(runs) if run.exception()}), failed
     return (
         f"{sum(run.result().total() for run in runs)} on {len(runs)} boxes; no period changed unasked, no energy made"
     )
 
 
-def upgrades(folder: Path, _: Influxd) -> str:
-    release, folders = unpack_release(FORMAT_2, folder), [folder / str(seed) for seed in range(40)]
+def soak_upgrades(folder: Path, _: Influxd) -> str:
+    release, folders = unpack_release(RELEASE_0_2, folder), [folder / str(seed) for seed in range(40)]
     with ProcessPoolExecutor() as workers:
         runs = [workers.submit(compare_after_upgrade, own, release, seed, 25) for seed, own in enumerate(folders)]
     assert not (failed := {seed: run.exception() for seed, run in enumerate(runs) if run.exception()}), failed
@@ -82,21 +82,21 @@ def upgrades(folder: Path, _: Influxd) -> str:
     return f"{len(runs)} stores are the same afterwards; they held {dict(held)}"
 
 
-def coverage(_: Path, __: Influxd) -> str:
+def soak_coverage(_: Path, __: Influxd) -> str:
     with ProcessPoolExecutor() as workers:
-        rows = dict(zip(FAMILIES, workers.map(_covered, FAMILIES), strict=True))
+        rows = dict(zip(FAMILIES, workers.map(_family_coverage, FAMILIES), strict=True))
     assert all(row[0] >= 93 for row in rows.values()), rows
     return "".join(f"\n{name}: {one:.1f} %, rms {rms:.1f} %, U {u95:.1f} %" for name, (one, rms, u95) in rows.items())
 
 
-def _covered(name: str) -> tuple[float, float, float]:
-    return summary(errors_percent(FAMILIES[name], 1000))
+def _family_coverage(name: str) -> tuple[float, float, float]:
+    return summarize_coverage(errors_percent(FAMILIES[name], 1000))
 
 
-def calm(folder: Path, _: Influxd) -> str:
+def soak_healthy_plants(folder: Path, _: Influxd) -> str:
     with ProcessPoolExecutor() as workers:
         cases = list(product(KITS, LOADS))
-        runs = [workers.submit(false_flags, folder / str(place), *case, 1) for place, case in enumerate(cases)]
+        runs = [workers.submit(count_false_flags, folder / str(place), *case, 1) for place, case in enumerate(cases)]
     found = {case: run.result() for case, run in zip(cases, runs, strict=True) if run.result()}
     for (_, load), flags in found.items():  # docs/watching.md explains these
         assert load == "taps", found
@@ -105,21 +105,21 @@ def calm(folder: Path, _: Influxd) -> str:
     return f"{len(cases)} weeks at 1 Hz; false flags: {found or 'none'}"
 
 
-def fleet(folder: Path, influxd: Influxd) -> str:
+def soak_fleet(folder: Path, influxd: Influxd) -> str:
     run_fleet(folder, influxd, "heat", 20)
     return (
         "twenty daemons into one influxd; every sample and total is right, and `fleet --influx` agrees with each store"
     )
 
 
-def backlog(folder: Path, influxd: Influxd) -> str:
-    fill(site := make_site(folder, more=influx_table(influxd.url)), week_s := 7 * 86_400)
+def soak_backlog(folder: Path, influxd: Influxd) -> str:
+    fill_store(site := make_site(folder, more=influx_table(influxd.url)), week_s := 7 * 86_400)
     stored = (site.state_dir / "heatclamp.sqlite").stat().st_size / week_s
     with read_store(site.state_dir) as store:
-        hour = next(lines_between(store, "p1", JANUARY_MS + 100 * HOUR_MS, JANUARY_MS + 101 * HOUR_MS))
+        hour = next(sample_lines_between(store, "p1", JANUARY_MS + 100 * HOUR_MS, JANUARY_MS + 101 * HOUR_MS))
     bulk, few = (len(gzip.compress("\n".join(hour[:count]).encode(), 1)) / count for count in (3600, 5))
     began_s = time.perf_counter()
-    drain(site)
+    drain_backlog(site)
     took_s = time.perf_counter() - began_s
     assert influxd.query("SELECT count(power_kw) FROM heat", "heat")[0]["count"] == week_s + 1
     return (
@@ -128,7 +128,7 @@ def backlog(folder: Path, influxd: Influxd) -> str:
     )
 
 
-def month(folder: Path, influxd: Influxd) -> str:
+def soak_month(folder: Path, influxd: Influxd) -> str:
     """The real recorder, store, jobs and forwarder. Only time is sped up, and the buffer is fed without a bus."""
     site = make_site(folder, interval_s=3600, site="keep_days = 3", more=influx_table(influxd.url))
     setup, real_s, skipped_s = site.points["p1"], time.monotonic, 0.0
@@ -139,7 +139,7 @@ def month(folder: Path, influxd: Influxd) -> str:
         time.monotonic = lambda: real_s() + skipped_s
         daemon = Daemon(site, Clock(lambda: time.time() + skipped_s - 31 * 86_400))
         task = asyncio.create_task(daemon.run())
-        await until(lambda: daemon._recorder.buffers)
+        await wait_until(lambda: daemon._recorder.buffers)
         buffer = daemon._recorder.buffers[0]
         add, buffer.add = buffer.add, lambda *_: None
         for hour in range(30 * 24):
@@ -148,8 +148,8 @@ def month(folder: Path, influxd: Influxd) -> str:
                 add(time.monotonic() + 2 * second, record)
             skipped_s += 3600
             await daemon._write(daemon._recorder.commit)
-            await daemon.keep_house()
-            await until(lambda: not read_status(site)["backlog"])
+            await daemon.run_housekeeping()
+            await wait_until(lambda: not read_status(site)["backlog"])
             sizes_mib.append(memory_mib(os.getpid(), "VmRSS"))
         daemon.stop()
         await task
@@ -158,11 +158,11 @@ def month(folder: Path, influxd: Influxd) -> str:
         asyncio.run(run())
     finally:
         time.monotonic = real_s
-    assert influxd.query("SELECT count(power_kw) FROM heat", "heat")[0]["count"] == latest(site).count == 30 * 43_200
+    assert influxd.query("SELECT count(power_kw) FROM heat", "heat")[0]["count"] == latest_block(site).cumulative_count == 30 * 43_200
     return f"memory {sizes_mib[48]:.0f} MiB after two days, and {max(sizes_mib[48:]):.0f} MiB at most up to day 30"
 
 
-def dead_unit(folder: Path, _: Influxd) -> str:
+def soak_dead_unit(folder: Path, _: Influxd) -> str:
     """The defaults, ten times as fast: the timeout is as long as the interval."""
     site = make_site(folder, 10, f"serial://{folder}/tty?baud=115200", 0.1, bus="timeout_s = 0.1\nquiet_s = 0.005")
 
@@ -172,11 +172,11 @@ def dead_unit(folder: Path, _: Influxd) -> str:
             await asyncio.sleep(30)
 
     asyncio.run(run())
-    kept = min(latest(site, name).totals.samples for name in site.points if name != "p4") / 300
+    kept = min(latest_block(site, name).totals.samples for name in site.points if name != "p4") / 300
     return f"with one of ten dead, the worst of the others keeps {kept:.1%} of its samples"
 
 
-def flood(folder: Path, _: Influxd) -> str:
+def soak_flood(folder: Path, _: Influxd) -> str:
     site = make_site(folder, 10, interval_s=0.2, more=f'[web]\nlisten = "127.0.0.1:{(port := free_port())}"')
 
     def client(number: int) -> None:
@@ -188,7 +188,7 @@ def flood(folder: Path, _: Influxd) -> str:
                 while connection.recv(2**16):
                     pass
 
-    with simulator(site), background("run", "-c", site.path, stderr=subprocess.DEVNULL):
+    with run_simulator(site), run_in_background("run", "-c", site.path, stderr=subprocess.DEVNULL):
         time.sleep(5)
         with ThreadPoolExecutor(50) as clients:
             list(clients.map(client, range(50)))
@@ -198,10 +198,10 @@ def flood(folder: Path, _: Influxd) -> str:
     )
 
 
-def systemd(folder: Path, _: Influxd) -> str:
+def soak_systemd(folder: Path, _: Influxd) -> str:
     """It needs root, and Debian's systemd and python3-venv."""
     said = []
-    for name, commit in (("0.1", FORMAT_1), ("0.2", FORMAT_2)):
+    for name, commit in (("0.1", RELEASE_0_1), ("0.2", RELEASE_0_2)):
         (given := folder / name).mkdir()
         for source in (unpack_release(commit, given) / "heatclamp", ROOT):  # there is no network inside
             wheels = ["wheel", "--quiet", "-w", given / "wheels", "-c", source / "constraints.txt", "setuptools"]
@@ -214,19 +214,19 @@ def systemd(folder: Path, _: Influxd) -> str:
 
 
 if __name__ == "__main__":
-    main(
+    run_benchmarks(
         {
-            "tests": tests,
-            "kills": kills,
-            "faults": faults,
-            "upgrades": upgrades,
-            "coverage": coverage,
-            "calm": calm,
-            "fleet": fleet,
-            "backlog": backlog,
-            "month": month,
-            "dead-unit": dead_unit,
-            "flood": flood,
-            "systemd": systemd,
+            "tests": soak_tests,
+            "kills": soak_kills,
+            "faults": soak_faults,
+            "upgrades": soak_upgrades,
+            "coverage": soak_coverage,
+            "calm": soak_healthy_plants,
+            "fleet": soak_fleet,
+            "backlog": soak_backlog,
+            "month": soak_month,
+            "dead-unit": soak_dead_unit,
+            "flood": soak_flood,
+            "systemd": soak_systemd,
         }
     )

@@ -13,11 +13,11 @@ from harness import Influxd
 from heatclamp.common.alarms import Alarms
 from heatclamp.config import DAY_MS, HOUR_MS, Site, load_site
 from heatclamp.storage.accounting import read_status
-from heatclamp.storage.store import create_store, prune, read_store
+from heatclamp.storage.store import create_store, prune_store, read_store
 
-from prerequisites import FORMAT_2, run_release, unpack_release
+from prerequisites import RELEASE_0_2, run_release, unpack_release
 from servers import fetch, free_port, wait_for
-from sites import background, heatclamp, influx_table, make_site, simulator
+from sites import run_in_background, heatclamp, influx_table, make_site, run_simulator
 
 # Release 0.2 records two days of each point, and they are copied until the store is full.
 FILL_OLD_STORE = """
@@ -60,7 +60,7 @@ with Store.create(site.state_dir) as store:
 """
 
 
-def ten_points(folder: Path, more: str = "") -> Site:
+def make_ten_point_site(folder: Path, more: str = "") -> Site:
     """TUF-2000s at 1 Hz, with the default commit interval."""
     site = make_site(folder, 10, interval_s=1, more=more)
     site.path.write_text(site.path.read_text().replace("commit_interval_s = 0.2\n", ""))
@@ -71,15 +71,15 @@ def written_bytes(pid: int) -> int:
     return int(Path(f"/proc/{pid}/io").read_text().partition("\nwrite_bytes:")[2].split()[0])
 
 
-def wear(folder: Path, influxd: Influxd) -> str:
+def bench_wear(folder: Path, influxd: Influxd) -> str:
     """In real time, and long enough for several packings and checkpoints of the write-ahead log."""
-    sites = ten_points(folder / "with", influx_table(influxd.url)), ten_points(folder / "without")
+    sites = make_ten_point_site(folder / "with", influx_table(influxd.url)), make_ten_point_site(folder / "without")
     span_s = float(os.environ.get("WEAR_S", 1200))
     with contextlib.ExitStack() as running:
         for site in sites:
-            running.enter_context(simulator(site, "--load", "day"))
+            running.enter_context(run_simulator(site, "--load", "day"))
         pids = [
-            running.enter_context(background("run", "-c", one.path, stderr=subprocess.DEVNULL)).pid for one in sites
+            running.enter_context(run_in_background("run", "-c", one.path, stderr=subprocess.DEVNULL)).pid for one in sites
         ]
         time.sleep(30)
         before = list(map(written_bytes, pids))
@@ -90,52 +90,52 @@ def wear(folder: Path, influxd: Influxd) -> str:
     return "{:.0f} MB a day with InfluxDB, and {:.0f} without".format(*mb)
 
 
-def kb_an_hour(site: Site) -> float:
+def size_per_hour_kb(site: Site) -> float:
     with read_store(site.state_dir) as store:
-        hours = sum((tail.end_ms - store.opening(tail.point).time_ms) / HOUR_MS for tail in store.tails())
+        hours = sum((tail.end_ms - store.opening_totals(tail.point).time_ms) / HOUR_MS for tail in store.latest_blocks())
         return store.sizes_bytes()[1] / hours / 1000
 
 
-def size(folder: Path, _: Influxd) -> str:
+def bench_size(folder: Path, _: Influxd) -> str:
     found = []
     for days in (10, 50):
         heatclamp("demo", "--days", days, "--duration", 1, "--state-dir", folder / str(days))
-        found.append(kb_an_hour(site := load_site(folder / str(days) / "site.toml")))
+        found.append(size_per_hour_kb(site := load_site(folder / str(days) / "site.toml")))
     site.path.write_text(site.path.read_text().replace("[site]", "[site]\nkeep_days = 0.01"))
     site = load_site(site.path)
     with create_store(site.state_dir) as store:
-        while prune(store, site, int(time.time() * 1000) + DAY_MS, Alarms()):
+        while prune_store(store, site, int(time.time() * 1000) + DAY_MS, Alarms()):
             pass
     return (
         f"for each point and hour: {found[0]:.2f} kB in the store of demo --days 10, "
-        f"and {kb_an_hour(site):.2f} kB in that of 50 days once it is pruned"
+        f"and {size_per_hour_kb(site):.2f} kB in that of 50 days once it is pruned"
     )
 
 
-def upgrade(folder: Path, _: Influxd) -> str:
+def bench_upgrade(folder: Path, _: Influxd) -> str:
     """Of a store of release 0.2 that has reached the default limit, while ten points are polled."""
-    site = ten_points(folder, f'[web]\nlisten = "127.0.0.1:{(port := free_port())}"')
-    run_release(unpack_release(FORMAT_2, folder), FILL_OLD_STORE, site.path, os.environ.get("UPGRADE_MIB", 4096))
+    site = make_ten_point_site(folder, f'[web]\nlisten = "127.0.0.1:{(port := free_port())}"')
+    run_release(unpack_release(RELEASE_0_2, folder), FILL_OLD_STORE, site.path, os.environ.get("UPGRADE_MIB", 4096))
     path, health = site.state_dir / "heatclamp.sqlite", {}
     with read_store(path) as store:
-        old_mib, counts = path.stat().st_size / 2**20, {tail.point: tail.count for tail in store.tails()}
+        old_mib, counts = path.stat().st_size / 2**20, {tail.point: tail.cumulative_count for tail in store.latest_blocks()}
 
     def is_done() -> bool:
         health.update(json.loads(fetch(f"http://127.0.0.1:{port}/api/status"))["health"])
         with contextlib.suppress(sqlite3.Error), read_store(path) as store:
-            return store.version == 3 and all(tail.count > counts[tail.point] for tail in store.tails())
+            return store.version == 3 and all(tail.cumulative_count > counts[tail.point] for tail in store.latest_blocks())
         return False
 
-    with simulator(site):
+    with run_simulator(site):
         began_s = time.monotonic()
-        with background("run", "-c", site.path, stderr=subprocess.PIPE) as daemon:
+        with run_in_background("run", "-c", site.path, stderr=subprocess.PIPE) as daemon:
             while "metering" not in daemon.stderr.readline():
                 assert daemon.poll() is None
             start_s = time.monotonic() - began_s
             wait_for(lambda: time.sleep(5) or is_done(), "the upgrade", 3600)
             took_s = time.monotonic() - began_s
     with read_store(path) as store:
-        assert min(tail.count - counts[tail.point] for tail in store.tails()) > 0.99 * (took_s - start_s) - 2
+        assert min(tail.cumulative_count - counts[tail.point] for tail in store.latest_blocks()) > 0.99 * (took_s - start_s) - 2
     return (
         f"{old_mib:.0f} MiB become {path.stat().st_size / 2**20:.0f} in {took_s:.0f} s; polling begins after "
         f"{start_s:.1f} s, and {health['polls_missed']} of {health['polls']} polls are missed"

@@ -5,11 +5,11 @@ from typing import Annotated
 import typer
 
 from ..common.errors import InputError
-from ..common.toml_files import choices
+from ..common.toml_files import suggest_choices
 from ..config import load_site
 from ..storage import accounting
 from ..storage.store import edit_store, read_store
-from .common import JsonOption, SiteOption, print_json, say
+from .common import JsonOption, SiteOption, print_json, echo
 
 
 def accept(
@@ -29,25 +29,25 @@ def accept(
     site = load_site(config)
     for name in devices or []:
         if name not in site.devices:
-            raise InputError(f"{config}: has no device {name}; {choices(name, site.devices)}")
+            raise InputError(f"{config}: has no device {name}; {suggest_choices(name, site.devices)}")
     open_store = edit_store if apply else read_store
     with open_store(site.state_dir) as store, store.transaction(write=apply):
-        stored_devices = accounting.known_devices(store)
+        stored_devices = accounting.read_known_devices(store)
         names = devices or site.devices
         changed = {
-            name: stored_devices[name] for name in names if name in stored_devices and stored_devices[name].unaccepted
+            name: stored_devices[name] for name in names if name in stored_devices and stored_devices[name].unaccepted_keys
         }
         if apply:
-            accounting.accept(store, list(changed))
+            accounting.accept_identities(store, list(changed))
     if as_json:
-        changes = {name: {"before": device.accepted, "now": device.seen} for name, device in changed.items()}
+        changes = {name: {"before": device.accepted, "now": device.reported} for name, device in changed.items()}
         print_json({"applied": apply, "devices": changes})
         return
     for name, device in changed.items():
-        say(f"{name}: {accounting.in_words(device.accepted, device.seen)}.")
+        echo(f"{name}: {accounting.describe_identity_change(device.accepted, device.reported)}.")
     if not changed:
-        say("The daemon has seen no change that is still to be accepted.")
+        echo("The daemon has seen no change that is still to be accepted.")
     elif apply:
-        say("Accepted. The alarm ends with the daemon's next commit.")
+        echo("Accepted. The alarm ends with the daemon's next commit.")
     else:
-        say("Nothing was changed. If this is as it should be, add --apply.")
+        echo("Nothing was changed. If this is as it should be, add --apply.")

@@ -7,10 +7,10 @@ from typing import Annotated
 import typer
 
 from ..common.errors import InputError
-from ..common.files import check_target, replacing
+from ..common.files import check_output_path, atomic_write
 from ..config import load_site
 from ..storage.recovery import write_backup
-from .common import JsonOption, SiteOption, print_json, progress, say
+from .common import JsonOption, SiteOption, print_json, progress_bar, echo
 
 
 def backup(
@@ -30,10 +30,10 @@ def backup(
         output /= f"heatclamp-{datetime.now(UTC):%Y%m%dT%H%M%SZ}.sqlite"
     if output.exists():
         raise InputError(f"{output} exists; a backup never replaces a file, so name another")
-    check_target(output)
-    with replacing(output) as temporary, progress("Checking the copy") as show_progress:
+    check_output_path(output)
+    with atomic_write(output) as temporary, progress_bar("Checking the copy") as show_progress:
         write_backup(site.state_dir, temporary, show_progress)
     if as_json:
         print_json({"file": str(output), "bytes": output.stat().st_size})
     else:
-        say(f"Wrote {output}, and checked it")
+        echo(f"Wrote {output}, and checked it")

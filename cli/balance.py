@@ -6,14 +6,14 @@ from typing import Annotated
 import typer
 
 from ..common.errors import InputError
-from ..common.toml_files import choices
-from ..config import MAX_BALANCED, BalanceSettings, Site
-from ..models.rounding import energy
-from ..models.uncertainty.budget import TITLES
+from ..common.toml_files import suggest_choices
+from ..config import MAX_BALANCE_POINTS, BalanceSettings, Site
+from ..models.rounding import format_energy
+from ..models.uncertainty.budget import TERM_TITLES
 from ..storage.balances import Balance
 from ..ui import balance_as_dict, balance_sentences, balance_text
 from . import fleet_sources, recordings
-from .common import JsonOption, OptionalSiteOption, console, local, print_json, say, table
+from .common import JsonOption, OptionalSiteOption, make_console, localize_times, print_json, echo, make_table
 from .parsers import text_option
 
 _TERMS_SHOWN = 6
@@ -37,22 +37,22 @@ def balance(
 
     Example: heatclamp balance -c site.toml --add plant --subtract school --subtract dairy --from 2026-01 --to 2026-02
     """
-    with fleet_sources.opened(sources, config, is_bucket, start, end, zone) as (fleet, site, window, timezone):
+    with fleet_sources.open_fleet(sources, config, is_bucket, start, end, zone) as (fleet, site, window, timezone):
         settings, default_site_name = _choose_balance(site, add or [], subtract or [], name)
         result = fleet.balance(settings, default_site_name, window)
     if as_json:
         print_json(balance_as_dict(result) | {"warnings": fleet.warnings})
         return
     _print_balance(result, timezone)
-    recordings.say_warnings(fleet.warnings)
+    recordings.print_warnings(fleet.warnings)
 
 
 def _choose_balance(
     site: Site | None, add: list[str], subtract: list[str], name: str | None
 ) -> tuple[BalanceSettings, str]:
     """Return the balance that the flags give or name, and the site to which its bare point names belong."""
-    if max(len(add), len(subtract)) > MAX_BALANCED:
-        raise InputError(f"a balance adds and subtracts at most {MAX_BALANCED} points each")
+    if max(len(add), len(subtract)) > MAX_BALANCE_POINTS:
+        raise InputError(f"a balance adds and subtracts at most {MAX_BALANCE_POINTS} points each")
     if add and not name:
         return BalanceSettings(add=add, subtract=subtract), ""
     if add or subtract or not (site and site.balances):
@@ -60,31 +60,31 @@ def _choose_balance(
     if name is None and len(site.balances) == 1:
         name = next(iter(site.balances))
     if name not in site.balances:
-        raise InputError(f"{site.path}: give one of its balances as --name: {choices(name or '', site.balances)}")
+        raise InputError(f"{site.path}: give one of its balances as --name: {suggest_choices(name or '', site.balances)}")
     return site.balances[name], site.general.name
 
 
 def _print_balance(result: Balance, timezone: str) -> None:
     values = balance_as_dict(result)
-    say(local(f"{values['start']} to {values['end']}", timezone))
-    rows = table("", "Site", "Point", ">Heat", ">Whole hours")
+    echo(localize_times(f"{values['start']} to {values['end']}", timezone))
+    rows = make_table("", "Site", "Point", ">Heat", ">Whole hours")
     for part in result.parts:
         sign = {1: "+", -1: "−"}.get(part.coefficient, f"{part.coefficient:+d} ×")
-        rows.add_row(sign, *part.name, energy(part.own.kwh, part.own.u95_kwh), str(part.whole_hours))
-    rows.add_row("=", "", "", balance_text(result), str(result.hours))
-    console().print(rows)
-    say(" ".join(balance_sentences(result)))
+        rows.add_row(sign, *part.name, format_energy(part.heat.kwh, part.heat.u95_kwh), str(part.measured_hours))
+    rows.add_row("=", "", "", balance_text(result), str(result.common_hours))
+    make_console().print(rows)
+    echo(" ".join(balance_sentences(result)))
     if values["budget"]:
-        say()
-        rows = table("Largest terms", ">u in kWh", ">Share")
+        echo()
+        rows = make_table("Largest terms", ">u in kWh", ">Share")
         for term in values["budget"][:_TERMS_SHOWN]:
-            title = TITLES.get(term["name"], term["name"].replace("_", " "))
+            title = TERM_TITLES.get(term["name"], term["name"].replace("_", " "))
             rows.add_row(title, f"{term['u_kwh']:.1f}", f"{100 * term['share']:.0f} %")
-        console().print(rows)
+        make_console().print(rows)
 
 
-def show_balances(balances: Mapping[str, Balance | str]) -> None:
+def print_balances(balances: Mapping[str, Balance | str]) -> None:
     """Print each balance in a few sentences. A text in place of a balance says why it could not be computed."""
     for title, result in balances.items():
         text = result if isinstance(result, str) else f"{balance_text(result)}. {' '.join(balance_sentences(result))}"
-        say(f"\nBalance {title}: {text}")
+        echo(f"\nBalance {title}: {text}")

@@ -10,27 +10,27 @@ import typer
 from ..common.errors import InputError
 from ..config import DAY_MS, load_site
 from ..models import Installation, Totals
-from ..models.assessment.contact_calibration import without_contact
-from ..models.assessment.load_case import Assessment, improvements_of, typical_point
-from ..models.assessment.monte_carlo import propagate
-from ..models.assessment.premises import Premises, cautious, contact_advice
-from ..models.rounding import with_u95
+from ..models.assessment.contact_calibration import without_measured_contact
+from ..models.assessment.load_case import Assessment, energy_improvements, typical_load
+from ..models.assessment.monte_carlo import run_monte_carlo
+from ..models.assessment.premises import Premises, with_cautious_values, contact_advice
+from ..models.rounding import format_with_u95
 from ..models.screening.plausibility import MIN_DELTA_T_K
 from ..storage.accounting import Account, read_status
-from ..storage.store import NoStore, read_store
+from ..storage.store import NoStoreError, read_store
 from .common import (
     JsonOption,
     MountingOption,
     OptionalSiteOption,
     PointOption,
     SeedOption,
-    console,
+    make_console,
     print_json,
-    say,
-    table,
+    echo,
+    make_table,
 )
-from .log_flags import FluidOption, read_fluid
-from .parsers import number
+from .log_flags import FluidOption, parse_fluid
+from .parsers import number_option
 
 _IMPROVEMENTS_SHOWN = 6
 _ORIGINS_LEGEND = (
@@ -43,10 +43,10 @@ def budget(
     file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="A budget of your own, in TOML.")] = None,
     config: OptionalSiteOption = None,
     point: PointOption = None,
-    delta_t: Annotated[float | None, number("--delta-t", "K", "Supply less return temperature.")] = None,
-    flow: Annotated[float | None, number("--flow", "M3H", "Flow in m³/h.", 0)] = None,
-    supply: Annotated[float | None, number("--supply", "C", "Supply temperature in °C.")] = None,
-    straight_run: Annotated[float | None, number("--straight-run", "D", "Straight pipe, in diameters.", 0)] = None,
+    delta_t: Annotated[float | None, number_option("--delta-t", "K", "Supply less return temperature.")] = None,
+    flow: Annotated[float | None, number_option("--flow", "M3H", "Flow in m³/h.", 0)] = None,
+    supply: Annotated[float | None, number_option("--supply", "C", "Supply temperature in °C.")] = None,
+    straight_run: Annotated[float | None, number_option("--straight-run", "D", "Straight pipe, in diameters.", 0)] = None,
     fluid: FluidOption = None,
     mounting: MountingOption = None,
     monte_carlo: Annotated[bool, typer.Option("--monte-carlo", help="Check U by GUM Supplement 1.")] = False,
@@ -71,7 +71,7 @@ def budget(
     if straight_run is not None:
         installation = installation.replace(straight_run_d=straight_run)
     if fluid is not None:
-        installation = installation.replace(fluid=read_fluid(fluid))
+        installation = installation.replace(fluid=parse_fluid(fluid))
     if mounting is not None:
         installation = _with_mounting(installation, mounting)
         title = f"{title}, with the mounting {mounting}"
@@ -83,7 +83,7 @@ def budget(
     try:
         result = _as_dict(case, last_day)
         if monte_carlo:
-            spread = propagate(case, trials, seed)
+            spread = run_monte_carlo(case, trials, seed)
             difference = 100 * (spread.u95_kw / case.u95_kw - 1) if case.u95_kw else 0.0
             extra = {"u95": spread.u95_kw, "u95_percent": case.percent(spread.u95_kw), "difference_percent": difference}
             result["monte_carlo"] = spread._asdict() | extra | {"seed": seed}
@@ -100,26 +100,26 @@ def _with_mounting(installation: Installation, mounting: str) -> Installation:
     """Return the installation with its sensors mounted anew, which voids what was measured of their contact."""
     if not installation.has_surface_sensor:
         raise InputError("--mounting: this point's sensors are in the water; leave it out, or add a surface table")
-    surfaces = without_contact(installation).surfaces
+    surfaces = without_measured_contact(installation).surfaces
     return installation.replace(
         in_place=None, **{key: surface.replace(mounting=mounting) for key, surface in surfaces.items()}
     )
 
 
 def _print_file_budget(path: Path, as_json: bool) -> None:
-    from ..analysis.free_budgets import evaluate_file  # needs GTC, which is optional
+    from ..analysis.free_budgets import evaluate_budget_file  # needs GTC, which is optional
 
-    evaluated = evaluate_file(path)
+    evaluated = evaluate_budget_file(path)
     if as_json:
         print_json(evaluated)
         return
-    say(evaluated["title"] or path.name)
+    echo(evaluated["title"] or path.name)
     for name, result in evaluated["results"].items():
         relative = "" if result["u95_percent"] is None else f", U = {result['u95_percent']:.3g} %"
         dof = "∞" if result["dof"] is None else f"{result['dof']:.1f}"
-        say(f"\n{name} = {with_u95(result['value'], result['u95'], result['unit'])}{relative}")
-        say(f"u = {result['u']:.3g}, k = {result['k']:.2f}, effective degrees of freedom {dof}")
-        rows = table("  Input", ">Value", ">u", "Distribution", ">Sensitivity", ">Contribution", ">Share")
+        echo(f"\n{name} = {format_with_u95(result['value'], result['u95'], result['unit'])}{relative}")
+        echo(f"u = {result['u']:.3g}, k = {result['k']:.2f}, effective degrees of freedom {dof}")
+        rows = make_table("  Input", ">Value", ">u", "Distribution", ">Sensitivity", ">Contribution", ">Share")
         for term in result["terms"]:
             input_cells = f"{term['value']:.6g}", f"{term['input_u']:.3g}", term["distribution"]
             rows.add_row(
@@ -130,7 +130,7 @@ def _print_file_budget(path: Path, as_json: bool) -> None:
                 f"{term['share']:.1%}",
             )
         if result["terms"]:
-            console().print(rows)
+            make_console().print(rows)
 
 
 def _starting_case(config: Path | None, point: str | None) -> tuple[str, Assessment, Totals]:
@@ -147,20 +147,20 @@ def _starting_case(config: Path | None, point: str | None) -> tuple[str, Assessm
     setup = site.point(point)
     last = read_status(site)["points"][setup.name]["last"]
     last_day = Totals()
-    with suppress(NoStore), read_store(site.state_dir) as store:
-        if block := store.latest(setup.name):
-            setup = setup.as_told(store.setups[block.setup])
+    with suppress(NoStoreError), read_store(site.state_dir) as store:
+        if block := store.latest_block(setup.name):
+            setup = setup.with_device_info_from(store.setups[block.setup_id])
             last_day = block.totals - Account(store, block).totals_at(block.end_ms - DAY_MS)
     if last and last["power_kw"]:
         case = Assessment(setup.installation, last["flow_m3h"], last["t_supply_c"], last["t_return_c"])
         return f"Point {setup.name}, from its sample of {last['time']}", case, last_day
-    flow_m3h, supply_c, _ = typical_point(setup.installation)
+    flow_m3h, supply_c, _ = typical_load(setup.installation)
     title = f"Point {setup.name} has no sample under load, so the load is assumed (--delta-t and --flow set it)"
     return title, Assessment(setup.installation, flow_m3h, supply_c, supply_c - 5), last_day
 
 
 def _as_dict(case: Assessment, last_day: Totals) -> dict[str, Any]:
-    improvements = case.improvements() + improvements_of(last_day)
+    improvements = case.improvements() + energy_improvements(last_day)
     return {
         "value": case.power_kw,
         "unit": "kW",
@@ -190,7 +190,7 @@ def _premises_as_dict(case: Assessment) -> dict[str, Any]:
     premises = Premises(case.installation)
     entries: list[dict[str, Any]] = []
     for premise in premises.unstated:
-        alone = replace(case, installation=cautious(case.installation, [premise]), is_published=False)
+        alone = replace(case, installation=with_cautious_values(case.installation, [premise]), is_published=False)
         entry = {"key": premise.key, "taken_as": premise.published, "cautious": premise.cautious}
         entries.append(entry | {"u95_percent": alone.percent(alone.u95_kw)})
     load = case.flow_m3h, case.t_supply_c, case.t_return_c
@@ -204,41 +204,41 @@ def _premises_as_dict(case: Assessment) -> dict[str, Any]:
 
 def _print_budget(title: str, case: Assessment, result: dict[str, Any]) -> None:
     delta_t_k = case.t_supply_c - case.t_return_c
-    say(title)
-    say(
+    echo(title)
+    echo(
         f"{case.flow_m3h:.4g} m³/h at {case.t_supply_c:.4g}/{case.t_return_c:.4g} °C, "
         f"Δt {delta_t_k:.3g} K, {case.installation.straight_run_d:g} D of straight pipe\n"
     )
-    rows = table("Term", "Distribution", ">u in %", ">u in kW", ">Share", "Origin", "Basis")
+    rows = make_table("Term", "Distribution", ">u in %", ">u in kW", ">Share", "Origin", "Basis")
     for term in result["terms"]:
         percent = "–" if term["u_percent"] is None else f"{term['u_percent']:.3f}"
         numbers = percent, f"{term['u']:.4f}", f"{term['share']:.1%}"
         rows.add_row(term["name"], term["distribution"], *numbers, term["origin"], term["basis"])
-    console().print(rows)
-    say(_ORIGINS_LEGEND)
+    make_console().print(rows)
+    echo(_ORIGINS_LEGEND)
 
     relative = "" if result["u95_percent"] is None else f", U = {result['u95_percent']:.2f} %"
-    say(f"\nP = {with_u95(case.power_kw, case.u95_kw, 'kW')}{relative} (k = 2)")
+    echo(f"\nP = {format_with_u95(case.power_kw, case.u95_kw, 'kW')}{relative} (k = 2)")
     if round(abs(delta_t_k), 9) < MIN_DELTA_T_K:
-        say(f"Δt is under {MIN_DELTA_T_K:g} K, which is outside the method's stated range.")
+        echo(f"Δt is under {MIN_DELTA_T_K:g} K, which is outside the method's stated range.")
     if spread := result.get("monte_carlo"):
-        say(
+        echo(
             f"Monte Carlo, {spread['trials']} trials: "
             f"{spread['low_kw']:.5g} to {spread['high_kw']:.5g} kW holds 95.45 %, "
             f"so U = {spread['u95_percent']:.2f} %, {spread['difference_percent']:+.1f} % of the linear result."
         )
     if result["premises"]:
-        say(f"\nThat rests on premises that are not stated. Cautiously, U = {result['cautious_u95_percent']:.1f} %.")
-        rows = table("  Key", "Taken as", "Cautious", ">U with that alone")
+        echo(f"\nThat rests on premises that are not stated. Cautiously, U = {result['cautious_u95_percent']:.1f} %.")
+        rows = make_table("  Key", "Taken as", "Cautious", ">U with that alone")
         for premise in result["premises"]:
             percent = "–" if premise["u95_percent"] is None else f"{premise['u95_percent']:.2f} %"
             rows.add_row(f"  {premise['key']}", premise["taken_as"], premise["cautious"], percent)
-        console().print(rows)
+        make_console().print(rows)
     if result["improvements"]:
-        say("\nWhat would lower U, the most first:")
+        echo("\nWhat would lower U, the most first:")
     for improvement in result["improvements"][:_IMPROVEMENTS_SHOWN]:
         gain = improvement["before_percent"] - improvement["u95_percent"]
         scope = "; of the last day's energy" if improvement["of"] == "energy" else ""
-        say(f"  to {improvement['u95_percent']:.2f} % (by {gain:.2f})  {improvement['change']}{scope}")
+        echo(f"  to {improvement['u95_percent']:.2f} % (by {gain:.2f})  {improvement['change']}{scope}")
     for warning in result["warnings"]:
-        say(f"\nNote: {warning}.")
+        echo(f"\nNote: {warning}.")

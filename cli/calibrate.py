@@ -8,26 +8,26 @@ import typer
 
 from ..analysis.importers.tables import Worksheet
 from ..analysis.lab import (
-    Details,
-    Findings,
+    CertificateDetails,
+    CalibrationFindings,
     Transmitter,
-    blanks_in,
-    load_details,
+    blank_field_warnings,
+    load_certificate_details,
     pair_findings,
-    read_pair,
-    read_points,
+    read_pair_calibration,
+    read_transmitter_points,
     transmitter_findings,
     write_certificate,
 )
 from ..common.errors import InputError
-from ..common.files import check_document
+from ..common.files import check_document_path
 from ..common.numbers import parse_number
 from ..devices.profile import signal_name
 from . import recordings
-from .calibrate_on_site import contact, in_place, say_lines, zero
-from .common import JsonOption, console, print_json, say, table
+from .calibrate_on_site import contact, in_place, print_site_lines, zero
+from .common import JsonOption, make_console, print_json, echo, make_table
 from .log_flags import DecimalOption, EncodingOption, SheetOption
-from .parsers import number
+from .parsers import number_option
 
 app = typer.Typer(
     help="Calibrate sensors and transmitters, and print the lines for the site file.\n\n"
@@ -47,9 +47,9 @@ def pair(
     readings: Annotated[Path, typer.Argument(metavar="FILE", help="Columns reference (°C), r_supply, r_return (ohm).")],
     after: Annotated[Path | None, typer.Argument(metavar="[AFTER]", help="The same, after a campaign.")] = None,
     point: ForPointOption = "main",
-    delta_t: Annotated[float, number("--delta-t", "K", "At which to state U and the drift.", 0.1, 200)] = 5,
-    reference_u95: Annotated[float, number("--reference-u95", "K", "U of the reference thermometer.", 0, 10)] = 0.02,
-    bath_u95: Annotated[float, number("--bath-u95", "K", "U of the bath's evenness.", 0, 10)] = 0.01,
+    delta_t: Annotated[float, number_option("--delta-t", "K", "At which to state U and the drift.", 0.1, 200)] = 5,
+    reference_u95: Annotated[float, number_option("--reference-u95", "K", "U of the reference thermometer.", 0, 10)] = 0.02,
+    bath_u95: Annotated[float, number_option("--bath-u95", "K", "U of the bath's evenness.", 0, 10)] = 0.01,
     certificate: CertificateOption = None,
     details: DetailsOption = None,
     decimal: DecimalOption = None,
@@ -63,9 +63,9 @@ def pair(
     """
     files = [readings, after] if after else [readings]
     *earlier, latest = (
-        read_pair(Worksheet(file, sheet, decimal, encoding), reference_u95 / 2, bath_u95 / 2) for file in files
+        read_pair_calibration(Worksheet(file, sheet, decimal, encoding), reference_u95 / 2, bath_u95 / 2) for file in files
     )
-    certificate_details = load_details(details, files[-1])
+    certificate_details = load_certificate_details(details, files[-1])
     findings = pair_findings(latest, earlier[0] if earlier else None, delta_t, point, certificate_details)
     _report_findings(findings, certificate_details, certificate, [*files, details], as_json)
 
@@ -84,9 +84,9 @@ def transmitter(
     reference_budget: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A budget whose last result gives its relative uncertainty.")
     ] = None,
-    permitted: Annotated[float | None, number("--permitted", "ERROR", "The device's, in the unit.", 1e-12)] = None,
+    permitted: Annotated[float | None, number_option("--permitted", "ERROR", "The device's, in the unit.", 1e-12)] = None,
     resolution: Annotated[
-        float | None, number("--resolution", "STEP", "Of the output. Default: its digits.", 0, 10)
+        float | None, number_option("--resolution", "STEP", "Of the output. Default: its digits.", 0, 10)
     ] = None,
     channel: Annotated[str, typer.Option(metavar="DEVICE.CHANNEL", help="That the lines define.")] = "module.signal",
     input_: Annotated[str, typer.Option("--input", metavar="NAME", help="The module's input that it is on.")] = "in1",
@@ -110,8 +110,8 @@ def transmitter(
     except ValueError as error:
         raise InputError(f"--signal: {error}") from None
     worksheet = Worksheet(readings, sheet, decimal, encoding)
-    points = read_points(worksheet, device, _reference_uncertainty(reference_u95, reference_budget), resolution)
-    certificate_details = load_details(details, readings)
+    points = read_transmitter_points(worksheet, device, _reference_uncertainty(reference_u95, reference_budget), resolution)
+    certificate_details = load_certificate_details(details, readings)
     findings = transmitter_findings(device, points, point, certificate_details)
     _report_findings(findings, certificate_details, certificate, [readings, reference_budget, details], as_json)
 
@@ -131,9 +131,9 @@ def _reference_uncertainty(stated: str | None, budget: Path | None) -> tuple[flo
     if stated and budget:
         raise InputError("give --reference-u95 or --reference-budget, not both")
     if budget:
-        from ..analysis.free_budgets import evaluate_file  # needs GTC, which is optional
+        from ..analysis.free_budgets import evaluate_budget_file  # needs GTC, which is optional
 
-        result = evaluate_file(budget)
+        result = evaluate_budget_file(budget)
         if not result["value"]:
             raise InputError(f"{budget}: its last result is 0, so it has no relative uncertainty; use --reference-u95")
         return 0.0, 2 * result["u"] / abs(result["value"])
@@ -152,25 +152,25 @@ app.command("in-place", short_help="Calibrate a point against an inline heat met
 
 
 def _report_findings(
-    findings: Findings, details: Details, certificate: Path | None, inputs: list[Path | None], as_json: bool
+    findings: CalibrationFindings, details: CertificateDetails, certificate: Path | None, inputs: list[Path | None], as_json: bool
 ) -> None:
     """Write the certificate if one is asked for, and print the findings with the lines for the site file."""
     warnings = findings.warnings
     if certificate:
-        check_document(certificate, *inputs)
-        certificate = recordings.written(write_certificate(certificate, details, findings, list(filter(None, inputs))))
-        warnings = warnings + blanks_in(details)
+        check_document_path(certificate, *inputs)
+        certificate = recordings.announce_document(write_certificate(certificate, details, findings, list(filter(None, inputs))))
+        warnings = warnings + blank_field_warnings(details)
     if as_json:
         certificate_keys = {"certificate": details.number, "due": str(details.due)}
         print_json(findings.data | certificate_keys | {"site_lines": findings.site_lines, "warnings": warnings})
         return
-    rows = table(*(f">{header}" for header in findings.headers))
+    rows = make_table(*(f">{header}" for header in findings.headers))
     for row in findings.rows:
         rows.add_row(*row)
-    console().print(rows)
+    make_console().print(rows)
     for statement in ["", *findings.statements]:
-        say(statement)
+        echo(statement)
     if certificate:
-        say(f"Wrote {certificate}")
-    recordings.say_warnings(warnings)
-    say_lines(findings.site_lines)
+        echo(f"Wrote {certificate}")
+    recordings.print_warnings(warnings)
+    print_site_lines(findings.site_lines)

@@ -8,17 +8,17 @@ from typing import Annotated, Literal
 
 import typer
 
-from ..analysis.lab import Given, Offset, Reference, Zero, calibrate_contact, calibrate_recording
-from ..analysis.recordings import OwnStore, replay
+from ..analysis.lab import WaterOption, ZeroOffsetResult, ReferenceMeterSpec, ZeroOffsetObserver, calibrate_contact, calibrate_against_meter
+from ..analysis.recordings import StoreRecording, replay
 from ..common.errors import InputError
 from ..common.numbers import parse_number
 from ..config import load_site
 from ..models.assessment.contact_calibration import THERMOMETERS, Thermometer
-from ..models.rounding import with_u95
+from ..models.rounding import format_with_u95
 from . import recordings
-from .common import JsonOption, OptionalSiteOption, PointOption, SiteOption, console, local, print_json, say, table
+from .common import JsonOption, OptionalSiteOption, PointOption, SiteOption, make_console, localize_times, print_json, echo, make_table
 from .log_flags import LogFlags, with_log_flags
-from .parsers import number, text_option
+from .parsers import number_option, text_option
 
 _TYPED_WINDOW_MS = 300_000  # without --from, a typed temperature stands for this much of the latest samples
 _WATER_HELP = "A number, a log's column by its name, meter (the point's reference) or check (its second channel)."
@@ -42,23 +42,23 @@ def zero(
 
     Example: heatclamp calibrate zero state --of flow --from '2026-01-15 08:00' --to '2026-01-15 08:10'
     """
-    with closing(flags.open(sources, recordings.optional_site(config), point)) as recording:
-        window = recordings.window(start, end, recording.timezone)
+    with closing(flags.open(sources, recordings.load_optional_site(config), point)) as recording:
+        window = recordings.parse_window(start, end, recording.timezone)
 
-        def measure_offset(tick: Callable[[], None]) -> Offset:
-            track = next(recording.tracks(recording.one_point(point), window))
-            observer = Zero(of)
+        def measure_offset(tick: Callable[[], None]) -> ZeroOffsetResult:
+            track = next(recording.tracks(recording.require_single_point(point), window))
+            observer = ZeroOffsetObserver(of)
             replay(track, [observer], tick)
             return observer.result(track.name if track.site else point or "main")
 
-        result = recordings.patiently(recording, measure_offset)
+        result = recordings.run_with_progress(recording, measure_offset)
     if as_json:
         print_json(result)
         return
-    recordings.say_assumed(recording)
-    say(f"The offset is {with_u95(result['offset'], result['u95'], result['unit'])}, from {result['samples']} samples.")
-    recordings.say_warnings(result["warnings"])
-    say_lines(result["site_lines"])
+    recordings.print_assumptions(recording)
+    echo(f"The offset is {format_with_u95(result['offset'], result['u95'], result['unit'])}, from {result['samples']} samples.")
+    recordings.print_warnings(result["warnings"])
+    print_site_lines(result["site_lines"])
 
 
 @with_log_flags
@@ -74,7 +74,7 @@ def contact(
         Literal["probe", "meter", "dial"] | None,
         typer.Option(case_sensitive=False, help="A checked probe in a pocket, a heat meter's own sensors, or a dial."),
     ] = None,
-    u95_k: Annotated[float | None, number("--reference-u95", "K", "The thermometer's own U.", 0.001, 10)] = None,
+    u95_k: Annotated[float | None, number_option("--reference-u95", "K", "The thermometer's own U.", 0.001, 10)] = None,
     start: recordings.FromOption = None,
     end: recordings.ToOption = None,
     as_json: JsonOption = False,
@@ -87,7 +87,7 @@ def contact(
 
     Example: heatclamp calibrate contact -c site.toml --supply-water 80.2 --return-water 45.1 --thermometer probe
     """
-    water_by_side: dict[int, Given] = {}
+    water_by_side: dict[int, WaterOption] = {}
     for index, (side, text) in enumerate((("supply", supply_water), ("return", return_water))):
         if text is not None:
             water_by_side[index] = _parse_water(side, text, flags)
@@ -96,20 +96,20 @@ def contact(
     reference_thermometer = _choose_thermometer("meter" if "meter" in water_by_side.values() else thermometer, u95_k)
     site = load_site(config)
     with closing(flags.open(sources or [site.state_dir], site, point)) as recording:
-        window = recordings.window(start, end, recording.timezone)
+        window = recordings.parse_window(start, end, recording.timezone)
         is_typed = any(isinstance(water, float) for water in water_by_side.values())
-        if is_typed and not start and isinstance(recording, OwnStore):
+        if is_typed and not start and isinstance(recording, StoreRecording):
             window = window._replace(start_ms=min(window.end_ms, int(time.time() * 1000)) - _TYPED_WINDOW_MS)
-        result = recordings.patiently(
+        result = recordings.run_with_progress(
             recording,
             lambda tick: calibrate_contact(recording, point, window, water_by_side, reference_thermometer, tick),
         )
     if as_json:
         print_json(result)
         return
-    recordings.say_assumed(recording)
-    say(local(f"{result['start']} to {result['end']}", recording.timezone))
-    rows = table("  Side", ">Water °C", ">Sensor °C", ">Room °C", ">Loss as measured", ">To apply")
+    recordings.print_assumptions(recording)
+    echo(localize_times(f"{result['start']} to {result['end']}", recording.timezone))
+    rows = make_table("  Side", ">Water °C", ">Sensor °C", ">Room °C", ">Loss as measured", ">To apply")
     for side, values in result["sides"].items():
         rows.add_row(
             f"  {side}",
@@ -117,14 +117,14 @@ def contact(
             f"{values['measured_percent']:.2f} ± {values['measured_u95_percent']:.2f} %",
             f"{values['loss_percent']:.2f} ± {values['loss_u95_percent']:.2f} %",
         )
-    console().print(rows)
-    say(f"U before: {result['u95_before_percent']:.2f} %. U after: {result['u95_after_percent']:.2f} %.")
-    say("Both are at this load, with cautious values for anything not stated. It holds until a sensor is moved.")
-    recordings.say_warnings(result["warnings"])
-    say_lines(result["site_lines"])
+    make_console().print(rows)
+    echo(f"U before: {result['u95_before_percent']:.2f} %. U after: {result['u95_after_percent']:.2f} %.")
+    echo("Both are at this load, with cautious values for anything not stated. It holds until a sensor is moved.")
+    recordings.print_warnings(result["warnings"])
+    print_site_lines(result["site_lines"])
 
 
-def _parse_water(side: str, text: str, flags: LogFlags) -> Given:
+def _parse_water(side: str, text: str, flags: LogFlags) -> WaterOption:
     """Parse --supply-water or --return-water. If it names a log's column, also add that to `flags`."""
     if match := re.fullmatch(r"(?i)\s*([-+]?\d+[.,]?\d*) ?°?c?\s*", text):
         t_c = parse_number(match[1], may_have_thousands=False)
@@ -163,13 +163,13 @@ def in_place(
     reference_volume_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="m3 or l.")] = None,
     supply_water: Annotated[str | None, typer.Option(metavar="COL", help="The meter's own supply temperature.")] = None,
     return_water: Annotated[str | None, typer.Option(metavar="COL", help="And its return temperature.")] = None,
-    qp: Annotated[float | None, number("--qp", "M3H", "The meter's permanent flow q_p.", 0.001, 1e6)] = None,
+    qp: Annotated[float | None, number_option("--qp", "M3H", "The meter's permanent flow q_p.", 0.001, 1e6)] = None,
     accuracy_class: Annotated[
         int, typer.Option("--class", min=1, max=3, metavar="1|2|3", help="The meter's class.")
     ] = 2,
     is_old: Annotated[bool, typer.Option("--old", help="It has long been in service: double its limits.")] = False,
-    u95: Annotated[float | None, number("--reference-u95", "PERCENT", "Its own U, in place of a class.", 0, 50)] = None,
-    u95_k: Annotated[float | None, number("--reference-u95-k", "K", "And that of its Δt.", 0, 10)] = None,
+    u95: Annotated[float | None, number_option("--reference-u95", "PERCENT", "Its own U, in place of a class.", 0, 50)] = None,
+    u95_k: Annotated[float | None, number_option("--reference-u95-k", "K", "And that of its Δt.", 0, 10)] = None,
     uses_scatter: Annotated[
         bool, typer.Option("--use-scatter", help="Let the scatter over three days or more replace the repeatabilities.")
     ] = False,
@@ -189,22 +189,22 @@ def in_place(
         raise InputError("--reference-u95 and --reference-u95-k go together; give both")
     site = load_site(config)
     stated_u95 = None if u95 is None or u95_k is None else (u95, u95_k)
-    meter = Reference(accuracy_class, qp, is_old, stated_u95)
+    meter = ReferenceMeterSpec(accuracy_class, qp, is_old, stated_u95)
     flags.add(reference=reference, reference_unit=reference_unit)
     flags.add(reference_volume=reference_volume, reference_volume_unit=reference_volume_unit)
     flags.add(supply_water=supply_water, return_water=return_water)
     with closing(flags.open(sources or [site.state_dir], site, point)) as recording:
-        window = recordings.window(start, end, recording.timezone)
-        result = recordings.patiently(
-            recording, lambda tick: calibrate_recording(recording, point, window, meter, uses_scatter, tick)
+        window = recordings.parse_window(start, end, recording.timezone)
+        result = recordings.run_with_progress(
+            recording, lambda tick: calibrate_against_meter(recording, point, window, meter, uses_scatter, tick)
         )
     if as_json:
         print_json(result)
         return
-    recordings.say_assumed(recording)
+    recordings.print_assumptions(recording)
     fitted, applied = result["fitted"], result["in_place"]
-    say(local(f"{result['start']} to {result['end']}, in {result['stretches']} stretches", recording.timezone))
-    rows = table("", "")
+    echo(localize_times(f"{result['start']} to {result['end']}, in {result['stretches']} stretches", recording.timezone))
+    rows = make_table("", "")
     rows.add_row("  Heat", f"{result['heat_kwh']:.6g} kWh measured, {result['reference_kwh']:.6g} kWh on the register")
     if result["is_separable"]:
         gain = f"{fitted['gain_percent']:+.2f} ± {2 * fitted['gain_u_percent']:.2f} %"
@@ -218,12 +218,12 @@ def in_place(
     rows.add_row(
         "  U after", f"{result['u95_after_percent']:.2f} %, both at the mean Δt of {result['delta_t_k']:.1f} K"
     )
-    console().print(rows)
-    say("This holds for the flows seen, until a sensor is moved. U grows with the distance from these temperatures.")
-    recordings.say_warnings(result["warnings"])
-    say_lines(result["site_lines"])
+    make_console().print(rows)
+    echo("This holds for the flows seen, until a sensor is moved. U grows with the distance from these temperatures.")
+    recordings.print_warnings(result["warnings"])
+    print_site_lines(result["site_lines"])
 
 
-def say_lines(lines: str) -> None:
+def print_site_lines(lines: str) -> None:
     """Print the lines that put a calibration into the site file."""
-    say(f"\n# For the site file, in place of any such keys there:\n{lines}")
+    echo(f"\n# For the site file, in place of any such keys there:\n{lines}")

@@ -9,12 +9,12 @@ import typer
 from rich.text import Text
 
 from ..commissioning.checkup import Checkup, check_site
-from ..config import Setup, Site, is_running, load_site
+from ..config import PointSetup, Site, is_daemon_running, load_site
 from ..daemon.outputs import Finding
 from ..devices.units import STANDARD_UNIT
-from ..models.rounding import counted
-from ..ui import natural
-from .common import JsonOption, SiteOption, console, print_json, say, table
+from ..models.rounding import format_count
+from ..ui import natural_sort_key
+from .common import JsonOption, SiteOption, make_console, print_json, echo, make_table
 from .status import sample_cells
 
 _LABEL_AND_COLOUR = {"ok": ("ok", "green"), "warning": ("WARNING", "yellow"), "failure": ("FAILED", "red")}
@@ -45,7 +45,7 @@ def check(
     has_failed = any(finding.level == "failure" for finding in checkup.findings)
     channels = {
         device: {
-            name: value._asdict() | {"unit": STANDARD_UNIT[site.profiles[device].measured[name].quantity]}
+            name: value._asdict() | {"unit": STANDARD_UNIT[site.profiles[device].all_channels[name].quantity]}
             for name, value in values.items()
         }
         for device, values in checkup.channels.items()
@@ -63,9 +63,9 @@ def check(
         )
     else:
         counts = Counter(finding.level for finding in checkup.findings)
-        tally = f"{counted(counts['failure'], 'failure')}, {counted(counts['warning'], 'warning')}, {counts['ok']} ok"
-        say(f"{'FAILED' if has_failed else 'Passed'}: {tally}")
-        say(f"{_next_step(site, checkup)}\n")
+        tally = f"{format_count(counts['failure'], 'failure')}, {format_count(counts['warning'], 'warning')}, {counts['ok']} ok"
+        echo(f"{'FAILED' if has_failed else 'Passed'}: {tally}")
+        echo(f"{_next_step(site, checkup)}\n")
         shows_all = details or len(chosen) == 1
         _print_checkup(site, checkup, chosen[0] if point else None, shows_all)
         devices = {name for setup in chosen for name in _device_names(setup)}
@@ -81,11 +81,11 @@ def _next_step(site: Site, checkup: Checkup) -> str:
     levels = {finding.level for finding in checkup.findings}
     if "failure" in levels:
         return "Mend what has failed, beginning with the first below, and check again."
-    start = "The daemon is running." if is_running(site.state_dir) else f"Start it with: heatclamp run -c {site.path}"
+    start = "The daemon is running." if is_daemon_running(site.state_dir) else f"Start it with: heatclamp run -c {site.path}"
     return f"It will measure, but read the warnings first. {start}" if "warning" in levels else f"All is well. {start}"
 
 
-def _print_checkup(site: Site, checkup: Checkup, only_point: Setup | None, shows_all: bool) -> None:
+def _print_checkup(site: Site, checkup: Checkup, only_point: PointSetup | None, shows_all: bool) -> None:
     """Print the findings on one point, or all findings, or else only those that need attention."""
     if len(site.points) > 1:
         _print_overview(site, checkup)
@@ -97,15 +97,15 @@ def _print_checkup(site: Site, checkup: Checkup, only_point: Setup | None, shows
     else:
         destinations = {kind.name for kind in site.destinations()}
         _print_findings([finding for finding in findings if finding.level != "ok" or finding.subject in destinations])
-        say("For every finding, add --point NAME. --details also shows each channel.")
+        echo("For every finding, add --point NAME. --details also shows each channel.")
 
 
-def _device_names(setup: Setup) -> list[str]:
+def _device_names(setup: PointSetup) -> list[str]:
     """Return the devices that a point reads, with its reference meter."""
     return [*setup.fields, *(setup.reference or ())[:1]]
 
 
-def _subjects(site: Site, setup: Setup) -> list[str]:
+def _subjects(site: Site, setup: PointSetup) -> list[str]:
     """Return the subjects of the findings that bear on a point: itself, its devices and their buses."""
     buses = (f"bus {site.devices[name].bus}" for name in _device_names(setup))
     return [f"point {setup.name}", *(f"device {name}" for name in _device_names(setup)), *buses]
@@ -120,21 +120,21 @@ def _print_overview(site: Site, checkup: Checkup) -> None:
         name: max(by_subject.get(subject, 0) for subject in _subjects(site, setup))
         for name, setup in site.points.items()
     }
-    rows = table("Point", "State", ">Power", ">m³/h", ">°C")
-    for name in sorted(severities, key=lambda name: (-severities[name], natural(name))):
+    rows = make_table("Point", "State", ">Power", ">m³/h", ">°C")
+    for name in sorted(severities, key=lambda name: (-severities[name], natural_sort_key(name))):
         label, colour = _LABEL_AND_COLOUR[_LEVELS[severities[name]]]
         rows.add_row(name, Text(label, colour), *sample_cells(checkup.samples.get(name)))
-    console().print(rows)
-    say()
+    make_console().print(rows)
+    echo()
 
 
 def _print_channels(device: str, channels: dict[str, dict[str, Any]]) -> None:
-    rows = table(f"Channel of {device}", ">Raw", ">Value", "Unit", "Flags")
+    rows = make_table(f"Channel of {device}", ">Raw", ">Value", "Unit", "Flags")
     for name, channel in channels.items():
         numbers = ("–" if channel[key] is None else f"{channel[key]:.7g}" for key in ("raw", "value"))
         rows.add_row(name, *numbers, channel["unit"], ", ".join(channel["flags"]))
-    say()
-    console().print(rows)
+    echo()
+    make_console().print(rows)
 
 
 def _print_findings(findings: list[Finding]) -> None:
@@ -156,4 +156,4 @@ def _print_findings(findings: list[Finding]) -> None:
             texts[0] += f" and {len(names) - _MAX_NAMES_LISTED} more"
         label, colour = _LABEL_AND_COLOUR[first.level]
         for text in texts:
-            console().print(Text.assemble((f"{label:8}", colour), f"{first.subject}: {text}"), soft_wrap=True)
+            make_console().print(Text.assemble((f"{label:8}", colour), f"{first.subject}: {text}"), soft_wrap=True)

@@ -21,7 +21,7 @@ import typer
 
 from ..common.errors import InputError
 from ..common.log import is_verbose, log
-from .parsers import number
+from .parsers import number_option
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 INSTALLED_SITE = Path("/etc/heatclamp/site.toml")
 
 
-def default_site() -> Path:
+def default_site_path() -> Path:
     """Return the site file to use without -c: $HEATCLAMP_CONFIG, ./site.toml, or the installed one."""
     if from_environment := os.environ.get("HEATCLAMP_CONFIG"):
         return Path(from_environment)
@@ -56,7 +56,7 @@ SiteOption = Annotated[
         "-c",
         metavar="SITE",
         help=f"Default: $HEATCLAMP_CONFIG, ./site.toml, or {INSTALLED_SITE}.",
-        default_factory=default_site,
+        default_factory=default_site_path,
         show_default=False,
     ),
 ]
@@ -70,7 +70,7 @@ MountingOption = Annotated[
     ),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
-DurationOption = Annotated[float | None, number("--duration", "S", "Stop after this time, such as 90 or 1h.", 0, 1e9)]
+DurationOption = Annotated[float | None, number_option("--duration", "S", "Stop after this time, such as 90 or 1h.", 0, 1e9)]
 SeedOption = Annotated[int, typer.Option(min=0, metavar="N", help="Seed of the random numbers.")]
 
 
@@ -79,7 +79,7 @@ def _printable(text: str) -> str:
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
-def console() -> "Console":
+def make_console() -> "Console":
     """Return a console for stdout that takes no text as markup, and cuts nothing to fit when it is piped."""
     from rich.console import Console  # slow to load
 
@@ -90,12 +90,12 @@ def console() -> "Console":
     return PlainConsole(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200)
 
 
-def say(text: str = "") -> None:
+def echo(text: str = "") -> None:
     """Print text on stdout, without wrapping it."""
-    console().print(text, soft_wrap=True)
+    make_console().print(text, soft_wrap=True)
 
 
-def local(text: str | None, timezone: str) -> str:
+def localize_times(text: str | None, timezone: str) -> str:
     """Return the text with each ISO time in it rewritten as local time."""
 
     def as_local_time(match: re.Match[str]) -> str:
@@ -104,12 +104,12 @@ def local(text: str | None, timezone: str) -> str:
     return re.sub(r"\b(19|2\d)\d\d-(0[1-9]|1[0-2])-[0-3]\dT[0-2]\d(:[0-5]\d){2}\.\d{3}Z", as_local_time, text or "")
 
 
-def tell(text: str) -> None:
+def echo_err(text: str) -> None:
     """Print text on stderr, where it never mixes with a result."""
     print(_printable(text), file=sys.stderr)
 
 
-def table(*headers: str) -> "Table":
+def make_table(*headers: str) -> "Table":
     """Return an empty table. A header that begins with > marks a column of numbers, which is aligned right."""
     from rich.table import Column, Table  # slow to load
 
@@ -157,7 +157,7 @@ def on_stop_signal(stop: Callable[[], object]) -> None:
 
 
 @contextmanager
-def progress(title: str) -> Iterator[Callable[[float], None]]:
+def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
     """Show a progress bar, and yield a function that takes the share done, from 0 to 1.
 
     The bar shows only on a terminal, and leaves no trace.

@@ -9,14 +9,14 @@ import typer
 
 from ..analysis.importers.logs import LogOptions
 from ..analysis.importers.tables import Worksheet
-from ..analysis.lab import Comparison, ComparisonVerdict, Entries, read_entries, shared_heat, write_comparison
+from ..analysis.lab import LabComparison, ComparisonVerdict, ComparisonEntries, read_comparison_entries, heat_in_shared_time, write_comparison
 from ..analysis.recordings import Track
 from ..analysis.sources import is_own_recording, open_recording
 from ..common.errors import InputError
-from ..common.files import check_document, sha256
-from ..models.rounding import with_u95
+from ..common.files import check_document_path, file_sha256
+from ..models.rounding import format_with_u95
 from . import recordings
-from .common import JsonOption, PointOption, console, print_json, progress, say, table
+from .common import JsonOption, PointOption, make_console, print_json, progress_bar, echo, make_table
 from .log_flags import DecimalOption, EncodingOption, SheetOption
 
 
@@ -43,37 +43,37 @@ def compare(
     Example: heatclamp compare results.csv --rule en --report comparison.html
     """
     if report:
-        check_document(report, *files)
+        check_document_path(report, *files)
     if len(files) > 1 or files[0].is_dir() or is_own_recording(files[0]):
         entries, notes, inputs = _entries_from_recordings(files, point, start, end)
     elif point or start or end:
         raise InputError("--point, --from and --to are for recordings; leave them out for a table")
     else:
-        entries = read_entries(Worksheet(files[0], sheet, decimal, encoding))
+        entries = read_comparison_entries(Worksheet(files[0], sheet, decimal, encoding))
         notes = []
-        inputs = [(files[0].name, sha256(files[0]))]
-    result = Comparison(entries, rule, notes).as_dict()
+        inputs = [(files[0].name, file_sha256(files[0]))]
+    result = LabComparison(entries, rule, notes).as_dict()
     if report:
-        report = recordings.written(write_comparison(report, result, inputs))
+        report = recordings.announce_document(write_comparison(report, result, inputs))
     if as_json:
         print_json(result)
     else:
         _print_result(result)
         if report:
-            say(f"Wrote {report}")
+            echo(f"Wrote {report}")
 
 
 def _entries_from_recordings(
     files: list[Path], point: str | None, start: str | None, end: str | None
-) -> tuple[Entries, list[str], list[tuple[str, str]]]:
+) -> tuple[ComparisonEntries, list[str], list[tuple[str, str]]]:
     """Return each kit's heat in the time that all have measured, with notes, and the inputs' names and digests."""
     if len({file.resolve() for file in files}) < len(files):
         raise InputError("a recording is named twice; name each once")
-    with ExitStack() as stack, progress("Comparing") as show_progress:
+    with ExitStack() as stack, progress_bar("Comparing") as show_progress:
         sources = [stack.enter_context(closing(open_recording(file, LogOptions()))) for file in files]
-        window = recordings.window(start, end, sources[0].timezone)
+        window = recordings.parse_window(start, end, sources[0].timezone)
         for recording in sources:
-            recording.rehearse()
+            recording.validate()
 
         def kits() -> Iterator[tuple[str, Track]]:
             for recording in sources:
@@ -81,32 +81,32 @@ def _entries_from_recordings(
                     has_several = point is None and len(recording.point_names()) > 1
                     yield f"{recording.path}:{track.name}" if has_several else str(recording.path), track
 
-        entries, note = shared_heat(
-            kits, lambda: show_progress(sum(recording.share_read for recording in sources) / len(files))
+        entries, note = heat_in_shared_time(
+            kits, lambda: show_progress(sum(recording.progress for recording in sources) / len(files))
         )
         warnings = [
             f"{recording.path}: {warning}" for recording in sources for warning in dict.fromkeys(recording.warnings)
         ]
-        return entries, [note, *warnings], [file for recording in sources for file in recording.inputs()]
+        return entries, [note, *warnings], [file for recording in sources for file in recording.input_digests()]
 
 
 def _print_result(result: ComparisonVerdict) -> None:
     for point, evaluation in result["points"].items():
-        reference = with_u95(evaluation["reference"], evaluation["reference_u95"])
-        say(
+        reference = format_with_u95(evaluation["reference"], evaluation["reference_u95"])
+        echo(
             f"{point}: reference {reference}, χ² = {evaluation['chi2']:.2f} (95 % point {evaluation['chi2_limit']:.2f})"
         )
-        rows = table("  Participant", ">Result", ">En", "")
+        rows = make_table("  Participant", ">Result", ">En", "")
         for name, entry in evaluation["results"].items():
             remark = ""
             if name in evaluation["excluded"]:
                 remark = "excluded"
             elif abs(evaluation["en"][name]) > 1:
                 remark = "disagrees"
-            rows.add_row(f"  {name}", with_u95(entry["value"], entry["u95"]), f"{evaluation['en'][name]:+.2f}", remark)
-        console().print(rows)
-        say()
+            rows.add_row(f"  {name}", format_with_u95(entry["value"], entry["u95"]), f"{evaluation['en'][name]:+.2f}", remark)
+        make_console().print(rows)
+        echo()
     for note in result["notes"]:
-        say(note)
-    recordings.say_warnings(result["warnings"])
-    say(f"Verdict: {result['verdict']}")
+        echo(note)
+    recordings.print_warnings(result["warnings"])
+    echo(f"Verdict: {result['verdict']}")

@@ -7,14 +7,14 @@ from typing import Annotated
 import typer
 
 from ..common.errors import InputError
-from ..config import Site, is_running, iso, load_site, moment
+from ..config import Site, is_daemon_running, format_iso, load_site, to_datetime
 from ..models import Totals
-from ..models.rounding import counted, energy
+from ..models.rounding import format_count, format_energy
 from ..storage.accounting import apply_correction, plan_correction
-from ..storage.influx import Influx, Resending, Unavailable
+from ..storage.influx import InfluxClient, Resender, InfluxUnavailable
 from ..storage.store import Period, Store, edit_store, read_store
 from . import recordings
-from .common import JsonOption, PointOption, SiteOption, console, local, print_json, progress, say, table, tell
+from .common import JsonOption, PointOption, SiteOption, make_console, localize_times, print_json, progress_bar, echo, make_table, echo_err
 
 _MAX_REASON_LENGTH = 1000
 _DAYS_SHOWN = 40
@@ -40,23 +40,23 @@ def correct(
         raise InputError(f"--reason: say why, in plain text of up to {_MAX_REASON_LENGTH} characters")
     site = load_site(config)
     setup = site.point(point)
-    window = recordings.window(start, end, site.general.timezone)
+    window = recordings.parse_window(start, end, site.general.timezone)
     open_store = edit_store if apply else read_store
-    with open_store(site.state_dir) as store, progress("Recomputing") as show_progress:
+    with open_store(site.state_dir) as store, progress_bar("Recomputing") as show_progress:
         correction = plan_correction(store, setup, *window, show_progress)
-        periods = [(old, new) for old, new in correction.periods(store) if old.start_ms < correction.end_ms]
+        periods = [(old, new) for old, new in correction.period_changes(store) if old.start_ms < correction.end_ms]
         warnings = correction.warnings(store)
         if apply:
             apply_correction(store, correction, reason, int(time.time() * 1000))
             if periods:
                 warnings += _send_corrected_periods(site, store, setup.name)
     if as_json:
-        times = {"start": iso(correction.start_ms), "end": iso(correction.end_ms)}
+        times = {"start": format_iso(correction.start_ms), "end": format_iso(correction.end_ms)}
         figures = {"before": correction.before.as_dict(), "after": correction.after.as_dict()}
         changes = [
             {
                 "span": old.span,
-                "start": iso(old.start_ms),
+                "start": format_iso(old.start_ms),
                 "before": old.totals.as_dict(),
                 "after": new.totals.as_dict(),
             }
@@ -74,40 +74,40 @@ def correct(
             }
         )
         return
-    say(local(f"{setup.name}: {iso(correction.start_ms)} to {iso(correction.end_ms)}", site.general.timezone))
+    echo(localize_times(f"{setup.name}: {format_iso(correction.start_ms)} to {format_iso(correction.end_ms)}", site.general.timezone))
     _print_changes(site, periods, correction.before, correction.after)
-    recordings.say_warnings(warnings, site.general.timezone)
+    recordings.print_warnings(warnings, site.general.timezone)
     hours = sum(old.span == "hour" for old, _ in periods)
     days = len(periods) - hours
-    closed = f"{counted(hours, 'closed hour')} and {counted(days, 'closed day')}"
-    say(f"Corrected, with {closed}." if apply else f"Nothing was changed. Add --apply to correct this, with {closed}.")
+    closed = f"{format_count(hours, 'closed hour')} and {format_count(days, 'closed day')}"
+    echo(f"Corrected, with {closed}." if apply else f"Nothing was changed. Add --apply to correct this, with {closed}.")
 
 
 def _print_changes(site: Site, periods: list[tuple[Period, Period]], before: Totals, after: Totals) -> None:
     days = [
-        (f"{moment(old.start_ms, site.general.zone):%Y-%m-%d}", old.totals, new.totals)
+        (f"{to_datetime(old.start_ms, site.general.zone):%Y-%m-%d}", old.totals, new.totals)
         for old, new in periods
         if old.span == "day"
     ]
-    rows = table("", ">Old", ">New", ">Change")
+    rows = make_table("", ">Old", ">New", ">Change")
     for label, old, new in [*days[:_DAYS_SHOWN], ("Heat in this time", before, after)]:
         change = f"{100 * (new.heat_kwh / old.heat_kwh - 1):+.2f} %" if old.heat_kwh else ""
-        rows.add_row(f"  {label}", *(energy(totals.heat_kwh, totals.heat_u95_kwh) for totals in (old, new)), change)
+        rows.add_row(f"  {label}", *(format_energy(totals.heat_kwh, totals.heat_u95_kwh) for totals in (old, new)), change)
     if before.cooling_kwh or after.cooling_kwh:
-        rows.add_row("  Cooling", *(energy(totals.cooling_kwh, totals.cooling_u95_kwh) for totals in (before, after)))
-    console().print(rows)
+        rows.add_row("  Cooling", *(format_energy(totals.cooling_kwh, totals.cooling_u95_kwh) for totals in (before, after)))
+    make_console().print(rows)
     if len(days) > _DAYS_SHOWN:
-        say(f"  Those are the first {_DAYS_SHOWN} of {len(days)} days; --json lists all.")
+        echo(f"  Those are the first {_DAYS_SHOWN} of {len(days)} days; --json lists all.")
 
 
 def _send_corrected_periods(site: Site, store: Store, point: str) -> list[str]:
     """Send the corrected hours and days to InfluxDB, unless a running daemon will. Return any warnings."""
-    if site.influx is None or is_running(site.state_dir):
+    if site.influx is None or is_daemon_running(site.state_dir):
         return []
     try:
-        with closing(Influx(site.influx)) as influx:
-            resender = Resending(influx, tell)
-            resender.corrected_periods(store, point)
-    except Unavailable as error:
+        with closing(InfluxClient(site.influx)) as influx:
+            resender = Resender(influx, echo_err)
+            resender.send_corrected_periods(store, point)
+    except InfluxUnavailable as error:
         return [f"InfluxDB gets the corrected hours and days when the daemon next runs, since {error}"]
-    return [*resender.warnings, resender.refusal] if resender.refusal else resender.warnings
+    return [*resender.warnings, resender.rejection_message] if resender.rejection_message else resender.warnings

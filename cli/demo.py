@@ -12,17 +12,17 @@ import typer
 from rich.live import Live
 
 from ..common.errors import Failure, InputError
-from ..config import Site, exclusive, load_site
+from ..config import Site, lock_state_dir, load_site
 from ..daemon.service import Daemon
 from ..models import Totals
-from ..models.rounding import decimals, energy, fixed, with_u95
-from ..simulators.plant import Flaws
-from ..storage.accounting import read_standings, read_status
+from ..models.rounding import decimal_places, format_energy, format_fixed, format_with_u95
+from ..simulators.plant import InstrumentErrors
+from ..storage.accounting import read_summaries, read_status
 from ..storage.store import STORE_FILE, read_store
-from .common import JsonOption, SeedOption, console, on_stop_signal, print_json, progress, say, start_logging
-from .demo_town import LOSS_KW, fill, tables
-from .parsers import number
-from .simulate import LoadOption, simulated
+from .common import JsonOption, SeedOption, make_console, on_stop_signal, print_json, progress_bar, echo, start_logging
+from .demo_town import LOSS_KW, fill_town_store, town_tables
+from .parsers import number_option
+from .simulate import LoadOption, simulated_rig
 from .status import point_table, status
 
 _SITE_NAME = "heatclamp-demo"
@@ -66,7 +66,7 @@ return_sensor.tolerance = "calibrated"
 
 def demo(
     duration: Annotated[
-        float | None, number("--duration", "S", "Stop after this time, such as 90 or 1h. Default: 20.", 1, 1e9)
+        float | None, number_option("--duration", "S", "Stop after this time, such as 90 or 1h. Default: 20.", 1, 1e9)
     ] = None,
     state_dir: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Keep the data here, not in a new temporary folder.")
@@ -88,24 +88,24 @@ def demo(
     start_logging("ERROR")
     duration_s = None if keep_running else duration or _DEFAULT_DURATION_S
     if days:
-        is_watched = duration is None and console().is_terminal and not as_json
+        is_watched = duration is None and make_console().is_terminal and not as_json
         _run_town(state_dir, days, seed, None if is_watched else duration_s, as_json)
         return
     site = _write_site_file(state_dir, _ONE_POINT + _INSTRUMENTS)
     if not as_json:
-        say("A simulated TUF-2000 with two surface Pt100s on a DN 50 pipe, polled over Modbus TCP.")
-        say("Unknown to the daemon, its flow reads 0.6 % high and its supply sensor 0.02 K low.\n")
+        echo("A simulated TUF-2000 with two surface Pt100s on a DN 50 pipe, polled over Modbus TCP.")
+        echo("Unknown to the daemon, its flow reads 0.6 % high and its supply sensor 0.02 K low.\n")
     result = asyncio.run(_meter_pipe(site, load, seed, duration_s, shows_values=not as_json))
     if as_json:
         print_json(result)
         return
-    say(f"\nMeasured  {with_u95(result['heat_kwh'], result['heat_u95_kwh'], 'kWh')} (k = 2)")
+    echo(f"\nMeasured  {format_with_u95(result['heat_kwh'], result['heat_u95_kwh'], 'kWh')} (k = 2)")
     if (true_kwh := result["true_heat_kwh"]) is not None:
         error_percent = 100 * (result["heat_kwh"] / true_kwh - 1)
         verdict = "within" if result["within_u95"] else "OUTSIDE"
-        say(f"True      {fixed(true_kwh, decimals(result['heat_u95_kwh']))} kWh")
-        say(f"Error     {error_percent:+.2f} %, {verdict} the stated uncertainty")
-    say(f"\nThe data is in {site.state_dir}\nLook again with: heatclamp status -c {site.path}")
+        echo(f"True      {format_fixed(true_kwh, decimal_places(result['heat_u95_kwh']))} kWh")
+        echo(f"Error     {error_percent:+.2f} %, {verdict} the stated uncertainty")
+    echo(f"\nThe data is in {site.state_dir}\nLook again with: heatclamp status -c {site.path}")
 
 
 def _run_town(state_dir: Path | None, days: int, seed: int, duration_s: float | None, as_json: bool) -> None:
@@ -114,12 +114,12 @@ def _run_town(state_dir: Path | None, days: int, seed: int, duration_s: float | 
     def now_ms() -> int:
         return int(time.time() * 1000)
 
-    site = _write_site_file(state_dir, tables(_INSTRUMENTS))
+    site = _write_site_file(state_dir, town_tables(_INSTRUMENTS))
     if not as_json:
-        say(f"Five simulated stations over today and the {days} days before. One of them cools its water badly.")
-        say(f"A plant feeds them through a network that loses {LOSS_KW:g} kW.")
-    with exclusive(site.state_dir), progress("Filling the store") as show_progress:
-        rig = fill(site, days, seed, now_ms, show_progress)
+        echo(f"Five simulated stations over today and the {days} days before. One of them cools its water badly.")
+        echo(f"A plant feeds them through a network that loses {LOSS_KW:g} kW.")
+    with lock_state_dir(site.state_dir), progress_bar("Filling the store") as show_progress:
+        rig = fill_town_store(site, days, seed, now_ms, show_progress)
 
     async def meter() -> None:
         async with rig:
@@ -130,16 +130,16 @@ def _run_town(state_dir: Path | None, days: int, seed: int, duration_s: float | 
                 await asyncio.sleep(0.05)
             if daemon.web and not as_json:
                 until = f"for {duration_s:g} s; --keep-running leaves it up" if duration_s else "until Ctrl-C"
-                say(f"The status page is at {daemon.web.url} {until}.\n")
+                echo(f"The status page is at {daemon.web.url} {until}.\n")
             await running
 
     asyncio.run(meter())
     if as_json:
-        print_json({"points": read_standings(site, now_ms()), "state_dir": str(site.state_dir)})
+        print_json({"points": read_summaries(site, now_ms()), "state_dir": str(site.state_dir)})
         return
     status(site.path)
-    say(f"\nThe data is in {site.state_dir}\nFor the figures and heat signatures: heatclamp report -c {site.path}")
-    say(f"For the ranking and the network's loss: heatclamp fleet -c {site.path}")
+    echo(f"\nThe data is in {site.state_dir}\nFor the figures and heat signatures: heatclamp report -c {site.path}")
+    echo(f"For the ranking and the network's loss: heatclamp fleet -c {site.path}")
 
 
 def _write_site_file(state_dir: Path | None, toml_tables: str) -> Site:
@@ -149,7 +149,7 @@ def _write_site_file(state_dir: Path | None, toml_tables: str) -> Site:
     is_ours = path.exists() and path.read_bytes().startswith(_SITE_FILE[:30].encode())
     if not is_ours and (path.exists() or (folder / STORE_FILE).exists()):
         raise InputError(f"--state-dir: {folder} holds another site's files; name an empty folder")
-    with socket.create_server(("127.0.0.1", 0)) as free_port, exclusive(folder):
+    with socket.create_server(("127.0.0.1", 0)) as free_port, lock_state_dir(folder):
         path.write_text(_SITE_FILE.format(site=_SITE_NAME, port=free_port.getsockname()[1]) + toml_tables)
     for name in [name for name in os.environ if name.upper().startswith("HEATCLAMP_")]:
         del os.environ[name]  # an override must not steer made-up heat into a real store or database
@@ -158,7 +158,7 @@ def _write_site_file(state_dir: Path | None, toml_tables: str) -> Site:
 
 async def _meter_pipe(site: Site, load: str, seed: int, duration_s: float | None, shows_values: bool) -> dict[str, Any]:
     """Run the daemon against the simulated pipe, and return the totals of this run beside the true heat."""
-    async with simulated(site, load, seed, Flaws(flow_percent=0.6, supply_k=-0.02), keep_truth=True) as rig:
+    async with simulated_rig(site, load, seed, InstrumentErrors(flow_percent=0.6, supply_k=-0.02), keep_truth=True) as rig:
         daemon = Daemon(site)
         on_stop_signal(daemon.stop)
         view = asyncio.create_task(_show_live_values(site, daemon)) if shows_values else None
@@ -168,8 +168,8 @@ async def _meter_pipe(site: Site, load: str, seed: int, duration_s: float | None
             await asyncio.wait([view])
 
     with read_store(site.state_dir) as store:
-        first, last = store.latest_restart(_POINT), store.latest(_POINT)
-        earlier = first and store.before(first)
+        first, last = store.latest_restart(_POINT), store.latest_block(_POINT)
+        earlier = first and store.previous_block(first)
     totals_before = earlier.totals if earlier else Totals()  # of earlier runs in the same folder
     totals = last.totals - totals_before if last else Totals()
     if not (first and last and totals.heat_kwh):
@@ -187,8 +187,8 @@ async def _show_live_values(site: Site, daemon: Daemon) -> None:
     """Show the latest values until cancelled: on a terminal as a live table, and else as a line every 2 s."""
     while not (daemon.web and daemon.web.url):
         await asyncio.sleep(0.05)
-    say(f"The status page is at {daemon.web.url}\n")
-    screen = console()
+    echo(f"The status page is at {daemon.web.url}\n")
+    screen = make_console()
     if screen.is_terminal:
         with Live(console=screen, auto_refresh=False) as live:
             try:
@@ -201,7 +201,7 @@ async def _show_live_values(site: Site, daemon: Daemon) -> None:
     while True:
         point = read_status(site)["points"][_POINT]
         if last := point["last"]:
-            power = with_u95(last["power_kw"], last["power_u95_kw"], "kW")
-            heat = energy(point["heat_kwh"], point["heat_u95_kwh"])
-            say(f"{last['time'][11:19]}  power {power:18}  heat {heat}")
+            power = format_with_u95(last["power_kw"], last["power_u95_kw"], "kW")
+            heat = format_energy(point["heat_kwh"], point["heat_u95_kwh"])
+            echo(f"{last['time'][11:19]}  power {power:18}  heat {heat}")
         await asyncio.sleep(2)

@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..config import DAY_MS, HOUR_MS, Records, Setup, Site
+from ..config import DAY_MS, HOUR_MS, Records, PointSetup, Site
 from ..models import Pipe
-from ..simulators.device import encode, resting_frames
-from ..simulators.heat_network import feeding
+from ..simulators.device import encode_channel, idle_raw_values
+from ..simulators.heat_network import network_load
 from ..simulators.live_plant import READING_OF_COLUMN, LivePlant
-from ..simulators.loads import Load, station
-from ..simulators.plant import Plant, Trace
+from ..simulators.loads import Load, station_load
+from ..simulators.plant import Plant, PlantTrace
 from ..simulators.rig import Rig
-from ..storage.accounting import Gatherer, MarkFinder, close_books
-from ..storage.store import Appended, Entry, Period, Store, Stretch, append, create_store
+from ..storage.accounting import FigureCollector, TotalsFinder, close_complete_periods
+from ..storage.store import AppendedSamples, NewSamples, Period, Store, Segment, append_samples, create_store
 from .simulate import empty_rig
 
 _STEP_S = 60
@@ -55,7 +55,7 @@ outdoor = "weather.t1"
 _CONTRACT_LINE = "contract = {{ capacity_kw = {}, target_delta_t_k = 35, design_outdoor_c = -12 }}\n"
 
 
-def tables(instruments: str) -> str:
+def town_tables(instruments: str) -> str:
     """Return the town's devices, points and balance as TOML. `instruments` holds the keys that every point has."""
     points = (
         _POINT_TABLES.format(name=name, unit=unit) + _CONTRACT_LINE.format(details.capacity_kw) + instruments
@@ -76,43 +76,43 @@ def _loads(site: Site) -> dict[str, Load]:
         return surveyed
 
     loads = {
-        name: station(details.size, details.t_return_c, shift_h=index / 3)
+        name: station_load(details.size, details.t_return_c, shift_h=index / 3)
         for index, (name, details) in enumerate(STATIONS.items())
     }
     stations = [(load, pipe(name)) for name, load in loads.items()]
-    return loads | {PLANT: feeding(stations, pipe(PLANT), LOSS_KW, site.points[PLANT].settings.pressure_bar)}
+    return loads | {PLANT: network_load(stations, pipe(PLANT), LOSS_KW, site.points[PLANT].settings.pressure_bar)}
 
 
-def records_of(setup: Setup, trace: Trace) -> Records:
+def records_from_trace(setup: PointSetup, trace: PlantTrace) -> Records:
     """Return a plant's trace as the raw records that polling would give."""
     records = np.zeros(len(trace.time_s), setup.record_type)
     for device, names in setup.fields.items():
-        frames = resting_frames(setup.profiles[device])
+        frames = idle_raw_values(setup.profiles[device])
         for column, (source, channel) in setup.sources.items():
             if source == device:
-                frames |= encode(setup.profiles[device], channel, trace.readings[READING_OF_COLUMN[column]])
+                frames |= encode_channel(setup.profiles[device], channel, trace.readings[READING_OF_COLUMN[column]])
         for name in names:
             records[f"{device}.{name}"]["raw"] = frames[name]
     return records
 
 
-def _close_hours(store: Store, setup: Setup, appended: Iterable[Appended], records: Records, start_ms: int) -> None:
+def _close_hours(store: Store, setup: PointSetup, appended: Iterable[AppendedSamples], records: Records, start_ms: int) -> None:
     """Close the hours from the results as they are appended.
 
     The daemon's way replays each hour, which would take three times as long.
     """
-    finder = MarkFinder(count(start_ms, HOUR_MS))
-    collector = Gatherer(start_ms, 2**62, setup.zone)
+    finder = TotalsFinder(count(start_ms, HOUR_MS))
+    collector = FigureCollector(start_ms, 2**62, setup.zone)
     figures = {}
     first_row = 0
     for batch in appended:
         end_row = first_row + len(batch.time_ms)
-        segment = Stretch(setup, batch.time_ms, batch.time_ms, records[first_row:end_row], restart=False)
+        segment = Segment(setup, batch.time_ms, batch.time_ms, records[first_row:end_row], restart=False)
         finder.feed(segment, batch.results)
-        figures |= collector.see(segment, batch.results)
+        figures |= collector.add_batch(segment, batch.results)
         first_row = end_row
     figures |= collector.finish()
-    for start, end in pairwise(finder.marks):
+    for start, end in pairwise(finder.collected):
         totals = end.totals - start.totals
         if totals.count:
             times_ms = start.time_ms, end.time_ms
@@ -121,7 +121,7 @@ def _close_hours(store: Store, setup: Setup, appended: Iterable[Appended], recor
             store.periods.save(hour)
 
 
-def fill(site: Site, days: int, seed: int, now_ms: Callable[[], int], show_progress: Callable[[float], None]) -> Rig:
+def fill_town_store(site: Site, days: int, seed: int, now_ms: Callable[[], int], show_progress: Callable[[float], None]) -> Rig:
     """Record the days up to now, as far as the store lacks them. Return a rig whose plants go on from there."""
     origin_ms = (now_ms() // DAY_MS - days) * DAY_MS
     plants = {}
@@ -129,20 +129,20 @@ def fill(site: Site, days: int, seed: int, now_ms: Callable[[], int], show_progr
 
     def record(index: int, name: str) -> None:
         setup = site.points[name]
-        last_block = store.latest(name)
+        last_block = store.latest_block(name)
         plants[name] = Plant(setup.settings, loads[name], seed=seed + index)
         first_ms = max(origin_ms, last_block.end_ms + 1000 * _STEP_S if last_block else 0)
         times_ms = np.arange(first_ms, now_ms(), 1000 * _STEP_S)
         if not len(times_ms):
             return
         time_s = (times_ms - origin_ms) / 1000
-        records = records_of(setup, plants[name].advance(time_s))
+        records = records_from_trace(setup, plants[name].advance(time_s))
         if name == "school":
             records[f"clamp {name}.quality"]["raw"] = np.interp(time_s / 86_400, [0, days], [85, _WEAK_QUALITY])
         has_power = (np.abs(time_s / 86_400 - 0.85 * days) > 0.2) | (name != "town hall")
         rows = [row.tobytes() for row in records[has_power]]
-        entry = Entry(setup, store.setups.id_of(setup), times_ms[has_power].tolist(), rows)
-        appended = append(store, last_block, entry)
+        entry = NewSamples(setup, store.setups.get_or_add(setup), times_ms[has_power].tolist(), rows)
+        appended = append_samples(store, last_block, entry)
         if last_block:
             deque(appended, maxlen=0)  # the samples are stored as the generator is consumed
         else:
@@ -151,7 +151,7 @@ def fill(site: Site, days: int, seed: int, now_ms: Callable[[], int], show_progr
     with create_store(site.state_dir) as store, store.transaction():
         for index, name in enumerate(loads):
             record(index, name)
-            while close_books(store, site, is_vouched=True):
+            while close_complete_periods(store, site, is_clock_verified=True):
                 pass
             show_progress((index + 1) / len(loads))
     rig = empty_rig(site)

@@ -6,9 +6,9 @@ from importlib.metadata import version
 
 from ..common.errors import Failure, InputError
 from ..common.log import log_causes
-from ..storage.recovery import SALVAGE_REMEDY, is_damage
+from ..storage.recovery import SALVAGE_REMEDY, indicates_damage
 from . import OLD_PROCESSOR_WARNING
-from .common import tell
+from .common import echo_err
 
 
 def exit_if_expected(error: Exception) -> None:
@@ -16,12 +16,12 @@ def exit_if_expected(error: Exception) -> None:
     message = _describe_error(error)
     if message is not None:
         log_causes(error)
-        tell(f"heatclamp: {message}")
+        echo_err(f"heatclamp: {message}")
         sys.exit(2 if isinstance(error, InputError) else 1)
 
 
 def _describe_error(error: Exception) -> str | None:
-    if is_damage(error):
+    if indicates_damage(error):
         return f"the store is damaged ({error}); if it is not a backup, {SALVAGE_REMEDY}"
     if isinstance(error, RuntimeWarning) and str(error).startswith(OLD_PROCESSOR_WARNING):
         remedy = f"{sys.executable} -m pip install polars-runtime-compat=={version('polars')}"

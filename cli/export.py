@@ -8,12 +8,12 @@ from typing import Annotated, Literal
 import polars as pl
 import typer
 
-from ..analysis.exports import in_unit, period_rows, raw_rows, reference_rows, sample_rows, write_csv, write_parquet
-from ..analysis.recordings import OwnStore, Window
+from ..analysis.exports import convert_energy_unit, period_rows, raw_rows, reference_rows, sample_rows, write_csv, write_parquet
+from ..analysis.recordings import StoreRecording, Window
 from ..common.errors import InputError
-from ..common.files import check_target
+from ..common.files import check_output_path
 from . import recordings
-from .common import JsonOption, OptionalSiteOption, PointOption, print_json, progress, tell
+from .common import JsonOption, OptionalSiteOption, PointOption, print_json, progress_bar, echo_err
 
 _SPANS: dict[str, Literal["hour", "day", "month"]] = {"hourly": "hour", "daily": "day", "monthly": "month"}
 
@@ -49,18 +49,18 @@ def export(
         raise InputError("--json needs stdout for itself; give -o FILE")
 
     source, site = recordings.open_store_and_site(archive, config, offset)
-    with closing(source), progress("Exporting") as show_progress:
+    with closing(source), progress_bar("Exporting") as show_progress:
         if output:
             _check_output(output, archive, site and site.path)
-        window = recordings.window(start, end, source.timezone)
-        remarks = source.keep_to_one_site(window, sites) if sites else []
-        remarks += [remark for name in source.chosen(point) for remark in source.remarks(name, window, site)]
+        window = recordings.parse_window(start, end, source.timezone)
+        remarks = source.select_site(window, sites) if sites else []
+        remarks += [remark for name in source.selected_points(point) for remark in source.remarks(name, window, site)]
         header, frames = _header_and_frames(source, what, point, window)
 
         def converted() -> Iterator[pl.DataFrame]:
             for frame in frames:
-                show_progress(source.share_read)
-                yield frame if what == "raw" else in_unit(frame, unit)
+                show_progress(source.progress)
+                yield frame if what == "raw" else convert_energy_unit(frame, unit)
 
         if output and is_parquet:
             count = write_parquet(converted(), output, header)
@@ -74,19 +74,19 @@ def export(
         print_json({"file": str(output), "rows": count, "warnings": warnings})
     else:
         for warning in warnings:
-            tell(f"Warning: {warning}")
+            echo_err(f"Warning: {warning}")
         if output:
-            tell(f"Wrote {count} rows to {output}")
+            echo_err(f"Wrote {count} rows to {output}")
 
 
 def _check_output(output: Path, *inputs: Path | None) -> None:
-    check_target(output, *inputs)
+    check_output_path(output, *inputs)
     if output.suffix.lower() in (".xlsx", ".xls", ".ods", ".gz", ".zip", ".json", ".pdf"):
         raise InputError(f"{output}: export writes only CSV and Parquet; name it .csv or .parquet")
 
 
 def _header_and_frames(
-    source: OwnStore, what: str, point: str | None, window: Window
+    source: StoreRecording, what: str, point: str | None, window: Window
 ) -> tuple[str | None, Iterator[pl.DataFrame]]:
     """Return the header, which only a raw export has, and the rows to export in batches."""
     if what == "raw":

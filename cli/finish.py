@@ -9,10 +9,10 @@ import typer
 from ..config import Site, load_site
 from ..daemon.clock import Clock
 from ..storage import archives
-from ..storage.archives import Finished
-from ..ui import main_energy
+from ..storage.archives import FinishResult
+from ..ui import format_main_energy
 from . import recordings
-from .common import JsonOption, SiteOption, console, local, print_json, progress, say, table, tell
+from .common import JsonOption, SiteOption, make_console, localize_times, print_json, progress_bar, echo, make_table, echo_err
 
 
 def finish(
@@ -28,24 +28,24 @@ def finish(
     Example: heatclamp finish -c site.toml -o dairy.zip
     """
     site = load_site(config)
-    with progress("Finishing") as show_progress:
-        result = archives.finish(site, output, Clock().now_ms(), not is_offline, tell, show_progress)
+    with progress_bar("Finishing") as show_progress:
+        result = archives.finish_campaign(site, output, Clock().now_ms(), not is_offline, echo_err, show_progress)
     if as_json:
-        counts = {"sent": result.sent, "unsent": result.unsent}
+        counts = {"sent": result.sent_count, "unsent": result.unsent_count}
         print_json({"file": str(output), **result.manifest.model_dump(), **counts, "warnings": result.warnings})
     else:
         _print_result(result, site, output)
 
 
-def _print_result(result: Finished, site: Site, output: Path) -> None:
+def _print_result(result: FinishResult, site: Site, output: Path) -> None:
     zone = site.general.timezone
-    rows = table("Point", "From", "To", ">Energy")
+    rows = make_table("Point", "From", "To", ">Energy")
     for name, values in result.manifest.points.items():
-        rows.add_row(name, local(values["start"], zone), local(values["end"], zone), main_energy(values))
-    console().print(rows)
-    recordings.say_warnings(result.warnings, zone)
-    say(f"Wrote {output} and read it back. The box is at 0, so keep a second copy of that file.")
-    if result.unsent:
+        rows.add_row(name, localize_times(values["start"], zone), localize_times(values["end"], zone), format_main_energy(values))
+    make_console().print(rows)
+    recordings.print_warnings(result.warnings, zone)
+    echo(f"Wrote {output} and read it back. The box is at 0, so keep a second copy of that file.")
+    if result.unsent_count:
         command = shlex.join(["heatclamp", "resend", str(output), "-c", str(site.path)])
-        say(f"InfluxDB still lacks {result.unsent} samples, hours and days. Once it can be reached, run: {command}")
-    say(f"Before the next campaign, give {site.path} another site.name.")
+        echo(f"InfluxDB still lacks {result.unsent_count} samples, hours and days. Once it can be reached, run: {command}")
+    echo(f"Before the next campaign, give {site.path} another site.name.")

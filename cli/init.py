@@ -8,11 +8,11 @@ from typing import Annotated, Any
 
 import typer
 
-from ..commissioning.interview import NOMINAL_SIZES, QUESTIONS, Answers, Draft, Question, Wrong, parse_number_answer
+from ..commissioning.interview import NOMINAL_SIZES, QUESTIONS, Answers, SiteDraft, SetupQuestion, InvalidAnswer, parse_number_answer
 from ..common.errors import InputError
-from ..common.files import check_target
-from ..ui import Words
-from .common import JsonOption, MountingOption, print_json, say
+from ..common.files import check_output_path
+from ..ui import Translator
+from .common import JsonOption, MountingOption, print_json, echo
 
 # If a flag gives any of these fields, questions are asked only with --ask.
 _MAIN_FIELDS = {"name", "url", "profile", "outer_diameter_mm", "wall_mm", "influx_url"}
@@ -22,13 +22,13 @@ def _option(metavar: str, help: str) -> Any:
     return typer.Option(metavar=metavar, help=help)
 
 
-def _number(flag: str, field: str, metavar: str, help: str) -> Any:
+def _answer_option(flag: str, field: str, metavar: str, help: str) -> Any:
     """Return the option for a numeric field of `Answers`. It takes just what the question for that field takes."""
 
     def parse(text: str) -> float:
         try:
             return parse_number_answer(field, text.strip())
-        except Wrong as error:
+        except InvalidAnswer as error:
             raise typer.BadParameter(str(error)) from None
 
     return typer.Option(flag, metavar=metavar, help=help, parser=parse)
@@ -48,31 +48,31 @@ def init(
     temperature_unit: Annotated[int | None, _option("N", "That module's address. Default: 2.")] = None,
     point: Annotated[str | None, _option("NAME", "Of the measuring point. Default: main.")] = None,
     outer_diameter: Annotated[
-        float | None, _number("--outer-diameter", "outer_diameter_mm", "MM", "Of the pipe.")
+        float | None, _answer_option("--outer-diameter", "outer_diameter_mm", "MM", "Of the pipe.")
     ] = None,
-    wall: Annotated[float | None, _number("--wall", "wall_mm", "MM", "Its wall's thickness.")] = None,
+    wall: Annotated[float | None, _answer_option("--wall", "wall_mm", "MM", "Its wall's thickness.")] = None,
     material: Annotated[str | None, _option("NAME", "Of the pipe. Default: steel.")] = None,
     insulation: Annotated[
-        float | None, _number("--insulation", "insulation_mm", "MM", "Over the sensors. Default: 18.")
+        float | None, _answer_option("--insulation", "insulation_mm", "MM", "Over the sensors. Default: 18.")
     ] = None,
-    room: Annotated[float | None, _number("--room", "ambient_c", "°C", "The air around the pipe. Default: 20.")] = None,
+    room: Annotated[float | None, _answer_option("--room", "ambient_c", "°C", "The air around the pipe. Default: 20.")] = None,
     straight_run: Annotated[
-        float | None, _number("--straight-run", "straight_run_d", "D", "Before the transducers, in diameters.")
+        float | None, _answer_option("--straight-run", "straight_run_d", "D", "Before the transducers, in diameters.")
     ] = None,
     flow_sensor_in: Annotated[str | None, _option("PIPE", "return or supply. Default: return.")] = None,
     tolerance: Annotated[str | None, _option("CLASS", "Of both sensors: calibrated, AA, A or B. Default: B.")] = None,
     accuracy: Annotated[
-        float | None, _number("--accuracy", "accuracy_percent", "PERCENT", "± of the flow meter. Default: 2.")
+        float | None, _answer_option("--accuracy", "accuracy_percent", "PERCENT", "± of the flow meter. Default: 2.")
     ] = None,
     wall_tolerance: Annotated[
-        float | None, _number("--wall-tolerance", "wall_tolerance_mm", "MM", "± of the wall.")
+        float | None, _answer_option("--wall-tolerance", "wall_tolerance_mm", "MM", "± of the wall.")
     ] = None,
     mounting: MountingOption = None,
     is_immersed: Annotated[bool, typer.Option("--immersed", help="The sensors are in the water.")] = False,
     contact: Annotated[
-        float | None, _number("--contact", "contact_percent", "PERCENT", "± of the contact, in place of a class.")
+        float | None, _answer_option("--contact", "contact_percent", "PERCENT", "± of the contact, in place of a class.")
     ] = None,
-    damping: Annotated[float | None, _number("--damping", "damping_s", "S", "As set in the flow meter.")] = None,
+    damping: Annotated[float | None, _answer_option("--damping", "damping_s", "S", "As set in the flow meter.")] = None,
     is_swapped: Annotated[bool, typer.Option("--swapped", help="The supply's sensor is on the second input.")] = False,
     is_reversed: Annotated[bool, typer.Option("--reversed", help="The flow meter reads backwards.")] = False,
     state_dir: Annotated[str, _option("DIR", "For the store.")] = "state",
@@ -89,7 +89,7 @@ def init(
 
     Example: heatclamp init --url 'serial:///dev/ttyUSB0?baud=9600' --framing ascii --outer-diameter 60.3 --wall 2.9
     """
-    check_target(output)
+    check_output_path(output)
     if output.exists() and not force:
         raise InputError(f"{output} exists; give --force to replace it, or another name with -o")
     if is_immersed and (mounting or contact is not None):
@@ -105,10 +105,10 @@ def init(
     flags |= {"influx_url": influx_url, "api": api, "org": org, "bucket": bucket}
     flags = {field: value for field, value in flags.items() if value not in (None, "")}
 
-    draft = Draft(output, keeps=False)
-    answers = replace(draft.given, **flags)
+    draft = SiteDraft(output, edits_existing=False)
+    answers = replace(draft.initial_answers, **flags)
     if not as_json and (asks or not flags.keys() & _MAIN_FIELDS):
-        draft.site(draft.completed(answers))  # no answer could correct a wrong flag
+        draft.build_site(draft.with_placeholders(answers))  # no answer could correct a wrong flag
         answers = _interview(draft, answers, flags.keys(), needs_pipe=asks and not is_immersed)
     if asks and not (answers.outer_diameter_mm or is_immersed):
         raise InputError("sensors on the surface need the pipe; give --outer-diameter and --wall, or else --immersed")
@@ -118,12 +118,12 @@ def init(
     if as_json:
         print_json({"file": str(output)})
         return
-    say(f"Wrote {output}. Next: heatclamp check -c {output}")
+    echo(f"Wrote {output}. Next: heatclamp check -c {output}")
     if not (answers.outer_diameter_mm or is_immersed):
-        say("No pipe was given, so the sensors count as being in the water. Fill in the tables pipe and surface.")
+        echo("No pipe was given, so the sensors count as being in the water. Fill in the tables pipe and surface.")
 
 
-def _interview(draft: Draft, answers: Answers, from_flags: Collection[str], needs_pipe: bool) -> Answers:
+def _interview(draft: SiteDraft, answers: Answers, from_flags: Collection[str], needs_pipe: bool) -> Answers:
     """Ask each question that applies and that no flag has answered, and return the answers.
 
     Each answer is tried in a site file at once, so that only a wrong one has to be typed again.
@@ -132,30 +132,30 @@ def _interview(draft: Draft, answers: Answers, from_flags: Collection[str], need
     skipped = {*from_flags, "mounting"} if "contact_percent" in from_flags else from_flags
     for question in QUESTIONS:
         field = question.field
-        if field in skipped or question.is_rare or not question.applies(answers):
+        if field in skipped or question.is_advanced or not question.applies(answers):
             continue
-        if field == "temperature_profile" and not draft.needs_module(answers):
+        if field == "temperature_profile" and not draft.needs_temperature_module(answers):
             continue
         while True:
             try:
                 trial = _ask(question, answers)
                 if field in required and getattr(trial, field) is None:
                     raise InputError("This one is needed")
-                draft.site(draft.completed(trial))
+                draft.build_site(draft.with_placeholders(trial))
                 break
             except EOFError:
-                say()
+                echo()
                 return answers
-            except (Wrong, InputError) as error:
-                say(f"  {error}")
+            except (InvalidAnswer, InputError) as error:
+                echo(f"  {error}")
         answers = trial
     return answers
 
 
-def _ask(question: Question, answers: Answers) -> Answers:
+def _ask(question: SetupQuestion, answers: Answers) -> Answers:
     """Ask one question, and return the answers with the reply in them. An empty reply keeps the default."""
     field = question.field
-    title = Words("en")(f"ask {field}")
+    title = Translator("en")(f"ask {field}")
     if field == "mounting":
         return replace(answers, mounting=_ask_mounting(title) or None)
     if field == "outer_diameter_mm":
@@ -164,13 +164,13 @@ def _ask(question: Question, answers: Answers) -> Answers:
         question = question._replace(choices=())  # the path of a custom profile is an answer too
     elif question.choices:
         title += f": {', '.join(question.choices)}"
-    reply = _prompt(title, answers.usual_framing if field == "framing" else getattr(answers, field))
+    reply = _prompt(title, answers.effective_framing if field == "framing" else getattr(answers, field))
     if field == "outer_diameter_mm":
         size = re.fullmatch(r"(?i)dn ?(\d{1,4})", reply)
         if size and int(size[1]) in NOMINAL_SIZES:
             outer_mm, wall_mm = NOMINAL_SIZES[int(size[1])]
             return replace(answers, outer_diameter_mm=outer_mm, wall_mm=answers.wall_mm or wall_mm)
-    return replace(answers, **{field: question.read(reply)}) if reply else answers
+    return replace(answers, **{field: question.parse(reply)}) if reply else answers
 
 
 def _prompt(question: str, default: object) -> str:
@@ -187,10 +187,10 @@ def _ask_mounting(title: str) -> str:
         while reply := _prompt(f"  {question}", None).lower():
             if matches := [answer for answer in answers if answer.startswith(reply)]:
                 return matches[0]
-            say(f"  Answer {' or '.join(answers)}, or press Enter if you do not know")
+            echo(f"  Answer {' or '.join(answers)}, or press Enter if you do not know")
         return None
 
-    say(f"{title}:")
+    echo(f"{title}:")
     kind = choice("Is each a thin foil sensor, or a probe in a sleeve or block? foil or probe", "foil", "probe")
     paste = choice("Is there heat-conducting paste between sensor and pipe? yes or no", "yes", "no")
     cover = choice("Are the sensors covered with insulation? yes or no", "yes", "no")

@@ -16,12 +16,12 @@ from pydantic import ValidationError
 
 from ..analysis.recordings import Recording
 from ..common.errors import InputError
-from ..common.files import check_document, check_target
+from ..common.files import check_document_path, check_output_path
 from ..common.numbers import parse_number
-from ..config import Site, zone_name
+from ..config import Site, canonical_zone_name
 from ..models import Fluid
-from .common import tell
-from .parsers import number, text_option
+from .common import echo_err
+from .parsers import number_option, text_option
 
 if TYPE_CHECKING:
     from ..analysis.importers.logs import LogOptions
@@ -100,7 +100,7 @@ _FLAGS = {
     "encoding": EncodingOption,
     "decimal": DecimalOption,
     "sheet": SheetOption,
-    "max_gap_s": Annotated[float | None, number("--max-gap", "S", "Default: five typical steps.", 0.001, 1e9)],
+    "max_gap_s": Annotated[float | None, number_option("--max-gap", "S", "Default: five typical steps.", 0.001, 1e9)],
     "fluid": FluidOption,
     "flow_sensor_in": Annotated[
         Literal["supply", "return"] | None,
@@ -117,14 +117,14 @@ _FLAGS = {
 class LogFlags:
     """The flags for logs that were given. `values` holds them as typed, by the fields of LogOptions."""
 
-    typed: dict[str, Any] = field(default_factory=dict)
+    values: dict[str, Any] = field(default_factory=dict)
     mapping: Path | None = None
     save_mapping: Path | None = None
     default_zone: str | None = None
 
     def add(self, **more: Any) -> None:
         """Add further values, leaving out those that are None."""
-        self.typed |= {name: value for name, value in more.items() if value is not None}
+        self.values |= {name: value for name, value in more.items() if value is not None}
 
     def open(
         self, paths: Sequence[Path], site: Site | None = None, point: str | None = None, report: Path | None = None
@@ -136,27 +136,27 @@ class LogFlags:
         """
         from ..analysis.importers.logs import ForeignLog, read_mapping, write_mapping  # loads polars
         from ..analysis.sources import open_recording  # loads polars
-        from .log_prompts import until_answered  # loads polars
+        from .log_prompts import run_with_prompts  # loads polars
 
         from_mapping = read_mapping(self.mapping) if self.mapping else {}
-        recording = until_answered(
-            self.typed, lambda: open_recording(paths, self._log_options(from_mapping), site, point)
+        recording = run_with_prompts(
+            self.values, lambda: open_recording(paths, self._log_options(from_mapping), site, point)
         )
         try:
-            inputs = [*paths, site and site.path, *(recording.locations if isinstance(recording, ForeignLog) else ())]
+            inputs = [*paths, site and site.path, *(recording.input_paths if isinstance(recording, ForeignLog) else ())]
             if report:
-                check_document(report, *inputs, self.mapping)
+                check_document_path(report, *inputs, self.mapping)
             if self.save_mapping:
                 if not isinstance(recording, ForeignLog):
                     raise InputError("--save-mapping is for other loggers' files; leave it out")
-                check_target(self.save_mapping, *inputs)
-                write_mapping(self.save_mapping, recording, from_mapping | self.typed)
-                tell(f"Wrote {self.save_mapping}")
+                check_output_path(self.save_mapping, *inputs)
+                write_mapping(self.save_mapping, recording, from_mapping | self.values)
+                echo_err(f"Wrote {self.save_mapping}")
         except BaseException:
             recording.close()
             raise
-        if "timezone" in self.typed and not isinstance(recording, ForeignLog):
-            recording.timezone = read_zone(self.typed["timezone"])
+        if "timezone" in self.values and not isinstance(recording, ForeignLog):
+            recording.timezone = parse_zone(self.values["timezone"])
         return recording
 
     def _log_options(self, from_mapping: dict[str, Any]) -> "LogOptions":
@@ -164,13 +164,13 @@ class LogFlags:
         from ..analysis.importers.logs import LogOptions  # loads polars
 
         options: dict[str, Any] = {"timezone": self.default_zone} if self.default_zone else {}
-        options |= from_mapping | self.typed
-        parsers = {"timezone": read_zone, "fluid": read_fluid, "encoding": _parse_encoding}
+        options |= from_mapping | self.values
+        parsers = {"timezone": parse_zone, "fluid": parse_fluid, "encoding": _parse_encoding}
         try:
             options |= {name: parse(options[name]) for name, parse in parsers.items() if name in options}
         except typer.BadParameter as error:
             raise InputError(f"{self.mapping}: encoding: {error}") from None
-        return LogOptions(**options, from_mapping=frozenset(from_mapping.keys() - self.typed.keys()))
+        return LogOptions(**options, from_mapping=frozenset(from_mapping.keys() - self.values.keys()))
 
 
 def with_log_flags(command: Callable[..., None]) -> Callable[..., None]:
@@ -192,17 +192,17 @@ def with_log_flags(command: Callable[..., None]) -> Callable[..., None]:
     return with_flags
 
 
-def read_zone(name: str) -> str:
+def parse_zone(name: str) -> str:
     """Return the canonical name of the time zone of --timezone, which may also be an offset such as UTC+1."""
     if offset := re.fullmatch(r"(?i)\s*(?:utc|gmt)? ?([+-])0?(\d\d?)(?::?00)?\s*", name):
         name = f"Etc/GMT{'-' if offset[1] == '+' else '+'}{offset[2]}"  # these names have the opposite sign
     try:
-        return zone_name(name)
+        return canonical_zone_name(name)
     except ValueError as error:
         raise InputError(f"--timezone: {error}") from None
 
 
-def read_fluid(text: str) -> Fluid:
+def parse_fluid(text: str) -> Fluid:
     """Parse the value of --fluid: water, or a glycol with its share by mass or by volume."""
     share_pattern = r"(\d{1,3}(?:[.,]\d{1,9})?) ?%?[ :_-]?(?:by )?(mass|vol(?:ume)?)?"
     pattern = rf"water|(propylene|ethylene)(?:[ _-]?glycol)?[ :=,]+{share_pattern}"

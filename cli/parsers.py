@@ -12,7 +12,7 @@ from ..common.numbers import parse_duration_s, parse_number
 _DAYS_BACK = {"today": 0, "heute": 0, "yesterday": 1, "gestern": 1}
 
 
-def number(flag: str, metavar: str, help: str, low: float | None = None, high: float | None = None) -> Any:
+def number_option(flag: str, metavar: str, help: str, low: float | None = None, high: float | None = None) -> Any:
     """Return a typer option for a number from `low` to `high`. With the metavar S, it is a duration."""
     parse_text: Callable[[str], float] = parse_duration_s if metavar == "S" else parse_number
 
@@ -30,7 +30,7 @@ def number(flag: str, metavar: str, help: str, low: float | None = None, high: f
     return typer.Option(flag, metavar=metavar, help=help, parser=parse)
 
 
-def when(text: str, now: datetime) -> datetime:
+def parse_time(text: str, now: datetime) -> datetime:
     """Parse a time in ISO or German form, or a word such as now or yesterday. Raise ValueError if it is none.
 
     The result has a zone only if the text has one, or means now. A day, a month or a year means its start.

@@ -7,18 +7,18 @@ from typing import Annotated
 import typer
 
 from ..common.errors import Failure, InputError
-from ..devices.probe import Found, Search
+from ..devices.probe import FoundDevice, DeviceSearch
 from ..devices.profile import load_profile
 from ..devices.readings import ReadError
-from .common import JsonOption, print_json, progress, say
-from .parsers import number
+from .common import JsonOption, print_json, progress_bar, echo
+from .parsers import number_option
 
 
 def probe(
     url: Annotated[str, typer.Argument(metavar="URL", help="tcp://HOST:PORT, rfc2217://HOST:PORT, or /dev/PORT.")],
     units: Annotated[str, typer.Option(metavar="LIST", help="Unit numbers to try, such as 1-247 or 1,5,9.")] = "1-16",
     baud: Annotated[list[int] | None, typer.Option(min=300, max=4_000_000, metavar="N", help="Try only these.")] = None,
-    timeout: Annotated[float, number("--timeout", "S", "For each try.", 0.01, 60)] = 0.2,
+    timeout: Annotated[float, number_option("--timeout", "S", "For each try.", 0.01, 60)] = 0.2,
     as_json: JsonOption = False,
 ) -> None:
     """Find the Modbus, M-Bus or KMP devices on one port or address, and suggest their profiles. It only reads.
@@ -26,11 +26,11 @@ def probe(
     Example: heatclamp probe /dev/ttyUSB0
     """
     try:
-        search = Search(f"serial://{url}" if url.startswith("/") else url, baud or [], timeout)
+        search = DeviceSearch(f"serial://{url}" if url.startswith("/") else url, baud or [], timeout)
     except ValueError as error:
         raise InputError(f"URL: {error}") from None
     try:
-        with progress("Probing") as show_progress:
+        with progress_bar("Probing") as show_progress:
             devices = asyncio.run(search.run(_parse_units(units), show_progress))
     except ReadError as error:
         raise Failure(str(error)) from None
@@ -43,9 +43,9 @@ def probe(
                 _print_modbus_device(device)
             else:
                 _print_inline_meter(device)
-    if not devices and search.lost:
+    if not devices and search.link_error:
         raise Failure(
-            f"nothing answers, and the connection was lost: {search.lost}. Another client may hold the gateway"
+            f"nothing answers, and the connection was lost: {search.link_error}. Another client may hold the gateway"
         )
     if not devices:
         raise Failure(
@@ -63,10 +63,10 @@ def _parse_units(text: str) -> list[int]:
     return list(dict.fromkeys(numbers))
 
 
-def _print_inline_meter(device: Found) -> None:
+def _print_inline_meter(device: FoundDevice) -> None:
     (guess,) = device.guesses
-    say(f"An inline meter answers on {device.url} by {'M-Bus' if device.protocol == 'mbus' else 'KMP'}:")
-    say("    " + ", ".join(f"{name} = {value:.10g}" for name, value in guess.values.items()))
+    echo(f"An inline meter answers on {device.url} by {'M-Bus' if device.protocol == 'mbus' else 'KMP'}:")
+    echo("    " + ", ".join(f"{name} = {value:.10g}" for name, value in guess.values.items()))
     keys = [f'profile = "{guess.profile}"']
     if device.wake:
         keys.append("wake = true")
@@ -75,24 +75,24 @@ def _print_inline_meter(device: Found) -> None:
             f'secondary = "{device.secondary}"' if device.secondary and not device.wake else f"unit = {device.unit}"
         )
     primary = f" Its primary address is {device.unit}." if device.protocol == "mbus" else ""
-    say(f"  Next: give it a bus with that url, and a device with {' and '.join(keys)}.{primary}\n")
+    echo(f"  Next: give it a bus with that url, and a device with {' and '.join(keys)}.{primary}\n")
 
 
-def _print_modbus_device(device: Found) -> None:
-    say(f"Unit {device.unit} answers on {device.url} with framing {device.framing}.")
+def _print_modbus_device(device: FoundDevice) -> None:
+    echo(f"Unit {device.unit} answers on {device.url} with framing {device.framing}.")
     if not device.guesses:
-        say(
+        echo(
             "  No shipped profile fits what it says. If it is a flow meter, "
             "try again while water flows.\n  Else write a profile of your own.\n"
         )
         return
     best, *others = device.guesses
-    say(f"  Most likely {best.profile}, in word order {best.order}:")
-    say("    " + ", ".join(f"{name} = {value:.6g}" for name, value in best.values.items()))
+    echo(f"  Most likely {best.profile}, in word order {best.order}:")
+    echo("    " + ", ".join(f"{name} = {value:.6g}" for name, value in best.values.items()))
     if others:
-        say("  Less likely: " + ", ".join(f"{guess.profile} in {guess.order}" for guess in others[:3]))
+        echo("  Less likely: " + ", ".join(f"{guess.profile} in {guess.order}" for guess in others[:3]))
     order = "" if best.is_own_order else f" --order {best.order}"
-    say(
+    echo(
         f"  Next: heatclamp init --url '{device.url}' "
         f"--framing {device.framing} --profile {best.profile} --unit {device.unit}{order} --ask\n"
     )

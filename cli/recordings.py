@@ -12,17 +12,17 @@ from zoneinfo import ZoneInfo
 
 import typer
 
-from ..analysis.recordings import FOREVER_MS, Outcome, OutOfOrder, OwnStore, Recording, Window, open_books
+from ..analysis.recordings import FOREVER_MS, ReplayOutcome, OutOfOrderError, StoreRecording, Recording, Window, open_as_recorded
 from ..common.errors import InputError
-from ..common.files import check_document
-from ..config import Customer, Site, load_site, milliseconds
+from ..common.files import check_document_path
+from ..config import CustomerSettings, Site, load_site, to_epoch_ms
 from . import parsers
-from .common import default_site, local, progress, say, tell
-from .parsers import number, text_option
+from .common import default_site_path, localize_times, progress_bar, echo, echo_err
+from .parsers import number_option, text_option
 
 if TYPE_CHECKING:
     from ..analysis.importers.logs import Weather
-    from ..analysis.reports import Frame, Written
+    from ..analysis.reports import DocumentContext, WrittenDocument
 Result = TypeVar("Result")
 _IMPOSSIBLE_VALUE_FLAGS = ("not_liquid", "fluid_range", "sensor_fault", "flow_out_of_range", "spike")
 
@@ -53,16 +53,16 @@ FromOption = Annotated[
 ToOption = Annotated[str | None, text_option("--to", "TIME", "A bare date or month means its start.")]
 ReportOption = Annotated[Path | None, text_option("--report", "FILE", "Also write a report, as HTML or PDF.")]
 CapacityOption = Annotated[
-    float | None, number("--capacity", "KW", "The contracted capacity, for the hours above it.", 0.001, 1e7)
+    float | None, number_option("--capacity", "KW", "The contracted capacity, for the hours above it.", 0.001, 1e7)
 ]
-TargetOption = Annotated[float | None, number("--target-delta-t", "K", "For the excess volume.", 0.1, 200)]
-DesignOption = Annotated[
-    float | None, number("--design-outdoor", "°C", "For the power that the heat signature gives there.", -60, 20)
+TargetDeltaTOption = Annotated[float | None, number_option("--target-delta-t", "K", "For the excess volume.", 0.1, 200)]
+DesignOutdoorOption = Annotated[
+    float | None, number_option("--design-outdoor", "°C", "For the power that the heat signature gives there.", -60, 20)
 ]
 LanguageOption = Annotated[Literal["en", "de"], typer.Option("--lang", case_sensitive=False, help="Of the document.")]
 
 
-def agreed(
+def contract_overrides(
     capacity_kw: float | None, target_delta_t_k: float | None, design_outdoor_c: float | None
 ) -> dict[str, float]:
     """Return the keys of a point's contract that were given as flags, with their values."""
@@ -70,29 +70,29 @@ def agreed(
     return {name: value for name, value in flags.items() if value is not None}
 
 
-def optional_site(config: Path | None) -> Site | None:
+def load_optional_site(config: Path | None) -> Site | None:
     """Load the site file, if one is given."""
     return load_site(config) if config else None
 
 
-def open_store_and_site(source: Path | None, config: Path | None, offset: str | None) -> tuple[OwnStore, Site | None]:
+def open_store_and_site(source: Path | None, config: Path | None, offset: str | None) -> tuple[StoreRecording, Site | None]:
     """Open the store at `source`, or else the site's own, and return it with the site. A source needs no site file."""
     if not (config or source):
-        config = default_site()
-    site = optional_site(config)
-    return open_books(source, site, offset_ms(offset, source or Path("the store"))), site
+        config = default_site_path()
+    site = load_optional_site(config)
+    return open_as_recorded(source, site, parse_offset_ms(offset, source or Path("the store"))), site
 
 
-def offset_ms(offset: str | None, path: Path) -> int:
+def parse_offset_ms(offset: str | None, path: Path) -> int:
     """Return the value of --offset for the store at `path` in milliseconds, or 0 without one."""
     if offset is None:
         return 0
-    from ..analysis.importers.logs import whole_offset_ms  # loads polars
+    from ..analysis.importers.logs import parse_store_offset_ms  # loads polars
 
-    return whole_offset_ms([offset], path)
+    return parse_store_offset_ms([offset], path)
 
 
-def weather(path: Path | None, column: str | None, unit: str | None) -> "Weather | None":
+def load_weather(path: Path | None, column: str | None, unit: str | None) -> "Weather | None":
     """Read the outdoor temperatures of --weather, if that is given."""
     from ..analysis.importers.logs import read_weather  # loads polars
 
@@ -101,35 +101,35 @@ def weather(path: Path | None, column: str | None, unit: str | None) -> "Weather
     return path and read_weather(path, column, unit)
 
 
-def frame(
+def prepare_document(
     path: Path,
     recording: Recording,
     language: Literal["en", "de"],
     customer: Path | None,
     weather: "Weather | None" = None,
-) -> "Frame":
+) -> "DocumentContext":
     """Check that a document can be written to `path`, and return what it needs beside the results.
 
     Call this before the long work, so that a bad path or customer file is refused early.
     """
-    from ..analysis.reports import Frame  # loads polars
+    from ..analysis.reports import DocumentContext  # loads polars
 
-    check_document(path, recording.path, customer)
+    check_document_path(path, recording.path, customer)
     inputs = [(f"{weather.name} ({weather.column})", weather.sha256)] if weather else []
-    return Frame(path, recording, language, customer and Customer.read(customer), inputs)
+    return DocumentContext(path, recording, language, customer and CustomerSettings.read(customer), inputs)
 
 
-def written(document: "Written") -> Path:
+def announce_document(document: "WrittenDocument") -> Path:
     """Print the warning of a document that was written, if it has one, and return its path."""
     if document.warning:
-        tell(f"heatclamp: {document.warning}")
+        echo_err(f"heatclamp: {document.warning}")
     return document.path
 
 
-def time_ms(flag: str, text: str, timezone: str) -> int:
+def parse_time_ms(flag: str, text: str, timezone: str) -> int:
     """Parse the time given for `flag`, which is in `timezone` unless it has an offset. Raise InputError."""
     try:
-        parsed = parsers.when(text, datetime.now(ZoneInfo(timezone)))
+        parsed = parsers.parse_time(text, datetime.now(ZoneInfo(timezone)))
     except ValueError:
         raise InputError(
             f"{flag}: cannot read {text}; write it as 2026-01-15, '15.01.2026 08:00', 2026-01 or yesterday"
@@ -140,33 +140,33 @@ def time_ms(flag: str, text: str, timezone: str) -> int:
         parsed = parsed.replace(tzinfo=ZoneInfo(timezone))
         if parsed.utcoffset() != parsed.replace(fold=1).utcoffset():
             raise InputError(f"{flag}: {text} falls in a change of {timezone}'s clocks; add its offset, as in +01:00")
-    return milliseconds(parsed)
+    return to_epoch_ms(parsed)
 
 
-def window(start: str | None, end: str | None, timezone: str) -> Window:
+def parse_window(start: str | None, end: str | None, timezone: str) -> Window:
     """Return the period of --from and --to. An end that is not given is open."""
-    start_ms = time_ms("--from", start, timezone) if start else -FOREVER_MS
-    end_ms = time_ms("--to", end, timezone) if end else FOREVER_MS
+    start_ms = parse_time_ms("--from", start, timezone) if start else -FOREVER_MS
+    end_ms = parse_time_ms("--to", end, timezone) if end else FOREVER_MS
     if end_ms <= start_ms:
         raise InputError("--to must be later than --from")
     return Window(start_ms, end_ms)
 
 
-def patiently(recording: Recording, work: Callable[[Callable[[], None]], Result]) -> Result:
+def run_with_progress(recording: Recording, work: Callable[[Callable[[], None]], Result]) -> Result:
     """Run `work` with a progress bar, and return its result. `work` gets a function to call between batches.
 
     If a log's rows turn out to need sorting, `work` runs a second time.
     """
-    with progress(f"Reading {recording.path.name.replace('[', '(')}") as show_progress:
+    with progress_bar(f"Reading {recording.path.name.replace('[', '(')}") as show_progress:
         try:
-            result = work(lambda: show_progress(recording.share_read))
-        except OutOfOrder:
-            result = work(lambda: show_progress(recording.share_read))
-    recording.conclude()
+            result = work(lambda: show_progress(recording.progress))
+        except OutOfOrderError:
+            result = work(lambda: show_progress(recording.progress))
+    recording.finish_track()
     return result
 
 
-def require_samples(recording: Recording, outcomes: list[Outcome]) -> None:
+def require_samples(recording: Recording, outcomes: list[ReplayOutcome]) -> None:
     """Raise InputError if the replay found no samples, or found another logger's files to be unusable.
 
     Those are unusable if no row is valid, if no two valid rows are close enough to integrate, or if most rows are
@@ -174,7 +174,7 @@ def require_samples(recording: Recording, outcomes: list[Outcome]) -> None:
     """
     from ..analysis.importers.logs import ForeignLog  # loads polars
 
-    recording.conclude()
+    recording.finish_track()
     if not any(outcome.start_ms is not None for outcome in outcomes):
         hint = recording.warnings[0] if recording.warnings else "check --from, --to and --point"
         raise InputError(f"{recording.name}: has no samples in that period; {hint}")
@@ -203,16 +203,16 @@ def require_samples(recording: Recording, outcomes: list[Outcome]) -> None:
         )
 
 
-def say_assumed(recording: Recording) -> None:
+def print_assumptions(recording: Recording) -> None:
     """Print what was assumed in reading a recording, if anything."""
-    if recording.assumed:
-        say("Assumed")
-        for line in recording.assumed:
-            say(f"  {line}")
-        say()
+    if recording.assumptions:
+        echo("Assumed")
+        for line in recording.assumptions:
+            echo(f"  {line}")
+        echo()
 
 
-def say_warnings(warnings: list[str], timezone: str = "UTC") -> None:
+def print_warnings(warnings: list[str], timezone: str = "UTC") -> None:
     """Print each warning, with its times as local times."""
     for warning in warnings:
-        say(f"Warning: {local(warning, timezone)}")
+        echo(f"Warning: {localize_times(warning, timezone)}")

@@ -7,12 +7,12 @@ from typing import Annotated
 
 import typer
 
-from ..analysis.reports import Section, clock_notes, in_order, signature_in_words, stored_section, write_report
-from ..common.files import check_document
-from ..ui import balances_as_dict, figure_texts, main_energy
+from ..analysis.reports import ReportSection, clock_notes, sort_sections, signature_sentences, section_from_store, write_report
+from ..common.files import check_document_path
+from ..ui import balances_as_dict, figure_texts, format_main_energy
 from . import recordings
-from .balance import show_balances
-from .common import JsonOption, OptionalSiteOption, PointOption, console, print_json, say, table
+from .balance import print_balances
+from .common import JsonOption, OptionalSiteOption, PointOption, make_console, print_json, echo, make_table
 from .status import figure_rows
 
 
@@ -31,8 +31,8 @@ def report(
     as_json: JsonOption = False,
     details: Annotated[bool, typer.Option("--details", help="Unfold every point, as for printing them all.")] = False,
     capacity: recordings.CapacityOption = None,
-    target_delta_t: recordings.TargetOption = None,
-    design_outdoor: recordings.DesignOption = None,
+    target_delta_t: recordings.TargetDeltaTOption = None,
+    design_outdoor: recordings.DesignOutdoorOption = None,
     language: recordings.LanguageOption = "en",
     customer: recordings.CustomerOption = None,
     sites: recordings.SitesOption = None,
@@ -45,28 +45,28 @@ def report(
 
     Example: heatclamp report -c site.toml --from 2026-01-01 --to 2026-02-01 -o january.pdf
     """
-    overrides = recordings.agreed(capacity, target_delta_t, design_outdoor)
-    check_document(output, config, weather_file)
-    weather = recordings.weather(weather_file, weather_column, weather_unit)
+    overrides = recordings.contract_overrides(capacity, target_delta_t, design_outdoor)
+    check_document_path(output, config, weather_file)
+    weather = recordings.load_weather(weather_file, weather_column, weather_unit)
     recording, site = recordings.open_store_and_site(source, config, offset)
     with closing(recording):
-        document = recordings.frame(output, recording, language, customer, weather)
-        window = recordings.window(start, end, recording.timezone)
-        remarks = recording.keep_to_one_site(window, sites)
+        document = recordings.prepare_document(output, recording, language, customer, weather)
+        window = recordings.parse_window(start, end, recording.timezone)
+        remarks = recording.select_site(window, sites)
 
-        def read_sections(tick: Callable[[], None]) -> list[Section]:
+        def read_sections(tick: Callable[[], None]) -> list[ReportSection]:
             return [
-                stored_section(recording, track, window, site, overrides, None if totals_only else tick)
+                section_from_store(recording, track, window, site, overrides, None if totals_only else tick)
                 for track in recording.tracks(point, window)
             ]
 
-        sections = recordings.patiently(recording, read_sections)
+        sections = recordings.run_with_progress(recording, read_sections)
         recordings.require_samples(recording, [section.outcome for section in sections])
         if weather:
             for section in sections:
-                section.take_weather(weather)
+                section.apply_weather(weather)
         balances = {} if point else recording.balances(sections[0].outcome.track.site, window)
-        output = recordings.written(write_report(document, sections, balances, details))
+        output = recordings.announce_document(write_report(document, sections, balances, details))
         remarks += [remark for section in sections for remark in section.remarks]
         remarks += clock_notes(recording, [section.outcome.track for section in sections])
     if as_json:
@@ -75,34 +75,34 @@ def report(
         print_json({**head, "points": points, "balances": balances_as_dict(balances), "warnings": remarks})
         return
     if len(sections) > 1:
-        _print_overview(in_order(sections))
+        _print_overview(sort_sections(sections))
     else:
         _print_point(sections[0], recording.timezone)
-    show_balances(balances)
-    recordings.say_warnings(remarks, recording.timezone)
-    say(f"Wrote {output}")
+    print_balances(balances)
+    recordings.print_warnings(remarks, recording.timezone)
+    echo(f"Wrote {output}")
 
 
-def _print_overview(sections: list[Section]) -> None:
-    rows = table("Point", "State", ">Energy", ">Mean return", ">Mean Δt", ">Peak, 60 min")
+def _print_overview(sections: list[ReportSection]) -> None:
+    rows = make_table("Point", "State", ">Energy", ">Mean return", ">Mean Δt", ">Peak, 60 min")
     for section in sections:
-        heat = main_energy(section.outcome.totals.as_dict())
+        heat = format_main_energy(section.outcome.totals.as_dict())
         texts = figure_texts(section.values)
         cells = (texts.get(name, "–")[0] for name in ("t_return_mean_c", "delta_t_mean_k", "peak_60min"))
-        rows.add_row(section.outcome.track.name, ", ".join(section.troubles) or "ok", heat, *cells)
-    console().print(rows)
+        rows.add_row(section.outcome.track.name, ", ".join(section.problems) or "ok", heat, *cells)
+    make_console().print(rows)
     if any(section.outcome.caution() for section in sections):
-        say("The report says what each ± takes for granted.")
+        echo("The report says what each ± takes for granted.")
 
 
-def _print_point(section: Section, zone: str) -> None:
-    say(f"{section.outcome.track.name}: {main_energy(section.outcome.totals.as_dict())}")
-    rows = table("", "")
-    rows.add_row("  Time measured", section.measured_in_words)
+def _print_point(section: ReportSection, zone: str) -> None:
+    echo(f"{section.outcome.track.name}: {format_main_energy(section.outcome.totals.as_dict())}")
+    rows = make_table("", "")
+    rows.add_row("  Time measured", section.coverage_phrase)
     for label, text in figure_rows(section.values, zone):
         rows.add_row(f"  {label}", text)
-    console().print(rows)
-    for sentence in dict.fromkeys([*section.sizing.said, *signature_in_words(section.signature)]):
-        say(f"  {sentence}")
+    make_console().print(rows)
+    for sentence in dict.fromkeys([*section.sizing.all_sentences, *signature_sentences(section.signature)]):
+        echo(f"  {sentence}")
     if caution := section.outcome.caution():
-        say(f"  {caution.text}.")
+        echo(f"  {caution.text}.")

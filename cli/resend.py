@@ -6,14 +6,14 @@ from typing import Annotated
 
 import typer
 
-from ..analysis.recordings import open_store
+from ..analysis.recordings import open_store_recording
 from ..common.errors import Failure, InputError
-from ..config import DAY_MS, is_running, iso, load_site
-from ..storage.archives import is_left_behind
-from ..storage.influx import Influx, Resending
+from ..config import DAY_MS, is_daemon_running, format_iso, load_site
+from ..storage.archives import is_moved_state_dir
+from ..storage.influx import InfluxClient, Resender
 from ..storage.store import edit_store
 from . import recordings
-from .common import JsonOption, PointOption, SiteOption, print_json, progress, say, tell
+from .common import JsonOption, PointOption, SiteOption, print_json, progress_bar, echo, echo_err
 
 
 def resend(
@@ -39,40 +39,40 @@ def resend(
         raise InputError("--rejected sends all that the site's store has set aside; leave out the other options")
     if offset and not source:
         raise InputError("--offset is for an archive; the daemon would go on sending this store with its own times")
-    with closing(Influx(site.influx)) as influx, progress("Sending") as show_progress:
-        resender = Resending(influx, tell)
+    with closing(InfluxClient(site.influx)) as influx, progress_bar("Sending") as show_progress:
+        resender = Resender(influx, echo_err)
         if rejected:
             with edit_store(site.state_dir) as writable:
-                resender.rejected_lines(writable)
+                resender.send_rejected_lines(writable)
         else:
             path = source or site.state_dir
             if offset:
                 _require_unsent(path, resender)
             # No daemon will come back to close the last hour and day of a directory that was moved away.
-            recording = open_store(path, None, recordings.offset_ms(offset, path), closes=is_left_behind(path, site))
+            recording = open_store_recording(path, None, recordings.parse_offset_ms(offset, path), close_open_periods=is_moved_state_dir(path, site))
             with closing(recording):
-                window = recordings.window(start, end, recording.timezone if source else site.general.timezone)
-                resender.period(recording.store, recording.chosen(point), *window, show_progress)
+                window = recordings.parse_window(start, end, recording.timezone if source else site.general.timezone)
+                resender.send_range(recording.store, recording.selected_points(point), *window, show_progress)
     if as_json:
         print_json(
-            {"sent": resender.sent, "rejected": resender.rejected, "held": resender.held, "warnings": resender.warnings}
+            {"sent": resender.sent_count, "rejected": resender.rejected_count, "held": resender.held_count, "warnings": resender.warnings}
         )
     else:
-        say(f"Sent {resender.sent} lines")
-        recordings.say_warnings(resender.warnings)
-        if not (source or rejected or is_running(site.state_dir)):
-            say("If this campaign is over, `heatclamp finish` also closes and sends its last hour and day.")
-    if resender.refusal:
-        raise Failure(resender.refusal)
+        echo(f"Sent {resender.sent_count} lines")
+        recordings.print_warnings(resender.warnings)
+        if not (source or rejected or is_daemon_running(site.state_dir)):
+            echo("If this campaign is over, `heatclamp finish` also closes and sends its last hour and day.")
+    if resender.rejection_message:
+        raise Failure(resender.rejection_message)
 
 
-def _require_unsent(path: Path, resender: Resending) -> None:
+def _require_unsent(path: Path, resender: Resender) -> None:
     """Raise InputError if InfluxDB has the archive under its old times, since shifted ones would count it twice."""
-    with closing(open_store(path)) as recording:
-        if resender.has_arrived(recording.store):
+    with closing(open_store_recording(path)) as recording:
+        if resender.has_any_period_arrived(recording.store):
             first_ms = min(account.start_ms for account in recording.accounts.values()) - DAY_MS
             last_ms = max(account.end_ms for account in recording.accounts.values())
             raise InputError(
                 f"{path}: InfluxDB has it under its old times, so its heat would count twice; "
-                f"first delete this site's data there from {iso(first_ms)} to {iso(last_ms)}"
+                f"first delete this site's data there from {format_iso(first_ms)} to {format_iso(last_ms)}"
             )

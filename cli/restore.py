@@ -8,10 +8,10 @@ import typer
 
 from ..common.errors import InputError
 from ..config import load_site
-from ..models.rounding import counted
+from ..models.rounding import format_count
 from ..storage.accounting import event_status
 from ..storage.recovery import restore_store
-from .common import JsonOption, SiteOption, print_json, say
+from .common import JsonOption, SiteOption, print_json, echo
 
 
 def restore(
@@ -33,15 +33,15 @@ def restore(
     site = load_site(config)
     result = restore_store(site, backup, is_replacing, int(time.time() * 1000), lambda _: None)
     if as_json:
-        losses = [event_status(event) for event in result.events] if result else []
+        losses = [event_status(event) for event in result.losses] if result else []
         print_json({"changed": result is not None, "kept_as": result and result.kept_as, "gone": losses})
     elif result is None:
-        say("The store is sound, so nothing was changed.")
+        echo("The store is sound, so nothing was changed.")
         if backup:
-            say("It is at least as new as the backup. To go back to the backup all the same, add --replace.")
+            echo("It is at least as new as the backup. To go back to the backup all the same, add --replace.")
     else:
-        say(f"Rebuilt the store in {site.state_dir}, with {counted(result.points, 'point')}.")
+        echo(f"Rebuilt the store in {site.state_dir}, with {format_count(result.point_count, 'point')}.")
         if result.kept_as:
-            say(f"The old file is kept there as {result.kept_as}.")
-        for line in [f"Warning: {event}" for event in result.events] or ["No sample is lost."]:
-            say(line)
+            echo(f"The old file is kept there as {result.kept_as}.")
+        for line in [f"Warning: {event}" for event in result.losses] or ["No sample is lost."]:
+            echo(line)

@@ -15,7 +15,7 @@ def run(config: SiteOption, duration: DurationOption = None) -> None:
     Example: heatclamp run -c site.toml
     """
     start_logging()
-    site = load_site(config, is_to_serve=True)
+    site = load_site(config, for_daemon=True)
     gc.freeze()  # a full pass of the collector stops all polls, and need not look at what is loaded for good
 
     async def serve() -> None:

@@ -7,24 +7,24 @@ from typing import Annotated
 
 import typer
 
-from ..analysis.recordings import chosen_points, open_store
+from ..analysis.recordings import select_points, open_store_recording
 from ..common.errors import Failure, InputError
-from ..config import iso, load_site
-from ..models.rounding import energy
+from ..config import format_iso, load_site
+from ..models.rounding import format_energy
 from ..storage.influx import (
-    Conflict,
-    Influx,
-    Keeping,
-    Renaming,
-    Replacing,
-    Resending,
+    PeriodConflict,
+    InfluxClient,
+    KeepSettlement,
+    RenameSettlement,
+    ReplaceSettlement,
+    Resender,
     Settlement,
-    Unsettled,
+    UnsettledPeriods,
     find_unsettled,
 )
 from ..storage.store import Store, edit_store, read_store
 from . import recordings
-from .common import JsonOption, PointOption, SiteOption, console, local, print_json, say, table, tell
+from .common import JsonOption, PointOption, SiteOption, make_console, localize_times, print_json, echo, make_table, echo_err
 
 _ROWS_SHOWN = 40
 _NOTHING_HELD_TEXT = """Nothing is held back.
@@ -60,35 +60,35 @@ def settle(
         raise InputError(f"{config}: has no [influx] table, so nothing is held back")
     if keep and replace:
         raise InputError("--keep and --replace contradict each other; give one")
-    window = recordings.window(start, end, site.general.timezone)
-    with _open_store_to_settle(archive, site.state_dir, apply) as store, closing(Influx(site.influx)) as influx:
-        points = chosen_points(archive or site.state_dir, store.points(), point)
+    window = recordings.parse_window(start, end, site.general.timezone)
+    with _open_store_to_settle(archive, site.state_dir, apply) as store, closing(InfluxClient(site.influx)) as influx:
+        points = select_points(archive or site.state_dir, store.points(), point)
         unsettled = find_unsettled(store, influx, points, *window, with_settled=start is not None)
         if keep:
-            plan = Keeping(store, unsettled)
+            plan = KeepSettlement(store, unsettled)
         elif replace:
-            plan = Replacing(store, influx, unsettled)
+            plan = ReplaceSettlement(store, influx, unsettled)
         else:
-            plan = Renaming(store, site.general.name, unsettled, window.start_ms if start else None)
+            plan = RenameSettlement(store, site.general.name, unsettled, window.start_ms if start else None)
             if not plan.periods or point or end or archive:
                 plan = None
-        resender = Resending(influx, tell)
+        resender = Resender(influx, echo_err)
         warnings = _apply_plan(store, unsettled, plan, resender) if apply else []
-    if unsettled.why_unread:
-        warnings.append(f"the bucket cannot be read: {unsettled.why_unread}")
+    if unsettled.read_error:
+        warnings.append(f"the bucket cannot be read: {unsettled.read_error}")
     if as_json:
         result = {
             "action": plan and plan.action,
             "applied": apply,
             "periods": [conflict.as_dict() for conflict in unsettled.conflicts],
         }
-        counts = {"free": len(unsettled.free), "sent": resender.sent, "rejected": resender.rejected}
+        counts = {"free": len(unsettled.unblocked), "sent": resender.sent_count, "rejected": resender.rejected_count}
         print_json({**result, **counts, "warnings": warnings})
     else:
         _print_result(unsettled, plan, apply, site.general.timezone)
-        recordings.say_warnings(warnings, site.general.timezone)
-    if resender.refusal:
-        raise Failure(resender.refusal)
+        recordings.print_warnings(warnings, site.general.timezone)
+    if resender.rejection_message:
+        raise Failure(resender.rejection_message)
 
 
 @contextmanager
@@ -98,49 +98,49 @@ def _open_store_to_settle(archive: Path | None, state_dir: Path, is_writable: bo
         with (edit_store if is_writable else read_store)(state_dir) as store:
             yield store
         return
-    with closing(open_store(archive, closes=True)) as recording, edit_store(recording.store.path.parent) as store:
+    with closing(open_store_recording(archive, close_open_periods=True)) as recording, edit_store(recording.store.path.parent) as store:
         yield store
 
 
-def _apply_plan(store: Store, unsettled: Unsettled, plan: Settlement | None, resender: Resending) -> list[str]:
+def _apply_plan(store: Store, unsettled: UnsettledPeriods, plan: Settlement | None, resender: Resender) -> list[str]:
     """Send the periods that nothing blocks any more, carry out the plan for the others, and return any warnings."""
     if unsettled.conflicts and not plan:
         raise InputError("--apply: say what to do, with --keep or --replace, or give the site a name of its own")
-    resender.periods(store, unsettled.free)
-    warnings = plan.carry_out(resender) if plan else []
+    resender.send_periods(store, unsettled.unblocked)
+    warnings = plan.apply(resender) if plan else []
     return warnings + resender.warnings
 
 
-def _print_result(unsettled: Unsettled, plan: Settlement | None, is_applied: bool, zone: str) -> None:
-    if not (unsettled.conflicts or unsettled.free or (plan and plan.action == "rename")):
-        say(_NOTHING_HELD_TEXT)
+def _print_result(unsettled: UnsettledPeriods, plan: Settlement | None, is_applied: bool, zone: str) -> None:
+    if not (unsettled.conflicts or unsettled.unblocked or (plan and plan.action == "rename")):
+        echo(_NOTHING_HELD_TEXT)
         return
     _print_conflicts(unsettled.conflicts, zone)
-    if unsettled.free:
-        say(f"{len(unsettled.free)} hours and days have nothing in their way any more, and go out.")
+    if unsettled.unblocked:
+        echo(f"{len(unsettled.unblocked)} hours and days have nothing in their way any more, and go out.")
     if plan:
-        say(local(str(plan), zone))
+        echo(localize_times(str(plan), zone))
     if is_applied:
-        say("Done.")
+        echo("Done.")
     elif unsettled.conflicts and not plan:
-        say(_CHOICES_TEXT)
+        echo(_CHOICES_TEXT)
     else:
-        say("Nothing was changed. Add --apply to do this.")
+        echo("Nothing was changed. Add --apply to do this.")
 
 
-def _print_conflicts(conflicts: list[Conflict], zone: str) -> None:
+def _print_conflicts(conflicts: list[PeriodConflict], zone: str) -> None:
     if not conflicts:
         return
-    rows = table("Site", "Point", "Period", "From", ">This store", "The bucket")
+    rows = make_table("Site", "Point", "Period", "From", ">This store", "The bucket")
     # Days go first, since they say the most if not all rows fit.
     shown = sorted(conflicts, key=lambda conflict: conflict.ours.span == "hour")[:_ROWS_SHOWN]
     for conflict in sorted(shown, key=lambda conflict: (conflict.ours.point, conflict.ours.start_ms)):
         ours = conflict.ours
-        heat = energy(ours.totals.heat_kwh, ours.totals.heat_u95_kwh)
+        heat = format_energy(ours.totals.heat_kwh, ours.totals.heat_u95_kwh)
         rows.add_row(
-            ours.site, ours.point, ours.span, local(iso(ours.start_ms), zone), heat, local(conflict.found, zone)
+            ours.site, ours.point, ours.span, localize_times(format_iso(ours.start_ms), zone), heat, localize_times(conflict.their_heat_text, zone)
         )
-    console().print(rows)
+    make_console().print(rows)
     if len(conflicts) > _ROWS_SHOWN:
-        say(f"Those are {_ROWS_SHOWN} of {len(conflicts)}; --json lists all.")
-    say(f"\nThe likely cause is {max(conflict.cause for conflict in conflicts)!s}.")
+        echo(f"Those are {_ROWS_SHOWN} of {len(conflicts)}; --json lists all.")
+    echo(f"\nThe likely cause is {max(conflict.cause for conflict in conflicts)!s}.")

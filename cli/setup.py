@@ -13,15 +13,15 @@ from typing import Annotated
 import segno
 import typer
 
-from ..commissioning.guide import GuideServer, links
-from ..commissioning.interview import Draft
+from ..commissioning.guide import GuideServer, guide_links
+from ..commissioning.interview import SiteDraft
 from ..common.errors import Failure, InputError
-from ..common.files import check_target
-from ..config import is_running
+from ..common.files import check_output_path
+from ..config import is_daemon_running
 from ..devices.link import is_loopback
-from ..ui import Words
-from .common import INSTALLED_SITE, PointOption, on_stop_signal, say
-from .parsers import number
+from ..ui import Translator
+from .common import INSTALLED_SITE, PointOption, on_stop_signal, echo
+from .parsers import number_option
 
 _DEFAULT_PORT = 8751
 
@@ -38,7 +38,7 @@ def setup(
     is_service: Annotated[
         bool, typer.Option("--service", help=f"Stop the service, change {INSTALLED_SITE}, and start it again.")
     ] = False,
-    idle: Annotated[float, number("--idle", "S", "End after this much silence.", 0.1, 86_400)] = 1800,
+    idle: Annotated[float, number_option("--idle", "S", "End after this much silence.", 0.1, 86_400)] = 1800,
 ) -> None:
     """Serve a guide for a phone, which finds the meter, shows live readings and writes the site file.
 
@@ -47,19 +47,19 @@ def setup(
     Example: heatclamp setup --listen 0.0.0.0 -o site.toml
     """
     output = output or (INSTALLED_SITE if is_service else Path("site.toml"))
-    check_target(output)
-    draft = Draft(output, point, state_dir)
+    check_output_path(output)
+    draft = SiteDraft(output, point, state_dir)
     server = GuideServer(draft, idle, is_service)
     with _open_socket(listen) as listener, _service_stopped(is_service, server):
-        if draft.before and is_running(draft.before.state_dir):
+        if draft.existing_site and is_daemon_running(draft.existing_site.state_dir):
             raise Failure(
                 "the daemon is running, and holds the port; stop it first. On an installed box, add --service"
             )
         asyncio.run(_serve(server, listener))
-    if not server.steps.saved:
+    if not server.steps.saved_site:
         raise Failure(f"the guide has ended, and {output} was not written")
-    for sentence, code in server.steps.last_words(Words("en")):
-        say(f"{sentence} {code}")
+    for sentence, code in server.steps.closing_instructions(Translator("en")):
+        echo(f"{sentence} {code}")
 
 
 async def _serve(server: GuideServer, listener: socket.socket) -> None:
@@ -67,7 +67,7 @@ async def _serve(server: GuideServer, listener: socket.socket) -> None:
     on_stop_signal(server.stop)
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # in a cellar, SSH may well drop
     host, port = listener.getsockname()[:2]
-    first, *others = links(host, port, server.token)
+    first, *others = guide_links(host, port, server.token)
     print(f"Open this on the phone, or scan the code. Whoever has the link can change the site file.\n{first}")
     segno.make(first, error="l").terminal(compact=True)
     for link in others:
@@ -119,7 +119,7 @@ def _service_stopped(is_wanted: bool, server: GuideServer) -> Iterator[None]:
     try:
         yield
     finally:
-        action = ["enable", "--now"] if server.steps.saved else ["start"]
-        should_run = server.steps.saved or was_running
+        action = ["enable", "--now"] if server.steps.saved_site else ["start"]
+        should_run = server.steps.saved_site or was_running
         if should_run and not systemctl(*action):
             raise Failure("the service did not start; see journalctl -u heatclamp")

@@ -10,17 +10,17 @@ import typer
 
 from ..analysis.recordings import Window
 from ..common.errors import InputError
-from ..common.toml_files import choices
-from ..config import Site, load_site, period
-from ..simulators.faults import REHEARSALS
+from ..common.toml_files import suggest_choices
+from ..config import Site, load_site, period_bounds
+from ..simulators.faults import FAULT_PRESETS
 from ..simulators.live_plant import LivePlant
 from ..simulators.loads import LOADS
-from ..simulators.plant import Flaws, Plant
+from ..simulators.plant import InstrumentErrors, Plant
 from ..simulators.playback import Playback
 from ..simulators.rig import Rig
-from .common import DurationOption, SeedOption, SiteOption, on_stop_signal, say
+from .common import DurationOption, SeedOption, SiteOption, on_stop_signal, echo
 from .log_flags import LogFlags, with_log_flags
-from .parsers import number
+from .parsers import number_option
 
 LoadOption = Annotated[
     str, typer.Option("--load", metavar="NAME", help="steady, day, dryer, pump-stops, weekend, taps or heat-pump.")
@@ -38,7 +38,7 @@ def simulate(
         list[Path] | None, typer.Option(metavar="SOURCE", help="Serve this recording in place of a plant, then stop.")
     ] = None,
     speed: Annotated[
-        float, number("--speed", "TIMES", "Of --play. Energy comes out that much smaller.", 0.001, 1e6)
+        float, number_option("--speed", "TIMES", "Of --play. Energy comes out that much smaller.", 0.001, 1e6)
     ] = 1,
     faults: Annotated[
         list[str] | None,
@@ -54,8 +54,8 @@ def simulate(
     Example: heatclamp simulate -c site.toml --load dryer
     """
     if "list" in (faults or []):
-        for name, (description, *_) in REHEARSALS.items():
-            say(f"{name:15}{description}")
+        for name, (description, *_) in FAULT_PRESETS.items():
+            echo(f"{name:15}{description}")
         return
     site = load_site(config)
     if not play and (more or flags != LogFlags()):
@@ -63,11 +63,11 @@ def simulate(
     if play:
         rig, playbacks = _playback_rig(site, play + (more or []), flags, speed)
     else:
-        rig, playbacks = simulated(site, load, seed), []
+        rig, playbacks = simulated_rig(site, load, seed), []
     for name in faults or []:
-        if name not in REHEARSALS:
-            raise InputError(f"--fault: there is no fault {name}; {choices(name, REHEARSALS)}")
-        rig.rehearse(name)
+        if name not in FAULT_PRESETS:
+            raise InputError(f"--fault: there is no fault {name}; {suggest_choices(name, FAULT_PRESETS)}")
+        rig.apply_fault_preset(name)
 
     async def serve() -> None:
         stopping = asyncio.Event()
@@ -79,7 +79,7 @@ def simulate(
                 playback.start()
             for bus in rig.buses:
                 devices = [f"{name} (unit {device.unit})" for name, device in site.devices.items() if device.bus == bus]
-                say(f"Serving {', '.join(devices)} on {site.buses[bus].url}")
+                echo(f"Serving {', '.join(devices)} on {site.buses[bus].url}")
             while not (stopping.is_set() or (playbacks and all(playback.is_over for playback in playbacks))):
                 await asyncio.sleep(0.05)
 
@@ -103,9 +103,9 @@ def _playback_rig(site: Site, sources: list[Path], flags: LogFlags, speed: float
         names = recording.point_names()
         if len(names) > 1 and name not in names:
             raise InputError(
-                f"{recording.name}: has no point {name}; rename it in the site file: {choices(name, names)}"
+                f"{recording.name}: has no point {name}; rename it in the site file: {suggest_choices(name, names)}"
             )
-        recording.rehearse()
+        recording.validate()
         track = next(recording.tracks(name if len(names) > 1 else None, Window()))
         batches = ((batch.samples, batch.installation.max_gap_s) for batch in track.batches)
         playbacks.append(Playback(batches, setup.settings, speed))
@@ -119,20 +119,20 @@ def empty_rig(site: Site) -> Rig:
     return Rig(site.buses, devices)
 
 
-def simulated(site: Site, load: str, seed: int = 0, flaws: Flaws | None = None, keep_truth: bool = False) -> Rig:
+def simulated_rig(site: Site, load: str, seed: int = 0, flaws: InstrumentErrors | None = None, keep_truth: bool = False) -> Rig:
     """Return a rig with a simulated plant behind each point, built just as the site file describes it."""
     if load not in LOADS:
-        raise InputError(f"--load: there is no load {load}; {choices(load, LOADS)}")
+        raise InputError(f"--load: there is no load {load}; {suggest_choices(load, LOADS)}")
     now_ms = int(time.time() * 1000)
     # The load of a day follows the site's clock. The others begin at their start.
-    start_s = (now_ms - period(now_ms, "day", site.general.zone)[0]) / 1000 if load == "day" else 0.0
+    start_s = (now_ms - period_bounds(now_ms, "day", site.general.zone)[0]) / 1000 if load == "day" else 0.0
     rig = empty_rig(site)
     for index, (name, setup) in enumerate(site.points.items()):
         plant = Plant(setup.settings, LOADS[load], flaws, seed + index)
         reference_device = setup.reference[0] if setup.reference else ""
         roles = "reference", "reference_volume"
         reference_sources = {
-            role: (reference_device, channel) for role, channel in zip(roles, setup.registers, strict=False)
+            role: (reference_device, channel) for role, channel in zip(roles, setup.reference_channels, strict=False)
         }
         rig.connect(name, LivePlant(plant, start_s, index, keep_truth), setup.sources | reference_sources)
     return rig

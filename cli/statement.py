@@ -6,12 +6,12 @@ from typing import Annotated, Literal
 
 import typer
 
-from ..analysis.reports import clock_notes, statement_of, write_statement
+from ..analysis.reports import clock_notes, build_statement, write_statement
 from ..common.errors import InputError
-from ..common.files import check_document
-from ..ui import main_energy
+from ..common.files import check_document_path
+from ..ui import format_main_energy
 from . import recordings
-from .common import JsonOption, OptionalSiteOption, PointOption, print_json, say
+from .common import JsonOption, OptionalSiteOption, PointOption, print_json, echo
 
 
 def statement(
@@ -28,7 +28,7 @@ def statement(
         Literal["kWh", "MWh", "GJ"] | None, typer.Option(case_sensitive=False, help="Default: MWh from ten of them.")
     ] = None,
     capacity: recordings.CapacityOption = None,
-    target_delta_t: recordings.TargetOption = None,
+    target_delta_t: recordings.TargetDeltaTOption = None,
     customer: recordings.CustomerOption = None,
     sites: recordings.SitesOption = None,
     offset: recordings.OffsetOption = None,
@@ -38,22 +38,22 @@ def statement(
 
     Example: heatclamp statement dairy.zip --from 2026-01 --to 2026-02 --lang de -o january.pdf
     """
-    check_document(output, config)
+    check_document_path(output, config)
     recording, site = recordings.open_store_and_site(source, config, offset)
     with closing(recording):
-        document = recordings.frame(output, recording, language, customer)
-        window = recordings.window(start, end, recording.timezone)
-        warnings = recording.keep_to_one_site(window, sites)
-        name = recording.chosen(recording.one_point(point))[0]
-        result = statement_of(recording, name, window, site, recordings.agreed(capacity, target_delta_t, None))
+        document = recordings.prepare_document(output, recording, language, customer)
+        window = recordings.parse_window(start, end, recording.timezone)
+        warnings = recording.select_site(window, sites)
+        name = recording.selected_points(recording.require_single_point(point))[0]
+        result = build_statement(recording, name, window, site, recordings.contract_overrides(capacity, target_delta_t, None))
         outcome = result.section.outcome
         if not result.section.measured_s:
             raise InputError(f"{recording.name}: {name} has measured nothing in that period; check --from and --to")
-        output = recordings.written(write_statement(document, result, unit))
+        output = recordings.announce_document(write_statement(document, result, unit))
         warnings += [*result.section.remarks, *clock_notes(recording, [outcome.track])]
     if as_json:
         print_json({"file": str(output), **result.as_dict(), "warnings": warnings})
         return
-    say(f"{name}: {main_energy(outcome.totals.as_dict())}, measured on {result.section.measured_in_words}")
-    recordings.say_warnings(warnings, recording.timezone)
-    say(f"Wrote {output}")
+    echo(f"{name}: {format_main_energy(outcome.totals.as_dict())}, measured on {result.section.coverage_phrase}")
+    recordings.print_warnings(warnings, recording.timezone)
+    echo(f"Wrote {output}")

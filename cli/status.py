@@ -9,24 +9,24 @@ import typer
 from rich.table import Table
 
 from ..common.errors import InputError
-from ..common.toml_files import choices
+from ..common.toml_files import suggest_choices
 from ..config import load_site
 from ..config.alarm_kinds import INFLUX_CONFLICT
-from ..models.rounding import with_u95
-from ..storage.accounting import PointStatus, empty_standing, read_standings, read_status
-from ..storage.store import Space
+from ..models.rounding import format_with_u95
+from ..storage.accounting import PointStatus, empty_summary, read_summaries, read_status
+from ..storage.store import SpaceEstimate
 from ..ui import (
-    LABELS,
+    FIGURE_LABELS,
     TOTAL_LABELS,
-    broken_limits,
+    breached_limits,
     figure_texts,
-    main_energy,
-    natural,
+    format_main_energy,
+    natural_sort_key,
     period_table,
     totals_texts,
-    trouble,
+    assess_point_state,
 )
-from .common import JsonOption, SiteOption, console, local, print_json, say, table
+from .common import JsonOption, SiteOption, make_console, localize_times, print_json, echo, make_table
 
 
 def status(
@@ -46,54 +46,54 @@ def status(
     zone = site.general.timezone
     if point is not None:
         if point not in site_status["points"]:
-            raise InputError(f"--point: there is no point {point}; {choices(point, site_status['points'])}")
+            raise InputError(f"--point: there is no point {point}; {suggest_choices(point, site_status['points'])}")
         site_status["points"] = {point: site_status["points"][point]}
-    summaries = read_standings(site, int(time.time() * 1000), point)
+    summaries = read_summaries(site, int(time.time() * 1000), point)
     for name, point_status in site_status["points"].items():
-        cast(dict[str, Any], point_status).update(summaries.get(name) or empty_standing())
+        cast(dict[str, Any], point_status).update(summaries.get(name) or empty_summary())
     if as_json:
         print_json(site_status)
         return
     assessments = {
-        name: trouble(
-            point_status, summaries.get(name), site.contract(name), broken_limits(site_status["alarms"], name)
+        name: assess_point_state(
+            point_status, summaries.get(name), site.contract(name), breached_limits(site_status["alarms"], name)
         )
         for name, point_status in site_status["points"].items()
     }
-    worst_first = sorted(assessments, key=lambda name: (-assessments[name][0], natural(name)))
+    worst_first = sorted(assessments, key=lambda name: (-assessments[name][0], natural_sort_key(name)))
     points = {name: site_status["points"][name] for name in worst_first}
-    say(f"{site_status['site']}: the daemon is {'running' if site_status['running'] else 'not running'}")
+    echo(f"{site_status['site']}: the daemon is {'running' if site_status['running'] else 'not running'}")
     if len(points) > 1:
-        say()
-        console().print(_overview_table(points, {name: words for name, (_, words) in assessments.items()}, zone))
+        echo()
+        make_console().print(_overview_table(points, {name: words for name, (_, words) in assessments.items()}, zone))
     if details or len(points) == 1:
         for name, point_status in points.items():
             _print_point(name, point_status, zone)
     else:
         has_assumptions = any(point_status["assumed"] for point_status in points.values())
         also = ", and for what the ± takes for granted" if has_assumptions else ""
-        say(f"\nFor more{also}, add --point NAME or --details.")
-    say(f"\nInfluxDB: {site_status['backlog']} samples not yet sent" if site.influx else "\nInfluxDB: not set up")
-    say(f"Store: {Space(site_status['raw_days'], 0 if site.influx else None)}")
+        echo(f"\nFor more{also}, add --point NAME or --details.")
+    echo(f"\nInfluxDB: {site_status['backlog']} samples not yet sent" if site.influx else "\nInfluxDB: not set up")
+    echo(f"Store: {SpaceEstimate(site_status['raw_days'], 0 if site.influx else None)}")
     if site_status["rejected"]:
-        say(f"InfluxDB rejected {site_status['rejected']} lines, which are kept")
+        echo(f"InfluxDB rejected {site_status['rejected']} lines, which are kept")
     if site_status["held"] and INFLUX_CONFLICT.key() not in site_status["alarms"]:
-        say(f"{site_status['held']} hours and days are held back from InfluxDB; see `heatclamp settle`")
+        echo(f"{site_status['held']} hours and days are held back from InfluxDB; see `heatclamp settle`")
     for key, message in site_status["alarms"].items():
-        say(local(f"! {key}: {message}", zone))
+        echo(localize_times(f"! {key}: {message}", zone))
 
 
 def _overview_table(points: dict[str, PointStatus], states: dict[str, list[str]], zone: str) -> Table:
     """Return a table with a row for each point. Old values are in brackets."""
-    rows = table("Point", "State", ">Power", ">m³/h", ">°C", ">Energy", ">Mean Δt", "Old values are of")
+    rows = make_table("Point", "State", ">Power", ">m³/h", ">°C", ">Energy", ">Mean Δt", "Old values are of")
     for name, point in points.items():
         last = point["last"]
         values = sample_cells(last)
         since = ""
         if last and point["is_old"]:
             values = [f"({text})" for text in values]
-            since = local(last["time"], zone)
-        values += [main_energy(point), figure_texts(point).get("delta_t_mean_k", "–")[0]]
+            since = localize_times(last["time"], zone)
+        values += [format_main_energy(point), figure_texts(point).get("delta_t_mean_k", "–")[0]]
         rows.add_row(name, ", ".join(states[name]) or "ok", *values, since)
     if not any(point["is_old"] for point in points.values()):
         rows.columns.pop()
@@ -104,30 +104,30 @@ def sample_cells(sample: Mapping[str, Any] | None) -> list[str]:
     """Return the cells for power, flow and both temperatures, for a table with a row for each point."""
     if sample is None:
         return ["–"] * 3
-    power = with_u95(sample["power_kw"], sample["power_u95_kw"], "kW")
+    power = format_with_u95(sample["power_kw"], sample["power_u95_kw"], "kW")
     return [power, f"{sample['flow_m3h']:.3f}", f"{sample['t_supply_c']:.1f}/{sample['t_return_c']:.1f}"]
 
 
 def _print_point(name: str, point: PointStatus, zone: str) -> None:
-    say(f"\n{name}")
-    console().print(point_table(point, zone))
+    echo(f"\n{name}")
+    make_console().print(point_table(point, zone))
     if periods := _periods_table(point, zone):
-        say()
-        console().print(periods)
+        echo()
+        make_console().print(periods)
     for line in point["assumed"]:
-        say(f"  {line}.")
+        echo(f"  {line}.")
     for event in point["events"]:
-        say(f"  {event['kind'].capitalize()}: {local(event['summary'], zone)}")
+        echo(f"  {event['kind'].capitalize()}: {localize_times(event['summary'], zone)}")
     if keys := point["changed_settings"]:
-        say(f"  Its latest samples were recorded with settings that differ from today's ({', '.join(keys[:5])}).")
-        say("  Reload the daemon; if today's held then too, use `heatclamp correct`.")
+        echo(f"  Its latest samples were recorded with settings that differ from today's ({', '.join(keys[:5])}).")
+        echo("  Reload the daemon; if today's held then too, use `heatclamp correct`.")
 
 
 def _periods_table(point: Mapping[str, Any], zone: str) -> Table | None:
     """Return a table of today, this month and all time, or None if nothing is recorded yet."""
     if not point["since"]:
         return None
-    rows = table("", ">Today", ">This month", f">Since {local(point['since'], zone)[:10]}")
+    rows = make_table("", ">Today", ">This month", f">Since {localize_times(point['since'], zone)[:10]}")
     for label, cells, _ in period_table([point["today"], point["this_month"], point], ZoneInfo(zone)):
         rows.add_row(f"  {label}", *(f"{cell.text}\n{cell.time}" if cell.time else cell.text for cell in cells))
     return rows
@@ -135,15 +135,15 @@ def _periods_table(point: Mapping[str, Any], zone: str) -> Table | None:
 
 def point_table(point: PointStatus, zone: str) -> Table:
     """Return a table of a point's latest sample, its totals and its flags."""
-    rows = table("", "")
+    rows = make_table("", "")
     if last := point["last"]:
-        rows.add_row("  Power", with_u95(last["power_kw"], last["power_u95_kw"], "kW"))
+        rows.add_row("  Power", format_with_u95(last["power_kw"], last["power_u95_kw"], "kW"))
         rows.add_row("  Flow", f"{last['flow_m3h']:.3f} m³/h")
         rows.add_row(
             "  Water",
             f"{last['t_supply_c']:.2f} °C supply, {last['t_return_c']:.2f} °C return, Δt {last['delta_t_k']:.2f} K",
         )
-        measured_at = local(last["time"], zone)
+        measured_at = localize_times(last["time"], zone)
         rows.add_row("  Measured", f"{measured_at}; these values are old" if point["is_old"] else measured_at)
     else:
         rows.add_row("  Power", "no valid sample yet")
@@ -151,7 +151,7 @@ def point_table(point: PointStatus, zone: str) -> Table:
     for label, text in totals_rows(point, is_corrected):
         rows.add_row(f"  {label}", text)
     if point["flags"]:
-        rows.add_row("  Flags", f"{', '.join(point['flags'])} (at {local(point['polled'], zone)})")
+        rows.add_row("  Flags", f"{', '.join(point['flags'])} (at {localize_times(point['polled'], zone)})")
     return rows
 
 
@@ -170,4 +170,4 @@ def totals_rows(totals: Mapping[str, Any], is_corrected: bool = False) -> list[t
 def figure_rows(values: Mapping[str, Any], zone: str) -> list[tuple[str, str]]:
     """Return labels and texts for the mean temperatures and the peaks, each peak with its local time."""
     texts = figure_texts(values).items()
-    return [(LABELS[name], f"{text}, from {local(start, zone)}" if start else text) for name, (text, start) in texts]
+    return [(FIGURE_LABELS[name], f"{text}, from {localize_times(start, zone)}" if start else text) for name, (text, start) in texts]

@@ -9,17 +9,17 @@ from typing import Annotated, Literal
 import typer
 
 from ..analysis import reports
-from ..analysis.recordings import Agreed, Outcome, Recording, Window
-from ..analysis.reports import Display, Readings, Registers, Seen, Verification, measured_in_words, verdict_in_words
+from ..analysis.recordings import CustomerTerms, ReplayOutcome, Recording, Window
+from ..analysis.reports import MeterDisplay, RegisterSeries, MeterRegisters, MeterCheckObservers, MeterCheckResult, format_measured_energy, verdict_sentences
 from ..common.errors import InputError
-from ..common.files import check_document
+from ..common.files import check_document_path
 from ..config import Site
 from ..devices.units import UNITS, unit_name
 from ..storage.archives import is_archive
 from . import recordings
-from .common import JsonOption, OptionalSiteOption, PointOption, console, default_site, local, print_json, say, table
+from .common import JsonOption, OptionalSiteOption, PointOption, make_console, default_site_path, localize_times, print_json, echo, make_table
 from .log_flags import LogFlags, with_log_flags
-from .parsers import number
+from .parsers import number_option
 
 
 @with_log_flags
@@ -35,9 +35,9 @@ def verify(
     reference_volume: Annotated[str | None, typer.Option(metavar="COL", help="The log's volume register.")] = None,
     reference_volume_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="m3 or l.")] = None,
     resolution: Annotated[
-        float | None, number("--resolution", "KWH", "The register's step. Default: from its digits.", 0, 1e9)
+        float | None, number_option("--resolution", "KWH", "The register's step. Default: from its digits.", 0, 1e9)
     ] = None,
-    qp: Annotated[float | None, number("--qp", "M3H", "The meter's permanent flow q_p.", 0.001, 1e6)] = None,
+    qp: Annotated[float | None, number_option("--qp", "M3H", "The meter's permanent flow q_p.", 0.001, 1e6)] = None,
     accuracy_class: Annotated[
         int, typer.Option("--class", min=1, max=3, metavar="1|2|3", help="The meter's class.")
     ] = 2,
@@ -50,7 +50,7 @@ def verify(
             "--counts", case_sensitive=False, help="What the register counts. Default: whichever there is more of."
         ),
     ] = None,
-    min_delta_t: Annotated[float, number("--min-delta-t", "K", "The meter's smallest Δt.", 0.1, 100)] = 3,
+    min_delta_t: Annotated[float, number_option("--min-delta-t", "K", "The meter's smallest Δt.", 0.1, 100)] = 3,
     is_other_meter: Annotated[
         bool, typer.Option("--other-meter", help="It is not the meter that the point was calibrated against.")
     ] = False,
@@ -81,17 +81,17 @@ def verify(
     flags.add(reference=reference, reference_unit=reference_unit)
     flags.add(reference_volume=reference_volume, reference_volume_unit=reference_volume_unit)
     if not (config or sources):
-        config = default_site()
-    site = recordings.optional_site(config)
+        config = default_site_path()
+    site = recordings.load_optional_site(config)
     if reading and any((reference, reference_volume, start, end)):
         raise InputError("--reading sets the register and the period; leave out --reference, --from and --to")
     if report:
-        check_document(report, site and site.path)
+        check_document_path(report, site and site.path)
     paths = sources or ([site.state_dir] if site else [])
     with closing(flags.open(paths, site if sources else None, point, report)) as recording:
         if site and not sources:
-            recording.agreed.insert(0, Agreed.of(site))
-        document = report and recordings.frame(report, recording, language, customer)
+            recording.customer_terms.insert(0, CustomerTerms.from_site(site))
+        document = report and recordings.prepare_document(report, recording, language, customer)
         typed_readings, display = (
             _parse_readings(reading, reference_unit, recording.timezone) if reading else (None, None)
         )
@@ -99,38 +99,38 @@ def verify(
         if typed_readings:
             window = Window(typed_times_ms[0], typed_times_ms[-1])
         else:
-            window = recordings.window(start, end, recording.timezone)
+            window = recordings.parse_window(start, end, recording.timezone)
         if typed_readings and not sites:  # the readings say which time is meant, whatever the site was called then
-            remarks = recording.several_sites(window)
+            remarks = recording.multi_site_warnings(window)
         else:
-            remarks = recording.keep_to_one_site(window, sites)
+            remarks = recording.select_site(window, sites)
         recording.warnings += remarks  # so that the protocol has them too
 
-        def replay_point(tick: Callable[[], None]) -> tuple[Outcome, Registers, Seen]:
-            track = next(recording.tracks(recording.one_point(point), window))
-            observed = reports.Seen(track, min_delta_t, kind)
-            return *reports.with_registers(recording, track, observed.observers, tick, typed_readings), observed
+        def replay_point(tick: Callable[[], None]) -> tuple[ReplayOutcome, MeterRegisters, MeterCheckObservers]:
+            track = next(recording.tracks(recording.require_single_point(point), window))
+            observed = reports.MeterCheckObservers(track, min_delta_t, kind)
+            return *reports.replay_with_registers(recording, track, observed.observers, tick, typed_readings), observed
 
-        outcome, registers, observed = recordings.patiently(recording, replay_point)
+        outcome, registers, observed = recordings.run_with_progress(recording, replay_point)
         recordings.require_samples(recording, [outcome])
         _refuse_other_sites_settings(recording, outcome, site)
         reports.require_independent(outcome, None if typed_readings else registers.name, is_other_meter)
-        if typed_readings and 2 <= len(registers.ends) < len(typed_times_ms):
+        if typed_readings and 2 <= len(registers.boundary_readings) < len(typed_times_ms):
             recording.warnings.append("readings that lie outside the recording are left out")
-        registers = registers.counting(observed.load.kind)
+        registers = registers.for_kind(observed.load.kind)
         if resolution is not None:
             registers = registers._replace(step_kwh=resolution)
-        display = display or reports.display_of(recording, outcome.track.name, reference_unit)
-        nameplate = reports.Plate(qp, accuracy_class, is_in_service, is_other_meter, display)
-        check = reports.verify(outcome, registers, observed, nameplate, reports.TYPED_TIME_S if typed_readings else 0)
-        report = document and recordings.written(reports.write_protocol(document, outcome, registers, check, display))
+        display = display or reports.meter_display(recording, outcome.track.name, reference_unit)
+        nameplate = reports.Nameplate(qp, accuracy_class, is_in_service, is_other_meter, display)
+        check = reports.verify_meter(outcome, registers, observed, nameplate, reports.TYPED_TIME_TOLERANCE_S if typed_readings else 0)
+        report = document and recordings.announce_document(reports.write_protocol(document, outcome, registers, check, display))
         remarks = reports.clock_notes(recording, [outcome.track])
     _print_result(recording, outcome, check, display, remarks, as_json)
     if report and not as_json:
-        say(f"Wrote {report}")
+        echo(f"Wrote {report}")
 
 
-def _refuse_other_sites_settings(recording: Recording, outcome: Outcome, site: Site | None) -> None:
+def _refuse_other_sites_settings(recording: Recording, outcome: ReplayOutcome, site: Site | None) -> None:
     """Raise InputError if an archive is checked with the file of another site, likely the box's next customer."""
     if site and site.general.name != outcome.track.site and is_archive(recording.path):
         cause = f"it was recorded at {outcome.track.site}, and {site.path} has the settings of {site.general.name}"
@@ -138,24 +138,24 @@ def _refuse_other_sites_settings(recording: Recording, outcome: Outcome, site: S
 
 
 def _print_result(
-    recording: Recording, outcome: Outcome, check: Verification, display: Display, remarks: Sequence[str], as_json: bool
+    recording: Recording, outcome: ReplayOutcome, check: MeterCheckResult, display: MeterDisplay, remarks: Sequence[str], as_json: bool
 ) -> None:
     warnings = [*check.warnings, *remarks, *recording.warnings, *outcome.warnings(with_missing=False)]
-    assumed = outcome.assumed()
+    assumed = outcome.assumptions_as_dict()
     if as_json:
-        print_json(vars(check) | {"warnings": warnings, **assumed, "assumed": recording.assumed + assumed["assumed"]})
+        print_json(vars(check) | {"warnings": warnings, **assumed, "assumed": recording.assumptions + assumed["assumed"]})
         return
-    recordings.say_assumed(recording)
+    recordings.print_assumptions(recording)
     _print_table(check, display, recording.timezone)
-    verdict = " ".join(verdict_in_words(check))
-    say(verdict)
-    say("This is a plausibility check, not a legal verification.")
+    verdict = " ".join(verdict_sentences(check))
+    echo(verdict)
+    echo("This is a plausibility check, not a legal verification.")
     for line in assumed["assumed"]:
-        say(f"{line}.")
-    recordings.say_warnings([warning for warning in warnings if warning not in verdict], recording.timezone)
+        echo(f"{line}.")
+    recordings.print_warnings([warning for warning in warnings if warning not in verdict], recording.timezone)
 
 
-def _parse_readings(readings: list[str], unit: str | None, zone: str) -> tuple[Readings, Display]:
+def _parse_readings(readings: list[str], unit: str | None, zone: str) -> tuple[RegisterSeries, MeterDisplay]:
     """Parse --reading into times and kWh in order, with the step and the display that the digits suggest."""
     name = unit_name(unit or "")
     if not name or UNITS[name].quantity != "energy":
@@ -173,20 +173,20 @@ def _parse_readings(readings: list[str], unit: str | None, zone: str) -> tuple[R
             value_text = reading.rpartition("=")[2]
             remedy = f"add the time at which it was read, as in '{time_text.strip()} 08:00={value_text}'"
             raise InputError(f"--reading: {time_text} has no time of day, and a day's heat hangs on that; {remedy}")
-        time_ms = recordings.time_ms("--reading", time_text, zone)
+        time_ms = recordings.parse_time_ms("--reading", time_text, zone)
         kwh_by_time[time_ms] = float(f"{whole}.{fraction or 0}") * UNITS[name].scale
         places = max(places, len(fraction or ""))
     if len(kwh_by_time) < 2:
         raise InputError("--reading: give two, at different times")
-    return (sorted(kwh_by_time.items()), UNITS[name].scale / 10**places), Display(name, places)
+    return (sorted(kwh_by_time.items()), UNITS[name].scale / 10**places), MeterDisplay(name, places)
 
 
-def _print_table(check: Verification, display: Display, zone: str) -> None:
-    say(local(f"{check.start} to {check.end}", zone))
-    rows = table("", "")
-    gain, step = (display.text(kwh, check.resolution_kwh) for kwh in (check.reference_kwh, check.resolution_kwh))
+def _print_table(check: MeterCheckResult, display: MeterDisplay, zone: str) -> None:
+    echo(localize_times(f"{check.start} to {check.end}", zone))
+    rows = make_table("", "")
+    gain, step = (display.format(kwh, check.resolution_kwh) for kwh in (check.reference_kwh, check.resolution_kwh))
     rows.add_row("  Inline meter", f"{gain}, in steps of {step}")
-    rows.add_row("  Measured cooling" if check.kind == "cooling" else "  Measured", measured_in_words(check, display))
+    rows.add_row("  Measured cooling" if check.kind == "cooling" else "  Measured", format_measured_energy(check, display))
     rows.add_row("  Its error", f"{check.error_percent:+.2f} % ± {check.error_u95_percent:.2f} %")
     for label, deviation in (("flow", check.flow), ("Δt", check.delta_t)):
         if deviation:
@@ -197,4 +197,4 @@ def _print_table(check: Verification, display: Display, zone: str) -> None:
         "  Permissible", f"±{check.limit_percent:.2f} % by EN 1434, class {check.accuracy_class}, at the load seen"
     )
     rows.add_row("  Verdict", check.verdict)
-    console().print(rows)
+    make_console().print(rows)

@@ -17,29 +17,29 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.errors import InputError
-from ..common.systemd import SANDBOX_REMEDY, is_shut_out
-from ..config import NotifySettings, Records, Setup, Site, is_running, moment
-from ..config.state_directory import wrong_owner
-from ..daemon.acquisition import Field
+from ..common.systemd import SANDBOX_REMEDY, is_blocked_by_sandbox
+from ..config import NotifySettings, Records, PointSetup, Site, is_daemon_running, to_datetime
+from ..config.state_directory import ownership_problem
+from ..daemon.acquisition import BusSet
 from ..daemon.clock import Clock
-from ..daemon.inspection import Verdict, of_bus, of_device, of_point, of_reference
-from ..daemon.outputs import Finding, Level, package_of
-from ..devices.bus import Device, Reading
-from ..devices.channel_values import Seen, channels_seen
-from ..devices.device_info import Told
-from ..devices.diagnosis import remedy
+from ..daemon.inspection import RuleResult, inspect_bus, inspect_device, inspect_point, inspect_reference
+from ..daemon.outputs import Finding, Level, import_output_package
+from ..devices.bus import Device, DeviceReading
+from ..devices.channel_values import ChannelValue, decode_channels
+from ..devices.device_info import DeviceInfo
+from ..devices.diagnosis import find_working_settings
 from ..devices.link import SocketAddress
 from ..devices.readings import Fault
 from ..models import FLAGS, Results, Samples, State, flag_names
-from ..models.assessment.load_case import Assessment, typical_point
+from ..models.assessment.load_case import Assessment, typical_load
 from ..models.assessment.premises import contact_advice
-from ..models.flags import BIT
+from ..models.flags import FLAG_BITS
 from ..models.meter import SampleValues
-from ..models.rounding import with_u95
-from ..models.screening.liveness import are_hot_and_apart
+from ..models.rounding import format_with_u95
+from ..models.screening.liveness import is_hot_and_apart
 from ..models.screening.plausibility import sound_speed_deviation_percent
-from ..storage.accounting import in_words, known_devices, met
-from ..storage.store import file_swap, lack_of_room, read_store, space_of
+from ..storage.accounting import describe_identity_change, read_known_devices, update_identity
+from ..storage.store import file_swap, upgrade_space_shortage, read_store, estimate_space
 
 _NO_ANSWER_FAULTS = (Fault.NO_REPLY, Fault.BAD_REPLY)
 _MAX_FAILED_DIAGNOSES = 2  # for each bus, since trying other settings on a dead device costs five timeouts
@@ -48,14 +48,14 @@ _COARSE_COUNTER_SHARE = 0.05  # of the flow; a counter with larger steps gets a 
 _COARSE_TEMPERATURE_STEP_K = 0.05
 
 
-class Sight(NamedTuple):
+class LiveReading(NamedTuple):
     """A point's values from one reading, whether or not that is valid. A value that is not known is NaN."""
 
     flags: tuple[str, ...]
     flow_m3h: float
     t_supply_c: float
     t_return_c: float
-    signal: float
+    signal_quality: float
     sound_speed_m_s: float
     sound_speed_off_percent: float  # from the sound speed of water
 
@@ -65,18 +65,18 @@ class Checkup:
     """All that a check has found: its findings, and the values that it has read and computed."""
 
     findings: list[Finding] = field(default_factory=list)
-    channels: dict[str, dict[str, Seen]] = field(default_factory=dict)  # by device
+    channels: dict[str, dict[str, ChannelValue]] = field(default_factory=dict)  # by device
     samples: dict[str, SampleValues] = field(default_factory=dict)  # by point, where valid
     assumed: list[str] = field(default_factory=list)  # the premises of U that the site file does not state
-    sights: dict[str, Sight] = field(default_factory=dict)  # by point
+    live_readings: dict[str, LiveReading] = field(default_factory=dict)  # by point
 
     def add(self, level: Level, subject: str, text: str) -> None:
         """Add one finding."""
         self.findings.append(Finding(level, subject, text))
 
-    def add_results(self, subject_kind: str, results: Iterable[Verdict]) -> None:
+    def add_results(self, subject_kind: str, results: Iterable[RuleResult]) -> None:
         """Add the results of the inspection's rules on a bus, a device or a point as findings."""
-        self.findings += [result.finding(subject_kind) for result in results]
+        self.findings += [result.as_finding(subject_kind) for result in results]
 
 
 async def check_site(site: Site, sends_test: bool = False) -> Checkup:
@@ -90,15 +90,15 @@ async def check_site(site: Site, sends_test: bool = False) -> Checkup:
     unaccepted = _check_identities(checkup, site, survey.device_infos)
     for bus in site.buses:
         durations_s = {name: poll_s for name, poll_s in survey.polls_s.items() if site.devices[name].bus == bus}
-        checkup.add_results("bus", of_bus(site, bus, durations_s))
+        checkup.add_results("bus", inspect_bus(site, bus, durations_s))
     for configured in site.points.values():
-        setup = replace(configured.with_told(survey.device_infos), unaccepted=unaccepted)
+        setup = replace(configured.with_device_info(survey.device_infos), unaccepted=unaccepted)
         _check_point(checkup, setup, survey.readings, survey.counter_readings)
         _check_uncertainty(checkup, setup)
         if setup.reference:
             reading = survey.readings[setup.reference[0]]
             if not reading.error:
-                checkup.add_results("point", of_reference(setup, reading))
+                checkup.add_results("point", inspect_reference(setup, reading))
     _check_state_dir(checkup, site)
     _check_clock(checkup, site)
     if site.influx is None:
@@ -107,7 +107,7 @@ async def check_site(site: Site, sends_test: bool = False) -> Checkup:
     if sends_test:  # so that a site without any destination for the test fails
         outputs.setdefault("notify", NotifySettings())
     for settings in outputs.values():
-        checkup.findings += package_of(settings).check(settings, site, sends_test)
+        checkup.findings += import_output_package(settings).check(settings, site, sends_test)
     return checkup
 
 
@@ -119,17 +119,17 @@ class _DeviceSurvey:
 
     def __init__(self, site: Site, checkup: Checkup) -> None:
         self._site, self._checkup = site, checkup
-        self._buses = Field(site)
-        self._polled_channels = site.channels_read()
+        self._buses = BusSet(site)
+        self._polled_channels = site.polled_channels()
         self._counter_waits_s = {
             setup.sources["volume_m3"][0]: min(setup.settings.interval_s, _MAX_COUNTER_WAIT_S)
             for setup in site.points.values()
             if "volume_m3" in setup.sources
         }
-        self.readings: dict[str, Reading] = {}
-        self.counter_readings: dict[str, tuple[Reading, Reading]] = {}
+        self.readings: dict[str, DeviceReading] = {}
+        self.counter_readings: dict[str, tuple[DeviceReading, DeviceReading]] = {}
         self.polls_s: dict[str, float] = {}  # how long one of the daemon's polls takes
-        self.device_infos: dict[str, Told] = {}
+        self.device_infos: dict[str, DeviceInfo] = {}
 
     async def read_all(self) -> None:
         try:
@@ -141,7 +141,7 @@ class _DeviceSurvey:
         self._buses.buses[bus].link.expects_silence = True
         failed_diagnoses = 0
         for name in (name for name, settings in self._site.devices.items() if settings.bus == bus):
-            device = self._buses.device(name, list(self._site.profiles[name].channels))
+            device = self._buses.make_device(name, list(self._site.profiles[name].channels))
             reading = await device.read()
             first_error = reading.error
             if name in self._polled_channels and (first_error is None or first_error.fault is Fault.NO_REPLY):
@@ -152,47 +152,47 @@ class _DeviceSurvey:
             error = reading.error or first_error
             if error and error.fault in _NO_ANSWER_FAULTS and failed_diagnoses < _MAX_FAILED_DIAGNOSES:
                 channels = self._polled_channels.get(name, list(device.profile.channels))
-                working_settings = await remedy(device.bus, partial(self._buses.device, name, channels))
+                working_settings = await find_working_settings(device.bus, partial(self._buses.make_device, name, channels))
                 if working_settings is None:
                     failed_diagnoses += 1
             _check_device(self._checkup, self._site, name, device, reading, working_settings)
-            self.device_infos[name] = device.told
+            self.device_infos[name] = device.info
 
             if name in self._counter_waits_s and not reading.error:
-                counter = self._buses.device(name, self._polled_channels[name])
+                counter = self._buses.make_device(name, self._polled_channels[name])
                 await asyncio.sleep(self._counter_waits_s[name])
                 self.counter_readings[name] = reading, await counter.read()
 
-    async def _poll_like_daemon(self, name: str, full_reading: Reading) -> Reading:
+    async def _poll_like_daemon(self, name: str, full_reading: DeviceReading) -> DeviceReading:
         """Time a poll of only the channels that the daemon reads, and return the full reading updated with it.
 
         A device may answer this poll although it is silent on some other register.
         """
-        device = self._buses.device(name, self._polled_channels[name])
+        device = self._buses.make_device(name, self._polled_channels[name])
         if (await device.read()).error:
             return full_reading
         reading = await device.read()  # the first poll has also read the channels that are seldom read
-        self.polls_s[name] = device.poll_s
+        self.polls_s[name] = device.read_duration_s
         return reading._replace(fields=full_reading.fields | reading.fields)
 
 
-class Watch:
+class LivePointCheck:
     """A check of one point that can be repeated, over links that stay open."""
 
     def __init__(self, site: Site, point: str) -> None:
         self.setup = site.points[point]
-        self._buses = Field(site)
-        self._devices = {name: self._buses.device(name, site.channels_read()[name]) for name in self.setup.fields}
-        self._readings: dict[str, Reading] = {}
+        self._buses = BusSet(site)
+        self._devices = {name: self._buses.make_device(name, site.polled_channels()[name]) for name in self.setup.fields}
+        self._readings: dict[str, DeviceReading] = {}
         self.errors: list[str] = []  # of the devices that failed in the latest check
         for bus in self._buses.buses.values():
             bus.link.expects_silence = True
 
-    async def look(self) -> Checkup:
+    async def check(self) -> Checkup:
         """Read the point's devices again, and return the checkup of the point."""
         previous = self._readings
         self._readings = {name: await device.read() for name, device in self._devices.items()}
-        self.setup = self.setup.with_told({name: device.told for name, device in self._devices.items()})
+        self.setup = self.setup.with_device_info({name: device.info for name, device in self._devices.items()})
         self.errors = [
             ". ".join(filter(None, (str(reading.error), self.setup.profiles[name].hint)))
             for name, reading in self._readings.items()
@@ -213,7 +213,7 @@ class Watch:
 
 
 def _check_device(
-    checkup: Checkup, site: Site, name: str, device: Device, reading: Reading, working_settings: str | None
+    checkup: Checkup, site: Site, name: str, device: Device, reading: DeviceReading, working_settings: str | None
 ) -> None:
     """Add the findings on one device.
 
@@ -230,17 +230,17 @@ def _check_device(
             remedies = []
         else:
             remedies = [FLAGS[error.fault.name.lower()].remedy, device.profile.hint]
-        if is_running(site.state_dir) and isinstance(site.buses[bus].address, SocketAddress):
+        if is_daemon_running(site.state_dir) and isinstance(site.buses[bus].address, SocketAddress):
             remedies.append("The daemon is running, and some gateways serve only one client")
         checkup.add("failure", subject, ". ".join(filter(None, [str(error), *remedies])))
         return
     if advice:
         checkup.add("warning", subject, f"it has missed a request. {advice}")
-    checkup.channels[name] = channels_seen(device.profile, reading.fields, list(device.profile.measured))
-    results = list(of_device(site, name, device, reading))
+    checkup.channels[name] = decode_channels(device.profile, reading.fields, list(device.profile.all_channels))
+    results = list(inspect_device(site, name, device, reading))
     checkup.add_results("device", results)
     if not any(result.level == "failure" for result in results):
-        signal_channels = {rule.when for rule in device.profile.rules if rule.judges_signal}
+        signal_channels = {rule.when for rule in device.profile.rules if rule.is_about_signal_quality}
         values = (checkup.channels[name][channel].value for channel in signal_channels)
         quality = "".join(f", signal quality {value:g}" for value in values if value is not None)
         checkup.add("ok", subject, f"answers as {device.profile.name}{quality}")
@@ -253,47 +253,47 @@ def _bus_advice(bus: str, working_settings: str | None) -> str | None:
     return working_settings and f"It answers with {working_settings}; set that in buses.{bus}"
 
 
-def _check_identities(checkup: Checkup, site: Site, device_infos: dict[str, Told]) -> dict[str, list[str]]:
+def _check_identities(checkup: Checkup, site: Site, device_infos: dict[str, DeviceInfo]) -> dict[str, list[str]]:
     """Warn of each device that differs from what was accepted. Return the keys that have changed, by device."""
     unaccepted = {}
     stored_devices = {}
     with suppress(InputError, sqlite3.Error), read_store(site.state_dir) as store:
-        stored_devices = known_devices(store)
+        stored_devices = read_known_devices(store)
     for name, info in device_infos.items():
-        device = met(stored_devices, site, name, dict(info.identity))
-        if device.unaccepted:
-            unaccepted[name] = device.unaccepted
+        device = update_identity(stored_devices, site, name, dict(info.identity))
+        if device.unaccepted_keys:
+            unaccepted[name] = device.unaccepted_keys
             advice = "If that is as it should be, run `heatclamp accept` once the daemon has seen it"
             checkup.add(
-                "warning", f"device {name}", f"it has changed: {in_words(device.accepted, device.seen)}. {advice}"
+                "warning", f"device {name}", f"it has changed: {describe_identity_change(device.accepted, device.reported)}. {advice}"
             )
     return unaccepted
 
 
-def _as_records(setup: Setup, readings: dict[str, Reading]) -> Records:
+def _as_records(setup: PointSetup, readings: dict[str, DeviceReading]) -> Records:
     """Return the readings of a point's devices as an array of one record."""
     record = b"".join(readings[device].fields[name] for device, names in setup.fields.items() for name in names)
     return np.frombuffer(record, setup.record_type)
 
 
 def _compute_sample(
-    setup: Setup, readings: dict[str, Reading], time_s: float, state: State | None
+    setup: PointSetup, readings: dict[str, DeviceReading], time_s: float, state: State | None
 ) -> tuple[Samples, Results]:
-    samples = setup.samples(np.array([time_s]), _as_records(setup, readings))
+    samples = setup.decode_samples(np.array([time_s]), _as_records(setup, readings))
     return samples, setup.meter.compute(samples, state)
 
 
-def _live_reading(setup: Setup, records: Records, samples: Samples, results: Results, flags: int) -> Sight:
+def _live_reading(setup: PointSetup, records: Records, samples: Samples, results: Results, flags: int) -> LiveReading:
     point = results.point
-    signal = setup.signal_quality(records)
+    signal = setup.decode_signal_quality(records)
     speed_m_s = samples.sound_speed_m_s
     off_percent = None if speed_m_s is None else sound_speed_deviation_percent(speed_m_s, point)
     columns = point.flow_m3h, point.t_supply_c, point.t_return_c, signal, speed_m_s, off_percent
-    return Sight(flag_names(flags), *(np.nan if column is None else float(column[0]) for column in columns))
+    return LiveReading(flag_names(flags), *(np.nan if column is None else float(column[0]) for column in columns))
 
 
 def _check_point(
-    checkup: Checkup, setup: Setup, readings: dict[str, Reading], counter_readings: dict[str, tuple[Reading, Reading]]
+    checkup: Checkup, setup: PointSetup, readings: dict[str, DeviceReading], counter_readings: dict[str, tuple[DeviceReading, DeviceReading]]
 ) -> None:
     """Compute a point from one reading, and add its values and findings.
 
@@ -315,45 +315,45 @@ def _check_point(
             )
             checkup.add("warning", subject, f"{text}. Raise interval_s for a steadier power")
     # These two flags have findings of their own, which give the figures.
-    flags = int(results.flags[0]) & ~(BIT["other_bore"] | BIT["device_changed"])
+    flags = int(results.flags[0]) & ~(FLAG_BITS["other_bore"] | FLAG_BITS["device_changed"])
     # The daemon waits before it sets this flag. One reading cannot, but the fitter can see whether water flows.
     is_still = results.valid[0] and not results.point.flow_m3h[0]
-    if is_still and are_hot_and_apart(results.point.t_supply_c, results.point.t_return_c)[0]:
-        flags |= BIT["hot_without_flow"]
-    live = checkup.sights[setup.name] = _live_reading(setup, _as_records(setup, readings), samples, results, flags)
+    if is_still and is_hot_and_apart(results.point.t_supply_c, results.point.t_return_c)[0]:
+        flags |= FLAG_BITS["hot_without_flow"]
+    live = checkup.live_readings[setup.name] = _live_reading(setup, _as_records(setup, readings), samples, results, flags)
     has_failed_device = any(readings[device].error for device in setup.fields)
     for name in live.flags:
         flag = FLAGS[name]
         has_device_finding = name in ("no_reply", "bad_reply") and has_failed_device
         advice = "See its devices" if has_device_finding else flag.remedy
         checkup.add("failure" if flag.voids else "warning", subject, f"{name}: {flag.meaning}. {advice}")
-    checkup.add_results("point", of_point(setup, int(time.time() * 1000)))
+    checkup.add_results("point", inspect_point(setup, int(time.time() * 1000)))
     if results.valid[0]:
         sample = checkup.samples[setup.name] = results.sample(0)
         water = f"{sample['flow_m3h']:.3f} m³/h at {sample['t_supply_c']:.2f}/{sample['t_return_c']:.2f} °C"
-        checkup.add("ok", subject, f"{water} is {with_u95(sample['power_kw'], sample['power_u95_kw'], 'kW')}")
+        checkup.add("ok", subject, f"{water} is {format_with_u95(sample['power_kw'], sample['power_u95_kw'], 'kW')}")
         _check_sound_speed(checkup, subject, live, results)
 
 
-def case_of(setup: Setup, sample: SampleValues | None) -> Assessment:
+def assess_point(setup: PointSetup, sample: SampleValues | None) -> Assessment:
     """Return the assessment of a point at the sample's load, or at a typical load if no heat passes."""
     if sample and sample["power_kw"]:
         return Assessment(setup.installation, sample["flow_m3h"], sample["t_supply_c"], sample["t_return_c"])
-    return Assessment(setup.installation, *typical_point(setup.installation))
+    return Assessment(setup.installation, *typical_load(setup.installation))
 
 
-def _check_uncertainty(checkup: Checkup, setup: Setup) -> None:
+def _check_uncertainty(checkup: Checkup, setup: PointSetup) -> None:
     """Add the U to expect of a point, and what widens it or is only assumed."""
     subject = f"point {setup.name}"
     sample = checkup.samples.get(setup.name)
-    case = case_of(setup, sample)
+    case = assess_point(setup, sample)
     if sample and sample["power_kw"]:
         percent = 100 * sample["power_u95_kw"] / abs(sample["power_kw"])
         checkup.add("ok", subject, f"expect U = {percent:.1f} % at this load")
     else:
         where = f"{case.flow_m3h:.3g} m³/h and {case.t_supply_c:.0f}/{case.t_return_c:.0f} °C"
         checkup.add("ok", subject, f"expect U = {case.percent(case.u95_kw):.1f} % at {where}")
-    if caution := setup.premises.of_sample(sample):
+    if caution := setup.premises.caution_for_sample(sample):
         checkup.assumed.append(f"{subject}: {caution.text}")
         checkup.add("warning", subject, f"{caution.text}. State them in the site file")
     with suppress(ValueError):  # the sample is at the edge of what is possible
@@ -369,7 +369,7 @@ def _check_uncertainty(checkup: Checkup, setup: Setup) -> None:
             )
 
 
-def _check_sound_speed(checkup: Checkup, subject: str, live: Sight, results: Results) -> None:
+def _check_sound_speed(checkup: Checkup, subject: str, live: LiveReading, results: Results) -> None:
     measured_m_s, off_percent = live.sound_speed_m_s, live.sound_speed_off_percent
     if not np.isfinite(measured_m_s):
         return
@@ -383,7 +383,7 @@ def _check_sound_speed(checkup: Checkup, subject: str, live: Sight, results: Res
 
 def _check_clock(checkup: Checkup, site: Site) -> None:
     clock = Clock()
-    shows = f"it shows {moment(clock.now_ms(), site.general.zone):%Y-%m-%d %H:%M} in {site.general.timezone}"
+    shows = f"it shows {to_datetime(clock.now_ms(), site.general.zone):%Y-%m-%d %H:%M} in {site.general.timezone}"
     if clock.has_time_service():
         checkup.add("ok", "clock", f"{shows}, and a time service keeps it")
     elif clock.has_battery():
@@ -396,18 +396,18 @@ def _check_clock(checkup: Checkup, site: Site) -> None:
 
 def _check_state_dir(checkup: Checkup, site: Site) -> None:
     folder = site.state_dir.absolute()
-    if is_shut_out(site.path, folder):
+    if is_blocked_by_sandbox(site.path, folder):
         checkup.add("failure", "store", f"{folder}: {SANDBOX_REMEDY}")
     nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))  # noqa: PTH110 (never raises)
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
         checkup.add("warning", "store", f"this user cannot write to {nearest}; the daemon's user must be able to")
-    if cause := wrong_owner(folder):
+    if cause := ownership_problem(folder):
         checkup.add("failure", "store", cause)
-    if problem := lack_of_room(folder):
+    if problem := upgrade_space_shortage(folder):
         checkup.add("failure", "store", problem)
-    space = space_of(site, None)
+    space = estimate_space(site, None)
     with suppress(InputError, sqlite3.Error), read_store(folder) as store:
-        space = space_of(site, store)
+        space = estimate_space(site, store)
     if space.is_tight:
         checkup.add("warning", "store", f"{space}; raise site.max_store_mib, or make room on the disk")
     else:

@@ -15,13 +15,13 @@ from .log import log
 
 
 @dataclass(frozen=True)
-class Kind:
+class AlarmKind:
     """The definition of one kind of alarm. The log, the page, notices, `notify.ignore` and the manual all use it."""
 
     name: str
     meaning: str
     remedy: str  # unless the alarm knows a better one
-    of: Literal["site", "bus", "device", "point"] = "site"  # what an alarm's subject is
+    subject_type: Literal["site", "bus", "device", "point"] = "site"  # what an alarm's subject is
     level: int = logging.ERROR
     hold_s: float = 600  # an alarm that flaps logs one begin and one end in this time; with 0, all
     title: str = ""  # of its row on the status page, if it belongs to an output
@@ -29,28 +29,28 @@ class Kind:
 
     def key(self, subject: str = "") -> str:
         """Return the public name of this alarm for a subject, as in `device clamp`, `point dryer: spike` or `clock`."""
-        if self.of == "site":
+        if self.subject_type == "site":
             return self.name
-        if self.name == self.of:
-            return f"{self.of} {subject}"
-        return f"{self.of} {subject}: {self.name}"
+        if self.name == self.subject_type:
+            return f"{self.subject_type} {subject}"
+        return f"{self.subject_type} {subject}: {self.name}"
 
 
 class Alarm(NamedTuple):
     """One fault of one subject, with its cause and its remedy."""
 
-    kind: Kind
+    kind: AlarmKind
     subject: str  # the bus, device or point; empty for the site
     cause: str
     remedy: str
     message: str  # the whole text, as the log and the page show it
 
 
-class Story(NamedTuple):
+class AlarmHistory(NamedTuple):
     """What has happened to the alarm with one key since the daemon started."""
 
     alarm: Alarm  # as it was last raised
-    times: int  # how often it has gone from cleared to active
+    raise_count: int  # how often it has gone from cleared to active
     changed_s: float  # when it last began or ended, on the monotonic clock
 
 
@@ -61,11 +61,11 @@ class Alarms:
         self._now_s = now_s
         self._lock = threading.Lock()  # the loop, the recorder and the forwarder all report here
         self._active: dict[str, Alarm] = {}
-        self._history: dict[str, Story] = {}
+        self._history: dict[str, AlarmHistory] = {}
         self._logged: set[str] = set()  # the active keys whose beginning is in the log
         self._logged_at_s: dict[str, float] = {}
 
-    def sound(self, kind: Kind, cause: str, remedy: str = "", subject: str = "", message: str = "") -> None:
+    def raise_alarm(self, kind: AlarmKind, cause: str, remedy: str = "", subject: str = "", message: str = "") -> None:
         """Raise an alarm, or update its text. Call whenever the fault is seen.
 
         The remedy defaults to that of the kind, and the message to the cause followed by the remedy.
@@ -82,7 +82,7 @@ class Alarms:
             if history and key in self._active:
                 self._history[key] = history._replace(alarm=alarm)
             else:
-                self._history[key] = Story(alarm, history.times + 1 if history else 1, now_s)
+                self._history[key] = AlarmHistory(alarm, history.raise_count + 1 if history else 1, now_s)
             self._active[key] = alarm
             was_logged_recently = key in self._logged_at_s and now_s < self._logged_at_s[key] + kind.hold_s
             is_repeat = kind.hold_s and key in self._logged
@@ -98,9 +98,9 @@ class Alarms:
             key = alarm.kind.key(alarm.subject)
             if key not in self._history:
                 self._active[key] = alarm
-                self._history[key] = Story(alarm, 1, self._now_s())
+                self._history[key] = AlarmHistory(alarm, 1, self._now_s())
 
-    def clear(self, kind: Kind, subject: str = "") -> None:
+    def clear(self, kind: AlarmKind, subject: str = "") -> None:
         """Clear an alarm if it is active. Most calls find none, and take no lock."""
         key = kind.key(subject)
         if key not in self._active:
@@ -118,7 +118,7 @@ class Alarms:
         with self._lock:
             return {key: alarm.message for key, alarm in self._active.items()}
 
-    def with_stories(self) -> tuple[dict[str, Alarm], dict[str, Story]]:
+    def active_and_history(self) -> tuple[dict[str, Alarm], dict[str, AlarmHistory]]:
         """Return, by key and from one moment, the active alarms and the history of every alarm."""
         with self._lock:
             return dict(self._active), dict(self._history)

@@ -4,18 +4,18 @@ import math
 import time
 from email.utils import parsedate_to_datetime
 
-_LONGEST_RETRY_AFTER_S = 3600.0
-_MOST_STEPS = 64  # any back-off has reached its limit by then, and the power cannot overflow
+_MAX_RETRY_AFTER_S = 3600.0
+_MAX_STEPS = 64  # any back-off has reached its limit by then, and the power cannot overflow
 
 
-def backoff_s(failures: int, first_s: float, longest_s: float, factor: float = 2) -> float:
+def backoff_s(failures: int, first_s: float, max_s: float, factor: float = 2) -> float:
     """Return the wait after so many failures in a row.
 
     It is 0 without a failure and `first_s` after one. Each further one multiplies it by `factor`, up to `longest_s`.
     """
     if failures < 1:
         return 0.0
-    return min(first_s * factor ** min(failures - 1, _MOST_STEPS), longest_s)
+    return min(first_s * factor ** min(failures - 1, _MAX_STEPS), max_s)
 
 
 def retry_after_s(header: str | None) -> float:
@@ -27,4 +27,4 @@ def retry_after_s(header: str | None) -> float:
             seconds = parsedate_to_datetime(header or "").timestamp() - time.time()
         except ValueError:
             return 0.0
-    return min(max(seconds, 0.0), _LONGEST_RETRY_AFTER_S) if math.isfinite(seconds) else 0.0
+    return min(max(seconds, 0.0), _MAX_RETRY_AFTER_S) if math.isfinite(seconds) else 0.0

@@ -12,7 +12,7 @@ _OTHER_FORMATS = (".doc", ".docx", ".odt", ".xls", ".xlsx", ".ods", ".csv", ".js
 
 
 @contextmanager
-def replacing(path: Path, permissions_of: Path | None = None) -> Iterator[Path]:
+def atomic_write(path: Path, permissions_of: Path | None = None) -> Iterator[Path]:
     """Give a temporary file to write, which replaces `path` once it is complete and on the disk.
 
     A kill or an error leaves the old file or the new one, and never a part. If the file `permissions_of` exists, the
@@ -24,7 +24,7 @@ def replacing(path: Path, permissions_of: Path | None = None) -> Iterator[Path]:
         if model:
             temporary.touch(0o600, exist_ok=False)
         yield temporary
-        sync(temporary)
+        sync_to_disk(temporary)
         if model:
             with suppress(PermissionError):  # only root may give a file away
                 os.chown(temporary, model.st_uid, model.st_gid)
@@ -34,14 +34,14 @@ def replacing(path: Path, permissions_of: Path | None = None) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def replace_text(path: Path, text: str, permissions_of: Path | None = None) -> None:
+def atomic_write_text(path: Path, text: str, permissions_of: Path | None = None) -> None:
     """Write text as UTF-8 through `atomic_write`."""
-    with replacing(path, permissions_of) as temporary:
+    with atomic_write(path, permissions_of) as temporary:
         # Python keeps the undecodable bytes of a file's name or an argument as surrogates, which UTF-8 cannot hold.
         temporary.write_text(text, "utf-8", errors="replace")
 
 
-def sync(path: Path) -> None:
+def sync_to_disk(path: Path) -> None:
     """Flush a file to the disk, or a folder after a file in it was renamed.
 
     The page cache is dropped too, so that a check which reads the file next sees what the disk really holds.
@@ -54,7 +54,7 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def check_target(path: Path, *inputs: Path | None) -> None:
+def check_output_path(path: Path, *inputs: Path | None) -> None:
     """Raise InputError unless `path` can be written without replacing an input or a store. Call it before the work."""
     if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
         raise InputError(f"{path}: cannot be written; name a file in a folder that exists and that you may write to")
@@ -69,16 +69,16 @@ def is_pdf(path: Path) -> bool:
     return path.suffix.lower() == ".pdf"
 
 
-def check_document(path: Path, *inputs: Path | None) -> None:
+def check_document_path(path: Path, *inputs: Path | None) -> None:
     """Check the path of a report or certificate like any output, and refuse a suffix that promises another format."""
     if path.suffix.lower() in _OTHER_FORMATS:
         raise InputError(f"{path}: this is written as HTML or PDF; name it {path.stem}.html or {path.stem}.pdf")
-    check_target(path, *inputs)
+    check_output_path(path, *inputs)
     if is_pdf(path):  # without a browser to print it, the HTML is written in its place
-        check_target(path.with_suffix(".html"), *inputs)
+        check_output_path(path.with_suffix(".html"), *inputs)
 
 
-def sha256(path: Path) -> str:
+def file_sha256(path: Path) -> str:
     """Return the SHA-256 of a file's contents, in hex."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

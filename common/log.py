@@ -13,7 +13,7 @@ from pathlib import Path
 from .errors import Failure, InputError
 
 log = logging.getLogger("heatclamp")
-_MOST_CAUSES = 10
+_MAX_CAUSES = 10
 
 
 def is_verbose() -> bool:
@@ -29,13 +29,13 @@ def log_frame(peer: str, action: str, data: bytes) -> None:
 def log_causes(error: BaseException) -> None:
     """Log an error and the chain of errors that led to it, each with the place where it was raised."""
     if is_verbose():
-        for depth, cause in enumerate(causes(error)):
+        for depth, cause in enumerate(error_chain(error)):
             log.debug("%s %s", "caused by" if depth else "error:", _describe(cause))
 
 
-def causes(error: BaseException | None) -> Iterator[BaseException]:
+def error_chain(error: BaseException | None) -> Iterator[BaseException]:
     """Yield an error, then the one that led to it, and so on. That includes those that `raise ... from None` hides."""
-    for _ in range(_MOST_CAUSES):
+    for _ in range(_MAX_CAUSES):
         if error is None:
             return
         yield error

@@ -7,7 +7,7 @@ import shlex
 import socket
 from pathlib import Path
 
-UNITS = Path("/etc/systemd/system")
+UNIT_DIR = Path("/etc/systemd/system")
 _UNIT_STATE_DIR = Path("/var/lib/heatclamp")  # the unit may always write there
 SANDBOX_REMEDY = "the service's sandbox does not let it write there; run deploy/install.sh again, which allows that"
 
@@ -37,7 +37,7 @@ def report_progress(activity: str) -> None:
     notify(f"EXTEND_TIMEOUT_USEC={120 * 10**6}\nSTATUS={activity}")
 
 
-def drop_in(state_dir: Path) -> str:
+def drop_in_text(state_dir: Path) -> str:
     """Return the text of a drop-in file that lets the unit write to a store outside its own folder."""
     path = state_dir.resolve()
     quoted = '"' + str(path).replace("\\", "\\\\").replace('"', '\\"').replace("%", "%%") + '"'
@@ -46,11 +46,11 @@ def drop_in(state_dir: Path) -> str:
     return f"[Unit]\nRequiresMountsFor={quoted}\n\n[Service]\n{protect_home}BindPaths={quoted}\n"
 
 
-def is_shut_out(site_path: Path, state_dir: Path, units: Path = UNITS) -> bool:
+def is_blocked_by_sandbox(site_path: Path, state_dir: Path, unit_dir: Path = UNIT_DIR) -> bool:
     """Return whether the installed service runs this site file, and its sandbox would keep it from the store."""
     try:
-        unit = (units / "heatclamp.service").read_text()
-        unit += "".join(path.read_text() for path in units.glob("heatclamp.service.d/*.conf"))
+        unit = (unit_dir / "heatclamp.service").read_text()
+        unit += "".join(path.read_text() for path in unit_dir.glob("heatclamp.service.d/*.conf"))
     except OSError:
         return False
     writable_folders = [_UNIT_STATE_DIR]

@@ -19,17 +19,17 @@ from .text import ENCODING_NAMES, detect_encoding
 
 MAX_DOCUMENT_BYTES = 8 * 2**20
 MAX_NESTING = 32
-_MOST_NAMES_SHOWN = 40
+_MAX_NAMES_SHOWN = 40
 
 Document = dict[str, Any]
 NamesOf = Callable[[Document], Iterable[str]]
 
 # Validators for keys whose words may be written in any letter case.
-Lower = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
-Upper = BeforeValidator(lambda word: word.strip().upper() if isinstance(word, str) else word)
+LowerCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
+UpperCase = BeforeValidator(lambda word: word.strip().upper() if isinstance(word, str) else word)
 
 
-class Table(BaseModel):
+class TomlTable(BaseModel):
     """The base of every table of a TOML file. It is frozen, and refuses unknown keys."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True)
@@ -41,14 +41,14 @@ def read_toml(path: Path, names_of: NamesOf = lambda _: ()) -> Document:
     A file that is not in UTF-8 gets a warning that says which encoding was taken. The warning also shows the texts that
     `names_of` picks from the document, so that a wrong guess can be seen. None of them may be a secret.
     """
-    text, encoding = read_text(path)
+    text, encoding = read_toml_text(path)
     document = _parse(path, text)
     if encoding != "utf_8":
         _warn_of_encoding(path, encoding, names_of(document))
     return document
 
 
-def read_text(path: Path) -> tuple[str, str]:
+def read_toml_text(path: Path) -> tuple[str, str]:
     """Return a TOML file's text with LF as its line ends, and the encoding that it was in. Raises InputError."""
     try:
         with path.open("rb") as file:
@@ -77,7 +77,7 @@ def _parse(path: Path, text: str) -> Document:
 
 def _warn_of_encoding(path: Path, encoding: str, names: Iterable[str]) -> None:
     # Only letters beyond ASCII differ between the encodings.
-    doubtful = [repr(name) for name in dict.fromkeys(names) if not name.isascii()][:_MOST_NAMES_SHOWN]
+    doubtful = [repr(name) for name in dict.fromkeys(names) if not name.isascii()][:_MAX_NAMES_SHOWN]
     as_read = f", which gives the names {', '.join(doubtful)}" if doubtful else ""
     remedy = "if any letter is wrong, save the file as UTF-8"
     log.warning("%s: is not UTF-8, and was read as %s%s; %s", path, ENCODING_NAMES[encoding], as_read, remedy)
@@ -107,17 +107,17 @@ def _syntax_remedy(text: str, message: str) -> str:
     return 'write key = value, with text in "quotes", each key once, and # before a comment'
 
 
-def toml_text(value: str) -> str:
+def toml_string(value: str) -> str:
     """Return the text as a quoted TOML string."""
     return json.dumps(value, ensure_ascii=False)  # JSON's strings are TOML's too
 
 
 def toml_key(name: str) -> str:
     """Return the name as a TOML key, in quotes only if it needs them."""
-    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else toml_text(name)
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else toml_string(name)
 
 
-def choices(word: str, known: Iterable[str]) -> str:
+def suggest_choices(word: str, known: Iterable[str]) -> str:
     """Return the remedy for a name that is not among the known ones: the closest of them, or else their list."""
     by_lower = {name.lower(): name for name in known}
     if close := difflib.get_close_matches(word.lower(), by_lower, n=1):
@@ -125,10 +125,10 @@ def choices(word: str, known: Iterable[str]) -> str:
     names = list(by_lower.values())
     if not names:
         return "there is none"
-    return f"choose from {', '.join(names[:_MOST_NAMES_SHOWN])}{', …' if len(names) > _MOST_NAMES_SHOWN else ''}"
+    return f"choose from {', '.join(names[:_MAX_NAMES_SHOWN])}{', …' if len(names) > _MAX_NAMES_SHOWN else ''}"
 
 
-def explain(path: Path | str, model: type[BaseModel], error: ValidationError) -> InputError:
+def explain_validation_error(path: Path | str, model: type[BaseModel], error: ValidationError) -> InputError:
     """Turn pydantic's first fault into `file: key: cause; remedy`. Values are left out, since one may be a secret."""
     # A misspelt key also shows as a missing one, and the former is the better clue.
     fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
@@ -140,7 +140,7 @@ def explain(path: Path | str, model: type[BaseModel], error: ValidationError) ->
 def _cause_and_remedy(fault: ErrorDetails, siblings: list[str]) -> str:
     match fault["type"]:
         case "extra_forbidden":
-            return f"unknown key; {choices(str(fault['loc'][-1]), siblings)}"
+            return f"unknown key; {suggest_choices(str(fault['loc'][-1]), siblings)}"
         case "missing":
             return "missing; add it"
         case "model_type" | "dict_type":

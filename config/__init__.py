@@ -9,18 +9,18 @@ too.
 from .calendar import (
     DAY_MS,
     HOUR_MS,
-    LONGEST_DAY_MS,
+    MAX_DAY_MS,
     AnySpan,
     Span,
-    boundaries,
-    iso,
-    milliseconds,
-    moment,
-    period,
+    iter_period_ends,
+    format_iso,
+    to_epoch_ms,
+    to_datetime,
+    period_bounds,
     utc_offset_ms,
 )
-from .calibrations import Calibration, calibrations_of
-from .customer import Customer, Details
+from .calibrations import CalibrationStatus, calibration_statuses
+from .customer import CustomerSettings, CustomerDetails
 from .outputs import (
     InfluxSettings,
     ModbusServerSettings,
@@ -28,57 +28,57 @@ from .outputs import (
     NotifySettings,
     OutputSettings,
     WebSettings,
-    host_of,
+    public_host,
 )
-from .point_channels import COLUMNS, LOGGED
-from .settings import MAX_BALANCED, BalanceSettings, checked_name, zone_name
-from .setup import Identity, Records, Setup
-from .setup_diff import differences
+from .point_channels import COLUMNS_BY_ROLE, LOGGED_REFERENCE_CHANNELS
+from .settings import MAX_BALANCE_POINTS, BalanceSettings, validate_name, canonical_zone_name
+from .setup import DeviceIdentity, Records, PointSetup
+from .setup_diff import differing_keys
 from .setup_json import may_have_steps, setup_from_json, setup_to_json
-from .site import Site, load_site, site_of, without_secrets
-from .state_directory import exclusive, is_running, wrong_owner
+from .site import Site, load_site, build_site, read_site_without_secrets
+from .state_directory import lock_state_dir, is_daemon_running, ownership_problem
 
 __all__ = [
-    "COLUMNS",
+    "COLUMNS_BY_ROLE",
     "DAY_MS",
     "HOUR_MS",
-    "LOGGED",
-    "LONGEST_DAY_MS",
-    "MAX_BALANCED",
+    "LOGGED_REFERENCE_CHANNELS",
+    "MAX_DAY_MS",
+    "MAX_BALANCE_POINTS",
     "AnySpan",
     "BalanceSettings",
-    "Calibration",
-    "Customer",
-    "Details",
-    "Identity",
+    "CalibrationStatus",
+    "CustomerSettings",
+    "CustomerDetails",
+    "DeviceIdentity",
     "InfluxSettings",
     "ModbusServerSettings",
     "MqttSettings",
     "NotifySettings",
     "OutputSettings",
     "Records",
-    "Setup",
+    "PointSetup",
     "Site",
     "Span",
     "WebSettings",
-    "boundaries",
-    "calibrations_of",
-    "checked_name",
-    "differences",
-    "exclusive",
-    "host_of",
-    "is_running",
-    "iso",
+    "iter_period_ends",
+    "calibration_statuses",
+    "validate_name",
+    "differing_keys",
+    "lock_state_dir",
+    "public_host",
+    "is_daemon_running",
+    "format_iso",
     "load_site",
     "may_have_steps",
-    "milliseconds",
-    "moment",
-    "period",
+    "to_epoch_ms",
+    "to_datetime",
+    "period_bounds",
     "setup_from_json",
     "setup_to_json",
-    "site_of",
+    "build_site",
     "utc_offset_ms",
-    "without_secrets",
-    "wrong_owner",
-    "zone_name",
+    "read_site_without_secrets",
+    "ownership_problem",
+    "canonical_zone_name",
 ]

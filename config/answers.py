@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Self
 
 from ..common.errors import InputError
-from ..common.toml_files import toml_key, toml_text
+from ..common.toml_files import toml_key, toml_string
 from ..devices.profile import Profile
 from ..models.uncertainty.flow_terms import CAUTIOUS_ACCURACY_PERCENT, CAUTIOUS_RUN_D, CAUTIOUS_WALL_SHARE
 from ..models.uncertainty.pair_terms import CAUTIOUS_TOLERANCE
-from .settings import zone_name
+from .settings import canonical_zone_name
 
 IMMERSED = "immersed"  # the answer for the mounting if the sensors are in the water
 
@@ -24,7 +24,7 @@ def _unique_name() -> str:
 
 def _system_zone() -> str:
     with contextlib.suppress(OSError, ValueError):
-        return zone_name(str(Path("/etc/localtime").readlink()).partition("zoneinfo/")[2])
+        return canonical_zone_name(str(Path("/etc/localtime").readlink()).partition("zoneinfo/")[2])
     return "UTC"
 
 
@@ -64,7 +64,7 @@ class Answers:
     bucket: str = "heat"
 
     @property
-    def usual_framing(self) -> str:
+    def effective_framing(self) -> str:
         """The framing that was given, or else the usual one for the url."""
         return self.framing or ("rtu" if self.url.startswith(("serial", "rfc2217")) else "tcp")
 
@@ -90,7 +90,7 @@ def temperature_inputs(profile: Profile) -> list[str]:
     return sensors if len(sensors) > 1 else []
 
 
-def channels_of(answers: Answers, meter: Profile, module: Profile | None) -> tuple[str, str, str]:
+def choose_channels(answers: Answers, meter: Profile, module: Profile | None) -> tuple[str, str, str]:
     """Return the channels for flow, supply and return, without device names. Raise InputError if any is missing."""
     flows = _channels_measuring(meter, "flow") or _channels_measuring(meter, "mass flow")
     if not flows:
@@ -100,12 +100,12 @@ def channels_of(answers: Answers, meter: Profile, module: Profile | None) -> tup
     return flows[0], sensors[0], sensors[1]
 
 
-def site_text(answers: Answers, meter: Profile, module: Profile | None) -> str:
+def render_site_file(answers: Answers, meter: Profile, module: Profile | None) -> str:
     """Return the text of a first site file, with comments.
 
     What is not known is commented out, but a premise of U that is not known gets its cautious value.
     """
-    flow, supply, return_ = channels_of(answers, meter, module)
+    flow, supply, return_ = choose_channels(answers, meter, module)
     if answers.is_swapped:
         supply, return_ = return_, supply
     thermometer = "temperatures" if module else "clamp"
@@ -116,24 +116,24 @@ def site_text(answers: Answers, meter: Profile, module: Profile | None) -> str:
         return text if is_known else "\n".join(f"# {line}".rstrip() for line in text.split("\n"))
 
     influx = f"""[influx]
-url = {toml_text(answers.influx_url or "http://127.0.0.1:8086")}
-api = {toml_text(answers.api)}  # "v1" for InfluxDB before 1.8
-org = {toml_text(answers.org)}
-bucket = {toml_text(answers.bucket)}  # the token goes in HEATCLAMP_INFLUX__TOKEN, or a systemd credential"""
+url = {toml_string(answers.influx_url or "http://127.0.0.1:8086")}
+api = {toml_string(answers.api)}  # "v1" for InfluxDB before 1.8
+org = {toml_string(answers.org)}
+bucket = {toml_string(answers.bucket)}  # the token goes in HEATCLAMP_INFLUX__TOKEN, or a systemd credential"""
     module_table = f"""
 [devices.temperatures]
 bus = "field"
-profile = {toml_text(answers.temperature_profile or "")}
+profile = {toml_string(answers.temperature_profile or "")}
 unit = {answers.temperature_unit}
 """
 
     def premise_line(key: str, meaning: str) -> str:
         value = getattr(cautious, key)
-        text = toml_text(value) if isinstance(value, str) else f"{value:g}"
+        text = toml_string(value) if isinstance(value, str) else f"{value:g}"
         return f"{key} = {text}  # {meaning}{'; a cautious guess' if getattr(answers, key) is None else ''}"
 
     classes = '"calibrated", "AA", "A" or "B"'
-    order = f"order = {toml_text(answers.order)}\n" if answers.order else ""
+    order = f"order = {toml_string(answers.order)}\n" if answers.order else ""
     reversed_line = "reversed = true  # the transducers are mounted against the flow\n" if answers.is_reversed else ""
     damping = f"damping_s = {answers.damping_s or 0:g}  # as set in the meter; stating it undoes all lag"
     contact = premise_line("mounting", '"foil", "paste", "dry" or "bare"')
@@ -143,7 +143,7 @@ unit = {answers.temperature_unit}
     pipe = f"""[points.{point}.pipe]
 outer_diameter_mm = {answers.outer_diameter_mm or 60.3}  # measured, not the nominal size
 wall_mm = {answers.wall_mm or 2.9}
-material = {toml_text(answers.material)}
+material = {toml_string(answers.material)}
 {premise_line("wall_tolerance_mm", "± of wall_mm")}"""
     surface = f"""[points.{point}.surface]  # leave out for sensors in the water
 ambient_c = {answers.ambient_c:g}
@@ -152,9 +152,9 @@ insulation_mm = {answers.insulation_mm:g}  # over the sensors
     return f"""# A heatclamp site file. After each change, run: heatclamp check -c THIS_FILE
 
 [site]
-name = {toml_text(answers.name)}  # no other box may have it; change it in every copy of this box's image
-state_dir = {toml_text(answers.state_dir)}  # from this file's folder
-timezone = {toml_text(answers.timezone)}  # daily totals begin at its midnight
+name = {toml_string(answers.name)}  # no other box may have it; change it in every copy of this box's image
+state_dir = {toml_string(answers.state_dir)}  # from this file's folder
+timezone = {toml_string(answers.timezone)}  # daily totals begin at its midnight
 
 {or_commented_out(influx, bool(answers.influx_url))}
 
@@ -162,20 +162,20 @@ timezone = {toml_text(answers.timezone)}  # daily totals begin at its midnight
 listen = "127.0.0.1:8750"
 
 [buses.field]
-url = {toml_text(answers.url)}
-framing = {toml_text(answers.usual_framing)}  # "tcp", "rtu" or "ascii"; heatclamp probe finds it
+url = {toml_string(answers.url)}
+framing = {toml_string(answers.effective_framing)}  # "tcp", "rtu" or "ascii"; heatclamp probe finds it
 
 [devices.clamp]
 bus = "field"
-profile = {toml_text(answers.profile)}
+profile = {toml_string(answers.profile)}
 unit = {answers.unit}
 {order}{module_table if module else ""}
 [points.{point}]
 interval_s = 1
-flow = {toml_text(f"clamp.{flow}")}
-supply = {toml_text(f"{thermometer}.{supply}")}
-return = {toml_text(f"{thermometer}.{return_}")}
-flow_sensor_in = {toml_text(answers.flow_sensor_in)}  # the pipe that the transducers are on
+flow = {toml_string(f"clamp.{flow}")}
+supply = {toml_string(f"{thermometer}.{supply}")}
+return = {toml_string(f"{thermometer}.{return_}")}
+flow_sensor_in = {toml_string(answers.flow_sensor_in)}  # the pipe that the transducers are on
 {premise_line("straight_run_d", "straight pipe before them, in diameters")}
 
 [points.{point}.flow_meter]

@@ -9,49 +9,49 @@ Span = Literal["hour", "day"]  # the periods that are closed and stored
 AnySpan = Literal["hour", "day", "month"]
 HOUR_MS = 3_600_000
 DAY_MS = 24 * HOUR_MS
-LONGEST_DAY_MS = 25 * HOUR_MS
+MAX_DAY_MS = 25 * HOUR_MS
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
-def moment(time_ms: int, zone: tzinfo = UTC) -> datetime:
+def to_datetime(time_ms: int, zone: tzinfo = UTC) -> datetime:
     """Convert a time in milliseconds to a datetime in this zone."""
     return (_EPOCH + timedelta(milliseconds=int(time_ms))).astimezone(zone)
 
 
-def milliseconds(when: datetime) -> int:
+def to_epoch_ms(when: datetime) -> int:
     """Convert a datetime that has a zone to milliseconds."""
     return (when - _EPOCH) // timedelta(milliseconds=1)
 
 
-def iso(time_ms: int) -> str:
+def format_iso(time_ms: int) -> str:
     """Write a time in ISO 8601 and UTC, as in 2026-01-16T08:30:00.000Z."""
-    return moment(time_ms).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+    return to_datetime(time_ms).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 def utc_offset_ms(time_ms: int, zone: tzinfo) -> int:
     """Return how far a zone's clocks are ahead of UTC at this time."""
-    return (moment(time_ms, zone).utcoffset() or timedelta()) // timedelta(milliseconds=1)
+    return (to_datetime(time_ms, zone).utcoffset() or timedelta()) // timedelta(milliseconds=1)
 
 
 @lru_cache(maxsize=2048, typed=True)  # each commit asks again for the hour of every open block
-def period(time_ms: int, span: AnySpan, zone: tzinfo) -> tuple[int, int]:
+def period_bounds(time_ms: int, span: AnySpan, zone: tzinfo) -> tuple[int, int]:
     """Return the start and end of the hour, day or month that holds this time. A day may have 23 or 25 hours."""
     if span == "hour":
         start_ms = time_ms - (time_ms + utc_offset_ms(time_ms, zone)) % HOUR_MS
         return start_ms, start_ms + HOUR_MS
-    first_day = moment(time_ms, zone).date()
+    first_day = to_datetime(time_ms, zone).date()
     if span == "month":
         first_day = first_day.replace(day=1)
         day_after = (first_day + timedelta(31)).replace(day=1)
     else:
         day_after = first_day + timedelta(1)
-    start_ms, end_ms = (milliseconds(datetime.combine(day, time(), zone)) for day in (first_day, day_after))
+    start_ms, end_ms = (to_epoch_ms(datetime.combine(day, time(), zone)) for day in (first_day, day_after))
     return start_ms, end_ms
 
 
-def boundaries(after_ms: int, span: AnySpan, zone: tzinfo) -> Iterator[int]:
+def iter_period_ends(after_ms: int, span: AnySpan, zone: tzinfo) -> Iterator[int]:
     """Yield the end of every period from this time on, without end."""
     while True:
         # The maximum keeps it moving where a zone's clocks go back across midnight.
-        after_ms = max(period(after_ms, span, zone)[1], after_ms + 1)
+        after_ms = max(period_bounds(after_ms, span, zone)[1], after_ms + 1)
         yield after_ms

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from .calendar import moment
-from .setup import Setup
+from .calendar import to_datetime
+from .setup import PointSetup
 
 
-class Calibration(NamedTuple):
+class CalibrationStatus(NamedTuple):
     """One instrument's calibration, with the keys that it has in JSON."""
 
     item: str  # such as "supply sensor", or DEVICE.CHANNEL of an analog input
@@ -24,14 +24,14 @@ class Calibration(NamedTuple):
         return f"{subject} is due on {self.due}"
 
 
-def calibrations_of(setup: Setup, time_ms: int) -> list[Calibration]:
+def calibration_statuses(setup: PointSetup, time_ms: int) -> list[CalibrationStatus]:
     """Return the status at this time of each of a point's instruments that has a certificate or a due date."""
     point = setup.settings
-    today = moment(time_ms, setup.zone).date()
+    today = to_datetime(time_ms, setup.zone).date()
     items = {"supply sensor": point.supply_sensor, "return sensor": point.return_sensor, "flow meter": point.flow_meter}
     analog = ((f"{device}.{name}", setup.profiles[device].analog.get(name)) for device, name in setup.sources.values())
     return [
-        Calibration(name, item.certificate, item.due and str(item.due), bool(item.due and item.due < today))
+        CalibrationStatus(name, item.certificate, item.due and str(item.due), bool(item.due and item.due < today))
         for name, item in (*items.items(), *analog)
         if item and (item.certificate or item.due)
     ]

@@ -5,12 +5,12 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, ValidationError, model_validator
 
-from ..common.toml_files import Table, explain, read_toml
+from ..common.toml_files import TomlTable, explain_validation_error, read_toml
 
 _Text = Annotated[str | int, AfterValidator(str)]  # a serial number is often written without quotes
 
 
-class Details(Table):
+class CustomerDetails(TomlTable):
     """The names and addresses at the head of a document."""
 
     name: _Text = ""
@@ -33,15 +33,15 @@ class Details(Table):
         return data
 
 
-class Customer(Details):
+class CustomerSettings(CustomerDetails):
     """The table [customer]: the details for the whole site, and what differs for single points."""
 
-    points: dict[str, Details] = Field(default_factory=dict, max_length=10_000)  # what differs for one of them
+    points: dict[str, CustomerDetails] = Field(default_factory=dict, max_length=10_000)  # what differs for one of them
 
-    def at(self, point: str) -> Details:
+    def for_point(self, point: str) -> CustomerDetails:
         """Return the site's details, with what a point's own table overrides."""
-        overrides = self.points.get(point, Details())
-        return Details(**self.model_dump(exclude={"points"}) | overrides.model_dump(exclude_unset=True))
+        overrides = self.points.get(point, CustomerDetails())
+        return CustomerDetails(**self.model_dump(exclude={"points"}) | overrides.model_dump(exclude_unset=True))
 
     @classmethod
     def read(cls, path: Path) -> Self:
@@ -51,4 +51,4 @@ class Customer(Details):
         try:
             return cls.model_validate(table if isinstance(table, dict) else document)
         except ValidationError as error:
-            raise explain(path, cls, error) from None
+            raise explain_validation_error(path, cls, error) from None

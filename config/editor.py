@@ -9,9 +9,9 @@ from typing import Any
 import tomlkit
 
 from ..common.errors import InputError
-from ..common.toml_files import toml_key, toml_text
+from ..common.toml_files import toml_key, toml_string
 from ..devices.profile import Profile
-from .answers import IMMERSED, Answers, channels_of
+from .answers import IMMERSED, Answers, choose_channels
 from .site import Site
 
 KeyPath = tuple[str, ...]  # of a key or a table, from the top of the file
@@ -25,7 +25,7 @@ _OUTDATED_KEYS = {
 }
 
 
-class Editor:
+class SiteEditor:
     """One point of an existing site file, seen as the answers that would give it."""
 
     def __init__(self, document: dict[str, Any], site: Site, point: str) -> None:
@@ -39,7 +39,7 @@ class Editor:
         self._bus = site.devices[self._meter].bus
         self._has_own_framing = site.devices[self._meter].framing is not None
         self._surfaces = [name for name in _SURFACE_TABLES if name in document["points"][point]] or ["surface"]
-        self.given = self._read_answers(document, site)
+        self.current_answers = self._read_answers(document, site)
 
     def _key_paths(self) -> dict[str, list[KeyPath]]:
         """Return where each field's answer stands in the file. An answer for both sides stands in several places."""
@@ -92,7 +92,7 @@ class Editor:
                 values[field] = value
         return Answers(**values)
 
-    def edited(self, text: str, answers: Answers, meter: Profile, module: Profile | None, has_past: bool) -> str:
+    def apply_answers(self, text: str, answers: Answers, meter: Profile, module: Profile | None, has_history: bool) -> str:
         """Return the file's text with the answers that differ from the current ones put in.
 
         `has_past` says that the store has recorded the point, so that a new name must carry on its totals.
@@ -100,8 +100,8 @@ class Editor:
         document: Any = tomlkit.parse(text)
         before = tomlkit.parse(text).unwrap()
         point = document["points"][self._point]
-        old_guess_mm = replace(self.given, wall_tolerance_mm=None).with_cautious_premises().wall_tolerance_mm
-        if answers.wall_mm != self.given.wall_mm and answers.wall_tolerance_mm == old_guess_mm:
+        old_guess_mm = replace(self.current_answers, wall_tolerance_mm=None).with_cautious_premises().wall_tolerance_mm
+        if answers.wall_mm != self.current_answers.wall_mm and answers.wall_tolerance_mm == old_guess_mm:
             answers = replace(answers, wall_tolerance_mm=None)  # it was only a share of the old wall
         cautious = answers.with_cautious_premises()
         needless = self._needless_tables(answers)
@@ -111,23 +111,23 @@ class Editor:
                 is_new_table = not _table_at(before, tuple(table))
                 if is_new_table and table[-1] in ("pipe", "surface", "influx", self._module):
                     _set_key(document, table, key, getattr(cautious, field))
-                elif getattr(answers, field) != getattr(self.given, field):
+                elif getattr(answers, field) != getattr(self.current_answers, field):
                     _set_key(document, table, key, getattr(answers if field == "damping_s" else cautious, field))
                     for outdated in _OUTDATED_KEYS.get(field, ()):
                         _set_key(document, table, outdated, None)
         if answers.mounting == IMMERSED:
             for name in _SURFACE_TABLES:
                 point.pop(name, None)
-        if self.given.influx_url and not answers.influx_url:
+        if self.current_answers.influx_url and not answers.influx_url:
             document.pop("influx", None)
-        if (answers.profile, answers.temperature_profile) != (self.given.profile, self.given.temperature_profile):
+        if (answers.profile, answers.temperature_profile) != (self.current_answers.profile, self.current_answers.temperature_profile):
             self._reassign_channels(document, answers, meter, module)
         if answers.is_swapped:
             point["supply"], point["return"] = str(point["return"]), str(point["supply"])
             _swap_sensors(point)
         self._rename_in_balances(document, answers)
         if answers.point != self._point:
-            return self._with_point_renamed(document, answers.point, has_past)
+            return self._with_point_renamed(document, answers.point, has_history)
         return tomlkit.dumps(document)
 
     def _needless_tables(self, answers: Answers) -> list[KeyPath]:
@@ -144,12 +144,12 @@ class Editor:
     def _reassign_channels(self, document: Any, answers: Answers, meter: Profile, module: Profile | None) -> None:
         """Point the flow and the temperatures at the channels of a profile that has changed."""
         point = document["points"][self._point]
-        flow, *sensors = channels_of(answers, meter, module)
-        if answers.profile != self.given.profile:
+        flow, *sensors = choose_channels(answers, meter, module)
+        if answers.profile != self.current_answers.profile:
             point["flow"] = f"{self._meter}.{flow}"
         if module and not self._has_module:
             document["devices"][self._module]["bus"] = self._bus
-        if not module or answers.temperature_profile != self.given.temperature_profile:
+        if not module or answers.temperature_profile != self.current_answers.temperature_profile:
             device = self._module if module else self._meter
             point["supply"], point["return"] = (f"{device}.{sensor}" for sensor in sensors)
 
@@ -157,7 +157,7 @@ class Editor:
         """Put the site's and the point's new names into the balances that name them."""
 
         def renamed(text: str) -> str:
-            point = text.removeprefix(f"{self.given.name}/")
+            point = text.removeprefix(f"{self.current_answers.name}/")
             site = "" if point == text else f"{answers.name}/"
             return site + (answers.point if point == self._point else point)
 
@@ -167,14 +167,14 @@ class Editor:
                 if (new := list(map(renamed, old))) != old:
                     balance[key] = new
 
-    def _with_point_renamed(self, document: Any, name: str, has_past: bool) -> str:
+    def _with_point_renamed(self, document: Any, name: str, has_history: bool) -> str:
         """Return the file's text with the point renamed. With `has_past`, `renamed_from` carries on its totals."""
         if name in document["points"]:
             raise InputError(f"there is a point {name} already; choose another name")
-        if has_past:
+        if has_history:
             document["points"][self._point]["renamed_from"] = self._point
         # The name is replaced in the text of the headers, since moving the tables would drop their comments.
-        spellings = "|".join(map(re.escape, (self._point, toml_text(self._point), f"'{self._point}'")))
+        spellings = "|".join(map(re.escape, (self._point, toml_string(self._point), f"'{self._point}'")))
         header = rf"(?m)^([ \t#]*\[\s*(?:customer\.)?points\.)(?:{spellings})(?=\s*[.\]])"
         text = re.sub(header, lambda match: match[1] + toml_key(name), tomlkit.dumps(document))
         if self._point in tomlkit.parse(text).unwrap()["points"]:

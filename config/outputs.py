@@ -11,11 +11,11 @@ from urllib.parse import SplitResult, urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, field_validator, model_validator
 
-from ..common.alarms import Kind
-from ..common.toml_files import Lower, Table, choices
+from ..common.alarms import AlarmKind
+from ..common.toml_files import LowerCase, TomlTable, suggest_choices
 from ..devices.link import is_loopback
 from . import alarm_kinds
-from .alarm_kinds import KINDS
+from .alarm_kinds import ALARM_KINDS
 
 
 def _parse_url(url: str, schemes: tuple[str, ...] = ("http", "https")) -> SplitResult | None:
@@ -63,8 +63,8 @@ def _check_network(text: str) -> str:
 
 
 def _check_alarm_kind(text: str) -> str:
-    if (kind := text.strip().lower()) not in KINDS:
-        raise ValueError(f"there is no such alarm; {choices(kind, KINDS)}")
+    if (kind := text.strip().lower()) not in ALARM_KINDS:
+        raise ValueError(f"there is no such alarm; {suggest_choices(kind, ALARM_KINDS)}")
     return kind
 
 
@@ -75,21 +75,21 @@ Mailbox = Annotated[str, AfterValidator(_check_mailbox)]
 _OneOrMore = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 
 
-class WithSecrets(Table):
+class TableWithSecrets(TomlTable):
     """A table with keys that systemd credentials can fill, so that the secrets need not stand in the file."""
 
     credentials: ClassVar[dict[str, str]] = {}  # by key, the systemd credential that fills it where it is empty
 
 
-class OutputSettings(WithSecrets):
+class OutputSettings(TableWithSecrets):
     """The base of each output's table. Its class variables tell the daemon how to run that output."""
 
     package: ClassVar[str]  # in `daemon/outputs`, which runs it and checks it
-    kinds: ClassVar[tuple[Kind, ...]]  # those that it raises, which are cleared when it is stopped
-    has_site_name: ClassVar[bool] = False  # so it is restarted when the site gets a new name
-    grace_s: ClassVar[float] = 2.0  # how long it may take to stop, when a reload replaces it
+    raised_alarms: ClassVar[tuple[AlarmKind, ...]]  # those that it raises, which are cleared when it is stopped
+    uses_site_name: ClassVar[bool] = False  # so it is restarted when the site gets a new name
+    stop_timeout_s: ClassVar[float] = 2.0  # how long it may take to stop, when a reload replaces it
 
-    def destinations(self) -> dict[Kind, str]:
+    def destinations(self) -> dict[AlarmKind, str]:
         """Describe where the output listens or sends, by the alarm for each place. No secret is in it."""
         return {}
 
@@ -105,13 +105,13 @@ class InfluxSettings(OutputSettings):
     """The table [influx]: the server and the bucket that samples, hours and days go to."""
 
     package = "influx"
-    kinds = alarm_kinds.INFLUX, alarm_kinds.INFLUX_CONFLICT, alarm_kinds.INFLUX_TWIN, alarm_kinds.INFLUX_FUTURE
+    raised_alarms = alarm_kinds.INFLUX, alarm_kinds.INFLUX_CONFLICT, alarm_kinds.INFLUX_TWIN, alarm_kinds.INFLUX_FUTURE
     credentials: ClassVar = {"token": "influx_token"}
-    has_site_name = True
-    grace_s = 0.0  # what is not sent waits in the store
+    uses_site_name = True
+    stop_timeout_s = 0.0  # what is not sent waits in the store
 
     url: str
-    api: Annotated[Literal["v1", "v2"], Lower] = "v2"
+    api: Annotated[Literal["v1", "v2"], LowerCase] = "v2"
     org: str = ""
     bucket: str = Field(min_length=1)
     token: Token = SecretStr("")  # for v1, user:password
@@ -154,7 +154,7 @@ class WebSettings(_ServerSettings):
     """The table [web]: the status page and its API."""
 
     package = "web"
-    kinds = (alarm_kinds.STATUS_PAGE,)
+    raised_alarms = (alarm_kinds.STATUS_PAGE,)
     credentials: ClassVar = {"token": "web_token"}
 
     listen: str = "127.0.0.1:8750"
@@ -171,7 +171,7 @@ class ModbusServerSettings(_ServerSettings):
     """The table [modbus_server]: the read-only Modbus TCP server, and the clients that it allows."""
 
     package = "modbus"
-    kinds = (alarm_kinds.MODBUS_SERVER,)
+    raised_alarms = (alarm_kinds.MODBUS_SERVER,)
 
     allow: Annotated[tuple[Annotated[str, AfterValidator(_check_network)], ...], _OneOrMore] = Field(
         default=(), max_length=1000
@@ -185,7 +185,7 @@ class ModbusServerSettings(_ServerSettings):
             )
         return self
 
-    def destinations(self) -> dict[Kind, str]:
+    def destinations(self) -> dict[AlarmKind, str]:
         return {alarm_kinds.MODBUS_SERVER: f"at {self.listen}"}
 
 
@@ -193,9 +193,9 @@ class MqttSettings(OutputSettings):
     """The table [mqtt]: the broker, and the topics that go to it."""
 
     package = "mqtt"
-    kinds = alarm_kinds.MQTT, alarm_kinds.MQTT_TWIN
+    raised_alarms = alarm_kinds.MQTT, alarm_kinds.MQTT_TWIN
     credentials: ClassVar = {"password": "mqtt_password"}
-    has_site_name = True
+    uses_site_name = True
 
     url: str
     username: str = ""
@@ -231,18 +231,18 @@ class MqttSettings(OutputSettings):
             raise ValueError("a certificate is for TLS; write the url as mqtts://HOST")
         return self
 
-    def destinations(self) -> dict[Kind, str]:
+    def destinations(self) -> dict[AlarmKind, str]:
         return {alarm_kinds.MQTT: f"to {self.url}"}
 
 
-class MailSettings(WithSecrets):
+class MailSettings(TableWithSecrets):
     """The table [notify.mail]: the mail server, and the recipients of notices."""
 
     credentials: ClassVar = {"password": "mail_password"}
 
     host: str = Field(pattern=r"^[A-Za-z0-9.:_-]{1,253}$")
     port: int | None = Field(default=None, ge=1, le=0xFFFF)
-    security: Annotated[Literal["starttls", "tls", "none"], Lower] = "starttls"
+    security: Annotated[Literal["starttls", "tls", "none"], LowerCase] = "starttls"
     from_: Mailbox = Field(alias="from")
     to: Annotated[tuple[Mailbox, ...], _OneOrMore] = Field(min_length=1, max_length=50)
     username: str = Field(default="", pattern="^[ -~]*$")
@@ -259,7 +259,7 @@ class NotifySettings(OutputSettings):
     """The table [notify]: where notices of alarms and the heartbeat go."""
 
     package = "notices"
-    kinds = alarm_kinds.NOTIFY_URL, alarm_kinds.NOTIFY_MAIL, alarm_kinds.HEARTBEAT
+    raised_alarms = alarm_kinds.NOTIFY_URL, alarm_kinds.NOTIFY_MAIL, alarm_kinds.HEARTBEAT
     credentials: ClassVar = {"url": "notify_url", "token": "notify_token", "heartbeat_url": "heartbeat_url"}
 
     url: SecretUrl = SecretStr("")
@@ -275,14 +275,14 @@ class NotifySettings(OutputSettings):
     ca_file: Path | None = None
     proxy: Proxy = None
 
-    def destinations(self) -> dict[Kind, str]:
+    def destinations(self) -> dict[AlarmKind, str]:
         by_alarm = {}
         if self.url:
-            by_alarm[alarm_kinds.NOTIFY_URL] = f"to {host_of(self.url)}"
+            by_alarm[alarm_kinds.NOTIFY_URL] = f"to {public_host(self.url)}"
         if self.mail:
             by_alarm[alarm_kinds.NOTIFY_MAIL] = f"by {self.mail.host}"
         if self.heartbeat_url:
-            by_alarm[alarm_kinds.HEARTBEAT] = f"to {host_of(self.heartbeat_url)}"
+            by_alarm[alarm_kinds.HEARTBEAT] = f"to {public_host(self.heartbeat_url)}"
         return by_alarm
 
     def why_not_ready(self) -> str | None:
@@ -291,6 +291,6 @@ class NotifySettings(OutputSettings):
         return "notify: names no destination; give url, heartbeat_url or a table notify.mail"
 
 
-def host_of(url: SecretStr) -> str:
+def public_host(url: SecretStr) -> str:
     """Return the host and port of a secret address, which is all of it that may be shown."""
     return urlsplit(url.get_secret_value()).netloc.rpartition("@")[2]

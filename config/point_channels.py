@@ -3,14 +3,14 @@
 from typing import Literal
 
 from ..common.errors import InputError
-from ..common.toml_files import choices
-from ..devices.profile import Channel, Measured, Profile
-from ..models.edition import CURRENT
-from .settings import DeviceSettings, PointSettings, SiteTable
-from .setup import Setup
+from ..common.toml_files import suggest_choices
+from ..devices.profile import Channel, BaseChannel, Profile
+from ..models.edition import CURRENT_EDITION
+from .settings import DeviceSettings, PointSettings, GeneralSettings
+from .setup import PointSetup
 
 # For each role of a channel in a point, the quantities that it accepts and the column of `Samples` that each fills.
-COLUMNS = {
+COLUMNS_BY_ROLE = {
     "flow": {"flow": "flow_m3h", "mass flow": "mass_flow_kg_s", "time": "transit_difference_s", "volume": "volume_m3"},
     "supply": {"temperature": "t_supply_c", "resistance": "r_supply_ohm"},
     "return": {"temperature": "t_return_c", "resistance": "r_return_ohm"},
@@ -25,7 +25,7 @@ COLUMNS = {
     "outdoor": {"temperature": "t_outdoor_c"},
 }
 # Beside a reference meter's energy, its channels of these names and quantities are logged, each under its key here.
-LOGGED = {
+LOGGED_REFERENCE_CHANNELS = {
     "volume_m3": ("volume", "volume"),
     "cooling_kwh": ("cooling", "energy"),
     "t_supply_c": ("t_supply", "temperature"),
@@ -33,22 +33,22 @@ LOGGED = {
 }
 
 
-def wire(
-    site: SiteTable, name: str, point: PointSettings, profiles: dict[str, Profile], devices: dict[str, DeviceSettings]
-) -> Setup:
+def build_point_setup(
+    site: GeneralSettings, name: str, point: PointSettings, profiles: dict[str, Profile], devices: dict[str, DeviceSettings]
+) -> PointSetup:
     """Build a point's setup from its table and the devices' profiles. Raises InputError."""
     key = f"points.{name}"
-    flow_device, flow_name = find_channel(f"{key}.flow", point.flow, list(COLUMNS["flow"]), profiles)
-    flow = profiles[flow_device].measured[flow_name]
+    flow_device, flow_name = find_channel(f"{key}.flow", point.flow, list(COLUMNS_BY_ROLE["flow"]), profiles)
+    flow = profiles[flow_device].all_channels[flow_name]
     _check_flow(key, point, flow)
 
     sources: dict[str, tuple[str, str]] = {}
     fields: dict[str, list[str]] = {}
     for role, reference in _channels_by_role(point, flow_device, profiles[flow_device], flow).items():
         if reference is not None:
-            device, channel = find_channel(f"{key}.{role}", reference, list(COLUMNS[role]), profiles)
-            sources[COLUMNS[role][profiles[device].measured[channel].quantity]] = device, channel
-            fields[device] = list(dict.fromkeys(fields.get(device, []) + profiles[device].needs(channel)))
+            device, channel = find_channel(f"{key}.{role}", reference, list(COLUMNS_BY_ROLE[role]), profiles)
+            sources[COLUMNS_BY_ROLE[role][profiles[device].all_channels[channel].quantity]] = device, channel
+            fields[device] = list(dict.fromkeys(fields.get(device, []) + profiles[device].required_channels(channel)))
     used_profiles = {device: profiles[device] for device in fields}
 
     reference_energy = None
@@ -64,7 +64,7 @@ def wire(
     meter = devices[meter_name]
     address = meter.secondary or meter.path or meter.unit
     fingerprint = meter_name, channel, meter.bus, address, profiles[meter_name].name, point.flow_meter.certificate
-    return Setup(
+    return PointSetup(
         site=site.name,
         timezone=site.timezone,
         name=name,
@@ -73,13 +73,13 @@ def wire(
         sources=sources,
         fields=fields,
         reference=reference_energy,
-        edition=CURRENT,
+        edition=CURRENT_EDITION,
         flow_device=" ".join(map(str, fingerprint)),
         also_logged=also_logged,
     )
 
 
-def _check_flow(key: str, point: PointSettings, flow: Measured) -> None:
+def _check_flow(key: str, point: PointSettings, flow: BaseChannel) -> None:
     """Check that the flow's channel and the table `flow_meter` fit each other."""
     if flow.quantity == "time" and not (isinstance(flow, Channel) and flow.transit_time):
         raise InputError(f"{key}.flow: {point.flow} is a time, but no transit-time difference; name a flow")
@@ -93,7 +93,7 @@ def _check_flow(key: str, point: PointSettings, flow: Measured) -> None:
 
 
 def _channels_by_role(
-    point: PointSettings, flow_device: str, profile: Profile, flow: Measured
+    point: PointSettings, flow_device: str, profile: Profile, flow: BaseChannel
 ) -> dict[str, str | None]:
     """Return for each role the channel that the point names, or else the one that the flow's profile lists."""
 
@@ -124,7 +124,7 @@ def _channels_by_role(
     }
 
 
-def _flow_meter_registers(profile: Profile, flow: Measured) -> dict[str, str]:
+def _flow_meter_registers(profile: Profile, flow: BaseChannel) -> dict[str, str]:
     """Return by role the flow meter's own registers that can confirm its flow. Their resolution must be known."""
     if flow.quantity == "volume" or not isinstance(flow, Channel):
         return {}
@@ -144,7 +144,7 @@ def _flow_meter_registers(profile: Profile, flow: Measured) -> dict[str, str]:
 def _logged_channels(profile: Profile) -> dict[str, str]:
     """Return those of `LOGGED_REFERENCE_CHANNELS` that a reference meter's profile has."""
     offered = {(name, channel.quantity) for name, channel in profile.channels.items()}
-    return {key: name for key, (name, quantity) in LOGGED.items() if (name, quantity) in offered}
+    return {key: name for key, (name, quantity) in LOGGED_REFERENCE_CHANNELS.items() if (name, quantity) in offered}
 
 
 def find_channel(key: str, reference: str, quantities: list[str], profiles: dict[str, Profile]) -> tuple[str, str]:
@@ -156,14 +156,14 @@ def find_channel(key: str, reference: str, quantities: list[str], profiles: dict
     if not device:
         raise InputError(f'{key}: "{reference}" is not a channel; write DEVICE.CHANNEL')
     if device not in profiles:
-        raise InputError(f"{key}: there is no device {device}; {choices(device, profiles)}")
-    channels = profiles[device].measured
+        raise InputError(f"{key}: there is no device {device}; {suggest_choices(device, profiles)}")
+    channels = profiles[device].all_channels
     fitting = [other for other, channel in channels.items() if channel.quantity in quantities]
     if name not in channels:
-        raise InputError(f"{key}: {device} has no channel {name}; {choices(name, fitting)}")
+        raise InputError(f"{key}: {device} has no channel {name}; {suggest_choices(name, fitting)}")
     if name not in fitting:
         best = [other for other in fitting if channels[other].quantity == quantities[0]] or fitting
         raise InputError(
-            f"{key}: {reference} is a {channels[name].quantity}, not a {quantities[0]}; {choices('', best)}"
+            f"{key}: {reference} is a {channels[name].quantity}, not a {quantities[0]}; {suggest_choices('', best)}"
         )
     return device, name

@@ -8,21 +8,21 @@ from zoneinfo import ZoneInfo, available_timezones
 from pydantic import AfterValidator, Field, field_validator, model_validator
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
-from ..common.toml_files import Table, choices
-from ..devices.link import Access, BusSettings
-from ..devices.profile import Analog, Order
+from ..common.toml_files import TomlTable, suggest_choices
+from ..devices.link import DeviceAccess, BusSettings
+from ..devices.profile import AnalogChannel, ByteOrder
 from ..models import Installation
 from ..models.operation.figures import Contract
 from ..models.operation.limits import Limits
 from ..models.spec import CHANGES_NO_FIGURE
-from .customer import Customer
+from .customer import CustomerSettings
 from .outputs import InfluxSettings, ModbusServerSettings, MqttSettings, NotifySettings, WebSettings
 
 MAX_POINTS = 10_000
-MAX_BALANCED = 1000
+MAX_BALANCE_POINTS = 1000
 
 
-def checked_name(name: str) -> str:
+def validate_name(name: str) -> str:
     """Return the name of a site, point, device, bus or balance, or raise ValueError if it is not allowed."""
     # Line protocol has no safe way to carry these in a tag.
     if (
@@ -36,25 +36,25 @@ def checked_name(name: str) -> str:
     return name
 
 
-def zone_name(name: str) -> str:
+def canonical_zone_name(name: str) -> str:
     """Return the IANA spelling of a time zone's name, or raise ValueError."""
     if name == "UTC":
         return name
     zones = {zone.lower(): zone for zone in available_timezones()}
     if name.strip().lower() not in zones:
-        raise ValueError(f"unknown time zone; {choices(name, ['Europe/Berlin', *sorted(zones.values())])}")
+        raise ValueError(f"unknown time zone; {suggest_choices(name, ['Europe/Berlin', *sorted(zones.values())])}")
     return zones[name.strip().lower()]
 
 
-Name = Annotated[str, AfterValidator(checked_name)]
+Name = Annotated[str, AfterValidator(validate_name)]
 
 
-class SiteTable(Table):
+class GeneralSettings(TomlTable):
     """The table [site]: the site's name, its time zone, and how its store is kept."""
 
     name: Name
     state_dir: Path = Path("state")
-    timezone: Annotated[str, AfterValidator(zone_name)] = "UTC"  # where days begin
+    timezone: Annotated[str, AfterValidator(canonical_zone_name)] = "UTC"  # where days begin
     commit_interval_s: float = Field(default=5.0, ge=0.05, le=3600)
     keep_days: float = Field(default=400.0, gt=0, le=1e5)  # of raw samples
     max_store_mib: float = Field(default=4096.0, ge=1, le=1e9)
@@ -66,16 +66,16 @@ class SiteTable(Table):
         return ZoneInfo(self.timezone)
 
 
-class DeviceSettings(Access):
+class DeviceSettings(DeviceAccess):
     """A table [devices.NAME]: where a device is, its profile, and what differs from that profile."""
 
     bus: str
     profile: str
     unit: int = Field(default=1, ge=0, le=0xFFFE)
-    order: Order | None = None  # these three override the profile's
+    order: ByteOrder | None = None  # these three override the profile's
     function: Literal[3, 4] | None = None
     max_registers: int | None = Field(default=None, ge=4, le=125)
-    analog: dict[str, Analog] = Field(default_factory=dict)
+    analog: dict[str, AnalogChannel] = Field(default_factory=dict)
     signal_cutoff: float | None = Field(default=None, ge=0)  # under this the flow is void, as set in the meter
     kernel_name: str = Field(default="", max_length=100)  # on sysfs, what its file `name` must say
     reference_ohm: float | None = Field(default=None, ge=100, le=100_000)  # of a resistance converter
@@ -137,11 +137,11 @@ class PointSettings(Installation):
         return next(iter(self._ambient_channels()), None)
 
 
-class BalanceSettings(Table):
+class BalanceSettings(TomlTable):
     """A table [balances.NAME]. It has points of this site by their names, and those of others as SITE/POINT."""
 
-    add: list[str] = Field(min_length=1, max_length=MAX_BALANCED)
-    subtract: list[str] = Field(default_factory=list, max_length=MAX_BALANCED)
+    add: list[str] = Field(min_length=1, max_length=MAX_BALANCE_POINTS)
+    subtract: list[str] = Field(default_factory=list, max_length=MAX_BALANCE_POINTS)
 
     @field_validator("add", "subtract", mode="before")
     @classmethod
@@ -154,8 +154,8 @@ class SiteFile(BaseSettings):
 
     model_config = SettingsConfigDict(env_prefix="HEATCLAMP_", env_nested_delimiter="__", frozen=True)
 
-    site: SiteTable
-    customer: Customer = Customer()
+    site: GeneralSettings
+    customer: CustomerSettings = CustomerSettings()
     influx: InfluxSettings | None = None
     web: WebSettings | None = None
     modbus_server: ModbusServerSettings | None = None

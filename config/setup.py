@@ -14,20 +14,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..common.errors import InputError
-from ..devices.device_info import CHIP, UNTOLD, Told
-from ..devices.profile import Channel, Profile, Rule
+from ..devices.device_info import CHIP, UNKNOWN_IDENTITY, DeviceInfo
+from ..devices.profile import Channel, Profile, StatusRule
 from ..devices.readings import Decoder, record_type
 from ..models import Installation, Meter, Samples, State
 from ..models.assessment.premises import Premises
-from ..models.edition import FIRST, THIRD
-from ..models.flags import BIT, FLAGS
+from ..models.edition import FIRST_EDITION, THIRD_EDITION
+from ..models.flags import FLAG_BITS, FLAGS
 from ..models.operation.balance import Kit
-from ..models.samples import SPARE_COLUMNS
+from ..models.samples import OPTIONAL_COLUMNS
 from ..models.spec import Floats
 from .settings import PointSettings
 
 Records = NDArray[np.void]
-Identity = dict[str, str]  # what a device reports of itself, such as its serial number and the bore that is set in it
+DeviceIdentity = dict[str, str]  # what a device reports of itself, such as its serial number and the bore that is set in it
 
 _BORE_TOLERANCE_PERCENT = 0.4  # of the flow
 # The kernel's names for sensors in the computer itself, which cannot be on a pipe.
@@ -40,21 +40,21 @@ _KIT_COLUMNS = {
 }
 
 
-class Bore(NamedTuple):
+class BoreComparison(NamedTuple):
     """The inner diameter that is set in the flow meter, beside that of the pipe in the site file."""
 
     set_mm: float
     surveyed_mm: float
-    off_percent: float  # what remains after any correction for `flow_meter.inner_diameter_mm`
+    flow_error_percent: float  # what remains after any correction for `flow_meter.inner_diameter_mm`
 
     @property
-    def is_off(self) -> bool:
+    def is_mismatch(self) -> bool:
         """Whether the difference is large enough to matter for the flow."""
-        return abs(self.off_percent) > _BORE_TOLERANCE_PERCENT
+        return abs(self.flow_error_percent) > _BORE_TOLERANCE_PERCENT
 
 
 @dataclass(frozen=True, eq=False)
-class Setup:
+class PointSetup:
     """A point's settings, its channels, its devices' profiles, and what those devices have reported of themselves."""
 
     site: str
@@ -65,12 +65,12 @@ class Setup:
     sources: dict[str, tuple[str, str]]  # by column of `Samples`, the device and channel. The flow's is first
     fields: dict[str, list[str]]  # the layout of a record: by device, the channels read. The flow's is first
     reference: tuple[str, str] | None = None  # device and channel of an inline meter's energy
-    edition: int = FIRST  # of the method
+    edition: int = FIRST_EDITION  # of the method
     flow_device: str = ""  # tells this flow meter from another, as far as the site file does
-    recorded: "Setup | None" = None  # the setup that the records were taken under, if not this one
+    recorded: "PointSetup | None" = None  # the setup that the records were taken under, if not this one
     steps: dict[str, float] = field(default_factory=dict)  # by column, the resolutions that the devices have reported
     also_logged: dict[str, str] = field(default_factory=dict)  # by key of `LOGGED_REFERENCE_CHANNELS`, the channel
-    identities: dict[str, Identity] = field(default_factory=dict)  # by device, as it has last reported
+    identities: dict[str, DeviceIdentity] = field(default_factory=dict)  # by device, as it has last reported
     # By device, the keys of its identity that have changed, and that a person has yet to accept.
     unaccepted: dict[str, list[str]] = field(default_factory=dict)
 
@@ -142,7 +142,7 @@ class Setup:
         return Kit(make if is_make_known else "", fluid.kind if fluid else "water", **channels)
 
     @cached_property
-    def registers(self) -> list[str]:
+    def reference_channels(self) -> list[str]:
         """The reference meter's channels: its energy, and its volume if that is read."""
         if not self.reference:
             return []
@@ -150,15 +150,15 @@ class Setup:
         return [self.reference[1], volume] if volume else [self.reference[1]]
 
     @cached_property
-    def register_fields(self) -> list[str]:
+    def reference_fields(self) -> list[str]:
         """The layout of the reference meter's record: its logged channels, and those that decoding them takes."""
         if not self.reference:
             return []
         profile = self.profiles[self.reference[0]]
-        names = [*self.registers, *self.also_logged.values()]
-        return list(dict.fromkeys(required for name in names for required in profile.needs(name)))
+        names = [*self.reference_channels, *self.also_logged.values()]
+        return list(dict.fromkeys(required for name in names for required in profile.required_channels(name)))
 
-    def with_told(self, infos: Mapping[str, Told]) -> "Setup":
+    def with_device_info(self, infos: Mapping[str, DeviceInfo]) -> "PointSetup":
         """Return this setup with the resolutions and identities that the devices report.
 
         It is the same object if no resolution is coarser than before, and no identity has changed.
@@ -173,7 +173,7 @@ class Setup:
         is_same = (steps, identities) == (self.steps, self.identities)
         return self if is_same else replace(self, steps=steps, identities=identities)
 
-    def as_told(self, recorded: "Setup") -> "Setup":
+    def with_device_info_from(self, recorded: "PointSetup") -> "PointSetup":
         """Return this setup with what the devices reported while another was in force."""
         reported = {key: getattr(recorded, key) for key in ("steps", "identities", "unaccepted")}
         is_same = all(getattr(self, key) == value for key, value in reported.items())
@@ -183,7 +183,7 @@ class Setup:
     def bore_channel(self) -> str | None:
         """The channel in which the flow meter reports the bore that is set in it, if it has one."""
         device, name = next(iter(self.sources.values()))
-        channel = self.profiles[device].measured[name]
+        channel = self.profiles[device].all_channels[name]
         return channel.bore if isinstance(channel, Channel) else None
 
     @property
@@ -197,31 +197,31 @@ class Setup:
         return bool(self.bore_channel and self.settings.flow_pipe) and self._reported_bore is None
 
     @cached_property
-    def bore(self) -> Bore | None:
+    def bore(self) -> BoreComparison | None:
         """The flow meter's bore beside the site file's, or None unless both give one."""
         pipe, reported = self.settings.flow_pipe, self._reported_bore
-        if not pipe or reported is None or reported == UNTOLD:
+        if not pipe or reported is None or reported == UNKNOWN_IDENTITY:
             return None
         set_mm = float(reported)
         if not set_mm:
             return None
         stated_mm = self.settings.flow_meter.inner_diameter_mm or pipe.bore_m * 1000
-        return Bore(set_mm, pipe.bore_m * 1000, 100 * ((set_mm / stated_mm) ** 2 - 1))
+        return BoreComparison(set_mm, pipe.bore_m * 1000, 100 * ((set_mm / stated_mm) ** 2 - 1))
 
     @cached_property
     def _identity_flags(self) -> int:
         """The flags that every sample gets because of what the devices have reported of themselves."""
-        flags = BIT["other_bore"] if self.bore and self.bore.is_off else 0
+        flags = FLAG_BITS["other_bore"] if self.bore and self.bore.is_mismatch else 0
         for column, (device, _) in self.sources.items():
-            if column in SPARE_COLUMNS:
+            if column in OPTIONAL_COLUMNS:
                 continue
             changed_keys = self.unaccepted.get(device, [])
             if changed_keys:
-                flags |= BIT["device_changed"]
+                flags |= FLAG_BITS["device_changed"]
             chip = self.identities.get(device, {}).get(CHIP, "")
             is_wrong_chip = CHIP in changed_keys or (column != "t_ambient_c" and re.search(_COMPUTER_CHIPS, chip))
             if is_wrong_chip and chip != self.profiles[device].kernel_name:
-                flags |= BIT["other_sensor"]
+                flags |= FLAG_BITS["other_sensor"]
         return flags
 
     @cached_property
@@ -233,19 +233,19 @@ class Setup:
             f"{device}.{key} {value}" for device in devices for key, value in self.identities.get(device, {}).items()
         }
         # Under another site name the meter may be on another pipe, so nothing is estimated for the way there.
-        site_lines = [f"site {self.site}"] if self.edition >= THIRD else []
+        site_lines = [f"site {self.site}"] if self.edition >= THIRD_EDITION else []
         return "\n".join([self.flow_device, *site_lines, *sorted(identity_lines)])
 
-    def taking_over(self, state: State) -> State:
+    def adopt_state(self, state: State) -> State:
         """Return a state that another setup may have left, without what it remembers of another flow meter."""
         fingerprint = self._counter_fingerprint
         if not self.flow_device or fingerprint == state.counter.device:
             return state
-        if self.edition >= THIRD and not state.counter.is_of(fingerprint):
+        if self.edition >= THIRD_EDITION and not state.counter.matches_device(fingerprint):
             state = state.of_another_meter()
-        return replace(state, counter=state.counter.of_device(fingerprint))
+        return replace(state, counter=state.counter.for_device(fingerprint))
 
-    def samples(self, time_s: Floats, records: Records, common_flags: int = 0) -> Samples:
+    def decode_samples(self, time_s: Floats, records: Records, common_flags: int = 0) -> Samples:
         """Decode raw records into samples. `common_flags` are set on all of them.
 
         A fault of a needed channel flags the sample. One of an optional channel at most voids that channel's value.
@@ -256,33 +256,33 @@ class Setup:
         for column, (device, name) in self.sources.items():
             values, faults = decoders[device][name]
             for flag, affected in faults:
-                if column not in SPARE_COLUMNS:
+                if column not in OPTIONAL_COLUMNS:
                     # A counter that stands still for an error would pass for a pipe without flow.
-                    flags[affected] |= BIT["device_error" if flag == "meter_error" else flag]
+                    flags[affected] |= FLAG_BITS["device_error" if flag == "meter_error" else flag]
                 elif FLAGS[flag].voids:
                     values = np.where(affected, np.nan, values)
             columns[column] = values
         return Samples(time_s, flags=flags, **columns)
 
-    def t_outdoor_c(self, records: Records) -> Floats | None:
+    def decode_outdoor_c(self, records: Records) -> Floats | None:
         """Decode only the outdoor temperature, or return None if the point has no such channel."""
         if (source := self.sources.get("t_outdoor_c")) is None:
             return None
         outdoor_only = replace(self, sources={"t_outdoor_c": source}, fields={source[0]: []})
-        return outdoor_only.samples(np.empty(0), records).t_outdoor_c
+        return outdoor_only.decode_samples(np.empty(0), records).t_outdoor_c
 
-    def signal_quality(self, records: Records) -> Floats | None:
+    def decode_signal_quality(self, records: Records) -> Floats | None:
         """Decode the channel by which the flow's profile judges a weak signal, on the meter's own scale."""
         device, rule = next(iter(self.sources.values()))[0], self.signal_rule
         return Decoder(self.profiles[device], records, f"{device}.")[rule.when].values if rule else None
 
     @cached_property
-    def signal_rule(self) -> Rule | None:
+    def signal_rule(self) -> StatusRule | None:
         """The rule by which the flow's profile judges a weak signal, if it has one."""
         device, flow = next(iter(self.sources.values()))
-        return next((rule for rule in self.profiles[device].rules_for(flow) if rule.judges_signal), None)
+        return next((rule for rule in self.profiles[device].rules_for(flow) if rule.is_about_signal_quality), None)
 
-    def for_records_of(self, recorded: "Setup") -> "Setup":
+    def for_records_of(self, recorded: "PointSetup") -> "PointSetup":
         """Return a setup that applies these settings to records that were taken under another.
 
         An optional channel that was not recorded is left out. A needed one raises InputError.
@@ -293,13 +293,13 @@ class Setup:
             profile = self.profiles[device]
             missing = [
                 required
-                for required in profile.needs(name)
+                for required in profile.required_channels(name)
                 if required not in recorded.fields.get(device, ())
                 or profile.channels[required].type != recorded.profiles[device].channels[required].type
             ]
             if not missing:
                 sources[column] = device, name
-            elif column not in SPARE_COLUMNS:
+            elif column not in OPTIONAL_COLUMNS:
                 raise InputError(
                     f"points.{self.name} needs {device}.{missing[0]}, which was not recorded; "
                     f"the recording has {', '.join(recorded.record_type.names or ())}"

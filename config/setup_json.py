@@ -10,13 +10,13 @@ from pydantic import BaseModel
 
 from ..devices.profile import Profile
 from .settings import PointSettings
-from .setup import Setup
+from .setup import PointSetup
 
 # The status page asks for every point's JSON at each refresh.
-_json_cache: WeakKeyDictionary[Setup, str] = WeakKeyDictionary()
+_json_cache: WeakKeyDictionary[PointSetup, str] = WeakKeyDictionary()
 
 
-def setup_to_json(setup: Setup) -> str:
+def setup_to_json(setup: PointSetup) -> str:
     """Write a setup as JSON, with every default of the point spelled out, so that a later release cannot change it.
 
     Only a premise that the site file does not state stays out, since it must remain known that it was assumed.
@@ -40,7 +40,7 @@ def may_have_steps(text: str) -> bool:
     return '"steps": {"' in text
 
 
-def setup_from_json(text: str) -> Setup:
+def setup_from_json(text: str) -> PointSetup:
     """Read a setup that this or an earlier release has written."""
     document = json.loads(text)
     if "edition" not in document:  # release 0.1 wrote the premises out, whether or not they were stated
@@ -54,7 +54,7 @@ def setup_from_json(text: str) -> Setup:
         "reference": document["reference"] and tuple(document["reference"]),
         "recorded": setup_from_json(json.dumps(document["recorded"])) if document.get("recorded") else None,
     }
-    return Setup(**document)
+    return PointSetup(**document)
 
 
 def _premise_keys(settings: dict[str, Any], point: PointSettings) -> Iterator[tuple[dict[str, Any], BaseModel, str]]:

@@ -14,20 +14,20 @@ from typing import Any, TypeVar, cast
 from pydantic import SecretStr, ValidationError
 from pydantic_settings import SettingsError
 
-from ..common.alarms import Alarm, Kind
+from ..common.alarms import Alarm, AlarmKind
 from ..common.errors import InputError
-from ..common.toml_files import Document, choices, explain, read_toml
+from ..common.toml_files import Document, suggest_choices, explain_validation_error, read_toml
 from ..devices.link import BusSettings, FolderAddress, SerialAddress
 from ..devices.profile import Profile, load_profile
 from ..models.operation.figures import Contract
-from .alarm_kinds import OF_LIMIT, POINT
-from .customer import Customer
-from .outputs import InfluxSettings, OutputSettings, WebSettings, WithSecrets
-from .point_channels import wire
-from .settings import BalanceSettings, DeviceSettings, SiteFile, SiteTable
-from .setup import Setup
+from .alarm_kinds import LIMIT_ALARMS, UNKNOWN_POINT
+from .customer import CustomerSettings
+from .outputs import InfluxSettings, OutputSettings, WebSettings, TableWithSecrets
+from .point_channels import build_point_setup
+from .settings import BalanceSettings, DeviceSettings, SiteFile, GeneralSettings
+from .setup import PointSetup
 
-_TableT = TypeVar("_TableT", bound=WithSecrets)
+_TableT = TypeVar("_TableT", bound=TableWithSecrets)
 _MAX_MODBUS_UNIT = 247
 
 
@@ -36,13 +36,13 @@ class Site:
     """A site file that has been checked, with its devices' profiles loaded and each point's setup built."""
 
     path: Path
-    general: SiteTable  # the table [site]
+    general: GeneralSettings  # the table [site]
     buses: dict[str, BusSettings]
     devices: dict[str, DeviceSettings]
     profiles: dict[str, Profile]  # by device
-    points: dict[str, Setup]
+    points: dict[str, PointSetup]
     outputs: dict[str, OutputSettings]  # by table
-    customer: Customer
+    customer: CustomerSettings
     balances: dict[str, BalanceSettings]
 
     @property
@@ -60,15 +60,15 @@ class Site:
         """The folder of the store. A relative path counts from the site file's folder."""
         return self.path.parent / os.path.expanduser(self.general.state_dir)  # noqa: PTH111 (this one never raises)
 
-    def point(self, name: str | None) -> Setup:
+    def point(self, name: str | None) -> PointSetup:
         """Return the setup of the point that --point names, or without it of the only one. Raises InputError."""
         if name is None and len(self.points) > 1:
-            raise InputError(f"{self.path}: has several points; give --point: {choices('', self.points)}")
+            raise InputError(f"{self.path}: has several points; give --point: {suggest_choices('', self.points)}")
         if name is not None and name not in self.points:
-            raise InputError(f"{self.path}: has no point {name}; {choices(name, self.points)}")
+            raise InputError(f"{self.path}: has no point {name}; {suggest_choices(name, self.points)}")
         return self.points[name or next(iter(self.points))]
 
-    def old_after_s(self, point: str) -> float:
+    def stale_after_s(self, point: str) -> float:
         """Return the age at which a point's latest sample counts as old.
 
         Three polls have failed by then, and a commit has had its time.
@@ -89,27 +89,27 @@ class Site:
                 )
         return units
 
-    def destinations(self) -> dict[Kind, str]:
+    def destinations(self) -> dict[AlarmKind, str]:
         """Describe where every output listens or sends, by the alarm for each place."""
         return {kind: where for output in self.outputs.values() for kind, where in output.destinations().items()}
 
-    def can_end(self, alarm: Alarm) -> bool:
+    def can_clear(self, alarm: Alarm) -> bool:
         """Tell whether a reading or a delivery under this site file will clear the alarm once its fault is gone."""
-        if alarm.kind.of == "site":
-            has_output = any(alarm.kind in output.kinds for output in self.outputs.values())
+        if alarm.kind.subject_type == "site":
+            has_output = any(alarm.kind in output.raised_alarms for output in self.outputs.values())
             return alarm.kind.is_ended_by_success and has_output
-        if not (points := self.points_of(alarm)) or alarm.kind is POINT:
+        if not (points := self.points_of_alarm(alarm)) or alarm.kind is UNKNOWN_POINT:
             return False
-        return alarm.kind.name not in OF_LIMIT or self.points[points[0]].settings.limits is not None
+        return alarm.kind.name not in LIMIT_ALARMS or self.points[points[0]].settings.limits is not None
 
-    def points_of(self, alarm: Alarm) -> list[str]:
+    def points_of_alarm(self, alarm: Alarm) -> list[str]:
         """Return the names of the points that an alarm concerns. An alarm of the whole site has none."""
-        if alarm.kind.of == "point":
+        if alarm.kind.subject_type == "point":
             return [alarm.subject] if alarm.subject in self.points else []
-        if alarm.kind.of == "bus":
+        if alarm.kind.subject_type == "bus":
             devices = (name for name, device in self.devices.items() if device.bus == alarm.subject)
             return list(dict.fromkeys(point for name in devices for point in self.points_of_device(name)))
-        return self.points_of_device(alarm.subject) if alarm.kind.of == "device" else []
+        return self.points_of_device(alarm.subject) if alarm.kind.subject_type == "device" else []
 
     def points_of_device(self, device: str) -> list[str]:
         """Return the names of the points that use a device."""
@@ -123,7 +123,7 @@ class Site:
                 points.setdefault(device, []).append(name)
         return points
 
-    def stated_of(self, device: str) -> dict[str, dict[str, str]]:
+    def stated_identity(self, device: str) -> dict[str, dict[str, str]]:
         """Return what the site file says of a device, by the key of its identity that this bears on, and by point.
 
         The key "" stands for all keys, and the point "" for the device's own table.
@@ -145,24 +145,24 @@ class Site:
         """Return a point's contract, or None if it has none or is not in the site file."""
         return self.points[point].settings.contract if point in self.points else None
 
-    def channels_read(self) -> dict[str, list[str]]:
+    def polled_channels(self) -> dict[str, list[str]]:
         """Return the channels to poll, for each device in use."""
         wanted: dict[str, dict[str, None]] = {}
         for setup in self.points.values():
             for device, channels in setup.fields.items():
-                wanted.setdefault(device, {}).update(dict.fromkeys([*channels, *self.profiles[device].watched]))
+                wanted.setdefault(device, {}).update(dict.fromkeys([*channels, *self.profiles[device].monitored_channels]))
         return {device: list(channels) for device, channels in wanted.items()}
 
 
-def load_site(path: Path | str, is_to_serve: bool = False) -> Site:
+def load_site(path: Path | str, for_daemon: bool = False) -> Site:
     """Read and check a site file. Raises InputError, which names the file, the key and the remedy.
 
     Only the daemon has the tokens, so only with `for_daemon` is it an error to lack one.
     """
-    return site_of(read_toml(Path(path), names_in), Path(path), is_to_serve)
+    return build_site(read_toml(Path(path), names_in_site_file), Path(path), for_daemon)
 
 
-def names_in(document: Document) -> Iterator[str]:
+def names_in_site_file(document: Document) -> Iterator[str]:
     """Yield the names in a site file that results will carry. It has not been checked yet, so it may have any shape."""
     for table_name, table in document.items():
         if not isinstance(table, dict):
@@ -173,7 +173,7 @@ def names_in(document: Document) -> Iterator[str]:
             yield from table
 
 
-def site_of(document: dict[str, Any], path: Path, is_to_serve: bool = False) -> Site:
+def build_site(document: dict[str, Any], path: Path, for_daemon: bool = False) -> Site:
     """Check a parsed TOML document as `load_site` does, as if it stood in the file at `path`."""
     file = _validate(path, document)
     try:
@@ -182,15 +182,15 @@ def site_of(document: dict[str, Any], path: Path, is_to_serve: bool = False) -> 
         _check_named_points(file)
         profiles = _load_profiles(file, path.parent)
         _check_access(file, profiles)
-        points = {name: wire(file.site, name, point, profiles, file.devices) for name, point in file.points.items()}
+        points = {name: build_point_setup(file.site, name, point, profiles, file.devices) for name, point in file.points.items()}
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
     outputs = {
-        key: _resolve_table(table, path, key, is_to_serve) for key, table in file if isinstance(table, OutputSettings)
+        key: _resolve_table(table, path, key, for_daemon) for key, table in file if isinstance(table, OutputSettings)
     }
     for output in outputs.values():
-        if is_to_serve and (problem := output.why_not_ready()):
+        if for_daemon and (problem := output.why_not_ready()):
             raise InputError(f"{path}: {problem}")
     site = Site(path, file.site, file.buses, file.devices, profiles, points, outputs, file.customer, file.balances)
     if file.modbus_server:
@@ -208,10 +208,10 @@ def _check_named_points(file: SiteFile) -> None:
     for key, name in mentions:
         if name not in file.points:
             hint = "; write another site's as SITE/POINT" if key.startswith("balances") else ""
-            raise InputError(f"{key}: there is no point {name}; {choices(name, file.points)}{hint}")
+            raise InputError(f"{key}: there is no point {name}; {suggest_choices(name, file.points)}{hint}")
 
 
-def without_secrets(path: Path) -> dict[str, Any]:
+def read_site_without_secrets(path: Path) -> dict[str, Any]:
     """Return the keys that a site file gives, with what the environment overrides, and without secrets."""
 
     def strip_secrets(value: Any) -> Any:
@@ -227,7 +227,7 @@ def _validate(path: Path, document: dict[str, Any]) -> SiteFile:
     """Check each table against its schema, with the environment's overrides applied."""
     for key in document:  # checked here, since BaseSettings takes some keywords as its own options
         if key not in SiteFile.model_fields:
-            raise InputError(f"{path}: {key}: unknown table; {choices(key, SiteFile.model_fields)}")
+            raise InputError(f"{path}: {key}: unknown table; {suggest_choices(key, SiteFile.model_fields)}")
     if document.get("web") == {}:
         document["web"] = {"listen": WebSettings().listen}
     try:
@@ -237,7 +237,7 @@ def _validate(path: Path, document: dict[str, Any]) -> SiteFile:
             "a HEATCLAMP_… variable sets a whole table; name one key, as in HEATCLAMP_SITE__NAME"
         ) from None
     except ValidationError as error:
-        problem = explain(path, SiteFile, error)
+        problem = explain_validation_error(path, SiteFile, error)
         variable = "__".join(map(str, error.errors()[0]["loc"])).upper()
         if f"HEATCLAMP_{variable}" in os.environ:
             raise InputError(f"{problem} (set by the variable HEATCLAMP_{variable})") from None
@@ -255,7 +255,7 @@ def _check_addresses(file: SiteFile) -> None:
             )
     for name, device in file.devices.items():
         if device.bus not in file.buses:
-            raise InputError(f"devices.{name}.bus: there is no bus {device.bus}; {choices(device.bus, file.buses)}")
+            raise InputError(f"devices.{name}.bus: there is no bus {device.bus}; {suggest_choices(device.bus, file.buses)}")
 
 
 def _check_access(file: SiteFile, profiles: dict[str, Profile]) -> None:
@@ -317,7 +317,7 @@ def _load_profiles(file: SiteFile, folder: Path) -> dict[str, Profile]:
             try:
                 profile = profile.replace(**overrides)
             except ValidationError as error:
-                raise explain(f"devices.{name}", Profile, error) from None
+                raise explain_validation_error(f"devices.{name}", Profile, error) from None
         if profile.protocol != "fuji" and device.unit > 255:
             raise InputError(f"devices.{name}.unit: unit numbers go up to 255; check the device's address")
         profiles[name] = profile
@@ -362,7 +362,7 @@ def _resolve_table(table: _TableT, site_path: Path, table_key: str, must_be_read
     """Return the table with its secrets filled in, and with paths that count from the site file's folder."""
     table, changes = _with_credentials(table), {}
     for key, value in table:
-        if isinstance(value, WithSecrets):
+        if isinstance(value, TableWithSecrets):
             changes[key] = _resolve_table(value, site_path, f"{table_key}.{key}", must_be_readable)
         elif isinstance(value, Path):
             path = changes[key] = site_path.parent / value
@@ -387,5 +387,5 @@ def _with_credentials(table: _TableT) -> _TableT:
             except UnicodeDecodeError:  # a guess at a secret's encoding could not be checked by anyone
                 raise InputError(f"{path}: is not UTF-8; save the secret again as UTF-8") from None
             except ValidationError as error:
-                raise explain(path, type(table), error) from None
+                raise explain_validation_error(path, type(table), error) from None
     return table

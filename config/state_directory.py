@@ -18,7 +18,7 @@ from ..common.errors import Failure, InputError
 from ..common.systemd import SANDBOX_REMEDY, is_sandboxed
 
 
-def wrong_owner(state_dir: Path) -> str | None:
+def ownership_problem(state_dir: Path) -> str | None:
     """Return cause and remedy if the daemon cannot write to the store, as when root has copied it into place.
 
     The daemon's user is taken to be the owner of the folder.
@@ -66,7 +66,7 @@ def _try_lock(descriptor: int, kind: int) -> bool:
     return True
 
 
-class Lock(NamedTuple):
+class StateDirLock(NamedTuple):
     """The lock that this process holds on a state directory."""
 
     state_dir: Path
@@ -82,7 +82,7 @@ class Lock(NamedTuple):
 
 
 @contextmanager
-def exclusive(state_dir: Path) -> Iterator[Lock]:
+def lock_state_dir(state_dir: Path) -> Iterator[StateDirLock]:
     """Create the state directory if needed, and hold its lock.
 
     Raises InputError if the folder cannot be used, and Failure if another process holds the lock.
@@ -108,10 +108,10 @@ def exclusive(state_dir: Path) -> Iterator[Lock]:
             time.sleep(0.03)
         else:
             raise Failure(f"{state_dir}: another heatclamp daemon is using it; stop that one first")
-        yield Lock(state_dir, descriptor)
+        yield StateDirLock(state_dir, descriptor)
 
 
-def is_running(state_dir: Path) -> bool:
+def is_daemon_running(state_dir: Path) -> bool:
     """Tell whether a daemon, or a command in its place, holds the lock on the state directory."""
     try:
         with _open_folder(state_dir) as descriptor:

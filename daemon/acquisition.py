@@ -13,9 +13,9 @@ from ..common.alarms import Alarms
 from ..common.backoff import backoff_s
 from ..config import Site
 from ..config.alarm_kinds import DEVICE
-from ..devices.bus import Bus, Device, Reading
-from ..devices.device_info import Told
-from ..devices.readings import LEAVE_THE_VALUE, Fault
+from ..devices.bus import Bus, Device, DeviceReading
+from ..devices.device_info import DeviceInfo
+from ..devices.readings import FAULTS_WITH_VALUE, Fault
 from ..models import FLAGS
 from .clock import Clock
 from .inspection import Inspector
@@ -34,7 +34,7 @@ _DELAY_PER_POINT_S = 0.009  # a group starts this much later for each point of i
 
 
 @dataclass
-class Schedule:
+class PollStats:
     """Counts of how well the polls keep to their times."""
 
     polls: int = 0
@@ -42,23 +42,23 @@ class Schedule:
     late: int = 0  # polls whose first request went out more than 50 ms after their tick
 
 
-class Field:
+class BusSet:
     """A site's buses, by name. Each link opens with its first request."""
 
     def __init__(self, site: Site) -> None:
         self._site = site
         self.buses = {name: Bus(settings) for name, settings in site.buses.items()}
 
-    def device(self, name: str, channels: list[str]) -> Device:
+    def make_device(self, name: str, channels: list[str]) -> Device:
         """Return a new reader of these channels of one of the site's devices."""
         settings = self._site.devices[name]
         return Device(self.buses[settings.bus], settings.unit, self._site.profiles[name], channels, settings)
 
-    def inherit(self, previous: "Field") -> None:
+    def inherit_link_state(self, previous: "BusSet") -> None:
         """Tell each link that replies to the requests from before a reload may still come."""
         for name, bus in self.buses.items():
             bus.link.is_inherited = True
-            bus.link.timeouts = previous.buses[name].link.timeouts + 1 if name in previous.buses else 0
+            bus.link.timeout_count = previous.buses[name].link.timeout_count + 1 if name in previous.buses else 0
 
     def close(self) -> None:
         """Close every link."""
@@ -75,13 +75,13 @@ class Acquisition:
         clock: Clock,
         recorder: Recorder,
         alarms: Alarms,
-        stats: Schedule,
+        stats: PollStats,
         previous: "Acquisition | None",
     ) -> None:
-        self._bus_set = Field(site)
+        self._bus_set = BusSet(site)
         if previous:
-            self._bus_set.inherit(previous._bus_set)
-        self.devices = {name: self._bus_set.device(name, channels) for name, channels in site.channels_read().items()}
+            self._bus_set.inherit_link_state(previous._bus_set)
+        self.devices = {name: self._bus_set.make_device(name, channels) for name, channels in site.polled_channels().items()}
         self._clock = clock
         self._alarms = alarms
         self._stats = stats
@@ -92,7 +92,7 @@ class Acquisition:
         for setup in site.points.values():
             samples_per_commit = site.general.commit_interval_s / setup.settings.interval_s
             min_capacity = int(10 * samples_per_commit) + 10
-            self._buffers.append(recorder.buffer(setup, max(BUFFER_SAMPLES // len(site.points), min_capacity)))
+            self._buffers.append(recorder.add_buffer(setup, max(BUFFER_SAMPLES // len(site.points), min_capacity)))
 
     async def run(self) -> None:
         """Poll until cancelled, then close the buffers and the links."""
@@ -132,7 +132,7 @@ class Acquisition:
     def refresh(self) -> None:
         """Have the next polls ask again for registers that were refused, and for the devices' own settings."""
         for device in self.devices.values():
-            device.refresh()
+            device.request_full_read()
 
     async def _poll(self, index: int, phase_s: float) -> None:
         """Read one point's devices at every tick, and buffer a record of them."""
@@ -141,18 +141,18 @@ class Acquisition:
         names_by_lock: dict[asyncio.Lock, list[str]] = {}
         for name in fields:
             names_by_lock.setdefault(self.devices[name].lock, []).append(name)
-        info_by_device: dict[str, Told] = {}
+        info_by_device: dict[str, DeviceInfo] = {}
         flow_device = next(iter(fields))
 
         due_s = self._clock.next_tick_s(settings.interval_s, time.monotonic() - phase_s) + phase_s
         while True:
             await asyncio.sleep(due_s - time.monotonic())
-            readings: dict[str, Reading] = {}
+            readings: dict[str, DeviceReading] = {}
             reads = [self._read_devices(lock, names, due_s, readings) for lock, names in names_by_lock.items()]
             await (reads[0] if len(reads) == 1 else asyncio.gather(*reads))
             sample_s = readings[flow_device].monotonic_s
-            if any(self.devices[name].told is not info_by_device.get(name) for name in fields):
-                info_by_device = {name: self.devices[name].told for name in fields}
+            if any(self.devices[name].info is not info_by_device.get(name) for name in fields):
+                info_by_device = {name: self.devices[name].info for name in fields}
                 self._update_setup(index, info_by_device)
             self._buffers[index].add(sample_s, _make_record(fields, readings, sample_s, settings.max_skew_s))
 
@@ -164,44 +164,44 @@ class Acquisition:
             self._stats.missed += int((next_s - due_s) / settings.interval_s - 0.5)
             due_s = next_s
 
-    def _update_setup(self, index: int, info_by_device: dict[str, Told]) -> None:
+    def _update_setup(self, index: int, info_by_device: dict[str, DeviceInfo]) -> None:
         """Take what the devices report of themselves into a point's setup.
 
         A device's identity and resolution belong to the settings in force, so a change of them begins another buffer.
         """
         buffer = self._buffers[index]
-        setup = buffer.setup.with_told(info_by_device)
+        setup = buffer.setup.with_device_info(info_by_device)
         if setup is not buffer.setup:
-            self._buffers[index] = self._recorder.buffer(setup, buffer.capacity)
+            self._buffers[index] = self._recorder.add_buffer(setup, buffer.capacity)
             buffer.is_open = False
-            self._inspector.see_point(setup)
+            self._inspector.check_point(setup)
 
     async def _poll_reference(self, index: int, name: str) -> None:
         """Read a point's reference meter at the start, then on a slow grid, since such meters run on a battery."""
         setup = self._buffers[index].setup
-        channels = setup.register_fields
-        device = self._bus_set.device(name, list(dict.fromkeys([*channels, *setup.profiles[name].watched])))
+        channels = setup.reference_fields
+        device = self._bus_set.make_device(name, list(dict.fromkeys([*channels, *setup.profiles[name].monitored_channels])))
         failures = 0
         await asyncio.sleep(2 * setup.settings.interval_s)  # a reading before the first sample is of no use
         while True:
             async with device.lock:
                 reading = await device.read()
             self._update_alarms(name, device, reading)
-            self._inspector.see_reference(setup, reading)
-            self._update_setup(index, {name: Told(identity=device.told.identity)})
+            self._inspector.check_reference(setup, reading)
+            self._update_setup(index, {name: DeviceInfo(identity=device.info.identity)})
             buffer = self._buffers[index]
             if len(buffer.registers) < buffer.capacity:
                 record = b"".join(reading.fields[channel] for channel in channels)
                 buffer.registers.append((reading.monotonic_s, record))
-            fault_byte = reading.fields[setup.registers[0]][-1]
-            has_value = fault_byte in (0, *LEAVE_THE_VALUE)
+            fault_byte = reading.fields[setup.reference_channels[0]][-1]
+            has_value = fault_byte in (0, *FAULTS_WITH_VALUE)
             failures = 0 if has_value else failures + 1
             now_s = time.monotonic()
             wait_s = self._clock.next_tick_s(setup.settings.reference_interval_s, now_s) - now_s
             await asyncio.sleep(backoff_s(failures, _REFERENCE_RETRY_S, wait_s, factor=3) if failures else wait_s)
 
     async def _read_devices(
-        self, lock: asyncio.Lock, names: list[str], due_s: float, readings: dict[str, Reading]
+        self, lock: asyncio.Lock, names: list[str], due_s: float, readings: dict[str, DeviceReading]
     ) -> None:
         """Read the devices behind one lock into `readings`. One that another point has read for this tick is reused."""
         async with lock:
@@ -212,12 +212,12 @@ class Acquisition:
                     reading = await device.read()
                     self._update_alarms(name, device, reading)
                     if not reading.error:
-                        self._inspector.see_poll(name, device)
+                        self._inspector.record_poll_time(name, device)
                 readings[name] = reading
 
-    def _update_alarms(self, name: str, device: Device, reading: Reading) -> None:
+    def _update_alarms(self, name: str, device: Device, reading: DeviceReading) -> None:
         """Raise or clear a device's alarms after a reading."""
-        self._inspector.see_device(name, device, reading)
+        self._inspector.check_device(name, device, reading)
         if reading.error is None:
             self._alarms.clear(DEVICE, name)
             return
@@ -225,11 +225,11 @@ class Acquisition:
         if device.profile.hint and not (reading.error.fault is Fault.LINK_DOWN or reading.error.has_remedy):
             cause += f". {device.profile.hint}"
         remedy = FLAGS[reading.error.fault.name.lower()].remedy
-        self._alarms.sound(DEVICE, cause, remedy, subject=name, message=cause)
+        self._alarms.raise_alarm(DEVICE, cause, remedy, subject=name, message=cause)
 
 
 def _make_record(
-    fields: dict[str, list[str]], readings: dict[str, Reading], sample_s: float, max_skew_s: float
+    fields: dict[str, list[str]], readings: dict[str, DeviceReading], sample_s: float, max_skew_s: float
 ) -> bytes:
     """Join the raw fields of one sample. Each ends in its fault byte, which marks it as stale if it is too far off."""
     parts: list[bytes] = []

@@ -10,9 +10,9 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from ..storage.store import STEP_MS
+from ..storage.store import MIN_CLOCK_STEP_MS
 
-EARLIEST_MS = 1_735_689_600_000  # the start of 2025: a clock that shows less has not been set
+MIN_PLAUSIBLE_TIME_MS = 1_735_689_600_000  # the start of 2025: a clock that shows less has not been set
 _TIMESYNCD = Path("/run/systemd/timesync")
 _OTHER_TIME_SERVICES = Path("/run/chrony"), Path("/run/ntpd.pid")
 _HARDWARE_CLOCKS = Path("/sys/class/rtc")
@@ -43,10 +43,10 @@ class Clock:
             if after_s - before_s < _MAX_READING_S:
                 return round((wall_s - before_s) * 1000)
 
-    def follow(self) -> int:
+    def follow_step(self) -> int:
         """Take over a step of the wall clock, and return its size in ms. Return 0 if there was none."""
         step_ms = self.measure_offset_ms() - self.offset_ms
-        if abs(step_ms) < STEP_MS:
+        if abs(step_ms) < MIN_CLOCK_STEP_MS:
             return 0
         self.offset_ms += step_ms
         return step_ms

@@ -4,9 +4,9 @@ import time
 
 from ..common.alarms import Alarms
 from ..config import HOUR_MS
-from ..config.alarm_kinds import FILLING
-from ..storage.accounting import close_books, keep_figures
-from ..storage.store import Block, check_rows, prune, space_of, write_spare
+from ..config.alarm_kinds import STORE_FILLING
+from ..storage.accounting import close_complete_periods, backfill_figures
+from ..storage.store import Block, check_rows, prune_store, estimate_space, write_totals_snapshot
 from .recorder import Recorder
 
 _ABOVE_ALL_IDS = 2**62
@@ -21,28 +21,28 @@ class Housekeeping:
     def __init__(self, recorder: Recorder, alarms: Alarms) -> None:
         self._recorder = recorder
         self._alarms = alarms
-        self.closed = 0  # periods, in this run
+        self.closed_count = 0  # periods, in this run
         self._closed_at_last_snapshot = 0
         self._scan_below_id = _ABOVE_ALL_IDS  # the block at which the scan for damage goes on
         self._points_with_figures: set[str] = set()  # those whose periods all have them
         self._edit_stamp = ""  # of the store, when that set was begun
 
-    def close_books(self, is_stopping: bool = False, part: slice = slice(None)) -> None:
+    def close_periods(self, is_stopping: bool = False, part: slice = slice(None)) -> None:
         """Close the complete periods of this part of the points. After the last part, also snapshot the totals."""
         store = self._recorder.store()
         timeline = self._recorder.timeline
-        is_verified = timeline is not None and timeline.is_vouched
+        is_verified = timeline is not None and timeline.is_verified
         with store.transaction():
-            newly_closed = close_books(store, self._recorder.site, is_verified, is_stopping, part)
-        self.closed += newly_closed  # only after the commit, since the outputs read the store when this changes
+            newly_closed = close_complete_periods(store, self._recorder.site, is_verified, is_stopping, part)
+        self.closed_count += newly_closed  # only after the commit, since the outputs read the store when this changes
         is_last_part = not part.stop
-        if self.closed > self._closed_at_last_snapshot and is_last_part and not is_stopping:
-            self.write_spare()
+        if self.closed_count > self._closed_at_last_snapshot and is_last_part and not is_stopping:
+            self.write_totals_snapshot()
 
-    def write_spare(self, is_final: bool = False) -> None:
+    def write_totals_snapshot(self, is_final: bool = False) -> None:
         """Write the file from which the totals go on if the store is lost."""
-        write_spare(self._recorder.store(), is_final, (point.block for point in self._recorder.latest.values()))
-        self._closed_at_last_snapshot = self.closed
+        write_totals_snapshot(self._recorder.store(), is_final, (point.block for point in self._recorder.latest.values()))
+        self._closed_at_last_snapshot = self.closed_count
 
     def prune(self) -> None:
         """Delete the raw samples that are due, and raise or clear the alarm for a store that is filling."""
@@ -51,17 +51,17 @@ class Housekeeping:
         def save_figures_first(block: Block) -> None:
             """Derive any missing figures of a block's hours while its samples are still there."""
             if block.point not in self._points_with_figures or store.edit_stamp != self._edit_stamp:
-                for _ in keep_figures(store, block.point, block.start_ms, block.end_ms + HOUR_MS):
+                for _ in backfill_figures(store, block.point, block.start_ms, block.end_ms + HOUR_MS):
                     pass
 
-        prune(store, self._recorder.site, self._recorder.now_ms(), self._alarms, save_figures_first)
-        space = space_of(self._recorder.site, store)
+        prune_store(store, self._recorder.site, self._recorder.now_ms(), self._alarms, save_figures_first)
+        space = estimate_space(self._recorder.site, store)
         if space.is_filling:
-            self._alarms.sound(FILLING, str(space))
+            self._alarms.raise_alarm(STORE_FILLING, str(space))
         else:
-            self._alarms.clear(FILLING)
+            self._alarms.clear(STORE_FILLING)
 
-    def add_figures(self, budget_s: float) -> None:
+    def add_missing_figures(self, budget_s: float) -> None:
         """Go on deriving the figures of periods that were corrected, or closed by an old release, oldest first."""
         store = self._recorder.store()
         deadline_s = time.thread_time() + budget_s
@@ -73,14 +73,14 @@ class Housekeeping:
             if point in self._points_with_figures:
                 continue
             pruned = store.latest_pruned(point)
-            for _ in keep_figures(store, point, pruned.end_ms if pruned else 0):
+            for _ in backfill_figures(store, point, pruned.end_ms if pruned else 0):
                 if time.thread_time() > deadline_s:
                     return
             self._points_with_figures.add(point)
             if time.thread_time() > deadline_s:
                 return
 
-    def look_for_damage(self, budget_s: float) -> None:
+    def scan_for_damage(self, budget_s: float) -> None:
         """Go on checking the store's rows, newest first. After the oldest, or after damage, the scan begins again."""
         deadline_s = time.thread_time() + budget_s
         below_id = self._scan_below_id

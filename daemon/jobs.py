@@ -17,7 +17,7 @@ class _NoCatchUpTrigger(CronTrigger):
         return super().get_next_fire_time(now if previous_fire_time else None, now)
 
 
-class Jobs:
+class JobScheduler:
     """A scheduler for coroutines on the event loop. A job that is late runs once, however late it is."""
 
     def __init__(self) -> None:
@@ -32,7 +32,7 @@ class Jobs:
         """Start the scheduler on the running event loop."""
         self._scheduler.start()
 
-    def realign(self) -> None:
+    def reschedule(self) -> None:
         """Schedule every job anew from now. After a step back, they would else wait until the clock had caught up."""
         for job in self._scheduler.get_jobs():
             job.reschedule(job.trigger)

@@ -7,18 +7,18 @@ import numpy as np
 
 from ..common.alarms import Alarms
 from ..config import Site
-from ..config.alarm_kinds import OF_FLAG, OF_LIMIT
+from ..config.alarm_kinds import FLAG_ALARMS, LIMIT_ALARMS
 from ..models import FLAGS, Results, flag_names
-from ..models.flags import BIT
-from ..models.operation.limits import Watcher
-from ..storage.store import Appended
+from ..models.flags import FLAG_BITS
+from ..models.operation.limits import LimitMonitor
+from ..storage.store import AppendedSamples
 
 # Another alarm reports these faults, and knows more about them.
 _REPORTED_ELSEWHERE_BITS = sum(
-    BIT[name]
+    FLAG_BITS[name]
     for name in ("link_down", "no_reply", "bad_reply", "clock_doubtful", "meter_status", "other_bore", "device_changed")
 )
-_VISIBLE_WITHOUT_FLOW_BITS = sum(BIT[name] for name, flag in FLAGS.items() if not flag.needs_flow)
+_VISIBLE_WITHOUT_FLOW_BITS = sum(FLAG_BITS[name] for name, flag in FLAGS.items() if not flag.needs_flow)
 _LONG_AGO_S = -1e9  # on the monotonic clock
 
 
@@ -27,10 +27,10 @@ class LimitAlarms:
 
     def __init__(self, alarms: Alarms) -> None:
         self._alarms = alarms
-        self._monitors: dict[str, Watcher] = {}  # by point
+        self._monitors: dict[str, LimitMonitor] = {}  # by point
         self._last_valid_s: dict[str, float] = {}  # by point: the monotonic time of the last commit with a valid sample
 
-    def see(self, site: Site, appended: Mapping[str, list[Appended]]) -> None:
+    def update(self, site: Site, appended: Mapping[str, list[AppendedSamples]]) -> None:
         """Raise and clear the alarms. Call after each commit, with the samples that it has stored, by point."""
         now_s = time.monotonic()
         with_limits = {name: setup for name, setup in site.points.items() if setup.settings.limits}
@@ -42,21 +42,21 @@ class LimitAlarms:
             if name not in self._monitors or self._monitors[name].limits != setup.settings.limits:
                 # An alarm from before a restart or a reload stays until the samples show that it is over.
                 active = self._alarms.active()
-                broken = {limit for limit, kind in OF_LIMIT.items() if kind.key(name) in active}
-                self._monitors[name] = Watcher(setup.settings.limits, setup.installation, broken)
+                broken = {limit for limit, kind in LIMIT_ALARMS.items() if kind.key(name) in active}
+                self._monitors[name] = LimitMonitor(setup.settings.limits, setup.installation, broken)
                 self._last_valid_s.setdefault(name, _LONG_AGO_S if "no_data_max_s" in broken else now_s)
             self._monitors[name].installation = setup.installation  # a reload may have changed it
             for batch in appended.get(name, ()):
-                self._monitors[name].see(batch.time_ms, batch.results)
+                self._monitors[name].update(batch.time_ms, batch.results)
                 if batch.results.valid.any():
                     self._last_valid_s[name] = now_s
-            self._set_alarms(name, self._monitors[name].broken(now_s - self._last_valid_s[name]))
+            self._set_alarms(name, self._monitors[name].broken_limits(now_s - self._last_valid_s[name]))
 
     def _set_alarms(self, point: str, causes: dict[str, str]) -> None:
         """Raise the alarm of each limit in `causes`, and clear the point's others."""
-        for limit, kind in OF_LIMIT.items():
+        for limit, kind in LIMIT_ALARMS.items():
             if limit in causes:
-                self._alarms.sound(kind, causes[limit], subject=point)
+                self._alarms.raise_alarm(kind, causes[limit], subject=point)
             else:
                 self._alarms.clear(kind, point)
 
@@ -68,37 +68,37 @@ class FlagAlarms:
         self._alarms = alarms
         self._active_bits: dict[str, int] = {}  # by point
 
-    def see(self, point: str, batches: Sequence[Results], is_first: bool) -> None:
+    def update(self, point: str, batches: Sequence[Results], is_first: bool) -> None:
         """Raise and clear a point's alarms, given the results of one commit. `is_first` marks its first in this run."""
         present_bits = 0
         for results in batches:
             present_bits |= int(np.bitwise_or.reduce(results.flags))
         present_bits &= ~_REPORTED_ELSEWHERE_BITS
         if is_first:
-            present_bits &= ~BIT["counter_break"]  # a counter's first reading gives no flow
+            present_bits &= ~FLAG_BITS["counter_break"]  # a counter's first reading gives no flow
             self._active_bits[point] = _bits_of_alarms(self._alarms.active(), point)
         if absent_bits := self._active_bits[point] & ~present_bits:
             ended_bits = absent_bits & _detectable_bits(batches)
             self._active_bits[point] &= ~ended_bits
             for name in flag_names(ended_bits):
-                self._alarms.clear(OF_FLAG[name], point)
+                self._alarms.clear(FLAG_ALARMS[name], point)
         self._active_bits[point] |= present_bits
         for name in flag_names(present_bits):
-            self._alarms.sound(OF_FLAG[name], OF_FLAG[name].meaning, subject=point)
+            self._alarms.raise_alarm(FLAG_ALARMS[name], FLAG_ALARMS[name].meaning, subject=point)
 
 
 def _bits_of_alarms(active: Mapping[str, str], point: str) -> int:
     """Return the flags for which the point has one of these alarms."""
-    return sum(BIT[name] for name, kind in OF_FLAG.items() if kind.key(point) in active) & ~_REPORTED_ELSEWHERE_BITS
+    return sum(FLAG_BITS[name] for name, kind in FLAG_ALARMS.items() if kind.key(point) in active) & ~_REPORTED_ELSEWHERE_BITS
 
 
 def _detectable_bits(batches: Sequence[Results]) -> int:
     """Return the flags that these samples would have, if the fault behind them were still there."""
     bits = 0
     for results in batches:
-        is_steady = results.flags & BIT["fast_change"] == 0
+        is_steady = results.flags & FLAG_BITS["fast_change"] == 0
         if (results.valid & is_steady & (results.point.flow_m3h > 0)).any():
-            return sum(BIT.values())
+            return sum(FLAG_BITS.values())
         if results.valid.any():
             bits = _VISIBLE_WITHOUT_FLOW_BITS
     return bits

@@ -8,21 +8,21 @@ from dataclasses import dataclass, field, replace
 
 from ..common.alarms import Alarms
 from ..common.log import log
-from ..config import Setup, Site, setup_to_json
-from ..config.alarm_kinds import POINT, STORE, recalled_alarm
-from ..models.rounding import with_u95
-from ..storage.recovery import Connections
-from ..storage.store import Appended, Block, Entry, Event, Store, Tail, append, take_over
+from ..config import PointSetup, Site, setup_to_json
+from ..config.alarm_kinds import UNKNOWN_POINT, STORE, rebuild_alarm
+from ..models.rounding import format_with_u95
+from ..storage.recovery import StoreConnections
+from ..storage.store import AppendedSamples, Block, NewSamples, JournalEvent, Store, SnapshotEntry, append_samples, carry_over_totals
 from .clock import Clock
-from .clock_watch import ClockWatch
-from .device_changes import Changes
+from .clock_watch import UnconfirmedTimeTracker
+from .device_changes import DeviceChangeTracker
 from .point_alarms import FlagAlarms, LimitAlarms
-from .snapshot import Booked
+from .snapshot import CommittedPoint
 from .timeline import Timeline
 
 _MAX_CACHED_SAMPLES = 250  # of a point in one commit; the results of more are not kept for the forwarder
 
-Rows = list[tuple[float, bytes]]  # monotonic time and record
+TimedRecords = list[tuple[float, bytes]]  # monotonic time and record
 
 
 @dataclass(eq=False)
@@ -32,10 +32,10 @@ class SampleBuffer:
     The poller only appends and the recorder only takes from the front, so the two threads need no lock.
     """
 
-    setup: Setup
+    setup: PointSetup
     capacity: int
-    rows: Rows = field(default_factory=list)
-    registers: Rows = field(default_factory=list)  # the readings of its reference meter
+    rows: TimedRecords = field(default_factory=list)
+    registers: TimedRecords = field(default_factory=list)  # the readings of its reference meter
     dropped: int = 0  # samples that found it full
     is_open: bool = True  # false once its poller has left it; it is discarded when it is empty
 
@@ -52,34 +52,34 @@ class _WrittenPoint:
     """The end of a point's recording, once this run has written to it."""
 
     block: Block
-    setup: Setup
+    setup: PointSetup
     monotonic_ms: int | None  # of its last sample; None once the site no longer has the point
 
 
 class Recorder:
     """The one writer of samples. `store` and `commit` belong to the recorder's thread."""
 
-    def __init__(self, site: Site, connections: Connections, clock: Clock, alarms: Alarms) -> None:
+    def __init__(self, site: Site, connections: StoreConnections, clock: Clock, alarms: Alarms) -> None:
         self.site = site
         self.buffers: list[SampleBuffer] = []
         self.timeline: Timeline | None = None  # from the first commit on, since it needs the store
         self.started_ms: int | None = None  # when the store's totals began at 0
         # These two are by point. They are replaced and never changed, so that other threads may read them.
-        self.fresh: dict[str, Appended] = {}
-        self.latest: dict[str, Booked] = {}
+        self.last_appended: dict[str, AppendedSamples] = {}
+        self.latest: dict[str, CommittedPoint] = {}
         self._connections = connections
         self._clock = clock
         self._alarms = alarms
         self._flag_alarms = FlagAlarms(alarms)
         self._limit_alarms = LimitAlarms(alarms)
-        self._device_changes = Changes(alarms)
-        self._unconfirmed_times = ClockWatch(clock)
+        self._device_changes = DeviceChangeTracker(alarms)
+        self._unconfirmed_times = UnconfirmedTimeTracker(clock)
         self._site_name: str | None = None  # as of the last commit
         self._written: dict[str, _WrittenPoint] = {}
         # The generation and the edit stamp of the store that `_written` and `last_appended` are from.
         self._store_stamp = 0, ""
 
-    def buffer(self, setup: Setup, capacity: int) -> SampleBuffer:
+    def add_buffer(self, setup: PointSetup, capacity: int) -> SampleBuffer:
         """Return a new buffer, which every commit from now on empties."""
         buffer = SampleBuffer(setup, capacity)
         self.buffers.append(buffer)
@@ -97,8 +97,8 @@ class Recorder:
     def store(self) -> Store:
         """Return the store, opened or salvaged if need be. A salvage can take the latest totals from memory."""
 
-        def blocks_in_memory() -> list[Tail]:
-            return [Tail(point.block, setup_to_json(point.setup)) for point in self._written.values()]
+        def blocks_in_memory() -> list[SnapshotEntry]:
+            return [SnapshotEntry(point.block, setup_to_json(point.setup)) for point in self._written.values()]
 
         return self._connections.store(self.site, self.now_ms(), blocks_in_memory)
 
@@ -109,8 +109,8 @@ class Recorder:
             self._resume_alarms(store)
             self.timeline = Timeline(store, self.site, self._clock, self._alarms)
         timeline = self.timeline
-        timeline.observe(store, self.site, self._connections.uplink_halted)
-        self._unconfirmed_times.see(store, self.site.general.trust_clock)
+        timeline.check_clock(store, self.site, self._connections.pause_uplink)
+        self._unconfirmed_times.update(store, self.site.general.trust_clock)
         if self._site_name != self.site.general.name:
             self._warn_if_site_renamed(store)
 
@@ -121,10 +121,10 @@ class Recorder:
             if not self.latest:
                 self._note_start(store)
             written = dict(self._written)  # a copy too, since the transaction may fail
-            to_cache: dict[str, Appended] = {}
-            appended_by_point: dict[str, list[Appended]] = {}
+            to_cache: dict[str, AppendedSamples] = {}
+            appended_by_point: dict[str, list[AppendedSamples]] = {}
             first_sample_ms = {buffer.setup: int(rows[0][0] * 1000) + timeline.offset_ms for buffer, rows, _ in taken}
-            setups = self._device_changes.judged(store, self.site, first_sample_ms)
+            setups = self._device_changes.identify_setups(store, self.site, first_sample_ms)
             for buffer, rows, registers in taken:
                 name = buffer.setup.name
                 written[name], appended = self._append(store, setups[buffer.setup], rows, registers, written.get(name))
@@ -133,21 +133,21 @@ class Recorder:
                     to_cache[name] = appended[-1]
             self._carry_over_renamed(store, written)
             is_catching_up = any(
-                point.block.slowness > 1 and name in self.site.points for name, point in written.items()
+                point.block.slew_factor > 1 and name in self.site.points for name, point in written.items()
             )
-            timeline.report(is_catching_up)
+            timeline.update_alarm(is_catching_up)
             self._save_alarms(store)
             has_edited_past = self.edit_stamp != store.edit_stamp
 
         self._written = written
-        self.fresh = {} if has_edited_past else self.fresh | to_cache
-        timeline.wrote(written)
+        self.last_appended = {} if has_edited_past else self.last_appended | to_cache
+        timeline.mark_written(written)
         self._discard_stored(taken)
-        self._device_changes.committed(self.site, {buffer.setup for buffer in self.buffers[:]})
+        self._device_changes.after_commit(self.site, {buffer.setup for buffer in self.buffers[:]})
         if is_stopping:
-            timeline.observe(store, self.site, self._connections.uplink_halted, is_stopping=True)
+            timeline.check_clock(store, self.site, self._connections.pause_uplink, is_stopping=True)
         self._reload_if_edited(store)
-        self._limit_alarms.see(self.site, appended_by_point)
+        self._limit_alarms.update(self.site, appended_by_point)
         self.latest = {name: point for name in self.site.points if (point := self._committed_point(store, name))}
 
     def _note_start(self, store: Store) -> None:
@@ -161,9 +161,9 @@ class Recorder:
         store.notes.set("folder", str(self.site.state_dir.resolve()))
 
     def _warn_if_site_renamed(self, store: Store) -> None:
-        newest_block = max(store.tails(), key=lambda block: block.id, default=None)
+        newest_block = max(store.latest_blocks(), key=lambda block: block.id, default=None)
         self._site_name = name = self.site.general.name
-        if newest_block and (old_name := store.setups[newest_block.setup].site) != name:
+        if newest_block and (old_name := store.setups[newest_block.setup_id].site) != name:
             log.warning(
                 "the site was %s and is now %s. Hours, days and documents keep them apart, but the running totals "
                 "go on. When the kit moves, run `heatclamp finish` first, and the next site begins at 0",
@@ -182,12 +182,12 @@ class Recorder:
         Those that nothing under this site file could ever clear are dropped.
         """
         for key, message in store.notes.get("alarms", {}).items():
-            alarm = recalled_alarm(key, message)
-            if self.site.can_end(alarm):
+            alarm = rebuild_alarm(key, message)
+            if self.site.can_clear(alarm):
                 self._alarms.resume(alarm)
-        self._limit_alarms.see(self.site, {})
+        self._limit_alarms.update(self.site, {})
 
-    def _discard_stored(self, stored: list[tuple[SampleBuffer, Rows, Rows]]) -> None:
+    def _discard_stored(self, stored: list[tuple[SampleBuffer, TimedRecords, TimedRecords]]) -> None:
         """Drop the rows that are now in the store, and let go of the buffers and points that the site no longer has."""
         for buffer, rows, registers in stored:
             del buffer.rows[: len(rows)], buffer.registers[: len(registers)]
@@ -197,50 +197,50 @@ class Recorder:
             # Its last hour may close now, so if it comes back, that counts as a restart.
             self._written[name] = replace(self._written[name], monotonic_ms=None)
 
-    def _committed_point(self, store: Store, name: str) -> Booked | None:
+    def _committed_point(self, store: Store, name: str) -> CommittedPoint | None:
         """Return a point as of this commit; before its first sample of this run, as the store has it."""
         if written := self._written.get(name):
-            return Booked(written.block, written.monotonic_ms)
+            return CommittedPoint(written.block, written.monotonic_ms)
         if name in self.latest:
             return self.latest[name]
-        block = store.latest(name)
-        return Booked(block, None) if block else None
+        block = store.latest_block(name)
+        return CommittedPoint(block, None) if block else None
 
     def _reload_if_edited(self, store: Store) -> None:
         """Read the blocks in memory again if a salvage, a clock step or a correction may have changed them."""
         stamp = self._connections.generation, store.edit_stamp
         if stamp == self._store_stamp:
             return
-        blocks = {name: store.latest(name) for name in self._written}
+        blocks = {name: store.latest_block(name) for name in self._written}
         self._written = {name: replace(self._written[name], block=block) for name, block in blocks.items() if block}
         self._store_stamp = stamp
-        self.fresh = {}
+        self.last_appended = {}
 
     def _append(
-        self, store: Store, setup: Setup, rows: Rows, registers: Rows, previous: _WrittenPoint | None
-    ) -> tuple[_WrittenPoint, list[Appended]]:
+        self, store: Store, setup: PointSetup, rows: TimedRecords, registers: TimedRecords, previous: _WrittenPoint | None
+    ) -> tuple[_WrittenPoint, list[AppendedSamples]]:
         """Date one buffer's samples by the timeline, append them to the store, and update the alarms of their flags."""
         assert self.timeline
         offset_ms = self.timeline.offset_ms
-        setup_id = store.setups.id_of(setup)
+        setup_id = store.setups.get_or_add(setup)
         monotonic_ms = [int(monotonic_s * 1000) for monotonic_s, _ in rows]
         previous_ms = previous.monotonic_ms if previous else None
-        new_samples = Entry(
+        new_samples = NewSamples(
             setup,
             setup_id,
             times_ms=[sample_ms + offset_ms for sample_ms in monotonic_ms],
             records=[record for _, record in rows],
             restart=previous_ms is None,
             step_ms=None if previous_ms is None else monotonic_ms[0] - previous_ms,
-            provisional=self.timeline.provisional,
-            doubtful=self.timeline.doubtful,
+            provisional=self.timeline.is_provisional,
+            doubtful=self.timeline.is_doubtful,
         )
-        last_block = previous.block if previous else store.latest(setup.name)
-        appended = list(append(store, last_block, new_samples))
+        last_block = previous.block if previous else store.latest_block(setup.name)
+        appended = list(append_samples(store, last_block, new_samples))
         if registers:
             readings = [(int(monotonic_s * 1000) + offset_ms, record) for monotonic_s, record in registers]
             store.references.add(setup.name, setup_id, readings)
-        self._flag_alarms.see(setup.name, [batch.results for batch in appended], is_first=previous_ms is None)
+        self._flag_alarms.update(setup.name, [batch.results for batch in appended], is_first=previous_ms is None)
         return _WrittenPoint(appended[-1].block, setup, monotonic_ms[-1]), appended
 
     def _carry_over_renamed(self, store: Store, written: dict[str, _WrittenPoint]) -> None:
@@ -253,18 +253,18 @@ class Recorder:
             was_checked = name in self._written and self._written[name].setup is point.setup
             if old_name is None or was_checked:
                 continue
-            old_block = store.latest(old_name)
+            old_block = store.latest_block(old_name)
             if _has_carried_over(store, name, old_block):
                 continue
             if old_block is None:
                 cause = f"renamed_from: the store has no point {old_name}"
-                self._alarms.sound(POINT, cause, "check the name", subject=name)
+                self._alarms.raise_alarm(UNKNOWN_POINT, cause, "check the name", subject=name)
                 continue
             totals = old_block.totals
-            take_over(store, name, totals)
-            text = f"carries on the totals of {old_name}, {with_u95(totals.heat_kwh, totals.heat_u95_kwh, 'kWh')}"
-            store.journal.add(Event("renamed", name, old_block.end_ms, point.block.end_ms, self.now_ms(), text))
-            self._alarms.clear(POINT, name)
+            carry_over_totals(store, name, totals)
+            text = f"carries on the totals of {old_name}, {format_with_u95(totals.heat_kwh, totals.heat_u95_kwh, 'kWh')}"
+            store.journal.add(JournalEvent("renamed", name, old_block.end_ms, point.block.end_ms, self.now_ms(), text))
+            self._alarms.clear(UNKNOWN_POINT, name)
 
 
 def _has_carried_over(store: Store, point: str, old_block: Block | None) -> bool:
@@ -273,7 +273,7 @@ def _has_carried_over(store: Store, point: str, old_block: Block | None) -> bool
     Damage may have taken either the journal's event or the totals that were carried over. So the event alone is enough
     only if the old name has no totals to carry over.
     """
-    opening = store.opening(point)
+    opening = store.opening_totals(point)
     is_in_journal = any(event.kind == "renamed" for event in store.journal.events(point))
     if opening and opening.totals.volume_m3:
         return True

@@ -17,25 +17,25 @@ from ..common.alarms import Alarms
 from ..common.errors import Failure, InputError
 from ..common.log import log, log_causes
 from ..common.systemd import feed_watchdog, notify, report_progress
-from ..config import OutputSettings, Site, exclusive, load_site
+from ..config import OutputSettings, Site, lock_state_dir, load_site
 from ..config.alarm_kinds import DEVICE, SITE_FILE, STORE
-from ..config.state_directory import wrong_owner
-from ..storage.recovery import Connections
-from ..storage.store import STORE_FILE, NoRoom, is_upgrade_due
-from .acquisition import Acquisition, Schedule
+from ..config.state_directory import ownership_problem
+from ..storage.recovery import StoreConnections
+from ..storage.store import STORE_FILE, UpgradeSpaceError, is_upgrade_due
+from .acquisition import Acquisition, PollStats
 from .clock import Clock
 from .housekeeping import Housekeeping
-from .jobs import Jobs
-from .outputs import Output, Wiring, package_of
+from .jobs import JobScheduler
+from .outputs import Output, OutputContext, import_output_package
 from .recorder import Recorder
-from .snapshot import Health, Snapshot
+from .snapshot import Health, DaemonSnapshot
 
 if TYPE_CHECKING:
     from .outputs.web import WebServer
 
-_LAST_SEND_S = 5.0  # how long each output may go on sending at the stop
+_STOP_GRACE_S = 5.0  # how long each output may go on sending at the stop
 # Each system call of a poll gives the GIL away. From a busy thread, it would take Python's usual 5 ms to get it back.
-_THREAD_SWITCH_S = 0.0002
+_THREAD_SWITCH_INTERVAL_S = 0.0002
 # Budgets of processor time, for work that goes on where it left off.
 _FIRST_SCAN_BUDGET_S = 1.0  # to scan the store for damage, at the start
 _SCAN_BUDGET_S = 0.1  # the same, each minute
@@ -58,36 +58,36 @@ class Daemon:
     def __init__(self, site: Site, clock: Clock | None = None) -> None:
         self.site = site
         self.alarms = Alarms()
-        self.schedule = Schedule()
+        self.poll_stats = PollStats()
         self._clock = clock or Clock()
-        self._connections = Connections(site.state_dir, self.alarms, report_progress)
+        self._connections = StoreConnections(site.state_dir, self.alarms, report_progress)
         self._recorder = Recorder(site, self._connections, self._clock, self.alarms)
         self._housekeeping = Housekeeping(self._recorder, self.alarms)
         self._writer = ThreadPoolExecutor(1, "recorder")  # one thread, so that all writing is in order
-        self._orders: asyncio.Queue[str] = asyncio.Queue()
+        self._commands: asyncio.Queue[str] = asyncio.Queue()
         self._began_s = time.monotonic()
-        self._jobs = Jobs()
+        self._jobs = JobScheduler()
         self._acquisition: Acquisition | None = None
         self._outputs: dict[str, _RunningOutput] = {}  # by table of the site file
         self._outputs_lock = asyncio.Lock()
 
     def stop(self) -> None:
         """Ask `run` to store all that waits, and to return."""
-        self._orders.put_nowait("stop")
+        self._commands.put_nowait("stop")
 
     def reload(self) -> None:
         """Ask `run` to read the site file again. If that is not valid, the old settings stay."""
-        self._orders.put_nowait("reload")
+        self._commands.put_nowait("reload")
 
     async def run(self, duration_s: float | None = None) -> None:
         """Meter until `stop` is called or the time is up. Raises Failure if samples could not be stored by then."""
-        sys.setswitchinterval(_THREAD_SWITCH_S)
-        with exclusive(self.site.state_dir) as self._lock, contextlib.closing(self._connections), self._writer:
+        sys.setswitchinterval(_THREAD_SWITCH_INTERVAL_S)
+        with lock_state_dir(self.site.state_dir) as self._lock, contextlib.closing(self._connections), self._writer:
             # An upgrade takes a while, so it is left to the first commit, which runs beside the polling.
             if not is_upgrade_due(self.site.state_dir):
                 await self._check_store()
             await self._update_outputs()
-            self._jobs.add(self.keep_house, minute="*", second=15)
+            self._jobs.add(self.run_housekeeping, minute="*", second=15)
             self._jobs.add(self._snapshot_totals, minute="*/10", second=45)
             self._jobs.add(self._refresh_devices, minute="7", second=30)
             self._jobs.start()
@@ -98,7 +98,7 @@ class Daemon:
             finally:
                 await self._shut_down()
         if lost := self.health()["buffered"]:
-            remedy = wrong_owner(self.site.state_dir) or f"check the disk that holds {self.site.state_dir}"
+            remedy = ownership_problem(self.site.state_dir) or f"check the disk that holds {self.site.state_dir}"
             raise Failure(f"{lost} samples could not be stored; {remedy}")
         log.info("%s: stopped", self.site.general.name)
 
@@ -108,7 +108,7 @@ class Daemon:
         A damaged one is not salvaged here, but by the next commit, while the polling runs.
         """
         if await self._write(self._recorder.commit, may_salvage=False):
-            await self._write(lambda: self._housekeeping.look_for_damage(_FIRST_SCAN_BUDGET_S), may_salvage=False)
+            await self._write(lambda: self._housekeeping.scan_for_damage(_FIRST_SCAN_BUDGET_S), may_salvage=False)
         if not self._connections.damage:
             await self._snapshot_totals()
 
@@ -118,7 +118,7 @@ class Daemon:
             background_tasks = [tasks.create_task(self._commit_periodically()), tasks.create_task(feed_watchdog())]
             while True:
                 self._acquisition = Acquisition(
-                    self.site, self._clock, self._recorder, self.alarms, self.schedule, self._acquisition
+                    self.site, self._clock, self._recorder, self.alarms, self.poll_stats, self._acquisition
                 )
                 polling = tasks.create_task(self._acquisition.run())
                 count = len(self.site.points)
@@ -137,15 +137,15 @@ class Daemon:
 
     async def _wait_for_reload(self) -> Site | None:
         """Wait for a reload with a valid site file, and return its site. Return None at the order to stop."""
-        while await self._orders.get() == "reload":
+        while await self._commands.get() == "reload":
             try:
-                site = await asyncio.to_thread(load_site, self.site.path, is_to_serve=True)
+                site = await asyncio.to_thread(load_site, self.site.path, for_daemon=True)
                 if site.state_dir != self.site.state_dir:
                     raise InputError(f"{site.path}: site.state_dir: a change needs a restart")
             except Exception as error:  # whatever a file can cause must not end the metering
                 log_causes(error)
                 cause = f"not reloaded, the old settings stay: {error}"
-                self.alarms.sound(SITE_FILE, cause, message=cause)
+                self.alarms.raise_alarm(SITE_FILE, cause, message=cause)
             else:
                 self.alarms.clear(SITE_FILE)
                 return site
@@ -159,8 +159,8 @@ class Daemon:
         removed = {("device", name) for name in old.devices if name not in site.devices}
         removed |= {("bus", name) for name in old.buses if name not in site.buses}
         removed |= {("point", name) for name in old.points if name not in site.points}
-        for alarm in self.alarms.with_stories()[0].values():
-            if (alarm.kind.of, alarm.subject) in removed:
+        for alarm in self.alarms.active_and_history()[0].values():
+            if (alarm.kind.subject_type, alarm.subject) in removed:
                 self.alarms.clear(alarm.kind, alarm.subject)
 
     async def _shut_down(self) -> None:
@@ -168,21 +168,21 @@ class Daemon:
         notify("STOPPING=1")
         self._jobs.stop()
         is_stored = await self._write(lambda: self._recorder.commit(is_stopping=True))
-        await self._write(lambda: self._housekeeping.close_books(is_stopping=True))
-        await self._write(lambda: self._housekeeping.write_spare(is_final=is_stored))
+        await self._write(lambda: self._housekeeping.close_periods(is_stopping=True))
+        await self._write(lambda: self._housekeeping.write_totals_snapshot(is_final=is_stored))
         async with self._outputs_lock:
-            stops = [asyncio.to_thread(running.output.stop, _LAST_SEND_S) for running in self._outputs.values()]
+            stops = [asyncio.to_thread(running.output.stop, _STOP_GRACE_S) for running in self._outputs.values()]
             await asyncio.gather(*stops)
 
     async def _update_outputs(self) -> None:
         """Start, stop or replace each output as the site now says. That takes time, so the polls go on beside it."""
         async with self._outputs_lock:
             for table, running in list(self._outputs.items()):
-                is_renamed = running.settings.has_site_name and running.site_name != self.site.general.name
+                is_renamed = running.settings.uses_site_name and running.site_name != self.site.general.name
                 if is_renamed or running.settings != self.site.outputs.get(table):
                     del self._outputs[table]
-                    await asyncio.to_thread(running.output.stop, running.settings.grace_s)
-                    for kind in running.settings.kinds:
+                    await asyncio.to_thread(running.output.stop, running.settings.stop_timeout_s)
+                    for kind in running.settings.raised_alarms:
                         self.alarms.clear(kind)
             for table, settings in self.site.outputs.items():
                 if table not in self._outputs:
@@ -190,8 +190,8 @@ class Daemon:
                     self._outputs[table].output.start()
 
     def _make_output(self, settings: OutputSettings) -> _RunningOutput:
-        context = Wiring(self.snapshot, self.alarms, self._connections)
-        return _RunningOutput(settings, self.site.general.name, package_of(settings).make(settings, context))
+        context = OutputContext(self.snapshot, self.alarms, self._connections)
+        return _RunningOutput(settings, self.site.general.name, import_output_package(settings).make(settings, context))
 
     def output(self, table: str) -> Any:
         """Return the output that runs for this table of the site file, or None."""
@@ -202,26 +202,26 @@ class Daemon:
         """The server of the status page, if the site has one."""
         return self.output("web")
 
-    def snapshot(self) -> Snapshot:
+    def snapshot(self) -> DaemonSnapshot:
         """Return the daemon's present state, for the outputs. Safe to call from any thread."""
         timeline = self._recorder.timeline
-        active, history = self.alarms.with_stories()
-        return Snapshot(
+        active, history = self.alarms.active_and_history()
+        return DaemonSnapshot(
             site=self.site,
             now_ms=self._recorder.now_ms(),
-            are_times_firm=bool(timeline) and not timeline.is_about_to_move() and not self._clock.is_about_to_be_set(),
+            are_times_final=bool(timeline) and not timeline.is_about_to_move() and not self._clock.is_about_to_be_set(),
             alarms=MappingProxyType(active),
             health=self.health(),
-            fresh=MappingProxyType(self._recorder.fresh),
+            last_appended=MappingProxyType(self._recorder.last_appended),
             latest=MappingProxyType(self._recorder.latest),
-            stories=MappingProxyType(history),
-            books_stamp=(self._housekeeping.closed, self._recorder.edit_stamp),
+            alarm_histories=MappingProxyType(history),
+            accounting_stamp=(self._housekeeping.closed_count, self._recorder.edit_stamp),
             started_ms=self._recorder.started_ms,
         )
 
     def health(self) -> Health:
         """Return the daemon's own state in numbers. Safe to call from any thread."""
-        alarms, _ = self.alarms.with_stories()
+        alarms, _ = self.alarms.active_and_history()
         buffers = self._recorder.buffers[:]
         store_bytes = free_bytes = 0
         with contextlib.suppress(OSError):
@@ -233,9 +233,9 @@ class Daemon:
             "uptime_s": round(time.monotonic() - self._began_s),
             "alarms": len(alarms),
             "devices_failing": sum(alarm.kind is DEVICE for alarm in alarms.values()),
-            "polls": self.schedule.polls,
-            "polls_missed": self.schedule.missed,
-            "polls_late": self.schedule.late,
+            "polls": self.poll_stats.polls,
+            "polls_missed": self.poll_stats.missed,
+            "polls_late": self.poll_stats.late,
             "buffered": sum(len(buffer.rows) for buffer in buffers),
             "dropped": sum(buffer.dropped for buffer in buffers),
         }
@@ -246,9 +246,9 @@ class Daemon:
         while True:
             due_s = max(due_s + self.site.general.commit_interval_s, time.monotonic())
             await asyncio.sleep(due_s - time.monotonic())
-            if step_ms := self._clock.follow():
+            if step_ms := self._clock.follow_step():
                 log.warning("the clock stepped by %+.1f s", step_ms / 1000)
-                self._jobs.realign()
+                self._jobs.reschedule()
             if await self._write(self._recorder.commit):
                 self.alarms.clear(STORE)
                 self._lock.renew()
@@ -266,33 +266,33 @@ class Daemon:
                 return False
             is_full = any(len(buffer.rows) >= buffer.capacity for buffer in self._recorder.buffers[:])
             consequence = "the buffer is full and new samples are lost" if is_full else "samples wait in memory"
-            cause = wrong_owner(self.site.state_dir)
-            if not cause and isinstance(error, NoRoom):
+            cause = ownership_problem(self.site.state_dir)
+            if not cause and isinstance(error, UpgradeSpaceError):
                 cause = str(error)
             if cause:
-                self.alarms.sound(STORE, cause, message=f"{cause}. Meanwhile {consequence}")
+                self.alarms.raise_alarm(STORE, cause, message=f"{cause}. Meanwhile {consequence}")
             else:
-                self.alarms.sound(STORE, f"cannot write ({error}); {consequence}")
+                self.alarms.raise_alarm(STORE, f"cannot write ({error}); {consequence}")
             return False
         finally:
             if forwarder := self.output("influx"):
                 forwarder.wake()
         return True
 
-    async def keep_house(self) -> None:
+    async def run_housekeeping(self) -> None:
         """Close periods, add missing figures, prune, and scan for damage. This runs once a minute."""
         with contextlib.suppress(asyncio.CancelledError):  # the scheduler cancels a job that runs at the stop
             # An hour's figures need its samples again, so with many points the commits get their turn in between.
             starts = range(0, len(self.site.points), _POINTS_CLOSED_AT_ONCE)
             for start, stop in pairwise([*starts, None]):
-                await self._write(partial(self._housekeeping.close_books, part=slice(start, stop)))
-            await self._write(lambda: self._housekeeping.add_figures(_FIGURES_BUDGET_S))
+                await self._write(partial(self._housekeeping.close_periods, part=slice(start, stop)))
+            await self._write(lambda: self._housekeeping.add_missing_figures(_FIGURES_BUDGET_S))
             await self._write(self._housekeeping.prune)
-            await self._write(lambda: self._housekeeping.look_for_damage(_SCAN_BUDGET_S))
+            await self._write(lambda: self._housekeeping.scan_for_damage(_SCAN_BUDGET_S))
 
     async def _snapshot_totals(self) -> None:
         with contextlib.suppress(asyncio.CancelledError):
-            await self._write(self._housekeeping.write_spare)
+            await self._write(self._housekeeping.write_totals_snapshot)
 
     async def _refresh_devices(self) -> None:
         if self._acquisition:

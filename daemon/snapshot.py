@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, NamedTuple, TypedDict
 
-from ..common.alarms import Alarm, Story
-from ..config import Site, iso, milliseconds
+from ..common.alarms import Alarm, AlarmHistory
+from ..config import Site, format_iso, to_epoch_ms
 from ..models import FLAGS
 from ..models.meter import SAMPLE_NAMES
-from ..storage.store import Appended, Block
+from ..storage.store import AppendedSamples, Block
 
 
 class Health(TypedDict):
@@ -28,7 +28,7 @@ class Health(TypedDict):
     dropped: int  # samples that were lost because a buffer was full
 
 
-class Booked(NamedTuple):
+class CommittedPoint(NamedTuple):
     """A point as of its last commit."""
 
     block: Block
@@ -36,19 +36,19 @@ class Booked(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Snapshot:
+class DaemonSnapshot:
     """The daemon at one moment. It never changes, so any thread may read it."""
 
     site: Site
     now_ms: int  # on the samples' time axis
-    are_times_firm: bool  # false while stored samples may yet move with the clock
+    are_times_final: bool  # false while stored samples may yet move with the clock
     alarms: Mapping[str, Alarm]  # the active ones, by key
     health: Health
     # By point, the results of the last commit. An output that keeps up need not compute them again.
-    fresh: Mapping[str, Appended]
-    latest: Mapping[str, Booked]  # by point
-    stories: Mapping[str, Story]  # by key, also of the alarms that are over
-    books_stamp: tuple[int, str]  # changes when a period closes, or the store's past is edited
+    last_appended: Mapping[str, AppendedSamples]
+    latest: Mapping[str, CommittedPoint]  # by point
+    alarm_histories: Mapping[str, AlarmHistory]  # by key, also of the alarms that are over
+    accounting_stamp: tuple[int, str]  # changes when a period closes, or the store's past is edited
     started_ms: int | None  # when the totals began at 0, if the store knows that
 
     @property
@@ -56,7 +56,7 @@ class Snapshot:
         """The messages of the active alarms, by key."""
         return {key: alarm.message for key, alarm in self.alarms.items()}
 
-    def state(self, point: str) -> dict[str, Any] | None:
+    def point_state(self, point: str) -> dict[str, Any] | None:
         """Return a point's latest values and totals under their public names, or None if it has no samples.
 
         A value that is old or invalid is None. `age_s` is the age of the latest valid sample.
@@ -69,15 +69,15 @@ class Snapshot:
             is_old = True
         else:
             poll_age_s = (1000 * time.monotonic() - monotonic_ms) / 1000
-            is_old = poll_age_s > self.site.old_after_s(point)
-        sample, flags = block.last["sample"], block.last["flags"]
+            is_old = poll_age_s > self.site.stale_after_s(point)
+        sample, flags = block.latest_values["sample"], block.latest_values["flags"]
         is_usable = not (is_old or any(FLAGS[name].voids for name in flags))
         age_s = None
         if sample:
-            before_poll_s = (block.end_ms - milliseconds(datetime.fromisoformat(sample["time"]))) / 1000
+            before_poll_s = (block.end_ms - to_epoch_ms(datetime.fromisoformat(sample["time"]))) / 1000
             age_s = round(max(poll_age_s + before_poll_s, 0), 3)
         return {
-            "time": iso(block.end_ms),
+            "time": format_iso(block.end_ms),
             **{name: sample[name] if sample and is_usable else None for name in SAMPLE_NAMES},
             "flags": flags,
             **block.totals.as_dict(),
@@ -86,4 +86,4 @@ class Snapshot:
         }
 
 
-TakeSnapshot = Callable[[], Snapshot]
+TakeSnapshot = Callable[[], DaemonSnapshot]

@@ -25,15 +25,15 @@ from ..common.alarms import Alarms
 from ..common.log import log
 from ..config import DAY_MS, Site
 from ..config.alarm_kinds import CLOCK
-from ..models.rounding import duration
-from ..storage.store import STEP_MS, Store, first_free_ms, release, retime
-from .clock import EARLIEST_MS, Clock
+from ..models.rounding import format_duration
+from ..storage.store import MIN_CLOCK_STEP_MS, Store, first_free_ms, confirm_provisional_times, retime_samples
+from .clock import MIN_PLAUSIBLE_TIME_MS, Clock
 
 _SMALL_STEP_MS = 10_000  # a time service's usual correction, which is followed at once
 # The limits of how long a pending offset must hold before it is followed.
 _MIN_WAIT_S = 120.0
 _MAX_WAIT_S = 6 * 3600.0
-_PATIENCE_S = 900.0  # how long samples stay provisional before they are sent all the same
+_MAX_PROVISIONAL_S = 900.0  # how long samples stay provisional before they are sent all the same
 _TRUSTED_AFTER_S = 7 * 86_400.0  # a step this long after the start does not show that the clock was wrong all along
 _MAX_DRIFT = 1e-4  # of a crystal, relative; a step that this explains says nothing about earlier samples
 _ASSUMED_DOWNTIME_MS = 1000  # between two runs, where no clock tells
@@ -70,23 +70,23 @@ class Timeline:
         self._doubtful_since_s = self._began_s
         self._was_synchronised = clock.is_synchronised()
         # A time service has given the present offset, so periods need not wait to close after a gap.
-        self.is_vouched = self._was_synchronised
+        self.is_verified = self._was_synchronised
         self.offset_ms = clock.measure_offset_ms()
         self._pending: PendingClockOffset | None = None
         self._is_from_clock = True  # false while the offset rests on the store alone, or on an unset clock
         self._written_points: set[str] = set()  # in this run
         self._settle_earlier_runs(store)
 
-        latest_by_point = {block.point: block for block in store.tails()}
+        latest_by_point = {block.point: block for block in store.latest_blocks()}
         site_blocks = [block for name, block in latest_by_point.items() if name in site.points]
         stored_ms = max((block.clock_ms for block in site_blocks or latest_by_point.values()), default=0)
         now_ms = self.now_ms()
-        is_behind_store = now_ms < stored_ms - STEP_MS
-        is_unset = now_ms < EARLIEST_MS
+        is_behind_store = now_ms < stored_ms - MIN_CLOCK_STEP_MS
+        is_unset = now_ms < MIN_PLAUSIBLE_TIME_MS
         if is_behind_store or is_unset:
             wall_offset_ms = self.offset_ms
             self._is_from_clock = False
-            self.is_vouched = False
+            self.is_verified = False
             if stored_ms:
                 self.offset_ms += stored_ms + _ASSUMED_DOWNTIME_MS - now_ms
             wait_s = self._required_wait_s(store, site, wall_offset_ms, is_step=False)
@@ -99,45 +99,45 @@ class Timeline:
         """
         now_ms = self.now_ms()
         with store.transaction():
-            for block in store.tails():
+            for block in store.latest_blocks():
                 if not block.provisional:
                     continue
-                if block.clock_ms >= EARLIEST_MS:
-                    release(store, block.point, doubtful=True)
-                elif now_ms >= EARLIEST_MS:
+                if block.clock_ms >= MIN_PLAUSIBLE_TIME_MS:
+                    confirm_provisional_times(store, block.point, doubtful=True)
+                elif now_ms >= MIN_PLAUSIBLE_TIME_MS:
                     shift_ms = now_ms - _ASSUMED_DOWNTIME_MS - block.clock_ms
-                    retime(store, block.point, shift_ms, whole_run=False, doubtful=True)
+                    retime_samples(store, block.point, shift_ms, whole_run=False, doubtful=True)
 
     def now_ms(self) -> int:
         """Return the time that a sample would get now."""
         return int(time.monotonic() * 1000) + self.offset_ms
 
     @property
-    def doubtful(self) -> bool:
+    def is_doubtful(self) -> bool:
         """Whether the times of new samples may be wrong, since the wall clock is unset or disagrees with them."""
         return self._pending is not None
 
     @property
-    def provisional(self) -> bool:
+    def is_provisional(self) -> bool:
         """Whether new samples are to be held back. While there is no plausible time, that has no limit."""
-        if not self.doubtful:
+        if not self.is_doubtful:
             return False
-        is_doubt_recent = time.monotonic() - self._doubtful_since_s < _PATIENCE_S
-        return is_doubt_recent or self.now_ms() < EARLIEST_MS
+        is_doubt_recent = time.monotonic() - self._doubtful_since_s < _MAX_PROVISIONAL_S
+        return is_doubt_recent or self.now_ms() < MIN_PLAUSIBLE_TIME_MS
 
     def is_about_to_move(self) -> bool:
         """Return whether stored samples may move at the next commit. Safe to call from any thread."""
         pending = self._pending  # read once, since the recorder's thread may replace it
         wall_offset_ms = self._clock.measure_offset_ms()
         expected_offset_ms = pending.offset_ms if pending else self.offset_ms
-        has_stepped = abs(wall_offset_ms - expected_offset_ms) >= STEP_MS
+        has_stepped = abs(wall_offset_ms - expected_offset_ms) >= MIN_CLOCK_STEP_MS
         return has_stepped or (pending is not None and pending.is_due(time.monotonic()))
 
-    def wrote(self, points: Iterable[str]) -> None:
+    def mark_written(self, points: Iterable[str]) -> None:
         """Note that this run has stored samples of these points. Only their latest run may be moved as a whole."""
         self._written_points.update(points)
 
-    def observe(
+    def check_clock(
         self,
         store: Store,
         site: Site,
@@ -160,12 +160,12 @@ class Timeline:
                 self._follow(store, pending, now_s)
         elif was_doubtful:
             has_clock_come_back = pending is None
-            is_wait_over = has_clock_come_back or not self.provisional or is_stopping
-            if is_wait_over and self.now_ms() >= EARLIEST_MS:
+            is_wait_over = has_clock_come_back or not self.is_provisional or is_stopping
+            if is_wait_over and self.now_ms() >= MIN_PLAUSIBLE_TIME_MS:
                 self._keep_times(store, pending)
         if is_newly_synchronised:
             self._was_synchronised = True
-            self.is_vouched = self._pending is None
+            self.is_verified = self._pending is None
 
     def _measure_pending(
         self, store: Store, site: Site, now_s: float, is_newly_synchronised: bool
@@ -176,17 +176,17 @@ class Timeline:
         file says to trust it.
         """
         wall_offset_ms = self._clock.measure_offset_ms()
-        agrees = abs(wall_offset_ms - self.offset_ms) < STEP_MS
-        if agrees and self.now_ms() >= EARLIEST_MS:
+        agrees = abs(wall_offset_ms - self.offset_ms) < MIN_CLOCK_STEP_MS
+        if agrees and self.now_ms() >= MIN_PLAUSIBLE_TIME_MS:
             return None
         pending = self._pending
         if pending is None:
             self._doubtful_since_s = now_s
-        if pending is None or abs(wall_offset_ms - pending.offset_ms) >= STEP_MS:
+        if pending is None or abs(wall_offset_ms - pending.offset_ms) >= MIN_CLOCK_STEP_MS:
             wait_s = self._required_wait_s(store, site, wall_offset_ms, is_step=True)
             pending = PendingClockOffset(wall_offset_ms, now_s, wait_s)
-            self.is_vouched = False
-        is_plausible = now_s * 1000 + wall_offset_ms >= EARLIEST_MS
+            self.is_verified = False
+        is_plausible = now_s * 1000 + wall_offset_ms >= MIN_PLAUSIBLE_TIME_MS
         if is_plausible and (is_newly_synchronised or site.general.trust_clock):
             return pending._replace(wait_s=0)
         return pending
@@ -199,7 +199,7 @@ class Timeline:
         remains_doubtful = pending is not None or not self._is_from_clock
         with store.transaction():
             for point in store.points():
-                release(store, point, doubtful=remains_doubtful)
+                confirm_provisional_times(store, point, doubtful=remains_doubtful)
         self._pending = pending
         if pending is None:
             self._is_from_clock = True
@@ -218,12 +218,12 @@ class Timeline:
         with store.transaction():
             for point in store.points():
                 whole_run = was_wrong_all_along and point in self._written_points
-                has_moved_any |= retime(store, point, shift_ms, whole_run, doubtful=False)
+                has_moved_any |= retime_samples(store, point, shift_ms, whole_run, doubtful=False)
         self.offset_ms = pending.offset_ms
         self._pending = None
         self._offset_since_s = pending.since_s
         # Only the first time that a time service gives counts as verified. A later step may be anybody's doing.
-        self.is_vouched = self._was_synchronised and not self._is_from_clock
+        self.is_verified = self._was_synchronised and not self._is_from_clock
         self._is_from_clock = True
         if has_moved_any:
             log.warning("samples not yet sent have moved by %+.1f s, with the clock", shift_ms / 1000)
@@ -236,7 +236,7 @@ class Timeline:
         """
         wall_ms = int(time.monotonic() * 1000) + wall_offset_ms
         ahead_ms = wall_offset_ms - self.offset_ms
-        if wall_ms < EARLIEST_MS:
+        if wall_ms < MIN_PLAUSIBLE_TIME_MS:
             return math.inf
         is_small_step = abs(ahead_ms) <= _SMALL_STEP_MS
         is_first_real_time = ahead_ms > 0 and not self._is_from_clock
@@ -266,26 +266,26 @@ class Timeline:
             return math.inf if contradicts_closed_hours else usual_wait_s
         if is_back_from_leap or self._was_synchronised:
             return _MIN_WAIT_S if is_before_closed_hour else 0.0
-        if not is_before_closed_hour and not any(store.begun_by(name, wall_ms) for name in points):
-            return _PATIENCE_S  # all of the store is dated ahead, and it is too young to have closed an hour
+        if not is_before_closed_hour and not any(store.last_started_by(name, wall_ms) for name in points):
+            return _MAX_PROVISIONAL_S  # all of the store is dated ahead, and it is too young to have closed an hour
         return math.inf if is_far_behind else _MAX_WAIT_S
 
-    def report(self, is_catching_up: bool) -> None:
+    def update_alarm(self, is_catching_up: bool) -> None:
         """Raise or clear the clock's alarm.
 
         `is_catching_up` says that the store dates new samples later than the clock, since that shows a closed time.
         """
         if pending := self._pending:
             ahead_s = (pending.offset_ms - self.offset_ms) / 1000
-            if time.monotonic() * 1000 + pending.offset_ms < EARLIEST_MS:
+            if time.monotonic() * 1000 + pending.offset_ms < MIN_PLAUSIBLE_TIME_MS:
                 cause = "is not set"
             else:
                 side = "ahead of" if ahead_s > 0 else "behind"
-                cause = f"is {duration(abs(ahead_s))} {side} the last known time, and is not followed yet"
-            self._alarms.sound(CLOCK, f"{cause}. Samples go on from the last known time, and are marked")
+                cause = f"is {format_duration(abs(ahead_s))} {side} the last known time, and is not followed yet"
+            self._alarms.raise_alarm(CLOCK, f"{cause}. Samples go on from the last known time, and are marked")
         elif is_catching_up:
             cause = "shows a time that is already booked. Samples go after that, and are marked, until it has caught up"
-            self._alarms.sound(CLOCK, cause, "Check that it is right", message=cause)
+            self._alarms.raise_alarm(CLOCK, cause, "Check that it is right", message=cause)
         else:
             self._alarms.clear(CLOCK)
 
@@ -300,6 +300,6 @@ def _is_in_gap(store: Store, point: str, time_ms: int, site: Site) -> bool:
     next_block = store.next_in_time(point, time_ms)
     if next_block is None:
         return True
-    if store.begun_by(point, time_ms) is None:
+    if store.last_started_by(point, time_ms) is None:
         return False
     return first_free_ms(store, point, time_ms, site.general.zone) < next_block.start_ms

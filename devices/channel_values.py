@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .profile import Profile, Rule
+from .profile import Profile, StatusRule
 from .readings import Decoder, Fields, record_type
 
 
-class Seen(NamedTuple):
+class ChannelValue(NamedTuple):
     """One channel of one reading: its raw value, its decoded value and its flags."""
 
     raw: float | None  # None for an analog channel, and where the device gave nothing
@@ -21,12 +21,12 @@ def _make_decoder(profile: Profile, fields: Fields) -> Decoder:
     return Decoder(profile, np.frombuffer(b"".join(fields.values()), layout))
 
 
-def is_met(profile: Profile, fields: Fields, rule: Rule) -> bool:
+def is_rule_met(profile: Profile, fields: Fields, rule: StatusRule) -> bool:
     """Return whether these fields meet the rule's condition."""
-    return bool(_make_decoder(profile, fields).meets(rule)[0])
+    return bool(_make_decoder(profile, fields).evaluate_rule(rule)[0])
 
 
-def channels_seen(profile: Profile, fields: Fields, names: list[str]) -> dict[str, Seen]:
+def decode_channels(profile: Profile, fields: Fields, names: list[str]) -> dict[str, ChannelValue]:
     """Decode the named channels of one reading. The fields must hold all that those channels require."""
     decoder = _make_decoder(profile, fields)
     decoded = {}
@@ -38,5 +38,5 @@ def channels_seen(profile: Profile, fields: Fields, names: list[str]) -> dict[st
         is_number = bool(np.isfinite(value))
         if not flag_names and not is_number:
             flag_names = ["not_a_number"]
-        decoded[name] = Seen(raw if np.isfinite(raw) else None, float(value) if is_number else None, flag_names)
+        decoded[name] = ChannelValue(raw if np.isfinite(raw) else None, float(value) if is_number else None, flag_names)
     return decoded

@@ -9,7 +9,7 @@ _FLOAT = r"[+-]?\d\.\d+E[+-]\d\d"
 _TOTAL = r"[+-]?\d+E[+-]\d"
 _UNIT = r" *([A-Za-z][A-Za-z0-9/]*)? *"
 # Every command that is ever sent, with the shape of its answer. No other may be sent: several change the meter.
-ANSWERS = {
+ANSWER_PATTERNS = {
     "DQH": rf"({_FLOAT}){_UNIT}",
     "DV": rf"({_FLOAT}){_UNIT}",
     "DI+": rf"({_TOTAL}){_UNIT}",
@@ -24,12 +24,12 @@ ANSWERS = {
 STATUS_LETTERS = "IHKGJ"  # by bit; any other but R counts as J
 
 
-def checked(line: bytes) -> bytes:
+def with_checksum(line: bytes) -> bytes:
     """Return the line with the checksum that the meter appends."""
     return b"%s!%02X" % (line, sum(line) & 0xFF)
 
 
-def commands(wanted: Sequence[str], turn: int) -> list[str]:
+def plan_commands(wanted: Sequence[str], turn: int) -> list[str]:
     """Return the commands of one request. DC closes it, and the place and the number of DLs change with `turn`.
 
     A reply names neither its unit nor its commands. This way a late reply has the wrong shape, for at least the next
@@ -40,13 +40,13 @@ def commands(wanted: Sequence[str], turn: int) -> list[str]:
     return [*others[:place], *["DL"] * (1 + repeats % 4), *others[place:], "DC"]
 
 
-def request(unit: int, asked: Sequence[str]) -> bytes:
+def build_request(unit: int, commands: Sequence[str]) -> bytes:
     """Return the request that sends these commands to a unit, and asks for a checksum on each answer."""
-    assert all(command in ANSWERS for command in asked)
-    return f"W{unit}{'&'.join(f'P{command}' for command in asked)}\r".encode()
+    assert all(command in ANSWER_PATTERNS for command in commands)
+    return f"W{unit}{'&'.join(f'P{command}' for command in commands)}\r".encode()
 
 
-def find_reply(asked: Sequence[str], stream: bytes) -> dict[str, Quantity] | None:
+def find_reply(commands: Sequence[str], stream: bytes) -> dict[str, Quantity] | None:
     """Return the quantities by command, or None if the reply has not arrived.
 
     The reply is one valid line of the right shape for each command, with no other line in between.
@@ -55,14 +55,14 @@ def find_reply(asked: Sequence[str], stream: bytes) -> dict[str, Quantity] | Non
     for line in stream.replace(b"\n", b"").split(b"\r")[:-1]:
         if line.startswith(b"W") and b"PDC" in line:  # our own request, echoed
             continue
-        is_valid = checked(line[:-3]) == line
+        is_valid = with_checksum(line[:-3]) == line
         lines.append(line[:-3].decode("ascii", "replace") if is_valid else "")
-        if re.fullmatch(ANSWERS["DC"], lines[-1]):
-            matches = [re.fullmatch(ANSWERS[command], text) for command, text in zip(asked, lines, strict=False)]
-            if len(lines) == len(asked) and all(matches):
+        if re.fullmatch(ANSWER_PATTERNS["DC"], lines[-1]):
+            matches = [re.fullmatch(ANSWER_PATTERNS[command], text) for command, text in zip(commands, lines, strict=False)]
+            if len(lines) == len(commands) and all(matches):
                 return {
                     command: _parse_quantity(command, match)
-                    for command, match in zip(asked, matches, strict=True)
+                    for command, match in zip(commands, matches, strict=True)
                     if match
                 }
             lines = []

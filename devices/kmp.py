@@ -17,7 +17,7 @@ UNIT_CODES = {
 }  # fmt: skip
 
 
-def frame(start: bytes, body: bytes) -> bytes:
+def build_frame(start: bytes, body: bytes) -> bytes:
     """Return a frame around this body: the start byte, the body and its CRC with special bytes escaped, and the stop
     byte.
     """
@@ -25,7 +25,7 @@ def frame(start: bytes, body: bytes) -> bytes:
     return start + re.sub(rb"[\x06\r\x1b\x40\x80]", lambda special: bytes([0x1B, special[0][0] ^ 0xFF]), body) + STOP
 
 
-def bodies(start: bytes, stream: bytes) -> list[bytes]:
+def find_bodies(start: bytes, stream: bytes) -> list[bytes]:
     """Return the body of every valid frame in the stream that has this start byte."""
     valid_bodies = []
     for stuffed in re.findall(re.escape(start) + rb"([^\r\x40\x80]{4,})\r", stream):
@@ -35,9 +35,9 @@ def bodies(start: bytes, stream: bytes) -> list[bytes]:
     return valid_bodies
 
 
-def request(ids: Sequence[int]) -> bytes:
+def build_request(ids: Sequence[int]) -> bytes:
     """Return the request for these registers."""
-    return frame(REQUEST, GET_REGISTERS + struct.pack(f">B{len(ids)}H", len(ids), *ids))
+    return build_frame(REQUEST, GET_REGISTERS + struct.pack(f">B{len(ids)}H", len(ids), *ids))
 
 
 def find_reply(ids: Sequence[int], stream: bytes) -> dict[int, Quantity] | None:
@@ -45,7 +45,7 @@ def find_reply(ids: Sequence[int], stream: bytes) -> dict[int, Quantity] | None:
 
     A meter leaves out the registers that it does not have.
     """
-    for body in bodies(REPLY, stream):
+    for body in find_bodies(REPLY, stream):
         if not body.startswith(GET_REGISTERS):
             continue
         values = _parse_registers(body[2:])

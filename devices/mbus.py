@@ -8,13 +8,13 @@ import meterbus
 
 from .readings import Fault, Quantity, ReadError
 
-RESET, ASK = 0x40, 0x7B  # SND_NKE, which only restarts the link at the first telegram, and REQ_UD2
-NEXT_BIT = 0x20  # toggled to ask for the next telegram, and kept to ask for the same again
+RESET, REQUEST_DATA = 0x40, 0x7B  # SND_NKE, which only restarts the link at the first telegram, and REQ_UD2
+FRAME_COUNT_BIT = 0x20  # toggled to ask for the next telegram, and kept to ask for the same again
 ACKNOWLEDGEMENT = b"\xe5"
 SELECTED, ANY_UNIT = 253, 254  # the addresses of the meter selected by its secondary address, and of every meter
 MAX_FRAME_BYTES = 261
 SELECT = bytes([0x73, SELECTED, 0x52])  # a SND_UD that only names a meter, and changes nothing in it
-WAKE_S, AWAKE_AFTER_BITS = 2.2, 200  # of the byte 0x55 at 8N1, and the pause after it, by EN 1434-3
+WAKE_UP_S, AWAKE_AFTER_BITS = 2.2, 200  # of the byte 0x55 at 8N1, and the pause after it, by EN 1434-3
 _VARIABLE_DATA, _FIXED_DATA = 0x72, 0x73
 
 # EN 13757-3: the first code of a run, its length, what it holds, and the unit and power of ten of the first code.
@@ -35,21 +35,21 @@ _NO_VALUE = {*range(0x01, 0x20), *range(0x78, 0x7C)}  # an error's code, or an o
 _DURING_AN_ERROR, _REAL = 0x30, 5  # in a record's first byte
 
 
-class Status(NamedTuple):
+class StatusCondition(NamedTuple):
     """A condition that a meter reports where its status byte, under `mask`, equals `value`."""
 
     mask: int
     value: int
-    words: str
+    description: str
     error: str = ""  # its name in `accept_status`, if it voids the readings
 
 
 _STATUS_CONDITIONS = (
-    Status(0x04, 0x04, "a low battery"),
-    Status(0x08, 0x08, "a permanent error", "permanent"),
-    Status(0x10, 0x10, "a temporary error", "temporary"),
-    Status(0x03, 0x02, "an application error", "application"),
-    Status(0x03, 0x03, "an abnormal condition"),
+    StatusCondition(0x04, 0x04, "a low battery"),
+    StatusCondition(0x08, 0x08, "a permanent error", "permanent"),
+    StatusCondition(0x10, 0x10, "a temporary error", "temporary"),
+    StatusCondition(0x03, 0x02, "an application error", "application"),
+    StatusCondition(0x03, 0x03, "an abnormal condition"),
 )
 
 
@@ -61,10 +61,10 @@ class Telegram(NamedTuple):
     secondary: str | None = None  # as 16 digits: number, maker, version and medium
     status: int = 0
     has_more: bool = False
-    spoilt: frozenset[str] = frozenset()  # their records have no value, and no later record may stand in
+    invalid_keys: frozenset[str] = frozenset()  # their records have no value, and no later record may stand in
 
     @property
-    def reports(self) -> list[Status]:
+    def conditions(self) -> list[StatusCondition]:
         """The conditions that the status byte reports."""
         return [condition for condition in _STATUS_CONDITIONS if self.status & condition.mask == condition.value]
 
@@ -74,17 +74,17 @@ def long_frame(body: bytes) -> bytes:
     return bytes([0x68, len(body), len(body), 0x68]) + body + bytes([sum(body) & 0xFF, 0x16])
 
 
-def selection(secondary: str) -> bytes:
+def selection_frame(secondary: str) -> bytes:
     """Return the frame that selects the meters with this secondary address. An F stands for any digit."""
     return long_frame(SELECT + bytes.fromhex(secondary[:8])[::-1] + bytes.fromhex(secondary[8:]))
 
 
-def secondary_of(header: bytes) -> str:
+def parse_secondary(header: bytes) -> str:
     """Return the 16 digits of the secondary address with which this header begins."""
     return (header[3::-1] + header[4:8]).hex().upper()
 
 
-def fits(wanted: str, secondary: str | None) -> bool:
+def matches_secondary(wanted: str, secondary: str | None) -> bool:
     """Return whether a secondary address matches the wanted one, in which an F stands for any digit.
 
     A telegram without a secondary address matches any.
@@ -94,7 +94,7 @@ def fits(wanted: str, secondary: str | None) -> bool:
     )
 
 
-def request(control: int, unit: int) -> bytes:
+def short_frame(control: int, unit: int) -> bytes:
     """Return the short frame that sends this control byte to a unit."""
     return bytes([0x10, control, unit, (control + unit) & 0xFF, 0x16])
 
@@ -117,7 +117,7 @@ def find_reply(unit: int, stream: bytes, secondary: str = "F" * 16) -> Telegram 
         is_data_reply = is_valid and body[0] & 0x4F == 0x08  # RSP_UD
         if is_data_reply and unit in (body[1], SELECTED, ANY_UNIT):
             telegram = _parse_fixed_data(body[1], body[3:]) if body[2] == _FIXED_DATA else _parse_variable_data(frame)
-            if fits(secondary, telegram.secondary):
+            if matches_secondary(secondary, telegram.secondary):
                 return telegram
     return None
 
@@ -137,7 +137,7 @@ def _parse_variable_data(frame: bytes) -> Telegram:
         raise ReadError(Fault.BAD_REPLY, f"sends records that cannot be decoded ({type(error).__name__})") from None
     values = {key: quantity for key, quantity in first_by_key.items() if quantity}
     return Telegram(
-        values, frame[5], secondary_of(frame[7:15]), frame[16], has_more, frozenset(first_by_key.keys() - values)
+        values, frame[5], parse_secondary(frame[7:15]), frame[16], has_more, frozenset(first_by_key.keys() - values)
     )
 
 

@@ -31,14 +31,14 @@ FRAMERS: dict[Framing, FramerBase] = {
 _EXCEPTIONS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure", 6: "busy"}
 _MAX_READ_REGISTERS = 125
 _GATEWAY_EXCEPTIONS = (0x0A, 0x0B)
-OWN_UNITS = (0, 255)  # what a TCP device may call itself; no unit on a serial line has them
+TCP_SELF_UNITS = (0, 255)  # what a TCP device may call itself; no unit on a serial line has them
 
 
-class UnknownRegisters(ReadError):
+class UnknownRegistersError(ReadError):
     """The device does not serve all the registers asked for."""
 
 
-class Place(NamedTuple):
+class RegisterSpan(NamedTuple):
     """The registers that hold one channel."""
 
     function: int
@@ -55,11 +55,11 @@ def wire_positions(order: str, size: int) -> list[int]:
     return [2 * word + byte for word in words for byte in within]
 
 
-def places(profile: Profile, names: Sequence[str]) -> list[Place]:
+def register_spans(profile: Profile, names: Sequence[str]) -> list[RegisterSpan]:
     """Return the registers of these channels, sorted by function and address."""
     channels = ((name, profile.channels[name]) for name in names)
     return sorted(
-        Place(
+        RegisterSpan(
             channel.function or profile.function,
             channel.address or 0,
             channel.size // 2,
@@ -70,43 +70,43 @@ def places(profile: Profile, names: Sequence[str]) -> list[Place]:
     )
 
 
-class Request:
+class ReadRequest:
     """One read of consecutive registers, and the channels in it."""
 
-    def __init__(self, covered: Sequence[Place]) -> None:
-        self.places = covered
-        self.function, self.address = covered[0].function, covered[0].address
-        self.count = max(span.address + span.count_ for span in covered) - self.address
+    def __init__(self, spans: Sequence[RegisterSpan]) -> None:
+        self.spans = spans
+        self.function, self.address = spans[0].function, spans[0].address
+        self.count = max(span.address + span.count_ for span in spans) - self.address
         self.pdu = struct.pack(">BHH", self.function, self.address, self.count)
         self._pickers: list[tuple[str, Callable[[bytes], tuple[int, ...]]]] = []
-        for span in covered:
+        for span in spans:
             start = 2 * (span.address - self.address)
             positions = [start + position for position in wire_positions(span.order, 2 * span.count_)]
             self._pickers.append((span.name, itemgetter(*positions, -1)))
 
-    def fields(self, registers: bytes) -> Fields:
+    def extract_fields(self, registers: bytes) -> Fields:
         """Return each channel's field from the registers of the reply."""
         registers += b"\0"  # picked last by every channel, as its "no fault"
         return {name: bytes(pick(registers)) for name, pick in self._pickers}
 
-    def halves(self) -> list["Request"]:
+    def split(self) -> list["ReadRequest"]:
         """Split this request in two at its widest hole. Return no requests if it cannot be split."""
         holes = [
-            (after.address - before.address - before.count_, -abs(2 * cut - len(self.places)), cut)
-            for cut, (before, after) in enumerate(pairwise(self.places), 1)
+            (after.address - before.address - before.count_, -abs(2 * cut - len(self.spans)), cut)
+            for cut, (before, after) in enumerate(pairwise(self.spans), 1)
             if after.address > before.address
         ]
         if not holes:
             return []
         cut = max(holes)[-1]
-        return [Request(self.places[:cut]), Request(self.places[cut:])]
+        return [ReadRequest(self.spans[:cut]), ReadRequest(self.spans[cut:])]
 
 
-def plan(profile: Profile, names: Sequence[str]) -> list[Request]:
+def plan_requests(profile: Profile, names: Sequence[str]) -> list[ReadRequest]:
     """Return as few requests for these channels as the device's limits allow."""
-    groups: list[list[Place]] = []
+    groups: list[list[RegisterSpan]] = []
     end = 0
-    for span in places(profile, names):
+    for span in register_spans(profile, names):
         if (
             groups
             and span.function == groups[-1][0].function
@@ -118,7 +118,7 @@ def plan(profile: Profile, names: Sequence[str]) -> list[Request]:
         else:
             groups.append([span])
             end = span.address + span.count_
-    return [Request(group) for group in groups]
+    return [ReadRequest(group) for group in groups]
 
 
 def reply_size(framing: Framing, count: int) -> int:
@@ -126,7 +126,7 @@ def reply_size(framing: Framing, count: int) -> int:
     return {"tcp": 9 + 2 * count, "rtu": 5 + 2 * count, "ascii": 11 + 4 * count}[framing]
 
 
-def find_reply(framing: Framing, unit: int, request: Request, transaction: int, stream: bytes) -> bytes | None:
+def find_reply(framing: Framing, unit: int, request: ReadRequest, transaction: int, stream: bytes) -> bytes | None:
     """Return the registers that answer this very request, or None if they have not arrived.
 
     Noise, echoes, and replies with another unit, function, length or transaction are passed over. An exception reply
@@ -142,7 +142,7 @@ def find_reply(framing: Framing, unit: int, request: Request, transaction: int, 
     return None
 
 
-def foreign_request(framing: Framing, unit: int, own_frame: bytes, stream: bytes) -> tuple[Request, bytes] | None:
+def find_foreign_request(framing: Framing, unit: int, own_frame: bytes, stream: bytes) -> tuple[ReadRequest, bytes] | None:
     """Return the last read that another master has sent to this unit and the bytes after it, or None.
 
     `own_frame` is our own request, which the adapter may have echoed.
@@ -166,11 +166,11 @@ def foreign_request(framing: Framing, unit: int, own_frame: bytes, stream: bytes
         # A reply of one register with a stray 0x00 after it has a request's length, and its checksum fits too.
         is_reply = framing == "rtu" and frame[2] == 2 and stream[end - 1] == 0
         if to_unit == unit and function in (3, 4) and 0 < count <= _MAX_READ_REGISTERS and not is_reply:
-            last_request = Request([Place(function, address, count, "", "ABCD")]), stream[end:]
+            last_request = ReadRequest([RegisterSpan(function, address, count, "", "ABCD")]), stream[end:]
     return last_request
 
 
-def misfit(framing: Framing, unit: int, request: Request, frame: bytes, received: bytes) -> str | None:
+def explain_mismatch(framing: Framing, unit: int, request: ReadRequest, frame: bytes, received: bytes) -> str | None:
     """Return why the bytes received are no reply to this request, if they show the cause."""
     if received == frame:
         return "only the request itself comes back; if the adapter echoes, set echo = true, and check the unit number"
@@ -194,13 +194,13 @@ def misfit(framing: Framing, unit: int, request: Request, frame: bytes, received
     return None
 
 
-def probes(profile: Profile, requests: Sequence[Request]) -> list[Request]:
+def resync_requests(profile: Profile, requests: Sequence[ReadRequest]) -> list[ReadRequest]:
     """Return reads whose lengths differ from each other's and from those of these requests, the safest first.
 
     The driver resynchronises with them after a timeout. Some devices ignore a read that splits a value, so the first
     ones begin and end where a channel does.
     """
-    all_spans = places(profile, list(profile.channels))
+    all_spans = register_spans(profile, list(profile.channels))
     # Each read is a function, an address and a count.
     aligned_reads = [
         (request.function, request.address, last.address + last.count_ - request.address)
@@ -217,21 +217,21 @@ def probes(profile: Profile, requests: Sequence[Request]) -> list[Request]:
         is_needless_fallback = read not in aligned_reads and len(by_count) >= 3
         if count not in counts_in_use and count <= _MAX_READ_REGISTERS and not is_needless_fallback:
             by_count.setdefault(count, read)
-    return [Request([Place(*read, "", "ABCD")]) for read in list(by_count.values())[:8]]
+    return [ReadRequest([RegisterSpan(*read, "", "ABCD")]) for read in list(by_count.values())[:8]]
 
 
 def _is_from_unit(framing: Framing, unit: int, reply_unit: int) -> bool:
     # Some gateways answer in their own name. The transaction's number still says what they answer.
-    return reply_unit == unit or (framing == "tcp" and reply_unit in OWN_UNITS)
+    return reply_unit == unit or (framing == "tcp" and reply_unit in TCP_SELF_UNITS)
 
 
-def _refusal_error(code: int, request: Request) -> ReadError:
+def _refusal_error(code: int, request: ReadRequest) -> ReadError:
     """Return the error for a Modbus exception reply with this code."""
     if code in _GATEWAY_EXCEPTIONS:
         return ReadError(Fault.NO_REPLY, "the gateway cannot reach it")
     registers = f"{request.address} to {request.address + request.count - 1}"
     message = f"refuses registers {registers} ({_EXCEPTIONS.get(code, f'exception {code}')})"
-    return (UnknownRegisters if code in (2, 3) else ReadError)(Fault.REFUSED, message)
+    return (UnknownRegistersError if code in (2, 3) else ReadError)(Fault.REFUSED, message)
 
 
 def _occurrences(stream: bytes, head: bytes) -> Iterator[int]:
@@ -241,13 +241,13 @@ def _occurrences(stream: bytes, head: bytes) -> Iterator[int]:
         start = stream.find(head, start + 1)
 
 
-def _scan_tcp(stream: bytes, unit: int, request: Request, transaction: int) -> Iterator[tuple[int, bytes]]:
+def _scan_tcp(stream: bytes, unit: int, request: ReadRequest, transaction: int) -> Iterator[tuple[int, bytes]]:
     for start in _occurrences(stream, struct.pack(">HH", transaction, 0)):
         _, reply_unit, _, pdu = FRAMERS["tcp"].decode(stream[start:])
         yield reply_unit, pdu
 
 
-def _scan_rtu(stream: bytes, unit: int, request: Request, transaction: int) -> Iterator[tuple[int, bytes]]:
+def _scan_rtu(stream: bytes, unit: int, request: ReadRequest, transaction: int) -> Iterator[tuple[int, bytes]]:
     # RTU has no frame marks, and adapters blur its pauses, so look for the two replies that could come.
     answer = bytes([unit, request.function, 2 * request.count]), reply_size("rtu", request.count)
     for head, size in (answer, (bytes([unit, request.function | 0x80]), 5)):
@@ -259,7 +259,7 @@ def _scan_rtu(stream: bytes, unit: int, request: Request, transaction: int) -> I
                 return  # what follows is this frame's data, whatever it looks like
 
 
-def _scan_ascii(stream: bytes, unit: int, request: Request, transaction: int) -> Iterator[tuple[int, bytes]]:
+def _scan_ascii(stream: bytes, unit: int, request: ReadRequest, transaction: int) -> Iterator[tuple[int, bytes]]:
     while True:
         used, reply_unit, _, pdu = FRAMERS["ascii"].decode(stream)
         if not used:

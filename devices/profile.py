@@ -13,10 +13,10 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, ValidationError, model_validator
 
 from ..common.errors import InputError
-from ..common.toml_files import Lower, Table, Upper, choices, explain, read_toml
+from ..common.toml_files import LowerCase, TomlTable, UpperCase, suggest_choices, explain_validation_error, read_toml
 from .units import UNITS, unit_name
 
-SHIPPED = Path(__file__).parent / "profiles"
+SHIPPED_PROFILES_DIR = Path(__file__).parent / "profiles"
 
 NUMPY_TYPE = {
     "u16": "<u2", "i16": "<i2", "u32": "<u4", "i32": "<i4", "u64": "<u8", "i64": "<i8",
@@ -36,7 +36,7 @@ _KEYS = {
 
 def _validate_unit(text: str) -> str:
     if (name := unit_name(text)) is None:
-        raise ValueError(f"unknown unit; {choices(text, filter(None, UNITS))}")
+        raise ValueError(f"unknown unit; {suggest_choices(text, filter(None, UNITS))}")
     return name
 
 
@@ -49,16 +49,16 @@ def signal_name(text: str) -> str:
 
 
 # Marks a key that does not affect how a recorded raw value is decoded.
-DECODES_NOTHING = object()
+NOT_FOR_DECODING = object()
 UnitName = Annotated[str, AfterValidator(_validate_unit)]
-Order = Annotated[Literal["ABCD", "CDAB", "BADC", "DCBA"], Upper]
+ByteOrder = Annotated[Literal["ABCD", "CDAB", "BADC", "DCBA"], UpperCase]
 RuleFlag = Literal[
     "no_signal", "poor_signal", "empty_pipe", "not_ready", "device_error", "sensor_fault", "stale", "weak_signal",
     "meter_status",
 ]  # fmt: skip
 
 
-class Measured(Table):
+class BaseChannel(TomlTable):
     """The keys that register channels and analog channels share."""
 
     unit: UnitName = ""
@@ -70,18 +70,18 @@ class Measured(Table):
         return UNITS[self.unit].quantity
 
 
-class Channel(Measured):
+class Channel(BaseChannel):
     """One value that a device gives: where it is, and how to decode it.
 
     value = ((raw & mask) + fraction)·10^exponent·scale + offset, in `unit`.
     """
 
     # Modbus: on the wire, from 0. KMP: the register id.
-    address: Annotated[int | None, DECODES_NOTHING] = Field(default=None, ge=0, le=0xFFFF)
+    address: Annotated[int | None, NOT_FOR_DECODING] = Field(default=None, ge=0, le=0xFFFF)
     key: str | None = None  # what the other protocols call it
-    type: Annotated[Literal["u16", "i16", "u32", "i32", "u64", "i64", "f16", "f32", "f64"], Lower] = "f32"
-    order: Annotated[Order | None, DECODES_NOTHING] = None
-    function: Annotated[Literal[3, 4] | None, DECODES_NOTHING] = None
+    type: Annotated[Literal["u16", "i16", "u32", "i32", "u64", "i64", "f16", "f32", "f64"], LowerCase] = "f32"
+    order: Annotated[ByteOrder | None, NOT_FOR_DECODING] = None
+    function: Annotated[Literal[3, 4] | None, NOT_FOR_DECODING] = None
     mask: int | None = Field(default=None, gt=0, lt=2**63)
     scale: float = 1.0
     offset: float = 0.0
@@ -91,12 +91,12 @@ class Channel(Measured):
     unit_codes: dict[int, UnitName] = Field(default_factory=dict)
     invalid: tuple[int | float, ...] = ()  # raw values that stand for "no reading"
     per_reference: bool = False  # `scale` is a share of the device's reference_ohm
-    every_s: Annotated[float, DECODES_NOTHING] = Field(default=0.0, ge=0)  # read no more often than this
+    every_s: Annotated[float, NOT_FOR_DECODING] = Field(default=0.0, ge=0)  # read no more often than this
     optional: bool = False  # some units lack it, and must be logged all the same
-    identity: Annotated[bool | Literal["bcd"], DECODES_NOTHING] = False  # its serial number, or a setting that scales
-    typical: Annotated[float, DECODES_NOTHING] = 0.0  # what the simulator serves where it has no truth
+    identity: Annotated[bool | Literal["bcd"], NOT_FOR_DECODING] = False  # its serial number, or a setting that scales
+    typical: Annotated[float, NOT_FOR_DECODING] = 0.0  # what the simulator serves where it has no truth
     # For a flow, the channels that go with it.
-    sound_speed: Annotated[str | None, DECODES_NOTHING] = None
+    sound_speed: Annotated[str | None, NOT_FOR_DECODING] = None
     counter: str | None = None
     transit_time: str | None = None
     bore: str | None = None
@@ -131,15 +131,15 @@ class Channel(Measured):
         return [name for name in (self.fraction, self.exponent, self.unit_from) if name]
 
 
-class Analog(Measured):
+class AnalogChannel(BaseChannel):
     """A transmitter on a current or voltage input."""
 
     input: str
     signal: Annotated[str, AfterValidator(signal_name)]
     range: tuple[float, float]  # in `unit`, at the low and the high end of the signal
     curve: tuple[tuple[float, float], ...] = ()  # pairs of indicated value and the error there, in `unit`
-    certificate: Annotated[str | None, DECODES_NOTHING] = None
-    due: Annotated[date | None, DECODES_NOTHING] = None
+    certificate: Annotated[str | None, NOT_FOR_DECODING] = None
+    due: Annotated[date | None, NOT_FOR_DECODING] = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -156,7 +156,7 @@ class Analog(Measured):
         return (self.range[1] - self.range[0]) / (high - low)
 
 
-class Rule(Table):
+class StatusRule(TomlTable):
     """A condition on a status channel.
 
     When the channel `when` meets it, `channels` get the flag, and a person is shown `says`.
@@ -168,7 +168,7 @@ class Rule(Table):
     differs: tuple[float, ...] | None = None  # from all of these
     above: float | None = None
     below: float | None = None
-    flag: Annotated[RuleFlag, Lower] | None = None
+    flag: Annotated[RuleFlag, LowerCase] | None = None
     channels: tuple[str, ...] = ()
     says: str = Field(default="", max_length=300)  # with a flag it is an alarm, and else a remark of `check`
 
@@ -181,12 +181,12 @@ class Rule(Table):
         return self
 
     @property
-    def judges_signal(self) -> bool:
+    def is_about_signal_quality(self) -> bool:
         """Whether `when` is a flow meter's signal quality."""
         return self.flag in ("no_signal", "poor_signal", "weak_signal") and self.below is not None
 
 
-class Example(Table):
+class ProfileExample(TomlTable):
     """What a device sent, and what that must decode to. The tests check each example of a shipped profile."""
 
     origin: str
@@ -197,23 +197,23 @@ class Example(Table):
     flags: dict[str, tuple[str, ...]] = Field(default_factory=dict)
 
 
-class Profile(Table):
+class Profile(TomlTable):
     """The description of one kind of device: its protocol, its channels, its status rules and examples."""
 
     name: str
     source: str = ""
-    confirmed: Annotated[Literal["hardware", "captures", "manual", "unconfirmed"], Lower] = "unconfirmed"
+    confirmed: Annotated[Literal["hardware", "captures", "manual", "unconfirmed"], LowerCase] = "unconfirmed"
     hint: str = ""  # what to try when it is silent
-    protocol: Annotated[Literal["modbus", "fuji", "mbus", "kmp", "sysfs"], Lower] = "modbus"
+    protocol: Annotated[Literal["modbus", "fuji", "mbus", "kmp", "sysfs"], LowerCase] = "modbus"
     kernel_name: str = ""  # on sysfs, what the device's file `name` must say
     function: Literal[3, 4] = 3
-    order: Order = "ABCD"
+    order: ByteOrder = "ABCD"
     max_registers: int = Field(default=64, ge=4, le=125)  # in one request
     max_skip: int = Field(default=16, ge=0, le=125)  # unwanted registers that one request may read across
     channels: dict[str, Channel] = Field(min_length=1, max_length=1000)
-    analog: dict[str, Analog] = Field(default_factory=dict, max_length=100)
-    rules: tuple[Rule, ...] = Field(default=(), max_length=1000)
-    examples: tuple[Example, ...] = ()
+    analog: dict[str, AnalogChannel] = Field(default_factory=dict, max_length=100)
+    rules: tuple[StatusRule, ...] = Field(default=(), max_length=1000)
+    examples: tuple[ProfileExample, ...] = ()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -237,7 +237,7 @@ class Profile(Table):
             raise ValueError(f"{key}: a channel's name must not be empty or contain a dot")
         if keys := _KEYS.get(self.protocol):
             if channel.key not in keys:
-                raise ValueError(f"{key}.key: must name what to read; {choices(channel.key or '', keys)}")
+                raise ValueError(f"{key}.key: must name what to read; {suggest_choices(channel.key or '', keys)}")
         elif self.protocol == "sysfs":
             if not re.fullmatch(r"\w[\w:.+-]*", channel.key or ""):
                 raise ValueError(f"{key}.key: must name a file in the device's folder, such as temp1_input")
@@ -258,18 +258,18 @@ class Profile(Table):
     def _require(self, key: str, name: str, quantity: str | None = None) -> Channel:
         """Return the channel that `key` refers to, or raise a `ValueError` if it is missing or of another quantity."""
         if name not in self.channels:
-            raise ValueError(f"{key}: there is no channel {name}; {choices(name, self.channels)}")
+            raise ValueError(f"{key}: there is no channel {name}; {suggest_choices(name, self.channels)}")
         if quantity and self.channels[name].quantity != quantity:
             raise ValueError(f"{key}: {name} is a {self.channels[name].quantity}; name a {quantity} channel")
         return self.channels[name]
 
     @cached_property
-    def measured(self) -> dict[str, Channel | Analog]:
+    def all_channels(self) -> dict[str, Channel | AnalogChannel]:
         """Every channel that a site file can name, the analog ones included."""
         return self.channels | self.analog
 
     @cached_property
-    def identifying(self) -> list[str]:
+    def identity_channels(self) -> list[str]:
         """The channels that say which device this is, or how it scales its readings."""
         channels = self.channels.values()
         # A unit or an exponent that is read at every poll is part of a value.
@@ -283,37 +283,37 @@ class Profile(Table):
         return [name for name, channel in self.channels.items() if channel.identity or name in settings]
 
     @cached_property
-    def telling(self) -> list[str]:
+    def info_channels(self) -> list[str]:
         """The channels that describe the device itself: its identity, its units, and the statuses that
         have a message.
         """
         units = [channel.unit_from for channel in self.channels.values() if channel.unit_from]
-        return list(dict.fromkeys([*self.identifying, *units, *(rule.when for rule in self.rules if rule.says)]))
+        return list(dict.fromkeys([*self.identity_channels, *units, *(rule.when for rule in self.rules if rule.says)]))
 
     @cached_property
-    def watched(self) -> list[str]:
+    def monitored_channels(self) -> list[str]:
         """The info channels, and all they require, that the daemon reads although no point uses them.
 
         They are the identity and the slow, optional channels. Silence on any other would cost the whole reading.
         """
-        channels = {name: self.channels[name] for name in self.telling}
+        channels = {name: self.channels[name] for name in self.info_channels}
         names = (
             name for name, channel in channels.items() if channel.identity or (channel.optional and channel.every_s)
         )
-        return [required for name in names for required in self.needs(name)]
+        return [required for name in names for required in self.required_channels(name)]
 
     def replace(self, **changes: Any) -> "Profile":
         """Return a validated copy with these changes."""
         return Profile.model_validate(self.model_dump(exclude_defaults=True) | changes)
 
-    def rules_for(self, name: str) -> list[Rule]:
+    def rules_for(self, name: str) -> list[StatusRule]:
         """Return the rules that flag this channel."""
         return [rule for rule in self.rules if name in rule.channels]
 
-    def needs(self, name: str) -> list[str]:
+    def required_channels(self, name: str) -> list[str]:
         """Return the channels to read from the device in order to decode this one and apply its rules."""
         if name in self.analog:
-            return self.needs(self.analog[name].input)
+            return self.required_channels(self.analog[name].input)
         status_channels = [rule.when for rule in self.rules_for(name)]
         return list(
             dict.fromkeys(
@@ -331,9 +331,9 @@ class Profile(Table):
 
     def step(self, name: str) -> float | None:
         """Return a channel's resolution in the standard unit of its quantity, or None if it is not coarse."""
-        channel = self.measured[name]
+        channel = self.all_channels[name]
         step = channel.step
-        if step is None and isinstance(channel, Analog):
+        if step is None and isinstance(channel, AnalogChannel):
             step = abs(channel.gain) * (self.step(channel.input) or 0)
         elif step is None and isinstance(channel, Channel) and channel.is_integer and not channel.parts:
             step = abs(channel.scale)
@@ -342,17 +342,17 @@ class Profile(Table):
 
 def shipped_profiles() -> list[str]:
     """Return the names of the profiles that come with heatclamp."""
-    return sorted(path.stem for path in SHIPPED.glob("*.toml"))
+    return sorted(path.stem for path in SHIPPED_PROFILES_DIR.glob("*.toml"))
 
 
 def load_profile(name_or_path: str, folder: Path = Path()) -> Profile:
     """Load a shipped profile by its name, or the user's own by its path from `folder`."""
     if name_or_path.lower() in shipped_profiles():
-        path = SHIPPED / f"{name_or_path.lower()}.toml"
+        path = SHIPPED_PROFILES_DIR / f"{name_or_path.lower()}.toml"
     elif not os.path.exists(path := folder / name_or_path):  # noqa: PTH110 (this one never raises)
-        remedy = choices(name_or_path, shipped_profiles())
+        remedy = suggest_choices(name_or_path, shipped_profiles())
         raise InputError(f"{name_or_path} is neither a shipped profile nor a file that this user can reach; {remedy}")
     try:
         return Profile.model_validate(read_toml(path))
     except ValidationError as error:
-        raise explain(path, Profile, error) from None
+        raise explain_validation_error(path, Profile, error) from None

@@ -4,7 +4,7 @@ import math
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
-from .channel_values import Seen
+from .channel_values import ChannelValue
 from .profile import Channel, Profile, load_profile, shipped_profiles
 
 _ORDERS = ("ABCD", "CDAB", "BADC", "DCBA")
@@ -20,10 +20,10 @@ _PLAUSIBLE_RANGES = {
 _BORE_M = (0.005, 3.0)
 _MIN_DISTINCT_FLOATS = 3  # so many plausible floats that differ by about a tenth are no chance
 
-ReadChannels = Callable[[Profile, list[str]], Awaitable[dict[str, Seen]]]
+ReadChannels = Callable[[Profile, list[str]], Awaitable[dict[str, ChannelValue]]]
 
 
-class Guess(NamedTuple):
+class ProfileGuess(NamedTuple):
     """A shipped profile and a word order under which a unit's values are plausible."""
 
     profile: str
@@ -33,7 +33,7 @@ class Guess(NamedTuple):
     values: dict[str, float]  # the plausible ones
 
 
-async def guesses(read: ReadChannels) -> list[Guess]:
+async def guess_profiles(read: ReadChannels) -> list[ProfileGuess]:
     """Read the unit by each shipped Modbus profile and word order, and return those that fit, the best first."""
     candidates = []
     for name in shipped_profiles():
@@ -55,11 +55,11 @@ async def guesses(read: ReadChannels) -> list[Guess]:
             magnitudes = {round(10 * math.log(abs(value))) for value in floats}
             if values and (len(magnitudes) >= _MIN_DISTINCT_FLOATS or await _map_ends_with_profile(read, profile)):
                 score = len(floats) + 0.4 * (len(values) - len(floats))
-                candidates.append(Guess(name, order, order == shipped.order, score, values))
+                candidates.append(ProfileGuess(name, order, order == shipped.order, score, values))
     return sorted(candidates, key=lambda guess: (-guess.score, not guess.is_own_order))
 
 
-def _plausible_values(profile: Profile, decoded: dict[str, Seen]) -> dict[str, float]:
+def _plausible_values(profile: Profile, decoded: dict[str, ChannelValue]) -> dict[str, float]:
     """Return the values that are plausible, or none at all if anything speaks against the profile."""
     values = {}
     has_unflagged_value = False

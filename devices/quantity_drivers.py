@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from . import fuji, kmp
-from .device_info import SERIAL, Told
-from .link import Line, Link, Unanswered
+from .device_info import SERIAL, DeviceInfo
+from .link import LineSettings, Link, UnansweredError
 from .profile import NUMPY_TYPE, Channel, Profile
 from .readings import Fault, Fields, Quantity, ReadError, failed_field
 from .units import UNITS, unit_name
@@ -21,7 +21,7 @@ from .units import UNITS, unit_name
 if TYPE_CHECKING:
     from .mbus import Telegram
 
-_MBUS_LINE = Line(2400, "8E1")  # the usual one, which is assumed behind a gateway
+_MBUS_LINE = LineSettings(2400, "8E1")  # the usual one, which is assumed behind a gateway
 _MAX_TELEGRAMS = 32
 
 
@@ -34,7 +34,7 @@ class QuantityDriver(ABC):
         self._keys: list[Any] = list(
             dict.fromkeys(channel.key or channel.address for channel in self._channels.values())
         )
-        self.told = Told()
+        self.info = DeviceInfo()
 
     @abstractmethod
     async def _read_quantities(self) -> Mapping[Any, Quantity]:
@@ -63,10 +63,10 @@ class QuantityDriver(ABC):
             if unit.quantity != target.quantity:
                 value = math.nan
                 complaint = f"gives {name} in {sent.unit}, which is no known unit of {target.quantity}"
-            elif sent.step and sent.step * unit.scale > self.told.steps.get(name, 0):
-                self.told = self.told.saying("steps", name, sent.step * unit.scale)
-            self.told = self.told.saying("complaints", name, complaint)
-        return packed(channel, value)
+            elif sent.step and sent.step * unit.scale > self.info.steps.get(name, 0):
+                self.info = self.info.with_entry("steps", name, sent.step * unit.scale)
+            self.info = self.info.with_entry("complaints", name, complaint)
+        return pack_field(channel, value)
 
     def reset(self) -> None:  # noqa: B027 (most remember nothing)
         """Forget what earlier reads have shown."""
@@ -76,9 +76,9 @@ class FujiDriver(QuantityDriver):
     """The driver for the TUF-2000's plain-text protocol."""
 
     async def _read_quantities(self) -> Mapping[Any, Quantity]:
-        commands = fuji.commands(self._keys, self._link.timeouts)
+        commands = fuji.plan_commands(self._keys, self._link.timeout_count)
         parse = partial(fuji.find_reply, commands)
-        return await self._link.exchange(self._unit, fuji.request(self._unit, commands), parse, 25 * len(commands))
+        return await self._link.exchange(self._unit, fuji.build_request(self._unit, commands), parse, 25 * len(commands))
 
 
 class KmpDriver(QuantityDriver):
@@ -102,7 +102,7 @@ class KmpDriver(QuantityDriver):
         due = [id_ for id_ in self._keys if now >= due_at.get(id_, 0)]
         quantities = {id_: quantity for id_, quantity in self._last_quantities.items() if id_ not in due}
         quantities |= await self._read_registers([id_ for id_ in due if id_ in self._required_ids])
-        with suppress(Unanswered):  # optional registers must not cost the reading
+        with suppress(UnansweredError):  # optional registers must not cost the reading
             quantities |= await self._read_registers([id_ for id_ in due if id_ not in self._required_ids])
         self._last_quantities = quantities
         self._due_at = due_at | {id_: now + self._every_s[id_] for id_ in due}
@@ -113,7 +113,7 @@ class KmpDriver(QuantityDriver):
         for start in range(0, len(wanted), kmp.MAX_REGISTERS):
             ids = wanted[start : start + kmp.MAX_REGISTERS]
             quantities |= await self._link.exchange(
-                self._unit, kmp.request(ids), partial(kmp.find_reply, ids), 18 * len(ids)
+                self._unit, kmp.build_request(ids), partial(kmp.find_reply, ids), 18 * len(ids)
             )
         return quantities
 
@@ -148,12 +148,12 @@ class MbusDriver(QuantityDriver):
         count = 0
         useful_count = 0  # the telegrams up to the last one that held a wanted key
         has_read_all = False
-        async with aclosing(telegrams(self._link, self._unit)) as source:
+        async with aclosing(read_telegrams(self._link, self._unit)) as source:
             async for telegram in source:
                 if not count:
                     self._update_from_header(telegram)
                 count += 1
-                if new_keys := missing_keys & {*telegram.values, *telegram.spoilt}:
+                if new_keys := missing_keys & {*telegram.values, *telegram.invalid_keys}:
                     useful_count = count
                     missing_keys -= new_keys
                     quantities |= {key: quantity for key, quantity in telegram.values.items() if key in new_keys}
@@ -172,21 +172,21 @@ class MbusDriver(QuantityDriver):
 
     def _update_from_header(self, telegram: "Telegram") -> None:
         """Take the meter's status and its identity from the header of its first telegram."""
-        accepted = [condition for condition in telegram.reports if condition.error in self._link.access.accept_status]
-        others = [condition for condition in telegram.reports if condition not in accepted]
-        complaint = f"reports {' and '.join(condition.words for condition in others)}" if others else None
+        accepted = [condition for condition in telegram.conditions if condition.error in self._link.access.accept_status]
+        others = [condition for condition in telegram.conditions if condition not in accepted]
+        complaint = f"reports {' and '.join(condition.description for condition in others)}" if others else None
         self._status_fault = Fault.METER_STATUS if accepted else None
         remark = None
         if errors := [condition.error for condition in others if condition.error]:
             self._status_fault = Fault.DEVICE_ERROR
             remark = f"if it measures in spite of its error, set accept_status = {json.dumps(errors)} on the device"
-        self.told = self.told.saying("complaints", "status", complaint).saying("remarks", "status", remark)
-        if telegram.secondary and telegram.secondary != self.told.identity.get(SERIAL):
-            self.told = self.told.saying("identity", SERIAL, telegram.secondary)
+        self.info = self.info.with_entry("complaints", "status", complaint).with_entry("remarks", "status", remark)
+        if telegram.secondary and telegram.secondary != self.info.identity.get(SERIAL):
+            self.info = self.info.with_entry("identity", SERIAL, telegram.secondary)
             self.reset()
 
 
-async def telegrams(link: Link, unit: int) -> "AsyncGenerator[Telegram, None]":
+async def read_telegrams(link: Link, unit: int) -> "AsyncGenerator[Telegram, None]":
     """Yield the telegrams of the M-Bus meter with this primary address, or with the link's secondary one."""
     from . import mbus  # pyMeterBus is slow to load
 
@@ -194,33 +194,33 @@ async def telegrams(link: Link, unit: int) -> "AsyncGenerator[Telegram, None]":
         """Exchange a frame, with one retry. The same request again makes a meter repeat a frame that was lost."""
         try:
             return await link.exchange(unit, request, parse, reply_bytes, _MBUS_LINE.byte_s)
-        except Unanswered as error:
+        except UnansweredError as error:
             if error.fault is Fault.LINK_DOWN:
                 raise
         return await link.exchange(unit, request, parse, reply_bytes, _MBUS_LINE.byte_s)
 
     if link.access.wake:
-        line = Line((link.line or _MBUS_LINE).baud, "8N1")
-        await link.announce(b"\x55" * round(mbus.WAKE_S / line.byte_s), line)
-        link.rest(mbus.AWAKE_AFTER_BITS / line.baud)
-    secondary, control = link.access.secondary, mbus.ASK
+        line = LineSettings((link.line or _MBUS_LINE).baud, "8N1")
+        await link.send_without_reply(b"\x55" * round(mbus.WAKE_UP_S / line.byte_s), line)
+        link.delay_next_request(mbus.AWAKE_AFTER_BITS / line.baud)
+    secondary, control = link.access.secondary, mbus.REQUEST_DATA
     unit = mbus.SELECTED if secondary else unit
-    await ask(mbus.selection(secondary) if secondary else mbus.request(mbus.RESET, unit), mbus.find_acknowledgement, 1)
+    await ask(mbus.selection_frame(secondary) if secondary else mbus.short_frame(mbus.RESET, unit), mbus.find_acknowledgement, 1)
     try:
         while True:
             parse_reply = partial(mbus.find_reply, unit, secondary=secondary or "F" * 16)
-            telegram = await ask(mbus.request(control, unit), parse_reply, mbus.MAX_FRAME_BYTES)
+            telegram = await ask(mbus.short_frame(control, unit), parse_reply, mbus.MAX_FRAME_BYTES)
             yield telegram
             if not telegram.has_more:
                 return
-            control ^= mbus.NEXT_BIT
+            control ^= mbus.FRAME_COUNT_BIT
     finally:
         if secondary:  # this ends the selection, and makes the next reading begin with the first telegram
             with suppress(ReadError):
-                await link.exchange(unit, mbus.request(mbus.RESET, unit), mbus.find_acknowledgement, 1)
+                await link.exchange(unit, mbus.short_frame(mbus.RESET, unit), mbus.find_acknowledgement, 1)
 
 
-def packed(channel: Channel, value: float) -> bytes:
+def pack_field(channel: Channel, value: float) -> bytes:
     """Return the field for this value in the channel's number type, or a failed one if the value does not fit."""
     dtype = np.dtype(NUMPY_TYPE[channel.type])
     limits = np.iinfo(dtype) if channel.is_integer else np.finfo(dtype)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .profile import NUMPY_TYPE, SIGNALS, Analog, Channel, Profile, Rule
+from .profile import NUMPY_TYPE, SIGNALS, AnalogChannel, Channel, Profile, StatusRule
 from .units import UNITS
 
 Floats = NDArray[np.floating[Any]]
@@ -15,7 +15,7 @@ Bools = NDArray[np.bool_]
 Flags = list[tuple[str, Bools]]  # a flag's name, and the samples that it applies to
 
 # NAMUR NE 43 takes 3.8 to 20.5 mA of 4–20 mA as a measurement. Other signals get the same margins.
-_LOWEST_SHARE, _HIGHEST_SHARE = -0.2 / 16 - 1e-9, 16.5 / 16 + 1e-9
+_MIN_SIGNAL_SHARE, _MAX_SIGNAL_SHARE = -0.2 / 16 - 1e-9, 16.5 / 16 + 1e-9
 
 
 class Fault(IntEnum):
@@ -33,8 +33,8 @@ class Fault(IntEnum):
     METER_STATUS = 10
 
 
-LEAVE_THE_VALUE = Fault.METER_ERROR, Fault.METER_STATUS  # these flag a value, but do not void it
-_FLAGS_WITH_VALUE = [fault.name.lower() for fault in LEAVE_THE_VALUE]
+FAULTS_WITH_VALUE = Fault.METER_ERROR, Fault.METER_STATUS  # these flag a value, but do not void it
+_FLAGS_WITH_VALUE = [fault.name.lower() for fault in FAULTS_WITH_VALUE]
 
 
 class ReadError(Exception):
@@ -68,7 +68,7 @@ def record_type(channels: Iterable[tuple[str, Channel]]) -> np.dtype[np.void]:
     return np.dtype([(name, [("raw", NUMPY_TYPE[channel.type]), ("fault", "u1")]) for name, channel in channels])
 
 
-class Decoded(NamedTuple):
+class DecodedChannel(NamedTuple):
     """One channel's values and flags for a batch of records."""
 
     values: Floats  # in the standard unit of the quantity; NaN where there is none
@@ -82,20 +82,20 @@ class Decoder:
         self._profile = profile
         self._records = records
         self._prefix = prefix
-        self._value_cache: dict[str, Decoded] = {}
+        self._value_cache: dict[str, DecodedChannel] = {}
         self._rule_cache: dict[int, Flags] = {}
 
     @np.errstate(all="ignore")  # a device may send any bits
-    def __getitem__(self, name: str) -> Decoded:
+    def __getitem__(self, name: str) -> DecodedChannel:
         """Return a channel's values with its own flags and those of its rules.
 
         A rule's flag leaves the values in place.
         """
-        channel = self._profile.measured[name]
-        if isinstance(channel, Analog):
+        channel = self._profile.all_channels[name]
+        if isinstance(channel, AnalogChannel):
             return self._decode_analog(channel)
         values, flags = self._decode_value(name)
-        return Decoded(
+        return DecodedChannel(
             values, flags + [flag for rule in self._profile.rules_for(name) for flag in self._rule_flags(rule)]
         )
 
@@ -104,7 +104,7 @@ class Decoder:
         raw, mask = self._records[self._prefix + name]["raw"], self._profile.channels[name].mask
         return raw.astype(np.int64) & mask if mask else raw
 
-    def _decode_value(self, name: str) -> Decoded:
+    def _decode_value(self, name: str) -> DecodedChannel:
         """Decode a channel and its parts, without applying the profile's rules."""
         if name in self._value_cache:
             return self._value_cache[name]
@@ -128,7 +128,7 @@ class Decoder:
         for flag, hit in flags:
             if flag not in _FLAGS_WITH_VALUE:
                 values[hit] = np.nan
-        self._value_cache[name] = Decoded(values, flags)
+        self._value_cache[name] = DecodedChannel(values, flags)
         return self._value_cache[name]
 
     def _to_standard_unit(self, channel: Channel, values: Floats) -> Floats:
@@ -142,7 +142,7 @@ class Decoder:
             return values
         return (values * channel.scale + channel.offset) * scale + offset
 
-    def meets(self, rule: Rule) -> Bools:
+    def evaluate_rule(self, rule: StatusRule) -> Bools:
         """Return which samples meet the rule's condition. Those whose status channel is flagged do not."""
         values, status_flags = self._decode_value(rule.when)
         hit = np.zeros(len(values), bool)
@@ -160,24 +160,24 @@ class Decoder:
             hit &= ~is_flagged
         return hit
 
-    def _rule_flags(self, rule: Rule) -> Flags:
+    def _rule_flags(self, rule: StatusRule) -> Flags:
         """Return the flags that this rule gives its channels."""
         if id(rule) not in self._rule_cache:
             # A value whose status could not be read is not to be believed.
             status_flags = [] if self._profile.channels[rule.when].optional else self._decode_value(rule.when).flags
-            hit = self.meets(rule)
+            hit = self.evaluate_rule(rule)
             self._rule_cache[id(rule)] = [*status_flags, (rule.flag, hit)] if rule.flag and hit.any() else status_flags
         return self._rule_cache[id(rule)]
 
-    def _decode_analog(self, analog: Analog) -> Decoded:
+    def _decode_analog(self, analog: AnalogChannel) -> DecodedChannel:
         """Scale an input's current or voltage to the transmitter's range, and void a signal outside its limits."""
         signal, flags = self[analog.input]
         _, low, high = SIGNALS[analog.signal]
         share = (signal - low) / (high - low)
-        failed = (share < _LOWEST_SHARE) | (share > _HIGHEST_SHARE)
+        failed = (share < _MIN_SIGNAL_SHARE) | (share > _MAX_SIGNAL_SHARE)
         _, scale, offset = UNITS[analog.unit]
         values = analog.range[0] + (signal - low) * analog.gain
         if analog.curve:
             values = values - np.interp(values, *np.transpose(sorted(analog.curve)))
         values = values * scale + offset
-        return Decoded(np.where(failed, np.nan, values), [*flags, ("sensor_fault", failed)] if failed.any() else flags)
+        return DecodedChannel(np.where(failed, np.nan, values), [*flags, ("sensor_fault", failed)] if failed.any() else flags)

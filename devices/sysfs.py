@@ -11,10 +11,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from ..common.log import log
-from .device_info import CHIP, SERIAL, Told
+from .device_info import CHIP, SERIAL, DeviceInfo
 from .link import FolderAddress, Link
 from .profile import Profile
-from .quantity_drivers import packed
+from .quantity_drivers import pack_field
 from .readings import Fault, Fields, ReadError, failed_field
 
 _MAX_ATTRIBUTE_BYTES = 4096
@@ -33,7 +33,7 @@ class SysfsDriver:
         self._names = list(names)
         self._hung_threads: list[threading.Thread] = []
         self._retry_at = 0.0
-        self.told = Told()
+        self.info = DeviceInfo()
 
     def reset(self) -> None:
         """Do nothing, since every read is a complete one."""
@@ -64,7 +64,7 @@ class SysfsDriver:
             thread.start()
             finished, _ = await asyncio.wait([done], timeout=timeout_s)
             if finished:
-                self._link.slowest_s = max(self._link.slowest_s, loop.time() - began_at)
+                self._link.slowest_reply_s = max(self._link.slowest_reply_s, loop.time() - began_at)
                 self._retry_at = 0.0
                 outcome = done.result()
                 if isinstance(outcome, ReadError):
@@ -99,7 +99,7 @@ class SysfsDriver:
         if name == "max31865" and not expected_name:
             raise ReadError(Fault.REFUSED, f"{folders[0]} is a max31865; use that profile", has_remedy=True)
         if name:
-            self.told = self.told.saying("identity", SERIAL if re.fullmatch(_ONE_WIRE_ID, name) else CHIP, name)
+            self.info = self.info.with_entry("identity", SERIAL if re.fullmatch(_ONE_WIRE_ID, name) else CHIP, name)
         return folders[0]
 
     def _read_all(self, folder: Path) -> Fields:
@@ -107,7 +107,7 @@ class SysfsDriver:
         for name in self._read_order:
             channel = self._profile.channels[name]
             try:
-                fields[name] = packed(
+                fields[name] = pack_field(
                     channel, _read_value(folder, channel.key or "", int if channel.is_integer else float)
                 )
             except OSError as error:

@@ -3,7 +3,7 @@
 A recording keeps the edition that it was made with, so that it replays to its stored totals.
 """
 
-FIRST = 1  # release 0.1
-SECOND = 2  # adds the screen for spikes, mounting per side, lag and coarse sampling
-THIRD = 3  # adds measured noise, slow sensors, a wider U for glycols, and the liveness rules
-CURRENT = THIRD
+FIRST_EDITION = 1  # release 0.1
+SECOND_EDITION = 2  # adds the screen for spikes, mounting per side, lag and coarse sampling
+THIRD_EDITION = 3  # adds measured noise, slow sensors, a wider U for glycols, and the liveness rules
+CURRENT_EDITION = THIRD_EDITION

@@ -136,16 +136,16 @@ FLAGS = {
 }
 
 # In arrays, a sample's flags are bits. The numbering is never stored or sent; only the names are.
-BIT = {name: 1 << position for position, name in enumerate(FLAGS)}
-VOIDING = sum(BIT[name] for name, flag in FLAGS.items() if flag.voids)
+FLAG_BITS = {name: 1 << position for position, name in enumerate(FLAGS)}
+VOIDING_BITS = sum(FLAG_BITS[name] for name, flag in FLAGS.items() if flag.voids)
 
 
 @lru_cache(maxsize=1024)
 def flag_names(bits: int) -> tuple[str, ...]:
     """Return the names of the flags that are set in one element of `Results.flags`."""
-    return tuple(name for name, bit in BIT.items() if bits & bit)
+    return tuple(name for name, bit in FLAG_BITS.items() if bits & bit)
 
 
-def sound_samples(flags: Ints) -> Ints:
+def valid_indices(flags: Ints) -> Ints:
     """Return the indices of the samples that no flag voids."""
-    return (flags & VOIDING == 0).nonzero()[0]
+    return (flags & VOIDING_BITS == 0).nonzero()[0]

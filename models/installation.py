@@ -12,7 +12,7 @@ from .instruments.pt100 import Sensor
 from .instruments.surface import Surface
 from .materials.fluid import Fluid, fluid_table
 from .materials.pipe import Pipe
-from .materials.water import Table
+from .materials.water import PropertyTable
 from .spec import Keyword, Spec
 from .stated_terms import Budget
 
@@ -85,7 +85,7 @@ class Installation(Spec):
         return merged
 
     @model_validator(mode="after")
-    def _check_needs(self) -> Self:
+    def _check_consistency(self) -> Self:
         """Refuse keys that need a table which is missing, or that contradict each other."""
         for name, side in (("supply", self.supply_side), ("return", self.return_side)):
             if side.surface and not side.pipe:
@@ -123,7 +123,7 @@ class Installation(Spec):
         return (self.supply_side if self.flow_sensor_in == "supply" else self.return_side).pipe
 
     @property
-    def fluid_table(self) -> Table:
+    def fluid_table(self) -> PropertyTable:
         """The fluid's properties at this point's pressure."""
         return fluid_table(self.fluid, self.pressure_bar)
 

@@ -12,23 +12,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import TypeAdapter
 
-from .corrections.counter_flow import with_flow
-from .corrections.lag import Lag, Noises, Past
+from .corrections.counter_flow import derive_counter_flow
+from .corrections.lag import LagCorrection, NoiseStates, Trails
 from .corrections.power import OperatingPoint, operating_point
-from .edition import CURRENT, FIRST, THIRD
-from .flags import BIT, VOIDING, flag_names, sound_samples
+from .edition import CURRENT_EDITION, FIRST_EDITION, THIRD_EDITION
+from .flags import FLAG_BITS, VOIDING_BITS, flag_names, valid_indices
 from .installation import Installation
 from .instruments import flow
-from .integration.energy import Batch, Edge, integrate
-from .integration.gap_estimate import Counter, estimate_gaps
+from .integration.energy import IntegrationBatch, IntegralEdge, integrate
+from .integration.gap_estimate import GapEstimateState, estimate_gaps
 from .integration.totals import RunningTotals, Totals
 from .samples import Samples
 from .screening.liveness import screen_liveness
-from .screening.lookback import Signs
-from .screening.plausibility import Memory, screen
-from .screening.spikes import Verdicts, Watch, screen_spikes
+from .screening.lookback import LivenessState
+from .screening.plausibility import PlausibilityState, screen_plausibility
+from .screening.spikes import SpikeFindings, SpikeState, screen_spikes
 from .spec import Bools, Floats, Ints
-from .uncertainty.budget import budget_terms, contributions_kw, expanded
+from .uncertainty.budget import budget_terms, contributions_kw, expanded_uncertainty
 from .uncertainty.term import Term
 
 SAMPLE_NAMES = ("flow_m3h", "t_supply_c", "t_return_c", "delta_t_k", "power_kw", "power_u95_kw")
@@ -56,23 +56,23 @@ class State:
     """
 
     totals: Totals = field(default_factory=Totals)
-    edge: Edge = field(default_factory=Edge)  # where the integral ends
-    memory: Memory = field(default_factory=Memory)  # of the plausibility rules
-    counter: Counter = field(default_factory=Counter)  # of the estimate of gaps
-    watch: Watch = field(default_factory=Watch)  # of the screen for spikes
-    past: Past = field(default_factory=dict)  # the recent readings that the lag correction takes its slopes from
-    noises: Noises = field(default_factory=dict)  # the sensors' measured noise
-    signs: Signs | None = None  # of the liveness rules
+    edge: IntegralEdge = field(default_factory=IntegralEdge)  # where the integral ends
+    memory: PlausibilityState = field(default_factory=PlausibilityState)  # of the plausibility rules
+    counter: GapEstimateState = field(default_factory=GapEstimateState)  # of the estimate of gaps
+    watch: SpikeState = field(default_factory=SpikeState)  # of the screen for spikes
+    past: Trails = field(default_factory=dict)  # the recent readings that the lag correction takes its slopes from
+    noises: NoiseStates = field(default_factory=dict)  # the sensors' measured noise
+    signs: LivenessState | None = None  # of the liveness rules
 
     def interrupted(self) -> Self:
         """Return the state after downtime: the step to the next valid sample counts as missing, however short."""
         edge = replace(self.edge, broken=True, waiting=None)
         watch = replace(self.watch, waiting=None, is_alone=not self.watch.believed)
-        return replace(self, edge=edge, memory=Memory(), watch=watch, past={})
+        return replace(self, edge=edge, memory=PlausibilityState(), watch=watch, past={})
 
     def of_another_meter(self) -> Self:
         """Return the state after the flow meter was exchanged, so that no difference of a register spans the change."""
-        signs = self.signs and self.signs.of_another_meter()
+        signs = self.signs and self.signs.for_another_meter()
         return replace(self, memory=replace(self.memory, counter=None), signs=signs)
 
     def plus(self, more: Totals) -> Self:
@@ -86,8 +86,8 @@ class State:
 
     def cut_off(self, time_s: float) -> Self:
         """Return a state that goes on from this time, for use where the samples up to it are lost."""
-        edge = Edge(time_s=time_s, missing_s=self.totals.missing_s)
-        return replace(self.interrupted(), edge=edge, counter=Counter(device=self.counter.device))
+        edge = IntegralEdge(time_s=time_s, missing_s=self.totals.missing_s)
+        return replace(self.interrupted(), edge=edge, counter=GapEstimateState(device=self.counter.device))
 
     def as_dict(self) -> dict[str, Any]:
         """Return the state as plain data for JSON, which `from_dict` restores to the last bit."""
@@ -145,7 +145,7 @@ class Results:
     def columns(self) -> dict[str, Floats]:
         """One array for each of `SAMPLE_NAMES`, NaN where the sample is invalid."""
         values = [getattr(self.point, name) for name in SAMPLE_NAMES[:-1]]
-        u95_kw = expanded(self.contributions_kw, -sum(self._noise_kw2.values(), 0.0))
+        u95_kw = expanded_uncertainty(self.contributions_kw, -sum(self._noise_kw2.values(), 0.0))
         return dict(zip(SAMPLE_NAMES, np.where(self.valid, [*values, u95_kw], np.nan), strict=True))
 
     @property
@@ -177,12 +177,12 @@ class Results:
 class Meter:
     """The computation for one installation. It holds no state of its own."""
 
-    def __init__(self, installation: Installation, edition: int = CURRENT) -> None:
+    def __init__(self, installation: Installation, edition: int = CURRENT_EDITION) -> None:
         self.installation, self.edition = installation, edition
-        self.terms = self._terms(is_counted=False)
-        self._lag = Lag(installation, measures_noise=edition >= THIRD) if edition > FIRST else None
+        self.terms = self._nonzero_terms(is_counted=False)
+        self._lag = LagCorrection(installation, measures_noise=edition >= THIRD_EDITION) if edition > FIRST_EDITION else None
 
-    def _terms(self, is_counted: bool) -> tuple[Term, ...]:
+    def _nonzero_terms(self, is_counted: bool) -> tuple[Term, ...]:
         """Return the budget's terms that are not zero. `is_counted` says that a volume counter gives the flow."""
         return tuple(
             term for term in budget_terms(self.installation, self.edition, is_counted) if not term.size.is_zero
@@ -190,7 +190,7 @@ class Meter:
 
     @cached_property
     def _counted_terms(self) -> tuple[Term, ...]:
-        return self._terms(is_counted=True)
+        return self._nonzero_terms(is_counted=True)
 
     @np.errstate(all="ignore")  # invalid samples hold NaN, and are left out of every sum
     def compute(self, samples: Samples, state: State | None = None) -> Results:
@@ -205,17 +205,17 @@ class Meter:
         is_counted = samples.volume_m3 is not None
         memory, step_m3h = state.memory, None
         if is_counted:
-            max_m3h = installation.highest_possible_m3h if self.edition >= THIRD else np.inf
-            samples, step_m3h, readings = with_flow(installation, samples, memory.counter or (), max_m3h)
+            max_m3h = installation.highest_possible_m3h if self.edition >= THIRD_EDITION else np.inf
+            samples, step_m3h, readings = derive_counter_flow(installation, samples, memory.counter or (), max_m3h)
             memory = replace(memory, counter=readings)
         point = operating_point(installation, samples)
 
         signs = None
-        if self.edition >= THIRD:
-            point.flags[:], signs = screen_liveness(installation, samples, point, state.signs or Signs())
+        if self.edition >= THIRD_EDITION:
+            point.flags[:], signs = screen_liveness(installation, samples, point, state.signs or LivenessState())
         spikes = self._flag_spikes(time_s, point, state.watch, is_counted)
-        flags, memory = screen(installation, samples, point, memory, self.edition)
-        valid = flags & VOIDING == 0
+        flags, memory = screen_plausibility(installation, samples, point, memory, self.edition)
+        valid = flags & VOIDING_BITS == 0
 
         past, noises = {}, {}
         if self._lag:
@@ -227,8 +227,8 @@ class Meter:
             point = replace(point, counter_step_m3h=step_m3h)
 
         # A sample with an uneven start is valid, but enters the integral only once a later sample confirms it.
-        is_integrated = flags & (VOIDING | BIT["uneven_start"]) == 0 if spikes.jumped else valid
-        batch = Batch(
+        is_integrated = flags & (VOIDING_BITS | FLAG_BITS["uneven_start"]) == 0 if spikes.jumped else valid
+        batch = IntegrationBatch(
             time_s=time_s,
             valid=is_integrated,
             point=point,
@@ -238,16 +238,16 @@ class Meter:
             confirmations=[
                 confirmation for confirmation in spikes.confirmations if valid[confirmation.confirming_index]
             ],
-            waiting=spikes.waiting,
+            waiting_index=spikes.waiting_index,
             is_counted=is_counted,
         )
-        running, settled, edge = integrate(batch, state.totals, state.edge, has_sampling=self.edition > FIRST)
+        running, settled, edge = integrate(batch, state.totals, state.edge, has_sampling=self.edition > FIRST_EDITION)
         running.column("samples")[:] += valid.cumsum()
         if not valid.all():
             running.column("invalid_samples")[:] += (~valid).cumsum()
         counter = state.counter
         if samples.counter_m3 is not None:
-            counter_m3 = samples.counter_m3 * flow.scale(installation.flow_meter, installation.flow_pipe)
+            counter_m3 = samples.counter_m3 * flow.area_factor(installation.flow_meter, installation.flow_pipe)
             if installation.in_place:
                 counter_m3 *= installation.in_place.flow_gain
             counter = estimate_gaps(time_s, counter_m3, flags, batch.valid, point, running, counter)
@@ -260,26 +260,26 @@ class Meter:
             budget=terms,
             summands_kw=batch.u_kw,
             running=running,
-            state=State(running[-1], edge, memory, counter, spikes.watch, past, noises, signs),
+            state=State(running[-1], edge, memory, counter, spikes.state, past, noises, signs),
             before=state.totals,
             confirmed=tuple(confirmation.confirming_index for confirmation in batch.confirmations),
         )
 
-    def _flag_spikes(self, time_s: Floats, point: OperatingPoint, watch: Watch, is_counted: bool) -> Verdicts:
+    def _flag_spikes(self, time_s: Floats, point: OperatingPoint, state: SpikeState, is_counted: bool) -> SpikeFindings:
         """Screen the batch for spikes, and add their flags to `point.flags`.
 
         A counter's flow is left out, since it comes in jumps and has had its own test.
         """
-        if self.edition == FIRST:
-            return Verdicts({}, [], None, Watch())
-        indices = sound_samples(point.flags)
+        if self.edition == FIRST_EDITION:
+            return SpikeFindings({}, [], None, SpikeState())
+        indices = valid_indices(point.flags)
         flow_m3h = np.zeros(len(time_s)) if is_counted else point.flow_m3h
         readings = np.array([time_s, flow_m3h, point.t_supply_sensor_c, point.t_return_sensor_c])
         if len(indices) < len(time_s):
             readings = readings[:, indices]
-        verdicts = screen_spikes(self.installation, readings, watch, forgets=self.edition >= THIRD).among(indices)
+        verdicts = screen_spikes(self.installation, readings, state, forgets_old_peaks=self.edition >= THIRD_EDITION).reindexed(indices)
         for index, flag in verdicts.jumped.items():
-            point.flags[index] |= BIT[flag]
+            point.flags[index] |= FLAG_BITS[flag]
         return verdicts
 
 

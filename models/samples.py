@@ -6,7 +6,7 @@ from typing import Self
 from .spec import Floats, Ints
 
 # A sample is valid even if these columns have no value.
-SPARE_COLUMNS = (
+OPTIONAL_COLUMNS = (
     "sound_speed_m_s",
     "counter_m3",
     "t_supply_check_c",

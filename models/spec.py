@@ -34,14 +34,14 @@ class Spec(BaseModel):
         return type(self)(**{name: getattr(self, name) for name in self.model_fields_set} | changes)
 
 
-class Calibrated(Spec):
+class CalibratedInstrument(Spec):
     """An instrument whose calibration may be on record."""
 
     certificate: Annotated[str | None, CHANGES_NO_FIGURE] = None  # the certificate's number
     due: Annotated[date | None, CHANGES_NO_FIGURE] = None  # when the next calibration is due
 
 
-def require_rising(curve: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+def sort_curve(curve: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
     """Return a calibration curve sorted by its first column, in which no value may repeat."""
     if len({indicated for indicated, _ in curve}) < len(curve):
         raise ValueError("the curve lists one value twice; keep one pair for each")

@@ -10,7 +10,7 @@ from .spec import Keyword, Spec
 Distribution = Literal["normal", "rectangular", "triangular", "u_shaped"]
 
 # Half-width over standard uncertainty.
-DIVISOR = {"rectangular": math.sqrt(3), "triangular": math.sqrt(6), "u_shaped": math.sqrt(2)}
+HALF_WIDTH_DIVISORS = {"rectangular": math.sqrt(3), "triangular": math.sqrt(6), "u_shaped": math.sqrt(2)}
 # These became built-in terms only later, so existing site files may use them as names of extra terms.
 _NAMES_ALLOWED_AS_EXTRA = {"flow_calibration", "fluid_data", "concentration"}
 
@@ -38,7 +38,7 @@ class Stated(Spec):
     @property
     def divisor(self) -> float:
         """The number that the stated size is divided by to give a standard uncertainty."""
-        return DIVISOR.get(self.distribution, self.k)
+        return HALF_WIDTH_DIVISORS.get(self.distribution, self.k)
 
 
 class Budget(Spec):

@@ -3,13 +3,13 @@
 import numpy as np
 
 from ..models import Installation, Sensor, Surface
-from .plant import Flaws
+from .plant import InstrumentErrors
 
 _CLASS_K = {"AA": (0.1, 0.0017), "A": (0.15, 0.002), "B": (0.3, 0.005)}
 _LOSS_PERCENT = {"paste": (0, 1), "dry": (0, 4), "bare": (0, 10)}  # beyond paste and cable
 
 
-def as_built(stated: Installation, seed: int) -> tuple[Installation, Flaws]:
+def draw_as_built(stated: Installation, seed: int) -> tuple[Installation, InstrumentErrors]:
     """Draw a real installation and its instruments' errors, for one pipe and one surface on both sides.
 
     A damping that is not stated is anything up to 10 s.
@@ -63,4 +63,4 @@ def as_built(stated: Installation, seed: int) -> tuple[Installation, Flaws]:
     # Profile, the meter itself, temperature compensation, reproducibility, the calculator's two; and repeatability.
     bands = 1 if stated.straight_run_d >= 30 else 2, meter.accuracy_percent or 0, 0.1, 0.5, 0.1, 0.15
     flow_percent = sum(map(within, bands)) + random.normal(0, 0.5)
-    return built, Flaws(flow_percent=flow_percent, film=random.uniform(0.8, 1.25), shells=8)
+    return built, InstrumentErrors(flow_percent=flow_percent, film_factor=random.uniform(0.8, 1.25), shells=8)

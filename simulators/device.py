@@ -10,17 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..devices.device_info import SERIAL
-from ..devices.link import Access
-from ..devices.profile import NUMPY_TYPE, SIGNALS, Analog, Channel, Profile
+from ..devices.link import DeviceAccess
+from ..devices.profile import NUMPY_TYPE, SIGNALS, AnalogChannel, Channel, Profile
 from ..devices.units import UNITS
 from ..models.spec import Floats
-from .faults import Faults, Mishap
+from .faults import DeviceFaults, DelayedFault
 
 # Raw values by channel, with one array element for each moment.
-Frames = dict[str, NDArray[Any]]
-ABSENT = ".absent"  # a channel's name with this suffix holds the moments at which the channel has no value
+RawValues = dict[str, NDArray[Any]]
+ABSENT_SUFFIX = ".absent"  # a channel's name with this suffix holds the moments at which the channel has no value
 # A feed gives the raw values that hold the present moment, and its index in them; or None to silence the device.
-Feed = Callable[[], tuple[Frames, int] | None]
+Feed = Callable[[], tuple[RawValues, int] | None]
 
 
 @dataclass(eq=False)
@@ -29,25 +29,25 @@ class SimulatedDevice:
 
     profile: Profile
     unit: int
-    access: Access = field(default_factory=Access)
+    access: DeviceAccess = field(default_factory=DeviceAccess)
     feeds: list[Feed] = field(default_factory=list)
-    faults: Faults = field(default_factory=Faults)
+    faults: DeviceFaults = field(default_factory=DeviceFaults)
     requests: Counter[Any] = field(default_factory=Counter)  # by function code or command
 
     def __post_init__(self) -> None:
-        self.resting = resting_frames(self.profile)
+        self.idle_values = idle_raw_values(self.profile)
         self.is_exchanged = False
         self._fault_at_s: float | None = None
-        self._hung_layers: list[tuple[Frames, int]] | None = None
+        self._hung_layers: list[tuple[RawValues, int]] | None = None
 
-    def now(self) -> list[tuple[Frames, int]] | None:
+    def current_layers(self) -> list[tuple[RawValues, int]] | None:
         """Return the layers of its present state, each overriding those before, or None if it does not answer."""
         fed = [feed() for feed in self.feeds]
         if self.faults.silent or None in fed:
             return None
-        layers = [(self.resting, 0), *filter(None, fed)]
-        if self.faults.mishap:
-            layers = self._apply_delayed_fault(self.faults.mishap, layers)
+        layers = [(self.idle_values, 0), *filter(None, fed)]
+        if self.faults.delayed_fault:
+            layers = self._apply_delayed_fault(self.faults.delayed_fault, layers)
             if not layers:
                 return None
         if held := self.faults.raw:
@@ -55,7 +55,7 @@ class SimulatedDevice:
             layers.append(({name: np.array([raw]).astype(dtypes[name]) for name, raw in held.items()}, 0))
         return layers
 
-    def _apply_delayed_fault(self, fault: Mishap, layers: list[tuple[Frames, int]]) -> list[tuple[Frames, int]]:
+    def _apply_delayed_fault(self, fault: DelayedFault, layers: list[tuple[RawValues, int]]) -> list[tuple[RawValues, int]]:
         """Return the layers with the fault applied once it has set in, or no layers while the device is silent."""
         self._fault_at_s = self._fault_at_s or time.monotonic() + fault.after_s
         if (to_go_s := self._fault_at_s - time.monotonic()) > 0:
@@ -67,7 +67,7 @@ class SimulatedDevice:
         changed = {}
         for name, channel in self.profile.channels.items():
             if channel.quantity in fault.values:
-                changed |= encode(self.profile, name, np.array([fault.values[channel.quantity]], float))
+                changed |= encode_channel(self.profile, name, np.array([fault.values[channel.quantity]], float))
             elif channel.quantity in fault.factors:
                 changed[name] = (raw[name] * fault.factors[channel.quantity]).astype(raw[name].dtype)
             elif name == SERIAL and fault.is_exchanged:
@@ -75,23 +75,23 @@ class SimulatedDevice:
         return [*layers, (changed, 0)]
 
 
-def absent(layers: list[tuple[Frames, int]]) -> set[str]:
+def absent_channels(layers: list[tuple[RawValues, int]]) -> set[str]:
     """Return the channels that have no value now."""
     markers = {
         name: values[index]
         for raw_values, index in layers
         for name, values in raw_values.items()
-        if name.endswith(ABSENT)
+        if name.endswith(ABSENT_SUFFIX)
     }
-    return {name.removesuffix(ABSENT) for name, is_absent in markers.items() if is_absent}
+    return {name.removesuffix(ABSENT_SUFFIX) for name, is_absent in markers.items() if is_absent}
 
 
-def encode_with_holes(profile: Profile, name: str, values: Floats) -> Frames:
+def encode_with_missing(profile: Profile, name: str, values: Floats) -> RawValues:
     """Do as `encode` does, for values that may be NaN.
 
     Where there is no value, a Modbus float is NaN, and an integer its sentinel. Failing both, the channel is absent.
     """
-    raw_values = encode(profile, name, np.nan_to_num(values))
+    raw_values = encode_channel(profile, name, np.nan_to_num(values))
     is_missing = ~np.isfinite(values)
     first = next(iter(raw_values))
     if profile.protocol == "modbus":
@@ -101,24 +101,24 @@ def encode_with_holes(profile: Profile, name: str, values: Floats) -> Frames:
         if sentinels := profile.channels[first].invalid:
             raw = raw_values[first]
             return raw_values | {first: np.where(is_missing, np.array(sentinels[0]).astype(raw.dtype), raw)}
-    return raw_values | {first + ABSENT: is_missing}
+    return raw_values | {first + ABSENT_SUFFIX: is_missing}
 
 
-def resting_frames(profile: Profile) -> Frames:
+def idle_raw_values(profile: Profile) -> RawValues:
     """Return every channel as a healthy device that measures nothing would have it."""
-    return {name: _to_raw(channel, np.array([_typical(profile, name)])) for name, channel in profile.channels.items()}
+    return {name: _to_raw(channel, np.array([_idle_value(profile, name)])) for name, channel in profile.channels.items()}
 
 
-def without_values(profile: Profile, used: set[str]) -> Frames:
+def idle_without_unused(profile: Profile, used: set[str]) -> RawValues:
     """Do as `idle_raw_values` does, but give no value to a measured channel that is not in use."""
-    raw_values = resting_frames(profile)
+    raw_values = idle_raw_values(profile)
     for name, channel in profile.channels.items():
         if channel.unit and name not in used and not channel.typical:
-            raw_values |= encode_with_holes(profile, name, np.array([np.nan]))
+            raw_values |= encode_with_missing(profile, name, np.array([np.nan]))
     return raw_values
 
 
-def _typical(profile: Profile, name: str) -> float:
+def _idle_value(profile: Profile, name: str) -> float:
     """Return a channel's idle value: the profile's typical one, a healthy status, a known unit code, or 0."""
     if typical := profile.channels[name].typical:
         return typical
@@ -127,24 +127,24 @@ def _typical(profile: Profile, name: str) -> float:
     return next(iter(healthy + codes), 0.0)
 
 
-def encode(profile: Profile, name: str, values: Floats) -> Frames:
+def encode_channel(profile: Profile, name: str, values: Floats) -> RawValues:
     """Return the raw values that decode to these readings of a channel, which are in the standard unit."""
-    channel = profile.measured[name]
-    if isinstance(channel, Analog):
+    channel = profile.all_channels[name]
+    if isinstance(channel, AnalogChannel):
         _, scale, offset = UNITS[channel.unit]
         values = (values - offset) / scale
         if channel.curve:
             indicated, error = np.transpose(sorted(channel.curve))
             values = values + np.interp(values, indicated - error, error)
         signal = SIGNALS[channel.signal][1] + (values - channel.range[0]) / channel.gain
-        return encode(profile, channel.input, signal)
+        return encode_channel(profile, channel.input, signal)
 
-    unit = channel.unit_codes[int(_typical(profile, channel.unit_from))] if channel.unit_from else channel.unit
+    unit = channel.unit_codes[int(_idle_value(profile, channel.unit_from))] if channel.unit_from else channel.unit
     values = (values - UNITS[unit].offset) / UNITS[unit].scale
     if channel.step:
         values = np.round(values / channel.step) * channel.step
     if channel.exponent:
-        values = (values - channel.offset) / 10.0 ** _typical(profile, channel.exponent) + channel.offset
+        values = (values - channel.offset) / 10.0 ** _idle_value(profile, channel.exponent) + channel.offset
     if not channel.fraction:
         return {name: _to_raw(channel, values)}
     fraction, whole = np.modf((values - channel.offset) / channel.scale)

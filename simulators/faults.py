@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 
-class Mishap(NamedTuple):
+class DelayedFault(NamedTuple):
     """A fault that sets in while a device runs. It picks channels by their quantity, or as the device's identity."""
 
     after_s: float = 5.0  # counted from the device's first request
@@ -17,21 +17,21 @@ class Mishap(NamedTuple):
 
 
 @dataclass
-class Faults:
+class DeviceFaults:
     """The faults of one simulated device. They may be changed at any time."""
 
     silent: bool = False
     delay_s: float = 0.0  # before every reply
     late_s: list[float] = field(default_factory=list)  # before each of the next replies
     exception: int | None = None  # answer everything with it, as a gateway does with 0x0A and 0x0B
-    refuses: range = range(0)  # registers that it does not have
+    refused_registers: range = range(0)  # registers that it does not have
     deaf_after_other_s: float = 0.0  # it misses a request this soon after one to another unit
     garble: Callable[[bytes], bytes] | None = None  # applied to each reply as on the wire
     raw: dict[str, float] = field(default_factory=dict)  # channels held at a value: error bits, NaN, sentinels
     needs_gap_s: float = 0.0  # it misses a request this soon after its own last reply
     ignores_halves: bool = False  # it is silent if a read begins or ends within a value
     lost_replies: list[bool] = field(default_factory=list)  # for each of the next replies
-    mishap: Mishap | None = None
+    delayed_fault: DelayedFault | None = None
     # On M-Bus.
     status: int = 0
     records_per_telegram: int = 99
@@ -56,7 +56,7 @@ class BusFaults:
 
 
 # The choices of `simulate --fault`: a description, the faults of every bus, and those of every device.
-REHEARSALS: dict[str, tuple[str, dict[str, object], dict[str, object]]] = {
+FAULT_PRESETS: dict[str, tuple[str, dict[str, object], dict[str, object]]] = {
     "closes": ("a gateway closes after each reply", {"closes_after_reply": True}, {}),
     "resets": ("it resets a connection that is idle for 0.5 s", {"resets_idle_s": 0.5}, {}),
     "deaf": ("it is deaf for 0.2 s after a connect", {"deaf_after_connect_s": 0.2}, {}),
@@ -73,15 +73,15 @@ REHEARSALS: dict[str, tuple[str, dict[str, object], dict[str, object]]] = {
     "meter-error": ("M-Bus meters report a temporary error", {}, {"status": 0x10}),
     "telegrams": ("they send two records in each telegram", {}, {"records_per_telegram": 2}),
     "abnormal": ("they report an abnormal condition", {}, {"status": 0x03}),
-    "hangs": ("after 5 s, all values of a device repeat", {}, {"mishap": Mishap(hangs=True)}),
-    "hangs-at-zero": ("likewise, with a flow of 0", {}, {"mishap": Mishap(hangs=True, values={"flow": 0})}),
-    "no-pulses": ("counters read 0", {}, {"mishap": Mishap(0, values={"volume": 0})}),
-    "too-fast": ("after 5 s, flows are fifteen times too high", {}, {"mishap": Mishap(factors={"flow": 15})}),
-    "power-on": ("after 5 s, temperatures read 85 °C", {}, {"mishap": Mishap(values={"temperature": 85})}),
+    "hangs": ("after 5 s, all values of a device repeat", {}, {"mishap": DelayedFault(hangs=True)}),
+    "hangs-at-zero": ("likewise, with a flow of 0", {}, {"mishap": DelayedFault(hangs=True, values={"flow": 0})}),
+    "no-pulses": ("counters read 0", {}, {"mishap": DelayedFault(0, values={"volume": 0})}),
+    "too-fast": ("after 5 s, flows are fifteen times too high", {}, {"mishap": DelayedFault(factors={"flow": 15})}),
+    "power-on": ("after 5 s, temperatures read 85 °C", {}, {"mishap": DelayedFault(values={"temperature": 85})}),
     "other-bore": (
         "flow meters fall silent, and after 5 s come back set to a wider bore",
         {},
-        {"mishap": Mishap(silent_s=3, factors={"length": 1.5, "flow": 1.5**2})},
+        {"mishap": DelayedFault(silent_s=3, factors={"length": 1.5, "flow": 1.5**2})},
     ),
-    "exchanged": ("likewise, with another serial number", {}, {"mishap": Mishap(silent_s=3, is_exchanged=True)}),
+    "exchanged": ("likewise, with another serial number", {}, {"mishap": DelayedFault(silent_s=3, is_exchanged=True)}),
 }

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..devices.profile import Profile
 from ..models.spec import Floats
-from .device import Feed, Frames, encode
-from .plant import Plant, Trace
+from .device import Feed, RawValues, encode_channel
+from .plant import Plant, PlantTrace
 
 STEP_S = 0.05
 _STEPS_AHEAD = 600
@@ -50,13 +50,13 @@ class LivePlant:
         self._truth: list[Floats] | None = [] if keep_truth else None
         self._trace = self._advance(_STEPS_AHEAD + stagger * 37 % _STEPS_AHEAD)
 
-    def _advance(self, count: int) -> Trace:
+    def _advance(self, count: int) -> PlantTrace:
         trace = self._plant.advance(self._start_s + (self._first_step + np.arange(count)) * STEP_S)
         if self._truth is not None and self._first_step < _TRUTH_STEPS:
             self._truth.append(trace.heat_kwh)
         return trace
 
-    def now(self) -> tuple[Trace, int]:
+    def current_trace(self) -> tuple[PlantTrace, int]:
         """Return the trace that holds the present moment, and that moment's index in it."""
         step = round((time.monotonic() - self._began_s) / STEP_S)
         while step >= self._first_step + len(self._trace.time_s):
@@ -65,28 +65,28 @@ class LivePlant:
         return self._trace, step - self._first_step
 
     @property
-    def readings(self) -> list[str]:
+    def reading_names(self) -> list[str]:
         """The names of the plant's readings."""
         return list(self._trace.readings)
 
     def true_heat_kwh(self, start_ms: int, end_ms: int) -> float | None:
         """Return the true heat between two wall-clock times, or None if it was not kept for them."""
-        self.now()
+        self.current_trace()
         heat_kwh = np.concatenate(self._truth or [[]])
         steps = (np.array([start_ms, end_ms]) / 1000 - self._began_wall_s) / STEP_S
         if steps[1] >= len(heat_kwh):
             return None
         return float(np.diff(np.interp(steps, np.arange(len(heat_kwh)), heat_kwh))[0])
 
-    def feed(self, profile: Profile, readings: dict[str, str]) -> Feed:
+    def make_feed(self, profile: Profile, readings: dict[str, str]) -> Feed:
         """Return a feed for a device. `readings` says, by channel, which of the plant's readings it shows."""
-        encoded: tuple[Trace | None, Frames] = None, {}
+        encoded: tuple[PlantTrace | None, RawValues] = None, {}
 
-        def current_values() -> tuple[Frames, int]:
+        def current_values() -> tuple[RawValues, int]:
             nonlocal encoded
-            trace, index = self.now()
+            trace, index = self.current_trace()
             if encoded[0] is not trace:
-                parts = (encode(profile, channel, trace.readings[name]) for channel, name in readings.items())
+                parts = (encode_channel(profile, channel, trace.readings[name]) for channel, name in readings.items())
                 encoded = trace, {channel: raw for part in parts for channel, raw in part.items()}
             return encoded[1], index
 

@@ -21,7 +21,7 @@ class Demand(NamedTuple):
 Load = Callable[[Floats], Demand]
 
 
-def constant(flow_share: float, t_supply_c: float, t_return_c: float) -> Load:
+def constant_load(flow_share: float, t_supply_c: float, t_return_c: float) -> Load:
     """Return a load that never changes."""
     return lambda time_s: Demand(*(np.full(len(time_s), value) for value in (flow_share, t_supply_c, t_return_c)))
 
@@ -47,7 +47,7 @@ def outdoor_c(time_s: Floats) -> Floats:
     )
 
 
-def station(size: float, t_return_c: float, shift_h: float = 0.0) -> Load:
+def station_load(size: float, t_return_c: float, shift_h: float = 0.0) -> Load:
     """Return the load of buildings that need no heating above 15 °C.
 
     With a hotter return, the same heat takes more water.
@@ -96,7 +96,7 @@ def weekend(time_s: Floats) -> Demand:
     )
 
 
-def on_and_off(starts_s: Floats, lengths_s: Floats, on: Demand, idle_c: tuple[float, float], settle_s: float) -> Load:
+def on_off_load(starts_s: Floats, lengths_s: Floats, on: Demand, idle_c: tuple[float, float], settle_s: float) -> Load:
     """Return a load of separate runs, for each of which `on` has a value.
 
     The valve takes a second, and the temperatures take `settle_s`.
@@ -128,13 +128,13 @@ def taps(
     random, ones = np.random.default_rng(seed or 0), np.ones(count)
     spread = np.zeros((2, count)) if seed is None else random.uniform(-1, 1, (2, count))
     starts_s, lengths_s = every_s * (np.arange(count) + 0.3 + 0.25 * spread[0]), length_s * (1 + 0.5 * spread[1])
-    return on_and_off(starts_s, lengths_s, Demand(0.18 * ones, 60 * ones, 20 * ones), (59, idle_return_c), 3)
+    return on_off_load(starts_s, lengths_s, Demand(0.18 * ones, 60 * ones, 20 * ones), (59, idle_return_c), 3)
 
 
 def heat_pump(count: int = 144) -> Load:
     """Return a load that is on for five minutes at 40/33 °C, and off for five."""
     ones = np.ones(count)
-    return on_and_off(
+    return on_off_load(
         600 * np.arange(count) + 60.0, 300 * ones, Demand(0.25 * ones, 40 * ones, 33 * ones), (31, 30), 40
     )
 
@@ -144,7 +144,7 @@ def _daily(load: Load) -> Load:
 
 
 LOADS: dict[str, Load] = {
-    "steady": constant(1.0, 90.0, 60.0),
+    "steady": constant_load(1.0, 90.0, 60.0),
     "day": district_day,
     "dryer": batch_dryer,
     "pump-stops": pump_stops,

@@ -9,8 +9,8 @@ from pymodbus.framer import FramerAscii, FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU
 
 from ..devices.link import Framing
-from ..devices.modbus import places, wire_positions
-from .device import ABSENT, Frames, SimulatedDevice, absent
+from ..devices.modbus import register_spans, wire_positions
+from .device import ABSENT_SUFFIX, RawValues, SimulatedDevice, absent_channels
 from .faults import BusFaults
 
 _FRAMERS = {"tcp": FramerSocket, "rtu": FramerRTU, "ascii": FramerAscii}
@@ -49,16 +49,16 @@ class RegisterMap:
 
     def __init__(self, device: SimulatedDevice) -> None:
         self.device = device
-        self._spans = {span.name: span for span in places(device.profile, list(device.profile.channels))}
+        self._spans = {span.name: span for span in register_spans(device.profile, list(device.profile.channels))}
         self._ends = {3: 0, 4: 0}
         for span in self._spans.values():
             self._ends[span.function] = max(self._ends[span.function], span.address + span.count_)
         self._bytes = np.zeros(2 * sum(self._ends.values()), np.uint8)
-        self._layouts: dict[int, tuple[Frames, NDArray[Any], NDArray[Any], NDArray[Any]]] = {}
+        self._layouts: dict[int, tuple[RawValues, NDArray[Any], NDArray[Any], NDArray[Any]]] = {}
 
     def answer(self, pdu: bytes) -> bytes:
         """Return the reply to a request's PDU, or no bytes if the device is silent."""
-        if (layers := self.device.now()) is None:
+        if (layers := self.device.current_layers()) is None:
             return b""
         function, faults = pdu[0], self.device.faults
         if faults.exception or not self._ends.get(function) or len(pdu) != 5:
@@ -66,13 +66,13 @@ class RegisterMap:
         address, count = struct.unpack(">HH", pdu[1:])
         if not 0 < count <= 125:
             return bytes([function | 0x80, _ILLEGAL_VALUE])
-        is_refused = max(address, faults.refuses.start) < min(address + count, faults.refuses.stop)
+        is_refused = max(address, faults.refused_registers.start) < min(address + count, faults.refused_registers.stop)
         ends = (address, address + count)
         if faults.ignores_halves and any(
             span.address < end < span.address + span.count_ for span in self._spans.values() for end in ends
         ):
             return b""
-        for span in map(self._spans.__getitem__, absent(layers)):
+        for span in map(self._spans.__getitem__, absent_channels(layers)):
             is_refused |= span.function == function and address - span.count_ < span.address < address + count
         if is_refused or address + count > self._ends[function]:
             return bytes([function | 0x80, _ILLEGAL_ADDRESS])
@@ -88,13 +88,13 @@ class RegisterMap:
         """Return a register's offset in the bytes, which hold the holding registers and then the input registers."""
         return 2 * (address + (self._ends[3] if function == 4 else 0))
 
-    def _lay_out(self, raw_values: Frames) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+    def _lay_out(self, raw_values: RawValues) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         """Return which bytes these raw values set, which of their bits belong to other channels, and the bytes per
         moment.
         """
         columns: dict[int, tuple[int, NDArray[Any]]] = {}
         for name, raw in raw_values.items():
-            if name.endswith(ABSENT):
+            if name.endswith(ABSENT_SUFFIX):
                 continue
             span, mask = self._spans[name], self.device.profile.channels[name].mask or -1
             little_endian = np.ascontiguousarray(raw).view(np.uint8).reshape(len(raw), -1)

@@ -9,7 +9,7 @@ from ..models import Installation, Pipe, Samples, Sensor, Transit
 from ..models.installation import Side
 from ..models.spec import Floats
 from .loads import Load, outdoor_c
-from .thermal import SurfaceSensor, follow, reynolds, water
+from .thermal import SurfaceSensor, first_order_lag, reynolds, water_property
 
 _STANDARD_PIPE = Pipe(outer_diameter_mm=51, wall_mm=2.3)
 _STANDARD_TRANSIT = Transit(wedge_sound_speed_m_s=2400, wedge_angle_deg=38, delay_us=18)
@@ -18,7 +18,7 @@ _ROOM_C = 22.0
 
 
 @dataclass(frozen=True)
-class Flaws:
+class InstrumentErrors:
     """The errors of the instruments that the site file does not know of."""
 
     flow_percent: float = 0.0
@@ -26,12 +26,12 @@ class Flaws:
     return_k: float = 0.0
     flow_noise_percent: float = 0.3
     temperature_noise_k: float = 0.005
-    film: float = 1.0  # the water's film, as a multiple of the correlation's
+    film_factor: float = 1.0  # the water's film, as a multiple of the correlation's
     shells: int | None = None  # how many the wall is modelled with
 
 
 @dataclass(frozen=True)
-class Trace:
+class PlantTrace:
     """A plant's true values, and its instruments' readings, over a span of time."""
 
     time_s: Floats
@@ -68,12 +68,12 @@ class Plant:
     `built` is the installation as it really is, which a test may make differ from the site file's.
     """
 
-    def __init__(self, built: Installation, load: Load, flaws: Flaws | None = None, seed: int = 0) -> None:
-        self._built, self._load, self._errors = built, load, flaws or Flaws()
+    def __init__(self, built: Installation, load: Load, errors: InstrumentErrors | None = None, seed: int = 0) -> None:
+        self._built, self._load, self._errors = built, load, errors or InstrumentErrors()
         self._pipe = built.flow_pipe or _STANDARD_PIPE
         self._noise = np.random.default_rng(seed)
         self._sensors = [
-            SurfaceSensor(side.pipe, side.surface, built.pressure_bar, self._errors.shells, self._errors.film)
+            SurfaceSensor(side.pipe, side.surface, built.pressure_bar, self._errors.shells, self._errors.film_factor)
             if side.pipe and side.surface
             else None
             for side in (built.supply_side, built.return_side)
@@ -82,7 +82,7 @@ class Plant:
         self._damped: tuple[float, float] | None = None  # the last flow sensed, and shown
         self._integrals: dict[str, tuple[float, float]] = {}  # the last integrand, and the sum
 
-    def advance(self, time_s: Floats) -> Trace:
+    def advance(self, time_s: Floats) -> PlantTrace:
         """Run on through these times, which follow those of the call before, and return their trace."""
         built, errors, bar = self._built, self._errors, self._built.pressure_bar
         steps_s = np.diff(time_s, prepend=time_s[0] if self._last_s is None else self._last_s)
@@ -92,9 +92,9 @@ class Plant:
         share, t_supply_c, t_return_c = self._load(time_s)
         flow_m3h = share * nominal_m3h(self._pipe)
         t_meter_c = t_supply_c if built.flow_sensor_in == "supply" else t_return_c
-        density_kg_m3 = water("kg_m3", t_meter_c, bar)
+        density_kg_m3 = water_property("kg_m3", t_meter_c, bar)
         mass_flow_kg_s = flow_m3h * density_kg_m3 / 3600
-        power_kw = np.maximum(mass_flow_kg_s, 0) * (water("kj_kg", t_supply_c, bar) - water("kj_kg", t_return_c, bar))
+        power_kw = np.maximum(mass_flow_kg_s, 0) * (water_property("kj_kg", t_supply_c, bar) - water_property("kj_kg", t_return_c, bar))
         heat_kwh = self._integrate("heat", np.maximum(power_kw, 0), steps_s)
 
         readings = {"t_ambient": _ROOM_C + 4 * np.sin(2 * np.pi * time_s / 86_400), "heat": heat_kwh}
@@ -113,15 +113,15 @@ class Plant:
         sensed_m3h = flow_m3h * (1 + (errors.flow_percent + errors.flow_noise_percent * noise[2]) / 100)
         if damping_s := built.flow_meter.damping_s:
             last_m3h, shown_m3h = self._damped or (sensed_m3h[0], sensed_m3h[0])
-            damped_m3h = follow(np.append(last_m3h, sensed_m3h), steps_s / damping_s, shown_m3h)
+            damped_m3h = first_order_lag(np.append(last_m3h, sensed_m3h), steps_s / damping_s, shown_m3h)
             sensed_m3h, self._damped = damped_m3h, (sensed_m3h[-1], damped_m3h[-1])
-        sound_m_s = water("m_s", t_meter_c, bar) * (1 + 1e-4 * noise[3])
+        sound_m_s = water_property("m_s", t_meter_c, bar) * (1 + 1e-4 * noise[3])
         reynolds_number = reynolds(mass_flow_kg_s, t_meter_c, self._pipe.bore_m, bar)
         readings |= self._flow_meter(sensed_m3h, sound_m_s, reynolds_number, steps_s)
         readings["mass_flow"] = readings["flow"] * density_kg_m3 / 3600
         readings["true_volume"] = self._integrate("true volume", np.maximum(flow_m3h, 0), steps_s)
         readings["heat_rate"] = power_kw
-        return Trace(time_s, flow_m3h, t_supply_c, t_return_c, power_kw, heat_kwh, readings)
+        return PlantTrace(time_s, flow_m3h, t_supply_c, t_return_c, power_kw, heat_kwh, readings)
 
     def _flow_meter(
         self, flow_m3h: Floats, sound_m_s: Floats, reynolds_number: Floats, steps_s: Floats

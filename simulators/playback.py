@@ -8,11 +8,11 @@ import numpy as np
 from ..common.errors import InputError
 from ..devices.profile import Profile
 from ..models import Installation, Samples
-from ..models.flags import VOIDING
+from ..models.flags import VOIDING_BITS
 from ..models.instruments.pt100 import resistance_ohm, temperature_c
-from ..models.samples import SPARE_COLUMNS
+from ..models.samples import OPTIONAL_COLUMNS
 from ..models.spec import Bools, Floats
-from .device import Feed, Frames, encode_with_holes
+from .device import Feed, RawValues, encode_with_missing
 
 
 class Playback:
@@ -35,7 +35,7 @@ class Playback:
         """Let the recording's time begin now."""
         self._began_s = time.monotonic()
 
-    def _now(self) -> tuple[Samples, int] | None:
+    def _current_sample(self) -> tuple[Samples, int] | None:
         """Return the batch that holds the present moment and that moment's index in it, or None in a gap."""
         now_s = self._start_s + (time.monotonic() - self._began_s) * self._speed
         while self._next and now_s >= self._next[0].time_s[0]:
@@ -57,29 +57,29 @@ class Playback:
     @property
     def is_over(self) -> bool:
         """Whether the recording has been played to its end."""
-        return self._now() is None and not self._next and self._elapsed_s >= self._samples.time_s[-1] - self._start_s
+        return self._current_sample() is None and not self._next and self._elapsed_s >= self._samples.time_s[-1] - self._start_s
 
     @property
     def _elapsed_s(self) -> float:
         return (time.monotonic() - self._began_s) * self._speed
 
-    def feed(self, profile: Profile, columns: dict[str, str]) -> Feed:
+    def make_feed(self, profile: Profile, columns: dict[str, str]) -> Feed:
         """Return a feed for a device. `columns` says, by channel, which column of `Samples` it shows."""
 
-        def encode_batch(samples: Samples) -> tuple[Samples, Frames, Bools]:
+        def encode_batch(samples: Samples) -> tuple[Samples, RawValues, Bools]:
             raw_values, all_nan = {}, np.full(len(samples), np.nan)
-            is_valid = np.ones(len(samples), bool) if samples.flags is None else samples.flags & VOIDING == 0
+            is_valid = np.ones(len(samples), bool) if samples.flags is None else samples.flags & VOIDING_BITS == 0
             for channel, column in columns.items():
                 values = self._column(samples, column)
-                raw_values |= encode_with_holes(profile, channel, all_nan if values is None else values)
-                is_valid &= values is None or column in SPARE_COLUMNS or np.isfinite(values)
+                raw_values |= encode_with_missing(profile, channel, all_nan if values is None else values)
+                is_valid &= values is None or column in OPTIONAL_COLUMNS or np.isfinite(values)
             return samples, raw_values, is_valid
 
         encoded = encode_batch(self._samples)
 
-        def current_values() -> tuple[Frames, int] | None:
+        def current_values() -> tuple[RawValues, int] | None:
             nonlocal encoded
-            if (now := self._now()) is None:
+            if (now := self._current_sample()) is None:
                 return None
             samples, index = now
             if encoded[0] is not samples:
@@ -99,6 +99,6 @@ class Playback:
                 return resistance_ohm(getattr(samples, f"t_{side}_c"), standard)
             if column == f"t_{side}_c":
                 return temperature_c(getattr(samples, f"r_{side}_ohm"), standard)
-        if column in SPARE_COLUMNS:
+        if column in OPTIONAL_COLUMNS:
             return None
         raise InputError(f"--play: the point reads {column}, which the recording does not have; name another channel")

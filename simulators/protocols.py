@@ -10,7 +10,7 @@ from operator import and_
 
 from ..devices import fuji, kmp, mbus
 from ..devices.units import UNITS
-from .device import SimulatedDevice, absent
+from .device import SimulatedDevice, absent_channels
 
 Answer = tuple[int, SimulatedDevice | None, bytes]  # as in ModbusResponder.answer
 _WAKE_BYTES, _AWAKE_S = 60, 10.0  # of an optical port: the bytes that wake it (2 s at 300 baud), and for how long
@@ -23,10 +23,10 @@ class _Responder:
     @staticmethod
     def _current_values(device: SimulatedDevice) -> dict[object, tuple[float, str]] | None:
         """Return each channel's raw value and unit by its key or id, or None while the device is silent."""
-        if (layers := device.now()) is None:
+        if (layers := device.current_layers()) is None:
             return None
         raw = {name: float(values[index]) for raw_values, index in layers for name, values in raw_values.items()}
-        channels, absent_names = device.profile.channels.items(), absent(layers)
+        channels, absent_names = device.profile.channels.items(), absent_channels(layers)
         return {
             channel.key or channel.address: (raw[name], channel.unit)
             for name, channel in channels
@@ -56,7 +56,7 @@ class FujiResponder(_Responder):
                 continue
             placeholder = (0.0, "") if name in ("DL", "DC") else (9999999.0, "none")
             text = self._line(name, *values.get(name, placeholder))
-            reply += (fuji.checked(text) if command.startswith("P") else text) + b"\r\n"
+            reply += (fuji.with_checksum(text) if command.startswith("P") else text) + b"\r\n"
         return used, device, reply
 
     @staticmethod
@@ -79,14 +79,14 @@ class KmpResponder(_Responder):
     def answer(self, stream: bytes) -> Answer:
         """Answer the first request in the stream. Return its length (0 if incomplete), its device, and the reply."""
         used, device = stream.find(kmp.STOP) + 1, next(iter(self._devices.values()))  # an optical head sees one meter
-        for body in kmp.bodies(kmp.REQUEST, stream[:used]):
+        for body in kmp.find_bodies(kmp.REQUEST, stream[:used]):
             device.requests[body[1]] += 1
             if body.startswith(kmp.GET_REGISTERS) and (values := self._current_values(device)) is not None:
                 ids = [int.from_bytes(body[start : start + 2]) for start in range(3, len(body), 2)]
                 registers = b"".join(
                     self._register(id_, *values[id_], device.faults.whole_degrees) for id_ in ids if id_ in values
                 )
-                return used, device, kmp.frame(kmp.REPLY, kmp.GET_REGISTERS + registers)
+                return used, device, kmp.build_frame(kmp.REPLY, kmp.GET_REGISTERS + registers)
         return used, None, b""
 
     @staticmethod
@@ -120,17 +120,17 @@ class MbusResponder(_Responder):
         if count := len(stream) - len(stream.lstrip(b"\x55")):
             self._hear_wake_up(count)
             return count, None, b""
-        is_selection = stream.startswith(mbus.selection("F" * 16)[: min(len(stream), 7)])
+        is_selection = stream.startswith(mbus.selection_frame("F" * 16)[: min(len(stream), 7)])
         size = 17 if is_selection else 5
         if len(stream) < size:
             return 0, None, b""
         awake = [
             device for device in self._secondaries if not device.access.wake or time.monotonic() < self._awake_until
         ]
-        if is_selection and stream[:size] == mbus.selection(wanted := mbus.secondary_of(stream[7:15])):
-            self._selected = addressed = [device for device in awake if mbus.fits(wanted, self._secondaries[device])]
+        if is_selection and stream[:size] == mbus.selection_frame(wanted := mbus.parse_secondary(stream[7:15])):
+            self._selected = addressed = [device for device in awake if mbus.matches_secondary(wanted, self._secondaries[device])]
             control = stream[4]
-        elif stream[:size] == mbus.request(stream[1], stream[2]):
+        elif stream[:size] == mbus.short_frame(stream[1], stream[2]):
             control, unit = stream[1], stream[2]
             if unit == mbus.SELECTED:
                 addressed = self._selected
@@ -155,7 +155,7 @@ class MbusResponder(_Responder):
         device.requests[control] += 1
         if (values := self._current_values(device)) is None:
             return b""
-        if control | mbus.NEXT_BIT != mbus.ASK:
+        if control | mbus.FRAME_COUNT_BIT != mbus.REQUEST_DATA:
             if control == mbus.RESET:
                 self._sent.pop(device, None)
             return mbus.ACKNOWLEDGEMENT

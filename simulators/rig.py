@@ -4,11 +4,11 @@ import copy
 from typing import Self
 
 from ..common.errors import InputError
-from ..devices.link import Access, BusSettings
+from ..devices.link import DeviceAccess, BusSettings
 from ..devices.profile import Profile
 from .bus import SimulatedBus
-from .device import SimulatedDevice, without_values
-from .faults import REHEARSALS
+from .device import SimulatedDevice, idle_without_unused
+from .faults import FAULT_PRESETS
 from .live_plant import READING_OF_COLUMN, LivePlant
 from .playback import Playback
 
@@ -16,7 +16,7 @@ from .playback import Playback
 class Rig:
     """The simulated buses, devices and plants of a site. It serves while it is entered with `async with`."""
 
-    def __init__(self, buses: dict[str, BusSettings], devices: dict[str, tuple[str, int, Profile, Access]]) -> None:
+    def __init__(self, buses: dict[str, BusSettings], devices: dict[str, tuple[str, int, Profile, DeviceAccess]]) -> None:
         """`devices` gives each one's bus, unit, profile and access."""
         self.devices = {
             name: SimulatedDevice(profile, unit, access) for name, (_, unit, profile, access) in devices.items()
@@ -38,23 +38,23 @@ class Rig:
             device = self.devices[name]
             if not device.feeds:  # a meter also shows what nobody asks for, where the names make it plain
                 readings = {
-                    reading: reading for reading in plant.readings if reading in device.profile.channels
+                    reading: reading for reading in plant.reading_names if reading in device.profile.channels
                 } | readings
-            device.feeds.append(plant.feed(device.profile, readings))
+            device.feeds.append(plant.make_feed(device.profile, readings))
 
     def play(self, playback: Playback, sources: dict[str, tuple[str, str]]) -> None:
         """Do as `connect` does, for a recording. What a device would measure beyond the recording has no value."""
         for name in {source for source, _ in sources.values()}:
             device = self.devices[name]
             columns = {channel: column for column, (source, channel) in sources.items() if source == name}
-            device.feeds.append(playback.feed(device.profile, columns))
+            device.feeds.append(playback.make_feed(device.profile, columns))
             used = self._in_use.setdefault(name, set())
-            used |= {needed for channel in columns for needed in device.profile.needs(channel)}
-            device.resting = without_values(device.profile, used)
+            used |= {needed for channel in columns for needed in device.profile.required_channels(channel)}
+            device.idle_values = idle_without_unused(device.profile, used)
 
-    def rehearse(self, name: str) -> None:
+    def apply_fault_preset(self, name: str) -> None:
         """Give every bus and device the faults of this entry of `FAULT_PRESETS`."""
-        _, bus_faults, device_faults = REHEARSALS[name]
+        _, bus_faults, device_faults = FAULT_PRESETS[name]
         for bus in self.buses.values():
             vars(bus.faults).update(bus_faults)
         for device in self.devices.values():

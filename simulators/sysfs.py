@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from ..common.errors import InputError
-from .device import SimulatedDevice, absent
+from .device import SimulatedDevice, absent_channels
 
 _WRITE_INTERVAL_S = 0.05
 
@@ -45,12 +45,12 @@ class SimulatedFolder:
 
 def _file_contents(device: SimulatedDevice) -> dict[str, str]:
     """Return the text of each of the device's files. The file of a channel that has no value is empty."""
-    profile, layers = device.profile, device.now() or []
+    profile, layers = device.profile, device.current_layers() or []
     raw = {name: values[index] for raw_values, index in layers for name, values in raw_values.items()}
     files = {"name": f"{profile.kernel_name}\n"} if profile.kernel_name else {}
     for name, channel in profile.channels.items():
         key = channel.key or ""
-        if not layers or name in absent(layers):
+        if not layers or name in absent_channels(layers):
             text = ""
         elif key == "w1_slave":
             text = _w1_slave_text(raw[name])

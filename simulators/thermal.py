@@ -25,17 +25,17 @@ def _water_table(unit: str, pressure_bar: float) -> tuple[Floats, Floats]:
     return t_c, np.array([seuif97.pt(pressure_bar / 10, t, _SEUIF97[unit]) for t in t_c.tolist()])
 
 
-def water(unit: str, t_c: Floats, pressure_bar: float) -> Floats:
+def water_property(unit: str, t_c: Floats, pressure_bar: float) -> Floats:
     """Return the property of liquid water that has this unit, such as "kg_m3" for the density."""
     return np.interp(t_c, *_water_table(unit, pressure_bar))
 
 
 def reynolds(mass_flow_kg_s: Floats, t_c: Floats, bore_m: float, pressure_bar: float) -> Floats:
     """Return the Reynolds number of water in a pipe."""
-    return 4 * np.abs(mass_flow_kg_s) / (math.pi * bore_m * water("pa_s", t_c, pressure_bar))
+    return 4 * np.abs(mass_flow_kg_s) / (math.pi * bore_m * water_property("pa_s", t_c, pressure_bar))
 
 
-def follow(target: Floats, lags: Floats, start: float) -> Floats:
+def first_order_lag(target: Floats, lags: Floats, start: float) -> Floats:
     """Apply a first-order lag, which is exact for a target that is linear in each step.
 
     `target` begins with the value before the first step; `lags` is each step over the time constant.
@@ -56,10 +56,10 @@ class SurfaceSensor:
     """A length of pipe with a temperature sensor on its outside. It starts in its steady state."""
 
     def __init__(
-        self, pipe: Pipe, surface: Surface, pressure_bar: float, shells: int | None = None, film: float = 1.0
+        self, pipe: Pipe, surface: Surface, pressure_bar: float, shells: int | None = None, film_factor: float = 1.0
     ) -> None:
         """A metal wall is one shell, and a plastic one eight, unless `shells` is given. `film` scales the film."""
-        self._pipe, self._pressure_bar, self._film, self._response_s = pipe, pressure_bar, film, surface.response_s
+        self._pipe, self._pressure_bar, self._film_factor, self._response_s = pipe, pressure_bar, film_factor, surface.response_s
         radius_m, bore_radius_m = pipe.outside_m / 2, pipe.bore_m / 2
         cover_radius_m = radius_m + surface.insulation_mm / 1000
         # Conductances, per square metre of the pipe's outside.
@@ -78,7 +78,7 @@ class SurfaceSensor:
 
     def read_c(self, steps_s: Floats, t_water_c: Floats, mass_flow_kg_s: Floats, t_air_c: Floats) -> Floats:
         """Return the sensor's temperature at the end of each step."""
-        film_w_m2k = self._film * self._film_w_m2k(t_water_c, mass_flow_kg_s)
+        film_w_m2k = self._film_factor * self._film_w_m2k(t_water_c, mass_flow_kg_s)
         if self._shells:
             wall_c = self._shells.outside_c(steps_s, t_water_c, film_w_m2k, t_air_c)
         else:
@@ -98,8 +98,8 @@ class SurfaceSensor:
         """
         bar = self._pressure_bar
         reynolds_number = reynolds(mass_flow_kg_s, t_c, self._pipe.bore_m, bar)
-        conductivity_w_mk = water("w_mk", t_c, bar)
-        prandtl = 1000 * water("kj_kgk", t_c, bar) * water("pa_s", t_c, bar) / conductivity_w_mk
+        conductivity_w_mk = water_property("w_mk", t_c, bar)
+        prandtl = 1000 * water_property("kj_kgk", t_c, bar) * water_property("pa_s", t_c, bar) / conductivity_w_mk
         friction = (0.79 * np.log(np.maximum(reynolds_number, 2300)) - 1.64) ** -2 / 8
         turbulent = (
             friction * (reynolds_number - 1000) * prandtl / (1 + 12.7 * np.sqrt(friction) * (prandtl ** (2 / 3) - 1))
@@ -109,6 +109,6 @@ class SurfaceSensor:
     def _lag(self, node: str, target_c: Floats, lags: Floats) -> Floats:
         """Let a node follow its target, from where the last call left it."""
         last_target_c, last_c = self._last.get(node, (target_c[0], target_c[0]))
-        node_c = follow(np.concatenate(([last_target_c], target_c)), lags, last_c)
+        node_c = first_order_lag(np.concatenate(([last_target_c], target_c)), lags, last_c)
         self._last[node] = float(target_c[-1]), float(node_c[-1])
         return node_c

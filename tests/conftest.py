@@ -10,7 +10,7 @@ import typer.main
 import typer.testing
 from hypothesis import settings
 
-from prerequisites import FORMAT_1, FORMAT_2, unpack_release
+from prerequisites import RELEASE_0_1, RELEASE_0_2, unpack_release
 from servers import Influxd
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -61,4 +61,4 @@ def database(influxd):
 @pytest.fixture(scope="session")
 def releases(tmp_path_factory):
     """By commit, the folder that `run_release` takes."""
-    return {commit: unpack_release(commit, tmp_path_factory.mktemp("release")) for commit in (FORMAT_1, FORMAT_2)}
+    return {commit: unpack_release(commit, tmp_path_factory.mktemp("release")) for commit in (RELEASE_0_1, RELEASE_0_2)}

@@ -10,9 +10,9 @@ from heatclamp.config import DAY_MS, HOUR_MS, load_site
 from heatclamp.models import FLAGS
 
 from prerequisites import ROOT
-from scenarios import close, drain, forward
+from scenarios import close_all_periods, drain_backlog, run_forwarder
 from servers import fetch
-from sites import fill, influx_table, invoke, make_site, recorded
+from sites import fill_store, influx_table, invoke, make_site, stored_samples
 
 DASHBOARD = json.loads((ROOT / "deploy/grafana/dashboard.json").read_text())
 QUERIES = {panel["title"]: panel["targets"][0]["query"] for panel in DASHBOARD["panels"]}
@@ -42,24 +42,24 @@ def test_every_query_returns_the_data_whatever_the_names(tmp_path, influxd, data
     target = "contract.target_delta_t_k = 35"
     site = make_site(tmp_path, name=names["site"], point=target, more=influx_table(influxd.url, database))
     site.path.write_text(site.path.read_text().replace("[points.p1]", f"[points.'{names['point']}']"))
-    fill(site := load_site(site.path), 49 * 3600, step_s=30, start_ms=START_MS, load="dryer", point=names["point"])
-    drain(site)
+    fill_store(site := load_site(site.path), 49 * 3600, step_s=30, start_ms=START_MS, load="dryer", point=names["point"])
+    drain_backlog(site)
     # InfluxDB 3 takes any comparison with a tag that was never written for false.
     assert not any("revision" in query.partition("GROUP BY")[0] for query in QUERIES.values())
     assert sum('"revision"' in query for query in QUERIES.values()) == 11
     for title in QUERIES:
         assert None not in (ask(title, **names)[0] | {"flags": ""}).values(), title
     band = ask(POWER, **names)[5]
-    hour = [row for row in recorded(site, names["point"]) if 0 <= row["time_ms"] - band["time"] < HOUR_MS]
+    hour = [row for row in stored_samples(site, names["point"]) if 0 <= row["time_ms"] - band["time"] < HOUR_MS]
     u95_kw = sum(row["power_u95_kw"] for row in hour) / len(hour)
     assert (band["high"] - band["power"], band["power"] - band["low"]) == pytest.approx((u95_kw, u95_kw))
 
 
 def test_41_hours_off_show_as_41_and_get_no_line(site, ask, influxd, database):
-    fill(site, 9000, 60, START_MS)
-    fill(site, 9000, 60, START_MS + 9_000_000 + 41 * HOUR_MS)
-    close(site)
-    forward(site)
+    fill_store(site, 9000, 60, START_MS)
+    fill_store(site, 9000, 60, START_MS + 9_000_000 + 41 * HOUR_MS)
+    close_all_periods(site)
+    run_forwarder(site)
     assert ask(STATIONS)[0]["hours missing"] == pytest.approx(41)
     assert [row["heat_kwh"] > 0 for row in ask_hours(influxd, database)] == [True] * 6
     invoke("replay", site.state_dir, "-c", site.path, "--revision", "again")
@@ -71,8 +71,8 @@ def ask_hours(influxd, database):
 
 
 def test_a_sample_that_a_correction_has_voided_leaves_the_means(site, ask, influxd, database):
-    fill(site, 1800, 60, START_MS, "steady")
-    forward(site)
+    fill_store(site, 1800, 60, START_MS, "steady")
+    run_forwarder(site)
     assert ask(POWER)[0]["power"] == pytest.approx(515.18, rel=0.01)
     site.path.write_text(site.path.read_text().replace("surface =", "supply_sensor.r0_ohm = 50\nsurface ="))
     invoke("correct", "-c", site.path, "--from", "2020-01-01", "--reason", "it was open", "--apply")
@@ -96,18 +96,18 @@ def test_no_line_is_drawn_across_an_outage():
 
 def test_a_boot_five_years_ahead_fools_no_total_and_the_alarm_says_how_to_delete(tmp_path, influxd, database, ask):
     site = make_site(tmp_path, name="O'Hare", more=influx_table(influxd.url, database))
-    fill(site, 7000, 60, START_MS)
-    fill(site, 4000, 60, START_MS + 5 * 365 * DAY_MS)
-    close(site)
-    fill(site, 600, 60, START_MS + 4 * HOUR_MS)
+    fill_store(site, 7000, 60, START_MS)
+    fill_store(site, 4000, 60, START_MS + 5 * 365 * DAY_MS)
+    close_all_periods(site)
+    fill_store(site, 600, 60, START_MS + 4 * HOUR_MS)
     foreign = f"forecast,site=O'Hare kw=1 {START_MS + 9 * 365 * DAY_MS}"
     fetch(f"{influxd.url}/write?db={database}&precision=ms", foreign.encode())
-    alarm = forward(site)["influx future"]
-    total_kwh = recorded(site)[-1]["heat_kwh"]
+    alarm = run_forwarder(site)["influx future"]
+    total_kwh = stored_samples(site)[-1]["heat_kwh"]
     assert ask("Totals since the start", site="O'Hare")[0]["heat"] == total_kwh
     assert influxd.query("SELECT last(heat_kwh) FROM heat", database)[0]["last"] != total_kwh
 
     influxd.query(alarm[alarm.index("DELETE") :], database)
     assert influxd.query("SELECT last(heat_kwh) FROM heat", database)[0]["last"] == total_kwh
     assert (len(ask_hours(influxd, database)), len(influxd.query("SELECT * FROM forecast", database))) == (2, 1)
-    assert forward(site) == {}
+    assert run_forwarder(site) == {}

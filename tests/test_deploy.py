@@ -10,11 +10,11 @@ from pathlib import Path
 
 import pytest
 
-from heatclamp.common.systemd import drop_in, is_shut_out
+from heatclamp.common.systemd import drop_in_text, is_blocked_by_sandbox
 from heatclamp.config import load_site
 
-from prerequisites import ROOT, program
-from sites import HEATCLAMP, fill
+from prerequisites import ROOT, find_program
+from sites import HEATCLAMP, fill_store
 
 UNIT = (ROOT / "deploy/heatclamp.service").read_text()
 OLD_PROCESSOR = """
@@ -31,7 +31,7 @@ def test_the_unit_is_valid_and_hardened(tmp_path):
     (unit := tmp_path / "heatclamp.service").write_text(UNIT.replace("/opt/heatclamp/current/bin/heatclamp", HEATCLAMP))
 
     def analyze(*words):
-        return subprocess.run([program("systemd-analyze"), *words, unit], capture_output=True, text=True)
+        return subprocess.run([find_program("systemd-analyze"), *words, unit], capture_output=True, text=True)
 
     verified = analyze("verify", "--recursive-errors=no")
     assert (verified.returncode, verified.stderr) == (0, "")
@@ -59,7 +59,7 @@ def test_the_installer_can_run_again_and_keeps_what_is_there(tmp_path):
     assert site.state_dir == tmp_path / "var/lib/heatclamp"
     assert (etc / "influx_token").stat().st_mode & 0o777 == 0o600
     site.state_dir.mkdir(parents=True)
-    fill(site, 10, point="main")
+    fill_store(site, 10, point="main")
     (etc / "influx_token").write_text("s3cret")
     kept = {path: path.read_bytes() for path in (*etc.iterdir(), *site.state_dir.iterdir())}
 
@@ -104,13 +104,13 @@ def test_a_store_elsewhere_is_shut_out_until_it_has_its_drop_in(tmp_path, store)
     """`make soak ONLY=systemd` shows that systemd agrees."""
     site_path, store = Path("/etc/heatclamp/site.toml"), Path(store)
     (tmp_path / "heatclamp.service").write_text(UNIT)
-    assert is_shut_out(site_path, store, tmp_path)
-    assert not is_shut_out(site_path, Path("/var/lib/heatclamp"), tmp_path)
-    assert not is_shut_out(tmp_path / "a trial.toml", store, tmp_path)
+    assert is_blocked_by_sandbox(site_path, store, tmp_path)
+    assert not is_blocked_by_sandbox(site_path, Path("/var/lib/heatclamp"), tmp_path)
+    assert not is_blocked_by_sandbox(tmp_path / "a trial.toml", store, tmp_path)
     (tmp_path / "heatclamp.service.d").mkdir()
-    (tmp_path / "heatclamp.service.d/state_dir.conf").write_text(drop_in(store))
-    assert not is_shut_out(site_path, store, tmp_path)
-    assert is_shut_out(site_path, store.parent, tmp_path)
+    (tmp_path / "heatclamp.service.d/state_dir.conf").write_text(drop_in_text(store))
+    assert not is_blocked_by_sandbox(site_path, store, tmp_path)
+    assert is_blocked_by_sandbox(site_path, store.parent, tmp_path)
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="only x86 has AVX2")

@@ -15,19 +15,19 @@ from typer.testing import CliRunner
 from heatclamp import models
 from heatclamp.cli.main import app
 from heatclamp.config import HOUR_MS, load_site
-from heatclamp.config.alarm_kinds import KINDS, OF_FLAG, OF_LIMIT
+from heatclamp.config.alarm_kinds import ALARM_KINDS, FLAG_ALARMS, LIMIT_ALARMS
 from heatclamp.config.settings import SiteFile
 from heatclamp.devices.profile import load_profile, shipped_profiles
 from heatclamp.models import FLAGS
 from heatclamp.models.integration.totals import TOTAL_NAMES
 from heatclamp.models.meter import SAMPLE_NAMES
 from heatclamp.models.operation.figures import FIGURE_NAMES
-from heatclamp.models.uncertainty.budget import TITLES
-from heatclamp.simulators.loads import constant
+from heatclamp.models.uncertainty.budget import TERM_TITLES
+from heatclamp.simulators.loads import constant_load
 from heatclamp.storage.store import create_store
 
 from prerequisites import ROOT
-from sites import JANUARY_MS, fill, heatclamp, influx_table, simulator
+from sites import JANUARY_MS, fill_store, heatclamp, influx_table, run_simulator
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -59,14 +59,14 @@ def test_every_field_and_flag_is_listed():
 
 
 def test_every_alarm_has_its_row():
-    for kind in (one for name, one in KINDS.items() if name not in OF_FLAG | OF_LIMIT):
+    for kind in (one for name, one in ALARM_KINDS.items() if name not in FLAG_ALARMS | LIMIT_ALARMS):
         assert f"| `{kind.key('NAME')}` | {kind.meaning} | {kind.remedy} |" in page("operations.md")
 
 
 def test_every_term_is_listed_and_every_key_of_the_budget_is_a_term():
     text = "".join(path.read_text() for path in PAGES)
-    assert [name for name in TITLES if f"`{name}`" not in text] == []
-    assert set(models.Budget.model_fields) - set(TITLES) == {"extra"}
+    assert [name for name in TERM_TITLES if f"`{name}`" not in text] == []
+    assert set(models.Budget.model_fields) - set(TERM_TITLES) == {"extra"}
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
@@ -135,14 +135,14 @@ def test_the_commands_shown_run(tmp_path, monkeypatch, influxd, database):
     for name in ("site.toml", "recalibrated.toml"):
         (tmp_path / name).write_text(text)
     site = load_site(tmp_path / "site.toml")
-    fill(site, 3600, 10, JANUARY_MS + 5 * HOUR_MS, constant(0, 22, 22), "dryer")
-    fill(site, 14 * 3600, 30, JANUARY_MS + 6 * HOUR_MS + 60_000, point="dryer")
-    fill(site, 600, 10, JANUARY_MS + 21 * HOUR_MS, constant(0.7, 80.2, 45.1), "dryer")
+    fill_store(site, 3600, 10, JANUARY_MS + 5 * HOUR_MS, constant_load(0, 22, 22), "dryer")
+    fill_store(site, 14 * 3600, 30, JANUARY_MS + 6 * HOUR_MS + 60_000, point="dryer")
+    fill_store(site, 600, 10, JANUARY_MS + 21 * HOUR_MS, constant_load(0.7, 80.2, 45.1), "dryer")
     with create_store(site.state_dir) as store:  # and an inline meter that has been logged
         setup = replace(site.point(None), reference=("inline", "heat"))
         setup.profiles["inline"] = load_profile("mbus")
         rows = [(JANUARY_MS + hour * HOUR_MS, struct.pack("<dB", 400 * hour, 0)) for hour in (8, 18)]
-        store.references.add("dryer", store.setups.id_of(setup), rows)
+        store.references.add("dryer", store.setups.get_or_add(setup), rows)
 
     stand_ins = {
         "probe /dev/ttyUSB0": f"probe {tmp_path}/tty --units 1",
@@ -153,7 +153,7 @@ def test_the_commands_shown_run(tmp_path, monkeypatch, influxd, database):
     }
     lines = [line for block in blocks("sh") for line in block.splitlines() if line.startswith("heatclamp ")]
     assert len(lines) > 20
-    with simulator(site):
+    with run_simulator(site):
         for line in lines:
             for shown, own in stand_ins.items():
                 line = line.replace(shown, own)

@@ -12,10 +12,10 @@ import tomllib
 
 import pytest
 
-from prerequisites import ROOT, program
-from scenarios import close
+from prerequisites import ROOT, find_program
+from scenarios import close_all_periods
 from servers import free_port
-from sites import HEATCLAMP, exported, fill, influx_table, latest, make_site, simulator
+from sites import HEATCLAMP, export_rows, fill_store, influx_table, latest_block, make_site, run_simulator
 
 # A folder imports only from those before it, less the exceptions below.
 FOLDERS = [
@@ -175,7 +175,7 @@ def test_installed_outside_the_checkout(tmp_path, influxd, database, source):
         (target,) = tmp_path.glob("*.whl")
     else:
         for step in (["init"], ["add", "."], ["-c", "user.name=t", "-c", "user.email=t@localhost", "commit", "-mt"]):
-            run(program("git"), *step, cwd=copy)
+            run(find_program("git"), *step, cwd=copy)
         target = f"git+{copy.as_uri()}"
 
     # The dependencies are borrowed as a plain path, which leaves this checkout's editable install out.
@@ -188,15 +188,15 @@ def test_installed_outside_the_checkout(tmp_path, influxd, database, source):
 
     demo = run(venv / "bin/heatclamp", "demo", "--duration", 2, "--json", "--state-dir", "demo", cwd=tmp_path)
     assert json.loads(demo)["within_u95"]
-    fill(site := make_site(tmp_path / "site", more=influx_table(influxd.url, database)), 7300, step_s=50)
-    close(site)
-    with simulator(site):
+    fill_store(site := make_site(tmp_path / "site", more=influx_table(influxd.url, database)), 7300, step_s=50)
+    close_all_periods(site)
+    with run_simulator(site):
         run(venv / "bin/heatclamp", "run", "-c", site.path, "--duration", 1, cwd=tmp_path)
     (sent,) = influxd.query("SELECT last(heat_kwh) FROM heat", database)
-    assert sent["last"] == latest(site).totals.heat_kwh > 0
+    assert sent["last"] == latest_block(site).totals.heat_kwh > 0
     hours = influxd.query("SELECT heat_kwh FROM heat_hourly", database)
     assert [row["heat_kwh"] for row in hours[:2]] == [
-        float(row["heat_kwh"]) for row in exported(site, "hourly", "--to", "2026-01-15 02:00")
+        float(row["heat_kwh"]) for row in export_rows(site, "hourly", "--to", "2026-01-15 02:00")
     ]
     run(venv / "bin/heatclamp", "report", "-c", site.path, cwd=tmp_path)  # it needs the templates of two packages
 

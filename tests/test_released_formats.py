@@ -10,13 +10,13 @@ import shutil
 import pytest
 
 from heatclamp.config import load_site
-from heatclamp.storage.store import VERSION
+from heatclamp.storage.store import FORMAT_VERSION
 
 from prerequisites import ROOT
-from sites import heatclamp, heatclamp_json, influx_table, invoke, invoke_json, latest, make_site
+from sites import heatclamp, heatclamp_json, influx_table, invoke, invoke_json, latest_block, make_site
 
 
-@pytest.mark.parametrize("version", range(1, VERSION + 1))
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_a_released_store_export_and_site_file(tmp_path, influxd, database, version):
     shutil.copytree(ROOT / f"tests/fixtures/v{version}", tmp_path, dirs_exist_ok=True)
     with (tmp_path / "site.toml").open("a") as file:
@@ -32,7 +32,7 @@ def test_a_released_store_export_and_site_file(tmp_path, influxd, database, vers
     assert heatclamp_json("verify", "-c", site.path)["reference_kwh"] == 258
 
     heatclamp("run", "-c", site.path, "--duration", 0)  # which migrates it, and sends what was left
-    assert latest(site, "dryer").totals.heat_kwh == result["heat_kwh"]
+    assert latest_block(site, "dryer").totals.heat_kwh == result["heat_kwh"]
     assert len(influxd.query("SELECT power_kw FROM heat", database)) == 32
     (day,) = influxd.query("SELECT heat_kwh FROM heat_daily WHERE time < '2026-01-15T00:00:00Z'", database)
     assert day["heat_kwh"] == pytest.approx(515.18 / 2, rel=1e-4)

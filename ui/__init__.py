@@ -7,37 +7,37 @@ The terminal, the status page and the documents all take their wording from here
 
 from .balance_wording import balance_as_dict, balance_sentences, balance_text, balances_as_dict
 from .chart_series import ChartRun, ChartSeries, chart_time
-from .figure_formats import LABELS, TOTAL_LABELS, PeriodRow, figure_texts, main_energy, period_table, totals_texts
-from .point_state import broken_limits, trouble
-from .rendering import TEMPLATES, as_text, environment, natural, plotly_script
-from .translations import Language, Phrase, Words, flag_in_words, phrase, words_for
+from .figure_formats import FIGURE_LABELS, TOTAL_LABELS, PeriodRow, figure_texts, format_main_energy, period_table, totals_texts
+from .point_state import breached_limits, assess_point_state
+from .rendering import TEMPLATE_DIR, escape_csv_formula, template_environment, natural_sort_key, plotly_script_path
+from .translations import Language, Phrase, Translator, describe_flag, phrase, translator_for
 
 __all__ = [
-    "LABELS",
-    "TEMPLATES",
+    "FIGURE_LABELS",
+    "TEMPLATE_DIR",
     "TOTAL_LABELS",
     "ChartRun",
     "ChartSeries",
     "Language",
     "PeriodRow",
     "Phrase",
-    "Words",
-    "as_text",
+    "Translator",
+    "escape_csv_formula",
     "balance_as_dict",
     "balance_sentences",
     "balance_text",
     "balances_as_dict",
-    "broken_limits",
+    "breached_limits",
     "chart_time",
-    "environment",
+    "template_environment",
     "figure_texts",
-    "flag_in_words",
-    "main_energy",
-    "natural",
+    "describe_flag",
+    "format_main_energy",
+    "natural_sort_key",
     "period_table",
     "phrase",
-    "plotly_script",
+    "plotly_script_path",
     "totals_texts",
-    "trouble",
-    "words_for",
+    "assess_point_state",
+    "translator_for",
 ]

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..config import iso
-from ..models.operation.balance import WITHOUT_TERMS, acts_on
-from ..models.rounding import energy, percent_down
-from ..storage.balances import Balance, Part
+from ..config import format_iso
+from ..models.operation.balance import WITHOUT_TERMS, term_acts_on
+from ..models.rounding import format_energy, format_percent_down
+from ..storage.balances import Balance, BalancePart
 from .translations import Phrase, phrase
 
 _SHORT_PERIOD_S = 7 * 86_400  # in less time, heat that the network's water stores or releases can look like a loss
@@ -14,13 +14,13 @@ _SHORT_PERIOD_S = 7 * 86_400  # in less time, heat that the network's water stor
 
 def balance_text(balance: Balance) -> str:
     """Format the balance's energy with its expanded uncertainty."""
-    return energy(balance.sum.kwh, balance.sum.u95_kwh)
+    return format_energy(balance.sum.kwh, balance.sum.u95_kwh)
 
 
 def balance_sentences(balance: Balance) -> list[Phrase]:
     """Return the sentences that explain a balance: how much time it covers, and what limits its meaning."""
-    sentences = [phrase("balance hours", hours=balance.hours, percent=percent_down(balance.share))]
-    added_kwh = sum(part.coefficient * part.own.kwh for part in balance.parts if part.coefficient > 0)
+    sentences = [phrase("balance hours", hours=balance.common_hours, percent=format_percent_down(balance.covered_share))]
+    added_kwh = sum(part.coefficient * part.heat.kwh for part in balance.parts if part.coefficient > 0)
     if balance.is_difference and added_kwh:
         percent, u95 = (f"{100 * kwh / abs(added_kwh):z.1f}" for kwh in (balance.sum.kwh, balance.sum.u95_kwh))
         sentences.insert(0, phrase("balance share", percent=percent, u95=u95))
@@ -45,15 +45,15 @@ def _remedy(balance: Balance) -> Phrase:
     """Return advice on narrowing the uncertainty, for the group of terms with the largest share of the variance."""
     variances_kwh2: dict[str, float] = {}
     for term, kwh in balance.sum.budget_kwh.items():
-        group = term if term == WITHOUT_TERMS else acts_on(term)
+        group = term if term == WITHOUT_TERMS else term_acts_on(term)
         variances_kwh2[group] = variances_kwh2.get(group, 0) + kwh**2
     group = max(variances_kwh2, key=lambda name: variances_kwh2[name], default="power")
-    concerned = [part for part in balance.parts if group != WITHOUT_TERMS or group in part.own.budget_kwh]
-    largest = max(concerned, key=lambda part: abs(part.coefficient) * part.own.u95_kwh)
+    concerned = [part for part in balance.parts if group != WITHOUT_TERMS or group in part.heat.budget_kwh]
+    largest = max(concerned, key=lambda part: abs(part.coefficient) * part.heat.u95_kwh)
     return phrase(f"narrow {group}", point_name=_part_name(balance, largest))
 
 
-def _part_name(balance: Balance, part: Part) -> str:
+def _part_name(balance: Balance, part: BalancePart) -> str:
     """Return the name of a part's point, with its site only if the balance spans several sites."""
     is_one_site = all(other.name.site == part.name.site for other in balance.parts)
     return part.name.point if is_one_site else str(part.name)
@@ -67,17 +67,17 @@ def balance_as_dict(balance: Balance) -> dict[str, Any]:
         "heat_u95_kwh": balance.sum.u95_kwh,
         "is_significant": balance.is_significant,
         "has_safe_u95": WITHOUT_TERMS in balance.sum.budget_kwh,
-        "start": iso(balance.period_ms[0]),
-        "end": iso(balance.period_ms[1]),
-        "hours": balance.hours,
-        "share_measured": balance.share,
+        "start": format_iso(balance.period_ms[0]),
+        "end": format_iso(balance.period_ms[1]),
+        "hours": balance.common_hours,
+        "share_measured": balance.covered_share,
         "parts": [
             {
                 **part.name._asdict(),
                 "coefficient": part.coefficient,
-                "heat_kwh": part.own.kwh,
-                "heat_u95_kwh": part.own.u95_kwh,
-                "hours_measured": part.whole_hours,
+                "heat_kwh": part.heat.kwh,
+                "heat_u95_kwh": part.heat.u95_kwh,
+                "hours_measured": part.measured_hours,
             }
             for part in balance.parts
         ],

@@ -5,7 +5,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from ..config import moment
+from ..config import to_datetime
 from ..models import Results
 from ..models.spec import Bools, Floats, Ints
 
@@ -28,7 +28,7 @@ class ChartRun(TypedDict):
 
 def chart_time(time_ms: int, zone: tzinfo) -> str:
     """Format a time for a chart's axis: local, and without an offset."""
-    return moment(time_ms, zone).replace(tzinfo=None).isoformat(" ", "milliseconds")
+    return to_datetime(time_ms, zone).replace(tzinfo=None).isoformat(" ", "milliseconds")
 
 
 class ChartSeries:

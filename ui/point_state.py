@@ -2,23 +2,23 @@
 
 from collections.abc import Mapping
 
-from ..config.alarm_kinds import OF_LIMIT
+from ..config.alarm_kinds import LIMIT_ALARMS
 from ..models import FLAGS
 from ..models.operation.figures import Contract
-from ..models.operation.limits import LIMITS
-from ..storage.accounting import PointStatus, Standing
+from ..models.operation.limits import LIMIT_TEXTS
+from ..storage.accounting import PointStatus, PeriodSummary
 from .translations import phrase
 
 _NOTABLY_MISSING_S = 900.0  # missing time per day that is worth a mention; a restart or an upgrade takes less
 
 
-def broken_limits(alarms: Mapping[str, object], point: str) -> list[str]:
+def breached_limits(alarms: Mapping[str, object], point: str) -> list[str]:
     """Return the names of the point's limits that have an active alarm."""
-    return [limit for limit, kind in OF_LIMIT.items() if kind.key(point) in alarms]
+    return [limit for limit, kind in LIMIT_ALARMS.items() if kind.key(point) in alarms]
 
 
-def trouble(
-    point: PointStatus, summary: Standing | None, contract: Contract | None, limits: list[str]
+def assess_point_state(
+    point: PointStatus, summary: PeriodSummary | None, contract: Contract | None, limits: list[str]
 ) -> tuple[int, list[str]]:
     """Return the severity of a point's state, from 0 (fine) to 3 (invalid samples), and the reasons in words.
 
@@ -26,7 +26,7 @@ def trouble(
     """
     if point["polled"] is None:
         return 2, ["no sample yet"]
-    breaches: list[str] = [LIMITS[limit].words for limit in limits]
+    breaches: list[str] = [LIMIT_TEXTS[limit].label for limit in limits]
     if contract and summary and (month := summary["this_month"]):
         if contract.is_missed_by(month["delta_t_mean_k"]):
             breaches.append(phrase("below target"))

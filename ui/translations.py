@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any, Literal, Self
 
 from ..models import FLAGS
-from ..models.rounding import duration
-from ..models.uncertainty.budget import TITLES
+from ..models.rounding import format_duration
+from ..models.uncertainty.budget import TERM_TITLES
 
 Language = Literal["en", "de"]
 
@@ -29,7 +29,7 @@ class Phrase(str):
     values: dict[str, Any]
 
     def __new__(cls, key: str, values: dict[str, Any]) -> Self:
-        self = super().__new__(cls, Words("en")(key, **values))
+        self = super().__new__(cls, Translator("en")(key, **values))
         self.key, self.values = key, values
         return self
 
@@ -39,7 +39,7 @@ def phrase(key: str, **values: Any) -> Phrase:
     return Phrase(key, values)
 
 
-class Words:
+class Translator:
     """The texts and the number and date formats of one language. Code and templates call an instance `t`."""
 
     def __init__(self, language: Language) -> None:
@@ -58,57 +58,57 @@ class Words:
         stays as it is. A `Phrase` is translated. Anything else counts as a number.
         """
         if name.endswith("_s"):
-            return self.figure(duration(value))
+            return self.localize_numbers(format_duration(value))
         if name.endswith("_name") or isinstance(value, Phrase):
-            return self.said(value)
-        return self.figure(value)
+            return self.translate(value)
+        return self.localize_numbers(value)
 
-    def text(self, key: str) -> str:
+    def raw_text(self, key: str) -> str:
         """Return the text for a key, with its placeholders still in it."""
         return _texts(self.language)[key]
 
-    def otherwise(self, key: str, english: str) -> str:
+    def text_or(self, key: str, english: str) -> str:
         """Return the text for a key, or `english` if this language has none.
 
         This serves texts whose English is in the code, as that of the flags is.
         """
         return _texts(self.language).get(key, english)
 
-    def under(self, prefix: str) -> dict[str, str]:
+    def texts_with_prefix(self, prefix: str) -> dict[str, str]:
         """Return the texts whose key begins with the word `prefix`, by the rest of the key, for a page's script."""
         split_keys = ((key.partition(" "), text) for key, text in _texts(self.language).items())
         return {rest: text for (first, _, rest), text in split_keys if first == prefix}
 
-    def term(self, name: str) -> str:
+    def term_title(self, name: str) -> str:
         """Return the title of a term of the budget. A term that a site file adds has only the name it was given."""
-        return self.otherwise(f"term {name}", TITLES.get(name, name))
+        return self.text_or(f"term {name}", TERM_TITLES.get(name, name))
 
-    def said(self, text: str) -> str:
+    def translate(self, text: str) -> str:
         """Translate a `Phrase`. Any other text is returned as it is."""
         return self(text.key, **text.values) if isinstance(text, Phrase) else text
 
-    def figure(self, text: object) -> str:
+    def localize_numbers(self, text: object) -> str:
         """Return the text with this language's decimal mark in its numbers."""
         return re.sub(r"(?<=\d)\.(?=\d)", ",", str(text)) if self.language == "de" else str(text)
 
-    def day(self, when: date) -> str:
+    def format_date(self, when: date) -> str:
         """Format a date as is usual in this language."""
         return f"{when:%d.%m.%Y}" if self.language == "de" else f"{when:%Y-%m-%d}"
 
-    def time(self, when: datetime, has_seconds: bool = False) -> str:
+    def format_time(self, when: datetime, has_seconds: bool = False) -> str:
         """Format a date and time as is usual in this language."""
-        return f"{self.day(when)} {when:%H:%M:%S}" if has_seconds else f"{self.day(when)} {when:%H:%M}"
+        return f"{self.format_date(when)} {when:%H:%M:%S}" if has_seconds else f"{self.format_date(when)} {when:%H:%M}"
 
 
-def words_for(requested: str | None, accept_language: str | None) -> Words:
+def translator_for(requested: str | None, accept_language: str | None) -> Translator:
     """Return the translator for the language that a link requests, or else for the first of ours that the browser
     accepts.
     """
     match = re.search(r"\b(en|de)\b", f"{requested or ''},{accept_language or ''}".lower())
-    return Words("de" if match and match[1] == "de" else "en")
+    return Translator("de" if match and match[1] == "de" else "en")
 
 
-def flag_in_words(name: str, t: Words) -> str:
+def describe_flag(name: str, t: Translator) -> str:
     """Return a flag's meaning and its remedy as two sentences."""
     flag = FLAGS[name]
-    return f"{t.otherwise(f'flag {name}', flag.meaning)}. {t.otherwise(f'remedy {name}', flag.remedy)}."
+    return f"{t.text_or(f'flag {name}', flag.meaning)}. {t.text_or(f'remedy {name}', flag.remedy)}."

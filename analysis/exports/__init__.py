@@ -4,15 +4,15 @@ The functions named `*_rows` yield polars frames of samples, periods, reference 
 `write_csv` and `write_parquet` stream those into a file. `RawExport` opens a raw export as a `Recording`.
 """
 
-from .raw import RawExport, raw_rows, read_header
-from .tabular import in_unit, period_rows, reference_rows, sample_rows, write_csv, write_parquet
+from .raw import RawExport, raw_rows, read_raw_header
+from .tabular import convert_energy_unit, period_rows, reference_rows, sample_rows, write_csv, write_parquet
 
 __all__ = [
     "RawExport",
-    "in_unit",
+    "convert_energy_unit",
     "period_rows",
     "raw_rows",
-    "read_header",
+    "read_raw_header",
     "reference_rows",
     "sample_rows",
     "write_csv",

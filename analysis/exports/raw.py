@@ -17,15 +17,15 @@ import numpy as np
 import polars as pl
 
 from ...common.errors import InputError
-from ...config import Setup, Site, setup_from_json, setup_to_json
+from ...config import PointSetup, Site, setup_from_json, setup_to_json
 from ...models import State, Totals
 from ...models.meter import BATCH_SAMPLES
-from ...storage.store import Break, Mark, Stretch, breaks_of, setups_between
-from ..importers.tables import File, TextFile, magic, open_table
-from ..recordings import OwnStore, Recording, Track, Window, chosen_points, sites_within, under_new_settings
+from ...storage.store import Discontinuity, TimedTotals, Segment, read_discontinuities, setups_between
+from ..importers.tables import InputFile, TextFile, read_magic_bytes, open_table
+from ..recordings import StoreRecording, Recording, Track, Window, select_points, sites_within, with_site_settings
 
-MARK = "heatclamp raw export"
-FORMAT = 3
+RAW_EXPORT_MARKER = "heatclamp raw export"
+FORMAT_VERSION = 3
 _KEY_COLUMNS = {
     "time": pl.Datetime("ms", "UTC"),
     "point": pl.String,
@@ -37,13 +37,13 @@ _KEY_COLUMNS = {
 _MAX_HEADER_BYTES = 2**28
 
 
-def _columns_by_field(setup: Setup) -> dict[str, str]:
+def _columns_by_field(setup: PointSetup) -> dict[str, str]:
     """Map each field of a setup's records to its column in the export."""
     devices = enumerate(setup.fields.items(), 1)
     return {f"{device}.{name}": f"{position}.{name}" for position, (device, names) in devices for name in names}
 
 
-def raw_rows(source: OwnStore, point: str | None, window: Window) -> tuple[str, Iterator[pl.DataFrame]]:
+def raw_rows(source: StoreRecording, point: str | None, window: Window) -> tuple[str, Iterator[pl.DataFrame]]:
     """Return the header of a raw export, and the rows of every hour that the window touches."""
     tracks = list(source.tracks(point, window))
     setups = list(
@@ -59,16 +59,16 @@ def raw_rows(source: OwnStore, point: str | None, window: Window) -> tuple[str, 
             "timezone": track.timezone,
             "window": track.window,
             "state": track.state.as_dict(),
-            "settled_ms": track.mark and track.mark.time_ms,
-            "totals": track.stored and vars(track.stored),
-            "goes_back": track.goes_back,
+            "settled_ms": track.initial_totals and track.initial_totals.time_ms,
+            "totals": track.stored_totals and vars(track.stored_totals),
+            "goes_back": track.has_clock_fallback,
             "joints": {
-                at_ms: discontinuity.as_json() for at_ms, discontinuity in breaks_of(source.store, track.name).items()
+                at_ms: discontinuity.as_json() for at_ms, discontinuity in read_discontinuities(source.store, track.name).items()
             },
         }
         for track in tracks
     }
-    header = {"format": FORMAT, "points": points, "setups": [json.loads(setup_to_json(setup)) for setup in setups]}
+    header = {"format": FORMAT_VERSION, "points": points, "setups": [json.loads(setup_to_json(setup)) for setup in setups]}
     sites = (site for track in tracks for site in sites_within({track.name: source.accounts[track.name]}, track.window))
     header |= {"sites": list(dict.fromkeys(sites)), "offset_ms": source.offset_ms}
 
@@ -76,7 +76,7 @@ def raw_rows(source: OwnStore, point: str | None, window: Window) -> tuple[str, 
         yield pl.DataFrame(schema=schema)
         for track in tracks:
             for segment in track.batches:
-                assert isinstance(segment, Stretch)
+                assert isinstance(segment, Segment)
                 data = {"time": segment.time_ms, "steady_ms": segment.steady_ms}
                 data["restart"] = (np.arange(len(segment.time_ms)) == 0) * int(segment.restart)
                 data["doubtful"] = np.full(len(segment.time_ms), int(segment.doubtful))
@@ -92,27 +92,27 @@ def raw_rows(source: OwnStore, point: str | None, window: Window) -> tuple[str, 
                 )
                 # The step across the window's end needs the samples on its far side.
                 needed_until_ms = track.window.end_ms + 1000 * segment.installation.max_gap_s
-                if segment.time_ms[-1] > needed_until_ms and not track.goes_back:
+                if segment.time_ms[-1] > needed_until_ms and not track.has_clock_fallback:
                     break
 
     return json.dumps(header, separators=(",", ":")), frames()
 
 
-def read_header(path: Path) -> str | None:
+def read_raw_header(path: Path) -> str | None:
     """Return the JSON header of a raw export, or None if the file is not one."""
-    if magic(path).startswith(b"PAR1"):
+    if read_magic_bytes(path).startswith(b"PAR1"):
         try:
-            return pl.read_parquet_metadata(path).get(MARK)
+            return pl.read_parquet_metadata(path).get(RAW_EXPORT_MARKER)
         except (pl.exceptions.PolarsError, OSError):
             return None  # the table reader will report a damaged file
     try:
-        file = TextFile(File.at(path), _MAX_HEADER_BYTES)
+        file = TextFile(InputFile.from_path(path), _MAX_HEADER_BYTES)
     except InputError:
         return None
-    if MARK not in file.head[:40]:
+    if RAW_EXPORT_MARKER not in file.head[:40]:
         return None
     csv.field_size_limit(_MAX_HEADER_BYTES)
-    return next(csv.reader(file.first_lines(1)))[0].partition(MARK)[2]
+    return next(csv.reader(file.first_lines(1)))[0].partition(RAW_EXPORT_MARKER)[2]
 
 
 class RawExport(Recording):
@@ -123,12 +123,12 @@ class RawExport(Recording):
         self._site = site
         try:
             document = json.loads(header)
-            if document["format"] > FORMAT:
+            if document["format"] > FORMAT_VERSION:
                 raise InputError(f"{path}: written by a newer heatclamp; upgrade this one")
             self._setups = [setup_from_json(json.dumps(setup_json)) for setup_json in document["setups"]]
             self._tracks = {name: _track_from_header(name, point) for name, point in document["points"].items()}
             self._discontinuities = {
-                name: {int(at_ms): Break.from_json(0, entry) for at_ms, entry in point.get("joints", {}).items()}
+                name: {int(at_ms): Discontinuity.from_json(0, entry) for at_ms, entry in point.get("joints", {}).items()}
                 for name, point in document["points"].items()
             }
             self._sites = [str(name) for name in document.get("sites", ())]
@@ -142,20 +142,20 @@ class RawExport(Recording):
     def point_names(self) -> list[str]:
         return list(self._tracks)
 
-    def several_sites(self, window: Window) -> list[str]:
+    def multi_site_warnings(self, window: Window) -> list[str]:
         text = f"it holds the sites {' and '.join(self._sites)}; export one of them with --site"
         return [text] if len(self._sites) > 1 else []
 
-    def keep_to_one_site(self, window: Window, names: list[str] | None) -> list[str]:
-        if causes := self.several_sites(window):
+    def select_site(self, window: Window, names: list[str] | None) -> list[str]:
+        if causes := self.multi_site_warnings(window):
             raise InputError(f"{self.path}: {causes[0]}")
-        return super().keep_to_one_site(window, names)
+        return super().select_site(window, names)
 
     def _damage_error(self, where: str) -> InputError:
         return InputError(f"{self.path}: a raw export that is cut off or was changed, in {where}; export it again")
 
     def tracks(self, point: str | None, window: Window) -> Iterator[Track]:
-        wanted = chosen_points(self.path, list(self._tracks), point)
+        wanted = select_points(self.path, list(self._tracks), point)
         for name, segments in groupby(self._read_segments(), lambda segment: segment.setup.name):
             if name in wanted:
                 wanted.remove(name)
@@ -164,31 +164,31 @@ class RawExport(Recording):
                     max(window.start_ms, exported.window.start_ms), min(window.end_ms, exported.window.end_ms)
                 )
                 # The stored totals are only those of the whole exported window.
-                stored = exported.stored if overlap == exported.window else None
+                stored = exported.stored_totals if overlap == exported.window else None
                 track = replace(exported, window=overlap, stored=stored)
-                yield under_new_settings(track, segments, self._site, self.warnings)
+                yield with_site_settings(track, segments, self._site, self.warnings)
         for name in wanted:  # these points had no rows
-            stored = self._tracks[name].stored
+            stored = self._tracks[name].stored_totals
             if stored and stored.samples:
                 raise self._damage_error(f"the rows of {name}")
 
     def _read_frames(self) -> Iterator[pl.DataFrame]:
         """Yield the file's rows in frames, with the columns named."""
-        if magic(self.path).startswith(b"PAR1"):
+        if read_magic_bytes(self.path).startswith(b"PAR1"):
             reader = open_table(self.path)
             names = reader.labels
             frames = reader.frames(list(range(len(names))))
         else:
-            reader = TextFile(File.at(self.path), _MAX_HEADER_BYTES)
+            reader = TextFile(InputFile.from_path(self.path), _MAX_HEADER_BYTES)
             names = next(csv.reader(reader.first_lines(2)[1:]), [])
             frames = reader.frames(",", len(names), 2, list(range(len(names))))
         for frame in frames:
-            self.share_read = reader.share_read
+            self.progress = reader.share_read
             yield frame.rename({str(column): name for column, name in enumerate(names)})
-        if reader.cut_line:
-            raise self._damage_error(f"line {reader.cut_line}")
+        if reader.truncated_line:
+            raise self._damage_error(f"line {reader.truncated_line}")
 
-    def _read_segments(self) -> Iterator[Stretch]:
+    def _read_segments(self) -> Iterator[Segment]:
         """Yield the rows as segments, and check that each point's steady time rises.
 
         A new segment begins at a change of the setup or of `doubtful`, at a restart, at a discontinuity, and where
@@ -226,7 +226,7 @@ class RawExport(Recording):
         except (pl.exceptions.PolarsError, IndexError, KeyError, ValueError):
             raise self._damage_error(where) from None
 
-    def _segment_from_rows(self, rows: pl.DataFrame) -> Stretch:
+    def _segment_from_rows(self, rows: pl.DataFrame) -> Segment:
         """Build a segment from rows of one setup. Raise ValueError if a cell that it needs is empty."""
 
         def column(name: str) -> np.ndarray:
@@ -243,13 +243,13 @@ class RawExport(Recording):
         setup = self._setups[setup_number]
         restart, doubtful = bool(column("restart")[0]), bool(column("doubtful")[0])
         discontinuity = self._discontinuities[setup.name].get(int(steady_ms[0]))
-        return Stretch(setup, time_ms, steady_ms, records, restart, doubtful=doubtful, after_break=discontinuity)
+        return Segment(setup, time_ms, steady_ms, records, restart, doubtful=doubtful, discontinuity=discontinuity)
 
 
 def _track_from_header(name: str, point: dict[str, Any]) -> Track:
     """Build a track without batches from a point's entry in the header."""
     state = State.from_dict(point["state"])
-    mark = None if point["settled_ms"] is None else Mark(point["settled_ms"], state.totals)
+    mark = None if point["settled_ms"] is None else TimedTotals(point["settled_ms"], state.totals)
     stored = point["totals"] and Totals(**point["totals"])
     window = Window(*point["window"])
     return Track(name, point["site"], point["timezone"], (), window, state, mark, stored, point.get("goes_back", False))

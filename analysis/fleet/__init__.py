@@ -6,21 +6,21 @@ balances. This package does not load polars.
 """
 
 from .bucket import BucketFleet
-from .overview import Overview, overview_of
+from .overview import FleetOverview, build_overview
 from .station import Fleet, Station
 from .stores import StoredFleet
-from .table import HEADERS, cells, ranking_in_words, ranking_rows, write_fleet_csv
+from .table import FLEET_HEADERS, station_cells, describe_ranking, ranking_rows, write_fleet_csv
 
 __all__ = [
-    "HEADERS",
+    "FLEET_HEADERS",
     "BucketFleet",
     "Fleet",
-    "Overview",
+    "FleetOverview",
     "Station",
     "StoredFleet",
-    "cells",
-    "overview_of",
-    "ranking_in_words",
+    "station_cells",
+    "build_overview",
+    "describe_ranking",
     "ranking_rows",
     "write_fleet_csv",
 ]

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 from ...common.errors import InputError
 from ...config import BalanceSettings
-from ...models.rounding import counted
-from ...storage.balances import Balance, Name, coefficients_of
+from ...models.rounding import format_count
+from ...storage.balances import Balance, PointName, resolve_coefficients
 from ...ui import balances_as_dict
-from ...ui.rendering import natural
+from ...ui.rendering import natural_sort_key
 from ..recordings import Window
 from .station import Fleet, Station
 
 
-class Rank(NamedTuple):
+class RankedStation(NamedTuple):
     """A station that takes more water than its target Δt allows, and what the network would gain without that."""
 
     station: Station
@@ -24,12 +24,12 @@ class Rank(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Overview:
+class FleetOverview:
     """Everything that `heatclamp fleet` shows."""
 
     stations: list[Station]
     t_return_mean_c: float | None  # of the network
-    ranking: list[Rank]
+    ranking: list[RankedStation]
     balances: dict[str, Balance | str]  # a text says why one could not be computed
     warnings: list[str]
 
@@ -39,7 +39,7 @@ class Overview:
             "points": [{**station.values, "state": station.state} for station in self.stations],
             "t_return_mean_c": self.t_return_mean_c,
             "ranking": [
-                {**rank.station.name._asdict(), **{key: getattr(rank, key) for key in Rank._fields[1:]}}
+                {**rank.station.name._asdict(), **{key: getattr(rank, key) for key in RankedStation._fields[1:]}}
                 for rank in self.ranking
             ],
             "balances": balances_as_dict(self.balances),
@@ -47,14 +47,14 @@ class Overview:
         }
 
 
-def overview_of(
+def build_overview(
     fleet: Fleet,
     window: Window,
     own_site: str,
     balances: Mapping[str, BalanceSettings],
     plants: list[str],
-    agreed: dict[str, float],
-) -> Overview:
+    contract_overrides: dict[str, float],
+) -> FleetOverview:
     """Build the overview of a fleet in a window.
 
     `plants` names the points that feed the others. The points that a difference adds count as plants too.
@@ -64,7 +64,7 @@ def overview_of(
     if not stations:
         raise InputError("there is nothing in that period; check --from and --to")
     names = {station.name for station in stations}
-    plant_names = set(coefficients_of(BalanceSettings(add=plants), names)) if plants else set()
+    plant_names = set(resolve_coefficients(BalanceSettings(add=plants), names)) if plants else set()
     balance_results: dict[str, Balance | str] = {}
     for title, settings in balances.items():
         for added in settings.add if settings.subtract else ():
@@ -80,19 +80,19 @@ def overview_of(
             balance_results[title] = str(error)
     for station in stations:
         if station.name not in plant_names:
-            station.contract = station.contract.replace(**agreed)
-    stations.sort(key=lambda station: (-station.gravity, natural(station.name.site), natural(station.name.point)))
+            station.contract = station.contract.replace(**contract_overrides)
+    stations.sort(key=lambda station: (-station.severity, natural_sort_key(station.name.site), natural_sort_key(station.name.point)))
     warnings = list(dict.fromkeys(fleet.warnings))
     if not any(station.measured_s for station in stations):
         warnings.append("nothing was measured in that period; check --from and --to")
     if count := sum(station.values["has_safe_u95"] for station in stations):
         warnings.append(
-            f"with periods from an earlier release, the ± of {counted(count, 'point')} is on the safe side (marked *)"
+            f"with periods from an earlier release, the ± of {format_count(count, 'point')} is on the safe side (marked *)"
         )
-    return Overview(stations, *_rank_stations(stations, plant_names), balance_results, warnings)
+    return FleetOverview(stations, *_rank_stations(stations, plant_names), balance_results, warnings)
 
 
-def _rank_stations(stations: list[Station], plant_names: Collection[Name]) -> tuple[float | None, list[Rank]]:
+def _rank_stations(stations: list[Station], plant_names: Collection[PointName]) -> tuple[float | None, list[RankedStation]]:
     """Return the network's mean return temperature, and the stations ranked by their excess volume.
 
     The network's return is the mean of its heating stations' returns, weighted by volume. At its target Δt, a station
@@ -122,5 +122,5 @@ def _rank_stations(stations: list[Station], plant_names: Collection[Name]) -> tu
         excess_c_m3 = excess_m3 * station.values["t_supply_mean_c"]
         cumulative_m3 += excess_m3
         cumulative_c_m3 += excess_c_m3
-        ranking.append(Rank(station, excess_m3, fall_k(excess_m3, excess_c_m3), fall_k(cumulative_m3, cumulative_c_m3)))
+        ranking.append(RankedStation(station, excess_m3, fall_k(excess_m3, excess_c_m3), fall_k(cumulative_m3, cumulative_c_m3)))
     return return_c_m3 / volume_m3, ranking

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from ...config import BalanceSettings, iso
+from ...config import BalanceSettings, format_iso
 from ...models import Totals
-from ...models.operation.figures import WELL_MEASURED, Contract, Figures
-from ...models.rounding import counted, duration
-from ...models.screening.plausibility import WARMEST_CHILLED_RETURN_C
+from ...models.operation.figures import WELL_MEASURED_SHARE, Contract, Figures
+from ...models.rounding import format_count, format_duration
+from ...models.screening.plausibility import MAX_CHILLED_RETURN_C
 from ...storage.accounting import figure_values
-from ...storage.balances import Balance, Hour, Name, balance, coefficients_of
+from ...storage.balances import Balance, BalanceHour, PointName, compute_balance, resolve_coefficients
 from ..recordings import FOREVER_MS, Window
 
 SILENT_AFTER_S = 900.0
@@ -22,7 +22,7 @@ SILENT_AFTER_S = 900.0
 class Station:
     """One point of a fleet, with its totals, figures and health in a period."""
 
-    name: Name
+    name: PointName
     timezone: str | None = None
     totals: Totals = field(default_factory=Totals)
     figures: Figures = field(default_factory=Figures)
@@ -35,7 +35,7 @@ class Station:
     alarm_count: int | None = None
     # The summed U of the heat, and of the cooling, of periods that an earlier release wrote without their terms.
     without_terms_u95_kwh: tuple[float, float] = (0.0, 0.0)
-    as_filed: dict[str, Any] = field(default_factory=dict)  # stored values for what `figures` cannot give
+    stored_figures: dict[str, Any] = field(default_factory=dict)  # stored values for what `figures` cannot give
 
     @property
     def share_measured(self) -> float:
@@ -48,8 +48,8 @@ class Station:
         totals: dict[str, Any] = {**self.totals.as_dict()}
         for kind, u95_kwh in zip(("heat", "cooling"), self.without_terms_u95_kwh, strict=True):
             totals[f"{kind}_u95_kwh"] += u95_kwh
-        figures = figure_values(self.figures.of_volume(self.totals.volume_m3), self.contract)
-        figures |= {name: value for name, value in self.as_filed.items() if not figures[name]}
+        figures = figure_values(self.figures.if_covering(self.totals.volume_m3), self.contract)
+        figures |= {name: value for name, value in self.stored_figures.items() if not figures[name]}
         return {
             **self.name._asdict(),
             **totals,
@@ -61,28 +61,28 @@ class Station:
             "capacity_kw": self.contract.capacity_kw,
             "target_delta_t_k": self.contract.target_delta_t_k,
             "timezone": self.timezone,
-            "last_heard": self.last_heard_ms and iso(self.last_heard_ms),
+            "last_heard": self.last_heard_ms and format_iso(self.last_heard_ms),
             "alarm_count": self.alarm_count,
             "alarms": self.alarms,
         }
 
     @cached_property
-    def troubles(self) -> list[tuple[int, str]]:
+    def problems(self) -> list[tuple[int, str]]:
         """The station's problems, each with a severity from 1 to 4. The most severe come first."""
         values = self.values
         problems = []
         if self.silent_s:
-            problems.append((4, f"silent for {duration(self.silent_s)}"))
+            problems.append((4, f"silent for {format_duration(self.silent_s)}"))
         if self.alarm_count:
-            problems.append((3, counted(self.alarm_count, "alarm")))
-        if self.totals.is_cooling and (values["t_return_mean_c"] or 0) > WARMEST_CHILLED_RETURN_C:
+            problems.append((3, format_count(self.alarm_count, "alarm")))
+        if self.totals.is_cooling and (values["t_return_mean_c"] or 0) > MAX_CHILLED_RETURN_C:
             problems.append((3, "sensors probably swapped"))
         if self.totals.has_reverse_flow:
             problems.append((3, "reverse flow"))
         if not self.measured_s:
             problems.append((3, "nothing measured"))
-        elif self.share_measured < WELL_MEASURED:
-            problems.append((2, f"{duration(self.period_s - self.measured_s)} missing"))
+        elif self.share_measured < WELL_MEASURED_SHARE:
+            problems.append((2, f"{format_duration(self.period_s - self.measured_s)} missing"))
         if self.contract.is_missed_by(values["delta_t_mean_k"]):
             problems.append((1, "Δt below target"))
         if hours := values["hours_above_capacity"]:
@@ -90,14 +90,14 @@ class Station:
         return problems
 
     @property
-    def gravity(self) -> int:
+    def severity(self) -> int:
         """The severity of the worst problem, or 0 if there is none."""
-        return self.troubles[0][0] if self.troubles else 0
+        return self.problems[0][0] if self.problems else 0
 
     @property
     def state(self) -> str:
         """The problems in words, or "ok"."""
-        return ", ".join(text for _, text in self.troubles) or "ok"
+        return ", ".join(text for _, text in self.problems) or "ok"
 
 
 class Fleet(ABC):
@@ -112,19 +112,19 @@ class Fleet(ABC):
         """Return a station for each point that has data in the window, or that should have and is silent."""
 
     @abstractmethod
-    def names(self, window: Window) -> set[Name]:
+    def names(self, window: Window) -> set[PointName]:
         """Return the names of the points that have any data in the window."""
 
     @abstractmethod
-    def hours(self, name: Name, window: Window) -> Iterable[Hour]:
+    def hours(self, name: PointName, window: Window) -> Iterable[BalanceHour]:
         """Return a point's closed hours that lie wholly within the window."""
 
     def balance(self, settings: BalanceSettings, own_site: str, window: Window) -> Balance:
         """Compute a balance over the window. A point that is named without a site is looked for at `own_site`."""
-        coefficients = coefficients_of(settings, self.names(window), own_site)
+        coefficients = resolve_coefficients(settings, self.names(window), own_site)
         start_ms = None if window.start_ms == -FOREVER_MS else window.start_ms
         end_ms = None if window.end_ms > self.now_ms else window.end_ms
-        return balance(coefficients, lambda name: self.hours(name, window), (start_ms, end_ms))
+        return compute_balance(coefficients, lambda name: self.hours(name, window), (start_ms, end_ms))
 
     def period_s(self, window: Window, first_ms: int, last_ms: int) -> float:
         """Return the window's length for a point whose data runs from `first_ms` to `last_ms`.

@@ -6,52 +6,52 @@ from pathlib import Path
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from ...common.files import replace_text
-from ...config import moment
-from ...models.rounding import percent_down
-from ...ui import as_text, figure_texts, main_energy
-from .overview import Overview
+from ...common.files import atomic_write_text
+from ...config import to_datetime
+from ...models.rounding import format_percent_down
+from ...ui import escape_csv_formula, figure_texts, format_main_energy
+from .overview import FleetOverview
 from .station import Station
 
-HEADERS = ("Site", "Point", "State", "Energy", "Measured", "Return", "Δt", "Excess", "Peak, 60 min", "Last heard")
+FLEET_HEADERS = ("Site", "Point", "State", "Energy", "Measured", "Return", "Δt", "Excess", "Peak, 60 min", "Last heard")
 
 
-class Cell(NamedTuple):
+class SortableCell(NamedTuple):
     """The text of a table's cell, and a key to sort it by."""
 
     text: str
-    key: float | None = None  # None sorts by the text
+    sort_key: float | None = None  # None sorts by the text
 
 
-def cells(station: Station, zone: ZoneInfo) -> list[Cell]:
+def station_cells(station: Station, zone: ZoneInfo) -> list[SortableCell]:
     """Return a station's cells, in the order of `FLEET_HEADERS`."""
     values, heard_ms = station.values, station.last_heard_ms
     texts = {name: figure.text for name, figure in figure_texts(values).items()}
     peak_kw, capacity_kw = values["peak_60min_kw"], values["capacity_kw"]
-    peak = Cell("–")
+    peak = SortableCell("–")
     if peak_kw is not None and capacity_kw:
-        peak = Cell(f"{abs(peak_kw):.0f} of {capacity_kw:.10g} kW", abs(peak_kw) / capacity_kw)
+        peak = SortableCell(f"{abs(peak_kw):.0f} of {capacity_kw:.10g} kW", abs(peak_kw) / capacity_kw)
     elif peak_kw is not None:
-        peak = Cell(f"{abs(peak_kw):.0f} kW", 0)
+        peak = SortableCell(f"{abs(peak_kw):.0f} kW", 0)
     return [
-        Cell(station.name.site),
-        Cell(station.name.point),
-        Cell(station.state, -station.gravity),
-        Cell(
-            main_energy(values) + ("*" if values["has_safe_u95"] else ""),
+        SortableCell(station.name.site),
+        SortableCell(station.name.point),
+        SortableCell(station.state, -station.severity),
+        SortableCell(
+            format_main_energy(values) + ("*" if values["has_safe_u95"] else ""),
             max(values["heat_kwh"], values["cooling_kwh"]),
         ),
-        Cell(f"{percent_down(station.share_measured)} %", station.share_measured),
+        SortableCell(f"{format_percent_down(station.share_measured)} %", station.share_measured),
         *(
-            Cell(texts.get(name, "–"), values[name])
+            SortableCell(texts.get(name, "–"), values[name])
             for name in ("t_return_mean_c", "delta_t_mean_k", "excess_volume_m3")
         ),
         peak,
-        Cell(f"{moment(heard_ms, zone):%Y-%m-%d %H:%M}" if heard_ms else "–", heard_ms),
+        SortableCell(f"{to_datetime(heard_ms, zone):%Y-%m-%d %H:%M}" if heard_ms else "–", heard_ms),
     ]
 
 
-def ranking_rows(overview: Overview) -> list[tuple[str, ...]]:
+def ranking_rows(overview: FleetOverview) -> list[tuple[str, ...]]:
     """Return the ranking as text: site, point, excess volume, and the fall of the return alone and together."""
 
     def kelvin(fall_k: float | None) -> str:
@@ -63,7 +63,7 @@ def ranking_rows(overview: Overview) -> list[tuple[str, ...]]:
     ]
 
 
-def ranking_in_words(overview: Overview) -> str:
+def describe_ranking(overview: FleetOverview) -> str:
     """Return the sentence that introduces the ranking, or that says why there is none."""
     if overview.ranking:
         return (
@@ -75,7 +75,7 @@ def ranking_in_words(overview: Overview) -> str:
     return "A ranking needs a target Δt. Give it with --target-delta-t, or in each point's contract."
 
 
-def write_fleet_csv(path: Path, overview: Overview) -> None:
+def write_fleet_csv(path: Path, overview: FleetOverview) -> None:
     """Write a CSV file with a row for each station."""
     falls_k = {rank.station.name: rank.return_fall_k for rank in overview.ranking}
     rows = [
@@ -90,5 +90,5 @@ def write_fleet_csv(path: Path, overview: Overview) -> None:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(rows[0])
-    writer.writerows([as_text(cell) if isinstance(cell, str) else cell for cell in row.values()] for row in rows)
-    replace_text(path, text.getvalue())
+    writer.writerows([escape_csv_formula(cell) if isinstance(cell, str) else cell for cell in row.values()] for row in rows)
+    atomic_write_text(path, text.getvalue())

@@ -4,6 +4,6 @@
 the uncertainties. Importing this package needs GTC, from the extra `lab`.
 """
 
-from .evaluation import evaluate_file
+from .evaluation import evaluate_budget_file
 
-__all__ = ["evaluate_file"]
+__all__ = ["evaluate_budget_file"]

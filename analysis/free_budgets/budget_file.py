@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from ...common.toml_files import Table
+from ...common.toml_files import TomlTable
 from ...models.spec import Keyword
-from ...models.stated_terms import DIVISOR, Distribution
+from ...models.stated_terms import HALF_WIDTH_DIVISORS, Distribution
 from .formula import FUNCTIONS
 
 MAX_INPUTS, MAX_RESULTS = 500, 200
@@ -27,19 +27,19 @@ def _validate_identifier(name: str) -> str:
     return name
 
 
-Name = Annotated[str, AfterValidator(_validate_identifier)]
-Number = Annotated[float, Field(gt=-1e100, lt=1e100)]
-Size = Annotated[float, Field(ge=0, lt=1e100)]
+Identifier = Annotated[str, AfterValidator(_validate_identifier)]
+BoundedNumber = Annotated[float, Field(gt=-1e100, lt=1e100)]
+NonNegativeNumber = Annotated[float, Field(ge=0, lt=1e100)]
 
 
-class Input(Table):
+class InputQuantity(TomlTable):
     """An input quantity: a value with at most one kind of uncertainty, or a series of readings."""
 
-    value: Number | None = None
-    u: Size | None = None
-    expanded: Size | None = None
-    half_width: Size | None = None
-    readings: tuple[Number, ...] | None = Field(default=None, min_length=2, max_length=100_000)
+    value: BoundedNumber | None = None
+    u: NonNegativeNumber | None = None
+    expanded: NonNegativeNumber | None = None
+    half_width: NonNegativeNumber | None = None
+    readings: tuple[BoundedNumber, ...] | None = Field(default=None, min_length=2, max_length=100_000)
     relative: bool = False  # the size is a fraction of the value
     k: float = Field(default=2.0, ge=1, le=10)
     distribution: Annotated[Distribution, Keyword] | None = None
@@ -65,7 +65,7 @@ class Input(Table):
         return self
 
     @property
-    def shape(self) -> str:
+    def distribution_name(self) -> str:
         """The name of the input's distribution, stated or implied."""
         if self.readings:
             return "t"
@@ -80,18 +80,18 @@ class Input(Table):
             u = statistics.stdev(self.readings) / (math.sqrt(count) if self.of == "mean" else 1)
             return statistics.fmean(self.readings), u, self.dof or count - 1
         value = self.value or 0.0
-        u = self.u or (self.expanded or 0) / self.k or (self.half_width or 0) / DIVISOR.get(self.shape, 1)
+        u = self.u or (self.expanded or 0) / self.k or (self.half_width or 0) / HALF_WIDTH_DIVISORS.get(self.distribution_name, 1)
         return value, u * (abs(value) if self.relative else 1), self.dof or math.inf
 
 
-class Correlation(Table):
+class InputCorrelation(TomlTable):
     """The correlation coefficient of two inputs."""
 
     between: tuple[str, str]
     r: float = Field(ge=-1, le=1)
 
 
-class Measurand(Table):
+class Measurand(TomlTable):
     """A result to compute. The file may give it as a table, or as just the formula."""
 
     formula: str
@@ -103,11 +103,11 @@ class Measurand(Table):
         return {"formula": given} if isinstance(given, str) else given
 
 
-class BudgetFile(Table):
+class BudgetFile(TomlTable):
     """A whole budget file."""
 
     title: str = ""
     k: float | None = Field(default=None, ge=1, le=10)  # by default Student's t for 95.45 %
-    inputs: dict[Name, Input] = Field(min_length=1, max_length=MAX_INPUTS)
-    correlations: tuple[Correlation, ...] = Field(default=(), max_length=5000)
-    results: dict[Name, Measurand] = Field(min_length=1, max_length=MAX_RESULTS)
+    inputs: dict[Identifier, InputQuantity] = Field(min_length=1, max_length=MAX_INPUTS)
+    correlations: tuple[InputCorrelation, ...] = Field(default=(), max_length=5000)
+    results: dict[Identifier, Measurand] = Field(min_length=1, max_length=MAX_RESULTS)

@@ -9,8 +9,8 @@ import numpy as np
 from pydantic import ValidationError
 
 from ...common.errors import Failure, InputError
-from ...common.toml_files import choices, explain, read_toml
-from ...models.assessment.monte_carlo import COVERAGE
+from ...common.toml_files import suggest_choices, explain_validation_error, read_toml
+from ...models.assessment.monte_carlo import COVERAGE_PROBABILITY
 from .budget_file import BudgetFile
 from .formula import CONSTANTS, FUNCTIONS, Formula
 
@@ -21,7 +21,7 @@ except ImportError:
         "budget files need GTC; in heatclamp's checkout, run: pip install -c constraints.txt '.[lab]'"
     ) from None
 
-_COVERAGE_PERCENT: Any = 100 * COVERAGE
+_COVERAGE_PERCENT: Any = 100 * COVERAGE_PROBABILITY
 
 
 class InputShare(TypedDict):
@@ -38,7 +38,7 @@ class InputShare(TypedDict):
     dof: float | None
 
 
-class Evaluated(TypedDict):
+class EvaluatedResult(TypedDict):
     """One result with its uncertainty and its budget, as `--json` prints it."""
 
     name: str
@@ -52,19 +52,19 @@ class Evaluated(TypedDict):
     terms: list[InputShare]
 
 
-class EvaluatedFile(Evaluated):
+class EvaluatedFile(EvaluatedResult):
     """All results of a file under `results`, with the last one repeated at the top level."""
 
     title: str
-    results: dict[str, Evaluated]
+    results: dict[str, EvaluatedResult]
 
 
-def evaluate_file(path: Path) -> EvaluatedFile:
+def evaluate_budget_file(path: Path) -> EvaluatedFile:
     """Read a budget file and evaluate all its results. Raise InputError if it is invalid."""
     try:
         file = BudgetFile.model_validate(read_toml(path))
     except ValidationError as error:
-        raise explain(path, BudgetFile, error) from None
+        raise explain_validation_error(path, BudgetFile, error) from None
     try:
         correlation = _correlation_matrix(file)
         inputs = _uncertain_inputs(file, correlation)
@@ -83,7 +83,7 @@ def _correlation_matrix(file: BudgetFile) -> np.ndarray:
     for number, correlation in enumerate(file.correlations, 1):
         for name in correlation.between:
             if name not in position:
-                raise InputError(f"correlations.{number}.between: there is no input {name}; {choices(name, position)}")
+                raise InputError(f"correlations.{number}.between: there is no input {name}; {suggest_choices(name, position)}")
         if frozenset(correlation.between) in used_pairs:
             raise InputError(f"correlations.{number}.between: name two different inputs, and each pair only once")
         used_pairs.add(frozenset(correlation.between))
@@ -134,7 +134,7 @@ def _evaluate_formulas(file: BudgetFile, inputs: dict[str, Any]) -> dict[str, An
         for used in formulas[name].names:
             if used not in values and used not in file.results:
                 raise InputError(
-                    f"results.{name}: {used} is no input or result; {choices(used, [*inputs, *file.results])}"
+                    f"results.{name}: {used} is no input or result; {suggest_choices(used, [*inputs, *file.results])}"
                 )
     try:
         order = list(
@@ -162,7 +162,7 @@ def _evaluate_formulas(file: BudgetFile, inputs: dict[str, Any]) -> dict[str, An
 
 def _describe_result(
     file: BudgetFile, name: str, result: Any, inputs: dict[str, Any], correlation: np.ndarray
-) -> Evaluated:
+) -> EvaluatedResult:
     """Return a result with its expanded uncertainty, and each input's contribution to it."""
     value, u = float(GTC.value(result)), float(GTC.uncertainty(result))
     try:
@@ -185,7 +185,7 @@ def _describe_result(
             "u_percent": percent(abs(component)),
             "share": share,
             "u": abs(component),
-            "distribution": file.inputs[key].shape,
+            "distribution": file.inputs[key].distribution_name,
             "value": quantity.x,
             "input_u": quantity.u,
             "sensitivity": component / quantity.u,

@@ -6,35 +6,35 @@ corrections that make a point agree with an inline meter. Each calibration gives
 `LabComparison` judges whether several participants' results agree. The equations are in `models/`.
 """
 
-from .calibrate_in_place import Reference, calibrate_recording
-from .calibrate_pair import pair_findings, read_pair
-from .calibrate_transmitter import Transmitter, read_points, transmitter_findings
-from .calibrate_zero import Offset, Zero
-from .certificate import Details, Findings, blanks_in, load_details, write_certificate
-from .comparison import Comparison, ComparisonVerdict, Entries, read_entries, shared_heat, write_comparison
-from .contact import ContactFound, Given, calibrate_contact
+from .calibrate_in_place import ReferenceMeterSpec, calibrate_against_meter
+from .calibrate_pair import pair_findings, read_pair_calibration
+from .calibrate_transmitter import Transmitter, read_transmitter_points, transmitter_findings
+from .calibrate_zero import ZeroOffsetResult, ZeroOffsetObserver
+from .certificate import CertificateDetails, CalibrationFindings, blank_field_warnings, load_certificate_details, write_certificate
+from .comparison import LabComparison, ComparisonVerdict, ComparisonEntries, read_comparison_entries, heat_in_shared_time, write_comparison
+from .contact import ContactResult, WaterOption, calibrate_contact
 
 __all__ = [
-    "Comparison",
+    "LabComparison",
     "ComparisonVerdict",
-    "ContactFound",
-    "Details",
-    "Entries",
-    "Findings",
-    "Given",
-    "Offset",
-    "Reference",
+    "ContactResult",
+    "CertificateDetails",
+    "ComparisonEntries",
+    "CalibrationFindings",
+    "WaterOption",
+    "ZeroOffsetResult",
+    "ReferenceMeterSpec",
     "Transmitter",
-    "Zero",
-    "blanks_in",
+    "ZeroOffsetObserver",
+    "blank_field_warnings",
     "calibrate_contact",
-    "calibrate_recording",
-    "load_details",
+    "calibrate_against_meter",
+    "load_certificate_details",
     "pair_findings",
-    "read_entries",
-    "read_pair",
-    "read_points",
-    "shared_heat",
+    "read_comparison_entries",
+    "read_pair_calibration",
+    "read_transmitter_points",
+    "heat_in_shared_time",
     "transmitter_findings",
     "write_certificate",
     "write_comparison",

@@ -14,22 +14,22 @@ import numpy as np
 
 from ...common.errors import InputError
 from ...common.toml_files import toml_key
-from ...config import HOUR_MS, iso
+from ...config import HOUR_MS, format_iso
 from ...models import InPlace, Totals
-from ...models.assessment.contact_calibration import THERMOMETERS, sensor_u
+from ...models.assessment.contact_calibration import THERMOMETERS, sensor_uncertainty
 from ...models.assessment.load_case import Assessment
-from ...models.assessment.premises import cautious, unstated
-from ...models.instruments.bayesian_update import Belief, Evidence, weigh
-from ...models.instruments.in_place import Fit, Stretches, by_reference, fit, meter_u
-from ...models.rounding import duration
+from ...models.assessment.premises import with_cautious_values, unstated_premises
+from ...models.instruments.bayesian_update import GaussianEstimate, LinearMeasurement, update_estimate
+from ...models.instruments.in_place import RegisterFit, RegisterIntervals, add_reference_error, fit_registers, reference_meter_u
+from ...models.rounding import format_duration
 from ...models.uncertainty.pair_terms import CONTACT_KEY
-from ..recordings import OwnStore, Recording, Track, Window
-from ..reports import Anchor, LoadSeen, Registers, with_registers
-from .site_changes import revised, table_lines
-from .wall_temperatures import Walls, Water, meters_water
+from ..recordings import StoreRecording, Recording, Track, Window
+from ..reports import PairedReading, LoadProfile, MeterRegisters, replay_with_registers
+from .site_changes import with_changed_installation, format_toml_table
+from .wall_temperatures import WallTemperatureObserver, WaterTemperatureSource, reference_meter_temperatures
 
-_STRETCH_MS = 6 * HOUR_MS
-_MIN_STRETCHES, _MAX_STRETCHES = 4, 400
+_INTERVAL_MS = 6 * HOUR_MS
+_MIN_INTERVALS, _MAX_INTERVALS = 4, 400
 _MIN_SCATTER_SPAN_MS = 72 * HOUR_MS
 _MIN_SCATTER_PERCENT = 0.2
 _INSEPARABLE_CORRELATION = 0.99  # of gain and offset
@@ -56,7 +56,7 @@ _PREMISES = {
 
 
 @dataclass(frozen=True)
-class Reference:
+class ReferenceMeterSpec:
     """What is known of the inline meter that serves as the reference."""
 
     accuracy_class: int = 2
@@ -64,7 +64,7 @@ class Reference:
     is_old: bool = False
     u95: tuple[float, float] | None = None  # in percent and K, from its own calibration
 
-    def u(self, load: LoadSeen, delta_t_k: float, has_volume: bool) -> tuple[float, float]:
+    def standard_uncertainties(self, load: LoadProfile, delta_t_k: float, has_volume: bool) -> tuple[float, float]:
         """Return the standard uncertainties of the meter's gain, as a fraction, and of its Δt, in K.
 
         Without a calibration of its own, they follow from its class at this load, and are doubled for an old meter.
@@ -72,11 +72,11 @@ class Reference:
         if self.u95:
             return self.u95[0] / 200, self.u95[1] / 2
         limit_percent = load.flow_limit_percent(self.qp_m3h or load.peak_m3h, self.accuracy_class)
-        gain, offset_k = meter_u(limit_percent, delta_t_k, has_volume)
+        gain, offset_k = reference_meter_u(limit_percent, delta_t_k, has_volume)
         return (2 * gain, 2 * offset_k) if self.is_old else (gain, offset_k)
 
 
-class Fitted(TypedDict):
+class FittedGainAndOffset(TypedDict):
     """The gain of the flow and the offset of Δt from the fit, with their standard uncertainties."""
 
     gain_percent: float
@@ -86,7 +86,7 @@ class Fitted(TypedDict):
     correlation: float
 
 
-class Calibrated(TypedDict):
+class InPlaceResult(TypedDict):
     """The result, as `calibrate in-place --json` prints it."""
 
     start: str
@@ -97,7 +97,7 @@ class Calibrated(TypedDict):
     has_volume: bool
     has_temperatures: bool
     is_separable: bool
-    fitted: Fitted  # what would make us agree with the reference
+    fitted: FittedGainAndOffset  # what would make us agree with the reference
     in_place: dict[str, object]  # what is applied
     delta_t_k: float  # the mean Δt, for which the two uncertainties below hold
     u95_before_percent: float
@@ -106,25 +106,25 @@ class Calibrated(TypedDict):
     warnings: list[str]
 
 
-def calibrate_recording(
+def calibrate_against_meter(
     recording: Recording,
     point: str | None,
     window: Window,
-    reference: Reference,
+    reference: ReferenceMeterSpec,
     uses_scatter: bool,
-    tick: Callable[[], None],
-) -> Calibrated:
+    on_progress: Callable[[], None],
+) -> InPlaceResult:
     """Replay a window beside the inline meter's registers, and derive the point's `in_place` table.
 
     With `uses_scatter`, the scatter between the stretches goes into the table too.
     """
-    track = next(recording.tracks(recording.one_point(point), window))
-    track = revised(track, lambda installation: installation.replace(in_place=_NEUTRAL_CALIBRATION))
-    load, walls = LoadSeen(3, "heat"), Walls()
-    outcome, registers = with_registers(recording, track, [load, walls], tick)
-    recording.conclude()
-    pairs = _cut_into_stretches(registers)
-    register_stretches = _stretch_arrays(
+    track = next(recording.tracks(recording.require_single_point(point), window))
+    track = with_changed_installation(track, lambda installation: installation.replace(in_place=_NEUTRAL_CALIBRATION))
+    load, walls = LoadProfile(3, "heat"), WallTemperatureObserver()
+    outcome, registers = replay_with_registers(recording, track, [load, walls], on_progress)
+    recording.finish_track()
+    pairs = _split_into_intervals(registers)
+    register_stretches = _interval_arrays(
         pairs, [end.totals - start.totals for start, end in pairs], registers.volumes_m3
     )
     mean_load = outcome.mean_load()
@@ -135,32 +135,32 @@ def calibrate_recording(
     delta_t_k = float(register_stretches.heat_kwh.sum() / register_stretches.kwh_per_k.sum())
     span_ms = sum(end.time_ms - start.time_ms for start, end in pairs)
     if uses_scatter and (span_ms < _MIN_SCATTER_SPAN_MS or len(pairs) < 10):
-        raise InputError(f"--use-scatter needs three days, and there are {duration(span_ms / 1000)}; leave it out")
+        raise InputError(f"--use-scatter needs three days, and there are {format_duration(span_ms / 1000)}; leave it out")
 
-    register_fit = fit(register_stretches, registers.step_kwh, registers.step_m3)
+    register_fit = fit_registers(register_stretches, registers.step_kwh, registers.step_m3)
     uncalibrated = walls.installation.replace(in_place=None)
-    before = Assessment(cautious(uncalibrated), *mean_load)
+    before = Assessment(with_cautious_values(uncalibrated), *mean_load)
     # A contact that is not stated is taken as bare, which is nearer the truth than ±10 %.
-    premises = [premise for premise in unstated(uncalibrated) if premise.key != CONTACT_KEY]
-    prior = Assessment(cautious(uncalibrated, premises), *mean_load).before_in_place()
-    measurements = [by_reference(register_fit.evidence, reference.u(load, delta_t_k, has_volume))]
+    premises = [premise for premise in unstated_premises(uncalibrated) if premise.key != CONTACT_KEY]
+    prior = Assessment(with_cautious_values(uncalibrated, premises), *mean_load).in_place_prior()
+    measurements = [add_reference_error(register_fit.measurement, reference.standard_uncertainties(load, delta_t_k, has_volume))]
     if temperatures := _temperature_measurement(recording, track, walls):
         measurements.append(temperatures)
     scatter_percent = round(max(100 * register_fit.scatter, _MIN_SCATTER_PERCENT), 2) if uses_scatter else None
     in_place = InPlace.of(_update_prior(prior, measurements), registers.name, scatter_percent)
     after = Assessment(uncalibrated.replace(in_place=in_place), *mean_load)
     table = in_place.model_dump(exclude_none=True)
-    gain_and_offset = register_fit.agreeing
-    return Calibrated(
-        start=iso(pairs[0][0].time_ms),
-        end=iso(pairs[-1][1].time_ms),
+    gain_and_offset = register_fit.gain_and_offset
+    return InPlaceResult(
+        start=format_iso(pairs[0][0].time_ms),
+        end=format_iso(pairs[-1][1].time_ms),
         stretches=len(pairs),
         heat_kwh=float(register_stretches.heat_kwh.sum()),
         reference_kwh=float(register_stretches.register_kwh.sum()),
         has_volume=has_volume,
         has_temperatures=temperatures is not None,
         is_separable=abs(gain_and_offset.correlation(0, 1)) < _INSEPARABLE_CORRELATION,
-        fitted=Fitted(
+        fitted=FittedGainAndOffset(
             gain_percent=100 * float(gain_and_offset.x[0]),
             gain_u_percent=100 * float(gain_and_offset.u[0]),
             offset_k=float(gain_and_offset.x[1]),
@@ -171,12 +171,12 @@ def calibrate_recording(
         delta_t_k=delta_t_k,
         u95_before_percent=before.percent(before.u95_kw) or 0.0,
         u95_after_percent=after.percent(after.u95_kw) or 0.0,
-        site_lines=table_lines(f"points.{toml_key(track.name)}.in_place", table),
+        site_lines=format_toml_table(f"points.{toml_key(track.name)}.in_place", table),
         warnings=[*_warnings(register_fit, has_volume, span_ms), *recording.warnings],
     )
 
 
-def _temperature_measurement(recording: Recording, track: Track, walls: Walls) -> Evidence | None:
+def _temperature_measurement(recording: Recording, track: Track, walls: WallTemperatureObserver) -> LinearMeasurement | None:
     """Return what the mean of the meter's two temperatures says about the contact losses, if they are logged.
 
     Their difference is not used, since it is in the meter's energy already.
@@ -184,33 +184,33 @@ def _temperature_measurement(recording: Recording, track: Track, walls: Walls) -
     installation = walls.installation
     if not (installation.supply_side.surface and installation.return_side.surface):
         return None
-    waters = [meters_water(recording, track, index) or Water() for index in (0, 1)]
-    if isinstance(recording, OwnStore) and not all(water.readings for water in waters):
+    waters = [reference_meter_temperatures(recording, track, index) or WaterTemperatureSource() for index in (0, 1)]
+    if isinstance(recording, StoreRecording) and not all(water.readings for water in waters):
         return None  # a second channel of the samples may be on the surface too
     try:
-        readings = [walls.wall(index, water) for index, water in enumerate(waters)]
+        readings = [walls.contact_reading(index, water) for index, water in enumerate(waters)]
     except InputError:  # there are none, or none from a steady time
         return None
-    sensors_k = [sensor_u(installation, index, reading.room_c)[0] for index, reading in enumerate(readings)]
+    sensors_k = [sensor_uncertainty(installation, index, reading.room_c)[0] for index, reading in enumerate(readings)]
     u_k = math.hypot(
         THERMOMETERS["meter"].common_k, *(u_k / 2 for u_k in sensors_k), *(reading.scatter_k for reading in readings)
     )
     design = np.array([[0, 0, *((reading.t_c - reading.room_c) / 2 for reading in readings)]])
-    return Evidence(
+    return LinearMeasurement(
         design, np.array([sum(reading.water_c - reading.t_c for reading in readings) / 2]), np.array([[u_k**2]])
     )
 
 
-def _update_prior(prior: Belief, measurements: list[Evidence]) -> Belief:
+def _update_prior(prior: GaussianEstimate, measurements: list[LinearMeasurement]) -> GaussianEstimate:
     """Update the prior with the measurements.
 
     If they contradict what the site file states, raise InputError, naming the premises that could explain it.
     """
 
-    def update(estimate: Belief) -> tuple[Belief, float]:
+    def update(estimate: GaussianEstimate) -> tuple[GaussianEstimate, float]:
         chi_squared = 0.0
         for measurement in measurements:
-            estimate, added = weigh(estimate, measurement)
+            estimate, added = update_estimate(estimate, measurement)
             chi_squared += added
         return estimate, chi_squared
 
@@ -232,16 +232,16 @@ def _update_prior(prior: Belief, measurements: list[Evidence]) -> Belief:
     )
 
 
-def _cut_into_stretches(registers: Registers) -> list[tuple[Anchor, Anchor]]:
+def _split_into_intervals(registers: MeterRegisters) -> list[tuple[PairedReading, PairedReading]]:
     """Return the first and last readings of stretches of about six hours.
 
     No stretch holds a gap, or a step back of a register. If there are too many, the longest are kept.
     """
     volumes_m3 = registers.volumes_m3
-    anchors = [anchor for anchor in registers.anchors if not volumes_m3 or anchor.time_ms in volumes_m3]
+    anchors = [anchor for anchor in registers.readings if not volumes_m3 or anchor.time_ms in volumes_m3]
     span_ms = anchors[-1].time_ms - anchors[0].time_ms if anchors else 0
-    length_ms = max(min(_STRETCH_MS, span_ms // _MIN_STRETCHES), span_ms // _MAX_STRETCHES)
-    pairs: list[tuple[Anchor, Anchor]] = []
+    length_ms = max(min(_INTERVAL_MS, span_ms // _MIN_INTERVALS), span_ms // _MAX_INTERVALS)
+    pairs: list[tuple[PairedReading, PairedReading]] = []
     for start, end in pairwise(anchors):
         energy_falls = end.register_kwh < start.register_kwh
         volume_falls = volumes_m3.get(end.time_ms, 0) < volumes_m3.get(start.time_ms, 0)
@@ -257,16 +257,16 @@ def _cut_into_stretches(registers: Registers) -> list[tuple[Anchor, Anchor]]:
         raise InputError("no two readings of the register lie within the recording without a gap between; record more")
     longest = set(
         sorted(range(len(pairs)), key=lambda index: pairs[index][0].time_ms - pairs[index][1].time_ms)[
-            : 2 * _MAX_STRETCHES
+            : 2 * _MAX_INTERVALS
         ]
     )
     return [pair for index, pair in enumerate(pairs) if index in longest]
 
 
-def _stretch_arrays(pairs: list[tuple[Anchor, Anchor]], parts: list[Totals], volumes_m3: dict[int, float]) -> Stretches:
+def _interval_arrays(pairs: list[tuple[PairedReading, PairedReading]], parts: list[Totals], volumes_m3: dict[int, float]) -> RegisterIntervals:
     """Gather our totals, their sensitivities and the registers' gains over each stretch, as the fit needs them."""
     gains_m3 = [volumes_m3[end.time_ms] - volumes_m3[start.time_ms] for start, end in pairs if volumes_m3]
-    return Stretches(
+    return RegisterIntervals(
         heat_kwh=np.array([part.heat_kwh for part in parts]),
         volume_m3=np.array([part.volume_m3 for part in parts]),
         kwh_per_k=np.array([part.heat_terms_kwh.get("in_place_offset", 0.0) for part in parts]),
@@ -274,11 +274,11 @@ def _stretch_arrays(pairs: list[tuple[Anchor, Anchor]], parts: list[Totals], vol
         return_kwh=-100 * np.array([part.heat_terms_kwh.get("in_place_return_loss", 0.0) for part in parts]),
         register_kwh=np.array([end.register_kwh - start.register_kwh for start, end in pairs]),
         register_m3=np.array(gains_m3) if gains_m3 else None,
-        follows=np.array([False, *(previous[1] is pair[0] for previous, pair in pairwise(pairs))]),
+        follows_previous=np.array([False, *(previous[1] is pair[0] for previous, pair in pairwise(pairs))]),
     )
 
 
-def _require_similar_sums(data: Stretches) -> None:
+def _require_similar_sums(data: RegisterIntervals) -> None:
     """Refuse sums that differ by so much that a unit must be wrong."""
     for ours, theirs, unit, flag in (
         (data.heat_kwh, data.register_kwh, "kWh", "--reference-unit"),
@@ -291,8 +291,8 @@ def _require_similar_sums(data: Stretches) -> None:
             )
 
 
-def _warnings(register_fit: Fit, has_volume: bool, span_ms: int) -> Iterator[str]:
-    if abs(register_fit.agreeing.correlation(0, 1)) >= _INSEPARABLE_CORRELATION:
+def _warnings(register_fit: RegisterFit, has_volume: bool, span_ms: int) -> Iterator[str]:
+    if abs(register_fit.gain_and_offset.correlation(0, 1)) >= _INSEPARABLE_CORRELATION:
         remedy = "record for longer" if has_volume else "add the meter's volume register"
         yield f"the data cannot separate gain from offset, so U is smallest near this Δt; {remedy}"
     if register_fit.misfit > _MAX_MISFIT:
@@ -301,4 +301,4 @@ def _warnings(register_fit: Fit, has_volume: bool, span_ms: int) -> Iterator[str
             "gain, offset and contact do not explain that"
         )
     if span_ms < 24 * HOUR_MS:
-        yield f"it rests on only {duration(span_ms / 1000)}; a week shows more of the load"
+        yield f"it rests on only {format_duration(span_ms / 1000)}; a week shows more of the load"

@@ -3,19 +3,19 @@
 import numpy as np
 
 from ...common.errors import InputError
-from ...common.toml_files import toml_key, toml_text
+from ...common.toml_files import toml_key, toml_string
 from ...models.instruments import pt100
-from ...models.lab.pair_calibration import REPRODUCIBILITY_PERCENT, PairCalibration, bath_points, drift_k, fit_sensor
-from ...models.rounding import decimal_step, decimals, fixed
-from ..importers.tables import Worksheet, stated_unit
-from .certificate import Details, Findings
+from ...models.lab.pair_calibration import REPRODUCIBILITY_PERCENT, PairCalibration, bath_points, pair_drift_k, fit_sensor
+from ...models.rounding import decimal_step, decimal_places, format_fixed
+from ..importers.tables import Worksheet, describe_stated_unit
+from .certificate import CertificateDetails, CalibrationFindings
 
 SIDES = ("supply", "return")
 _SUSPECT_RESIDUAL_K = 0.05
 _MIN_SPAN_K = 20.0
 
 
-def read_pair(sheet: Worksheet, u_reference_k: float, u_bath_k: float) -> PairCalibration:
+def read_pair_calibration(sheet: Worksheet, u_reference_k: float, u_bath_k: float) -> PairCalibration:
     """Read a table of bath temperatures and both sensors' resistances, and fit each sensor's curve.
 
     The two uncertainties are standard ones, of the reference thermometer and of the bath.
@@ -23,17 +23,17 @@ def read_pair(sheet: Worksheet, u_reference_k: float, u_bath_k: float) -> PairCa
     reference = sheet.require(
         "reference", "t?ref(erence|erenz)?(temp(eratur|erature)?)?c?|(bath|bad|temp|temperature?|t)c?"
     )
-    if (unit := stated_unit(sheet.table, reference)[0]) not in (None, "C"):
+    if (unit := describe_stated_unit(sheet.table, reference)[0]) not in (None, "C"):
         raise InputError(f"{sheet.path}: the reference is in {unit}; give it in °C")
-    sheet.small = [reference]
+    sheet.small_columns = [reference]
     t_c = np.array(sheet.numbers(reference))
     patterns = ("r?(supply|vorlauf|vl)(ohm)?|r1(ohm)?", "r?(return|rücklauf|ruecklauf|rl)(ohm)?|r2(ohm)?")
     r_ohm = np.array(
         [sheet.numbers(sheet.require(f"r_{side}", pattern)) for side, pattern in zip(SIDES, patterns, strict=True)]
     )
-    for line, value_c in zip(sheet.lines, t_c, strict=True):
+    for line, value_c in zip(sheet.line_numbers, t_c, strict=True):
         if not -200 <= value_c <= 850:
-            raise sheet.refusal(line, "the reference is outside a Pt100's range; give it in °C")
+            raise sheet.line_error(line, "the reference is outside a Pt100's range; give it in °C")
     if len(bath_points(t_c)) < 3 or np.ptp(t_c) < _MIN_SPAN_K:
         raise InputError(
             f"{sheet.path}: has {len(bath_points(t_c))} bath points over {np.ptp(t_c):.0f} K; R0, A and B need three "
@@ -45,16 +45,16 @@ def read_pair(sheet: Worksheet, u_reference_k: float, u_bath_k: float) -> PairCa
             sensors.append(fit_sensor(t_c, readings_ohm))
         except ValueError:
             r0_ohm = readings_ohm / pt100.resistance_ohm(t_c)
-            line = sheet.lines[int(np.abs(r0_ohm - np.median(r0_ohm)).argmax())]
-            raise sheet.refusal(
+            line = sheet.line_numbers[int(np.abs(r0_ohm - np.median(r0_ohm)).argmax())]
+            raise sheet.line_error(
                 line, f"r_{side} fits no platinum sensor, and this row least; check it, and give Ω"
             ) from None
     return PairCalibration(t_c, r_ohm, (sensors[0], sensors[1]), u_reference_k, u_bath_k, decimal_step(r_ohm))
 
 
 def pair_findings(
-    pair: PairCalibration, previous: PairCalibration | None, delta_t_k: float, point: str, details: Details
-) -> Findings:
+    pair: PairCalibration, previous: PairCalibration | None, delta_t_k: float, point: str, details: CertificateDetails
+) -> CalibrationFindings:
     """Describe a pair's calibration for the terminal, the certificate and the site file.
 
     U is stated for `delta_t_k`. With the `previous` calibration, the drift since then is judged too.
@@ -71,7 +71,7 @@ def pair_findings(
             f"single readings lie up to {1000 * largest_k:.1f} mK from this curve"
         )
         lines += [f"[points.{toml_key(point)}.{side}_sensor]", f"r0_ohm = {sensor.r0_ohm:.5f}", f"a = {sensor.a:.7e}"]
-        lines += [f"b = {sensor.b:.6e}", f"certificate = {toml_text(details.number)}", f"due = {details.due}", ""]
+        lines += [f"b = {sensor.b:.6e}", f"certificate = {toml_string(details.number)}", f"due = {details.due}", ""]
     lines += [
         f"[points.{toml_key(point)}.budget.pair_calibration]",
         f"kelvin = {kelvin:.2g}",
@@ -90,7 +90,7 @@ def pair_findings(
         at_c = pair.t_c[np.abs(pair.residuals_k).max(axis=0).argmax()]
         warnings.append(f"a residual of {max(worst_k):.2f} K at {at_c:g} °C suggests an unsettled bath or a slip")
     if previous:
-        change_k = drift_k(previous, pair, delta_t_k)
+        change_k = pair_drift_k(previous, pair, delta_t_k)
         change_percent = 100 * change_k / delta_t_k
         is_within = abs(change_percent) <= REPRODUCIBILITY_PERCENT
         data["drift"] = {"change_k": change_k, "change_percent": change_percent, "within_band": is_within}
@@ -103,7 +103,7 @@ def pair_findings(
                 f"the pair has drifted; for that campaign, "
                 f"set budget.pair_reproducibility to ±{abs(change_percent):.2g} %"
             )
-    return Findings(
+    return CalibrationFindings(
         "Pair of platinum resistance thermometers",
         "Comparison with a reference thermometer in a bath. R0, A and B of IEC 60751 are fitted "
         "by least squares. "
@@ -128,14 +128,14 @@ def _certificate_rows(pair: PairCalibration) -> list[list[str]]:
             indicated_c = float(pt100.temperature_c([r_ohm], pair.sensors[side].nominal)[0])
             u95_k = 2 * float(pair.u_sensor_k(side, np.array([t_c]))[0])
             kelvins = [indicated_c, indicated_c - t_c, pair.residuals_k[side, indexes].mean(), u95_k]
-            places = min(decimals(u95_k), 4)
+            places = min(decimal_places(u95_k), 4)
             rows.append(
                 [
                     str(number),
                     name,
-                    fixed(t_c, places),
+                    format_fixed(t_c, places),
                     f"{r_ohm:.4f}",
-                    *(fixed(value_k, places) for value_k in kelvins),
+                    *(format_fixed(value_k, places) for value_k in kelvins),
                     "2",
                 ]
             )

@@ -9,17 +9,17 @@ from ...common.errors import InputError
 from ...common.toml_files import toml_key
 from ...models import Installation, Results
 from ...models.corrections.power import operating_point
-from ...models.flags import BIT, VOIDING
+from ...models.flags import FLAG_BITS, VOIDING_BITS
 from ...models.spec import Bools, Floats
-from ..recordings import Batch
+from ..recordings import ReplayBatch
 
 MAX_SAMPLES = 2_000_000
 _PART_COUNT = 10
 _MIN_U_K = 0.01  # the two sensors are never at quite one temperature; our assumption
-_STILL_M_S, _STILL_M3H, _SAME_PIPE_K = 0.1, 1.0, 2.0  # beyond these it is no offset, but a real value
+_MAX_OFFSET_M_S, _MAX_OFFSET_M3H, _MAX_OFFSET_K = 0.1, 1.0, 2.0  # beyond these it is no offset, but a real value
 
 
-class Offset(TypedDict):
+class ZeroOffsetResult(TypedDict):
     """The result, as `calibrate zero --json` prints it."""
 
     of: str
@@ -32,19 +32,19 @@ class Offset(TypedDict):
     warnings: list[str]
 
 
-class Zero:
+class ZeroOffsetObserver:
     """A replay observer that measures the zero offset of the flow, or of the pair's Δt.
 
     It first removes the offset that is in force, so the new one replaces that rather than adding to it.
     """
 
-    def __init__(self, of: Literal["flow", "pair"]) -> None:
-        self._quantity = of
+    def __init__(self, quantity: Literal["flow", "pair"]) -> None:
+        self._quantity = quantity
         self._values: list[Floats] = []
         self._installation = Installation()
         self._sum_c = 0.0
 
-    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+    def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
         if not inside.any():
             return
         installation = self._installation = batch.installation
@@ -56,13 +56,13 @@ class Zero:
         point = operating_point(uncorrected, batch.samples)
         values = point.flow_m3h if self._quantity == "flow" else point.t_supply_sensor_c - point.t_return_sensor_c
         # A reading that stands still is expected here, so `frozen` does not void a sample.
-        used = inside & (results.flags & (VOIDING ^ BIT["frozen"]) == 0)
+        used = inside & (results.flags & (VOIDING_BITS ^ FLAG_BITS["frozen"]) == 0)
         self._values.append(values[used])
         self._sum_c += float(point.t_return_sensor_c[used].sum())
         if sum(map(len, self._values)) > MAX_SAMPLES:
             raise InputError(f"that is over {MAX_SAMPLES} samples; give the stretch with --from and --to")
 
-    def result(self, point: str) -> Offset:
+    def result(self, point: str) -> ZeroOffsetResult:
         """Return the offset with its uncertainty and the lines for the site file.
 
         Raise InputError if there are too few samples, or if the reading is too large to be an offset.
@@ -79,11 +79,11 @@ class Zero:
         t_c = self._sum_c / len(values)
         if self._quantity == "flow":
             pipe = self._installation.flow_pipe
-            limit = _STILL_M_S * 3600 * pipe.area_m2 if pipe else _STILL_M3H
+            limit = _MAX_OFFSET_M_S * 3600 * pipe.area_m2 if pipe else _MAX_OFFSET_M3H
             unit, condition = "m³/h", "the water stands"
             lines = f"[points.{toml_key(point)}.flow_meter]\nzero_offset_m3h = {offset:.5f}"
         else:
-            limit, unit, condition = _SAME_PIPE_K, "K", "both sensors are on one pipe"
+            limit, unit, condition = _MAX_OFFSET_K, "K", "both sensors are on one pipe"
             lines = f"[points.{toml_key(point)}.supply_sensor]\noffset_k = {offset:.4f}\n"
             lines += f"zeroed_at_c = {t_c:.1f}\nzeroed_u_k = {max(u95 / 2, _MIN_U_K):.4f}"
         if np.abs(means).max() > limit:

@@ -6,12 +6,12 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from ...common.files import sha256
-from ...common.toml_files import Table, explain, read_toml
-from ..reports import Written, write_document
+from ...common.files import file_sha256
+from ...common.toml_files import TomlTable, explain_validation_error, read_toml
+from ..reports import WrittenDocument, write_document
 
 
-class Details(Table):
+class CertificateDetails(TomlTable):
     """What a certificate needs besides the readings. Whatever is left out becomes a line to fill in by hand."""
 
     number: str = ""
@@ -29,7 +29,7 @@ class Details(Table):
 
 
 @dataclass(frozen=True)
-class Findings:
+class CalibrationFindings:
     """A calibration's results, as the terminal and the certificate show them."""
 
     title: str
@@ -42,30 +42,30 @@ class Findings:
     data: dict[str, object]  # only printed, by --json
 
 
-def load_details(path: Path | None, readings: Path) -> Details:
+def load_certificate_details(path: Path | None, readings: Path) -> CertificateDetails:
     """Read a certificate's details from a TOML file, if there is one, and fill in the defaults.
 
     The date defaults to today, the due date to a year later, and the number to the date and the hash of the readings.
     """
     try:
-        details = Details.model_validate(read_toml(path)) if path else Details()
+        details = CertificateDetails.model_validate(read_toml(path)) if path else CertificateDetails()
     except ValidationError as error:
-        raise explain(path or "", Details, error) from None
+        raise explain_validation_error(path or "", CertificateDetails, error) from None
     date = details.date or dt.datetime.now().astimezone().date()
     last_day = 28 if date.month == 2 else 31  # next year has no 29 February
     due = details.due or date.replace(year=min(date.year + 1, dt.MAXYEAR), day=min(date.day, last_day))
     return details.model_copy(
-        update={"date": date, "due": due, "number": details.number or f"{date:%Y%m%d}-{sha256(readings)[:8]}"}
+        update={"date": date, "due": due, "number": details.number or f"{date:%Y%m%d}-{file_sha256(readings)[:8]}"}
     )
 
 
-def write_certificate(path: Path, details: Details, findings: Findings, inputs: list[Path]) -> Written:
+def write_certificate(path: Path, details: CertificateDetails, findings: CalibrationFindings, inputs: list[Path]) -> WrittenDocument:
     """Write a certificate as HTML or PDF, with the SHA-256 of each input file."""
-    digests = [(file.name, sha256(file)) for file in inputs]
+    digests = [(file.name, file_sha256(file)) for file in inputs]
     return write_document(path, "certificate.html", digests, details=details, findings=findings)
 
 
-def blanks_in(details: Details) -> list[str]:
+def blank_field_warnings(details: CertificateDetails) -> list[str]:
     """Return a warning that names the fields that the certificate leaves blank, if there are any."""
     blank = [name for name, value in details if not value and name not in ("procedure", "received")]
     return [f"the certificate has blanks for {', '.join(blank)}; give them in a file with --details"] if blank else []

@@ -9,23 +9,23 @@ from typing import TypedDict
 import numpy as np
 
 from ...common.errors import InputError
-from ...config import iso
+from ...config import format_iso
 from ...models import Results, Totals
-from ...models.lab.comparison import Result, Rule, evaluate
-from ...models.rounding import duration
+from ...models.lab.comparison import ParticipantResult, ConsistencyRule, evaluate_comparison
+from ...models.rounding import format_duration
 from ...models.spec import Bools
-from ...storage.accounting import MarkFinder
+from ...storage.accounting import TotalsFinder
 from ..importers.tables import Worksheet
-from ..recordings import Batch, Track, replay
-from ..reports import Written, write_document
-from .stated_uncertainty import COVERAGE, NAME, conversion, in_unit_of, relative_size, to_k2, unit_of
+from ..recordings import ReplayBatch, Track, replay
+from ..reports import WrittenDocument, write_document
+from .stated_uncertainty import COVERAGE_SUFFIX_PATTERN, UNCERTAINTY_NAME_PATTERN, conversion_factor, read_u95_column, relative_unit_size, factors_to_k2, column_unit
 
 MAX_PARTICIPANTS = 100
 
-Entries = dict[str, dict[str, Result]]  # by point, by participant
+ComparisonEntries = dict[str, dict[str, ParticipantResult]]  # by point, by participant
 
 
-def read_entries(sheet: Worksheet) -> Entries:
+def read_comparison_entries(sheet: Worksheet) -> ComparisonEntries:
     """Read a table with a row for each participant and point.
 
     The uncertainty is a column U, or the sum U_abs + U_rel · |value|.
@@ -34,12 +34,12 @@ def read_entries(sheet: Worksheet) -> Entries:
     points = sheet.texts(sheet.require("point", "point|(mess)?punkt"))
     value_column = sheet.require("value", "value|(mess)?wert")
     values = sheet.optional_numbers(value_column)
-    u95s, absolute_parts, relative_parts = _uncertainty_columns(sheet, unit_of(sheet, value_column), values)
+    u95s, absolute_parts, relative_parts = _uncertainty_columns(sheet, column_unit(sheet, value_column), values)
 
-    entries: Entries = {}
+    entries: ComparisonEntries = {}
     first_line: dict[tuple[str, str], int] = {}
     rows = zip(
-        sheet.lines,
+        sheet.line_numbers,
         participants,
         points,
         values,
@@ -55,14 +55,14 @@ def read_entries(sheet: Worksheet) -> Entries:
         has_total = u95 is not None
         has_parts = absolute is not None or relative is not None
         if value is None or has_total == has_parts:
-            raise sheet.refusal(line, "give a value, and either U or U_abs and U_rel")
+            raise sheet.line_error(line, "give a value, and either U or U_abs and U_rel")
         if u95 is None:
             u95 = (absolute or 0) + (relative or 0) * abs(value)
         if u95 <= 0 or min(absolute or 0, relative or 0) < 0:
-            raise sheet.refusal(line, "U must be above 0, and none of its parts below; correct it")
+            raise sheet.line_error(line, "U must be above 0, and none of its parts below; correct it")
         if (earlier_line := first_line.setdefault((participant, point), line)) != line:
-            raise sheet.refusal(line, f"{participant} at {point} is in line {earlier_line} too; keep one")
-        entries.setdefault(point, {})[participant] = Result(value * scale, u95 * scale)
+            raise sheet.line_error(line, f"{participant} at {point} is in line {earlier_line} too; keep one")
+        entries.setdefault(point, {})[participant] = ParticipantResult(value * scale, u95 * scale)
     count = len({participant for participant, _ in first_line})
     if count > MAX_PARTICIPANTS:
         raise InputError(f"{sheet.path}: has over {MAX_PARTICIPANTS} participants; check the column participant")
@@ -73,27 +73,27 @@ def read_entries(sheet: Worksheet) -> Entries:
 
 def _uncertainty_columns(sheet: Worksheet, unit: str, values: list[float | None]) -> list[Sequence[float | None]]:
     """Return the columns U, U_abs and U_rel, at k = 2. A column that the table lacks is all None."""
-    patterns = ("U", NAME + COVERAGE), ("U_abs", "uabs" + COVERAGE), ("U_rel", "urel" + COVERAGE)
+    patterns = ("U", UNCERTAINTY_NAME_PATTERN + COVERAGE_SUFFIX_PATTERN), ("U_abs", "uabs" + COVERAGE_SUFFIX_PATTERN), ("U_rel", "urel" + COVERAGE_SUFFIX_PATTERN)
     columns = [sheet.find(name, pattern) for name, pattern in patterns]
     if all(column is None for column in columns):
-        raise InputError(f"{sheet.path}: has no column U, nor U_abs and U_rel; add one; {sheet.table.listing()}")
+        raise InputError(f"{sheet.path}: has no column U, nor U_abs and U_rel; add one; {sheet.table.missing_column_hint()}")
     empty = [None] * len(values)
-    u95s, absolutes = (empty if column is None else in_unit_of(sheet, column, unit, values) for column in columns[:2])
+    u95s, absolutes = (empty if column is None else read_u95_column(sheet, column, unit, values) for column in columns[:2])
     shares = empty if columns[2] is None else _relative_u95s(sheet, columns[2])
     return [u95s, absolutes, shares]
 
 
 def _relative_u95s(sheet: Worksheet, column: int) -> list[float | None]:
     """Return a column of relative uncertainties as fractions at k = 2."""
-    unit = unit_of(sheet, column)
-    size = 1 if unit in ("", "1") else relative_size(unit)
+    unit = column_unit(sheet, column)
+    size = 1 if unit in ("", "1") else relative_unit_size(unit)
     if size is None:
         raise InputError(
             f"{sheet.path}: {sheet.table.label(column)} is in {unit}; give it as a fraction, or in % or ppm"
         )
     return [
         share and share * size * k
-        for share, k in zip(sheet.optional_numbers(column), to_k2(sheet, column), strict=True)
+        for share, k in zip(sheet.optional_numbers(column), factors_to_k2(sheet, column), strict=True)
     ]
 
 
@@ -106,11 +106,11 @@ def _unit_factors(sheet: Worksheet, points: list[str]) -> list[float]:
         return [1.0] * len(points)
     scales = []
     first_unit: dict[str, str] = {}
-    for line, point, unit in zip(sheet.lines, points, sheet.optional_texts(column), strict=True):
+    for line, point, unit in zip(sheet.line_numbers, points, sheet.optional_texts(column), strict=True):
         target_unit = unit and first_unit.setdefault(point, unit)
-        scale = conversion(unit, target_unit, is_difference=False)
+        scale = conversion_factor(unit, target_unit, is_difference=False)
         if scale is None:
-            raise sheet.refusal(
+            raise sheet.line_error(
                 line, f"is in {unit}, and the first result at {point} in {first_unit[point]}; give both in one unit"
             )
         scales.append(scale)
@@ -124,7 +124,7 @@ class _GaplessIntervals:
         self.intervals_ms: list[list[int]] = []  # the start and the end of each
         self._missing_s = -1.0
 
-    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+    def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
         used = inside & results.valid
         if not used.any():
             return
@@ -144,13 +144,13 @@ class _TotalsAtTimes:
     """A replay observer that finds the running totals at given times."""
 
     def __init__(self, track: Track, times_ms: list[int]) -> None:
-        self.finder = MarkFinder(times_ms, track.mark)
+        self.finder = TotalsFinder(times_ms, track.initial_totals)
 
-    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+    def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
         self.finder.feed(batch, results)
 
 
-def shared_heat(kits: Callable[[], Iterator[tuple[str, Track]]], tick: Callable[[], None]) -> tuple[Entries, str]:
+def heat_in_shared_time(kits: Callable[[], Iterator[tuple[str, Track]]], on_progress: Callable[[], None]) -> tuple[ComparisonEntries, str]:
     """Return each kit's heat over the time in which all of them measured, and a note on that time.
 
     `kits` is called twice: once to find the shared time, and once to total it.
@@ -159,7 +159,7 @@ def shared_heat(kits: Callable[[], Iterator[tuple[str, Track]]], tick: Callable[
     kit_count = 0
     for _, track in kits():
         coverage = _GaplessIntervals()
-        replay(track, [coverage], tick)
+        replay(track, [coverage], on_progress)
         for start_ms, end_ms in coverage.intervals_ms:
             if start_ms < end_ms:
                 edges += [(start_ms, 1), (end_ms, -1)]
@@ -175,16 +175,16 @@ def shared_heat(kits: Callable[[], Iterator[tuple[str, Track]]], tick: Callable[
     results = {}
     for name, track in kits():
         observer = _TotalsAtTimes(track, [edge_ms for interval in shared_intervals for edge_ms in interval])
-        replay(track, [observer], tick)
-        ends = [mark.totals for mark in observer.finder.marks]
+        replay(track, [observer], on_progress)
+        ends = [mark.totals for mark in observer.finder.collected]
         totals = sum((end - start for start, end in zip(ends[::2], ends[1::2], strict=True)), Totals())
         if totals.heat_u95_kwh <= 0:
             raise InputError(f"{name} measured no heat in the shared time; check its sensors, or choose another period")
-        results[name] = Result(totals.heat_kwh, totals.heat_u95_kwh)
-    length = duration(sum(end_ms - start_ms for start_ms, end_ms in shared_intervals) / 1000)
+        results[name] = ParticipantResult(totals.heat_kwh, totals.heat_u95_kwh)
+    length = format_duration(sum(end_ms - start_ms for start_ms, end_ms in shared_intervals) / 1000)
     return {
         "heat_kwh": results
-    }, f"{length} between {iso(shared_intervals[0][0])} and {iso(shared_intervals[-1][1])} were measured by all"
+    }, f"{length} between {format_iso(shared_intervals[0][0])} and {format_iso(shared_intervals[-1][1])} were measured by all"
 
 
 class PointVerdict(TypedDict):
@@ -203,7 +203,7 @@ class PointVerdict(TypedDict):
 class ComparisonVerdict(TypedDict):
     """The result of a comparison, as `compare --json` prints it."""
 
-    rule: Rule
+    rule: ConsistencyRule
     points: dict[str, PointVerdict]
     agree: bool
     verdict: str
@@ -212,11 +212,11 @@ class ComparisonVerdict(TypedDict):
 
 
 @dataclass(frozen=True)
-class Comparison:
+class LabComparison:
     """The participants' results, and the rule by which outliers are excluded."""
 
-    entries: Entries
-    rule: Rule
+    entries: ComparisonEntries
+    rule: ConsistencyRule
     notes: list[str]
 
     def as_dict(self) -> ComparisonVerdict:
@@ -228,7 +228,7 @@ class Comparison:
                 warnings.append(f"{point} has only the result of {next(iter(results))}, and is left out")
             else:
                 by_participant = {name: result._asdict() for name, result in results.items()}
-                points[point] = PointVerdict(**vars(evaluate(results, self.rule)), results=by_participant)
+                points[point] = PointVerdict(**vars(evaluate_comparison(results, self.rule)), results=by_participant)
         failing: dict[str, list[str]] = {}
         for point, evaluation in points.items():
             for name, en in evaluation["en"].items():
@@ -247,7 +247,7 @@ class Comparison:
         }
 
 
-def write_comparison(path: Path, result: ComparisonVerdict, inputs: list[tuple[str, str]]) -> Written:
+def write_comparison(path: Path, result: ComparisonVerdict, inputs: list[tuple[str, str]]) -> WrittenDocument:
     """Write a comparison's report as HTML or PDF. `inputs` has the name and the SHA-256 of each input file."""
     # These are lists to keep their order, since a template's JSON has its keys sorted.
     rows = [

@@ -5,32 +5,32 @@ from typing import Literal, TypedDict
 
 from ...common.errors import InputError
 from ...common.toml_files import toml_key
-from ...config import iso
+from ...config import format_iso
 from ...models import Installation
 from ...models.assessment.contact_calibration import (
     MeasuredContact,
     Thermometer,
-    Wall,
+    ContactReading,
     expected_contact,
-    measured_contact,
-    with_contact,
-    without_contact,
+    estimate_contact,
+    with_measured_contact,
+    without_measured_contact,
 )
 from ...models.assessment.load_case import Assessment
-from ...models.assessment.premises import cautious
+from ...models.assessment.premises import with_cautious_values
 from ...models.uncertainty.term import Load
-from ..recordings import Outcome, Recording, Window, replay
+from ..recordings import ReplayOutcome, Recording, Window, replay
 from ..reports import register_name
-from .site_changes import revised, table_lines
-from .wall_temperatures import SIDES, Walls, Water, meters_water
+from .site_changes import with_changed_installation, format_toml_table
+from .wall_temperatures import SIDES, WallTemperatureObserver, WaterTemperatureSource, reference_meter_temperatures
 
 # Where a side's water temperature comes from: a typed value, the point's reference meter, or a second channel.
-Given = float | Literal["meter", "logged"]
+WaterOption = float | Literal["meter", "logged"]
 _POSSIBLE_LOSS = (-0.05, 0.3)
 _LOSS_KEYS = ("loss_percent", "loss_u_percent", "loss_at_c", "loss_correlation", "loss_reference")
 
 
-class SideFound(TypedDict):
+class ContactSideResult(TypedDict):
     """The temperatures and the contact loss of one side."""
 
     water_c: float
@@ -43,12 +43,12 @@ class SideFound(TypedDict):
     is_outside_class: bool
 
 
-class ContactFound(TypedDict):
+class ContactResult(TypedDict):
     """The result, as `calibrate contact --json` prints it."""
 
     start: str
     end: str
-    sides: dict[str, SideFound]
+    sides: dict[str, ContactSideResult]
     u95_before_percent: float | None  # with cautious values for what is not stated
     u95_after_percent: float | None
     site_lines: str
@@ -59,10 +59,10 @@ def calibrate_contact(
     recording: Recording,
     point: str | None,
     window: Window,
-    water_options: dict[int, Given],
+    water_options: dict[int, WaterOption],
     thermometer: Thermometer,
-    tick: Callable[[], None],
-) -> ContactFound:
+    on_progress: Callable[[], None],
+) -> ContactResult:
     """Replay a window, and measure the contact loss of the surface sensors.
 
     `water_options` has an entry for each side with a temperature in the water: 0 is the supply, and 1 the return.
@@ -73,10 +73,10 @@ def calibrate_contact(
         had_in_place.append(installation.in_place is not None)
         return installation.replace(in_place=None)
 
-    track = revised(next(recording.tracks(recording.one_point(point), window)), uncalibrated)
-    observer = Walls()
-    outcome = replay(track, [observer], tick)
-    recording.conclude()
+    track = with_changed_installation(next(recording.tracks(recording.require_single_point(point), window)), uncalibrated)
+    observer = WallTemperatureObserver()
+    outcome = replay(track, [observer], on_progress)
+    recording.finish_track()
     if outcome.start_ms is None or outcome.end_ms is None or not outcome.totals.samples:
         raise InputError("the stretch has no valid samples; check --from and --to")
     before = observer.installation
@@ -87,32 +87,32 @@ def calibrate_contact(
                 f"the {SIDES[index]} sensor has no surface table, so it counts as being in the water; add one"
             )
         if source != "meter":
-            water = Water() if source == "logged" else Water(typed_c=source)
-        elif (water := meters_water(recording, track, index)) is None:
+            water = WaterTemperatureSource() if source == "logged" else WaterTemperatureSource(typed_c=source)
+        elif (water := reference_meter_temperatures(recording, track, index)) is None:
             raise InputError(
                 f"no {SIDES[index]} temperature of a reference meter is logged; type it, or name its column"
             )
-        readings[index] = observer.wall(index, water)
+        readings[index] = observer.contact_reading(index, water)
         _require_plausible_loss(SIDES[index], readings[index])
 
-    contact = measured_contact(without_contact(before), readings, thermometer)
+    contact = estimate_contact(without_measured_contact(before), readings, thermometer)
     reference_name = (register_name(recording, track.name) or "the heat meter") if thermometer.common_k else None
-    after = with_contact(before, readings, contact.losses, reference_name)
+    after = with_measured_contact(before, readings, contact.losses, reference_name)
     cases = [
-        Assessment(cautious(installation), *_load_at_water_temperatures(outcome, readings))
+        Assessment(with_cautious_values(installation), *_load_at_water_temperatures(outcome, readings))
         for installation in (before, after)
     ]
     tables = []
     for index in readings:
         key = f"{SIDES[index]}_surface"
         values = after.surfaces[key].model_dump(include=set(_LOSS_KEYS), exclude_none=True)
-        tables.append(table_lines(f"points.{toml_key(track.name)}.{key}", values))
+        tables.append(format_toml_table(f"points.{toml_key(track.name)}.{key}", values))
     warnings = list(_warnings(before, readings, contact, outcome))
     if any(had_in_place):
         warnings.append("the calibration in place rests on the old contact; repeat it, or remove its table")
-    return ContactFound(
-        start=iso(outcome.start_ms),
-        end=iso(outcome.end_ms),
+    return ContactResult(
+        start=format_iso(outcome.start_ms),
+        end=format_iso(outcome.end_ms),
         sides={SIDES[index]: _side_result(index, wall, contact) for index, wall in readings.items()},
         u95_before_percent=cases[0].percent(cases[0].u95_kw),
         u95_after_percent=cases[1].percent(cases[1].u95_kw),
@@ -121,7 +121,7 @@ def calibrate_contact(
     )
 
 
-def _require_plausible_loss(side: str, reading: Wall) -> None:
+def _require_plausible_loss(side: str, reading: ContactReading) -> None:
     if not _POSSIBLE_LOSS[0] <= reading.loss <= _POSSIBLE_LOSS[1]:
         raise InputError(
             f"the {side} sensor gives {reading.t_c:.1f} °C for water of {reading.water_c:.1f} °C, "
@@ -130,20 +130,20 @@ def _require_plausible_loss(side: str, reading: Wall) -> None:
         )
 
 
-def _load_at_water_temperatures(outcome: Outcome, readings: dict[int, Wall]) -> Load:
+def _load_at_water_temperatures(outcome: ReplayOutcome, readings: dict[int, ContactReading]) -> Load:
     """Return the mean load, with the water's measured temperatures in place of the sensors'."""
     if (load := outcome.mean_load()) is None:
         raise InputError("no heat or cooling was measured in the stretch; measure under load")
     return load._replace(**{f"t_{SIDES[index]}_c": reading.water_c for index, reading in readings.items()})
 
 
-def _side_result(index: int, reading: Wall, contact: MeasuredContact) -> SideFound:
-    return SideFound(
+def _side_result(index: int, reading: ContactReading, contact: MeasuredContact) -> ContactSideResult:
+    return ContactSideResult(
         water_c=reading.water_c,
         sensor_c=reading.t_c,
         room_c=reading.room_c,
         measured_percent=100 * reading.loss,
-        measured_u95_percent=200 * contact.u_seen[index],
+        measured_u95_percent=200 * contact.u_measured[index],
         loss_percent=100 * float(contact.losses.x[index]),
         loss_u95_percent=200 * float(contact.losses.u[index]),
         is_outside_class=contact.is_outside[index],
@@ -151,11 +151,11 @@ def _side_result(index: int, reading: Wall, contact: MeasuredContact) -> SideFou
 
 
 def _warnings(
-    installation: Installation, readings: dict[int, Wall], measured: MeasuredContact, outcome: Outcome
+    installation: Installation, readings: dict[int, ContactReading], measured: MeasuredContact, outcome: ReplayOutcome
 ) -> Iterator[str]:
     """Warn of a loss outside the range of its mounting class, and of flow that was not turbulent."""
     for index in (index for index in readings if measured.is_outside[index]):
-        surface = without_contact(installation).surfaces[f"{SIDES[index]}_surface"]
+        surface = without_measured_contact(installation).surfaces[f"{SIDES[index]}_surface"]
         expected = expected_contact(surface)
         low, high = (100 * (expected.loss + sign * expected.half_width) for sign in (-1, 1))
         stated = f'the class "{surface.mounting}"' if surface.mounting else "what was expected"

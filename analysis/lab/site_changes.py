@@ -5,16 +5,16 @@ from dataclasses import replace
 from functools import cache
 from typing import Any
 
-from ...common.toml_files import toml_text
-from ...config import Setup
+from ...common.toml_files import toml_string
+from ...config import PointSetup
 from ...models import Meter
-from ...models.edition import CURRENT
-from ...storage.store import Stretch
+from ...models.edition import CURRENT_EDITION
+from ...storage.store import Segment
 from ..importers.logs import LogBatch
-from ..recordings import Batch, Track
+from ..recordings import ReplayBatch, Track
 
 
-def revised(track: Track, change: Callable[[Any], Any]) -> Track:
+def with_changed_installation(track: Track, change: Callable[[Any], Any]) -> Track:
     """Return the track with `change` applied to each installation, computed by the current edition of the method.
 
     `change` takes an installation and returns another.
@@ -25,21 +25,21 @@ def revised(track: Track, change: Callable[[Any], Any]) -> Track:
         return Meter(change(meter.installation))
 
     @cache
-    def setup_for(setup: Setup) -> Setup:
-        return replace(setup, settings=change(setup.settings), edition=CURRENT)
+    def setup_for(setup: PointSetup) -> PointSetup:
+        return replace(setup, settings=change(setup.settings), edition=CURRENT_EDITION)
 
-    def batches() -> Iterator[Batch]:
+    def batches() -> Iterator[ReplayBatch]:
         for batch in track.batches:
-            assert isinstance(batch, LogBatch | Stretch)
+            assert isinstance(batch, LogBatch | Segment)
             if isinstance(batch, LogBatch):
                 yield replace(batch, meter=meter_for(batch.meter))
             else:
-                yield batch.revised(setup_for(batch.setup))
+                yield batch.with_setup(setup_for(batch.setup))
 
     return replace(track, batches=batches())
 
 
-def table_lines(name: str, values: Mapping[str, object]) -> str:
+def format_toml_table(name: str, values: Mapping[str, object]) -> str:
     """Format the values as a TOML table with this name."""
-    lines = (f"{key} = {toml_text(value) if isinstance(value, str) else value}" for key, value in values.items())
+    lines = (f"{key} = {toml_string(value) if isinstance(value, str) else value}" for key, value in values.items())
     return "\n".join([f"[{name}]", *lines])

@@ -9,7 +9,7 @@ from statistics import NormalDist
 
 from ...common.errors import InputError
 from ...common.numbers import parse_number
-from ..importers.tables import Worksheet, cell_unit, read_unit, stated_in
+from ..importers.tables import Worksheet, common_unit_suffix, parse_unit, parse_stated_unit
 
 _NUMBER = r"(\d(?:[.,]\d+)?)"
 _K_PATTERN = (
@@ -21,11 +21,11 @@ _STANDARD_PATTERN = r"(?i)standard|\bstd|(?<![a-z])u_?c\b|combined"
 _RELATIVE_UNITS = {"%": 1e-2, "‰": 1e-3, "ppm": 1e-6, "rel": 1.0, "relative": 1.0}
 _PREFIXES = {"": 1.0, "k": 1e3, "M": 1e6, "c": 1e-2, "m": 1e-3, "µ": 1e-6, "μ": 1e-6, "u": 1e-6, "n": 1e-9}
 # These two match a column's name after its punctuation was removed.
-NAME = r"(standard|std|expanded|erweiterte)?(uc?|uncertainty|(mess)?unsicherheit)(68|90|95|99)?"
-COVERAGE = r"(k\d+|\d(σ|sigma))?"
+UNCERTAINTY_NAME_PATTERN = r"(standard|std|expanded|erweiterte)?(uc?|uncertainty|(mess)?unsicherheit)(68|90|95|99)?"
+COVERAGE_SUFFIX_PATTERN = r"(k\d+|\d(σ|sigma))?"
 
 
-def to_k2(sheet: Worksheet, column: int) -> list[float]:
+def factors_to_k2(sheet: Worksheet, column: int) -> list[float]:
     """Return for each row the factor that converts its uncertainty to k = 2.
 
     The stated k comes from a column k, or else from the column's header, or else from the table's title. If none
@@ -45,9 +45,9 @@ def to_k2(sheet: Worksheet, column: int) -> list[float]:
         )
     default_k = next(iter(stated_ks), 2)
     factors = []
-    for line, k in zip(sheet.lines, sheet.optional_numbers(sheet.find("k", "k|coveragefactork?|kfactor")), strict=True):
+    for line, k in zip(sheet.line_numbers, sheet.optional_numbers(sheet.find("k", "k|coveragefactork?|kfactor")), strict=True):
         if k is not None and (not 0.5 <= k <= 15 or (header_ks and k not in header_ks)):
-            raise sheet.refusal(line, f"k = {k:g} is no coverage factor, or not that of the header; correct it")
+            raise sheet.line_error(line, f"k = {k:g} is no coverage factor, or not that of the header; correct it")
         factors.append(2 / (k or default_k))
     return factors
 
@@ -75,19 +75,19 @@ def _stated_coverage_factors(sheet: Worksheet, text: str, with_levels: bool = Tr
     }
 
 
-def unit_of(sheet: Worksheet, column: int) -> str:
+def column_unit(sheet: Worksheet, column: int) -> str:
     """Return a column's unit as it is spelt in its header or its cells, or "" if it has none."""
     table = sheet.table
     name, unit_row = (
         re.sub(f"{_K_PATTERN}|{_LEVEL_PATTERN[4:]}", "", text)
         for text in (table.layout.names[column], table.layout.units[column])
     )
-    spellings = [*re.findall(r"[\[(]([^\])]*)[\])]", name), unit_row, cell_unit(row[column] for row in table.head)]
+    spellings = [*re.findall(r"[\[(]([^\])]*)[\])]", name), unit_row, common_unit_suffix(row[column] for row in table.head)]
     texts = (re.sub(r"^[\s,;\[(]+|[\s,;\])]+$|^in ", "", text) for text in spellings)
-    return next((text for text in texts if text.strip("-")), str(stated_in(name, []).unit or ""))
+    return next((text for text in texts if text.strip("-")), str(parse_stated_unit(name, []).unit or ""))
 
 
-def relative_size(unit: str) -> float | None:
+def relative_unit_size(unit: str) -> float | None:
     """Return the share of the value that one of this unit stands for, as 0.01 for %.
 
     Return None if it is not relative.
@@ -98,7 +98,7 @@ def relative_size(unit: str) -> float | None:
     return _RELATIVE_UNITS.get(bare_unit or "rel")
 
 
-def conversion(unit: str, target: str, is_difference: bool = True) -> float | None:
+def conversion_factor(unit: str, target: str, is_difference: bool = True) -> float | None:
     """Return the factor from `unit` to `target`, or None if there is none.
 
     A number without a unit is taken to have the other's. Units with different zeros, such as °C and K, convert only
@@ -108,7 +108,7 @@ def conversion(unit: str, target: str, is_difference: bool = True) -> float | No
         return 1.0
     for from_name, from_prefix in _prefix_readings(unit):
         for to_name, to_prefix in _prefix_readings(target):
-            from_unit, to_unit = read_unit(from_name), read_unit(to_name)
+            from_unit, to_unit = parse_unit(from_name), parse_unit(to_name)
             if from_unit and to_unit and from_unit.quantity == to_unit.quantity != "other":
                 if not is_difference and from_unit.offset != to_unit.offset:
                     return None
@@ -131,11 +131,11 @@ def _prefix_readings(unit: str) -> Sequence[tuple[str, float]]:
     return readings[1:] if unit.startswith("mW") else readings
 
 
-def in_unit_of(sheet: Worksheet, column: int, target: str, values: Sequence[float | None]) -> list[float | None]:
+def read_u95_column(sheet: Worksheet, column: int, target: str, values: Sequence[float | None]) -> list[float | None]:
     """Return a column's uncertainties at k = 2, as absolute numbers in the unit `target`."""
-    unit = unit_of(sheet, column)
-    share = relative_size(unit) if unit != target else None
-    scale = share or conversion(unit, target)
+    unit = column_unit(sheet, column)
+    share = relative_unit_size(unit) if unit != target else None
+    scale = share or conversion_factor(unit, target)
     if scale is None:
         raise InputError(
             f"{sheet.path}: the values are in {target}, and {sheet.table.label(column)} is in {unit}; "
@@ -143,5 +143,5 @@ def in_unit_of(sheet: Worksheet, column: int, target: str, values: Sequence[floa
         )
     return [
         None if u is None else u * factor * scale * (abs(value or 0) if share else 1)
-        for u, factor, value in zip(sheet.optional_numbers(column), to_k2(sheet, column), values, strict=True)
+        for u, factor, value in zip(sheet.optional_numbers(column), factors_to_k2(sheet, column), values, strict=True)
     ]

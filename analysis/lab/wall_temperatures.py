@@ -11,12 +11,12 @@ import numpy as np
 
 from ...common.errors import InputError
 from ...models import Installation, Results
-from ...models.assessment.contact_calibration import LEAST_ABOVE_ROOM_K, Wall
+from ...models.assessment.contact_calibration import MIN_ABOVE_ROOM_K, ContactReading
 from ...models.spec import Bools, Floats
-from ..recordings import Batch, OwnStore, Recording, Track
+from ..recordings import ReplayBatch, StoreRecording, Recording, Track
 
 SIDES = ("supply", "return")
-STEADY_K = 0.3  # the most by which the water may move from one minute to the next two
+MAX_STEADY_RANGE_K = 0.3  # the most by which the water may move from one minute to the next two
 _MINUTE_MS = 60_000
 _MAX_MINUTES = 600_000
 
@@ -25,21 +25,21 @@ class _MinuteMeans(NamedTuple):
     """The means of each minute that has samples. The three temperatures have a row for each side."""
 
     start_ms: Floats
-    flows: Bools  # water flowed throughout the minute
+    has_flow: Bools  # water flowed throughout the minute
     t_c: Floats
     room_c: Floats
     logged_c: Floats
 
 
 @dataclass(frozen=True)
-class Water:
+class WaterTemperatureSource:
     """The source of one side's temperature in the water. With neither field, it is the samples' second channel."""
 
     typed_c: float | None = None
     readings: tuple[Floats, Floats] | None = None  # times, and values
 
 
-class Walls:
+class WallTemperatureObserver:
     """A replay observer that sums each minute's temperatures, with the correction for the contact taken out again."""
 
     def __init__(self) -> None:
@@ -47,7 +47,7 @@ class Walls:
         self._minute_count = 0
         self.installation = Installation()
 
-    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+    def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
         used = inside & results.valid
         if not used.any():
             return
@@ -80,7 +80,7 @@ class Walls:
             minutes * _MINUTE_MS, flowing == count, t_c / count, room_c / count, logged_c / logged_count
         )
 
-    def wall(self, index: int, water: Water) -> Wall:
+    def contact_reading(self, index: int, water: WaterTemperatureSource) -> ContactReading:
         """Return the mean sensor, room and water temperatures of a side (0 is the supply) over its steady minutes.
 
         Raise InputError, with the reason, if this side cannot show a loss.
@@ -97,18 +97,18 @@ class Walls:
             used = _steady_minutes(minutes, index, water_c)
         else:
             _require_steady(minutes, index)
-            water_c, used = np.full(len(t_c), water.typed_c), minutes.flows
+            water_c, used = np.full(len(t_c), water.typed_c), minutes.has_flow
         above_k = np.abs(water_c - room_c)
-        used = used & (above_k >= LEAST_ABOVE_ROOM_K)
+        used = used & (above_k >= MIN_ABOVE_ROOM_K)
         if not used.any():
             raise InputError(
-                f"the {side}'s water is within {LEAST_ABOVE_ROOM_K:g} K of the room's {room_c.mean():.1f} °C, "
+                f"the {side}'s water is within {MIN_ABOVE_ROOM_K:g} K of the room's {room_c.mean():.1f} °C, "
                 "too near to show a loss; measure when it is warmer"
             )
         # Water above and below the room's temperature would cancel in a mean, so only the dominant sign counts.
         used &= np.sign(water_c - room_c) == np.sign((water_c - room_c)[used].sum())
         means = (float(series[used].mean()) for series in (t_c, room_c, water_c))
-        wall = Wall(*means, scatter_k=0.0)
+        wall = ContactReading(*means, scatter_k=0.0)
         residuals_k = (water_c - t_c - wall.loss * (water_c - room_c))[used]
         # Neighbouring minutes are not independent, so no more than ten count.
         return wall._replace(scatter_k=float(residuals_k.std()) / math.sqrt(min(len(residuals_k), 10)))
@@ -116,13 +116,13 @@ class Walls:
 
 def _require_steady(minutes: _MinuteMeans, index: int) -> None:
     """Require flow and a steady temperature throughout, since a typed temperature stands for the whole time."""
-    if not minutes.flows.all():
+    if not minutes.has_flow.all():
         raise InputError(
             "there was no flow in some of the stretch; give --from and --to of minutes in which water flows"
         )
-    if (range_k := float(np.ptp(minutes.t_c[index]))) > STEADY_K:
+    if (range_k := float(np.ptp(minutes.t_c[index]))) > MAX_STEADY_RANGE_K:
         raise InputError(
-            f"the water was not steady: the {SIDES[index]} moved by {range_k:.1f} K, and {STEADY_K:g} K are allowed; "
+            f"the water was not steady: the {SIDES[index]} moved by {range_k:.1f} K, and {MAX_STEADY_RANGE_K:g} K are allowed; "
             "give --from and --to of a few steady minutes"
         )
 
@@ -134,16 +134,16 @@ def _steady_minutes(minutes: _MinuteMeans, index: int, water_c: Floats) -> Bools
     side = SIDES[index]
     if not np.isfinite(water_c).any():
         raise InputError(f"no temperature of the {side}'s water was logged in the stretch; check --from and --to")
-    flows = np.append([False, False], np.lib.stride_tricks.sliding_window_view(minutes.flows, 3).all(axis=1))
+    flows = np.append([False, False], np.lib.stride_tricks.sliding_window_view(minutes.has_flow, 3).all(axis=1))
     if not flows.any():
         raise InputError("there was no flow for three minutes on end; measure while water flows")
     range_k = np.append(
         [np.inf, np.inf], np.ptp(np.lib.stride_tricks.sliding_window_view(minutes.t_c[index], 3), axis=1)
     )
-    steady = flows & (range_k <= STEADY_K) & np.isfinite(water_c)
+    steady = flows & (range_k <= MAX_STEADY_RANGE_K) & np.isfinite(water_c)
     if not steady.any():
         raise InputError(
-            f"the water was not steady: the {side} never stayed within {STEADY_K:g} K for three minutes; "
+            f"the water was not steady: the {side} never stayed within {MAX_STEADY_RANGE_K:g} K for three minutes; "
             "measure at a steady load"
         )
     return steady
@@ -155,13 +155,13 @@ def _readings_by_minute(start_ms: Floats, times_ms: Floats, values: Floats) -> F
     return np.array([by_minute.get(at_ms, np.nan) for at_ms in start_ms.tolist()])
 
 
-def meters_water(recording: Recording, track: Track, index: int) -> Water | None:
+def reference_meter_temperatures(recording: Recording, track: Track, index: int) -> WaterTemperatureSource | None:
     """Return one side's temperatures as the store has logged them from the point's reference meter, if it has."""
-    if not isinstance(recording, OwnStore):
+    if not isinstance(recording, StoreRecording):
         return None
     name = f"t_{SIDES[index]}_c"
-    logged = [columns for columns in recording.store.references.logged(track.name, *track.window) if name in columns]
+    logged = [columns for columns in recording.store.references.logged_columns(track.name, *track.window) if name in columns]
     if not logged:
         return None
     times_ms, values = (np.concatenate([columns[key] for columns in logged]) for key in ("time", name))
-    return Water(readings=(times_ms, values))
+    return WaterTemperatureSource(readings=(times_ms, values))

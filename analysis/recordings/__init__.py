@@ -6,31 +6,31 @@ heatclamp's own store. `replay` computes a track, shows each batch to some `Repl
 """
 
 from .period_totals import PeriodFigures, PeriodTotals
-from .recording import FOREVER_MS, Agreed, Batch, OutOfOrder, Recording, Track, Window
-from .replay_loop import Observer, Outcome, computed, replay
+from .recording import FOREVER_MS, CustomerTerms, ReplayBatch, OutOfOrderError, Recording, Track, Window
+from .replay_loop import ReplayObserver, ReplayOutcome, replay_batches, replay
 from .site_selection import sites_within
-from .store_recording import OwnStore, chosen_points, under_new_settings
-from .store_sources import open_books, open_store, stored_totals
+from .store_recording import StoreRecording, select_points, with_site_settings
+from .store_sources import open_as_recorded, open_store_recording, stored_totals
 
 __all__ = [
     "FOREVER_MS",
-    "Agreed",
-    "Batch",
-    "Observer",
-    "OutOfOrder",
-    "Outcome",
-    "OwnStore",
+    "CustomerTerms",
+    "ReplayBatch",
+    "ReplayObserver",
+    "OutOfOrderError",
+    "ReplayOutcome",
+    "StoreRecording",
     "PeriodFigures",
     "PeriodTotals",
     "Recording",
     "Track",
     "Window",
-    "chosen_points",
-    "computed",
-    "open_books",
-    "open_store",
+    "select_points",
+    "replay_batches",
+    "open_as_recorded",
+    "open_store_recording",
     "replay",
     "sites_within",
     "stored_totals",
-    "under_new_settings",
+    "with_site_settings",
 ]

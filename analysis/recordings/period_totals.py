@@ -4,18 +4,18 @@ from collections.abc import Iterator
 from itertools import chain, groupby, pairwise, takewhile
 from zoneinfo import ZoneInfo
 
-from ...config import Span, boundaries, period
+from ...config import Span, iter_period_ends, period_bounds
 from ...models import Results
 from ...models.operation.figures import Figures
 from ...models.spec import Bools
-from ...storage.accounting import Gatherer, MarkFinder, Slice
-from ...storage.store import Mark
-from .recording import FOREVER_MS, Batch, Track
+from ...storage.accounting import FigureCollector, TotalsFinder, Slice
+from ...storage.store import TimedTotals
+from .recording import FOREVER_MS, ReplayBatch, Track
 
 
 def _period_edges(start_ms: int, end_ms: int, span: Span, zone: ZoneInfo) -> Iterator[int]:
     """Return the start, every boundary of a period after it, and the end."""
-    return chain([start_ms], takewhile(lambda edge_ms: edge_ms < end_ms, boundaries(start_ms, span, zone)), [end_ms])
+    return chain([start_ms], takewhile(lambda edge_ms: edge_ms < end_ms, iter_period_ends(start_ms, span, zone)), [end_ms])
 
 
 class PeriodFigures:
@@ -24,13 +24,13 @@ class PeriodFigures:
     def __init__(self, track: Track, span: Span = "day") -> None:
         self._zone = ZoneInfo(track.timezone)
         self._span: Span = span
-        self._collector = Gatherer(*track.window, self._zone)
+        self._collector = FigureCollector(*track.window, self._zone)
         self._closed: dict[int, Figures] = {}
-        if track.mark:
-            self._collector.resume(track.mark.time_ms, track.last)
+        if track.initial_totals:
+            self._collector.resume(track.initial_totals.time_ms, track.previous_sample)
 
-    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
-        self._add_hours(self._collector.see(batch, results))
+    def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
+        self._add_hours(self._collector.add_batch(batch, results))
 
     def by_start(self) -> dict[int, Figures]:
         """Return the figures by the start of their period, in order. Call this once the replay is over."""
@@ -39,9 +39,9 @@ class PeriodFigures:
 
     def _add_hours(self, hours: Iterator[tuple[int, Figures]]) -> None:
         """Merge the figures of finished hours into those of their periods."""
-        for start_ms, same_period in groupby(hours, lambda hour: period(hour[0], self._span, self._zone)[0]):
+        for start_ms, same_period in groupby(hours, lambda hour: period_bounds(hour[0], self._span, self._zone)[0]):
             earlier = self._closed.get(start_ms, Figures())
-            self._closed[start_ms] = Figures.joined([earlier, *(figures for _, figures in same_period)])
+            self._closed[start_ms] = Figures.merge([earlier, *(figures for _, figures in same_period)])
 
 
 class PeriodTotals:
@@ -51,19 +51,19 @@ class PeriodTotals:
         self._track = track
         self._span: Span = span
         self.figures = PeriodFigures(track, span)
-        self._finder: MarkFinder | None = None
-        self._end: Mark | None = None
+        self._finder: TotalsFinder | None = None
+        self._end: TimedTotals | None = None
 
-    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+    def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
         track = self._track
         if self._finder is None:
-            start_ms = max(track.window.start_ms, track.mark.time_ms if track.mark else int(batch.time_ms[0]))
+            start_ms = max(track.window.start_ms, track.initial_totals.time_ms if track.initial_totals else int(batch.time_ms[0]))
             edges_ms = _period_edges(start_ms, max(track.window.end_ms, start_ms), self._span, ZoneInfo(track.timezone))
-            self._finder = MarkFinder(edges_ms, track.mark)
+            self._finder = TotalsFinder(edges_ms, track.initial_totals)
         self._finder.feed(batch, results)
-        self.figures.see(batch, results, inside)
+        self.figures.observe(batch, results, inside)
         latest_ms = self._end.time_ms if self._end else -FOREVER_MS
-        self._end = Mark(max(int(batch.time_ms[-1]), latest_ms), results.state.totals)
+        self._end = TimedTotals(max(int(batch.time_ms[-1]), latest_ms), results.state.totals)
 
     def slices(self) -> list[Slice]:
         """Return a slice for each period, once the replay is over. The first and the last may be partial."""
@@ -78,6 +78,6 @@ class PeriodTotals:
         for start, end in pairwise(edges):
             if end.time_ms > start.time_ms:
                 totals = end.totals - start.totals
-                figures = figures_by_start.get(period(start.time_ms, self._span, zone)[0], Figures())
-                slices.append(Slice(start.time_ms, end.time_ms, totals, figures=figures.of_volume(totals.volume_m3)))
+                figures = figures_by_start.get(period_bounds(start.time_ms, self._span, zone)[0], Figures())
+                slices.append(Slice(start.time_ms, end.time_ms, totals, figures=figures.if_covering(totals.volume_m3)))
         return slices

@@ -7,16 +7,16 @@ from pathlib import Path
 from typing import NamedTuple, Protocol
 
 from ...common.errors import InputError
-from ...common.files import sha256
-from ...common.toml_files import choices
-from ...config import BalanceSettings, Customer, Details, Setup, Site
+from ...common.files import file_sha256
+from ...common.toml_files import suggest_choices
+from ...config import BalanceSettings, CustomerSettings, CustomerDetails, PointSetup, Site
 from ...models import Installation, Results, Samples, State, Totals
 from ...models.operation.figures import Contract
 from ...models.spec import Floats, Ints
-from ...storage.store import FOREVER_MS, Mark, TimedSample
+from ...storage.store import FOREVER_MS, TimedTotals, TimedSample
 
 
-class OutOfOrder(Exception):
+class OutOfOrderError(Exception):
     """The rows that were being streamed turn out to need sorting. The caller must ask for the tracks again."""
 
 
@@ -27,22 +27,22 @@ class Window(NamedTuple):
     end_ms: int = FOREVER_MS
 
 
-class Agreed(NamedTuple):
+class CustomerTerms(NamedTuple):
     """What a site file says about the customer. It holds only for time that was recorded under that site's name."""
 
     site: str
     contracts: dict[str, Contract]  # by point
-    customer: Customer
+    customer: CustomerSettings
     balances: dict[str, BalanceSettings]
 
     @classmethod
-    def of(cls, site: Site) -> "Agreed":
+    def from_site(cls, site: Site) -> "CustomerTerms":
         """Take the contracts, the customer and the balances from a loaded site file."""
         contracts = {name: site.contract(name) or Contract() for name in site.points}
         return cls(site.general.name, contracts, site.customer, site.balances)
 
 
-class Batch(Protocol):
+class ReplayBatch(Protocol):
     """Consecutive samples of one point under one installation, from a store or from another logger's file."""
 
     @property
@@ -52,7 +52,7 @@ class Batch(Protocol):
     @property
     def installation(self) -> Installation: ...
     @property
-    def setup(self) -> Setup | None: ...
+    def setup(self) -> PointSetup | None: ...
     @property
     def signal_quality(self) -> Floats | None: ...
     @property
@@ -61,7 +61,7 @@ class Batch(Protocol):
         """Compute the results of these samples, going on from `state`."""
         ...
 
-    def marks(self, before: Totals) -> list[Mark]:
+    def known_totals(self, before: Totals) -> list[TimedTotals]:
         """Return the totals that are known at times in a hole before this batch, given the totals before the hole."""
         ...
 
@@ -73,13 +73,13 @@ class Track:
     name: str
     site: str
     timezone: str
-    batches: Iterable[Batch]
+    batches: Iterable[ReplayBatch]
     window: Window
     state: State = field(default_factory=State)  # before the first sample
-    mark: Mark | None = None  # the totals of `state`, and their time
-    stored: Totals | None = None  # the totals that the daemon stored for the same window
-    goes_back: bool = False  # the times fall back somewhere, because a clock was ahead and was set right
-    last: TimedSample | None = None  # the latest valid sample before the first
+    initial_totals: TimedTotals | None = None  # the totals of `state`, and their time
+    stored_totals: Totals | None = None  # the totals that the daemon stored for the same window
+    has_clock_fallback: bool = False  # the times fall back somewhere, because a clock was ahead and was set right
+    previous_sample: TimedSample | None = None  # the latest valid sample before the first
     is_outdoor_unit_assumed: bool = False
 
 
@@ -87,7 +87,7 @@ class Recording(ABC):
     """An open source of samples: a store, a raw export, or another logger's files."""
 
     timezone = "UTC"  # for times that the user gives without a zone
-    share_read = 0.0  # the progress of reading, from 0 to 1
+    progress = 0.0  # the progress of reading, from 0 to 1
     register_name = ""  # the name of the column with an inline meter's energy
     needs_sorting = False
     offset_ms = 0  # the shift that was applied to all times
@@ -95,9 +95,9 @@ class Recording(ABC):
     def __init__(self, path: Path) -> None:
         self.path = path
         self.name = str(path)  # for messages
-        self.assumed: list[str] = []  # what had to be assumed to read the files
+        self.assumptions: list[str] = []  # what had to be assumed to read the files
         self.warnings: list[str] = []  # about the last track, once `finish_track` was called
-        self.agreed: list[Agreed] = []  # the first entry that fits a site's name counts
+        self.customer_terms: list[CustomerTerms] = []  # the first entry that fits a site's name counts
 
     @abstractmethod
     def tracks(self, point: str | None, window: Window) -> Iterator[Track]:
@@ -107,30 +107,30 @@ class Recording(ABC):
         """Return the names of the points. The list is empty for another logger's file of a single meter."""
         return []
 
-    def one_point(self, point: str | None) -> str | None:
+    def require_single_point(self, point: str | None) -> str | None:
         """Return `point` for work on a single point. Raise InputError if there are several and none is named."""
         if point is None and len(names := self.point_names()) > 1:
-            raise InputError(f"{self.path}: has several points; give --point: {choices('', names)}")
+            raise InputError(f"{self.path}: has several points; give --point: {suggest_choices('', names)}")
         return point
 
     def contract(self, site: str, point: str) -> Contract | None:
         """Return the contract of a point at a site, if one is known."""
         return next(
-            (terms.contracts[point] for terms in self.agreed if terms.site == site and point in terms.contracts), None
+            (terms.contracts[point] for terms in self.customer_terms if terms.site == site and point in terms.contracts), None
         )
 
-    def details(self, site: str, point: str) -> Details:
+    def customer_details(self, site: str, point: str) -> CustomerDetails:
         """Return what the documents say about the customer of a point at a site."""
-        customers = (terms.customer for terms in self.agreed if terms.site == site and terms.customer != Customer())
-        return next(customers, Customer()).at(point)
+        customers = (terms.customer for terms in self.customer_terms if terms.site == site and terms.customer != CustomerSettings())
+        return next(customers, CustomerSettings()).for_point(point)
 
-    def keep_to_one_site(self, window: Window, names: list[str] | None) -> list[str]:
+    def select_site(self, window: Window, names: list[str] | None) -> list[str]:
         """Leave out, from now on, what was recorded under other site names. Return remarks on what is left out."""
         if names:
             raise InputError(f"--site is for a state directory, a backup or an archive; leave it out for {self.name}")
         return []
 
-    def several_sites(self, window: Window) -> list[str]:
+    def multi_site_warnings(self, window: Window) -> list[str]:
         """Return a warning if the window was recorded under more than one site name."""
         return []
 
@@ -138,18 +138,18 @@ class Recording(ABC):
         """Return whether any of the point's times in the window come from a clock that nothing has confirmed."""
         return False
 
-    def inputs(self) -> list[tuple[str, str]]:
+    def input_digests(self) -> list[tuple[str, str]]:
         """Return the name and the SHA-256 of each input file."""
         return [(self.path.resolve().name, self.sha256())]
 
     def sha256(self) -> str:
         """Return the SHA-256 that identifies this input in a document."""
-        return sha256(self.path)
+        return file_sha256(self.path)
 
-    def conclude(self) -> None:  # noqa: B027 (heatclamp's own recordings cannot be misread)
+    def finish_track(self) -> None:  # noqa: B027 (heatclamp's own recordings cannot be misread)
         """Finish a track, however much of it was read. Raise InputError if it turns out to have been misread."""
 
-    def rehearse(self) -> None:  # noqa: B027
+    def validate(self) -> None:  # noqa: B027
         """Find all errors of reading in advance, for work that cannot be started over.
 
         Afterwards, the tracks raise nothing.

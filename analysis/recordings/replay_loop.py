@@ -6,27 +6,27 @@ from typing import Protocol, TypedDict
 
 import numpy as np
 
-from ...config import Calibration, calibrations_of, iso
+from ...config import CalibrationStatus, calibration_statuses, format_iso
 from ...models import FLAGS, Installation, Results, Totals, flag_names
 from ...models.assessment.premises import Caution, Premises
-from ...models.flags import BIT
-from ...models.instruments.in_place import NEAR_ITS_LOAD
+from ...models.flags import FLAG_BITS
+from ...models.instruments.in_place import NO_LOSSES_WARNING
 from ...models.integration.totals import TotalValues
 from ...models.operation.figures import Contract
-from ...models.rounding import duration
+from ...models.rounding import format_duration
 from ...models.spec import Bools, Floats
 from ...models.uncertainty.term import Load
-from ...storage.accounting import MarkFinder
-from .recording import Batch, Track
+from ...storage.accounting import TotalsFinder
+from .recording import ReplayBatch, Track
 
 _MAX_INSTALLATIONS_CHECKED = 100
 _USUAL_CHILLED_RETURN_C = 25.0  # below the limit of the flag `swapped`, since floor heating runs cool
 
 
-class Observer(Protocol):
+class ReplayObserver(Protocol):
     """Anything that collects values from the batches of a replay."""
 
-    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+    def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
         """Take in the next batch and its results. `inside` marks the samples within the window."""
 
 
@@ -39,7 +39,7 @@ class FlagCount:
     last_ms: int
 
 
-class Summary(TotalValues):
+class ReplaySummary(TotalValues):
     """The outcome of a replay, as `--json` prints it."""
 
     invalid_samples: int
@@ -48,7 +48,7 @@ class Summary(TotalValues):
     flags: dict[str, int]
 
 
-class Assumed(TypedDict):
+class AssumptionSummary(TypedDict):
     """What the uncertainty takes for granted, and how large it would be with cautious values, as `--json` prints it."""
 
     assumed: list[str]
@@ -56,7 +56,7 @@ class Assumed(TypedDict):
 
 
 @dataclass
-class Outcome:
+class ReplayOutcome:
     """What a replay found within the window of one track: its totals, flags, settings and mean load."""
 
     track: Track
@@ -64,9 +64,9 @@ class Outcome:
     start_ms: int | None = None  # of the first and the last sample within the window
     end_ms: int | None = None
     flags: dict[str, FlagCount] = field(default_factory=dict)
-    real_jumps: int = 0  # flagged as spikes, and then confirmed
+    confirmed_jumps: int = 0  # flagged as spikes, and then confirmed
     installations: list[tuple[int, Installation]] = field(default_factory=list)  # each with its start time
-    calibrations: dict[tuple[str, str | None], Calibration] = field(default_factory=dict)  # as they last stood
+    calibrations: dict[tuple[str, str | None], CalibrationStatus] = field(default_factory=dict)  # as they last stood
     # A row for heating and one for cooling. With the flow q, each has the sums of q, q², q·t_supply and q·t_return.
     load_sums: Floats = field(default_factory=lambda: np.zeros((2, 4)))
     contract: Contract | None = None  # of the latest settings
@@ -87,15 +87,15 @@ class Outcome:
         kwh, u95_kwh = max((totals.heat_kwh, totals.heat_u95_kwh), (totals.cooling_kwh, totals.cooling_u95_kwh))
         return premises.caution(load, 100 * u95_kwh / kwh) if load and kwh else premises.caution()
 
-    def assumed(self) -> Assumed:
+    def assumptions_as_dict(self) -> AssumptionSummary:
         """Return the result of `caution` in the form that `--json` prints."""
         caution = self.caution()
-        return Assumed(assumed=[caution.text] if caution else [], cautious_u95_percent=caution and caution.u95_percent)
+        return AssumptionSummary(assumed=[caution.text] if caution else [], cautious_u95_percent=caution and caution.u95_percent)
 
     @property
-    def agrees(self) -> bool | None:
+    def matches_stored(self) -> bool | None:
         """Whether the replayed totals match the stored ones; None if none are stored."""
-        if (stored := self.track.stored) is None:
+        if (stored := self.track.stored_totals) is None:
             return None
         if self.totals.is_close(stored):
             return True
@@ -112,13 +112,13 @@ class Outcome:
         warnings = []
         count = max(totals.samples + totals.invalid_samples, 1)
         for name, flag_count in self.flags.items():
-            samples = flag_count.samples - self.real_jumps if name == "spike" else flag_count.samples
+            samples = flag_count.samples - self.confirmed_jumps if name == "spike" else flag_count.samples
             if samples > (0 if FLAGS[name].voids else 0.01 * count):
                 effect = "invalid" if FLAGS[name].voids else "flagged"
                 warnings.append(f"{samples} of {count} samples are {effect} as {name}: {FLAGS[name].meaning}")
         warnings += [str(calibration) for calibration in self.calibrations.values() if calibration.overdue]
         if totals.missing_s and with_missing:
-            warnings.append(f"{duration(totals.missing_s)} are missing, so the heat of that time is not in the total")
+            warnings.append(f"{format_duration(totals.missing_s)} are missing, so the heat of that time is not in the total")
         return warnings + self.hints()
 
     def hints(self) -> list[str]:
@@ -131,31 +131,31 @@ class Outcome:
         if any(
             installation.in_place and not installation.in_place.has_losses for _, installation in self.installations
         ):
-            hints.append(NEAR_ITS_LOAD)
+            hints.append(NO_LOSSES_WARNING)
         return hints
 
-    def as_dict(self) -> Summary:
+    def as_dict(self) -> ReplaySummary:
         """Return the totals, times and flag counts as `--json` prints them."""
-        return Summary(
+        return ReplaySummary(
             **self.totals.as_dict(),
             invalid_samples=self.totals.invalid_samples,
-            start=None if self.start_ms is None else iso(self.start_ms),
-            end=None if self.end_ms is None else iso(self.end_ms),
+            start=None if self.start_ms is None else format_iso(self.start_ms),
+            end=None if self.end_ms is None else format_iso(self.end_ms),
             flags={name: flag_count.samples for name, flag_count in self.flags.items()},
         )
 
 
-def replay(track: Track, observers: Sequence[Observer] = (), tick: Callable[[], None] = lambda: None) -> Outcome:
+def replay(track: Track, observers: Sequence[ReplayObserver] = (), on_progress: Callable[[], None] = lambda: None) -> ReplayOutcome:
     """Compute a track, show each batch to the observers, and return the outcome. `tick` is called after each batch."""
-    outcome = Outcome(track)
-    for batch, results, inside in computed(outcome):
+    outcome = ReplayOutcome(track)
+    for batch, results, inside in replay_batches(outcome):
         for observer in observers:
-            observer.see(batch, results, inside)
-        tick()
+            observer.observe(batch, results, inside)
+        on_progress()
     return outcome
 
 
-def computed(outcome: Outcome) -> Iterator[tuple[Batch, Results, Bools]]:
+def replay_batches(outcome: ReplayOutcome) -> Iterator[tuple[ReplayBatch, Results, Bools]]:
     """Yield each batch of the outcome's track, with its results and the mask of the samples inside the window.
 
     The outcome is filled in on the way, and is complete once the iterator is used up.
@@ -163,7 +163,7 @@ def computed(outcome: Outcome) -> Iterator[tuple[Batch, Results, Bools]]:
     # Freeing one large block makes glibc keep memory of that size, instead of faulting it in for every batch.
     np.empty(30 * 2**20, np.uint8)
     track = outcome.track
-    finder = MarkFinder(track.window, track.mark)
+    finder = TotalsFinder(track.window, track.initial_totals)
     state = track.state
     valid_count = invalid_count = 0
     for batch in track.batches:
@@ -177,20 +177,20 @@ def computed(outcome: Outcome) -> Iterator[tuple[Batch, Results, Bools]]:
             invalid_count += count - valid_in_batch
             _add_to_outcome(outcome, batch, results, inside)
         yield batch, results, inside
-        if finder.is_done and not track.goes_back:
+        if finder.is_done and not track.has_clock_fallback:
             break
     start, end = (edge.totals for edge in finder.finish(state.totals))
     outcome.totals = replace(end - start, samples=valid_count, invalid_samples=invalid_count)
 
 
-def _add_to_outcome(outcome: Outcome, batch: Batch, results: Results, inside: Bools) -> None:
+def _add_to_outcome(outcome: ReplayOutcome, batch: ReplayBatch, results: Results, inside: Bools) -> None:
     """Add a batch's times, settings, load and flags to the outcome."""
     time_ms, flags = batch.time_ms[inside], results.flags[inside]
     outcome.start_ms = int(time_ms[0]) if outcome.start_ms is None else min(outcome.start_ms, int(time_ms[0]))
     outcome.end_ms = int(time_ms[-1]) if outcome.end_ms is None else max(outcome.end_ms, int(time_ms[-1]))
     if not outcome.installations or outcome.installations[-1][1] is not batch.installation:
         outcome.installations.append((int(time_ms[0]), batch.installation))
-    outcome.real_jumps += int(inside[list(results.confirmed)].sum())
+    outcome.confirmed_jumps += int(inside[list(results.confirmed)].sum())
     point = results.point
     for sums, power_kw in zip(outcome.load_sums, (point.power_kw, -point.power_kw), strict=True):
         if (used := np.flatnonzero(inside & results.valid & (power_kw > 0))).size:
@@ -202,10 +202,10 @@ def _add_to_outcome(outcome: Outcome, batch: Batch, results: Results, inside: Bo
     if batch.setup:
         outcome.contract = batch.setup.settings.contract
         outcome.calibrations |= {
-            calibration[:2]: calibration for calibration in calibrations_of(batch.setup, outcome.end_ms)
+            calibration[:2]: calibration for calibration in calibration_statuses(batch.setup, outcome.end_ms)
         }
     for name in flag_names(int(np.bitwise_or.reduce(flags))):
-        flagged_ms = time_ms[flags & BIT[name] != 0]
+        flagged_ms = time_ms[flags & FLAG_BITS[name] != 0]
         flag_count = outcome.flags.setdefault(name, FlagCount(0, int(flagged_ms[0]), 0))
         flag_count.samples += len(flagged_ms)
         flag_count.last_ms = int(flagged_ms[-1])

@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 
 from ...common.errors import InputError
-from ...common.toml_files import choices
-from ...config import iso
+from ...common.toml_files import suggest_choices
+from ...config import format_iso
 from ...storage.accounting import Account
-from ...storage.store import Stay
+from ...storage.store import SiteInterval
 from .recording import Window
 
 
-def one_site(
+def choose_site(
     accounts: Mapping[str, Account], window: Window, names: list[str] | None, preferred: list[str]
 ) -> tuple[dict[str, Window] | None, list[str]]:
     """Choose a site, and return its time by point, with a remark on each other site name within the window.
@@ -18,13 +18,13 @@ def one_site(
     Several `names` are one site that was renamed. Without names, the site is the first of `preferred` that is in the
     window, or else the last one recorded. The time is None if there is nothing to choose.
     """
-    recorded_names = {interval.site for account in accounts.values() for interval in account.stays}
+    recorded_names = {interval.site for account in accounts.values() for interval in account.site_intervals}
     for name in set(names or ()) - recorded_names:
-        raise InputError(f"has no site {name}; check --site: {choices(name, sorted(recorded_names))}")
+        raise InputError(f"has no site {name}; check --site: {suggest_choices(name, sorted(recorded_names))}")
     if len(recorded_names) < 2:
         return None, []
     intervals_by_point = {
-        point: [interval for interval in account.stays if _recorded_part(account, interval, window)]
+        point: [interval for interval in account.site_intervals if _recorded_part(account, interval, window)]
         for point, account in accounts.items()
     }
     parts = sorted(
@@ -59,22 +59,22 @@ def sites_within(accounts: Mapping[str, Account], window: Window) -> list[str]:
         {
             interval.site: None
             for account in accounts.values()
-            for interval in account.stays
+            for interval in account.site_intervals
             if _recorded_part(account, interval, window)
         }
     )
 
 
-def _recorded_part(account: Account, interval: Stay, window: Window) -> Window | None:
+def _recorded_part(account: Account, interval: SiteInterval, window: Window) -> Window | None:
     """Return the part of a site's interval that was recorded and lies in the window, if there is any."""
     start_ms = max(interval.start_ms, account.start_ms, window.start_ms)
     end_ms = min(interval.end_ms, account.end_ms + 1, window.end_ms)
     return Window(start_ms, end_ms) if start_ms < end_ms else None
 
 
-def _last_run(intervals: list[Stay], names: list[str]) -> Window | None:
+def _last_run(intervals: list[SiteInterval], names: list[str]) -> Window | None:
     """Return the time of the last unbroken run of intervals that have one of the names."""
-    run: list[Stay] = []
+    run: list[SiteInterval] = []
     for interval in reversed(intervals):
         if interval.site in names:
             run.append(interval)
@@ -84,7 +84,7 @@ def _last_run(intervals: list[Stay], names: list[str]) -> Window | None:
 
 
 def _left_out_remark(site: str, part: Window, names: list[str]) -> str:
-    text = f"the time from {iso(part.start_ms)} to {iso(part.end_ms)}, under the name {site}, is left out"
+    text = f"the time from {format_iso(part.start_ms)} to {format_iso(part.end_ms)}, under the name {site}, is left out"
     if site in names:
         return f"{text}, since another site lies in between; choose it with --to"
     return f"{text}. Choose it with --site; if only the name has changed, give --site once for each name"

@@ -5,44 +5,44 @@ inline meter's `MeterRegisters`. A `DocumentContext` knows the customer and the 
 a template from `templates/` into one self-contained HTML or PDF file.
 """
 
-from .document_context import Frame, clock_notes
+from .document_context import DocumentContext, clock_notes
 from .fleet_page import write_fleet_page
 from .heat_report import write_report
-from .html_file import Written, write_document
-from .meter_check import TYPED_TIME_S, LoadSeen, Plate, Seen, Verification, require_independent, verify
-from .meter_check_protocol import measured_in_words, verdict_in_words, write_protocol
-from .registers import Anchor, Display, Readings, Registers, display_of, register_name, with_registers
-from .report_observer import ReportFigures
-from .section import Section, in_order, stored_section
-from .sizing import signature_in_words
-from .statement import statement_of, write_statement
+from .html_file import WrittenDocument, write_document
+from .meter_check import TYPED_TIME_TOLERANCE_S, LoadProfile, Nameplate, MeterCheckObservers, MeterCheckResult, require_independent, verify_meter
+from .meter_check_protocol import format_measured_energy, verdict_sentences, write_protocol
+from .registers import PairedReading, MeterDisplay, RegisterSeries, MeterRegisters, meter_display, register_name, replay_with_registers
+from .report_observer import ReportObserver
+from .section import ReportSection, sort_sections, section_from_store
+from .sizing import signature_sentences
+from .statement import build_statement, write_statement
 
 __all__ = [
-    "TYPED_TIME_S",
-    "Anchor",
-    "Display",
-    "Frame",
-    "LoadSeen",
-    "Plate",
-    "Readings",
-    "Registers",
-    "ReportFigures",
-    "Section",
-    "Seen",
-    "Verification",
-    "Written",
+    "TYPED_TIME_TOLERANCE_S",
+    "PairedReading",
+    "MeterDisplay",
+    "DocumentContext",
+    "LoadProfile",
+    "Nameplate",
+    "RegisterSeries",
+    "MeterRegisters",
+    "ReportObserver",
+    "ReportSection",
+    "MeterCheckObservers",
+    "MeterCheckResult",
+    "WrittenDocument",
     "clock_notes",
-    "display_of",
-    "in_order",
-    "measured_in_words",
+    "meter_display",
+    "sort_sections",
+    "format_measured_energy",
     "register_name",
     "require_independent",
-    "signature_in_words",
-    "statement_of",
-    "stored_section",
-    "verdict_in_words",
-    "verify",
-    "with_registers",
+    "signature_sentences",
+    "build_statement",
+    "section_from_store",
+    "verdict_sentences",
+    "verify_meter",
+    "replay_with_registers",
     "write_document",
     "write_fleet_page",
     "write_protocol",

@@ -7,43 +7,43 @@ from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from ...config import Customer, Details, moment
-from ...ui import Language, Phrase, Words, phrase
+from ...config import CustomerSettings, CustomerDetails, to_datetime
+from ...ui import Language, Phrase, Translator, phrase
 from ..recordings import Recording, Track
-from .html_file import Written, write_document
+from .html_file import WrittenDocument, write_document
 
 _CUSTOMER_FIELDS = ("name", "address", "place", "operator")
 
 
 @dataclass(frozen=True)
-class Frame:
+class DocumentContext:
     """Where a document is written, from which recording, for whom, and in which language."""
 
     path: Path
     recording: Recording
     language: Language = "en"
-    customer: Customer | None = None  # from a file of its own; what that leaves out comes from the site file
-    more_inputs: list[tuple[str, str]] = field(default_factory=list)
+    customer: CustomerSettings | None = None  # from a file of its own; what that leaves out comes from the site file
+    extra_inputs: list[tuple[str, str]] = field(default_factory=list)
 
     @property
-    def words(self) -> Words:
+    def translator(self) -> Translator:
         """The translator for the document's language."""
-        return Words(self.language)
+        return Translator(self.language)
 
-    def details(self, site: str, point: str = "") -> Details:
+    def customer_details(self, site: str, point: str = "") -> CustomerDetails:
         """Return the customer's details: those of the recording, overridden by the customer's own file."""
-        overrides = self.customer.at(point).model_dump(exclude_defaults=True) if self.customer else {}
-        return self.recording.details(site, point).model_copy(update=overrides)
+        overrides = self.customer.for_point(point).model_dump(exclude_defaults=True) if self.customer else {}
+        return self.recording.customer_details(site, point).model_copy(update=overrides)
 
-    def who(self, site: str, point: str = "") -> list[tuple[str, str]]:
+    def customer_rows(self, site: str, point: str = "") -> list[tuple[str, str]]:
         """Return a label and a text for each of the customer's details that is given."""
-        details = self.details(site, point)
-        return [(self.words(name), text) for name in _CUSTOMER_FIELDS if (text := getattr(details, name))]
+        details = self.customer_details(site, point)
+        return [(self.translator(name), text) for name in _CUSTOMER_FIELDS if (text := getattr(details, name))]
 
-    def write(self, template: str, tracks: Iterable[Track], **values: Any) -> Written:
+    def write(self, template: str, tracks: Iterable[Track], **values: Any) -> WrittenDocument:
         """Render a template to the document's path, adding the notes on the clock and the inputs' hashes."""
-        notes = [self.words.said(note) for note in clock_notes(self.recording, tracks)]
-        inputs = self.recording.inputs() + self.more_inputs
+        notes = [self.translator.translate(note) for note in clock_notes(self.recording, tracks)]
+        inputs = self.recording.input_digests() + self.extra_inputs
         return write_document(self.path, template, inputs, self.language, clock_notes=notes, **values)
 
 
@@ -68,12 +68,12 @@ def _format_offset(length_ms: int) -> str:
     return ("+" if length_ms > 0 else "−") + " ".join(parts)
 
 
-def period_in_words(start_ms: int, end_ms: int, zone: ZoneInfo, t: Words) -> str:
+def format_period(start_ms: int, end_ms: int, zone: ZoneInfo, t: Translator) -> str:
     """Format a period in local time. Whole days are named by the first and the last, as on a bill."""
-    start, end = moment(start_ms, zone), moment(end_ms, zone)
+    start, end = to_datetime(start_ms, zone), to_datetime(end_ms, zone)
     if not (_is_midnight(start) and _is_midnight(end) and end_ms > start_ms):
-        return f"{t.time(start)} {t('to')} {t.time(end)}"
-    first, last = t.day(start), t.day(moment(end_ms - 1, zone))
+        return f"{t.format_time(start)} {t('to')} {t.format_time(end)}"
+    first, last = t.format_date(start), t.format_date(to_datetime(end_ms - 1, zone))
     return first if first == last else f"{first} {t('to')} {last}"
 
 

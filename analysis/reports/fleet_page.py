@@ -3,21 +3,21 @@
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from ..fleet import HEADERS, Overview, cells, ranking_in_words, ranking_rows
-from .html_file import Written, write_document
+from ..fleet import FLEET_HEADERS, FleetOverview, station_cells, describe_ranking, ranking_rows
+from .html_file import WrittenDocument, write_document
 
 
-def write_fleet_page(path: Path, overview: Overview, period: str, zone: ZoneInfo) -> Written:
+def write_fleet_page(path: Path, overview: FleetOverview, period: str, zone: ZoneInfo) -> WrittenDocument:
     """Write the overview as HTML or PDF. `period` is the text that names its time."""
     return write_document(
         path,
         "fleet.html",
         [],
         period=period,
-        headers=HEADERS,
-        stations=[(station, cells(station, zone)) for station in overview.stations],
+        headers=FLEET_HEADERS,
+        stations=[(station, station_cells(station, zone)) for station in overview.stations],
         ranking=ranking_rows(overview),
-        ranking_in_words=ranking_in_words(overview),
+        ranking_in_words=describe_ranking(overview),
         balances=overview.balances,
         warnings=overview.warnings,
     )

@@ -6,41 +6,41 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models import Results
-from ...models.rounding import with_u95
+from ...models.rounding import format_with_u95
 from ...models.spec import Bools
 from ...ui import Phrase, phrase
-from ..recordings import Batch
+from ..recordings import ReplayBatch
 
 _SUM_NAMES = ("missing_s", "estimated_kwh", "estimated_u95_kwh")
 
 
-class _Gap(NamedTuple):
+class _EstimatedGap(NamedTuple):
     end_ms: int
     length_s: float
     kwh: float = 0.0
     u95_kwh: float = 0.0
 
 
-class Filling(NamedTuple):
+class GapFill(NamedTuple):
     """The energy that is added for the gaps, and the sentence that says so."""
 
     kwh: float
     u95_kwh: float
-    words: Phrase
+    explanation: Phrase
 
 
-class EstimatedGaps:
+class GapEstimateObserver:
     """A replay observer that pairs each gap with the estimate from the volume counter.
 
     That estimate is booked soon after its gap, once the counter is trusted again.
     """
 
     def __init__(self) -> None:
-        self._gaps: list[_Gap] = []  # those that have an estimate
-        self._pending_gap: _Gap | None = None
+        self._gaps: list[_EstimatedGap] = []  # those that have an estimate
+        self._pending_gap: _EstimatedGap | None = None
         self._last_sums: np.ndarray | None = None
 
-    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+    def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
         sums = np.array([results.running.column(name)[results.valid] for name in _SUM_NAMES])
         if not sums.size:
             return
@@ -49,12 +49,12 @@ class EstimatedGaps:
         for index in np.flatnonzero((gains > 0).any(axis=0)):
             length_s, kwh, u95_kwh = gains[:, index].tolist()
             if length_s > 0:
-                self._pending_gap = _Gap(int(time_ms[index]), length_s)
+                self._pending_gap = _EstimatedGap(int(time_ms[index]), length_s)
             if kwh > 0 and self._pending_gap:
                 self._gaps.append(self._pending_gap._replace(kwh=kwh, u95_kwh=u95_kwh))
                 self._pending_gap = None
 
-    def filling(self, start_ms: int, end_ms: int, missing_s: float, mean_kw: float, is_heat: bool) -> Filling:
+    def estimate_between(self, start_ms: int, end_ms: int, missing_s: float, mean_kw: float, is_heat: bool) -> GapFill:
         """Estimate the energy in the gaps between two times.
 
         The counter's estimates serve for heat only. Missing time that they do not cover gets the mean power, within
@@ -75,5 +75,5 @@ class EstimatedGaps:
             source = "by both"
         else:
             source = "by counter"
-        words = phrase("gaps counted", length_s=missing_s, heat=with_u95(kwh, u95_kwh, "kWh"), source=phrase(source))
-        return Filling(kwh, u95_kwh, words)
+        words = phrase("gaps counted", length_s=missing_s, heat=format_with_u95(kwh, u95_kwh, "kWh"), source=phrase(source))
+        return GapFill(kwh, u95_kwh, words)

@@ -7,72 +7,72 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from ...common.files import is_pdf
-from ...config import moment
+from ...config import to_datetime
 from ...models import Totals
-from ...models.rounding import decimals, energy, fixed
-from ...storage.accounting import Slice, figure_values, months
+from ...models.rounding import decimal_places, format_energy, format_fixed
+from ...storage.accounting import Slice, figure_values, merge_into_months
 from ...storage.balances import Balance
-from ...storage.store import Event
-from ...ui import LABELS, Words, figure_texts, main_energy
-from .document_context import Frame, period_in_words
-from .html_file import Written
+from ...storage.store import JournalEvent
+from ...ui import FIGURE_LABELS, Translator, figure_texts, format_main_energy
+from .document_context import DocumentContext, format_period
+from .html_file import WrittenDocument
 from .installation_rows import installation_rows
-from .section import Section, in_order
-from .sizing import signature_in_words
+from .section import ReportSection, sort_sections
+from .sizing import signature_sentences
 
-_INSTALLATIONS_SHOWN = 10
+_MAX_INSTALLATIONS_SHOWN = 10
 _COLUMNS = ("t_return_mean_c", "delta_t_mean_k", "m3_per_mwh", "peak_60min")  # of the overview, and of the months
 
 
 def write_report(
-    context: Frame, sections: list[Section], balances: Mapping[str, Balance | str], is_unfolded: bool = False
-) -> Written:
+    context: DocumentContext, sections: list[ReportSection], balances: Mapping[str, Balance | str], is_unfolded: bool = False
+) -> WrittenDocument:
     """Write the heat report as HTML or PDF.
 
     Several points get an overview table, and their sections are folded unless it is a PDF.
     """
-    t, first = context.words, sections[0].outcome.track
-    who = context.who(first.site, first.name if len(sections) == 1 else "")
+    t, first = context.translator, sections[0].outcome.track
+    who = context.customer_rows(first.site, first.name if len(sections) == 1 else "")
     return context.write(
         "report.html",
         [section.outcome.track for section in sections],
         title=first.site or context.recording.path.resolve().name,
         kind="cooling" if all(section.outcome.totals.is_cooling for section in sections) else "heat",
-        who=who,
+        customer_rows=who,
         balances=balances,
         points=[
             _point_values(section, t)
-            | {"who": [row for row in context.who(first.site, section.outcome.track.name) if row not in who]}
-            for section in in_order(sections)
+            | {"who": [row for row in context.customer_rows(first.site, section.outcome.track.name) if row not in who]}
+            for section in sort_sections(sections)
         ],
-        columns=[t.otherwise(name, LABELS[name]) for name in _COLUMNS],
+        columns=[t.text_or(name, FIGURE_LABELS[name]) for name in _COLUMNS],
         span=_format_span(sections, t),
         is_unfolded=is_unfolded or len(sections) == 1 or is_pdf(context.path),
-        assumed=context.recording.assumed,
+        assumed=context.recording.assumptions,
     )
 
 
-def _format_span(sections: list[Section], t: Words) -> str:
+def _format_span(sections: list[ReportSection], t: Translator) -> str:
     """Format the time that the sections cover together."""
     times_ms = [at_ms for section in sections if section.outcome.start_ms is not None for at_ms in section.period]
     zone = ZoneInfo(sections[0].outcome.track.timezone)
-    return f"{period_in_words(min(times_ms), max(times_ms), zone, t)} ({zone.key})"
+    return f"{format_period(min(times_ms), max(times_ms), zone, t)} ({zone.key})"
 
 
-def _point_values(section: Section, t: Words) -> dict[str, Any]:
+def _point_values(section: ReportSection, t: Translator) -> dict[str, Any]:
     """Return what the template shows of one point."""
-    outcome, observer, totals = section.outcome, section.shown, section.outcome.totals
+    outcome, observer, totals = section.outcome, section.observer, section.outcome.totals
     zone = ZoneInfo(outcome.track.timezone)
     signature = section.signature
     is_english = t.language == "en"
 
     def local(time_ms: float | None) -> str:
-        return "–" if time_ms is None else t.time(moment(round(time_ms), zone), has_seconds=True)
+        return "–" if time_ms is None else t.format_time(to_datetime(round(time_ms), zone), has_seconds=True)
 
     is_cooling, caution = totals.is_cooling, outcome.caution()
     described = [
         (at_ms, list(installation_rows(installation, t)))
-        for at_ms, installation in outcome.installations[-_INSTALLATIONS_SHOWN:]
+        for at_ms, installation in outcome.installations[-_MAX_INSTALLATIONS_SHOWN:]
     ]
     notes = section.remarks + section.warnings
     if is_english:
@@ -83,31 +83,31 @@ def _point_values(section: Section, t: Words) -> dict[str, Any]:
         technical = notes[len(section.events) :] + outcome.hints()
     return {
         "name": outcome.track.name,
-        "answer": " ".join(map(t.said, section.sizing.sentences)),
-        "lacking": [t.said(sentence) for sentence in section.sizing.lacking],
+        "answer": " ".join(map(t.translate, section.sizing.sentences)),
+        "lacking": [t.translate(sentence) for sentence in section.sizing.lacking],
         "has_peak": bool(signature and signature.design_peak_kw is not None),
-        "measured": t.said(section.measured_in_words),
+        "measured": t.translate(section.coverage_phrase),
         "missing_s": round(section.period_s - section.measured_s, 3),
         "start": local(outcome.start_ms),
         "end": local(outcome.end_ms),
-        "troubles": [t.said(problem) for problem in section.troubles],
+        "troubles": [t.translate(problem) for problem in section.problems],
         "totals": totals,
         "kind": "cooling" if is_cooling else "heat",
         "cells": _summary_cells(totals, section.values, t),
-        "stored": outcome.track.stored if outcome.agrees is False else None,
+        "stored": outcome.track.stored_totals if outcome.matches_stored is False else None,
         "figures": list(figure_rows(section, zone, t).values()),
         "signature": [
-            t.said(sentence) for sentence in signature_in_words(signature) if signature and signature.slope_kw_k
+            t.translate(sentence) for sentence in signature_sentences(signature) if signature and signature.slope_kw_k
         ],
         "months": _month_rows(section, zone, t),
         "caution": caution and (caution.text if is_english else t("premises", percent=f"{caution.u95_percent:.1f}")),
         "warnings": warnings,
         "technical": technical,
-        "marked_days": [(t.day(moment(day.start_ms, zone)), day) for day in section.days if day.flags],
+        "marked_days": [(t.format_date(to_datetime(day.start_ms, zone)), day) for day in section.days if day.flags],
         "charts": _chart_data(section, zone),
         "budget": _budget_rows(totals, is_cooling),
         "calibrations": [
-            (calibration, calibration.due and t.day(date.fromisoformat(calibration.due)))
+            (calibration, calibration.due and t.format_date(date.fromisoformat(calibration.due)))
             for calibration in outcome.calibrations.values()
         ],
         "gap_count": observer.gap_count,
@@ -123,55 +123,55 @@ def _point_values(section: Section, t: Words) -> dict[str, Any]:
     }
 
 
-def _chart_data(section: Section, zone: ZoneInfo) -> dict[str, Any]:
+def _chart_data(section: ReportSection, zone: ZoneInfo) -> dict[str, Any]:
     energies = ("heat_kwh", "heat_u95_kwh", "cooling_kwh", "cooling_u95_kwh")
     daily: dict[str, Any] = {name: [round(getattr(day.totals, name), 6) for day in section.days] for name in energies}
-    daily["day"] = [f"{moment(day.start_ms, zone):%Y-%m-%d}" for day in section.days]
+    daily["day"] = [f"{to_datetime(day.start_ms, zone):%Y-%m-%d}" for day in section.days]
     return {
-        "runs": section.shown.chart.series(zone),
+        "runs": section.observer.chart.series(zone),
         "daily": daily,
-        "duration": section.shown.load_duration(section.outcome.totals.is_cooling),
+        "duration": section.observer.load_duration(section.outcome.totals.is_cooling),
         "capacity_kw": section.contract.capacity_kw,
         "signature": section.signature._asdict() if section.signature and section.signature.days else None,
     }
 
 
-def _summary_cells(totals: Totals, values: dict[str, Any], t: Words) -> list[str]:
+def _summary_cells(totals: Totals, values: dict[str, Any], t: Translator) -> list[str]:
     """Return the cells of a summary row: the energy, and then `_COLUMNS`."""
     texts = figure_texts(values, t)
-    energy_text = main_energy(totals.as_dict(), cooling=t("cooling"))
+    energy_text = format_main_energy(totals.as_dict(), cooling_label=t("cooling"))
     return [
-        t.figure(text) for text in (energy_text, *(texts[name].text if name in texts else "–" for name in _COLUMNS))
+        t.localize_numbers(text) for text in (energy_text, *(texts[name].text if name in texts else "–" for name in _COLUMNS))
     ]
 
 
-def figure_rows(section: Section, zone: ZoneInfo, t: Words) -> dict[str, tuple[str, str]]:
+def figure_rows(section: ReportSection, zone: ZoneInfo, t: Translator) -> dict[str, tuple[str, str]]:
     """Return the label and the text of each figure that is known, by its name."""
     contract, rows = section.contract, {}
     for name, (text, time) in figure_texts(section.values, t).items():
         if time:
-            text = f"{t.figure(text)}, {t('from')} {t.time(datetime.fromisoformat(time).astimezone(zone))}"
+            text = f"{t.localize_numbers(text)}, {t('from')} {t.format_time(datetime.fromisoformat(time).astimezone(zone))}"
         elif name == "hours_above_capacity":
             hours, judged = section.values[name], section.values["hours_judged"]
             text = t(
                 "hours above" if judged else "hours unknown",
                 hours=f"{hours} h",
-                judged=judged,
+                identify_setups=judged,
                 capacity=f"{contract.capacity_kw:.10g}",
             )
         elif name == "excess_volume_m3":
             text = t("excess against", volume=text, target=f"{contract.target_delta_t_k:g}")
-        rows[name] = t.otherwise(name, LABELS[name]), text if time else t.figure(text)
+        rows[name] = t.text_or(name, FIGURE_LABELS[name]), text if time else t.localize_numbers(text)
     return rows
 
 
-def _month_rows(section: Section, zone: ZoneInfo, t: Words) -> list[tuple[str, list[str]]]:
+def _month_rows(section: ReportSection, zone: ZoneInfo, t: Translator) -> list[tuple[str, list[str]]]:
     """Return a summary row for each month, or no rows if the period lies within one month."""
 
     def name(month: Slice) -> str:
-        return moment(month.start_ms, zone).strftime("%m/%Y" if t.language == "de" else "%Y-%m")
+        return to_datetime(month.start_ms, zone).strftime("%m/%Y" if t.language == "de" else "%Y-%m")
 
-    month_slices = list(months(section.days, zone))
+    month_slices = list(merge_into_months(section.days, zone))
     return [
         (name(month), _summary_cells(month.totals, figure_values(month.figures, None), t))
         for month in month_slices
@@ -179,13 +179,13 @@ def _month_rows(section: Section, zone: ZoneInfo, t: Words) -> list[tuple[str, l
     ]
 
 
-def _describe_event(event: Event, zone: ZoneInfo, t: Words) -> str:
+def _describe_event(event: JournalEvent, zone: ZoneInfo, t: Translator) -> str:
     """Describe an event of the journal, with the heat before and after it if the event has them."""
-    start, end = (t.time(moment(at_ms, zone)) for at_ms in (event.start_ms, event.end_ms))
+    start, end = (t.format_time(to_datetime(at_ms, zone)) for at_ms in (event.start_ms, event.end_ms))
     text = f"{start} {t('to')} {end}: {t(f'mark {event.kind}')}"
     if not (event.before and event.after):
         return text
-    old, new = (energy(totals["heat_kwh"], totals["heat_u95_kwh"]) for totals in (event.before, event.after))
+    old, new = (format_energy(totals["heat_kwh"], totals["heat_u95_kwh"]) for totals in (event.before, event.after))
     return f"{text}, {t('from to', old=old, new=new)} ({event.text})"
 
 
@@ -196,9 +196,9 @@ def _budget_rows(totals: Totals, is_cooling: bool) -> list[dict[str, Any]]:
     variance = sum(u_kwh**2 for u_kwh in terms.values())
     if not (variance and kwh):
         return []
-    places = decimals(max(terms.values())) + 1
+    places = decimal_places(max(terms.values())) + 1
     return [
-        {"name": name, "u": fixed(u_kwh, places), "percent": 100 * u_kwh / kwh, "share": u_kwh**2 / variance}
+        {"name": name, "u": format_fixed(u_kwh, places), "percent": 100 * u_kwh / kwh, "share": u_kwh**2 / variance}
         for name, u_kwh in sorted(terms.items(), key=lambda term: -term[1])
         if u_kwh > 5e-6 * kwh
     ]

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from markupsafe import Markup
 
-from ...common.files import is_pdf, replace_text
-from ...ui import Language, Words, balance_sentences, balance_text, environment, plotly_script
-from .pdf import NoPdf, print_to_pdf
+from ...common.files import is_pdf, atomic_write_text
+from ...ui import Language, Translator, balance_sentences, balance_text, template_environment, plotly_script_path
+from .pdf import PdfError, print_to_pdf
 
 
-class Written(NamedTuple):
+class WrittenDocument(NamedTuple):
     """The file that was written."""
 
     path: Path
@@ -20,27 +20,27 @@ class Written(NamedTuple):
 
 def write_document(
     path: Path, template: str, inputs: list[tuple[str, str]], language: Language = "en", **values: Any
-) -> Written:
+) -> WrittenDocument:
     """Render a template to `path`.
 
     If no PDF can be printed, write HTML beside it instead, and return a warning. `inputs` gives the name and the
     SHA-256 of each file that the document was made from.
     """
-    page = environment(Path(__file__).parent / "templates").get_template(
+    page = template_environment(Path(__file__).parent / "templates").get_template(
         template, globals={"balance_text": balance_text, "balance_sentences": balance_sentences}
     )
-    words = Words(language)
+    words = Translator(language)
     warning = None
-    made = f"{words.time(datetime.now(UTC))} UTC"
+    made = f"{words.format_time(datetime.now(UTC))} UTC"
     html = page.render(
-        values, t=words, inputs=inputs, made=made, plotly=lambda: Markup(plotly_script().read_text("utf-8"))
+        values, t=words, inputs=inputs, made=made, plotly=lambda: Markup(plotly_script_path().read_text("utf-8"))
     )
     if is_pdf(path):
         try:
             print_to_pdf(html, path)
-            return Written(path)
-        except NoPdf as error:
+            return WrittenDocument(path)
+        except PdfError as error:
             path = path.with_suffix(".html")
             warning = f"{error}. {path} is written in its place, and any browser can print that"
-    replace_text(path, html)
-    return Written(path, warning)
+    atomic_write_text(path, html)
+    return WrittenDocument(path, warning)

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from ...models import Installation, Pipe, Sensor, Surface
-from ...models.instruments.in_place import CORRELATIONS
-from ...ui import Phrase, Words, phrase
+from ...models.instruments.in_place import CORRELATION_KEYS
+from ...ui import Phrase, Translator, phrase
 
 _SHOWN_ELSEWHERE = {"certificate", "due"}
 
 
-def installation_rows(installation: Installation, t: Words) -> Iterator[tuple[str, str]]:
+def installation_rows(installation: Installation, t: Translator) -> Iterator[tuple[str, str]]:
     """Yield the rows that describe a whole installation: channels, mounting, flow meter, fluid and restated terms."""
     if hasattr(installation, "flow"):
         channels = (f"{t(f'key {role}')} {getattr(installation, role)}" for role in ("flow", "supply", "return_"))
@@ -33,21 +33,21 @@ def installation_rows(installation: Installation, t: Words) -> Iterator[tuple[st
         yield (
             t("in place"),
             _describe_settings(
-                installation.in_place.model_dump(exclude_defaults=True, exclude=set(CORRELATIONS[1:])), t
+                installation.in_place.model_dump(exclude_defaults=True, exclude=set(CORRELATION_KEYS[1:])), t
             ),
         )
-    yield t("gap limit"), t.figure(f"{installation.max_gap_s:g} s")
+    yield t("gap limit"), t.localize_numbers(f"{installation.max_gap_s:g} s")
     if terms := installation.budget.model_dump(exclude_defaults=True):
         extra_terms = terms.pop("extra", {})
         yield (
             t("own terms"),
             ", ".join(
-                f"{t.term(name)} ({_describe_settings(term, t)})" for name, term in (terms | extra_terms).items()
+                f"{t.term_title(name)} ({_describe_settings(term, t)})" for name, term in (terms | extra_terms).items()
             ),
         )
 
 
-def mounting_rows(installation: Installation, t: Words) -> Iterator[tuple[str, str]]:
+def mounting_rows(installation: Installation, t: Translator) -> Iterator[tuple[str, str]]:
     """Yield the rows that describe the pipes, and how the sensors are mounted on them."""
     yield t("flow sensor"), t(f"flow sensor in {installation.flow_sensor_in}", run=f"{installation.straight_run_d:g}")
     for name, side in (("supply", installation.supply_side), ("return", installation.return_side)):
@@ -55,7 +55,7 @@ def mounting_rows(installation: Installation, t: Words) -> Iterator[tuple[str, s
         yield t(f"{name} sensor"), f"{_describe_sensor(side.sensor, t)}; {_describe_surface(side.surface, t)}"
 
 
-def _describe_settings(settings: dict[str, Any], t: Words) -> str:
+def _describe_settings(settings: dict[str, Any], t: Translator) -> str:
     """List the settings that are not None, each in the wording of its key."""
 
     def format_value(value: Any) -> str:
@@ -63,27 +63,27 @@ def _describe_settings(settings: dict[str, Any], t: Words) -> str:
             return _describe_settings(value, t)
         if isinstance(value, list | tuple):
             return "; ".join(" → ".join(map(format_value, pair)) for pair in value)
-        return t.otherwise(f"value {value}", value) if isinstance(value, str) else t.figure(f"{value:.10g}")
+        return t.text_or(f"value {value}", value) if isinstance(value, str) else t.localize_numbers(f"{value:.10g}")
 
     return ", ".join(
-        t.text(f"key {key}").format(format_value(value)) for key, value in settings.items() if value is not None
+        t.raw_text(f"key {key}").format(format_value(value)) for key, value in settings.items() if value is not None
     )
 
 
-def _describe_pipe(pipe: Pipe | None, t: Words) -> str:
+def _describe_pipe(pipe: Pipe | None, t: Translator) -> str:
     if pipe is None:
         return t("not given")
     size = f"{pipe.outside_m * 1000:.1f} × {pipe.wall_mm:g}"
     return t("pipe", size=size, bore=f"{pipe.bore_m * 1000:.1f}", conductivity=f"{pipe.conductivity_w_mk:g}")
 
 
-def _describe_sensor(sensor: Sensor, t: Words) -> str:
+def _describe_sensor(sensor: Sensor, t: Translator) -> str:
     return _describe_settings(sensor.model_dump(exclude_defaults=True, exclude=_SHOWN_ELSEWHERE), t) or t(
         "standard curve"
     )
 
 
-def _describe_surface(surface: Surface | None, t: Words) -> str:
+def _describe_surface(surface: Surface | None, t: Translator) -> str:
     if surface is None:
         return t("in the water")
     names = ("insulation_mm", "insulation_w_mk", "paste_mm", "paste_conductivity_w_mk")

@@ -8,30 +8,30 @@ from typing import Literal, NamedTuple, TypedDict
 import numpy as np
 
 from ...common.errors import InputError
-from ...config import iso
+from ...config import format_iso
 from ...models import Meter, Results, Totals
 from ...models.assessment.premises import Caution
 from ...models.lab import conformity
-from ...models.lab.conformity import IN_SERVICE, Verdict
+from ...models.lab.conformity import IN_SERVICE_FACTOR, Verdict
 from ...models.operation.figures import Figures
 from ...models.spec import Bools
 from ...models.uncertainty.pair_terms import CONTACT_KEY
 from ...ui import Phrase, phrase
-from ..recordings import Batch, Observer, Outcome, PeriodFigures, Track
-from .gap_estimates import EstimatedGaps
-from .misreadings import Cause, misreading
-from .registers import Anchor, Display, Registers
+from ..recordings import ReplayBatch, ReplayObserver, ReplayOutcome, PeriodFigures, Track
+from .gap_estimates import GapEstimateObserver
+from .misreadings import MisreadingCause, find_misreading
+from .registers import PairedReading, MeterDisplay, MeterRegisters
 
 EnergyKind = Literal["heat", "cooling"]
-UndecidedBy = Literal["contact", "own temperatures"] | Cause
-AnchorPair = tuple[Anchor, Anchor]
-TYPED_TIME_S = 60.0  # the ± of a time that somebody noted down by hand
+UndecidedBy = Literal["contact", "own temperatures"] | MisreadingCause
+ReadingInterval = tuple[PairedReading, PairedReading]
+TYPED_TIME_TOLERANCE_S = 60.0  # the ± of a time that somebody noted down by hand
 _FLOW_BINS_M3H = np.geomspace(1e-4, 1e6, 4001)
 _MAX_PARTS, _MIN_STEPS_PER_PART = 24, 100
 _KWH_PER_M3K = 1.15  # near enough for the Δt at which a part's limit is shown
 
 
-class LoadSeen:
+class LoadProfile:
     """A replay observer that weights the meter's permissible error by the heat, or the cooling, at each load."""
 
     def __init__(self, min_delta_t_k: float, kind: EnergyKind) -> None:
@@ -42,7 +42,7 @@ class LoadSeen:
         self._temperature_sum = 0.0
         self._last_kwh: float | None = None
 
-    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+    def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
         kwh = results.running.column(f"{self.kind}_kwh")
         added_kwh = np.diff(kwh, prepend=kwh[0] if self._last_kwh is None else self._last_kwh)
         self._last_kwh = float(kwh[-1])
@@ -70,7 +70,7 @@ class LoadSeen:
         return self._temperature_sum / self.kwh
 
 
-class Seen:
+class MeterCheckObservers:
     """The observers that a meter check needs in its replay, besides those of the registers.
 
     Without a `kind`, both heat and cooling are observed.
@@ -78,33 +78,33 @@ class Seen:
 
     def __init__(self, track: Track, min_delta_t_k: float, kind: EnergyKind | None) -> None:
         self._loads = [
-            LoadSeen(min_delta_t_k, candidate) for candidate in ("heat", "cooling") if kind in (None, candidate)
+            LoadProfile(min_delta_t_k, candidate) for candidate in ("heat", "cooling") if kind in (None, candidate)
         ]
         self._days = PeriodFigures(track)
-        self.gaps = EstimatedGaps()
-        self.observers: list[Observer] = [*self._loads, self._days, self.gaps]
+        self.gaps = GapEstimateObserver()
+        self.observers: list[ReplayObserver] = [*self._loads, self._days, self.gaps]
 
     @property
-    def load(self) -> LoadSeen:
+    def load(self) -> LoadProfile:
         """The load profile of heat or of cooling, whichever had more energy."""
         return max(self._loads, key=lambda load: load.kwh)
 
     def figures(self) -> Figures:
         """Return the figures of the whole window."""
-        return Figures.joined(self._days.by_start().values())
+        return Figures.merge(self._days.by_start().values())
 
 
-class Plate(NamedTuple):
+class Nameplate(NamedTuple):
     """What is known of the inline meter, mostly from its nameplate."""
 
     qp_m3h: float | None = None
     accuracy_class: int = 2
     is_in_service: bool = False
     is_other_meter: bool = False  # it is not the meter that the point was calibrated against
-    display: Display = Display()
+    display: MeterDisplay = MeterDisplay()
 
 
-class Error(TypedDict):
+class MeterDeviation(TypedDict):
     """The inline meter's error relative to what we measured, with its uncertainty and its limit."""
 
     error_percent: float
@@ -112,7 +112,7 @@ class Error(TypedDict):
     limit_percent: float
 
 
-class Part(Error):
+class PartDeviation(MeterDeviation):
     """The meter's error in one part of the period."""
 
     start: str
@@ -121,7 +121,7 @@ class Part(Error):
 
 
 @dataclass(frozen=True)
-class Verification:
+class MeterCheckResult:
     """The result of a meter check. The field names are those of `verify --json`."""
 
     start: str
@@ -144,9 +144,9 @@ class Verification:
     other_verdict: Verdict
     first_reading_kwh: float
     last_reading_kwh: float
-    flow: Error | None  # `flow` and `delta_t` need the volume register
-    delta_t: Error | None
-    parts: list[Part]  # of the period, one after the other
+    flow: MeterDeviation | None  # `flow` and `delta_t` need the volume register
+    delta_t: MeterDeviation | None
+    parts: list[PartDeviation]  # of the period, one after the other
     flow_mean_m3h: float  # ours, in the time compared
     t_supply_mean_c: float | None
     t_return_mean_c: float | None
@@ -154,20 +154,20 @@ class Verification:
     warnings: list[Phrase] = field(default_factory=list)
 
 
-def verify(
-    outcome: Outcome, registers: Registers, observers: Seen, nameplate: Plate, time_s: float = 0.0
-) -> Verification:
+def verify_meter(
+    outcome: ReplayOutcome, registers: MeterRegisters, observers: MeterCheckObservers, nameplate: Nameplate, time_tolerance_s: float = 0.0
+) -> MeterCheckResult:
     """Compare the register's gain with our energy, and judge the meter.
 
     `time_s` is the ± of the readings' times. No verdict is given if the difference looks like a misreading, or if our
     temperatures were calibrated against this very meter.
     """
-    if len(registers.ends) < 2:
+    if len(registers.boundary_readings) < 2:
         remedy = "record for longer, or check the readings' times and zone"
         raise InputError(f"fewer than two readings of the register lie within the recording; {remedy}")
     warnings: list[Phrase] = []
     load, figures = observers.load, observers.figures()
-    stretches = _comparable_stretches(registers.ends, warnings)
+    stretches = _comparable_intervals(registers.boundary_readings, warnings)
     kind = load.kind
     ours = _our_totals(stretches)
     reference_kwh = sum(last.register_kwh - first.register_kwh for first, last in stretches)
@@ -178,22 +178,22 @@ def verify(
             f"no {kind} was measured between the readings, so there is nothing to compare; choose another period"
         )
     qp_m3h = nameplate.qp_m3h or load.peak_m3h
-    limit_factor = IN_SERVICE if nameplate.is_in_service else 1
+    limit_factor = IN_SERVICE_FACTOR if nameplate.is_in_service else 1
     limits = load.flow_limit_percent(qp_m3h, nameplate.accuracy_class), load.temperature_limit_percent()
     limit_percent = sum(limits) * limit_factor
-    other_limit_percent = sum(limits) * IN_SERVICE / limit_factor
+    other_limit_percent = sum(limits) * IN_SERVICE_FACTOR / limit_factor
     if nameplate.qp_m3h is None:
         warnings.append(phrase("qp assumed", qp=f"{qp_m3h:.3g}"))
 
     mean_kw = kwh / (span_s - ours.missing_s) * 3600
     if ours.missing_s:
         ends_ms = stretches[0][0].time_ms, stretches[-1][1].time_ms
-        gap_fill = observers.gaps.filling(*ends_ms, ours.missing_s, mean_kw, is_heat=kind == "heat")
+        gap_fill = observers.gaps.estimate_between(*ends_ms, ours.missing_s, mean_kw, is_heat=kind == "heat")
         kwh, u95_kwh = kwh + gap_fill.kwh, math.hypot(u95_kwh, gap_fill.u95_kwh)
-        warnings.append(gap_fill.words)
+        warnings.append(gap_fill.explanation)
     # Each end of each stretch is off by up to half a step of the register, and by the error in its time.
     reading_percent = _reading_u95_percent(
-        math.hypot(registers.step_kwh, 2 * mean_kw * time_s / 3600), len(stretches), kwh
+        math.hypot(registers.step_kwh, 2 * mean_kw * time_tolerance_s / 3600), len(stretches), kwh
     )
 
     error = _deviation(reference_kwh / kwh, 100 * u95_kwh / kwh, reading_percent, limit_percent)
@@ -208,16 +208,16 @@ def verify(
     )
     is_within_factor_two = 0.5 < reference_kwh / kwh < 2
     is_far_off = _verdict(error) == "does not conform" or not (too_short or is_within_factor_two)
-    misread = misreading(reference_kwh, ours, kind, kwh, registers.anchors, nameplate.display) if is_far_off else None
+    misread = find_misreading(reference_kwh, ours, kind, kwh, registers.readings, nameplate.display) if is_far_off else None
     if misread:
-        judgement = _Judgement("inconclusive", "inconclusive", misread.cause, [misread.words])
+        judgement = _Judgement("inconclusive", "inconclusive", misread.cause, [misread.explanation])
     elif _depends_on_this_meter(outcome, registers.name, nameplate):
         judgement, delta_t = _judge_by_flow_alone(flow), None
     else:
         judgement = _judge(error, other_limit_percent, outcome, 100 * u95_kwh / kwh)
-    return Verification(
-        start=iso(stretches[0][0].time_ms),
-        end=iso(stretches[-1][1].time_ms),
+    return MeterCheckResult(
+        start=format_iso(stretches[0][0].time_ms),
+        end=format_iso(stretches[-1][1].time_ms),
         heat_kwh=kwh,
         heat_u95_kwh=u95_kwh,
         reference_kwh=reference_kwh,
@@ -251,13 +251,13 @@ def verify(
     )
 
 
-def _deviation(ratio: float, ours_percent: float, reading_percent: float, limit_percent: float) -> Error:
+def _deviation(ratio: float, ours_percent: float, reading_percent: float, limit_percent: float) -> MeterDeviation:
     """Return the meter's error from the ratio of its register's gain R to our energy E.
 
     e = R/E − 1, so U(e) = √((R/E · U(E)/E)² + (U(R)/E)²). Both uncertainties are given in % of E.
     """
     u95_percent = math.hypot(ratio * ours_percent, reading_percent)
-    return Error(error_percent=100 * (ratio - 1), error_u95_percent=u95_percent, limit_percent=limit_percent)
+    return MeterDeviation(error_percent=100 * (ratio - 1), error_u95_percent=u95_percent, limit_percent=limit_percent)
 
 
 class _Judgement(NamedTuple):
@@ -269,13 +269,13 @@ class _Judgement(NamedTuple):
     warnings: list[Phrase]
 
 
-def _judge(error: Error, other_limit_percent: float, outcome: Outcome, ours_percent: float) -> _Judgement:
+def _judge(error: MeterDeviation, other_limit_percent: float, outcome: ReplayOutcome, ours_percent: float) -> _Judgement:
     """Give a verdict that would survive a poor contact of the sensors.
 
     The other unstated premises only bring a warning.
     """
 
-    def with_caution(caution: Caution | None) -> Error:
+    def with_caution(caution: Caution | None) -> MeterDeviation:
         extra_variance = max(caution.u95_percent**2 - ours_percent**2, 0) if caution else 0
         wider = error.copy()
         ratio = 1 + error["error_percent"] / 100
@@ -292,13 +292,13 @@ def _judge(error: Error, other_limit_percent: float, outcome: Outcome, ours_perc
     if _verdict(with_all_premises) != verdict:
         percent = f"{with_all_premises['error_u95_percent']:.1f}"
         warnings.append(phrase("cautious verdict", percent=percent, verdict=phrase(_verdict(with_all_premises))))
-    other_verdict = conformity.verdict(
+    other_verdict = conformity.judge_error(
         with_poor_contact["error_percent"], with_poor_contact["error_u95_percent"], other_limit_percent
     )
     return _Judgement(verdict, other_verdict, "contact" if is_undecided else None, warnings)
 
 
-def _judge_by_flow_alone(flow: Error | None) -> _Judgement:
+def _judge_by_flow_alone(flow: MeterDeviation | None) -> _Judgement:
     """Judge a meter whose temperatures we cannot check. Only a failing flow sensor then gives a verdict."""
     warnings = [phrase("own temperatures")]
     if flow:
@@ -308,11 +308,11 @@ def _judge_by_flow_alone(flow: Error | None) -> _Judgement:
     return _Judgement("inconclusive", "inconclusive", "own temperatures", warnings)
 
 
-def _verdict(error: Error) -> Verdict:
-    return conformity.verdict(error["error_percent"], error["error_u95_percent"], error["limit_percent"])
+def _verdict(error: MeterDeviation) -> Verdict:
+    return conformity.judge_error(error["error_percent"], error["error_u95_percent"], error["limit_percent"])
 
 
-def _depends_on_this_meter(outcome: Outcome, name: str, nameplate: Plate) -> bool:
+def _depends_on_this_meter(outcome: ReplayOutcome, name: str, nameplate: Nameplate) -> bool:
     """Return whether a sensor's contact was, or may have been, measured against this meter's own temperatures."""
     references = {
         surface.loss_reference
@@ -322,7 +322,7 @@ def _depends_on_this_meter(outcome: Outcome, name: str, nameplate: Plate) -> boo
     return name in references or (bool(references) and not nameplate.is_other_meter)
 
 
-def require_independent(outcome: Outcome, name: str | None, is_other_meter: bool) -> None:
+def require_independent(outcome: ReplayOutcome, name: str | None, is_other_meter: bool) -> None:
     """Raise InputError if the point was calibrated in place against this meter, since the two would always agree."""
     for _, installation in outcome.installations:
         calibration = installation.in_place
@@ -340,28 +340,28 @@ def _energy_with_u95(totals: Totals, kind: EnergyKind) -> tuple[float, float]:
     return (totals.heat_kwh, totals.heat_u95_kwh) if kind == "heat" else (totals.cooling_kwh, totals.cooling_u95_kwh)
 
 
-def _our_totals(stretches: list[AnchorPair]) -> Totals:
+def _our_totals(intervals: list[ReadingInterval]) -> Totals:
     """Return the sum of our totals over the stretches."""
-    return sum((last.totals - first.totals for first, last in stretches), Totals())
+    return sum((last.totals - first.totals for first, last in intervals), Totals())
 
 
-def _reading_u95_percent(step: float, stretch_count: int, gain: float) -> float:
+def _reading_u95_percent(step: float, interval_count: int, gain: float) -> float:
     """Return U of a register's gain, in percent, from its step: a rectangular error at both ends of each stretch."""
-    return 100 * 2 * step / math.sqrt(12) * math.sqrt(2 * stretch_count) / gain
+    return 100 * 2 * step / math.sqrt(12) * math.sqrt(2 * interval_count) / gain
 
 
-def _comparable_stretches(anchors: list[Anchor], warnings: list[Phrase]) -> list[AnchorPair]:
+def _comparable_intervals(readings: list[PairedReading], warnings: list[Phrase]) -> list[ReadingInterval]:
     """Return the stretches that we measured without a gap, or the whole time if there are none.
 
     Time that is left out is reported in `warnings`.
     """
-    stretches: list[AnchorPair] = []
+    stretches: list[ReadingInterval] = []
     left_out_s = 0.0
-    for start, end in pairwise(anchors):
+    for start, end in pairwise(readings):
         if end.register_kwh < start.register_kwh:
             raise InputError(
                 f"the register goes back from {start.register_kwh:.10g} to {end.register_kwh:.10g} kWh at "
-                f"{iso(end.time_ms)}; check that it is a register, or compare only before or after that time"
+                f"{format_iso(end.time_ms)}; check that it is a register, or compare only before or after that time"
             )
         if end.totals.missing_s > start.totals.missing_s:
             left_out_s += (end.time_ms - start.time_ms) / 1000
@@ -371,20 +371,20 @@ def _comparable_stretches(anchors: list[Anchor], warnings: list[Phrase]) -> list
             stretches.append((start, end))
     if stretches and left_out_s:
         warnings.append(phrase("gaps left out", length_s=left_out_s))
-    return stretches or [(anchors[0], anchors[-1])]
+    return stretches or [(readings[0], readings[-1])]
 
 
-def _split_into_parts(registers: Registers, kind: EnergyKind) -> list[AnchorPair]:
+def _split_into_parts(registers: MeterRegisters, kind: EnergyKind) -> list[ReadingInterval]:
     """Split the period into parts of about equal length and without a gap.
 
     Each part grows until the register's step no longer dominates its error.
     """
     volumes_m3 = registers.volumes_m3
-    anchors = [anchor for anchor in registers.anchors if not volumes_m3 or anchor.time_ms in volumes_m3]
+    anchors = [anchor for anchor in registers.readings if not volumes_m3 or anchor.time_ms in volumes_m3]
     min_length_ms = (anchors[-1].time_ms - anchors[0].time_ms) / _MAX_PARTS if anchors else 0
-    parts: list[AnchorPair] = []
+    parts: list[ReadingInterval] = []
 
-    def is_complete(part: AnchorPair) -> bool:
+    def is_complete(part: ReadingInterval) -> bool:
         return part[1].time_ms - part[0].time_ms >= min_length_ms and _is_long_enough(part, registers, kind)
 
     for start, end in pairwise(anchors):
@@ -398,7 +398,7 @@ def _split_into_parts(registers: Registers, kind: EnergyKind) -> list[AnchorPair
     return parts
 
 
-def _is_long_enough(part: AnchorPair, registers: Registers, kind: EnergyKind) -> bool:
+def _is_long_enough(part: ReadingInterval, registers: MeterRegisters, kind: EnergyKind) -> bool:
     """Return whether a part has some volume, and enough energy to be many steps of the register."""
     first_kwh, last_kwh = (getattr(anchor.totals, f"{kind}_kwh") for anchor in part)
     return (
@@ -407,7 +407,7 @@ def _is_long_enough(part: AnchorPair, registers: Registers, kind: EnergyKind) ->
     )
 
 
-def _part_deviation(part: AnchorPair, step_kwh: float, load: LoadSeen, nameplate: Plate) -> Part:
+def _part_deviation(part: ReadingInterval, step_kwh: float, load: LoadProfile, nameplate: Nameplate) -> PartDeviation:
     """Return the meter's error in one part, with the limit at that part's mean load."""
     first, last = part
     ours = _our_totals([part])
@@ -421,14 +421,14 @@ def _part_deviation(part: AnchorPair, step_kwh: float, load: LoadSeen, nameplate
         (last.register_kwh - first.register_kwh) / kwh,
         100 * u95_kwh / kwh,
         _reading_u95_percent(step_kwh, 1, kwh),
-        float(limit_percent) * (IN_SERVICE if nameplate.is_in_service else 1),
+        float(limit_percent) * (IN_SERVICE_FACTOR if nameplate.is_in_service else 1),
     )
-    return Part(start=iso(first.time_ms), end=iso(last.time_ms), flow_m3h=flow_m3h, **error)
+    return PartDeviation(start=format_iso(first.time_ms), end=format_iso(last.time_ms), flow_m3h=flow_m3h, **error)
 
 
 def _flow_and_delta_t_deviations(
-    outcome: Outcome, registers: Registers, parts: list[AnchorPair], kind: EnergyKind, limits: tuple[float, float]
-) -> tuple[Error | None, Error | None]:
+    outcome: ReplayOutcome, registers: MeterRegisters, parts: list[ReadingInterval], kind: EnergyKind, limits: tuple[float, float]
+) -> tuple[MeterDeviation | None, MeterDeviation | None]:
     """Split the meter's error into that of its flow sensor and that of its Δt.
 
     This needs a volume register. The error of the volume is the flow sensor's. What remains of the energy's error is

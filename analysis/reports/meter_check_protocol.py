@@ -4,25 +4,25 @@ from datetime import datetime
 from typing import get_args
 from zoneinfo import ZoneInfo
 
-from ...config import moment
-from ...models.rounding import with_u95
-from ...ui import LABELS, Phrase, Words, phrase
-from ..recordings import Outcome
-from .document_context import Frame
-from .html_file import Written
+from ...config import to_datetime
+from ...models.rounding import format_with_u95
+from ...ui import FIGURE_LABELS, Phrase, Translator, phrase
+from ..recordings import ReplayOutcome
+from .document_context import DocumentContext
+from .html_file import WrittenDocument
 from .installation_rows import mounting_rows
-from .meter_check import Verification
-from .misreadings import Cause
-from .registers import Display, Registers
+from .meter_check import MeterCheckResult
+from .misreadings import MisreadingCause
+from .registers import MeterDisplay, MeterRegisters
 
-_CHART_POINTS = 500
+_MAX_CHART_POINTS = 500
 _DETAIL_FIELDS = ("number", "name", "address", "place", "meter", "serial", "operator", "tester", "equipment")
 _ONLY_IF_GIVEN = ("address", "operator")  # the others become lines to fill in by hand
 
 
-def verdict_in_words(check: Verification) -> list[Phrase]:
+def verdict_sentences(check: MeterCheckResult) -> list[Phrase]:
     """Return the sentences of the verdict: the error, the limit that was used, the other limit, and the next step."""
-    if check.undecided_by in get_args(Cause):
+    if check.undecided_by in get_args(MisreadingCause):
         return [phrase("no verdict", cause=check.warnings[0]), phrase(f"next {check.undecided_by}")]
     used, other = ("in service", "new") if check.in_service else ("new", "in service")
     error = {"error": f"{abs(check.error_percent):.1f}", "u95": f"{check.error_u95_percent:.1f}"}
@@ -41,22 +41,22 @@ def verdict_in_words(check: Verification) -> list[Phrase]:
 
 
 def write_protocol(
-    context: Frame, outcome: Outcome, registers: Registers, check: Verification, display: Display
-) -> Written:
+    context: DocumentContext, outcome: ReplayOutcome, registers: MeterRegisters, check: MeterCheckResult, display: MeterDisplay
+) -> WrittenDocument:
     """Write the protocol of a meter check as HTML or PDF."""
-    t, recording = context.words, context.recording
+    t, recording = context.translator, context.recording
     zone = ZoneInfo(recording.timezone)
-    is_misread = check.undecided_by in get_args(Cause)
+    is_misread = check.undecided_by in get_args(MisreadingCause)
 
     def local(text: str) -> datetime:
         return datetime.fromisoformat(text).astimezone(zone).replace(tzinfo=None)
 
-    anchors = registers.anchors or registers.ends
-    plotted = [*anchors[:-1][:: len(anchors) // _CHART_POINTS + 1], anchors[-1]]
+    anchors = registers.readings or registers.boundary_readings
+    plotted = [*anchors[:-1][:: len(anchors) // _MAX_CHART_POINTS + 1], anchors[-1]]
     ours_kwh = [getattr(anchor.totals, f"{check.kind}_kwh") for anchor in plotted]
     ours_kwh[-1] = max(ours_kwh[-1], ours_kwh[0] + check.heat_kwh)  # with what was estimated for gaps
     charts = {
-        "time": [f"{moment(anchor.time_ms, zone):%Y-%m-%d %H:%M:%S}" for anchor in plotted],
+        "time": [f"{to_datetime(anchor.time_ms, zone):%Y-%m-%d %H:%M:%S}" for anchor in plotted],
         "inline": [round((anchor.register_kwh - plotted[0].register_kwh) / display.unit_kwh, 9) for anchor in plotted],
         "ours": [round((kwh - ours_kwh[0]) / display.unit_kwh, 9) for kwh in ours_kwh],
         "parts": [
@@ -74,34 +74,34 @@ def write_protocol(
         remarks.append(phrase("premises", percent=f"{caution.u95_percent:.1f}"))
     if totals.invalid_samples:
         remarks.append(phrase("invalid samples", invalid=totals.invalid_samples, count=totals.count))
-    details = context.details(outcome.track.site, outcome.track.name).model_dump()
+    details = context.customer_details(outcome.track.site, outcome.track.name).model_dump()
     errors = (("energy", vars(check)), ("flow", check.flow), ("delta_t", check.delta_t))
     return context.write(
         "protocol.html",
         [outcome.track],
         check=check,
         details=[(t(name), details[name]) for name in _DETAIL_FIELDS if details[name] or name not in _ONLY_IF_GIVEN],
-        sentences=[t.said(sentence) for sentence in verdict_in_words(check)],
-        times=[f"{t.time(local(time))} ({recording.timezone})" for time in (check.start, check.end)],
-        shown=lambda kwh: t.figure(display.text(kwh, check.resolution_kwh)),
-        measured=measured_in_words(check, display),
+        sentences=[t.translate(sentence) for sentence in verdict_sentences(check)],
+        times=[f"{t.format_time(local(time))} ({recording.timezone})" for time in (check.start, check.end)],
+        shown=lambda kwh: t.localize_numbers(display.format(kwh, check.resolution_kwh)),
+        measured=format_measured_energy(check, display),
         errors=[(name, error) for name, error in errors if error and not is_misread],
         setting=[*_mean_rows(check, t), *mounting_rows(outcome.installations[-1][1], t)],
         charts=charts | {"unit": display.unit},
-        remarks=[text[:1].upper() + text[1:] for text in map(t.said, remarks)],
-        notes=recording.warnings + outcome.warnings(with_missing=False) + recording.assumed,
+        remarks=[text[:1].upper() + text[1:] for text in map(t.translate, remarks)],
+        notes=recording.warnings + outcome.warnings(with_missing=False) + recording.assumptions,
     )
 
 
-def measured_in_words(check: Verification, display: Display) -> str:
+def format_measured_energy(check: MeterCheckResult, display: MeterDisplay) -> str:
     """Format our energy with its uncertainty, in the unit of the meter's display."""
-    return with_u95(check.heat_kwh / display.unit_kwh, check.heat_u95_kwh / display.unit_kwh, display.unit)
+    return format_with_u95(check.heat_kwh / display.unit_kwh, check.heat_u95_kwh / display.unit_kwh, display.unit)
 
 
-def _mean_rows(check: Verification, t: Words) -> list[tuple[str, str]]:
+def _mean_rows(check: MeterCheckResult, t: Translator) -> list[tuple[str, str]]:
     """Return the labels and texts of the mean flow and temperatures."""
-    rows = [(t("flow mean"), t.figure(f"{check.flow_mean_m3h:.{3 if check.flow_mean_m3h < 1 else 2}f} m³/h"))]
+    rows = [(t("flow mean"), t.localize_numbers(f"{check.flow_mean_m3h:.{3 if check.flow_mean_m3h < 1 else 2}f} m³/h"))]
     for name in ("t_supply_mean_c", "t_return_mean_c"):
         if (t_c := getattr(check, name)) is not None:
-            rows.append((t.otherwise(name, LABELS[name]), t.figure(f"{t_c:.1f} °C")))
+            rows.append((t.text_or(name, FIGURE_LABELS[name]), t.localize_numbers(f"{t_c:.1f} °C")))
     return rows

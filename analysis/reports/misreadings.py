@@ -9,9 +9,9 @@ from typing import Literal, NamedTuple
 from ...devices.units import UNITS
 from ...models import Totals
 from ...ui import Phrase, phrase
-from .registers import Anchor, Display
+from .registers import PairedReading, MeterDisplay
 
-Cause = Literal["unit", "standstill", "kind"]
+MisreadingCause = Literal["unit", "standstill", "kind"]
 _DISPLAY_UNITS = ("kWh", "MWh", "GJ", "MJ", "Wh", "Gcal")
 _TOLERANCE = 0.15  # once a wrong factor is removed, the meter's own error and ours still remain
 
@@ -19,12 +19,12 @@ _TOLERANCE = 0.15  # once a wrong factor is removed, the meter's own error and o
 class Misreading(NamedTuple):
     """The likely cause of a large difference, and its explanation for the user."""
 
-    cause: Cause
-    words: Phrase
+    cause: MisreadingCause
+    explanation: Phrase
 
 
-def misreading(
-    gain_kwh: float, ours: Totals, kind: str, kwh: float, anchors: list[Anchor], display: Display
+def find_misreading(
+    gain_kwh: float, ours: Totals, kind: str, kwh: float, readings: list[PairedReading], display: MeterDisplay
 ) -> Misreading | None:
     """Look for a harmless explanation before a meter is failed. `kwh` is what its register should have gained."""
     other = "heat" if kind == "cooling" else "cooling"
@@ -32,7 +32,7 @@ def misreading(
     for key, likely_kwh in (("other kind", other_kwh), ("both kinds", other_kwh + kwh)):
         if _is_near(gain_kwh, likely_kwh) and abs(gain_kwh - likely_kwh) < abs(gain_kwh - kwh) / 2:
             return Misreading("kind", phrase(key, kind=phrase(f"of {kind}"), other=phrase(f"of {other}")))
-    if 0 < kwh - gain_kwh <= 2 * _most_during_standstill_kwh(anchors, kind):
+    if 0 < kwh - gain_kwh <= 2 * _max_during_standstill_kwh(readings, kind):
         return Misreading("standstill", phrase("stood still", other=phrase(f"of {other}")))
     if 0.5 < gain_kwh / kwh < 2:
         return None
@@ -43,7 +43,7 @@ def _is_near(value: float, expected: float) -> bool:
     return abs(value - expected) < _TOLERANCE * expected
 
 
-def _explain_by_unit(gain_kwh: float, kwh: float, display: Display) -> Phrase | None:
+def _explain_by_unit(gain_kwh: float, kwh: float, display: MeterDisplay) -> Phrase | None:
     """Return the explanation if another unit, or a power of ten, would make the register agree."""
     shown = gain_kwh / display.unit_kwh
     for name in _DISPLAY_UNITS:
@@ -55,7 +55,7 @@ def _explain_by_unit(gain_kwh: float, kwh: float, display: Display) -> Phrase | 
     return None
 
 
-def _most_during_standstill_kwh(anchors: list[Anchor], kind: str) -> float:
+def _max_during_standstill_kwh(readings: list[PairedReading], kind: str) -> float:
     """Return the most energy that we measured while the register did not move."""
-    runs = (list(same) for _, same in groupby(anchors, lambda anchor: anchor.register_kwh))
+    runs = (list(same) for _, same in groupby(readings, lambda anchor: anchor.register_kwh))
     return max((getattr(run[-1].totals - run[0].totals, f"{kind}_kwh") for run in runs), default=0.0)

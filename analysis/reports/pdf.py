@@ -7,7 +7,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from ...common.files import replace_text, replacing
+from ...common.files import atomic_write_text, atomic_write
 
 _PROGRAMS = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
 _TIMEOUT_S = 600
@@ -26,7 +26,7 @@ _FLAGS = (
 )
 
 
-class NoPdf(Exception):
+class PdfError(Exception):
     """No PDF could be printed. The message gives the cause and the remedy."""
 
 
@@ -34,14 +34,14 @@ def print_to_pdf(html: str, path: Path) -> None:
     """Print a page to a PDF file with headless Chromium. Raise PdfError if that fails."""
     program = next(filter(None, map(shutil.which, _PROGRAMS)), None)
     if program is None:
-        raise NoPdf("a PDF needs Chromium, and none is installed; install it, as with `sudo apt install chromium`")
+        raise PdfError("a PDF needs Chromium, and none is installed; install it, as with `sudo apt install chromium`")
     # Beside the target, since a Chromium from a snap has a /tmp of its own.
-    with tempfile.TemporaryDirectory(prefix="heatclamp-", dir=path.parent) as folder, replacing(path) as temporary:
+    with tempfile.TemporaryDirectory(prefix="heatclamp-", dir=path.parent) as folder, atomic_write(path) as temporary:
         page, printed = Path(folder, "page.html").absolute(), Path(folder, "page.pdf").absolute()
-        replace_text(page, html)
+        atomic_write_text(page, html)
         _run_browser([program, *_FLAGS, f"--print-to-pdf={printed}", page.as_uri()])
         if not (printed.exists() and printed.read_bytes().rstrip().endswith(b"%%EOF")):
-            raise NoPdf(f"{program} has printed no PDF; check that it starts, and that the disk has room")
+            raise PdfError(f"{program} has printed no PDF; check that it starts, and that the disk has room")
         printed.replace(temporary)
 
 
@@ -58,11 +58,11 @@ def _run_browser(command: list[str]) -> None:
                 start_new_session=True,
             )
         except OSError as error:
-            raise NoPdf(f"{command[0]} does not start ({error.strerror}); install it again") from None
+            raise PdfError(f"{command[0]} does not start ({error.strerror}); install it again") from None
         try:
             browser.wait(_TIMEOUT_S)
         except subprocess.TimeoutExpired:
-            raise NoPdf(f"{command[0]} took over {_TIMEOUT_S} s; choose fewer points, or a shorter time") from None
+            raise PdfError(f"{command[0]} took over {_TIMEOUT_S} s; choose fewer points, or a shorter time") from None
         finally:
             if browser.poll() is None:
                 os.killpg(browser.pid, signal.SIGKILL)

@@ -10,21 +10,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ...common.errors import InputError
-from ...config import Identity, iso
+from ...config import DeviceIdentity, format_iso
 from ...devices.units import UNITS, unit_name
 from ...models import Results, Totals
-from ...models.rounding import decimal_step, decimals
+from ...models.rounding import decimal_step, decimal_places
 from ...models.spec import Bools
-from ...storage.accounting import MarkFinder, in_words
+from ...storage.accounting import TotalsFinder, describe_identity_change
 from ..importers.logs import ForeignLog, LogBatch
-from ..recordings import Batch, Observer, Outcome, OwnStore, Recording, Track, replay
+from ..recordings import ReplayBatch, ReplayObserver, ReplayOutcome, StoreRecording, Recording, Track, replay
 
-Readings = tuple[list[tuple[int, float]], float]  # (time_ms, value) pairs, and the register's step
-_ANCHOR_INTERVAL_MS = 300_000
-_ANCHORS_PER_INTERVAL = 4000  # after each so many anchors, the interval doubles
+RegisterSeries = tuple[list[tuple[int, float]], float]  # (time_ms, value) pairs, and the register's step
+_READING_INTERVAL_MS = 300_000
+_READINGS_PER_DOUBLING = 4000  # after each so many anchors, the interval doubles
 
 
-class Anchor(NamedTuple):
+class PairedReading(NamedTuple):
     """A reading of the register, and our totals at that moment."""
 
     time_ms: int
@@ -32,61 +32,61 @@ class Anchor(NamedTuple):
     totals: Totals
 
 
-class Display(NamedTuple):
+class MeterDisplay(NamedTuple):
     """How the meter shows its register."""
 
     unit: str = "kWh"
-    places: int = 0  # the fewest decimal places to show
+    min_decimals: int = 0  # the fewest decimal places to show
 
     @property
     def unit_kwh(self) -> float:
         """The size of the display's unit in kWh."""
         return UNITS[self.unit].scale
 
-    def text(self, kwh: float, step_kwh: float) -> str:
+    def format(self, kwh: float, step_kwh: float) -> str:
         """Format an energy in the display's unit, with the digits of the register's step.
 
         A step that was converted from another unit has no last digit, and gets two significant ones.
         """
         step = step_kwh / self.unit_kwh
-        places = max(decimals(step), 0) if step else 3
+        places = max(decimal_places(step), 0) if step else 3
         while places and math.isclose(round(step, places - 1), step):
             places -= 1
-        return f"{kwh / self.unit_kwh:.{max(places, self.places)}f} {self.unit}"
+        return f"{kwh / self.unit_kwh:.{max(places, self.min_decimals)}f} {self.unit}"
 
 
-class Registers(NamedTuple):
+class MeterRegisters(NamedTuple):
     """The readings of an inline meter's energy register, and of its volume register if that is known."""
 
     name: str
-    ends: list[Anchor]  # at least those on both sides of each gap
-    anchors: list[Anchor]  # spread over the whole time
+    boundary_readings: list[PairedReading]  # at least those on both sides of each gap
+    readings: list[PairedReading]  # spread over the whole time
     volumes_m3: dict[int, float]  # by time; empty without a volume register
     step_kwh: float
     step_m3: float
-    of_cooling: "Registers | None" = None  # if the meter counts cooling in a register of its own
+    cooling_registers: "MeterRegisters | None" = None  # if the meter counts cooling in a register of its own
 
-    def counting(self, kind: str) -> "Registers":
+    def for_kind(self, kind: str) -> "MeterRegisters":
         """Return the registers that count "heat" or "cooling"."""
-        return self.of_cooling if kind == "cooling" and self.of_cooling else self
+        return self.cooling_registers if kind == "cooling" and self.cooling_registers else self
 
 
-def with_registers(
+def replay_with_registers(
     recording: Recording,
     track: Track,
-    observers: Sequence[Observer],
-    tick: Callable[[], None],
-    typed: Readings | None = None,
-) -> tuple[Outcome, Registers]:
+    observers: Sequence[ReplayObserver],
+    on_progress: Callable[[], None],
+    typed_readings: RegisterSeries | None = None,
+) -> tuple[ReplayOutcome, MeterRegisters]:
     """Replay the track, and pair the inline meter's readings with our totals.
 
     Unless they are typed, the readings come from a log's columns or from the point's reference meter.
     """
     name = register_name(recording, track.name)
-    energy_readings, volume_readings = (typed, None) if typed else _separately_timed_readings(recording, track)
+    energy_readings, volume_readings = (typed_readings, None) if typed_readings else _separately_timed_readings(recording, track)
     if energy_readings:
-        cooling_readings = None if typed else _cooling_readings(recording, track)
-        return _replay_with_readings(name, track, observers, tick, (energy_readings, volume_readings, cooling_readings))
+        cooling_readings = None if typed_readings else _cooling_readings(recording, track)
+        return _replay_with_readings(name, track, observers, on_progress, (energy_readings, volume_readings, cooling_readings))
     if not (isinstance(recording, ForeignLog) and "reference" in recording.channels):
         raise InputError(
             f"{recording.name}: has no readings of an inline meter; give --reference COLUMN for a log, "
@@ -95,51 +95,51 @@ def with_registers(
     if volume_readings:
         raise InputError("--reference-volume must be read at the same times as --reference; leave it out")
     scales = {role: channel.unit.scale for role, channel in recording.channels.items()}
-    column, logged = RegisterColumn(scales["reference"]), LoggedRegisters(scales.get("reference volume"))
-    outcome = replay(track, [column, logged, *observers], tick)
+    column, logged = RegisterColumnObserver(scales["reference"]), RegisterSampler(scales.get("reference volume"))
+    outcome = replay(track, [column, logged, *observers], on_progress)
     # Registers that are fetched less often than the rows are as coarse as what they gain in between.
     totals = outcome.totals
     step_m3 = max(logged.step_m3, column.held_kwh * totals.volume_m3 / (totals.heat_kwh + totals.cooling_kwh or 1))
-    return outcome, Registers(name, column.anchors, logged.anchors, logged.volumes_m3, column.resolution_kwh, step_m3)
+    return outcome, MeterRegisters(name, column.readings, logged.readings, logged.volumes_m3, column.resolution_kwh, step_m3)
 
 
 def _replay_with_readings(
     name: str,
     track: Track,
-    observers: Sequence[Observer],
-    tick: Callable[[], None],
-    readings: tuple[Readings, Readings | None, Readings | None],
-) -> tuple[Outcome, Registers]:
+    observers: Sequence[ReplayObserver],
+    on_progress: Callable[[], None],
+    readings: tuple[RegisterSeries, RegisterSeries | None, RegisterSeries | None],
+) -> tuple[ReplayOutcome, MeterRegisters]:
     """Replay the track beside readings that have times of their own: of the energy, the volume and the cooling."""
     energy_readings, volume_readings, cooling_readings = readings
-    matchers = [RegisterReadings(track, *series) for series in (energy_readings, cooling_readings) if series]
-    changes = DeviceChanges()
-    outcome = replay(track, [*matchers, changes, *observers], tick)
-    changes.require_none_between(matchers[0].anchors)
+    matchers = [RegisterMatcher(track, *series) for series in (energy_readings, cooling_readings) if series]
+    changes = DeviceChangeObserver()
+    outcome = replay(track, [*matchers, changes, *observers], on_progress)
+    changes.require_none_between(matchers[0].paired_readings)
     volumes_m3, step_m3 = volume_readings or ([], 0.0)
 
-    def registers_of(matcher: RegisterReadings) -> Registers:
-        anchors = matcher.anchors
-        return Registers(name, anchors, anchors, dict(volumes_m3), matcher.resolution_kwh, step_m3)
+    def registers_of(matcher: RegisterMatcher) -> MeterRegisters:
+        anchors = matcher.paired_readings
+        return MeterRegisters(name, anchors, anchors, dict(volumes_m3), matcher.resolution_kwh, step_m3)
 
     heat, *cooling = map(registers_of, matchers)
-    return outcome, heat._replace(of_cooling=cooling[0] if cooling else None)
+    return outcome, heat._replace(cooling_registers=cooling[0] if cooling else None)
 
 
-def _cooling_readings(recording: Recording, track: Track) -> Readings | None:
+def _cooling_readings(recording: Recording, track: Track) -> RegisterSeries | None:
     """Return the stored readings of the reference meter's cooling register, unless they are all zero."""
-    if not isinstance(recording, OwnStore):
+    if not isinstance(recording, StoreRecording):
         return None
     readings = recording.store.references.readings(track.name, *track.window, key="cooling_kwh")
     return readings if any(kwh for _, kwh in readings[0]) else None
 
 
-def _separately_timed_readings(recording: Recording, track: Track) -> tuple[Readings | None, Readings | None]:
+def _separately_timed_readings(recording: Recording, track: Track) -> tuple[RegisterSeries | None, RegisterSeries | None]:
     """Return the readings of energy and of volume that were not taken at the times of our samples."""
     if isinstance(recording, ForeignLog):
-        energy_readings = recording.own_readings("reference", track.window)
-        return energy_readings, recording.own_readings("reference volume", track.window)
-    if isinstance(recording, OwnStore):
+        energy_readings = recording.separate_register_readings("reference", track.window)
+        return energy_readings, recording.separate_register_readings("reference volume", track.window)
+    if isinstance(recording, StoreRecording):
         energy_readings = recording.store.references.readings(track.name, *track.window)
         if energy_readings[0]:
             return energy_readings, recording.store.references.readings(track.name, *track.window, key="volume_m3")
@@ -148,60 +148,60 @@ def _separately_timed_readings(recording: Recording, track: Track) -> tuple[Read
 
 def register_name(recording: Recording, point: str) -> str:
     """Return the register's name as `in_place.reference` has it: the log's column, or the point's channel."""
-    if isinstance(recording, OwnStore):
-        return ".".join(recording.store.setups[recording.latest[point].setup].reference or ())
+    if isinstance(recording, StoreRecording):
+        return ".".join(recording.store.setups[recording.latest_blocks[point].setup_id].reference or ())
     return recording.register_name
 
 
-def display_of(recording: Recording, point: str, given_unit: str | None) -> Display:
+def meter_display(recording: Recording, point: str, given_unit: str | None) -> MeterDisplay:
     """Return the meter's display, in the unit that the user gives or in which the register was read."""
     name = unit_name(given_unit or "")
     if isinstance(recording, ForeignLog) and "reference" in recording.channels:
         name = unit_name(recording.channels["reference"].unit.name)
-    elif isinstance(recording, OwnStore) and not name:
-        setup = recording.store.setups[recording.latest[point].setup]
+    elif isinstance(recording, StoreRecording) and not name:
+        setup = recording.store.setups[recording.latest_blocks[point].setup_id]
         if setup.reference:
-            name = setup.profiles[setup.reference[0]].measured[setup.reference[1]].unit
-    return Display(name) if name and UNITS[name].quantity == "energy" else Display()
+            name = setup.profiles[setup.reference[0]].all_channels[setup.reference[1]].unit
+    return MeterDisplay(name) if name and UNITS[name].quantity == "energy" else MeterDisplay()
 
 
-class DeviceChanges:
+class DeviceChangeObserver:
     """A replay observer that notes where a device of the point was exchanged or set up anew."""
 
     def __init__(self) -> None:
-        self._identities: dict[str, Identity] = {}
+        self._identities: dict[str, DeviceIdentity] = {}
         self._last_ms = 0
         self._changes: list[tuple[int, int, str]] = []  # the times of the samples before and after, and a text
 
-    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+    def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
         for device, identity in batch.setup.identities.items() if batch.setup else ():
             before = self._identities.get(device, {})
-            if text := in_words(before, identity):
+            if text := describe_identity_change(before, identity):
                 self._changes.append(
                     (self._last_ms, int(batch.time_ms[0]), f"the device {device} has changed ({text})")
                 )
             self._identities[device] = before | identity
         self._last_ms = int(batch.time_ms[-1])
 
-    def require_none_between(self, anchors: list[Anchor]) -> None:
+    def require_none_between(self, readings: list[PairedReading]) -> None:
         """Raise InputError if a device changed between the first reading and the last."""
         for before_ms, after_ms, text in self._changes:
-            if anchors and anchors[0].time_ms <= before_ms < anchors[-1].time_ms:
-                ends = iso(before_ms // 1000 * 1000), iso(-(-after_ms // 1000) * 1000)
+            if readings and readings[0].time_ms <= before_ms < readings[-1].time_ms:
+                ends = format_iso(before_ms // 1000 * 1000), format_iso(-(-after_ms // 1000) * 1000)
                 raise InputError(
                     f"between the readings, {text}, and no comparison can span that; "
                     f"keep to the time before, as with --to {ends[0]}, or after, as with --from {ends[1]}"
                 )
 
 
-class RegisterColumn:
+class RegisterColumnObserver:
     """A replay observer for a log's energy column. It keeps the first and last readings, and those around each gap."""
 
     def __init__(self, kwh_per_unit: float) -> None:
         self._kwh_per_unit = kwh_per_unit
         self._step = 1000.0
         self.held_kwh = 0.0  # the most energy that passed while the register stood still
-        self.anchors: list[Anchor] = []
+        self.readings: list[PairedReading] = []
 
     @property
     def resolution_kwh(self) -> float:
@@ -211,7 +211,7 @@ class RegisterColumn:
         """
         return max(self._step * self._kwh_per_unit, self.held_kwh)
 
-    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+    def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
         assert isinstance(batch, LogBatch)
         register_kwh = batch.register_kwh
         assert register_kwh is not None
@@ -228,36 +228,36 @@ class RegisterColumn:
         held_kwh = held_kwh[(np.diff(edges) > 1) & (held_kwh > 2 * self._step * self._kwh_per_unit)]
         self.held_kwh = max(self.held_kwh, float(held_kwh.max(initial=0)))
         for index in usable[np.concatenate(([True], breaks)) | np.concatenate((breaks, [True]))]:
-            self.anchors.append(Anchor(int(batch.time_ms[index]), float(register_kwh[index]), results.running[index]))
+            self.readings.append(PairedReading(int(batch.time_ms[index]), float(register_kwh[index]), results.running[index]))
 
 
-class RegisterReadings:
+class RegisterMatcher:
     """A replay observer that finds our totals at the times of separately taken readings."""
 
     def __init__(self, track: Track, readings: list[tuple[int, float]], resolution_kwh: float) -> None:
         self._readings, self.resolution_kwh = sorted(readings), resolution_kwh
-        self._finder = MarkFinder([time_ms for time_ms, _ in self._readings], track.mark)
-        self._first_ms = track.mark and track.mark.time_ms
+        self._finder = TotalsFinder([time_ms for time_ms, _ in self._readings], track.initial_totals)
+        self._first_ms = track.initial_totals and track.initial_totals.time_ms
 
-    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+    def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
         self._first_ms = int(batch.time_ms[0]) if self._first_ms is None else self._first_ms
         self._finder.feed(batch, results)
 
     @property
-    def anchors(self) -> list[Anchor]:
+    def paired_readings(self) -> list[PairedReading]:
         """The anchors of the readings that lie within the recording."""
-        pairs = zip(self._readings, self._finder.marks, strict=False)
-        return [Anchor(at_ms, kwh, mark.totals) for (at_ms, kwh), mark in pairs if at_ms >= (self._first_ms or 0)]
+        pairs = zip(self._readings, self._finder.collected, strict=False)
+        return [PairedReading(at_ms, kwh, mark.totals) for (at_ms, kwh), mark in pairs if at_ms >= (self._first_ms or 0)]
 
 
-class LoggedRegisters:
+class RegisterSampler:
     """A replay observer that notes a log's registers every few minutes, and on both sides of each gap.
 
     The interval grows in a long recording, to bound the memory.
     """
 
     def __init__(self, m3_per_unit: float | None) -> None:
-        self.anchors: list[Anchor] = []
+        self.readings: list[PairedReading] = []
         self.volumes_m3: dict[int, float] = {}  # by time
         self._m3_per_unit, self._step = m3_per_unit, 1000.0
 
@@ -266,7 +266,7 @@ class LoggedRegisters:
         """The step of the volume register, or 0 without one."""
         return self._step * (self._m3_per_unit or 0)
 
-    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+    def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
         assert isinstance(batch, LogBatch)
         registers = np.array([column for column in (batch.register_kwh, batch.register_m3) if column is not None])
         usable = np.flatnonzero(inside & results.valid & (np.isfinite(registers) & (registers != 0)).all(axis=0))
@@ -275,9 +275,9 @@ class LoggedRegisters:
         if self._m3_per_unit:
             self._step = decimal_step(registers[1, usable] / self._m3_per_unit, self._step)
         breaks = np.diff(results.running.column("missing_s")[usable]) > 0
-        interval_ms = _ANCHOR_INTERVAL_MS << (len(self.anchors) // _ANCHORS_PER_INTERVAL)
+        interval_ms = _READING_INTERVAL_MS << (len(self.readings) // _READINGS_PER_DOUBLING)
         is_due = np.diff(batch.time_ms[usable] // interval_ms) > 0
         for index in usable[np.append(True, breaks | is_due) | np.append(breaks, True)]:
-            self.anchors.append(Anchor(int(batch.time_ms[index]), float(registers[0, index]), results.running[index]))
+            self.readings.append(PairedReading(int(batch.time_ms[index]), float(registers[0, index]), results.running[index]))
             if self._m3_per_unit:
                 self.volumes_m3[int(batch.time_ms[index])] = float(registers[1, index])

@@ -7,14 +7,14 @@ import numpy as np
 from ...models import Results
 from ...models.spec import Bools
 from ...ui import ChartSeries
-from ..recordings import Batch
+from ..recordings import ReplayBatch
 
-_GAPS_LISTED = 15
+_MAX_GAPS_LISTED = 15
 _POSITIVE_KW = np.geomspace(1e-3, 1e7, 4601)  # steps of 0.5 %
 _POWER_BINS_KW = np.concatenate((-_POSITIVE_KW[::-1], [0], _POSITIVE_KW))
 
 
-class ReportFigures:
+class ReportObserver:
     """A replay observer that collects the charts' series, the longest gaps and the load duration curve."""
 
     def __init__(self) -> None:
@@ -26,7 +26,7 @@ class ReportFigures:
         self._hours_by_power = np.zeros(len(_POWER_BINS_KW))
         self._last: tuple[int, float, int] | None = None  # the last valid sample's time, missing_s and bin
 
-    def see(self, batch: Batch, results: Results, inside: Bools) -> None:
+    def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
         self.chart.add(batch.time_ms, results, inside)
         used = inside & results.valid
         if not used.any():
@@ -44,7 +44,7 @@ class ReportFigures:
             self._hours_by_power += np.bincount(ends, half_steps_h, len(_POWER_BINS_KW))
         gaps = list(zip(gaps_s[gaps_s > 0].tolist(), time_ms[gaps_s > 0].tolist(), strict=True))
         self.gap_count += len(gaps)
-        self.longest_gaps = heapq.nlargest(_GAPS_LISTED, self.longest_gaps + gaps)
+        self.longest_gaps = heapq.nlargest(_MAX_GAPS_LISTED, self.longest_gaps + gaps)
         self._highest_kw = max(self._highest_kw, float(power_kw.max()))
         self._lowest_kw = min(self._lowest_kw, float(power_kw.min()))
 

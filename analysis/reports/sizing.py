@@ -3,22 +3,22 @@
 from typing import Literal, NamedTuple
 
 from ...models.operation.figures import Contract, Peak
-from ...models.operation.signature import FURTHEST, LEAST_DAYS, LEAST_RANGE_K, Signature
-from ...models.rounding import decimals, fixed, with_u95
+from ...models.operation.signature import MAX_EXTRAPOLATION_RATIO, MIN_SIGNATURE_DAYS, MIN_OUTDOOR_RANGE_K, HeatSignature
+from ...models.rounding import decimal_places, format_fixed, format_with_u95
 from ...ui import Phrase, phrase
 
-Verdict = Literal["enough", "too small", "open"]
+SizingVerdict = Literal["enough", "too small", "open"]
 
 
 class Sizing(NamedTuple):
     """The answer to how large a connection a point needs."""
 
-    verdict: Verdict | None  # on the contracted capacity
+    verdict: SizingVerdict | None  # on the contracted capacity
     sentences: list[Phrase]
     lacking: list[Phrase]  # what a full answer would need
 
     @property
-    def said(self) -> list[Phrase]:
+    def all_sentences(self) -> list[Phrase]:
         """The answer, followed by what is lacking."""
         return self.sentences + self.lacking
 
@@ -27,7 +27,7 @@ class Sizing(NamedTuple):
         return {"verdict": self.verdict, "answer": " ".join(self.sentences), "lacking": self.lacking}
 
 
-def sizing(signature: Signature | None, contract: Contract, measured_peak: Peak | None) -> Sizing:
+def assess_sizing(signature: HeatSignature | None, contract: Contract, measured_peak: Peak | None) -> Sizing:
     """Compare the peak at the design temperature with the contracted capacity.
 
     If the signature gives no such peak, state `measured_peak`, the highest hour of the period.
@@ -39,11 +39,11 @@ def sizing(signature: Signature | None, contract: Contract, measured_peak: Peak 
     if signature is None or signature.design_peak_kw is None:
         sentences = [phrase("no peak")]
         if measured_peak:
-            peak = with_u95(abs(measured_peak.value), measured_peak.u95 or 0, "kW")
+            peak = format_with_u95(abs(measured_peak.value), measured_peak.u95 or 0, "kW")
             sentences.append(phrase("highest hour of" if capacity_kw else "highest hour", peak=peak, capacity=capacity))
         return Sizing(None, sentences, _missing_inputs(signature, contract) + no_capacity)
     low_kw, high_kw = signature.design_peak_low_kw or 0, signature.design_peak_high_kw or 0
-    verdict: Verdict | None = None
+    verdict: SizingVerdict | None = None
     if capacity_kw:
         if high_kw <= capacity_kw:
             verdict = "enough"
@@ -51,20 +51,20 @@ def sizing(signature: Signature | None, contract: Contract, measured_peak: Peak 
             verdict = "too small"
         else:
             verdict = "open"
-    places = decimals(high_kw - low_kw or high_kw / 10)
-    peak, low, high = (fixed(kw, places) for kw in (signature.design_peak_kw, low_kw, high_kw))
+    places = decimal_places(high_kw - low_kw or high_kw / 10)
+    peak, low, high = (format_fixed(kw, places) for kw in (signature.design_peak_kw, low_kw, high_kw))
     comparison = phrase(f"capacity {verdict or 'not given'}", capacity=capacity)
     answer = phrase("design peak", design=design, peak=peak, low=low, high=high, against=comparison)
     return Sizing(verdict, [answer], no_capacity)
 
 
-def _missing_inputs(signature: Signature | None, contract: Contract) -> list[Phrase]:
+def _missing_inputs(signature: HeatSignature | None, contract: Contract) -> list[Phrase]:
     """Say what is missing for a peak at the design temperature."""
     missing = []
     if signature is None or signature.refusal == "no outdoor temperature":
         missing.append(phrase("lacks weather"))
     elif signature.refusal:
-        missing.append(signature_in_words(signature)[-1])
+        missing.append(signature_sentences(signature)[-1])
     elif signature.design_kw is not None:
         missing.append(phrase("lacks hours"))
     if contract.design_outdoor_c is None:
@@ -72,7 +72,7 @@ def _missing_inputs(signature: Signature | None, contract: Contract) -> list[Phr
     return missing
 
 
-def signature_in_words(signature: Signature | None) -> list[Phrase]:
+def signature_sentences(signature: HeatSignature | None) -> list[Phrase]:
     """Describe a signature's slope, balance point and design power.
 
     The last sentence gives the reason for a refusal.
@@ -82,7 +82,7 @@ def signature_in_words(signature: Signature | None) -> list[Phrase]:
     t_c = [t_c for t_c, _ in signature.days] or [0]
     sentences = []
     facts = {"days": len(signature.days), "low": f"{min(t_c):z.1f}", "high": f"{max(t_c):z.1f}"}
-    facts |= {"least_days": LEAST_DAYS, "least_range": f"{LEAST_RANGE_K:g}", "furthest": FURTHEST}
+    facts |= {"least_days": MIN_SIGNATURE_DAYS, "least_range": f"{MIN_OUTDOOR_RANGE_K:g}", "furthest": MAX_EXTRAPOLATION_RATIO}
     facts["design"] = f"{signature.design_outdoor_c or 0:g}"
     if signature.slope_kw_k is not None:
         sentences.append(
@@ -98,8 +98,8 @@ def signature_in_words(signature: Signature | None) -> list[Phrase]:
             phrase(f"balance {kind}", balance=f"{signature.balance_c or 0:z.1f}", base=f"{signature.base_kw or 0:.1f}")
         )
     if signature.design_kw is not None:
-        places = decimals(signature.design_u95_kw or 0)
+        places = decimal_places(signature.design_u95_kw or 0)
         kw = signature.design_kw, signature.design_low_kw, signature.design_high_kw
-        power, lowest, highest = (fixed(power_kw or 0, places) for power_kw in kw)
+        power, lowest, highest = (format_fixed(power_kw or 0, places) for power_kw in kw)
         sentences.append(phrase("design power", power=power, lowest=lowest, highest=highest, **facts))
     return [*sentences, phrase(f"signature {signature.refusal}", **facts)] if signature.refusal else sentences

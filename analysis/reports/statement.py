@@ -5,18 +5,18 @@ from datetime import datetime
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from ...config import DAY_MS, AnySpan, Site, iso, milliseconds, moment, period
+from ...config import DAY_MS, AnySpan, Site, format_iso, to_epoch_ms, to_datetime, period_bounds
 from ...devices.units import UNITS
 from ...models import Totals
-from ...models.operation.figures import WELL_MEASURED
-from ...models.rounding import decimals, fixed, with_u95
-from ...storage.accounting import stored_slices
-from ...ui import Words
-from ..recordings import FOREVER_MS, OwnStore, Window
-from .document_context import Frame, period_in_words
+from ...models.operation.figures import WELL_MEASURED_SHARE
+from ...models.rounding import decimal_places, format_fixed, format_with_u95
+from ...storage.accounting import read_slices
+from ...ui import Translator
+from ..recordings import FOREVER_MS, StoreRecording, Window
+from .document_context import DocumentContext, format_period
 from .heat_report import figure_rows
-from .html_file import Written
-from .section import Section, stored_section
+from .html_file import WrittenDocument
+from .section import ReportSection, section_from_store
 
 _BAR_MIDDLE_FORMATS: dict[AnySpan, str] = {"hour": "%Y-%m-%d %H:30", "day": "%Y-%m-%d", "month": "%Y-%m-15"}
 _NOTABLE_SHARE = 0.001  # of the main energy; less of the other kind is only noise
@@ -26,10 +26,10 @@ _NOTABLE_SHARE = 0.001  # of the main energy; less of the other kind is only noi
 class Statement:
     """What a statement shows of one point and period."""
 
-    section: Section
+    section: ReportSection
     at_start: Totals  # the running totals, counted since the kit came to this site
     at_end: Totals
-    before: Section | None  # the period before, if any of it was measured
+    previous: ReportSection | None  # the period before, if any of it was measured
     span: AnySpan  # of the chart's bars
     bars: list[tuple[int, Totals]]
 
@@ -41,7 +41,7 @@ class Statement:
 
     def as_dict(self) -> dict[str, Any]:
         """Return the statement as `--json` prints it."""
-        track, before = self.section.outcome.track, self.before
+        track, before = self.section.outcome.track, self.previous
         values = {name: value for name, value in self.section.as_dict().items() if name not in ("signature", "sizing")}
         return values | {
             "site": track.site,
@@ -53,21 +53,21 @@ class Statement:
         }
 
 
-def _previous_period_as_dict(before: Section) -> dict[str, Any]:
-    times = {"start": iso(before.period.start_ms), "end": iso(before.period.end_ms)}
+def _previous_period_as_dict(before: ReportSection) -> dict[str, Any]:
+    times = {"start": format_iso(before.period.start_ms), "end": format_iso(before.period.end_ms)}
     return {**times, **before.outcome.totals.as_dict(), "period_s": before.period_s, "measured_s": before.measured_s}
 
 
-def statement_of(
-    source: OwnStore, point: str, requested: Window, site: Site | None, agreed: dict[str, float]
+def build_statement(
+    source: StoreRecording, point: str, requested: Window, site: Site | None, contract_overrides: dict[str, float]
 ) -> Statement:
     """Build a point's statement from the stored totals alone, so that it is quick for any period."""
 
-    def section_of(window: Window) -> Section:
-        return stored_section(source, next(source.tracks(point, window)), window, site, agreed, None)
+    def section_of(window: Window) -> ReportSection:
+        return section_from_store(source, next(source.tracks(point, window)), window, site, contract_overrides, None)
 
     section, account = section_of(requested), source.accounts[point]
-    zone, window = ZoneInfo(section.outcome.track.timezone), source.within_stay(point, requested)
+    zone, window = ZoneInfo(section.outcome.track.timezone), source.clip_to_site(point, requested)
     on_arrival = _totals_on_arrival(source, point)
     at_start, at_end = (source.totals_at(point, at_ms) - on_arrival for at_ms in window)
     before = None
@@ -81,38 +81,38 @@ def statement_of(
         span = "day"
     else:
         span = "month"
-    bars = [(part.start_ms, part.totals) for part in stored_slices(account, span, *window)]
+    bars = [(part.start_ms, part.totals) for part in read_slices(account, span, *window)]
     return Statement(section, at_start, at_end, before if before and before.measured_s else None, span, bars)
 
 
-def _totals_on_arrival(source: OwnStore, point: str) -> Totals:
+def _totals_on_arrival(source: StoreRecording, point: str) -> Totals:
     """Return the running totals when the kit came to this site, even if the point had another name then."""
-    arrival_ms = source.within_stay(point, Window()).start_ms
+    arrival_ms = source.clip_to_site(point, Window()).start_ms
     account = source.accounts[point]
     if arrival_ms != -FOREVER_MS:
         return source.totals_at(point, arrival_ms)
-    old_name = source.store.setups[source.store.setup_until(point, account.start_ms)].settings.renamed_from
+    old_name = source.store.setups[source.store.setup_id_before(point, account.start_ms)].settings.renamed_from
     if (old_account := source.accounts.get(old_name or "")) is None:
         return Totals()
-    if old_account.stays[-1].site != account.stays[0].site:
+    if old_account.site_intervals[-1].site != account.site_intervals[0].site:
         return account.opening.totals
-    return old_account.booked_at(old_account.stays[-1].start_ms) if len(old_account.stays) > 1 else Totals()
+    return old_account.booked_totals_at(old_account.site_intervals[-1].start_ms) if len(old_account.site_intervals) > 1 else Totals()
 
 
 def period_before(window: Window, zone: ZoneInfo) -> Window:
     """Return the period just before a window: as many calendar months, or else as long in local time."""
-    start, end = (moment(at_ms, zone) for at_ms in window)
-    if all(period(at_ms, "month", zone)[0] == at_ms for at_ms in window):
+    start, end = (to_datetime(at_ms, zone) for at_ms in window)
+    if all(period_bounds(at_ms, "month", zone)[0] == at_ms for at_ms in window):
         start_month = 12 * start.year + start.month - 1
         end_month = 12 * end.year + end.month - 1
         year, month = divmod(start_month - (end_month - start_month), 12)
-        return Window(milliseconds(datetime(max(year, 1), month + 1, 1, tzinfo=zone)), window.start_ms)
-    return Window(milliseconds(start - (end - start)), window.start_ms)
+        return Window(to_epoch_ms(datetime(max(year, 1), month + 1, 1, tzinfo=zone)), window.start_ms)
+    return Window(to_epoch_ms(start - (end - start)), window.start_ms)
 
 
-def write_statement(context: Frame, statement: Statement, unit: str | None) -> Written:
+def write_statement(context: DocumentContext, statement: Statement, unit: str | None) -> WrittenDocument:
     """Write a statement as HTML or PDF. Without a unit, it is in kWh, or in MWh from 10 MWh on."""
-    t, section, kind = context.words, statement.section, statement.kind
+    t, section, kind = context.translator, statement.section, statement.kind
     track, totals = section.outcome.track, section.outcome.totals
     zone = ZoneInfo(track.timezone)
     unit = unit or ("MWh" if getattr(totals, f"{kind}_kwh") >= 10_000 else "kWh")
@@ -121,9 +121,9 @@ def write_statement(context: Frame, statement: Statement, unit: str | None) -> W
         "statement.html",
         [track],
         kind=kind,
-        period=period_in_words(*section.period, zone, t),
+        period=format_period(*section.period, zone, t),
         zone=zone.key,
-        who=[*context.who(track.site, track.name), (t("point"), f"{track.site}, {track.name}")],
+        customer_rows=[*context.customer_rows(track.site, track.name), (t("point"), f"{track.site}, {track.name}")],
         result=energies.format(totals, kind),
         amounts=_amount_rows(statement, zone, energies),
         figures=_figure_rows(section, zone, t),
@@ -137,13 +137,13 @@ class _EnergyFormatter:
     """A formatter of energies in the statement's unit and language."""
 
     unit: str
-    t: Words
+    t: Translator
 
     def in_unit(self, totals: Totals, name: str) -> float:
         return getattr(totals, f"{name}_kwh") / UNITS[self.unit].scale
 
     def format(self, totals: Totals, kind: str) -> str:
-        return self.t.figure(with_u95(self.in_unit(totals, kind), self.in_unit(totals, f"{kind}_u95"), self.unit))
+        return self.t.localize_numbers(format_with_u95(self.in_unit(totals, kind), self.in_unit(totals, f"{kind}_u95"), self.unit))
 
 
 def _amount_rows(statement: Statement, zone: ZoneInfo, energies: _EnergyFormatter) -> list[tuple[str, str]]:
@@ -152,32 +152,32 @@ def _amount_rows(statement: Statement, zone: ZoneInfo, energies: _EnergyFormatte
     totals = section.outcome.totals
     other = "heat" if kind == "cooling" else "cooling"
     # One digit more than the result has, so that their difference rounds to it.
-    places = min(max(decimals(energies.in_unit(totals, f"{kind}_u95")) + 1, 0), 6)
+    places = min(max(decimal_places(energies.in_unit(totals, f"{kind}_u95")) + 1, 0), 6)
     rows = [
-        (t(label), t.figure(f"{fixed(energies.in_unit(running_totals, kind), places)} {energies.unit}"))
+        (t(label), t.localize_numbers(f"{format_fixed(energies.in_unit(running_totals, kind), places)} {energies.unit}"))
         for label, running_totals in (("total at start", statement.at_start), ("total at end", statement.at_end))
     ]
     if getattr(totals, f"{other}_kwh") > _NOTABLE_SHARE * getattr(totals, f"{kind}_kwh"):
         rows.append((t(f"also {other}"), energies.format(totals, other)))
-    rows.append((t("time measured"), t.said(section.measured_in_words)))
+    rows.append((t("time measured"), t.translate(section.coverage_phrase)))
     if totals.estimated_kwh:
         rows.append((t("estimated"), energies.format(totals, "estimated")))
-    if not (before := statement.before):
+    if not (before := statement.previous):
         return [*rows, (t("period before"), t("not measured"))]
-    text = f"{energies.format(before.outcome.totals, kind)} ({period_in_words(*before.period, zone, t)})"
-    if before.measured_s < WELL_MEASURED * before.period_s:
-        text += f"; {t('of which', measured=before.measured_in_words)}"
+    text = f"{energies.format(before.outcome.totals, kind)} ({format_period(*before.period, zone, t)})"
+    if before.measured_s < WELL_MEASURED_SHARE * before.period_s:
+        text += f"; {t('of which', measured=before.coverage_phrase)}"
     return [*rows, (t("period before"), text)]
 
 
-def _figure_rows(section: Section, zone: ZoneInfo, t: Words) -> list[tuple[str, str]]:
+def _figure_rows(section: ReportSection, zone: ZoneInfo, t: Translator) -> list[tuple[str, str]]:
     """Return the rows below the chart: the volume, the mean temperatures, and the peak against the capacity."""
     texts = {name: text for name, (_, text) in figure_rows(section, zone, t).items()}
     contract, figures, volume_m3 = section.contract, section.figures, section.outcome.totals.volume_m3
-    rows = [(t("water"), t.figure(f"{volume_m3:.{3 if volume_m3 < 10 else 1}f} m³"))]
+    rows = [(t("water"), t.localize_numbers(f"{volume_m3:.{3 if volume_m3 < 10 else 1}f} m³"))]
     rows += [(t(f"plain {name}"), texts[name]) for name in ("t_supply_mean_c", "t_return_mean_c") if name in texts]
     if figures.delta_t_mean_k is not None:
-        text = t.figure(f"{abs(figures.delta_t_mean_k):.1f} K")
+        text = t.localize_numbers(f"{abs(figures.delta_t_mean_k):.1f} K")
         if contract.target_delta_t_k:
             key = "target missed" if contract.is_missed_by(figures.delta_t_mean_k) else "target met"
             text += f"; {t(key, target=f'{contract.target_delta_t_k:g}')}"
@@ -191,10 +191,10 @@ def _figure_rows(section: Section, zone: ZoneInfo, t: Words) -> list[tuple[str, 
     return rows
 
 
-def _notes(section: Section, t: Words) -> list[str]:
+def _notes(section: ReportSection, t: Translator) -> list[str]:
     """Return the footnotes on missing time, unstated premises, and corrections or other events."""
     notes = []
-    if section.measured_s < WELL_MEASURED * section.period_s:
+    if section.measured_s < WELL_MEASURED_SHARE * section.period_s:
         notes.append(t("only the measured time"))
     if caution := section.outcome.caution():
         notes.append(t("plain premises", percent=f"{caution.u95_percent:.1f}"))
@@ -210,13 +210,13 @@ def _notes(section: Section, t: Words) -> list[str]:
 def _bar_chart(statement: Statement, zone: ZoneInfo, energies: _EnergyFormatter) -> dict[str, Any]:
     """Return the data of the bar chart. The two hours that share a name when the clocks go back are stacked."""
     span, (start_ms, end_ms) = statement.span, statement.section.period
-    first_ms, last_ms = period(start_ms, span, zone)[0], period(max(end_ms - 1, start_ms), span, zone)[1]
+    first_ms, last_ms = period_bounds(start_ms, span, zone)[0], period_bounds(max(end_ms - 1, start_ms), span, zone)[1]
     shift_ms = DAY_MS // 2 if span == "day" else 0  # a day's bar stands on its date
     return {
         "span": span,
         "unit": energies.unit,
-        "range": [f"{moment(at_ms - shift_ms, zone):%Y-%m-%d %H:%M}" for at_ms in (first_ms, last_ms)],
-        "x": [moment(at_ms, zone).strftime(_BAR_MIDDLE_FORMATS[span]) for at_ms, _ in statement.bars],
+        "range": [f"{to_datetime(at_ms - shift_ms, zone):%Y-%m-%d %H:%M}" for at_ms in (first_ms, last_ms)],
+        "x": [to_datetime(at_ms, zone).strftime(_BAR_MIDDLE_FORMATS[span]) for at_ms, _ in statement.bars],
         "measured": [energies.in_unit(totals, statement.kind) for _, totals in statement.bars],
         "estimated": [energies.in_unit(totals, "estimated") for _, totals in statement.bars],
     }

@@ -4,7 +4,7 @@ It is the only page that writes, and no part of the daemon. `GuideServer` serves
 link. `GuideSteps` answers the page's requests, and `BusSession` does their work on the bus.
 """
 
-from .addresses import links
+from .addresses import guide_links
 from .server import GuideServer
 
-__all__ = ["GuideServer", "links"]
+__all__ = ["GuideServer", "guide_links"]

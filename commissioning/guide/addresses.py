@@ -11,7 +11,7 @@ from pathlib import Path
 from ...devices.link import FolderAddress, SerialAddress, is_loopback, parse_url
 
 _PSEUDO_TERMINAL_MAJORS = range(136, 144)  # a simulator or a serial server provides such ports
-_GET_ADDRESS = 0x8915  # SIOCGIFADDR
+_SIOCGIFADDR = 0x8915  # SIOCGIFADDR
 
 
 def serial_ports() -> list[str]:
@@ -22,7 +22,7 @@ def serial_ports() -> list[str]:
     return [str(path) for path in ports if _is_serial_port(path) and _has_hardware(path)]
 
 
-def may_open(url: str) -> bool:
+def is_allowed_url(url: str) -> bool:
     """Return whether a bus's url is a network address or a serial port. Raise ValueError if it is no such url.
 
     Other devices are refused, since merely opening one, such as a watchdog, can act on it.
@@ -61,7 +61,7 @@ def _has_hardware(path: Path) -> bool:
     return True
 
 
-def links(host: str, port: int, token: str) -> list[str]:
+def guide_links(host: str, port: int, token: str) -> list[str]:
     """Return the guide's link, or one for each of the box's addresses if it listens on all."""
     hosts = (_own_addresses() or ["127.0.0.1"]) if host in ("0.0.0.0", "::") else [host]
     url_hosts = (f"[{name}]" if ":" in name else name for name in hosts)
@@ -74,6 +74,6 @@ def _own_addresses() -> list[str]:
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
         for _, name in sorted(socket.if_nameindex(), key=lambda interface: not interface[1].startswith("wl")):
             with contextlib.suppress(OSError):
-                ifreq = fcntl.ioctl(probe, _GET_ADDRESS, struct.pack("256s", name.encode()[:15]))
+                ifreq = fcntl.ioctl(probe, _SIOCGIFADDR, struct.pack("256s", name.encode()[:15]))
                 addresses.append(socket.inet_ntoa(ifreq[20:24]))
     return [address for address in addresses if not is_loopback(address)]

@@ -12,10 +12,10 @@ from pathlib import Path
 
 from aiohttp import web
 
-from ...ui import Words, environment, words_for
-from ..interview import NOMINAL_SIZES, QUESTIONS, Answers, Draft
+from ...ui import Translator, template_environment, translator_for
+from ..interview import NOMINAL_SIZES, QUESTIONS, Answers, SiteDraft
 from .addresses import serial_ports
-from .steps import SCREENS, Problems, Steps
+from .steps import SCREENS, FormErrors, GuideSteps
 
 _MAX_REQUEST_BYTES = 2**15
 # The routes under /api, each of which is the method of that name in GuideSteps.
@@ -26,9 +26,9 @@ logging.getLogger("aiohttp").setLevel(logging.CRITICAL)  # it would quote a malf
 class GuideServer:
     """The server of one run of the guide, with a random token of its own."""
 
-    def __init__(self, draft: Draft, idle_s: float, is_service: bool = False) -> None:
+    def __init__(self, draft: SiteDraft, idle_s: float, is_service: bool = False) -> None:
         self.token = secrets.token_urlsafe(16)
-        self.steps = Steps(draft, is_service)
+        self.steps = GuideSteps(draft, is_service)
         self._idle_s = idle_s
         self._last_request_s = time.monotonic()
         self._stopping = asyncio.Event()
@@ -53,7 +53,7 @@ class GuideServer:
                     await asyncio.wait_for(self._stopping.wait(), left_s)
         finally:
             await runner.cleanup()
-            await self.steps.bench.rest()
+            await self.steps.bus_session.release_port()
 
     @web.middleware
     async def _guard(
@@ -88,15 +88,15 @@ class GuideServer:
         return None
 
     async def _page(self, request: web.Request) -> web.StreamResponse:
-        page = environment(Path(__file__).parent / "templates").get_template("guide.html")
+        page = template_environment(Path(__file__).parent / "templates").get_template("guide.html")
         html = page.render(
             t=_translator(request),
             nonce=request["nonce"],
             screens=SCREENS,
             questions={question.field: question for question in QUESTIONS},
-            first=self.steps.at_first(),
-            is_new=self.steps.draft.before is None,
-            has_meter=self.steps.draft.given.url != Answers.url,  # the installer's first file has none
+            first=self.steps.initial_form(),
+            is_new=self.steps.draft.existing_site is None,
+            has_meter=self.steps.draft.initial_answers.url != Answers.url,  # the installer's first file has none
             file_name=str(self.steps.draft.path),
             ports=serial_ports(),
             sizes=NOMINAL_SIZES,
@@ -111,12 +111,12 @@ class GuideServer:
             raise web.HTTPBadRequest(reason="Send one JSON object of texts") from None
         try:
             answer = await getattr(self.steps, request.match_info["step"])(form, _translator(request))
-        except Problems as errors:
+        except FormErrors as errors:
             return web.json_response({"problems": errors.by_field})
-        if self.steps.saved:
+        if self.steps.saved_site:
             self.stop()  # an answer that is under way still goes out
         return web.json_response(answer)
 
 
-def _translator(request: web.Request) -> Words:
-    return words_for(request.query.get("lang"), request.headers.get("Accept-Language"))
+def _translator(request: web.Request) -> Translator:
+    return translator_for(request.query.get("lang"), request.headers.get("Accept-Language"))

@@ -6,16 +6,16 @@ saves it.
 """
 
 from ...config.answers import Answers, temperature_inputs
-from .draft import Draft
-from .questions import NOMINAL_SIZES, QUESTIONS, Question, Wrong, parse_number_answer
+from .draft import SiteDraft
+from .questions import NOMINAL_SIZES, QUESTIONS, SetupQuestion, InvalidAnswer, parse_number_answer
 
 __all__ = [
     "NOMINAL_SIZES",
     "QUESTIONS",
     "Answers",
-    "Draft",
-    "Question",
-    "Wrong",
+    "SiteDraft",
+    "SetupQuestion",
+    "InvalidAnswer",
     "parse_number_answer",
     "temperature_inputs",
 ]

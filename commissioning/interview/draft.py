@@ -9,12 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...common.errors import InputError
-from ...common.files import replace_text, replacing
-from ...common.toml_files import read_text, read_toml
-from ...config import Site, site_of
-from ...config.answers import Answers, site_text, temperature_inputs
-from ...config.editor import Editor
-from ...config.site import names_in
+from ...common.files import atomic_write_text, atomic_write
+from ...common.toml_files import read_toml_text, read_toml
+from ...config import Site, build_site
+from ...config.answers import Answers, render_site_file, temperature_inputs
+from ...config.editor import SiteEditor
+from ...config.site import names_in_site_file
 from ...devices.profile import load_profile
 from ...storage.store import read_store
 from .questions import QUESTIONS
@@ -22,40 +22,40 @@ from .questions import QUESTIONS
 _PLACEHOLDER_MODULE = "mv110_8a"  # stands in until the profile of the temperature module has been asked for
 
 
-class Draft:
+class SiteDraft:
     """The site file that a set of answers would give, which can be tried any number of times and then saved."""
 
-    def __init__(self, path: Path, point: str | None = None, state_dir: str | None = None, keeps: bool = True) -> None:
+    def __init__(self, path: Path, point: str | None = None, state_dir: str | None = None, edits_existing: bool = True) -> None:
         """With `edits_existing`, start from any file at `path`. Raise InputError if that does not load."""
         self.path = path
-        self.before: Site | None = None
-        self.given = Answers(point=point or Answers.point, state_dir=state_dir or Answers.state_dir)
+        self.existing_site: Site | None = None
+        self.initial_answers = Answers(point=point or Answers.point, state_dir=state_dir or Answers.state_dir)
         self._old_text = self._editor = None
-        if keeps and path.exists():
-            self._old_text, _ = read_text(path)
-            document = read_toml(path, names_in)
-            self.before = site_of(document, path)
-            self._editor = Editor(document, self.before, self.before.point(point).name)
-            self.given = self._editor.given
-            if state_dir and self.before.state_dir != path.parent / state_dir:
+        if edits_existing and path.exists():
+            self._old_text, _ = read_toml_text(path)
+            document = read_toml(path, names_in_site_file)
+            self.existing_site = build_site(document, path)
+            self._editor = SiteEditor(document, self.existing_site, self.existing_site.point(point).name)
+            self.initial_answers = self._editor.current_answers
+            if state_dir and self.existing_site.state_dir != path.parent / state_dir:
                 raise InputError(f"--state-dir: {path} has its own, which stays; leave the flag out")
 
-    def needs_module(self, answers: Answers) -> bool:
+    def needs_temperature_module(self, answers: Answers) -> bool:
         """Return whether the answers still lack a temperature module, as the flow meter has no pair of inputs."""
         if answers.temperature_profile:
             return False
-        keeps_existing_meter = self.before and answers.profile == self.given.profile
-        if keeps_existing_meter and self.given.temperature_profile is None:
+        keeps_existing_meter = self.existing_site and answers.profile == self.initial_answers.profile
+        if keeps_existing_meter and self.initial_answers.temperature_profile is None:
             return False
         return not temperature_inputs(load_profile(answers.profile, self.path.parent))
 
-    def completed(self, answers: Answers) -> Answers:
+    def with_placeholders(self, answers: Answers) -> Answers:
         """Return the answers with a placeholder for what a site file needs and has not been asked yet."""
         if answers.outer_diameter_mm and not answers.wall_mm:
             answers = replace(answers, wall_mm=answers.outer_diameter_mm / 20)
-        return replace(answers, temperature_profile=_PLACEHOLDER_MODULE) if self.needs_module(answers) else answers
+        return replace(answers, temperature_profile=_PLACEHOLDER_MODULE) if self.needs_temperature_module(answers) else answers
 
-    def site(self, answers: Answers) -> Site:
+    def build_site(self, answers: Answers) -> Site:
         """Return the site that the answers give. Raise InputError if its file would not load."""
         return self._load(self._render(answers))
 
@@ -64,23 +64,23 @@ class Draft:
         text = self._render(answers)
         site = self._load(text)
         if self._editor:
-            self._require_answers_applied(answers, Editor(tomllib.loads(text), site, answers.point).given)
+            self._require_answers_applied(answers, SiteEditor(tomllib.loads(text), site, answers.point).current_answers)
         target = self.path.resolve()
         backup = None
         if self._old_text is not None:
-            if read_text(target)[0] != self._old_text:
+            if read_toml_text(target)[0] != self._old_text:
                 raise InputError(f"{self.path} was changed meanwhile, and stays as it is; start again")
             backup = target.with_name(f"{target.name}.{time.strftime('%Y%m%dT%H%M%S')}-{os.urandom(2).hex()}.old")
-            with replacing(backup, permissions_of=target) as temporary:
+            with atomic_write(backup, permissions_of=target) as temporary:
                 temporary.write_bytes(target.read_bytes())
-        replace_text(target, text, permissions_of=target)
+        atomic_write_text(target, text, permissions_of=target)
         return backup
 
     def _require_answers_applied(self, answers: Answers, read_back: Answers) -> None:
         """Raise InputError unless each changed answer can be read back, since a file can be laid out in many ways."""
         for question in QUESTIONS:
             field = question.field
-            before, wanted, actual = (getattr(source, field) for source in (self.given, answers, read_back))
+            before, wanted, actual = (getattr(source, field) for source in (self.initial_answers, answers, read_back))
             # A swap exchanges two channels, and leaves no key that could be read back.
             is_changed = wanted not in (before, None) and question.applies(answers) and field != "is_swapped"
             is_applied = str(actual).casefold() == str(wanted).casefold() or _is_near(actual, wanted)
@@ -92,19 +92,19 @@ class Draft:
         module = load_profile(answers.temperature_profile, folder) if answers.temperature_profile else None
         meter = load_profile(answers.profile, folder)
         if self._editor and self._old_text:
-            return self._editor.edited(self._old_text, answers, meter, module, self._is_renaming_stored_point(answers))
-        return site_text(answers, meter, module)
+            return self._editor.apply_answers(self._old_text, answers, meter, module, self._is_renaming_stored_point(answers))
+        return render_site_file(answers, meter, module)
 
     def _is_renaming_stored_point(self, answers: Answers) -> bool:
         """Return whether the answers rename a point that the store has recorded."""
-        if self.before and answers.point != self.given.point:
-            with contextlib.suppress(InputError, sqlite3.Error), read_store(self.before.state_dir) as store:
-                return self.given.point in store.points()
+        if self.existing_site and answers.point != self.initial_answers.point:
+            with contextlib.suppress(InputError, sqlite3.Error), read_store(self.existing_site.state_dir) as store:
+                return self.initial_answers.point in store.points()
         return False
 
     def _load(self, text: str) -> Site:
         try:
-            return site_of(tomllib.loads(text), self.path)
+            return build_site(tomllib.loads(text), self.path)
         except InputError as error:
             raise InputError(str(error).removeprefix(f"{self.path}: ")) from None
         except tomllib.TOMLDecodeError:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 from ...common.numbers import AmbiguousNumber, parse_duration_s, parse_number
-from ...common.toml_files import choices
+from ...common.toml_files import suggest_choices
 from ...config.answers import IMMERSED, Answers
 from ...config.field_limits import FieldLimits, field_limits
 from ...devices.profile import shipped_profiles
@@ -26,15 +26,15 @@ NOMINAL_SIZES = {
 _MAX_ANSWER_LENGTH = 500
 
 
-class Wrong(ValueError):
+class InvalidAnswer(ValueError):
     """An answer that cannot be used, with a message that can be translated."""
 
-    def __init__(self, words: Phrase) -> None:
-        super().__init__(words)
-        self.words = words
+    def __init__(self, message: Phrase) -> None:
+        super().__init__(message)
+        self.message = message
 
 
-class Question(NamedTuple):
+class SetupQuestion(NamedTuple):
     """One question: the field that it fills, where it is shown, and which answers it takes."""
 
     field: str  # of Answers
@@ -42,14 +42,14 @@ class Question(NamedTuple):
     kind: Literal["text", "number", "whole", "switch"] = "text"
     choices: tuple[str, ...] = ()
     applies: Callable[[Answers], object] = lambda _: True  # whether to ask it, after the answers so far
-    is_rare: bool = False  # the terminal has only a flag for it, and the phone folds it away
+    is_advanced: bool = False  # the terminal has only a flag for it, and the phone folds it away
 
-    def read(self, typed: str) -> AnswerValue:
+    def parse(self, typed: str) -> AnswerValue:
         """Return the value of a typed answer, or None if it is empty. Raise InvalidAnswer if it cannot be used."""
         if not (text := typed.strip()):
             return None
         if len(text) > _MAX_ANSWER_LENGTH:
-            raise Wrong(phrase("wrong long", most=_MAX_ANSWER_LENGTH))
+            raise InvalidAnswer(phrase("wrong long", limit=_MAX_ANSWER_LENGTH))
         if self.kind == "switch":
             return text == "true"
         if self.kind != "text":
@@ -58,13 +58,13 @@ class Question(NamedTuple):
             return text
         if matches := [choice for choice in self.choices if choice.lower() == re.sub("[ -]", "_", text.lower())]:
             return matches[0]
-        raise Wrong(phrase("wrong choice", choices_name=choices(text, self.choices)))
+        raise InvalidAnswer(phrase("wrong choice", choices_name=suggest_choices(text, self.choices)))
 
 
 def parse_number_answer(field: str, text: str, must_be_whole: bool = False) -> float:
     """Read a number for a field of `Answers`, from a prompt, a form or a flag. Raises InvalidAnswer."""
     limits = field_limits(field)
-    not_a_number = Wrong(phrase("wrong whole" if must_be_whole else "wrong number", typed_name=text))
+    not_a_number = InvalidAnswer(phrase("wrong whole" if must_be_whole else "wrong number", typed_name=text))
     try:
         if field.endswith("_s"):
             value = parse_duration_s(text)
@@ -72,13 +72,13 @@ def parse_number_answer(field: str, text: str, must_be_whole: bool = False) -> f
             value = parse_number(re.sub(r" ?(mm|%|°?C|D)$", "", text), may_have_thousands=limits.high >= 1000)
     except AmbiguousNumber as error:
         readings = {"thousands_name": error.as_thousands, "decimal_name": error.as_decimal}
-        raise Wrong(phrase("wrong ambiguous", typed_name=text, **readings)) from None
+        raise InvalidAnswer(phrase("wrong ambiguous", typed_name=text, **readings)) from None
     except ValueError:
         raise not_a_number from None
     if must_be_whole and value != int(value):
         raise not_a_number
     if not limits.allows(value):
-        raise Wrong(_describe_limits(limits))
+        raise InvalidAnswer(_describe_limits(limits))
     return int(value) if must_be_whole else value
 
 
@@ -103,32 +103,32 @@ def _has_influx(answers: Answers) -> object:
 _PROFILES = tuple(shipped_profiles())
 # In the order in which the terminal asks them.
 QUESTIONS = (
-    Question("name", "names"),
-    Question("url", "meter"),
-    Question("framing", "meter", choices=("tcp", "rtu", "ascii")),
-    Question("profile", "meter", choices=_PROFILES),
-    Question("temperature_profile", "meter", choices=_PROFILES),
-    Question("outer_diameter_mm", "pipe", "number"),
-    Question("wall_mm", "pipe", "number", applies=_has_pipe),
-    Question("straight_run_d", "pipe", "number"),
-    Question("influx_url", "influx"),
-    Question("tolerance", "sensors", choices=("calibrated", "AA", "A", "B")),
-    Question("accuracy_percent", "pipe", "number"),
-    Question("wall_tolerance_mm", "pipe", "number", applies=_has_pipe),
-    Question("mounting", "sensors", choices=("foil", "paste", "dry", "bare", IMMERSED), applies=_has_pipe),
-    Question("damping_s", "pipe", "number"),
-    Question("material", "pipe", choices=tuple(WALL_CONDUCTIVITY_W_MK), applies=_has_pipe),
-    Question("flow_sensor_in", "pipe", choices=("return", "supply")),
-    Question("insulation_mm", "sensors", "number", applies=_has_surface_sensors),
-    Question("ambient_c", "sensors", "number", applies=_has_surface_sensors),
-    Question("unit", "meter", "whole"),
-    Question("temperature_unit", "meter", "whole", applies=lambda answers: answers.temperature_profile),
-    Question("point", "names"),
-    Question("timezone", "names"),
-    Question("api", "influx", choices=("v2", "v1"), applies=_has_influx),
-    Question("org", "influx", applies=lambda answers: answers.influx_url and answers.api == "v2"),
-    Question("bucket", "influx", applies=_has_influx),
-    Question("order", "meter", choices=("ABCD", "CDAB", "BADC", "DCBA"), is_rare=True),
-    Question("is_swapped", "live", "switch", is_rare=True),
-    Question("is_reversed", "live", "switch", is_rare=True),
+    SetupQuestion("name", "names"),
+    SetupQuestion("url", "meter"),
+    SetupQuestion("framing", "meter", choices=("tcp", "rtu", "ascii")),
+    SetupQuestion("profile", "meter", choices=_PROFILES),
+    SetupQuestion("temperature_profile", "meter", choices=_PROFILES),
+    SetupQuestion("outer_diameter_mm", "pipe", "number"),
+    SetupQuestion("wall_mm", "pipe", "number", applies=_has_pipe),
+    SetupQuestion("straight_run_d", "pipe", "number"),
+    SetupQuestion("influx_url", "influx"),
+    SetupQuestion("tolerance", "sensors", choices=("calibrated", "AA", "A", "B")),
+    SetupQuestion("accuracy_percent", "pipe", "number"),
+    SetupQuestion("wall_tolerance_mm", "pipe", "number", applies=_has_pipe),
+    SetupQuestion("mounting", "sensors", choices=("foil", "paste", "dry", "bare", IMMERSED), applies=_has_pipe),
+    SetupQuestion("damping_s", "pipe", "number"),
+    SetupQuestion("material", "pipe", choices=tuple(WALL_CONDUCTIVITY_W_MK), applies=_has_pipe),
+    SetupQuestion("flow_sensor_in", "pipe", choices=("return", "supply")),
+    SetupQuestion("insulation_mm", "sensors", "number", applies=_has_surface_sensors),
+    SetupQuestion("ambient_c", "sensors", "number", applies=_has_surface_sensors),
+    SetupQuestion("unit", "meter", "whole"),
+    SetupQuestion("temperature_unit", "meter", "whole", applies=lambda answers: answers.temperature_profile),
+    SetupQuestion("point", "names"),
+    SetupQuestion("timezone", "names"),
+    SetupQuestion("api", "influx", choices=("v2", "v1"), applies=_has_influx),
+    SetupQuestion("org", "influx", applies=lambda answers: answers.influx_url and answers.api == "v2"),
+    SetupQuestion("bucket", "influx", applies=_has_influx),
+    SetupQuestion("order", "meter", choices=("ABCD", "CDAB", "BADC", "DCBA"), is_advanced=True),
+    SetupQuestion("is_swapped", "live", "switch", is_advanced=True),
+    SetupQuestion("is_reversed", "live", "switch", is_advanced=True),
 )

@@ -5,6 +5,6 @@ Each rule judges a device, a point, a reference meter or a bus from what has alr
 """
 
 from .inspector import Inspector
-from .rules import Verdict, of_bus, of_device, of_point, of_reference
+from .rules import RuleResult, inspect_bus, inspect_device, inspect_point, inspect_reference
 
-__all__ = ["Inspector", "Verdict", "of_bus", "of_device", "of_point", "of_reference"]
+__all__ = ["Inspector", "RuleResult", "inspect_bus", "inspect_device", "inspect_point", "inspect_reference"]

@@ -3,14 +3,14 @@
 import asyncio
 from collections.abc import Callable, Iterable
 
-from ...common.alarms import Alarms, Kind
-from ...config import Setup, Site
-from ...config.alarm_kinds import BUS, COMPLAINT, OVERDUE, REFERENCE
-from ...devices.bus import Device, Reading
-from ...devices.device_info import Told
-from .rules import OTHER_BORE, Verdict, of_bus, of_device, of_point, of_reference
+from ...common.alarms import Alarms, AlarmKind
+from ...config import PointSetup, Site
+from ...config.alarm_kinds import BUS_OVERLOAD, DEVICE_COMPLAINT, CALIBRATION_OVERDUE, REFERENCE_METER
+from ...devices.bus import Device, DeviceReading
+from ...devices.device_info import DeviceInfo
+from .rules import OTHER_BORE, RuleResult, inspect_bus, inspect_device, inspect_point, inspect_reference
 
-EVERY_S = 60.0
+CHECK_INTERVAL_S = 60.0
 
 
 class Inspector:
@@ -21,10 +21,10 @@ class Inspector:
         self._alarms = alarms
         self._now_ms = now_ms
         # For each device that answers: its info at the last check, and the monotonic time of that.
-        self._last_checks: dict[Device, tuple[Told, float]] = {}
+        self._last_checks: dict[Device, tuple[DeviceInfo, float]] = {}
         self._quickest_polls_s: dict[str, dict[str, float]] = {}  # by bus and device, since the buses were last checked
 
-    def see_device(self, name: str, device: Device, reading: Reading) -> None:
+    def check_device(self, name: str, device: Device, reading: DeviceReading) -> None:
         """Check a device if that is due. Call after every reading.
 
         It is due at its first answer, at the first after a failure, when its info changes, and once a minute.
@@ -33,44 +33,44 @@ class Inspector:
             self._last_checks.pop(device, None)
             return
         checked_info, checked_s = self._last_checks.get(device, (None, 0.0))
-        if checked_info is not device.told or reading.monotonic_s > checked_s + EVERY_S:
-            self._last_checks[device] = device.told, reading.monotonic_s
-            self._update_alarm(name, of_device(self._site, name, device, reading), COMPLAINT)
+        if checked_info is not device.info or reading.monotonic_s > checked_s + CHECK_INTERVAL_S:
+            self._last_checks[device] = device.info, reading.monotonic_s
+            self._update_alarm(name, inspect_device(self._site, name, device, reading), DEVICE_COMPLAINT)
 
-    def see_poll(self, name: str, device: Device) -> None:
+    def record_poll_time(self, name: str, device: Device) -> None:
         """Note how long a device's poll took. The quickest counts, since a busy processor is not the bus's fault."""
         polls_s = self._quickest_polls_s.setdefault(self._site.devices[name].bus, {})
-        polls_s[name] = min(device.poll_s, polls_s.get(name, device.poll_s))
+        polls_s[name] = min(device.read_duration_s, polls_s.get(name, device.read_duration_s))
 
-    def see_reference(self, setup: Setup, reading: Reading) -> None:
+    def check_reference(self, setup: PointSetup, reading: DeviceReading) -> None:
         """Check a reading of a point's reference meter. If the meter did not answer, the device's alarm says so."""
         if not reading.error:
-            self._update_alarm(setup.name, of_reference(setup, reading), REFERENCE)
+            self._update_alarm(setup.name, inspect_reference(setup, reading), REFERENCE_METER)
 
-    def see_point(self, setup: Setup) -> None:
+    def check_point(self, setup: PointSetup) -> None:
         """Check a point's calibrations, and its meter's bore once the meter has reported that."""
-        results = list(of_point(setup, self._now_ms()))
-        self._update_alarm(setup.name, results, OVERDUE)
+        results = list(inspect_point(setup, self._now_ms()))
+        self._update_alarm(setup.name, results, CALIBRATION_OVERDUE)
         if not setup.is_bore_awaited:
             self._update_alarm(setup.name, results, OTHER_BORE)
         if not setup.reference:
-            self._alarms.clear(REFERENCE, setup.name)
+            self._alarms.clear(REFERENCE_METER, setup.name)
 
-    async def run(self, current_setups: Callable[[], Iterable[Setup]]) -> None:
+    async def run(self, current_setups: Callable[[], Iterable[PointSetup]]) -> None:
         """Check every point and every bus once a minute, until cancelled. The polls get their turn after each."""
         while True:
             for setup in current_setups():
-                self.see_point(setup)
+                self.check_point(setup)
                 await asyncio.sleep(0)
-            await asyncio.sleep(EVERY_S)
+            await asyncio.sleep(CHECK_INTERVAL_S)
             polls_by_bus_s, self._quickest_polls_s = self._quickest_polls_s, {}
             for bus, polls_s in polls_by_bus_s.items():
-                self._update_alarm(bus, of_bus(self._site, bus, polls_s), BUS)
+                self._update_alarm(bus, inspect_bus(self._site, bus, polls_s), BUS_OVERLOAD)
                 await asyncio.sleep(0)
 
-    def _update_alarm(self, subject: str, results: Iterable[Verdict], kind: Kind) -> None:
+    def _update_alarm(self, subject: str, results: Iterable[RuleResult], kind: AlarmKind) -> None:
         """Raise the alarm of this kind if any of the results asks for it, and else clear it."""
         if faults := [result for result in results if result.alarm is kind]:
-            self._alarms.sound(kind, "; ".join(fault.cause for fault in faults), faults[0].remedy, subject)
+            self._alarms.raise_alarm(kind, "; ".join(fault.cause for fault in faults), faults[0].remedy, subject)
         else:
             self._alarms.clear(kind, subject)

@@ -3,85 +3,85 @@
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from ...common.alarms import Kind
-from ...config import Setup, Site, calibrations_of
-from ...config.alarm_kinds import BUS, COMPLAINT, OF_FLAG, OVERDUE, REFERENCE
-from ...devices.bus import Device, Reading
-from ...devices.channel_values import channels_seen
+from ...common.alarms import AlarmKind
+from ...config import PointSetup, Site, calibration_statuses
+from ...config.alarm_kinds import BUS_OVERLOAD, DEVICE_COMPLAINT, FLAG_ALARMS, CALIBRATION_OVERDUE, REFERENCE_METER
+from ...devices.bus import Device, DeviceReading
+from ...devices.channel_values import decode_channels
 from ...devices.readings import Fault
 from ...devices.units import STANDARD_UNIT
 from ...models import FLAGS
 from ..outputs import Finding, Level
 
-OTHER_BORE = OF_FLAG["other_bore"]
+OTHER_BORE = FLAG_ALARMS["other_bore"]
 _BUSY_SHARE = 0.7  # of its time; a shared bus that is busier gets a warning
 
 
-class Verdict(NamedTuple):
+class RuleResult(NamedTuple):
     """One thing that a rule has found, good or bad."""
 
     level: Level
     subject: str  # the name of the device, point or bus
     cause: str
     remedy: str = ""
-    alarm: Kind | None = None  # the alarm that the daemon raises for it
+    alarm: AlarmKind | None = None  # the alarm that the daemon raises for it
 
-    def finding(self, subject_type: str) -> Finding:
+    def as_finding(self, subject_type: str) -> Finding:
         """Return it as `heatclamp check` shows it. `subject_type` is a word such as "device" or "bus"."""
         text = ". ".join(filter(None, (self.cause, self.remedy)))
         return Finding(self.level, f"{subject_type} {self.subject}", text)
 
 
-def of_device(site: Site, name: str, device: Device, reading: Reading) -> Iterator[Verdict]:
+def inspect_device(site: Site, name: str, device: Device, reading: DeviceReading) -> Iterator[RuleResult]:
     """Check a device that has answered: its own complaints and remarks, and the channels that it refuses."""
     profile = device.profile
-    for complaint in device.told.complaints.values():
-        yield Verdict("warning", name, complaint, alarm=COMPLAINT)
-    for remark in device.told.remarks.values():
-        yield Verdict("warning", name, remark)
+    for complaint in device.info.complaints.values():
+        yield RuleResult("warning", name, complaint, alarm=DEVICE_COMPLAINT)
+    for remark in device.info.remarks.values():
+        yield RuleResult("warning", name, remark)
     refused = [key for key, field in reading.fields.items() if field[-1] == Fault.REFUSED]
     if len(refused) == len(reading.fields):
         remedy = profile.hint or FLAGS["refused"].remedy
-        yield Verdict("failure", name, "answers, but refuses every register", remedy, COMPLAINT)
+        yield RuleResult("failure", name, "answers, but refuses every register", remedy, DEVICE_COMPLAINT)
     if profile.protocol == "sysfs":
         needed = {key for point in site.points_of_device(name) for key in site.points[point].fields.get(name, [])}
         for channel in (profile.channels[key] for key in refused if key in needed):
             if not channel.optional:
                 cause = f"its folder has no file {channel.key}; check path and the channel"
-                yield Verdict("failure", name, cause, alarm=COMPLAINT)
+                yield RuleResult("failure", name, cause, alarm=DEVICE_COMPLAINT)
 
 
-def of_point(setup: Setup, now_ms: int) -> Iterator[Verdict]:
+def inspect_point(setup: PointSetup, now_ms: int) -> Iterator[RuleResult]:
     """Check a point's bore and the age of its calibrations. The setup must hold what its devices have reported."""
     if bore := setup.bore:
         text = f"the meter is set up for a bore of {bore.set_mm:.2f} mm, and the survey gives {bore.surveyed_mm:.2f} mm"
-        if bore.is_off:
-            cause = f"{text}, so the flow is {bore.off_percent:+.1f} % off"
+        if bore.is_mismatch:
+            cause = f"{text}, so the flow is {bore.flow_error_percent:+.1f} % off"
             remedy = f"Set the meter up anew, or set flow_meter.inner_diameter_mm = {bore.set_mm:.2f}"
-            yield Verdict("warning", setup.name, cause, remedy, OTHER_BORE)
+            yield RuleResult("warning", setup.name, cause, remedy, OTHER_BORE)
         else:
             is_corrected = setup.settings.flow_meter.inner_diameter_mm
-            yield Verdict("ok", setup.name, f"{text}; the difference is corrected" if is_corrected else text)
-    for calibration in calibrations_of(setup, now_ms):
+            yield RuleResult("ok", setup.name, f"{text}; the difference is corrected" if is_corrected else text)
+    for calibration in calibration_statuses(setup, now_ms):
         if calibration.overdue:
-            yield Verdict("warning", setup.name, str(calibration), OVERDUE.remedy, OVERDUE)
+            yield RuleResult("warning", setup.name, str(calibration), CALIBRATION_OVERDUE.remedy, CALIBRATION_OVERDUE)
         else:
-            yield Verdict("ok", setup.name, str(calibration))
+            yield RuleResult("ok", setup.name, str(calibration))
 
 
-def of_reference(setup: Setup, reading: Reading) -> Iterator[Verdict]:
+def inspect_reference(setup: PointSetup, reading: DeviceReading) -> Iterator[RuleResult]:
     """Check that a reference meter that has answered gives an energy."""
     assert setup.reference
     device, channel = setup.reference
-    energy = channels_seen(setup.profiles[device], reading.fields, [channel])[channel]
+    energy = decode_channels(setup.profiles[device], reading.fields, [channel])[channel]
     if energy.value is None:
         cause = f"its reference gives no reading ({', '.join(energy.flags)}); check the channel"
-        yield Verdict("failure", setup.name, cause, alarm=REFERENCE)
+        yield RuleResult("failure", setup.name, cause, alarm=REFERENCE_METER)
     else:
-        yield Verdict("ok", setup.name, f"its reference reads {energy.value:.10g} {STANDARD_UNIT['energy']}")
+        yield RuleResult("ok", setup.name, f"its reference reads {energy.value:.10g} {STANDARD_UNIT['energy']}")
 
 
-def of_bus(site: Site, bus: str, polls_s: Mapping[str, float]) -> Iterator[Verdict]:
+def inspect_bus(site: Site, bus: str, polls_s: Mapping[str, float]) -> Iterator[RuleResult]:
     """Check that a bus keeps up with its points, and that the readings of each point lie close enough together.
 
     `polls_s` has the time that a poll takes, for each of the bus's devices that answers.
@@ -97,15 +97,15 @@ def of_bus(site: Site, bus: str, polls_s: Mapping[str, float]) -> Iterator[Verdi
         for name, poll_s in polls_s.items()
     )
     text = f"a round of polls takes {1000 * combine(polls_s.values()):.0f} ms, which keeps it {busy_share:.0%} busy"
-    remedy = BUS.remedy if is_shared else "Raise interval_s"
+    remedy = BUS_OVERLOAD.remedy if is_shared else "Raise interval_s"
     if site.buses[bus].framing == "ascii":
         remedy += ", or use RTU in place of ASCII"
     if busy_share < _BUSY_SHARE or (busy_share <= 1 and not is_shared):
-        yield Verdict("ok", bus, text)
+        yield RuleResult("ok", bus, text)
     elif busy_share <= 1:
-        yield Verdict("warning", bus, text, remedy)
+        yield RuleResult("warning", bus, text, remedy)
     else:
-        yield Verdict("failure", bus, text, remedy, BUS)
+        yield RuleResult("failure", bus, text, remedy, BUS_OVERLOAD)
 
     longest_wait_s = sum(sorted(polls_s.values())[1:]) if is_shared else 0
     for setup in dict.fromkeys(setup for setups in setups_by_device.values() for setup in setups):
@@ -115,4 +115,4 @@ def of_bus(site: Site, bus: str, polls_s: Mapping[str, float]) -> Iterator[Verdi
         skew_s = min(sum(point_polls_s[1:]), longest_wait_s) if is_all_on_this_bus else longest_wait_s
         if point_polls_s and skew_s > setup.settings.max_skew_s:
             cause = f"the readings of {setup.name} may lie {skew_s:.1f} s apart, and are then stale"
-            yield Verdict("warning", bus, cause, f"Raise points.{setup.name}.max_skew_s")
+            yield RuleResult("warning", bus, cause, f"Raise points.{setup.name}.max_skew_s")

@@ -10,11 +10,11 @@ from typing import Any, Literal, NamedTuple, Protocol, cast
 
 from ...common.alarms import Alarms
 from ...config import OutputSettings, Site
-from ...storage.recovery import Connections
+from ...storage.recovery import StoreConnections
 from ..snapshot import TakeSnapshot
-from .threaded_server import Server, listen, listening_failure
+from .threaded_server import ThreadedServer, open_listener, listening_failure
 
-__all__ = ["Finding", "Level", "Output", "Server", "Wiring", "listen", "listening_failure", "package_of"]
+__all__ = ["Finding", "Level", "Output", "ThreadedServer", "OutputContext", "open_listener", "listening_failure", "import_output_package"]
 
 Level = Literal["ok", "warning", "failure"]
 
@@ -27,12 +27,12 @@ class Finding(NamedTuple):
     text: str
 
 
-class Wiring(NamedTuple):
+class OutputContext(NamedTuple):
     """All that an output gets of the daemon."""
 
     snapshot: TakeSnapshot
     alarms: Alarms
-    connections: Connections  # only for InfluxDB's output, which notes in the store what it has sent
+    connections: StoreConnections  # only for InfluxDB's output, which notes in the store what it has sent
 
 
 class Output(Protocol):
@@ -48,7 +48,7 @@ class Output(Protocol):
 class OutputPackage(Protocol):
     """The functions that each output's package has."""
 
-    def make(self, settings: Any, context: Wiring) -> Output:
+    def make(self, settings: Any, context: OutputContext) -> Output:
         """Create the output, without starting it."""
         ...
 
@@ -57,6 +57,6 @@ class OutputPackage(Protocol):
         ...
 
 
-def package_of(settings: OutputSettings) -> OutputPackage:
+def import_output_package(settings: OutputSettings) -> OutputPackage:
     """Import an output's package. Their libraries take much memory, so only a site that uses one loads it."""
     return cast(OutputPackage, import_module(f".{settings.package}", __package__))

@@ -6,21 +6,21 @@ import socket
 import threading
 from abc import ABC, abstractmethod
 
-from ...common.alarms import Alarms, Kind
+from ...common.alarms import Alarms, AlarmKind
 from ...common.errors import Failure
 
-_LISTEN_AGAIN_S = 10.0
+_LISTEN_RETRY_INTERVAL_S = 10.0
 
 
-def listen(host: str, port: int) -> socket.socket:
+def open_listener(host: str, port: int) -> socket.socket:
     """Return a socket that listens on this address, in IPv4 or IPv6. Raises OSError."""
     return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
 
 
-class Server(ABC):
+class ThreadedServer(ABC):
     """A TCP server with its own thread and event loop. If it cannot have its port, it keeps trying."""
 
-    def __init__(self, alarm: Kind, key: str, address: tuple[str, int], alarms: Alarms) -> None:
+    def __init__(self, alarm: AlarmKind, key: str, address: tuple[str, int], alarms: Alarms) -> None:
         """`key` is that of the address in the site file. `alarm` is raised while the server cannot listen."""
         self._alarm = alarm
         self._key = key
@@ -53,10 +53,10 @@ class Server(ABC):
     def _try_listening(self) -> socket.socket | None:
         """Open the port, or return None. Metering does not depend on it, so a failure is only an alarm."""
         try:
-            listener = listen(*self._address)
+            listener = open_listener(*self._address)
         except OSError as error:
             failure = listening_failure(error, self._key, *self._address)
-            self._alarms.sound(self._alarm, failure.cause, failure.remedy)
+            self._alarms.raise_alarm(self._alarm, failure.cause, failure.remedy)
             return None
         listener.setblocking(False)
         self._alarms.clear(self._alarm)
@@ -65,7 +65,7 @@ class Server(ABC):
 
     async def _listen_and_serve(self) -> None:
         while self._listener is None:
-            await asyncio.sleep(_LISTEN_AGAIN_S)
+            await asyncio.sleep(_LISTEN_RETRY_INTERVAL_S)
             self._listener = self._try_listening()
         with self._listener:
             await self._serve(self._listener)

@@ -5,13 +5,13 @@ or socket and exchanges one request and its reply at a time. It knows no protoco
 finds its reply among the bytes received.
 """
 
-from .exchange import AS_ON_THE_BUS, Link, Unanswered
+from .exchange import DEFAULT_ACCESS, Link, UnansweredError
 from .settings import (
-    Access,
+    DeviceAccess,
     BusSettings,
     FolderAddress,
     Framing,
-    Line,
+    LineSettings,
     SerialAddress,
     SocketAddress,
     is_loopback,
@@ -19,16 +19,16 @@ from .settings import (
 )
 
 __all__ = [
-    "AS_ON_THE_BUS",
-    "Access",
+    "DEFAULT_ACCESS",
+    "DeviceAccess",
     "BusSettings",
     "FolderAddress",
     "Framing",
-    "Line",
+    "LineSettings",
     "Link",
     "SerialAddress",
     "SocketAddress",
-    "Unanswered",
+    "UnansweredError",
     "is_loopback",
     "parse_url",
 ]

@@ -15,8 +15,8 @@ from ...common.backoff import backoff_s
 from ...common.log import is_verbose, log_causes, log_frame
 from ..readings import Fault, ReadError
 from . import rfc2217
-from .ports import connect, open_serial, set_line, why_not_open
-from .settings import Access, BusSettings, Framing, Line, SerialAddress, SocketAddress
+from .ports import open_socket, open_serial, set_line, explain_open_error
+from .settings import DeviceAccess, BusSettings, Framing, LineSettings, SerialAddress, SocketAddress
 
 Reply = TypeVar("Reply")
 
@@ -30,16 +30,16 @@ _DEAD_AFTER_TIMEOUTS = 3  # of one unit, with no byte from any other meanwhile
 _MAX_SETTLING_S = 0.5  # the wait after a connect, for a gateway that is deaf at first
 _MIN_SPECULATIVE_WAIT_S = 0.1
 _BAUD_TOLERANCE = 0.02
-AS_ON_THE_BUS = Access()  # overrides none of the bus's settings
+DEFAULT_ACCESS = DeviceAccess()  # overrides none of the bus's settings
 
 
-class Unanswered(ReadError):
+class UnansweredError(ReadError):
     """A request got no valid reply, or the connection was lost."""
 
-    def __init__(self, fault: Fault, message: str, heard: bytes = b"", may_repeat: bool = False) -> None:
+    def __init__(self, fault: Fault, message: str, received: bytes = b"", may_retry: bool = False) -> None:
         super().__init__(fault, message)
-        self.heard = heard  # the bytes that came in place of a reply
-        self.may_repeat = may_repeat  # the connection is the likely cause, and not the device
+        self.received = received  # the bytes that came in place of a reply
+        self.may_retry = may_retry  # the connection is the likely cause, and not the device
 
 
 class Link:
@@ -53,9 +53,9 @@ class Link:
         self.settings = settings
         self._loop = asyncio.get_running_loop()
         self._port: socket.socket | serial.Serial | None = None
-        self._telnet: rfc2217.Telnet | None = None
+        self._telnet: rfc2217.TelnetDecoder | None = None
         self._fd = -1
-        self._applied_line: Line | None = None
+        self._applied_line: LineSettings | None = None
         self._inbox = b""  # what has arrived since the request
         self._expected_echo = b""
         self._unsolicited = b""  # what has arrived that no request asked for
@@ -64,7 +64,7 @@ class Link:
         self._timer: asyncio.TimerHandle | None = None
         self._last_unit: int | None = None
         self._free_at = 0.0  # when the next request may go out
-        self._heard_at = 0.0  # when the last byte arrived
+        self._last_byte_at = 0.0  # when the last byte arrived
         self._reopen_at = 0.0
         self._failed_opens = 0  # in a row
         self._logs_frames = is_verbose()
@@ -75,30 +75,30 @@ class Link:
         self._closes_after_reply = False
         self._missed_first_request = False  # on this connection
         self._closed_for_silence = False  # why the last connection was closed
-        self.timeouts = 0  # requests so far that went unanswered
-        self.slowest_s = 0.0  # the longest wait for a reply so far, beyond the time that its bytes take
-        self.owed_until: dict[int, float] = {}  # by unit: until then, an unanswered request may yet get its reply
+        self.timeout_count = 0  # requests so far that went unanswered
+        self.slowest_reply_s = 0.0  # the longest wait for a reply so far, beyond the time that its bytes take
+        self.late_reply_until: dict[int, float] = {}  # by unit: until then, an unanswered request may yet get its reply
         self.is_inherited = False  # an earlier user of the bus may have left a request unanswered
         self.expects_silence = False  # as in a search, where silence does not mean that the connection is dead
-        self.access, self.line = AS_ON_THE_BUS, settings.address.line
+        self.access, self.line = DEFAULT_ACCESS, settings.address.line
         self.framing: Framing = settings.modbus_framing
 
-    def use(self, access: Access) -> None:
+    def use_access(self, access: DeviceAccess) -> None:
         """Use this device's baud rate, format and framing for the exchanges that follow."""
         if access is not self.access:
             self.access, self.line = access, access.line_on(self.settings)
             self.framing = access.framing or self.settings.modbus_framing
 
-    def overheard(self) -> bytes:
+    def take_unsolicited(self) -> bytes:
         """Return the bytes that have lately arrived without being asked for, and forget them."""
         unsolicited, self._unsolicited = self._unsolicited, b""
-        return unsolicited if self._loop.time() - self._heard_at < self.settings.timeout_s else b""
+        return unsolicited if self._loop.time() - self._last_byte_at < self.settings.timeout_s else b""
 
-    def rest(self, seconds: float) -> None:
+    def delay_next_request(self, seconds: float) -> None:
         """Hold back the next request for at least this long."""
         self._free_at = max(self._free_at, self._loop.time() + seconds)
 
-    async def ready(self, unit: int) -> None:
+    async def wait_until_ready(self, unit: int) -> None:
         """Wait until a request to this unit may go out, then open the port and set its line if necessary."""
         free_at = self._free_at + (self.settings.pause_s if unit != self._last_unit else 0)
         if (wait_s := free_at - self._loop.time()) > 0:
@@ -115,7 +115,7 @@ class Link:
         parse: Callable[[bytes], Reply | None],
         reply_bytes: int = 256,
         byte_s: float = 0,
-        is_a_try: bool = False,
+        is_speculative: bool = False,
     ) -> Reply:
         """Send a request and return its reply, or raise a `ReadError`.
 
@@ -123,7 +123,7 @@ class Link:
         up. `byte_s` is a guess at the time per byte on the line behind a gateway. A speculative request may well go
         unanswered, so it waits only a few times as long as the slowest reply has taken.
         """
-        await self.ready(unit)
+        await self.wait_until_ready(unit)
         self._last_unit = unit
         self._request_count += 1
         self._inbox = b""
@@ -136,8 +136,8 @@ class Link:
         due_at = self._loop.time() + max_bytes * byte_s
         give_up_at = due_at + self.settings.timeout_s + max_bytes * _SLOWEST_BYTE_S
         wait_s = self.settings.timeout_s
-        if is_a_try:
-            wait_s = min(wait_s, _MIN_SPECULATIVE_WAIT_S + 3 * self.slowest_s)
+        if is_speculative:
+            wait_s = min(wait_s, _MIN_SPECULATIVE_WAIT_S + 3 * self.slowest_reply_s)
         self._timer = self._loop.call_at(due_at + wait_s, self._check_deadline, max_bytes, give_up_at)
         try:
             self._send(request)
@@ -146,8 +146,8 @@ class Link:
             self._timer.cancel()
             self._parse = None
             frame_gap_s = max(3.5 * byte_s, _MIN_FRAME_GAP_S) if self.line else 0
-            self.rest(max(self.settings.request_gap_s, frame_gap_s))
-        self.slowest_s = max(self.slowest_s, self._heard_at - due_at)
+            self.delay_next_request(max(self.settings.request_gap_s, frame_gap_s))
+        self.slowest_reply_s = max(self.slowest_reply_s, self._last_byte_at - due_at)
         if len(self._inbox) > reply_bytes:
             self._unsolicited = self._inbox.replace(request, b"")
         if self._missed_first_request and self._request_count > 1:
@@ -156,12 +156,12 @@ class Link:
             self.close()
         return reply
 
-    async def announce(self, data: bytes, line: Line) -> None:
+    async def send_without_reply(self, data: bytes, line: LineSettings) -> None:
         """Send bytes that get no reply with these line settings, and wait until they are out.
 
         A plain TCP gateway keeps its own line settings.
         """
-        await self.ready(-1)
+        await self.wait_until_ready(-1)
         await self._set_line(self.line and line)
         self._send(data)
         await asyncio.sleep(len(data) * line.byte_s)
@@ -178,7 +178,7 @@ class Link:
             if self._port is None:
                 raise ConnectionResetError(0, "closed by the other end")
             if self._telnet and not is_command:
-                data = rfc2217.escaped(data)
+                data = rfc2217.escape(data)
             os.write(self._fd, data)
             if self._logs_frames:
                 log_frame(self.settings.url, "sent", data)
@@ -204,7 +204,7 @@ class Link:
             if answer:
                 self._send(answer, is_command=True)
         if data:
-            self._heard_at = self._loop.time()
+            self._last_byte_at = self._loop.time()
             self._timeouts_by_unit.clear()
             self._closed_for_silence = False
         if self._parse and not self._reply.done() and data:
@@ -231,7 +231,7 @@ class Link:
 
     def _check_deadline(self, max_bytes: int, give_up_at: float) -> None:
         """Time out, unless bytes are still arriving that may yet become the reply."""
-        until = min(self._heard_at + self.settings.timeout_s, give_up_at)
+        until = min(self._last_byte_at + self.settings.timeout_s, give_up_at)
         is_incomplete = 0 < len(self._inbox) < max_bytes
         if is_incomplete and until > self._loop.time() + 0.001:
             self._timer = self._loop.call_at(until, self._check_deadline, max_bytes, give_up_at)
@@ -242,18 +242,18 @@ class Link:
         """End the exchange without a reply, and close a connection that seems dead."""
         if self._reply.done():
             return
-        self.timeouts += 1
-        self.rest(self.settings.quiet_s)
+        self.timeout_count += 1
+        self.delay_next_request(self.settings.quiet_s)
         if self._inbox:
             message = f"sent {len(self._inbox)} bytes that are no answer to the request"
-            self._reply.set_exception(Unanswered(Fault.BAD_REPLY, message, self._inbox))
+            self._reply.set_exception(UnansweredError(Fault.BAD_REPLY, message, self._inbox))
             return
         # Some gateways are deaf just after a connect, so a first request gets a second chance.
         may_be_deaf = self._request_count == 1 and isinstance(self._port, socket.socket) and not self._settling_s
         self._missed_first_request |= may_be_deaf
         message = f"no reply within {self.settings.timeout_s:g} s"
         may_retry = may_be_deaf and not self._closed_for_silence
-        self._reply.set_exception(Unanswered(Fault.NO_REPLY, message, may_repeat=may_retry))
+        self._reply.set_exception(UnansweredError(Fault.NO_REPLY, message, may_retry=may_retry))
         self._timeouts_by_unit[self._last_unit or 0] += 1
         # A dead connection is as silent as a dead unit. But some gateways take seconds to allow a new one.
         is_dead = max(self._timeouts_by_unit.values()) >= _DEAD_AFTER_TIMEOUTS and not self.expects_silence
@@ -267,12 +267,12 @@ class Link:
         is_socket = isinstance(self._port, socket.socket)
         self.close()
         if self._parse is not None and not self._reply.done():
-            self.timeouts += 1
+            self.timeout_count += 1
             # A connection that ends after exactly one reply shows a gateway that always does so.
             self._closes_after_reply = is_socket and self._request_count == 2 + self._missed_first_request
             may_retry = is_socket and self._request_count > 1
             self._reply.set_exception(
-                Unanswered(Fault.LINK_DOWN, f"{self.settings.url}: {cause}", may_repeat=may_retry)
+                UnansweredError(Fault.LINK_DOWN, f"{self.settings.url}: {cause}", may_retry=may_retry)
             )
 
     async def open(self) -> None:
@@ -290,11 +290,11 @@ class Link:
             else:
                 assert isinstance(address, SocketAddress)
                 async with asyncio.timeout(max(self.settings.timeout_s, 1.0)):
-                    self._port = await connect(address)
+                    self._port = await open_socket(address)
                     self._applied_line = None
         except (OSError, ValueError, termios.error) as error:
             log_causes(error)
-            raise self._fail_open(why_not_open(error)) from None
+            raise self._fail_open(explain_open_error(error)) from None
         self._fd = self._port.fileno()
         self._request_count = 0
         self._missed_first_request = False
@@ -302,7 +302,7 @@ class Link:
         self._timeouts_by_unit.clear()
         self._loop.add_reader(self._fd, self._receive)
         if isinstance(address, SocketAddress) and address.line:
-            self._telnet = rfc2217.Telnet()
+            self._telnet = rfc2217.TelnetDecoder()
             self._send(rfc2217.GREETING, is_command=True)
             await self._set_line(self.line)
         self._failed_opens = 0
@@ -317,16 +317,16 @@ class Link:
         self._open_error = f"cannot open {self.settings.url}: {cause}"
         return ReadError(Fault.LINK_DOWN, self._open_error)
 
-    async def _set_line(self, line: Line | None) -> None:
+    async def _set_line(self, line: LineSettings | None) -> None:
         """Apply these line settings to a serial port, or ask an RFC 2217 server to apply them."""
         if line and isinstance(self._port, serial.Serial):
             try:
                 set_line(self._port, line)
             except (OSError, ValueError, termios.error) as error:
-                raise self._fail_open(why_not_open(error)) from None
+                raise self._fail_open(explain_open_error(error)) from None
         elif line and (telnet := self._telnet):
             telnet.baud = None
-            self._send(rfc2217.setting(line), is_command=True)
+            self._send(rfc2217.line_commands(line), is_command=True)
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(max(self.settings.timeout_s, 1.0)):
                     while telnet.baud is None and self._port:

@@ -9,14 +9,14 @@ from pathlib import Path
 
 import serial
 
-from .settings import Line, SerialAddress, SocketAddress
+from .settings import LineSettings, SerialAddress, SocketAddress
 
 # From the kernel's ioctls.h and serial.h.
 _GET_RS485, _SET_RS485 = 0x542E, 0x542F
 _RS485_ENABLED, _RTS_ON_SEND, _RTS_AFTER_SEND = 1, 2, 4
 
 
-async def connect(address: SocketAddress) -> socket.socket:
+async def open_socket(address: SocketAddress) -> socket.socket:
     """Return a non-blocking TCP connection to the first of the host's addresses that accepts one."""
     loop = asyncio.get_running_loop()
     failure = OSError("the name has no address")
@@ -36,7 +36,7 @@ async def connect(address: SocketAddress) -> socket.socket:
     raise failure
 
 
-def open_serial(address: SerialAddress, line: Line) -> serial.Serial:
+def open_serial(address: SerialAddress, line: LineSettings) -> serial.Serial:
     """Open a serial port for exclusive use, with reads that never block."""
     port = serial.Serial(None, timeout=0, exclusive=True)
     port.port = address.path
@@ -53,7 +53,7 @@ def open_serial(address: SerialAddress, line: Line) -> serial.Serial:
     return port
 
 
-def set_line(port: serial.Serial, line: Line) -> None:
+def set_line(port: serial.Serial, line: LineSettings) -> None:
     """Set a serial port's baud rate, data bits, parity and stop bits."""
     # A pseudo-terminal carries whole bytes, and refuses parity.
     is_pseudo_terminal = Path(port.port or "").resolve().parent == Path("/dev/pts")
@@ -69,7 +69,7 @@ def _enable_kernel_rs485(fd: int) -> None:
     fcntl.ioctl(fd, _SET_RS485, struct.pack("I", flags) + settings[4:])
 
 
-def why_not_open(error: Exception) -> str:
+def explain_open_error(error: Exception) -> str:
     """Return the cause and the remedy for an error in opening a port or socket."""
     remedies = {
         errno.EACCES: "permission denied; add the user to the dialout group and log in again",

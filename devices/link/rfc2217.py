@@ -5,7 +5,7 @@ pyserial's client has a thread of its own and no file descriptor, so it cannot s
 
 import re
 
-from .settings import Line
+from .settings import LineSettings
 
 _IAC, _DONT, _DO, _WONT, _WILL, _BEGIN, _END = 255, 254, 253, 252, 251, 250, 240
 _BINARY, _NO_GO_AHEAD, _COM_PORT = 0, 3, 44
@@ -21,12 +21,12 @@ GREETING = bytes([
 ])  # fmt: skip
 
 
-def escaped(data: bytes) -> bytes:
+def escape(data: bytes) -> bytes:
     """Double each byte 0xFF, which would otherwise begin a Telnet command."""
     return data.replace(b"\xff", b"\xff\xff")
 
 
-def setting(line: Line) -> bytes:
+def line_commands(line: LineSettings) -> bytes:
     """Return the commands that set the server's line, with no flow control.
 
     The baud rate comes last, so that its confirmation confirms them all.
@@ -35,12 +35,12 @@ def setting(line: Line) -> bytes:
     values = {_CONTROL: [1], _DATA_BITS: [int(bits)], _PARITY: [1 + "NOE".index(parity)], _STOP_BITS: [int(stop)]}
     commands = {code: bytes(value) for code, value in values.items()} | {_BAUD: line.baud.to_bytes(4)}
     return b"".join(
-        bytes([_IAC, _BEGIN, _COM_PORT, code]) + escaped(value) + bytes([_IAC, _END])
+        bytes([_IAC, _BEGIN, _COM_PORT, code]) + escape(value) + bytes([_IAC, _END])
         for code, value in commands.items()
     )
 
 
-class Telnet:
+class TelnetDecoder:
     """A decoder that separates what a server sends into the serial line's bytes and Telnet commands."""
 
     def __init__(self) -> None:

@@ -9,7 +9,7 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 
 from pydantic import Field, field_validator, model_validator
 
-from ...common.toml_files import Lower, Table
+from ...common.toml_files import LowerCase, TomlTable
 
 Framing = Literal["tcp", "rtu", "ascii"]
 MbusError = Literal["temporary", "permanent", "application"]
@@ -20,7 +20,7 @@ _URL_FORMS = (
 )
 
 
-class Line(NamedTuple):
+class LineSettings(NamedTuple):
     """A serial line's baud rate, and its data bits, parity and stop bits."""
 
     baud: int = 9600
@@ -39,7 +39,7 @@ class SocketAddress:
 
     host: str
     port: int
-    line: Line | None = None  # only for a serial server that is set up by RFC 2217
+    line: LineSettings | None = None  # only for a serial server that is set up by RFC 2217
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class SerialAddress:
     """The address of a local serial port."""
 
     path: str
-    line: Line = Line()  # noqa: RUF009 (a tuple)
+    line: LineSettings = LineSettings()  # noqa: RUF009 (a tuple)
     rs485: bool = False  # the kernel switches the direction
 
 
@@ -95,13 +95,13 @@ def parse_url(url: str) -> SocketAddress | SerialAddress | FolderAddress:
     return SerialAddress(unquote(parts.path), _parse_line_options(options), rs485 in ("1", "TRUE"))
 
 
-def _parse_line_options(options: dict[str, str]) -> Line:
+def _parse_line_options(options: dict[str, str]) -> LineSettings:
     baud, format_ = options.pop("baud", "9600"), options.pop("format", "8N1")
     if options:
         raise ValueError(f"unknown option {next(iter(options))}; {_URL_FORMS}")
     if not re.fullmatch("[0-9]{3,7}", baud) or int(baud) < 300:
         raise ValueError("baud must be a whole number from 300, such as 9600")
-    return Line(int(baud), _validate_format(format_))
+    return LineSettings(int(baud), _validate_format(format_))
 
 
 def _validate_format(text: str) -> str:
@@ -111,11 +111,11 @@ def _validate_format(text: str) -> str:
     return text
 
 
-class BusSettings(Table):
+class BusSettings(TomlTable):
     """One bus of the site file: its address, its framing and its timing."""
 
     url: str
-    framing: Annotated[Framing, Lower] | None = None  # of Modbus; by default tcp on a tcp:// address, else rtu
+    framing: Annotated[Framing, LowerCase] | None = None  # of Modbus; by default tcp on a tcp:// address, else rtu
     timeout_s: float = Field(default=1.0, ge=0.01, le=60)  # on top of the time that the bytes take on a serial line
     echo: bool = False  # the adapter hears itself
     pause_s: float = Field(default=0.0, ge=0, le=10)  # before addressing another unit
@@ -146,16 +146,16 @@ class BusSettings(Table):
         return self.framing or ("rtu" if self.address.line else "tcp")
 
 
-class Access(Table):
+class DeviceAccess(TomlTable):
     """The settings for reaching one device, beyond its unit number. What is left out is as on its bus."""
 
     baud: int | None = Field(default=None, ge=300, le=9_999_999)
     format: str | None = None
-    framing: Annotated[Framing, Lower] | None = None
+    framing: Annotated[Framing, LowerCase] | None = None
     secondary: str | None = None  # on M-Bus: the number on its plate, or all 16 digits
     wake: bool = False  # on M-Bus: its optical port sleeps
     path: str | None = Field(default=None, max_length=1000)  # on a sysfs bus: its folder
-    accept_status: tuple[Annotated[MbusError, Lower], ...] = ()  # on M-Bus: it measures in spite of these
+    accept_status: tuple[Annotated[MbusError, LowerCase], ...] = ()  # on M-Bus: it measures in spite of these
 
     @field_validator("accept_status", mode="before")
     @classmethod
@@ -175,7 +175,7 @@ class Access(Table):
             raise ValueError('write the 8 digits of the meter\'s number, as in "06855817", or all 16 that probe shows')
         return None if value is None else text.ljust(16, "F")
 
-    def line_on(self, bus: BusSettings) -> Line | None:
+    def line_on(self, bus: BusSettings) -> LineSettings | None:
         """Return the line settings for this device on that bus, or None if the bus has no line to set."""
         bus_line = bus.address.line
-        return bus_line and Line(self.baud or bus_line.baud, self.format or bus_line.format)
+        return bus_line and LineSettings(self.baud or bus_line.baud, self.format or bus_line.format)

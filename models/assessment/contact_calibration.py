@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..installation import Installation, Side
-from ..instruments.bayesian_update import Belief, Evidence, weigh
+from ..instruments.bayesian_update import GaussianEstimate, LinearMeasurement, update_estimate
 from ..instruments.pt100 import TOLERANCE_K
-from ..instruments.surface import CLASSES, Contact, Surface
+from ..instruments.surface import MOUNTING_CLASSES, Contact, Surface
 from ..uncertainty.pair_terms import CALIBRATED_SENSOR_U_K, sensor_classes
 from ..uncertainty.term import ROOT_3
 
-LEAST_ABOVE_ROOM_K = 10.0  # water that is nearer to the room's temperature shows no loss
+MIN_ABOVE_ROOM_K = 10.0  # water that is nearer to the room's temperature shows no loss
 
 
 class Thermometer(NamedTuple):
@@ -35,7 +35,7 @@ THERMOMETERS = {
 }
 
 
-class Wall(NamedTuple):
+class ContactReading(NamedTuple):
     """A surface sensor's temperature beside the water's, as means over a steady time."""
 
     t_c: float  # after the surface model, and before any correction of the contact
@@ -51,10 +51,10 @@ class Wall(NamedTuple):
 
 def expected_contact(surface: Surface) -> Contact:
     """Return the contact as it is stated, or that of a bare sensor if nothing is stated."""
-    return surface.contact if surface.is_contact_stated else CLASSES["bare"]
+    return surface.contact if surface.is_contact_stated else MOUNTING_CLASSES["bare"]
 
 
-def sensor_u(installation: Installation, index: int, t_c: float) -> tuple[float, float]:
+def sensor_uncertainty(installation: Installation, index: int, t_c: float) -> tuple[float, float]:
     """Return u in K of the supply (0) or return (1) sensor at this temperature, and its growth for each K."""
     tolerance_class, zero_c = sensor_classes(installation)[index], installation.supply_sensor.zeroed_at_c
     if tolerance_class == "calibrated":
@@ -67,13 +67,13 @@ def sensor_u(installation: Installation, index: int, t_c: float) -> tuple[float,
 class MeasuredContact(NamedTuple):
     """The losses of both sides after a measurement."""
 
-    losses: Belief  # of supply and return; 0 for a side that was not measured
-    u_seen: list[float]  # the standard uncertainty of each side's `ContactReading.loss`
+    losses: GaussianEstimate  # of supply and return; 0 for a side that was not measured
+    u_measured: list[float]  # the standard uncertainty of each side's `ContactReading.loss`
     is_outside: list[bool]  # whether each side's loss lies outside what was expected
 
 
-def measured_contact(
-    installation: Installation, readings: dict[int, Wall], thermometer: Thermometer
+def estimate_contact(
+    installation: Installation, readings: dict[int, ContactReading], thermometer: Thermometer
 ) -> MeasuredContact:
     """Weigh the readings, given by the index of their side, against the contact that was expected.
 
@@ -92,7 +92,7 @@ def measured_contact(
         above_room_k = reading.water_c - reading.room_c
         assert surface
         design[row, index] = above_room_k
-        u_sensor = sensor_u(installation, index, reading.water_c)[0] / abs(above_room_k)
+        u_sensor = sensor_uncertainty(installation, index, reading.water_c)[0] / abs(above_room_k)
         u_measured[index] = math.sqrt(noise_k2[row, row]) / abs(above_room_k)
         contact = expected_contact(surface)
         tolerance = contact.half_width + 2 * math.hypot(u_measured[index], u_sensor)
@@ -100,12 +100,12 @@ def measured_contact(
         expected[index] = contact.loss
         u_expected[index] = 1.0 if is_outside[index] else math.hypot(contact.half_width / ROOT_3, u_sensor)
     measured_k = np.array([reading.water_c - reading.t_c for reading in readings.values()])
-    losses, _ = weigh(Belief.of(expected, u_expected), Evidence(design, measured_k, noise_k2))
+    losses, _ = update_estimate(GaussianEstimate.from_independent(expected, u_expected), LinearMeasurement(design, measured_k, noise_k2))
     return MeasuredContact(losses, u_measured, is_outside)
 
 
-def with_contact(
-    installation: Installation, readings: dict[int, Wall], losses: Belief, reference: str | None
+def with_measured_contact(
+    installation: Installation, readings: dict[int, ContactReading], losses: GaussianEstimate, reference: str | None
 ) -> Installation:
     """Return the installation with the measured losses on the sides that have a reading.
 
@@ -124,7 +124,7 @@ def with_contact(
     return installation.replace(**changes)
 
 
-def without_contact(installation: Installation) -> Installation:
+def without_measured_contact(installation: Installation) -> Installation:
     """Return the installation without the measured losses of its contact."""
     unmeasured = dict.fromkeys(("loss_percent", "loss_u_percent", "loss_at_c", "loss_reference"))
     common = {"surface": installation.surface.replace(**unmeasured)} if installation.surface else {}

@@ -9,38 +9,38 @@ from typing import NamedTuple
 import numpy as np
 
 from ..corrections.power import OperatingPoint, operating_point
-from ..edition import CURRENT, FIRST
-from ..flags import FLAGS, VOIDING, flag_names
+from ..edition import CURRENT_EDITION, FIRST_EDITION
+from ..flags import FLAGS, VOIDING_BITS, flag_names
 from ..installation import Installation
-from ..instruments.bayesian_update import Belief, Evidence, weigh
+from ..instruments.bayesian_update import GaussianEstimate, LinearMeasurement, update_estimate
 from ..instruments.flow import FlowMeter
-from ..instruments.in_place import InPlace, by_reference, meter_u
+from ..instruments.in_place import InPlace, add_reference_error, reference_meter_u
 from ..instruments.pt100 import A, B
 from ..instruments.surface import Surface
 from ..integration.totals import Totals
 from ..materials.pipe import Pipe
 from ..samples import Samples
-from ..uncertainty.budget import SOURCES, budget_terms, contributions_kw, expanded, replaced_in_place, sources_of
+from ..uncertainty.budget import SOURCES, budget_terms, contributions_kw, expanded_uncertainty, terms_replaced_by, applicable_sources
 from ..uncertainty.term import ROOT_3, Load, Remedy, Term
 from .contact_calibration import (
-    LEAST_ABOVE_ROOM_K,
+    MIN_ABOVE_ROOM_K,
     THERMOMETERS,
-    Wall,
+    ContactReading,
     expected_contact,
-    measured_contact,
-    sensor_u,
-    with_contact,
+    estimate_contact,
+    sensor_uncertainty,
+    with_measured_contact,
 )
 
 # Adunka's and Enzinger's standard case.
-REFERENCE = Installation(pipe=Pipe(outer_diameter_mm=51, wall_mm=2.3), surface=Surface(paste_conductivity_w_mk=350))
+REFERENCE_INSTALLATION = Installation(pipe=Pipe(outer_diameter_mm=51, wall_mm=2.3), surface=Surface(paste_conductivity_w_mk=350))
 REFERENCE_FLOW_M3H, REFERENCE_SUPPLY_C, REFERENCE_DELTA_T_K = 15.0, 90.0, 5.0
-MEASURE_CONTACT = "Measure the sensors' contact against a probe in the water (calibrate contact)"
+MEASURE_CONTACT_REMEDY = "Measure the sensors' contact against a probe in the water (calibrate contact)"
 _CLASS_2_FLOW_LIMIT_PERCENT = 2.04  # at half the meter's q_p
 _ROOM_C = 25.0  # stands in for a live ambient channel
 
 
-class Line(NamedTuple):
+class BudgetLine(NamedTuple):
     """A row of a budget: a term, and what it contributes."""
 
     term: Term
@@ -64,14 +64,14 @@ class Assessment:
     Flow and temperatures are the water's own, as they are after all corrections.
     """
 
-    installation: Installation = REFERENCE
+    installation: Installation = REFERENCE_INSTALLATION
     flow_m3h: float = REFERENCE_FLOW_M3H
     t_supply_c: float = REFERENCE_SUPPLY_C
     t_return_c: float = REFERENCE_SUPPLY_C - REFERENCE_DELTA_T_K
     is_published: bool = False  # the budget is the publication's own, as it always is for `REFERENCE`
 
     @cached_property
-    def calibrated(self) -> Installation:
+    def ideal_installation(self) -> Installation:
         """The installation as if its instruments read true."""
         return without_corrections(self.installation)
 
@@ -84,15 +84,15 @@ class Assessment:
         wanted_c = np.array([[self.t_supply_c], [self.t_return_c]], dtype=float)
         read_c = wanted_c
         for _ in range(12):  # find what surface sensors would read; each round gains a digit or more
-            point = operating_point(self.calibrated, readings(np.array([self.flow_m3h], float), *read_c))
-            if voids := flag_names(int(point.flags[0]) & VOIDING):
+            point = operating_point(self.ideal_installation, steady_samples(np.array([self.flow_m3h], float), *read_c))
+            if voids := flag_names(int(point.flags[0]) & VOIDING_BITS):
                 raise ValueError(FLAGS[voids[0]].meaning.lower())
             read_c = read_c + (wanted_c - [point.t_supply_c, point.t_return_c])
-        return operating_point(self.calibrated, readings(np.array([self.flow_m3h], float), *read_c))
+        return operating_point(self.ideal_installation, steady_samples(np.array([self.flow_m3h], float), *read_c))
 
     @property
     def _edition(self) -> int:
-        return FIRST if self.is_published or self.installation is REFERENCE else CURRENT
+        return FIRST_EDITION if self.is_published or self.installation is REFERENCE_INSTALLATION else CURRENT_EDITION
 
     @property
     def power_kw(self) -> float:
@@ -100,17 +100,17 @@ class Assessment:
         return float(self.point.power_kw[0])
 
     @cached_property
-    def lines(self) -> list[Line]:
+    def lines(self) -> list[BudgetLine]:
         """The rows of the budget, without the terms that only a changing load has."""
         terms = [term for term in budget_terms(self.installation, self._edition) if not term.source.needs_time]
         u_kw = np.abs(contributions_kw(terms, self.point)[:, 0]).tolist()
         variance = sum(u * u for u in u_kw)
-        return [Line(term, u, u * u / variance if variance else 0.0) for term, u in zip(terms, u_kw, strict=True)]
+        return [BudgetLine(term, u, u * u / variance if variance else 0.0) for term, u in zip(terms, u_kw, strict=True)]
 
     @property
     def u95_kw(self) -> float:
         """The power's expanded uncertainty."""
-        return float(expanded(np.array([line.u_kw for line in self.lines])))
+        return float(expanded_uncertainty(np.array([line.u_kw for line in self.lines])))
 
     def percent(self, kw: float) -> float | None:
         """Return a power as a percentage of this load's, or None if this load has no power."""
@@ -123,7 +123,7 @@ class Assessment:
             return []
         improvements = []
         for change, after in self._remedies():
-            changed = replace(self, installation=after, is_published=self._edition == FIRST)
+            changed = replace(self, installation=after, is_published=self._edition == FIRST_EDITION)
             if (percent := changed.percent(changed.u95_kw) or 0.0) <= present_percent - 0.01:
                 improvements.append(Improvement(change, percent, present_percent))
         return sorted(improvements, key=lambda improvement: improvement.u95_percent)
@@ -132,15 +132,15 @@ class Assessment:
         """Yield every term's remedies, and the calibrations on site that have not been made."""
         installation = self.installation
         load = Load(self.flow_m3h, self.t_supply_c, self.t_return_c)
-        for source in sources_of(installation, self._edition):
+        for source in applicable_sources(installation, self._edition):
             yield from source.remedies(installation, load)
-        if installation.in_place is None and self._edition > FIRST:
-            if measured := self.against_a_probe():
-                yield Remedy(MEASURE_CONTACT, measured)
-            calibrated = installation.replace(in_place=self._against_class_2())
+        if installation.in_place is None and self._edition > FIRST_EDITION:
+            if measured := self.after_contact_calibration():
+                yield Remedy(MEASURE_CONTACT_REMEDY, measured)
+            calibrated = installation.replace(in_place=self._simulate_in_place())
             yield Remedy("Calibrate in place against a class 2 meter (calibrate in-place)", calibrated)
 
-    def against_a_probe(self) -> Installation | None:
+    def after_contact_calibration(self) -> Installation | None:
         """Return the installation as it would be after measuring the contact at this load.
 
         Return None if no side's contact is left that could be measured.
@@ -151,30 +151,30 @@ class Assessment:
             zip((installation.supply_side, installation.return_side), self.point.sides, strict=True)
         ):
             room_c, water_c = float(np.mean(conditions.ambient_c)), float(conditions.liquid.t_c[0])
-            if side.surface and side.surface.loss_percent is None and abs(water_c - room_c) >= LEAST_ABOVE_ROOM_K:
+            if side.surface and side.surface.loss_percent is None and abs(water_c - room_c) >= MIN_ABOVE_ROOM_K:
                 t_c = water_c - expected_contact(side.surface).loss * (water_c - room_c)
-                contact_readings[index] = Wall(t_c, room_c, water_c, scatter_k=0.0)
+                contact_readings[index] = ContactReading(t_c, room_c, water_c, scatter_k=0.0)
         if not contact_readings:
             return None
-        return with_contact(
+        return with_measured_contact(
             installation,
             contact_readings,
-            measured_contact(installation, contact_readings, THERMOMETERS["probe"]).losses,
+            estimate_contact(installation, contact_readings, THERMOMETERS["probe"]).losses,
             None,
         )
 
-    def _against_class_2(self) -> InPlace:
+    def _simulate_in_place(self) -> InPlace:
         """Return what a calibration in place against a class 2 meter would give at this load, with no scatter."""
-        prior = self.before_in_place()
+        prior = self.in_place_prior()
         delta_t_k = float(self.point.delta_t_k[0])
         supply_k, return_k = (np.nan_to_num(side.liquid.t_c - side.ambient_c).item() for side in self.point.sides)
         design = np.array([[1, 0, 0, 0], [delta_t_k, 1, supply_k, -return_k]])
-        measurement = Evidence(design, design @ prior.x, np.zeros((2, 2)))
-        reference_u = meter_u(_CLASS_2_FLOW_LIMIT_PERCENT, abs(delta_t_k), has_volume=True)
-        posterior, _ = weigh(prior, by_reference(measurement, reference_u))
+        measurement = LinearMeasurement(design, design @ prior.x, np.zeros((2, 2)))
+        reference_u = reference_meter_u(_CLASS_2_FLOW_LIMIT_PERCENT, abs(delta_t_k), has_volume=True)
+        posterior, _ = update_estimate(prior, add_reference_error(measurement, reference_u))
         return InPlace.of(posterior)
 
-    def before_in_place(self) -> Belief:
+    def in_place_prior(self) -> GaussianEstimate:
         """Return what is known, before a calibration in place, of the four values that it fits.
 
         A surface sensor's error at the room's temperature is an offset, and its growth from there looks like a loss.
@@ -182,7 +182,7 @@ class Assessment:
         installation = self.installation
         u_kw = {term.name: u_kw for term, u_kw, _ in self.lines}
         gain_kw, offset_kw = (
-            math.hypot(*(u_kw.get(name, 0) for name in replaced_in_place(value))) for value in ("gain", "offset")
+            math.hypot(*(u_kw.get(name, 0) for name in terms_replaced_by(value))) for value in ("gain", "offset")
         )
         x = [0.0] * 4
         u = [gain_kw / abs(self.power_kw), offset_kw / self.point.kw_per_k[0], 0.0, 0.0]
@@ -191,7 +191,7 @@ class Assessment:
             zip((installation.supply_side, installation.return_side), self.point.sides, strict=True)
         ):
             at_c = conditions.ambient_c if side.surface else conditions.liquid.t_c
-            offset_k, slope = sensor_u(installation, index, float(np.mean(at_c)))
+            offset_k, slope = sensor_uncertainty(installation, index, float(np.mean(at_c)))
             offsets_k.append(offset_k)
             if side.surface:
                 loss, half_width = expected_contact(side.surface)
@@ -203,10 +203,10 @@ class Assessment:
                 )
         if installation.has_surface_sensor and not installation.budget.stated("pair_calibration"):
             u[1] = math.hypot(*offsets_k)
-        return Belief.of(x, u)
+        return GaussianEstimate.from_independent(x, u)
 
 
-def improvements_of(recorded: Totals) -> list[Improvement]:
+def energy_improvements(recorded: Totals) -> list[Improvement]:
     """Return the changes that would lower the U of a period's energy.
 
     Unlike `Assessment.improvements`, it covers the terms that only a recording shows.
@@ -237,7 +237,7 @@ def without_corrections(installation: Installation) -> Installation:
     )
 
 
-def typical_point(installation: Installation) -> Load:
+def typical_load(installation: Installation) -> Load:
     """Return a load for when there is no sample: the nominal flow at 90/60 °C, if the fluid allows."""
     table = installation.fluid_table
     span_k = table.highest_c - table.lowest_c
@@ -245,7 +245,7 @@ def typical_point(installation: Installation) -> Load:
     return Load(nominal_flow_m3h(installation), supply_c, supply_c - min(30.0, span_k / 2))
 
 
-def readings(flow_m3h: np.ndarray, t_supply_c: np.ndarray, t_return_c: np.ndarray) -> Samples:
+def steady_samples(flow_m3h: np.ndarray, t_supply_c: np.ndarray, t_return_c: np.ndarray) -> Samples:
     """Build samples that stand for steady loads and have no time."""
     return Samples(
         np.zeros(len(flow_m3h)),
@@ -258,5 +258,5 @@ def readings(flow_m3h: np.ndarray, t_supply_c: np.ndarray, t_return_c: np.ndarra
 
 def nominal_flow_m3h(installation: Installation) -> float:
     """Return the flow that has the reference case's velocity in this pipe."""
-    assert REFERENCE.pipe
-    return REFERENCE_FLOW_M3H * (installation.flow_pipe or REFERENCE.pipe).area_m2 / REFERENCE.pipe.area_m2
+    assert REFERENCE_INSTALLATION.pipe
+    return REFERENCE_FLOW_M3H * (installation.flow_pipe or REFERENCE_INSTALLATION.pipe).area_m2 / REFERENCE_INSTALLATION.pipe.area_m2

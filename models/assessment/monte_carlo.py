@@ -7,13 +7,13 @@ import numpy as np
 
 from ..corrections.power import operating_point
 from ..spec import Floats
-from .load_case import Assessment, readings
+from .load_case import Assessment, steady_samples
 
-COVERAGE = math.erf(2 / math.sqrt(2))  # 95.45 %, what k = 2 stands for
+COVERAGE_PROBABILITY = math.erf(2 / math.sqrt(2))  # 95.45 %, what k = 2 stands for
 _TRIALS_AT_ONCE = 50_000
 
 
-class Propagated(NamedTuple):
+class MonteCarloResult(NamedTuple):
     """The distribution of the power over all trials. The field names are keys of JSON output."""
 
     trials: int  # those that gave liquid water and a possible flow
@@ -28,7 +28,7 @@ class Propagated(NamedTuple):
         return (self.high_kw - self.low_kw) / 2
 
 
-def propagate(case: Assessment, trials: int = 1_000_000, seed: int = 0) -> Propagated:
+def run_monte_carlo(case: Assessment, trials: int = 1_000_000, seed: int = 0) -> MonteCarloResult:
     """Propagate the budget's terms through the model with random trials. It needs a forward flow and Δt ≠ 0."""
     if case.percent(1) is None:
         raise ValueError("there is no power here to spread; choose a flow and a Δt other than 0")
@@ -36,8 +36,8 @@ def propagate(case: Assessment, trials: int = 1_000_000, seed: int = 0) -> Propa
     counts = [min(_TRIALS_AT_ONCE, trials - start) for start in range(0, trials, _TRIALS_AT_ONCE)]
     power_kw = np.concatenate([_draw_powers_kw(case, count, random) for count in counts])
     power_kw = power_kw[np.isfinite(power_kw)]
-    low_kw, high_kw = np.quantile(power_kw, [(1 - COVERAGE) / 2, (1 + COVERAGE) / 2]).tolist()
-    return Propagated(len(power_kw), float(power_kw.mean()), float(power_kw.std(ddof=1)), low_kw, high_kw)
+    low_kw, high_kw = np.quantile(power_kw, [(1 - COVERAGE_PROBABILITY) / 2, (1 + COVERAGE_PROBABILITY) / 2]).tolist()
+    return MonteCarloResult(len(power_kw), float(power_kw.mean()), float(power_kw.std(ddof=1)), low_kw, high_kw)
 
 
 def _draw_powers_kw(case: Assessment, count: int, random: np.random.Generator) -> Floats:
@@ -45,7 +45,7 @@ def _draw_powers_kw(case: Assessment, count: int, random: np.random.Generator) -
 
     Each term disturbs the input that it belongs to. The water's properties and the corrections follow from there.
     """
-    point, installation = case.point, case.calibrated
+    point, installation = case.point, case.ideal_installation
     size_kw = abs(case.power_kw)
     flow_m3h, supply_c, return_c = (
         np.full(count, values[0]) for values in (point.flow_m3h, point.t_supply_sensor_c, point.t_return_sensor_c)
@@ -75,7 +75,7 @@ def _draw_powers_kw(case: Assessment, count: int, random: np.random.Generator) -
                 flow_m3h *= 1 + error
             else:
                 factor *= 1 + error
-    disturbed = operating_point(installation, readings(flow_m3h, supply_c, return_c))
+    disturbed = operating_point(installation, steady_samples(flow_m3h, supply_c, return_c))
     return np.where(disturbed.flags == 0, disturbed.power_kw * factor, np.nan)
 
 

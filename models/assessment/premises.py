@@ -13,29 +13,29 @@ import numpy as np
 
 from ..corrections.power import operating_point
 from ..installation import Installation
-from ..instruments.in_place import NEAR_ITS_LOAD
+from ..instruments.in_place import NO_LOSSES_WARNING
 from ..meter import SampleValues
-from ..uncertainty.budget import budget_terms, contributions_kw, expanded, sources_of
+from ..uncertainty.budget import budget_terms, contributions_kw, expanded_uncertainty, applicable_sources
 from ..uncertainty.pair_terms import CONTACT_KEY
 from ..uncertainty.term import Premise, Term
-from .load_case import Assessment, readings, typical_point, without_corrections
+from .load_case import Assessment, steady_samples, typical_load, without_corrections
 
 AnyInstallation = TypeVar("AnyInstallation", bound=Installation)
 
 
-def unstated(installation: Installation) -> list[Premise]:
+def unstated_premises(installation: Installation) -> list[Premise]:
     """Return the premises that the site file leaves open, those about instruments first.
 
     A certificate, a term restated under `budget` and a calibration in place each settle a premise.
     """
-    open_sources = (source for source in sources_of(installation) if not installation.budget.stated(source.name))
+    open_sources = (source for source in applicable_sources(installation) if not installation.budget.stated(source.name))
     premises = (premise for source in open_sources for premise in source.premises(installation))
-    return sorted(premises, key=lambda premise: premise.is_of_mounting)
+    return sorted(premises, key=lambda premise: premise.is_about_mounting)
 
 
-def cautious(installation: AnyInstallation, premises: list[Premise] | None = None) -> AnyInstallation:
+def with_cautious_values(installation: AnyInstallation, premises: list[Premise] | None = None) -> AnyInstallation:
     """Return the installation with cautious values for these premises, or by default for all that are unstated."""
-    premises = unstated(installation) if premises is None else premises
+    premises = unstated_premises(installation) if premises is None else premises
     return installation.replace(**{key: value for premise in premises for key, value in premise.changes.items()})
 
 
@@ -47,13 +47,13 @@ def contact_advice(case: Assessment) -> Iterator[str]:
     installation = case.installation
     if installation.in_place:
         if not installation.in_place.has_losses:
-            yield NEAR_ITS_LOAD
+            yield NO_LOSSES_WARNING
         return
-    contact_premises = [premise for premise in unstated(installation) if premise.key == CONTACT_KEY]
-    before = replace(case, installation=cautious(installation, contact_premises), is_published=False)
+    contact_premises = [premise for premise in unstated_premises(installation) if premise.key == CONTACT_KEY]
+    before = replace(case, installation=with_cautious_values(installation, contact_premises), is_published=False)
     if case.is_published:
         return
-    measured = before.against_a_probe()
+    measured = before.after_contact_calibration()
     if not measured:
         return
     after = replace(before, installation=measured)
@@ -81,7 +81,7 @@ class Premises:
 
     def __init__(self, installation: Installation, only_key: str | None = None) -> None:
         self._installation = installation
-        self.unstated = [premise for premise in unstated(installation) if only_key in (None, premise.key)]
+        self.unstated = [premise for premise in unstated_premises(installation) if only_key in (None, premise.key)]
 
     @cached_property
     def _budgets(self) -> tuple[Installation, list[Term], list[Term]]:
@@ -90,10 +90,10 @@ class Premises:
         return (
             without_corrections(installation),
             budget_terms(installation),
-            budget_terms(cautious(installation, self.unstated)),
+            budget_terms(with_cautious_values(installation, self.unstated)),
         )
 
-    def of_sample(self, sample: SampleValues | None) -> Caution | None:
+    def caution_for_sample(self, sample: SampleValues | None) -> Caution | None:
         """Return the caution at a sample's load, or at a typical load if there is no sample with power."""
         if not (sample and sample["power_kw"]):
             return self.caution()
@@ -110,12 +110,12 @@ class Premises:
         if not self.unstated:
             return None
         ideal, stated_terms, cautious_terms = self._budgets
-        point = operating_point(ideal, readings(*np.array([load or typical_point(ideal)], float).T))
+        point = operating_point(ideal, steady_samples(*np.array([load or typical_load(ideal)], float).T))
         is_usable = abs(point.power_kw[0]) > 1e-9 and not point.flags[0]
         if load and not is_usable:
             return self.caution()
         stated_percent, cautious_percent = (
-            100 * float(expanded(contributions_kw(terms, point))[0] / abs(point.power_kw[0]))
+            100 * float(expanded_uncertainty(contributions_kw(terms, point))[0] / abs(point.power_kw[0]))
             for terms in (stated_terms, cautious_terms)
         )
         shown_percent = u95_percent or stated_percent

@@ -11,13 +11,13 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import BeforeValidator, PlainSerializer
 
-from ..flags import BIT, VOIDING
+from ..flags import FLAG_BITS, VOIDING_BITS
 from ..installation import Installation
 from ..samples import Samples
 from ..spec import Floats
 
 _MAX_FLOW_RISE = 4.0  # times the flow before
-_SLOWEST_REFRESH_S = 120.0  # an inline meter may renew its register this seldom, and then by all that has flowed
+_MAX_REFRESH_S = 120.0  # an inline meter may renew its register this seldom, and then by all that has flowed
 
 
 class CounterReading(NamedTuple):
@@ -41,7 +41,7 @@ CounterReadings = Annotated[
 ]
 
 
-def with_flow(
+def derive_counter_flow(
     installation: Installation, samples: Samples, carried: CounterReadings, max_m3h: float
 ) -> tuple[Samples, Floats, CounterReadings]:
     """Derive the flow of each sample from `samples.volume_m3`.
@@ -66,8 +66,8 @@ def with_flow(
                 accepted, suspect = _next_reading(before, time_s, volume_m3, gain_m3), None
                 break
         else:
-            if not flags[index] & VOIDING:
-                flags[index] |= BIT["counter_break"]
+            if not flags[index] & VOIDING_BITS:
+                flags[index] |= FLAG_BITS["counter_break"]
             accepted, suspect = _readings_after_break(accepted, suspect, time_s, volume_m3, installation.max_gap_s)
     step_m3h = 3600 * (installation.flow_meter.step_m3 or 0) / steps_s
     samples = replace(samples, flow_m3h=3600 * gains_m3 / steps_s, flags=flags)
@@ -103,7 +103,7 @@ def _next_reading(before: CounterReading, time_s: float, volume_m3: float, gain_
 
 def _accumulation_s(before: CounterReading, time_s: float) -> float:
     """Return the time in which the counter's latest gain may have built up."""
-    return max(time_s - before.time_s, min(time_s - before.changed_s, _SLOWEST_REFRESH_S))
+    return max(time_s - before.time_s, min(time_s - before.changed_s, _MAX_REFRESH_S))
 
 
 def _gain_m3(

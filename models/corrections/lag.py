@@ -20,7 +20,7 @@ from ..materials.water import Liquid
 from ..samples import Samples
 from ..spec import Bools, Floats, Ints
 from .lag_results import LagNoise, Lags, SideLag, noise_gain
-from .power import Measured, OperatingPoint, without_lag
+from .power import SideConditions, OperatingPoint, recompute_without_lag
 
 UNKNOWN_DAMPING_S = 10.0  # a half-width
 _WINDOWS_S = (2.0, 3.0, 5.0, 10.0, 20.0, 30.0, 60.0)
@@ -40,10 +40,10 @@ class Trail(NamedTuple):
     values: list[float]
 
 
-Past = dict[str, Trail]  # by the signal's name
+Trails = dict[str, Trail]  # by the signal's name
 
 
-class Noise(NamedTuple):
+class NoiseState(NamedTuple):
     """One sensor's noise, and the running sums from which it is measured."""
 
     samples: int = 0
@@ -52,7 +52,7 @@ class Noise(NamedTuple):
     level_k: float = 0.0  # the mean over the run of samples that ended then
 
 
-Noises = dict[str, Noise]  # by side
+NoiseStates = dict[str, NoiseState]  # by side
 
 
 def wall_lag_s(pipe: Pipe, reynolds: Floats, liquid: FilmLiquid) -> Floats:
@@ -72,7 +72,7 @@ def _conduction_s(pipe: Pipe) -> float:
     return pipe.heat_capacity_j_m3k / pipe.conductivity_w_mk * shape_m2
 
 
-def window_s(sensor_s: float, wall_s: float, noise_k: float) -> float:
+def choose_window_s(sensor_s: float, wall_s: float, noise_k: float) -> float:
     """Return the shortest window for the slopes that keeps the amplified noise within `_MAX_NOISE_K`.
 
     Heat counts only P > 0, so large noise would add to it.
@@ -97,7 +97,7 @@ class _SideConstants(NamedTuple):
     conduction_s: float  # the wall's lag by conduction alone
 
 
-class Lag:
+class LagCorrection:
     """The lag correction of one installation. It holds no state of its own."""
 
     def __init__(self, installation: Installation, measures_noise: bool) -> None:
@@ -120,25 +120,25 @@ class Lag:
         reynolds = np.maximum(0.5 * pipe.bore_m / liquid.kinematic_viscosity_m2_s, FILM_TURBULENT_REYNOLDS)
         step_noise_k = (side.sensor.step_k or 0) / math.sqrt(12)
         noise_k = math.hypot(_READING_NOISE_K, step_noise_k)
-        chosen_window_s = window_s(sensor_s, wall_lag_s(pipe, reynolds, liquid)[0], noise_k)
+        chosen_window_s = choose_window_s(sensor_s, wall_lag_s(pipe, reynolds, liquid)[0], noise_k)
         return _SideConstants(name, pipe, sensor_s, chosen_window_s, noise_k, step_noise_k, _conduction_s(pipe))
 
     def apply(
-        self, samples: Samples, point: OperatingPoint, valid: Bools, past: Past, noises: Noises
-    ) -> tuple[OperatingPoint, Past, Noises]:
+        self, samples: Samples, point: OperatingPoint, valid: Bools, trails: Trails, noises: NoiseStates
+    ) -> tuple[OperatingPoint, Trails, NoiseStates]:
         """Find the lag at each sample, and undo it if the flow meter's damping is stated.
 
         Return the operating point with the lags that the budget needs, and the trails and noises for the next batch.
         """
         installation, damping_s = self._installation, self._installation.flow_meter.damping_s
-        slopes = _Slopes(samples.time_s, valid, installation.max_gap_s, past)
+        slopes = _Slopes(samples.time_s, valid, installation.max_gap_s, trails)
         flow_m3h = point.flow_m3h
         if damping_s:
             flow_m3h = self._undamped(flow_m3h, damping_s * slopes.slope("flow", 2 * _SLACK_S, flow_m3h))
         lags, noises = None, dict(noises)
         if any(self._sides):
             supply, return_ = (
-                self._side_lag(constants, side, flow_m3h, slopes, noises) if constants else SideLag.none(len(samples))
+                self._side_lag(constants, side, flow_m3h, slopes, noises) if constants else SideLag.zero(len(samples))
                 for constants, side in zip(self._sides, point.sides, strict=True)
             )
             lags = Lags(supply, return_, self._is_undone(point, supply, return_))
@@ -147,9 +147,9 @@ class Lag:
             if lags:
                 is_undone = lags.is_undone & (flow_m3h > self._creep_m3h)
                 read_c = [t_c + np.where(is_undone, lag.total_k, 0) for t_c, lag in zip(read_c, lags[:2], strict=True)]
-            point = without_lag(installation, samples, point, flow_m3h, read_c)
+            point = recompute_without_lag(installation, samples, point, flow_m3h, read_c)
         flow_slope_m3h_s = slopes.slope("flow", UNKNOWN_DAMPING_S, point.forward_m3h) if damping_s is None else None
-        return replace(point, lags=lags, flow_slope_m3h_s=flow_slope_m3h_s), slopes.past, noises
+        return replace(point, lags=lags, flow_slope_m3h_s=flow_slope_m3h_s), slopes.trails, noises
 
     def _is_undone(self, point: OperatingPoint, supply: SideLag, return_: SideLag) -> Bools:
         """Return where the lag is undone: wherever Δt or its correction stands out from the noise.
@@ -176,7 +176,7 @@ class Lag:
         return np.where(flow_m3h > 0, limited_m3h, flow_m3h)
 
     def _side_lag(
-        self, constants: _SideConstants, side: Measured, flow_m3h: Floats, slopes: "_Slopes", noises: Noises
+        self, constants: _SideConstants, side: SideConditions, flow_m3h: Floats, slopes: "_Slopes", noises: NoiseStates
     ) -> SideLag:
         """Compute one side's lag and its errors, and put the side's new entry into `noises`."""
         name, pipe, sensor_s, window_s, noise_k, step_noise_k, conduction_s = constants
@@ -202,7 +202,7 @@ class Lag:
             zigzag_k = np.minimum(np.abs(step_k), np.abs(step_before_k))
             zigzag_k *= (step_k * step_before_k < 0) & (span_s <= window_s + _NOISE_WITHIN_S)
             reading_noise_k, noises[name] = _measure_noise_k(
-                zigzag_k[slopes.valid_part], slopes.valid_counts, noises.get(name) or Noise()
+                zigzag_k[slopes.valid_part], slopes.valid_counts, noises.get(name) or NoiseState()
             )
             reading_noise_k = np.maximum(reading_noise_k, step_noise_k)
             noise_k = np.maximum(reading_noise_k, noise_k)
@@ -218,7 +218,7 @@ class Lag:
         )
 
 
-def _measure_noise_k(zigzag_k: Floats, counts: Ints, before: Noise) -> tuple[Floats, Noise]:
+def _measure_noise_k(zigzag_k: Floats, counts: Ints, before: NoiseState) -> tuple[Floats, NoiseState]:
     """Return a sensor's noise σ at each sample, and the sums to carry on.
 
     σ is √π times the mean by which a reading lies outside both its neighbours, to which a real change adds next to
@@ -234,7 +234,7 @@ def _measure_noise_k(zigzag_k: Floats, counts: Ints, before: Noise) -> tuple[Flo
     if before.samples < _NOISE_SAMPLES:
         so_far = before.samples + counts
         level_k = np.where(so_far < _NOISE_SAMPLES, sums_k[counts] / np.maximum(so_far, 1), level_k)
-    after = Noise(before.samples + len(zigzag_k), float(sums_k[-1]), float(run_ends_k[-1]), float(levels_k[-1]))
+    after = NoiseState(before.samples + len(zigzag_k), float(sums_k[-1]), float(run_ends_k[-1]), float(levels_k[-1]))
     return math.sqrt(math.pi) * level_k, after
 
 
@@ -251,13 +251,13 @@ class _SlopeSpans(NamedTuple):
 class _Slopes:
     """The slopes D of the signals of one batch. `past` collects the trails for the next batch."""
 
-    def __init__(self, time_s: Floats, valid: Bools, max_gap_s: float, past: Past) -> None:
-        self._time_s, self._max_gap_s, self._before = time_s, max_gap_s, past
+    def __init__(self, time_s: Floats, valid: Bools, max_gap_s: float, trails: Trails) -> None:
+        self._time_s, self._max_gap_s, self._before = time_s, max_gap_s, trails
         self._by_times: dict[tuple[float, ...], _SlopeSpans] = {}
         self._by_name: dict[str, _SlopeSpans] = {}
         self.valid_counts = valid.cumsum()
         self.valid_part = slice(None) if self.valid_counts[-1] == len(valid) else valid
-        self.past: Past = {}
+        self.trails: Trails = {}
 
     def spans(self, name: str) -> tuple[Floats, Floats]:
         """Return Δτ and 1/Δτ of a signal whose slope has been computed."""
@@ -273,7 +273,7 @@ class _Slopes:
         if not spans.trail_s:
             return np.zeros(len(values))
         valid_values = np.concatenate((past_values, values[self.valid_part]))
-        self.past[name] = Trail(spans.trail_s, valid_values[spans.first :].tolist())
+        self.trails[name] = Trail(spans.trail_s, valid_values[spans.first :].tolist())
         return (values - valid_values[spans.earlier]) * spans.per_s
 
     def _find_spans(self, valid_s: Floats, window_s: float) -> _SlopeSpans:

@@ -69,7 +69,7 @@ class SideLag(NamedTuple):
         return -(2 * self.steps_k[0] + self.steps_k[1]) / 3
 
     @classmethod
-    def none(cls, count: int) -> Self:
+    def zero(cls, count: int) -> Self:
         """Return the lag of a sensor in the water, which is zero throughout."""
         zeros = np.zeros(count)
         noise = LagNoise(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..flags import BIT, VOIDING
+from ..flags import FLAG_BITS, VOIDING_BITS
 from ..installation import Installation, Side
 from ..instruments.flow import corrected_flow_m3h, transit_flow_m3h
 from ..instruments.pt100 import calibrated_c
@@ -23,7 +23,7 @@ MAX_FLOW_M3H = 1e6
 AMBIENT_RANGE_C = (-60.0, 100.0)
 
 
-class Measured(NamedTuple):
+class SideConditions(NamedTuple):
     """The conditions in the supply or the return."""
 
     at_sensor: Liquid  # the liquid at the sensor's own temperature
@@ -45,7 +45,7 @@ class OperatingPoint:
     power_kw: Floats  # negative when cooling
     at_flow_sensor: Liquid
     reynolds: Floats | None  # at the flow sensor; None without a pipe
-    sides: tuple[Measured, Measured]  # supply and return
+    sides: tuple[SideConditions, SideConditions]  # supply and return
     flags: Ints
     # For the budget. They are None for samples without a time, or if the installation has no such error.
     lags: Lags | None = None
@@ -92,13 +92,13 @@ def operating_point(installation: Installation, samples: Samples) -> OperatingPo
     is_possible_flow = np.abs(point.flow_m3h) <= _max_flow_m3h(installation, samples)
     is_unusable = ~(is_possible_flow & np.isfinite(point.power_kw))
     if is_unusable.any():
-        is_unexplained = is_unusable & (flags & VOIDING == 0)
+        is_unexplained = is_unusable & (flags & VOIDING_BITS == 0)
         reasons = _failure_flags(installation, samples, supply.is_liquid & return_.is_liquid, is_possible_flow)
         flags[is_unexplained] |= reasons[is_unexplained]
     return point
 
 
-def without_lag(
+def recompute_without_lag(
     installation: Installation, samples: Samples, point: OperatingPoint, flow_m3h: Floats, read_c: list[Floats]
 ) -> OperatingPoint:
     """Compute the operating point again, from readings whose lag has been undone.
@@ -175,18 +175,18 @@ def _volume_flow_m3h(installation: Installation, samples: Samples, water: Liquid
 
 def _side_conditions(
     installation: Installation, index: int, at_sensor: Liquid, flow_m3h: Floats, samples: Samples, clips: bool
-) -> Measured:
+) -> SideConditions:
     """Apply the surface model and then the contact's loss to the supply (index 0) or the return (1)."""
     side = installation.return_side if index else installation.supply_side
     if not (side.pipe and side.surface):
-        return Measured(at_sensor, at_sensor)
+        return SideConditions(at_sensor, at_sensor)
     reynolds = side.pipe.reynolds(flow_m3h, at_sensor.kinematic_viscosity_m2_s)
     air_c = ambient_c(side, samples)
     t_c = water_temperature_c(at_sensor.t_c, air_c, surface_error(side.pipe, side.surface, reynolds, at_sensor))
     if loss := installation.losses[index]:
         t_c = water_temperature_c(t_c, air_c, loss)
     table = installation.fluid_table
-    return Measured(at_sensor, Liquid(table.clipped_c(t_c) if clips else t_c, table), reynolds, air_c)
+    return SideConditions(at_sensor, Liquid(table.clipped_c(t_c) if clips else t_c, table), reynolds, air_c)
 
 
 def ambient_c(side: Side, samples: Samples) -> Floats | float:
@@ -212,5 +212,5 @@ def _failure_flags(installation: Installation, samples: Samples, read_as_liquid:
         "sensor_fault": False if samples.t_ambient_c is None else ~_is_plausible_ambient(samples.t_ambient_c),
         "flow_out_of_range": read_as_liquid & ~possible_flow,
     }
-    out_of_range = BIT["not_liquid" if installation.is_water else "fluid_range"]
-    return np.select(list(causes.values()), [BIT[name] for name in causes], out_of_range)
+    out_of_range = FLAG_BITS["not_liquid" if installation.is_water else "fluid_range"]
+    return np.select(list(causes.values()), [FLAG_BITS[name] for name in causes], out_of_range)

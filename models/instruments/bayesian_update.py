@@ -10,14 +10,14 @@ import numpy as np
 from ..spec import Floats
 
 
-class Belief(NamedTuple):
+class GaussianEstimate(NamedTuple):
     """An estimate of some values x, with their covariance G."""
 
     x: Floats
     covariance: Floats
 
     @classmethod
-    def of(cls, x: list[float], u: list[float]) -> "Belief":
+    def from_independent(cls, x: list[float], u: list[float]) -> "GaussianEstimate":
         """Build an estimate of independent values from their standard uncertainties."""
         return cls(np.array(x, float), np.diag(u) ** 2)
 
@@ -32,21 +32,21 @@ class Belief(NamedTuple):
         return min(max(float(self.covariance[i, j]) / product, -1.0), 1.0) if product > 0 else 0.0
 
 
-class Evidence(NamedTuple):
+class LinearMeasurement(NamedTuple):
     """A measurement y = A·x, with covariance C."""
 
-    rows: Floats  # A
-    seen: Floats  # y
+    design: Floats  # A
+    observed: Floats  # y
     covariance: Floats
 
 
-def weigh(prior: Belief, measurement: Evidence) -> tuple[Belief, float]:
+def update_estimate(prior: GaussianEstimate, measurement: LinearMeasurement) -> tuple[GaussianEstimate, float]:
     """Return the estimate after a measurement, and the χ² of the innovation y − A·x.
 
     With the gain H = G·Aᵀ·(A·G·Aᵀ + C)⁻¹, the new estimate is x + H·(y − A·x), and its covariance G − H·A·G.
     """
-    design, innovation = measurement.rows, measurement.seen - measurement.rows @ prior.x
+    design, innovation = measurement.design, measurement.observed - measurement.design @ prior.x
     inverse = np.linalg.inv(design @ prior.covariance @ design.T + measurement.covariance)
     gain = prior.covariance @ design.T @ inverse
-    posterior = Belief(prior.x + gain @ innovation, prior.covariance - gain @ design @ prior.covariance)
+    posterior = GaussianEstimate(prior.x + gain @ innovation, prior.covariance - gain @ design @ prior.covariance)
     return posterior, float(innovation @ inverse @ innovation)

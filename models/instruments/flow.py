@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import AfterValidator, Field
 
 from ..materials.pipe import Diameter, Pipe
-from ..spec import Calibrated, Floats, Spec, require_rising
+from ..spec import CalibratedInstrument, Floats, Spec, sort_curve
 
 PROFILE_LAMINAR_REYNOLDS, PROFILE_TURBULENT_REYNOLDS = 2000.0, 4000.0
 
@@ -27,7 +27,7 @@ class Transit(Spec):
         return self.wedge_sound_speed_m_s / math.sin(math.radians(self.wedge_angle_deg))
 
 
-class FlowMeter(Calibrated):
+class FlowMeter(CalibratedInstrument):
     """What is known of the flow meter. The corrections apply in the order listed."""
 
     transit: Transit | None = None
@@ -36,7 +36,7 @@ class FlowMeter(Calibrated):
     zero_offset_m3h: float = Field(default=0.0, ge=-1e4, le=1e4)  # its reading at standstill; subtracted
     # Pairs of indicated m³/h and the error there in percent of the true flow.
     curve: Annotated[
-        tuple[tuple[Annotated[float, Field(ge=0)], ErrorPercent], ...], AfterValidator(require_rising)
+        tuple[tuple[Annotated[float, Field(ge=0)], ErrorPercent], ...], AfterValidator(sort_curve)
     ] = ()
     cutoff_m3h: float = Field(default=0.0, ge=0)
     zero_stability_m_s: float = Field(default=0.0, ge=0, le=1)  # the data sheet's ± at zero flow
@@ -78,7 +78,7 @@ def transit_flow_m3h(
     return factor * path_flow_m3h
 
 
-def scale(meter: FlowMeter, pipe: Pipe | None) -> float:
+def area_factor(meter: FlowMeter, pipe: Pipe | None) -> float:
     """Return the surveyed cross-section over the one that the meter was set up with."""
     if meter.inner_diameter_mm and pipe:
         return (pipe.bore_m * 1000 / meter.inner_diameter_mm) ** 2
@@ -90,7 +90,7 @@ def corrected_flow_m3h(flow_m3h: Floats, meter: FlowMeter, pipe: Pipe | None) ->
 
     The meter's own profile factor is left alone.
     """
-    flow_m3h = flow_m3h * (scale(meter, pipe) * (-1 if meter.reversed else 1)) - meter.zero_offset_m3h
+    flow_m3h = flow_m3h * (area_factor(meter, pipe) * (-1 if meter.reversed else 1)) - meter.zero_offset_m3h
     if meter.curve:
         flow_m3h = flow_m3h / (1 + np.interp(np.abs(flow_m3h), *np.transpose(meter.curve)) / 100)
     if meter.cutoff_m3h:

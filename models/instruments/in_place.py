@@ -16,16 +16,16 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ..spec import Bools, Floats, Spec
-from .bayesian_update import Belief, Evidence
+from .bayesian_update import GaussianEstimate, LinearMeasurement
 
-SCATTER = 0.003  # relative, of a stretch's energy between two intact meters; our assumption
-NEAR_ITS_LOAD = (
+INTERVAL_SCATTER = 0.003  # relative, of a stretch's energy between two intact meters; our assumption
+NO_LOSSES_WARNING = (
     "in_place has no losses of the contact, so it holds only near the load at which it was made; "
     "run `heatclamp calibrate in-place` again"
 )
 _VAGUE_PRIOR = np.diag([100.0, 1e4]) ** 2  # keeps the fit finite where the data cannot tell γ from β
 # The key of the correlation of each pair of the four values, in the order of `combinations`.
-CORRELATIONS = (
+CORRELATION_KEYS = (
     "correlation",
     "gain_supply_correlation",
     "gain_return_correlation",
@@ -74,7 +74,7 @@ class InPlace(Spec):
         return self
 
     @classmethod
-    def of(cls, found: Belief, reference: str = "", scatter_percent: float | None = None) -> Self:
+    def of(cls, found: GaussianEstimate, reference: str = "", scatter_percent: float | None = None) -> Self:
         """Build the table from an estimate of x.
 
         The corrections apply one after the other, so each is scaled by those that follow it.
@@ -82,7 +82,7 @@ class InPlace(Spec):
         gain = 1 + found.x[0]
         offset_k, supply, return_ = found.x[1:] / (1 + found.x[0])
         u_gain, u_k, u_supply, u_return = found.u.tolist()
-        pairs = zip(CORRELATIONS, combinations(range(4), 2), strict=True)
+        pairs = zip(CORRELATION_KEYS, combinations(range(4), 2), strict=True)
         return cls(
             flow_gain=round(gain, 5),
             delta_t_offset_k=round(offset_k / (1 + supply), 4),
@@ -104,7 +104,7 @@ class InPlace(Spec):
 
     def _correlations(self) -> Floats:
         matrix = np.eye(4)
-        for name, (row, column) in zip(CORRELATIONS, combinations(range(4), 2), strict=True):
+        for name, (row, column) in zip(CORRELATION_KEYS, combinations(range(4), 2), strict=True):
             matrix[row, column] = matrix[column, row] = getattr(self, name) or 0.0
         return matrix
 
@@ -128,7 +128,7 @@ class InPlace(Spec):
         return columns
 
 
-class Stretches(NamedTuple):
+class RegisterIntervals(NamedTuple):
     """Our sums and the registers' gains, with one array element for each stretch of time without a gap."""
 
     heat_kwh: Floats
@@ -136,23 +136,23 @@ class Stretches(NamedTuple):
     kwh_per_k: Floats  # K
     register_kwh: Floats
     register_m3: Floats | None
-    follows: Bools  # the stretch begins with the reading that the one before ends with
+    follows_previous: Bools  # the stretch begins with the reading that the one before ends with
     supply_kwh: Floats | float = 0.0  # K_s
     return_kwh: Floats | float = 0.0
 
 
-class Fit(NamedTuple):
+class RegisterFit(NamedTuple):
     """What an inline meter's registers say about the four unknowns."""
 
-    agreeing: Belief  # the γ and β that alone would make us agree with the registers
-    evidence: Evidence  # of all four unknowns
+    gain_and_offset: GaussianEstimate  # the γ and β that alone would make us agree with the registers
+    measurement: LinearMeasurement  # of all four unknowns
     misfit: float  # the residuals over what is expected; each covariance has grown by its square if that is above 1
     scatter: float  # of the stretches' energies about the fit, with the register's steps
 
 
-def fit(stretches: Stretches, step_kwh: float, step_m3: float = 0.0) -> Fit:
+def fit_registers(intervals: RegisterIntervals, step_kwh: float, step_m3: float = 0.0) -> RegisterFit:
     """Fit the unknowns to the registers by generalised least squares. The steps are the registers' resolutions."""
-    design, excess, noise = _equations(stretches, step_kwh, step_m3)
+    design, excess, noise = _equations(intervals, step_kwh, step_m3)
     root = np.linalg.cholesky(noise)
     whitened_design, whitened_excess = np.linalg.solve(root, design), np.linalg.solve(root, excess)
 
@@ -163,51 +163,51 @@ def fit(stretches: Stretches, step_kwh: float, step_m3: float = 0.0) -> Fit:
     gain_offset_design = whitened_design[:, :2]
     covariance = np.linalg.inv(gain_offset_design.T @ gain_offset_design + np.linalg.inv(_VAGUE_PRIOR))
     x = covariance @ (gain_offset_design.T @ whitened_excess)
-    agreeing_estimate = Belief(x, covariance * max(relative_misfit(x), 1) ** 2)
+    agreeing_estimate = GaussianEstimate(x, covariance * max(relative_misfit(x), 1) ** 2)
 
     # One steady load cannot tell the four apart, so they are not solved for. Four rows keep all that the data say.
     x = np.linalg.lstsq(whitened_design, whitened_excess)[0]
     basis, rows = np.linalg.qr(whitened_design)
-    evidence = Evidence(rows, basis.T @ whitened_excess, np.eye(len(rows)) * max(relative_misfit(x), 1) ** 2)
-    heat, count = stretches.heat_kwh, len(stretches.heat_kwh)
+    evidence = LinearMeasurement(rows, basis.T @ whitened_excess, np.eye(len(rows)) * max(relative_misfit(x), 1) ** 2)
+    heat, count = intervals.heat_kwh, len(intervals.heat_kwh)
     residuals_kwh = (excess - design @ x)[:count]
     scatter = math.sqrt(residuals_kwh @ residuals_kwh / (heat @ heat) * count / max(count - 4, 1))
-    return Fit(agreeing_estimate, evidence, relative_misfit(x), scatter)
+    return RegisterFit(agreeing_estimate, evidence, relative_misfit(x), scatter)
 
 
-def _equations(stretches: Stretches, step_kwh: float, step_m3: float) -> tuple[Floats, Floats, Floats]:
+def _equations(intervals: RegisterIntervals, step_kwh: float, step_m3: float) -> tuple[Floats, Floats, Floats]:
     """Return the design matrix of x, the registers' excess over our sums, and the covariance of that excess.
 
     There is one row for each stretch and register.
     """
-    heat, volume, count = stretches.heat_kwh, stretches.volume_m3, len(stretches.heat_kwh)
-    neighbours = np.diag(stretches.follows[1:].astype(float), 1)
+    heat, volume, count = intervals.heat_kwh, intervals.volume_m3, len(intervals.heat_kwh)
+    neighbours = np.diag(intervals.follows_previous[1:].astype(float), 1)
     step_covariance = (2 * np.eye(count) - neighbours - neighbours.T) / 12
     design = np.column_stack(
-        np.broadcast_arrays(heat, stretches.kwh_per_k, stretches.supply_kwh, -stretches.return_kwh)
+        np.broadcast_arrays(heat, intervals.kwh_per_k, intervals.supply_kwh, -intervals.return_kwh)
     )
-    excess = stretches.register_kwh - heat
-    noise = step_kwh**2 * step_covariance + np.diag((SCATTER * heat) ** 2)
-    if stretches.register_m3 is not None:
-        cross_covariance = np.diag(SCATTER**2 * heat * volume / 2)
+    excess = intervals.register_kwh - heat
+    noise = step_kwh**2 * step_covariance + np.diag((INTERVAL_SCATTER * heat) ** 2)
+    if intervals.register_m3 is not None:
+        cross_covariance = np.diag(INTERVAL_SCATTER**2 * heat * volume / 2)
         noise = np.block(
             [
                 [noise, cross_covariance],
-                [cross_covariance, step_m3**2 * step_covariance + np.diag((SCATTER * volume) ** 2 / 2)],
+                [cross_covariance, step_m3**2 * step_covariance + np.diag((INTERVAL_SCATTER * volume) ** 2 / 2)],
             ]
         )
         design = np.vstack([design, np.column_stack([volume, np.zeros((count, 3))])])
-        excess = np.concatenate([excess, stretches.register_m3 - volume])
+        excess = np.concatenate([excess, intervals.register_m3 - volume])
     return design, excess, noise + 1e-12 * np.eye(len(noise))  # never singular, even if nothing flowed
 
 
-def by_reference(measurement: Evidence, reference_u: tuple[float, float]) -> Evidence:
+def add_reference_error(measurement: LinearMeasurement, reference_u: tuple[float, float]) -> LinearMeasurement:
     """Widen a measurement by the reference meter's own errors, which look like a γ and a β."""
-    errors = measurement.rows[:, :2] * reference_u
+    errors = measurement.design[:, :2] * reference_u
     return measurement._replace(covariance=measurement.covariance + errors @ errors.T)
 
 
-def meter_u(flow_limit_percent: float, delta_t_k: float, has_volume: bool) -> tuple[float, float]:
+def reference_meter_u(flow_limit_percent: float, delta_t_k: float, has_volume: bool) -> tuple[float, float]:
     """Return the standard uncertainties of γ and β for a reference meter that is within the limits of EN 1434.
 
     Its sensor pair and its calculator each have ±0.5 %, besides their limits in K.

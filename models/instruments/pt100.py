@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from ..spec import Calibrated, Floats, require_rising
+from ..spec import CalibratedInstrument, Floats, sort_curve
 
 A, B, C = 3.9083e-3, -5.775e-7, -4.183e-12
 # By class: ± this many K, and this many more for each K from 0 °C.
@@ -22,7 +22,7 @@ def _normalize_tolerance(word: object) -> object:
     return word if word == "calibrated" else word.upper()
 
 
-class Sensor(Calibrated):
+class Sensor(CalibratedInstrument):
     """One temperature sensor, with the standard curve or with its own from a calibration."""
 
     r0_ohm: float = Field(default=100.0, ge=10, le=10_000)
@@ -31,7 +31,7 @@ class Sensor(Calibrated):
     lead_ohm: float = Field(default=0.0, ge=0, le=100)
     offset_k: float = Field(default=0.0, ge=-10, le=10)  # by how much it reads high; subtracted
     # Pairs of indicated °C and the error there in K; subtracted.
-    curve: Annotated[tuple[tuple[float, float], ...], AfterValidator(require_rising)] = ()
+    curve: Annotated[tuple[tuple[float, float], ...], AfterValidator(sort_curve)] = ()
     step_k: float | None = Field(default=None, ge=0, le=10)  # resolution of the channel, if coarse
     tolerance: Annotated[Literal["calibrated", "AA", "A", "B"], BeforeValidator(_normalize_tolerance)] | None = None
     # For a supply sensor whose `offset_k` makes it agree with the return sensor: at what temperature, and how well.

@@ -37,7 +37,7 @@ class Contact(NamedTuple):
     half_width: float
 
 
-CLASSES = {
+MOUNTING_CLASSES = {
     "foil": Contact(0.0, 0.0015),  # a foil sensor on paste, insulated
     "paste": Contact(0.005, 0.005),  # a probe on paste, insulated
     "dry": Contact(0.02, 0.02),  # no paste, insulated
@@ -84,7 +84,7 @@ class Surface(Spec):
         """The contact's loss: as measured, or else by the mounting class, or else by `contact_percent`."""
         if self.loss_percent is not None and self.loss_u_percent is not None:
             return Contact(self.loss_percent / 100, math.sqrt(3) * self.loss_u_percent / 100)
-        return CLASSES[self.mounting] if self.mounting else Contact(0.0, (self.contact_percent or 0) / 100)
+        return MOUNTING_CLASSES[self.mounting] if self.mounting else Contact(0.0, (self.contact_percent or 0) / 100)
 
     @property
     def has_class_or_loss(self) -> bool:

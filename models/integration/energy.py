@@ -15,10 +15,10 @@ import numpy as np
 from ..corrections.power import OperatingPoint
 from ..screening.spikes import Confirmation
 from ..spec import Bools, EmptyIsNone, Floats
-from .totals import ROW, SUMS, RunningTotals, Totals
+from .totals import SUM_ROWS, SUM_NAMES, RunningTotals, Totals
 
-_MISSING_ROW = ROW["missing_s"]
-_SAMPLING_ROWS = {"heat_kwh": ROW["heat_sampling_kwh2"], "cooling_kwh": ROW["cooling_sampling_kwh2"]}
+_MISSING_ROW = SUM_ROWS["missing_s"]
+_SAMPLING_ROWS = {"heat_kwh": SUM_ROWS["heat_sampling_kwh2"], "cooling_kwh": SUM_ROWS["cooling_sampling_kwh2"]}
 
 
 class Knot(NamedTuple):
@@ -28,7 +28,7 @@ class Knot(NamedTuple):
     per_hour: Totals  # the integrands there
 
 
-class Step(NamedTuple):
+class IntegrationStep(NamedTuple):
     """A step between two knots. The last one is carried on for the next batch's sampling variance."""
 
     length_s: float
@@ -37,7 +37,7 @@ class Step(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Edge:
+class IntegralEdge:
     """Where the integral ends, which is at the last valid sample. The next batch goes on from here."""
 
     time_s: float | None = None  # before any valid sample, the time of the very first one
@@ -45,10 +45,10 @@ class Edge:
     missing_s: float = 0.0  # without the gap that may have opened since
     broken: bool = True  # no trapezoid may start here, however short: the logger was down
     waiting: Knot | None = None  # a later sample that awaits confirmation
-    last_step: Annotated[Step | None, EmptyIsNone] = None  # None if it was a gap
+    last_step: Annotated[IntegrationStep | None, EmptyIsNone] = None  # None if it was a gap
 
 
-class Batch(NamedTuple):
+class IntegrationBatch(NamedTuple):
     """A batch of at least one sample, ready to be integrated."""
 
     time_s: Floats
@@ -58,7 +58,7 @@ class Batch(NamedTuple):
     terms: tuple[str, ...]
     max_gap_s: float | Floats
     confirmations: Sequence[Confirmation]  # a sample that waited shows in the totals from the one that confirms it
-    waiting: int | None  # the sample that still awaits confirmation; −1 for one of an earlier batch
+    waiting_index: int | None  # the sample that still awaits confirmation; −1 for one of an earlier batch
     is_counted: bool  # the flow is the mean of the step before, so each step is a rectangle at its last sample
 
     def knot(self, index: int) -> Knot:
@@ -69,7 +69,7 @@ class Batch(NamedTuple):
         return Knot(float(self.time_s[index]), Totals.from_vector(self.terms, vector))
 
 
-def integrate(batch: Batch, totals: Totals, edge: Edge, has_sampling: bool) -> tuple[RunningTotals, Bools, Edge]:
+def integrate(batch: IntegrationBatch, totals: Totals, edge: IntegralEdge, has_sampling: bool) -> tuple[RunningTotals, Bools, IntegralEdge]:
     """Carry `totals` on through the batch.
 
     A step between valid samples of up to `max_gap_s` is a trapezoid; a longer one is missing time. Sums run
@@ -94,7 +94,7 @@ def integrate(batch: Batch, totals: Totals, edge: Edge, has_sampling: bool) -> t
     gains = {_MISSING_ROW: steps_s * is_gap}
     last_step = None
     if has_sampling:
-        powers_kw = [per_hour[rows.index(ROW[name])] if ROW[name] in rows else None for name in _SAMPLING_ROWS]
+        powers_kw = [per_hour[rows.index(SUM_ROWS[name])] if SUM_ROWS[name] in rows else None for name in _SAMPLING_ROWS]
         is_exact = is_gap | (steps_s == 0)  # two samples at one time give a jump exactly
         variances, last_step = _sampling_kwh2(np.where(is_exact, np.nan, steps_s), powers_kw, edge.last_step)
         gains = variances | gains
@@ -112,7 +112,7 @@ def integrate(batch: Batch, totals: Totals, edge: Edge, has_sampling: bool) -> t
     sums[:, 0] = start[rows]
     sums.cumsum(axis=1, out=sums)
 
-    new_edge = Edge(
+    new_edge = IntegralEdge(
         time_s=float(knots_s[-1]),
         per_hour=Totals.from_vector(terms, at_edge),
         missing_s=float(sums[-1, -1]),
@@ -135,7 +135,7 @@ def integrate(batch: Batch, totals: Totals, edge: Edge, has_sampling: bool) -> t
     return running, batch.valid | is_lost, new_edge
 
 
-def _select_knots(batch: Batch, edge: Edge) -> tuple[list[Knot], Bools | slice]:
+def _select_knots(batch: IntegrationBatch, edge: IntegralEdge) -> tuple[list[Knot], Bools | slice]:
     """Return what the trapezoids join: the knots from earlier batches, and a selection of this batch's samples.
 
     If all samples are selected, the selection is a slice.
@@ -152,7 +152,7 @@ def _select_knots(batch: Batch, edge: Edge) -> tuple[list[Knot], Bools | slice]:
     return earlier, selected
 
 
-def _find_gaps(batch: Batch, edge: Edge, steps_s: Floats, earlier_count: int, selected: Bools | slice) -> Bools:
+def _find_gaps(batch: IntegrationBatch, edge: IntegralEdge, steps_s: Floats, earlier_count: int, selected: Bools | slice) -> Bools:
     """Return for each step between two knots whether it is missing time."""
     longest_s = batch.max_gap_s
     if isinstance(longest_s, np.ndarray):
@@ -175,22 +175,22 @@ def _integrand_table(at_earlier: Floats, integrands: dict[int, Floats], knot_cou
     return rows, per_hour
 
 
-def _waiting_knot(batch: Batch, edge: Edge) -> Knot | None:
+def _waiting_knot(batch: IntegrationBatch, edge: IntegralEdge) -> Knot | None:
     """Return the sample that still awaits confirmation after this batch, if there is one."""
-    if batch.waiting is None:
+    if batch.waiting_index is None:
         return None
-    return edge.waiting if batch.waiting < 0 else batch.knot(batch.waiting)
+    return edge.waiting if batch.waiting_index < 0 else batch.knot(batch.waiting_index)
 
 
 def _sampling_kwh2(
-    steps_s: Floats, powers_kw: list[Floats | None], last_step: Step | None
-) -> tuple[dict[int, Floats], Step | None]:
+    steps_s: Floats, powers_kw: list[Floats | None], last_step: IntegrationStep | None
+) -> tuple[dict[int, Floats], IntegrationStep | None]:
     """Return each step's variance from coarse sampling, by row of the totals, and the last step for the next batch.
 
     For a step b after a step a, it is (2/3)·((a + b)/2·d)², where d is how far the sample between them lies from the
     line through its neighbours. Gaps are NaN in `steps_s`.
     """
-    before_s, *before_kw = last_step or Step(np.nan, 0.0, 0.0)
+    before_s, *before_kw = last_step or IntegrationStep(np.nan, 0.0, 0.0)
     a_s, b_s = np.concatenate(([before_s], steps_s))[:-1], steps_s
     gains, last_kw = {}, []
     for row, knots_kw, first_kw in zip(_SAMPLING_ROWS.values(), powers_kw, before_kw, strict=True):
@@ -202,22 +202,22 @@ def _sampling_kwh2(
         gains[row] = np.fmax(2 / 3 * deviation_kwh * deviation_kwh, 0)  # which turns NaN into 0
         last_kw.append(float(kw[-2]))
     last_s = float(steps_s[-1]) if len(steps_s) else before_s
-    return gains, None if math.isnan(last_s) else Step(last_s, *last_kw)
+    return gains, None if math.isnan(last_s) else IntegrationStep(last_s, *last_kw)
 
 
-def _integrands(batch: Batch, selected: Bools | slice, term_count: int) -> dict[int, Floats]:
+def _integrands(batch: IntegrationBatch, selected: Bools | slice, term_count: int) -> dict[int, Floats]:
     """Return the growth per hour at the selected samples, by row of the totals. Rows of zeros may be left out."""
     point = batch.point
     power_kw, flow_m3h, u_kw = point.power_kw[selected], point.flow_m3h[selected], batch.u_kw[:, selected]
-    rows = {ROW["heat_kwh"]: np.maximum(power_kw, 0), ROW["volume_m3"]: point.forward_m3h[selected]}
+    rows = {SUM_ROWS["heat_kwh"]: np.maximum(power_kw, 0), SUM_ROWS["volume_m3"]: point.forward_m3h[selected]}
     if (flow_m3h < 0).any():
-        rows[ROW["reverse_volume_m3"]] = np.maximum(-flow_m3h, 0)
+        rows[SUM_ROWS["reverse_volume_m3"]] = np.maximum(-flow_m3h, 0)
     is_cooling = point.delta_t_k[selected] < 0
     if is_cooling.any():
-        rows[ROW["cooling_kwh"]] = np.maximum(-power_kw, 0)
-        rows |= _nonzero_rows(u_kw * is_cooling, len(SUMS) + term_count)
+        rows[SUM_ROWS["cooling_kwh"]] = np.maximum(-power_kw, 0)
+        rows |= _nonzero_rows(u_kw * is_cooling, len(SUM_NAMES) + term_count)
         u_kw = u_kw * ~is_cooling
-    return rows | _nonzero_rows(u_kw, len(SUMS))
+    return rows | _nonzero_rows(u_kw, len(SUM_NAMES))
 
 
 def _nonzero_rows(table: Floats, first_row: int) -> dict[int, Floats]:

@@ -10,18 +10,18 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from ..corrections.power import OperatingPoint
-from ..flags import BIT
+from ..flags import FLAG_BITS
 from ..spec import Bools, EmptyIsNone, Floats, Ints
 from .totals import RunningTotals, Totals
 
 # A meter in one of these states goes on counting with its last good flow, so its counter proves nothing.
 _METER_BLIND_BITS = sum(
-    BIT[name]
+    FLAG_BITS[name]
     for name in ("no_signal", "poor_signal", "empty_pipe", "not_ready", "device_error", "flow_out_of_range")
-) | BIT["frozen"]  # fmt: skip
+) | FLAG_BITS["frozen"]  # fmt: skip
 _MAX_TIMES_PEAK = 2.0  # in a gap, no more can have flowed than this many times the highest flow seen
 _SLACK_M3 = 1.0  # between two samples, a coarse counter may tick by this much whatever the flow
-_HALF_WIDTH = 0.5  # relative, of k·Δt, which was not measured during the gap
+_RELATIVE_HALF_WIDTH = 0.5  # relative, of k·Δt, which was not measured during the gap
 
 
 class CounterSnapshot(NamedTuple):
@@ -40,7 +40,7 @@ class CounterSnapshot(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Counter:
+class GapEstimateState:
     """What the estimate of gaps carries from one batch to the next."""
 
     # The last valid sample with a counter reading, and the last one that agreed with its predecessor.
@@ -50,24 +50,24 @@ class Counter:
     peak_m3h: float = 0.0
     device: str = ""  # identifies the meter that the snapshots are of, where that is known
 
-    def of_device(self, device: str) -> "Counter":
+    def for_device(self, device: str) -> "GapEstimateState":
         """Return the state to go on with when this device gives the counter.
 
         Another meter's counter has another zero, so no gap is estimated from one to the other.
         """
-        if not self.is_of(device):
-            return Counter(device=device)
+        if not self.matches_device(device):
+            return GapEstimateState(device=device)
         # Snapshots from before devices were named stay, but their peak may be that of a spike.
         return replace(self, peak_m3h=self.peak_m3h if self.device else 0.0, device=device)
 
-    def is_of(self, device: str) -> bool:
+    def matches_device(self, device: str) -> bool:
         """Return whether the snapshots may be of this device.
 
         A device is identified by facts that stand on a line each, and more of them may become known later.
         """
         return not self.device or set(self.device.split("\n")) <= set(device.split("\n"))
 
-    def plus(self, more: Totals) -> "Counter":
+    def plus(self, more: Totals) -> "GapEstimateState":
         """Return the state as it would be had the totals been this much higher."""
         previous, baseline = (snapshot and snapshot.plus(more) for snapshot in (self.previous, self.baseline))
         return replace(self, previous=previous, baseline=baseline)
@@ -80,8 +80,8 @@ def estimate_gaps(
     valid: Bools,
     point: OperatingPoint,
     running: RunningTotals,
-    state: Counter,
-) -> Counter:
+    state: GapEstimateState,
+) -> GapEstimateState:
     """Add each gap's estimate to `estimated_kwh` in `running`, and return the state for the next batch.
 
     The estimate is the volume counted in the gap times the mean k·Δt of its two ends. Only readings that agree with
@@ -112,7 +112,7 @@ def estimate_gaps(
         running.column("estimated_kwh")[confirmed_indices[index] :] += kwh
         running.column("estimated_u95_kwh")[confirmed_indices[index] :] += u95_kwh
 
-    return Counter(
+    return GapEstimateState(
         previous=CounterSnapshot(*snapshots[:, -1].tolist()) if len(with_reading) else state.previous,
         baseline=CounterSnapshot(*confirmed[:, -1].tolist()) if len(confirmed_indices) else state.baseline,
         blind_samples=int(blind_counts[-1]),
@@ -137,4 +137,4 @@ def _estimate_gap(before: CounterSnapshot, after: CounterSnapshot, peak_m3h: flo
     if not is_possible or change.blind_samples or min(before.kwh_m3, after.kwh_m3) <= 0:
         return 0.0, 0.0
     kwh = gap_m3 * (before.kwh_m3 + after.kwh_m3) / 2
-    return kwh, 2 * math.hypot(_HALF_WIDTH * kwh, gap_m3 * change.kwh_m3 / 2) / math.sqrt(3)
+    return kwh, 2 * math.hypot(_RELATIVE_HALF_WIDTH * kwh, gap_m3 * change.kwh_m3 / 2) / math.sqrt(3)

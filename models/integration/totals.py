@@ -12,8 +12,8 @@ from typing import Literal, Self, TypedDict
 import numpy as np
 
 from ..spec import Floats, Ints
-from ..uncertainty.budget import COVERAGE_FACTOR, expanded
-from ..uncertainty.flow_terms import COUNTER_STEP
+from ..uncertainty.budget import COVERAGE_FACTOR, expanded_uncertainty
+from ..uncertainty.flow_terms import COUNTER_STEP_TERM
 
 # The public names, in the order they are shown.
 TOTAL_NAMES = (
@@ -28,7 +28,7 @@ TOTAL_NAMES = (
     "missing_s",
 )
 # As a vector, totals are these sums, then the heat's S_j for each term, then the cooling's.
-SUMS = (
+SUM_NAMES = (
     "heat_kwh",
     "cooling_kwh",
     "volume_m3",
@@ -41,8 +41,8 @@ SUMS = (
     "heat_sampling_kwh2",
     "cooling_sampling_kwh2",
 )
-ROW = {name: row for row, name in enumerate(SUMS)}
-_sums_of = attrgetter(*SUMS)
+SUM_ROWS = {name: row for row, name in enumerate(SUM_NAMES)}
+_get_sums = attrgetter(*SUM_NAMES)
 
 
 class TotalValues(TypedDict):
@@ -96,8 +96,8 @@ class Totals:
     def budget_kwh(self, of: Literal["heat", "cooling"]) -> dict[str, float]:
         """Return the standard uncertainty of the heat or the cooling from each term, and from sampling."""
         terms = {name: abs(s_j) for name, s_j in getattr(self, f"{of}_terms_kwh").items()}
-        if COUNTER_STEP in terms:
-            terms[COUNTER_STEP] = terms[COUNTER_STEP] / self.volume_m3 if self.volume_m3 > 1e-9 else 0.0
+        if COUNTER_STEP_TERM in terms:
+            terms[COUNTER_STEP_TERM] = terms[COUNTER_STEP_TERM] / self.volume_m3 if self.volume_m3 > 1e-9 else 0.0
         if (variance_kwh2 := getattr(self, f"{of}_sampling_kwh2")) > 0:
             terms["sampling"] = math.hypot(terms.get("sampling", 0), math.sqrt(variance_kwh2))
         return terms
@@ -135,15 +135,15 @@ class Totals:
         """Return the totals as a vector: `SUM_NAMES`, then the heat's S_j for these terms, then the cooling's."""
         heat, cooling = self.heat_terms_kwh.get, self.cooling_terms_kwh.get
         zeros = repeat(0.0)
-        return np.array([*_sums_of(self), *map(heat, terms, zeros), *map(cooling, terms, zeros)], dtype=float)
+        return np.array([*_get_sums(self), *map(heat, terms, zeros), *map(cooling, terms, zeros)], dtype=float)
 
     @classmethod
     def from_vector(cls, terms: tuple[str, ...], vector: Floats) -> Self:
         """Build totals from a vector that is laid out as by `vector`. Terms whose sum is 0 are left out."""
         values = vector.tolist()
-        sums = dict(zip(SUMS, values, strict=False))
+        sums = dict(zip(SUM_NAMES, values, strict=False))
         sums["samples"], sums["invalid_samples"] = round(sums["samples"]), round(sums["invalid_samples"])
-        heat, cooling = values[len(SUMS) :], values[len(SUMS) + len(terms) :]
+        heat, cooling = values[len(SUM_NAMES) :], values[len(SUM_NAMES) + len(terms) :]
         return cls(
             **sums,
             heat_terms_kwh={term: s_j for term, s_j in zip(terms, heat, strict=False) if s_j},
@@ -176,10 +176,10 @@ class Totals:
         return self._plus(later - self, share)
 
 
-def per_volume(terms: tuple[str, ...], sums: Floats, volume_m3: Floats) -> None:
+def scale_counter_term(terms: tuple[str, ...], sums: Floats, volume_m3: Floats) -> None:
     """Divide the row of `COUNTER_STEP`, if there is one, by the volume, in place. That turns it into kWh."""
-    if COUNTER_STEP in terms:
-        sums[terms.index(COUNTER_STEP)] /= np.where(volume_m3 > 1e-9, volume_m3, np.inf)
+    if COUNTER_STEP_TERM in terms:
+        sums[terms.index(COUNTER_STEP_TERM)] /= np.where(volume_m3 > 1e-9, volume_m3, np.inf)
 
 
 class RunningTotals:
@@ -206,19 +206,19 @@ class RunningTotals:
 
     def column(self, name: str) -> Floats:
         """Return one of `SUM_NAMES` at every sample. Changing the array changes these totals."""
-        if ROW[name] not in self._changing:
-            self._changing[ROW[name]] = np.full(self._count, self._start[ROW[name]])
-        return self._changing[ROW[name]]
+        if SUM_ROWS[name] not in self._changing:
+            self._changing[SUM_ROWS[name]] = np.full(self._count, self._start[SUM_ROWS[name]])
+        return self._changing[SUM_ROWS[name]]
 
     def columns(self) -> dict[str, Floats]:
         """Return one array for each of `TOTAL_NAMES`."""
         table = self._start.repeat(self._count).reshape(-1, self._count)
         table[list(self._changing)] = list(self._changing.values())
-        heat_terms, cooling_terms = table[len(SUMS) :].reshape(2, len(self.terms), self._count)
+        heat_terms, cooling_terms = table[len(SUM_NAMES) :].reshape(2, len(self.terms), self._count)
         for term_sums in (heat_terms, cooling_terms):
-            per_volume(self.terms, term_sums, table[ROW["volume_m3"]])
+            scale_counter_term(self.terms, term_sums, table[SUM_ROWS["volume_m3"]])
         derived = {
-            f"{kind}_u95_kwh": expanded(terms, np.maximum(table[ROW[f"{kind}_sampling_kwh2"]], 0))
+            f"{kind}_u95_kwh": expanded_uncertainty(terms, np.maximum(table[SUM_ROWS[f"{kind}_sampling_kwh2"]], 0))
             for kind, terms in (("heat", heat_terms), ("cooling", cooling_terms))
         }
-        return {name: derived[name] if name in derived else table[ROW[name]] for name in TOTAL_NAMES}
+        return {name: derived[name] if name in derived else table[SUM_ROWS[name]] for name in TOTAL_NAMES}

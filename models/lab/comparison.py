@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-Rule = Literal["chi2", "en"]
+ConsistencyRule = Literal["chi2", "en"]
 
 
-class Result(NamedTuple):
+class ParticipantResult(NamedTuple):
     """One participant's value, with its expanded uncertainty."""
 
     value: float
@@ -15,7 +15,7 @@ class Result(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class ComparisonEvaluation:
     """The reference value of a comparison, and how each result agrees with it.
 
     The field names are those of `compare --json`.
@@ -30,7 +30,7 @@ class Evaluation:
     consistent: bool  # false if even the last two disagree
 
 
-def evaluate(results: dict[str, Result], rule: Rule) -> Evaluation:
+def evaluate_comparison(results: dict[str, ParticipantResult], rule: ConsistencyRule) -> ComparisonEvaluation:
     """Drop the worst result, one at a time, until the rest agree. It needs two results or more.
 
     The rule `chi2` (Cox's procedure A) drops while χ² exceeds its 95 % point, and `en` while any |En| exceeds 1.
@@ -55,7 +55,7 @@ def evaluate(results: dict[str, Result], rule: Rule) -> Evaluation:
         badness = chi2 if rule == "chi2" else {name: abs(en[name]) for name in remaining}
         consistent = sum(chi2.values()) <= limit if rule == "chi2" else max(badness.values()) <= 1
         if consistent or len(remaining) == 2:
-            return Evaluation(reference, total_weight**-0.5, sum(chi2.values()), limit, excluded, en, consistent)
+            return ComparisonEvaluation(reference, total_weight**-0.5, sum(chi2.values()), limit, excluded, en, consistent)
         excluded.append(max(badness, key=lambda name: badness[name]))
         del remaining[excluded[-1]]
 

@@ -9,7 +9,7 @@ from ..spec import Floats
 Verdict = Literal["conforms", "does not conform", "inconclusive"]
 
 _FLOW_LIMITS_BY_CLASS = {1: (1.0, 0.01, 3.5), 2: (2.0, 0.02, 5.0), 3: (3.0, 0.05, 5.0)}
-IN_SERVICE = 2  # a meter in service may err by this many times the limits of a new one
+IN_SERVICE_FACTOR = 2  # a meter in service may err by this many times the limits of a new one
 
 
 def flow_limit_percent(flow_m3h: Floats, qp_m3h: float, accuracy_class: int) -> Floats:
@@ -29,7 +29,7 @@ def temperature_limit_percent(delta_t_k: Floats, min_delta_t_k: float) -> Floats
     return 1.0 + 4 * min_delta_t_k / np.maximum(np.abs(delta_t_k), min_delta_t_k)
 
 
-def verdict(error: float, u95: float, limit: float) -> Verdict:
+def judge_error(error: float, u95: float, limit: float) -> Verdict:
     """Judge an error against its limit. It is inconclusive if the interval of ± U reaches to both sides."""
     if abs(error) + u95 <= limit:
         return "conforms"

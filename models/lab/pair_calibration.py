@@ -96,7 +96,7 @@ class PairCalibration:
         return kelvin, max(100 * self.worst_u_k(delta_t_k) / delta_t_k for delta_t_k in np.linspace(knee_k, span_k, 11))
 
 
-def drift_k(before: PairCalibration, after: PairCalibration, delta_t_k: float) -> float:
+def pair_drift_k(before: PairCalibration, after: PairCalibration, delta_t_k: float) -> float:
     """Return the largest error in this Δt when the sensors as they are now are read with their earlier curves."""
     read_c = [
         pt100.temperature_c(pt100.resistance_ohm(t_c, present), earlier)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..uncertainty.budget import COVERAGE_FACTOR
 
 
-class Scale(NamedTuple):
+class TransmitterScale(NamedTuple):
     """The ends of the output signal, and the values that they stand for."""
 
     output_low: float
@@ -37,7 +37,7 @@ class CalibratedPoint(NamedTuple):
 
 
 def calibrate_point(
-    scale: Scale, references: list[float], outputs: list[float], u_reference: float, output_step: float
+    scale: TransmitterScale, references: list[float], outputs: list[float], u_reference: float, output_step: float
 ) -> CalibratedPoint:
     """Evaluate repeated readings at one point.
 

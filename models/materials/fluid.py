@@ -9,7 +9,7 @@ from numpy.polynomial import Polynomial
 from pydantic import Field, model_validator
 
 from ..spec import Floats, Keyword, Spec
-from .water import Table, boiling_c, nodes, water_table
+from .water import PropertyTable, boiling_c, temperature_nodes_c, water_table
 
 _MAX_GLYCOL_PERCENT, _MAX_GLYCOL_C = 60.0, 100.0  # where the polynomials end
 _PURE_KG_M3 = {"water": 998.2, "propylene_glycol": 1036.2, "ethylene_glycol": 1113.2}  # at 20 °C
@@ -34,7 +34,7 @@ class Fluid(Spec):
 
     @model_validator(mode="before")
     @classmethod
-    def _table_says_its_kind(cls, given: object) -> object:
+    def _infer_kind(cls, given: object) -> object:
         """Let `kind` be left out where a table is given."""
         return {"kind": "table"} | given if isinstance(given, dict) and given.get("table") else given
 
@@ -80,7 +80,7 @@ class Fluid(Spec):
         return "the maker's table" if self.table else "water"
 
 
-def fluid_table(fluid: Fluid | None, pressure_bar: float) -> Table:
+def fluid_table(fluid: Fluid | None, pressure_bar: float) -> PropertyTable:
     """Return the fluid's table of properties at this absolute pressure. None stands for water."""
     if fluid is None or fluid.kind == "water":
         return water_table(pressure_bar)
@@ -90,10 +90,10 @@ def fluid_table(fluid: Fluid | None, pressure_bar: float) -> Table:
 
 
 @lru_cache(maxsize=32)
-def _glycol_table(kind: str, mass_percent: float, highest_c: float) -> Table:
+def _glycol_table(kind: str, mass_percent: float, highest_c: float) -> PropertyTable:
     """Tabulate a glycol from its freezing point up, with how density and enthalpy change with the concentration x."""
     freezing_c, cubics = _melinder(kind, mass_percent)
-    t_c = nodes(freezing_c, highest_c)
+    t_c = temperature_nodes_c(freezing_c, highest_c)
     properties: dict[str, Floats] = {name: cubic(t_c) for name, cubic in cubics.items()}
     properties |= {
         "mu": np.exp(properties.pop("ln(mu)")),
@@ -104,7 +104,7 @@ def _glycol_table(kind: str, mass_percent: float, highest_c: float) -> Table:
     weaker, stronger = (_melinder(kind, percent)[1] for percent in (low, high))
     properties["dln(rho)/dx"] = (stronger["rho"](t_c) - weaker["rho"](t_c)) / (high - low) / properties["rho"]
     properties["dh/dx"] = (stronger["cp"].integ()(t_c) - weaker["cp"].integ()(t_c)) / (high - low)
-    return Table.of(t_c, properties)
+    return PropertyTable.from_properties(t_c, properties)
 
 
 def _melinder(kind: str, mass_percent: float) -> tuple[float, dict[str, Polynomial]]:
@@ -127,13 +127,13 @@ def _melinder(kind: str, mass_percent: float) -> tuple[float, dict[str, Polynomi
 
 
 @lru_cache(maxsize=32)
-def _makers_table(rows: tuple[tuple[float, ...], ...]) -> Table:
+def _makers_table(rows: tuple[tuple[float, ...], ...]) -> PropertyTable:
     """Interpolate a maker's rows linearly, and the viscosity linearly in its logarithm."""
     given_c, rho, cp, nu_mm2_s, conductivity = np.transpose(sorted(rows))
-    t_c = nodes(given_c[0], given_c[-1] + 1 / 32)  # so that the last row's own temperature counts
+    t_c = temperature_nodes_c(given_c[0], given_c[-1] + 1 / 32)  # so that the last row's own temperature counts
     properties: dict[str, Floats] = {
         name: np.interp(t_c, given_c, values) for name, values in (("rho", rho), ("cp", cp), ("lambda", conductivity))
     }
     properties["mu"] = np.exp(np.interp(t_c, given_c, np.log(nu_mm2_s * 1e-6))) * properties["rho"]
     properties["h"] = np.append(0, ((properties["cp"][1:] + properties["cp"][:-1]) / 2 * np.diff(t_c)).cumsum())
-    return Table.of(t_c, properties | {"c": np.full(len(t_c), np.nan)})
+    return PropertyTable.from_properties(t_c, properties | {"c": np.full(len(t_c), np.nan)})

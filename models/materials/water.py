@@ -19,7 +19,7 @@ _PROPERTIES = {"rho": 2, "h": 4, "cp": 8, "c": 10, "mu": 24, "lambda": 26}
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class PropertyTable:
     """A liquid's properties from `lowest_c` up to just below `highest_c`."""
 
     lowest_c: float
@@ -27,7 +27,7 @@ class Table:
     columns: dict[str, tuple[Floats, Floats]]  # by property: the value at each node, and the rise to the next
 
     @classmethod
-    def of(cls, nodes_c: Floats, properties: dict[str, Floats]) -> Self:
+    def from_properties(cls, nodes_c: Floats, properties: dict[str, Floats]) -> Self:
         """Build a table from the properties rho, h, cp, c, mu and lambda at each of `temperature_nodes_c`."""
         properties = properties | {
             "nu": properties["mu"] / properties["rho"],
@@ -42,21 +42,21 @@ class Table:
         return np.minimum(np.maximum(t_c, self.lowest_c), self.highest_c - 1e-9)  # np.clip is slower to call
 
 
-def nodes(lowest_c: float, highest_c: float) -> Floats:
+def temperature_nodes_c(lowest_c: float, highest_c: float) -> Floats:
     """Return the temperatures in this range at which properties are tabulated, 1/32 K apart."""
     return np.arange(math.ceil(lowest_c * _NODES_PER_K), math.floor(highest_c * _NODES_PER_K) + 1) / _NODES_PER_K
 
 
 @lru_cache(maxsize=32)
-def water_table(pressure_bar: float) -> Table:
+def water_table(pressure_bar: float) -> PropertyTable:
     """Tabulate liquid water at this absolute pressure, from 0 °C to boiling."""
     mpa = pressure_bar / 10
     # seuif97 answers for steam without complaint, so the table ends at the last node below boiling.
-    nodes_c = nodes(0, seuif97.px(mpa, 0, _TEMPERATURE) - 1e-6 / _NODES_PER_K)
+    nodes_c = temperature_nodes_c(0, seuif97.px(mpa, 0, _TEMPERATURE) - 1e-6 / _NODES_PER_K)
     properties = {
         name: [seuif97.pt(mpa, t_c, number) for t_c in nodes_c.tolist()] for name, number in _PROPERTIES.items()
     }
-    return Table.of(nodes_c, {name: np.array(values) for name, values in properties.items()})
+    return PropertyTable.from_properties(nodes_c, {name: np.array(values) for name, values in properties.items()})
 
 
 def boiling_c(pressure_bar: float) -> float:
@@ -67,7 +67,7 @@ def boiling_c(pressure_bar: float) -> float:
 class Liquid:
     """A liquid at an array of temperatures. Outside its table, `is_liquid` is false and every property is NaN."""
 
-    def __init__(self, t_c: ArrayLike, table: Table) -> None:
+    def __init__(self, t_c: ArrayLike, table: PropertyTable) -> None:
         self.t_c: Floats = np.asarray(t_c, dtype=float)
         self.is_liquid: Bools = (self.t_c >= table.lowest_c) & (self.t_c < table.highest_c)
         above_k = self.t_c - table.lowest_c if table.lowest_c else self.t_c
@@ -131,12 +131,12 @@ class Liquid:
         return self._look_up("Pr^2/3")
 
     @property
-    def density_per_point(self) -> Floats:
+    def density_per_percent(self) -> Floats:
         """The share by which a glycol's density changes with one more percent of glycol by mass."""
         return self._look_up("dln(rho)/dx")
 
     @property
-    def enthalpy_per_point_kj_kg(self) -> Floats:
+    def enthalpy_per_percent_kj_kg(self) -> Floats:
         """The change in a glycol's enthalpy with one more percent of glycol by mass."""
         return self._look_up("dh/dx")
 

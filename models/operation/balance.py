@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..integration.totals import COUNTER_STEP, Totals
+from ..integration.totals import COUNTER_STEP_TERM, Totals
 from ..spec import Floats
 from ..uncertainty import flow_terms
 from ..uncertainty.budget import COVERAGE_FACTOR, SOURCES
-from ..uncertainty.term import Source
+from ..uncertainty.term import ErrorSource
 
 WITHOUT_TERMS = "without_terms"  # in a budget, the part from hours whose terms are not known
 _SAME_MAKE_CORRELATION = 0.5
@@ -33,7 +33,7 @@ class Kit(NamedTuple):
     return_channel: str = ""
 
 
-class Share(NamedTuple):
+class BalanceItem(NamedTuple):
     """What one point has measured with one kit, and its coefficient in the balance.
 
     If a point is named more than once, its coefficients must be added up beforehand.
@@ -47,7 +47,7 @@ class Share(NamedTuple):
     without_terms_u95_kwh: float = 0.0  # the sum of U over the hours whose terms are not known
 
 
-class Sum(NamedTuple):
+class BalanceSum(NamedTuple):
     """The result of a balance, with its uncertainty."""
 
     kwh: float  # cooling counts as negative
@@ -55,7 +55,7 @@ class Sum(NamedTuple):
     budget_kwh: dict[str, float]  # the standard uncertainty from each term, the largest first
 
 
-def combined(items: Sequence[Share]) -> Sum:
+def sum_balance(items: Sequence[BalanceItem]) -> BalanceSum:
     """Return the sum of the items' energies times their coefficients, with the errors that they share."""
     kwh = sum(item.coefficient * (item.totals.heat_kwh - item.totals.cooling_kwh) for item in items)
     coefficients = np.array([item.coefficient for item in items])
@@ -70,10 +70,10 @@ def combined(items: Sequence[Share]) -> Sum:
     variances_kwh2[WITHOUT_TERMS] = _without_terms_kwh2(items)
     ordered = sorted(variances_kwh2.items(), key=lambda term: -term[1])
     budget_kwh = {term: math.sqrt(kwh2) for term, kwh2 in ordered if kwh2 > 0}
-    return Sum(kwh + 0.0, COVERAGE_FACTOR * math.hypot(*budget_kwh.values()), budget_kwh)
+    return BalanceSum(kwh + 0.0, COVERAGE_FACTOR * math.hypot(*budget_kwh.values()), budget_kwh)
 
 
-def acts_on(term: str) -> str:
+def term_acts_on(term: str) -> str:
     """Return what the term with this name acts on. A site's own term acts on the power."""
     return _SOURCES[term].acts_on if term in _SOURCES else "power"
 
@@ -85,14 +85,14 @@ def _signed_sum_kwh(totals: Totals, term: str) -> float:
     way.
     """
     heat_kwh, cooling_kwh = totals.heat_terms_kwh.get(term, 0.0), totals.cooling_terms_kwh.get(term, 0.0)
-    if term == COUNTER_STEP:
+    if term == COUNTER_STEP_TERM:
         return (heat_kwh + cooling_kwh) / totals.volume_m3 if totals.volume_m3 > 1e-9 else 0.0
     source = _SOURCES.get(term)
     is_factor = source and (source.acts_on == "flow" or source.shared in ("always", "fluid"))
     return heat_kwh - cooling_kwh if is_factor else heat_kwh + cooling_kwh
 
 
-def _without_terms_kwh2(items: Sequence[Share]) -> float:
+def _without_terms_kwh2(items: Sequence[BalanceItem]) -> float:
     """Return the variance that the hours without known terms add, as the worst that r from 0 to 1 allows.
 
     In that case all items that are added have one error, and all that are subtracted have another.
@@ -111,7 +111,7 @@ def _without_terms_kwh2(items: Sequence[Share]) -> float:
 class _Correlations:
     """The matrices of r between the items of a balance."""
 
-    def __init__(self, items: Sequence[Share]) -> None:
+    def __init__(self, items: Sequence[BalanceItem]) -> None:
         def alike(names: Sequence[str], others: Sequence[str] | None = None) -> Floats:
             """Return a matrix with 1 where two names are the same. An empty name is like no other."""
             rows, columns = np.array(names, str)[:, None], np.array(others or names, str)
@@ -132,7 +132,7 @@ class _Correlations:
         is_unknown = np.array([not make for make in makes], float)
         self._maybe_make = np.maximum(self._make, np.maximum.outer(is_unknown, is_unknown))
 
-    def bounds(self, source: Source | None) -> list[Floats]:
+    def bounds(self, source: ErrorSource | None) -> list[Floats]:
         """Return the lowest and the highest matrix that r can be. Without a source, it is a site's own term."""
         if source is None or source.shared in ("always", "not known"):
             highest = np.ones_like(self._point)

@@ -12,8 +12,8 @@ from pydantic import Field
 
 from ..spec import Spec
 
-WELL_MEASURED = 0.99  # if less of a period was measured, the reader is told
-LEAST_SHARE = 0.9  # the share of a window's time, or of a period's volume, that a figure must rest on
+WELL_MEASURED_SHARE = 0.99  # if less of a period was measured, the reader is told
+MIN_COVERED_SHARE = 0.9  # the share of a window's time, or of a period's volume, that a figure must rest on
 _MIXED_SHARE = 0.1  # of the greater energy; with more of the other, heating and cooling would cancel in a mean
 
 
@@ -39,14 +39,14 @@ class Peak(NamedTuple):
 
 
 # By field of `Figures`, the public name without its unit, and that unit.
-PEAKS = {
+PEAK_NAMES = {
     "power_15min": ("peak_15min", "kw"),
     "power_60min": ("peak_60min", "kw"),
     "flow_15min": ("peak_flow_15min", "m3h"),
     "flow_60min": ("peak_flow_60min", "m3h"),
 }
 # The fields of `Figures` that are plain sums, in their order.
-SUMMED = (
+SUMMED_FIELDS = (
     "measured_s",
     "heat_kwh",
     "cooling_kwh",
@@ -81,30 +81,30 @@ class Figures:
     hourly_kw: tuple[float, ...] = ()  # the mean of each hour that counts, so that any capacity can be tried later
 
     @classmethod
-    def of(cls, sums: Iterable[float], peaks: Iterable[Peak | None], hourly_kw: Iterable[float]) -> Self:
+    def from_values(cls, sums: Iterable[float], peaks: Iterable[Peak | None], hourly_kw: Iterable[float]) -> Self:
         """Build figures from values in the order of `SUMMED_FIELDS` and `PEAK_NAMES`."""
         fields: list[Any] = [*sums, *peaks, tuple(hourly_kw)]
         return cls(*fields)
 
     @classmethod
-    def joined(cls, parts: Iterable["Figures"]) -> Self:
+    def merge(cls, parts: Iterable["Figures"]) -> Self:
         """Return the figures of several periods taken together. Of equal peaks, the first stands."""
         parts = list(parts)
-        sums = (sum(getattr(part, name) for part in parts) for name in SUMMED)
+        sums = (sum(getattr(part, name) for part in parts) for name in SUMMED_FIELDS)
         peaks = (
             max(filter(None, (getattr(part, name) for part in parts)), key=lambda peak: abs(peak.value), default=None)
-            for name in PEAKS
+            for name in PEAK_NAMES
         )
-        return cls.of(sums, peaks, chain.from_iterable(part.hourly_kw for part in parts))
+        return cls.from_values(sums, peaks, chain.from_iterable(part.hourly_kw for part in parts))
 
     def shifted(self, shift_ms: int) -> Self:
         """Return the figures with the times of their peaks moved."""
-        peaks = {name: peak for name in PEAKS if (peak := getattr(self, name))}
+        peaks = {name: peak for name in PEAK_NAMES if (peak := getattr(self, name))}
         return replace(self, **{name: peak._replace(start_ms=peak.start_ms + shift_ms) for name, peak in peaks.items()})
 
-    def of_volume(self, volume_m3: float) -> "Figures":
+    def if_covering(self, volume_m3: float) -> "Figures":
         """Return these figures if they cover most of a period with this volume, and else empty ones."""
-        return self if self.volume_m3 >= LEAST_SHARE * volume_m3 - 1e-9 else Figures()
+        return self if self.volume_m3 >= MIN_COVERED_SHARE * volume_m3 - 1e-9 else Figures()
 
     @property
     def is_cooling(self) -> bool:
@@ -166,7 +166,7 @@ class Figures:
         named: dict[str, Any] = {
             name: getattr(self, name) for name in ("t_supply_mean_c", "t_return_mean_c", "delta_t_mean_k", "m3_per_mwh")
         }
-        for field, (name, unit) in PEAKS.items():
+        for field, (name, unit) in PEAK_NAMES.items():
             names = f"{name}_{unit}", f"{name}_u95_{unit}", f"{name}_time"
             named |= zip(names, (getattr(self, field) or (None,) * 3)[:3], strict=True)
         return named | {
@@ -176,7 +176,7 @@ class Figures:
             "t_outdoor_mean_c": self.t_outdoor_mean_c,
             **{
                 f"{name}_is_coarse": (peak := getattr(self, field)) and peak.is_coarse
-                for field, (name, _) in PEAKS.items()
+                for field, (name, _) in PEAK_NAMES.items()
             },
         }
 

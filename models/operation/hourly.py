@@ -8,24 +8,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..flags import BIT
-from ..integration.totals import ROW, SUMS, Totals, per_volume
+from ..flags import FLAG_BITS
+from ..integration.totals import SUM_ROWS, SUM_NAMES, Totals, scale_counter_term
 from ..meter import Results
 from ..spec import Floats, Ints
-from ..uncertainty.budget import expanded
-from ..uncertainty.term import Source
-from .figures import LEAST_SHARE, SUMMED, Figures, Peak
+from ..uncertainty.budget import expanded_uncertainty
+from ..uncertainty.term import ErrorSource
+from .figures import MIN_COVERED_SHARE, SUMMED_FIELDS, Figures, Peak
 
 _QUARTER_MS, _HOUR_MS = 900_000, 3_600_000
 _MAX_STEP_IN_WINDOWS = 1.1  # a window shows no peak if the samples are further apart than this many of its lengths
 _MIN_SAMPLES = 9.5  # in a window; with fewer, its peak is marked as coarse
 _MIN_KWH_M3 = 5.7  # as at a Δt of 5 K
 _HOURS_AT_ONCE = 1000
-_WEATHER_K = 10.0  # the air changes by no more than this at once, and by as much again in an hour
+_MAX_OUTDOOR_JUMP_K = 10.0  # the air changes by no more than this at once, and by as much again in an hour
 # The table has these rows, which the totals lack, and then a vector of totals. The last two are the time in which
 # samples were close enough to show a peak.
-_EXTRA_ROWS = (*(name for name in SUMMED if name not in ROW), "fine_15min_s", "fine_60min_s")
-_ROW = {name: row for row, name in enumerate((*_EXTRA_ROWS, *SUMS))}
+_EXTRA_ROWS = (*(name for name in SUMMED_FIELDS if name not in SUM_ROWS), "fine_15min_s", "fine_60min_s")
+_ROW = {name: row for row, name in enumerate((*_EXTRA_ROWS, *SUM_NAMES))}
 
 
 class _LastSample(NamedTuple):
@@ -61,7 +61,7 @@ class HourlyFigures:
         """Go on from totals that were settled at this time. `last` is the latest valid sample."""
         self._last = _LastSample(time_ms, *(last[name] for name in _LastSample._fields[1:4] if last))
 
-    def forget_unless_after(self, time_ms: int) -> None:
+    def forget_if_older_than(self, time_ms: int) -> None:
         """Forget the last sample if it is older than this, so that nothing is shared out over lost samples' time."""
         self._last = self._last if self._last and self._last.time_ms >= time_ms else None
 
@@ -139,7 +139,7 @@ class HourlyFigures:
             gains[name] = first_m3 * t_c[:-1] + (step_m3 - first_m3) * t_c[1:]
 
         # While a clock catches up, its hours hold more than an hour's energy.
-        is_timed = results.flags[selected] & BIT["clock_doubtful"] == 0
+        is_timed = results.flags[selected] & FLAG_BITS["clock_doubtful"] == 0
         for name, window_s in (("fine_15min_s", 900), ("fine_60min_s", 3600)):
             is_fine = is_timed & (step_s <= _MAX_STEP_IN_WINDOWS * window_s)
             if not is_fine.all():
@@ -150,7 +150,7 @@ class HourlyFigures:
             air_c = np.append(before.t_outdoor_c, t_outdoor_c[selected])
             air_c[~((air_c >= -70) & (air_c <= 60))] = np.nan
             mean_c = (np.fmin(air_c[:-1], air_c[1:]) + np.fmax(air_c[:-1], air_c[1:])) / 2
-            mean_c[np.abs(np.diff(air_c)) > _WEATHER_K * (1 + step_s / 3600)] = np.nan
+            mean_c[np.abs(np.diff(air_c)) > _MAX_OUTDOOR_JUMP_K * (1 + step_s / 3600)] = np.nan
             gains["outdoor_s"] = gains["measured_s"] * np.isfinite(mean_c)
             gains["outdoor_c_s"] = gains["outdoor_s"] * np.nan_to_num(mean_c)
             last_c = air_c[-1]
@@ -176,7 +176,7 @@ class HourlyFigures:
             yield from _hour_figures(hours._replace(start_ms=start_ms[:-1], table=table[:, :-1]))
 
 
-def _acts_on(source: Source) -> str:
+def _acts_on(source: ErrorSource) -> str:
     """Return what a term's error belongs to, for the uncertainty of a flow's peak."""
     if source.acts_on != "power":
         return source.acts_on
@@ -200,11 +200,11 @@ def _hour_figures(hours: _HourTable) -> Iterator[tuple[int, Figures]]:
     by_hour = hours.table.sum(axis=2, keepdims=True)
     power_15min, flow_15min = _peaks(hours, hours.table, "fine_15min_s", _QUARTER_MS)
     power_60min, flow_60min = _peaks(hours, by_hour, "fine_60min_s", _HOUR_MS)
-    sums = by_hour[[_ROW[name] for name in SUMMED], :, 0].T.tolist()
+    sums = by_hour[[_ROW[name] for name in SUMMED_FIELDS], :, 0].T.tolist()
     for start_ms, hour_sums, *peaks in zip(
         hours.start_ms.tolist(), sums, power_15min, power_60min, flow_15min, flow_60min, strict=True
     ):
-        yield start_ms, Figures.of(hour_sums, peaks, (peaks[1].value,) if peaks[1] else ())
+        yield start_ms, Figures.from_values(hour_sums, peaks, (peaks[1].value,) if peaks[1] else ())
 
 
 @np.errstate(all="ignore")  # a window without time does not count
@@ -215,7 +215,7 @@ def _peaks(hours: _HourTable, table: Floats, fine_row: str, window_ms: int) -> l
     measured_h = table[_ROW["measured_s"]] / 3600
     # Where a window has both heat and cooling, their errors are taken to add.
     terms_kwh = np.add(*np.split(table[len(_ROW) :], 2))
-    per_volume(hours.terms, terms_kwh, volume_m3)
+    scale_counter_term(hours.terms, terms_kwh, volume_m3)
     sampling_kwh2 = (table[_ROW["heat_sampling_kwh2"]] + table[_ROW["cooling_sampling_kwh2"]]).clip(0)
     is_coarse = (table[_ROW["samples"]] < _MIN_SAMPLES) & (not hours.is_counted)
 
@@ -224,15 +224,15 @@ def _peaks(hours: _HourTable, table: Floats, fine_row: str, window_ms: int) -> l
     has_large_delta_t = heat_kwh + cooling_kwh >= _MIN_KWH_M3 * volume_m3
     acts_on = np.array([hours.acts_on.get(name, "flow") for name in hours.terms], str)[:, None, None]
     is_of_flow = (acts_on == "flow") | ((acts_on == "changes") & (has_large_delta_t | hours.is_counted))
-    share = expanded(terms_kwh * is_of_flow, sampling_kwh2 * (has_large_delta_t & ~is_coarse)) / (
+    share = expanded_uncertainty(terms_kwh * is_of_flow, sampling_kwh2 * (has_large_delta_t & ~is_coarse)) / (
         heat_kwh + cooling_kwh
     )
     u95_m3 = np.where(volume_m3 > 0, volume_m3 * share, 0)
 
-    is_covered = table[_ROW[fine_row]] >= LEAST_SHARE * window_ms / 1000 - 1e-6
+    is_covered = table[_ROW[fine_row]] >= MIN_COVERED_SHARE * window_ms / 1000 - 1e-6
     hour_indices = np.arange(len(hours.start_ms))
     peaks = []
-    for amount, u95 in ((kwh, expanded(terms_kwh, sampling_kwh2)), (volume_m3, u95_m3)):
+    for amount, u95 in ((kwh, expanded_uncertainty(terms_kwh, sampling_kwh2)), (volume_m3, u95_m3)):
         best = np.where(is_covered, np.abs(amount / measured_h), -1).argmax(axis=1)
         columns = (
             values[hour_indices, best].tolist()

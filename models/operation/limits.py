@@ -11,27 +11,27 @@ from pydantic import Field
 
 from ..installation import Installation
 from ..meter import Results
-from ..rounding import duration
+from ..rounding import format_duration
 from ..spec import Bools, Floats, Ints, Spec
-from .figures import LEAST_SHARE
+from .figures import MIN_COVERED_SHARE
 
 _HYSTERESIS_K, _HYSTERESIS_SHARE = 1.0, 0.05  # how far inside its limit a value must come to clear the alarm
 _STANDING_M_S, _STANDING_M3H = 0.05, 0.02
 _QUARTER_MS = 900_000
 
 
-class Limit(NamedTuple):
+class LimitText(NamedTuple):
     """What to tell the operator about a limit that is broken."""
 
-    words: str  # the state of a point that breaks it, in a few words
+    label: str  # the state of a point that breaks it, in a few words
     remedy: str
 
 
-LIMITS = {
-    "t_return_max_c": Limit("return too hot", "Look for a valve that is stuck open, a bypass, or a fouled exchanger"),
-    "delta_t_min_k": Limit("Δt too low", "Look for a valve that is stuck open, a bypass, or a supply that is too cold"),
-    "power_15min_max_kw": Limit("power too high", "Spread the load, or review the contracted capacity"),
-    "no_data_max_s": Limit("no data", "See the alarms of the point's devices, and its flags"),
+LIMIT_TEXTS = {
+    "t_return_max_c": LimitText("return too hot", "Look for a valve that is stuck open, a bypass, or a fouled exchanger"),
+    "delta_t_min_k": LimitText("Δt too low", "Look for a valve that is stuck open, a bypass, or a supply that is too cold"),
+    "power_15min_max_kw": LimitText("power too high", "Spread the load, or review the contracted capacity"),
+    "no_data_max_s": LimitText("no data", "See the alarms of the point's devices, and its flags"),
 }
 
 
@@ -56,10 +56,10 @@ class _TemperatureLimit:
     standing_s: float = 0.0
     value: float | None = None  # the last one that broke the limit
 
-    def update(self, steps_s: Floats, values: Floats, beyond: Floats, flows: Bools, hold_s: float) -> None:
+    def update(self, steps_s: Floats, values: Floats, excesses_k: Floats, is_flowing: Bools, hold_s: float) -> None:
         """Go through these samples. `beyond` is by how much each value breaks the limit."""
         for step_s, value, beyond_k, has_flow in zip(
-            *(column.tolist() for column in (steps_s, values, beyond, flows)), strict=True
+            *(column.tolist() for column in (steps_s, values, excesses_k, is_flowing)), strict=True
         ):
             if not has_flow:
                 self.standing_s += step_s
@@ -83,7 +83,7 @@ class _Quarter(NamedTuple):
     measured_s: float
 
 
-class Watcher:
+class LimitMonitor:
     """Follows one point's results, and knows which of its limits are broken."""
 
     def __init__(self, limits: Limits, installation: Installation, broken: set[str]) -> None:
@@ -101,7 +101,7 @@ class Watcher:
         usual_m3h = self.installation.flow_at_m3h(_STANDING_M_S, without_pipe_m3h=_STANDING_M3H)
         return usual_m3h if self.limits.min_flow_m3h is None else self.limits.min_flow_m3h
 
-    def see(self, time_ms: Ints, results: Results) -> None:
+    def update(self, time_ms: Ints, results: Results) -> None:
         """Take in the valid samples of a batch."""
         valid = results.valid
         if not valid.any():
@@ -134,7 +134,7 @@ class Watcher:
             while at_ms < end_ms:  # a step is shared out over the quarters that it crosses
                 number, kwh, measured_s = self._quarter
                 if number != at_ms // _QUARTER_MS:
-                    is_whole = measured_s >= LEAST_SHARE * 900
+                    is_whole = measured_s >= MIN_COVERED_SHARE * 900
                     if is_whole and kwh * 900 / measured_s < (1 - _HYSTERESIS_SHARE) * max_kwh:
                         self._is_power_too_high = False
                     number, kwh, measured_s = at_ms // _QUARTER_MS, 0.0, 0.0
@@ -143,7 +143,7 @@ class Watcher:
                 self._is_power_too_high |= self._quarter.kwh > max_kwh
                 at_ms = min(end_ms, (number + 1) * _QUARTER_MS)
 
-    def broken(self, without_data_s: float) -> dict[str, str]:
+    def broken_limits(self, without_data_s: float) -> dict[str, str]:
         """Return the cause of each broken limit's alarm, by the limit's key."""
         limits = self.limits
         causes = {}
@@ -158,5 +158,5 @@ class Watcher:
                 f"The mean power of a quarter of an hour is above {limits.power_15min_max_kw:g} kW"
             )
         if limits.no_data_max_s and without_data_s > limits.no_data_max_s:
-            causes["no_data_max_s"] = f"There has been no valid sample for over {duration(limits.no_data_max_s)}"
+            causes["no_data_max_s"] = f"There has been no valid sample for over {format_duration(limits.no_data_max_s)}"
         return causes

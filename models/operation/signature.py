@@ -7,20 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ..spec import Bools, Floats
-from .figures import LEAST_SHARE, Figures
+from .figures import MIN_COVERED_SHARE, Figures
 
-LEAST_DAYS = 7
-LEAST_RANGE_K = 5.0
-FURTHEST = 1.5  # beyond the days seen, the line is followed for this many times their range
+MIN_SIGNATURE_DAYS = 7
+MIN_OUTDOOR_RANGE_K = 5.0
+MAX_EXTRAPOLATION_RATIO = 1.5  # beyond the days seen, the line is followed for this many times their range
 # A few weeks do not show how the line drifts from month to month, nor that it steepens in the cold. These shares of the
 # design power are fitted to eight heating seasons of two substations.
 _DRIFT_DOWN, _DRIFT_UP, _STEEPENING_PER_K = 0.1, 0.2, 0.02
 _MIN_WARM_DAYS = 3
-_WARMEST_HEATED_C = 30.0  # beyond this, figures without a unit are probably in °F
+_MAX_HEATED_C = 30.0  # beyond this, figures without a unit are probably in °F
 _BEND_F = 10.0  # a bend must explain this many times a day's variance; picking the best of many inflates F
 
 
-class Signature(NamedTuple):
+class HeatSignature(NamedTuple):
     """A point's heat signature, and the power that it predicts at the design temperature.
 
     What the days do not support is None, and `refusal` says why. The field names are keys of JSON output.
@@ -44,7 +44,7 @@ class Signature(NamedTuple):
 
 def heat_signature(
     days: Iterable[Figures], design_outdoor_c: float | None, u95_share: float, is_unit_assumed: bool = True
-) -> Signature | None:
+) -> HeatSignature | None:
     """Fit the heat signature to a point's days. `u95_share` is the heat's relative uncertainty.
 
     Return None if the days allow no signature at all (no outdoor temperature, or cooling) and no design temperature is
@@ -53,18 +53,18 @@ def heat_signature(
     days = [day for day in days if day.outdoor_s]
     if not days or sum(day.cooling_kwh - day.heat_kwh for day in days) > 0:
         refusal = "cooling" if days else "no outdoor temperature"
-        return None if design_outdoor_c is None else Signature([], refusal, design_outdoor_c=design_outdoor_c)
-    full_days = [day for day in days if day.outdoor_s >= LEAST_SHARE * 86_400]
-    signature = Signature(
+        return None if design_outdoor_c is None else HeatSignature([], refusal, design_outdoor_c=design_outdoor_c)
+    full_days = [day for day in days if day.outdoor_s >= MIN_COVERED_SHARE * 86_400]
+    signature = HeatSignature(
         [(day.outdoor_c_s / day.outdoor_s, 3600 * day.heat_kwh / day.measured_s) for day in full_days],
         design_outdoor_c=design_outdoor_c,
     )
-    if len(full_days) < LEAST_DAYS:
+    if len(full_days) < MIN_SIGNATURE_DAYS:
         return signature._replace(refusal="too few days")
     return _add_design_peak(_fit_line(signature, u95_share, is_unit_assumed), full_days)
 
 
-def _add_design_peak(signature: Signature, days: list[Figures]) -> Signature:
+def _add_design_peak(signature: HeatSignature, days: list[Figures]) -> HeatSignature:
     """Add the design peak: the day's mean, plus the highest hour's margin over it on the colder half of the days.
 
     That margin may stay as it is, like a morning's showers, or grow with the load, like heating up after the night.
@@ -77,7 +77,7 @@ def _add_design_peak(signature: Signature, days: list[Figures]) -> Signature:
         for means, day in zip(signature.days, days, strict=True)
         if day.hourly_kw and means[1] > 0
     ]
-    if mean_kw is None or low_kw is None or high_kw is None or len(rows) < LEAST_DAYS:
+    if mean_kw is None or low_kw is None or high_kw is None or len(rows) < MIN_SIGNATURE_DAYS:
         return signature
     t_c, day_kw, hour_kw = np.transpose(rows)
     is_cold = t_c <= np.median(t_c)
@@ -91,13 +91,13 @@ def _add_design_peak(signature: Signature, days: list[Figures]) -> Signature:
     )
 
 
-def _fit_line(signature: Signature, u95_share: float, is_unit_assumed: bool) -> Signature:
+def _fit_line(signature: HeatSignature, u95_share: float, is_unit_assumed: bool) -> HeatSignature:
     """Fit a line through the heated days, and extrapolate it to the design temperature."""
     design_outdoor_c = signature.design_outdoor_c
     all_c, all_kw = np.transpose(signature.days)
     is_heated = _find_heated_days(all_c, all_kw)
     t_c, kw = all_c[is_heated], all_kw[is_heated]
-    if (range_k := float(np.ptp(t_c))) < LEAST_RANGE_K:
+    if (range_k := float(np.ptp(t_c))) < MIN_OUTDOOR_RANGE_K:
         return signature._replace(refusal="too narrow")
 
     count = len(t_c)
@@ -111,16 +111,16 @@ def _fit_line(signature: Signature, u95_share: float, is_unit_assumed: bool) -> 
         max(float(residuals_kw[1:] @ residuals_kw[:-1]) / (float(residuals_kw @ residuals_kw) or 1), 0), 0.9
     )
     inflation = (1 + autocorrelation) / (1 - autocorrelation)
-    student_t = student_95(max(count / inflation - 2, 3))
+    student_t = student_t_95(max(count / inflation - 2, 3))
     slope_u95_kw_k = student_t * math.sqrt(inflation * variance_kw2 / spread_k2)
     if slope_kw_k <= max(slope_u95_kw_k, 1e-9 * abs(at_0_kw)):
         return signature._replace(refusal="no dependence")
 
-    if is_unit_assumed and t_c.max() > _WARMEST_HEATED_C:
+    if is_unit_assumed and t_c.max() > _MAX_HEATED_C:
         return signature._replace(refusal="too warm")
 
     def is_in_reach(at_c: float) -> bool:
-        return t_c.min() - FURTHEST * range_k <= at_c <= t_c.max() + FURTHEST * range_k
+        return t_c.min() - MAX_EXTRAPOLATION_RATIO * range_k <= at_c <= t_c.max() + MAX_EXTRAPOLATION_RATIO * range_k
 
     base_kw = None if is_heated.all() else float(all_kw[~is_heated].mean())
     balance_c = (at_0_kw - (base_kw or 0)) / slope_kw_k
@@ -153,16 +153,16 @@ def _find_heated_days(t_c: Floats, kw: Floats) -> Bools:
         return float(centred_kw @ centred_kw - max(below_k @ centred_kw, 0) ** 2 / (below_k @ below_k or 1))
 
     sorted_c = np.sort(t_c)
-    if len(t_c) >= LEAST_DAYS + _MIN_WARM_DAYS:
-        bend_c = min(np.linspace(sorted_c[LEAST_DAYS - 1], sorted_c[-_MIN_WARM_DAYS], 200), key=squares_kw2)
+    if len(t_c) >= MIN_SIGNATURE_DAYS + _MIN_WARM_DAYS:
+        bend_c = min(np.linspace(sorted_c[MIN_SIGNATURE_DAYS - 1], sorted_c[-_MIN_WARM_DAYS], 200), key=squares_kw2)
         if squares_kw2(sorted_c[-1]) - squares_kw2(bend_c) > _BEND_F * squares_kw2(bend_c) / (len(t_c) - 3) + 1e-9:
             return t_c <= bend_c
     return np.ones(len(t_c), bool)
 
 
-def student_95(freedom: float) -> float:
+def student_t_95(degrees: float) -> float:
     """Return the two-sided 95 % point of Student's t for these degrees of freedom.
 
     The series is from Abramowitz and Stegun, 26.7.5, and is within 0.2 % from 3 degrees up.
     """
-    return 1.959964 + 2.372272 / freedom + 2.822499 / freedom**2 + 2.555850 / freedom**3 + 1.589534 / freedom**4
+    return 1.959964 + 2.372272 / degrees + 2.822499 / degrees**2 + 2.555850 / degrees**3 + 1.589534 / degrees**4

@@ -7,13 +7,13 @@ each rule needs a second sign to agree. All thresholds are our assumptions.
 import numpy as np
 
 from ..corrections.power import OperatingPoint
-from ..flags import sound_samples
+from ..flags import valid_indices
 from ..installation import Installation
 from ..instruments.pt100 import Sensor
 from ..samples import Samples
 from ..spec import Bools, Floats, Ints
-from .lookback import Lookback, Signs
-from .plausibility import SLOWEST_COOLING_S, Hits, with_hits
+from .lookback import Lookback, LivenessState
+from .plausibility import MAX_COOLING_TAU_S, FlagHits, add_flag_hits
 
 # A DS18B20 before its first conversion; a PTA8D08's open input; a register that has been cleared.
 _POWER_ON_C = 85.0, 97.7, 0.0
@@ -21,28 +21,28 @@ _POWER_ON_JUMP_K = 5.0  # a larger jump to such a value is a fault at once
 _POWER_ON_SMALL_JUMP_K = 1.0  # a jump above this is suspect if the value then stays
 _POWER_ON_STEP_K = 0.2  # only channels with a step up to this are checked
 _SWING_K, _SWING_STEPS = 5.0, 20  # a change in one pipe that the other cannot miss, also in steps of its channel
-_REGULATED_S = 86_400.0  # a controller may hold a supply within one coarse step for hours
+_MAX_REGULATED_S = 86_400.0  # a controller may hold a supply within one coarse step for hours
 _ROOM_C, _WARM_C, _APART_K = 20.0, 35.0, 10.0
 _AT_REST_S = 7200.0  # after this long, standing water must have cooled noticeably
 _FIRST_PULSE_S = 30.0  # the shortest wait for a counter that still reads 0
 _REGISTER_STEPS = 3  # a register may be off by this many of its steps
 _FLOAT_STEP = 4e-7  # relative; a register that is sent as a float has steps too
-_REFRESH_S = 120.0, 7200.0  # a meter renews its values within the first, unless it has shown itself slower
+_REFRESH_RANGE_S = 120.0, 7200.0  # a meter renews its values within the first, unless it has shown itself slower
 _WINDOW_S = 300.0  # the flow is compared with the meter's register in windows of this length
 _MAX_STEP_S = 20.0  # a window with a longer step between samples is not judged
-_TIMES_APART = 1.5  # flow and register differ if one is this many times the other
+_MAX_REGISTER_RATIO = 1.5  # flow and register differ if one is this many times the other
 
 
 def screen_liveness(
-    installation: Installation, samples: Samples, point: OperatingPoint, state: Signs
-) -> tuple[Ints, Signs]:
+    installation: Installation, samples: Samples, point: OperatingPoint, state: LivenessState
+) -> tuple[Ints, LivenessState]:
     """Return each sample's flags with those of the liveness rules added, and the state for the next batch."""
-    indices = sound_samples(point.flags)
+    indices = valid_indices(point.flags)
     if not len(indices):
         return point.flags, state
     selected = slice(None) if len(indices) == len(samples) else indices
     batch = _LivenessInput(installation, samples, point, selected, state)
-    return with_hits(point.flags, indices, (rule(batch) for rule in _RULES)), batch.lookback.signs()
+    return add_flag_hits(point.flags, indices, (rule(batch) for rule in _RULES)), batch.lookback.next_state()
 
 
 class _LivenessInput:
@@ -52,7 +52,7 @@ class _LivenessInput:
     """
 
     def __init__(
-        self, installation: Installation, samples: Samples, point: OperatingPoint, selected: Ints | slice, state: Signs
+        self, installation: Installation, samples: Samples, point: OperatingPoint, selected: Ints | slice, state: LivenessState
     ) -> None:
         self.installation = installation
         self._samples, self._selected = samples, selected
@@ -63,8 +63,8 @@ class _LivenessInput:
 
         self.lookback = lookback = Lookback(samples.time_s[selected], self.flow_m3h > 0, installation.max_gap_s, state)
         self.flow_still = None if self.is_counted else lookback.stillness("flow", samples.flow_reading[selected])
-        self.supply_still = lookback.stillness("supply", self.supply_c, beside=self.return_c)
-        self.return_still = lookback.stillness("return", self.return_c, beside=self.supply_c)
+        self.supply_still = lookback.stillness("supply", self.supply_c, companion=self.return_c)
+        self.return_still = lookback.stillness("return", self.return_c, companion=self.supply_c)
         self.sound_speed_m_s = self.column("sound_speed_m_s")
         self.sound_speed_still = (
             None if self.sound_speed_m_s is None else lookback.stillness("sound", self.sound_speed_m_s)
@@ -76,13 +76,13 @@ class _LivenessInput:
         return None if values is None else values[self._selected]
 
 
-def _faster_than_any_pipe(batch: _LivenessInput) -> Hits:
+def _impossible_flow(batch: _LivenessInput) -> FlagHits:
     """Void a flow that is faster than any heating pipe carries."""
     if not batch.is_counted:  # a counter may give in one step what has flowed in many, and has its own test
         yield "flow_out_of_range", np.abs(batch.flow_m3h) > batch.installation.highest_possible_m3h
 
 
-def _power_on_value(batch: _LivenessInput) -> Hits:
+def _power_on_value(batch: _LivenessInput) -> FlagHits:
     """Void a temperature that is a chip's power-on value.
 
     Water reaches such a value step by step, or with a change that shows elsewhere. A chip jumps to it.
@@ -107,7 +107,7 @@ def _power_on_value(batch: _LivenessInput) -> Hits:
             continue
         jump_k, other_jump_k = batch.lookback.change(name), batch.lookback.change(other)
         shows_in_other_pipe = (other_jump_k / jump_k > 0.1) & ~_is_power_on(getattr(batch, f"{other}_c"))
-        is_real = (shows_in_other_pipe | batch.lookback.starts) & ~batch.lookback.follows_a_gap
+        is_real = (shows_in_other_pipe | batch.lookback.flow_starts) & ~batch.lookback.follows_a_gap
         size_k = np.where(is_power_on_value & ~is_real, np.abs(jump_k), 0)
         yield "sensor_fault", batch.lookback.latched(f"{name} power-on", size_k > _POWER_ON_JUMP_K, until=jump_k != 0)
         # A small jump may be real, but then the value does not stay.
@@ -121,7 +121,7 @@ def _is_power_on(t_c: Floats) -> Bools:
     return np.isin(t_c.round(4), _POWER_ON_C)
 
 
-def _stuck_flow(batch: _LivenessInput) -> Hits:
+def _stuck_flow(batch: _LivenessInput) -> FlagHits:
     """Flag a forward flow that has not changed for too long.
 
     A coarse flow may rightly stand still for good, as behind a pump with one speed.
@@ -136,7 +136,7 @@ def _stuck_flow(batch: _LivenessInput) -> Hits:
         yield "unchanging", is_stuck
 
 
-def _stuck_temperature(batch: _LivenessInput) -> Hits:
+def _stuck_temperature(batch: _LivenessInput) -> FlagHits:
     """Warn of a temperature that has not changed for too long while water flowed.
 
     A coarse one counts as stuck only if the other pipe has swung meanwhile.
@@ -149,7 +149,7 @@ def _stuck_temperature(batch: _LivenessInput) -> Hits:
     for name, sensor, still in sides:
         if still is None:
             continue
-        swing_k = np.abs(still.beside_change)
+        swing_k = np.abs(still.companion_change)
         swings = (swing_k > _SWING_K) & (batch.flow_m3h > 0)
         is_long = still.flowing_s > batch.frozen_after_s
         if swings.any():
@@ -157,7 +157,7 @@ def _stuck_temperature(batch: _LivenessInput) -> Hits:
         has_swung = batch.lookback.latched(f"{name} swing", swings, until=still.moved)
         if is_long.any():
             is_fine = np.equal(_step_k(batch, name, sensor), 0)
-            is_too_long = still.flowing_s > _REGULATED_S if name == "supply" else is_long
+            is_too_long = still.flowing_s > _MAX_REGULATED_S if name == "supply" else is_long
             yield "unchanging", is_long & (is_fine | (has_swung & is_too_long))
 
 
@@ -172,7 +172,7 @@ def _step_k(batch: _LivenessInput, name: str, sensor: Sensor) -> Floats | float:
     return np.where(read_c % 0.5 == 0, 1.0, 0.1 * _is_round(10 * read_c))
 
 
-def _hung_at_rest(batch: _LivenessInput) -> Hits:
+def _hung_at_rest(batch: _LivenessInput) -> FlagHits:
     """Warn of a meter that has hung while it shows no flow.
 
     A meter at rest may show exactly 0, but its other fine values go on wavering.
@@ -207,27 +207,27 @@ def _is_round(values: Floats) -> Bools:
     return np.abs(10 * values - np.round(10 * values)) < 2e-6 * np.abs(values) + 1e-9
 
 
-def are_hot_and_apart(supply_c: Floats, return_c: Floats) -> Bools:
+def is_hot_and_apart(supply_c: Floats, return_c: Floats) -> Bools:
     """Return where the return is warm and the supply much warmer, as they are while heat is drawn."""
     return (return_c > _WARM_C) & (supply_c - return_c > _APART_K)
 
 
-def _hot_without_flow(batch: _LivenessInput) -> Hits:
+def _hot_without_flow(batch: _LivenessInput) -> FlagHits:
     """Warn of pipes that stay hot and far apart while no flow is measured, since standing water cools.
 
     A flow meter whose sound speed wavers is alive, and is believed.
     """
     installation = batch.installation
     is_standing = np.abs(batch.flow_m3h) <= installation.creep_m3h / 10
-    rest = batch.lookback.spell("rest", ~is_standing, beside=batch.return_c)
+    rest = batch.lookback.spell("rest", ~is_standing, companion=batch.return_c)
     if rest is None:
         return
-    is_hot = are_hot_and_apart(batch.supply_c, batch.return_c)
+    is_hot = is_hot_and_apart(batch.supply_c, batch.return_c)
     step_m3 = (installation.flow_meter.step_m3 or 0) if batch.is_counted else 0
-    min_fall_k = (batch.return_c - _ROOM_C) * rest.seen_s / SLOWEST_COOLING_S - (installation.return_sensor.step_k or 0)
+    min_fall_k = (batch.return_c - _ROOM_C) * rest.seen_s / MAX_COOLING_TAU_S - (installation.return_sensor.step_k or 0)
     # A counter has to rest for at least the time in which the creep flow would make two of its steps.
     has_rested = rest.seen_s > max(_AT_REST_S, 7200 * step_m3 / installation.creep_m3h)
-    stays_hot = has_rested & (-rest.beside_change < min_fall_k)
+    stays_hot = has_rested & (-rest.companion_change < min_fall_k)
     if (volume_m3 := batch.column("volume_m3")) is not None:
         first_pulse_s = max(_FIRST_PULSE_S, 3600 * step_m3 / installation.flow_at_m3h(0.1, without_pipe_m3h=0.5))
         stays_hot |= (volume_m3 == 0) & (rest.seen_s > (installation.checks.frozen_after_s or first_pulse_s))
@@ -237,7 +237,7 @@ def _hot_without_flow(batch: _LivenessInput) -> Hits:
     yield "hot_without_flow", batch.lookback.latched("hot", stays_hot & is_hot, until=~is_standing | ~is_hot)
 
 
-def _register_stands(batch: _LivenessInput) -> Hits:
+def _stuck_register(batch: _LivenessInput) -> FlagHits:
     """Void a flow that repeats while the meter's own registers do not count it: all are an old reading."""
     checks = batch.installation.checks
     lookback = batch.lookback
@@ -258,8 +258,8 @@ def _register_stands(batch: _LivenessInput) -> Hits:
             visible_gain = _REGISTER_STEPS * (step or 0) + _FLOAT_STEP * np.abs(values)
             uncounted = per_hour * np.minimum(still.flowing_s, batch.flow_still.flowing_s) / 3600
             is_overdue |= is_read & (uncounted > visible_gain)
-    hold_s, usual_s = lookback.holds("register", moved)
-    min_refresh_s, max_refresh_s = _REFRESH_S
+    hold_s, usual_s = lookback.hold_times_s("register", moved)
+    min_refresh_s, max_refresh_s = _REFRESH_RANGE_S
     allowed_s = checks.frozen_after_s or np.clip(3 * usual_s, max(min_refresh_s, batch.installation.max_gap_s), None)
     if batch.flow_still:
         is_old = np.minimum(hold_s, batch.flow_still.flowing_s) > np.minimum(
@@ -268,7 +268,7 @@ def _register_stands(batch: _LivenessInput) -> Hits:
         yield "frozen", is_old & is_overdue & (batch.flow_m3h > 0)
 
 
-def _register_differs(batch: _LivenessInput) -> Hits:
+def _register_differs(batch: _LivenessInput) -> FlagHits:
     """Warn of a flow that does not add up to the meter's own volume register.
 
     They must differ twice in a row and in the same direction, since a register that lags makes up for it in the next
@@ -286,23 +286,23 @@ def _register_differs(batch: _LivenessInput) -> Hits:
             return None
         tolerance_m3 = slack_m3 + _FLOAT_STEP * last_m3
         counted_m3 = last_m3 - first_m3
-        if counted_m3 > _TIMES_APART * summed_m3 + tolerance_m3:
+        if counted_m3 > _MAX_REGISTER_RATIO * summed_m3 + tolerance_m3:
             return 1
-        return -1 if summed_m3 > _TIMES_APART * counted_m3 + tolerance_m3 else 0
+        return -1 if summed_m3 > _MAX_REGISTER_RATIO * counted_m3 + tolerance_m3 else 0
 
     yield (
         "register_differs",
-        batch.lookback.windows(np.maximum(flow_m3h, 0), register_m3, direction, _WINDOW_S, _MAX_STEP_S),
+        batch.lookback.compare_windows(np.maximum(flow_m3h, 0), register_m3, direction, _WINDOW_S, _MAX_STEP_S),
     )
 
 
 _RULES = (
-    _faster_than_any_pipe,
+    _impossible_flow,
     _power_on_value,
     _stuck_flow,
     _stuck_temperature,
     _hung_at_rest,
     _hot_without_flow,
-    _register_stands,
+    _stuck_register,
     _register_differs,
 )

@@ -20,7 +20,7 @@ class SpellStart(NamedTuple):
 
     seen_s: float
     flowing_s: float
-    beside: float
+    companion: float
 
 
 class RegisterWindow(NamedTuple):
@@ -33,7 +33,7 @@ class RegisterWindow(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Signs:
+class LivenessState:
     """What the liveness rules carry from one batch to the next. Its size is fixed."""
 
     time_s: float | None = None
@@ -47,9 +47,9 @@ class Signs:
     passed: float = 0.0  # the flow's running sum, for `compare_windows`
     window: RegisterWindow | None = None
 
-    def of_another_meter(self) -> "Signs":
+    def for_another_meter(self) -> "LivenessState":
         """Return the state for another flow meter, in which only the clocks go on."""
-        return Signs(self.time_s, self.seen_s, self.flowing_s, self.is_flowing)
+        return LivenessState(self.time_s, self.seen_s, self.flowing_s, self.is_flowing)
 
 
 class Spell(NamedTuple):
@@ -58,7 +58,7 @@ class Spell(NamedTuple):
     moved: Bools
     seen_s: Floats
     flowing_s: Floats
-    beside_change: Floats  # of the companion channel, since the spell began
+    companion_change: Floats  # of the companion channel, since the spell began
 
 
 class Lookback:
@@ -67,28 +67,28 @@ class Lookback:
     Only what has been asked for, by name, is carried on.
     """
 
-    def __init__(self, time_s: Floats, flows: Bools, max_gap_s: float, before: Signs) -> None:
-        self._time_s, self._flows = time_s, flows
+    def __init__(self, time_s: Floats, is_flowing: Bools, max_gap_s: float, before: LivenessState) -> None:
+        self._time_s, self._is_flowing = time_s, is_flowing
         self._before = before
         self._steps_s = time_s - _predecessors(time_s, time_s[0] if before.time_s is None else before.time_s)
         self.follows_a_gap = self._steps_s > max_gap_s
         self._seen_steps_s = np.minimum(self._steps_s, max_gap_s)
         self._seen_s = _running_sum(self._seen_steps_s, before.seen_s)
-        self._flowing_s = _running_sum(self._seen_steps_s * flows, before.flowing_s)
+        self._flowing_s = _running_sum(self._seen_steps_s * is_flowing, before.flowing_s)
         self._readings: dict[str, Floats] = {}
         self._spells: dict[str, SpellStart] = {}
         self._latches: list[str] = []
         self._usual_hold_s = np.zeros(len(time_s))
         self._holds_s, self._passed, self._window = before.holds_s, before.passed, before.window
 
-    def signs(self) -> Signs:
+    def next_state(self) -> LivenessState:
         """Return the state for the next batch. Call it after all rules have run."""
         lasts = {name: float(values[-1]) for name, values in self._readings.items()}
-        return Signs(
+        return LivenessState(
             time_s=float(self._time_s[-1]),
             seen_s=float(self._seen_s[-1]),
             flowing_s=float(self._flowing_s[-1]),
-            is_flowing=bool(self._flows[-1]),
+            is_flowing=bool(self._is_flowing[-1]),
             last={name: value for name, value in lasts.items() if math.isfinite(value)},
             spells=self._spells,
             latches=tuple(self._latches),
@@ -98,22 +98,22 @@ class Lookback:
         )
 
     @property
-    def starts(self) -> Bools:
+    def flow_starts(self) -> Bools:
         """The samples at which water has begun to flow."""
-        return self._flows & ~_predecessors(self._flows, self._before.is_flowing)
+        return self._is_flowing & ~_predecessors(self._is_flowing, self._before.is_flowing)
 
     def change(self, name: str) -> Floats:
         """Return a channel's change since the sample before, NaN for the very first. Call `stillness` for it first."""
         values = self._readings[name]
         return values - _predecessors(values, self._before.last.get(name, np.nan))
 
-    def stillness(self, name: str, values: Floats, beside: Floats | None = None) -> Spell | None:
+    def stillness(self, name: str, values: Floats, companion: Floats | None = None) -> Spell | None:
         """Return for how long a channel has kept its value, or None if it has changed at every sample."""
         self._readings[name] = values
         before = self._before.last.get(name, np.nan)
-        return self.spell(name, values != _predecessors(values, before), beside)
+        return self.spell(name, values != _predecessors(values, before), companion)
 
-    def spell(self, name: str, moved: Bools, beside: Floats | None = None) -> Spell | None:
+    def spell(self, name: str, moved: Bools, companion: Floats | None = None) -> Spell | None:
         """Return what has passed since `moved` was last true, or None if it is true at every sample.
 
         The change of `companion` counts from the first sample that has not moved.
@@ -126,10 +126,10 @@ class Lookback:
         seen_s = _prepend(earlier.seen_s, self._seen_s)[last_move]
         flowing_s = _prepend(earlier.flowing_s, self._flowing_s)[last_move]
         companion_start = companion_change = np.zeros(len(moved))
-        if beside is not None:
+        if companion is not None:
             has_begun_here = ~moved & (last_move > 0) if carried else ~moved
-            companion_start = _prepend(earlier.beside, beside)[last_move + has_begun_here]
-            companion_change = beside - companion_start
+            companion_start = _prepend(earlier.companion, companion)[last_move + has_begun_here]
+            companion_change = companion - companion_start
         if not moved[-1]:
             self._spells[name] = SpellStart(float(seen_s[-1]), float(flowing_s[-1]), float(companion_start[-1]))
         return Spell(moved, self._seen_s - seen_s, self._flowing_s - flowing_s, companion_change)
@@ -144,7 +144,7 @@ class Lookback:
             self._latches.append(name)
         return is_set
 
-    def holds(self, name: str, moved: Bools) -> tuple[Floats, Floats]:
+    def hold_times_s(self, name: str, moved: Bools) -> tuple[Floats, Floats]:
         """Return for how long water has flowed since a register last moved, and the longer of its last two holds.
 
         A hold is the time between two moves.
@@ -157,7 +157,7 @@ class Lookback:
         self._usual_hold_s = np.maximum(holds_s[:-1], holds_s[1:])[moved.cumsum()]
         return self._flowing_s - moved_at_s, self._usual_hold_s
 
-    def windows(
+    def compare_windows(
         self,
         per_hour: Floats,
         register: Floats,

@@ -12,8 +12,8 @@ from pydantic import BeforeValidator, PlainSerializer
 
 from ..corrections.counter_flow import CounterReadings
 from ..corrections.power import OperatingPoint, ambient_c
-from ..edition import THIRD
-from ..flags import BIT, sound_samples
+from ..edition import THIRD_EDITION
+from ..flags import FLAG_BITS, valid_indices
 from ..installation import Installation
 from ..instruments.flow import PROFILE_TURBULENT_REYNOLDS
 from ..samples import Samples
@@ -21,13 +21,13 @@ from ..spec import Bools, Floats, Ints
 
 MIN_DELTA_T_K = 5.0  # the method's stated range begins here
 _SWAPPED_DELTA_T_K = -1.0
-WARMEST_CHILLED_RETURN_C = 35.0
+MAX_CHILLED_RETURN_C = 35.0
 _RATE_WINDOW_S = 10.0  # long enough that noise and 0.1 K steps do not look like a change
 _SOUND_SPEED_DRIFT_PERCENT = 0.3  # from the deviation at commissioning
 _SAME_TEMPERATURE_K = 2.0  # within this, a sound speed can be compared with the one at commissioning
 _COOLED_DOWN_S, _COOLED_DOWN_K = 86_400.0, 5.0  # standing for this long, and this near the room's temperature
 _SETTLING_WINDOW_S = _COOLED_DOWN_S / 4
-SLOWEST_COOLING_S = 100 * 3600.0  # the time constant of a large, well insulated pipe is less
+MAX_COOLING_TAU_S = 100 * 3600.0  # the time constant of a large, well insulated pipe is less
 
 
 class PerChannel(NamedTuple):
@@ -38,7 +38,7 @@ class PerChannel(NamedTuple):
     return_: float
 
 
-class Anchors(NamedTuple):
+class RateAnchors(NamedTuple):
     """The first samples of the last two windows, from which rates of change are taken."""
 
     time_s: list[float]
@@ -52,43 +52,43 @@ _FLATTEN = PlainSerializer(lambda rows: [value for row in rows for value in row]
 
 
 @dataclass(frozen=True)
-class Memory:
+class PlausibilityState:
     """What the plausibility rules carry from one batch to the next. Its size is fixed, and downtime clears it."""
 
-    rate_anchors: Annotated[Anchors, _UNFLATTEN, _FLATTEN] | None = None
+    rate_anchors: Annotated[RateAnchors, _UNFLATTEN, _FLATTEN] | None = None
     last_readings: PerChannel | None = None
     unchanged_since_s: PerChannel | None = None
     standing_since_s: tuple[float] | None = None
-    rest_anchors: Annotated[Anchors, _UNFLATTEN, _FLATTEN] | None = None  # of Δt, while the water stands
+    rest_anchors: Annotated[RateAnchors, _UNFLATTEN, _FLATTEN] | None = None  # of Δt, while the water stands
     counter: CounterReadings | None = None  # for `derive_counter_flow`
 
 
-Hits = Iterator[tuple[str, Bools]]  # a flag, and which of the valid samples get it
+FlagHits = Iterator[tuple[str, Bools]]  # a flag, and which of the valid samples get it
 
 
-def screen(
-    installation: Installation, samples: Samples, point: OperatingPoint, memory: Memory, edition: int
-) -> tuple[Ints, Memory]:
+def screen_plausibility(
+    installation: Installation, samples: Samples, point: OperatingPoint, state: PlausibilityState, edition: int
+) -> tuple[Ints, PlausibilityState]:
     """Return each sample's flags with those of the plausibility rules added, and the state for the next batch.
 
     A sample that is void already gets no further flags.
     """
-    indices = sound_samples(point.flags)
+    indices = valid_indices(point.flags)
     if not len(indices):
-        return point.flags, memory
+        return point.flags, state
     selected = slice(None) if len(indices) == len(samples) else indices
-    batch = _PlausibilityInput(installation, samples, point, selected, memory)
-    rules = _RULES if edition >= THIRD else (*_RULES, _stuck)
-    return with_hits(point.flags, indices, (rule(batch) for rule in rules)), batch.memory
+    batch = _PlausibilityInput(installation, samples, point, selected, state)
+    rules = _RULES if edition >= THIRD_EDITION else (*_RULES, _stuck)
+    return add_flag_hits(point.flags, indices, (rule(batch) for rule in rules)), batch.state
 
 
-def with_hits(flags: Ints, indices: Ints, hits_by_rule: Iterable[Hits]) -> Ints:
+def add_flag_hits(flags: Ints, indices: Ints, hits_by_rule: Iterable[FlagHits]) -> Ints:
     """Return a copy of the flags with the rules' hits added. `indices` are those of the samples that the rules saw."""
     flags = flags.copy()
     for hits in hits_by_rule:
         for name, hit in hits:
             if np.count_nonzero(hit):
-                flags[indices[hit]] |= BIT[name]
+                flags[indices[hit]] |= FLAG_BITS[name]
     return flags
 
 
@@ -101,7 +101,7 @@ class _PlausibilityInput:
         samples: Samples,
         point: OperatingPoint,
         selected: Ints | slice,
-        before: Memory,
+        before: PlausibilityState,
     ) -> None:
         self.installation = installation
         self.samples, self.point, self.selected = samples, point, selected
@@ -120,10 +120,10 @@ class _PlausibilityInput:
         if installation.has_surface_sensor:
             (self.standing_s,), (since_s,) = _duration_s(time_s, ~self.flowing[None], before.standing_since_s)
             standing_since_s = (since_s,)
-        self.memory = replace(before, rate_anchors=anchors, standing_since_s=standing_since_s)
+        self.state = replace(before, rate_anchors=anchors, standing_since_s=standing_since_s)
 
 
-def _outside_the_method(batch: _PlausibilityInput) -> Hits:
+def _outside_the_method(batch: _PlausibilityInput) -> FlagHits:
     """Warn of conditions for which the method is not made."""
     yield "reverse_flow", batch.flow_m3h < 0
     yield "low_delta_t", batch.flowing & (np.abs(batch.delta_t_k) < MIN_DELTA_T_K)
@@ -133,20 +133,20 @@ def _outside_the_method(batch: _PlausibilityInput) -> Hits:
         yield "fast_change", batch.changing
 
 
-def _swapped(batch: _PlausibilityInput) -> Hits:
+def _swapped(batch: _PlausibilityInput) -> FlagHits:
     """Warn of a return that is hotter than the supply, and too hot for a cooling circuit."""
-    is_hot = batch.return_c > WARMEST_CHILLED_RETURN_C
+    is_hot = batch.return_c > MAX_CHILLED_RETURN_C
     yield "swapped", batch.steady_flow & (batch.delta_t_k < _SWAPPED_DELTA_T_K) & is_hot
 
 
-def _stuck(batch: _PlausibilityInput) -> Hits:
+def _stuck(batch: _PlausibilityInput) -> FlagHits:
     """Flag readings that have not changed for too long. From the third edition on, `liveness.py` does this."""
-    installation, before = batch.installation, batch.memory
+    installation, before = batch.installation, batch.state
     readings = np.array([batch.samples.flow_reading[batch.selected], batch.supply_c, batch.return_c])
     repeats = _repeats(readings, before.last_readings) & batch.flowing
     unchanged_s, since_s = _duration_s(batch.time_s, repeats, before.unchanged_since_s)
     last_readings = PerChannel(*readings[:, -1].tolist())
-    batch.memory = replace(before, last_readings=last_readings, unchanged_since_s=PerChannel(*since_s))
+    batch.state = replace(before, last_readings=last_readings, unchanged_since_s=PerChannel(*since_s))
     flow, supply, return_ = unchanged_s > (installation.checks.frozen_after_s or max(900.0, 5 * installation.max_gap_s))
     for sensor, is_stuck in ((installation.supply_sensor, supply), (installation.return_sensor, return_)):
         if not sensor.step_k:
@@ -159,7 +159,7 @@ def _stuck(batch: _PlausibilityInput) -> Hits:
         yield "unchanging", flow
 
 
-def _second_sensors(batch: _PlausibilityInput) -> Hits:
+def _second_sensors(batch: _PlausibilityInput) -> FlagHits:
     """Warn of a sensor that disagrees with a second one on the same pipe."""
     pairs = (batch.supply_c, batch.samples.t_supply_check_c), (batch.return_c, batch.samples.t_return_check_c)
     for main_c, second_c in pairs:
@@ -168,7 +168,7 @@ def _second_sensors(batch: _PlausibilityInput) -> Hits:
             yield "sensor_drift", batch.steady_flow & is_apart
 
 
-def _sound_speed(batch: _PlausibilityInput) -> Hits:
+def _sound_speed(batch: _PlausibilityInput) -> FlagHits:
     """Warn of a sound speed that differs from the one at commissioning, if that is given, or else from water's."""
     checks, speed_m_s = batch.installation.checks, batch.samples.sound_speed_m_s
     if speed_m_s is None:
@@ -188,7 +188,7 @@ def _sound_speed(batch: _PlausibilityInput) -> Hits:
         )
 
 
-def _cooled_down(batch: _PlausibilityInput) -> Hits:
+def _cooled_down(batch: _PlausibilityInput) -> FlagHits:
     """Warn of sensors that disagree once both pipes have the room's temperature and come no closer."""
     installation = batch.installation
     if batch.standing_s is None:
@@ -198,11 +198,11 @@ def _cooled_down(batch: _PlausibilityInput) -> Hits:
         return
     apart_k = (batch.supply_c - batch.return_c)[is_resting]
     rate_k_s, anchors = _rate_k_s(
-        batch.time_s[is_resting], apart_k, apart_k, batch.memory.rest_anchors, _SETTLING_WINDOW_S
+        batch.time_s[is_resting], apart_k, apart_k, batch.state.rest_anchors, _SETTLING_WINDOW_S
     )
-    batch.memory = replace(batch.memory, rest_anchors=anchors)
+    batch.state = replace(batch.state, rest_anchors=anchors)
     has_cooled = batch.standing_s > _COOLED_DOWN_S
-    has_cooled[is_resting] &= rate_k_s < np.abs(apart_k) / SLOWEST_COOLING_S
+    has_cooled[is_resting] &= rate_k_s < np.abs(apart_k) / MAX_COOLING_TAU_S
     for side, t_c in ((installation.supply_side, batch.supply_c), (installation.return_side, batch.return_c)):
         air_c = np.broadcast_to(ambient_c(side, batch.samples), len(batch.samples))[batch.selected]
         has_cooled &= np.abs(t_c - air_c) < _COOLED_DOWN_K
@@ -235,8 +235,8 @@ def _repeats(readings: Floats, last: PerChannel | None) -> Bools:
 
 
 def _rate_k_s(
-    time_s: Floats, supply_c: Floats, return_c: Floats, anchors: Anchors | None, window_s: float
-) -> tuple[Floats, Anchors]:
+    time_s: Floats, supply_c: Floats, return_c: Floats, anchors: RateAnchors | None, window_s: float
+) -> tuple[Floats, RateAnchors]:
     """Return the faster of the two rates of change since the first sample of the previous window, and new anchors.
 
     Windows lie on a fixed grid in time, so two anchors are all that must be remembered.
@@ -247,4 +247,4 @@ def _rate_k_s(
     firsts = opens_window.nonzero()[0]
     change = np.abs(rows - rows.take(firsts[np.maximum(opens_window.cumsum() - 2, 0)], axis=1))
     rate_k_s = np.maximum(change[1], change[2]) / np.maximum(change[0], window_s)
-    return rate_k_s[-len(time_s) :], Anchors(*rows[:, firsts[-2:]].tolist())
+    return rate_k_s[-len(time_s) :], RateAnchors(*rows[:, firsts[-2:]].tolist())

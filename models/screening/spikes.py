@@ -12,17 +12,17 @@ import numpy as np
 from ..installation import Installation
 from ..spec import EmptyIsNone, Floats, Ints
 
-_QUICK_S = 10.0  # samples further apart may catch a whole tap or burner cycle with a single reading
+_MAX_QUICK_STEP_S = 10.0  # samples further apart may catch a whole tap or burner cycle with a single reading
 _TIMES_PEAK_QUICK, _TIMES_PEAK_SLOW = 4.0, 8.0  # a flow has jumped if it is this many times the highest so far,
 _TIMES_BEFORE, _ABOVE_PEAK = 15.0, 1.5  # or this many times the one before, if that is also above the highest
 _TAP_M3H = 3.0  # what a house may draw between two slow samples
 _JUMP_K, _JUMP_K_S = 10.0, 0.1  # a temperature may move by this much, plus this much for each second of the step
-_LARGEST_JUMP_K = 30.0  # however long the step
+_MAX_JUMP_K = 30.0  # however long the step
 _PEAK_LASTS_S = 3 * 86_400.0  # a peak is remembered for this long and up to twice that, so it outlasts a weekend
 _CONFIRMING_SHARE = (0.25, 10.0)  # the next sample must have moved by between these multiples of the jump
 
 
-class Reading(NamedTuple):
+class SpikeReading(NamedTuple):
     """The values of one sample that are screened for spikes."""
 
     time_s: float
@@ -34,7 +34,7 @@ class Reading(NamedTuple):
 _TIME, _FLOW, _SUPPLY, _RETURN = range(4)  # positions in a `SpikeReading`
 
 
-class Lately(NamedTuple):
+class RecentPeaks(NamedTuple):
     """The highest flows of the present interval of `_PEAK_LASTS_S`, and of the last one before it with samples."""
 
     number: float  # of the present interval
@@ -43,15 +43,15 @@ class Lately(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Watch:
+class SpikeState:
     """What the screen for spikes carries from one batch to the next, also across downtime."""
 
-    believed: Annotated[Reading | None, EmptyIsNone] = None  # the last reading that was accepted
-    waiting: Annotated[Reading | None, EmptyIsNone] = None  # one that jumped, and awaits the next
+    believed: Annotated[SpikeReading | None, EmptyIsNone] = None  # the last reading that was accepted
+    waiting: Annotated[SpikeReading | None, EmptyIsNone] = None  # one that jumped, and awaits the next
     peak_m3h: float = 0.0
     is_alone: bool = True  # `believed` is the very first reading, and nothing has confirmed it
     has_jumped: bool = False  # a temperature has really jumped, as that of a sensor in the water can
-    lately: Lately | None = None  # None where the peak never fades
+    lately: RecentPeaks | None = None  # None where the peak never fades
 
 
 class Confirmation(NamedTuple):
@@ -62,15 +62,15 @@ class Confirmation(NamedTuple):
     drops_first: bool  # it was the very first sample that was wrong, so the step from there gives no energy
 
 
-class Verdicts(NamedTuple):
+class SpikeFindings(NamedTuple):
     """What the screen has found in one batch."""
 
     jumped: dict[int, str]  # the samples that must wait, by index, each with its flag
     confirmations: list[Confirmation]
-    waiting: int | None  # the sample that still waits, counted as in `Confirmation`
-    watch: Watch
+    waiting_index: int | None  # the sample that still waits, counted as in `Confirmation`
+    state: SpikeState
 
-    def among(self, indices: Ints) -> "Verdicts":
+    def reindexed(self, indices: Ints) -> "SpikeFindings":
         """Return the verdicts with the whole batch's indices, if only the samples at `indices` were screened."""
 
         def in_batch(index: int) -> int:
@@ -80,21 +80,21 @@ class Verdicts(NamedTuple):
             Confirmation(in_batch(waiting_index), in_batch(confirming), drops_first)
             for waiting_index, confirming, drops_first in self.confirmations
         ]
-        waiting = None if self.waiting is None else in_batch(self.waiting)
-        return Verdicts(
-            {in_batch(index): flag for index, flag in self.jumped.items()}, confirmations, waiting, self.watch
+        waiting = None if self.waiting_index is None else in_batch(self.waiting_index)
+        return SpikeFindings(
+            {in_batch(index): flag for index, flag in self.jumped.items()}, confirmations, waiting, self.state
         )
 
 
-def screen_spikes(installation: Installation, readings: Floats, state: Watch, forgets: bool) -> Verdicts:
+def screen_spikes(installation: Installation, readings: Floats, state: SpikeState, forgets_old_peaks: bool) -> SpikeFindings:
     """Find the spikes and the confirmed jumps in a batch.
 
     `readings` has a row for each field of `SpikeReading`, and a column for each sample that is otherwise valid. With
     `forgets_old_peaks`, a leap of a running flow is judged against the peaks of the last few days alone.
     """
     intervals = np.floor(readings[_TIME] / _PEAK_LASTS_S)
-    if forgets and state.lately is None and len(intervals):
-        state = replace(state, lately=Lately(float(intervals[0]), 0.0, state.peak_m3h))
+    if forgets_old_peaks and state.lately is None and len(intervals):
+        state = replace(state, lately=RecentPeaks(float(intervals[0]), 0.0, state.peak_m3h))
     screen = _SpikeScreen(installation, state)
     flow_m3h = np.abs(readings[_FLOW])
     harmless_m3h = 0.0 if state.is_alone else state.peak_m3h
@@ -108,18 +108,18 @@ def screen_spikes(installation: Installation, readings: Floats, state: Watch, fo
     index, count = 0, len(flow_m3h)
     for doubtful in [0, *(np.flatnonzero(needs_check) + 1).tolist(), count]:
         if index < doubtful:
-            screen.accept(Reading(*readings[:, doubtful - 1].tolist()), float(flow_m3h[index:doubtful].max()))
+            screen.accept(SpikeReading(*readings[:, doubtful - 1].tolist()), float(flow_m3h[index:doubtful].max()))
             index = doubtful
         while index < count and (index == doubtful or screen.waiting or screen.is_alone):
-            screen.judge(index, Reading(*readings[:, index].tolist()))
+            screen.judge(index, SpikeReading(*readings[:, index].tolist()))
             index += 1
-    return screen.verdicts()
+    return screen.findings()
 
 
 class _SpikeScreen:
     """The screen's working state while it goes through one batch, sample by sample."""
 
-    def __init__(self, installation: Installation, state: Watch) -> None:
+    def __init__(self, installation: Installation, state: SpikeState) -> None:
         self._installation = installation
         self.creep_m3h = installation.creep_m3h  # standing water says nothing of what can flow
         self._highest_m3h = installation.highest_usual_m3h
@@ -129,16 +129,16 @@ class _SpikeScreen:
         self._jumped: dict[int, str] = {}
         self._confirmations: list[Confirmation] = []
 
-    def verdicts(self) -> Verdicts:
+    def findings(self) -> SpikeFindings:
         """Return what has been found, with the state for the next batch."""
-        state = Watch(self._accepted, self.waiting, self._peak_m3h, self.is_alone, self._has_jumped, self._recent_peaks)
-        return Verdicts(self._jumped, self._confirmations, self._waiting_index if self.waiting else None, state)
+        state = SpikeState(self._accepted, self.waiting, self._peak_m3h, self.is_alone, self._has_jumped, self._recent_peaks)
+        return SpikeFindings(self._jumped, self._confirmations, self._waiting_index if self.waiting else None, state)
 
     @property
     def _waiting_index(self) -> int:
         return next(reversed(self._jumped), -1)
 
-    def accept(self, reading: Reading, highest_m3h: float) -> None:
+    def accept(self, reading: SpikeReading, highest_m3h: float) -> None:
         """Take this reading as the one that the next is compared with, and update the peaks."""
         self.is_alone = self._accepted is None
         self._accepted = reading
@@ -146,10 +146,10 @@ class _SpikeScreen:
         self._peak_m3h = max(self._peak_m3h, highest_m3h)
         if peaks := self._recent_peaks:
             if (number := reading.time_s // _PEAK_LASTS_S) != peaks.number:
-                peaks = Lately(number, 0.0, peaks.peak_m3h)
+                peaks = RecentPeaks(number, 0.0, peaks.peak_m3h)
             self._recent_peaks = peaks._replace(peak_m3h=max(peaks.peak_m3h, highest_m3h))
 
-    def judge(self, index: int, reading: Reading) -> None:
+    def judge(self, index: int, reading: SpikeReading) -> None:
         """Decide whether this reading confirms the one that waits, has to wait itself, or is accepted."""
         before, waiting = self._accepted, self.waiting
         if before and waiting and self._confirms(before, waiting, reading):
@@ -159,7 +159,7 @@ class _SpikeScreen:
             self._has_jumped |= jumps != [_FLOW] and not self._installation.has_surface_sensor
             if drops_first:
                 self._peak_m3h = 0.0
-                self._recent_peaks = self._recent_peaks and Lately(self._recent_peaks.number, 0.0, 0.0)
+                self._recent_peaks = self._recent_peaks and RecentPeaks(self._recent_peaks.number, 0.0, 0.0)
             self.accept(reading, abs(reading.flow_m3h))
         elif before and (jumps := self._jumps(before, reading)):
             # Of the first two temperatures either may be the wrong one, so the second is not voided for it.
@@ -169,7 +169,7 @@ class _SpikeScreen:
         else:
             self.accept(reading, abs(reading.flow_m3h))
 
-    def _confirms(self, before: Reading, waiting: Reading, following: Reading) -> bool:
+    def _confirms(self, before: SpikeReading, waiting: SpikeReading, following: SpikeReading) -> bool:
         """Return whether the following reading has moved the same way as the waiting one, with no new jump."""
         low, high = _CONFIRMING_SHARE
         jumps = self._jumps(before, waiting)
@@ -181,7 +181,7 @@ class _SpikeScreen:
             and set(self._jumps(waiting, following)) <= set(jumps)
         )
 
-    def _jumps(self, before: Reading, now: Reading) -> list[int]:
+    def _jumps(self, before: SpikeReading, now: SpikeReading) -> list[int]:
         """Return the positions of the fields in which `now` cannot follow on `before`."""
         step_s = now.time_s - before.time_s
         was_m3h, flow_m3h = abs(before.flow_m3h), abs(now.flow_m3h)
@@ -192,14 +192,14 @@ class _SpikeScreen:
         )
         is_too_high = self._is_too_high(flow_m3h, was_m3h, self._peak_m3h, step_s)
         jumps = [_FLOW] if is_first_too_high or is_too_high or self._is_unusual(flow_m3h, was_m3h, step_s) else []
-        allowed_k = _LARGEST_JUMP_K if self._has_jumped else min(_JUMP_K + _JUMP_K_S * step_s, _LARGEST_JUMP_K)
+        allowed_k = _MAX_JUMP_K if self._has_jumped else min(_JUMP_K + _JUMP_K_S * step_s, _MAX_JUMP_K)
         has_valve_moved = not jumps and abs(flow_m3h - was_m3h) > max(0.3 * max(flow_m3h, was_m3h), self.creep_m3h)
         for side, other_side in ((_SUPPLY, _RETURN), (_RETURN, _SUPPLY)):
             jump_k = now[side] - before[side]
             if abs(jump_k) > allowed_k:
                 # Between slow samples a real event shows in the flow or in the other pipe as well.
                 shows_elsewhere = has_valve_moved or (now[other_side] - before[other_side]) / jump_k > 0.1
-                if not (step_s > _QUICK_S and shows_elsewhere):
+                if not (step_s > _MAX_QUICK_STEP_S and shows_elsewhere):
                     jumps.append(side)
         return jumps
 
@@ -208,7 +208,7 @@ class _SpikeScreen:
 
         An old peak excuses a start from rest and a slow sample, but no leap of a flow that is running.
         """
-        if self._recent_peaks is None or step_s > _QUICK_S or was_m3h <= self.creep_m3h:
+        if self._recent_peaks is None or step_s > _MAX_QUICK_STEP_S or was_m3h <= self.creep_m3h:
             return False
         return flow_m3h > _TIMES_PEAK_QUICK * max(self._recent_peaks[1:])
 
@@ -216,7 +216,7 @@ class _SpikeScreen:
         """Return whether a flow is too far above the peak so far, or above the flow before it."""
         if peak_m3h <= self.creep_m3h:
             return flow_m3h > self._highest_m3h
-        is_slow = step_s > _QUICK_S
+        is_slow = step_s > _MAX_QUICK_STEP_S
         if is_slow and flow_m3h <= min(_TAP_M3H, self._highest_m3h):
             return False
         times_peak = _TIMES_PEAK_SLOW if is_slow else _TIMES_PEAK_QUICK

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..corrections.power import OperatingPoint
-from ..edition import CURRENT
+from ..edition import CURRENT_EDITION
 from ..installation import Installation
 from ..spec import Floats
 from ..stated_terms import Stated
 from . import flow_terms, pair_terms, power_terms, transient_terms
-from .term import Load, Remedy, Size, Source, Term
+from .term import Load, Remedy, TermSize, ErrorSource, Term
 
 COVERAGE_FACTOR = 2.0
 # In the order in which they are summed and shown. Another order would round stored totals differently.
@@ -23,10 +23,10 @@ SOURCES = (
     *transient_terms.SOURCES,
     *power_terms.SOURCES,
 )
-TITLES = {source.name: source.title for source in (*SOURCES, flow_terms.COUNTER)}
+TERM_TITLES = {source.name: source.title for source in (*SOURCES, flow_terms.COUNTER)}
 
 
-def sources_of(installation: Installation, edition: int = CURRENT) -> list[Source]:
+def applicable_sources(installation: Installation, edition: int = CURRENT_EDITION) -> list[ErrorSource]:
     """Return the edition's sources, without those that a calibration in place replaces, and then the site's own."""
     replaced = {"gain", "offset"} if installation.in_place else set()
     if installation.in_place and installation.in_place.has_losses:
@@ -43,13 +43,13 @@ def sources_of(installation: Installation, edition: int = CURRENT) -> list[Sourc
     return built_in + [_extra_source(name, stated) for name, stated in installation.budget.extra.items()]
 
 
-def budget_terms(installation: Installation, edition: int = CURRENT, is_counted: bool = False) -> list[Term]:
+def budget_terms(installation: Installation, edition: int = CURRENT_EDITION, is_counted: bool = False) -> list[Term]:
     """Return the installation's terms, each with its default size or with the one that the site file states.
 
     `is_counted` says that a volume counter gives the flow, which adds a term.
     """
     terms = []
-    for source in sources_of(installation, edition):
+    for source in applicable_sources(installation, edition):
         if size := source.size(installation):
             stated = installation.budget.stated(source.name)
             terms.append(Term(source, _stated_size(stated) if stated else size))
@@ -58,7 +58,7 @@ def budget_terms(installation: Installation, edition: int = CURRENT, is_counted:
     return terms
 
 
-def _extra_source(name: str, stated: Stated) -> Source:
+def _extra_source(name: str, stated: Stated) -> ErrorSource:
     """Build the source for a term that the site file adds under `budget.extra`."""
 
     def remedies(installation: Installation, _: Load) -> Iterator[Remedy]:
@@ -67,10 +67,10 @@ def _extra_source(name: str, stated: Stated) -> Source:
         budget = installation.budget.replace(extra=installation.budget.extra | {name: halved})
         yield Remedy(f"Halve your own term {name}", installation.replace(budget=budget))
 
-    return Source(name, name, "power", lambda _: _stated_size(stated), remedies=remedies)
+    return ErrorSource(name, name, "power", lambda _: _stated_size(stated), remedies=remedies)
 
 
-def _stated_size(stated: Stated) -> Size:
+def _stated_size(stated: Stated) -> TermSize:
     """Convert a size from the site file to standard uncertainties, with its basis in words."""
     sizes = {"%": stated.percent, "K": stated.kelvin, "m³/h": stated.flow_m3h}
     text = ", ".join(f"{size:g} {unit}" for unit, size in sizes.items() if size is not None)
@@ -81,10 +81,10 @@ def _stated_size(stated: Stated) -> Size:
     else:
         basis = f"U = {text} (k = {stated.k:g})"
     percent, kelvin, flow_m3h = ((size or 0) / stated.divisor for size in sizes.values())
-    return Size(stated.distribution, "site", basis, percent, kelvin, flow_m3h)
+    return TermSize(stated.distribution, "site", basis, percent, kelvin, flow_m3h)
 
 
-def replaced_in_place(value: str) -> list[str]:
+def terms_replaced_by(value: str) -> list[str]:
     """Return the names of the terms that this result of a calibration in place replaces."""
     return [source.name for source in SOURCES if source.replaced_by == value]
 
@@ -111,7 +111,7 @@ def contributions_kw(terms: Sequence[Term], point: OperatingPoint, is_for_totals
     return u_kw
 
 
-def expanded(contributions: Floats, variance: Floats | float = 0.0) -> Floats:
+def expanded_uncertainty(contributions: Floats, variance: Floats | float = 0.0) -> Floats:
     """Return U = 2·√(Σ u_j² + variance), summed over the first axis. The terms are independent of each other."""
     # Summed strictly in order: numpy's own sum would round differently for a batch of one.
     if 0 < contributions.size < 1000:  # in a small batch, the number of numpy calls is what costs

@@ -6,61 +6,61 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..corrections.power import OperatingPoint
-from ..edition import SECOND
+from ..edition import SECOND_EDITION
 from ..installation import Installation
 from ..instruments.flow import PROFILE_LAMINAR_REYNOLDS, PROFILE_TURBULENT_REYNOLDS
 from ..spec import Floats
 from ..stated_terms import Stated
-from .term import ROOT_3, Load, Premise, Remedy, Size, Source, band, restated
+from .term import ROOT_3, Load, Premise, Remedy, TermSize, ErrorSource, rectangular_size, restate_terms
 
 # The cautious values, which stand in for keys that a site file leaves out.
 CAUTIOUS_RUN_D = 10.0
 CAUTIOUS_WALL_SHARE = 0.125  # the wall's tolerance, as a share of its thickness
 CAUTIOUS_ACCURACY_PERCENT = 2.0
 _FULL_PROFILE_REYNOLDS = 1e4
-COUNTER_STEP = "counter_step"
+COUNTER_STEP_TERM = "counter_step"
 # Each of two readings is short by up to a step, so their difference has a triangular error.
 _U_PER_STEP = 1 / math.sqrt(6)
 
 
-def _hydraulic(installation: Installation) -> Size:
+def _hydraulic_size(installation: Installation) -> TermSize:
     """Return the size of the error from a disturbed flow, by the length of straight pipe before the sensor."""
     if installation.straight_run_d < 10:
-        return band("assumed", 11, " under 10 D of straight pipe")
+        return rectangular_size("assumed", 11, " under 10 D of straight pipe")
     if installation.straight_run_d < 30:
-        return band("published", 2, " under 30 D of straight pipe")
-    return band("published", 1, " from 30 D of straight pipe")
+        return rectangular_size("published", 2, " under 30 D of straight pipe")
+    return rectangular_size("published", 1, " from 30 D of straight pipe")
 
 
 def _hydraulic_premises(installation: Installation) -> Iterator[Premise]:
     if "straight_run_d" not in installation.model_fields_set:
         changes = {"straight_run_d": CAUTIOUS_RUN_D}
-        yield Premise("straight_run_d", "60", f"{CAUTIOUS_RUN_D:g}", changes, is_of_mounting=True)
+        yield Premise("straight_run_d", "60", f"{CAUTIOUS_RUN_D:g}", changes, is_about_mounting=True)
 
 
 def _hydraulic_remedies(installation: Installation, _: Load) -> Iterator[Remedy]:
     if installation.straight_run_d < 30:
         yield Remedy("Move the flow sensor to 30 D or more of straight pipe", installation.replace(straight_run_d=30))
     else:
-        halved = restated(installation, hydraulic=Stated(percent=0.5, distribution="rectangular"))
+        halved = restate_terms(installation, hydraulic=Stated(percent=0.5, distribution="rectangular"))
         yield Remedy("Measure the flow on a second path at right angles, to halve the hydraulic term", halved)
 
 
-def _area(installation: Installation) -> Size:
+def _area_size(installation: Installation) -> TermSize:
     """Return the size of the cross-section's error, from the tolerances of the survey."""
     if not (pipe := installation.flow_pipe):
-        return Size("trapezoidal", "published", "as for DN 50: no pipe given", percent=0.278)
+        return TermSize("trapezoidal", "published", "as for DN 50: no pipe given", percent=0.278)
     u_bore_mm = math.hypot(pipe.diameter_tolerance_mm, 2 * pipe.wall_tolerance_mm) / ROOT_3
     origin = "published" if pipe.diameter_tolerance_mm == pipe.wall_tolerance_mm == 0.05 else "site"
     basis = f"diameter ±{pipe.diameter_tolerance_mm:g} mm, wall ±{pipe.wall_tolerance_mm:g} mm"
-    return Size("trapezoidal", origin, basis, percent=100 * 2 * u_bore_mm / (pipe.bore_m * 1000))
+    return TermSize("trapezoidal", origin, basis, percent=100 * 2 * u_bore_mm / (pipe.bore_m * 1000))
 
 
 def _area_premises(installation: Installation) -> Iterator[Premise]:
     if (pipe := installation.flow_pipe) and "wall_tolerance_mm" not in pipe.model_fields_set:
         wall_mm = min(CAUTIOUS_WALL_SHARE * pipe.wall_mm, 50)
         changes = {f"{installation.flow_sensor_in}_pipe": pipe.replace(wall_tolerance_mm=wall_mm)}
-        yield Premise("pipe.wall_tolerance_mm", "0.05", f"{wall_mm:.2g}", changes, is_of_mounting=True)
+        yield Premise("pipe.wall_tolerance_mm", "0.05", f"{wall_mm:.2g}", changes, is_about_mounting=True)
 
 
 def _area_remedies(installation: Installation, _: Load) -> Iterator[Remedy]:
@@ -74,10 +74,10 @@ def _area_remedies(installation: Installation, _: Load) -> Iterator[Remedy]:
         )
 
 
-def _profile(installation: Installation) -> Size:
+def _profile_size(installation: Installation) -> TermSize:
     """Return the size of the error from a flow profile that is not fully turbulent."""
     if not installation.flow_pipe:
-        return Size("rectangular", "assumed", "unknown: no pipe given")
+        return TermSize("rectangular", "assumed", "unknown: no pipe given")
 
     def formula(point: OperatingPoint) -> Floats:
         reynolds = point.reynolds
@@ -89,21 +89,21 @@ def _profile(installation: Installation) -> Size:
         half_width = np.where(is_transitional, 0.11, np.where(is_slow, 0.02, 0.0))
         return half_width / ROOT_3 * np.abs(point.power_kw)
 
-    return Size("rectangular", "assumed", "±2 % below Re 10⁴, ±11 % from Re 2000 to 4000", formula=formula)
+    return TermSize("rectangular", "assumed", "±2 % below Re 10⁴, ±11 % from Re 2000 to 4000", formula=formula)
 
 
 def _profile_remedies(installation: Installation, _: Load) -> Iterator[Remedy]:
     yield Remedy(
-        "Measure on a narrower pipe, where Re stays above 10⁴", restated(installation, profile=Stated(percent=0))
+        "Measure on a narrower pipe, where Re stays above 10⁴", restate_terms(installation, profile=Stated(percent=0))
     )
 
 
-def _zero(installation: Installation) -> Size:
+def _zero_size(installation: Installation) -> TermSize:
     """Return the size of the flow meter's zero stability, if the site file states it."""
     pipe, zero_m_s = installation.flow_pipe, installation.flow_meter.zero_stability_m_s
     if not (pipe and zero_m_s):
-        return Size("rectangular", "assumed", "not stated")
-    return Size("rectangular", "site", f"±{zero_m_s:g} m/s", flow_m3h=zero_m_s * pipe.area_m2 * 3600 / ROOT_3)
+        return TermSize("rectangular", "assumed", "not stated")
+    return TermSize("rectangular", "site", f"±{zero_m_s:g} m/s", flow_m3h=zero_m_s * pipe.area_m2 * 3600 / ROOT_3)
 
 
 def _zero_remedies(installation: Installation, _: Load) -> Iterator[Remedy]:
@@ -113,11 +113,11 @@ def _zero_remedies(installation: Installation, _: Load) -> Iterator[Remedy]:
     )
 
 
-def _calibration(installation: Installation) -> Size:
+def _calibration_size(installation: Installation) -> TermSize:
     """Return the size of the flow meter's own error. The published budget takes it as calibrated out."""
     if (percent := installation.flow_meter.accuracy_percent) is None:
-        return Size("rectangular", "published", "taken as calibrated out")
-    return band("site", percent)
+        return TermSize("rectangular", "published", "taken as calibrated out")
+    return rectangular_size("site", percent)
 
 
 def _calibration_premises(installation: Installation) -> Iterator[Premise]:
@@ -132,7 +132,7 @@ def _calibration_remedies(installation: Installation, _: Load) -> Iterator[Remed
         yield Remedy("Have the flow meter calibrated to ±0.5 %", installation.replace(flow_meter=meter))
 
 
-def _counter_step(installation: Installation) -> Size:
+def _counter_step_size(installation: Installation) -> TermSize:
     """Return the size of the error from a volume counter's resolution.
 
     A counter errs only at both ends of a period, however long. So the totals add up that error in m³ times the power,
@@ -147,51 +147,51 @@ def _counter_step(installation: Installation) -> Size:
     def summand(point: OperatingPoint) -> Floats:
         return _U_PER_STEP * step_m3 * np.abs(point.power_kw)
 
-    return Size("triangular", "assumed", f"steps of {step_m3:.3g} m³", formula=formula, is_signed=True, summand=summand)
+    return TermSize("triangular", "assumed", f"steps of {step_m3:.3g} m³", formula=formula, is_signed=True, summand=summand)
 
 
 SOURCES = (
-    Source(
+    ErrorSource(
         "hydraulic",
         "Disturbed flow",
         "flow",
-        _hydraulic,
+        _hydraulic_size,
         premises=_hydraulic_premises,
         remedies=_hydraulic_remedies,
         replaced_by="gain",
     ),
-    Source(
+    ErrorSource(
         "area",
         "Pipe cross-section",
         "flow",
-        _area,
+        _area_size,
         premises=_area_premises,
         remedies=_area_remedies,
         replaced_by="gain",
     ),
-    Source(
-        "temperature_compensation", "Temperature compensation", "flow", lambda _: band("published", 0.1), shared="make"
+    ErrorSource(
+        "temperature_compensation", "Temperature compensation", "flow", lambda _: rectangular_size("published", 0.1), shared="make"
     ),
-    Source(
+    ErrorSource(
         "flow_repeatability",
         "Repeatability of the flow",
         "flow",
-        lambda _: Size("normal", "published", "u = 0.5 %", percent=0.5),
+        lambda _: TermSize("normal", "published", "u = 0.5 %", percent=0.5),
         replaced_by="scatter",
     ),
-    Source("flow_reproducibility", "Reproducibility of the flow", "flow", lambda _: band("published", 0.5)),
-    Source("profile", "Flow profile", "flow", _profile, remedies=_profile_remedies),
-    Source("zero_stability", "Zero stability", "flow", _zero, remedies=_zero_remedies),
+    ErrorSource("flow_reproducibility", "Reproducibility of the flow", "flow", lambda _: rectangular_size("published", 0.5)),
+    ErrorSource("profile", "Flow profile", "flow", _profile_size, remedies=_profile_remedies),
+    ErrorSource("zero_stability", "Zero stability", "flow", _zero_size, remedies=_zero_remedies),
 )
-CALIBRATION = Source(
+CALIBRATION = ErrorSource(
     "flow_calibration",
     "Calibration of the flow meter",
     "flow",
-    _calibration,
-    since_edition=SECOND,
+    _calibration_size,
+    since_edition=SECOND_EDITION,
     premises=_calibration_premises,
     shared="make",
     remedies=_calibration_remedies,
     replaced_by="gain",
 )
-COUNTER = Source(COUNTER_STEP, "Step of the volume counter", "flow", _counter_step, needs_time=True)
+COUNTER = ErrorSource(COUNTER_STEP_TERM, "Step of the volume counter", "flow", _counter_step_size, needs_time=True)

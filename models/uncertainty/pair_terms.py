@@ -6,24 +6,24 @@ from dataclasses import replace
 import numpy as np
 
 from ..corrections.power import OperatingPoint
-from ..edition import FIRST, SECOND
+from ..edition import FIRST_EDITION, SECOND_EDITION
 from ..installation import Installation
 from ..instruments.pt100 import TOLERANCE_K
 from ..instruments.surface import FILM_TURBULENT_REYNOLDS, Surface
 from ..spec import Floats
 from ..stated_terms import Stated
-from .term import ROOT_3, Load, Premise, Remedy, Size, Source, band, restated
+from .term import ROOT_3, Load, Premise, Remedy, TermSize, ErrorSource, rectangular_size, restate_terms
 
 # The cautious values, which stand in for keys that a site file leaves out.
 CAUTIOUS_TOLERANCE = "B"
 CAUTIOUS_CONTACT_PERCENT = 10.0
 CONTACT_KEY = "surface.contact_percent"
-_PUBLISHED_MOUNTING = Size("rectangular", "published", "u = 0.006 %", percent=0.006)
-_CALIBRATED_PAIR = Size("normal", "extended", "u = 0.03 K", kelvin=0.03)
+_PUBLISHED_MOUNTING = TermSize("rectangular", "published", "u = 0.006 %", percent=0.006)
+_CALIBRATED_PAIR = TermSize("normal", "extended", "u = 0.03 K", kelvin=0.03)
 CALIBRATED_SENSOR_U_K = _CALIBRATED_PAIR.kelvin / 2**0.5
 
 
-def _mounting(installation: Installation) -> Size:
+def _mounting_size(installation: Installation) -> TermSize:
     """Return the size of the error from mounting the sensors on the surface.
 
     u(Δt)² = Σ ((s·C)² + (a·(t − t_room))²)/3 over the sides. C is the surface model's correction, s the share of it
@@ -69,7 +69,7 @@ def _describe_contact(surface: Surface) -> str:
     return f"{surface.mounting or ''} ±{100 * surface.contact.half_width:g} %".strip()
 
 
-def _first_edition_mounting(installation: Installation) -> Size:
+def _first_edition_mounting_size(installation: Installation) -> TermSize:
     """Return the first edition's size of the mounting, in which the two sides' corrections may cancel."""
     if not installation.has_surface_sensor:
         return _PUBLISHED_MOUNTING
@@ -96,7 +96,7 @@ def _mounting_premises(installation: Installation) -> Iterator[Premise]:
             f"{taken_percent:g}",
             f"{CAUTIOUS_CONTACT_PERCENT:g}",
             changes,
-            is_of_mounting=True,
+            is_about_mounting=True,
             other_key="surface.mounting",
         )
 
@@ -128,7 +128,7 @@ def sensor_classes(installation: Installation) -> list[str]:
     ]
 
 
-def _calibration(installation: Installation) -> Size:
+def _calibration_size(installation: Installation) -> TermSize:
     """Return the size of the sensors' own errors.
 
     Each sensor errs on its own within its class. After a common zero, only their slopes do.
@@ -166,7 +166,7 @@ def _calibration(installation: Installation) -> Size:
         basis += f", zeroed at {zero_c:g} °C"
     if measured_at_c != [None, None]:
         basis += ", less what the measured contact holds"
-    return Size("trapezoidal", "site", basis, formula=formula)
+    return TermSize("trapezoidal", "site", basis, formula=formula)
 
 
 def _calibration_premises(installation: Installation) -> Iterator[Premise]:
@@ -178,43 +178,43 @@ def _calibration_premises(installation: Installation) -> Iterator[Premise]:
 
 def _calibration_remedies(installation: Installation, load: Load) -> Iterator[Remedy]:
     yield Remedy(
-        "Calibrate the sensor pair to u = 0.01 K", restated(installation, pair_calibration=Stated(kelvin=0.01))
+        "Calibrate the sensor pair to u = 0.01 K", restate_terms(installation, pair_calibration=Stated(kelvin=0.01))
     )
     if {installation.supply_sensor.tolerance, installation.return_sensor.tolerance} - {None, "calibrated"}:
         zeroed = installation.supply_sensor.replace(zeroed_at_c=load.t_return_c)
         yield Remedy("Zero the pair with flow but no load (calibrate zero)", installation.replace(supply_sensor=zeroed))
 
 
-_MOUNTING = Source(
+_MOUNTING = ErrorSource(
     "mounting",
     "Sensor mounting",
     "delta_t",
-    _mounting,
+    _mounting_size,
     premises=_mounting_premises,
     remedies=_mounting_remedies,
     replaced_by="losses",
 )
 SOURCES = (
-    replace(_MOUNTING, size=_first_edition_mounting, until_edition=FIRST),
-    replace(_MOUNTING, since_edition=SECOND),
-    Source(
-        "pair_drift", "Drift of the pair", "delta_t", lambda _: Size("normal", "published", "u = 0.00341 %", 0.00341)
+    replace(_MOUNTING, size=_first_edition_mounting_size, until_edition=FIRST_EDITION),
+    replace(_MOUNTING, since_edition=SECOND_EDITION),
+    ErrorSource(
+        "pair_drift", "Drift of the pair", "delta_t", lambda _: TermSize("normal", "published", "u = 0.00341 %", 0.00341)
     ),
-    Source(
+    ErrorSource(
         "pair_calibration",
         "Calibration of the pair",
         "delta_t",
-        _calibration,
+        _calibration_size,
         premises=_calibration_premises,
         remedies=_calibration_remedies,
         replaced_by="offset",
     ),
-    Source(
+    ErrorSource(
         "pair_repeatability",
         "Repeatability of the pair",
         "delta_t",
-        lambda _: Size("normal", "extended", "u = 0.5 %, at least 0.025 K", percent=0.5, kelvin=0.025),
+        lambda _: TermSize("normal", "extended", "u = 0.5 %, at least 0.025 K", percent=0.5, kelvin=0.025),
         replaced_by="scatter",
     ),
-    Source("pair_reproducibility", "Reproducibility of the pair", "delta_t", lambda _: band("published", 0.2)),
+    ErrorSource("pair_reproducibility", "Reproducibility of the pair", "delta_t", lambda _: rectangular_size("published", 0.2)),
 )

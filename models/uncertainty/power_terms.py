@@ -7,27 +7,27 @@ from functools import partial
 import numpy as np
 
 from ..corrections.power import OperatingPoint
-from ..edition import SECOND, THIRD
+from ..edition import SECOND_EDITION, THIRD_EDITION
 from ..installation import Installation
 from ..spec import Floats
 from ..stated_terms import Stated
-from .term import ROOT_3, Load, Remedy, Size, Source, restated
+from .term import ROOT_3, Load, Remedy, TermSize, ErrorSource, restate_terms
 
 # Melinder's ρ·c lies below the makers' tables, by 1.8 % on average and 4.9 % at worst.
 _GLYCOL_DATA_PERCENT = {"ethylene_glycol": 2.5, "propylene_glycol": 1.7}
 
 
-def _integration(_: Installation) -> Size:
+def _integration_size(_: Installation) -> TermSize:
     basis = "sum ±0.1 %, heat coefficient ±0.15 %"
-    return Size("trapezoidal", "published", basis, percent=math.hypot(0.1, 0.15) / ROOT_3)
+    return TermSize("trapezoidal", "published", basis, percent=math.hypot(0.1, 0.15) / ROOT_3)
 
 
-def _resolution(installation: Installation) -> Size:
+def _resolution_size(installation: Installation) -> TermSize:
     """Return the size of the error from coarse channels. Each on its own errs by ± half its step."""
     steps_k = [installation.supply_sensor.step_k or 0, installation.return_sensor.step_k or 0]
     step_m3h = installation.flow_meter.step_m3h or 0
     steps = [f"{step:.3g} {unit}" for step, unit in ((max(steps_k), "K"), (step_m3h, "m³/h")) if step]
-    return Size(
+    return TermSize(
         "triangular" if all(steps_k) else "rectangular",
         "assumed",
         f"steps of {' and '.join(steps)}" if steps else "no coarse channel",
@@ -37,34 +37,34 @@ def _resolution(installation: Installation) -> Size:
 
 
 def _resolution_remedies(installation: Installation, _: Load) -> Iterator[Remedy]:
-    finer = restated(installation, resolution=Stated(percent=0))
+    finer = restate_terms(installation, resolution=Stated(percent=0))
     yield Remedy("Read the temperatures and the flow with a finer resolution", finer)
 
 
-def _fluid_data(glycol_percent: dict[str, float], installation: Installation) -> Size | None:
+def _fluid_data_size(glycol_percent: dict[str, float], installation: Installation) -> TermSize | None:
     """Return the size of the error in the property data of a fluid other than water."""
     if installation.fluid is None or installation.is_water:
         return None
     percent = glycol_percent.get(installation.fluid.kind, 1.0)
-    return Size("normal", "assumed", f"u = {percent:g} %", percent=percent)
+    return TermSize("normal", "assumed", f"u = {percent:g} %", percent=percent)
 
 
-def _concentration(installation: Installation) -> Size | None:
+def _concentration_size(installation: Installation) -> TermSize | None:
     """Return the size of the error from not knowing a fluid's concentration exactly."""
     if (fluid := installation.fluid) is None or installation.is_water:
         return None
 
     def formula(point: OperatingPoint) -> Floats:
-        supply, return_ = (side.liquid.enthalpy_per_point_kj_kg for side in point.sides)
+        supply, return_ = (side.liquid.enthalpy_per_percent_kj_kg for side in point.sides)
         kg_s = point.forward_m3h * point.at_flow_sensor.density_kg_m3 / 3600
-        per_percent_kw = point.power_kw * point.at_flow_sensor.density_per_point + kg_s * (supply - return_)
+        per_percent_kw = point.power_kw * point.at_flow_sensor.density_per_percent + kg_s * (supply - return_)
         return np.abs(per_percent_kw) * (fluid.tolerance_percent / ROOT_3)
 
     basis = f"±{fluid.tolerance_percent:g} points"
     if fluid.is_glycol:
-        return Size("rectangular", "assumed", basis, formula=formula)
+        return TermSize("rectangular", "assumed", basis, formula=formula)
     # A maker's table does not say how k changes with the concentration, so it gets a glycol's usual 0.3 % a point.
-    return Size("rectangular", "assumed", basis, percent=0.3 * fluid.tolerance_percent / ROOT_3)
+    return TermSize("rectangular", "assumed", basis, percent=0.3 * fluid.tolerance_percent / ROOT_3)
 
 
 def _concentration_remedies(installation: Installation, _: Load) -> Iterator[Remedy]:
@@ -73,7 +73,7 @@ def _concentration_remedies(installation: Installation, _: Load) -> Iterator[Rem
         yield Remedy("Measure the fluid's concentration to ±1 point", installation.replace(fluid=fluid))
 
 
-def _in_place(column: int, installation: Installation) -> Size | None:
+def _in_place_size(column: int, installation: Installation) -> TermSize | None:
     """Return the size of one of the four independent errors that a calibration in place leaves.
 
     Each has a part in the gain, the offset and the two losses; see `InPlace.columns`.
@@ -93,39 +93,39 @@ def _in_place(column: int, installation: Installation) -> Size | None:
     if any(losses):
         losses_text = f"{100 * losses[0]:+.2g} and {100 * losses[1]:+.2g} points of loss"
         basis = f"{basis}, {losses_text}" if share or kelvin else f"u = {losses_text}"
-    return Size("normal", "site", basis, formula=formula, is_signed=True)
+    return TermSize("normal", "site", basis, formula=formula, is_signed=True)
 
 
-def _scatter(installation: Installation) -> Size | None:
+def _scatter_size(installation: Installation) -> TermSize | None:
     """Return the size of the scatter that a calibration in place has measured."""
     if installation.in_place and (percent := installation.in_place.scatter_percent):
-        return Size("normal", "site", f"u = {percent:g} %", percent=percent)
+        return TermSize("normal", "site", f"u = {percent:g} %", percent=percent)
     return None
 
 
-INTEGRATION = Source("integration", "Integration", "power", _integration, replaced_by="gain", shared="always")
-RESOLUTION = Source("resolution", "Resolution", "power", _resolution, remedies=_resolution_remedies)
+INTEGRATION = ErrorSource("integration", "Integration", "power", _integration_size, replaced_by="gain", shared="always")
+RESOLUTION = ErrorSource("resolution", "Resolution", "power", _resolution_size, remedies=_resolution_remedies)
 SOURCES = (
-    Source("fluid_data", "Fluid data", "power", partial(_fluid_data, {}), until_edition=SECOND, shared="fluid"),
-    Source(
+    ErrorSource("fluid_data", "Fluid data", "power", partial(_fluid_data_size, {}), until_edition=SECOND_EDITION, shared="fluid"),
+    ErrorSource(
         "fluid_data",
         "Fluid data",
         "power",
-        partial(_fluid_data, _GLYCOL_DATA_PERCENT),
-        since_edition=THIRD,
+        partial(_fluid_data_size, _GLYCOL_DATA_PERCENT),
+        since_edition=THIRD_EDITION,
         shared="fluid",
     ),
-    Source(
+    ErrorSource(
         "concentration",
         "Glycol concentration",
         "power",
-        _concentration,
+        _concentration_size,
         remedies=_concentration_remedies,
         shared="fluid",
     ),
-    Source("in_place_gain", "Factor found in place", "power", partial(_in_place, 0), shared="not known"),
-    Source("in_place_offset", "Offset found in place", "power", partial(_in_place, 1), shared="not known"),
-    Source("in_place_supply_loss", "Supply contact found in place", "power", partial(_in_place, 2), shared="not known"),
-    Source("in_place_return_loss", "Return contact found in place", "power", partial(_in_place, 3), shared="not known"),
-    Source("in_place_scatter", "Scatter in place", "power", _scatter),
+    ErrorSource("in_place_gain", "Factor found in place", "power", partial(_in_place_size, 0), shared="not known"),
+    ErrorSource("in_place_offset", "Offset found in place", "power", partial(_in_place_size, 1), shared="not known"),
+    ErrorSource("in_place_supply_loss", "Supply contact found in place", "power", partial(_in_place_size, 2), shared="not known"),
+    ErrorSource("in_place_return_loss", "Return contact found in place", "power", partial(_in_place_size, 3), shared="not known"),
+    ErrorSource("in_place_scatter", "Scatter in place", "power", _scatter_size),
 )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 from ..corrections.power import OperatingPoint
-from ..edition import CURRENT, FIRST
+from ..edition import CURRENT_EDITION, FIRST_EDITION
 from ..installation import Installation
 from ..spec import Floats
 from ..stated_terms import Stated
@@ -19,11 +19,11 @@ Origin = Literal["published", "extended", "assumed", "site"]
 # Which points have the same error. always: all of them. fluid: those with the same fluid. make: those with the same
 # make of flow meter, with a correlation of one half. instrument: only those that use the same instrument.
 Shared = Literal["always", "fluid", "make", "instrument", "not known"]
-Law = Callable[[OperatingPoint], Floats]  # gives a term's standard uncertainty at each sample, in kW
+TermFormula = Callable[[OperatingPoint], Floats]  # gives a term's standard uncertainty at each sample, in kW
 
 
 @dataclass(frozen=True)
-class Size:
+class TermSize:
     """The size of a term in one installation, as standard uncertainties.
 
     A term contributes the largest of three: `percent` of the power, `kelvin` and `flow_m3h` in quadrature, and
@@ -36,10 +36,10 @@ class Size:
     percent: float = 0.0
     kelvin: float = 0.0
     flow_m3h: float = 0.0
-    formula: Law | None = None
+    formula: TermFormula | None = None
     is_signed: bool = False  # `formula` alone counts, with its sign, so that what cancels in the energy cancels in U
-    noise: Law | None = None  # how much of `formula` the readings' noise alone would make
-    summand: Law | None = None  # what the totals add up, if not the contribution itself
+    noise: TermFormula | None = None  # how much of `formula` the readings' noise alone would make
+    summand: TermFormula | None = None  # what the totals add up, if not the contribution itself
 
     @property
     def is_zero(self) -> bool:
@@ -47,9 +47,9 @@ class Size:
         return not (self.percent or self.kelvin or self.flow_m3h or self.formula)
 
 
-def band(origin: Origin, percent: float, why: str = "") -> Size:
+def rectangular_size(origin: Origin, percent: float, why: str = "") -> TermSize:
     """Return the size of a rectangular band of ± this many percent of the power. `why` is appended to its basis."""
-    return Size("rectangular", origin, f"±{percent:g} %{why}", percent=percent / ROOT_3)
+    return TermSize("rectangular", origin, f"±{percent:g} %{why}", percent=percent / ROOT_3)
 
 
 class Premise(NamedTuple):
@@ -59,7 +59,7 @@ class Premise(NamedTuple):
     published: str  # both values as text
     cautious: str
     changes: dict[str, Any]  # the changes to the installation that put the cautious value in
-    is_of_mounting: bool = False  # it is about how things are mounted, and not about an instrument
+    is_about_mounting: bool = False  # it is about how things are mounted, and not about an instrument
     other_key: str = ""  # another key that would settle the premise too
 
 
@@ -78,13 +78,13 @@ class Remedy(NamedTuple):
     after: Installation
 
 
-def restated(installation: Installation, **terms: Stated) -> Installation:
+def restate_terms(installation: Installation, **terms: Stated) -> Installation:
     """Return the installation with these terms restated in its budget."""
     return installation.replace(budget=installation.budget.replace(**terms))
 
 
 @dataclass(frozen=True)
-class Source:
+class ErrorSource:
     """A source of error, with all that is known of it in general.
 
     This is a term's only definition. The budget, its premises and its improvements all follow from these.
@@ -93,9 +93,9 @@ class Source:
     name: str
     title: str
     acts_on: Literal["power", "delta_t", "flow"]
-    size: Callable[[Installation], Size | None]  # None where the installation has no such error
-    since_edition: int = FIRST
-    until_edition: int = CURRENT
+    size: Callable[[Installation], TermSize | None]  # None where the installation has no such error
+    since_edition: int = FIRST_EDITION
+    until_edition: int = CURRENT_EDITION
     premises: Callable[[Installation], Iterable[Premise]] = lambda _: ()
     remedies: Callable[[Installation, Load], Iterable[Remedy]] = lambda *_: ()
     # Which result of a calibration in place replaces it.
@@ -108,8 +108,8 @@ class Source:
 class Term(NamedTuple):
     """A source of error as one installation has it."""
 
-    source: Source
-    size: Size
+    source: ErrorSource
+    size: TermSize
 
     @property
     def name(self) -> str:

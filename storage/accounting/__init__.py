@@ -17,63 +17,63 @@ Any change here must keep these invariants:
 """
 
 from .account import Account
-from .closing import close_again, close_books, close_for_good
+from .closing import reclose_lost_periods, close_complete_periods, close_all_periods
 from .corrections import apply_correction, plan_correction
-from .figures import Accounts, Gatherer, figure_values, figures_between, figures_of, keep_figures
-from .gap_estimates import Estimates
+from .figures import AccountCache, FigureCollector, figure_values, figures_between, figures_of_period, backfill_figures
+from .gap_estimates import GapEstimates
 from .identities import (
     IDENTITIES_NOTE,
     KnownDevice,
-    accept,
-    devices_in,
-    in_words,
-    known_devices,
-    met,
-    set_known_devices,
+    accept_identities,
+    parse_known_devices,
+    describe_identity_change,
+    read_known_devices,
+    update_identity,
+    save_known_devices,
 )
-from .slices import PERIOD_COLUMNS, Slice, is_time, months, stored_slices
+from .slices import PERIOD_COLUMNS, Slice, is_time_column, merge_into_months, read_slices
 from .status import PointStatus, empty_status, event_status, read_status
-from .summaries import Standing, empty_standing, period_values, read_standings
-from .totals_finder import MarkFinder
-from .unconfirmed_times import UNCONFIRMED_NOTE, has_unconfirmed_times, unconfirmed_runs
+from .summaries import PeriodSummary, empty_summary, period_values, read_summaries
+from .totals_finder import TotalsFinder
+from .unconfirmed_times import UNCONFIRMED_TIMES_NOTE, has_unconfirmed_times, read_unconfirmed_runs
 
 __all__ = [
     "IDENTITIES_NOTE",
     "PERIOD_COLUMNS",
-    "UNCONFIRMED_NOTE",
+    "UNCONFIRMED_TIMES_NOTE",
     "Account",
-    "Accounts",
-    "Estimates",
-    "Gatherer",
+    "AccountCache",
+    "GapEstimates",
+    "FigureCollector",
     "KnownDevice",
-    "MarkFinder",
+    "TotalsFinder",
     "PointStatus",
     "Slice",
-    "Standing",
-    "accept",
+    "PeriodSummary",
+    "accept_identities",
     "apply_correction",
-    "close_again",
-    "close_books",
-    "close_for_good",
-    "devices_in",
-    "empty_standing",
+    "reclose_lost_periods",
+    "close_complete_periods",
+    "close_all_periods",
+    "parse_known_devices",
+    "empty_summary",
     "empty_status",
     "event_status",
     "figure_values",
     "figures_between",
-    "figures_of",
+    "figures_of_period",
     "has_unconfirmed_times",
-    "in_words",
-    "is_time",
-    "keep_figures",
-    "known_devices",
-    "met",
-    "months",
+    "describe_identity_change",
+    "is_time_column",
+    "backfill_figures",
+    "read_known_devices",
+    "update_identity",
+    "merge_into_months",
     "period_values",
     "plan_correction",
-    "read_standings",
+    "read_summaries",
     "read_status",
-    "set_known_devices",
-    "stored_slices",
-    "unconfirmed_runs",
+    "save_known_devices",
+    "read_slices",
+    "read_unconfirmed_runs",
 ]

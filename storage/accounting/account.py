@@ -13,8 +13,8 @@ from zoneinfo import ZoneInfo
 
 from ...config import DAY_MS, HOUR_MS
 from ...models import Totals
-from ..store import FOREVER_MS, Block, Break, Computed, Event, Mark, Period, Position, Stay, Store, replay, stays
-from .totals_finder import MarkFinder
+from ..store import FOREVER_MS, Block, Discontinuity, ComputedSegment, JournalEvent, TimedTotals, Period, SamplePosition, SiteInterval, Store, replay_history, site_intervals
+from .totals_finder import TotalsFinder
 
 _LOSS_KINDS = {"damaged", "restored"}  # as kinds of events, and as flags of periods
 
@@ -32,39 +32,39 @@ class Account:
         self.point = latest.point
         self.passes = [
             range(pass_ids.start, min(pass_ids.stop, latest.id + 1))
-            for pass_ids in store.passes(self.point)
+            for pass_ids in store.monotonic_runs(self.point)
             if pass_ids.start <= latest.id
         ]
-        self.opening = store.opening(self.point) or latest.mark
+        self.opening = store.opening_totals(self.point) or latest.settled_totals
         # By pass: the two known totals between which the last lookup fell. A later lookup between them needs no
         # replay, so a gap of months costs one replay, and not one for each of its hours.
-        self._brackets: dict[range, tuple[Mark, Mark] | None] = {}
-        self._end_blocks: dict[range, tuple[Block, Block]] = {}
+        self._brackets: dict[range, tuple[TimedTotals, TimedTotals] | None] = {}
+        self._end_blocks_by_pass: dict[range, tuple[Block, Block]] = {}
 
     @cached_property
-    def events(self) -> list[Event]:
+    def events(self) -> list[JournalEvent]:
         """The point's journal."""
         return self.store.journal.events(self.point)
 
     @cached_property
     def start_ms(self) -> int:
         """The earliest recorded time, in any pass."""
-        return min(self.opening.time_ms, *(self.ends(pass_ids)[0].start_ms for pass_ids in self.passes))
+        return min(self.opening.time_ms, *(self.end_blocks(pass_ids)[0].start_ms for pass_ids in self.passes))
 
     @cached_property
     def end_ms(self) -> int:
         """The highest time of a sample, in any pass."""
-        return max(self.ends(pass_ids)[1].end_ms for pass_ids in self.passes)
+        return max(self.end_blocks(pass_ids)[1].end_ms for pass_ids in self.passes)
 
     @cached_property
     def zone(self) -> ZoneInfo:
         """The time zone of the latest block's setup."""
-        return self.store.setups[self.latest.setup].zone
+        return self.store.setups[self.latest.setup_id].zone
 
     @cached_property
-    def stays(self) -> list[Stay]:
+    def site_intervals(self) -> list[SiteInterval]:
         """The intervals that the point has spent under each name of its site, in the order of time."""
-        return stays(self.store, self.point)
+        return site_intervals(self.store, self.point)
 
     def recorded_s(self, period: Period) -> float:
         """Return how much of a period lies between the point's first sample and its last.
@@ -75,23 +75,23 @@ class Account:
         end_ms = min(period.end_ms, self.end_ms + 1)
         return max(end_ms - start_ms, 0) / 1000
 
-    def stay_at(self, time_ms: int) -> Stay:
+    def site_interval_at(self, time_ms: int) -> SiteInterval:
         """Return the site interval that holds this time. In the downtime between two, return the earlier."""
-        return next(interval for interval in reversed(self.stays) if interval.start_ms <= time_ms)
+        return next(interval for interval in reversed(self.site_intervals) if interval.start_ms <= time_ms)
 
     @cached_property
     def latest_pruned(self) -> Block | None:
         """The last block whose raw samples have been pruned."""
         return self.store.latest_pruned(self.point)
 
-    def ends(self, pass_ids: range) -> tuple[Block, Block]:
+    def end_blocks(self, pass_ids: range) -> tuple[Block, Block]:
         """Return the first and the last block of a pass."""
-        if pass_ids not in self._end_blocks:
+        if pass_ids not in self._end_blocks_by_pass:
             has_latest = self.latest.id in pass_ids
-            last = self.latest if has_latest else self.store.begun_by(self.point, FOREVER_MS, pass_ids)
+            last = self.latest if has_latest else self.store.last_started_by(self.point, FOREVER_MS, pass_ids)
             first = next(self.store.blocks(self.point, pass_ids.start), self.latest)
-            self._end_blocks[pass_ids] = first, last or self.latest
-        return self._end_blocks[pass_ids]
+            self._end_blocks_by_pass[pass_ids] = first, last or self.latest
+        return self._end_blocks_by_pass[pass_ids]
 
     def totals_at(self, time_ms: int) -> Totals:
         """Return the running totals of all that is dated before this time.
@@ -104,13 +104,13 @@ class Account:
             totals += self._totals_in_pass(pass_ids, time_ms) - self._totals_in_pass(pass_ids, 0)
         return totals
 
-    def booked_at(self, time_ms: int) -> Totals:
+    def booked_totals_at(self, time_ms: int) -> Totals:
         """Return the running totals like `totals_at`, but as a closed period has them if one begins or ends there.
 
         Use this for the edges of periods, so that periods always add up.
         """
         if period := self._period_with_edge_at(time_ms):
-            return period.at_end if period.end_ms == time_ms else period.at_end - period.totals
+            return period.running_totals if period.end_ms == time_ms else period.running_totals - period.totals
         if len(self.passes) > 1 and (totals := self._interpolate_in_pruned_hour(time_ms)):
             return totals
         return self.totals_at(time_ms)
@@ -126,11 +126,11 @@ class Account:
             return None
         for hour in self.store.periods.between(self.point, time_ms, time_ms, "hour"):
             if block.start_ms <= hour.start_ms < time_ms and self._is_up_to_date(hour):
-                start = Mark(hour.start_ms, hour.at_end - hour.totals)
-                return start.toward(Mark(hour.end_ms, hour.at_end), time_ms).totals
+                start = TimedTotals(hour.start_ms, hour.running_totals - hour.totals)
+                return start.interpolate(TimedTotals(hour.end_ms, hour.running_totals), time_ms).totals
         return None
 
-    def is_blind_at(self, time_ms: int) -> bool:
+    def is_unknown_at(self, time_ms: int) -> bool:
         """Return whether damage or a restore has taken all that was known of the totals at this time."""
         is_in_hole = any(event.is_blind and event.start_ms < time_ms <= event.end_ms for event in self.events)
         return is_in_hole and not self._period_with_edge_at(time_ms)
@@ -140,7 +140,7 @@ class Account:
         return any(max(loss.made_ms, loss.end_ms) >= end_ms for loss in self._losses)
 
     @cached_property
-    def _losses(self) -> list[Event]:
+    def _losses(self) -> list[JournalEvent]:
         return [event for event in self.events if event.kind in _LOSS_KINDS]
 
     def is_exact_at(self, time_ms: int) -> bool:
@@ -182,11 +182,11 @@ class Account:
         the period has closed it itself, and so its samples are counted.
         """
         for pass_ids in reversed(self.passes[1:]):
-            if block := self.store.begun_by(self.point, period.end_ms - 1, pass_ids):
+            if block := self.store.last_started_by(self.point, period.end_ms - 1, pass_ids):
                 return block.end_ms >= period.start_ms
         return True
 
-    def site_until(self, end_ms: int) -> str:
+    def site_name_before(self, end_ms: int) -> str:
         """Return the site's name just before this time.
 
         A period that ends then is asked first, since it still knows the name where the blocks are gone.
@@ -194,26 +194,26 @@ class Account:
         for period in self.store.periods.between(self.point, end_ms - 1, end_ms - 1):
             if period.end_ms == end_ms and period.site:
                 return period.site
-        return self.store.setups[self.store.setup_until(self.point, end_ms)].site
+        return self.store.setups[self.store.setup_id_before(self.point, end_ms)].site
 
-    def is_site_sure(self, start_ms: int, end_ms: int, is_cut_short: bool) -> bool:
+    def is_site_name_certain(self, start_ms: int, end_ms: int, is_cut_short: bool) -> bool:
         """Return False if the site may have been renamed in or near a hole in this period.
 
         `is_cut_short` says that a closed period begins within this one, at an edge that the blocks do not show. That is
         a sign of a rename.
         """
-        has_loss = any(loss.touches(start_ms, end_ms) for loss in self._losses)
+        has_loss = any(loss.overlaps(start_ms, end_ms) for loss in self._losses)
         if has_loss and self._may_loss_hide_rename(start_ms, end_ms, is_cut_short):
             return False
-        before = self.store.begun_by(self.point, end_ms - 1)
+        before = self.store.last_started_by(self.point, end_ms - 1)
         after = self.store.next_in_time(self.point, end_ms)
         if after is None:
             return True
-        has_last_samples = before is not None and before.count >= self.booked_at(end_ms).count
+        has_last_samples = before is not None and before.cumulative_count >= self.booked_totals_at(end_ms).count
         if has_last_samples:
             return True
         # The period's last blocks are gone, so the name must be the same on both sides of them.
-        return self.site_until(end_ms) == self.store.setups[after.setup].site
+        return self.site_name_before(end_ms) == self.store.setups[after.setup_id].site
 
     def _may_loss_hide_rename(self, start_ms: int, end_ms: int, is_cut_short: bool) -> bool:
         """Return whether the site's name is in doubt for a period that a loss overlaps.
@@ -222,7 +222,7 @@ class Account:
         """
         nearby = list(self.store.periods.between(self.point, end_ms - 2 * DAY_MS, end_ms))
         nearby_names = {period.site for period in nearby if period.site}
-        names = nearby_names | set(self.store.setups.sites_of(self.point).values())
+        names = nearby_names | set(self.store.setups.site_names(self.point).values())
         is_named_by_period = any(
             period.site and period.start_ms <= start_ms and period.end_ms == end_ms for period in nearby
         )
@@ -233,77 +233,77 @@ class Account:
         starts_in_closed_period = any(period.start_ms <= first_ms <= period.end_ms for period in nearby)
         if is_cut_short or (starts_in_hole and not starts_in_closed_period):
             return True
-        other_names = names - {self.site_until(end_ms)}
+        other_names = names - {self.site_name_before(end_ms)}
         return bool(other_names)
 
-    def flags(self, start_ms: int, end_ms: int) -> tuple[str, ...]:
+    def period_flags(self, start_ms: int, end_ms: int) -> tuple[str, ...]:
         """Return the flags of a period between these times: the kinds of its journal events, and `clock_doubtful`."""
-        names = {event.kind for event in self.events if event.kind != "renamed" and event.touches(start_ms, end_ms)}
+        names = {event.kind for event in self.events if event.kind != "renamed" and event.overlaps(start_ms, end_ms)}
         clock_flags = ["clock_doubtful"] if self.store.has_doubtful_times(self.point, start_ms, end_ms) else []
         return tuple(sorted({*names, *clock_flags}))
 
     def _totals_in_pass(self, pass_ids: range, time_ms: int) -> Totals:
         """Return the running totals that one pass had reached at this time. Outside it, those at its nearer end."""
-        last = self.ends(pass_ids)[1]
+        last = self.end_blocks(pass_ids)[1]
         if time_ms > last.end_ms:
             return last.totals
         if bracket := self._brackets.get(pass_ids):
             earlier, later = bracket
             if earlier.time_ms < time_ms < later.time_ms:
-                return earlier.toward(later, time_ms).totals
+                return earlier.interpolate(later, time_ms).totals
         position, start = self._replay_start(pass_ids, time_ms)
         if time_ms <= start.time_ms:
             return start.totals
-        finder = MarkFinder([time_ms], start)
-        for item in replay(self.store, self.point, position, last, slow_from_ms=time_ms):
-            if isinstance(item, Computed):
+        finder = TotalsFinder([time_ms], start)
+        for item in replay_history(self.store, self.point, position, last, small_batches_from_ms=time_ms):
+            if isinstance(item, ComputedSegment):
                 finder.feed(*item)
-            elif isinstance(item, Break):
-                finder.reach(*item.marks)
+            elif isinstance(item, Discontinuity):
+                finder.feed_totals(*item.known_totals)
             elif item.pruned:
-                finder.reach(*self._known_totals_of_pruned(item, finder.latest or start))
+                finder.feed_totals(*self._known_totals_of_pruned(item, finder.latest or start))
             if finder.is_done:
                 break
         (at_time,) = finder.finish(last.totals)
         self._brackets[pass_ids] = finder.bracket
         return at_time.totals
 
-    def _replay_start(self, pass_ids: range, time_ms: int) -> tuple[Position, Mark]:
+    def _replay_start(self, pass_ids: range, time_ms: int) -> tuple[SamplePosition, TimedTotals]:
         """Return where a replay up to this time starts, and the totals there.
 
         That is the end of the pass's last block whose totals are settled before this time, or else the pass's start.
         """
         store = self.store
-        first, last = self.ends(pass_ids)
-        block = store.begun_by(self.point, time_ms - 1, pass_ids)
+        first, last = self.end_blocks(pass_ids)
+        block = store.last_started_by(self.point, time_ms - 1, pass_ids)
         if block and block.id == last.id:
             block = last  # as this account knows it; the daemon may have added to it since
         while block and block.id in pass_ids and block.settled_ms >= time_ms:
-            block = store.before(block)
+            block = store.previous_block(block)
         if block and block.id in pass_ids:
-            return block.end, block.mark
-        if end_of_previous_pass := store.before(first):
-            return end_of_previous_pass.end, Mark(first.start_ms, end_of_previous_pass.totals)
-        return Position(), self.opening
+            return block.end, block.settled_totals
+        if end_of_previous_pass := store.previous_block(first):
+            return end_of_previous_pass.end, TimedTotals(first.start_ms, end_of_previous_pass.totals)
+        return SamplePosition(), self.opening
 
-    def _known_totals_of_pruned(self, block: Block, before: Mark) -> list[Mark]:
+    def _known_totals_of_pruned(self, block: Block, before: TimedTotals) -> list[TimedTotals]:
         """Return the totals that are still known within a pruned block, in the order of time.
 
         They come from its discontinuities, from the edges of the closed hours around it, and from its end. `before` is
         the last known total before the block.
         """
-        candidates = [timed for discontinuity in block.breaks for timed in discontinuity.marks]
+        candidates = [timed for discontinuity in block.discontinuities for timed in discontinuity.known_totals]
         for hour in self.store.periods.between(self.point, before.time_ms, block.settled_ms, "hour"):
             # Once a later pass has samples before an hour's end, its running totals need not be those of this pass.
             is_reached_by_later_pass = any(
-                self.store.begun_by(self.point, hour.end_ms - 1, pass_ids) for pass_ids in self.passes[1:]
+                self.store.last_started_by(self.point, hour.end_ms - 1, pass_ids) for pass_ids in self.passes[1:]
             )
             if not is_reached_by_later_pass:
-                candidates += [Mark(hour.start_ms, hour.at_end - hour.totals), Mark(hour.end_ms, hour.at_end)]
-        if block.restart and not block.breaks:
+                candidates += [TimedTotals(hour.start_ms, hour.running_totals - hour.totals), TimedTotals(hour.end_ms, hour.running_totals)]
+        if block.restart and not block.discontinuities:
             # The downtime before the block gets missing time, and none of the block's energy.
             downtime = Totals(missing_s=(block.start_ms - before.time_ms) / 1000)
-            candidates.append(Mark(block.start_ms, before.totals + downtime))
+            candidates.append(TimedTotals(block.start_ms, before.totals + downtime))
         inside = (timed for timed in candidates if before.time_ms < timed.time_ms <= block.settled_ms)
-        block_end = Mark(max(block.settled_ms, before.time_ms), block.totals)
+        block_end = TimedTotals(max(block.settled_ms, before.time_ms), block.totals)
         return [*sorted(inside, key=lambda timed: timed.time_ms), block_end]

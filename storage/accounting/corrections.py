@@ -12,32 +12,32 @@ from dataclasses import dataclass, replace
 from itertools import takewhile
 
 from ...common.errors import Failure, InputError
-from ...config import Setup, boundaries, differences, is_running, iso
+from ...config import PointSetup, iter_period_ends, differing_keys, is_daemon_running, format_iso
 from ...models import Totals
-from ..store import Event, OldFigure, Period, Sending, Store, state_after
+from ..store import JournalEvent, CorrectedPeriod, Period, SendStatus, Store, state_after
 from .account import Account
-from .recomputation import NEW_SETUP, Rework, rework
+from .recomputation import NEW_SETUP_ID, RecomputedPass, recompute_pass
 
 
 @dataclass(frozen=True)
 class Correction:
     """A correction that has been worked out, but not applied."""
 
-    setup: Setup  # the new settings
+    setup: PointSetup  # the new settings
     start_ms: int
     end_ms: int
     before: Totals  # of the corrected range
     after: Totals
     edit_stamp: str  # of the store when the plan was made
-    reworks: list[Rework]  # in the order of recording
+    recomputed_passes: list[RecomputedPass]  # in the order of recording
 
     def change_at(self, time_ms: int) -> Totals:
         """Return by how much the running totals change at this time. Within the range, it must be a period's edge."""
         if time_ms <= self.start_ms:
             return Totals()
         if time_ms < self.end_ms:
-            return sum((recomputed.changes[time_ms] for recomputed in self.reworks), Totals())
-        return sum((recomputed.change for recomputed in self.reworks), Totals())
+            return sum((recomputed.edge_changes[time_ms] for recomputed in self.recomputed_passes), Totals())
+        return sum((recomputed.change for recomputed in self.recomputed_passes), Totals())
 
     def warnings(self, store: Store) -> list[str]:
         """Return what a person should know before applying this correction."""
@@ -49,22 +49,22 @@ class Correction:
         if newly_invalid > 0:
             messages.append(f"{newly_invalid} more samples are invalid under these settings")
         events = store.journal.events(point)
-        if any(event.kind == "damaged" and event.touches(self.start_ms, self.end_ms) for event in events):
+        if any(event.kind == "damaged" and event.overlaps(self.start_ms, self.end_ms) for event in events):
             messages.append("raw samples of this time were lost to damage, and their energy stays as it was")
-        latest = store.latest(point)
-        if latest and is_running(store.path.parent) and differences(store.setups[latest.setup], self.setup):
+        latest = store.latest_block(point)
+        if latest and is_daemon_running(store.path.parent) and differing_keys(store.setups[latest.setup_id], self.setup):
             messages.append("the daemon still meters with other settings; reload it, and then correct up to that time")
         return messages
 
-    def periods(self, store: Store) -> Iterator[tuple[Period, Period]]:
+    def period_changes(self, store: Store) -> Iterator[tuple[Period, Period]]:
         """Yield each closed hour and day from the correction's start on, as it is and as it will be.
 
         Periods after the corrected range keep their own totals, and only their running totals move.
         """
-        for old in list(store.periods.of(self.setup.name, self.start_ms)):
+        for old in list(store.periods.for_point(self.setup.name, self.start_ms)):
             start_change = self.change_at(old.start_ms)
             end_change = self.change_at(old.end_ms)
-            new = old._replace(at_end=old.at_end + end_change)
+            new = old._replace(at_end=old.running_totals + end_change)
             if old.start_ms < self.end_ms:
                 new = new._replace(
                     totals=old.totals + end_change - start_change,
@@ -72,13 +72,13 @@ class Correction:
                     uncorrected=old.uncorrected or old.totals,
                     figures=None,  # `backfill_figures` derives them again
                 )
-                if old.sending is Sending.SENT:
-                    new = new._replace(sending=Sending.WAITING)
+                if old.send_status is SendStatus.SENT:
+                    new = new._replace(send_status=SendStatus.WAITING)
             yield old, new
 
 
 def plan_correction(
-    store: Store, setup: Setup, start_ms: int, end_ms: int, show_progress: Callable[[float], None]
+    store: Store, setup: PointSetup, start_ms: int, end_ms: int, show_progress: Callable[[float], None]
 ) -> Correction:
     """Work out what a point's totals between these times are under this setup.
 
@@ -86,7 +86,7 @@ def plan_correction(
     """
     with store.transaction(write=False):
         edit_stamp = store.edit_stamp
-        latest = store.latest_firm(setup.name)
+        latest = store.latest_confirmed(setup.name)
     if latest is None:
         raise InputError(f"{store.path.parent}: has no samples of {setup.name} yet, so there is nothing to correct")
     account = Account(store, latest)
@@ -95,32 +95,32 @@ def plan_correction(
     pruned = store.latest_pruned(setup.name)
     if pruned and pruned.reached_ms >= start_ms:
         raise InputError(
-            f"the raw samples of {setup.name} up to {iso(pruned.reached_ms)} are pruned, and cannot be computed again; "
+            f"the raw samples of {setup.name} up to {format_iso(pruned.reached_ms)} are pruned, and cannot be computed again; "
             "give a later --from"
         )
     edges_ms = _period_edges_ms(store, setup, start_ms, end_ms)
-    results: list[Rework] = []
+    results: list[RecomputedPass] = []
     if start_ms < end_ms:
         for pass_ids in account.passes:
-            if recomputed := rework(account, pass_ids, setup, edges_ms, show_progress):
+            if recomputed := recompute_pass(account, pass_ids, setup, edges_ms, show_progress):
                 results.append(recomputed)
     if not results:
         raise InputError(
             f"{setup.name} has no samples in that time; check --from and --to. It has them from "
-            f"{iso(account.start_ms)} to {iso(account.end_ms)}"
+            f"{format_iso(account.start_ms)} to {format_iso(account.end_ms)}"
         )
     before = account.totals_at(end_ms) - account.totals_at(start_ms)
     after = sum((recomputed.change for recomputed in results), before)
     return Correction(setup, start_ms, end_ms, before, after, edit_stamp, results)
 
 
-def _period_edges_ms(store: Store, setup: Setup, start_ms: int, end_ms: int) -> list[int]:
+def _period_edges_ms(store: Store, setup: PointSetup, start_ms: int, end_ms: int) -> list[int]:
     """Return the range's two ends, and every time between them at which a period may begin or end.
 
     That includes every full hour, since the daemon may close more hours before the correction is applied.
     """
     edges_ms = {start_ms, end_ms}
-    edges_ms.update(takewhile(lambda edge_ms: edge_ms < end_ms, boundaries(start_ms, "hour", setup.zone)))
+    edges_ms.update(takewhile(lambda edge_ms: edge_ms < end_ms, iter_period_ends(start_ms, "hour", setup.zone)))
     for period in store.periods.between(setup.name, start_ms, end_ms):
         edges_ms.update(edge_ms for edge_ms in (period.start_ms, period.end_ms) if start_ms < edge_ms < end_ms)
     return sorted(edges_ms)
@@ -137,16 +137,16 @@ def apply_correction(store: Store, correction: Correction, reason: str, now_ms: 
         is_pruned_since = pruned is not None and pruned.reached_ms >= correction.start_ms
         if store.edit_stamp != correction.edit_stamp or is_pruned_since:
             raise Failure("the store has changed meanwhile, so nothing was corrected; run the command again")
-        setup_id = store.setups.id_of(correction.setup)
+        setup_id = store.setups.get_or_add(correction.setup)
         # Last pass first: each moves the totals of all later blocks, and saving a later pass would undo that.
-        for recomputed in reversed(correction.reworks):
+        for recomputed in reversed(correction.recomputed_passes):
             _save_recomputed_pass(store, recomputed, setup_id)
         changed_periods = []
-        for old, new in correction.periods(store):
+        for old, new in correction.period_changes(store):
             store.periods.save(new)
             if old.start_ms < correction.end_ms:
-                changed_periods.append(OldFigure(old.span, old.start_ms, old.totals.as_dict(), new.totals.as_dict()))
-        event = Event(
+                changed_periods.append(CorrectedPeriod(old.span, old.start_ms, old.totals.as_dict(), new.totals.as_dict()))
+        event = JournalEvent(
             "corrected",
             point,
             correction.start_ms,
@@ -160,17 +160,17 @@ def apply_correction(store: Store, correction: Correction, reason: str, now_ms: 
         store.journal.add(event)
 
 
-def _save_recomputed_pass(store: Store, recomputed: Rework, setup_id: int) -> None:
+def _save_recomputed_pass(store: Store, recomputed: RecomputedPass, setup_id: int) -> None:
     """Save the corrected blocks of one pass, and move the running totals of all later blocks by its change."""
-    for old, new in zip(recomputed.blocks, recomputed.reworked, strict=True):
+    for old, new in zip(recomputed.old_blocks, recomputed.new_blocks, strict=True):
         current = next(store.blocks(old.point, old.id))
         if current.end != old.end:  # the daemon has added samples to it since the plan was made
-            new = replace(current.plus(recomputed.change), breaks=new.breaks, corrections=new.corrections)
+            new = replace(current.plus(recomputed.change), discontinuities=new.discontinuities, corrections=new.corrections)
         corrections = {
-            offset_ms: setup_id if planned_id == NEW_SETUP else planned_id
+            offset_ms: setup_id if planned_id == NEW_SETUP_ID else planned_id
             for offset_ms, planned_id in new.corrections.items()
         }
         new = replace(new, corrections=corrections)
-        store.save(replace(new, state=state_after(store, new)))
-    last = recomputed.blocks[-1]
+        store.save_block(replace(new, state=state_after(store, new)))
+    last = recomputed.old_blocks[-1]
     store.shift_totals(last.point, last.id + 1, recomputed.change)

@@ -9,17 +9,17 @@ from datetime import tzinfo
 from functools import partial
 from typing import Any, Protocol
 
-from ...config import DAY_MS, Span, iso, utc_offset_ms
+from ...config import DAY_MS, Span, format_iso, utc_offset_ms
 from ...models import Installation, Results
 from ...models.operation.figures import Contract, Figures
 from ...models.operation.hourly import HourlyFigures
 from ...models.spec import Floats
-from ..store import FOREVER_MS, Block, Break, Computed, Period, Position, Store, replay
+from ..store import FOREVER_MS, Block, Discontinuity, ComputedSegment, Period, SamplePosition, Store, replay_history
 from .account import Account
-from .totals_finder import Timed
+from .totals_finder import TimedBatch
 
 
-class Sampled(Timed, Protocol):
+class FigureBatch(TimedBatch, Protocol):
     """A batch of samples with all that the figures need beside its results."""
 
     @property
@@ -30,27 +30,27 @@ class Sampled(Timed, Protocol):
     def signal_quality(self) -> Floats | None: ...
 
 
-class Gatherer(HourlyFigures):
+class FigureCollector(HourlyFigures):
     """A collector of hourly figures that takes batches as the store and other recordings give them."""
 
     def __init__(self, start_ms: int, end_ms: int, zone: tzinfo) -> None:
         super().__init__(start_ms, end_ms, partial(utc_offset_ms, zone=zone))
 
-    def see(self, batch: Sampled, results: Results, follows_jump: bool = False) -> Iterator[tuple[int, Figures]]:
+    def add_batch(self, batch: FigureBatch, results: Results, follows_jump: bool = False) -> Iterator[tuple[int, Figures]]:
         """Add a batch, and yield the start and the figures of each hour that it completes.
 
         `follows_jump` says that a discontinuity with known totals came before the batch, as an item of its own. Samples
         may be lost there, so nothing is interpolated from a sample that lies more than the gap limit back.
         """
-        if follows_jump or batch.marks(results.before):
-            self.forget_unless_after(int(batch.time_ms[0] - 1000 * batch.installation.max_gap_s))
+        if follows_jump or batch.known_totals(results.before):
+            self.forget_if_older_than(int(batch.time_ms[0] - 1000 * batch.installation.max_gap_s))
         return self.feed(batch.time_ms, results, batch.t_outdoor_c, batch.signal_quality)
 
 
 def figure_values(figures: Figures, contract: Contract | None) -> dict[str, Any]:
     """Return the figures under their public names, with ISO times, as JSON has them."""
     values = figures.values(contract)
-    times = {name: iso(value) for name, value in values.items() if name.endswith("_time") and value is not None}
+    times = {name: format_iso(value) for name, value in values.items() if name.endswith("_time") and value is not None}
     return values | times
 
 
@@ -62,10 +62,10 @@ def figures_between(account: Account, start_ms: int, end_ms: int, spans: tuple[S
     # The margin keeps the first and the last day inside, which reach beyond the samples.
     start_ms = max(start_ms, account.start_ms - 2 * DAY_MS)
     end_ms = min(end_ms, account.end_ms + 2 * DAY_MS)
-    return Figures.joined(_covering_figures(account, start_ms, end_ms, spans))
+    return Figures.merge(_covering_figures(account, start_ms, end_ms, spans))
 
 
-def figures_of(account: Account, period: Period) -> Figures:
+def figures_of_period(account: Account, period: Period) -> Figures:
     """Return a period's saved figures, or else derive them: a day's from its hours, and an hour's from its samples."""
     if period.figures:
         return period.figures
@@ -94,36 +94,36 @@ def _covering_figures(account: Account, start_ms: int, end_ms: int, spans: tuple
 def _replay_figures(account: Account, pass_ids: range, start_ms: int, end_ms: int) -> Iterator[tuple[int, Figures]]:
     """Yield the start and the figures of each hour in this time, from the raw samples of one pass."""
     store = account.store
-    first, last = account.ends(pass_ids)
+    first, last = account.end_blocks(pass_ids)
     pruned = account.latest_pruned
     is_outside_pass = first.start_ms >= end_ms or last.end_ms <= start_ms
     is_all_pruned = pruned is not None and pruned.id in pass_ids and pruned.end_ms >= end_ms
     if is_outside_pass or is_all_pruned:
         return
 
-    first = store.begun_by(account.point, start_ms, pass_ids) or first
+    first = store.last_started_by(account.point, start_ms, pass_ids) or first
     if pruned and pruned.id > first.id:
         first = pruned
     can_skip_first = first.pruned or first.end_ms <= start_ms
-    previous = first if can_skip_first else store.before(first)  # the replay starts at its end
-    collector = Gatherer(start_ms, end_ms, account.zone)
+    previous = first if can_skip_first else store.previous_block(first)  # the replay starts at its end
+    collector = FigureCollector(start_ms, end_ms, account.zone)
     if previous and previous.id in pass_ids:
-        collector.resume(previous.settled_ms, previous.last["sample"])
+        collector.resume(previous.settled_ms, previous.latest_values["sample"])
 
     follows_jump = False
-    for item in replay(store, account.point, previous.end if previous else Position(), last, slow_from_ms=end_ms):
-        if isinstance(item, Break):
-            follows_jump = follows_jump or bool(item.marks)
-        elif isinstance(item, Computed):
-            yield from collector.see(item.stretch, item.results, follows_jump)
+    for item in replay_history(store, account.point, previous.end if previous else SamplePosition(), last, small_batches_from_ms=end_ms):
+        if isinstance(item, Discontinuity):
+            follows_jump = follows_jump or bool(item.known_totals)
+        elif isinstance(item, ComputedSegment):
+            yield from collector.add_batch(item.segment, item.results, follows_jump)
             follows_jump = False
-            settled_times_ms = item.stretch.time_ms[item.results.settled]
+            settled_times_ms = item.segment.time_ms[item.results.settled]
             if (settled_times_ms >= end_ms).any():
                 break
     yield from collector.finish()
 
 
-def keep_figures(store: Store, point: str, after_ms: int, until_ms: int = FOREVER_MS) -> Iterator[int]:
+def backfill_figures(store: Store, point: str, after_ms: int, until_ms: int = FOREVER_MS) -> Iterator[int]:
     """Derive and save the figures of the closed periods that have none, as after an upgrade or a correction.
 
     This yields the end of each period when that is done, so that the caller can stop at any point. It ends early if the
@@ -140,7 +140,7 @@ def keep_figures(store: Store, point: str, after_ms: int, until_ms: int = FOREVE
         for period in pending:
             if period.end_ms != after_ms:
                 continue
-            figures = figures_of(account, period)
+            figures = figures_of_period(account, period)
             with store.transaction():
                 if store.edit_stamp != edit_stamp:
                     return
@@ -152,12 +152,12 @@ def keep_figures(store: Store, point: str, after_ms: int, until_ms: int = FOREVE
 
 def _last_usable_block(store: Store, point: str) -> Block:
     """Return the point's last block with final times, or its last block if all are provisional."""
-    block = store.latest_firm(point) or store.latest(point)
+    block = store.latest_confirmed(point) or store.latest_block(point)
     assert block
     return block
 
 
-class Accounts(dict[str, Account]):
+class AccountCache(dict[str, Account]):
     """The accounts of a store by point, each opened when it is first needed."""
 
     def __init__(self, store: Store) -> None:
@@ -165,8 +165,8 @@ class Accounts(dict[str, Account]):
 
     def figures(self, period: Period) -> Figures:
         """Return a period's figures as the outputs send them, without those that cover too little of its volume."""
-        figures = period.figures or figures_of(self[period.point], period)  # saved ones need no account
-        return figures.of_volume(period.totals.volume_m3)
+        figures = period.figures or figures_of_period(self[period.point], period)  # saved ones need no account
+        return figures.if_covering(period.totals.volume_m3)
 
     def __missing__(self, point: str) -> Account:
         self[point] = Account(self._store, _last_usable_block(self._store, point))

@@ -8,17 +8,17 @@ heat between periods but leaves the sum as it is.
 from bisect import bisect_left
 from typing import NamedTuple
 
-from ...config import HOUR_MS, period
+from ...config import HOUR_MS, period_bounds
 from ...models import Totals
 from .account import Account
 
-SHARED_FLAG = "estimate_shared"
+ESTIMATE_SHARED_FLAG = "estimate_shared"
 # Smaller differences between running totals are only rounding.
 _ROUNDING_S = 1e-6
 _ROUNDING_KWH = 1e-9
 
 
-class _Gap(NamedTuple):
+class _LongGap(NamedTuple):
     """A gap that holds at least one whole hour without a valid sample. Its totals are running totals."""
 
     missing_before_s: float  # at the start of the hour in which it begins
@@ -27,16 +27,16 @@ class _Gap(NamedTuple):
     booked_ms: int  # the end of that hour
 
 
-class Estimates:
+class GapEstimates:
     """The long gaps of one point, each looked up when it is first needed."""
 
     def __init__(self, account: Account) -> None:
         self._account = account
         self._has_estimates = account.latest.totals.estimated_kwh > account.opening.totals.estimated_kwh
         # By the running count of valid samples, which stands still throughout a gap and so identifies it.
-        self._gaps: dict[int, _Gap | None] = {}
+        self._gaps: dict[int, _LongGap | None] = {}
 
-    def early_at(self, time_ms: int) -> Totals | None:
+    def accrued_at(self, time_ms: int) -> Totals | None:
         """Return the part of an estimate that belongs before this time but is booked later. None outside a long gap."""
         is_within_recording = self._has_estimates and self._account.start_ms < time_ms < self._account.end_ms
         if not is_within_recording:
@@ -45,25 +45,25 @@ class Estimates:
         gap = self._gap_at(time_ms) or self._gap_at(time_ms - HOUR_MS)
         if gap is None or gap.booked_ms <= time_ms:
             return None
-        totals = self._account.booked_at(time_ms)
+        totals = self._account.booked_totals_at(time_ms)
         share = (totals.missing_s - gap.missing_before_s) / (gap.booked_totals.missing_s - gap.missing_before_s)
         accrued = gap.first_hour_totals.toward(gap.booked_totals, min(max(share, 0), 1)) - totals
         return Totals(estimated_kwh=accrued.estimated_kwh, estimated_u95_kwh=accrued.estimated_u95_kwh)
 
-    def moved_between(self, start_ms: int, end_ms: int) -> Totals | None:
+    def adjustment_between(self, start_ms: int, end_ms: int) -> Totals | None:
         """Return what the sharing adds to the totals between these times, or None if it does not touch them."""
-        return moved(self.early_at(start_ms), self.early_at(end_ms))
+        return estimate_adjustment(self.accrued_at(start_ms), self.accrued_at(end_ms))
 
-    def _gap_at(self, time_ms: int) -> _Gap | None:
-        valid_count = self._account.booked_at(time_ms).samples
+    def _gap_at(self, time_ms: int) -> _LongGap | None:
+        valid_count = self._account.booked_totals_at(time_ms).samples
         if valid_count not in self._gaps:
             self._gaps[valid_count] = self._find_gap(time_ms, valid_count)
         return self._gaps[valid_count]
 
-    def _find_gap(self, time_ms: int, valid_count: int) -> _Gap | None:
+    def _find_gap(self, time_ms: int, valid_count: int) -> _LongGap | None:
         """Return the long gap around this time, if there is one and it has an estimate."""
         account = self._account
-        hour_ms = period(time_ms, "hour", account.zone)[0]
+        hour_ms = period_bounds(time_ms, "hour", account.zone)[0]
         earlier_hours_ms = range(hour_ms, account.start_ms - HOUR_MS, -HOUR_MS)
         later_hours_ms = range(hour_ms + HOUR_MS, account.end_ms + 3 * HOUR_MS, HOUR_MS)
         start_ms = self._first_with_other_count(earlier_hours_ms, valid_count)
@@ -72,12 +72,12 @@ class Estimates:
             return None
         if end_ms - start_ms < 3 * HOUR_MS:  # the hour in which it begins, an empty one, and that in which it ends
             return None
-        before = account.booked_at(start_ms)
-        first_hour_totals = account.booked_at(start_ms + HOUR_MS)
-        booked_totals = account.booked_at(end_ms)
+        before = account.booked_totals_at(start_ms)
+        first_hour_totals = account.booked_totals_at(start_ms + HOUR_MS)
+        booked_totals = account.booked_totals_at(end_ms)
 
         # The counter must be read twice before it is believed, so the estimate may be booked in the next hour.
-        next_hour_totals = account.booked_at(end_ms + HOUR_MS)
+        next_hour_totals = account.booked_totals_at(end_ms + HOUR_MS)
         is_next_hour_gapless = next_hour_totals.missing_s <= booked_totals.missing_s + _ROUNDING_S
         has_next_hour_estimate = next_hour_totals.estimated_kwh > booked_totals.estimated_kwh + _ROUNDING_KWH
         if is_next_hour_gapless and has_next_hour_estimate:
@@ -88,13 +88,13 @@ class Estimates:
         lacks_missing_time = booked_totals.missing_s <= before.missing_s
         if lacks_estimate or lacks_missing_time:
             return None
-        return _Gap(before.missing_s, first_hour_totals, booked_totals, end_ms)
+        return _LongGap(before.missing_s, first_hour_totals, booked_totals, end_ms)
 
     def _first_with_other_count(self, edges_ms: range, valid_count: int) -> int | None:
         """Return the first of these times at which the running count of valid samples is not `valid_count`."""
 
         def has_other_count(time_ms: int) -> bool:
-            return self._account.booked_at(time_ms).samples != valid_count
+            return self._account.booked_totals_at(time_ms).samples != valid_count
 
         if edges_ms and has_other_count(edges_ms[0]):  # as it nearly always has, which spares the search
             return edges_ms[0]
@@ -102,7 +102,7 @@ class Estimates:
         return edges_ms[index] if index < len(edges_ms) else None
 
 
-def moved(accrued_at_start: Totals | None, accrued_at_end: Totals | None) -> Totals | None:
+def estimate_adjustment(accrued_at_start: Totals | None, accrued_at_end: Totals | None) -> Totals | None:
     """Return what the sharing adds to a period, given `GapEstimates.accrued_at` for its edges. None if both are."""
     if accrued_at_start is None and accrued_at_end is None:
         return None

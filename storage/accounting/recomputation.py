@@ -17,40 +17,40 @@ from itertools import zip_longest
 import numpy as np
 
 from ...common.errors import InputError
-from ...config import Setup, iso
+from ...config import PointSetup, format_iso
 from ...models import Results, State, Totals
-from ..store import Block, Break, Mark, Position, Stretch, state_before, walk
+from ..store import Block, Discontinuity, TimedTotals, SamplePosition, Segment, state_before, walk_history
 from .account import Account
-from .totals_finder import MarkFinder
+from .totals_finder import TotalsFinder
 
-NEW_SETUP = -1  # stands for the new setup, which has no id until it is stored
+NEW_SETUP_ID = -1  # stands for the new setup, which has no id until it is stored
 
 
 @dataclass(frozen=True)
-class Rework:
+class RecomputedPass:
     """The result of a correction within one pass."""
 
-    blocks: list[Block]  # those that it touches, as they were read
-    reworked: list[Block]  # the same, corrected; their `corrections` still name NEW_SETUP_ID
+    old_blocks: list[Block]  # those that it touches, as they were read
+    new_blocks: list[Block]  # the same, corrected; their `corrections` still name NEW_SETUP_ID
     change: Totals  # of all running totals after the range
-    changes: dict[int, Totals]  # of the running totals at each edge of a period, by time
+    edge_changes: dict[int, Totals]  # of the running totals at each edge of a period, by time
 
 
-def rework(
-    account: Account, pass_ids: range, setup: Setup, edges_ms: list[int], show_progress: Callable[[float], None]
-) -> Rework | None:
+def recompute_pass(
+    account: Account, pass_ids: range, setup: PointSetup, edges_ms: list[int], show_progress: Callable[[float], None]
+) -> RecomputedPass | None:
     """Recompute one pass under `setup`, from the first of the edges to the last. None if it has no samples there."""
     store = account.store
-    first, last = account.ends(pass_ids)
+    first, last = account.end_blocks(pass_ids)
     start_ms, end_ms = edges_ms[0], edges_ms[-1]
     start_block = _start_block(account, pass_ids, start_ms)
-    previous = store.before(start_block)
+    previous = store.previous_block(start_block)
     state = state_before(store, start_block)
-    start = previous.mark if previous and previous.id in pass_ids else Mark(start_block.start_ms, state.totals)
+    start = previous.settled_totals if previous and previous.id in pass_ids else TimedTotals(start_block.start_ms, state.totals)
 
     recomputation = _Recomputation(setup, edges_ms, start, state)
-    items: list[Stretch | Break] = []  # of the block that is being read, which itself comes after them
-    for item in walk(store, first.point, Position(start_block.id), last):
+    items: list[Segment | Discontinuity] = []  # of the block that is being read, which itself comes after them
+    for item in walk_history(store, first.point, SamplePosition(start_block.id), last):
         if not isinstance(item, Block):
             items.append(item)
             continue
@@ -67,9 +67,9 @@ def rework(
 def _start_block(account: Account, pass_ids: range, start_ms: int) -> Block:
     """Return the block to start from: if its samples are there, the one before the range, to warm up on."""
     store = account.store
-    first, last = account.ends(pass_ids)
-    block = store.begun_by(first.point, start_ms, pass_ids) or first
-    previous = store.before(block)
+    first, last = account.end_blocks(pass_ids)
+    block = store.last_started_by(first.point, start_ms, pass_ids) or first
+    previous = store.previous_block(block)
     if previous and previous.id in pass_ids and not previous.pruned:
         block = previous
     if block.pruned and account.latest_pruned:
@@ -80,16 +80,16 @@ def _start_block(account: Account, pass_ids: range, start_ms: int) -> Block:
 class _Computation:
     """One computation through the samples, which collects its totals at the edges."""
 
-    def __init__(self, edges_ms: list[int], start: Mark, state: State) -> None:
-        self.finder = MarkFinder(edges_ms, start)
+    def __init__(self, edges_ms: list[int], start: TimedTotals, state: State) -> None:
+        self.finder = TotalsFinder(edges_ms, start)
         self.state = state
 
-    def cross(self, discontinuity: Break | None) -> None:
+    def apply_discontinuity(self, discontinuity: Discontinuity | None) -> None:
         if discontinuity:
             self.state = discontinuity.state
-            self.finder.reach(*discontinuity.marks)
+            self.finder.feed_totals(*discontinuity.known_totals)
 
-    def compute(self, segment: Stretch) -> Results:
+    def compute(self, segment: Segment) -> Results:
         results = segment.compute(self.state)
         self.finder.feed(segment, results)
         self.state = results.state
@@ -99,7 +99,7 @@ class _Computation:
 class _Recomputation:
     """The old and the new computation of one pass. Add its blocks in order, then call `splice`."""
 
-    def __init__(self, setup: Setup, edges_ms: list[int], start: Mark, state: State) -> None:
+    def __init__(self, setup: PointSetup, edges_ms: list[int], start: TimedTotals, state: State) -> None:
         self._setup = setup
         self._start_ms = edges_ms[0]
         self._end_ms = edges_ms[-1]
@@ -107,7 +107,7 @@ class _Recomputation:
         self._new = _Computation(edges_ms, start, state)
         self._old_blocks: list[Block] = []  # those that have anything inside the range
         self._new_blocks: list[Block] = []  # the same, with only what lies inside, and the new computation's totals
-        self._adapted_setups: dict[Setup, Setup] = {}  # by a setup in force: the new one, for the layout of its records
+        self._adapted_setups: dict[PointSetup, PointSetup] = {}  # by a setup in force: the new one, for the layout of its records
         self._entry_totals: tuple[Totals, Totals] | None = None  # old and new, before the first sample inside
         self._old_exit_state = state  # after the last item inside
         self._new_exit_state = state
@@ -117,69 +117,69 @@ class _Recomputation:
     def is_done(self) -> bool:
         return self._old.finder.is_done and self._new.finder.is_done
 
-    def add_block(self, block: Block, items: list[Stretch | Break]) -> None:
+    def add_block(self, block: Block, items: list[Segment | Discontinuity]) -> None:
         """Run a block's segments and discontinuities through both computations."""
         new_block = None
         for item, is_inside in self._split_at_range_ends(block, items):
             if is_inside:
                 if new_block is None:
-                    new_block = replace(block, breaks=(), corrections={item.offset_ms: NEW_SETUP})
+                    new_block = replace(block, discontinuities=(), corrections={item.offset_ms: NEW_SETUP_ID})
                 new_block = self._add_inside(new_block, item)
-            elif isinstance(item, Break):
-                self._old.cross(item)
-                self._new.cross(item.revised(self._new.state))
+            elif isinstance(item, Discontinuity):
+                self._old.apply_discontinuity(item)
+                self._new.apply_discontinuity(item.rebased_on(self._new.state))
             else:
                 self._old.compute(item)
                 self._new.compute(self._with_new_setup(item, is_required=False))
         if new_block:
             self._old_blocks.append(block)
-            settled_ms = (self._new.finder.latest or block.mark).time_ms
-            self._new_blocks.append(replace(new_block.ending_in(self._new_exit_state), settled_ms=settled_ms))
+            settled_ms = (self._new.finder.latest or block.settled_totals).time_ms
+            self._new_blocks.append(replace(new_block.with_end_state(self._new_exit_state), settled_ms=settled_ms))
 
     def _split_at_range_ends(
-        self, block: Block, items: list[Stretch | Break]
-    ) -> Iterator[tuple[Stretch | Break, bool]]:
+        self, block: Block, items: list[Segment | Discontinuity]
+    ) -> Iterator[tuple[Segment | Discontinuity, bool]]:
         """Yield the items, with segments split at the range's ends, each with whether it is inside the range.
 
         A discontinuity goes with the sample just after it, or else with the one before.
         """
-        parts: list[Stretch | Break] = []
+        parts: list[Segment | Discontinuity] = []
         for item in items:
-            if isinstance(item, Break):
+            if isinstance(item, Discontinuity):
                 parts.append(item)
             else:
-                parts += item.cut_at(np.searchsorted(item.time_ms, [self._start_ms, self._end_ms]).tolist())
+                parts += item.split_at(np.searchsorted(item.time_ms, [self._start_ms, self._end_ms]).tolist())
         time_ms = block.start_ms
         for part, next_part in zip_longest(parts, parts[1:]):
-            dated_by = next_part if isinstance(part, Break) else part
-            if isinstance(dated_by, Stretch):
+            dated_by = next_part if isinstance(part, Discontinuity) else part
+            if isinstance(dated_by, Segment):
                 time_ms = int(dated_by.time_ms[0])
             yield part, self._start_ms <= time_ms < self._end_ms
 
-    def _add_inside(self, new_block: Block, item: Stretch | Break) -> Block:
+    def _add_inside(self, new_block: Block, item: Segment | Discontinuity) -> Block:
         """Run an item inside the range through both computations, and return the new block with it."""
-        if isinstance(item, Break):
-            self._old.cross(item)
-            rebased = item.revised(self._new.state)  # None at the edge of an earlier correction, which is dropped
-            self._new.cross(rebased)
+        if isinstance(item, Discontinuity):
+            self._old.apply_discontinuity(item)
+            rebased = item.rebased_on(self._new.state)  # None at the edge of an earlier correction, which is dropped
+            self._new.apply_discontinuity(rebased)
             if rebased:
-                new_block = new_block.with_break(rebased)
+                new_block = new_block.with_discontinuity(rebased)
         if self._entry_totals is None:
             self._entry_totals = self._old.state.totals, self._new.state.totals
-            if not new_block.breaks:
+            if not new_block.discontinuities:
                 # A replay must go on from the new computation's state here.
-                new_block = new_block.with_break(Break(item.offset_ms, self._new.state))
+                new_block = new_block.with_discontinuity(Discontinuity(item.offset_ms, self._new.state))
         self._exit_offset_ms = item.offset_ms
-        if isinstance(item, Stretch):
+        if isinstance(item, Segment):
             self._old.compute(item)
             results = self._new.compute(self._with_new_setup(item, is_required=True))
-            new_block = replace(new_block, last=new_block.last_after(item.time_ms, results))
+            new_block = replace(new_block, last=new_block.latest_values_after(item.time_ms, results))
             self._exit_offset_ms = item.end.offset_ms + 1
         self._old_exit_state = self._old.state
         self._new_exit_state = self._new.state
         return new_block
 
-    def _with_new_setup(self, segment: Stretch, is_required: bool) -> Stretch:
+    def _with_new_setup(self, segment: Segment, is_required: bool) -> Segment:
         """Return the segment under the new setup.
 
         If that cannot read its records, raise InputError; or, unless `is_required`, return the segment as it is.
@@ -189,12 +189,12 @@ class _Recomputation:
                 self._adapted_setups[segment.setup] = self._setup.for_records_of(segment.setup)
         except InputError as error:
             if is_required:
-                when = iso(int(segment.time_ms[0]))
+                when = format_iso(int(segment.time_ms[0]))
                 raise InputError(f"at {when}, {error}; give another --from or --to") from None
             return segment
-        return segment.revised(self._adapted_setups[segment.setup])
+        return segment.with_setup(self._adapted_setups[segment.setup])
 
-    def splice(self, has_samples_before: bool, has_samples_after: bool) -> Rework | None:
+    def splice(self, has_samples_before: bool, has_samples_after: bool) -> RecomputedPass | None:
         """Fit the new results in between the old ones before and after the range. None if no sample was inside.
 
         The running totals keep their value at the range's start, and all that follows the range keeps its differences.
@@ -218,51 +218,51 @@ class _Recomputation:
 
         spliced = [block.plus(alignment) for block in self._new_blocks]
         spliced[0] = _splice_start(spliced[0], self._old_blocks[0], old_at_edges[0] if has_samples_before else None)
-        closing = Break(self._exit_offset_ms, self._old_exit_state, (old_at_edges[-1],) if has_samples_after else ())
+        closing = Discontinuity(self._exit_offset_ms, self._old_exit_state, (old_at_edges[-1],) if has_samples_after else ())
         spliced[-1] = _splice_end(spliced[-1], self._old_blocks[-1].plus(change), closing.plus(change))
-        return Rework(self._old_blocks, spliced, change, edge_changes)
+        return RecomputedPass(self._old_blocks, spliced, change, edge_changes)
 
 
-def _splice_start(new: Block, old: Block, start: Mark | None) -> Block:
+def _splice_start(new: Block, old: Block, start: TimedTotals | None) -> Block:
     """Give the first corrected block back the discontinuities and corrections that it had before the range.
 
     `start` holds the totals at the range's start. The opening discontinuity pins them, so that the step across that
     time is shared out as it was.
     """
-    opening = new.breaks[0]
+    opening = new.discontinuities[0]
     if start:
-        replaced = old.break_at(opening.offset_ms)
-        old_known_totals = replaced.marks if replaced else ()
+        replaced = old.discontinuity_at(opening.offset_ms)
+        old_known_totals = replaced.known_totals if replaced else ()
         earlier = [timed for timed in old_known_totals if timed.time_ms < start.time_ms]
-        later = [timed for timed in opening.marks if timed.time_ms > start.time_ms]
+        later = [timed for timed in opening.known_totals if timed.time_ms > start.time_ms]
         opening = opening._replace(marks=(*earlier, start, *later))
-    before_range = [discontinuity for discontinuity in old.breaks if discontinuity.offset_ms < opening.offset_ms]
+    before_range = [discontinuity for discontinuity in old.discontinuities if discontinuity.offset_ms < opening.offset_ms]
     earlier_corrections = {
         offset_ms: setup_id for offset_ms, setup_id in old.corrections.items() if offset_ms < opening.offset_ms
     }
     return replace(
-        new, breaks=(*before_range, opening, *new.breaks[1:]), corrections=earlier_corrections | new.corrections
+        new, discontinuities=(*before_range, opening, *new.discontinuities[1:]), corrections=earlier_corrections | new.corrections
     )
 
 
-def _splice_end(new: Block, old: Block, closing: Break) -> Block:
+def _splice_end(new: Block, old: Block, closing: Discontinuity) -> Block:
     """Give the last corrected block back what it had after the range, including the setup that was in force there.
 
     `closing` is the discontinuity at the range's end. Both it and `old` have been moved by the change.
     """
     exit_ms = closing.offset_ms
     # A block has at most one discontinuity at each offset.
-    if preceding := new.break_at(exit_ms):
-        closing = preceding.then(closing)
-    elif following := old.break_at(exit_ms):
-        closing = closing.then(following)
-    before_exit = [discontinuity for discontinuity in new.breaks if discontinuity.offset_ms < exit_ms]
-    after_exit = [discontinuity for discontinuity in old.breaks if discontinuity.offset_ms > exit_ms]
+    if preceding := new.discontinuity_at(exit_ms):
+        closing = preceding.merged_with(closing)
+    elif following := old.discontinuity_at(exit_ms):
+        closing = closing.merged_with(following)
+    before_exit = [discontinuity for discontinuity in new.discontinuities if discontinuity.offset_ms < exit_ms]
+    after_exit = [discontinuity for discontinuity in old.discontinuities if discontinuity.offset_ms > exit_ms]
     later_corrections = {offset_ms: setup_id for offset_ms, setup_id in old.corrections.items() if offset_ms > exit_ms}
     is_last_sample_corrected = exit_ms > old.span_ms
     return replace(
         old,
-        breaks=(*before_exit, closing, *after_exit),
-        corrections=new.corrections | {exit_ms: old.setup_at(exit_ms)} | later_corrections,
-        last=new.last if is_last_sample_corrected else old.last,
+        discontinuities=(*before_exit, closing, *after_exit),
+        corrections=new.corrections | {exit_ms: old.setup_id_at(exit_ms)} | later_corrections,
+        last=new.latest_values if is_last_sample_corrected else old.latest_values,
     )

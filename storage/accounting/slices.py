@@ -8,13 +8,13 @@ from datetime import UTC, tzinfo
 from itertools import groupby
 from typing import Any, NamedTuple
 
-from ...config import DAY_MS, AnySpan, Span, boundaries, moment, period
+from ...config import DAY_MS, AnySpan, Span, iter_period_ends, to_datetime, period_bounds
 from ...models import Totals
 from ...models.operation.figures import Contract, Figures
-from ..store import Period, next_edge_ms
+from ..store import Period, next_boundary_ms
 from .account import Account
-from .figures import figures_between, figures_of
-from .gap_estimates import SHARED_FLAG, Estimates, moved
+from .figures import figures_between, figures_of_period
+from .gap_estimates import ESTIMATE_SHARED_FLAG, GapEstimates, estimate_adjustment
 
 _MAX_SLICED_GAP_MS = 400 * DAY_MS  # a longer gap is taken for a wrong clock's leap, and becomes one slice
 _ROUNDING_KWH = 1e-9
@@ -45,11 +45,11 @@ class Slice(NamedTuple):
             totals,
             tuple(sorted({flag for part in parts for flag in part.flags})),
             Totals.summed([part.uncorrected or part.totals for part in parts]) if is_corrected else None,
-            Figures.joined(part.figures for part in parts).of_volume(totals.volume_m3),
+            Figures.merge(part.figures for part in parts).if_covering(totals.volume_m3),
             parts[-1].site,
         )
 
-    def row(self, point: str, contract: Contract | None, zone: tzinfo) -> dict[str, Any]:
+    def as_row(self, point: str, contract: Contract | None, zone: tzinfo) -> dict[str, Any]:
         """Return the slice as a row of an export, with times in milliseconds."""
         return {
             "start": self.start_ms,
@@ -59,40 +59,40 @@ class Slice(NamedTuple):
             "flags": ",".join(self.flags) or None,
             "heat_uncorrected_kwh": self.uncorrected.heat_kwh if self.uncorrected else None,
             **self.figures.values(contract),
-            "local_date": f"{moment(self.start_ms, zone):%Y-%m-%d}",
+            "local_date": f"{to_datetime(self.start_ms, zone):%Y-%m-%d}",
             "site": self.site,
         }
 
 
-PERIOD_COLUMNS = tuple(Slice(0, 0, Totals()).row("", None, UTC))
+PERIOD_COLUMNS = tuple(Slice(0, 0, Totals()).as_row("", None, UTC))
 
 
-def is_time(column: str) -> bool:
+def is_time_column(column: str) -> bool:
     """Return whether this one of `PERIOD_COLUMNS` holds times."""
     return column in ("start", "end") or column.endswith("_time")
 
 
-def months(days: Iterable[Slice], zone: tzinfo) -> Iterator[Slice]:
+def merge_into_months(days: Iterable[Slice], zone: tzinfo) -> Iterator[Slice]:
     """Merge days into calendar months. A month also ends where the site's name changes."""
-    groups = groupby(days, lambda day: (period(day.start_ms, "month", zone), day.site))
+    groups = groupby(days, lambda day: (period_bounds(day.start_ms, "month", zone), day.site))
     return (Slice.joined(list(days_of_month)) for _, days_of_month in groups)
 
 
-def stored_slices(account: Account, span: AnySpan, from_ms: int, to_ms: int) -> Iterator[Slice]:
+def read_slices(account: Account, span: AnySpan, from_ms: int, to_ms: int) -> Iterator[Slice]:
     """Yield a point's hours, days or months between these times.
 
     Closed periods come as they closed, except that the estimate of a long gap is shared out. Only the other slices need
     raw samples.
     """
     if span == "month":
-        yield from months(stored_slices(account, "day", from_ms, to_ms), account.zone)
+        yield from merge_into_months(read_slices(account, "day", from_ms, to_ms), account.zone)
         return
-    estimates = Estimates(account)
-    accrued_at_start = estimates.early_at(from_ms)
+    estimates = GapEstimates(account)
+    accrued_at_start = estimates.accrued_at(from_ms)
     for time_slice in _booked_slices(account, span, from_ms, to_ms):
-        accrued_at_end = estimates.early_at(time_slice.end_ms) if time_slice.totals.missing_s else None
-        if adjustment := moved(accrued_at_start, accrued_at_end):
-            flags = tuple(sorted((*time_slice.flags, SHARED_FLAG)))
+        accrued_at_end = estimates.accrued_at(time_slice.end_ms) if time_slice.totals.missing_s else None
+        if adjustment := estimate_adjustment(accrued_at_start, accrued_at_end):
+            flags = tuple(sorted((*time_slice.flags, ESTIMATE_SHARED_FLAG)))
             time_slice = time_slice._replace(totals=time_slice.totals + adjustment, flags=flags)
         yield time_slice
         accrued_at_start = accrued_at_end
@@ -124,19 +124,19 @@ def _booked_slices(account: Account, span: Span, from_ms: int, to_ms: int) -> It
         if whole_period:
             time_slice = _closed_slice(account, whole_period, until_ms)
             if must_carry_totals:
-                start_totals = (start_totals or account.booked_at(start_ms)) + time_slice.totals
+                start_totals = (start_totals or account.booked_totals_at(start_ms)) + time_slice.totals
             else:
                 start_totals = None
         else:
-            start_totals = start_totals or account.booked_at(start_ms)
-            end_totals = account.booked_at(until_ms)
+            start_totals = start_totals or account.booked_totals_at(start_ms)
+            end_totals = account.booked_totals_at(until_ms)
             if end_totals.heat_kwh < start_totals.heat_kwh - _ROUNDING_KWH and not is_last:
                 end_totals = start_totals  # the totals here are only interpolated, and a closed period has had more
             time_slice = _open_slice(account, start_ms, until_ms, end_totals - start_totals)
             start_totals = end_totals
 
-        figures = time_slice.figures.of_volume(time_slice.totals.volume_m3)
-        site_name = time_slice.site or account.stay_at(start_ms).site
+        figures = time_slice.figures.if_covering(time_slice.totals.volume_m3)
+        site_name = time_slice.site or account.site_interval_at(start_ms).site
         yield time_slice._replace(start_ms=start_ms, end_ms=min(edge_ms, end_ms), figures=figures, site=site_name)
         start_ms = edge_ms
 
@@ -144,15 +144,15 @@ def _booked_slices(account: Account, span: Span, from_ms: int, to_ms: int) -> It
 def _closed_slice(account: Account, closed: Period, until_ms: int) -> Slice:
     totals = closed.totals
     if closed.end_ms == account.end_ms:  # a last sample at the very end belongs to a period that has no length yet
-        totals += account.booked_at(until_ms) - account.booked_at(closed.end_ms)
-    figures = figures_of(account, closed)
+        totals += account.booked_totals_at(until_ms) - account.booked_totals_at(closed.end_ms)
+    figures = figures_of_period(account, closed)
     return Slice(closed.start_ms, closed.end_ms, totals, closed.flags, closed.uncorrected, figures, closed.site)
 
 
 def _open_slice(account: Account, start_ms: int, end_ms: int, totals: Totals) -> Slice:
     has_data = totals.count or totals.volume_m3
     figures = figures_between(account, start_ms, end_ms, ("hour",)) if has_data else Figures()
-    return Slice(start_ms, end_ms, totals, account.flags(start_ms, end_ms), figures=figures)
+    return Slice(start_ms, end_ms, totals, account.period_flags(start_ms, end_ms), figures=figures)
 
 
 def _open_slice_end_ms(account: Account, time_ms: int, span: Span, zone: tzinfo, next_closed: Period | None) -> int:
@@ -164,16 +164,16 @@ def _open_slice_end_ms(account: Account, time_ms: int, span: Span, zone: tzinfo,
     if next_closed is None or next_closed.start_ms - time_ms > _MAX_SLICED_GAP_MS:
         next_block = account.store.next_in_time(account.point, time_ms)
         if next_block and next_block.start_ms - time_ms > _MAX_SLICED_GAP_MS:
-            time_ms = period(next_block.start_ms, span, zone)[0] - 1
+            time_ms = period_bounds(next_block.start_ms, span, zone)[0] - 1
     is_damaged = any(event.is_blind and event.kind == "damaged" for event in account.events)
-    for edge_ms in boundaries(time_ms, span, zone):
+    for edge_ms in iter_period_ends(time_ms, span, zone):
         if not is_damaged:
-            edge_ms = min(edge_ms, next_edge_ms(account.stays, time_ms))
+            edge_ms = min(edge_ms, next_boundary_ms(account.site_intervals, time_ms))
         if next_closed and edge_ms >= next_closed.start_ms:
             return next_closed.start_ms
         if edge_ms > account.end_ms:
             return edge_ms
-        is_in_hole = is_damaged and account.is_blind_at(edge_ms)
+        is_in_hole = is_damaged and account.is_unknown_at(edge_ms)
         if not is_in_hole:
             return edge_ms
     raise AssertionError  # the calendar's edges never end

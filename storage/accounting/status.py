@@ -3,12 +3,12 @@
 from datetime import UTC, datetime
 from typing import TypedDict
 
-from ...config import Setup, Site, differences, is_running, iso, may_have_steps, setup_to_json
-from ...config.alarm_kinds import FILLING, STORE
-from ...config.state_directory import wrong_owner
+from ...config import PointSetup, Site, differing_keys, is_daemon_running, format_iso, may_have_steps, setup_to_json
+from ...config.alarm_kinds import STORE_FILLING, STORE
+from ...config.state_directory import ownership_problem
 from ...models import Totals
 from ...models.integration.totals import TotalValues
-from ..store import Block, Event, NoStore, Store, TimedSample, UplinkCounts, read_store, space_of
+from ..store import Block, JournalEvent, NoStoreError, Store, TimedSample, UplinkCounts, read_store, estimate_space
 
 
 class EventStatus(TypedDict):
@@ -38,7 +38,7 @@ class PointStatus(TotalValues):
     cautious_u95_percent: float | None  # of the power, without those premises
 
 
-class Status(UplinkCounts):
+class SiteStatus(UplinkCounts):
     """The status of a whole site, as `status --json` prints it."""
 
     site: str
@@ -48,59 +48,59 @@ class Status(UplinkCounts):
     raw_days: float  # how many days of raw samples the space can hold
 
 
-def empty_status(site: Site) -> Status:
+def empty_status(site: Site) -> SiteStatus:
     """Return the status of a site that has no store yet."""
     return {
         "site": site.general.name,
-        "running": is_running(site.state_dir),
+        "running": is_daemon_running(site.state_dir),
         "points": {name: _point_status(None, []) for name in site.points},
         "backlog": 0,
         "rejected": 0,
         "held": 0,
         "alarms": {},
-        "raw_days": round(space_of(site, None).raw_days, 1),
+        "raw_days": round(estimate_space(site, None).raw_days, 1),
     }
 
 
-def read_status(site: Site) -> Status:
+def read_status(site: Site) -> SiteStatus:
     """Return the status of a site, with every point that its site file or its store has."""
     status, recorded_setups = _read_stored_status(site)
     for name, setup in site.points.items():
         point = status["points"][name]
-        premises = setup.as_told(recorded_setups.get(name, setup)).premises
-        if caution := premises.of_sample(point["last"]):
+        premises = setup.with_device_info_from(recorded_setups.get(name, setup)).premises
+        if caution := premises.caution_for_sample(point["last"]):
             point["assumed"] = [caution.text]
             point["cautious_u95_percent"] = caution.u95_percent
     return status
 
 
-def _read_stored_status(site: Site) -> tuple[Status, dict[str, Setup]]:
+def _read_stored_status(site: Site) -> tuple[SiteStatus, dict[str, PointSetup]]:
     """Return the status without premises, and by point the recorded setups that may know a device's resolution.
 
     The site file does not know that, but the premises depend on it.
     """
     status = empty_status(site)
-    recorded_setups: dict[str, Setup] = {}
+    recorded_setups: dict[str, PointSetup] = {}
     try:
         store = read_store(site.state_dir)
-    except NoStore:
+    except NoStoreError:
         return status, recorded_setups
     with store, store.transaction(write=False):
         journal = store.journal.events()
-        for latest in store.tails():
+        for latest in store.latest_blocks():
             name = latest.point
             point = _point_status(latest, [event for event in journal if event.point == name])
             status["points"][name] = point
-            if may_have_steps(store.setups.text(latest.setup)):
-                recorded_setups[name] = store.setups[latest.setup]
+            if may_have_steps(store.setups.text(latest.setup_id)):
+                recorded_setups[name] = store.setups[latest.setup_id]
             point["is_old"] = _is_old(point, site, name)
             point["changed_settings"] = _changed_settings(store, latest, site.points.get(name))
         status["alarms"] = store.notes.get("alarms", {}) if status["running"] else {}
-        space = space_of(site, store)
+        space = estimate_space(site, store)
         status["raw_days"] = round(space.raw_days, 1)
         if space.is_filling:
-            status["alarms"].setdefault(FILLING.key(), f"{space}. {FILLING.remedy}")
-        if cause := wrong_owner(site.state_dir):  # the daemon cannot store this alarm
+            status["alarms"].setdefault(STORE_FILLING.key(), f"{space}. {STORE_FILLING.remedy}")
+        if cause := ownership_problem(site.state_dir):  # the daemon cannot store this alarm
             status["alarms"][STORE.key()] = cause
         if site.influx:
             return {**status, **store.uplink_counts()}, recorded_setups
@@ -112,27 +112,27 @@ def _is_old(point: PointStatus, site: Site, name: str) -> bool:
     if not sample:
         return False
     age = datetime.now(UTC) - datetime.fromisoformat(sample["time"])
-    return age.total_seconds() > site.old_after_s(name)
+    return age.total_seconds() > site.stale_after_s(name)
 
 
-def _changed_settings(store: Store, latest: Block, configured: Setup | None) -> list[str]:
+def _changed_settings(store: Store, latest: Block, configured: PointSetup | None) -> list[str]:
     """Return the keys in which the site file's setup differs from the one that the latest sample's totals rest on."""
-    setup_id = latest.setup_at(latest.span_ms)
+    setup_id = latest.setup_id_at(latest.span_ms)
     if configured is None or store.setups.text(setup_id) == setup_to_json(configured):
         return []
-    return differences(store.setups[setup_id], configured)
+    return differing_keys(store.setups[setup_id], configured)
 
 
-def _point_status(latest: Block | None, events: list[Event]) -> PointStatus:
+def _point_status(latest: Block | None, events: list[JournalEvent]) -> PointStatus:
     """Return the part of a point's status that needs no site file."""
     totals = latest.totals if latest else Totals()
     return PointStatus(
         **totals.as_dict(),
         invalid_samples=totals.invalid_samples,
-        last=latest.last["sample"] if latest else None,
+        last=latest.latest_values["sample"] if latest else None,
         is_old=False,
-        polled=iso(latest.end_ms) if latest else None,
-        flags=latest.last["flags"] if latest else [],
+        polled=format_iso(latest.end_ms) if latest else None,
+        flags=latest.latest_values["flags"] if latest else [],
         events=list(map(event_status, events)),
         changed_settings=[],
         assumed=[],
@@ -140,13 +140,13 @@ def _point_status(latest: Block | None, events: list[Event]) -> PointStatus:
     )
 
 
-def event_status(event: Event) -> EventStatus:
+def event_status(event: JournalEvent) -> EventStatus:
     """Return a journal event as JSON has it."""
     return EventStatus(
         kind=event.kind,
-        start=iso(event.start_ms),
-        end=iso(event.end_ms),
-        made=iso(event.made_ms),
+        start=format_iso(event.start_ms),
+        end=format_iso(event.end_ms),
+        made=format_iso(event.made_ms),
         text=event.text,
         before=event.before,
         after=event.after,

@@ -5,17 +5,17 @@ then deletes the store, so that the next site begins at 0. The archive's `Manife
 point's totals, so that damage or an edit shows when the archive is opened.
 """
 
-from .archive import SITE_FILE, changed_manifest, check_archive, is_archive
-from .campaign_end import Finished, finish
-from .state_directories import is_left_behind, is_store
+from .archive import SITE_FILE, changed_manifest_error, check_archive, is_archive
+from .campaign_end import FinishResult, finish_campaign
+from .state_directories import is_moved_state_dir, is_store
 
 __all__ = [
     "SITE_FILE",
-    "Finished",
-    "changed_manifest",
+    "FinishResult",
+    "changed_manifest_error",
     "check_archive",
-    "finish",
+    "finish_campaign",
     "is_archive",
-    "is_left_behind",
+    "is_moved_state_dir",
     "is_store",
 ]

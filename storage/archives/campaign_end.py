@@ -12,12 +12,12 @@ import tomlkit
 
 from ...common.alarms import Alarms
 from ...common.errors import Failure, InputError
-from ...common.files import check_target, sync
-from ...config import Site, exclusive, is_running, without_secrets
-from ..accounting import close_for_good
-from ..influx import Influx, Resending, Unavailable
-from ..recovery import Connections, write_backup
-from ..store import SPARE_FILE, STORE_FILE, NoStore, Sending, Store, file_swap, read_store
+from ...common.files import check_output_path, sync_to_disk
+from ...config import Site, lock_state_dir, is_daemon_running, read_site_without_secrets
+from ..accounting import close_all_periods
+from ..influx import InfluxClient, Resender, InfluxUnavailable
+from ..recovery import StoreConnections, write_backup
+from ..store import TOTALS_SNAPSHOT_FILE, STORE_FILE, NoStoreError, SendStatus, Store, file_swap, read_store
 from .archive import Manifest, check_archive, is_archive, write_archive
 
 _ShowMessage = Callable[[str], None]
@@ -29,30 +29,30 @@ _DAEMON_IS_RUNNING = (
 
 
 @dataclass
-class Finished:
+class FinishResult:
     """What finishing a campaign has done, and what it has left undone."""
 
     manifest: Manifest
-    sent: int = 0  # lines sent to InfluxDB
-    unsent: int = 0  # samples, hours and days that InfluxDB still lacks
+    sent_count: int = 0  # lines sent to InfluxDB
+    unsent_count: int = 0  # samples, hours and days that InfluxDB still lacks
     warnings: list[str] = field(default_factory=list)
 
 
-def finish(
+def finish_campaign(
     site: Site, target: Path, now_ms: int, should_send: bool, show_message: _ShowMessage, show_progress: _ShowProgress
-) -> Finished:
+) -> FinishResult:
     """Close all of a site's periods, write its archive to `target`, and delete its store.
 
     With `should_send`, the backlog goes to InfluxDB first. The daemon must be stopped. Raises InputError or Failure.
     """
     if target.suffix.lower() != ".zip":
         raise InputError(f"{target}: the archive is a zip file; name it {target.stem}.zip")
-    check_target(target)
-    if is_running(site.state_dir):
+    check_output_path(target)
+    if is_daemon_running(site.state_dir):
         raise Failure(f"{site.state_dir}: {_DAEMON_IS_RUNNING}")
     if not site.state_dir.exists():
         raise _nothing_recorded_error(site)
-    with exclusive(site.state_dir):
+    with lock_state_dir(site.state_dir):
         file_swap.finish_swap(site.state_dir)
         _remove(_temporary_files(target))
         if target.exists():
@@ -69,7 +69,7 @@ def _nothing_recorded_error(site: Site) -> InputError:
     return InputError(f"{site.state_dir}: holds no samples, so there is nothing to finish; the box is at 0")
 
 
-def _reuse_archive(site: Site, target: Path) -> Finished:
+def _reuse_archive(site: Site, target: Path) -> FinishResult:
     """Accept an existing `target` if it is this campaign's archive, as an interrupted run leaves it. Else refuse it."""
     refusal = InputError(f"{target} exists; an archive never replaces a file, so name another")
     if not is_archive(target):
@@ -77,31 +77,31 @@ def _reuse_archive(site: Site, target: Path) -> Finished:
     manifest = check_archive(target)
     try:
         with read_store(site.state_dir) as store:
-            if not manifest.is_of(store):
+            if not manifest.describes(store):
                 raise refusal
-            return Finished(manifest, unsent=_count_unsent(site, store))
-    except NoStore:
+            return FinishResult(manifest, unsent_count=_count_unsent(site, store))
+    except NoStoreError:
         # A totals snapshot without a store is from a store that was lost, since `_delete_store` removes it first.
-        if (site.state_dir / SPARE_FILE).exists() or manifest.site != site.general.name:
+        if (site.state_dir / TOTALS_SNAPSHOT_FILE).exists() or manifest.site != site.general.name:
             raise refusal from None
-        return Finished(manifest, warnings=["this campaign was finished before, and nothing has been recorded since"])
+        return FinishResult(manifest, warnings=["this campaign was finished before, and nothing has been recorded since"])
 
 
 def _close_and_archive(
     site: Site, target: Path, now_ms: int, should_send: bool, show_message: _ShowMessage, show_progress: _ShowProgress
-) -> Finished:
-    if not any((site.state_dir / name).exists() for name in (STORE_FILE, SPARE_FILE)):
+) -> FinishResult:
+    if not any((site.state_dir / name).exists() for name in (STORE_FILE, TOTALS_SNAPSHOT_FILE)):
         raise _nothing_recorded_error(site)
     # Open it as the daemon does, so that an old format is upgraded and a store that has lost its end is noticed.
-    with closing(Connections(site.state_dir, Alarms())) as connections:
+    with closing(StoreConnections(site.state_dir, Alarms())) as connections:
         store = connections.store(site, now_ms)
         if not store.points():
             raise _nothing_recorded_error(site)
-        close_for_good(store)
+        close_all_periods(store)
         sent, warnings = _send_backlog(site, store, show_message, show_progress) if should_send else (0, [])
         with store.transaction():  # no other command may change it meanwhile
             manifest = _write_and_read_back(site, target, now_ms, show_progress)
-        return Finished(manifest, sent, _count_unsent(site, store), warnings)
+        return FinishResult(manifest, sent, _count_unsent(site, store), warnings)
 
 
 def _send_backlog(
@@ -110,22 +110,22 @@ def _send_backlog(
     """Try to send what InfluxDB lacks. Return the number of lines sent, and warnings; a failure is only one of them."""
     if site.influx is None:
         return 0, []
-    with closing(Influx(site.influx)) as influx:
-        sender = Resending(influx, show_message, is_patient=False)
+    with closing(InfluxClient(site.influx)) as influx:
+        sender = Resender(influx, show_message, keeps_retrying=False)
         try:
-            sender.backlog(store, show_progress)
-        except Unavailable as error:
-            return sender.sent, [*sender.warnings, str(error)]
-    if sender.refusal:
-        return sender.sent, [*sender.warnings, sender.refusal]
-    return sender.sent, sender.warnings
+            sender.send_backlog(store, show_progress)
+        except InfluxUnavailable as error:
+            return sender.sent_count, [*sender.warnings, str(error)]
+    if sender.rejection_message:
+        return sender.sent_count, [*sender.warnings, sender.rejection_message]
+    return sender.sent_count, sender.warnings
 
 
 def _count_unsent(site: Site, store: Store) -> int:
     if site.influx is None:
         return 0
     counts = store.uplink_counts()
-    return counts["backlog"] + counts["rejected"] + len(store.periods.that_are(Sending.WAITING, Sending.HELD))
+    return counts["backlog"] + counts["rejected"] + len(store.periods.with_status(SendStatus.WAITING, SendStatus.HELD))
 
 
 def _temporary_files(target: Path) -> list[Path]:
@@ -144,10 +144,10 @@ def _write_and_read_back(site: Site, target: Path, now_ms: int, show_progress: _
     try:
         write_backup(site.state_dir, store_copy, show_progress)
         with read_store(store_copy) as store:
-            write_archive(unfinished_archive, store, tomlkit.dumps(without_secrets(site.path)), now_ms)
+            write_archive(unfinished_archive, store, tomlkit.dumps(read_site_without_secrets(site.path)), now_ms)
         manifest = check_archive(unfinished_archive)
         unfinished_archive.rename(target)
-        sync(target.parent)
+        sync_to_disk(target.parent)
     except (OSError, InputError) as error:
         cause = getattr(error, "strerror", None) or "it does not read back as it was written"
         remedy = "make room or use another medium, and run it again. Nothing is lost"
@@ -159,10 +159,10 @@ def _write_and_read_back(site: Site, target: Path, now_ms: int, show_progress: _
 
 def _delete_store(state_dir: Path) -> None:
     """Delete the store. The totals snapshot goes first: left without the store, it would bring the old totals back."""
-    _remove([state_dir / SPARE_FILE])
-    sync(state_dir)
+    _remove([state_dir / TOTALS_SNAPSHOT_FILE])
+    sync_to_disk(state_dir)
     _remove([state_dir / f"{STORE_FILE}{suffix}" for suffix in ("", "-wal", "-shm")])
-    sync(state_dir)
+    sync_to_disk(state_dir)
 
 
 def _remove(paths: list[Path]) -> None:

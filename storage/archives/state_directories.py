@@ -6,17 +6,17 @@ import sqlite3
 from pathlib import Path
 
 from ...common.errors import InputError
-from ...config import Site, is_running
+from ...config import Site, is_daemon_running
 from ..store import STORE_FILE, Store, read_store
 from .archive import is_archive
 
 
-def is_left_behind(path: Path, site: Site) -> bool:
+def is_moved_state_dir(path: Path, site: Site) -> bool:
     """Return whether this is a state directory that was moved away from its daemon, so that it gets no more samples.
 
     A copy of one that is still in use is not.
     """
-    if not path.is_dir() or is_running(path):
+    if not path.is_dir() or is_daemon_running(path):
         return False
     with read_store(path) as store:
         original_folder = Path(store.notes.get("folder") or site.state_dir)

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ...common.errors import InputError
-from ...common.toml_files import choices
+from ...common.toml_files import suggest_choices
 from ...config import HOUR_MS, BalanceSettings
 from ...models import Totals
-from ...models.operation.balance import Kit, Share, Sum, combined
+from ...models.operation.balance import Kit, BalanceItem, BalanceSum, sum_balance
 
-Times = tuple[int, int]  # start and end, in ms
+TimeRange = tuple[int, int]  # start and end, in ms
 _MAX_NAMES_SHOWN = 5  # in a message
 
 
-class Name(NamedTuple):
+class PointName(NamedTuple):
     """A point's name together with that of its site, written `site/point`."""
 
     site: str
@@ -24,38 +24,38 @@ class Name(NamedTuple):
         return f"{self.site}/{self.point}"
 
 
-class Hour(NamedTuple):
+class BalanceHour(NamedTuple):
     """A closed hour of one point."""
 
-    times_ms: Times
-    is_whole: bool  # all of it was measured, at times that can be trusted
+    times_ms: TimeRange
+    is_fully_measured: bool  # all of it was measured, at times that can be trusted
     totals: Totals
     kit: Kit
     without_terms_u95_kwh: float = 0.0  # its uncertainty, where the terms of that are not known
 
 
-class Part(NamedTuple):
+class BalancePart(NamedTuple):
     """One point's part in a balance."""
 
-    name: Name
+    name: PointName
     coefficient: int  # how often it is added; negative if it is subtracted
-    own: Sum  # in the hours that count, without the coefficient
+    heat: BalanceSum  # in the hours that count, without the coefficient
     totals: Totals  # likewise
-    whole_hours: int  # how many hours it has measured in full, whether or not the other points have
+    measured_hours: int  # how many hours it has measured in full, whether or not the other points have
 
 
 @dataclass(frozen=True)
 class Balance:
     """A sum or difference of points, with its uncertainty and its parts."""
 
-    sum: Sum
-    parts: list[Part]
-    period_ms: Times
-    hours: int  # how many count, since all points have measured them
+    sum: BalanceSum
+    parts: list[BalancePart]
+    period_ms: TimeRange
+    common_hours: int  # how many count, since all points have measured them
     measured_s: float  # the length of those
 
     @property
-    def share(self) -> float:
+    def covered_share(self) -> float:
         """The share of the period that the balance covers, from 0 to 1."""
         period_s = (self.period_ms[1] - self.period_ms[0]) / 1000
         return self.measured_s / max(period_s, self.measured_s)
@@ -71,27 +71,27 @@ class Balance:
         return abs(self.sum.kwh) > self.sum.u95_kwh
 
 
-def coefficients_of(settings: BalanceSettings, points: Collection[Name], home_site: str = "") -> dict[Name, int]:
+def resolve_coefficients(settings: BalanceSettings, points: Collection[PointName], home_site: str = "") -> dict[PointName, int]:
     """Look up a balance's names among `points`, and return how often each point is added.
 
     The signs are collected before anything is summed, so that A − A is exactly 0. In a site file, a name without a site
     is that of a point of `home_site`. Raises InputError if a name fits no point, or several.
     """
-    by_spelling: dict[str, list[Name]] = {}
+    by_spelling: dict[str, list[PointName]] = {}
     for name in points:
         for text in (name.point, str(name)):
             by_spelling.setdefault(text, []).append(name)
-    coefficients: dict[Name, int] = {}
+    coefficients: dict[PointName, int] = {}
     for sign, texts in ((1, settings.add), (-1, settings.subtract)):
         for text in texts:
-            if Name(home_site, text) in points:
-                candidates = [Name(home_site, text)]
+            if PointName(home_site, text) in points:
+                candidates = [PointName(home_site, text)]
             elif home_site and "/" not in text:
                 raise InputError(f"{home_site}/{text} has no closed hour in that period")
             else:
                 candidates = by_spelling.get(text, [])
             if not candidates:
-                raise InputError(f"there is no point {text} in that period", choices(text, by_spelling))
+                raise InputError(f"there is no point {text} in that period", suggest_choices(text, by_spelling))
             if len(candidates) > 1:
                 full_names = " or ".join(map(str, candidates[:_MAX_NAMES_SHOWN]))
                 raise InputError(f"several sites have a point {text}", f"write {full_names}")
@@ -99,9 +99,9 @@ def coefficients_of(settings: BalanceSettings, points: Collection[Name], home_si
     return coefficients
 
 
-def balance(
-    coefficients: Mapping[Name, int],
-    read_hours: Callable[[Name], Iterable[Hour]],
+def compute_balance(
+    coefficients: Mapping[PointName, int],
+    read_hours: Callable[[PointName], Iterable[BalanceHour]],
     requested_ms: tuple[int | None, int | None],
 ) -> Balance:
     """Compute a balance over the hours that all its points have measured in full. Raises InputError if there is none.
@@ -109,12 +109,12 @@ def balance(
     `read_hours` is called twice for each point, so that no more than one point's hours are in memory. `requested_ms` is
     the period to report; where an end of it is None, the first or last closed hour gives that.
     """
-    closed: set[Times] = set()
-    common: set[Times] | None = None
-    measured_counts: dict[Name, int] = {}
-    offsets_ms: dict[Name, set[int]] = {}  # of its hours from those of UTC
+    closed: set[TimeRange] = set()
+    common: set[TimeRange] | None = None
+    measured_counts: dict[PointName, int] = {}
+    offsets_ms: dict[PointName, set[int]] = {}  # of its hours from those of UTC
     for name in coefficients:
-        is_measured = {hour.times_ms: hour.is_whole for hour in read_hours(name)}
+        is_measured = {hour.times_ms: hour.is_fully_measured for hour in read_hours(name)}
         measured = {times_ms for times_ms in is_measured if is_measured[times_ms]}
         closed |= is_measured.keys()
         common = measured if common is None else common & measured
@@ -123,33 +123,33 @@ def balance(
     if not common:
         raise _no_common_hour_error(measured_counts, offsets_ms)
 
-    weighted_items: list[Share] = []
-    parts: list[Part] = []
+    weighted_items: list[BalanceItem] = []
+    parts: list[BalancePart] = []
     for name, coefficient in coefficients.items():
         items = _sum_by_kit(name, (hour for hour in read_hours(name) if hour.times_ms in common))
         weighted_items += [item._replace(coefficient=coefficient) for item in items]
         totals = Totals.summed([item.totals for item in items])
-        parts.append(Part(name, coefficient, combined(items), totals, measured_counts[name]))
+        parts.append(BalancePart(name, coefficient, sum_balance(items), totals, measured_counts[name]))
     start_ms = min(closed)[0] if requested_ms[0] is None else requested_ms[0]
     end_ms = max(closed)[1] if requested_ms[1] is None else requested_ms[1]
     measured_s = sum(last_ms - first_ms for first_ms, last_ms in common) / 1000
-    return Balance(combined(weighted_items), parts, (start_ms, end_ms), len(common), measured_s)
+    return Balance(sum_balance(weighted_items), parts, (start_ms, end_ms), len(common), measured_s)
 
 
-def _sum_by_kit(name: Name, hours: Iterable[Hour]) -> list[Share]:
+def _sum_by_kit(name: PointName, hours: Iterable[BalanceHour]) -> list[BalanceItem]:
     """Sum a point's hours separately for each kit, since the kit decides which errors it shares with other points."""
-    by_kit: dict[Kit, list[Hour]] = {}
+    by_kit: dict[Kit, list[BalanceHour]] = {}
     for hour in hours:
         by_kit.setdefault(hour.kit, []).append(hour)
     items = []
     for kit, kit_hours in by_kit.items():
         totals = Totals.summed([hour.totals for hour in kit_hours])
         without_terms_u95_kwh = sum(hour.without_terms_u95_kwh for hour in kit_hours)
-        items.append(Share(name.site, name.point, 1, kit, totals, without_terms_u95_kwh))
+        items.append(BalanceItem(name.site, name.point, 1, kit, totals, without_terms_u95_kwh))
     return items
 
 
-def _no_common_hour_error(measured_counts: dict[Name, int], offsets_ms: dict[Name, set[int]]) -> InputError:
+def _no_common_hour_error(measured_counts: dict[PointName, int], offsets_ms: dict[PointName, set[int]]) -> InputError:
     """Return the error that says why the points have no measured hour in common."""
     if idle := [str(name) for name, count in measured_counts.items() if not count]:
         cause = f"{', '.join(idle[:_MAX_NAMES_SHOWN])} measured no whole hour that is closed in that period"

@@ -6,58 +6,58 @@ Closed hours and days first pass the `OverwriteGuard`, which holds back any that
 a person chooses a `Settlement`. The `Resender` sends for commands; the daemon's threads are in `daemon/outputs/influx`.
 """
 
-from .client import MAX_LINES, Influx, Refusal
-from .connection import Connection, Unavailable
-from .delivery import Delivery, deliver
-from .guard import Conflict, Guard, NotYet, read_holdings
+from .client import MAX_BATCH_LINES, InfluxClient, WriteRejection
+from .connection import InfluxConnection, InfluxUnavailable
+from .delivery import Delivery, deliver_lines
+from .guard import PeriodConflict, OverwriteGuard, GuardNotReady, read_remote_periods
 from .guard.conflicts import is_same_number
 from .line_protocol import PERIOD_MEASUREMENT, health_line, period_line, probe_line, sample_lines, tag_set
-from .outbox import Outbox, Parcel, newest_lines
-from .periods import hold_back, named, period_lines, sort_out, with_gaps
-from .queries import Row, Unreadable, rows, rows_between
-from .resend import Resending
-from .settlements import Keeping, Renaming, Replacing, Settlement, Unsettled, find_unsettled
-from .sum_fields import ADDITIVE, figures_in, totals_in
+from .outbox import Outbox, Batch, newest_sample_lines
+from .periods import hold_back_periods, with_site_names, period_lines, split_off_conflicts, extend_over_gaps
+from .queries import QueryRow, QueryFailed, query_rows, query_rows_between
+from .resend import Resender
+from .settlements import KeepSettlement, RenameSettlement, ReplaceSettlement, Settlement, UnsettledPeriods, find_unsettled
+from .sum_fields import ADDITIVE_FIELD_PATTERNS, figures_from_fields, totals_from_fields
 
 __all__ = [
-    "ADDITIVE",
-    "MAX_LINES",
+    "ADDITIVE_FIELD_PATTERNS",
+    "MAX_BATCH_LINES",
     "PERIOD_MEASUREMENT",
-    "Conflict",
-    "Connection",
+    "PeriodConflict",
+    "InfluxConnection",
     "Delivery",
-    "Guard",
-    "Influx",
-    "Keeping",
-    "NotYet",
+    "OverwriteGuard",
+    "InfluxClient",
+    "KeepSettlement",
+    "GuardNotReady",
     "Outbox",
-    "Parcel",
-    "Refusal",
-    "Renaming",
-    "Replacing",
-    "Resending",
-    "Row",
+    "Batch",
+    "WriteRejection",
+    "RenameSettlement",
+    "ReplaceSettlement",
+    "Resender",
+    "QueryRow",
     "Settlement",
-    "Unavailable",
-    "Unreadable",
-    "Unsettled",
-    "deliver",
-    "figures_in",
+    "InfluxUnavailable",
+    "QueryFailed",
+    "UnsettledPeriods",
+    "deliver_lines",
+    "figures_from_fields",
     "find_unsettled",
     "health_line",
-    "hold_back",
+    "hold_back_periods",
     "is_same_number",
-    "named",
-    "newest_lines",
+    "with_site_names",
+    "newest_sample_lines",
     "period_line",
     "period_lines",
     "probe_line",
-    "read_holdings",
-    "rows",
-    "rows_between",
+    "read_remote_periods",
+    "query_rows",
+    "query_rows_between",
     "sample_lines",
-    "sort_out",
+    "split_off_conflicts",
     "tag_set",
-    "totals_in",
-    "with_gaps",
+    "totals_from_fields",
+    "extend_over_gaps",
 ]

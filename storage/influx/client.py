@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 from ...common.errors import Failure
 from ...config import InfluxSettings
-from .connection import Answer, BrokeOff, Connection, Unavailable
+from .connection import InfluxResponse, RequestInterrupted, InfluxConnection, InfluxUnavailable
 
-MAX_LINES = 5000  # suits every version
+MAX_BATCH_LINES = 5000  # suits every version
 _SUCCESSES_BEFORE_GROWING = 4  # after a 413, before a larger batch is tried again
 _REMEDIES = {
     401: "check the token",
@@ -23,25 +23,25 @@ _REMEDIES = {
 }
 
 
-class TooLarge(Exception):
+class BatchTooLarge(Exception):
     """The request had too many lines. `InfluxClient.batch_size` has been lowered."""
 
 
 @dataclass(frozen=True)
-class Refusal:
+class WriteRejection:
     """The server's rejection of some or all of the lines of a write."""
 
     reason: str
-    dropped: int | None  # how many lines, if the server says
+    dropped_count: int | None  # how many lines, if the server says
 
 
-class Influx:
+class InfluxClient:
     """A writer to InfluxDB that adapts the size of its requests to the server and the link."""
 
     def __init__(self, settings: InfluxSettings) -> None:
         self.settings = settings
-        self.connection = Connection(settings)
-        self.lines_at_once = MAX_LINES
+        self.connection = InfluxConnection(settings)
+        self.batch_size = MAX_BATCH_LINES
         self._size_before_413: int | None = None  # before the present run of "413 Content Too Large"
         self._successes_needed = 0  # before the size may grow
 
@@ -49,20 +49,20 @@ class Influx:
         """Close the connection."""
         self.connection.close()
 
-    def write(self, lines: list[str]) -> Refusal | None:
+    def write(self, lines: list[str]) -> WriteRejection | None:
         """Write lines in as many requests as it takes, and return the first rejection, if there is one.
 
         Raises InfluxUnavailable. `Delivery` also finds out which lines are rejected, and keeps its progress.
         """
         start = 0
-        while part := lines[start : start + self.lines_at_once]:
-            with contextlib.suppress(TooLarge):
+        while part := lines[start : start + self.batch_size]:
+            with contextlib.suppress(BatchTooLarge):
                 if rejection := self.post(part):
-                    return rejection if len(part) == len(lines) else Refusal(rejection.reason, None)
+                    return rejection if len(part) == len(lines) else WriteRejection(rejection.reason, None)
                 start += len(part)
         return None
 
-    def post(self, lines: list[str]) -> Refusal | None:
+    def post(self, lines: list[str]) -> WriteRejection | None:
         """Write lines in one request, and return None if all are accepted.
 
         Raises InfluxUnavailable and BatchTooLarge.
@@ -70,37 +70,37 @@ class Influx:
         began_s = time.monotonic()
         try:
             response = self.connection.write(lines)
-        except BrokeOff as error:
+        except RequestInterrupted as error:
             self._shrink(len(lines))
-            error.will_pass = len(lines) > 1  # a smaller request may get through
+            error.is_transient = len(lines) > 1  # a smaller request may get through
             raise
         self._adapt_size(response.status, len(lines), time.monotonic() - began_s)
         if response.status == 204:
             return None
-        if self._blames_lines(response):
+        if self._is_payload_rejected(response):
             dropped = re.search(r"dropped=(\d+)", response.text)
-            return Refusal(str(self._describe(response)), int(dropped[1]) if dropped else None)
+            return WriteRejection(str(self._describe(response)), int(dropped[1]) if dropped else None)
         retry_after_s = 0.0 if response.status < 300 else response.retry_after_s
         is_busy = response.status in (408, 429, 504) or (response.status == 503 and retry_after_s > 0)
         failure = self._describe(response)
-        raise Unavailable(failure.cause, failure.remedy, retry_after_s, will_pass=is_busy)
+        raise InfluxUnavailable(failure.cause, failure.remedy, retry_after_s, is_transient=is_busy)
 
     def _adapt_size(self, status: int, line_count: int, took_s: float) -> None:
         """Lower the batch size after a 413 or a timeout, and raise it after a full batch that went quickly."""
         if status == 413 and line_count > 1:
-            self._size_before_413 = self._size_before_413 or self.lines_at_once
-            self.lines_at_once = line_count // 2
+            self._size_before_413 = self._size_before_413 or self.batch_size
+            self.batch_size = line_count // 2
             self._successes_needed = _SUCCESSES_BEFORE_GROWING
-            raise TooLarge
+            raise BatchTooLarge
         if status == 413 and self._size_before_413:
             # Even a single line gets 413, so the size was not the cause. InfluxDB Cloud also says this of old data.
-            self.lines_at_once = self._size_before_413
+            self.batch_size = self._size_before_413
             self._successes_needed = 0
         if status != 429:
             self._size_before_413 = None
         if status in (408, 504):
             self._shrink(line_count)
-        was_full = line_count >= self.lines_at_once
+        was_full = line_count >= self.batch_size
         was_quick = took_s < self.settings.timeout_s / 3
         if status == 204 and was_full and was_quick:
             self._grow()
@@ -108,19 +108,19 @@ class Influx:
     def _grow(self) -> None:
         self._successes_needed = max(self._successes_needed - 1, 0)
         if not self._successes_needed:
-            self.lines_at_once = min(2 * self.lines_at_once, MAX_LINES)
+            self.batch_size = min(2 * self.batch_size, MAX_BATCH_LINES)
 
     def _shrink(self, line_count: int) -> None:
-        self.lines_at_once = max(min(line_count, self.lines_at_once) // 4, 1)
+        self.batch_size = max(min(line_count, self.batch_size) // 4, 1)
 
-    def _blames_lines(self, response: Answer) -> bool:
+    def _is_payload_rejected(self, response: InfluxResponse) -> bool:
         """Tell whether the server objects to the lines themselves, and not to our settings."""
         # Cloud Dedicated answers a partial write with 201, and 2.0 with 500.
         if response.status == 201 or (response.status == 500 and "partial write" in response.text.lower()):
             return True
-        return response.status in (400, 413, 422) and not self._blames_org(response)
+        return response.status in (400, 413, 422) and not self._is_org_rejected(response)
 
-    def _blames_org(self, response: Answer) -> bool:
+    def _is_org_rejected(self, response: InfluxResponse) -> bool:
         """Tell whether the server objects to the organization.
 
         Only the server's own words count. What it quotes of our lines or names may hold "org" too.
@@ -132,7 +132,7 @@ class Influx:
         without_bucket = re.sub(rf"(?<!\w){re.escape(self.settings.bucket)}(?!\w)", "", response.text)
         return bool(re.search(r"(?<![\w./-])org(ID|anization)?\b", without_bucket, re.IGNORECASE))
 
-    def _describe(self, response: Answer) -> Failure:
+    def _describe(self, response: InfluxResponse) -> Failure:
         """Return cause and remedy for a response other than 204."""
         url, status = self.settings.url, response.status
         if status < 300 and status != 201:  # a captive portal says 200 to anything
@@ -144,6 +144,6 @@ class Influx:
             base_url = re.sub(r"(/api/v2)?/write$|(?<=//)[^/]*@", "", location.partition("?")[0])  # without a login
             detail = f"it has moved to {base_url}"
             remedy = "if that is your InfluxDB, put it in influx.url"
-        elif self._blames_org(response):
+        elif self._is_org_rejected(response):
             remedy = "check influx.org" if self.settings.org else "set influx.org"
-        return Failure(f"{url} answered {status} ({self.connection.quoted(detail)})", remedy)
+        return Failure(f"{url} answered {status} ({self.connection.sanitize(detail)})", remedy)

@@ -22,23 +22,23 @@ _MAX_ERROR_BYTES = 2**16  # and of any other response
 _MAX_QUOTED_CHARACTERS = 200
 _PLAIN_TEXT = "text/plain; charset=utf-8"
 
-Parameters = Mapping[str, str]
+QueryParameters = Mapping[str, str]
 
 
-class Unavailable(Failure):
+class InfluxUnavailable(Failure):
     """InfluxDB takes no writes now. The caller should keep its lines and try again."""
 
-    def __init__(self, cause: str, remedy: str = "", retry_after_s: float = 0.0, will_pass: bool = False) -> None:
+    def __init__(self, cause: str, remedy: str = "", retry_after_s: float = 0.0, is_transient: bool = False) -> None:
         super().__init__(cause, remedy)
         self.retry_after_s = retry_after_s
-        self.will_pass = will_pass  # the server or the link is only busy, so a command may wait for it
+        self.is_transient = is_transient  # the server or the link is only busy, so a command may wait for it
 
 
-class BrokeOff(Unavailable):
+class RequestInterrupted(InfluxUnavailable):
     """The request began and got no response, as when the link is too slow for its size."""
 
 
-class Answer(NamedTuple):
+class InfluxResponse(NamedTuple):
     """An HTTP response from InfluxDB, or from whatever answers in its place."""
 
     status: int
@@ -75,7 +75,7 @@ class _BoundedPool:
         return urllib3.HTTPResponse(io.BytesIO(body), headers, response.status, preload_content=False)
 
 
-class Connection:
+class InfluxConnection:
     """A synchronous connection to InfluxDB, for writes and queries.
 
     It is synchronous on purpose: the library's own batching loses what it holds when the process ends.
@@ -113,7 +113,7 @@ class Connection:
         """Close the sockets that are kept open between requests."""
         self._pool.clear()
 
-    def write(self, lines: list[str]) -> Answer:
+    def write(self, lines: list[str]) -> InfluxResponse:
         """Post lines of line protocol in one request."""
         settings = self.settings
         body = "\n".join(lines).encode()
@@ -128,7 +128,7 @@ class Connection:
             headers["Content-Encoding"] = "gzip"
         return self._call_v1("POST", "/write", {"precision": "ms"}, headers, body)
 
-    def query(self, statement: str, parameters: Parameters, method: str = "GET") -> Answer:
+    def query(self, statement: str, parameters: QueryParameters, method: str = "GET") -> InfluxResponse:
         """Send a statement in InfluxQL, which every version answers. One that changes something needs POST.
 
         The result comes in chunks, a line each. Otherwise 1.x silently drops whole series at its limit on rows.
@@ -140,7 +140,7 @@ class Connection:
         log.debug("InfluxQL: %s, with %s", statement, query["params"])
         return self._call_v1(method, "/query", query, headers, b"")
 
-    def _call_v1(self, method: str, route: str, query: dict[str, str], headers: dict[str, str], body: bytes) -> Answer:
+    def _call_v1(self, method: str, route: str, query: dict[str, str], headers: dict[str, str], body: bytes) -> InfluxResponse:
         """Call a route of the 1.x API, where a bucket is a database and perhaps a retention policy."""
         database, _, retention_policy = self.settings.bucket.partition("/")
         target = {"db": database}
@@ -149,45 +149,45 @@ class Connection:
         call = partial(self._api.call_api, route, method, query_params=target | query, header_params=headers, body=body)
         return self._request(method, route, call)
 
-    def _request(self, method: str, route: str, call: Callable[..., Any]) -> Answer:
+    def _request(self, method: str, route: str, call: Callable[..., Any]) -> InfluxResponse:
         """Make one request, and log its outcome. `method` and `route` are those that `call` uses."""
         try:
             answer = self._send(call)
-        except Unavailable as error:
+        except InfluxUnavailable as error:
             log.debug("%s %s%s: no answer", method, self.settings.url, route)
             log_causes(error)
             raise
         log.debug("%s %s%s: %s", method, self.settings.url, route, answer.status)
         return answer
 
-    def _send(self, call: Callable[..., Any]) -> Answer:
+    def _send(self, call: Callable[..., Any]) -> InfluxResponse:
         from influxdb_client.rest import ApiException
 
         try:
             response, status, headers = call(_preload_content=False, urlopen_kw={"redirect": False})
-            return Answer(status, headers, response.data.decode(errors="replace"))
+            return InfluxResponse(status, headers, response.data.decode(errors="replace"))
         except ApiException as error:
             if not error.status:  # the library's way to hand on a failure of TLS
                 raise self._network_failure(error.__context__ or error) from None
-            return Answer(error.status, error.headers or {}, (error.body or b"").decode(errors="replace"))
+            return InfluxResponse(error.status, error.headers or {}, (error.body or b"").decode(errors="replace"))
         except (HTTPError, OSError) as error:
             raise self._network_failure(error) from None
 
-    def _network_failure(self, error: BaseException) -> Unavailable:
+    def _network_failure(self, error: BaseException) -> InfluxUnavailable:
         """Turn an error of the network or of TLS into one that gives cause and remedy."""
         url = self.settings.url
-        cause = self.quoted(_root_cause(error))
+        cause = self.sanitize(_root_cause(error))
         if isinstance(error, SSLError) and re.search("CERTIFICATE|WRONG_VERSION", str(error), re.IGNORECASE):
-            return Unavailable(
+            return InfluxUnavailable(
                 f"{url} failed TLS ({cause})", "if the server has a private CA, name it in influx.ca_file"
             )
         if isinstance(error, ProxyError) and "timed out" not in cause:
-            return Unavailable(f"the proxy {self._proxy_url} does not pass requests on ({cause})", "check influx.proxy")
+            return InfluxUnavailable(f"the proxy {self._proxy_url} does not pass requests on ({cause})", "check influx.proxy")
         if isinstance(error, ConnectTimeoutError):  # which a refused connection is too
-            return Unavailable(f"{url} is out of reach ({cause})")
-        return BrokeOff(f"{url} is out of reach ({cause})")
+            return InfluxUnavailable(f"{url} is out of reach ({cause})")
+        return RequestInterrupted(f"{url} is out of reach ({cause})")
 
-    def quoted(self, text: str) -> str:
+    def sanitize(self, text: str) -> str:
         """Make a server's text fit for a message: short, on one line, and without secrets.
 
         A proxy may quote the request's headers back.

@@ -10,18 +10,18 @@ from collections.abc import Callable, Generator
 from typing import TypeVar
 
 from ...common.backoff import backoff_s
-from ...models.rounding import duration
-from .client import Influx, Refusal, TooLarge
-from .connection import Unavailable
+from ...models.rounding import format_duration
+from .client import InfluxClient, WriteRejection, BatchTooLarge
+from .connection import InfluxUnavailable
 
-_PROBES_TO_BE_SURE = 6  # rejected lines at doubling distances, before all between them count as too old
-MOST_FAILURES = 10  # in a row, for a command
+_MIN_REJECTED_PROBES = 6  # rejected lines at doubling distances, before all between them count as too old
+MAX_RETRIES = 10  # in a row, for a command
 _FIRST_WAIT_S = 0.25
-_LONGEST_WAIT_S = 30.0
+_MAX_WAIT_S = 30.0
 
 _Result = TypeVar("_Result")
 # A plan yields the lines of each request, and is sent the outcome. BatchTooLarge asks it to yield fewer.
-_Plan = Generator[list[str], Refusal | TooLarge | None, int]
+_Plan = Generator[list[str], WriteRejection | BatchTooLarge | None, int]
 
 
 class Delivery:
@@ -30,7 +30,7 @@ class Delivery:
     A failed request loses no progress: the next `step` repeats only that request.
     """
 
-    def __init__(self, influx: Influx, lines: list[str], may_be_old: bool = False) -> None:
+    def __init__(self, influx: InfluxClient, lines: list[str], may_be_old: bool = False) -> None:
         """With `may_be_old`, begin by probing whether the oldest lines are beyond the retention period."""
         self.rejected: list[tuple[str, str]] = []  # each line with the reason
         self.has_progressed = False
@@ -44,22 +44,22 @@ class Delivery:
         """Whether every line has been accepted or rejected."""
         return self._next_request is None
 
-    def step(self, check_rejection: Callable[[Refusal], None] = lambda _: None) -> None:
+    def step(self, check_rejection: Callable[[WriteRejection], None] = lambda _: None) -> None:
         """Make one request. Raises InfluxUnavailable.
 
         `check_rejection` sees the first rejection, and raises InfluxUnavailable if the lines are not to blame.
         """
         assert self._next_request
         try:
-            if len(self._next_request) > self._influx.lines_at_once:
-                raise TooLarge
+            if len(self._next_request) > self._influx.batch_size:
+                raise BatchTooLarge
             outcome = self._influx.post(self._next_request)
-        except TooLarge as too_large:
+        except BatchTooLarge as too_large:
             outcome = too_large
-        if isinstance(outcome, Refusal) and not self._is_rejection_checked:
+        if isinstance(outcome, WriteRejection) and not self._is_rejection_checked:
             check_rejection(outcome)
             self._is_rejection_checked = True
-        if not isinstance(outcome, TooLarge):
+        if not isinstance(outcome, BatchTooLarge):
             self.has_progressed = True
         try:
             self._next_request = self._plan.send(outcome)
@@ -75,13 +75,13 @@ class Delivery:
                 too_old_count = yield from self._reject_too_old(lines)
                 lines = lines[too_old_count:]
                 continue
-            part = lines[: self._influx.lines_at_once]
+            part = lines[: self._influx.batch_size]
             outcome = yield part
-            if isinstance(outcome, TooLarge):
+            if isinstance(outcome, BatchTooLarge):
                 continue
             if outcome:
-                is_all_dropped = outcome.dropped == len(part)
-                if not is_all_dropped and may_probe and len(lines) > 2**_PROBES_TO_BE_SURE:
+                is_all_dropped = outcome.dropped_count == len(part)
+                if not is_all_dropped and may_probe and len(lines) > 2**_MIN_REJECTED_PROBES:
                     probes_first = True
                     continue
                 if is_all_dropped or len(part) <= 1:
@@ -108,11 +108,11 @@ class Delivery:
             else:
                 index = (last_rejected + first_accepted) // 2
             outcome = yield [lines[index]]
-            if isinstance(outcome, Refusal):
+            if isinstance(outcome, WriteRejection):
                 last_rejected = index
                 rejected_probes += 1
                 reason = outcome.reason
-            elif rejected_probes < _PROBES_TO_BE_SURE:
+            elif rejected_probes < _MIN_REJECTED_PROBES:
                 return 0
             else:
                 first_accepted = index
@@ -124,25 +124,25 @@ def _time_ms(line: str) -> int:
     return int(line.rpartition(" ")[2])
 
 
-def deliver(
-    influx: Influx, lines: list[str], report: Callable[[str], None], max_retries: int = MOST_FAILURES
+def deliver_lines(
+    influx: InfluxClient, lines: list[str], report: Callable[[str], None], max_retries: int = MAX_RETRIES
 ) -> list[tuple[str, str]]:
     """Deliver lines for a command, and return the rejected ones with their reasons. Raises InfluxUnavailable."""
     delivery = Delivery(influx, lines)
     while not delivery.is_done:
-        patiently(delivery.step, report, max_retries)
+        retry(delivery.step, report, max_retries)
     return delivery.rejected
 
 
-def patiently(request: Callable[[], _Result], report: Callable[[str], None], max_retries: int) -> _Result:
+def retry(request: Callable[[], _Result], report: Callable[[str], None], max_retries: int) -> _Result:
     """Call `request`, and try again while the server or the link is only busy. Each wait is told to `report`."""
     for attempt in range(1, max_retries + 1):
         try:
             return request()
-        except Unavailable as error:
-            if not error.will_pass:
+        except InfluxUnavailable as error:
+            if not error.is_transient:
                 raise
-            wait_s = error.retry_after_s or backoff_s(attempt + 1, _FIRST_WAIT_S, _LONGEST_WAIT_S)
-            report(f"{error}; going on in {duration(wait_s)}")
+            wait_s = error.retry_after_s or backoff_s(attempt + 1, _FIRST_WAIT_S, _MAX_WAIT_S)
+            report(f"{error}; going on in {format_duration(wait_s)}")
             time.sleep(wait_s)
     return request()

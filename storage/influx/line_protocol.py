@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from pydantic_core import to_json
 
-from ...config import Setup, Span
+from ...config import PointSetup, Span
 from ...models import Results, flag_names
 from ...models.integration.totals import TOTAL_NAMES
 from ...models.meter import SAMPLE_NAMES
@@ -64,7 +64,7 @@ def _flags_field(flags: int) -> str:
 
 
 def period_line(
-    tags: str, span: Span, period: Slice, setup: Setup | None, recorded_s: float, missing_before_s: float
+    tags: str, span: Span, period: Slice, setup: PointSetup | None, recorded_s: float, missing_before_s: float
 ) -> str:
     """Return the line of an hour or day. A figure that is not known is left out.
 
@@ -106,7 +106,7 @@ def probe_line(site: str) -> str:
     return health_line(site, int(time.time() * 1000), {"checked": 1})
 
 
-def period_of_line(line: str) -> tuple[str, Span, int] | None:
+def parse_period_key(line: str) -> tuple[str, Span, int] | None:
     """Return the point, span and start of an hour's or day's line, and None for any other line."""
     for span, measurement in PERIOD_MEASUREMENT.items():
         if match := re.match(rf"{measurement},point=((?:\\.|[^, ])+)", line):

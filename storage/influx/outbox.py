@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ...models import State
-from ..store import Appended, Block, Computed, Position, Sent, Store, replay, results_between, resume, state_after
+from ..store import AppendedSamples, Block, ComputedSegment, SamplePosition, SentProgress, Store, replay_history, results_between, resume_from, state_after
 from .line_protocol import sample_lines, tag_set
 
 _MIN_LINES_PER_POINT = 250  # in a batch, when many points have a backlog
@@ -21,7 +21,7 @@ _SAVE_EVERY_BATCHES = 4  # while there is no backlog; saving after each would we
 class _Cursor(NamedTuple):
     """The last sample that has gone out in a lane."""
 
-    position: Position
+    position: SamplePosition
     state: State  # of the computation after that sample
     time_ms: int = 0
 
@@ -47,13 +47,13 @@ class _Advance(NamedTuple):
 
 
 @dataclass
-class Parcel:
+class Batch:
     """Lines to send, and how far the lanes advance once they are sent."""
 
     edit_stamp: str  # the store's, when the lines were derived
     lines: list[str] = field(default_factory=list)
     advances: list[_Advance] = field(default_factory=list)
-    is_more: bool = False  # further samples were waiting
+    has_more: bool = False  # further samples were waiting
 
 
 class Outbox:
@@ -69,11 +69,11 @@ class Outbox:
         self._batches_in_a_row = 0  # that left no backlog
 
     @property
-    def is_overtaken(self) -> bool:
+    def has_live_lane(self) -> bool:
         """Whether any point's live samples are going out ahead of a backlog."""
         return any(len(lanes) > 1 for lanes in self._lanes.values())
 
-    def pack(self, last_commits: Mapping[str, Appended], max_lines: int, is_live: bool = False) -> Parcel:
+    def next_batch(self, last_commits: Mapping[str, AppendedSamples], max_lines: int, is_live: bool = False) -> Batch:
         """Return a batch of the oldest unsent samples, or with `is_live` of those that overtake them.
 
         `last_commits` has each point's latest results, which need not be computed again if they come next.
@@ -84,7 +84,7 @@ class Outbox:
             if edit_stamp != self._edit_stamp:  # the past was edited, so the cursors no longer hold
                 self._edit_stamp = edit_stamp
                 self._lanes = {}
-            batch = Parcel(edit_stamp)
+            batch = Batch(edit_stamp)
             chosen: dict[str, _Lane] = {}
             for point in store.points():
                 lanes = self._open_lanes(point)
@@ -98,7 +98,7 @@ class Outbox:
                 self._add_samples(batch, point, chosen[point], last_commits.get(point), room)
         return batch
 
-    def overtake(self) -> None:
+    def open_live_lanes(self) -> None:
         """Let new samples overtake those that wait, by opening a lane at each point's newest sample.
 
         A point that has a live lane gets another only if that one has fallen behind too.
@@ -107,12 +107,12 @@ class Outbox:
             if self.store.edit_stamp != self._edit_stamp:
                 return
             for point, lanes in self._lanes.items():
-                last_block = self.store.latest_firm(point)
+                last_block = self.store.latest_confirmed(point)
                 if last_block is None:
                     continue
                 if len(lanes) > 1:
                     live, previous = lanes[-1], lanes[-2]
-                    unsent_count = last_block.count - live.cursor.state.totals.count
+                    unsent_count = last_block.cumulative_count - live.cursor.state.totals.count
                     if unsent_count <= _MIN_LINES_PER_POINT:
                         continue
                     if previous.until and live.cursor.position == previous.until.end:
@@ -123,36 +123,36 @@ class Outbox:
     def _cursor_after(self, block: Block) -> _Cursor:
         return _Cursor(block.end, state_after(self.store, block), block.end_ms)
 
-    def _add_samples(self, batch: Parcel, point: str, lane: _Lane, commit: Appended | None, room: int) -> None:
+    def _add_samples(self, batch: Batch, point: str, lane: _Lane, commit: AppendedSamples | None, room: int) -> None:
         """Add up to `room` of a lane's samples, from the last commit's results where possible."""
         cursor = lane.cursor
         if commit and not lane.until:
-            comes_next = commit.after == cursor.position and commit.results.before == cursor.state.totals
+            comes_next = commit.previous_position == cursor.position and commit.results.before == cursor.state.totals
             if comes_next and not commit.block.provisional and len(commit.time_ms) <= room:
                 self._add_commit(batch, point, lane, commit)
                 return
             is_commit_sent = commit.block.end == cursor.position
-            if is_commit_sent and self.store.end_ms(point) == cursor.time_ms:
+            if is_commit_sent and self.store.latest_end_ms(point) == cursor.time_ms:
                 return  # nothing waits, so no block need be read
         self._add_stored(batch, point, lane, room)
 
-    def _add_commit(self, batch: Parcel, point: str, lane: _Lane, commit: Appended) -> None:
+    def _add_commit(self, batch: Batch, point: str, lane: _Lane, commit: AppendedSamples) -> None:
         block = commit.block
-        tags = tag_set(self.store.setups[block.setup].site, point)
+        tags = tag_set(self.store.setups[block.setup_id].site, point)
         batch.lines += sample_lines(tags, commit.time_ms, commit.results)
         batch.advances.append(_Advance(point, lane, _Cursor(block.end, commit.results.state, block.end_ms)))
-        if self.store.end_ms(point) != block.end_ms:
-            batch.is_more = True
+        if self.store.latest_end_ms(point) != block.end_ms:
+            batch.has_more = True
 
-    def _add_stored(self, batch: Parcel, point: str, lane: _Lane, room: int) -> None:
+    def _add_stored(self, batch: Batch, point: str, lane: _Lane, room: int) -> None:
         cursor = lane.cursor
-        last_block = lane.until or self.store.latest_firm(point)
+        last_block = lane.until or self.store.latest_confirmed(point)
         if last_block is None or last_block.end <= cursor.position:
             return
         if room > 0:
-            for item in replay(self.store, point, cursor.position, last_block, state=cursor.state, most=room):
-                if isinstance(item, Computed):
-                    segment, results = item.stretch, item.results
+            for item in replay_history(self.store, point, cursor.position, last_block, state=cursor.state, limit=room):
+                if isinstance(item, ComputedSegment):
+                    segment, results = item.segment, item.results
                     batch.lines += sample_lines(tag_set(segment.setup.site, point), segment.time_ms, results)
                     cursor = _Cursor(segment.end, results.state, int(segment.time_ms[-1]))
                 elif isinstance(item, Block):  # go past any lost samples, and any discontinuity at its end
@@ -160,7 +160,7 @@ class Outbox:
         if cursor is not lane.cursor:
             batch.advances.append(_Advance(point, lane, cursor))
         if cursor.position < last_block.end or lane.until:
-            batch.is_more = True
+            batch.has_more = True
 
     def _open_lanes(self, point: str) -> list[_Lane]:
         """Return a point's unfinished lanes. If there are none yet, begin one where the store's record says."""
@@ -169,29 +169,29 @@ class Outbox:
         while lanes and lanes[0].is_finished:
             lanes.pop(0)
         if lanes is None or lanes[0].cursor.position < stored_position:  # or pruning has passed the lane
-            lanes = self._lanes[point] = [_Lane(_Cursor(*resume(self.store, point, stored_position)))]
+            lanes = self._lanes[point] = [_Lane(_Cursor(*resume_from(self.store, point, stored_position)))]
         return lanes
 
-    def under_way(self, batch: Parcel) -> None:
+    def mark_partly_sent(self, batch: Batch) -> None:
         """Record that some of a batch's lines have arrived, so that its samples keep their times."""
         with self.store.transaction():
             self._pin_times(batch.advances)
 
-    def sent(self, batch: Parcel, rejected: list[tuple[str, str]]) -> None:
+    def mark_sent(self, batch: Batch, rejected: list[tuple[str, str]]) -> None:
         """Advance the lanes past a batch, and set aside its `rejected` lines, each with the reason."""
         with_live_lane = [advance for advance in batch.advances if len(self._lanes.get(advance.point, ())) > 1]
         if with_live_lane or rejected:
             with self.store.transaction():
                 self._pin_times(with_live_lane)
-                self.store.uplink.keep_rejected(rejected)
+                self.store.uplink.add_rejected(rejected)
         for point, advanced_lane, cursor in batch.advances:
             advanced_lane.cursor = cursor
             lanes = self._lanes.get(point, [advanced_lane])
             oldest = next(lane.cursor for lane in lanes if not lane.is_finished)
-            self.store.uplink.unsaved[point] = Sent(oldest.position, oldest.state.totals.count)
-        is_keeping_up = bool(batch.advances) and not batch.is_more
+            self.store.uplink.unsaved[point] = SentProgress(oldest.position, oldest.state.totals.count)
+        is_keeping_up = bool(batch.advances) and not batch.has_more
         if not is_keeping_up or self._batches_in_a_row % _SAVE_EVERY_BATCHES == 0:
-            self.store.save_sent()
+            self.store.save_sent_progress()
         self._batches_in_a_row = self._batches_in_a_row + 1 if is_keeping_up else 0
 
     def _pin_times(self, advances: list[_Advance]) -> None:
@@ -200,9 +200,9 @@ class Outbox:
             self.store.uplink.set_sent_ahead(point, max(cursor.position, self.store.uplink.sent_ahead(point)))
 
 
-def lines_between(store: Store, point: str, start_ms: int, end_ms: int) -> Iterator[list[str]]:
+def sample_lines_between(store: Store, point: str, start_ms: int, end_ms: int) -> Iterator[list[str]]:
     """Yield the lines of a point's samples from `start_ms` to `end_ms` inclusive, in batches."""
-    last_block = store.latest_firm(point)
+    last_block = store.latest_confirmed(point)
     if last_block is None:
         return
     for segment, results in results_between(store, point, start_ms, end_ms, last_block):
@@ -211,9 +211,9 @@ def lines_between(store: Store, point: str, start_ms: int, end_ms: int) -> Itera
         yield [line for line, time_ms in zip(lines, times_ms, strict=True) if start_ms <= time_ms <= end_ms]
 
 
-def newest_lines(store: Store, count: int) -> Iterator[str]:
+def newest_sample_lines(store: Store, count: int) -> Iterator[str]:
     """Yield the line of the last sample of each of the `count` points that were read last."""
-    last_blocks = filter(None, map(store.latest_firm, store.points()))
+    last_blocks = filter(None, map(store.latest_confirmed, store.points()))
     for block in sorted(last_blocks, key=lambda block: -block.end_ms)[:count]:
-        for lines in lines_between(store, block.point, block.end_ms, block.end_ms):
+        for lines in sample_lines_between(store, block.point, block.end_ms, block.end_ms):
             yield from lines

@@ -3,23 +3,23 @@
 from collections.abc import Iterable
 
 from ...config import DAY_MS, HOUR_MS
-from ..accounting import Accounts, Slice
-from ..store import Held, Period, Sending, Store
-from .guard import Conflict, Filed, Holdings, Judge
+from ..accounting import AccountCache, Slice
+from ..store import HeldSummary, Period, SendStatus, Store
+from .guard import PeriodConflict, RemotePeriod, RemotePeriods, ConflictDetector
 from .line_protocol import period_line, tag_set
 
-_LONGEST_GAP_MS = 62 * DAY_MS  # of a gap before a period, no more than this is read from the bucket
+_MAX_GAP_MS = 62 * DAY_MS  # of a gap before a period, no more than this is read from the bucket
 
 
-def named(store: Store, periods: Iterable[Period]) -> list[Period]:
+def with_site_names(store: Store, periods: Iterable[Period]) -> list[Period]:
     """Return the periods, each with the site name that it goes out under.
 
     That is the name of its own time, unless that was a twin's and `heatclamp settle` has replaced it.
     """
-    renames = store.uplink.new_names()
+    renames = store.uplink.site_renames()
     with_names = []
     for period in periods:
-        site = period.site or store.setups[store.setup_until(period.point, period.end_ms)].site
+        site = period.site or store.setups[store.setup_id_before(period.point, period.end_ms)].site
         for rename in renames:
             is_in_range = period.end_ms >= rename.first_end_ms and period.start_ms <= rename.last_start_ms
             if site == rename.old and is_in_range:
@@ -28,48 +28,48 @@ def named(store: Store, periods: Iterable[Period]) -> list[Period]:
     return with_names
 
 
-def sort_out(
-    store: Store, periods: list[Period], remote_periods: Holdings | None
-) -> tuple[list[Period], list[Conflict]]:
+def split_off_conflicts(
+    store: Store, periods: list[Period], remote_periods: RemotePeriods | None
+) -> tuple[list[Period], list[PeriodConflict]]:
     """Return the periods that may go out, and the conflicts of the others.
 
     `remote_periods` is None while the guard is off. No conflict is found then, but what was once held back stays so.
     """
     if remote_periods is None:
-        return [period for period in periods if period.sending in (Sending.WAITING, Sending.SENT)], []
-    detector = Judge(store, remote_periods)
+        return [period for period in periods if period.send_status in (SendStatus.WAITING, SendStatus.SENT)], []
+    detector = ConflictDetector(store, remote_periods)
     sendable, conflicts = [], []
     for period in periods:
-        if conflict := detector.conflict(period):
+        if conflict := detector.find_conflict(period):
             conflicts.append(conflict)
         else:
             sendable.append(period)
     return sendable, conflicts
 
 
-def hold_back(store: Store, conflicts: list[Conflict]) -> None:
+def hold_back_periods(store: Store, conflicts: list[PeriodConflict]) -> None:
     """Mark the periods as held until a person settles them, and note the worst conflict for the alarm.
 
     Those that a person has settled already stay so.
     """
-    conflicts = [conflict for conflict in conflicts if conflict.ours.sending is not Sending.WITHHELD]
+    conflicts = [conflict for conflict in conflicts if conflict.ours.send_status is not SendStatus.WITHHELD]
     if not conflicts:
         return
     worst = max(conflicts, key=lambda conflict: (conflict.cause, conflict.ours.span == "day"))
     with store.transaction():
-        store.uplink.set_sending([conflict.ours for conflict in conflicts], Sending.HELD)
+        store.uplink.set_send_status([conflict.ours for conflict in conflicts], SendStatus.HELD)
         held = store.uplink.held()
-        if held.periods and worst.cause > held.gravity:
-            store.uplink.set_held(Held(held.periods, str(worst), worst.cause))
+        if held.period_count and worst.cause > held.severity:
+            store.uplink.set_held(HeldSummary(held.period_count, str(worst), worst.cause))
 
 
-def period_lines(store: Store, periods: Iterable[Period], remote_periods: Holdings | None = None) -> list[str]:
+def period_lines(store: Store, periods: Iterable[Period], remote_periods: RemotePeriods | None = None) -> list[str]:
     """Return a line for each period from `with_site_names`, with the point's contract and kit as they were then."""
-    accounts = Accounts(store)
+    accounts = AccountCache(store)
     lines = []
     for period in periods:
         assert period.site
-        setup = store.setups[store.setup_until(period.point, period.end_ms)]
+        setup = store.setups[store.setup_id_before(period.point, period.end_ms)]
         figures = accounts.figures(period)
         values = Slice(period.start_ms, period.end_ms, period.totals, period.flags, period.uncorrected, figures)
         in_bucket = (remote_periods or {}).get((period.site, period.point), [])
@@ -80,7 +80,7 @@ def period_lines(store: Store, periods: Iterable[Period], remote_periods: Holdin
     return lines
 
 
-def with_gaps(store: Store, periods: list[Period]) -> list[Period]:
+def extend_over_gaps(store: Store, periods: list[Period]) -> list[Period]:
     """Return the periods with each start moved back over the gap before it.
 
     These are the times to read from the bucket, since another store may have filled such a gap.
@@ -88,12 +88,12 @@ def with_gaps(store: Store, periods: list[Period]) -> list[Period]:
     extended = []
     for period in periods:
         previous = store.periods.latest(period.point, period.span, period.start_ms)
-        start_ms = max(previous.end_ms, period.start_ms - _LONGEST_GAP_MS) if previous else period.start_ms
+        start_ms = max(previous.end_ms, period.start_ms - _MAX_GAP_MS) if previous else period.start_ms
         extended.append(period._replace(start_ms=start_ms))
     return extended
 
 
-def _missing_before_s(store: Store, period: Period, in_bucket: list[Filed]) -> float:
+def _missing_before_s(store: Store, period: Period, in_bucket: list[RemotePeriod]) -> float:
     """Return the missing time between a period and the one before it, whether that is in the store or the bucket.
 
     Time that a clock has only leapt over is not missing.
@@ -107,5 +107,5 @@ def _missing_before_s(store: Store, period: Period, in_bucket: list[Filed]) -> f
     earlier = [remote for remote in in_bucket if remote.span == period.span and remote.start_ms < period.start_ms]
     gap_start_ms = max([previous.end_ms, *(remote.start_ms + length_ms for remote in earlier)])
     gap_s = (period.start_ms - gap_start_ms) / 1000
-    missing_s = period.at_end.missing_s - period.totals.missing_s - previous.at_end.missing_s
+    missing_s = period.running_totals.missing_s - period.totals.missing_s - previous.running_totals.missing_s
     return round(max(min(missing_s, gap_s), 0), 3)

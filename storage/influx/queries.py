@@ -9,14 +9,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from ...common.errors import Failure
-from ...config import HOUR_MS, iso
-from .connection import Answer, Connection, Parameters, Unavailable
+from ...config import HOUR_MS, format_iso
+from .connection import InfluxResponse, InfluxConnection, QueryParameters, InfluxUnavailable
 
-Row = dict[str, Any]  # its tags and fields, `time` in milliseconds, and `measurement`
+QueryRow = dict[str, Any]  # its tags and fields, `time` in milliseconds, and `measurement`
 
 # How long it is worth retrying while the server is busy, and after what may be a passing glitch.
-_BUSY_S = 120.0
-_GLITCH_S = 5.0
+_BUSY_RETRY_FOR_S = 120.0
+_GLITCH_RETRY_FOR_S = 5.0
 _BUSY_STATUSES = (429, 503)
 _GLITCH_STATUSES = (408, 500, 502, 504)
 _TOO_WIDE_ERROR = re.compile(r"file.limit|max-select|memory|time.range|query.timeout", re.IGNORECASE)
@@ -26,61 +26,61 @@ _GRANT_REMEDY = "give the token the right to read the bucket; on 1.x, GRANT ALL 
 _NEEDS_INFLUXQL = "it needs InfluxQL on /query, and before InfluxDB 2.4 a DBRP mapping for the bucket"
 
 
-class Unreadable(Failure):
+class QueryFailed(Failure):
     """A query got no complete result."""
 
     def __init__(self, message: str, retry_for_s: float = 0.0, retry_after_s: float = 0.0) -> None:
         super().__init__(message)
-        self.patience_s = retry_for_s  # 0 if trying again will not help
+        self.retry_for_s = retry_for_s  # 0 if trying again will not help
         self.retry_after_s = retry_after_s
 
 
-class _QueryTooWide(Unreadable):
+class _QueryTooWide(QueryFailed):
     """The query hit a limit of the server. One for a shorter span of time may be answered."""
 
 
-def rows(connection: Connection, statement: str, parameters: Parameters, method: str = "GET") -> list[Row]:
+def query_rows(connection: InfluxConnection, statement: str, parameters: QueryParameters, method: str = "GET") -> list[QueryRow]:
     """Return all rows of a statement's result, or raise QueryFailed.
 
     Rows of a revision are left out, if the statement groups by that tag.
     """
     try:
         response = connection.query(statement, parameters, method)
-    except Unavailable as error:
-        raise Unreadable(str(error), _GLITCH_S) from None
+    except InfluxUnavailable as error:
+        raise QueryFailed(str(error), _GLITCH_RETRY_FOR_S) from None
     if response.status != 200:
         raise _query_error(connection, response)
     try:
         all_rows = _decode_rows(connection, response)
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
-        raise Unreadable(f"{connection.settings.url} answers a query with something else; {_NEEDS_INFLUXQL}") from None
+        raise QueryFailed(f"{connection.settings.url} answers a query with something else; {_NEEDS_INFLUXQL}") from None
     # The statement cannot do this: InfluxDB 3 takes any comparison with a tag that was never written for false.
     return [row for row in all_rows if not row.get("revision")]
 
 
-def rows_between(
-    connection: Connection, statement: str, parameters: Parameters, start_ms: int, end_ms: int
-) -> list[Row]:
+def query_rows_between(
+    connection: InfluxConnection, statement: str, parameters: QueryParameters, start_ms: int, end_ms: int
+) -> list[QueryRow]:
     """Return the rows of a statement that has `time >= $start AND time < $end`, or raise QueryFailed.
 
     A span that is too much for the server is halved, down to an hour.
     """
     try:
-        return rows(connection, statement, {**parameters, "start": iso(start_ms), "end": iso(end_ms)})
+        return query_rows(connection, statement, {**parameters, "start": format_iso(start_ms), "end": format_iso(end_ms)})
     except _QueryTooWide:
         if end_ms - start_ms <= HOUR_MS:
             raise
     middle_ms = (start_ms + end_ms) // 2
-    earlier = rows_between(connection, statement, parameters, start_ms, middle_ms)
-    return earlier + rows_between(connection, statement, parameters, middle_ms, end_ms)
+    earlier = query_rows_between(connection, statement, parameters, start_ms, middle_ms)
+    return earlier + query_rows_between(connection, statement, parameters, middle_ms, end_ms)
 
 
-def _decode_rows(connection: Connection, response: Answer) -> list[Row]:
+def _decode_rows(connection: InfluxConnection, response: InfluxResponse) -> list[QueryRow]:
     """Return the rows of all chunks. A response of another shape raises ValueError, KeyError or the like."""
     truncated = _QueryTooWide(
         f"{connection.settings.url} gives only a part of a query's result; raise its limit on rows"
     )
-    decoded: list[Row] = []
+    decoded: list[QueryRow] = []
     is_partial = False
     for result in _chunk_results(response.text, truncated):
         if "error" in result:
@@ -100,7 +100,7 @@ def _decode_rows(connection: Connection, response: Answer) -> list[Row]:
     return decoded
 
 
-def _chunk_results(text: str, truncated: Unreadable) -> Iterator[dict[str, Any]]:
+def _chunk_results(text: str, truncated: QueryFailed) -> Iterator[dict[str, Any]]:
     """Yield the one result of each chunk, and raise `truncated` if the text breaks off within one."""
     text = text.strip()
     decoder = json.JSONDecoder()
@@ -119,18 +119,18 @@ def _chunk_results(text: str, truncated: Unreadable) -> Iterator[dict[str, Any]]
         offset = next_chunk.start()
 
 
-def _query_error(connection: Connection, response: Answer) -> Unreadable:
+def _query_error(connection: InfluxConnection, response: InfluxResponse) -> QueryFailed:
     """Return the error for a refused query, with a remedy or with how long it is worth retrying."""
     status = response.status
-    text = f"{connection.settings.url} answered a query with {status} ({connection.quoted(response.text)})"
+    text = f"{connection.settings.url} answered a query with {status} ({connection.sanitize(response.text)})"
     if status in _BUSY_STATUSES:
-        return Unreadable(text, _BUSY_S, response.retry_after_s)
+        return QueryFailed(text, _BUSY_RETRY_FOR_S, response.retry_after_s)
     if _TOO_WIDE_ERROR.search(response.text):
         return _QueryTooWide(text)
     if status in _GLITCH_STATUSES:
-        return Unreadable(text, _GLITCH_S)
+        return QueryFailed(text, _GLITCH_RETRY_FOR_S)
     if status in (401, 403) or "authoriz" in response.text:
-        return Unreadable(f"{text}; {_GRANT_REMEDY}")
+        return QueryFailed(f"{text}; {_GRANT_REMEDY}")
     if status == 200 and not _PERMANENT_ERROR.search(response.text):  # how 1.x says that it has too many queries
-        return Unreadable(text, _BUSY_S)
-    return Unreadable(f"{text}; {_NEEDS_INFLUXQL}, and a token that may read it")
+        return QueryFailed(text, _BUSY_RETRY_FOR_S)
+    return QueryFailed(f"{text}; {_NEEDS_INFLUXQL}, and a token that may read it")

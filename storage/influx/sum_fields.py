@@ -10,7 +10,7 @@ from collections.abc import Mapping
 
 from ...models import Totals
 from ...models.operation.figures import Figures
-from ...models.uncertainty.budget import TITLES
+from ...models.uncertainty.budget import TERM_TITLES
 from ..accounting import Slice
 
 _TOTALS_FIELDS = (
@@ -21,7 +21,7 @@ _FIGURES_FIELDS = ("supply_c_m3", "return_c_m3", "outdoor_c_s", "outdoor_s")
 _OTHER_FIELDS = ("samples", "measured_s", "missing_before_s", "means_volume_m3", "hours_above_capacity", "hours_judged")
 _TERM_FIELD = r"(heat|cooling)_term_(\w+)_kwh"
 # Regular expressions for the names of all these fields, in groups of about equal size.
-ADDITIVE = (
+ADDITIVE_FIELD_PATTERNS = (
     *("|".join(names) for names in (_TOTALS_FIELDS[:4], _TOTALS_FIELDS[4:], _FIGURES_FIELDS, _OTHER_FIELDS)),
     *(rf"(heat|cooling)_term_{initials}\w*_kwh" for initials in ("[a-h]", "[i-o]", "[^a-o]")),
 )
@@ -46,7 +46,7 @@ def sum_fields(period: Slice, recorded_s: float) -> dict[str, float]:
     for kind in ("heat", "cooling"):
         terms_kwh = getattr(totals, f"{kind}_terms_kwh")
         if period.uncorrected:
-            terms_kwh = dict.fromkeys((*TITLES, *period.uncorrected.terms), 0.0) | terms_kwh
+            terms_kwh = dict.fromkeys((*TERM_TITLES, *period.uncorrected.terms), 0.0) | terms_kwh
         for term, term_kwh in terms_kwh.items():
             # A site's own term may have any name, so two can end up in one field.
             safe_term = re.sub(r"[^A-Za-z0-9]", "_", term) or "_"
@@ -58,7 +58,7 @@ def sum_fields(period: Slice, recorded_s: float) -> dict[str, float]:
     return fields
 
 
-def totals_in(fields: Mapping[str, float]) -> Totals:
+def totals_from_fields(fields: Mapping[str, float]) -> Totals:
     """Return the totals that these fields stand for. They are those of one line, or the sums of several."""
     terms_kwh: dict[str, dict[str, float]] = {"heat": {}, "cooling": {}}
     for name, value in fields.items():
@@ -74,9 +74,9 @@ def totals_in(fields: Mapping[str, float]) -> Totals:
     )
 
 
-def figures_in(fields: Mapping[str, float]) -> Figures:
+def figures_from_fields(fields: Mapping[str, float]) -> Figures:
     """Return the figures that these fields stand for, without the peaks, which cannot be added."""
-    totals = totals_in(fields)
+    totals = totals_from_fields(fields)
     measured_s = fields.get("measured_s", 0.0)
     volume_m3 = fields.get("means_volume_m3", 0.0)
     share = volume_m3 / totals.volume_m3 if totals.volume_m3 else 0  # of the volume that the means cover

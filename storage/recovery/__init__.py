@@ -9,6 +9,6 @@ and samples together again, and `holes.py` accounts for the energy of lost sampl
 """
 
 from .backups import restore_store, write_backup
-from .connections import SALVAGE_REMEDY, Connections, is_damage
+from .connections import SALVAGE_REMEDY, StoreConnections, indicates_damage
 
-__all__ = ["SALVAGE_REMEDY", "Connections", "is_damage", "restore_store", "write_backup"]
+__all__ = ["SALVAGE_REMEDY", "StoreConnections", "indicates_damage", "restore_store", "write_backup"]

@@ -6,27 +6,27 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ...common.errors import Failure, InputError
-from ...common.files import sync
-from ...config import Site, exclusive
+from ...common.files import sync_to_disk
+from ...config import Site, lock_state_dir
 from ..store import (
     STORE_FILE,
-    VERSION,
-    Progress,
-    Remains,
-    Spare,
+    FORMAT_VERSION,
+    ProgressCallback,
+    RecoveredRows,
+    TotalsSnapshot,
     Store,
     check_rows,
     check_structure,
     create_store,
     file_swap,
-    read_spare,
+    read_totals_snapshot,
     read_store,
-    refuse_if_not_ours,
-    remains_of,
-    write_spare,
+    require_supported_store,
+    recover_rows,
+    write_totals_snapshot,
 )
 from .connections import SALVAGE_REMEDY
-from .salvage import Salvaged, salvage
+from .salvage import SalvageResult, salvage_store
 
 
 def check_store(store: Store, show_progress: Callable[[float], None]) -> None:
@@ -46,7 +46,7 @@ def write_backup(state_dir: Path, path: Path, show_progress: Callable[[float], N
     with read_store(state_dir) as store:
         try:
             store.copy_to(path)
-            sync(path)
+            sync_to_disk(path)
             with read_store(path) as copy:
                 check_store(copy, show_progress)
         except (sqlite3.DatabaseError, InputError) as error:
@@ -67,54 +67,54 @@ def _is_intact(source: Path, show_progress: Callable[[float], None] = lambda _: 
 
 
 def restore_store(
-    site: Site, backup: Path | None, is_replacing: bool, now_ms: int, progress: Progress
-) -> Salvaged | None:
+    site: Site, backup: Path | None, is_replacing: bool, now_ms: int, progress: ProgressCallback
+) -> SalvageResult | None:
     """Rebuild the store from all that it, the totals snapshot and the backup still hold. No daemon may be running.
 
     With `is_replacing`, use the backup alone. Return None if the store is intact and has nothing to gain.
     """
     store_path = site.state_dir / STORE_FILE
-    snapshot = read_spare(site.state_dir)
+    snapshot = read_totals_snapshot(site.state_dir)
     if backup:
         if not backup.is_file() or (store_path.exists() and backup.samefile(store_path)):
             raise InputError(f"{backup}: is no backup; name a file that `heatclamp backup` has written")
-        refuse_if_not_ours(backup)
+        require_supported_store(backup)
     # Such a snapshot proves that the file was a store that this release can read, whatever its header says now.
-    is_known_to_be_ours = snapshot and snapshot.format <= VERSION
+    is_known_to_be_ours = snapshot and snapshot.format <= FORMAT_VERSION
     if not is_known_to_be_ours:
-        refuse_if_not_ours(store_path)
+        require_supported_store(store_path)
     if not (backup or store_path.exists() or snapshot):
         raise InputError(f"{site.state_dir}: holds no store to mend; name a backup")
 
-    with exclusive(site.state_dir), contextlib.ExitStack() as files:
+    with lock_state_dir(site.state_dir), contextlib.ExitStack() as files:
         file_swap.finish_swap(site.state_dir)
-        sources: list[Remains] = []
+        sources: list[RecoveredRows] = []
         if store_path.exists() and not is_replacing:
-            sources.append(remains_of(store_path, files, progress))
+            sources.append(recover_rows(store_path, files, progress))
         if backup:
-            backup_rows = remains_of(backup, files, progress, is_backup=True)
+            backup_rows = recover_rows(backup, files, progress, is_backup=True)
             sources, snapshot = _add_backup(sources, snapshot, backup, backup_rows)
         uses_present_store = sources and not sources[0].is_backup
         if uses_present_store and _is_complete(site.state_dir, backup, snapshot):
             return None
         if is_replacing:
             snapshot = None
-        result = salvage(site, sources, snapshot, now_ms, progress, "restored" if backup else "damaged")
+        result = salvage_store(site, sources, snapshot, now_ms, progress, "restored" if backup else "damaged")
         with create_store(site.state_dir) as store:
-            write_spare(store, is_final=True)
+            write_totals_snapshot(store, is_final=True)
         return result
 
 
 def _add_backup(
-    sources: list[Remains], snapshot: Spare | None, path: Path, backup: Remains
-) -> tuple[list[Remains], Spare | None]:
+    sources: list[RecoveredRows], snapshot: TotalsSnapshot | None, path: Path, backup: RecoveredRows
+) -> tuple[list[RecoveredRows], TotalsSnapshot | None]:
     """Return the sources with the backup added last, and the snapshot if it belongs to the same store.
 
     The rows of two different stores must never be mixed, since their ids mean different things.
     """
     if not backup.setups:
         raise InputError(f"{path}: holds no recording; name a file that `heatclamp backup` has written")
-    non_empty = [source for source in sources if source.setups or source.traces]
+    non_empty = [source for source in sources if source.setups or source.indexed_blocks]
     present_origin = non_empty[0].origin if non_empty else None
     if not present_origin and snapshot:
         present_origin = snapshot.origin
@@ -127,20 +127,20 @@ def _add_backup(
     return [*non_empty, backup], (None if is_of_another_store else snapshot)
 
 
-def _is_complete(state_dir: Path, backup: Path | None, snapshot: Spare | None) -> bool:
+def _is_complete(state_dir: Path, backup: Path | None, snapshot: TotalsSnapshot | None) -> bool:
     """Tell whether the store is intact, and has nothing to gain from the snapshot or the backup."""
     if not _is_intact(state_dir):
         return False
     with read_store(state_dir) as store:
-        if snapshot and store.lacks(entry.block for entry in snapshot.tails):
+        if snapshot and store.is_behind(entry.block for entry in snapshot.entries):
             return False
         if backup is None:
             return True
         if not _is_intact(backup):  # only a salvage can tell what it holds
             return False
         with read_store(backup) as backup_store:
-            backup_blocks = backup_store.tails()
-        if store.lacks(backup_blocks):
+            backup_blocks = backup_store.latest_blocks()
+        if store.is_behind(backup_blocks):
             return False
         # The backup may have what an earlier salvage has lost.
         return not any(event.kind == "damaged" for event in store.journal.events())

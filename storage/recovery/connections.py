@@ -9,31 +9,31 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from ...common.alarms import Alarms, Kind
+from ...common.alarms import Alarms, AlarmKind
 from ...common.log import log
 from ...config import Site
 from ...config.alarm_kinds import CORRUPT_STORE, RESTORED_STORE
 from ..store import (
-    SPARE_FILE,
+    TOTALS_SNAPSHOT_FILE,
     STORE_FILE,
-    VERSION,
-    Corrupt,
-    Event,
-    NoRoom,
-    NotOurs,
-    Progress,
-    Spare,
+    FORMAT_VERSION,
+    CorruptStoreError,
+    JournalEvent,
+    UpgradeSpaceError,
+    UnsupportedStoreError,
+    ProgressCallback,
+    TotalsSnapshot,
     Store,
-    Tail,
+    SnapshotEntry,
     check_structure,
     create_store,
     file_swap,
     free_bytes,
     read_header,
-    read_spare,
-    remains_of,
+    read_totals_snapshot,
+    recover_rows,
 )
-from .salvage import lost_end, salvage
+from .salvage import lost_end_event, salvage_store
 
 _READ_ERROR_CODES = (sqlite3.SQLITE_IOERR_READ, sqlite3.SQLITE_IOERR_SHORT_READ, sqlite3.SQLITE_IOERR_CORRUPTFS)
 _MAX_STARTUP_CHECK_BYTES = 64 * 2**20  # checking the structure of a larger store would hold up the start
@@ -44,24 +44,24 @@ _MAX_LOSSES_IN_ALARM = 5
 SALVAGE_REMEDY = "stop the daemon and run `heatclamp restore -c SITE`, which salvages all that can be read"
 
 
-def is_damage(error: BaseException) -> bool:
+def indicates_damage(error: BaseException) -> bool:
     """Tell whether an error means that the store is damaged, and not just busy, full or read-only."""
     code = getattr(error, "sqlite_errorcode", 0)
     primary_code = code & 0xFF
     is_malformed = primary_code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or code in _READ_ERROR_CODES
     # A flipped bit can mark bytes as text.
     is_bad_text = isinstance(error, sqlite3.OperationalError) and str(error).startswith("Could not decode to UTF-8")
-    return is_malformed or is_bad_text or isinstance(error, Corrupt | sqlite3.IntegrityError)
+    return is_malformed or is_bad_text or isinstance(error, CorruptStoreError | sqlite3.IntegrityError)
 
 
-class Connections:
+class StoreConnections:
     """Two connections to the store: `store` for the recorder, and `uplink` for the threads that send to InfluxDB.
 
     Either side may find damage, and notes it in `damage`. Only the recorder acts on that, at its next call of `store`.
     It holds the uplink's lock while it replaces the file, so the other connection is never in use at that time.
     """
 
-    def __init__(self, state_dir: Path, alarms: Alarms, progress: Progress = lambda _: None) -> None:
+    def __init__(self, state_dir: Path, alarms: Alarms, progress: ProgressCallback = lambda _: None) -> None:
         self.state_dir = state_dir
         self.generation = 0  # counts the times that the file was replaced, after which cached blocks are out of date
         self.damage: str | None = None  # what was found, until it is salvaged
@@ -75,7 +75,7 @@ class Connections:
         self._upgrade_needs_bytes = 0.0  # after an upgrade has lacked room, it is tried again only once this is free
         self._salvage_times_s: deque[float] = deque(maxlen=_MAX_SALVAGES)
 
-    def store(self, site: Site, now_ms: int, entries_in_memory: Callable[[], list[Tail]] = list) -> Store:
+    def store(self, site: Site, now_ms: int, entries_in_memory: Callable[[], list[SnapshotEntry]] = list) -> Store:
         """Return the recorder's connection, first opening, rewriting or salvaging the store if need be.
 
         `entries_in_memory` gives a salvage the latest blocks that the recorder has, which are newer than the snapshot.
@@ -102,16 +102,16 @@ class Connections:
     def _open(self, now_ms: int) -> Store:
         """Open the recorder's connection. A store that is gone or unreadable raises `CorruptStoreError`."""
         path = self.state_dir / STORE_FILE
-        snapshot = read_spare(self.state_dir)
+        snapshot = read_totals_snapshot(self.state_dir)
         file_swap.finish_swap(self.state_dir)
         is_new = not (path.exists() and path.stat().st_size)
-        if is_new and snapshot and snapshot.tails:
-            raise Corrupt(f"it was gone; to begin anew, remove {SPARE_FILE} too")
+        if is_new and snapshot and snapshot.entries:
+            raise CorruptStoreError(f"it was gone; to begin anew, remove {TOTALS_SNAPSHOT_FILE} too")
         is_backup = False
         if not is_new and not self._has_checked_at_startup:  # later, this process may have other connections to it
             header = read_header(path)
-            if not header.is_sound:
-                raise Corrupt("its header is damaged")
+            if not header.is_valid:
+                raise CorruptStoreError("its header is damaged")
             is_backup = header.is_backup
 
         store = self._connect(snapshot)
@@ -128,31 +128,31 @@ class Connections:
         self._upgrade_needs_bytes = 0.0
         return store
 
-    def _connect(self, snapshot: Spare | None) -> Store:
+    def _connect(self, snapshot: TotalsSnapshot | None) -> Store:
         """Open the store for writing, which creates or upgrades it if need be."""
         if self._upgrade_needs_bytes > free_bytes(self.state_dir):
-            raise NoRoom(self.state_dir, self._upgrade_needs_bytes)
+            raise UpgradeSpaceError(self.state_dir, self._upgrade_needs_bytes)
         try:
             return create_store(self.state_dir, self._progress)
-        except NoRoom as error:
+        except UpgradeSpaceError as error:
             self._upgrade_needs_bytes = error.needed_bytes
             raise
-        except NotOurs:
-            if snapshot and snapshot.format <= VERSION:  # so the file was ours, and no newer release has run here
-                raise Corrupt("its header is damaged") from None
+        except UnsupportedStoreError:
+            if snapshot and snapshot.format <= FORMAT_VERSION:  # so the file was ours, and no newer release has run here
+                raise CorruptStoreError("its header is damaged") from None
             raise
 
-    def _check_at_startup(self, store: Store, snapshot: Spare | None, is_backup: bool, now_ms: int) -> None:
+    def _check_at_startup(self, store: Store, snapshot: TotalsSnapshot | None, is_backup: bool, now_ms: int) -> None:
         """Look for damage, and for a backup or an older copy that has been put in the store's place."""
         if store.path.stat().st_size < _MAX_STARTUP_CHECK_BYTES:
             check_structure(store)
-        blocks = store.tails()
+        blocks = store.latest_blocks()
         if snapshot:
             is_of_this_store = snapshot.origin in (None, store.origin)
-            if is_of_this_store and store.lacks(entry.block for entry in snapshot.tails):
-                raise Corrupt(f"it is older than {SPARE_FILE}")
+            if is_of_this_store and store.is_behind(entry.block for entry in snapshot.entries):
+                raise CorruptStoreError(f"it is older than {TOTALS_SNAPSHOT_FILE}")
         if is_backup and blocks:
-            losses = [lost_end("restored", block, now_ms) for block in blocks]
+            losses = [lost_end_event("restored", block, now_ms) for block in blocks]
             with store.transaction():
                 # It will reuse the block ids of any later backups, so it must never be merged with those.
                 store.notes.set("origin", os.urandom(8).hex())
@@ -172,32 +172,32 @@ class Connections:
         message = (
             f"its files were deleted or replaced while in use. It has been written anew, and nothing is lost.{remark}"
         )
-        self._alarms.sound(CORRUPT_STORE, message, message=message)
+        self._alarms.raise_alarm(CORRUPT_STORE, message, message=message)
 
-    def _salvage(self, site: Site, now_ms: int, entries_in_memory: list[Tail]) -> None:
+    def _salvage(self, site: Site, now_ms: int, entries_in_memory: list[SnapshotEntry]) -> None:
         """Close both connections, replace the store with a salvaged one, and raise an alarm that says what is lost."""
         recent_s = self._salvage_times_s
         if len(recent_s) == _MAX_SALVAGES and time.monotonic() - recent_s[0] < _SALVAGE_WINDOW_S:
             raise OSError(f"damaged again after {_MAX_SALVAGES} salvages within an hour: {self.damage}")
         path = self.state_dir / STORE_FILE
-        snapshot = read_spare(self.state_dir)
+        snapshot = read_totals_snapshot(self.state_dir)
         with self._uplink_lock, contextlib.ExitStack() as files:
             self._close_uplink()
             self._close_store()
             self.state_dir.mkdir(parents=True, exist_ok=True)
-            sources = [remains_of(path, files, self._progress)] if path.exists() else []
+            sources = [recover_rows(path, files, self._progress)] if path.exists() else []
             if entries_in_memory:
                 snapshot = _updated_snapshot(snapshot, entries_in_memory)
-            result = salvage(site, sources, snapshot, now_ms, self._progress)
+            result = salvage_store(site, sources, snapshot, now_ms, self._progress)
             damage = self.damage
             self.damage = None
             self.generation += 1
         self._salvage_times_s.append(time.monotonic())
         remark = f"The old file is kept as {result.kept_as}. " if result.kept_as else ""
         summary = f"{damage}. All that could be read is in a new store. {remark}Check the storage medium"
-        self._report_losses(CORRUPT_STORE, summary, result.events)
+        self._report_losses(CORRUPT_STORE, summary, result.losses)
 
-    def _report_losses(self, kind: Kind, summary: str, losses: list[Event]) -> None:
+    def _report_losses(self, kind: AlarmKind, summary: str, losses: list[JournalEvent]) -> None:
         """Raise an alarm that lists the first losses, and log the others."""
         unlisted = losses[_MAX_LOSSES_IN_ALARM:]
         for event in unlisted:
@@ -206,11 +206,11 @@ class Connections:
         if unlisted:
             sentences.append(f"`heatclamp status` lists {len(unlisted)} more")
         message = ". ".join([summary, *sentences])
-        self._alarms.sound(kind, message, message=message)
+        self._alarms.raise_alarm(kind, message, message=message)
 
     def _note_if_damage(self, error: BaseException) -> None:
         """Remember an error that shows damage, unless earlier damage still waits for its salvage."""
-        if not self.damage and is_damage(error):
+        if not self.damage and indicates_damage(error):
             self.damage = str(error)
 
     def run(self, work: Callable[[], object], may_salvage: bool = True) -> None:
@@ -223,7 +223,7 @@ class Connections:
             # But if the files are deleted, only this connection can still read the store.
             if not self._have_files_changed():
                 self._close_store()
-            if not (may_salvage and is_damage(error)):
+            if not (may_salvage and indicates_damage(error)):
                 raise
             self.run(work, may_salvage=False)
 
@@ -235,7 +235,7 @@ class Connections:
                 is_usable = not self.damage and not self._have_files_changed()
                 if self._uplink is None and self._store and is_usable:
                     self._uplink = create_store(self.state_dir)
-                    self._uplink.sync_lazily()  # losing the position only means sending some lines again
+                    self._uplink.disable_commit_sync()  # losing the position only means sending some lines again
                 yield self._uplink if is_usable else None
             except sqlite3.Error as error:
                 self._note_if_damage(error)
@@ -243,7 +243,7 @@ class Connections:
                 raise
 
     @contextlib.contextmanager
-    def uplink_halted(self, timeout_s: float) -> Iterator[bool]:
+    def pause_uplink(self, timeout_s: float) -> Iterator[bool]:
         """Keep the uplink from sending, and give whether that has succeeded within the timeout.
 
         If so, nothing is on its way to InfluxDB, and the store knows of all that has been sent.
@@ -253,7 +253,7 @@ class Connections:
             return
         try:
             if self._uplink and not self.damage:
-                self._uplink.save_sent()
+                self._uplink.save_sent_progress()
             yield True
         finally:
             self._uplink_lock.release()
@@ -276,18 +276,18 @@ class Connections:
         if self._uplink:
             if not self.damage:
                 with contextlib.suppress(sqlite3.Error):  # then some lines go out again
-                    self._uplink.save_sent()
+                    self._uplink.save_sent_progress()
             self._uplink.close()
         self._uplink = None
 
 
-def _updated_snapshot(snapshot: Spare | None, entries_in_memory: list[Tail]) -> Spare:
+def _updated_snapshot(snapshot: TotalsSnapshot | None, entries_in_memory: list[SnapshotEntry]) -> TotalsSnapshot:
     """Return the snapshot with its blocks replaced by those in memory. It is final, since nothing is newer than those.
 
     All else that it has of each point stays.
     """
-    entries = {entry.block.point: entry for entry in snapshot.tails} if snapshot else {}
+    entries = {entry.block.point: entry for entry in snapshot.entries} if snapshot else {}
     for newer in entries_in_memory:
         point = newer.block.point
         entries[point] = entries.get(point, newer)._replace(block=newer.block, setup_text=newer.setup_text)
-    return Spare(VERSION, snapshot.origin if snapshot else None, is_final=True, tails=list(entries.values()))
+    return TotalsSnapshot(FORMAT_VERSION, snapshot.origin if snapshot else None, is_final=True, entries=list(entries.values()))

@@ -32,87 +32,87 @@ Invariants
 
 from . import file_swap
 from .access import (
-    NoStore,
+    NoStoreError,
     create_store,
     edit_store,
     is_upgrade_due,
-    lack_of_room,
+    upgrade_space_shortage,
     read_store,
-    refuse_if_not_ours,
-    remains_of,
+    require_supported_store,
+    recover_rows,
 )
-from .connection import NotOurs, Progress
+from .connection import UnsupportedStoreError, ProgressCallback
 from .damaged.file_pages import read_header
-from .damaged.recovered_rows import LooseSamples, Remains
+from .damaged.recovered_rows import RecoveredSamples, RecoveredRows
 from .database import Store, UplinkCounts
 from .history import (
-    Computed,
-    breaks_of,
-    last_raw_ms,
-    replay,
+    ComputedSegment,
+    read_discontinuities,
+    last_raw_sample_ms,
+    replay_history,
     results_between,
-    resume,
+    resume_from,
     setups_between,
     state_after,
     state_before,
-    walk,
+    walk_history,
 )
 from .integrity import check_rows, check_structure
-from .old_formats.upgrade import NoRoom
-from .retention import prune
+from .old_formats.upgrade import UpgradeSpaceError
+from .retention import prune_store
 from .sample_times import first_free_ms
-from .segments import Stretch, in_long_batches, stretches
-from .site_history import FOREVER_MS, Stay, next_edge_ms, stays
-from .space import Space, free_bytes, space_of
-from .tables.blocks import Block, Break, Latest, Mark, Position, TimedSample
-from .tables.journal import Event, Kind, OldFigure
-from .tables.periods import Period, Sending
-from .tables.schema import STORE_FILE, VERSION
-from .tables.serialization import Corrupt
-from .tables.uplink import Held, NewName, Sent
-from .time_shifts import release, retime, shift_times, take_over
-from .totals_snapshot import SPARE_FILE, Spare, Tail, read_spare, write_spare
-from .writer import STEP_MS, Appended, Entry, append
+from .segments import Segment, merge_segments, iter_segments
+from .site_history import FOREVER_MS, SiteInterval, next_boundary_ms, site_intervals
+from .space import SpaceEstimate, free_bytes, estimate_space
+from .tables.blocks import Block, Discontinuity, LatestValues, TimedTotals, SamplePosition, TimedSample
+from .tables.journal import JournalEvent, EventKind, CorrectedPeriod
+from .tables.periods import Period, SendStatus
+from .tables.schema import STORE_FILE, FORMAT_VERSION
+from .tables.serialization import CorruptStoreError
+from .tables.uplink import HeldSummary, SiteRename, SentProgress
+from .time_shifts import confirm_provisional_times, retime_samples, shift_all_times, carry_over_totals
+from .totals_snapshot import TOTALS_SNAPSHOT_FILE, TotalsSnapshot, SnapshotEntry, read_totals_snapshot, write_totals_snapshot
+from .writer import MIN_CLOCK_STEP_MS, AppendedSamples, NewSamples, append_samples
 
 __all__ = [
     "FOREVER_MS",
-    "SPARE_FILE",
-    "STEP_MS",
+    "TOTALS_SNAPSHOT_FILE",
+    "MIN_CLOCK_STEP_MS",
     "STORE_FILE",
-    "VERSION",
-    "Appended",
+    "FORMAT_VERSION",
+    "AppendedSamples",
     "Block",
-    "Break",
-    "Computed",
-    "Corrupt",
-    "Entry",
-    "Event",
-    "Held",
-    "Kind",
-    "Latest",
-    "LooseSamples",
-    "Mark",
-    "NewName",
-    "NoRoom",
-    "NoStore",
-    "NotOurs",
-    "OldFigure",
+    "Discontinuity",
+    "ComputedSegment",
+    "CorruptStoreError",
+    "NewSamples",
+    "JournalEvent",
+    "HeldSummary",
+    "EventKind",
+    "LatestValues",
+    "RecoveredSamples",
+    "TimedTotals",
+    "SiteRename",
+    "UpgradeSpaceError",
+    "NoStoreError",
+    "UnsupportedStoreError",
+    "CorrectedPeriod",
     "Period",
-    "Position",
-    "Progress",
-    "Remains",
-    "Sending",
-    "Sent",
-    "Space",
-    "Spare",
-    "Stay",
+    "SamplePosition",
+    "ProgressCallback",
+    "RecoveredRows",
+    "SendStatus",
+    "SentProgress",
+    "SpaceEstimate",
+    "TotalsSnapshot",
+    "SiteInterval",
     "Store",
-    "Stretch",
-    "Tail",
+    "Segment",
+    "SnapshotEntry",
     "TimedSample",
     "UplinkCounts",
-    "append",
-    "breaks_of",
+    "append_samples",
+    "read_discontinuities",
     "check_rows",
     "check_structure",
     "create_store",
@@ -120,30 +120,30 @@ __all__ = [
     "file_swap",
     "first_free_ms",
     "free_bytes",
-    "in_long_batches",
+    "merge_segments",
     "is_upgrade_due",
-    "lack_of_room",
-    "last_raw_ms",
-    "next_edge_ms",
-    "prune",
+    "upgrade_space_shortage",
+    "last_raw_sample_ms",
+    "next_boundary_ms",
+    "prune_store",
     "read_header",
-    "read_spare",
+    "read_totals_snapshot",
     "read_store",
-    "refuse_if_not_ours",
-    "release",
-    "remains_of",
-    "replay",
+    "require_supported_store",
+    "confirm_provisional_times",
+    "recover_rows",
+    "replay_history",
     "results_between",
-    "resume",
-    "retime",
+    "resume_from",
+    "retime_samples",
     "setups_between",
-    "shift_times",
-    "space_of",
+    "shift_all_times",
+    "estimate_space",
     "state_after",
     "state_before",
-    "stays",
-    "stretches",
-    "take_over",
-    "walk",
-    "write_spare",
+    "site_intervals",
+    "iter_segments",
+    "carry_over_totals",
+    "walk_history",
+    "write_totals_snapshot",
 ]

@@ -6,30 +6,30 @@ import sqlite3
 from pathlib import Path
 
 from ...common.errors import InputError
-from ...config import exclusive, is_running
-from ...config.state_directory import wrong_owner
-from .connection import NotOurs, OldFormat, Progress, connect_for_reading, connect_for_writing, version_of
+from ...config import lock_state_dir, is_daemon_running
+from ...config.state_directory import ownership_problem
+from .connection import UnsupportedStoreError, OldFormatError, ProgressCallback, connect_for_reading, connect_for_writing, read_format_version
 from .damaged.file_pages import FilePages
-from .damaged.recovered_rows import COMMON_SHAPES, SHAPES, Remains
-from .damaged.row_index import LooseRows
+from .damaged.recovered_rows import COMMON_SHAPES, SHAPES, RecoveredRows
+from .damaged.row_index import RowIndex
 from .database import Store
 from .old_formats.old_store import OldStore
-from .old_formats.recovered_rows import OLD_SHAPES, OldRemains
-from .old_formats.upgrade import NoRoom, require_room, upgrade
-from .tables.schema import STORE_FILE, VERSION
+from .old_formats.recovered_rows import OLD_SHAPES, OldRecoveredRows
+from .old_formats.upgrade import UpgradeSpaceError, require_upgrade_space, upgrade_store
+from .tables.schema import STORE_FILE, FORMAT_VERSION
 
 
-class NoStore(InputError):
+class NoStoreError(InputError):
     """Nothing has been recorded there yet."""
 
 
-def create_store(state_dir: Path, progress: Progress = lambda _: None) -> Store:
+def create_store(state_dir: Path, progress: ProgressCallback = lambda _: None) -> Store:
     """Open the store for writing, creating or upgrading it if need be. An upgrade may raise `UpgradeSpaceError`."""
     path = state_dir / STORE_FILE
     try:
         return Store(connect_for_writing(path), path)
-    except OldFormat:
-        upgrade(path, progress)
+    except OldFormatError:
+        upgrade_store(path, progress)
         return Store(connect_for_writing(path), path)
 
 
@@ -39,9 +39,9 @@ def read_store(source: Path) -> Store:
     try:
         return _open_read_only(path)
     except FileNotFoundError:
-        raise NoStore(f"{source}: holds no recording; check the path, or start `heatclamp run` first") from None
+        raise NoStoreError(f"{source}: holds no recording; check the path, or start `heatclamp run` first") from None
     except (OSError, sqlite3.Error) as error:
-        remedy = wrong_owner(path.parent) or "check that it is a store, and its rights"
+        remedy = ownership_problem(path.parent) or "check that it is a store, and its rights"
         raise InputError(f"{path}: cannot be read ({error}); {remedy}") from None
 
 
@@ -50,10 +50,10 @@ def _open_read_only(path: Path) -> Store:
         raise FileNotFoundError(path)
     db = connect_for_reading(path)
     try:
-        version = version_of(db, path)
+        version = read_format_version(db, path)
         if version == 0:
             raise FileNotFoundError(path)  # a daemon is only just creating it
-        store = Store(db, path) if version == VERSION else OldStore(db, path)
+        store = Store(db, path) if version == FORMAT_VERSION else OldStore(db, path)
         db.execute("PRAGMA query_only = ON")  # only now, since `OldStore` creates temporary views
     except BaseException:
         db.close()
@@ -67,48 +67,48 @@ def edit_store(state_dir: Path) -> Store:
     A store of an old format is upgraded first, which is possible only while no daemon runs.
     """
     with read_store(state_dir) as store:
-        is_old = store.version < VERSION
+        is_old = store.version < FORMAT_VERSION
     if not os.access(store.path, os.W_OK):
         raise InputError(f"{store.path}: this user may not write to it; run the command as the daemon's user")
-    if is_old and is_running(state_dir):
+    if is_old and is_daemon_running(state_dir):
         raise InputError(
             f"{state_dir}: the store is not upgraded yet; restart the service if an older heatclamp runs, or else wait"
         )
-    with exclusive(state_dir) if is_old else contextlib.nullcontext():
+    with lock_state_dir(state_dir) if is_old else contextlib.nullcontext():
         return create_store(state_dir)
 
 
 def is_upgrade_due(state_dir: Path) -> bool:
     """Tell whether there is a readable store of an old format."""
-    with contextlib.suppress(OSError, sqlite3.Error, NotOurs), _open_read_only(state_dir / STORE_FILE) as store:
-        return store.version < VERSION
+    with contextlib.suppress(OSError, sqlite3.Error, UnsupportedStoreError), _open_read_only(state_dir / STORE_FILE) as store:
+        return store.version < FORMAT_VERSION
     return False
 
 
-def lack_of_room(state_dir: Path) -> str | None:
+def upgrade_space_shortage(state_dir: Path) -> str | None:
     """Return a sentence that says how much to free, if an upgrade is due and the disk is too full for it."""
     try:
         with _open_read_only(state_dir / STORE_FILE) as store:
             if isinstance(store, OldStore):
-                require_room(store)
-    except NoRoom as error:
+                require_upgrade_space(store)
+    except UpgradeSpaceError as error:
         return str(error)
-    except (OSError, sqlite3.Error, NotOurs):  # whoever opens the store reports these
+    except (OSError, sqlite3.Error, UnsupportedStoreError):  # whoever opens the store reports these
         pass
     return None
 
 
-def refuse_if_not_ours(path: Path) -> None:
+def require_supported_store(path: Path) -> None:
     """Raise `UnsupportedStoreError` for another program's or a newer release's file. A damaged or absent one passes."""
     with contextlib.suppress(sqlite3.Error, FileNotFoundError):
         _open_read_only(path).close()
 
 
-def remains_of(path: Path, files: contextlib.ExitStack, progress: Progress, is_backup: bool = False) -> Remains:
+def recover_rows(path: Path, files: contextlib.ExitStack, progress: ProgressCallback, is_backup: bool = False) -> RecoveredRows:
     """Scan a store's file, which may be damaged, and return its intact rows. They can be read until `files` closes.
 
     The header may be damaged too, so the format is taken to be the one that more rows have.
     """
-    rows = LooseRows(FilePages(path, files), (*SHAPES, *OLD_SHAPES, *COMMON_SHAPES), progress)
+    rows = RowIndex(FilePages(path, files), (*SHAPES, *OLD_SHAPES, *COMMON_SHAPES), progress)
     is_old = rows.count(OLD_SHAPES) > rows.count(SHAPES)
-    return OldRemains(rows, is_backup) if is_old else Remains(rows, is_backup)
+    return OldRecoveredRows(rows, is_backup) if is_old else RecoveredRows(rows, is_backup)

@@ -8,22 +8,22 @@ from functools import lru_cache
 from pathlib import Path
 
 from ...common.errors import InputError
-from .old_formats.schema import OLD_TABLES
-from .tables.notes import Notes
-from .tables.schema import APPLICATION_ID, TABLES, VERSION
-from .tables.serialization import decoding
+from .old_formats.schema import OLD_SCHEMA_SCRIPTS
+from .tables.notes import NoteTable
+from .tables.schema import APPLICATION_ID, SCHEMA_SQL, FORMAT_VERSION
+from .tables.serialization import detect_corruption
 
-Progress = Callable[[str], None]  # takes a line that says how far a long job has come
+ProgressCallback = Callable[[str], None]  # takes a line that says how far a long job has come
 
 _BUSY_TIMEOUT_S = 30
 _WAL_LIMIT_BYTES = 8 * 2**20
 
 
-class NotOurs(InputError):
+class UnsupportedStoreError(InputError):
     """By its header, the file is another program's or a newer release's."""
 
 
-class OldFormat(Exception):
+class OldFormatError(Exception):
     """The store must be upgraded before it is written to."""
 
 
@@ -35,9 +35,9 @@ def connect_for_writing(path: Path) -> sqlite3.Connection:
     # Each connection has one user at a time, though not always the thread that made it.
     db = sqlite3.connect(path, isolation_level=None, timeout=_BUSY_TIMEOUT_S, check_same_thread=False)
     try:
-        version = version_of(db, path)
-        if 0 < version < VERSION:
-            raise OldFormat
+        version = read_format_version(db, path)
+        if 0 < version < FORMAT_VERSION:
+            raise OldFormatError
         is_new = version == 0
         if is_new:
             # So that pruning can give space back. It can only be set before anything is written.
@@ -46,10 +46,10 @@ def connect_for_writing(path: Path) -> sqlite3.Connection:
         db.execute("PRAGMA synchronous = FULL")  # one sync per commit; without it a power cut loses many
         db.execute(f"PRAGMA journal_size_limit = {_WAL_LIMIT_BYTES}")
         if is_new:
-            db.executescript(f"BEGIN IMMEDIATE; {TABLES}")
-            Notes(db).set("origin", os.urandom(8).hex())
+            db.executescript(f"BEGIN IMMEDIATE; {SCHEMA_SQL}")
+            NoteTable(db).set("origin", os.urandom(8).hex())
             db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
-            db.execute(f"PRAGMA user_version = {VERSION}")
+            db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             db.execute("COMMIT")
     except BaseException:
         db.close()
@@ -69,21 +69,21 @@ def connect_for_reading(path: Path) -> sqlite3.Connection:
     return sqlite3.connect(uri, uri=True, isolation_level=None, timeout=_BUSY_TIMEOUT_S, check_same_thread=False)
 
 
-def version_of(db: sqlite3.Connection, path: Path) -> int:
+def read_format_version(db: sqlite3.Connection, path: Path) -> int:
     """Return the number of the store's format, or 0 for an empty file.
 
     Raise `UnsupportedStoreError` if this release cannot read it, and `CorruptStoreError` if it lacks any table, index
     or view of its format.
     """
-    with decoding("the store's list of tables"):
+    with detect_corruption("the store's list of tables"):
         _require_recent_sqlite(db)
         application_id, version, table_count = db.execute(
             "SELECT *, (SELECT count(*) FROM sqlite_master) FROM pragma_application_id, pragma_user_version"
         ).fetchone()
         if table_count and application_id != APPLICATION_ID:
-            raise NotOurs(f"{path}: another program's database; choose another state_dir")
-        if version > VERSION:
-            raise NotOurs(f"{path}: written by a newer heatclamp (format {version}); upgrade this one")
+            raise UnsupportedStoreError(f"{path}: another program's database; choose another state_dir")
+        if version > FORMAT_VERSION:
+            raise UnsupportedStoreError(f"{path}: written by a newer heatclamp (format {version}); upgrade this one")
         is_empty = not (table_count or version)
         if not is_empty:
             has_its_schema = version > 0 and _expected_schema(version) <= _read_schema(db)
@@ -122,5 +122,5 @@ def _read_schema(db: sqlite3.Connection) -> frozenset[tuple[str, ...]]:
 def _expected_schema(version: int) -> frozenset[tuple[str, ...]]:
     """Return the schema of a format, by creating an empty store of it in memory."""
     with closing(sqlite3.connect(":memory:")) as db:
-        db.executescript(TABLES if version == VERSION else ";".join(OLD_TABLES[:version]))
+        db.executescript(SCHEMA_SQL if version == FORMAT_VERSION else ";".join(OLD_SCHEMA_SCRIPTS[:version]))
         return _read_schema(db)

@@ -13,40 +13,40 @@ import sqlite3
 import time
 from pathlib import Path
 
-from ...common.files import sync
+from ...common.files import sync_to_disk
 from .connection import connect_for_writing
 from .damaged.file_pages import read_header
 from .database import Store
-from .tables.schema import STORE_FILE, VERSION
+from .tables.schema import STORE_FILE, FORMAT_VERSION
 
-DRAFT_FILE = "salvage-draft.sqlite"
+TEMP_STORE_FILE = "salvage-draft.sqlite"
 _READY_FILE = "salvage-ready.sqlite"
 _SUFFIXES = ("-shm", "-wal", "-journal", "")  # of the files of one database; the main file goes last
 
 
-def remove_draft(state_dir: Path) -> None:
+def remove_temp_store(state_dir: Path) -> None:
     """Delete the temporary store, if there is one."""
     for suffix in _SUFFIXES:
-        (state_dir / (DRAFT_FILE + suffix)).unlink(missing_ok=True)
+        (state_dir / (TEMP_STORE_FILE + suffix)).unlink(missing_ok=True)
 
 
-def new_draft(state_dir: Path) -> Store:
+def create_temp_store(state_dir: Path) -> Store:
     """Create an empty temporary store.
 
     It has no journal, which would take room. So it cannot roll back, and after any failure it must be thrown away.
     """
-    remove_draft(state_dir)
-    store = Store(connect_for_writing(state_dir / DRAFT_FILE), state_dir / DRAFT_FILE)
+    remove_temp_store(state_dir)
+    store = Store(connect_for_writing(state_dir / TEMP_STORE_FILE), state_dir / TEMP_STORE_FILE)
     store.db.execute("PRAGMA journal_mode = OFF")
     store.db.execute("PRAGMA synchronous = OFF")
     return store
 
 
-def swap_in_draft(state_dir: Path, prefix: str | None = None) -> str | None:
+def swap_in_temp_store(state_dir: Path, prefix: str | None = None) -> str | None:
     """Put the finished and closed temporary store in the store's place. Return what `finish_swap` does."""
-    temp_path = state_dir / DRAFT_FILE
+    temp_path = state_dir / TEMP_STORE_FILE
     connect_for_writing(temp_path).close()  # this puts it into WAL mode, without which it would pass for a backup
-    sync(temp_path)
+    sync_to_disk(temp_path)
     folder_stat = state_dir.stat()
     with contextlib.suppress(PermissionError):  # root may restore for the daemon's user
         os.chown(temp_path, folder_stat.st_uid, folder_stat.st_gid)
@@ -66,13 +66,13 @@ def finish_swap(state_dir: Path, prefix: str | None = None) -> str | None:
     store_path = state_dir / STORE_FILE
     if prefix is None:
         version = read_header(store_path).version if store_path.exists() else 0
-        prefix = f"format{version}" if 0 < version < VERSION else "corrupt"
+        prefix = f"format{version}" if 0 < version < FORMAT_VERSION else "corrupt"
     name = f"{prefix}-{time.strftime('%Y%m%dT%H%M%S', time.gmtime())}-{os.urandom(2).hex()}.sqlite"
     for suffix in _SUFFIXES:
         with contextlib.suppress(FileNotFoundError):
             (state_dir / (STORE_FILE + suffix)).rename(state_dir / (name + suffix))
     (state_dir / _READY_FILE).rename(store_path)
-    sync(state_dir)
+    sync_to_disk(state_dir)
     mark_as_backups(state_dir)
     return name if (state_dir / name).exists() else None
 
@@ -83,10 +83,10 @@ def replace_with_copy(store: Store) -> str | None:
     The connection can still read all of it. Return the new name of whatever file had taken its place.
     """
     state_dir = store.path.parent
-    remove_draft(state_dir)
-    store.copy_to(state_dir / DRAFT_FILE)
+    remove_temp_store(state_dir)
+    store.copy_to(state_dir / TEMP_STORE_FILE)
     store.close()
-    return swap_in_draft(state_dir, "replaced")
+    return swap_in_temp_store(state_dir, "replaced")
 
 
 def old_stores(state_dir: Path) -> list[Path]:

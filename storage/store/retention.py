@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 from ...common.alarms import Alarms
 from ...common.log import log
-from ...config import DAY_MS, Site, iso, period
+from ...config import DAY_MS, Site, format_iso, period_bounds
 from ...config.alarm_kinds import PRUNING
 from .database import Store
 from .file_swap import mark_as_backups, old_stores
 from .history import state_after
-from .space import SPARE_DISK_BYTES, free_bytes, is_cramped, limit_bytes
-from .tables.blocks import LONGEST_BLOCK_MS, Block
+from .space import DISK_RESERVE_BYTES, free_bytes, is_disk_nearly_full, store_limit_bytes
+from .tables.blocks import MAX_BLOCK_MS, Block
 
 _BLOCKS_PER_TRANSACTION = 20  # so that the WAL stays small
 _EXTRA_BLOCKS_PER_CALL = 24  # beyond one for each point
@@ -26,7 +26,7 @@ _MAX_UNUSED_SHARE = 0.1  # of the file that may lie unused, since giving it back
 _LOSS_MESSAGE = "the store is full, so raw samples up to {} that exist nowhere else are being deleted; totals stay"
 
 
-class _Candidate(NamedTuple):
+class _PruneCandidate(NamedTuple):
     """A point's next block to prune. Candidates sort in the order of pruning: sent ones first, and then by age."""
 
     is_unsent: bool
@@ -35,7 +35,7 @@ class _Candidate(NamedTuple):
     block: Block
 
 
-def prune(
+def prune_store(
     store: Store, site: Site, now_ms: int, alarms: Alarms, before_pruning: Callable[[Block], None] = lambda _: None
 ) -> int:
     """Prune blocks that are too old, or that the store has no room for, and return how many.
@@ -44,7 +44,7 @@ def prune(
     still has its samples. An alarm is raised when lack of room costs samples that exist nowhere else.
     """
     _clean_up_old_stores(site.state_dir)
-    max_bytes = limit_bytes(store, site)
+    max_bytes = store_limit_bytes(store, site)
     points = store.points()
     queue = sorted(filter(None, (_next_candidate(store, site, point) for point in points)))  # a sorted list is a heap
     pruned_count = 0
@@ -70,7 +70,7 @@ def prune(
                 is_only_copy = is_unsent or not site.influx
                 if is_only_copy and not is_expired:
                     has_lost_samples = True
-                    alarms.sound(PRUNING, _LOSS_MESSAGE.format(iso(end_ms)))
+                    alarms.raise_alarm(PRUNING, _LOSS_MESSAGE.format(format_iso(end_ms)))
                 if candidate := _next_candidate(store, site, block.point):
                     heapq.heappush(queue, candidate)
     if pruned_count and not has_lost_samples:
@@ -87,20 +87,20 @@ def _is_full(store: Store, max_bytes: float) -> bool:
 def _clean_up_old_stores(state_dir: Path) -> None:
     """Mark the stores from before an upgrade as backups. On a full disk, delete them before any sample."""
     mark_as_backups(state_dir)
-    if free_bytes(state_dir) >= SPARE_DISK_BYTES:
+    if free_bytes(state_dir) >= DISK_RESERVE_BYTES:
         return
     for path in old_stores(state_dir):
         path.unlink()
         log.warning("the disk is nearly full, so %s, the store from before the upgrade, has been deleted", path.name)
 
 
-def _next_candidate(store: Store, site: Site, point: str) -> _Candidate | None:
+def _next_candidate(store: Store, site: Site, point: str) -> _PruneCandidate | None:
     """Return the point's oldest block with samples, unless that is its latest block."""
-    block = store.block(point, "NOT pruned")
-    if block is None or store.block(point, "id > ?", block.id) is None:
+    block = store.find_block(point, "NOT pruned")
+    if block is None or store.find_block(point, "id > ?", block.id) is None:
         return None
-    is_unsent = bool(site.influx) and block.count > store.uplink.sent(point).samples
-    return _Candidate(is_unsent, block.end_ms, block.id, block)
+    is_unsent = bool(site.influx) and block.cumulative_count > store.uplink.sent(point).samples
+    return _PruneCandidate(is_unsent, block.end_ms, block.id, block)
 
 
 def _is_expired(store: Store, block: Block, keep_days: float, now_ms: int) -> bool:
@@ -118,18 +118,18 @@ def _is_expired(store: Store, block: Block, keep_days: float, now_ms: int) -> bo
 def _prune_block(store: Store, block: Block) -> None:
     """Delete a block's samples, and merge it with the block before if that is possible."""
     pruned = replace(block, pruned=True, state=state_after(store, block))
-    store.samples.drop(block)
+    store.samples.delete(block)
     store.references.thin_out(block.point, block.start_ms, block.end_ms)
-    if previous := store.before(block):
-        store.drop_checkpoint(previous)  # a replay can only start from the last pruned block
-        if merged := joined(store, previous, pruned):
-            store.drop(previous)
+    if previous := store.previous_block(block):
+        store.delete_checkpoint(previous)  # a replay can only start from the last pruned block
+        if merged := merge_pruned_blocks(store, previous, pruned):
+            store.delete_block(previous)
             pruned = merged
-    store.save(pruned)
-    store.uplink.set_sent(block.point, pruned.end, pruned.count)  # what is pruned can no longer be sent
+    store.save_block(pruned)
+    store.uplink.set_sent(block.point, pruned.end, pruned.cumulative_count)  # what is pruned can no longer be sent
 
 
-def joined(store: Store, first: Block, second: Block) -> Block | None:
+def merge_pruned_blocks(store: Store, first: Block, second: Block) -> Block | None:
     """Return two consecutive pruned blocks of a day as one, or None if that would lose information.
 
     Nothing may have happened between them but the turn of the hour. Both hours must be closed, so that they keep the
@@ -137,13 +137,13 @@ def joined(store: Store, first: Block, second: Block) -> Block | None:
     """
     if not (_is_plain_and_pruned(first) and _is_plain_and_pruned(second)) or second.restart:
         return None
-    has_same_settings = first.setup == second.setup and first.corrections == second.corrections
+    has_same_settings = first.setup_id == second.setup_id and first.corrections == second.corrections
     changes_setup_midway = any(offset_ms != 0 for offset_ms in first.corrections)
     has_clock_stepped = first.steady_ms - first.start_ms != second.steady_ms - second.start_ms
     if not has_same_settings or changes_setup_midway or has_clock_stepped:
         return None
 
-    day_end_ms = period(first.start_ms, "day", store.setups[first.setup].zone)[1]
+    day_end_ms = period_bounds(first.start_ms, "day", store.setups[first.setup_id].zone)[1]
     hours = list(store.periods.between(first.point, first.end_ms, second.end_ms, "hour"))
     if len(hours) != 2:
         return None
@@ -153,7 +153,7 @@ def joined(store: Store, first: Block, second: Block) -> Block | None:
         and first_hour.end_ms == second_hour.start_ms
         and second.end_ms < second_hour.end_ms
     )
-    is_within_one_day = second.end_ms < min(day_end_ms, first.start_ms + LONGEST_BLOCK_MS)
+    is_within_one_day = second.end_ms < min(day_end_ms, first.start_ms + MAX_BLOCK_MS)
     if not (are_both_closed and is_within_one_day):
         return None
     return replace(
@@ -162,14 +162,14 @@ def joined(store: Store, first: Block, second: Block) -> Block | None:
         steady_ms=first.steady_ms,
         restart=first.restart,
         span_ms=second.steady_end_ms - first.steady_ms,
-        rows=first.rows + second.rows,
+        rows=first.sample_count + second.sample_count,
         opening=first.opening,
     )
 
 
 def _is_plain_and_pruned(block: Block) -> bool:
     """Tell whether a block is pruned, was recorded under a trusted clock, and has no discontinuity."""
-    return block.pruned and block.slowness == 1 and not (block.doubtful or block.provisional or block.breaks)
+    return block.pruned and block.slew_factor == 1 and not (block.doubtful or block.provisional or block.discontinuities)
 
 
 def _shrink_file(store: Store, max_bytes: float) -> None:
@@ -177,5 +177,5 @@ def _shrink_file(store: Store, max_bytes: float) -> None:
     file_bytes, used_bytes = store.sizes_bytes()
     is_too_large = file_bytes > max_bytes
     has_much_unused = file_bytes - used_bytes > _MAX_UNUSED_SHARE * file_bytes
-    if not is_cramped(store) and (is_too_large or has_much_unused):
+    if not is_disk_nearly_full(store) and (is_too_large or has_much_unused):
         store.db.executescript("PRAGMA incremental_vacuum(1024)")

@@ -7,16 +7,16 @@ time runs slowly until the clock has caught up with it. Steady time is not affec
 from datetime import tzinfo
 from typing import NamedTuple
 
-from ...config import period
+from ...config import period_bounds
 from ...models import Totals
 from .database import Store
 from .history import state_after
-from .tables.blocks import Block, Break, Mark
+from .tables.blocks import Block, Discontinuity, TimedTotals
 
-SLOWNESS = 10  # sample time runs at a tenth of its speed, so an hour that a clock was ahead is made up in 67 minutes
+SLEW_FACTOR = 10  # sample time runs at a tenth of its speed, so an hour that a clock was ahead is made up in 67 minutes
 
 
-class Place(NamedTuple):
+class AssignedTime(NamedTuple):
     """The time that a sample is stored under."""
 
     time_ms: int
@@ -26,7 +26,7 @@ class Place(NamedTuple):
 def first_free_ms(store: Store, point: str, time_ms: int, zone: tzinfo) -> int:
     """Return the first time from this one on that is not closed, and has no sample at or after it within its hour."""
     while True:
-        hour_end_ms = period(time_ms, "hour", zone)[1]
+        hour_end_ms = period_bounds(time_ms, "hour", zone)[1]
         if closed_until_ms := store.periods.closed_until_ms(point, time_ms):
             time_ms = closed_until_ms
             continue
@@ -36,21 +36,21 @@ def first_free_ms(store: Store, point: str, time_ms: int, zone: tzinfo) -> int:
         time_ms = hour_end_ms
 
 
-def place(store: Store, latest: Block | None, clock_ms: int, step_ms: int, zone: tzinfo) -> Place:
+def assign_time(store: Store, latest: Block | None, clock_ms: int, step_ms: int, zone: tzinfo) -> AssignedTime:
     """Choose the time of a sample that comes `step_ms` of steady time after the last one of the latest block."""
     if latest is None:
-        return Place(clock_ms)
+        return AssignedTime(clock_ms)
     is_after_all_samples = clock_ms > latest.reached_ms
     if is_after_all_samples and not store.periods.closed_until_ms(latest.point, clock_ms):
-        return Place(clock_ms)
+        return AssignedTime(clock_ms)
 
     time_ms = first_free_ms(store, latest.point, clock_ms, zone)
     is_clock_behind = clock_ms <= latest.end_ms
     if is_clock_behind and time_ms > latest.end_ms:
         # Nothing is free before the last sample. Continue slowly from that, and do not skip the rest of its hour.
-        slewed_ms = latest.end_ms + max(step_ms // SLOWNESS, 1)
+        slewed_ms = latest.end_ms + max(step_ms // SLEW_FACTOR, 1)
         time_ms = first_free_ms(store, latest.point, slewed_ms, zone)
-    return Place(time_ms, is_displaced=time_ms != clock_ms)
+    return AssignedTime(time_ms, is_displaced=time_ms != clock_ms)
 
 
 def undo_downtime(store: Store, later: Block) -> bool:
@@ -59,19 +59,19 @@ def undo_downtime(store: Store, later: Block) -> bool:
     It is called when samples are about to be dated within that gap. So the gap was no downtime: the daemon had started
     with a clock that was ahead.
     """
-    previous = store.before(later)
+    previous = store.previous_block(later)
     if not (previous and later.restart):
         return False
-    if later.break_at(0):  # the gap is accounted for already
+    if later.discontinuity_at(0):  # the gap is accounted for already
         return False
     adjustment = Totals(missing_s=(previous.steady_end_ms - later.steady_ms) / 1000)  # negative
     store.shift_totals(later.point, later.id, adjustment)
     # A replay will count the downtime again, so the state that it starts from is lowered by as much.
-    leap = Break(
+    leap = Discontinuity(
         offset_ms=0,
         state=state_after(store, previous).plus(adjustment),
-        marks=(Mark(later.start_ms, previous.totals),),
-        unsampled=adjustment,
+        known_totals=(TimedTotals(later.start_ms, previous.totals),),
+        unsampled_totals=adjustment,
     )
-    store.save(later.plus(adjustment).with_break(leap))
+    store.save_block(later.plus(adjustment).with_discontinuity(leap))
     return True

@@ -18,7 +18,7 @@ _SETUP_CHANGES_SQL = """
 """
 
 
-class Stay(NamedTuple):
+class SiteInterval(NamedTuple):
     """The time that a point has spent under one site name.
 
     The first interval has no start, and the last no end. Downtime between two intervals belongs to neither.
@@ -29,17 +29,17 @@ class Stay(NamedTuple):
     end_ms: int = FOREVER_MS  # just after its last sample
 
 
-def stays(store: Store, point: str, since_ms: int = 0) -> list[Stay]:
+def site_intervals(store: Store, point: str, since_ms: int = 0) -> list[SiteInterval]:
     """Return the point's site intervals in the order of time. Those that ended before `since_ms` may be left out."""
-    names = set(store.setups.sites_of(point).values())
+    names = set(store.setups.site_names(point).values())
     if len(names) == 1:
-        return [Stay(names.pop())]
-    intervals: list[Stay] = []
+        return [SiteInterval(names.pop())]
+    intervals: list[SiteInterval] = []
     changes = store.db.execute(_SETUP_CHANGES_SQL, (point, since_ms)).fetchall()
     for setup_id, start_ms, is_restart, previous_end_ms in changes:
         site = store.setups[setup_id].site
         if not intervals:
-            intervals.append(Stay(site))
+            intervals.append(SiteInterval(site))
         elif site != intervals[-1].site:
             old_end_ms = min(previous_end_ms + 1, start_ms)
             intervals[-1] = intervals[-1]._replace(end_ms=old_end_ms)
@@ -50,11 +50,11 @@ def stays(store: Store, point: str, since_ms: int = 0) -> list[Stay]:
                 new_start_ms = max(earliest_ms, old_end_ms)
             else:
                 new_start_ms = old_end_ms
-            intervals.append(Stay(site, new_start_ms))
+            intervals.append(SiteInterval(site, new_start_ms))
     return intervals
 
 
-def next_edge_ms(intervals: list[Stay], after_ms: int) -> int:
+def next_boundary_ms(intervals: list[SiteInterval], after_ms: int) -> int:
     """Return the next time at which one of these intervals begins or ends, or else `FOREVER_MS`."""
     boundaries_ms = (time_ms for interval in intervals for time_ms in (interval.start_ms, interval.end_ms))
     return min((time_ms for time_ms in boundaries_ms if time_ms > after_ms), default=FOREVER_MS)

@@ -10,7 +10,7 @@ from .database import Store
 
 MIB = 2**20
 # With less than the reserve free on its disk, a store stops growing and reuses its own pages, unless it is small.
-SPARE_DISK_BYTES = 50 * MIB
+DISK_RESERVE_BYTES = 50 * MIB
 _SMALL_STORE_BYTES = 64 * MIB
 _HEADROOM_BYTES = 4 * MIB  # that pruning then keeps unused within the file, for new samples
 PERIOD_BYTES = 900  # that a closed period takes, with its share of the pruned blocks
@@ -19,7 +19,7 @@ _COMPRESSED_SHARE = 0.6  # of a record's size; assumed until the store has sampl
 _MIN_RAW_DAYS = 7.0  # an outage over a holiday must fit
 
 
-class Space(NamedTuple):
+class SpaceEstimate(NamedTuple):
     """An estimate of how many days of raw samples the store can hold, and how many wait to be sent."""
 
     raw_days: float
@@ -59,32 +59,32 @@ def free_bytes(folder: Path) -> int:
     return shutil.disk_usage(nearest).free
 
 
-def is_cramped(store: Store) -> bool:
+def is_disk_nearly_full(store: Store) -> bool:
     """Tell whether the disk is so full that the store must stop growing."""
     file_bytes, _ = store.sizes_bytes()
-    return file_bytes > _SMALL_STORE_BYTES and free_bytes(store.path.parent) < SPARE_DISK_BYTES
+    return file_bytes > _SMALL_STORE_BYTES and free_bytes(store.path.parent) < DISK_RESERVE_BYTES
 
 
-def limit_bytes(store: Store, site: Site) -> float:
+def store_limit_bytes(store: Store, site: Site) -> float:
     """Return how much the store may have in use. Beyond that, pruning deletes samples whatever their age."""
     configured_bytes = site.general.max_store_mib * MIB
-    if not is_cramped(store):
+    if not is_disk_nearly_full(store):
         return configured_bytes
     file_bytes, _ = store.sizes_bytes()
     return min(configured_bytes, file_bytes - _HEADROOM_BYTES)
 
 
-def space_of(site: Site, store: Store | None) -> Space:
+def estimate_space(site: Site, store: Store | None) -> SpaceEstimate:
     """Estimate how many days the space holds, from the site's intervals and the size of the latest samples."""
     file_bytes = store.sizes_bytes()[0] if store else 0
     available_bytes = file_bytes + free_bytes(site.state_dir)
     # The store leaves the disk its reserve, except that a small store may grow into that.
-    disk_limit_bytes = max(available_bytes - SPARE_DISK_BYTES, min(available_bytes, _SMALL_STORE_BYTES))
+    disk_limit_bytes = max(available_bytes - DISK_RESERVE_BYTES, min(available_bytes, _SMALL_STORE_BYTES))
     room_bytes = min(site.general.max_store_mib * MIB, disk_limit_bytes)
     measured_sample_bytes = None
     if store:
-        room_bytes -= PERIOD_BYTES * store.periods.about_how_many()
-        measured_sample_bytes = store.samples.bytes_each()
+        room_bytes -= PERIOD_BYTES * store.periods.approximate_count()
+        measured_sample_bytes = store.samples.bytes_per_sample()
 
     samples_per_day = bytes_per_day = 0.0
     for setup in site.points.values():
@@ -96,6 +96,6 @@ def space_of(site: Site, store: Store | None) -> Space:
 
     raw_days = max(room_bytes, 0) / bytes_per_day
     if not site.influx:
-        return Space(raw_days, unsent_days=None)
+        return SpaceEstimate(raw_days, unsent_days=None)
     backlog = store.uplink_counts()["backlog"] if store else 0
-    return Space(raw_days, unsent_days=backlog / samples_per_day)
+    return SpaceEstimate(raw_days, unsent_days=backlog / samples_per_day)

@@ -11,26 +11,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...config import Setup, period
+from ...config import PointSetup, period_bounds
 from ...models import Results, State, Totals
 from ...models.meter import BATCH_SAMPLES
 from ...models.spec import Ints
 from .database import Store
 from .history import state_after
-from .sample_times import SLOWNESS, Place, place, undo_downtime
-from .segments import Stretch
-from .tables.blocks import Block, Break, Latest, Mark, Position
+from .sample_times import SLEW_FACTOR, AssignedTime, assign_time, undo_downtime
+from .segments import Segment
+from .tables.blocks import Block, Discontinuity, LatestValues, TimedTotals, SamplePosition
 
 # The least disagreement between the wall clock and steady time that counts as a step of the clock. NTP slews both
 # alike, so a smaller one is only jitter in reading them.
-STEP_MS = 500
+MIN_CLOCK_STEP_MS = 500
 
 
 @dataclass(frozen=True)
-class Entry:
+class NewSamples:
     """New samples of one point, in order, and how they join the ones before."""
 
-    setup: Setup
+    setup: PointSetup
     setup_id: int
     times_ms: list[int]  # by a clock that does not step between them
     records: list[bytes]  # they are simply joined, so an element may hold several records
@@ -40,16 +40,16 @@ class Entry:
     doubtful: bool = False  # their times may be wrong
 
 
-class Appended(NamedTuple):
+class AppendedSamples(NamedTuple):
     """Samples that have just gone into one block, with their results."""
 
-    after: Position  # of the sample before them
+    previous_position: SamplePosition  # of the sample before them
     block: Block  # as it now stands, with its state
     time_ms: Ints
     results: Results
 
 
-def append(store: Store, latest: Block | None, new: Entry) -> Iterator[Appended]:
+def append_samples(store: Store, latest: Block | None, new: NewSamples) -> Iterator[AppendedSamples]:
     """Write new samples after the point's latest block, and yield what went into each block.
 
     It is a generator, so nothing is written until it is consumed. Consume it within a transaction: that is what keeps
@@ -62,8 +62,8 @@ def append(store: Store, latest: Block | None, new: Entry) -> Iterator[Appended]
         clock_ms = int(clock_times_ms[start])
         restart = new.restart and start == 0
         if latest is None:
-            previous_position = Position()
-            block = _new_block(store, None, new, Place(clock_ms), steady_ms=clock_ms, restart=restart)
+            previous_position = SamplePosition()
+            block = _new_block(store, None, new, AssignedTime(clock_ms), steady_ms=clock_ms, restart=restart)
             first_offset_ms = 0
         else:
             previous_position = latest.end
@@ -81,69 +81,69 @@ def append(store: Store, latest: Block | None, new: Entry) -> Iterator[Appended]
         records = all_records[start : start + len(offsets_ms)]
         start += len(records)
 
-        time_ms = block.start_ms + offsets_ms // block.slowness
+        time_ms = block.start_ms + offsets_ms // block.slew_factor
         steady_ms = block.steady_ms + offsets_ms
-        segment = Stretch(new.setup, time_ms, steady_ms, records, restart, doubtful=block.doubtful)
+        segment = Segment(new.setup, time_ms, steady_ms, records, restart, doubtful=block.doubtful)
         results = segment.compute(state_after(store, block))
 
         latest = block.extended(time_ms, results, int(offsets_ms[-1]), int(clock_times_ms[start - 1]))
-        store.save_open(latest)
+        store.save_open_block(latest)
         store.samples.add(latest, offsets_ms, records)
-        yield Appended(previous_position, latest, time_ms, results)
+        yield AppendedSamples(previous_position, latest, time_ms, results)
 
 
 def _choose_block(
-    store: Store, latest: Block, new: Entry, clock_ms: int, step_ms: int, restart: bool
+    store: Store, latest: Block, new: NewSamples, clock_ms: int, step_ms: int, restart: bool
 ) -> tuple[Block, int]:
     """Return the block that a sample goes into, which is the latest or a new one, and its offset there."""
-    is_same_kind = latest.setup == new.setup_id and latest.provisional == new.provisional
+    is_same_kind = latest.setup_id == new.setup_id and latest.provisional == new.provisional
     may_grow = is_same_kind and not (restart or latest.pruned or latest.is_edited)
-    hour_end_ms = period(latest.start_ms, "hour", new.setup.zone)[1]
+    hour_end_ms = period_bounds(latest.start_ms, "hour", new.setup.zone)[1]
 
     # The usual case: the block follows the clock, which has advanced just as steady time has.
-    follows_clock = latest.slowness == 1 and latest.end_ms + step_ms == clock_ms
+    follows_clock = latest.slew_factor == 1 and latest.end_ms + step_ms == clock_ms
     if may_grow and follows_clock and clock_ms < hour_end_ms and latest.doubtful == new.doubtful:
         return latest, latest.span_ms + step_ms
 
     # A block of displaced samples goes on while the clock is still behind it.
-    assigned = place(store, latest, clock_ms, step_ms, new.setup.zone)
-    is_still_slewing = assigned.is_displaced and latest.slowness > 1
+    assigned = assign_time(store, latest, clock_ms, step_ms, new.setup.zone)
+    is_still_slewing = assigned.is_displaced and latest.slew_factor > 1
     if may_grow and is_still_slewing and latest.end_ms < assigned.time_ms < hour_end_ms:
-        offset_ms = latest.span_ms + max(step_ms, SLOWNESS)  # so that its time advances by a millisecond at least
-        if latest.start_ms + offset_ms // SLOWNESS < hour_end_ms:
+        offset_ms = latest.span_ms + max(step_ms, SLEW_FACTOR)  # so that its time advances by a millisecond at least
+        if latest.start_ms + offset_ms // SLEW_FACTOR < hour_end_ms:
             return latest, offset_ms
 
     return _start_next_block(store, latest, new, assigned, clock_ms, step_ms, restart), 0
 
 
 def _start_next_block(
-    store: Store, latest: Block, new: Entry, assigned: Place, clock_ms: int, step_ms: int, restart: bool
+    store: Store, latest: Block, new: NewSamples, assigned: AssignedTime, clock_ms: int, step_ms: int, restart: bool
 ) -> Block:
     """Finish the latest block, and return the empty one that follows it."""
     latest = replace(latest, state=state_after(store, latest))
-    store.save(latest)
-    store.samples.pack_recent(latest)
+    store.save_block(latest)
+    store.samples.compact_recent(latest)
 
     # A clock that was ahead leaves blocks that are later in time than the new one.
     is_backdated = assigned.time_ms < latest.reached_ms
     later = store.next_in_time(latest.point, assigned.time_ms) if is_backdated else None
     if later:
         came_back_while_down = restart and assigned.time_ms < latest.end_ms
-        before_leap = store.before(later) if came_back_while_down else None
+        before_leap = store.previous_block(later) if came_back_while_down else None
         if before_leap:
             # No clock has measured this downtime. It is the time since the last sample before the leap, less what was
             # recorded under the clock that had leapt.
             recorded_ms = latest.steady_end_ms - later.steady_ms
             step_ms = max(clock_ms - before_leap.end_ms - recorded_ms, 1)
         if undo_downtime(store, later):
-            latest = store.latest(latest.point) or latest  # its totals have changed
+            latest = store.latest_block(latest.point) or latest  # its totals have changed
 
     block = _new_block(store, latest, new, assigned, latest.steady_end_ms + step_ms, restart)
     if _has_leapt_forward(store, latest, assigned.time_ms, step_ms):
         # The time in between did not pass here. Stating that the totals were unchanged up to the new block keeps
         # this step's energy from being shared out over that time.
-        unchanged = Mark(assigned.time_ms, latest.totals)
-        return block.with_break(Break(0, state_after(store, block), (unchanged,), Totals()))
+        unchanged = TimedTotals(assigned.time_ms, latest.totals)
+        return block.with_discontinuity(Discontinuity(0, state_after(store, block), (unchanged,), Totals()))
     return block
 
 
@@ -155,18 +155,18 @@ def _has_leapt_forward(store: Store, latest: Block, time_ms: int, step_ms: int) 
         next_block = store.next_in_time(latest.point, latest.end_ms + 1)
         if next_block and next_block.start_ms < time_ms:
             return True
-    return time_ms - latest.end_ms > step_ms + STEP_MS
+    return time_ms - latest.end_ms > step_ms + MIN_CLOCK_STEP_MS
 
 
 def _offsets_that_fit(block: Block, first_offset_ms: int, clock_ms: Ints, zone: tzinfo) -> Ints:
     """Return the offsets of as many of these samples as the block can take, which is at least the first."""
     # No two samples may get the same time, which is their key in InfluxDB. So their offsets must lie `slew_factor`
     # apart. Taking that spacing out, making the rest non-decreasing and putting it back delays only those that need it.
-    spacing_ms = block.slowness * np.arange(len(clock_ms))
+    spacing_ms = block.slew_factor * np.arange(len(clock_ms))
     offsets_ms = np.maximum.accumulate(first_offset_ms + clock_ms - clock_ms[0] - spacing_ms) + spacing_ms
-    time_ms = block.start_ms + offsets_ms // block.slowness
-    fits = time_ms < period(block.start_ms, "hour", zone)[1]
-    if block.slowness > 1:
+    time_ms = block.start_ms + offsets_ms // block.slew_factor
+    fits = time_ms < period_bounds(block.start_ms, "hour", zone)[1]
+    if block.slew_factor > 1:
         fits &= time_ms >= clock_ms  # slewing ends when the clock has caught up
     if fits.all():
         return offsets_ms
@@ -175,21 +175,21 @@ def _offsets_that_fit(block: Block, first_offset_ms: int, clock_ms: Ints, zone: 
 
 
 def _new_block(
-    store: Store, previous: Block | None, new: Entry, assigned: Place, steady_ms: int, restart: bool
+    store: Store, previous: Block | None, new: NewSamples, assigned: AssignedTime, steady_ms: int, restart: bool
 ) -> Block:
     """Return a block with no samples yet, which continues from the end of the previous one. It is not saved."""
     if previous:
         state = state_after(store, previous)
         settled_ms = min(previous.settled_ms, assigned.time_ms)
-        latest_values: Latest = {**previous.last, "reached_ms": previous.reached_ms}
+        latest_values: LatestValues = {**previous.latest_values, "reached_ms": previous.reached_ms}
     else:
         state = State()
         settled_ms = assigned.time_ms
-        latest_values = Latest(sample=None, flags=[], reached_ms=-1)
+        latest_values = LatestValues(sample=None, flags=[], reached_ms=-1)
     return Block(
         id=store.next_block_id(),
         point=new.setup.name,
-        setup=new.setup_id,
+        setup_id=new.setup_id,
         start_ms=assigned.time_ms,
         end_ms=assigned.time_ms,
         settled_ms=settled_ms,
@@ -197,12 +197,12 @@ def _new_block(
         restart=restart,
         provisional=new.provisional,
         pruned=False,
-        last=latest_values,
+        latest_values=latest_values,
         totals=state.totals,
         state=state,
         span_ms=0,
         clock_ms=assigned.time_ms,
-        rows=0,
-        slowness=SLOWNESS if assigned.is_displaced else 1,
+        sample_count=0,
+        slew_factor=SLEW_FACTOR if assigned.is_displaced else 1,
         doubtful=new.doubtful or assigned.is_displaced,
     )

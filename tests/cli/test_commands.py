@@ -13,7 +13,7 @@ from heatclamp.models.meter import SAMPLE_NAMES
 
 from prerequisites import ROOT
 from servers import wait_for
-from sites import background, fill, heatclamp, heatclamp_json, invoke, latest, make_site, recorded, simulator
+from sites import run_in_background, fill_store, heatclamp, heatclamp_json, invoke, latest_block, make_site, stored_samples, run_simulator
 
 COMMANDS = list(get_command(app).commands)
 
@@ -69,7 +69,7 @@ def test_the_demo_shows_power_and_ends_with_the_truth(tmp_path):
 
 
 def test_the_demo_keeps_out_of_a_real_site(tmp_path):
-    fill(site := make_site(tmp_path), 2)
+    fill_store(site := make_site(tmp_path), 2)
     for folder in (tmp_path, site.state_dir):
         assert "another site's files" in heatclamp("demo", "--state-dir", folder, code=2).stderr
 
@@ -80,9 +80,9 @@ def test_simulate_run_and_status(tmp_path):
     assert (empty["points"]["p1"]["last"], empty["points"]["p1"]["samples"], empty["backlog"]) == (None, 0, 0)
     assert not site.state_dir.exists()
 
-    with simulator(site), background("run", "-c", site.path, stderr=subprocess.PIPE) as daemon:
+    with run_simulator(site), run_in_background("run", "-c", site.path, stderr=subprocess.PIPE) as daemon:
         assert "metering p1" in daemon.stderr.readline()
-        wait_for(lambda: latest(site))
+        wait_for(lambda: latest_block(site))
         assert heatclamp_json("status", "-c", site.path)["running"]
         assert "another heatclamp daemon" in heatclamp("run", "-c", site.path, code=1).stderr
         daemon.send_signal(signal.SIGINT)
@@ -93,8 +93,8 @@ def test_simulate_run_and_status(tmp_path):
     assert not status["running"]
     assert set(point) >= {*TOTAL_NAMES, "samples", "last"}
     assert set(point["last"]) >= {*SAMPLE_NAMES, "time", "flags"}
-    assert (point["samples"], point["heat_kwh"]) == (len(recorded(site)), recorded(site)[-1]["heat_kwh"])
-    assert (point["last"]["power_kw"], point["last"]["flags"]) == (recorded(site)[-1]["power_kw"], [])
+    assert (point["samples"], point["heat_kwh"]) == (len(stored_samples(site)), stored_samples(site)[-1]["heat_kwh"])
+    assert (point["last"]["power_kw"], point["last"]["flags"]) == (stored_samples(site)[-1]["power_kw"], [])
     assert re.search(r"Power +5\d\d ± 1\d kW", heatclamp("status", "-c", site.path).stdout)
 
 

@@ -6,16 +6,16 @@ import tomllib
 import numpy as np
 import pytest
 
-from heatclamp.cli.demo_town import records_of
+from heatclamp.cli.demo_town import records_from_trace
 from heatclamp.config import load_site
-from heatclamp.devices.quantity_drivers import packed
+from heatclamp.devices.quantity_drivers import pack_field
 from heatclamp.models import Meter
-from heatclamp.simulators.loads import DAY_S, Demand, constant
-from heatclamp.simulators.plant import Flaws, Plant
-from heatclamp.storage.store import Entry, append, create_store
+from heatclamp.simulators.loads import DAY_S, Demand, constant_load
+from heatclamp.simulators.plant import InstrumentErrors, Plant
+from heatclamp.storage.store import NewSamples, append_samples, create_store
 
-from logs import run
-from sites import JANUARY_MS, fill, heatclamp, invoke, invoke_json, make_site, simulator
+from logs import run_json
+from sites import JANUARY_MS, fill_store, heatclamp, invoke, invoke_json, make_site, run_simulator
 
 GOOD = """max_gap_s = 600
 straight_run_d = 60
@@ -36,7 +36,7 @@ def site_with(folder, contact, point=GOOD):
 def plant(site, load, losses=(7.2, 2), **flaws):
     sides = zip(("supply_surface", "return_surface"), losses, strict=True)
     lossy = {key: {"ambient_c": 20, "loss_percent": loss, "loss_u_percent": 0} for key, loss in sides}
-    return Plant(site.point(None).settings.replace(**lossy), load, Flaws(**flaws))
+    return Plant(site.point(None).settings.replace(**lossy), load, InstrumentErrors(**flaws))
 
 
 def logged(site, load, span_s=600, step_s=10, losses=(7.2, 2), meter=1.0, **flaws):
@@ -56,20 +56,20 @@ def pasted(site, lines):
 
 
 def error_and_u(site, supply_c, return_c, losses=(7.2, 2), **flaws):
-    trace = plant(site, constant(0.7, supply_c, return_c), losses, **flaws).advance(np.arange(0, 1200.0, 10))
+    trace = plant(site, constant_load(0.7, supply_c, return_c), losses, **flaws).advance(np.arange(0, 1200.0, 10))
     totals = Meter(site.point(None).installation).compute(trace.samples()).state.totals
     return 100 * (totals.heat_kwh / trace.heat_kwh[-1] - 1), 100 * totals.heat_u95_kwh / totals.heat_kwh
 
 
 def verdict(log, more=""):
-    return run(f"verify {log} --reference meter_kwh --qp 15 {more}")
+    return run_json(f"verify {log} --reference meter_kwh --qp 15 {more}")
 
 
 @pytest.mark.parametrize(
     ("contact", "undecided_by"), [('mounting = "bare"', None), ("contact_percent = 0.15", "contact")]
 )
 def test_a_poor_contact_does_not_condemn_a_perfect_meter(tmp_path, contact, undecided_by):
-    found = verdict(log := logged(site_with(tmp_path, contact), constant(0.7, 80, 45), 7200, 60))
+    found = verdict(log := logged(site_with(tmp_path, contact), constant_load(0.7, 80, 45), 7200, 60))
     assert (found["verdict"], found["undecided_by"]) == ("inconclusive", undecided_by)
     assert not (undecided_by and any("cautious values" in one for one in found["warnings"]))  # it is said once
     said = " ".join(invoke("verify", *log.split(), "--reference", "meter_kwh", "--qp", 15).stdout.split())
@@ -78,20 +78,20 @@ def test_a_poor_contact_does_not_condemn_a_perfect_meter(tmp_path, contact, unde
 
 @pytest.mark.parametrize(("meter", "expected"), [(1.08, "does not conform"), (1, "conforms")])
 def test_foil_sensors_still_judge(tmp_path, meter, expected):
-    log = logged(site_with(tmp_path, 'mounting = "foil"'), constant(0.7, 80, 45), 7200, 60, (0, 0), meter)
+    log = logged(site_with(tmp_path, 'mounting = "foil"'), constant_load(0.7, 80, 45), 7200, 60, (0, 0), meter)
     assert verdict(log)["verdict"] == expected
 
 
 @pytest.mark.parametrize(("meter", "expected"), [(1.4, "does not conform"), (1, "inconclusive")])
 def test_with_no_class_only_a_gross_error_is_judged(tmp_path, meter, expected):
-    log = logged(site_with(tmp_path, "contact_percent = 0.15"), constant(0.7, 80, 45), 7200, 60, (0, 0), meter)
+    log = logged(site_with(tmp_path, "contact_percent = 0.15"), constant_load(0.7, 80, 45), 7200, 60, (0, 0), meter)
     assert verdict(log)["verdict"] == expected
 
 
 @pytest.mark.parametrize("water", [PROBES, "--supply-water pocket_a --return-water pocket_b --reference-u95 0.2"])
 def test_the_measured_contact_brings_u_back_and_holds_at_other_loads(tmp_path, water):
     site = site_with(tmp_path, 'mounting = "bare"')
-    found = run(f"calibrate contact {logged(site, constant(0.7, 80, 45))} {water}")
+    found = run_json(f"calibrate contact {logged(site, constant_load(0.7, 80, 45))} {water}")
     assert [one["loss_percent"] for one in found["sides"].values()] == pytest.approx([7.2, 2], abs=0.07)
     assert [one["measured_u95_percent"] for one in found["sides"].values()] == pytest.approx([20 / 60, 20 / 25], 0.01)
     assert (found["u95_before_percent"], found["u95_after_percent"]) == pytest.approx((10.9, 2.2), abs=0.1)
@@ -100,14 +100,14 @@ def test_the_measured_contact_brings_u_back_and_holds_at_other_loads(tmp_path, w
     for load in ((80, 45), (110, 60), (45, 38)):
         error, u95 = error_and_u(site, *load)
         assert abs(error) < 0.3 < u95 < 4.5
-    again = run(f"calibrate contact {logged(site, constant(0.7, 80, 45))} {water}")
+    again = run_json(f"calibrate contact {logged(site, constant_load(0.7, 80, 45))} {water}")
     assert again["site_lines"] == found["site_lines"]  # it does not build on itself
 
 
 def test_a_sensors_own_error_is_not_counted_twice(tmp_path):
     site = site_with(tmp_path, 'mounting = "bare"', GOOD.replace("calibrated", "B"))
     flaws = {"supply_k": 0.6, "return_k": -0.4}
-    found = run(f"calibrate contact {logged(site, constant(0.7, 80, 45), **flaws)} {PROBES}")
+    found = run_json(f"calibrate contact {logged(site, constant_load(0.7, 80, 45), **flaws)} {PROBES}")
     assert found["u95_after_percent"] < 2.3
     site = pasted(site, found["site_lines"])
     assert abs(error_and_u(site, 80, 45, **flaws)[0]) < 0.1
@@ -122,7 +122,7 @@ def test_a_typed_temperature_is_for_the_stores_last_minutes(tmp_path):
         since_s = time_s - (start_ms - JANUARY_MS) / 1000
         return Demand(0.7 + 0 * time_s, np.minimum(60 + since_s / 50, 80), 45 + 0 * time_s)
 
-    fill(site, 1800, 5, start_ms, plant=plant(site, warming))
+    fill_store(site, 1800, 5, start_ms, plant=plant(site, warming))
     said = invoke("calibrate", "contact", "-c", site.path, "--supply-water", "80,0", "--thermometer", "probe").stdout
     assert 'outside the class "dry" (0 to 4 %)' in " ".join(said.split())
     (key, values), *others = tomllib.loads(said[said.index("# For the") :])["points"]["p1"].items()
@@ -144,18 +144,18 @@ def test_the_water_may_come_from_the_store(tmp_path, source):
     keys = 'reference = "inline.heat"\nsupply_check = "inline.t_supply"\nreturn_check = "inline.t_return"\n'
     site = site_with(tmp_path, 'mounting = "bare"', GOOD + keys + INLINE)
     setup, time_s = site.point(None), np.arange(0, 1201.0, 10)
-    trace = plant(site, constant(0.7, 80, 45)).advance(time_s)
+    trace = plant(site, constant_load(0.7, 80, 45)).advance(time_s)
     trace.readings.update(t_supply_check=trace.t_supply_c, t_return_check=trace.t_return_c)
-    records, times_ms = records_of(setup, trace), (JANUARY_MS + 1000 * time_s).astype(int).tolist()
+    records, times_ms = records_from_trace(setup, trace), (JANUARY_MS + 1000 * time_s).astype(int).tolist()
     said = {"heat": 1000, "volume": 100, "t_supply": 80, "t_return": 45}
     register = b"".join(
-        packed(setup.profiles["inline"].channels[one], said.get(one, 0)) for one in setup.register_fields
+        pack_field(setup.profiles["inline"].channels[one], said.get(one, 0)) for one in setup.reference_fields
     )
     site.state_dir.mkdir()
     with create_store(site.state_dir) as store, store.transaction():
-        list(append(store, None, Entry(setup, store.setups.id_of(setup), times_ms, [one.tobytes() for one in records])))
-        store.references.add("p1", store.setups.id_of(setup), [(at_ms, register) for at_ms in times_ms[::6]])
-    found = run(f"calibrate contact -c {site.path} --supply-water {source} --return-water {source} --thermometer probe")
+        list(append_samples(store, None, NewSamples(setup, store.setups.get_or_add(setup), times_ms, [one.tobytes() for one in records])))
+        store.references.add("p1", store.setups.get_or_add(setup), [(at_ms, register) for at_ms in times_ms[::6]])
+    found = run_json(f"calibrate contact -c {site.path} --supply-water {source} --return-water {source} --thermometer probe")
     assert [one["measured_percent"] for one in found["sides"].values()] == pytest.approx([7.2, 2], abs=0.07)
     assert ("loss_reference" in found["site_lines"]) == (source == "meter")
 
@@ -167,26 +167,26 @@ def swinging(time_s):
 @pytest.mark.parametrize(
     ("load", "water", "cause"),
     [
-        (constant(0.7, 80, 26), "--return-water 26 --thermometer probe", "too near"),
+        (constant_load(0.7, 80, 26), "--return-water 26 --thermometer probe", "too near"),
         (swinging, PROBES, "not steady"),
         (swinging, "--supply-water pocket_a --thermometer probe", "not steady"),
-        (constant(0, 80, 45), PROBES, "no flow"),
-        (constant(0, 80, 45), "--supply-water pocket_a --thermometer probe", "no flow"),
-        (constant(0.7, 80, 45), "--supply-water 45 --return-water 80 --thermometer probe", "swapped"),
-        (constant(0.7, 80, 45), "--supply-water 80", "--thermometer"),
-        (constant(0.7, 80, 45), "--supply-water meter", "reference meter"),
-        (constant(0.7, 80, 45), "--supply-water 353 --thermometer dial", "in °C"),
-        (constant(0.7, 80, 45), "", "--supply-water"),
+        (constant_load(0, 80, 45), PROBES, "no flow"),
+        (constant_load(0, 80, 45), "--supply-water pocket_a --thermometer probe", "no flow"),
+        (constant_load(0.7, 80, 45), "--supply-water 45 --return-water 80 --thermometer probe", "swapped"),
+        (constant_load(0.7, 80, 45), "--supply-water 80", "--thermometer"),
+        (constant_load(0.7, 80, 45), "--supply-water meter", "reference meter"),
+        (constant_load(0.7, 80, 45), "--supply-water 353 --thermometer dial", "in °C"),
+        (constant_load(0.7, 80, 45), "", "--supply-water"),
     ],
 )
 def test_what_shows_no_loss_gives_the_reason_and_no_lines(tmp_path, load, water, cause):
-    assert cause in run(f"calibrate contact {logged(site_with(tmp_path, 'insulation_mm = 18'), load)} {water}")
+    assert cause in run_json(f"calibrate contact {logged(site_with(tmp_path, 'insulation_mm = 18'), load)} {water}")
 
 
 def test_a_meter_that_gave_the_contact_is_judged_by_its_flow_alone(tmp_path):
     site = site_with(tmp_path, 'mounting = "bare"')
-    log = logged(site, constant(0.7, 80, 45), 7200, 60, meter=1.2)
-    found = run(f"calibrate contact {log} --supply-water pocket_a --return-water pocket_b --thermometer meter")
+    log = logged(site, constant_load(0.7, 80, 45), 7200, 60, meter=1.2)
+    found = run_json(f"calibrate contact {log} --supply-water pocket_a --return-water pocket_b --thermometer meter")
     pasted(site, found["site_lines"])
     judged = verdict(log, "--reference-volume meter_m3")
     assert (judged["verdict"], judged["undecided_by"], judged["delta_t"]) == ("inconclusive", "own temperatures", None)
@@ -198,7 +198,7 @@ def test_a_meter_that_gave_the_contact_is_judged_by_its_flow_alone(tmp_path):
     ("contact", "points_to_it"), [('mounting = "bare"', True), ("paste_mm = 1", True), ('mounting = "foil"', False)]
 )
 def test_budget_and_check_point_to_it_where_it_helps(tmp_path, contact, points_to_it):
-    with simulator(site := site_with(tmp_path, contact)):
+    with run_simulator(site := site_with(tmp_path, contact)):
         for command in ("budget", "check"):
             assert ("heatclamp calibrate contact" in invoke(command, "-c", site.path).stdout) == points_to_it
 
@@ -215,7 +215,7 @@ IN_PLACE = "--reference meter_kwh --reference-volume meter_m3 --qp 15"
 @pytest.mark.parametrize("contact", ['mounting = "bare"', "contact_percent = 0.15"])
 def test_calibrated_in_place_at_one_load_u_holds_at_others(tmp_path, contact, point, more):
     site = site_with(tmp_path, contact, point)
-    found = run(f"calibrate in-place {logged(site, around_90_50, 3 * DAY_S, 300, (6.5, 3))} {IN_PLACE} {more}")
+    found = run_json(f"calibrate in-place {logged(site, around_90_50, 3 * DAY_S, 300, (6.5, 3))} {IN_PLACE} {more}")
     assert found["has_temperatures"] == bool(more)
     assert tomllib.loads(found["site_lines"])["points"]["p1"]["in_place"] == found["in_place"]
     site = pasted(site, found["site_lines"])
@@ -227,14 +227,14 @@ def test_calibrated_in_place_at_one_load_u_holds_at_others(tmp_path, contact, po
 
 def test_data_that_contradict_the_class_give_no_lines(tmp_path):
     log = logged(site_with(tmp_path, 'mounting = "foil"'), around_90_50, 3 * DAY_S, 300, (6.5, 3))
-    assert "surface.mounting" in run(f"calibrate in-place {log} {IN_PLACE}")
+    assert "surface.mounting" in run_json(f"calibrate in-place {log} {IN_PLACE}")
 
 
 def test_a_table_of_release_0_2_brings_a_warning(tmp_path):
     table = "in_place = { flow_gain = 1.02, delta_t_offset_k = 0.4, gain_u_percent = 0.6, offset_u_k = 0.1 }"
     site = site_with(tmp_path, "contact_percent = 0.15", GOOD + table)
-    log = logged(site, constant(0.7, 80, 45))
-    for result in (run(f"replay {log}"), run(f"budget -c {site.path}")):
+    log = logged(site, constant_load(0.7, 80, 45))
+    for result in (run_json(f"replay {log}"), run_json(f"budget -c {site.path}")):
         assert "only near the load" in " ".join(result["warnings"])
 
 

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 from heatclamp.common.errors import InputError
-from heatclamp.config import DAY_MS, milliseconds
-from heatclamp.simulators.loads import constant
+from heatclamp.config import DAY_MS, to_epoch_ms
+from heatclamp.simulators.loads import constant_load
 
-from browser import opened, text_of
-from logs import table, when
-from scenarios import close
-from sites import JANUARY_MS, exported, fill, heatclamp, invoke, invoke_json, make_site
+from browser import open_page, document_text
+from logs import csv_text, format_minute
+from scenarios import close_all_periods
+from sites import JANUARY_MS, export_rows, fill_store, heatclamp, invoke, invoke_json, make_site
 
 HOUR_KWH = 515.18
 NOVEMBER = "--from", "2025-11", "--to", "2025-12"
@@ -26,10 +26,10 @@ def site(tmp_path_factory):
     """The last two days of October at half the load, and the first ten of November, in Vienna."""
     customer = '[customer]\nname = "Huber"\naddress = "Mill Lane 1"\n[customer.points.p1]\nplace = "Boiler room"'
     site = make_site(tmp_path_factory.mktemp("site"), site='timezone = "Europe/Vienna"', point=POINT, more=customer)
-    november_ms = milliseconds(datetime.fromisoformat("2025-11-01T00:00+01:00"))
-    fill(site, 2 * 86_400 - 0.001, 172_799.999 / 288, november_ms - 2 * DAY_MS, constant(0.5, 90, 60))
-    fill(site, 10 * 86_400, 600, november_ms, constant(1, 90, 60))
-    close(site)
+    november_ms = to_epoch_ms(datetime.fromisoformat("2025-11-01T00:00+01:00"))
+    fill_store(site, 2 * 86_400 - 0.001, 172_799.999 / 288, november_ms - 2 * DAY_MS, constant_load(0.5, 90, 60))
+    fill_store(site, 10 * 86_400, 600, november_ms, constant_load(1, 90, 60))
+    close_all_periods(site)
     return site
 
 
@@ -38,7 +38,7 @@ def test_the_statement(site, tmp_path):
     kwh = [one["heat_kwh"] / HOUR_KWH for one in (result, result["at_start"], result["at_end"], result["before"])]
     assert kwh == pytest.approx([240, 24, 264, 24], rel=3e-3)
     assert (result["before"]["start"], result["measured_s"]) == ("2025-09-30T22:00:00.000Z", pytest.approx(864_000))
-    with opened((tmp_path / "s.html").as_uri(), width=380) as page:
+    with open_page((tmp_path / "s.html").as_uri(), width=380) as page:
         page.wait_for_selector("#bars .point", state="attached")
         bars = page.evaluate("document.getElementById('bars').data[0].y")
         assert (bars, page.evaluate("document.documentElement.scrollWidth")) == (
@@ -62,7 +62,7 @@ def test_the_statement(site, tmp_path):
 @pytest.mark.parametrize(("unit", "result"), [("GJ", "445,1 ± 9,0 GJ"), ("kwh", "123600 ± 2500 kWh")])
 def test_the_statement_in_german_and_other_units(site, tmp_path, unit, result):
     invoke("statement", "-c", site.path, *NOVEMBER, "--lang", "de", "--unit", unit, "-o", tmp_path / "s.html")
-    text = text_of(tmp_path / "s.html")
+    text = document_text(tmp_path / "s.html")
     assert (result in text, "10 von 30 Tagen" in text, re.findall(r"\b(the|of|heat)\b", text)) == (True, True, [])
 
 
@@ -83,11 +83,11 @@ def test_a_report_says_how_much_of_its_period_was_measured(site, tmp_path):
     invoke("report", "-c", site.path, *NOVEMBER, "-o", tmp_path / "a.html")
     invoke("replay", site.state_dir, *NOVEMBER, "--report", tmp_path / "b.html")
     for name in ("a.html", "b.html"):
-        assert "10 of 30 days (33.3 %) Missing 20.0 d" in text_of(tmp_path / name)
+        assert "10 of 30 days (33.3 %) Missing 20.0 d" in document_text(tmp_path / name)
 
 
 def test_months_are_exported_with_their_local_date(site):
-    assert [(row["start"][:13], row["local_date"]) for row in exported(site, "monthly")][1] == (
+    assert [(row["start"][:13], row["local_date"]) for row in export_rows(site, "monthly")][1] == (
         "2025-10-31T23",
         "2025-11-01",
     )
@@ -98,19 +98,19 @@ def test_months_are_exported_with_their_local_date(site):
 def test_the_fullest_statement_stays_on_one_page(tmp_path, language):
     site = make_site(tmp_path, name="<b>" + "W" * 50, point=POINT + '\ncounter = "clamp1.volume"')
     for day, supply_c, return_c in ((0, 6, 12), (1, 90, 60), (1.05, 6, 12), (2, 6, 12)):
-        fill(
+        fill_store(
             site,
             3000 if supply_c > 50 else 60_000,
             600,
             JANUARY_MS + round(day * DAY_MS),
-            constant(1, supply_c, return_c),
+            constant_load(1, supply_c, return_c),
         )
     (tmp_path / "c.toml").write_text(
         "".join(f'{key} = "{MARKUP}"\n' for key in ("name", "address", "place", "operator"))
     )
     flags = "--from", "2026-01-16", "--offset", "1s", "--lang", language, "--customer", tmp_path / "c.toml"
     result = invoke_json("statement", "-c", site.path, *flags, "-o", tmp_path / "s.pdf")
-    (page, _) = text_of(tmp_path / "s.pdf").split("\f")
+    (page, _) = document_text(tmp_path / "s.pdf").split("\f")
     assert (result["kind"], result["file"], "<img src=x onerror" in page) == ("cooling", str(tmp_path / "s.pdf"), True)
     assert re.search(r"Jan 17|17\.01\. ", page)  # the chart was drawn
 
@@ -131,7 +131,7 @@ def test_one_file_of_details_serves_all_documents_under_either_flag(site, tmp_pa
         ["verify", *readings, "--details", details, "--report"],
     ):
         invoke(*command, tmp_path / "d.html", "-c", site.path)
-        assert "Customer Meier Address Mill Lane 1" in text_of(tmp_path / "d.html")
+        assert "Customer Meier Address Mill Lane 1" in document_text(tmp_path / "d.html")
 
 
 def air_c(hour):
@@ -148,10 +148,10 @@ def heat_log(tmp_path_factory):
 
     path = tmp_path_factory.mktemp("log") / "heat.csv"
     path.write_text(
-        table(
+        csv_text(
             {"flow [m3/h]": flow_m3h, "supply": 90, "return": 60},
             range(0, 14 * 1440, 10),
-            lambda minute: when(minute - 660),
+            lambda minute: format_minute(minute - 660),
         )
     )
     return path
@@ -207,7 +207,7 @@ def test_the_report_opens_with_its_answer(heat_log, tmp_path, capacity_kw, verdi
     low, peak, high = (result["signature"][f"design_peak{end}_kw"] for end in ("_low", "", "_high"))
     assert (low < 314 < high, peak, result["sizing"]["verdict"]) == (True, pytest.approx(314, rel=0.04), verdict)
     assert re.search(
-        rf"^.{{0,130}} At −12 °C, expect a peak of about 3\d0 kW[^.]*{words}", text_of(tmp_path / "r.html")
+        rf"^.{{0,130}} At −12 °C, expect a peak of about 3\d0 kW[^.]*{words}", document_text(tmp_path / "r.html")
     )
 
 
@@ -219,7 +219,7 @@ def test_the_report_says_what_it_lacks(site, heat_log, tmp_path):
         "The outdoor temperature",
         "The design temperature",
     ]
-    assert "cannot be told from this data. The highest hour measured was 517 ± 11 kW, of 500" in text_of(
+    assert "cannot be told from this data. The highest hour measured was 517 ± 11 kW, of 500" in document_text(
         tmp_path / "r.html"
     )
     short = sized(heat_log, tmp_path, "--design-outdoor", -12, service=weather("date,tavg", "{:%F},{}".format, 24, 96))

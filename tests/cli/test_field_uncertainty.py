@@ -8,23 +8,23 @@ import pytest
 
 from heatclamp.config import load_site
 from heatclamp.models import Meter
-from heatclamp.simulators.loads import DAY_S, constant, district_day
-from heatclamp.simulators.plant import Flaws, Plant
+from heatclamp.simulators.loads import DAY_S, constant_load, district_day
+from heatclamp.simulators.plant import InstrumentErrors, Plant
 
 from prerequisites import ROOT
-from sites import fill, heatclamp, invoke, invoke_json, make_site, metering, more_samples, simulator
+from sites import fill_store, heatclamp, invoke, invoke_json, make_site, metering, wait_for_samples, run_simulator
 
-FLAWS = Flaws(flow_percent=-2, supply_k=0.5)
+FLAWS = InstrumentErrors(flow_percent=-2, supply_k=0.5)
 FOILS = 'supply_surface.mounting = "foil"\nreturn_surface.mounting = "foil"'
 INLINE = '[devices.inline]\nbus = "field"\nprofile = "tuf2000"\nunit = 9'
 
 
 def test_unstated_premises_are_named_wherever_u_is_shown(tmp_path):
-    fill(site := make_site(tmp_path, point="straight_run_d = 60"), 600, load="steady")
+    fill_store(site := make_site(tmp_path, point="straight_run_d = 60"), 600, load="steady")
     at, report = ("-c", site.path), tmp_path / "report.html"
     readings = "--reading", "2026-01-15 00:01=0.0", "--reading", "2026-01-15 00:09=74.5", "--reference-unit", "kWh"
     commands = [("budget", *at), ("status", *at), ("replay", site.state_dir), ("report", *at, "-o", report)]
-    with simulator(site):
+    with run_simulator(site):
         for command in [*commands, ("verify", *at, *readings), ("check", *at)]:
             assert "surface.contact_percent" in invoke(*command).stdout
             result = invoke_json(*command)
@@ -36,7 +36,7 @@ def test_unstated_premises_are_named_wherever_u_is_shown(tmp_path):
 
 
 def test_verify_says_when_its_verdict_rests_on_them(tmp_path):
-    fill(site := make_site(tmp_path, point=FOILS), 5 * 3600, step_s=30, load="steady")
+    fill_store(site := make_site(tmp_path, point=FOILS), 5 * 3600, step_s=30, load="steady")
     readings = "--reading", "2026-01-15 00:00=0.0", "--reading", f"2026-01-15 05:00={1.07 * 5 * 515.18:.1f}"
     result = invoke_json("verify", "-c", site.path, *readings, "--reference-unit", "kWh", "--qp", 15)
     assert (result["verdict"], "the verdict is inconclusive" in result["warnings"][0]) == ("does not conform", True)
@@ -64,7 +64,7 @@ def test_a_fluid_as_a_flag(tmp_path):
 
 
 def test_budget_ranks_what_the_last_day_shows(tmp_path):
-    fill(site := make_site(tmp_path, point=FOILS), 1800, load="taps")
+    fill_store(site := make_site(tmp_path, point=FOILS), 1800, load="taps")
     best = invoke_json("budget", "-c", site.path)["improvements"][0]
     assert (best["of"], "damping" in best["change"]) == ("energy", True)
 
@@ -99,7 +99,7 @@ def test_a_calibration_in_place_finds_the_flaws_and_verify_then_refuses_that_met
 
 
 def test_it_says_when_gain_and_offset_cannot_be_told_apart(tmp_path):
-    *_, command = logged_week(tmp_path, constant(0.5, 90, 60))
+    *_, command = logged_week(tmp_path, constant_load(0.5, 90, 60))
     result = invoke_json(*command)
     assert (result["is_separable"], "cannot separate" in result["warnings"][0]) == (False, True)
     assert result["u95_after_percent"] < 3
@@ -112,7 +112,7 @@ async def test_from_the_registers_of_a_reference_device(tmp_path):
     keys = 'reference = "inline.heat"\nreference_volume = "inline.volume"\nreference_interval_s = 0.5'
     site = make_site(tmp_path, point=keys, more=INLINE.replace("tuf2000", "inline.toml"))
     async with metering(site):
-        await more_samples(site, 70)
+        await wait_for_samples(site, 70)
     result = invoke_json("calibrate", "in-place", "-c", site.path)
     assert (result["has_volume"], tomllib.loads(result["site_lines"])["points"]["p1"]["in_place"]["reference"]) == (
         True,
@@ -123,7 +123,7 @@ async def test_from_the_registers_of_a_reference_device(tmp_path):
 
 def test_a_zero_of_the_pair_records_its_temperature(tmp_path):
     site = make_site(tmp_path)
-    fill(site, 100, plant=Plant(site.point(None).settings, constant(1, 55, 55), FLAWS))
+    fill_store(site, 100, plant=Plant(site.point(None).settings, constant_load(1, 55, 55), FLAWS))
     lines = tomllib.loads(invoke_json("calibrate", "zero", site.state_dir, "--of", "pair")["site_lines"])
     expected = {"offset_k": 0.5, "zeroed_at_c": 55, "zeroed_u_k": 0.01}
     assert lines["points"]["p1"]["supply_sensor"] == pytest.approx(expected, abs=0.003)

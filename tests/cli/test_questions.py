@@ -8,8 +8,8 @@ import subprocess
 
 import pytest
 
-from logs import HEAT_KWH, flow_m3h, return_c, run, supply_c, table, when
-from sites import HEATCLAMP, heatclamp, make_site, recorded, simulator
+from logs import HEAT_KWH, flow_m3h, return_c, run_json, supply_c, csv_text, format_minute
+from sites import HEATCLAMP, heatclamp, make_site, stored_samples, run_simulator
 
 RIGHT = pytest.approx(HEAT_KWH, rel=2e-5)
 COLUMNS = {"flow": flow_m3h, "T1": supply_c, "T2": return_c}
@@ -18,7 +18,7 @@ COLUMNS = {"flow": flow_m3h, "T1": supply_c, "T2": return_c}
 @pytest.fixture(autouse=True)
 def _a_log_with_four_doubts(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "my log.csv").write_text(table(COLUMNS, time=lambda minute: when(minute, "01/02/%Y %H:%M")))
+    (tmp_path / "my log.csv").write_text(csv_text(COLUMNS, time=lambda minute: format_minute(minute, "01/02/%Y %H:%M")))
 
 
 def test_one_message_ends_with_a_line_to_complete():
@@ -28,7 +28,7 @@ def test_one_message_ends_with_a_line_to_complete():
     line = message.splitlines()[-1]
     for answer in ("ORDER dmy", "COLUMN T1", "COLUMN T2", "UNIT m3/h"):
         line = line.replace(*answer.split(), 1)
-    assert run(line.removeprefix("  heatclamp "))["heat_kwh"] == RIGHT
+    assert run_json(line.removeprefix("  heatclamp "))["heat_kwh"] == RIGHT
 
 
 def test_a_terminal_is_asked_in_turn():
@@ -44,28 +44,28 @@ def test_a_terminal_is_asked_in_turn():
 
 
 def test_a_mapping_reads_next_months_files(tmp_path):
-    (tmp_path / "t.csv").write_text(table({"T3": return_c}, time=lambda minute: when(minute - 30, "01.02.%Y %H:%M")))
+    (tmp_path / "t.csv").write_text(csv_text({"T3": return_c}, time=lambda minute: format_minute(minute - 30, "01.02.%Y %H:%M")))
     flags = "--time-format dmy --supply 3 --return T3 --flow-unit m3/h --offset t.csv=30min"
-    assert run(f"replay 'my log.csv' t.csv {flags} --save-mapping m.toml")["heat_kwh"] == RIGHT
+    assert run_json(f"replay 'my log.csv' t.csv {flags} --save-mapping m.toml")["heat_kwh"] == RIGHT
 
     (tmp_path / "a.csv").write_text(
-        table({"T1": supply_c, "flow": flow_m3h}, time=lambda at: when(at, "01/03/%Y %H:%M"))
+        csv_text({"T1": supply_c, "flow": flow_m3h}, time=lambda at: format_minute(at, "01/03/%Y %H:%M"))
     )
-    (tmp_path / "b.csv").write_text(table({"T3": return_c}, time=lambda minute: when(minute - 30, "01.03.%Y %H:%M")))
-    result = run("replay a.csv b.csv --mapping m.toml")
+    (tmp_path / "b.csv").write_text(csv_text({"T3": return_c}, time=lambda minute: format_minute(minute - 30, "01.03.%Y %H:%M")))
+    result = run_json("replay a.csv b.csv --mapping m.toml")
     assert (result["heat_kwh"], result["start"]) == (RIGHT, "2026-03-01T11:00:00.000Z")
 
     (tmp_path / "a.csv").write_text((tmp_path / "a.csv").read_text().replace("flow", "flow [l/min]"))
-    assert "says l/min, but the mapping says m3/h" in run("replay a.csv b.csv --mapping m.toml")
-    assert "is an input" in run("replay a.csv b.csv --mapping m.toml --flow-unit l/min --save-mapping a.csv")
+    assert "says l/min, but the mapping says m3/h" in run_json("replay a.csv b.csv --mapping m.toml")
+    assert "is an input" in run_json("replay a.csv b.csv --mapping m.toml --flow-unit l/min --save-mapping a.csv")
     (tmp_path / "m.toml").write_text('suply = "T1"')
-    assert "m.toml: suply: unknown key; did you mean supply?" in run("replay a.csv --mapping m.toml")
+    assert "m.toml: suply: unknown key; did you mean supply?" in run_json("replay a.csv --mapping m.toml")
 
 
 def test_a_campaign_plays_over_the_wire(tmp_path):
     site = make_site(tmp_path)
-    (tmp_path / "q.csv").write_text(table({"q": 250.0}))
-    (tmp_path / "t.csv").write_text(table({"T1": 90.0, "T2": 60.0}, range(0, 125, 2)))
-    with simulator(site, "--play", "q.csv", "t.csv", *shlex.split("--flow-unit l/min --supply T1 --return T2")):
+    (tmp_path / "q.csv").write_text(csv_text({"q": 250.0}))
+    (tmp_path / "t.csv").write_text(csv_text({"T1": 90.0, "T2": 60.0}, range(0, 125, 2)))
+    with run_simulator(site, "--play", "q.csv", "t.csv", *shlex.split("--flow-unit l/min --supply T1 --return T2")):
         heatclamp("run", "-c", site.path, "--duration", 0.5)
-    assert {(row["flow_m3h"], round(row["delta_t_k"])) for row in recorded(site)} == {(15, 30)}
+    assert {(row["flow_m3h"], round(row["delta_t_k"])) for row in stored_samples(site)} == {(15, 30)}

@@ -10,24 +10,24 @@ import pytest
 from heatclamp.config import load_site
 from heatclamp.models.integration.totals import TOTAL_NAMES
 from heatclamp.simulators.loads import LOADS
-from heatclamp.simulators.plant import Flaws, Plant
+from heatclamp.simulators.plant import InstrumentErrors, Plant
 
 from prerequisites import ROOT, reference_data
 from servers import wait_for
 from sites import (
     HEATCLAMP,
     JANUARY_MS,
-    PREDIST,
-    background,
-    fill,
+    PREDIST_FLAGS,
+    run_in_background,
+    fill_store,
     heatclamp,
     influx_table,
     invoke,
     invoke_json,
-    latest,
+    latest_block,
     make_site,
-    recorded,
-    simulator,
+    stored_samples,
+    run_simulator,
 )
 
 
@@ -38,7 +38,7 @@ def totals(result):
 @pytest.mark.parametrize(
     ("name", "flags", "expected"),
     [
-        ("predist_substation.csv", PREDIST, {"samples": 72, "heat_kwh": 1284.37}),
+        ("predist_substation.csv", PREDIST_FLAGS, {"samples": 72, "heat_kwh": 1284.37}),
         ("borehole_us_dates.csv", ["--max-gap", 600], {"samples": 8000, "heat_kwh": 98.157}),
         (
             "heat_pump_hourly_means.csv",
@@ -56,9 +56,9 @@ def test_real_recordings(name, flags, expected):
 
 def test_live_run_then_store_then_export(tmp_path):
     site = make_site(tmp_path, points=2)
-    fill(site, 100)  # an earlier run, so that there is downtime
-    with simulator(site), background("run", "-c", site.path):
-        wait_for(lambda: latest(site, "p2"))
+    fill_store(site, 100)  # an earlier run, so that there is downtime
+    with run_simulator(site), run_in_background("run", "-c", site.path):
+        wait_for(lambda: latest_block(site, "p2"))
         running = invoke_json("replay", site.state_dir)
         assert [point["agrees"] for point in running["points"].values()] == [True, True]
     status = invoke_json("status", "-c", site.path)["points"]
@@ -76,7 +76,7 @@ def test_live_run_then_store_then_export(tmp_path):
 
 def test_a_window_of_a_store_and_of_its_export(tmp_path):
     site = make_site(tmp_path, site='timezone = "Europe/Vienna"')
-    fill(site, 5 * 3600, step_s=7, plant=Plant(site.points["p1"].settings, LOADS["steady"], Flaws(0, 0, 0, 1e-4, 0)))
+    fill_store(site, 5 * 3600, step_s=7, plant=Plant(site.points["p1"].settings, LOADS["steady"], InstrumentErrors(0, 0, 0, 1e-4, 0)))
     window = ["--from", "2026-01-15 02:30", "--to", "2026-01-15T03:00Z"]
     result = invoke_json("replay", site.state_dir, *window)
     assert (result["heat_kwh"], result["agrees"]) == (pytest.approx(1.5 * 515.180, rel=2e-5), True)
@@ -88,7 +88,7 @@ def test_a_window_of_a_store_and_of_its_export(tmp_path):
 
 def test_new_settings_show_old_against_new(tmp_path):
     site = make_site(tmp_path)
-    trace = fill(site, 3600, plant=Plant(site.points["p1"].settings, LOADS["steady"], Flaws(supply_k=0.3)))
+    trace = fill_store(site, 3600, plant=Plant(site.points["p1"].settings, LOADS["steady"], InstrumentErrors(supply_k=0.3)))
     calibrated = make_site(tmp_path / "after", point="supply_sensor.offset_k = 0.3")
     result = invoke_json("replay", site.state_dir, "-c", calibrated.path)
     assert result["heat_kwh"] == pytest.approx(trace.heat_kwh[-1], rel=2e-4)
@@ -104,7 +104,7 @@ def test_new_settings_show_old_against_new(tmp_path):
 
 
 def test_a_changed_or_cut_off_export_is_noticed(tmp_path):
-    fill(site := make_site(tmp_path), 50)
+    fill_store(site := make_site(tmp_path), 50)
     text = heatclamp("export", "-c", site.path, "--what", "raw").stdout
     lines = text.splitlines(keepends=True)
     for damaged, code in (("".join(lines[:-5]), 1), (text[:-40], 2), (text[:500], 2), ("".join(lines + lines[-3:]), 2)):
@@ -121,7 +121,7 @@ def test_a_points_corrections_apply_to_another_loggers_file(tmp_path):
 
 
 def test_a_revision_goes_to_influxdb_under_its_own_tag(tmp_path, influxd, database):
-    fill(make_site(tmp_path), 4000, step_s=10)
+    fill_store(make_site(tmp_path), 4000, step_s=10)
     site = make_site(tmp_path, point="supply_sensor.offset_k = 0.3", more=influx_table(influxd.url, database))
     result = invoke_json("replay", site.state_dir, "-c", site.path, "--revision", "after bath")
     sent = influxd.query("SELECT * FROM heat", database)
@@ -136,12 +136,12 @@ def test_exports_of_samples_and_totals(tmp_path):
     name = "=cmd|x"
     site = make_site(tmp_path, site='timezone = "Europe/Vienna"')
     site.path.write_text(site.path.read_text().replace("points.p1", f'points."{name}"'))
-    fill(site := load_site(site.path), 26 * 3600, step_s=30, point=name)
-    stored = latest(site, name).totals
+    fill_store(site := load_site(site.path), 26 * 3600, step_s=30, point=name)
+    stored = latest_block(site, name).totals
 
     invoke("export", "-c", site.path, "-o", tmp_path / "samples.parquet", "--unit", "gj")
     samples = pl.read_parquet(tmp_path / "samples.parquet")
-    assert samples["power_kw"].to_list() == [row["power_kw"] for row in recorded(site, name)]
+    assert samples["power_kw"].to_list() == [row["power_kw"] for row in stored_samples(site, name)]
     assert (samples["heat_gj"][-1], samples["point"][0]) == (pytest.approx(0.0036 * stored.heat_kwh), name)
 
     hours = list(csv.DictReader(io.StringIO(heatclamp("export", "-c", site.path, "--what", "hourly").stdout)))
@@ -161,20 +161,20 @@ def test_exports_of_samples_and_totals(tmp_path):
 
 
 def test_no_output_replaces_an_input_or_the_store(tmp_path):
-    fill(site := make_site(tmp_path), 5)
+    fill_store(site := make_site(tmp_path), 5)
     for target in (site.path, site.state_dir / "heatclamp.sqlite", tmp_path / "nowhere/x.csv"):
         heatclamp("export", "-c", site.path, "-o", target, code=2)
         heatclamp("report", "-c", site.path, "-o", target, code=2)
-    assert latest(load_site(site.path)).count == 6
+    assert latest_block(load_site(site.path)).cumulative_count == 6
 
 
 def test_a_recording_plays_back_over_the_wire(tmp_path):
     site = make_site(tmp_path)
     lines = [f"{second},{15 if second % 120 < 60 else 7.5},90,60" for second in range(0, 6000, 10)]
     (log := tmp_path / "log.csv").write_text("\n".join(["elapsed,flow_m3h,supply,return", *lines, ""]))
-    with simulator(site, "--play", log, "--speed", 100):
+    with run_simulator(site, "--play", log, "--speed", 100):
         heatclamp("run", "-c", site.path, "--duration", 2.5)
-    assert {(row["flow_m3h"], round(row["delta_t_k"])) for row in recorded(site)} == {(15, 30), (7.5, 30)}
+    assert {(row["flow_m3h"], round(row["delta_t_k"])) for row in stored_samples(site)} == {(15, 30), (7.5, 30)}
     assert "Serving" in heatclamp("simulate", "-c", site.path, "--play", site.state_dir, "--speed", 10).stdout  # ends
 
 

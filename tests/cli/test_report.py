@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 
 from heatclamp.config import load_site
-from heatclamp.simulators.loads import Demand, constant, district_day
+from heatclamp.simulators.loads import Demand, constant_load, district_day
 
-from browser import opened
+from browser import open_page
 from prerequisites import ROOT
-from sites import JANUARY_MS, fill, heatclamp, heatclamp_json, latest, make_site
+from sites import JANUARY_MS, fill_store, heatclamp, heatclamp_json, latest_block, make_site
 
 
 def test_the_report_draws_its_charts_with_no_network(tmp_path):
     source, report = ROOT / "examples/recording.csv", tmp_path / "report.html"
     heatclamp("replay", source, "-c", ROOT / "examples/site.toml", "--report", report)
-    with opened(report.as_uri()) as page:
+    with open_page(report.as_uri()) as page:
         for chart in ("power", "temperature", "flow", "duration"):
             page.wait_for_selector(f"#{chart}-0 path.js-line", state="attached")
         assert page.locator("#daily-0 .bars .point").count() == 3
@@ -36,14 +36,14 @@ def test_a_year_stays_light_keeps_its_peak_and_names_stay_text(tmp_path):
     name = "</script><img src=x onerror=alert(1)>"
     site = make_site(tmp_path, name="<b>Nord</b>", point=f'max_gap_s = 20000\nbudget.extra."{name}".percent = 1')
     site.path.write_text(site.path.read_text().replace("points.p1", f'points."{name}"'))
-    trace = fill(
+    trace = fill_store(
         site := load_site(site.path), 365 * 86_400, step_s=600 * 19, point=name, start_ms=JANUARY_MS, load=with_a_spike
     )
-    fill(site, 86_400, step_s=1, point=name, start_ms=JANUARY_MS + 366 * 86_400_000)
+    fill_store(site, 86_400, step_s=1, point=name, start_ms=JANUARY_MS + 366 * 86_400_000)
     result = heatclamp_json("report", "-c", site.path, "-o", report := tmp_path / "year.html")
-    assert result["points"][name]["heat_kwh"] == latest(site, name).totals.heat_kwh
+    assert result["points"][name]["heat_kwh"] == latest_block(site, name).totals.heat_kwh
     assert report.stat().st_size < 5.5e6  # of which the charting script is 4.8e6
-    with opened(report.as_uri()) as page:
+    with open_page(report.as_uri()) as page:
         page.wait_for_selector("#power-0 path.js-line", state="attached")
         drawn_kw = page.evaluate("document.getElementById('power-0').data[1].y.filter(y => y !== null)")
         assert (page.locator("img, b").count(), page.inner_text("h2")) == (0, name)
@@ -54,10 +54,10 @@ def test_a_year_stays_light_keeps_its_peak_and_names_stay_text(tmp_path):
 
 def test_a_chillers_charts_set_its_load_against_its_capacity(tmp_path):
     site = make_site(tmp_path, point="max_gap_s = 1800\ncontract.capacity_kw = 120")
-    fill(site, 3600, 600, JANUARY_MS, constant(1, 6, 12))
-    fill(site, 3 * 3600, 600, JANUARY_MS + 7_200_000, constant(0.5, 6, 12))
+    fill_store(site, 3600, 600, JANUARY_MS, constant_load(1, 6, 12))
+    fill_store(site, 3 * 3600, 600, JANUARY_MS + 7_200_000, constant_load(0.5, 6, 12))
     heatclamp("report", "-c", site.path, "-o", tmp_path / "r.html")
-    with opened((tmp_path / "r.html").as_uri()) as page:
+    with open_page((tmp_path / "r.html").as_uri()) as page:
         page.wait_for_selector("#duration-0 path.js-line", state="attached")
         lines_kw = [
             page.evaluate(f"document.getElementById('{one}-0').layout.shapes[0].y0") for one in ("power", "duration")

@@ -14,9 +14,9 @@ from heatclamp.cli.main import app
 from heatclamp.common.errors import InputError
 from heatclamp.common.numbers import parse_duration_s
 from heatclamp.config import load_site
-from heatclamp.simulators.loads import constant
+from heatclamp.simulators.loads import constant_load
 
-from sites import fill, invoke, invoke_json, make_site, simulator
+from sites import fill_store, invoke, invoke_json, make_site, run_simulator
 
 
 def test_the_site_file_is_found(tmp_path, monkeypatch):
@@ -48,7 +48,7 @@ def test_the_site_file_is_found(tmp_path, monkeypatch):
     ],
 )
 def test_times(text, meant):
-    assert str(typed.when(text, datetime(2026, 3, 1, 0, 30, tzinfo=ZoneInfo("Europe/Vienna")))) == meant
+    assert str(typed.parse_time(text, datetime(2026, 3, 1, 0, 30, tzinfo=ZoneInfo("Europe/Vienna")))) == meant
 
 
 def test_durations_and_decimal_commas():
@@ -84,7 +84,7 @@ def test_a_wrong_answer_costs_only_itself(tmp_path):
 
 
 def test_html_does_not_pass_for_another_format(tmp_path):
-    fill(site := make_site(tmp_path), 5)
+    fill_store(site := make_site(tmp_path), 5)
     for command in (["report", "-c", site.path, "-o"], ["replay", site.state_dir, "--report"]):
         with pytest.raises(InputError, match=r"name it r\.html"):
             invoke(*command, tmp_path / "r.docx")
@@ -92,9 +92,9 @@ def test_html_does_not_pass_for_another_format(tmp_path):
 
 def test_status_has_a_row_for_each_point_and_trouble_first(tmp_path):
     site = make_site(tmp_path, points=11, site='timezone = "Europe/Vienna"')
-    fill(site, 24 * 3600, step_s=60, load="steady", point="p9")
+    fill_store(site, 24 * 3600, step_s=60, load="steady", point="p9")
     for point in set(site.points) - {"p9", "p10"}:
-        fill(site, 1, start_ms=int(time.time() * 1000), load="steady", point=point)
+        fill_store(site, 1, start_ms=int(time.time() * 1000), load="steady", point=point)
     lines = invoke("status", "-c", site.path).stdout.splitlines()
     assert [line.split()[0] for line in lines[3:14]] == ["p9", "p10", *(f"p{n}" for n in range(1, 9)), "p11"]
     assert re.match(r"p9 +old +\(51\d ± 10 kW\).* 12\.3\d ± 0\.2\d MWh +30.0 K +2026-01-16 01:00:00 CET", lines[3])
@@ -105,7 +105,7 @@ def test_status_has_a_row_for_each_point_and_trouble_first(tmp_path):
 def test_a_chiller_shows_its_cooling_and_not_0_kwh_of_heat(tmp_path):
     site = make_site(tmp_path, points=2)
     for point in site.points:
-        fill(site, 3600, step_s=60, load=constant(1, 6, 12), point=point)
+        fill_store(site, 3600, step_s=60, load=constant_load(1, 6, 12), point=point)
     for words in (["status"], ["report", "--totals-only", "-o", tmp_path / "report.html"]):
         assert len(re.findall(r"cooling 10\d\.\d ± ", invoke(*words, "-c", site.path).stdout)) == 2
 
@@ -116,7 +116,7 @@ def test_a_budget_without_a_sample_says_that_its_load_is_assumed(tmp_path):
 
 def test_check_has_a_row_for_each_point_and_opens_with_its_verdict(tmp_path):
     site = make_site(tmp_path, points=11, interval_s=5, bus="timeout_s = 0.3")
-    with simulator(site):
+    with run_simulator(site):
         site.path.write_text(site.path.read_text().replace("unit = 10\n", "unit = 99\n"))
         flags = [], ["--point", "p2"], ["--point", "p2", "--details"]
         done, one, raw = (CliRunner().invoke(app, ["check", "-c", str(site.path), *more]) for more in flags)

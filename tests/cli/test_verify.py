@@ -7,16 +7,16 @@ import pytest
 
 from heatclamp.common.errors import InputError
 from heatclamp.models import FLAGS
-from heatclamp.models.uncertainty.budget import TITLES
-from heatclamp.simulators.loads import constant
+from heatclamp.models.uncertainty.budget import TERM_TITLES
+from heatclamp.simulators.loads import constant_load
 from heatclamp.simulators.plant import Plant
-from heatclamp.ui import LABELS
+from heatclamp.ui import FIGURE_LABELS
 
-from browser import opened, text_of
-from logs import power_kw, table, when
+from browser import open_page, document_text
+from logs import power_kw, csv_text, format_minute
 from prerequisites import ROOT, reference_data
 from servers import wait_for
-from sites import JANUARY_MS, PREDIST, background, fill, heatclamp, invoke, invoke_json, latest, make_site, simulator
+from sites import JANUARY_MS, PREDIST_FLAGS, run_in_background, fill_store, heatclamp, invoke, invoke_json, latest_block, make_site, run_simulator
 
 
 def log(tmp_path, error_percent=0.0, hours=10, skip=(), step_kwh=1):
@@ -31,7 +31,7 @@ def log(tmp_path, error_percent=0.0, hours=10, skip=(), step_kwh=1):
 
 def test_the_real_substations_meter():
     source = reference_data("recordings/predist_substation.csv")
-    result = invoke_json("verify", source, *PREDIST, "--reference", "p_net_meter_energy", "--reference-unit", "kWh")
+    result = invoke_json("verify", source, *PREDIST_FLAGS, "--reference", "p_net_meter_energy", "--reference-unit", "kWh")
     assert (round(result["error_percent"], 2), result["reference_kwh"], result["verdict"]) == (0.20, 1287, "conforms")
 
 
@@ -82,7 +82,7 @@ def test_our_gaps_are_not_held_against_the_meter(tmp_path):
 
 def test_typed_readings_against_the_sites_store(tmp_path):
     site = make_site(tmp_path, site='timezone = "Europe/Vienna"')
-    fill(site, 12 * 3600, step_s=20, load="steady")
+    fill_store(site, 12 * 3600, step_s=20, load="steady")
     readings = ["--reading", "2026-01-15 02:10=100", "--reading", "2026-01-15 12:10=118,73"]  # 5151.8 kWh is 18.546 GJ
     result = invoke_json("verify", "-c", site.path, *readings, "--reference-unit", "GJ")
     assert (result["error_percent"], result["start"]) == (pytest.approx(0.99, abs=0.03), "2026-01-15T01:10:00.000Z")
@@ -96,8 +96,8 @@ def test_a_reference_channel_of_the_site(tmp_path):
     )
     more = '[devices.inline]\nbus = "field"\nprofile = "inline.toml"\nunit = 7'
     site = make_site(tmp_path, point='reference = "inline.heat"\nreference_interval_s = 0.5', more=more)
-    with simulator(site), background("run", "-c", site.path):
-        wait_for(lambda: (block := latest(site)) and block.count > 80)
+    with run_simulator(site), run_in_background("run", "-c", site.path):
+        wait_for(lambda: (block := latest_block(site)) and block.cumulative_count > 80)
     result = invoke_json("verify", "-c", site.path)
     assert (result["resolution_kwh"], result["error_percent"]) == (0.001, pytest.approx(0, abs=10))
 
@@ -144,7 +144,7 @@ def meter_log(tmp_path, supply_c, return_c):
         "E [kWh]": lambda at: round(900 + kwh_per_m3 * volume_m3(at), 2),
         "V [m3]": lambda at: round(50 + volume_m3(at), 3),
     }
-    (tmp_path / "log.csv").write_text(table(columns, range(1441)))
+    (tmp_path / "log.csv").write_text(csv_text(columns, range(1441)))
     return "verify", tmp_path / "log.csv", "--reference", "E", "--reference-volume", "V", "--qp", 15
 
 
@@ -177,10 +177,10 @@ def test_both_languages_have_the_same_phrases():
     assert english | {
         key: set()
         for key in (
-            *LABELS,
+            *FIGURE_LABELS,
             *(f"flag {name}" for name in FLAGS),
             *(f"remedy {name}" for name in FLAGS),
-            *(f"term {name}" for name in TITLES),
+            *(f"term {name}" for name in TERM_TITLES),
         )
     } == {key: names for key, names in german.items() if key in english or not key.startswith(OPEN_ENDED)}
 
@@ -189,7 +189,7 @@ def test_the_protocol(tmp_path):
     (tmp_path / "details.toml").write_text('place = "<b>Keller</b> 1.2"\nserial = 4711')
     flags = "--details", tmp_path / "details.toml", "--lang", "de", "--in-service", "--report", tmp_path / "p.html"
     invoke(*meter_log(tmp_path, 90.0, 60.0), *flags)
-    with opened((tmp_path / "p.html").as_uri(), width=380) as page:
+    with open_page((tmp_path / "p.html").as_uri(), width=380) as page:
         page.wait_for_selector("#by-load .point", state="attached")
         text = page.inner_text("body")
         assert page.evaluate("document.documentElement.scrollWidth") == 380
@@ -232,13 +232,13 @@ def test_a_misread_register_gets_no_verdict(tmp_path, readings, undecided_by, ca
     assert (result["verdict"], result["other_verdict"], result["undecided_by"]) == ("inconclusive",) * 2 + (
         undecided_by,
     )
-    text = text_of(tmp_path / "p.html")
+    text = document_text(tmp_path / "p.html")
     assert (cause in result["warnings"][0], cause in text, "removed" in text) == (True, True, False)
 
 
 def test_a_logged_register_that_stops_halfway_gets_no_verdict(tmp_path):
     columns = {"flow [m3/h]": 15, "supply": 90, "return": 60, "E [kWh]": lambda at: 901 + round(min(at, 400) * 8.5863)}
-    (tmp_path / "log.csv").write_text(table(columns, range(601)))
+    (tmp_path / "log.csv").write_text(csv_text(columns, range(601)))
     assert invoke_json("verify", tmp_path / "log.csv", "--reference", "E")["undecided_by"] == "standstill"
 
 
@@ -246,7 +246,7 @@ def test_a_logged_register_that_stops_halfway_gets_no_verdict(tmp_path):
 def test_heat_is_not_judged_by_cooling(tmp_path, gain_kwh, cause):
     """An hour of 515 kW, then nine of cooling at 105 kW."""
     columns = {"flow [m3/h]": 15, "supply": lambda at: 90 if at < 60 else 6, "return": lambda at: 60 if at < 60 else 12}
-    (tmp_path / "log.csv").write_text(table(columns, [*range(60), *range(63, 601)], lambda at: when(at - 660)))
+    (tmp_path / "log.csv").write_text(csv_text(columns, [*range(60), *range(63, 601)], lambda at: format_minute(at - 660)))
     result = invoke_json("verify", tmp_path / "log.csv", *typed(1001, 1001 + gain_kwh, "kWh"))
     assert (result["verdict"], result["undecided_by"], cause in result["warnings"][0]) == ("inconclusive", "kind", True)
 
@@ -274,7 +274,7 @@ def test_a_reading_needs_its_time_of_day(tmp_path, day):
 )
 def test_readings_are_printed_as_on_the_display(tmp_path, readings, shown):
     invoke("verify", log(tmp_path), *readings, "--lang", "de", "--report", tmp_path / "p.html")
-    text = text_of(tmp_path / "p.html")
+    text = document_text(tmp_path / "p.html")
     assert [one for one in shown if one not in text] == []
 
 
@@ -283,16 +283,16 @@ def test_a_gap_between_two_readings_takes_the_counters_estimate(tmp_path):
     site = make_site(tmp_path, point='counter = "clamp1.volume"', more='[customer]\nname = "Dairy"\nserial = 4711')
 
     def load(time_s):
-        share, *temperatures = constant(1, 90, 60)(time_s)
+        share, *temperatures = constant_load(1, 90, 60)(time_s)
         return share * np.where(np.abs(time_s - 5 * 3600) < 3590, 0.5, 1), *temperatures
 
     plant = Plant(site.points["p1"].settings, load)
-    fill(site, 4 * 3600, 20, plant=plant)
+    fill_store(site, 4 * 3600, 20, plant=plant)
     plant.advance(np.arange(4 * 3600 + 20.0, 6 * 3600, 20))
-    fill(site, 5 * 3600, 20, JANUARY_MS + 6 * 3_600_000, plant=plant)
+    fill_store(site, 5 * 3600, 20, JANUARY_MS + 6 * 3_600_000, plant=plant)
     result = invoke_json("verify", "-c", site.path, *typed(1000, 5637, "kWh"), "--report", tmp_path / "p.html")
     assert result["heat_kwh"] == pytest.approx(9 * 515.18, rel=3e-3)
-    text = text_of(tmp_path / "p.html")
+    text = document_text(tmp_path / "p.html")
     assert [len(re.findall("gaps|missing", one)) for one in (text, " ".join(result["warnings"]))] == [1, 1]
     for expected in ("own volume counter", "Dairy", "4711", "51.0 × 2.3 mm", "on the surface", "15.00 m³/h", "90.0 °C"):
         assert expected in text

@@ -5,23 +5,23 @@ import subprocess
 import pytest
 import serial
 
-from heatclamp.cli.simulate import simulated
+from heatclamp.cli.simulate import simulated_rig
 from heatclamp.config import load_site
 from heatclamp.devices.profile import load_profile, shipped_profiles
 
-from prerequisites import program
-from servers import Scripted, free_port
+from prerequisites import find_program
+from servers import ScriptedServer, free_port
 from sites import (
     daemon_running,
     heatclamp,
     heatclamp_json,
     influx_table,
-    latest,
+    latest_block,
     make_site,
-    more_samples,
-    recorded,
-    simulator,
-    until,
+    wait_for_samples,
+    stored_samples,
+    run_simulator,
+    wait_until,
 )
 
 
@@ -67,10 +67,10 @@ READING = {
 async def test_every_profile_is_simulated_checked_logged_and_never_written_to(tmp_path, profile):
     site = site_with(tmp_path, profile)
     site.path.write_text(site.path.read_text().replace("interval_s = 0.05", "interval_s = 5"))
-    async with simulated(site, "steady") as rig:
+    async with simulated_rig(site, "steady") as rig:
         result = await run("check", "-c", site.path)
         async with daemon_running(site):
-            await more_samples(site, 5)
+            await wait_for_samples(site, 5)
         own = rig.devices["own"]
         if own.profile.protocol == "modbus":
             found = await run("probe", tmp_path / "tty", "--units", "3,4", "--baud", 115_200, "--timeout", 0.5)
@@ -79,7 +79,7 @@ async def test_every_profile_is_simulated_checked_logged_and_never_written_to(tm
             ]
     warnings = [one["text"] for one in result["findings"] if one["level"] != "ok" and one["subject"] != "clock"]
     assert ["State them in" in warnings[0], "calibrate contact" in warnings[1], len(warnings)] == [True, True, 2]
-    assert [result["points"]["p1"]["power_kw"], recorded(site)[-1]["power_kw"]] == pytest.approx(
+    assert [result["points"]["p1"]["power_kw"], stored_samples(site)[-1]["power_kw"]] == pytest.approx(
         [515.18] * 2, rel=0.015
     )
     assert own.requests
@@ -91,11 +91,11 @@ async def test_every_profile_is_simulated_checked_logged_and_never_written_to(tm
 )
 async def test_namur_ne_43(tmp_path, microamps, is_valid):
     site = site_with(tmp_path, "waveshare_8ch")
-    async with simulated(site, "steady") as rig:
+    async with simulated_rig(site, "steady") as rig:
         rig.devices["own"].faults.raw = {"in2": microamps}
         async with daemon_running(site):
-            await until(lambda: latest(site))
-    flags = recorded(site)[-1]["flags"]
+            await wait_until(lambda: latest_block(site))
+    flags = stored_samples(site)[-1]["flags"]
     assert ("sensor_fault" in flags) != is_valid  # 3.8 mA is a measurement, though of ice
     assert site.points["p1"].installation.supply_sensor.step_k == pytest.approx(150 * 4.88 / 16_000)
 
@@ -109,7 +109,7 @@ async def test_probe_finds_framing_units_and_word_order(tmp_path):
         'framing = "ascii"',
         'order = "ABCD"\n[devices.pt]\nbus = "own"\nprofile = "pta8d08"\nunit = 5',
     )
-    async with simulated(site, "steady"):
+    async with simulated_rig(site, "steady"):
         found = (await run("probe", url, "--units", "1-5", "--timeout", 0.15))["devices"]
     assert [(one["unit"], one["framing"]) for one in found] == [(3, "ascii"), (5, "ascii")]
     assert (found[0]["guesses"][0]["profile"], found[0]["guesses"][0]["order"]) == ("tuf2000", "ABCD")
@@ -118,9 +118,9 @@ async def test_probe_finds_framing_units_and_word_order(tmp_path):
 
 
 async def test_check_names_the_likely_remedy(tmp_path):
-    with Scripted(lambda lines: (401, {}, "no")) as influx:
+    with ScriptedServer(lambda lines: (401, {}, "no")) as influx:
         site = make_site(tmp_path, 3, bus="timeout_s = 0.5", interval_s=0.1, more=influx_table(influx.url))
-        async with simulated(site, "steady") as rig:
+        async with simulated_rig(site, "steady") as rig:
             rig.devices["clamp1"].faults.silent = True
             rig.devices["clamp2"].faults.raw = {"inner_diameter": 48, "sound_speed": 1610, "quality": 40}
             rig.devices["clamp3"].faults.delay_s = 0.06
@@ -139,7 +139,7 @@ async def test_check_names_the_likely_remedy(tmp_path):
 
 def test_check_says_who_holds_the_port_and_that_influxdb_accepts_us(tmp_path, influxd, database):
     site = make_site(tmp_path, url=f"serial://{tmp_path}/tty", more=influx_table(influxd.url, database))
-    with simulator(site), serial.Serial(str(tmp_path / "tty"), exclusive=True):
+    with run_simulator(site), serial.Serial(str(tmp_path / "tty"), exclusive=True):
         shown = heatclamp("check", "-c", site.path, code=1).stdout
     assert "if it is the heatclamp daemon, stop that first" in shown
     assert "accepts our writes" in shown
@@ -161,7 +161,7 @@ def test_init_from_flags_to_a_trusted_reading(tmp_path):
     ]
     heatclamp("init", *flags, "--profile", "fst030", "--temperature-profile", "mv110_8a", cwd=tmp_path)
     site = load_site(tmp_path / "site.toml")
-    with simulator(site):
+    with run_simulator(site):
         assert re.search(r"point a\.b: .* is 5[012]\d ± [78]\d kW", heatclamp("check", "-c", site.path).stdout)
     assert site.general.name == 'Süd "2"'
     assert "--force" in heatclamp("init", *flags, cwd=tmp_path, code=2).stderr
@@ -196,12 +196,12 @@ def test_mbpoll_sees_the_same_values(tmp_path, transport):
     )
 
     def mbpoll(address, kind):  # its floats are low word first, like the TUF's
-        command = [program("mbpoll"), "-1", "-0", "-o", "10", "-r", str(address), "-t", kind, *target]
+        command = [find_program("mbpoll"), "-1", "-0", "-o", "10", "-r", str(address), "-t", kind, *target]
         return float(
             re.search(rf"\[{address}\]:\s+(\S+)", subprocess.run(command, capture_output=True, text=True).stdout)[1]
         )
 
-    with simulator(site):
+    with run_simulator(site):
         theirs = [mbpoll(0, "4:float"), mbpoll(76, "4:float"), mbpoll(220, "4:float"), mbpoll(91, "4")]
         channels = heatclamp_json("check", "-c", site.path)["devices"]["clamp1"]
     expected = [pytest.approx(15, rel=0.015), pytest.approx(134.69, abs=0.02), pytest.approx(46.4), 85]

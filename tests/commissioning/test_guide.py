@@ -13,11 +13,11 @@ import pytest
 from heatclamp.common.errors import InputError
 from heatclamp.config import load_site
 
-from browser import opened
+from browser import open_page
 from prerequisites import ROOT
-from servers import Scripted, wait_for
-from setup_guide import guide, plant_room
-from sites import fill, heatclamp, invoke, latest, make_site, recorded
+from servers import ScriptedServer, wait_for
+from setup_guide import run_guide, simulate_in_thread
+from sites import fill_store, heatclamp, invoke, latest_block, make_site, stored_samples
 
 MARKUP = '<img src=x onerror=alert(1)> "Süd" & {{7*7}}'
 ENOUGH = {"url": "tcp://127.0.0.1:1", "outer_diameter_mm": "60,3", "wall_mm": "2.9"}
@@ -55,13 +55,13 @@ class Fitter:
 @pytest.fixture
 def room(tmp_path):
     site = make_site(tmp_path / "truth")
-    with plant_room(site) as rig:
+    with simulate_in_thread(site) as rig:
         yield site.buses["field"].url, rig
 
 
 def test_from_an_empty_folder_to_the_true_heat(tmp_path, room, influxd, database):
     url, path = room[0], tmp_path / "site.toml"
-    with guide(path) as box, opened(box.link, **PHONE) as page:
+    with run_guide(path) as box, open_page(box.link, **PHONE) as page:
         fitter = Fitter(page, "plain")
         fitter.sees("Find the flow meter")
         fitter.type("url", url.removeprefix("tcp://"))
@@ -82,9 +82,9 @@ def test_from_an_empty_folder_to_the_true_heat(tmp_path, room, influxd, database
         assert (fitter.taps, fitter.typed, box.process.wait(30)) == (10, 3, 0)
     path.write_text(path.read_text().replace(":8750", ":0"))
     heatclamp("run", "-c", path, "--duration", 3.5)
-    site, rows = load_site(path), recorded(load_site(path), "main")
+    site, rows = load_site(path), stored_samples(load_site(path), "main")
     true_kwh = 515.18 * (rows[-1]["time_ms"] - rows[0]["time_ms"]) / 3.6e6
-    assert (latest(site, "main").totals.heat_kwh, site.general.timezone) == (
+    assert (latest_block(site, "main").totals.heat_kwh, site.general.timezone) == (
         pytest.approx(true_kwh, rel=0.01),
         "Europe/Vienna",
     )
@@ -95,7 +95,7 @@ def test_a_bad_day_in_german(tmp_path, room, influxd, database):
     """A silent meter, a poor signal, swapped sensors, a wrong clock, and markup as a name."""
     (url, rig), path = room, tmp_path / "site.toml"
     faults = rig.devices["clamp1"].faults
-    with guide(path) as box, opened(box.link, **PHONE, locale="de-AT") as page:
+    with run_guide(path) as box, open_page(box.link, **PHONE, locale="de-AT") as page:
         fitter = Fitter(page, "bad")
         page.evaluate("{ const now = Date.now; Date.now = () => now() + 3 * 86400e3; touchedAt = Date.now(); }")
         faults.silent = True
@@ -161,8 +161,8 @@ def test_the_same_answers_give_the_same_file_on_the_terminal_and_on_the_phone(tm
     answers |= {"timezone": "Europe/Vienna", "api": "v2", "org": "works", "bucket": "warm"}
     typed = "\n".join((answers | {"mounting": "probe\nyes\nyes"}).values())
     heatclamp("init", "-o", tmp_path / "terminal.toml", input=typed + "\n")
-    with guide(tmp_path / "phone.toml") as box:
-        box.ask("save", **answers)
+    with run_guide(tmp_path / "phone.toml") as box:
+        box.post_step("save", **answers)
     assert (tmp_path / "phone.toml").read_text() == (tmp_path / "terminal.toml").read_text()
     site = load_site(tmp_path / "phone.toml")
     own = site.points["oven"].settings
@@ -206,7 +206,7 @@ add = ["oven"]
 
 @pytest.fixture
 def existing(tmp_path):
-    with Scripted() as influx:
+    with ScriptedServer() as influx:
         (path := tmp_path / "site.toml").write_text(EXISTING.format(influx=influx.url))
         path.chmod(0o640)
         yield path, influx
@@ -215,8 +215,8 @@ def existing(tmp_path):
 def test_a_file_that_is_there_keeps_all_else_and_its_old_self(existing):
     path, before = existing[0], existing[0].read_text()
     inode = path.stat().st_ino
-    with guide(path) as box:
-        box.ask("save", wall_mm="3.2")
+    with run_guide(path) as box:
+        box.post_step("save", wall_mm="3.2")
     assert path.read_text() == before.replace("2.9", "3.2")
     (kept,) = path.parent.glob("*.old")
     assert (kept.read_text(), {one.stat().st_mode & 0o777 for one in (path, kept)}) == (before, {0o640})
@@ -227,14 +227,14 @@ def test_a_bucket_whose_address_is_in_the_environment_stays(existing, monkeypatc
     path, influx = existing
     path.write_text(before := path.read_text().replace(f'url = "{influx.url}"\n', ""))
     monkeypatch.setenv("HEATCLAMP_INFLUX__URL", influx.url)
-    with guide(path) as box:
-        box.ask("save", wall_mm="3.2")
+    with run_guide(path) as box:
+        box.post_step("save", wall_mm="3.2")
     assert path.read_text() == before.replace("2.9", "3.2")
 
 
 def test_larger_changes_to_a_file(existing):
     path = existing[0]
-    fill(load_site(path), 5, point="oven")
+    fill_store(load_site(path), 5, point="oven")
     changes = {
         "point": "dryer",
         "outer_diameter_mm": "76.1",
@@ -242,8 +242,8 @@ def test_larger_changes_to_a_file(existing):
         "is_swapped": "true",
         "influx_url": "",
     }
-    with guide(path) as box:
-        assert "problems" not in box.ask("save", **changes, profile="fst030", temperature_profile="pta8d08")
+    with run_guide(path) as box:
+        assert "problems" not in box.post_step("save", **changes, profile="fst030", temperature_profile="pta8d08")
     site = load_site(path)
     own = site.points["dryer"].settings
     assert (own.renamed_from, site.balances["all"].add, own.contract.capacity_kw, site.influx) == (
@@ -268,8 +268,8 @@ def test_the_usual_files_get_cautious_premises_and_lose_nothing(tmp_path, made_b
     else:
         path.write_text((ROOT / made_by).read_text())
     before, comments = load_site(path), re.findall("# .*", path.read_text())
-    with guide(path) as box:
-        assert "problems" not in box.ask("save", **ENOUGH, mounting="dry", influx_url="http://127.0.0.1:2", point="new")
+    with run_guide(path) as box:
+        assert "problems" not in box.post_step("save", **ENOUGH, mounting="dry", influx_url="http://127.0.0.1:2", point="new")
     site = load_site(path)
     own = site.points["new"].settings
     assert (site.general, own.surface.mounting, own.pipe.wall_mm, site.influx.bucket) == (
@@ -283,16 +283,16 @@ def test_the_usual_files_get_cautious_premises_and_lose_nothing(tmp_path, made_b
 
 
 def test_a_file_that_was_changed_meanwhile_stays(existing):
-    with guide(existing[0]) as box:
+    with run_guide(existing[0]) as box:
         existing[0].write_text(text := existing[0].read_text() + "# newer\n")
-        assert "changed meanwhile" in box.ask("save", wall_mm="3")["problems"][""]
+        assert "changed meanwhile" in box.post_step("save", wall_mm="3")["problems"][""]
     assert existing[0].read_text() == text
 
 
 @pytest.fixture(scope="module")
 def box(tmp_path_factory):
     path = tmp_path_factory.mktemp("guide") / "site.toml"
-    with guide(path) as own:
+    with run_guide(path) as own:
         yield own
     assert list(path.parent.iterdir()) == []
 
@@ -334,21 +334,21 @@ def test_it_reads_no_file_as_a_profile(box):
 def test_it_only_reads_from_a_device_and_only_once_it_is_asked(tmp_path, room):
     url, rig = room
     invoke("init", "--url", url, "-o", tmp_path / "site.toml")
-    with guide(tmp_path / "site.toml") as box:
+    with run_guide(tmp_path / "site.toml") as box:
         box.request(f"/?token={box.token}")
         assert not rig.devices["clamp1"].requests
-        assert box.ask("live", outer_diameter_mm="51", wall_mm="2.3")["level"] == "good"
+        assert box.post_step("live", outer_diameter_mm="51", wall_mm="2.3")["level"] == "good"
     assert set(rig.devices["clamp1"].requests) <= {3, 4}
 
 
 def test_no_secret_is_shown_and_the_stored_token_goes_nowhere_new(existing):
     path, influx = existing
-    with guide(path) as box, Scripted() as other:
-        said = [box.request(f"/?token={box.token}")[1], box.ask("influx"), box.ask("influx", influx_url=other.url)]
+    with run_guide(path) as box, ScriptedServer() as other:
+        said = [box.request(f"/?token={box.token}")[1], box.post_step("influx"), box.post_step("influx", influx_url=other.url)]
         said += [
-            box.ask("influx", influx_url=other.url, token="hush-3"),
-            box.ask("budget"),
-            box.ask("save", token="hush-3"),
+            box.post_step("influx", influx_url=other.url, token="hush-3"),
+            box.post_step("budget"),
+            box.post_step("save", token="hush-3"),
         ]
         said.append(box.process.stdout.read())
         assert [headers["Authorization"] for _, headers, _ in influx.requests] == ["Token hush-1"]
@@ -359,14 +359,14 @@ def test_no_secret_is_shown_and_the_stored_token_goes_nowhere_new(existing):
 def test_by_default_only_this_machine_reaches_it_and_each_token_is_fresh(tmp_path, box):
     with socket.create_server(("127.0.0.1", 8751)):
         assert "cannot listen on 127.0.0.1:8751" in heatclamp("setup", "--idle", 1, cwd=tmp_path, code=1).stderr
-    with guide(tmp_path / "site.toml") as other:
+    with run_guide(tmp_path / "site.toml") as other:
         assert (other.token != box.token, len(box.token) >= 20, other.printed.count("▀") > 100) == (True, True, True)
     with pytest.raises(InputError, match="write an address"):
         invoke("setup", "--listen", "8751", "-o", tmp_path / "site.toml")
 
 
 def test_it_ends_after_silence_which_strangers_do_not_break(tmp_path):
-    with guide(tmp_path / "site.toml", "--idle", 1) as box:
+    with run_guide(tmp_path / "site.toml", "--idle", 1) as box:
         with pytest.raises(OSError):  # noqa: PT011, PT012
             for _ in range(30_000):
                 box.request("/")
@@ -377,9 +377,9 @@ def test_it_ends_after_silence_which_strangers_do_not_break(tmp_path):
 def test_the_service_is_stopped_meanwhile_and_runs_again(tmp_path, is_saved, last):
     (script := tmp_path / "systemctl").write_text(f'#!/bin/sh\necho "$*" >> {tmp_path}/calls\n')
     script.chmod(0o755)
-    with guide(tmp_path / "site.toml", "--service", env=os.environ | {"PATH": str(tmp_path)}) as box:
+    with run_guide(tmp_path / "site.toml", "--service", env=os.environ | {"PATH": str(tmp_path)}) as box:
         box.process.send_signal(signal.SIGHUP)
-        box.ask("save" if is_saved else "check", **ENOUGH)
+        box.post_step("save" if is_saved else "check", **ENOUGH)
         if is_saved:
             box.process.wait(30)
     calls = (tmp_path / "calls").read_text().replace(" --quiet heatclamp", "").splitlines()
@@ -392,8 +392,8 @@ def test_a_file_whose_tables_lie_apart_and_whose_sides_differ(existing):
     text = path.read_text().replace('["oven"]', '["north/oven"]').replace("2.9 }", "2.9, wall_tolerance_mm = 0.362 }")
     path.write_text(text + more)
     changes = {"is_reversed": "true", "tolerance": "A", "mounting": "paste", "ambient_c": "5", "wall_mm": "5.6"}
-    with guide(path) as box:
-        assert "problems" not in box.ask("save", **changes, name="south", point="kiln", temperature_profile="pta8d08")
+    with run_guide(path) as box:
+        assert "problems" not in box.post_step("save", **changes, name="south", point="kiln", temperature_profile="pta8d08")
     own = (site := load_site(path)).points["kiln"].settings
     assert (own.flow_meter.reversed, own.return_sensor.tolerance, own.pipe.wall_tolerance_mm) == (True, "A", 0.7)
     assert {(side.surface.mounting, side.surface.ambient_c) for side in (own.supply_side, own.return_side)} == {
@@ -404,9 +404,9 @@ def test_a_file_whose_tables_lie_apart_and_whose_sides_differ(existing):
 
 def test_a_meter_on_a_serial_port_is_found_and_watched(tmp_path):
     site = make_site(tmp_path / "truth", url=f"serial://{tmp_path}/tty?baud=9600", bus='framing = "ascii"')
-    with plant_room(site), guide(tmp_path / "site.toml") as box:
-        box.ask("search", url=f"{tmp_path}/tty")
-        (found,) = wait_for(lambda: box.ask("progress")["devices"])
+    with simulate_in_thread(site), run_guide(tmp_path / "site.toml") as box:
+        box.post_step("search", url=f"{tmp_path}/tty")
+        (found,) = wait_for(lambda: box.post_step("progress")["devices"])
         answers = {field: str(value) for field, value in found["answers"].items()}
-        look = box.ask("live", **answers, outer_diameter_mm="51", wall_mm="2.3", mounting="foil")
+        look = box.post_step("live", **answers, outer_diameter_mm="51", wall_mm="2.3", mounting="foil")
     assert (answers["framing"], look["level"], look["supply"]) == ("ascii", "good", "90.0 °C")

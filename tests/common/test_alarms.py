@@ -10,7 +10,7 @@ def test_something_that_comes_and_goes_does_not_flood_the_log(caplog):
     alarms = Alarms(lambda: now_s)
     for now_s in range(1500):
         if now_s % 2 == 0 or now_s > 700:
-            alarms.sound(STORE, "stuck", "free it")
+            alarms.raise_alarm(STORE, "stuck", "free it")
         else:
             alarms.clear(STORE)
     assert caplog.messages == ["store: stuck; free it", "store: mended"] * 2 + ["store: stuck; free it"]

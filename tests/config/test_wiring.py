@@ -9,7 +9,7 @@ from heatclamp.common.errors import InputError
 from heatclamp.config import load_site, setup_from_json, setup_to_json
 from heatclamp.models import Meter
 
-from cases import flags_of, samples
+from cases import flags_of, make_samples
 
 PROFILE = """name = "a meter"
 [channels]
@@ -45,7 +45,7 @@ def wired(tmp_path):
 
 
 def test_the_steps_of_integer_registers_go_into_the_budget(wired):
-    results = Meter(wired(flow="coarse_flow").installation).compute(samples())
+    results = Meter(wired(flow="coarse_flow").installation).compute(make_samples())
     u_kw = results.contributions_kw[results.terms.index("resolution"), 0]
     assert u_kw == pytest.approx(515.18 * math.hypot(0.1 / 30, 0.1 / 30, 0.5 / 15) / math.sqrt(12), rel=1e-4)
 
@@ -55,7 +55,7 @@ def test_the_steps_of_integer_registers_go_into_the_budget(wired):
     [("flow", "", {"frozen"}), ("flow", "checks.frozen_voids = false", {"unchanging"}), ("coarse_flow", "", set())],
 )
 def test_a_flow_that_repeats_for_a_quarter_of_an_hour_is_void_unless_it_has_a_step(wired, flow, more, flags):
-    found = flags_of(Meter(wired(more, flow).installation).compute(samples(60 * np.arange(17))))
+    found = flags_of(Meter(wired(more, flow).installation).compute(make_samples(60 * np.arange(17))))
     assert (found[14], found[16]) == (set(), flags)
 
 

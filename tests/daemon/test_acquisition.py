@@ -6,11 +6,11 @@ import math
 import numpy as np
 import pytest
 
-from heatclamp.cli.simulate import simulated
+from heatclamp.cli.simulate import simulated_rig
 from heatclamp.config import load_site
 
 from servers import free_port
-from sites import daemon_running, latest, make_site, metering, more_samples, recorded, until
+from sites import daemon_running, latest_block, make_site, metering, wait_for_samples, stored_samples, wait_until
 
 
 @pytest.mark.parametrize("framing", ["tcp", "rtu", "ascii"])
@@ -19,8 +19,8 @@ async def test_every_framing_on_every_transport(tmp_path, transport, framing):
     url = f"serial://{tmp_path}/tty?baud=115200&format=8E1" if transport == "pty" else None
     site = make_site(tmp_path, url=url, bus=f'framing = "{framing}"')
     async with metering(site) as (rig, _):
-        await more_samples(site, 10)
-    rows = recorded(site)
+        await wait_for_samples(site, 10)
+    rows = stored_samples(site)
     assert {row["flags"] for row in rows} == {()}
     true_kwh = rig.plants["p1"].true_heat_kwh(rows[0]["time_ms"], rows[-1]["time_ms"])
     assert rows[-1]["heat_kwh"] == pytest.approx(true_kwh, rel=0.005)
@@ -31,8 +31,8 @@ async def test_polls_keep_to_the_wall_clock_grid_though_each_takes_time(tmp_path
     site = make_site(tmp_path, interval_s=0.2)
     async with metering(site) as (rig, _):
         rig.devices["clamp1"].faults.delay_s = 0.015  # a loop that slept between polls would drift by this
-        await more_samples(site, 14)
-    assert np.median([(row["time_ms"] + 2) % 200 for row in recorded(site)]) < 30
+        await wait_for_samples(site, 14)
+    assert np.median([(row["time_ms"] + 2) % 200 for row in stored_samples(site)]) < 30
 
 
 @pytest.mark.parametrize(
@@ -54,16 +54,16 @@ async def test_a_failing_device_gives_gaps_with_a_reason_and_others_go_on(tmp_pa
     async with metering(site) as (rig, _):
         faults = rig.devices["clamp1"].faults
         healthy = getattr(faults, fault)
-        await more_samples(site, 2)
+        await wait_for_samples(site, 2)
         setattr(faults, fault, value)
-        await more_samples(site, 6, kind="invalid_samples")
-        await more_samples(site, 6, "p2")
+        await wait_for_samples(site, 6, kind="invalid_samples")
+        await wait_for_samples(site, 6, "p2")
         setattr(faults, fault, healthy)
-        await more_samples(site, 12)
-    failed = [row for row in recorded(site) if flag in row["flags"]]
+        await wait_for_samples(site, 12)
+    failed = [row for row in stored_samples(site) if flag in row["flags"]]
     assert len(failed) >= 6
     assert all(math.isnan(row["power_kw"]) for row in failed)
-    assert min(row["power_kw"] for row in recorded(site) if not row["flags"]) > 500
+    assert min(row["power_kw"] for row in stored_samples(site) if not row["flags"]) > 500
     subject = "device clamp1" if fault == "silent" else f"point p1: {flag}"
     assert [record.levelname for record in caplog.records if record.message.startswith(subject)] == ["ERROR", "INFO"]
 
@@ -83,10 +83,10 @@ async def test_a_silent_bus_holds_up_no_other(tmp_path):
         return = "mute.t_return"
     """
     site = make_site(tmp_path, more=more)
-    async with simulated(site, "steady") as rig:
+    async with simulated_rig(site, "steady") as rig:
         rig.devices["mute"].faults.silent = True
         async with daemon_running(site):
-            await more_samples(site, 20)
+            await wait_for_samples(site, 20)
         assert rig.devices["mute"].requests.total() == 1  # and never a second while the first is open
 
 
@@ -97,12 +97,12 @@ async def test_a_module_that_serves_two_points_is_read_once_for_both(tmp_path):
         text = text.replace(channel, f"pt.t{number}")
     site.path.write_text(text.replace("interval_s = 0.05", "interval_s = 0.2"))
     async with metering(site := load_site(site.path)) as (rig, daemon):
-        await more_samples(site, 8, "p2")
+        await wait_for_samples(site, 8, "p2")
         rig.devices["pt"].faults.raw = {"status4": 0xF00D}
-        await more_samples(site, 1, "p2", "invalid_samples")
-    assert rig.devices["pt"].requests.total() <= 0.7 * daemon.schedule.polls
-    assert recorded(site, "p2")[-1]["flags"] == ("sensor_fault",)
-    assert recorded(site, "p1")[-1]["power_kw"] == pytest.approx(515.18, rel=0.015)
+        await wait_for_samples(site, 1, "p2", "invalid_samples")
+    assert rig.devices["pt"].requests.total() <= 0.7 * daemon.poll_stats.polls
+    assert stored_samples(site, "p2")[-1]["flags"] == ("sensor_fault",)
+    assert stored_samples(site, "p1")[-1]["power_kw"] == pytest.approx(515.18, rel=0.015)
 
 
 async def test_flow_from_raw_transit_times(tmp_path):
@@ -110,21 +110,21 @@ async def test_flow_from_raw_transit_times(tmp_path):
     site = make_site(tmp_path)
     site.path.write_text(site.path.read_text().replace("clamp1.flow", "clamp1.transit_difference") + transit)
     async with metering(site := load_site(site.path)):
-        await more_samples(site, 10)
-    assert np.mean([row["flow_m3h"] for row in recorded(site)]) == pytest.approx(15, rel=0.005)
+        await wait_for_samples(site, 10)
+    assert np.mean([row["flow_m3h"] for row in stored_samples(site)]) == pytest.approx(15, rel=0.005)
 
 
 async def test_a_restart_goes_on_from_the_totals_and_shows_the_downtime(tmp_path):
     site = make_site(tmp_path)
     async with metering(site):
-        await more_samples(site, 5)
-    before = latest(site)
+        await wait_for_samples(site, 5)
+    before = latest_block(site)
     async with daemon_running(site):  # the meter is absent at the start
-        await until(lambda: latest(site).last["flags"] == ["link_down"])
-        assert latest(site).totals.heat_kwh == before.totals.heat_kwh > 0
-        async with simulated(site, "steady"):
-            await more_samples(site, 5)
-    resumed = [row for row in recorded(site)[before.count :] if not row["flags"]]
+        await wait_until(lambda: latest_block(site).latest_values["flags"] == ["link_down"])
+        assert latest_block(site).totals.heat_kwh == before.totals.heat_kwh > 0
+        async with simulated_rig(site, "steady"):
+            await wait_for_samples(site, 5)
+    resumed = [row for row in stored_samples(site)[before.cumulative_count :] if not row["flags"]]
     assert resumed[0]["heat_kwh"] == before.totals.heat_kwh < resumed[-1]["heat_kwh"]
     assert resumed[0]["missing_s"] == pytest.approx((resumed[0]["time_ms"] - before.end_ms) / 1000, abs=1e-5)
-    assert recorded(site)[-1]["heat_kwh"] == latest(site).totals.heat_kwh
+    assert stored_samples(site)[-1]["heat_kwh"] == latest_block(site).totals.heat_kwh

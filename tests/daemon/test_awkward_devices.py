@@ -10,20 +10,20 @@ import struct
 import numpy as np
 import pytest
 
-from heatclamp.cli.simulate import empty_rig, simulated
+from heatclamp.cli.simulate import empty_rig, simulated_rig
 from heatclamp.commissioning.checkup import check_site
 from heatclamp.config import load_site
-from heatclamp.daemon.acquisition import Field
+from heatclamp.daemon.acquisition import BusSet
 from heatclamp.devices import fuji, kmp, mbus
-from heatclamp.devices.channel_values import channels_seen
+from heatclamp.devices.channel_values import decode_channels
 from heatclamp.devices.link import BusSettings, Link, rfc2217
-from heatclamp.devices.probe import Search
+from heatclamp.devices.probe import DeviceSearch
 from heatclamp.devices.readings import ReadError
 from heatclamp.models import Samples
 from heatclamp.simulators.playback import Playback
 
 from servers import free_port
-from sites import daemon_running, exported, invoke_json, more_samples, recorded, until
+from sites import daemon_running, export_rows, invoke_json, wait_for_samples, stored_samples, wait_until
 
 TRUE = {"flow": 15, "t_supply": 90, "t_return": 60}
 TWINS = """name = "Requests of one length"
@@ -52,18 +52,18 @@ def site_of(folder, *devices, on="tcp", bus="", point=""):
 @contextlib.asynccontextmanager
 async def polling(site, *faults):
     """Gives the rig, and a function that polls each device once and says which gave values. Those must be right."""
-    async with simulated(site, "steady") as rig:
-        field = Field(site)
-        devices = [field.device(name, names) for name, names in site.channels_read().items()]
+    async with simulated_rig(site, "steady") as rig:
+        field = BusSet(site)
+        devices = [field.make_device(name, names) for name, names in site.polled_channels().items()]
         for name in faults:
-            rig.rehearse(name)
+            rig.apply_fault_preset(name)
 
         async def poll():
             readings = [(device, await device.read()) for device in devices]
             poll.errors += [str(reading.error) for _, reading in readings if reading.error]
             for device, reading in readings:
                 values = {
-                    name: one.value for name, one in channels_seen(device.profile, reading.fields, list(TRUE)).items()
+                    name: one.value for name, one in decode_channels(device.profile, reading.fields, list(TRUE)).items()
                 }
                 assert values == (dict.fromkeys(TRUE) if reading.error else pytest.approx(TRUE, rel=0.02))
             return [not reading.error for _, reading in readings]
@@ -108,7 +108,7 @@ async def test_a_connection_that_is_dead_is_replaced(tmp_path):
     ("faults", "advice"), [({"needs_gap_s": 0.04}, "request_gap_s = 0.05"), ({"delay_s": 0.25}, "timeout_s = 0.[4-9]")]
 )
 async def test_check_names_the_key_that_helps(tmp_path, faults, advice):
-    async with simulated(site := site_of(tmp_path, "tuf2000", bus="timeout_s = 0.15"), "steady") as rig:
+    async with simulated_rig(site := site_of(tmp_path, "tuf2000", bus="timeout_s = 0.15"), "steady") as rig:
         vars(rig.devices["d1"].faults).update(faults)
         (key,) = re.findall(f"It answers with ({advice}); set that in buses.field", await findings(site))
     async with polling(site_of(tmp_path, "tuf2000", bus=key)) as (rig, poll):
@@ -147,10 +147,10 @@ async def test_a_foreign_request_just_before_ours_voids_the_read(tmp_path):
 
 
 async def test_the_frame_gap_at_a_high_baud_rate(tmp_path):
-    async with simulated(site := site_of(tmp_path, "tuf2000", on="pty"), "steady"):
+    async with simulated_rig(site := site_of(tmp_path, "tuf2000", on="pty"), "steady"):
         link = Link(site.buses["field"])
         await link.exchange(1, bytes.fromhex("01 03 00 04 00 02 85 CA"), lambda heard: heard)
-        assert link._free_at - link._heard_at >= 0.00175
+        assert link._free_at - link._last_byte_at >= 0.00175
         link.close()
 
 
@@ -158,7 +158,7 @@ async def test_the_frame_gap_at_a_high_baud_rate(tmp_path):
     ("unit", "said"), [(0, "warning device d1: replies as unit 0"), (7, "as unit 7 when asked as unit 1")]
 )
 async def test_a_gateway_that_replies_under_another_number(tmp_path, unit, said):
-    async with simulated(site := site_of(tmp_path, "tuf2000", bus="timeout_s = 0.1"), "steady") as rig:
+    async with simulated_rig(site := site_of(tmp_path, "tuf2000", bus="timeout_s = 0.1"), "steady") as rig:
         rig.buses["field"].faults.reply_unit = unit
         text = await findings(site)
     assert (said in text, "failure device d1" in text, "d1: replies" in text) == (True, unit == 7, True)
@@ -173,21 +173,21 @@ async def test_a_reply_is_awaited_while_its_bytes_arrive(tmp_path):
 @pytest.mark.parametrize("profile", ["mbus", "kamstrup_kmp"])
 async def test_whole_degrees_are_in_the_budget(tmp_path, profile):
     """Two roundings of ±0.5 K are 2/√6 K of the 4 K, beside the 2.6 % that there are without them."""
-    async with simulated(site := site_of(tmp_path, profile, point="interval_s = 0.05"), "steady") as rig:
-        rig.rehearse("whole-degrees")
+    async with simulated_rig(site := site_of(tmp_path, profile, point="interval_s = 0.05"), "steady") as rig:
+        rig.apply_fault_preset("whole-degrees")
         rig.devices["d1"].faults.raw = {"t_supply": 54.2, "t_return": 49.9}
         checked = (await check_site(site)).samples["d1"]
         async with daemon_running(site):
-            await more_samples(site, 3, "d1")
+            await wait_for_samples(site, 3, "d1")
     replayed, budget = invoke_json("replay", site.state_dir, "-c", site.path), invoke_json("budget", "-c", site.path)
-    shares = [one["power_u95_kw"] / one["power_kw"] for one in (checked, recorded(site, "d1")[-1])]
+    shares = [one["power_u95_kw"] / one["power_kw"] for one in (checked, stored_samples(site, "d1")[-1])]
     shares += [replayed["heat_u95_kwh"] / replayed["heat_kwh"], budget["u95_percent"] / 100]
     assert shares == pytest.approx([0.206] * 4, abs=0.002)
 
 
 @pytest.mark.parametrize(("status", "said"), [(0x08, "a permanent error"), (0x10, "a temporary error")])
 async def test_a_meter_in_error_measures_nothing_but_keeps_its_register(tmp_path, status, said):
-    async with simulated(site := site_of(tmp_path, "mbus"), "steady") as rig:
+    async with simulated_rig(site := site_of(tmp_path, "mbus"), "steady") as rig:
         rig.devices["d1"].faults.status = status
         checkup = await check_site(site)
     seen = checkup.channels["d1"]
@@ -200,18 +200,18 @@ def test_units_and_spellings_of_the_other_protocols():
     head = bytes.fromhex("08 01 72 78563412 2D2C 01 04 00 00 0000")
     said = mbus.find_reply(1, mbus.long_frame(head + bytes.fromhex("04 FB0D E70C0000"))).values
     assert said == {"energy": (3303, "Mcal", 1)}
-    assert mbus.selection("1449100110570106").hex(" ") == "68 0b 0b 68 73 fd 52 01 10 49 14 10 57 01 06 9e 16"
-    reply = kmp.frame(kmp.REPLY, bytes.fromhex("3F10 003C 0B 02 00 0CE7 0059 26 02 42 0BB8"))
+    assert mbus.selection_frame("1449100110570106").hex(" ") == "68 0b 0b 68 73 fd 52 01 10 49 14 10 57 01 06 9e 16"
+    reply = kmp.build_frame(kmp.REPLY, bytes.fromhex("3F10 003C 0B 02 00 0CE7 0059 26 02 42 0BB8"))
     assert [one[:2] for one in kmp.find_reply([60, 89], reply).values()] == [(3303, "Mcal"), (30, "K")]
     lines = [b"+1.500000E+01m3/h   ", b"S=645,647 Q=78", b"R"]
-    said = fuji.find_reply(["DQH", "DL", "DC"], b"".join(fuji.checked(line) + b"\r\n" for line in lines))
+    said = fuji.find_reply(["DQH", "DL", "DC"], b"".join(fuji.with_checksum(line) + b"\r\n" for line in lines))
     assert [one[:2] for one in said.values()] == [(15, "m3/h"), (78, None), (0, None)]
 
 
 async def test_check_names_a_unit_code_that_it_does_not_know(tmp_path):
-    async with simulated(site := site_of(tmp_path, "tuf2000", "kamstrup_kmp", bus="timeout_s = 0.1"), "steady") as rig:
+    async with simulated_rig(site := site_of(tmp_path, "tuf2000", "kamstrup_kmp", bus="timeout_s = 0.1"), "steady") as rig:
         rig.devices["d1"].faults.raw = {"volume_unit": 7}
-        rig.devices["d2"].faults.garble = lambda _: kmp.frame(kmp.REPLY, bytes.fromhex("3F10 004A 0D 01 00 05"))
+        rig.devices["d2"].faults.garble = lambda _: kmp.build_frame(kmp.REPLY, bytes.fromhex("3F10 004A 0D 01 00 05"))
         text = await findings(site)
         rig.devices["d1"].faults.raw = {"volume_unit": 6, "volume": 10, "volume_fraction": 0}
         assert (await check_site(site)).channels["d1"]["volume"].value == pytest.approx(1.589873)
@@ -221,7 +221,7 @@ async def test_check_names_a_unit_code_that_it_does_not_know(tmp_path):
 
 @pytest.mark.parametrize(("keys", "is_valid"), [("", False), ("signal_cutoff = 0.5", True)])
 async def test_a_tfx_under_its_cutoff(tmp_path, keys, is_valid):
-    async with simulated(site := site_of(tmp_path, f"tfx_ultra {keys}"), "steady") as rig:
+    async with simulated_rig(site := site_of(tmp_path, f"tfx_ultra {keys}"), "steady") as rig:
         rig.devices["d1"].faults.raw = {"signal": 1, "flow": 0}
         assert bool((await check_site(site)).samples) == is_valid
 
@@ -242,17 +242,17 @@ async def test_mbus_by_secondary_address_over_several_telegrams_with_lost_frames
 
 
 async def test_an_optical_port_is_woken(tmp_path):
-    async with simulated(
+    async with simulated_rig(
         site := site_of(
             tmp_path, "mbus wake = true", on=f"serial://{tmp_path}/tty?baud=2400&format=8E1", bus="timeout_s = 0.1"
         ),
         "steady",
     ):
-        field = Field(site)
-        asleep = Field(site_of(tmp_path, "mbus", on=site.buses["field"].url, bus="timeout_s = 0.1"))
-        assert (await asleep.device("d1", ["flow"]).read()).error
+        field = BusSet(site)
+        asleep = BusSet(site_of(tmp_path, "mbus", on=site.buses["field"].url, bus="timeout_s = 0.1"))
+        assert (await asleep.make_device("d1", ["flow"]).read()).error
         asleep.close()
-        assert not (await field.device("d1", ["flow"]).read()).error
+        assert not (await field.make_device("d1", ["flow"]).read()).error
         field.close()
 
 
@@ -260,12 +260,12 @@ async def test_a_failed_read_of_a_reference_is_soon_repeated_and_all_of_it_is_lo
     site = site_of(tmp_path, "tuf2000", bus="timeout_s = 0.1", point="interval_s = 0.1")
     more = 'reference = "m.heat"\nreference_interval_s = 86400\n[devices.m]\nbus = "field"\nprofile = "mbus"\nunit = 9'
     site.path.write_text(site.path.read_text() + more)
-    async with simulated(site := load_site(site.path), "steady") as rig:
+    async with simulated_rig(site := load_site(site.path), "steady") as rig:
         rig.devices["m"].faults.lost_replies = [True, True]
         async with daemon_running(site):
-            await until(lambda: rig.devices["m"].requests[mbus.ASK])
-            await more_samples(site, 3, "d1")
-    failed, read = exported(site, "reference")
+            await wait_until(lambda: rig.devices["m"].requests[mbus.REQUEST_DATA])
+            await wait_for_samples(site, 3, "d1")
+    failed, read = export_rows(site, "reference")
     assert (failed["energy_kwh"], float(read["t_return_c"])) == ("", pytest.approx(60, abs=0.1))
     assert float(read["energy_kwh"]) / float(read["volume_m3"]) == pytest.approx(515.18 / 15, rel=0.01)
 
@@ -276,14 +276,14 @@ async def test_devices_with_their_own_baud_rates_and_framings_share_a_port(tmp_p
     devices = "tuf2000", 'd116 baud = 19200\nframing = "ascii"', 'mbus baud = 9600\nformat = "8e1"'
     async with polling(site := site_of(tmp_path, *devices, on=url)) as (_, poll):
         assert [await poll() for _ in range(2)] == [[True] * 3] * 2
-    async with simulated(site, "steady"):
-        wrong = Field(site_of(tmp_path, "tuf2000 baud = 19200", on=site.buses["field"].url, bus="timeout_s = 0.05"))
-        assert (await wrong.device("d1", ["flow"]).read()).error
+    async with simulated_rig(site, "steady"):
+        wrong = BusSet(site_of(tmp_path, "tuf2000 baud = 19200", on=site.buses["field"].url, bus="timeout_s = 0.05"))
+        assert (await wrong.make_device("d1", ["flow"]).read()).error
         wrong.close()
 
 
 async def test_a_plain_gateway_is_told_from_one_with_rfc_2217(tmp_path):
-    async with simulated(site := site_of(tmp_path, "tuf2000"), "steady"):
+    async with simulated_rig(site := site_of(tmp_path, "tuf2000"), "steady"):
         with pytest.raises(ReadError, match="does not confirm 9600 baud"):
             await Link(BusSettings(url=site.buses["field"].url.replace("tcp", "rfc2217"))).open()
 
@@ -291,14 +291,14 @@ async def test_a_plain_gateway_is_told_from_one_with_rfc_2217(tmp_path):
 def test_telnet_commands_are_parted_from_data_however_it_is_cut():
     stream = b"a\xff\xff\xff\xfa\x2c\x65\x00\x00\x25\x80\xff\xf0b\xff\xfd\x01\xff\xf1c"
     for cut in range(len(stream)):
-        telnet = rfc2217.Telnet()
+        telnet = rfc2217.TelnetDecoder()
         data, answer = map(b"".join, zip(telnet.feed(stream[:cut]), telnet.feed(stream[cut:]), strict=True))
         assert (data, answer, telnet.baud) == (b"a\xffbc", b"\xff\xfc\x01", 9600)
 
 
 async def test_rs485_is_asked_of_the_kernel(tmp_path, monkeypatch):
     """No pty has that mode, so the kernel's answer is real only in the refusal."""
-    async with simulated(site := site_of(tmp_path, "tuf2000", on=f"serial://{tmp_path}/tty?rs485=1"), "steady"):
+    async with simulated_rig(site := site_of(tmp_path, "tuf2000", on=f"serial://{tmp_path}/tty?rs485=1"), "steady"):
         assert "its driver has no RS-485 mode" in await findings(site)
         real, set_to = fcntl.ioctl, []
 
@@ -312,10 +312,10 @@ async def test_rs485_is_asked_of_the_kernel(tmp_path, monkeypatch):
 
 
 async def found_on(site, *faults, units=(1, 2), bauds=()):
-    async with simulated(site, "steady") as rig:
+    async with simulated_rig(site, "steady") as rig:
         for name in faults:
-            rig.rehearse(name)
-        return await Search(site.buses["field"].url, bauds, 0.1).run(units, lambda _: None), rig
+            rig.apply_fault_preset(name)
+        return await DeviceSearch(site.buses["field"].url, bauds, 0.1).run(units, lambda _: None), rig
 
 
 async def test_probe_keeps_to_one_connection_and_tries_unit_255(tmp_path):
@@ -357,10 +357,10 @@ async def test_a_playback_serves_no_zero_for_what_is_missing(tmp_path, profile):
     rig.play(Playback(iter([(samples, 60)]), site.points["d1"].settings, 1), site.points["d1"].sources)
     async with rig:
         names = ["volume", "flow"] + ["sound_speed", "velocity"] * (profile == "tuf2000")
-        field = Field(site)
-        device = field.device(
-            "d1", list(dict.fromkeys(need for name in names for need in site.profiles["d1"].needs(name)))
+        field = BusSet(site)
+        device = field.make_device(
+            "d1", list(dict.fromkeys(need for name in names for need in site.profiles["d1"].required_channels(name)))
         )
-        seen = channels_seen(device.profile, (await device.read()).fields, names)
+        seen = decode_channels(device.profile, (await device.read()).fields, names)
         field.close()
     assert {name: one.value for name, one in seen.items()} == dict.fromkeys(names) | {"flow": 15}

@@ -7,13 +7,13 @@ import time
 
 import pytest
 
-from heatclamp.cli.simulate import simulated
+from heatclamp.cli.simulate import simulated_rig
 from heatclamp.config import load_site
-from heatclamp.daemon.acquisition import Field
+from heatclamp.daemon.acquisition import BusSet
 from heatclamp.daemon.clock import Clock
-from heatclamp.devices.channel_values import channels_seen
+from heatclamp.devices.channel_values import decode_channels
 
-from sites import daemon_running, latest, make_site, metering, more_samples, recorded, until
+from sites import daemon_running, latest_block, make_site, metering, wait_for_samples, stored_samples, wait_until
 
 
 def pty(tmp_path):
@@ -29,7 +29,7 @@ def edited(site, *pairs):
 
 
 def assert_no_wrong_value(site, point="p1"):
-    valid = [row for row in recorded(site, point) if not math.isnan(row["power_kw"])]
+    valid = [row for row in stored_samples(site, point) if not math.isnan(row["power_kw"])]
     assert len(valid) >= 5
     assert [row["power_kw"] for row in valid] == pytest.approx([515.18] * len(valid), rel=0.02)
 
@@ -60,9 +60,9 @@ async def test_with_late_replies_not_one_value_is_misfiled(tmp_path, profile, tr
     site = make_site(tmp_path, 2, pty(tmp_path) if transport == "pty" else None, bus=bus)
     site = edited(site, ("tuf2000", profile), (".r_", ".t_"))
     dice, names, sound, failed = random.Random(1), ["flow", "t_supply", "t_return"], 0, 0
-    async with simulated(site, "steady") as rig:
-        field = Field(site)
-        devices = [field.device(name, site.channels_read()[name]) for name in rig.devices]
+    async with simulated_rig(site, "steady") as rig:
+        field = BusSet(site)
+        devices = [field.make_device(name, site.polled_channels()[name]) for name in rig.devices]
         for device in devices:
             device._back_off = lambda error: None  # it would only spare the test its cases
         for number, device in enumerate(rig.devices.values(), 1):
@@ -71,7 +71,7 @@ async def test_with_late_replies_not_one_value_is_misfiled(tmp_path, profile, tr
         for _ in range(80):
             for number, device in enumerate(devices, 1):
                 reading = await device.read()
-                values = [one.value for one in channels_seen(device.profile, reading.fields, names).values()]
+                values = [one.value for one in decode_channels(device.profile, reading.fields, names).values()]
                 assert values == ([None] * 3 if reading.error else [10 * number + place for place in range(3)])
                 sound, failed = sound + (not reading.error), failed + bool(reading.error)
         field.close()
@@ -84,26 +84,26 @@ async def test_one_dead_unit_of_ten_costs_the_others_under_five_percent(tmp_path
     site = make_site(tmp_path, 10, pty(tmp_path), interval_s=0.1, bus="timeout_s = 0.1\nquiet_s = 0.005")
     async with metering(site) as (rig, daemon):
         dead = rig.devices["clamp4"]
-        await more_samples(site, 1, "p10")
-        dead.faults.silent, asked, polls = True, dead.requests.total(), daemon.schedule.polls
+        await wait_for_samples(site, 1, "p10")
+        dead.faults.silent, asked, polls = True, dead.requests.total(), daemon.poll_stats.polls
         began_s = time.monotonic()
-        await until(lambda: daemon.schedule.polls - polls >= 1700)
+        await wait_until(lambda: daemon.poll_stats.polls - polls >= 1700)
         # Each try of the dead unit takes one timeout, so it costs each of the others one poll at most.
         assert dead.requests.total() - asked <= 0.05 * (time.monotonic() - began_s) / 0.1
         dead.faults.silent = False
-        await more_samples(site, 3, "p4")
+        await wait_for_samples(site, 3, "p4")
     assert_no_wrong_value(site, "p5")
 
 
 async def test_a_port_that_vanishes_and_returns(tmp_path):
     site = make_site(tmp_path, url=pty(tmp_path))
     async with metering(site) as (rig, daemon):
-        await more_samples(site, 3)
+        await wait_for_samples(site, 3)
         rig.buses["field"].close()
-        await until(lambda: latest(site).last["flags"] == ["link_down"])
-        await until(lambda: "no such port" in daemon.alarms.active()["device clamp1"])
+        await wait_until(lambda: latest_block(site).latest_values["flags"] == ["link_down"])
+        await wait_until(lambda: "no such port" in daemon.alarms.active()["device clamp1"])
         await rig.buses["field"].open()
-        await more_samples(site, 3)
+        await wait_for_samples(site, 3)
     assert_no_wrong_value(site)
 
 
@@ -116,20 +116,20 @@ async def test_an_adapter_that_echoes(tmp_path, profile, framing, delay_s):
     async with metering(site) as (rig, _):
         assert rig.buses["field"].faults.echo
         rig.devices["clamp1"].faults.delay_s = delay_s
-        await more_samples(site, 8)
-    assert latest(site).totals.invalid_samples == 0
+        await wait_for_samples(site, 8)
+    assert latest_block(site).totals.invalid_samples == 0
     assert_no_wrong_value(site)
 
 
 @pytest.mark.parametrize("code", [0x0A, 0x0B])
 async def test_a_gateway_that_cannot_reach_one_unit(tmp_path, code):
     site = make_site(tmp_path, points=2)
-    async with simulated(site, "steady") as rig:
+    async with simulated_rig(site, "steady") as rig:
         rig.devices["clamp1"].faults.exception = code
         async with daemon_running(site) as daemon:
-            await more_samples(site, 10, "p2")
-    assert {row["flags"] for row in recorded(site)} == {("no_reply",)}
-    assert latest(site, "p2").totals.invalid_samples == 0
+            await wait_for_samples(site, 10, "p2")
+    assert {row["flags"] for row in stored_samples(site)} == {("no_reply",)}
+    assert latest_block(site, "p2").totals.invalid_samples == 0
     assert "gateway" in daemon.alarms.active()["device clamp1"]
 
 
@@ -138,18 +138,18 @@ async def test_a_serial_server_that_splits_replies(tmp_path, framing):
     site = make_site(tmp_path, bus=f'framing = "{framing}"\ntimeout_s = 5')
     async with metering(site) as (rig, _):
         rig.buses["field"].faults.piece_bytes = 5
-        await more_samples(site, 8)
-    assert latest(site).totals.invalid_samples == 0
+        await wait_for_samples(site, 8)
+    assert latest_block(site).totals.invalid_samples == 0
     assert_no_wrong_value(site)
 
 
 @pytest.mark.parametrize(("pause_s", "all_answer"), [(0, False), (0.4, True)])
 async def test_a_unit_that_needs_a_pause_after_another(tmp_path, pause_s, all_answer):
     site = make_site(tmp_path, 2, pty(tmp_path), bus=f"pause_s = {pause_s}\ntimeout_s = 0.5")
-    async with simulated(site, "steady") as rig:
+    async with simulated_rig(site, "steady") as rig:
         rig.devices["clamp2"].faults.deaf_after_other_s = 0.3
-        field = Field(site)
-        errors = [(await field.device(name, ["flow"]).read()).error for name in rig.devices]
+        field = BusSet(site)
+        errors = [(await field.make_device(name, ["flow"]).read()).error for name in rig.devices]
         field.close()
     assert (errors == [None, None]) == all_answer
 
@@ -157,10 +157,10 @@ async def test_a_unit_that_needs_a_pause_after_another(tmp_path, pause_s, all_an
 async def test_a_frozen_flow_is_invalid(tmp_path):
     site = make_site(tmp_path, point="checks.frozen_after_s = 0.5")
     async with metering(site) as (rig, _):
-        await more_samples(site, 15)
+        await wait_for_samples(site, 15)
         rig.devices["clamp1"].faults.raw = {"flow": 15.0}
-        await until(lambda: latest(site).last["flags"] == ["frozen"])
-    assert not any(row["flags"] for row in recorded(site)[:15])
+        await wait_until(lambda: latest_block(site).latest_values["flags"] == ["frozen"])
+    assert not any(row["flags"] for row in stored_samples(site)[:15])
 
 
 async def test_fresh_and_stale_are_never_paired(tmp_path):
@@ -172,13 +172,13 @@ async def test_fresh_and_stale_are_never_paired(tmp_path):
     site = make_site(tmp_path, point="max_skew_s = 0.25", more=more)
     site = edited(site, ("clamp1.r_supply", "pt.t1"), ("clamp1.r_return", "pt.t2"))
     async with metering(site) as (rig, _):
-        await more_samples(site, 5)
+        await wait_for_samples(site, 5)
         rig.devices["dead"].faults.silent = True  # it holds the thermometers' bus while the flow is read at once
-        await until(lambda: latest(site).totals.invalid_samples)
+        await wait_until(lambda: latest_block(site).totals.invalid_samples)
         rig.devices["pt"].faults.silent = True
-        await until(lambda: latest(site).last["flags"] == ["no_reply"])
-    assert ("stale",) in {row["flags"] for row in recorded(site)}
-    assert math.isnan(recorded(site)[-1]["power_kw"])
+        await wait_until(lambda: latest_block(site).latest_values["flags"] == ["no_reply"])
+    assert ("stale",) in {row["flags"] for row in stored_samples(site)}
+    assert math.isnan(stored_samples(site)[-1]["power_kw"])
 
 
 @pytest.mark.parametrize("profile", ["tuf2000", "tuf2000_text"])
@@ -196,38 +196,38 @@ async def test_garbage_and_floods_harm_nothing(tmp_path, profile):
     ]
     async with metering(site) as (rig, _):
         rig.devices["clamp1"].faults.garble = lambda reply: dice.choice(harms)(reply) if dice.random() < 0.2 else reply
-        await more_samples(site, 15, kind="invalid_samples")
+        await wait_for_samples(site, 15, kind="invalid_samples")
         rig.devices["clamp1"].faults.garble = None
         await asyncio.sleep(0.3)
-        await more_samples(site, 5)
-    assert ("bad_reply",) in {row["flags"] for row in recorded(site)}
+        await wait_for_samples(site, 5)
+    assert ("bad_reply",) in {row["flags"] for row in stored_samples(site)}
     assert_no_wrong_value(site)
 
 
 async def test_a_device_with_holes_in_its_map_is_read_around_them(tmp_path):
     site = make_site(tmp_path)
-    async with simulated(site, "steady") as rig:
-        rig.devices["clamp1"].faults.refuses = range(72, 76)
+    async with simulated_rig(site, "steady") as rig:
+        rig.devices["clamp1"].faults.refused_registers = range(72, 76)
         async with daemon_running(site):
-            await more_samples(site, 6)
-    assert {row["flags"] for row in recorded(site)} == {()}
+            await wait_for_samples(site, 6)
+    assert {row["flags"] for row in stored_samples(site)} == {()}
 
 
 async def test_slow_registers_are_read_seldom(tmp_path):
     async with metering(site := make_site(tmp_path)) as (rig, daemon):
-        await more_samples(site, 20)
-    assert rig.devices["clamp1"].requests.total() <= 2 * daemon.schedule.polls + 5
+        await wait_for_samples(site, 20)
+    assert rig.devices["clamp1"].requests.total() <= 2 * daemon.poll_stats.polls + 5
 
 
 async def test_the_meters_counter_bridges_the_daemons_downtime(tmp_path):
     """Plant and clock skip five minutes, beside which a busy machine's delays are nothing."""
     site = make_site(tmp_path)
-    async with simulated(site, "steady") as rig:
+    async with simulated_rig(site, "steady") as rig:
         for skipped_s in (0, 300):
             rig.plants["p1"]._began_s -= skipped_s
             async with daemon_running(site, clock=Clock(lambda by_s=skipped_s: time.time() + by_s)):
-                await more_samples(site, 4)
-    totals = latest(site).totals
+                await wait_for_samples(site, 4)
+    totals = latest_block(site).totals
     assert totals.missing_s >= 300
     assert totals.estimated_kwh == pytest.approx(515.18 * totals.missing_s / 3600, rel=0.02)
 
@@ -242,15 +242,15 @@ async def test_a_reload_in_mid_request_misfiles_nothing(tmp_path):
         rig.devices["clamp1"].faults.delay_s = 0.05
         for _ in range(8):
             daemon.reload()
-            await more_samples(site, 1)
+            await wait_for_samples(site, 1)
     assert_no_wrong_value(site)
 
 
 async def test_busy_does_not_show_that_a_late_reply_is_out_of_the_way(tmp_path):
     site = twins(tmp_path, bus="timeout_s = 0.2\nquiet_s = 0")
-    async with simulated(site, "steady") as rig:
-        field, faults = Field(site), rig.devices["clamp1"].faults
-        device = field.device("clamp1", ["flow", "t_supply"])
+    async with simulated_rig(site, "steady") as rig:
+        field, faults = BusSet(site), rig.devices["clamp1"].faults
+        device = field.make_device("clamp1", ["flow", "t_supply"])
         faults.silent = True
         await device.read()
         faults.silent, faults.exception, asked = False, 6, rig.devices["clamp1"].requests.total()

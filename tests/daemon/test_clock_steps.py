@@ -5,7 +5,7 @@ import time
 import numpy as np
 import pytest
 
-from heatclamp.cli.simulate import simulated
+from heatclamp.cli.simulate import simulated_rig
 from heatclamp.config import HOUR_MS
 from heatclamp.daemon import timeline
 from heatclamp.daemon.clock import Clock
@@ -13,19 +13,19 @@ from heatclamp.storage.accounting import read_status
 from heatclamp.storage.store import read_store
 
 from scenarios import assert_influx_holds_the_store
-from servers import Scripted
+from servers import ScriptedServer
 from sites import (
     daemon_running,
-    exported,
-    fill,
+    export_rows,
+    fill_store,
     heatclamp_json,
     influx_table,
-    latest,
+    latest_block,
     make_site,
     metering,
-    more_samples,
-    recorded,
-    until,
+    wait_for_samples,
+    stored_samples,
+    wait_until,
 )
 
 YEAR_S = 365 * 86_400
@@ -47,7 +47,7 @@ async def run(site, clock, *errors_s):
     async with metering(site, clock=clock):
         for error_s in (clock.error_s, *errors_s):
             clock.error_s = error_s
-            await more_samples(site, 10)
+            await wait_for_samples(site, 10)
     return start_ms, time.time() * 1000
 
 
@@ -63,14 +63,14 @@ async def test_a_boot_in_1970(tmp_path, influxd, database):
     site, clock = make_site(tmp_path, more=influx_table(influxd.url, database)), in_1970()
     start_ms = time.time() * 1000
     async with metering(site, clock=clock) as (_, daemon):
-        await more_samples(site, 15)
+        await wait_for_samples(site, 15)
         assert influxd.query("SELECT * FROM heat", database) == []
         assert "clock" in daemon.alarms.active()
         clock.error_s = 0
-        await more_samples(site, 15)
+        await wait_for_samples(site, 15)
         assert daemon.alarms.active() == {}
-    assert_right_times_and_energy(recorded(site), start_ms, time.time() * 1000)
-    assert latest(site).totals.missing_s == 0
+    assert_right_times_and_energy(stored_samples(site), start_ms, time.time() * 1000)
+    assert latest_block(site).totals.missing_s == 0
     assert_influx_holds_the_store(site, influxd, database)
 
 
@@ -81,15 +81,15 @@ async def test_a_boot_in_1970(tmp_path, influxd, database):
 )
 async def test_downtime_comes_out_right_once_the_clock_is_set(tmp_path, clock):
     site = make_site(tmp_path)
-    fill(site, 100, start_ms=(cut_ms := int(time.time() * 1000) - 2 * HOUR_MS) - 100_000)
+    fill_store(site, 100, start_ms=(cut_ms := int(time.time() * 1000) - 2 * HOUR_MS) - 100_000)
     span_ms = await run(site, clock(), 0)
-    rows = recorded(site)
+    rows = stored_samples(site)
     assert_right_times_and_energy(rows[101:], *span_ms)
     assert rows[100]["time_ms"] == cut_ms
     assert rows[101]["heat_kwh"] == rows[100]["heat_kwh"]
     assert rows[-1]["missing_s"] == pytest.approx((rows[101]["time_ms"] - cut_ms) / 1000, abs=1e-3)
     assert heatclamp_json("replay", site.state_dir)["agrees"]
-    hours = exported(site, "hourly")
+    hours = export_rows(site, "hourly")
     assert 3 <= len(hours) <= 4
     assert sum(float(hour["heat_kwh"]) for hour in hours) == pytest.approx(rows[-1]["heat_kwh"])
 
@@ -97,9 +97,9 @@ async def test_downtime_comes_out_right_once_the_clock_is_set(tmp_path, clock):
 async def test_a_run_that_never_learnt_the_time_is_placed_before_the_next(tmp_path):
     site = make_site(tmp_path)
     await run(site, in_1970())
-    count = latest(site).count
+    count = latest_block(site).cumulative_count
     start_ms, end_ms = await run(site, WrongClock(0))
-    rows = recorded(site)
+    rows = stored_samples(site)
     assert_right_times_and_energy(rows[count:], start_ms, end_ms)
     assert_right_times_and_energy(rows[:count], start_ms - 600_000, rows[count]["time_ms"])
 
@@ -108,8 +108,8 @@ async def test_a_run_that_never_learnt_the_time_is_placed_before_the_next(tmp_pa
 async def test_steps_there_and_back_leave_no_trace(tmp_path, steps_s):
     site = make_site(tmp_path)
     span_ms = await run(site, WrongClock(0), *steps_s)
-    assert_right_times_and_energy(recorded(site), *span_ms)
-    assert latest(site).totals.missing_s == 0
+    assert_right_times_and_energy(stored_samples(site), *span_ms)
+    assert latest_block(site).totals.missing_s == 0
     assert heatclamp_json("replay", site.state_dir)["agrees"]
 
 
@@ -118,11 +118,11 @@ async def test_a_step_after_samples_were_sent_overwrites_none(tmp_path, influxd,
     site, clock = make_site(tmp_path, interval_s=0.02, more=influx_table(influxd.url, database)), WrongClock(0)
     began_s = time.monotonic()
     async with metering(site, clock=clock):
-        await more_samples(site, 60)
-        await until(lambda: read_status(site)["backlog"] < 40)
+        await wait_for_samples(site, 60)
+        await wait_until(lambda: read_status(site)["backlog"] < 40)
         clock.error_s = step_s  # a multiple of the interval, so new samples fall on the times of old ones
-        await more_samples(site, 80)
-    rows = recorded(site)
+        await wait_for_samples(site, 80)
+    rows = stored_samples(site)
     assert_influx_holds_the_store(site, influxd, database)
     assert rows[-1]["missing_s"] == 0
     assert 515.18 * 2.5 / 3600 < rows[-1]["heat_kwh"] < 515.18 * (time.monotonic() - began_s) / 3600
@@ -131,48 +131,48 @@ async def test_a_step_after_samples_were_sent_overwrites_none(tmp_path, influxd,
 
 async def test_a_store_from_the_future_does_not_hold_samples_back_for_ever(tmp_path, monkeypatch):
     monkeypatch.setattr(timeline, "_PATIENCE_S", 0.5)
-    fill(site := make_site(tmp_path), 10, start_ms=int(1000 * (time.time() + YEAR_S)))
+    fill_store(site := make_site(tmp_path), 10, start_ms=int(1000 * (time.time() + YEAR_S)))
     span_ms = await run(site, WrongClock(0), 0, 0)
-    assert_right_times_and_energy(recorded(site)[11:], *span_ms)
-    assert not latest(site).provisional
+    assert_right_times_and_energy(stored_samples(site)[11:], *span_ms)
+    assert not latest_block(site).provisional
 
 
 async def test_steps_there_and_back_during_an_outage_lose_nothing(tmp_path):
-    with Scripted() as server:
+    with ScriptedServer() as server:
         site, clock = make_site(tmp_path, more=influx_table(server.url)), WrongClock(0)
         clock.measure_offset_ms = lambda true_ms=clock.offset_ms: true_ms + 1000 * clock.error_s  # to the very ms
         start_ms = time.time() * 1000
         async with metering(site, clock=clock) as (_, daemon):
-            await until(lambda: any(line.startswith("heat,") for line in server.accepted))
+            await wait_until(lambda: any(line.startswith("heat,") for line in server.accepted))
             server.script = lambda lines: (503, {}, "")
             for clock.error_s in (0, 3600, 0):
-                await more_samples(site, 10)
-    assert len(recorded(site)) == latest(site).count == daemon.schedule.polls
-    assert_right_times_and_energy(recorded(site), start_ms, time.time() * 1000)
+                await wait_for_samples(site, 10)
+    assert len(stored_samples(site)) == latest_block(site).cumulative_count == daemon.poll_stats.polls
+    assert_right_times_and_energy(stored_samples(site), start_ms, time.time() * 1000)
 
 
 async def test_nothing_is_sent_while_timesyncd_has_yet_to_set_the_clock(tmp_path, monkeypatch):
     monkeypatch.setattr("heatclamp.daemon.clock._TIMESYNCD", tmp_path)
     monkeypatch.setattr("heatclamp.daemon.clock._SYNC_WAIT_S", float("inf"))
-    with Scripted() as server:
+    with ScriptedServer() as server:
         async with metering(site := make_site(tmp_path, more=influx_table(server.url))):
-            await more_samples(site, 10)
+            await wait_for_samples(site, 10)
             assert server.requests == []
             (tmp_path / "synchronized").touch()
-            await until(lambda: server.accepted)
+            await wait_until(lambda: server.accepted)
 
 
 async def test_a_devices_change_moves_with_its_samples(tmp_path):
     site, clock, start_ms = make_site(tmp_path), in_1970(), time.time() * 1000
-    async with simulated(site, "steady") as rig, daemon_running(site, clock=clock):
-        await more_samples(site, 3)
+    async with simulated_rig(site, "steady") as rig, daemon_running(site, clock=clock):
+        await wait_for_samples(site, 3)
         rig.devices["clamp1"].faults.raw["scale_factor"] = 1.1
         rig.devices["clamp1"].faults.silent = True
-        await more_samples(site, 2, kind="invalid_samples")
+        await wait_for_samples(site, 2, kind="invalid_samples")
         rig.devices["clamp1"].faults.silent = False
-        await more_samples(site, 5)
+        await wait_for_samples(site, 5)
         clock.error_s = 0
-        await more_samples(site, 15)
+        await wait_for_samples(site, 15)
     with read_store(site.state_dir) as store:
         (change,) = store.journal.events()
     assert start_ms < change.start_ms < time.time() * 1000

@@ -9,29 +9,29 @@ from dataclasses import replace
 
 import pytest
 
-from heatclamp.cli.simulate import simulated
+from heatclamp.cli.simulate import simulated_rig
 from heatclamp.commissioning.checkup import check_site
-from heatclamp.config import HOUR_MS, iso, load_site
+from heatclamp.config import HOUR_MS, format_iso, load_site
 from heatclamp.devices import kmp, mbus
-from heatclamp.devices.quantity_drivers import packed
-from heatclamp.simulators.loads import constant
+from heatclamp.devices.quantity_drivers import pack_field
+from heatclamp.simulators.loads import constant_load
 from heatclamp.storage.store import create_store, read_store
 
-from logs import run
+from logs import run_json
 from prerequisites import ROOT, reference_data
 from servers import free_port
 from sites import (
     JANUARY_MS,
     daemon_running,
-    fill,
+    fill_store,
     invoke,
     invoke_json,
-    latest,
+    latest_block,
     make_site,
     metering,
-    more_samples,
-    recorded,
-    until,
+    wait_for_samples,
+    stored_samples,
+    wait_until,
 )
 
 CHANGED, BORE = "device clamp1: changed", "point p1: other_bore"
@@ -57,8 +57,8 @@ def rehearse(rig, name):
     """As `simulate --fault`, but sooner."""
     rig.rehearse(name)
     for device in rig.devices.values():
-        mishap = device.faults.mishap
-        device.faults.mishap = mishap._replace(after_s=mishap.after_s / 8, silent_s=mishap.silent_s / 6)
+        mishap = device.faults.delayed_fault
+        device.faults.delayed_fault = mishap._replace(after_s=mishap.after_s / 8, silent_s=mishap.silent_s / 6)
 
 
 def journal(site):
@@ -72,52 +72,52 @@ async def findings(site):
 
 async def test_a_meter_that_comes_back_with_another_bore(tmp_path):
     site = make_site(tmp_path, bus="timeout_s = 0.2")
-    async with simulated(site, "steady") as rig:
+    async with simulated_rig(site, "steady") as rig:
         async with daemon_running(site) as daemon:
-            await more_samples(site, 3)
+            await wait_for_samples(site, 3)
             assert daemon.alarms.active() == {}
             rehearse(rig, "other-bore")
-            await until(lambda: CHANGED in daemon.alarms.active())
+            await wait_until(lambda: CHANGED in daemon.alarms.active())
             assert "46.4 and is 69.6" in daemon.alarms.active()[CHANGED]
             assert "+125.0 % off" in daemon.alarms.active()[BORE]
-        high = [row["flags"] for row in recorded(site) if row["power_kw"] > 600]
+        high = [row["flags"] for row in stored_samples(site) if row["power_kw"] > 600]
         assert high
         assert all({"other_bore", "device_changed"} <= set(flags) for flags in high)
         assert "it has changed: its inner_diameter was 46.4 and is 69.6" in await findings(site)
 
         async with daemon_running(site) as daemon:  # a restart accepts nothing, and nor does a look
             assert "Nothing was changed" in invoke("accept", "-c", site.path).stdout
-            await more_samples(site, 6)
+            await wait_for_samples(site, 6)
             assert CHANGED in daemon.alarms.active()
             accepted = invoke_json("accept", "-c", site.path, "clamp1", "--apply")
             assert accepted["devices"]["clamp1"]["now"]["inner_diameter"] == "69.6"
-            await until(lambda: CHANGED not in daemon.alarms.active())
-            await more_samples(site, 6)
+            await wait_until(lambda: CHANGED not in daemon.alarms.active())
+            await wait_for_samples(site, 6)
             assert BORE in daemon.alarms.active()  # the survey still says otherwise
-        assert recorded(site)[-1]["flags"] == ("other_bore",)
+        assert stored_samples(site)[-1]["flags"] == ("other_bore",)
     assert journal(site) == ["the device clamp1 has changed: its inner_diameter was 46.4 and is 69.6"]
-    assert invoke_json("replay", site.state_dir)["heat_kwh"] == pytest.approx(latest(site).totals.heat_kwh)
+    assert invoke_json("replay", site.state_dir)["heat_kwh"] == pytest.approx(latest_block(site).totals.heat_kwh)
 
 
 async def test_to_state_the_new_bore_is_to_accept_it(tmp_path):
     async with metering(site := make_site(tmp_path, bus="timeout_s = 0.2")) as (rig, daemon):
         rehearse(rig, "other-bore")
-        await until(lambda: CHANGED in daemon.alarms.active())
+        await wait_until(lambda: CHANGED in daemon.alarms.active())
         edited(site, "[points.p1]", "[points.p1]\nflow_meter.inner_diameter_mm = 69.6")
         daemon.reload()
-        await until(lambda: not daemon.alarms.active())
-    assert recorded(site)[-1]["power_kw"] == pytest.approx(515.18, rel=0.02)
+        await wait_until(lambda: not daemon.alarms.active())
+    assert stored_samples(site)[-1]["power_kw"] == pytest.approx(515.18, rel=0.02)
 
 
 @pytest.mark.parametrize("profile", ["tuf2000", "mbus", "kamstrup_kmp"])
 async def test_an_exchanged_meter_is_an_event_and_no_gap_is_estimated_across_it(tmp_path, profile):
     site = inline_site(tmp_path, profile, point='counter = "m.volume"\nmax_gap_s = 0.3')
     async with metering(site) as (rig, daemon):
-        await more_samples(site, 6)
+        await wait_for_samples(site, 6)
         rehearse(rig, "exchanged")
-        assert "its serial was" in await until(lambda: daemon.alarms.active().get("device m: changed"))
-        await more_samples(site, 6)
-    totals = latest(site).totals
+        assert "its serial was" in await wait_until(lambda: daemon.alarms.active().get("device m: changed"))
+        await wait_for_samples(site, 6)
+    totals = latest_block(site).totals
     assert (len(journal(site)), totals.missing_s > 0.3, totals.estimated_kwh) == (1, True, 0)
 
 
@@ -126,31 +126,31 @@ async def test_a_setting_that_changes_with_no_silence_is_seen_at_the_next_look(t
         (ROOT / "devices/profiles/tuf2000.toml").read_text().replace("s = 60,", "s = 0.3,")
     )
     async with metering(site := inline_site(tmp_path, "own.toml")) as (rig, daemon):
-        await more_samples(site, 2)
+        await wait_for_samples(site, 2)
         rig.devices["m"].faults.raw["scale_factor"] = 1.1
-        assert "scale_factor was 1 and is 1.1" in await until(lambda: daemon.alarms.active().get("device m: changed"))
+        assert "scale_factor was 1 and is 1.1" in await wait_until(lambda: daemon.alarms.active().get("device m: changed"))
         rig.devices["m"].faults.raw.clear()
-        await until(lambda: not daemon.alarms.active())
+        await wait_until(lambda: not daemon.alarms.active())
     assert len(journal(site)) == 2
 
 
 async def test_a_new_survey_does_not_accept_another_meter(tmp_path):
     async with metering(site := make_site(tmp_path, bus="timeout_s = 0.2")) as (rig, daemon):
         rehearse(rig, "exchanged")
-        await until(lambda: CHANGED in daemon.alarms.active())
+        await wait_until(lambda: CHANGED in daemon.alarms.active())
         edited(site, "[points.p1]", "[points.p1]\nflow_meter.inner_diameter_mm = 46.4")
         daemon.reload()
-        await more_samples(site, 20)
+        await wait_for_samples(site, 20)
         assert "its serial was" in daemon.alarms.active()[CHANGED]
 
 
 async def test_a_spare_that_tells_no_serial_does_not_pass_for_the_old_meter(tmp_path):
-    async with simulated(site := make_site(tmp_path), "steady") as rig:
+    async with simulated_rig(site := make_site(tmp_path), "steady") as rig:
         async with daemon_running(site):
-            await more_samples(site, 3)
-        rig.devices["clamp1"].faults.refuses = range(200, 2000)
+            await wait_for_samples(site, 3)
+        rig.devices["clamp1"].faults.refused_registers = range(200, 2000)
         async with daemon_running(site) as daemon:
-            assert "and is unknown" in await until(lambda: daemon.alarms.active().get(CHANGED))
+            assert "and is unknown" in await wait_until(lambda: daemon.alarms.active().get(CHANGED))
 
 
 async def test_where_polls_lie_far_apart_each_asks_for_all_settings_that_are_due(tmp_path, monkeypatch):
@@ -158,29 +158,29 @@ async def test_where_polls_lie_far_apart_each_asks_for_all_settings_that_are_due
     profile = (ROOT / "devices/profiles/tuf2000.toml").read_text()
     (tmp_path / "own.toml").write_text(profile.replace("s = 60,", "s = 0.01,").replace("s = 600,", "s = 0.02,"))
     async with metering(site := inline_site(tmp_path, "own.toml")) as (rig, daemon):
-        await more_samples(site, 2)
+        await wait_for_samples(site, 2)
         rig.devices["m"].faults.raw["serial"] = 4711
-        assert "its serial was" in await until(lambda: daemon.alarms.active().get("device m: changed"))
+        assert "its serial was" in await wait_until(lambda: daemon.alarms.active().get("device m: changed"))
 
 
 async def test_a_unit_that_is_silent_on_all_its_settings_misses_no_poll(tmp_path):
-    async with simulated(site := make_site(tmp_path, interval_s=1.5), "steady") as rig:
-        rig.devices["clamp1"].faults.refuses = range(200, 2000)
+    async with simulated_rig(site := make_site(tmp_path, interval_s=1.5), "steady") as rig:
+        rig.devices["clamp1"].faults.refused_registers = range(200, 2000)
         rig.devices["clamp1"].faults.garble = lambda reply: b"" if reply[7] & 0x80 else reply
         async with daemon_running(site) as daemon:
-            await more_samples(site, 2)
-    assert (daemon.schedule.missed, daemon.alarms.active(), latest(site).totals.invalid_samples) == (0, {}, 0)
+            await wait_for_samples(site, 2)
+    assert (daemon.poll_stats.missed, daemon.alarms.active(), latest_block(site).totals.invalid_samples) == (0, {}, 0)
 
 
 async def test_an_overdue_calibration_and_a_slow_bus_are_alarms(tmp_path, monkeypatch):
     monkeypatch.setattr("heatclamp.daemon.inspection.inspector.EVERY_S", 0.5)
-    async with simulated(site := make_site(tmp_path, point="flow_meter.due = 2020-01-01"), "steady") as rig:
+    async with simulated_rig(site := make_site(tmp_path, point="flow_meter.due = 2020-01-01"), "steady") as rig:
         rig.devices["clamp1"].faults.delay_s = 0.04
         async with daemon_running(site) as daemon:
-            await until(lambda: daemon.alarms.active().keys() == {"bus field", "point p1: overdue"})
+            await wait_until(lambda: daemon.alarms.active().keys() == {"bus field", "point p1: overdue"})
             edited(edited(site, "2020", "2120"), "interval_s = 0.05", "interval_s = 0.4")
             daemon.reload()
-            await until(lambda: not daemon.alarms.active())
+            await wait_until(lambda: not daemon.alarms.active())
 
 
 @pytest.mark.parametrize(
@@ -194,23 +194,23 @@ async def test_an_overdue_calibration_and_a_slow_bus_are_alarms(tmp_path, monkey
     ],
 )
 async def test_a_complaint_is_told_by_check_and_by_the_daemon_and_voids_nothing(tmp_path, profile, faults, said):
-    async with simulated(site := inline_site(tmp_path, profile), "steady") as rig:
+    async with simulated_rig(site := inline_site(tmp_path, profile), "steady") as rig:
         vars(rig.devices["m"].faults).update(faults)
         assert said in await findings(site)
         async with daemon_running(site) as daemon:
-            await more_samples(site, 2)
+            await wait_for_samples(site, 2)
             assert said in daemon.alarms.active().pop("device m: complaint")
 
 
 @pytest.mark.parametrize(("status", "is_valid"), [(0x10, True), (0x18, False)])
 async def test_a_status_may_be_accepted(tmp_path, status, is_valid):
-    async with simulated(site := inline_site(tmp_path, "mbus"), "steady") as rig:
+    async with simulated_rig(site := inline_site(tmp_path, "mbus"), "steady") as rig:
         rig.devices["m"].faults.status = status
         assert "set accept_status" in await findings(site)
         async with daemon_running(edited(site, "[points", 'accept_status = "Temporary"\n[points')) as daemon:
-            await more_samples(site, 3, kind="samples" if is_valid else "invalid_samples")
+            await wait_for_samples(site, 3, kind="samples" if is_valid else "invalid_samples")
             assert (daemon.alarms.active() == {}) == is_valid
-    assert recorded(site)[-1]["flags"] == (("meter_status",) if is_valid else ("device_error",))
+    assert stored_samples(site)[-1]["flags"] == (("meter_status",) if is_valid else ("device_error",))
 
 
 @pytest.mark.parametrize(
@@ -228,10 +228,10 @@ async def test_a_rehearsed_fault_is_an_alarm(tmp_path, fault, profile, point, fl
     keys = "checks.frozen_after_s = 0.5\npipe = { outer_diameter_mm = 51.0, wall_mm = 2.3 }"
     site = inline_site(tmp_path, profile, point=keys)
     site = edited(site, "m.flow", "m.volume") if point else site
-    async with simulated(site, "steady") as rig:
+    async with simulated_rig(site, "steady") as rig:
         rehearse(rig, fault)
         async with daemon_running(site) as daemon:
-            await until(lambda: f"point p1: {flag}" in daemon.alarms.active())
+            await wait_until(lambda: f"point p1: {flag}" in daemon.alarms.active())
         assert not point or f"warning point p1: {flag}" in await findings(site)
 
 
@@ -263,7 +263,7 @@ def test_an_energy_is_scaled_and_no_other_record_takes_its_place(first, expected
 
 
 def test_kmp_gives_watts():
-    assert kmp.find_reply([80], kmp.frame(kmp.REPLY, bytes.fromhex("3F10 0050 15 02 00 0BB8")))[80][:2] == (3000, "W")
+    assert kmp.find_reply([80], kmp.build_frame(kmp.REPLY, bytes.fromhex("3F10 0050 15 02 00 0BB8")))[80][:2] == (3000, "W")
 
 
 def with_reference(folder, load, *hours):
@@ -273,32 +273,32 @@ def with_reference(folder, load, *hours):
     plain = site.point(None)
     for hour, (serial, *readings) in enumerate(hours):
         setup = site.points["p1"] = replace(plain, identities={"m": {"serial": serial}})
-        fill(site, 3570, 30, JANUARY_MS + hour * HOUR_MS, load, restart=False)
+        fill_store(site, 3570, 30, JANUARY_MS + hour * HOUR_MS, load, restart=False)
         channels, rows = setup.profiles["m"].channels, []
         for at_ms, (heat, cooling) in zip((0, 3_570_000), readings, strict=True):
             said = {"heat": heat, "cooling": cooling}
-            record = b"".join(packed(channels[name], said.get(name, 0)) for name in setup.register_fields)
+            record = b"".join(pack_field(channels[name], said.get(name, 0)) for name in setup.reference_fields)
             rows.append((JANUARY_MS + hour * HOUR_MS + at_ms, record))
         with create_store(site.state_dir) as store, store.transaction():
-            store.references.add("p1", store.setups.id_of(setup), rows)
+            store.references.add("p1", store.setups.get_or_add(setup), rows)
     return site
 
 
 def test_verify_takes_the_cooling_register_for_cooling(tmp_path):
-    site = with_reference(tmp_path, constant(1, 6, 12), ("1", (35, 465), (35, 569)))
-    found = run(f"verify -c {site.path}")
+    site = with_reference(tmp_path, constant_load(1, 6, 12), ("1", (35, 465), (35, 569)))
+    found = run_json(f"verify -c {site.path}")
     assert (found["kind"], found["reference_kwh"], abs(found["error_percent"]) < 2) == ("cooling", 104, True)
 
 
 @pytest.mark.parametrize("command", ["verify", "calibrate in-place"])
 def test_no_verdict_spans_an_exchange(tmp_path, command):
     site = with_reference(tmp_path, "steady", ("1", (100, 0), (611, 0)), ("2", (700, 0), (1211, 0)))
-    refusal = run(f"{command} -c {site.path} --qp 15")
+    refusal = run_json(f"{command} -c {site.path} --qp 15")
     assert "its serial was 1 and is 2" in refusal
-    before, after = iso(JANUARY_MS + 3_570_000), iso(JANUARY_MS + HOUR_MS)
+    before, after = format_iso(JANUARY_MS + 3_570_000), format_iso(JANUARY_MS + HOUR_MS)
     for part in (f"--to {before}", f"--from {after}"):
         assert part in refusal
-        assert run(f"verify -c {site.path} {part}")["reference_kwh"] == 511
+        assert run_json(f"verify -c {site.path} {part}")["reference_kwh"] == 511
 
 
 ON_THE_BOX = """[buses.box]
@@ -325,25 +325,25 @@ def chips(folder, **names):
 @pytest.mark.parametrize("stranger", ["cpu_thermal", "lm75"])
 async def test_hwmon_is_numbered_anew(tmp_path, stranger):
     site = with_sensor(tmp_path, "hwmon", 'path = "hwmon1"', "t1")
-    async with simulated(make_site(tmp_path / "flow", url=site.buses["field"].url), "steady"):
+    async with simulated_rig(make_site(tmp_path / "flow", url=site.buses["field"].url), "steady"):
         chips(tmp_path, hwmon0=stranger, hwmon1="tmp117")
         async with daemon_running(site):
-            await more_samples(site, 2)
+            await wait_for_samples(site, 2)
         chips(tmp_path, hwmon0="tmp117", hwmon1=stranger)
         async with daemon_running(site) as daemon:
-            await more_samples(site, 2, kind="invalid_samples")
-            alarm = await until(lambda: daemon.alarms.active().get("device back: changed"), "the alarm")
+            await wait_for_samples(site, 2, kind="invalid_samples")
+            alarm = await wait_until(lambda: daemon.alarms.active().get("device back: changed"), "the alarm")
             assert f"its chip was tmp117 and is {stranger}" in alarm
         assert "failure point p1: other_sensor" in await findings(site)
         async with daemon_running(edited(site, '"hwmon1"', '"hwmon*"\nkernel_name = "tmp117"')) as daemon:
-            await more_samples(site, 2)
-            await until(lambda: not daemon.alarms.active())
-    assert {round(row["t_return_c"]) for row in recorded(site) if not row["flags"]} == {60}
+            await wait_for_samples(site, 2)
+            await wait_until(lambda: not daemon.alarms.active())
+    assert {round(row["t_return_c"]) for row in stored_samples(site) if not row["flags"]} == {60}
 
 
 async def test_check_shows_the_mains_filter(tmp_path):
     site = with_sensor(tmp_path, "max31865", 'path = "spi"\nreference_ohm = 430', "r")
-    async with simulated(site, "steady") as rig:
+    async with simulated_rig(site, "steady") as rig:
         assert "mains_filter" not in await findings(site)
         rig.devices["back"].faults.raw["mains_filter"] = 60
         await asyncio.sleep(0.2)
@@ -375,6 +375,6 @@ async def test_four_slow_thermometers_meter_with_default_settings(tmp_path):
         device = f'[devices.t{n}]\nbus = "box"\nprofile = "w1_therm"\npath = "28-00000000000{n}"\n'
         site.path.write_text(site.path.read_text() + device)
         site = edited(site, f"clamp{point}.r_{side}", f"t{n}.t")
-    async with simulated(flow_site, "steady"), daemon_running(site):
-        await more_samples(site, 2, "p2")
-    assert [latest(site, point).totals.invalid_samples for point in site.points] == [0, 0]
+    async with simulated_rig(flow_site, "steady"), daemon_running(site):
+        await wait_for_samples(site, 2, "p2")
+    assert [latest_block(site, point).totals.invalid_samples for point in site.points] == [0, 0]

@@ -1,9 +1,9 @@
 """The limits of docs/control-room.md. The box's return is at 60 °C, and a sample comes every ten minutes."""
 
 from heatclamp.config import load_site
-from heatclamp.ui.point_state import broken_limits
+from heatclamp.ui.point_state import breached_limits
 
-from box import Box
+from box import SimulatedBox
 
 
 def reload_with(box, limits):
@@ -17,18 +17,18 @@ def reload_with(box, limits):
 def broken_after(box, count):
     for _ in range(count):
         box.meter(1)  # so that each commit has a single sample
-    return broken_limits(box.daemon.alarms.active(), "p0")
+    return breached_limits(box.daemon.alarms.active(), "p0")
 
 
 def test_the_time_between_two_commits_counts_towards_an_alarm(tmp_path):
-    with Box(tmp_path) as box:
+    with SimulatedBox(tmp_path) as box:
         reload_with(box, "t_return_max_c = 55, hold_s = 1500")
         assert broken_after(box, 3) == []
         assert broken_after(box, 1) == ["t_return_max_c"]
 
 
 def test_a_limit_that_a_reload_tightens_takes_effect(tmp_path):
-    with Box(tmp_path) as box:
+    with SimulatedBox(tmp_path) as box:
         reload_with(box, "t_return_max_c = 65")
         assert broken_after(box, 3) == []
         reload_with(box, "t_return_max_c = 55")

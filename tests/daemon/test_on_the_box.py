@@ -8,19 +8,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from heatclamp.cli.simulate import simulated
+from heatclamp.cli.simulate import simulated_rig
 from heatclamp.commissioning.checkup import check_site
 from heatclamp.common.errors import InputError
 from heatclamp.config import load_site
 from heatclamp.devices.bus import Bus, Device
-from heatclamp.devices.channel_values import channels_seen
+from heatclamp.devices.channel_values import decode_channels
 from heatclamp.devices.link import BusSettings
 from heatclamp.devices.profile import load_profile, shipped_profiles
 from heatclamp.devices.units import UNITS
 from heatclamp.models import Installation, Meter, Samples, State, flag_names
 
 from logs import power_kw
-from sites import daemon_running, fill, invoke_json, latest, make_site, metering, more_samples, recorded, until
+from sites import daemon_running, fill_store, invoke_json, latest_block, make_site, metering, wait_for_samples, stored_samples, wait_until
 
 EXAMPLES = [
     (profile, one) for profile in map(load_profile, shipped_profiles()) for one in profile.examples if one.files
@@ -32,9 +32,9 @@ async def test_every_example_of_the_kernels_files(tmp_path, profile, example):
     for name, text in example.files.items():
         (tmp_path / name).write_text(text + "\n" * bool(text))
     names = list(example.values | example.flags)
-    needs = list(dict.fromkeys(need for name in names for need in profile.needs(name)))
+    needs = list(dict.fromkeys(need for name in names for need in profile.required_channels(name)))
     device = Device(Bus(BusSettings(url=f"sysfs://{tmp_path}")), 1, profile, needs)
-    seen = channels_seen(device.profile, (await device.read()).fields, names)
+    seen = decode_channels(device.profile, (await device.read()).fields, names)
     assert {
         name: seen[name].value / UNITS[profile.channels[name].unit].scale for name in example.values
     } == pytest.approx(example.values)
@@ -56,8 +56,8 @@ def on_the_box(folder, profile="max31865", channel="r", keys="reference_ohm = 43
 @pytest.mark.parametrize("sensors", [(), ("hwmon", "t2", ""), ("w1_therm", "t", ""), ("iio", "t", "")], ids=str)
 async def test_each_kind_is_simulated_and_logged(tmp_path, sensors):
     async with metering(site := on_the_box(tmp_path, *sensors)):
-        await more_samples(site, 4)
-    assert recorded(site)[-1]["power_kw"] == pytest.approx(515.18, rel=0.015)
+        await wait_for_samples(site, 4)
+    assert stored_samples(site)[-1]["power_kw"] == pytest.approx(515.18, rel=0.015)
 
 
 async def test_a_max31865_gives_ohms_to_which_calibration_applies_and_a_hang_stops_nothing_else(tmp_path):
@@ -67,18 +67,18 @@ async def test_a_max31865_gives_ohms_to_which_calibration_applies_and_a_hang_sto
         (folder := tmp_path / "sys" / side / "iio:device3").mkdir(parents=True)
         (folder / "in_temp_raw").write_text(f"{raw}\n")
     site = load_site(site.path)
-    rig = simulated(site, "steady")
+    rig = simulated_rig(site, "steady")
     del rig.buses["box"]
     async with rig, daemon_running(site) as daemon:
-        await more_samples(site, 2)
-        assert [recorded(site)[-1][name] for name in ("t_supply_c", "t_return_c")] == pytest.approx([90, 60], abs=0.03)
+        await wait_for_samples(site, 2)
+        assert [stored_samples(site)[-1][name] for name in ("t_supply_c", "t_return_c")] == pytest.approx([90, 60], abs=0.03)
         os.mkfifo(folder / "hangs")
         (folder / "hangs").replace(folder / "in_temp_raw")
-        await until(lambda: latest(site).last["flags"] == ["no_reply"])
-        await more_samples(site, 10, "p2")
+        await wait_until(lambda: latest_block(site).latest_values["flags"] == ["no_reply"])
+        await wait_for_samples(site, 10, "p2")
         assert "the kernel gives no value" in daemon.alarms.active()["device return"]
         (folder.with_name("iio:device4")).mkdir()
-    assert latest(site, "p2").totals.invalid_samples == 0
+    assert latest_block(site, "p2").totals.invalid_samples == 0
     assert "fits 2 folders" in str((await check_site(site)).findings)
 
 
@@ -185,9 +185,9 @@ async def test_a_pulse_module_as_the_flow(tmp_path):
         tmp_path, interval_s=0.5, more='[devices.pulses]\nbus = "field"\nprofile = "pulses.toml"\nunit = 2'
     )
     site.path.write_text(site.path.read_text().replace("clamp1.flow", "pulses.count"))
-    async with simulated(site := load_site(site.path), "steady"):
+    async with simulated_rig(site := load_site(site.path), "steady"):
         assert (await check_site(site)).samples["p1"]["flow_m3h"] == pytest.approx(15, rel=0.25)
-    trace = fill(site, 4 * 3600, step_s=10, load="dryer")  # it runs over at every 6.5536 m³
+    trace = fill_store(site, 4 * 3600, step_s=10, load="dryer")  # it runs over at every 6.5536 m³
     result = invoke_json("replay", site.state_dir)
     assert (result["agrees"], result["flags"]["counter_break"], result["volume_m3"] > 30) == (True, 1, True)
     assert (

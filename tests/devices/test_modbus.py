@@ -14,13 +14,13 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 from heatclamp.config import load_site
 from heatclamp.devices.bus import Bus, Device
 from heatclamp.devices.link import BusSettings
-from heatclamp.devices.modbus import FRAMERS, Place, Request, find_reply
+from heatclamp.devices.modbus import FRAMERS, RegisterSpan, ReadRequest, find_reply
 from heatclamp.devices.profile import load_profile, shipped_profiles
 from heatclamp.devices.readings import Decoder, ReadError, record_type
 from heatclamp.devices.units import UNITS
 
 from servers import free_port
-from sites import daemon_running, make_site, more_samples, recorded
+from sites import daemon_running, make_site, wait_for_samples, stored_samples
 
 FRAMER_TYPES = {"tcp": FramerType.SOCKET, "rtu": FramerType.RTU, "ascii": FramerType.ASCII}
 EXAMPLES = [
@@ -65,8 +65,8 @@ async def test_the_real_meters_words_are_a_gap_with_a_reason(tmp_path):
     async with holding(load_profile("tuf2000").examples[0].words, size=220) as url:
         site = make_site(tmp_path, url=url)
         async with daemon_running(site):
-            await more_samples(site, 3, kind="invalid_samples")
-    for row in recorded(site):
+            await wait_for_samples(site, 3, kind="invalid_samples")
+    for row in stored_samples(site):
         assert row["flags"] == ("poor_signal", "weak_signal")
         assert math.isnan(row["power_kw"])
         assert row["reverse_volume_m3"] == 0
@@ -79,14 +79,14 @@ async def test_a_constant_meter_gives_the_worked_power(tmp_path):
         text = site.path.read_text().replace(".r_", ".t_").replace("25 }", "25, paste_conductivity_w_mk = 350 }")
         site.path.write_text(text)
         async with daemon_running(site := load_site(site.path)):
-            await more_samples(site, 5)
-    first, *_, last = recorded(site)
+            await wait_for_samples(site, 5)
+    first, *_, last = stored_samples(site)
     assert last["power_kw"] == pytest.approx(515.32, abs=0.005)
     assert last["heat_kwh"] == pytest.approx(515.32 * (last["time_ms"] - first["time_ms"]) / 3.6e6, rel=1e-5)
 
 
 def read(address, count, function=3):
-    return Request([Place(function, address, count, "x", "CDAB")])
+    return ReadRequest([RegisterSpan(function, address, count, "x", "CDAB")])
 
 
 def test_the_manuals_frames():
@@ -94,7 +94,7 @@ def test_the_manuals_frames():
     assert FRAMERS["ascii"].encode(read(0, 10).pdu, 1, 0) == b":01030000000AF2\r\n"
     assert FRAMERS["rtu"].encode(read(24, 2).pdu, 1, 0) == bytes.fromhex("01 03 00 18 00 02 44 0C")
     registers = find_reply("rtu", 1, read(24, 2), 0, bytes.fromhex("01 03 04 3F 31 00 0C A7 ED"))
-    assert read(24, 2).fields(registers) == {"x": (802609).to_bytes(4, "little") + b"\0"}
+    assert read(24, 2).extract_fields(registers) == {"x": (802609).to_bytes(4, "little") + b"\0"}
 
 
 framings = st.sampled_from(list(FRAMERS))

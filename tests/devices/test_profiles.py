@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from heatclamp.common.errors import InputError
-from heatclamp.devices.modbus import plan
+from heatclamp.devices.modbus import plan_requests
 from heatclamp.devices.profile import Profile, load_profile, shipped_profiles
 from heatclamp.devices.readings import Decoder, record_type
 
@@ -17,9 +17,9 @@ def decode(profile, words, name):
     registers = bytearray(2 * 0x10000)
     for address, text in words.items():
         registers[2 * address : 2 * address + len(bytes.fromhex(text))] = bytes.fromhex(text)
-    names, fields = profile.needs(name), {}
-    for request in plan(profile, names):
-        fields |= request.fields(bytes(registers[2 * request.address :][: 2 * request.count]))
+    names, fields = profile.required_channels(name), {}
+    for request in plan_requests(profile, names):
+        fields |= request.extract_fields(bytes(registers[2 * request.address :][: 2 * request.count]))
     layout = record_type((one, profile.channels[one]) for one in names)
     values, flags = Decoder(profile, np.frombuffer(b"".join(fields[one] for one in names), layout))[name]
     return values[0], sorted({flag for flag, hit in flags if hit[0]})
@@ -108,9 +108,9 @@ def test_the_tuf_error_bits(bit):
 
 def test_reads_are_merged_within_the_devices_limits():
     profile = load_profile("tuf2000")
-    requests = plan(profile, ["flow", "sound_speed", "t_supply", "errors", "r_return", "quality"])
+    requests = plan_requests(profile, ["flow", "sound_speed", "t_supply", "errors", "r_return", "quality"])
     assert [(request.address, request.count) for request in requests] == [(0, 34), (71, 21)]
-    assert max(request.count for request in plan(profile, list(profile.channels))) <= 54
+    assert max(request.count for request in plan_requests(profile, list(profile.channels))) <= 54
 
 
 @pytest.mark.parametrize(

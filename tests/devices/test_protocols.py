@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from heatclamp.devices import fuji, kmp, mbus
 from heatclamp.devices.bus import Bus, Device
-from heatclamp.devices.channel_values import channels_seen
+from heatclamp.devices.channel_values import decode_channels
 from heatclamp.devices.link import BusSettings
 from heatclamp.devices.profile import Profile, load_profile, shipped_profiles
 from heatclamp.devices.readings import ReadError
@@ -45,8 +45,8 @@ async def test_every_frame_of_every_profile(profile, example):
     names = list(example.values | example.flags)
     async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
         bus = Bus(BusSettings(url=f"tcp://127.0.0.1:{server.sockets[0].getsockname()[1]}", framing="rtu", timeout_s=20))
-        device = Device(bus, 1, profile, list(dict.fromkeys(need for name in names for need in profile.needs(name))))
-        seen = channels_seen(device.profile, (await device.read()).fields, names)
+        device = Device(bus, 1, profile, list(dict.fromkeys(need for name in names for need in profile.required_channels(name))))
+        seen = decode_channels(device.profile, (await device.read()).fields, names)
         bus.link.close()
     values = {name: seen[name].value / UNITS[profile.channels[name].unit].scale for name in example.values}
     assert values == pytest.approx(example.values)
@@ -55,21 +55,21 @@ async def test_every_frame_of_every_profile(profile, example):
 
 def test_the_manuals_text_lines():
     lines = [b"+0.000000E+00m3/d!AC", b"+0.000000E+00m/s!88", b"+1234567E+0m3 !F7"]
-    assert [fuji.checked(line[:-3]) for line in lines] == lines
-    assert fuji.request(4321, ["DQH", "DV", "DI+"]) == b"W4321PDQH&PDV&PDI+\r"
+    assert [fuji.with_checksum(line[:-3]) for line in lines] == lines
+    assert fuji.build_request(4321, ["DQH", "DV", "DI+"]) == b"W4321PDQH&PDV&PDI+\r"
     for end in (b"\r", b"\r\n"):
-        said = fuji.find_reply(["DQH", "DV", "DI+", "DC"], end.join([*lines, fuji.checked(b"IK"), b""]))
+        said = fuji.find_reply(["DQH", "DV", "DI+", "DC"], end.join([*lines, fuji.with_checksum(b"IK"), b""]))
         assert list(said.values()) == [(0, "m3/d", None), (0, "m/s", None), (1234567, "m3", 1), (0b101, None, None)]
 
 
 def text_reply(asked, number):
     lines = {"DL": b"UP:80.0,DN:80.0,Q=85", "DC": b"R"}
-    return b"".join(fuji.checked(lines.get(command, b"%+.6E" % number)) + b"\r\n" for command in asked)
+    return b"".join(fuji.with_checksum(lines.get(command, b"%+.6E" % number)) + b"\r\n" for command in asked)
 
 
 @given(st.integers(0, 100), st.integers(1, 7), st.integers(0, 20))
 def test_a_late_text_reply_or_its_tail_is_never_taken_for_the_next(turn, later, lost):
-    before, now = (fuji.commands(["DQH", "BA1", "BA2"], one) for one in (turn, turn + later))
+    before, now = (fuji.plan_commands(["DQH", "BA1", "BA2"], one) for one in (turn, turn + later))
     late = text_reply(before, 111)[lost:]
     assert fuji.find_reply(now, late) is None
     assert fuji.find_reply(now, late + text_reply(now, 222))["BA1"].value == 222
@@ -81,9 +81,9 @@ def test_no_profile_can_make_the_text_protocol_send_another_command():
 
 
 def test_kmp_escapes_and_signs():
-    assert kmp.request([0x0D80]).startswith(bytes.fromhex("80 3F 10 01 1B F2 1B 7F"))
-    reply = kmp.frame(kmp.REPLY, bytes.fromhex("3F10 004A 29 02 C1 1B40 003C 08 01 02 06"))
-    assert kmp.find_reply([74, 60], kmp.request([74, 60]) + reply) == {74: (-697.6, "l/h", 0.1), 60: (600, "GJ", 100)}
+    assert kmp.build_request([0x0D80]).startswith(bytes.fromhex("80 3F 10 01 1B F2 1B 7F"))
+    reply = kmp.build_frame(kmp.REPLY, bytes.fromhex("3F10 004A 29 02 C1 1B40 003C 08 01 02 06"))
+    assert kmp.find_reply([74, 60], kmp.build_request([74, 60]) + reply) == {74: (-697.6, "l/h", 0.1), 60: (600, "GJ", 100)}
     assert kmp.find_reply([86], reply) is None
 
 
@@ -143,7 +143,7 @@ def test_bcd_digits_that_spell_an_error_are_no_number():
     }
 
 
-ASKED = fuji.commands(["DQH", "AI1"], 0)
+ASKED = fuji.plan_commands(["DQH", "AI1"], 0)
 PARSERS = [
     (lambda stream: fuji.find_reply(ASKED, stream), text_reply(ASKED, 15)),
     (lambda stream: kmp.find_reply([60], stream), bytes.fromhex("403F10003C0304430000D6DE03220D")),
@@ -177,5 +177,5 @@ def test_any_content_in_a_sound_frame_gives_values_or_a_read_error(pieces):
     content = b"".join(pieces)
     with contextlib.suppress(ReadError):
         assert isinstance(mbus.find_reply(1, long_frame(content)).values, dict)
-    assert set(kmp.find_reply([60], kmp.frame(kmp.REPLY, kmp.GET_REGISTERS + content)) or {}) <= {60}
-    assert fuji.find_reply(ASKED, b"".join(fuji.checked(piece) + b"\r" for piece in pieces)) is None
+    assert set(kmp.find_reply([60], kmp.build_frame(kmp.REPLY, kmp.GET_REGISTERS + content)) or {}) <= {60}
+    assert fuji.find_reply(ASKED, b"".join(fuji.with_checksum(piece) + b"\r" for piece in pieces)) is None

@@ -3,9 +3,9 @@ import math
 import pytest
 
 from heatclamp.models import Installation, Sensor
-from heatclamp.models.assessment.load_case import REFERENCE, Assessment
-from heatclamp.models.assessment.monte_carlo import propagate
-from heatclamp.models.rounding import with_u95
+from heatclamp.models.assessment.load_case import REFERENCE_INSTALLATION, Assessment
+from heatclamp.models.assessment.monte_carlo import run_monte_carlo
+from heatclamp.models.rounding import format_with_u95
 
 from cases import PIPE
 
@@ -20,10 +20,10 @@ def test_the_reference_case():
 
 def test_monte_carlo_agrees_in_the_reference_case():
     case = Assessment()
-    spread = propagate(case, 200_000, seed=1)
+    spread = run_monte_carlo(case, 200_000, seed=1)
     assert spread.u95_kw == pytest.approx(case.u95_kw, rel=0.03)
     assert (spread.mean_kw, spread.u_kw) == pytest.approx((84.7965, 84.7965 * 0.011755), rel=0.005)
-    assert propagate(case, 2000, seed=1) == propagate(case, 2000, seed=1) != propagate(case, 2000, seed=2)
+    assert run_monte_carlo(case, 2000, seed=1) == run_monte_carlo(case, 2000, seed=1) != run_monte_carlo(case, 2000, seed=2)
 
 
 @pytest.mark.parametrize(
@@ -38,13 +38,13 @@ def test_monte_carlo_agrees_in_the_reference_case():
 def test_monte_carlo_shows_the_shape_of_a_dominant_term(distribution, half_width_of_95_percent):
     off = {line.term.name: {"percent": 0} for line in Assessment().lines}
     case = Assessment(Installation(budget=off | {"hydraulic": {"percent": 10, "distribution": distribution}}))
-    assert case.percent(propagate(case, 100_000).u95_kw) == pytest.approx(10 * half_width_of_95_percent, rel=0.01)
+    assert case.percent(run_monte_carlo(case, 100_000).u95_kw) == pytest.approx(10 * half_width_of_95_percent, rel=0.01)
 
 
 def test_monte_carlo_draws_the_survey_and_the_steps_themselves():
     rough = PIPE.replace(wall_tolerance_mm=0.3, diameter_tolerance_mm=0.5)
     case = Assessment(Installation(pipe=rough, supply_sensor=COARSE, return_sensor=COARSE), 15, 90, 87)
-    assert propagate(case, 100_000).u_kw == pytest.approx(case.u95_kw / 2, rel=0.01)
+    assert run_monte_carlo(case, 100_000).u_kw == pytest.approx(case.u95_kw / 2, rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -52,12 +52,12 @@ def test_monte_carlo_draws_the_survey_and_the_steps_themselves():
     [
         (Assessment(), "Calibrate the sensor pair"),
         (Assessment(t_return_c=60), "second path"),
-        (Assessment(REFERENCE.replace(straight_run_d=20)), "30 D"),
-        (Assessment(REFERENCE.replace(supply_sensor=COARSE, return_sensor=COARSE)), "finer resolution"),
-        (Assessment(REFERENCE.replace(pipe=PIPE.replace(wall_tolerance_mm=0.4))), "Survey"),
-        (Assessment(REFERENCE.replace(surface={"insulation_mm": 0, "paste_conductivity_w_mk": 0.1})), "Insulate"),
+        (Assessment(REFERENCE_INSTALLATION.replace(straight_run_d=20)), "30 D"),
+        (Assessment(REFERENCE_INSTALLATION.replace(supply_sensor=COARSE, return_sensor=COARSE)), "finer resolution"),
+        (Assessment(REFERENCE_INSTALLATION.replace(pipe=PIPE.replace(wall_tolerance_mm=0.4))), "Survey"),
+        (Assessment(REFERENCE_INSTALLATION.replace(surface={"insulation_mm": 0, "paste_conductivity_w_mk": 0.1})), "Insulate"),
         (Assessment(flow_m3h=0.15), "narrower pipe"),
-        (Assessment(REFERENCE.replace(budget={"extra": {"glycol": {"percent": 3}}})), "glycol"),
+        (Assessment(REFERENCE_INSTALLATION.replace(budget={"extra": {"glycol": {"percent": 3}}})), "glycol"),
     ],
 )
 def test_the_best_improvement(case, word):
@@ -65,7 +65,7 @@ def test_the_best_improvement(case, word):
 
 
 def test_an_improvement_says_by_how_much():
-    assert Assessment(REFERENCE.replace(straight_run_d=20), is_published=True).improvements()[
+    assert Assessment(REFERENCE_INSTALLATION.replace(straight_run_d=20), is_published=True).improvements()[
         0
     ].u95_percent == pytest.approx(2.351, abs=6e-4)
 
@@ -82,4 +82,4 @@ def test_an_improvement_says_by_how_much():
     ],
 )
 def test_rounding_as_the_gum_asks(value, u95, text):
-    assert with_u95(value, u95) == text
+    assert format_with_u95(value, u95) == text

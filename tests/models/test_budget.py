@@ -6,7 +6,7 @@ from GTC import type_b, uncertainty, ureal, value
 from heatclamp.models import FlowMeter, Installation, Pipe, Sensor
 from heatclamp.models.uncertainty.budget import budget_terms
 
-from cases import PIPE, STANDARD, compute, one, terms_percent, u95_percent
+from cases import PIPE, STANDARD, compute, compute_one, terms_percent, u95_percent
 
 ROOT_3 = math.sqrt(3)
 PUBLISHED_AT_5_K = {
@@ -71,7 +71,7 @@ def test_mounting_grows_with_each_sides_correction():
     # The worked case at 1.5 m³/h: 90.088 and 60.054 °C.
     expected_percent = 30 * math.hypot(0.088, 0.054) / 30.034 / ROOT_3
     assert terms_percent(STANDARD, flow_m3h=1.5)["mounting"] == pytest.approx(expected_percent, rel=0.01)
-    slow = one(STANDARD, flow_m3h=0.3)
+    slow = compute_one(STANDARD, flow_m3h=0.3)
     whole_k = math.hypot(slow["t_supply_c"] - 90, slow["t_return_c"] - 60)
     assert terms_percent(STANDARD, flow_m3h=0.3)["mounting"] == pytest.approx(
         100 * whole_k / slow["delta_t_k"] / ROOT_3

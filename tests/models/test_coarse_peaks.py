@@ -17,7 +17,7 @@ from cases import compute
 def test_a_peak_needs_samples_that_are_no_further_apart_than_its_window(step_s, peaks_kw):
     time_s, gatherer = step_s * np.arange(6), HourlyFigures(0, 2**62, lambda _: 0)
     hours = [*gatherer.feed(1000 * time_s, compute(Installation(max_gap_s=5000), time_s)), *gatherer.finish()]
-    values = Figures.joined(figures for _, figures in hours).values()
+    values = Figures.merge(figures for _, figures in hours).values()
     assert [values["peak_15min_kw"], values["peak_60min_kw"]] == pytest.approx(peaks_kw, abs=0.005)
 
 
@@ -30,5 +30,5 @@ def test_a_peak_from_few_samples_and_no_counter_is_marked(step_s, has_counter, e
     counter = {"flow_m3h": None, "volume_m3": time_s / 240} if has_counter else {}
     results = compute(Installation(max_gap_s=5000), time_s, **counter)
     hours = [*gatherer.feed(1000 * time_s, results), *gatherer.finish()]
-    values = Figures.joined(figures for _, figures in hours).values()
+    values = Figures.merge(figures for _, figures in hours).values()
     assert [values["peak_15min_is_coarse"], values["peak_60min_is_coarse"]] == expected

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from heatclamp.models import Installation, Meter, State, heat
-from heatclamp.models.flags import BIT
+from heatclamp.models.flags import FLAG_BITS
 
-from cases import PIPE, STANDARD, compute, samples
+from cases import PIPE, STANDARD, compute, make_samples
 from prerequisites import reference_data
 
 NAN = math.nan
@@ -69,14 +69,14 @@ def test_a_gap_shows_as_missing_while_it_lasts():
 
 def test_downtime_is_never_integrated_however_short():
     meter = Meter(Installation())
-    state = meter.compute(samples([0, 10])).state
-    totals = meter.compute(samples([12, 22]), state.interrupted()).state.totals
+    state = meter.compute(make_samples([0, 10])).state
+    totals = meter.compute(make_samples([12, 22]), state.interrupted()).state.totals
     assert (totals.heat_kwh, totals.missing_s) == pytest.approx((20 * KWH_PER_S, 2))
 
 
 def test_a_term_that_is_removed_keeps_what_it_has_added():
-    state = Meter(Installation(budget={"extra": {"glycol": {"percent": 5}}})).compute(samples([0, 10])).state
-    totals = Meter(Installation()).compute(samples([20, 30]), state).state.totals
+    state = Meter(Installation(budget={"extra": {"glycol": {"percent": 5}}})).compute(make_samples([0, 10])).state
+    totals = Meter(Installation()).compute(make_samples([20, 30]), state).state.totals
     assert totals.heat_terms_kwh["glycol"] == pytest.approx(0.05 * 15 * KWH_PER_S)
 
 
@@ -92,13 +92,13 @@ def rough_series(seed, count):
     time_s = 1.7e9 + np.cumsum(random.choice([0.3, 1, 7, 100], count, p=[0.3, 0.45, 0.2, 0.05]))
     flow_m3h = np.repeat(random.choice([0, 0.2, 15, 14, -1], count), 8)[:count]
     flow_m3h[random.random(count) < 0.15] = NAN
-    return samples(
+    return make_samples(
         time_s,
         flow_m3h=flow_m3h,
         t_supply_c=np.repeat(random.choice([90, 60, 50], count), 11)[:count] + random.normal(0, 0.01, count),
         sound_speed_m_s=random.normal(1553, 20, count),
         counter_m3=100 + (time_s - 1.7e9) / 300,
-        flags=(random.random(count) < 0.02) * BIT["poor_signal"],
+        flags=(random.random(count) < 0.02) * FLAG_BITS["poor_signal"],
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from heatclamp.models import Installation
-from heatclamp.models.flags import BIT
+from heatclamp.models.flags import FLAG_BITS
 
 from cases import PIPE, compute
 
@@ -53,5 +53,5 @@ def test_a_counter_that_cannot_be_right_gives_no_estimate(jump_m3):
 
 @pytest.mark.parametrize(("flag", "minutes"), [("no_reply", 61), ("sensor_fault", 61), ("poor_signal", 0)])
 def test_a_meter_without_signal_counts_on_blindly_and_proves_nothing(flag, minutes):
-    totals = estimated(flags=(TIME_S == 540) * BIT[flag])
+    totals = estimated(flags=(TIME_S == 540) * FLAG_BITS[flag])
     assert totals.estimated_kwh == pytest.approx(515.180 * minutes / 60)

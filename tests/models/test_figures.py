@@ -9,7 +9,7 @@ from scipy import stats
 from heatclamp.models import Installation, Meter, Samples, State, heat
 from heatclamp.models.operation.figures import Contract, Figures
 from heatclamp.models.operation.hourly import HourlyFigures
-from heatclamp.models.operation.signature import heat_signature, student_95
+from heatclamp.models.operation.signature import heat_signature, student_t_95
 
 from logs import power_kw
 
@@ -32,7 +32,7 @@ FLOW, SUPPLY, RETURN = 10 + 6 * np.sin(TIME_S / 1500), 85 + 5 * np.cos(TIME_S / 
 
 
 def test_means_are_weighted_by_volume_and_peaks_are_of_the_clocks_windows():
-    figures = Figures.joined(hours_of(TIME_S, FLOW, SUPPLY, RETURN).values())
+    figures = Figures.merge(hours_of(TIME_S, FLOW, SUPPLY, RETURN).values())
     kw = power_kw(FLOW, SUPPLY, RETURN)
     m3, kwh = (np.trapezoid(one, TIME_S) / 3600 for one in (FLOW, kw))
     assert figures.t_supply_mean_c == pytest.approx(np.trapezoid(FLOW * SUPPLY, TIME_S) / 3600 / m3, abs=1e-9)
@@ -76,7 +76,7 @@ def test_a_window_with_much_missing_time_does_not_count(missing_s, counts):
 
 
 def test_samples_an_hour_apart_tell_of_no_quarter_and_cooling_is_negative():
-    figures = Figures.joined(hours_of(3600 * np.arange(4), 10, 6, 12, max_gap_s=4000).values())
+    figures = Figures.merge(hours_of(3600 * np.arange(4), 10, 6, 12, max_gap_s=4000).values())
     assert (figures.power_15min, figures.power_60min.value) == (None, pytest.approx(power_kw(10, 6, 12), rel=1e-4))
     assert (figures.delta_t_mean_k, figures.excess_volume_m3(8)) == pytest.approx((-6, 30 / 4))
 
@@ -89,7 +89,7 @@ def test_heating_and_cooling_do_not_cancel_in_a_mean_but_do_in_a_peak():
 
 
 def test_no_peak_begins_before_the_time_asked_for():
-    figures = Figures.joined(hours_of(TIME_S, 20 - TIME_S / 1000, 90, 60, from_ms=60_000).values())
+    figures = Figures.merge(hours_of(TIME_S, 20 - TIME_S / 1000, 90, 60, from_ms=60_000).values())
     assert (figures.power_15min.start_ms, figures.power_60min.start_ms) == (HOUR_MS // 4, HOUR_MS)
 
 
@@ -111,7 +111,7 @@ def test_standing_water_has_no_mean_temperature():
 def test_the_cut_into_batches_changes_no_figure(cuts, first_void, voids):
     flow = FLOW.copy()
     flow[first_void : first_void + voids] = np.nan
-    whole, cut = (Figures.joined(hours_of(TIME_S, flow, SUPPLY, RETURN, own).values()) for own in ((), sorted(cuts)))
+    whole, cut = (Figures.merge(hours_of(TIME_S, flow, SUPPLY, RETURN, own).values()) for own in ((), sorted(cuts)))
     assert cut.values(contract := Contract(capacity_kw=400, target_delta_t_k=30)) == pytest.approx(
         whole.values(contract) | {"t_outdoor_mean_c": None}
     )
@@ -163,4 +163,4 @@ def test_the_signature_refuses_what_the_days_do_not_show(t_c, slope, refusal):
 
 def test_students_factor():
     freedoms = np.array([3, 5, 12, 200])
-    assert list(map(student_95, freedoms)) == pytest.approx(stats.t.ppf(0.975, freedoms), rel=0.002)
+    assert list(map(student_t_95, freedoms)) == pytest.approx(stats.t.ppf(0.975, freedoms), rel=0.002)

@@ -7,7 +7,7 @@ from CoolProp.CoolProp import PropsSI
 from heatclamp.models import FlowMeter, Installation, Pipe, Transit
 from heatclamp.models.instruments.flow import profile_factor
 
-from cases import PIPE, compute, flags_of, one
+from cases import PIPE, compute, flags_of, compute_one
 
 TRANSIT = Installation(
     pipe=PIPE, flow_meter=FlowMeter(transit=Transit(wedge_sound_speed_m_s=2500, wedge_angle_deg=30, delay_us=20))
@@ -15,7 +15,7 @@ TRANSIT = Installation(
 
 
 def corrected(flow_m3h, **meter):
-    return one(Installation(pipe=PIPE, flow_meter=meter), flow_m3h=flow_m3h)["flow_m3h"]
+    return compute_one(Installation(pipe=PIPE, flow_meter=meter), flow_m3h=flow_m3h)["flow_m3h"]
 
 
 @pytest.mark.parametrize(
@@ -43,7 +43,7 @@ def test_zero_then_curve_then_cutoff():
 
 def test_transducers_mounted_backwards():
     assert flags_of(compute(flow_m3h=-15)) == [{"reverse_flow"}]
-    assert one(Installation(flow_meter={"reversed": True}), flow_m3h=-15) == one()
+    assert compute_one(Installation(flow_meter={"reversed": True}), flow_m3h=-15) == compute_one()
 
 
 def test_profile_factor():
@@ -59,7 +59,7 @@ def test_flow_from_transit_times(reynolds, factor, sign):
     viscosity, density = (PropsSI(key, "T", 333.15, "P", 16e5, "IF97::Water") for key in "VD")
     velocity_m_s = sign * reynolds * viscosity / density / 0.0464
     difference_s = velocity_m_s / factor * 2 * 63e-6 / 5000
-    sample = one(TRANSIT, flow_m3h=None, transit_difference_s=difference_s, transit_time_s=83e-6)
+    sample = compute_one(TRANSIT, flow_m3h=None, transit_difference_s=difference_s, transit_time_s=83e-6)
     assert sample["flow_m3h"] == pytest.approx(velocity_m_s * math.pi / 4 * 0.0464**2 * 3600, rel=5e-6)
 
 

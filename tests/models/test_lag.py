@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from heatclamp.models import Installation, Meter, Pipe, State
-from heatclamp.models.corrections.lag import wall_lag_s, window_s
+from heatclamp.models.corrections.lag import wall_lag_s, choose_window_s
 from heatclamp.models.materials.water import Water
-from heatclamp.simulators.loads import constant, taps
-from heatclamp.simulators.plant import Flaws, Plant
+from heatclamp.simulators.loads import constant_load, taps
+from heatclamp.simulators.plant import InstrumentErrors, Plant
 
-from cases import compute, flags_of, samples
-from installation_families import PIPES, stated
+from cases import compute, flags_of, make_samples
+from installation_families import PIPES, stated_installation
 from prerequisites import reference_data
 
 STEEL = Pipe(outer_diameter_mm=60.3, wall_mm=2.9)
@@ -28,7 +28,7 @@ def test_the_worked_lag_of_a_wall(pipe, flow_m3h, t_c, lag_s):
 
 
 def test_the_worked_windows():
-    assert (window_s(4, 5.4, 0.005), window_s(4, 27.2, 0.035)) == (2, 20)
+    assert (choose_window_s(4, 5.4, 0.005), choose_window_s(4, 27.2, 0.035)) == (2, 20)
 
 
 def test_a_ramp_is_undone_only_where_the_damping_is_stated():
@@ -47,23 +47,23 @@ def test_a_damped_ramp_of_flow_is_undone():
 
 
 def error_percent(site, built):
-    trace = Plant(built, taps(30, 600, 3), Flaws(shells=10)).advance(np.arange(0, 1800, 0.1))
+    trace = Plant(built, taps(30, 600, 3), InstrumentErrors(shells=10)).advance(np.arange(0, 1800, 0.1))
     totals = Meter(site).compute(trace.samples()[3::10]).state.totals
     return 100 * (totals.heat_kwh / trace.heat_kwh[-1] - 1), 100 * totals.heat_u95_kwh / totals.heat_kwh
 
 
 @pytest.mark.parametrize(("pipe", "damping_s"), [("steel", 0), ("steel", 10), ("copper", 0)])
 def test_draws_of_30_s_come_near_the_truth_with_damping_stated_and_stay_within_u_without(pipe, damping_s):
-    built = stated(pipe, damping_s)
+    built = stated_installation(pipe, damping_s)
     assert abs(error_percent(built, built)[0]) < 1.5
-    error, u95 = error_percent(stated(pipe, None), built)
+    error, u95 = error_percent(stated_installation(pipe, None), built)
     assert 1.5 < abs(error) < u95
 
 
 @pytest.mark.parametrize("damping_s", [None, 0, 10])
 @pytest.mark.parametrize("size", [1, 7, 500])
 def test_any_cut_into_batches_gives_the_same_bits(damping_s, size):
-    site, random = stated("PEX", damping_s, "B", max_gap_s=20), np.random.default_rng(1)
+    site, random = stated_installation("PEX", damping_s, "B", max_gap_s=20), np.random.default_rng(1)
     time_s = np.cumsum(random.choice([0.5, 1, 1, 1.003, 2, 40], 700, p=[0.2, 0.3, 0.2, 0.2, 0.09, 0.01]))
     readings = Plant(site, taps(30, 100, 12)).advance(time_s).samples()
     readings.flow_m3h[random.integers(700, size=20)] = np.nan
@@ -83,7 +83,7 @@ def test_any_cut_into_batches_gives_the_same_bits(damping_s, size):
 @pytest.mark.parametrize(("pipe", "return_c"), [("steel", 60), ("steel", 85), ("PEX", 85)])
 def test_in_steady_flow_the_new_terms_raise_u_by_under_a_tenth(damping_s, pipe, return_c):
     site = Installation(pipe=PIPES[pipe], surface={}, flow_meter={"damping_s": damping_s})
-    results = Meter(site).compute(Plant(site, constant(0.5, 90, return_c)).advance(np.arange(600.0)).samples())
+    results = Meter(site).compute(Plant(site, constant_load(0.5, 90, return_c)).advance(np.arange(600.0)).samples())
     first_u95_kw = results.columns["power_u95_kw"][0]  # it has no slope
     assert results.state.totals.heat_u95_kwh < 1.1 * first_u95_kw * 599 / 3600
 
@@ -131,7 +131,7 @@ def test_on_a_real_step_the_compensation_comes_closer_to_the_water(columns):
     time_s, flow_kg_s, wall_c, water_c = table[:, [0, 1, *columns]].T
     hot = water_c > water_c.max() - 1
     share = np.median((wall_c[hot] - wall_c[0]) / (water_c[hot] - water_c[0]))
-    read = samples(
+    read = make_samples(
         time_s, flow_m3h=3.6 * flow_kg_s, t_supply_c=water_c[0] + (wall_c - wall_c[0]) / share, t_return_c=10
     )
     site = Installation(pipe={"outer_diameter_mm": 60.3, "wall_mm": 3.91}, surface={"ambient_c": 18})

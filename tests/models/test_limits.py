@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from heatclamp.models import Installation, Meter, Samples, State
-from heatclamp.models.operation.limits import Limits, Watcher
+from heatclamp.models.operation.limits import Limits, LimitMonitor
 
 from logs import power_kw
 
@@ -10,7 +10,7 @@ from logs import power_kw
 def broken_after(limits, *stages):
     """Each stage is minutes, flow and return temperature, under a supply of 90 °C. A sample comes every 10 s."""
     watcher, meter, state, start_s, found = (
-        Watcher(Limits(**limits), Installation(), set()),
+        LimitMonitor(Limits(**limits), Installation(), set()),
         Meter(Installation()),
         State(),
         0,
@@ -20,8 +20,8 @@ def broken_after(limits, *stages):
         time_s, start_s = start_s + np.arange(0.0, 60 * minutes, 10), start_s + 60 * minutes
         flow, supply, return_ = (np.full(len(time_s), float(one)) for one in (flow_m3h, 90, return_c))
         state = (results := meter.compute(Samples(time_s, flow, t_supply_c=supply, t_return_c=return_), state)).state
-        watcher.see((900_000 + 1000 * time_s).astype(int), results)
-        found.append(bool(watcher.broken(0)))
+        watcher.update((900_000 + 1000 * time_s).astype(int), results)
+        found.append(bool(watcher.broken_limits(0)))
     return found
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from heatclamp.models import Installation, Meter, Samples, State, flag_names
-from heatclamp.models.edition import SECOND
+from heatclamp.models.edition import SECOND_EDITION
 
 from cases import PIPE
 
@@ -175,7 +175,7 @@ def test_what_no_pipe_can_carry_is_never_believed_and_raises_no_peak():
     flow_m3h[10:12], flow_m3h[40] = 36 * M3H_PER_M_S, 5 * M3H_PER_M_S
     samples = plant(time_s, flow_m3h=flow_m3h)
     assert flags(FINE, samples) == {"flow_out_of_range": (10, 11), "spike": (40, 40)}
-    assert Meter(FINE, SECOND).compute(samples).valid[[11, 40]].all()  # stored samples keep their edition
+    assert Meter(FINE, SECOND_EDITION).compute(samples).valid[[11, 40]].all()  # stored samples keep their edition
 
 
 def test_nor_is_it_from_a_counter():

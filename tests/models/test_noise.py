@@ -5,12 +5,12 @@ import pytest
 
 from heatclamp.models import Meter, Samples
 
-from installation_families import stated
+from installation_families import stated_installation
 
 
 def noisy(supply_c, return_c, noise_k, step_k, step_s=1):
     """Six hours at 1.2 m³/h in DN 25. The return has the room's temperature, so that the surface loses nothing."""
-    site = stated().replace(surface={"ambient_c": return_c, "mounting": "foil"})
+    site = stated_installation().replace(surface={"ambient_c": return_c, "mounting": "foil"})
     time_s = np.arange(0, 21_600.1, step_s)
     read_c = np.array([[supply_c], [return_c]]) + np.random.default_rng(0).normal(0, noise_k, (2, len(time_s)))
     if step_k:

@@ -4,7 +4,7 @@ from CoolProp.CoolProp import PropsSI
 
 from heatclamp.models import Checks, Installation, Meter, Sensor, State, flag_names
 from heatclamp.simulators.loads import LOADS
-from heatclamp.simulators.plant import Flaws, Plant
+from heatclamp.simulators.plant import InstrumentErrors, Plant
 
 from cases import PIPE, STANDARD, compute, flags_of
 
@@ -87,7 +87,7 @@ def flags_in(built, surveyed, hours, flaws=None):
 
 
 def test_a_correct_installation_raises_no_flag_in_a_week():
-    assert flags_in(STANDARD, STANDARD, 7 * 24, Flaws(flow_percent=0.5, supply_k=0.02)) == ()
+    assert flags_in(STANDARD, STANDARD, 7 * 24, InstrumentErrors(flow_percent=0.5, supply_k=0.02)) == ()
 
 
 def test_a_wrong_wall_thickness_raises_the_sound_speed_flag():

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from heatclamp.models import InPlace, Installation
-from heatclamp.models.assessment.premises import Premises, unstated
-from heatclamp.models.instruments.bayesian_update import Belief, Evidence, weigh
-from heatclamp.models.instruments.in_place import Stretches, by_reference, fit, meter_u
+from heatclamp.models.assessment.premises import Premises, unstated_premises
+from heatclamp.models.instruments.bayesian_update import GaussianEstimate, LinearMeasurement, update_estimate
+from heatclamp.models.instruments.in_place import RegisterIntervals, add_reference_error, fit_registers, reference_meter_u
 
 from cases import STANDARD, terms_percent, u95_percent
 
@@ -47,13 +47,13 @@ def test_a_common_zero_leaves_only_the_slopes():
     ],
 )
 def test_what_counts_as_stating(changes, stated):
-    assert [one.key for one in unstated(STANDARD.replace(**changes))] == [key for key in ALL if key not in stated]
+    assert [one.key for one in unstated_premises(STANDARD.replace(**changes))] == [key for key in ALL if key not in stated]
 
 
 def test_the_worked_fit():
     heat_kwh, kwh_per_k = np.array([1000.0, 2000, 3000, 4000]), np.full(4, 100.0)
-    data = Stretches(heat_kwh, kwh_per_k, kwh_per_k, 1.02 * (heat_kwh + 0.1 * kwh_per_k), None, np.ones(4, bool))
-    found = fit(data, step_kwh=1).agreeing
+    data = RegisterIntervals(heat_kwh, kwh_per_k, kwh_per_k, 1.02 * (heat_kwh + 0.1 * kwh_per_k), None, np.ones(4, bool))
+    found = fit_registers(data, step_kwh=1).gain_and_offset
     assert found.x == pytest.approx([0.02, 0.102])
     assert found.u == pytest.approx([0.003085, 0.0519], rel=1e-3)
     assert found.correlation(0, 1) == pytest.approx(-0.873, abs=6e-4)
@@ -61,13 +61,13 @@ def test_the_worked_fit():
 
 def weighed(seen, ours, reference):
     """Gain and offset alone, as for sensors in the water."""
-    evidence = Evidence(np.eye(2, 4), np.array(seen), np.zeros((2, 2)))
-    return weigh(Belief.of([0] * 4, [*ours, 0, 0]), by_reference(evidence, reference))[0]
+    evidence = LinearMeasurement(np.eye(2, 4), np.array(seen), np.zeros((2, 2)))
+    return update_estimate(GaussianEstimate.from_independent([0] * 4, [*ours, 0, 0]), add_reference_error(evidence, reference))[0]
 
 
 def test_the_worked_weighing():
-    assert meter_u(2.04, 30, has_volume=False) == pytest.approx((0.0125, 0.055), rel=6e-3)
-    assert meter_u(2.04, 30, has_volume=True) == pytest.approx((0.0118, 0.134), rel=6e-3)
+    assert reference_meter_u(2.04, 30, has_volume=False) == pytest.approx((0.0125, 0.055), rel=6e-3)
+    assert reference_meter_u(2.04, 30, has_volume=True) == pytest.approx((0.0118, 0.134), rel=6e-3)
     found = weighed([0.02, 0], (0.0065, 0.03), (0.0125, 0.055))
     assert [found.x[0], *found.u[:2]] == pytest.approx([0.00426, 0.00577, 0.0263], rel=2e-3)
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from heatclamp.models import Installation, Sensor
 from heatclamp.models.instruments.pt100 import resistance_ohm, temperature_c
 
-from cases import one
+from cases import compute_one
 
 IEC_60751 = [(-200, 18.52), (-100, 60.26), (-20, 92.16), (0, 100.0), (50, 119.40), (90, 134.71), (150, 157.33)]
 
@@ -30,10 +30,10 @@ def test_own_coefficients_apply_to_a_resistance_and_to_a_devices_temperature():
     r_ohm = 100.05 * (1 + 3.91e-3 * 90 - 6e-7 * 90**2) + 0.2
     shown_c = np.roots([-5.775e-7, 3.9083e-3, 1 - r_ohm / 100]).min()
     assert shown_c > 90.5
-    assert one(own, t_supply_c=None, r_supply_ohm=r_ohm)["t_supply_c"] == pytest.approx(90, abs=1e-9)
-    assert one(own, t_supply_c=shown_c)["t_supply_c"] == pytest.approx(90, abs=1e-9)
+    assert compute_one(own, t_supply_c=None, r_supply_ohm=r_ohm)["t_supply_c"] == pytest.approx(90, abs=1e-9)
+    assert compute_one(own, t_supply_c=shown_c)["t_supply_c"] == pytest.approx(90, abs=1e-9)
 
 
 def test_offset_and_curve_are_subtracted():
     own = Installation(supply_sensor=Sensor(offset_k=0.1), return_sensor=Sensor(curve=[(80, 0.4), (40, 0.2)]))
-    assert (one(own)["t_supply_c"], one(own)["t_return_c"]) == pytest.approx((89.9, 59.7))
+    assert (compute_one(own)["t_supply_c"], compute_one(own)["t_return_c"]) == pytest.approx((89.9, 59.7))

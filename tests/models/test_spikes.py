@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from heatclamp.models import Installation, Meter, State
-from heatclamp.models.edition import FIRST
+from heatclamp.models.edition import FIRST_EDITION
 
-from cases import PIPE, STANDARD, compute, flags_of, samples
+from cases import PIPE, STANDARD, compute, flags_of, make_samples
 
 INSTALLATIONS = {"bare": Installation(), "pipe": Installation(pipe=PIPE), "surface": STANDARD}
 SPIKES = [
@@ -57,9 +57,9 @@ def test_a_spike_at_either_end_costs_at_most_its_own_step(at, column, value):
 
 def test_a_spike_at_standstill_and_just_after_downtime():
     meter = Meter(Installation())
-    state = meter.compute(samples(flow_m3h=[5, 5, 0, 0, 100, 0])).state
+    state = meter.compute(make_samples(flow_m3h=[5, 5, 0, 0, 100, 0])).state
     assert state.totals.volume_m3 == pytest.approx(7.5 / 3600)
-    after = meter.compute(samples([100, 101, 102], flow_m3h=[100, 5, 5]), state.interrupted()).state
+    after = meter.compute(make_samples([100, 101, 102], flow_m3h=[100, 5, 5]), state.interrupted()).state
     assert after.totals.volume_m3 == pytest.approx(12.5 / 3600)
 
 
@@ -78,8 +78,8 @@ REAL = {
 @pytest.mark.parametrize("case", REAL)
 def test_a_real_step_loses_no_energy(case):
     step_s, columns, waiting = REAL[case]
-    series = samples(step_s * np.arange(len(next(iter(columns.values())))), **columns)
-    plain, screened = (Meter(Installation(max_gap_s=900), *edition).compute(series) for edition in ([FIRST], []))
+    series = make_samples(step_s * np.arange(len(next(iter(columns.values())))), **columns)
+    plain, screened = (Meter(Installation(max_gap_s=900), *edition).compute(series) for edition in ([FIRST_EDITION], []))
     assert screened.state.totals.heat_kwh == plain.state.totals.heat_kwh
     assert screened.state.totals.volume_m3 == plain.state.totals.volume_m3
     assert screened.state.totals.invalid_samples == waiting
@@ -101,7 +101,7 @@ def test_a_real_step_loses_no_energy(case):
 )
 def test_the_cut_into_batches_changes_no_bit(rows, size):
     steps_s, flow_m3h, supply_c, return_c = np.array(rows).T
-    series = samples(steps_s.cumsum(), flow_m3h=flow_m3h, t_supply_c=supply_c, t_return_c=return_c)
+    series = make_samples(steps_s.cumsum(), flow_m3h=flow_m3h, t_supply_c=supply_c, t_return_c=return_c)
     meter, state, parts = Meter(Installation()), State(), []
     for start in range(0, len(rows), size):
         parts.append(meter.compute(series[start : start + size], state))

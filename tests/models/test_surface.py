@@ -8,7 +8,7 @@ from heatclamp.models import Installation, Pipe, Surface
 from heatclamp.models.instruments.surface import nusselt, surface_error
 from heatclamp.models.materials.water import Water
 
-from cases import PIPE, STANDARD, SURFACE, compute, flags_of, one
+from cases import PIPE, STANDARD, SURFACE, compute, flags_of, compute_one
 
 FIXED_WATER = SimpleNamespace(conductivity_w_mk=0.67, prandtl=2.2, prandtl_to_two_thirds=2.2 ** (2 / 3))
 
@@ -33,7 +33,7 @@ def test_standard_case_without_insulation_and_with_poor_paste():
     ("flow_m3h", "supply_c", "return_c", "power_kw"), [(15, 90.020, 60.011, 515.32), (1.5, 90.088, 60.054, 51.576)]
 )
 def test_worked_water_temperatures(flow_m3h, supply_c, return_c, power_kw):
-    sample = one(STANDARD, flow_m3h=flow_m3h)
+    sample = compute_one(STANDARD, flow_m3h=flow_m3h)
     assert (sample["t_supply_c"], sample["t_return_c"]) == pytest.approx((supply_c, return_c), abs=5e-4)
     assert float(f"{sample['power_kw']:.5g}") == power_kw
 
@@ -53,9 +53,9 @@ def test_film_coefficient_in_laminar_flow_against_ht():
 
 def test_each_side_has_its_own_pipe_and_insulation():
     wide, bare = Pipe(outer_diameter_mm=88.9, wall_mm=3.2, material="Stainless steel"), {"insulation_mm": 0}
-    mixed = one(STANDARD.replace(supply_pipe=wide, return_surface=bare))
-    assert mixed["t_supply_c"] == one(STANDARD.replace(pipe=wide))["t_supply_c"] > 90.05
-    assert mixed["t_return_c"] == one(STANDARD.replace(surface=SURFACE.replace(**bare)))["t_return_c"] > 60.05
+    mixed = compute_one(STANDARD.replace(supply_pipe=wide, return_surface=bare))
+    assert mixed["t_supply_c"] == compute_one(STANDARD.replace(pipe=wide))["t_supply_c"] > 90.05
+    assert mixed["t_return_c"] == compute_one(STANDARD.replace(surface=SURFACE.replace(**bare)))["t_return_c"] > 60.05
 
 
 def test_a_material_named_for_one_side_beats_the_conductivity_given_for_both():
@@ -64,7 +64,7 @@ def test_a_material_named_for_one_side_beats_the_conductivity_given_for_both():
 
 
 def test_one_sensor_may_be_in_the_water():
-    sample = one(Installation(pipe=PIPE, supply_surface=SURFACE))
+    sample = compute_one(Installation(pipe=PIPE, supply_surface=SURFACE))
     assert (sample["t_supply_c"], sample["t_return_c"]) == pytest.approx((90.020, 60), abs=5e-4)
 
 
@@ -76,4 +76,4 @@ def test_a_live_ambient_temperature():
 
 
 def test_the_default_paste_is_not_the_published_one():
-    assert one(STANDARD.replace(surface=Surface()))["t_supply_c"] > one(STANDARD)["t_supply_c"] + 0.02
+    assert compute_one(STANDARD.replace(surface=Surface()))["t_supply_c"] > compute_one(STANDARD)["t_supply_c"] + 0.02

@@ -5,7 +5,7 @@ from CoolProp.CoolProp import PropsSI
 from heatclamp.models import Installation
 from heatclamp.models.materials.water import Water, heat_coefficient_kwh_m3k
 
-from cases import compute, flags_of, one
+from cases import compute, flags_of, compute_one
 
 # True energy of 100 l in Wh by EN 1434, from the Kamstrup MULTICAL 302 technical description:
 # supply, return, flow sensor in supply, flow sensor in return.
@@ -28,7 +28,7 @@ def coolprop(key, t_c, bar=16):
 @pytest.mark.parametrize("side", ["supply", "return"])
 @pytest.mark.parametrize(("supply_c", "return_c", "in_supply_wh", "in_return_wh"), PUBLISHED)
 def test_published_heat_coefficients(supply_c, return_c, in_supply_wh, in_return_wh, side):
-    sample = one(Installation(flow_sensor_in=side), flow_m3h=0.1, t_supply_c=supply_c, t_return_c=return_c)
+    sample = compute_one(Installation(flow_sensor_in=side), flow_m3h=0.1, t_supply_c=supply_c, t_return_c=return_c)
     assert sample["power_kw"] * 1000 == pytest.approx(in_supply_wh if side == "supply" else in_return_wh, abs=0.01)
 
 
@@ -37,7 +37,7 @@ def test_published_heat_coefficients(supply_c, return_c, in_supply_wh, in_return
     [(85, "return", 84.7965, 1e-4), (60, "return", 515.180, 1e-3), (60, "supply", 505.827, 1e-3)],
 )
 def test_worked_powers(return_c, side, power_kw, last_digit):
-    sample = one(Installation(flow_sensor_in=side), t_return_c=return_c)
+    sample = compute_one(Installation(flow_sensor_in=side), t_return_c=return_c)
     assert sample["power_kw"] == pytest.approx(power_kw, abs=last_digit / 2)
 
 
@@ -65,7 +65,7 @@ def test_coefficient_at_no_temperature_difference_is_density_times_heat_capacity
 
 def test_mass_flow_gives_mass_times_enthalpy():
     expected_kw = 2.5 * (coolprop("H", 90.0) - coolprop("H", 60.0)) / 1000
-    assert one(flow_m3h=None, mass_flow_kg_s=2.5)["power_kw"] == pytest.approx(expected_kw, rel=1e-9)
+    assert compute_one(flow_m3h=None, mass_flow_kg_s=2.5)["power_kw"] == pytest.approx(expected_kw, rel=1e-9)
 
 
 def test_ice_and_steam_are_invalid():

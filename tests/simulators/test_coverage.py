@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from heatclamp.models import Installation, Meter, Surface
-from heatclamp.simulators.loads import DAY_S, Demand, constant, district_day
-from heatclamp.simulators.plant import Flaws, Plant
+from heatclamp.simulators.loads import DAY_S, Demand, constant_load, district_day
+from heatclamp.simulators.plant import InstrumentErrors, Plant
 
 from cases import PIPE, STANDARD
 
@@ -36,7 +36,7 @@ def installed(load, seed):
     # An error of the pair that is relative to Δt is a wrong slope of both sensors.
     slope = 1 + (random.normal(0, 0.5) + within(0.2) + random.normal(0, 0.00341)) / 100
     sensor = {"a": 3.9083e-3 * slope, "b": -5.775e-7 * slope}
-    flaws = Flaws(flow_percent=flow_percent, supply_k=random.normal(0, 0.03))
+    flaws = InstrumentErrors(flow_percent=flow_percent, supply_k=random.normal(0, 0.03))
     # The plant's nominal flow goes with its true bore, which changes the truth and the readings alike.
     return Plant(built.replace(supply_sensor=sensor, return_sensor=sensor), load, flaws, seed)
 
@@ -66,7 +66,7 @@ def test_the_interval_holds_the_truth_and_quadrature_would_not(load):
 @pytest.mark.parametrize(("flow_m3h", "insulation_mm"), [(1.5, 0), (1.5, 5), (0.75, 3), (0.09, 3)])
 def test_the_correction_removes_most_of_the_error_on_a_poorly_insulated_pipe(flow_m3h, insulation_mm):
     poor = STANDARD.replace(surface=Surface(insulation_mm=insulation_mm))
-    trace = Plant(poor, constant(flow_m3h / 15, 90, 60)).advance(np.arange(600.0))
+    trace = Plant(poor, constant_load(flow_m3h / 15, 90, 60)).advance(np.arange(600.0))
     corrected, uncorrected = (
         Meter(installation).compute(trace.samples()).columns["delta_t_k"].mean() - 30
         for installation in (poor, Installation(pipe=PIPE))

@@ -9,7 +9,7 @@ from heatclamp.models import Installation, Pipe, Surface
 from heatclamp.models.uncertainty import budget
 from heatclamp.simulators.thermal import SurfaceSensor
 
-from installation_families import FAMILIES, errors_percent, summary
+from installation_families import FAMILIES, errors_percent, summarize_coverage
 
 RUNS = 100
 
@@ -17,7 +17,7 @@ RUNS = 100
 @pytest.mark.long
 @pytest.mark.parametrize("name", FAMILIES)
 def test_u_holds_the_truth_and_is_not_idle(name):
-    covered, rms, u95 = summary(errors_percent(family := FAMILIES[name], RUNS))
+    covered, rms, u95 = summarize_coverage(errors_percent(family := FAMILIES[name], RUNS))
     assert covered >= 93
     assert u95 <= 3 * rms or family.site.flow_meter.damping_s is None or family.poll_every > 2
 
@@ -52,13 +52,13 @@ def without(monkeypatch, name):
 )
 def test_it_fails_without_each_part(monkeypatch, part, name):
     without(monkeypatch, part)
-    assert summary(errors_percent(FAMILIES[name], RUNS // 2))[0] < 88
+    assert summarize_coverage(errors_percent(FAMILIES[name], RUNS // 2))[0] < 88
 
 
 def test_the_shells_delay_as_the_exact_solution_for_a_slab():
     """A thin wall on a wide pipe is a slab. With its inside held, its outside follows a known series."""
     pipe, time_s = Pipe(outer_diameter_mm=2000, wall_mm=3, material="pex"), np.arange(0, 60, 0.02)
-    sensor = SurfaceSensor(pipe, Surface(insulation_mm=1000, response_s=0, paste_mm=0), 16, shells=20, film=1e4)
+    sensor = SurfaceSensor(pipe, Surface(insulation_mm=1000, response_s=0, paste_mm=0), 16, shells=20, film_factor=1e4)
     read_c = sensor.read_c(np.diff(time_s, prepend=0), 20 + 10.0 * (time_s > 0), 1e3 + 0 * time_s, 20 + 0 * time_s)
     odd, fourier = np.arange(1, 200, 2)[:, None], 0.38 / 2.1e6 * (time_s[100:] - 0.01) / 0.003**2
     series = 4 / np.pi * ((-1) ** (odd // 2) / odd * np.exp(-((odd * np.pi / 2) ** 2) * fourier)).sum(axis=0)
@@ -70,11 +70,11 @@ def test_the_shells_delay_as_the_exact_solution_for_a_slab():
 def test_it_fails_without_the_class(name):
     site = FAMILIES[name].site
     unclassed = site.replace(surface=site.surface.replace(mounting=None, contact_percent=0.15))
-    assert summary(errors_percent(FAMILIES[name], RUNS, unclassed))[0] < 92
+    assert summarize_coverage(errors_percent(FAMILIES[name], RUNS, unclassed))[0] < 92
 
 
 @pytest.mark.long
 def test_it_fails_if_slow_sensors_are_taken_for_quick_ones():
     site = FAMILIES["paste, taps"].site
     quick = site.replace(surface=site.surface.replace(response_s=4))
-    assert summary(errors_percent(FAMILIES["paste, taps"], RUNS // 2, quick))[0] < 88
+    assert summarize_coverage(errors_percent(FAMILIES["paste, taps"], RUNS // 2, quick))[0] < 88

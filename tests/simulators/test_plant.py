@@ -3,13 +3,13 @@ import pytest
 
 from heatclamp.models import Installation, Meter, Pipe, Surface
 from heatclamp.simulators.loads import LOADS
-from heatclamp.simulators.plant import Flaws, Plant
-from heatclamp.simulators.thermal import SurfaceSensor, follow
+from heatclamp.simulators.plant import InstrumentErrors, Plant
+from heatclamp.simulators.thermal import SurfaceSensor, first_order_lag
 
 from cases import PIPE, STANDARD
 from prerequisites import reference_data
 
-QUIET = Flaws(flow_noise_percent=0, temperature_noise_k=0)
+QUIET = InstrumentErrors(flow_noise_percent=0, temperature_noise_k=0)
 
 
 def test_the_truth_is_the_worked_value():
@@ -21,7 +21,7 @@ def test_the_truth_is_the_worked_value():
 
 def test_a_lag_follows_a_ramp_as_theory_says():
     time_s = np.cumsum(np.random.default_rng(0).uniform(0.1, 9, 300))
-    lagged = follow(np.concatenate(([0], time_s)), np.diff(time_s, prepend=0) / 20, 0)
+    lagged = first_order_lag(np.concatenate(([0], time_s)), np.diff(time_s, prepend=0) / 20, 0)
     assert lagged == pytest.approx(time_s - 20 * (1 - np.exp(-time_s / 20)), abs=1e-9)
 
 

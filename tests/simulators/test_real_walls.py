@@ -11,7 +11,7 @@ from heatclamp.models import Installation, Meter, Samples
 from heatclamp.models.operation.figures import Figures
 from heatclamp.models.operation.signature import heat_signature
 
-from cases import one, terms_percent
+from cases import compute_one, terms_percent
 from prerequisites import reference_data
 
 RUNS = ["liege/151204_1.csv", "liege/160104_2.csv", "liege/160118_1.csv", "recordings/pipe_step_response.txt"]
@@ -80,7 +80,7 @@ def test_glycols_term_covers_the_makers_tables(kind, tables, u_percent):
         site = Installation(fluid={"kind": kind, "volume_percent": share})
         assert terms_percent(site)["fluid_data"] == pytest.approx(u_percent)
         for t_c in (10, 35, 60):
-            kw = one(site, flow_m3h=3.6, t_supply_c=t_c + 1, t_return_c=t_c)["power_kw"]
+            kw = compute_one(site, flow_m3h=3.6, t_supply_c=t_c + 1, t_return_c=t_c)["power_kw"]
             for name in tables:
                 rho, c = (PropsSI(of, "T", t_c + 273.15, "P", 3e5, f"INCOMP::{name}[{share / 100}]") for of in "DC")
                 errors.append(100 * (kw / (rho * c / 1e6) - 1))

@@ -6,10 +6,10 @@ from collections import defaultdict
 from datetime import datetime
 from urllib.parse import parse_qsl, urlsplit
 
-from heatclamp.config import milliseconds
+from heatclamp.config import to_epoch_ms
 
 
-def parsed(line):
+def parse_line(line):
     """Return a line's measurement, site, point, time and numeric fields. Its names must need no escaping."""
     head, text, at_ms = line.split(" ")
     measurement, *tags = head.split(",")
@@ -18,28 +18,28 @@ def parsed(line):
     return measurement, tags["site"], tags.get("point"), int(at_ms), fields
 
 
-class Bucket:
+class FakeBucket:
     """The lines that a bucket holds."""
 
     def __init__(self):
         self.series = defaultdict(dict)  # by measurement, site and point, and then by time
 
-    def at(self, measurement, site, point, at_ms):
+    def fields_at(self, measurement, site, point, at_ms):
         """Return the fields at this time, or None."""
         return self.series[measurement, site, point].get(at_ms)
 
     def write(self, line):
         """Store one line."""
-        *names, at_ms, fields = parsed(line)
+        *names, at_ms, fields = parse_line(line)
         self.series[tuple(names)].setdefault(at_ms, {}).update(fields)  # InfluxDB merges fields
 
-    def answer(self, route):
+    def answer_query(self, route):
         """Return the status, headers and body for a SELECT or a DELETE."""
         query = dict(parse_qsl(urlsplit(route).query))
         params = json.loads(query["params"])
         verb, columns, measurements = re.match(r"(SELECT|DELETE) (.*?) ?FROM (.*?)\s+WHERE", query["q"]).groups()
         times_ms = {
-            key: milliseconds(datetime.fromisoformat(params[key])) for key in params.keys() & {"start", "end", "time"}
+            key: to_epoch_ms(datetime.fromisoformat(params[key])) for key in params.keys() & {"start", "end", "time"}
         }
         points, results = [name for key, name in params.items() if key.startswith("point")], []
         for measurement, point in ((name, point) for name in measurements.split(", ") for point in points):

@@ -9,7 +9,7 @@ SURFACE = Surface(paste_conductivity_w_mk=350)
 STANDARD = Installation(pipe=PIPE, surface=SURFACE)
 
 
-def samples(time_s=None, **columns):
+def make_samples(time_s=None, **columns):
     """Return samples of 15 m³/h at 90/60 °C, one a second, except as given. None leaves a default column out."""
     columns = {"flow_m3h": 15, "t_supply_c": 90, "t_return_c": 60} | columns
     columns = {name: np.atleast_1d(values) for name, values in columns.items() if values is not None}
@@ -22,10 +22,10 @@ def samples(time_s=None, **columns):
 
 def compute(installation=None, time_s=None, **columns):
     """Return the meter's results for the samples that `make_samples` gives."""
-    return Meter(installation or Installation()).compute(samples(time_s, **columns))
+    return Meter(installation or Installation()).compute(make_samples(time_s, **columns))
 
 
-def one(installation=None, **columns):
+def compute_one(installation=None, **columns):
     """Return the results for a single sample."""
     return compute(installation, **columns).sample(0)
 
@@ -37,7 +37,7 @@ def flags_of(results):
 
 def u95_percent(installation=None, **columns):
     """Return the expanded uncertainty of one sample's power, in percent."""
-    sample = one(installation, **columns)
+    sample = compute_one(installation, **columns)
     return 100 * sample["power_u95_kw"] / abs(sample["power_kw"])
 
 

@@ -4,16 +4,16 @@ from collections import Counter
 
 import numpy as np
 
-from heatclamp.cli.demo_town import records_of
+from heatclamp.cli.demo_town import records_from_trace
 from heatclamp.config import load_site
-from heatclamp.devices.device_info import Told
+from heatclamp.devices.device_info import DeviceInfo
 from heatclamp.models import State, flag_names
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Plant
 
 # These describe the load, and say nothing against the instruments.
-OF_THE_LOAD = {"low_delta_t", "low_reynolds", "fast_change"}
-PULSES = """name = "pulses"
+LOAD_FLAGS = {"low_delta_t", "low_reynolds", "fast_change"}
+PULSE_PROFILE = """name = "pulses"
 [channels]
 volume = { address = 0, type = "u32", scale = 10, unit = "l" }
 """
@@ -30,25 +30,25 @@ KITS = {
 }
 
 
-def false_flags(folder, kit, load, step_s, days=7):
+def count_false_flags(folder, kit, load, step_s, days=7):
     """Meter a healthy plant with one of `KITS`, and return for each false flag how many samples have it."""
     first_profile, second_profile, flow, supply, return_, is_on_the_wall, steps = KITS[kit]
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / "pulses.toml").write_text(PULSES)
+    (folder / "pulses.toml").write_text(PULSE_PROFILE)
     text = '[site]\nname = "calm"\n[buses.field]\nurl = "tcp://127.0.0.1:1"\n'
     for unit, (name, profile) in enumerate((("a", first_profile), ("b", second_profile)), 1):
         text += f'[devices.{name}]\nbus = "field"\nprofile = "{profile}"\nunit = {unit}\n'
     text += f'[points.p]\ninterval_s = {step_s}\nflow = "{flow}"\nsupply = "{supply}"\nreturn = "{return_}"\n'
     text += "pipe = { outer_diameter_mm = 51.0, wall_mm = 2.3 }\n"
     (folder / "site.toml").write_text(text + ('surface.mounting = "foil"' if is_on_the_wall else ""))
-    setup = load_site(folder / "site.toml").point(None).with_told({"a": Told(steps)})
+    setup = load_site(folder / "site.toml").point(None).with_device_info({"a": DeviceInfo(steps)})
     plant, state, counts = Plant(setup.settings, LOADS[load]), State(), Counter()
     for time_s in np.array_split(np.arange(0, days * 86_400, step_s, dtype=float), 4 * days // step_s + 1):
-        records = records_of(setup, plant.advance(time_s))
+        records = records_from_trace(setup, plant.advance(time_s))
         for name, step in steps.items():
             records[f"a.{name}"]["raw"] = np.round(records[f"a.{name}"]["raw"] / step) * step
-        results = setup.meter.compute(setup.samples(time_s, records), state)
+        results = setup.meter.compute(setup.decode_samples(time_s, records), state)
         state, flags = results.state, results.flags[time_s > 0]  # a counter's first reading gives no flow
         for bits, count in zip(*np.unique(flags, return_counts=True), strict=True):
-            counts.update(dict.fromkeys(set(flag_names(int(bits))) - OF_THE_LOAD, int(count)))
+            counts.update(dict.fromkeys(set(flag_names(int(bits))) - LOAD_FLAGS, int(count)))
     return dict(counts)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from heatclamp.models import Installation, Meter, Pipe
-from heatclamp.simulators.as_built import as_built
-from heatclamp.simulators.loads import batch_dryer, constant, heat_pump, taps
+from heatclamp.simulators.as_built import draw_as_built
+from heatclamp.simulators.loads import batch_dryer, constant_load, heat_pump, taps
 from heatclamp.simulators.plant import Plant
 
 PIPES = {
@@ -16,7 +16,7 @@ PIPES = {
 }
 
 
-def stated(
+def stated_installation(
     pipe="steel", damping_s=0, tolerance="calibrated", accuracy_percent=0, insulation_mm=18, mounting="foil", **more
 ):
     """Return an installation as a site file would state it."""
@@ -32,7 +32,7 @@ def stated(
     )
 
 
-class Family(NamedTuple):
+class InstallationFamily(NamedTuple):
     """A stated installation under one kind of load, from which real installations are drawn at random."""
 
     site: Installation
@@ -56,30 +56,30 @@ def heat_pump_load(_):
 
 
 FAMILIES = {
-    **{f"taps, {pipe}": Family(stated(pipe), tap_load, step_s=0.5, poll_every=2) for pipe in PIPES},
-    **{f"heat pump, {pipe}": Family(stated(pipe), heat_pump_load) for pipe in PIPES},
+    **{f"taps, {pipe}": InstallationFamily(stated_installation(pipe), tap_load, step_s=0.5, poll_every=2) for pipe in PIPES},
+    **{f"heat pump, {pipe}": InstallationFamily(stated_installation(pipe), heat_pump_load) for pipe in PIPES},
     **{
-        f"taps into a return at 45 °C, {pipe}": Family(stated(pipe), warm_return_tap_load, step_s=0.5, poll_every=2)
+        f"taps into a return at 45 °C, {pipe}": InstallationFamily(stated_installation(pipe), warm_return_tap_load, step_s=0.5, poll_every=2)
         for pipe in ("steel", "PEX")
     },
-    "taps, 10 s of damping": Family(stated(damping_s=10), tap_load, step_s=0.5, poll_every=2),
-    "taps, damping not stated": Family(stated(damping_s=None), tap_load, step_s=0.5, poll_every=2),
-    "heat pump on PEX, damping not stated": Family(stated("PEX", None), heat_pump_load),
-    "class B at 5 K": Family(stated(tolerance="B", accuracy_percent=2), lambda _: constant(0.5, 90, 85), 60),
-    "calibrated at 5 K": Family(stated(), lambda _: constant(0.5, 90, 85), 60),
-    "thin insulation on PEX": Family(stated("PEX", insulation_mm=4), lambda _: constant(0.4, 70, 40), 60),
-    "dryer with gaps": Family(stated(), lambda _: batch_dryer, 1800, 3, has_gaps=True),
-    "taps, polled every 60 s": Family(stated(max_gap_s=200), lambda seed: taps(90, 300, 12, seed), 3600, 4, 15),
+    "taps, 10 s of damping": InstallationFamily(stated_installation(damping_s=10), tap_load, step_s=0.5, poll_every=2),
+    "taps, damping not stated": InstallationFamily(stated_installation(damping_s=None), tap_load, step_s=0.5, poll_every=2),
+    "heat pump on PEX, damping not stated": InstallationFamily(stated_installation("PEX", None), heat_pump_load),
+    "class B at 5 K": InstallationFamily(stated_installation(tolerance="B", accuracy_percent=2), lambda _: constant_load(0.5, 90, 85), 60),
+    "calibrated at 5 K": InstallationFamily(stated_installation(), lambda _: constant_load(0.5, 90, 85), 60),
+    "thin insulation on PEX": InstallationFamily(stated_installation("PEX", insulation_mm=4), lambda _: constant_load(0.4, 70, 40), 60),
+    "dryer with gaps": InstallationFamily(stated_installation(), lambda _: batch_dryer, 1800, 3, has_gaps=True),
+    "taps, polled every 60 s": InstallationFamily(stated_installation(max_gap_s=200), lambda seed: taps(90, 300, 12, seed), 3600, 4, 15),
     **{
-        f"{mounting}, {name}": Family(stated(mounting=mounting), *load)
+        f"{mounting}, {name}": InstallationFamily(stated_installation(mounting=mounting), *load)
         for mounting in ("paste", "dry", "bare")
         for name, load in (
-            ("80/45 °C", (lambda _: constant(0.5, 80, 45), 60)),
-            ("35/30 °C", (lambda _: constant(0.5, 35, 30), 60)),
+            ("80/45 °C", (lambda _: constant_load(0.5, 80, 45), 60)),
+            ("35/30 °C", (lambda _: constant_load(0.5, 35, 30), 60)),
             ("dryer", (lambda _: batch_dryer, 1800, 3)),
         )
     },
-    "paste, taps": Family(stated(mounting="paste"), tap_load, step_s=0.5, poll_every=2),
+    "paste, taps": InstallationFamily(stated_installation(mounting="paste"), tap_load, step_s=0.5, poll_every=2),
 }
 
 
@@ -90,7 +90,7 @@ def errors_percent(family, runs, site=None):
     """
     meter, rows = Meter(site or family.site), []
     for seed in range(runs):
-        built, instrument_errors = as_built(family.site, seed)
+        built, instrument_errors = draw_as_built(family.site, seed)
         trace = Plant(built, family.load(seed), instrument_errors, seed).advance(
             np.arange(0, family.span_s + 0.1, family.step_s)
         )
@@ -105,7 +105,7 @@ def errors_percent(family, runs, site=None):
     return np.array(rows)
 
 
-def summary(rows):
+def summarize_coverage(rows):
     """Return, in percent, the share of runs that U covers, the rms error, and the median U."""
     error, u95 = rows.T
     return 100 * np.mean(np.abs(error) <= u95), np.sqrt(np.mean(error**2)), np.median(u95)

@@ -45,15 +45,15 @@ def heat_kwh(minutes):
 
 MINUTES = range(0, 125, 5)
 HEAT_KWH = heat_kwh(MINUTES)
-PLAIN = {"flow [m3/h]": flow_m3h, "supply": supply_c, "return": return_c}
+PLAIN_COLUMNS = {"flow [m3/h]": flow_m3h, "supply": supply_c, "return": return_c}
 
 
-def when(minute, spelling="%Y-%m-%d %H:%M:%S"):
+def format_minute(minute, spelling="%Y-%m-%d %H:%M:%S"):
     """Return the time of this minute as text."""
     return (START + timedelta(minutes=minute)).strftime(spelling)
 
 
-def table(columns, minutes=MINUTES, time=when, separator=","):
+def csv_text(columns, minutes=MINUTES, time=format_minute, separator=","):
     """Return the text of a CSV log. `columns` gives each name its value, or a function of the minute."""
 
     def cell(source, minute):
@@ -66,7 +66,7 @@ def table(columns, minutes=MINUTES, time=when, separator=","):
     return "".join(separator.join(row) + "\n" for row in rows)
 
 
-def run(line):
+def run_json(line):
     """Run a command line with --json, and return its object; or, where it would exit 2, its message."""
     done = CliRunner().invoke(app, [*shlex.split(line), "--json"])
     if isinstance(done.exception, InputError):

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-FORMAT_1 = "1621f8d"  # the commit of release 0.1
-FORMAT_2 = "5daca93"  # and of 0.2
+RELEASE_0_1 = "1621f8d"  # the commit of release 0.1
+RELEASE_0_2 = "5daca93"  # and of 0.2
 
 
 def skip_or_fail(what):
@@ -20,7 +20,7 @@ def skip_or_fail(what):
     pytest.skip(f"needs {what}")
 
 
-def program(name):
+def find_program(name):
     """Return the path of an installed program."""
     location = shutil.which(
         name, path=os.pathsep.join([f"{ROOT}/.servers/usr/bin", f"{ROOT}/.servers/usr/sbin", os.environ["PATH"]])
@@ -36,7 +36,7 @@ def reference_data(relative):
 
 def unpack_release(commit, folder):
     """Unpack the code of an earlier commit into this folder, and return the folder."""
-    command = [program("git"), "archive", "--prefix", "heatclamp/", commit]
+    command = [find_program("git"), "archive", "--prefix", "heatclamp/", commit]
     archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=False)
     if archive.returncode:
         skip_or_fail(f"a clone that has commit {commit}")

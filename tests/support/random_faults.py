@@ -10,16 +10,16 @@ from unittest import mock
 
 import pytest
 
-from heatclamp.analysis.recordings import OwnStore, Window, replay
+from heatclamp.analysis.recordings import StoreRecording, Window, replay
 from heatclamp.common.errors import InputError
 from heatclamp.config import DAY_MS, HOUR_MS
-from heatclamp.storage.accounting import apply_correction, plan_correction, stored_slices
-from heatclamp.storage.influx import Influx, Keeping, Replacing, Resending, find_unsettled
+from heatclamp.storage.accounting import apply_correction, plan_correction, read_slices
+from heatclamp.storage.influx import InfluxClient, KeepSettlement, ReplaceSettlement, Resender, find_unsettled
 from heatclamp.storage.recovery import restore_store, write_backup
-from heatclamp.storage.store import Sending, create_store, read_store, stretches, walk
+from heatclamp.storage.store import SendStatus, create_store, read_store, iter_segments, walk_history
 
-from box import INTERVAL_MS, KW_PER_M3H, Box
-from bucket import parsed
+from box import INTERVAL_MS, KW_PER_M3H, SimulatedBox
+from bucket import parse_line
 from sites import JANUARY_MS
 
 CLOCK_ERRORS_MS = [0] * 6 + [
@@ -56,13 +56,13 @@ FOREIGN_DATA_FAULTS = ("fault_image", "fault_fresh_install", "fault_twin", "faul
 SPANS = {"heat_hourly": "hour", "heat_daily": "day"}
 
 
-class TwinBox(Box):
+class TwinBox(SimulatedBox):
     """A second box from an image of the first. It has the same clock and the same bucket."""
 
     def __init__(self, first):
         (folder := first.folder / "twin").mkdir()
-        super().__init__(folder, first.dice.random())
-        self.names, self.site_name = list(first.names), first.site_name
+        super().__init__(folder, first.rng.random())
+        self.point_names, self.site_name = list(first.names), first.site_name
         self.fake_bucket, self.write_to_bucket = first.fake_bucket, first.write_to_bucket
         self.true_ms, self.boot_ms = first.true_ms, first.boot_ms
         self.write_site()
@@ -75,7 +75,7 @@ class Killed(BaseException):
     pass
 
 
-class FaultyBox(Box):
+class FaultyBox(SimulatedBox):
     """A box with one `fault_` method for each thing that can befall it, and `check` methods for what must hold."""
 
     def __init__(self, folder, seed):
@@ -92,8 +92,8 @@ class FaultyBox(Box):
 
     def write_to_bucket(self, line):
         """Write a line, and note if it changes a period that no person has corrected or asked to replace."""
-        measurement, site, point, at_ms, fields = parsed(line)
-        existing = self.fake_bucket.at(measurement, site, point, at_ms)
+        measurement, site, point, at_ms, fields = parse_line(line)
+        existing = self.fake_bucket.fields_at(measurement, site, point, at_ms)
         if measurement in SPANS and existing and not self.may_overwrite:
             old_kwh = pytest.approx(existing["heat_kwh"], rel=1e-9, abs=1e-6)
             corrected_kwh = self.corrected_kwh[point, SPANS[measurement], at_ms]
@@ -105,55 +105,55 @@ class FaultyBox(Box):
         super().start()
         self.allow_for_reported_loss()
 
-    def down(self, is_clean):
-        super().down(is_clean, self.dice.choice([5000, 60_000, HOUR_MS, 30 * HOUR_MS]))
+    def stop(self, is_clean):
+        super().stop(is_clean, self.rng.choice([5000, 60_000, HOUR_MS, 30 * HOUR_MS]))
 
     def flow_m3h(self):
-        return self.dice.uniform(10, 15)
+        return self.rng.uniform(10, 15)
 
     # The faults.
 
     def fault_kill(self):
-        self.meter(self.dice.randrange(3), commits=False)
-        self.down(is_clean=False)
+        self.run_samples(self.rng.randrange(3), commits=False)
+        self.stop(is_clean=False)
 
     def fault_stop(self):
-        self.down(is_clean=True)
+        self.stop(is_clean=True)
 
     def fault_step(self):
         """Step the clock."""
-        self.clock_error_ms = self.dice.choice(CLOCK_ERRORS_MS)
+        self.clock_error_ms = self.rng.choice(CLOCK_ERRORS_MS)
 
     def fault_blip(self):
         """Step the clock for one sample only."""
         before_ms = self.clock_error_ms
         self.fault_step()
-        self.meter(1)
+        self.run_samples(1)
         self.clock_error_ms = before_ms
 
     def fault_boot(self):
-        self.down(is_clean=self.dice.random() < 0.5)
+        self.stop(is_clean=self.rng.random() < 0.5)
         self.boot_ms = self.true_ms
         self.fault_step()
 
     def fault_reload(self):
-        self.error_percent = self.dice.choice([0, 5, -3])
-        self.site_name = self.dice.choice(["north", self.site_name, "south"])
+        self.error_percent = self.rng.choice([0, 5, -3])
+        self.site_name = self.rng.choice(["north", self.site_name, "south"])
         self.reload()
 
     def fault_rename(self):
-        self.meter(1)
-        self.names.append(f"p{int(self.names[-1][1:]) + 1}")
+        self.run_samples(1)
+        self.point_names.append(f"p{int(self.point_names[-1][1:]) + 1}")
         self.reload()
         self.last_kw = None
 
     def fault_correct(self):
         with create_store(self.site.state_dir) as store, suppress(InputError):
-            start_ms = self.true_ms - self.dice.randrange(2 * DAY_MS)
-            start_ms -= start_ms % self.dice.choice([1, HOUR_MS])
-            end_ms = start_ms + self.dice.choice([HOUR_MS, 12_345_678, 9 * DAY_MS])
+            start_ms = self.true_ms - self.rng.randrange(2 * DAY_MS)
+            start_ms -= start_ms % self.rng.choice([1, HOUR_MS])
+            end_ms = start_ms + self.rng.choice([HOUR_MS, 12_345_678, 9 * DAY_MS])
             correction = plan_correction(store, self.site.point(None), start_ms, end_ms, lambda _: None)
-            for pair in correction.periods(store):
+            for pair in correction.period_changes(store):
                 self.corrected_kwh[pair[0].point, pair[0].span, pair[0].start_ms] += [
                     period.totals.heat_kwh for period in pair
                 ]
@@ -162,42 +162,42 @@ class FaultyBox(Box):
             assert correction.after.heat_kwh == pytest.approx(correction.before.heat_kwh, rel=0.09, abs=1e-6)
             self.ledger_kwh += correction.after.heat_kwh - correction.before.heat_kwh
             for key, (end_ms, _) in list(self.closed_periods.items()):
-                if key[0] == self.names[-1] and key[2] < correction.end_ms and end_ms > correction.start_ms:
+                if key[0] == self.point_names[-1] and key[2] < correction.end_ms and end_ms > correction.start_ms:
                     del self.closed_periods[key]
 
     def fault_damage(self):
         """Overwrite a page of the store, flip bits in it, or cut it short."""
-        self.down(is_clean=self.dice.random() < 0.5)
+        self.stop(is_clean=self.rng.random() < 0.5)
         path = self.site.state_dir / "heatclamp.sqlite"
         data = bytearray(path.read_bytes())
-        page = self.dice.randrange(len(data) // 4096) * 4096
-        match self.dice.randrange(6):
+        page = self.rng.randrange(len(data) // 4096) * 4096
+        match self.rng.randrange(6):
             case 0 | 1:
-                data[page : page + 4096] = self.dice.choice([bytes(4096), self.dice.randbytes(4096)])
+                data[page : page + 4096] = self.rng.choice([bytes(4096), self.rng.randbytes(4096)])
             case 2 | 3:
                 for _ in range(5):
-                    data[self.dice.randrange(len(data))] ^= 1 << self.dice.randrange(8)
+                    data[self.rng.randrange(len(data))] ^= 1 << self.rng.randrange(8)
             case 4:
-                data[self.dice.randrange(100)] ^= 1 << self.dice.randrange(8)
+                data[self.rng.randrange(100)] ^= 1 << self.rng.randrange(8)
             case 5:
                 del data[page:]
         path.write_bytes(data)
-        if self.dice.random() < 0.2:  # and a kill in the middle of the salvage
+        if self.rng.random() < 0.2:  # and a kill in the middle of the salvage
             daemon = self.new_daemon()
             with mock.patch("heatclamp.storage.recovery.salvage.mend_point", side_effect=Killed), suppress(Killed):
                 daemon._connections.run(daemon._recorder.store)
             daemon._connections.close()
 
     def fault_delete(self):
-        self.meter(1)
-        for path in self.site.state_dir.glob(self.dice.choice(["heatclamp.sqlite*", "*-wal", "*"])):
+        self.run_samples(1)
+        for path in self.site.state_dir.glob(self.rng.choice(["heatclamp.sqlite*", "*-wal", "*"])):
             path.unlink()
-        self.meter(1)
-        self.with_store(self.housekeeping.write_spare)
+        self.run_samples(1)
+        self.with_store(self.housekeeping.write_totals_snapshot)
 
     def fault_full_disk(self):
-        self.meter(1)
-        self.meter(2, commits=False)
+        self.run_samples(1)
+        self.run_samples(2, commits=False)
         limits = resource.getrlimit(resource.RLIMIT_FSIZE)
         resource.setrlimit(resource.RLIMIT_FSIZE, (0, limits[1]))
         try:
@@ -212,12 +212,12 @@ class FaultyBox(Box):
         self.backup = self.copy_ledger()
 
     def copy_ledger(self):
-        return copy.deepcopy([self.ledger_kwh, self.ledger_rows, self.names, self.closed_periods, self.corrected_kwh])
+        return copy.deepcopy([self.ledger_kwh, self.ledger_rows, self.point_names, self.closed_periods, self.corrected_kwh])
 
     def lose_the_card(self, ledger):
         """Lose the SD card, and go back to this ledger. A person sets up a new card, and checks the clock."""
-        self.down(is_clean=False)
-        self.ledger_kwh, self.ledger_rows, self.names, self.closed_periods, self.corrected_kwh = copy.deepcopy(ledger)
+        self.stop(is_clean=False)
+        self.ledger_kwh, self.ledger_rows, self.point_names, self.closed_periods, self.corrected_kwh = copy.deepcopy(ledger)
         self.clock_error_ms, self.site_by_period = 0, {}
         shutil.rmtree(self.site.state_dir)
         self.write_site()
@@ -231,8 +231,8 @@ class FaultyBox(Box):
         ]
         self.has_foreign_data |= any(self.corrected_kwh.values()) or max(sent_ms, default=0) > self.true_ms
         self.lose_the_card(self.backup)
-        if self.dice.random() < 0.5:
-            assert restore_store(self.site, self.folder / "backup.sqlite", False, self.true_ms, lambda _: None).events
+        if self.rng.random() < 0.5:
+            assert restore_store(self.site, self.folder / "backup.sqlite", False, self.true_ms, lambda _: None).losses
         else:
             shutil.copy(self.folder / "backup.sqlite", self.site.state_dir / "heatclamp.sqlite")
 
@@ -240,7 +240,7 @@ class FaultyBox(Box):
         """Make an image of the card, or, if there is one, put it in the place of a dead card."""
         image = self.folder / "image"
         if self.image is None:
-            self.down(is_clean=self.dice.random() < 0.5)
+            self.stop(is_clean=self.rng.random() < 0.5)
             shutil.copytree(self.site.state_dir, image)
             self.image = self.copy_ledger()
             return
@@ -249,63 +249,63 @@ class FaultyBox(Box):
         self.image, self.has_foreign_data = None, True
 
     def fault_fresh_install(self):
-        self.lose_the_card([0.0, 0, self.names[-1:], {}, collections.defaultdict(list)])
+        self.lose_the_card([0.0, 0, self.point_names[-1:], {}, collections.defaultdict(list)])
         self.has_foreign_data = True
 
     def fault_twin(self):
         """Run a copy of this box beside it for a while."""
-        self.down(is_clean=True)
-        self.clock_error_ms, self.answer, self.has_foreign_data = 0, None, True
+        self.stop(is_clean=True)
+        self.clock_error_ms, self.influx_response, self.has_foreign_data = 0, None, True
         twin = TwinBox(self)
         with twin.server:
             self.start()
             twin.start()
-            for _ in range(self.dice.choice([3, 8, 20])):
+            for _ in range(self.rng.choice([3, 8, 20])):
                 self.true_ms = twin.true_ms = self.true_ms + INTERVAL_MS
-                for box in self.dice.sample([self, twin], 2):
-                    box.sample(INTERVAL_MS)
-                    box.meter(0)
-            twin.down(is_clean=True)
+                for box in self.rng.sample([self, twin], 2):
+                    box.add_sample(INTERVAL_MS)
+                    box.run_samples(0)
+            twin.stop(is_clean=True)
         shutil.rmtree(twin.folder)
 
     def fault_settle(self):
         """Settle the conflicts with the bucket, by keeping or by replacing its periods."""
-        self.answer, influx = None, Influx(self.site.influx)
+        self.influx_response, influx = None, InfluxClient(self.site.influx)
         with create_store(self.site.state_dir) as store, closing(influx):
-            resender = Resending(influx, lambda _: None)
+            resender = Resender(influx, lambda _: None)
             unsettled = find_unsettled(store, influx, store.points(), *Window(), with_settled=False)
-            resender.periods(store, unsettled.free)
-            if self.dice.random() < 0.5:
-                Keeping(store, unsettled).carry_out(resender)
+            resender.send_periods(store, unsettled.unblocked)
+            if self.rng.random() < 0.5:
+                KeepSettlement(store, unsettled).apply(resender)
             else:
                 self.may_overwrite = True
-                assert not Replacing(store, influx, unsettled).carry_out(resender)
+                assert not ReplaceSettlement(store, influx, unsettled).apply(resender)
                 self.may_overwrite = False
-            assert not store.uplink.held().periods
+            assert not store.uplink.held().period_count
 
     def fault_resend(self):
-        self.answer, influx = None, Influx(self.site.influx)
+        self.influx_response, influx = None, InfluxClient(self.site.influx)
         with read_store(self.site.state_dir) as store, closing(influx):
-            Resending(influx, lambda _: None).periods(store, store.periods.between(self.names[-1], 0, 2**61))
+            Resender(influx, lambda _: None).send_periods(store, store.periods.between(self.point_names[-1], 0, 2**61))
 
     def fault_influx(self):
         """Let InfluxDB accept everything, refuse old lines, or fail in one of several ways."""
-        horizon_ms, (status, text) = self.true_ms - self.dice.randrange(HOUR_MS), self.dice.choice(REFUSALS)
+        horizon_ms, (status, text) = self.true_ms - self.rng.randrange(HOUR_MS), self.rng.choice(REFUSALS)
 
         def refuse_old(lines):
             return (status, {}, text) if any(int(line.split()[-1]) < horizon_ms for line in lines) else None
 
-        self.answer = self.dice.choice([None] * 6 + [refuse_old] * 3 + list(INFLUX_FAILURES.values()))
+        self.influx_response = self.rng.choice([None] * 6 + [refuse_old] * 3 + list(INFLUX_FAILURES.values()))
 
     # What must hold.
 
     def read_stored_totals(self):
         """Return the store's heat, its number of samples, and its journal."""
         with read_store(self.site.state_dir) as store:
-            tails = list(filter(None, map(store.latest, self.names)))
+            tails = list(filter(None, map(store.latest_block, self.point_names)))
             return (
                 (tails[-1].totals.heat_kwh if tails else 0.0),
-                sum(tail.count for tail in tails),
+                sum(tail.cumulative_count for tail in tails),
                 store.journal.events(),
             )
 
@@ -329,7 +329,7 @@ class FaultyBox(Box):
             set_aside = [line for line, _ in store.uplink.rejected(0, 10**6).values()]
             self.rejected_samples |= {(line.split(",")[1], int(line.split()[-1])) for line in set_aside}
             damaged = [event for event in store.journal.events() if event.kind == "damaged"]
-            assert store.uplink.held().periods == sum(period.sending is Sending.HELD for period in periods)
+            assert store.uplink.held().period_count == sum(period.send_status is SendStatus.HELD for period in periods)
         stored_periods = {
             (period.point, period.span, period.start_ms): (period.end_ms, period.totals.heat_kwh) for period in periods
         }
@@ -337,29 +337,29 @@ class FaultyBox(Box):
             if key in stored_periods:
                 assert stored_periods[key] == (end_ms, pytest.approx(kwh, rel=1e-9, abs=1e-6)), key
             else:
-                assert any(event.point == key[0] and event.touches(key[2] - 1, end_ms + 1) for event in damaged), key
+                assert any(event.point == key[0] and event.overlaps(key[2] - 1, end_ms + 1) for event in damaged), key
         self.closed_periods = stored_periods | self.closed_periods
         self.check_arrivals()
 
     def check_arrivals(self):
         """Assert that the lines that InfluxDB got are plausible, overwrite nothing, and raise no false alarm."""
         assert not self.overwritten
-        for line in self.arrived:
-            measurement, site, point, at_ms, fields = parsed(" ".join(map(str, line)))
+        for line in self.accepted_lines:
+            measurement, site, point, at_ms, fields = parse_line(" ".join(map(str, line)))
             if measurement == "heat":
                 assert 9 * KW_PER_M3H < fields["power_kw"] < 16 * KW_PER_M3H
             elif measurement in SPANS:
                 assert self.site_by_period.setdefault((measurement, point, at_ms), site) == site
-        self.arrived.clear()
+        self.accepted_lines.clear()
         if self.daemon and not self.has_foreign_data:
-            self.forwarder.periods.watch()
+            self.forwarder.period_sender.monitor_bucket()
             assert not self.daemon.alarms.active().keys() & {"influx conflict", "influx twin"}
 
     def check_sums(self):
         """Assert that hours add up to days and to the totals, and that a replay agrees."""
-        with closing(OwnStore(self.site.state_dir)) as source:
-            for point, last_block in source.latest.items():
-                hours, days = (list(stored_slices(source.accounts[point], span, *Window())) for span in ("hour", "day"))
+        with closing(StoreRecording(self.site.state_dir)) as source:
+            for point, last_block in source.latest_blocks.items():
+                hours, days = (list(read_slices(source.accounts[point], span, *Window())) for span in ("hour", "day"))
                 point_totals = last_block.totals - source.accounts[point].opening.totals
                 # With the blocks gone at which a clock came back, nothing says which side of it their energy is on.
                 account = source.accounts[point]
@@ -371,52 +371,52 @@ class FaultyBox(Box):
                     )
                     assert sum(period.totals.count for period in slices) == point_totals.count
                 for day in (day for day in days if day.totals.count and not is_ambiguous):
-                    if "damaged" in account.flags(day.start_ms, day.end_ms):
+                    if "damaged" in account.period_flags(day.start_ms, day.end_ms):
                         continue
                     inside = (period for period in hours if day.start_ms <= period.start_ms < day.end_ms)
                     assert sum(period.totals.heat_kwh for period in inside) == pytest.approx(
                         day.totals.heat_kwh, rel=1e-9, abs=1e-6
                     )
-            assert all(replay(track).agrees is not False for track in source.tracks(None, Window()))
+            assert all(replay(track).matches_stored is not False for track in source.tracks(None, Window()))
 
     def check_at_the_end(self):
         """Assert that, with a right clock and a working InfluxDB, everything arrives and the true time is back."""
-        self.clock_error_ms, self.answer = 0, None
-        self.meter(2)
-        self.down(is_clean=True)
+        self.clock_error_ms, self.influx_response = 0, None
+        self.run_samples(2)
+        self.stop(is_clean=True)
         self.check()
         self.check_sums()
         with read_store(self.site.state_dir) as store:
             for point in store.points():
                 times = {
                     (f"point={point}", int(at_ms))
-                    for segment in stretches(walk(store, point))
+                    for segment in iter_segments(walk_history(store, point))
                     for at_ms in segment.time_ms
                 }
                 assert not times - self.sample_times - self.rejected_samples
-                assert Sending.WAITING not in {period.sending for period in store.periods.between(point, 0, 2**61)}
+                assert SendStatus.WAITING not in {period.send_status for period in store.periods.between(point, 0, 2**61)}
 
     def run(self, count):
         """Apply so many random faults, with some metering and the checks after each."""
         faults = [name for name in dir(self) if name.startswith("fault_")]
         weights = [FAULT_WEIGHTS.get(name, 1) for name in faults]
-        if self.dice.random() < 0.5:  # on these boxes, any alarm of the guard is a false one
+        if self.rng.random() < 0.5:  # on these boxes, any alarm of the guard is a false one
             weights = [
                 0 if name in FOREIGN_DATA_FAULTS else weight for name, weight in zip(faults, weights, strict=True)
             ]
-        self.meter(3)
+        self.run_samples(3)
         for _ in range(count):
-            (name,) = self.dice.choices(faults, weights)
+            (name,) = self.rng.choices(faults, weights)
             self.history.append(name)
             getattr(self, name)()
-            self.meter(self.dice.choice([1, 2, 5, 14, 40, 150]))
+            self.run_samples(self.rng.choice([1, 2, 5, 14, 40, 150]))
             self.check()
-            if self.dice.random() < 0.2:
+            if self.rng.random() < 0.2:
                 self.check_sums()
         self.check_at_the_end()
 
 
-def suffer(folder, seed, count):
+def run_random_faults(folder, seed, count):
     """Put a new box through so many random faults, and return how often each came."""
     folder.mkdir()
     with FaultyBox(folder, seed) as box:

@@ -14,52 +14,52 @@ from itertools import pairwise
 import pytest
 
 from heatclamp.common.alarms import Alarms
-from heatclamp.config import HOUR_MS, iso
+from heatclamp.config import HOUR_MS, format_iso
 from heatclamp.daemon.outputs.influx.forwarder import Forwarder
 from heatclamp.daemon.service import Daemon
-from heatclamp.simulators.loads import constant
-from heatclamp.storage.accounting import close_books, read_status
-from heatclamp.storage.influx import Influx, Unavailable
-from heatclamp.storage.recovery import Connections
+from heatclamp.simulators.loads import constant_load
+from heatclamp.storage.accounting import close_complete_periods, read_status
+from heatclamp.storage.influx import InfluxClient, InfluxUnavailable
+from heatclamp.storage.recovery import StoreConnections
 from heatclamp.storage.store import create_store
 
 from servers import wait_for
 from sites import (
     JANUARY_MS,
-    background,
-    fill,
+    run_in_background,
+    fill_store,
     heatclamp,
     heatclamp_json,
     influx_table,
-    latest,
+    latest_block,
     make_site,
-    recorded,
-    simulator,
+    stored_samples,
+    run_simulator,
 )
 
 
-def forward(site, attempts=1):
+def run_forwarder(site, attempts=1):
     """Run the forwarder alone until InfluxDB has everything. Return its alarms, or raise `InfluxUnavailable`."""
-    connections, alarms = Connections(site.state_dir, Alarms()), Alarms()
+    connections, alarms = StoreConnections(site.state_dir, Alarms()), Alarms()
     connections.store(site, JANUARY_MS)
-    snapshot = replace(Daemon(site).snapshot(), are_times_firm=True)
-    forwarder = Forwarder(connections, Influx(site.influx), alarms, lambda: snapshot)
+    snapshot = replace(Daemon(site).snapshot(), are_times_final=True)
+    forwarder = Forwarder(connections, InfluxClient(site.influx), alarms, lambda: snapshot)
     with contextlib.closing(connections):
         for _ in range(attempts - 1):
-            with contextlib.suppress(Unavailable):
+            with contextlib.suppress(InfluxUnavailable):
                 forwarder.drain()
         forwarder.drain()
-        forwarder.periods.watch()
+        forwarder.period_sender.monitor_bucket()
     return alarms.active()
 
 
-def close(site):
+def close_all_periods(site):
     """Close all hours and days that the samples have passed."""
     with create_store(site.state_dir) as store, store.transaction():
-        close_books(store, site, is_vouched=True)
+        close_complete_periods(store, site, is_clock_verified=True)
 
 
-def drain(site):
+def drain_backlog(site):
     """Run the daemon until InfluxDB has everything."""
 
     async def run():
@@ -77,7 +77,7 @@ def drain(site):
 def assert_influx_holds_the_store(site, influxd, database):
     """Assert that InfluxDB has every stored sample with the same totals, and no other."""
     sent = influxd.query(f"SELECT heat_kwh, missing_s FROM heat WHERE site = '{site.general.name}'", database)
-    stored = sorted((row["time_ms"], row["heat_kwh"], row["missing_s"]) for row in recorded(site))
+    stored = sorted((row["time_ms"], row["heat_kwh"], row["missing_s"]) for row in stored_samples(site))
     assert [(row["time"], row["heat_kwh"], row["missing_s"]) for row in sent] == stored
 
 
@@ -89,9 +89,9 @@ def kill_repeatedly(folder, influxd, database, kills):
     site = make_site(folder, more=influx_table(influxd.url, database))
     rng = random.Random(0)
     killed_ms = []
-    with simulator(site):
+    with run_simulator(site):
         for number in range(kills):
-            with background("run", "-c", site.path, stderr=subprocess.PIPE) as daemon:
+            with run_in_background("run", "-c", site.path, stderr=subprocess.PIPE) as daemon:
                 if number % 4 == 0:  # while it starts, makes the store, or recovers it
                     time.sleep(rng.uniform(0.5, 1.5))
                 else:
@@ -100,9 +100,9 @@ def kill_repeatedly(folder, influxd, database, kills):
                 daemon.kill()
                 if number % 4 != 0:
                     killed_ms.append(time.time() * 1000)
-        drain(site)
+        drain_backlog(site)
 
-    rows, totals = recorded(site), latest(site).totals
+    rows, totals = stored_samples(site), latest_block(site).totals
     assert heatclamp_json("replay", site.state_dir)["agrees"]
     assert_influx_holds_the_store(site, influxd, database)
     # All time is either metered at the plant's 515.18 kW or shown as missing, and none twice.
@@ -132,26 +132,26 @@ def run_fleet(folder, influxd, database, boxes):
     ]
     hour_ms = int(time.time() - 60) // 3600 * HOUR_MS
     for number, site in enumerate(sites):
-        fill(site, 27 * 3600 + 30, 30, hour_ms - 27 * HOUR_MS, constant(0.3 + number / 30, 85, 40 + number))
+        fill_store(site, 27 * 3600 + 30, 30, hour_ms - 27 * HOUR_MS, constant_load(0.3 + number / 30, 85, 40 + number))
     with contextlib.ExitStack() as stack:
         for number, site in enumerate(sites):
-            stack.enter_context(simulator(site, "--seed", number))
+            stack.enter_context(run_simulator(site, "--seed", number))
         for site in sites:
-            stack.enter_context(background("run", "-c", site.path, stderr=subprocess.DEVNULL))
-        wait_for(lambda: all((block := latest(site)) and block.count > 27 * 120 + 14 for site in sites), timeout_s=300)
+            stack.enter_context(run_in_background("run", "-c", site.path, stderr=subprocess.DEVNULL))
+        wait_for(lambda: all((block := latest_block(site)) and block.cumulative_count > 27 * 120 + 14 for site in sites), timeout_s=300)
     for site in sites:
         assert heatclamp_json("status", "-c", site.path)["backlog"] == 0
         assert_influx_holds_the_store(site, influxd, database)
-    assert len({latest(site).totals.heat_kwh for site in sites}) == boxes
+    assert len({latest_block(site).totals.heat_kwh for site in sites}) == boxes
     heatclamp("replay", sites[0].state_dir)
-    period = "--from", iso(hour_ms - 26 * HOUR_MS), "--to", iso(hour_ms)
+    period = "--from", format_iso(hour_ms - 26 * HOUR_MS), "--to", format_iso(hour_ms)
     stored = heatclamp_json("fleet", *(site.state_dir for site in sites), *period)["points"]
     in_bucket = heatclamp_json("fleet", "--influx", "-c", sites[0].path, *period)["points"]
     assert len(in_bucket) == boxes
     assert {row["state"] for row in in_bucket} == {"ok"}
-    assert [comparable(row) for row in in_bucket] == [pytest.approx(comparable(row), abs=1e-6) for row in stored]
+    assert [without_live_keys(row) for row in in_bucket] == [pytest.approx(without_live_keys(row), abs=1e-6) for row in stored]
 
 
-def comparable(row):
+def without_live_keys(row):
     """Return a row of `fleet --json` without the keys that describe the present moment."""
     return {name: value for name, value in row.items() if name not in ("last_heard", "alarms", "alarm_count", "state")}

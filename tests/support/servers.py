@@ -12,7 +12,7 @@ import urllib.parse
 import urllib.request
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from prerequisites import program
+from prerequisites import find_program
 
 _opener_without_proxy = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
@@ -38,7 +38,7 @@ def wait_for(condition, what="the condition", timeout_s=60):
     return result
 
 
-def answers(url):
+def is_reachable(url):
     """Return whether a GET of this URL succeeds."""
     try:
         fetch(url)
@@ -47,12 +47,12 @@ def answers(url):
     return True
 
 
-def private_ca(folder):
+def make_private_ca(folder):
     """Write ca.pem, and server.pem and server.key for 127.0.0.1, and return a server's TLS context."""
 
     def openssl(name, *more):
         key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-keyout", f"{name}.key"]
-        command = [program("openssl"), "req", "-x509", *key, "-subj", f"/CN={name}", "-out", f"{name}.pem", *more]
+        command = [find_program("openssl"), "req", "-x509", *key, "-subj", f"/CN={name}", "-out", f"{name}.pem", *more]
         subprocess.run(command, cwd=folder, check=True, capture_output=True)
 
     openssl("ca", "-addext", "keyUsage=keyCertSign")
@@ -73,7 +73,7 @@ class ServerProcess:
     def start(self):
         with (self.folder / "log").open("ab") as log:
             self.process = subprocess.Popen(self.command(), stdout=log, stderr=log)
-        wait_for(lambda: answers(self.url + self.ready_route), f"{self.url}; see {self.folder / 'log'}")
+        wait_for(lambda: is_reachable(self.url + self.ready_route), f"{self.url}; see {self.folder / 'log'}")
         return self
 
     def stop(self):
@@ -112,7 +112,7 @@ class Influxd(ServerProcess):
             log-enabled = false
             auth-enabled = {str(bool(self.login)).lower()}
         """)
-        return [program("influxd"), "run", "-config", config]
+        return [find_program("influxd"), "run", "-config", config]
 
     def query(self, text, database=""):
         """Return every row of a query as a dict, with the tags of its series."""
@@ -126,14 +126,14 @@ class Influxd(ServerProcess):
         ]
 
 
-class Victoria(ServerProcess):
+class VictoriaMetrics(ServerProcess):
     """A VictoriaMetrics server."""
 
     ready_route = "/health"
 
     def command(self):
         listen = f"-httpListenAddr=127.0.0.1:{self.port}"
-        return [program("victoria-metrics"), listen, f"-storageDataPath={self.folder}/data"]
+        return [find_program("victoria-metrics"), listen, f"-storageDataPath={self.folder}/data"]
 
     def export(self, metric):
         """Return every series of this metric."""
@@ -144,18 +144,18 @@ class Victoria(ServerProcess):
 class Mosquitto(ServerProcess):
     """An MQTT broker. With `is_locked`, it speaks TLS and knows only the user "box" with the password "s3cret"."""
 
-    def __init__(self, folder, is_locked=False, acl=None):
+    def __init__(self, folder, is_secured=False, acl=None):
         super().__init__(folder)
-        self.url, self.login = f"{'mqtts' if is_locked else 'mqtt'}://127.0.0.1:{self.port}", []
+        self.url, self.login = f"{'mqtts' if is_secured else 'mqtt'}://127.0.0.1:{self.port}", []
         self.config = (
-            f"user {getpass.getuser()}\nlistener {self.port} 127.0.0.1\nallow_anonymous {str(not is_locked).lower()}\n"
+            f"user {getpass.getuser()}\nlistener {self.port} 127.0.0.1\nallow_anonymous {str(not is_secured).lower()}\n"
         )
         if acl is not None:
             (folder / "acl").write_text(acl)
             self.config += f"acl_file {folder}/acl\n"
-        if is_locked:
-            private_ca(folder)
-            subprocess.run([program("mosquitto_passwd"), "-c", "-b", folder / "users", "box", "s3cret"], check=True)
+        if is_secured:
+            make_private_ca(folder)
+            subprocess.run([find_program("mosquitto_passwd"), "-c", "-b", folder / "users", "box", "s3cret"], check=True)
             self.config += f"password_file {folder}/users\ncertfile {folder}/server.pem\nkeyfile {folder}/server.key\n"
             self.login = ["-u", "box", "-P", "s3cret", "--cafile", folder / "ca.pem"]
 
@@ -163,7 +163,7 @@ class Mosquitto(ServerProcess):
         (config := self.folder / "mosquitto.conf").write_text(self.config)
         (log := self.folder / "log").write_text("")
         with log.open("ab") as file:
-            self.process = subprocess.Popen([program("mosquitto"), "-c", config], stderr=file)
+            self.process = subprocess.Popen([find_program("mosquitto"), "-c", config], stderr=file)
         wait_for(lambda: "running" in log.read_text(), f"mosquitto; see {log}")
         return self
 
@@ -175,14 +175,14 @@ class Mosquitto(ServerProcess):
 
     def retained(self):
         """Return the retained messages by topic."""
-        command = [program("mosquitto_sub"), "-h", "127.0.0.1", "-p", str(self.port), *self.login]
+        command = [find_program("mosquitto_sub"), "-h", "127.0.0.1", "-p", str(self.port), *self.login]
         done = subprocess.run(
             [*command, "-t", "#", "--retained-only", "-W", "1", "-F", "%t\t%p"], capture_output=True, text=True
         )
         return dict(line.split("\t", 1) for line in done.stdout.splitlines())
 
 
-class Scripted:
+class ScriptedServer:
     """An HTTP server whose answers a test decides: `script(lines)` returns the status, headers and body.
 
     Lines that got a 204 are in `accepted`. `on_query(route)` answers /query in the same way. By default there is no
@@ -235,13 +235,13 @@ class Scripted:
         self._server.server_close()
 
 
-def relay(influxd, database):
+def make_relay(influxd, database):
     """Return a scripted server that passes everything on to a real InfluxDB, so that a test can step in."""
 
     def write(lines):
         fetch(f"{influxd.url}/write?db={database}&precision=ms", "\n".join(lines).encode())
         return 204, {}, ""
 
-    return Scripted(
+    return ScriptedServer(
         write, on_query=lambda route: (200, {}, fetch(influxd.url + route, b"" if "DELETE" in route else None))
     )

@@ -10,12 +10,12 @@ import urllib.error
 import urllib.request
 from concurrent.futures import Future
 
-from heatclamp.cli.simulate import simulated
+from heatclamp.cli.simulate import simulated_rig
 
-from sites import background
+from sites import run_in_background
 
 
-class Guide:
+class GuideClient:
     """An HTTP client for a running `setup`, which takes its link and token from what the process prints."""
 
     def __init__(self, process):
@@ -36,7 +36,7 @@ class Guide:
         except urllib.error.HTTPError as error:
             return error.code, error.read().decode()
 
-    def ask(self, step, **answers):
+    def post_step(self, step, **answers):
         """Post these answers to a step of the guide's API, and return its JSON."""
         status, text = self.request(
             f"/api/{step}", json.dumps(answers).encode(), {"Authorization": f"Bearer {self.token}"}
@@ -46,21 +46,21 @@ class Guide:
 
 
 @contextlib.contextmanager
-def guide(path, *flags, **options):
+def run_guide(path, *flags, **options):
     """Run `setup` for the site file at `path`, and yield a client for it."""
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with background("setup", "--listen", "127.0.0.1:0", "-o", path, *flags, **pipes, **options) as process:
-        yield Guide(process)
+    with run_in_background("setup", "--listen", "127.0.0.1:0", "-o", path, *flags, **pipes, **options) as process:
+        yield GuideClient(process)
     assert "Traceback" not in process.stderr.read()
 
 
 @contextlib.contextmanager
-def plant_room(site):
+def simulate_in_thread(site):
     """Simulate the site, and yield the rig. It runs in another thread, since a browser needs this one."""
     ready, finished = Future(), Future()
 
     async def serve():
-        async with simulated(site, "steady", keep_truth=True) as rig:
+        async with simulated_rig(site, "steady", keep_truth=True) as rig:
             ready.set_result(rig)
             await asyncio.wrap_future(finished)
 

@@ -16,15 +16,15 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from heatclamp.cli.demo_town import records_of
+from heatclamp.cli.demo_town import records_from_trace
 from heatclamp.cli.main import app, main
-from heatclamp.cli.simulate import simulated
+from heatclamp.cli.simulate import simulated_rig
 from heatclamp.config import load_site
 from heatclamp.daemon.service import Daemon
 from heatclamp.models import flag_names
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Plant
-from heatclamp.storage.store import Computed, Entry, NoStore, append, create_store, read_store, replay
+from heatclamp.storage.store import ComputedSegment, NewSamples, NoStoreError, append_samples, create_store, read_store, replay_history
 
 from servers import free_port
 
@@ -66,7 +66,7 @@ def influx_table(url, bucket="heat", api="v1", more=""):
     return f'[influx]\nurl = "{url}"\napi = "{api}"\nbucket = "{bucket}"\n{more}\n'
 
 
-async def until(condition, what="the condition", timeout_s=60):
+async def wait_until(condition, what="the condition", timeout_s=60):
     """Wait in the event loop until the condition gives something true, and return that."""
     deadline = time.monotonic() + timeout_s
     while not (result := condition()):
@@ -80,7 +80,7 @@ async def daemon_running(site, **options):
     """Run a daemon in this event loop, and yield it after its first poll."""
     daemon = Daemon(site, **options)
     task = asyncio.create_task(daemon.run())
-    await until(lambda: daemon.schedule.polls or task.done(), "the first poll")
+    await wait_until(lambda: daemon.poll_stats.polls or task.done(), "the first poll")
     try:
         yield daemon
     finally:
@@ -91,32 +91,32 @@ async def daemon_running(site, **options):
 @contextlib.asynccontextmanager
 async def metering(site, load="steady", **options):
     """Run the site's simulator and its daemon in this event loop, and yield the rig and the daemon."""
-    async with simulated(site, load, keep_truth=True) as rig, daemon_running(site, **options) as daemon:
+    async with simulated_rig(site, load, keep_truth=True) as rig, daemon_running(site, **options) as daemon:
         yield rig, daemon
 
 
-def latest(site, point="p1"):
+def latest_block(site, point="p1"):
     """Return the point's latest block, or None if there is none or no store."""
-    with contextlib.suppress(NoStore), read_store(site.state_dir) as store:
-        return store.latest(point)
+    with contextlib.suppress(NoStoreError), read_store(site.state_dir) as store:
+        return store.latest_block(point)
     return None
 
 
-async def more_samples(site, count, point="p1", kind="samples"):
+async def wait_for_samples(site, count, point="p1", kind="samples"):
     """Wait until the total `kind` has grown by `count` in the store."""
 
     def so_far():
-        return getattr(block.totals, kind) if (block := latest(site, point)) else 0
+        return getattr(block.totals, kind) if (block := latest_block(site, point)) else 0
 
     goal = so_far() + count
-    await until(lambda: so_far() >= goal, f"{count} more {kind} of {point}")
+    await wait_until(lambda: so_far() >= goal, f"{count} more {kind} of {point}")
 
 
-def recorded(site, point="p1"):
+def stored_samples(site, point="p1"):
     """Return every stored sample, derived again: time_ms, flags, the values and the totals so far."""
     rows = []
     with read_store(site.state_dir) as store:
-        for segment, results in (step for step in replay(store, point) if isinstance(step, Computed)):
+        for segment, results in (step for step in replay_history(store, point) if isinstance(step, ComputedSegment)):
             columns = results.columns | results.running.columns()
             for index, time_ms in enumerate(segment.time_ms.tolist()):
                 row = {name: float(values[index]) for name, values in columns.items()}
@@ -127,11 +127,11 @@ def recorded(site, point="p1"):
 def simulated_records(setup, plant, time_s):
     """Advance the plant, and return its trace and the records that polling would give."""
     trace = plant.advance(np.array(time_s, float))
-    records = records_of(setup, trace)
+    records = records_from_trace(setup, trace)
     return trace, records.view(f"V{records.itemsize}").tolist()
 
 
-def fill(site, seconds, step_s=1, start_ms=JANUARY_MS, load="day", point="p1", plant=None, restart=True):
+def fill_store(site, seconds, step_s=1, start_ms=JANUARY_MS, load="day", point="p1", plant=None, restart=True):
     """Record a simulated plant in the store without waiting for it, and return its trace."""
     setup = site.points[point]
     plant = plant or Plant(setup.settings, LOADS.get(load, load))
@@ -141,7 +141,7 @@ def fill(site, seconds, step_s=1, start_ms=JANUARY_MS, load="day", point="p1", p
     times_ms = (JANUARY_MS + np.round(trace.time_s * 1000).astype(np.int64)).tolist()
     site.state_dir.mkdir(exist_ok=True)
     with create_store(site.state_dir) as store, store.transaction():
-        for _ in append(store, store.latest(point), Entry(setup, store.setups.id_of(setup), times_ms, rows, restart)):
+        for _ in append_samples(store, store.latest_block(point), NewSamples(setup, store.setups.get_or_add(setup), times_ms, rows, restart)):
             pass
     return trace
 
@@ -197,13 +197,13 @@ def invoke_json(*arguments):
     return json.loads(invoke(*arguments, "--json").stdout)
 
 
-def exported(site, what, *more):
+def export_rows(site, what, *more):
     """Return the rows of `export --what WHAT` as dicts."""
     return list(csv.DictReader(invoke("export", "-c", site.path, "--what", what, *more).stdout.splitlines()))
 
 
 @contextlib.contextmanager
-def background(*arguments, **options):
+def run_in_background(*arguments, **options):
     """Run the command in a process of its own, yield that, and terminate it at the end."""
     process = subprocess.Popen([HEATCLAMP, *map(str, arguments)], text=True, **options)
     try:
@@ -214,19 +214,19 @@ def background(*arguments, **options):
 
 
 @contextlib.contextmanager
-def simulator(site, *arguments):
+def run_simulator(site, *arguments):
     """Run `simulate` for this site in a process of its own, and yield that once it serves."""
-    with background("simulate", "-c", site.path, *arguments, stdout=subprocess.PIPE) as process:
+    with run_in_background("simulate", "-c", site.path, *arguments, stdout=subprocess.PIPE) as process:
         assert "Serving" in process.stdout.readline()
         yield process
 
 
 # The flags that name the columns of the PreDist reference data.
-PREDIST = ["--flow", "p_net_meter_flow", "--flow-unit", "l/h"]
-PREDIST += ["--supply", "p_net_supply_temperature", "--return", "p_net_return_temperature"]
+PREDIST_FLAGS = ["--flow", "p_net_meter_flow", "--flow-unit", "l/h"]
+PREDIST_FLAGS += ["--supply", "p_net_supply_temperature", "--return", "p_net_return_temperature"]
 
 
-def flipped(data, at, bit=3):
+def flip_bit(data, at, bit=3):
     """Return the bytes with one bit flipped."""
     changed = bytearray(data)
     changed[at] ^= 1 << bit

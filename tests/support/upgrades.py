@@ -8,17 +8,17 @@ from contextlib import closing
 
 import pytest
 
-from heatclamp.analysis.recordings import OwnStore, Window, replay
+from heatclamp.analysis.recordings import StoreRecording, Window, replay
 from heatclamp.storage.influx.outbox import Outbox
-from heatclamp.storage.influx.periods import named, period_lines
+from heatclamp.storage.influx.periods import with_site_names, period_lines
 from heatclamp.storage.recovery.backups import check_store
 from heatclamp.storage.store import create_store, read_store
 
-from bucket import parsed
+from bucket import parse_line
 from prerequisites import run_release
 
 # Release 0.2 runs this, so it uses that release's names.
-WRITER = """
+OLD_RELEASE_SCRIPT = """
 import json, logging, pathlib, ordeal
 from heatclamp.daemon.influx.outbox import Outbox
 from heatclamp.daemon.store import Store, events, periods_between, rejected_lines
@@ -57,11 +57,11 @@ def store_contents(store):
     periods = [period for point in store.points() for period in store.periods.between(point, 0, 2**61)]
     contents = {
         "totals": {tail.point: tail.totals for tail in store.tails()},
-        "periods": [[*period[1:8], period.uncorrected, period.site, period.sending] for period in periods],
+        "periods": [[*period[1:8], period.uncorrected, period.site, period.send_status] for period in periods],
         "figures": [period.figures and period.figures.values() for period in periods],
         "journal": store.journal.events(),
         "rejected": [line for line, _ in store.uplink.rejected(0, 10**6).values()],
-        "backlog": Outbox(store).pack({}, 10**6).lines + period_lines(store, named(store, store.periods.unsent(10**6))),
+        "backlog": Outbox(store).next_batch({}, 10**6).lines + period_lines(store, with_site_names(store, store.periods.unsent(10**6))),
     }
     return json.loads(json.dumps(contents, default=vars))
 
@@ -71,7 +71,7 @@ def assert_same_contents(now, then):
         assert now[key] == then[key], key
     for new, old in zip(now["figures"], then["figures"], strict=True):
         assert (new and {name: new[name] for name in old}) == old
-    lines = ({line[:4]: line[4] for line in map(parsed, side["backlog"])} for side in (now, then))
+    lines = ({line[:4]: line[4] for line in map(parse_line, side["backlog"])} for side in (now, then))
     for (key, new), (old_key, old) in zip(*(sorted(side.items()) for side in lines), strict=True):
         # A corrected hour's figures are derived anew, and this release is more careful with the ± of a coarse peak.
         old = {name: value for name, value in old.items() if not (name.startswith("peak") and "u95" in name)}
@@ -84,12 +84,12 @@ def compare_after_upgrade(folder, release, seed, faults=6):
     Return the kinds of things that the store held.
     """
     folder.mkdir(exist_ok=True)
-    then = json.loads(run_release(release, WRITER, folder, seed, faults))
+    then = json.loads(run_release(release, OLD_RELEASE_SCRIPT, folder, seed, faults))
     for open_store, version in ((read_store, 2), (create_store, 3)):
         with open_store(folder / "state") as store:
             assert store.version == version
             assert_same_contents(store_contents(store), then)
             check_store(store, lambda _: None)
-        with closing(OwnStore(folder / "state")) as source:
-            assert all(replay(track).agrees is not False for track in source.tracks(None, Window()))
+        with closing(StoreRecording(folder / "state")) as source:
+            assert all(replay(track).matches_stored is not False for track in source.tracks(None, Window()))
     return {event[0] for event in then["journal"]} | {key for key in ("backlog", "rejected") if then[key]}

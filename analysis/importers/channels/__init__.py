@@ -5,8 +5,8 @@ first values (`roles`), and resolves the units (`units`). If the log has a power
 choice is checked against that (`cross_checker`). Whatever is not certain becomes a question.
 """
 
-from .channel import REGISTER, VOLUME_REGISTER, Channel
-from .selection import Choice
-from .units import temperature_doubt
+from .channel import ENERGY_REGISTER, VOLUME_REGISTER, LogChannel
+from .selection import ChannelSelection
+from .units import temperature_unit_question
 
-__all__ = ["REGISTER", "VOLUME_REGISTER", "Channel", "Choice", "temperature_doubt"]
+__all__ = ["ENERGY_REGISTER", "VOLUME_REGISTER", "LogChannel", "ChannelSelection", "temperature_unit_question"]

@@ -13,49 +13,49 @@ from ....models.materials.water import Liquid
 from ....models.rounding import decimal_step
 from ....models.spec import Bools, Floats
 from ..series import Series
-from ..tables import Scale
+from ..tables import ScaledUnit
 
 # Relative differences. A heat meter's own error lies between these two.
-AGREES = 0.03
-DISAGREES = 0.10
+AGREEMENT_LIMIT = 0.03
+DISAGREEMENT_LIMIT = 0.10
 _MAX_STEP_SHARE = 0.02  # a register's step must be less than this share of its increase
 
 
-class Reading(NamedTuple):
+class ScaledSeries(NamedTuple):
     """A series with the unit that it is being tried in."""
 
     series: Series
-    unit: Scale
-    counts: str | None = None  # as in `LogChannel`
+    unit: ScaledUnit
+    count_mode: str | None = None  # as in `LogChannel`
 
-    def at(self, time_ms: Floats) -> Floats:
+    def interpolate(self, time_ms: Floats) -> Floats:
         """Interpolate the preview to these times, in the standard unit.
 
         A resistance becomes roughly its temperature.
         """
-        series_ms, values = self.series.sample
+        series_ms, values = self.series.preview
         values = values * self.unit.scale + self.unit.offset
         if self.unit.quantity == "resistance":
             values = (values / (1000 if np.median(values) > 500 else 100) - 1) / 0.00385
         return np.interp(time_ms, series_ms, values, np.nan, np.nan)
 
-    def gains(self, time_ms: Floats) -> Floats:
+    def increments(self, time_ms: Floats) -> Floats:
         """Return the amount that passes in each step between these times. A rate is integrated over hours."""
-        if self.counts == "step":
-            series_ms, values = self.series.sample
+        if self.count_mode == "step":
+            series_ms, values = self.series.preview
             return np.diff(np.interp(time_ms, series_ms, (values * self.unit.scale).cumsum(), np.nan, np.nan))
-        values = self.at(time_ms)
-        return np.diff(values) if self.counts else (values[1:] + values[:-1]) / 2 * np.diff(time_ms) / 3.6e6
+        values = self.interpolate(time_ms)
+        return np.diff(values) if self.count_mode else (values[1:] + values[:-1]) / 2 * np.diff(time_ms) / 3.6e6
 
 
-class Comparison(NamedTuple):
+class CheckSeriesResult(NamedTuple):
     """The result of comparing a check series with the chosen flow and temperatures."""
 
     ratio: float  # the check series' amount over the computed one, in the same time; NaN if it cannot tell
-    is_in_step: bool = False  # the ratio is about the same at high and at low load
+    is_proportional: bool = False  # the ratio is about the same at high and at low load
 
 
-def witnesses(unassigned: list[Series]) -> list[Series]:
+def find_check_series(unassigned: list[Series]) -> list[Series]:
     """Return up to six of these series that can serve as check series, those of heat first."""
     with_role = [
         series
@@ -77,7 +77,7 @@ def _is_register(values: Floats) -> bool:
 
 def _register_breaks(register: Series, time_ms: Floats) -> Bools:
     """Mark the steps between these times in which a register falls, comes back, or stays at 0 after a fall."""
-    series_ms, values = register.sample
+    series_ms, values = register.preview
     falls = np.diff(values) < 0
     is_broken = (np.convolve(falls, [1, 1, 1], "same") > 0) | ((values[:-1] == 0) & (falls.cumsum() > 0))
     return np.diff(np.interp(time_ms, series_ms, np.append(0, is_broken.cumsum()))) > 0
@@ -85,62 +85,62 @@ def _register_breaks(register: Series, time_ms: Floats) -> Bools:
 
 def has_times(series: Series) -> bool:
     """Return whether the series' preview has enough rows with times for a comparison."""
-    return len(series.values) > 3 and bool(np.isfinite(series.sample[0][0]))
+    return len(series.values) > 3 and bool(np.isfinite(series.preview[0][0]))
 
 
-def compare(
-    check_series: Series, flow: Reading, pair: tuple[Reading, Reading] | None, installation: Installation
-) -> Comparison:
+def compare_with_check_series(
+    check_series: Series, flow: ScaledSeries, pair: tuple[ScaledSeries, ScaledSeries] | None, installation: Installation
+) -> CheckSeriesResult:
     """Compare a check series with what the flow gives and, for heat, the `pair` of supply and return."""
     assert check_series.unit
-    time_ms = flow.series.sample[0]
+    time_ms = flow.series.preview[0]
     time_ms = time_ms[:: len(time_ms) // 2000 + 1]
-    computed = flow.gains(time_ms)
+    computed = flow.increments(time_ms)
     is_mass = flow.unit.quantity == "mass flow"
     if check_series.meaning.role == "volume":
         computed = computed * (3.65 if is_mass else 1)  # from kg/s to m³/h, for warm water
     elif pair is None:
-        return Comparison(np.nan)
+        return CheckSeriesResult(np.nan)
     else:
         computed = computed * _kwh_per_unit(time_ms, flow, pair, installation)
-    logged = Reading(check_series, check_series.unit, None if check_series.meaning.role == "power" else "total").gains(
+    logged = ScaledSeries(check_series, check_series.unit, None if check_series.meaning.role == "power" else "total").increments(
         time_ms
     )
     steps_ms = np.diff(time_ms)
     usable = np.isfinite(computed + logged) & (steps_ms <= 5 * np.median(steps_ms)) & (steps_ms > 0)
-    if flow.counts:  # a register may be reset
-        usable &= ~(flow.gains(time_ms) < 0)
+    if flow.count_mode:  # a register may be reset
+        usable &= ~(flow.increments(time_ms) < 0)
     if check_series.meaning.role != "power":
         usable &= ~_register_breaks(check_series, time_ms)
     computed, logged = computed[usable], logged[usable]
     computed_sum, logged_sum = abs(float(computed.sum())), abs(float(logged.sum()))
     if usable.sum() < 3 or not logged_sum:
-        return Comparison(np.nan)
+        return CheckSeriesResult(np.nan)
     if (
         check_series.meaning.role != "power"
         and _register_step(check_series.values) * check_series.unit.scale > _MAX_STEP_SHARE * logged_sum
     ):
-        return Comparison(np.nan)
+        return CheckSeriesResult(np.nan)
     if not computed_sum:
-        return Comparison(np.inf)
+        return CheckSeriesResult(np.inf)
     high_load = np.argsort(np.abs(computed) / steps_ms[usable])[len(computed) // 2 :]
     computed_share, logged_share = (
         abs(computed[high_load].sum()) / computed_sum,
         abs(logged[high_load].sum()) / logged_sum,
     )
-    return Comparison(logged_sum / computed_sum, bool(abs(logged_share - computed_share) < AGREES * computed_share))
+    return CheckSeriesResult(logged_sum / computed_sum, bool(abs(logged_share - computed_share) < AGREEMENT_LIMIT * computed_share))
 
 
-def _kwh_per_unit(time_ms: Floats, flow: Reading, pair: tuple[Reading, Reading], installation: Installation) -> Floats:
+def _kwh_per_unit(time_ms: Floats, flow: ScaledSeries, pair: tuple[ScaledSeries, ScaledSeries], installation: Installation) -> Floats:
     """Return the heat per unit of flow in each step.
 
     The temperatures at a step's ends are weighted by the flows there.
     """
-    supply_c, return_c = (temperature.at(time_ms) for temperature in pair)
+    supply_c, return_c = (temperature.interpolate(time_ms) for temperature in pair)
     water = Liquid(installation.fluid_table.clipped_c(np.nan_to_num(return_c)), installation.fluid_table)
     kg = 1 if flow.unit.quantity == "mass flow" else water.density_kg_m3 / 3600
     kwh = kg * water.heat_capacity_kj_kgk * (supply_c - return_c)
-    weights = np.ones(len(time_ms)) if flow.counts else np.abs(flow.at(time_ms)) + 1e-12
+    weights = np.ones(len(time_ms)) if flow.count_mode else np.abs(flow.interpolate(time_ms)) + 1e-12
     return ((kwh * weights)[1:] + (kwh * weights)[:-1]) / (weights[1:] + weights[:-1])
 
 

@@ -8,33 +8,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....models.screening.plausibility import WARMEST_CHILLED_RETURN_C
-from ..series import ELSEWHERE, SIDE_CIRCUITS, Doubt, Question, Series, ask, is_outdoor_temperature
+from ....models.screening.plausibility import MAX_CHILLED_RETURN_C
+from ..series import UNRELATED_WORDS, SIDE_CIRCUITS, Doubt, LogQuestion, Series, make_question, is_outdoor_temperature
 
 ROLES = ("flow", "supply", "return")
-_AIR_C = 25.0  # the air of a room is no warmer
+_MAX_ROOM_AIR_C = 25.0  # the air of a room is no warmer
 _WARM_C = 30.0  # water that is this warm is not mistaken for air
-_WARMEST_COOLED_C = 50.0  # of a cooling tower's water
-_WIDEST_COOL_K = 15.0  # between the two pipes of a cool circuit
+_MAX_COOLING_WATER_C = 50.0  # of a cooling tower's water
+_MAX_COOL_DELTA_T_K = 15.0  # between the two pipes of a cool circuit
 # These doubts say that a column may not be the wanted one, but not that any other is.
 _WAIVABLE_DOUBTS = Doubt.OTHER_CIRCUIT, Doubt.WARM_COOLING, Doubt.COOL_PAIR, Doubt.SMALL_FLOW
 _MIN_FLOW_M3H = 0.1  # below this, an unnamed flow may well be make-up water
 
 
-class Guess(NamedTuple):
+class RoleGuess(NamedTuple):
     """The series that was guessed for a role, if any, and the doubts about it."""
 
     series: Series | None
-    question: Question | None = None  # why it is not certain
-    waived: tuple[Question, ...] = ()  # doubts that are only warnings, since the file has no other such column
+    question: LogQuestion | None = None  # why it is not certain
+    waived: tuple[LogQuestion, ...] = ()  # doubts that are only warnings, since the file has no other such column
 
     @property
-    def sure(self) -> Series | None:
+    def certain_series(self) -> Series | None:
         """The series, unless there is a question about it."""
         return None if self.question else self.series
 
 
-def celsius(series: Series) -> float:
+def median_celsius(series: Series) -> float:
     """Return a series' median as a temperature, taking a resistance as a Pt100's.
 
     Return NaN if it is no temperature.
@@ -48,7 +48,7 @@ def celsius(series: Series) -> float:
     return median + (unit.offset if unit else 0)
 
 
-def never_falls(series: Series) -> bool:
+def is_rising(series: Series) -> bool:
     """Return whether the values rise and hardly ever fall, as a register's do."""
     steps = np.diff(series.values)
     rises, falls = int(np.count_nonzero(steps > 0)), int(np.count_nonzero(steps < 0))
@@ -71,27 +71,27 @@ def _is_row_counter(series: Series) -> bool:
     return series.unit is None and len(series.values) > 3 and bool((np.diff(series.values) == 1).all())
 
 
-def could_be(role: str, unassigned: list[Series]) -> list[Series]:
+def possible_series(role: str, unassigned: list[Series]) -> list[Series]:
     """Return all series that could have this role: those named for it, and then the unexplained ones that fit."""
     named = [series for series in unassigned if series.meaning.role == role and len(series.values)]
     if role == "flow":
         return named + [series for series in _unexplained_series(unassigned) if series.unit is None]
-    return named + [series for series in _unexplained_series(unassigned) if np.isfinite(celsius(series))]
+    return named + [series for series in _unexplained_series(unassigned) if np.isfinite(median_celsius(series))]
 
 
-def guess_flow(unassigned: list[Series], given: list[Series]) -> Guess:
+def guess_flow(unassigned: list[Series], given: list[Series]) -> RoleGuess:
     """Guess which series is the flow. `given` holds the temperatures that the user has named."""
-    flows = but_copies(_prefer_same_circuit([series for series in unassigned if series.meaning.role == "flow"], given))
+    flows = without_copies(_prefer_same_circuit([series for series in unassigned if series.meaning.role == "flow"], given))
     unexplained = [series for series in _unexplained_series(unassigned) if series.unit is None]
     if len(flows) > 1:
-        return Guess(None, ask(Doubt.SEVERAL_FIT, names=_join_with_or(flows), role="flow"))
+        return RoleGuess(None, make_question(Doubt.SEVERAL_FIT, names=_join_with_or(flows), role="flow"))
     if flows:
         return _guess_with_doubts(
             flows[0], [_vague_flow_question(flows[0], unassigned + given, unexplained)], unassigned + given
         )
     if not unexplained and (volume := _lone_volume(unassigned)):
-        return Guess(volume)
-    return Guess(None, ask(Doubt.NO_FLOW))
+        return RoleGuess(volume)
+    return RoleGuess(None, make_question(Doubt.NO_FLOW))
 
 
 def _lone_volume(unassigned: list[Series]) -> Series | None:
@@ -101,7 +101,7 @@ def _lone_volume(unassigned: list[Series]) -> Series | None:
     return volumes[0] if len(volumes) == 1 and not has_rates and not volumes[0].meaning.qualifiers else None
 
 
-def _vague_flow_question(flow: Series, all_series: list[Series], unexplained: list[Series]) -> Question | None:
+def _vague_flow_question(flow: Series, all_series: list[Series], unexplained: list[Series]) -> LogQuestion | None:
     """Return a question if the flow's name leaves a doubt.
 
     Words that the temperatures have too only name the plant, and leave none.
@@ -109,20 +109,20 @@ def _vague_flow_question(flow: Series, all_series: list[Series], unexplained: li
     shared = frozenset().union(
         *(series.meaning.qualifiers for series in all_series if series.meaning.role in ROLES[1:])
     )
-    if not flow.meaning.family and flow.meaning.unknown <= shared:
+    if not flow.meaning.weak_family and flow.meaning.unknown_words <= shared:
         return None
     if unexplained:
-        return ask(Doubt.FLOW_HAS_RIVALS, name=flow.name, rivals=_join_with_or(unexplained))
+        return make_question(Doubt.FLOW_HAS_RIVALS, name=flow.name, theirs_of_same_span=_join_with_or(unexplained))
     if flow.unit and len(flow.values) and np.abs(flow.values).max() * flow.unit.scale < _MIN_FLOW_M3H:
-        return ask(Doubt.NO_FLOW) if flow.meaning.family else ask(Doubt.SMALL_FLOW, name=flow.name)
+        return make_question(Doubt.NO_FLOW) if flow.meaning.weak_family else make_question(Doubt.SMALL_FLOW, name=flow.name)
     return None
 
 
-def guess_pair(unassigned: list[Series], flow: Series | None, given: dict[str, Series]) -> dict[str, Guess]:
+def guess_temperatures(unassigned: list[Series], flow: Series | None, given: dict[str, Series]) -> dict[str, RoleGuess]:
     """Return the guesses for "supply" and "return". Those in `given` are taken as they are."""
     anchors = [series for series in (flow, *given.values()) if series and series.meaning.role]
     guesses = {
-        role: Guess(given[role]) if role in given else _guess_by_name(role, unassigned, anchors) for role in ROLES[1:]
+        role: RoleGuess(given[role]) if role in given else _guess_by_name(role, unassigned, anchors) for role in ROLES[1:]
     }
     supply, return_ = guesses["supply"].series, guesses["return"].series
     chosen = [series for series in (flow, supply, return_) if series]
@@ -136,26 +136,26 @@ def guess_pair(unassigned: list[Series], flow: Series | None, given: dict[str, S
     return guesses
 
 
-def _guess_with_doubts(picked: Series, questions: list[Question | None], all_series: list[Series]) -> Guess:
+def _guess_with_doubts(picked: Series, questions: list[LogQuestion | None], all_series: list[Series]) -> RoleGuess:
     """Make a guess with the first of the doubts that is not waived."""
     waived = tuple(
         question
         for question in questions
-        if question and question.doubt in _WAIVABLE_DOUBTS and _are_only_three(all_series)
+        if question and question.doubt in _WAIVABLE_DOUBTS and _has_only_three_channels(all_series)
     )
-    return Guess(
+    return RoleGuess(
         picked, next((question for question in questions if question and question not in waived), None), waived
     )
 
 
-def _are_only_three(all_series: list[Series]) -> bool:
+def _has_only_three_channels(all_series: list[Series]) -> bool:
     """Return whether the log has no more than one flow and two temperatures."""
     described = [series for series in dict.fromkeys(all_series) if series.meaning.role or series.unit]
-    flows, supplies, returns = (but_copies(could_be(role, described)) for role in ROLES)
+    flows, supplies, returns = (without_copies(possible_series(role, described)) for role in ROLES)
     return len(flows) <= 1 and len({*supplies, *returns}) <= 2
 
 
-def but_copies(all_series: list[Series]) -> list[Series]:
+def without_copies(all_series: list[Series]) -> list[Series]:
     """Drop the columns that repeat another in a different unit. The one with the finest steps stays."""
     originals: list[Series] = []
     for series in sorted(all_series, key=lambda series: -len(np.unique(series.values))):
@@ -170,7 +170,7 @@ def _is_copy(first: Series, second: Series) -> bool:
         first.unit and second.unit and first.meaning == second.meaning and first.unit.quantity == second.unit.quantity
     ):
         return False
-    if first.unit.is_like(second.unit) or not len(first.values) == len(second.values) > 0:
+    if first.unit.is_equivalent(second.unit) or not len(first.values) == len(second.values) > 0:
         return False
     first_values, second_values = (
         series.values * unit.scale + unit.offset for series, unit in ((first, first.unit), (second, second.unit))
@@ -185,19 +185,19 @@ def _is_copy(first: Series, second: Series) -> bool:
 def guess_outdoor(unassigned: list[Series], flow: Series) -> Series | None:
     """Return the only series that is named as the outdoor temperature and nothing else, if the flow's rows have it."""
     named = [series for series in unassigned if is_outdoor_temperature(series.name, series.unit is not None, flow.name)]
-    if len(named) != 1 or [part.rows for part in named[0].parts] != [part.rows for part in flow.parts]:
+    if len(named) != 1 or [part.rows_key for part in named[0].parts] != [part.rows_key for part in flow.parts]:
         return None
-    return named[0] if len(named[0].values) >= 0.8 * len(flow.values) and -45 <= celsius(named[0]) <= 40 else None
+    return named[0] if len(named[0].values) >= 0.8 * len(flow.values) and -45 <= median_celsius(named[0]) <= 40 else None
 
 
-def _guess_by_name(role: str, unassigned: list[Series], anchors: list[Series]) -> Guess:
+def _guess_by_name(role: str, unassigned: list[Series], anchors: list[Series]) -> RoleGuess:
     fitting = _prefer_same_circuit([series for series in unassigned if series.meaning.role == role], anchors)
-    fitting = but_copies([series for series in fitting if not series.meaning.family] or fitting)
+    fitting = without_copies([series for series in fitting if not series.meaning.weak_family] or fitting)
     if not fitting:
-        return Guess(None, ask(Doubt.NO_TEMPERATURE, role=role))
+        return RoleGuess(None, make_question(Doubt.NO_TEMPERATURE, role=role))
     if len(fitting) > 1:
-        return Guess(None, ask(Doubt.SEVERAL_FIT, names=_join_with_or(fitting), role=role))
-    return Guess(fitting[0])
+        return RoleGuess(None, make_question(Doubt.SEVERAL_FIT, names=_join_with_or(fitting), role=role))
+    return RoleGuess(fitting[0])
 
 
 def _prefer_same_circuit(fitting: list[Series], anchors: list[Series]) -> list[Series]:
@@ -217,7 +217,7 @@ def _prefer_same_circuit(fitting: list[Series], anchors: list[Series]) -> list[S
     return fitting
 
 
-def are_apart(first: Series, second: Series) -> bool:
+def is_different_circuit(first: Series, second: Series) -> bool:
     """Return whether two series seem to be of different circuits.
 
     That is so if only one is of a side circuit, if one is for cooling and the other is not, or if each name has a word
@@ -233,13 +233,13 @@ def are_apart(first: Series, second: Series) -> bool:
         is_warm = (
             other.meaning.role != "flow"
             and other.meaning.duty != "cooling"
-            and celsius(other) > WARMEST_CHILLED_RETURN_C
+            and median_celsius(other) > MAX_CHILLED_RETURN_C
         )
         if series.meaning.duty == "cooling" and (other.meaning.duty == "heating" or is_warm):
             return True
     first_words, second_words = (
         series.meaning.qualifiers
-        if series.meaning.role and series.meaning.family != "unit"
+        if series.meaning.role and series.meaning.weak_family != "unit"
         else series.meaning.circuits
         for series in (first, second)
     )
@@ -259,69 +259,69 @@ class _TemperaturePick(NamedTuple):
     others: list[Series]  # all that were not picked
 
     def supply_and_return_c(self) -> tuple[float, float]:
-        partner_c = celsius(self.partner) if self.partner else np.nan
-        return (celsius(self.series), partner_c) if self.role == "supply" else (partner_c, celsius(self.series))
+        partner_c = median_celsius(self.partner) if self.partner else np.nan
+        return (median_celsius(self.series), partner_c) if self.role == "supply" else (partner_c, median_celsius(self.series))
 
 
-def _check_same_circuit(pick: _TemperaturePick) -> Question | None:
+def _check_same_circuit(pick: _TemperaturePick) -> LogQuestion | None:
     for other in (pick.flow, pick.partner):
-        if other and are_apart(pick.series, other):
-            return ask(Doubt.OTHER_CIRCUIT, name=pick.series.name, partner=other.name)
+        if other and is_different_circuit(pick.series, other):
+            return make_question(Doubt.OTHER_CIRCUIT, name=pick.series.name, partner=other.name)
     return None
 
 
-def _check_return_is_cooler(pick: _TemperaturePick) -> Question | None:
+def _check_return_is_cooler(pick: _TemperaturePick) -> LogQuestion | None:
     picked, partner = pick.series, pick.partner
     if partner is None or picked.meaning.duty == "cooling" or (picked.unit is None) != (partner.unit is None):
         return None
     supply_c, return_c = pick.supply_and_return_c()
-    if not return_c > max(supply_c + 1, _AIR_C if picked.meaning.family else WARMEST_CHILLED_RETURN_C):
+    if not return_c > max(supply_c + 1, _MAX_ROOM_AIR_C if picked.meaning.weak_family else MAX_CHILLED_RETURN_C):
         return None
     # Pipes that stand cool down in any order, so the highest values must show it too.
     supply, return_ = (picked, partner) if pick.role == "supply" else (partner, picked)
     if picked.unit == partner.unit and np.quantile(return_.values, 0.9) <= np.quantile(supply.values, 0.9):
         return None
-    return ask(Doubt.WARM_COOLING if return_c < _WARMEST_COOLED_C else Doubt.WARMER_RETURN, name=picked.name)
+    return make_question(Doubt.WARM_COOLING if return_c < _MAX_COOLING_WATER_C else Doubt.WARMER_RETURN, name=picked.name)
 
 
-def _check_not_air(pick: _TemperaturePick) -> Question | None:
+def _check_not_air(pick: _TemperaturePick) -> LogQuestion | None:
     """Doubt a cool "T_out" without its "T_in", a cool "Return room", or an "in" and "out" that are both cool."""
     picked, partner = pick.series.meaning, pick.partner and pick.partner.meaning
-    lacks_partner = picked.family and (partner is None or partner.family != picked.family)
-    names_a_place = partner and (picked.unknown & ELSEWHERE) - partner.unknown
-    is_lone_and_cool = (lacks_partner or names_a_place) and celsius(pick.series) < _WARM_C
+    lacks_partner = picked.weak_family and (partner is None or partner.weak_family != picked.weak_family)
+    names_a_place = partner and (picked.unknown_words & UNRELATED_WORDS) - partner.unknown_words
+    is_lone_and_cool = (lacks_partner or names_a_place) and median_celsius(pick.series) < _WARM_C
     supply_c, return_c = pick.supply_and_return_c()
-    if is_lone_and_cool or (picked.family == "in" and (supply_c < _WARM_C or return_c < 15)):
-        is_like_water = not is_lone_and_cool and abs(supply_c - return_c) < _WIDEST_COOL_K
-        return ask(Doubt.COOL_PAIR if is_like_water else Doubt.AIR_OR_COLD_WATER, name=pick.series.name)
+    if is_lone_and_cool or (picked.weak_family == "in" and (supply_c < _WARM_C or return_c < 15)):
+        is_like_water = not is_lone_and_cool and abs(supply_c - return_c) < _MAX_COOL_DELTA_T_K
+        return make_question(Doubt.COOL_PAIR if is_like_water else Doubt.AIR_OR_COLD_WATER, name=pick.series.name)
     return None
 
 
-def _check_not_setpoint(pick: _TemperaturePick) -> Question | None:
+def _check_not_setpoint(pick: _TemperaturePick) -> LogQuestion | None:
     """Doubt a temperature that stands still while its partner moves, if its name has a word more."""
     picked, partner = pick.series, pick.partner
     if partner is None or len(picked.values) <= 10 or not len(partner.values):
         return None
-    if np.ptp(picked.values) == 0 and np.ptp(partner.values) > 0 and picked.meaning.unknown - partner.meaning.unknown:
-        return ask(Doubt.SETTING, name=picked.name)
+    if np.ptp(picked.values) == 0 and np.ptp(partner.values) > 0 and picked.meaning.unknown_words - partner.meaning.unknown_words:
+        return make_question(Doubt.PERHAPS_SETPOINT, name=picked.name)
     return None
 
 
-def _check_no_rivals(pick: _TemperaturePick) -> Question | None:
+def _check_no_rivals(pick: _TemperaturePick) -> LogQuestion | None:
     """Doubt an ambiguous name if another temperature could have the role.
 
     If the chosen series share its extra words and it forms a pair with its partner, that takes two rivals.
     """
     picked, partner, flow = pick.series.meaning, pick.partner, pick.flow
-    if picked.is_whole or (not picked.family and flow and picked.qualifiers <= flow.meaning.qualifiers):
+    if picked.is_fully_understood or (not picked.weak_family and flow and picked.qualifiers <= flow.meaning.qualifiers):
         return None
     is_shared = picked.qualifiers <= frozenset().union(
         *(series.meaning.qualifiers for series in (partner, flow) if series)
     )
-    is_paired = partner is not None and partner.meaning.family == picked.family and picked.family in ("", "inlet")
+    is_paired = partner is not None and partner.meaning.weak_family == picked.weak_family and picked.weak_family in ("", "inlet")
     rivals = _rivals(pick)
     if len(rivals) > (1 if is_shared and is_paired else 0):
-        return ask(Doubt.TEMPERATURE_HAS_RIVALS, name=pick.series.name, role=pick.role, rivals=_join_with_or(rivals))
+        return make_question(Doubt.TEMPERATURE_HAS_RIVALS, name=pick.series.name, role=pick.role, theirs_of_same_span=_join_with_or(rivals))
     return None
 
 
@@ -333,12 +333,12 @@ def _rivals(pick: _TemperaturePick) -> list[Series]:
     named = [
         series
         for series in pick.others
-        if series.meaning.role == pick.role and not (pick.flow and are_apart(series, pick.flow))
+        if series.meaning.role == pick.role and not (pick.flow and is_different_circuit(series, pick.flow))
     ]
-    picked_c = celsius(pick.series)
-    lowest_c = _AIR_C if picked_c >= _WARM_C else -30
+    picked_c = median_celsius(pick.series)
+    lowest_c = _MAX_ROOM_AIR_C if picked_c >= _WARM_C else -30
     highest_c = np.inf if picked_c > 200 else 200
-    return [series for series in _unexplained_series(pick.others) + named if lowest_c <= celsius(series) <= highest_c]
+    return [series for series in _unexplained_series(pick.others) + named if lowest_c <= median_celsius(series) <= highest_c]
 
 
 # The user is asked the question of the first rule that finds a doubt.

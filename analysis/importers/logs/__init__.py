@@ -7,10 +7,10 @@ streams are then interpolated to the flow's times. All of this works frame by fr
 The package also saves and loads mappings, which are the answers for one logger's files, and reads `Weather` files.
 """
 
-from ..series import LogOptions, OpenQuestions, Question, flag_of
+from ..series import LogOptions, OpenQuestions, LogQuestion, flag_for_field
 from .foreign_log import ForeignLog, LogBatch
 from .mapping import read_mapping, write_mapping
-from .offsets import whole_offset_ms
+from .offsets import parse_store_offset_ms
 from .weather import Weather, read_weather
 
 __all__ = [
@@ -18,11 +18,11 @@ __all__ = [
     "LogBatch",
     "LogOptions",
     "OpenQuestions",
-    "Question",
+    "LogQuestion",
     "Weather",
-    "flag_of",
+    "flag_for_field",
     "read_mapping",
     "read_weather",
-    "whole_offset_ms",
+    "parse_store_offset_ms",
     "write_mapping",
 ]

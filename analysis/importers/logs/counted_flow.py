@@ -7,14 +7,14 @@ import polars as pl
 
 from ....models.spec import Bools, Floats
 from .gap_limit import GapLimit
-from .row_anomalies import OddRows
+from .row_anomalies import RowAnomalies
 from .row_order import with_neighbours
 
 _LEAP_FACTOR = 30  # times the highest usual rate
 
 
-def as_flow(
-    frames: Iterable[pl.DataFrame], count_mode: str, gap_limit: GapLimit, anomalies: OddRows
+def volume_to_flow(
+    frames: Iterable[pl.DataFrame], count_mode: str, gap_limit: GapLimit, anomalies: RowAnomalies
 ) -> Iterator[pl.DataFrame]:
     """Convert the column `flow_m3h`, which comes in as m³, to a flow.
 

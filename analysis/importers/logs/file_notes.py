@@ -3,33 +3,33 @@
 import re
 from collections.abc import Iterator
 
-from ..channels import Channel
-from ..series import Catalogue, Doubt, Part, Question, Timestamps, ask
-from ..tables import Numerals, Table, UnsureMark
-from .stream import Stream
+from ..channels import LogChannel
+from ..series import SeriesCatalogue, Doubt, SeriesPart, LogQuestion, TimestampParser, make_question
+from ..tables import NumberParser, DataTable, AmbiguousDecimalMark
+from .stream import ChannelStream
 
-Channels = dict[str, Channel]
+Channels = dict[str, LogChannel]
 
 
-def _all_parts(channels: Channels) -> list[Part]:
+def _all_parts(channels: Channels) -> list[SeriesPart]:
     return [part for channel in channels.values() for part in channel.series.parts]
 
 
-def numerals_of(channels: Channels) -> dict[Table, Numerals]:
+def make_number_parsers(channels: Channels) -> dict[DataTable, NumberParser]:
     """Return a number parser for each table in use.
 
     A temperature is under a thousand, so its 90.000 shows the decimal mark. In a long file, other series share that
     column.
     """
-    small_columns: dict[Table, list[int]] = {part.table: [] for part in _all_parts(channels)}
+    small_columns: dict[DataTable, list[int]] = {part.table: [] for part in _all_parts(channels)}
     for channel in channels.values():
         for part, unit in channel.units.items():
             if unit.quantity == "temperature" and unit.factor == 1:
                 small_columns[part.table].append(part.column)
-    return {table: Numerals(table, columns) for table, columns in small_columns.items()}
+    return {table: NumberParser(table, columns) for table, columns in small_columns.items()}
 
 
-def file_questions(catalogue: Catalogue, channels: Channels, is_complete: bool, is_zone_known: bool) -> list[Question]:
+def file_questions(catalogue: SeriesCatalogue, channels: Channels, is_complete: bool, is_zone_known: bool) -> list[LogQuestion]:
     """Return the questions about the files in use or, while the channels are not complete, about all files."""
     questions = [*_time_column_questions(catalogue, channels, is_complete), *_decimal_mark_questions(channels)]
     if not is_zone_known:
@@ -37,7 +37,7 @@ def file_questions(catalogue: Catalogue, channels: Channels, is_complete: bool, 
     return questions
 
 
-def _time_column_questions(catalogue: Catalogue, channels: Channels, is_complete: bool) -> Iterator[Question]:
+def _time_column_questions(catalogue: SeriesCatalogue, channels: Channels, is_complete: bool) -> Iterator[LogQuestion]:
     used = {part.table for part in _all_parts(channels)}
     for file in catalogue.files:
         if file.table in used or not is_complete:
@@ -45,37 +45,37 @@ def _time_column_questions(catalogue: Catalogue, channels: Channels, is_complete
             yield from (question._replace(cause=where + question.cause) for question in file.questions)
 
 
-def _decimal_mark_questions(channels: Channels) -> Iterator[Question]:
-    number_parsers = numerals_of(channels)
+def _decimal_mark_questions(channels: Channels) -> Iterator[LogQuestion]:
+    number_parsers = make_number_parsers(channels)
     for part in sorted(_all_parts(channels), key=lambda part: part.meaning.role == "flow"):
         try:
-            number_parsers[part.table].read(part.column, part.first_cells)
-        except UnsureMark as error:
-            yield ask(Doubt.DECIMAL_MARK, reason=error.cause)
+            number_parsers[part.table].parse(part.column, part.first_cells)
+        except AmbiguousDecimalMark as error:
+            yield make_question(Doubt.DECIMAL_MARK, reason=error.cause)
 
 
-def _zone_questions(channels: Channels) -> Iterator[Question]:
-    file_names = {part.clock: part.table.path.name for part in _all_parts(channels) if part.clock}
+def _zone_questions(channels: Channels) -> Iterator[LogQuestion]:
+    file_names = {part.time_parser: part.table.path.name for part in _all_parts(channels) if part.time_parser}
     local = [parser for parser in file_names if parser.needs_zone]
     fixed = [parser for parser in file_names if not parser.needs_zone and not parser.is_elapsed]
     if unknown := [parser.unknown_zone for parser in local if parser.unknown_zone]:
-        yield ask(Doubt.UNKNOWN_ZONE, zone=unknown[0])
+        yield make_question(Doubt.UNKNOWN_ZONE, zone=unknown[0])
     elif local and fixed:
-        yield ask(Doubt.MIXED_ZONES, fixed=file_names[fixed[0]], local=file_names[local[0]])
+        yield make_question(Doubt.MIXED_ZONES, fixed=file_names[fixed[0]], local=file_names[local[0]])
 
 
-def describe_files(catalogue: Catalogue, channels: Channels, streams: list[Stream]) -> Iterator[str]:
+def describe_files(catalogue: SeriesCatalogue, channels: Channels, streams: list[ChannelStream]) -> Iterator[str]:
     """Yield lines that say how the files are read. Files that are read alike share a line."""
     with_decimal_comma = {
         table
         for stream in streams
-        for table, number_parser in stream.numerals.items()
-        if "," in number_parser.marks.values()
+        for table, number_parser in stream.number_parsers.items()
+        if "," in number_parser.decimal_marks.values()
     }
     names_by_description: dict[tuple[str, ...], list[str]] = {}
-    by_table: dict[Table, list[Timestamps | None]] = {}
+    by_table: dict[DataTable, list[TimestampParser | None]] = {}
     for part in _all_parts(channels):
-        by_table.setdefault(part.table, []).append(part.clock)
+        by_table.setdefault(part.table, []).append(part.time_parser)
     for table, parsers in by_table.items():
         times = (
             f"time: {' + '.join(table.layout.names[column] for column in parser.columns)} ({parser.description})"
@@ -107,25 +107,25 @@ def title_warnings(channels: Channels, is_fluid_known: bool, is_zone_known: bool
     ):
         yield f'the title says "{factor[0]}"; if that is meant for a channel, give its unit with the factor'
     zone = re.search(r"\b(Europe|America|Asia|Australia)/[A-Z]\w+|\b(UTC|GMT) ?[+-]0?[1-9]\d?\b", titles)
-    if zone and not is_zone_known and any(part.clock and part.clock.needs_zone for part in parts):
+    if zone and not is_zone_known and any(part.time_parser and part.time_parser.needs_zone for part in parts):
         yield f"the title names {zone[0]}, and the times are taken as UTC; give --timezone"
 
 
-def file_warnings(catalogue: Catalogue, channels: Channels) -> Iterator[str]:
+def file_warnings(catalogue: SeriesCatalogue, channels: Channels) -> Iterator[str]:
     """Yield the warnings about files and rows that are left out, and about elapsed times."""
     yield from catalogue.warnings
     yield from _unused_file_warnings(catalogue, channels)
     parts = _all_parts(channels)
-    for parser in {part.clock for part in parts if part.clock}:
+    for parser in {part.time_parser for part in parts if part.time_parser}:
         yield from parser.warnings
-    if len({part.table for part in parts if part.clock and part.clock.is_elapsed}) > 1:
+    if len({part.table for part in parts if part.time_parser and part.time_parser.is_elapsed}) > 1:
         yield "the files count elapsed time, and are taken to begin together; if not, give --offset"
     used = {part.table for part in parts}
     for table in (file.table for file in catalogue.files if file.table in used):
         yield from _unused_row_warnings(table, table.path.name if len(catalogue.files) > 1 else "the file")
 
 
-def _unused_file_warnings(catalogue: Catalogue, channels: Channels) -> Iterator[str]:
+def _unused_file_warnings(catalogue: SeriesCatalogue, channels: Channels) -> Iterator[str]:
     used = {part.table for part in _all_parts(channels)}
     used |= {part.table for part in catalogue.parts if part.meter in catalogue.meters}
     if unused := [file.table.path.name for file in catalogue.files if file.table not in used]:
@@ -140,10 +140,10 @@ def _unused_file_warnings(catalogue: Catalogue, channels: Channels) -> Iterator[
         )
 
 
-def _unused_row_warnings(table: Table, name: str) -> Iterator[str]:
-    if above := [index + 1 for index in table.layout.passed_over if index < table.layout.header]:
+def _unused_row_warnings(table: DataTable, name: str) -> Iterator[str]:
+    if above := [index + 1 for index in table.layout.skipped_rows if index < table.layout.header_index]:
         yield f"{len(above)} rows above the header of {name}, from line {above[0]}, look like data and are left out"
-    if table.cut_line:
-        yield f"{name} is cut off in line {table.cut_line}, which is left out"
-    if table.twins:
-        yield f"sheet {table.twins[0]} of {name} looks like more of the log, and is left out; see --sheet"
+    if table.truncated_line:
+        yield f"{name} is cut off in line {table.truncated_line}, which is left out"
+    if table.similar_sheets:
+        yield f"sheet {table.similar_sheets[0]} of {name} looks like more of the log, and is left out; see --sheet"

@@ -11,26 +11,26 @@ from typing import Any
 import numpy as np
 
 from ....common.errors import InputError
-from ....common.files import sha256
-from ....common.toml_files import choices
-from ....config import Setup
+from ....common.files import file_sha256
+from ....common.toml_files import suggest_choices
+from ....config import PointSetup
 from ....models import Installation, Meter, Results, Samples, State, Totals
 from ....models.installation import Checks
 from ....models.meter import BATCH_SAMPLES
 from ....models.rounding import decimal_step
 from ....models.spec import Floats, Ints
-from ....storage.store import Mark
-from ...recordings import OutOfOrder, Recording, Track, Window
-from ..channels import REGISTER, VOLUME_REGISTER, Channel, Choice
-from ..series import Candidate, Catalogue, Doubt, LogOptions, OpenQuestions, Question, ask
-from ..tables import Campaign, matching
-from .file_notes import describe_files, file_questions, file_warnings, numerals_of, title_warnings
+from ....storage.store import TimedTotals
+from ...recordings import OutOfOrderError, Recording, Track, Window
+from ..channels import ENERGY_REGISTER, VOLUME_REGISTER, LogChannel, ChannelSelection
+from ..series import AnswerCandidate, SeriesCatalogue, Doubt, LogOptions, OpenQuestions, LogQuestion, make_question
+from ..tables import InputFiles, match_names
+from .file_notes import describe_files, file_questions, file_warnings, make_number_parsers, title_warnings
 from .offsets import apply_offsets
-from .reader import Reader
-from .row_order import one_ahead
-from .stream import Stream, share_rows
+from .reader import LogReader
+from .row_order import prefetch
+from .stream import ChannelStream, has_same_rows
 
-_READING_EVERY_MS = 300_000  # of a register with times of its own, only one reading in this time is kept
+_READING_INTERVAL_MS = 300_000  # of a register with times of its own, only one reading in this time is kept
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class LogBatch:
     time_ms: Ints
     samples: Samples
     meter: Meter
-    setup: Setup | None
+    setup: PointSetup | None
     register_kwh: Floats | None
     register_m3: Floats | None = None
     signal_quality: Floats | None = None
@@ -59,7 +59,7 @@ class LogBatch:
         """Compute the results of these samples, continuing from `state`."""
         return self.meter.compute(self.samples, state)
 
-    def marks(self, before: Totals) -> list[Mark]:
+    def known_totals(self, before: Totals) -> list[TimedTotals]:
         """Return no timed totals, since only a store has them."""
         return []
 
@@ -68,7 +68,7 @@ class ForeignLog(Recording):
     """Another logger's files as a recording, with a point for each meter that was asked for."""
 
     def __init__(
-        self, source: Path | Sequence[Path], options: LogOptions, setup: Setup | None = None, point: str | None = None
+        self, source: Path | Sequence[Path], options: LogOptions, setup: PointSetup | None = None, point: str | None = None
     ) -> None:
         """Open the files and select the channels, or raise OpenQuestions with all that is in doubt.
 
@@ -81,8 +81,8 @@ class ForeignLog(Recording):
         self._setup = setup
         self.timezone = options.timezone or (setup.timezone if setup else "UTC")
         # The pass that is being read: its reader, its channels and its batches.
-        self._pass: tuple[Reader, Choice, Generator[LogBatch, None, None]] | None = None
-        self._input_files = Campaign(paths)
+        self._pass: tuple[LogReader, ChannelSelection, Generator[LogBatch, None, None]] | None = None
+        self._input_files = InputFiles(paths)
         try:
             self._select_channels(point)
         except BaseException:
@@ -91,11 +91,11 @@ class ForeignLog(Recording):
 
     def _select_channels(self, point: str | None) -> None:
         options = self.options
-        self.catalogue = catalogue = Catalogue(self._input_files, options, self.timezone)
+        self.catalogue = catalogue = SeriesCatalogue(self._input_files, options, self.timezone)
         meters, questions = self._meters_by_point(point)
         series_by_point = {name: catalogue.series(point_meters) for name, point_meters in meters.items()}
         self._selections = {
-            name: Choice(catalogue, series, options, self._installation(1)) for name, series in series_by_point.items()
+            name: ChannelSelection(catalogue, series, options, self._installation(1)) for name, series in series_by_point.items()
         }
         self._selection = next(iter(self._selections.values()))
         questions += catalogue.questions
@@ -106,16 +106,16 @@ class ForeignLog(Recording):
                 + selection.questions
             )
         if not questions and self._setup and self._setup.settings.ambient_channel and not options.ambient:
-            questions.append(ask(Doubt.NO_AMBIENT))
+            questions.append(make_question(Doubt.NO_AMBIENT))
         if questions:
-            listing = catalogue.listing(next(iter(series_by_point.values())))
+            listing = catalogue.describe_series(next(iter(series_by_point.values())))
             raise OpenQuestions(self.name, questions, listing, catalogue.encoding_note)
         for selection in self._selections.values():
             apply_offsets(options.offset, selection.channels.values())
         if "reference" in self.channels:
             self.register_name = self.channels["reference"].series.name[:200]
 
-    def _meters_by_point(self, point: str | None) -> tuple[dict[str, list[str]], list[Question]]:
+    def _meters_by_point(self, point: str | None) -> tuple[dict[str, list[str]], list[LogQuestion]]:
         """Return the meters whose rows each point gets, by the point's name, and any question about that.
 
         While the question is open, the first meter stands in.
@@ -124,7 +124,7 @@ class ForeignLog(Recording):
         if wanted is None:
             wanted = next((name for name in (point, self._setup and self._setup.name) if name in meter_names), None)
         if not meter_names:
-            if wanted and wanted != "all" and not matching(wanted, [part.meter for part in self.catalogue.parts]):
+            if wanted and wanted != "all" and not match_names(wanted, [part.meter for part in self.catalogue.parts]):
                 raise InputError(
                     f"{self.name}: no column names a meter {wanted}; give --meter-column, or leave out --meter"
                 )
@@ -133,12 +133,12 @@ class ForeignLog(Recording):
             return {meter_names[0]: meter_names[:1]}, [self._meter_question()]
         return self._meters_called(wanted), []
 
-    def _meter_question(self) -> Question:
+    def _meter_question(self) -> LogQuestion:
         meter_names = self.catalogue.meters
         file = next(file for file in self.catalogue.files if file.meter_column is not None)
-        candidates = [*map(Candidate, meter_names), Candidate("all", ("each as a point of its own",))]
+        candidates = [*map(AnswerCandidate, meter_names), AnswerCandidate("all", ("each as a point of its own",))]
         name = file.table.label(file.meter_column or 0)
-        return ask(Doubt.SEVERAL_METERS, candidates=candidates, name=name, count=len(meter_names))
+        return make_question(Doubt.SEVERAL_METERS, candidates=candidates, name=name, count=len(meter_names))
 
     def _meters_called(self, wanted: str) -> dict[str, list[str]]:
         """Resolve --meter.
@@ -146,7 +146,7 @@ class ForeignLog(Recording):
         It gives one meter by its name, "all" as points of their own, or several that a pattern joins into one point.
         """
         meter_names = self.catalogue.meters
-        if matches := [meter_names[index] for index in matching(wanted, meter_names)]:
+        if matches := [meter_names[index] for index in match_names(wanted, meter_names)]:
             return {matches[0]: matches[:1]}
         if wanted.lower() == "all":
             return {name: [name] for name in meter_names}
@@ -154,10 +154,10 @@ class ForeignLog(Recording):
             name for name in meter_names if any(fnmatchcase(name, pattern) for pattern in wanted.split("|"))
         ]:
             return {wanted: matches}
-        raise InputError(f"{self.name}: has no meter {wanted}; check --meter: {choices(wanted, meter_names)}")
+        raise InputError(f"{self.name}: has no meter {wanted}; check --meter: {suggest_choices(wanted, meter_names)}")
 
     @property
-    def channels(self) -> dict[str, Channel]:
+    def channels(self) -> dict[str, LogChannel]:
         """The channels of the point that was read last, by role."""
         return self._selection.channels
 
@@ -165,15 +165,15 @@ class ForeignLog(Recording):
         """Return the names of the meters, or none if there is only one."""
         return list(self._selections) if len(self._selections) > 1 else []
 
-    def inputs(self) -> list[tuple[str, str]]:
+    def input_digests(self) -> list[tuple[str, str]]:
         """Return the name and the SHA-256 of each file."""
         return [
-            (str(file.path if len(self._input_files.files) > 1 else file.path.name), sha256(file.location))
+            (str(file.path if len(self._input_files.files) > 1 else file.path.name), file_sha256(file.location))
             for file in self._input_files.files
         ]
 
     @property
-    def locations(self) -> list[Path]:
+    def input_paths(self) -> list[Path]:
         """Where the input files are on disk."""
         return [file.location for file in self._input_files.files]
 
@@ -196,7 +196,7 @@ class ForeignLog(Recording):
                 name = self._setup.name
             else:
                 name = point or meter
-            reader = Reader(selection.channels, numerals_of(selection.channels), self.options.max_gap_s)
+            reader = LogReader(selection.channels, make_number_parsers(selection.channels), self.options.max_gap_s)
             self._pass = reader, selection, self._batches(reader)
             yield Track(
                 name or self.path.name or self.name,
@@ -208,21 +208,21 @@ class ForeignLog(Recording):
                 and selection.channels["outdoor"].is_unit_assumed,
             )
 
-    def rehearse(self) -> None:
+    def validate(self) -> None:
         """Read all tracks once, so that a later pass neither finds them out of order nor misread."""
         try:
             for track in self.tracks(None, Window()):
                 deque(track.batches, maxlen=0)
-        except OutOfOrder:
-            self.rehearse()
+        except OutOfOrderError:
+            self.validate()
 
-    def _batches(self, reader: Reader) -> Generator[LogBatch, None, None]:
+    def _batches(self, reader: LogReader) -> Generator[LogBatch, None, None]:
         meter = None
         try:
-            with closing(one_ahead(reader.frames(self.needs_sorting))) as frames:
+            with closing(prefetch(reader.frames(self.needs_sorting))) as frames:
                 for frame in frames:
-                    self.share_read = reader.flow.share_read
-                    meter = meter or Meter(self._installation(reader.flow.limit.usual_s))
+                    self.progress = reader.flow_stream.share_read
+                    meter = meter or Meter(self._installation(reader.flow_stream.gap_limit.usual_s))
                     time_ms, limits_s = frame["time_ms"].to_numpy(), frame["max_gap_s"]
                     columns: dict[str, Any] = {
                         name: frame[name].to_numpy()
@@ -231,7 +231,7 @@ class ForeignLog(Recording):
                     }
                     if limits_s.count():
                         columns["max_gap_s"] = limits_s.fill_null(meter.installation.max_gap_s).to_numpy()
-                    registers = [columns.pop(name, None) for name in (REGISTER, VOLUME_REGISTER)]
+                    registers = [columns.pop(name, None) for name in (ENERGY_REGISTER, VOLUME_REGISTER)]
                     samples = Samples(time_ms / 1000, **columns)
                     for start in range(0, len(frame), BATCH_SAMPLES):
                         rows = slice(start, start + BATCH_SAMPLES)
@@ -242,13 +242,13 @@ class ForeignLog(Recording):
                             self._setup,
                             *(None if values is None else values[rows] for values in registers),
                         )
-        except OutOfOrder:
+        except OutOfOrderError:
             self.needs_sorting = True
             self._pass = None
             raise
         self._finish_pass()
 
-    def conclude(self) -> None:
+    def finish_track(self) -> None:
         """End the current pass, however much of it was read. Raise InputError if the files were misread."""
         if self._pass:
             self._pass[2].close()
@@ -259,21 +259,21 @@ class ForeignLog(Recording):
         assert self._pass
         reader, selection, _ = self._pass
         self._pass = None
-        installation = self._installation(reader.flow.limit.usual_s)
+        installation = self._installation(reader.flow_stream.gap_limit.usual_s)
         corrections = (
             f"corrections and budget of point {self._setup.name}"
             if self._setup
             else "water temperatures; default budget"
         )
-        self.assumed = [
+        self.assumptions = [
             *describe_files(self.catalogue, selection.channels, reader.streams),
             *map(str, selection.channels.values()),
-            *selection.assumed,
-            *reader.assumed(installation.max_gap_s),
+            *selection.assumptions,
+            *reader.assumptions(installation.max_gap_s),
             f"flow sensor in the {installation.flow_sensor_in}; {corrections}",
         ]
         if not installation.is_water:
-            self.assumed.append(f"fluid: {installation.fluid}")
+            self.assumptions.append(f"fluid: {installation.fluid}")
         is_zone_known = bool(self.options.timezone) or self.timezone != "UTC"
         warnings = [
             *title_warnings(selection.channels, installation.fluid is not None, is_zone_known),
@@ -282,25 +282,25 @@ class ForeignLog(Recording):
         self.warnings = list(
             dict.fromkeys([*selection.warnings, *warnings, *file_warnings(self.catalogue, selection.channels)])
         )
-        if problem := reader.fault():
+        if problem := reader.fatal_problem():
             raise InputError(f"{self.name}: {problem}")
 
-    def own_readings(self, role: str, window: Window) -> tuple[list[tuple[int, float]], float] | None:
+    def separate_register_readings(self, role: str, window: Window) -> tuple[list[tuple[int, float]], float] | None:
         """Return the times and values of a register that has rows of its own, and its resolution.
 
         Return None if there is no such channel, or if it shares the flow's rows, and so comes with the batches.
         """
-        if (channel := self.channels.get(role)) is None or share_rows(self.channels["flow"], channel):
+        if (channel := self.channels.get(role)) is None or has_same_rows(self.channels["flow"], channel):
             return None
         readings: list[tuple[int, float]] = []
         step = 1000.0
-        for frame in Stream([channel], numerals_of(self.channels), None, False).frames(needs_sorting=True):
+        for frame in ChannelStream([channel], make_number_parsers(self.channels), None, False).frames(needs_sorting=True):
             time_ms, values = frame["time_ms"].to_numpy(), frame[channel.name].to_numpy()
             usable = np.flatnonzero(
                 np.isfinite(values) & (values != 0) & (time_ms >= window.start_ms) & (time_ms <= window.end_ms)
             )
             step = decimal_step(values[usable] / channel.unit.scale, step)
-            usable = usable[np.diff(time_ms[usable] // _READING_EVERY_MS, prepend=-1) > 0]
+            usable = usable[np.diff(time_ms[usable] // _READING_INTERVAL_MS, prepend=-1) > 0]
             readings += zip(time_ms[usable].tolist(), values[usable].tolist(), strict=True)
         return readings, step * channel.unit.scale
 

@@ -29,7 +29,7 @@ class GapLimit:
         self._is_binding = is_binding
         self.step_s = 1.0  # the median of the first rows
         self.longest_interval_s = 0.0  # of the intervals that are longer than `usual_s`
-        self.steps = self.gaps = 0
+        self.step_count = self.gap_count = 0
         self.span_s = self.missing_s = 0.0
 
     @property
@@ -42,7 +42,7 @@ class GapLimit:
         """The limit that holds wherever the logger's interval is the typical one."""
         return self._given_s if self._given_s and self.is_given else GAP_STEPS * self.step_s
 
-    def applied(self, frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    def add_limits(self, frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         """Add the column `max_gap_s`, with the limit for the step up to each row.
 
         It is null where the usual limit holds.
@@ -55,8 +55,8 @@ class GapLimit:
             is_even = len(steps_s) < 2 or (steps_s.max() <= self.usual_s and steps_s[1:].min() > self.step_s / 2)
             limits_s = None if self.is_given or is_even else self._local_limits_s(steps_s)[inner]
             is_gap = steps_s[inner] > (self.usual_s if limits_s is None else limits_s)
-            self.steps += len(is_gap)
-            self.gaps += int(np.count_nonzero(is_gap))
+            self.step_count += len(is_gap)
+            self.gap_count += int(np.count_nonzero(is_gap))
             self.span_s += float(steps_s[inner].sum())
             self.missing_s += float(steps_s[inner][is_gap].sum())
             yield rows[inner].with_columns(max_gap_s=pl.lit(None, pl.Float64) if limits_s is None else limits_s)

@@ -6,27 +6,27 @@ import numpy as np
 import polars as pl
 
 from ....models.spec import Floats, Ints
-from .stream import Stream
+from .stream import ChannelStream
 
 # For these shares of a channel's typical step, its nearest value is held: beyond its ends, and into a gap.
 _HELD_AT_ENDS = 0.5
 _HELD_AT_GAPS = 0.1
 
 
-class Follower:
+class StreamInterpolator:
     """An interpolator for one stream. It holds one frame at a time, and reads on as later times are asked for."""
 
-    def __init__(self, stream: Stream, frames: Iterator[pl.DataFrame]) -> None:
+    def __init__(self, stream: ChannelStream, frames: Iterator[pl.DataFrame]) -> None:
         self.stream = stream
         self._frames = frames
         self.names = [channel.name for channel in stream.channels]
-        self.outside = 0  # times asked for that lie beyond the stream's ends
-        self.unknown = 0  # and those that lie in its gaps
+        self.outside_count = 0  # times asked for that lie beyond the stream's ends
+        self.in_gap_count = 0  # and those that lie in its gaps
         self._time_ms = np.empty(0, np.int64)
         self._limits_s = np.empty(0)
         self._values = np.empty((len(self.names), 0))
 
-    def at(self, time_ms: Ints) -> dict[str, Floats]:
+    def interpolate(self, time_ms: Ints) -> dict[str, Floats]:
         """Return each channel's values at these times, with NaN where it has none.
 
         The times must continue from those of the last call.
@@ -44,7 +44,7 @@ class Follower:
                     held_until_ms = self._time_ms[-1] + self._held_ms(_HELD_AT_ENDS)
                     held = int(np.searchsorted(time_ms[done:], held_until_ms, "right"))
                 values[:, done : done + held] = self._values[:, -1:] if held else np.nan
-                self.outside += len(time_ms) - done - held
+                self.outside_count += len(time_ms) - done - held
                 break
         return dict(zip(self.names, values, strict=True))
 
@@ -57,13 +57,13 @@ class Follower:
             pass
 
     def _held_ms(self, share: float) -> float:
-        return 1000 * share * self.stream.limit.step_s
+        return 1000 * share * self.stream.gap_limit.step_s
 
     def _load_next_frame(self) -> bool:
         """Move on to the next frame, keeping the last row of this one. Return False at the end of the stream."""
         if (frame := next(self._frames, None)) is None:
             return False
-        limits_s = frame["max_gap_s"].fill_null(self.stream.limit.usual_s).to_numpy()
+        limits_s = frame["max_gap_s"].fill_null(self.stream.gap_limit.usual_s).to_numpy()
         self._time_ms = np.concatenate((self._time_ms[-1:], frame["time_ms"].to_numpy()))
         self._limits_s = np.concatenate((self._limits_s[-1:], limits_s))
         self._values = np.concatenate((self._values[:, -1:], [frame[name].to_numpy() for name in self.names]), axis=1)
@@ -89,6 +89,6 @@ class Follower:
         )
         values = np.where(np.isfinite(values), values, nearest)
         is_unknown = ~np.isfinite(values).all(axis=0)
-        self.outside += int(np.count_nonzero(is_unknown & is_early))
-        self.unknown += int(np.count_nonzero(is_unknown & ~is_early))
+        self.outside_count += int(np.count_nonzero(is_unknown & is_early))
+        self.in_gap_count += int(np.count_nonzero(is_unknown & ~is_early))
         return values

@@ -6,13 +6,13 @@ from typing import Any, Literal
 from pydantic import Field, ValidationError
 
 from ....common.errors import InputError
-from ....common.files import replace_text
-from ....common.toml_files import Table, explain, read_toml, toml_text
-from ..tables import ORDERS
+from ....common.files import atomic_write_text
+from ....common.toml_files import TomlTable, explain_validation_error, read_toml, toml_string
+from ..tables import DATE_ORDERS
 from .foreign_log import ForeignLog
 
 
-class _Mapping(Table):
+class _Mapping(TomlTable):
     """The schema of a mapping. Each key stands for the flag of the same name."""
 
     time: list[str] | None = None
@@ -44,22 +44,22 @@ def read_mapping(path: Path) -> dict[str, Any]:
     try:
         answers = _Mapping.model_validate(read_toml(path)).model_dump(exclude_none=True)
     except ValidationError as error:
-        raise explain(path, _Mapping, error) from None
+        raise explain_validation_error(path, _Mapping, error) from None
     if not any(answers.values()):
         raise InputError(f"{path}: the mapping is empty; write it anew with --save-mapping, or leave out --mapping")
     return answers
 
 
-def write_mapping(path: Path, log: ForeignLog, typed: dict[str, Any]) -> None:
+def write_mapping(path: Path, log: ForeignLog, typed_answers: dict[str, Any]) -> None:
     """Save what was typed, and what a shorter or emptier file might not show: the columns and the order of the date."""
-    answers, channels = dict(typed), log.channels
+    answers, channels = dict(typed_answers), log.channels
     for role, field in (("flow", "flow"), ("supply", "supply"), ("return", "return_"), ("ambient", "ambient")):
         # A name stays right when the columns move.
-        if role in channels and not set("*|:") & set(typed.get(field, "")):
+        if role in channels and not set("*|:") & set(typed_answers.get(field, "")):
             answers[field] = channels[role].series.name
-    answers["flow_counts"] = channels["flow"].counts
-    time_formats = {part.clock.spelling for channel in channels.values() for part in channel.series.parts if part.clock}
-    if len(orders := time_formats & set(ORDERS[1:])) == 1:
+    answers["flow_counts"] = channels["flow"].count_mode
+    time_formats = {part.time_parser.time_format for channel in channels.values() for part in channel.series.parts if part.time_parser}
+    if len(orders := time_formats & set(DATE_ORDERS[1:])) == 1:
         answers.setdefault("time_format", *orders)
     offsets_ms = {
         role: {channel.offsets_ms.get(part, 0) for part in channel.series.parts} for role, channel in channels.items()
@@ -73,6 +73,6 @@ def write_mapping(path: Path, log: ForeignLog, typed: dict[str, Any]) -> None:
     lines = ["# How to read one logger's files. Give this file with --mapping; flags go before it."]
     for field, field_info in _Mapping.model_fields.items():
         if value := answers.get(field):
-            text = f"[{', '.join(map(toml_text, value))}]" if isinstance(value, list) else toml_text(value)
+            text = f"[{', '.join(map(toml_string, value))}]" if isinstance(value, list) else toml_string(value)
             lines.append(f"{field_info.alias or field} = {text}")
-    replace_text(path, "\n".join([*lines, ""]))
+    atomic_write_text(path, "\n".join([*lines, ""]))

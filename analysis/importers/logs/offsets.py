@@ -6,12 +6,12 @@ from pathlib import Path
 
 from ....common.errors import InputError
 from ....common.numbers import parse_duration_s
-from ..channels import Channel
+from ..channels import LogChannel
 
 _MAX_OFFSET_MS = 60 * 366 * 86_400_000  # enough for a clock that began in 1970
 
 
-def apply_offsets(offsets: list[str], channels: Iterable[Channel]) -> None:
+def apply_offsets(offsets: list[str], channels: Iterable[LogChannel]) -> None:
     """Add each offset, such as "flow=-1h", to the parts that it names by their role, file or folder."""
     for text in offsets:
         name, _, amount = (part.strip() for part in text.rpartition("="))
@@ -35,7 +35,7 @@ def apply_offsets(offsets: list[str], channels: Iterable[Channel]) -> None:
             )
 
 
-def whole_offset_ms(offsets: list[str], path: Path) -> int:
+def parse_store_offset_ms(offsets: list[str], path: Path) -> int:
     """Return the one offset by which all times of a store are shifted. The name before the "=" may be left out."""
     if not offsets:
         return 0

@@ -5,152 +5,152 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from ....config import iso
+from ....config import format_iso
 from ....models import Installation
-from ....models.rounding import duration
-from ..channels import Channel
-from ..tables import Numerals, Table
-from .interpolation import Follower
-from .row_anomalies import in_rows
-from .stream import Stream, share_rows
+from ....models.rounding import format_duration
+from ..channels import LogChannel
+from ..tables import NumberParser, DataTable
+from .interpolation import StreamInterpolator
+from .row_anomalies import format_row_count
+from .stream import ChannelStream, has_same_rows
 from .value_checks import COARSE_STEP_S, ValueChecks
 
 
-class Reader:
+class LogReader:
     """One pass through a meter's channels, which are grouped into streams. The first channel must be the flow."""
 
     def __init__(
-        self, channels: dict[str, Channel], number_parsers: dict[Table, Numerals], max_gap_s: float | None
+        self, channels: dict[str, LogChannel], number_parsers: dict[DataTable, NumberParser], max_gap_s: float | None
     ) -> None:
-        groups: list[list[Channel]] = []
+        groups: list[list[LogChannel]] = []
         for channel in channels.values():
             # A register is never interpolated. Unless it shares the flow's rows, it is read separately.
             joinable = groups[:1] if channel.is_register else groups
-            group = next((group for group in joinable if share_rows(group[0], channel)), None)
+            group = next((group for group in joinable if has_same_rows(group[0], channel)), None)
             if group is not None:
                 group.append(channel)
             elif not channel.is_register:
                 groups.append([channel])
-        self.streams = [Stream(group, number_parsers, max_gap_s, len(number_parsers) > 1) for group in groups]
-        self.flow = self.streams[0]
+        self.streams = [ChannelStream(group, number_parsers, max_gap_s, len(number_parsers) > 1) for group in groups]
+        self.flow_stream = self.streams[0]
         self._checks = ValueChecks(channels["flow"], channels["supply"], channels["return"])
-        self._interpolators: list[Follower] = []
+        self._interpolators: list[StreamInterpolator] = []
         self._row_count = 0
 
     def frames(self, needs_sorting: bool) -> Iterator[pl.DataFrame]:
         """Yield frames with all channels at the flow's times."""
-        self._interpolators = [Follower(stream, stream.frames(needs_sorting)) for stream in self.streams[1:]]
-        for frame in self.flow.frames(needs_sorting):
+        self._interpolators = [StreamInterpolator(stream, stream.frames(needs_sorting)) for stream in self.streams[1:]]
+        for frame in self.flow_stream.frames(needs_sorting):
             for interpolator in self._interpolators:
-                frame = frame.with_columns(**interpolator.at(frame["time_ms"].to_numpy()))
-            self._checks.see(frame)
+                frame = frame.with_columns(**interpolator.interpolate(frame["time_ms"].to_numpy()))
+            self._checks.sample_frame(frame)
             self._row_count += len(frame)
             yield frame
         for interpolator in self._interpolators:
             interpolator.finish()
 
-    def _needed_interpolators(self) -> list[Follower]:
+    def _needed_interpolators(self) -> list[StreamInterpolator]:
         return [
             interpolator
             for interpolator in self._interpolators
-            if any(channel.is_needed for channel in interpolator.stream.channels)
+            if any(channel.is_required for channel in interpolator.stream.channels)
         ]
 
-    def assumed(self, max_gap_s: float) -> Iterator[str]:
+    def assumptions(self, max_gap_s: float) -> Iterator[str]:
         """Yield what was assumed in this pass, as lines for the user."""
-        gap_limit = self.flow.limit
+        gap_limit = self.flow_stream.gap_limit
         longest_s = gap_limit.longest_interval_s
-        changes = f"; where the step is {duration(longest_s)}, the limit follows it" if longest_s else ""
-        yield f"a typical step of {duration(gap_limit.step_s)}, and a gap limit of {duration(max_gap_s)}{changes}"
+        changes = f"; where the step is {format_duration(longest_s)}, the limit follows it" if longest_s else ""
+        yield f"a typical step of {format_duration(gap_limit.step_s)}, and a gap limit of {format_duration(max_gap_s)}{changes}"
         for stream in self.streams[1:]:
-            step, gap = duration(stream.limit.step_s), duration(stream.limit.usual_s)
+            step, gap = format_duration(stream.gap_limit.step_s), format_duration(stream.gap_limit.usual_s)
             yield f"{_role_names(stream)} interpolated to the flow's times, from a step of {step} and up to {gap}"
-        if any(stream.odd_rows.is_newest_first for stream in self.streams):
+        if any(stream.anomalies.is_newest_first for stream in self.streams):
             yield "rows newest first"
         tables = dict.fromkeys(part.table for stream in self.streams for part in stream.parts)
-        if count := sum(table.summary_rows for table in tables):
-            yield f"{in_rows(count)} with a minimum, a maximum, a sum or the like, left out"
-        if footers := self.flow.odd_rows.footers:
-            yield f"a footer of {in_rows(footers)}"
+        if count := sum(table.summary_row_count for table in tables):
+            yield f"{format_row_count(count)} with a minimum, a maximum, a sum or the like, left out"
+        if footers := self.flow_stream.anomalies.footer_count:
+            yield f"a footer of {format_row_count(footers)}"
 
     def warnings(self, installation: Installation, is_zone_known: bool) -> Iterator[str]:
         """Yield the warnings of this pass."""
-        yield from self._checks.warnings(max(self.flow.limit.step_s, self.flow.limit.longest_interval_s), installation)
+        yield from self._checks.warnings(max(self.flow_stream.gap_limit.step_s, self.flow_stream.gap_limit.longest_interval_s), installation)
         for interpolator in self._needed_interpolators():
-            roles, step_s = _role_names(interpolator.stream), interpolator.stream.limit.step_s
-            if step_s > 2 * COARSE_STEP_S >= self.flow.limit.step_s:
+            roles, step_s = _role_names(interpolator.stream), interpolator.stream.gap_limit.step_s
+            if step_s > 2 * COARSE_STEP_S >= self.flow_stream.gap_limit.step_s:
                 yield (
-                    f"the log is coarse: it has {roles} only every {duration(step_s)}, "
+                    f"the log is coarse: it has {roles} only every {format_duration(step_s)}, "
                     "and U covers only what that shows"
                 )
-            if count := interpolator.outside + interpolator.unknown:
+            if count := interpolator.outside_count + interpolator.in_gap_count:
                 where = (
                     "before their first or after their last row"
-                    if interpolator.outside > interpolator.unknown
+                    if interpolator.outside_count > interpolator.in_gap_count
                     else "in their gaps"
                 )
                 yield (
                     f"{count} of the flow's {self._row_count} rows have no {roles}, and are left out; most lie {where}"
                 )
         for stream in self.streams:
-            yield from stream.odd_rows.warnings()
+            yield from stream.anomalies.warnings()
             yield from self._clock_warnings(stream, is_zone_known)
 
-    def _clock_warnings(self, stream: Stream, is_zone_known: bool) -> Iterator[str]:
-        is_local = any(parser.needs_zone for parser in stream.clocks)
-        if is_local and not is_zone_known and stream.odd_rows.has_clock_change:
+    def _clock_warnings(self, stream: ChannelStream, is_zone_known: bool) -> Iterator[str]:
+        is_local = any(parser.needs_zone for parser in stream.time_parsers)
+        if is_local and not is_zone_known and stream.anomalies.has_clock_change:
             yield "the time jumps by an hour; if it is local time with daylight saving, give --timezone"
         remedy = "so the clock may keep winter time; if so, give --timezone with its offset, such as UTC+1"
-        if any(parser.lacks_repeated_hour for parser in stream.clocks):
+        if any(parser.lacks_repeated_hour for parser in stream.time_parsers):
             yield f"the hour that autumn repeats is there only once, {remedy}"
-        if any(parser.skipped for parser in stream.clocks):
+        if any(parser.nonexistent_time_count for parser in stream.time_parsers):
             yield f"there are rows in the hour that spring skips, {remedy}"
 
-    def fault(self) -> str:
+    def fatal_problem(self) -> str:
         """Return why the result cannot stand, if that lies in how the files were read; otherwise "".
 
         A real outage is not such a problem.
         """
         for stream in self.streams:
-            if cause := stream.odd_rows.fault():
+            if cause := stream.anomalies.fatal_problem():
                 return cause
         if not self._row_count:
             return "no row has a flow and a time that can be read; check --flow, --time and --time-format"
         for interpolator in self._needed_interpolators():
-            if not interpolator.stream.odd_rows.rows:
+            if not interpolator.stream.anomalies.row_count:
                 return (
                     f"column {interpolator.stream.channels[0].series.name} has no values; "
                     f"check --{_role_names(interpolator.stream).split()[0]}"
                 )
-            if interpolator.outside >= self._row_count - (self._row_count > 1):
+            if interpolator.outside_count >= self._row_count - (self._row_count > 1):
                 cause = (
-                    f"the flow ({_describe_start(self.flow)}) and "
+                    f"the flow ({_describe_start(self.flow_stream)}) and "
                     f"{_role_names(interpolator.stream)} ({_describe_start(interpolator.stream)}) share no time"
                 )
                 return f"{cause}; check the files, --timezone and --offset"
         for stream in self.streams:
-            gap_limit = stream.limit
+            gap_limit = stream.gap_limit
             if (
                 not gap_limit.is_given
-                and gap_limit.gaps >= max(3, gap_limit.steps / 5)
+                and gap_limit.gap_count >= max(3, gap_limit.step_count / 5)
                 and 2 * gap_limit.missing_s > gap_limit.span_s
             ):
                 cause = (
                     f"the rows of {_role_names(stream)} come so unevenly that most of the time is "
-                    f"beyond the gap limit of {duration(gap_limit.usual_s)}"
+                    f"beyond the gap limit of {format_duration(gap_limit.usual_s)}"
                 )
                 return f"{cause}; give --max-gap with the longest step, in seconds, that may be bridged"
-        return self._checks.fault()
+        return self._checks.fatal_problem()
 
 
-def _role_names(stream: Stream) -> str:
-    return " and ".join(channel.role for channel in stream.channels if channel.is_needed) or stream.channels[0].role
+def _role_names(stream: ChannelStream) -> str:
+    return " and ".join(channel.role for channel in stream.channels if channel.is_required) or stream.channels[0].role
 
 
-def _describe_start(stream: Stream) -> str:
-    time_ms = stream.channels[0].series.sample[0]
+def _describe_start(stream: ChannelStream) -> str:
+    time_ms = stream.channels[0].series.preview[0]
     return (
-        f"from {iso(int(time_ms[0]))[:16].replace('T', ' ')} UTC"
+        f"from {format_iso(int(time_ms[0]))[:16].replace('T', ' ')} UTC"
         if len(time_ms) and np.isfinite(time_ms[0])
         else "no rows"
     )

@@ -9,7 +9,7 @@ import polars as pl
 from ....config import DAY_MS, HOUR_MS
 
 # The column `line` holds the index of a row's file, times this, plus its line number in that file.
-FILE_LINES = 2**40
+LINES_PER_FILE = 2**40
 _LINES_SHOWN = 5
 # What loggers write for "no reading", whatever the unit.
 _SENTINELS = [99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99_999, 999_999, 327.67, 3276.7, 32_767, 655.35, 6553.5]
@@ -33,12 +33,12 @@ class _LineTally:
         """Return a phrase that says where the first rows are, given the files' names."""
         by_file: dict[str, list[str]] = {}
         for line in self.first:
-            by_file.setdefault(files[line // FILE_LINES], []).append(str(line % FILE_LINES))
+            by_file.setdefault(files[line // LINES_PER_FILE], []).append(str(line % LINES_PER_FILE))
         places = (f"line {', '.join(lines)}" + (f" of {name}" if name else "") for name, lines in by_file.items())
         return "; ".join(places) + (", …" if self.count > _LINES_SHOWN else "")
 
 
-class OddRows:
+class RowAnomalies:
     """The counts of one stream's odd rows, and the warnings that follow from them."""
 
     def __init__(self, files: list[str]) -> None:
@@ -46,10 +46,10 @@ class OddRows:
         self._files = files
         self.unreadable = _LineTally()  # rows that lack a time or a needed value
         self.garbled = _LineTally()  # those with a time, whose numbers cannot be read
-        self.timeless = _LineTally()  # those without a time
+        self.without_time = _LineTally()  # those without a time
         self.spikes = _LineTally()  # single rows of a very high flow
         self.resets = _LineTally()  # where a volume register falls or leaps
-        self.rows = self.footers = 0
+        self.row_count = self.footer_count = 0
         self.repeat_count = 0  # rows that repeat a time
         self.conflict_count = 0  # those of them that have other values
         self.high_flow_count = 0
@@ -63,7 +63,7 @@ class OddRows:
         """Start a new file, so that the step from the last one is not counted."""
         self._last_ms = []
 
-    def note_spikes(self, flows: pl.Series, lines: pl.Series) -> None:
+    def count_spikes(self, flows: pl.Series, lines: pl.Series) -> None:
         """Count the very high flows, and those that last a single row. A pump that starts stays on for longer."""
         sampled = flows.gather_every(1 + len(flows) // 1000).abs()
         usual = sampled.filter(sampled > 0).quantile(0.75, "lower")
@@ -75,7 +75,7 @@ class OddRows:
             is_spike = is_high & ~is_high.shift(1, fill_value=False) & ~is_high.shift(-1, fill_value=False)
             self.spikes.add(lines.filter(is_spike))
 
-    def note_steps(self, time_ms: pl.Series) -> None:
+    def count_steps(self, time_ms: pl.Series) -> None:
         """Count the steps forward and back in the file, and those that look like a change of daylight saving."""
         times_ms = np.concatenate((np.array(self._last_ms, np.int64), time_ms.to_numpy()))
         self._last_ms = times_ms[-1:].tolist()
@@ -107,10 +107,10 @@ class OddRows:
         """Yield a warning for each kind of odd row that was seen."""
         if count := self.unreadable.count:
             yield (
-                f"{in_rows(count)} could not be read, and {'is' if count == 1 else 'are'} left out: "
+                f"{format_row_count(count)} could not be read, and {'is' if count == 1 else 'are'} left out: "
                 f"{self.unreadable.describe(self._files)}"
             )
-        if 0 < self.spikes.count == self.high_flow_count <= max(2, self.rows / 1000):
+        if 0 < self.spikes.count == self.high_flow_count <= max(2, self.row_count / 1000):
             yield f"the flow is over {_SPIKE_FACTOR} times its usual; look at {self.spikes.describe(self._files)}"
         if self.resets.count:
             yield (
@@ -118,28 +118,28 @@ class OddRows:
                 "the flow there is that of the rows beside"
             )
         if out_of_order := self.step_counts["forward" if self.is_newest_first else "back"]:
-            yield f"{in_rows(out_of_order)} broke the order of time; all rows were sorted"
+            yield f"{format_row_count(out_of_order)} broke the order of time; all rows were sorted"
         if self.conflict_count or (self.repeat_count and len(self._files) == 1):  # exports often overlap
             differing = f", {self.conflict_count} with other values" if self.conflict_count else ""
-            yield f"{in_rows(self.repeat_count)} repeated a time{differing}; the first of each was kept"
+            yield f"{format_row_count(self.repeat_count)} repeated a time{differing}; the first of each was kept"
 
-    def fault(self) -> str:
+    def fatal_problem(self) -> str:
         """Return why most rows are of no use, if that lies in how they were read; otherwise ""."""
-        if 2 * self.timeless.count > self.rows:
+        if 2 * self.without_time.count > self.row_count:
             return (
-                f"most rows have no time that can be read: {self.timeless.describe(self._files)}; "
+                f"most rows have no time that can be read: {self.without_time.describe(self._files)}; "
                 "check --time and --time-format"
             )
-        if 2 * self.garbled.count > self.rows:
+        if 2 * self.garbled.count > self.row_count:
             return (
                 f"most rows have numbers that cannot be read: {self.garbled.describe(self._files)}; "
                 "check --decimal and the columns"
             )
         # Rows of one meter whose seconds were cut off differ no more than those that follow each other.
         mean_at_repeats = self.change_at_repeats / max(self.repeat_count, 1)
-        do_repeats_differ = (mean_at_repeats > 3 * self.change_at_steps / max(self.rows - self.repeat_count, 1)).any()
-        are_files_interleaved = self.file_switch_count > max(self.rows / 5, 2 * len(self._files))
-        if (4 * self.conflict_count > self.rows and do_repeats_differ) or are_files_interleaved:
+        do_repeats_differ = (mean_at_repeats > 3 * self.change_at_steps / max(self.row_count - self.repeat_count, 1)).any()
+        are_files_interleaved = self.file_switch_count > max(self.row_count / 5, 2 * len(self._files))
+        if (4 * self.conflict_count > self.row_count and do_repeats_differ) or are_files_interleaved:
             return (
                 "its rows tell of the same times with different values, as two meters would; give --meter-column, "
                 "or name each channel with its file, or check --time and --time-format"
@@ -147,13 +147,13 @@ class OddRows:
         return ""
 
 
-def in_rows(count: int) -> str:
+def format_row_count(count: int) -> str:
     """Return "1 row", "2 rows" and so on."""
     return "1 row" if count == 1 else f"{count} rows"
 
 
 def without_repeats(
-    frames: Iterator[pl.DataFrame], anomalies: OddRows, has_several_files: bool
+    frames: Iterator[pl.DataFrame], anomalies: RowAnomalies, has_several_files: bool
 ) -> Iterator[pl.DataFrame]:
     """Keep only the first row of each time in sorted frames, and count the others in `anomalies`."""
     last_row = None
@@ -173,7 +173,7 @@ def without_repeats(
             anomalies.change_at_steps = anomalies.change_at_steps + frame.select(change.sum()).row(0)
         if len(frame):
             if has_several_files:
-                anomalies.file_switch_count += int(((frame["line"] // FILE_LINES).diff() != 0).sum())
+                anomalies.file_switch_count += int(((frame["line"] // LINES_PER_FILE).diff() != 0).sum())
             last_row = frame.tail(1)
             yield frame
 

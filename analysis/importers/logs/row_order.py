@@ -9,22 +9,22 @@ from typing import TypeVar
 
 import polars as pl
 
-from ...recordings import OutOfOrder
+from ...recordings import OutOfOrderError
 
 Item = TypeVar("Item")
-NEIGHBOURS = 12
-FEWEST_ROWS = 10_000
+NEIGHBOUR_ROWS = 12
+MIN_FRAME_ROWS = 10_000
 _SAMPLE_EVERY = 1000
 _SAMPLES_PER_PART = 400  # so a sorted part has about 400,000 rows
 
 
-def as_they_come(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+def require_sorted(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
     """Yield the frames unchanged, and raise RowsOutOfOrder as soon as the time goes back."""
     last_ms = None
     for frame in frames:
         if len(frame):
             if not frame["time_ms"].is_sorted() or (last_ms is not None and frame["time_ms"][0] < last_ms):
-                raise OutOfOrder
+                raise OutOfOrderError
             last_ms = frame["time_ms"][-1]
             yield frame
 
@@ -47,7 +47,7 @@ def sorted_on_disk(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
             yield pl.scan_parquet(paths, glob=False).filter(within).collect().sort("time_ms", "line")
 
 
-def one_ahead(items: Iterator[Item]) -> Generator[Item, None, None]:
+def prefetch(items: Iterator[Item]) -> Generator[Item, None, None]:
     """Yield the items, making the next in a thread while the caller works on this one.
 
     That saves time, since polars parses without the GIL.
@@ -65,9 +65,9 @@ def with_neighbours(frames: Iterable[pl.DataFrame]) -> Iterator[tuple[pl.DataFra
     for following in chain(_join_small_frames(frames), [None]):
         if current is not None:
             before = current.clear() if before is None else before
-            after = current.clear() if following is None else following.head(NEIGHBOURS)
+            after = current.clear() if following is None else following.head(NEIGHBOUR_ROWS)
             yield pl.concat([before, current, after], rechunk=False), slice(len(before), len(before) + len(current))
-            before = current.tail(NEIGHBOURS)
+            before = current.tail(NEIGHBOUR_ROWS)
         current = following
 
 
@@ -75,7 +75,7 @@ def _join_small_frames(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]
     pending = None
     for frame in frames:
         pending = frame if pending is None else pl.concat([pending, frame])
-        if len(pending) >= FEWEST_ROWS:
+        if len(pending) >= MIN_FRAME_ROWS:
             yield pending
             pending = None
     if pending is not None and len(pending):

@@ -6,25 +6,25 @@ import numpy as np
 import polars as pl
 
 from ....common.errors import InputError
-from ..channels import Channel
-from ..series import Part, Timestamps
-from ..tables import ABSENT, Numerals, Table, plain
-from .counted_flow import as_flow
+from ..channels import LogChannel
+from ..series import SeriesPart, TimestampParser
+from ..tables import MISSING_VALUE_WORDS, NumberParser, DataTable, normalise_name
+from .counted_flow import volume_to_flow
 from .gap_limit import GapLimit
-from .row_anomalies import FILE_LINES, OddRows, without_repeats, without_sentinels
-from .row_order import as_they_come, sorted_on_disk
+from .row_anomalies import LINES_PER_FILE, RowAnomalies, without_repeats, without_sentinels
+from .row_order import require_sorted, sorted_on_disk
 
 _DENSE_SHARE = 0.8  # the share of rows that have a value, unless a channel is logged at times of its own
-_BLANKS = ["", *sorted(ABSENT - {"err", "error"})]
+_BLANKS = ["", *sorted(MISSING_VALUE_WORDS - {"err", "error"})]
 _MAX_FOOTER_ROWS = 50
 
 
-def share_rows(lead: Channel, other: Channel) -> bool:
+def has_same_rows(lead: LogChannel, other: LogChannel) -> bool:
     """Return whether the other channel has its values in the rows of the lead, so that one stream can read both."""
     if len(lead.series.parts) != len(other.series.parts):
         return False
     for lead_part, other_part in zip(lead.series.parts, other.series.parts, strict=True):
-        if lead_part.rows != other_part.rows or lead.offsets_ms.get(lead_part, 0) != other.offsets_ms.get(
+        if lead_part.rows_key != other_part.rows_key or lead.offsets_ms.get(lead_part, 0) != other.offsets_ms.get(
             other_part, 0
         ):
             return False
@@ -40,23 +40,23 @@ def share_rows(lead: Channel, other: Channel) -> bool:
     return True
 
 
-class Stream:
+class ChannelStream:
     """One pass through the files of some channels. The first channel is the lead: its rows are the stream's."""
 
     def __init__(
         self,
-        channels: Sequence[Channel],
-        number_parsers: dict[Table, Numerals],
+        channels: Sequence[LogChannel],
+        number_parsers: dict[DataTable, NumberParser],
         max_gap_s: float | None,
         shows_file_names: bool,
     ) -> None:
         self.channels = channels
-        self.numerals = number_parsers
+        self.number_parsers = number_parsers
         self.parts = channels[0].series.parts
         self._is_flow = channels[0].role == "flow"
-        self.odd_rows = OddRows([part.table.path.name if shows_file_names else "" for part in self.parts])
-        self.limit = GapLimit(max_gap_s, is_binding=self._is_flow)
-        self.clocks: list[Timestamps] = []
+        self.anomalies = RowAnomalies([part.table.path.name if shows_file_names else "" for part in self.parts])
+        self.gap_limit = GapLimit(max_gap_s, is_binding=self._is_flow)
+        self.time_parsers: list[TimestampParser] = []
         self.share_read = 0.0
 
     def frames(self, needs_sorting: bool) -> Iterator[pl.DataFrame]:
@@ -64,48 +64,48 @@ class Stream:
 
         Unless the rows are sorted here, reading them may raise RowsOutOfOrder.
         """
-        order = sorted_on_disk if needs_sorting else as_they_come
-        count_mode = self.channels[0].counts
-        frames = without_repeats(order(self._read_all_files()), self.odd_rows, len(self.parts) > 1)
+        order = sorted_on_disk if needs_sorting else require_sorted
+        count_mode = self.channels[0].count_mode
+        frames = without_repeats(order(self._read_all_files()), self.anomalies, len(self.parts) > 1)
         if count_mode == "total":  # the next reading makes up for one that is lost
             frames = (frame.filter(pl.col("flow_m3h").is_finite()) for frame in frames)
-        frames = self.limit.applied(frames)
-        return as_flow(frames, count_mode, self.limit, self.odd_rows) if count_mode else frames
+        frames = self.gap_limit.add_limits(frames)
+        return volume_to_flow(frames, count_mode, self.gap_limit, self.anomalies) if count_mode else frames
 
     def _read_all_files(self) -> Iterator[pl.DataFrame]:
         for file_index, lead in enumerate(self.parts):
-            self.odd_rows.begin_file()
+            self.anomalies.begin_file()
             for frame in self._read_file(file_index):
                 self.share_read = (file_index + lead.table.share_read) / len(self.parts)
                 yield frame
-            if len(self.numerals) > 1:
-                lead.table.rest()
+            if len(self.number_parsers) > 1:
+                lead.table.free_memory()
 
     def _read_file(self, file_index: int) -> Iterator[pl.DataFrame]:
         """Yield the rows of one file that have a time, in the file's order."""
         parts = [channel.series.parts[file_index] for channel in self.channels]
         lead = parts[0]
-        anomalies = self.odd_rows
-        assert lead.clock
-        time_parser = lead.clock.fresh()
-        self.clocks.append(time_parser)
+        anomalies = self.anomalies
+        assert lead.time_parser
+        time_parser = lead.time_parser.copy_for_pass()
+        self.time_parsers.append(time_parser)
         main_columns = sorted({*time_parser.columns, *(part.column for part in parts)})
-        all_columns = sorted({*main_columns, *(column for part in parts for column in part.columns), *dict(lead.where)})
+        all_columns = sorted({*main_columns, *(column for part in parts for column in part.columns), *dict(lead.row_filter)})
         is_sparse = not self._is_flow or np.count_nonzero(np.isfinite(lead.values)) < _DENSE_SHARE * len(lead.values)
-        needed_names = [channel.name for channel in self.channels if channel.is_needed] or [self.channels[0].name]
+        needed_names = [channel.name for channel in self.channels if channel.is_required] or [self.channels[0].name]
         footer_lines = pl.Series(dtype=pl.Int64)
         for cells in lead.table.frames(all_columns):
-            cells = lead.selected(cells)
+            cells = lead.select_rows(cells)
             cells = cells.filter(~_is_blank(lead.column, cells)) if is_sparse else cells
             if not len(cells):
                 continue
-            cells = cells.with_columns(pl.col("line").cast(pl.Int64) + file_index * FILE_LINES)
+            cells = cells.with_columns(pl.col("line").cast(pl.Int64) + file_index * LINES_PER_FILE)
             frame = pl.DataFrame(
-                {"time_ms": time_parser.read(cells) + self.channels[0].offsets_ms.get(lead, 0), "line": cells["line"]}
+                {"time_ms": time_parser.parse(cells) + self.channels[0].offsets_ms.get(lead, 0), "line": cells["line"]}
             )
             is_garbled = cells["spill"]
             for channel, part in zip(self.channels, parts, strict=True):
-                numbers = part.numbers(cells, self.numerals[lead.table])
+                numbers = part.parse_values(cells, self.number_parsers[lead.table])
                 if numbers.null_count() and channel.name in needed_names:
                     has_digit = cells[str(part.column)].cast(pl.String).str.contains(r"^\W*\d").fill_null(False)
                     is_garbled = is_garbled | ((part.quality_column is None) & (numbers.is_null() & has_digit))
@@ -119,21 +119,21 @@ class Stream:
                 frame = frame.drop_nulls("time_ms")
                 bad = _without_headers(lead.table, bad, main_columns)
                 footer_lines = self._count_bad_rows(bad, time_parser, footer_lines, frame["line"].max())
-            anomalies.rows += len(frame)
-            if self._is_flow and not self.channels[0].counts:
-                anomalies.note_spikes(frame[needed_names[0]], frame["line"])
-            anomalies.note_steps(frame["time_ms"])
+            anomalies.row_count += len(frame)
+            if self._is_flow and not self.channels[0].count_mode:
+                anomalies.count_spikes(frame[needed_names[0]], frame["line"])
+            anomalies.count_steps(frame["time_ms"])
             yield frame
-        anomalies.footers += len(footer_lines)
+        anomalies.footer_count += len(footer_lines)
 
     def _count_bad_rows(
-        self, bad: pl.DataFrame, time_parser: Timestamps, footer_lines: pl.Series, last_line: object
+        self, bad: pl.DataFrame, time_parser: TimestampParser, footer_lines: pl.Series, last_line: object
     ) -> pl.Series:
         """Count the rows that cannot be read, and return the lines of those that may yet turn out to be a footer.
 
         A footer is a few rows of words after the last row with a time.
         """
-        anomalies = self.odd_rows
+        anomalies = self.anomalies
         has_no_time = bad["time_ms"].is_null()
         is_words = has_no_time & ~bad[str(time_parser.columns[0])].cast(pl.String).str.contains(r"^\W*\d").fill_null(
             False
@@ -143,8 +143,8 @@ class Stream:
         is_footer = is_footer & (is_footer.sum() <= _MAX_FOOTER_ROWS)
         anomalies.unreadable.add(pl.concat([bad["line"].filter(~is_words), word_lines.filter(~is_footer)]).sort())
         timeless = pl.concat([bad["line"].filter(has_no_time & ~is_words), word_lines.filter(~is_footer)]).sort()
-        anomalies.timeless.add(timeless)
-        anomalies.rows += len(timeless)
+        anomalies.without_time.add(timeless)
+        anomalies.row_count += len(timeless)
         anomalies.garbled.add(bad["line"].filter(bad["garbled"] & ~has_no_time))
         return word_lines.filter(is_footer)
 
@@ -160,14 +160,14 @@ def _is_blank(column: int, cells: pl.DataFrame) -> pl.Series:
     return value_cells.cast(pl.String).str.strip_chars().str.to_lowercase().is_in(_BLANKS).fill_null(True)
 
 
-def _to_standard_unit(numbers: pl.Series, channel: Channel, part: Part) -> pl.Series:
-    if channel.role in ("flow", "supply", "return") and not channel.counts:
+def _to_standard_unit(numbers: pl.Series, channel: LogChannel, part: SeriesPart) -> pl.Series:
+    if channel.role in ("flow", "supply", "return") and not channel.count_mode:
         numbers = without_sentinels(numbers, channel.role == "flow")
     unit = channel.units[part]
     return numbers if (unit.scale, unit.offset) == (1, 0) else numbers * unit.scale + unit.offset
 
 
-def _without_headers(table: Table, bad: pl.DataFrame, columns: list[int]) -> pl.DataFrame:
+def _without_headers(table: DataTable, bad: pl.DataFrame, columns: list[int]) -> pl.DataFrame:
     """Drop the empty rows, and those that repeat the header.
 
     A header that differs is refused, since it would change what the rows mean.
@@ -178,8 +178,8 @@ def _without_headers(table: Table, bad: pl.DataFrame, columns: list[int]) -> pl.
     bad = bad.filter(pl.any_horizontal(cells.fill_null("") != ""))
     headers = bad.filter(pl.any_horizontal(cells.is_in(names)))
     for line, *header_cells in headers.select("line", cells).unique(list(map(str, columns))).sort("line").iter_rows():
-        if [plain(cell or "") for cell in header_cells] != [plain(layout.names[column]) for column in columns]:
+        if [normalise_name(cell or "") for cell in header_cells] != [normalise_name(layout.names[column]) for column in columns]:
             raise InputError(
-                f"{table.path}: line {line % FILE_LINES} is another header, and differs; split the file there"
+                f"{table.path}: line {line % LINES_PER_FILE} is another header, and differs; split the file there"
             )
     return bad.join(headers.select("line"), "line", "anti", maintain_order="left")

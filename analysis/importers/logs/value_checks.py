@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 
 from ....models import Installation
-from ....models.rounding import duration
+from ....models.rounding import format_duration
 from ....models.spec import Floats
-from ..channels import Channel, temperature_doubt
+from ..channels import LogChannel, temperature_unit_question
 from ..series import Doubt
 
 COARSE_STEP_S = 900
@@ -19,14 +19,14 @@ _MAX_SAMPLED_ROWS = 4000
 class ValueChecks:
     """Checks on the flow and the temperatures, made on evenly spaced rows from all over the log."""
 
-    def __init__(self, flow: Channel, supply: Channel, return_: Channel) -> None:
+    def __init__(self, flow: LogChannel, supply: LogChannel, return_: LogChannel) -> None:
         self._flow = flow
         self._pair = supply, return_
         self._sampled = np.empty((3, 0))  # flow, supply and return
         self._stride = 1
         self._is_rough: bool | None = None
 
-    def see(self, frame: pl.DataFrame) -> None:
+    def sample_frame(self, frame: pl.DataFrame) -> None:
         """Take a sample of the next frame's rows."""
         columns = [frame[channel.name].to_numpy() for channel in (self._flow, *self._pair)]
         if self._is_rough is None:
@@ -40,7 +40,7 @@ class ValueChecks:
 
     def warnings(self, step_s: float, installation: Installation) -> Iterator[str]:
         """Yield the warnings about a log whose rows are `step_s` apart."""
-        step = duration(step_s)
+        step = format_duration(step_s)
         if step_s > COARSE_STEP_S:
             yield f"the log is coarse: rows {step} apart hide cycling, and U covers only what they show"
         elif step_s > 30 and self._is_rough:
@@ -48,7 +48,7 @@ class ValueChecks:
         yield from self._flow_warnings(installation)
         if (medians_c := self._median_temperatures_c()) is None:
             return
-        if any(channel.is_unit_assumed for channel in self._pair) and (question := temperature_doubt(*medians_c)):
+        if any(channel.is_unit_assumed for channel in self._pair) and (question := temperature_unit_question(*medians_c)):
             yield f"{question.cause}; they are taken as °C. See --temperature-unit"
         elif min(medians_c) < installation.fluid_table.lowest_c or max(medians_c) > 180:
             remedy = (
@@ -57,14 +57,14 @@ class ValueChecks:
             supply_c, return_c = medians_c
             yield f"temperatures near {supply_c:.0f}/{return_c:.0f} °C are unusual; is their unit right? {remedy}"
 
-    def fault(self) -> str:
+    def fatal_problem(self) -> str:
         """Return why the temperatures cannot be in °C as assumed, or "".
 
         The preview can miss this, since the first rows may be of idle pipes at room temperature.
         """
         if (medians_c := self._median_temperatures_c()) and any(channel.is_unit_assumed for channel in self._pair):
-            question = temperature_doubt(*medians_c)
-            if question and question.doubt is Doubt.HARDLY_CELSIUS:
+            question = temperature_unit_question(*medians_c)
+            if question and question.doubt is Doubt.UNLIKELY_CELSIUS:
                 return f"{question.cause}; give --temperature-unit"
         return ""
 
@@ -78,7 +78,7 @@ class ValueChecks:
 
     def _flow_warnings(self, installation: Installation) -> Iterator[str]:
         flowing = self._sampled[0][self._sampled[0] > 0]
-        if self._flow.counts or not flowing.size:
+        if self._flow.count_mode or not flowing.size:
             return
         high_m3h = float(np.quantile(flowing, 0.99)) * (3.6 if self._flow.name == "mass_flow_kg_s" else 1)
         if pipe := installation.flow_pipe:

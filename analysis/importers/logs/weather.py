@@ -9,25 +9,25 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from ....common.errors import InputError
-from ....common.files import sha256
-from ....config import DAY_MS, HOUR_MS, period
-from ....models.operation.figures import LEAST_SHARE, Figures
+from ....common.files import file_sha256
+from ....config import DAY_MS, HOUR_MS, period_bounds
+from ....models.operation.figures import MIN_COVERED_SHARE, Figures
 from ....models.spec import Floats, Ints
-from ..channels import Channel
-from ..series import WEATHER, WEATHER_IN_C, Catalogue, LogOptions, Series, name_words
-from ..tables import Campaign, Scale, UnsureMark, listed, read_unit
-from .file_notes import numerals_of
-from .stream import Stream
+from ..channels import LogChannel
+from ..series import WEATHER_NAMES, WEATHER_NAMES_IN_C, SeriesCatalogue, LogOptions, Series, name_words
+from ..tables import InputFiles, ScaledUnit, AmbiguousDecimalMark, join_names, parse_unit
+from .file_notes import make_number_parsers
+from .stream import ChannelStream
 
 _NOAA_NAMES = ("TAVG", "HourlyDryBulbTemperature")  # in °F, °C or tenths, as the download was ordered
 _TEMPERATURE_WORDS = r"temp|^t$|aussen|outdoor|outside"
 _EXCLUDING_WORDS = (
     r"min|max|dew|tau|soil|boden|ground|apparent|feel|gefuhl|wet|feucht|water|wasser|sea|flag|qual|attrib|code|source"
 )
-_COLDEST_C, _HOTTEST_C = -70.0, 60.0
+_MIN_OUTDOOR_C, _MAX_OUTDOOR_C = -70.0, 60.0
 _NO_READING_CODES = -99.0, 999.0  # these, and all values beyond them
 _MAX_ROWS = 5_000_000
-_LONGEST_STEP_MS = 12 * HOUR_MS  # three readings a day leave the night out
+_MAX_STEP_MS = 12 * HOUR_MS  # three readings a day leave the night out
 
 
 @dataclass(frozen=True)
@@ -41,9 +41,9 @@ class Weather:
     time_ms: Ints  # in order
     t_c: Floats
 
-    def applied(self, figures: Figures, at_ms: int, zone: ZoneInfo) -> Figures:
+    def apply_to(self, figures: Figures, at_ms: int, zone: ZoneInfo) -> Figures:
         """Return the figures of the day that contains `at_ms`, with this outdoor temperature in place of their own."""
-        mean_c = self.mean_c(*period(at_ms, "day", zone))
+        mean_c = self.mean_c(*period_bounds(at_ms, "day", zone))
         if mean_c is None:
             return replace(figures, outdoor_c_s=0.0, outdoor_s=0.0)
         return replace(figures, outdoor_c_s=mean_c * figures.measured_s, outdoor_s=figures.measured_s)
@@ -52,14 +52,14 @@ class Weather:
         """Return the mean temperature of a local day, or None if the file lacks too much of it."""
         first, last = np.searchsorted(self.time_ms, [start_ms - DAY_MS, end_ms + DAY_MS])
         time_ms, t_c = self.time_ms[first:last], self.t_c[first:last]
-        if len(self.time_ms) < 2 or np.diff(self.time_ms[:100]).min() > _LONGEST_STEP_MS:
+        if len(self.time_ms) < 2 or np.diff(self.time_ms[:100]).min() > _MAX_STEP_MS:
             # The file has daily means. A bare date was read as midnight in UTC, and its noon lies within that day in
             # nearly every zone.
             within_ms = np.where(time_ms % DAY_MS, time_ms, time_ms + DAY_MS // 2)
             day_c = t_c[(within_ms >= start_ms) & (within_ms < end_ms)]
             return float(day_c[0]) if len(day_c) else None
-        inside_ms = np.diff(np.clip(time_ms, start_ms, end_ms)) * (np.diff(time_ms) <= _LONGEST_STEP_MS)
-        if inside_ms.sum() < LEAST_SHARE * (end_ms - start_ms):
+        inside_ms = np.diff(np.clip(time_ms, start_ms, end_ms)) * (np.diff(time_ms) <= _MAX_STEP_MS)
+        if inside_ms.sum() < MIN_COVERED_SHARE * (end_ms - start_ms):
             return None
         ends_c = np.interp(np.clip(time_ms, start_ms, end_ms), time_ms, t_c)
         return float((ends_c[1:] + ends_c[:-1]) / 2 @ inside_ms / inside_ms.sum())
@@ -70,27 +70,27 @@ def read_weather(path: Path, column: str | None = None, unit: str | None = None)
 
     Times without a zone are taken as UTC, since an hour or two hardly moves a day's mean.
     """
-    with closing(Campaign([path])) as input_files:
-        catalogue = Catalogue(input_files, LogOptions(), "UTC")
+    with closing(InputFiles([path])) as input_files:
+        catalogue = SeriesCatalogue(input_files, LogOptions(), "UTC")
         series = _find_temperature(path, catalogue, column)
         tables = {part.table for part in series.parts}
         time_questions = [question for file in catalogue.files if file.table in tables for question in file.questions]
         if questions := catalogue.questions + time_questions:
             raise InputError(f"{path}: {questions[0].cause}; save its times as in 2026-01-15 08:00")
-        if any(part.clock and part.clock.is_elapsed for part in series.parts):
+        if any(part.time_parser and part.time_parser.is_elapsed for part in series.parts):
             raise InputError(f"{path}: its times have no dates; save them as in 2026-01-15 08:00")
         scale = _resolve_unit(path, series, unit)
-        channel = Channel("outdoor", "t_outdoor_c", series, dict.fromkeys(series.parts, scale))
+        channel = LogChannel("outdoor", "t_outdoor_c", series, dict.fromkeys(series.parts, scale))
         time_ms, t_c = _read_temperatures(path, channel)
-        digest = sha256(path) if path.is_file() else ", ".join(sha256(file.location) for file in input_files.files)
-    is_known = unit or series.unit or re.fullmatch(WEATHER_IN_C, name_words(series.name))
+        digest = file_sha256(path) if path.is_file() else ", ".join(file_sha256(file.location) for file in input_files.files)
+    is_known = unit or series.unit or re.fullmatch(WEATHER_NAMES_IN_C, name_words(series.name))
     return Weather(path.name, digest, series.name, not is_known, time_ms, t_c)
 
 
-def _find_temperature(path: Path, catalogue: Catalogue, column: str | None) -> Series:
+def _find_temperature(path: Path, catalogue: SeriesCatalogue, column: str | None) -> Series:
     """Return the series that the user has named, or else the only one that is named as the air's mean temperature."""
     if catalogue.meters:
-        raise InputError(f"{path}: holds several stations ({listed(catalogue.meters)}); export only the nearest")
+        raise InputError(f"{path}: holds several stations ({join_names(catalogue.meters)}); export only the nearest")
     all_series = catalogue.series()
     if column:
         return catalogue.find(all_series, column, "--weather-column")
@@ -98,14 +98,14 @@ def _find_temperature(path: Path, catalogue: Catalogue, column: str | None) -> S
     matches = _named_as_air(filled) or _named_as_air(all_series)  # an empty one gets its own message later
     if len(matches) != 1:
         cause = "several columns could be" if matches else "no column is named as"
-        names = listed([series.name for series in matches or filled])
+        names = join_names([series.name for series in matches or filled])
         raise InputError(f"{path}: {cause} the air's mean temperature; give --weather-column: {names}")
     return matches[0]
 
 
 def _named_as_air(all_series: list[Series]) -> list[Series]:
-    words = {series: name_words(series.parts[0].stated.name) for series in all_series}
-    return [series for series in all_series if re.fullmatch(WEATHER, words[series])] or [
+    words = {series: name_words(series.parts[0].stated.bare_name) for series in all_series}
+    return [series for series in all_series if re.fullmatch(WEATHER_NAMES, words[series])] or [
         series
         for series in all_series
         if (re.search(_TEMPERATURE_WORDS, words[series]) or (series.unit and series.unit.quantity == "temperature"))
@@ -113,16 +113,16 @@ def _named_as_air(all_series: list[Series]) -> list[Series]:
     ]
 
 
-def _resolve_unit(path: Path, series: Series, given: str | None) -> Scale:
+def _resolve_unit(path: Path, series: Series, given: str | None) -> ScaledUnit:
     if series.name in _NOAA_NAMES and not given:
         raise InputError(f"{path}: does not say the unit of {series.name}; give --weather-unit F, C or '0.1 C'")
-    scale = read_unit(given) if given else series.unit or read_unit("C")
+    scale = parse_unit(given) if given else series.unit or parse_unit("C")
     if scale is None or scale.quantity != "temperature":
         raise InputError(f"{path}: {given or series.name} is no temperature; give --weather-unit C, F, K or '0.1 C'")
     return scale
 
 
-def _read_temperatures(path: Path, channel: Channel) -> tuple[Ints, Floats]:
+def _read_temperatures(path: Path, channel: LogChannel) -> tuple[Ints, Floats]:
     """Return the times and temperatures, without the codes for "no reading".
 
     Refuse values that cannot be outdoor air.
@@ -130,19 +130,19 @@ def _read_temperatures(path: Path, channel: Channel) -> tuple[Ints, Floats]:
     rows = [np.empty((0, 2))]
     count = 0
     try:
-        for frame in Stream([channel], numerals_of({"outdoor": channel}), None, False).frames(needs_sorting=True):
+        for frame in ChannelStream([channel], make_number_parsers({"outdoor": channel}), None, False).frames(needs_sorting=True):
             rows.append(frame.select("time_ms", channel.name).to_numpy())
             count += len(frame)
             if count > _MAX_ROWS:
                 raise InputError(f"{path}: has over {_MAX_ROWS} rows; export only the time that was measured")
-    except UnsureMark as error:
+    except AmbiguousDecimalMark as error:
         raise InputError(f"{path}: {error.cause}; save it with a point as the decimal mark") from None
     time_ms, t_c = np.concatenate(rows).T
     written = (t_c - channel.unit.offset) / channel.unit.scale * channel.unit.factor
     is_read = (written > _NO_READING_CODES[0]) & (written < _NO_READING_CODES[1])
     if not is_read.any():
         raise InputError(f"{path}: {channel.series.name} has no readings; take another station, or --weather-column")
-    is_air = is_read & (t_c > _COLDEST_C) & (t_c < _HOTTEST_C)
+    is_air = is_read & (t_c > _MIN_OUTDOOR_C) & (t_c < _MAX_OUTDOOR_C)
     if is_air.sum() < 0.99 * is_read.sum():
         range_text = f"goes from {t_c[is_read].min():.4g} to {t_c[is_read].max():.4g} °C"
         remedy = "check --weather-column, or give --weather-unit F, K or '0.1 C'"

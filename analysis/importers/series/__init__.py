@@ -9,35 +9,35 @@ The user's side is here too: `LogOptions` holds the flags, `Doubt` lists what ca
 `LogQuestion` asks about one doubt.
 """
 
-from .catalogue import Catalogue, Series, candidates
-from .doubts import Candidate, Doubt, explained
-from .names import is_named_as_flow, is_outdoor_temperature, meaning, name_words
-from .options import LogOptions, flag_of
-from .part import Part
-from .questions import OpenQuestions, Question, ask
-from .timestamps import Timestamps
-from .vocabulary import ELSEWHERE, SIDE_CIRCUITS, WEATHER, WEATHER_IN_C
+from .catalogue import SeriesCatalogue, Series, series_candidates
+from .doubts import AnswerCandidate, Doubt, explained_candidates
+from .names import is_named_as_flow, is_outdoor_temperature, interpret_name, name_words
+from .options import LogOptions, flag_for_field
+from .part import SeriesPart
+from .questions import OpenQuestions, LogQuestion, make_question
+from .timestamps import TimestampParser
+from .vocabulary import UNRELATED_WORDS, SIDE_CIRCUITS, WEATHER_NAMES, WEATHER_NAMES_IN_C
 
 __all__ = [
-    "ELSEWHERE",
+    "UNRELATED_WORDS",
     "SIDE_CIRCUITS",
-    "WEATHER",
-    "WEATHER_IN_C",
-    "Candidate",
-    "Catalogue",
+    "WEATHER_NAMES",
+    "WEATHER_NAMES_IN_C",
+    "AnswerCandidate",
+    "SeriesCatalogue",
     "Doubt",
     "LogOptions",
     "OpenQuestions",
-    "Part",
-    "Question",
+    "SeriesPart",
+    "LogQuestion",
     "Series",
-    "Timestamps",
-    "ask",
-    "candidates",
-    "explained",
-    "flag_of",
+    "TimestampParser",
+    "make_question",
+    "series_candidates",
+    "explained_candidates",
+    "flag_for_field",
     "is_named_as_flow",
     "is_outdoor_temperature",
-    "meaning",
+    "interpret_name",
     "name_words",
 ]

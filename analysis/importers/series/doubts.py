@@ -6,34 +6,34 @@ A rule reports one with `make_question(Doubt.KIND, ...)`, and gives the facts th
 from enum import Enum, unique
 from typing import NamedTuple
 
-from ..tables import ORDERS
+from ..tables import DATE_ORDERS
 
 
-class Candidate(NamedTuple):
+class AnswerCandidate(NamedTuple):
     """A possible answer to a question, with details that help the user to choose."""
 
     answer: str
     details: tuple[str, ...] = ()
 
 
-class Answer(NamedTuple):
+class AnswerSpec(NamedTuple):
     """The flag that settles a doubt, and how it is offered to the user."""
 
     field: str  # of LogOptions; "" if it depends on the channel, and the rule gives it
-    blanks: tuple[str, ...]  # stand for the answer in a command line, one for each time that the flag is given
-    candidates: tuple[Candidate, ...] = ()  # unless the rule finds them in the log
+    placeholders: tuple[str, ...]  # stand for the answer in a command line, one for each time that the flag is given
+    candidates: tuple[AnswerCandidate, ...] = ()  # unless the rule finds them in the log
     lists_columns: bool = False  # the message ends with the log's columns
     is_one_line: bool = False  # the candidates are short, and share a line
-    is_closed: bool = False  # no other answer is accepted
+    is_choice_only: bool = False  # no other answer is accepted
 
 
-def explained(details: dict[str, str]) -> tuple[Candidate, ...]:
+def explained_candidates(details: dict[str, str]) -> tuple[AnswerCandidate, ...]:
     """Return candidates from a dict of answers and their explanations."""
-    return tuple(Candidate(answer, (detail,) if detail else ()) for answer, detail in details.items())
+    return tuple(AnswerCandidate(answer, (detail,) if detail else ()) for answer, detail in details.items())
 
 
-ORDER_WORDS = {"ymd": "year first", "dmy": "day first", "mdy": "month first"}
-_FORMAT_DESCRIPTIONS = ORDER_WORDS | {
+ORDER_DESCRIPTIONS = {"ymd": "year first", "dmy": "day first", "mdy": "month first"}
+_FORMAT_DESCRIPTIONS = ORDER_DESCRIPTIONS | {
     "elapsed": "seconds, or a time of day with no date",
     "elapsed-ms": "milliseconds",
     "elapsed-min": "minutes",
@@ -45,23 +45,23 @@ _FORMAT_DESCRIPTIONS = ORDER_WORDS | {
 _ELAPSED = "elapsed", "elapsed-min", "elapsed-h"
 
 
-def _time_format(*examples: str) -> Answer:
+def _time_format(*examples: str) -> AnswerSpec:
     details = {example: _FORMAT_DESCRIPTIONS.get(example, "a pattern, as for strptime") for example in examples}
-    return Answer("time_format", ("FORMAT",), explained(details), lists_columns=True)
+    return AnswerSpec("time_format", ("FORMAT",), explained_candidates(details), lists_columns=True)
 
 
-_COLUMN = Answer("", ("COLUMN",), lists_columns=True)
-_UNIT = Answer("", ("UNIT",), is_one_line=True)
-_VOLUME_UNIT = Answer("flow_unit", ("UNIT",), (Candidate("m3"), Candidate("l")), is_one_line=True)
-_DECIMAL_MARK = Answer("decimal", ("MARK",), explained({".": "a point", ",": "a comma"}), is_closed=True)
+_COLUMN = AnswerSpec("", ("COLUMN",), lists_columns=True)
+_UNIT = AnswerSpec("", ("UNIT",), is_one_line=True)
+_VOLUME_UNIT = AnswerSpec("flow_unit", ("UNIT",), (AnswerCandidate("m3"), AnswerCandidate("l")), is_one_line=True)
+_DECIMAL_MARK = AnswerSpec("decimal", ("MARK",), explained_candidates({".": "a point", ",": "a comma"}), is_choice_only=True)
 _COUNT_MODES = {"total": "it goes on counting", "step": "it begins anew with each row"}
-_FLOW_COUNTS = Answer("flow_counts", ("KIND",), explained(_COUNT_MODES), is_closed=True)
+_FLOW_COUNTS = AnswerSpec("flow_counts", ("KIND",), explained_candidates(_COUNT_MODES), is_choice_only=True)
 _ZONES = {"Europe/Berlin": "with daylight saving", "UTC+1": "without", "UTC": ""}
-_ZONE = Answer("timezone", ("ZONE",), explained(_ZONES))
+_ZONE = AnswerSpec("timezone", ("ZONE",), explained_candidates(_ZONES))
 
 # Messages that several entries share.
 _NO_TIME = "column {name}: {cell} is no date and time that can be read; unless another column is the --time"
-_NEAR = "temperatures near {supply:.0f}/{return_:.0f} have no unit, and may be"
+_TEMPERATURES_WITHOUT_UNIT = "temperatures near {supply:.0f}/{return_:.0f} have no unit, and may be"
 _NEVER_FALLS = "column {name} never falls, {extent}, so it looks like a register and not a flow"
 
 
@@ -73,29 +73,29 @@ class Doubt(Enum):
     flags have already answered.
     """
 
-    def __init__(self, answer: Answer, words: str, warning: str = "") -> None:
+    def __init__(self, answer: AnswerSpec, message: str, warning: str = "") -> None:
         self.answer = answer
-        self.words = words
+        self.message = message
         self.warning = warning
 
     # The file
     DECIMAL_MARK = _DECIMAL_MARK, "{reason}"
-    SEVERAL_METERS = Answer("meter", ("NAME",)), "column {name} names {count} meters"
+    SEVERAL_METERS = AnswerSpec("meter", ("NAME",)), "column {name} names {count} meters"
 
     # The time
     NO_TIME_COLUMN = _COLUMN._replace(field="time"), "cannot tell which column is the time"
-    SEVERAL_TIME_COLUMNS = Answer("time", ("{numbers}",)), "several columns are called {name}"
-    DATE_ALONE = (
-        Answer("time", ("DATE", "CLOCK")),
+    SEVERAL_TIME_COLUMNS = AnswerSpec("time", ("{numbers}",)), "several columns are called {name}"
+    DATE_ONLY = (
+        AnswerSpec("time", ("DATE", "CLOCK")),
         "column {name} has only the date, and no column looks like the time of day",
     )
     DAY_OR_MONTH = (
-        Answer("time_format", ("ORDER",), lists_columns=True),
+        AnswerSpec("time_format", ("ORDER",), lists_columns=True),
         'the data does not show which is the day and which the month in "{cell}"',
     )
     UNREADABLE_TIME = _time_format("%d/%m/%Y %H:%M"), _NO_TIME
-    CLOCK_ALONE = _time_format("elapsed"), _NO_TIME
-    PATTERN_MISFITS = _time_format(*ORDERS), 'column {name}: "{cell}" does not fit the pattern {pattern}'
+    TIME_OF_DAY_ONLY = _time_format("elapsed"), _NO_TIME
+    PATTERN_MISMATCH = _time_format(*DATE_ORDERS), 'column {name}: "{cell}" does not fit the pattern {pattern}'
     ROW_NUMBERS = (
         _time_format("elapsed-5min", *_ELAPSED),
         "column {name}: it may count rows or steps, and their length is not known",
@@ -120,7 +120,7 @@ class Doubt(Enum):
     WARMER_RETURN = _COLUMN, "{name} would make the return warmer than the supply"
     AIR_OR_COLD_WATER = _COLUMN, "{name} may be the air or cold water"
     COOL_PAIR = _COLUMN, "{name} is cool, and may be the air"
-    SETTING = _COLUMN, "{name} never changes, so it may be a setting"
+    PERHAPS_SETPOINT = _COLUMN, "{name} never changes, so it may be a setting"
     TEMPERATURE_HAS_RIVALS = _COLUMN, "{name} is not surely the {role}, and {rivals} could be it too"
     NO_AMBIENT = _COLUMN._replace(field="ambient"), "the point's ambient_c is a channel"
 
@@ -136,8 +136,8 @@ class Doubt(Enum):
     )
     IMPERIAL_TITLE = _UNIT, "column {name} is in gallons, and the title speaks of imperial ones"
     SIGN_OF_OTHER_UNIT = _UNIT, "{sign}, but there is no unit for {names}"
-    HARDLY_CELSIUS = _UNIT, _NEAR + " {units}"
-    PERHAPS_FAHRENHEIT = _UNIT, _NEAR + " °F"
+    UNLIKELY_CELSIUS = _UNIT, _TEMPERATURES_WITHOUT_UNIT + " {units}"
+    PERHAPS_FAHRENHEIT = _UNIT, _TEMPERATURES_WITHOUT_UNIT + " °F"
     REGISTER_AS_FLOW = (
         _VOLUME_UNIT,
         _NEVER_FALLS + " (if it is a flow, name it with --flow)",

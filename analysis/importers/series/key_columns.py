@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import polars as pl
 
-from ..tables import Table, is_value, read_unit, stated
-from .names import meaning, name_words
-from .vocabulary import WEATHER
+from ..tables import DataTable, is_value_cell, parse_unit, find_stated_unit
+from .names import interpret_name, name_words
+from .vocabulary import WEATHER_NAMES
 
 _VALUE_NAMES = ("value", "wert", "messwert", "val", "state", "reading", "mean", "y")
 _SERIES_NAMES = (
@@ -27,7 +27,7 @@ _QUALITY_NAMES = r"status|qualit|flag"
 _NON_KEY_NAMES = r"status|quality|flag|result|comment|note|remark|bemerkung|mode|state"
 
 
-class Keys(NamedTuple):
+class KeyColumns(NamedTuple):
     """A table's key columns, by their indexes."""
 
     meter: int | None = None
@@ -43,19 +43,19 @@ class Keys(NamedTuple):
         return [*([] if self.meter is None else [self.meter]), *self.names]
 
 
-def find_keys(
-    table: Table, rows: pl.DataFrame, time_columns: set[int], time_ms: pl.Series, meter_column: str | None
-) -> Keys:
+def find_key_columns(
+    table: DataTable, rows: pl.DataFrame, time_columns: set[int], time_ms: pl.Series, meter_column: str | None
+) -> KeyColumns:
     """Find the key columns from a table's first `rows`. `meter_column` is the one that the user has named, if any."""
     columns = _classify_columns(table, rows, time_columns)
-    given_meter = None if meter_column is None else next(iter(table.columns_called(meter_column)), None)
+    given_meter = None if meter_column is None else next(iter(table.find_columns(meter_column)), None)
     has_channels = any(
-        meaning(columns.words[column]).role in ("flow", "supply", "return") for column in columns.numeric
+        interpret_name(columns.words[column]).role in ("flow", "supply", "return") for column in columns.numeric
     )
-    has_channels = has_channels or any(re.fullmatch(WEATHER, columns.words[column]) for column in columns.numeric)
+    has_channels = has_channels or any(re.fullmatch(WEATHER_NAMES, columns.words[column]) for column in columns.numeric)
     if not has_channels and (long_keys := _long_file_keys(columns, given_meter, rows)):
         return long_keys
-    wide_keys = Keys(
+    wide_keys = KeyColumns(
         units=_pair_with_value_columns(columns.units, columns.numeric),
         qualities=_pair_with_value_columns(columns.qualities, columns.numeric),
     )
@@ -76,13 +76,13 @@ class _ClassifiedColumns(NamedTuple):
     qualities: list[int]
 
 
-def _classify_columns(table: Table, rows: pl.DataFrame, time_columns: set[int]) -> _ClassifiedColumns:
+def _classify_columns(table: DataTable, rows: pl.DataFrame, time_columns: set[int]) -> _ClassifiedColumns:
     words = {column: name_words(label) for column, label in enumerate(table.labels) if column not in time_columns}
     columns = _ClassifiedColumns(words, numeric=[], keys=[], units=[], qualities=[])
     sampled_rows = rows.gather_every(len(rows) // 50 + 1).cast(pl.String)
     for column, name in words.items():
         cells = [cell.strip() for cell in sampled_rows[str(column)] if cell and cell.strip()]
-        if 2 * sum(map(is_value, cells)) > len(cells):
+        if 2 * sum(map(is_value_cell, cells)) > len(cells):
             columns.numeric.append(column)
             continue
         if re.search(_QUALITY_NAMES, name):
@@ -99,7 +99,7 @@ def _holds_units(name: str, cells: list[str]) -> bool:
 
     Single letters such as A and C may as well name meters, so they count only under the name "unit".
     """
-    units = [cell for cell in cells if read_unit(cell)]
+    units = [cell for cell in cells if parse_unit(cell)]
     if not units or (len(units) < len(cells) and not re.fullmatch(_UNIT_NAMES, name)):
         return False
     return "unit" in name or any(len(cell) > 1 for cell in units)
@@ -120,15 +120,15 @@ class _MeterColumn(NamedTuple):
 
 
 def _meter_columns(
-    table: Table, columns: _ClassifiedColumns, rows: pl.DataFrame, time_ms: pl.Series
+    table: DataTable, columns: _ClassifiedColumns, rows: pl.DataFrame, time_ms: pl.Series
 ) -> Iterator[_MeterColumn]:
     """Yield the columns that may name the meter."""
     words = columns.words
     has_stalls = bool((time_ms.diff() <= 0).any())
     text_columns = [
-        column for column in columns.keys if _is_called(_METER_NAMES, words[column]) or not stated(table, column).unit
+        column for column in columns.keys if _is_called(_METER_NAMES, words[column]) or not find_stated_unit(table, column).unit
     ]
-    number_columns = [column for column in columns.numeric if meaning(words[column]).role in ("", "other")]
+    number_columns = [column for column in columns.numeric if interpret_name(words[column]).role in ("", "other")]
     for column in text_columns + number_columns:
         is_text = column in text_columns
         is_named = _is_called(f"{_METER_NAMES}|{_DEVICE_NAMES}", words[column])
@@ -137,7 +137,7 @@ def _meter_columns(
         # Above a column of numbers, "Zähler" is more often a register than a meter's name.
         is_sure = is_text and _is_called(_METER_NAMES, words[column])
         key = rows[str(column)].filter(time_ms.is_not_null()) if time_ms.count() else rows[str(column)]
-        separates_rows = _does_separate_rows(key, time_ms.drop_nulls(), is_text)
+        separates_rows = _can_separate_rows(key, time_ms.drop_nulls(), is_text)
         if is_sure or separates_rows or (is_named and _has_repeats(key)):
             yield _MeterColumn(not separates_rows, not is_sure, key.n_unique() == 1, column)
 
@@ -150,7 +150,7 @@ def _is_called(pattern: str, words: str) -> bool:
     return bool(re.fullmatch(f"({pattern}){_ID_SUFFIX}", words))
 
 
-def _long_file_keys(columns: _ClassifiedColumns, meter: int | None, rows: pl.DataFrame) -> Keys | None:
+def _long_file_keys(columns: _ClassifiedColumns, meter: int | None, rows: pl.DataFrame) -> KeyColumns | None:
     """Return the key columns if this is a long file, with one column of values.
 
     `meter` is the column that the user has named.
@@ -173,7 +173,7 @@ def _long_file_keys(columns: _ClassifiedColumns, meter: int | None, rows: pl.Dat
     names.sort(key=lambda column: str(rows[str(column)][len(rows) // 2]).lower() in _VALUE_NAMES)
     if meter is None:
         meter = next((column for column in names[1:] if _is_called(_METER_NAMES + "|device|host", words[column])), None)
-    return Keys(
+    return KeyColumns(
         meter=meter,
         is_meter_sure=True,
         names=tuple(column for column in names if column != meter),
@@ -188,12 +188,12 @@ def _value_column(columns: _ClassifiedColumns, named: list[int]) -> int | None:
     if by_name := [column for name in _VALUE_NAMES for column, words in columns.words.items() if words == name]:
         return by_name[0]
     readings = [
-        column for column in columns.numeric if column not in named and meaning(columns.words[column]).role != "other"
+        column for column in columns.numeric if column not in named and interpret_name(columns.words[column]).role != "other"
     ]
     return readings[0] if len(readings) == 1 else None
 
 
-def _does_separate_rows(key: pl.Series, time_ms: pl.Series, is_text: bool) -> bool:
+def _can_separate_rows(key: pl.Series, time_ms: pl.Series, is_text: bool) -> bool:
     """Return whether a column separates the rows of several meters.
 
     Unlike a status, a meter's name changes with every row, or where the time stands still or goes back.

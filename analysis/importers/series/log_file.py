@@ -8,14 +8,14 @@ import numpy as np
 import polars as pl
 
 from ....common.errors import InputError
-from ..tables import Numerals, Stated, Table, UnsureMark, cell_unit, read_unit, stated, stated_in
-from .key_columns import Keys, find_keys
-from .names import meaning
+from ..tables import NumberParser, UnitStatement, DataTable, AmbiguousDecimalMark, common_unit_suffix, parse_unit, find_stated_unit, parse_stated_unit
+from .key_columns import KeyColumns, find_key_columns
+from .names import interpret_name
 from .options import LogOptions
-from .part import Part, Where, key_text
-from .questions import OpenQuestions, Question
-from .time_columns import Clock, clock_of, find_clocks
-from .timestamps import Timestamps
+from .part import SeriesPart, RowFilter, key_text
+from .questions import OpenQuestions, LogQuestion
+from .time_columns import TimeColumns, time_columns_for, find_time_columns
+from .timestamps import TimestampParser
 
 _MAX_KEYS = 5000  # meters or series in one file
 _MAX_PREVIEW_ROWS = 200_000  # of all the series of a file together
@@ -27,24 +27,24 @@ class LogFile:
     Doubts about its times are kept in `questions`, since the file may not be used.
     """
 
-    def __init__(self, table: Table, options: LogOptions, zone: str) -> None:
+    def __init__(self, table: DataTable, options: LogOptions, zone: str) -> None:
         self.table = table
         self._options = options
-        self.questions: list[Question] = []
-        self.misfit: Question | None = None  # how --time-format fails on this file
+        self.questions: list[LogQuestion] = []
+        self.time_format_question: LogQuestion | None = None  # how --time-format fails on this file
         self.meter_column: int | None = None
         self._only_meter = ""  # its name, if the meter column names just one
-        self._time_column_sets: list[Clock] = []
-        self.timestamps: dict[Clock, Timestamps] = {}
+        self._time_column_sets: list[TimeColumns] = []
+        self.time_parsers: dict[TimeColumns, TimestampParser] = {}
         try:
-            self._time_column_sets = find_clocks(table, options.time)
-            self.timestamps = {
+            self._time_column_sets = find_time_columns(table, options.time)
+            self.time_parsers = {
                 time_columns: self._make_parser(time_columns, zone) for time_columns in self._time_column_sets
             }
         except OpenQuestions as error:
             self.questions = error.questions
 
-    def _make_parser(self, time_columns: Clock, zone: str) -> Timestamps:
+    def _make_parser(self, time_columns: TimeColumns, zone: str) -> TimestampParser:
         """Return the parser for these time columns.
 
         --time-format may be meant for another file. So it is used only if it fits most of the first rows, or if the
@@ -54,30 +54,30 @@ class LogFile:
         with_given_format = None
         if options.time_format:
             try:
-                with_given_format = Timestamps(
+                with_given_format = TimestampParser(
                     self.table, time_columns, options.time_format, zone, bool(options.timezone)
                 )
-                if 2 * with_given_format.fresh().read(self.table.first_rows(20)).count() > min(
+                if 2 * with_given_format.copy_for_pass().parse(self.table.first_rows(20)).count() > min(
                     len(self.table.head), 20
                 ):
                     return with_given_format
             except OpenQuestions as error:
-                self.misfit = error.questions[0]
+                self.time_format_question = error.questions[0]
         try:
-            return Timestamps(self.table, time_columns, None, zone, bool(options.timezone))
+            return TimestampParser(self.table, time_columns, None, zone, bool(options.timezone))
         except OpenQuestions:
             if with_given_format:
                 return with_given_format
             raise
 
-    def parts(self, row_count: int) -> list[Part]:
+    def parts(self, row_count: int) -> list[SeriesPart]:
         """Return a part for each series in the file, with a preview of up to `row_count` rows."""
         rows = self.table.first_rows(row_count)
         all_time_columns = {column for time_columns in self._time_column_sets for column in time_columns}
         time_ms = self._parse_times(self._time_column_sets[0] if self._time_column_sets else (), rows)
-        keys = find_keys(self.table, rows, all_time_columns, time_ms, self._options.meter_column)
+        keys = find_key_columns(self.table, rows, all_time_columns, time_ms, self._options.meter_column)
         groups = self._group_rows(keys, rows, row_count)
-        if not keys.is_meter_sure and keys.meter is not None and not self._do_groups_overlap(groups):
+        if not keys.is_meter_sure and keys.meter is not None and not self._has_overlapping_groups(groups):
             keys = keys._replace(meter=None)
             groups = {(): rows}
         self.meter_column = keys.meter
@@ -86,9 +86,9 @@ class LogFile:
             columns = [column for column in range(len(self.table.labels)) if column not in non_value_columns]
         else:
             columns = [keys.value]
-        stated_units = {column: stated(self.table, column) for column in columns}
-        number_parser = Numerals(
-            self.table, small=[column for column, unit in stated_units.items() if _is_supply_or_return(unit)]
+        stated_units = {column: find_stated_unit(self.table, column) for column in columns}
+        number_parser = NumberParser(
+            self.table, small_columns=[column for column, unit in stated_units.items() if _is_supply_or_return(unit)]
         )
         parts = [
             (part, cells)
@@ -102,8 +102,8 @@ class LogFile:
         return [part for part, _ in parts]
 
     def _parts_of_group(
-        self, row_filter: Where, cells: pl.DataFrame, stated_units: dict[int, Stated], keys: Keys
-    ) -> Iterator[Part]:
+        self, row_filter: RowFilter, cells: pl.DataFrame, stated_units: dict[int, UnitStatement], keys: KeyColumns
+    ) -> Iterator[SeriesPart]:
         """Yield a part for each column of values, in the rows of one meter or series."""
         times_ms = {
             time_columns: self._parse_times(time_columns, cells).cast(pl.Float64).to_numpy()
@@ -111,15 +111,15 @@ class LogFile:
         }
         for column, unit in stated_units.items():
             time_columns = (
-                clock_of(column, self._time_column_sets, len(self.table.labels)) if self._time_column_sets else ()
+                time_columns_for(column, self._time_column_sets, len(self.table.labels)) if self._time_column_sets else ()
             )
-            yield Part(
+            yield SeriesPart(
                 self.table,
                 column,
                 label=self.table.label(column),
                 stated=unit,
-                clock=self.timestamps.get(time_columns),
-                where=row_filter,
+                time_parser=self.time_parsers.get(time_columns),
+                row_filter=row_filter,
                 meter=self._only_meter if keys.meter is None or not row_filter else dict(row_filter)[keys.meter],
                 unit_column=keys.units.get(column),
                 quality_column=keys.qualities.get(column),
@@ -127,8 +127,8 @@ class LogFile:
             )
 
     def _finish_long_file(
-        self, parts: list[tuple[Part, pl.DataFrame]], keys: Keys, number_parser: Numerals
-    ) -> list[Part]:
+        self, parts: list[tuple[SeriesPart, pl.DataFrame]], keys: KeyColumns, number_parser: NumberParser
+    ) -> list[SeriesPart]:
         """Name a long file's parts, and leave out those without values.
 
         The preview is made twice, since the names may state a unit.
@@ -140,16 +140,16 @@ class LogFile:
             if self._fill_preview(part, cells, number_parser)
         ]
 
-    def _parse_times(self, time_columns: Clock, cells: pl.DataFrame) -> pl.Series:
+    def _parse_times(self, time_columns: TimeColumns, cells: pl.DataFrame) -> pl.Series:
         """Return the times of these rows, or nulls while the time is in doubt."""
-        if (parser := self.timestamps.get(time_columns)) is None or not len(cells):
+        if (parser := self.time_parsers.get(time_columns)) is None or not len(cells):
             return pl.repeat(None, len(cells), dtype=pl.Int64, eager=True)
-        pass_parser = parser.fresh()
-        time_ms = pass_parser.read(cells)
+        pass_parser = parser.copy_for_pass()
+        time_ms = pass_parser.parse(cells)
         parser.is_local |= pass_parser.is_local
         return time_ms
 
-    def _group_rows(self, keys: Keys, first_rows: pl.DataFrame, row_count: int) -> dict[Where, pl.DataFrame]:
+    def _group_rows(self, keys: KeyColumns, first_rows: pl.DataFrame, row_count: int) -> dict[RowFilter, pl.DataFrame]:
         """Return the first rows of each meter and series. Some may begin far down the file, so all of it is read."""
         names = list(map(str, keys.columns))
         if not names or not len(first_rows):
@@ -181,7 +181,7 @@ class LogFile:
             for key, cells in preview.partition_by(names, as_dict=True).items()
         }
 
-    def _do_groups_overlap(self, groups: dict[Where, pl.DataFrame]) -> bool:
+    def _has_overlapping_groups(self, groups: dict[RowFilter, pl.DataFrame]) -> bool:
         """Return whether any groups cover the same time.
 
         A serial number that changes once shows an exchanged meter, and not a second one.
@@ -196,24 +196,24 @@ class LogFile:
         return any(earlier[1] > later[0] for earlier, later in pairwise(spans))
 
     def _name_long_parts(
-        self, parts: list[tuple[Part, pl.DataFrame]], keys: Keys
-    ) -> Iterator[tuple[Part, pl.DataFrame]]:
+        self, parts: list[tuple[SeriesPart, pl.DataFrame]], keys: KeyColumns
+    ) -> Iterator[tuple[SeriesPart, pl.DataFrame]]:
         """Label a long file's parts by their series' name, adding other key cells only where these tell them apart."""
         cells_by_name: dict[tuple[str, str], list[dict[int, str]]] = {}
         for part, _ in parts:
-            cells_by_name.setdefault((part.meter, dict(part.where)[keys.names[0]]), []).append(dict(part.where))
+            cells_by_name.setdefault((part.meter, dict(part.row_filter)[keys.names[0]]), []).append(dict(part.row_filter))
         for part, cells in parts:
-            key_cells = dict(part.where)
+            key_cells = dict(part.row_filter)
             same_name = cells_by_name[part.meter, key_cells[keys.names[0]]]
             differing = [column for column in keys.names[1:] if len({other[column] for other in same_name}) > 1]
             part.label = " ".join([*(key_cells[column] for column in differing), key_cells[keys.names[0]]])
             has_header_unit = part.stated.unit and part.unit_column is None and not part.has_cell_units
             in_header = [str(part.stated.unit)] if has_header_unit else []
-            part.stated = stated_in(part.label, in_header)
+            part.stated = parse_stated_unit(part.label, in_header)
             part.has_cell_units = False
             yield part, cells
 
-    def _fill_preview(self, part: Part, cells: pl.DataFrame, number_parser: Numerals) -> bool:
+    def _fill_preview(self, part: SeriesPart, cells: pl.DataFrame, number_parser: NumberParser) -> bool:
         """Fill in a part's first values, and a unit that its rows state. Return whether it has any value."""
         value_cells = cells[str(part.column)]
         if not (value_cells.dtype.is_numeric() or value_cells.dtype in (pl.String, pl.Null, pl.Categorical)):
@@ -221,23 +221,23 @@ class LogFile:
             return False
         part.first_cells = value_cells.drop_nulls().head(200)
         part.has_cell_units = (
-            value_cells.dtype == pl.String and read_unit(cell_unit(part.first_cells.head(50))) is not None
+            value_cells.dtype == pl.String and parse_unit(common_unit_suffix(part.first_cells.head(50))) is not None
         )
         if part.unit_column is not None or part.has_cell_units:
             counts = Counter(text for text in part.unit_texts(cells) if text)
-            part.row_units = tuple(unit for text in counts if (unit := read_unit(text)))
+            part.row_units = tuple(unit for text in counts if (unit := parse_unit(text)))
             if counts and not part.stated.unit and not part.stated.doubt:
                 part.stated = part.stated._replace(
                     unit=next(iter(part.row_units), None), remarks=() if part.row_units else (*counts,)[:1]
                 )
         try:
-            numbers = part.numbers(cells, number_parser)
-        except UnsureMark:  # the user is asked later, if the column is used
-            number_parser.marks[part.column] = "."
-            numbers = part.numbers(cells, number_parser)
+            numbers = part.parse_values(cells, number_parser)
+        except AmbiguousDecimalMark:  # the user is asked later, if the column is used
+            number_parser.decimal_marks[part.column] = "."
+            numbers = part.parse_values(cells, number_parser)
         part.values = numbers.set(cells["spill"], None).to_numpy()
         return bool(np.isfinite(part.values).any())
 
 
-def _is_supply_or_return(statement: Stated) -> bool:
-    return meaning(statement.name, statement.unit and statement.unit.quantity).role in ("supply", "return")
+def _is_supply_or_return(statement: UnitStatement) -> bool:
+    return interpret_name(statement.bare_name, statement.unit and statement.unit.quantity).role in ("supply", "return")

@@ -18,24 +18,24 @@ _INNER_WORDS = sorted(
 _INNER_WORDS += sorted(word for word in vocabulary.KNOWN if word[0] > "\u2e80")
 
 
-class Meaning(NamedTuple):
+class NameMeaning(NamedTuple):
     """What a column's name and unit say about its role, its circuit and its duty."""
 
     role: str  # flow, supply, return, volume, energy, power; "other" for what is none of them; "" if unexplained
-    family: str = ""  # a key of WEAK_FAMILIES, if the role rests on such a word; "unit" if on the unit alone
+    weak_family: str = ""  # a key of WEAK_FAMILIES, if the role rests on such a word; "unit" if on the unit alone
     circuits: frozenset[str] = frozenset()
-    unknown: frozenset[str] = frozenset()  # including numbers and single letters
+    unknown_words: frozenset[str] = frozenset()  # including numbers and single letters
     duty: str = ""  # "heating" or "cooling", if the name says so
 
     @property
     def qualifiers(self) -> frozenset[str]:
         """The circuits and unknown words, which tell this column from others of the same role."""
-        return self.circuits | self.unknown
+        return self.circuits | self.unknown_words
 
     @property
-    def is_whole(self) -> bool:
+    def is_fully_understood(self) -> bool:
         """Whether the name says its role clearly, and nothing else."""
-        return self.role not in ("", "other") and not self.family and not self.qualifiers
+        return self.role not in ("", "other") and not self.weak_family and not self.qualifiers
 
 
 def name_words(name: str) -> str:
@@ -46,7 +46,7 @@ def name_words(name: str) -> str:
 
 
 @lru_cache(maxsize=8192)
-def meaning(name: str, quantity: str | None = None) -> Meaning:
+def interpret_name(name: str, quantity: str | None = None) -> NameMeaning:
     """Return what a column's name means. `quantity` is that of the column's unit, if it has one."""
     text = re.sub(_SENSOR_TAG, lambda tag: "t" if tag[1] == "t" else "", re.sub(_SERIAL_NUMBER, "", name_words(name)))
     text = re.sub(r"\b([mv]) dot\b", r"\1dot", text)
@@ -63,11 +63,11 @@ def meaning(name: str, quantity: str | None = None) -> Meaning:
     unknown_words = words - vocabulary.KNOWN
     if role in ("flow", "supply", "return"):
         # "Plant room supply" is a supply, and is told from others by its room.
-        unknown_words |= words & (vocabulary.ELSEWHERE | vocabulary.NOT_THE_WATER)
+        unknown_words |= words & (vocabulary.UNRELATED_WORDS | vocabulary.OTHER_MEDIA)
     duties = [duty for duty, names in vocabulary.DUTIES.items() if words & names]
-    if role == "flow" and words & vocabulary.WEAK["hot"][1]:  # a "cold water flow"
+    if role == "flow" and words & vocabulary.WEAK_FAMILIES["hot"][1]:  # a "cold water flow"
         duties.append("cooling")
-    return Meaning(role, family, circuits, frozenset(unknown_words), duties[-1] if duties else "")
+    return NameMeaning(role, family, circuits, frozenset(unknown_words), duties[-1] if duties else "")
 
 
 def is_outdoor_temperature(name: str, has_unit: bool, flow_name: str) -> bool:
@@ -97,11 +97,11 @@ def _role(words: set[str], quantity: str | None) -> tuple[str, str]:
     is_temperature = quantity in ("temperature", "resistance") or (
         quantity is None and bool(words & vocabulary.TEMPERATURE)
     )
-    if words & vocabulary.NO_READING:
+    if words & vocabulary.NOT_A_READING:
         return "other", ""
     if is_temperature:
         return _temperature_role(words)
-    if words & vocabulary.NOT_THE_WATER:
+    if words & vocabulary.OTHER_MEDIA:
         return "other", ""
     if quantity:
         return _role_by_unit(words, quantity)
@@ -139,9 +139,9 @@ def _temperature_role(words: set[str]) -> tuple[str, str]:
         return "other" if words & vocabulary.SUPPLY else "return", ""
     if words & (vocabulary.SUPPLY | vocabulary.FLOW):  # in Britain, the supply is the flow
         return "supply", ""
-    if words & vocabulary.ELSEWHERE:
+    if words & vocabulary.UNRELATED_WORDS:
         return "other", ""
-    for family, (supplies, returns) in vocabulary.WEAK.items():
+    for family, (supplies, returns) in vocabulary.WEAK_FAMILIES.items():
         if words & returns and (family == "in" or not words & supplies):  # "T out in °C" is a return
             return "return", family
         if words & supplies:

@@ -38,6 +38,6 @@ class LogOptions:
     from_mapping: frozenset[str] = frozenset()  # fields that were saved for another file, and may not fit this one
 
 
-def flag_of(field_name: str) -> str:
+def flag_for_field(field_name: str) -> str:
     """Return the command-line flag for a field of `LogOptions`, such as "--max-gap" for "max_gap_s"."""
     return "--" + field_name.removesuffix("_s").strip("_").replace("_", "-")

@@ -10,29 +10,29 @@ from rich.table import Table
 from rich.text import Text
 
 from ....common.errors import InputError
-from .doubts import Candidate, Doubt
-from .options import flag_of
+from .doubts import AnswerCandidate, Doubt
+from .options import flag_for_field
 
 _MAX_CANDIDATES = 25
 _NEVER_WRAP = 10_000  # columns; the table becomes part of a message, whose width is not known here
 
 
-class Question(NamedTuple):
+class LogQuestion(NamedTuple):
     """A doubt as it arose in one log, with the flag that settles it and the possible answers."""
 
     doubt: Doubt
     cause: str
     field: str  # of LogOptions, for the flag that answers it
-    blanks: tuple[str, ...]  # stand for the answer in a command line
-    candidates: tuple[Candidate, ...]
+    placeholders: tuple[str, ...]  # stand for the answer in a command line
+    candidates: tuple[AnswerCandidate, ...]
 
     @property
     def remedy(self) -> str:
         """The phrase that tells the user which flag to give."""
-        return "give " + " ".join(f"{flag_of(self.field)} {placeholder}" for placeholder in self.blanks)
+        return "give " + " ".join(f"{flag_for_field(self.field)} {placeholder}" for placeholder in self.placeholders)
 
     def __str__(self) -> str:
-        lines = [self._candidates_in_one_line()] if self.doubt.answer.is_one_line else self.table()
+        lines = [self._candidates_in_one_line()] if self.doubt.answer.is_one_line else self.candidate_table()
         return "\n".join([f"{self.cause}; {self.remedy}", *lines])
 
     def _candidates_in_one_line(self) -> str:
@@ -42,7 +42,7 @@ class Question(NamedTuple):
         )
         return "    " + ", ".join(texts)
 
-    def table(self, has_letters: bool = False) -> list[str]:
+    def candidate_table(self, has_letters: bool = False) -> list[str]:
         """Return the candidates as the lines of a table, with letters to choose them by if asked."""
         rows = [(candidate.answer[:80], *candidate.details) for candidate in self.candidates[:_MAX_CANDIDATES]]
         if has_letters:
@@ -59,16 +59,16 @@ class Question(NamedTuple):
         return lines
 
 
-def ask(doubt: Doubt, *, field: str = "", candidates: Iterable[Candidate] = (), **facts: object) -> Question:
+def make_question(doubt: Doubt, *, field: str = "", candidates: Iterable[AnswerCandidate] = (), **facts: object) -> LogQuestion:
     """Make the question for a doubt, filling the facts into its message.
 
     `field` and `candidates` are for doubts whose entry leaves them open.
     """
-    return Question(
+    return LogQuestion(
         doubt,
-        cause=doubt.words.format(**facts),
+        cause=doubt.message.format(**facts),
         field=field or doubt.answer.field,
-        blanks=tuple(placeholder.format(**facts) for placeholder in doubt.answer.blanks),
+        placeholders=tuple(placeholder.format(**facts) for placeholder in doubt.answer.placeholders),
         candidates=tuple(candidates) or doubt.answer.candidates,
     )
 
@@ -77,9 +77,9 @@ class OpenQuestions(InputError):
     """The error that carries all questions about a log. Of several that one flag answers, only the first is kept."""
 
     def __init__(
-        self, source: object, questions: Iterable[Question], listing: str = "", encoding_note: str = ""
+        self, source: object, questions: Iterable[LogQuestion], listing: str = "", encoding_note: str = ""
     ) -> None:
-        by_field: dict[str, Question] = {}
+        by_field: dict[str, LogQuestion] = {}
         for question in questions:
             by_field.setdefault(question.field, question)
         self.source = source

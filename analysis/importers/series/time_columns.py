@@ -10,13 +10,13 @@ from typing import Any
 
 import polars as pl
 
-from ..tables import CLOCK, Table, is_value, parts_of
-from .doubts import Candidate, Doubt
-from .names import meaning, name_words
-from .questions import OpenQuestions, ask
+from ..tables import TIME_OF_DAY_PATTERN, DataTable, is_value_cell, split_datetimes
+from .doubts import AnswerCandidate, Doubt
+from .names import interpret_name, name_words
+from .questions import OpenQuestions, make_question
 
 # One column; or date, time of day and perhaps AM or PM; or year, month, day, hour and so on.
-Clock = tuple[int, ...]
+TimeColumns = tuple[int, ...]
 
 _TIME_NAMES = (
     r"time|zeit|date|datum|epoch|elapsed|unix|\b(tid|tijd|czas|cas|temps|tiempo|hora|heure|ora|klokken|aika)\b"
@@ -27,7 +27,7 @@ _FIELD_NAMES = ("year|yyyy|yy|yr|jahr", "month|mon|mo|mm|monat", "day|dd|dy|tag"
 _FIELD_NAMES += ("minute|min|mi|mm|mn", "second|sec|ss|s|sekunde|sek")
 
 
-def find_clocks(table: Table, given: list[str]) -> list[Clock]:
+def find_time_columns(table: DataTable, given: list[str]) -> list[TimeColumns]:
     """Return a table's sets of time columns, or raise OpenQuestions. `given` holds the names from --time."""
     cells = [[row[column] for row in table.head if row[column]] for column in range(len(table.labels))]
     kinds = [_cell_kind(column_cells[:50]) for column_cells in cells]
@@ -48,14 +48,14 @@ def find_clocks(table: Table, given: list[str]) -> list[Clock]:
     return column_sets
 
 
-def _likeliest(column_sets: list[Clock], kinds: list[str]) -> list[Clock]:
+def _likeliest(column_sets: list[TimeColumns], kinds: list[str]) -> list[TimeColumns]:
     """Keep one of several times for the same rows, or none if only their names suggest a time."""
     if datetimes := [column_set for column_set in column_sets if kinds[column_set[0]] == "datetime"]:
         return datetimes[:1]
     return column_sets[:1] if kinds[column_sets[0][0]] else []
 
 
-def _from_given_columns(table: Table, named: list[int], kinds: list[str], cells: list[list[str]]) -> list[Clock]:
+def _from_given_columns(table: DataTable, named: list[int], kinds: list[str], cells: list[list[str]]) -> list[TimeColumns]:
     """Group the columns that --time names.
 
     They are year, month, day and so on; the pieces of one time; or several times.
@@ -68,7 +68,7 @@ def _from_given_columns(table: Table, named: list[int], kinds: list[str], cells:
     return [_add_time_of_day(table, start, kinds, cells) for start in starts]
 
 
-def _dated_columns(table: Table, kinds: list[str], cells: list[list[str]]) -> list[int]:
+def _dated_columns(table: DataTable, kinds: list[str], cells: list[list[str]]) -> list[int]:
     """Return the columns with a date whose time of day is in the same cell, or in a column of its own."""
     dated = [
         column for column, kind in enumerate(kinds) if kind == "datetime" or (kind == "date" and "time of day" in kinds)
@@ -78,7 +78,7 @@ def _dated_columns(table: Table, kinds: list[str], cells: list[list[str]]) -> li
     return [column for column in moving if table.labels[column] not in ("_start", "_stop")]
 
 
-def clock_of(column: int, column_sets: list[Clock], width: int) -> Clock:
+def time_columns_for(column: int, column_sets: list[TimeColumns], width: int) -> TimeColumns:
     """Return the time columns that belong to a column of values.
 
     They stand before it, unless the table begins with values and ends with a time.
@@ -88,9 +88,9 @@ def clock_of(column: int, column_sets: list[Clock], width: int) -> Clock:
     return next((column_set for column_set in reversed(column_sets) if column_set[0] < column), column_sets[0])
 
 
-def _find_given_column(table: Table, name: str) -> int | None:
+def _find_given_column(table: DataTable, name: str) -> int | None:
     """Return the column of this name, or None if this file lacks it, since another file may have it."""
-    columns = table.columns_called(name)
+    columns = table.find_columns(name)
     if len(columns) > 1:
         numbers = " or ".join(str(column + 1) for column in columns)
         raise _question_error(table, Doubt.SEVERAL_TIME_COLUMNS, name=name, numbers=numbers)
@@ -100,7 +100,7 @@ def _find_given_column(table: Table, name: str) -> int | None:
 def _cell_kind(cells: list[str]) -> str:
     """Return what most of these cells hold: "time of day", "date", "datetime" for both, or "" for anything else."""
     # A workbook puts a time of day on its day zero, at the end of 1899.
-    time_of_day = rf"(1899-12-3\d[ T])?{CLOCK}( ?[ap]\.m\.)?"
+    time_of_day = rf"(1899-12-3\d[ T])?{TIME_OF_DAY_PATTERN}( ?[ap]\.m\.)?"
     if 2 * sum(bool(re.fullmatch(time_of_day, cell, re.IGNORECASE)) for cell in cells) > len(cells):
         return "time of day"
     possible_dates = [
@@ -110,7 +110,7 @@ def _cell_kind(cells: list[str]) -> str:
     ]
     if 2 * len(possible_dates) <= len(cells):
         return ""
-    parts = parts_of(pl.Series(possible_dates, dtype=pl.String))
+    parts = split_datetimes(pl.Series(possible_dates, dtype=pl.String))
     date_count = parts["a"].count()
     midnight_count = (
         sum(bool(re.search(r"[ T]00:00:00$", cell)) for cell in possible_dates)
@@ -122,7 +122,7 @@ def _cell_kind(cells: list[str]) -> str:
     return "datetime" if 2 * date_count > len(cells) else ""
 
 
-def _add_time_of_day(table: Table, start: int, kinds: list[str], cells: list[list[str]]) -> Clock:
+def _add_time_of_day(table: DataTable, start: int, kinds: list[str], cells: list[list[str]]) -> TimeColumns:
     """Return the column `start` together with the nearest time of day, if it holds only a date."""
     if kinds[start] != "date":
         return _add_am_pm(table, (start,))
@@ -138,10 +138,10 @@ def _add_time_of_day(table: Table, start: int, kinds: list[str], cells: list[lis
         return _add_am_pm(table, (start, min(time_of_day_columns, key=lambda column: abs(column - start - 0.1))))
     if is_daily:
         return (start,)
-    raise _question_error(table, Doubt.DATE_ALONE, name=table.label(start))
+    raise _question_error(table, Doubt.DATE_ONLY, name=table.label(start))
 
 
-def _add_am_pm(table: Table, column_set: Clock) -> Clock:
+def _add_am_pm(table: DataTable, column_set: TimeColumns) -> TimeColumns:
     """Add the next column if it holds only AM and PM."""
     following = [
         row[column_set[-1] + 1].upper().replace(".", "") for row in table.head if len(row) > column_set[-1] + 1
@@ -158,7 +158,7 @@ def _is_dotted_time_of_day(cells: list[str]) -> bool:
     return len(times) > 0.9 * len(cells) and max(rises, falls) >= 0.8 * (len(times) - 1)
 
 
-def _date_field_columns(table: Table) -> Clock:
+def _date_field_columns(table: DataTable) -> TimeColumns:
     """Return the columns of year, month, day, hour and so on, if each has its own."""
     columns: list[int] = []
     for pattern in _FIELD_NAMES:
@@ -173,7 +173,7 @@ def _date_field_columns(table: Table) -> Clock:
     return tuple(columns) if len(columns) >= 3 else ()
 
 
-def _columns_named_as_time(table: Table, cells: list[list[str]]) -> list[int]:
+def _columns_named_as_time(table: DataTable, cells: list[list[str]]) -> list[int]:
     names = [name_words(label) for label in table.labels]
     return [
         column
@@ -181,23 +181,23 @@ def _columns_named_as_time(table: Table, cells: list[list[str]]) -> list[int]:
         if cells[column]
         and re.search(_TIME_NAMES, name)
         and not re.search(_DURATION_NAMES, name)
-        and (name.split()[0] in ("ts", "sec", "t", "s") or meaning(name).role not in ("flow", "supply", "return"))
+        and (name.split()[0] in ("ts", "sec", "t", "s") or interpret_name(name).role not in ("flow", "supply", "return"))
     ]
 
 
-def _is_per_channel(column_sets: list[Clock], cells: list[list[str]]) -> bool:
+def _is_per_channel(column_sets: list[TimeColumns], cells: list[list[str]]) -> bool:
     """Return whether each series has its own time: numbers stand between any two, and each moves on from row to row."""
-    has_numbers = [2 * sum(map(is_value, column_cells[:20])) > len(column_cells[:20]) for column_cells in cells]
+    has_numbers = [2 * sum(map(is_value_cell, column_cells[:20])) > len(column_cells[:20]) for column_cells in cells]
     times_by_set = [list(zip(*(cells[column] for column in column_set), strict=False)) for column_set in column_sets]
     has_numbers_between = all(any(has_numbers[max(left) + 1 : min(right)]) for left, right in pairwise(column_sets))
     return has_numbers_between and all(len(set(times)) > 0.8 * len(times) for times in times_by_set)
 
 
-def _question_error(table: Table, doubt: Doubt, **facts: Any) -> OpenQuestions:
+def _question_error(table: DataTable, doubt: Doubt, **facts: Any) -> OpenQuestions:
     first_row = table.head[0] if table.head else [""] * len(table.labels)
     candidates = tuple(
-        Candidate(label, (f"begins with {cell[:40]}",))
+        AnswerCandidate(label, (f"begins with {cell[:40]}",))
         for label, cell in zip(table.labels, first_row, strict=True)
         if cell
     )
-    return OpenQuestions(table.path, [ask(doubt, candidates=candidates, **facts)])
+    return OpenQuestions(table.path, [make_question(doubt, candidates=candidates, **facts)])

@@ -14,11 +14,11 @@ import polars as pl
 
 from ....common.errors import InputError
 from ....config import DAY_MS, HOUR_MS
-from ..tables import ORDERS, ZONE_HOURS, Numerals, Table, parts_of, possible_orders, read_moments, stated
-from .doubts import ORDER_WORDS, Candidate, Doubt
+from ..tables import DATE_ORDERS, ZONE_OFFSETS_H, NumberParser, DataTable, split_datetimes, possible_date_orders, parse_datetimes, find_stated_unit
+from .doubts import ORDER_DESCRIPTIONS, AnswerCandidate, Doubt
 from .names import name_words
-from .questions import OpenQuestions, Question, ask
-from .time_columns import Clock
+from .questions import OpenQuestions, LogQuestion, make_question
+from .time_columns import TimeColumns
 
 # The formats for a column of numbers: milliseconds per unit, the time of its zero, and whether it is local time.
 _NUMERIC_FORMATS = {
@@ -43,29 +43,29 @@ _ELAPSED_UNITS = {
 _ROW_NUMBER_NAMES = r"\b(step|index|row|nr|no|sample|record)\b|schritt"
 _USUAL_STEPS_S = 60, 120, 180, 240, 300, 360, 600, 900, 1200, 1800, 3600, 7200, 86_400  # rare as steps in ms
 _STEPS_MS = {"ms": 1, "s": 1000, "min": 60_000, "h": HOUR_MS, "d": DAY_MS}
-_LATEST_MS = 2**42  # the year 2109
+_MAX_TIME_MS = 2**42  # the year 2109
 
 
-class Timestamps:
+class TimestampParser:
     """A parser for one set of time columns.
 
     Unless a time format is given, it is detected at construction, which raises OpenQuestions if that fails. Parsing
     carries state from frame to frame, so each pass through the file uses its own `copy_for_pass`.
     """
 
-    def __init__(self, table: Table, columns: Clock, time_format: str | None, zone: str, is_zone_given: bool) -> None:
+    def __init__(self, table: DataTable, columns: TimeColumns, time_format: str | None, zone: str, is_zone_given: bool) -> None:
         self._table = table
         self.columns = columns
         self._zone = zone
-        self._number_parser = Numerals(table)
+        self._number_parser = NumberParser(table)
         self.warnings: list[str] = []
-        self.orders: dict[str, tuple[int, int]] = {}  # if several date orders fit, the first and last time under each
+        self.spans_by_order_ms: dict[str, tuple[int, int]] = {}  # if several date orders fit, the first and last time under each
         self.shows_order = True  # false if the dates do not show their order, as 1/1/2026 does not
 
         # What parsing has found so far.
         self.is_local = False  # some times have no zone of their own
         self.lacks_repeated_hour = False  # rows go straight through the hour that autumn repeats
-        self.skipped = 0  # times within the hour that spring skips
+        self.nonexistent_time_count = 0  # times within the hour that spring skips
 
         # What one frame hands to the next.
         self._previous_times_ms: tuple[int, int] | None = None  # the last time as it is written, and in UTC
@@ -90,17 +90,17 @@ class Timestamps:
             self._zone = header_zone[0]
         if self._is_time_of_day and time_format in ("%H:%M:%S", "%H:%M"):
             time_format = "elapsed"
-        self.spelling = "ymd" if self._has_field_columns else time_format or self._detect_format(cells)
-        if "%" in self.spelling:
-            self.spelling = self._usable_pattern(self.spelling)
-        elif self.spelling not in ORDERS and not _numeric_format(self.spelling):
-            formats = ", ".join((*ORDERS, *_NUMERIC_FORMATS, "elapsed-5min"))
+        self.time_format = "ymd" if self._has_field_columns else time_format or self._detect_format(cells)
+        if "%" in self.time_format:
+            self.time_format = self._usable_pattern(self.time_format)
+        elif self.time_format not in DATE_ORDERS and not _numeric_format(self.time_format):
+            formats = ", ".join((*DATE_ORDERS, *_NUMERIC_FORMATS, "elapsed-5min"))
             raise InputError(f"--time-format: unknown; give a pattern such as '%d/%m/%Y %H:%M', or one of {formats}")
 
     @property
     def is_elapsed(self) -> bool:
         """Whether the times count from the start of the log, and have no date."""
-        return self.spelling.startswith("elapsed")
+        return self.time_format.startswith("elapsed")
 
     @property
     def needs_zone(self) -> bool:
@@ -112,36 +112,36 @@ class Timestamps:
         """An abbreviation in the cells that names several zones or no known one; "" if there is none."""
         cell = self._table.head[0][self.columns[-1]] if self._table.head else ""
         match = re.search(r"(?i)(?<=[\d m])([a-z]{2,3}t)(?: \d{4})?$", cell)
-        return match[1] if match and match[1].lower() not in ZONE_HOURS else ""
+        return match[1] if match and match[1].lower() not in ZONE_OFFSETS_H else ""
 
-    def is_like(self, other: "Timestamps") -> bool:
+    def has_same_date_style(self, other: "TimestampParser") -> bool:
         """Return whether both spell their dates in the same way, as the files of one logger do."""
-        return possible_orders(self._example) == possible_orders(other._example)
+        return possible_date_orders(self._example) == possible_date_orders(other._example)
 
-    def order_question(self) -> Question:
+    def order_question(self) -> LogQuestion:
         """Return the question of which number is the day, showing the first date under each order."""
-        days = {order: str(np.datetime64(first_ms, "ms"))[:10] for order, (first_ms, _) in self.orders.items()}
-        candidates = tuple(Candidate(order, (ORDER_WORDS[order], day)) for order, day in days.items())
-        return ask(Doubt.DAY_OR_MONTH, candidates=candidates, cell=self._example)
+        days = {order: str(np.datetime64(first_ms, "ms"))[:10] for order, (first_ms, _) in self.spans_by_order_ms.items()}
+        candidates = tuple(AnswerCandidate(order, (ORDER_DESCRIPTIONS[order], day)) for order, day in days.items())
+        return make_question(Doubt.DAY_OR_MONTH, candidates=candidates, cell=self._example)
 
     @property
     def description(self) -> str:
         """The time format and the zone, in words for the user."""
-        descriptions = ORDER_WORDS | {"epoch": "epoch seconds", "elapsed": "elapsed seconds"}
-        kind = descriptions.get(self.spelling, self.spelling)
+        descriptions = ORDER_DESCRIPTIONS | {"epoch": "epoch seconds", "elapsed": "elapsed seconds"}
+        kind = descriptions.get(self.time_format, self.time_format)
         return kind + (f", in {self._zone}" if self.is_local else "")
 
-    def fresh(self) -> "Timestamps":
+    def copy_for_pass(self) -> "TimestampParser":
         """Return a copy for one pass through the file. Several passes may run side by side."""
         parser = copy.copy(self)
         parser._fold = parser._elapsed_state = parser._previous_times_ms = parser._previous_date = None
         return parser
 
-    def read(self, frame: pl.DataFrame) -> pl.Series:
+    def parse(self, frame: pl.DataFrame) -> pl.Series:
         """Return each row's time in ms since 1970, or null where it has none. Frames must come in the file's order."""
-        as_written = self._parse_as_written(frame, self.spelling)
+        as_written = self._parse_as_written(frame, self.time_format)
         clock_ms, offset_ms = as_written["clock_ms"], as_written["offset_ms"]
-        clock_ms = clock_ms.set(clock_ms.abs() > _LATEST_MS, None)
+        clock_ms = clock_ms.set(clock_ms.abs() > _MAX_TIME_MS, None)
         time_ms = clock_ms - offset_ms
         if time_ms.null_count() > clock_ms.null_count():
             self.is_local = True
@@ -159,10 +159,10 @@ class Timestamps:
             fields = [frame[str(column)].cast(pl.String).str.strip_chars().str.zfill(2) for column in self.columns]
             day = fields[0] + "-" + fields[1] + "-" + fields[2]
             hour, minute, second = (*fields[3:], *[pl.Series(["00"])] * 3)[:3]
-            return read_moments(day + " " + hour + ":" + minute + ":" + second, "ymd")
+            return parse_datetimes(day + " " + hour + ":" + minute + ":" + second, "ymd")
         if numeric := _numeric_format(time_format):
             scale, zero_ms, is_local = numeric
-            numbers = self._number_parser.read(self.columns[0], cells) * scale + zero_ms
+            numbers = self._number_parser.parse(self.columns[0], cells) * scale + zero_ms
             # Spreadsheets keep too few digits of a day to resolve less than 100 ms.
             numbers = (numbers / 100).round() * 100 if time_format == "excel" else numbers.round()
             return _time_frame(numbers.cast(pl.Int64, strict=False), is_local)
@@ -178,8 +178,8 @@ class Timestamps:
             time_of_day = frame[str(column)].cast(pl.String).str.replace(r"^\d{4}-\d\d-\d\d[ T]", "")
             day = cells.str.replace(r"[ T]00:00:00(\.0+)?$", "") if column == self.columns[1] else cells
             cells = day.str.strip_chars() + " " + time_of_day.str.strip_chars()
-        if time_format in ORDERS:
-            return read_moments(cells, time_format)
+        if time_format in DATE_ORDERS:
+            return parse_datetimes(cells, time_format)
         cells = cells.str.strip_chars()
         if time_format.endswith("%H"):  # polars reads no hour without its minutes
             cells, time_format = cells + "00", time_format + "%M"
@@ -215,7 +215,7 @@ class Timestamps:
         latest_ms = local.dt.replace_time_zone(self._zone, ambiguous="latest", non_existent="null").dt.epoch("ms")
         if not self._direction:
             self._direction = -1 if (clock_ms.drop_nulls().diff().sign().fill_null(0).sum() or 0) < 0 else 1
-        self.skipped += earliest_ms.null_count() - local.null_count()
+        self.nonexistent_time_count += earliest_ms.null_count() - local.null_count()
         repeated_rows = (earliest_ms != latest_ms).arg_true()
         is_later = []
         for local_ms in clock_ms[repeated_rows] * self._direction:
@@ -247,14 +247,14 @@ class Timestamps:
         if cells and re.fullmatch(r"\d{8}T\d{6}Z?", cells[0]):
             return "%Y%m%dT%H%M%S%#z" if cells[0].endswith("Z") else "%Y%m%dT%H%M%S"
         text = pl.Series(cells, dtype=pl.String)
-        dates = text.filter(parts_of(text)["a"].is_not_null())
+        dates = text.filter(split_datetimes(text)["a"].is_not_null())
         if 2 * len(dates) > len(cells):
-            orders = possible_orders(dates[0])
+            orders = possible_date_orders(dates[0])
             return orders[0] if len(orders) == 1 else self._detect_date_order(orders)
-        numbers = self._number_parser.read(self.columns[0], text).drop_nulls().drop_nans()
+        numbers = self._number_parser.parse(self.columns[0], text).drop_nulls().drop_nans()
         if 2 * len(numbers) <= len(cells) or len(self.columns) > 1:
             shown = f'"{cells[0][:40]}"' if cells else "an empty cell"
-            raise self._question_error(Doubt.CLOCK_ALONE if self._is_time_of_day else Doubt.UNREADABLE_TIME, cell=shown)
+            raise self._question_error(Doubt.TIME_OF_DAY_ONLY if self._is_time_of_day else Doubt.UNREADABLE_TIME, cell=shown)
         return self._detect_numeric_format(numbers.to_numpy())
 
     def _detect_numeric_format(self, numbers: np.ndarray) -> str:
@@ -265,7 +265,7 @@ class Timestamps:
             middle
         ):
             return time_format
-        statement = stated(self._table, self.columns[0])
+        statement = find_stated_unit(self._table, self.columns[0])
         unit = str(statement.unit or "") or next(iter(statement.remarks), "")
         header = name_words(f"{self._table.label(self.columns[0])} {unit}")
         if statement.doubt or re.search(r"\d", unit) or re.search(_ROW_NUMBER_NAMES, header):
@@ -277,9 +277,9 @@ class Timestamps:
         if 30_000 < middle < 75_000 and step <= 1:
             if step < 0.05 and abs(step * 100 - round(step * 100)) > 1e-4:
                 return "excel"
-            raise self._question_error(Doubt.DAYS_OR_SECONDS, usual=middle)
+            raise self._question_error(Doubt.DAYS_OR_SECONDS, usual_units=middle)
         if middle > 1e7 or unknown_unit:
-            raise self._question_error(Doubt.UNKNOWN_TIME, usual=f"{middle:.0f} {unknown_unit}".strip())
+            raise self._question_error(Doubt.UNKNOWN_TIME, usual_units=f"{middle:.0f} {unknown_unit}".strip())
         if 0 < step < 1 or (step >= 100 and step not in _USUAL_STEPS_S):
             raise self._question_error(Doubt.ODD_TIME_STEP, step=step)
         if step not in _USUAL_STEPS_S:
@@ -318,7 +318,7 @@ class Timestamps:
                 return best
             do_orders_differ |= not np.array_equal(clocks_ms[best], clocks_ms[second])
         best = max(orders, key=lambda order: tuple(scores[order]))
-        self.orders = spans_ms if do_orders_differ else {}
+        self.spans_by_order_ms = spans_ms if do_orders_differ else {}
         self.shows_order = False
         return best
 
@@ -327,7 +327,7 @@ class Timestamps:
         pattern = pattern.replace(".%f", "%.f")
         if not re.search("%[HITRXs+]", pattern):
             order = "".join(re.findall("%([ymd])", pattern.lower()))
-            if order in ORDERS and re.search(r"%\w[^\w%]", pattern):
+            if order in DATE_ORDERS and re.search(r"%\w[^\w%]", pattern):
                 return order
         head = pl.DataFrame({str(column): [row[column] for row in self._table.head] for column in self.columns})
         try:
@@ -335,10 +335,10 @@ class Timestamps:
                 return pattern
         except pl.exceptions.PolarsError:
             pass
-        raise self._question_error(Doubt.PATTERN_MISFITS, cell=" ".join(head.row(0))[:60], pattern=pattern)
+        raise self._question_error(Doubt.PATTERN_MISMATCH, cell=" ".join(head.row(0))[:60], pattern=pattern)
 
     def _question_error(self, doubt: Doubt, **facts: Any) -> OpenQuestions:
-        return OpenQuestions(self._table.path, [ask(doubt, name=self._table.label(self.columns[0]), **facts)])
+        return OpenQuestions(self._table.path, [make_question(doubt, name=self._table.label(self.columns[0]), **facts)])
 
 
 def _digit_date_format(label: str, middle: float) -> str | None:

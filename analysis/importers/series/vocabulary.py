@@ -19,7 +19,7 @@ RETURN = _words(
 )
 # These mean supply and return on a heat meter, and other things elsewhere: T_out is often the outdoor air.
 # Each family has its words for the supply, and those for the return.
-WEAK = {
+WEAK_FAMILIES = {
     "inlet": (_words("inlet zulauf eintritt entering"), _words("outlet ablauf austritt leaving")),
     "hot": (_words("hot warm"), _words("cold kalt")),
     "letter": (_words("tv ts"), _words("tr")),
@@ -33,15 +33,15 @@ COUNTER = _words(
 PULSES = _words("pulse pulses puls count counts impuls impulse")
 
 # These make a column something about a quantity, such as its setpoint, and not a reading of it.
-NO_READING = _words(
+NOT_A_READING = _words(
     "setpoint setpt set sp soll sollwert target demand requested berechnet vorgabe consigne consigna borvarde forecast "
     "predicted design nominal limit grenzwert threshold status state quality qualitat alarm error fehler fault flag "
     "min max minimum maximum peak u95 std stdev uncertainty offset delta diff difference differenz dt spreizung "
     "pressure druck valve ventil air luft velocity geschwindigkeit speed sspeed sound signal gain strength"
 )
-NO_READING |= _words("voltage spannung humidity feuchte")
+NOT_A_READING |= _words("voltage spannung humidity feuchte")
 # These show that a column with no role is about something else.
-ELSEWHERE = _words(
+UNRELATED_WORDS = _words(
     "outdoor outside exterior ambient amb aussen ausen umgebung ute ude buiten exterieur weather oat indoor "
     "inside room "
     "raum innen cpu panel ptemp board internal cabinet battery batt batterie voltage spannung humidity feuchte "
@@ -51,14 +51,14 @@ ELSEWHERE = _words(
 )
 OUTDOOR = _words("outdoor outside exterior aussen ausen ute ude buiten exterieur oat")
 # Whole names of the air's mean temperature at DWD, GeoSphere and MeteoSwiss, in °C; and at Meteostat and NOAA.
-WEATHER_IN_C = "tt tu|tt 10|tmk|tl|ttx|tl mittel|tre200[shd]0"
-WEATHER = f"{WEATHER_IN_C}|tavg|hourly dry bulb temperature"
+WEATHER_NAMES_IN_C = "tt tu|tt 10|tmk|tl|ttx|tl mittel|tre200[shd]0"
+WEATHER_NAMES = f"{WEATHER_NAMES_IN_C}|tavg|hourly dry bulb temperature"
 # Flows and energies of something else.
-NOT_THE_WATER = _words(
+OTHER_MEDIA = _words(
     "makeup make refill nachspeisung nachspeise topup gas oil fuel steam dampf condensate kondensat leak drain bypass "
     "kaltwasser elec electric electrical electricity el elektrisch compressor pv"
 )
-NOT_THE_WATER |= _words("mains")
+OTHER_MEDIA |= _words("mains")
 MACHINES = _words("pump pumpe fan capacity rated installed nennleistung")  # such a power is not the heat
 DUTIES = {
     "heating": _words("hw hhw hws hwr hhws hhwr heating heizung"),
@@ -85,8 +85,8 @@ FILLER = _words(
     "clamp on ultrasonic logger channel ch kanal pt ohm us imp imperial uk calibrated corrected 瞬时"
 )
 # A column with just such a name takes its meaning from its file's name.
-GENERIC = _words("value state wert messwert val reading mean y data")
+GENERIC_NAMES = _words("value state wert messwert val reading mean y data")
 KNOWN = frozenset().union(
-    FLOW, SUPPLY, RETURN, TEMPERATURE, VOLUME, COUNTER, PULSES, NO_READING, ELSEWHERE, NOT_THE_WATER, FILLER,
-    *CIRCUITS.values(), *DUTIES.values(), *(side for pair in WEAK.values() for side in pair),
+    FLOW, SUPPLY, RETURN, TEMPERATURE, VOLUME, COUNTER, PULSES, NOT_A_READING, UNRELATED_WORDS, OTHER_MEDIA, FILLER,
+    *CIRCUITS.values(), *DUTIES.values(), *(side for pair in WEAK_FAMILIES.values() for side in pair),
 )  # fmt: skip

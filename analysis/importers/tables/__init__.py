@@ -6,45 +6,45 @@ mostly still text. `NumberParser` and `parse_datetimes` convert the cells, and `
 what the columns mean.
 """
 
-from .dates import ORDERS, ZONE_HOURS, parts_of, possible_orders, read_moments
+from .dates import DATE_ORDERS, ZONE_OFFSETS_H, split_datetimes, possible_date_orders, parse_datetimes
 from .formats import open_table
-from .header import ABSENT, CLOCK, is_value
-from .input_files import Campaign, File, NoTable, magic
-from .number_parser import WITH_UNIT, Numerals, UnsureMark, cell_unit
-from .stated_units import Stated, stated, stated_in, stated_unit
-from .table import Table, listed, matching, plain
+from .header import MISSING_VALUE_WORDS, TIME_OF_DAY_PATTERN, is_value_cell
+from .input_files import InputFiles, InputFile, NoTableError, read_magic_bytes
+from .number_parser import NUMBER_WITH_UNIT_PATTERN, NumberParser, AmbiguousDecimalMark, common_unit_suffix
+from .stated_units import UnitStatement, find_stated_unit, parse_stated_unit, describe_stated_unit
+from .table import DataTable, join_names, match_names, normalise_name
 from .text_file import TextFile
-from .unit_parser import Scale, read_unit
+from .unit_parser import ScaledUnit, parse_unit
 from .worksheet import Worksheet
 
 __all__ = [
-    "ABSENT",
-    "CLOCK",
-    "ORDERS",
-    "WITH_UNIT",
-    "ZONE_HOURS",
-    "Campaign",
-    "File",
-    "NoTable",
-    "Numerals",
-    "Scale",
-    "Stated",
-    "Table",
+    "MISSING_VALUE_WORDS",
+    "TIME_OF_DAY_PATTERN",
+    "DATE_ORDERS",
+    "NUMBER_WITH_UNIT_PATTERN",
+    "ZONE_OFFSETS_H",
+    "InputFiles",
+    "InputFile",
+    "NoTableError",
+    "NumberParser",
+    "ScaledUnit",
+    "UnitStatement",
+    "DataTable",
     "TextFile",
-    "UnsureMark",
+    "AmbiguousDecimalMark",
     "Worksheet",
-    "cell_unit",
-    "is_value",
-    "listed",
-    "magic",
-    "matching",
+    "common_unit_suffix",
+    "is_value_cell",
+    "join_names",
+    "read_magic_bytes",
+    "match_names",
     "open_table",
-    "parts_of",
-    "plain",
-    "possible_orders",
-    "read_moments",
-    "read_unit",
-    "stated",
-    "stated_in",
-    "stated_unit",
+    "split_datetimes",
+    "normalise_name",
+    "possible_date_orders",
+    "parse_datetimes",
+    "parse_unit",
+    "find_stated_unit",
+    "parse_stated_unit",
+    "describe_stated_unit",
 ]

@@ -8,22 +8,22 @@ import re
 
 import polars as pl
 
-ORDERS = ("ymd", "dmy", "mdy")
+DATE_ORDERS = ("ymd", "dmy", "mdy")
 _MONTH_NAME = r"[[:alpha:]ä]{3,9}"
 _DATE = rf"(?P<a>\d{{1,4}}|{_MONTH_NAME})(?P<mark>[./ -])\s*(?P<b>\d{{1,2}}|{_MONTH_NAME})[./, -]+(?P<c>\d{{1,4}})"
-WEEKDAY = r"(?:(?:mon?|tue?|wed?|thu?|fri?|sat?|sun?|di|mi|do|so|[a-z]{3,6}(?:day|tag)|mittwoch)\.?,? )?"
+WEEKDAY_PATTERN = r"(?:(?:mon?|tue?|wed?|thu?|fri?|sat?|sun?|di|mi|do|so|[a-z]{3,6}(?:day|tag)|mittwoch)\.?,? )?"
 _TIME_OF_DAY = r"(?P<hour>\d{1,2})[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d))?"
 # What may follow the seconds: a fraction, AM or PM, and a zone's name or offset.
 _TAIL = (
     r"(?:[.,:](?P<fraction>\d+))?\s*(?:(?P<half>[ap])\.?\s?m\.?)?\s*(?:uhr)?\s*(?P<zone>z|utc|me?s?z|msk|[a-z]{2,3}t)?"
     r"\s*(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?(?:\s*[(\[].*|\s+[a-z]{3,4})?)?\s*$"
 )
-_DATETIME = rf"(?i)^\s*{WEEKDAY}{_DATE}(?:[T ,_-]+{_TIME_OF_DAY}{_TAIL}|\s*$)"
+_DATETIME = rf"(?i)^\s*{WEEKDAY_PATTERN}{_DATE}(?:[T ,_-]+{_TIME_OF_DAY}{_TAIL}|\s*$)"
 
 # CST and IST each name several zones, so they are not among these.
-ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
-ZONE_HOURS |= {"eet": 2, "eest": 3, "msk": 3, "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
-ZONE_HOURS |= {"est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+ZONE_OFFSETS_H = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
+ZONE_OFFSETS_H |= {"eet": 2, "eest": 3, "msk": 3, "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
+ZONE_OFFSETS_H |= {"est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 # Rarer spellings, and how to rewrite each so that `_DATETIME` matches it.
 _REWRITES = {
     r"^\s*(?:\w{3} )?(\w{3}) +(\d\d?) (\d\d:\d\d:\d\d(?: [A-Z]{3,4})?) (\d{4})\s*$": "${1} ${2} ${4} ${3}",
@@ -40,9 +40,9 @@ _MONTHS |= {"mai": 5, "okt": 10, "dez": 12, "maj": 5, "mei": 5, "mrt": 3, "des":
 _FIXED_WIDTH = re.compile(r"(?:\d{4}([./-])\d\d\1\d\d|\d\d([./-])\d\d\2\d{4})([ T])\d\d:\d\d:\d\d")
 
 
-def possible_orders(cell: str) -> list[str]:
+def possible_date_orders(cell: str) -> list[str]:
     """Return the orders of year, month and day that the spelling of this one cell allows."""
-    date = re.match(rf"(?i)\s*{WEEKDAY}(\w+)([./ -])\s*(\w+)[./, -]+(\d+)", _respell(pl.Series([cell]))[0])
+    date = re.match(rf"(?i)\s*{WEEKDAY_PATTERN}(\w+)([./ -])\s*(\w+)[./, -]+(\d+)", _respell(pl.Series([cell]))[0])
     if not date:
         return ["ymd"]
     first, separator, second, third = date.groups()
@@ -52,10 +52,10 @@ def possible_orders(cell: str) -> list[str]:
         return ["mdy"]
     if not second.isdecimal() or separator == ".":
         return ["dmy"]
-    return ["dmy", "mdy"] if len(third) == 4 else list(ORDERS)
+    return ["dmy", "mdy"] if len(third) == 4 else list(DATE_ORDERS)
 
 
-def parts_of(cells: pl.Series) -> pl.DataFrame:
+def split_datetimes(cells: pl.Series) -> pl.DataFrame:
     """Split each cell into the named groups of `_DATETIME`, which are null where a cell is no date."""
     parts = cells.str.extract_groups(_DATETIME).struct.unnest()
     if parts["a"].null_count() > cells.null_count():
@@ -69,7 +69,7 @@ def _respell(cells: pl.Series) -> pl.Series:
     return cells
 
 
-def read_moments(cells: pl.Series, order: str) -> pl.DataFrame:
+def parse_datetimes(cells: pl.Series, order: str) -> pl.DataFrame:
     """Parse cells whose dates are in this order of year, month and day.
 
     The result has the columns `clock_ms`, the time as written, and `offset_ms`, its distance from UTC where that is
@@ -125,7 +125,7 @@ def _parse_tails(tails: pl.Series) -> pl.DataFrame:
 
 
 def _parse_any_spelling(cells: pl.Series, order: str) -> pl.DataFrame:
-    parts = parts_of(cells)
+    parts = split_datetimes(cells)
     field = dict(zip(order, "abc", strict=True))
     year = _integer_field(field["y"])
     month_name = pl.col(field["m"]).str.to_lowercase().str.head(3)
@@ -154,7 +154,7 @@ def _fraction_ms() -> pl.Expr:
 
 def _offset_ms() -> pl.Expr:
     """Return the distance from UTC. An offset in digits takes precedence over a zone's name."""
-    named_min = pl.col("zone").str.to_lowercase().replace_strict(ZONE_HOURS, default=None, return_dtype=pl.Int64) * 60
+    named_min = pl.col("zone").str.to_lowercase().replace_strict(ZONE_OFFSETS_H, default=None, return_dtype=pl.Int64) * 60
     sign = pl.when(pl.col("sign") == "-").then(-1).otherwise(1)
     written_min = (_integer_field("hours") * 60 + _integer_field("minutes").fill_null(0)) * sign
     return written_min.fill_null(named_min) * 60_000

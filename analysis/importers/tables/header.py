@@ -14,35 +14,35 @@ from itertools import accumulate
 from statistics import median
 
 from ....common.numbers import parse_number
-from .dates import WEEKDAY
-from .unit_parser import read_unit
+from .dates import WEEKDAY_PATTERN
+from .unit_parser import parse_unit
 
 Row = list[str]
-SPACES = " "  # stands for any run of blanks
+BLANK_SEPARATOR = " "  # stands for any run of blanks
 
 _NUMBER = r"[-+−]?(\d+([ \u00a0\u202f'’.,]\d{3})*([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?( ?[^\d\s;,|][^\s;,|]{0,4})?"
-_DATE = WEEKDAY + r"(\d{1,4}|[^\W\d]{3,9})[./ -] ?(\d{1,2}|[^\W\d]{3,9})[./, -]+\d{2,4}"
-CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[A-Z]{1,4})?( ?[+-]\d\d?(:?\d\d)?)?"
-_VALUE = re.compile(rf"{_NUMBER}|{_DATE}([T ,_-]+{CLOCK})?|{CLOCK}|\d{{8}}T\d{{6}}Z?", re.IGNORECASE)
+_DATE = WEEKDAY_PATTERN + r"(\d{1,4}|[^\W\d]{3,9})[./ -] ?(\d{1,2}|[^\W\d]{3,9})[./, -]+\d{2,4}"
+TIME_OF_DAY_PATTERN = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[A-Z]{1,4})?( ?[+-]\d\d?(:?\d\d)?)?"
+_VALUE = re.compile(rf"{_NUMBER}|{_DATE}([T ,_-]+{TIME_OF_DAY_PATTERN})?|{TIME_OF_DAY_PATTERN}|\d{{8}}T\d{{6}}Z?", re.IGNORECASE)
 _MAX_CELL_LINES = 20
 _DIVISORS = r"divisors?|divider|teiler"
 _FACTORS = r"(scal\w*|skal\w*)? ?(fa[ck]tor\w*)?|multipli\w+|gain"
-ABSENT = {"nan", "na", "n/a", "null", "none", "-", "--", "---", "#n/a", "#nv", "err", "error"}
+MISSING_VALUE_WORDS = {"nan", "na", "n/a", "null", "none", "-", "--", "---", "#n/a", "#nv", "err", "error"}
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """Where a table's header and data are, and what its header rows say about each column."""
 
     names: list[str]  # "1", "2", … where the file has none
     groups: list[str]  # from a second header row; "" for none
     units: list[str]  # from a row of units; "" for none
-    start: int  # the index of the first row of data
+    data_start: int  # the index of the first row of data
     has_header: bool
-    header: int = 0  # the index of the row with the names
-    passed_over: tuple[int, ...] = ()  # rows like data above the header, and rows of words below it
-    notes: tuple[Row, ...] = ()  # those rows of words
-    factors: tuple[str, ...] = ()  # a row that begins with "Divisors", "Scale" or the like
+    header_index: int = 0  # the index of the row with the names
+    skipped_rows: tuple[int, ...] = ()  # rows like data above the header, and rows of words below it
+    note_rows: tuple[Row, ...] = ()  # those rows of words
+    factor_row: tuple[str, ...] = ()  # a row that begins with "Divisors", "Scale" or the like
 
     def has_own_group(self, column: int) -> bool:
         """Return whether no other column is in this column's group."""
@@ -53,25 +53,25 @@ class Layout:
         divides.
         """
         try:
-            number = parse_number(self.factors[column], may_have_thousands=False) or 1.0
+            number = parse_number(self.factor_row[column], may_have_thousands=False) or 1.0
         except (IndexError, ValueError):
             return 1.0, ""
-        if re.fullmatch(_DIVISORS, self.factors[0].strip("#: ").lower()):
+        if re.fullmatch(_DIVISORS, self.factor_row[0].strip("#: ").lower()):
             return 1 / number, ""
         if 0 < number <= 1:
             return number, ""
-        return 1.0, f'"{self.factors[0]} {number:g}" may multiply or divide'
+        return 1.0, f'"{self.factor_row[0]} {number:g}" may multiply or divide'
 
 
 @lru_cache(maxsize=4096)
-def is_value(cell: str) -> bool:
+def is_value_cell(cell: str) -> bool:
     """Return whether a cell looks like a number, a date or a time of day."""
     return len(cell) < 60 and bool(_VALUE.fullmatch(cell.strip()))
 
 
-def split(line: str, separator: str) -> Row:
+def split_line(line: str, separator: str) -> Row:
     """Split one line into its cells, observing quotes."""
-    if separator == SPACES:
+    if separator == BLANK_SEPARATOR:
         line = re.sub(r"(?<=\d) (?=[AP]M\b)", "", " ".join(line.split()))
     try:
         return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
@@ -79,11 +79,11 @@ def split(line: str, separator: str) -> Row:
         return [line]
 
 
-def records(lines: list[str], separator: str) -> Iterator[tuple[int, Row]]:
+def split_rows(lines: list[str], separator: str) -> Iterator[tuple[int, Row]]:
     """Yield each row with the index of its first line. A stray quote spoils its own line, but never those after it."""
     index = 0
     while index < len(lines):
-        cells, line_count = split(lines[index], separator), 1
+        cells, line_count = split_line(lines[index], separator), 1
         if lines[index].count('"') % 2:
             reader = csv.reader(
                 [f"{line}\n" for line in lines[index : index + _MAX_CELL_LINES]], delimiter=separator, strict=True
@@ -105,34 +105,34 @@ def find_separator(lines: list[str]) -> str:
         return declared[1]
 
     def score(separator: str) -> float:
-        rows = [row for line in lines[-100:] if len(row := split(line, separator)) > 1]
+        rows = [row for line in lines[-100:] if len(row := split_line(line, separator)) > 1]
         cells = [cell for row in rows for cell in row if cell]
-        return sum(map(is_value, cells)) / len(cells) * len(rows) / len(lines[-100:]) if cells else -1
+        return sum(map(is_value_cell, cells)) / len(cells) * len(rows) / len(lines[-100:]) if cells else -1
 
     scores = {separator: score(separator) for separator in "\t;|,"}
     best = max(scores, key=lambda separator: scores[separator])
     # A short table under a long list of settings scores badly, and is recognised by its rows of numbers alone.
-    tab_rows = (split(line, "\t") for line in lines[-100:])
-    rows = [row for row in tab_rows if sum(map(is_value, row)) > 2]
-    if len(rows) > 1 and len({len(row) for row in rows}) == 1 and all(map(is_value, filter(None, rows[0][1:]))):
+    tab_rows = (split_line(line, "\t") for line in lines[-100:])
+    rows = [row for row in tab_rows if sum(map(is_value_cell, row)) > 2]
+    if len(rows) > 1 and len({len(row) for row in rows}) == 1 and all(map(is_value_cell, filter(None, rows[0][1:]))):
         return "\t"
     # Blanks also separate a date from its time, so they count only when nothing else fits.
-    return SPACES if best not in ";|" and scores[best] < 0.4 and score(SPACES) > scores[best] + 0.2 else best
+    return BLANK_SEPARATOR if best not in ";|" and scores[best] < 0.4 and score(BLANK_SEPARATOR) > scores[best] + 0.2 else best
 
 
-def is_print_out(lines: list[str]) -> bool:
+def is_printout(lines: list[str]) -> bool:
     """Return whether times stand on lines of their own, with named readings on the lines between them."""
     filled = [line.strip() for line in lines if line.strip()]
-    times = sum(bool(re.fullmatch(rf"(?i)([a-z ]+:? *)?{_DATE}[T ,]+{CLOCK}", line)) for line in filled)
+    times = sum(bool(re.fullmatch(rf"(?i)([a-z ]+:? *)?{_DATE}[T ,]+{TIME_OF_DAY_PATTERN}", line)) for line in filled)
     readings = sum(bool(re.fullmatch(r"[^\W\d][\w .]{0,20}[ :=]+[-+]?\d[\d.,eE+-]* ?\S{0,8}", line)) for line in filled)
     return 3 <= times <= readings + 1 and times + readings > len(filled) / 2
 
 
-def find_layout(rows: list[Row], is_split_by_blanks: bool = False) -> Layout | None:
+def find_layout(rows: list[Row], is_split_by_blanks: bool = False) -> TableLayout | None:
     """Return the layout of a file's first rows, or None if no row looks like data."""
     factor_row = next((row for row in rows[:50] if _is_factor_row(row)), [])
     rows = [[] if row is factor_row else row for row in rows]
-    if not any(is_value(cell) for row in rows for cell in row):
+    if not any(is_value_cell(cell) for row in rows for cell in row):
         return None
     finder = _LayoutFinder(rows, is_split_by_blanks)
     if (header := finder.find_header()) is None:
@@ -144,7 +144,7 @@ class _LayoutFinder:
     """The search for the header among a file's first rows, of which some are data. Rows are referred to by index."""
 
     def __init__(self, rows: list[Row], is_split_by_blanks: bool) -> None:
-        self._value_counts = value_counts = [sum(map(is_value, row)) for row in rows]
+        self._value_counts = value_counts = [sum(map(is_value_cell, row)) for row in rows]
         usual_count = median([count for count in value_counts if count][-100:])
         self._data_rows = [index for index, count in enumerate(value_counts) if count > usual_count / 2]
         # An export's details may look like data, but have fewer values than these.
@@ -169,13 +169,13 @@ class _LayoutFinder:
             return header + 1
         return header
 
-    def layout_without_header(self) -> Layout:
+    def layout_without_header(self) -> TableLayout:
         width = Counter(len(self._rows[index]) for index in self._data_rows).most_common(1)[0][0]
         start = next(index for index in self._data_rows if len(self._rows[index]) == width)
         names = [str(column + 1) for column in range(width)]
-        return Layout(names, groups=[""] * width, units=[""] * width, start=start, has_header=False)
+        return TableLayout(names, groups=[""] * width, units=[""] * width, data_start=start, has_header=False)
 
-    def layout_with_header(self, header: int, factor_row: Row) -> Layout:
+    def layout_with_header(self, header: int, factor_row: Row) -> TableLayout:
         rows = self._rows
         data_width = next((len(rows[index]) for index in self._full_rows if index > header), 0)
         width = max(len(rows[header]), data_width)
@@ -184,21 +184,21 @@ class _LayoutFinder:
         unit_row = next((index for index in above + below if _is_unit_row(rows[index])), None)
         skipped = [index for index in self._full_rows if index < header]
         skipped += [index for index in below if self._word_count(index) and not _is_unit_row(rows[index])]
-        return Layout(
+        return TableLayout(
             names=_column_names(_pad_row(rows[header], width)),
             groups=_fill_merged_cells(_pad_row(self._group_row(header), width)),
             units=_pad_row([] if unit_row is None else rows[unit_row], width),
-            start=header + 1 + len(below),
+            data_start=header + 1 + len(below),
             has_header=True,
-            header=header,
-            passed_over=tuple(skipped),
-            notes=tuple(_pad_row(rows[index], width) for index in below if index != unit_row),
-            factors=tuple(factor_row),
+            header_index=header,
+            skipped_rows=tuple(skipped),
+            note_rows=tuple(_pad_row(rows[index], width) for index in below if index != unit_row),
+            factor_row=tuple(factor_row),
         )
 
     def _word_count(self, index: int) -> int:
         """Count the words in a row. A row with any value counts as having none."""
-        return 0 if self._value_counts[index] else sum(cell.lower() not in ABSENT for cell in self._rows[index] if cell)
+        return 0 if self._value_counts[index] else sum(cell.lower() not in MISSING_VALUE_WORDS for cell in self._rows[index] if cell)
 
     def _header_candidates(self) -> list[int]:
         """Return the rows that could be the header.
@@ -257,13 +257,13 @@ def _is_unit_row(row: Row) -> bool:
 
 
 def _is_unit(cell: str) -> bool:
-    unit = None if len(cell) > 20 else read_unit(cell)
+    unit = None if len(cell) > 20 else parse_unit(cell)
     return (unit is not None and unit.name not in ("a", "m")) or cell[0] in "[(" or cell in ("-", "unit")
 
 
 def _is_factor_row(row: Row) -> bool:
     word = row[0].strip("#: ").lower() if row else ""
-    return bool(word and re.fullmatch(f"{_DIVISORS}|{_FACTORS}", word)) and sum(map(is_value, row)) > 1
+    return bool(word and re.fullmatch(f"{_DIVISORS}|{_FACTORS}", word)) and sum(map(is_value_cell, row)) > 1
 
 
 def _align_header(header: Row, data: Row) -> Row:

@@ -8,17 +8,17 @@ from functools import cached_property
 import polars as pl
 
 from ....common.errors import InputError
-from .table import Table
+from .table import DataTable
 
-WITH_UNIT = r"^\s*([-+−]?[\d.,]+(?:[\s'’]\d{3}[\d.,]*)*(?:[eE][-+]?\d+)?)\s?([^\d\s.,:+'’-]\S*)?\s*$"
+NUMBER_WITH_UNIT_PATTERN = r"^\s*([-+−]?[\d.,]+(?:[\s'’]\d{3}[\d.,]*)*(?:[eE][-+]?\d+)?)\s?([^\d\s.,:+'’-]\S*)?\s*$"
 _OTHER_MARK = {".": ",", ",": "."}
 _BLANKS = "[ '’]"  # these only ever separate thousands; NFKC has made every space a plain one
 
 
-class UnsureMark(InputError):
+class AmbiguousDecimalMark(InputError):
     """A column's numbers can be read with either decimal mark."""
 
-    def __init__(self, table: Table, cause: str) -> None:
+    def __init__(self, table: DataTable, cause: str) -> None:
         super().__init__(f'{table.path}: {cause}; give --decimal "." or --decimal ","')
         self.cause = cause
 
@@ -46,25 +46,25 @@ def _detect_mark(cells: pl.Series, is_small: bool = False) -> str | None:
     return max(votes, key=lambda mark: votes[mark]) if any(votes.values()) else None
 
 
-def cell_unit(cells: Iterable[str]) -> str:
+def common_unit_suffix(cells: Iterable[str]) -> str:
     """Return the text that follows the number in most of these cells, such as "°C"."""
-    matches = [re.fullmatch(WITH_UNIT, cell) for cell in cells if cell]
+    matches = [re.fullmatch(NUMBER_WITH_UNIT_PATTERN, cell) for cell in cells if cell]
     suffixes = Counter(match[2] or "" for match in matches if match)
     return suffixes.most_common(1)[0][0] if suffixes else ""
 
 
-class Numerals:
+class NumberParser:
     """A parser for one table's numeric columns. A column's decimal mark is fixed when its cells first show one."""
 
-    def __init__(self, table: Table, small: Iterable[int] = ()) -> None:
+    def __init__(self, table: DataTable, small_columns: Iterable[int] = ()) -> None:
         """The `small_columns` are known to hold values under a thousand."""
         self._table = table
-        self._given_mark = table.decimal
-        self.marks: dict[int, str] = {}  # by column
+        self._given_mark = table.decimal_mark
+        self.decimal_marks: dict[int, str] = {}  # by column
         self._suffixes: dict[int, str] = {}
-        self._small_columns = set(small)
+        self._small_columns = set(small_columns)
 
-    def read(self, column: int, cells: pl.Series) -> pl.Series:
+    def parse(self, column: int, cells: pl.Series) -> pl.Series:
         """Parse cells of a column as floats, with null where a cell is no number under the column's decimal mark."""
         if cells.dtype.is_numeric():
             return cells.cast(pl.Float64)
@@ -72,12 +72,12 @@ class Numerals:
             raise InputError(f"{self._table.path}: {self._table.label(column)} holds no numbers; name another column")
         cells = cells.cast(pl.String)
         if column not in self._suffixes:
-            self._suffixes[column] = cell_unit(row[column] for row in self._table.head[:50])
-        if column not in self.marks:
+            self._suffixes[column] = common_unit_suffix(row[column] for row in self._table.head[:50])
+        if column not in self.decimal_marks:
             marked = cells.filter(cells.str.contains("[.,]"))
             if marked.len():
                 self._choose_mark(column, marked)
-        mark = self.marks.get(column, ".")
+        mark = self.decimal_marks.get(column, ".")
 
         # A plain cast serves nearly every cell. With a decimal comma, a point must not pass for a decimal mark.
         with_point = cells if mark == "." else cells.str.replace_many([",", "."], [".", "_"])
@@ -99,9 +99,9 @@ class Numerals:
         ambiguous = first_cells.filter(first_cells.str.contains(r"^[-+]?\d+[.,]\d{3}$"))
         if mark is None and ambiguous.len():
             place = f"{ambiguous[0]} in column {self._table.label(column)}"
-            raise UnsureMark(self._table, f"{place} can be read with a decimal or a thousands mark")
+            raise AmbiguousDecimalMark(self._table, f"{place} can be read with a decimal or a thousands mark")
         if mark:
-            self.marks[column] = mark
+            self.decimal_marks[column] = mark
 
     @cached_property
     def _usual_mark(self) -> str | None:
@@ -114,7 +114,7 @@ class Numerals:
         return "." if table.separator in (",", "") else None
 
 
-def with_points(cells: pl.DataFrame, is_text: pl.DataFrame, decimal: str | None) -> pl.DataFrame | None:
+def normalise_decimal_marks(cells: pl.DataFrame, is_text: pl.DataFrame, decimal: str | None) -> pl.DataFrame | None:
     """Give the numbers that a workbook holds as text a decimal point, which its true numbers have already.
 
     Return None if the text could be read with either decimal mark.

@@ -3,9 +3,9 @@
 import re
 from typing import NamedTuple
 
-from .number_parser import cell_unit
-from .table import Table
-from .unit_parser import Scale, read_unit
+from .number_parser import common_unit_suffix
+from .table import DataTable
+from .unit_parser import ScaledUnit, parse_unit
 
 _BRACKETS = r"\[[^\]]*\]|\{[^}]*\}|\((?:[^()]|\([^()]*\))*\)"
 _UNMISTAKABLE_UNIT = (
@@ -21,31 +21,31 @@ _SCALING_HINT = (
 )
 
 
-class Stated(NamedTuple):
+class UnitStatement(NamedTuple):
     """What a file says about the unit of one column."""
 
-    unit: Scale | None = None  # set only if all that the file says about it is understood
+    unit: ScaledUnit | None = None  # set only if all that the file says about it is understood
     doubt: str = ""  # otherwise what is unclear: a factor that could multiply or divide, or two different units
-    name: str = ""  # the column's name without the unit
+    bare_name: str = ""  # the column's name without the unit
     remarks: tuple[str, ...] = ()  # texts that stand where a unit might, but are no known unit
     factor: float = 1.0  # from a row of divisors; already included in `unit`
 
 
-def stated(table: Table, column: int) -> Stated:
+def find_stated_unit(table: DataTable, column: int) -> UnitStatement:
     """Return what the header rows and the cells of a table say about a column's unit."""
     layout = table.layout
-    header_cells = [layout.units[column], *(row[column] for row in layout.notes)]
-    cell_suffix = cell_unit(row[column] for row in table.head[:50])
-    result = stated_in(layout.names[column], [*header_cells, cell_suffix])
+    header_cells = [layout.units[column], *(row[column] for row in layout.note_rows)]
+    cell_suffix = common_unit_suffix(row[column] for row in table.head[:50])
+    result = parse_stated_unit(layout.names[column], [*header_cells, cell_suffix])
     if not (result.unit or result.remarks) and layout.groups[column]:
-        group_unit = stated_in(layout.groups[column], []).unit if layout.has_own_group(column) else None
+        group_unit = parse_stated_unit(layout.groups[column], []).unit if layout.has_own_group(column) else None
         result = result._replace(unit=group_unit)
     factor, doubt = layout.factor(column)
     unit = None if doubt else result.unit and result.unit.times(factor)
     return result._replace(unit=unit, doubt=result.doubt or doubt, factor=factor)
 
 
-def stated_in(name: str, unit_cells: list[str]) -> Stated:
+def parse_stated_unit(name: str, unit_cells: list[str]) -> UnitStatement:
     """Parse the unit from a column's name and `unit_cells`, the other texts that stand in the place of a unit."""
     units, remarks, bare_name = _units_in_brackets(name, unit_cells)
     unbracketed = _unit_without_brackets(bare_name.strip(), is_needed=not units)
@@ -60,20 +60,20 @@ def stated_in(name: str, unit_cells: list[str]) -> Stated:
     hint = re.search(_SCALING_HINT, " ".join([bare_name, *remarks]))
     if hint or (unbracketed and re.search(r"[ _]10+$", bare_name)):
         doubt = f'"{hint[0] if hint else name}" may be a factor'
-        return Stated(None, doubt, re.sub(_SCALING_HINT, "", bare_name), remarks)
-    if conflicting := [unit for unit in units if not unit.is_like(units[0])]:
-        return Stated(None, f"it says both {units[0]} and {conflicting[0]}", bare_name, remarks)
-    return Stated(_imperial_if_named(units[0], bare_name) if units else None, "", bare_name, remarks)
+        return UnitStatement(None, doubt, re.sub(_SCALING_HINT, "", bare_name), remarks)
+    if conflicting := [unit for unit in units if not unit.is_equivalent(units[0])]:
+        return UnitStatement(None, f"it says both {units[0]} and {conflicting[0]}", bare_name, remarks)
+    return UnitStatement(_imperial_if_named(units[0], bare_name) if units else None, "", bare_name, remarks)
 
 
-def _units_in_brackets(name: str, unit_cells: list[str]) -> tuple[list[Scale], tuple[str, ...], str]:
+def _units_in_brackets(name: str, unit_cells: list[str]) -> tuple[list[ScaledUnit], tuple[str, ...], str]:
     """Return the units in the name's brackets and in `unit_cells`, the other texts there, and the bare name."""
-    units: list[Scale] = []
+    units: list[ScaledUnit] = []
     remarks: list[str] = []
     bare_name = name
     for text in (*re.findall(_BRACKETS, name), *unit_cells):
         inner = text[1:-1] if re.fullmatch(_BRACKETS, text) else text
-        if unit := read_unit(inner):
+        if unit := parse_unit(inner):
             units.append(unit)
             bare_name = bare_name if text in unit_cells else bare_name.replace(text, " ")
         elif inner.strip(" -") and inner.lower() not in ("unit", "einheit"):
@@ -81,15 +81,15 @@ def _units_in_brackets(name: str, unit_cells: list[str]) -> tuple[list[Scale], t
     return units, tuple(remarks), bare_name
 
 
-def _imperial_if_named(unit: Scale, name: str) -> Scale | None:
+def _imperial_if_named(unit: ScaledUnit, name: str) -> ScaledUnit | None:
     """Turn gallons into imperial ones if the column's name says so, as in "Imperial flow [gpm]"."""
     if re.match("gal|gpm", unit.name) and re.search(r"(?i)(?<![a-z])(imp|imperial|uk)(?![a-z])", name):
-        imperial = read_unit(f"imp {unit.name}")
+        imperial = parse_unit(f"imp {unit.name}")
         return imperial and imperial.times(unit.factor)
     return unit
 
 
-def _unit_without_brackets(name: str, is_needed: bool) -> tuple[Scale, str, str] | None:
+def _unit_without_brackets(name: str, is_needed: bool) -> tuple[ScaledUnit, str, str] | None:
     """Find a unit among the words of a name. Return the unit, the name without it, and its spelling.
 
     If no other unit was found (`is_needed`), any ending of the name may be one. The longest ending is tried first,
@@ -98,17 +98,17 @@ def _unit_without_brackets(name: str, is_needed: bool) -> tuple[Scale, str, str]
     if is_needed:
         for separator in re.finditer(r"[_/ ,]+", name):
             ending = name[separator.end() :]
-            unit = read_unit(ending)
+            unit = parse_unit(ending)
             # A whole number before the unit is more often a channel's number than a factor.
             if unit and unit.name not in _AMBIGUOUS_UNITS and (unit.factor < 1 or not ending[0].isdigit()):
                 return unit, name[: separator.start()], ending
     for match in re.finditer(_UNMISTAKABLE_UNIT, name):
-        if (unit := read_unit(match[0])) and (is_needed or len(match[0]) > 1):
+        if (unit := parse_unit(match[0])) and (is_needed or len(match[0]) > 1):
             return unit, f"{name[: match.start()]} {name[match.end() :]}", match[0]
     return None
 
 
-def stated_unit(table: Table, column: int) -> tuple[str | None, str]:
+def describe_stated_unit(table: DataTable, column: int) -> tuple[str | None, str]:
     """Return the name of a column's unit, or None if it is unknown, and a text that describes what the file states."""
-    result = stated(table, column)
+    result = find_stated_unit(table, column)
     return (str(result.unit), str(result.unit)) if result.unit else (None, next(iter(result.remarks), result.doubt))

@@ -24,31 +24,31 @@ def _label_pattern(words: str) -> str:
 _ANY_LABEL = _label_pattern(f"{_MEANS}|{_ALL_BUT_MEANS}")
 
 
-class Labels(NamedTuple):
+class SummaryLabelColumn(NamedTuple):
     """A column whose cells may label a row as a summary."""
 
     column: int
     pattern: str  # matches the cells that do
 
-    def marks(self, cells: pl.DataFrame) -> pl.Series:
+    def summary_mask(self, cells: pl.DataFrame) -> pl.Series:
         """Return for each row whether this column labels it as a summary."""
         return cells[str(self.column)].cast(pl.String).str.contains(self.pattern).fill_null(False)
 
 
-def find_labels(head: list[Row], names: list[str]) -> list[Labels]:
+def find_summary_label_columns(head: list[Row], names: list[str]) -> list[SummaryLabelColumn]:
     """Return the columns that may label summary rows, judging by a table's first rows and its column names.
 
     A "max" may also be a pump's stage, or a remark on a real sample. So the word alone is not enough.
     """
-    label_columns: list[Labels] = []
+    label_columns: list[SummaryLabelColumn] = []
     is_leading = True  # this column and all to its left hold only labels, row numbers or nothing
     for column, cells in enumerate(zip(*head, strict=True)):
         other_cells = [cell for cell in cells if not re.match(_ANY_LABEL, cell)]
         is_leading = is_leading and all(re.fullmatch(r"\d{0,6}", cell) for cell in other_cells)
         if not other_cells:
             # Each time may have several rows, one for each statistic. Then the means are the samples.
-            if any(re.match(_label_pattern(_MEANS), cell) for cell in cells) and _do_times_repeat(head):
-                label_columns.append(Labels(column, _label_pattern(_ALL_BUT_MEANS)))
+            if any(re.match(_label_pattern(_MEANS), cell) for cell in cells) and _has_repeated_times(head):
+                label_columns.append(SummaryLabelColumn(column, _label_pattern(_ALL_BUT_MEANS)))
         elif 2 * len(other_cells) <= len(cells):
             continue
         elif (
@@ -56,11 +56,11 @@ def find_labels(head: list[Row], names: list[str]) -> list[Labels]:
             or _starts_with_labels(cells)
             or (re.match(_ANY_LABEL, cells[0]) and all(map(_is_time, other_cells)))
         ):
-            label_columns.append(Labels(column, _ANY_LABEL))
+            label_columns.append(SummaryLabelColumn(column, _ANY_LABEL))
         elif not any(other_cells) and (
             re.fullmatch(_GENERIC_COLUMN_NAME, names[column]) or _starts_with_labels(cells[::-1])
         ):
-            label_columns.append(Labels(column, _label_pattern(f"{_MEANS}|{_SUMS}|minimum|maximum")))
+            label_columns.append(SummaryLabelColumn(column, _label_pattern(f"{_MEANS}|{_SUMS}|minimum|maximum")))
     return label_columns[:5]
 
 
@@ -74,12 +74,12 @@ def _is_time(cell: str) -> bool:
     return bool(re.search(r"\d:\d\d|\d[-./]\d\d?[-./]\d|^\d{9,13}$", cell))
 
 
-def _do_times_repeat(head: list[Row]) -> bool:
+def _has_repeated_times(head: list[Row]) -> bool:
     """Return whether rows share their times. Elapsed time looks like any number, so a row's first number stands in."""
     times = {tuple(filter(_is_time, row)) or next((cell for cell in row if cell[:1].isdigit()), "") for row in head}
     return 1.5 * len(times) < len(head)
 
 
-def is_summary(row: Row, label_columns: list[Labels]) -> bool:
+def is_summary_row(row: Row, label_columns: list[SummaryLabelColumn]) -> bool:
     """Return whether any of these columns labels the row as a summary."""
     return any(re.match(labels.pattern, row[labels.column]) for labels in label_columns)

@@ -11,8 +11,8 @@ import polars as pl
 
 from ....common.errors import InputError
 from ....common.text import detect_encoding
-from .header import SPACES, records, split
-from .input_files import File, NoTable
+from .header import BLANK_SEPARATOR, split_rows, split_line
+from .input_files import InputFile, NoTableError
 
 CHUNK_BYTES = 4 * 2**20
 MAX_LINE_BYTES = 2**20
@@ -23,18 +23,18 @@ _HEAD_BYTES = 2**16  # from which the encoding is found
 class TextFile:
     """A text file, possibly packed with gzip, and its encoding. Raises NoTableError if it is empty or binary."""
 
-    def __init__(self, file: File, max_line_bytes: int = MAX_LINE_BYTES, encoding: str | None = None) -> None:
+    def __init__(self, file: InputFile, max_line_bytes: int = MAX_LINE_BYTES, encoding: str | None = None) -> None:
         path, self._location = file
         self._max_line_bytes = max_line_bytes
         self.path = path
         self.share_read = 0.0
-        self.cut_line: int | None = None  # the last line, if it breaks off
+        self.truncated_line: int | None = None  # the last line, if it breaks off
         head = next(self._read_bytes(_HEAD_BYTES), b"")
         if not head.strip(b"\xff\xfe\xef\xbb\xbf \t\r\n"):  # byte order marks and blanks
-            raise NoTable(f"{path}: the file is empty; export it again")
+            raise NoTableError(f"{path}: the file is empty; export it again")
         self.encoding = encoding or detect_encoding(_without_damage(head)) or ""
         if not self.encoding:
-            raise NoTable(
+            raise NoTableError(
                 f"{path}: is binary data, or text in neither Unicode nor Windows-1252; "
                 f"if it is a table, {ENCODING_REMEDY}"
             )
@@ -42,7 +42,7 @@ class TextFile:
         self.head = text = self._new_decoder().decode(head).replace("\0", "")
         control_characters = len(re.findall("[\x01-\x08\x0e-\x19\x1c-\x1f]", text))
         if control_characters > 2 + len(text) / 100 or not text.strip():
-            raise NoTable(f"{path}: binary data, not a table; give CSV, TSV, text, gzip, xlsx or Parquet")
+            raise NoTableError(f"{path}: binary data, not a table; give CSV, TSV, text, gzip, xlsx or Parquet")
 
     def _new_decoder(self) -> codecs.IncrementalDecoder:
         # A damaged byte must cost only its own row, which is then reported as unreadable.
@@ -60,11 +60,11 @@ class TextFile:
             except (EOFError, zlib.error, gzip.BadGzipFile):
                 raise InputError(f"{self.path}: the gzip file is cut off or damaged; copy it again") from None
 
-    def pieces(self, size: int = CHUNK_BYTES) -> Iterator[bytes]:
+    def chunks(self, chunk_bytes: int = CHUNK_BYTES) -> Iterator[bytes]:
         """Yield the text as UTF-8, in whole lines that end in LF. Only the file's last line may lack one."""
         decoder = self._new_decoder()
         remainder = b""
-        for data in self._read_bytes(size):
+        for data in self._read_bytes(chunk_bytes):
             if not (self._is_utf8 and data.isascii()):
                 data = decoder.decode(data).encode()
             data = remainder + data
@@ -83,14 +83,14 @@ class TextFile:
     def first_lines(self, count: int) -> list[str]:
         """Return the first lines, without their line ends."""
         lines: list[str] = []
-        for chunk in self.pieces(2**16):
+        for chunk in self.chunks(2**16):
             lines += chunk.decode().removesuffix("\n").split("\n")
             if len(lines) >= count:
                 break
         return lines[:count]
 
     def frames(
-        self, separator: str, width: int, skip: int, columns: list[int], size: int | None = None
+        self, separator: str, width: int, skip_lines: int, columns: list[int], chunk_bytes: int | None = None
     ) -> Iterator[pl.DataFrame]:
         """Yield a frame for each chunk of `size` bytes, after the first `skip` lines. The header has `width` columns.
 
@@ -99,17 +99,17 @@ class TextFile:
         """
         next_line = 1
         previous = b""
-        for chunk in self.pieces(size) if size else self.pieces():
+        for chunk in self.chunks(chunk_bytes) if chunk_bytes else self.chunks():
             first_line = next_line
             next_line += _count_lines(chunk)
             if not chunk.endswith(b"\n"):
-                if first_line > skip + 1 and _is_truncated(chunk, previous, separator):
-                    self.cut_line = first_line
+                if first_line > skip_lines + 1 and _is_truncated(chunk, previous, separator):
+                    self.truncated_line = first_line
                     return
                 chunk += b"\n"
             previous = chunk
-            if first_line <= skip:
-                *skipped, chunk = chunk.split(b"\n", skip + 1 - first_line)
+            if first_line <= skip_lines:
+                *skipped, chunk = chunk.split(b"\n", skip_lines + 1 - first_line)
                 first_line += len(skipped)
             if chunk:
                 frame = _parse_chunk(chunk, separator, width, columns)
@@ -140,8 +140,8 @@ def _normalise_line_ends(data: bytes) -> bytes:
 
 def _is_truncated(last_line: bytes, text_before: bytes, separator: str) -> bool:
     """Return whether a last line with no line end is incomplete, judging by the lines before it."""
-    cells = split(last_line.decode(), separator)
-    earlier_rows = [split(line.decode(), separator) for line in text_before.rsplit(b"\n", 4)[-4:-1]]
+    cells = split_line(last_line.decode(), separator)
+    earlier_rows = [split_line(line.decode(), separator) for line in text_before.rsplit(b"\n", 4)[-4:-1]]
     if not any(cells) or not any(earlier_rows):
         return False
     if len(cells) < min(map(len, earlier_rows)) or last_line.count(b'"') % 2:
@@ -153,11 +153,11 @@ def _is_truncated(last_line: bytes, text_before: bytes, separator: str) -> bool:
 
 def _parse_chunk(chunk: bytes, separator: str, width: int, columns: list[int]) -> pl.DataFrame:
     """Split whole lines into columns of strings. One more column, `width`, takes what lies beyond the header."""
-    if separator == SPACES:
+    if separator == BLANK_SEPARATOR:
         chunk = re.sub(rb"(?m)^ | $|(?<=\d) (?=[AP]M\b)", b"", re.sub(rb"[ \t]+", b" ", chunk))
     schema = {str(column): pl.String for column in range(width + 1)}
     has_quotes = b'"' in chunk
-    if not (has_quotes and separator != SPACES and f'{separator} "'.encode() in chunk):
+    if not (has_quotes and separator != BLANK_SEPARATOR and f'{separator} "'.encode() in chunk):
         try:
             frame = pl.read_csv(
                 separator.join(schema).encode() + b"\n" + chunk,
@@ -174,6 +174,6 @@ def _parse_chunk(chunk: bytes, separator: str, width: int, columns: list[int]) -
     # polars cannot handle this quoting, so split line by line, which is slow.
     rows = [
         [*(cells + [None] * width)[:width], "".join(cells[width:]), index]
-        for index, cells in records(chunk.decode().split("\n")[:-1], separator)
+        for index, cells in split_rows(chunk.decode().split("\n")[:-1], separator)
     ]
     return pl.DataFrame(rows, schema | {"line": pl.Int64}, orient="row")

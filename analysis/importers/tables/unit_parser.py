@@ -9,7 +9,7 @@ from ....common.numbers import parse_number
 from ....devices.units import UNITS, unit_name
 
 
-class Scale(NamedTuple):
+class ScaledUnit(NamedTuple):
     """A unit with an optional factor, such as "0.1 l/min".
 
     A number in the file, times `scale`, plus `offset`, is in the standard unit of its quantity.
@@ -24,11 +24,11 @@ class Scale(NamedTuple):
     def __str__(self) -> str:
         return self.name if self.factor == 1 else f"{self.factor:g} {self.name}"
 
-    def times(self, factor: float) -> "Scale":
+    def times(self, factor: float) -> "ScaledUnit":
         """Return this unit multiplied by a further factor."""
         return self._replace(scale=self.scale * factor, factor=self.factor * factor)
 
-    def is_like(self, other: "Scale") -> bool:
+    def is_equivalent(self, other: "ScaledUnit") -> bool:
         """Return whether both units convert a number in the same way, however they are spelt."""
         return (
             self.quantity == other.quantity
@@ -71,7 +71,7 @@ _FRACTIONS = {"tenths? ?(of)?|zehntel|deci": 0.1, "hundredths? ?(of)?|hundertste
 
 
 @lru_cache(maxsize=4096)
-def read_unit(text: str) -> Scale | None:
+def parse_unit(text: str) -> ScaledUnit | None:
     """Parse a unit such as "m³/h", "Deg F", "0.1 l/min", "gpm (imp)" or "10 l/pulse". Return None if it is unknown.
 
     "x10" and "/10" are not accepted, since makers use them both for multiplying and for dividing.
@@ -99,7 +99,7 @@ def read_unit(text: str) -> Scale | None:
     return unit.times(factor) if unit and factor else None
 
 
-def _parse_without_factor(text: str) -> Scale | None:
+def _parse_without_factor(text: str) -> ScaledUnit | None:
     # Bring "l per min", "l·min-1", "l_min" and "deg C" to the forms "l/min" and "c".
     text = re.sub(r"[ _](?:per|pro)[ _]", "/", text)
     text = re.sub(r"[ .·*]+([a-z]+)\^?-1$", r"/\1", text)
@@ -115,11 +115,11 @@ def _parse_without_factor(text: str) -> Scale | None:
     )
     if time_unit and volume:
         name = f"{volume}/{time_unit}".replace("gal/min", "gpm")
-        return Scale("flow", UNITS[name].scale if name in UNITS else UNITS[volume].scale * per_hour, 0, name)
+        return ScaledUnit("flow", UNITS[name].scale if name in UNITS else UNITS[volume].scale * per_hour, 0, name)
     if time_unit and amount in _MASSES_KG:
-        return Scale("mass flow", _MASSES_KG[amount] * per_hour / 3600, 0, f"{amount}/{time_unit}")
+        return ScaledUnit("mass flow", _MASSES_KG[amount] * per_hour / 3600, 0, f"{amount}/{time_unit}")
     if text:
         name = volume if volume and not time else unit_name(_ALIASES.get(text, text))
         if name:
-            return Scale(*UNITS[name], name)
-    return Scale("other", 1, 0, text) if re.fullmatch(_OTHER_UNITS, text) else None
+            return ScaledUnit(*UNITS[name], name)
+    return ScaledUnit("other", 1, 0, text) if re.fullmatch(_OTHER_UNITS, text) else None

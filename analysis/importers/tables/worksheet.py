@@ -9,8 +9,8 @@ import polars as pl
 from ....common.errors import InputError
 from ....common.log import log
 from .formats import open_table
-from .number_parser import Numerals
-from .table import plain
+from .number_parser import NumberParser
+from .table import normalise_name
 
 MAX_ROWS = 20_000
 
@@ -26,7 +26,7 @@ class Worksheet:
         if self.table.encoding_note:
             log.warning("%s: is not UTF-8; %s", path, self.table.encoding_note)
         # Columns whose values are known to be under a thousand, so that 9.451 shows the decimal mark.
-        self.small: list[int] = []
+        self.small_columns: list[int] = []
         columns = list(range(len(self.table.labels)))
         frames: list[pl.DataFrame] = []
         for frame in self.table.frames(columns):
@@ -34,23 +34,23 @@ class Worksheet:
             frames.append(frame.with_columns(text).filter(pl.any_horizontal(pl.col(map(str, columns)) != "")))
             if sum(map(len, frames)) > MAX_ROWS:
                 raise InputError(f"{path}: has over {MAX_ROWS} rows; is it the right file?")
-        if line := self.table.cut_line:
-            raise self.refusal(line, "the file breaks off here; complete the line, and end it with a line break")
-        if skipped_rows := self.table.layout.passed_over:
-            raise self.refusal(skipped_rows[0] + 1, "has no numbers; correct it or remove it")
+        if line := self.table.truncated_line:
+            raise self.line_error(line, "the file breaks off here; complete the line, and end it with a line break")
+        if skipped_rows := self.table.layout.skipped_rows:
+            raise self.line_error(skipped_rows[0] + 1, "has no numbers; correct it or remove it")
         self._cells = pl.concat(frames)
-        self.lines: list[int] = self._cells["line"].to_list()
+        self.line_numbers: list[int] = self._cells["line"].to_list()
         if self._cells["spill"].any():
             line = self._cells.filter("spill")["line"][0]
-            raise self.refusal(line, "has more cells than the header; with decimal commas, part cells by semicolons")
+            raise self.line_error(line, "has more cells than the header; with decimal commas, part cells by semicolons")
 
-    def refusal(self, line: int, cause: str) -> InputError:
+    def line_error(self, line: int, cause: str) -> InputError:
         """Return the error to raise for a line of this file."""
         return InputError(f"{self.path}: line {line}: {cause}")
 
     def find_all(self, pattern: str) -> list[int]:
         """Return the columns whose name, in lower case without punctuation or a bracketed unit, fits the pattern."""
-        names = (plain(re.sub(r"[\[(].*", "", label)) for label in self.table.labels)
+        names = (normalise_name(re.sub(r"[\[(].*", "", label)) for label in self.table.labels)
         return [column for column, name in enumerate(names) if re.fullmatch(pattern, name)]
 
     def find(self, name: str, pattern: str) -> int | None:
@@ -61,13 +61,13 @@ class Worksheet:
         columns = self.find_all(pattern)
         columns = [column for column in columns if self.table.label(column) == name] or columns
         if len(columns) > 1:
-            raise InputError(f"{self.path}: several columns could be {name}; keep one; {self.table.listing()}")
+            raise InputError(f"{self.path}: several columns could be {name}; keep one; {self.table.missing_column_hint()}")
         return columns[0] if columns else None
 
     def require(self, name: str, pattern: str) -> int:
         """Return the one column that fits the pattern, and raise InputError if there is none."""
         if (column := self.find(name, pattern)) is None:
-            raise InputError(f"{self.path}: has no column {name}; add it to the header; {self.table.listing()}")
+            raise InputError(f"{self.path}: has no column {name}; add it to the header; {self.table.missing_column_hint()}")
         return column
 
     def optional_texts(self, column: int) -> list[str]:
@@ -78,18 +78,18 @@ class Worksheet:
         """Return a column's cells, and raise InputError if one is empty."""
         texts = self.optional_texts(column)
         if "" in texts:
-            raise self.refusal(self.lines[texts.index("")], f"{self.table.label(column)} is empty; fill it in")
+            raise self.line_error(self.line_numbers[texts.index("")], f"{self.table.label(column)} is empty; fill it in")
         return texts
 
     def optional_numbers(self, column: int | None) -> list[float | None]:
         """Return a column's numbers, with None for an empty cell, or for every row if the column is None."""
         if column is None:
-            return [None] * len(self.lines)
+            return [None] * len(self.line_numbers)
         cells = self._cells[str(column)]
-        numbers = Numerals(self.table, self.small).read(column, cells).to_list()
-        for line, cell, number in zip(self.lines, cells, numbers, strict=True):
+        numbers = NumberParser(self.table, self.small_columns).parse(column, cells).to_list()
+        for line, cell, number in zip(self.line_numbers, cells, numbers, strict=True):
             if cell and (number is None or not (number == 0 or 1e-30 < abs(number) < 1e30) or math.isnan(number)):
-                raise self.refusal(line, f'{self.table.label(column)} "{cell[:30]}" is no usable number; correct it')
+                raise self.line_error(line, f'{self.table.label(column)} "{cell[:30]}" is no usable number; correct it')
         return numbers
 
     def numbers(self, column: int) -> list[float]:

@@ -10,15 +10,15 @@ from collections.abc import Iterator
 
 from ....config import InfluxSettings, Site
 from ....config.alarm_kinds import INFLUX
-from ....storage.influx import Influx
-from .. import Finding, Wiring
+from ....storage.influx import InfluxClient
+from .. import Finding, OutputContext
 from .bucket_check import check_bucket
 from .forwarder import Forwarder
 
 
-def make(settings: InfluxSettings, context: Wiring) -> Forwarder:
+def make(settings: InfluxSettings, context: OutputContext) -> Forwarder:
     """Create the output, without starting it."""
-    return Forwarder(context.connections, Influx(settings), context.alarms, context.snapshot)
+    return Forwarder(context.connections, InfluxClient(settings), context.alarms, context.snapshot)
 
 
 def check(settings: InfluxSettings, site: Site, sends_test: bool) -> Iterator[Finding]:

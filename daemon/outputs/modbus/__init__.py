@@ -6,10 +6,10 @@ clients in `modbus_server.allow` may connect.
 
 from collections.abc import Iterator
 
-from ....config import ModbusServerSettings, Site, is_running
+from ....config import ModbusServerSettings, Site, is_daemon_running
 from ....config.alarm_kinds import MODBUS_SERVER
-from .. import Finding, Wiring
-from ..threaded_server import listen, listening_failure
+from .. import Finding, OutputContext
+from ..threaded_server import open_listener, listening_failure
 from .server import ModbusServer
 
 __all__ = ["check", "make"]
@@ -17,7 +17,7 @@ __all__ = ["check", "make"]
 _MAX_UNITS_LISTED = 10
 
 
-def make(settings: ModbusServerSettings, context: Wiring) -> ModbusServer:
+def make(settings: ModbusServerSettings, context: OutputContext) -> ModbusServer:
     """Create the output, without starting it."""
     return ModbusServer(settings, context.snapshot, context.alarms)
 
@@ -27,8 +27,8 @@ def check(settings: ModbusServerSettings, site: Site, sends_test: bool) -> Itera
     units = [f"{name} is unit {unit}" for unit, name in site.modbus_units.items()]
     listed = units if len(units) <= _MAX_UNITS_LISTED else [*units[:_MAX_UNITS_LISTED], "…"]
     try:
-        if not is_running(site.state_dir):
-            listen(*settings.address).close()
+        if not is_daemon_running(site.state_dir):
+            open_listener(*settings.address).close()
         yield Finding("ok", MODBUS_SERVER.name, f"{settings.destinations()[MODBUS_SERVER]}; {', '.join(listed)}")
     except OSError as error:
         failure = listening_failure(error, "modbus_server.listen", *settings.address)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ....devices.profile import NUMPY_TYPE, Channel, load_profile
-from ....models.flags import BIT
+from ....models.flags import FLAG_BITS
 
-INVALID, OLD = 1, 2  # bits of `status`
+STATUS_INVALID, STATUS_OLD = 1, 2  # bits of `status`
 _UNKNOWN_WHOLE = 0xFFFF_FFFF  # the whole part of a total, where an integer cannot be NaN
 
 _READ_FUNCTIONS = (3, 4)
@@ -28,15 +28,15 @@ def _channels() -> dict[str, Channel]:
 
 
 @np.errstate(over="ignore")
-def registers(state: dict[str, Any] | None, alarm_count: int) -> bytes:
+def encode_registers(state: dict[str, Any] | None, alarm_count: int) -> bytes:
     """Return all of a point's registers, high word first. A float that is not known is NaN."""
     # A channel has its field's name, less the unit.
     values = {name.rpartition("_")[0]: value for name, value in (state or {}).items()}
-    status = INVALID if values.get("power") is None else 0
+    status = STATUS_INVALID if values.get("power") is None else 0
     if state is None or state["is_old"]:
-        status |= OLD
+        status |= STATUS_OLD
     values |= {"status": status, "alarms": min(alarm_count, 0xFFFF)}
-    values["flags"] = sum(BIT[name] for name in state["flags"]) if state else 0
+    values["flags"] = sum(FLAG_BITS[name] for name in state["flags"]) if state else 0
     for name in ("heat", "cooling", "volume"):
         fraction, whole = math.modf(max(values[name], 0)) if state else (None, _UNKNOWN_WHOLE)
         values |= {f"{name}_whole": int(whole) % 2**32, f"{name}_fraction": fraction}
@@ -48,7 +48,7 @@ def _encode(value: float | None, channel: Channel) -> bytes:
     return np.array(math.nan if value is None else value, big_endian_type).tobytes()
 
 
-def answer(pdu: bytes, register_bytes: bytes | None) -> bytes:
+def build_response(pdu: bytes, register_bytes: bytes | None) -> bytes:
     """Return the response to a request for a unit with these registers. None stands for a unit that is not there."""
     function = pdu[0]
     if function not in _READ_FUNCTIONS:

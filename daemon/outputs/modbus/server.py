@@ -14,26 +14,26 @@ from ....common.alarms import Alarms
 from ....common.log import is_verbose, log, log_frame
 from ....config import ModbusServerSettings
 from ....config.alarm_kinds import MODBUS_SERVER
-from ....devices.modbus import FRAMERS, OWN_UNITS
-from ...snapshot import Snapshot, TakeSnapshot
-from ..threaded_server import Server
-from .registers import answer, registers
+from ....devices.modbus import FRAMERS, TCP_SELF_UNITS
+from ...snapshot import DaemonSnapshot, TakeSnapshot
+from ..threaded_server import ThreadedServer
+from .registers import build_response, encode_registers
 
 MAX_CONNECTIONS = 16  # a further client takes the place of the one that has been idle longest
-_ACCEPT_EVERY_S, _ANSWER_EVERY_S = 0.02, 0.002
+_ACCEPT_INTERVAL_S, _REPLY_INTERVAL_S = 0.02, 0.002
 _SNAPSHOT_LIFETIME_S = 0.1
 _MAX_REFUSED_HOSTS_LOGGED = 100
-_HEADER_BYTES, _LONGEST_FRAME_BYTES = 6, 260
+_HEADER_BYTES, _MAX_FRAME_BYTES = 6, 260
 
 
-class ModbusServer(Server):
+class ModbusServer(ThreadedServer):
     """The daemon's output to Modbus TCP, which serves each point's latest state as one unit."""
 
     def __init__(self, settings: ModbusServerSettings, snapshot: TakeSnapshot, alarms: Alarms) -> None:
         super().__init__(MODBUS_SERVER, "modbus_server.listen", settings.address, alarms)
         self._allowed = [ipaddress.ip_network(network) for network in settings.allow]
         self._take_snapshot = snapshot
-        self._cached: tuple[float, Snapshot, Counter[str]] | None = None
+        self._cached: tuple[float, DaemonSnapshot, Counter[str]] | None = None
         self._clients: dict[asyncio.Task[None], None] = {}  # an ordered set: the one that asked last is last
         self._reply_lock = asyncio.Lock()  # held for a pause with each reply, which limits all clients together
         self._refused_hosts: set[str] = set()
@@ -41,7 +41,7 @@ class ModbusServer(Server):
     async def _serve(self, listener: socket.socket) -> None:
         try:
             while True:
-                await asyncio.sleep(_ACCEPT_EVERY_S)
+                await asyncio.sleep(_ACCEPT_INTERVAL_S)
                 with contextlib.suppress(OSError):
                     client, (host, *_) = await self._loop.sock_accept(listener)
                     if not self._is_allowed(host):
@@ -85,14 +85,14 @@ class ModbusServer(Server):
                 while len(received) >= _HEADER_BYTES:
                     size = _HEADER_BYTES + int.from_bytes(received[4:6])
                     is_modbus = received[2:4] == b"\0\0"  # the protocol identifier
-                    if not is_modbus or not _HEADER_BYTES + 2 <= size <= _LONGEST_FRAME_BYTES:
+                    if not is_modbus or not _HEADER_BYTES + 2 <= size <= _MAX_FRAME_BYTES:
                         return
                     if len(received) < size:
                         break
                     self._clients[task] = self._clients.pop(task)
                     async with self._reply_lock:
                         reply = self._reply(received[:size])
-                        await asyncio.sleep(_ANSWER_EVERY_S)
+                        await asyncio.sleep(_REPLY_INTERVAL_S)
                     if is_verbose():
                         log_frame("modbus server", "received", received[:size])
                         log_frame("modbus server", "sent", reply)
@@ -104,15 +104,15 @@ class ModbusServer(Server):
         snapshot, alarm_counts = self._recent_snapshot()
         units = snapshot.site.modbus_units
         # Many clients address a TCP device as 0 or 255, which is plain enough where there is one point.
-        means_only_point = unit in OWN_UNITS and len(snapshot.site.points) == 1
+        means_only_point = unit in TCP_SELF_UNITS and len(snapshot.site.points) == 1
         point = next(iter(units.values())) if means_only_point else units.get(unit)
-        register_bytes = None if point is None else registers(snapshot.state(point), alarm_counts[point])
-        return FRAMERS["tcp"].encode(answer(pdu, register_bytes), unit, transaction_id)
+        register_bytes = None if point is None else encode_registers(snapshot.point_state(point), alarm_counts[point])
+        return FRAMERS["tcp"].encode(build_response(pdu, register_bytes), unit, transaction_id)
 
-    def _recent_snapshot(self) -> tuple[Snapshot, Counter[str]]:
+    def _recent_snapshot(self) -> tuple[DaemonSnapshot, Counter[str]]:
         """Return a recent snapshot of the daemon, and the number of alarms that concern each point."""
         if self._cached is None or self._loop.time() - self._cached[0] > _SNAPSHOT_LIFETIME_S:
             snapshot = self._take_snapshot()
-            counts = Counter(point for alarm in snapshot.alarms.values() for point in snapshot.site.points_of(alarm))
+            counts = Counter(point for alarm in snapshot.alarms.values() for point in snapshot.site.points_of_alarm(alarm))
             self._cached = self._loop.time(), snapshot, counts
         return self._cached[1:]

@@ -8,19 +8,19 @@ from collections.abc import Iterator
 from contextlib import closing
 
 from ....common.errors import Failure
-from ....config import MqttSettings, Site, is_running
+from ....config import MqttSettings, Site, is_daemon_running
 from ....config.alarm_kinds import MQTT, MQTT_TWIN
-from .. import Finding, Wiring
+from .. import Finding, OutputContext
 from . import messages
-from .connection import TURN_S, Connection
-from .publisher import Publisher
+from .connection import LOOP_DURATION_S, BrokerConnection
+from .publisher import MqttPublisher
 
 __all__ = ["check", "make"]
 
 
-def make(settings: MqttSettings, context: Wiring) -> Publisher:
+def make(settings: MqttSettings, context: OutputContext) -> MqttPublisher:
     """Create the output, without starting it."""
-    return Publisher(settings, context.snapshot, context.alarms)
+    return MqttPublisher(settings, context.snapshot, context.alarms)
 
 
 def check(settings: MqttSettings, site: Site, sends_test: bool) -> Iterator[Finding]:
@@ -30,12 +30,12 @@ def check(settings: MqttSettings, site: Site, sends_test: bool) -> Iterator[Find
     """
     statuses: list[str] = []
     try:
-        with closing(Connection(settings, f"{messages.identifier(site.general.name)}_check", None)) as broker:
-            broker.listen(messages.topic(settings, site, "status"), statuses.append)
+        with closing(BrokerConnection(settings, f"{messages.identifier(site.general.name)}_check", None)) as broker:
+            broker.subscribe(messages.topic(settings, site, "status"), statuses.append)
             broker.publish(messages.topic(settings, site, "check"), "", retain=False)
-            broker.await_answers()
-            broker.turn(TURN_S)
-            broker.leave()
+            broker.wait_for_acks()
+            broker.run_loop(LOOP_DURATION_S)
+            broker.disconnect()
     except Failure as error:
         yield Finding("failure", MQTT.name, f"{settings.url} {error}")
         return
@@ -43,6 +43,6 @@ def check(settings: MqttSettings, site: Site, sends_test: bool) -> Iterator[Find
         yield Finding("failure", MQTT.name, f"{settings.url} {broker.refusal}")
     else:
         yield Finding("ok", MQTT.name, f"{settings.destinations()[MQTT]}; the broker lets us in")
-    if "online" in statuses and not is_running(site.state_dir):
+    if "online" in statuses and not is_daemon_running(site.state_dir):
         cause = f"another box is online as {messages.topic(settings, site)}"
         yield Finding("warning", MQTT.name, f"{cause}. {MQTT_TWIN.remedy}")

@@ -14,7 +14,7 @@ from ....common.errors import Failure
 from ....common.log import log
 from ....config import MqttSettings
 
-TURN_S = 0.2  # the usual time for one run of the network loop
+LOOP_DURATION_S = 0.2  # the usual time for one run of the network loop
 _KEEPALIVE_S = 20
 _ACK_TIMEOUT_S = 10.0
 _ACL_REMEDY = "let mqtt.username write to them in the broker's ACL"
@@ -24,45 +24,45 @@ class _OlderBroker(Failure):
     """The broker did not accept this version of MQTT, and may speak 3.1.1."""
 
 
-class Connection:
+class BrokerConnection:
     """A connection to the broker. It has no thread, so the caller must keep calling `run_loop`."""
 
     def __init__(self, settings: MqttSettings, client_id: str, will_topic: str | None) -> None:
         """Connect, or raise Failure. If the connection is lost, the broker publishes "offline" to `will_topic`."""
         self._unacked_topics: dict[int, str] = {}  # by the message's id
-        self.refused: dict[str, str] = {}  # by topic, the broker's reason
+        self.refused_topics: dict[str, str] = {}  # by topic, the broker's reason
         try:
             self._client = _connect(settings, client_id, will_topic, MQTTProtocolVersion.MQTTv5)
         except _OlderBroker:
             self._client = _connect(settings, client_id, will_topic, MQTTProtocolVersion.MQTTv311)
         self._client.on_publish = self._on_publish
 
-    def publish(self, topic: str, text: str, is_sure: bool = True, retain: bool = True) -> None:
+    def publish(self, topic: str, text: str, needs_ack: bool = True, retain: bool = True) -> None:
         """Publish a message. With `needs_ack` it goes with QoS 1, so that the broker must acknowledge it."""
         log.debug("MQTT: publishing %s", topic)
-        message = self._client.publish(topic, text, int(is_sure), retain)
-        if is_sure:
+        message = self._client.publish(topic, text, int(needs_ack), retain)
+        if needs_ack:
             self._unacked_topics[message.mid] = topic
 
     def _on_publish(self, _client: Client, _data: Any, message_id: int, reason: ReasonCode, _properties: Any) -> None:
         if (topic := self._unacked_topics.pop(message_id, None)) is None:
             return
         if reason.is_failure:
-            self.refused[topic] = str(reason)
+            self.refused_topics[topic] = str(reason)
         else:
-            self.refused.pop(topic, None)
+            self.refused_topics.pop(topic, None)
 
     @property
     def refusal(self) -> Failure | None:
         """Cause and remedy, if the broker has refused the last acknowledged message to any topic."""
-        if not self.refused:
+        if not self.refused_topics:
             return None
-        topic, reason = next(iter(self.refused.items()))
-        others = f" and {len(self.refused) - 1} more topics" if len(self.refused) > 1 else ""
+        topic, reason = next(iter(self.refused_topics.items()))
+        others = f" and {len(self.refused_topics) - 1} more topics" if len(self.refused_topics) > 1 else ""
         return Failure(f"refuses our messages to {topic}{others} ({reason})", _ACL_REMEDY)
 
     @property
-    def is_answered(self) -> bool:
+    def is_acknowledged(self) -> bool:
         """Whether the broker has acknowledged every message that needs it."""
         return not self._unacked_topics
 
@@ -71,7 +71,7 @@ class Connection:
         """Whether earlier messages are still waiting to be written to the socket."""
         return self._client.want_write()
 
-    def listen(self, topic: str, on_text: Callable[[str], None]) -> None:
+    def subscribe(self, topic: str, on_text: Callable[[str], None]) -> None:
         """Subscribe to a topic, and pass the start of each of its messages to `on_text`."""
 
         def on_message(_client: Client, _data: Any, message: MQTTMessage) -> None:
@@ -80,9 +80,9 @@ class Connection:
         self._client.message_callback_add(topic, on_message)
         self._client.subscribe(topic)
 
-    def turn(self, for_s: float) -> None:
+    def run_loop(self, duration_s: float) -> None:
         """Send and receive for this long. Raises Failure if the connection is lost."""
-        until_s = time.monotonic() + for_s
+        until_s = time.monotonic() + duration_s
         while (left_s := until_s - time.monotonic()) > 0:
             if self._client.loop(left_s) != MQTT_ERR_SUCCESS:
                 raise Failure(
@@ -90,13 +90,13 @@ class Connection:
                     "check the broker, and that no other client has our client_id",
                 )
 
-    def await_answers(self) -> None:
+    def wait_for_acks(self) -> None:
         """Run the loop until every message is acknowledged, or the time for that is up."""
         until_s = time.monotonic() + _ACK_TIMEOUT_S
         while self._unacked_topics and time.monotonic() < until_s:
-            self.turn(0.01)
+            self.run_loop(0.01)
 
-    def leave(self) -> None:
+    def disconnect(self) -> None:
         """Disconnect cleanly, so that the broker does not publish the last will."""
         self._client.disconnect()
 
@@ -123,7 +123,7 @@ def _connect(settings: MqttSettings, client_id: str, will_topic: str | None, ver
             client.tls_set_context(context)
         client.connect(url.hostname or "", url.port or (8883 if url.scheme == "mqtts" else 1883), _KEEPALIVE_S)
         until_s = time.monotonic() + _ACK_TIMEOUT_S
-        while not replies and time.monotonic() < until_s and client.loop(TURN_S) == MQTT_ERR_SUCCESS:
+        while not replies and time.monotonic() < until_s and client.loop(LOOP_DURATION_S) == MQTT_ERR_SUCCESS:
             pass
     except ssl.SSLError as error:
         raise Failure(

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from typing import Any
 from urllib.parse import quote
 
-from ....config import MqttSettings, Site, iso
-from ....storage.accounting import Accounts, figure_values
+from ....config import MqttSettings, Site, format_iso
+from ....storage.accounting import AccountCache, figure_values
 from ....storage.store import Store
-from ...snapshot import Snapshot
+from ...snapshot import DaemonSnapshot
 
 # For Home Assistant: each field's name, unit, device class and state class. A correction may lower a total,
 # which "total_increasing" would take for a new meter.
@@ -26,7 +26,7 @@ _SENSORS = {
 }
 
 
-def level(name: str) -> str:
+def escape_level(name: str) -> str:
     """Return a name as one level of a topic. Characters that MQTT would act on are percent-encoded."""
     return "".join(char if char.isprintable() and char not in "/+#%$" else quote(char, safe="") for char in name)
 
@@ -39,43 +39,43 @@ def identifier(*names: str) -> str:
 
 def topic(settings: MqttSettings, site: Site, *levels: str) -> str:
     """Return the topic PREFIX/SITE, followed by these levels."""
-    return "/".join([settings.prefix, level(site.general.name), *map(level, levels)])
+    return "/".join([settings.prefix, escape_level(site.general.name), *map(escape_level, levels)])
 
 
 def _to_json(document: dict[str, Any]) -> str:
     return json.dumps(document, ensure_ascii=False, separators=(",", ":"))
 
 
-def states(settings: MqttSettings, snapshot: Snapshot) -> Iterator[tuple[str, str]]:
+def state_messages(settings: MqttSettings, snapshot: DaemonSnapshot) -> Iterator[tuple[str, str]]:
     """Yield a message with the latest values and totals of each point that has any."""
     site = snapshot.site
-    started = None if snapshot.started_ms is None else iso(snapshot.started_ms)
+    started = None if snapshot.started_ms is None else format_iso(snapshot.started_ms)
     for name in site.points:
-        if state := snapshot.state(name):
+        if state := snapshot.point_state(name):
             head = {"site": site.general.name, "point": name, "last_reset": started}
             yield topic(settings, site, name, "state"), _to_json(head | state)
 
 
-def alarms(settings: MqttSettings, snapshot: Snapshot) -> tuple[str, str]:
+def alarms_message(settings: MqttSettings, snapshot: DaemonSnapshot) -> tuple[str, str]:
     """Return the message that lists the active alarms."""
     document = {"count": len(snapshot.alarms), "alarms": snapshot.alarm_messages}
     return topic(settings, snapshot.site, "alarms"), _to_json(document)
 
 
-def periods(settings: MqttSettings, site: Site, store: Store) -> Iterator[tuple[str, str]]:
+def period_messages(settings: MqttSettings, site: Site, store: Store) -> Iterator[tuple[str, str]]:
     """Yield a message for each point's latest closed hour, and one for its latest closed day."""
-    accounts = Accounts(store)
+    accounts = AccountCache(store)
     for name in site.points:
         for span in ("hour", "day"):
             if period := store.periods.last_closed(name, span):
                 figures = figure_values(accounts.figures(period), site.contract(name))
-                times = {"start": iso(period.start_ms), "end": iso(period.end_ms)}
+                times = {"start": format_iso(period.start_ms), "end": format_iso(period.end_ms)}
                 head = {"site": site.general.name, "point": name, **times}
                 values = {**period.totals.as_dict(), "flags": period.flags, **figures}
                 yield topic(settings, site, name, span), _to_json(head | values)
 
 
-def discovery(settings: MqttSettings, site: Site, has_reset: bool) -> Iterator[tuple[str, str]]:
+def discovery_messages(settings: MqttSettings, site: Site, has_reset: bool) -> Iterator[tuple[str, str]]:
     """Yield the messages from which Home Assistant sets up each point's sensors, if the site file asks for them.
 
     Home Assistant counts a whole total anew when `last_reset` changes, also when it first appears.

@@ -16,22 +16,22 @@ from ....common.log import log, log_causes
 from ....config import MqttSettings, Site
 from ....config.alarm_kinds import MQTT, MQTT_TWIN
 from ....storage.store import read_store
-from ...snapshot import Snapshot, TakeSnapshot
+from ...snapshot import DaemonSnapshot, TakeSnapshot
 from . import messages
-from .connection import TURN_S, Connection
-from .twins import Signature
+from .connection import LOOP_DURATION_S, BrokerConnection
+from .twins import TwinDetector
 
 TOPICS_FILE = "mqtt-topics.json"  # the topics that the broker retains of ours
-_FIRST_WAIT_S, _LONGEST_WAIT_S = 0.5, 30.0
-_PROVE_EVERY_S = 30.0  # this often the states need an acknowledgement, which shows that the broker takes them
+_FIRST_WAIT_S, _MAX_WAIT_S = 0.5, 30.0
+_ACK_INTERVAL_S = 30.0  # this often the states need an acknowledgement, which shows that the broker takes them
 
 
-class Publisher:
+class MqttPublisher:
     """The daemon's output to MQTT. It reconnects after any failure."""
 
     def __init__(self, settings: MqttSettings, snapshot: TakeSnapshot, alarms: Alarms) -> None:
         self._settings, self._snapshot, self._alarms = settings, snapshot, alarms
-        self._twin_detector = Signature()
+        self._twin_detector = TwinDetector()
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, name="mqtt", daemon=True)
 
@@ -52,7 +52,7 @@ class Publisher:
             began_s = time.monotonic()
             try:
                 client_id = self._settings.client_id or messages.identifier(site.general.name)
-                with contextlib.closing(Connection(self._settings, client_id, status_topic)) as broker:
+                with contextlib.closing(BrokerConnection(self._settings, client_id, status_topic)) as broker:
                     self._publish_until_stopped(broker, site)
             except Exception as error:  # whatever it is, the thread must live to try again
                 log_causes(error)
@@ -60,17 +60,17 @@ class Publisher:
                     log.exception("publishing to MQTT failed")
                 if not self._stopping.is_set():
                     self._update_alarm(error if isinstance(error, Failure) else Failure(str(error)))
-                has_lasted = time.monotonic() - began_s > _LONGEST_WAIT_S
+                has_lasted = time.monotonic() - began_s > _MAX_WAIT_S
                 attempts = 1 if has_lasted else attempts + 1
-                self._stopping.wait(backoff_s(attempts, _FIRST_WAIT_S, _LONGEST_WAIT_S))
+                self._stopping.wait(backoff_s(attempts, _FIRST_WAIT_S, _MAX_WAIT_S))
 
     def _update_alarm(self, failure: Failure | None) -> None:
         if failure:
-            self._alarms.sound(MQTT, f"{self._settings.url} {failure.cause}", failure.remedy)
+            self._alarms.raise_alarm(MQTT, f"{self._settings.url} {failure.cause}", failure.remedy)
         else:
             self._alarms.clear(MQTT)
 
-    def _publish_until_stopped(self, broker: Connection, site: Site) -> None:
+    def _publish_until_stopped(self, broker: BrokerConnection, site: Site) -> None:
         """Publish the states at their interval, and everything else when it changes.
 
         A broker that has come back may have forgotten all, so each connection begins anew.
@@ -82,18 +82,18 @@ class Publisher:
         states_due_s = ack_due_s = 0.0
         seen_site = seen_stamp = None
         self._current_topics = set[str]()
-        broker.listen(box_topic, lambda text: self._on_signature(text, site))
+        broker.subscribe(box_topic, lambda text: self._on_signature(text, site))
         while not self._stopping.is_set():
             snapshot, now_s = self._snapshot(), time.monotonic()
-            if signature := self._twin_detector.due(now_s, is_new_connection=not sent):
-                broker.publish(box_topic, signature, is_sure=False)
+            if signature := self._twin_detector.take_due_signature(now_s, is_new_connection=not sent):
+                broker.publish(box_topic, signature, needs_ack=False)
             if not self._twin_detector.has_twin(now_s):
                 self._alarms.clear(MQTT_TWIN)
 
-            pending.update([messages.alarms(self._settings, snapshot)])
-            if snapshot.latest and (snapshot.site is not seen_site or snapshot.books_stamp != seen_stamp):
+            pending.update([messages.alarms_message(self._settings, snapshot)])
+            if snapshot.latest and (snapshot.site is not seen_site or snapshot.accounting_stamp != seen_stamp):
                 pending |= self._period_and_discovery_messages(snapshot)
-                seen_site, seen_stamp = snapshot.site, snapshot.books_stamp
+                seen_site, seen_stamp = snapshot.site, snapshot.accounting_stamp
             for topic, text in pending.items():
                 if sent.get(topic) != text:
                     sent[topic] = text
@@ -102,41 +102,41 @@ class Publisher:
 
             if now_s >= states_due_s and snapshot.latest and not broker.is_backed_up:
                 states_due_s = now_s + self._settings.interval_s
-                wants_ack = now_s >= ack_due_s and broker.is_answered
+                wants_ack = now_s >= ack_due_s and broker.is_acknowledged
                 if wants_ack:
-                    ack_due_s = now_s + _PROVE_EVERY_S
+                    ack_due_s = now_s + _ACK_INTERVAL_S
                     # What the broker has refused is tried again, in case its rights have changed.
-                    pending = {topic: sent.pop(topic) for topic in broker.refused if topic in sent}
-                for topic, text in messages.states(self._settings, snapshot):
-                    broker.publish(topic, text, is_sure=wants_ack)
-            broker.turn(min(TURN_S, self._settings.interval_s))
-            if broker.is_answered:
+                    pending = {topic: sent.pop(topic) for topic in broker.refused_topics if topic in sent}
+                for topic, text in messages.state_messages(self._settings, snapshot):
+                    broker.publish(topic, text, needs_ack=wants_ack)
+            broker.run_loop(min(LOOP_DURATION_S, self._settings.interval_s))
+            if broker.is_acknowledged:
                 self._update_alarm(broker.refusal)
         broker.publish(status_topic, "offline")
-        broker.await_answers()
-        if self._current_topics and broker.is_answered:  # only now has the broker surely deleted the others
+        broker.wait_for_acks()
+        if self._current_topics and broker.is_acknowledged:  # only now has the broker surely deleted the others
             self._save_topics(self._current_topics)
-        broker.leave()
+        broker.disconnect()
 
     def _on_signature(self, text: str, site: Site) -> None:
-        self._twin_detector.hear(text, time.monotonic())
+        self._twin_detector.receive(text, time.monotonic())
         if self._twin_detector.has_twin(time.monotonic()):
             site_topic = messages.topic(self._settings, site)
-            self._alarms.sound(MQTT_TWIN, f"another box is publishing to {site_topic} on {self._settings.url}")
+            self._alarms.raise_alarm(MQTT_TWIN, f"another box is publishing to {site_topic} on {self._settings.url}")
 
-    def _period_and_discovery_messages(self, snapshot: Snapshot) -> dict[str, str]:
+    def _period_and_discovery_messages(self, snapshot: DaemonSnapshot) -> dict[str, str]:
         """Return, by topic, the messages for closed periods and for Home Assistant's discovery.
 
         A topic that is no longer in use, as after a rename, gets an empty message, which deletes the retained one.
         """
         site = snapshot.site
-        texts = dict(messages.discovery(self._settings, site, has_reset=snapshot.started_ms is not None))
+        texts = dict(messages.discovery_messages(self._settings, site, has_reset=snapshot.started_ms is not None))
         topics = set(texts)
         for name in site.points:
             topics |= {messages.topic(self._settings, site, name, leaf) for leaf in ("state", "hour", "day")}
         # If the store cannot be read, its own alarm says why.
         with contextlib.suppress(InputError, sqlite3.Error), read_store(site.state_dir) as store:
-            texts |= messages.periods(self._settings, site, store)
+            texts |= messages.period_messages(self._settings, site, store)
         topics |= {messages.topic(self._settings, site, leaf) for leaf in ("status", "alarms", "box")}
         self._current_topics = topics
         saved_topics = set[str]()

@@ -5,13 +5,13 @@ Each run of the daemon publishes a random signature to the topic `box`, and list
 
 import os
 
-_SIGN_EVERY_S = 30.0
+_SIGN_INTERVAL_S = 30.0
 _ANSWER_TWIN_AFTER_S = 2.0
 _TWIN_GONE_AFTER_S = 120.0
 _LONG_AGO_S = -1e9
 
 
-class Signature:
+class TwinDetector:
     """The signatures that this run has sent and received. It has no clock and does no I/O."""
 
     def __init__(self) -> None:
@@ -21,16 +21,16 @@ class Signature:
         self._has_heard_itself = False
         self._earlier_signature: str | None = None  # which the broker has retained from an earlier run
 
-    def due(self, now_s: float, is_new_connection: bool) -> str | None:
+    def take_due_signature(self, now_s: float, is_new_connection: bool) -> str | None:
         """Return the signature to publish now, if one is due. A twin is answered soon, so that it notices us too."""
-        every_s = _ANSWER_TWIN_AFTER_S if self._twin_heard_s > self._signed_s else _SIGN_EVERY_S
+        every_s = _ANSWER_TWIN_AFTER_S if self._twin_heard_s > self._signed_s else _SIGN_INTERVAL_S
         if now_s < self._signed_s + every_s and not is_new_connection:
             return None
         self._signed_s = now_s
         self._count += 1
         return f"{self._run_id} {self._count}"
 
-    def hear(self, text: str, now_s: float) -> None:
+    def receive(self, text: str, now_s: float) -> None:
         """Take in a message from the topic `box`.
 
         An earlier run's signature never counts as a twin's, since a broker that has restarted may hold it again.

@@ -8,13 +8,13 @@ until they are delivered. `messages` words them, and `transports` sends them.
 from collections.abc import Iterator
 
 from ....config import NotifySettings, Site
-from .. import Finding, Wiring
+from .. import Finding, OutputContext
 from .notifier import Notifier, send_test
 
 __all__ = ["check", "make"]
 
 
-def make(settings: NotifySettings, context: Wiring) -> Notifier:
+def make(settings: NotifySettings, context: OutputContext) -> Notifier:
     """Create the output, without starting it."""
     return Notifier(settings, context.snapshot, context.alarms)
 

@@ -7,19 +7,19 @@ from collections import Counter
 from datetime import datetime
 from typing import Any, Literal, TypedDict
 
-from ....config import Site, iso
-from .collector import Change
+from ....config import Site, format_iso
+from .collector import AlarmChange
 
-MOST_LISTED = 200  # entries in a notice, and points in an entry
+MAX_LISTED = 200  # entries in a notice, and points in an entry
 _MAX_TEXT_CHARACTERS = 1900  # the chat services that take a web hook allow 2,000 to 4,096
 _MAX_SHORT_JSON_CHARACTERS = 2000
 
 # A receiver that rejects one form gets the next. The last has no word that a filter could object to.
-Form = Literal["whole", "short", "bare"]
-FORMS: tuple[Form, ...] = "whole", "short", "bare"
+NoticeForm = Literal["whole", "short", "bare"]
+NOTICE_FORMS: tuple[NoticeForm, ...] = "whole", "short", "bare"
 
 
-class Entry(TypedDict):
+class NoticeEntry(TypedDict):
     """One alarm's change, with the keys that it has in the JSON."""
 
     event: str
@@ -34,30 +34,30 @@ class Entry(TypedDict):
     time: str
 
 
-def entry(change: Change, site: Site, time_ms: int) -> Entry:
+def make_entry(change: AlarmChange, site: Site, time_ms: int) -> NoticeEntry:
     """Return the entry for a change that happened at this time."""
-    alarm = change.story.alarm
-    points = site.points_of(alarm)
-    return Entry(
+    alarm = change.history.alarm
+    points = site.points_of_alarm(alarm)
+    return NoticeEntry(
         event=change.event,
         alarm=change.key,
         level="error" if alarm.kind.level >= logging.ERROR else "warning",
         point=points[0] if len(points) == 1 else None,
-        points=points[:MOST_LISTED],
+        points=points[:MAX_LISTED],
         cause=alarm.cause,
         remedy=alarm.remedy,
         active=change.is_active,
         times=change.times,
-        time=iso(time_ms),
+        time=format_iso(time_ms),
     )
 
 
-def trial(time_ms: int) -> Entry:
+def make_test_entry(time_ms: int) -> NoticeEntry:
     """Return the entry that `heatclamp check --send-test` sends."""
     cause, remedy = "This is a test, sent by heatclamp check", "Nothing needs to be done"
-    return Entry(
+    return NoticeEntry(
         event="test", alarm="test", level="warning", point=None, points=[], cause=cause, remedy=remedy,
-        active=False, times=0, time=iso(time_ms),
+        active=False, times=0, time=format_iso(time_ms),
     )  # fmt: skip
 
 
@@ -65,23 +65,23 @@ class Notice(TypedDict):
     """The changes that go out in one request or mail, as they are kept until delivery."""
 
     id: str  # the same at each try, so that a receiver can drop a repeat
-    entries: list[Entry]
+    entries: list[NoticeEntry]
     count: int  # of changes, of which not all may be listed
 
 
-def notice(entries: list[Entry]) -> Notice:
+def make_notice(entries: list[NoticeEntry]) -> Notice:
     """Return a notice of these entries, with a new id."""
-    return Notice(id=uuid.uuid4().hex, entries=entries[:MOST_LISTED], count=len(entries))
+    return Notice(id=uuid.uuid4().hex, entries=entries[:MAX_LISTED], count=len(entries))
 
 
-def joined(notices: list[Notice]) -> Notice:
+def merge_notices(notices: list[Notice]) -> Notice:
     """Merge notices into one digest.
 
     The same notices give the same id, so that recipients who have waited alike share one mail.
     """
     return Notice(
         id=uuid.uuid5(uuid.NAMESPACE_OID, "".join(notice["id"] for notice in notices)).hex,
-        entries=[entry for notice in notices for entry in notice["entries"]][-MOST_LISTED:],
+        entries=[entry for notice in notices for entry in notice["entries"]][-MAX_LISTED:],
         count=sum(notice["count"] for notice in notices),
     )
 
@@ -93,20 +93,20 @@ def without_alarms_of(newer: Notice, older: Notice) -> Notice:
     return Notice(id=older["id"], entries=entries, count=older["count"] - len(older["entries"]) + len(entries))
 
 
-def subject(notice: Notice, site: Site, form: Form = "whole") -> str:
+def notice_subject(notice: Notice, site: Site, form: NoticeForm = "whole") -> str:
     """Return a notice in one line, which is a mail's subject."""
     if form == "bare":
         return f"{site.general.name}: the alarms have changed; see heatclamp status"
     if notice["count"] > 1:
         events = Counter(entry["event"] for entry in notice["entries"])
         counts = ", ".join(f"{count} {event}" for event, count in events.items())
-        summary = counts if notice["count"] <= MOST_LISTED else "a digest"
+        summary = counts if notice["count"] <= MAX_LISTED else "a digest"
         return f"{site.general.name}: {notice['count']} alarms: {summary}"
     (entry,) = notice["entries"]
     return f"{site.general.name}: {_heading(entry)}"
 
 
-def _heading(entry: Entry) -> str:
+def _heading(entry: NoticeEntry) -> str:
     if entry["event"] == "test":
         return "a test"
     if entry["event"] == "flapping":
@@ -117,10 +117,10 @@ def _heading(entry: Entry) -> str:
     return f"{entry['alarm']} {entry['event']}"
 
 
-def body(notice: Notice, site: Site, form: Form = "whole") -> str:
+def notice_text(notice: Notice, site: Site, form: NoticeForm = "whole") -> str:
     """Return a notice as plain text."""
     if form == "bare":
-        return subject(notice, site, form) + "\n"
+        return notice_subject(notice, site, form) + "\n"
     if form == "short":
         return _summary(notice, site, _MAX_SHORT_JSON_CHARACTERS // 3)
     paragraphs = []
@@ -136,12 +136,12 @@ def body(notice: Notice, site: Site, form: Form = "whole") -> str:
         paragraphs.append("\n  ".join(lines))
     if unlisted := notice["count"] - len(notice["entries"]):
         paragraphs.append(f"And {unlisted} more; see heatclamp status.")
-    return "\n\n".join([subject(notice, site), *paragraphs]) + "\n"
+    return "\n\n".join([notice_subject(notice, site), *paragraphs]) + "\n"
 
 
 def _summary(notice: Notice, site: Site, max_characters: int) -> str:
     """Return the first cause and remedy, and then a line for each alarm, as far as there is room."""
-    lines, first = [subject(notice, site)], notice["entries"][0]
+    lines, first = [notice_subject(notice, site)], notice["entries"][0]
     if first["event"] != "ended":
         lines.append(f"{first['alarm']}: {first['cause']}"[: max_characters // 3])
         lines.append(f"Remedy: {first['remedy']}"[: max_characters // 5])
@@ -154,21 +154,21 @@ def _summary(notice: Notice, site: Site, max_characters: int) -> str:
     return "\n".join(lines) + "\n"
 
 
-def document(notice: Notice, site: Site, form: Form = "whole") -> dict[str, Any]:
+def notice_document(notice: Notice, site: Site, form: NoticeForm = "whole") -> dict[str, Any]:
     """Return a notice as the JSON object for a web hook. Every form has the same keys."""
     whole = _whole_document(notice, site)
     if form == "whole":
         return whole
-    short = whole | {"alarms": [], "points": [], "text": body(notice, site, form)}
+    short = whole | {"alarms": [], "points": [], "text": notice_text(notice, site, form)}
     if form == "short" and len(json.dumps(short)) <= _MAX_SHORT_JSON_CHARACTERS:
         return short
-    short |= {"cause": subject(notice, site, "bare"), "remedy": "See heatclamp status"}
+    short |= {"cause": notice_subject(notice, site, "bare"), "remedy": "See heatclamp status"}
     return short if form == "short" else short | {"alarm": None, "point": None}
 
 
 def _whole_document(notice: Notice, site: Site) -> dict[str, Any]:
     """Put a single alarm's fields at the top. A digest has the same fields there, and they sum up its alarms."""
-    text = body(notice, site)
+    text = notice_text(notice, site)
     entries = notice["entries"]
     head: dict[str, Any] = dict(entries[0])
     if notice["count"] > 1:
@@ -180,7 +180,7 @@ def _whole_document(notice: Notice, site: Site) -> dict[str, Any]:
             "level": min(entry["level"] for entry in entries),  # "error" sorts before "warning"
             "point": points[0] if len(points) == 1 else None,
             "points": points,
-            "cause": subject(notice, site),
+            "cause": notice_subject(notice, site),
             "remedy": remedies.most_common(1)[0][0] if remedies else "Nothing needs to be done",
             "active": any(entry["active"] for entry in entries),
             "times": sum(entry["times"] for entry in entries),

@@ -3,22 +3,22 @@
 from dataclasses import dataclass, field
 
 from ....common.backoff import backoff_s
-from .messages import Notice, joined, without_alarms_of
-from .transports import Undelivered
+from .messages import Notice, merge_notices, without_alarms_of
+from .transports import DeliveryFailure
 
-_FIRST_WAIT_S, _LONGEST_WAIT_S = 1.0, 300.0
+_FIRST_WAIT_S, _MAX_WAIT_S = 1.0, 300.0
 _MAX_WAITING = 4  # more become one digest, so that a receiver that comes back is not flooded
 
 
 @dataclass
-class Queue:
+class NoticeQueue:
     """One recipient's undelivered notices, oldest first.
 
     They go out in order, except that a notice whose content the receiver rejects lets later ones overtake it.
     """
 
     notices: list[Notice]
-    failure: Undelivered | None = None  # the last one, while a notice that has failed still waits
+    failure: DeliveryFailure | None = None  # the last one, while a notice that has failed still waits
     _rejected_ids: set[str] = field(default_factory=set)  # of the notices that the receiver has ever rejected
     _skipped_ids: set[str] = field(default_factory=set)  # and of those among them that others may overtake for now
     _retry_at_s: float = 0.0
@@ -32,14 +32,14 @@ class Queue:
             first, *rest = self.notices  # the first may be under way
             rejected = [waiting for waiting in rest if waiting["id"] in self._rejected_ids]
             others = [waiting for waiting in rest if waiting["id"] not in self._rejected_ids]
-            self.notices = [first, *(joined(group) for group in (rejected, others) if group)]
+            self.notices = [first, *(merge_notices(group) for group in (rejected, others) if group)]
             if rejected:
                 self._rejected_ids.add(self.notices[1]["id"])
 
-    def due(self, now_s: float) -> Notice | None:
+    def next_due(self, now_s: float) -> Notice | None:
         """Return the notice to try now, if any: the oldest, but one that the receiver has rejected holds up none."""
         is_retry_due = now_s >= self._retry_at_s
-        was_rejected = self.failure and self.failure.is_about_it
+        was_rejected = self.failure and self.failure.is_payload_rejected
         if not is_retry_due and not was_rejected:
             return None
         if untried := next((notice for notice in self.notices if notice["id"] not in self._skipped_ids), None):
@@ -49,7 +49,7 @@ class Queue:
             return self.notices[0]
         return None
 
-    def delivered(self, notice: Notice) -> None:
+    def record_delivery(self, notice: Notice) -> None:
         """Remove a notice that has been delivered.
 
         Its alarms are also taken out of the notices that it has overtaken, or an old "began" would follow their end.
@@ -65,12 +65,12 @@ class Queue:
             self._retry_at_s = 0.0
             self._failures_in_a_row = 0
 
-    def failed(self, notice: Notice, failure: Undelivered, now_s: float) -> None:
+    def record_failure(self, notice: Notice, failure: DeliveryFailure, now_s: float) -> None:
         """Note that a notice was not delivered, and put off the next try."""
-        if failure.is_about_it:
+        if failure.is_payload_rejected:
             self._rejected_ids.add(notice["id"])
             self._skipped_ids.add(notice["id"])
         self.failure = failure
         self._failures_in_a_row += 1
-        wait_s = backoff_s(self._failures_in_a_row, _FIRST_WAIT_S, _LONGEST_WAIT_S)
+        wait_s = backoff_s(self._failures_in_a_row, _FIRST_WAIT_S, _MAX_WAIT_S)
         self._retry_at_s = now_s + max(wait_s, failure.retry_after_s)

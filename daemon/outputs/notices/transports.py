@@ -18,9 +18,9 @@ from pydantic import SecretStr
 
 from ....common.backoff import retry_after_s
 from ....common.errors import Failure
-from ....common.log import causes, log, log_causes
-from ....config import NotifySettings, Site, host_of
-from .messages import FORMS, Form, Notice, body, document, subject
+from ....common.log import error_chain, log, log_causes
+from ....config import NotifySettings, Site, public_host
+from .messages import NOTICE_FORMS, NoticeForm, Notice, notice_text, notice_document, notice_subject
 
 logging.getLogger("urllib3").propagate = False  # its warnings quote the whole address
 
@@ -29,60 +29,60 @@ _PAYLOAD_REJECTED_STATUSES = 400, 406, 413, 415, 422, 451
 _SERVER_ERROR = 500  # the receiver may have stumbled over this notice, or may be broken
 
 
-class Undelivered(Failure):
+class DeliveryFailure(Failure):
     """A notice or a heartbeat was not delivered."""
 
-    def __init__(self, cause: str, remedy: str, is_about_it: bool = False, retry_after_s: float = 0.0) -> None:
+    def __init__(self, cause: str, remedy: str, is_payload_rejected: bool = False, retry_after_s: float = 0.0) -> None:
         super().__init__(cause, remedy)
-        self.is_about_it = is_about_it  # so the receiver may still take another notice
+        self.is_payload_rejected = is_payload_rejected  # so the receiver may still take another notice
         self.retry_after_s = retry_after_s
 
 
-class _FormRejected(Undelivered):
+class _FormRejected(DeliveryFailure):
     """The receiver has rejected a notice, but may take it in a shorter form."""
 
 
-Failures = dict[str, Undelivered]  # the recipient of a web hook is ""
+FailuresByRecipient = dict[str, DeliveryFailure]  # the recipient of a web hook is ""
 
 
-def post(settings: NotifySettings, site: Site, notice: Notice, recipients: Sequence[str]) -> Failures:
+def post_notice(settings: NotifySettings, site: Site, notice: Notice, recipients: Sequence[str]) -> FailuresByRecipient:
     """Post a notice as JSON to `notify.url`, and return the failures."""
     token = settings.token.get_secret_value()
     headers = {"Content-Type": "application/json"} | ({"Authorization": f"Bearer {token}"} if token else {})
 
-    def send(form: Form) -> Failures:
-        _request(settings, settings.url, json.dumps(document(notice, site, form)).encode(), headers)
+    def send(form: NoticeForm) -> FailuresByRecipient:
+        _request(settings, settings.url, json.dumps(notice_document(notice, site, form)).encode(), headers)
         return {}
 
     return _try_each_form(send, recipients)
 
 
-def mail(settings: NotifySettings, site: Site, notice: Notice, recipients: Sequence[str]) -> Failures:
+def mail_notice(settings: NotifySettings, site: Site, notice: Notice, recipients: Sequence[str]) -> FailuresByRecipient:
     """Mail a notice to these recipients, and return the failures."""
     return _try_each_form(lambda form: _mail_in_form(settings, site, notice, form, recipients), recipients)
 
 
-def _try_each_form(send: Callable[[Form], Failures], recipients: Sequence[str]) -> Failures:
+def _try_each_form(send: Callable[[NoticeForm], FailuresByRecipient], recipients: Sequence[str]) -> FailuresByRecipient:
     """Send ever shorter forms, for as long as the receiver rejects the content."""
-    failures: Failures = {}
-    for form in FORMS:
+    failures: FailuresByRecipient = {}
+    for form in NOTICE_FORMS:
         try:
             return send(form)
-        except Undelivered as error:
+        except DeliveryFailure as error:
             failures = dict.fromkeys(recipients, error)
             if not isinstance(error, _FormRejected):
                 break
     return failures
 
 
-def beat(settings: NotifySettings) -> None:
+def send_heartbeat(settings: NotifySettings) -> None:
     """Fetch `notify.heartbeat_url`. Raises DeliveryFailure."""
     _request(settings, settings.heartbeat_url, None, {})
 
 
 def _request(settings: NotifySettings, url: SecretStr, data: bytes | None, headers: dict[str, str]) -> None:
     """Make a POST, or without data a GET. A redirect is not followed, since it would take the token elsewhere."""
-    parts, host = urlsplit(url.get_secret_value()), host_of(url)
+    parts, host = urlsplit(url.get_secret_value()), public_host(url)
     method = "GET" if data is None else "POST"
     headers = headers | {"User-Agent": "heatclamp"}
     if parts.username:
@@ -111,12 +111,12 @@ def _request(settings: NotifySettings, url: SecretStr, data: bytes | None, heade
         return
     cause = f"{host} answers with status {status}"
     if status in (401, 403):
-        raise Undelivered(cause, "check the token")
+        raise DeliveryFailure(cause, "check the token")
     if status in _PAYLOAD_REJECTED_STATUSES:
-        raise _FormRejected(cause, "check the url, and that the receiver takes this JSON", is_about_it=True)
+        raise _FormRejected(cause, "check the url, and that the receiver takes this JSON", is_payload_rejected=True)
     remedy = "check the receiver" if status >= 429 else "check the url"
     may_blame_payload = status == _SERVER_ERROR and not wait_s
-    raise Undelivered(cause, remedy, is_about_it=may_blame_payload, retry_after_s=wait_s)
+    raise DeliveryFailure(cause, remedy, is_payload_rejected=may_blame_payload, retry_after_s=wait_s)
 
 
 def _open_pool(settings: NotifySettings) -> urllib3.PoolManager:
@@ -135,12 +135,12 @@ def _basic_auth(login: str) -> str:
 
 def _socket_error(error: BaseException) -> BaseException:
     """Return the error of the socket or of TLS that urllib3 has wrapped in its own, if there is one."""
-    return next((cause for cause in causes(error) if isinstance(cause, OSError)), error)
+    return next((cause for cause in error_chain(error) if isinstance(cause, OSError)), error)
 
 
 def _mail_in_form(
-    settings: NotifySettings, site: Site, notice: Notice, form: Form, recipients: Sequence[str]
-) -> Failures:
+    settings: NotifySettings, site: Site, notice: Notice, form: NoticeForm, recipients: Sequence[str]
+) -> FailuresByRecipient:
     """Send one mail, and return the recipients that the server refused. Raises DeliveryFailure."""
     smtp = settings.mail
     assert smtp
@@ -149,10 +149,10 @@ def _mail_in_form(
     message["To"] = ", ".join(smtp.to)
     message["Date"] = formatdate(usegmt=True)
     # A name that looks like an encoded word must not be decoded as one.
-    message["Subject"] = subject(notice, site, form).replace("=?", "= ?")
+    message["Subject"] = notice_subject(notice, site, form).replace("=?", "= ?")
     message["Message-ID"] = f"<{notice['id']}@{smtp.from_.partition('@')[2]}>"
     message["Auto-Submitted"] = "auto-generated"
-    message.set_content(body(notice, site, form), cte="quoted-printable")
+    message.set_content(notice_text(notice, site, form), cte="quoted-printable")
     address = smtp.host, smtp.port or _MAIL_PORTS[smtp.security]
     try:
         context = None if smtp.security == "none" else ssl.create_default_context(cafile=settings.ca_file)
@@ -176,32 +176,32 @@ def _mail_in_form(
         raise _explain_error(smtp.host, error) from None
     log.debug("mail through %s: %s of %s recipients refused", smtp.host, len(refused), len(recipients))
     remedy = "check notify.mail.to, and whether it needs a login"
-    failures: Failures = {}
+    failures: FailuresByRecipient = {}
     for recipient, (code, _) in refused.items():
         verb = "defers" if code < 500 else "refuses"
-        failures[recipient] = Undelivered(f"{smtp.host} {verb} {recipient} with code {code}", remedy)
+        failures[recipient] = DeliveryFailure(f"{smtp.host} {verb} {recipient} with code {code}", remedy)
     return failures
 
 
-def _explain_error(host: str, error: object) -> Undelivered:
+def _explain_error(host: str, error: object) -> DeliveryFailure:
     """Turn an error of the network, TLS or SMTP into one that gives cause and remedy."""
     match error:
         case ssl.SSLError():
             cause = f"fails in TLS ({getattr(error, 'verify_message', None) or error.reason})"
-            return Undelivered(f"{host} {cause}", "check the address and notify.ca_file")
+            return DeliveryFailure(f"{host} {cause}", "check the address and notify.ca_file")
         case smtplib.SMTPAuthenticationError():
-            return Undelivered(f"{host} refuses the login", "check notify.mail.username and the password")
+            return DeliveryFailure(f"{host} refuses the login", "check notify.mail.username and the password")
         case smtplib.SMTPDataError():
-            error_class = _FormRejected if error.smtp_code >= 500 else Undelivered
+            error_class = _FormRejected if error.smtp_code >= 500 else DeliveryFailure
             cause = f"{host} refuses the mail with code {error.smtp_code}"
-            return error_class(cause, "check its filters", is_about_it=True)
+            return error_class(cause, "check its filters", is_payload_rejected=True)
         case smtplib.SMTPResponseException():
             remedy = "check notify.mail.from, and whether it needs a login"
-            return Undelivered(f"{host} answers with code {error.smtp_code}", remedy)
+            return DeliveryFailure(f"{host} answers with code {error.smtp_code}", remedy)
         case smtplib.SMTPNotSupportedError():
-            return Undelivered(f"{host} offers no STARTTLS, or no login", "check notify.mail.security")
+            return DeliveryFailure(f"{host} offers no STARTTLS, or no login", "check notify.mail.security")
         case TimeoutError():
-            return Undelivered(f"{host} does not answer in time", "check the address and the network")
+            return DeliveryFailure(f"{host} does not answer in time", "check the address and the network")
         case OSError(strerror=str(cause)):
-            return Undelivered(f"{host} cannot be reached ({cause})", "check the address and the network")
-    return Undelivered(f"{host} gives no proper answer", "check the address and its port")
+            return DeliveryFailure(f"{host} cannot be reached ({cause})", "check the address and the network")
+    return DeliveryFailure(f"{host} gives no proper answer", "check the address and its port")

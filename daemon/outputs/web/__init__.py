@@ -8,13 +8,13 @@ from collections.abc import Iterator
 
 from ....config import Site, WebSettings
 from ....config.alarm_kinds import STATUS_PAGE
-from .. import Finding, Wiring
+from .. import Finding, OutputContext
 from .server import MAX_CONNECTIONS, WebServer
 
 __all__ = ["MAX_CONNECTIONS", "WebServer", "check", "make"]
 
 
-def make(settings: WebSettings, context: Wiring) -> WebServer:
+def make(settings: WebSettings, context: OutputContext) -> WebServer:
     """Create the output, without starting it."""
     return WebServer(settings, context.snapshot, context.alarms)
 

@@ -7,12 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 _MAX_CACHED = 16
-MOST_WAITING = 8
+MAX_WAITING = 8
 _LIFETIME_FACTOR = 10  # an answer is kept for this many times the processor time that it took
 _MAX_PAUSE_S = 1
 
 
-class Busy(Exception):
+class CacheBusy(Exception):
     """Too many different answers are waiting to be computed."""
 
 
@@ -21,7 +21,7 @@ class _Entry(NamedTuple):
     future: "asyncio.Future[Any]"
 
 
-class Cache:
+class ResponseCache:
     """Answers by key. They are computed one at a time, in a thread of the cache's own."""
 
     def __init__(self, name: str) -> None:
@@ -37,8 +37,8 @@ class Cache:
         self._entries = {cached: entry for cached, entry in self._entries.items() if entry.expires_s > now_s}
         if key not in self._entries:
             done_keys = [cached for cached, entry in self._entries.items() if entry.future.done()]
-            if len(self._entries) - len(done_keys) >= MOST_WAITING:
-                raise Busy
+            if len(self._entries) - len(done_keys) >= MAX_WAITING:
+                raise CacheBusy
             if len(done_keys) >= _MAX_CACHED:
                 del self._entries[done_keys[0]]
             future = asyncio.ensure_future(self._compute_entry(key, compute, min_lifetime_s))

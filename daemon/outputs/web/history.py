@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
-from ....config import DAY_MS, HOUR_MS, Site, Span, iso, period
+from ....config import DAY_MS, HOUR_MS, Site, Span, format_iso, period_bounds
 from ....models import Results, flag_names
 from ....models.meter import SAMPLE_NAMES
 from ....models.spec import Bools
@@ -22,15 +22,15 @@ from ....storage.accounting import (
     Account,
     Slice,
     figures_between,
-    is_time,
+    is_time_column,
     period_values,
-    stored_slices,
+    read_slices,
 )
-from ....storage.store import Stretch, results_between
-from ....ui import ChartRun, ChartSeries, PeriodRow, Words, as_text, chart_time, period_table
+from ....storage.store import Segment, results_between
+from ....ui import ChartRun, ChartSeries, PeriodRow, Translator, escape_csv_formula, chart_time, period_table
 
 
-class Range(NamedTuple):
+class HistoryRange(NamedTuple):
     """A length of time that the page offers."""
 
     length_ms: int
@@ -39,11 +39,11 @@ class Range(NamedTuple):
 
 
 RANGES = {
-    "hour": Range(HOUR_MS, "hour", "samples"),
-    "day": Range(DAY_MS, "hour", "hours"),
-    "week": Range(7 * DAY_MS, "hour", "hours"),
-    "month": Range(31 * DAY_MS, "hour", "hours"),
-    "year": Range(365 * DAY_MS, "day", "days"),
+    "hour": HistoryRange(HOUR_MS, "hour", "samples"),
+    "day": HistoryRange(DAY_MS, "hour", "hours"),
+    "week": HistoryRange(7 * DAY_MS, "hour", "hours"),
+    "month": HistoryRange(31 * DAY_MS, "hour", "hours"),
+    "year": HistoryRange(365 * DAY_MS, "day", "days"),
 }
 Curve = dict[str, list[Any]]  # times and values, with None in its gaps
 # The chart's runs, the curves of `_MEAN_CURVES`, and the start and end of each gap.
@@ -55,7 +55,7 @@ _BUCKETS = 500
 _GAP_SHARE = 0.05  # a period is shaded as a gap if more than this of its time is missing
 
 
-class History(TypedDict):
+class HistoryResponse(TypedDict):
     """The JSON of `/api/history`. Times are the site's, as its clocks show them."""
 
     start: str
@@ -73,7 +73,7 @@ class History(TypedDict):
     weak_below: float | None  # the signal quality under which the signal is weak
 
 
-class View:
+class HistoryView:
     """One range of one point's past."""
 
     def __init__(
@@ -88,10 +88,10 @@ class View:
         self.end_ms = min(until_ms or now_ms, now_ms) - back * self._range.length_ms
         self.start_ms = self.end_ms - self._range.length_ms
         if range_name != "hour":  # a longer range is cut at the ends of periods, whose totals need no samples
-            self.start_ms = period(self.start_ms, self._range.span, self._zone)[1]
-            self.end_ms = period(self.end_ms, self._range.span, self._zone)[1]
+            self.start_ms = period_bounds(self.start_ms, self._range.span, self._zone)[1]
+            self.end_ms = period_bounds(self.end_ms, self._range.span, self._zone)[1]
 
-    def history(self, t: Words | None = None) -> History:
+    def history(self, t: Translator | None = None) -> HistoryResponse:
         """Return the charts and the table of the range, with its texts in the language of `t`."""
         account = self._account
         contract = self._site.contract(account.point)
@@ -105,9 +105,9 @@ class View:
         days = slices if self._range.span == "day" else self._days()
         energies = ("heat_kwh", "heat_u95_kwh", "cooling_kwh", "cooling_u95_kwh")
         daily: dict[str, list[Any]] = {name: [_rounded(getattr(day.totals, name)) for day in days] for name in energies}
-        totals = account.booked_at(self.end_ms) - account.booked_at(self.start_ms)
+        totals = account.booked_totals_at(self.end_ms) - account.booked_totals_at(self.start_ms)
         figures = figures_between(account, self.start_ms, self.end_ms)
-        return History(
+        return HistoryResponse(
             start=self._local_time(self.start_ms),
             end=self._local_time(min(self.end_ms, self._now_ms)),
             source="samples" if uses_samples else f"{self._range.span}s",
@@ -117,7 +117,7 @@ class View:
             outdoor=means["outdoor"],
             gaps=[(self._local_time(start_ms), self._local_time(end_ms)) for start_ms, end_ms in gaps_ms],
             daily=daily | {"day": [self._local_time(day.start_ms)[:10] for day in days]},
-            rows=period_table([period_values(totals, figures, contract)], self._zone, t or Words("en")),
+            rows=period_table([period_values(totals, figures, contract)], self._zone, t or Translator("en")),
             capacity_kw=contract and contract.capacity_kw,
             target_delta_t_k=contract and contract.target_delta_t_k,
             weak_below=setup.signal_rule and setup.signal_rule.below,
@@ -126,15 +126,15 @@ class View:
     def csv(self) -> str:
         """Return the range as CSV, with the columns of `heatclamp export`."""
         point = self._account.point
-        point_cell = as_text(point)
+        point_cell = escape_csv_formula(point)
         if self._range.csv_rows == "samples":
             header = ["time", "point", *SAMPLE_NAMES, "flags"]
             rows = self._sample_rows(point_cell)
         else:
             header = list(PERIOD_COLUMNS)
             contract = self._site.contract(point)
-            slices = (part._replace(site=as_text(part.site or "")) for part in self._slices(self._range.span))
-            rows = (_csv_cells(part.row(point_cell, contract, self._zone)) for part in slices)
+            slices = (part._replace(site=escape_csv_formula(part.site or "")) for part in self._slices(self._range.span))
+            rows = (_csv_cells(part.as_row(point_cell, contract, self._zone)) for part in slices)
         text = io.StringIO()
         csv.writer(text, lineterminator="\n").writerows([header, *rows])
         return text.getvalue()
@@ -143,15 +143,15 @@ class View:
         return chart_time(time_ms, self._zone)
 
     def _slices(self, span: Span) -> list[Slice]:
-        return list(stored_slices(self._account, span, self.start_ms, self.end_ms))
+        return list(read_slices(self._account, span, self.start_ms, self.end_ms))
 
     def _days(self) -> list[Slice]:
         """Return the days for the chart of daily energy: whole ones, and at least a week of them."""
-        start_ms = period(min(self.start_ms, self.end_ms - 7 * DAY_MS), "day", self._zone)[1]
-        end_ms = period(self.end_ms - 1, "day", self._zone)[1]
-        return list(stored_slices(self._account, "day", start_ms, end_ms))
+        start_ms = period_bounds(min(self.start_ms, self.end_ms - 7 * DAY_MS), "day", self._zone)[1]
+        end_ms = period_bounds(self.end_ms - 1, "day", self._zone)[1]
+        return list(read_slices(self._account, "day", start_ms, end_ms))
 
-    def _segments(self) -> Iterator[tuple[Stretch, Results, Bools]]:
+    def _segments(self) -> Iterator[tuple[Segment, Results, Bools]]:
         """Yield each segment of samples with its results, and with which of its samples lie in the range."""
         account = self._account
         segments = results_between(account.store, account.point, self.start_ms, self.end_ms, account.latest)
@@ -163,7 +163,7 @@ class View:
             columns = (segment.time_ms, results.flags, *results.columns.values())
             for time_ms, flags, *values in zip(*(column[in_range].tolist() for column in columns), strict=True):
                 cells = (None if math.isnan(value) else value for value in values)
-                yield [iso(time_ms), point_cell, *cells, ",".join(flag_names(flags))]
+                yield [format_iso(time_ms), point_cell, *cells, ",".join(flag_names(flags))]
 
     def _chart_from_samples(self) -> _ChartData:
         """Replay the range's samples, and reduce them to about `_BUCKETS` values for each curve."""
@@ -274,5 +274,5 @@ def _merge_gaps(gaps_ms: list[tuple[int, int]], max_distance_ms: float) -> list[
 
 
 def _csv_cells(row: dict[str, Any]) -> list[Any]:
-    cells = (iso(value) if value is not None and is_time(name) else value for name, value in row.items())
+    cells = (format_iso(value) if value is not None and is_time_column(name) else value for name, value in row.items())
     return [str(cell).lower() if isinstance(cell, bool) else cell for cell in cells]

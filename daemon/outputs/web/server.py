@@ -21,22 +21,22 @@ from aiohttp import BasicAuth, web
 from ....common.alarms import Alarms
 from ....common.errors import InputError
 from ....common.log import log
-from ....config import WebSettings, milliseconds
+from ....config import WebSettings, to_epoch_ms
 from ....config.alarm_kinds import STATUS_PAGE, STORE
 from ....devices.link import is_loopback
-from ....storage.accounting import Account, Standing, read_standings
+from ....storage.accounting import Account, PeriodSummary, read_summaries
 from ....storage.balances import Balance
 from ....storage.store import read_store
-from ....ui import TEMPLATES, Words, environment, plotly_script, words_for
+from ....ui import TEMPLATE_DIR, Translator, template_environment, plotly_script_path, translator_for
 from ...snapshot import TakeSnapshot
-from ..threaded_server import Server
-from .cache import Busy, Cache
-from .history import RANGES, View
+from ..threaded_server import ThreadedServer
+from .cache import CacheBusy, ResponseCache
+from .history import RANGES, HistoryView
 from .views import LiveStatus, live_status, metrics_text, month_balances, point_detail
 
 MAX_CONNECTIONS = 64  # more wait in the kernel, and cost neither time nor file descriptors
 _MAX_CONNECTION_S = 60.0  # after this a connection is closed, however slow its client
-_ACCEPT_EVERY_S = 0.02
+_ACCEPT_INTERVAL_S = 0.02
 _CACHE_S, _SLOW_CACHE_S = 0.5, 2.0
 _SUMMARIES_WAIT_S = 0.5  # for the first summaries; after this, the status goes out without them
 _MAX_BACK_MS = 1e12  # about 30 years
@@ -50,16 +50,16 @@ _SECURITY_HEADERS = {
 logging.getLogger("aiohttp").setLevel(logging.CRITICAL)
 
 
-class WebServer(Server):
+class WebServer(ThreadedServer):
     """The daemon's output to browsers and programs: the status page, `/api/...`, `/metrics` and `/healthz`."""
 
     def __init__(self, settings: WebSettings, snapshot: TakeSnapshot, alarms: Alarms) -> None:
         super().__init__(STATUS_PAGE, "web.listen", settings.address, alarms)
         self._settings, self._snapshot = settings, snapshot
         # Two caches, so that a year's chart does not keep the latest values waiting.
-        self._fast_cache = Cache("page")
-        self._slow_cache = Cache("history")
-        self._summaries: dict[str, Standing] = {}
+        self._fast_cache = ResponseCache("page")
+        self._slow_cache = ResponseCache("history")
+        self._summaries: dict[str, PeriodSummary] = {}
         self._balances: dict[str, Balance | str] = {}
         self._balances_basis: tuple[object, ...] = ()  # what they were computed from
 
@@ -76,7 +76,7 @@ class WebServer(Server):
         assert server
         try:
             while True:
-                await asyncio.sleep(_ACCEPT_EVERY_S)
+                await asyncio.sleep(_ACCEPT_INTERVAL_S)
                 if len(server.connections) < MAX_CONNECTIONS:
                     with contextlib.suppress(OSError):
                         client, _ = await self._loop.sock_accept(listener)
@@ -96,7 +96,7 @@ class WebServer(Server):
                 response = self._deny_access(request) or await handler(request)
             except web.HTTPException as error:
                 response = web.Response(status=error.status, text=error.reason)
-            except Busy:
+            except CacheBusy:
                 response = web.Response(
                     status=503, text="Too much is being asked at once", headers={"Retry-After": "2"}
                 )
@@ -128,22 +128,22 @@ class WebServer(Server):
         challenge = {"WWW-Authenticate": 'Basic realm="heatclamp"'}
         return web.Response(status=401, text="Give the token as the password", headers=challenge)
 
-    async def _live_status(self, t: Words) -> LiveStatus:
+    async def _live_status(self, t: Translator) -> LiveStatus:
         def make() -> LiveStatus:
             return live_status(self._snapshot(), self._summaries, self._balances, t)
 
         return await self._fast_cache.get(f"status {t.language}", make, _CACHE_S)
 
     async def _page(self, request: web.Request) -> web.StreamResponse:
-        t = words_for(request.query.get("lang"), request.headers.get("Accept-Language"))
+        t = translator_for(request.query.get("lang"), request.headers.get("Accept-Language"))
 
         def render() -> str:
             values = {
                 "site": self._snapshot().site.general.name,
                 "ranges": RANGES,
-                "stamp": _file_stamp(plotly_script()),
+                "stamp": _file_stamp(plotly_script_path()),
             }
-            return environment().get_template("status.html").render(values, t=t)
+            return template_environment().get_template("status.html").render(values, t=t)
 
         return web.Response(
             text=await self._fast_cache.get(f"page {t.language}", render, _CACHE_S), content_type="text/html"
@@ -152,8 +152,8 @@ class WebServer(Server):
     async def _script(self, request: web.Request) -> web.StreamResponse:
         """Serve a script. The page asks for the large plotly with its stamp, so a browser may keep that for good."""
         if (name := request.match_info["script"]) != "plotly":
-            return web.FileResponse(TEMPLATES / f"{name}.js", headers={"Cache-Control": "no-cache"})
-        path = plotly_script()
+            return web.FileResponse(TEMPLATE_DIR / f"{name}.js", headers={"Cache-Control": "no-cache"})
+        path = plotly_script_path()
         stamp = _file_stamp(path)
         cache_control = "private, max-age=31536000, immutable" if request.query.get("v") == stamp else "no-cache"
         headers = {"Cache-Control": cache_control, "Vary": "Accept-Encoding"}
@@ -171,13 +171,13 @@ class WebServer(Server):
         def refresh() -> None:
             snapshot = self._snapshot()
             with contextlib.suppress(InputError, sqlite3.Error):  # the store's own alarm says why
-                self._summaries = read_standings(snapshot.site, snapshot.now_ms)
-                basis = snapshot.site.balances, snapshot.books_stamp
+                self._summaries = read_summaries(snapshot.site, snapshot.now_ms)
+                basis = snapshot.site.balances, snapshot.accounting_stamp
                 if basis != self._balances_basis:
                     self._balances = month_balances(snapshot)
                     self._balances_basis = basis
 
-        with contextlib.suppress(Busy):
+        with contextlib.suppress(CacheBusy):
             refreshing = self._slow_cache.get("standings", refresh, _SLOW_CACHE_S)
             await asyncio.wait([refreshing], timeout=0 if self._summaries else _SUMMARIES_WAIT_S)
         t = _api_translator(request)
@@ -214,9 +214,9 @@ class WebServer(Server):
 
         def make() -> str | None:
             with contextlib.suppress(InputError, sqlite3.Error), read_store(snapshot.site.state_dir) as store:
-                if latest := store.latest(name):
+                if latest := store.latest_block(name):
                     account = Account(store, latest)
-                    view = View(account, snapshot.site, range_name, int(back), snapshot.now_ms, until_ms)
+                    view = HistoryView(account, snapshot.site, range_name, int(back), snapshot.now_ms, until_ms)
                     return view.csv() if is_csv else json.dumps(view.history(t))
             return None
 
@@ -230,7 +230,7 @@ class WebServer(Server):
         return response
 
     async def _metrics(self, _: web.Request) -> web.StreamResponse:
-        status = await self._live_status(Words("en"))
+        status = await self._live_status(Translator("en"))
         text = await self._fast_cache.get("metrics", lambda: metrics_text(status), _CACHE_S)
         return web.Response(body=text.encode(), headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
 
@@ -243,9 +243,9 @@ class WebServer(Server):
         return web.json_response({"status": state, "alarms": alarms}, status=503 if state == "failing" else 200)
 
 
-def _api_translator(request: web.Request) -> Words:
+def _api_translator(request: web.Request) -> Translator:
     """Choose the API's language by `lang` alone, so that programs get English whatever their library accepts."""
-    return words_for(request.query.get("lang"), None)
+    return translator_for(request.query.get("lang"), None)
 
 
 def _until_ms(text: str | None, zone: tzinfo) -> int | None:
@@ -254,7 +254,7 @@ def _until_ms(text: str | None, zone: tzinfo) -> int | None:
         return None
     with contextlib.suppress(ValueError):
         if 1980 < (when := datetime.fromisoformat(text)).year < 3000:
-            return milliseconds(when if when.tzinfo else when.replace(tzinfo=zone)) - 1
+            return to_epoch_ms(when if when.tzinfo else when.replace(tzinfo=zone)) - 1
     raise web.HTTPBadRequest(reason="until is a time such as 2026-01-16T00:00")
 
 

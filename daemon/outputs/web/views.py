@@ -7,31 +7,31 @@ from datetime import datetime
 from typing import Any, TypedDict
 
 from ....common.errors import InputError
-from ....config import calibrations_of, milliseconds, period
-from ....config.alarm_kinds import DEVICE, OF_LIMIT
+from ....config import calibration_statuses, to_epoch_ms, period_bounds
+from ....config.alarm_kinds import DEVICE, LIMIT_ALARMS
 from ....models import FLAGS, Results
 from ....models.integration.totals import TOTAL_NAMES
 from ....models.meter import SAMPLE_NAMES
-from ....models.rounding import duration, with_u95
-from ....storage.accounting import PointStatus, Standing, empty_status, read_status
-from ....storage.balances import Balance, stored_balances
+from ....models.rounding import format_duration, format_with_u95
+from ....storage.accounting import PointStatus, PeriodSummary, empty_status, read_status
+from ....storage.balances import Balance, compute_stored_balances
 from ....storage.store import UplinkCounts, read_store, results_between
 from ....ui import (
     ChartRun,
     ChartSeries,
     Phrase,
-    Words,
+    Translator,
     balances_as_dict,
-    broken_limits,
+    breached_limits,
     figure_texts,
-    flag_in_words,
-    main_energy,
+    describe_flag,
+    format_main_energy,
     period_table,
     phrase,
-    trouble,
+    assess_point_state,
 )
-from ....ui.rendering import natural
-from ...snapshot import Health, Snapshot
+from ....ui.rendering import natural_sort_key
+from ...snapshot import Health, DaemonSnapshot
 
 _CHART_SAMPLES = 900
 _CHART_BUCKETS = 300
@@ -77,7 +77,7 @@ class PointDetail(TypedDict):
 
 
 def live_status(
-    snapshot: Snapshot, summaries: Mapping[str, Standing], balances: Mapping[str, Balance | str], t: Words
+    snapshot: DaemonSnapshot, summaries: Mapping[str, PeriodSummary], balances: Mapping[str, Balance | str], t: Translator
 ) -> LiveStatus:
     """Read the site's status from the store, and add the daemon's own state and the texts for the page.
 
@@ -93,24 +93,24 @@ def live_status(
     return {
         **status,
         "points": points,
-        "order": sorted(points, key=lambda name: (-points[name]["gravity"], natural(name))),
+        "order": sorted(points, key=lambda name: (-points[name]["gravity"], natural_sort_key(name))),
         "alarms": alarms,
         "devices": {name: alarms.get(DEVICE.key(name)) for setup in site.points.values() for name in setup.profiles},
         "influx": bool(site.influx),
         "outputs": {kind.key(): where for kind, where in destinations.items()},
         "titles": {kind.key(): kind.title for kind in destinations},
-        "alarms_of": {key: alarm.kind.of for key, alarm in snapshot.alarms.items()},
+        "alarms_of": {key: alarm.kind.subject_type for key, alarm in snapshot.alarms.items()},
         "health": snapshot.health,
         "balances": _translate_balances(balances, t),
     }
 
 
-def _live_point(snapshot: Snapshot, name: str, point: PointStatus, summary: Standing | None, t: Words) -> LivePoint:
+def _live_point(snapshot: DaemonSnapshot, name: str, point: PointStatus, summary: PeriodSummary | None, t: Translator) -> LivePoint:
     site = snapshot.site
     last = point["last"]
-    limits = broken_limits(snapshot.alarms, name)
-    severity, state_words = trouble(point, summary, site.contract(name), limits)
-    calibrations = calibrations_of(site.points[name], snapshot.now_ms)
+    limits = breached_limits(snapshot.alarms, name)
+    severity, state_words = assess_point_state(point, summary, site.contract(name), limits)
+    calibrations = calibration_statuses(site.points[name], snapshot.now_ms)
     if any(calibration.overdue for calibration in calibrations):
         state_words.append(phrase("overdue"))
         severity = max(severity, 1)
@@ -119,68 +119,68 @@ def _live_point(snapshot: Snapshot, name: str, point: PointStatus, summary: Stan
     if cautious_percent and t.language != "en":
         assumed = [t("premises", percent=f"{cautious_percent:.1f}")]
     text: dict[str, Any] = {
-        "power": last and t.figure(with_u95(last["power_kw"], last["power_u95_kw"], "kW")),
-        "missing": duration(point["missing_s"]),
-        "flags": [FLAGS[flag]._asdict() | {"text": flag_in_words(flag, t)} for flag in point["flags"] if flag in FLAGS],
-        "limits": [snapshot.alarms[OF_LIMIT[limit].key(name)].message for limit in limits],
+        "power": last and t.localize_numbers(format_with_u95(last["power_kw"], last["power_u95_kw"], "kW")),
+        "missing": format_duration(point["missing_s"]),
+        "flags": [FLAGS[flag]._asdict() | {"text": describe_flag(flag, t)} for flag in point["flags"] if flag in FLAGS],
+        "limits": [snapshot.alarms[LIMIT_ALARMS[limit].key(name)].message for limit in limits],
         "assumed": assumed,
-        "heat": t.figure(with_u95(point["heat_kwh"], point["heat_u95_kwh"], "kWh")),
-        "cooling": with_u95(point["cooling_kwh"], point["cooling_u95_kwh"], "kWh"),
-        "estimated": with_u95(point["estimated_kwh"], point["estimated_u95_kwh"], "kWh"),
+        "heat": t.localize_numbers(format_with_u95(point["heat_kwh"], point["heat_u95_kwh"], "kWh")),
+        "cooling": format_with_u95(point["cooling_kwh"], point["cooling_u95_kwh"], "kWh"),
+        "estimated": format_with_u95(point["estimated_kwh"], point["estimated_u95_kwh"], "kWh"),
     }
     if summary:
         today, month = summary["today"], summary["this_month"]
-        text["today"] = t.figure(main_energy(today, month, t("page cooling")))
-        text["month"] = {key: t.figure(figure.text) for key, figure in figure_texts(month, t).items()}
+        text["today"] = t.localize_numbers(format_main_energy(today, month, t("page cooling")))
+        text["month"] = {key: t.localize_numbers(figure.text) for key, figure in figure_texts(month, t).items()}
         text["periods"] = period_table([today, month, {**point, **summary}], site.general.zone, t)
-        text["since"] = t.day(datetime.fromisoformat(summary["since"]).astimezone(site.general.zone))
+        text["since"] = t.format_date(datetime.fromisoformat(summary["since"]).astimezone(site.general.zone))
     return LivePoint(
         **point,
         **summary or {},
-        age_s=(snapshot.now_ms - milliseconds(datetime.fromisoformat(last["time"]))) / 1000 if last else None,
-        old_after_s=site.old_after_s(name),
+        age_s=(snapshot.now_ms - to_epoch_ms(datetime.fromisoformat(last["time"]))) / 1000 if last else None,
+        old_after_s=site.stale_after_s(name),
         gravity=severity,
         calibrations=[{**calibration._asdict(), "text": str(calibration)} for calibration in calibrations],
         text=text | {"state": ", ".join(_translate_state(word, t) for word in state_words) or t("ok")},
     )
 
 
-def _translate_state(word: str, t: Words) -> str:
+def _translate_state(word: str, t: Translator) -> str:
     """Translate one part of a point's state: a phrase, or the name of a flag, of a broken limit or of an event."""
     if isinstance(word, Phrase) or t.language == "en":
-        return t.said(word).replace("_", " ")
-    return t.otherwise(f"flag {word}", t.otherwise(f"mark {word}", t.otherwise(f"state {word}", word)))
+        return t.translate(word).replace("_", " ")
+    return t.text_or(f"flag {word}", t.text_or(f"mark {word}", t.text_or(f"state {word}", word)))
 
 
-def _translate_balances(balances: Mapping[str, Balance | str], t: Words) -> dict[str, dict[str, Any]]:
+def _translate_balances(balances: Mapping[str, Balance | str], t: Translator) -> dict[str, dict[str, Any]]:
     documents = balances_as_dict(balances)
     for document in documents.values():
         if "error" not in document:
-            document |= {"text": t.figure(document["text"]), "notes": [t.said(note) for note in document["notes"]]}
+            document |= {"text": t.localize_numbers(document["text"]), "notes": [t.translate(note) for note in document["notes"]]}
         elif t.language != "en":
             document["error"] = t("no balance").removesuffix(".")
     return documents
 
 
-def month_balances(snapshot: Snapshot) -> dict[str, Balance | str]:
+def month_balances(snapshot: DaemonSnapshot) -> dict[str, Balance | str]:
     """Return the site file's balances for this month's whole hours. One that cannot be drawn up gives the reason."""
     site, name = snapshot.site, snapshot.site.general.name
     if not site.balances:
         return {}
-    start_ms = period(snapshot.now_ms, "month", site.general.zone)[0]
-    end_ms = period(snapshot.now_ms, "hour", site.general.zone)[0]
+    start_ms = period_bounds(snapshot.now_ms, "month", site.general.zone)[0]
+    end_ms = period_bounds(snapshot.now_ms, "hour", site.general.zone)[0]
     with read_store(site.state_dir) as store:
-        return stored_balances(store, name, site.balances, start_ms, end_ms, snapshot.now_ms)
+        return compute_stored_balances(store, name, site.balances, start_ms, end_ms, snapshot.now_ms)
 
 
-def point_detail(snapshot: Snapshot, name: str, t: Words) -> PointDetail:
+def point_detail(snapshot: DaemonSnapshot, name: str, t: Translator) -> PointDetail:
     """Return the chart of a point's latest samples, and the budget of the last valid one."""
     interval_s = snapshot.site.points[name].settings.interval_s
     chart = ChartSeries(_CHART_BUCKETS)
     signal = None
     try:
         with read_store(snapshot.site.state_dir) as store, store.transaction(write=False):
-            if (latest := store.latest(name)) is None:
+            if (latest := store.latest_block(name)) is None:
                 return {"runs": [], "budget": [], "signal": None}
             from_ms = latest.end_ms - int(1000 * _CHART_SAMPLES * interval_s)
             last_valid = None
@@ -190,8 +190,8 @@ def point_detail(snapshot: Snapshot, name: str, t: Words) -> PointDetail:
                     signal = float(quality[-1]) if math.isfinite(quality[-1]) else None
                 if results.valid.any():
                     last_valid = results
-            if last_valid is None and (sample := latest.last["sample"]):
-                sample_ms = milliseconds(datetime.fromisoformat(sample["time"]))
+            if last_valid is None and (sample := latest.latest_values["sample"]):
+                sample_ms = to_epoch_ms(datetime.fromisoformat(sample["time"]))
                 segments = results_between(store, name, sample_ms, sample_ms, latest)
                 last_valid = next((results for _, results in segments), None)
     except (InputError, sqlite3.Error, ValueError):
@@ -200,7 +200,7 @@ def point_detail(snapshot: Snapshot, name: str, t: Words) -> PointDetail:
     return {"runs": chart.series(snapshot.site.general.zone), "budget": budget, "signal": signal}
 
 
-def _last_budget(results: Results, t: Words) -> list[dict[str, object]]:
+def _last_budget(results: Results, t: Translator) -> list[dict[str, object]]:
     """Return the terms of the last valid sample's budget, largest first."""
     valid = results.valid.nonzero()[0]
     if not len(valid):
@@ -211,7 +211,7 @@ def _last_budget(results: Results, t: Words) -> list[dict[str, object]]:
     u_kw = {name: u for name, u in results.budget_kw(valid[-1]).items() if u}
     variance_kw2 = sum(u * u for u in u_kw.values())
     return [
-        {"name": name, "title": t.term(name), "u_percent": 100 * u / power_kw, "share": u * u / variance_kw2}
+        {"name": name, "title": t.term_title(name), "u_percent": 100 * u / power_kw, "share": u * u / variance_kw2}
         for name, u in sorted(u_kw.items(), key=lambda term: -term[1])
     ]
 

@@ -6,7 +6,7 @@ with the store, and gives a `PeriodConflict` for each of ours that must be held 
 since a copy of a card has the same ids as its original.
 """
 
-from .conflicts import Cause, Conflict, Judge
-from .remote_periods import Filed, Guard, Holdings, NotYet, read_holdings
+from .conflicts import ConflictCause, PeriodConflict, ConflictDetector
+from .remote_periods import RemotePeriod, OverwriteGuard, RemotePeriods, GuardNotReady, read_remote_periods
 
-__all__ = ["Cause", "Conflict", "Filed", "Guard", "Holdings", "Judge", "NotYet", "read_holdings"]
+__all__ = ["ConflictCause", "PeriodConflict", "RemotePeriod", "OverwriteGuard", "RemotePeriods", "ConflictDetector", "GuardNotReady", "read_remote_periods"]

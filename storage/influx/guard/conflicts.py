@@ -6,16 +6,16 @@ from collections.abc import Mapping
 from enum import IntEnum
 from typing import NamedTuple
 
-from ....config import DAY_MS, HOUR_MS, LONGEST_DAY_MS, Span, iso, period
-from ....models.rounding import energy
-from ...accounting import Accounts
+from ....config import DAY_MS, HOUR_MS, MAX_DAY_MS, Span, format_iso, period_bounds
+from ....models.rounding import format_energy
+from ...accounting import AccountCache
 from ...store import Period, Store
-from .remote_periods import COMPARED, Filed, Holdings
+from .remote_periods import COMPARED_FIELDS, RemotePeriod, RemotePeriods
 
 _PastValues = dict[tuple[Span, int], list[Mapping[str, object]]]  # by span and start, the totals that a period has had
 
 
-class Cause(IntEnum):
+class ConflictCause(IntEnum):
     """The likely cause of a conflict. A higher one can explain what looks like a lower one."""
 
     FRESH_INSTALL = 1
@@ -24,28 +24,28 @@ class Cause(IntEnum):
 
     def __str__(self) -> str:
         return {
-            Cause.FRESH_INSTALL: "a fresh install under names that were in use",
-            Cause.OLD_IMAGE: "an old image of this box, which lacks what was recorded after it was made",
-            Cause.TWIN: "a twin, which is another box with the same names",
+            ConflictCause.FRESH_INSTALL: "a fresh install under names that were in use",
+            ConflictCause.OLD_IMAGE: "an old image of this box, which lacks what was recorded after it was made",
+            ConflictCause.TWIN: "a twin, which is another box with the same names",
         }[self]
 
 
-class Conflict(NamedTuple):
+class PeriodConflict(NamedTuple):
     """One of our periods, and another store's periods that are in its way in the bucket."""
 
     ours: Period
-    theirs: list[Filed]  # in its place, or overlapping it; none if the bucket cannot be read
-    cause: Cause
+    theirs: list[RemotePeriod]  # in its place, or overlapping it; none if the bucket cannot be read
+    cause: ConflictCause
 
     @property
-    def rivals(self) -> list[Filed]:
+    def theirs_of_same_span(self) -> list[RemotePeriod]:
         """Those of theirs that cannot stand beside ours: hours against an hour, or days against a day."""
         return [remote for remote in self.theirs if remote.span == self.ours.span]
 
     @property
-    def found(self) -> str:
+    def their_heat_text(self) -> str:
         """The heat that the bucket has there, in a few words."""
-        shown = self.rivals or self.theirs
+        shown = self.theirs_of_same_span or self.theirs
         if not shown:
             return "not known"
         heats_kwh = (remote.values["heat_kwh"] for remote in shown)
@@ -55,7 +55,7 @@ class Conflict(NamedTuple):
         if len(shown) > 1:
             return f"{text} in {len(shown)} {first.span}s"
         if not _is_same_place(self.ours, first):
-            return f"{text} in the {first.span} from {iso(first.start_ms)}"
+            return f"{text} in the {first.span} from {format_iso(first.start_ms)}"
         return text
 
     def as_dict(self) -> dict[str, object]:
@@ -65,32 +65,32 @@ class Conflict(NamedTuple):
             "site": ours.site,
             "point": ours.point,
             "span": ours.span,
-            "start": iso(ours.start_ms),
+            "start": format_iso(ours.start_ms),
             "ours": ours.totals.as_dict(),
-            "bucket": [{"span": remote.span, "start": iso(remote.start_ms), **remote.values} for remote in self.theirs],
+            "bucket": [{"span": remote.span, "start": format_iso(remote.start_ms), **remote.values} for remote in self.theirs],
             "cause": self.cause.name.lower(),
         }
 
     def __str__(self) -> str:
         ours = self.ours
-        our_heat = energy(ours.totals.heat_kwh, ours.totals.heat_u95_kwh)
+        our_heat = format_energy(ours.totals.heat_kwh, ours.totals.heat_u95_kwh)
         return (
-            f"For the {ours.span} of {ours.point} from {iso(ours.start_ms)}, this store has "
-            f"{our_heat}, and the bucket has {self.found} that are not "
+            f"For the {ours.span} of {ours.point} from {format_iso(ours.start_ms)}, this store has "
+            f"{our_heat}, and the bucket has {self.their_heat_text} that are not "
             f"from this store. The likely cause is {self.cause!s}"
         )
 
 
-class Judge:
+class ConflictDetector:
     """A comparison of the store's periods with one read of the bucket."""
 
-    def __init__(self, store: Store, remote_periods: Holdings) -> None:
+    def __init__(self, store: Store, remote_periods: RemotePeriods) -> None:
         self._store = store
         self._remote_periods = remote_periods
-        self._accounts = Accounts(store)
+        self._accounts = AccountCache(store)
         self._past_values_by_point: dict[str, _PastValues] = {}
 
-    def conflict(self, ours: Period) -> Conflict | None:
+    def find_conflict(self, ours: Period) -> PeriodConflict | None:
         """Return the conflict that sending this period would cause, or None if it may go out."""
         if self.has_arrived(ours):
             return None
@@ -99,30 +99,30 @@ class Judge:
             for remote in self._overlapping(ours)
             if _is_same_place(ours, remote) or not self._may_be_ours(ours.point, remote)
         ]
-        return Conflict(ours, theirs, self._likely_cause(ours, theirs)) if theirs else None
+        return PeriodConflict(ours, theirs, self._likely_cause(ours, theirs)) if theirs else None
 
     def has_arrived(self, ours: Period) -> bool:
         """Tell whether the bucket has this period, as it is now or as it was before a correction."""
         return any(_is_same_place(ours, remote) and self._matches(ours, remote) for remote in self._overlapping(ours))
 
-    def _overlapping(self, ours: Period) -> list[Filed]:
+    def _overlapping(self, ours: Period) -> list[RemotePeriod]:
         """Return the bucket's hours and days that share any time with this period."""
         in_bucket = self._remote_periods.get((ours.site, ours.point), [])
-        first = bisect_left(in_bucket, ours.start_ms - LONGEST_DAY_MS, key=lambda remote: remote.start_ms)
+        first = bisect_left(in_bucket, ours.start_ms - MAX_DAY_MS, key=lambda remote: remote.start_ms)
         stop = bisect_left(in_bucket, ours.end_ms, key=lambda remote: remote.start_ms)
         return [remote for remote in in_bucket[first:stop] if self._end_ms(ours.point, remote) > ours.start_ms]
 
-    def _end_ms(self, point: str, remote: Filed) -> int:
+    def _end_ms(self, point: str, remote: RemotePeriod) -> int:
         """Return the end of a period in the bucket, which its line does not say.
 
         A day of another time zone counts as 24 hours.
         """
         if remote.span == "hour":
             return remote.start_ms + HOUR_MS
-        start_ms, end_ms = period(remote.start_ms, "day", self._accounts[point].zone)
+        start_ms, end_ms = period_bounds(remote.start_ms, "day", self._accounts[point].zone)
         return end_ms if start_ms == remote.start_ms else remote.start_ms + DAY_MS
 
-    def _may_be_ours(self, point: str, remote: Filed) -> bool:
+    def _may_be_ours(self, point: str, remote: RemotePeriod) -> bool:
         """Tell whether this store may have sent a period that the bucket has.
 
         If the store has none in that place, it can only be one that damage or a restore has taken from the store.
@@ -136,7 +136,7 @@ class Judge:
         # It lies before all that the store has, so it is ours only if the store has lost its beginning.
         return any(event.kind == "damaged" and event.start_ms <= account.start_ms for event in account.events)
 
-    def _matches(self, ours: Period, remote: Filed) -> bool:
+    def _matches(self, ours: Period, remote: RemotePeriod) -> bool:
         """Tell whether our period has the bucket's values, or had them before a correction."""
         if _has_same_values(ours.totals.as_dict(), remote):
             return True
@@ -155,16 +155,16 @@ class Judge:
                     versions.extend([corrected.before, corrected.after])
         return self._past_values_by_point[point]
 
-    def _likely_cause(self, ours: Period, theirs: list[Filed]) -> Cause:
+    def _likely_cause(self, ours: Period, theirs: list[RemotePeriod]) -> ConflictCause:
         account = self._accounts[ours.point]
         their_hours = [remote for remote in theirs if remote.span == "hour"]
         if ours.span == "hour" and their_hours and self._was_running_at_end(ours):
-            return Cause.TWIN  # the other box has closed this hour, so it was running too
-        first_hour_ms = period(account.start_ms, "hour", account.zone)[0]
+            return ConflictCause.TWIN  # the other box has closed this hour, so it was running too
+        first_hour_ms = period_bounds(account.start_ms, "hour", account.zone)[0]
         is_our_first = ours.start_ms <= account.start_ms
         if is_our_first and any(remote.start_ms < first_hour_ms for remote in their_hours):
-            return Cause.FRESH_INSTALL
-        return Cause.OLD_IMAGE
+            return ConflictCause.FRESH_INSTALL
+        return ConflictCause.OLD_IMAGE
 
     def _was_running_at_end(self, ours: Period) -> bool:
         """Tell whether this box recorded across the end of a period."""
@@ -175,13 +175,13 @@ class Judge:
         return not has_restarted_since
 
 
-def _is_same_place(ours: Period, remote: Filed) -> bool:
+def _is_same_place(ours: Period, remote: RemotePeriod) -> bool:
     """Tell whether our period's line would overwrite this one."""
     return remote.span == ours.span and remote.start_ms == ours.start_ms
 
 
-def _has_same_values(our_values: Mapping[str, object], remote: Filed) -> bool:
-    return all(is_same_number(our_values[name], remote.values[name]) for name in COMPARED)
+def _has_same_values(our_values: Mapping[str, object], remote: RemotePeriod) -> bool:
+    return all(is_same_number(our_values[name], remote.values[name]) for name in COMPARED_FIELDS)
 
 
 def is_same_number(first: object, second: object) -> bool:

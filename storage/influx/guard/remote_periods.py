@@ -6,49 +6,49 @@ from itertools import groupby
 from typing import NamedTuple
 
 from ....common.log import log
-from ....config import DAY_MS, LONGEST_DAY_MS, Span
+from ....config import DAY_MS, MAX_DAY_MS, Span
 from ...store import Period
-from ..client import Influx
+from ..client import InfluxClient
 from ..line_protocol import PERIOD_MEASUREMENT, probe_line
-from ..queries import Row, Unreadable, rows_between
+from ..queries import QueryRow, QueryFailed, query_rows_between
 
 # The fields that tell one store's period from another's.
-COMPARED = ("heat_kwh", "heat_u95_kwh", "cooling_kwh", "cooling_u95_kwh", "volume_m3", "samples")
+COMPARED_FIELDS = ("heat_kwh", "heat_u95_kwh", "cooling_kwh", "cooling_u95_kwh", "volume_m3", "samples")
 _POINTS_PER_QUERY = 20
 _TIME_PER_QUERY_MS = 30 * DAY_MS
 _PAUSE_FACTOR = 10  # times what a failed read took, so that queries which hang take a tenth of the time at most
 _SPAN_OF_MEASUREMENT: dict[str, Span] = {name: span for span, name in PERIOD_MEASUREMENT.items()}
 
 
-class Filed(NamedTuple):
+class RemotePeriod(NamedTuple):
     """An hour or day in the bucket."""
 
     span: Span
     start_ms: int
-    values: Row  # of the `COMPARED_FIELDS`
+    values: QueryRow  # of the `COMPARED_FIELDS`
 
 
-Holdings = dict[tuple[str | None, str], list[Filed]]  # by site and point, in the order of time
+RemotePeriods = dict[tuple[str | None, str], list[RemotePeriod]]  # by site and point, in the order of time
 
 
-class NotYet(Exception):
+class GuardNotReady(Exception):
     """The bucket cannot be read, but that may pass. The periods should wait."""
 
 
-class Guard:
+class OverwriteGuard:
     """The reader of the bucket before periods go out.
 
     If the bucket takes writes but answers no query, the guard turns off, and periods go out unchecked. It turns on
     again with the first query that works.
     """
 
-    def __init__(self, influx: Influx) -> None:
+    def __init__(self, influx: InfluxClient) -> None:
         self._influx = influx
-        self.why_off: str | None = None
+        self.off_reason: str | None = None
         self._failing_since_s: float | None = None
         self._paused_until_s = 0.0
 
-    def look(self, periods: list[Period]) -> Holdings | None:
+    def read_bucket(self, periods: list[Period]) -> RemotePeriods | None:
         """Return what the bucket holds in and around these periods, or None if the guard is off.
 
         Raises InfluxUnavailable and GuardNotReady.
@@ -57,63 +57,63 @@ class Guard:
             began_s = time.monotonic()
             try:
                 remote_periods = self._read_or_rule_out_outage(periods)
-            except Unreadable as error:
+            except QueryFailed as error:
                 self._pause_or_turn_off(error, began_s)
             else:
-                self.why_off = self._failing_since_s = None
+                self.off_reason = self._failing_since_s = None
                 return remote_periods
-        if self.why_off is None:
-            raise NotYet
+        if self.off_reason is None:
+            raise GuardNotReady
         return None
 
-    def _read_or_rule_out_outage(self, periods: list[Period]) -> Holdings:
+    def _read_or_rule_out_outage(self, periods: list[Period]) -> RemotePeriods:
         """Read the bucket. Raise QueryFailed only if a write works, and otherwise InfluxUnavailable.
 
         An outage fails queries too, and must not turn the guard off.
         """
         try:
-            return read_holdings(self._influx, periods)
-        except Unreadable as error:
+            return read_remote_periods(self._influx, periods)
+        except QueryFailed as error:
             failure = error
         # If the write raises, the time stays cleared, so that an outage does not count as time of failing queries.
         failing_since_s = self._failing_since_s
         self._failing_since_s = None
         self._influx.write([probe_line(periods[0].site or "")])
         self._failing_since_s = failing_since_s
-        if self.why_off or failure.retry_after_s:
+        if self.off_reason or failure.retry_after_s:
             raise failure
-        return read_holdings(self._influx, periods)  # an outage may have ended just before the write
+        return read_remote_periods(self._influx, periods)  # an outage may have ended just before the write
 
-    def _pause_or_turn_off(self, error: Unreadable, began_s: float) -> None:
+    def _pause_or_turn_off(self, error: QueryFailed, began_s: float) -> None:
         """Wait a little while the failure may still pass, and turn the guard off after that."""
         now_s = time.monotonic()
         self._failing_since_s = self._failing_since_s or began_s
-        if self.why_off is None:
-            may_still_pass = now_s - self._failing_since_s < error.patience_s
+        if self.off_reason is None:
+            may_still_pass = now_s - self._failing_since_s < error.retry_for_s
             if may_still_pass:
-                self._paused_until_s = now_s + min(max(error.retry_after_s, 1), error.patience_s)
+                self._paused_until_s = now_s + min(max(error.retry_after_s, 1), error.retry_for_s)
                 return
             log.warning("the bucket's guard is off, so hours and days go out unchecked: %s", error)
-        self.why_off = str(error)
-        if error.patience_s:
+        self.off_reason = str(error)
+        if error.retry_for_s:
             self._paused_until_s = now_s + _PAUSE_FACTOR * (now_s - began_s)
 
 
-def read_holdings(influx: Influx, periods: list[Period]) -> Holdings:
+def read_remote_periods(influx: InfluxClient, periods: list[Period]) -> RemotePeriods:
     """Return the bucket's hours and days that may overlap these periods. Raises QueryFailed."""
-    by_point: dict[tuple[str | None, str], dict[tuple[Span, int], Filed]] = {}  # queries may overlap
+    by_point: dict[tuple[str | None, str], dict[tuple[Span, int], RemotePeriod]] = {}  # queries may overlap
     for site, points, start_ms, end_ms in _plan_queries(periods):
         point_parameters = {f"point{number}": point for number, point in enumerate(points)}
         any_point = " OR ".join(f"point = ${name}" for name in point_parameters)
-        statement = f"""SELECT {", ".join(COMPARED)} FROM {", ".join(_SPAN_OF_MEASUREMENT)} WHERE site = $site
+        statement = f"""SELECT {", ".join(COMPARED_FIELDS)} FROM {", ".join(_SPAN_OF_MEASUREMENT)} WHERE site = $site
             AND ({any_point}) AND time >= $start AND time < $end
             GROUP BY point, revision"""
         parameters = {"site": site, **point_parameters}
-        earliest_ms = start_ms - LONGEST_DAY_MS  # a day that began before may reach into them
-        for row in rows_between(influx.connection, statement, parameters, earliest_ms, end_ms):
+        earliest_ms = start_ms - MAX_DAY_MS  # a day that began before may reach into them
+        for row in query_rows_between(influx.connection, statement, parameters, earliest_ms, end_ms):
             if span := _SPAN_OF_MEASUREMENT.get(row["measurement"]):
                 by_start = by_point.setdefault((site, row.get("point", "")), {})
-                by_start[span, row["time"]] = Filed(span, row["time"], {name: row.get(name) for name in COMPARED})
+                by_start[span, row["time"]] = RemotePeriod(span, row["time"], {name: row.get(name) for name in COMPARED_FIELDS})
     return {key: sorted(by_start.values(), key=lambda remote: remote.start_ms) for key, by_start in by_point.items()}
 
 

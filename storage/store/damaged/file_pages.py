@@ -36,15 +36,15 @@ _FIRST_STRING_TYPE = 12  # from here on, even types are blobs and odd ones text
 Values = list[Any]
 
 
-class Header(NamedTuple):
+class FileHeader(NamedTuple):
     """What the header of a store's file says."""
 
-    is_sound: bool  # its fixed fields are as a store has them
+    is_valid: bool  # its fixed fields are as a store has them
     is_backup: bool  # a live store is in WAL mode, and a backup is not
     version: int  # of the store's format
 
 
-def read_header(path: Path) -> Header:
+def read_header(path: Path) -> FileHeader:
     """Read a file's header directly.
 
     Call it only while this process has no connection to the file: closing it here would drop that connection's locks.
@@ -62,7 +62,7 @@ def read_header(path: Path) -> Header:
         and schema_format in (0, 4)
         and text_encoding in (0, 1)
     )
-    return Header(is_valid, is_backup=is_valid and layout[0] == 1, version=user_version)
+    return FileHeader(is_valid, is_backup=is_valid and layout[0] == 1, version=user_version)
 
 
 class FilePages:
@@ -107,7 +107,7 @@ class FilePages:
             return b""
         return _read(self._file, (number - 1) * self._page_bytes, self._page_bytes)
 
-    def in_use(self) -> Iterator[int]:
+    def used_page_numbers(self) -> Iterator[int]:
         """Yield the numbers of the pages that may hold live rows. Free pages may hold deleted ones, and are left out.
 
         Page 1 is the schema. Page 2 is a pointer map, with an entry for each page up to the next such map.

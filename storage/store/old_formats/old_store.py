@@ -10,22 +10,22 @@ from ....models import State
 from ....models.spec import Ints
 from ..database import Store
 from ..history import state_before
-from ..segments import gives_its_totals, steps_within
+from ..segments import reproduces_block_totals, split_into_items
 from ..tables.blocks import Block
-from ..tables.periods import Period, Periods
-from ..tables.samples import SampleTables, sample_of
+from ..tables.periods import Period, PeriodTable
+from ..tables.samples import SampleTables, describe_sample
 from ..tables.schema import UNBOUNDED
-from ..tables.serialization import Corrupt, Row, checksum, decoding
+from ..tables.serialization import CorruptStoreError, Row, checksum, detect_corruption
 from .rows import (
     BLOCK_COLUMN_COUNT,
     PERIOD_COLUMN_COUNT,
     UncheckedBlock,
-    follows,
-    old_block,
-    old_period,
-    old_state,
-    origin_of,
-    sample_numbers,
+    is_continuation,
+    decode_old_block,
+    decode_old_period,
+    decode_old_state,
+    derive_origin,
+    decode_sample_indexes,
 )
 
 # For each format, SQL that gives its tables with the columns of format 2.
@@ -75,40 +75,40 @@ class OldStore(Store):
         db.execute("PRAGMA temp_store = MEMORY")
         missing_tables = _TABLES_OF_FORMAT_2 if self.version == 1 else ""
         db.executescript(missing_tables + _VIEWS.format(**_SOURCES[self.version]))
-        self.samples = _OldSamples(self)
-        self.periods = _OldPeriods(db)
+        self.samples = _OldSampleTables(self)
+        self.periods = _OldPeriodTable(db)
 
     @property
     def origin(self) -> str | None:
         """The stored origin, or for format 1 a derived one."""
         query = "SELECT id, point, start_ms FROM blocks ORDER BY id LIMIT 1"
-        return super().origin or origin_of(self.db.execute(query).fetchone())
+        return super().origin or derive_origin(self.db.execute(query).fetchone())
 
-    def _decoded(self, row: Row) -> Block:
-        return old_block(row[:BLOCK_COLUMN_COUNT], seal=row[BLOCK_COLUMN_COUNT])
+    def _decode_block(self, row: Row) -> Block:
+        return decode_old_block(row[:BLOCK_COLUMN_COUNT], seal=row[BLOCK_COLUMN_COUNT])
 
     def checkpoint(self, block: Block) -> State | None:
         """Return the state at the block's end, which old formats keep in the block's own row."""
-        with decoding("a block of samples"):
+        with detect_corruption("a block of samples"):
             row = self.db.execute("SELECT * FROM all_blocks WHERE id = ?", (block.id,)).fetchone()
-        return old_state(row[:BLOCK_COLUMN_COUNT], block) if row else None
+        return decode_old_state(row[:BLOCK_COLUMN_COUNT], block) if row else None
 
 
-class _OldPeriods(Periods):
+class _OldPeriodTable(PeriodTable):
     """The periods of an old format. One without a checksum is checked against the period before it."""
 
-    def _decoded(self, row: Row) -> Period:
-        period = old_period(row[:PERIOD_COLUMN_COUNT], seal=row[PERIOD_COLUMN_COUNT])
+    def _decode_period(self, row: Row) -> Period:
+        period = decode_old_period(row[:PERIOD_COLUMN_COUNT], seal=row[PERIOD_COLUMN_COUNT])
         if period.crc is None:
             query = "SELECT * FROM periods WHERE point = ? AND span = ? AND end_ms = ? AND crc IS NULL"
-            with decoding("a closed period"):
+            with detect_corruption("a closed period"):
                 previous_row = self._db.execute(query, (period.point, period.span, period.start_ms)).fetchone()
-            if previous_row and not follows(period, old_period(previous_row[:PERIOD_COLUMN_COUNT])):
-                raise Corrupt("a closed period is damaged")
+            if previous_row and not is_continuation(period, decode_old_period(previous_row[:PERIOD_COLUMN_COUNT])):
+                raise CorruptStoreError("a closed period is damaged")
         return period
 
 
-class _OldSamples(SampleTables):
+class _OldSampleTables(SampleTables):
     """The samples of an old format, which has one row for each."""
 
     def __init__(self, store: Store) -> None:
@@ -116,20 +116,20 @@ class _OldSamples(SampleTables):
         self._store = store
         self._verified_block_ids: set[int] = set()  # those whose replay has given their totals
 
-    def read(self, block: Block, after_ms: int = -1, most: int = UNBOUNDED) -> tuple[Ints, Records]:
+    def read(self, block: Block, after_ms: int = -1, limit: int = UNBOUNDED) -> tuple[Ints, Records]:
         """Return what `SampleTables.read` does. The whole block is read in any case, to check it."""
         # Joined in SQLite, which goes by the primary key, the rows come three times as fast as one by one.
         query = """SELECT group_concat(offset_ms), group_concat(crc), CAST(group_concat(record, '') AS BLOB)
             FROM samples WHERE block = ? AND offset_ms <= ?"""
-        with decoding(sample_of(block)):
+        with detect_corruption(describe_sample(block)):
             offsets_text, crcs_text, data = self._db.execute(query, (block.id, block.span_ms)).fetchone()
             offsets_ms = np.fromstring(offsets_text, np.int64, sep=",") if offsets_text else np.zeros(0, np.int64)
             # `reshape` raises if there is not just one record for each offset.
-            records = np.frombuffer(data or b"", self._setups[block.setup].record_type).reshape(len(offsets_ms))
+            records = np.frombuffer(data or b"", self._setups[block.setup_id].record_type).reshape(len(offsets_ms))
             if len(records) and not self._are_intact(block, offsets_ms, records, crcs_text):
                 raise ValueError
         start = int(np.searchsorted(offsets_ms, after_ms, "right"))
-        return offsets_ms[start : start + most], records[start : start + most]
+        return offsets_ms[start : start + limit], records[start : start + limit]
 
     def _are_intact(self, block: Block, offsets_ms: Ints, records: Records, crcs_text: str) -> bool:
         """Check all of a block's samples. Those without checksums must give the block's totals, which have one."""
@@ -139,15 +139,15 @@ class _OldSamples(SampleTables):
         if not isinstance(block, UncheckedBlock):
             record_bytes = records.view(f"V{records.itemsize}").tolist()
             crcs = np.fromstring(crcs_text, np.int64, sep=",")
-            indexes = sample_numbers(block.id, block.setup, offsets_ms, record_bytes, crcs)
-            return np.array_equal(indexes, np.arange(block.rows))
+            indexes = decode_sample_indexes(block.id, block.setup_id, offsets_ms, record_bytes, crcs)
+            return np.array_equal(indexes, np.arange(block.sample_count))
         if block.id not in self._verified_block_ids:
-            items = steps_within(self._setups, block, offsets_ms, records)
-            if not gives_its_totals(block, items, state_before(self._store, block)):
+            items = split_into_items(self._setups, block, offsets_ms, records)
+            if not reproduces_block_totals(block, items, state_before(self._store, block)):
                 return False
             self._verified_block_ids.add(block.id)
         return True
 
-    def bytes_each(self) -> float | None:
+    def bytes_per_sample(self) -> float | None:
         """Return None, since the size of old rows says nothing of what samples take after the upgrade."""
         return None

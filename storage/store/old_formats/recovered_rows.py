@@ -11,32 +11,32 @@ import numpy as np
 
 from ....config import HOUR_MS
 from ....models import State
-from ..damaged.recovered_rows import LooseSamples, Remains, sound
-from ..damaged.row_index import LooseRows, Shape
+from ..damaged.recovered_rows import RecoveredSamples, RecoveredRows, valid_rows
+from ..damaged.row_index import RowIndex, RowShape
 from ..tables.blocks import Block
 from ..tables.periods import Period
 from ..tables.schema import UNBOUNDED
 from ..tables.serialization import Row
-from ..tables.setups import Setups
+from ..tables.setups import SetupTable
 from .rows import (
     BLOCK_COLUMN_COUNT,
     PERIOD_COLUMN_COUNT,
-    follows,
-    old_block,
-    old_period,
-    old_state,
-    origin_of,
-    sample_numbers,
+    is_continuation,
+    decode_old_block,
+    decode_old_period,
+    decode_old_state,
+    derive_origin,
+    decode_sample_indexes,
 )
 
 # These mirror the columns in schema.py. A row that was written in format 1 lacks the columns that format 2 added.
 OLD_SHAPES = (
-    Shape("old sample", "iib[in]?", block_at=0),
-    Shape("old block", "nti{8}ttit?", block_at=0),
-    Shape("old period", "nttiiitt(it)?"),
-    Shape("seal", "ni"),
-    Shape("unchecked uplink", "tiii"),
-    Shape("unchecked register", "tiibn?"),
+    RowShape("old sample", "iib[in]?", block_column=0),
+    RowShape("old block", "nti{8}ttit?", block_column=0),
+    RowShape("old period", "nttiiitt(it)?"),
+    RowShape("seal", "ni"),
+    RowShape("unchecked uplink", "tiii"),
+    RowShape("unchecked register", "tiibn?"),
 )
 _MAX_OFFSET_MS = 24 * HOUR_MS  # a larger one is damaged
 _COUNT_TOLERANCE = 2  # by how many samples a count that is guessed from their times may fall short
@@ -44,12 +44,12 @@ _NOISE_FACTOR = 4  # a sample that is off by more than this many typical changes
 _MAX_SUSPECTS = 5  # the samples that are tried as the damaged one
 
 
-class OldRemains(Remains):
+class OldRecoveredRows(RecoveredRows):
     """The intact rows of one file in format 1 or 2."""
 
-    def __init__(self, rows: LooseRows, is_backup: bool) -> None:
+    def __init__(self, rows: RowIndex, is_backup: bool) -> None:
         super().__init__(rows, is_backup)
-        self._seals: dict[int, int] = {row[0]: row[1] for row in rows.of("seal")}  # by block id, or minus a period's id
+        self._seals: dict[int, int] = {row[0]: row[1] for row in rows.of_kind("seal")}  # by block id, or minus a period's id
 
     @property
     def origin(self) -> str | None:
@@ -61,53 +61,53 @@ class OldRemains(Remains):
             return None
         blocks = (
             (block_id, point, start_ms)
-            for point, starts_ms in self.traces.items()
+            for point, starts_ms in self.indexed_blocks.items()
             for block_id, start_ms in starts_ms.items()
         )
-        return origin_of(min(blocks, default=None))
+        return derive_origin(min(blocks, default=None))
 
     def blocks(self) -> Iterator[Block]:
         def decode(row: Row) -> Block:
-            return old_block(_padded(row, BLOCK_COLUMN_COUNT), self._seals.get(row[0]))
+            return decode_old_block(_padded(row, BLOCK_COLUMN_COUNT), self._seals.get(row[0]))
 
-        return sound(decode, self._rows.of("old block"))
+        return valid_rows(decode, self._rows.of_kind("old block"))
 
     def checkpoint(self, block: Block) -> State | None:
-        rows = self._rows.of("old block", block.id)
-        return next(sound(lambda row: old_state(_padded(row, BLOCK_COLUMN_COUNT), block), rows), None)
+        rows = self._rows.of_kind("old block", block.id)
+        return next(valid_rows(lambda row: decode_old_state(_padded(row, BLOCK_COLUMN_COUNT), block), rows), None)
 
     def periods(self) -> list[Period]:
         """Return the closed periods. Where two of format 1 do not fit together, either may be damaged, so both go."""
 
         def decode(row: Row) -> Period:
-            return old_period(_padded(row, PERIOD_COLUMN_COUNT), self._seals.get(-row[0]))
+            return decode_old_period(_padded(row, PERIOD_COLUMN_COUNT), self._seals.get(-row[0]))
 
-        periods = list(sound(decode, self._rows.of("old period")))
+        periods = list(valid_rows(decode, self._rows.of_kind("old period")))
         unchecked = {(period.point, period.span, period.end_ms): period for period in periods if period.crc is None}
         suspect_ids = set()
         for period in unchecked.values():
             previous = unchecked.get((period.point, period.span, period.start_ms))
-            if previous and not follows(period, previous):
+            if previous and not is_continuation(period, previous):
                 suspect_ids |= {previous.id, period.id}
         return [period for period in periods if period.id not in suspect_ids]
 
     def rejected(self) -> list[tuple[str, str]]:
         """Return the refused lines. In format 1, such a row has a setup's shape, with a line in place of the digest."""
-        rows = self._rows.of("setup")
+        rows = self._rows.of_kind("setup")
         unchecked = [(line, reason) for _, line, reason in rows if line.startswith("heat") and " " in line]
         return unchecked + super().rejected()
 
-    def _checked(self, kind: str) -> Iterator[Row]:
+    def _verified_rows(self, kind: str) -> Iterator[Row]:
         """Also yield the rows of format 1, which have to be taken on trust. Both kinds have four columns of data."""
-        return chain(super()._checked(kind), (row[:4] for row in self._rows.of(f"unchecked {kind}")))
+        return chain(super()._verified_rows(kind), (row[:4] for row in self._rows.of_kind(f"unchecked {kind}")))
 
-    def ids_with_samples(self) -> set[int]:
+    def block_ids_with_samples(self) -> set[int]:
         return self._rows.block_ids("old sample")
 
-    def samples(self, block_id: int, setup_id: int, dtype: np.dtype) -> LooseSamples:
+    def samples(self, block_id: int, setup_id: int, dtype: np.dtype) -> RecoveredSamples:
         """Return a block's samples whose checksums hold under this setup. If none has one, return all that fit."""
         by_offset: dict[int, Row] = {}
-        for row in self._rows.of("old sample", block_id):
+        for row in self._rows.of_kind("old sample", block_id):
             _, offset_ms, record, *_ = row
             if 0 <= offset_ms <= _MAX_OFFSET_MS and len(record) == dtype.itemsize:
                 by_offset[offset_ms] = row
@@ -121,12 +121,12 @@ class OldRemains(Remains):
             return _UncheckedSamples(offsets_ms, records, np.arange(len(rows)))
 
         crcs = np.array([row[3] for row in rows], np.int64)
-        indexes = sample_numbers(block_id, setup_id, offsets_ms, record_bytes, crcs)
+        indexes = decode_sample_indexes(block_id, setup_id, offsets_ms, record_bytes, crcs)
         # A damaged row gives a random index. Samples lie at least 1 ms apart, so a true index is at most the offset.
-        samples = LooseSamples(offsets_ms, records, indexes)[(indexes >= 0) & (indexes <= offsets_ms)]
+        samples = RecoveredSamples(offsets_ms, records, indexes)[(indexes >= 0) & (indexes <= offsets_ms)]
         # True indexes also rise. One that is out of order still counts if it is next to a neighbour's index, since then
         # it is the other neighbour that is damaged.
-        indexes = samples.numbers
+        indexes = samples.indexes
         previous = np.append(-1, indexes[:-1])
         following = np.append(indexes[1:], UNBOUNDED)
         is_in_order = (previous < indexes) & (indexes < following)
@@ -139,20 +139,20 @@ def _padded(row: Row, column_count: int) -> Row:
     return [*row, *[None] * (column_count - len(row))]
 
 
-class _UncheckedSamples(LooseSamples):
+class _UncheckedSamples(RecoveredSamples):
     """Samples of format 1. Only their block's totals can vouch for them, and only their times show missing ones."""
 
-    is_checked = False
+    has_checksums = False
 
-    def placed(self, setups: Setups, block: Block, start: State, expected_count: int) -> tuple[LooseSamples, int, bool]:
+    def match_to_block(self, setups: SetupTable, block: Block, start: State, expected_count: int) -> tuple[RecoveredSamples, int, bool]:
         found_count = len(self)
         if found_count > 0 and found_count == expected_count:
             # A discontinuity sets the totals, so with one a replay would prove nothing.
-            if block.breaks or self.give_its_totals(setups, block, start):
+            if block.discontinuities or self.reproduces_totals(setups, block, start):
                 return self, expected_count, True
             return self._without_damaged_sample(setups, block, start), expected_count, False
         if found_count < 2:  # too few to show their interval
-            return self[:0], block.rows or min(expected_count, 1), False
+            return self[:0], block.sample_count or min(expected_count, 1), False
 
         # Guess how many samples are missing in each step, from the usual step. The first step is from the block's start
         # and the last to its end. Those two should be 0, so each usual step in them is a missing sample.
@@ -166,18 +166,18 @@ class _UncheckedSamples(LooseSamples):
         original_count = expected_count if is_expected_plausible else guessed_count
         return replace(self, numbers=np.arange(found_count) + missing[:-1].cumsum()), original_count, False
 
-    def _without_damaged_sample(self, setups: Setups, block: Block, start: State) -> LooseSamples:
+    def _without_damaged_sample(self, setups: SetupTable, block: Block, start: State) -> RecoveredSamples:
         """Drop the one sample that explains why a complete block does not give its totals, or else drop them all.
 
         The suspects are those whose power differs most from both neighbours. Each is replaced by a neighbour in turn,
         until the totals come out right within the noise.
         """
 
-        def error_kwh(samples: LooseSamples) -> float:
-            difference = samples.stretch(setups, block).compute(start).state.totals - block.totals
+        def error_kwh(samples: RecoveredSamples) -> float:
+            difference = samples.as_segment(setups, block).compute(start).state.totals - block.totals
             return abs(difference.heat_kwh) + abs(difference.cooling_kwh)
 
-        results = self.stretch(setups, block).compute(start)
+        results = self.as_segment(setups, block).compute(start)
         power_kw = np.nan_to_num(results.columns["power_kw"])
         padded_kw = np.pad(power_kw, 1, "reflect")
         spike_kw = np.minimum(np.abs(power_kw - padded_kw[:-2]), np.abs(power_kw - padded_kw[2:]))

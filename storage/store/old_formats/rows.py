@@ -14,17 +14,17 @@ from numpy.typing import NDArray
 from pydantic_core import from_json
 
 from ....models import State, Totals
-from ....models.operation.figures import SUMMED, Figures, Peak
+from ....models.operation.figures import SUMMED_FIELDS, Figures, Peak
 from ....models.spec import Ints
-from ..tables.blocks import Block, Break, Latest, Mark
-from ..tables.periods import LONGEST_PERIOD_MS, Period, Sending
-from ..tables.serialization import Row, checksum, decoding
+from ..tables.blocks import Block, Discontinuity, LatestValues, TimedTotals
+from ..tables.periods import MAX_PERIOD_MS, Period, SendStatus
+from ..tables.serialization import Row, checksum, detect_corruption
 
 # How many columns the tables have in format 2.
 BLOCK_COLUMN_COUNT = 14
 PERIOD_COLUMN_COUNT = 10
 # A block's row has these, and then `last`, `state`, `crc` and `more`.
-_HEAD = ("id", "point", "setup", "start_ms", "end_ms", "settled_ms", "steady_ms", "restart", "provisional", "pruned")
+_LEADING_COLUMNS = ("id", "point", "setup", "start_ms", "end_ms", "settled_ms", "steady_ms", "restart", "provisional", "pruned")
 _STATE_COLUMN = 11
 
 
@@ -33,12 +33,12 @@ class UncheckedBlock(Block):
     """A block whose samples are of format 1, so they have no checksums. Its `sample_count` is not known, and is 0."""
 
 
-def old_block(row: Row, seal: int | None = None) -> Block:
+def decode_old_block(row: Row, seal: int | None = None) -> Block:
     """Decode a block's row.
 
     A row of format 1 has a checksum only of its JSON. `seal` is the one that format 2 made of its other columns.
     """
-    with decoding("a block of samples"):
+    with detect_corruption("a block of samples"):
         *head, last_json, state_json, crc, more_json = row
         is_format_1 = more_json is None
         if is_format_1:
@@ -47,21 +47,21 @@ def old_block(row: Row, seal: int | None = None) -> Block:
             is_intact = checksum(*head, last_json, state_json, more_json) == crc
         if not is_intact:
             raise ValueError
-        columns = dict(zip(_HEAD, head, strict=True))
+        columns = dict(zip(_LEADING_COLUMNS, head, strict=True))
         totals = Totals(**from_json(state_json)["totals"])
         return _make_block(columns, from_json(last_json), totals, from_json(more_json or "{}"))
 
 
-def _make_block(columns: dict[str, Any], latest_values: Latest, totals: Totals, more: dict[str, Any]) -> Block:
+def _make_block(columns: dict[str, Any], latest_values: LatestValues, totals: Totals, more: dict[str, Any]) -> Block:
     """`more` has the fields that format 2 added, as far as they differed from their defaults."""
     span_ms = more.get("span_ms", columns["end_ms"] - columns["start_ms"])
     # Format 2 kept corrections and discontinuities in one list: an offset, a setup's id or none, and a state or none.
     seams = more.get("seams", ())
-    opening = Mark.from_json(more["opening"]) if "opening" in more else None
+    opening = TimedTotals.from_json(more["opening"]) if "opening" in more else None
     is_unchecked = more.get("rows") is None
     holds_only_totals = is_unchecked and columns["pruned"] and not span_ms
     if holds_only_totals and not opening:  # after damage, format 1 began anew with such a block
-        opening = Mark(columns["start_ms"], totals)
+        opening = TimedTotals(columns["start_ms"], totals)
     block_type = UncheckedBlock if is_unchecked else Block
     return block_type(
         columns["id"],
@@ -73,7 +73,7 @@ def _make_block(columns: dict[str, Any], latest_values: Latest, totals: Totals, 
         columns["provisional"],
         columns["pruned"],
         doubtful=more.get("doubtful", False),
-        slowness=more.get("slowness", 1),
+        slew_factor=more.get("slowness", 1),
         end_ms=columns["end_ms"],
         settled_ms=columns["settled_ms"],
         span_ms=span_ms,
@@ -82,22 +82,22 @@ def _make_block(columns: dict[str, Any], latest_values: Latest, totals: Totals, 
         totals=totals,
         last=latest_values,
         opening=opening,
-        breaks=tuple(Break.from_json(offset_ms, data) for offset_ms, _, data in seams if data),
+        discontinuities=tuple(Discontinuity.from_json(offset_ms, data) for offset_ms, _, data in seams if data),
         corrections={offset_ms: setup_id for offset_ms, setup_id, _ in seams if setup_id},
     )
 
 
-def old_state(row: Row, block: Block) -> State | None:
+def decode_old_state(row: Row, block: Block) -> State | None:
     """Decode the state in a block's row. Return None if the row has changed since the block was read."""
-    if old_block(row).totals != block.totals:
+    if decode_old_block(row).totals != block.totals:
         return None
-    with decoding("a block of samples"):
+    with detect_corruption("a block of samples"):
         return State.from_dict(from_json(row[_STATE_COLUMN]))
 
 
-def old_period(row: Row, seal: int | None = None) -> Period:
+def decode_old_period(row: Row, seal: int | None = None) -> Period:
     """Decode a period's row. One of format 1 has None as its `crc`; `seal` is the checksum that format 2 made of it."""
-    with decoding("a closed period"):
+    with detect_corruption("a closed period"):
         period_id, point, span, start_ms, end_ms, stored_status, totals_json, at_end_json, crc, more_json = row
         checksummed = period_id, point, span, start_ms, end_ms, totals_json, at_end_json
         is_format_1 = crc is None and more_json is None
@@ -111,39 +111,39 @@ def old_period(row: Row, seal: int | None = None) -> Period:
         if is_format_1:  # it may have no checksum at all, but adding shows at least that these are numbers
             totals += Totals()
             running_totals += Totals()
-        if span not in ("hour", "day") or not 0 < end_ms - start_ms <= LONGEST_PERIOD_MS:
+        if span not in ("hour", "day") or not 0 < end_ms - start_ms <= MAX_PERIOD_MS:
             raise ValueError
         return Period(
             *(period_id, point, span, start_ms, end_ms),
             totals=totals,
-            at_end=running_totals,
+            running_totals=running_totals,
             flags=tuple(more.get("flags", ())),
             site=more.get("site"),
             uncorrected=Totals(**more["uncorrected"]) if "uncorrected" in more else None,
             figures=_decode_figures(more["figures"]) if "figures" in more else None,
             crc=crc,
-            sending=Sending.of(stored_status),
+            send_status=SendStatus.from_stored(stored_status),
         )
 
 
 def _decode_figures(data: list[Any]) -> Figures:
     """Format 2 kept figures as one list: the sums, the peaks, and a list of each hour's mean power."""
-    sums = data[: len(SUMMED)]
-    peaks = (values and Peak(*values) for values in data[len(SUMMED) : -1])
-    return Figures.of(sums, peaks, data[-1])
+    sums = data[: len(SUMMED_FIELDS)]
+    peaks = (values and Peak(*values) for values in data[len(SUMMED_FIELDS) : -1])
+    return Figures.from_values(sums, peaks, data[-1])
 
 
-def follows(period: Period, previous: Period) -> bool:
+def is_continuation(period: Period, previous: Period) -> bool:
     """Tell whether a period begins with the running totals that the previous one ended on.
 
     In format 1 every period did, which makes this a check on rows that have no checksum.
     """
-    expected = previous.at_end + period.totals
-    has_expected_totals = period.at_end.count == expected.count and period.at_end.is_close(expected)
+    expected = previous.running_totals + period.totals
+    has_expected_totals = period.running_totals.count == expected.count and period.running_totals.is_close(expected)
     return has_expected_totals and previous.end_ms <= period.start_ms
 
 
-def sample_numbers(block_id: int, setup_id: int, offsets_ms: Ints, records: Sequence[bytes], crcs: Ints) -> Ints:
+def decode_sample_indexes(block_id: int, setup_id: int, offsets_ms: Ints, records: Sequence[bytes], crcs: Ints) -> Ints:
     """Return the index that each sample of format 2 had in its block. A damaged sample gives a random number.
 
     Its `crc` column holds its checksum plus that index, modulo 2³². The checksum is of its record, and is seeded with
@@ -154,7 +154,7 @@ def sample_numbers(block_id: int, setup_id: int, offsets_ms: Ints, records: Sequ
     return (crcs.astype(np.int32) - checksums.view(np.int32)).astype(np.int64)
 
 
-def origin_of(first: tuple[int, str, int] | None) -> str | None:
+def derive_origin(first: tuple[int, str, int] | None) -> str | None:
     """Derive an origin for a store of format 1, which had none, from its first block's id, point and start.
 
     A store shares those with its backups.
@@ -162,7 +162,7 @@ def origin_of(first: tuple[int, str, int] | None) -> str | None:
     return f"{checksum(*first):08x}" if first else None
 
 
-def old_spare(document: Any) -> dict[str, Any] | None:
+def convert_old_snapshot(document: Any) -> dict[str, Any] | None:
     """Convert the totals snapshot of release 0.1, which is a list, into that of 0.2. Return None for any other."""
     if not isinstance(document, list):
         return None
@@ -170,7 +170,7 @@ def old_spare(document: Any) -> dict[str, Any] | None:
     for entry in document:
         last_json = json.dumps(entry["last"])
         state_json = json.dumps(entry["state"])
-        head = [0 if name == "setup" else entry[name] for name in _HEAD]  # it has the setup's JSON, and not its id
+        head = [0 if name == "setup" else entry[name] for name in _LEADING_COLUMNS]  # it has the setup's JSON, and not its id
         block_row = [*head, last_json, state_json, zlib.crc32((last_json + state_json).encode()), None]
         points.append([block_row, entry["setup"], [], None, []])  # with no periods, opening or losses
     return {"format": 1, "origin": None, "is_final": False, "points": points}

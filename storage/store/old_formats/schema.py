@@ -4,7 +4,7 @@ An old store is recognised by comparing its schema with these, so they must not 
 """
 
 # Running the first n scripts creates format n.
-OLD_TABLES = (
+OLD_SCHEMA_SCRIPTS = (
     """
     CREATE TABLE notes (key TEXT PRIMARY KEY, json TEXT NOT NULL) WITHOUT ROWID;
     CREATE TABLE setups (id INTEGER PRIMARY KEY, digest TEXT NOT NULL UNIQUE, json TEXT NOT NULL);

@@ -5,16 +5,16 @@ import json
 import sqlite3
 from typing import Literal, NamedTuple, Self
 
-from ....config import Span, iso
+from ....config import Span, format_iso
 from ....models.integration.totals import TotalValues
-from ....models.rounding import with_u95
-from .serialization import Corrupt, checked, decoding, with_crc
+from ....models.rounding import format_with_u95
+from .serialization import CorruptStoreError, verify_crc, detect_corruption, with_crc
 
 # A correction, a loss to damage, a loss to a restored backup, a point's new name, and a change of a device.
-Kind = Literal["corrected", "damaged", "restored", "renamed", "changed"]
+EventKind = Literal["corrected", "damaged", "restored", "renamed", "changed"]
 
 
-class OldFigure(NamedTuple):
+class CorrectedPeriod(NamedTuple):
     """A closed period's totals before and after a correction."""
 
     span: Span
@@ -23,10 +23,10 @@ class OldFigure(NamedTuple):
     after: TotalValues
 
 
-class Event(NamedTuple):
+class JournalEvent(NamedTuple):
     """An entry of the journal. The names of its fields are stored as JSON keys, so they must not change."""
 
-    kind: Kind
+    kind: EventKind
     point: str
     start_ms: int  # of the time that it concerns
     end_ms: int
@@ -35,48 +35,48 @@ class Event(NamedTuple):
     is_blind: bool = False  # for a loss: nothing is known of when within that time the energy was used
     before: TotalValues | None = None  # for a correction: the totals of that time, before and after it
     after: TotalValues | None = None
-    periods: tuple[OldFigure, ...] = ()  # for a correction: the closed periods that it changed
+    periods: tuple[CorrectedPeriod, ...] = ()  # for a correction: the closed periods that it changed
 
     @classmethod
     def from_row(cls, point: str, text: str, crc: int) -> Self:
         """Decode the columns after the id, or raise `CorruptStoreError`."""
-        with decoding("the journal"):
-            checked((point, text, crc))
+        with detect_corruption("the journal"):
+            verify_crc((point, text, crc))
             fields = json.loads(text)
-            fields["periods"] = tuple(OldFigure(*values) for values in fields["periods"])
+            fields["periods"] = tuple(CorrectedPeriod(*values) for values in fields["periods"])
             return cls(**fields)
 
-    def touches(self, start_ms: int, end_ms: int) -> bool:
+    def overlaps(self, start_ms: int, end_ms: int) -> bool:
         """Tell whether it concerns any time from the start up to but not including the end."""
         event_end_ms = max(self.end_ms, self.start_ms + 1)  # an event at one moment lasts a millisecond
         return self.start_ms < end_ms and event_end_ms > start_ms
 
     def __str__(self) -> str:
-        start, end = iso(self.start_ms), iso(self.end_ms)
+        start, end = format_iso(self.start_ms), format_iso(self.end_ms)
         span = f"{self.point} at {start}" if self.start_ms == self.end_ms else f"{self.point} from {start} to {end}"
         if not (self.before and self.after):
             return f"{span}: {self.text}"
-        old = with_u95(self.before["heat_kwh"], self.before["heat_u95_kwh"], "kWh")
-        new = with_u95(self.after["heat_kwh"], self.after["heat_u95_kwh"], "kWh")
-        return f"{span} was corrected on {iso(self.made_ms)[:10]}, from {old} to {new}: {self.text}"
+        old = format_with_u95(self.before["heat_kwh"], self.before["heat_u95_kwh"], "kWh")
+        new = format_with_u95(self.after["heat_kwh"], self.after["heat_u95_kwh"], "kWh")
+        return f"{span} was corrected on {format_iso(self.made_ms)[:10]}, from {old} to {new}: {self.text}"
 
 
-class Journal:
+class JournalTable:
     """The `journal` table."""
 
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
 
-    def add(self, event: Event, in_place_of: int | None = None) -> None:
+    def add(self, event: JournalEvent, in_place_of: int | None = None) -> None:
         """Append an event, or store it in place of the entry with the given id."""
         row = with_crc(event.point, json.dumps(event._asdict(), separators=(",", ":")))
         self._db.execute("INSERT OR REPLACE INTO journal VALUES (?, ?, ?, ?)", (in_place_of, *row))
 
-    def events(self, point: str | None = None) -> list[Event]:
+    def events(self, point: str | None = None) -> list[JournalEvent]:
         """Return the events of one point, or of all, in the order in which they were added."""
         query = "SELECT point, json, crc FROM journal WHERE point = coalesce(?, point) ORDER BY id"
-        with decoding("the journal"):
-            return [Event.from_row(*row) for row in self._db.execute(query, (point,)).fetchall()]
+        with detect_corruption("the journal"):
+            return [JournalEvent.from_row(*row) for row in self._db.execute(query, (point,)).fetchall()]
 
     def shift(self, point: str, shift_ms: int, changes_from_ms: int | None = None) -> None:
         """Add `shift_ms` to the times of the point's events.
@@ -84,8 +84,8 @@ class Journal:
         With `changes_from_ms`, shift only the changes of devices from that time on, which move with their samples.
         """
         for entry_id, *row in self._db.execute("SELECT * FROM journal WHERE point = ?", (point,)).fetchall():
-            with contextlib.suppress(Corrupt):  # a damaged entry must not stop the correction of the clock
-                event = Event.from_row(*row)
+            with contextlib.suppress(CorruptStoreError):  # a damaged entry must not stop the correction of the clock
+                event = JournalEvent.from_row(*row)
                 if changes_from_ms is None or (event.kind == "changed" and event.start_ms >= changes_from_ms):
                     shifted = event._replace(
                         start_ms=event.start_ms + shift_ms,

@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from .serialization import decoding
+from .serialization import detect_corruption
 
 # The notes that a salvage copies as they are, each with its type. The key "ahead" is followed by a point's name.
 _SALVAGED_TYPES = {
@@ -19,7 +19,7 @@ _SALVAGED_TYPES = {
 }
 
 
-class Notes:
+class NoteTable:
     """The `notes` table: a small key-value store."""
 
     def __init__(self, db: sqlite3.Connection) -> None:
@@ -27,7 +27,7 @@ class Notes:
 
     def get(self, key: str, default: Any = None) -> Any:
         """Return a note's value, or the default if there is none."""
-        with decoding("a note"):
+        with detect_corruption("a note"):
             row = self._db.execute("SELECT json FROM notes WHERE key = ?", (key,)).fetchone()
             return json.loads(row[0]) if row else default
 
@@ -38,7 +38,7 @@ class Notes:
             (key, json.dumps(value)),
         )
 
-    def keep_if_sound(self, key: str, value: object) -> None:
+    def restore_if_valid(self, key: str, value: object) -> None:
         """Store a note from a damaged store, if `_SALVAGED_TYPES` lists it and its value has that type.
 
         The other notes can be made anew.
@@ -51,5 +51,5 @@ class Notes:
 
     def names(self) -> list[str]:
         """Return the keys of all notes."""
-        with decoding("a note"):
+        with detect_corruption("a note"):
             return [row[0] for row in self._db.execute("SELECT key FROM notes")]

@@ -9,12 +9,12 @@ from ....config import DAY_MS, Span
 from ....models import Totals
 from ....models.operation.figures import Figures
 from .schema import UNBOUNDED
-from .serialization import Row, checked, decoding, pack_figures, pack_totals, unpack_figures, unpack_totals, with_crc
+from .serialization import Row, verify_crc, detect_corruption, pack_figures, pack_totals, unpack_figures, unpack_totals, with_crc
 
-LONGEST_PERIOD_MS = 2 * DAY_MS  # a safe bound, since a day has more than 24 hours when the clocks go back
+MAX_PERIOD_MS = 2 * DAY_MS  # a safe bound, since a day has more than 24 hours when the clocks go back
 
 
-class Sending(IntEnum):
+class SendStatus(IntEnum):
     """Whether a period has gone to InfluxDB. The values are stored, in the column `sent`."""
 
     WAITING = 0
@@ -23,7 +23,7 @@ class Sending(IntEnum):
     WITHHELD = 3  # a person has chosen to keep the bucket's figures
 
     @classmethod
-    def of(cls, stored: object) -> "Sending":
+    def from_stored(cls, stored: object) -> "SendStatus":
         """Decode the stored value. It has no checksum, so if it makes no sense the period is simply sent again."""
         return cls(stored) if stored in tuple(cls) else cls.WAITING
 
@@ -37,32 +37,32 @@ class Period(NamedTuple):
     start_ms: int
     end_ms: int
     totals: Totals  # of this period alone
-    at_end: Totals  # the running totals at its end; the column is `at_end`
+    running_totals: Totals  # the running totals at its end; the column is `at_end`
     flags: tuple[str, ...] = ()
     site: str | None = None  # the site's name at that time; if None, the blocks' setups tell it
     uncorrected: Totals | None = None  # as it first closed, if it has been corrected since
     figures: Figures | None = None  # None until they are derived, as after a correction
     crc: int | None = None  # as it was read, which shows later whether the row has changed since
-    sending: Sending = Sending.WAITING
+    send_status: SendStatus = SendStatus.WAITING
 
     def as_row(self) -> Row:
         """Encode the period. The send status comes after the checksum, so that it can be updated on its own."""
         row = with_crc(
             *(self.id, self.point, self.span, self.start_ms, self.end_ms),
             pack_totals(self.totals),
-            pack_totals(self.at_end),
+            pack_totals(self.running_totals),
             ",".join(self.flags),
             self.site,
             self.uncorrected and pack_totals(self.uncorrected),
             self.figures and pack_figures(self.figures),
         )
-        return *row, int(self.sending)
+        return *row, int(self.send_status)
 
     @classmethod
     def from_row(cls, row: Row) -> Self:
         """Decode a row, or raise `CorruptStoreError`."""
-        with decoding("a closed period"):
-            *plain_columns, totals, at_end, flags, site, uncorrected, figures = checked(row[:-1])
+        with detect_corruption("a closed period"):
+            *plain_columns, totals, at_end, flags, site, uncorrected, figures = verify_crc(row[:-1])
             crc, stored_status = row[-2:]
             return cls(
                 *plain_columns,
@@ -73,11 +73,11 @@ class Period(NamedTuple):
                 uncorrected=uncorrected and unpack_totals(uncorrected),
                 figures=figures and unpack_figures(figures),
                 crc=crc,
-                sending=Sending.of(stored_status),
+                send_status=SendStatus.from_stored(stored_status),
             )
 
 
-class Periods:
+class PeriodTable:
     """The `periods` table. A point has at most one hour and one day that end at a given time."""
 
     def __init__(self, db: sqlite3.Connection) -> None:
@@ -85,11 +85,11 @@ class Periods:
 
     def _select(self, condition: str, *values: int | str) -> Iterator[Period]:
         """Fetch the rows that meet an SQL condition at once, and decode each only when it is asked for."""
-        with decoding("a closed period"):
+        with detect_corruption("a closed period"):
             rows = self._db.execute(f"SELECT * FROM periods WHERE {condition}", values).fetchall()
-        return map(self._decoded, rows)
+        return map(self._decode_period, rows)
 
-    def _decoded(self, row: Row) -> Period:
+    def _decode_period(self, row: Row) -> Period:
         """Decode a row. The reader of old formats overrides this."""
         return Period.from_row(row)
 
@@ -102,7 +102,7 @@ class Periods:
         for wanted_span in spans:
             # The upper bound on `end_ms` selects nothing more, but ends the search in the index.
             where = "point = ? AND span = ? AND end_ms > ? AND end_ms <= ? AND start_ms <= ? ORDER BY end_ms"
-            yield from self._select(where, point, wanted_span, start_ms, end_ms + LONGEST_PERIOD_MS, end_ms)
+            yield from self._select(where, point, wanted_span, start_ms, end_ms + MAX_PERIOD_MS, end_ms)
 
     def without_figures(self, point: str, after_ms: int, limit: int) -> list[Period]:
         """Return the first periods that end after this time and lack their figures. A day comes after its last hour."""
@@ -110,7 +110,7 @@ class Periods:
         periods = (period for span in ("hour", "day") for period in self._select(where, point, span, after_ms, limit))
         return sorted(periods, key=lambda period: period.end_ms)[:limit]
 
-    def of(self, point: str, since_ms: int = 0) -> Iterator[Period]:
+    def for_point(self, point: str, since_ms: int = 0) -> Iterator[Period]:
         """Yield all of the point's hours and then its days, or those that end after `since_ms`."""
         return self.between(point, since_ms, UNBOUNDED)
 
@@ -132,16 +132,16 @@ class Periods:
         """Return the first periods, of any point, that wait to be sent."""
         return list(self._select("NOT sent ORDER BY id LIMIT ?", limit))
 
-    def that_are(self, *statuses: Sending) -> list[Period]:
+    def with_status(self, *statuses: SendStatus) -> list[Period]:
         """Return the periods with one of these send statuses. It scans the whole table, so it is for commands only."""
         placeholders = ", ".join("?" * len(statuses))
         return list(self._select(f"sent IN ({placeholders}) ORDER BY end_ms, start_ms DESC", *statuses))
 
-    def after(self, period_id: int, limit: int) -> list[Period]:
+    def after_id(self, period_id: int, limit: int) -> list[Period]:
         """Return the periods of all points that follow this id, in the order of their ids."""
         return list(self._select("id > ? ORDER BY id LIMIT ?", period_id, limit))
 
-    def about_how_many(self) -> int:
+    def approximate_count(self) -> int:
         """Return roughly how many periods there are, without the cost of counting them."""
         return self._db.execute("SELECT coalesce(max(id), 0) FROM periods").fetchone()[0]
 
@@ -156,6 +156,6 @@ class Periods:
         row = period.as_row()
         self._db.execute(f"INSERT OR REPLACE INTO periods VALUES ({', '.join('?' * len(row))})", row)
 
-    def drop_all(self) -> None:
+    def delete_all(self) -> None:
         """Delete the periods of all points."""
         self._db.execute("DELETE FROM periods")

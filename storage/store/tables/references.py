@@ -8,22 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from ....config import Setup
+from ....config import PointSetup
 from ....devices.readings import Decoder, record_type
 from ....models import FLAGS
 from .schema import UNBOUNDED
-from .serialization import checked, decoding, with_crc
-from .setups import Setups
+from .serialization import verify_crc, detect_corruption, with_crc
+from .setups import SetupTable
 
 _RawReading = tuple[int, int, bytes]  # setup id, time_ms, record
 _KWH_PER_UNIT = (1, 1000 / 3.6, 1163)  # of a register that counts kWh, GJ or Gcal
 _STEP_TOLERANCE = 1e-3  # how far from a whole number of steps a reading may lie
 
 
-class References:
+class ReferenceTable:
     """The `registers` table, which holds the raw records of each point's reference meter."""
 
-    def __init__(self, db: sqlite3.Connection, setups: Setups) -> None:
+    def __init__(self, db: sqlite3.Connection, setups: SetupTable) -> None:
         self._db = db
         self._setups = setups
 
@@ -32,11 +32,11 @@ class References:
         full_rows = [with_crc(point, time_ms, setup_id, record) for time_ms, record in rows]
         self._db.executemany("INSERT OR IGNORE INTO registers VALUES (?, ?, ?, ?, ?)", full_rows)
 
-    def rows(self, point: str, start_ms: int, end_ms: int) -> list[_RawReading]:
+    def raw_readings(self, point: str, start_ms: int, end_ms: int) -> list[_RawReading]:
         """Return the raw readings between these times, both included, each as its setup's id, time and record."""
         query = "SELECT * FROM registers WHERE point = ? AND time_ms BETWEEN ? AND ? ORDER BY time_ms"
-        with decoding("a reading of a reference meter"):
-            rows = map(checked, self._db.execute(query, (point, start_ms, end_ms)).fetchall())
+        with detect_corruption("a reading of a reference meter"):
+            rows = map(verify_crc, self._db.execute(query, (point, start_ms, end_ms)).fetchall())
             return [(setup_id, time_ms, record) for _, time_ms, setup_id, record in rows]
 
     def readings(
@@ -61,7 +61,7 @@ class References:
             resolution = max(resolution, profile.step(channel) or _infer_resolution(values[np.isfinite(values)]))
         return _without_glitches(readings), resolution
 
-    def logged(self, point: str, start_ms: int, end_ms: int) -> Iterator[dict[str, Any]]:
+    def logged_columns(self, point: str, start_ms: int, end_ms: int) -> Iterator[dict[str, Any]]:
         """Yield all that was logged of the reference meter, with one table of columns for each setup in turn.
 
         The columns are `time`, `energy_kwh`, and whichever other channels the setup logs.
@@ -72,7 +72,7 @@ class References:
 
     def shift(self, point: str, from_ms: int, shift_ms: int) -> None:
         """Add `shift_ms` to the times of the point's readings from a time on."""
-        rows = self.rows(point, from_ms, UNBOUNDED)
+        rows = self.raw_readings(point, from_ms, UNBOUNDED)
         self._db.execute("DELETE FROM registers WHERE point = ? AND time_ms >= ?", (point, from_ms))
         for setup_id, time_ms, record in rows:
             self.add(point, setup_id, [(time_ms + shift_ms, record)])
@@ -83,22 +83,22 @@ class References:
             AND time_ms > (SELECT min(time_ms) FROM registers WHERE point = ?1 AND time_ms >= ?2)"""
         self._db.execute(query, (point, start_ms, end_ms))
 
-    def _by_setup(self, point: str, start_ms: int, end_ms: int) -> Iterator[tuple[Setup, list[_RawReading]]]:
+    def _by_setup(self, point: str, start_ms: int, end_ms: int) -> Iterator[tuple[PointSetup, list[_RawReading]]]:
         """Yield each run of consecutive readings that share a setup."""
-        for setup_id, group in groupby(self.rows(point, start_ms, end_ms), lambda row: row[0]):
+        for setup_id, group in groupby(self.raw_readings(point, start_ms, end_ms), lambda row: row[0]):
             yield self._setups[setup_id], list(group)
 
 
-def _logged_channels(setup: Setup) -> dict[str, str]:
+def _logged_channels(setup: PointSetup) -> dict[str, str]:
     """Return the reference meter's channel for each column that is logged."""
-    return setup.also_logged | dict(zip(("energy_kwh", "volume_m3"), setup.registers, strict=False))
+    return setup.also_logged | dict(zip(("energy_kwh", "volume_m3"), setup.reference_channels, strict=False))
 
 
-def _decode_channel(setup: Setup, rows: list[_RawReading], channel: str) -> np.ndarray:
+def _decode_channel(setup: PointSetup, rows: list[_RawReading], channel: str) -> np.ndarray:
     """Return one channel's values, with NaN where a flag voids the reading."""
     assert setup.reference
     profile = setup.profiles[setup.reference[0]]
-    dtype = record_type((name, profile.channels[name]) for name in setup.register_fields)
+    dtype = record_type((name, profile.channels[name]) for name in setup.reference_fields)
     records = np.frombuffer(b"".join(record for _, _, record in rows), dtype)
     values, flags = Decoder(profile, records)[channel]
     for flag, is_set in flags:

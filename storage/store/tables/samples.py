@@ -14,14 +14,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ....config import Records, iso
+from ....config import Records, format_iso
 from ....models.spec import Ints
 from .blocks import Block
 from .schema import UNBOUNDED
-from .serialization import Row, checksum, decoding
-from .setups import Setups
+from .serialization import Row, checksum, detect_corruption
+from .setups import SetupTable
 
-PACK_SAMPLES = 60  # the most in one chunk; damage to a chunk costs all of them
+MAX_CHUNK_SAMPLES = 60  # the most in one chunk; damage to a chunk costs all of them
 _SLOTS = 60  # rows of a point in `recent`
 _COLUMNS = "block, setup, first, count, last_ms, data, crc"
 _DELTA = np.dtype("<i4")  # the difference between two offsets, in ms
@@ -31,19 +31,19 @@ _COMPACTED_UNTIL = "(SELECT coalesce(max(last_ms), -1) FROM samples WHERE block 
 _FROM_UNCOMPACTED = f"FROM recent WHERE point = :point AND block = :block AND last_ms > {_COMPACTED_UNTIL}"
 
 
-class Pack(NamedTuple):
+class SampleChunk(NamedTuple):
     """Consecutive samples of one block, compressed. The fields are the columns of `_COLUMNS`, in that order."""
 
-    block: int
-    setup: int  # which says how the records are laid out
-    first: int  # its first sample's index in the block, which shows where chunks are missing
-    size: int  # how many samples it holds
-    last_ms: int  # its last sample's offset
+    block_id: int
+    setup_id: int  # which says how the records are laid out
+    first_index: int  # its first sample's index in the block, which shows where chunks are missing
+    sample_count: int  # how many samples it holds
+    last_offset_ms: int  # its last sample's offset
     data: bytes
     crc: int  # of all the other fields
 
     @classmethod
-    def of(cls, block: Block, first_index: int, offsets_ms: Ints, records: Records) -> Self:
+    def compress(cls, block: Block, first_index: int, offsets_ms: Ints, records: Records) -> Self:
         """Compress samples of a block into a chunk.
 
         Each sample is a row of bytes: its offset less the one before, and its record. Similar bytes compress best side
@@ -53,24 +53,24 @@ class Pack(NamedTuple):
         deltas_ms[1:] -= offsets_ms[:-1]
         table = np.hstack([_as_byte_rows(deltas_ms), _as_byte_rows(records)])
         data = zlib.compress(table.T.tobytes(), wbits=_WBITS)
-        chunk = cls(block.id, block.setup, first_index, len(records), int(offsets_ms[-1]), data, 0)
+        chunk = cls(block.id, block.setup_id, first_index, len(records), int(offsets_ms[-1]), data, 0)
         return chunk._replace(crc=zlib.crc32(data, chunk._header_crc()))
 
     def _header_crc(self) -> int:
         """Return the checksum of the fields before `data`, which seeds the checksum of `data`."""
-        return checksum(self.block, self.setup, self.first, self.size, self.last_ms)
+        return checksum(self.block_id, self.setup_id, self.first_index, self.sample_count, self.last_offset_ms)
 
     @property
-    def is_sound(self) -> bool:
+    def is_intact(self) -> bool:
         """Whether the chunk matches its checksum."""
         return zlib.crc32(self.data, self._header_crc()) == self.crc
 
-    def repaired(self) -> "Pack | None":
+    def repaired(self) -> "SampleChunk | None":
         """Return the chunk intact, or None if the damage is more than one flipped bit of its data.
 
         It flips each bit in turn until the checksum matches.
         """
-        if self.is_sound:
+        if self.is_intact:
             return self
         data = bytearray(self.data)
         header_crc = self._header_crc()
@@ -87,36 +87,36 @@ def _as_byte_rows(values: np.ndarray) -> np.ndarray:
     return np.frombuffer(values.tobytes(), np.uint8).reshape(len(values), -1)
 
 
-def unpack(chunks: list[Pack], dtype: np.dtype) -> tuple[Ints, Records]:
+def decompress_chunks(chunks: list[SampleChunk], dtype: np.dtype) -> tuple[Ints, Records]:
     """Return the offsets and the records in these chunks. Call within `detect_corruption`."""
-    table = np.empty((sum(chunk.size for chunk in chunks), _DELTA.itemsize + dtype.itemsize), np.uint8)
+    table = np.empty((sum(chunk.sample_count for chunk in chunks), _DELTA.itemsize + dtype.itemsize), np.uint8)
     starts = [0]
     for chunk in chunks:
-        if not chunk.is_sound:
+        if not chunk.is_intact:
             raise ValueError
         start = starts[-1]
-        transposed = np.frombuffer(zlib.decompress(chunk.data, _WBITS), np.uint8).reshape(-1, chunk.size)
-        table[start : start + chunk.size] = transposed.T
-        starts.append(start + chunk.size)
+        transposed = np.frombuffer(zlib.decompress(chunk.data, _WBITS), np.uint8).reshape(-1, chunk.sample_count)
+        table[start : start + chunk.sample_count] = transposed.T
+        starts.append(start + chunk.sample_count)
     deltas_ms = table[:, : _DELTA.itemsize].copy().view(_DELTA).ravel().astype(np.int64)
     # A chunk's first delta counts from the start of the block. Make it count from the chunk before, as the sum needs.
-    deltas_ms[starts[1:-1]] -= np.array([chunk.last_ms for chunk in chunks[:-1]], np.int64)
+    deltas_ms[starts[1:-1]] -= np.array([chunk.last_offset_ms for chunk in chunks[:-1]], np.int64)
     return deltas_ms.cumsum(), np.frombuffer(table[:, _DELTA.itemsize :].tobytes(), dtype)
 
 
-def sample_of(block: Block) -> str:
+def describe_sample(block: Block) -> str:
     """Name a sample of this block, for a message about damage."""
-    return f"a sample of {block.point} in the hour from {iso(block.start_ms)}"
+    return f"a sample of {block.point} in the hour from {format_iso(block.start_ms)}"
 
 
 class SampleTables:
     """The tables `samples` and `recent`, which read as one."""
 
-    def __init__(self, db: sqlite3.Connection, setups: Setups) -> None:
+    def __init__(self, db: sqlite3.Connection, setups: SetupTable) -> None:
         self._db = db
         self._setups = setups
 
-    def read(self, block: Block, after_ms: int = -1, most: int = UNBOUNDED) -> tuple[Ints, Records]:
+    def read(self, block: Block, after_ms: int = -1, limit: int = UNBOUNDED) -> tuple[Ints, Records]:
         """Return the offsets and records of the block's samples after an offset, up to `limit` of them.
 
         It stops at the end that the given block has, though the daemon may have added samples since that was read.
@@ -125,36 +125,36 @@ class SampleTables:
         # As one statement, it sees both tables at one moment.
         query = f"""SELECT {_COLUMNS} FROM samples WHERE block = :block AND last_ms > :after
             UNION ALL SELECT {_COLUMNS} {_FROM_UNCOMPACTED} AND last_ms > :after"""
-        with decoding(sample_of(block)):
+        with detect_corruption(describe_sample(block)):
             rows = self._db.execute(query, {"point": block.point, "block": block.id, "after": after_ms}).fetchall()
-            chunks = sorted(map(Pack._make, rows), key=lambda chunk: chunk.first)
+            chunks = sorted(map(SampleChunk._make, rows), key=lambda chunk: chunk.first_index)
             if chunks:
                 # Decompress no more than is needed. Nearly all of the first chunk may lie before `after_ms`.
-                stop_index = min(block.rows, chunks[0].first + PACK_SAMPLES + most)
-                chunks = [chunk for chunk in chunks if chunk.first < stop_index]
-            offsets_ms, records = unpack(chunks, self._setups[block.setup].record_type)
+                stop_index = min(block.sample_count, chunks[0].first_index + MAX_CHUNK_SAMPLES + limit)
+                chunks = [chunk for chunk in chunks if chunk.first_index < stop_index]
+            offsets_ms, records = decompress_chunks(chunks, self._setups[block.setup_id].record_type)
             if chunks:
-                first_index = 0 if after_ms < 0 else chunks[0].first
+                first_index = 0 if after_ms < 0 else chunks[0].first_index
                 if not _are_contiguous(chunks, first_index):
                     raise ValueError
         start, stop = np.searchsorted(offsets_ms, [after_ms, block.span_ms], "right").tolist()
-        wanted = slice(start, min(stop, start + most))
+        wanted = slice(start, min(stop, start + limit))
         return offsets_ms[wanted], records[wanted]
 
     def add(self, block: Block, offsets_ms: Ints, records: Records) -> None:
         """Append samples to a block. Its `sample_count` must include them already."""
-        first_index = block.rows - len(records)
+        first_index = block.sample_count - len(records)
         query = f"SELECT count(*) {_FROM_UNCOMPACTED}"
         free_slot = self._db.execute(query, {"point": block.point, "block": block.id}).fetchone()[0]
-        if free_slot >= _SLOTS or len(records) >= PACK_SAMPLES:
-            self.pack_recent(block, (offsets_ms, records))
+        if free_slot >= _SLOTS or len(records) >= MAX_CHUNK_SAMPLES:
+            self.compact_recent(block, (offsets_ms, records))
             return
         if free_slot == 1:  # by the second commit, the rows of the first show which points there are
             self._reserve_slots(block.point)
         self._db.execute(
             f"""INSERT INTO recent ({_COLUMNS}, point, slot) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)
             ON CONFLICT (point, slot) DO UPDATE SET ({_COLUMNS}) = (?1, ?2, ?3, ?4, ?5, ?6, ?7)""",
-            (*Pack.of(block, first_index, offsets_ms, records), block.point, free_slot),
+            (*SampleChunk.compress(block, first_index, offsets_ms, records), block.point, free_slot),
         )
 
     def _reserve_slots(self, point: str) -> None:
@@ -170,34 +170,34 @@ class SampleTables:
                 ORDER BY n, id"""
             self._db.execute(query)
 
-    def pack_recent(self, block: Block, newest: tuple[Ints, Records] | None = None) -> None:
+    def compact_recent(self, block: Block, newest: tuple[Ints, Records] | None = None) -> None:
         """Move the block's samples from `recent` to `samples`, followed by the `newest`, which are not stored yet.
 
         It must be done before the point's next block begins, since that overwrites the same slots.
         """
         query = f"SELECT {_COLUMNS} {_FROM_UNCOMPACTED} ORDER BY first"
-        with decoding(sample_of(block)):
-            chunks = list(map(Pack._make, self._db.execute(query, {"point": block.point, "block": block.id})))
-            offsets_ms, records = unpack(chunks, self._setups[block.setup].record_type)
+        with detect_corruption(describe_sample(block)):
+            chunks = list(map(SampleChunk._make, self._db.execute(query, {"point": block.point, "block": block.id})))
+            offsets_ms, records = decompress_chunks(chunks, self._setups[block.setup_id].record_type)
             if newest:
                 new_offsets_ms, new_records = newest
                 offsets_ms = np.concatenate((offsets_ms, new_offsets_ms))
                 records = np.concatenate((records, new_records))
-            if not _are_contiguous(chunks, block.rows - len(records)):
+            if not _are_contiguous(chunks, block.sample_count - len(records)):
                 raise ValueError
         self._insert_last(block, offsets_ms, records)
 
     def replace(self, block: Block, offsets_ms: Ints, records: Records) -> None:
         """Replace all of the block's samples. Its `sample_count` must be the number of the new ones."""
-        self.drop(block)
+        self.delete(block)
         self._insert_last(block, offsets_ms, records)
 
-    def drop(self, block: Block) -> None:
+    def delete(self, block: Block) -> None:
         """Delete the block's samples. Its slots in `recent` stay, as rows of no block."""
         self._db.execute("DELETE FROM samples WHERE block = ?", (block.id,))
         self._db.execute("UPDATE recent SET block = 0 WHERE point = ? AND block = ?", (block.point, block.id))
 
-    def bytes_each(self) -> float | None:
+    def bytes_per_sample(self) -> float | None:
         """Estimate from the latest chunks what one sample takes in the file. Return None until there is a chunk."""
         # A row takes about 50 bytes beside its data.
         query = "SELECT sum(length(data) + 50), sum(count) FROM (SELECT * FROM samples ORDER BY id DESC LIMIT 500)"
@@ -206,19 +206,19 @@ class SampleTables:
 
     def _insert_last(self, block: Block, offsets_ms: Ints, records: Records) -> None:
         """Write samples into the table `samples`, as the last ones of the block."""
-        first_index = block.rows - len(records)
+        first_index = block.sample_count - len(records)
         rows: list[Row] = []
-        for start in range(0, len(records), PACK_SAMPLES):
-            part = slice(start, start + PACK_SAMPLES)
-            rows.append(Pack.of(block, first_index + start, offsets_ms[part], records[part]))
+        for start in range(0, len(records), MAX_CHUNK_SAMPLES):
+            part = slice(start, start + MAX_CHUNK_SAMPLES)
+            rows.append(SampleChunk.compress(block, first_index + start, offsets_ms[part], records[part]))
         self._db.executemany(f"INSERT INTO samples ({_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
 
 
-def _are_contiguous(chunks: list[Pack], first_index: int) -> bool:
+def _are_contiguous(chunks: list[SampleChunk], first_index: int) -> bool:
     """Tell whether the chunks begin at this sample index, and follow each other with no sample missing."""
     expected_index = first_index
     for chunk in chunks:
-        if chunk.first != expected_index:
+        if chunk.first_index != expected_index:
             return False
-        expected_index += chunk.size
+        expected_index += chunk.sample_count
     return True

@@ -7,14 +7,14 @@ their columns, so `damaged/recovered_rows.py` must follow too.
 
 STORE_FILE = "heatclamp.sqlite"
 APPLICATION_ID = 0x48436C70  # "HClp"
-VERSION = 3  # stored as PRAGMA user_version
+FORMAT_VERSION = 3  # stored as PRAGMA user_version
 
 # Larger than any id, time or count, with room left for arithmetic in SQLite's 64-bit integers.
 UNBOUNDED = 2**62
 
 # `Block` explains a block's columns. The first ones are fixed when it begins, and the others change as it grows.
 _FIXED_COLUMNS = ("point", "setup", "start_ms", "steady_ms", "restart", "provisional", "pruned", "doubtful", "slowness")
-GROWING = (
+GROWING_COLUMNS = (
     "end_ms",
     "settled_ms",
     "span_ms",
@@ -40,7 +40,7 @@ _CHUNK_COLUMNS_SQL = """
 """
 
 # SQLite does not check content, so a row that matters ends with a `crc` of its other columns.
-TABLES = f"""
+SCHEMA_SQL = f"""
     CREATE TABLE notes (key TEXT PRIMARY KEY, json TEXT NOT NULL) WITHOUT ROWID;
     CREATE TABLE setups (id INTEGER PRIMARY KEY, digest TEXT NOT NULL UNIQUE, json TEXT NOT NULL);
 
@@ -53,7 +53,7 @@ TABLES = f"""
     CREATE TABLE open_blocks (id INTEGER PRIMARY KEY, {_BLOCK_COLUMNS_SQL});
     CREATE VIEW all_blocks AS
         SELECT b.id, {", ".join(f"b.{name}" for name in _FIXED_COLUMNS)},
-            {", ".join(f"coalesce(o.{name}, b.{name}) AS {name}" for name in GROWING)}
+            {", ".join(f"coalesce(o.{name}, b.{name}) AS {name}" for name in GROWING_COLUMNS)}
         FROM blocks b LEFT JOIN open_blocks o USING (id);
 
     -- The state at the end of a block, as deflated JSON. A replay of the next block starts from it.

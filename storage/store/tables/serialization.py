@@ -14,7 +14,7 @@ from typing import Any
 from pydantic_core import from_json, to_json
 
 from ....models import Totals
-from ....models.operation.figures import PEAKS, SUMMED, Figures, Peak
+from ....models.operation.figures import PEAK_NAMES, SUMMED_FIELDS, Figures, Peak
 
 Row = Sequence[Any]
 
@@ -36,17 +36,17 @@ _TERM_CODES = {name: code for code, name in enumerate(_TERMS)}
 _FIRST_HEAT_CODE = 16
 _FIRST_COOLING_CODE = 136
 _DOUBLE_BYTES = 8
-_FIGURE_SUMS = struct.Struct(f"<{len(SUMMED)}d")
+_FIGURE_SUMS = struct.Struct(f"<{len(SUMMED_FIELDS)}d")
 _PEAK = struct.Struct("<ddqB")  # value, U, start_ms, and the index in _COARSENESS
 _COARSENESS = (None, False, True)
 
 
-class Corrupt(sqlite3.DatabaseError):
+class CorruptStoreError(sqlite3.DatabaseError):
     """A row is not what was written, or is gone."""
 
 
 @contextmanager
-def decoding(what: str) -> Iterator[None]:
+def detect_corruption(what: str) -> Iterator[None]:
     """Turn any error that damaged data can cause into a `CorruptStoreError` that names `what`.
 
     Code within it reports a failed check with a bare `raise ValueError`. Keep that code short, since a programming
@@ -55,10 +55,10 @@ def decoding(what: str) -> Iterator[None]:
     try:
         yield
     except (ValueError, KeyError, TypeError, AttributeError, IndexError, OverflowError, struct.error, zlib.error):
-        raise Corrupt(f"{what} is damaged") from None
+        raise CorruptStoreError(f"{what} is damaged") from None
     except sqlite3.OperationalError as error:
         if "UTF-8" in str(error):  # a text column that does not decode
-            raise Corrupt(f"{what} is damaged") from None
+            raise CorruptStoreError(f"{what} is damaged") from None
         raise error from None
 
 
@@ -72,7 +72,7 @@ def with_crc(*values: object) -> Row:
     return *values, checksum(*values)
 
 
-def checked(row: Row) -> Row:
+def verify_crc(row: Row) -> Row:
     """Check that a row ends in its checksum, and return the other columns. Call within `detect_corruption`."""
     if checksum(*row[:-1]) != row[-1]:
         raise ValueError
@@ -121,8 +121,8 @@ def unpack_totals(data: bytes) -> Totals:
 
 def pack_figures(figures: Figures) -> bytes:
     """Encode figures as the sums, the peaks, and each hour's mean power. NaN stands for None."""
-    parts = [_FIGURE_SUMS.pack(*(getattr(figures, name) for name in SUMMED))]
-    for name in PEAKS:
+    parts = [_FIGURE_SUMS.pack(*(getattr(figures, name) for name in SUMMED_FIELDS))]
+    for name in PEAK_NAMES:
         value, u95, start_ms, is_coarse = getattr(figures, name) or Peak(math.nan, None, 0)
         parts.append(_PEAK.pack(value, math.nan if u95 is None else u95, start_ms, _COARSENESS.index(is_coarse)))
     return b"".join(parts) + struct.pack(f"<{len(figures.hourly_kw)}d", *figures.hourly_kw)
@@ -130,7 +130,7 @@ def pack_figures(figures: Figures) -> bytes:
 
 def unpack_figures(data: bytes) -> Figures:
     """Decode what `pack_figures` has encoded."""
-    hours_start = _FIGURE_SUMS.size + len(PEAKS) * _PEAK.size
+    hours_start = _FIGURE_SUMS.size + len(PEAK_NAMES) * _PEAK.size
     peaks: list[Peak | None] = []
     for value, u95, start_ms, coarseness in _PEAK.iter_unpack(data[_FIGURE_SUMS.size : hours_start]):
         if math.isnan(value):
@@ -139,4 +139,4 @@ def unpack_figures(data: bytes) -> Figures:
             peaks.append(Peak(value, None if math.isnan(u95) else u95, start_ms, _COARSENESS[coarseness]))
     hour_count = (len(data) - hours_start) // _DOUBLE_BYTES
     hourly_kw = struct.unpack_from(f"<{hour_count}d", data, hours_start)
-    return Figures.of(_FIGURE_SUMS.unpack_from(data), peaks, hourly_kw)
+    return Figures.from_values(_FIGURE_SUMS.unpack_from(data), peaks, hourly_kw)

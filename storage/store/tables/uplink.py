@@ -3,30 +3,30 @@
 import sqlite3
 from typing import NamedTuple
 
-from .blocks import Position
-from .notes import Notes
-from .periods import Period, Sending
-from .serialization import checked, checksum, decoding, with_crc
+from .blocks import SamplePosition
+from .notes import NoteTable
+from .periods import Period, SendStatus
+from .serialization import verify_crc, checksum, detect_corruption, with_crc
 
-MAX_REJECTED = 100_000  # the most lines that are kept; `resend --from` can make the older ones again
+MAX_REJECTED_LINES = 100_000  # the most lines that are kept; `resend --from` can make the older ones again
 
 
-class Sent(NamedTuple):
+class SentProgress(NamedTuple):
     """How far a point's samples are sent: InfluxDB has answered for all up to this one. Later progress is greater."""
 
-    position: Position = Position()
+    position: SamplePosition = SamplePosition()
     samples: int = 0  # the number of the point's samples up to there
 
 
-class Held(NamedTuple):
+class HeldSummary(NamedTuple):
     """A summary of the periods that are held back. It is kept as a note, since counting would read every period."""
 
-    periods: int = 0
-    found: str = ""  # one of their conflicts with the bucket, in words
-    gravity: int = 0  # of that conflict's cause
+    period_count: int = 0
+    conflict_text: str = ""  # one of their conflicts with the bucket, in words
+    severity: int = 0  # of that conflict's cause
 
 
-class NewName(NamedTuple):
+class SiteRename(NamedTuple):
     """A new site name for periods that were recorded under the name of another box. They are sent under the new one.
 
     It applies to those that end at `first_end_ms` or later, and start at `last_start_ms` or earlier.
@@ -38,26 +38,26 @@ class NewName(NamedTuple):
     last_start_ms: int
 
 
-class Uplink:
+class UplinkTables:
     """The tables `uplink` and `rejected`, the periods' send status, and the notes that go with them."""
 
-    def __init__(self, db: sqlite3.Connection, notes: Notes) -> None:
+    def __init__(self, db: sqlite3.Connection, notes: NoteTable) -> None:
         self._db = db
         self._notes = notes
         # By point. Only this connection knows it, until `Store.save_sent_progress` writes it.
-        self.unsaved: dict[str, Sent] = {}
+        self.unsaved: dict[str, SentProgress] = {}
 
-    def sent(self, point: str) -> Sent:
+    def sent(self, point: str) -> SentProgress:
         """Return how far the point's samples are sent, including this connection's unsaved progress."""
-        stored = Sent()
-        with decoding("the uplink's position"):
+        stored = SentProgress()
+        with detect_corruption("the uplink's position"):
             row = self._db.execute("SELECT * FROM uplink WHERE point = ?", (point,)).fetchone()
             if row:
-                _, block_id, offset_ms, count = checked(row)
-                stored = Sent(Position(block_id, offset_ms), count)
+                _, block_id, offset_ms, count = verify_crc(row)
+                stored = SentProgress(SamplePosition(block_id, offset_ms), count)
         return max(stored, self.unsaved.get(point, stored))
 
-    def set_sent(self, point: str, position: Position, count: int) -> None:
+    def set_sent(self, point: str, position: SamplePosition, count: int) -> None:
         """Store how far the point's samples are sent, unless the stored position is further on.
 
         It never moves back, because pruning may have passed the samples that the forwarder had under way.
@@ -68,72 +68,72 @@ class Uplink:
             with_crc(point, *position, count),
         )
 
-    def sent_ahead(self, point: str) -> Position:
+    def sent_ahead(self, point: str) -> SamplePosition:
         """Return the position of the last live sample that was sent ahead of a backlog."""
-        return Position(*self._notes.get(f"ahead {point}", ()))
+        return SamplePosition(*self._notes.get(f"ahead {point}", ()))
 
-    def set_sent_ahead(self, point: str, position: Position) -> None:
+    def set_sent_ahead(self, point: str, position: SamplePosition) -> None:
         """Store the position of the last live sample that was sent ahead of a backlog, so that it is not retimed."""
         self._notes.set(f"ahead {point}", position)
 
-    def set_sending(self, periods: list[Period], new_status: Sending) -> None:
+    def set_send_status(self, periods: list[Period], new_status: SendStatus) -> None:
         """Set the send status of periods, and keep the count of held ones in step. Call within a transaction.
 
         A period that has been corrected since it was read stays as it is, so that its new figures are still sent.
         """
         summary = self.held()
-        held_count = summary.periods
+        held_count = summary.period_count
         for period in periods:
             query = "SELECT sent FROM periods WHERE id = ? AND crc IS ?"
             row = self._db.execute(query, (period.id, period.crc)).fetchone()
             if row is None:
                 continue
             stored_status = row[0]
-            if new_status is Sending.HELD and stored_status != period.sending:  # a person has settled it meanwhile
+            if new_status is SendStatus.HELD and stored_status != period.send_status:  # a person has settled it meanwhile
                 continue
             self._db.execute("UPDATE periods SET sent = ? WHERE id = ?", (new_status, period.id))
-            if stored_status == Sending.HELD:
+            if stored_status == SendStatus.HELD:
                 held_count -= 1
-            if new_status is Sending.HELD:
+            if new_status is SendStatus.HELD:
                 held_count += 1
-        if held_count != summary.periods:
-            self.set_held(summary._replace(periods=held_count) if held_count > 0 else Held())
+        if held_count != summary.period_count:
+            self.set_held(summary._replace(periods=held_count) if held_count > 0 else HeldSummary())
 
-    def held(self) -> Held:
+    def held(self) -> HeldSummary:
         """Return the summary of the periods that are held back."""
-        with decoding("a note"):
-            return Held(*self._notes.get("held", ()))
+        with detect_corruption("a note"):
+            return HeldSummary(*self._notes.get("held", ()))
 
-    def set_held(self, summary: Held) -> None:
+    def set_held(self, summary: HeldSummary) -> None:
         """Store the summary of the periods that are held back."""
         self._notes.set("held", summary)
 
-    def new_names(self) -> list[NewName]:
+    def site_renames(self) -> list[SiteRename]:
         """Return the site renames, oldest first."""
-        with decoding("a note"):
-            return [NewName(*values) for values in self._notes.get("new names", ())]
+        with detect_corruption("a note"):
+            return [SiteRename(*values) for values in self._notes.get("new names", ())]
 
-    def add_new_name(self, rename: NewName) -> None:
+    def add_site_rename(self, rename: SiteRename) -> None:
         """Store one more site rename."""
-        self._notes.set("new names", [*self.new_names(), rename])
+        self._notes.set("new names", [*self.site_renames(), rename])
 
-    def keep_rejected(self, rejected: list[tuple[str, str]]) -> None:
+    def add_rejected(self, rejected: list[tuple[str, str]]) -> None:
         """Store lines that InfluxDB has refused, each with the reason. Beyond `MAX_REJECTED`, the oldest go."""
         if rejected:
             rows = [(line, reason, checksum(line)) for line, reason in rejected]
             self._db.executemany("INSERT INTO rejected VALUES (NULL, ?, ?, ?)", rows)
-            self._db.execute("DELETE FROM rejected WHERE id <= last_insert_rowid() - ?", (MAX_REJECTED,))
+            self._db.execute("DELETE FROM rejected WHERE id <= last_insert_rowid() - ?", (MAX_REJECTED_LINES,))
 
     def rejected(self, after_id: int, limit: int) -> dict[int, tuple[str, str]]:
         """Return the refused lines that follow this id, each with its reason, by id."""
-        with decoding("a rejected line"):
+        with detect_corruption("a rejected line"):
             rows = self._db.execute("SELECT * FROM rejected WHERE id > ? ORDER BY id LIMIT ?", (after_id, limit))
-            return {line_id: (checked((line, crc))[0], reason) for line_id, line, reason, crc in rows.fetchall()}
+            return {line_id: (verify_crc((line, crc))[0], reason) for line_id, line, reason, crc in rows.fetchall()}
 
     def count_rejected(self) -> int:
         """Return how many refused lines are kept."""
         return self._db.execute("SELECT count(*) FROM rejected").fetchone()[0]
 
-    def forget_rejected(self, line_ids: list[int]) -> None:
+    def delete_rejected(self, line_ids: list[int]) -> None:
         """Delete refused lines by their ids."""
         self._db.executemany("DELETE FROM rejected WHERE id = ?", [(line_id,) for line_id in line_ids])

@@ -11,15 +11,15 @@ from urllib.parse import parse_qs, urlsplit
 import pytest
 
 from heatclamp.common.errors import Failure, InputError
-from heatclamp.config import HOUR_MS, iso, load_site
-from heatclamp.simulators.loads import constant
-from heatclamp.simulators.plant import Flaws, Plant
+from heatclamp.config import HOUR_MS, format_iso, load_site
+from heatclamp.simulators.loads import constant_load
+from heatclamp.simulators.plant import InstrumentErrors, Plant
 
-from browser import opened, text_of
-from prerequisites import FORMAT_1, FORMAT_2, run_release
-from scenarios import close, comparable, forward
-from servers import Influxd, Scripted, fetch
-from sites import JANUARY_MS, daemon_running, fill, heatclamp, influx_table, invoke, invoke_json, make_site, until
+from browser import open_page, document_text
+from prerequisites import RELEASE_0_1, RELEASE_0_2, run_release
+from scenarios import close_all_periods, without_live_keys, run_forwarder
+from servers import Influxd, ScriptedServer, fetch
+from sites import JANUARY_MS, daemon_running, fill_store, heatclamp, influx_table, invoke, invoke_json, make_site, wait_until
 
 ODD = "=<b>Süd</b>, 'x' $site"
 WORKED = """[site]
@@ -59,9 +59,9 @@ def box(folder, name, point="p", zone="Europe/Vienna", more=""):
 def record(site, from_h, to_h, flow_m3h=10, supply_c=82, return_c=52):
     """The noise is too small to matter, and only keeps the flow from counting as frozen."""
     (point,) = site.points
-    plant = Plant(site.points[point].settings, constant(flow_m3h / 15, supply_c, return_c), Flaws(0, 0, 0, 1e-4, 0))
-    fill(site, round((to_h - from_h) * 3600), 600, JANUARY_MS + round(from_h * HOUR_MS), point=point, plant=plant)
-    close(site)
+    plant = Plant(site.points[point].settings, constant_load(flow_m3h / 15, supply_c, return_c), InstrumentErrors(0, 0, 0, 1e-4, 0))
+    fill_store(site, round((to_h - from_h) * 3600), 600, JANUARY_MS + round(from_h * HOUR_MS), point=point, plant=plant)
+    close_all_periods(site)
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +77,7 @@ def town(tmp_path_factory, influxd):
     for site, from_h, to_h in ((sites[1], 0, 100), (sites[2], 2.5, 50.5), (sites[2], 60.5, 100), (sites[3], 0, 100)):
         record(site, from_h, to_h)
     for site in sites:
-        forward(site)
+        run_forwarder(site)
     invoke("replay", sites[1].state_dir, "-c", sites[1].path, "--revision", "other")
     return sites
 
@@ -146,7 +146,7 @@ def test_the_bucket_agrees_with_the_stores(town, period):
         assert two.pop("samples") == pytest.approx(
             one.pop("samples"), abs=1
         )  # the one at the very end is in no hour yet
-        assert comparable(two) == pytest.approx(comparable(one), abs=0.01)
+        assert without_live_keys(two) == pytest.approx(without_live_keys(one), abs=0.01)
 
 
 def test_trouble_comes_first_and_the_ranking_says_what_mending_brings(tmp_path):
@@ -162,7 +162,7 @@ def test_trouble_comes_first_and_the_ranking_says_what_mending_brings(tmp_path):
         "fleet",
         *(one.state_dir for one in (good, poor, silent)),
         "--from",
-        iso(JANUARY_MS + round((now_h - 10) * HOUR_MS)),
+        format_iso(JANUARY_MS + round((now_h - 10) * HOUR_MS)),
     )
     states = [(row["site"], row["state"][:14]) for row in result["points"]]
     assert states == [("silent", "silent for 3.3"), ("poor", "Δt below targe"), ("good", "ok")]
@@ -195,12 +195,12 @@ def test_time_zones(town, tmp_path):
 
 def test_a_corrected_period_counts_once_and_without_its_old_terms(tmp_path, influxd, database):
     record(site := box(tmp_path / "a", "a", more=influx_table(influxd.url, database)), 0, 50)
-    forward(site)
+    run_forwarder(site)
     site.path.write_text(
         site.path.read_text().replace("accuracy_percent = 2", "accuracy_percent = 0, curve = [[0, 5], [99, 5]]")
     )
     invoke("correct", "-c", site.path, "--from", "2026-01", "--reason", "calibrated", "--apply")
-    forward(load_site(site.path))
+    run_forwarder(load_site(site.path))
     (stored,), (filed,) = (invoke_json("fleet", "-c", site.path, *DAY, *flag)["points"] for flag in ([], ["--influx"]))
     assert (filed["heat_kwh"], filed["heat_u95_kwh"]) == pytest.approx(
         (8265.27 / 1.05, stored["heat_u95_kwh"]), abs=0.1
@@ -219,7 +219,7 @@ drain(site)
 
 @pytest.mark.long
 def test_periods_of_earlier_releases_are_on_the_safe_side_and_marked(tmp_path, influxd, database, releases):
-    for name, commit in (("one", FORMAT_1), ("two", FORMAT_2)):
+    for name, commit in (("one", RELEASE_0_1), ("two", RELEASE_0_2)):
         run_release(releases[commit], OLD_BOX, tmp_path / name, name, influxd.url, database)
     period, stores = (
         ("--from", "2026-01-15", "--to", "2026-01-17"),
@@ -262,14 +262,14 @@ def test_a_span_is_split_only_when_the_server_refuses_it(town, influxd, tmp_path
             return 500, {}, "Query would exceed file limit of 432 parquet files"
         return 200, {}, fetch(influxd.url + route)
 
-    with Scripted(on_query=answer) as server:
+    with ScriptedServer(on_query=answer) as server:
         command = *through(server, tmp_path), *period
         whole, count = invoke_json(*command)["points"], len(server.queries)
         assert [route for route in server.queries if "Süd" in parse_qs(urlsplit(route).query)["q"][0]] == []
         refuses = True
         split = invoke_json(*command)["points"]
     assert len(server.queries) > 2 * count
-    assert [comparable(row) for row in split] == [pytest.approx(comparable(row)) for row in whole]
+    assert [without_live_keys(row) for row in split] == [pytest.approx(without_live_keys(row)) for row in whole]
 
 
 @pytest.mark.parametrize(
@@ -286,7 +286,7 @@ def test_a_cut_reply_is_never_taken_as_whole(town, influxd, tmp_path, spoil):
         text = text if isinstance(text, str) else text.decode()
         return 200, {}, (spoil(text) if "sum%28" in route else text).encode()
 
-    with Scripted(on_query=answer) as server, pytest.raises(Failure, match="only a part of a query's result"):
+    with ScriptedServer(on_query=answer) as server, pytest.raises(Failure, match="only a part of a query's result"):
         invoke(*through(server, tmp_path), *DAY)
 
 
@@ -348,7 +348,7 @@ def test_the_page_sorts_and_filters_1000_rows_on_a_phone(tmp_path, influxd, data
         "-o",
         tmp_path / "fleet.html",
     )
-    with opened((tmp_path / "fleet.html").as_uri(), width=390) as page:
+    with open_page((tmp_path / "fleet.html").as_uri(), width=390) as page:
 
         def shown():
             return page.eval_on_selector_all(
@@ -376,14 +376,14 @@ async def test_a_balance_of_the_site_file_is_on_the_page_and_in_reports(tmp_path
     more = '[balances."<loss>"]\nadd = ["p1"]\nsubtract = ["p2"]\n[web]\nlisten = "127.0.0.1:0"'
     site, hour_ms = make_site(tmp_path, points=2, more=more), int(time.time() - 120) // 3600 * HOUR_MS
     for point, share in (("p1", 1), ("p2", 0.8)):
-        fill(site, 3660, 30, hour_ms - HOUR_MS, constant(share, 90, 60), point)
-    close(site)
+        fill_store(site, 3660, 30, hour_ms - HOUR_MS, constant_load(share, 90, 60), point)
+    close_all_periods(site)
     result = invoke_json("report", "-c", site.path, "--lang", "de", "-o", tmp_path / "r.html")
     assert result["balances"]["<loss>"]["heat_kwh"] == pytest.approx(103.04, abs=1)
-    assert "Bilanzen <loss>: 103 ± 13 kWh" in text_of(tmp_path / "r.html")
+    assert "Bilanzen <loss>: 103 ± 13 kWh" in document_text(tmp_path / "r.html")
     async with daemon_running(site) as daemon:
-        url = await until(lambda: daemon.web.url)
-        found = await until(lambda: json.loads(fetch(url + "api/status"))["balances"])
+        url = await wait_until(lambda: daemon.web.url)
+        found = await wait_until(lambda: json.loads(fetch(url + "api/status"))["balances"])
     is_last_month = time.gmtime(hour_ms / 1000 - 3600).tm_mon != time.gmtime().tm_mon
     assert is_last_month or found["<loss>"]["text"] == "103 ± 13 kWh"
 
@@ -400,7 +400,7 @@ def test_a_point_that_was_removed_is_no_loss_and_not_silent(tmp_path, influxd, d
     two.path.write_text(two.path.read_text().replace("points.p", "points.q"))
     record(two := load_site(two.path), 37, 80)
     for site in (one, two):
-        forward(site)
+        run_forwarder(site)
     for own in (["--influx"], [one.state_dir, two.state_dir]):
         result = invoke_json("balance", *own, "-c", one.path, "--add", "a/p", "--subtract", "b/p")
         assert (result["hours"], result["heat_kwh"]) == (36, pytest.approx(0, abs=0.1))
@@ -410,7 +410,7 @@ def test_a_point_that_was_removed_is_no_loss_and_not_silent(tmp_path, influxd, d
 
 def test_time_that_the_bucket_lacks_is_missing_also_without_a_start(tmp_path, influxd, database):
     record(site := box(tmp_path / "a", "a", more=influx_table(influxd.url, database)), 0, 95)
-    forward(site)
+    run_forwarder(site)
     influxd.query("DELETE FROM heat_daily WHERE time = '2026-01-15T23:00:00Z'", database)
     assert invoke_json("fleet", "--influx", "-c", site.path)["points"][0]["share_measured"] == pytest.approx(
         0.75, abs=0.01
@@ -422,8 +422,8 @@ def test_a_box_that_was_off_for_the_whole_period_keeps_its_row(tmp_path, influxd
     now_h = int(time.time() - JANUARY_MS / 1000) // 3600
     for site, from_h, to_h in ((one, -90, 0), (two, -90, -80), (two, -10, 0)):
         record(site, now_h + from_h, now_h + to_h)
-        forward(site)
-    period = "--from", iso(JANUARY_MS + (now_h - 60) * HOUR_MS), "--to", iso(JANUARY_MS + (now_h - 40) * HOUR_MS)
+        run_forwarder(site)
+    period = "--from", format_iso(JANUARY_MS + (now_h - 60) * HOUR_MS), "--to", format_iso(JANUARY_MS + (now_h - 40) * HOUR_MS)
     for own in (["--influx"], [one.state_dir, two.state_dir]):
         rows = invoke_json("fleet", *own, "-c", one.path, *period)["points"]
         assert {row["site"]: row["share_measured"] for row in rows} == {"a": 1, "b": 0}
@@ -496,5 +496,5 @@ def test_a_reply_without_the_sums_is_not_taken_for_no_heat(town, influxd, tmp_pa
     def answer(route):
         return 200, {}, reply.encode() if "sum%28" in route else fetch(influxd.url + route)
 
-    with Scripted(on_query=answer) as server, pytest.raises(Failure, match=r"something else|gave no sum"):
+    with ScriptedServer(on_query=answer) as server, pytest.raises(Failure, match=r"something else|gave no sum"):
         invoke(*through(server, tmp_path), *DAY)

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from heatclamp.analysis.free_budgets import evaluate_file
+from heatclamp.analysis.free_budgets import evaluate_budget_file
 from heatclamp.common.errors import InputError
 
 from prerequisites import ROOT
@@ -17,7 +17,7 @@ TWO = "a = { value = 3, u = 0.3 }\nb = { value = 4, u = 0.4 }"
 def evaluate(tmp_path):
     def of(inputs, results, more=""):
         (tmp_path / "budget.toml").write_text(f"[inputs]\n{inputs}\n[results]\n{results}\n{more}")
-        return evaluate_file(tmp_path / "budget.toml")
+        return evaluate_budget_file(tmp_path / "budget.toml")
 
     return of
 
@@ -27,13 +27,13 @@ def correlations(**pairs):
 
 
 def test_the_chained_voltages():
-    results = evaluate_file(EXAMPLES / "chained_voltages.toml")["results"].values()
+    results = evaluate_budget_file(EXAMPLES / "chained_voltages.toml")["results"].values()
     assert [float(f"{one['u'] / one['value']:.3g}") for one in results] == [70.8e-6, 117e-6, 600e-6, 8.19e-3]
     assert "V_1mV = 0.001000 ± 0.000016 V" in heatclamp("budget", EXAMPLES / "chained_voltages.toml").stdout
 
 
 def test_the_pitot_tube():
-    budget = evaluate_file(EXAMPLES / "pitot.toml")
+    budget = evaluate_budget_file(EXAMPLES / "pitot.toml")
     assert (budget["results"]["rho"]["value"], budget["value"]) == pytest.approx((1.19880, 10.0050), abs=5e-5)
     assert round(budget["u95_percent"] / 2, 2) == 0.46
     assert {term["name"]: term["sensitivity"] for term in budget["terms"]}["xi"] == pytest.approx(budget["value"] / 2)

@@ -3,7 +3,7 @@ import pytest
 from heatclamp.analysis.importers.logs import row_order as ordering
 from heatclamp.analysis.importers.tables import text_file
 
-from logs import run
+from logs import run_json
 
 
 @pytest.fixture
@@ -16,7 +16,7 @@ def replay(tmp_path, monkeypatch):
         for name, content in files.items():
             (tmp_path / name).parent.mkdir(exist_ok=True)
             (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return run(f"{command} {' '.join(dict.fromkeys(name.partition('/')[0] for name in files))} {flags}")
+        return run_json(f"{command} {' '.join(dict.fromkeys(name.partition('/')[0] for name in files))} {flags}")
 
     return replayed
 
@@ -25,6 +25,6 @@ def replay(tmp_path, monkeypatch):
 def pieces(request, monkeypatch):
     """Pieces so small that each boundary between them is crossed."""
     if request.param == "in pieces":
-        monkeypatch.setattr(text_file.TextFile.pieces, "__defaults__", (170,))
+        monkeypatch.setattr(text_file.TextFile.chunks, "__defaults__", (170,))
         monkeypatch.setattr(ordering, "_SAMPLES_PER_PART", 2)
-        monkeypatch.setattr(ordering, "FEWEST_ROWS", ordering.NEIGHBOURS)
+        monkeypatch.setattr(ordering, "FEWEST_ROWS", ordering.NEIGHBOUR_ROWS)

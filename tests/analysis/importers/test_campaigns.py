@@ -8,7 +8,7 @@ import pytest
 
 from heatclamp.analysis.importers.tables import input_files as archives
 
-from logs import HEAT_KWH, MINUTES, PLAIN, flow_m3h, heat_kwh, power_kw, return_c, supply_c, table, when
+from logs import HEAT_KWH, MINUTES, PLAIN_COLUMNS, flow_m3h, heat_kwh, power_kw, return_c, supply_c, csv_text, format_minute
 
 RIGHT, NEARLY = pytest.approx(HEAT_KWH, rel=2e-5), pytest.approx(HEAT_KWH, rel=3e-4)
 FLOW, PAIR = {"flow [m3/h]": flow_m3h}, {"supply": supply_c, "return": return_c}
@@ -24,13 +24,13 @@ def zipped(files):
 
 def test_files_in_sequence_that_overlap_and_differ(replay, pieces):
     german = {"Rücklauf": return_c, "Vorlauf": supply_c, "Durchfluss [l/h]": lambda minute: 1000 * flow_m3h(minute)}
-    files = {"b.csv": table(PLAIN, MINUTES[:12]), "a.csv": "Titel\n" + table(german, MINUTES[:8:-1], separator=";")}
+    files = {"b.csv": csv_text(PLAIN_COLUMNS, MINUTES[:12]), "a.csv": "Titel\n" + csv_text(german, MINUTES[:8:-1], separator=";")}
     result = replay(files | {"a.csv": files["a.csv"].encode("cp1252")})
     assert (result["heat_kwh"], result["samples"]) == (RIGHT, 25)
 
 
 def test_a_folder_and_a_zip_with_other_things_in_them(replay):
-    files = {"flow.csv": table(FLOW), "t/1.csv": table(PAIR, MINUTES[:9]), "t/2.csv": table(PAIR, MINUTES[9:])}
+    files = {"flow.csv": csv_text(FLOW), "t/1.csv": csv_text(PAIR, MINUTES[:9]), "t/2.csv": csv_text(PAIR, MINUTES[9:])}
     files |= {"notes.txt": "Clamped by the door.\n", "photo.jpg": "x", "__MACOSX/._flow.csv": "\0\5"}
     result = replay({"all.zip": zipped({f"../{name}": text for name, text in files.items()})})
     assert (result["heat_kwh"], result["warnings"]) == (RIGHT, ["all.zip/../notes.txt holds no table, and is left out"])
@@ -39,22 +39,22 @@ def test_a_folder_and_a_zip_with_other_things_in_them(replay):
 
 def test_limits_of_a_campaign(replay, monkeypatch):
     monkeypatch.setattr(archives, "MAX_FILES", 3)
-    assert "over 3 files" in replay({f"many/{number}.csv": table(PLAIN) for number in range(4)})
+    assert "over 3 files" in replay({f"many/{number}.csv": csv_text(PLAIN_COLUMNS) for number in range(4)})
     assert "which is too much" in replay({"bomb.zip": zipped({"zeros.csv": bytes(200 * 2**20)})})
-    nested = zipped({"log.csv": table(PLAIN)})
+    nested = zipped({"log.csv": csv_text(PLAIN_COLUMNS)})
     for _ in range(9):
         nested = zipped({"inner.zip": nested})
     assert "zip files deep" in replay({"deep.zip": nested})
 
 
 def test_temperatures_are_interpolated_to_the_flows_times(replay, pieces):
-    result = replay({"flow.csv": table(FLOW), "t.csv": table(PAIR, EACH_MINUTE[::-1])})
+    result = replay({"flow.csv": csv_text(FLOW), "t.csv": csv_text(PAIR, EACH_MINUTE[::-1])})
     assert (result["heat_kwh"], result["samples"], result["warnings"]) == (NEARLY, 25, [])
 
 
 def test_but_never_across_a_gap(replay, pieces):
     minutes = [minute for minute in EACH_MINUTE if not 41 < minute < 79]
-    result = replay({"flow.csv": table(FLOW), "t.csv": table(PAIR, minutes)})
+    result = replay({"flow.csv": csv_text(FLOW), "t.csv": csv_text(PAIR, minutes)})
     assert result["heat_kwh"] == pytest.approx(heat_kwh(MINUTES[:9]) + heat_kwh(MINUTES[16:]), rel=3e-4)
     assert result["missing_s"] == 2400
     assert "7 of the flow's 25 rows have no supply and return" in result["warnings"][0]
@@ -62,7 +62,7 @@ def test_but_never_across_a_gap(replay, pieces):
 
 @pytest.mark.parametrize("offset", ["t.csv=-3h", "t=-03:00:00", "temperatures=-179min60s", "flow=+10800"])
 def test_a_clock_that_is_off(replay, offset):
-    files = {"flow.csv": table(FLOW), "t.csv": table(PAIR, time=lambda minute: when(minute + 180))}
+    files = {"flow.csv": csv_text(FLOW), "t.csv": csv_text(PAIR, time=lambda minute: format_minute(minute + 180))}
     assert "share no time; check the files, --timezone and --offset" in replay(files)
     assert replay(files, f"--offset {offset}")["heat_kwh"] == RIGHT
     assert "neither a file in use" in replay(files, "--offset other.csv=1h")
@@ -70,8 +70,8 @@ def test_a_clock_that_is_off(replay, offset):
 
 def test_one_file_with_a_zone_and_one_without(replay):
     files = {
-        "flow.csv": table(FLOW, time=lambda at: f"{when(at)}Z"),
-        "t.csv": table(PAIR, time=lambda at: when(at + 60)),
+        "flow.csv": csv_text(FLOW, time=lambda at: f"{format_minute(at)}Z"),
+        "t.csv": csv_text(PAIR, time=lambda at: format_minute(at + 60)),
     }
     assert "give --timezone" in replay(files)
     assert replay(files, "--timezone Europe/Vienna")["heat_kwh"] == RIGHT
@@ -79,17 +79,17 @@ def test_one_file_with_a_zone_and_one_without(replay):
 
 def test_files_of_one_day_show_the_order_of_the_date_together(replay):
     def spelt(minute):
-        return when(minute - 9 * 1440 + 720, "%m/%d/%Y %H:%M")
+        return format_minute(minute - 9 * 1440 + 720, "%m/%d/%Y %H:%M")
 
-    files = {"1.csv": table(PLAIN, MINUTES[:12], spelt), "2.csv": table(PLAIN, MINUTES[12:], spelt)}
+    files = {"1.csv": csv_text(PLAIN_COLUMNS, MINUTES[:12], spelt), "2.csv": csv_text(PLAIN_COLUMNS, MINUTES[12:], spelt)}
     result = replay(files)
     assert (result["heat_kwh"], result["start"]) == (RIGHT, "2026-01-06T23:00:00.000Z")
 
 
 def test_two_meters_in_two_files_are_not_joined(replay):
     files = {
-        "north.csv": table(PLAIN),
-        "south.csv": table(PLAIN | {"flow [m3/h]": 4.0, "supply": 70.0, "return": 50.0}),
+        "north.csv": csv_text(PLAIN_COLUMNS),
+        "south.csv": csv_text(PLAIN_COLUMNS | {"flow [m3/h]": 4.0, "supply": 70.0, "return": 50.0}),
     }
     assert "north:flow [m3/h] or south:flow [m3/h] could each be the flow" in replay(files)
     assert replay(files, "--flow north:flow")["heat_kwh"] == RIGHT
@@ -98,14 +98,14 @@ def test_two_meters_in_two_files_are_not_joined(replay):
 
 def test_a_file_for_each_channel_with_a_column_called_value(replay):
     files = {
-        f"t/{name}.csv": table({"value": of})
+        f"t/{name}.csv": csv_text({"value": of})
         for name, of in (("flow", flow_m3h), ("supply", supply_c), ("return", return_c))
     }
     assert replay(files, "--flow-unit m3/h")["heat_kwh"] == RIGHT
 
 
 def test_a_column_that_is_renamed_is_joined_on_request(replay):
-    files = {"1.csv": table({"a": flow_m3h} | PAIR, MINUTES[:9]), "2.csv": table({"b": flow_m3h} | PAIR, MINUTES[9:])}
+    files = {"1.csv": csv_text({"a": flow_m3h} | PAIR, MINUTES[:9]), "2.csv": csv_text({"b": flow_m3h} | PAIR, MINUTES[9:])}
     assert replay(files, "--flow 'a|b' --flow-unit m3/h")["heat_kwh"] == RIGHT
     assert "flow is taken from only 1 of the 2 files" in replay(files, "--flow a --flow-unit m3/h")["warnings"][0]
 
@@ -126,16 +126,16 @@ SERIES = {
 @pytest.mark.parametrize(
     ("header", "spell"),
     [
-        ("entity_id,state,last_changed", lambda name, at, value: f"sensor.{name},{value},{when(at)}Z"),
+        ("entity_id,state,last_changed", lambda name, at, value: f"sensor.{name},{value},{format_minute(at)}Z"),
         (
             "Zeit;Datenpunkt;Wert;Einheit",
             lambda name, at, value: (
-                f"{when(at)};{name};{str(value).replace('.', ',')};{'m³/h' if name == 'q' else '°C'}"
+                f"{format_minute(at)};{name};{str(value).replace('.', ',')};{'m³/h' if name == 'q' else '°C'}"
             ),
         ),
         (
             "#group,false,false,true,false,false,true,true,true\n,result,table,_start,_time,_value,_field,_measurement,host",
-            lambda name, at, value: f",,{len(name)},{when(0)}Z,{when(at)}Z,{value},{name},heat,box",
+            lambda name, at, value: f",,{len(name)},{format_minute(0)}Z,{format_minute(at)}Z,{value},{name},heat,box",
         ),
     ],
     ids=["Home Assistant", "with units", "InfluxDB"],
@@ -155,15 +155,15 @@ def test_unavailable_is_a_break(replay):
         )
     }
     text = "\n".join(
-        ["entity_id,state,last_changed", *long_rows(series, lambda name, at, value: f"{name},{value},{when(at)}"), ""]
+        ["entity_id,state,last_changed", *long_rows(series, lambda name, at, value: f"{name},{value},{format_minute(at)}"), ""]
     )
     assert replay(text, "--flow q --supply t1 --return t2 --flow-unit m3/h --max-gap 2200")["missing_s"] == 2400
 
 
 def two_meters(key, names, is_sorted, shift=0):
-    own = table({key: names[0]} | PLAIN).splitlines()
-    other = table(
-        {key: names[1]} | PLAIN | {"flow [m3/h]": lambda minute: 2 * flow_m3h(minute)}, time=lambda at: when(at + shift)
+    own = csv_text({key: names[0]} | PLAIN_COLUMNS).splitlines()
+    other = csv_text(
+        {key: names[1]} | PLAIN_COLUMNS | {"flow [m3/h]": lambda minute: 2 * flow_m3h(minute)}, time=lambda at: format_minute(at + shift)
     )
     rows = own[1:] + other.splitlines()[1:]
     return "\n".join([own[0], *(sorted(rows) if is_sorted else rows), ""])
@@ -192,7 +192,7 @@ def test_long_files_and_several_meters_as_people_save_them(replay, encoding, sep
     def saved(text):
         return {"log.csv": f"Übergabe Süd\r\n\r\n{text.replace(',', separator)}".encode(encoding)}
 
-    rows = long_rows(SERIES, lambda name, at, value: f"{when(at)},{name},{value}")
+    rows = long_rows(SERIES, lambda name, at, value: f"{format_minute(at)},{name},{value}")
     flags = "--flow q --supply t1 --return t2 --flow-unit m3/h"
     assert replay(saved("\r\n".join(["time,name,value", *rows, ""])), flags)["heat_kwh"] == NEARLY
     meters = two_meters("meter", ["Haus Süd", "Haus Nord"], True, 2).replace("Haus Süd", "Haus\xa0Süd", 1)
@@ -208,14 +208,14 @@ def test_a_meter_that_begins_far_down_the_file(replay, monkeypatch):
 
 
 def test_an_exchanged_meter_and_times_without_seconds_are_one_meter(replay):
-    assert replay(table({"serial": lambda minute: 4711 + (minute > 50)} | PLAIN))["heat_kwh"] == RIGHT
-    cut_off = table(PLAIN, [step / 3 for step in range(361)], lambda minute: when(minute, "%d.%m.%Y %H:%M"))
+    assert replay(csv_text({"serial": lambda minute: 4711 + (minute > 50)} | PLAIN_COLUMNS))["heat_kwh"] == RIGHT
+    cut_off = csv_text(PLAIN_COLUMNS, [step / 3 for step in range(361)], lambda minute: format_minute(minute, "%d.%m.%Y %H:%M"))
     assert replay(cut_off)["heat_kwh"] == NEARLY
 
 
 def test_a_measurement_in_an_odd_spelling_names_no_meters(replay):
     odd = {"Outdoor [°C]": lambda minute: f"({minute % 15 / 10})"}
-    assert replay(table(PLAIN | odd))["heat_kwh"] == RIGHT
+    assert replay(csv_text(PLAIN_COLUMNS | odd))["heat_kwh"] == RIGHT
 
 
 def volume_m3(minute):
@@ -238,12 +238,12 @@ def volume_m3(minute):
     ids=["register", "that runs over", "that is exchanged", "a total of pulses", "pulses in each row"],
 )
 def test_a_counted_volume(replay, pieces, name, of, flags):
-    result = replay(table({name: of} | PAIR, range(121)), flags)
+    result = replay(csv_text({name: of} | PAIR, range(121)), flags)
     assert (result["heat_kwh"], result["missing_s"]) == (pytest.approx(HEAT_KWH, rel=1.5e-3), 0)
 
 
 def test_counts_that_do_not_show_their_kind(replay):
-    text = table({"n": 20} | PAIR)
+    text = csv_text({"n": 20} | PAIR)
     assert "give --flow-counts" in replay(text, "--flow n --flow-unit '10 l'")
     assert replay(text, "--flow n --flow-unit '10 l' --flow-counts step")["volume_m3"] == pytest.approx(4.8)
 
@@ -259,23 +259,23 @@ def test_counts_that_do_not_show_their_kind(replay):
     ids=["slower", "with a gap", "stray rows in a gap", "faster, with a gap"],
 )
 def test_the_gap_limit_follows_the_interval(replay, pieces, minutes, missing_s, request):
-    assert replay(table(PLAIN, [float(minute) for minute in minutes]))["missing_s"] == pytest.approx(missing_s)
+    assert replay(csv_text(PLAIN_COLUMNS, [float(minute) for minute in minutes]))["missing_s"] == pytest.approx(missing_s)
 
 
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (table(PLAIN, range(1200), lambda at: when(at) if at < 450 else when(at, "%j %H%M")), "most rows have no time"),
+        (csv_text(PLAIN_COLUMNS, range(1200), lambda at: format_minute(at) if at < 450 else format_minute(at, "%j %H%M")), "most rows have no time"),
         (
-            table(PLAIN | {"supply": lambda at: 75.5 if at < 30 else "75,5,1"}, separator=";"),
+            csv_text(PLAIN_COLUMNS | {"supply": lambda at: 75.5 if at < 30 else "75,5,1"}, separator=";"),
             "numbers that cannot be read",
         ),
         (
-            table({"flow [m3/h]": 2.0, "supply [°C]": lambda at: 75.0 if at < 30 else 750.0, "return [°C]": 45.0}),
+            csv_text({"flow [m3/h]": 2.0, "supply [°C]": lambda at: 75.0 if at < 30 else 750.0, "return [°C]": 45.0}),
             "most rows are impossible",
         ),
-        (table(PLAIN, [hour * 60 + at for hour in range(9) for at in (0, 1, 2)]), "give --max-gap"),
-        (table(PLAIN, time=lambda at: when(at, "%d.%m.%Y")), "has only the date"),
+        (csv_text(PLAIN_COLUMNS, [hour * 60 + at for hour in range(9) for at in (0, 1, 2)]), "give --max-gap"),
+        (csv_text(PLAIN_COLUMNS, time=lambda at: format_minute(at, "%d.%m.%Y")), "has only the date"),
     ],
     ids=lambda value: "" if "\n" in value else value,
 )
@@ -284,16 +284,16 @@ def test_a_misread_file_ends_with_its_cause(replay, text, cause):
 
 
 def test_an_outage_a_footer_and_chilled_water_are_no_misreading(replay):
-    dead = replay(table(PLAIN | {"return": lambda minute: return_c(minute) if minute <= 30 else "Err"}))
+    dead = replay(csv_text(PLAIN_COLUMNS | {"return": lambda minute: return_c(minute) if minute <= 30 else "Err"}))
     assert dead["heat_kwh"] == pytest.approx(heat_kwh(MINUTES[:7]), rel=2e-5)
-    assert replay(table(PLAIN) + "Mean,2.4,75,45\nEnd of export,,,\n")["warnings"] == []
-    chilled = replay(table(PLAIN | {"supply": lambda at: 6 + at / 500, "return": lambda at: 12 + at / 900}))
+    assert replay(csv_text(PLAIN_COLUMNS) + "Mean,2.4,75,45\nEnd of export,,,\n")["warnings"] == []
+    chilled = replay(csv_text(PLAIN_COLUMNS | {"supply": lambda at: 6 + at / 500, "return": lambda at: 12 + at / 900}))
     assert (chilled["cooling_kwh"] > 30, chilled["warnings"]) == (True, [])
 
 
 def test_a_register_in_a_file_of_its_own(replay):
     minutes = np.arange(0, 121.0)
     kwh = np.cumsum(power_kw(*([of(at - 0.5) for at in minutes] for of in (flow_m3h, supply_c, return_c)))) / 60
-    register = table({"E [kWh]": lambda minute: round(500 + 1.02 * kwh[minute], 2)}, [7, 62, 118])
-    result = replay({"log.csv": table(PLAIN), "meter.csv": register}, "--reference E --qp 3.5", "verify")
+    register = csv_text({"E [kWh]": lambda minute: round(500 + 1.02 * kwh[minute], 2)}, [7, 62, 118])
+    result = replay({"log.csv": csv_text(PLAIN_COLUMNS), "meter.csv": register}, "--reference E --qp 3.5", "verify")
     assert (result["error_percent"], result["start"]) == (pytest.approx(2, abs=0.05), "2026-01-15T11:07:00.000Z")

@@ -4,7 +4,7 @@ import re
 
 from heatclamp.analysis.importers.series import Doubt
 
-from logs import PLAIN, flow_m3h, return_c, supply_c, table
+from logs import PLAIN_COLUMNS, flow_m3h, return_c, supply_c, csv_text
 from prerequisites import ROOT
 
 
@@ -19,12 +19,12 @@ def candidates_for_supply(message):
 
 def test_only_a_warmer_return_offers_the_pair_swapped(replay):
     swapped = {"flow [m3/h]": flow_m3h, "supply": return_c, "return": supply_c}
-    assert candidates_for_supply(replay(table(swapped))) == ["supply", "return"]
+    assert candidates_for_supply(replay(csv_text(swapped))) == ["supply", "return"]
     apart = {"DHW flow [m3/h]": flow_m3h, "towel warmer supply": supply_c, "return": return_c}
     apart["DHW return"] = return_c
-    assert candidates_for_supply(replay(table(apart))) == ["towel warmer supply"]
+    assert candidates_for_supply(replay(csv_text(apart))) == ["towel warmer supply"]
 
 
 def test_a_damaged_file_in_a_folder_is_refused_whatever_its_name(replay):
-    files = {"logs/a.csv": table(PLAIN), "logs/no rows.parquet": b"PAR1 and no more"}
+    files = {"logs/a.csv": csv_text(PLAIN_COLUMNS), "logs/no rows.parquet": b"PAR1 and no more"}
     assert "cut off or damaged" in replay(files)

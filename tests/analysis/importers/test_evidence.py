@@ -9,7 +9,7 @@ import pytest
 from heatclamp.common.errors import InputError
 from heatclamp.config import load_site
 
-from logs import HEAT_KWH, MINUTES, PLAIN, flow_m3h, heat_kwh, power_kw, return_c, run, supply_c, table, when
+from logs import HEAT_KWH, MINUTES, PLAIN_COLUMNS, flow_m3h, heat_kwh, power_kw, return_c, run_json, supply_c, csv_text, format_minute
 from prerequisites import ROOT
 
 RIGHT = pytest.approx(HEAT_KWH, rel=2e-3)
@@ -33,7 +33,7 @@ def faults(monkeypatch):
     ],
 )
 def test_read_rightly(faults, line, expected):
-    found = run(f"replay {line}")
+    found = run_json(f"replay {line}")
     assert {key: found[key] for key in expected} == pytest.approx(expected, rel=1e-3)
 
 
@@ -48,21 +48,21 @@ def test_read_rightly(faults, line, expected):
     ],
 )
 def test_the_message_names_the_cause(faults, line, cause):
-    assert cause in run(line)
+    assert cause in run_json(line)
 
 
 def test_a_peak_flows_uncertainty_does_not_grow_as_delta_t_shrinks(faults):
-    found = run("replay peak_flow_small_dt.csv")
+    found = run_json("replay peak_flow_small_dt.csv")
     assert (found["peak_flow_60min_m3h"], found["peak_flow_60min_is_coarse"]) == (pytest.approx(40), True)
     assert 0.5 < found["peak_flow_60min_u95_m3h"] < 2
 
 
 def test_only_an_outdoor_temperature_without_a_unit_is_doubted(faults, tmp_path):
-    found = run("replay hot_climate_signature.csv --design-outdoor 2")
+    found = run_json("replay hot_climate_signature.csv --design-outdoor 2")
     assert found["signature"]["slope_kw_k"] == pytest.approx(7, abs=0.05)
     text = Path("hot_climate_signature.csv").read_text("utf-8").replace("Outdoor [°C]", "Outdoor temp")
     (tmp_path / "log.csv").write_text(text, "utf-8")
-    assert run(f"replay {tmp_path}/log.csv")["signature"]["refusal"] == "too warm"
+    assert run_json(f"replay {tmp_path}/log.csv")["signature"]["refusal"] == "too warm"
 
 
 def true_kw(minute):
@@ -98,7 +98,7 @@ MISLABELLED = {
 @pytest.mark.parametrize("case", MISLABELLED)
 def test_a_wrong_unit_is_a_question_after_a_guess_and_a_warning_after_a_flag(replay, case, witness):
     columns, unit = MISLABELLED[case]
-    text = table(columns | {witness: WITNESSES[witness]})
+    text = csv_text(columns | {witness: WITNESSES[witness]})
     assert f"were in {unit.strip(chr(39))}; give --flow-unit" in replay(text)
     found = replay(text, f"--flow-unit {unit}")
     assert (found["heat_kwh"], "times what" in str(found["warnings"])) == (RIGHT, False)
@@ -108,17 +108,17 @@ def test_a_wrong_unit_is_a_question_after_a_guess_and_a_warning_after_a_flag(rep
 
 def test_a_mismatch_that_no_unit_explains(replay):
     stranger = {"Power [kW]": lambda at: true_kw(at) / 2.9}
-    found = replay(table(PLAIN | stranger))
+    found = replay(csv_text(PLAIN_COLUMNS | stranger))
     assert (found["heat_kwh"], "times what" in found["warnings"][0]) == (RIGHT, True)
-    apart = table({"DHW flow [m3/h]": flow_m3h} | PAIR | stranger)
+    apart = csv_text({"DHW flow [m3/h]": flow_m3h} | PAIR | stranger)
     assert "times what the flow and the temperatures would give; give --flow COLUMN" in replay(apart)
     assert "times what" in str(replay(apart, "--flow 2")["warnings"])
 
 
 def test_a_flow_with_the_unit_of_a_volume_is_asked_about_unless_the_file_settles_it(replay):
     per_row = {"Flow [m3]": lambda at: (flow_m3h(at - 2.5) + 0.02 * (at % 10 - 2.5)) / 12} | PAIR
-    assert "is named as a flow, but has the unit of a volume" in replay(table(per_row))
-    assert replay(table(per_row | {"Power [kW]": true_kw}))["heat_kwh"] == pytest.approx(HEAT_KWH, rel=0.01)
+    assert "is named as a flow, but has the unit of a volume" in replay(csv_text(per_row))
+    assert replay(csv_text(per_row | {"Power [kW]": true_kw}))["heat_kwh"] == pytest.approx(HEAT_KWH, rel=0.01)
 
 
 SUMMARIES = [("Minimum", 0, 2.1), ("Maximum", 120, 2.7), ("Summe:", 60, 61.0), ("Mittelwert", 60, 2.4)]
@@ -127,11 +127,11 @@ SUMMARIES = [("Minimum", 0, 2.1), ("Maximum", 120, 2.7), ("Summe:", 60, 61.0), (
 @pytest.mark.parametrize("labels", ["first", "numbered", "last", "in the time"])
 @pytest.mark.parametrize("place", ["top", "bottom"])
 def test_rows_that_are_no_samples_are_left_out_and_counted(replay, pieces, labels, place):
-    header, *rows = table(PLAIN).splitlines()
+    header, *rows = csv_text(PLAIN_COLUMNS).splitlines()
     shape = {"last": "{cells},{label}", "in the time": "{cells}"}.get(labels, "{label},{cells}")
     rows = [shape.format(label=at if labels == "numbered" else "", cells=row) for at, row in enumerate(rows)]
     more = [
-        shape.format(label=label, cells=f"{label if labels == 'in the time' else when(minute)},{value},77.0,44.0")
+        shape.format(label=label, cells=f"{label if labels == 'in the time' else format_minute(minute)},{value},77.0,44.0")
         for label, minute, value in SUMMARIES
     ]
     lines = [shape.format(label="", cells=header), *(more + rows if place == "top" else rows + more), ""]
@@ -143,7 +143,7 @@ def test_rows_that_are_no_samples_are_left_out_and_counted(replay, pieces, label
 def test_of_a_mean_a_minimum_and_a_maximum_for_each_time_the_mean_counts(replay):
     kinds = {"min": 0.9, "avg": 1, "max": 1.1}
     rows = (
-        f"{when(at)},{kind},{flow_m3h(at) * by},{supply_c(at)},{return_c(at)}\n"
+        f"{format_minute(at)},{kind},{flow_m3h(at) * by},{supply_c(at)},{return_c(at)}\n"
         for at in MINUTES
         for kind, by in kinds.items()
     )
@@ -153,7 +153,7 @@ def test_of_a_mean_a_minimum_and_a_maximum_for_each_time_the_mean_counts(replay)
 
 
 def test_a_remark_does_not_make_a_sample_a_summary(replay):
-    assert replay(table(PLAIN | {"Pump": lambda at: "MAX" * (at == 50)}))["samples"] == len(MINUTES)
+    assert replay(csv_text(PLAIN_COLUMNS | {"Pump": lambda at: "MAX" * (at == 50)}))["samples"] == len(MINUTES)
 
 
 def test_a_question_on_a_wide_export_shows_number_circuit_and_range(replay):
@@ -161,7 +161,7 @@ def test_a_question_on_a_wide_export_shows_number_circuit_and_range(replay):
     for number, circuit in enumerate(("HK1", "HK2", "Sekundär"), 1):
         columns |= {f"Haus Nord {circuit} Durchfluss [m3/h]": float(number), f"Haus Nord {circuit} Vorlauf": supply_c}
         columns |= {f"Haus Nord {circuit} Rücklauf": return_c}
-    message = replay(table(columns))
+    message = replay(csv_text(columns))
     assert re.search(r"HK2 Durchfluss \[m3/h] +column 5 +circuit heating circuit 2 +m3/h +2 to 2\n", message)
     assert re.search(r"column 8 +circuit secondary +m3/h +3 to 3\n", message)
 
@@ -169,7 +169,7 @@ def test_a_question_on_a_wide_export_shows_number_circuit_and_range(replay):
 @pytest.mark.parametrize("text", ["", "# nothing yet\n", 'flow = ""\n'])
 def test_an_empty_mapping_is_refused(replay, tmp_path, text):
     (tmp_path / "m.toml").write_text(text)
-    assert "m.toml: the mapping is empty" in replay(table(PLAIN), "--mapping m.toml")
+    assert "m.toml: the mapping is empty" in replay(csv_text(PLAIN_COLUMNS), "--mapping m.toml")
 
 
 @pytest.mark.parametrize(
@@ -202,7 +202,7 @@ def test_but_one_in_windows_1252_is_read(tmp_path, name):
     ids=["first", "always"],
 )
 def test_a_pumps_stage_is_no_label(replay, stage):
-    assert replay(table(PLAIN | {"Pump": stage}))["samples"] == len(MINUTES)
+    assert replay(csv_text(PLAIN_COLUMNS | {"Pump": stage}))["samples"] == len(MINUTES)
 
 
 @pytest.mark.parametrize("fault", ["reset", "drop-out"])
@@ -214,10 +214,10 @@ def test_a_register_with_a_break_is_still_a_witness(replay, fault):
         return 0.0 if at == 50 else whole
 
     witness = {"Energy [MWh]": energy_mwh}
-    assert "were in 0.1 m3/h" in replay(table(MISLABELLED["tenths"][0] | witness))
-    assert "times what" not in str(replay(table(PLAIN | witness))["warnings"])
+    assert "were in 0.1 m3/h" in replay(csv_text(MISLABELLED["tenths"][0] | witness))
+    assert "times what" not in str(replay(csv_text(PLAIN_COLUMNS | witness))["warnings"])
 
 
 def test_imperial_gallons_explain_only_a_flow_in_gallons(replay):
-    found = replay(table(PLAIN | {"Power [kW]": lambda at: true_kw(at) * 0.27276}))  # 1 imp gpm in m³/h
+    found = replay(csv_text(PLAIN_COLUMNS | {"Power [kW]": lambda at: true_kw(at) * 0.27276}))  # 1 imp gpm in m³/h
     assert found["heat_kwh"] == RIGHT

@@ -6,7 +6,7 @@ import zipfile
 
 import pytest
 
-from logs import HEAT_KWH, MINUTES, PLAIN, flow_m3h, heat_kwh, power_kw, return_c, run, supply_c, table, when
+from logs import HEAT_KWH, MINUTES, PLAIN_COLUMNS, flow_m3h, heat_kwh, power_kw, return_c, run_json, supply_c, csv_text, format_minute
 
 RIGHT = pytest.approx(HEAT_KWH, rel=2e-5)
 
@@ -38,7 +38,7 @@ ORDINARY |= {"Signal": times(flow_m3h, 30), "Status": lambda minute: "OK" if min
 @pytest.mark.parametrize(
     "columns",
     [
-        PLAIN | ORDINARY,
+        PLAIN_COLUMNS | ORDINARY,
         named("Volumenstrom in m³/h", "Vorlauftemperatur in °C", "Rücklauftemperatur in °C") | ORDINARY,
         named("FT101 Flow (m3/h)", "TT101 Supply Temp", "TT102 Return Temp") | ORDINARY,
         named("hm1_flow_m3h", "hm1_t_supply", "hm1_t_return") | ORDINARY,
@@ -57,14 +57,14 @@ ORDINARY |= {"Signal": times(flow_m3h, 30), "Status": lambda minute: "OK" if min
         | {"Secondary supply": 55.0, "Secondary return": 40.0},
         {"flow [m3/h]": flow_m3h, "T1": supply_c, "T2": return_c, "T3": outdoor_c, "Power [kW]": true_kw},
         {"flow [m3/h]": flow_m3h, "T_supply": supply_c, "T_out": outdoor_c, "X": return_c, "E [kWh]": register_kwh},
-        PLAIN | {"Electric power [kW]": 2.0, "Pump power [W]": 60.0, "Supply voltage": 24.0, "Return dT [°C]": 30.0},
+        PLAIN_COLUMNS | {"Electric power [kW]": 2.0, "Pump power [W]": 60.0, "Supply voltage": 24.0, "Return dT [°C]": 30.0},
         named("HW flow [m3/h]", "HW supply", "HW return") | {"CHW supply": 6.0, "CHW return": 12.0},
         named("Flow [m3/h]", "Temp (SEN S/N: 12; LBL: Supply) °C", "Temp (SEN S/N: 34; LBL: Return) °C"),
     ],
     ids=lambda columns: ",".join(columns)[:60],
 )
 def test_sure_without_a_flag(replay, columns):
-    result = replay(table(columns))
+    result = replay(csv_text(columns))
     assert (result["heat_kwh"], result["warnings"]) == (RIGHT, [])
 
 
@@ -85,16 +85,16 @@ def test_sure_without_a_flag(replay, columns):
         (named("x", "supply", "return") | {"Zusatz [l/h]": 300.0}, "--flow "),
         ({"Zusatz [l/h]": 30.0, "supply": supply_c, "return": return_c}, "--flow "),
         (named("Gas flow [m3/h]", "supply", "return"), "--flow "),
-        (PLAIN | {"supply": times(supply_c, 1.2), "T7": supply_c, "Power [kW]": true_kw}, "--supply"),
+        (PLAIN_COLUMNS | {"supply": times(supply_c, 1.2), "T7": supply_c, "Power [kW]": true_kw}, "--supply"),
         (named("flow [m3/h]", "T1", "T2") | {"T3": times(supply_c, 1.02), "Power [kW]": true_kw}, "--supply"),
         (named("flow x10 [m3/h]", "supply", "return"), "--flow-unit"),
         (named("flow [m3/h x 10]", "supply", "return"), "--flow-unit"),
         (named("flow (m3/h/10)", "supply", "return"), "--flow-unit"),
         (named("flow_100_l/h", "supply", "return"), "--flow-unit"),
         (named("flow [m3/h]", "supply [°C*10]", "return [°C*10]"), "--temperature-unit"),
-        (PLAIN | {"supply": times(supply_c, 10), "return": times(return_c, 10)}, "--temperature-unit"),
-        (PLAIN | {"outdoor [°F]": 40.0}, "--temperature-unit"),
-        (PLAIN | {"Power [kW]": times(true_kw, 1 / 1.8)}, "--temperature-unit"),
+        (PLAIN_COLUMNS | {"supply": times(supply_c, 10), "return": times(return_c, 10)}, "--temperature-unit"),
+        (PLAIN_COLUMNS | {"outdoor [°F]": 40.0}, "--temperature-unit"),
+        (PLAIN_COLUMNS | {"Power [kW]": times(true_kw, 1 / 1.8)}, "--temperature-unit"),
         (
             {"flow [gpm]": times(flow_m3h, 3.666), "supply [C]": supply_c, "return [C]": return_c, "P [kW]": true_kw},
             "--flow-unit",
@@ -103,7 +103,7 @@ def test_sure_without_a_flag(replay, columns):
     ids=lambda value: value if isinstance(value, str) else ",".join(value)[:60],
 )
 def test_asked(replay, columns, flag):
-    assert f"give {flag}" in replay(table(columns))
+    assert f"give {flag}" in replay(csv_text(columns))
 
 
 @pytest.mark.parametrize(
@@ -119,14 +119,14 @@ def test_asked(replay, columns, flag):
     ids=",".join,
 )
 def test_names_of_different_circuits_are_a_warning_if_there_are_no_others(replay, columns):
-    result = replay(table(columns))
+    result = replay(csv_text(columns))
     assert (result["heat_kwh"], ["different circuits" in one for one in result["warnings"]]) == (RIGHT, [True])
-    assert "different circuits" in replay(table(columns | {"T7 [°C]": times(supply_c, 0.8)}))
+    assert "different circuits" in replay(csv_text(columns | {"T7 [°C]": times(supply_c, 0.8)}))
 
 
 @pytest.mark.parametrize("step", [0.25, 500, 1000, 300_000])
 def test_elapsed_time_without_a_unit(replay, step):
-    assert "give --time-format" in replay(table(PLAIN, time=lambda minute: minute // 5 * step))
+    assert "give --time-format" in replay(csv_text(PLAIN_COLUMNS, time=lambda minute: minute // 5 * step))
 
 
 @pytest.mark.parametrize(
@@ -138,20 +138,20 @@ def test_elapsed_time_without_a_unit(replay, step):
     ],
 )
 def test_what_the_title_says_is_not_overlooked(replay, title, remedy):
-    (warning,) = replay(f"{title}\n{table(PLAIN)}")["warnings"]
+    (warning,) = replay(f"{title}\n{csv_text(PLAIN_COLUMNS)}")["warnings"]
     assert remedy in warning
-    assert "give --flow-unit" in replay("Imperial gallons\n" + table(named("flow [gpm]", "supply [C]", "return [C]")))
+    assert "give --flow-unit" in replay("Imperial gallons\n" + csv_text(named("flow [gpm]", "supply [C]", "return [C]")))
 
 
 def test_values_marked_as_bad_and_a_date_written_once(replay):
-    columns = {"date": lambda at: when(at, "%d.%m.%Y") * (at == 0), "clock": lambda at: when(at, "%H:%M")}
+    columns = {"date": lambda at: format_minute(at, "%d.%m.%Y") * (at == 0), "clock": lambda at: format_minute(at, "%H:%M")}
     columns |= {"flow [m3/h]": lambda at: flow_m3h(at) * (at != 50), "flow status": lambda at: "Bad" * (at == 50)}
-    result = replay(table(columns | {"supply": supply_c, "return": return_c}, time=None))
+    result = replay(csv_text(columns | {"supply": supply_c, "return": return_c}, time=None))
     assert (result["heat_kwh"], result["samples"]) == (pytest.approx(HEAT_KWH, rel=3e-4), 24)
 
 
 def test_a_flag_is_obeyed_and_the_files_own_heat_warns(replay):
-    result = replay(table(PLAIN | {"T7": times(supply_c, 1.2), "Power [kW]": true_kw}), "--supply T7")
+    result = replay(csv_text(PLAIN_COLUMNS | {"T7": times(supply_c, 1.2), "Power [kW]": true_kw}), "--supply T7")
     assert result["heat_kwh"] > 1.4 * HEAT_KWH
     assert "column Power [kW] is 0.66" in result["warnings"][0]
 
@@ -178,14 +178,14 @@ def test_units_of_flow(replay, name, per_m3h):
         "supply [0.1 °C]": times(supply_c, 10),
         "return [K]": times(return_c, 1, 273.15),
     }
-    assert replay(table(columns, separator="\t"))["heat_kwh"] == RIGHT
+    assert replay(csv_text(columns, separator="\t"))["heat_kwh"] == RIGHT
 
 
 def test_fahrenheit_that_shows_only_after_the_first_rows(replay, monkeypatch):
     monkeypatch.setattr("heatclamp.analysis.importers.series.catalogue._FIRST_ROWS", 100)
     values = {"flow [m3/h]": (0.0, 2.0), "supply": (68.0, 167.0), "return": (68.0, 113.0)}
     columns = {name: lambda minute, pair=pair: pair[minute > 150] for name, pair in values.items()}
-    assert "may be °F; give --temperature-unit" in replay(table(columns, range(200)))
+    assert "may be °F; give --temperature-unit" in replay(csv_text(columns, range(200)))
 
 
 SUPPLIES = ["supply", "Vorlauf [°C]", "T_in", "Hot", "T1", "Primary supply", "tv", "Sensor A"]
@@ -239,10 +239,10 @@ def test_decoys_factors_and_splits_never_give_a_wrong_heat(tmp_path):
             separator, spelling = draw.choice(
                 [(",", "%Y-%m-%d %H:%M"), (";", "%d.%m.%Y %H:%M"), ("\t", "%Y-%m-%dT%H:%M:%S")]
             )
-            text = table(
+            text = csv_text(
                 {name: columns[name] for name in own},
                 minutes,
-                lambda at, spelling=spelling: when(at, spelling),
+                lambda at, spelling=spelling: format_minute(at, spelling),
                 separator,
             )
             (folder / f"{number}.csv").write_text(
@@ -252,7 +252,7 @@ def test_decoys_factors_and_splits_never_give_a_wrong_heat(tmp_path):
             with zipfile.ZipFile(tmp_path / "all.zip", "w") as archive:
                 for path in folder.iterdir():
                     archive.write(path, f"logs/{path.name}")
-        result = run(f"replay {tmp_path / 'all.zip' if seed % 5 == 0 else folder}")
+        result = run_json(f"replay {tmp_path / 'all.zip' if seed % 5 == 0 else folder}")
         outcomes.append(isinstance(result, dict))
         assert math.isclose(result["heat_kwh"], HEAT_KWH, rel_tol=1e-4) if outcomes[-1] else "; give --" in result, (
             seed,

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from logs import run
+from logs import run_json
 
 NIBE = "nibe.log --flow BF1 --flow-unit l/min --supply BT2 --return BT3"
 
@@ -40,7 +40,7 @@ def _among_the_cases(monkeypatch):
     ],
 )
 def test_read_rightly_and_without_a_warning(arguments, heat_kwh):
-    result = run(f"replay {arguments}")
+    result = run_json(f"replay {arguments}")
     assert (result["heat_kwh"], result["warnings"]) == (pytest.approx(heat_kwh, abs=0.01), [])
 
 
@@ -62,41 +62,41 @@ def test_read_rightly_and_without_a_warning(arguments, heat_kwh):
     ],
 )
 def test_asked_and_then_read_rightly(arguments, asked, answer, heat_kwh):
-    assert asked in run(f"replay {arguments}")
+    assert asked in run_json(f"replay {arguments}")
     expected = pytest.approx(heat_kwh, abs=0.01) if isinstance(heat_kwh, float) else heat_kwh
-    assert run(f"replay {arguments} {answer}")["heat_kwh"] == expected
+    assert run_json(f"replay {arguments} {answer}")["heat_kwh"] == expected
 
 
 @pytest.mark.parametrize("more", ["", "--temperature-unit K", "--temperature-unit '0.1 C'"])
 def test_a_row_of_divisors(more):
-    assert run(f"replay {NIBE} {more}")["heat_kwh"] == pytest.approx(30.99, abs=0.01)
+    assert run_json(f"replay {NIBE} {more}")["heat_kwh"] == pytest.approx(30.99, abs=0.01)
 
 
 def test_the_register_under_test_is_no_evidence():
     line = "verify verify_pick.csv --reference Energy --qp 3.5"
-    assert "give --return" in run(line)
-    result = run(f"{line} --return T_back")
+    assert "give --return" in run_json(line)
+    result = run_json(f"{line} --return T_back")
     assert (result["heat_kwh"], result["verdict"]) == (pytest.approx(163.42, abs=0.01), "conforms")
-    assert run("replay verify_pick.csv")["heat_kwh"] == result["heat_kwh"]
+    assert run_json("replay verify_pick.csv")["heat_kwh"] == result["heat_kwh"]
 
 
 def test_a_clock_that_keeps_winter_time():
-    (warning,) = run("replay dst_autumn_wintertime.csv --timezone Europe/Berlin")["warnings"]
+    (warning,) = run_json("replay dst_autumn_wintertime.csv --timezone Europe/Berlin")["warnings"]
     assert "may keep winter time" in warning
 
 
 def test_a_pump_that_starts_is_no_spike():
-    result = run("replay pump_mostly_off.csv")
+    result = run_json("replay pump_mostly_off.csv")
     assert result["heat_kwh"] == pytest.approx(234.88, abs=0.01)
     assert [warning for warning in result["warnings"] if "unchanging" not in warning] == []
 
 
 def test_a_print_out():
-    assert "print-out with several lines for each record, not a table" in run("replay tds100.log")
+    assert "print-out with several lines for each record, not a table" in run_json("replay tds100.log")
 
 
 def test_comparisons():
-    points = run("compare cmp_u.csv")["points"].values()
+    points = run_json("compare cmp_u.csv")["points"].values()
     assert [one["reference"] for one in points] == pytest.approx([25.11, 50.22, 75.33], abs=0.01)
     assert [one["excluded"] for one in points] == [[], [], []]
-    assert run("compare cmp_units.csv")["verdict"] == "C disagrees at 1, 2, 3"
+    assert run_json("compare cmp_units.csv")["verdict"] == "C disagrees at 1, 2, 3"

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from logs import MINUTES, flow_m3h, power_kw, return_c, run, supply_c, table, when
+from logs import MINUTES, flow_m3h, power_kw, return_c, run_json, supply_c, csv_text, format_minute
 from prerequisites import run_release, unpack_release
 
 COUNT = int(os.environ.get("PLAIN_LOGS", 40))
@@ -86,7 +86,7 @@ def plain_log(dice):
     ]
     dice.shuffle(columns)
     spelling = dice.choice(TIMES)
-    text = table(dict(columns), time=lambda at: when(at, spelling), separator=dice.choice(",;\t"))
+    text = csv_text(dict(columns), time=lambda at: format_minute(at, spelling), separator=dice.choice(",;\t"))
     return text, float(np.trapezoid([kw(at) for at in MINUTES], MINUTES)) / 60
 
 
@@ -109,7 +109,7 @@ def test_what_a_release_read_rightly_is_still_read_and_nothing_is_read_wrongly(t
 
     with ThreadPoolExecutor() as threads:
         released = threads.map(read_by, ["1621f8d", "5daca93"])
-        today = {name: run(f"replay {logs / name}") for name in truths}
+        today = {name: run_json(f"replay {logs / name}") for name in truths}
         first, second = released
     right = {name for name, result in today.items() if is_right(result, truths[name])}
     wrong = {name for name, result in today.items() if isinstance(result, dict)} - right

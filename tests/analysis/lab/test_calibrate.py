@@ -5,20 +5,20 @@ import numpy as np
 import pytest
 
 from heatclamp.analysis.importers.tables import Worksheet
-from heatclamp.analysis.lab import Transmitter, read_points
+from heatclamp.analysis.lab import Transmitter, read_transmitter_points
 from heatclamp.commissioning.checkup import check_site
 from heatclamp.config import load_site
 from heatclamp.daemon.outputs.web.views import live_status
 from heatclamp.models import Sensor
 from heatclamp.models.instruments.pt100 import resistance_ohm, temperature_c
 from heatclamp.models.lab.pair_calibration import PairCalibration, fit_sensor
-from heatclamp.simulators.loads import constant
-from heatclamp.simulators.plant import Flaws, Plant
-from heatclamp.ui import Words
+from heatclamp.simulators.loads import constant_load
+from heatclamp.simulators.plant import InstrumentErrors, Plant
+from heatclamp.ui import Translator
 
-from browser import opened
-from prerequisites import ROOT, program
-from sites import fill, heatclamp, heatclamp_json, make_site, metering, more_samples, recorded
+from browser import open_page
+from prerequisites import ROOT, find_program
+from sites import fill_store, heatclamp, heatclamp_json, make_site, metering, wait_for_samples, stored_samples
 
 EXAMPLES = ROOT / "examples/calibration"
 ANEMOMETER = ["transmitter", EXAMPLES / "anemometer.csv", "--range", 0, 30, "--unit", "m/s"]
@@ -63,7 +63,7 @@ def test_the_stated_uncertainty_of_delta_t_is_its_scatter_over_many_calibrations
 
 def test_the_full_circle(tmp_path):
     site = make_site(tmp_path)
-    trace = fill(site, 1800, plant=Plant(site.points["p1"].settings, constant(1, 90, 85), Flaws(supply_k=0.15)))
+    trace = fill_store(site, 1800, plant=Plant(site.points["p1"].settings, constant_load(1, 90, 85), InstrumentErrors(supply_k=0.15)))
     printed = heatclamp("calibrate", "pair", bath(tmp_path / "bath.csv", 0.15, noise_k=0.003), "--point", "p1").stdout
     site = with_lines(site, printed[printed.index("# For the site file") :])
     result = heatclamp_json("replay", site.state_dir, "-c", site.path)
@@ -90,15 +90,15 @@ def test_bad_bath_tables(tmp_path):
 @pytest.mark.parametrize(
     ("of", "load", "offset", "built"),
     [
-        ("flow", constant(0, 70, 50), 0.12, {"flow_meter": {"zero_offset_m3h": 0.12}}),
-        ("pair", constant(1, 70, 70), 0.15, {"supply_sensor": {"offset_k": 0.15}}),
+        ("flow", constant_load(0, 70, 50), 0.12, {"flow_meter": {"zero_offset_m3h": 0.12}}),
+        ("pair", constant_load(1, 70, 70), 0.15, {"supply_sensor": {"offset_k": 0.15}}),
     ],
 )
 def test_zero_replaces_the_offset_in_force(tmp_path, of, load, offset, built):
     site = make_site(
         tmp_path, point="flow_meter = { zero_offset_m3h = 0.05, cutoff_m3h = 0.3 }\nsupply_sensor.offset_k = 0.05"
     )
-    fill(site, 600, plant=Plant(site.points["p1"].settings.replace(**built), load))
+    fill_store(site, 600, plant=Plant(site.points["p1"].settings.replace(**built), load))
     result = heatclamp_json("calibrate", "zero", site.state_dir, "--of", of)
     assert (result["offset"], result["warnings"]) == (pytest.approx(offset, abs=0.001), [])
     (table,) = built
@@ -113,7 +113,7 @@ def test_zero_replaces_the_offset_in_force(tmp_path, of, load, offset, built):
 def test_three_decimals_everywhere_are_no_thousands(tmp_path, marks):
     (tmp_path / "t").write_text((EXAMPLES / "anemometer.csv").read_text().translate(str.maketrans(",.", marks)))
     sheet, item = Worksheet(tmp_path / "t"), Transmitter("4-20ma", (0, 30), "m/s", None, "a.b", "in1")
-    assert read_points(sheet, item, (0.09, 0), None)[0].error == pytest.approx(5.4324 / 16 * 30 - 10.005)
+    assert read_transmitter_points(sheet, item, (0.09, 0), None)[0].error == pytest.approx(5.4324 / 16 * 30 - 10.005)
 
 
 def test_the_published_transmitter():
@@ -140,12 +140,12 @@ async def test_a_transmitters_lines_correct_its_channel_and_show_when_overdue(tm
     site.path.write_text(site.path.read_text().replace("clamp1.flow", "ai.q"))
     async with metering(site := with_lines(site, result["site_lines"])) as (rig, daemon):
         rig.devices["ai"].faults.raw = {"in1": 12_400}  # 15.75 indicated
-        await more_samples(site, 3)
+        await wait_for_samples(site, 3)
         shown, findings = (
-            live_status(daemon.snapshot(), {}, {}, Words("en"))["points"]["p1"]["calibrations"],
+            live_status(daemon.snapshot(), {}, {}, Translator("en"))["points"]["p1"]["calibrations"],
             (await check_site(site)).findings,
         )
-    assert recorded(site)[-1]["flow_m3h"] == pytest.approx(15)
+    assert stored_samples(site)[-1]["flow_m3h"] == pytest.approx(15)
     overdue = "the ai.q's calibration <K-7> was due on 2025-02-28, and is overdue"
     assert [one["text"] for one in shown] == [overdue]
     assert ("warning", "point p1", f"{overdue}. Recalibrate it") in findings
@@ -159,9 +159,9 @@ def test_the_printed_certificate(tmp_path):
         heatclamp_json("calibrate", "pair", bath(tmp_path / "b", 0.15, tuple(range(10, 150, 5))), *flags)["warnings"]
         == []
     )
-    with opened((tmp_path / "c.html").as_uri()) as page:
+    with open_page((tmp_path / "c.html").as_uri()) as page:
         page.pdf(path=tmp_path / "c.pdf", prefer_css_page_size=True)
-    *pages, _ = subprocess.check_output([program("pdftotext"), "-layout", tmp_path / "c.pdf", "-"], text=True).split(
+    *pages, _ = subprocess.check_output([find_program("pdftotext"), "-layout", tmp_path / "c.pdf", "-"], text=True).split(
         "\f"
     )
     assert len(pages) > 1

@@ -5,15 +5,15 @@ import xlsxwriter
 from scipy import stats
 
 from heatclamp.analysis.importers.tables import Worksheet
-from heatclamp.analysis.lab import Comparison, read_entries
+from heatclamp.analysis.lab import LabComparison, read_comparison_entries
 from heatclamp.common.errors import InputError
-from heatclamp.models.lab.comparison import Result, chi2_95, evaluate
+from heatclamp.models.lab.comparison import ParticipantResult, chi2_95, evaluate_comparison
 from heatclamp.simulators.loads import LOADS
-from heatclamp.simulators.plant import Flaws, Plant
+from heatclamp.simulators.plant import InstrumentErrors, Plant
 
-from browser import opened
+from browser import open_page
 from prerequisites import ROOT, reference_data
-from sites import JANUARY_MS, fill, heatclamp, heatclamp_json, make_site
+from sites import JANUARY_MS, fill_store, heatclamp, heatclamp_json, make_site
 
 OUTLIER = (ROOT / "examples/calibration/outlier.csv").read_text()
 
@@ -21,7 +21,7 @@ OUTLIER = (ROOT / "examples/calibration/outlier.csv").read_text()
 def compared(tmp_path, text, rule="en"):
     if text is not None:
         (tmp_path / "table").write_text(text)
-    return Comparison(read_entries(Worksheet(tmp_path / "table")), rule, []).as_dict()
+    return LabComparison(read_comparison_entries(Worksheet(tmp_path / "table")), rule, []).as_dict()
 
 
 def assert_the_outlier_case(result):
@@ -76,15 +76,15 @@ def test_from_a_workbook(tmp_path):
 
 def test_a_case_in_which_the_rules_differ():
     """Five at 0 and one at 1.2, all with U = 1: χ² is 4.8, under 11.07, but the sixth's En is 1/√(5/6)."""
-    results = {name: Result(1.2 * (name == "F"), 1) for name in "ABCDEF"}
-    by_chi2, by_en = evaluate(results, "chi2"), evaluate(results, "en")
+    results = {name: ParticipantResult(1.2 * (name == "F"), 1) for name in "ABCDEF"}
+    by_chi2, by_en = evaluate_comparison(results, "chi2"), evaluate_comparison(results, "en")
     assert (by_chi2.excluded, by_chi2.reference, by_chi2.chi2) == ([], pytest.approx(0.2), pytest.approx(4.8))
     assert (by_en.excluded, by_en.reference, by_en.en["F"]) == (["F"], 0, pytest.approx(1.2**0.5))
 
 
 @pytest.mark.parametrize("rule", ["chi2", "en"])
 def test_two_that_disagree_are_both_kept(rule):
-    found = evaluate({"A": Result(0, 1e-12), "B": Result(2, 1)}, rule)
+    found = evaluate_comparison({"A": ParticipantResult(0, 1e-12), "B": ParticipantResult(2, 1)}, rule)
     assert (found.excluded, found.consistent, found.en) == ([], False, {"A": -2, "B": 2})
 
 
@@ -122,8 +122,8 @@ def test_kits_on_one_pipe_over_the_time_they_share(tmp_path):
     for name, (flow_percent, runs) in kits.items():
         site = make_site(tmp_path / name)
         for start_s, seconds in runs:
-            plant = Plant(site.points["p1"].settings, LOADS["steady"], Flaws(flow_percent, flow_noise_percent=0.01))
-            fill(site, seconds, step_s=12, start_ms=JANUARY_MS + 1000 * start_s, plant=plant)
+            plant = Plant(site.points["p1"].settings, LOADS["steady"], InstrumentErrors(flow_percent, flow_noise_percent=0.01))
+            fill_store(site, seconds, step_s=12, start_ms=JANUARY_MS + 1000 * start_s, plant=plant)
     result = heatclamp_json("compare", "a/state", "b/state", "c/state", "--rule", "en", cwd=tmp_path)
     found = result["points"]["heat_kwh"]
     heats_kwh = [one["value"] for one in found["results"].values()]
@@ -137,7 +137,7 @@ def test_the_report(tmp_path):
         "Verdict: <b>D</b> disagrees at 1"
         in heatclamp("compare", tmp_path / "table", "--report", tmp_path / "r.html").stdout
     )
-    with opened((tmp_path / "r.html").as_uri()) as page:
+    with open_page((tmp_path / "r.html").as_uri()) as page:
         for chart in ("deviation", "en"):
             page.wait_for_selector(f"#{chart} .scatterlayer .point", state="attached")
             assert page.locator(f"#{chart} .scatterlayer .point").count() == 4

@@ -19,31 +19,31 @@ import pytest
 from aiosmtpd.controller import Controller
 from aiosmtpd.smtp import AuthResult
 
-from heatclamp.cli.simulate import simulated
+from heatclamp.cli.simulate import simulated_rig
 from heatclamp.commissioning.checkup import check_site
 from heatclamp.common.alarms import Alarms
 from heatclamp.common.errors import InputError
 from heatclamp.config import HOUR_MS, load_site
 from heatclamp.daemon.point_alarms import LimitAlarms
-from heatclamp.models.flags import BIT
+from heatclamp.models.flags import FLAG_BITS
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Plant
-from heatclamp.storage.store import Entry, append, create_store
+from heatclamp.storage.store import NewSamples, append_samples, create_store
 
-from prerequisites import ROOT, program
-from servers import Mosquitto, Scripted, fetch, free_port, private_ca, wait_for
+from prerequisites import ROOT, find_program
+from servers import Mosquitto, ScriptedServer, fetch, free_port, make_private_ca, wait_for
 from sites import (
     JANUARY_MS,
-    background,
+    run_in_background,
     daemon_running,
-    fill,
-    latest,
+    fill_store,
+    latest_block,
     make_site,
     metering,
-    more_samples,
-    recorded,
+    wait_for_samples,
+    stored_samples,
     simulated_records,
-    until,
+    wait_until,
 )
 
 SERVER = '[modbus_server]\nlisten = "127.0.0.1:0"\n'
@@ -57,7 +57,7 @@ def edited(site, old, new):
 
 async def mbpoll(daemon, *words, values=()):
     command = [
-        program("mbpoll"),
+        find_program("mbpoll"),
         "-1",
         "-0",
         "-B",
@@ -75,9 +75,9 @@ async def test_mbpoll_reads_the_map_and_cannot_write(tmp_path):
     site = edited(
         make_site(tmp_path, 2, bus="timeout_s = 0.2", more=SERVER), "[points.p2]", "[points.p2]\nmodbus_unit = 9"
     )
-    fill(site, 24 * 3600, 60, int(time.time() - 25 * 3600) * 1000, "steady")
+    fill_store(site, 24 * 3600, 60, int(time.time() - 25 * 3600) * 1000, "steady")
     async with metering(site) as (rig, daemon):
-        await more_samples(site, 3, "p2")
+        await wait_for_samples(site, 3, "p2")
         await asyncio.sleep(0.15)
         for table in ("3:float", "4:float"):
             values = list(map(float, await mbpoll(daemon, "-a", 9, "-t", table, "-r", 0, "-c", 6)))
@@ -87,28 +87,28 @@ async def test_mbpoll_reads_the_map_and_cannot_write(tmp_path):
         assert "Target device failed" in await mbpoll(daemon, "-a", 2, "-t", 4, "-r", 0)
 
         rig.devices["clamp1"].faults.silent = True
-        await more_samples(site, 2, kind="invalid_samples")
+        await wait_for_samples(site, 2, kind="invalid_samples")
         await asyncio.sleep(0.15)
         words = bytes.fromhex("".join(one[2:] for one in await mbpoll(daemon, "-t", "4:hex", "-r", 0, "-c", 68)))
     *values, age_s, status, alarms, flags, heat_kwh = struct.unpack_from(">7fHHQd", words)
     assert (all(map(math.isnan, values)), age_s > 0.1, status, alarms, flags) == (True, True, 1, 1, 2)
     assert (
-        heat_kwh == latest(site).totals.heat_kwh == pytest.approx(sum(struct.unpack_from(">If", words, 112)), abs=1e-6)
+        heat_kwh == latest_block(site).totals.heat_kwh == pytest.approx(sum(struct.unpack_from(">If", words, 112)), abs=1e-6)
     )
 
 
 async def test_a_value_that_is_no_longer_renewed_turns_to_nothing(tmp_path, monkeypatch):
     async with metering(site := make_site(tmp_path)) as (_, daemon):
-        await until(lambda: daemon.snapshot().state("p1"))
+        await wait_until(lambda: daemon.snapshot().point_state("p1"))
         snapshot = daemon.snapshot()
-    assert snapshot.state("p1")["power_kw"] == pytest.approx(515.18, rel=0.02)
-    monkeypatch.setattr(time, "monotonic", lambda real=time.monotonic: real() + site.old_after_s("p1"))
-    assert [snapshot.state("p1")[name] for name in ("power_kw", "is_old")] == [None, True]
+    assert snapshot.point_state("p1")["power_kw"] == pytest.approx(515.18, rel=0.02)
+    monkeypatch.setattr(time, "monotonic", lambda real=time.monotonic: real() + site.stale_after_s("p1"))
+    assert [snapshot.point_state("p1")[name] for name in ("power_kw", "is_old")] == [None, True]
 
 
 def test_the_manual_has_the_flags_bits():
     text = (ROOT / "docs/control-room.md").read_text()
-    assert {name: 1 << int(bit) for bit, name in re.findall(r"(\d+) `([a-z_]+)`", text) if name in BIT} == BIT
+    assert {name: 1 << int(bit) for bit, name in re.findall(r"(\d+) `([a-z_]+)`", text) if name in FLAG_BITS} == FLAG_BITS
 
 
 async def test_one_heatclamp_reads_another_unless_it_is_a_stranger(tmp_path):
@@ -118,16 +118,16 @@ async def test_one_heatclamp_reads_another_unless_it_is_a_stranger(tmp_path):
     second = edited(make_site(tmp_path / "second", url=f"tcp://127.0.0.1:{port}"), ".r_", ".t_")
     second = edited(edited(second, "tuf2000", "heatclamp"), "surface = { ambient_c = 25 }", "")
     async with metering(first) as (_, daemon), daemon_running(second):
-        await more_samples(second, 3)
+        await wait_for_samples(second, 3)
         for garbage in (b"\xff" * 300, b"\0\1\0\0\0\2\1\3", b"\0"):
             with socket.create_connection(("127.0.0.1", port)) as client:
                 client.sendall(garbage)
-        await more_samples(second, 3)
-        assert recorded(second)[-1]["power_kw"] == pytest.approx(515.18, rel=0.02)
+        await wait_for_samples(second, 3)
+        assert stored_samples(second)[-1]["power_kw"] == pytest.approx(515.18, rel=0.02)
         edited(first, "127.0.0.0/8", "192.0.2.7")
         daemon.reload()
-        await until(lambda: latest(second).last["flags"] == ["link_down"])
-        await more_samples(second, 8, kind="invalid_samples")
+        await wait_until(lambda: latest_block(second).latest_values["flags"] == ["link_down"])
+        await wait_for_samples(second, 8, kind="invalid_samples")
 
 
 @pytest.mark.parametrize(
@@ -145,7 +145,7 @@ async def test_one_heatclamp_reads_another_unless_it_is_a_stranger(tmp_path):
 )
 def test_settings_that_are_refused(tmp_path, more, message):
     with pytest.raises(InputError, match=message) as refusal:
-        load_site(make_site(tmp_path, 2, more=more).path, is_to_serve=True)
+        load_site(make_site(tmp_path, 2, more=more).path, for_daemon=True)
     assert "s3cret" not in str(refusal.value)
 
 
@@ -159,10 +159,10 @@ async def test_mqtt_with_tls_and_login_outlives_its_broker(tmp_path, monkeypatch
 
     caplog.set_level(logging.DEBUG)
     state = "heatclamp/test/Süd%2F%2B%23 =?utf-8?q?x?=/state"
-    with Mosquitto(tmp_path / "broker", is_locked=True) as broker:
+    with Mosquitto(tmp_path / "broker", is_secured=True) as broker:
         table = f'[mqtt]\nurl = "{broker.url}"\nusername = "box"\nhome_assistant = true\ninterval_s = 0.2\n'
         site = edited(make_site(tmp_path, 2, more=table), "points.p1", f"points.'{NAME}'")
-        fill(site, 3 * 3600, 60, int(time.time() * 1000) - 4 * HOUR_MS, "steady", NAME)
+        fill_store(site, 3 * 3600, 60, int(time.time() * 1000) - 4 * HOUR_MS, "steady", NAME)
         async with daemon_running(edited(site, "[site]", "[site]\ntrust_clock = true")):
             pass  # its stop closes the hours
         assert "mqtt.ca_file" in str((await check_site(site)).findings)
@@ -184,7 +184,7 @@ async def test_mqtt_with_tls_and_login_outlives_its_broker(tmp_path, monkeypatch
             assert len({one["unique_id"] for one in configs.values()}) == len(configs) == 16
 
             broker.process.kill()
-            await until(lambda: "mqtt" in daemon.alarms.active())
+            await wait_until(lambda: "mqtt" in daemon.alarms.active())
             await asyncio.to_thread(broker.start)
             await retained(lambda again: again.keys() >= found.keys())
             assert "mqtt" not in daemon.alarms.active()
@@ -199,7 +199,7 @@ async def test_mqtt_with_tls_and_login_outlives_its_broker(tmp_path, monkeypatch
 def test_the_last_will(tmp_path):
     with Mosquitto(tmp_path / "broker") as broker:
         site = make_site(tmp_path, more=f'[mqtt]\nurl = "{broker.url}"')
-        with background("run", "-c", site.path, stderr=subprocess.DEVNULL) as daemon:
+        with run_in_background("run", "-c", site.path, stderr=subprocess.DEVNULL) as daemon:
             wait_for(lambda: "device clamp1" in broker.retained().get("heatclamp/test/alarms", ""))
             daemon.send_signal(signal.SIGKILL)
             wait_for(lambda: broker.retained()["heatclamp/test/status"] == "offline")
@@ -218,7 +218,7 @@ def mail_server(folder):
     def authenticator(server, session, envelope, mechanism, login):
         return AuthResult(success=login.password == b"s3cret", handled=False)
 
-    options = {"tls_context": private_ca(folder), "require_starttls": True, "auth_required": True}
+    options = {"tls_context": make_private_ca(folder), "require_starttls": True, "auth_required": True}
     server = Controller(Handler(), "127.0.0.1", free_port(), authenticator=authenticator, **options)
     server.start()
     try:
@@ -233,7 +233,7 @@ def posted(server):
 
 
 async def test_a_limit_reaches_a_person_once_by_web_and_by_mail(tmp_path, monkeypatch):
-    with Scripted() as web, mail_server(tmp_path) as (table, mails):
+    with ScriptedServer() as web, mail_server(tmp_path) as (table, mails):
         secrets = {
             "notify_url": f"{web.url}/s3cret",
             "mail_password": "s3cret",
@@ -245,15 +245,15 @@ async def test_a_limit_reaches_a_person_once_by_web_and_by_mail(tmp_path, monkey
         more = f'[web]\nlisten = "127.0.0.1:0"\n[notify]\ngather_s = 0.2\nca_file = "ca.pem"\n{table}'
         site = make_site(tmp_path, point="limits = { t_return_max_c = 55, hold_s = 0.3 }", more=more)
         async with metering(site := edited(site, "points.p1", f"points.'{NAME}'")) as (_, daemon):
-            await until(lambda: web.accepted and mails)
+            await wait_until(lambda: web.accepted and mails)
             page = await asyncio.to_thread(fetch, daemon.web.url + "api/status")
         async with metering(site) as (_, daemon):  # the alarm goes on, and is not told again
-            await more_samples(site, 15, NAME)
+            await wait_for_samples(site, 15, NAME)
             assert f"point {NAME}: t_return_max_c" in daemon.alarms.active()
             edited(site, "= 55", "= 65")
             daemon.reload()
-            await until(lambda: len(mails) == len(web.accepted) == 2)
-        async with simulated(site, "steady"):
+            await wait_until(lambda: len(mails) == len(web.accepted) == 2)
+        async with simulated_rig(site, "steady"):
             findings = (await check_site(site, sends_test=True)).findings
     began, ended, test = posted(web)
     assert [one["event"] for one in (began, ended, test)] == ["began", "ended", "test"]
@@ -269,13 +269,13 @@ async def test_a_limit_reaches_a_person_once_by_web_and_by_mail(tmp_path, monkey
 
 
 async def test_a_dead_bus_is_one_digest_that_waits_through_a_restart(tmp_path):
-    with Scripted(lambda _: (503, {}, "s3cret")) as web:
+    with ScriptedServer(lambda _: (503, {}, "s3cret")) as web:
         site = make_site(tmp_path, 100, interval_s=1, more=f'[notify]\nurl = "{web.url}/s3cret"\ngather_s = 1.2')
         async with daemon_running(site) as daemon:
-            message = await until(lambda: daemon.alarms.active().get("notify url"))
+            message = await wait_until(lambda: daemon.alarms.active().get("notify url"))
         web.script = lambda _: (204, {}, "")
         async with daemon_running(site) as daemon:
-            await until(lambda: web.accepted and len(daemon.alarms.active()) == 100)
+            await wait_until(lambda: web.accepted and len(daemon.alarms.active()) == 100)
             await asyncio.sleep(0.3)
     (digest,) = posted(web)
     assert (digest["event"], digest["count"], len(digest["points"])) == ("digest", 100, 100)
@@ -299,11 +299,11 @@ async def test_with_every_output_hung_the_polls_and_the_commits_go_on(tmp_path):
                     socket.create_connection(("127.0.0.1", daemon.output("modbus_server").port))
                 )
                 client.sendall(struct.pack(">HHHBBHH", 1, 0, 6, 1, 3, 0, 68) * 2000)
-            await more_samples(site, 5)
+            await wait_for_samples(site, 5)
             assert float((await mbpoll(daemon, "-t", "4:float", "-r", 0))[0]) == pytest.approx(515.18, rel=0.02)
-            missed = daemon.schedule.missed
+            missed = daemon.poll_stats.missed
             hung.close()
-    assert (missed, latest(site).totals.invalid_samples) == (0, 0)
+    assert (missed, latest_block(site).totals.invalid_samples) == (0, 0)
 
 
 async def test_time_without_data_is_a_limit(tmp_path):
@@ -311,12 +311,12 @@ async def test_time_without_data_is_a_limit(tmp_path):
         rig,
         daemon,
     ):
-        await more_samples(site, 25)
+        await wait_for_samples(site, 25)
         assert daemon.alarms.active() == {}
         rig.devices["clamp1"].faults.silent = True
-        await until(lambda: "point p1: no_data_max_s" in daemon.alarms.active())
+        await wait_until(lambda: "point p1: no_data_max_s" in daemon.alarms.active())
         rig.devices["clamp1"].faults.silent = False
-        await until(lambda: not daemon.alarms.active())
+        await wait_until(lambda: not daemon.alarms.active())
 
 
 def test_a_limit_follows_a_reload_to_slower_polls(tmp_path):
@@ -328,8 +328,8 @@ def test_a_limit_follows_a_reload_to_slower_polls(tmp_path):
         _, records = simulated_records(setup, Plant(setup.settings, LOADS["steady"]), time_s)
         site.state_dir.mkdir(exist_ok=True)
         with create_store(site.state_dir) as store, store.transaction():
-            entry = Entry(
-                setup, store.setups.id_of(setup), (JANUARY_MS + 1000 * (time_s + interval_s)).tolist(), records, True
+            entry = NewSamples(
+                setup, store.setups.get_or_add(setup), (JANUARY_MS + 1000 * (time_s + interval_s)).tolist(), records, True
             )
-            limits.see(site, {"p1": list(append(store, store.latest("p1"), entry))})
+            limits.update(site, {"p1": list(append_samples(store, store.latest_block("p1"), entry))})
         assert ("point p1: t_return_max_c" in alarms.active()) == (interval_s == 300)

@@ -7,18 +7,18 @@ from unittest import mock
 
 import pytest
 
-from heatclamp.config import HOUR_MS, iso
+from heatclamp.config import HOUR_MS, format_iso
 from heatclamp.storage.accounting import Account, figures_between, read_status
 from heatclamp.storage.recovery import restore_store
 from heatclamp.storage.store import read_store
 
-from box import HOUR_KWH, INTERVAL_MS, Box
-from sites import JANUARY_MS, exported, invoke
+from box import HOUR_KWH, INTERVAL_MS, SimulatedBox
+from sites import JANUARY_MS, export_rows, invoke
 
 
 def spoil(box, change, *values):
     """The daemon finds the damage when it starts again."""
-    box.down(is_clean=True, for_ms=1000)
+    box.stop(is_clean=True, for_ms=1000)
     with closing(sqlite3.connect(box.path)) as db, db:
         assert db.execute(f"UPDATE {change}", values).rowcount
     box.meter(1)
@@ -27,33 +27,33 @@ def spoil(box, change, *values):
 def correct_by_a_quarter(box, start_ms, end_ms):
     box.error_percent = 25
     box.write_site()
-    invoke("correct", "-c", box.site.path, "--from", iso(start_ms), "--to", iso(end_ms), "--reason", "high", "--apply")
+    invoke("correct", "-c", box.site.path, "--from", format_iso(start_ms), "--to", format_iso(end_ms), "--reason", "high", "--apply")
 
 
 def hours_of_heat(box):
-    return [float(row["heat_kwh"]) / HOUR_KWH for row in exported(box.site, "hourly")]
+    return [float(row["heat_kwh"]) / HOUR_KWH for row in export_rows(box.site, "hourly")]
 
 
 def figures_from_samples(box, start_ms, end_ms):
     with read_store(box.site.state_dir) as store:
-        return figures_between(Account(store, store.latest("p0")), start_ms, end_ms, ())
+        return figures_between(Account(store, store.latest_block("p0")), start_ms, end_ms, ())
 
 
 @pytest.fixture
 def pruned(tmp_path):
     """Nine hours, of which the last five or so still have their samples."""
-    with Box(tmp_path, keep_days=0.2) as box:
+    with SimulatedBox(tmp_path, keep_days=0.2) as box:
         for _ in range(9):  # it prunes a little at a time
-            box.meter(6)
+            box.run_samples(6)
         yield box
 
 
 @pytest.fixture
 def holed(tmp_path):
     """Five hours, without the samples from 02:20 to 02:40."""
-    with Box(tmp_path) as box:
+    with SimulatedBox(tmp_path) as box:
         with mock.patch("heatclamp.storage.store.tables.samples.PACK_SAMPLES", 1):
-            box.meter(30)
+            box.run_samples(30)
         time_ms = "last_ms + (SELECT start_ms FROM blocks WHERE id = block)"
         hole_ms = JANUARY_MS + 14 * INTERVAL_MS, JANUARY_MS + 16 * INTERVAL_MS
         spoil(box, f"samples SET data = zeroblob(15) WHERE {time_ms} BETWEEN ? AND ?", *hole_ms)
@@ -61,8 +61,8 @@ def holed(tmp_path):
 
 
 def test_figures_may_begin_anywhere_between_two_samples(tmp_path):
-    with Box(tmp_path) as box:
-        box.meter(24)
+    with SimulatedBox(tmp_path) as box:
+        box.run_samples(24)
         starts_ms = [JANUARY_MS + HOUR_MS + step * INTERVAL_MS + 200_000 for step in range(7)]
         found_m3 = [figures_from_samples(box, at_ms, at_ms + HOUR_MS).volume_m3 for at_ms in starts_ms]
     assert found_m3 == pytest.approx([15] * 7, rel=1e-4)
@@ -89,12 +89,12 @@ def test_a_correction_leaves_the_energy_of_lost_samples_as_it_was(holed):
 
 
 def test_the_time_between_a_backup_and_its_restore_is_exported_hour_by_hour(tmp_path):
-    with Box(tmp_path) as box:
-        box.meter(9)
+    with SimulatedBox(tmp_path) as box:
+        box.run_samples(9)
         invoke("backup", "-c", box.site.path, "-o", backup := tmp_path / "backup.sqlite")
-        box.down(is_clean=False, for_ms=4 * HOUR_MS)
+        box.stop(is_clean=False, for_ms=4 * HOUR_MS)
         shutil.rmtree(box.site.state_dir)
         restore_store(box.site, backup, False, box.true_ms, lambda _: None)
-        box.meter(6)
-        rows = exported(box.site, "hourly")
+        box.run_samples(6)
+        rows = export_rows(box.site, "hourly")
     assert [(float(row["missing_s"]), row["flags"]) for row in rows[2:5]] == [(pytest.approx(3600), "restored")] * 3

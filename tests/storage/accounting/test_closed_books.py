@@ -10,22 +10,22 @@ from heatclamp.config import DAY_MS, HOUR_MS
 from heatclamp.storage.accounting import read_status
 from heatclamp.storage.recovery import restore_store
 
-from box import A_DAY, HOUR_KWH, Box
-from random_faults import suffer
-from sites import exported, heatclamp, invoke, invoke_json
+from box import SAMPLES_PER_DAY, HOUR_KWH, SimulatedBox
+from random_faults import run_random_faults
+from sites import export_rows, heatclamp, invoke, invoke_json
 
 
 @pytest.fixture
 def box(tmp_path):
     """After four days, of which three are whole."""
-    with Box(tmp_path) as box:
-        box.meter(4 * A_DAY)
-        assert list(box.bucket("heat_daily").values())[1:] == pytest.approx([24 * HOUR_KWH] * 3, rel=1e-5)
+    with SimulatedBox(tmp_path) as box:
+        box.run_samples(4 * SAMPLES_PER_DAY)
+        assert list(box.bucket_values("heat_daily").values())[1:] == pytest.approx([24 * HOUR_KWH] * 3, rel=1e-5)
         yield box
 
 
 def closed(box):
-    days = {row["start"]: float(row["heat_kwh"]) for row in exported(box.site, "daily")[:4]}
+    days = {row["start"]: float(row["heat_kwh"]) for row in export_rows(box.site, "daily")[:4]}
     return days, box.bucket("heat_daily"), box.bucket("heat_hourly")
 
 
@@ -34,7 +34,7 @@ def assert_unchanged_and_whole(box, before):
         assert old == {key: new[key] for key in old}
     assert read_status(box.site)["points"]["p0"]["heat_kwh"] == pytest.approx(box.ledger_kwh, rel=1e-5)
     for what in ("hourly", "daily"):
-        assert sum(float(row["heat_kwh"]) for row in exported(box.site, what)) == pytest.approx(box.ledger_kwh, 1e-5)
+        assert sum(float(row["heat_kwh"]) for row in export_rows(box.site, what)) == pytest.approx(box.ledger_kwh, 1e-5)
 
 
 @pytest.mark.long
@@ -44,7 +44,7 @@ def test_a_clock_that_is_wrong_for_three_seconds_leaves_no_trace(box, error_ms):
     box.meter(3, step_ms=1000)
     assert "clock" in box.daemon.alarms.active()
     box.clock_error_ms = 0
-    box.meter(A_DAY)
+    box.meter(SAMPLES_PER_DAY)
     assert_unchanged_and_whole(box, before)
     assert list(box.bucket("heat_daily").values())[1:] == pytest.approx([24 * HOUR_KWH] * 4, rel=1e-5)
     assert "clock" not in box.daemon.alarms.active()
@@ -52,18 +52,18 @@ def test_a_clock_that_is_wrong_for_three_seconds_leaves_no_trace(box, error_ms):
 
 def test_a_boot_with_an_old_date_books_after_the_last_known_time_and_keeps_its_alarm(box):
     before, last_ms = closed(box), box.true_ms
-    box.down(is_clean=True, for_ms=HOUR_MS)
+    box.stop(is_clean=True, for_ms=HOUR_MS)
     box.clock_error_ms, box.boot_ms = -3 * DAY_MS, box.true_ms
-    sent = len(box.arrived)
+    sent = len(box.accepted_lines)
     box.meter(40, step_ms=30_000)
     assert "behind the last known time" in box.daemon.alarms.active()["clock"]
-    samples = [(text, at_ms) for head, text, at_ms in box.arrived[sent:] if head.startswith("heat,")]
+    samples = [(text, at_ms) for head, text, at_ms in box.accepted_lines[sent:] if head.startswith("heat,")]
     assert len(samples) == 40
     assert all("clock_doubtful" in text and at_ms > last_ms for text, at_ms in samples)
     box.clock_error_ms = 0
-    box.meter(A_DAY)
+    box.meter(SAMPLES_PER_DAY)
     assert_unchanged_and_whole(box, before)
-    assert "clock_doubtful" in exported(box.site, "daily")[4]["flags"]
+    assert "clock_doubtful" in export_rows(box.site, "daily")[4]["flags"]
     assert "clock" not in box.daemon.alarms.active()
 
 
@@ -73,8 +73,8 @@ def test_a_clock_that_leaps_and_comes_back_does_not_lock_the_true_time_out(box, 
     before, box.clock_error_ms = closed(box), 365 * DAY_MS
     box.meter(6 * hours_ahead)
     box.clock_error_ms = 0
-    box.meter(3 * A_DAY)
-    box.down(is_clean=True)
+    box.meter(3 * SAMPLES_PER_DAY)
+    box.stop(is_clean=True)
     assert_unchanged_and_whole(box, before)
     yesterday_ms = box.true_ms // DAY_MS * DAY_MS - DAY_MS - HOUR_MS  # midnight in Vienna
     assert box.bucket("heat_daily")["point=p0,site=north", yesterday_ms] == pytest.approx(24 * HOUR_KWH, rel=1e-5)
@@ -83,8 +83,8 @@ def test_a_clock_that_leaps_and_comes_back_does_not_lock_the_true_time_out(box, 
 @pytest.mark.parametrize("by_hand", [False, True])
 def test_a_restored_backup_overwrites_nothing_that_is_newer(box, by_hand):
     invoke("backup", "-c", box.site.path, "-o", backup := box.folder / "backup.sqlite")
-    box.meter(3 * A_DAY + 30)
-    box.down(is_clean=False, for_ms=HOUR_MS)
+    box.meter(3 * SAMPLES_PER_DAY + 30)
+    box.stop(is_clean=False, for_ms=HOUR_MS)
     days, hours = box.bucket("heat_daily"), box.bucket("heat_hourly")
     shutil.rmtree(box.site.state_dir)
     if by_hand:
@@ -92,7 +92,7 @@ def test_a_restored_backup_overwrites_nothing_that_is_newer(box, by_hand):
         shutil.copy(backup, box.path)
     else:
         restore_store(box.site, backup, False, box.true_ms, lambda _: None)
-    box.meter(2 * A_DAY)
+    box.meter(2 * SAMPLES_PER_DAY)
     assert days.items() < box.bucket("heat_daily").items()
     assert hours.items() < box.bucket("heat_hourly").items()
     assert min(box.bucket("heat_hourly").values()) > 0
@@ -102,8 +102,8 @@ def test_a_restored_backup_overwrites_nothing_that_is_newer(box, by_hand):
 def test_restore_keeps_a_sound_store_unless_it_is_told_to_replace_it(box):
     invoke("backup", "-c", box.site.path, "-o", backup := box.folder / "backup.sqlite")
     backed_up_kwh = box.ledger_kwh
-    box.meter(A_DAY)
-    box.down(is_clean=True)
+    box.meter(SAMPLES_PER_DAY)
+    box.stop(is_clean=True)
     assert not invoke_json("restore", "-c", box.site.path, backup)["changed"]
     assert "is no backup" in heatclamp("restore", "-c", box.site.path, box.folder / "none", code=2).stderr
     heatclamp("restore", "-c", box.site.path, box.site.path, code=2)
@@ -119,7 +119,7 @@ def test_a_renamed_point_closes_its_last_day_and_hands_its_totals_on(box):
     box.names.append("dryer")
     box.reload()
     box.last_kw = None
-    box.meter(2 * A_DAY)
+    box.meter(2 * SAMPLES_PER_DAY)
     old_days = [kwh for (tags, _), kwh in box.bucket("heat_daily").items() if "p0" in tags]
     points = read_status(box.site)["points"]
     assert (len(old_days), sum(old_days)) == (5, pytest.approx(points["p0"]["heat_kwh"]))
@@ -130,8 +130,8 @@ def test_a_renamed_point_closes_its_last_day_and_hands_its_totals_on(box):
 def test_periods_keep_the_name_that_the_site_had(box):
     box.site_name = "south"
     box.reload()
-    box.meter(2 * A_DAY)
-    box.down(is_clean=True)
+    box.meter(2 * SAMPLES_PER_DAY)
+    box.stop(is_clean=True)
     days = box.bucket("heat_daily")
     invoke("resend", "-c", box.site.path)
     assert box.bucket("heat_daily") == days
@@ -142,14 +142,14 @@ def test_periods_keep_the_name_that_the_site_had(box):
 @pytest.mark.long
 @pytest.mark.parametrize("seed", [123, 395, 147, 252, 364])
 def test_faults_at_random(tmp_path, seed):
-    assert suffer(tmp_path / "box", seed, 25).total() == 25
+    assert run_random_faults(tmp_path / "box", seed, 25).total() == 25
 
 
 def test_a_period_whose_row_and_setup_are_lost_does_not_come_back_under_the_sites_new_name(box):
     box.site_name, box.error_percent = "south", 5
     box.reload()
-    box.meter(A_DAY)
-    box.down(is_clean=True, for_ms=1000)
+    box.meter(SAMPLES_PER_DAY)
+    box.stop(is_clean=True, for_ms=1000)
     days, hours = box.bucket("heat_daily"), box.bucket("heat_hourly")
     lost_ms = list(days)[1][1]
     with closing(sqlite3.connect(box.path)) as db, db:

@@ -4,8 +4,8 @@ import pytest
 
 from heatclamp.config import HOUR_MS
 
-from box import A_DAY, HOUR_KWH, Box
-from sites import JANUARY_MS, exported, heatclamp, invoke, invoke_json
+from box import SAMPLES_PER_DAY, HOUR_KWH, SimulatedBox
+from sites import JANUARY_MS, export_rows, heatclamp, invoke, invoke_json
 
 WHEN = "--from", "2026-01-16 12:00", "--to", "2026-01-18", "--reason", "<b>reads</b> high"
 DAYS_H = [24, 12 + 12 / 1.05, 24 / 1.05, 24]  # from the 15th, as hours at the recorded power
@@ -14,15 +14,15 @@ DAYS_H[0] -= 7 / 6  # recording began at 01:10 in Vienna
 
 @pytest.fixture
 def box(tmp_path):
-    with Box(tmp_path) as box:
-        box.meter(4 * A_DAY)
+    with SimulatedBox(tmp_path) as box:
+        box.run_samples(4 * SAMPLES_PER_DAY)
         box.error_percent = 5
         box.write_site()
         yield box
 
 
 def days_h(box):
-    return [float(row["heat_kwh"]) / HOUR_KWH for row in exported(box.site, "daily")[:4]]
+    return [float(row["heat_kwh"]) / HOUR_KWH for row in export_rows(box.site, "daily")[:4]]
 
 
 def words(done):
@@ -47,7 +47,7 @@ def test_nothing_changes_without_apply(box):
 @pytest.mark.parametrize("is_running", [True, False])
 def test_a_correction_shows_everywhere_and_keeps_the_old_figures(box, is_running):
     if not is_running:
-        box.down(is_clean=True)
+        box.stop(is_clean=True)
     site, report = ("-c", box.site.path), box.folder / "report.html"
     invoke("correct", *site, *WHEN, "--apply")
     box.error_percent = 0  # as the daemon still has it
@@ -60,7 +60,7 @@ def test_a_correction_shows_everywhere_and_keeps_the_old_figures(box, is_running
     assert noon == pytest.approx([1, 1 / 1.05], rel=1e-5)
     old_kwh = box.bucket("heat_daily", "heat_uncorrected_kwh")
     assert list(old_kwh.values()) == pytest.approx([24 * HOUR_KWH] * 2, rel=1e-5)
-    assert [row["flags"] for row in exported(box.site, "daily")[:4]] == ["", "corrected", "corrected", ""]
+    assert [row["flags"] for row in export_rows(box.site, "daily")[:4]] == ["", "corrected", "corrected", ""]
 
     point = invoke_json("status", *site)["points"]["p0"]
     assert point["heat_kwh"] == pytest.approx(box.ledger_kwh - HOUR_KWH * (36 - 36 / 1.05), rel=1e-5)

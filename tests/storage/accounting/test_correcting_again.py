@@ -8,18 +8,18 @@ import pytest
 
 from heatclamp.analysis import stored_totals
 from heatclamp.config import HOUR_MS, load_site
-from heatclamp.storage.accounting import apply_correction, keep_figures, plan_correction
-from heatclamp.storage.store import Sending, create_store
+from heatclamp.storage.accounting import apply_correction, backfill_figures, plan_correction
+from heatclamp.storage.store import SendStatus, create_store
 
-from box import HOUR_KWH, Box
-from sites import JANUARY_MS, exported
+from box import HOUR_KWH, SimulatedBox
+from sites import JANUARY_MS, export_rows
 
 
 @pytest.fixture
 def box(tmp_path):
-    with Box(tmp_path) as box:
-        box.meter(30)
-        box.down(is_clean=True)
+    with SimulatedBox(tmp_path) as box:
+        box.run_samples(30)
+        box.stop(is_clean=True)
         yield box
 
 
@@ -56,16 +56,16 @@ def test_a_later_correction_replaces_an_earlier_one_only_where_they_overlap(box)
 def test_a_months_uncorrected_heat_is_what_its_days_first_closed_with(box):
     box.meter(3, step_ms=8 * HOUR_MS)  # gaps, which close the day and add no heat
     box.meter(4)
-    box.down(is_clean=True)
+    box.stop(is_clean=True)
     correct(box, 1, 2, error_percent=25)
-    (month,) = exported(box.site, "monthly")
+    (month,) = export_rows(box.site, "monthly")
     assert float(month["heat_uncorrected_kwh"]) - float(month["heat_kwh"]) == pytest.approx(0.2 * HOUR_KWH, rel=1e-4)
 
 
 def test_the_uncorrected_heat_stays_what_the_hour_first_closed_with(box):
     correct(box, 1, 2, error_percent=5)
     correct(box, 1, 2, error_percent=10)
-    hour = exported(box.site, "hourly")[1]
+    hour = export_rows(box.site, "hourly")[1]
     assert float(hour["heat_kwh"]) == pytest.approx(HOUR_KWH / 1.1, rel=1e-5)
     assert float(hour["heat_uncorrected_kwh"]) == pytest.approx(HOUR_KWH, rel=1e-5)
 
@@ -81,8 +81,8 @@ def test_figures_that_a_correction_has_overtaken_are_not_kept(box):
 
         # The command runs in a process of its own, so it can come between the reckoning and the writing.
         with mock.patch.object(store, "transaction", after_another_correction):
-            next(keep_figures(store, "p0", 0), None)
-    assert float(exported(box.site, "hourly")[1]["t_return_mean_c"]) == pytest.approx(55)
+            next(backfill_figures(store, "p0", 0), None)
+    assert float(export_rows(box.site, "hourly")[1]["t_return_mean_c"]) == pytest.approx(55)
 
 
 def test_an_hour_that_is_sent_while_its_figures_are_renewed_stays_sent(box):
@@ -91,13 +91,13 @@ def test_an_hour_that_is_sent_while_its_figures_are_renewed_stays_sent(box):
 
     def after_sending():
         with transaction():
-            store.periods.save(the_hour()._replace(sending=Sending.SENT))
+            store.periods.save(the_hour()._replace(send_status=SendStatus.SENT))
         return transaction()
 
     correct(box, 1, 3, return_offset_k=2)
     with create_store(box.site.state_dir) as store:
         transaction = store.transaction
         with mock.patch.object(store, "transaction", after_sending):
-            next(keep_figures(store, "p0", 0))
-        assert the_hour().sending is Sending.SENT
+            next(backfill_figures(store, "p0", 0))
+        assert the_hour().send_status is SendStatus.SENT
         assert the_hour().figures.t_return_mean_c == pytest.approx(58)

@@ -8,19 +8,19 @@ import numpy as np
 import pytest
 
 from heatclamp.common.alarms import Alarms
-from heatclamp.config import HOUR_MS, iso, load_site, milliseconds
+from heatclamp.config import HOUR_MS, format_iso, load_site, to_epoch_ms
 from heatclamp.models.operation.figures import FIGURE_NAMES
-from heatclamp.simulators.loads import station
-from heatclamp.simulators.plant import Flaws, Plant
-from heatclamp.storage.accounting import close_books
-from heatclamp.storage.store import create_store, prune
+from heatclamp.simulators.loads import station_load
+from heatclamp.simulators.plant import InstrumentErrors, Plant
+from heatclamp.storage.accounting import close_complete_periods
+from heatclamp.storage.store import create_store, prune_store
 
-from logs import run
+from logs import run_json
 from prerequisites import reference_data
-from scenarios import forward
-from sites import JANUARY_MS, PREDIST, exported, fill, influx_table, invoke, invoke_json, make_site
+from scenarios import run_forwarder
+from sites import JANUARY_MS, PREDIST_FLAGS, export_rows, fill_store, influx_table, invoke, invoke_json, make_site
 
-START_MS = milliseconds(datetime.fromisoformat("2025-10-25T00:00+02:00"))
+START_MS = to_epoch_ms(datetime.fromisoformat("2025-10-25T00:00+02:00"))
 DAY = "--from", "2025-10-26", "--to", "2025-10-27"  # of 25 hours, in which three are missing
 POINT = 'max_gap_s = 200\noutdoor = "air.t1"\ncontract = { capacity_kw = 420, target_delta_t_k = 45 }'
 AIR = '[devices.air]\nbus = "field"\nprofile = "mv110_8a"\nunit = 9\n'
@@ -31,10 +31,10 @@ def recorded(tmp_path_factory):
     site = make_site(tmp_path_factory.mktemp("autumn"), site='timezone = "Europe/Vienna"', point=POINT, more=AIR)
     site.path.write_text(site.path.read_text().replace("surface = { ambient_c = 25 }", ""))
     site = load_site(site.path)
-    plant = Plant(site.points["p1"].settings, station(1, 45), Flaws(flow_noise_percent=0, temperature_noise_k=0))
-    traces = [fill(site, 3600 * hours, 60, START_MS + at * HOUR_MS, plant=plant) for at, hours in ((0, 35), (38, 13))]
+    plant = Plant(site.points["p1"].settings, station_load(1, 45), InstrumentErrors(flow_noise_percent=0, temperature_noise_k=0))
+    traces = [fill_store(site, 3600 * hours, 60, START_MS + at * HOUR_MS, plant=plant) for at, hours in ((0, 35), (38, 13))]
     with create_store(site.state_dir) as store, store.transaction():
-        close_books(store, site, is_vouched=True)
+        close_complete_periods(store, site, is_clock_verified=True)
     return site, traces
 
 
@@ -61,9 +61,9 @@ def truth(recorded):
         "t_return_mean_c": return_.sum() / m3h.sum(),
         "m3_per_mwh": 1000 * m3h.sum() / kw.sum(),
         "peak_15min_kw": kw.max(),
-        "peak_15min_time": iso(start_ms[kw.argmax()]),
+        "peak_15min_time": format_iso(start_ms[kw.argmax()]),
         "peak_60min_kw": hourly_kw.max(),
-        "peak_60min_time": iso(start_ms[4 * hourly_kw.argmax()]),
+        "peak_60min_time": format_iso(start_ms[4 * hourly_kw.argmax()]),
         "peak_flow_15min_m3h": m3h.max(),
         "hours_above_capacity": int((hourly_kw > 420).sum()),
         "excess_volume_m3": (m3h.sum() - (supply - return_).sum() / 45) / 4,
@@ -81,20 +81,20 @@ def agrees(row, truth):
 
 def test_every_output_gives_the_same_true_figures(site, truth, influxd, database, tmp_path):
     assert 0 < truth["hours_above_capacity"] < 22
-    assert agrees(exported(site, "daily")[1], truth)
-    assert agrees(exported(site, "monthly", *DAY)[0], truth)
+    assert agrees(export_rows(site, "daily")[1], truth)
+    assert agrees(export_rows(site, "monthly", *DAY)[0], truth)
     assert agrees(invoke_json("replay", site.state_dir, *DAY), truth)
     assert agrees(
         invoke_json("report", "-c", site.path, *DAY, "--totals-only", "-o", tmp_path / "r.html")["points"]["p1"], truth
     )
     site.path.write_text(site.path.read_text() + influx_table(influxd.url, database))
-    forward(load_site(site.path))
+    run_forwarder(load_site(site.path))
     assert agrees(influxd.query("SELECT * FROM heat_daily", database)[1], truth)
 
     whole, status = invoke_json("replay", site.state_dir), invoke_json("status", "-c", site.path)["points"]["p1"]
     assert agrees(status, {name: whole[name] for name in FIGURE_NAMES})
-    assert (status["since"], status["today"]["t_return_mean_c"]) == (iso(START_MS), None)
-    hours = exported(site, "hourly", *DAY)
+    assert (status["since"], status["today"]["t_return_mean_c"]) == (format_iso(START_MS), None)
+    hours = export_rows(site, "hourly", *DAY)
     assert [at for at, row in enumerate(hours) if not row["t_return_mean_c"]] == [11, 12, 13]
     assert [row["peak_60min_u95_kw"][:8] for row in hours[:11]] == [row["heat_u95_kwh"][:8] for row in hours[:11]]
 
@@ -102,33 +102,33 @@ def test_every_output_gives_the_same_true_figures(site, truth, influxd, database
 def test_they_outlive_pruning_and_a_later_contract_applies_to_them(site, truth):
     site.path.write_text(site.path.read_text().replace("[site]", "[site]\nkeep_days = 0.01"))
     with create_store(site.state_dir) as store:
-        while prune(store, load_site(site.path), JANUARY_MS, Alarms()):
+        while prune_store(store, load_site(site.path), JANUARY_MS, Alarms()):
             pass
         assert store.latest_pruned("p1").end_ms > START_MS + 49 * HOUR_MS
-    assert agrees(exported(site, "daily")[1], truth)
-    assert exported(site, "hourly", "--from", "2025-10-26 08:30")[0]["t_return_mean_c"] == ""  # half a pruned hour
+    assert agrees(export_rows(site, "daily")[1], truth)
+    assert export_rows(site, "hourly", "--from", "2025-10-26 08:30")[0]["t_return_mean_c"] == ""  # half a pruned hour
     site.path.write_text(site.path.read_text().replace("capacity_kw = 420", "capacity_kw = 1"))
-    assert exported(site, "daily")[1]["hours_above_capacity"] == "22"
+    assert export_rows(site, "daily")[1]["hours_above_capacity"] == "22"
 
 
 def test_a_correction_renews_them(site, truth):
     site.path.write_text(site.path.read_text().replace("max_gap_s", "return_sensor.offset_k = 2\nmax_gap_s"))
     invoke("correct", "-c", site.path, *DAY, "--reason", "bath", "--apply")
-    days = exported(site, "daily")
+    days = export_rows(site, "daily")
     assert float(days[1]["t_return_mean_c"]) == pytest.approx(truth["t_return_mean_c"] - 2, abs=0.01)
     assert float(days[1]["peak_60min_kw"]) > 1.04 * truth["peak_60min_kw"]
 
 
 def test_months_are_cut_in_local_time(tmp_path):
     site = make_site(tmp_path, site='timezone = "Europe/Vienna"')
-    fill(site, 4 * 3600, 60, milliseconds(datetime.fromisoformat("2026-01-31T21:00+01:00")), "steady")
+    fill_store(site, 4 * 3600, 60, to_epoch_ms(datetime.fromisoformat("2026-01-31T21:00+01:00")), "steady")
     months = list(csv.DictReader(invoke("export", "-c", site.path, "--what", "monthly").stdout.splitlines()))
     assert [float(row["heat_kwh"]) for row in months] == pytest.approx([3 * 515.18, 515.18], rel=2e-3)
     assert months[1]["start"] == "2026-01-31T23:00:00.000Z"
 
 
 def test_the_predist_substation():
-    result = invoke_json("replay", reference_data("recordings/predist_substation.csv"), *PREDIST)
+    result = invoke_json("replay", reference_data("recordings/predist_substation.csv"), *PREDIST_FLAGS)
     assert (result["t_supply_mean_c"], result["t_return_mean_c"]) == pytest.approx((96.142, 56.398), abs=6e-4)
     assert (round(result["m3_per_mwh"], 2), result["signature"]["refusal"]) == (21.93, "too few days")
 
@@ -147,7 +147,7 @@ def test_an_outdoor_column_gives_the_signature(tmp_path, name):
         (tmp_path / name).write_text(
             "\n".join(["time,air", *(f"{at},{t_c}" for at, t_c in zip(times, air, strict=True))])
         )
-    result = run(f"replay {tmp_path} --design-outdoor -12" + " --outdoor air" * is_apart)
+    result = run_json(f"replay {tmp_path} --design-outdoor -12" + " --outdoor air" * is_apart)
     assert (result["invalid_samples"], [one for one in result["warnings"] if "left out" in one]) == (0, [])
     if "setpoint" in name:
         assert result["signature"]["refusal"] == "no outdoor temperature"

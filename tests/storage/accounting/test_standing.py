@@ -5,42 +5,42 @@ import time
 import pytest
 
 from heatclamp.config import HOUR_MS, load_site
-from heatclamp.storage.accounting import read_standings, read_status
-from heatclamp.ui.point_state import trouble
+from heatclamp.storage.accounting import read_summaries, read_status
+from heatclamp.ui.point_state import assess_point_state
 
-from box import HOUR_KWH, Box
-from sites import JANUARY_MS, fill, make_site
+from box import HOUR_KWH, SimulatedBox
+from sites import JANUARY_MS, fill_store, make_site
 
 
 def test_today_begins_at_local_midnight_and_the_month_before_that(tmp_path):
-    with Box(tmp_path) as box:
+    with SimulatedBox(tmp_path) as box:
         box.true_ms = box.boot_ms = JANUARY_MS + 21 * HOUR_MS - 600_000  # the first sample is at 22:00 in Vienna
-        box.meter(31)
-        standing = read_standings(box.site, box.true_ms)["p0"]
+        box.run_samples(31)
+        standing = read_summaries(box.site, box.true_ms)["p0"]
     assert standing["today"]["heat_kwh"] == pytest.approx(3 * HOUR_KWH, rel=1e-5)
     assert standing["this_month"]["heat_kwh"] == pytest.approx(5 * HOUR_KWH, rel=1e-5)
 
 
 def test_todays_figures_outlive_the_samples_of_its_closed_hours(tmp_path):
-    with Box(tmp_path, keep_days=0.05) as box:
+    with SimulatedBox(tmp_path, keep_days=0.05) as box:
         for _ in range(8):  # it prunes a little at a time
-            box.meter(6)
+            box.run_samples(6)
         assert box.recorder.store().latest_pruned("p0").end_ms > JANUARY_MS + 3 * HOUR_MS
-        today = read_standings(box.site, box.true_ms)["p0"]["today"]
+        today = read_summaries(box.site, box.true_ms)["p0"]["today"]
     assert (today["t_return_mean_c"], today["peak_60min_kw"]) == pytest.approx((60, HOUR_KWH), rel=1e-4)
 
 
 @pytest.mark.parametrize(("age_s", "is_old"), [(1740, False), (1810, True)])
 def test_a_sample_is_old_after_three_intervals_two_commits_and_five_seconds(tmp_path, age_s, is_old):
     site = make_site(tmp_path, interval_s=600)
-    fill(site, 600, 600, round(1000 * (time.time() - age_s - 600)), "steady")
+    fill_store(site, 600, 600, round(1000 * (time.time() - age_s - 600)), "steady")
     assert read_status(site)["points"]["p1"]["is_old"] == is_old
 
 
 def test_a_point_with_a_contract_is_judged_before_its_month_is_known(tmp_path):
     site = make_site(tmp_path, interval_s=600, point="contract.target_delta_t_k = 45")
-    fill(site, 600, 600, round(1000 * (time.time() - 600)), "steady")
-    assert trouble(read_status(site)["points"]["p1"], None, site.contract("p1"), []) == (0, [])
+    fill_store(site, 600, 600, round(1000 * (time.time() - 600)), "steady")
+    assert assess_point_state(read_status(site)["points"]["p1"], None, site.contract("p1"), []) == (0, [])
 
 
 def test_nothing_is_taken_for_granted_once_every_premise_is_stated(tmp_path):

@@ -4,7 +4,7 @@ import pytest
 
 from heatclamp.config import DAY_MS, HOUR_MS
 
-from box import HOUR_KWH, Box
+from box import HOUR_KWH, SimulatedBox
 from sites import JANUARY_MS
 
 MINUTE_MS = 60_000
@@ -13,8 +13,8 @@ MINUTE_MS = 60_000
 @pytest.fixture
 def box(tmp_path):
     """It has metered until half past one."""
-    with Box(tmp_path) as box:
-        box.meter(9)
+    with SimulatedBox(tmp_path) as box:
+        box.run_samples(9)
         yield box
 
 
@@ -25,7 +25,7 @@ def open_hour_kwh(box):
 
 @pytest.mark.parametrize(("gap_ms", "wait_min"), [(HOUR_MS, 30), (47 * HOUR_MS, 30), (49 * HOUR_MS, 120)])
 def test_the_open_hour_waits_until_the_time_after_a_gap_has_stood(box, gap_ms, wait_min):
-    box.down(is_clean=True, for_ms=gap_ms)
+    box.stop(is_clean=True, for_ms=gap_ms)
     box.meter(wait_min // 4, step_ms=4 * MINUTE_MS)
     assert open_hour_kwh(box) is None
     box.meter(2, step_ms=4 * MINUTE_MS)
@@ -34,7 +34,7 @@ def test_the_open_hour_waits_until_the_time_after_a_gap_has_stood(box, gap_ms, w
 
 @pytest.mark.parametrize(("gap_ms", "closes"), [(HOUR_MS, True), (3 * DAY_MS, False)])
 def test_a_daemon_that_stops_closes_the_open_hour_only_after_a_short_gap(box, gap_ms, closes):
-    box.down(is_clean=True, for_ms=gap_ms)
+    box.stop(is_clean=True, for_ms=gap_ms)
     box.meter(2)
-    box.down(is_clean=True)
+    box.stop(is_clean=True)
     assert (open_hour_kwh(box) is not None) == closes

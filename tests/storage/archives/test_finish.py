@@ -16,24 +16,24 @@ from heatclamp.analysis import stored_totals
 from heatclamp.cli.main import app
 from heatclamp.common.alarms import Alarms
 from heatclamp.common.errors import Failure, InputError
-from heatclamp.config import HOUR_MS, exclusive, load_site
-from heatclamp.simulators.loads import constant
+from heatclamp.config import HOUR_MS, lock_state_dir, load_site
+from heatclamp.simulators.loads import constant_load
 from heatclamp.simulators.plant import Plant
-from heatclamp.storage.store import create_store, prune
+from heatclamp.storage.store import create_store, prune_store
 
-from box import A_DAY, HOUR_KWH, Box
-from browser import text_of
-from scenarios import close, forward
+from box import SAMPLES_PER_DAY, HOUR_KWH, SimulatedBox
+from browser import document_text
+from scenarios import close_all_periods, run_forwarder
 from servers import free_port
-from sites import JANUARY_MS, exported, fill, heatclamp, influx_table, invoke, invoke_json, latest, make_site
+from sites import JANUARY_MS, export_rows, fill_store, heatclamp, influx_table, invoke, invoke_json, latest_block, make_site
 
 VIENNA = 'timezone = "Europe/Vienna"'
 CUSTOMER = '[customer]\nname = "Huber <Dairy>"\n'
 
 
 def record(site, from_h, to_h, load=1):
-    fill(site, round((to_h - from_h) * 3600), 60, JANUARY_MS + round(from_h * HOUR_MS), constant(load, 90, 60))
-    close(site)
+    fill_store(site, round((to_h - from_h) * 3600), 60, JANUARY_MS + round(from_h * HOUR_MS), constant_load(load, 90, 60))
+    close_all_periods(site)
 
 
 def edited(site, old, new):
@@ -61,11 +61,11 @@ def test_two_campaigns_on_one_box_reach_influxdb_apart(tmp_path, influxd, databa
     site = make_site(tmp_path, name="dairy", site=VIENNA, more=influx_table(offline, database))
     record(site, 0, 35.5)
     dairy = invoke_json("finish", "-c", site.path, "-o", tmp_path / "dairy.zip")
-    assert (dairy["sent"], dairy["unsent"] > 2000, latest(site)) == (0, True, None)
+    assert (dairy["sent"], dairy["unsent"] > 2000, latest_block(site)) == (0, True, None)
 
     site = edited(edited(site, "dairy", "school"), offline, influxd.url)
     record(site, 37.25, 50.25, load=0.5)
-    forward(site)
+    run_forwarder(site)
     school = invoke_json("finish", "-c", site.path, "-o", tmp_path / "school.zip")
     assert (school["unsent"], in_bucket(influxd, database, "daily").keys()) == (0, {"school"})
 
@@ -109,7 +109,7 @@ for steps in range(200):
 @pytest.mark.long
 def test_a_kill_before_any_step_loses_nothing(tmp_path):
     record(site := make_site(tmp_path / "box"), 0, 2.5)
-    before = latest(site).totals
+    before = latest_block(site).totals
     subprocess.run([sys.executable, "-c", KILLER, tmp_path / "box"], check=True)
     folders = list(tmp_path.glob("killed-*"))
     assert len(folders) > 20
@@ -121,13 +121,13 @@ def test_a_kill_before_any_step_loses_nothing(tmp_path):
 
 def test_a_full_disk_leaves_the_store_as_it_was(tmp_path):
     record(site := make_site(tmp_path), 0, 30)
-    before, most = latest(site).totals, (site.state_dir / "heatclamp.sqlite").stat().st_size - 4096
+    before, most = latest_block(site).totals, (site.state_dir / "heatclamp.sqlite").stat().st_size - 4096
 
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (most, most))
 
     done = heatclamp("finish", "-c", site.path, "-o", tmp_path / "a.zip", code=1, preexec_fn=limit)
-    assert (done.stderr.count("\n"), latest(site).totals, list(tmp_path.glob("*a.zip*"))) == (1, before, [])
+    assert (done.stderr.count("\n"), latest_block(site).totals, list(tmp_path.glob("*a.zip*"))) == (1, before, [])
     assert (
         invoke_json("finish", "-c", site.path, "-o", tmp_path / "a.zip")["points"]["p1"]["heat_kwh"] == before.heat_kwh
     )
@@ -138,12 +138,12 @@ def test_what_finish_refuses(tmp_path, archive):
     with pytest.raises(InputError, match="nothing to finish"):
         invoke("finish", "-c", site.path, "-o", tmp_path / "a.zip")
     record(site, 0, 1)
-    with exclusive(site.state_dir), pytest.raises(Failure, match="the daemon is running; stop it first"):
+    with lock_state_dir(site.state_dir), pytest.raises(Failure, match="the daemon is running; stop it first"):
         invoke("finish", "-c", site.path, "-o", tmp_path / "a.zip")
     other = shutil.copy(archive, tmp_path / "other.zip")
     with pytest.raises(InputError, match="never replaces a file"):
         invoke("finish", "-c", site.path, "-o", other)
-    assert (latest(site).totals.samples, other.read_bytes()) == (61, archive.read_bytes())
+    assert (latest_block(site).totals.samples, other.read_bytes()) == (61, archive.read_bytes())
 
 
 def test_the_archive_has_the_site_file_without_its_secrets(tmp_path, monkeypatch):
@@ -171,7 +171,7 @@ def test_an_archive_is_a_source_without_a_site_file(archive, tmp_path, monkeypat
         0, abs=0.1
     )
     for name in ("report", "statement", "protocol"):
-        assert "Huber <Dairy>" in text_of(tmp_path / f"{name}.html")
+        assert "Huber <Dairy>" in document_text(tmp_path / f"{name}.html")
     (day,) = csv.DictReader(invoke("export", archive, "--what", "daily").stdout.splitlines())
     assert (day["site"], day["local_date"], float(day["heat_kwh"])) == ("dairy", "2026-01-15", replayed["heat_kwh"])
 
@@ -226,7 +226,7 @@ def test_an_offset_moves_all_times_and_documents_say_so(archive, tmp_path, influ
     stated = invoke_json("statement", archive, *shifted, "--from", "2026-01-19", "-o", tmp_path / "s.html")
     assert stated["heat_kwh"] == pytest.approx(6.5 * HOUR_KWH, rel=2e-3)
     for name in ("r.html", "s.html"):
-        assert "shifted by +3 d 17 h" in text_of(tmp_path / name)
+        assert "shifted by +3 d 17 h" in document_text(tmp_path / name)
     invoke("resend", archive, *shifted, "-c", make_site(tmp_path, more=influx_table(influxd.url, database)).path)
     days = [row["heat_kwh"] for row in influxd.query("SELECT heat_kwh FROM heat_daily", database)]
     assert (days, archive.read_bytes()) == (pytest.approx([replayed["heat_kwh"], stated["heat_kwh"]]), before)
@@ -235,7 +235,7 @@ def test_an_offset_moves_all_times_and_documents_say_so(archive, tmp_path, influ
 def test_what_an_archive_has_against_the_bucket_can_be_settled(archive, tmp_path, influxd, database):
     site = make_site(tmp_path, name="dairy", site=VIENNA, more=influx_table(influxd.url, database))
     record(site, 0, 3.1, load=0.5)
-    forward(site)
+    run_forwarder(site)
     assert invoke_json("resend", archive, "-c", site.path)["held"] >= 3
     invoke("settle", archive, "-c", site.path, "--replace", "--apply")
     for span in ("hourly", "daily"):
@@ -248,24 +248,24 @@ def moved(tmp_path):
     site = make_site(tmp_path, name="dairy", site=VIENNA, point='counter = "clamp1.volume"', more=CUSTOMER)
 
     def load(time_s):
-        share, *temperatures = constant(1, 90, 60)(time_s)
+        share, *temperatures = constant_load(1, 90, 60)(time_s)
         return share * np.where(time_s > 11 * 3600, 0.5, 1), *temperatures
 
     plant = Plant(site.points["p1"].settings, load)
-    fill(site, 10.5 * 3600, 60, plant=plant)
+    fill_store(site, 10.5 * 3600, 60, plant=plant)
     site = edited(edited(site, "dairy", "school"), "Huber <Dairy>", "The School")
-    fill(site, 18 * 3600, 60, JANUARY_MS + round(12.25 * HOUR_MS), plant=plant)
-    close(site)
+    fill_store(site, 18 * 3600, 60, JANUARY_MS + round(12.25 * HOUR_MS), plant=plant)
+    close_all_periods(site)
     return site
 
 
 def test_a_new_name_without_finish_keeps_each_sites_heat_apart(moved):
     days = [
-        (row["site"], float(row["heat_kwh"]) / HOUR_KWH) for row in exported(moved, "daily") if row["samples"] != "0"
+        (row["site"], float(row["heat_kwh"]) / HOUR_KWH) for row in export_rows(moved, "daily") if row["samples"] != "0"
     ]
     expected = [("dairy", 10.5), ("school", 5.375), ("school", 3.625)]
     assert days == [(site, pytest.approx(hours, rel=2e-3)) for site, hours in expected]
-    assert latest(moved).totals.heat_kwh == pytest.approx(19.5 * HOUR_KWH, rel=2e-3)
+    assert latest_block(moved).totals.heat_kwh == pytest.approx(19.5 * HOUR_KWH, rel=2e-3)
 
 
 @pytest.mark.parametrize("command", ["report", "statement"])
@@ -281,7 +281,7 @@ def test_a_new_name_without_finish_keeps_each_sites_heat_apart(moved):
 )
 def test_a_document_is_of_one_site(moved, tmp_path, command, flags, site, hours):
     result = invoke_json(command, "-c", moved.path, "-o", tmp_path / "d.html", *flags)
-    values, text = result.get("points", {"p1": result})["p1"], text_of(tmp_path / "d.html")
+    values, text = result.get("points", {"p1": result})["p1"], document_text(tmp_path / "d.html")
     assert (values["heat_kwh"], values["estimated_kwh"]) == pytest.approx((hours * HOUR_KWH, 0), rel=2e-3)
     assert (result["site"], site in text, "The School" in text) == (site, True, site == "school")
 
@@ -296,25 +296,25 @@ def test_a_replay_of_two_sites_says_so(moved):
 
 
 def test_the_daemon_closes_the_old_sites_day_and_suggests_finish(tmp_path, caplog):
-    with Box(tmp_path) as box:
-        box.meter(33)
+    with SimulatedBox(tmp_path) as box:
+        box.run_samples(33)
         box.site_name = "south"
         box.reload()
-        box.meter(3)
-        assert list(box.bucket("heat_daily").values()) == [pytest.approx(32 / 6 * HOUR_KWH, rel=1e-4)]
+        box.run_samples(3)
+        assert list(box.bucket_values("heat_daily").values()) == [pytest.approx(32 / 6 * HOUR_KWH, rel=1e-4)]
         assert caplog.text.count("run `heatclamp finish` first") == 1
 
 
 def test_a_state_directory_that_was_moved_away_is_sent_whole(tmp_path):
-    with Box(tmp_path) as box:
-        box.meter(A_DAY + 9)
-        box.down(is_clean=True)
+    with SimulatedBox(tmp_path) as box:
+        box.run_samples(SAMPLES_PER_DAY + 9)
+        box.stop(is_clean=True)
         invoke("resend", "-c", box.site.path)
-        assert sum(box.bucket("heat_daily").values()) < 0.95 * box.ledger_kwh  # its daemon will go on with the day
+        assert sum(box.bucket_values("heat_daily").values()) < 0.95 * box.ledger_kwh  # its daemon will go on with the day
         box.site.state_dir.rename(tmp_path / "old")
         invoke("resend", "-c", edited(box.site, "[site]", '[site]\nstate_dir = "old"').path)
         for span in ("heat_daily", "heat_hourly"):
-            assert sum(box.bucket(span).values()) == pytest.approx(box.ledger_kwh, rel=1e-4)
+            assert sum(box.bucket_values(span).values()) == pytest.approx(box.ledger_kwh, rel=1e-4)
 
 
 @pytest.mark.parametrize(("has_service", "has_battery"), [(False, False), (True, False), (False, True)])
@@ -322,12 +322,12 @@ def test_a_clock_that_nothing_vouches_for_is_named(tmp_path, monkeypatch, has_se
     monkeypatch.setattr("heatclamp.daemon.clock.Clock.has_time_service", lambda _: has_service)
     monkeypatch.setattr("heatclamp.daemon.clock.Clock.has_battery", lambda _: has_battery)
     is_doubtful = not (has_service or has_battery)
-    with Box(tmp_path) as box:
-        box.meter(20)
-        box.down(is_clean=True)
+    with SimulatedBox(tmp_path) as box:
+        box.run_samples(20)
+        box.stop(is_clean=True)
     for flags in ([], ["--offset", "2h"]):
         invoke("statement", "-c", box.site.path, "-o", tmp_path / "s.html", *flags)
-        assert ("may be too early" in text_of(tmp_path / "s.html")) == (is_doubtful and not flags)
+        assert ("may be too early" in document_text(tmp_path / "s.html")) == (is_doubtful and not flags)
     findings = json.loads(CliRunner().invoke(app, ["check", "-c", str(box.site.path), "--json"]).stdout)["findings"]
     assert [one["level"] for one in findings if one["subject"] == "clock"] == ["warning" if is_doubtful else "ok"]
 
@@ -335,17 +335,17 @@ def test_a_clock_that_nothing_vouches_for_is_named(tmp_path, monkeypatch, has_se
 def test_a_restore_keeps_the_doubt_about_the_clock_and_the_stores_start(tmp_path, monkeypatch):
     monkeypatch.setattr("heatclamp.daemon.clock.Clock.has_time_service", lambda _: False)
     monkeypatch.setattr("heatclamp.daemon.clock.Clock.has_battery", lambda _: False)
-    with Box(tmp_path) as box:
-        box.meter(20)
+    with SimulatedBox(tmp_path) as box:
+        box.run_samples(20)
         started_ms = box.daemon.snapshot().started_ms
         assert JANUARY_MS <= started_ms < box.true_ms
-        box.down(is_clean=True)
+        box.stop(is_clean=True)
         invoke("backup", "-c", box.site.path, "-o", tmp_path / "backup.sqlite")
         invoke("restore", "-c", box.site.path, tmp_path / "backup.sqlite", "--replace")
-        box.meter(0)
+        box.run_samples(0)
         assert box.daemon.snapshot().started_ms == started_ms
     invoke("statement", "-c", box.site.path, "-o", tmp_path / "s.html")
-    assert "may be too early" in text_of(tmp_path / "s.html")
+    assert "may be too early" in document_text(tmp_path / "s.html")
 
 
 def test_the_next_customers_settings_judge_no_meter(archive, tmp_path):
@@ -365,7 +365,7 @@ def test_a_raw_export_knows_its_sites_and_its_offset(moved, tmp_path):
     assert invoke_json("replay", tmp_path / "raw.csv", "--report", report)["heat_kwh"] == pytest.approx(
         9 * HOUR_KWH, rel=2e-3
     )
-    assert "shifted by +1 d" in text_of(report)
+    assert "shifted by +1 d" in document_text(report)
 
 
 def test_a_time_without_the_site_that_is_asked_for(moved):
@@ -376,21 +376,21 @@ def test_a_time_without_the_site_that_is_asked_for(moved):
 
 
 def test_a_renamed_point_at_a_new_site_begins_its_statement_at_0(tmp_path):
-    with Box(tmp_path) as box:
-        box.meter(20)
-        box.site_name, box.names = "south", ["p0", "p1"]
+    with SimulatedBox(tmp_path) as box:
+        box.run_samples(20)
+        box.site_name, box.point_names = "south", ["p0", "p1"]
         box.reload()
-        box.meter(7)
+        box.run_samples(7)
     result = invoke_json("statement", "-c", box.site.path, "-o", tmp_path / "s.html")
     assert (result["at_start"]["heat_kwh"], result["at_end"]["heat_kwh"]) == pytest.approx((0, HOUR_KWH), rel=1e-4)
 
 
 @pytest.mark.parametrize(("offset", "start", "end"), [("24h", "01:00", "05:00"), ("1470min", "01:30", "05:30")])
 def test_an_offset_keeps_the_hours_of_pruned_time(tmp_path, offset, start, end):
-    fill(site := make_site(tmp_path, site="keep_days = 0.01"), 50 * 3600, 60)
-    close(site)
+    fill_store(site := make_site(tmp_path, site="keep_days = 0.01"), 50 * 3600, 60)
+    close_all_periods(site)
     with create_store(site.state_dir) as store:
-        while prune(store, site, JANUARY_MS + 50 * HOUR_MS, Alarms()):
+        while prune_store(store, site, JANUARY_MS + 50 * HOUR_MS, Alarms()):
             pass
         assert store.latest_pruned("p1").end_ms > JANUARY_MS + 30 * HOUR_MS
     command = "statement", "-c", site.path, "-o", tmp_path / "s.html"
@@ -403,7 +403,7 @@ def test_an_offset_keeps_the_hours_of_pruned_time(tmp_path, offset, start, end):
 @pytest.mark.parametrize("is_corrected", [False, True])
 def test_an_archive_that_has_arrived_is_not_sent_again_at_other_times(tmp_path, influxd, database, is_corrected):
     record(site := make_site(tmp_path, more=influx_table(influxd.url, database)), 0, 2.5)
-    forward(site)
+    run_forwarder(site)
     if is_corrected:  # while the box is offline, so the bucket keeps the first figures
         site.path.write_text(site.path.read_text().partition("[influx]")[0] + "supply_sensor.offset_k = 1")
         invoke("correct", "-c", site.path, "--from", "2026-01-15", "--reason", "offset", "--apply")

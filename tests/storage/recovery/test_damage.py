@@ -5,26 +5,26 @@ from contextlib import closing
 
 import pytest
 
-from heatclamp.config import HOUR_MS, iso
+from heatclamp.config import HOUR_MS, format_iso
 from heatclamp.storage.accounting import read_status
 from heatclamp.storage.store import read_store
 
-from box import A_DAY, HOUR_KWH, Box
-from sites import JANUARY_MS, exported, flipped, heatclamp, invoke, invoke_json, recorded
+from box import SAMPLES_PER_DAY, HOUR_KWH, SimulatedBox
+from sites import JANUARY_MS, export_rows, flip_bit, heatclamp, invoke, invoke_json, stored_samples
 
-COUNT = 3 * A_DAY * 5
+COUNT = 3 * SAMPLES_PER_DAY * 5
 
 
 @pytest.fixture
 def box(tmp_path):
-    with Box(tmp_path) as box:
-        box.flow_m3h = lambda: box.dice.uniform(14.998, 15.002)
-        box.answer = lambda lines: (503, {}, "")
+    with SimulatedBox(tmp_path) as box:
+        box.flow_m3h = lambda: box.rng.uniform(14.998, 15.002)
+        box.influx_response = lambda lines: (503, {}, "")
         for _ in range(5):
-            box.meter(COUNT // 5, commits=False, step_ms=120_000)
-            box.meter(0)
-        box.down(is_clean=True, for_ms=1000)
-        box.answer = None
+            box.run_samples(COUNT // 5, commits=False, step_ms=120_000)
+            box.run_samples(0)
+        box.stop(is_clean=True, for_ms=1000)
+        box.influx_response = None
         yield box
 
 
@@ -49,7 +49,7 @@ def spoil_page_of_samples(box, block):
 
 
 def flip_a_bit(box, offset):
-    overwrite(box, offset, flipped(box.path.read_bytes()[offset : offset + 1], 0))
+    overwrite(box, offset, flip_bit(box.path.read_bytes()[offset : offset + 1], 0))
 
 
 def events(box):
@@ -57,7 +57,7 @@ def events(box):
 
 
 def assert_books_are_whole(box):
-    days = [float(row["heat_kwh"]) for row in exported(box.site, "daily")]
+    days = [float(row["heat_kwh"]) for row in export_rows(box.site, "daily")]
     assert days[1:3] == pytest.approx([24 * HOUR_KWH] * 2, rel=1e-4)
     assert list(box.bucket("heat_daily").values()) == pytest.approx(days[:3])
     assert read_status(box.site)["points"]["p0"]["heat_kwh"] == pytest.approx(box.ledger_kwh, rel=1e-4)
@@ -67,7 +67,7 @@ def assert_books_are_whole(box):
 
 @pytest.mark.parametrize("keep_days", [400, 1])
 def test_a_bad_page_costs_only_its_samples_and_their_times_are_told(box, keep_days):
-    times_ms = {row["time_ms"] for row in recorded(box.site, "p0")}
+    times_ms = {row["time_ms"] for row in stored_samples(box.site, "p0")}
     spoil_page_of_samples(box, 30)
     box.keep_days = keep_days
     box.write_site()
@@ -75,7 +75,7 @@ def test_a_bad_page_costs_only_its_samples_and_their_times_are_told(box, keep_da
     gone_ms = sorted(times_ms - {at_ms for _, at_ms in box.sample_times})
     assert 0 < len(gone_ms) <= 4096 / 4  # each has four bytes that do not compress
     (event,) = read_status(box.site)["points"]["p0"]["events"]
-    assert (event["start"], event["end"]) == (iso(gone_ms[0] - 120_000), iso(gone_ms[-1] + 120_000))
+    assert (event["start"], event["end"]) == (format_iso(gone_ms[0] - 120_000), format_iso(gone_ms[-1] + 120_000))
     box.meter(1)
     assert_books_are_whole(box)
 
@@ -125,42 +125,42 @@ def test_files_that_are_deleted_under_the_daemon_are_written_again_by_the_next_c
         path.unlink()
     box.meter(1)
     assert "deleted" in box.daemon.alarms.active()["corrupt store"]
-    box.down(is_clean=False)
+    box.stop(is_clean=False)
     assert invoke_json("replay", box.site.state_dir)["samples"] == COUNT + 2
 
 
 def test_restore_fills_the_holes_from_a_backup_and_keeps_what_is_newer(box):
     invoke("backup", "-c", box.site.path, "-o", backup := box.folder / "backup.sqlite")
-    box.meter(A_DAY)
-    box.down(is_clean=True)
+    box.meter(SAMPLES_PER_DAY)
+    box.stop(is_clean=True)
     spoil_page_of_samples(box, 30)
     assert invoke_json("restore", "-c", box.site.path, backup)["gone"] == []
     result = invoke_json("replay", box.site.state_dir)
-    assert (result["agrees"], result["samples"]) == (True, COUNT + A_DAY)
+    assert (result["agrees"], result["samples"]) == (True, COUNT + SAMPLES_PER_DAY)
 
 
 def test_restore_fills_the_holes_that_a_salvage_has_left(box):
     invoke("backup", "-c", box.site.path, "-o", backup := box.folder / "backup.sqlite")
-    before = recorded(box.site, "p0")
+    before = stored_samples(box.site, "p0")
     spoil_page_of_samples(box, 30)
     box.meter(1)
-    box.down(is_clean=True)
-    assert len(recorded(box.site, "p0")) < COUNT
+    box.stop(is_clean=True)
+    assert len(stored_samples(box.site, "p0")) < COUNT
     invoke("restore", "-c", box.site.path, backup)
-    assert recorded(box.site, "p0")[:COUNT] == before
+    assert stored_samples(box.site, "p0")[:COUNT] == before
     assert invoke_json("replay", box.site.state_dir)["agrees"]
 
 
 @pytest.mark.parametrize("first", [2, 4])
 def test_after_a_kill_damage_to_the_newest_samples_leaves_their_energy_in_the_totals(tmp_path, first):
-    with Box(tmp_path) as box:
+    with SimulatedBox(tmp_path) as box:
         for _ in range(5):
-            box.meter(1, step_ms=60_000)
-        box.down(is_clean=False, for_ms=1000)
+            box.run_samples(1, step_ms=60_000)
+        box.stop(is_clean=False, for_ms=1000)
         sql(box, "UPDATE recent SET data = zeroblob(20) WHERE block AND first = ?", first)
         kwh = box.ledger_kwh
-        box.meter(1)
-        assert (box.ledger_kwh, len(recorded(box.site, "p0")), len(events(box))) == (kwh, 5, 1)
+        box.run_samples(1)
+        assert (box.ledger_kwh, len(stored_samples(box.site, "p0")), len(events(box))) == (kwh, 5, 1)
         assert read_status(box.site)["points"]["p0"]["heat_kwh"] == pytest.approx(4 / 60 * HOUR_KWH, rel=1e-4)
         assert invoke_json("replay", box.site.state_dir)["agrees"]
 
@@ -170,12 +170,12 @@ def test_without_the_checkpoint_after_the_pruned_blocks_all_samples_and_totals_s
     box.write_site()
     for _ in range(3):
         box.meter(1)
-    box.down(is_clean=True, for_ms=1000)
-    count = len(recorded(box.site, "p0"))
+    box.stop(is_clean=True, for_ms=1000)
+    count = len(stored_samples(box.site, "p0"))
     sql(box, "UPDATE checkpoints SET state = x'00' WHERE block IN (SELECT id FROM blocks WHERE pruned)")
     box.meter(0)
     assert [one["text"][:24] for one in events(box)] == ["a checkpoint was damaged"]
-    assert len(recorded(box.site, "p0")) >= count - 30  # an hour more may be pruned
+    assert len(stored_samples(box.site, "p0")) >= count - 30  # an hour more may be pruned
     assert_books_are_whole(box)
 
 
@@ -185,33 +185,33 @@ def test_a_backup_does_not_undo_what_pruning_has_joined(box):
     box.write_site()
     for _ in range(3):
         box.meter(1)
-    box.down(is_clean=True, for_ms=1000)
-    hours = exported(box.site, "hourly")
+    box.stop(is_clean=True, for_ms=1000)
+    hours = export_rows(box.site, "hourly")
     spoil_page_of_samples(box, 65)
     invoke("restore", "-c", box.site.path, backup)
     with read_store(box.path) as store:
-        assert (len(store.passes("p0")), store.first("p0").span_ms > 20 * HOUR_MS) == (1, True)
-    assert exported(box.site, "hourly") == hours
+        assert (len(store.monotonic_runs("p0")), store.first_block("p0").span_ms > 20 * HOUR_MS) == (1, True)
+    assert export_rows(box.site, "hourly") == hours
 
 
 @pytest.mark.parametrize(
     ("lost_hour", "loses_blocks"), [(2, False), (3, False), (4, False), (2, True), (3, True), (5, True)]
 )
 def test_a_lost_hour_never_goes_out_under_the_sites_other_name(tmp_path, lost_hour, loses_blocks):
-    with Box(tmp_path) as box:
-        box.meter(21)
+    with SimulatedBox(tmp_path) as box:
+        box.run_samples(21)
         box.site_name = "south"  # in the middle of hour 3
         box.reload()
-        box.meter(27)
-        box.down(is_clean=True, for_ms=1000)
-        sent, start_ms = set(box.bucket("heat_hourly")), JANUARY_MS + lost_hour * HOUR_MS
+        box.run_samples(27)
+        box.stop(is_clean=True, for_ms=1000)
+        sent, start_ms = set(box.bucket_values("heat_hourly")), JANUARY_MS + lost_hour * HOUR_MS
         sql(box, "UPDATE periods SET totals = '' WHERE span = 'hour' AND start_ms = ?", start_ms)
         if loses_blocks:
             for table, key in (("samples", "block"), ("recent", "block"), ("checkpoints", "block"), ("blocks", "id")):
                 within = "SELECT id FROM blocks WHERE start_ms >= ?1 AND start_ms < ?1 + 3600000"
                 sql(box, f"DELETE FROM {table} WHERE {key} IN ({within})", start_ms)
-        box.arrived.clear()
-        box.meter(1)
-        again = {key for key in box.bucket("heat_hourly") if key[1] == start_ms}
+        box.accepted_lines.clear()
+        box.run_samples(1)
+        again = {key for key in box.bucket_values("heat_hourly") if key[1] == start_ms}
         assert again <= sent
         assert again or loses_blocks

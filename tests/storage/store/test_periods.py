@@ -4,28 +4,28 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from heatclamp.analysis import stored_totals
-from heatclamp.config import HOUR_MS, milliseconds, moment, period
+from heatclamp.config import HOUR_MS, to_epoch_ms, to_datetime, period_bounds
 from heatclamp.daemon.service import Daemon
 from heatclamp.simulators.loads import LOADS
-from heatclamp.simulators.plant import Flaws, Plant
-from heatclamp.storage.accounting import close_books
+from heatclamp.simulators.plant import InstrumentErrors, Plant
+from heatclamp.storage.accounting import close_complete_periods
 from heatclamp.storage.store import create_store
 
-from sites import JANUARY_MS, exported, fill, influx_table, latest, make_site, recorded
+from sites import JANUARY_MS, export_rows, fill_store, influx_table, latest_block, make_site, stored_samples
 
 
 def ms(text):
-    return milliseconds(datetime.fromisoformat(text))
+    return to_epoch_ms(datetime.fromisoformat(text))
 
 
 def steady(site):
     """515.180 kW, without noise, from sensors that need no correction."""
-    return Plant(site.points["p1"].settings, LOADS["steady"], Flaws(flow_noise_percent=1e-4, temperature_noise_k=1e-4))
+    return Plant(site.points["p1"].settings, LOADS["steady"], InstrumentErrors(flow_noise_percent=1e-4, temperature_noise_k=1e-4))
 
 
 def closed(site, span):
     with create_store(site.state_dir) as store, store.transaction():
-        close_books(store, site, is_stopping=True)
+        close_complete_periods(store, site, is_stopping=True)
         return list(store.periods.between("p1", 0, 2**61, span))
 
 
@@ -40,13 +40,13 @@ def closed(site, span):
     ],
 )
 def test_the_calendar(zone, span, inside, start, hours):
-    assert period(ms(inside), span, ZoneInfo(zone)) == (ms(start), ms(start) + hours * HOUR_MS)
+    assert period_bounds(ms(inside), span, ZoneInfo(zone)) == (ms(start), ms(start) + hours * HOUR_MS)
 
 
 @pytest.mark.parametrize(("start", "hours"), [("2026-03-28T23:00Z", 23), ("2026-10-24T22:00Z", 25)])
 async def test_days_across_daylight_saving_reach_the_store_and_influxdb(tmp_path, influxd, database, start, hours):
     site = make_site(tmp_path, site='timezone = "Europe/Vienna"', more=influx_table(influxd.url, database))
-    fill(site, 30 * 3600, step_s=47, start_ms=ms(start) - HOUR_MS - 11_000, plant=steady(site))
+    fill_store(site, 30 * 3600, step_s=47, start_ms=ms(start) - HOUR_MS - 11_000, plant=steady(site))
     await Daemon(site).run(0)
 
     day = closed(site, "day")[1]
@@ -59,27 +59,27 @@ async def test_days_across_daylight_saving_reach_the_store_and_influxdb(tmp_path
     hourly = influxd.query(f"SELECT heat_kwh, samples FROM heat_hourly {within}", database)
     assert [row["heat_kwh"] for row in hourly] == pytest.approx([515.180] * hours, rel=2e-5)
     assert sum(row["samples"] for row in hourly) == sum(
-        day.start_ms <= row["time_ms"] < day.end_ms for row in recorded(site)
+        day.start_ms <= row["time_ms"] < day.end_ms for row in stored_samples(site)
     )
 
 
 def test_downtime_is_shared_out_over_its_hours(tmp_path):
     site = make_site(tmp_path)
-    fill(site, 1800, step_s=10, plant=steady(site))
+    fill_store(site, 1800, step_s=10, plant=steady(site))
     assert closed(site, "hour") == []
-    fill(site, 2700, step_s=10, start_ms=JANUARY_MS + 2 * HOUR_MS + 900_000, plant=steady(site))
+    fill_store(site, 2700, step_s=10, start_ms=JANUARY_MS + 2 * HOUR_MS + 900_000, plant=steady(site))
     hours = [one.totals for one in closed(site, "hour")]
     assert [one.missing_s for one in hours] == pytest.approx([1800, 900])
     assert [one.heat_kwh for one in hours] == pytest.approx([515.180 / 2, 515.180 * 0.75], rel=2e-5)
-    assert sum(one.heat_u95_kwh for one in hours) == pytest.approx(latest(site).totals.heat_u95_kwh)
-    rows = exported(site, "hourly")  # which has the hour without samples too
+    assert sum(one.heat_u95_kwh for one in hours) == pytest.approx(latest_block(site).totals.heat_u95_kwh)
+    rows = export_rows(site, "hourly")  # which has the hour without samples too
     assert [float(row["missing_s"]) for row in rows] == pytest.approx([1800, 3600, 900])
 
 
 @pytest.mark.parametrize(("start_s", "end_s"), [(0, 14_400), (1234.5, 1300), (3599, 3601), (5000, 12_345), (-50, 20)])
 def test_heat_between_any_two_times(tmp_path, start_s, end_s):
     site = make_site(tmp_path)
-    fill(site, 14_400, step_s=9, plant=steady(site))
-    totals = stored_totals(site.state_dir, "p1", *(moment(JANUARY_MS + 1000 * at_s) for at_s in (start_s, end_s)))
+    fill_store(site, 14_400, step_s=9, plant=steady(site))
+    totals = stored_totals(site.state_dir, "p1", *(to_datetime(JANUARY_MS + 1000 * at_s) for at_s in (start_s, end_s)))
     assert totals.heat_kwh == pytest.approx(515.180 * (end_s - max(start_s, 0)) / 3600, rel=3e-5)
     assert totals.heat_u95_kwh == pytest.approx(0.02031 * totals.heat_kwh, rel=1e-3)

@@ -7,39 +7,39 @@ from heatclamp.common.alarms import Alarms
 from heatclamp.common.errors import InputError
 from heatclamp.daemon.clock import Clock
 from heatclamp.daemon.recorder import Recorder
-from heatclamp.storage.recovery import Connections
-from heatclamp.storage.store import Position, create_store, read_store, resume
+from heatclamp.storage.recovery import StoreConnections
+from heatclamp.storage.store import SamplePosition, create_store, read_store, resume_from
 
-from sites import JANUARY_MS, fill, latest, make_site, recorded
+from sites import JANUARY_MS, fill_store, latest_block, make_site, stored_samples
 
 
 def test_raw_readings_are_kept_as_the_device_gave_them(tmp_path):
     site = make_site(tmp_path)
-    trace = fill(site, 2)
+    trace = fill_store(site, 2)
     with read_store(site.state_dir) as store:
-        flows = [record.tobytes()[:5] for record in store.samples.read(store.latest("p1"))[1]]
+        flows = [record.tobytes()[:5] for record in store.samples.read(store.latest_block("p1"))[1]]
     assert flows == [struct.pack("<fB", flow_m3h, 0) for flow_m3h in trace.readings["flow"]]
 
 
 def test_each_sample_keeps_the_settings_then_in_force(tmp_path):
-    fill(make_site(tmp_path), 10, load="steady")
-    first_run = recorded(site := make_site(tmp_path, point="supply_sensor.offset_k = 3"))
-    fill(site, 10, start_ms=JANUARY_MS + 20_000, load="steady")
-    rows = recorded(site)
+    fill_store(make_site(tmp_path), 10, load="steady")
+    first_run = stored_samples(site := make_site(tmp_path, point="supply_sensor.offset_k = 3"))
+    fill_store(site, 10, start_ms=JANUARY_MS + 20_000, load="steady")
+    rows = stored_samples(site)
     assert rows[:11] == first_run
     assert [round(row["t_supply_c"]) for row in rows] == [90] * 22  # the second plant's sensor reads 3 K high
-    assert rows[-1]["heat_kwh"] == latest(site).totals.heat_kwh
+    assert rows[-1]["heat_kwh"] == latest_block(site).totals.heat_kwh
 
 
 def test_samples_and_totals_are_committed_together_or_not_at_all(tmp_path):
     site = make_site(tmp_path, points=2)
-    fill(site, 1)
+    fill_store(site, 1)
     with create_store(site.state_dir) as store:
-        record = store.samples.read(store.latest("p1"))[1][0].tobytes()
-    recorder = Recorder(site, Connections(site.state_dir, Alarms()), Clock(), Alarms())
+        record = store.samples.read(store.latest_block("p1"))[1][0].tobytes()
+    recorder = Recorder(site, StoreConnections(site.state_dir, Alarms()), Clock(), Alarms())
     with recorder.store() as store:
         for setup in site.points.values():
-            buffer = recorder.buffer(setup, 10)
+            buffer = recorder.add_buffer(setup, 10)
             buffer.add(1.0, record)
             buffer.add(2.0, record)
         store.db.execute(
@@ -47,26 +47,26 @@ def test_samples_and_totals_are_committed_together_or_not_at_all(tmp_path):
         )
         with pytest.raises(sqlite3.Error):
             recorder.commit()
-        assert (latest(site).count, len(recorded(site)), latest(site, "p2")) == (2, 2, None)
+        assert (latest_block(site).cumulative_count, len(stored_samples(site)), latest_block(site, "p2")) == (2, 2, None)
         store.db.execute("DROP TRIGGER t")
         recorder.commit()
-    assert (latest(site).count, len(recorded(site)), len(recorded(site, "p2"))) == (4, 4, 2)
+    assert (latest_block(site).cumulative_count, len(stored_samples(site)), len(stored_samples(site, "p2"))) == (4, 4, 2)
 
 
 @pytest.mark.parametrize(
     ("block", "offset_ms", "index"), [(1, 0, 0), (1, 3_590_000, 359), (2, 10_000, 361), (3, 0, 720)]
 )
 def test_the_state_at_any_position(tmp_path, block, offset_ms, index):
-    fill(site := make_site(tmp_path), 7300, step_s=10)
+    fill_store(site := make_site(tmp_path), 7300, step_s=10)
     with read_store(site.state_dir) as store:
-        _, state = resume(store, "p1", Position(block, offset_ms))
-    assert (state.totals.samples, state.totals.heat_kwh) == (index + 1, recorded(site)[index]["heat_kwh"])
+        _, state = resume_from(store, "p1", SamplePosition(block, offset_ms))
+    assert (state.totals.samples, state.totals.heat_kwh) == (index + 1, stored_samples(site)[index]["heat_kwh"])
 
 
 def test_reading_leaves_the_state_directory_as_it_was(tmp_path):
-    fill(site := make_site(tmp_path), 10)
+    fill_store(site := make_site(tmp_path), 10)
     before = {path: path.read_bytes() for path in site.state_dir.iterdir()}
-    assert len(recorded(site)) == 11
+    assert len(stored_samples(site)) == 11
     assert {path: path.read_bytes() for path in site.state_dir.iterdir()} == before
 
 
@@ -74,7 +74,7 @@ def test_reading_leaves_the_state_directory_as_it_was(tmp_path):
     ("pragma", "message"), [("user_version = 99", "newer heatclamp"), ("application_id = 1", "another")]
 )
 def test_a_store_that_is_not_ours_to_change_is_left_alone(tmp_path, pragma, message):
-    fill(site := make_site(tmp_path), 1)
+    fill_store(site := make_site(tmp_path), 1)
     db = sqlite3.connect(path := site.state_dir / "heatclamp.sqlite")
     db.execute(f"PRAGMA {pragma}")
     db.close()

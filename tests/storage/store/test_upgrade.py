@@ -20,26 +20,26 @@ from heatclamp.config import HOUR_MS, load_site
 from heatclamp.daemon.clock import Clock
 from heatclamp.daemon.housekeeping import Housekeeping
 from heatclamp.daemon.recorder import Recorder
-from heatclamp.storage.recovery import Connections
-from heatclamp.storage.store import lack_of_room, read_header, read_store
+from heatclamp.storage.recovery import StoreConnections
+from heatclamp.storage.store import upgrade_space_shortage, read_header, read_store
 from heatclamp.storage.store.file_swap import old_stores
 
-from prerequisites import FORMAT_1, FORMAT_2, ROOT, run_release
-from scenarios import close, drain, forward
-from servers import Scripted
+from prerequisites import RELEASE_0_1, RELEASE_0_2, ROOT, run_release
+from scenarios import close_all_periods, drain_backlog, run_forwarder
+from servers import ScriptedServer
 from sites import (
-    exported,
-    fill,
+    export_rows,
+    fill_store,
     heatclamp,
     influx_table,
     invoke,
     invoke_json,
-    latest,
+    latest_block,
     make_site,
     metering,
-    more_samples,
-    recorded,
-    until,
+    wait_for_samples,
+    stored_samples,
+    wait_until,
 )
 from upgrades import compare_after_upgrade
 
@@ -87,14 +87,14 @@ with contextlib.closing(daemon._connections):
 @pytest.fixture(scope="module")
 def written(tmp_path_factory, releases):
     site = make_site(tmp_path_factory.mktemp("written"))
-    return site.state_dir, json.loads(run_release(releases[FORMAT_1], WRITER, site.path))
+    return site.state_dir, json.loads(run_release(releases[RELEASE_0_1], WRITER, site.path))
 
 
 @pytest.fixture
 def old(tmp_path, written):
     """The site, the server, and the lines and totals as that release has them."""
     folder, (lines, totals) = written
-    with Scripted() as server:
+    with ScriptedServer() as server:
         site = make_site(tmp_path, more=influx_table(server.url))
         shutil.copytree(folder, site.state_dir)
         yield site, server, lines, totals
@@ -107,12 +107,12 @@ def version(site):
 
 def test_it_replays_to_its_totals_and_its_samples_go_out_as_they_would_have(old):
     site, server, lines, totals = old
-    days = exported(site, "daily")
+    days = export_rows(site, "daily")
     assert version(site) == 1  # reading changes nothing
-    forward(site)
-    assert (version(site), exported(site, "daily")) == (3, days)
+    run_forwarder(site)
+    assert (version(site), export_rows(site, "daily")) == (3, days)
     assert [line for line in server.accepted if line.startswith("heat,")] == lines
-    assert latest(site).totals.as_dict() == totals
+    assert latest_block(site).totals.as_dict() == totals
     as_recorded = invoke_json("replay", site.state_dir)
     assert (as_recorded["agrees"], "spike" in as_recorded["flags"]) == (True, False)
     assert invoke_json("replay", site.state_dir, "-c", site.path)["flags"]["spike"] == 1
@@ -137,10 +137,10 @@ def test_a_kill_at_any_step_leaves_a_whole_store_and_the_way_back(old, tmp_path)
     shutil.copytree(site.state_dir, original := tmp_path / "original")
     for steps in itertools.count(1):
         code = subprocess.run([sys.executable, "-c", KILLER, site.state_dir, str(steps)], check=False).returncode
-        with closing(Connections(site.state_dir, alarms := Alarms())) as connections:
-            assert connections.store(site, 0).latest("p1").totals.as_dict() == totals
+        with closing(StoreConnections(site.state_dir, alarms := Alarms())) as connections:
+            assert connections.store(site, 0).latest_block("p1").totals.as_dict() == totals
         (kept,) = old_stores(site.state_dir)
-        assert (alarms.active(), len(recorded(site)), kept.name[:8]) == ({}, 30 * 360 + 1, "format1-")
+        assert (alarms.active(), len(stored_samples(site)), kept.name[:8]) == ({}, 30 * 360 + 1, "format1-")
         assert stored_totals(kept, "p1").as_dict() == totals
         assert read_header(kept).is_backup  # which keeps the old release from sending the time in between
         if code != -9:
@@ -166,10 +166,10 @@ def test_a_flipped_bit_in_an_old_sample_is_not_sent(old):
         where = "WHERE block = 5 AND offset_ms = 100000"
         (record,) = db.execute(f"SELECT record FROM samples {where}").fetchone()
         db.execute(f"UPDATE samples SET record = ? {where}", [struct.pack("<f", 30) + record[4:]])
-    drain(site)
+    drain_backlog(site)
     sent = {line.split()[-1] for line in server.accepted if line.startswith("heat,")}
     assert [index for index, line in enumerate(lines) if line.split()[-1] not in sent] == [4 * 360 + 10]
-    assert latest(site).totals.heat_kwh == totals["heat_kwh"]
+    assert latest_block(site).totals.heat_kwh == totals["heat_kwh"]
 
 
 def test_its_periods_get_their_figures_before_their_samples_go(old):
@@ -177,48 +177,48 @@ def test_its_periods_get_their_figures_before_their_samples_go(old):
     with closing(sqlite3.connect(site.state_dir / "heatclamp.sqlite")) as db, db:  # as that release prunes
         db.execute("DELETE FROM samples WHERE block <= 4")
         db.execute("UPDATE blocks SET pruned = 1 WHERE id <= 4")
-    before = exported(site, "hourly")
-    assert [row["t_return_mean_c"] for row in before[:4]] + [exported(site, "daily")[0]["peak_60min_kw"]] == [""] * 5
+    before = export_rows(site, "hourly")
+    assert [row["t_return_mean_c"] for row in before[:4]] + [export_rows(site, "daily")[0]["peak_60min_kw"]] == [""] * 5
     assert [float(row["t_return_mean_c"]) for row in before[4:]] == pytest.approx([60] * 26, abs=0.05)
 
     site.path.write_text(site.path.read_text().replace("[site]", "[site]\nkeep_days = 0.3").partition("[influx]")[0])
-    connections = Connections(site.state_dir, Alarms())
+    connections = StoreConnections(site.state_dir, Alarms())
     chores = Housekeeping(Recorder(load_site(site.path), connections, Clock(), Alarms()), Alarms())
     with closing(connections):
         chores.prune()
-        chores.add_figures(60)
+        chores.add_missing_figures(60)
     with read_store(site.state_dir) as store:
         assert store.latest_pruned("p1").id > 20
         assert [one.figures is None for one in store.periods.between("p1", 0, 2**61)] == [True] * 4 + [False] * 27
-    assert (exported(site, "hourly"), latest(site).totals.as_dict()) == (before, totals)
+    assert (export_rows(site, "hourly"), latest_block(site).totals.as_dict()) == (before, totals)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("seed", range(2))
 def test_a_box_that_release_0_2_has_put_through_random_faults(tmp_path, releases, seed):
-    assert compare_after_upgrade(tmp_path, releases[FORMAT_2], seed) >= {"corrected", "damaged", "renamed", "backlog"}
+    assert compare_after_upgrade(tmp_path, releases[RELEASE_0_2], seed) >= {"corrected", "damaged", "renamed", "backlog"}
 
 
 @pytest.mark.long
 def test_a_store_that_release_0_2_has_taken_over_from_0_1(old, releases):
     site, server, lines, totals = old
-    run_release(releases[FORMAT_2], ADDER, site.path)
-    days = exported(site, "daily")
-    forward(site)
-    assert (version(site), exported(site, "daily"), invoke_json("replay", site.state_dir)["agrees"]) == (3, days, True)
+    run_release(releases[RELEASE_0_2], ADDER, site.path)
+    days = export_rows(site, "daily")
+    run_forwarder(site)
+    assert (version(site), export_rows(site, "daily"), invoke_json("replay", site.state_dir)["agrees"]) == (3, days, True)
     assert [line for line in server.accepted if line.startswith("heat,")][: len(lines)] == lines
-    assert latest(site).totals.samples == totals["samples"] + 61
+    assert latest_block(site).totals.samples == totals["samples"] + 61
 
 
 def test_an_old_backup_fills_the_holes_of_an_upgraded_store(old, tmp_path):
     site, *_ = old
     invoke("backup", "-c", site.path, "-o", backup := tmp_path / "backup.sqlite")
-    forward(site)
-    rows = recorded(site)
+    run_forwarder(site)
+    rows = stored_samples(site)
     with closing(sqlite3.connect(site.state_dir / "heatclamp.sqlite")) as db, db:
         db.execute("UPDATE samples SET data = x'00' WHERE id IN (20, 21, 40)")
     assert invoke_json("restore", "-c", site.path, backup)["gone"] == []
-    assert recorded(site) == rows
+    assert stored_samples(site) == rows
 
 
 @pytest.mark.parametrize("fixture", ["v1", "v2"])
@@ -234,17 +234,17 @@ def test_an_old_backup_restores_into_an_empty_folder(tmp_path, fixture):
 async def test_on_a_full_disk_the_old_store_stays_and_samples_wait_until_there_is_room(old, monkeypatch):
     site, _, _, totals = old
     usage, before = shutil.disk_usage(site.state_dir), (site.state_dir / "heatclamp.sqlite").read_bytes()
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=100_000))
-    assert "free 2 MiB more" in lack_of_room(site.state_dir)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(unblocked=100_000))
+    assert "free 2 MiB more" in upgrade_space_shortage(site.state_dir)
     async with metering(site) as (_, daemon):
-        await until(lambda: "free 2 MiB more" in daemon.alarms.active().get("store", ""))
-        await until(lambda: daemon.health()["buffered"] > 10)
+        await wait_until(lambda: "free 2 MiB more" in daemon.alarms.active().get("store", ""))
+        await wait_until(lambda: daemon.health()["buffered"] > 10)
         assert invoke_json("status", "-c", site.path)["points"]["p1"]["heat_kwh"] == totals["heat_kwh"]
         assert (site.state_dir / "heatclamp.sqlite").read_bytes() == before
         monkeypatch.undo()
-        await until(lambda: "store" not in daemon.alarms.active())
-        await more_samples(site, 1)
-    assert latest(site).count - 30 * 360 - 1 >= daemon.schedule.polls - 1
+        await wait_until(lambda: "store" not in daemon.alarms.active())
+        await wait_for_samples(site, 1)
+    assert latest_block(site).cumulative_count - 30 * 360 - 1 >= daemon.poll_stats.polls - 1
     assert sum(path.stat().st_size for path in site.state_dir.glob("heatclamp.sqlite*")) < 2**20
 
 
@@ -261,16 +261,16 @@ def test_the_way_back_to_0_2_spoils_nothing_in_influxdb(tmp_path, releases, infl
             for row in influxd.query(f"SELECT heat_kwh FROM {name}", database)
         }
 
-    run_release(releases[FORMAT_2], METERER, site.path, start_ms, 30 * 3600)
-    fill(site, 32 * 3600, 60, start_ms + 30 * HOUR_MS + 60_000, "steady")
-    close(site)
-    assert forward(site) == {}
+    run_release(releases[RELEASE_0_2], METERER, site.path, start_ms, 30 * 3600)
+    fill_store(site, 32 * 3600, 60, start_ms + 30 * HOUR_MS + 60_000, "steady")
+    close_all_periods(site)
+    assert run_forwarder(site) == {}
     before, (kept,) = filed(), old_stores(site.state_dir)
 
     site.state_dir.rename(newer := tmp_path / "state-0.3")
     site.state_dir.mkdir()
     (newer / kept.name).rename(site.state_dir / "heatclamp.sqlite")
-    run_release(releases[FORMAT_2], METERER, site.path, int(time.time() * 1000) + 60_000, 26 * 3600)
+    run_release(releases[RELEASE_0_2], METERER, site.path, int(time.time() * 1000) + 60_000, 26 * 3600)
     after = filed()
     assert {key: after[key] for key in before} == before
     assert sum(name == "heat_hourly" for name, _ in after.keys() - before.keys()) >= 25
@@ -278,8 +278,8 @@ def test_the_way_back_to_0_2_spoils_nothing_in_influxdb(tmp_path, releases, infl
 
 def test_the_old_store_counts_as_a_backup_although_it_was_being_read_at_the_upgrade(old):
     site, *_ = old
-    with closing(Connections(site.state_dir, Alarms())) as connections, read_store(site.state_dir) as reader:
-        reader.latest("p1")
+    with closing(StoreConnections(site.state_dir, Alarms())) as connections, read_store(site.state_dir) as reader:
+        reader.latest_block("p1")
         connections.store(site, 0)
         (kept,) = old_stores(site.state_dir)
         assert not read_header(kept).is_backup
@@ -292,9 +292,9 @@ def test_an_old_backup_does_not_undo_what_the_upgrade_has_joined(old, tmp_path):
         db.execute("DELETE FROM samples WHERE block <= 9")
         db.execute("UPDATE blocks SET pruned = 1 WHERE id <= 9")
     invoke("backup", "-c", site.path, "-o", backup := tmp_path / "backup.sqlite")
-    forward(site)
+    run_forwarder(site)
     with closing(sqlite3.connect(site.state_dir / "heatclamp.sqlite")) as db, db:
         db.execute("UPDATE samples SET data = x'00' WHERE id = 20")
     assert invoke_json("restore", "-c", site.path, backup)["gone"] == []
     with read_store(site.state_dir) as store:
-        assert (store.first("p1").id, len(store.passes("p1"))) == (9, 1)
+        assert (store.first_block("p1").id, len(store.monotonic_runs("p1"))) == (9, 1)

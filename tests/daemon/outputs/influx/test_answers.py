@@ -10,19 +10,19 @@ import pytest
 
 from heatclamp.config import InfluxSettings
 from heatclamp.storage.accounting import read_status
-from heatclamp.storage.influx import Influx, Unavailable
-from heatclamp.storage.influx.outbox import lines_between
+from heatclamp.storage.influx import InfluxClient, InfluxUnavailable
+from heatclamp.storage.influx.outbox import sample_lines_between
 from heatclamp.storage.store import read_store
 
-from scenarios import assert_influx_holds_the_store, drain, forward
-from servers import Scripted, fetch, private_ca
-from sites import JANUARY_MS, fill, heatclamp, heatclamp_json, influx_table, make_site, metering, more_samples, until
+from scenarios import assert_influx_holds_the_store, drain_backlog, run_forwarder
+from servers import ScriptedServer, fetch, make_private_ca
+from sites import JANUARY_MS, fill_store, heatclamp, heatclamp_json, influx_table, make_site, metering, wait_for_samples, wait_until
 
 OK = 204, {}, ""
 
 
 def filled(tmp_path, server, seconds=999, api="v2", more='token = "user:s3cret"'):
-    fill(site := make_site(tmp_path, more=influx_table(server.url, api=api, more=more)), seconds)
+    fill_store(site := make_site(tmp_path, more=influx_table(server.url, api=api, more=more)), seconds)
     return site
 
 
@@ -42,8 +42,8 @@ def counts(site):
     ],
 )
 def test_a_backlog_goes_oldest_first_in_bounded_compressed_requests(tmp_path, api, route, login):
-    with Scripted() as server:
-        forward(filled(tmp_path, server, 12_000, api))
+    with ScriptedServer() as server:
+        run_forwarder(filled(tmp_path, server, 12_000, api))
     assert seconds_sent(server) == list(range(12_001))
     assert max(len(lines) for _, _, lines in server.requests) == 5000
     assert {(path, headers["Authorization"], headers["Content-Encoding"]) for path, headers, _ in server.requests} == {
@@ -53,13 +53,13 @@ def test_a_backlog_goes_oldest_first_in_bounded_compressed_requests(tmp_path, ap
 
 @pytest.mark.parametrize("status", [200, 302, 401, 403, 404, 429, 500, 503])
 def test_these_answers_keep_everything(tmp_path, status):
-    with Scripted(lambda lines: (status, {"Retry-After": "7"}, "you sent Token user:s3cret")) as server:
+    with ScriptedServer(lambda lines: (status, {"Retry-After": "7"}, "you sent Token user:s3cret")) as server:
         site = filled(tmp_path, server)
-        with pytest.raises(Unavailable) as problem:
-            forward(site)
+        with pytest.raises(InfluxUnavailable) as problem:
+            run_forwarder(site)
         assert counts(site) == (1000, 0)
         server.script = lambda lines: OK
-        forward(site)
+        run_forwarder(site)
     assert str(status) in str(problem.value)
     assert "s3cret" not in str(problem.value)
     assert problem.value.retry_after_s == (0 if status == 200 else 7)
@@ -67,8 +67,8 @@ def test_these_answers_keep_everything(tmp_path, status):
 
 
 def test_a_request_that_is_too_large_is_halved(tmp_path):
-    with Scripted(lambda lines: (413, {}, "") if len(lines) > 130 else OK) as server:
-        forward(filled(tmp_path, server))
+    with ScriptedServer(lambda lines: (413, {}, "") if len(lines) > 130 else OK) as server:
+        run_forwarder(filled(tmp_path, server))
     assert seconds_sent(server) == list(range(1000))
     assert len(server.requests) < 15
 
@@ -76,10 +76,10 @@ def test_a_request_that_is_too_large_is_halved(tmp_path):
 @pytest.mark.parametrize("status", [400, 422])
 def test_bad_lines_are_found_kept_and_can_be_sent_again(tmp_path, status):
     bad = {str(JANUARY_MS + 1000 * second) for second in (0, 500, 501)}
-    with Scripted(
+    with ScriptedServer(
         lambda lines: (status, {}, "bad") if any(line.split()[-1] in bad for line in lines) else OK
     ) as server:
-        forward(site := filled(tmp_path, server))
+        run_forwarder(site := filled(tmp_path, server))
         assert (counts(site), set(range(1000)) - set(seconds_sent(server))) == ((0, 3), {0, 500, 501})
         bad.remove(str(JANUARY_MS))
         assert heatclamp_json("resend", "-c", site.path, "--rejected", code=1)["sent"] == 1
@@ -90,48 +90,48 @@ def test_bad_lines_are_found_kept_and_can_be_sent_again(tmp_path, status):
 
 def test_a_real_clash_of_field_types_holds_everything(tmp_path, influxd, database):
     fetch(f"{influxd.url}/write?db={database}&precision=ms", f"heat power_kw=1i {JANUARY_MS}".encode())
-    fill(site := make_site(tmp_path, more=influx_table(influxd.url, database)), 999)
-    with pytest.raises(Unavailable, match="even for the newest sample"):
-        forward(site)
+    fill_store(site := make_site(tmp_path, more=influx_table(influxd.url, database)), 999)
+    with pytest.raises(InfluxUnavailable, match="even for the newest sample"):
+        run_forwarder(site)
     assert counts(site) == (1000, 0)
 
 
 async def test_lines_beyond_a_real_retention_policy_are_set_aside(tmp_path, influxd, database):
     influxd.query(f"ALTER RETENTION POLICY autogen ON {database} DURATION 1d SHARD DURATION 1h")
-    fill(site := make_site(tmp_path, more=influx_table(influxd.url, database)), 2999)
+    fill_store(site := make_site(tmp_path, more=influx_table(influxd.url, database)), 2999)
     async with metering(site):
-        await until(lambda: influxd.query("SELECT * FROM heat", database) and counts(site)[1] >= 3000)
+        await wait_until(lambda: influxd.query("SELECT * FROM heat", database) and counts(site)[1] >= 3000)
     assert counts(site)[0] == 0
 
 
 async def test_a_server_that_hangs_delays_nothing(tmp_path, caplog):
     released = threading.Event()
     caplog.set_level(logging.INFO, "heatclamp")
-    with Scripted(lambda lines: released.wait(120) and OK) as server:
+    with ScriptedServer(lambda lines: released.wait(120) and OK) as server:
         site = make_site(tmp_path, more=influx_table(server.url, more="timeout_s = 0.5"))
         async with metering(site) as (_, daemon):
-            await until(lambda: len(server.requests) >= 3)
-            await more_samples(site, 10)
+            await wait_until(lambda: len(server.requests) >= 3)
+            await wait_for_samples(site, 10)
             released.set()
-            await until(lambda: "influx" not in daemon.alarms.active())
+            await wait_until(lambda: "influx" not in daemon.alarms.active())
     assert counts(site) == (0, 0)
     assert [record.levelname for record in caplog.records if record.message.startswith("influx")] == ["ERROR", "INFO"]
 
 
 def test_tls_with_a_private_ca(tmp_path):
-    context = private_ca(tmp_path)
-    with Scripted(tls=context) as server:
-        with pytest.raises(Unavailable, match=r"influx\.ca_file"):
-            forward(filled(tmp_path, server, 9))
-        forward(make_site(tmp_path, more=influx_table(server.url, more='ca_file = "ca.pem"')))
+    context = make_private_ca(tmp_path)
+    with ScriptedServer(tls=context) as server:
+        with pytest.raises(InfluxUnavailable, match=r"influx\.ca_file"):
+            run_forwarder(filled(tmp_path, server, 9))
+        run_forwarder(make_site(tmp_path, more=influx_table(server.url, more='ca_file = "ca.pem"')))
     assert seconds_sent(server) == list(range(10))
 
 
 def test_resend_refills_a_lost_database_with_the_same_values(tmp_path, influxd, database):
-    fill(
+    fill_store(
         site := make_site(tmp_path, more=influx_table(influxd.url, database)), 3 * 3600, step_s=10, start_ms=JANUARY_MS
     )
-    drain(site)
+    drain_backlog(site)
     first = {name: influxd.query(f"SELECT * FROM {name}", database) for name in ("heat", "heat_hourly")}
     influxd.query(f"DROP DATABASE {database}")
     influxd.query(f"CREATE DATABASE {database}")
@@ -144,21 +144,21 @@ def test_resend_refills_a_lost_database_with_the_same_values(tmp_path, influxd, 
 
 async def test_no_secret_is_stored_or_logged(tmp_path, caplog):
     caplog.set_level(logging.INFO)
-    with Scripted(lambda lines: (401, {}, "bad token s3cret")) as server:
+    with ScriptedServer(lambda lines: (401, {}, "bad token s3cret")) as server:
         async with metering(site := filled(tmp_path, server, 5, more='token = "s3cret"')) as (_, daemon):
-            await until(lambda: "influx" in daemon.alarms.active())
-            await more_samples(site, 8)
+            await wait_until(lambda: "influx" in daemon.alarms.active())
+            await wait_for_samples(site, 8)
     assert "401" in caplog.text
     assert "s3cret" not in caplog.text
     assert not any(b"s3cret" in path.read_bytes() for path in site.state_dir.iterdir())
 
 
 async def test_lines_from_the_last_commit_are_those_that_the_store_gives(tmp_path):
-    with Scripted() as server:
+    with ScriptedServer() as server:
         async with metering(site := make_site(tmp_path, more=influx_table(server.url))):
-            await more_samples(site, 30)
+            await wait_for_samples(site, 30)
     with read_store(site.state_dir) as store:
-        derived = [line for lines in lines_between(store, "p1", 0, 2**62) for line in lines]
+        derived = [line for lines in sample_lines_between(store, "p1", 0, 2**62) for line in lines]
     assert [line for line in server.accepted if line.startswith("heat,")] == derived
 
 
@@ -169,16 +169,16 @@ def test_a_refusal_that_quotes_our_names_sets_those_lines_aside(tmp_path, name, 
         old = [line for line in lines if int(line.split()[-1]) < JANUARY_MS + 3000]
         return (status, {}, f"point {old[0].partition(' flow')[0]} is beyond the retention policy") if old else OK
 
-    with Scripted(answer) as server:
-        fill(site := make_site(tmp_path, name=name, more=influx_table(server.url, api="v2")), 19)
-        forward(site)
+    with ScriptedServer(answer) as server:
+        fill_store(site := make_site(tmp_path, name=name, more=influx_table(server.url, api="v2")), 19)
+        run_forwarder(site)
     assert (counts(site), set(seconds_sent(server))) == ((0, 3), set(range(3, 20)))
 
 
 @pytest.mark.parametrize("api", ["v1", "v2"])
 def test_requests_go_through_influxdb_client(tmp_path, api):
-    with Scripted() as server:
-        forward(filled(tmp_path, server, 9, api))
+    with ScriptedServer() as server:
+        run_forwarder(filled(tmp_path, server, 9, api))
     assert {headers["User-Agent"].partition("/")[0] for _, headers, _ in server.requests} == {"influxdb-client-python"}
 
 
@@ -192,7 +192,7 @@ def test_an_answer_without_end_is_cut_off():
     sent = []
     with socket.create_server(("127.0.0.1", 0)) as listener:
         (server := threading.Thread(target=babble)).start()
-        with pytest.raises(Unavailable, match="502"):
-            Influx(InfluxSettings(url=f"http://127.0.0.1:{listener.getsockname()[1]}", bucket="b")).write(["m v=1"])
+        with pytest.raises(InfluxUnavailable, match="502"):
+            InfluxClient(InfluxSettings(url=f"http://127.0.0.1:{listener.getsockname()[1]}", bucket="b")).write(["m v=1"])
         server.join()
     assert sum(sent) < 2**26

@@ -6,17 +6,17 @@ import pytest
 
 from heatclamp.common.errors import InputError
 from heatclamp.storage.accounting import read_status
-from heatclamp.storage.influx import Unavailable
+from heatclamp.storage.influx import InfluxUnavailable
 
-from scenarios import forward
-from servers import Scripted, free_port
-from sites import JANUARY_MS, fill, heatclamp, influx_table, make_site, metering, until
+from scenarios import run_forwarder
+from servers import ScriptedServer, free_port
+from sites import JANUARY_MS, fill_store, heatclamp, influx_table, make_site, metering, wait_until
 
 OK = 204, {}, ""
 
 
 def filled(tmp_path, url, count, more="", api="v2"):
-    fill(site := make_site(tmp_path, more=influx_table(url, api=api, more=more)), count - 1)
+    fill_store(site := make_site(tmp_path, more=influx_table(url, api=api, more=more)), count - 1)
     return site
 
 
@@ -25,15 +25,15 @@ def seconds(lines):
 
 
 async def test_a_slow_link_gets_smaller_requests(tmp_path):
-    with Scripted(lambda lines: time.sleep(len(lines) / 2000) or OK) as server:
+    with ScriptedServer(lambda lines: time.sleep(len(lines) / 2000) or OK) as server:
         async with metering(site := filled(tmp_path, server.url, 5000, "timeout_s = 1")):
-            await until(lambda: read_status(site)["backlog"] < 100)
+            await wait_until(lambda: read_status(site)["backlog"] < 100)
     assert set(seconds(server.accepted)) >= set(range(5000))
 
 
 def test_the_size_grows_back_after_a_413(tmp_path):
-    with Scripted(lambda lines: (413, {}, "") if len(server.requests) < 12 else OK) as server:
-        forward(filled(tmp_path, server.url, 20_000))
+    with ScriptedServer(lambda lines: (413, {}, "") if len(server.requests) < 12 else OK) as server:
+        run_forwarder(filled(tmp_path, server.url, 20_000))
     assert seconds(server.accepted) == list(range(20_000))
     assert len(server.requests) < 60
 
@@ -53,8 +53,8 @@ def test_lines_beyond_retention_are_found_by_halving_and_a_429_keeps_the_progres
             return 429, {}, ""
         return (status, {}, text) if min(seconds(lines), default=2**62) < 7777 else OK
 
-    with Scripted(answer) as server:
-        forward(site := filled(tmp_path, server.url, 12_000), attempts=20)
+    with ScriptedServer(answer) as server:
+        run_forwarder(site := filled(tmp_path, server.url, 12_000), attempts=20)
     assert set(seconds(server.accepted)) == set(range(7777, 12_000))
     assert (read_status(site)["backlog"], read_status(site)["rejected"]) == (0, 7777)
     assert len(server.requests) < 120
@@ -63,15 +63,15 @@ def test_lines_beyond_retention_are_found_by_halving_and_a_429_keeps_the_progres
 
 async def test_live_samples_overtake_a_long_backlog(tmp_path, monkeypatch):
     monkeypatch.setattr("heatclamp.daemon.outputs.influx.forwarder._OVERTAKE_AFTER_S", 0.2)
-    with Scripted(lambda lines: (413, {}, "") if len(lines) > 50 else time.sleep(0.05) or OK) as server:
+    with ScriptedServer(lambda lines: (413, {}, "") if len(lines) > 50 else time.sleep(0.05) or OK) as server:
         async with metering(filled(tmp_path, server.url, 30_000)):
-            await until(lambda: max(seconds(server.accepted), default=0) > 30_000)
+            await wait_until(lambda: max(seconds(server.accepted), default=0) > 30_000)
             assert len(server.accepted) < 15_000
 
 
 @pytest.mark.parametrize("command", ["resend", "replay"])
 def test_a_command_waits_when_it_is_told_to(tmp_path, command):
-    with Scripted(lambda lines: (429, {"Retry-After": "1"}, "") if len(server.requests) == 2 else OK) as server:
+    with ScriptedServer(lambda lines: (429, {"Retry-After": "1"}, "") if len(server.requests) == 2 else OK) as server:
         site = filled(tmp_path, server.url, 8000)
         more = [site.state_dir, "--revision", "r"] * (command == "replay")
         assert "429" in heatclamp(command, *more, "-c", site.path).stderr
@@ -87,15 +87,15 @@ def test_a_command_waits_when_it_is_told_to(tmp_path, command):
     ],
 )
 def test_the_true_cause_is_named(tmp_path, answer, cause):
-    with Scripted(lambda lines: answer) as server, pytest.raises(Unavailable, match=cause):
-        forward(site := filled(tmp_path, server.url, 10))
+    with ScriptedServer(lambda lines: answer) as server, pytest.raises(InfluxUnavailable, match=cause):
+        run_forwarder(site := filled(tmp_path, server.url, 10))
     assert (read_status(site)["backlog"], read_status(site)["rejected"]) == (10, 0)
 
 
 def test_a_proxy_with_a_login(tmp_path):
     url = f"http://127.0.0.1:{free_port()}"  # where nothing listens
-    with Scripted() as proxy:
-        forward(filled(tmp_path, url, 10, f'proxy = "{proxy.url.replace("//", "//me:s3cret@")}"'))
+    with ScriptedServer() as proxy:
+        run_forwarder(filled(tmp_path, url, 10, f'proxy = "{proxy.url.replace("//", "//me:s3cret@")}"'))
     path, headers, _ = proxy.requests[0]
     assert (path.partition("?")[0], headers["Proxy-Authorization"]) == (f"{url}/api/v2/write", "Basic bWU6czNjcmV0")
     assert seconds(proxy.accepted) == list(range(10))

@@ -14,25 +14,25 @@ import pytest
 
 from heatclamp.config import DAY_MS, HOUR_MS, load_site
 from heatclamp.daemon.outputs.influx.bucket_check import check_bucket
-from heatclamp.simulators.loads import constant
+from heatclamp.simulators.loads import constant_load
 from heatclamp.storage.accounting import read_status
 from heatclamp.storage.recovery import restore_store
 
-from prerequisites import FORMAT_1, FORMAT_2, run_release
-from scenarios import close, forward
-from servers import Influxd, Victoria, fetch, relay
+from prerequisites import RELEASE_0_1, RELEASE_0_2, run_release
+from scenarios import close_all_periods, run_forwarder
+from servers import Influxd, VictoriaMetrics, fetch, make_relay
 from sites import (
     JANUARY_MS,
-    fill,
+    fill_store,
     heatclamp,
     influx_table,
     invoke,
     invoke_json,
-    latest,
+    latest_block,
     make_site,
     metering,
-    more_samples,
-    until,
+    wait_for_samples,
+    wait_until,
 )
 
 HOUR_KWH = 515.18  # the worked value, at 15 m³/h and 90/60 °C
@@ -40,8 +40,8 @@ NAME = "Süd, 'x' $point"
 
 
 def record(site, from_h, to_h, load=1):
-    fill(site, round((to_h - from_h) * 3600), 60, JANUARY_MS + round(from_h * HOUR_MS), constant(load, 90, 60))
-    close(site)
+    fill_store(site, round((to_h - from_h) * 3600), 60, JANUARY_MS + round(from_h * HOUR_MS), constant_load(load, 90, 60))
+    close_all_periods(site)
 
 
 def edited(site, old, new):
@@ -59,7 +59,7 @@ def settle(site, *flags):
 
 @pytest.fixture
 def server(influxd, database):
-    with relay(influxd, database) as server:
+    with make_relay(influxd, database) as server:
         yield server
 
 
@@ -86,21 +86,21 @@ def filed(influxd, database):
 def old_image(new_box):
     """Made at 04:30. The card died at 03:30 the next day, and the image has run from 06:00 on."""
     record(box := new_box(), 0, 4.5)
-    forward(box)
+    run_forwarder(box)
     image = image_of(box)
     record(box, 4.52, 27.5)
-    forward(box)
+    run_forwarder(box)
     record(image, 30, 32.5)
     return image
 
 
 def test_an_old_image_leaves_the_only_copy_alone(old_image, filed, influxd, database):
-    alarms = forward(old_image)
+    alarms = run_forwarder(old_image)
     assert "old image" in alarms["influx conflict"]
     assert alarms.keys() == {"influx conflict"}
     assert (filed("daily"), filed("hourly")) == ({0: 24}, dict.fromkeys([*range(27), 30, 31], 1))
-    assert influxd.query("SELECT last(heat_kwh) FROM heat", database)[0]["last"] == latest(old_image).totals.heat_kwh
-    assert (read_status(old_image)["held"], forward(old_image)) == (2, alarms)  # after a restart too
+    assert influxd.query("SELECT last(heat_kwh) FROM heat", database)[0]["last"] == latest_block(old_image).totals.heat_kwh
+    assert (read_status(old_image)["held"], run_forwarder(old_image)) == (2, alarms)  # after a restart too
     (missing,) = influxd.query("SELECT sum(missing_s) + sum(missing_before_s) AS s FROM heat_hourly", database)
     assert missing["s"] == pytest.approx(3 * 3600, abs=100)  # the bucket has the rest of the image's gap
 
@@ -115,7 +115,7 @@ def test_a_resend_before_the_daemon_has_looked_obeys_the_guard_too(old_image, fi
 
 
 def test_keeping_the_buckets_periods(old_image, filed):
-    forward(old_image)
+    run_forwarder(old_image)
     assert "--replace" in invoke("settle", "-c", old_image.path).output
     assert "--keep or --replace" in heatclamp("settle", "-c", old_image.path, "--apply", code=2).stderr
     shown = settle(old_image, "--keep")
@@ -123,7 +123,7 @@ def test_keeping_the_buckets_periods(old_image, filed):
     assert read_status(old_image)["held"] == 2
     settle(old_image, "--keep", "--apply")
     invoke("resend", "-c", old_image.path)
-    assert (forward(old_image), filed("daily"), settle(old_image)["periods"]) == ({}, {0: 24}, [])
+    assert (run_forwarder(old_image), filed("daily"), settle(old_image)["periods"]) == ({}, {0: 24}, [])
     settle(old_image, "--replace", "--from", "2026-01-15", "--apply")  # a change of mind
     assert filed("daily") == {0: 4.5}
 
@@ -132,11 +132,11 @@ def test_replacing_them_leaves_none_of_their_fields_and_no_revision_is_touched(o
     tags = "point=p1,site=" + NAME.replace(",", r"\,").replace(" ", r"\ ")
     lines = f'heat_daily,{tags} flags="damaged" {JANUARY_MS}\nheat_daily,{tags},revision=r heat_kwh=7 {JANUARY_MS}'
     fetch(f"{influxd.url}/write?db={database}&precision=ms", lines.encode())
-    forward(old_image)
+    run_forwarder(old_image)
     assert "2 of the bucket's are deleted" in invoke("settle", "-c", old_image.path, "--replace").output
     assert filed("daily") == {0: 24}
     assert settle(old_image, "--replace", "--apply")["warnings"] == []
-    assert (forward(old_image), filed("daily"), filed("hourly")[4], filed("hourly")[5]) == ({}, {0: 4.5}, 0.5, 1)
+    assert (run_forwarder(old_image), filed("daily"), filed("hourly")[4], filed("hourly")[5]) == ({}, {0: 4.5}, 0.5, 1)
     rows = influxd.query("SELECT heat_kwh, flags FROM heat_daily GROUP BY revision", database)
     assert [(row["revision"], row["flags"]) for row in rows] == [("", None), ("r", None)]
 
@@ -163,12 +163,12 @@ def test_settling_while_the_daemon_looks_leaves_no_alarm(old_image, server, file
         return answer
 
     server.on_query = settled_meanwhile
-    assert (forward(old_image), filed("daily")) == ({}, {0: 4.5})
+    assert (run_forwarder(old_image), filed("daily")) == ({}, {0: 4.5})
 
 
 def test_an_image_does_not_undo_a_correction_of_the_uncertainty_alone(new_box):
     record(box := new_box(), 0, 1.5)
-    forward(box)
+    run_forwarder(box)
     image, box = image_of(box), new_box(point="flow_meter.accuracy_percent = 5")
     invoke("correct", "-c", box.path, "--from", "2026-01-15", "--reason", "its data sheet", "--apply")
     assert invoke_json("resend", "-c", image.path)["held"] == 1
@@ -176,13 +176,13 @@ def test_an_image_does_not_undo_a_correction_of_the_uncertainty_alone(new_box):
 
 def test_a_restore_does_not_hide_a_fresh_install(new_box, tmp_path):
     record(old := new_box("old"), 0, 12.2)
-    forward(old)
+    run_forwarder(old)
     record(fresh := new_box("fresh"), 12.5, 14)
     invoke("backup", "-c", fresh.path, "-o", tmp_path / "backup.sqlite")
     shutil.rmtree(fresh.state_dir)
     restore_store(fresh, tmp_path / "backup.sqlite", False, JANUARY_MS + 15 * HOUR_MS, lambda _: None)
     record(fresh, 16, 25)
-    assert "fresh install" in forward(fresh)["influx conflict"]
+    assert "fresh install" in run_forwarder(fresh)["influx conflict"]
 
 
 def test_a_twin_that_came_first_takes_its_hours_along(new_box, filed):
@@ -190,8 +190,8 @@ def test_a_twin_that_came_first_takes_its_hours_along(new_box, filed):
     twin = image_of(first)
     record(twin, 2.02, 5.5, load=0.5)
     record(first, 2.02, 5.5)
-    forward(twin)
-    forward(first)
+    run_forwarder(twin)
+    run_forwarder(first)
     twin = edited(twin, NAME, "second")
     assert "--from" in invoke("settle", "-c", twin.path).output
     settle(twin, "--from", "2026-01-15 02:00", "--apply")
@@ -201,26 +201,26 @@ def test_a_twin_that_came_first_takes_its_hours_along(new_box, filed):
 
 
 def test_what_is_no_longer_in_the_way_holds_nothing_back(old_image, filed, influxd, database):
-    forward(old_image)
+    run_forwarder(old_image)
     influxd.query("DROP SERIES FROM heat_hourly, heat_daily", database)
     assert settle(old_image, "--apply")["sent"] == 2
-    assert (forward(old_image), filed("daily")) == ({}, {0: 4.5})
+    assert (run_forwarder(old_image), filed("daily")) == ({}, {0: 4.5})
 
 
 def test_a_fresh_install_at_midday_sends_no_half_day(new_box, filed):
     record(old := new_box("old"), 0, 12.2)
-    forward(old)
+    run_forwarder(old)
     record(fresh := new_box("fresh"), 12.5, 49)
-    assert "fresh install" in forward(fresh)["influx conflict"]
+    assert "fresh install" in run_forwarder(fresh)["influx conflict"]
     assert (filed("daily"), filed("hourly")) == ({24: 24}, dict.fromkeys(range(49), 1) | {12: 0.5})
 
 
 def test_a_day_of_another_time_zone_that_overlaps_ours_is_in_the_way(new_box, filed, influxd, database):
     record(old := new_box("old", site='timezone = "Europe/Vienna"'), 0, 23.1)
-    forward(old)
+    run_forwarder(old)
     influxd.query("DROP MEASUREMENT heat_hourly", database)
     record(fresh := new_box("fresh"), 23.5, 49)
-    assert "influx conflict" in forward(fresh)
+    assert "influx conflict" in run_forwarder(fresh)
     assert filed("daily") == {-1: 23, 24: 24}
     settle(fresh, "--replace", "--apply")
     assert filed("daily") == {0: 0.5, 24: 24}
@@ -228,48 +228,48 @@ def test_a_day_of_another_time_zone_that_overlaps_ours_is_in_the_way(new_box, fi
 
 def test_earlier_periods_other_points_and_revisions_are_no_concern(new_box, filed):
     record(old := new_box("old"), 0, 24.1)
-    forward(old)
+    run_forwarder(old)
     record(other := new_box("other", points=2), 25, 49, load=0.7)
     invoke("replay", other.state_dir, "-c", other.path, "--revision", "r")
     shutil.rmtree(other.state_dir)
-    fill(other, 86_400, 60, JANUARY_MS + 25 * HOUR_MS, point="p2")
-    close(other)
-    forward(other)
+    fill_store(other, 86_400, 60, JANUARY_MS + 25 * HOUR_MS, point="p2")
+    close_all_periods(other)
+    run_forwarder(other)
     record(fresh := new_box("fresh"), 25, 49)
-    assert (forward(fresh), read_status(fresh)["held"]) == ({}, 0)
+    assert (run_forwarder(fresh), read_status(fresh)["held"]) == ({}, 0)
 
 
 def test_corrections_a_repeat_and_a_salvage_raise_no_alarm(new_box, server, filed):
     record(box := new_box(), 0, 25)
-    forward(box)
+    run_forwarder(box)
     with closing(sqlite3.connect(box.state_dir / "heatclamp.sqlite")) as db, db:  # as after a power cut
         db.execute("UPDATE periods SET sent = 0")
-    assert forward(box) == {}
+    assert run_forwarder(box) == {}
     online = server.script
     for error_percent in (20, -20, 50):  # the bucket gets the first, and never sees the second
         server.script = (lambda lines: (503, {}, "")) if error_percent < 0 else online
         box = new_box(point=f"flow_meter.curve = [[0, {error_percent}], [99, {error_percent}]]")
         invoke("correct", "-c", box.path, "--from", "2026-01-15", "--reason", "a try", "--apply")
-    assert (forward(box), filed("daily")) == ({}, {0: 16})
+    assert (run_forwarder(box), filed("daily")) == ({}, {0: 16})
     with closing(sqlite3.connect(box.state_dir / "heatclamp.sqlite")) as db, db:
         db.execute("UPDATE periods SET crc = 1 WHERE id % 3 = 1")
     invoke("restore", "-c", box.path)
-    assert (forward(box), invoke_json("resend", "-c", box.path)["held"], filed("daily")) == ({}, 0, {0: 16})
+    assert (run_forwarder(box), invoke_json("resend", "-c", box.path)["held"], filed("daily")) == ({}, 0, {0: 16})
 
 
 def test_a_restored_backup_raises_no_alarm_for_the_hours_that_it_has_lost(new_box, filed, tmp_path):
     record(box := new_box(), 0, 4.5)
     invoke("backup", "-c", box.path, "-o", tmp_path / "backup.sqlite")
     record(box, 4.52, 12.1)
-    forward(box)
+    run_forwarder(box)
     shutil.rmtree(box.state_dir)
     restore_store(box, tmp_path / "backup.sqlite", False, JANUARY_MS + 13 * HOUR_MS, lambda _: None)
     record(box, 14, 25)
-    assert (forward(box), filed("daily"), filed("hourly")[4]) == ({}, {0: 14.5}, 1)
+    assert (run_forwarder(box), filed("daily"), filed("hourly")[4]) == ({}, {0: 14.5}, 1)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("commit", [FORMAT_1, FORMAT_2])
+@pytest.mark.parametrize("commit", [RELEASE_0_1, RELEASE_0_2])
 def test_what_an_earlier_release_has_sent_is_ours(tmp_path, releases, commit, influxd, database, filed):
     box = make_site(tmp_path, name=NAME, more=influx_table(influxd.url, database))
     writer = """
@@ -283,7 +283,7 @@ scenarios.drain(site)
     run_release(releases[commit], writer, box.path)
     before = filed("hourly")
     assert (before[1], filed("daily")[0]) == (1, 5)
-    assert (forward(box), invoke_json("resend", "-c", box.path)["held"], filed("hourly")) == ({}, 0, before)
+    assert (run_forwarder(box), invoke_json("resend", "-c", box.path)["held"], filed("hourly")) == ({}, 0, before)
 
 
 def test_a_twin_gets_a_name_of_its_own(new_box, filed):
@@ -291,16 +291,16 @@ def test_a_twin_gets_a_name_of_its_own(new_box, filed):
     twin = image_of(first)
     record(first, 2.02, 24.5)
     record(twin, 2.02, 25.5, load=0.5)
-    forward(first)
-    assert "likely cause is a twin" in forward(twin)["influx conflict"]
+    run_forwarder(first)
+    assert "likely cause is a twin" in run_forwarder(twin)["influx conflict"]
     assert (filed("daily"), set(filed("hourly").values())) == ({0: 24}, {1, 0.5})  # the hour from 24:00 was free
-    assert "influx twin" in forward(first)
+    assert "influx twin" in run_forwarder(first)
 
     twin = edited(twin, NAME, "second")
     assert (settle(twin)["action"], filed("daily", "second")) == ("rename", {})
     settle(twin, "--apply")
     record(twin, 25.52, 27, load=0.5)
-    assert forward(twin) == {}
+    assert run_forwarder(twin) == {}
     # The hour and the day in which the name changed have closed there.
     assert filed("daily", "second") == pytest.approx({0: 13, 24: 0.75}, abs=0.06)
     assert filed("hourly", "second") == dict.fromkeys(range(2, 27), 0.5) | {25: pytest.approx(0.25, abs=0.06)}
@@ -315,11 +315,11 @@ async def test_twins_notice_each_other_before_any_hour_closes(new_box):
         return [text for level, text in found if level != "ok"]
 
     async with metering(first) as (_, one):
-        await more_samples(first, 20)
+        await wait_for_samples(first, 20)
         assert await warnings(first) == []
         assert "something else is writing" in (await warnings(twin))[0]
         async with metering(twin) as (_, other):
-            await until(lambda: all("influx twin" in daemon.alarms.active() for daemon in (one, other)))
+            await wait_until(lambda: all("influx twin" in daemon.alarms.active() for daemon in (one, other)))
 
 
 def test_twins_that_write_in_the_same_moment_cost_one_period_and_raise_the_alarm(new_box, server, filed):
@@ -330,7 +330,7 @@ def test_twins_that_write_in_the_same_moment_cost_one_period_and_raise_the_alarm
     def in_the_same_moment(lines):
         if lines[0].startswith("heat_hourly"):
             server.script = passing_on
-            forward(twin)
+            run_forwarder(twin)
             assert filed("hourly") == {0: 0.5}
             passing_on(lines)
             passing_on([line for line in server.accepted if line.startswith("heat_hourly")])
@@ -338,7 +338,7 @@ def test_twins_that_write_in_the_same_moment_cost_one_period_and_raise_the_alarm
         return passing_on(lines)
 
     server.script = in_the_same_moment
-    assert forward(first).keys() == {"influx conflict", "influx twin"}
+    assert run_forwarder(first).keys() == {"influx conflict", "influx twin"}
     assert (filed("hourly"), read_status(first)["held"]) == ({0: 0.5}, 1)
 
 
@@ -346,10 +346,10 @@ def test_a_period_that_was_rejected_goes_past_the_guard_when_it_is_sent_again(ne
     passing_on = server.script
     server.script = lambda lines: (422, {}, "no") if "heat_hourly" in "".join(lines) else passing_on(lines)
     record(box := new_box(), 0, 2.1)
-    forward(box)
+    run_forwarder(box)
     server.script = passing_on
     record(other := new_box("other"), 0, 1.1, load=0.5)
-    forward(other)
+    run_forwarder(other)
     assert invoke_json("resend", "-c", box.path, "--rejected")["held"] == 1
     assert (filed("hourly"), read_status(box)["rejected"]) == ({0: 0.5, 1: 1}, 0)
 
@@ -357,9 +357,9 @@ def test_a_period_that_was_rejected_goes_past_the_guard_when_it_is_sent_again(ne
 def test_a_backlog_takes_few_queries_and_names_are_bound(new_box, server):
     box = new_box(points=22, interval_s=3600)
     for point in box.points:
-        fill(box, 4 * 3600, 3600, point=point)
-    close(box)
-    forward(box)
+        fill_store(box, 4 * 3600, 3600, point=point)
+    close_all_periods(box)
+    run_forwarder(box)
     statements = [parse_qs(urlsplit(route).query)["q"][0] for route in server.queries]
     assert sum("heat_hourly, heat_daily WHERE site = $site\n" in one for one in statements) == 2
     assert not any("Süd" in one or "p1" in one for one in statements)
@@ -380,14 +380,14 @@ def test_a_span_that_is_too_wide_is_split_and_never_taken_as_whole(old_image, se
         return answers[how] if end - start > timedelta(hours=12) else passing_on(route)
 
     server.on_query = narrow
-    assert "influx conflict" in forward(old_image)
+    assert "influx conflict" in run_forwarder(old_image)
     assert filed("daily") == {0: 24}
 
 
 @pytest.mark.parametrize("answer", [(503, {}, ""), (200, {}, '{"results":[{"error":"max-concurrent-queries limit"}]}')])
 def test_a_server_that_is_busy_is_waited_for(old_image, server, filed, answer):
     server.on_query = lambda route: answer
-    assert (forward(old_image), filed("daily"), 30 in filed("hourly")) == ({}, {0: 24}, False)
+    assert (run_forwarder(old_image), filed("daily"), 30 in filed("hourly")) == ({}, {0: 24}, False)
 
 
 @pytest.mark.parametrize("answer", [(200, {}, "<html>"), (401, {}, ""), (404, {}, ""), (503, {}, "")])
@@ -400,8 +400,8 @@ def test_an_outage_does_not_turn_the_guard_off(old_image, server, filed, answer)
         return answer
 
     server.on_query = once
-    forward(old_image)
-    assert "influx conflict" in forward(old_image)
+    run_forwarder(old_image)
+    assert "influx conflict" in run_forwarder(old_image)
     assert filed("daily") == {0: 24}
 
 
@@ -414,11 +414,11 @@ def test_the_bucket_is_read_again_after_a_write_has_failed(new_box, server, file
         if not lines[0].startswith("heat_hourly"):
             return passing_on(lines)
         server.script = passing_on
-        forward(other)
+        run_forwarder(other)
         return 429, {}, ""
 
     server.script = busy
-    assert "influx conflict" in forward(box, attempts=2)
+    assert "influx conflict" in run_forwarder(box, attempts=2)
     assert filed("hourly") == {0: 0.5}
 
 
@@ -432,7 +432,7 @@ def test_a_token_that_may_only_write(tmp_path):
         ):
             server.query(statement)
         record(box := make_site(tmp_path, more=influx_table(server.url, more='token = "box:s3cret"')), 0, 2.1)
-        assert forward(box) == {}
+        assert run_forwarder(box) == {}
         assert len(server.query("SELECT heat_kwh FROM heat_hourly", "heat")) == 2
         level, text = list(check_bucket(box, box.influx))[-1]
         assert (level, "guard is off" in text, "GRANT ALL" in text) == ("warning", True, True)
@@ -443,24 +443,24 @@ def test_a_token_that_may_only_write(tmp_path):
 
 
 def test_a_server_without_influxql(tmp_path):
-    victoria = Victoria(tmp_path / "vm").start()
+    victoria = VictoriaMetrics(tmp_path / "vm").start()
     try:
         record(box := make_site(tmp_path, more=influx_table(victoria.url, api="v2")), 0, 2.1)
-        assert forward(box) == {}
+        assert run_forwarder(box) == {}
         assert "guard is off" in list(check_bucket(box, box.influx))[-1][1]
     finally:
         victoria.stop()
 
 
 def test_what_is_held_back_stays_so_when_the_guard_goes_off(old_image, server, filed):
-    forward(old_image)
+    run_forwarder(old_image)
     server.on_query = lambda route: (403, {}, "")
     invoke("correct", "-c", old_image.path, "--from", "2026-01-15", "--reason", "a try", "--apply")
     assert invoke_json("resend", "-c", old_image.path)["held"] == 2
-    assert ("influx conflict" in forward(old_image), filed("daily")) == (True, {0: 24})
+    assert ("influx conflict" in run_forwarder(old_image), filed("daily")) == (True, {0: 24})
     assert "unseen" in heatclamp("settle", "-c", old_image.path, "--replace", "--apply", code=1).stderr
     settle(old_image, "--keep", "--apply")
-    assert forward(old_image) == {}
+    assert run_forwarder(old_image) == {}
 
 
 async def test_a_query_that_hangs_holds_up_no_sample_and_the_hours_follow(
@@ -473,18 +473,18 @@ async def test_a_query_that_hangs_holds_up_no_sample_and_the_hours_follow(
         box := make_site(tmp_path, name=NAME, more=influx_table(server.url, database, more="timeout_s = 100")), 0, 2.1
     )
     async with metering(box) as (_, daemon):
-        await until(is_asked.is_set)
+        await wait_until(is_asked.is_set)
         since_ms = 1000 * time.time()
-        await until(lambda: server.accepted and int(server.accepted[-1].split()[-1]) > since_ms + 500)
+        await wait_until(lambda: server.accepted and int(server.accepted[-1].split()[-1]) > since_ms + 500)
         assert filed("hourly") == {}
         released.set()
-        await until(lambda: filed("hourly"))
+        await wait_until(lambda: filed("hourly"))
         assert daemon.alarms.active() == {}
 
 
 def test_check_tells_of_a_box_that_was_writing_earlier_today(new_box):
-    fill(old := new_box("old"), 600, 60, int(1000 * time.time()) - DAY_MS // 4)
-    forward(old)
+    fill_store(old := new_box("old"), 600, 60, int(1000 * time.time()) - DAY_MS // 4)
+    run_forwarder(old)
     fresh = new_box("fresh")
     assert [level for level, _ in check_bucket(old, old.influx)] == ["ok", "ok"]
     assert "something else was writing" in list(check_bucket(fresh, fresh.influx))[1][1]

@@ -2,7 +2,7 @@
 
 from heatclamp.common.alarms import Alarms
 from heatclamp.config.alarm_kinds import DEVICE
-from heatclamp.daemon.outputs.notices.collector import Gathering
+from heatclamp.daemon.outputs.notices.collector import ChangeCollector
 
 
 def notices(seconds, sounding, told=()):
@@ -10,15 +10,15 @@ def notices(seconds, sounding, told=()):
     now_s, found = 0, {}
     alarms, gathering = (
         Alarms(lambda: now_s),
-        Gathering(10, {DEVICE.key(name): "before" for name in told}, began_s=0, resumed_s=20),
+        ChangeCollector(10, {DEVICE.key(name): "before" for name in told}, began_s=0, resumed_s=20),
     )
     for now_s in range(seconds):
         for name in sounding(now_s - 1) - sounding(now_s):
             alarms.clear(DEVICE, name)
         for name in sounding(now_s):
-            alarms.sound(DEVICE, "broken", subject=name)
-        if changes := gathering.due(now_s, *alarms.with_stories()):
-            found[now_s] = {one.story.alarm.subject: one.event for one in changes}
+            alarms.raise_alarm(DEVICE, "broken", subject=name)
+        if changes := gathering.take_due(now_s, *alarms.active_and_history()):
+            found[now_s] = {one.history.alarm.subject: one.event for one in changes}
     return found
 
 

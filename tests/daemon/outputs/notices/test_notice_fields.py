@@ -3,16 +3,16 @@
 import pytest
 
 from heatclamp.common.alarms import Alarms
-from heatclamp.config.alarm_kinds import DEVICE, OF_FLAG
-from heatclamp.daemon.outputs.notices.collector import Gathering
-from heatclamp.daemon.outputs.notices.messages import document, entry, joined, notice
+from heatclamp.config.alarm_kinds import DEVICE, FLAG_ALARMS
+from heatclamp.daemon.outputs.notices.collector import ChangeCollector
+from heatclamp.daemon.outputs.notices.messages import notice_document, make_entry, merge_notices, make_notice
 
 from sites import JANUARY_MS, make_site
 
 SILENT, WEAK = "device clamp1", "point p2: weak_signal"
 ALARMS = {
     SILENT: (DEVICE, "clamp1", "No reply", "check the wiring"),
-    WEAK: (OF_FLAG["weak_signal"], "p2", "Weak", "Renew the gel"),
+    WEAK: (FLAG_ALARMS["weak_signal"], "p2", "Weak", "Renew the gel"),
 }
 
 
@@ -24,16 +24,16 @@ def site(tmp_path):
 def told(site, *seconds):
     """The first notice, when these alarms sound in one second after another, and the last ones go on."""
     now_s = 0
-    alarms, gathering = Alarms(lambda: now_s), Gathering(10, {}, began_s=0, resumed_s=0)
+    alarms, gathering = Alarms(lambda: now_s), ChangeCollector(10, {}, began_s=0, resumed_s=0)
     for now_s in range(60):
         sounding = seconds[min(now_s, len(seconds) - 1)]
         for key, (kind, subject, cause, remedy) in ALARMS.items():
             if key in sounding:
-                alarms.sound(kind, cause, remedy, subject)
+                alarms.raise_alarm(kind, cause, remedy, subject)
             else:
                 alarms.clear(kind, subject)
-        if changes := gathering.due(now_s, *alarms.with_stories()):
-            return document(notice([entry(one, site, JANUARY_MS) for one in changes]), site)
+        if changes := gathering.take_due(now_s, *alarms.active_and_history()):
+            return notice_document(make_notice([make_entry(one, site, JANUARY_MS) for one in changes]), site)
     return None
 
 
@@ -65,15 +65,15 @@ def test_a_digest_is_as_grave_as_its_worst_alarm_and_active_while_any_is(site):
 def test_a_digest_lists_200_alarms_and_counts_them_all(site):
     alarms = told(site, [SILENT])["alarms"] * 250
     for own in (
-        notice(alarms),
-        joined([notice(alarms[:150]), notice(alarms[:100])]),
+        make_notice(alarms),
+        merge_notices([make_notice(alarms[:150]), make_notice(alarms[:100])]),
     ):  # the second is joined from some that waited
-        found = document(own, site)
+        found = notice_document(own, site)
         assert (found["count"], len(found["alarms"])) == (250, 200)
 
 
 def test_an_alarm_from_before_a_restart_ends_with_its_point(site):
-    gathering = Gathering(0, {WEAK: "Weak", SILENT: "No reply", "clock": "is not set"}, began_s=0, resumed_s=0)
-    entries = [entry(one, site, JANUARY_MS) for one in gathering.due(1, {}, {})]
+    gathering = ChangeCollector(0, {WEAK: "Weak", SILENT: "No reply", "clock": "is not set"}, began_s=0, resumed_s=0)
+    entries = [make_entry(one, site, JANUARY_MS) for one in gathering.take_due(1, {}, {})]
     assert [(one["alarm"], one["point"]) for one in entries] == [("clock", None), (SILENT, "p1"), (WEAK, "p2")]
     assert entries[0]["remedy"].startswith("Set it or check NTP")

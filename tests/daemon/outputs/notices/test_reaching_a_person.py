@@ -12,16 +12,16 @@ import time
 import pytest
 from aiosmtpd.controller import Controller
 
-from heatclamp.cli.simulate import simulated
+from heatclamp.cli.simulate import simulated_rig
 from heatclamp.commissioning.checkup import check_site
 from heatclamp.config import load_site
-from heatclamp.daemon.outputs.notices.messages import notice, trial
-from heatclamp.daemon.outputs.notices.notice_queue import Queue
-from heatclamp.daemon.outputs.notices.transports import Undelivered
+from heatclamp.daemon.outputs.notices.messages import make_notice, make_test_entry
+from heatclamp.daemon.outputs.notices.notice_queue import NoticeQueue
+from heatclamp.daemon.outputs.notices.transports import DeliveryFailure
 
 from prerequisites import ROOT
-from servers import Mosquitto, Scripted, free_port
-from sites import daemon_running, make_site, metering, more_samples, until
+from servers import Mosquitto, ScriptedServer, free_port
+from sites import daemon_running, make_site, metering, wait_for_samples, wait_until
 
 EMPTY, EMPTY_PIPE = "point p1: empty_pipe", 1 << 3
 
@@ -36,22 +36,22 @@ def told(web, key):
 
 async def test_no_alarm_ends_while_the_meter_is_silent_or_the_daemon_is_down(tmp_path, monkeypatch):
     monkeypatch.setattr("heatclamp.config.Site.old_after_s", lambda *_: 0.1)
-    with Scripted() as web:
+    with ScriptedServer() as web:
         site = make_site(tmp_path, bus="timeout_s = 0.1", more=hook(web))
-        async with simulated(site, "steady") as rig:
+        async with simulated_rig(site, "steady") as rig:
             faults = rig.devices["clamp1"].faults
             faults.raw["errors"] = EMPTY_PIPE
             async with daemon_running(site) as daemon:
-                await until(lambda: told(web, EMPTY))
+                await wait_until(lambda: told(web, EMPTY))
                 faults.silent = True
-                await until(lambda: told(web, "device clamp1"))
-                await more_samples(site, 4, kind="invalid_samples")
+                await wait_until(lambda: told(web, "device clamp1"))
+                await wait_for_samples(site, 4, kind="invalid_samples")
                 assert EMPTY in daemon.alarms.active()
             async with daemon_running(site) as daemon:
-                await more_samples(site, 6, kind="invalid_samples")
+                await wait_for_samples(site, 6, kind="invalid_samples")
                 assert (EMPTY in daemon.alarms.active(), told(web, EMPTY)) == (True, ["began"])
                 faults.silent, faults.raw = False, {}
-                await until(lambda: len(told(web, EMPTY)) == 2)
+                await wait_until(lambda: len(told(web, EMPTY)) == 2)
     ended = next(one for line in web.accepted[::-1] for one in json.loads(line)["alarms"] if one["alarm"] == EMPTY)
     assert (ended["event"], ended["times"]) == ("ended", 0)
 
@@ -64,18 +64,18 @@ async def test_standing_water_does_not_end_an_alarm_that_takes_flow_to_see(tmp_p
     async with metering(site := load_site(site.path)) as (rig, daemon):
         raw = rig.devices["clamp1"].faults.raw
         raw.update(r_supply=123.24, r_return=134.71)
-        swapped = await until(lambda: daemon.alarms.active().get("point p1: swapped"))
+        swapped = await wait_until(lambda: daemon.alarms.active().get("point p1: swapped"))
         raw["flow"] = 0
-        await more_samples(site, 15)
+        await wait_for_samples(site, 15)
         assert daemon.alarms.active()["point p1: swapped"] == swapped
 
 
 @pytest.mark.parametrize("longest", [4096, 700])
 async def test_twenty_dead_meters_reach_a_receiver_that_takes_little(tmp_path, longest):
-    with Scripted(lambda lines: (400 if len(lines[0]) > longest else 204, {}, "")) as web:
+    with ScriptedServer(lambda lines: (400 if len(lines[0]) > longest else 204, {}, "")) as web:
         site = make_site(tmp_path, 20, interval_s=1, more=hook(web).replace("= 0", "= 1.2"))
         async with daemon_running(site) as daemon:
-            await until(lambda: web.accepted)
+            await wait_until(lambda: web.accepted)
             assert "notify url" not in daemon.alarms.active()
     whole, got = json.loads(web.requests[0][2][0]), json.loads(web.accepted[0])
     assert (len(whole["alarms"]), len(whole["text"]) < 2000, got["count"], got["id"]) == (20, True, 20, whole["id"])
@@ -84,28 +84,28 @@ async def test_twenty_dead_meters_reach_a_receiver_that_takes_little(tmp_path, l
 
 @pytest.mark.parametrize("status", [400, 500])
 async def test_a_notice_that_is_refused_in_every_form_lets_the_next_pass(tmp_path, status):
-    with Scripted(lambda lines: (status if '"active": true' in lines[0] else 204, {}, "")) as web:
+    with ScriptedServer(lambda lines: (status if '"active": true' in lines[0] else 204, {}, "")) as web:
         async with metering(make_site(tmp_path, more=hook(web))) as (rig, daemon):
             rig.devices["clamp1"].faults.raw["errors"] = EMPTY_PIPE
-            assert f"status {status}" in await until(lambda: daemon.alarms.active().get("notify url"))
+            assert f"status {status}" in await wait_until(lambda: daemon.alarms.active().get("notify url"))
             rig.devices["clamp1"].faults.raw.clear()
-            await until(lambda: told(web, EMPTY) == ["ended"])
+            await wait_until(lambda: told(web, EMPTY) == ["ended"])
             web.script = lambda _: (204, {}, "")
-            await until(lambda: "notify url" not in daemon.alarms.active())
+            await wait_until(lambda: "notify url" not in daemon.alarms.active())
     assert told(web, EMPTY) == ["ended"]  # a late "began" would be the receiver's last word
 
 
 def test_a_notice_overtakes_only_what_is_refused_once_more_and_takes_only_its_own_alarms():
-    of_a, of_b = (trial(0) | {"alarm": name} for name in "ab")
-    first, second = notice([of_a, of_b]), notice([of_a])
-    queue, refusal = Queue([first]), Undelivered("refused", "", is_about_it=True)
-    queue.failed(first, refusal, now_s=0)
+    of_a, of_b = (make_test_entry(0) | {"alarm": name} for name in "ab")
+    first, second = make_notice([of_a, of_b]), make_notice([of_a])
+    queue, refusal = NoticeQueue([first]), DeliveryFailure("refused", "", is_payload_rejected=True)
+    queue.record_failure(first, refusal, now_s=0)
     queue.add(second)
-    assert queue.due(0.1) == first
-    queue.failed(first, refusal, now_s=0.1)
-    assert queue.due(0.2) == second
-    queue.delivered(second)
-    assert (queue.due(9)["entries"], queue.failure) == ([of_b], refusal)
+    assert queue.next_due(0.1) == first
+    queue.record_failure(first, refusal, now_s=0.1)
+    assert queue.next_due(0.2) == second
+    queue.record_delivery(second)
+    assert (queue.next_due(9)["entries"], queue.failure) == ([of_b], refusal)
 
 
 async def test_retry_after_is_heeded(tmp_path):
@@ -115,17 +115,17 @@ async def test_retry_after_is_heeded(tmp_path):
         times_s.append(time.monotonic())
         return (429, {"Retry-After": "3"}, "") if len(times_s) == 1 else (204, {}, "")
 
-    with Scripted(busy_at_first) as web:
+    with ScriptedServer(busy_at_first) as web:
         async with daemon_running(make_site(tmp_path, more=hook(web))):
-            await until(lambda: web.accepted)
+            await wait_until(lambda: web.accepted)
     assert times_s[1] - times_s[0] >= 3
 
 
 def test_while_the_receiver_is_away_the_notices_keep_their_order():
-    first, second = notice([trial(0)]), notice([trial(1)])
-    queue = Queue([first, second])
-    queue.failed(first, Undelivered("cannot be reached", ""), now_s=0)
-    assert (queue.due(0.5), queue.due(1)) == (None, first)
+    first, second = make_notice([make_test_entry(0)]), make_notice([make_test_entry(1)])
+    queue = NoticeQueue([first, second])
+    queue.record_failure(first, DeliveryFailure("cannot be reached", ""), now_s=0)
+    assert (queue.next_due(0.5), queue.next_due(1)) == (None, first)
 
 
 @contextlib.contextmanager
@@ -158,17 +158,17 @@ async def test_each_recipient_gets_each_mail_once_whatever_becomes_of_the_other(
         site = make_site(tmp_path, more=table)
         async with metering(site) as (rig, daemon):
             rig.devices["clamp1"].faults.raw["errors"] = EMPTY_PIPE
-            assert f"b@h with code {answer[:3]}" in await until(lambda: daemon.alarms.active().get("notify mail"))
-            await until(lambda: len(mails) == 2)  # the other is told of that
+            assert f"b@h with code {answer[:3]}" in await wait_until(lambda: daemon.alarms.active().get("notify mail"))
+            await wait_until(lambda: len(mails) == 2)  # the other is told of that
             rig.devices["clamp1"].faults.raw.clear()
-            await until(lambda: len(mails) == 3)
+            await wait_until(lambda: len(mails) == 3)
             assert "notify mail" in daemon.alarms.active()
-        async with simulated(site, "steady"):
+        async with simulated_rig(site, "steady"):
             findings = (await check_site(site, sends_test=True)).findings
         assert [one.level for one in findings if "b@h" in one.text] == ["failure"]
         answers.clear()
         async with metering(site):
-            await until(lambda: mails.count(["b@h"]) == 2)
+            await wait_until(lambda: mails.count(["b@h"]) == 2)
     assert mails[:6] == [["a@h"]] * 4 + [["b@h"]] * 2
 
 
@@ -188,10 +188,10 @@ async def test_a_broker_that_denies_our_messages_is_an_alarm(tmp_path, monkeypat
         ((level, _),) = await mqtt_findings(site)
         assert level == ("failure" if allowed == "elsewhere/#" else "ok")
         async with metering(site) as (_, daemon):
-            assert "Not authorized" in await until(lambda: daemon.alarms.active().get("mqtt"))
+            assert "Not authorized" in await wait_until(lambda: daemon.alarms.active().get("mqtt"))
             (broker.folder / "acl").write_text("topic readwrite #\n")
             broker.process.send_signal(signal.SIGHUP)
-            await until(lambda: "mqtt" not in daemon.alarms.active())
+            await wait_until(lambda: "mqtt" not in daemon.alarms.active())
             assert (await asyncio.to_thread(broker.retained))["heatclamp/test/status"] == "online"
 
 
@@ -200,13 +200,13 @@ async def test_two_boxes_with_one_name_are_named_on_both(tmp_path, own_id):
     with Mosquitto(tmp_path / "broker") as broker:
         first, second = publishing(tmp_path / "a", broker.url), publishing(tmp_path / "b", broker.url, own_id)
         async with metering(first):  # an earlier run is no twin
-            await more_samples(first, 8)
+            await wait_for_samples(first, 8)
         async with metering(first) as (_, one):
-            await more_samples(first, 12)
+            await wait_for_samples(first, 12)
             assert one.alarms.active() == {}
             assert "another box is online as heatclamp/test" in (await mqtt_findings(second))[-1][1]
             async with daemon_running(second) as two:
-                await until(lambda: "mqtt twin" in one.alarms.active().keys() & two.alarms.active())
+                await wait_until(lambda: "mqtt twin" in one.alarms.active().keys() & two.alarms.active())
 
 
 @contextlib.contextmanager
@@ -244,7 +244,7 @@ async def test_a_broker_of_mqtt_3_still_serves(tmp_path, answer):
 async def test_home_assistant_hears_of_a_new_store_and_of_nothing_else(tmp_path):
     async def last_reset(site):
         async with metering(site):
-            await more_samples(site, 12)
+            await wait_for_samples(site, 12)
         found = await asyncio.to_thread(broker.retained)
         configs = [json.loads(text) for topic, text in found.items() if topic.endswith("/config")]
         own = json.loads(found["heatclamp/test/p1/state"])["last_reset"]

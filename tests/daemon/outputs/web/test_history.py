@@ -12,16 +12,16 @@ import urllib.request
 import pytest
 
 from heatclamp.common.alarms import Alarms
-from heatclamp.config import DAY_MS, HOUR_MS, iso, moment
+from heatclamp.config import DAY_MS, HOUR_MS, format_iso, to_datetime
 from heatclamp.daemon.outputs.web import WebServer
 from heatclamp.daemon.service import Daemon
-from heatclamp.simulators.loads import constant
-from heatclamp.storage.accounting import close_books
+from heatclamp.simulators.loads import constant_load
+from heatclamp.storage.accounting import close_complete_periods
 from heatclamp.storage.store import create_store
 
-from browser import opened
+from browser import open_page
 from servers import fetch
-from sites import exported, fill, heatclamp_json, invoke, invoke_json, make_site, metering, more_samples, until
+from sites import export_rows, fill_store, heatclamp_json, invoke, invoke_json, make_site, metering, wait_for_samples, wait_until
 
 WEB = '[web]\nlisten = "127.0.0.1:0"\n'
 
@@ -38,10 +38,10 @@ async def test_ranges_show_a_gap_and_download_as_the_export_has_them(tmp_path):
     site = make_site(tmp_path, interval_s=60, more=WEB)
     start_ms = int(time.time()) // 3600 * HOUR_MS - 30 * HOUR_MS
     for at, hours in ((0, 10), (13, 17)):
-        fill(site, 3600 * hours, 60, start_ms + at * HOUR_MS, "steady")
+        fill_store(site, 3600 * hours, 60, start_ms + at * HOUR_MS, "steady")
     with create_store(site.state_dir) as store, store.transaction():
-        close_books(store, site, is_vouched=True)
-    gap = [iso(start_ms + hours * HOUR_MS)[:-1].replace("T", " ") for hours in (10, 13)]
+        close_complete_periods(store, site, is_clock_verified=True)
+    gap = [format_iso(start_ms + hours * HOUR_MS)[:-1].replace("T", " ") for hours in (10, 13)]
     async with serving(site) as url:
         for name, source in (("day", "samples"), ("week", "hours"), ("month", "hours"), ("year", "days")):
             view = json.loads(await asyncio.to_thread(fetch, f"{url}api/history?name=p1&range={name}"))
@@ -71,7 +71,7 @@ async def test_ranges_show_a_gap_and_download_as_the_export_has_them(tmp_path):
     def plain(rows):
         return [{name: cell[:8] for name, cell in row.items()} for row in rows][:29]
 
-    assert plain(csv.DictReader(text.splitlines())) == plain(exported(site, "hourly"))
+    assert plain(csv.DictReader(text.splitlines())) == plain(export_rows(site, "hourly"))
     assert len(samples.splitlines()) in (61, 62)
 
 
@@ -80,7 +80,7 @@ async def test_with_thirty_points_trouble_comes_first_and_the_keyboard_leads_to_
     site = make_site(tmp_path, 30, interval_s=1, bus="timeout_s = 0.2", more=WEB)
 
     def look(url):
-        with opened("about:blank", 375) as page:
+        with open_page("about:blank", 375) as page:
             page.unroute("**/*")
             page.route("**/plotly.js*", lambda route: held.append(route))
             page.emulate_media(color_scheme="dark")
@@ -106,8 +106,8 @@ async def test_with_thirty_points_trouble_comes_first_and_the_keyboard_leads_to_
     held = []
     async with metering(site) as (rig, daemon):
         rig.devices["clamp17"].faults.silent = True
-        await more_samples(site, 2)
-        await until(lambda: "device clamp17" in daemon.alarms.active())
+        await wait_for_samples(site, 2)
+        await wait_until(lambda: "device clamp17" in daemon.alarms.active())
         await asyncio.to_thread(look, daemon.web.url)
 
 
@@ -115,10 +115,10 @@ async def test_with_thirty_points_trouble_comes_first_and_the_keyboard_leads_to_
 def test_a_report_of_thirty_points_is_a_table_that_unfolds_and_speaks_german(tmp_path):
     site = make_site(tmp_path, 30, point="contract.target_delta_t_k = 25")
     for number in range(1, 31):
-        fill(site, 3600, 60, load=constant(1, 90, 75 if number == 17 else 60), point=f"p{number}")
+        fill_store(site, 3600, 60, load=constant_load(1, 90, 75 if number == 17 else 60), point=f"p{number}")
     done = invoke("report", "-c", site.path, "-o", report := tmp_path / "bericht.html", "--lang", "de")
     assert [line.split()[0] for line in done.stdout.splitlines()[1:4]] == ["p17", "p1", "p2"]
-    with opened(report.as_uri()) as page:
+    with open_page(report.as_uri()) as page:
         assert page.inner_text("#overview tbody tr").split("\t")[:2] == ["p17", "Spreizung unter Soll"]
         assert page.evaluate("document.body.scrollHeight") < 2500
         assert page.is_visible("text=Bei 30 dieser Messstellen setzt das ±")
@@ -148,11 +148,11 @@ async def test_on_a_phone_in_german_with_a_date_zoom_sorting_and_lost_hours(tmp_
     site = make_site(tmp_path, points=2, site=f'timezone = "Etc/GMT{hour - 12:+d}"', point=keys, more=weather)
     now_ms = round(1000 * time.time())
     for point, off_h in (("p1", 0.02), ("p2", 10)):
-        fill(site, round((72 - off_h) * 3600), 60, now_ms - 72 * HOUR_MS, "steady", point)
-    day = f"{moment(now_ms - 48 * HOUR_MS, site.general.zone):%Y-%m-%d}"
+        fill_store(site, round((72 - off_h) * 3600), 60, now_ms - 72 * HOUR_MS, "steady", point)
+    day = f"{to_datetime(now_ms - 48 * HOUR_MS, site.general.zone):%Y-%m-%d}"
 
     def look(url):
-        with opened(url, width=390, locale="de-AT", has_touch=True, is_mobile=True) as page:
+        with open_page(url, width=390, locale="de-AT", has_touch=True, is_mobile=True) as page:
 
             def first():
                 return page.inner_text("#overview tbody a")
@@ -177,5 +177,5 @@ async def test_on_a_phone_in_german_with_a_date_zoom_sorting_and_lost_hours(tmp_
             assert re.findall(r"\b(the|and|of|Mean|Heat)\b", page.inner_text("main")) == []
 
     async with metering(site) as (_, daemon):
-        await more_samples(site, 3, "p2")
-        await asyncio.to_thread(look, await until(lambda: daemon.web.url))
+        await wait_for_samples(site, 3, "p2")
+        await asyncio.to_thread(look, await wait_until(lambda: daemon.web.url))

@@ -12,9 +12,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from heatclamp.config import load_site
 
-from browser import opened
+from browser import open_page
 from servers import fetch, free_port, wait_for
-from sites import background, heatclamp, latest, make_site, metering, more_samples, simulator, until
+from sites import run_in_background, heatclamp, latest_block, make_site, metering, wait_for_samples, run_simulator, wait_until
 
 WEB = '[web]\nlisten = "127.0.0.1:0"\n'
 NAME = '<img src=x> "Süd"'
@@ -36,8 +36,8 @@ async def test_status_health_and_metrics(tmp_path):
     site = renamed(make_site(tmp_path, 2, bus="timeout_s = 0.3", more=WEB))
     async with metering(site) as (rig, daemon):
         rig.devices["clamp2"].faults.silent = True
-        await more_samples(site, 3, NAME)
-        await until(daemon.alarms.active)
+        await wait_for_samples(site, 3, NAME)
+        await wait_until(daemon.alarms.active)
         status = json.loads(await get(daemon, "api/status"))
         families = text_string_to_metric_families(await get(daemon, "metrics"))
         health = json.loads(await get(daemon, "healthz"))
@@ -59,9 +59,9 @@ async def test_status_health_and_metrics(tmp_path):
 
 async def test_metrics_hold_no_value_once_a_poll_is_invalid(tmp_path):
     async with metering(site := make_site(tmp_path, bus="timeout_s = 0.3", more=WEB)) as (rig, daemon):
-        await more_samples(site, 2)
+        await wait_for_samples(site, 2)
         rig.devices["clamp1"].faults.silent = True
-        await more_samples(site, 2, kind="invalid_samples")
+        await wait_for_samples(site, 2, kind="invalid_samples")
         text = await get(daemon, "metrics")
     assert ("heatclamp_power_kw" in text, "heatclamp_heat_kwh_total" in text) == (False, True)
 
@@ -69,7 +69,7 @@ async def test_metrics_hold_no_value_once_a_poll_is_invalid(tmp_path):
 async def test_a_token_guards_every_route(tmp_path):
     basic = f"Basic {base64.b64encode(b'anyone:s3cret').decode()}"
     async with metering(site := make_site(tmp_path, more=WEB + 'token = "s3cret"')) as (_, daemon):
-        await more_samples(site, 1)
+        await wait_for_samples(site, 1)
         for path in (
             "",
             "api/status",
@@ -93,7 +93,7 @@ async def test_a_port_that_is_taken_does_not_stop_the_metering(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as other:
         site = make_site(tmp_path, more=f'[web]\nlisten = "127.0.0.1:{other.getsockname()[1]}"')
         async with metering(site) as (_, daemon):
-            await more_samples(site, 3)
+            await wait_for_samples(site, 3)
     assert "cannot listen" in daemon.alarms.active()["status page"]
 
 
@@ -114,18 +114,18 @@ async def test_slow_and_flooding_clients_get_their_ration_and_polling_goes_on(tm
         with contextlib.ExitStack() as slow:
             for request in (b"GET / HT", b"GET /plotly.js HTTP/1.1\r\nHost: localhost\r\n\r\n", b"\0\xff" * 99) * 10:
                 slow.enter_context(socket.create_connection(address)).sendall(request)
-            began_s, polls = loop.time(), daemon.schedule.polls
-            await asyncio.gather(*(flood() for _ in range(10)), more_samples(site, 20))
+            began_s, polls = loop.time(), daemon.poll_stats.polls
+            await asyncio.gather(*(flood() for _ in range(10)), wait_for_samples(site, 20))
         assert 0 < served <= min(100, 50 * (loop.time() - began_s))
-        assert daemon.schedule.polls - polls >= 20
+        assert daemon.poll_stats.polls - polls >= 20
 
 
 @pytest.mark.parametrize("width", [1280, 375], ids=["desktop", "phone"])
 def test_the_page_in_a_browser(tmp_path, width):
     site = renamed(make_site(tmp_path, more=f'[web]\nlisten = "127.0.0.1:{(port := free_port())}"'))
-    with simulator(site) as plant, background("run", "-c", site.path, stderr=subprocess.DEVNULL) as daemon:
-        wait_for(lambda: latest(site, NAME))
-        with opened(f"http://127.0.0.1:{port}/", width) as page:
+    with run_simulator(site) as plant, run_in_background("run", "-c", site.path, stderr=subprocess.DEVNULL) as daemon:
+        wait_for(lambda: latest_block(site, NAME))
+        with open_page(f"http://127.0.0.1:{port}/", width) as page:
             page.wait_for_selector(".chart path.js-fill", state="attached")
             page.wait_for_selector("#budget .bar")
             assert (page.inner_text("section h2"), page.locator("img").count()) == (NAME, 0)
