@@ -7,7 +7,7 @@ from ..config import PointSetup, Span, period_bounds
 from ..models import Results
 from ..models.spec import Bools
 from ..storage.influx import InfluxClient, InfluxUnavailable, deliver_lines, period_line, sample_lines, tag_set
-from .recordings import ReplayBatch, PeriodTotals, Track
+from .recordings import PeriodTotals, ReplayBatch, Track
 
 
 class RevisionWriter:
@@ -16,7 +16,9 @@ class RevisionWriter:
     The tag keeps the recomputed values apart, since not every InfluxDB lets a second write replace the first.
     """
 
-    def __init__(self, influx: InfluxClient, track: Track, site: str, revision: str, warn: Callable[[str], None]) -> None:
+    def __init__(
+        self, influx: InfluxClient, track: Track, site: str, revision: str, warn: Callable[[str], None]
+    ) -> None:
         self._influx = influx
         self._window = track.window
         self._zone = ZoneInfo(track.timezone)

@@ -11,14 +11,14 @@ import numpy as np
 import polars as pl
 import polling
 import storage
-from harness import Influxd, best_time_s, run_benchmarks, medians, time_process
+from harness import Influxd, best_time_s, medians, run_benchmarks, time_process
 
 from heatclamp.analysis.recordings import StoreRecording, Window, replay
 from heatclamp.config import DAY_MS, Site
 from heatclamp.daemon.outputs.web.history import HistoryView
 from heatclamp.models import Installation, heat
 from heatclamp.storage.accounting import Account, close_complete_periods
-from heatclamp.storage.store import create_store, read_store, iter_segments, walk_history
+from heatclamp.storage.store import create_store, iter_segments, read_store, walk_history
 
 from sites import HEATCLAMP, JANUARY_MS, fill_store, heatclamp_json, make_site
 
@@ -91,7 +91,7 @@ def make_thirty_point_site(folder: Path, days: int) -> Site:
                             id=store.next_block_id(),
                             point=name,
                             pruned=True,
-                            setup=store.setups.get_or_add(site.points[name]),
+                            setup_id=store.setups.get_or_add(site.points[name]),
                         )
                     )
                 for one in periods:
@@ -128,7 +128,10 @@ def bench_year(folder: Path, _: Influxd) -> str:
 
 
 def bench_help(*_: object) -> str:
-    ours_s, theirs_s = time_process(HEATCLAMP, "--help", runs=15)[0], time_process(sys.executable, "-c", "import typer", runs=15)[0]
+    ours_s, theirs_s = (
+        time_process(HEATCLAMP, "--help", runs=15)[0],
+        time_process(sys.executable, "-c", "import typer", runs=15)[0],
+    )
     return f"{ours_s:.3f} s; importing typer {theirs_s:.3f} s, so {ours_s / theirs_s:.2f}×"
 
 

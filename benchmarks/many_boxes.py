@@ -9,7 +9,7 @@ from pathlib import Path
 from harness import Influxd, medians, time_process
 
 from heatclamp.config import DAY_MS, format_iso
-from heatclamp.storage.influx.periods import with_site_names, period_lines
+from heatclamp.storage.influx.periods import period_lines, with_site_names
 from heatclamp.storage.store import read_store
 
 from scenarios import close_all_periods

@@ -20,7 +20,7 @@ from heatclamp.storage.store import SendStatus, create_store
 
 from prerequisites import ROOT
 from servers import fetch, free_port
-from sites import JANUARY_MS, fill_store, influx_table, stored_samples, run_simulator
+from sites import JANUARY_MS, fill_store, influx_table, run_simulator, stored_samples
 
 # The command, on a box whose clock is so many seconds off.
 SHIFTED_CLOCK_SCRIPT = """
@@ -145,7 +145,10 @@ def measure_daemon(
 ) -> tuple[dict[str, int], float, float]:
     """The daemon's health, its peak memory and its share of the core, with a page open on it."""
     assert site.web
-    with simulator_on_other_cores(site, influxd), daemon_on_one_core(site, clock_s - time.time() if clock_s else 0) as daemon:
+    with (
+        simulator_on_other_cores(site, influxd),
+        daemon_on_one_core(site, clock_s - time.time() if clock_s else 0) as daemon,
+    ):
         began_s, before_s, page = time.monotonic(), cpu_s(daemon.pid), f"http://{site.web.listen}/"
         urllib.request.urlopen(urllib.request.Request(page + "plotly.js", headers={"Accept-Encoding": "gzip"})).read()
         views = ["api/history?name=p0&range=hour", "api/point?name=p0", "api/status"]

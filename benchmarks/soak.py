@@ -15,7 +15,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from itertools import product
 from pathlib import Path
 
-from harness import Influxd, run_benchmarks, memory_mib
+from harness import Influxd, memory_mib, run_benchmarks
 
 from heatclamp.config import HOUR_MS
 from heatclamp.daemon.clock import Clock
@@ -34,14 +34,14 @@ from scenarios import drain_backlog, kill_repeatedly, run_fleet
 from servers import fetch, free_port
 from sites import (
     JANUARY_MS,
-    run_in_background,
     fill_store,
     influx_table,
     latest_block,
     make_site,
     metering,
-    simulated_records,
+    run_in_background,
     run_simulator,
+    simulated_records,
     wait_until,
 )
 from upgrades import compare_after_upgrade
@@ -158,7 +158,11 @@ def soak_month(folder: Path, influxd: Influxd) -> str:
         asyncio.run(run())
     finally:
         time.monotonic = real_s
-    assert influxd.query("SELECT count(power_kw) FROM heat", "heat")[0]["count"] == latest_block(site).cumulative_count == 30 * 43_200
+    assert (
+        influxd.query("SELECT count(power_kw) FROM heat", "heat")[0]["count"]
+        == latest_block(site).cumulative_count
+        == 30 * 43_200
+    )
     return f"memory {sizes_mib[48]:.0f} MiB after two days, and {max(sizes_mib[48:]):.0f} MiB at most up to day 30"
 
 

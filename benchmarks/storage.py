@@ -17,7 +17,7 @@ from heatclamp.storage.store import create_store, prune_store, read_store
 
 from prerequisites import RELEASE_0_2, run_release, unpack_release
 from servers import fetch, free_port, wait_for
-from sites import run_in_background, heatclamp, influx_table, make_site, run_simulator
+from sites import heatclamp, influx_table, make_site, run_in_background, run_simulator
 
 # Release 0.2 records two days of each point, and they are copied until the store is full.
 FILL_OLD_STORE = """
@@ -79,7 +79,8 @@ def bench_wear(folder: Path, influxd: Influxd) -> str:
         for site in sites:
             running.enter_context(run_simulator(site, "--load", "day"))
         pids = [
-            running.enter_context(run_in_background("run", "-c", one.path, stderr=subprocess.DEVNULL)).pid for one in sites
+            running.enter_context(run_in_background("run", "-c", one.path, stderr=subprocess.DEVNULL)).pid
+            for one in sites
         ]
         time.sleep(30)
         before = list(map(written_bytes, pids))
@@ -92,7 +93,9 @@ def bench_wear(folder: Path, influxd: Influxd) -> str:
 
 def size_per_hour_kb(site: Site) -> float:
     with read_store(site.state_dir) as store:
-        hours = sum((tail.end_ms - store.opening_totals(tail.point).time_ms) / HOUR_MS for tail in store.latest_blocks())
+        hours = sum(
+            (tail.end_ms - store.opening_totals(tail.point).time_ms) / HOUR_MS for tail in store.latest_blocks()
+        )
         return store.sizes_bytes()[1] / hours / 1000
 
 
@@ -118,12 +121,17 @@ def bench_upgrade(folder: Path, _: Influxd) -> str:
     run_release(unpack_release(RELEASE_0_2, folder), FILL_OLD_STORE, site.path, os.environ.get("UPGRADE_MIB", 4096))
     path, health = site.state_dir / "heatclamp.sqlite", {}
     with read_store(path) as store:
-        old_mib, counts = path.stat().st_size / 2**20, {tail.point: tail.cumulative_count for tail in store.latest_blocks()}
+        old_mib, counts = (
+            path.stat().st_size / 2**20,
+            {tail.point: tail.cumulative_count for tail in store.latest_blocks()},
+        )
 
     def is_done() -> bool:
         health.update(json.loads(fetch(f"http://127.0.0.1:{port}/api/status"))["health"])
         with contextlib.suppress(sqlite3.Error), read_store(path) as store:
-            return store.version == 3 and all(tail.cumulative_count > counts[tail.point] for tail in store.latest_blocks())
+            return store.version == 3 and all(
+                tail.cumulative_count > counts[tail.point] for tail in store.latest_blocks()
+            )
         return False
 
     with run_simulator(site):
@@ -135,7 +143,10 @@ def bench_upgrade(folder: Path, _: Influxd) -> str:
             wait_for(lambda: time.sleep(5) or is_done(), "the upgrade", 3600)
             took_s = time.monotonic() - began_s
     with read_store(path) as store:
-        assert min(tail.cumulative_count - counts[tail.point] for tail in store.latest_blocks()) > 0.99 * (took_s - start_s) - 2
+        assert (
+            min(tail.cumulative_count - counts[tail.point] for tail in store.latest_blocks())
+            > 0.99 * (took_s - start_s) - 2
+        )
     return (
         f"{old_mib:.0f} MiB become {path.stat().st_size / 2**20:.0f} in {took_s:.0f} s; polling begins after "
         f"{start_s:.1f} s, and {health['polls_missed']} of {health['polls']} polls are missed"

@@ -10,12 +10,14 @@ from pathlib import Path
 from harness import Influxd
 
 from prerequisites import ROOT
-from servers import is_reachable, fetch, wait_for
+from servers import fetch, is_reachable, wait_for
 
 SITE, STATE = Path("/etc/heatclamp/site.toml"), Path("/var/lib/heatclamp")
 STATUS_URL, LOGIN = "http://127.0.0.1:8750/api/status", {"Authorization": "Bearer s3cret"}
 # The loopback's MTU of 65,536 stands in for a thermometer at 6.5536 °C, since it is a real file under /sys.
-SYSFS_PROFILE = 'name = "s"\nprotocol = "sysfs"\n[channels]\nt = { key = "mtu", type = "i32", scale = 1e-4, unit = "C" }\n'
+SYSFS_PROFILE = (
+    'name = "s"\nprotocol = "sysfs"\n[channels]\nt = { key = "mtu", type = "i32", scale = 1e-4, unit = "C" }\n'
+)
 SYSFS_TABLES = (
     '[buses.box]\nurl = "sysfs:///sys"\n[devices.air]\nbus = "box"\nprofile = "s.toml"\npath = "class/net/lo"\n'
 )
@@ -93,12 +95,16 @@ def check_credentials_reload_and_watchdog() -> str:
     assert not is_reachable(STATUS_URL)
     pid = unit_property("MainPID")
     SITE.with_name("s.toml").write_text(SYSFS_PROFILE)
-    edit_site_file("[points.main]", SYSFS_TABLES + '[modbus_server]\nlisten = "127.0.0.1:5502"\n[points.main]\noutdoor = "air.t"')
+    edit_site_file(
+        "[points.main]", SYSFS_TABLES + '[modbus_server]\nlisten = "127.0.0.1:5502"\n[points.main]\noutdoor = "air.t"'
+    )
     run("systemctl", "reload", "heatclamp")
     wait_for(lambda: status()["points"]["main"]["t_outdoor_mean_c"], "the sensor under /sys")
     assert (unit_property("MainPID"), json.loads(fetch(STATUS_URL, headers=LOGIN))["alarms"]) == (pid, {})
     run("kill", "-STOP", pid)
-    wait_for(lambda: unit_property("MainPID") not in (pid, "0") and unit_property("ActiveState") == "active", "the watchdog")
+    wait_for(
+        lambda: unit_property("MainPID") not in (pid, "0") and unit_property("ActiveState") == "active", "the watchdog"
+    )
     wait_for_samples(10)
     return "credentials, reload, /sys and watchdog work"
 

@@ -9,7 +9,7 @@ from ..common.toml_files import suggest_choices
 from ..config import load_site
 from ..storage import accounting
 from ..storage.store import edit_store, read_store
-from .common import JsonOption, SiteOption, print_json, echo
+from .common import JsonOption, SiteOption, echo, print_json
 
 
 def accept(
@@ -35,7 +35,9 @@ def accept(
         stored_devices = accounting.read_known_devices(store)
         names = devices or site.devices
         changed = {
-            name: stored_devices[name] for name in names if name in stored_devices and stored_devices[name].unaccepted_keys
+            name: stored_devices[name]
+            for name in names
+            if name in stored_devices and stored_devices[name].unaccepted_keys
         }
         if apply:
             accounting.accept_identities(store, list(changed))

@@ -7,10 +7,10 @@ from typing import Annotated
 import typer
 
 from ..common.errors import InputError
-from ..common.files import check_output_path, atomic_write
+from ..common.files import atomic_write, check_output_path
 from ..config import load_site
 from ..storage.recovery import write_backup
-from .common import JsonOption, SiteOption, print_json, progress_bar, echo
+from .common import JsonOption, SiteOption, echo, print_json, progress_bar
 
 
 def backup(

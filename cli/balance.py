@@ -13,7 +13,7 @@ from ..models.uncertainty.budget import TERM_TITLES
 from ..storage.balances import Balance
 from ..ui import balance_as_dict, balance_sentences, balance_text
 from . import fleet_sources, recordings
-from .common import JsonOption, OptionalSiteOption, make_console, localize_times, print_json, echo, make_table
+from .common import JsonOption, OptionalSiteOption, echo, localize_times, make_console, make_table, print_json
 from .parsers import text_option
 
 _TERMS_SHOWN = 6
@@ -60,7 +60,9 @@ def _choose_balance(
     if name is None and len(site.balances) == 1:
         name = next(iter(site.balances))
     if name not in site.balances:
-        raise InputError(f"{site.path}: give one of its balances as --name: {suggest_choices(name or '', site.balances)}")
+        raise InputError(
+            f"{site.path}: give one of its balances as --name: {suggest_choices(name or '', site.balances)}"
+        )
     return site.balances[name], site.general.name
 
 

@@ -13,7 +13,7 @@ from ..models import Installation, Totals
 from ..models.assessment.contact_calibration import without_measured_contact
 from ..models.assessment.load_case import Assessment, energy_improvements, typical_load
 from ..models.assessment.monte_carlo import run_monte_carlo
-from ..models.assessment.premises import Premises, with_cautious_values, contact_advice
+from ..models.assessment.premises import Premises, contact_advice, with_cautious_values
 from ..models.rounding import format_with_u95
 from ..models.screening.plausibility import MIN_DELTA_T_K
 from ..storage.accounting import Account, read_status
@@ -24,10 +24,10 @@ from .common import (
     OptionalSiteOption,
     PointOption,
     SeedOption,
-    make_console,
-    print_json,
     echo,
+    make_console,
     make_table,
+    print_json,
 )
 from .log_flags import FluidOption, parse_fluid
 from .parsers import number_option
@@ -46,7 +46,9 @@ def budget(
     delta_t: Annotated[float | None, number_option("--delta-t", "K", "Supply less return temperature.")] = None,
     flow: Annotated[float | None, number_option("--flow", "M3H", "Flow in m³/h.", 0)] = None,
     supply: Annotated[float | None, number_option("--supply", "C", "Supply temperature in °C.")] = None,
-    straight_run: Annotated[float | None, number_option("--straight-run", "D", "Straight pipe, in diameters.", 0)] = None,
+    straight_run: Annotated[
+        float | None, number_option("--straight-run", "D", "Straight pipe, in diameters.", 0)
+    ] = None,
     fluid: FluidOption = None,
     mounting: MountingOption = None,
     monte_carlo: Annotated[bool, typer.Option("--monte-carlo", help="Check U by GUM Supplement 1.")] = False,

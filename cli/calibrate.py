@@ -8,8 +8,8 @@ import typer
 
 from ..analysis.importers.tables import Worksheet
 from ..analysis.lab import (
-    CertificateDetails,
     CalibrationFindings,
+    CertificateDetails,
     Transmitter,
     blank_field_warnings,
     load_certificate_details,
@@ -25,7 +25,7 @@ from ..common.numbers import parse_number
 from ..devices.profile import signal_name
 from . import recordings
 from .calibrate_on_site import contact, in_place, print_site_lines, zero
-from .common import JsonOption, make_console, print_json, echo, make_table
+from .common import JsonOption, echo, make_console, make_table, print_json
 from .log_flags import DecimalOption, EncodingOption, SheetOption
 from .parsers import number_option
 
@@ -48,7 +48,9 @@ def pair(
     after: Annotated[Path | None, typer.Argument(metavar="[AFTER]", help="The same, after a campaign.")] = None,
     point: ForPointOption = "main",
     delta_t: Annotated[float, number_option("--delta-t", "K", "At which to state U and the drift.", 0.1, 200)] = 5,
-    reference_u95: Annotated[float, number_option("--reference-u95", "K", "U of the reference thermometer.", 0, 10)] = 0.02,
+    reference_u95: Annotated[
+        float, number_option("--reference-u95", "K", "U of the reference thermometer.", 0, 10)
+    ] = 0.02,
     bath_u95: Annotated[float, number_option("--bath-u95", "K", "U of the bath's evenness.", 0, 10)] = 0.01,
     certificate: CertificateOption = None,
     details: DetailsOption = None,
@@ -63,7 +65,8 @@ def pair(
     """
     files = [readings, after] if after else [readings]
     *earlier, latest = (
-        read_pair_calibration(Worksheet(file, sheet, decimal, encoding), reference_u95 / 2, bath_u95 / 2) for file in files
+        read_pair_calibration(Worksheet(file, sheet, decimal, encoding), reference_u95 / 2, bath_u95 / 2)
+        for file in files
     )
     certificate_details = load_certificate_details(details, files[-1])
     findings = pair_findings(latest, earlier[0] if earlier else None, delta_t, point, certificate_details)
@@ -84,7 +87,9 @@ def transmitter(
     reference_budget: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A budget whose last result gives its relative uncertainty.")
     ] = None,
-    permitted: Annotated[float | None, number_option("--permitted", "ERROR", "The device's, in the unit.", 1e-12)] = None,
+    permitted: Annotated[
+        float | None, number_option("--permitted", "ERROR", "The device's, in the unit.", 1e-12)
+    ] = None,
     resolution: Annotated[
         float | None, number_option("--resolution", "STEP", "Of the output. Default: its digits.", 0, 10)
     ] = None,
@@ -110,7 +115,9 @@ def transmitter(
     except ValueError as error:
         raise InputError(f"--signal: {error}") from None
     worksheet = Worksheet(readings, sheet, decimal, encoding)
-    points = read_transmitter_points(worksheet, device, _reference_uncertainty(reference_u95, reference_budget), resolution)
+    points = read_transmitter_points(
+        worksheet, device, _reference_uncertainty(reference_u95, reference_budget), resolution
+    )
     certificate_details = load_certificate_details(details, readings)
     findings = transmitter_findings(device, points, point, certificate_details)
     _report_findings(findings, certificate_details, certificate, [readings, reference_budget, details], as_json)
@@ -152,13 +159,19 @@ app.command("in-place", short_help="Calibrate a point against an inline heat met
 
 
 def _report_findings(
-    findings: CalibrationFindings, details: CertificateDetails, certificate: Path | None, inputs: list[Path | None], as_json: bool
+    findings: CalibrationFindings,
+    details: CertificateDetails,
+    certificate: Path | None,
+    inputs: list[Path | None],
+    as_json: bool,
 ) -> None:
     """Write the certificate if one is asked for, and print the findings with the lines for the site file."""
     warnings = findings.warnings
     if certificate:
         check_document_path(certificate, *inputs)
-        certificate = recordings.announce_document(write_certificate(certificate, details, findings, list(filter(None, inputs))))
+        certificate = recordings.announce_document(
+            write_certificate(certificate, details, findings, list(filter(None, inputs)))
+        )
         warnings = warnings + blank_field_warnings(details)
     if as_json:
         certificate_keys = {"certificate": details.number, "due": str(details.due)}

@@ -8,7 +8,14 @@ from typing import Annotated, Literal
 
 import typer
 
-from ..analysis.lab import WaterOption, ZeroOffsetResult, ReferenceMeterSpec, ZeroOffsetObserver, calibrate_contact, calibrate_against_meter
+from ..analysis.lab import (
+    ReferenceMeterSpec,
+    WaterOption,
+    ZeroOffsetObserver,
+    ZeroOffsetResult,
+    calibrate_against_meter,
+    calibrate_contact,
+)
 from ..analysis.recordings import StoreRecording, replay
 from ..common.errors import InputError
 from ..common.numbers import parse_number
@@ -16,7 +23,17 @@ from ..config import load_site
 from ..models.assessment.contact_calibration import THERMOMETERS, Thermometer
 from ..models.rounding import format_with_u95
 from . import recordings
-from .common import JsonOption, OptionalSiteOption, PointOption, SiteOption, make_console, localize_times, print_json, echo, make_table
+from .common import (
+    JsonOption,
+    OptionalSiteOption,
+    PointOption,
+    SiteOption,
+    echo,
+    localize_times,
+    make_console,
+    make_table,
+    print_json,
+)
 from .log_flags import LogFlags, with_log_flags
 from .parsers import number_option, text_option
 
@@ -56,7 +73,9 @@ def zero(
         print_json(result)
         return
     recordings.print_assumptions(recording)
-    echo(f"The offset is {format_with_u95(result['offset'], result['u95'], result['unit'])}, from {result['samples']} samples.")
+    echo(
+        f"The offset is {format_with_u95(result['offset'], result['u95'], result['unit'])}, from {result['samples']} samples."
+    )
     recordings.print_warnings(result["warnings"])
     print_site_lines(result["site_lines"])
 
@@ -168,7 +187,9 @@ def in_place(
         int, typer.Option("--class", min=1, max=3, metavar="1|2|3", help="The meter's class.")
     ] = 2,
     is_old: Annotated[bool, typer.Option("--old", help="It has long been in service: double its limits.")] = False,
-    u95: Annotated[float | None, number_option("--reference-u95", "PERCENT", "Its own U, in place of a class.", 0, 50)] = None,
+    u95: Annotated[
+        float | None, number_option("--reference-u95", "PERCENT", "Its own U, in place of a class.", 0, 50)
+    ] = None,
     u95_k: Annotated[float | None, number_option("--reference-u95-k", "K", "And that of its Δt.", 0, 10)] = None,
     uses_scatter: Annotated[
         bool, typer.Option("--use-scatter", help="Let the scatter over three days or more replace the repeatabilities.")
@@ -203,7 +224,9 @@ def in_place(
         return
     recordings.print_assumptions(recording)
     fitted, applied = result["fitted"], result["in_place"]
-    echo(localize_times(f"{result['start']} to {result['end']}, in {result['stretches']} stretches", recording.timezone))
+    echo(
+        localize_times(f"{result['start']} to {result['end']}, in {result['stretches']} stretches", recording.timezone)
+    )
     rows = make_table("", "")
     rows.add_row("  Heat", f"{result['heat_kwh']:.6g} kWh measured, {result['reference_kwh']:.6g} kWh on the register")
     if result["is_separable"]:

@@ -14,7 +14,7 @@ from ..daemon.outputs import Finding
 from ..devices.units import STANDARD_UNIT
 from ..models.rounding import format_count
 from ..ui import natural_sort_key
-from .common import JsonOption, SiteOption, make_console, print_json, echo, make_table
+from .common import JsonOption, SiteOption, echo, make_console, make_table, print_json
 from .status import sample_cells
 
 _LABEL_AND_COLOUR = {"ok": ("ok", "green"), "warning": ("WARNING", "yellow"), "failure": ("FAILED", "red")}
@@ -81,7 +81,11 @@ def _next_step(site: Site, checkup: Checkup) -> str:
     levels = {finding.level for finding in checkup.findings}
     if "failure" in levels:
         return "Mend what has failed, beginning with the first below, and check again."
-    start = "The daemon is running." if is_daemon_running(site.state_dir) else f"Start it with: heatclamp run -c {site.path}"
+    start = (
+        "The daemon is running."
+        if is_daemon_running(site.state_dir)
+        else f"Start it with: heatclamp run -c {site.path}"
+    )
     return f"It will measure, but read the warnings first. {start}" if "warning" in levels else f"All is well. {start}"
 
 

@@ -70,7 +70,9 @@ MountingOption = Annotated[
     ),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
-DurationOption = Annotated[float | None, number_option("--duration", "S", "Stop after this time, such as 90 or 1h.", 0, 1e9)]
+DurationOption = Annotated[
+    float | None, number_option("--duration", "S", "Stop after this time, such as 90 or 1h.", 0, 1e9)
+]
 SeedOption = Annotated[int, typer.Option(min=0, metavar="N", help="Seed of the random numbers.")]
 
 

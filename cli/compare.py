@@ -9,14 +9,21 @@ import typer
 
 from ..analysis.importers.logs import LogOptions
 from ..analysis.importers.tables import Worksheet
-from ..analysis.lab import LabComparison, ComparisonVerdict, ComparisonEntries, read_comparison_entries, heat_in_shared_time, write_comparison
+from ..analysis.lab import (
+    ComparisonEntries,
+    ComparisonVerdict,
+    LabComparison,
+    heat_in_shared_time,
+    read_comparison_entries,
+    write_comparison,
+)
 from ..analysis.recordings import Track
 from ..analysis.sources import is_own_recording, open_recording
 from ..common.errors import InputError
 from ..common.files import check_document_path, file_sha256
 from ..models.rounding import format_with_u95
 from . import recordings
-from .common import JsonOption, PointOption, make_console, print_json, progress_bar, echo, make_table
+from .common import JsonOption, PointOption, echo, make_console, make_table, print_json, progress_bar
 from .log_flags import DecimalOption, EncodingOption, SheetOption
 
 
@@ -103,7 +110,9 @@ def _print_result(result: ComparisonVerdict) -> None:
                 remark = "excluded"
             elif abs(evaluation["en"][name]) > 1:
                 remark = "disagrees"
-            rows.add_row(f"  {name}", format_with_u95(entry["value"], entry["u95"]), f"{evaluation['en'][name]:+.2f}", remark)
+            rows.add_row(
+                f"  {name}", format_with_u95(entry["value"], entry["u95"]), f"{evaluation['en'][name]:+.2f}", remark
+            )
         make_console().print(rows)
         echo()
     for note in result["notes"]:

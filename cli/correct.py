@@ -7,14 +7,25 @@ from typing import Annotated
 import typer
 
 from ..common.errors import InputError
-from ..config import Site, is_daemon_running, format_iso, load_site, to_datetime
+from ..config import Site, format_iso, is_daemon_running, load_site, to_datetime
 from ..models import Totals
 from ..models.rounding import format_count, format_energy
 from ..storage.accounting import apply_correction, plan_correction
-from ..storage.influx import InfluxClient, Resender, InfluxUnavailable
+from ..storage.influx import InfluxClient, InfluxUnavailable, Resender
 from ..storage.store import Period, Store, edit_store, read_store
 from . import recordings
-from .common import JsonOption, PointOption, SiteOption, make_console, localize_times, print_json, progress_bar, echo, make_table, echo_err
+from .common import (
+    JsonOption,
+    PointOption,
+    SiteOption,
+    echo,
+    echo_err,
+    localize_times,
+    make_console,
+    make_table,
+    print_json,
+    progress_bar,
+)
 
 _MAX_REASON_LENGTH = 1000
 _DAYS_SHOWN = 40
@@ -74,7 +85,11 @@ def correct(
             }
         )
         return
-    echo(localize_times(f"{setup.name}: {format_iso(correction.start_ms)} to {format_iso(correction.end_ms)}", site.general.timezone))
+    echo(
+        localize_times(
+            f"{setup.name}: {format_iso(correction.start_ms)} to {format_iso(correction.end_ms)}", site.general.timezone
+        )
+    )
     _print_changes(site, periods, correction.before, correction.after)
     recordings.print_warnings(warnings, site.general.timezone)
     hours = sum(old.span == "hour" for old, _ in periods)
@@ -92,9 +107,13 @@ def _print_changes(site: Site, periods: list[tuple[Period, Period]], before: Tot
     rows = make_table("", ">Old", ">New", ">Change")
     for label, old, new in [*days[:_DAYS_SHOWN], ("Heat in this time", before, after)]:
         change = f"{100 * (new.heat_kwh / old.heat_kwh - 1):+.2f} %" if old.heat_kwh else ""
-        rows.add_row(f"  {label}", *(format_energy(totals.heat_kwh, totals.heat_u95_kwh) for totals in (old, new)), change)
+        rows.add_row(
+            f"  {label}", *(format_energy(totals.heat_kwh, totals.heat_u95_kwh) for totals in (old, new)), change
+        )
     if before.cooling_kwh or after.cooling_kwh:
-        rows.add_row("  Cooling", *(format_energy(totals.cooling_kwh, totals.cooling_u95_kwh) for totals in (before, after)))
+        rows.add_row(
+            "  Cooling", *(format_energy(totals.cooling_kwh, totals.cooling_u95_kwh) for totals in (before, after))
+        )
     make_console().print(rows)
     if len(days) > _DAYS_SHOWN:
         echo(f"  Those are the first {_DAYS_SHOWN} of {len(days)} days; --json lists all.")

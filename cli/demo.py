@@ -12,14 +12,14 @@ import typer
 from rich.live import Live
 
 from ..common.errors import Failure, InputError
-from ..config import Site, lock_state_dir, load_site
+from ..config import Site, load_site, lock_state_dir
 from ..daemon.service import Daemon
 from ..models import Totals
 from ..models.rounding import decimal_places, format_energy, format_fixed, format_with_u95
 from ..simulators.plant import InstrumentErrors
-from ..storage.accounting import read_summaries, read_status
+from ..storage.accounting import read_status, read_summaries
 from ..storage.store import STORE_FILE, read_store
-from .common import JsonOption, SeedOption, make_console, on_stop_signal, print_json, progress_bar, echo, start_logging
+from .common import JsonOption, SeedOption, echo, make_console, on_stop_signal, print_json, progress_bar, start_logging
 from .demo_town import LOSS_KW, fill_town_store, town_tables
 from .parsers import number_option
 from .simulate import LoadOption, simulated_rig
@@ -158,7 +158,9 @@ def _write_site_file(state_dir: Path | None, toml_tables: str) -> Site:
 
 async def _meter_pipe(site: Site, load: str, seed: int, duration_s: float | None, shows_values: bool) -> dict[str, Any]:
     """Run the daemon against the simulated pipe, and return the totals of this run beside the true heat."""
-    async with simulated_rig(site, load, seed, InstrumentErrors(flow_percent=0.6, supply_k=-0.02), keep_truth=True) as rig:
+    async with simulated_rig(
+        site, load, seed, InstrumentErrors(flow_percent=0.6, supply_k=-0.02), keep_truth=True
+    ) as rig:
         daemon = Daemon(site)
         on_stop_signal(daemon.stop)
         view = asyncio.create_task(_show_live_values(site, daemon)) if shows_values else None

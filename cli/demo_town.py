@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..config import DAY_MS, HOUR_MS, Records, PointSetup, Site
+from ..config import DAY_MS, HOUR_MS, PointSetup, Records, Site
 from ..models import Pipe
 from ..simulators.device import encode_channel, idle_raw_values
 from ..simulators.heat_network import network_load
@@ -17,7 +17,7 @@ from ..simulators.loads import Load, station_load
 from ..simulators.plant import Plant, PlantTrace
 from ..simulators.rig import Rig
 from ..storage.accounting import FigureCollector, TotalsFinder, close_complete_periods
-from ..storage.store import AppendedSamples, NewSamples, Period, Store, Segment, append_samples, create_store
+from ..storage.store import AppendedSamples, NewSamples, Period, Segment, Store, append_samples, create_store
 from .simulate import empty_rig
 
 _STEP_S = 60
@@ -96,7 +96,9 @@ def records_from_trace(setup: PointSetup, trace: PlantTrace) -> Records:
     return records
 
 
-def _close_hours(store: Store, setup: PointSetup, appended: Iterable[AppendedSamples], records: Records, start_ms: int) -> None:
+def _close_hours(
+    store: Store, setup: PointSetup, appended: Iterable[AppendedSamples], records: Records, start_ms: int
+) -> None:
     """Close the hours from the results as they are appended.
 
     The daemon's way replays each hour, which would take three times as long.
@@ -121,7 +123,9 @@ def _close_hours(store: Store, setup: PointSetup, appended: Iterable[AppendedSam
             store.periods.save(hour)
 
 
-def fill_town_store(site: Site, days: int, seed: int, now_ms: Callable[[], int], show_progress: Callable[[float], None]) -> Rig:
+def fill_town_store(
+    site: Site, days: int, seed: int, now_ms: Callable[[], int], show_progress: Callable[[float], None]
+) -> Rig:
     """Record the days up to now, as far as the store lacks them. Return a rig whose plants go on from there."""
     origin_ms = (now_ms() // DAY_MS - days) * DAY_MS
     plants = {}

@@ -8,12 +8,20 @@ from typing import Annotated, Literal
 import polars as pl
 import typer
 
-from ..analysis.exports import convert_energy_unit, period_rows, raw_rows, reference_rows, sample_rows, write_csv, write_parquet
+from ..analysis.exports import (
+    convert_energy_unit,
+    period_rows,
+    raw_rows,
+    reference_rows,
+    sample_rows,
+    write_csv,
+    write_parquet,
+)
 from ..analysis.recordings import StoreRecording, Window
 from ..common.errors import InputError
 from ..common.files import check_output_path
 from . import recordings
-from .common import JsonOption, OptionalSiteOption, PointOption, print_json, progress_bar, echo_err
+from .common import JsonOption, OptionalSiteOption, PointOption, echo_err, print_json, progress_bar
 
 _SPANS: dict[str, Literal["hour", "day", "month"]] = {"hourly": "hour", "daily": "day", "monthly": "month"}
 

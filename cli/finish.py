@@ -12,7 +12,17 @@ from ..storage import archives
 from ..storage.archives import FinishResult
 from ..ui import format_main_energy
 from . import recordings
-from .common import JsonOption, SiteOption, make_console, localize_times, print_json, progress_bar, echo, make_table, echo_err
+from .common import (
+    JsonOption,
+    SiteOption,
+    echo,
+    echo_err,
+    localize_times,
+    make_console,
+    make_table,
+    print_json,
+    progress_bar,
+)
 
 
 def finish(
@@ -41,11 +51,15 @@ def _print_result(result: FinishResult, site: Site, output: Path) -> None:
     zone = site.general.timezone
     rows = make_table("Point", "From", "To", ">Energy")
     for name, values in result.manifest.points.items():
-        rows.add_row(name, localize_times(values["start"], zone), localize_times(values["end"], zone), format_main_energy(values))
+        rows.add_row(
+            name, localize_times(values["start"], zone), localize_times(values["end"], zone), format_main_energy(values)
+        )
     make_console().print(rows)
     recordings.print_warnings(result.warnings, zone)
     echo(f"Wrote {output} and read it back. The box is at 0, so keep a second copy of that file.")
     if result.unsent_count:
         command = shlex.join(["heatclamp", "resend", str(output), "-c", str(site.path)])
-        echo(f"InfluxDB still lacks {result.unsent_count} samples, hours and days. Once it can be reached, run: {command}")
+        echo(
+            f"InfluxDB still lacks {result.unsent_count} samples, hours and days. Once it can be reached, run: {command}"
+        )
     echo(f"Before the next campaign, give {site.path} another site.name.")

@@ -6,13 +6,21 @@ from zoneinfo import ZoneInfo
 
 import typer
 
-from ..analysis.fleet import FLEET_HEADERS, FleetOverview, station_cells, build_overview, describe_ranking, ranking_rows, write_fleet_csv
+from ..analysis.fleet import (
+    FLEET_HEADERS,
+    FleetOverview,
+    build_overview,
+    describe_ranking,
+    ranking_rows,
+    station_cells,
+    write_fleet_csv,
+)
 from ..analysis.recordings import FOREVER_MS, Window
 from ..common.files import check_document_path, check_output_path
 from ..config import to_datetime
 from . import fleet_sources, recordings
 from .balance import print_balances
-from .common import JsonOption, OptionalSiteOption, make_console, print_json, echo, make_table
+from .common import JsonOption, OptionalSiteOption, echo, make_console, make_table, print_json
 from .parsers import text_option
 
 _RANKS_SHOWN = 10

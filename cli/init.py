@@ -8,11 +8,19 @@ from typing import Annotated, Any
 
 import typer
 
-from ..commissioning.interview import NOMINAL_SIZES, QUESTIONS, Answers, SiteDraft, SetupQuestion, InvalidAnswer, parse_number_answer
+from ..commissioning.interview import (
+    NOMINAL_SIZES,
+    QUESTIONS,
+    Answers,
+    InvalidAnswer,
+    SetupQuestion,
+    SiteDraft,
+    parse_number_answer,
+)
 from ..common.errors import InputError
 from ..common.files import check_output_path
 from ..ui import Translator
-from .common import JsonOption, MountingOption, print_json, echo
+from .common import JsonOption, MountingOption, echo, print_json
 
 # If a flag gives any of these fields, questions are asked only with --ask.
 _MAIN_FIELDS = {"name", "url", "profile", "outer_diameter_mm", "wall_mm", "influx_url"}
@@ -55,7 +63,9 @@ def init(
     insulation: Annotated[
         float | None, _answer_option("--insulation", "insulation_mm", "MM", "Over the sensors. Default: 18.")
     ] = None,
-    room: Annotated[float | None, _answer_option("--room", "ambient_c", "°C", "The air around the pipe. Default: 20.")] = None,
+    room: Annotated[
+        float | None, _answer_option("--room", "ambient_c", "°C", "The air around the pipe. Default: 20.")
+    ] = None,
     straight_run: Annotated[
         float | None, _answer_option("--straight-run", "straight_run_d", "D", "Before the transducers, in diameters.")
     ] = None,
@@ -70,7 +80,8 @@ def init(
     mounting: MountingOption = None,
     is_immersed: Annotated[bool, typer.Option("--immersed", help="The sensors are in the water.")] = False,
     contact: Annotated[
-        float | None, _answer_option("--contact", "contact_percent", "PERCENT", "± of the contact, in place of a class.")
+        float | None,
+        _answer_option("--contact", "contact_percent", "PERCENT", "± of the contact, in place of a class."),
     ] = None,
     damping: Annotated[float | None, _answer_option("--damping", "damping_s", "S", "As set in the flow meter.")] = None,
     is_swapped: Annotated[bool, typer.Option("--swapped", help="The supply's sensor is on the second input.")] = False,

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from string import ascii_lowercase
 from typing import Any, TypeVar
 
-from ..analysis.importers.logs import OpenQuestions, LogQuestion, flag_for_field
+from ..analysis.importers.logs import LogQuestion, OpenQuestions, flag_for_field
 from ..common.errors import InputError
 from .common import echo_err
 
@@ -53,7 +53,11 @@ def run_with_prompts(flag_values: dict[str, Any], attempt: Callable[[], Result])
 
 def _ask(question: LogQuestion) -> list[str]:
     """Ask until the answer is usable, and return its parts. Only a time can have several, joined with +."""
-    echo_err("\n".join(["", question.cause[:1].upper() + question.cause[1:] + ".", *question.candidate_table(has_letters=True)]))
+    echo_err(
+        "\n".join(
+            ["", question.cause[:1].upper() + question.cause[1:] + ".", *question.candidate_table(has_letters=True)]
+        )
+    )
     by_letter = {
         letter: candidate.answer for letter, candidate in zip(ascii_lowercase[:25], question.candidates, strict=False)
     }

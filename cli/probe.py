@@ -7,10 +7,10 @@ from typing import Annotated
 import typer
 
 from ..common.errors import Failure, InputError
-from ..devices.probe import FoundDevice, DeviceSearch
+from ..devices.probe import DeviceSearch, FoundDevice
 from ..devices.profile import load_profile
 from ..devices.readings import ReadError
-from .common import JsonOption, print_json, progress_bar, echo
+from .common import JsonOption, echo, print_json, progress_bar
 from .parsers import number_option
 
 

@@ -12,12 +12,20 @@ from zoneinfo import ZoneInfo
 
 import typer
 
-from ..analysis.recordings import FOREVER_MS, ReplayOutcome, OutOfOrderError, StoreRecording, Recording, Window, open_as_recorded
+from ..analysis.recordings import (
+    FOREVER_MS,
+    OutOfOrderError,
+    Recording,
+    ReplayOutcome,
+    StoreRecording,
+    Window,
+    open_as_recorded,
+)
 from ..common.errors import InputError
 from ..common.files import check_document_path
 from ..config import CustomerSettings, Site, load_site, to_epoch_ms
 from . import parsers
-from .common import default_site_path, localize_times, progress_bar, echo, echo_err
+from .common import default_site_path, echo, echo_err, localize_times, progress_bar
 from .parsers import number_option, text_option
 
 if TYPE_CHECKING:
@@ -75,7 +83,9 @@ def load_optional_site(config: Path | None) -> Site | None:
     return load_site(config) if config else None
 
 
-def open_store_and_site(source: Path | None, config: Path | None, offset: str | None) -> tuple[StoreRecording, Site | None]:
+def open_store_and_site(
+    source: Path | None, config: Path | None, offset: str | None
+) -> tuple[StoreRecording, Site | None]:
     """Open the store at `source`, or else the site's own, and return it with the site. A source needs no site file."""
     if not (config or source):
         config = default_site_path()

@@ -16,7 +16,17 @@ from ..models.operation.figures import Contract
 from ..models.rounding import format_energy
 from ..storage.influx import InfluxClient
 from . import recordings
-from .common import JsonOption, OptionalSiteOption, PointOption, make_console, localize_times, print_json, echo, make_table, echo_err
+from .common import (
+    JsonOption,
+    OptionalSiteOption,
+    PointOption,
+    echo,
+    echo_err,
+    localize_times,
+    make_console,
+    make_table,
+    print_json,
+)
 from .log_flags import LogFlags, with_log_flags
 from .status import figure_rows, totals_rows
 
@@ -76,7 +86,9 @@ def replay(
                 assumed[track.name] = recording.assumptions
                 contract = (outcome.contract or Contract()).replace(**overrides)
                 slices, figures = days.slices(), days.figures.by_start()
-                section = ReportSection(outcome, window, report_observer, slices, figures, contract, recording.warnings[:])
+                section = ReportSection(
+                    outcome, window, report_observer, slices, figures, contract, recording.warnings[:]
+                )
                 if weather:
                     section.apply_weather(weather)
                 sections.append(section)
@@ -105,7 +117,9 @@ def replay(
         )
 
 
-def _revision_writer_factory(site: Site | None, revision: str, recording: Recording) -> Callable[[Track], RevisionWriter]:
+def _revision_writer_factory(
+    site: Site | None, revision: str, recording: Recording
+) -> Callable[[Track], RevisionWriter]:
     """Check --revision, and return a function that makes the writer of one track's results to InfluxDB."""
     if not (site and site.influx):
         raise InputError("--revision needs a site file with an [influx] table; give it with -c")

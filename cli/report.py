@@ -7,12 +7,19 @@ from typing import Annotated
 
 import typer
 
-from ..analysis.reports import ReportSection, clock_notes, sort_sections, signature_sentences, section_from_store, write_report
+from ..analysis.reports import (
+    ReportSection,
+    clock_notes,
+    section_from_store,
+    signature_sentences,
+    sort_sections,
+    write_report,
+)
 from ..common.files import check_document_path
 from ..ui import balances_as_dict, figure_texts, format_main_energy
 from . import recordings
 from .balance import print_balances
-from .common import JsonOption, OptionalSiteOption, PointOption, make_console, print_json, echo, make_table
+from .common import JsonOption, OptionalSiteOption, PointOption, echo, make_console, make_table, print_json
 from .status import figure_rows
 
 

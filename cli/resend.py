@@ -8,12 +8,12 @@ import typer
 
 from ..analysis.recordings import open_store_recording
 from ..common.errors import Failure, InputError
-from ..config import DAY_MS, is_daemon_running, format_iso, load_site
+from ..config import DAY_MS, format_iso, is_daemon_running, load_site
 from ..storage.archives import is_moved_state_dir
 from ..storage.influx import InfluxClient, Resender
 from ..storage.store import edit_store
 from . import recordings
-from .common import JsonOption, PointOption, SiteOption, print_json, progress_bar, echo, echo_err
+from .common import JsonOption, PointOption, SiteOption, echo, echo_err, print_json, progress_bar
 
 
 def resend(
@@ -49,13 +49,20 @@ def resend(
             if offset:
                 _require_unsent(path, resender)
             # No daemon will come back to close the last hour and day of a directory that was moved away.
-            recording = open_store_recording(path, None, recordings.parse_offset_ms(offset, path), close_open_periods=is_moved_state_dir(path, site))
+            recording = open_store_recording(
+                path, None, recordings.parse_offset_ms(offset, path), close_open_periods=is_moved_state_dir(path, site)
+            )
             with closing(recording):
                 window = recordings.parse_window(start, end, recording.timezone if source else site.general.timezone)
                 resender.send_range(recording.store, recording.selected_points(point), *window, show_progress)
     if as_json:
         print_json(
-            {"sent": resender.sent_count, "rejected": resender.rejected_count, "held": resender.held_count, "warnings": resender.warnings}
+            {
+                "sent": resender.sent_count,
+                "rejected": resender.rejected_count,
+                "held": resender.held_count,
+                "warnings": resender.warnings,
+            }
         )
     else:
         echo(f"Sent {resender.sent_count} lines")

@@ -11,7 +11,7 @@ from ..config import load_site
 from ..models.rounding import format_count
 from ..storage.accounting import event_status
 from ..storage.recovery import restore_store
-from .common import JsonOption, SiteOption, print_json, echo
+from .common import JsonOption, SiteOption, echo, print_json
 
 
 def restore(

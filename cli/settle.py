@@ -7,14 +7,14 @@ from typing import Annotated
 
 import typer
 
-from ..analysis.recordings import select_points, open_store_recording
+from ..analysis.recordings import open_store_recording, select_points
 from ..common.errors import Failure, InputError
 from ..config import format_iso, load_site
 from ..models.rounding import format_energy
 from ..storage.influx import (
-    PeriodConflict,
     InfluxClient,
     KeepSettlement,
+    PeriodConflict,
     RenameSettlement,
     ReplaceSettlement,
     Resender,
@@ -24,7 +24,17 @@ from ..storage.influx import (
 )
 from ..storage.store import Store, edit_store, read_store
 from . import recordings
-from .common import JsonOption, PointOption, SiteOption, make_console, localize_times, print_json, echo, make_table, echo_err
+from .common import (
+    JsonOption,
+    PointOption,
+    SiteOption,
+    echo,
+    echo_err,
+    localize_times,
+    make_console,
+    make_table,
+    print_json,
+)
 
 _ROWS_SHOWN = 40
 _NOTHING_HELD_TEXT = """Nothing is held back.
@@ -98,7 +108,10 @@ def _open_store_to_settle(archive: Path | None, state_dir: Path, is_writable: bo
         with (edit_store if is_writable else read_store)(state_dir) as store:
             yield store
         return
-    with closing(open_store_recording(archive, close_open_periods=True)) as recording, edit_store(recording.store.path.parent) as store:
+    with (
+        closing(open_store_recording(archive, close_open_periods=True)) as recording,
+        edit_store(recording.store.path.parent) as store,
+    ):
         yield store
 
 
@@ -138,7 +151,12 @@ def _print_conflicts(conflicts: list[PeriodConflict], zone: str) -> None:
         ours = conflict.ours
         heat = format_energy(ours.totals.heat_kwh, ours.totals.heat_u95_kwh)
         rows.add_row(
-            ours.site, ours.point, ours.span, localize_times(format_iso(ours.start_ms), zone), heat, localize_times(conflict.their_heat_text, zone)
+            ours.site,
+            ours.point,
+            ours.span,
+            localize_times(format_iso(ours.start_ms), zone),
+            heat,
+            localize_times(conflict.their_heat_text, zone),
         )
     make_console().print(rows)
     if len(conflicts) > _ROWS_SHOWN:

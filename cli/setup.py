@@ -20,7 +20,7 @@ from ..common.files import check_output_path
 from ..config import is_daemon_running
 from ..devices.link import is_loopback
 from ..ui import Translator
-from .common import INSTALLED_SITE, PointOption, on_stop_signal, echo
+from .common import INSTALLED_SITE, PointOption, echo, on_stop_signal
 from .parsers import number_option
 
 _DEFAULT_PORT = 8751

@@ -18,7 +18,7 @@ from ..simulators.loads import LOADS
 from ..simulators.plant import InstrumentErrors, Plant
 from ..simulators.playback import Playback
 from ..simulators.rig import Rig
-from .common import DurationOption, SeedOption, SiteOption, on_stop_signal, echo
+from .common import DurationOption, SeedOption, SiteOption, echo, on_stop_signal
 from .log_flags import LogFlags, with_log_flags
 from .parsers import number_option
 
@@ -119,7 +119,9 @@ def empty_rig(site: Site) -> Rig:
     return Rig(site.buses, devices)
 
 
-def simulated_rig(site: Site, load: str, seed: int = 0, flaws: InstrumentErrors | None = None, keep_truth: bool = False) -> Rig:
+def simulated_rig(
+    site: Site, load: str, seed: int = 0, flaws: InstrumentErrors | None = None, keep_truth: bool = False
+) -> Rig:
     """Return a rig with a simulated plant behind each point, built just as the site file describes it."""
     if load not in LOADS:
         raise InputError(f"--load: there is no load {load}; {suggest_choices(load, LOADS)}")

@@ -6,12 +6,12 @@ from typing import Annotated, Literal
 
 import typer
 
-from ..analysis.reports import clock_notes, build_statement, write_statement
+from ..analysis.reports import build_statement, clock_notes, write_statement
 from ..common.errors import InputError
 from ..common.files import check_document_path
 from ..ui import format_main_energy
 from . import recordings
-from .common import JsonOption, OptionalSiteOption, PointOption, print_json, echo
+from .common import JsonOption, OptionalSiteOption, PointOption, echo, print_json
 
 
 def statement(
@@ -45,7 +45,9 @@ def statement(
         window = recordings.parse_window(start, end, recording.timezone)
         warnings = recording.select_site(window, sites)
         name = recording.selected_points(recording.require_single_point(point))[0]
-        result = build_statement(recording, name, window, site, recordings.contract_overrides(capacity, target_delta_t, None))
+        result = build_statement(
+            recording, name, window, site, recordings.contract_overrides(capacity, target_delta_t, None)
+        )
         outcome = result.section.outcome
         if not result.section.measured_s:
             raise InputError(f"{recording.name}: {name} has measured nothing in that period; check --from and --to")

@@ -13,20 +13,20 @@ from ..common.toml_files import suggest_choices
 from ..config import load_site
 from ..config.alarm_kinds import INFLUX_CONFLICT
 from ..models.rounding import format_with_u95
-from ..storage.accounting import PointStatus, empty_summary, read_summaries, read_status
+from ..storage.accounting import PointStatus, empty_summary, read_status, read_summaries
 from ..storage.store import SpaceEstimate
 from ..ui import (
     FIGURE_LABELS,
     TOTAL_LABELS,
+    assess_point_state,
     breached_limits,
     figure_texts,
     format_main_energy,
     natural_sort_key,
     period_table,
     totals_texts,
-    assess_point_state,
 )
-from .common import JsonOption, SiteOption, make_console, localize_times, print_json, echo, make_table
+from .common import JsonOption, SiteOption, echo, localize_times, make_console, make_table, print_json
 
 
 def status(
@@ -170,4 +170,7 @@ def totals_rows(totals: Mapping[str, Any], is_corrected: bool = False) -> list[t
 def figure_rows(values: Mapping[str, Any], zone: str) -> list[tuple[str, str]]:
     """Return labels and texts for the mean temperatures and the peaks, each peak with its local time."""
     texts = figure_texts(values).items()
-    return [(FIGURE_LABELS[name], f"{text}, from {localize_times(start, zone)}" if start else text) for name, (text, start) in texts]
+    return [
+        (FIGURE_LABELS[name], f"{text}, from {localize_times(start, zone)}" if start else text)
+        for name, (text, start) in texts
+    ]

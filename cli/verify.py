@@ -9,15 +9,33 @@ from typing import Annotated, Literal
 import typer
 
 from ..analysis import reports
-from ..analysis.recordings import CustomerTerms, ReplayOutcome, Recording, Window
-from ..analysis.reports import MeterDisplay, RegisterSeries, MeterRegisters, MeterCheckObservers, MeterCheckResult, format_measured_energy, verdict_sentences
+from ..analysis.recordings import CustomerTerms, Recording, ReplayOutcome, Window
+from ..analysis.reports import (
+    MeterCheckObservers,
+    MeterCheckResult,
+    MeterDisplay,
+    MeterRegisters,
+    RegisterSeries,
+    format_measured_energy,
+    verdict_sentences,
+)
 from ..common.errors import InputError
 from ..common.files import check_document_path
 from ..config import Site
 from ..devices.units import UNITS, unit_name
 from ..storage.archives import is_archive
 from . import recordings
-from .common import JsonOption, OptionalSiteOption, PointOption, make_console, default_site_path, localize_times, print_json, echo, make_table
+from .common import (
+    JsonOption,
+    OptionalSiteOption,
+    PointOption,
+    default_site_path,
+    echo,
+    localize_times,
+    make_console,
+    make_table,
+    print_json,
+)
 from .log_flags import LogFlags, with_log_flags
 from .parsers import number_option
 
@@ -122,8 +140,12 @@ def verify(
             registers = registers._replace(step_kwh=resolution)
         display = display or reports.meter_display(recording, outcome.track.name, reference_unit)
         nameplate = reports.Nameplate(qp, accuracy_class, is_in_service, is_other_meter, display)
-        check = reports.verify_meter(outcome, registers, observed, nameplate, reports.TYPED_TIME_TOLERANCE_S if typed_readings else 0)
-        report = document and recordings.announce_document(reports.write_protocol(document, outcome, registers, check, display))
+        check = reports.verify_meter(
+            outcome, registers, observed, nameplate, reports.TYPED_TIME_TOLERANCE_S if typed_readings else 0
+        )
+        report = document and recordings.announce_document(
+            reports.write_protocol(document, outcome, registers, check, display)
+        )
         remarks = reports.clock_notes(recording, [outcome.track])
     _print_result(recording, outcome, check, display, remarks, as_json)
     if report and not as_json:
@@ -138,12 +160,19 @@ def _refuse_other_sites_settings(recording: Recording, outcome: ReplayOutcome, s
 
 
 def _print_result(
-    recording: Recording, outcome: ReplayOutcome, check: MeterCheckResult, display: MeterDisplay, remarks: Sequence[str], as_json: bool
+    recording: Recording,
+    outcome: ReplayOutcome,
+    check: MeterCheckResult,
+    display: MeterDisplay,
+    remarks: Sequence[str],
+    as_json: bool,
 ) -> None:
     warnings = [*check.warnings, *remarks, *recording.warnings, *outcome.warnings(with_missing=False)]
     assumed = outcome.assumptions_as_dict()
     if as_json:
-        print_json(vars(check) | {"warnings": warnings, **assumed, "assumed": recording.assumptions + assumed["assumed"]})
+        print_json(
+            vars(check) | {"warnings": warnings, **assumed, "assumed": recording.assumptions + assumed["assumed"]}
+        )
         return
     recordings.print_assumptions(recording)
     _print_table(check, display, recording.timezone)
@@ -186,7 +215,9 @@ def _print_table(check: MeterCheckResult, display: MeterDisplay, zone: str) -> N
     rows = make_table("", "")
     gain, step = (display.format(kwh, check.resolution_kwh) for kwh in (check.reference_kwh, check.resolution_kwh))
     rows.add_row("  Inline meter", f"{gain}, in steps of {step}")
-    rows.add_row("  Measured cooling" if check.kind == "cooling" else "  Measured", format_measured_energy(check, display))
+    rows.add_row(
+        "  Measured cooling" if check.kind == "cooling" else "  Measured", format_measured_energy(check, display)
+    )
     rows.add_row("  Its error", f"{check.error_percent:+.2f} % ± {check.error_u95_percent:.2f} %")
     for label, deviation in (("flow", check.flow), ("Δt", check.delta_t)):
         if deviation:

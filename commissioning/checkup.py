@@ -18,7 +18,7 @@ import numpy as np
 
 from ..common.errors import InputError
 from ..common.systemd import SANDBOX_REMEDY, is_blocked_by_sandbox
-from ..config import NotifySettings, Records, PointSetup, Site, is_daemon_running, to_datetime
+from ..config import NotifySettings, PointSetup, Records, Site, is_daemon_running, to_datetime
 from ..config.state_directory import ownership_problem
 from ..daemon.acquisition import BusSet
 from ..daemon.clock import Clock
@@ -39,7 +39,7 @@ from ..models.rounding import format_with_u95
 from ..models.screening.liveness import is_hot_and_apart
 from ..models.screening.plausibility import sound_speed_deviation_percent
 from ..storage.accounting import describe_identity_change, read_known_devices, update_identity
-from ..storage.store import file_swap, upgrade_space_shortage, read_store, estimate_space
+from ..storage.store import estimate_space, file_swap, read_store, upgrade_space_shortage
 
 _NO_ANSWER_FAULTS = (Fault.NO_REPLY, Fault.BAD_REPLY)
 _MAX_FAILED_DIAGNOSES = 2  # for each bus, since trying other settings on a dead device costs five timeouts
@@ -152,7 +152,9 @@ class _DeviceSurvey:
             error = reading.error or first_error
             if error and error.fault in _NO_ANSWER_FAULTS and failed_diagnoses < _MAX_FAILED_DIAGNOSES:
                 channels = self._polled_channels.get(name, list(device.profile.channels))
-                working_settings = await find_working_settings(device.bus, partial(self._buses.make_device, name, channels))
+                working_settings = await find_working_settings(
+                    device.bus, partial(self._buses.make_device, name, channels)
+                )
                 if working_settings is None:
                     failed_diagnoses += 1
             _check_device(self._checkup, self._site, name, device, reading, working_settings)
@@ -182,7 +184,9 @@ class LivePointCheck:
     def __init__(self, site: Site, point: str) -> None:
         self.setup = site.points[point]
         self._buses = BusSet(site)
-        self._devices = {name: self._buses.make_device(name, site.polled_channels()[name]) for name in self.setup.fields}
+        self._devices = {
+            name: self._buses.make_device(name, site.polled_channels()[name]) for name in self.setup.fields
+        }
         self._readings: dict[str, DeviceReading] = {}
         self.errors: list[str] = []  # of the devices that failed in the latest check
         for bus in self._buses.buses.values():
@@ -265,7 +269,9 @@ def _check_identities(checkup: Checkup, site: Site, device_infos: dict[str, Devi
             unaccepted[name] = device.unaccepted_keys
             advice = "If that is as it should be, run `heatclamp accept` once the daemon has seen it"
             checkup.add(
-                "warning", f"device {name}", f"it has changed: {describe_identity_change(device.accepted, device.reported)}. {advice}"
+                "warning",
+                f"device {name}",
+                f"it has changed: {describe_identity_change(device.accepted, device.reported)}. {advice}",
             )
     return unaccepted
 
@@ -293,7 +299,10 @@ def _live_reading(setup: PointSetup, records: Records, samples: Samples, results
 
 
 def _check_point(
-    checkup: Checkup, setup: PointSetup, readings: dict[str, DeviceReading], counter_readings: dict[str, tuple[DeviceReading, DeviceReading]]
+    checkup: Checkup,
+    setup: PointSetup,
+    readings: dict[str, DeviceReading],
+    counter_readings: dict[str, tuple[DeviceReading, DeviceReading]],
 ) -> None:
     """Compute a point from one reading, and add its values and findings.
 
@@ -320,7 +329,9 @@ def _check_point(
     is_still = results.valid[0] and not results.point.flow_m3h[0]
     if is_still and is_hot_and_apart(results.point.t_supply_c, results.point.t_return_c)[0]:
         flags |= FLAG_BITS["hot_without_flow"]
-    live = checkup.live_readings[setup.name] = _live_reading(setup, _as_records(setup, readings), samples, results, flags)
+    live = checkup.live_readings[setup.name] = _live_reading(
+        setup, _as_records(setup, readings), samples, results, flags
+    )
     has_failed_device = any(readings[device].error for device in setup.fields)
     for name in live.flags:
         flag = FLAGS[name]

@@ -14,7 +14,9 @@ _ALWAYS_ALLOWED_BYTES = 2**26  # whatever the ratio
 ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, UnicodeError)  # damaged or encrypted
 
 
-def check_unpacked_size(path: Path, packed_bytes: int, members: list[zipfile.ZipInfo], already_unpacked_bytes: int = 0) -> int:
+def check_unpacked_size(
+    path: Path, packed_bytes: int, members: list[zipfile.ZipInfo], already_unpacked_bytes: int = 0
+) -> int:
     """Return the bytes that these members unpack to, or raise InputError if they are too many or too large.
 
     `before_bytes` have already come out of other zip files, and count against the same limit.

@@ -12,15 +12,15 @@ from .calendar import (
     MAX_DAY_MS,
     AnySpan,
     Span,
-    iter_period_ends,
     format_iso,
-    to_epoch_ms,
-    to_datetime,
+    iter_period_ends,
     period_bounds,
+    to_datetime,
+    to_epoch_ms,
     utc_offset_ms,
 )
 from .calibrations import CalibrationStatus, calibration_statuses
-from .customer import CustomerSettings, CustomerDetails
+from .customer import CustomerDetails, CustomerSettings
 from .outputs import (
     InfluxSettings,
     ModbusServerSettings,
@@ -31,54 +31,54 @@ from .outputs import (
     public_host,
 )
 from .point_channels import COLUMNS_BY_ROLE, LOGGED_REFERENCE_CHANNELS
-from .settings import MAX_BALANCE_POINTS, BalanceSettings, validate_name, canonical_zone_name
-from .setup import DeviceIdentity, Records, PointSetup
+from .settings import MAX_BALANCE_POINTS, BalanceSettings, canonical_zone_name, validate_name
+from .setup import DeviceIdentity, PointSetup, Records
 from .setup_diff import differing_keys
 from .setup_json import may_have_steps, setup_from_json, setup_to_json
-from .site import Site, load_site, build_site, read_site_without_secrets
-from .state_directory import lock_state_dir, is_daemon_running, ownership_problem
+from .site import Site, build_site, load_site, read_site_without_secrets
+from .state_directory import is_daemon_running, lock_state_dir, ownership_problem
 
 __all__ = [
     "COLUMNS_BY_ROLE",
     "DAY_MS",
     "HOUR_MS",
     "LOGGED_REFERENCE_CHANNELS",
-    "MAX_DAY_MS",
     "MAX_BALANCE_POINTS",
+    "MAX_DAY_MS",
     "AnySpan",
     "BalanceSettings",
     "CalibrationStatus",
-    "CustomerSettings",
     "CustomerDetails",
+    "CustomerSettings",
     "DeviceIdentity",
     "InfluxSettings",
     "ModbusServerSettings",
     "MqttSettings",
     "NotifySettings",
     "OutputSettings",
-    "Records",
     "PointSetup",
+    "Records",
     "Site",
     "Span",
     "WebSettings",
-    "iter_period_ends",
+    "build_site",
     "calibration_statuses",
-    "validate_name",
+    "canonical_zone_name",
     "differing_keys",
-    "lock_state_dir",
-    "public_host",
-    "is_daemon_running",
     "format_iso",
+    "is_daemon_running",
+    "iter_period_ends",
     "load_site",
+    "lock_state_dir",
     "may_have_steps",
-    "to_epoch_ms",
-    "to_datetime",
+    "ownership_problem",
     "period_bounds",
+    "public_host",
+    "read_site_without_secrets",
     "setup_from_json",
     "setup_to_json",
-    "build_site",
+    "to_datetime",
+    "to_epoch_ms",
     "utc_offset_ms",
-    "read_site_without_secrets",
-    "ownership_problem",
-    "canonical_zone_name",
+    "validate_name",
 ]

@@ -43,9 +43,13 @@ BUS_OVERLOAD = _register(
         logging.WARNING,
     )
 )
-CALIBRATION_OVERDUE = _register(AlarmKind("overdue", "A calibration is overdue", "Recalibrate it", "point", logging.WARNING))
+CALIBRATION_OVERDUE = _register(
+    AlarmKind("overdue", "A calibration is overdue", "Recalibrate it", "point", logging.WARNING)
+)
 REFERENCE_METER = _register(
-    AlarmKind("reference", "Its reference meter answers, but gives no energy", "Check the channel", "point", logging.WARNING)
+    AlarmKind(
+        "reference", "Its reference meter answers, but gives no energy", "Check the channel", "point", logging.WARNING
+    )
 )
 INFLUX = _register(
     AlarmKind(
@@ -89,7 +93,9 @@ STORE = _register(
     AlarmKind("store", "The disk is full or read-only, or the store belongs to another user", "Check the disk")
 )
 CORRUPT_STORE = _register(
-    AlarmKind("corrupt store", "The store was gone or damaged, and has been salvaged", "Check the storage medium", hold_s=0)
+    AlarmKind(
+        "corrupt store", "The store was gone or damaged, and has been salvaged", "Check the storage medium", hold_s=0
+    )
 )
 RESTORED_STORE = _register(
     AlarmKind(
@@ -142,7 +148,9 @@ MQTT_TWIN = _register(
         "Give one of the boxes a site.name or an mqtt.prefix of its own",
     )
 )
-NOTIFY_URL = _register(AlarmKind("notify url", "The receiver of notices fails", "Check notify.url", title="Notices by web"))
+NOTIFY_URL = _register(
+    AlarmKind("notify url", "The receiver of notices fails", "Check notify.url", title="Notices by web")
+)
 NOTIFY_MAIL = _register(
     AlarmKind(
         "notify mail",
@@ -156,7 +164,9 @@ UNKNOWN_POINT = _register(
     AlarmKind("point", "Its renamed_from names no point of the store", "Check the name", "point", logging.WARNING)
 )
 # Each limit and each flag has an alarm of the same name. A flag that leaves the sample valid is only a warning.
-LIMIT_ALARMS = {name: _register(AlarmKind(name, limit.label, limit.remedy, "point")) for name, limit in LIMIT_TEXTS.items()}
+LIMIT_ALARMS = {
+    name: _register(AlarmKind(name, limit.label, limit.remedy, "point")) for name, limit in LIMIT_TEXTS.items()
+}
 FLAG_ALARMS = {
     name: _register(AlarmKind(name, flag.meaning, flag.remedy, "point"))
     if flag.voids

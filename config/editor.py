@@ -92,7 +92,9 @@ class SiteEditor:
                 values[field] = value
         return Answers(**values)
 
-    def apply_answers(self, text: str, answers: Answers, meter: Profile, module: Profile | None, has_history: bool) -> str:
+    def apply_answers(
+        self, text: str, answers: Answers, meter: Profile, module: Profile | None, has_history: bool
+    ) -> str:
         """Return the file's text with the answers that differ from the current ones put in.
 
         `has_past` says that the store has recorded the point, so that a new name must carry on its totals.
@@ -120,7 +122,10 @@ class SiteEditor:
                 point.pop(name, None)
         if self.current_answers.influx_url and not answers.influx_url:
             document.pop("influx", None)
-        if (answers.profile, answers.temperature_profile) != (self.current_answers.profile, self.current_answers.temperature_profile):
+        if (answers.profile, answers.temperature_profile) != (
+            self.current_answers.profile,
+            self.current_answers.temperature_profile,
+        ):
             self._reassign_channels(document, answers, meter, module)
         if answers.is_swapped:
             point["supply"], point["return"] = str(point["return"]), str(point["supply"])

@@ -2,7 +2,7 @@
 
 import math
 from functools import cache
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import BaseModel, TypeAdapter
 
@@ -33,7 +33,8 @@ def field_limits(answer: str) -> FieldLimits:
     key = _KEY_OF_ANSWER.get(answer, answer)
     field = next(table.model_fields[key] for table in _TABLES if key in table.model_fields)
     # The JSON schema gathers the limits, wherever in the field's unions and annotations they are stated.
-    schema = TypeAdapter(Annotated[field.annotation, field]).json_schema()
+    annotation: Any = Annotated[field.annotation, field]
+    schema = TypeAdapter(annotation).json_schema()
     number = next(option for option in schema.get("anyOf", [schema]) if option["type"] in ("number", "integer"))
     low = number.get("exclusiveMinimum", number.get("minimum", -math.inf))
     return FieldLimits(low, number.get("maximum", math.inf), excludes_low="exclusiveMinimum" in number)

@@ -4,9 +4,9 @@ from typing import Literal
 
 from ..common.errors import InputError
 from ..common.toml_files import suggest_choices
-from ..devices.profile import Channel, BaseChannel, Profile
+from ..devices.profile import BaseChannel, Channel, Profile
 from ..models.edition import CURRENT_EDITION
-from .settings import DeviceSettings, PointSettings, GeneralSettings
+from .settings import DeviceSettings, GeneralSettings, PointSettings
 from .setup import PointSetup
 
 # For each role of a channel in a point, the quantities that it accepts and the column of `Samples` that each fills.
@@ -34,7 +34,11 @@ LOGGED_REFERENCE_CHANNELS = {
 
 
 def build_point_setup(
-    site: GeneralSettings, name: str, point: PointSettings, profiles: dict[str, Profile], devices: dict[str, DeviceSettings]
+    site: GeneralSettings,
+    name: str,
+    point: PointSettings,
+    profiles: dict[str, Profile],
+    devices: dict[str, DeviceSettings],
 ) -> PointSetup:
     """Build a point's setup from its table and the devices' profiles. Raises InputError."""
     key = f"points.{name}"

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
 from ..common.toml_files import TomlTable, suggest_choices
-from ..devices.link import DeviceAccess, BusSettings
+from ..devices.link import BusSettings, DeviceAccess
 from ..devices.profile import AnalogChannel, ByteOrder
 from ..models import Installation
 from ..models.operation.figures import Contract

@@ -16,15 +16,15 @@ from pydantic_settings import SettingsError
 
 from ..common.alarms import Alarm, AlarmKind
 from ..common.errors import InputError
-from ..common.toml_files import Document, suggest_choices, explain_validation_error, read_toml
+from ..common.toml_files import Document, explain_validation_error, read_toml, suggest_choices
 from ..devices.link import BusSettings, FolderAddress, SerialAddress
 from ..devices.profile import Profile, load_profile
 from ..models.operation.figures import Contract
 from .alarm_kinds import LIMIT_ALARMS, UNKNOWN_POINT
 from .customer import CustomerSettings
-from .outputs import InfluxSettings, OutputSettings, WebSettings, TableWithSecrets
+from .outputs import InfluxSettings, OutputSettings, TableWithSecrets, WebSettings
 from .point_channels import build_point_setup
-from .settings import BalanceSettings, DeviceSettings, SiteFile, GeneralSettings
+from .settings import BalanceSettings, DeviceSettings, GeneralSettings, SiteFile
 from .setup import PointSetup
 
 _TableT = TypeVar("_TableT", bound=TableWithSecrets)
@@ -150,7 +150,9 @@ class Site:
         wanted: dict[str, dict[str, None]] = {}
         for setup in self.points.values():
             for device, channels in setup.fields.items():
-                wanted.setdefault(device, {}).update(dict.fromkeys([*channels, *self.profiles[device].monitored_channels]))
+                wanted.setdefault(device, {}).update(
+                    dict.fromkeys([*channels, *self.profiles[device].monitored_channels])
+                )
         return {device: list(channels) for device, channels in wanted.items()}
 
 
@@ -182,7 +184,10 @@ def build_site(document: dict[str, Any], path: Path, for_daemon: bool = False) -
         _check_named_points(file)
         profiles = _load_profiles(file, path.parent)
         _check_access(file, profiles)
-        points = {name: build_point_setup(file.site, name, point, profiles, file.devices) for name, point in file.points.items()}
+        points = {
+            name: build_point_setup(file.site, name, point, profiles, file.devices)
+            for name, point in file.points.items()
+        }
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -255,7 +260,9 @@ def _check_addresses(file: SiteFile) -> None:
             )
     for name, device in file.devices.items():
         if device.bus not in file.buses:
-            raise InputError(f"devices.{name}.bus: there is no bus {device.bus}; {suggest_choices(device.bus, file.buses)}")
+            raise InputError(
+                f"devices.{name}.bus: there is no bus {device.bus}; {suggest_choices(device.bus, file.buses)}"
+            )
 
 
 def _check_access(file: SiteFile, profiles: dict[str, Profile]) -> None:

@@ -81,7 +81,9 @@ class Acquisition:
         self._bus_set = BusSet(site)
         if previous:
             self._bus_set.inherit_link_state(previous._bus_set)
-        self.devices = {name: self._bus_set.make_device(name, channels) for name, channels in site.polled_channels().items()}
+        self.devices = {
+            name: self._bus_set.make_device(name, channels) for name, channels in site.polled_channels().items()
+        }
         self._clock = clock
         self._alarms = alarms
         self._stats = stats
@@ -180,7 +182,9 @@ class Acquisition:
         """Read a point's reference meter at the start, then on a slow grid, since such meters run on a battery."""
         setup = self._buffers[index].setup
         channels = setup.reference_fields
-        device = self._bus_set.make_device(name, list(dict.fromkeys([*channels, *setup.profiles[name].monitored_channels])))
+        device = self._bus_set.make_device(
+            name, list(dict.fromkeys([*channels, *setup.profiles[name].monitored_channels]))
+        )
         failures = 0
         await asyncio.sleep(2 * setup.settings.interval_s)  # a reading before the first sample is of no use
         while True:

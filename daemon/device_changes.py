@@ -6,7 +6,13 @@ from dataclasses import replace
 from ..common.alarms import Alarms
 from ..config import PointSetup, Site
 from ..config.alarm_kinds import DEVICE_CHANGED
-from ..storage.accounting import KnownDevice, describe_identity_change, read_known_devices, update_identity, save_known_devices
+from ..storage.accounting import (
+    KnownDevice,
+    describe_identity_change,
+    read_known_devices,
+    save_known_devices,
+    update_identity,
+)
 from ..storage.store import JournalEvent, Store
 
 
@@ -25,7 +31,9 @@ class DeviceChangeTracker:
         self._committed_setups: set[PointSetup] = set()  # polled setups whose identities the store is sure to have
         self._is_uncommitted = False  # identities were saved in a transaction that is not known to have succeeded
 
-    def identify_setups(self, store: Store, site: Site, first_sample_ms: Mapping[PointSetup, int]) -> dict[PointSetup, PointSetup]:
+    def identify_setups(
+        self, store: Store, site: Site, first_sample_ms: Mapping[PointSetup, int]
+    ) -> dict[PointSetup, PointSetup]:
         """Return, for each polled setup, the setup to store: the same, with all that is known of its devices.
 
         This also saves new identities, and journals each change. `first_sample_ms` has the setups of this commit, each
@@ -60,7 +68,7 @@ class DeviceChangeTracker:
             if name not in devices:
                 continue
             identities[name] = devices[name].reported | setup.identities.get(name, {})
-            if keys := devices[name]._replace(seen=identities[name]).unaccepted_keys:
+            if keys := devices[name]._replace(reported=identities[name]).unaccepted_keys:
                 unaccepted[name] = keys
         previous = self._setups_to_store.get(setup, setup)
         if previous.identities == identities and previous.unaccepted == unaccepted:
@@ -78,12 +86,16 @@ class DeviceChangeTracker:
         self._committed_setups = set(self._setups_to_store)
         for name, device in self._devices.items():
             if device.unaccepted_keys and name in site.devices:
-                self._alarms.raise_alarm(DEVICE_CHANGED, describe_identity_change(device.accepted, device.reported), subject=name)
+                self._alarms.raise_alarm(
+                    DEVICE_CHANGED, describe_identity_change(device.accepted, device.reported), subject=name
+                )
             else:
                 self._alarms.clear(DEVICE_CHANGED, name)
 
 
-def _record_identities(store: Store, site: Site, setup: PointSetup, time_ms: int, devices: dict[str, KnownDevice]) -> None:
+def _record_identities(
+    store: Store, site: Site, setup: PointSetup, time_ms: int, devices: dict[str, KnownDevice]
+) -> None:
     """Update `devices` with the identities in a new setup, and journal each change for every point of its device."""
     for name in setup.identities.keys() & site.devices.keys():
         before = devices.get(name)

@@ -5,8 +5,8 @@ import time
 from ..common.alarms import Alarms
 from ..config import HOUR_MS
 from ..config.alarm_kinds import STORE_FILLING
-from ..storage.accounting import close_complete_periods, backfill_figures
-from ..storage.store import Block, check_rows, prune_store, estimate_space, write_totals_snapshot
+from ..storage.accounting import backfill_figures, close_complete_periods
+from ..storage.store import Block, check_rows, estimate_space, prune_store, write_totals_snapshot
 from .recorder import Recorder
 
 _ABOVE_ALL_IDS = 2**62
@@ -41,7 +41,9 @@ class Housekeeping:
 
     def write_totals_snapshot(self, is_final: bool = False) -> None:
         """Write the file from which the totals go on if the store is lost."""
-        write_totals_snapshot(self._recorder.store(), is_final, (point.block for point in self._recorder.latest.values()))
+        write_totals_snapshot(
+            self._recorder.store(), is_final, (point.block for point in self._recorder.latest.values())
+        )
         self._closed_at_last_snapshot = self.closed_count
 
     def prune(self) -> None:

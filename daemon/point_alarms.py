@@ -89,7 +89,10 @@ class FlagAlarms:
 
 def _bits_of_alarms(active: Mapping[str, str], point: str) -> int:
     """Return the flags for which the point has one of these alarms."""
-    return sum(FLAG_BITS[name] for name, kind in FLAG_ALARMS.items() if kind.key(point) in active) & ~_REPORTED_ELSEWHERE_BITS
+    return (
+        sum(FLAG_BITS[name] for name, kind in FLAG_ALARMS.items() if kind.key(point) in active)
+        & ~_REPORTED_ELSEWHERE_BITS
+    )
 
 
 def _detectable_bits(batches: Sequence[Results]) -> int:

@@ -9,10 +9,19 @@ from dataclasses import dataclass, field, replace
 from ..common.alarms import Alarms
 from ..common.log import log
 from ..config import PointSetup, Site, setup_to_json
-from ..config.alarm_kinds import UNKNOWN_POINT, STORE, rebuild_alarm
+from ..config.alarm_kinds import STORE, UNKNOWN_POINT, rebuild_alarm
 from ..models.rounding import format_with_u95
 from ..storage.recovery import StoreConnections
-from ..storage.store import AppendedSamples, Block, NewSamples, JournalEvent, Store, SnapshotEntry, append_samples, carry_over_totals
+from ..storage.store import (
+    AppendedSamples,
+    Block,
+    JournalEvent,
+    NewSamples,
+    SnapshotEntry,
+    Store,
+    append_samples,
+    carry_over_totals,
+)
 from .clock import Clock
 from .clock_watch import UnconfirmedTimeTracker
 from .device_changes import DeviceChangeTracker
@@ -217,7 +226,12 @@ class Recorder:
         self.last_appended = {}
 
     def _append(
-        self, store: Store, setup: PointSetup, rows: TimedRecords, registers: TimedRecords, previous: _WrittenPoint | None
+        self,
+        store: Store,
+        setup: PointSetup,
+        rows: TimedRecords,
+        registers: TimedRecords,
+        previous: _WrittenPoint | None,
     ) -> tuple[_WrittenPoint, list[AppendedSamples]]:
         """Date one buffer's samples by the timeline, append them to the store, and update the alarms of their flags."""
         assert self.timeline
@@ -262,7 +276,9 @@ class Recorder:
                 continue
             totals = old_block.totals
             carry_over_totals(store, name, totals)
-            text = f"carries on the totals of {old_name}, {format_with_u95(totals.heat_kwh, totals.heat_u95_kwh, 'kWh')}"
+            text = (
+                f"carries on the totals of {old_name}, {format_with_u95(totals.heat_kwh, totals.heat_u95_kwh, 'kWh')}"
+            )
             store.journal.add(JournalEvent("renamed", name, old_block.end_ms, point.block.end_ms, self.now_ms(), text))
             self._alarms.clear(UNKNOWN_POINT, name)
 

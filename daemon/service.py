@@ -17,7 +17,7 @@ from ..common.alarms import Alarms
 from ..common.errors import Failure, InputError
 from ..common.log import log, log_causes
 from ..common.systemd import feed_watchdog, notify, report_progress
-from ..config import OutputSettings, Site, lock_state_dir, load_site
+from ..config import OutputSettings, Site, load_site, lock_state_dir
 from ..config.alarm_kinds import DEVICE, SITE_FILE, STORE
 from ..config.state_directory import ownership_problem
 from ..storage.recovery import StoreConnections
@@ -28,7 +28,7 @@ from .housekeeping import Housekeeping
 from .jobs import JobScheduler
 from .outputs import Output, OutputContext, import_output_package
 from .recorder import Recorder
-from .snapshot import Health, DaemonSnapshot
+from .snapshot import DaemonSnapshot, Health
 
 if TYPE_CHECKING:
     from .outputs.web import WebServer

@@ -26,7 +26,7 @@ from ..common.log import log
 from ..config import DAY_MS, Site
 from ..config.alarm_kinds import CLOCK
 from ..models.rounding import format_duration
-from ..storage.store import MIN_CLOCK_STEP_MS, Store, first_free_ms, confirm_provisional_times, retime_samples
+from ..storage.store import MIN_CLOCK_STEP_MS, Store, confirm_provisional_times, first_free_ms, retime_samples
 from .clock import MIN_PLAUSIBLE_TIME_MS, Clock
 
 _SMALL_STEP_MS = 10_000  # a time service's usual correction, which is followed at once

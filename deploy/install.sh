@@ -39,7 +39,7 @@ if ! "$release/bin/heatclamp" status -c "$etc/site.toml" >/dev/null; then
     exit 1
 fi
 ask() { "$release/bin/python" -P -c "from heatclamp import config; from heatclamp.common import systemd; from heatclamp.storage import store; folder = config.load_site('$etc/site.toml').state_dir; print($1, end='')"; }
-lack=$(ask "store.lack_of_room(folder) or ''")
+lack=$(ask "store.upgrade_space_shortage(folder) or ''")
 if [ -n "$lack" ]; then
     echo "install.sh: $lack, and run it again. Nothing was changed, and the running release goes on" >&2
     exit 1
@@ -63,7 +63,7 @@ store=$(ask "folder.resolve()") drop_in=$root/etc/systemd/system/heatclamp.servi
 rm -f "$drop_in"
 if [ "$store" != "$(realpath -m "$state")" ]; then
     mkdir -p "$(dirname "$drop_in")"
-    ask "systemd.drop_in(folder)" >"$drop_in"
+    ask "systemd.drop_in_text(folder)" >"$drop_in"
 fi
 
 if [ -z "$root" ]; then

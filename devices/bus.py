@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 from ..common.backoff import backoff_s
 from ..common.log import log
 from .device_info import DeviceInfo, update_device_info
-from .link import DEFAULT_ACCESS, DeviceAccess, BusSettings, Link, UnansweredError
+from .link import DEFAULT_ACCESS, BusSettings, DeviceAccess, Link, UnansweredError
 from .modbus_driver import ModbusDriver
 from .profile import Profile
 from .quantity_drivers import FujiDriver, KmpDriver, MbusDriver
@@ -82,7 +82,9 @@ class Device:
         self.lock = asyncio.Lock() if profile.protocol == "sysfs" else bus.lock
         self.names = names
         info_names = (name for name in profile.info_channels if name in names)
-        self._info_channels = list(dict.fromkeys(needed for name in info_names for needed in profile.required_channels(name)))
+        self._info_channels = list(
+            dict.fromkeys(needed for name in info_names for needed in profile.required_channels(name))
+        )
         self._info_fields: list[bytes] = []  # what those channels last held
         self._failures = 0
         self._retry_at = 0.0

@@ -58,7 +58,9 @@ def find_reply(commands: Sequence[str], stream: bytes) -> dict[str, Quantity] | 
         is_valid = with_checksum(line[:-3]) == line
         lines.append(line[:-3].decode("ascii", "replace") if is_valid else "")
         if re.fullmatch(ANSWER_PATTERNS["DC"], lines[-1]):
-            matches = [re.fullmatch(ANSWER_PATTERNS[command], text) for command, text in zip(commands, lines, strict=False)]
+            matches = [
+                re.fullmatch(ANSWER_PATTERNS[command], text) for command, text in zip(commands, lines, strict=False)
+            ]
             if len(lines) == len(commands) and all(matches):
                 return {
                     command: _parse_quantity(command, match)

@@ -142,7 +142,9 @@ def find_reply(framing: Framing, unit: int, request: ReadRequest, transaction: i
     return None
 
 
-def find_foreign_request(framing: Framing, unit: int, own_frame: bytes, stream: bytes) -> tuple[ReadRequest, bytes] | None:
+def find_foreign_request(
+    framing: Framing, unit: int, own_frame: bytes, stream: bytes
+) -> tuple[ReadRequest, bytes] | None:
     """Return the last read that another master has sent to this unit and the bytes after it, or None.
 
     `own_frame` is our own request, which the adapter may have echoed.

@@ -7,7 +7,17 @@ from itertools import count
 
 from .device_info import UNKNOWN_IDENTITY, DeviceInfo
 from .link import Link, UnansweredError
-from .modbus import FRAMERS, ReadRequest, UnknownRegistersError, find_reply, find_foreign_request, explain_mismatch, plan_requests, resync_requests, reply_size
+from .modbus import (
+    FRAMERS,
+    ReadRequest,
+    UnknownRegistersError,
+    explain_mismatch,
+    find_foreign_request,
+    find_reply,
+    plan_requests,
+    reply_size,
+    resync_requests,
+)
 from .profile import Profile
 from .readings import Fault, Fields, ReadError, failed_field
 
@@ -151,7 +161,9 @@ class ModbusDriver:
             raise error from None
         self._link.late_reply_until[self._unit] = 0.0
         self._unanswered_counts = []
-        self._link.delay_next_request(self._link.settings.quiet_s)  # or a device that needs a gap would never get over a timeout
+        self._link.delay_next_request(
+            self._link.settings.quiet_s
+        )  # or a device that needs a gap would never get over a timeout
 
     async def _exchange(self, request: ReadRequest, is_speculative: bool = False) -> bytes:
         """Send one request and return the registers of its reply. Raise a `ReadError` if another master is heard."""
@@ -167,7 +179,11 @@ class ModbusDriver:
                 remark = f"replies as unit {stream[6]}; make sure that it is the device that you mean"
                 self.info = self.info.with_entry("remarks", "unit", remark)
             # Alone, a valid reply leaves no room for a request, though its first bytes may look like one.
-            if framing != "tcp" and len(stream) > size and (foreign := find_foreign_request(framing, unit, frame, stream)):
+            if (
+                framing != "tcp"
+                and len(stream) > size
+                and (foreign := find_foreign_request(framing, unit, frame, stream))
+            ):
                 raise _second_master_error(foreign[0])
             return registers
 

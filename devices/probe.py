@@ -10,8 +10,8 @@ from urllib.parse import parse_qsl, urlencode, urlsplit
 from . import kmp, mbus
 from .bus import Bus, Device
 from .channel_values import ChannelValue, decode_channels
-from .link import DeviceAccess, BusSettings, FolderAddress, Framing, LineSettings, UnansweredError
-from .modbus import FRAMERS, TCP_SELF_UNITS, RegisterSpan, ReadRequest, find_reply, reply_size
+from .link import BusSettings, DeviceAccess, FolderAddress, Framing, LineSettings, UnansweredError
+from .modbus import FRAMERS, TCP_SELF_UNITS, ReadRequest, RegisterSpan, find_reply, reply_size
 from .profile import Profile, load_profile
 from .profile_guesses import ProfileGuess, guess_profiles
 from .quantity_drivers import read_telegrams
@@ -111,7 +111,9 @@ class DeviceSearch:
         options = {key.lower(): value for key, value in parse_qsl(parts.query)} | (line._asdict() if line else {})
         return f"{parts.scheme}://{parts.netloc}{parts.path}" + (f"?{urlencode(options)}" if options else "")
 
-    async def _ask(self, access: DeviceAccess, unit: int, request: bytes, parse: Callable[[bytes], Any], size: int) -> Any:
+    async def _ask(
+        self, access: DeviceAccess, unit: int, request: bytes, parse: Callable[[bytes], Any], size: int
+    ) -> Any:
         """Return the reply; or a `ReadError`, not raised, if anything else came; or None after silence."""
         link = self._bus.link
         link.use_access(access)
@@ -156,7 +158,9 @@ class DeviceSearch:
                     devices.append(FoundDevice(self._url_for(access), access.framing, unit, unit_guesses))
         return devices
 
-    async def _read_channels(self, access: DeviceAccess, unit: int, profile: Profile, names: list[str]) -> dict[str, ChannelValue]:
+    async def _read_channels(
+        self, access: DeviceAccess, unit: int, profile: Profile, names: list[str]
+    ) -> dict[str, ChannelValue]:
         """Read and decode these channels of a unit.
 
         Raise a `ReadError` if the connection is lost for good, which must not pass for a device that fits nothing.
@@ -221,7 +225,10 @@ class DeviceSearch:
             for unit in (
                 unit for unit in (0, *units) if unit not in [telegram.primary for telegram in first_telegrams]
             ):
-                if await self._ask(access, unit, mbus.short_frame(mbus.RESET, unit), mbus.find_acknowledgement, 48) is True:
+                if (
+                    await self._ask(access, unit, mbus.short_frame(mbus.RESET, unit), mbus.find_acknowledgement, 48)
+                    is True
+                ):
                     first_telegrams.append(mbus.Telegram({}, unit))
         primaries = [telegram.primary for telegram in first_telegrams]
         meters = []
@@ -249,7 +256,11 @@ class DeviceSearch:
             ):
                 parse = partial(mbus.find_reply, mbus.SELECTED, secondary=wanted)
                 reply = await self._ask(
-                    access, mbus.SELECTED, mbus.short_frame(mbus.REQUEST_DATA, mbus.SELECTED), parse, mbus.MAX_FRAME_BYTES
+                    access,
+                    mbus.SELECTED,
+                    mbus.short_frame(mbus.REQUEST_DATA, mbus.SELECTED),
+                    parse,
+                    mbus.MAX_FRAME_BYTES,
                 )
                 if isinstance(reply, mbus.Telegram):
                     yield reply

@@ -13,7 +13,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, ValidationError, model_validator
 
 from ..common.errors import InputError
-from ..common.toml_files import LowerCase, TomlTable, UpperCase, suggest_choices, explain_validation_error, read_toml
+from ..common.toml_files import LowerCase, TomlTable, UpperCase, explain_validation_error, read_toml, suggest_choices
 from .units import UNITS, unit_name
 
 SHIPPED_PROFILES_DIR = Path(__file__).parent / "profiles"

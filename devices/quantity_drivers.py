@@ -78,7 +78,9 @@ class FujiDriver(QuantityDriver):
     async def _read_quantities(self) -> Mapping[Any, Quantity]:
         commands = fuji.plan_commands(self._keys, self._link.timeout_count)
         parse = partial(fuji.find_reply, commands)
-        return await self._link.exchange(self._unit, fuji.build_request(self._unit, commands), parse, 25 * len(commands))
+        return await self._link.exchange(
+            self._unit, fuji.build_request(self._unit, commands), parse, 25 * len(commands)
+        )
 
 
 class KmpDriver(QuantityDriver):
@@ -172,7 +174,9 @@ class MbusDriver(QuantityDriver):
 
     def _update_from_header(self, telegram: "Telegram") -> None:
         """Take the meter's status and its identity from the header of its first telegram."""
-        accepted = [condition for condition in telegram.conditions if condition.error in self._link.access.accept_status]
+        accepted = [
+            condition for condition in telegram.conditions if condition.error in self._link.access.accept_status
+        ]
         others = [condition for condition in telegram.conditions if condition not in accepted]
         complaint = f"reports {' and '.join(condition.description for condition in others)}" if others else None
         self._status_fault = Fault.METER_STATUS if accepted else None
@@ -205,7 +209,11 @@ async def read_telegrams(link: Link, unit: int) -> "AsyncGenerator[Telegram, Non
         link.delay_next_request(mbus.AWAKE_AFTER_BITS / line.baud)
     secondary, control = link.access.secondary, mbus.REQUEST_DATA
     unit = mbus.SELECTED if secondary else unit
-    await ask(mbus.selection_frame(secondary) if secondary else mbus.short_frame(mbus.RESET, unit), mbus.find_acknowledgement, 1)
+    await ask(
+        mbus.selection_frame(secondary) if secondary else mbus.short_frame(mbus.RESET, unit),
+        mbus.find_acknowledgement,
+        1,
+    )
     try:
         while True:
             parse_reply = partial(mbus.find_reply, unit, secondary=secondary or "F" * 16)

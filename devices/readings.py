@@ -180,4 +180,6 @@ class Decoder:
         if analog.curve:
             values = values - np.interp(values, *np.transpose(sorted(analog.curve)))
         values = values * scale + offset
-        return DecodedChannel(np.where(failed, np.nan, values), [*flags, ("sensor_fault", failed)] if failed.any() else flags)
+        return DecodedChannel(
+            np.where(failed, np.nan, values), [*flags, ("sensor_fault", failed)] if failed.any() else flags
+        )

@@ -19,7 +19,7 @@ from .edition import CURRENT_EDITION, FIRST_EDITION, THIRD_EDITION
 from .flags import FLAG_BITS, VOIDING_BITS, flag_names, valid_indices
 from .installation import Installation
 from .instruments import flow
-from .integration.energy import IntegrationBatch, IntegralEdge, integrate
+from .integration.energy import IntegralEdge, IntegrationBatch, integrate
 from .integration.gap_estimate import GapEstimateState, estimate_gaps
 from .integration.totals import RunningTotals, Totals
 from .samples import Samples
@@ -180,7 +180,9 @@ class Meter:
     def __init__(self, installation: Installation, edition: int = CURRENT_EDITION) -> None:
         self.installation, self.edition = installation, edition
         self.terms = self._nonzero_terms(is_counted=False)
-        self._lag = LagCorrection(installation, measures_noise=edition >= THIRD_EDITION) if edition > FIRST_EDITION else None
+        self._lag = (
+            LagCorrection(installation, measures_noise=edition >= THIRD_EDITION) if edition > FIRST_EDITION else None
+        )
 
     def _nonzero_terms(self, is_counted: bool) -> tuple[Term, ...]:
         """Return the budget's terms that are not zero. `is_counted` says that a volume counter gives the flow."""
@@ -277,7 +279,9 @@ class Meter:
         readings = np.array([time_s, flow_m3h, point.t_supply_sensor_c, point.t_return_sensor_c])
         if len(indices) < len(time_s):
             readings = readings[:, indices]
-        verdicts = screen_spikes(self.installation, readings, state, forgets_old_peaks=self.edition >= THIRD_EDITION).reindexed(indices)
+        verdicts = screen_spikes(
+            self.installation, readings, state, forgets_old_peaks=self.edition >= THIRD_EDITION
+        ).reindexed(indices)
         for index, flag in verdicts.jumped.items():
             point.flags[index] |= FLAG_BITS[flag]
         return verdicts

@@ -27,7 +27,11 @@ def format_with_u95(value: float, u95: float, unit: str = "") -> str:
 
 def format_energy(kwh: float, u95_kwh: float) -> str:
     """Format an energy ± U, in kWh, or in MWh from 10 MWh on."""
-    return format_with_u95(kwh / 1000, u95_kwh / 1000, "MWh") if abs(kwh) >= 10_000 else format_with_u95(kwh, u95_kwh, "kWh")
+    return (
+        format_with_u95(kwh / 1000, u95_kwh / 1000, "MWh")
+        if abs(kwh) >= 10_000
+        else format_with_u95(kwh, u95_kwh, "kWh")
+    )
 
 
 def format_duration(seconds: float) -> str:

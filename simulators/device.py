@@ -14,7 +14,7 @@ from ..devices.link import DeviceAccess
 from ..devices.profile import NUMPY_TYPE, SIGNALS, AnalogChannel, Channel, Profile
 from ..devices.units import UNITS
 from ..models.spec import Floats
-from .faults import DeviceFaults, DelayedFault
+from .faults import DelayedFault, DeviceFaults
 
 # Raw values by channel, with one array element for each moment.
 RawValues = dict[str, NDArray[Any]]
@@ -55,7 +55,9 @@ class SimulatedDevice:
             layers.append(({name: np.array([raw]).astype(dtypes[name]) for name, raw in held.items()}, 0))
         return layers
 
-    def _apply_delayed_fault(self, fault: DelayedFault, layers: list[tuple[RawValues, int]]) -> list[tuple[RawValues, int]]:
+    def _apply_delayed_fault(
+        self, fault: DelayedFault, layers: list[tuple[RawValues, int]]
+    ) -> list[tuple[RawValues, int]]:
         """Return the layers with the fault applied once it has set in, or no layers while the device is silent."""
         self._fault_at_s = self._fault_at_s or time.monotonic() + fault.after_s
         if (to_go_s := self._fault_at_s - time.monotonic()) > 0:
@@ -106,7 +108,9 @@ def encode_with_missing(profile: Profile, name: str, values: Floats) -> RawValue
 
 def idle_raw_values(profile: Profile) -> RawValues:
     """Return every channel as a healthy device that measures nothing would have it."""
-    return {name: _to_raw(channel, np.array([_idle_value(profile, name)])) for name, channel in profile.channels.items()}
+    return {
+        name: _to_raw(channel, np.array([_idle_value(profile, name)])) for name, channel in profile.channels.items()
+    }
 
 
 def idle_without_unused(profile: Profile, used: set[str]) -> RawValues:

@@ -94,7 +94,9 @@ class Plant:
         t_meter_c = t_supply_c if built.flow_sensor_in == "supply" else t_return_c
         density_kg_m3 = water_property("kg_m3", t_meter_c, bar)
         mass_flow_kg_s = flow_m3h * density_kg_m3 / 3600
-        power_kw = np.maximum(mass_flow_kg_s, 0) * (water_property("kj_kg", t_supply_c, bar) - water_property("kj_kg", t_return_c, bar))
+        power_kw = np.maximum(mass_flow_kg_s, 0) * (
+            water_property("kj_kg", t_supply_c, bar) - water_property("kj_kg", t_return_c, bar)
+        )
         heat_kwh = self._integrate("heat", np.maximum(power_kw, 0), steps_s)
 
         readings = {"t_ambient": _ROOM_C + 4 * np.sin(2 * np.pi * time_s / 86_400), "heat": heat_kwh}

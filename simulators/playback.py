@@ -57,7 +57,11 @@ class Playback:
     @property
     def is_over(self) -> bool:
         """Whether the recording has been played to its end."""
-        return self._current_sample() is None and not self._next and self._elapsed_s >= self._samples.time_s[-1] - self._start_s
+        return (
+            self._current_sample() is None
+            and not self._next
+            and self._elapsed_s >= self._samples.time_s[-1] - self._start_s
+        )
 
     @property
     def _elapsed_s(self) -> float:

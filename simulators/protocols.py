@@ -128,7 +128,9 @@ class MbusResponder(_Responder):
             device for device in self._secondaries if not device.access.wake or time.monotonic() < self._awake_until
         ]
         if is_selection and stream[:size] == mbus.selection_frame(wanted := mbus.parse_secondary(stream[7:15])):
-            self._selected = addressed = [device for device in awake if mbus.matches_secondary(wanted, self._secondaries[device])]
+            self._selected = addressed = [
+                device for device in awake if mbus.matches_secondary(wanted, self._secondaries[device])
+            ]
             control = stream[4]
         elif stream[:size] == mbus.short_frame(stream[1], stream[2]):
             control, unit = stream[1], stream[2]

@@ -1,10 +1,11 @@
 """A whole site in simulation: its buses, their devices, and a plant behind each point."""
 
 import copy
+from collections.abc import Mapping
 from typing import Self
 
 from ..common.errors import InputError
-from ..devices.link import DeviceAccess, BusSettings
+from ..devices.link import BusSettings, DeviceAccess
 from ..devices.profile import Profile
 from .bus import SimulatedBus
 from .device import SimulatedDevice, idle_without_unused
@@ -16,7 +17,9 @@ from .playback import Playback
 class Rig:
     """The simulated buses, devices and plants of a site. It serves while it is entered with `async with`."""
 
-    def __init__(self, buses: dict[str, BusSettings], devices: dict[str, tuple[str, int, Profile, DeviceAccess]]) -> None:
+    def __init__(
+        self, buses: dict[str, BusSettings], devices: Mapping[str, tuple[str, int, Profile, DeviceAccess]]
+    ) -> None:
         """`devices` gives each one's bus, unit, profile and access."""
         self.devices = {
             name: SimulatedDevice(profile, unit, access) for name, (_, unit, profile, access) in devices.items()

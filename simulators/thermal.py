@@ -59,7 +59,12 @@ class SurfaceSensor:
         self, pipe: Pipe, surface: Surface, pressure_bar: float, shells: int | None = None, film_factor: float = 1.0
     ) -> None:
         """A metal wall is one shell, and a plastic one eight, unless `shells` is given. `film` scales the film."""
-        self._pipe, self._pressure_bar, self._film_factor, self._response_s = pipe, pressure_bar, film_factor, surface.response_s
+        self._pipe, self._pressure_bar, self._film_factor, self._response_s = (
+            pipe,
+            pressure_bar,
+            film_factor,
+            surface.response_s,
+        )
         radius_m, bore_radius_m = pipe.outside_m / 2, pipe.bore_m / 2
         cover_radius_m = radius_m + surface.insulation_mm / 1000
         # Conductances, per square metre of the pipe's outside.

@@ -42,7 +42,9 @@ def test_every_query_returns_the_data_whatever_the_names(tmp_path, influxd, data
     target = "contract.target_delta_t_k = 35"
     site = make_site(tmp_path, name=names["site"], point=target, more=influx_table(influxd.url, database))
     site.path.write_text(site.path.read_text().replace("[points.p1]", f"[points.'{names['point']}']"))
-    fill_store(site := load_site(site.path), 49 * 3600, step_s=30, start_ms=START_MS, load="dryer", point=names["point"])
+    fill_store(
+        site := load_site(site.path), 49 * 3600, step_s=30, start_ms=START_MS, load="dryer", point=names["point"]
+    )
     drain_backlog(site)
     # InfluxDB 3 takes any comparison with a tag that was never written for false.
     assert not any("revision" in query.partition("GROUP BY")[0] for query in QUERIES.values())

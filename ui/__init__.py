@@ -7,9 +7,17 @@ The terminal, the status page and the documents all take their wording from here
 
 from .balance_wording import balance_as_dict, balance_sentences, balance_text, balances_as_dict
 from .chart_series import ChartRun, ChartSeries, chart_time
-from .figure_formats import FIGURE_LABELS, TOTAL_LABELS, PeriodRow, figure_texts, format_main_energy, period_table, totals_texts
-from .point_state import breached_limits, assess_point_state
-from .rendering import TEMPLATE_DIR, escape_csv_formula, template_environment, natural_sort_key, plotly_script_path
+from .figure_formats import (
+    FIGURE_LABELS,
+    TOTAL_LABELS,
+    PeriodRow,
+    figure_texts,
+    format_main_energy,
+    period_table,
+    totals_texts,
+)
+from .point_state import assess_point_state, breached_limits
+from .rendering import TEMPLATE_DIR, escape_csv_formula, natural_sort_key, plotly_script_path, template_environment
 from .translations import Language, Phrase, Translator, describe_flag, phrase, translator_for
 
 __all__ = [
@@ -22,22 +30,22 @@ __all__ = [
     "PeriodRow",
     "Phrase",
     "Translator",
-    "escape_csv_formula",
+    "assess_point_state",
     "balance_as_dict",
     "balance_sentences",
     "balance_text",
     "balances_as_dict",
     "breached_limits",
     "chart_time",
-    "template_environment",
-    "figure_texts",
     "describe_flag",
+    "escape_csv_formula",
+    "figure_texts",
     "format_main_energy",
     "natural_sort_key",
     "period_table",
     "phrase",
     "plotly_script_path",
+    "template_environment",
     "totals_texts",
-    "assess_point_state",
     "translator_for",
 ]

@@ -19,7 +19,9 @@ def balance_text(balance: Balance) -> str:
 
 def balance_sentences(balance: Balance) -> list[Phrase]:
     """Return the sentences that explain a balance: how much time it covers, and what limits its meaning."""
-    sentences = [phrase("balance hours", hours=balance.common_hours, percent=format_percent_down(balance.covered_share))]
+    sentences = [
+        phrase("balance hours", hours=balance.common_hours, percent=format_percent_down(balance.covered_share))
+    ]
     added_kwh = sum(part.coefficient * part.heat.kwh for part in balance.parts if part.coefficient > 0)
     if balance.is_difference and added_kwh:
         percent, u95 = (f"{100 * kwh / abs(added_kwh):z.1f}" for kwh in (balance.sum.kwh, balance.sum.u95_kwh))

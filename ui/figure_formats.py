@@ -59,7 +59,7 @@ def figure_texts(values: Mapping[str, Any], t: Translator = _ENGLISH) -> dict[st
     """Format the figures that are known, in the order of `FIGURE_LABELS`, with their words in the language of `t`."""
     texts = {name: FigureText(form.format(values[name])) for name, form in _FORMATS.items() if values[name] is not None}
     if (judged := values["hours_judged"]) is not None:
-        text = t("hours of", hours=values["hours_above_capacity"], identify_setups=judged) if judged else t("not known")
+        text = t("hours of", hours=values["hours_above_capacity"], judged=judged) if judged else t("not known")
         texts["hours_above_capacity"] = FigureText(text)
     for name, unit in PEAK_NAMES.values():
         if (value := values[f"{name}_{unit}"]) is not None:
@@ -74,7 +74,9 @@ def period_table(periods: Sequence[Mapping[str, Any]], zone: tzinfo, t: Translat
     """Return the totals and figures of several periods side by side, translated and with local times."""
 
     def local(text: str, time: str | None) -> FigureText:
-        return FigureText(t.localize_numbers(text), time and t.format_time(datetime.fromisoformat(time).astimezone(zone)))
+        return FigureText(
+            t.localize_numbers(text), time and t.format_time(datetime.fromisoformat(time).astimezone(zone))
+        )
 
     columns = [totals_texts(values) | figure_texts(values, t) for values in periods]
     return [
@@ -88,7 +90,9 @@ def period_table(periods: Sequence[Mapping[str, Any]], zone: tzinfo, t: Translat
     ]
 
 
-def format_main_energy(totals: Mapping[str, Any], deciding_totals: Mapping[str, Any] | None = None, cooling_label: str = "cooling") -> str:
+def format_main_energy(
+    totals: Mapping[str, Any], deciding_totals: Mapping[str, Any] | None = None, cooling_label: str = "cooling"
+) -> str:
     """Format the heat, or the cooling if there was more of that.
 
     Cooling is prefixed with the word `cooling`. With `judged_by`, those totals decide which of the two is shown.

@@ -6,7 +6,7 @@ from ..config.alarm_kinds import LIMIT_ALARMS
 from ..models import FLAGS
 from ..models.operation.figures import Contract
 from ..models.operation.limits import LIMIT_TEXTS
-from ..storage.accounting import PointStatus, PeriodSummary
+from ..storage.accounting import PeriodSummary, PointStatus
 from .translations import phrase
 
 _NOTABLY_MISSING_S = 900.0  # missing time per day that is worth a mention; a restart or an upgrade takes less

@@ -20,9 +20,9 @@ from ...common.errors import InputError
 from ...config import PointSetup, Site, setup_from_json, setup_to_json
 from ...models import State, Totals
 from ...models.meter import BATCH_SAMPLES
-from ...storage.store import Discontinuity, TimedTotals, Segment, read_discontinuities, setups_between
-from ..importers.tables import InputFile, TextFile, read_magic_bytes, open_table
-from ..recordings import StoreRecording, Recording, Track, Window, select_points, sites_within, with_site_settings
+from ...storage.store import Discontinuity, Segment, TimedTotals, read_discontinuities, setups_between
+from ..importers.tables import InputFile, TextFile, open_table, read_magic_bytes
+from ..recordings import Recording, StoreRecording, Track, Window, select_points, sites_within, with_site_settings
 
 RAW_EXPORT_MARKER = "heatclamp raw export"
 FORMAT_VERSION = 3
@@ -63,12 +63,17 @@ def raw_rows(source: StoreRecording, point: str | None, window: Window) -> tuple
             "totals": track.stored_totals and vars(track.stored_totals),
             "goes_back": track.has_clock_fallback,
             "joints": {
-                at_ms: discontinuity.as_json() for at_ms, discontinuity in read_discontinuities(source.store, track.name).items()
+                at_ms: discontinuity.as_json()
+                for at_ms, discontinuity in read_discontinuities(source.store, track.name).items()
             },
         }
         for track in tracks
     }
-    header = {"format": FORMAT_VERSION, "points": points, "setups": [json.loads(setup_to_json(setup)) for setup in setups]}
+    header = {
+        "format": FORMAT_VERSION,
+        "points": points,
+        "setups": [json.loads(setup_to_json(setup)) for setup in setups],
+    }
     sites = (site for track in tracks for site in sites_within({track.name: source.accounts[track.name]}, track.window))
     header |= {"sites": list(dict.fromkeys(sites)), "offset_ms": source.offset_ms}
 
@@ -128,7 +133,9 @@ class RawExport(Recording):
             self._setups = [setup_from_json(json.dumps(setup_json)) for setup_json in document["setups"]]
             self._tracks = {name: _track_from_header(name, point) for name, point in document["points"].items()}
             self._discontinuities = {
-                name: {int(at_ms): Discontinuity.from_json(0, entry) for at_ms, entry in point.get("joints", {}).items()}
+                name: {
+                    int(at_ms): Discontinuity.from_json(0, entry) for at_ms, entry in point.get("joints", {}).items()
+                }
                 for name, point in document["points"].items()
             }
             self._sites = [str(name) for name in document.get("sites", ())]
@@ -165,7 +172,7 @@ class RawExport(Recording):
                 )
                 # The stored totals are only those of the whole exported window.
                 stored = exported.stored_totals if overlap == exported.window else None
-                track = replace(exported, window=overlap, stored=stored)
+                track = replace(exported, window=overlap, stored_totals=stored)
                 yield with_site_settings(track, segments, self._site, self.warnings)
         for name in wanted:  # these points had no rows
             stored = self._tracks[name].stored_totals

@@ -81,7 +81,11 @@ def period_rows(source: StoreRecording, point: str | None, window: Window, span:
 
 def reference_rows(source: StoreRecording, point: str | None, window: Window) -> Iterator[pl.DataFrame]:
     """Yield the logged readings of each point's reference meter."""
-    dtypes: dict[str, Any] = {"time": _TIME, "point": pl.String, **dict.fromkeys(("energy_kwh", *LOGGED_REFERENCE_CHANNELS), pl.Float64)}
+    dtypes: dict[str, Any] = {
+        "time": _TIME,
+        "point": pl.String,
+        **dict.fromkeys(("energy_kwh", *LOGGED_REFERENCE_CHANNELS), pl.Float64),
+    }
     schema = pl.Schema(dtypes)
     yield pl.DataFrame(schema=schema)
     for name in source.selected_points(point):
@@ -116,7 +120,9 @@ def write_parquet(frames: Iterator[pl.DataFrame], path: Path, header: str | None
             waiting.append(frame)
             count += len(frame)
         spool()
-        pl.scan_parquet(parts, glob=False).sink_parquet(temporary, metadata={RAW_EXPORT_MARKER: header} if header else None)
+        pl.scan_parquet(parts, glob=False).sink_parquet(
+            temporary, metadata={RAW_EXPORT_MARKER: header} if header else None
+        )
     return count
 
 

@@ -9,7 +9,7 @@ from .bucket import BucketFleet
 from .overview import FleetOverview, build_overview
 from .station import Fleet, Station
 from .stores import StoredFleet
-from .table import FLEET_HEADERS, station_cells, describe_ranking, ranking_rows, write_fleet_csv
+from .table import FLEET_HEADERS, describe_ranking, ranking_rows, station_cells, write_fleet_csv
 
 __all__ = [
     "FLEET_HEADERS",
@@ -18,9 +18,9 @@ __all__ = [
     "FleetOverview",
     "Station",
     "StoredFleet",
-    "station_cells",
     "build_overview",
     "describe_ranking",
     "ranking_rows",
+    "station_cells",
     "write_fleet_csv",
 ]

@@ -15,9 +15,28 @@ from ...models import Totals
 from ...models.operation.balance import Kit
 from ...models.operation.figures import PEAK_NAMES, Contract, Peak
 from ...storage.balances import BalanceHour, PointName, is_fully_measured
-from ...storage.influx import PERIOD_MEASUREMENT, InfluxConnection, QueryRow, QueryFailed, figures_from_fields, totals_from_fields
+from ...storage.influx import (
+    PERIOD_MEASUREMENT,
+    InfluxConnection,
+    QueryFailed,
+    QueryRow,
+    figures_from_fields,
+    totals_from_fields,
+)
 from ..recordings import FOREVER_MS, Window
-from .bucket_queries import SELECT_LINES, SELECT_SUMS, Sums, add_sums, query_by_point, run_in_parallel, period_end_ms, has_term_sums, numeric_field, aggregate_sums, line_sums
+from .bucket_queries import (
+    SELECT_LINES,
+    SELECT_SUMS,
+    Sums,
+    add_sums,
+    aggregate_sums,
+    has_term_sums,
+    line_sums,
+    numeric_field,
+    period_end_ms,
+    query_by_point,
+    run_in_parallel,
+)
 from .station import SILENT_AFTER_S, Fleet, Station
 
 _EARLIEST_MS = 946_684_800_000  # the year 2000
@@ -61,12 +80,20 @@ class BucketFleet(Fleet):
 
     def names(self, window: Window) -> set[PointName]:
         return {
-            name for name, _ in query_by_point(self._connection, "last(heat_kwh)", "heat_hourly", *self._bounded_window(window))
+            name
+            for name, _ in query_by_point(
+                self._connection, "last(heat_kwh)", "heat_hourly", *self._bounded_window(window)
+            )
         }
 
     def hours(self, name: PointName, window: Window) -> Iterator[BalanceHour]:
         start_ms, end_ms = self._bounded_window(window)
-        rows = [row for _, row in query_by_point(self._connection, SELECT_LINES, "heat_hourly", start_ms - HOUR_MS, end_ms + 1, [name])]
+        rows = [
+            row
+            for _, row in query_by_point(
+                self._connection, SELECT_LINES, "heat_hourly", start_ms - HOUR_MS, end_ms + 1, [name]
+            )
+        ]
         starts_ms = {row["time"] for row in rows}
         for row in rows:
             hour_start_ms, hour_end_ms = row["time"], period_end_ms(row, "hour")
@@ -76,7 +103,9 @@ class BucketFleet(Fleet):
             unmeasured_s = (hour_end_ms - hour_start_ms) / 1000 - sums.get("measured_s", 0)
             # An old line does not say that its point began within the hour, but then it has too few samples.
             is_first = not has_term_sums(row) and hour_start_ms - HOUR_MS not in starts_ms
-            has_begun_late = is_first and (numeric_field(row, "samples") or 0) < _samples_per_full_hour(rows, hour_end_ms)
+            has_begun_late = is_first and (numeric_field(row, "samples") or 0) < _samples_per_full_hour(
+                rows, hour_end_ms
+            )
             kit = Kit(*(str(row.get(key) or "") for key in Kit._fields))
             u95_kwh = sums.get("heat_u95_kwh", 0) + sums.get("cooling_u95_kwh", 0)
             flags = str(row.get("flags") or "").split(",")
@@ -133,7 +162,9 @@ class BucketFleet(Fleet):
     def _last_heard(self, since_ms: int) -> tuple[dict[PointName, int], dict[str, QueryRow]]:
         """Return the time of each point's last line, and each site's last health line."""
         times_ms = max(since_ms, _EARLIEST_MS), self.now_ms + _MAX_CLOCK_AHEAD_MS
-        health_by_site = {name.site: row for name, row in query_by_point(self._connection, "last(alarms)", "heatclamp", *times_ms)}
+        health_by_site = {
+            name.site: row for name, row in query_by_point(self._connection, "last(alarms)", "heatclamp", *times_ms)
+        }
         heard_ms: dict[PointName, int] = {}
         for measurement, length_ms in (("heat_hourly", HOUR_MS), ("heat", 0)):
             for name, row in query_by_point(self._connection, "last(heat_kwh)", measurement, *times_ms):
@@ -156,7 +187,12 @@ class BucketFleet(Fleet):
         return edges
 
     def _add_periods(
-        self, tallies: dict[PointName, _PointTally], span: Span, start_ms: int, end_ms: int, names: Collection[PointName] | None = None
+        self,
+        tallies: dict[PointName, _PointTally],
+        span: Span,
+        start_ms: int,
+        end_ms: int,
+        names: Collection[PointName] | None = None,
     ) -> None:
         """Add to the tallies the periods that begin within this time."""
 
@@ -176,7 +212,9 @@ class BucketFleet(Fleet):
         for name in present:
             tallies.setdefault(name, _PointTally())
         first_rows, last_rows, *sum_rows = query_all(
-            ("first(heat_kwh)", present), (_SELECT_LATEST, present), *((select, present - legacy) for select in SELECT_SUMS)
+            ("first(heat_kwh)", present),
+            (_SELECT_LATEST, present),
+            *((select, present - legacy) for select in SELECT_SUMS),
         )
         for name, row in first_rows:
             tallies[name].first_ms = min(tallies[name].first_ms, row["time"])
@@ -197,7 +235,9 @@ class BucketFleet(Fleet):
                 add_sums(tallies[name].sums, line_sums(row, span))
         cooling_points = {name for name in present if tallies[name].sums.get("cooling_kwh")}
         peaks = [(key, _select_peak("max", key), present) for key in PEAK_NAMES]
-        peaks += [(key, _select_peak("min", key), cooling_points) for key, (_, unit) in PEAK_NAMES.items() if unit == "kw"]
+        peaks += [
+            (key, _select_peak("min", key), cooling_points) for key, (_, unit) in PEAK_NAMES.items() if unit == "kw"
+        ]
         for (key, *_), rows in zip(peaks, query_all(*(query[1:] for query in peaks)), strict=True):
             for name, row in rows:
                 _update_peak(tallies[name].peaks, key, row)
@@ -218,10 +258,17 @@ class BucketFleet(Fleet):
             self.warnings.append("the bucket has only whole hours, so those that --from or --to cuts are left out")
         return Window(start_ms, end_ms)
 
-    def _build_station(self, name: PointName, tally: _PointTally, window: Window, heard_ms: int, health: QueryRow | None) -> Station:
+    def _build_station(
+        self, name: PointName, tally: _PointTally, window: Window, heard_ms: int, health: QueryRow | None
+    ) -> Station:
         """Build a point's station from its tally and from its box's last health line."""
         sums, zone = tally.sums, tally.latest.get("timezone")
-        station = Station(name, str(zone) if zone else None, totals_from_fields(sums), replace(figures_from_fields(sums), **tally.peaks))
+        station = Station(
+            name,
+            str(zone) if zone else None,
+            totals_from_fields(sums),
+            replace(figures_from_fields(sums), **tally.peaks),
+        )
         with suppress(ValidationError):
             station.contract = Contract(
                 **{key: numeric_field(tally.latest, key) for key in ("capacity_kw", "target_delta_t_k")}
@@ -240,7 +287,9 @@ class BucketFleet(Fleet):
             )
             station.totals += Totals(missing_s=max(lineless_s, 0))
         station.without_terms_u95_kwh = sums.get("heat_u95_kwh", 0), sums.get("cooling_u95_kwh", 0)
-        station.stored_figures = {key: round(sums[key]) for key in ("hours_above_capacity", "hours_judged") if key in sums}
+        station.stored_figures = {
+            key: round(sums[key]) for key in ("hours_above_capacity", "hours_judged") if key in sums
+        }
         if "excess_volume_m3" in sums:  # from old lines, which do not state their target Δt
             station.stored_figures["excess_volume_m3"] = sums["excess_volume_m3"]
         station.last_heard_ms = max(heard_ms, health["time"] if health else 0, min(tally.last_ms, self.now_ms))
@@ -278,4 +327,6 @@ def _update_peak(peaks: dict[str, Peak], key: str, row: QueryRow) -> None:
         start_ms = to_epoch_ms(datetime.fromisoformat(str(row.get("since"))))
     if value is not None and (key not in peaks or abs(value) > abs(peaks[key].value)):
         is_coarse = row.get("coarse")
-        peaks[key] = Peak(value, numeric_field(row, "u95"), start_ms, is_coarse if isinstance(is_coarse, bool) else None)
+        peaks[key] = Peak(
+            value, numeric_field(row, "u95"), start_ms, is_coarse if isinstance(is_coarse, bool) else None
+        )

@@ -11,14 +11,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 from ...config import DAY_MS, HOUR_MS, Span
 from ...storage.balances import PointName
-from ...storage.influx import ADDITIVE_FIELD_PATTERNS, InfluxConnection, QueryRow, QueryFailed, query_rows_between
+from ...storage.influx import ADDITIVE_FIELD_PATTERNS, InfluxConnection, QueryFailed, QueryRow, query_rows_between
 
 Sums = dict[str, float]
 NOMINAL_LENGTH_MS: dict[Span, int] = {"hour": HOUR_MS, "day": DAY_MS}
 SELECT_SUMS = [f"sum(/^({pattern})$/)" for pattern in ADDITIVE_FIELD_PATTERNS]
 # Earlier releases wrote no term sums. For their lines, these fields give what sums can be had.
 _LEGACY_FIELDS = "heat_u95_kwh|cooling_u95_kwh|t_supply_mean_c|t_return_mean_c|t_outdoor_mean_c|excess_volume_m3"
-SELECT_LINES = f"/^({'|'.join(ADDITIVE_FIELD_PATTERNS)}|{_LEGACY_FIELDS}|length_s|flags|fluid|flow_meter_make|.*_channel)$/"
+SELECT_LINES = (
+    f"/^({'|'.join(ADDITIVE_FIELD_PATTERNS)}|{_LEGACY_FIELDS}|length_s|flags|fluid|flow_meter_make|.*_channel)$/"
+)
 _SITES_PER_QUERY = 25
 _PARALLEL_QUERIES = 4
 
@@ -46,7 +48,9 @@ def query_by_point(
                 yield name, row
 
 
-def run_in_parallel(queries: Sequence[Callable[[], Iterable[tuple[PointName, QueryRow]]]]) -> list[list[tuple[PointName, QueryRow]]]:
+def run_in_parallel(
+    queries: Sequence[Callable[[], Iterable[tuple[PointName, QueryRow]]]],
+) -> list[list[tuple[PointName, QueryRow]]]:
     """Run the queries in parallel threads, and return the rows of each.
 
     InfluxDB 1.x gives a query one core, and summing a field costs it ten times as much as fetching it.

@@ -81,7 +81,13 @@ def build_overview(
     for station in stations:
         if station.name not in plant_names:
             station.contract = station.contract.replace(**contract_overrides)
-    stations.sort(key=lambda station: (-station.severity, natural_sort_key(station.name.site), natural_sort_key(station.name.point)))
+    stations.sort(
+        key=lambda station: (
+            -station.severity,
+            natural_sort_key(station.name.site),
+            natural_sort_key(station.name.point),
+        )
+    )
     warnings = list(dict.fromkeys(fleet.warnings))
     if not any(station.measured_s for station in stations):
         warnings.append("nothing was measured in that period; check --from and --to")
@@ -92,7 +98,9 @@ def build_overview(
     return FleetOverview(stations, *_rank_stations(stations, plant_names), balance_results, warnings)
 
 
-def _rank_stations(stations: list[Station], plant_names: Collection[PointName]) -> tuple[float | None, list[RankedStation]]:
+def _rank_stations(
+    stations: list[Station], plant_names: Collection[PointName]
+) -> tuple[float | None, list[RankedStation]]:
     """Return the network's mean return temperature, and the stations ranked by their excess volume.
 
     The network's return is the mean of its heating stations' returns, weighted by volume. At its target Δt, a station
@@ -122,5 +130,7 @@ def _rank_stations(stations: list[Station], plant_names: Collection[PointName]) 
         excess_c_m3 = excess_m3 * station.values["t_supply_mean_c"]
         cumulative_m3 += excess_m3
         cumulative_c_m3 += excess_c_m3
-        ranking.append(RankedStation(station, excess_m3, fall_k(excess_m3, excess_c_m3), fall_k(cumulative_m3, cumulative_c_m3)))
+        ranking.append(
+            RankedStation(station, excess_m3, fall_k(excess_m3, excess_c_m3), fall_k(cumulative_m3, cumulative_c_m3))
+        )
     return return_c_m3 / volume_m3, ranking

@@ -43,7 +43,9 @@ class StoredFleet(Fleet):
             for point, account in source.accounts.items():
                 for interval in account.site_intervals:
                     window = Window(max(interval.start_ms, account.start_ms), min(interval.end_ms, account.end_ms + 1))
-                    pieces_by_name.setdefault(PointName(interval.site, point), []).append(_RecordedInterval(source, account, window))
+                    pieces_by_name.setdefault(PointName(interval.site, point), []).append(
+                        _RecordedInterval(source, account, window)
+                    )
         self._intervals = {name: self._without_overlap(name, pieces) for name, pieces in pieces_by_name.items()}
 
     def _without_overlap(self, name: PointName, pieces: list[_RecordedInterval]) -> list[_RecordedInterval]:

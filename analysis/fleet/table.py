@@ -90,5 +90,7 @@ def write_fleet_csv(path: Path, overview: FleetOverview) -> None:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(rows[0])
-    writer.writerows([escape_csv_formula(cell) if isinstance(cell, str) else cell for cell in row.values()] for row in rows)
+    writer.writerows(
+        [escape_csv_formula(cell) if isinstance(cell, str) else cell for cell in row.values()] for row in rows
+    )
     atomic_write_text(path, text.getvalue())

@@ -80,7 +80,11 @@ class InputQuantity(TomlTable):
             u = statistics.stdev(self.readings) / (math.sqrt(count) if self.of == "mean" else 1)
             return statistics.fmean(self.readings), u, self.dof or count - 1
         value = self.value or 0.0
-        u = self.u or (self.expanded or 0) / self.k or (self.half_width or 0) / HALF_WIDTH_DIVISORS.get(self.distribution_name, 1)
+        u = (
+            self.u
+            or (self.expanded or 0) / self.k
+            or (self.half_width or 0) / HALF_WIDTH_DIVISORS.get(self.distribution_name, 1)
+        )
         return value, u * (abs(value) if self.relative else 1), self.dof or math.inf
 
 

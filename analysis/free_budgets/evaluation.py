@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from ...common.errors import Failure, InputError
-from ...common.toml_files import suggest_choices, explain_validation_error, read_toml
+from ...common.toml_files import explain_validation_error, read_toml, suggest_choices
 from ...models.assessment.monte_carlo import COVERAGE_PROBABILITY
 from .budget_file import BudgetFile
 from .formula import CONSTANTS, FUNCTIONS, Formula
@@ -83,7 +83,9 @@ def _correlation_matrix(file: BudgetFile) -> np.ndarray:
     for number, correlation in enumerate(file.correlations, 1):
         for name in correlation.between:
             if name not in position:
-                raise InputError(f"correlations.{number}.between: there is no input {name}; {suggest_choices(name, position)}")
+                raise InputError(
+                    f"correlations.{number}.between: there is no input {name}; {suggest_choices(name, position)}"
+                )
         if frozenset(correlation.between) in used_pairs:
             raise InputError(f"correlations.{number}.between: name two different inputs, and each pair only once")
         used_pairs.add(frozenset(correlation.between))

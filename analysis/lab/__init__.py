@@ -9,32 +9,45 @@ corrections that make a point agree with an inline meter. Each calibration gives
 from .calibrate_in_place import ReferenceMeterSpec, calibrate_against_meter
 from .calibrate_pair import pair_findings, read_pair_calibration
 from .calibrate_transmitter import Transmitter, read_transmitter_points, transmitter_findings
-from .calibrate_zero import ZeroOffsetResult, ZeroOffsetObserver
-from .certificate import CertificateDetails, CalibrationFindings, blank_field_warnings, load_certificate_details, write_certificate
-from .comparison import LabComparison, ComparisonVerdict, ComparisonEntries, read_comparison_entries, heat_in_shared_time, write_comparison
+from .calibrate_zero import ZeroOffsetObserver, ZeroOffsetResult
+from .certificate import (
+    CalibrationFindings,
+    CertificateDetails,
+    blank_field_warnings,
+    load_certificate_details,
+    write_certificate,
+)
+from .comparison import (
+    ComparisonEntries,
+    ComparisonVerdict,
+    LabComparison,
+    heat_in_shared_time,
+    read_comparison_entries,
+    write_comparison,
+)
 from .contact import ContactResult, WaterOption, calibrate_contact
 
 __all__ = [
-    "LabComparison",
-    "ComparisonVerdict",
-    "ContactResult",
+    "CalibrationFindings",
     "CertificateDetails",
     "ComparisonEntries",
-    "CalibrationFindings",
-    "WaterOption",
-    "ZeroOffsetResult",
+    "ComparisonVerdict",
+    "ContactResult",
+    "LabComparison",
     "ReferenceMeterSpec",
     "Transmitter",
+    "WaterOption",
     "ZeroOffsetObserver",
+    "ZeroOffsetResult",
     "blank_field_warnings",
-    "calibrate_contact",
     "calibrate_against_meter",
+    "calibrate_contact",
+    "heat_in_shared_time",
     "load_certificate_details",
     "pair_findings",
     "read_comparison_entries",
     "read_pair_calibration",
     "read_transmitter_points",
-    "heat_in_shared_time",
     "transmitter_findings",
     "write_certificate",
     "write_comparison",

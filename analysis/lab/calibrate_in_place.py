@@ -18,14 +18,20 @@ from ...config import HOUR_MS, format_iso
 from ...models import InPlace, Totals
 from ...models.assessment.contact_calibration import THERMOMETERS, sensor_uncertainty
 from ...models.assessment.load_case import Assessment
-from ...models.assessment.premises import with_cautious_values, unstated_premises
+from ...models.assessment.premises import unstated_premises, with_cautious_values
 from ...models.instruments.bayesian_update import GaussianEstimate, LinearMeasurement, update_estimate
-from ...models.instruments.in_place import RegisterFit, RegisterIntervals, add_reference_error, fit_registers, reference_meter_u
+from ...models.instruments.in_place import (
+    RegisterFit,
+    RegisterIntervals,
+    add_reference_error,
+    fit_registers,
+    reference_meter_u,
+)
 from ...models.rounding import format_duration
 from ...models.uncertainty.pair_terms import CONTACT_KEY
-from ..recordings import StoreRecording, Recording, Track, Window
-from ..reports import PairedReading, LoadProfile, MeterRegisters, replay_with_registers
-from .site_changes import with_changed_installation, format_toml_table
+from ..recordings import Recording, StoreRecording, Track, Window
+from ..reports import LoadProfile, MeterRegisters, PairedReading, replay_with_registers
+from .site_changes import format_toml_table, with_changed_installation
 from .wall_temperatures import WallTemperatureObserver, WaterTemperatureSource, reference_meter_temperatures
 
 _INTERVAL_MS = 6 * HOUR_MS
@@ -135,7 +141,9 @@ def calibrate_against_meter(
     delta_t_k = float(register_stretches.heat_kwh.sum() / register_stretches.kwh_per_k.sum())
     span_ms = sum(end.time_ms - start.time_ms for start, end in pairs)
     if uses_scatter and (span_ms < _MIN_SCATTER_SPAN_MS or len(pairs) < 10):
-        raise InputError(f"--use-scatter needs three days, and there are {format_duration(span_ms / 1000)}; leave it out")
+        raise InputError(
+            f"--use-scatter needs three days, and there are {format_duration(span_ms / 1000)}; leave it out"
+        )
 
     register_fit = fit_registers(register_stretches, registers.step_kwh, registers.step_m3)
     uncalibrated = walls.installation.replace(in_place=None)
@@ -143,7 +151,9 @@ def calibrate_against_meter(
     # A contact that is not stated is taken as bare, which is nearer the truth than ±10 %.
     premises = [premise for premise in unstated_premises(uncalibrated) if premise.key != CONTACT_KEY]
     prior = Assessment(with_cautious_values(uncalibrated, premises), *mean_load).in_place_prior()
-    measurements = [add_reference_error(register_fit.measurement, reference.standard_uncertainties(load, delta_t_k, has_volume))]
+    measurements = [
+        add_reference_error(register_fit.measurement, reference.standard_uncertainties(load, delta_t_k, has_volume))
+    ]
     if temperatures := _temperature_measurement(recording, track, walls):
         measurements.append(temperatures)
     scatter_percent = round(max(100 * register_fit.scatter, _MIN_SCATTER_PERCENT), 2) if uses_scatter else None
@@ -176,7 +186,9 @@ def calibrate_against_meter(
     )
 
 
-def _temperature_measurement(recording: Recording, track: Track, walls: WallTemperatureObserver) -> LinearMeasurement | None:
+def _temperature_measurement(
+    recording: Recording, track: Track, walls: WallTemperatureObserver
+) -> LinearMeasurement | None:
     """Return what the mean of the meter's two temperatures says about the contact losses, if they are logged.
 
     Their difference is not used, since it is in the meter's energy already.
@@ -263,7 +275,9 @@ def _split_into_intervals(registers: MeterRegisters) -> list[tuple[PairedReading
     return [pair for index, pair in enumerate(pairs) if index in longest]
 
 
-def _interval_arrays(pairs: list[tuple[PairedReading, PairedReading]], parts: list[Totals], volumes_m3: dict[int, float]) -> RegisterIntervals:
+def _interval_arrays(
+    pairs: list[tuple[PairedReading, PairedReading]], parts: list[Totals], volumes_m3: dict[int, float]
+) -> RegisterIntervals:
     """Gather our totals, their sensitivities and the registers' gains over each stretch, as the fit needs them."""
     gains_m3 = [volumes_m3[end.time_ms] - volumes_m3[start.time_ms] for start, end in pairs if volumes_m3]
     return RegisterIntervals(

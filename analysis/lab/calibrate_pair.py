@@ -5,10 +5,16 @@ import numpy as np
 from ...common.errors import InputError
 from ...common.toml_files import toml_key, toml_string
 from ...models.instruments import pt100
-from ...models.lab.pair_calibration import REPRODUCIBILITY_PERCENT, PairCalibration, bath_points, pair_drift_k, fit_sensor
-from ...models.rounding import decimal_step, decimal_places, format_fixed
+from ...models.lab.pair_calibration import (
+    REPRODUCIBILITY_PERCENT,
+    PairCalibration,
+    bath_points,
+    fit_sensor,
+    pair_drift_k,
+)
+from ...models.rounding import decimal_places, decimal_step, format_fixed
 from ..importers.tables import Worksheet, describe_stated_unit
-from .certificate import CertificateDetails, CalibrationFindings
+from .certificate import CalibrationFindings, CertificateDetails
 
 SIDES = ("supply", "return")
 _SUSPECT_RESIDUAL_K = 0.05

@@ -11,9 +11,9 @@ from ...common.toml_files import toml_key, toml_string
 from ...devices.profile import SIGNALS
 from ...devices.units import UNITS, unit_name
 from ...models.lab.transmitter_calibration import CalibratedPoint, TransmitterScale, calibrate_point
-from ...models.rounding import decimal_step, decimal_places, format_fixed
+from ...models.rounding import decimal_places, decimal_step, format_fixed
 from ..importers.tables import Worksheet, describe_stated_unit
-from .certificate import CertificateDetails, CalibrationFindings
+from .certificate import CalibrationFindings, CertificateDetails
 from .stated_uncertainty import COVERAGE_SUFFIX_PATTERN, UNCERTAINTY_NAME_PATTERN, read_u95_column
 
 _DEFAULT_PERMITTED_SHARE = 0.01  # of the span
@@ -57,7 +57,9 @@ def read_transmitter_points(
     references = sheet.numbers(sheet.require("reference", "ref(erence|erenz)?(value|wert)?"))
     u95_column = sheet.find("U", f"({UNCERTAINTY_NAME_PATTERN}|uref(erence)?|referenceu(95)?){COVERAGE_SUFFIX_PATTERN}")
     if not outputs:
-        raise InputError(f"{sheet.path}: has no column output, nor output1, output2, …; {sheet.table.missing_column_hint()}")
+        raise InputError(
+            f"{sheet.path}: has no column output, nor output1, output2, …; {sheet.table.missing_column_hint()}"
+        )
     if (u95_column is None) == (u95_reference is None):
         raise InputError("give the reference's uncertainty once: by a column U, --reference-u95 or --reference-budget")
     _require_unit(sheet, outputs, SIGNALS[transmitter.signal][0])
@@ -132,7 +134,9 @@ def transmitter_findings(
     for number, calibrated in enumerate(points, 1):
         places = min(decimal_places(calibrated.u95), 9)
         numbers = [format_fixed(value, places) for value in (calibrated.indicated, calibrated.error, calibrated.u95)]
-        rows.append([str(number), format_fixed(calibrated.reference, places), f"{calibrated.output:.4f}", *numbers, "2"])
+        rows.append(
+            [str(number), format_fixed(calibrated.reference, places), f"{calibrated.output:.4f}", *numbers, "2"]
+        )
     worst = max(points, key=lambda calibrated: abs(calibrated.error))
     low, high = transmitter.range
     return CalibrationFindings(
@@ -148,7 +152,9 @@ def transmitter_findings(
     )
 
 
-def _site_lines(transmitter: Transmitter, points: list[CalibratedPoint], point: str, details: CertificateDetails) -> str:
+def _site_lines(
+    transmitter: Transmitter, points: list[CalibratedPoint], point: str, details: CertificateDetails
+) -> str:
     """Return the site file's tables for the correction curve, and for its term in the point's budget."""
     device, _, channel = transmitter.channel.rpartition(".")
     curve = {f"{calibrated.indicated:.6g}": f"{calibrated.error:.4g}" for calibrated in points}

@@ -59,7 +59,9 @@ def load_certificate_details(path: Path | None, readings: Path) -> CertificateDe
     )
 
 
-def write_certificate(path: Path, details: CertificateDetails, findings: CalibrationFindings, inputs: list[Path]) -> WrittenDocument:
+def write_certificate(
+    path: Path, details: CertificateDetails, findings: CalibrationFindings, inputs: list[Path]
+) -> WrittenDocument:
     """Write a certificate as HTML or PDF, with the SHA-256 of each input file."""
     digests = [(file.name, file_sha256(file)) for file in inputs]
     return write_document(path, "certificate.html", digests, details=details, findings=findings)

@@ -11,14 +11,22 @@ import numpy as np
 from ...common.errors import InputError
 from ...config import format_iso
 from ...models import Results, Totals
-from ...models.lab.comparison import ParticipantResult, ConsistencyRule, evaluate_comparison
+from ...models.lab.comparison import ConsistencyRule, ParticipantResult, evaluate_comparison
 from ...models.rounding import format_duration
 from ...models.spec import Bools
 from ...storage.accounting import TotalsFinder
 from ..importers.tables import Worksheet
 from ..recordings import ReplayBatch, Track, replay
 from ..reports import WrittenDocument, write_document
-from .stated_uncertainty import COVERAGE_SUFFIX_PATTERN, UNCERTAINTY_NAME_PATTERN, conversion_factor, read_u95_column, relative_unit_size, factors_to_k2, column_unit
+from .stated_uncertainty import (
+    COVERAGE_SUFFIX_PATTERN,
+    UNCERTAINTY_NAME_PATTERN,
+    column_unit,
+    conversion_factor,
+    factors_to_k2,
+    read_u95_column,
+    relative_unit_size,
+)
 
 MAX_PARTICIPANTS = 100
 
@@ -73,12 +81,20 @@ def read_comparison_entries(sheet: Worksheet) -> ComparisonEntries:
 
 def _uncertainty_columns(sheet: Worksheet, unit: str, values: list[float | None]) -> list[Sequence[float | None]]:
     """Return the columns U, U_abs and U_rel, at k = 2. A column that the table lacks is all None."""
-    patterns = ("U", UNCERTAINTY_NAME_PATTERN + COVERAGE_SUFFIX_PATTERN), ("U_abs", "uabs" + COVERAGE_SUFFIX_PATTERN), ("U_rel", "urel" + COVERAGE_SUFFIX_PATTERN)
+    patterns = (
+        ("U", UNCERTAINTY_NAME_PATTERN + COVERAGE_SUFFIX_PATTERN),
+        ("U_abs", "uabs" + COVERAGE_SUFFIX_PATTERN),
+        ("U_rel", "urel" + COVERAGE_SUFFIX_PATTERN),
+    )
     columns = [sheet.find(name, pattern) for name, pattern in patterns]
     if all(column is None for column in columns):
-        raise InputError(f"{sheet.path}: has no column U, nor U_abs and U_rel; add one; {sheet.table.missing_column_hint()}")
+        raise InputError(
+            f"{sheet.path}: has no column U, nor U_abs and U_rel; add one; {sheet.table.missing_column_hint()}"
+        )
     empty = [None] * len(values)
-    u95s, absolutes = (empty if column is None else read_u95_column(sheet, column, unit, values) for column in columns[:2])
+    u95s, absolutes = (
+        empty if column is None else read_u95_column(sheet, column, unit, values) for column in columns[:2]
+    )
     shares = empty if columns[2] is None else _relative_u95s(sheet, columns[2])
     return [u95s, absolutes, shares]
 
@@ -150,7 +166,9 @@ class _TotalsAtTimes:
         self.finder.feed(batch, results)
 
 
-def heat_in_shared_time(kits: Callable[[], Iterator[tuple[str, Track]]], on_progress: Callable[[], None]) -> tuple[ComparisonEntries, str]:
+def heat_in_shared_time(
+    kits: Callable[[], Iterator[tuple[str, Track]]], on_progress: Callable[[], None]
+) -> tuple[ComparisonEntries, str]:
     """Return each kit's heat over the time in which all of them measured, and a note on that time.
 
     `kits` is called twice: once to find the shared time, and once to total it.
@@ -182,9 +200,10 @@ def heat_in_shared_time(kits: Callable[[], Iterator[tuple[str, Track]]], on_prog
             raise InputError(f"{name} measured no heat in the shared time; check its sensors, or choose another period")
         results[name] = ParticipantResult(totals.heat_kwh, totals.heat_u95_kwh)
     length = format_duration(sum(end_ms - start_ms for start_ms, end_ms in shared_intervals) / 1000)
-    return {
-        "heat_kwh": results
-    }, f"{length} between {format_iso(shared_intervals[0][0])} and {format_iso(shared_intervals[-1][1])} were measured by all"
+    return (
+        {"heat_kwh": results},
+        f"{length} between {format_iso(shared_intervals[0][0])} and {format_iso(shared_intervals[-1][1])} were measured by all",
+    )
 
 
 class PointVerdict(TypedDict):

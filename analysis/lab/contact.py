@@ -8,20 +8,20 @@ from ...common.toml_files import toml_key
 from ...config import format_iso
 from ...models import Installation
 from ...models.assessment.contact_calibration import (
+    ContactReading,
     MeasuredContact,
     Thermometer,
-    ContactReading,
-    expected_contact,
     estimate_contact,
+    expected_contact,
     with_measured_contact,
     without_measured_contact,
 )
 from ...models.assessment.load_case import Assessment
 from ...models.assessment.premises import with_cautious_values
 from ...models.uncertainty.term import Load
-from ..recordings import ReplayOutcome, Recording, Window, replay
+from ..recordings import Recording, ReplayOutcome, Window, replay
 from ..reports import register_name
-from .site_changes import with_changed_installation, format_toml_table
+from .site_changes import format_toml_table, with_changed_installation
 from .wall_temperatures import SIDES, WallTemperatureObserver, WaterTemperatureSource, reference_meter_temperatures
 
 # Where a side's water temperature comes from: a typed value, the point's reference meter, or a second channel.
@@ -73,7 +73,9 @@ def calibrate_contact(
         had_in_place.append(installation.in_place is not None)
         return installation.replace(in_place=None)
 
-    track = with_changed_installation(next(recording.tracks(recording.require_single_point(point), window)), uncalibrated)
+    track = with_changed_installation(
+        next(recording.tracks(recording.require_single_point(point), window)), uncalibrated
+    )
     observer = WallTemperatureObserver()
     outcome = replay(track, [observer], on_progress)
     recording.finish_track()

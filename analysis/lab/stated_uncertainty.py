@@ -9,7 +9,7 @@ from statistics import NormalDist
 
 from ...common.errors import InputError
 from ...common.numbers import parse_number
-from ..importers.tables import Worksheet, common_unit_suffix, parse_unit, parse_stated_unit
+from ..importers.tables import Worksheet, common_unit_suffix, parse_stated_unit, parse_unit
 
 _NUMBER = r"(\d(?:[.,]\d+)?)"
 _K_PATTERN = (
@@ -45,7 +45,9 @@ def factors_to_k2(sheet: Worksheet, column: int) -> list[float]:
         )
     default_k = next(iter(stated_ks), 2)
     factors = []
-    for line, k in zip(sheet.line_numbers, sheet.optional_numbers(sheet.find("k", "k|coveragefactork?|kfactor")), strict=True):
+    for line, k in zip(
+        sheet.line_numbers, sheet.optional_numbers(sheet.find("k", "k|coveragefactork?|kfactor")), strict=True
+    ):
         if k is not None and (not 0.5 <= k <= 15 or (header_ks and k not in header_ks)):
             raise sheet.line_error(line, f"k = {k:g} is no coverage factor, or not that of the header; correct it")
         factors.append(2 / (k or default_k))
@@ -82,7 +84,11 @@ def column_unit(sheet: Worksheet, column: int) -> str:
         re.sub(f"{_K_PATTERN}|{_LEVEL_PATTERN[4:]}", "", text)
         for text in (table.layout.names[column], table.layout.units[column])
     )
-    spellings = [*re.findall(r"[\[(]([^\])]*)[\])]", name), unit_row, common_unit_suffix(row[column] for row in table.head)]
+    spellings = [
+        *re.findall(r"[\[(]([^\])]*)[\])]", name),
+        unit_row,
+        common_unit_suffix(row[column] for row in table.head),
+    ]
     texts = (re.sub(r"^[\s,;\[(]+|[\s,;\])]+$|^in ", "", text) for text in spellings)
     return next((text for text in texts if text.strip("-")), str(parse_stated_unit(name, []).unit or ""))
 

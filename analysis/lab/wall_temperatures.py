@@ -13,7 +13,7 @@ from ...common.errors import InputError
 from ...models import Installation, Results
 from ...models.assessment.contact_calibration import MIN_ABOVE_ROOM_K, ContactReading
 from ...models.spec import Bools, Floats
-from ..recordings import ReplayBatch, StoreRecording, Recording, Track
+from ..recordings import Recording, ReplayBatch, StoreRecording, Track
 
 SIDES = ("supply", "return")
 MAX_STEADY_RANGE_K = 0.3  # the most by which the water may move from one minute to the next two
@@ -160,7 +160,9 @@ def reference_meter_temperatures(recording: Recording, track: Track, index: int)
     if not isinstance(recording, StoreRecording):
         return None
     name = f"t_{SIDES[index]}_c"
-    logged = [columns for columns in recording.store.references.logged_columns(track.name, *track.window) if name in columns]
+    logged = [
+        columns for columns in recording.store.references.logged_columns(track.name, *track.window) if name in columns
+    ]
     if not logged:
         return None
     times_ms, values = (np.concatenate([columns[key] for columns in logged]) for key in ("time", name))

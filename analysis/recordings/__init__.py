@@ -6,8 +6,8 @@ heatclamp's own store. `replay` computes a track, shows each batch to some `Repl
 """
 
 from .period_totals import PeriodFigures, PeriodTotals
-from .recording import FOREVER_MS, CustomerTerms, ReplayBatch, OutOfOrderError, Recording, Track, Window
-from .replay_loop import ReplayObserver, ReplayOutcome, replay_batches, replay
+from .recording import FOREVER_MS, CustomerTerms, OutOfOrderError, Recording, ReplayBatch, Track, Window
+from .replay_loop import ReplayObserver, ReplayOutcome, replay, replay_batches
 from .site_selection import sites_within
 from .store_recording import StoreRecording, select_points, with_site_settings
 from .store_sources import open_as_recorded, open_store_recording, stored_totals
@@ -15,21 +15,21 @@ from .store_sources import open_as_recorded, open_store_recording, stored_totals
 __all__ = [
     "FOREVER_MS",
     "CustomerTerms",
-    "ReplayBatch",
-    "ReplayObserver",
     "OutOfOrderError",
-    "ReplayOutcome",
-    "StoreRecording",
     "PeriodFigures",
     "PeriodTotals",
     "Recording",
+    "ReplayBatch",
+    "ReplayObserver",
+    "ReplayOutcome",
+    "StoreRecording",
     "Track",
     "Window",
-    "select_points",
-    "replay_batches",
     "open_as_recorded",
     "open_store_recording",
     "replay",
+    "replay_batches",
+    "select_points",
     "sites_within",
     "stored_totals",
     "with_site_settings",

@@ -8,14 +8,16 @@ from ...config import Span, iter_period_ends, period_bounds
 from ...models import Results
 from ...models.operation.figures import Figures
 from ...models.spec import Bools
-from ...storage.accounting import FigureCollector, TotalsFinder, Slice
+from ...storage.accounting import FigureCollector, Slice, TotalsFinder
 from ...storage.store import TimedTotals
 from .recording import FOREVER_MS, ReplayBatch, Track
 
 
 def _period_edges(start_ms: int, end_ms: int, span: Span, zone: ZoneInfo) -> Iterator[int]:
     """Return the start, every boundary of a period after it, and the end."""
-    return chain([start_ms], takewhile(lambda edge_ms: edge_ms < end_ms, iter_period_ends(start_ms, span, zone)), [end_ms])
+    return chain(
+        [start_ms], takewhile(lambda edge_ms: edge_ms < end_ms, iter_period_ends(start_ms, span, zone)), [end_ms]
+    )
 
 
 class PeriodFigures:
@@ -57,7 +59,9 @@ class PeriodTotals:
     def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
         track = self._track
         if self._finder is None:
-            start_ms = max(track.window.start_ms, track.initial_totals.time_ms if track.initial_totals else int(batch.time_ms[0]))
+            start_ms = max(
+                track.window.start_ms, track.initial_totals.time_ms if track.initial_totals else int(batch.time_ms[0])
+            )
             edges_ms = _period_edges(start_ms, max(track.window.end_ms, start_ms), self._span, ZoneInfo(track.timezone))
             self._finder = TotalsFinder(edges_ms, track.initial_totals)
         self._finder.feed(batch, results)

@@ -9,11 +9,11 @@ from typing import NamedTuple, Protocol
 from ...common.errors import InputError
 from ...common.files import file_sha256
 from ...common.toml_files import suggest_choices
-from ...config import BalanceSettings, CustomerSettings, CustomerDetails, PointSetup, Site
+from ...config import BalanceSettings, CustomerDetails, CustomerSettings, PointSetup, Site
 from ...models import Installation, Results, Samples, State, Totals
 from ...models.operation.figures import Contract
 from ...models.spec import Floats, Ints
-from ...storage.store import FOREVER_MS, TimedTotals, TimedSample
+from ...storage.store import FOREVER_MS, TimedSample, TimedTotals
 
 
 class OutOfOrderError(Exception):
@@ -116,12 +116,21 @@ class Recording(ABC):
     def contract(self, site: str, point: str) -> Contract | None:
         """Return the contract of a point at a site, if one is known."""
         return next(
-            (terms.contracts[point] for terms in self.customer_terms if terms.site == site and point in terms.contracts), None
+            (
+                terms.contracts[point]
+                for terms in self.customer_terms
+                if terms.site == site and point in terms.contracts
+            ),
+            None,
         )
 
     def customer_details(self, site: str, point: str) -> CustomerDetails:
         """Return what the documents say about the customer of a point at a site."""
-        customers = (terms.customer for terms in self.customer_terms if terms.site == site and terms.customer != CustomerSettings())
+        customers = (
+            terms.customer
+            for terms in self.customer_terms
+            if terms.site == site and terms.customer != CustomerSettings()
+        )
         return next(customers, CustomerSettings()).for_point(point)
 
     def select_site(self, window: Window, names: list[str] | None) -> list[str]:

@@ -90,7 +90,9 @@ class ReplayOutcome:
     def assumptions_as_dict(self) -> AssumptionSummary:
         """Return the result of `caution` in the form that `--json` prints."""
         caution = self.caution()
-        return AssumptionSummary(assumed=[caution.text] if caution else [], cautious_u95_percent=caution and caution.u95_percent)
+        return AssumptionSummary(
+            assumed=[caution.text] if caution else [], cautious_u95_percent=caution and caution.u95_percent
+        )
 
     @property
     def matches_stored(self) -> bool | None:
@@ -118,7 +120,9 @@ class ReplayOutcome:
                 warnings.append(f"{samples} of {count} samples are {effect} as {name}: {FLAGS[name].meaning}")
         warnings += [str(calibration) for calibration in self.calibrations.values() if calibration.overdue]
         if totals.missing_s and with_missing:
-            warnings.append(f"{format_duration(totals.missing_s)} are missing, so the heat of that time is not in the total")
+            warnings.append(
+                f"{format_duration(totals.missing_s)} are missing, so the heat of that time is not in the total"
+            )
         return warnings + self.hints()
 
     def hints(self) -> list[str]:
@@ -145,7 +149,9 @@ class ReplayOutcome:
         )
 
 
-def replay(track: Track, observers: Sequence[ReplayObserver] = (), on_progress: Callable[[], None] = lambda: None) -> ReplayOutcome:
+def replay(
+    track: Track, observers: Sequence[ReplayObserver] = (), on_progress: Callable[[], None] = lambda: None
+) -> ReplayOutcome:
     """Compute a track, show each batch to the observers, and return the outcome. `tick` is called after each batch."""
     outcome = ReplayOutcome(track)
     for batch, results, inside in replay_batches(outcome):

@@ -15,14 +15,14 @@ from ...storage.accounting import Account, has_unconfirmed_times
 from ...storage.balances import Balance, compute_stored_balances
 from ...storage.store import (
     SamplePosition,
-    Store,
     Segment,
-    merge_segments,
+    Store,
+    iter_segments,
     last_raw_sample_ms,
+    merge_segments,
     read_store,
     setups_between,
     state_after,
-    iter_segments,
     walk_history,
 )
 from .recording import Recording, Track, Window
@@ -91,7 +91,9 @@ class StoreRecording(Recording):
 
     def select_site(self, window: Window, names: list[str] | None) -> list[str]:
         try:
-            self._site_windows, remarks = choose_site(self.accounts, window, names, [terms.site for terms in self.customer_terms])
+            self._site_windows, remarks = choose_site(
+                self.accounts, window, names, [terms.site for terms in self.customer_terms]
+            )
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
         return remarks
@@ -220,7 +222,9 @@ class StoreRecording(Recording):
         start_ms, end_ms = window
         latest = self.latest_blocks[point]
         if (pruned := self.store.latest_pruned(point)) and pruned.end_ms >= start_ms:
-            self.warnings.append(f"raw data of {point} up to {format_iso(pruned.end_ms)} is pruned; only its totals remain")
+            self.warnings.append(
+                f"raw data of {point} up to {format_iso(pruned.end_ms)} is pruned; only its totals remain"
+            )
             start_ms = pruned.settled_ms
         if (last_ms := last_raw_sample_ms(self.store, latest)) != latest.end_ms:
             end_ms = min(end_ms, last_ms or start_ms)

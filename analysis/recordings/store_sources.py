@@ -23,7 +23,9 @@ from .recording import CustomerTerms
 from .store_recording import StoreRecording
 
 
-def open_store_recording(path: Path, site: Site | None = None, offset_ms: int = 0, close_open_periods: bool = False) -> StoreRecording:
+def open_store_recording(
+    path: Path, site: Site | None = None, offset_ms: int = 0, close_open_periods: bool = False
+) -> StoreRecording:
     """Open a state directory, a backup or an archive as a recording.
 
     With a site, its settings replace the recorded ones. `offset_ms` shifts all times. `close_open_periods` makes the
@@ -88,7 +90,9 @@ def _read_customer_terms(path: Path) -> CustomerTerms:
     try:
         contracts = {name: Contract(**point.get("contract", {})) for name, point in document["points"].items()}
         balances = {name: BalanceSettings(**table) for name, table in document.get("balances", {}).items()}
-        return CustomerTerms(document["site"]["name"], contracts, CustomerSettings(**document.get("customer", {})), balances)
+        return CustomerTerms(
+            document["site"]["name"], contracts, CustomerSettings(**document.get("customer", {})), balances
+        )
     except (ValidationError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path}: is no site file; use the archive as `heatclamp finish` wrote it") from None
 

@@ -9,40 +9,56 @@ from .document_context import DocumentContext, clock_notes
 from .fleet_page import write_fleet_page
 from .heat_report import write_report
 from .html_file import WrittenDocument, write_document
-from .meter_check import TYPED_TIME_TOLERANCE_S, LoadProfile, Nameplate, MeterCheckObservers, MeterCheckResult, require_independent, verify_meter
+from .meter_check import (
+    TYPED_TIME_TOLERANCE_S,
+    LoadProfile,
+    MeterCheckObservers,
+    MeterCheckResult,
+    Nameplate,
+    require_independent,
+    verify_meter,
+)
 from .meter_check_protocol import format_measured_energy, verdict_sentences, write_protocol
-from .registers import PairedReading, MeterDisplay, RegisterSeries, MeterRegisters, meter_display, register_name, replay_with_registers
+from .registers import (
+    MeterDisplay,
+    MeterRegisters,
+    PairedReading,
+    RegisterSeries,
+    meter_display,
+    register_name,
+    replay_with_registers,
+)
 from .report_observer import ReportObserver
-from .section import ReportSection, sort_sections, section_from_store
+from .section import ReportSection, section_from_store, sort_sections
 from .sizing import signature_sentences
 from .statement import build_statement, write_statement
 
 __all__ = [
     "TYPED_TIME_TOLERANCE_S",
-    "PairedReading",
-    "MeterDisplay",
     "DocumentContext",
     "LoadProfile",
-    "Nameplate",
-    "RegisterSeries",
-    "MeterRegisters",
-    "ReportObserver",
-    "ReportSection",
     "MeterCheckObservers",
     "MeterCheckResult",
+    "MeterDisplay",
+    "MeterRegisters",
+    "Nameplate",
+    "PairedReading",
+    "RegisterSeries",
+    "ReportObserver",
+    "ReportSection",
     "WrittenDocument",
-    "clock_notes",
-    "meter_display",
-    "sort_sections",
-    "format_measured_energy",
-    "register_name",
-    "require_independent",
-    "signature_sentences",
     "build_statement",
+    "clock_notes",
+    "format_measured_energy",
+    "meter_display",
+    "register_name",
+    "replay_with_registers",
+    "require_independent",
     "section_from_store",
+    "signature_sentences",
+    "sort_sections",
     "verdict_sentences",
     "verify_meter",
-    "replay_with_registers",
     "write_document",
     "write_fleet_page",
     "write_protocol",

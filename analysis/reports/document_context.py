@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from ...config import CustomerSettings, CustomerDetails, to_datetime
+from ...config import CustomerDetails, CustomerSettings, to_datetime
 from ...ui import Language, Phrase, Translator, phrase
 from ..recordings import Recording, Track
 from .html_file import WrittenDocument, write_document

@@ -3,7 +3,7 @@
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from ..fleet import FLEET_HEADERS, FleetOverview, station_cells, describe_ranking, ranking_rows
+from ..fleet import FLEET_HEADERS, FleetOverview, describe_ranking, ranking_rows, station_cells
 from .html_file import WrittenDocument, write_document
 
 

@@ -75,5 +75,7 @@ class GapEstimateObserver:
             source = "by both"
         else:
             source = "by counter"
-        words = phrase("gaps counted", length_s=missing_s, heat=format_with_u95(kwh, u95_kwh, "kWh"), source=phrase(source))
+        words = phrase(
+            "gaps counted", length_s=missing_s, heat=format_with_u95(kwh, u95_kwh, "kWh"), source=phrase(source)
+        )
         return GapFill(kwh, u95_kwh, words)

@@ -25,7 +25,10 @@ _COLUMNS = ("t_return_mean_c", "delta_t_mean_k", "m3_per_mwh", "peak_60min")  # 
 
 
 def write_report(
-    context: DocumentContext, sections: list[ReportSection], balances: Mapping[str, Balance | str], is_unfolded: bool = False
+    context: DocumentContext,
+    sections: list[ReportSection],
+    balances: Mapping[str, Balance | str],
+    is_unfolded: bool = False,
 ) -> WrittenDocument:
     """Write the heat report as HTML or PDF.
 
@@ -38,7 +41,7 @@ def write_report(
         [section.outcome.track for section in sections],
         title=first.site or context.recording.path.resolve().name,
         kind="cooling" if all(section.outcome.totals.is_cooling for section in sections) else "heat",
-        customer_rows=who,
+        who=who,
         balances=balances,
         points=[
             _point_values(section, t)
@@ -141,7 +144,8 @@ def _summary_cells(totals: Totals, values: dict[str, Any], t: Translator) -> lis
     texts = figure_texts(values, t)
     energy_text = format_main_energy(totals.as_dict(), cooling_label=t("cooling"))
     return [
-        t.localize_numbers(text) for text in (energy_text, *(texts[name].text if name in texts else "–" for name in _COLUMNS))
+        t.localize_numbers(text)
+        for text in (energy_text, *(texts[name].text if name in texts else "–" for name in _COLUMNS))
     ]
 
 
@@ -156,7 +160,7 @@ def figure_rows(section: ReportSection, zone: ZoneInfo, t: Translator) -> dict[s
             text = t(
                 "hours above" if judged else "hours unknown",
                 hours=f"{hours} h",
-                identify_setups=judged,
+                judged=judged,
                 capacity=f"{contract.capacity_kw:.10g}",
             )
         elif name == "excess_volume_m3":

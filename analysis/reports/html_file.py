@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from markupsafe import Markup
 
-from ...common.files import is_pdf, atomic_write_text
-from ...ui import Language, Translator, balance_sentences, balance_text, template_environment, plotly_script_path
+from ...common.files import atomic_write_text, is_pdf
+from ...ui import Language, Translator, balance_sentences, balance_text, plotly_script_path, template_environment
 from .pdf import PdfError, print_to_pdf
 
 

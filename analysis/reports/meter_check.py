@@ -17,10 +17,10 @@ from ...models.operation.figures import Figures
 from ...models.spec import Bools
 from ...models.uncertainty.pair_terms import CONTACT_KEY
 from ...ui import Phrase, phrase
-from ..recordings import ReplayBatch, ReplayObserver, ReplayOutcome, PeriodFigures, Track
+from ..recordings import PeriodFigures, ReplayBatch, ReplayObserver, ReplayOutcome, Track
 from .gap_estimates import GapEstimateObserver
 from .misreadings import MisreadingCause, find_misreading
-from .registers import PairedReading, MeterDisplay, MeterRegisters
+from .registers import MeterDisplay, MeterRegisters, PairedReading
 
 EnergyKind = Literal["heat", "cooling"]
 UndecidedBy = Literal["contact", "own temperatures"] | MisreadingCause
@@ -155,7 +155,11 @@ class MeterCheckResult:
 
 
 def verify_meter(
-    outcome: ReplayOutcome, registers: MeterRegisters, observers: MeterCheckObservers, nameplate: Nameplate, time_tolerance_s: float = 0.0
+    outcome: ReplayOutcome,
+    registers: MeterRegisters,
+    observers: MeterCheckObservers,
+    nameplate: Nameplate,
+    time_tolerance_s: float = 0.0,
 ) -> MeterCheckResult:
     """Compare the register's gain with our energy, and judge the meter.
 
@@ -208,7 +212,9 @@ def verify_meter(
     )
     is_within_factor_two = 0.5 < reference_kwh / kwh < 2
     is_far_off = _verdict(error) == "does not conform" or not (too_short or is_within_factor_two)
-    misread = find_misreading(reference_kwh, ours, kind, kwh, registers.readings, nameplate.display) if is_far_off else None
+    misread = (
+        find_misreading(reference_kwh, ours, kind, kwh, registers.readings, nameplate.display) if is_far_off else None
+    )
     if misread:
         judgement = _Judgement("inconclusive", "inconclusive", misread.cause, [misread.explanation])
     elif _depends_on_this_meter(outcome, registers.name, nameplate):
@@ -269,7 +275,9 @@ class _Judgement(NamedTuple):
     warnings: list[Phrase]
 
 
-def _judge(error: MeterDeviation, other_limit_percent: float, outcome: ReplayOutcome, ours_percent: float) -> _Judgement:
+def _judge(
+    error: MeterDeviation, other_limit_percent: float, outcome: ReplayOutcome, ours_percent: float
+) -> _Judgement:
     """Give a verdict that would survive a poor contact of the sensors.
 
     The other unstated premises only bring a warning.
@@ -427,7 +435,11 @@ def _part_deviation(part: ReadingInterval, step_kwh: float, load: LoadProfile, n
 
 
 def _flow_and_delta_t_deviations(
-    outcome: ReplayOutcome, registers: MeterRegisters, parts: list[ReadingInterval], kind: EnergyKind, limits: tuple[float, float]
+    outcome: ReplayOutcome,
+    registers: MeterRegisters,
+    parts: list[ReadingInterval],
+    kind: EnergyKind,
+    limits: tuple[float, float],
 ) -> tuple[MeterDeviation | None, MeterDeviation | None]:
     """Split the meter's error into that of its flow sensor and that of its Δt.
 

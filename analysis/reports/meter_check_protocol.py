@@ -41,7 +41,11 @@ def verdict_sentences(check: MeterCheckResult) -> list[Phrase]:
 
 
 def write_protocol(
-    context: DocumentContext, outcome: ReplayOutcome, registers: MeterRegisters, check: MeterCheckResult, display: MeterDisplay
+    context: DocumentContext,
+    outcome: ReplayOutcome,
+    registers: MeterRegisters,
+    check: MeterCheckResult,
+    display: MeterDisplay,
 ) -> WrittenDocument:
     """Write the protocol of a meter check as HTML or PDF."""
     t, recording = context.translator, context.recording

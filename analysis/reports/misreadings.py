@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 from ...devices.units import UNITS
 from ...models import Totals
 from ...ui import Phrase, phrase
-from .registers import PairedReading, MeterDisplay
+from .registers import MeterDisplay, PairedReading
 
 MisreadingCause = Literal["unit", "standstill", "kind"]
 _DISPLAY_UNITS = ("kWh", "MWh", "GJ", "MJ", "Wh", "Gcal")

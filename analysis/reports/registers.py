@@ -13,11 +13,11 @@ from ...common.errors import InputError
 from ...config import DeviceIdentity, format_iso
 from ...devices.units import UNITS, unit_name
 from ...models import Results, Totals
-from ...models.rounding import decimal_step, decimal_places
+from ...models.rounding import decimal_places, decimal_step
 from ...models.spec import Bools
 from ...storage.accounting import TotalsFinder, describe_identity_change
 from ..importers.logs import ForeignLog, LogBatch
-from ..recordings import ReplayBatch, ReplayObserver, ReplayOutcome, StoreRecording, Recording, Track, replay
+from ..recordings import Recording, ReplayBatch, ReplayObserver, ReplayOutcome, StoreRecording, Track, replay
 
 RegisterSeries = tuple[list[tuple[int, float]], float]  # (time_ms, value) pairs, and the register's step
 _READING_INTERVAL_MS = 300_000
@@ -83,10 +83,14 @@ def replay_with_registers(
     Unless they are typed, the readings come from a log's columns or from the point's reference meter.
     """
     name = register_name(recording, track.name)
-    energy_readings, volume_readings = (typed_readings, None) if typed_readings else _separately_timed_readings(recording, track)
+    energy_readings, volume_readings = (
+        (typed_readings, None) if typed_readings else _separately_timed_readings(recording, track)
+    )
     if energy_readings:
         cooling_readings = None if typed_readings else _cooling_readings(recording, track)
-        return _replay_with_readings(name, track, observers, on_progress, (energy_readings, volume_readings, cooling_readings))
+        return _replay_with_readings(
+            name, track, observers, on_progress, (energy_readings, volume_readings, cooling_readings)
+        )
     if not (isinstance(recording, ForeignLog) and "reference" in recording.channels):
         raise InputError(
             f"{recording.name}: has no readings of an inline meter; give --reference COLUMN for a log, "
@@ -100,7 +104,9 @@ def replay_with_registers(
     # Registers that are fetched less often than the rows are as coarse as what they gain in between.
     totals = outcome.totals
     step_m3 = max(logged.step_m3, column.held_kwh * totals.volume_m3 / (totals.heat_kwh + totals.cooling_kwh or 1))
-    return outcome, MeterRegisters(name, column.readings, logged.readings, logged.volumes_m3, column.resolution_kwh, step_m3)
+    return outcome, MeterRegisters(
+        name, column.readings, logged.readings, logged.volumes_m3, column.resolution_kwh, step_m3
+    )
 
 
 def _replay_with_readings(
@@ -134,7 +140,9 @@ def _cooling_readings(recording: Recording, track: Track) -> RegisterSeries | No
     return readings if any(kwh for _, kwh in readings[0]) else None
 
 
-def _separately_timed_readings(recording: Recording, track: Track) -> tuple[RegisterSeries | None, RegisterSeries | None]:
+def _separately_timed_readings(
+    recording: Recording, track: Track
+) -> tuple[RegisterSeries | None, RegisterSeries | None]:
     """Return the readings of energy and of volume that were not taken at the times of our samples."""
     if isinstance(recording, ForeignLog):
         energy_readings = recording.separate_register_readings("reference", track.window)
@@ -228,7 +236,9 @@ class RegisterColumnObserver:
         held_kwh = held_kwh[(np.diff(edges) > 1) & (held_kwh > 2 * self._step * self._kwh_per_unit)]
         self.held_kwh = max(self.held_kwh, float(held_kwh.max(initial=0)))
         for index in usable[np.concatenate(([True], breaks)) | np.concatenate((breaks, [True]))]:
-            self.readings.append(PairedReading(int(batch.time_ms[index]), float(register_kwh[index]), results.running[index]))
+            self.readings.append(
+                PairedReading(int(batch.time_ms[index]), float(register_kwh[index]), results.running[index])
+            )
 
 
 class RegisterMatcher:
@@ -247,7 +257,9 @@ class RegisterMatcher:
     def paired_readings(self) -> list[PairedReading]:
         """The anchors of the readings that lie within the recording."""
         pairs = zip(self._readings, self._finder.collected, strict=False)
-        return [PairedReading(at_ms, kwh, mark.totals) for (at_ms, kwh), mark in pairs if at_ms >= (self._first_ms or 0)]
+        return [
+            PairedReading(at_ms, kwh, mark.totals) for (at_ms, kwh), mark in pairs if at_ms >= (self._first_ms or 0)
+        ]
 
 
 class RegisterSampler:
@@ -278,6 +290,8 @@ class RegisterSampler:
         interval_ms = _READING_INTERVAL_MS << (len(self.readings) // _READINGS_PER_DOUBLING)
         is_due = np.diff(batch.time_ms[usable] // interval_ms) > 0
         for index in usable[np.append(True, breaks | is_due) | np.append(breaks, True)]:
-            self.readings.append(PairedReading(int(batch.time_ms[index]), float(registers[0, index]), results.running[index]))
+            self.readings.append(
+                PairedReading(int(batch.time_ms[index]), float(registers[0, index]), results.running[index])
+            )
             if self._m3_per_unit:
                 self.volumes_m3[int(batch.time_ms[index])] = float(registers[1, index])

@@ -42,7 +42,9 @@ class ReportSection:
         """
         track = self.outcome.track
         zone = ZoneInfo(track.timezone)
-        self.day_figures = {at_ms: weather.apply_to(figures, at_ms, zone) for at_ms, figures in self.day_figures.items()}
+        self.day_figures = {
+            at_ms: weather.apply_to(figures, at_ms, zone) for at_ms, figures in self.day_figures.items()
+        }
         track.is_outdoor_unit_assumed = weather.is_unit_assumed
         if days_lacking := sum(
             bool(figures.measured_s and not figures.outdoor_s) for figures in self.day_figures.values()
@@ -164,7 +166,9 @@ def section_from_store(
     start_ms, end_ms = source.recorded_window(point, window)
     if start_ms <= end_ms:
         outcome.start_ms, outcome.end_ms = start_ms, end_ms
-    outcome.totals = track.stored_totals = source.totals_at(point, window.end_ms) - source.totals_at(point, window.start_ms)
+    outcome.totals = track.stored_totals = source.totals_at(point, window.end_ms) - source.totals_at(
+        point, window.start_ms
+    )
     days = list(read_slices(account, "day", *window))
     if not outcome.installations:
         _fill_in_without_replay(outcome, source, Figures.merge(day.figures for day in days), end_ms)

@@ -3,7 +3,12 @@
 from typing import Literal, NamedTuple
 
 from ...models.operation.figures import Contract, Peak
-from ...models.operation.signature import MAX_EXTRAPOLATION_RATIO, MIN_SIGNATURE_DAYS, MIN_OUTDOOR_RANGE_K, HeatSignature
+from ...models.operation.signature import (
+    MAX_EXTRAPOLATION_RATIO,
+    MIN_OUTDOOR_RANGE_K,
+    MIN_SIGNATURE_DAYS,
+    HeatSignature,
+)
 from ...models.rounding import decimal_places, format_fixed, format_with_u95
 from ...ui import Phrase, phrase
 
@@ -82,7 +87,11 @@ def signature_sentences(signature: HeatSignature | None) -> list[Phrase]:
     t_c = [t_c for t_c, _ in signature.days] or [0]
     sentences = []
     facts = {"days": len(signature.days), "low": f"{min(t_c):z.1f}", "high": f"{max(t_c):z.1f}"}
-    facts |= {"least_days": MIN_SIGNATURE_DAYS, "least_range": f"{MIN_OUTDOOR_RANGE_K:g}", "furthest": MAX_EXTRAPOLATION_RATIO}
+    facts |= {
+        "least_days": MIN_SIGNATURE_DAYS,
+        "least_range": f"{MIN_OUTDOOR_RANGE_K:g}",
+        "furthest": MAX_EXTRAPOLATION_RATIO,
+    }
     facts["design"] = f"{signature.design_outdoor_c or 0:g}"
     if signature.slope_kw_k is not None:
         sentences.append(

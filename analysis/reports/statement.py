@@ -5,7 +5,7 @@ from datetime import datetime
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from ...config import DAY_MS, AnySpan, Site, format_iso, to_epoch_ms, to_datetime, period_bounds
+from ...config import DAY_MS, AnySpan, Site, format_iso, period_bounds, to_datetime, to_epoch_ms
 from ...devices.units import UNITS
 from ...models import Totals
 from ...models.operation.figures import WELL_MEASURED_SHARE
@@ -96,7 +96,11 @@ def _totals_on_arrival(source: StoreRecording, point: str) -> Totals:
         return Totals()
     if old_account.site_intervals[-1].site != account.site_intervals[0].site:
         return account.opening.totals
-    return old_account.booked_totals_at(old_account.site_intervals[-1].start_ms) if len(old_account.site_intervals) > 1 else Totals()
+    return (
+        old_account.booked_totals_at(old_account.site_intervals[-1].start_ms)
+        if len(old_account.site_intervals) > 1
+        else Totals()
+    )
 
 
 def period_before(window: Window, zone: ZoneInfo) -> Window:
@@ -123,7 +127,7 @@ def write_statement(context: DocumentContext, statement: Statement, unit: str | 
         kind=kind,
         period=format_period(*section.period, zone, t),
         zone=zone.key,
-        customer_rows=[*context.customer_rows(track.site, track.name), (t("point"), f"{track.site}, {track.name}")],
+        who=[*context.customer_rows(track.site, track.name), (t("point"), f"{track.site}, {track.name}")],
         result=energies.format(totals, kind),
         amounts=_amount_rows(statement, zone, energies),
         figures=_figure_rows(section, zone, t),
@@ -143,7 +147,9 @@ class _EnergyFormatter:
         return getattr(totals, f"{name}_kwh") / UNITS[self.unit].scale
 
     def format(self, totals: Totals, kind: str) -> str:
-        return self.t.localize_numbers(format_with_u95(self.in_unit(totals, kind), self.in_unit(totals, f"{kind}_u95"), self.unit))
+        return self.t.localize_numbers(
+            format_with_u95(self.in_unit(totals, kind), self.in_unit(totals, f"{kind}_u95"), self.unit)
+        )
 
 
 def _amount_rows(statement: Statement, zone: ZoneInfo, energies: _EnergyFormatter) -> list[tuple[str, str]]:
@@ -154,7 +160,10 @@ def _amount_rows(statement: Statement, zone: ZoneInfo, energies: _EnergyFormatte
     # One digit more than the result has, so that their difference rounds to it.
     places = min(max(decimal_places(energies.in_unit(totals, f"{kind}_u95")) + 1, 0), 6)
     rows = [
-        (t(label), t.localize_numbers(f"{format_fixed(energies.in_unit(running_totals, kind), places)} {energies.unit}"))
+        (
+            t(label),
+            t.localize_numbers(f"{format_fixed(energies.in_unit(running_totals, kind), places)} {energies.unit}"),
+        )
         for label, running_totals in (("total at start", statement.at_start), ("total at end", statement.at_end))
     ]
     if getattr(totals, f"{other}_kwh") > _NOTABLE_SHARE * getattr(totals, f"{kind}_kwh"):

@@ -5,14 +5,14 @@ import math
 from typing import Any
 
 from ...config import PointSetup, Site
-from ...devices.probe import FoundDevice, DeviceSearch
+from ...devices.probe import DeviceSearch, FoundDevice
 from ...devices.profile import load_profile
 from ...devices.readings import ReadError
 from ...models import FLAGS
 from ...models.meter import SampleValues
 from ...models.rounding import format_with_u95
 from ...ui import Translator, describe_flag
-from ..checkup import LiveReading, LivePointCheck
+from ..checkup import LivePointCheck, LiveReading
 from ..interview import temperature_inputs
 
 _SEARCHED_UNITS = range(1, 17)
@@ -61,7 +61,9 @@ class BusSession:
         async def run(search: DeviceSearch, status: dict[str, Any]) -> None:
             try:
                 devices = await search.run(_SEARCHED_UNITS, lambda share: status.update(share=share))
-                status.update(devices=list(map(_describe_device, devices)), error=search.link_error and str(search.link_error))
+                status.update(
+                    devices=list(map(_describe_device, devices)), error=search.link_error and str(search.link_error)
+                )
             except ReadError as error:
                 status["error"] = str(error)
             finally:
@@ -106,7 +108,9 @@ def _describe_device(device: FoundDevice) -> dict[str, Any]:
     return entry
 
 
-def _live_values(setup: PointSetup, live: LiveReading, sample: SampleValues | None, translator: Translator) -> dict[str, Any]:
+def _live_values(
+    setup: PointSetup, live: LiveReading, sample: SampleValues | None, translator: Translator
+) -> dict[str, Any]:
     def text(form: str, *values: float) -> str:
         return translator.localize_numbers(form.format(*values)) if all(map(math.isfinite, values)) else "–"
 
@@ -124,11 +128,15 @@ def _live_values(setup: PointSetup, live: LiveReading, sample: SampleValues | No
         "flow": text("{:z.3f} m³/h", live.flow_m3h),
         "supply": text("{:.1f} °C", live.t_supply_c),
         "return": text("{:.1f} °C", live.t_return_c),
-        "power": translator.localize_numbers(format_with_u95(sample["power_kw"], sample["power_u95_kw"], "kW")) if sample else "–",
+        "power": translator.localize_numbers(format_with_u95(sample["power_kw"], sample["power_u95_kw"], "kW"))
+        if sample
+        else "–",
     }
 
 
-def _level_and_sentence(setup: PointSetup, live: LiveReading, sample: SampleValues | None, translator: Translator) -> tuple[str, str]:
+def _level_and_sentence(
+    setup: PointSetup, live: LiveReading, sample: SampleValues | None, translator: Translator
+) -> tuple[str, str]:
     """Return good, warn or bad, and one sentence on the most important thing that a reading shows."""
 
     def rank(flag: str) -> tuple[bool, int]:

@@ -20,7 +20,7 @@ from ...daemon.clock import Clock
 from ...daemon.outputs.influx.bucket_check import check_bucket
 from ...ui import Translator, phrase
 from ..checkup import assess_point
-from ..interview import QUESTIONS, Answers, SiteDraft, InvalidAnswer
+from ..interview import QUESTIONS, Answers, InvalidAnswer, SiteDraft
 from .addresses import is_allowed_url
 from .bus_session import BusSession
 
@@ -53,7 +53,9 @@ class GuideSteps:
 
     def initial_form(self) -> dict[str, str]:
         """Return the texts with which the page's fields begin. Without a site file, no address is suggested."""
-        form = {question.field: _field_text(getattr(self.draft.initial_answers, question.field)) for question in QUESTIONS}
+        form = {
+            question.field: _field_text(getattr(self.draft.initial_answers, question.field)) for question in QUESTIONS
+        }
         return form if self.draft.existing_site else form | {"url": ""}
 
     def _parse_form(self, form: Form, screen: str, translator: Translator) -> tuple[Answers, Site]:

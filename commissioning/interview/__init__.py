@@ -7,15 +7,15 @@ saves it.
 
 from ...config.answers import Answers, temperature_inputs
 from .draft import SiteDraft
-from .questions import NOMINAL_SIZES, QUESTIONS, SetupQuestion, InvalidAnswer, parse_number_answer
+from .questions import NOMINAL_SIZES, QUESTIONS, InvalidAnswer, SetupQuestion, parse_number_answer
 
 __all__ = [
     "NOMINAL_SIZES",
     "QUESTIONS",
     "Answers",
-    "SiteDraft",
-    "SetupQuestion",
     "InvalidAnswer",
+    "SetupQuestion",
+    "SiteDraft",
     "parse_number_answer",
     "temperature_inputs",
 ]

@@ -9,8 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...common.errors import InputError
-from ...common.files import atomic_write_text, atomic_write
-from ...common.toml_files import read_toml_text, read_toml
+from ...common.files import atomic_write, atomic_write_text
+from ...common.toml_files import read_toml, read_toml_text
 from ...config import Site, build_site
 from ...config.answers import Answers, render_site_file, temperature_inputs
 from ...config.editor import SiteEditor
@@ -25,7 +25,9 @@ _PLACEHOLDER_MODULE = "mv110_8a"  # stands in until the profile of the temperatu
 class SiteDraft:
     """The site file that a set of answers would give, which can be tried any number of times and then saved."""
 
-    def __init__(self, path: Path, point: str | None = None, state_dir: str | None = None, edits_existing: bool = True) -> None:
+    def __init__(
+        self, path: Path, point: str | None = None, state_dir: str | None = None, edits_existing: bool = True
+    ) -> None:
         """With `edits_existing`, start from any file at `path`. Raise InputError if that does not load."""
         self.path = path
         self.existing_site: Site | None = None
@@ -53,7 +55,11 @@ class SiteDraft:
         """Return the answers with a placeholder for what a site file needs and has not been asked yet."""
         if answers.outer_diameter_mm and not answers.wall_mm:
             answers = replace(answers, wall_mm=answers.outer_diameter_mm / 20)
-        return replace(answers, temperature_profile=_PLACEHOLDER_MODULE) if self.needs_temperature_module(answers) else answers
+        return (
+            replace(answers, temperature_profile=_PLACEHOLDER_MODULE)
+            if self.needs_temperature_module(answers)
+            else answers
+        )
 
     def build_site(self, answers: Answers) -> Site:
         """Return the site that the answers give. Raise InputError if its file would not load."""
@@ -92,7 +98,9 @@ class SiteDraft:
         module = load_profile(answers.temperature_profile, folder) if answers.temperature_profile else None
         meter = load_profile(answers.profile, folder)
         if self._editor and self._old_text:
-            return self._editor.apply_answers(self._old_text, answers, meter, module, self._is_renaming_stored_point(answers))
+            return self._editor.apply_answers(
+                self._old_text, answers, meter, module, self._is_renaming_stored_point(answers)
+            )
         return render_site_file(answers, meter, module)
 
     def _is_renaming_stored_point(self, answers: Answers) -> bool:

@@ -49,7 +49,7 @@ class SetupQuestion(NamedTuple):
         if not (text := typed.strip()):
             return None
         if len(text) > _MAX_ANSWER_LENGTH:
-            raise InvalidAnswer(phrase("wrong long", limit=_MAX_ANSWER_LENGTH))
+            raise InvalidAnswer(phrase("wrong long", most=_MAX_ANSWER_LENGTH))
         if self.kind == "switch":
             return text == "true"
         if self.kind != "text":

@@ -3,9 +3,9 @@
 import asyncio
 from collections.abc import Callable, Iterable
 
-from ...common.alarms import Alarms, AlarmKind
+from ...common.alarms import AlarmKind, Alarms
 from ...config import PointSetup, Site
-from ...config.alarm_kinds import BUS_OVERLOAD, DEVICE_COMPLAINT, CALIBRATION_OVERDUE, REFERENCE_METER
+from ...config.alarm_kinds import BUS_OVERLOAD, CALIBRATION_OVERDUE, DEVICE_COMPLAINT, REFERENCE_METER
 from ...devices.bus import Device, DeviceReading
 from ...devices.device_info import DeviceInfo
 from .rules import OTHER_BORE, RuleResult, inspect_bus, inspect_device, inspect_point, inspect_reference

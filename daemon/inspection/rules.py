@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ...common.alarms import AlarmKind
 from ...config import PointSetup, Site, calibration_statuses
-from ...config.alarm_kinds import BUS_OVERLOAD, DEVICE_COMPLAINT, FLAG_ALARMS, CALIBRATION_OVERDUE, REFERENCE_METER
+from ...config.alarm_kinds import BUS_OVERLOAD, CALIBRATION_OVERDUE, DEVICE_COMPLAINT, FLAG_ALARMS, REFERENCE_METER
 from ...devices.bus import Device, DeviceReading
 from ...devices.channel_values import decode_channels
 from ...devices.readings import Fault

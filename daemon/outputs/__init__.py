@@ -12,9 +12,18 @@ from ...common.alarms import Alarms
 from ...config import OutputSettings, Site
 from ...storage.recovery import StoreConnections
 from ..snapshot import TakeSnapshot
-from .threaded_server import ThreadedServer, open_listener, listening_failure
+from .threaded_server import ThreadedServer, listening_failure, open_listener
 
-__all__ = ["Finding", "Level", "Output", "ThreadedServer", "OutputContext", "open_listener", "listening_failure", "import_output_package"]
+__all__ = [
+    "Finding",
+    "Level",
+    "Output",
+    "OutputContext",
+    "ThreadedServer",
+    "import_output_package",
+    "listening_failure",
+    "open_listener",
+]
 
 Level = Literal["ok", "warning", "failure"]
 

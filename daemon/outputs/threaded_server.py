@@ -6,7 +6,7 @@ import socket
 import threading
 from abc import ABC, abstractmethod
 
-from ...common.alarms import Alarms, AlarmKind
+from ...common.alarms import AlarmKind, Alarms
 from ...common.errors import Failure
 
 _LISTEN_RETRY_INTERVAL_S = 10.0

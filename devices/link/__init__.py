@@ -7,8 +7,8 @@ finds its reply among the bytes received.
 
 from .exchange import DEFAULT_ACCESS, Link, UnansweredError
 from .settings import (
-    DeviceAccess,
     BusSettings,
+    DeviceAccess,
     FolderAddress,
     Framing,
     LineSettings,
@@ -20,8 +20,8 @@ from .settings import (
 
 __all__ = [
     "DEFAULT_ACCESS",
-    "DeviceAccess",
     "BusSettings",
+    "DeviceAccess",
     "FolderAddress",
     "Framing",
     "LineSettings",

@@ -15,8 +15,8 @@ from ...common.backoff import backoff_s
 from ...common.log import is_verbose, log_causes, log_frame
 from ..readings import Fault, ReadError
 from . import rfc2217
-from .ports import open_socket, open_serial, set_line, explain_open_error
-from .settings import DeviceAccess, BusSettings, Framing, LineSettings, SerialAddress, SocketAddress
+from .ports import explain_open_error, open_serial, open_socket, set_line
+from .settings import BusSettings, DeviceAccess, Framing, LineSettings, SerialAddress, SocketAddress
 
 Reply = TypeVar("Reply")
 

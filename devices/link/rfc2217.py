@@ -35,8 +35,7 @@ def line_commands(line: LineSettings) -> bytes:
     values = {_CONTROL: [1], _DATA_BITS: [int(bits)], _PARITY: [1 + "NOE".index(parity)], _STOP_BITS: [int(stop)]}
     commands = {code: bytes(value) for code, value in values.items()} | {_BAUD: line.baud.to_bytes(4)}
     return b"".join(
-        bytes([_IAC, _BEGIN, _COM_PORT, code]) + escape(value) + bytes([_IAC, _END])
-        for code, value in commands.items()
+        bytes([_IAC, _BEGIN, _COM_PORT, code]) + escape(value) + bytes([_IAC, _END]) for code, value in commands.items()
     )
 
 

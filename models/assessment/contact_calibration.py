@@ -100,7 +100,9 @@ def estimate_contact(
         expected[index] = contact.loss
         u_expected[index] = 1.0 if is_outside[index] else math.hypot(contact.half_width / ROOT_3, u_sensor)
     measured_k = np.array([reading.water_c - reading.t_c for reading in readings.values()])
-    losses, _ = update_estimate(GaussianEstimate.from_independent(expected, u_expected), LinearMeasurement(design, measured_k, noise_k2))
+    losses, _ = update_estimate(
+        GaussianEstimate.from_independent(expected, u_expected), LinearMeasurement(design, measured_k, noise_k2)
+    )
     return MeasuredContact(losses, u_measured, is_outside)
 
 

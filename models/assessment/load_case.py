@@ -20,20 +20,29 @@ from ..instruments.surface import Surface
 from ..integration.totals import Totals
 from ..materials.pipe import Pipe
 from ..samples import Samples
-from ..uncertainty.budget import SOURCES, budget_terms, contributions_kw, expanded_uncertainty, terms_replaced_by, applicable_sources
+from ..uncertainty.budget import (
+    SOURCES,
+    applicable_sources,
+    budget_terms,
+    contributions_kw,
+    expanded_uncertainty,
+    terms_replaced_by,
+)
 from ..uncertainty.term import ROOT_3, Load, Remedy, Term
 from .contact_calibration import (
     MIN_ABOVE_ROOM_K,
     THERMOMETERS,
     ContactReading,
-    expected_contact,
     estimate_contact,
+    expected_contact,
     sensor_uncertainty,
     with_measured_contact,
 )
 
 # Adunka's and Enzinger's standard case.
-REFERENCE_INSTALLATION = Installation(pipe=Pipe(outer_diameter_mm=51, wall_mm=2.3), surface=Surface(paste_conductivity_w_mk=350))
+REFERENCE_INSTALLATION = Installation(
+    pipe=Pipe(outer_diameter_mm=51, wall_mm=2.3), surface=Surface(paste_conductivity_w_mk=350)
+)
 REFERENCE_FLOW_M3H, REFERENCE_SUPPLY_C, REFERENCE_DELTA_T_K = 15.0, 90.0, 5.0
 MEASURE_CONTACT_REMEDY = "Measure the sensors' contact against a probe in the water (calibrate contact)"
 _CLASS_2_FLOW_LIMIT_PERCENT = 2.04  # at half the meter's q_p
@@ -259,4 +268,8 @@ def steady_samples(flow_m3h: np.ndarray, t_supply_c: np.ndarray, t_return_c: np.
 def nominal_flow_m3h(installation: Installation) -> float:
     """Return the flow that has the reference case's velocity in this pipe."""
     assert REFERENCE_INSTALLATION.pipe
-    return REFERENCE_FLOW_M3H * (installation.flow_pipe or REFERENCE_INSTALLATION.pipe).area_m2 / REFERENCE_INSTALLATION.pipe.area_m2
+    return (
+        REFERENCE_FLOW_M3H
+        * (installation.flow_pipe or REFERENCE_INSTALLATION.pipe).area_m2
+        / REFERENCE_INSTALLATION.pipe.area_m2
+    )

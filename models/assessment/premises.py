@@ -15,7 +15,7 @@ from ..corrections.power import operating_point
 from ..installation import Installation
 from ..instruments.in_place import NO_LOSSES_WARNING
 from ..meter import SampleValues
-from ..uncertainty.budget import budget_terms, contributions_kw, expanded_uncertainty, applicable_sources
+from ..uncertainty.budget import applicable_sources, budget_terms, contributions_kw, expanded_uncertainty
 from ..uncertainty.pair_terms import CONTACT_KEY
 from ..uncertainty.term import Premise, Term
 from .load_case import Assessment, steady_samples, typical_load, without_corrections
@@ -28,7 +28,9 @@ def unstated_premises(installation: Installation) -> list[Premise]:
 
     A certificate, a term restated under `budget` and a calibration in place each settle a premise.
     """
-    open_sources = (source for source in applicable_sources(installation) if not installation.budget.stated(source.name))
+    open_sources = (
+        source for source in applicable_sources(installation) if not installation.budget.stated(source.name)
+    )
     premises = (premise for source in open_sources for premise in source.premises(installation))
     return sorted(premises, key=lambda premise: premise.is_about_mounting)
 

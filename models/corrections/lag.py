@@ -20,7 +20,7 @@ from ..materials.water import Liquid
 from ..samples import Samples
 from ..spec import Bools, Floats, Ints
 from .lag_results import LagNoise, Lags, SideLag, noise_gain
-from .power import SideConditions, OperatingPoint, recompute_without_lag
+from .power import OperatingPoint, SideConditions, recompute_without_lag
 
 UNKNOWN_DAMPING_S = 10.0  # a half-width
 _WINDOWS_S = (2.0, 3.0, 5.0, 10.0, 20.0, 30.0, 60.0)

@@ -35,9 +35,7 @@ class FlowMeter(CalibratedInstrument):
     reversed: bool = False  # the transducers are mounted against the flow
     zero_offset_m3h: float = Field(default=0.0, ge=-1e4, le=1e4)  # its reading at standstill; subtracted
     # Pairs of indicated m³/h and the error there in percent of the true flow.
-    curve: Annotated[
-        tuple[tuple[Annotated[float, Field(ge=0)], ErrorPercent], ...], AfterValidator(sort_curve)
-    ] = ()
+    curve: Annotated[tuple[tuple[Annotated[float, Field(ge=0)], ErrorPercent], ...], AfterValidator(sort_curve)] = ()
     cutoff_m3h: float = Field(default=0.0, ge=0)
     zero_stability_m_s: float = Field(default=0.0, ge=0, le=1)  # the data sheet's ± at zero flow
     step_m3h: float | None = Field(default=None, ge=0, le=1e4)  # resolution of the channel, if coarse

@@ -15,7 +15,7 @@ import numpy as np
 from ..corrections.power import OperatingPoint
 from ..screening.spikes import Confirmation
 from ..spec import Bools, EmptyIsNone, Floats
-from .totals import SUM_ROWS, SUM_NAMES, RunningTotals, Totals
+from .totals import SUM_NAMES, SUM_ROWS, RunningTotals, Totals
 
 _MISSING_ROW = SUM_ROWS["missing_s"]
 _SAMPLING_ROWS = {"heat_kwh": SUM_ROWS["heat_sampling_kwh2"], "cooling_kwh": SUM_ROWS["cooling_sampling_kwh2"]}
@@ -69,7 +69,9 @@ class IntegrationBatch(NamedTuple):
         return Knot(float(self.time_s[index]), Totals.from_vector(self.terms, vector))
 
 
-def integrate(batch: IntegrationBatch, totals: Totals, edge: IntegralEdge, has_sampling: bool) -> tuple[RunningTotals, Bools, IntegralEdge]:
+def integrate(
+    batch: IntegrationBatch, totals: Totals, edge: IntegralEdge, has_sampling: bool
+) -> tuple[RunningTotals, Bools, IntegralEdge]:
     """Carry `totals` on through the batch.
 
     A step between valid samples of up to `max_gap_s` is a trapezoid; a longer one is missing time. Sums run
@@ -94,7 +96,9 @@ def integrate(batch: IntegrationBatch, totals: Totals, edge: IntegralEdge, has_s
     gains = {_MISSING_ROW: steps_s * is_gap}
     last_step = None
     if has_sampling:
-        powers_kw = [per_hour[rows.index(SUM_ROWS[name])] if SUM_ROWS[name] in rows else None for name in _SAMPLING_ROWS]
+        powers_kw = [
+            per_hour[rows.index(SUM_ROWS[name])] if SUM_ROWS[name] in rows else None for name in _SAMPLING_ROWS
+        ]
         is_exact = is_gap | (steps_s == 0)  # two samples at one time give a jump exactly
         variances, last_step = _sampling_kwh2(np.where(is_exact, np.nan, steps_s), powers_kw, edge.last_step)
         gains = variances | gains
@@ -152,7 +156,9 @@ def _select_knots(batch: IntegrationBatch, edge: IntegralEdge) -> tuple[list[Kno
     return earlier, selected
 
 
-def _find_gaps(batch: IntegrationBatch, edge: IntegralEdge, steps_s: Floats, earlier_count: int, selected: Bools | slice) -> Bools:
+def _find_gaps(
+    batch: IntegrationBatch, edge: IntegralEdge, steps_s: Floats, earlier_count: int, selected: Bools | slice
+) -> Bools:
     """Return for each step between two knots whether it is missing time."""
     longest_s = batch.max_gap_s
     if isinstance(longest_s, np.ndarray):

@@ -55,7 +55,9 @@ def evaluate_comparison(results: dict[str, ParticipantResult], rule: Consistency
         badness = chi2 if rule == "chi2" else {name: abs(en[name]) for name in remaining}
         consistent = sum(chi2.values()) <= limit if rule == "chi2" else max(badness.values()) <= 1
         if consistent or len(remaining) == 2:
-            return ComparisonEvaluation(reference, total_weight**-0.5, sum(chi2.values()), limit, excluded, en, consistent)
+            return ComparisonEvaluation(
+                reference, total_weight**-0.5, sum(chi2.values()), limit, excluded, en, consistent
+            )
         excluded.append(max(badness, key=lambda name: badness[name]))
         del remaining[excluded[-1]]
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..flags import FLAG_BITS
-from ..integration.totals import SUM_ROWS, SUM_NAMES, Totals, scale_counter_term
+from ..integration.totals import SUM_NAMES, SUM_ROWS, Totals, scale_counter_term
 from ..meter import Results
 from ..spec import Floats, Ints
 from ..uncertainty.budget import expanded_uncertainty

@@ -28,8 +28,12 @@ class LimitText(NamedTuple):
 
 
 LIMIT_TEXTS = {
-    "t_return_max_c": LimitText("return too hot", "Look for a valve that is stuck open, a bypass, or a fouled exchanger"),
-    "delta_t_min_k": LimitText("Δt too low", "Look for a valve that is stuck open, a bypass, or a supply that is too cold"),
+    "t_return_max_c": LimitText(
+        "return too hot", "Look for a valve that is stuck open, a bypass, or a fouled exchanger"
+    ),
+    "delta_t_min_k": LimitText(
+        "Δt too low", "Look for a valve that is stuck open, a bypass, or a supply that is too cold"
+    ),
     "power_15min_max_kw": LimitText("power too high", "Spread the load, or review the contracted capacity"),
     "no_data_max_s": LimitText("no data", "See the alarms of the point's devices, and its flags"),
 }

@@ -12,7 +12,7 @@ from ..installation import Installation
 from ..instruments.pt100 import Sensor
 from ..samples import Samples
 from ..spec import Bools, Floats, Ints
-from .lookback import Lookback, LivenessState
+from .lookback import LivenessState, Lookback
 from .plausibility import MAX_COOLING_TAU_S, FlagHits, add_flag_hits
 
 # A DS18B20 before its first conversion; a PTA8D08's open input; a register that has been cleared.
@@ -52,7 +52,12 @@ class _LivenessInput:
     """
 
     def __init__(
-        self, installation: Installation, samples: Samples, point: OperatingPoint, selected: Ints | slice, state: LivenessState
+        self,
+        installation: Installation,
+        samples: Samples,
+        point: OperatingPoint,
+        selected: Ints | slice,
+        state: LivenessState,
     ) -> None:
         self.installation = installation
         self._samples, self._selected = samples, selected

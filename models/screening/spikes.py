@@ -86,7 +86,9 @@ class SpikeFindings(NamedTuple):
         )
 
 
-def screen_spikes(installation: Installation, readings: Floats, state: SpikeState, forgets_old_peaks: bool) -> SpikeFindings:
+def screen_spikes(
+    installation: Installation, readings: Floats, state: SpikeState, forgets_old_peaks: bool
+) -> SpikeFindings:
     """Find the spikes and the confirmed jumps in a batch.
 
     `readings` has a row for each field of `SpikeReading`, and a column for each sample that is otherwise valid. With
@@ -131,7 +133,9 @@ class _SpikeScreen:
 
     def findings(self) -> SpikeFindings:
         """Return what has been found, with the state for the next batch."""
-        state = SpikeState(self._accepted, self.waiting, self._peak_m3h, self.is_alone, self._has_jumped, self._recent_peaks)
+        state = SpikeState(
+            self._accepted, self.waiting, self._peak_m3h, self.is_alone, self._has_jumped, self._recent_peaks
+        )
         return SpikeFindings(self._jumped, self._confirmations, self._waiting_index if self.waiting else None, state)
 
     @property

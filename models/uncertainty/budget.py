@@ -10,7 +10,7 @@ from ..installation import Installation
 from ..spec import Floats
 from ..stated_terms import Stated
 from . import flow_terms, pair_terms, power_terms, transient_terms
-from .term import Load, Remedy, TermSize, ErrorSource, Term
+from .term import ErrorSource, Load, Remedy, Term, TermSize
 
 COVERAGE_FACTOR = 2.0
 # In the order in which they are summed and shown. Another order would round stored totals differently.

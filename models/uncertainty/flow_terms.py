@@ -11,7 +11,7 @@ from ..installation import Installation
 from ..instruments.flow import PROFILE_LAMINAR_REYNOLDS, PROFILE_TURBULENT_REYNOLDS
 from ..spec import Floats
 from ..stated_terms import Stated
-from .term import ROOT_3, Load, Premise, Remedy, TermSize, ErrorSource, rectangular_size, restate_terms
+from .term import ROOT_3, ErrorSource, Load, Premise, Remedy, TermSize, rectangular_size, restate_terms
 
 # The cautious values, which stand in for keys that a site file leaves out.
 CAUTIOUS_RUN_D = 10.0
@@ -147,7 +147,9 @@ def _counter_step_size(installation: Installation) -> TermSize:
     def summand(point: OperatingPoint) -> Floats:
         return _U_PER_STEP * step_m3 * np.abs(point.power_kw)
 
-    return TermSize("triangular", "assumed", f"steps of {step_m3:.3g} m³", formula=formula, is_signed=True, summand=summand)
+    return TermSize(
+        "triangular", "assumed", f"steps of {step_m3:.3g} m³", formula=formula, is_signed=True, summand=summand
+    )
 
 
 SOURCES = (
@@ -170,7 +172,11 @@ SOURCES = (
         replaced_by="gain",
     ),
     ErrorSource(
-        "temperature_compensation", "Temperature compensation", "flow", lambda _: rectangular_size("published", 0.1), shared="make"
+        "temperature_compensation",
+        "Temperature compensation",
+        "flow",
+        lambda _: rectangular_size("published", 0.1),
+        shared="make",
     ),
     ErrorSource(
         "flow_repeatability",
@@ -179,7 +185,9 @@ SOURCES = (
         lambda _: TermSize("normal", "published", "u = 0.5 %", percent=0.5),
         replaced_by="scatter",
     ),
-    ErrorSource("flow_reproducibility", "Reproducibility of the flow", "flow", lambda _: rectangular_size("published", 0.5)),
+    ErrorSource(
+        "flow_reproducibility", "Reproducibility of the flow", "flow", lambda _: rectangular_size("published", 0.5)
+    ),
     ErrorSource("profile", "Flow profile", "flow", _profile_size, remedies=_profile_remedies),
     ErrorSource("zero_stability", "Zero stability", "flow", _zero_size, remedies=_zero_remedies),
 )

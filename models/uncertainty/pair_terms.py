@@ -12,7 +12,7 @@ from ..instruments.pt100 import TOLERANCE_K
 from ..instruments.surface import FILM_TURBULENT_REYNOLDS, Surface
 from ..spec import Floats
 from ..stated_terms import Stated
-from .term import ROOT_3, Load, Premise, Remedy, TermSize, ErrorSource, rectangular_size, restate_terms
+from .term import ROOT_3, ErrorSource, Load, Premise, Remedy, TermSize, rectangular_size, restate_terms
 
 # The cautious values, which stand in for keys that a site file leaves out.
 CAUTIOUS_TOLERANCE = "B"
@@ -198,7 +198,10 @@ SOURCES = (
     replace(_MOUNTING, size=_first_edition_mounting_size, until_edition=FIRST_EDITION),
     replace(_MOUNTING, since_edition=SECOND_EDITION),
     ErrorSource(
-        "pair_drift", "Drift of the pair", "delta_t", lambda _: TermSize("normal", "published", "u = 0.00341 %", 0.00341)
+        "pair_drift",
+        "Drift of the pair",
+        "delta_t",
+        lambda _: TermSize("normal", "published", "u = 0.00341 %", 0.00341),
     ),
     ErrorSource(
         "pair_calibration",
@@ -216,5 +219,7 @@ SOURCES = (
         lambda _: TermSize("normal", "extended", "u = 0.5 %, at least 0.025 K", percent=0.5, kelvin=0.025),
         replaced_by="scatter",
     ),
-    ErrorSource("pair_reproducibility", "Reproducibility of the pair", "delta_t", lambda _: rectangular_size("published", 0.2)),
+    ErrorSource(
+        "pair_reproducibility", "Reproducibility of the pair", "delta_t", lambda _: rectangular_size("published", 0.2)
+    ),
 )

@@ -11,7 +11,7 @@ from ..edition import SECOND_EDITION, THIRD_EDITION
 from ..installation import Installation
 from ..spec import Floats
 from ..stated_terms import Stated
-from .term import ROOT_3, Load, Remedy, TermSize, ErrorSource, restate_terms
+from .term import ROOT_3, ErrorSource, Load, Remedy, TermSize, restate_terms
 
 # Melinder's ρ·c lies below the makers' tables, by 1.8 % on average and 4.9 % at worst.
 _GLYCOL_DATA_PERCENT = {"ethylene_glycol": 2.5, "propylene_glycol": 1.7}
@@ -106,7 +106,9 @@ def _scatter_size(installation: Installation) -> TermSize | None:
 INTEGRATION = ErrorSource("integration", "Integration", "power", _integration_size, replaced_by="gain", shared="always")
 RESOLUTION = ErrorSource("resolution", "Resolution", "power", _resolution_size, remedies=_resolution_remedies)
 SOURCES = (
-    ErrorSource("fluid_data", "Fluid data", "power", partial(_fluid_data_size, {}), until_edition=SECOND_EDITION, shared="fluid"),
+    ErrorSource(
+        "fluid_data", "Fluid data", "power", partial(_fluid_data_size, {}), until_edition=SECOND_EDITION, shared="fluid"
+    ),
     ErrorSource(
         "fluid_data",
         "Fluid data",
@@ -125,7 +127,11 @@ SOURCES = (
     ),
     ErrorSource("in_place_gain", "Factor found in place", "power", partial(_in_place_size, 0), shared="not known"),
     ErrorSource("in_place_offset", "Offset found in place", "power", partial(_in_place_size, 1), shared="not known"),
-    ErrorSource("in_place_supply_loss", "Supply contact found in place", "power", partial(_in_place_size, 2), shared="not known"),
-    ErrorSource("in_place_return_loss", "Return contact found in place", "power", partial(_in_place_size, 3), shared="not known"),
+    ErrorSource(
+        "in_place_supply_loss", "Supply contact found in place", "power", partial(_in_place_size, 2), shared="not known"
+    ),
+    ErrorSource(
+        "in_place_return_loss", "Return contact found in place", "power", partial(_in_place_size, 3), shared="not known"
+    ),
     ErrorSource("in_place_scatter", "Scatter in place", "power", _scatter_size),
 )

@@ -15,7 +15,7 @@ from ..corrections.power import OperatingPoint
 from ..edition import SECOND_EDITION, THIRD_EDITION
 from ..installation import Installation
 from ..spec import Floats
-from .term import ROOT_3, TermFormula, TermSize, ErrorSource
+from .term import ROOT_3, ErrorSource, TermFormula, TermSize
 
 _RESPONSE_TOLERANCE_S = 4.0  # half-widths
 _WALL_TOLERANCE = 0.3
@@ -139,7 +139,9 @@ def _damping_size(installation: Installation) -> TermSize | None:
 _source = partial(ErrorSource, acts_on="power", since_edition=SECOND_EDITION, needs_time=True)
 _SUPPLY = _source("lag_supply", "Lag of the supply sensor", size=partial(_response_size, 0), removed_by=(_IMMERSE,))
 _RETURN = _source("lag_return", "Lag of the return sensor", size=partial(_response_size, 1), removed_by=(_IMMERSE,))
-_LEFT_IN = _source("lag_left_in", "Lag that is not undone", size=_lag_left_in_size, removed_by=(_STATE_DAMPING, _IMMERSE))
+_LEFT_IN = _source(
+    "lag_left_in", "Lag that is not undone", size=_lag_left_in_size, removed_by=(_STATE_DAMPING, _IMMERSE)
+)
 SOURCES = (
     replace(_SUPPLY, until_edition=SECOND_EDITION),
     replace(_SUPPLY, since_edition=THIRD_EDITION, size=partial(_slow_response_size, 0)),

@@ -17,19 +17,19 @@ Any change here must keep these invariants:
 """
 
 from .account import Account
-from .closing import reclose_lost_periods, close_complete_periods, close_all_periods
+from .closing import close_all_periods, close_complete_periods, reclose_lost_periods
 from .corrections import apply_correction, plan_correction
-from .figures import AccountCache, FigureCollector, figure_values, figures_between, figures_of_period, backfill_figures
+from .figures import AccountCache, FigureCollector, backfill_figures, figure_values, figures_between, figures_of_period
 from .gap_estimates import GapEstimates
 from .identities import (
     IDENTITIES_NOTE,
     KnownDevice,
     accept_identities,
-    parse_known_devices,
     describe_identity_change,
+    parse_known_devices,
     read_known_devices,
-    update_identity,
     save_known_devices,
+    update_identity,
 )
 from .slices import PERIOD_COLUMNS, Slice, is_time_column, merge_into_months, read_slices
 from .status import PointStatus, empty_status, event_status, read_status
@@ -43,37 +43,37 @@ __all__ = [
     "UNCONFIRMED_TIMES_NOTE",
     "Account",
     "AccountCache",
-    "GapEstimates",
     "FigureCollector",
+    "GapEstimates",
     "KnownDevice",
-    "TotalsFinder",
+    "PeriodSummary",
     "PointStatus",
     "Slice",
-    "PeriodSummary",
+    "TotalsFinder",
     "accept_identities",
     "apply_correction",
-    "reclose_lost_periods",
-    "close_complete_periods",
+    "backfill_figures",
     "close_all_periods",
-    "parse_known_devices",
-    "empty_summary",
+    "close_complete_periods",
+    "describe_identity_change",
     "empty_status",
+    "empty_summary",
     "event_status",
     "figure_values",
     "figures_between",
     "figures_of_period",
     "has_unconfirmed_times",
-    "describe_identity_change",
     "is_time_column",
-    "backfill_figures",
-    "read_known_devices",
-    "update_identity",
     "merge_into_months",
+    "parse_known_devices",
     "period_values",
     "plan_correction",
-    "read_summaries",
-    "read_status",
-    "save_known_devices",
+    "read_known_devices",
     "read_slices",
+    "read_status",
+    "read_summaries",
     "read_unconfirmed_runs",
+    "reclose_lost_periods",
+    "save_known_devices",
+    "update_identity",
 ]

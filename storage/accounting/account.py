@@ -13,7 +13,20 @@ from zoneinfo import ZoneInfo
 
 from ...config import DAY_MS, HOUR_MS
 from ...models import Totals
-from ..store import FOREVER_MS, Block, Discontinuity, ComputedSegment, JournalEvent, TimedTotals, Period, SamplePosition, SiteInterval, Store, replay_history, site_intervals
+from ..store import (
+    FOREVER_MS,
+    Block,
+    ComputedSegment,
+    Discontinuity,
+    JournalEvent,
+    Period,
+    SamplePosition,
+    SiteInterval,
+    Store,
+    TimedTotals,
+    replay_history,
+    site_intervals,
+)
 from .totals_finder import TotalsFinder
 
 _LOSS_KINDS = {"damaged", "restored"}  # as kinds of events, and as flags of periods
@@ -299,7 +312,10 @@ class Account:
                 self.store.last_started_by(self.point, hour.end_ms - 1, pass_ids) for pass_ids in self.passes[1:]
             )
             if not is_reached_by_later_pass:
-                candidates += [TimedTotals(hour.start_ms, hour.running_totals - hour.totals), TimedTotals(hour.end_ms, hour.running_totals)]
+                candidates += [
+                    TimedTotals(hour.start_ms, hour.running_totals - hour.totals),
+                    TimedTotals(hour.end_ms, hour.running_totals),
+                ]
         if block.restart and not block.discontinuities:
             # The downtime before the block gets missing time, and none of the block's energy.
             downtime = Totals(missing_s=(block.start_ms - before.time_ms) / 1000)

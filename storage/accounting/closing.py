@@ -12,7 +12,16 @@ from datetime import tzinfo
 from itertools import islice
 
 from ...config import DAY_MS, HOUR_MS, Site, Span, period_bounds
-from ..store import Block, JournalEvent, Period, SiteInterval, Store, next_boundary_ms, confirm_provisional_times, site_intervals
+from ..store import (
+    Block,
+    JournalEvent,
+    Period,
+    SiteInterval,
+    Store,
+    confirm_provisional_times,
+    next_boundary_ms,
+    site_intervals,
+)
 from .account import Account
 from .figures import figures_of_period
 
@@ -24,7 +33,9 @@ _WAIT_AFTER_SHORT_GAP_MS = HOUR_MS // 2
 _WAIT_AFTER_LONG_GAP_MS = 2 * HOUR_MS
 
 
-def trusted_until_ms(store: Store, point: str, is_clock_verified: bool = False, is_stopping: bool = False) -> int | None:
+def trusted_until_ms(
+    store: Store, point: str, is_clock_verified: bool = False, is_stopping: bool = False
+) -> int | None:
     """Return the time up to which the point's periods may close, or None if none of its samples has a final time.
 
     After a gap, the clock may be ahead and come back. So the hour and the day that were open stay open until the

@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 from itertools import takewhile
 
 from ...common.errors import Failure, InputError
-from ...config import PointSetup, iter_period_ends, differing_keys, is_daemon_running, format_iso
+from ...config import PointSetup, differing_keys, format_iso, is_daemon_running, iter_period_ends
 from ...models import Totals
-from ..store import JournalEvent, CorrectedPeriod, Period, SendStatus, Store, state_after
+from ..store import CorrectedPeriod, JournalEvent, Period, SendStatus, Store, state_after
 from .account import Account
 from .recomputation import NEW_SETUP_ID, RecomputedPass, recompute_pass
 
@@ -52,7 +52,11 @@ class Correction:
         if any(event.kind == "damaged" and event.overlaps(self.start_ms, self.end_ms) for event in events):
             messages.append("raw samples of this time were lost to damage, and their energy stays as it was")
         latest = store.latest_block(point)
-        if latest and is_daemon_running(store.path.parent) and differing_keys(store.setups[latest.setup_id], self.setup):
+        if (
+            latest
+            and is_daemon_running(store.path.parent)
+            and differing_keys(store.setups[latest.setup_id], self.setup)
+        ):
             messages.append("the daemon still meters with other settings; reload it, and then correct up to that time")
         return messages
 
@@ -64,7 +68,7 @@ class Correction:
         for old in list(store.periods.for_point(self.setup.name, self.start_ms)):
             start_change = self.change_at(old.start_ms)
             end_change = self.change_at(old.end_ms)
-            new = old._replace(at_end=old.running_totals + end_change)
+            new = old._replace(running_totals=old.running_totals + end_change)
             if old.start_ms < self.end_ms:
                 new = new._replace(
                     totals=old.totals + end_change - start_change,
@@ -145,7 +149,9 @@ def apply_correction(store: Store, correction: Correction, reason: str, now_ms: 
         for old, new in correction.period_changes(store):
             store.periods.save(new)
             if old.start_ms < correction.end_ms:
-                changed_periods.append(CorrectedPeriod(old.span, old.start_ms, old.totals.as_dict(), new.totals.as_dict()))
+                changed_periods.append(
+                    CorrectedPeriod(old.span, old.start_ms, old.totals.as_dict(), new.totals.as_dict())
+                )
         event = JournalEvent(
             "corrected",
             point,
@@ -165,7 +171,9 @@ def _save_recomputed_pass(store: Store, recomputed: RecomputedPass, setup_id: in
     for old, new in zip(recomputed.old_blocks, recomputed.new_blocks, strict=True):
         current = next(store.blocks(old.point, old.id))
         if current.end != old.end:  # the daemon has added samples to it since the plan was made
-            new = replace(current.plus(recomputed.change), discontinuities=new.discontinuities, corrections=new.corrections)
+            new = replace(
+                current.plus(recomputed.change), discontinuities=new.discontinuities, corrections=new.corrections
+            )
         corrections = {
             offset_ms: setup_id if planned_id == NEW_SETUP_ID else planned_id
             for offset_ms, planned_id in new.corrections.items()

@@ -14,7 +14,7 @@ from ...models import Installation, Results
 from ...models.operation.figures import Contract, Figures
 from ...models.operation.hourly import HourlyFigures
 from ...models.spec import Floats
-from ..store import FOREVER_MS, Block, Discontinuity, ComputedSegment, Period, SamplePosition, Store, replay_history
+from ..store import FOREVER_MS, Block, ComputedSegment, Discontinuity, Period, SamplePosition, Store, replay_history
 from .account import Account
 from .totals_finder import TimedBatch
 
@@ -36,7 +36,9 @@ class FigureCollector(HourlyFigures):
     def __init__(self, start_ms: int, end_ms: int, zone: tzinfo) -> None:
         super().__init__(start_ms, end_ms, partial(utc_offset_ms, zone=zone))
 
-    def add_batch(self, batch: FigureBatch, results: Results, follows_jump: bool = False) -> Iterator[tuple[int, Figures]]:
+    def add_batch(
+        self, batch: FigureBatch, results: Results, follows_jump: bool = False
+    ) -> Iterator[tuple[int, Figures]]:
         """Add a batch, and yield the start and the figures of each hour that it completes.
 
         `follows_jump` says that a discontinuity with known totals came before the batch, as an item of its own. Samples
@@ -111,7 +113,9 @@ def _replay_figures(account: Account, pass_ids: range, start_ms: int, end_ms: in
         collector.resume(previous.settled_ms, previous.latest_values["sample"])
 
     follows_jump = False
-    for item in replay_history(store, account.point, previous.end if previous else SamplePosition(), last, small_batches_from_ms=end_ms):
+    for item in replay_history(
+        store, account.point, previous.end if previous else SamplePosition(), last, small_batches_from_ms=end_ms
+    ):
         if isinstance(item, Discontinuity):
             follows_jump = follows_jump or bool(item.known_totals)
         elif isinstance(item, ComputedSegment):

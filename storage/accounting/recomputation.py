@@ -19,7 +19,7 @@ import numpy as np
 from ...common.errors import InputError
 from ...config import PointSetup, format_iso
 from ...models import Results, State, Totals
-from ..store import Block, Discontinuity, TimedTotals, SamplePosition, Segment, state_before, walk_history
+from ..store import Block, Discontinuity, SamplePosition, Segment, TimedTotals, state_before, walk_history
 from .account import Account
 from .totals_finder import TotalsFinder
 
@@ -46,7 +46,11 @@ def recompute_pass(
     start_block = _start_block(account, pass_ids, start_ms)
     previous = store.previous_block(start_block)
     state = state_before(store, start_block)
-    start = previous.settled_totals if previous and previous.id in pass_ids else TimedTotals(start_block.start_ms, state.totals)
+    start = (
+        previous.settled_totals
+        if previous and previous.id in pass_ids
+        else TimedTotals(start_block.start_ms, state.totals)
+    )
 
     recomputation = _Recomputation(setup, edges_ms, start, state)
     items: list[Segment | Discontinuity] = []  # of the block that is being read, which itself comes after them
@@ -107,7 +111,9 @@ class _Recomputation:
         self._new = _Computation(edges_ms, start, state)
         self._old_blocks: list[Block] = []  # those that have anything inside the range
         self._new_blocks: list[Block] = []  # the same, with only what lies inside, and the new computation's totals
-        self._adapted_setups: dict[PointSetup, PointSetup] = {}  # by a setup in force: the new one, for the layout of its records
+        self._adapted_setups: dict[
+            PointSetup, PointSetup
+        ] = {}  # by a setup in force: the new one, for the layout of its records
         self._entry_totals: tuple[Totals, Totals] | None = None  # old and new, before the first sample inside
         self._old_exit_state = state  # after the last item inside
         self._new_exit_state = state
@@ -173,7 +179,7 @@ class _Recomputation:
         if isinstance(item, Segment):
             self._old.compute(item)
             results = self._new.compute(self._with_new_setup(item, is_required=True))
-            new_block = replace(new_block, last=new_block.latest_values_after(item.time_ms, results))
+            new_block = replace(new_block, latest_values=new_block.latest_values_after(item.time_ms, results))
             self._exit_offset_ms = item.end.offset_ms + 1
         self._old_exit_state = self._old.state
         self._new_exit_state = self._new.state
@@ -218,7 +224,9 @@ class _Recomputation:
 
         spliced = [block.plus(alignment) for block in self._new_blocks]
         spliced[0] = _splice_start(spliced[0], self._old_blocks[0], old_at_edges[0] if has_samples_before else None)
-        closing = Discontinuity(self._exit_offset_ms, self._old_exit_state, (old_at_edges[-1],) if has_samples_after else ())
+        closing = Discontinuity(
+            self._exit_offset_ms, self._old_exit_state, (old_at_edges[-1],) if has_samples_after else ()
+        )
         spliced[-1] = _splice_end(spliced[-1], self._old_blocks[-1].plus(change), closing.plus(change))
         return RecomputedPass(self._old_blocks, spliced, change, edge_changes)
 
@@ -235,13 +243,17 @@ def _splice_start(new: Block, old: Block, start: TimedTotals | None) -> Block:
         old_known_totals = replaced.known_totals if replaced else ()
         earlier = [timed for timed in old_known_totals if timed.time_ms < start.time_ms]
         later = [timed for timed in opening.known_totals if timed.time_ms > start.time_ms]
-        opening = opening._replace(marks=(*earlier, start, *later))
-    before_range = [discontinuity for discontinuity in old.discontinuities if discontinuity.offset_ms < opening.offset_ms]
+        opening = opening._replace(known_totals=(*earlier, start, *later))
+    before_range = [
+        discontinuity for discontinuity in old.discontinuities if discontinuity.offset_ms < opening.offset_ms
+    ]
     earlier_corrections = {
         offset_ms: setup_id for offset_ms, setup_id in old.corrections.items() if offset_ms < opening.offset_ms
     }
     return replace(
-        new, discontinuities=(*before_range, opening, *new.discontinuities[1:]), corrections=earlier_corrections | new.corrections
+        new,
+        discontinuities=(*before_range, opening, *new.discontinuities[1:]),
+        corrections=earlier_corrections | new.corrections,
     )
 
 
@@ -264,5 +276,5 @@ def _splice_end(new: Block, old: Block, closing: Discontinuity) -> Block:
         old,
         discontinuities=(*before_exit, closing, *after_exit),
         corrections=new.corrections | {exit_ms: old.setup_id_at(exit_ms)} | later_corrections,
-        last=new.latest_values if is_last_sample_corrected else old.latest_values,
+        latest_values=new.latest_values if is_last_sample_corrected else old.latest_values,
     )

@@ -8,7 +8,7 @@ from datetime import UTC, tzinfo
 from itertools import groupby
 from typing import Any, NamedTuple
 
-from ...config import DAY_MS, AnySpan, Span, iter_period_ends, to_datetime, period_bounds
+from ...config import DAY_MS, AnySpan, Span, iter_period_ends, period_bounds, to_datetime
 from ...models import Totals
 from ...models.operation.figures import Contract, Figures
 from ..store import Period, next_boundary_ms

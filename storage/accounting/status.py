@@ -3,12 +3,12 @@
 from datetime import UTC, datetime
 from typing import TypedDict
 
-from ...config import PointSetup, Site, differing_keys, is_daemon_running, format_iso, may_have_steps, setup_to_json
-from ...config.alarm_kinds import STORE_FILLING, STORE
+from ...config import PointSetup, Site, differing_keys, format_iso, is_daemon_running, may_have_steps, setup_to_json
+from ...config.alarm_kinds import STORE, STORE_FILLING
 from ...config.state_directory import ownership_problem
 from ...models import Totals
 from ...models.integration.totals import TotalValues
-from ..store import Block, JournalEvent, NoStoreError, Store, TimedSample, UplinkCounts, read_store, estimate_space
+from ..store import Block, JournalEvent, NoStoreError, Store, TimedSample, UplinkCounts, estimate_space, read_store
 
 
 class EventStatus(TypedDict):

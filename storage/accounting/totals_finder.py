@@ -38,7 +38,9 @@ class TotalsFinder:
         self._dated_later: dict[int, Totals] = {}
         self.latest = start  # the totals at the last settled sample
         self.collected: list[TimedTotals] = []  # the totals at the wanted times that have been passed
-        self.bracket: tuple[TimedTotals, TimedTotals] | None = None  # the known totals that the last of those lies between
+        self.bracket: tuple[TimedTotals, TimedTotals] | None = (
+            None  # the known totals that the last of those lies between
+        )
 
     @property
     def is_done(self) -> bool:

@@ -17,7 +17,7 @@ from ...common.zips import ZIP_ERRORS, check_unpacked_size, unpack_member
 from ...config import format_iso
 from ...models import Totals
 from ..accounting import Account
-from ..store import STORE_FILE, FORMAT_VERSION, Store
+from ..store import FORMAT_VERSION, STORE_FILE, Store
 
 MANIFEST_FILE = "manifest.json"
 SITE_FILE = "site.toml"
@@ -73,7 +73,11 @@ def _manifest_points(store: Store) -> dict[str, dict[str, Any]]:
     for latest in store.latest_blocks():
         account = Account(store, latest)
         totals: Totals = latest.totals - account.opening.totals
-        by_point[latest.point] = {"start": format_iso(account.start_ms), "end": format_iso(account.end_ms), **totals.as_dict()}
+        by_point[latest.point] = {
+            "start": format_iso(account.start_ms),
+            "end": format_iso(account.end_ms),
+            **totals.as_dict(),
+        }
     return by_point
 
 

@@ -13,11 +13,11 @@ import tomlkit
 from ...common.alarms import Alarms
 from ...common.errors import Failure, InputError
 from ...common.files import check_output_path, sync_to_disk
-from ...config import Site, lock_state_dir, is_daemon_running, read_site_without_secrets
+from ...config import Site, is_daemon_running, lock_state_dir, read_site_without_secrets
 from ..accounting import close_all_periods
-from ..influx import InfluxClient, Resender, InfluxUnavailable
+from ..influx import InfluxClient, InfluxUnavailable, Resender
 from ..recovery import StoreConnections, write_backup
-from ..store import TOTALS_SNAPSHOT_FILE, STORE_FILE, NoStoreError, SendStatus, Store, file_swap, read_store
+from ..store import STORE_FILE, TOTALS_SNAPSHOT_FILE, NoStoreError, SendStatus, Store, file_swap, read_store
 from .archive import Manifest, check_archive, is_archive, write_archive
 
 _ShowMessage = Callable[[str], None]
@@ -84,7 +84,9 @@ def _reuse_archive(site: Site, target: Path) -> FinishResult:
         # A totals snapshot without a store is from a store that was lost, since `_delete_store` removes it first.
         if (site.state_dir / TOTALS_SNAPSHOT_FILE).exists() or manifest.site != site.general.name:
             raise refusal from None
-        return FinishResult(manifest, warnings=["this campaign was finished before, and nothing has been recorded since"])
+        return FinishResult(
+            manifest, warnings=["this campaign was finished before, and nothing has been recorded since"]
+        )
 
 
 def _close_and_archive(

@@ -5,17 +5,17 @@ and a gap at any point would show in it. So an hour counts only if every point h
 `compute_balance` makes a `Balance` from each point's `BalanceHour`s, which may come from a store or from InfluxDB.
 """
 
-from .calculation import Balance, BalanceHour, PointName, BalancePart, compute_balance, resolve_coefficients
-from .store_balances import is_fully_measured, compute_stored_balances, read_balance_hours
+from .calculation import Balance, BalanceHour, BalancePart, PointName, compute_balance, resolve_coefficients
+from .store_balances import compute_stored_balances, is_fully_measured, read_balance_hours
 
 __all__ = [
     "Balance",
     "BalanceHour",
-    "PointName",
     "BalancePart",
+    "PointName",
     "compute_balance",
-    "resolve_coefficients",
-    "is_fully_measured",
     "compute_stored_balances",
+    "is_fully_measured",
     "read_balance_hours",
+    "resolve_coefficients",
 ]

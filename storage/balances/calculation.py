@@ -8,7 +8,7 @@ from ...common.errors import InputError
 from ...common.toml_files import suggest_choices
 from ...config import HOUR_MS, BalanceSettings
 from ...models import Totals
-from ...models.operation.balance import Kit, BalanceItem, BalanceSum, sum_balance
+from ...models.operation.balance import BalanceItem, BalanceSum, Kit, sum_balance
 
 TimeRange = tuple[int, int]  # start and end, in ms
 _MAX_NAMES_SHOWN = 5  # in a message
@@ -71,7 +71,9 @@ class Balance:
         return abs(self.sum.kwh) > self.sum.u95_kwh
 
 
-def resolve_coefficients(settings: BalanceSettings, points: Collection[PointName], home_site: str = "") -> dict[PointName, int]:
+def resolve_coefficients(
+    settings: BalanceSettings, points: Collection[PointName], home_site: str = ""
+) -> dict[PointName, int]:
     """Look up a balance's names among `points`, and return how often each point is added.
 
     The signs are collected before anything is summed, so that A − A is exactly 0. In a site file, a name without a site

@@ -9,55 +9,62 @@ a person chooses a `Settlement`. The `Resender` sends for commands; the daemon's
 from .client import MAX_BATCH_LINES, InfluxClient, WriteRejection
 from .connection import InfluxConnection, InfluxUnavailable
 from .delivery import Delivery, deliver_lines
-from .guard import PeriodConflict, OverwriteGuard, GuardNotReady, read_remote_periods
+from .guard import GuardNotReady, OverwriteGuard, PeriodConflict, read_remote_periods
 from .guard.conflicts import is_same_number
 from .line_protocol import PERIOD_MEASUREMENT, health_line, period_line, probe_line, sample_lines, tag_set
-from .outbox import Outbox, Batch, newest_sample_lines
-from .periods import hold_back_periods, with_site_names, period_lines, split_off_conflicts, extend_over_gaps
-from .queries import QueryRow, QueryFailed, query_rows, query_rows_between
+from .outbox import Batch, Outbox, newest_sample_lines
+from .periods import extend_over_gaps, hold_back_periods, period_lines, split_off_conflicts, with_site_names
+from .queries import QueryFailed, QueryRow, query_rows, query_rows_between
 from .resend import Resender
-from .settlements import KeepSettlement, RenameSettlement, ReplaceSettlement, Settlement, UnsettledPeriods, find_unsettled
+from .settlements import (
+    KeepSettlement,
+    RenameSettlement,
+    ReplaceSettlement,
+    Settlement,
+    UnsettledPeriods,
+    find_unsettled,
+)
 from .sum_fields import ADDITIVE_FIELD_PATTERNS, figures_from_fields, totals_from_fields
 
 __all__ = [
     "ADDITIVE_FIELD_PATTERNS",
     "MAX_BATCH_LINES",
     "PERIOD_MEASUREMENT",
-    "PeriodConflict",
-    "InfluxConnection",
-    "Delivery",
-    "OverwriteGuard",
-    "InfluxClient",
-    "KeepSettlement",
-    "GuardNotReady",
-    "Outbox",
     "Batch",
-    "WriteRejection",
+    "Delivery",
+    "GuardNotReady",
+    "InfluxClient",
+    "InfluxConnection",
+    "InfluxUnavailable",
+    "KeepSettlement",
+    "Outbox",
+    "OverwriteGuard",
+    "PeriodConflict",
+    "QueryFailed",
+    "QueryRow",
     "RenameSettlement",
     "ReplaceSettlement",
     "Resender",
-    "QueryRow",
     "Settlement",
-    "InfluxUnavailable",
-    "QueryFailed",
     "UnsettledPeriods",
+    "WriteRejection",
     "deliver_lines",
+    "extend_over_gaps",
     "figures_from_fields",
     "find_unsettled",
     "health_line",
     "hold_back_periods",
     "is_same_number",
-    "with_site_names",
     "newest_sample_lines",
     "period_line",
     "period_lines",
     "probe_line",
-    "read_remote_periods",
     "query_rows",
     "query_rows_between",
+    "read_remote_periods",
     "sample_lines",
     "split_off_conflicts",
     "tag_set",
     "totals_from_fields",
-    "extend_over_gaps",
+    "with_site_names",
 ]

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from ...common.errors import Failure
 from ...config import InfluxSettings
-from .connection import InfluxResponse, RequestInterrupted, InfluxConnection, InfluxUnavailable
+from .connection import InfluxConnection, InfluxResponse, InfluxUnavailable, RequestInterrupted
 
 MAX_BATCH_LINES = 5000  # suits every version
 _SUCCESSES_BEFORE_GROWING = 4  # after a 413, before a larger batch is tried again

@@ -140,7 +140,9 @@ class InfluxConnection:
         log.debug("InfluxQL: %s, with %s", statement, query["params"])
         return self._call_v1(method, "/query", query, headers, b"")
 
-    def _call_v1(self, method: str, route: str, query: dict[str, str], headers: dict[str, str], body: bytes) -> InfluxResponse:
+    def _call_v1(
+        self, method: str, route: str, query: dict[str, str], headers: dict[str, str], body: bytes
+    ) -> InfluxResponse:
         """Call a route of the 1.x API, where a bucket is a database and perhaps a retention policy."""
         database, _, retention_policy = self.settings.bucket.partition("/")
         target = {"db": database}
@@ -182,7 +184,9 @@ class InfluxConnection:
                 f"{url} failed TLS ({cause})", "if the server has a private CA, name it in influx.ca_file"
             )
         if isinstance(error, ProxyError) and "timed out" not in cause:
-            return InfluxUnavailable(f"the proxy {self._proxy_url} does not pass requests on ({cause})", "check influx.proxy")
+            return InfluxUnavailable(
+                f"the proxy {self._proxy_url} does not pass requests on ({cause})", "check influx.proxy"
+            )
         if isinstance(error, ConnectTimeoutError):  # which a refused connection is too
             return InfluxUnavailable(f"{url} is out of reach ({cause})")
         return RequestInterrupted(f"{url} is out of reach ({cause})")

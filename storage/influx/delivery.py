@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from ...common.backoff import backoff_s
 from ...models.rounding import format_duration
-from .client import InfluxClient, WriteRejection, BatchTooLarge
+from .client import BatchTooLarge, InfluxClient, WriteRejection
 from .connection import InfluxUnavailable
 
 _MIN_REJECTED_PROBES = 6  # rejected lines at doubling distances, before all between them count as too old

@@ -11,7 +11,18 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ...models import State
-from ..store import AppendedSamples, Block, ComputedSegment, SamplePosition, SentProgress, Store, replay_history, results_between, resume_from, state_after
+from ..store import (
+    AppendedSamples,
+    Block,
+    ComputedSegment,
+    SamplePosition,
+    SentProgress,
+    Store,
+    replay_history,
+    results_between,
+    resume_from,
+    state_after,
+)
 from .line_protocol import sample_lines, tag_set
 
 _MIN_LINES_PER_POINT = 250  # in a batch, when many points have a backlog

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from ...config import DAY_MS, HOUR_MS
 from ..accounting import AccountCache, Slice
 from ..store import HeldSummary, Period, SendStatus, Store
-from .guard import PeriodConflict, RemotePeriod, RemotePeriods, ConflictDetector
+from .guard import ConflictDetector, PeriodConflict, RemotePeriod, RemotePeriods
 from .line_protocol import period_line, tag_set
 
 _MAX_GAP_MS = 62 * DAY_MS  # of a gap before a period, no more than this is read from the bucket

@@ -10,7 +10,7 @@ from typing import Any
 
 from ...common.errors import Failure
 from ...config import HOUR_MS, format_iso
-from .connection import InfluxResponse, InfluxConnection, QueryParameters, InfluxUnavailable
+from .connection import InfluxConnection, InfluxResponse, InfluxUnavailable, QueryParameters
 
 QueryRow = dict[str, Any]  # its tags and fields, `time` in milliseconds, and `measurement`
 
@@ -39,7 +39,9 @@ class _QueryTooWide(QueryFailed):
     """The query hit a limit of the server. One for a shorter span of time may be answered."""
 
 
-def query_rows(connection: InfluxConnection, statement: str, parameters: QueryParameters, method: str = "GET") -> list[QueryRow]:
+def query_rows(
+    connection: InfluxConnection, statement: str, parameters: QueryParameters, method: str = "GET"
+) -> list[QueryRow]:
     """Return all rows of a statement's result, or raise QueryFailed.
 
     Rows of a revision are left out, if the statement groups by that tag.
@@ -66,7 +68,9 @@ def query_rows_between(
     A span that is too much for the server is halved, down to an hour.
     """
     try:
-        return query_rows(connection, statement, {**parameters, "start": format_iso(start_ms), "end": format_iso(end_ms)})
+        return query_rows(
+            connection, statement, {**parameters, "start": format_iso(start_ms), "end": format_iso(end_ms)}
+        )
     except _QueryTooWide:
         if end_ms - start_ms <= HOUR_MS:
             raise

@@ -10,10 +10,10 @@ from ..store import FORMAT_VERSION, Period, SendStatus, Store, edit_store
 from .client import MAX_BATCH_LINES, InfluxClient
 from .connection import InfluxUnavailable
 from .delivery import MAX_RETRIES, deliver_lines, retry
-from .guard import PeriodConflict, OverwriteGuard, RemotePeriods, ConflictDetector, GuardNotReady
+from .guard import ConflictDetector, GuardNotReady, OverwriteGuard, PeriodConflict, RemotePeriods
 from .line_protocol import parse_period_key
 from .outbox import Outbox, sample_lines_between
-from .periods import hold_back_periods, with_site_names, period_lines, split_off_conflicts, extend_over_gaps
+from .periods import extend_over_gaps, hold_back_periods, period_lines, split_off_conflicts, with_site_names
 
 
 class Resender:
@@ -47,7 +47,9 @@ class Resender:
     @property
     def rejection_message(self) -> str | None:
         """The message that InfluxDB has rejected lines, if it has."""
-        return f"InfluxDB rejected {self.rejected_count} lines: {self._rejection_reason}" if self.rejected_count else None
+        return (
+            f"InfluxDB rejected {self.rejected_count} lines: {self._rejection_reason}" if self.rejected_count else None
+        )
 
     def send_range(
         self, store: Store, points: list[str], start_ms: int, end_ms: int, show_progress: Callable[[float], None]
@@ -121,7 +123,9 @@ class Resender:
 
     def has_any_period_arrived(self, store: Store) -> bool:
         """Tell whether the bucket has any of the store's hours or days. If it cannot be read, trust the store."""
-        periods = with_site_names(store, (period for point in store.points() for period in store.periods.for_point(point)))
+        periods = with_site_names(
+            store, (period for point in store.points() for period in store.periods.for_point(point))
+        )
         if not periods:
             return False
         remote_periods = self._read_bucket(periods)
@@ -133,7 +137,9 @@ class Resender:
     def send_corrected_periods(self, store: Store, point: str) -> None:
         """Send those of a point's periods that a correction has changed, and that have not gone out since."""
         periods = store.periods.for_point(point)
-        self.send_periods(store, (period for period in periods if period.uncorrected and period.send_status is SendStatus.WAITING))
+        self.send_periods(
+            store, (period for period in periods if period.uncorrected and period.send_status is SendStatus.WAITING)
+        )
 
     def send_periods(self, store: Store, periods: Iterable[Period]) -> set[int]:
         """Send periods through the guard, and return the ids of those that InfluxDB has rejected."""

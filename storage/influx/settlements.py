@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from ...common.errors import Failure
 from ...config import format_iso
 from ...models.rounding import format_count
-from ..store import FOREVER_MS, SiteRename, Period, SendStatus, Store
+from ..store import FOREVER_MS, Period, SendStatus, SiteRename, Store
 from .client import InfluxClient
 from .connection import InfluxUnavailable
 from .guard import ConflictCause, PeriodConflict, RemotePeriod, read_remote_periods
 from .line_protocol import PERIOD_MEASUREMENT
-from .periods import with_site_names, period_lines, split_off_conflicts
+from .periods import period_lines, split_off_conflicts, with_site_names
 from .queries import QueryFailed, query_rows
 from .resend import Resender
 

@@ -9,20 +9,20 @@ from ...common.errors import Failure, InputError
 from ...common.files import sync_to_disk
 from ...config import Site, lock_state_dir
 from ..store import (
-    STORE_FILE,
     FORMAT_VERSION,
+    STORE_FILE,
     ProgressCallback,
     RecoveredRows,
-    TotalsSnapshot,
     Store,
+    TotalsSnapshot,
     check_rows,
     check_structure,
     create_store,
     file_swap,
-    read_totals_snapshot,
     read_store,
-    require_supported_store,
+    read_totals_snapshot,
     recover_rows,
+    require_supported_store,
     write_totals_snapshot,
 )
 from .connections import SALVAGE_REMEDY

@@ -9,22 +9,22 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from ...common.alarms import Alarms, AlarmKind
+from ...common.alarms import AlarmKind, Alarms
 from ...common.log import log
 from ...config import Site
 from ...config.alarm_kinds import CORRUPT_STORE, RESTORED_STORE
 from ..store import (
-    TOTALS_SNAPSHOT_FILE,
-    STORE_FILE,
     FORMAT_VERSION,
+    STORE_FILE,
+    TOTALS_SNAPSHOT_FILE,
     CorruptStoreError,
     JournalEvent,
-    UpgradeSpaceError,
-    UnsupportedStoreError,
     ProgressCallback,
-    TotalsSnapshot,
-    Store,
     SnapshotEntry,
+    Store,
+    TotalsSnapshot,
+    UnsupportedStoreError,
+    UpgradeSpaceError,
     check_structure,
     create_store,
     file_swap,
@@ -138,7 +138,9 @@ class StoreConnections:
             self._upgrade_needs_bytes = error.needed_bytes
             raise
         except UnsupportedStoreError:
-            if snapshot and snapshot.format <= FORMAT_VERSION:  # so the file was ours, and no newer release has run here
+            if (
+                snapshot and snapshot.format <= FORMAT_VERSION
+            ):  # so the file was ours, and no newer release has run here
                 raise CorruptStoreError("its header is damaged") from None
             raise
 
@@ -290,4 +292,6 @@ def _updated_snapshot(snapshot: TotalsSnapshot | None, entries_in_memory: list[S
     for newer in entries_in_memory:
         point = newer.block.point
         entries[point] = entries.get(point, newer)._replace(block=newer.block, setup_text=newer.setup_text)
-    return TotalsSnapshot(FORMAT_VERSION, snapshot.origin if snapshot else None, is_final=True, entries=list(entries.values()))
+    return TotalsSnapshot(
+        FORMAT_VERSION, snapshot.origin if snapshot else None, is_final=True, entries=list(entries.values())
+    )

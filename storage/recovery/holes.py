@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models import State, Totals
-from ..store import Block, Discontinuity, JournalEvent, RecoveredSamples, TimedTotals, Store, Segment
+from ..store import Block, Discontinuity, JournalEvent, RecoveredSamples, Segment, Store, TimedTotals
 
 _SAMPLES_LOST = "the raw samples between these times were damaged and are gone; their energy stays in the totals"
 _BLOCKS_LOST = (
@@ -24,7 +24,9 @@ def loss_event(point: str, start_ms: int, end_ms: int, is_blind: bool = False) -
 
     `is_blind` says that whole blocks are gone, so that nothing is known of when the energy was used.
     """
-    return JournalEvent("damaged", point, start_ms, end_ms, end_ms, _BLOCKS_LOST if is_blind else _SAMPLES_LOST, is_blind)
+    return JournalEvent(
+        "damaged", point, start_ms, end_ms, end_ms, _BLOCKS_LOST if is_blind else _SAMPLES_LOST, is_blind
+    )
 
 
 class _PendingHole(NamedTuple):
@@ -156,7 +158,9 @@ class HoleBridger:
             shared_so_far = Totals().toward(shortfall, length_so_far_ms / total_length_ms)
             raised = hole.discontinuity.plus(shared_so_far)
             known = self._known_totals_in_hole(hole.start_ms, raised.known_totals[0])
-            self._block = self._block.with_discontinuity(raised._replace(marks=known, unsampled_totals=shared_so_far - shared_before))
+            self._block = self._block.with_discontinuity(
+                raised._replace(known_totals=known, unsampled_totals=shared_so_far - shared_before)
+            )
             shared_before = shared_so_far
         self._pending = []
 
@@ -166,7 +170,7 @@ class HoleBridger:
             hole_end = TimedTotals(max(end_ms, last_hole_start_ms), true_totals)
             known = self._known_totals_in_hole(last_hole_start_ms, hole_end) + anchor.known_totals
             gain = shortfall - shared_before + anchor_gain
-            self._block = self._block.with_discontinuity(anchor._replace(marks=known, unsampled_totals=gain))
+            self._block = self._block.with_discontinuity(anchor._replace(known_totals=known, unsampled_totals=gain))
 
     def _known_totals_in_hole(self, start_ms: int, end: TimedTotals) -> tuple[TimedTotals, ...]:
         """Return the running totals that are known at times within a hole, followed by those at its end.

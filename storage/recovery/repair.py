@@ -18,7 +18,17 @@ import numpy as np
 
 from ...config import HOUR_MS
 from ...models import State, Totals
-from ..store import Block, Discontinuity, JournalEvent, LatestValues, RecoveredSamples, TimedTotals, RecoveredRows, Store, state_after
+from ..store import (
+    Block,
+    Discontinuity,
+    JournalEvent,
+    LatestValues,
+    RecoveredRows,
+    RecoveredSamples,
+    Store,
+    TimedTotals,
+    state_after,
+)
 from .holes import HoleBridger, loss_event
 
 _STATE_LOST = (
@@ -219,7 +229,9 @@ class _PointRepair:
                 return setup_id if samples.offsets_ms[-1] < max_span_ms else None
         return None
 
-    def _empty_block(self, block_id: int, setup_id: int, steady_minus_utc_ms: int, opening: TimedTotals | None) -> Block:
+    def _empty_block(
+        self, block_id: int, setup_id: int, steady_minus_utc_ms: int, opening: TimedTotals | None
+    ) -> Block:
         """Return a block that ends just before its first sample, so that `_extend_block` adds them all."""
         previous = self._previous
         start_ms = self._evidence.lost_starts_ms[block_id]
@@ -288,9 +300,11 @@ class _PointRepair:
         has_gained_samples = len(union) > min(len(numbered_alike), block.sample_count)
         is_complete = len(union) == block.cumulative_count - start.totals.count
         if has_gained_samples and is_complete:
-            without_holes = tuple(discontinuity for discontinuity in block.discontinuities if not _lost_count(discontinuity))
-            whole_block = replace(block, discontinuities=without_holes, rows=len(union))
-            union = replace(union, numbers=np.arange(len(union)))
+            without_holes = tuple(
+                discontinuity for discontinuity in block.discontinuities if not _lost_count(discontinuity)
+            )
+            whole_block = replace(block, discontinuities=without_holes, sample_count=len(union))
+            union = replace(union, indexes=np.arange(len(union)))
             if union.reproduces_totals(self._store.setups, whole_block, start):
                 return whole_block, union
         return block, numbered_alike
@@ -321,7 +335,7 @@ class _PointRepair:
         clock_ms = block.clock_ms + span_ms - block.span_ms
         extended = block.extended(segment.time_ms, segment.compute(state), span_ms, clock_ms)
         renumbered = np.concatenate((within.indexes, block.sample_count + np.arange(len(beyond))))
-        return extended, replace(samples, numbers=renumbered)
+        return extended, replace(samples, indexes=renumbered)
 
     def _store_samples(self, block: Block, start: State, recovered: RecoveredSamples) -> tuple[Block, bool]:
         """Store the block's samples, and make a replay of them give its totals.
@@ -335,7 +349,7 @@ class _PointRepair:
         # known already; what the block itself had; and what is left of that.
         expected_count = block.cumulative_count - start.totals.count - sum(map(_lost_count, block.discontinuities))
         samples, original_count, are_unaltered = recovered.match_to_block(store.setups, block, start, expected_count)
-        block = replace(block, rows=len(samples))
+        block = replace(block, sample_count=len(samples))
         store.samples.replace(block, samples.offsets_ms, samples.records)
         follows_previous = original_count == expected_count
         has_all_samples = are_unaltered and follows_previous and len(samples) == original_count
@@ -373,7 +387,9 @@ class _PointRepair:
         # Nothing tells when the earlier energy was used, so the point's totals open with it.
         first = block.discontinuities[0]
         opening = TimedTotals(first.known_totals[-1].time_ms, first.state.totals)
-        return replace(block, opening=opening).with_discontinuity(Discontinuity(first.offset_ms, first.state, (opening,), Totals()))
+        return replace(block, opening=opening).with_discontinuity(
+            Discontinuity(first.offset_ms, first.state, (opening,), Totals())
+        )
 
 
 def _lost_count(discontinuity: Discontinuity) -> int:

@@ -9,20 +9,20 @@ from typing import NamedTuple
 
 from ...config import Site, setup_to_json
 from ...models.rounding import format_with_u95
-from ..accounting import IDENTITIES_NOTE, reclose_lost_periods, parse_known_devices, save_known_devices
+from ..accounting import IDENTITIES_NOTE, parse_known_devices, reclose_lost_periods, save_known_devices
 from ..store import (
     Block,
-    JournalEvent,
-    HeldSummary,
     EventKind,
+    HeldSummary,
+    JournalEvent,
     Period,
     ProgressCallback,
     RecoveredRows,
     SendStatus,
     SentProgress,
-    TotalsSnapshot,
-    Store,
     SnapshotEntry,
+    Store,
+    TotalsSnapshot,
     file_swap,
     free_bytes,
 )
@@ -48,7 +48,12 @@ class SalvageResult(NamedTuple):
 
 
 def salvage_store(
-    site: Site, sources: list[RecoveredRows], snapshot: TotalsSnapshot | None, now_ms: int, progress: ProgressCallback, kind: EventKind = "damaged"
+    site: Site,
+    sources: list[RecoveredRows],
+    snapshot: TotalsSnapshot | None,
+    now_ms: int,
+    progress: ProgressCallback,
+    kind: EventKind = "damaged",
 ) -> SalvageResult:
     """Replace the site's store with one that is built from these sources. Nothing may have it open for writing.
 
@@ -146,7 +151,7 @@ class _StoreBuilder:
 
         for setup_id, text in self._setup_texts.items():
             self._new.setups.put(setup_id, text)
-        return [entry._replace(block=replace(entry.block, setup=ids_by_text[entry.setup_text])) for entry in entries]
+        return [entry._replace(block=replace(entry.block, setup_id=ids_by_text[entry.setup_text])) for entry in entries]
 
     def _copy_blocks(self) -> None:
         """Copy each block from the first source that has it, or from the snapshot if it has more samples there."""
@@ -233,7 +238,7 @@ class _StoreBuilder:
             block = replace(block, pruned=is_pruned)
             needed_setup_ids = {block.setup_id, *block.corrections.values()}
             if not needed_setup_ids <= self._setup_texts.keys():
-                block = replace(block, setup=self._substitute_setup_id(point), corrections={})
+                block = replace(block, setup_id=self._substitute_setup_id(point), corrections={})
                 self._unreadable_ids.add(block.id)
             store.save_block(block)
             later = block

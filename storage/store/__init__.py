@@ -36,19 +36,19 @@ from .access import (
     create_store,
     edit_store,
     is_upgrade_due,
-    upgrade_space_shortage,
     read_store,
-    require_supported_store,
     recover_rows,
+    require_supported_store,
+    upgrade_space_shortage,
 )
-from .connection import UnsupportedStoreError, ProgressCallback
+from .connection import ProgressCallback, UnsupportedStoreError
 from .damaged.file_pages import read_header
-from .damaged.recovered_rows import RecoveredSamples, RecoveredRows
+from .damaged.recovered_rows import RecoveredRows, RecoveredSamples
 from .database import Store, UplinkCounts
 from .history import (
     ComputedSegment,
-    read_discontinuities,
     last_raw_sample_ms,
+    read_discontinuities,
     replay_history,
     results_between,
     resume_from,
@@ -61,89 +61,95 @@ from .integrity import check_rows, check_structure
 from .old_formats.upgrade import UpgradeSpaceError
 from .retention import prune_store
 from .sample_times import first_free_ms
-from .segments import Segment, merge_segments, iter_segments
+from .segments import Segment, iter_segments, merge_segments
 from .site_history import FOREVER_MS, SiteInterval, next_boundary_ms, site_intervals
-from .space import SpaceEstimate, free_bytes, estimate_space
-from .tables.blocks import Block, Discontinuity, LatestValues, TimedTotals, SamplePosition, TimedSample
-from .tables.journal import JournalEvent, EventKind, CorrectedPeriod
+from .space import SpaceEstimate, estimate_space, free_bytes
+from .tables.blocks import Block, Discontinuity, LatestValues, SamplePosition, TimedSample, TimedTotals
+from .tables.journal import CorrectedPeriod, EventKind, JournalEvent
 from .tables.periods import Period, SendStatus
-from .tables.schema import STORE_FILE, FORMAT_VERSION
+from .tables.schema import FORMAT_VERSION, STORE_FILE
 from .tables.serialization import CorruptStoreError
-from .tables.uplink import HeldSummary, SiteRename, SentProgress
-from .time_shifts import confirm_provisional_times, retime_samples, shift_all_times, carry_over_totals
-from .totals_snapshot import TOTALS_SNAPSHOT_FILE, TotalsSnapshot, SnapshotEntry, read_totals_snapshot, write_totals_snapshot
+from .tables.uplink import HeldSummary, SentProgress, SiteRename
+from .time_shifts import carry_over_totals, confirm_provisional_times, retime_samples, shift_all_times
+from .totals_snapshot import (
+    TOTALS_SNAPSHOT_FILE,
+    SnapshotEntry,
+    TotalsSnapshot,
+    read_totals_snapshot,
+    write_totals_snapshot,
+)
 from .writer import MIN_CLOCK_STEP_MS, AppendedSamples, NewSamples, append_samples
 
 __all__ = [
     "FOREVER_MS",
-    "TOTALS_SNAPSHOT_FILE",
+    "FORMAT_VERSION",
     "MIN_CLOCK_STEP_MS",
     "STORE_FILE",
-    "FORMAT_VERSION",
+    "TOTALS_SNAPSHOT_FILE",
     "AppendedSamples",
     "Block",
-    "Discontinuity",
     "ComputedSegment",
-    "CorruptStoreError",
-    "NewSamples",
-    "JournalEvent",
-    "HeldSummary",
-    "EventKind",
-    "LatestValues",
-    "RecoveredSamples",
-    "TimedTotals",
-    "SiteRename",
-    "UpgradeSpaceError",
-    "NoStoreError",
-    "UnsupportedStoreError",
     "CorrectedPeriod",
+    "CorruptStoreError",
+    "Discontinuity",
+    "EventKind",
+    "HeldSummary",
+    "JournalEvent",
+    "LatestValues",
+    "NewSamples",
+    "NoStoreError",
     "Period",
-    "SamplePosition",
     "ProgressCallback",
     "RecoveredRows",
+    "RecoveredSamples",
+    "SamplePosition",
+    "Segment",
     "SendStatus",
     "SentProgress",
-    "SpaceEstimate",
-    "TotalsSnapshot",
     "SiteInterval",
-    "Store",
-    "Segment",
+    "SiteRename",
     "SnapshotEntry",
+    "SpaceEstimate",
+    "Store",
     "TimedSample",
+    "TimedTotals",
+    "TotalsSnapshot",
+    "UnsupportedStoreError",
+    "UpgradeSpaceError",
     "UplinkCounts",
     "append_samples",
-    "read_discontinuities",
+    "carry_over_totals",
     "check_rows",
     "check_structure",
+    "confirm_provisional_times",
     "create_store",
     "edit_store",
+    "estimate_space",
     "file_swap",
     "first_free_ms",
     "free_bytes",
-    "merge_segments",
     "is_upgrade_due",
-    "upgrade_space_shortage",
+    "iter_segments",
     "last_raw_sample_ms",
+    "merge_segments",
     "next_boundary_ms",
     "prune_store",
+    "read_discontinuities",
     "read_header",
-    "read_totals_snapshot",
     "read_store",
-    "require_supported_store",
-    "confirm_provisional_times",
+    "read_totals_snapshot",
     "recover_rows",
     "replay_history",
+    "require_supported_store",
     "results_between",
     "resume_from",
     "retime_samples",
     "setups_between",
     "shift_all_times",
-    "estimate_space",
+    "site_intervals",
     "state_after",
     "state_before",
-    "site_intervals",
-    "iter_segments",
-    "carry_over_totals",
+    "upgrade_space_shortage",
     "walk_history",
     "write_totals_snapshot",
 ]

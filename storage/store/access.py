@@ -6,9 +6,16 @@ import sqlite3
 from pathlib import Path
 
 from ...common.errors import InputError
-from ...config import lock_state_dir, is_daemon_running
+from ...config import is_daemon_running, lock_state_dir
 from ...config.state_directory import ownership_problem
-from .connection import UnsupportedStoreError, OldFormatError, ProgressCallback, connect_for_reading, connect_for_writing, read_format_version
+from .connection import (
+    OldFormatError,
+    ProgressCallback,
+    UnsupportedStoreError,
+    connect_for_reading,
+    connect_for_writing,
+    read_format_version,
+)
 from .damaged.file_pages import FilePages
 from .damaged.recovered_rows import COMMON_SHAPES, SHAPES, RecoveredRows
 from .damaged.row_index import RowIndex
@@ -16,7 +23,7 @@ from .database import Store
 from .old_formats.old_store import OldStore
 from .old_formats.recovered_rows import OLD_SHAPES, OldRecoveredRows
 from .old_formats.upgrade import UpgradeSpaceError, require_upgrade_space, upgrade_store
-from .tables.schema import STORE_FILE, FORMAT_VERSION
+from .tables.schema import FORMAT_VERSION, STORE_FILE
 
 
 class NoStoreError(InputError):
@@ -80,7 +87,10 @@ def edit_store(state_dir: Path) -> Store:
 
 def is_upgrade_due(state_dir: Path) -> bool:
     """Tell whether there is a readable store of an old format."""
-    with contextlib.suppress(OSError, sqlite3.Error, UnsupportedStoreError), _open_read_only(state_dir / STORE_FILE) as store:
+    with (
+        contextlib.suppress(OSError, sqlite3.Error, UnsupportedStoreError),
+        _open_read_only(state_dir / STORE_FILE) as store,
+    ):
         return store.version < FORMAT_VERSION
     return False
 
@@ -104,7 +114,9 @@ def require_supported_store(path: Path) -> None:
         _open_read_only(path).close()
 
 
-def recover_rows(path: Path, files: contextlib.ExitStack, progress: ProgressCallback, is_backup: bool = False) -> RecoveredRows:
+def recover_rows(
+    path: Path, files: contextlib.ExitStack, progress: ProgressCallback, is_backup: bool = False
+) -> RecoveredRows:
     """Scan a store's file, which may be damaged, and return its intact rows. They can be read until `files` closes.
 
     The header may be damaged too, so the format is taken to be the one that more rows have.

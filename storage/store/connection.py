@@ -10,7 +10,7 @@ from pathlib import Path
 from ...common.errors import InputError
 from .old_formats.schema import OLD_SCHEMA_SCRIPTS
 from .tables.notes import NoteTable
-from .tables.schema import APPLICATION_ID, SCHEMA_SQL, FORMAT_VERSION
+from .tables.schema import APPLICATION_ID, FORMAT_VERSION, SCHEMA_SQL
 from .tables.serialization import detect_corruption
 
 ProgressCallback = Callable[[str], None]  # takes a line that says how far a long job has come

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Self, TypedDict
 
 from ...models import State, Totals
-from .tables.blocks import MAX_BLOCK_MS, Block, TimedTotals, encode_checkpoint, decode_checkpoint
+from .tables.blocks import MAX_BLOCK_MS, Block, TimedTotals, decode_checkpoint, encode_checkpoint
 from .tables.journal import JournalTable
 from .tables.notes import NoteTable
 from .tables.periods import PeriodTable
@@ -125,7 +125,9 @@ class Store:
     def uplink_counts(self) -> UplinkCounts:
         """Count what InfluxDB does not have yet, over all points."""
         return {
-            "backlog": sum(block.cumulative_count - self.uplink.sent(block.point).samples for block in self.latest_blocks()),
+            "backlog": sum(
+                block.cumulative_count - self.uplink.sent(block.point).samples for block in self.latest_blocks()
+            ),
             "rejected": self.uplink.count_rejected(),
             "held": self.uplink.held().period_count,
         }
@@ -200,7 +202,9 @@ class Store:
 
     def last_started_by(self, point: str, time_ms: int, among: range = _ALL_IDS) -> Block | None:
         """Return the last block, among these ids, that starts at this time or earlier."""
-        return self.find_block(point, "start_ms <= ? AND id >= ? AND id < ?", time_ms, among.start, among.stop, last=True)
+        return self.find_block(
+            point, "start_ms <= ? AND id >= ? AND id < ?", time_ms, among.start, among.stop, last=True
+        )
 
     def next_in_time(self, point: str, time_ms: int) -> Block | None:
         """Return the block that is earliest in time of those that have a sample at this time or later."""

@@ -17,7 +17,7 @@ from ...common.files import sync_to_disk
 from .connection import connect_for_writing
 from .damaged.file_pages import read_header
 from .database import Store
-from .tables.schema import STORE_FILE, FORMAT_VERSION
+from .tables.schema import FORMAT_VERSION, STORE_FILE
 
 TEMP_STORE_FILE = "salvage-draft.sqlite"
 _READY_FILE = "salvage-ready.sqlite"

@@ -13,7 +13,7 @@ import numpy as np
 from ...config import HOUR_MS, PointSetup, format_iso
 from ...models import Results, State
 from .database import Store
-from .segments import HistoryItem, Segment, compute_end_state, split_into_items, iter_segments
+from .segments import HistoryItem, Segment, compute_end_state, iter_segments, split_into_items
 from .tables.blocks import MAX_BLOCK_MS, Block, Discontinuity, SamplePosition
 from .tables.schema import UNBOUNDED
 from .tables.serialization import CorruptStoreError
@@ -168,7 +168,11 @@ def results_between(store: Store, point: str, start_ms: int, end_ms: int, until:
     first = store.find_block(point, where, start_ms - HOUR_MS, start_ms, end_ms)
     last = until if until.start_ms <= end_ms else store.last_started_by(point, end_ms, range(until.id))
     if first and last:
-        yield from (item for item in replay_history(store, point, SamplePosition(first.id), last) if isinstance(item, ComputedSegment))
+        yield from (
+            item
+            for item in replay_history(store, point, SamplePosition(first.id), last)
+            if isinstance(item, ComputedSegment)
+        )
 
 
 def setups_between(store: Store, point: str, start_ms: int, end_ms: int) -> Iterator[tuple[int, int, PointSetup]]:

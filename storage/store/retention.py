@@ -162,14 +162,16 @@ def merge_pruned_blocks(store: Store, first: Block, second: Block) -> Block | No
         steady_ms=first.steady_ms,
         restart=first.restart,
         span_ms=second.steady_end_ms - first.steady_ms,
-        rows=first.sample_count + second.sample_count,
+        sample_count=first.sample_count + second.sample_count,
         opening=first.opening,
     )
 
 
 def _is_plain_and_pruned(block: Block) -> bool:
     """Tell whether a block is pruned, was recorded under a trusted clock, and has no discontinuity."""
-    return block.pruned and block.slew_factor == 1 and not (block.doubtful or block.provisional or block.discontinuities)
+    return (
+        block.pruned and block.slew_factor == 1 and not (block.doubtful or block.provisional or block.discontinuities)
+    )
 
 
 def _shrink_file(store: Store, max_bytes: float) -> None:

@@ -9,12 +9,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...config import Records, PointSetup
+from ...config import PointSetup, Records
 from ...models import Installation, Results, Samples, State, Totals
 from ...models.flags import FLAG_BITS
 from ...models.meter import BATCH_SAMPLES
 from ...models.spec import Floats, Ints
-from .tables.blocks import Block, Discontinuity, TimedTotals, SamplePosition
+from .tables.blocks import Block, Discontinuity, SamplePosition, TimedTotals
 from .tables.setups import SetupTable
 
 _BEFORE_ALL = SamplePosition()
@@ -53,7 +53,9 @@ class Segment:
     @property
     def samples(self) -> Samples:
         """The decoded readings, on the steady time axis. Each use decodes them anew."""
-        return self.setup.decode_samples(self.steady_ms / 1000, self.records, FLAG_BITS["clock_doubtful"] if self.doubtful else 0)
+        return self.setup.decode_samples(
+            self.steady_ms / 1000, self.records, FLAG_BITS["clock_doubtful"] if self.doubtful else 0
+        )
 
     @property
     def signal_quality(self) -> Floats | None:
@@ -99,7 +101,9 @@ class Segment:
         sliced = replace(self, time_ms=self.time_ms[part], steady_ms=self.steady_ms[part], records=self.records[part])
         if not part.start:
             return sliced
-        position = SamplePosition(self.start.block_id, self.start.offset_ms + int(sliced.steady_ms[0] - self.steady_ms[0]))
+        position = SamplePosition(
+            self.start.block_id, self.start.offset_ms + int(sliced.steady_ms[0] - self.steady_ms[0])
+        )
         return replace(sliced, start=position, restart=False, discontinuity=None)
 
     def split_at(self, indices: Iterable[int]) -> Iterator["Segment"]:

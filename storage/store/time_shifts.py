@@ -13,7 +13,7 @@ from ...models import State, Totals
 from .database import Store
 from .history import ComputedSegment, replay_history, resume_from, walk_history
 from .segments import Segment
-from .tables.blocks import Block, TimedTotals, SamplePosition
+from .tables.blocks import Block, SamplePosition, TimedTotals
 from .tables.periods import Period, SendStatus
 from .tables.schema import UNBOUNDED
 from .writer import NewSamples, append_samples
@@ -36,7 +36,9 @@ def retime_samples(store: Store, point: str, shift_ms: int, whole_run: bool, dou
     last_staying, state = resume_from(store, point, last_staying)
     for block in store.blocks(point, first.id, last_staying.block_id):
         store.save_block(replace(block, provisional=False))
-    moving_blocks = {block.id: block for block in store.blocks(point, last_staying.block_id) if block.end > last_staying}
+    moving_blocks = {
+        block.id: block for block in store.blocks(point, last_staying.block_id) if block.end > last_staying
+    }
     if not moving_blocks:
         return False
 
@@ -123,7 +125,7 @@ def _truncate_block(store: Store, block: Block, offset_ms: int, state: State) ->
         settled_ms=min(block.settled_ms, end_ms),
         span_ms=offset_ms,
         clock_ms=block.clock_ms - (block.span_ms - offset_ms),
-        rows=int(is_kept.sum()),
+        sample_count=int(is_kept.sum()),
     )
     store.save_block(block)
     store.samples.replace(block, offsets_ms[is_kept], records[is_kept])
@@ -156,7 +158,11 @@ def confirm_provisional_times(store: Store, point: str, doubtful: bool) -> None:
     while block := store.find_block(point, "provisional"):
         flags = [flag for flag in block.latest_values["flags"] if doubtful or flag != "clock_doubtful"]
         is_doubtful = doubtful or block.slew_factor > 1  # displaced samples are not at the clock's time in any case
-        store.save_block(replace(block, provisional=False, doubtful=is_doubtful, last={**block.latest_values, "flags": flags}))
+        store.save_block(
+            replace(
+                block, provisional=False, doubtful=is_doubtful, latest_values={**block.latest_values, "flags": flags}
+            )
+        )
         store.renew_edit_stamp()
 
 
@@ -195,7 +201,8 @@ def _shifted_block(block: Block, shift_ms: int) -> Block:
     if latest_values["reached_ms"] > 0:
         latest_values["reached_ms"] += shift_ms
     discontinuities = tuple(
-        discontinuity._replace(marks=tuple(map(shifted, discontinuity.known_totals))) for discontinuity in block.discontinuities
+        discontinuity._replace(known_totals=tuple(map(shifted, discontinuity.known_totals)))
+        for discontinuity in block.discontinuities
     )
     return replace(
         block,
@@ -203,7 +210,7 @@ def _shifted_block(block: Block, shift_ms: int) -> Block:
         end_ms=block.end_ms + shift_ms,
         settled_ms=block.settled_ms + shift_ms,
         clock_ms=block.clock_ms + shift_ms,
-        last=latest_values,
+        latest_values=latest_values,
         discontinuities=discontinuities,
         opening=block.opening and shifted(block.opening),
     )
@@ -222,4 +229,4 @@ def carry_over_totals(store: Store, point: str, totals: Totals) -> None:
     assert opening
     store.save_block(replace(first, opening=opening.plus(totals)))
     for period in list(store.periods.for_point(point)):
-        store.periods.save(period._replace(at_end=period.running_totals + totals))
+        store.periods.save(period._replace(running_totals=period.running_totals + totals))

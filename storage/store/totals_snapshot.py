@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 from ...common.files import atomic_write_text
 from .database import Store
 from .history import state_after
-from .old_formats.rows import decode_old_block, decode_old_period, convert_old_snapshot, decode_old_state
-from .tables.blocks import Block, TimedTotals, encode_checkpoint, decode_checkpoint
+from .old_formats.rows import convert_old_snapshot, decode_old_block, decode_old_period, decode_old_state
+from .tables.blocks import Block, TimedTotals, decode_checkpoint, encode_checkpoint
 from .tables.journal import JournalEvent
 from .tables.periods import Period
 from .tables.schema import FORMAT_VERSION
@@ -56,7 +56,9 @@ def write_totals_snapshot(store: Store, is_final: bool = False, cached_blocks: I
         points.append(_encode_entry(store, in_memory[block.id] if is_in_memory else block))
     snapshot = {"format": FORMAT_VERSION, "origin": store.origin, "is_final": is_final, "points": points}
     text = json.dumps(snapshot, default=lambda data: {"hex": data.hex()})
-    atomic_write_text(store.path.with_name(TOTALS_SNAPSHOT_FILE), f'{{"crc": {zlib.crc32(text.encode())}, "spare": {text}}}')
+    atomic_write_text(
+        store.path.with_name(TOTALS_SNAPSHOT_FILE), f'{{"crc": {zlib.crc32(text.encode())}, "spare": {text}}}'
+    )
 
 
 def _encode_entry(store: Store, block: Block) -> list[object]:

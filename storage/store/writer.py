@@ -19,7 +19,7 @@ from .database import Store
 from .history import state_after
 from .sample_times import SLEW_FACTOR, AssignedTime, assign_time, undo_downtime
 from .segments import Segment
-from .tables.blocks import Block, Discontinuity, LatestValues, TimedTotals, SamplePosition
+from .tables.blocks import Block, Discontinuity, LatestValues, SamplePosition, TimedTotals
 
 # The least disagreement between the wall clock and steady time that counts as a step of the clock. NTP slews both
 # alike, so a smaller one is only jitter in reading them.

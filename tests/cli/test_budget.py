@@ -32,7 +32,10 @@ def test_a_points_budget_is_that_of_its_latest_sample(tmp_path):
     site = make_site(tmp_path, points=2, point="straight_run_d = 20")
     assert heatclamp_json("budget", "-c", site.path, "--point", "p1")["u95_percent"] == pytest.approx(3.087, abs=0.03)
     fill_store(site, 5)
-    result, last = heatclamp_json("budget", "-c", site.path, "--point", "p1"), latest_block(site).latest_values["sample"]
+    result, last = (
+        heatclamp_json("budget", "-c", site.path, "--point", "p1"),
+        latest_block(site).latest_values["sample"],
+    )
     assert (result["value"], result["u95"]) == pytest.approx(
         (last["power_kw"], last["power_u95_kw"]), rel=0.01
     )  # less its lag

@@ -13,7 +13,17 @@ from heatclamp.models.meter import SAMPLE_NAMES
 
 from prerequisites import ROOT
 from servers import wait_for
-from sites import run_in_background, fill_store, heatclamp, heatclamp_json, invoke, latest_block, make_site, stored_samples, run_simulator
+from sites import (
+    fill_store,
+    heatclamp,
+    heatclamp_json,
+    invoke,
+    latest_block,
+    make_site,
+    run_in_background,
+    run_simulator,
+    stored_samples,
+)
 
 COMMANDS = list(get_command(app).commands)
 

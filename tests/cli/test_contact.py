@@ -153,9 +153,17 @@ def test_the_water_may_come_from_the_store(tmp_path, source):
     )
     site.state_dir.mkdir()
     with create_store(site.state_dir) as store, store.transaction():
-        list(append_samples(store, None, NewSamples(setup, store.setups.get_or_add(setup), times_ms, [one.tobytes() for one in records])))
+        list(
+            append_samples(
+                store,
+                None,
+                NewSamples(setup, store.setups.get_or_add(setup), times_ms, [one.tobytes() for one in records]),
+            )
+        )
         store.references.add("p1", store.setups.get_or_add(setup), [(at_ms, register) for at_ms in times_ms[::6]])
-    found = run_json(f"calibrate contact -c {site.path} --supply-water {source} --return-water {source} --thermometer probe")
+    found = run_json(
+        f"calibrate contact -c {site.path} --supply-water {source} --return-water {source} --thermometer probe"
+    )
     assert [one["measured_percent"] for one in found["sides"].values()] == pytest.approx([7.2, 2], abs=0.07)
     assert ("loss_reference" in found["site_lines"]) == (source == "meter")
 

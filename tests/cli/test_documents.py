@@ -10,7 +10,7 @@ from heatclamp.common.errors import InputError
 from heatclamp.config import DAY_MS, to_epoch_ms
 from heatclamp.simulators.loads import constant_load
 
-from browser import open_page, document_text
+from browser import document_text, open_page
 from logs import csv_text, format_minute
 from scenarios import close_all_periods
 from sites import JANUARY_MS, export_rows, fill_store, heatclamp, invoke, invoke_json, make_site

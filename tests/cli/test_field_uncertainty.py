@@ -12,7 +12,7 @@ from heatclamp.simulators.loads import DAY_S, constant_load, district_day
 from heatclamp.simulators.plant import InstrumentErrors, Plant
 
 from prerequisites import ROOT
-from sites import fill_store, heatclamp, invoke, invoke_json, make_site, metering, wait_for_samples, run_simulator
+from sites import fill_store, heatclamp, invoke, invoke_json, make_site, metering, run_simulator, wait_for_samples
 
 FLAWS = InstrumentErrors(flow_percent=-2, supply_k=0.5)
 FOILS = 'supply_surface.mounting = "foil"\nreturn_surface.mounting = "foil"'

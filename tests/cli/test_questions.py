@@ -8,8 +8,8 @@ import subprocess
 
 import pytest
 
-from logs import HEAT_KWH, flow_m3h, return_c, run_json, supply_c, csv_text, format_minute
-from sites import HEATCLAMP, heatclamp, make_site, stored_samples, run_simulator
+from logs import HEAT_KWH, csv_text, flow_m3h, format_minute, return_c, run_json, supply_c
+from sites import HEATCLAMP, heatclamp, make_site, run_simulator, stored_samples
 
 RIGHT = pytest.approx(HEAT_KWH, rel=2e-5)
 COLUMNS = {"flow": flow_m3h, "T1": supply_c, "T2": return_c}
@@ -44,14 +44,18 @@ def test_a_terminal_is_asked_in_turn():
 
 
 def test_a_mapping_reads_next_months_files(tmp_path):
-    (tmp_path / "t.csv").write_text(csv_text({"T3": return_c}, time=lambda minute: format_minute(minute - 30, "01.02.%Y %H:%M")))
+    (tmp_path / "t.csv").write_text(
+        csv_text({"T3": return_c}, time=lambda minute: format_minute(minute - 30, "01.02.%Y %H:%M"))
+    )
     flags = "--time-format dmy --supply 3 --return T3 --flow-unit m3/h --offset t.csv=30min"
     assert run_json(f"replay 'my log.csv' t.csv {flags} --save-mapping m.toml")["heat_kwh"] == RIGHT
 
     (tmp_path / "a.csv").write_text(
         csv_text({"T1": supply_c, "flow": flow_m3h}, time=lambda at: format_minute(at, "01/03/%Y %H:%M"))
     )
-    (tmp_path / "b.csv").write_text(csv_text({"T3": return_c}, time=lambda minute: format_minute(minute - 30, "01.03.%Y %H:%M")))
+    (tmp_path / "b.csv").write_text(
+        csv_text({"T3": return_c}, time=lambda minute: format_minute(minute - 30, "01.03.%Y %H:%M"))
+    )
     result = run_json("replay a.csv b.csv --mapping m.toml")
     assert (result["heat_kwh"], result["start"]) == (RIGHT, "2026-03-01T11:00:00.000Z")
 

@@ -18,7 +18,6 @@ from sites import (
     HEATCLAMP,
     JANUARY_MS,
     PREDIST_FLAGS,
-    run_in_background,
     fill_store,
     heatclamp,
     influx_table,
@@ -26,8 +25,9 @@ from sites import (
     invoke_json,
     latest_block,
     make_site,
-    stored_samples,
+    run_in_background,
     run_simulator,
+    stored_samples,
 )
 
 
@@ -76,7 +76,12 @@ def test_live_run_then_store_then_export(tmp_path):
 
 def test_a_window_of_a_store_and_of_its_export(tmp_path):
     site = make_site(tmp_path, site='timezone = "Europe/Vienna"')
-    fill_store(site, 5 * 3600, step_s=7, plant=Plant(site.points["p1"].settings, LOADS["steady"], InstrumentErrors(0, 0, 0, 1e-4, 0)))
+    fill_store(
+        site,
+        5 * 3600,
+        step_s=7,
+        plant=Plant(site.points["p1"].settings, LOADS["steady"], InstrumentErrors(0, 0, 0, 1e-4, 0)),
+    )
     window = ["--from", "2026-01-15 02:30", "--to", "2026-01-15T03:00Z"]
     result = invoke_json("replay", site.state_dir, *window)
     assert (result["heat_kwh"], result["agrees"]) == (pytest.approx(1.5 * 515.180, rel=2e-5), True)
@@ -88,7 +93,9 @@ def test_a_window_of_a_store_and_of_its_export(tmp_path):
 
 def test_new_settings_show_old_against_new(tmp_path):
     site = make_site(tmp_path)
-    trace = fill_store(site, 3600, plant=Plant(site.points["p1"].settings, LOADS["steady"], InstrumentErrors(supply_k=0.3)))
+    trace = fill_store(
+        site, 3600, plant=Plant(site.points["p1"].settings, LOADS["steady"], InstrumentErrors(supply_k=0.3))
+    )
     calibrated = make_site(tmp_path / "after", point="supply_sensor.offset_k = 0.3")
     result = invoke_json("replay", site.state_dir, "-c", calibrated.path)
     assert result["heat_kwh"] == pytest.approx(trace.heat_kwh[-1], rel=2e-4)

@@ -12,11 +12,22 @@ from heatclamp.simulators.loads import constant_load
 from heatclamp.simulators.plant import Plant
 from heatclamp.ui import FIGURE_LABELS
 
-from browser import open_page, document_text
-from logs import power_kw, csv_text, format_minute
+from browser import document_text, open_page
+from logs import csv_text, format_minute, power_kw
 from prerequisites import ROOT, reference_data
 from servers import wait_for
-from sites import JANUARY_MS, PREDIST_FLAGS, run_in_background, fill_store, heatclamp, invoke, invoke_json, latest_block, make_site, run_simulator
+from sites import (
+    JANUARY_MS,
+    PREDIST_FLAGS,
+    fill_store,
+    heatclamp,
+    invoke,
+    invoke_json,
+    latest_block,
+    make_site,
+    run_in_background,
+    run_simulator,
+)
 
 
 def log(tmp_path, error_percent=0.0, hours=10, skip=(), step_kwh=1):
@@ -31,7 +42,9 @@ def log(tmp_path, error_percent=0.0, hours=10, skip=(), step_kwh=1):
 
 def test_the_real_substations_meter():
     source = reference_data("recordings/predist_substation.csv")
-    result = invoke_json("verify", source, *PREDIST_FLAGS, "--reference", "p_net_meter_energy", "--reference-unit", "kWh")
+    result = invoke_json(
+        "verify", source, *PREDIST_FLAGS, "--reference", "p_net_meter_energy", "--reference-unit", "kWh"
+    )
     assert (round(result["error_percent"], 2), result["reference_kwh"], result["verdict"]) == (0.20, 1287, "conforms")
 
 
@@ -246,7 +259,9 @@ def test_a_logged_register_that_stops_halfway_gets_no_verdict(tmp_path):
 def test_heat_is_not_judged_by_cooling(tmp_path, gain_kwh, cause):
     """An hour of 515 kW, then nine of cooling at 105 kW."""
     columns = {"flow [m3/h]": 15, "supply": lambda at: 90 if at < 60 else 6, "return": lambda at: 60 if at < 60 else 12}
-    (tmp_path / "log.csv").write_text(csv_text(columns, [*range(60), *range(63, 601)], lambda at: format_minute(at - 660)))
+    (tmp_path / "log.csv").write_text(
+        csv_text(columns, [*range(60), *range(63, 601)], lambda at: format_minute(at - 660))
+    )
     result = invoke_json("verify", tmp_path / "log.csv", *typed(1001, 1001 + gain_kwh, "kWh"))
     assert (result["verdict"], result["undecided_by"], cause in result["warnings"][0]) == ("inconclusive", "kind", True)
 

@@ -18,9 +18,9 @@ from sites import (
     influx_table,
     latest_block,
     make_site,
-    wait_for_samples,
-    stored_samples,
     run_simulator,
+    stored_samples,
+    wait_for_samples,
     wait_until,
 )
 

@@ -269,7 +269,9 @@ def test_the_usual_files_get_cautious_premises_and_lose_nothing(tmp_path, made_b
         path.write_text((ROOT / made_by).read_text())
     before, comments = load_site(path), re.findall("# .*", path.read_text())
     with run_guide(path) as box:
-        assert "problems" not in box.post_step("save", **ENOUGH, mounting="dry", influx_url="http://127.0.0.1:2", point="new")
+        assert "problems" not in box.post_step(
+            "save", **ENOUGH, mounting="dry", influx_url="http://127.0.0.1:2", point="new"
+        )
     site = load_site(path)
     own = site.points["new"].settings
     assert (site.general, own.surface.mounting, own.pipe.wall_mm, site.influx.bucket) == (
@@ -321,13 +323,13 @@ def test_a_malformed_request(box, body):
 def test_it_opens_only_serial_ports_and_addresses(box, tmp_path, step):
     (plain := tmp_path / "file").write_text("")
     for url in ("/dev/null", "serial:///dev/tty", f"serial://{plain}", f"sysfs://{tmp_path}", "file:///etc", "tcp://:"):
-        assert "neither a serial port" in box.ask(step, **ENOUGH | {"url": url})["problems"]["url"], url
+        assert "neither a serial port" in box.post_step(step, **ENOUGH | {"url": url})["problems"]["url"], url
 
 
 def test_it_reads_no_file_as_a_profile(box):
     assert (
         "no choice"
-        in box.ask("check", **ENOUGH, profile=str(ROOT / "devices/profiles/tuf2000.toml"))["problems"]["profile"]
+        in box.post_step("check", **ENOUGH, profile=str(ROOT / "devices/profiles/tuf2000.toml"))["problems"]["profile"]
     )
 
 
@@ -344,7 +346,11 @@ def test_it_only_reads_from_a_device_and_only_once_it_is_asked(tmp_path, room):
 def test_no_secret_is_shown_and_the_stored_token_goes_nowhere_new(existing):
     path, influx = existing
     with run_guide(path) as box, ScriptedServer() as other:
-        said = [box.request(f"/?token={box.token}")[1], box.post_step("influx"), box.post_step("influx", influx_url=other.url)]
+        said = [
+            box.request(f"/?token={box.token}")[1],
+            box.post_step("influx"),
+            box.post_step("influx", influx_url=other.url),
+        ]
         said += [
             box.post_step("influx", influx_url=other.url, token="hush-3"),
             box.post_step("budget"),
@@ -393,7 +399,9 @@ def test_a_file_whose_tables_lie_apart_and_whose_sides_differ(existing):
     path.write_text(text + more)
     changes = {"is_reversed": "true", "tolerance": "A", "mounting": "paste", "ambient_c": "5", "wall_mm": "5.6"}
     with run_guide(path) as box:
-        assert "problems" not in box.post_step("save", **changes, name="south", point="kiln", temperature_profile="pta8d08")
+        assert "problems" not in box.post_step(
+            "save", **changes, name="south", point="kiln", temperature_profile="pta8d08"
+        )
     own = (site := load_site(path)).points["kiln"].settings
     assert (own.flow_meter.reversed, own.return_sensor.tolerance, own.pipe.wall_tolerance_mm) == (True, "A", 0.7)
     assert {(side.surface.mounting, side.surface.ambient_c) for side in (own.supply_side, own.return_side)} == {

@@ -10,7 +10,7 @@ from heatclamp.cli.simulate import simulated_rig
 from heatclamp.config import load_site
 
 from servers import free_port
-from sites import daemon_running, latest_block, make_site, metering, wait_for_samples, stored_samples, wait_until
+from sites import daemon_running, latest_block, make_site, metering, stored_samples, wait_for_samples, wait_until
 
 
 @pytest.mark.parametrize("framing", ["tcp", "rtu", "ascii"])

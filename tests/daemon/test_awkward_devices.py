@@ -23,7 +23,7 @@ from heatclamp.models import Samples
 from heatclamp.simulators.playback import Playback
 
 from servers import free_port
-from sites import daemon_running, export_rows, invoke_json, wait_for_samples, stored_samples, wait_until
+from sites import daemon_running, export_rows, invoke_json, stored_samples, wait_for_samples, wait_until
 
 TRUE = {"flow": 15, "t_supply": 90, "t_return": 60}
 TWINS = """name = "Requests of one length"
@@ -209,7 +209,9 @@ def test_units_and_spellings_of_the_other_protocols():
 
 
 async def test_check_names_a_unit_code_that_it_does_not_know(tmp_path):
-    async with simulated_rig(site := site_of(tmp_path, "tuf2000", "kamstrup_kmp", bus="timeout_s = 0.1"), "steady") as rig:
+    async with simulated_rig(
+        site := site_of(tmp_path, "tuf2000", "kamstrup_kmp", bus="timeout_s = 0.1"), "steady"
+    ) as rig:
         rig.devices["d1"].faults.raw = {"volume_unit": 7}
         rig.devices["d2"].faults.garble = lambda _: kmp.build_frame(kmp.REPLY, bytes.fromhex("3F10 004A 0D 01 00 05"))
         text = await findings(site)

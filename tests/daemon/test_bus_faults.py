@@ -13,7 +13,7 @@ from heatclamp.daemon.acquisition import BusSet
 from heatclamp.daemon.clock import Clock
 from heatclamp.devices.channel_values import decode_channels
 
-from sites import daemon_running, latest_block, make_site, metering, wait_for_samples, stored_samples, wait_until
+from sites import daemon_running, latest_block, make_site, metering, stored_samples, wait_for_samples, wait_until
 
 
 def pty(tmp_path):

@@ -23,8 +23,8 @@ from sites import (
     latest_block,
     make_site,
     metering,
-    wait_for_samples,
     stored_samples,
+    wait_for_samples,
     wait_until,
 )
 
@@ -130,7 +130,7 @@ async def test_a_step_after_samples_were_sent_overwrites_none(tmp_path, influxd,
 
 
 async def test_a_store_from_the_future_does_not_hold_samples_back_for_ever(tmp_path, monkeypatch):
-    monkeypatch.setattr(timeline, "_PATIENCE_S", 0.5)
+    monkeypatch.setattr(timeline, "_MAX_PROVISIONAL_S", 0.5)
     fill_store(site := make_site(tmp_path), 10, start_ms=int(1000 * (time.time() + YEAR_S)))
     span_ms = await run(site, WrongClock(0), 0, 0)
     assert_right_times_and_energy(stored_samples(site)[11:], *span_ms)

@@ -29,8 +29,8 @@ from sites import (
     latest_block,
     make_site,
     metering,
-    wait_for_samples,
     stored_samples,
+    wait_for_samples,
     wait_until,
 )
 
@@ -55,7 +55,7 @@ def inline_site(folder, profile, device="", point=""):
 
 def rehearse(rig, name):
     """As `simulate --fault`, but sooner."""
-    rig.rehearse(name)
+    rig.apply_fault_preset(name)
     for device in rig.devices.values():
         mishap = device.faults.delayed_fault
         device.faults.delayed_fault = mishap._replace(after_s=mishap.after_s / 8, silent_s=mishap.silent_s / 6)
@@ -128,7 +128,9 @@ async def test_a_setting_that_changes_with_no_silence_is_seen_at_the_next_look(t
     async with metering(site := inline_site(tmp_path, "own.toml")) as (rig, daemon):
         await wait_for_samples(site, 2)
         rig.devices["m"].faults.raw["scale_factor"] = 1.1
-        assert "scale_factor was 1 and is 1.1" in await wait_until(lambda: daemon.alarms.active().get("device m: changed"))
+        assert "scale_factor was 1 and is 1.1" in await wait_until(
+            lambda: daemon.alarms.active().get("device m: changed")
+        )
         rig.devices["m"].faults.raw.clear()
         await wait_until(lambda: not daemon.alarms.active())
     assert len(journal(site)) == 2
@@ -154,7 +156,7 @@ async def test_a_spare_that_tells_no_serial_does_not_pass_for_the_old_meter(tmp_
 
 
 async def test_where_polls_lie_far_apart_each_asks_for_all_settings_that_are_due(tmp_path, monkeypatch):
-    monkeypatch.setattr("heatclamp.devices.modbus_driver._LONGEST_PUT_OFF_S", 0.1)
+    monkeypatch.setattr("heatclamp.devices.modbus_driver._MAX_POSTPONE_S", 0.1)
     profile = (ROOT / "devices/profiles/tuf2000.toml").read_text()
     (tmp_path / "own.toml").write_text(profile.replace("s = 60,", "s = 0.01,").replace("s = 600,", "s = 0.02,"))
     async with metering(site := inline_site(tmp_path, "own.toml")) as (rig, daemon):
@@ -173,7 +175,7 @@ async def test_a_unit_that_is_silent_on_all_its_settings_misses_no_poll(tmp_path
 
 
 async def test_an_overdue_calibration_and_a_slow_bus_are_alarms(tmp_path, monkeypatch):
-    monkeypatch.setattr("heatclamp.daemon.inspection.inspector.EVERY_S", 0.5)
+    monkeypatch.setattr("heatclamp.daemon.inspection.inspector.CHECK_INTERVAL_S", 0.5)
     async with simulated_rig(site := make_site(tmp_path, point="flow_meter.due = 2020-01-01"), "steady") as rig:
         rig.devices["clamp1"].faults.delay_s = 0.04
         async with daemon_running(site) as daemon:
@@ -263,7 +265,10 @@ def test_an_energy_is_scaled_and_no_other_record_takes_its_place(first, expected
 
 
 def test_kmp_gives_watts():
-    assert kmp.find_reply([80], kmp.build_frame(kmp.REPLY, bytes.fromhex("3F10 0050 15 02 00 0BB8")))[80][:2] == (3000, "W")
+    assert kmp.find_reply([80], kmp.build_frame(kmp.REPLY, bytes.fromhex("3F10 0050 15 02 00 0BB8")))[80][:2] == (
+        3000,
+        "W",
+    )
 
 
 def with_reference(folder, load, *hours):

@@ -16,7 +16,7 @@ def reload_with(box, limits):
 
 def broken_after(box, count):
     for _ in range(count):
-        box.meter(1)  # so that each commit has a single sample
+        box.run_samples(1)  # so that each commit has a single sample
     return breached_limits(box.daemon.alarms.active(), "p0")
 
 

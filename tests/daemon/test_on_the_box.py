@@ -20,7 +20,17 @@ from heatclamp.devices.units import UNITS
 from heatclamp.models import Installation, Meter, Samples, State, flag_names
 
 from logs import power_kw
-from sites import daemon_running, fill_store, invoke_json, latest_block, make_site, metering, wait_for_samples, stored_samples, wait_until
+from sites import (
+    daemon_running,
+    fill_store,
+    invoke_json,
+    latest_block,
+    make_site,
+    metering,
+    stored_samples,
+    wait_for_samples,
+    wait_until,
+)
 
 EXAMPLES = [
     (profile, one) for profile in map(load_profile, shipped_profiles()) for one in profile.examples if one.files
@@ -71,7 +81,9 @@ async def test_a_max31865_gives_ohms_to_which_calibration_applies_and_a_hang_sto
     del rig.buses["box"]
     async with rig, daemon_running(site) as daemon:
         await wait_for_samples(site, 2)
-        assert [stored_samples(site)[-1][name] for name in ("t_supply_c", "t_return_c")] == pytest.approx([90, 60], abs=0.03)
+        assert [stored_samples(site)[-1][name] for name in ("t_supply_c", "t_return_c")] == pytest.approx(
+            [90, 60], abs=0.03
+        )
         os.mkfifo(folder / "hangs")
         (folder / "hangs").replace(folder / "in_temp_raw")
         await wait_until(lambda: latest_block(site).latest_values["flags"] == ["no_reply"])

@@ -22,7 +22,6 @@ from scenarios import kill_repeatedly, run_fleet
 from servers import wait_for
 from sites import (
     JANUARY_MS,
-    run_in_background,
     export_rows,
     fill_store,
     flip_bit,
@@ -32,9 +31,10 @@ from sites import (
     latest_block,
     make_site,
     metering,
-    wait_for_samples,
-    stored_samples,
+    run_in_background,
     run_simulator,
+    stored_samples,
+    wait_for_samples,
     wait_until,
 )
 
@@ -192,7 +192,11 @@ async def test_corruption_that_only_the_forwarder_meets(tmp_path, influxd, datab
     async with metering(site) as (_, daemon):
         await wait_until(lambda: "corrupt store" in daemon.alarms.active())
         await wait_until(lambda: influxd.query("SELECT * FROM heat", database))
-    assert influxd.query("SELECT last(heat_kwh) FROM heat", database)[0]["last"] == latest_block(site).totals.heat_kwh > 429
+    assert (
+        influxd.query("SELECT last(heat_kwh) FROM heat", database)[0]["last"]
+        == latest_block(site).totals.heat_kwh
+        > 429
+    )
 
 
 def test_a_sample_takes_under_30_bytes(tmp_path):

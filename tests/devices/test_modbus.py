@@ -14,13 +14,13 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 from heatclamp.config import load_site
 from heatclamp.devices.bus import Bus, Device
 from heatclamp.devices.link import BusSettings
-from heatclamp.devices.modbus import FRAMERS, RegisterSpan, ReadRequest, find_reply
+from heatclamp.devices.modbus import FRAMERS, ReadRequest, RegisterSpan, find_reply
 from heatclamp.devices.profile import load_profile, shipped_profiles
 from heatclamp.devices.readings import Decoder, ReadError, record_type
 from heatclamp.devices.units import UNITS
 
 from servers import free_port
-from sites import daemon_running, make_site, wait_for_samples, stored_samples
+from sites import daemon_running, make_site, stored_samples, wait_for_samples
 
 FRAMER_TYPES = {"tcp": FramerType.SOCKET, "rtu": FramerType.RTU, "ascii": FramerType.ASCII}
 EXAMPLES = [

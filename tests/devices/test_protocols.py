@@ -45,7 +45,9 @@ async def test_every_frame_of_every_profile(profile, example):
     names = list(example.values | example.flags)
     async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
         bus = Bus(BusSettings(url=f"tcp://127.0.0.1:{server.sockets[0].getsockname()[1]}", framing="rtu", timeout_s=20))
-        device = Device(bus, 1, profile, list(dict.fromkeys(need for name in names for need in profile.required_channels(name))))
+        device = Device(
+            bus, 1, profile, list(dict.fromkeys(need for name in names for need in profile.required_channels(name)))
+        )
         seen = decode_channels(device.profile, (await device.read()).fields, names)
         bus.link.close()
     values = {name: seen[name].value / UNITS[profile.channels[name].unit].scale for name in example.values}
@@ -83,7 +85,10 @@ def test_no_profile_can_make_the_text_protocol_send_another_command():
 def test_kmp_escapes_and_signs():
     assert kmp.build_request([0x0D80]).startswith(bytes.fromhex("80 3F 10 01 1B F2 1B 7F"))
     reply = kmp.build_frame(kmp.REPLY, bytes.fromhex("3F10 004A 29 02 C1 1B40 003C 08 01 02 06"))
-    assert kmp.find_reply([74, 60], kmp.build_request([74, 60]) + reply) == {74: (-697.6, "l/h", 0.1), 60: (600, "GJ", 100)}
+    assert kmp.find_reply([74, 60], kmp.build_request([74, 60]) + reply) == {
+        74: (-697.6, "l/h", 0.1),
+        60: (600, "GJ", 100),
+    }
     assert kmp.find_reply([86], reply) is None
 
 

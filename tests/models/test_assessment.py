@@ -23,7 +23,11 @@ def test_monte_carlo_agrees_in_the_reference_case():
     spread = run_monte_carlo(case, 200_000, seed=1)
     assert spread.u95_kw == pytest.approx(case.u95_kw, rel=0.03)
     assert (spread.mean_kw, spread.u_kw) == pytest.approx((84.7965, 84.7965 * 0.011755), rel=0.005)
-    assert run_monte_carlo(case, 2000, seed=1) == run_monte_carlo(case, 2000, seed=1) != run_monte_carlo(case, 2000, seed=2)
+    assert (
+        run_monte_carlo(case, 2000, seed=1)
+        == run_monte_carlo(case, 2000, seed=1)
+        != run_monte_carlo(case, 2000, seed=2)
+    )
 
 
 @pytest.mark.parametrize(
@@ -55,7 +59,10 @@ def test_monte_carlo_draws_the_survey_and_the_steps_themselves():
         (Assessment(REFERENCE_INSTALLATION.replace(straight_run_d=20)), "30 D"),
         (Assessment(REFERENCE_INSTALLATION.replace(supply_sensor=COARSE, return_sensor=COARSE)), "finer resolution"),
         (Assessment(REFERENCE_INSTALLATION.replace(pipe=PIPE.replace(wall_tolerance_mm=0.4))), "Survey"),
-        (Assessment(REFERENCE_INSTALLATION.replace(surface={"insulation_mm": 0, "paste_conductivity_w_mk": 0.1})), "Insulate"),
+        (
+            Assessment(REFERENCE_INSTALLATION.replace(surface={"insulation_mm": 0, "paste_conductivity_w_mk": 0.1})),
+            "Insulate",
+        ),
         (Assessment(flow_m3h=0.15), "narrower pipe"),
         (Assessment(REFERENCE_INSTALLATION.replace(budget={"extra": {"glycol": {"percent": 3}}})), "glycol"),
     ],

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from heatclamp.models import Installation, Meter, Totals, heat
-from heatclamp.models.operation.balance import Kit, BalanceItem, sum_balance
+from heatclamp.models.operation.balance import BalanceItem, Kit, sum_balance
 from heatclamp.simulators.as_built import draw_as_built
 from heatclamp.simulators.heat_network import network_load
 from heatclamp.simulators.loads import constant_load
@@ -45,13 +45,18 @@ def test_a_make_that_is_not_known_takes_the_larger_result():
 
 def test_a_sites_own_term_takes_the_larger_result():
     one, two = (Totals(heat_kwh=100, heat_terms_kwh={"own": kwh}) for kwh in (3, 4))
-    results = [sum_balance([BalanceItem("a", "p", 1, KIT, one), BalanceItem("b", "p", sign, KIT, two)]).u95_kwh for sign in (1, -1)]
+    results = [
+        sum_balance([BalanceItem("a", "p", 1, KIT, one), BalanceItem("b", "p", sign, KIT, two)]).u95_kwh
+        for sign in (1, -1)
+    ]
     assert results == pytest.approx([14, 10])
 
 
 def test_a_shared_instrument_shares_its_errors():
     def difference(**other):
-        return sum_balance([BalanceItem("a", "p", 1, KIT, PLANT), BalanceItem("a", "q", -1, KIT._replace(**other), PLANT)])
+        return sum_balance(
+            [BalanceItem("a", "p", 1, KIT, PLANT), BalanceItem("a", "q", -1, KIT._replace(**other), PLANT)]
+        )
 
     assert difference().u95_kwh == pytest.approx(0, abs=1e-4)
     own_pair = difference(supply_channel="x.1", return_channel="x.2").budget_kwh

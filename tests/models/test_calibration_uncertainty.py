@@ -34,19 +34,25 @@ def test_the_pairs_term_covers_every_delta_t_in_the_baths_range_and_no_more():
 
 
 def test_a_transmitters_u_joins_its_scatter_and_the_reference():
-    point = calibrate_point(TransmitterScale(4, 20, 0, 32), [10, 10, 10], [8.98, 9, 9.02], u_reference=0.03, output_step=0.001)
+    point = calibrate_point(
+        TransmitterScale(4, 20, 0, 32), [10, 10, 10], [8.98, 9, 9.02], u_reference=0.03, output_step=0.001
+    )
     assert point.u95 == pytest.approx(2 * math.hypot(0.04, 0.03))
 
 
 def stretches(delta_t_k, errors):
     kwh_per_k = np.full(len(delta_t_k), 100.0)
     heat_kwh = kwh_per_k * delta_t_k
-    return RegisterIntervals(heat_kwh, kwh_per_k / 1.15, kwh_per_k, heat_kwh * (1 + errors), None, np.ones(len(errors), bool))
+    return RegisterIntervals(
+        heat_kwh, kwh_per_k / 1.15, kwh_per_k, heat_kwh * (1 + errors), None, np.ones(len(errors), bool)
+    )
 
 
 def test_a_fit_in_place_owns_up_to_a_scatter_that_is_larger_than_assumed():
     dice, delta_t_k = np.random.default_rng(0), np.linspace(10, 40, 28)
-    fits = [fit_registers(stretches(delta_t_k, dice.normal(0, 0.02, 28)), step_kwh=0).gain_and_offset for _ in range(400)]
+    fits = [
+        fit_registers(stretches(delta_t_k, dice.normal(0, 0.02, 28)), step_kwh=0).gain_and_offset for _ in range(400)
+    ]
     stated = np.mean([one.covariance.diagonal() for one in fits], axis=0)
     assert np.sqrt(stated) == pytest.approx(np.std([one.x for one in fits], axis=0), rel=0.1)
 

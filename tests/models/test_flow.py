@@ -7,7 +7,7 @@ from CoolProp.CoolProp import PropsSI
 from heatclamp.models import FlowMeter, Installation, Pipe, Transit
 from heatclamp.models.instruments.flow import profile_factor
 
-from cases import PIPE, compute, flags_of, compute_one
+from cases import PIPE, compute, compute_one, flags_of
 
 TRANSIT = Installation(
     pipe=PIPE, flow_meter=FlowMeter(transit=Transit(wedge_sound_speed_m_s=2500, wedge_angle_deg=30, delay_us=20))

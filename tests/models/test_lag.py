@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from heatclamp.models import Installation, Meter, Pipe, State
-from heatclamp.models.corrections.lag import wall_lag_s, choose_window_s
+from heatclamp.models.corrections.lag import choose_window_s, wall_lag_s
 from heatclamp.models.materials.water import Water
 from heatclamp.simulators.loads import constant_load, taps
 from heatclamp.simulators.plant import InstrumentErrors, Plant

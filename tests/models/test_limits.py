@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from heatclamp.models import Installation, Meter, Samples, State
-from heatclamp.models.operation.limits import Limits, LimitMonitor
+from heatclamp.models.operation.limits import LimitMonitor, Limits
 
 from logs import power_kw
 

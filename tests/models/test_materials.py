@@ -33,7 +33,9 @@ def test_each_wall_conducts_as_the_manual_says():
     for name, w_mk in listed.items():
         named = Pipe(outer_diameter_mm=51, wall_mm=2.3, material=name)
         stated = named.replace(wall_conductivity_w_mk=w_mk)
-        assert compute_one(Installation(pipe=named, surface={})) == compute_one(Installation(pipe=stated, surface={})), name
+        assert compute_one(Installation(pipe=named, surface={})) == compute_one(
+            Installation(pipe=stated, surface={})
+        ), name
 
 
 @pytest.mark.parametrize(("reynolds", "flags"), [(3950, ["low_reynolds"]), (4050, [])])

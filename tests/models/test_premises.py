@@ -6,7 +6,12 @@ import pytest
 from heatclamp.models import InPlace, Installation
 from heatclamp.models.assessment.premises import Premises, unstated_premises
 from heatclamp.models.instruments.bayesian_update import GaussianEstimate, LinearMeasurement, update_estimate
-from heatclamp.models.instruments.in_place import RegisterIntervals, add_reference_error, fit_registers, reference_meter_u
+from heatclamp.models.instruments.in_place import (
+    RegisterIntervals,
+    add_reference_error,
+    fit_registers,
+    reference_meter_u,
+)
 
 from cases import STANDARD, terms_percent, u95_percent
 
@@ -47,12 +52,16 @@ def test_a_common_zero_leaves_only_the_slopes():
     ],
 )
 def test_what_counts_as_stating(changes, stated):
-    assert [one.key for one in unstated_premises(STANDARD.replace(**changes))] == [key for key in ALL if key not in stated]
+    assert [one.key for one in unstated_premises(STANDARD.replace(**changes))] == [
+        key for key in ALL if key not in stated
+    ]
 
 
 def test_the_worked_fit():
     heat_kwh, kwh_per_k = np.array([1000.0, 2000, 3000, 4000]), np.full(4, 100.0)
-    data = RegisterIntervals(heat_kwh, kwh_per_k, kwh_per_k, 1.02 * (heat_kwh + 0.1 * kwh_per_k), None, np.ones(4, bool))
+    data = RegisterIntervals(
+        heat_kwh, kwh_per_k, kwh_per_k, 1.02 * (heat_kwh + 0.1 * kwh_per_k), None, np.ones(4, bool)
+    )
     found = fit_registers(data, step_kwh=1).gain_and_offset
     assert found.x == pytest.approx([0.02, 0.102])
     assert found.u == pytest.approx([0.003085, 0.0519], rel=1e-3)
@@ -62,7 +71,9 @@ def test_the_worked_fit():
 def weighed(seen, ours, reference):
     """Gain and offset alone, as for sensors in the water."""
     evidence = LinearMeasurement(np.eye(2, 4), np.array(seen), np.zeros((2, 2)))
-    return update_estimate(GaussianEstimate.from_independent([0] * 4, [*ours, 0, 0]), add_reference_error(evidence, reference))[0]
+    return update_estimate(
+        GaussianEstimate.from_independent([0] * 4, [*ours, 0, 0]), add_reference_error(evidence, reference)
+    )[0]
 
 
 def test_the_worked_weighing():

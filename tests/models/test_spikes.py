@@ -79,7 +79,9 @@ REAL = {
 def test_a_real_step_loses_no_energy(case):
     step_s, columns, waiting = REAL[case]
     series = make_samples(step_s * np.arange(len(next(iter(columns.values())))), **columns)
-    plain, screened = (Meter(Installation(max_gap_s=900), *edition).compute(series) for edition in ([FIRST_EDITION], []))
+    plain, screened = (
+        Meter(Installation(max_gap_s=900), *edition).compute(series) for edition in ([FIRST_EDITION], [])
+    )
     assert screened.state.totals.heat_kwh == plain.state.totals.heat_kwh
     assert screened.state.totals.volume_m3 == plain.state.totals.volume_m3
     assert screened.state.totals.invalid_samples == waiting

@@ -8,7 +8,7 @@ from heatclamp.models import Installation, Pipe, Surface
 from heatclamp.models.instruments.surface import nusselt, surface_error
 from heatclamp.models.materials.water import Water
 
-from cases import PIPE, STANDARD, SURFACE, compute, flags_of, compute_one
+from cases import PIPE, STANDARD, SURFACE, compute, compute_one, flags_of
 
 FIXED_WATER = SimpleNamespace(conductivity_w_mk=0.67, prandtl=2.2, prandtl_to_two_thirds=2.2 ** (2 / 3))
 

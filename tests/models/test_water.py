@@ -5,7 +5,7 @@ from CoolProp.CoolProp import PropsSI
 from heatclamp.models import Installation
 from heatclamp.models.materials.water import Water, heat_coefficient_kwh_m3k
 
-from cases import compute, flags_of, compute_one
+from cases import compute, compute_one, flags_of
 
 # True energy of 100 l in Wh by EN 1434, from the Kamstrup MULTICAL 302 technical description:
 # supply, return, flow sensor in supply, flow sensor in return.

@@ -145,7 +145,7 @@ class SimulatedBox:
         self.daemon = daemon = self.new_daemon()
         self.recorder, self.housekeeping = daemon._recorder, daemon._housekeeping
         self.forwarder = Forwarder(daemon._connections, InfluxClient(self.site.influx), daemon.alarms, daemon.snapshot)
-        self.buffer = self.recorder.buffer(self.site.point(None), 999)
+        self.buffer = self.recorder.add_buffer(self.site.point(None), 999)
         self.uncommitted_kwh = []
         self.last_kw = None
         self.with_store(self.recorder.commit)

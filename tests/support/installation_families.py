@@ -56,20 +56,33 @@ def heat_pump_load(_):
 
 
 FAMILIES = {
-    **{f"taps, {pipe}": InstallationFamily(stated_installation(pipe), tap_load, step_s=0.5, poll_every=2) for pipe in PIPES},
+    **{
+        f"taps, {pipe}": InstallationFamily(stated_installation(pipe), tap_load, step_s=0.5, poll_every=2)
+        for pipe in PIPES
+    },
     **{f"heat pump, {pipe}": InstallationFamily(stated_installation(pipe), heat_pump_load) for pipe in PIPES},
     **{
-        f"taps into a return at 45 °C, {pipe}": InstallationFamily(stated_installation(pipe), warm_return_tap_load, step_s=0.5, poll_every=2)
+        f"taps into a return at 45 °C, {pipe}": InstallationFamily(
+            stated_installation(pipe), warm_return_tap_load, step_s=0.5, poll_every=2
+        )
         for pipe in ("steel", "PEX")
     },
     "taps, 10 s of damping": InstallationFamily(stated_installation(damping_s=10), tap_load, step_s=0.5, poll_every=2),
-    "taps, damping not stated": InstallationFamily(stated_installation(damping_s=None), tap_load, step_s=0.5, poll_every=2),
+    "taps, damping not stated": InstallationFamily(
+        stated_installation(damping_s=None), tap_load, step_s=0.5, poll_every=2
+    ),
     "heat pump on PEX, damping not stated": InstallationFamily(stated_installation("PEX", None), heat_pump_load),
-    "class B at 5 K": InstallationFamily(stated_installation(tolerance="B", accuracy_percent=2), lambda _: constant_load(0.5, 90, 85), 60),
+    "class B at 5 K": InstallationFamily(
+        stated_installation(tolerance="B", accuracy_percent=2), lambda _: constant_load(0.5, 90, 85), 60
+    ),
     "calibrated at 5 K": InstallationFamily(stated_installation(), lambda _: constant_load(0.5, 90, 85), 60),
-    "thin insulation on PEX": InstallationFamily(stated_installation("PEX", insulation_mm=4), lambda _: constant_load(0.4, 70, 40), 60),
+    "thin insulation on PEX": InstallationFamily(
+        stated_installation("PEX", insulation_mm=4), lambda _: constant_load(0.4, 70, 40), 60
+    ),
     "dryer with gaps": InstallationFamily(stated_installation(), lambda _: batch_dryer, 1800, 3, has_gaps=True),
-    "taps, polled every 60 s": InstallationFamily(stated_installation(max_gap_s=200), lambda seed: taps(90, 300, 12, seed), 3600, 4, 15),
+    "taps, polled every 60 s": InstallationFamily(
+        stated_installation(max_gap_s=200), lambda seed: taps(90, 300, 12, seed), 3600, 4, 15
+    ),
     **{
         f"{mounting}, {name}": InstallationFamily(stated_installation(mounting=mounting), *load)
         for mounting in ("paste", "dry", "bare")

@@ -16,7 +16,7 @@ from heatclamp.config import DAY_MS, HOUR_MS
 from heatclamp.storage.accounting import apply_correction, plan_correction, read_slices
 from heatclamp.storage.influx import InfluxClient, KeepSettlement, ReplaceSettlement, Resender, find_unsettled
 from heatclamp.storage.recovery import restore_store, write_backup
-from heatclamp.storage.store import SendStatus, create_store, read_store, iter_segments, walk_history
+from heatclamp.storage.store import SendStatus, create_store, iter_segments, read_store, walk_history
 
 from box import INTERVAL_MS, KW_PER_M3H, SimulatedBox
 from bucket import parse_line
@@ -62,7 +62,7 @@ class TwinBox(SimulatedBox):
     def __init__(self, first):
         (folder := first.folder / "twin").mkdir()
         super().__init__(folder, first.rng.random())
-        self.point_names, self.site_name = list(first.names), first.site_name
+        self.point_names, self.site_name = list(first.point_names), first.site_name
         self.fake_bucket, self.write_to_bucket = first.fake_bucket, first.write_to_bucket
         self.true_ms, self.boot_ms = first.true_ms, first.boot_ms
         self.write_site()
@@ -184,7 +184,7 @@ class FaultyBox(SimulatedBox):
         path.write_bytes(data)
         if self.rng.random() < 0.2:  # and a kill in the middle of the salvage
             daemon = self.new_daemon()
-            with mock.patch("heatclamp.storage.recovery.salvage.mend_point", side_effect=Killed), suppress(Killed):
+            with mock.patch("heatclamp.storage.recovery.salvage.repair_point", side_effect=Killed), suppress(Killed):
                 daemon._connections.run(daemon._recorder.store)
             daemon._connections.close()
 
@@ -212,12 +212,16 @@ class FaultyBox(SimulatedBox):
         self.backup = self.copy_ledger()
 
     def copy_ledger(self):
-        return copy.deepcopy([self.ledger_kwh, self.ledger_rows, self.point_names, self.closed_periods, self.corrected_kwh])
+        return copy.deepcopy(
+            [self.ledger_kwh, self.ledger_rows, self.point_names, self.closed_periods, self.corrected_kwh]
+        )
 
     def lose_the_card(self, ledger):
         """Lose the SD card, and go back to this ledger. A person sets up a new card, and checks the clock."""
         self.stop(is_clean=False)
-        self.ledger_kwh, self.ledger_rows, self.point_names, self.closed_periods, self.corrected_kwh = copy.deepcopy(ledger)
+        self.ledger_kwh, self.ledger_rows, self.point_names, self.closed_periods, self.corrected_kwh = copy.deepcopy(
+            ledger
+        )
         self.clock_error_ms, self.site_by_period = 0, {}
         shutil.rmtree(self.site.state_dir)
         self.write_site()
@@ -394,7 +398,9 @@ class FaultyBox(SimulatedBox):
                     for at_ms in segment.time_ms
                 }
                 assert not times - self.sample_times - self.rejected_samples
-                assert SendStatus.WAITING not in {period.send_status for period in store.periods.between(point, 0, 2**61)}
+                assert SendStatus.WAITING not in {
+                    period.send_status for period in store.periods.between(point, 0, 2**61)
+                }
 
     def run(self, count):
         """Apply so many random faults, with some metering and the checks after each."""

@@ -26,15 +26,15 @@ from heatclamp.storage.store import create_store
 from servers import wait_for
 from sites import (
     JANUARY_MS,
-    run_in_background,
     fill_store,
     heatclamp,
     heatclamp_json,
     influx_table,
     latest_block,
     make_site,
-    stored_samples,
+    run_in_background,
     run_simulator,
+    stored_samples,
 )
 
 
@@ -138,7 +138,10 @@ def run_fleet(folder, influxd, database, boxes):
             stack.enter_context(run_simulator(site, "--seed", number))
         for site in sites:
             stack.enter_context(run_in_background("run", "-c", site.path, stderr=subprocess.DEVNULL))
-        wait_for(lambda: all((block := latest_block(site)) and block.cumulative_count > 27 * 120 + 14 for site in sites), timeout_s=300)
+        wait_for(
+            lambda: all((block := latest_block(site)) and block.cumulative_count > 27 * 120 + 14 for site in sites),
+            timeout_s=300,
+        )
     for site in sites:
         assert heatclamp_json("status", "-c", site.path)["backlog"] == 0
         assert_influx_holds_the_store(site, influxd, database)
@@ -149,7 +152,9 @@ def run_fleet(folder, influxd, database, boxes):
     in_bucket = heatclamp_json("fleet", "--influx", "-c", sites[0].path, *period)["points"]
     assert len(in_bucket) == boxes
     assert {row["state"] for row in in_bucket} == {"ok"}
-    assert [without_live_keys(row) for row in in_bucket] == [pytest.approx(without_live_keys(row), abs=1e-6) for row in stored]
+    assert [without_live_keys(row) for row in in_bucket] == [
+        pytest.approx(without_live_keys(row), abs=1e-6) for row in stored
+    ]
 
 
 def without_live_keys(row):

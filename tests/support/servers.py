@@ -155,7 +155,9 @@ class Mosquitto(ServerProcess):
             self.config += f"acl_file {folder}/acl\n"
         if is_secured:
             make_private_ca(folder)
-            subprocess.run([find_program("mosquitto_passwd"), "-c", "-b", folder / "users", "box", "s3cret"], check=True)
+            subprocess.run(
+                [find_program("mosquitto_passwd"), "-c", "-b", folder / "users", "box", "s3cret"], check=True
+            )
             self.config += f"password_file {folder}/users\ncertfile {folder}/server.pem\nkeyfile {folder}/server.key\n"
             self.login = ["-u", "box", "-P", "s3cret", "--cafile", folder / "ca.pem"]
 

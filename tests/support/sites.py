@@ -24,7 +24,15 @@ from heatclamp.daemon.service import Daemon
 from heatclamp.models import flag_names
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Plant
-from heatclamp.storage.store import ComputedSegment, NewSamples, NoStoreError, append_samples, create_store, read_store, replay_history
+from heatclamp.storage.store import (
+    ComputedSegment,
+    NewSamples,
+    NoStoreError,
+    append_samples,
+    create_store,
+    read_store,
+    replay_history,
+)
 
 from servers import free_port
 
@@ -141,7 +149,9 @@ def fill_store(site, seconds, step_s=1, start_ms=JANUARY_MS, load="day", point="
     times_ms = (JANUARY_MS + np.round(trace.time_s * 1000).astype(np.int64)).tolist()
     site.state_dir.mkdir(exist_ok=True)
     with create_store(site.state_dir) as store, store.transaction():
-        for _ in append_samples(store, store.latest_block(point), NewSamples(setup, store.setups.get_or_add(setup), times_ms, rows, restart)):
+        for _ in append_samples(
+            store, store.latest_block(point), NewSamples(setup, store.setups.get_or_add(setup), times_ms, rows, restart)
+        ):
             pass
     return trace
 

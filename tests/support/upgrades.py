@@ -10,7 +10,7 @@ import pytest
 
 from heatclamp.analysis.recordings import StoreRecording, Window, replay
 from heatclamp.storage.influx.outbox import Outbox
-from heatclamp.storage.influx.periods import with_site_names, period_lines
+from heatclamp.storage.influx.periods import period_lines, with_site_names
 from heatclamp.storage.recovery.backups import check_store
 from heatclamp.storage.store import create_store, read_store
 
@@ -53,15 +53,16 @@ with Store.read(box.site.state_dir) as store:
 
 
 def store_contents(store):
-    """Return what the store holds, in the form in which `WRITER` prints it."""
+    """Return what the store holds, in the form in which `OLD_RELEASE_SCRIPT` prints it."""
     periods = [period for point in store.points() for period in store.periods.between(point, 0, 2**61)]
     contents = {
-        "totals": {tail.point: tail.totals for tail in store.tails()},
+        "totals": {tail.point: tail.totals for tail in store.latest_blocks()},
         "periods": [[*period[1:8], period.uncorrected, period.site, period.send_status] for period in periods],
         "figures": [period.figures and period.figures.values() for period in periods],
         "journal": store.journal.events(),
         "rejected": [line for line, _ in store.uplink.rejected(0, 10**6).values()],
-        "backlog": Outbox(store).next_batch({}, 10**6).lines + period_lines(store, with_site_names(store, store.periods.unsent(10**6))),
+        "backlog": Outbox(store).next_batch({}, 10**6).lines
+        + period_lines(store, with_site_names(store, store.periods.unsent(10**6))),
     }
     return json.loads(json.dumps(contents, default=vars))
 

@@ -9,4 +9,4 @@ from .channel import ENERGY_REGISTER, VOLUME_REGISTER, LogChannel
 from .selection import ChannelSelection
 from .units import temperature_unit_question
 
-__all__ = ["ENERGY_REGISTER", "VOLUME_REGISTER", "LogChannel", "ChannelSelection", "temperature_unit_question"]
+__all__ = ["ENERGY_REGISTER", "VOLUME_REGISTER", "ChannelSelection", "LogChannel", "temperature_unit_question"]

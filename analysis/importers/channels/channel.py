@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from ..series import SeriesPart, Series
+from ..series import Series, SeriesPart
 from ..tables import ScaledUnit
 
 # The names of the channels that hold a reference meter's registers.

@@ -103,9 +103,9 @@ def compare_with_check_series(
         return CheckSeriesResult(np.nan)
     else:
         computed = computed * _kwh_per_unit(time_ms, flow, pair, installation)
-    logged = ScaledSeries(check_series, check_series.unit, None if check_series.meaning.role == "power" else "total").increments(
-        time_ms
-    )
+    logged = ScaledSeries(
+        check_series, check_series.unit, None if check_series.meaning.role == "power" else "total"
+    ).increments(time_ms)
     steps_ms = np.diff(time_ms)
     usable = np.isfinite(computed + logged) & (steps_ms <= 5 * np.median(steps_ms)) & (steps_ms > 0)
     if flow.count_mode:  # a register may be reset
@@ -128,10 +128,14 @@ def compare_with_check_series(
         abs(computed[high_load].sum()) / computed_sum,
         abs(logged[high_load].sum()) / logged_sum,
     )
-    return CheckSeriesResult(logged_sum / computed_sum, bool(abs(logged_share - computed_share) < AGREEMENT_LIMIT * computed_share))
+    return CheckSeriesResult(
+        logged_sum / computed_sum, bool(abs(logged_share - computed_share) < AGREEMENT_LIMIT * computed_share)
+    )
 
 
-def _kwh_per_unit(time_ms: Floats, flow: ScaledSeries, pair: tuple[ScaledSeries, ScaledSeries], installation: Installation) -> Floats:
+def _kwh_per_unit(
+    time_ms: Floats, flow: ScaledSeries, pair: tuple[ScaledSeries, ScaledSeries], installation: Installation
+) -> Floats:
     """Return the heat per unit of flow in each step.
 
     The temperatures at a step's ends are weighted by the flows there.

@@ -11,7 +11,15 @@ from ....models import Installation
 from ..series import Doubt, LogOptions, LogQuestion, Series, make_question, series_candidates
 from ..tables import ScaledUnit, parse_unit
 from .channel import LogChannel
-from .check_series import AGREEMENT_LIMIT, DISAGREEMENT_LIMIT, CheckSeriesResult, ScaledSeries, compare_with_check_series, has_times, find_check_series
+from .check_series import (
+    AGREEMENT_LIMIT,
+    DISAGREEMENT_LIMIT,
+    CheckSeriesResult,
+    ScaledSeries,
+    compare_with_check_series,
+    find_check_series,
+    has_times,
+)
 from .roles import ROLES, RoleGuess, is_different_circuit, median_celsius
 from .units import CELSIUS, FLOW_FLAG, FLOW_RATE_UNITS, TEMPERATURE_FLAG, given_unit, with_divisor
 
@@ -80,7 +88,9 @@ class CrossChecker:
             abs(compare_with_check_series(series, scaled_flow, None, self._installation).ratio - 1) > DISAGREEMENT_LIMIT
             for series in self._volume_series
         ):
-            return RoleGuess(flow, make_question(Doubt.VOLUME_DIFFERS, name=flow.name, witness=self._volume_series[0].name))
+            return RoleGuess(
+                flow, make_question(Doubt.VOLUME_DIFFERS, name=flow.name, witness=self._volume_series[0].name)
+            )
         return guess
 
     def _only_fit(self, options_by_role: list[list[Series]]) -> Guesses | None:
@@ -96,21 +106,31 @@ class CrossChecker:
 
     def _other_fit(self, named: SeriesTriple, options_by_role: list[list[Series]]) -> Guesses | None:
         """Return the columns that the names suggest, each in doubt if another column gives the log's heat."""
-        fitting = next((triple for triple, share in self._mismatches(options_by_role).items() if share <= AGREEMENT_LIMIT), None)
+        fitting = next(
+            (triple for triple, share in self._mismatches(options_by_role).items() if share <= AGREEMENT_LIMIT), None
+        )
         if fitting is None:
             return None
         others = ", ".join(series.name for series in fitting)
         guesses = {}
         for role, by_name, by_heat in zip(ROLES, named, fitting, strict=True):
-            question = make_question(Doubt.HEAT_FITS_OTHERS, witnesses=self._heat_names, others=others, name=by_name.name)
+            question = make_question(
+                Doubt.HEAT_FITS_OTHERS, witnesses=self._heat_names, others=others, name=by_name.name
+            )
             guesses[role] = RoleGuess(by_name, None if by_name is by_heat else question)
         return guesses
 
-    def add_unit_hints(self, question: LogQuestion, flow: Series, supply: Series | None, return_: Series | None) -> LogQuestion:
+    def add_unit_hints(
+        self, question: LogQuestion, flow: Series, supply: Series | None, return_: Series | None
+    ) -> LogQuestion:
         """Return the question for the flow's unit, with a note on each unit that gives the log's heat."""
         if not (supply and return_ and (self._heat_series or self._volume_series)):
             return question
-        fitting = {name for name in FLOW_RATE_UNITS if self._mismatch((flow, supply, return_), parse_unit(name)) <= AGREEMENT_LIMIT}
+        fitting = {
+            name
+            for name in FLOW_RATE_UNITS
+            if self._mismatch((flow, supply, return_), parse_unit(name)) <= AGREEMENT_LIMIT
+        }
         hinted = (
             candidate._replace(details=("fits the file's own heat",)) if candidate.answer in fitting else candidate
             for candidate in question.candidates
@@ -150,7 +170,9 @@ class CrossChecker:
         A volume that serves as the flow is not its own check.
         """
         others = (series for series in check_series if series is not flow.series)
-        results = {series: compare_with_check_series(series, flow, (supply, return_), self._installation) for series in others}
+        results = {
+            series: compare_with_check_series(series, flow, (supply, return_), self._installation) for series in others
+        }
         return {series: result for series, result in results.items() if not np.isnan(result.ratio)}
 
     def _fitting_unit(self, check_series: Series, scaled: list[ScaledSeries]) -> str | None:
@@ -181,7 +203,8 @@ class CrossChecker:
         if not (flow and supply and return_) or median_celsius(return_.series) > max(median_celsius(supply.series), 25):
             return np.nan
         shares = [
-            abs(compare_with_check_series(series, flow, (supply, return_), self._installation).ratio - 1) for series in self._heat_series
+            abs(compare_with_check_series(series, flow, (supply, return_), self._installation).ratio - 1)
+            for series in self._heat_series
         ]
         return min((share for share in shares if not np.isnan(share)), default=np.nan)
 
@@ -211,7 +234,10 @@ def _in_other_units(flow: ScaledSeries) -> Iterator[tuple[str, ScaledSeries]]:
     powers_of_ten = (f"{factor * flow.unit.factor:g} {flow.unit.name}" for factor in (0.001, 0.01, 0.1, 10, 100, 1000))
     for name in (*FLOW_RATE_UNITS, "m3", "l", *powers_of_ten):
         if (unit := parse_unit(name)) and (_is_gallons(flow.unit) or not name.startswith("imp")):
-            yield name, ScaledSeries(flow.series, unit, (flow.count_mode or "step") if unit.quantity == "volume" else None)
+            yield (
+                name,
+                ScaledSeries(flow.series, unit, (flow.count_mode or "step") if unit.quantity == "volume" else None),
+            )
 
 
 class _Mismatch(NamedTuple):
@@ -264,7 +290,9 @@ def _as_if_another_unit(mismatch: _Mismatch) -> LogQuestion | None:
         and _MIN_ELECTRIC_SHARE < mismatch.ratio < 1
     )
     if mismatch.is_large and mismatch.fitting_unit and not (is_settled_by_user or is_a_share):
-        return FLOW_FLAG.make_question(Doubt.AS_IF_OTHER_UNIT, mismatch=mismatch, name=flow.series.name, unit=mismatch.fitting_unit)
+        return FLOW_FLAG.make_question(
+            Doubt.AS_IF_OTHER_UNIT, mismatch=mismatch, name=flow.series.name, unit=mismatch.fitting_unit
+        )
     return None
 
 

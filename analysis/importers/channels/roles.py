@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....models.screening.plausibility import MAX_CHILLED_RETURN_C
-from ..series import UNRELATED_WORDS, SIDE_CIRCUITS, Doubt, LogQuestion, Series, make_question, is_outdoor_temperature
+from ..series import SIDE_CIRCUITS, UNRELATED_WORDS, Doubt, LogQuestion, Series, is_outdoor_temperature, make_question
 
 ROLES = ("flow", "supply", "return")
 _MAX_ROOM_AIR_C = 25.0  # the air of a room is no warmer
@@ -81,7 +81,9 @@ def possible_series(role: str, unassigned: list[Series]) -> list[Series]:
 
 def guess_flow(unassigned: list[Series], given: list[Series]) -> RoleGuess:
     """Guess which series is the flow. `given` holds the temperatures that the user has named."""
-    flows = without_copies(_prefer_same_circuit([series for series in unassigned if series.meaning.role == "flow"], given))
+    flows = without_copies(
+        _prefer_same_circuit([series for series in unassigned if series.meaning.role == "flow"], given)
+    )
     unexplained = [series for series in _unexplained_series(unassigned) if series.unit is None]
     if len(flows) > 1:
         return RoleGuess(None, make_question(Doubt.SEVERAL_FIT, names=_join_with_or(flows), role="flow"))
@@ -112,9 +114,13 @@ def _vague_flow_question(flow: Series, all_series: list[Series], unexplained: li
     if not flow.meaning.weak_family and flow.meaning.unknown_words <= shared:
         return None
     if unexplained:
-        return make_question(Doubt.FLOW_HAS_RIVALS, name=flow.name, theirs_of_same_span=_join_with_or(unexplained))
+        return make_question(Doubt.FLOW_HAS_RIVALS, name=flow.name, rivals=_join_with_or(unexplained))
     if flow.unit and len(flow.values) and np.abs(flow.values).max() * flow.unit.scale < _MIN_FLOW_M3H:
-        return make_question(Doubt.NO_FLOW) if flow.meaning.weak_family else make_question(Doubt.SMALL_FLOW, name=flow.name)
+        return (
+            make_question(Doubt.NO_FLOW)
+            if flow.meaning.weak_family
+            else make_question(Doubt.SMALL_FLOW, name=flow.name)
+        )
     return None
 
 
@@ -122,7 +128,8 @@ def guess_temperatures(unassigned: list[Series], flow: Series | None, given: dic
     """Return the guesses for "supply" and "return". Those in `given` are taken as they are."""
     anchors = [series for series in (flow, *given.values()) if series and series.meaning.role]
     guesses = {
-        role: RoleGuess(given[role]) if role in given else _guess_by_name(role, unassigned, anchors) for role in ROLES[1:]
+        role: RoleGuess(given[role]) if role in given else _guess_by_name(role, unassigned, anchors)
+        for role in ROLES[1:]
     }
     supply, return_ = guesses["supply"].series, guesses["return"].series
     chosen = [series for series in (flow, supply, return_) if series]
@@ -187,7 +194,9 @@ def guess_outdoor(unassigned: list[Series], flow: Series) -> Series | None:
     named = [series for series in unassigned if is_outdoor_temperature(series.name, series.unit is not None, flow.name)]
     if len(named) != 1 or [part.rows_key for part in named[0].parts] != [part.rows_key for part in flow.parts]:
         return None
-    return named[0] if len(named[0].values) >= 0.8 * len(flow.values) and -45 <= median_celsius(named[0]) <= 40 else None
+    return (
+        named[0] if len(named[0].values) >= 0.8 * len(flow.values) and -45 <= median_celsius(named[0]) <= 40 else None
+    )
 
 
 def _guess_by_name(role: str, unassigned: list[Series], anchors: list[Series]) -> RoleGuess:
@@ -260,7 +269,11 @@ class _TemperaturePick(NamedTuple):
 
     def supply_and_return_c(self) -> tuple[float, float]:
         partner_c = median_celsius(self.partner) if self.partner else np.nan
-        return (median_celsius(self.series), partner_c) if self.role == "supply" else (partner_c, median_celsius(self.series))
+        return (
+            (median_celsius(self.series), partner_c)
+            if self.role == "supply"
+            else (partner_c, median_celsius(self.series))
+        )
 
 
 def _check_same_circuit(pick: _TemperaturePick) -> LogQuestion | None:
@@ -281,7 +294,9 @@ def _check_return_is_cooler(pick: _TemperaturePick) -> LogQuestion | None:
     supply, return_ = (picked, partner) if pick.role == "supply" else (partner, picked)
     if picked.unit == partner.unit and np.quantile(return_.values, 0.9) <= np.quantile(supply.values, 0.9):
         return None
-    return make_question(Doubt.WARM_COOLING if return_c < _MAX_COOLING_WATER_C else Doubt.WARMER_RETURN, name=picked.name)
+    return make_question(
+        Doubt.WARM_COOLING if return_c < _MAX_COOLING_WATER_C else Doubt.WARMER_RETURN, name=picked.name
+    )
 
 
 def _check_not_air(pick: _TemperaturePick) -> LogQuestion | None:
@@ -302,7 +317,11 @@ def _check_not_setpoint(pick: _TemperaturePick) -> LogQuestion | None:
     picked, partner = pick.series, pick.partner
     if partner is None or len(picked.values) <= 10 or not len(partner.values):
         return None
-    if np.ptp(picked.values) == 0 and np.ptp(partner.values) > 0 and picked.meaning.unknown_words - partner.meaning.unknown_words:
+    if (
+        np.ptp(picked.values) == 0
+        and np.ptp(partner.values) > 0
+        and picked.meaning.unknown_words - partner.meaning.unknown_words
+    ):
         return make_question(Doubt.PERHAPS_SETPOINT, name=picked.name)
     return None
 
@@ -318,10 +337,16 @@ def _check_no_rivals(pick: _TemperaturePick) -> LogQuestion | None:
     is_shared = picked.qualifiers <= frozenset().union(
         *(series.meaning.qualifiers for series in (partner, flow) if series)
     )
-    is_paired = partner is not None and partner.meaning.weak_family == picked.weak_family and picked.weak_family in ("", "inlet")
+    is_paired = (
+        partner is not None
+        and partner.meaning.weak_family == picked.weak_family
+        and picked.weak_family in ("", "inlet")
+    )
     rivals = _rivals(pick)
     if len(rivals) > (1 if is_shared and is_paired else 0):
-        return make_question(Doubt.TEMPERATURE_HAS_RIVALS, name=pick.series.name, role=pick.role, theirs_of_same_span=_join_with_or(rivals))
+        return make_question(
+            Doubt.TEMPERATURE_HAS_RIVALS, name=pick.series.name, role=pick.role, rivals=_join_with_or(rivals)
+        )
     return None
 
 
@@ -338,7 +363,9 @@ def _rivals(pick: _TemperaturePick) -> list[Series]:
     picked_c = median_celsius(pick.series)
     lowest_c = _MAX_ROOM_AIR_C if picked_c >= _WARM_C else -30
     highest_c = np.inf if picked_c > 200 else 200
-    return [series for series in _unexplained_series(pick.others) + named if lowest_c <= median_celsius(series) <= highest_c]
+    return [
+        series for series in _unexplained_series(pick.others) + named if lowest_c <= median_celsius(series) <= highest_c
+    ]
 
 
 # The user is asked the question of the first rule that finds a doubt.

@@ -5,12 +5,30 @@ import numpy as np
 from ....common.errors import InputError
 from ....config import COLUMNS_BY_ROLE, HOUR_MS
 from ....models import Installation
-from ..series import SeriesCatalogue, Doubt, LogOptions, LogQuestion, Series, series_candidates, flag_for_field, is_named_as_flow
+from ..series import (
+    Doubt,
+    LogOptions,
+    LogQuestion,
+    Series,
+    SeriesCatalogue,
+    flag_for_field,
+    is_named_as_flow,
+    series_candidates,
+)
 from ..tables import ScaledUnit
 from .channel import ENERGY_REGISTER, VOLUME_REGISTER, LogChannel
 from .check_series import has_times
 from .cross_checker import CrossChecker
-from .roles import ROLES, RoleGuess, without_copies, median_celsius, possible_series, guess_flow, guess_outdoor, guess_temperatures
+from .roles import (
+    ROLES,
+    RoleGuess,
+    guess_flow,
+    guess_outdoor,
+    guess_temperatures,
+    median_celsius,
+    possible_series,
+    without_copies,
+)
 from .units import (
     AUXILIARY_TEMPERATURE_FLAG,
     CELSIUS,
@@ -94,7 +112,7 @@ class ChannelSelection:
             return None
         is_hourly = has_times(flow.series) and np.median(np.diff(flow.series.preview[0])) == HOUR_MS
         if is_named_as_flow(flow.series.parts[0].stated.bare_name) and not (is_hourly and flow.unit.name == "m3"):
-            return FLOW_FLAG.make_question(Doubt.RATE_OR_STEP, name=flow.series.name, range_text=flow.series.range_text)
+            return FLOW_FLAG.make_question(Doubt.RATE_OR_STEP, name=flow.series.name, extent=flow.series.range_text)
         return None
 
     def _add_question(self, question: LogQuestion | None) -> None:
@@ -104,7 +122,9 @@ class ChannelSelection:
     def _guess_roles(self) -> dict[str, RoleGuess]:
         pair = {role: self._given[role] for role in ROLES[1:] if role in self._given}
         flow = (
-            RoleGuess(self._given["flow"]) if "flow" in self._given else guess_flow(self._unassigned, list(pair.values()))
+            RoleGuess(self._given["flow"])
+            if "flow" in self._given
+            else guess_flow(self._unassigned, list(pair.values()))
         )
         return {"flow": flow} | guess_temperatures(self._unassigned, flow.series, pair)
 
@@ -211,7 +231,9 @@ class ChannelSelection:
             return
         if series.unit or all(self.channels[role].unit.is_equivalent(CELSIUS) for role in ROLES[1:]):
             units = {part: part.stated.unit or series.unit or with_divisor(CELSIUS, part) for part in series.parts}
-            self.channels["outdoor"] = LogChannel("outdoor", "t_outdoor_c", series, units, is_unit_assumed=not series.unit)
+            self.channels["outdoor"] = LogChannel(
+                "outdoor", "t_outdoor_c", series, units, is_unit_assumed=not series.unit
+            )
 
 
 def _given_series(catalogue: SeriesCatalogue, all_series: list[Series], options: LogOptions) -> dict[str, Series]:

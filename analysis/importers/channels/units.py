@@ -6,9 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....common.errors import InputError
-from ..series import Doubt, LogOptions, SeriesPart, LogQuestion, Series, make_question, explained_candidates, flag_for_field, interpret_name
+from ..series import (
+    Doubt,
+    LogOptions,
+    LogQuestion,
+    Series,
+    SeriesPart,
+    explained_candidates,
+    flag_for_field,
+    interpret_name,
+    make_question,
+)
 from ..tables import ScaledUnit, parse_unit
-from .roles import median_celsius, is_rising
+from .roles import is_rising, median_celsius
 
 CELSIUS = ScaledUnit("temperature", 1, 0, "C")
 _UNIT_EXPLANATIONS = {
@@ -37,7 +47,9 @@ class UnitFlag(NamedTuple):
 
 FLOW_RATE_UNITS = "m3/h", "l/h", "l/min", "l/s", "m3/s", "kg/s", "kg/h", "t/h", "gpm", "imp gpm", "0.1 l/min"
 FLOW_FLAG = UnitFlag("flow_unit", ("flow", "mass flow", "volume"), (*FLOW_RATE_UNITS, "m3", "10 l"))
-TEMPERATURE_FLAG = UnitFlag("temperature_unit", ("temperature", "resistance"), ("C", "F", "K", "0.1 C", "0.01 C", "ohm"))
+TEMPERATURE_FLAG = UnitFlag(
+    "temperature_unit", ("temperature", "resistance"), ("C", "F", "K", "0.1 C", "0.01 C", "ohm")
+)
 AUXILIARY_TEMPERATURE_FLAG = UnitFlag("temperature_unit", ("temperature",), ("C", "F", "K", "0.1 C"))
 ENERGY_FLAG = UnitFlag("reference_unit", ("energy",), ("kWh", "MWh", "GJ", "Wh", "MJ", "Gcal"))
 VOLUME_FLAG = UnitFlag("reference_volume_unit", ("volume",), ("m3", "l"))
@@ -58,7 +70,9 @@ def given_unit(options: LogOptions, flag: UnitFlag, role: str) -> ScaledUnit | N
         remedy = "write it without a mark for thousands, and with no 0 at the end of its decimals"
         raise InputError(f"{flag_for_field(flag.field)}: {number[0]} can be read in two ways; {remedy}")
     if unit is None or unit.quantity not in flag.quantities:
-        raise InputError(f"{flag_for_field(flag.field)}: unknown unit {text}; write it as one of {', '.join(flag.usual_units)}")
+        raise InputError(
+            f"{flag_for_field(flag.field)}: unknown unit {text}; write it as one of {', '.join(flag.usual_units)}"
+        )
     return unit
 
 
@@ -111,7 +125,7 @@ class UnitResolver:
         steps = np.diff(volume.values)
         if np.count_nonzero(steps < 0) >= max(0.2 * np.count_nonzero(steps), 3) and np.count_nonzero(steps > 0):
             return "step"
-        return make_question(Doubt.TOTAL_OR_STEP, name=volume.name, range_text=volume.range_text)
+        return make_question(Doubt.TOTAL_OR_STEP, name=volume.name, extent=volume.range_text)
 
     def check_rate(self, flow: Series) -> LogQuestion | None:
         """Return a question if a flow has no stated unit and only rises, since it may be a register."""
@@ -120,8 +134,8 @@ class UnitResolver:
         if flow.unit or not is_rising(flow) or (np.diff(flow.values) < 0).any():
             return None
         if not self._options.flow:
-            return make_question(Doubt.REGISTER_AS_FLOW, name=flow.name, range_text=flow.range_text)
-        self._warnings.append(Doubt.REGISTER_AS_FLOW.warning.format(name=flow.name, range_text=flow.range_text))
+            return make_question(Doubt.REGISTER_AS_FLOW, name=flow.name, extent=flow.range_text)
+        self._warnings.append(Doubt.REGISTER_AS_FLOW.warning.format(name=flow.name, extent=flow.range_text))
         return None
 
 
@@ -134,7 +148,9 @@ def _is_overriding(given: ScaledUnit, series: Series) -> bool:
     if not all(part.stated.unit for part in series.parts):
         return False
     factor = series.parts[0].stated.factor
-    return not any(given.is_equivalent(unit) or given.is_equivalent(unit.times(1 / factor)) for unit in _stated_units(series))
+    return not any(
+        given.is_equivalent(unit) or given.is_equivalent(unit.times(1 / factor)) for unit in _stated_units(series)
+    )
 
 
 def _may_be_imperial(series: Series) -> bool:
@@ -153,13 +169,17 @@ def _unstated_unit(part: SeriesPart, given: ScaledUnit | None, flag: UnitFlag) -
     return None
 
 
-def _missing_unit_question(series: Series, part: SeriesPart, wrong_unit: ScaledUnit | None, flag: UnitFlag) -> LogQuestion:
+def _missing_unit_question(
+    series: Series, part: SeriesPart, wrong_unit: ScaledUnit | None, flag: UnitFlag
+) -> LogQuestion:
     name = f"{series.name} in {part.table.path.name}" if len(series.parts) > 1 else series.name
     if part.stated.doubt:
-        return flag.make_question(Doubt.UNCLEAR_UNIT, name=name, range_text=series.range_text, reason=part.stated.doubt)
+        return flag.make_question(Doubt.UNCLEAR_UNIT, name=name, extent=series.range_text, reason=part.stated.doubt)
     if text := wrong_unit or _unknown_text(part):
-        return flag.make_question(Doubt.UNKNOWN_UNIT, name=name, range_text=series.range_text, text=text, quantity=flag.quantities[0])
-    return flag.make_question(Doubt.NO_UNIT, name=name, range_text=series.range_text)
+        return flag.make_question(
+            Doubt.UNKNOWN_UNIT, name=name, extent=series.range_text, text=text, quantity=flag.quantities[0]
+        )
+    return flag.make_question(Doubt.NO_UNIT, name=name, extent=series.range_text)
 
 
 def _unknown_text(part: SeriesPart) -> str:
@@ -167,7 +187,8 @@ def _unknown_text(part: SeriesPart) -> str:
     texts = (
         text
         for text in part.stated.remarks
-        if any(len(word) > 1 and not word.isdecimal() for word in interpret_name(text).unknown_words) or re.search("[°/]", text)
+        if any(len(word) > 1 and not word.isdecimal() for word in interpret_name(text).unknown_words)
+        or re.search("[°/]", text)
     )
     return next(texts, "")
 

@@ -7,7 +7,7 @@ streams are then interpolated to the flow's times. All of this works frame by fr
 The package also saves and loads mappings, which are the answers for one logger's files, and reads `Weather` files.
 """
 
-from ..series import LogOptions, OpenQuestions, LogQuestion, flag_for_field
+from ..series import LogOptions, LogQuestion, OpenQuestions, flag_for_field
 from .foreign_log import ForeignLog, LogBatch
 from .mapping import read_mapping, write_mapping
 from .offsets import parse_store_offset_ms
@@ -17,12 +17,12 @@ __all__ = [
     "ForeignLog",
     "LogBatch",
     "LogOptions",
-    "OpenQuestions",
     "LogQuestion",
+    "OpenQuestions",
     "Weather",
     "flag_for_field",
+    "parse_store_offset_ms",
     "read_mapping",
     "read_weather",
-    "parse_store_offset_ms",
     "write_mapping",
 ]

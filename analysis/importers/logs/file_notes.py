@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 
 from ..channels import LogChannel
-from ..series import SeriesCatalogue, Doubt, SeriesPart, LogQuestion, TimestampParser, make_question
-from ..tables import NumberParser, DataTable, AmbiguousDecimalMark
+from ..series import Doubt, LogQuestion, SeriesCatalogue, SeriesPart, TimestampParser, make_question
+from ..tables import AmbiguousDecimalMark, DataTable, NumberParser
 from .stream import ChannelStream
 
 Channels = dict[str, LogChannel]
@@ -29,7 +29,9 @@ def make_number_parsers(channels: Channels) -> dict[DataTable, NumberParser]:
     return {table: NumberParser(table, columns) for table, columns in small_columns.items()}
 
 
-def file_questions(catalogue: SeriesCatalogue, channels: Channels, is_complete: bool, is_zone_known: bool) -> list[LogQuestion]:
+def file_questions(
+    catalogue: SeriesCatalogue, channels: Channels, is_complete: bool, is_zone_known: bool
+) -> list[LogQuestion]:
     """Return the questions about the files in use or, while the channels are not complete, about all files."""
     questions = [*_time_column_questions(catalogue, channels, is_complete), *_decimal_mark_questions(channels)]
     if not is_zone_known:

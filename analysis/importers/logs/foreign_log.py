@@ -21,8 +21,8 @@ from ....models.rounding import decimal_step
 from ....models.spec import Floats, Ints
 from ....storage.store import TimedTotals
 from ...recordings import OutOfOrderError, Recording, Track, Window
-from ..channels import ENERGY_REGISTER, VOLUME_REGISTER, LogChannel, ChannelSelection
-from ..series import AnswerCandidate, SeriesCatalogue, Doubt, LogOptions, OpenQuestions, LogQuestion, make_question
+from ..channels import ENERGY_REGISTER, VOLUME_REGISTER, ChannelSelection, LogChannel
+from ..series import AnswerCandidate, Doubt, LogOptions, LogQuestion, OpenQuestions, SeriesCatalogue, make_question
 from ..tables import InputFiles, match_names
 from .file_notes import describe_files, file_questions, file_warnings, make_number_parsers, title_warnings
 from .offsets import apply_offsets
@@ -68,7 +68,11 @@ class ForeignLog(Recording):
     """Another logger's files as a recording, with a point for each meter that was asked for."""
 
     def __init__(
-        self, source: Path | Sequence[Path], options: LogOptions, setup: PointSetup | None = None, point: str | None = None
+        self,
+        source: Path | Sequence[Path],
+        options: LogOptions,
+        setup: PointSetup | None = None,
+        point: str | None = None,
     ) -> None:
         """Open the files and select the channels, or raise OpenQuestions with all that is in doubt.
 
@@ -95,7 +99,8 @@ class ForeignLog(Recording):
         meters, questions = self._meters_by_point(point)
         series_by_point = {name: catalogue.series(point_meters) for name, point_meters in meters.items()}
         self._selections = {
-            name: ChannelSelection(catalogue, series, options, self._installation(1)) for name, series in series_by_point.items()
+            name: ChannelSelection(catalogue, series, options, self._installation(1))
+            for name, series in series_by_point.items()
         }
         self._selection = next(iter(self._selections.values()))
         questions += catalogue.questions
@@ -294,7 +299,9 @@ class ForeignLog(Recording):
             return None
         readings: list[tuple[int, float]] = []
         step = 1000.0
-        for frame in ChannelStream([channel], make_number_parsers(self.channels), None, False).frames(needs_sorting=True):
+        for frame in ChannelStream([channel], make_number_parsers(self.channels), None, False).frames(
+            needs_sorting=True
+        ):
             time_ms, values = frame["time_ms"].to_numpy(), frame[channel.name].to_numpy()
             usable = np.flatnonzero(
                 np.isfinite(values) & (values != 0) & (time_ms >= window.start_ms) & (time_ms <= window.end_ms)

@@ -58,7 +58,12 @@ def write_mapping(path: Path, log: ForeignLog, typed_answers: dict[str, Any]) ->
         if role in channels and not set("*|:") & set(typed_answers.get(field, "")):
             answers[field] = channels[role].series.name
     answers["flow_counts"] = channels["flow"].count_mode
-    time_formats = {part.time_parser.time_format for channel in channels.values() for part in channel.series.parts if part.time_parser}
+    time_formats = {
+        part.time_parser.time_format
+        for channel in channels.values()
+        for part in channel.series.parts
+        if part.time_parser
+    }
     if len(orders := time_formats & set(DATE_ORDERS[1:])) == 1:
         answers.setdefault("time_format", *orders)
     offsets_ms = {

@@ -9,7 +9,7 @@ from ....config import format_iso
 from ....models import Installation
 from ....models.rounding import format_duration
 from ..channels import LogChannel
-from ..tables import NumberParser, DataTable
+from ..tables import DataTable, NumberParser
 from .interpolation import StreamInterpolator
 from .row_anomalies import format_row_count
 from .stream import ChannelStream, has_same_rows
@@ -75,7 +75,9 @@ class LogReader:
 
     def warnings(self, installation: Installation, is_zone_known: bool) -> Iterator[str]:
         """Yield the warnings of this pass."""
-        yield from self._checks.warnings(max(self.flow_stream.gap_limit.step_s, self.flow_stream.gap_limit.longest_interval_s), installation)
+        yield from self._checks.warnings(
+            max(self.flow_stream.gap_limit.step_s, self.flow_stream.gap_limit.longest_interval_s), installation
+        )
         for interpolator in self._needed_interpolators():
             roles, step_s = _role_names(interpolator.stream), interpolator.stream.gap_limit.step_s
             if step_s > 2 * COARSE_STEP_S >= self.flow_stream.gap_limit.step_s:

@@ -137,7 +137,9 @@ class RowAnomalies:
             )
         # Rows of one meter whose seconds were cut off differ no more than those that follow each other.
         mean_at_repeats = self.change_at_repeats / max(self.repeat_count, 1)
-        do_repeats_differ = (mean_at_repeats > 3 * self.change_at_steps / max(self.row_count - self.repeat_count, 1)).any()
+        do_repeats_differ = (
+            mean_at_repeats > 3 * self.change_at_steps / max(self.row_count - self.repeat_count, 1)
+        ).any()
         are_files_interleaved = self.file_switch_count > max(self.row_count / 5, 2 * len(self._files))
         if (4 * self.conflict_count > self.row_count and do_repeats_differ) or are_files_interleaved:
             return (

@@ -8,7 +8,7 @@ import polars as pl
 from ....common.errors import InputError
 from ..channels import LogChannel
 from ..series import SeriesPart, TimestampParser
-from ..tables import MISSING_VALUE_WORDS, NumberParser, DataTable, normalise_name
+from ..tables import MISSING_VALUE_WORDS, DataTable, NumberParser, normalise_name
 from .counted_flow import volume_to_flow
 from .gap_limit import GapLimit
 from .row_anomalies import LINES_PER_FILE, RowAnomalies, without_repeats, without_sentinels
@@ -90,7 +90,9 @@ class ChannelStream:
         time_parser = lead.time_parser.copy_for_pass()
         self.time_parsers.append(time_parser)
         main_columns = sorted({*time_parser.columns, *(part.column for part in parts)})
-        all_columns = sorted({*main_columns, *(column for part in parts for column in part.columns), *dict(lead.row_filter)})
+        all_columns = sorted(
+            {*main_columns, *(column for part in parts for column in part.columns), *dict(lead.row_filter)}
+        )
         is_sparse = not self._is_flow or np.count_nonzero(np.isfinite(lead.values)) < _DENSE_SHARE * len(lead.values)
         needed_names = [channel.name for channel in self.channels if channel.is_required] or [self.channels[0].name]
         footer_lines = pl.Series(dtype=pl.Int64)
@@ -178,7 +180,9 @@ def _without_headers(table: DataTable, bad: pl.DataFrame, columns: list[int]) ->
     bad = bad.filter(pl.any_horizontal(cells.fill_null("") != ""))
     headers = bad.filter(pl.any_horizontal(cells.is_in(names)))
     for line, *header_cells in headers.select("line", cells).unique(list(map(str, columns))).sort("line").iter_rows():
-        if [normalise_name(cell or "") for cell in header_cells] != [normalise_name(layout.names[column]) for column in columns]:
+        if [normalise_name(cell or "") for cell in header_cells] != [
+            normalise_name(layout.names[column]) for column in columns
+        ]:
             raise InputError(
                 f"{table.path}: line {line % LINES_PER_FILE} is another header, and differs; split the file there"
             )

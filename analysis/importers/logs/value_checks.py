@@ -48,7 +48,9 @@ class ValueChecks:
         yield from self._flow_warnings(installation)
         if (medians_c := self._median_temperatures_c()) is None:
             return
-        if any(channel.is_unit_assumed for channel in self._pair) and (question := temperature_unit_question(*medians_c)):
+        if any(channel.is_unit_assumed for channel in self._pair) and (
+            question := temperature_unit_question(*medians_c)
+        ):
             yield f"{question.cause}; they are taken as °C. See --temperature-unit"
         elif min(medians_c) < installation.fluid_table.lowest_c or max(medians_c) > 180:
             remedy = (

@@ -14,8 +14,8 @@ from ....config import DAY_MS, HOUR_MS, period_bounds
 from ....models.operation.figures import MIN_COVERED_SHARE, Figures
 from ....models.spec import Floats, Ints
 from ..channels import LogChannel
-from ..series import WEATHER_NAMES, WEATHER_NAMES_IN_C, SeriesCatalogue, LogOptions, Series, name_words
-from ..tables import InputFiles, ScaledUnit, AmbiguousDecimalMark, join_names, parse_unit
+from ..series import WEATHER_NAMES, WEATHER_NAMES_IN_C, LogOptions, Series, SeriesCatalogue, name_words
+from ..tables import AmbiguousDecimalMark, InputFiles, ScaledUnit, join_names, parse_unit
 from .file_notes import make_number_parsers
 from .stream import ChannelStream
 
@@ -82,7 +82,9 @@ def read_weather(path: Path, column: str | None = None, unit: str | None = None)
         scale = _resolve_unit(path, series, unit)
         channel = LogChannel("outdoor", "t_outdoor_c", series, dict.fromkeys(series.parts, scale))
         time_ms, t_c = _read_temperatures(path, channel)
-        digest = file_sha256(path) if path.is_file() else ", ".join(file_sha256(file.location) for file in input_files.files)
+        digest = (
+            file_sha256(path) if path.is_file() else ", ".join(file_sha256(file.location) for file in input_files.files)
+        )
     is_known = unit or series.unit or re.fullmatch(WEATHER_NAMES_IN_C, name_words(series.name))
     return Weather(path.name, digest, series.name, not is_known, time_ms, t_c)
 
@@ -130,7 +132,9 @@ def _read_temperatures(path: Path, channel: LogChannel) -> tuple[Ints, Floats]:
     rows = [np.empty((0, 2))]
     count = 0
     try:
-        for frame in ChannelStream([channel], make_number_parsers({"outdoor": channel}), None, False).frames(needs_sorting=True):
+        for frame in ChannelStream([channel], make_number_parsers({"outdoor": channel}), None, False).frames(
+            needs_sorting=True
+        ):
             rows.append(frame.select("time_ms", channel.name).to_numpy())
             count += len(frame)
             if count > _MAX_ROWS:

@@ -9,35 +9,35 @@ The user's side is here too: `LogOptions` holds the flags, `Doubt` lists what ca
 `LogQuestion` asks about one doubt.
 """
 
-from .catalogue import SeriesCatalogue, Series, series_candidates
+from .catalogue import Series, SeriesCatalogue, series_candidates
 from .doubts import AnswerCandidate, Doubt, explained_candidates
-from .names import is_named_as_flow, is_outdoor_temperature, interpret_name, name_words
+from .names import interpret_name, is_named_as_flow, is_outdoor_temperature, name_words
 from .options import LogOptions, flag_for_field
 from .part import SeriesPart
-from .questions import OpenQuestions, LogQuestion, make_question
+from .questions import LogQuestion, OpenQuestions, make_question
 from .timestamps import TimestampParser
-from .vocabulary import UNRELATED_WORDS, SIDE_CIRCUITS, WEATHER_NAMES, WEATHER_NAMES_IN_C
+from .vocabulary import SIDE_CIRCUITS, UNRELATED_WORDS, WEATHER_NAMES, WEATHER_NAMES_IN_C
 
 __all__ = [
-    "UNRELATED_WORDS",
     "SIDE_CIRCUITS",
+    "UNRELATED_WORDS",
     "WEATHER_NAMES",
     "WEATHER_NAMES_IN_C",
     "AnswerCandidate",
-    "SeriesCatalogue",
     "Doubt",
     "LogOptions",
-    "OpenQuestions",
-    "SeriesPart",
     "LogQuestion",
+    "OpenQuestions",
     "Series",
+    "SeriesCatalogue",
+    "SeriesPart",
     "TimestampParser",
-    "make_question",
-    "series_candidates",
     "explained_candidates",
     "flag_for_field",
+    "interpret_name",
     "is_named_as_flow",
     "is_outdoor_temperature",
-    "interpret_name",
+    "make_question",
     "name_words",
+    "series_candidates",
 ]

@@ -18,7 +18,17 @@ from ....common.errors import InputError
 from ....common.toml_files import suggest_choices
 from ....config import HOUR_MS
 from ....models.spec import Floats
-from ..tables import DATE_ORDERS, InputFiles, NoTableError, ScaledUnit, DataTable, join_names, match_names, open_table, normalise_name
+from ..tables import (
+    DATE_ORDERS,
+    DataTable,
+    InputFiles,
+    NoTableError,
+    ScaledUnit,
+    join_names,
+    match_names,
+    normalise_name,
+    open_table,
+)
 from .doubts import AnswerCandidate
 from .log_file import LogFile
 from .names import NameMeaning, interpret_name, name_words
@@ -71,7 +81,9 @@ def series_candidates(offered: list[Series]) -> tuple[AnswerCandidate, ...]:
 
     Each shows its column's number, the words that tell its circuit from the others', its unit and its range.
     """
-    common_words = frozenset.intersection(*(series.meaning.unknown_words for series in offered)) if offered else frozenset()
+    common_words = (
+        frozenset.intersection(*(series.meaning.unknown_words for series in offered)) if offered else frozenset()
+    )
     circuits = [
         [*sorted(series.meaning.circuits), *sorted(series.meaning.unknown_words - common_words)] for series in offered
     ]
@@ -192,7 +204,9 @@ class SeriesCatalogue:
         """Join parts of one name into one series, unless they conflict. A lone "value" is named after its file."""
         parts = sorted(parts, key=_start_ms)
         is_generic = name_words(parts[0].stated.bare_name) in GENERIC_NAMES and len(self.files) > 1
-        if any(_has_conflicting_values(earlier, later) for earlier, later in pairwise(parts)) or (is_generic and len(parts) == 1):
+        if any(_has_conflicting_values(earlier, later) for earlier, later in pairwise(parts)) or (
+            is_generic and len(parts) == 1
+        ):
             return [_series_of_one_file(part, stems[part.table], is_generic) for part in parts]
         with_unit = next((part for part in parts if part.stated.unit), parts[0])
         return [Series(parts[0].label, parts, with_unit.meaning)]
@@ -261,7 +275,9 @@ def _series_called(all_series: list[Series], wanted: str) -> list[Series]:
 
 def _parts_called(name: str, parts: list[SeriesPart]) -> list[SeriesPart]:
     """Match parts by label, name without unit, column number, or the last word of a name such as sensor.flow."""
-    indexes = match_names(name, [part.label for part in parts]) or match_names(name, [part.stated.bare_name for part in parts])
+    indexes = match_names(name, [part.label for part in parts]) or match_names(
+        name, [part.stated.bare_name for part in parts]
+    )
     if indexes:
         return [parts[index] for index in indexes]
     return [part for part in parts if name in (str(part.column + 1), part.label.rpartition(".")[2])]
@@ -292,7 +308,11 @@ def _join_keys(parts: list[SeriesPart]) -> list[object]:
 def _possible_join_keys(part: SeriesPart) -> list[object]:
     """Return a part's keys, widest first: its role, its name without the unit, its label, and its place."""
     role = part.meaning.role
-    keys: list[object] = [(normalise_name(part.stated.bare_name), role), (part.label,), (part.label, part.column, part.row_filter)]
+    keys: list[object] = [
+        (normalise_name(part.stated.bare_name), role),
+        (part.label,),
+        (part.label, part.column, part.row_filter),
+    ]
     return [role, *keys] if part.meaning.is_fully_understood and role in ("flow", "supply", "return") else keys
 
 
@@ -326,5 +346,9 @@ def _short_file_names(tables: list[DataTable]) -> dict[DataTable, str]:
 def _series_of_one_file(part: SeriesPart, stem: str, is_generic: bool) -> Series:
     """Make a series of one part. The file's name tells it from others, and says what a column called "value" is."""
     if is_generic:
-        return Series(f"{stem}:{part.label}", [part], interpret_name(stem, part.stated.unit and part.stated.unit.quantity))
-    return Series(f"{stem}:{part.label}", [part], part.meaning._replace(unknown=part.meaning.unknown_words | {stem}))
+        return Series(
+            f"{stem}:{part.label}", [part], interpret_name(stem, part.stated.unit and part.stated.unit.quantity)
+        )
+    return Series(
+        f"{stem}:{part.label}", [part], part.meaning._replace(unknown_words=part.meaning.unknown_words | {stem})
+    )

@@ -53,7 +53,9 @@ def _time_format(*examples: str) -> AnswerSpec:
 _COLUMN = AnswerSpec("", ("COLUMN",), lists_columns=True)
 _UNIT = AnswerSpec("", ("UNIT",), is_one_line=True)
 _VOLUME_UNIT = AnswerSpec("flow_unit", ("UNIT",), (AnswerCandidate("m3"), AnswerCandidate("l")), is_one_line=True)
-_DECIMAL_MARK = AnswerSpec("decimal", ("MARK",), explained_candidates({".": "a point", ",": "a comma"}), is_choice_only=True)
+_DECIMAL_MARK = AnswerSpec(
+    "decimal", ("MARK",), explained_candidates({".": "a point", ",": "a comma"}), is_choice_only=True
+)
 _COUNT_MODES = {"total": "it goes on counting", "step": "it begins anew with each row"}
 _FLOW_COUNTS = AnswerSpec("flow_counts", ("KIND",), explained_candidates(_COUNT_MODES), is_choice_only=True)
 _ZONES = {"Europe/Berlin": "with daylight saving", "UTC+1": "without", "UTC": ""}

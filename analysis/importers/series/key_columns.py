@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from ..tables import DataTable, is_value_cell, parse_unit, find_stated_unit
+from ..tables import DataTable, find_stated_unit, is_value_cell, parse_unit
 from .names import interpret_name, name_words
 from .vocabulary import WEATHER_NAMES
 
@@ -126,7 +126,9 @@ def _meter_columns(
     words = columns.words
     has_stalls = bool((time_ms.diff() <= 0).any())
     text_columns = [
-        column for column in columns.keys if _is_called(_METER_NAMES, words[column]) or not find_stated_unit(table, column).unit
+        column
+        for column in columns.keys
+        if _is_called(_METER_NAMES, words[column]) or not find_stated_unit(table, column).unit
     ]
     number_columns = [column for column in columns.numeric if interpret_name(words[column]).role in ("", "other")]
     for column in text_columns + number_columns:
@@ -188,7 +190,9 @@ def _value_column(columns: _ClassifiedColumns, named: list[int]) -> int | None:
     if by_name := [column for name in _VALUE_NAMES for column, words in columns.words.items() if words == name]:
         return by_name[0]
     readings = [
-        column for column in columns.numeric if column not in named and interpret_name(columns.words[column]).role != "other"
+        column
+        for column in columns.numeric
+        if column not in named and interpret_name(columns.words[column]).role != "other"
     ]
     return readings[0] if len(readings) == 1 else None
 

@@ -8,13 +8,22 @@ import numpy as np
 import polars as pl
 
 from ....common.errors import InputError
-from ..tables import NumberParser, UnitStatement, DataTable, AmbiguousDecimalMark, common_unit_suffix, parse_unit, find_stated_unit, parse_stated_unit
+from ..tables import (
+    AmbiguousDecimalMark,
+    DataTable,
+    NumberParser,
+    UnitStatement,
+    common_unit_suffix,
+    find_stated_unit,
+    parse_stated_unit,
+    parse_unit,
+)
 from .key_columns import KeyColumns, find_key_columns
 from .names import interpret_name
 from .options import LogOptions
-from .part import SeriesPart, RowFilter, key_text
-from .questions import OpenQuestions, LogQuestion
-from .time_columns import TimeColumns, time_columns_for, find_time_columns
+from .part import RowFilter, SeriesPart, key_text
+from .questions import LogQuestion, OpenQuestions
+from .time_columns import TimeColumns, find_time_columns, time_columns_for
 from .timestamps import TimestampParser
 
 _MAX_KEYS = 5000  # meters or series in one file
@@ -111,7 +120,9 @@ class LogFile:
         }
         for column, unit in stated_units.items():
             time_columns = (
-                time_columns_for(column, self._time_column_sets, len(self.table.labels)) if self._time_column_sets else ()
+                time_columns_for(column, self._time_column_sets, len(self.table.labels))
+                if self._time_column_sets
+                else ()
             )
             yield SeriesPart(
                 self.table,
@@ -201,7 +212,9 @@ class LogFile:
         """Label a long file's parts by their series' name, adding other key cells only where these tell them apart."""
         cells_by_name: dict[tuple[str, str], list[dict[int, str]]] = {}
         for part, _ in parts:
-            cells_by_name.setdefault((part.meter, dict(part.row_filter)[keys.names[0]]), []).append(dict(part.row_filter))
+            cells_by_name.setdefault((part.meter, dict(part.row_filter)[keys.names[0]]), []).append(
+                dict(part.row_filter)
+            )
         for part, cells in parts:
             key_cells = dict(part.row_filter)
             same_name = cells_by_name[part.meter, key_cells[keys.names[0]]]

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from ....models.spec import Floats
-from ..tables import NUMBER_WITH_UNIT_PATTERN, NumberParser, ScaledUnit, UnitStatement, DataTable, parse_unit
+from ..tables import NUMBER_WITH_UNIT_PATTERN, DataTable, NumberParser, ScaledUnit, UnitStatement, parse_unit
 from .names import NameMeaning, interpret_name
 from .timestamps import TimestampParser
 

@@ -59,7 +59,9 @@ class LogQuestion(NamedTuple):
         return lines
 
 
-def make_question(doubt: Doubt, *, field: str = "", candidates: Iterable[AnswerCandidate] = (), **facts: object) -> LogQuestion:
+def make_question(
+    doubt: Doubt, *, field: str = "", candidates: Iterable[AnswerCandidate] = (), **facts: object
+) -> LogQuestion:
     """Make the question for a doubt, filling the facts into its message.
 
     `field` and `candidates` are for doubts whose entry leaves them open.

@@ -55,7 +55,9 @@ def _likeliest(column_sets: list[TimeColumns], kinds: list[str]) -> list[TimeCol
     return column_sets[:1] if kinds[column_sets[0][0]] else []
 
 
-def _from_given_columns(table: DataTable, named: list[int], kinds: list[str], cells: list[list[str]]) -> list[TimeColumns]:
+def _from_given_columns(
+    table: DataTable, named: list[int], kinds: list[str], cells: list[list[str]]
+) -> list[TimeColumns]:
     """Group the columns that --time names.
 
     They are year, month, day and so on; the pieces of one time; or several times.
@@ -181,7 +183,9 @@ def _columns_named_as_time(table: DataTable, cells: list[list[str]]) -> list[int
         if cells[column]
         and re.search(_TIME_NAMES, name)
         and not re.search(_DURATION_NAMES, name)
-        and (name.split()[0] in ("ts", "sec", "t", "s") or interpret_name(name).role not in ("flow", "supply", "return"))
+        and (
+            name.split()[0] in ("ts", "sec", "t", "s") or interpret_name(name).role not in ("flow", "supply", "return")
+        )
     ]
 
 

@@ -14,10 +14,19 @@ import polars as pl
 
 from ....common.errors import InputError
 from ....config import DAY_MS, HOUR_MS
-from ..tables import DATE_ORDERS, ZONE_OFFSETS_H, NumberParser, DataTable, split_datetimes, possible_date_orders, parse_datetimes, find_stated_unit
+from ..tables import (
+    DATE_ORDERS,
+    ZONE_OFFSETS_H,
+    DataTable,
+    NumberParser,
+    find_stated_unit,
+    parse_datetimes,
+    possible_date_orders,
+    split_datetimes,
+)
 from .doubts import ORDER_DESCRIPTIONS, AnswerCandidate, Doubt
 from .names import name_words
-from .questions import OpenQuestions, LogQuestion, make_question
+from .questions import LogQuestion, OpenQuestions, make_question
 from .time_columns import TimeColumns
 
 # The formats for a column of numbers: milliseconds per unit, the time of its zero, and whether it is local time.
@@ -53,13 +62,17 @@ class TimestampParser:
     carries state from frame to frame, so each pass through the file uses its own `copy_for_pass`.
     """
 
-    def __init__(self, table: DataTable, columns: TimeColumns, time_format: str | None, zone: str, is_zone_given: bool) -> None:
+    def __init__(
+        self, table: DataTable, columns: TimeColumns, time_format: str | None, zone: str, is_zone_given: bool
+    ) -> None:
         self._table = table
         self.columns = columns
         self._zone = zone
         self._number_parser = NumberParser(table)
         self.warnings: list[str] = []
-        self.spans_by_order_ms: dict[str, tuple[int, int]] = {}  # if several date orders fit, the first and last time under each
+        self.spans_by_order_ms: dict[
+            str, tuple[int, int]
+        ] = {}  # if several date orders fit, the first and last time under each
         self.shows_order = True  # false if the dates do not show their order, as 1/1/2026 does not
 
         # What parsing has found so far.
@@ -120,7 +133,9 @@ class TimestampParser:
 
     def order_question(self) -> LogQuestion:
         """Return the question of which number is the day, showing the first date under each order."""
-        days = {order: str(np.datetime64(first_ms, "ms"))[:10] for order, (first_ms, _) in self.spans_by_order_ms.items()}
+        days = {
+            order: str(np.datetime64(first_ms, "ms"))[:10] for order, (first_ms, _) in self.spans_by_order_ms.items()
+        }
         candidates = tuple(AnswerCandidate(order, (ORDER_DESCRIPTIONS[order], day)) for order, day in days.items())
         return make_question(Doubt.DAY_OR_MONTH, candidates=candidates, cell=self._example)
 
@@ -254,7 +269,9 @@ class TimestampParser:
         numbers = self._number_parser.parse(self.columns[0], text).drop_nulls().drop_nans()
         if 2 * len(numbers) <= len(cells) or len(self.columns) > 1:
             shown = f'"{cells[0][:40]}"' if cells else "an empty cell"
-            raise self._question_error(Doubt.TIME_OF_DAY_ONLY if self._is_time_of_day else Doubt.UNREADABLE_TIME, cell=shown)
+            raise self._question_error(
+                Doubt.TIME_OF_DAY_ONLY if self._is_time_of_day else Doubt.UNREADABLE_TIME, cell=shown
+            )
         return self._detect_numeric_format(numbers.to_numpy())
 
     def _detect_numeric_format(self, numbers: np.ndarray) -> str:
@@ -277,9 +294,9 @@ class TimestampParser:
         if 30_000 < middle < 75_000 and step <= 1:
             if step < 0.05 and abs(step * 100 - round(step * 100)) > 1e-4:
                 return "excel"
-            raise self._question_error(Doubt.DAYS_OR_SECONDS, usual_units=middle)
+            raise self._question_error(Doubt.DAYS_OR_SECONDS, usual=middle)
         if middle > 1e7 or unknown_unit:
-            raise self._question_error(Doubt.UNKNOWN_TIME, usual_units=f"{middle:.0f} {unknown_unit}".strip())
+            raise self._question_error(Doubt.UNKNOWN_TIME, usual=f"{middle:.0f} {unknown_unit}".strip())
         if 0 < step < 1 or (step >= 100 and step not in _USUAL_STEPS_S):
             raise self._question_error(Doubt.ODD_TIME_STEP, step=step)
         if step not in _USUAL_STEPS_S:

@@ -6,45 +6,45 @@ mostly still text. `NumberParser` and `parse_datetimes` convert the cells, and `
 what the columns mean.
 """
 
-from .dates import DATE_ORDERS, ZONE_OFFSETS_H, split_datetimes, possible_date_orders, parse_datetimes
+from .dates import DATE_ORDERS, ZONE_OFFSETS_H, parse_datetimes, possible_date_orders, split_datetimes
 from .formats import open_table
 from .header import MISSING_VALUE_WORDS, TIME_OF_DAY_PATTERN, is_value_cell
-from .input_files import InputFiles, InputFile, NoTableError, read_magic_bytes
-from .number_parser import NUMBER_WITH_UNIT_PATTERN, NumberParser, AmbiguousDecimalMark, common_unit_suffix
-from .stated_units import UnitStatement, find_stated_unit, parse_stated_unit, describe_stated_unit
+from .input_files import InputFile, InputFiles, NoTableError, read_magic_bytes
+from .number_parser import NUMBER_WITH_UNIT_PATTERN, AmbiguousDecimalMark, NumberParser, common_unit_suffix
+from .stated_units import UnitStatement, describe_stated_unit, find_stated_unit, parse_stated_unit
 from .table import DataTable, join_names, match_names, normalise_name
 from .text_file import TextFile
 from .unit_parser import ScaledUnit, parse_unit
 from .worksheet import Worksheet
 
 __all__ = [
-    "MISSING_VALUE_WORDS",
-    "TIME_OF_DAY_PATTERN",
     "DATE_ORDERS",
+    "MISSING_VALUE_WORDS",
     "NUMBER_WITH_UNIT_PATTERN",
+    "TIME_OF_DAY_PATTERN",
     "ZONE_OFFSETS_H",
-    "InputFiles",
+    "AmbiguousDecimalMark",
+    "DataTable",
     "InputFile",
+    "InputFiles",
     "NoTableError",
     "NumberParser",
     "ScaledUnit",
-    "UnitStatement",
-    "DataTable",
     "TextFile",
-    "AmbiguousDecimalMark",
+    "UnitStatement",
     "Worksheet",
     "common_unit_suffix",
+    "describe_stated_unit",
+    "find_stated_unit",
     "is_value_cell",
     "join_names",
-    "read_magic_bytes",
     "match_names",
-    "open_table",
-    "split_datetimes",
     "normalise_name",
-    "possible_date_orders",
+    "open_table",
     "parse_datetimes",
-    "parse_unit",
-    "find_stated_unit",
     "parse_stated_unit",
-    "describe_stated_unit",
+    "parse_unit",
+    "possible_date_orders",
+    "read_magic_bytes",
+    "split_datetimes",
 ]

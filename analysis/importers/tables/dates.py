@@ -154,7 +154,9 @@ def _fraction_ms() -> pl.Expr:
 
 def _offset_ms() -> pl.Expr:
     """Return the distance from UTC. An offset in digits takes precedence over a zone's name."""
-    named_min = pl.col("zone").str.to_lowercase().replace_strict(ZONE_OFFSETS_H, default=None, return_dtype=pl.Int64) * 60
+    named_min = (
+        pl.col("zone").str.to_lowercase().replace_strict(ZONE_OFFSETS_H, default=None, return_dtype=pl.Int64) * 60
+    )
     sign = pl.when(pl.col("sign") == "-").then(-1).otherwise(1)
     written_min = (_integer_field("hours") * 60 + _integer_field("minutes").fill_null(0)) * sign
     return written_min.fill_null(named_min) * 60_000

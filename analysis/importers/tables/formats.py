@@ -91,7 +91,9 @@ class _WorkbookTable(DataTable):
                         raise InputError(f"{path}: unpacks to over 1 GiB; save the sheet as CSV")
             book = fastexcel.read_excel(self._location.read_bytes())
             if sheet is not None and sheet not in book.sheet_names:
-                raise InputError(f"{path}: has no sheet {sheet}; check --sheet: {suggest_choices(sheet, book.sheet_names)}")
+                raise InputError(
+                    f"{path}: has no sheet {sheet}; check --sheet: {suggest_choices(sheet, book.sheet_names)}"
+                )
             sheets = {
                 name: book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string").to_polars()
                 for name in ([sheet] if sheet else book.sheet_names)

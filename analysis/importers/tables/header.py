@@ -23,7 +23,9 @@ BLANK_SEPARATOR = " "  # stands for any run of blanks
 _NUMBER = r"[-+−]?(\d+([ \u00a0\u202f'’.,]\d{3})*([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?( ?[^\d\s;,|][^\s;,|]{0,4})?"
 _DATE = WEEKDAY_PATTERN + r"(\d{1,4}|[^\W\d]{3,9})[./ -] ?(\d{1,2}|[^\W\d]{3,9})[./, -]+\d{2,4}"
 TIME_OF_DAY_PATTERN = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[A-Z]{1,4})?( ?[+-]\d\d?(:?\d\d)?)?"
-_VALUE = re.compile(rf"{_NUMBER}|{_DATE}([T ,_-]+{TIME_OF_DAY_PATTERN})?|{TIME_OF_DAY_PATTERN}|\d{{8}}T\d{{6}}Z?", re.IGNORECASE)
+_VALUE = re.compile(
+    rf"{_NUMBER}|{_DATE}([T ,_-]+{TIME_OF_DAY_PATTERN})?|{TIME_OF_DAY_PATTERN}|\d{{8}}T\d{{6}}Z?", re.IGNORECASE
+)
 _MAX_CELL_LINES = 20
 _DIVISORS = r"divisors?|divider|teiler"
 _FACTORS = r"(scal\w*|skal\w*)? ?(fa[ck]tor\w*)?|multipli\w+|gain"
@@ -117,7 +119,11 @@ def find_separator(lines: list[str]) -> str:
     if len(rows) > 1 and len({len(row) for row in rows}) == 1 and all(map(is_value_cell, filter(None, rows[0][1:]))):
         return "\t"
     # Blanks also separate a date from its time, so they count only when nothing else fits.
-    return BLANK_SEPARATOR if best not in ";|" and scores[best] < 0.4 and score(BLANK_SEPARATOR) > scores[best] + 0.2 else best
+    return (
+        BLANK_SEPARATOR
+        if best not in ";|" and scores[best] < 0.4 and score(BLANK_SEPARATOR) > scores[best] + 0.2
+        else best
+    )
 
 
 def is_printout(lines: list[str]) -> bool:
@@ -198,7 +204,11 @@ class _LayoutFinder:
 
     def _word_count(self, index: int) -> int:
         """Count the words in a row. A row with any value counts as having none."""
-        return 0 if self._value_counts[index] else sum(cell.lower() not in MISSING_VALUE_WORDS for cell in self._rows[index] if cell)
+        return (
+            0
+            if self._value_counts[index]
+            else sum(cell.lower() not in MISSING_VALUE_WORDS for cell in self._rows[index] if cell)
+        )
 
     def _header_candidates(self) -> list[int]:
         """Return the rows that could be the header.

@@ -93,7 +93,9 @@ class InputFiles:
         self._temporary_folder = self._temporary_folder or tempfile.TemporaryDirectory(prefix="heatclamp-")
         with zipfile.ZipFile(file.location) as archive:
             members = [member for member in archive.infolist() if not member.is_dir() and _may_be_log(member.filename)]
-            self._unpacked_bytes += check_unpacked_size(file.path, file.location.stat().st_size, members, self._unpacked_bytes)
+            self._unpacked_bytes += check_unpacked_size(
+                file.path, file.location.stat().st_size, members, self._unpacked_bytes
+            )
             for member in sorted(members, key=lambda member: member.filename):
                 self._unpacked_count += 1
                 target = Path(self._temporary_folder.name, str(self._unpacked_count))

@@ -9,7 +9,7 @@ from pathlib import Path
 import polars as pl
 
 from ....common.errors import InputError
-from .header import BLANK_SEPARATOR, TableLayout, Row, find_layout
+from .header import BLANK_SEPARATOR, Row, TableLayout, find_layout
 from .input_files import NoTableError
 from .summary_rows import SummaryLabelColumn, find_summary_label_columns, is_summary_row
 

@@ -11,7 +11,7 @@ import polars as pl
 
 from ....common.errors import InputError
 from ....common.text import detect_encoding
-from .header import BLANK_SEPARATOR, split_rows, split_line
+from .header import BLANK_SEPARATOR, split_line, split_rows
 from .input_files import InputFile, NoTableError
 
 CHUNK_BYTES = 4 * 2**20

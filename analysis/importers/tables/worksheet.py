@@ -61,13 +61,17 @@ class Worksheet:
         columns = self.find_all(pattern)
         columns = [column for column in columns if self.table.label(column) == name] or columns
         if len(columns) > 1:
-            raise InputError(f"{self.path}: several columns could be {name}; keep one; {self.table.missing_column_hint()}")
+            raise InputError(
+                f"{self.path}: several columns could be {name}; keep one; {self.table.missing_column_hint()}"
+            )
         return columns[0] if columns else None
 
     def require(self, name: str, pattern: str) -> int:
         """Return the one column that fits the pattern, and raise InputError if there is none."""
         if (column := self.find(name, pattern)) is None:
-            raise InputError(f"{self.path}: has no column {name}; add it to the header; {self.table.missing_column_hint()}")
+            raise InputError(
+                f"{self.path}: has no column {name}; add it to the header; {self.table.missing_column_hint()}"
+            )
         return column
 
     def optional_texts(self, column: int) -> list[str]:
@@ -78,7 +82,9 @@ class Worksheet:
         """Return a column's cells, and raise InputError if one is empty."""
         texts = self.optional_texts(column)
         if "" in texts:
-            raise self.line_error(self.line_numbers[texts.index("")], f"{self.table.label(column)} is empty; fill it in")
+            raise self.line_error(
+                self.line_numbers[texts.index("")], f"{self.table.label(column)} is empty; fill it in"
+            )
         return texts
 
     def optional_numbers(self, column: int | None) -> list[float | None]:

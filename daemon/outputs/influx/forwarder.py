@@ -3,13 +3,13 @@
 import time
 
 from ....common.alarms import Alarms
-from ....storage.influx import MAX_BATCH_LINES, Delivery, InfluxClient, Outbox, Batch, InfluxUnavailable, health_line
+from ....storage.influx import MAX_BATCH_LINES, Batch, Delivery, InfluxClient, InfluxUnavailable, Outbox, health_line
 from ....storage.recovery import StoreConnections
 from ....storage.store import Store
 from ...clock import MIN_PLAUSIBLE_TIME_MS
 from ...snapshot import TakeSnapshot
 from .period_sender import PeriodSender
-from .retry_worker import RetryWorker, FailureTracker, require_newest_accepted
+from .retry_worker import FailureTracker, RetryWorker, require_newest_accepted
 
 _HEALTH_INTERVAL_S = 60.0
 _OVERTAKE_AFTER_S = 5.0  # with a backlog that has lasted this long, live samples go first
@@ -20,7 +20,9 @@ _MIN_BATCH_LINES = 200  # however small the requests are
 class Forwarder:
     """The daemon's output to InfluxDB: one worker for samples and the box's health, and one for closed periods."""
 
-    def __init__(self, connections: StoreConnections, influx: InfluxClient, alarms: Alarms, snapshot: TakeSnapshot) -> None:
+    def __init__(
+        self, connections: StoreConnections, influx: InfluxClient, alarms: Alarms, snapshot: TakeSnapshot
+    ) -> None:
         self._connections = connections
         self._influx = influx
         self._snapshot = snapshot

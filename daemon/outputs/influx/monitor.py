@@ -66,10 +66,14 @@ class BucketMonitor:
 def twin_message(site: Site, sample: ForeignSample) -> str:
     """Return the message that something else has written this sample."""
     names = f"site {site.general.name} and point {sample.point}"
-    return f"something else is writing under the names {names}, last for {format_iso(sample.time_ms)}. It is likely a twin"
+    return (
+        f"something else is writing under the names {names}, last for {format_iso(sample.time_ms)}. It is likely a twin"
+    )
 
 
-def find_twin(connection: InfluxConnection, site: str, point: str, open_store: _OpenStore, blocks: int) -> ForeignSample | None:
+def find_twin(
+    connection: InfluxConnection, site: str, point: str, open_store: _OpenStore, blocks: int
+) -> ForeignSample | None:
     """Return a sample in the bucket that is not ours, from the end of one of the point's last `blocks` blocks.
 
     We were recording then, so an earlier box cannot have left it. Raises QueryFailed.
@@ -79,7 +83,9 @@ def find_twin(connection: InfluxConnection, site: str, point: str, open_store: _
     statement = f"""SELECT {", ".join(_COMPARED_FIELDS)}, missing_s FROM heat WHERE site = $site AND point = $point
         AND time >= $start AND time < $end GROUP BY revision ORDER BY time DESC LIMIT 200"""
     for block, start_ms in recent:
-        remote_rows = query_rows_between(connection, statement, {"site": site, "point": point}, start_ms, block.end_ms + 1)
+        remote_rows = query_rows_between(
+            connection, statement, {"site": site, "point": point}, start_ms, block.end_ms + 1
+        )
         with open_store() as store:
             if times_ms := _foreign_times_ms(store, block, start_ms, remote_rows):
                 return ForeignSample(point, max(times_ms))
@@ -142,7 +148,9 @@ def find_future_lines(connection: InfluxConnection, site: str) -> tuple[str, str
     """
     statement = """SELECT heat_kwh FROM heat, heat_hourly, heat_daily WHERE site = $site AND time > $soon
         AND time > now() + 1h LIMIT 1"""
-    future_rows = query_rows(connection, statement, {"site": site, "soon": format_iso(int(time.time() * 1000) + HOUR_MS)})
+    future_rows = query_rows(
+        connection, statement, {"site": site, "soon": format_iso(int(time.time() * 1000) + HOUR_MS)}
+    )
     if not future_rows:
         return None
     first_ms = min(row["time"] for row in future_rows)

@@ -12,23 +12,23 @@ from contextlib import contextmanager
 from ....config.alarm_kinds import INFLUX_CONFLICT
 from ....storage.influx import (
     Delivery,
-    OverwriteGuard,
-    InfluxClient,
     GuardNotReady,
-    WriteRejection,
+    InfluxClient,
+    OverwriteGuard,
     QueryFailed,
+    WriteRejection,
+    extend_over_gaps,
     hold_back_periods,
-    with_site_names,
     period_lines,
     read_remote_periods,
     split_off_conflicts,
-    extend_over_gaps,
+    with_site_names,
 )
 from ....storage.recovery import StoreConnections
 from ....storage.store import Period, SendStatus, Store
 from ...snapshot import TakeSnapshot
 from .monitor import BucketMonitor
-from .retry_worker import RetryWorker, FailureTracker, require_newest_accepted
+from .retry_worker import FailureTracker, RetryWorker, require_newest_accepted
 
 _MAX_PERIODS_AT_ONCE = 2000
 _SEND_INTERVAL_S = 2.0
@@ -43,7 +43,9 @@ class _StoreUnavailable(Exception):
 class PeriodSender:
     """The sender of closed periods. It holds back those that would overwrite another store's."""
 
-    def __init__(self, connections: StoreConnections, influx: InfluxClient, failures: FailureTracker, snapshot: TakeSnapshot) -> None:
+    def __init__(
+        self, connections: StoreConnections, influx: InfluxClient, failures: FailureTracker, snapshot: TakeSnapshot
+    ) -> None:
         self._connections = connections
         self._influx = influx
         self._failures = failures

@@ -11,7 +11,7 @@ from ....common.backoff import backoff_s
 from ....common.errors import Failure
 from ....common.log import log
 from ....config.alarm_kinds import INFLUX, INFLUX_REJECTS
-from ....storage.influx import InfluxClient, WriteRejection, InfluxUnavailable, newest_sample_lines
+from ....storage.influx import InfluxClient, InfluxUnavailable, WriteRejection, newest_sample_lines
 from ....storage.store import Store
 
 _FIRST_WAIT_S, _MAX_WAIT_S = 0.5, 60.0
@@ -32,7 +32,9 @@ class FailureTracker:
             log.error("the forwarder failed", exc_info=error)
         self._failing_workers.add(worker)
         failure = error if isinstance(error, Failure) else Failure(str(error))
-        self.alarms.raise_alarm(INFLUX, failure.cause, failure.remedy, message=f"{error}. Samples wait in the local store")
+        self.alarms.raise_alarm(
+            INFLUX, failure.cause, failure.remedy, message=f"{error}. Samples wait in the local store"
+        )
 
     def record_success(self, worker: object) -> None:
         """Note that a worker has succeeded, and clear the alarm if no other is failing."""
@@ -58,7 +60,12 @@ class RetryWorker:
     """
 
     def __init__(
-        self, name: str, work: Callable[[], None], influx: InfluxClient, failures: FailureTracker, interval_s: float | None = None
+        self,
+        name: str,
+        work: Callable[[], None],
+        influx: InfluxClient,
+        failures: FailureTracker,
+        interval_s: float | None = None,
     ) -> None:
         self._work = work
         self._influx = influx

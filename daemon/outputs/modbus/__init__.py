@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from ....config import ModbusServerSettings, Site, is_daemon_running
 from ....config.alarm_kinds import MODBUS_SERVER
 from .. import Finding, OutputContext
-from ..threaded_server import open_listener, listening_failure
+from ..threaded_server import listening_failure, open_listener
 from .server import ModbusServer
 
 __all__ = ["check", "make"]

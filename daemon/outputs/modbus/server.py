@@ -113,6 +113,8 @@ class ModbusServer(ThreadedServer):
         """Return a recent snapshot of the daemon, and the number of alarms that concern each point."""
         if self._cached is None or self._loop.time() - self._cached[0] > _SNAPSHOT_LIFETIME_S:
             snapshot = self._take_snapshot()
-            counts = Counter(point for alarm in snapshot.alarms.values() for point in snapshot.site.points_of_alarm(alarm))
+            counts = Counter(
+                point for alarm in snapshot.alarms.values() for point in snapshot.site.points_of_alarm(alarm)
+            )
             self._cached = self._loop.time(), snapshot, counts
         return self._cached[1:]

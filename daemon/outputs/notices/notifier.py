@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from ....common.alarms import Alarms, AlarmKind
+from ....common.alarms import AlarmKind, Alarms
 from ....common.errors import Failure
 from ....common.files import atomic_write_text
 from ....common.log import log
@@ -23,7 +23,7 @@ from . import messages, transports
 from .collector import AlarmChange, ChangeCollector
 from .messages import Notice
 from .notice_queue import NoticeQueue
-from .transports import FailuresByRecipient, DeliveryFailure
+from .transports import DeliveryFailure, FailuresByRecipient
 
 NOTICES_FILE = "notices.json"  # not in the store, so that the store's own failure can be reported
 _POLL_INTERVAL_S = 0.25
@@ -45,7 +45,9 @@ def _destinations(settings: NotifySettings) -> dict[AlarmKind, _Destination]:
     return destinations
 
 
-def _try_sending(send: Callable[[], FailuresByRecipient | None], recipients: Sequence[str] = ("",)) -> FailuresByRecipient:
+def _try_sending(
+    send: Callable[[], FailuresByRecipient | None], recipients: Sequence[str] = ("",)
+) -> FailuresByRecipient:
     """Call `send`, and return its failures. Any exception counts as a failure for every recipient."""
     try:
         return send() or {}
@@ -117,7 +119,9 @@ class Notifier:
             snapshot = self._snapshot()
             ignored = self._settings.ignore
             histories = {
-                key: history for key, history in snapshot.alarm_histories.items() if history.alarm.kind.name not in ignored
+                key: history
+                for key, history in snapshot.alarm_histories.items()
+                if history.alarm.kind.name not in ignored
             }
             with self._lock:
                 changes = self._collector.take_due(time.monotonic(), snapshot.alarms, histories, at_once=is_last)
@@ -218,7 +222,9 @@ def _enqueue(kind: AlarmKind, queues: list[NoticeQueue], changes: list[AlarmChan
         groups = [(queues, other_changes)]
     for group, group_changes in groups:
         if group_changes:
-            entries = [messages.make_entry(change, snapshot.site, _time_ms(change, snapshot)) for change in group_changes]
+            entries = [
+                messages.make_entry(change, snapshot.site, _time_ms(change, snapshot)) for change in group_changes
+            ]
             notice = messages.make_notice(entries)
             for queue in group:
                 queue.add(notice)

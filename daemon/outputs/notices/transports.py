@@ -20,7 +20,7 @@ from ....common.backoff import retry_after_s
 from ....common.errors import Failure
 from ....common.log import error_chain, log, log_causes
 from ....config import NotifySettings, Site, public_host
-from .messages import NOTICE_FORMS, NoticeForm, Notice, notice_text, notice_document, notice_subject
+from .messages import NOTICE_FORMS, Notice, NoticeForm, notice_document, notice_subject, notice_text
 
 logging.getLogger("urllib3").propagate = False  # its warnings quote the whole address
 

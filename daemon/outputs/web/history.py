@@ -27,7 +27,7 @@ from ....storage.accounting import (
     read_slices,
 )
 from ....storage.store import Segment, results_between
-from ....ui import ChartRun, ChartSeries, PeriodRow, Translator, escape_csv_formula, chart_time, period_table
+from ....ui import ChartRun, ChartSeries, PeriodRow, Translator, chart_time, escape_csv_formula, period_table
 
 
 class HistoryRange(NamedTuple):
@@ -133,7 +133,9 @@ class HistoryView:
         else:
             header = list(PERIOD_COLUMNS)
             contract = self._site.contract(point)
-            slices = (part._replace(site=escape_csv_formula(part.site or "")) for part in self._slices(self._range.span))
+            slices = (
+                part._replace(site=escape_csv_formula(part.site or "")) for part in self._slices(self._range.span)
+            )
             rows = (_csv_cells(part.as_row(point_cell, contract, self._zone)) for part in slices)
         text = io.StringIO()
         csv.writer(text, lineterminator="\n").writerows([header, *rows])

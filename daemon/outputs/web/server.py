@@ -27,7 +27,7 @@ from ....devices.link import is_loopback
 from ....storage.accounting import Account, PeriodSummary, read_summaries
 from ....storage.balances import Balance
 from ....storage.store import read_store
-from ....ui import TEMPLATE_DIR, Translator, template_environment, plotly_script_path, translator_for
+from ....ui import TEMPLATE_DIR, Translator, plotly_script_path, template_environment, translator_for
 from ...snapshot import TakeSnapshot
 from ..threaded_server import ThreadedServer
 from .cache import CacheBusy, ResponseCache

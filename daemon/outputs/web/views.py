@@ -7,13 +7,13 @@ from datetime import datetime
 from typing import Any, TypedDict
 
 from ....common.errors import InputError
-from ....config import calibration_statuses, to_epoch_ms, period_bounds
+from ....config import calibration_statuses, period_bounds, to_epoch_ms
 from ....config.alarm_kinds import DEVICE, LIMIT_ALARMS
 from ....models import FLAGS, Results
 from ....models.integration.totals import TOTAL_NAMES
 from ....models.meter import SAMPLE_NAMES
 from ....models.rounding import format_duration, format_with_u95
-from ....storage.accounting import PointStatus, PeriodSummary, empty_status, read_status
+from ....storage.accounting import PeriodSummary, PointStatus, empty_status, read_status
 from ....storage.balances import Balance, compute_stored_balances
 from ....storage.store import UplinkCounts, read_store, results_between
 from ....ui import (
@@ -21,17 +21,17 @@ from ....ui import (
     ChartSeries,
     Phrase,
     Translator,
+    assess_point_state,
     balances_as_dict,
     breached_limits,
-    figure_texts,
     describe_flag,
+    figure_texts,
     format_main_energy,
     period_table,
     phrase,
-    assess_point_state,
 )
 from ....ui.rendering import natural_sort_key
-from ...snapshot import Health, DaemonSnapshot
+from ...snapshot import DaemonSnapshot, Health
 
 _CHART_SAMPLES = 900
 _CHART_BUCKETS = 300
@@ -77,7 +77,10 @@ class PointDetail(TypedDict):
 
 
 def live_status(
-    snapshot: DaemonSnapshot, summaries: Mapping[str, PeriodSummary], balances: Mapping[str, Balance | str], t: Translator
+    snapshot: DaemonSnapshot,
+    summaries: Mapping[str, PeriodSummary],
+    balances: Mapping[str, Balance | str],
+    t: Translator,
 ) -> LiveStatus:
     """Read the site's status from the store, and add the daemon's own state and the texts for the page.
 
@@ -105,7 +108,9 @@ def live_status(
     }
 
 
-def _live_point(snapshot: DaemonSnapshot, name: str, point: PointStatus, summary: PeriodSummary | None, t: Translator) -> LivePoint:
+def _live_point(
+    snapshot: DaemonSnapshot, name: str, point: PointStatus, summary: PeriodSummary | None, t: Translator
+) -> LivePoint:
     site = snapshot.site
     last = point["last"]
     limits = breached_limits(snapshot.alarms, name)
@@ -156,7 +161,10 @@ def _translate_balances(balances: Mapping[str, Balance | str], t: Translator) ->
     documents = balances_as_dict(balances)
     for document in documents.values():
         if "error" not in document:
-            document |= {"text": t.localize_numbers(document["text"]), "notes": [t.translate(note) for note in document["notes"]]}
+            document |= {
+                "text": t.localize_numbers(document["text"]),
+                "notes": [t.translate(note) for note in document["notes"]],
+            }
         elif t.language != "en":
             document["error"] = t("no balance").removesuffix(".")
     return documents

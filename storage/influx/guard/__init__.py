@@ -6,7 +6,16 @@ with the store, and gives a `PeriodConflict` for each of ours that must be held 
 since a copy of a card has the same ids as its original.
 """
 
-from .conflicts import ConflictCause, PeriodConflict, ConflictDetector
-from .remote_periods import RemotePeriod, OverwriteGuard, RemotePeriods, GuardNotReady, read_remote_periods
+from .conflicts import ConflictCause, ConflictDetector, PeriodConflict
+from .remote_periods import GuardNotReady, OverwriteGuard, RemotePeriod, RemotePeriods, read_remote_periods
 
-__all__ = ["ConflictCause", "PeriodConflict", "RemotePeriod", "OverwriteGuard", "RemotePeriods", "ConflictDetector", "GuardNotReady", "read_remote_periods"]
+__all__ = [
+    "ConflictCause",
+    "ConflictDetector",
+    "GuardNotReady",
+    "OverwriteGuard",
+    "PeriodConflict",
+    "RemotePeriod",
+    "RemotePeriods",
+    "read_remote_periods",
+]

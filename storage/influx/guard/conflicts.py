@@ -67,7 +67,9 @@ class PeriodConflict(NamedTuple):
             "span": ours.span,
             "start": format_iso(ours.start_ms),
             "ours": ours.totals.as_dict(),
-            "bucket": [{"span": remote.span, "start": format_iso(remote.start_ms), **remote.values} for remote in self.theirs],
+            "bucket": [
+                {"span": remote.span, "start": format_iso(remote.start_ms), **remote.values} for remote in self.theirs
+            ],
             "cause": self.cause.name.lower(),
         }
 

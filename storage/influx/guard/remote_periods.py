@@ -10,7 +10,7 @@ from ....config import DAY_MS, MAX_DAY_MS, Span
 from ...store import Period
 from ..client import InfluxClient
 from ..line_protocol import PERIOD_MEASUREMENT, probe_line
-from ..queries import QueryRow, QueryFailed, query_rows_between
+from ..queries import QueryFailed, QueryRow, query_rows_between
 
 # The fields that tell one store's period from another's.
 COMPARED_FIELDS = ("heat_kwh", "heat_u95_kwh", "cooling_kwh", "cooling_u95_kwh", "volume_m3", "samples")
@@ -113,7 +113,9 @@ def read_remote_periods(influx: InfluxClient, periods: list[Period]) -> RemotePe
         for row in query_rows_between(influx.connection, statement, parameters, earliest_ms, end_ms):
             if span := _SPAN_OF_MEASUREMENT.get(row["measurement"]):
                 by_start = by_point.setdefault((site, row.get("point", "")), {})
-                by_start[span, row["time"]] = RemotePeriod(span, row["time"], {name: row.get(name) for name in COMPARED_FIELDS})
+                by_start[span, row["time"]] = RemotePeriod(
+                    span, row["time"], {name: row.get(name) for name in COMPARED_FIELDS}
+                )
     return {key: sorted(by_start.values(), key=lambda remote: remote.start_ms) for key, by_start in by_point.items()}
 
 

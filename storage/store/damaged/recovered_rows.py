@@ -11,12 +11,12 @@ import numpy as np
 from ....config import Records
 from ....models import State
 from ....models.spec import Ints
-from ..segments import Segment, reproduces_block_totals, compute_end_state, split_into_items, make_segment
+from ..segments import Segment, compute_end_state, make_segment, reproduces_block_totals, split_into_items
 from ..tables.blocks import Block, SamplePosition, decode_checkpoint
 from ..tables.journal import JournalEvent
 from ..tables.periods import Period
 from ..tables.samples import SampleChunk, decompress_chunks
-from ..tables.serialization import CorruptStoreError, Row, verify_crc, checksum, detect_corruption
+from ..tables.serialization import CorruptStoreError, Row, checksum, detect_corruption, verify_crc
 from ..tables.setups import SetupTable, setup_digest
 from ..tables.uplink import SentProgress
 from .row_index import RowIndex, RowShape
@@ -70,7 +70,11 @@ class RecoveredSamples:
     def has_same_indexes(self, other: "RecoveredSamples") -> bool:
         """Tell whether the samples that both have are at the same indexes. A salvage numbers those it keeps anew."""
         _, in_self, in_other = np.intersect1d(self.offsets_ms, other.offsets_ms, return_indices=True)
-        return self.has_checksums and other.has_checksums and bool((self.indexes[in_self] == other.indexes[in_other]).all())
+        return (
+            self.has_checksums
+            and other.has_checksums
+            and bool((self.indexes[in_self] == other.indexes[in_other]).all())
+        )
 
     def as_segment(self, setups: SetupTable, block: Block) -> Segment:
         """Return them as one segment. There must be at least one, and no discontinuity or correction between them."""
@@ -148,7 +152,11 @@ class RecoveredRows:
 
     def events(self) -> dict[int, JournalEvent]:
         """Return the journal's events, by id."""
-        return dict(valid_rows(lambda row: (row[0], JournalEvent.from_row(*row[1:])), self._rows.of_kind("event or rejected line")))
+        return dict(
+            valid_rows(
+                lambda row: (row[0], JournalEvent.from_row(*row[1:])), self._rows.of_kind("event or rejected line")
+            )
+        )
 
     def rejected(self) -> list[tuple[str, str]]:
         """Return the lines that InfluxDB has refused, each with the reason."""
@@ -158,7 +166,10 @@ class RecoveredRows:
     def sent(self) -> dict[str, SentProgress]:
         """Return how far each point's samples are sent."""
         rows = self._verified_rows("uplink")
-        return {point: SentProgress(SamplePosition(block_id, offset_ms), count) for point, block_id, offset_ms, count in rows}
+        return {
+            point: SentProgress(SamplePosition(block_id, offset_ms), count)
+            for point, block_id, offset_ms, count in rows
+        }
 
     def registers(self) -> Iterator[Row]:
         """Yield the readings of reference meters, each as its point, its time, its setup's id and its record."""
@@ -179,7 +190,9 @@ class RecoveredRows:
             chunk = SampleChunk(*row[1:8])  # without the rowid, and without the point and slot that `recent` has
             if chunk.setup_id == setup_id and (intact := chunk.repaired()):
                 chunks.append(intact)
-        indexes = [index for chunk in chunks for index in range(chunk.first_index, chunk.first_index + chunk.sample_count)]
+        indexes = [
+            index for chunk in chunks for index in range(chunk.first_index, chunk.first_index + chunk.sample_count)
+        ]
         offsets_ms, records = decompress_chunks(chunks, dtype)
         samples = RecoveredSamples(offsets_ms, records, np.array(indexes, np.int64))
         # Merging with nothing sorts them, and drops the copies that `recent` still has of compacted samples.

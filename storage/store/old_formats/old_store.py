@@ -20,12 +20,12 @@ from .rows import (
     BLOCK_COLUMN_COUNT,
     PERIOD_COLUMN_COUNT,
     UncheckedBlock,
-    is_continuation,
     decode_old_block,
     decode_old_period,
     decode_old_state,
-    derive_origin,
     decode_sample_indexes,
+    derive_origin,
+    is_continuation,
 )
 
 # For each format, SQL that gives its tables with the columns of format 2.

@@ -11,7 +11,7 @@ import numpy as np
 
 from ....config import HOUR_MS
 from ....models import State
-from ..damaged.recovered_rows import RecoveredSamples, RecoveredRows, valid_rows
+from ..damaged.recovered_rows import RecoveredRows, RecoveredSamples, valid_rows
 from ..damaged.row_index import RowIndex, RowShape
 from ..tables.blocks import Block
 from ..tables.periods import Period
@@ -21,12 +21,12 @@ from ..tables.setups import SetupTable
 from .rows import (
     BLOCK_COLUMN_COUNT,
     PERIOD_COLUMN_COUNT,
-    is_continuation,
     decode_old_block,
     decode_old_period,
     decode_old_state,
-    derive_origin,
     decode_sample_indexes,
+    derive_origin,
+    is_continuation,
 )
 
 # These mirror the columns in schema.py. A row that was written in format 1 lacks the columns that format 2 added.
@@ -49,7 +49,9 @@ class OldRecoveredRows(RecoveredRows):
 
     def __init__(self, rows: RowIndex, is_backup: bool) -> None:
         super().__init__(rows, is_backup)
-        self._seals: dict[int, int] = {row[0]: row[1] for row in rows.of_kind("seal")}  # by block id, or minus a period's id
+        self._seals: dict[int, int] = {
+            row[0]: row[1] for row in rows.of_kind("seal")
+        }  # by block id, or minus a period's id
 
     @property
     def origin(self) -> str | None:
@@ -144,7 +146,9 @@ class _UncheckedSamples(RecoveredSamples):
 
     has_checksums = False
 
-    def match_to_block(self, setups: SetupTable, block: Block, start: State, expected_count: int) -> tuple[RecoveredSamples, int, bool]:
+    def match_to_block(
+        self, setups: SetupTable, block: Block, start: State, expected_count: int
+    ) -> tuple[RecoveredSamples, int, bool]:
         found_count = len(self)
         if found_count > 0 and found_count == expected_count:
             # A discontinuity sets the totals, so with one a replay would prove nothing.
@@ -164,7 +168,7 @@ class _UncheckedSamples(RecoveredSamples):
         # The count from the totals is exact, unless it includes the samples of lost blocks before this one.
         is_expected_plausible = found_count < expected_count <= guessed_count + _COUNT_TOLERANCE
         original_count = expected_count if is_expected_plausible else guessed_count
-        return replace(self, numbers=np.arange(found_count) + missing[:-1].cumsum()), original_count, False
+        return replace(self, indexes=np.arange(found_count) + missing[:-1].cumsum()), original_count, False
 
     def _without_damaged_sample(self, setups: SetupTable, block: Block, start: State) -> RecoveredSamples:
         """Drop the one sample that explains why a complete block does not give its totals, or else drop them all.

@@ -24,7 +24,18 @@ from ..tables.serialization import Row, checksum, detect_corruption
 BLOCK_COLUMN_COUNT = 14
 PERIOD_COLUMN_COUNT = 10
 # A block's row has these, and then `last`, `state`, `crc` and `more`.
-_LEADING_COLUMNS = ("id", "point", "setup", "start_ms", "end_ms", "settled_ms", "steady_ms", "restart", "provisional", "pruned")
+_LEADING_COLUMNS = (
+    "id",
+    "point",
+    "setup",
+    "start_ms",
+    "end_ms",
+    "settled_ms",
+    "steady_ms",
+    "restart",
+    "provisional",
+    "pruned",
+)
 _STATE_COLUMN = 11
 
 
@@ -47,7 +58,7 @@ def decode_old_block(row: Row, seal: int | None = None) -> Block:
             is_intact = checksum(*head, last_json, state_json, more_json) == crc
         if not is_intact:
             raise ValueError
-        columns = dict(zip(_LEADING_COLUMNS, head, strict=True))
+        columns: dict[str, Any] = dict(zip(_LEADING_COLUMNS, head, strict=True))
         totals = Totals(**from_json(state_json)["totals"])
         return _make_block(columns, from_json(last_json), totals, from_json(more_json or "{}"))
 
@@ -78,9 +89,9 @@ def _make_block(columns: dict[str, Any], latest_values: LatestValues, totals: To
         settled_ms=columns["settled_ms"],
         span_ms=span_ms,
         clock_ms=more.get("clock_ms", columns["end_ms"]),
-        rows=more.get("rows") or 0,
+        sample_count=more.get("rows") or 0,
         totals=totals,
-        last=latest_values,
+        latest_values=latest_values,
         opening=opening,
         discontinuities=tuple(Discontinuity.from_json(offset_ms, data) for offset_ms, _, data in seams if data),
         corrections={offset_ms: setup_id for offset_ms, setup_id, _ in seams if setup_id},
@@ -170,7 +181,9 @@ def convert_old_snapshot(document: Any) -> dict[str, Any] | None:
     for entry in document:
         last_json = json.dumps(entry["last"])
         state_json = json.dumps(entry["state"])
-        head = [0 if name == "setup" else entry[name] for name in _LEADING_COLUMNS]  # it has the setup's JSON, and not its id
+        head = [
+            0 if name == "setup" else entry[name] for name in _LEADING_COLUMNS
+        ]  # it has the setup's JSON, and not its id
         block_row = [*head, last_json, state_json, zlib.crc32((last_json + state_json).encode()), None]
         points.append([block_row, entry["setup"], [], None, []])  # with no periods, opening or losses
     return {"format": 1, "origin": None, "is_final": False, "points": points}

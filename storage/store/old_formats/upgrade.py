@@ -17,10 +17,10 @@ from ..connection import ProgressCallback, connect_for_reading
 from ..database import Store
 from ..file_swap import create_temp_store, remove_temp_store, swap_in_temp_store
 from ..retention import merge_pruned_blocks
-from ..space import HOUR_BYTES, MIB, PERIOD_BYTES, DISK_RESERVE_BYTES, free_bytes
+from ..space import DISK_RESERVE_BYTES, HOUR_BYTES, MIB, PERIOD_BYTES, free_bytes
 from ..tables.blocks import Block, SamplePosition
 from ..tables.samples import MAX_CHUNK_SAMPLES, SampleChunk
-from ..tables.schema import UNBOUNDED, FORMAT_VERSION
+from ..tables.schema import FORMAT_VERSION, UNBOUNDED
 from ..tables.serialization import CorruptStoreError, detect_corruption
 from .old_store import OldStore
 
@@ -177,7 +177,7 @@ def _copy_with_samples(old: Store, new: Store, block: Block) -> None:
     is_emptied_by_salvage = block.end_discontinuity and not block.sample_count
     if not len(records) and not is_emptied_by_salvage:
         raise CorruptStoreError(f"samples of {block.point} are gone")
-    block = replace(block, rows=len(records), state=old.checkpoint(block))
+    block = replace(block, sample_count=len(records), state=old.checkpoint(block))
     new.save_block(block)
     new.samples.replace(block, offsets_ms, records)
 

@@ -15,7 +15,7 @@ from ....config import format_iso
 from ....models import Results, State, Totals, flag_names
 from ....models.meter import SAMPLE_NAMES, SampleValues
 from ....models.spec import Ints
-from .serialization import Row, verify_crc, detect_corruption, pack_totals, unpack_totals, with_crc
+from .serialization import Row, detect_corruption, pack_totals, unpack_totals, verify_crc, with_crc
 
 MAX_BLOCK_MS = 26 * 3_600_000  # pruning merges the blocks of a day
 _SAMPLE_NUMBERS = struct.Struct(f"<{len(SAMPLE_NAMES)}d")
@@ -73,17 +73,24 @@ class Discontinuity(NamedTuple):
 
     offset_ms: int  # it lies just before the sample there; `span_ms + 1` puts it at the block's end
     state: State  # to continue from
-    known_totals: tuple[TimedTotals, ...] = ()  # the running totals at times since the sample before, which date the energy
+    known_totals: tuple[
+        TimedTotals, ...
+    ] = ()  # the running totals at times since the sample before, which date the energy
     unsampled_totals: Totals | None = None  # what the totals gain here without samples
 
     def plus(self, more: Totals) -> "Discontinuity":
         """Return it as it would be had the running totals been this much higher all along."""
-        return self._replace(state=self.state.plus(more), marks=tuple(timed.plus(more) for timed in self.known_totals))
+        return self._replace(
+            state=self.state.plus(more), known_totals=tuple(timed.plus(more) for timed in self.known_totals)
+        )
 
     def merged_with(self, later: "Discontinuity") -> "Discontinuity":
         """Merge it with a later discontinuity, where no sample lies between the two."""
         gains = [gain for gain in (self.unsampled_totals, later.unsampled_totals) if gain]
-        return later._replace(marks=self.known_totals + later.known_totals, unsampled_totals=sum(gains, Totals()) if gains else None)
+        return later._replace(
+            known_totals=self.known_totals + later.known_totals,
+            unsampled_totals=sum(gains, Totals()) if gains else None,
+        )
 
     def rebased_on(self, reached: State) -> "Discontinuity | None":
         """Adapt it to a computation under other settings, which has reached this state just before it.
@@ -152,7 +159,9 @@ class Block:
     provisional: bool  # its times wait for the clock to be set
     pruned: bool  # its samples are gone
     doubtful: bool  # its times may be wrong
-    slew_factor: int  # `slowness`: steady ms for each ms of UTC; above 1 while the clock catches up (see sample_times.py)
+    slew_factor: (
+        int  # `slowness`: steady ms for each ms of UTC; above 1 while the clock catches up (see sample_times.py)
+    )
     end_ms: int  # UTC of the last sample
     settled_ms: int  # the totals account for all time up to here; a gap that is still open lies after it
     span_ms: int  # the last sample's offset
@@ -197,7 +206,10 @@ class Block:
         if self.corrections:
             return True
         # Recording itself makes only one kind of discontinuity: a clock's leap before the first sample, adding nothing.
-        return any(discontinuity.offset_ms != 0 or discontinuity.unsampled_totals != Totals() for discontinuity in self.discontinuities)
+        return any(
+            discontinuity.offset_ms != 0 or discontinuity.unsampled_totals != Totals()
+            for discontinuity in self.discontinuities
+        )
 
     @property
     def end_discontinuity(self) -> Discontinuity | None:
@@ -211,7 +223,9 @@ class Block:
 
     def discontinuity_at(self, offset_ms: int) -> Discontinuity | None:
         """Return the discontinuity at exactly this offset, if there is one."""
-        return next((discontinuity for discontinuity in self.discontinuities if discontinuity.offset_ms == offset_ms), None)
+        return next(
+            (discontinuity for discontinuity in self.discontinuities if discontinuity.offset_ms == offset_ms), None
+        )
 
     def with_discontinuity(self, new: Discontinuity) -> "Block":
         """Return the block with a discontinuity added, in place of any at the same offset."""
@@ -227,9 +241,9 @@ class Block:
             settled_ms=int(settled_ms[-1]) if len(settled_ms) else self.settled_ms,
             span_ms=span_ms,
             clock_ms=clock_ms,
-            rows=self.sample_count + len(time_ms),
+            sample_count=self.sample_count + len(time_ms),
             totals=results.state.totals,
-            last=self.latest_values_after(time_ms, results),
+            latest_values=self.latest_values_after(time_ms, results),
             state=results.state,
         )
 
@@ -249,7 +263,9 @@ class Block:
     def plus(self, more: Totals) -> "Block":
         """Return the block as it would be had the running totals been this much higher all along."""
         shifted = tuple(discontinuity.plus(more) for discontinuity in self.discontinuities)
-        return replace(self, totals=self.totals + more, state=self.state and self.state.plus(more), discontinuities=shifted)
+        return replace(
+            self, totals=self.totals + more, state=self.state and self.state.plus(more), discontinuities=shifted
+        )
 
     def as_row(self) -> Row:
         """Encode the block. Its three rare fields are JSON, or NULL if they are empty."""
@@ -276,7 +292,7 @@ class Block:
             return cls(
                 *plain_columns,
                 totals=unpack_totals(totals),
-                last=_unpack_latest_values(latest_values),
+                latest_values=_unpack_latest_values(latest_values),
                 opening=opening and TimedTotals.from_json(from_json(opening)),
                 discontinuities=tuple(Discontinuity.from_json(int(offset), data) for offset, data in by_offset.items()),
                 corrections={int(offset): setup_id for offset, setup_id in from_json(corrections or "{}").items()},

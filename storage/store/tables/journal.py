@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, Self
 from ....config import Span, format_iso
 from ....models.integration.totals import TotalValues
 from ....models.rounding import format_with_u95
-from .serialization import CorruptStoreError, verify_crc, detect_corruption, with_crc
+from .serialization import CorruptStoreError, detect_corruption, verify_crc, with_crc
 
 # A correction, a loss to damage, a loss to a restored backup, a point's new name, and a change of a device.
 EventKind = Literal["corrected", "damaged", "restored", "renamed", "changed"]

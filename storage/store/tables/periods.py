@@ -9,7 +9,16 @@ from ....config import DAY_MS, Span
 from ....models import Totals
 from ....models.operation.figures import Figures
 from .schema import UNBOUNDED
-from .serialization import Row, verify_crc, detect_corruption, pack_figures, pack_totals, unpack_figures, unpack_totals, with_crc
+from .serialization import (
+    Row,
+    detect_corruption,
+    pack_figures,
+    pack_totals,
+    unpack_figures,
+    unpack_totals,
+    verify_crc,
+    with_crc,
+)
 
 MAX_PERIOD_MS = 2 * DAY_MS  # a safe bound, since a day has more than 24 hours when the clocks go back
 
@@ -67,7 +76,7 @@ class Period(NamedTuple):
             return cls(
                 *plain_columns,
                 totals=unpack_totals(totals),
-                at_end=unpack_totals(at_end),
+                running_totals=unpack_totals(at_end),
                 flags=tuple(flags.split(",")) if flags else (),
                 site=site,
                 uncorrected=uncorrected and unpack_totals(uncorrected),

@@ -12,7 +12,7 @@ from ....config import PointSetup
 from ....devices.readings import Decoder, record_type
 from ....models import FLAGS
 from .schema import UNBOUNDED
-from .serialization import verify_crc, detect_corruption, with_crc
+from .serialization import detect_corruption, verify_crc, with_crc
 from .setups import SetupTable
 
 _RawReading = tuple[int, int, bytes]  # setup id, time_ms, record

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from .blocks import SamplePosition
 from .notes import NoteTable
 from .periods import Period, SendStatus
-from .serialization import verify_crc, checksum, detect_corruption, with_crc
+from .serialization import checksum, detect_corruption, verify_crc, with_crc
 
 MAX_REJECTED_LINES = 100_000  # the most lines that are kept; `resend --from` can make the older ones again
 
@@ -89,7 +89,9 @@ class UplinkTables:
             if row is None:
                 continue
             stored_status = row[0]
-            if new_status is SendStatus.HELD and stored_status != period.send_status:  # a person has settled it meanwhile
+            if (
+                new_status is SendStatus.HELD and stored_status != period.send_status
+            ):  # a person has settled it meanwhile
                 continue
             self._db.execute("UPDATE periods SET sent = ? WHERE id = ?", (new_status, period.id))
             if stored_status == SendStatus.HELD:
@@ -97,7 +99,7 @@ class UplinkTables:
             if new_status is SendStatus.HELD:
                 held_count += 1
         if held_count != summary.period_count:
-            self.set_held(summary._replace(periods=held_count) if held_count > 0 else HeldSummary())
+            self.set_held(summary._replace(period_count=held_count) if held_count > 0 else HeldSummary())
 
     def held(self) -> HeldSummary:
         """Return the summary of the periods that are held back."""

@@ -15,11 +15,21 @@ from heatclamp.config import HOUR_MS, format_iso, load_site
 from heatclamp.simulators.loads import constant_load
 from heatclamp.simulators.plant import InstrumentErrors, Plant
 
-from browser import open_page, document_text
+from browser import document_text, open_page
 from prerequisites import RELEASE_0_1, RELEASE_0_2, run_release
-from scenarios import close_all_periods, without_live_keys, run_forwarder
+from scenarios import close_all_periods, run_forwarder, without_live_keys
 from servers import Influxd, ScriptedServer, fetch
-from sites import JANUARY_MS, daemon_running, fill_store, heatclamp, influx_table, invoke, invoke_json, make_site, wait_until
+from sites import (
+    JANUARY_MS,
+    daemon_running,
+    fill_store,
+    heatclamp,
+    influx_table,
+    invoke,
+    invoke_json,
+    make_site,
+    wait_until,
+)
 
 ODD = "=<b>Süd</b>, 'x' $site"
 WORKED = """[site]
@@ -59,7 +69,11 @@ def box(folder, name, point="p", zone="Europe/Vienna", more=""):
 def record(site, from_h, to_h, flow_m3h=10, supply_c=82, return_c=52):
     """The noise is too small to matter, and only keeps the flow from counting as frozen."""
     (point,) = site.points
-    plant = Plant(site.points[point].settings, constant_load(flow_m3h / 15, supply_c, return_c), InstrumentErrors(0, 0, 0, 1e-4, 0))
+    plant = Plant(
+        site.points[point].settings,
+        constant_load(flow_m3h / 15, supply_c, return_c),
+        InstrumentErrors(0, 0, 0, 1e-4, 0),
+    )
     fill_store(site, round((to_h - from_h) * 3600), 600, JANUARY_MS + round(from_h * HOUR_MS), point=point, plant=plant)
     close_all_periods(site)
 
@@ -423,7 +437,12 @@ def test_a_box_that_was_off_for_the_whole_period_keeps_its_row(tmp_path, influxd
     for site, from_h, to_h in ((one, -90, 0), (two, -90, -80), (two, -10, 0)):
         record(site, now_h + from_h, now_h + to_h)
         run_forwarder(site)
-    period = "--from", format_iso(JANUARY_MS + (now_h - 60) * HOUR_MS), "--to", format_iso(JANUARY_MS + (now_h - 40) * HOUR_MS)
+    period = (
+        "--from",
+        format_iso(JANUARY_MS + (now_h - 60) * HOUR_MS),
+        "--to",
+        format_iso(JANUARY_MS + (now_h - 40) * HOUR_MS),
+    )
     for own in (["--influx"], [one.state_dir, two.state_dir]):
         rows = invoke_json("fleet", *own, "-c", one.path, *period)["points"]
         assert {row["site"]: row["share_measured"] for row in rows} == {"a": 1, "b": 0}

@@ -27,4 +27,4 @@ def pieces(request, monkeypatch):
     if request.param == "in pieces":
         monkeypatch.setattr(text_file.TextFile.chunks, "__defaults__", (170,))
         monkeypatch.setattr(ordering, "_SAMPLES_PER_PART", 2)
-        monkeypatch.setattr(ordering, "FEWEST_ROWS", ordering.NEIGHBOUR_ROWS)
+        monkeypatch.setattr(ordering, "MIN_FRAME_ROWS", ordering.NEIGHBOUR_ROWS)

@@ -8,7 +8,18 @@ import pytest
 
 from heatclamp.analysis.importers.tables import input_files as archives
 
-from logs import HEAT_KWH, MINUTES, PLAIN_COLUMNS, flow_m3h, heat_kwh, power_kw, return_c, supply_c, csv_text, format_minute
+from logs import (
+    HEAT_KWH,
+    MINUTES,
+    PLAIN_COLUMNS,
+    csv_text,
+    flow_m3h,
+    format_minute,
+    heat_kwh,
+    power_kw,
+    return_c,
+    supply_c,
+)
 
 RIGHT, NEARLY = pytest.approx(HEAT_KWH, rel=2e-5), pytest.approx(HEAT_KWH, rel=3e-4)
 FLOW, PAIR = {"flow [m3/h]": flow_m3h}, {"supply": supply_c, "return": return_c}
@@ -24,7 +35,10 @@ def zipped(files):
 
 def test_files_in_sequence_that_overlap_and_differ(replay, pieces):
     german = {"Rücklauf": return_c, "Vorlauf": supply_c, "Durchfluss [l/h]": lambda minute: 1000 * flow_m3h(minute)}
-    files = {"b.csv": csv_text(PLAIN_COLUMNS, MINUTES[:12]), "a.csv": "Titel\n" + csv_text(german, MINUTES[:8:-1], separator=";")}
+    files = {
+        "b.csv": csv_text(PLAIN_COLUMNS, MINUTES[:12]),
+        "a.csv": "Titel\n" + csv_text(german, MINUTES[:8:-1], separator=";"),
+    }
     result = replay(files | {"a.csv": files["a.csv"].encode("cp1252")})
     assert (result["heat_kwh"], result["samples"]) == (RIGHT, 25)
 
@@ -81,7 +95,10 @@ def test_files_of_one_day_show_the_order_of_the_date_together(replay):
     def spelt(minute):
         return format_minute(minute - 9 * 1440 + 720, "%m/%d/%Y %H:%M")
 
-    files = {"1.csv": csv_text(PLAIN_COLUMNS, MINUTES[:12], spelt), "2.csv": csv_text(PLAIN_COLUMNS, MINUTES[12:], spelt)}
+    files = {
+        "1.csv": csv_text(PLAIN_COLUMNS, MINUTES[:12], spelt),
+        "2.csv": csv_text(PLAIN_COLUMNS, MINUTES[12:], spelt),
+    }
     result = replay(files)
     assert (result["heat_kwh"], result["start"]) == (RIGHT, "2026-01-06T23:00:00.000Z")
 
@@ -105,7 +122,10 @@ def test_a_file_for_each_channel_with_a_column_called_value(replay):
 
 
 def test_a_column_that_is_renamed_is_joined_on_request(replay):
-    files = {"1.csv": csv_text({"a": flow_m3h} | PAIR, MINUTES[:9]), "2.csv": csv_text({"b": flow_m3h} | PAIR, MINUTES[9:])}
+    files = {
+        "1.csv": csv_text({"a": flow_m3h} | PAIR, MINUTES[:9]),
+        "2.csv": csv_text({"b": flow_m3h} | PAIR, MINUTES[9:]),
+    }
     assert replay(files, "--flow 'a|b' --flow-unit m3/h")["heat_kwh"] == RIGHT
     assert "flow is taken from only 1 of the 2 files" in replay(files, "--flow a --flow-unit m3/h")["warnings"][0]
 
@@ -155,7 +175,11 @@ def test_unavailable_is_a_break(replay):
         )
     }
     text = "\n".join(
-        ["entity_id,state,last_changed", *long_rows(series, lambda name, at, value: f"{name},{value},{format_minute(at)}"), ""]
+        [
+            "entity_id,state,last_changed",
+            *long_rows(series, lambda name, at, value: f"{name},{value},{format_minute(at)}"),
+            "",
+        ]
     )
     assert replay(text, "--flow q --supply t1 --return t2 --flow-unit m3/h --max-gap 2200")["missing_s"] == 2400
 
@@ -163,7 +187,8 @@ def test_unavailable_is_a_break(replay):
 def two_meters(key, names, is_sorted, shift=0):
     own = csv_text({key: names[0]} | PLAIN_COLUMNS).splitlines()
     other = csv_text(
-        {key: names[1]} | PLAIN_COLUMNS | {"flow [m3/h]": lambda minute: 2 * flow_m3h(minute)}, time=lambda at: format_minute(at + shift)
+        {key: names[1]} | PLAIN_COLUMNS | {"flow [m3/h]": lambda minute: 2 * flow_m3h(minute)},
+        time=lambda at: format_minute(at + shift),
     )
     rows = own[1:] + other.splitlines()[1:]
     return "\n".join([own[0], *(sorted(rows) if is_sorted else rows), ""])
@@ -200,8 +225,8 @@ def test_long_files_and_several_meters_as_people_save_them(replay, encoding, sep
 
 
 def test_a_meter_that_begins_far_down_the_file(replay, monkeypatch):
-    monkeypatch.setattr("heatclamp.analysis.importers.series.catalogue._FEWEST_FIRST_ROWS", 20)
-    monkeypatch.setattr("heatclamp.analysis.importers.series.catalogue._FIRST_ROWS", 20)
+    monkeypatch.setattr("heatclamp.analysis.importers.series.catalogue._MIN_PREVIEW_ROWS", 20)
+    monkeypatch.setattr("heatclamp.analysis.importers.series.catalogue._MAX_PREVIEW_ROWS", 20)
     assert "names 2 meters" in replay(two_meters("device", ["A", "B"], False))
     assert "as two meters would" in replay(two_meters("x", ["A", "B"], False))
     assert replay(two_meters("x", ["A", "B"], False), "--meter-column x --meter A")["heat_kwh"] == RIGHT
@@ -209,7 +234,9 @@ def test_a_meter_that_begins_far_down_the_file(replay, monkeypatch):
 
 def test_an_exchanged_meter_and_times_without_seconds_are_one_meter(replay):
     assert replay(csv_text({"serial": lambda minute: 4711 + (minute > 50)} | PLAIN_COLUMNS))["heat_kwh"] == RIGHT
-    cut_off = csv_text(PLAIN_COLUMNS, [step / 3 for step in range(361)], lambda minute: format_minute(minute, "%d.%m.%Y %H:%M"))
+    cut_off = csv_text(
+        PLAIN_COLUMNS, [step / 3 for step in range(361)], lambda minute: format_minute(minute, "%d.%m.%Y %H:%M")
+    )
     assert replay(cut_off)["heat_kwh"] == NEARLY
 
 
@@ -259,13 +286,20 @@ def test_counts_that_do_not_show_their_kind(replay):
     ids=["slower", "with a gap", "stray rows in a gap", "faster, with a gap"],
 )
 def test_the_gap_limit_follows_the_interval(replay, pieces, minutes, missing_s, request):
-    assert replay(csv_text(PLAIN_COLUMNS, [float(minute) for minute in minutes]))["missing_s"] == pytest.approx(missing_s)
+    assert replay(csv_text(PLAIN_COLUMNS, [float(minute) for minute in minutes]))["missing_s"] == pytest.approx(
+        missing_s
+    )
 
 
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (csv_text(PLAIN_COLUMNS, range(1200), lambda at: format_minute(at) if at < 450 else format_minute(at, "%j %H%M")), "most rows have no time"),
+        (
+            csv_text(
+                PLAIN_COLUMNS, range(1200), lambda at: format_minute(at) if at < 450 else format_minute(at, "%j %H%M")
+            ),
+            "most rows have no time",
+        ),
         (
             csv_text(PLAIN_COLUMNS | {"supply": lambda at: 75.5 if at < 30 else "75,5,1"}, separator=";"),
             "numbers that cannot be read",

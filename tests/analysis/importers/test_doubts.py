@@ -4,7 +4,7 @@ import re
 
 from heatclamp.analysis.importers.series import Doubt
 
-from logs import PLAIN_COLUMNS, flow_m3h, return_c, supply_c, csv_text
+from logs import PLAIN_COLUMNS, csv_text, flow_m3h, return_c, supply_c
 from prerequisites import ROOT
 
 

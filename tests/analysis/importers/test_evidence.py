@@ -9,7 +9,19 @@ import pytest
 from heatclamp.common.errors import InputError
 from heatclamp.config import load_site
 
-from logs import HEAT_KWH, MINUTES, PLAIN_COLUMNS, flow_m3h, heat_kwh, power_kw, return_c, run_json, supply_c, csv_text, format_minute
+from logs import (
+    HEAT_KWH,
+    MINUTES,
+    PLAIN_COLUMNS,
+    csv_text,
+    flow_m3h,
+    format_minute,
+    heat_kwh,
+    power_kw,
+    return_c,
+    run_json,
+    supply_c,
+)
 from prerequisites import ROOT
 
 RIGHT = pytest.approx(HEAT_KWH, rel=2e-3)
@@ -131,7 +143,9 @@ def test_rows_that_are_no_samples_are_left_out_and_counted(replay, pieces, label
     shape = {"last": "{cells},{label}", "in the time": "{cells}"}.get(labels, "{label},{cells}")
     rows = [shape.format(label=at if labels == "numbered" else "", cells=row) for at, row in enumerate(rows)]
     more = [
-        shape.format(label=label, cells=f"{label if labels == 'in the time' else format_minute(minute)},{value},77.0,44.0")
+        shape.format(
+            label=label, cells=f"{label if labels == 'in the time' else format_minute(minute)},{value},77.0,44.0"
+        )
         for label, minute, value in SUMMARIES
     ]
     lines = [shape.format(label="", cells=header), *(more + rows if place == "top" else rows + more), ""]

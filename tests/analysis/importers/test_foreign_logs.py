@@ -11,7 +11,7 @@ import xlsxwriter
 
 from heatclamp.analysis.importers.logs import ForeignLog, LogOptions
 from heatclamp.analysis.recordings import Window, replay
-from heatclamp.cli.recordings import run_with_progress, require_samples
+from heatclamp.cli.recordings import require_samples, run_with_progress
 from heatclamp.common.errors import InputError
 
 START = datetime(2026, 3, 1, 22, 0, tzinfo=UTC)
@@ -85,7 +85,7 @@ def test_separators_names_and_units(read, header, values, separator, request):
         lambda when: when.astimezone(ZoneInfo("Asia/Kolkata")).strftime("%Y/%m/%d %H:%M:%S%z"),
         lambda when: when.astimezone(ZoneInfo("Europe/Berlin")).strftime("%d.%m.%y %H:%M %Z"),
         lambda when: f"{when:%d/%m/%Y %H:%M:%S}",
-        lambda when: f"{when.soak_month}/{when.format_date}/{when:%Y %-I:%M:%S %p}",
+        lambda when: f"{when.month}/{when.day}/{when:%Y %-I:%M:%S %p}",
         lambda when: f"{when:%m/%d/%Y %I:%M:%S %p}",
         lambda when: f"{when:%y-%m-%d %H:%M}",
         lambda when: f"{when:%d-%b-%Y %H:%M}",

@@ -6,7 +6,19 @@ import zipfile
 
 import pytest
 
-from logs import HEAT_KWH, MINUTES, PLAIN_COLUMNS, flow_m3h, heat_kwh, power_kw, return_c, run_json, supply_c, csv_text, format_minute
+from logs import (
+    HEAT_KWH,
+    MINUTES,
+    PLAIN_COLUMNS,
+    csv_text,
+    flow_m3h,
+    format_minute,
+    heat_kwh,
+    power_kw,
+    return_c,
+    run_json,
+    supply_c,
+)
 
 RIGHT = pytest.approx(HEAT_KWH, rel=2e-5)
 
@@ -57,7 +69,8 @@ ORDINARY |= {"Signal": times(flow_m3h, 30), "Status": lambda minute: "OK" if min
         | {"Secondary supply": 55.0, "Secondary return": 40.0},
         {"flow [m3/h]": flow_m3h, "T1": supply_c, "T2": return_c, "T3": outdoor_c, "Power [kW]": true_kw},
         {"flow [m3/h]": flow_m3h, "T_supply": supply_c, "T_out": outdoor_c, "X": return_c, "E [kWh]": register_kwh},
-        PLAIN_COLUMNS | {"Electric power [kW]": 2.0, "Pump power [W]": 60.0, "Supply voltage": 24.0, "Return dT [°C]": 30.0},
+        PLAIN_COLUMNS
+        | {"Electric power [kW]": 2.0, "Pump power [W]": 60.0, "Supply voltage": 24.0, "Return dT [°C]": 30.0},
         named("HW flow [m3/h]", "HW supply", "HW return") | {"CHW supply": 6.0, "CHW return": 12.0},
         named("Flow [m3/h]", "Temp (SEN S/N: 12; LBL: Supply) °C", "Temp (SEN S/N: 34; LBL: Return) °C"),
     ],
@@ -140,11 +153,16 @@ def test_elapsed_time_without_a_unit(replay, step):
 def test_what_the_title_says_is_not_overlooked(replay, title, remedy):
     (warning,) = replay(f"{title}\n{csv_text(PLAIN_COLUMNS)}")["warnings"]
     assert remedy in warning
-    assert "give --flow-unit" in replay("Imperial gallons\n" + csv_text(named("flow [gpm]", "supply [C]", "return [C]")))
+    assert "give --flow-unit" in replay(
+        "Imperial gallons\n" + csv_text(named("flow [gpm]", "supply [C]", "return [C]"))
+    )
 
 
 def test_values_marked_as_bad_and_a_date_written_once(replay):
-    columns = {"date": lambda at: format_minute(at, "%d.%m.%Y") * (at == 0), "clock": lambda at: format_minute(at, "%H:%M")}
+    columns = {
+        "date": lambda at: format_minute(at, "%d.%m.%Y") * (at == 0),
+        "clock": lambda at: format_minute(at, "%H:%M"),
+    }
     columns |= {"flow [m3/h]": lambda at: flow_m3h(at) * (at != 50), "flow status": lambda at: "Bad" * (at == 50)}
     result = replay(csv_text(columns | {"supply": supply_c, "return": return_c}, time=None))
     assert (result["heat_kwh"], result["samples"]) == (pytest.approx(HEAT_KWH, rel=3e-4), 24)
@@ -182,7 +200,7 @@ def test_units_of_flow(replay, name, per_m3h):
 
 
 def test_fahrenheit_that_shows_only_after_the_first_rows(replay, monkeypatch):
-    monkeypatch.setattr("heatclamp.analysis.importers.series.catalogue._FIRST_ROWS", 100)
+    monkeypatch.setattr("heatclamp.analysis.importers.series.catalogue._MAX_PREVIEW_ROWS", 100)
     values = {"flow [m3/h]": (0.0, 2.0), "supply": (68.0, 167.0), "return": (68.0, 113.0)}
     columns = {name: lambda minute, pair=pair: pair[minute > 150] for name, pair in values.items()}
     assert "may be °F; give --temperature-unit" in replay(csv_text(columns, range(200)))

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from logs import MINUTES, flow_m3h, power_kw, return_c, run_json, supply_c, csv_text, format_minute
+from logs import MINUTES, csv_text, flow_m3h, format_minute, power_kw, return_c, run_json, supply_c
 from prerequisites import run_release, unpack_release
 
 COUNT = int(os.environ.get("PLAIN_LOGS", 40))

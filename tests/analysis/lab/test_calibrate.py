@@ -18,7 +18,7 @@ from heatclamp.ui import Translator
 
 from browser import open_page
 from prerequisites import ROOT, find_program
-from sites import fill_store, heatclamp, heatclamp_json, make_site, metering, wait_for_samples, stored_samples
+from sites import fill_store, heatclamp, heatclamp_json, make_site, metering, stored_samples, wait_for_samples
 
 EXAMPLES = ROOT / "examples/calibration"
 ANEMOMETER = ["transmitter", EXAMPLES / "anemometer.csv", "--range", 0, 30, "--unit", "m/s"]
@@ -63,7 +63,9 @@ def test_the_stated_uncertainty_of_delta_t_is_its_scatter_over_many_calibrations
 
 def test_the_full_circle(tmp_path):
     site = make_site(tmp_path)
-    trace = fill_store(site, 1800, plant=Plant(site.points["p1"].settings, constant_load(1, 90, 85), InstrumentErrors(supply_k=0.15)))
+    trace = fill_store(
+        site, 1800, plant=Plant(site.points["p1"].settings, constant_load(1, 90, 85), InstrumentErrors(supply_k=0.15))
+    )
     printed = heatclamp("calibrate", "pair", bath(tmp_path / "bath.csv", 0.15, noise_k=0.003), "--point", "p1").stdout
     site = with_lines(site, printed[printed.index("# For the site file") :])
     result = heatclamp_json("replay", site.state_dir, "-c", site.path)
@@ -161,9 +163,9 @@ def test_the_printed_certificate(tmp_path):
     )
     with open_page((tmp_path / "c.html").as_uri()) as page:
         page.pdf(path=tmp_path / "c.pdf", prefer_css_page_size=True)
-    *pages, _ = subprocess.check_output([find_program("pdftotext"), "-layout", tmp_path / "c.pdf", "-"], text=True).split(
-        "\f"
-    )
+    *pages, _ = subprocess.check_output(
+        [find_program("pdftotext"), "-layout", tmp_path / "c.pdf", "-"], text=True
+    ).split("\f")
     assert len(pages) > 1
     for number, text in enumerate(pages, 1):
         assert f"Page {number} of {len(pages)}" in text

@@ -122,7 +122,9 @@ def test_kits_on_one_pipe_over_the_time_they_share(tmp_path):
     for name, (flow_percent, runs) in kits.items():
         site = make_site(tmp_path / name)
         for start_s, seconds in runs:
-            plant = Plant(site.points["p1"].settings, LOADS["steady"], InstrumentErrors(flow_percent, flow_noise_percent=0.01))
+            plant = Plant(
+                site.points["p1"].settings, LOADS["steady"], InstrumentErrors(flow_percent, flow_noise_percent=0.01)
+            )
             fill_store(site, seconds, step_s=12, start_ms=JANUARY_MS + 1000 * start_s, plant=plant)
     result = heatclamp_json("compare", "a/state", "b/state", "c/state", "--rule", "en", cwd=tmp_path)
     found = result["points"]["heat_kwh"]

@@ -34,15 +34,15 @@ from prerequisites import ROOT, find_program
 from servers import Mosquitto, ScriptedServer, fetch, free_port, make_private_ca, wait_for
 from sites import (
     JANUARY_MS,
-    run_in_background,
     daemon_running,
     fill_store,
     latest_block,
     make_site,
     metering,
-    wait_for_samples,
-    stored_samples,
+    run_in_background,
     simulated_records,
+    stored_samples,
+    wait_for_samples,
     wait_until,
 )
 
@@ -93,7 +93,9 @@ async def test_mbpoll_reads_the_map_and_cannot_write(tmp_path):
     *values, age_s, status, alarms, flags, heat_kwh = struct.unpack_from(">7fHHQd", words)
     assert (all(map(math.isnan, values)), age_s > 0.1, status, alarms, flags) == (True, True, 1, 1, 2)
     assert (
-        heat_kwh == latest_block(site).totals.heat_kwh == pytest.approx(sum(struct.unpack_from(">If", words, 112)), abs=1e-6)
+        heat_kwh
+        == latest_block(site).totals.heat_kwh
+        == pytest.approx(sum(struct.unpack_from(">If", words, 112)), abs=1e-6)
     )
 
 
@@ -108,7 +110,9 @@ async def test_a_value_that_is_no_longer_renewed_turns_to_nothing(tmp_path, monk
 
 def test_the_manual_has_the_flags_bits():
     text = (ROOT / "docs/control-room.md").read_text()
-    assert {name: 1 << int(bit) for bit, name in re.findall(r"(\d+) `([a-z_]+)`", text) if name in FLAG_BITS} == FLAG_BITS
+    assert {
+        name: 1 << int(bit) for bit, name in re.findall(r"(\d+) `([a-z_]+)`", text) if name in FLAG_BITS
+    } == FLAG_BITS
 
 
 async def test_one_heatclamp_reads_another_unless_it_is_a_stranger(tmp_path):
@@ -329,7 +333,11 @@ def test_a_limit_follows_a_reload_to_slower_polls(tmp_path):
         site.state_dir.mkdir(exist_ok=True)
         with create_store(site.state_dir) as store, store.transaction():
             entry = NewSamples(
-                setup, store.setups.get_or_add(setup), (JANUARY_MS + 1000 * (time_s + interval_s)).tolist(), records, True
+                setup,
+                store.setups.get_or_add(setup),
+                (JANUARY_MS + 1000 * (time_s + interval_s)).tolist(),
+                records,
+                True,
             )
             limits.update(site, {"p1": list(append_samples(store, store.latest_block("p1"), entry))})
         assert ("point p1: t_return_max_c" in alarms.active()) == (interval_s == 300)

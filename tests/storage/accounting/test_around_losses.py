@@ -21,13 +21,24 @@ def spoil(box, change, *values):
     box.stop(is_clean=True, for_ms=1000)
     with closing(sqlite3.connect(box.path)) as db, db:
         assert db.execute(f"UPDATE {change}", values).rowcount
-    box.meter(1)
+    box.run_samples(1)
 
 
 def correct_by_a_quarter(box, start_ms, end_ms):
     box.error_percent = 25
     box.write_site()
-    invoke("correct", "-c", box.site.path, "--from", format_iso(start_ms), "--to", format_iso(end_ms), "--reason", "high", "--apply")
+    invoke(
+        "correct",
+        "-c",
+        box.site.path,
+        "--from",
+        format_iso(start_ms),
+        "--to",
+        format_iso(end_ms),
+        "--reason",
+        "high",
+        "--apply",
+    )
 
 
 def hours_of_heat(box):
@@ -52,7 +63,7 @@ def pruned(tmp_path):
 def holed(tmp_path):
     """Five hours, without the samples from 02:20 to 02:40."""
     with SimulatedBox(tmp_path) as box:
-        with mock.patch("heatclamp.storage.store.tables.samples.PACK_SAMPLES", 1):
+        with mock.patch("heatclamp.storage.store.tables.samples.MAX_CHUNK_SAMPLES", 1):
             box.run_samples(30)
         time_ms = "last_ms + (SELECT start_ms FROM blocks WHERE id = block)"
         hole_ms = JANUARY_MS + 14 * INTERVAL_MS, JANUARY_MS + 16 * INTERVAL_MS

@@ -10,7 +10,7 @@ from heatclamp.config import DAY_MS, HOUR_MS
 from heatclamp.storage.accounting import read_status
 from heatclamp.storage.recovery import restore_store
 
-from box import SAMPLES_PER_DAY, HOUR_KWH, SimulatedBox
+from box import HOUR_KWH, SAMPLES_PER_DAY, SimulatedBox
 from random_faults import run_random_faults
 from sites import export_rows, heatclamp, invoke, invoke_json
 
@@ -26,7 +26,7 @@ def box(tmp_path):
 
 def closed(box):
     days = {row["start"]: float(row["heat_kwh"]) for row in export_rows(box.site, "daily")[:4]}
-    return days, box.bucket("heat_daily"), box.bucket("heat_hourly")
+    return days, box.bucket_values("heat_daily"), box.bucket_values("heat_hourly")
 
 
 def assert_unchanged_and_whole(box, before):
@@ -41,12 +41,12 @@ def assert_unchanged_and_whole(box, before):
 @pytest.mark.parametrize("error_ms", [-3 * DAY_MS, -HOUR_MS, 3 * DAY_MS, 3650 * DAY_MS])
 def test_a_clock_that_is_wrong_for_three_seconds_leaves_no_trace(box, error_ms):
     before, box.clock_error_ms = closed(box), error_ms
-    box.meter(3, step_ms=1000)
+    box.run_samples(3, step_ms=1000)
     assert "clock" in box.daemon.alarms.active()
     box.clock_error_ms = 0
-    box.meter(SAMPLES_PER_DAY)
+    box.run_samples(SAMPLES_PER_DAY)
     assert_unchanged_and_whole(box, before)
-    assert list(box.bucket("heat_daily").values())[1:] == pytest.approx([24 * HOUR_KWH] * 4, rel=1e-5)
+    assert list(box.bucket_values("heat_daily").values())[1:] == pytest.approx([24 * HOUR_KWH] * 4, rel=1e-5)
     assert "clock" not in box.daemon.alarms.active()
 
 
@@ -55,13 +55,13 @@ def test_a_boot_with_an_old_date_books_after_the_last_known_time_and_keeps_its_a
     box.stop(is_clean=True, for_ms=HOUR_MS)
     box.clock_error_ms, box.boot_ms = -3 * DAY_MS, box.true_ms
     sent = len(box.accepted_lines)
-    box.meter(40, step_ms=30_000)
+    box.run_samples(40, step_ms=30_000)
     assert "behind the last known time" in box.daemon.alarms.active()["clock"]
     samples = [(text, at_ms) for head, text, at_ms in box.accepted_lines[sent:] if head.startswith("heat,")]
     assert len(samples) == 40
     assert all("clock_doubtful" in text and at_ms > last_ms for text, at_ms in samples)
     box.clock_error_ms = 0
-    box.meter(SAMPLES_PER_DAY)
+    box.run_samples(SAMPLES_PER_DAY)
     assert_unchanged_and_whole(box, before)
     assert "clock_doubtful" in export_rows(box.site, "daily")[4]["flags"]
     assert "clock" not in box.daemon.alarms.active()
@@ -71,38 +71,40 @@ def test_a_boot_with_an_old_date_books_after_the_last_known_time_and_keeps_its_a
 @pytest.mark.parametrize("hours_ahead", [1, 12])
 def test_a_clock_that_leaps_and_comes_back_does_not_lock_the_true_time_out(box, hours_ahead):
     before, box.clock_error_ms = closed(box), 365 * DAY_MS
-    box.meter(6 * hours_ahead)
+    box.run_samples(6 * hours_ahead)
     box.clock_error_ms = 0
-    box.meter(3 * SAMPLES_PER_DAY)
+    box.run_samples(3 * SAMPLES_PER_DAY)
     box.stop(is_clean=True)
     assert_unchanged_and_whole(box, before)
     yesterday_ms = box.true_ms // DAY_MS * DAY_MS - DAY_MS - HOUR_MS  # midnight in Vienna
-    assert box.bucket("heat_daily")["point=p0,site=north", yesterday_ms] == pytest.approx(24 * HOUR_KWH, rel=1e-5)
+    assert box.bucket_values("heat_daily")["point=p0,site=north", yesterday_ms] == pytest.approx(
+        24 * HOUR_KWH, rel=1e-5
+    )
 
 
 @pytest.mark.parametrize("by_hand", [False, True])
 def test_a_restored_backup_overwrites_nothing_that_is_newer(box, by_hand):
     invoke("backup", "-c", box.site.path, "-o", backup := box.folder / "backup.sqlite")
-    box.meter(3 * SAMPLES_PER_DAY + 30)
+    box.run_samples(3 * SAMPLES_PER_DAY + 30)
     box.stop(is_clean=False, for_ms=HOUR_MS)
-    days, hours = box.bucket("heat_daily"), box.bucket("heat_hourly")
+    days, hours = box.bucket_values("heat_daily"), box.bucket_values("heat_hourly")
     shutil.rmtree(box.site.state_dir)
     if by_hand:
         box.site.state_dir.mkdir()
         shutil.copy(backup, box.path)
     else:
         restore_store(box.site, backup, False, box.true_ms, lambda _: None)
-    box.meter(2 * SAMPLES_PER_DAY)
-    assert days.items() < box.bucket("heat_daily").items()
-    assert hours.items() < box.bucket("heat_hourly").items()
-    assert min(box.bucket("heat_hourly").values()) > 0
+    box.run_samples(2 * SAMPLES_PER_DAY)
+    assert days.items() < box.bucket_values("heat_daily").items()
+    assert hours.items() < box.bucket_values("heat_hourly").items()
+    assert min(box.bucket_values("heat_hourly").values()) > 0
     assert "the total went back" in " ".join(invoke("status", "-c", box.site.path).stdout.split())
 
 
 def test_restore_keeps_a_sound_store_unless_it_is_told_to_replace_it(box):
     invoke("backup", "-c", box.site.path, "-o", backup := box.folder / "backup.sqlite")
     backed_up_kwh = box.ledger_kwh
-    box.meter(SAMPLES_PER_DAY)
+    box.run_samples(SAMPLES_PER_DAY)
     box.stop(is_clean=True)
     assert not invoke_json("restore", "-c", box.site.path, backup)["changed"]
     assert "is no backup" in heatclamp("restore", "-c", box.site.path, box.folder / "none", code=2).stderr
@@ -116,25 +118,27 @@ def test_restore_keeps_a_sound_store_unless_it_is_told_to_replace_it(box):
 
 
 def test_a_renamed_point_closes_its_last_day_and_hands_its_totals_on(box):
-    box.names.append("dryer")
+    box.point_names.append("dryer")
     box.reload()
     box.last_kw = None
-    box.meter(2 * SAMPLES_PER_DAY)
-    old_days = [kwh for (tags, _), kwh in box.bucket("heat_daily").items() if "p0" in tags]
+    box.run_samples(2 * SAMPLES_PER_DAY)
+    old_days = [kwh for (tags, _), kwh in box.bucket_values("heat_daily").items() if "p0" in tags]
     points = read_status(box.site)["points"]
     assert (len(old_days), sum(old_days)) == (5, pytest.approx(points["p0"]["heat_kwh"]))
     assert points["dryer"]["heat_kwh"] == pytest.approx(box.ledger_kwh, rel=1e-5)
-    assert sum(box.bucket("heat_daily").values()) < box.ledger_kwh  # what is taken over is in no day of the new name
+    assert (
+        sum(box.bucket_values("heat_daily").values()) < box.ledger_kwh
+    )  # what is taken over is in no day of the new name
 
 
 def test_periods_keep_the_name_that_the_site_had(box):
     box.site_name = "south"
     box.reload()
-    box.meter(2 * SAMPLES_PER_DAY)
+    box.run_samples(2 * SAMPLES_PER_DAY)
     box.stop(is_clean=True)
-    days = box.bucket("heat_daily")
+    days = box.bucket_values("heat_daily")
     invoke("resend", "-c", box.site.path)
-    assert box.bucket("heat_daily") == days
+    assert box.bucket_values("heat_daily") == days
     assert [tags[-5:] for tags, _ in days] == ["north"] * 5 + ["south"] * 2  # the fifth ends at the change
 
 
@@ -148,14 +152,14 @@ def test_faults_at_random(tmp_path, seed):
 def test_a_period_whose_row_and_setup_are_lost_does_not_come_back_under_the_sites_new_name(box):
     box.site_name, box.error_percent = "south", 5
     box.reload()
-    box.meter(SAMPLES_PER_DAY)
+    box.run_samples(SAMPLES_PER_DAY)
     box.stop(is_clean=True, for_ms=1000)
-    days, hours = box.bucket("heat_daily"), box.bucket("heat_hourly")
+    days, hours = box.bucket_values("heat_daily"), box.bucket_values("heat_hourly")
     lost_ms = list(days)[1][1]
     with closing(sqlite3.connect(box.path)) as db, db:
         db.execute("UPDATE setups SET json = 'x' WHERE json LIKE '%north%'")
         db.execute("DELETE FROM periods WHERE end_ms = ?", (lost_ms + DAY_MS,))
-    box.meter(1)
+    box.run_samples(1)
     assert "corrupt store" in box.daemon.alarms.active()
-    assert box.bucket("heat_daily").keys() == days.keys()
-    assert all(at_ms > lost_ms + DAY_MS for _, at_ms in box.bucket("heat_hourly").keys() - hours.keys())
+    assert box.bucket_values("heat_daily").keys() == days.keys()
+    assert all(at_ms > lost_ms + DAY_MS for _, at_ms in box.bucket_values("heat_hourly").keys() - hours.keys())

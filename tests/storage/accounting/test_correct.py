@@ -4,7 +4,7 @@ import pytest
 
 from heatclamp.config import HOUR_MS
 
-from box import SAMPLES_PER_DAY, HOUR_KWH, SimulatedBox
+from box import HOUR_KWH, SAMPLES_PER_DAY, SimulatedBox
 from sites import JANUARY_MS, export_rows, heatclamp, invoke, invoke_json
 
 WHEN = "--from", "2026-01-16 12:00", "--to", "2026-01-18", "--reason", "<b>reads</b> high"
@@ -51,14 +51,14 @@ def test_a_correction_shows_everywhere_and_keeps_the_old_figures(box, is_running
     site, report = ("-c", box.site.path), box.folder / "report.html"
     invoke("correct", *site, *WHEN, "--apply")
     box.error_percent = 0  # as the daemon still has it
-    box.meter(int(is_running))
+    box.run_samples(int(is_running))
 
     assert days_h(box) == pytest.approx(DAYS_H, rel=1e-5)
-    assert [kwh / HOUR_KWH for kwh in box.bucket("heat_daily").values()] == pytest.approx(DAYS_H, rel=1e-5)
-    hours = box.bucket("heat_hourly")
+    assert [kwh / HOUR_KWH for kwh in box.bucket_values("heat_daily").values()] == pytest.approx(DAYS_H, rel=1e-5)
+    hours = box.bucket_values("heat_hourly")
     noon = [hours["point=p0,site=north", JANUARY_MS + hour * HOUR_MS] / HOUR_KWH for hour in (34, 35)]
     assert noon == pytest.approx([1, 1 / 1.05], rel=1e-5)
-    old_kwh = box.bucket("heat_daily", "heat_uncorrected_kwh")
+    old_kwh = box.bucket_values("heat_daily", "heat_uncorrected_kwh")
     assert list(old_kwh.values()) == pytest.approx([24 * HOUR_KWH] * 2, rel=1e-5)
     assert [row["flags"] for row in export_rows(box.site, "daily")[:4]] == ["", "corrected", "corrected", ""]
 
@@ -83,12 +83,12 @@ def test_pruned_time_is_refused(box):
     box.keep_days = 1
     box.reload()
     for _ in range(20):  # it prunes a little at a time
-        box.meter(1)
+        box.run_samples(1)
     assert "pruned" in heatclamp("correct", "-c", box.site.path, *WHEN, "--apply", code=2).stderr
 
 
 def test_a_revision_files_only_whole_periods(box):
     invoke("replay", box.site.state_dir, "-c", box.site.path, "--revision", "r", "--from", "2026-01-16 12:30")
     for span, hours in (("daily", 24), ("hourly", 1)):
-        filed = [kwh for (tags, _), kwh in box.bucket(f"heat_{span}").items() if "revision" in tags]
+        filed = [kwh for (tags, _), kwh in box.bucket_values(f"heat_{span}").items() if "revision" in tags]
         assert filed == pytest.approx([hours * HOUR_KWH / 1.05] * (2 if span == "daily" else 60), rel=1e-5)

@@ -54,8 +54,8 @@ def test_a_later_correction_replaces_an_earlier_one_only_where_they_overlap(box)
 
 
 def test_a_months_uncorrected_heat_is_what_its_days_first_closed_with(box):
-    box.meter(3, step_ms=8 * HOUR_MS)  # gaps, which close the day and add no heat
-    box.meter(4)
+    box.run_samples(3, step_ms=8 * HOUR_MS)  # gaps, which close the day and add no heat
+    box.run_samples(4)
     box.stop(is_clean=True)
     correct(box, 1, 2, error_percent=25)
     (month,) = export_rows(box.site, "monthly")

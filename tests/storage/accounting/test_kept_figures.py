@@ -31,8 +31,12 @@ def recorded(tmp_path_factory):
     site = make_site(tmp_path_factory.mktemp("autumn"), site='timezone = "Europe/Vienna"', point=POINT, more=AIR)
     site.path.write_text(site.path.read_text().replace("surface = { ambient_c = 25 }", ""))
     site = load_site(site.path)
-    plant = Plant(site.points["p1"].settings, station_load(1, 45), InstrumentErrors(flow_noise_percent=0, temperature_noise_k=0))
-    traces = [fill_store(site, 3600 * hours, 60, START_MS + at * HOUR_MS, plant=plant) for at, hours in ((0, 35), (38, 13))]
+    plant = Plant(
+        site.points["p1"].settings, station_load(1, 45), InstrumentErrors(flow_noise_percent=0, temperature_noise_k=0)
+    )
+    traces = [
+        fill_store(site, 3600 * hours, 60, START_MS + at * HOUR_MS, plant=plant) for at, hours in ((0, 35), (38, 13))
+    ]
     with create_store(site.state_dir) as store, store.transaction():
         close_complete_periods(store, site, is_clock_verified=True)
     return site, traces

@@ -18,7 +18,9 @@ FEBRUARY_MS, KW = JANUARY_MS + 17 * DAY_MS, 515.18
 def site(tmp_path, request):
     site = make_site(tmp_path, site="keep_days = 0.01", point="max_gap_s = 90")
     plant, late_ms = Plant(site.points["p1"].settings, LOADS["steady"]), 1_770_000 if "next" in request.param else 0
-    fill_store(site, 2 * 3600, 60, FEBRUARY_MS - 28 * HOUR_MS + 1_800_000, plant=plant)  # to 25.5 h before the month ends
+    fill_store(
+        site, 2 * 3600, 60, FEBRUARY_MS - 28 * HOUR_MS + 1_800_000, plant=plant
+    )  # to 25.5 h before the month ends
     fill_store(site, 4 * 3600, 60, FEBRUARY_MS + 10 * HOUR_MS + 1_800_000 + late_ms, plant=plant)
     if request.param != "open":
         close_all_periods(site)

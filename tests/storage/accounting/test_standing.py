@@ -5,7 +5,7 @@ import time
 import pytest
 
 from heatclamp.config import HOUR_MS, load_site
-from heatclamp.storage.accounting import read_summaries, read_status
+from heatclamp.storage.accounting import read_status, read_summaries
 from heatclamp.ui.point_state import assess_point_state
 
 from box import HOUR_KWH, SimulatedBox

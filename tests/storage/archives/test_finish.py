@@ -16,23 +16,35 @@ from heatclamp.analysis import stored_totals
 from heatclamp.cli.main import app
 from heatclamp.common.alarms import Alarms
 from heatclamp.common.errors import Failure, InputError
-from heatclamp.config import HOUR_MS, lock_state_dir, load_site
+from heatclamp.config import HOUR_MS, load_site, lock_state_dir
 from heatclamp.simulators.loads import constant_load
 from heatclamp.simulators.plant import Plant
 from heatclamp.storage.store import create_store, prune_store
 
-from box import SAMPLES_PER_DAY, HOUR_KWH, SimulatedBox
+from box import HOUR_KWH, SAMPLES_PER_DAY, SimulatedBox
 from browser import document_text
 from scenarios import close_all_periods, run_forwarder
 from servers import free_port
-from sites import JANUARY_MS, export_rows, fill_store, heatclamp, influx_table, invoke, invoke_json, latest_block, make_site
+from sites import (
+    JANUARY_MS,
+    export_rows,
+    fill_store,
+    heatclamp,
+    influx_table,
+    invoke,
+    invoke_json,
+    latest_block,
+    make_site,
+)
 
 VIENNA = 'timezone = "Europe/Vienna"'
 CUSTOMER = '[customer]\nname = "Huber <Dairy>"\n'
 
 
 def record(site, from_h, to_h, load=1):
-    fill_store(site, round((to_h - from_h) * 3600), 60, JANUARY_MS + round(from_h * HOUR_MS), constant_load(load, 90, 60))
+    fill_store(
+        site, round((to_h - from_h) * 3600), 60, JANUARY_MS + round(from_h * HOUR_MS), constant_load(load, 90, 60)
+    )
     close_all_periods(site)
 
 
@@ -81,8 +93,8 @@ def test_two_campaigns_on_one_box_reach_influxdb_apart(tmp_path, influxd, databa
 KILLER = """
 import os, shutil, signal, sys
 from pathlib import Path
-from heatclamp.analysis.campaigns import finish
-from heatclamp.daemon.site import load_site
+from heatclamp.config import load_site
+from heatclamp.storage.archives import finish_campaign
 
 def run(folder, steps):
     def count(event, arguments):
@@ -93,7 +105,7 @@ def run(folder, steps):
 
     site = load_site(folder / "site.toml")
     sys.addaudithook(count)
-    finish(site, folder / "a.zip", 1_800_000_000_000, True, print, lambda _: None)
+    finish_campaign(site, folder / "a.zip", 1_800_000_000_000, True, print, lambda _: None)
     os._exit(0)
 
 box = Path(sys.argv[1])
@@ -310,7 +322,9 @@ def test_a_state_directory_that_was_moved_away_is_sent_whole(tmp_path):
         box.run_samples(SAMPLES_PER_DAY + 9)
         box.stop(is_clean=True)
         invoke("resend", "-c", box.site.path)
-        assert sum(box.bucket_values("heat_daily").values()) < 0.95 * box.ledger_kwh  # its daemon will go on with the day
+        assert (
+            sum(box.bucket_values("heat_daily").values()) < 0.95 * box.ledger_kwh
+        )  # its daemon will go on with the day
         box.site.state_dir.rename(tmp_path / "old")
         invoke("resend", "-c", edited(box.site, "[site]", '[site]\nstate_dir = "old"').path)
         for span in ("heat_daily", "heat_hourly"):

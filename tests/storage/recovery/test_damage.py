@@ -9,7 +9,7 @@ from heatclamp.config import HOUR_MS, format_iso
 from heatclamp.storage.accounting import read_status
 from heatclamp.storage.store import read_store
 
-from box import SAMPLES_PER_DAY, HOUR_KWH, SimulatedBox
+from box import HOUR_KWH, SAMPLES_PER_DAY, SimulatedBox
 from sites import JANUARY_MS, export_rows, flip_bit, heatclamp, invoke, invoke_json, stored_samples
 
 COUNT = 3 * SAMPLES_PER_DAY * 5
@@ -59,7 +59,7 @@ def events(box):
 def assert_books_are_whole(box):
     days = [float(row["heat_kwh"]) for row in export_rows(box.site, "daily")]
     assert days[1:3] == pytest.approx([24 * HOUR_KWH] * 2, rel=1e-4)
-    assert list(box.bucket("heat_daily").values()) == pytest.approx(days[:3])
+    assert list(box.bucket_values("heat_daily").values()) == pytest.approx(days[:3])
     assert read_status(box.site)["points"]["p0"]["heat_kwh"] == pytest.approx(box.ledger_kwh, rel=1e-4)
     assert "corrupt store" in box.daemon.alarms.active()
     assert invoke_json("replay", box.site.state_dir)["agrees"]
@@ -71,12 +71,12 @@ def test_a_bad_page_costs_only_its_samples_and_their_times_are_told(box, keep_da
     spoil_page_of_samples(box, 30)
     box.keep_days = keep_days
     box.write_site()
-    box.meter(1)
+    box.run_samples(1)
     gone_ms = sorted(times_ms - {at_ms for _, at_ms in box.sample_times})
     assert 0 < len(gone_ms) <= 4096 / 4  # each has four bytes that do not compress
     (event,) = read_status(box.site)["points"]["p0"]["events"]
     assert (event["start"], event["end"]) == (format_iso(gone_ms[0] - 120_000), format_iso(gone_ms[-1] + 120_000))
-    box.meter(1)
+    box.run_samples(1)
     assert_books_are_whole(box)
 
 
@@ -84,8 +84,8 @@ def test_a_flipped_bit_in_a_sample_fails_the_backup_and_is_repaired(box):
     flip_a_bit(box, place_of_samples(box, 30) + 40)
     failed = heatclamp("backup", "-c", box.site.path, "-o", box.folder / "backup.sqlite", code=1)
     assert ("is damaged" in failed.stderr, (box.folder / "backup.sqlite").exists()) == (True, False)
-    box.meter(1)
-    powers_kw = list(box.bucket("heat", "power_kw").values())
+    box.run_samples(1)
+    powers_kw = list(box.bucket_values("heat", "power_kw").values())
     assert powers_kw == pytest.approx([HOUR_KWH] * (COUNT + 1), rel=2e-4)
     assert events(box) == []
     assert_books_are_whole(box)
@@ -95,7 +95,7 @@ def test_a_flipped_bit_in_a_sample_fails_the_backup_and_is_repaired(box):
 @pytest.mark.parametrize("offset", [0, 16, 18, 19, 20, 21, 47, 59, 62, 63, 69])
 def test_a_flipped_bit_in_the_header_loses_nothing(box, offset):
     overwrite(box, offset, bytes([box.path.read_bytes()[offset] ^ 4 << (offset == 47)]))
-    box.meter(1)
+    box.run_samples(1)
     assert len(box.sample_times) == COUNT + 1
     assert_books_are_whole(box)
 
@@ -114,16 +114,16 @@ def test_a_flipped_bit_in_the_header_loses_nothing(box, offset):
 )
 def test_a_damaged_row_is_made_again(box, change):
     sql(box, f"UPDATE {change}")
-    box.meter(1)
-    assert list(box.bucket("heat_hourly").values())[1:72] == pytest.approx([HOUR_KWH] * 71, rel=1e-4)
+    box.run_samples(1)
+    assert list(box.bucket_values("heat_hourly").values())[1:72] == pytest.approx([HOUR_KWH] * 71, rel=1e-4)
     assert_books_are_whole(box)
 
 
 def test_files_that_are_deleted_under_the_daemon_are_written_again_by_the_next_commit(box):
-    box.meter(1)
+    box.run_samples(1)
     for path in box.site.state_dir.iterdir():
         path.unlink()
-    box.meter(1)
+    box.run_samples(1)
     assert "deleted" in box.daemon.alarms.active()["corrupt store"]
     box.stop(is_clean=False)
     assert invoke_json("replay", box.site.state_dir)["samples"] == COUNT + 2
@@ -131,7 +131,7 @@ def test_files_that_are_deleted_under_the_daemon_are_written_again_by_the_next_c
 
 def test_restore_fills_the_holes_from_a_backup_and_keeps_what_is_newer(box):
     invoke("backup", "-c", box.site.path, "-o", backup := box.folder / "backup.sqlite")
-    box.meter(SAMPLES_PER_DAY)
+    box.run_samples(SAMPLES_PER_DAY)
     box.stop(is_clean=True)
     spoil_page_of_samples(box, 30)
     assert invoke_json("restore", "-c", box.site.path, backup)["gone"] == []
@@ -143,7 +143,7 @@ def test_restore_fills_the_holes_that_a_salvage_has_left(box):
     invoke("backup", "-c", box.site.path, "-o", backup := box.folder / "backup.sqlite")
     before = stored_samples(box.site, "p0")
     spoil_page_of_samples(box, 30)
-    box.meter(1)
+    box.run_samples(1)
     box.stop(is_clean=True)
     assert len(stored_samples(box.site, "p0")) < COUNT
     invoke("restore", "-c", box.site.path, backup)
@@ -169,11 +169,11 @@ def test_without_the_checkpoint_after_the_pruned_blocks_all_samples_and_totals_s
     box.keep_days = 1
     box.write_site()
     for _ in range(3):
-        box.meter(1)
+        box.run_samples(1)
     box.stop(is_clean=True, for_ms=1000)
     count = len(stored_samples(box.site, "p0"))
     sql(box, "UPDATE checkpoints SET state = x'00' WHERE block IN (SELECT id FROM blocks WHERE pruned)")
-    box.meter(0)
+    box.run_samples(0)
     assert [one["text"][:24] for one in events(box)] == ["a checkpoint was damaged"]
     assert len(stored_samples(box.site, "p0")) >= count - 30  # an hour more may be pruned
     assert_books_are_whole(box)
@@ -184,7 +184,7 @@ def test_a_backup_does_not_undo_what_pruning_has_joined(box):
     box.keep_days = 1
     box.write_site()
     for _ in range(3):
-        box.meter(1)
+        box.run_samples(1)
     box.stop(is_clean=True, for_ms=1000)
     hours = export_rows(box.site, "hourly")
     spoil_page_of_samples(box, 65)

@@ -8,7 +8,15 @@ from hypothesis import strategies as st
 from heatclamp.models import Totals
 from heatclamp.models.operation.figures import SUMMED_FIELDS, Figures, Peak
 from heatclamp.models.uncertainty.budget import TERM_TITLES
-from heatclamp.storage.store import CorruptStoreError, NewSamples, SamplePosition, append_samples, create_store, read_store, walk_history
+from heatclamp.storage.store import (
+    CorruptStoreError,
+    NewSamples,
+    SamplePosition,
+    append_samples,
+    create_store,
+    read_store,
+    walk_history,
+)
 from heatclamp.storage.store.tables.samples import SampleChunk
 from heatclamp.storage.store.tables.serialization import pack_figures, pack_totals, unpack_figures, unpack_totals
 
@@ -62,7 +70,7 @@ def test_a_pack_with_one_flipped_bit_is_repaired_and_one_with_two_is_not(tmp_pat
     for at in (0, 100, -1):
         assert pack._replace(data=flip_bit(pack.data, at, at % 8)).repaired() == pack
     assert pack._replace(data=flip_bit(flip_bit(pack.data, 0), 9)).repaired() is None
-    assert pack._replace(last_ms=pack.last_offset_ms + 1).repaired() is None
+    assert pack._replace(last_offset_ms=pack.last_offset_ms + 1).repaired() is None
 
 
 @pytest.mark.parametrize("first", [0, 60, 120])

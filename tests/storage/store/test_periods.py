@@ -4,7 +4,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from heatclamp.analysis import stored_totals
-from heatclamp.config import HOUR_MS, to_epoch_ms, to_datetime, period_bounds
+from heatclamp.config import HOUR_MS, period_bounds, to_datetime, to_epoch_ms
 from heatclamp.daemon.service import Daemon
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import InstrumentErrors, Plant
@@ -20,7 +20,9 @@ def ms(text):
 
 def steady(site):
     """515.180 kW, without noise, from sensors that need no correction."""
-    return Plant(site.points["p1"].settings, LOADS["steady"], InstrumentErrors(flow_noise_percent=1e-4, temperature_noise_k=1e-4))
+    return Plant(
+        site.points["p1"].settings, LOADS["steady"], InstrumentErrors(flow_noise_percent=1e-4, temperature_noise_k=1e-4)
+    )
 
 
 def closed(site, span):

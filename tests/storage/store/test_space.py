@@ -15,10 +15,10 @@ from heatclamp.daemon.service import Daemon
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Plant
 from heatclamp.storage.accounting import Account, read_status
-from heatclamp.storage.store import NewSamples, append_samples, create_store, prune_store, read_store, estimate_space
+from heatclamp.storage.store import NewSamples, append_samples, create_store, estimate_space, prune_store, read_store
 from heatclamp.storage.store.file_swap import old_stores
 
-from box import SAMPLES_PER_DAY, HOUR_KWH, SimulatedBox
+from box import HOUR_KWH, SAMPLES_PER_DAY, SimulatedBox
 from prerequisites import ROOT
 from scenarios import close_all_periods
 from sites import (
@@ -31,8 +31,8 @@ from sites import (
     invoke,
     invoke_json,
     make_site,
-    stored_samples,
     simulated_records,
+    stored_samples,
 )
 
 
@@ -59,7 +59,9 @@ def test_a_commit_of_ten_points_writes_about_three_pages(tmp_path):
             times_ms = (JANUARY_MS + 1000 * np.arange(start, start + 5)).tolist()
             with store.transaction():
                 for name, setup in site.points.items():
-                    entry = NewSamples(setup, store.setups.get_or_add(setup), times_ms, records[name][start : start + 5])
+                    entry = NewSamples(
+                        setup, store.setups.get_or_add(setup), times_ms, records[name][start : start + 5]
+                    )
                     tails[name] = next(append_samples(store, tails[name], entry)).block
         pages = store.db.execute("PRAGMA wal_checkpoint").fetchone()[1]
     assert pages / 62 < 3.2
@@ -97,9 +99,7 @@ def test_what_outlives_pruning_takes_under_1_kb_an_hour_and_gives_the_same_hours
 @pytest.mark.parametrize("has_leapt", [False, True])
 def test_within_a_pruned_day_each_hour_keeps_its_own_heat(tmp_path, has_leapt):
     with SimulatedBox(tmp_path, keep_days=0.1) as box:
-        box.flow_m3h = lambda: (
-            box.rng.uniform(14.9999, 15.0001) / (2 if box.true_ms > JANUARY_MS + 36 * HOUR_MS else 1)
-        )
+        box.flow_m3h = lambda: box.rng.uniform(14.9999, 15.0001) / (2 if box.true_ms > JANUARY_MS + 36 * HOUR_MS else 1)
         box.run_samples(6)
         for error_ms in (10 * HOUR_MS, 0) if has_leapt else ():
             box.stop(is_clean=True, for_ms=1000)
@@ -128,7 +128,12 @@ def test_pruning_keeps_a_reading_of_the_reference_meter_for_each_hour(tmp_path):
         store.references.add("p1", 1, [(JANUARY_MS + minute * 60_000, b"x") for minute in range(10, 181, 10)])
     prune_all(site)
     with read_store(site.state_dir) as store:
-        assert [(row[1] - JANUARY_MS) // 60_000 for row in store.references.raw_readings("p1", 0, 2**61)] == [10, 60, 120, 180]
+        assert [(row[1] - JANUARY_MS) // 60_000 for row in store.references.raw_readings("p1", 0, 2**61)] == [
+            10,
+            60,
+            120,
+            180,
+        ]
 
 
 def test_the_days_that_the_space_holds_are_those_that_pruning_leaves(tmp_path):
@@ -160,7 +165,7 @@ def test_on_a_full_disk_the_store_from_before_the_upgrade_goes_before_any_sample
     prune_all(site, JANUARY_MS)
     (kept,) = old_stores(site.state_dir)
     usage = shutil.disk_usage(tmp_path)
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(unblocked=0) if kept.exists() else usage)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=0) if kept.exists() else usage)
     prune_all(site, JANUARY_MS)
     with read_store(site.state_dir) as store:
         assert (kept.exists(), store.latest_pruned("dryer")) == (False, None)
@@ -202,6 +207,6 @@ def test_a_salvage_on_a_tight_disk_takes_what_fits_and_says_what_does_not(tmp_pa
     with create_store(site.state_dir) as store:
         store.db.execute("UPDATE checkpoints SET crc = 1 WHERE block = 1")
     usage = shutil.disk_usage(tmp_path)
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(unblocked=free_bytes))
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=free_bytes))
     gone = invoke_json("restore", "-c", site.path)["gone"]
     assert (len(stored_samples(site)), any("no room" in one["text"] for one in gone)) == (count, count < 4 * 3600)

@@ -47,10 +47,18 @@ def test_samples_and_totals_are_committed_together_or_not_at_all(tmp_path):
         )
         with pytest.raises(sqlite3.Error):
             recorder.commit()
-        assert (latest_block(site).cumulative_count, len(stored_samples(site)), latest_block(site, "p2")) == (2, 2, None)
+        assert (latest_block(site).cumulative_count, len(stored_samples(site)), latest_block(site, "p2")) == (
+            2,
+            2,
+            None,
+        )
         store.db.execute("DROP TRIGGER t")
         recorder.commit()
-    assert (latest_block(site).cumulative_count, len(stored_samples(site)), len(stored_samples(site, "p2"))) == (4, 4, 2)
+    assert (latest_block(site).cumulative_count, len(stored_samples(site)), len(stored_samples(site, "p2"))) == (
+        4,
+        4,
+        2,
+    )
 
 
 @pytest.mark.parametrize(

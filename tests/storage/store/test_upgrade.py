@@ -21,7 +21,7 @@ from heatclamp.daemon.clock import Clock
 from heatclamp.daemon.housekeeping import Housekeeping
 from heatclamp.daemon.recorder import Recorder
 from heatclamp.storage.recovery import StoreConnections
-from heatclamp.storage.store import upgrade_space_shortage, read_header, read_store
+from heatclamp.storage.store import read_header, read_store, upgrade_space_shortage
 from heatclamp.storage.store.file_swap import old_stores
 
 from prerequisites import RELEASE_0_1, RELEASE_0_2, ROOT, run_release
@@ -37,8 +37,8 @@ from sites import (
     latest_block,
     make_site,
     metering,
-    wait_for_samples,
     stored_samples,
+    wait_for_samples,
     wait_until,
 )
 from upgrades import compare_after_upgrade
@@ -120,7 +120,7 @@ def test_it_replays_to_its_totals_and_its_samples_go_out_as_they_would_have(old)
 
 KILLER = """
 import os, pathlib, sys
-from heatclamp.daemon import store
+from heatclamp.storage import store
 steps = int(sys.argv[2])
 def step(*_):
     global steps
@@ -196,7 +196,12 @@ def test_its_periods_get_their_figures_before_their_samples_go(old):
 @pytest.mark.long
 @pytest.mark.parametrize("seed", range(2))
 def test_a_box_that_release_0_2_has_put_through_random_faults(tmp_path, releases, seed):
-    assert compare_after_upgrade(tmp_path, releases[RELEASE_0_2], seed) >= {"corrected", "damaged", "renamed", "backlog"}
+    assert compare_after_upgrade(tmp_path, releases[RELEASE_0_2], seed) >= {
+        "corrected",
+        "damaged",
+        "renamed",
+        "backlog",
+    }
 
 
 @pytest.mark.long
@@ -205,7 +210,11 @@ def test_a_store_that_release_0_2_has_taken_over_from_0_1(old, releases):
     run_release(releases[RELEASE_0_2], ADDER, site.path)
     days = export_rows(site, "daily")
     run_forwarder(site)
-    assert (version(site), export_rows(site, "daily"), invoke_json("replay", site.state_dir)["agrees"]) == (3, days, True)
+    assert (version(site), export_rows(site, "daily"), invoke_json("replay", site.state_dir)["agrees"]) == (
+        3,
+        days,
+        True,
+    )
     assert [line for line in server.accepted if line.startswith("heat,")][: len(lines)] == lines
     assert latest_block(site).totals.samples == totals["samples"] + 61
 
@@ -234,7 +243,7 @@ def test_an_old_backup_restores_into_an_empty_folder(tmp_path, fixture):
 async def test_on_a_full_disk_the_old_store_stays_and_samples_wait_until_there_is_room(old, monkeypatch):
     site, _, _, totals = old
     usage, before = shutil.disk_usage(site.state_dir), (site.state_dir / "heatclamp.sqlite").read_bytes()
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(unblocked=100_000))
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=100_000))
     assert "free 2 MiB more" in upgrade_space_shortage(site.state_dir)
     async with metering(site) as (_, daemon):
         await wait_until(lambda: "free 2 MiB more" in daemon.alarms.active().get("store", ""))

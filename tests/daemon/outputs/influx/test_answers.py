@@ -16,7 +16,17 @@ from heatclamp.storage.store import read_store
 
 from scenarios import assert_influx_holds_the_store, drain_backlog, run_forwarder
 from servers import ScriptedServer, fetch, make_private_ca
-from sites import JANUARY_MS, fill_store, heatclamp, heatclamp_json, influx_table, make_site, metering, wait_for_samples, wait_until
+from sites import (
+    JANUARY_MS,
+    fill_store,
+    heatclamp,
+    heatclamp_json,
+    influx_table,
+    make_site,
+    metering,
+    wait_for_samples,
+    wait_until,
+)
 
 OK = 204, {}, ""
 
@@ -193,6 +203,8 @@ def test_an_answer_without_end_is_cut_off():
     with socket.create_server(("127.0.0.1", 0)) as listener:
         (server := threading.Thread(target=babble)).start()
         with pytest.raises(InfluxUnavailable, match="502"):
-            InfluxClient(InfluxSettings(url=f"http://127.0.0.1:{listener.getsockname()[1]}", bucket="b")).write(["m v=1"])
+            InfluxClient(InfluxSettings(url=f"http://127.0.0.1:{listener.getsockname()[1]}", bucket="b")).write(
+                ["m v=1"]
+            )
         server.join()
     assert sum(sent) < 2**26

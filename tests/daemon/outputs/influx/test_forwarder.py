@@ -15,7 +15,7 @@ from heatclamp.storage.influx import InfluxClient, sample_lines
 
 from cases import make_samples
 from servers import Influxd, VictoriaMetrics, wait_for
-from sites import influx_table, latest_block, make_site, metering, wait_for_samples, stored_samples, wait_until
+from sites import influx_table, latest_block, make_site, metering, stored_samples, wait_for_samples, wait_until
 
 
 async def test_simulator_to_influxd_gives_the_stores_totals_within_u_of_the_truth(tmp_path, influxd, database):
@@ -92,7 +92,9 @@ async def test_names_stay_text(tmp_path, influxd, database):
 
 
 def test_floats_of_any_size_arrive_exactly_and_as_floats(influxd, database):
-    readings = make_samples(flow_m3h=[0, 1e-300, 1e-7, 15, 999_999], t_supply_c=[60, 90, 60.00001, 90, 200], t_return_c=60)
+    readings = make_samples(
+        flow_m3h=[0, 1e-300, 1e-7, 15, 999_999], t_supply_c=[60, 90, 60.00001, 90, 200], t_return_c=60
+    )
     results = Meter(Installation(), FIRST_EDITION).compute(readings)  # which takes no reading for a spike
     influx = InfluxClient(InfluxSettings(url=influxd.url, api="v1", bucket=database))
     assert influx.write(sample_lines("", 1000 * np.arange(5), results)) is None

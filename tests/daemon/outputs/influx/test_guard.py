@@ -40,7 +40,9 @@ NAME = "Süd, 'x' $point"
 
 
 def record(site, from_h, to_h, load=1):
-    fill_store(site, round((to_h - from_h) * 3600), 60, JANUARY_MS + round(from_h * HOUR_MS), constant_load(load, 90, 60))
+    fill_store(
+        site, round((to_h - from_h) * 3600), 60, JANUARY_MS + round(from_h * HOUR_MS), constant_load(load, 90, 60)
+    )
     close_all_periods(site)
 
 
@@ -99,7 +101,9 @@ def test_an_old_image_leaves_the_only_copy_alone(old_image, filed, influxd, data
     assert "old image" in alarms["influx conflict"]
     assert alarms.keys() == {"influx conflict"}
     assert (filed("daily"), filed("hourly")) == ({0: 24}, dict.fromkeys([*range(27), 30, 31], 1))
-    assert influxd.query("SELECT last(heat_kwh) FROM heat", database)[0]["last"] == latest_block(old_image).totals.heat_kwh
+    assert (
+        influxd.query("SELECT last(heat_kwh) FROM heat", database)[0]["last"] == latest_block(old_image).totals.heat_kwh
+    )
     assert (read_status(old_image)["held"], run_forwarder(old_image)) == (2, alarms)  # after a restart too
     (missing,) = influxd.query("SELECT sum(missing_s) + sum(missing_before_s) AS s FROM heat_hourly", database)
     assert missing["s"] == pytest.approx(3 * 3600, abs=100)  # the bucket has the rest of the image's gap
@@ -466,7 +470,7 @@ def test_what_is_held_back_stays_so_when_the_guard_goes_off(old_image, server, f
 async def test_a_query_that_hangs_holds_up_no_sample_and_the_hours_follow(
     tmp_path, server, database, filed, monkeypatch
 ):
-    monkeypatch.setattr("heatclamp.storage.influx.queries._GLITCH_S", 0.1)
+    monkeypatch.setattr("heatclamp.storage.influx.queries._GLITCH_RETRY_FOR_S", 0.1)
     is_asked, released = threading.Event(), threading.Event()
     server.on_query = lambda route: is_asked.set() or (released.wait(120) and (504, {}, ""))
     record(

@@ -5,7 +5,7 @@ import pytest
 from heatclamp.common.alarms import Alarms
 from heatclamp.config.alarm_kinds import DEVICE, FLAG_ALARMS
 from heatclamp.daemon.outputs.notices.collector import ChangeCollector
-from heatclamp.daemon.outputs.notices.messages import notice_document, make_entry, merge_notices, make_notice
+from heatclamp.daemon.outputs.notices.messages import make_entry, make_notice, merge_notices, notice_document
 
 from sites import JANUARY_MS, make_site
 

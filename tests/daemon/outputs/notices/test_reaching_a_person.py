@@ -35,7 +35,7 @@ def told(web, key):
 
 
 async def test_no_alarm_ends_while_the_meter_is_silent_or_the_daemon_is_down(tmp_path, monkeypatch):
-    monkeypatch.setattr("heatclamp.config.Site.old_after_s", lambda *_: 0.1)
+    monkeypatch.setattr("heatclamp.config.Site.stale_after_s", lambda *_: 0.1)
     with ScriptedServer() as web:
         site = make_site(tmp_path, bus="timeout_s = 0.1", more=hook(web))
         async with simulated_rig(site, "steady") as rig:
@@ -182,7 +182,7 @@ async def mqtt_findings(site):
 
 @pytest.mark.parametrize("allowed", ["elsewhere/#", "heatclamp/test/+"])
 async def test_a_broker_that_denies_our_messages_is_an_alarm(tmp_path, monkeypatch, allowed):
-    monkeypatch.setattr("heatclamp.daemon.outputs.mqtt.publisher._PROVE_EVERY_S", 0.3)
+    monkeypatch.setattr("heatclamp.daemon.outputs.mqtt.publisher._ACK_INTERVAL_S", 0.3)
     with Mosquitto(tmp_path / "broker", acl=f"topic readwrite {allowed}\n") as broker:
         site = publishing(tmp_path, broker.url)
         ((level, _),) = await mqtt_findings(site)

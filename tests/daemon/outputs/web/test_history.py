@@ -21,7 +21,17 @@ from heatclamp.storage.store import create_store
 
 from browser import open_page
 from servers import fetch
-from sites import export_rows, fill_store, heatclamp_json, invoke, invoke_json, make_site, metering, wait_for_samples, wait_until
+from sites import (
+    export_rows,
+    fill_store,
+    heatclamp_json,
+    invoke,
+    invoke_json,
+    make_site,
+    metering,
+    wait_for_samples,
+    wait_until,
+)
 
 WEB = '[web]\nlisten = "127.0.0.1:0"\n'
 

@@ -14,7 +14,16 @@ from heatclamp.config import load_site
 
 from browser import open_page
 from servers import fetch, free_port, wait_for
-from sites import run_in_background, heatclamp, latest_block, make_site, metering, wait_for_samples, run_simulator, wait_until
+from sites import (
+    heatclamp,
+    latest_block,
+    make_site,
+    metering,
+    run_in_background,
+    run_simulator,
+    wait_for_samples,
+    wait_until,
+)
 
 WEB = '[web]\nlisten = "127.0.0.1:0"\n'
 NAME = '<img src=x> "Süd"'
