@@ -74,7 +74,8 @@ def zero(
         return
     recordings.print_assumptions(recording)
     echo(
-        f"The offset is {format_with_u95(result['offset'], result['u95'], result['unit'])}, from {result['samples']} samples."
+        f"The offset is {format_with_u95(result['offset'], result['u95'], result['unit'])}, from "
+        f"{result['samples']} samples."
     )
     recordings.print_warnings(result["warnings"])
     print_site_lines(result["site_lines"])

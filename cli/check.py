@@ -63,7 +63,10 @@ def check(
         )
     else:
         counts = Counter(finding.level for finding in checkup.findings)
-        tally = f"{format_count(counts['failure'], 'failure')}, {format_count(counts['warning'], 'warning')}, {counts['ok']} ok"
+        tally = (
+            f"{format_count(counts['failure'], 'failure')}, "
+            f"{format_count(counts['warning'], 'warning')}, {counts['ok']} ok"
+        )
         echo(f"{'FAILED' if has_failed else 'Passed'}: {tally}")
         echo(f"{_next_step(site, checkup)}\n")
         shows_all = details or len(chosen) == 1

@@ -60,6 +60,7 @@ def _print_result(result: FinishResult, site: Site, output: Path) -> None:
     if result.unsent_count:
         command = shlex.join(["heatclamp", "resend", str(output), "-c", str(site.path)])
         echo(
-            f"InfluxDB still lacks {result.unsent_count} samples, hours and days. Once it can be reached, run: {command}"
+            f"InfluxDB still lacks {result.unsent_count} samples, hours and days. Once it can "
+            f"be reached, run: {command}"
         )
     echo(f"Before the next campaign, give {site.path} another site.name.")

@@ -93,7 +93,8 @@ def build_overview(
         warnings.append("nothing was measured in that period; check --from and --to")
     if count := sum(station.values["has_safe_u95"] for station in stations):
         warnings.append(
-            f"with periods from an earlier release, the ± of {format_count(count, 'point')} is on the safe side (marked *)"
+            f"with periods from an earlier release, the ± of {format_count(count, 'point')} is "
+            "on the safe side (marked *)"
         )
     return FleetOverview(stations, *_rank_stations(stations, plant_names), balance_results, warnings)
 

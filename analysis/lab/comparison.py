@@ -202,7 +202,8 @@ def heat_in_shared_time(
     length = format_duration(sum(end_ms - start_ms for start_ms, end_ms in shared_intervals) / 1000)
     return (
         {"heat_kwh": results},
-        f"{length} between {format_iso(shared_intervals[0][0])} and {format_iso(shared_intervals[-1][1])} were measured by all",
+        f"{length} between {format_iso(shared_intervals[0][0])} and "
+        f"{format_iso(shared_intervals[-1][1])} were measured by all",
     )
 
 

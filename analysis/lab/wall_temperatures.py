@@ -122,7 +122,8 @@ def _require_steady(minutes: _MinuteMeans, index: int) -> None:
         )
     if (range_k := float(np.ptp(minutes.t_c[index]))) > MAX_STEADY_RANGE_K:
         raise InputError(
-            f"the water was not steady: the {SIDES[index]} moved by {range_k:.1f} K, and {MAX_STEADY_RANGE_K:g} K are allowed; "
+            f"the water was not steady: the {SIDES[index]} moved by {range_k:.1f} K, and "
+            f"{MAX_STEADY_RANGE_K:g} K are allowed; "
             "give --from and --to of a few steady minutes"
         )
 

@@ -167,7 +167,8 @@ class StoreRecording(Recording):
         setups = dict.fromkeys(setup for _, _, setup in differing)
         names = list(dict.fromkeys(key for setup in setups for key in changed_keys[setup]))
         remark = (
-            f"{point} from {format_iso(start_ms)} to {format_iso(end_ms)} was recorded with settings that differ from today's "
+            f"{point} from {format_iso(start_ms)} to {format_iso(end_ms)} was recorded with "
+            "settings that differ from today's "
             f"({', '.join(names[:5])}{', …' if len(names) > 5 else ''}). "
             "If today's held then too, use `heatclamp correct`"
         )

@@ -154,7 +154,10 @@ def figure_rows(section: ReportSection, zone: ZoneInfo, t: Translator) -> dict[s
     contract, rows = section.contract, {}
     for name, (text, time) in figure_texts(section.values, t).items():
         if time:
-            text = f"{t.localize_numbers(text)}, {t('from')} {t.format_time(datetime.fromisoformat(time).astimezone(zone))}"
+            text = (
+                f"{t.localize_numbers(text)}, {t('from')} "
+                f"{t.format_time(datetime.fromisoformat(time).astimezone(zone))}"
+            )
         elif name == "hours_above_capacity":
             hours, judged = section.values[name], section.values["hours_judged"]
             text = t(

@@ -99,7 +99,8 @@ def plan_correction(
     pruned = store.latest_pruned(setup.name)
     if pruned and pruned.reached_ms >= start_ms:
         raise InputError(
-            f"the raw samples of {setup.name} up to {format_iso(pruned.reached_ms)} are pruned, and cannot be computed again; "
+            f"the raw samples of {setup.name} up to {format_iso(pruned.reached_ms)} are pruned, "
+            "and cannot be computed again; "
             "give a later --from"
         )
     edges_ms = _period_edges_ms(store, setup, start_ms, end_ms)

@@ -285,7 +285,10 @@ class Store:
         If the block is open already, only its `GROWING_COLUMNS` are written, so no other field may have changed.
         """
         row = block.as_row()
-        query = f"UPDATE open_blocks SET ({', '.join(GROWING_COLUMNS)}) = ({', '.join('?' * len(GROWING_COLUMNS))}) WHERE id = ?"
+        query = (
+            f"UPDATE open_blocks SET ({', '.join(GROWING_COLUMNS)}) = "
+            f"({', '.join('?' * len(GROWING_COLUMNS))}) WHERE id = ?"
+        )
         was_open = self.db.execute(query, (*row[-len(GROWING_COLUMNS) :], block.id)).rowcount > 0
         if not was_open:
             self._insert_or_replace("open_blocks", row)

@@ -61,7 +61,10 @@ class LogReader:
         gap_limit = self.flow_stream.gap_limit
         longest_s = gap_limit.longest_interval_s
         changes = f"; where the step is {format_duration(longest_s)}, the limit follows it" if longest_s else ""
-        yield f"a typical step of {format_duration(gap_limit.step_s)}, and a gap limit of {format_duration(max_gap_s)}{changes}"
+        yield (
+            f"a typical step of {format_duration(gap_limit.step_s)}, and a gap limit of "
+            f"{format_duration(max_gap_s)}{changes}"
+        )
         for stream in self.streams[1:]:
             step, gap = format_duration(stream.gap_limit.step_s), format_duration(stream.gap_limit.usual_s)
             yield f"{_role_names(stream)} interpolated to the flow's times, from a step of {step} and up to {gap}"
