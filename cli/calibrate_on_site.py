@@ -62,10 +62,10 @@ def zero(
     with closing(flags.open(sources, recordings.load_optional_site(config), point)) as recording:
         window = recordings.parse_window(start, end, recording.timezone)
 
-        def measure_offset(tick: Callable[[], None]) -> ZeroOffsetResult:
+        def measure_offset(on_progress: Callable[[], None]) -> ZeroOffsetResult:
             track = next(recording.tracks(recording.require_single_point(point), window))
             observer = ZeroOffsetObserver(of)
-            replay(track, [observer], tick)
+            replay(track, [observer], on_progress)
             return observer.result(track.name if track.site else point or "main")
 
         result = recordings.run_with_progress(recording, measure_offset)
@@ -122,7 +122,9 @@ def contact(
             window = window._replace(start_ms=min(window.end_ms, int(time.time() * 1000)) - _TYPED_WINDOW_MS)
         result = recordings.run_with_progress(
             recording,
-            lambda tick: calibrate_contact(recording, point, window, water_by_side, reference_thermometer, tick),
+            lambda on_progress: calibrate_contact(
+                recording, point, window, water_by_side, reference_thermometer, on_progress
+            ),
         )
     if as_json:
         print_json(result)
@@ -218,7 +220,8 @@ def in_place(
     with closing(flags.open(sources or [site.state_dir], site, point)) as recording:
         window = recordings.parse_window(start, end, recording.timezone)
         result = recordings.run_with_progress(
-            recording, lambda tick: calibrate_against_meter(recording, point, window, meter, uses_scatter, tick)
+            recording,
+            lambda on_progress: calibrate_against_meter(recording, point, window, meter, uses_scatter, on_progress),
         )
     if as_json:
         print_json(result)

@@ -72,14 +72,14 @@ def replay(
         make_writer = _revision_writer_factory(site, revision, recording) if revision is not None else None
         assumed: dict[str, list[str]] = {}
 
-        def replay_all(tick: Callable[[], None]) -> list[ReportSection]:
+        def replay_all(on_progress: Callable[[], None]) -> list[ReportSection]:
             sections = []
             for track in recording.tracks(point, window):
                 days = PeriodTotals(track, "day")
                 report_observer = ReportObserver()
                 revision_writer = make_writer and make_writer(track)
                 observers = [observer for observer in (days, report and report_observer, revision_writer) if observer]
-                outcome = replay_track(track, observers, tick)
+                outcome = replay_track(track, observers, on_progress)
                 if revision_writer:
                     revision_writer.finish()
                 recording.finish_track()

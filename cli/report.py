@@ -61,9 +61,9 @@ def report(
         window = recordings.parse_window(start, end, recording.timezone)
         remarks = recording.select_site(window, sites)
 
-        def read_sections(tick: Callable[[], None]) -> list[ReportSection]:
+        def read_sections(on_progress: Callable[[], None]) -> list[ReportSection]:
             return [
-                section_from_store(recording, track, window, site, overrides, None if totals_only else tick)
+                section_from_store(recording, track, window, site, overrides, None if totals_only else on_progress)
                 for track in recording.tracks(point, window)
             ]
 

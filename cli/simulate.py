@@ -120,7 +120,7 @@ def empty_rig(site: Site) -> Rig:
 
 
 def simulated_rig(
-    site: Site, load: str, seed: int = 0, flaws: InstrumentErrors | None = None, keep_truth: bool = False
+    site: Site, load: str, seed: int = 0, errors: InstrumentErrors | None = None, keep_truth: bool = False
 ) -> Rig:
     """Return a rig with a simulated plant behind each point, built just as the site file describes it."""
     if load not in LOADS:
@@ -130,7 +130,7 @@ def simulated_rig(
     start_s = (now_ms - period_bounds(now_ms, "day", site.general.zone)[0]) / 1000 if load == "day" else 0.0
     rig = empty_rig(site)
     for index, (name, setup) in enumerate(site.points.items()):
-        plant = Plant(setup.settings, LOADS[load], flaws, seed + index)
+        plant = Plant(setup.settings, LOADS[load], errors, seed + index)
         reference_device = setup.reference[0] if setup.reference else ""
         roles = "reference", "reference_volume"
         reference_sources = {

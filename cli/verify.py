@@ -124,10 +124,12 @@ def verify(
             remarks = recording.select_site(window, sites)
         recording.warnings += remarks  # so that the protocol has them too
 
-        def replay_point(tick: Callable[[], None]) -> tuple[ReplayOutcome, MeterRegisters, MeterCheckObservers]:
+        def replay_point(on_progress: Callable[[], None]) -> tuple[ReplayOutcome, MeterRegisters, MeterCheckObservers]:
             track = next(recording.tracks(recording.require_single_point(point), window))
             observed = reports.MeterCheckObservers(track, min_delta_t, kind)
-            return *reports.replay_with_registers(recording, track, observed.observers, tick, typed_readings), observed
+            return *reports.replay_with_registers(
+                recording, track, observed.observers, on_progress, typed_readings
+            ), observed
 
         outcome, registers, observed = recordings.run_with_progress(recording, replay_point)
         recordings.require_samples(recording, [outcome])

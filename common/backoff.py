@@ -11,7 +11,7 @@ _MAX_STEPS = 64  # any back-off has reached its limit by then, and the power can
 def backoff_s(failures: int, first_s: float, max_s: float, factor: float = 2) -> float:
     """Return the wait after so many failures in a row.
 
-    It is 0 without a failure and `first_s` after one. Each further one multiplies it by `factor`, up to `longest_s`.
+    It is 0 without a failure and `first_s` after one. Each further one multiplies it by `factor`, up to `max_s`.
     """
     if failures < 1:
         return 0.0

@@ -19,7 +19,7 @@ def check_unpacked_size(
 ) -> int:
     """Return the bytes that these members unpack to, or raise InputError if they are too many or too large.
 
-    `before_bytes` have already come out of other zip files, and count against the same limit.
+    `already_unpacked_bytes` have already come out of other zip files, and count against the same limit.
     """
     if len(members) > MAX_FILES:
         raise InputError(f"{path}: has over {MAX_FILES} files; unpack it yourself, and give them in parts")

@@ -97,7 +97,7 @@ class SiteEditor:
     ) -> str:
         """Return the file's text with the answers that differ from the current ones put in.
 
-        `has_past` says that the store has recorded the point, so that a new name must carry on its totals.
+        `has_history` says that the store has recorded the point, so that a new name must carry on its totals.
         """
         document: Any = tomlkit.parse(text)
         before = tomlkit.parse(text).unwrap()
@@ -173,7 +173,7 @@ class SiteEditor:
                     balance[key] = new
 
     def _with_point_renamed(self, document: Any, name: str, has_history: bool) -> str:
-        """Return the file's text with the point renamed. With `has_past`, `renamed_from` carries on its totals."""
+        """Return the file's text with the point renamed. With `has_history`, `renamed_from` carries on its totals."""
         if name in document["points"]:
             raise InputError(f"there is a point {name} already; choose another name")
         if has_history:

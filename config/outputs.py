@@ -268,9 +268,10 @@ class NotifySettings(OutputSettings):
     heartbeat_url: SecretUrl = SecretStr("")
     heartbeat_s: float = Field(default=300.0, ge=0.1, le=86_400)
     gather_s: float = Field(default=10.0, ge=0, le=3600)  # of quiet, before what has happened goes out as one notice
+    # The kinds of alarm that cause no notice.
     ignore: Annotated[tuple[Annotated[str, AfterValidator(_check_alarm_kind)], ...], _OneOrMore] = Field(
         default=(), max_length=100
-    )  # kinds of alarm
+    )
     timeout_s: float = Field(default=20.0, ge=0.1, le=600)
     ca_file: Path | None = None
     proxy: Proxy = None

@@ -96,9 +96,8 @@ class PointSettings(Installation):
     outdoor: Annotated[str | None, CHANGES_NO_FIGURE] = None  # the outdoor temperature, for the heat signature
     contract: Annotated[Contract | None, CHANGES_NO_FIGURE] = None
     limits: Annotated[Limits | None, CHANGES_NO_FIGURE] = None
-    modbus_unit: Annotated[int | None, CHANGES_NO_FIGURE] = Field(
-        default=None, ge=1, le=247
-    )  # on heatclamp's own Modbus server
+    # The point's unit on heatclamp's own Modbus server.
+    modbus_unit: Annotated[int | None, CHANGES_NO_FIGURE] = Field(default=None, ge=1, le=247)
     reference: Annotated[str | None, CHANGES_NO_FIGURE] = None  # an inline meter's energy, for `verify`
     reference_volume: Annotated[str | None, CHANGES_NO_FIGURE] = None  # and its volume
     reference_interval_s: Annotated[float, CHANGES_NO_FIGURE] = Field(default=900.0, ge=0.1, le=86_400)

@@ -27,9 +27,8 @@ from ..models.spec import Floats
 from .settings import PointSettings
 
 Records = NDArray[np.void]
-DeviceIdentity = dict[
-    str, str
-]  # what a device reports of itself, such as its serial number and the bore that is set in it
+# What a device reports of itself, such as its serial number and the bore that is set in it.
+DeviceIdentity = dict[str, str]
 
 _BORE_TOLERANCE_PERCENT = 0.4  # of the flow
 # The kernel's names for sensors in the computer itself, which cannot be on a pipe.

@@ -22,7 +22,7 @@ class DeviceInfo:
     remarks: Mapping[str, str] = field(default_factory=dict)  # each is only a line in `check`
 
     def with_entry(self, field_name: str, key: str, value: str | float | None) -> Self:
-        """Return a copy with this entry in the field `part`, or without the entry if `value` is None.
+        """Return a copy with this entry in the field `field_name`, or without the entry if `value` is None.
 
         If that changes nothing, return this very object.
         """

@@ -161,9 +161,8 @@ class ModbusDriver:
             raise error from None
         self._link.late_reply_until[self._unit] = 0.0
         self._unanswered_counts = []
-        self._link.delay_next_request(
-            self._link.settings.quiet_s
-        )  # or a device that needs a gap would never get over a timeout
+        # Without this pause, a device that needs a gap would never get over a timeout.
+        self._link.delay_next_request(self._link.settings.quiet_s)
 
     async def _exchange(self, request: ReadRequest, is_speculative: bool = False) -> bytes:
         """Send one request and return the registers of its reply. Raise a `ReadError` if another master is heard."""

@@ -89,7 +89,7 @@ def absent_channels(layers: list[tuple[RawValues, int]]) -> set[str]:
 
 
 def encode_with_missing(profile: Profile, name: str, values: Floats) -> RawValues:
-    """Do as `encode` does, for values that may be NaN.
+    """Do as `encode_channel` does, for values that may be NaN.
 
     Where there is no value, a Modbus float is NaN, and an integer its sentinel. Failing both, the channel is absent.
     """

@@ -58,7 +58,7 @@ class SurfaceSensor:
     def __init__(
         self, pipe: Pipe, surface: Surface, pressure_bar: float, shells: int | None = None, film_factor: float = 1.0
     ) -> None:
-        """A metal wall is one shell, and a plastic one eight, unless `shells` is given. `film` scales the film."""
+        """Model a metal wall as one shell and a plastic one as eight, unless `shells` is given."""
         self._pipe, self._pressure_bar, self._film_factor, self._response_s = (
             pipe,
             pressure_bar,

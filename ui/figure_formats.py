@@ -95,7 +95,7 @@ def format_main_energy(
 ) -> str:
     """Format the heat, or the cooling if there was more of that.
 
-    Cooling is prefixed with the word `cooling`. With `judged_by`, those totals decide which of the two is shown.
+    Cooling is prefixed with the word `cooling`. With `deciding_totals`, those totals decide which of the two is shown.
     """
     deciding = deciding_totals or totals
     if deciding["cooling_kwh"] > deciding["heat_kwh"]:

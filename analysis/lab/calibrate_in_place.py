@@ -1,6 +1,6 @@
 """`calibrate in-place`: fitting our heat and volume to an inline meter's registers.
 
-The recording is cut into stretches between readings of the registers. A fit over them gives the flow's gain, the
+The recording is cut into intervals between readings of the registers. A fit over them gives the flow's gain, the
 offset of Δt and the two contact losses, which are then weighed against what the site file already states.
 """
 
@@ -122,7 +122,7 @@ def calibrate_against_meter(
 ) -> InPlaceResult:
     """Replay a window beside the inline meter's registers, and derive the point's `in_place` table.
 
-    With `uses_scatter`, the scatter between the stretches goes into the table too.
+    With `uses_scatter`, the scatter between the intervals goes into the table too.
     """
     track = next(recording.tracks(recording.require_single_point(point), window))
     track = with_changed_installation(track, lambda installation: installation.replace(in_place=_NEUTRAL_CALIBRATION))
@@ -130,22 +130,22 @@ def calibrate_against_meter(
     outcome, registers = replay_with_registers(recording, track, [load, walls], on_progress)
     recording.finish_track()
     pairs = _split_into_intervals(registers)
-    register_stretches = _interval_arrays(
+    register_intervals = _interval_arrays(
         pairs, [end.totals - start.totals for start, end in pairs], registers.volumes_m3
     )
     mean_load = outcome.mean_load()
-    if outcome.totals.cooling_kwh >= register_stretches.heat_kwh.sum() or mean_load is None:
+    if outcome.totals.cooling_kwh >= register_intervals.heat_kwh.sum() or mean_load is None:
         raise InputError("little or no heat was measured between the readings; choose another period")
-    _require_similar_sums(register_stretches)
-    has_volume = register_stretches.register_m3 is not None
-    delta_t_k = float(register_stretches.heat_kwh.sum() / register_stretches.kwh_per_k.sum())
+    _require_similar_sums(register_intervals)
+    has_volume = register_intervals.register_m3 is not None
+    delta_t_k = float(register_intervals.heat_kwh.sum() / register_intervals.kwh_per_k.sum())
     span_ms = sum(end.time_ms - start.time_ms for start, end in pairs)
     if uses_scatter and (span_ms < _MIN_SCATTER_SPAN_MS or len(pairs) < 10):
         raise InputError(
             f"--use-scatter needs three days, and there are {format_duration(span_ms / 1000)}; leave it out"
         )
 
-    register_fit = fit_registers(register_stretches, registers.step_kwh, registers.step_m3)
+    register_fit = fit_registers(register_intervals, registers.step_kwh, registers.step_m3)
     uncalibrated = walls.installation.replace(in_place=None)
     before = Assessment(with_cautious_values(uncalibrated), *mean_load)
     # A contact that is not stated is taken as bare, which is nearer the truth than ±10 %.
@@ -165,8 +165,8 @@ def calibrate_against_meter(
         start=format_iso(pairs[0][0].time_ms),
         end=format_iso(pairs[-1][1].time_ms),
         stretches=len(pairs),
-        heat_kwh=float(register_stretches.heat_kwh.sum()),
-        reference_kwh=float(register_stretches.register_kwh.sum()),
+        heat_kwh=float(register_intervals.heat_kwh.sum()),
+        reference_kwh=float(register_intervals.register_kwh.sum()),
         has_volume=has_volume,
         has_temperatures=temperatures is not None,
         is_separable=abs(gain_and_offset.correlation(0, 1)) < _INSEPARABLE_CORRELATION,
@@ -245,9 +245,9 @@ def _update_prior(prior: GaussianEstimate, measurements: list[LinearMeasurement]
 
 
 def _split_into_intervals(registers: MeterRegisters) -> list[tuple[PairedReading, PairedReading]]:
-    """Return the first and last readings of stretches of about six hours.
+    """Return the first and last readings of intervals of about six hours.
 
-    No stretch holds a gap, or a step back of a register. If there are too many, the longest are kept.
+    No interval holds a gap, or a step back of a register. If there are too many, the longest are kept.
     """
     volumes_m3 = registers.volumes_m3
     anchors = [anchor for anchor in registers.readings if not volumes_m3 or anchor.time_ms in volumes_m3]
@@ -278,7 +278,7 @@ def _split_into_intervals(registers: MeterRegisters) -> list[tuple[PairedReading
 def _interval_arrays(
     pairs: list[tuple[PairedReading, PairedReading]], parts: list[Totals], volumes_m3: dict[int, float]
 ) -> RegisterIntervals:
-    """Gather our totals, their sensitivities and the registers' gains over each stretch, as the fit needs them."""
+    """Gather our totals, their sensitivities and the registers' gains over each interval, as the fit needs them."""
     gains_m3 = [volumes_m3[end.time_ms] - volumes_m3[start.time_ms] for start, end in pairs if volumes_m3]
     return RegisterIntervals(
         heat_kwh=np.array([part.heat_kwh for part in parts]),

@@ -152,7 +152,10 @@ class ReplayOutcome:
 def replay(
     track: Track, observers: Sequence[ReplayObserver] = (), on_progress: Callable[[], None] = lambda: None
 ) -> ReplayOutcome:
-    """Compute a track, show each batch to the observers, and return the outcome. `tick` is called after each batch."""
+    """Compute a track, show each batch to the observers, and return the outcome.
+
+    `on_progress` is called after each batch.
+    """
     outcome = ReplayOutcome(track)
     for batch, results, inside in replay_batches(outcome):
         for observer in observers:

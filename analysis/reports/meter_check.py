@@ -126,7 +126,7 @@ class MeterCheckResult:
 
     start: str
     end: str
-    heat_kwh: float  # ours, over the stretches compared; for a cooling meter, the cooling
+    heat_kwh: float  # ours, over the intervals compared; for a cooling meter, the cooling
     heat_u95_kwh: float
     reference_kwh: float
     resolution_kwh: float
@@ -163,19 +163,19 @@ def verify_meter(
 ) -> MeterCheckResult:
     """Compare the register's gain with our energy, and judge the meter.
 
-    `time_s` is the ± of the readings' times. No verdict is given if the difference looks like a misreading, or if our
-    temperatures were calibrated against this very meter.
+    `time_tolerance_s` is the ± of the readings' times. No verdict is given if the difference looks like a
+    misreading, or if our temperatures were calibrated against this very meter.
     """
     if len(registers.boundary_readings) < 2:
         remedy = "record for longer, or check the readings' times and zone"
         raise InputError(f"fewer than two readings of the register lie within the recording; {remedy}")
     warnings: list[Phrase] = []
     load, figures = observers.load, observers.figures()
-    stretches = _comparable_intervals(registers.boundary_readings, warnings)
+    intervals = _comparable_intervals(registers.boundary_readings, warnings)
     kind = load.kind
-    ours = _our_totals(stretches)
-    reference_kwh = sum(last.register_kwh - first.register_kwh for first, last in stretches)
-    span_s = sum(last.time_ms - first.time_ms for first, last in stretches) / 1000
+    ours = _our_totals(intervals)
+    reference_kwh = sum(last.register_kwh - first.register_kwh for first, last in intervals)
+    span_s = sum(last.time_ms - first.time_ms for first, last in intervals) / 1000
     kwh, u95_kwh = _energy_with_u95(ours, kind)
     if kwh <= 0 or not load.kwh:
         raise InputError(
@@ -191,13 +191,13 @@ def verify_meter(
 
     mean_kw = kwh / (span_s - ours.missing_s) * 3600
     if ours.missing_s:
-        ends_ms = stretches[0][0].time_ms, stretches[-1][1].time_ms
+        ends_ms = intervals[0][0].time_ms, intervals[-1][1].time_ms
         gap_fill = observers.gaps.estimate_between(*ends_ms, ours.missing_s, mean_kw, is_heat=kind == "heat")
         kwh, u95_kwh = kwh + gap_fill.kwh, math.hypot(u95_kwh, gap_fill.u95_kwh)
         warnings.append(gap_fill.explanation)
-    # Each end of each stretch is off by up to half a step of the register, and by the error in its time.
+    # Each end of each interval is off by up to half a step of the register, and by the error in its time.
     reading_percent = _reading_u95_percent(
-        math.hypot(registers.step_kwh, 2 * mean_kw * time_tolerance_s / 3600), len(stretches), kwh
+        math.hypot(registers.step_kwh, 2 * mean_kw * time_tolerance_s / 3600), len(intervals), kwh
     )
 
     error = _deviation(reference_kwh / kwh, 100 * u95_kwh / kwh, reading_percent, limit_percent)
@@ -222,8 +222,8 @@ def verify_meter(
     else:
         judgement = _judge(error, other_limit_percent, outcome, 100 * u95_kwh / kwh)
     return MeterCheckResult(
-        start=format_iso(stretches[0][0].time_ms),
-        end=format_iso(stretches[-1][1].time_ms),
+        start=format_iso(intervals[0][0].time_ms),
+        end=format_iso(intervals[-1][1].time_ms),
         heat_kwh=kwh,
         heat_u95_kwh=u95_kwh,
         reference_kwh=reference_kwh,
@@ -240,8 +240,8 @@ def verify_meter(
         in_service=nameplate.is_in_service,
         other_limit_percent=other_limit_percent,
         other_verdict=judgement.other_verdict,
-        first_reading_kwh=stretches[0][0].register_kwh,
-        last_reading_kwh=stretches[-1][1].register_kwh,
+        first_reading_kwh=intervals[0][0].register_kwh,
+        last_reading_kwh=intervals[-1][1].register_kwh,
         flow=flow,
         delta_t=delta_t,
         parts=[
@@ -349,21 +349,21 @@ def _energy_with_u95(totals: Totals, kind: EnergyKind) -> tuple[float, float]:
 
 
 def _our_totals(intervals: list[ReadingInterval]) -> Totals:
-    """Return the sum of our totals over the stretches."""
+    """Return the sum of our totals over the intervals."""
     return sum((last.totals - first.totals for first, last in intervals), Totals())
 
 
 def _reading_u95_percent(step: float, interval_count: int, gain: float) -> float:
-    """Return U of a register's gain, in percent, from its step: a rectangular error at both ends of each stretch."""
+    """Return U of a register's gain, in percent, from its step: a rectangular error at both ends of each interval."""
     return 100 * 2 * step / math.sqrt(12) * math.sqrt(2 * interval_count) / gain
 
 
 def _comparable_intervals(readings: list[PairedReading], warnings: list[Phrase]) -> list[ReadingInterval]:
-    """Return the stretches that we measured without a gap, or the whole time if there are none.
+    """Return the intervals that we measured without a gap, or the whole time if there are none.
 
     Time that is left out is reported in `warnings`.
     """
-    stretches: list[ReadingInterval] = []
+    intervals: list[ReadingInterval] = []
     left_out_s = 0.0
     for start, end in pairwise(readings):
         if end.register_kwh < start.register_kwh:
@@ -373,13 +373,13 @@ def _comparable_intervals(readings: list[PairedReading], warnings: list[Phrase])
             )
         if end.totals.missing_s > start.totals.missing_s:
             left_out_s += (end.time_ms - start.time_ms) / 1000
-        elif stretches and stretches[-1][1] is start:
-            stretches[-1] = stretches[-1][0], end
+        elif intervals and intervals[-1][1] is start:
+            intervals[-1] = intervals[-1][0], end
         else:
-            stretches.append((start, end))
-    if stretches and left_out_s:
+            intervals.append((start, end))
+    if intervals and left_out_s:
         warnings.append(phrase("gaps left out", length_s=left_out_s))
-    return stretches or [(readings[0], readings[-1])]
+    return intervals or [(readings[0], readings[-1])]
 
 
 def _split_into_parts(registers: MeterRegisters, kind: EnergyKind) -> list[ReadingInterval]:
@@ -388,14 +388,14 @@ def _split_into_parts(registers: MeterRegisters, kind: EnergyKind) -> list[Readi
     Each part grows until the register's step no longer dominates its error.
     """
     volumes_m3 = registers.volumes_m3
-    anchors = [anchor for anchor in registers.readings if not volumes_m3 or anchor.time_ms in volumes_m3]
-    min_length_ms = (anchors[-1].time_ms - anchors[0].time_ms) / _MAX_PARTS if anchors else 0
+    readings = [reading for reading in registers.readings if not volumes_m3 or reading.time_ms in volumes_m3]
+    min_length_ms = (readings[-1].time_ms - readings[0].time_ms) / _MAX_PARTS if readings else 0
     parts: list[ReadingInterval] = []
 
     def is_complete(part: ReadingInterval) -> bool:
         return part[1].time_ms - part[0].time_ms >= min_length_ms and _is_long_enough(part, registers, kind)
 
-    for start, end in pairwise(anchors):
+    for start, end in pairwise(readings):
         if end.totals.missing_s != start.totals.missing_s:
             continue
         adjoins_last = bool(parts) and parts[-1][1] is start
@@ -408,7 +408,7 @@ def _split_into_parts(registers: MeterRegisters, kind: EnergyKind) -> list[Readi
 
 def _is_long_enough(part: ReadingInterval, registers: MeterRegisters, kind: EnergyKind) -> bool:
     """Return whether a part has some volume, and enough energy to be many steps of the register."""
-    first_kwh, last_kwh = (getattr(anchor.totals, f"{kind}_kwh") for anchor in part)
+    first_kwh, last_kwh = (getattr(reading.totals, f"{kind}_kwh") for reading in part)
     return (
         last_kwh - first_kwh > _MIN_STEPS_PER_PART * registers.step_kwh
         and part[1].totals.volume_m3 > part[0].totals.volume_m3

@@ -55,13 +55,15 @@ def write_protocol(
     def local(text: str) -> datetime:
         return datetime.fromisoformat(text).astimezone(zone).replace(tzinfo=None)
 
-    anchors = registers.readings or registers.boundary_readings
-    plotted = [*anchors[:-1][:: len(anchors) // _MAX_CHART_POINTS + 1], anchors[-1]]
-    ours_kwh = [getattr(anchor.totals, f"{check.kind}_kwh") for anchor in plotted]
+    readings = registers.readings or registers.boundary_readings
+    plotted = [*readings[:-1][:: len(readings) // _MAX_CHART_POINTS + 1], readings[-1]]
+    ours_kwh = [getattr(reading.totals, f"{check.kind}_kwh") for reading in plotted]
     ours_kwh[-1] = max(ours_kwh[-1], ours_kwh[0] + check.heat_kwh)  # with what was estimated for gaps
     charts = {
-        "time": [f"{to_datetime(anchor.time_ms, zone):%Y-%m-%d %H:%M:%S}" for anchor in plotted],
-        "inline": [round((anchor.register_kwh - plotted[0].register_kwh) / display.unit_kwh, 9) for anchor in plotted],
+        "time": [f"{to_datetime(reading.time_ms, zone):%Y-%m-%d %H:%M:%S}" for reading in plotted],
+        "inline": [
+            round((reading.register_kwh - plotted[0].register_kwh) / display.unit_kwh, 9) for reading in plotted
+        ],
         "ours": [round((kwh - ours_kwh[0]) / display.unit_kwh, 9) for kwh in ours_kwh],
         "parts": [
             {

@@ -57,5 +57,5 @@ def _explain_by_unit(gain_kwh: float, kwh: float, display: MeterDisplay) -> Phra
 
 def _max_during_standstill_kwh(readings: list[PairedReading], kind: str) -> float:
     """Return the most energy that we measured while the register did not move."""
-    runs = (list(same) for _, same in groupby(readings, lambda anchor: anchor.register_kwh))
+    runs = (list(same) for _, same in groupby(readings, lambda reading: reading.register_kwh))
     return max((getattr(run[-1].totals - run[0].totals, f"{kind}_kwh") for run in runs), default=0.0)

@@ -21,7 +21,7 @@ from ..recordings import Recording, ReplayBatch, ReplayObserver, ReplayOutcome, 
 
 RegisterSeries = tuple[list[tuple[int, float]], float]  # (time_ms, value) pairs, and the register's step
 _READING_INTERVAL_MS = 300_000
-_READINGS_PER_DOUBLING = 4000  # after each so many anchors, the interval doubles
+_READINGS_PER_DOUBLING = 4000  # after each so many readings, the interval doubles
 
 
 class PairedReading(NamedTuple):
@@ -125,8 +125,8 @@ def _replay_with_readings(
     volumes_m3, step_m3 = volume_readings or ([], 0.0)
 
     def registers_of(matcher: RegisterMatcher) -> MeterRegisters:
-        anchors = matcher.paired_readings
-        return MeterRegisters(name, anchors, anchors, dict(volumes_m3), matcher.resolution_kwh, step_m3)
+        paired = matcher.paired_readings
+        return MeterRegisters(name, paired, paired, dict(volumes_m3), matcher.resolution_kwh, step_m3)
 
     heat, *cooling = map(registers_of, matchers)
     return outcome, heat._replace(cooling_registers=cooling[0] if cooling else None)
@@ -255,7 +255,7 @@ class RegisterMatcher:
 
     @property
     def paired_readings(self) -> list[PairedReading]:
-        """The anchors of the readings that lie within the recording."""
+        """The readings that lie within the recording, each with our totals at its time."""
         pairs = zip(self._readings, self._finder.collected, strict=False)
         return [
             PairedReading(at_ms, kwh, mark.totals) for (at_ms, kwh), mark in pairs if at_ms >= (self._first_ms or 0)

@@ -154,7 +154,7 @@ def section_from_store(
 ) -> ReportSection:
     """Build a section from a store.
 
-    Its totals are the stored ones, so they outlast the raw data. Without `tick`, nothing is replayed.
+    Its totals are the stored ones, so they outlast the raw data. Without `on_progress`, nothing is replayed.
     `contract_overrides` replaces keys of the point's contract.
     """
     observer, point = ReportObserver(), track.name

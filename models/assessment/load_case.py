@@ -77,7 +77,7 @@ class Assessment:
     flow_m3h: float = REFERENCE_FLOW_M3H
     t_supply_c: float = REFERENCE_SUPPLY_C
     t_return_c: float = REFERENCE_SUPPLY_C - REFERENCE_DELTA_T_K
-    is_published: bool = False  # the budget is the publication's own, as it always is for `REFERENCE`
+    is_published: bool = False  # the budget is the publication's own, as it always is for `REFERENCE_INSTALLATION`
 
     @cached_property
     def ideal_installation(self) -> Installation:

@@ -249,7 +249,7 @@ class _SlopeSpans(NamedTuple):
 
 
 class _Slopes:
-    """The slopes D of the signals of one batch. `past` collects the trails for the next batch."""
+    """The slopes D of the signals of one batch. `trails` collects the trails for the next batch."""
 
     def __init__(self, time_s: Floats, valid: Bools, max_gap_s: float, trails: Trails) -> None:
         self._time_s, self._max_gap_s, self._before = time_s, max_gap_s, trails

@@ -18,7 +18,7 @@ from pydantic import Field, model_validator
 from ..spec import Bools, Floats, Spec
 from .bayesian_update import GaussianEstimate, LinearMeasurement
 
-INTERVAL_SCATTER = 0.003  # relative, of a stretch's energy between two intact meters; our assumption
+INTERVAL_SCATTER = 0.003  # relative, of an interval's energy between two intact meters; our assumption
 NO_LOSSES_WARNING = (
     "in_place has no losses of the contact, so it holds only near the load at which it was made; "
     "run `heatclamp calibrate in-place` again"
@@ -129,14 +129,14 @@ class InPlace(Spec):
 
 
 class RegisterIntervals(NamedTuple):
-    """Our sums and the registers' gains, with one array element for each stretch of time without a gap."""
+    """Our sums and the registers' gains, with one array element for each interval of time without a gap."""
 
     heat_kwh: Floats
     volume_m3: Floats
     kwh_per_k: Floats  # K
     register_kwh: Floats
     register_m3: Floats | None
-    follows_previous: Bools  # the stretch begins with the reading that the one before ends with
+    follows_previous: Bools  # the interval begins with the reading that the one before ends with
     supply_kwh: Floats | float = 0.0  # K_s
     return_kwh: Floats | float = 0.0
 
@@ -147,7 +147,7 @@ class RegisterFit(NamedTuple):
     gain_and_offset: GaussianEstimate  # the γ and β that alone would make us agree with the registers
     measurement: LinearMeasurement  # of all four unknowns
     misfit: float  # the residuals over what is expected; each covariance has grown by its square if that is above 1
-    scatter: float  # of the stretches' energies about the fit, with the register's steps
+    scatter: float  # of the intervals' energies about the fit, with the register's steps
 
 
 def fit_registers(intervals: RegisterIntervals, step_kwh: float, step_m3: float = 0.0) -> RegisterFit:
@@ -178,7 +178,7 @@ def fit_registers(intervals: RegisterIntervals, step_kwh: float, step_m3: float 
 def _equations(intervals: RegisterIntervals, step_kwh: float, step_m3: float) -> tuple[Floats, Floats, Floats]:
     """Return the design matrix of x, the registers' excess over our sums, and the covariance of that excess.
 
-    There is one row for each stretch and register.
+    There is one row for each interval and register.
     """
     heat, volume, count = intervals.heat_kwh, intervals.volume_m3, len(intervals.heat_kwh)
     neighbours = np.diag(intervals.follows_previous[1:].astype(float), 1)

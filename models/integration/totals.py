@@ -177,7 +177,7 @@ class Totals:
 
 
 def scale_counter_term(terms: tuple[str, ...], sums: Floats, volume_m3: Floats) -> None:
-    """Divide the row of `COUNTER_STEP`, if there is one, by the volume, in place. That turns it into kWh."""
+    """Divide the row of `COUNTER_STEP_TERM`, if there is one, by the volume, in place. That turns it into kWh."""
     if COUNTER_STEP_TERM in terms:
         sums[terms.index(COUNTER_STEP_TERM)] /= np.where(volume_m3 > 1e-9, volume_m3, np.inf)
 

@@ -61,7 +61,7 @@ class _TemperatureLimit:
     value: float | None = None  # the last one that broke the limit
 
     def update(self, steps_s: Floats, values: Floats, excesses_k: Floats, is_flowing: Bools, hold_s: float) -> None:
-        """Go through these samples. `beyond` is by how much each value breaks the limit."""
+        """Go through these samples. `excesses_k` is by how much each value breaks the limit."""
         for step_s, value, beyond_k, has_flow in zip(
             *(column.tolist() for column in (steps_s, values, excesses_k, is_flowing)), strict=True
         ):

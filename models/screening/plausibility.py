@@ -46,7 +46,7 @@ class RateAnchors(NamedTuple):
     return_c: list[float]
 
 
-# `Anchors` are saved as one flat list, one row after the other.
+# `RateAnchors` are saved as one flat list, one row after the other.
 _UNFLATTEN = BeforeValidator(lambda saved: np.reshape(saved, (3, -1)).tolist())
 _FLATTEN = PlainSerializer(lambda rows: [value for row in rows for value in row])
 

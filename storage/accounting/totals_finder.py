@@ -38,9 +38,8 @@ class TotalsFinder:
         self._dated_later: dict[int, Totals] = {}
         self.latest = start  # the totals at the last settled sample
         self.collected: list[TimedTotals] = []  # the totals at the wanted times that have been passed
-        self.bracket: tuple[TimedTotals, TimedTotals] | None = (
-            None  # the known totals that the last of those lies between
-        )
+        # The known totals that the last of those lies between.
+        self.bracket: tuple[TimedTotals, TimedTotals] | None = None
 
     @property
     def is_done(self) -> bool:

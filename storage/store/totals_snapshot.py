@@ -47,7 +47,7 @@ class TotalsSnapshot(NamedTuple):
 def write_totals_snapshot(store: Store, is_final: bool = False, cached_blocks: Iterable[Block] = ()) -> None:
     """Replace the totals snapshot beside the store, atomically.
 
-    `at_hand` are latest blocks that the caller has in memory with their states, which saves replaying them.
+    `cached_blocks` are latest blocks that the caller has in memory with their states, which saves replaying them.
     """
     in_memory = {block.id: block for block in cached_blocks}
     points = []

@@ -142,7 +142,7 @@ class VictoriaMetrics(ServerProcess):
 
 
 class Mosquitto(ServerProcess):
-    """An MQTT broker. With `is_locked`, it speaks TLS and knows only the user "box" with the password "s3cret"."""
+    """An MQTT broker. With `is_secured`, it speaks TLS and knows only the user "box" with the password "s3cret"."""
 
     def __init__(self, folder, is_secured=False, acl=None):
         super().__init__(folder)

@@ -89,7 +89,7 @@ class CrossChecker:
             for series in self._volume_series
         ):
             return RoleGuess(
-                flow, make_question(Doubt.VOLUME_DIFFERS, name=flow.name, witness=self._volume_series[0].name)
+                flow, make_question(Doubt.VOLUME_DIFFERS, name=flow.name, check_series=self._volume_series[0].name)
             )
         return guess
 
@@ -115,7 +115,7 @@ class CrossChecker:
         guesses = {}
         for role, by_name, by_heat in zip(ROLES, named, fitting, strict=True):
             question = make_question(
-                Doubt.HEAT_FITS_OTHERS, witnesses=self._heat_names, others=others, name=by_name.name
+                Doubt.HEAT_FITS_OTHERS, check_series=self._heat_names, others=others, name=by_name.name
             )
             guesses[role] = RoleGuess(by_name, None if by_name is by_heat else question)
         return guesses

@@ -149,8 +149,8 @@ class Doubt(Enum):
     RATE_OR_STEP = _UNIT, "column {name}, {extent}, is named as a flow, but has the unit of a volume"
 
     # The log's own power, energy or volume
-    VOLUME_DIFFERS = _COLUMN, "{name} does not add up to {witness}"
-    HEAT_FITS_OTHERS = _COLUMN, "{witnesses} fits {others}, and not {name}"
+    VOLUME_DIFFERS = _COLUMN, "{name} does not add up to {check_series}"
+    HEAT_FITS_OTHERS = _COLUMN, "{check_series} fits {others}, and not {name}"
     AS_IF_FAHRENHEIT = _UNIT, "{mismatch}, as if they were in °F"
     AS_IF_IMPERIAL = _UNIT, "{mismatch}, as if the gallons were imperial"
     AS_IF_OTHER_UNIT = _UNIT, "{mismatch}, as if {name} were in {unit}"

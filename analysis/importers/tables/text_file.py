@@ -92,7 +92,7 @@ class TextFile:
     def frames(
         self, separator: str, width: int, skip_lines: int, columns: list[int], chunk_bytes: int | None = None
     ) -> Iterator[pl.DataFrame]:
-        """Yield a frame for each chunk of `size` bytes, after the first `skip` lines. The header has `width` columns.
+        """Yield a frame for each chunk after the first `skip_lines` lines. The header has `width` columns.
 
         A frame has the wanted columns, each named by its index as a string. It also has `line`, the line number, and
         `spill`, which is true for rows with more cells than the header.

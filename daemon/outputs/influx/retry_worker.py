@@ -56,7 +56,7 @@ class FailureTracker:
 class RetryWorker:
     """A thread that calls `work`, and retries it after any error.
 
-    It calls it whenever it is woken, at least every `every_s` if that is given, and once more at the stop.
+    It calls it whenever it is woken, at least every `interval_s` if that is given, and once more at the stop.
     """
 
     def __init__(

@@ -181,9 +181,8 @@ def convert_old_snapshot(document: Any) -> dict[str, Any] | None:
     for entry in document:
         last_json = json.dumps(entry["last"])
         state_json = json.dumps(entry["state"])
-        head = [
-            0 if name == "setup" else entry[name] for name in _LEADING_COLUMNS
-        ]  # it has the setup's JSON, and not its id
+        # The entry has the setup's JSON, and not its id.
+        head = [0 if name == "setup" else entry[name] for name in _LEADING_COLUMNS]
         block_row = [*head, last_json, state_json, zlib.crc32((last_json + state_json).encode()), None]
         points.append([block_row, entry["setup"], [], None, []])  # with no periods, opening or losses
     return {"format": 1, "origin": None, "is_final": False, "points": points}

@@ -159,9 +159,7 @@ class Block:
     provisional: bool  # its times wait for the clock to be set
     pruned: bool  # its samples are gone
     doubtful: bool  # its times may be wrong
-    slew_factor: (
-        int  # `slowness`: steady ms for each ms of UTC; above 1 while the clock catches up (see sample_times.py)
-    )
+    slew_factor: int  # `slowness`: steady ms for each ms of UTC; above 1 while the clock catches up
     end_ms: int  # UTC of the last sample
     settled_ms: int  # the totals account for all time up to here; a gap that is still open lies after it
     span_ms: int  # the last sample's offset

@@ -120,7 +120,7 @@ class UplinkTables:
         self._notes.set("new names", [*self.site_renames(), rename])
 
     def add_rejected(self, rejected: list[tuple[str, str]]) -> None:
-        """Store lines that InfluxDB has refused, each with the reason. Beyond `MAX_REJECTED`, the oldest go."""
+        """Store lines that InfluxDB has refused, each with the reason. Beyond `MAX_REJECTED_LINES`, the oldest go."""
         if rejected:
             rows = [(line, reason, checksum(line)) for line, reason in rejected]
             self._db.executemany("INSERT INTO rejected VALUES (NULL, ?, ?, ?)", rows)
