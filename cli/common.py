@@ -140,7 +140,7 @@ def start_logging(level: str = "INFO") -> None:
     handler = logging.StreamHandler()
     plain = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
     handler.setFormatter(_JournalFormatter() if _logs_to_journal() else plain)
-    logging.basicConfig(handlers=[handler])
+    logging.basicConfig(handlers=[handler], force=True)
     if not is_verbose():
         log.setLevel(level)
 

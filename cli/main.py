@@ -77,6 +77,13 @@ def _load_command(name: str) -> Any:
     return command
 
 
+def _log_warnings_plainly() -> None:
+    """Show warnings as bare lines on stderr. Without this, importing pyMeterBus would set up the log in its own way."""
+    import logging  # --help does not need it
+
+    logging.basicConfig(format="%(message)s")
+
+
 def _start_debug_log(is_given: bool) -> None:
     if is_given:
         from .common import start_logging  # --help does not need it
@@ -140,6 +147,7 @@ class _LazyGroup(TyperGroup):
         name, _, arguments = super().resolve_command(ctx, args)
         if name is None:  # an unknown command, during shell completion
             return None, None, arguments
+        _log_warnings_plainly()
         command = self.commands[name]
         _refuse_repeated_options(command, arguments, ctx)
         return name, command, arguments

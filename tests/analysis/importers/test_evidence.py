@@ -56,11 +56,15 @@ def test_read_rightly(faults, line, expected):
         ("replay rate_labelled_m3.csv --flow 2", "give --flow-unit"),
         ("replay flow_only.csv", "has no temperatures, so it gives no heat; if they are in a second file"),
         ("replay pulses_3785.csv --flow Counts --flow-unit '1.000 l'", "1.000 can be read in two ways"),
-        ("budget -c site_gbk.toml", "line 4: its encoding is neither UTF-8 nor Windows-1252"),
     ],
 )
 def test_the_message_names_the_cause(faults, line, cause):
     assert cause in run_json(line)
+
+
+def test_a_site_file_in_gbk_gets_a_warning(faults, caplog):
+    run_json("budget -c site_gbk.toml")
+    assert "site_gbk.toml: is not UTF-8, and was read as Windows-1252" in caplog.text
 
 
 def test_a_peak_flows_uncertainty_does_not_grow_as_delta_t_shrinks(faults):
@@ -186,28 +190,34 @@ def test_an_empty_mapping_is_refused(replay, tmp_path, text):
     assert "m.toml: the mapping is empty" in replay(csv_text(PLAIN_COLUMNS), "--mapping m.toml")
 
 
-@pytest.mark.parametrize(
-    ("name", "encoding"),
-    [
-        ("Trockner_Süd", "gbk"),
-        ("Сушилка", "cp1251"),
-        ("Węzeł", "cp1250"),
-        ("Trockner_Süd", "cp850"),
-        ("Süd", "mac_roman"),
-    ],
-)
-def test_a_site_file_in_another_alphabet_is_not_garbled(tmp_path, name, encoding):
+def write_site_with_point(folder, name, encoding):
     text = re.sub(r"points\.\w+", f'points."{name}"', (ROOT / "examples/minimal.toml").read_text())
-    (tmp_path / "site.toml").write_text(text, encoding)
-    with pytest.raises(InputError, match="its encoding is neither"):
-        load_site(tmp_path / "site.toml")
+    (folder / "site.toml").write_text(text, encoding)
+    return folder / "site.toml"
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding", "as_read"),
+    [("Plzeň", "cp1250", "Plzeò"), ("Сушилка", "cp1251", "Ñóøèëêà"), ("Süd", "mac_roman", "SŸd")],
+)
+def test_a_site_file_in_another_alphabet_shows_its_names_as_read(tmp_path, caplog, name, encoding, as_read):
+    load_site(write_site_with_point(tmp_path, name, encoding))
+    assert f"was read as Windows-1252, which gives the names '{as_read}'" in caplog.text
+
+
+def test_a_site_file_that_fits_no_known_encoding_is_refused(tmp_path):
+    with pytest.raises(InputError, match="its encoding is neither Unicode nor Windows-1252"):
+        load_site(write_site_with_point(tmp_path, "Süd", "cp850"))  # its ü is a byte that Windows-1252 lacks
+
+
+def test_a_site_file_in_utf_8_gets_no_warning(tmp_path, caplog):
+    assert list(load_site(write_site_with_point(tmp_path, "Plzeň", "utf-8")).points) == ["Plzeň"]
+    assert not caplog.text
 
 
 @pytest.mark.parametrize("name", ["Trockner_Süd", "Pääöljy", "Écoles «Nord» Nº 3", "Größe 15 m³/h · 90 °C"])
-def test_but_one_in_windows_1252_is_read(tmp_path, name):
-    text = re.sub(r"points\.\w+", f'points."{name}"', (ROOT / "examples/minimal.toml").read_text())
-    (tmp_path / "site.toml").write_text(text, "cp1252")
-    assert list(load_site(tmp_path / "site.toml").points) == [name]
+def test_a_site_file_in_windows_1252_is_read(tmp_path, name):
+    assert list(load_site(write_site_with_point(tmp_path, name, "cp1252")).points) == [name]
 
 
 @pytest.mark.parametrize(

@@ -242,9 +242,12 @@ def test_negative_numbers(read, spelt):
     assert read([HEADER, *rows(values=f"{spelt},90,60")])["reverse_volume_m3"] == pytest.approx(60)
 
 
-def test_one_stray_byte_does_not_change_the_encoding(read):
+def test_utf_8_with_a_stray_byte_names_the_encoding_taken_and_is_read_with_the_flag(read):
     lines = ["time,flow [m³/h],supply [°C],return [°C],note", *rows(values="15,90,60,")]
-    assert_clean(read("\n".join(lines).encode() + b"\xe4\n"))
+    content = "\n".join(lines).encode() + b"\xe4\n"
+    with pytest.raises(InputError, match="read as Windows-1252, and if any letter is wrong, give --encoding"):
+        read(content)
+    assert_clean(read(content, encoding="utf-8"))
 
 
 def test_a_workbooks_numbers_are_not_read_by_the_marks_of_its_text(read, tmp_path):
