@@ -54,7 +54,8 @@ def test_every_query_returns_the_data_whatever_the_names(tmp_path, influxd, data
     band = ask(POWER, **names)[5]
     hour = [row for row in stored_samples(site, names["point"]) if 0 <= row["time_ms"] - band["time"] < HOUR_MS]
     u95_kw = sum(row["power_u95_kw"] for row in hour) / len(hour)
-    assert (band["high"] - band["power"], band["power"] - band["low"]) == pytest.approx((u95_kw, u95_kw))
+    assert band["high"] - band["power"] == pytest.approx(u95_kw)
+    assert band["power"] - band["low"] == pytest.approx(u95_kw)
 
 
 def test_41_hours_off_show_as_41_and_get_no_line(site, ask, influxd, database):
@@ -111,5 +112,6 @@ def test_a_boot_five_years_ahead_fools_no_total_and_the_alarm_says_how_to_delete
 
     influxd.query(alarm[alarm.index("DELETE") :], database)
     assert influxd.query("SELECT last(heat_kwh) FROM heat", database)[0]["last"] == total_kwh
-    assert (len(ask_hours(influxd, database)), len(influxd.query("SELECT * FROM forecast", database))) == (2, 1)
+    assert len(ask_hours(influxd, database)) == 2
+    assert len(influxd.query("SELECT * FROM forecast", database)) == 1
     assert run_forwarder(site) == {}

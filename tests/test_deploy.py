@@ -34,7 +34,8 @@ def test_the_unit_is_valid_and_hardened(tmp_path):
         return subprocess.run([find_program("systemd-analyze"), *words, unit], capture_output=True, text=True)
 
     verified = analyze("verify", "--recursive-errors=no")
-    assert (verified.returncode, verified.stderr) == (0, "")
+    assert verified.returncode == 0
+    assert verified.stderr == ""
     assert float(re.search(r"exposure level.*: ([\d.]+)", analyze("security", "--offline=true").stdout)[1]) <= 2.5
     assert not re.search(r"^(PrivateDevices|ProtectClock|DeviceAllow|DynamicUser)", UNIT, re.MULTILINE)
 
@@ -83,7 +84,8 @@ def test_the_installer_leaves_the_old_release_in_force_if_the_upgrade_lacks_room
         text = (ROOT / "tests/fixtures/v2/site.toml").read_text()
         (etc / "site.toml").write_text(text.replace('"state"', f'"{state}"'))
         done = install(tmp_path)
-        assert (done.returncode, "free 1 MiB more" in done.stderr) == (1, True), done.stderr
+        assert done.returncode == 1, done.stderr
+        assert "free 1 MiB more" in done.stderr, done.stderr
         assert list((tmp_path / "opt/heatclamp").iterdir()) == []
     finally:
         subprocess.run(["umount", "--lazy", state], check=True)
@@ -96,7 +98,9 @@ def test_the_installer_refuses_an_unfit_system_before_it_writes(tmp_path, lackin
     )
     own = {"DESTDIR": str(tmp_path / "root"), "PYTHON": sys.executable, "PYTHONPATH": str(tmp_path)}
     done = subprocess.run([ROOT / "deploy/install.sh"], env=os.environ | own, capture_output=True, text=True)
-    assert (done.returncode, said in done.stderr, (tmp_path / "root").exists()) == (2, True, False)
+    assert done.returncode == 2
+    assert said in done.stderr
+    assert not (tmp_path / "root").exists()
 
 
 @pytest.mark.parametrize("store", ["/srv/heat", "/srv/other disk/100%", "/home/heat"])
@@ -122,7 +126,8 @@ def test_a_processor_without_avx2_gets_a_message_and_the_other_build(tmp_path):
     done = subprocess.run(
         [HEATCLAMP, "replay", ROOT / "examples/recording.csv"], env=old, capture_output=True, text=True
     )
-    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
+    assert done.returncode == 1
+    assert done.stderr.count("\n") == 1
     assert "pip install polars-runtime-compat==" in done.stderr
     fit = [ROOT / "deploy/fit-processor.sh", sys.executable]
     assert subprocess.check_output(fit, env=old, text=True).endswith(" polars-runtime-compat\n")

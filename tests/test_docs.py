@@ -121,7 +121,8 @@ def test_toml_snippets_load(tmp_path):
     minimal = (ROOT / "examples/minimal.toml").read_text().replace("tuf2000", "own.toml")
     (tmp_path / "site.toml").write_text("\n".join([minimal + 'reference = "billing.heat"', *parts]))
     site = load_site(tmp_path / "site.toml")
-    assert (len(parts), set(site.devices)) == (8, {"clamp", "billing", "module", "supply_pt100"})
+    assert len(parts) == 8
+    assert set(site.devices) == {"clamp", "billing", "module", "supply_pt100"}
 
 
 def test_the_commands_shown_run(tmp_path, monkeypatch, influxd, database):

@@ -27,8 +27,11 @@ def test_a_released_store_export_and_site_file(tmp_path, influxd, database, vers
 
     for source in (site.state_dir, tmp_path / "raw.csv"):
         result = heatclamp_json("replay", source)
-        assert (result["agrees"], result["samples"], result["missing_s"]) == (True, 62, 600)
-        assert (result["heat_kwh"], result["estimated_kwh"]) == pytest.approx((515.18, 515.18 / 6), rel=1e-4)
+        assert result["agrees"] is True
+        assert result["samples"] == 62
+        assert result["missing_s"] == 600
+        assert result["heat_kwh"] == pytest.approx(515.18, rel=1e-4)
+        assert result["estimated_kwh"] == pytest.approx(515.18 / 6, rel=1e-4)
     assert heatclamp_json("verify", "-c", site.path)["reference_kwh"] == 258
 
     heatclamp("run", "-c", site.path, "--duration", 0)  # which migrates it, and sends what was left
@@ -37,14 +40,16 @@ def test_a_released_store_export_and_site_file(tmp_path, influxd, database, vers
     (day,) = influxd.query("SELECT heat_kwh FROM heat_daily WHERE time < '2026-01-15T00:00:00Z'", database)
     assert day["heat_kwh"] == pytest.approx(515.18 / 2, rel=1e-4)
     figures = heatclamp_json("status", "-c", site.path)["points"]["dryer"]
-    assert (figures["t_return_mean_c"], figures["peak_15min_kw"]) == pytest.approx((60, 515.18), rel=1e-3)
+    assert figures["t_return_mean_c"] == pytest.approx(60, rel=1e-3)
+    assert figures["peak_15min_kw"] == pytest.approx(515.18, rel=1e-3)
 
 
 def test_a_released_archive(tmp_path, influxd, database):
     """Two hours at 515.18 kW, from 23:30 in Vienna. Its last samples are not yet packed."""
     archive = ROOT / "tests/fixtures/v3/archive.zip"
     result = invoke_json("replay", archive)
-    assert (result["agrees"], result["samples"]) == (True, 121)
+    assert result["agrees"] is True
+    assert result["samples"] == 121
     assert result["heat_kwh"] == pytest.approx(2 * 515.18, rel=1e-3)
     invoke("statement", archive, "-o", tmp_path / "statement.html")
     assert "Example Dairy" in (tmp_path / "statement.html").read_text()

@@ -36,16 +36,17 @@ def test_a_points_budget_is_that_of_its_latest_sample(tmp_path):
         heatclamp_json("budget", "-c", site.path, "--point", "p1"),
         latest_block(site).latest_values["sample"],
     )
-    assert (result["value"], result["u95"]) == pytest.approx(
-        (last["power_kw"], last["power_u95_kw"]), rel=0.01
-    )  # less its lag
+    # less its lag
+    assert result["value"] == pytest.approx(last["power_kw"], rel=0.01)
+    assert result["u95"] == pytest.approx(last["power_u95_kw"], rel=0.01)
     assert "give --point" in heatclamp("budget", "-c", site.path, code=2).stderr
 
 
 @pytest.mark.parametrize("flag", ["--flow", "--delta-t"])
 def test_no_power_has_no_relative_uncertainty(flag):
     result = heatclamp_json("budget", flag, 0)
-    assert (result["value"], result["u95_percent"]) == (pytest.approx(0, abs=1e-9), None)
+    assert result["value"] == pytest.approx(0, abs=1e-9)
+    assert result["u95_percent"] is None
     assert "P = " in heatclamp("budget", flag, 0).stdout
 
 

@@ -87,7 +87,9 @@ def test_the_demo_keeps_out_of_a_real_site(tmp_path):
 def test_simulate_run_and_status(tmp_path):
     site = make_site(tmp_path)
     empty = heatclamp_json("status", "-c", site.path)
-    assert (empty["points"]["p1"]["last"], empty["points"]["p1"]["samples"], empty["backlog"]) == (None, 0, 0)
+    assert empty["points"]["p1"]["last"] is None
+    assert empty["points"]["p1"]["samples"] == 0
+    assert empty["backlog"] == 0
     assert not site.state_dir.exists()
 
     with run_simulator(site), run_in_background("run", "-c", site.path, stderr=subprocess.PIPE) as daemon:
@@ -103,8 +105,10 @@ def test_simulate_run_and_status(tmp_path):
     assert not status["running"]
     assert set(point) >= {*TOTAL_NAMES, "samples", "last"}
     assert set(point["last"]) >= {*SAMPLE_NAMES, "time", "flags"}
-    assert (point["samples"], point["heat_kwh"]) == (len(stored_samples(site)), stored_samples(site)[-1]["heat_kwh"])
-    assert (point["last"]["power_kw"], point["last"]["flags"]) == (stored_samples(site)[-1]["power_kw"], [])
+    assert point["samples"] == len(stored_samples(site))
+    assert point["heat_kwh"] == stored_samples(site)[-1]["heat_kwh"]
+    assert point["last"]["power_kw"] == stored_samples(site)[-1]["power_kw"]
+    assert point["last"]["flags"] == []
     assert re.search(r"Power +5\d\d ± 1\d kW", heatclamp("status", "-c", site.path).stdout)
 
 

@@ -70,7 +70,8 @@ def verdict(log, more=""):
 )
 def test_a_poor_contact_does_not_condemn_a_perfect_meter(tmp_path, contact, undecided_by):
     found = verdict(log := logged(site_with(tmp_path, contact), constant_load(0.7, 80, 45), 7200, 60))
-    assert (found["verdict"], found["undecided_by"]) == ("inconclusive", undecided_by)
+    assert found["verdict"] == "inconclusive"
+    assert found["undecided_by"] == undecided_by
     assert not (undecided_by and any("cautious values" in one for one in found["warnings"]))  # it is said once
     said = " ".join(invoke("verify", *log.split(), "--reference", "meter_kwh", "--qp", 15).stdout.split())
     assert "calibrate contact" in said or not undecided_by
@@ -94,7 +95,8 @@ def test_the_measured_contact_brings_u_back_and_holds_at_other_loads(tmp_path, w
     found = run_json(f"calibrate contact {logged(site, constant_load(0.7, 80, 45))} {water}")
     assert [one["loss_percent"] for one in found["sides"].values()] == pytest.approx([7.2, 2], abs=0.07)
     assert [one["measured_u95_percent"] for one in found["sides"].values()] == pytest.approx([20 / 60, 20 / 25], 0.01)
-    assert (found["u95_before_percent"], found["u95_after_percent"]) == pytest.approx((10.9, 2.2), abs=0.1)
+    assert found["u95_before_percent"] == pytest.approx(10.9, abs=0.1)
+    assert found["u95_after_percent"] == pytest.approx(2.2, abs=0.1)
     assert not any("outside" in one for one in found["warnings"])
     site = pasted(site, found["site_lines"])
     for load in ((80, 45), (110, 60), (45, 38)):
@@ -126,7 +128,9 @@ def test_a_typed_temperature_is_for_the_stores_last_minutes(tmp_path):
     said = invoke("calibrate", "contact", "-c", site.path, "--supply-water", "80,0", "--thermometer", "probe").stdout
     assert 'outside the class "dry" (0 to 4 %)' in " ".join(said.split())
     (key, values), *others = tomllib.loads(said[said.index("# For the") :])["points"]["p1"].items()
-    assert (key, others, values["loss_percent"]) == ("supply_surface", [], pytest.approx(7.2, abs=0.07))
+    assert key == "supply_surface"
+    assert others == []
+    assert values["loss_percent"] == pytest.approx(7.2, abs=0.07)
 
 
 INLINE = """
@@ -197,7 +201,9 @@ def test_a_meter_that_gave_the_contact_is_judged_by_its_flow_alone(tmp_path):
     found = run_json(f"calibrate contact {log} --supply-water pocket_a --return-water pocket_b --thermometer meter")
     pasted(site, found["site_lines"])
     judged = verdict(log, "--reference-volume meter_m3")
-    assert (judged["verdict"], judged["undecided_by"], judged["delta_t"]) == ("inconclusive", "own temperatures", None)
+    assert judged["verdict"] == "inconclusive"
+    assert judged["undecided_by"] == "own temperatures"
+    assert judged["delta_t"] is None
     assert abs(judged["flow"]["error_percent"]) < 0.5
     assert verdict(log, "--other-meter")["verdict"] == "does not conform"
 
@@ -260,7 +266,8 @@ def test_a_table_of_release_0_2_brings_a_warning(tmp_path):
 def test_init_asks_how_the_sensors_sit(tmp_path, answers, expected):
     heatclamp("init", "-o", path := tmp_path / "site.toml", input=f"\n\n\n\n60.3\n4\n\n\n\n\n\n{answers}\n2\n")
     point = load_site(path).point(None).settings
-    assert (point.surface.mounting, point.flow_meter.damping_s) == (expected, 2)
+    assert point.surface.mounting == expected
+    assert point.flow_meter.damping_s == 2
 
 
 @pytest.mark.parametrize(

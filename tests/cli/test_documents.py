@@ -37,14 +37,13 @@ def test_the_statement(site, tmp_path):
     result = invoke_json("statement", "-c", site.path, *NOVEMBER, "-o", tmp_path / "s.html")
     kwh = [one["heat_kwh"] / HOUR_KWH for one in (result, result["at_start"], result["at_end"], result["before"])]
     assert kwh == pytest.approx([240, 24, 264, 24], rel=3e-3)
-    assert (result["before"]["start"], result["measured_s"]) == ("2025-09-30T22:00:00.000Z", pytest.approx(864_000))
+    assert result["before"]["start"] == "2025-09-30T22:00:00.000Z"
+    assert result["measured_s"] == pytest.approx(864_000)
     with open_page((tmp_path / "s.html").as_uri(), width=380) as page:
         page.wait_for_selector("#bars .point", state="attached")
         bars = page.evaluate("document.getElementById('bars').data[0].y")
-        assert (bars, page.evaluate("document.documentElement.scrollWidth")) == (
-            pytest.approx([12.364] * 10, rel=3e-3),
-            380,
-        )
+        assert bars == pytest.approx([12.364] * 10, rel=3e-3)
+        assert page.evaluate("document.documentElement.scrollWidth") == 380
         text = re.sub(r"\s+", " ", page.inner_text("body"))
     for expected in (
         "2025-11-01 to 2025-11-30",
@@ -63,7 +62,9 @@ def test_the_statement(site, tmp_path):
 def test_the_statement_in_german_and_other_units(site, tmp_path, unit, result):
     invoke("statement", "-c", site.path, *NOVEMBER, "--lang", "de", "--unit", unit, "-o", tmp_path / "s.html")
     text = document_text(tmp_path / "s.html")
-    assert (result in text, "10 von 30 Tagen" in text, re.findall(r"\b(the|of|heat)\b", text)) == (True, True, [])
+    assert result in text
+    assert "10 von 30 Tagen" in text
+    assert re.findall(r"\b(the|of|heat)\b", text) == []
 
 
 @pytest.mark.parametrize(
@@ -111,13 +112,16 @@ def test_the_fullest_statement_stays_on_one_page(tmp_path, language):
     flags = "--from", "2026-01-16", "--offset", "1s", "--lang", language, "--customer", tmp_path / "c.toml"
     result = invoke_json("statement", "-c", site.path, *flags, "-o", tmp_path / "s.pdf")
     (page, _) = document_text(tmp_path / "s.pdf").split("\f")
-    assert (result["kind"], result["file"], "<img src=x onerror" in page) == ("cooling", str(tmp_path / "s.pdf"), True)
+    assert result["kind"] == "cooling"
+    assert result["file"] == str(tmp_path / "s.pdf")
+    assert "<img src=x onerror" in page
     assert re.search(r"Jan 17|17\.01\. ", page)  # the chart was drawn
 
 
 def test_without_chromium_the_html_is_written(site, tmp_path):
     done = heatclamp("report", "-c", site.path, "--totals-only", "-o", tmp_path / "r.pdf", env={"PATH": str(tmp_path)})
-    assert ("a PDF needs Chromium" in done.stderr, f"Wrote {tmp_path / 'r.html'}" in done.stdout) == (True, True)
+    assert "a PDF needs Chromium" in done.stderr
+    assert f"Wrote {tmp_path / 'r.html'}" in done.stdout
     assert [path.name for path in tmp_path.iterdir()] == ["r.html"]
 
 
@@ -195,7 +199,8 @@ def sized(heat_log, tmp_path, *flags, service="Meteostat"):
 @pytest.mark.parametrize("service", SERVICES)
 def test_a_weather_services_file_gives_the_signature(heat_log, tmp_path, service):
     signature = sized(heat_log, tmp_path, "--design-outdoor", -12, service=service)["signature"]
-    assert (signature["slope_kw_k"], signature["design_kw"]) == pytest.approx((10, 270), rel=5e-3)
+    assert signature["slope_kw_k"] == pytest.approx(10, rel=5e-3)
+    assert signature["design_kw"] == pytest.approx(270, rel=5e-3)
 
 
 @pytest.mark.parametrize(
@@ -205,7 +210,9 @@ def test_a_weather_services_file_gives_the_signature(heat_log, tmp_path, service
 def test_the_report_opens_with_its_answer(heat_log, tmp_path, capacity_kw, verdict, words):
     result = sized(heat_log, tmp_path, "--design-outdoor", -12, "--capacity", capacity_kw)
     low, peak, high = (result["signature"][f"design_peak{end}_kw"] for end in ("_low", "", "_high"))
-    assert (low < 314 < high, peak, result["sizing"]["verdict"]) == (True, pytest.approx(314, rel=0.04), verdict)
+    assert low < 314 < high
+    assert peak == pytest.approx(314, rel=0.04)
+    assert result["sizing"]["verdict"] == verdict
     assert re.search(
         rf"^.{{0,130}} At −12 °C, expect a peak of about 3\d0 kW[^.]*{words}", document_text(tmp_path / "r.html")
     )
@@ -223,10 +230,8 @@ def test_the_report_says_what_it_lacks(site, heat_log, tmp_path):
         tmp_path / "r.html"
     )
     short = sized(heat_log, tmp_path, "--design-outdoor", -12, service=weather("date,tavg", "{:%F},{}".format, 24, 96))
-    assert ("and has 4" in short["sizing"]["lacking"][0], "lacks 10 of the 14 days" in short["warnings"][0]) == (
-        True,
-        True,
-    )
+    assert "and has 4" in short["sizing"]["lacking"][0]
+    assert "lacks 10 of the 14 days" in short["warnings"][0]
 
 
 def test_a_store_gets_its_outdoor_temperature_from_the_file(site, tmp_path):

@@ -39,7 +39,8 @@ def test_verify_says_when_its_verdict_rests_on_them(tmp_path):
     fill_store(site := make_site(tmp_path, point=FOILS), 5 * 3600, step_s=30, load="steady")
     readings = "--reading", "2026-01-15 00:00=0.0", "--reading", f"2026-01-15 05:00={1.07 * 5 * 515.18:.1f}"
     result = invoke_json("verify", "-c", site.path, *readings, "--reference-unit", "kWh", "--qp", 15)
-    assert (result["verdict"], "the verdict is inconclusive" in result["warnings"][0]) == ("does not conform", True)
+    assert result["verdict"] == "does not conform"
+    assert "the verdict is inconclusive" in result["warnings"][0]
 
 
 @pytest.mark.parametrize("name", ["site", "minimal"])
@@ -50,7 +51,8 @@ def test_the_examples_state_their_premises(name):
 def test_init_writes_cautious_values_where_it_gets_no_answer(tmp_path):
     heatclamp("init", "-o", path := tmp_path / "site.toml", input="\n\n\n\n60.3\n4\n\n\naa\n\n\n\n\n\n0\n")
     point = load_site(path).point(None).settings
-    assert (point.return_sensor.tolerance, point.flow_meter.damping_s) == ("AA", 0)
+    assert point.return_sensor.tolerance == "AA"
+    assert point.flow_meter.damping_s == 0
     guessed = point.flow_meter.accuracy_percent, point.pipe.wall_tolerance_mm, point.surface.mounting
     assert (*guessed, point.straight_run_d) == (2, 0.5, "bare", 10)
 
@@ -66,7 +68,8 @@ def test_a_fluid_as_a_flag(tmp_path):
 def test_budget_ranks_what_the_last_day_shows(tmp_path):
     fill_store(site := make_site(tmp_path, point=FOILS), 1800, load="taps")
     best = invoke_json("budget", "-c", site.path)["improvements"][0]
-    assert (best["of"], "damping" in best["change"]) == ("energy", True)
+    assert best["of"] == "energy"
+    assert "damping" in best["change"]
 
 
 def logged_week(tmp_path, load=district_day):
@@ -86,9 +89,12 @@ def test_a_calibration_in_place_finds_the_flaws_and_verify_then_refuses_that_met
     good = "--reference-volume", "meter_m3", "--reference-u95", 0.3, "--reference-u95-k", 0.02
     result = invoke_json(*command, *good)
     fitted = result["fitted"]
-    assert (fitted["gain_percent"], fitted["offset_k"]) == pytest.approx((100 / 0.98 - 100, -0.51), abs=0.03)
-    assert (result["is_separable"], result["warnings"]) == (True, [])
-    assert (result["u95_before_percent"] > 5, result["u95_after_percent"]) == (True, pytest.approx(1.6, abs=0.05))
+    assert fitted["gain_percent"] == pytest.approx(100 / 0.98 - 100, abs=0.03)
+    assert fitted["offset_k"] == pytest.approx(-0.51, abs=0.03)
+    assert result["is_separable"] is True
+    assert result["warnings"] == []
+    assert result["u95_before_percent"] > 5
+    assert result["u95_after_percent"] == pytest.approx(1.6, abs=0.05)
 
     site.path.write_text(site.path.read_text() + result["site_lines"])
     totals = Meter(load_site(site.path).point(None).installation).compute(trace.samples()).state.totals
@@ -101,7 +107,8 @@ def test_a_calibration_in_place_finds_the_flaws_and_verify_then_refuses_that_met
 def test_it_says_when_gain_and_offset_cannot_be_told_apart(tmp_path):
     *_, command = logged_week(tmp_path, constant_load(0.5, 90, 60))
     result = invoke_json(*command)
-    assert (result["is_separable"], "cannot separate" in result["warnings"][0]) == (False, True)
+    assert result["is_separable"] is False
+    assert "cannot separate" in result["warnings"][0]
     assert result["u95_after_percent"] < 3
     assert "--reference-unit" in heatclamp(*command, "--reference-unit", "MWh", code=2).stderr
 
@@ -114,10 +121,8 @@ async def test_from_the_registers_of_a_reference_device(tmp_path):
     async with metering(site):
         await wait_for_samples(site, 70)
     result = invoke_json("calibrate", "in-place", "-c", site.path)
-    assert (result["has_volume"], tomllib.loads(result["site_lines"])["points"]["p1"]["in_place"]["reference"]) == (
-        True,
-        "inline.heat",
-    )
+    assert result["has_volume"] is True
+    assert tomllib.loads(result["site_lines"])["points"]["p1"]["in_place"]["reference"] == "inline.heat"
     assert result["reference_kwh"] == pytest.approx(result["heat_kwh"], rel=0.1)
 
 

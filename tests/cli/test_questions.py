@@ -38,7 +38,9 @@ def test_a_terminal_is_asked_in_turn():
         [HEATCLAMP, "replay", "my log.csv"], stdin=far, stderr=far, stdout=subprocess.PIPE, timeout=100
     )
     shown = os.read(near, 2**16).decode()
-    assert (done.returncode, b"2026-01-02 11:00" in done.stdout, "has no column T9" in shown) == (0, True, True)
+    assert done.returncode == 0
+    assert b"2026-01-02 11:00" in done.stdout
+    assert "has no column T9" in shown
     line = next(line for line in shown.splitlines() if line.startswith("  heatclamp"))
     assert shlex.split(line)[3:] == ["--time-format", "mdy", "--supply", "T1", "--return", "T2", "--flow-unit", "m3/h"]
 
@@ -57,7 +59,8 @@ def test_a_mapping_reads_next_months_files(tmp_path):
         csv_text({"T3": return_c}, time=lambda minute: format_minute(minute - 30, "01.03.%Y %H:%M"))
     )
     result = run_json("replay a.csv b.csv --mapping m.toml")
-    assert (result["heat_kwh"], result["start"]) == (RIGHT, "2026-03-01T11:00:00.000Z")
+    assert result["heat_kwh"] == RIGHT
+    assert result["start"] == "2026-03-01T11:00:00.000Z"
 
     (tmp_path / "a.csv").write_text((tmp_path / "a.csv").read_text().replace("flow", "flow [l/min]"))
     assert "says l/min, but the mapping says m3/h" in run_json("replay a.csv b.csv --mapping m.toml")

@@ -84,8 +84,10 @@ def test_a_window_of_a_store_and_of_its_export(tmp_path):
     )
     window = ["--from", "2026-01-15 02:30", "--to", "2026-01-15T03:00Z"]
     result = invoke_json("replay", site.state_dir, *window)
-    assert (result["heat_kwh"], result["agrees"]) == (pytest.approx(1.5 * 515.180, rel=2e-5), True)
-    assert (result["start"], result["samples"]) == ("2026-01-15T01:30:04.000Z", 771)
+    assert result["heat_kwh"] == pytest.approx(1.5 * 515.180, rel=2e-5)
+    assert result["agrees"] is True
+    assert result["start"] == "2026-01-15T01:30:04.000Z"
+    assert result["samples"] == 771
     invoke("export", "-c", site.path, "--what", "raw", "-o", tmp_path / "raw.csv", *window)
     assert totals(invoke_json("replay", tmp_path / "raw.csv")) == totals(result)
     assert "no samples in that period" in heatclamp("replay", site.state_dir, "--from", "2027-01-01", code=2).stderr
@@ -132,7 +134,8 @@ def test_a_revision_goes_to_influxdb_under_its_own_tag(tmp_path, influxd, databa
     site = make_site(tmp_path, point="supply_sensor.offset_k = 0.3", more=influx_table(influxd.url, database))
     result = invoke_json("replay", site.state_dir, "-c", site.path, "--revision", "after bath")
     sent = influxd.query("SELECT * FROM heat", database)
-    assert ({row["revision"] for row in sent}, len(sent)) == ({"after bath"}, 401)
+    assert {row["revision"] for row in sent} == {"after bath"}
+    assert len(sent) == 401
     assert sent[-1]["heat_kwh"] == pytest.approx(result["heat_kwh"])
     hours = influxd.query("SELECT * FROM heat_hourly WHERE revision = 'after bath'", database)
     assert [row["time"] for row in hours] == [JANUARY_MS]  # the second is not whole
@@ -149,10 +152,13 @@ def test_exports_of_samples_and_totals(tmp_path):
     invoke("export", "-c", site.path, "-o", tmp_path / "samples.parquet", "--unit", "gj")
     samples = pl.read_parquet(tmp_path / "samples.parquet")
     assert samples["power_kw"].to_list() == [row["power_kw"] for row in stored_samples(site, name)]
-    assert (samples["heat_gj"][-1], samples["point"][0]) == (pytest.approx(0.0036 * stored.heat_kwh), name)
+    assert samples["heat_gj"][-1] == pytest.approx(0.0036 * stored.heat_kwh)
+    assert samples["point"][0] == name
 
     hours = list(csv.DictReader(io.StringIO(heatclamp("export", "-c", site.path, "--what", "hourly").stdout)))
-    assert (len(hours), hours[1]["start"], hours[1]["point"]) == (26, "2026-01-15T01:00:00.000Z", f"'{name}")
+    assert len(hours) == 26
+    assert hours[1]["start"] == "2026-01-15T01:00:00.000Z"
+    assert hours[1]["point"] == f"'{name}"
     assert sum(float(hour["heat_kwh"]) for hour in hours) == pytest.approx(stored.heat_kwh)
     assert sum(int(hour["samples"]) for hour in hours) == stored.samples
 
@@ -164,7 +170,8 @@ def test_exports_of_samples_and_totals(tmp_path):
     for flags in ([], ["--german"]):
         invoke("export", "-c", site.path, "-o", tmp_path / "samples.csv", *flags)
         again = invoke_json("replay", tmp_path / "samples.csv", "--timezone", "Europe/Vienna")
-        assert (again["heat_kwh"], again["start"]) == (pytest.approx(stored.heat_kwh), "2026-01-15T00:00:00.000Z")
+        assert again["heat_kwh"] == pytest.approx(stored.heat_kwh)
+        assert again["start"] == "2026-01-15T00:00:00.000Z"
 
 
 def test_no_output_replaces_an_input_or_the_store(tmp_path):

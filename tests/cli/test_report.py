@@ -46,7 +46,8 @@ def test_a_year_stays_light_keeps_its_peak_and_names_stay_text(tmp_path):
     with open_page(report.as_uri()) as page:
         page.wait_for_selector("#power-0 path.js-line", state="attached")
         drawn_kw = page.evaluate("document.getElementById('power-0').data[1].y.filter(y => y !== null)")
-        assert (page.locator("img, b").count(), page.inner_text("h2")) == (0, name)
+        assert page.locator("img, b").count() == 0
+        assert page.inner_text("h2") == name
     assert len(drawn_kw) <= 2000
     assert max(drawn_kw) == pytest.approx(trace.power_kw.max(), rel=0.02)
     assert max(drawn_kw) > 1000

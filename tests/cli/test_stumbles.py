@@ -30,7 +30,8 @@ def test_the_site_file_is_found(tmp_path, monkeypatch):
     monkeypatch.chdir(here.path.parent)
     assert invoke_json("status")["site"] == "here"
     monkeypatch.setenv("HEATCLAMP_CONFIG", str(named.path))
-    assert (invoke_json("status")["site"], invoke_json("status", "-c", here.path)["site"]) == ("named", "here")
+    assert invoke_json("status")["site"] == "named"
+    assert invoke_json("status", "-c", here.path)["site"] == "here"
 
 
 @pytest.mark.parametrize(
@@ -65,7 +66,8 @@ def test_durations_and_decimal_commas():
     )
     for text, cause in (("1,500", "two ways"), ("nan", "finite"), ("-1", "at least"), ("much", "no number")):
         done = CliRunner().invoke(app, ["budget", "--flow", text])
-        assert (done.exit_code, cause in done.output) == (2, True)
+        assert done.exit_code == 2
+        assert cause in done.output
 
 
 def test_help_is_grouped_and_cuts_nothing_short():
@@ -77,9 +79,13 @@ def test_help_is_grouped_and_cuts_nothing_short():
 def test_a_wrong_answer_costs_only_itself(tmp_path):
     answers = ["north", "10.0.0.1", "tcp://10.0.0.1:502", "", "tuf200", "fst030", "", "mv110_8a", "60,3", "40", "2,9"]
     done = CliRunner().invoke(app, ["init", "-o", str(tmp_path / "site.toml")], input="\n".join([*answers, ""]))
-    assert (done.exit_code, "did you mean tuf2000?" in done.stdout, "leaves no bore" in done.stdout) == (0, True, True)
+    assert done.exit_code == 0
+    assert "did you mean tuf2000?" in done.stdout
+    assert "leaves no bore" in done.stdout
     site = load_site(tmp_path / "site.toml")
-    assert (site.general.name, site.point(None).settings.pipe.wall_mm, len(site.devices)) == ("north", 2.9, 2)
+    assert site.general.name == "north"
+    assert site.point(None).settings.pipe.wall_mm == 2.9
+    assert len(site.devices) == 2
     assert [path.name for path in tmp_path.iterdir()] == ["site.toml"]
 
 
@@ -121,21 +127,19 @@ def test_check_has_a_row_for_each_point_and_opens_with_its_verdict(tmp_path):
         flags = [], ["--point", "p2"], ["--point", "p2", "--details"]
         done, one, raw = (CliRunner().invoke(app, ["check", "-c", str(site.path), *more]) for more in flags)
     lines = done.stdout.splitlines()
-    assert ([line.split()[0] for line in lines[4:7]], lines[4].split()[1]) == (["p10", "p1", "p2"], "FAILED")
-    assert (done.exit_code, len(lines) < 27, lines[0][:19], lines[1][:9]) == (
-        1,
-        True,
-        "FAILED: 2 failures,",
-        "Mend what",
-    )
-    assert ("Channel of" in one.stdout, "Channel of clamp2" in raw.stdout, "clamp3" in raw.stdout) == (
-        False,
-        True,
-        False,
-    )
+    assert [line.split()[0] for line in lines[4:7]] == ["p10", "p1", "p2"]
+    assert lines[4].split()[1] == "FAILED"
+    assert done.exit_code == 1
+    assert len(lines) < 27
+    assert lines[0][:19] == "FAILED: 2 failures,"
+    assert lines[1][:9] == "Mend what"
+    assert "Channel of" not in one.stdout
+    assert "Channel of clamp2" in raw.stdout
+    assert "clamp3" not in raw.stdout
 
 
 @pytest.mark.parametrize("twice", [["-c", "a", "-c", "b"], ["-ca", "--config=b"], ["--point", "a", "--point", "b"]])
 def test_a_second_site_or_point_is_not_silently_the_only_one(twice):
     done = CliRunner().invoke(app, ["status", *twice])
-    assert (done.exit_code, "takes one value, and was given a and b" in done.output) == (2, True)
+    assert done.exit_code == 2
+    assert "takes one value, and was given a and b" in done.output

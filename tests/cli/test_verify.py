@@ -45,7 +45,9 @@ def test_the_real_substations_meter():
     result = invoke_json(
         "verify", source, *PREDIST_FLAGS, "--reference", "p_net_meter_energy", "--reference-unit", "kWh"
     )
-    assert (round(result["error_percent"], 2), result["reference_kwh"], result["verdict"]) == (0.20, 1287, "conforms")
+    assert round(result["error_percent"], 2) == 0.20
+    assert result["reference_kwh"] == 1287
+    assert result["verdict"] == "conforms"
 
 
 @pytest.mark.parametrize(
@@ -55,9 +57,12 @@ def test_the_three_verdicts(tmp_path, error, verdict):
     result = invoke_json("verify", log(tmp_path, error), "--reference", "meter", "--qp", 15)
     u95 = 2.031 * (1 + error / 100)
     # Flow sensor 2 + 0.02, pair 0.5 + 3·3/30, calculator 0.5 + 3/30.
-    assert (result["limit_percent"], result["error_u95_percent"]) == pytest.approx((3.42, u95), abs=1e-3)
-    assert (result["error_percent"], result["verdict"]) == (pytest.approx(error, abs=0.02), verdict)
-    assert (result["en"], result["too_short"]) == (pytest.approx(error / math.hypot(3.42, u95), abs=0.01), False)
+    assert result["limit_percent"] == pytest.approx(3.42, abs=1e-3)
+    assert result["error_u95_percent"] == pytest.approx(u95, abs=1e-3)
+    assert result["error_percent"] == pytest.approx(error, abs=0.02)
+    assert result["verdict"] == verdict
+    assert result["en"] == pytest.approx(error / math.hypot(3.42, u95), abs=0.01)
+    assert result["too_short"] is False
 
 
 @pytest.mark.parametrize(
@@ -77,18 +82,22 @@ def test_the_limit_follows_class_and_load(tmp_path, flags, limit):
 
 def test_a_coarse_register_over_a_short_time(tmp_path):
     result = invoke_json("verify", log(tmp_path, hours=1, step_kwh=100), "--reference", "meter", "--qp", 15)
-    assert (result["resolution_kwh"], result["too_short"], result["verdict"]) == (100, True, "inconclusive")
+    assert result["resolution_kwh"] == 100
+    assert result["too_short"] is True
+    assert result["verdict"] == "inconclusive"
     assert result["error_u95_percent"] == pytest.approx(math.hypot(2.031, 200 * 100 / math.sqrt(6) / 515.18), rel=1e-3)
 
 
 def test_our_gaps_are_not_held_against_the_meter(tmp_path):
     source = log(tmp_path, skip=range(20, 31))
     by_column = invoke_json("verify", source, "--reference", "meter")
-    assert (by_column["heat_kwh"], by_column["error_percent"]) == pytest.approx((8 * 515.180, 0), abs=0.05)
+    assert by_column["heat_kwh"] == pytest.approx(8 * 515.180, abs=0.05)
+    assert by_column["error_percent"] == pytest.approx(0, abs=0.05)
 
     readings = ["--reading", "2026-01-15 00:00=5.000", "--reading", "2026-01-15 10:00=10.152"]
     typed = invoke_json("verify", source, *readings, "--reference-unit", "MWh")
-    assert (typed["error_percent"], typed["resolution_kwh"]) == pytest.approx((0, 1), abs=0.01)
+    assert typed["error_percent"] == pytest.approx(0, abs=0.01)
+    assert typed["resolution_kwh"] == pytest.approx(1, abs=0.01)
     assert typed["error_u95_percent"] > 20
     assert typed["verdict"] == "inconclusive"
 
@@ -98,7 +107,8 @@ def test_typed_readings_against_the_sites_store(tmp_path):
     fill_store(site, 12 * 3600, step_s=20, load="steady")
     readings = ["--reading", "2026-01-15 02:10=100", "--reading", "2026-01-15 12:10=118,73"]  # 5151.8 kWh is 18.546 GJ
     result = invoke_json("verify", "-c", site.path, *readings, "--reference-unit", "GJ")
-    assert (result["error_percent"], result["start"]) == (pytest.approx(0.99, abs=0.03), "2026-01-15T01:10:00.000Z")
+    assert result["error_percent"] == pytest.approx(0.99, abs=0.03)
+    assert result["start"] == "2026-01-15T01:10:00.000Z"
     readings[-1] = "2026-01-16 12:10=130"
     assert "fewer than two" in heatclamp("verify", "-c", site.path, *readings, "--reference-unit", "GJ", code=2).stderr
 
@@ -112,7 +122,8 @@ def test_a_reference_channel_of_the_site(tmp_path):
     with run_simulator(site), run_in_background("run", "-c", site.path):
         wait_for(lambda: (block := latest_block(site)) and block.cumulative_count > 80)
     result = invoke_json("verify", "-c", site.path)
-    assert (result["resolution_kwh"], result["error_percent"]) == (0.001, pytest.approx(0, abs=10))
+    assert result["resolution_kwh"] == 0.001
+    assert result["error_percent"] == pytest.approx(0, abs=10)
 
 
 def test_a_register_that_goes_back_is_refused(tmp_path):
@@ -125,13 +136,15 @@ def test_a_register_that_is_fetched_only_hourly_is_not_condemned(tmp_path):
     lines = [f"2026-01-15 0{row // 4}:{row % 4 * 15:02},15,90,60,{1003 + row // 4 * 515}" for row in range(8)]
     (tmp_path / "log.csv").write_text("\n".join(["time,flow_m3h,supply,return,meter [kWh]", *lines, ""]))
     result = invoke_json("verify", tmp_path / "log.csv", "--reference", "meter")
-    assert (result["verdict"], result["too_short"]) == ("inconclusive", True)
+    assert result["verdict"] == "inconclusive"
+    assert result["too_short"] is True
 
 
 def test_a_meter_in_service_has_twice_the_limit(tmp_path):
     arguments = "verify", log(tmp_path, 4.5), "--reference", "meter", "--qp", 15
     new, used = invoke_json(*arguments), invoke_json(*arguments, "--in-service")
-    assert (used["limit_percent"], used["other_limit_percent"]) == pytest.approx((6.84, 3.42), abs=2e-3)
+    assert used["limit_percent"] == pytest.approx(6.84, abs=2e-3)
+    assert used["other_limit_percent"] == pytest.approx(3.42, abs=2e-3)
     assert (
         (new["verdict"], new["other_verdict"])
         == (used["other_verdict"], used["verdict"])
@@ -164,13 +177,16 @@ def meter_log(tmp_path, supply_c, return_c):
 @pytest.mark.parametrize(("supply_c", "return_c", "kind"), [(90.0, 60.0, "heat"), (6.0, 12.0, "cooling")])
 def test_the_error_by_load_and_of_flow_and_delta_t_apart(tmp_path, supply_c, return_c, kind):
     result = invoke_json(*meter_log(tmp_path, supply_c, return_c))
-    assert (result["kind"], result["first_reading_kwh"]) == (kind, 900)
+    assert result["kind"] == kind
+    assert result["first_reading_kwh"] == 900
     errors = result["error_percent"], result["flow"]["error_percent"], result["delta_t"]["error_percent"]
     assert errors == pytest.approx((2, 0, 2), abs=0.02)  # 0.2 · 0.96 + 0.8 · 1.01 is 1
     limits = result["flow"]["limit_percent"], result["delta_t"]["limit_percent"]
     assert limits == pytest.approx((2.04, 1 + 12 / abs(supply_c - return_c)), abs=2e-3)
     by_load = {round(part["flow_m3h"]): part["error_percent"] for part in result["parts"][::23]}
-    assert (len(result["parts"]), by_load[3], by_load[12]) == pytest.approx((24, -2.08, 3.02), abs=0.05)
+    assert len(result["parts"]) == pytest.approx(24, abs=0.05)
+    assert by_load[3] == pytest.approx(-2.08, abs=0.05)
+    assert by_load[12] == pytest.approx(3.02, abs=0.05)
 
 
 def test_the_example():
@@ -222,7 +238,8 @@ def test_the_uncertainty_grows_with_the_ratio(tmp_path):
     flags = "--reference", "meter", "--in-service", "--qp", 0.5, "--min-delta-t", 2.58
     result = invoke_json("verify", log(tmp_path, 8.79, hours=20), *flags)
     figures = result["error_percent"], result["error_u95_percent"], result["limit_percent"]
-    assert (figures, result["verdict"]) == (pytest.approx((8.79, 2.21, 6.69), abs=0.01), "inconclusive")
+    assert figures == pytest.approx((8.79, 2.21, 6.69), abs=0.01)
+    assert result["verdict"] == "inconclusive"
 
 
 def typed(first, last, unit):
@@ -246,7 +263,9 @@ def test_a_misread_register_gets_no_verdict(tmp_path, readings, undecided_by, ca
         undecided_by,
     )
     text = document_text(tmp_path / "p.html")
-    assert (cause in result["warnings"][0], cause in text, "removed" in text) == (True, True, False)
+    assert cause in result["warnings"][0]
+    assert cause in text
+    assert "removed" not in text
 
 
 def test_a_logged_register_that_stops_halfway_gets_no_verdict(tmp_path):
@@ -263,7 +282,9 @@ def test_heat_is_not_judged_by_cooling(tmp_path, gain_kwh, cause):
         csv_text(columns, [*range(60), *range(63, 601)], lambda at: format_minute(at - 660))
     )
     result = invoke_json("verify", tmp_path / "log.csv", *typed(1001, 1001 + gain_kwh, "kWh"))
-    assert (result["verdict"], result["undecided_by"], cause in result["warnings"][0]) == ("inconclusive", "kind", True)
+    assert result["verdict"] == "inconclusive"
+    assert result["undecided_by"] == "kind"
+    assert cause in result["warnings"][0]
 
 
 def test_a_meter_that_is_only_far_off_is_still_condemned(tmp_path):

@@ -112,7 +112,8 @@ async def test_probe_finds_framing_units_and_word_order(tmp_path):
     async with simulated_rig(site, "steady"):
         found = (await run("probe", url, "--units", "1-5", "--timeout", 0.15))["devices"]
     assert [(one["unit"], one["framing"]) for one in found] == [(3, "ascii"), (5, "ascii")]
-    assert (found[0]["guesses"][0]["profile"], found[0]["guesses"][0]["order"]) == ("tuf2000", "ABCD")
+    assert found[0]["guesses"][0]["profile"] == "tuf2000"
+    assert found[0]["guesses"][0]["order"] == "ABCD"
     assert found[1]["guesses"] == []  # all its inputs read 0
     assert "connection refused" in heatclamp("probe", url, code=1).stderr
 
@@ -176,11 +177,9 @@ def test_init_from_questions(tmp_path):
     heatclamp("init", cwd=tmp_path, input="north\nserial:///dev/ttyUSB0\nASCII\n\nwide\n60,3\n2,9\n25\n\n")
     site = load_site(tmp_path / "site.toml")
     point = site.point(None).settings
-    assert (site.buses["field"].framing, point.pipe.bore_m, point.straight_run_d) == (
-        "ascii",
-        pytest.approx(0.0545),
-        25,
-    )
+    assert site.buses["field"].framing == "ascii"
+    assert point.pipe.bore_m == pytest.approx(0.0545)
+    assert point.straight_run_d == 25
     heatclamp("init", "-o", "bare.toml", cwd=tmp_path, input="")
     assert load_site(tmp_path / "bare.toml").point(None).settings.pipe is None
 

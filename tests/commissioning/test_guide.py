@@ -79,15 +79,15 @@ def test_from_an_empty_folder_to_the_true_heat(tmp_path, room, influxd, database
         fitter.next("What would lower it most")
         page.get_by_text("Calibrate in place").wait_for()
         fitter.next("heatclamp run -c")
-        assert (fitter.taps, fitter.typed, box.process.wait(30)) == (10, 3, 0)
+        assert fitter.taps == 10
+        assert fitter.typed == 3
+        assert box.process.wait(30) == 0
     path.write_text(path.read_text().replace(":8750", ":0"))
     heatclamp("run", "-c", path, "--duration", 3.5)
     site, rows = load_site(path), stored_samples(load_site(path), "main")
     true_kwh = 515.18 * (rows[-1]["time_ms"] - rows[0]["time_ms"]) / 3.6e6
-    assert (latest_block(site, "main").totals.heat_kwh, site.general.timezone) == (
-        pytest.approx(true_kwh, rel=0.01),
-        "Europe/Vienna",
-    )
+    assert latest_block(site, "main").totals.heat_kwh == pytest.approx(true_kwh, rel=0.01)
+    assert site.general.timezone == "Europe/Vienna"
 
 
 @pytest.mark.long
@@ -140,11 +140,9 @@ def test_a_bad_day_in_german(tmp_path, room, influxd, database):
         assert re.findall(r"\b(the|and|with)\b", page.inner_text("#save")) == []
         fitter.next("HEATCLAMP_INFLUX__TOKEN")
     site = load_site(path)
-    assert (site.general.name, site.point(MARKUP).settings.supply, "hush" in path.read_text()) == (
-        MARKUP,
-        "clamp.r_return",
-        False,
-    )
+    assert site.general.name == MARKUP
+    assert site.point(MARKUP).settings.supply == "clamp.r_return"
+    assert "hush" not in path.read_text()
 
 
 def test_the_same_answers_give_the_same_file_on_the_terminal_and_on_the_phone(tmp_path):
@@ -166,8 +164,11 @@ def test_the_same_answers_give_the_same_file_on_the_terminal_and_on_the_phone(tm
     assert (tmp_path / "phone.toml").read_text() == (tmp_path / "terminal.toml").read_text()
     site = load_site(tmp_path / "phone.toml")
     own = site.points["oven"].settings
-    assert (own.pipe.material, own.surface.ambient_c, own.surface.insulation_mm) == ("stainless_steel", 12, 30)
-    assert (site.devices["clamp"].unit, site.general.timezone) == (7, "Europe/Vienna")
+    assert own.pipe.material == "stainless_steel"
+    assert own.surface.ambient_c == 12
+    assert own.surface.insulation_mm == 30
+    assert site.devices["clamp"].unit == 7
+    assert site.general.timezone == "Europe/Vienna"
 
 
 def test_the_line_that_probe_offers_makes_no_immersed_sensors(tmp_path, room):
@@ -175,7 +176,8 @@ def test_the_line_that_probe_offers_makes_no_immersed_sensors(tmp_path, room):
     assert "give --outer-diameter and --wall" in heatclamp(*line.split(), cwd=tmp_path, input="", code=2).stderr
     heatclamp(*line.split(), cwd=tmp_path, input="\n\nDN 50\n")
     own = load_site(tmp_path / "site.toml").point(None).settings
-    assert (own.pipe.wall_mm, own.surface.mounting) == (2.9, "bare")
+    assert own.pipe.wall_mm == 2.9
+    assert own.surface.mounting == "bare"
 
 
 EXISTING = """# Ours.
@@ -219,8 +221,10 @@ def test_a_file_that_is_there_keeps_all_else_and_its_old_self(existing):
         box.post_step("save", wall_mm="3.2")
     assert path.read_text() == before.replace("2.9", "3.2")
     (kept,) = path.parent.glob("*.old")
-    assert (kept.read_text(), {one.stat().st_mode & 0o777 for one in (path, kept)}) == (before, {0o640})
-    assert (path.stat().st_ino != inode, len(list(path.parent.iterdir()))) == (True, 2)
+    assert kept.read_text() == before
+    assert {one.stat().st_mode & 0o777 for one in (path, kept)} == {0o640}
+    assert path.stat().st_ino != inode
+    assert len(list(path.parent.iterdir())) == 2
 
 
 def test_a_bucket_whose_address_is_in_the_environment_stays(existing, monkeypatch):
@@ -246,18 +250,16 @@ def test_larger_changes_to_a_file(existing):
         assert "problems" not in box.post_step("save", **changes, profile="fst030", temperature_profile="pta8d08")
     site = load_site(path)
     own = site.points["dryer"].settings
-    assert (own.renamed_from, site.balances["all"].add, own.contract.capacity_kw, site.influx) == (
-        "oven",
-        ["dryer"],
-        400,
-        None,
-    )
-    assert (own.pipe.outside_m, own.surface.mounting, own.surface.ambient_c) == (pytest.approx(0.0761), "paste", 20)
-    assert (own.supply, own.return_sensor.offset_k, site.devices["temperatures"].bus) == (
-        "temperatures.t2",
-        0.1,
-        "rs485",
-    )
+    assert own.renamed_from == "oven"
+    assert site.balances["all"].add == ["dryer"]
+    assert own.contract.capacity_kw == 400
+    assert site.influx is None
+    assert own.pipe.outside_m == pytest.approx(0.0761)
+    assert own.surface.mounting == "paste"
+    assert own.surface.ambient_c == 20
+    assert own.supply == "temperatures.t2"
+    assert own.return_sensor.offset_k == 0.1
+    assert site.devices["temperatures"].bus == "rs485"
 
 
 @pytest.mark.parametrize("made_by", ["installer", "examples/site.toml", "examples/minimal.toml"])
@@ -274,12 +276,10 @@ def test_the_usual_files_get_cautious_premises_and_lose_nothing(tmp_path, made_b
         )
     site = load_site(path)
     own = site.points["new"].settings
-    assert (site.general, own.surface.mounting, own.pipe.wall_mm, site.influx.bucket) == (
-        before.general,
-        "dry",
-        2.9,
-        "heat",
-    )
+    assert site.general == before.general
+    assert own.surface.mounting == "dry"
+    assert own.pipe.wall_mm == 2.9
+    assert site.influx.bucket == "heat"
     assert made_by != "installer" or own.pipe.wall_tolerance_mm == pytest.approx(0.362, abs=1e-3)
     assert [one for one in comments if one.replace(".main", ".new") not in path.read_text()] == []
 
@@ -359,14 +359,17 @@ def test_no_secret_is_shown_and_the_stored_token_goes_nowhere_new(existing):
         said.append(box.process.stdout.read())
         assert [headers["Authorization"] for _, headers, _ in influx.requests] == ["Token hush-1"]
         assert [headers.get("Authorization") for _, headers, _ in other.requests] == [None, "Token hush-3"]
-    assert ("hush" in str(said), tomllib.loads(path.read_text())["influx"]["token"]) == (False, "hush-1")
+    assert "hush" not in str(said)
+    assert tomllib.loads(path.read_text())["influx"]["token"] == "hush-1"
 
 
 def test_by_default_only_this_machine_reaches_it_and_each_token_is_fresh(tmp_path, box):
     with socket.create_server(("127.0.0.1", 8751)):
         assert "cannot listen on 127.0.0.1:8751" in heatclamp("setup", "--idle", 1, cwd=tmp_path, code=1).stderr
     with run_guide(tmp_path / "site.toml") as other:
-        assert (other.token != box.token, len(box.token) >= 20, other.printed.count("▀") > 100) == (True, True, True)
+        assert other.token != box.token
+        assert len(box.token) >= 20
+        assert other.printed.count("▀") > 100
     with pytest.raises(InputError, match="write an address"):
         invoke("setup", "--listen", "8751", "-o", tmp_path / "site.toml")
 
@@ -376,7 +379,8 @@ def test_it_ends_after_silence_which_strangers_do_not_break(tmp_path):
         with pytest.raises(OSError):  # noqa: PT011, PT012
             for _ in range(30_000):
                 box.request("/")
-        assert (box.process.wait(30), list(tmp_path.iterdir())) == (1, [])
+        assert box.process.wait(30) == 1
+        assert list(tmp_path.iterdir()) == []
 
 
 @pytest.mark.parametrize(("is_saved", "last"), [(True, "enable --now"), (False, "start")])
@@ -403,11 +407,14 @@ def test_a_file_whose_tables_lie_apart_and_whose_sides_differ(existing):
             "save", **changes, name="south", point="kiln", temperature_profile="pta8d08"
         )
     own = (site := load_site(path)).points["kiln"].settings
-    assert (own.flow_meter.reversed, own.return_sensor.tolerance, own.pipe.wall_tolerance_mm) == (True, "A", 0.7)
+    assert own.flow_meter.reversed
+    assert own.return_sensor.tolerance == "A"
+    assert own.pipe.wall_tolerance_mm == 0.7
     assert {(side.surface.mounting, side.surface.ambient_c) for side in (own.supply_side, own.return_side)} == {
         ("paste", 5)
     }
-    assert (site.balances["all"].add, own.supply) == (["south/kiln"], "temperatures.t1")
+    assert site.balances["all"].add == ["south/kiln"]
+    assert own.supply == "temperatures.t1"
 
 
 def test_a_meter_on_a_serial_port_is_found_and_watched(tmp_path):
@@ -417,4 +424,6 @@ def test_a_meter_on_a_serial_port_is_found_and_watched(tmp_path):
         (found,) = wait_for(lambda: box.post_step("progress")["devices"])
         answers = {field: str(value) for field, value in found["answers"].items()}
         look = box.post_step("live", **answers, outer_diameter_mm="51", wall_mm="2.3", mounting="foil")
-    assert (answers["framing"], look["level"], look["supply"]) == ("ascii", "good", "90.0 °C")
+    assert answers["framing"] == "ascii"
+    assert look["level"] == "good"
+    assert look["supply"] == "90.0 °C"

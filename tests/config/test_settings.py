@@ -28,18 +28,18 @@ def test_the_designs_example_loads_as_it_is():
 def test_a_minimal_file_is_short(load):
     assert len([line for line in MINIMAL.splitlines() if line and not line.startswith("#")]) <= 15
     site = load(MINIMAL)
-    assert (site.influx, site.web, site.buses["field"].modbus_framing) == (None, None, "tcp")
+    assert site.influx is None
+    assert site.web is None
+    assert site.buses["field"].modbus_framing == "tcp"
 
 
 def test_the_stored_settings_come_back_whole(load):
     setup = load(FULL).points["dryer"]
     again = setup_from_json(setup_to_json(setup))
     assert again.installation.model_dump() == setup.installation.model_dump()
-    assert (again.record_type, again.sources, setup_to_json(again)) == (
-        setup.record_type,
-        setup.sources,
-        setup_to_json(setup),
-    )
+    assert again.record_type == setup.record_type
+    assert again.sources == setup.sources
+    assert setup_to_json(again) == setup_to_json(setup)
 
 
 def test_a_slow_point_gets_a_longer_gap_limit(load):
@@ -146,7 +146,8 @@ def test_the_environment_overrides_the_file(load, monkeypatch):
     monkeypatch.setenv("HEATCLAMP_INFLUX__TOKEN", "s3cret")
     assert load(MINIMAL).influx is None
     site = load(MINIMAL + '[influx]\nurl = "http://127.0.0.1:8086"\nbucket = "b"')
-    assert (site.point(None).settings.interval_s, site.influx.token.get_secret_value()) == (2, "s3cret")
+    assert site.point(None).settings.interval_s == 2
+    assert site.influx.token.get_secret_value() == "s3cret"
     assert "s3cret" not in repr(site)
     monkeypatch.setenv("HEATCLAMP_SITE__NAEM", "x")
     with pytest.raises(InputError, match="set by the variable HEATCLAMP_SITE__NAEM"):

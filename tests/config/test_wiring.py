@@ -56,7 +56,8 @@ def test_the_steps_of_integer_registers_go_into_the_budget(wired):
 )
 def test_a_flow_that_repeats_for_a_quarter_of_an_hour_is_void_unless_it_has_a_step(wired, flow, more, flags):
     found = flags_of(Meter(wired(more, flow).installation).compute(make_samples(60 * np.arange(17))))
-    assert (found[14], found[16]) == (set(), flags)
+    assert found[14] == set()
+    assert found[16] == flags
 
 
 @pytest.mark.parametrize(

@@ -161,7 +161,9 @@ async def test_a_gateway_that_replies_under_another_number(tmp_path, unit, said)
     async with simulated_rig(site := site_of(tmp_path, "tuf2000", bus="timeout_s = 0.1"), "steady") as rig:
         rig.buses["field"].faults.reply_unit = unit
         text = await findings(site)
-    assert (said in text, "failure device d1" in text, "d1: replies" in text) == (True, unit == 7, True)
+    assert said in text
+    assert ("failure device d1" in text) == (unit == 7)
+    assert "d1: replies" in text
 
 
 async def test_a_reply_is_awaited_while_its_bytes_arrive(tmp_path):
@@ -191,7 +193,9 @@ async def test_a_meter_in_error_measures_nothing_but_keeps_its_register(tmp_path
         rig.devices["d1"].faults.status = status
         checkup = await check_site(site)
     seen = checkup.channels["d1"]
-    assert (checkup.samples, seen["flow"].flags, seen["heat"].flags) == ({}, ["device_error"], ["meter_error"])
+    assert checkup.samples == {}
+    assert seen["flow"].flags == ["device_error"]
+    assert seen["heat"].flags == ["meter_error"]
     assert seen["heat"].value is not None
     assert ("warning", "device d1", f"reports {said}") in checkup.findings
 
@@ -268,7 +272,8 @@ async def test_a_failed_read_of_a_reference_is_soon_repeated_and_all_of_it_is_lo
             await wait_until(lambda: rig.devices["m"].requests[mbus.REQUEST_DATA])
             await wait_for_samples(site, 3, "d1")
     failed, read = export_rows(site, "reference")
-    assert (failed["energy_kwh"], float(read["t_return_c"])) == ("", pytest.approx(60, abs=0.1))
+    assert failed["energy_kwh"] == ""
+    assert float(read["t_return_c"]) == pytest.approx(60, abs=0.1)
     assert float(read["energy_kwh"]) / float(read["volume_m3"]) == pytest.approx(515.18 / 15, rel=0.01)
 
 
@@ -295,7 +300,9 @@ def test_telnet_commands_are_parted_from_data_however_it_is_cut():
     for cut in range(len(stream)):
         telnet = rfc2217.TelnetDecoder()
         data, answer = map(b"".join, zip(telnet.feed(stream[:cut]), telnet.feed(stream[cut:]), strict=True))
-        assert (data, answer, telnet.baud) == (b"a\xffbc", b"\xff\xfc\x01", 9600)
+        assert data == b"a\xffbc"
+        assert answer == b"\xff\xfc\x01"
+        assert telnet.baud == 9600
 
 
 async def test_rs485_is_asked_of_the_kernel(tmp_path, monkeypatch):
@@ -322,7 +329,9 @@ async def found_on(site, *faults, units=(1, 2), bauds=()):
 
 async def test_probe_keeps_to_one_connection_and_tries_unit_255(tmp_path):
     (found,), rig = await found_on(site_of(tmp_path, "tuf2000 unit = 255"), "one-slot")
-    assert (found.unit, found.guesses[0].profile, rig.buses["field"].connections) == (255, "tuf2000", 1)
+    assert found.unit == 255
+    assert found.guesses[0].profile == "tuf2000"
+    assert rig.buses["field"].connections == 1
 
 
 @pytest.mark.parametrize(("kind", "value"), [("f32", 50.0), ("f32", 12.5), ("u16", 230), ("u16", 5000)])
@@ -346,7 +355,8 @@ async def test_probe_finds_inline_meters(tmp_path):
         ("17000001", 15),
     ]
     (found,), _ = await found_on(site_of(tmp_path, "kamstrup_kmp", on="pty"), units=[1], bauds=[115_200])
-    assert (found.protocol, found.url.partition("?")[2]) == ("kmp", "baud=115200&format=8N2")
+    assert found.protocol == "kmp"
+    assert found.url.partition("?")[2] == "baud=115200&format=8N2"
 
 
 @pytest.mark.parametrize("profile", ["tuf2000", "tuf2000_text", "mbus", "d116"])

@@ -118,7 +118,9 @@ async def test_an_exchanged_meter_is_an_event_and_no_gap_is_estimated_across_it(
         assert "its serial was" in await wait_until(lambda: daemon.alarms.active().get("device m: changed"))
         await wait_for_samples(site, 6)
     totals = latest_block(site).totals
-    assert (len(journal(site)), totals.missing_s > 0.3, totals.estimated_kwh) == (1, True, 0)
+    assert len(journal(site)) == 1
+    assert totals.missing_s > 0.3
+    assert totals.estimated_kwh == 0
 
 
 async def test_a_setting_that_changes_with_no_silence_is_seen_at_the_next_look(tmp_path):
@@ -171,7 +173,9 @@ async def test_a_unit_that_is_silent_on_all_its_settings_misses_no_poll(tmp_path
         rig.devices["clamp1"].faults.garble = lambda reply: b"" if reply[7] & 0x80 else reply
         async with daemon_running(site) as daemon:
             await wait_for_samples(site, 2)
-    assert (daemon.poll_stats.missed, daemon.alarms.active(), latest_block(site).totals.invalid_samples) == (0, {}, 0)
+    assert daemon.poll_stats.missed == 0
+    assert daemon.alarms.active() == {}
+    assert latest_block(site).totals.invalid_samples == 0
 
 
 async def test_an_overdue_calibration_and_a_slow_bus_are_alarms(tmp_path, monkeypatch):
@@ -243,7 +247,9 @@ def telegram(records, status=0):
 
 def test_a_combined_meters_cooling_register():
     said = mbus.find_reply(254, bytes.fromhex(reference_data("mbus_combined/EDC.hex").read_text())).values
-    assert (said["energy"][:2], said["cooling"][:2]) == ((35_000, "Wh"), (465_000, "Wh"))  # as libmbus has them
+    # as libmbus has them
+    assert said["energy"][:2] == (35_000, "Wh")
+    assert said["cooling"][:2] == (465_000, "Wh")
 
 
 @pytest.mark.parametrize(
@@ -292,7 +298,9 @@ def with_reference(folder, load, *hours):
 def test_verify_takes_the_cooling_register_for_cooling(tmp_path):
     site = with_reference(tmp_path, constant_load(1, 6, 12), ("1", (35, 465), (35, 569)))
     found = run_json(f"verify -c {site.path}")
-    assert (found["kind"], found["reference_kwh"], abs(found["error_percent"]) < 2) == ("cooling", 104, True)
+    assert found["kind"] == "cooling"
+    assert found["reference_kwh"] == 104
+    assert abs(found["error_percent"]) < 2
 
 
 @pytest.mark.parametrize("command", ["verify", "calibrate in-place"])

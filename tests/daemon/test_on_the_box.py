@@ -124,7 +124,8 @@ def test_every_pulse_counts_once_across_a_rollover_uneven_steps_and_lost_reading
     volume_m3 = np.where((dice.random(200) < 0.05) & (np.arange(200) % 199 > 1), np.nan, pulses % 65_536 / 100)
     totals = counted(time_s, volume_m3, sorted(cuts)).state.totals
     true_m3 = (pulses[-1] - pulses[1]) / 100  # the first step has no flow at its start
-    assert (totals.volume_m3, totals.heat_kwh) == pytest.approx((true_m3, true_m3 * KWH_M3), rel=1e-5)
+    assert totals.volume_m3 == pytest.approx(true_m3, rel=1e-5)
+    assert totals.heat_kwh == pytest.approx(true_m3 * KWH_M3, rel=1e-5)
 
 
 @pytest.mark.parametrize("seconds", [10, 10_000])
@@ -186,7 +187,8 @@ def test_a_counter_that_sticks_at_0_is_a_gap_and_not_standing_water(start_m3, lo
     results = counted(10 * np.arange(101), steady_m3(start_m3, lost | dict.fromkeys(range(20, 40), lambda _: 0)))
     totals = results.state.totals
     assert results.columns["flow_m3h"][results.valid] == pytest.approx(3.6)
-    assert (totals.volume_m3 + totals.missing_s / 1000, totals.missing_s < 320) == (pytest.approx(1), True)
+    assert totals.volume_m3 + totals.missing_s / 1000 == pytest.approx(1)
+    assert totals.missing_s < 320
 
 
 async def test_a_pulse_module_as_the_flow(tmp_path):
@@ -201,7 +203,9 @@ async def test_a_pulse_module_as_the_flow(tmp_path):
         assert (await check_site(site)).samples["p1"]["flow_m3h"] == pytest.approx(15, rel=0.25)
     trace = fill_store(site, 4 * 3600, step_s=10, load="dryer")  # it runs over at every 6.5536 m³
     result = invoke_json("replay", site.state_dir)
-    assert (result["agrees"], result["flags"]["counter_break"], result["volume_m3"] > 30) == (True, 1, True)
+    assert result["agrees"] is True
+    assert result["flags"]["counter_break"] == 1
+    assert result["volume_m3"] > 30
     assert (
         abs(result["heat_kwh"] - (trace.heat_kwh[-1] - trace.heat_kwh[1]))
         < result["heat_u95_kwh"]

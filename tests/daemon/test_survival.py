@@ -95,7 +95,8 @@ def test_a_sighup_during_the_start_is_a_reload_once_that_is_possible(tmp_path):
         while not holds_it_back():
             assert daemon.poll() is None
         daemon.send_signal(signal.SIGHUP)
-        assert (daemon.stderr.read().count("metering"), daemon.wait()) == (2, 0)
+        assert daemon.stderr.read().count("metering") == 2
+        assert daemon.wait() == 0
 
 
 def test_a_full_disk_is_ridden_out(tmp_path):
@@ -109,7 +110,8 @@ def test_a_full_disk_is_ridden_out(tmp_path):
         resource.prlimit(daemon.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
         assert "store: mended" in daemon.stderr.readline()
     totals = latest_block(site).totals
-    assert (totals.missing_s, totals.samples > 20) == (0, True)
+    assert totals.missing_s == 0
+    assert totals.samples > 20
     assert heatclamp_json("replay", site.state_dir)["agrees"]
 
 
@@ -222,11 +224,12 @@ async def test_pruning_by_age_keeps_the_totals(tmp_path):
     after = heatclamp_json("report", "-c", site.path, "-o", tmp_path / "r.html", "--to", "2026-01-16 12:00")["points"][
         "p1"
     ]
-    assert (after["heat_kwh"], after["heat_u95_kwh"]) == pytest.approx(
-        (whole["heat_kwh"], whole["heat_u95_kwh"]), rel=1e-4
-    )
+    assert after["heat_kwh"] == pytest.approx(whole["heat_kwh"], rel=1e-4)
+    assert after["heat_u95_kwh"] == pytest.approx(whole["heat_u95_kwh"], rel=1e-4)
     replayed = heatclamp_json("replay", site.state_dir)
-    assert (replayed["agrees"], replayed["samples"], "pruned" in replayed["warnings"][0]) == (True, 4321, True)
+    assert replayed["agrees"] is True
+    assert replayed["samples"] == 4321
+    assert "pruned" in replayed["warnings"][0]
 
 
 def test_pruning_by_size_takes_unsent_data_last_and_loudly(tmp_path):
@@ -253,7 +256,8 @@ def test_a_backup_while_the_daemon_runs(tmp_path):
         wait_for(lambda: latest_block(site).cumulative_count > 3605)
         copy = heatclamp_json("backup", "-c", site.path, "-o", tmp_path)["file"]
     replayed = heatclamp_json("replay", copy)
-    assert (replayed["agrees"], replayed["samples"] > 3605) == (True, True)
+    assert replayed["agrees"] is True
+    assert replayed["samples"] > 3605
     assert "never replaces" in heatclamp("backup", "-c", site.path, "-o", copy, code=2).stderr
 
 

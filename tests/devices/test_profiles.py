@@ -69,7 +69,8 @@ def test_scale_offset_unit_and_step():
     )
     assert decode(profile, {0: "0834"}, "t")[0] == pytest.approx(100)  # 2100 → 212 °F
     assert decode(profile, {1: "00FA"}, "q")[0] == pytest.approx(15)
-    assert (profile.step("t"), profile.step("q")) == pytest.approx((0.1 * 5 / 9, 0.06))
+    assert profile.step("t") == pytest.approx(0.1 * 5 / 9)
+    assert profile.step("q") == pytest.approx(0.06)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,8 @@ COARSE = Sensor(step_k=0.1)
 
 def test_the_reference_case():
     case = Assessment()
-    assert (case.power_kw, case.percent(case.u95_kw)) == pytest.approx((84.7965, 2.351), abs=6e-4)
+    assert case.power_kw == pytest.approx(84.7965, abs=6e-4)
+    assert case.percent(case.u95_kw) == pytest.approx(2.351, abs=6e-4)
     assert sum(line.share for line in case.lines) == pytest.approx(1)
 
 
@@ -22,7 +23,8 @@ def test_monte_carlo_agrees_in_the_reference_case():
     case = Assessment()
     spread = run_monte_carlo(case, 200_000, seed=1)
     assert spread.u95_kw == pytest.approx(case.u95_kw, rel=0.03)
-    assert (spread.mean_kw, spread.u_kw) == pytest.approx((84.7965, 84.7965 * 0.011755), rel=0.005)
+    assert spread.mean_kw == pytest.approx(84.7965, rel=0.005)
+    assert spread.u_kw == pytest.approx(84.7965 * 0.011755, rel=0.005)
     assert (
         run_monte_carlo(case, 2000, seed=1)
         == run_monte_carlo(case, 2000, seed=1)

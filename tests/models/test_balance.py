@@ -60,10 +60,8 @@ def test_a_shared_instrument_shares_its_errors():
 
     assert difference().u95_kwh == pytest.approx(0, abs=1e-4)
     own_pair = difference(supply_channel="x.1", return_channel="x.2").budget_kwh
-    assert ("hydraulic" in own_pair, own_pair["pair_drift"]) == (
-        False,
-        pytest.approx(PLANT.heat_terms_kwh["pair_drift"] * 2**0.5),
-    )
+    assert "hydraulic" not in own_pair
+    assert own_pair["pair_drift"] == pytest.approx(PLANT.heat_terms_kwh["pair_drift"] * 2**0.5)
     assert "pair_drift" not in difference(flow_channel="x.3").budget_kwh
 
 

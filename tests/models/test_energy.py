@@ -44,12 +44,15 @@ def test_a_real_substation():
         [float(row["p_net_return_temperature"]) for row in rows],
         Installation(max_gap_s=3000),
     )
-    assert (totals.samples, round(totals.heat_kwh, 2)) == (72, 1284.37)
+    assert totals.samples == 72
+    assert round(totals.heat_kwh, 2) == 1284.37
 
 
 def test_heat_cooling_and_reverse_flow_are_kept_apart():
     cooling = heat([0, 60], 15, 60, 90, Installation(flow_sensor_in="supply"))
-    assert (cooling.cooling_kwh, cooling.heat_kwh, cooling.heat_u95_kwh) == pytest.approx((60 * KWH_PER_S, 0, 0))
+    assert cooling.cooling_kwh == pytest.approx(60 * KWH_PER_S)
+    assert cooling.heat_kwh == pytest.approx(0)
+    assert cooling.heat_u95_kwh == pytest.approx(0)
     assert cooling.cooling_u95_kwh == pytest.approx(0.02031 * cooling.cooling_kwh, rel=1e-3)
     backwards = heat([0, 60], -15, 90, 60)
     assert backwards.as_dict() == dict.fromkeys(backwards.as_dict(), 0) | {"reverse_volume_m3": 0.25, "samples": 2}
@@ -57,8 +60,10 @@ def test_heat_cooling_and_reverse_flow_are_kept_apart():
 
 def test_short_holes_are_spanned_and_long_ones_are_missing():
     totals = heat([0, 30, 60, 90, 121, 131], [15, NAN, 15, NAN, 15, 15], 90, 60)
-    assert (totals.heat_kwh, totals.missing_s) == pytest.approx((70 * KWH_PER_S, 61))
-    assert (totals.samples, totals.invalid_samples) == (4, 2)
+    assert totals.heat_kwh == pytest.approx(70 * KWH_PER_S)
+    assert totals.missing_s == pytest.approx(61)
+    assert totals.samples == 4
+    assert totals.invalid_samples == 2
 
 
 def test_a_gap_shows_as_missing_while_it_lasts():
@@ -71,7 +76,8 @@ def test_downtime_is_never_integrated_however_short():
     meter = Meter(Installation())
     state = meter.compute(make_samples([0, 10])).state
     totals = meter.compute(make_samples([12, 22]), state.interrupted()).state.totals
-    assert (totals.heat_kwh, totals.missing_s) == pytest.approx((20 * KWH_PER_S, 2))
+    assert totals.heat_kwh == pytest.approx(20 * KWH_PER_S)
+    assert totals.missing_s == pytest.approx(2)
 
 
 def test_a_term_that_is_removed_keeps_what_it_has_added():

@@ -26,7 +26,9 @@ def changed(index, value):
 
 def test_the_gap_is_estimated_in_its_own_register_and_stays_missing():
     totals = estimated()
-    assert (totals.estimated_kwh, totals.heat_kwh, totals.missing_s) == pytest.approx((515.180, 0.3 * 515.180, 3600))
+    assert totals.estimated_kwh == pytest.approx(515.180)
+    assert totals.heat_kwh == pytest.approx(0.3 * 515.180)
+    assert totals.missing_s == pytest.approx(3600)
     assert totals.estimated_u95_kwh == pytest.approx(515.180 / math.sqrt(3))
 
 

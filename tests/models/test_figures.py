@@ -48,7 +48,8 @@ def test_means_are_weighted_by_volume_and_peaks_are_of_the_clocks_windows():
         (figures.flow_60min, FLOW, 360),
     ):
         means = [np.trapezoid(values[at : at + steps + 1]) / steps for at in range(0, len(values) - 1, steps)]
-        assert (peak.value, peak.start_ms) == (pytest.approx(max(means), rel=1e-5), 10_000 * steps * np.argmax(means))
+        assert peak.value == pytest.approx(max(means), rel=1e-5)
+        assert peak.start_ms == 10_000 * steps * np.argmax(means)
     assert [figures.hours_above(limit) for limit in (1, min(figures.hourly_kw), 1e4)] == [3, 2, 0]
     window = slice(at := figures.power_15min.start_ms // 10_000, at + 91)
     alone = heat(TIME_S[window], FLOW[window], SUPPLY[window], RETURN[window])
@@ -59,7 +60,8 @@ def test_a_flows_uncertainty_leaves_out_the_thermometers():
     """The published terms of the flow, and that of the integration."""
     peak = hours_of(TIME_S[:361], 15, 62, 60)[0].flow_60min
     u_percent = np.hypot.reduce([1 / 3**0.5, 0.278, 0.1 / 3**0.5, 0.5, 0.5 / 3**0.5, 0.104])
-    assert (peak.value, peak.u95) == pytest.approx((15, 15 * 2 * u_percent / 100), rel=1e-3)
+    assert peak.value == pytest.approx(15, rel=1e-3)
+    assert peak.u95 == pytest.approx(15 * 2 * u_percent / 100, rel=1e-3)
 
 
 def test_a_blip_is_no_peak():
@@ -72,25 +74,31 @@ def test_a_blip_is_no_peak():
 def test_a_window_with_much_missing_time_does_not_count(missing_s, counts):
     time_s = TIME_S[(TIME_S <= 1200) | (1200 + missing_s <= TIME_S)][:350]
     peak = hours_of(time_s, np.where(abs(time_s - 1350) <= 450, 15, 10), 90, 60)[0].flow_15min
-    assert (peak.value, peak.start_ms == 900_000) == (pytest.approx(15 if counts else 10, rel=0.01), counts)
+    assert peak.value == pytest.approx(15 if counts else 10, rel=0.01)
+    assert (peak.start_ms == 900_000) == counts
 
 
 def test_samples_an_hour_apart_tell_of_no_quarter_and_cooling_is_negative():
     figures = Figures.merge(hours_of(3600 * np.arange(4), 10, 6, 12, max_gap_s=4000).values())
-    assert (figures.power_15min, figures.power_60min.value) == (None, pytest.approx(power_kw(10, 6, 12), rel=1e-4))
-    assert (figures.delta_t_mean_k, figures.excess_volume_m3(8)) == pytest.approx((-6, 30 / 4))
+    assert figures.power_15min is None
+    assert figures.power_60min.value == pytest.approx(power_kw(10, 6, 12), rel=1e-4)
+    assert figures.delta_t_mean_k == pytest.approx(-6)
+    assert figures.excess_volume_m3(8) == pytest.approx(30 / 4)
 
 
 def test_heating_and_cooling_do_not_cancel_in_a_mean_but_do_in_a_peak():
     time_s = 60 * np.arange(61)
     figures = hours_of(time_s, 10, np.where(time_s < 1800, 45, 25), 35)[0]
-    assert (figures.delta_t_mean_k, figures.m3_per_mwh, figures.excess_volume_m3(9)) == (None, None, None)
+    assert figures.delta_t_mean_k is None
+    assert figures.m3_per_mwh is None
+    assert figures.excess_volume_m3(9) is None
     assert abs(figures.power_60min.value) < 0.1 * abs(figures.power_15min.value)
 
 
 def test_no_peak_begins_before_the_time_asked_for():
     figures = Figures.merge(hours_of(TIME_S, 20 - TIME_S / 1000, 90, 60, from_ms=60_000).values())
-    assert (figures.power_15min.start_ms, figures.power_60min.start_ms) == (HOUR_MS // 4, HOUR_MS)
+    assert figures.power_15min.start_ms == HOUR_MS // 4
+    assert figures.power_60min.start_ms == HOUR_MS
 
 
 def test_hours_follow_a_zone_that_is_half_an_hour_off():
@@ -127,7 +135,8 @@ def test_the_signature_finds_the_bend_and_scipys_line():
     kw = 20 + 12 * np.maximum(15 - t_c, 0) + np.random.default_rng(2).normal(0, 5, 120)
     found = heat_signature(days(t_c, kw), -12, 0)
     line = stats.linregress(t_c[t_c < 15], kw[t_c < 15])
-    assert (found.balance_c, found.base_kw) == (pytest.approx(15, abs=0.3), pytest.approx(20, abs=2))
+    assert found.balance_c == pytest.approx(15, abs=0.3)
+    assert found.base_kw == pytest.approx(20, abs=2)
     assert found.design_kw == pytest.approx(line.intercept - 12 * line.slope, rel=0.005)
 
 
@@ -158,7 +167,8 @@ def test_the_design_days_interval_holds_it_about_95_times_in_100_if_the_line_nev
 )
 def test_the_signature_refuses_what_the_days_do_not_show(t_c, slope, refusal):
     found = heat_signature(days(t_c, 200 - slope * t_c), -12, 0.02)
-    assert (found.refusal, found.design_kw) == (refusal, None)
+    assert found.refusal == refusal
+    assert found.design_kw is None
 
 
 def test_students_factor():

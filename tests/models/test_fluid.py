@@ -38,7 +38,8 @@ def test_against_coolprop(kind, name, percent):
 def test_the_worked_budget():
     at = {"t_supply_c": 35, "t_return_c": 30}
     terms = terms_percent(glycol(), **at)
-    assert (terms["concentration"], terms["fluid_data"]) == pytest.approx((0.44, 1.7), abs=0.006)
+    assert terms["concentration"] == pytest.approx(0.44, abs=0.006)
+    assert terms["fluid_data"] == pytest.approx(1.7, abs=0.006)
     assert u95_percent(glycol(), **at) == pytest.approx(2 * (1.6**2 - 1 + 1.7**2) ** 0.5, abs=0.02)
     water, brine = (
         compute(own.replace(pipe=PIPE), t_return_c=35).point.reynolds[0] for own in (Installation(), glycol())

@@ -28,7 +28,8 @@ def test_the_worked_lag_of_a_wall(pipe, flow_m3h, t_c, lag_s):
 
 
 def test_the_worked_windows():
-    assert (choose_window_s(4, 5.4, 0.005), choose_window_s(4, 27.2, 0.035)) == (2, 20)
+    assert choose_window_s(4, 5.4, 0.005) == 2
+    assert choose_window_s(4, 27.2, 0.035) == 20
 
 
 def test_a_ramp_is_undone_only_where_the_damping_is_stated():

@@ -43,7 +43,9 @@ def flags(installation, samples):
         results = meter.compute(samples[start:stop], state)
         state = State.from_dict(json.loads(json.dumps(results.state.as_dict())))
         pieces += results.flags.tolist()
-    assert (pieces, state.signs, state.watch) == (whole.flags.tolist(), whole.state.signs, whole.state.watch)
+    assert pieces == whole.flags.tolist()
+    assert state.signs == whole.state.signs
+    assert state.watch == whole.state.watch
     found = {}
     for time_s, bits in zip(samples.time_s.tolist(), pieces, strict=True):
         for name in set(flag_names(bits)) - {"counter_break", "low_delta_t", "low_reynolds"}:

@@ -32,7 +32,8 @@ SOUND_M_S = PropsSI("A", "T", 333.15, "P", 16e5, "IF97::Water")
 )
 def test_warnings_leave_the_sample_valid(columns, expected):
     results = compute(Installation(pipe=PIPE), **columns)
-    assert (flags_of(results), results.valid.tolist()) == ([expected], [True])
+    assert flags_of(results) == [expected]
+    assert results.valid.tolist() == [True]
 
 
 def test_a_sound_speed_that_leaves_its_baseline_suggests_drift():
@@ -68,7 +69,8 @@ def test_frozen_values():
 
     frozen = compute(voiding, time_s, **live)
     assert frozen.valid.tolist() == (time_s <= 900).tolist()
-    assert (flags_of(frozen)[-1], frozen.state.totals.missing_s) == ({"frozen"}, 250)
+    assert flags_of(frozen)[-1] == {"frozen"}
+    assert frozen.state.totals.missing_s == 250
     assert flags_of(compute(voiding, time_s, flow_m3h=0, **live))[-1] == set()
     assert flags_of(compute(None, time_s, **live))[-1] == {"unchanging"}
 

@@ -36,4 +36,5 @@ def test_own_coefficients_apply_to_a_resistance_and_to_a_devices_temperature():
 
 def test_offset_and_curve_are_subtracted():
     own = Installation(supply_sensor=Sensor(offset_k=0.1), return_sensor=Sensor(curve=[(80, 0.4), (40, 0.2)]))
-    assert (compute_one(own)["t_supply_c"], compute_one(own)["t_return_c"]) == pytest.approx((89.9, 59.7))
+    assert compute_one(own)["t_supply_c"] == pytest.approx(89.9)
+    assert compute_one(own)["t_return_c"] == pytest.approx(59.7)

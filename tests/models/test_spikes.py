@@ -39,8 +39,12 @@ def test_an_isolated_reading_is_flagged_and_books_nothing(kind, step_s, column, 
     assert [index for index, flags in enumerate(flags_of(results)) if flags] == [5]
     assert np.isnan(results.columns["power_kw"][5])
     totals = results.state.totals
-    assert (totals.heat_kwh, totals.volume_m3) == pytest.approx((clean.heat_kwh, clean.volume_m3), rel=1e-12)
-    assert (totals.cooling_kwh, totals.reverse_volume_m3, totals.missing_s, totals.invalid_samples) == (0, 0, 0, 1)
+    assert totals.heat_kwh == pytest.approx(clean.heat_kwh, rel=1e-12)
+    assert totals.volume_m3 == pytest.approx(clean.volume_m3, rel=1e-12)
+    assert totals.cooling_kwh == 0
+    assert totals.reverse_volume_m3 == 0
+    assert totals.missing_s == 0
+    assert totals.invalid_samples == 1
 
 
 @pytest.mark.parametrize("at", [0, 1, 11])

@@ -34,7 +34,8 @@ def test_standard_case_without_insulation_and_with_poor_paste():
 )
 def test_worked_water_temperatures(flow_m3h, supply_c, return_c, power_kw):
     sample = compute_one(STANDARD, flow_m3h=flow_m3h)
-    assert (sample["t_supply_c"], sample["t_return_c"]) == pytest.approx((supply_c, return_c), abs=5e-4)
+    assert sample["t_supply_c"] == pytest.approx(supply_c, abs=5e-4)
+    assert sample["t_return_c"] == pytest.approx(return_c, abs=5e-4)
     assert float(f"{sample['power_kw']:.5g}") == power_kw
 
 
@@ -60,12 +61,14 @@ def test_each_side_has_its_own_pipe_and_insulation():
 
 def test_a_material_named_for_one_side_beats_the_conductivity_given_for_both():
     both = Installation(pipe=PIPE, surface={"insulation_conductivity_w_mk": 0.1}, return_surface={"insulation": "pur"})
-    assert (both.supply_side.surface.insulation_w_mk, both.return_side.surface.insulation_w_mk) == (0.1, 0.028)
+    assert both.supply_side.surface.insulation_w_mk == 0.1
+    assert both.return_side.surface.insulation_w_mk == 0.028
 
 
 def test_one_sensor_may_be_in_the_water():
     sample = compute_one(Installation(pipe=PIPE, supply_surface=SURFACE))
-    assert (sample["t_supply_c"], sample["t_return_c"]) == pytest.approx((90.020, 60), abs=5e-4)
+    assert sample["t_supply_c"] == pytest.approx(90.020, abs=5e-4)
+    assert sample["t_return_c"] == pytest.approx(60, abs=5e-4)
 
 
 def test_a_live_ambient_temperature():

@@ -16,7 +16,8 @@ def test_the_truth_is_the_worked_value():
     trace = Plant(STANDARD, LOADS["steady"], QUIET).advance(np.arange(3601.0))
     assert trace.heat_kwh[-1] == pytest.approx(515.180, abs=1e-3)
     # The worked surface errors, 0.020 and 0.011 K, come from a separate implementation.
-    assert (trace.readings["t_supply"][-1], trace.readings["t_return"][-1]) == pytest.approx((89.980, 59.989), abs=1e-3)
+    assert trace.readings["t_supply"][-1] == pytest.approx(89.980, abs=1e-3)
+    assert trace.readings["t_return"][-1] == pytest.approx(59.989, abs=1e-3)
 
 
 def test_a_lag_follows_a_ramp_as_theory_says():

@@ -66,7 +66,9 @@ def test_the_design_powers_interval_holds_the_coldest_days():
     kw, low_kw, design_kw, high_kw, u95_kw = np.transpose(rows)
     held, width = np.mean((low_kw <= kw) & (kw <= high_kw)), np.median((high_kw - low_kw) / design_kw)
     print(f"{held:.1%} of {len(kw)}; median width {width:.0%}")
-    assert (len(kw) > 1000, held >= 0.9, width < 0.6) == (True, True, True)
+    assert len(kw) > 1000
+    assert held >= 0.9
+    assert width < 0.6
     assert u95_kw == pytest.approx(np.maximum(high_kw - design_kw, design_kw - low_kw))
 
 

@@ -327,7 +327,8 @@ class FaultyBox(SimulatedBox):
     def check(self):
         """Assert that the store agrees with the ledger, and that no closed period has changed."""
         heat_kwh, rows, _ = self.read_stored_totals()
-        assert (heat_kwh, rows) == (pytest.approx(self.ledger_kwh, rel=2e-6, abs=1e-6), self.ledger_rows)
+        assert heat_kwh == pytest.approx(self.ledger_kwh, rel=2e-6, abs=1e-6)
+        assert rows == self.ledger_rows
         with read_store(self.site.state_dir) as store:
             periods = [period for point in store.points() for period in store.periods.between(point, 0, 2**61)]
             set_aside = [line for line, _ in store.uplink.rejected(0, 10**6).values()]

@@ -76,7 +76,8 @@ def assert_same_contents(now, then):
     for (key, new), (old_key, old) in zip(*(sorted(side.items()) for side in lines), strict=True):
         # A corrected hour's figures are derived anew, and this release is more careful with the ± of a coarse peak.
         old = {name: value for name, value in old.items() if not (name.startswith("peak") and "u95" in name)}
-        assert (key, {name: new[name] for name in old}) == (old_key, pytest.approx(old, rel=1e-9, abs=1e-6))
+        assert key == old_key
+        assert {name: new[name] for name in old} == pytest.approx(old, rel=1e-9, abs=1e-6)
 
 
 def compare_after_upgrade(folder, release, seed, faults=6):

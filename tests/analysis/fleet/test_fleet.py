@@ -104,8 +104,11 @@ def sources(town, request):
 
 def test_the_worked_example(sources):
     result = invoke_json("balance", *sources, *LOSS, *DAY)
-    assert (result["heat_kwh"], result["heat_u95_kwh"]) == pytest.approx((4163.42, 841.11), abs=0.1)
-    assert (result["share_measured"], result["is_significant"], "stored heat" in result["notes"][-1]) == (1, True, True)
+    assert result["heat_kwh"] == pytest.approx(4163.42, abs=0.1)
+    assert result["heat_u95_kwh"] == pytest.approx(841.11, abs=0.1)
+    assert result["share_measured"] == 1
+    assert result["is_significant"] is True
+    assert "stored heat" in result["notes"][-1]
     assert [part["heat_kwh"] for part in result["parts"]] == pytest.approx([28_959.24, *[8265.27] * 3], abs=0.1)
     assert sum(term["share"] for term in result["budget"]) == pytest.approx(1)
     assert invoke_json("fleet", *sources, *DAY)["balances"]["loss"]["heat_kwh"] == result["heat_kwh"]
@@ -113,18 +116,22 @@ def test_the_worked_example(sources):
 
 def test_a_gap_or_a_late_start_is_no_loss(sources):
     result = invoke_json("balance", *sources)
-    assert (result["hours"], result["share_measured"]) == (47 + 39, pytest.approx(0.86))
+    assert result["hours"] == 47 + 39
+    assert result["share_measured"] == pytest.approx(0.86)
     assert result["heat_kwh"] == pytest.approx(86 / 24 * 4163.42, abs=0.5)
 
 
 def test_a_point_less_itself_is_exactly_0(sources):
     result = invoke_json("balance", *sources, "--add", "a/p", "--subtract", "a/p")
-    assert (result["heat_kwh"], result["heat_u95_kwh"], result["budget"]) == (0, 0, [])
+    assert result["heat_kwh"] == 0
+    assert result["heat_u95_kwh"] == 0
+    assert result["budget"] == []
 
 
 def test_a_difference_within_its_uncertainty_says_so(sources):
     shown = invoke("balance", *sources, "--add", "a/p", "--subtract", "b/p", *DAY).stdout
-    assert ("smaller than its ±" in shown, "have the flow meters calibrated" in shown) == (True, True)
+    assert "smaller than its ±" in shown
+    assert "have the flow meters calibrated" in shown
 
 
 @pytest.mark.parametrize(
@@ -181,11 +188,9 @@ def test_trouble_comes_first_and_the_ranking_says_what_mending_brings(tmp_path):
     states = [(row["site"], row["state"][:14]) for row in result["points"]]
     assert states == [("silent", "silent for 3.3"), ("poor", "Δt below targe"), ("good", "ok")]
     (rank,) = result["ranking"]
-    assert (rank["site"], rank["excess_volume_m3"], rank["return_fall_k"]) == (
-        "poor",
-        pytest.approx(42.857, abs=0.01),
-        pytest.approx(8.18, abs=0.01),
-    )
+    assert rank["site"] == "poor"
+    assert rank["excess_volume_m3"] == pytest.approx(42.857, abs=0.01)
+    assert rank["return_fall_k"] == pytest.approx(8.18, abs=0.01)
 
 
 def test_a_store_its_backup_and_an_archive_count_once(town, tmp_path):
@@ -216,9 +221,8 @@ def test_a_corrected_period_counts_once_and_without_its_old_terms(tmp_path, infl
     invoke("correct", "-c", site.path, "--from", "2026-01", "--reason", "calibrated", "--apply")
     run_forwarder(load_site(site.path))
     (stored,), (filed,) = (invoke_json("fleet", "-c", site.path, *DAY, *flag)["points"] for flag in ([], ["--influx"]))
-    assert (filed["heat_kwh"], filed["heat_u95_kwh"]) == pytest.approx(
-        (8265.27 / 1.05, stored["heat_u95_kwh"]), abs=0.1
-    )
+    assert filed["heat_kwh"] == pytest.approx(8265.27 / 1.05, abs=0.1)
+    assert filed["heat_u95_kwh"] == pytest.approx(stored["heat_u95_kwh"], abs=0.1)
 
 
 OLD_BOX = """
@@ -244,17 +248,17 @@ def test_periods_of_earlier_releases_are_on_the_safe_side_and_marked(tmp_path, i
         sorted(invoke_json("fleet", *own, *period)["points"], key=lambda row: row["site"]) for own in (stores, bucket)
     )
     for one, two in zip(stored, filed, strict=True):
-        assert (two["heat_kwh"], one["has_safe_u95"], two["has_safe_u95"]) == (
-            pytest.approx(one["heat_kwh"]),
-            False,
-            True,
-        )
+        assert two["heat_kwh"] == pytest.approx(one["heat_kwh"])
+        assert one["has_safe_u95"] is False
+        assert two["has_safe_u95"] is True
         assert one["heat_u95_kwh"] - 1e-6 <= two["heat_u95_kwh"] < 1.01 * one["heat_u95_kwh"]
     assert [row["t_return_mean_c"] for row in filed] == [None, pytest.approx(stored[1]["t_return_mean_c"])]
     exact, safe = (
         invoke_json("balance", *own, *period, "--add", "one/p1", "--add", "two/p1") for own in (stores, bucket)
     )
-    assert (safe["hours"], safe["has_safe_u95"], safe["heat_u95_kwh"] > exact["heat_u95_kwh"]) == (47, True, True)
+    assert safe["hours"] == 47
+    assert safe["has_safe_u95"] is True
+    assert safe["heat_u95_kwh"] > exact["heat_u95_kwh"]
 
 
 def through(server, tmp_path):
@@ -371,12 +375,10 @@ def test_the_page_sorts_and_filters_1000_rows_on_a_phone(tmp_path, influxd, data
             )
 
         rows = shown()
-        assert (len(rows), rows[0][0], rows[0][2][:6], rows[5]) == (
-            1000,
-            "<i>box150</i>",
-            "silent",
-            ["<i>box7</i>", "p0", "2 alarms"],
-        )
+        assert len(rows) == 1000
+        assert rows[0][0] == "<i>box150</i>"
+        assert rows[0][2][:6] == "silent"
+        assert rows[5] == ["<i>box7</i>", "p0", "2 alarms"]
         assert page.evaluate("document.documentElement.scrollWidth") == 390
         page.click("text=Energy")
         assert shown()[0][:2] == ["<i>box199</i>", "p4"]
@@ -417,7 +419,8 @@ def test_a_point_that_was_removed_is_no_loss_and_not_silent(tmp_path, influxd, d
         run_forwarder(site)
     for own in (["--influx"], [one.state_dir, two.state_dir]):
         result = invoke_json("balance", *own, "-c", one.path, "--add", "a/p", "--subtract", "b/p")
-        assert (result["hours"], result["heat_kwh"]) == (36, pytest.approx(0, abs=0.1))
+        assert result["hours"] == 36
+        assert result["heat_kwh"] == pytest.approx(0, abs=0.1)
         rows = invoke_json("fleet", *own, "-c", one.path, "--from", "2026-01-17")["points"]
         assert [(row["site"], row["point"]) for row in rows] == [("a", "p"), ("b", "q")]
 
@@ -491,7 +494,8 @@ def test_a_station_that_is_set_up_wrongly_is_neither_ok_nor_a_plain_loss(tmp_pat
     record(station := box(tmp_path / "b", "b"), 0, 50, **wrong)
     stores = plant.state_dir, station.state_dir
     states = {row["site"]: row["state"] for row in invoke_json("fleet", *stores)["points"]}
-    assert (state in states["b"], state in states["a"]) == (True, False)
+    assert state in states["b"]
+    assert state not in states["a"]
     notes = invoke_json("balance", *stores, "--add", "a/p", "--subtract", "b/p")["notes"]
     assert [one for one in notes if note in one and "b/p" in one]
 

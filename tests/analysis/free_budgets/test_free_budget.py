@@ -34,7 +34,8 @@ def test_the_chained_voltages():
 
 def test_the_pitot_tube():
     budget = evaluate_budget_file(EXAMPLES / "pitot.toml")
-    assert (budget["results"]["rho"]["value"], budget["value"]) == pytest.approx((1.19880, 10.0050), abs=5e-5)
+    assert budget["results"]["rho"]["value"] == pytest.approx(1.19880, abs=5e-5)
+    assert budget["value"] == pytest.approx(10.0050, abs=5e-5)
     assert round(budget["u95_percent"] / 2, 2) == 0.46
     assert {term["name"]: term["sensitivity"] for term in budget["terms"]}["xi"] == pytest.approx(budget["value"] / 2)
 
@@ -52,7 +53,9 @@ def test_the_pitot_tube():
 )
 def test_kinds_of_input(evaluate, stated, u, dof, k):
     result = evaluate(f"x = {{ {stated} }}", 'y = "x"')
-    assert (result["value"], result["u"], result["dof"]) == pytest.approx((10, u, dof))
+    assert result["value"] == pytest.approx(10)
+    assert result["u"] == pytest.approx(u)
+    assert result["dof"] == pytest.approx(dof)
     assert result["k"] == pytest.approx(k, abs=0.005)
 
 
@@ -61,18 +64,22 @@ def test_effective_degrees_of_freedom(evaluate):
     inputs = "a = { value = 1, u = 0.0025, dof = 9 }\nb = { value = 1, u = 0.0057, dof = 4 }\n"
     inputs += "c = { value = 1, u = 0.0082, dof = 14 }"
     result = evaluate(inputs, 'y = "a * b * c"')
-    assert (result["u"], result["dof"]) == pytest.approx((0.0103, 19.0), rel=2e-3)
+    assert result["u"] == pytest.approx(0.0103, rel=2e-3)
+    assert result["dof"] == pytest.approx(19.0, rel=2e-3)
 
 
 @pytest.mark.parametrize(("r", "u"), [(0, 0.5), (1, 0.7), (-1, 0.1), (0.5, 0.37**0.5)])
 def test_stated_correlation(evaluate, r, u):
     result = evaluate(TWO, 'y = "a + b"', correlations(ab=r))
-    assert (result["u"], sum(term["share"] for term in result["terms"])) == pytest.approx((u, 1))
+    assert result["u"] == pytest.approx(u)
+    assert sum(term["share"] for term in result["terms"]) == pytest.approx(1)
 
 
 def test_reuse_correlates_and_order_does_not_matter(evaluate):
     results = evaluate(TWO, 'z = "y - a"\ny = "a + b"\nc = "2^-1 * pi"')["results"]
-    assert (results["z"]["u"], results["c"]["value"], results["c"]["u95"]) == pytest.approx((0.4, 1.5707963, 0))
+    assert results["z"]["u"] == pytest.approx(0.4)
+    assert results["c"]["value"] == pytest.approx(1.5707963)
+    assert results["c"]["u95"] == pytest.approx(0)
 
 
 @pytest.mark.parametrize(
@@ -132,4 +139,6 @@ def test_without_gtc_it_says_how_to_install_it():
     done = subprocess.run(
         [sys.executable, "-c", script, "budget", EXAMPLES / "pitot.toml"], capture_output=True, text=True
     )
-    assert (done.returncode, "'.[lab]'" in done.stderr, done.stderr.count("\n")) == (1, True, 1)
+    assert done.returncode == 1
+    assert "'.[lab]'" in done.stderr
+    assert done.stderr.count("\n") == 1

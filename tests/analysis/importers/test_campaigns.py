@@ -40,14 +40,16 @@ def test_files_in_sequence_that_overlap_and_differ(replay, pieces):
         "a.csv": "Titel\n" + csv_text(german, MINUTES[:8:-1], separator=";"),
     }
     result = replay(files | {"a.csv": files["a.csv"].encode("cp1252")})
-    assert (result["heat_kwh"], result["samples"]) == (RIGHT, 25)
+    assert result["heat_kwh"] == RIGHT
+    assert result["samples"] == 25
 
 
 def test_a_folder_and_a_zip_with_other_things_in_them(replay):
     files = {"flow.csv": csv_text(FLOW), "t/1.csv": csv_text(PAIR, MINUTES[:9]), "t/2.csv": csv_text(PAIR, MINUTES[9:])}
     files |= {"notes.txt": "Clamped by the door.\n", "photo.jpg": "x", "__MACOSX/._flow.csv": "\0\5"}
     result = replay({"all.zip": zipped({f"../{name}": text for name, text in files.items()})})
-    assert (result["heat_kwh"], result["warnings"]) == (RIGHT, ["all.zip/../notes.txt holds no table, and is left out"])
+    assert result["heat_kwh"] == RIGHT
+    assert result["warnings"] == ["all.zip/../notes.txt holds no table, and is left out"]
     assert replay({f"folder/{name.replace('/', '')}": text for name, text in files.items()})["heat_kwh"] == RIGHT
 
 
@@ -63,7 +65,9 @@ def test_limits_of_a_campaign(replay, monkeypatch):
 
 def test_temperatures_are_interpolated_to_the_flows_times(replay, pieces):
     result = replay({"flow.csv": csv_text(FLOW), "t.csv": csv_text(PAIR, EACH_MINUTE[::-1])})
-    assert (result["heat_kwh"], result["samples"], result["warnings"]) == (NEARLY, 25, [])
+    assert result["heat_kwh"] == NEARLY
+    assert result["samples"] == 25
+    assert result["warnings"] == []
 
 
 def test_but_never_across_a_gap(replay, pieces):
@@ -100,7 +104,8 @@ def test_files_of_one_day_show_the_order_of_the_date_together(replay):
         "2.csv": csv_text(PLAIN_COLUMNS, MINUTES[12:], spelt),
     }
     result = replay(files)
-    assert (result["heat_kwh"], result["start"]) == (RIGHT, "2026-01-06T23:00:00.000Z")
+    assert result["heat_kwh"] == RIGHT
+    assert result["start"] == "2026-01-06T23:00:00.000Z"
 
 
 def test_two_meters_in_two_files_are_not_joined(replay):
@@ -164,7 +169,8 @@ def test_long_files(replay, pieces, header, spell):
     text = "\n".join([header, *long_rows(SERIES, spell), ""])
     assert "t2" in replay(text)
     result = replay(text, "--flow q --supply t1 --return t2" + " --flow-unit m3/h" * ("Einheit" not in header))
-    assert (result["heat_kwh"], result["warnings"]) == (NEARLY, [])
+    assert result["heat_kwh"] == NEARLY
+    assert result["warnings"] == []
 
 
 def test_unavailable_is_a_break(replay):
@@ -266,7 +272,8 @@ def volume_m3(minute):
 )
 def test_a_counted_volume(replay, pieces, name, of, flags):
     result = replay(csv_text({name: of} | PAIR, range(121)), flags)
-    assert (result["heat_kwh"], result["missing_s"]) == (pytest.approx(HEAT_KWH, rel=1.5e-3), 0)
+    assert result["heat_kwh"] == pytest.approx(HEAT_KWH, rel=1.5e-3)
+    assert result["missing_s"] == 0
 
 
 def test_counts_that_do_not_show_their_kind(replay):
@@ -322,7 +329,8 @@ def test_an_outage_a_footer_and_chilled_water_are_no_misreading(replay):
     assert dead["heat_kwh"] == pytest.approx(heat_kwh(MINUTES[:7]), rel=2e-5)
     assert replay(csv_text(PLAIN_COLUMNS) + "Mean,2.4,75,45\nEnd of export,,,\n")["warnings"] == []
     chilled = replay(csv_text(PLAIN_COLUMNS | {"supply": lambda at: 6 + at / 500, "return": lambda at: 12 + at / 900}))
-    assert (chilled["cooling_kwh"] > 30, chilled["warnings"]) == (True, [])
+    assert chilled["cooling_kwh"] > 30
+    assert chilled["warnings"] == []
 
 
 def test_a_register_in_a_file_of_its_own(replay):
@@ -330,4 +338,5 @@ def test_a_register_in_a_file_of_its_own(replay):
     kwh = np.cumsum(power_kw(*([of(at - 0.5) for at in minutes] for of in (flow_m3h, supply_c, return_c)))) / 60
     register = csv_text({"E [kWh]": lambda minute: round(500 + 1.02 * kwh[minute], 2)}, [7, 62, 118])
     result = replay({"log.csv": csv_text(PLAIN_COLUMNS), "meter.csv": register}, "--reference E --qp 3.5", "verify")
-    assert (result["error_percent"], result["start"]) == (pytest.approx(2, abs=0.05), "2026-01-15T11:07:00.000Z")
+    assert result["error_percent"] == pytest.approx(2, abs=0.05)
+    assert result["start"] == "2026-01-15T11:07:00.000Z"

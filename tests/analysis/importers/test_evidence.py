@@ -69,7 +69,8 @@ def test_a_site_file_in_gbk_gets_a_warning(faults, caplog):
 
 def test_a_peak_flows_uncertainty_does_not_grow_as_delta_t_shrinks(faults):
     found = run_json("replay peak_flow_small_dt.csv")
-    assert (found["peak_flow_60min_m3h"], found["peak_flow_60min_is_coarse"]) == (pytest.approx(40), True)
+    assert found["peak_flow_60min_m3h"] == pytest.approx(40)
+    assert found["peak_flow_60min_is_coarse"] is True
     assert 0.5 < found["peak_flow_60min_u95_m3h"] < 2
 
 
@@ -117,7 +118,8 @@ def test_a_wrong_unit_is_a_question_after_a_guess_and_a_warning_after_a_flag(rep
     text = csv_text(columns | {witness: WITNESSES[witness]})
     assert f"were in {unit.strip(chr(39))}; give --flow-unit" in replay(text)
     found = replay(text, f"--flow-unit {unit}")
-    assert (found["heat_kwh"], "times what" in str(found["warnings"])) == (RIGHT, False)
+    assert found["heat_kwh"] == RIGHT
+    assert "times what" not in str(found["warnings"])
     stated = re.search(r"\[(.*?)]", next(iter(columns)))[1]
     assert "times what" in str(replay(text, f"--flow-unit {stated}")["warnings"])
 
@@ -125,7 +127,8 @@ def test_a_wrong_unit_is_a_question_after_a_guess_and_a_warning_after_a_flag(rep
 def test_a_mismatch_that_no_unit_explains(replay):
     stranger = {"Power [kW]": lambda at: true_kw(at) / 2.9}
     found = replay(csv_text(PLAIN_COLUMNS | stranger))
-    assert (found["heat_kwh"], "times what" in found["warnings"][0]) == (RIGHT, True)
+    assert found["heat_kwh"] == RIGHT
+    assert "times what" in found["warnings"][0]
     apart = csv_text({"DHW flow [m3/h]": flow_m3h} | PAIR | stranger)
     assert "times what the flow and the temperatures would give; give --flow COLUMN" in replay(apart)
     assert "times what" in str(replay(apart, "--flow 2")["warnings"])
@@ -154,7 +157,8 @@ def test_rows_that_are_no_samples_are_left_out_and_counted(replay, pieces, label
     ]
     lines = [shape.format(label="", cells=header), *(more + rows if place == "top" else rows + more), ""]
     found = replay("\n".join(lines))
-    assert (found["heat_kwh"], found["samples"]) == (pytest.approx(HEAT_KWH, rel=2e-5), len(MINUTES))
+    assert found["heat_kwh"] == pytest.approx(HEAT_KWH, rel=2e-5)
+    assert found["samples"] == len(MINUTES)
     assert "4 rows" in str(found["assumed"] + found["warnings"])
 
 

@@ -39,7 +39,9 @@ def read(pieces, tmp_path):
 
 def assert_clean(result, start="2026-03-01T22:00:00.000Z", warnings=0):
     assert result["heat_kwh"] == pytest.approx(4 * 515.180, rel=2e-6)
-    assert (result["samples"], result["missing_s"], result["start"]) == (25, 0, start)
+    assert result["samples"] == 25
+    assert result["missing_s"] == 0
+    assert result["start"] == start
     assert len(result["warnings"]) == warnings, result["warnings"]
 
 
@@ -166,7 +168,8 @@ def test_unreadable_rows_are_gaps_and_are_named(read):
     lines[12] = lines[12].replace("90.00", '"90.00')
     lines.insert(15, "")
     result = read(lines)
-    assert (result["samples"], result["heat_kwh"]) == (21, pytest.approx(4 * 515.180, rel=2e-6))
+    assert result["samples"] == 21
+    assert result["heat_kwh"] == pytest.approx(4 * 515.180, rel=2e-6)
     assert result["warnings"] == ["4 rows could not be read, and are left out: line 4, 7, 10, 13"]
     assert read(lines, max_gap_s=900)["missing_s"] == 4 * 1200
 
@@ -185,7 +188,8 @@ def test_the_gap_limit_is_five_typical_steps(read):
 @pytest.mark.parametrize("lost", [4, 5, 9, 24])
 def test_a_last_line_that_breaks_off_is_left_out(read, lost):
     result = read("\n".join([HEADER, *rows()]).encode()[:-lost])
-    assert (result["samples"], result["warnings"]) == (24, ["the file is cut off in line 26, which is left out"])
+    assert result["samples"] == 24
+    assert result["warnings"] == ["the file is cut off in line 26, which is left out"]
 
 
 @pytest.mark.parametrize(

@@ -78,7 +78,8 @@ ORDINARY |= {"Signal": times(flow_m3h, 30), "Status": lambda minute: "OK" if min
 )
 def test_sure_without_a_flag(replay, columns):
     result = replay(csv_text(columns))
-    assert (result["heat_kwh"], result["warnings"]) == (RIGHT, [])
+    assert result["heat_kwh"] == RIGHT
+    assert result["warnings"] == []
 
 
 @pytest.mark.parametrize(
@@ -133,7 +134,8 @@ def test_asked(replay, columns, flag):
 )
 def test_names_of_different_circuits_are_a_warning_if_there_are_no_others(replay, columns):
     result = replay(csv_text(columns))
-    assert (result["heat_kwh"], ["different circuits" in one for one in result["warnings"]]) == (RIGHT, [True])
+    assert result["heat_kwh"] == RIGHT
+    assert ["different circuits" in one for one in result["warnings"]] == [True]
     assert "different circuits" in replay(csv_text(columns | {"T7 [°C]": times(supply_c, 0.8)}))
 
 
@@ -165,7 +167,8 @@ def test_values_marked_as_bad_and_a_date_written_once(replay):
     }
     columns |= {"flow [m3/h]": lambda at: flow_m3h(at) * (at != 50), "flow status": lambda at: "Bad" * (at == 50)}
     result = replay(csv_text(columns | {"supply": supply_c, "return": return_c}, time=None))
-    assert (result["heat_kwh"], result["samples"]) == (pytest.approx(HEAT_KWH, rel=3e-4), 24)
+    assert result["heat_kwh"] == pytest.approx(HEAT_KWH, rel=3e-4)
+    assert result["samples"] == 24
 
 
 def test_a_flag_is_obeyed_and_the_files_own_heat_warns(replay):

@@ -41,7 +41,8 @@ def _among_the_cases(monkeypatch):
 )
 def test_read_rightly_and_without_a_warning(arguments, heat_kwh):
     result = run_json(f"replay {arguments}")
-    assert (result["heat_kwh"], result["warnings"]) == (pytest.approx(heat_kwh, abs=0.01), [])
+    assert result["heat_kwh"] == pytest.approx(heat_kwh, abs=0.01)
+    assert result["warnings"] == []
 
 
 @pytest.mark.parametrize(
@@ -76,7 +77,8 @@ def test_the_register_under_test_is_no_evidence():
     line = "verify verify_pick.csv --reference Energy --qp 3.5"
     assert "give --return" in run_json(line)
     result = run_json(f"{line} --return T_back")
-    assert (result["heat_kwh"], result["verdict"]) == (pytest.approx(163.42, abs=0.01), "conforms")
+    assert result["heat_kwh"] == pytest.approx(163.42, abs=0.01)
+    assert result["verdict"] == "conforms"
     assert run_json("replay verify_pick.csv")["heat_kwh"] == result["heat_kwh"]
 
 

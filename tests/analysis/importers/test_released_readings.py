@@ -118,6 +118,5 @@ def test_what_a_release_read_rightly_is_still_read_and_nothing_is_read_wrongly(t
         (logs / name).read_text("utf-8").splitlines()[0]: str(today[name])[:300]
         for name in (first | second) - right | wrong
     }
-    assert (lost, min(len(first), len(second)) > COUNT / 3) == ({}, True), json.dumps(
-        lost, indent=1, ensure_ascii=False
-    )
+    assert lost == {}, json.dumps(lost, indent=1, ensure_ascii=False)
+    assert min(len(first), len(second)) > COUNT / 3, json.dumps(lost, indent=1, ensure_ascii=False)

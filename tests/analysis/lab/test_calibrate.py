@@ -46,7 +46,9 @@ def with_lines(site, lines):
 def test_the_fit_finds_a_sensors_coefficients_also_below_zero():
     true, t_c = Sensor(r0_ohm=1000.3, a=3.91e-3, b=-6e-7), np.array([-40.0, 0, 50, 120])
     fitted = fit_sensor(t_c, resistance_ohm(t_c, true))
-    assert (fitted.r0_ohm, fitted.a, fitted.b) == pytest.approx((1000.3, 3.91e-3, -6e-7), rel=1e-8)
+    assert fitted.r0_ohm == pytest.approx(1000.3, rel=1e-8)
+    assert fitted.a == pytest.approx(3.91e-3, rel=1e-8)
+    assert fitted.b == pytest.approx(-6e-7, rel=1e-8)
 
 
 def test_the_stated_uncertainty_of_delta_t_is_its_scatter_over_many_calibrations():
@@ -79,7 +81,8 @@ def test_drift_against_the_band(tmp_path, change_k, is_within):
     drift = heatclamp_json("calibrate", "pair", bath(tmp_path / "1", 0.15), bath(tmp_path / "2", 0.15 + change_k))[
         "drift"
     ]
-    assert (drift["change_percent"], drift["within_band"]) == (pytest.approx(100 * change_k / 5, abs=0.002), is_within)
+    assert drift["change_percent"] == pytest.approx(100 * change_k / 5, abs=0.002)
+    assert drift["within_band"] == is_within
 
 
 def test_bad_bath_tables(tmp_path):
@@ -102,7 +105,8 @@ def test_zero_replaces_the_offset_in_force(tmp_path, of, load, offset, built):
     )
     fill_store(site, 600, plant=Plant(site.points["p1"].settings.replace(**built), load))
     result = heatclamp_json("calibrate", "zero", site.state_dir, "--of", of)
-    assert (result["offset"], result["warnings"]) == (pytest.approx(offset, abs=0.001), [])
+    assert result["offset"] == pytest.approx(offset, abs=0.001)
+    assert result["warnings"] == []
     (table,) = built
     assert getattr(with_lines(make_site(tmp_path), result["site_lines"]).points["p1"].settings, table).model_dump(
         exclude_unset=True, exclude={"zeroed_at_c", "zeroed_u_k"}
@@ -121,11 +125,9 @@ def test_three_decimals_everywhere_are_no_thousands(tmp_path, marks):
 def test_the_published_transmitter():
     result = heatclamp_json("calibrate", *ANEMOMETER, "--reference-budget", EXAMPLES / "pitot.toml", "--permitted", 0.5)
     (point,) = result["points"]
-    assert (round(point["u95"], 3), round(100 * point["reference_u95"] / 2 / 10.005, 2), result["warnings"][1:]) == (
-        0.124,
-        0.46,
-        [],
-    )
+    assert round(point["u95"], 3) == 0.124
+    assert round(100 * point["reference_u95"] / 2 / 10.005, 2) == 0.46
+    assert result["warnings"][1:] == []
     assert point["error"] == pytest.approx(5.4324 / 16 * 30 - 10.005)
     coarse = heatclamp_json("calibrate", *ANEMOMETER, "--reference-u95", "0.92%", "--permitted", 0.25)
     assert "too coarse" in coarse["warnings"][0]

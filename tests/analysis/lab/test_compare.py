@@ -26,8 +26,10 @@ def compared(tmp_path, text, rule="en"):
 
 def assert_the_outlier_case(result):
     (found,) = result["points"].values()
-    assert (found["excluded"], result["agree"]) == (["D"], False)
-    assert (found["reference"], found["reference_u95"]) == pytest.approx((99.9414, 0.5541), abs=5e-5)
+    assert found["excluded"] == ["D"]
+    assert result["agree"] is False
+    assert found["reference"] == pytest.approx(99.9414, abs=5e-5)
+    assert found["reference_u95"] == pytest.approx(0.5541, abs=5e-5)
     assert found["en"] == pytest.approx({"A": 0.070, "B": 0.431, "C": -0.418, "D": 2.675}, abs=5e-4)
 
 
@@ -78,14 +80,20 @@ def test_a_case_in_which_the_rules_differ():
     """Five at 0 and one at 1.2, all with U = 1: χ² is 4.8, under 11.07, but the sixth's En is 1/√(5/6)."""
     results = {name: ParticipantResult(1.2 * (name == "F"), 1) for name in "ABCDEF"}
     by_chi2, by_en = evaluate_comparison(results, "chi2"), evaluate_comparison(results, "en")
-    assert (by_chi2.excluded, by_chi2.reference, by_chi2.chi2) == ([], pytest.approx(0.2), pytest.approx(4.8))
-    assert (by_en.excluded, by_en.reference, by_en.en["F"]) == (["F"], 0, pytest.approx(1.2**0.5))
+    assert by_chi2.excluded == []
+    assert by_chi2.reference == pytest.approx(0.2)
+    assert by_chi2.chi2 == pytest.approx(4.8)
+    assert by_en.excluded == ["F"]
+    assert by_en.reference == 0
+    assert by_en.en["F"] == pytest.approx(1.2**0.5)
 
 
 @pytest.mark.parametrize("rule", ["chi2", "en"])
 def test_two_that_disagree_are_both_kept(rule):
     found = evaluate_comparison({"A": ParticipantResult(0, 1e-12), "B": ParticipantResult(2, 1)}, rule)
-    assert (found.excluded, found.consistent, found.en) == ([], False, {"A": -2, "B": 2})
+    assert found.excluded == []
+    assert not found.consistent
+    assert found.en == {"A": -2, "B": 2}
 
 
 @pytest.mark.parametrize("degrees", [1, 2, 5, 11, 99])
@@ -130,7 +138,8 @@ def test_kits_on_one_pipe_over_the_time_they_share(tmp_path):
     found = result["points"]["heat_kwh"]
     heats_kwh = [one["value"] for one in found["results"].values()]
     assert heats_kwh == pytest.approx([1.5 * 515.18 * factor for factor in (1, 1.005, 1.08)], rel=1e-4)
-    assert (found["excluded"], result["notes"][0][:8]) == (["c/state"], "90.0 min")
+    assert found["excluded"] == ["c/state"]
+    assert result["notes"][0][:8] == "90.0 min"
 
 
 def test_the_report(tmp_path):

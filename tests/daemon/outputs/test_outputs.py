@@ -91,7 +91,11 @@ async def test_mbpoll_reads_the_map_and_cannot_write(tmp_path):
         await asyncio.sleep(0.15)
         words = bytes.fromhex("".join(one[2:] for one in await mbpoll(daemon, "-t", "4:hex", "-r", 0, "-c", 68)))
     *values, age_s, status, alarms, flags, heat_kwh = struct.unpack_from(">7fHHQd", words)
-    assert (all(map(math.isnan, values)), age_s > 0.1, status, alarms, flags) == (True, True, 1, 1, 2)
+    assert all(map(math.isnan, values))
+    assert age_s > 0.1
+    assert status == 1
+    assert alarms == 1
+    assert flags == 2
     assert (
         heat_kwh
         == latest_block(site).totals.heat_kwh
@@ -175,7 +179,8 @@ async def test_mqtt_with_tls_and_login_outlives_its_broker(tmp_path, monkeypatch
         monkeypatch.setenv("HEATCLAMP_MQTT__PASSWORD", "s3cret")
         async with metering(site := load_site(site.path)) as (_, daemon):
             found = await retained(lambda found: json.loads(found.get(state, "{}")).get("power_kw"))
-            assert (found["heatclamp/test/status"], json.loads(found[state])["point"]) == ("online", NAME)
+            assert found["heatclamp/test/status"] == "online"
+            assert json.loads(found[state])["point"] == NAME
             assert json.loads(found[state.replace("/state", "/hour")])["t_return_mean_c"] == pytest.approx(60, abs=0.1)
             configs = {topic: json.loads(text) for topic, text in found.items() if topic.startswith("homeassistant/")}
             assert all(re.fullmatch(r"homeassistant/sensor/[\w-]+/[\w-]+/config", topic, re.ASCII) for topic in configs)
@@ -261,10 +266,13 @@ async def test_a_limit_reaches_a_person_once_by_web_and_by_mail(tmp_path, monkey
             findings = (await check_site(site, sends_test=True)).findings
     began, ended, test = posted(web)
     assert [one["event"] for one in (began, ended, test)] == ["began", "ended", "test"]
-    assert (began["site"], began["point"], began["remedy"][:16]) == ("test", NAME, "Look for a valve")
+    assert began["site"] == "test"
+    assert began["point"] == NAME
+    assert began["remedy"][:16] == "Look for a valve"
     assert began["cause"] == "The return is above 55 °C, at 60.0 °C"
     assert mails[0]["Subject"] == f"test: point {NAME.replace('=?', '= ?')}: t_return_max_c began"
-    assert (len(mails), began["cause"] in mails[0].get_content()) == (3, True)
+    assert len(mails) == 3
+    assert began["cause"] in mails[0].get_content()
     assert [path for path, _, _ in web.requests].count("/s3cret-beat") == 3
     assert json.loads(page)["points"][NAME]["text"]["state"] == "return too hot"
     assert sum("it has taken a test" in one.text for one in findings) == 3
@@ -282,9 +290,12 @@ async def test_a_dead_bus_is_one_digest_that_waits_through_a_restart(tmp_path):
             await wait_until(lambda: web.accepted and len(daemon.alarms.active()) == 100)
             await asyncio.sleep(0.3)
     (digest,) = posted(web)
-    assert (digest["event"], digest["count"], len(digest["points"])) == ("digest", 100, 100)
+    assert digest["event"] == "digest"
+    assert digest["count"] == 100
+    assert len(digest["points"]) == 100
     assert digest["id"] == json.loads(web.requests[0][2][0])["id"]
-    assert ("status 503" in message, "s3cret" in message) == (True, False)
+    assert "status 503" in message
+    assert "s3cret" not in message
 
 
 async def test_with_every_output_hung_the_polls_and_the_commits_go_on(tmp_path):
@@ -307,7 +318,8 @@ async def test_with_every_output_hung_the_polls_and_the_commits_go_on(tmp_path):
             assert float((await mbpoll(daemon, "-t", "4:float", "-r", 0))[0]) == pytest.approx(515.18, rel=0.02)
             missed = daemon.poll_stats.missed
             hung.close()
-    assert (missed, latest_block(site).totals.invalid_samples) == (0, 0)
+    assert missed == 0
+    assert latest_block(site).totals.invalid_samples == 0
 
 
 async def test_time_without_data_is_a_limit(tmp_path):

@@ -124,7 +124,8 @@ def test_a_renamed_point_closes_its_last_day_and_hands_its_totals_on(box):
     box.run_samples(2 * SAMPLES_PER_DAY)
     old_days = [kwh for (tags, _), kwh in box.bucket_values("heat_daily").items() if "p0" in tags]
     points = read_status(box.site)["points"]
-    assert (len(old_days), sum(old_days)) == (5, pytest.approx(points["p0"]["heat_kwh"]))
+    assert len(old_days) == 5
+    assert sum(old_days) == pytest.approx(points["p0"]["heat_kwh"])
     assert points["dryer"]["heat_kwh"] == pytest.approx(box.ledger_kwh, rel=1e-5)
     assert (
         sum(box.bucket_values("heat_daily").values()) < box.ledger_kwh

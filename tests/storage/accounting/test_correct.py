@@ -65,7 +65,8 @@ def test_a_correction_shows_everywhere_and_keeps_the_old_figures(box, is_running
     point = invoke_json("status", *site)["points"]["p0"]
     assert point["heat_kwh"] == pytest.approx(box.ledger_kwh - HOUR_KWH * (36 - 36 / 1.05), rel=1e-5)
     (event,) = point["events"]
-    assert (event["text"], event["before"]["heat_kwh"]) == (WHEN[-1], pytest.approx(36 * HOUR_KWH, rel=1e-5))
+    assert event["text"] == WHEN[-1]
+    assert event["before"]["heat_kwh"] == pytest.approx(36 * HOUR_KWH, rel=1e-5)
     invoke("report", *site, "-o", report)
     assert "&lt;b&gt;reads&lt;/b&gt; high" in report.read_text()
     assert invoke_json("replay", box.site.state_dir)["agrees"]

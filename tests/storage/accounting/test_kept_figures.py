@@ -97,7 +97,8 @@ def test_every_output_gives_the_same_true_figures(site, truth, influxd, database
 
     whole, status = invoke_json("replay", site.state_dir), invoke_json("status", "-c", site.path)["points"]["p1"]
     assert agrees(status, {name: whole[name] for name in FIGURE_NAMES})
-    assert (status["since"], status["today"]["t_return_mean_c"]) == (format_iso(START_MS), None)
+    assert status["since"] == format_iso(START_MS)
+    assert status["today"]["t_return_mean_c"] is None
     hours = export_rows(site, "hourly", *DAY)
     assert [at for at, row in enumerate(hours) if not row["t_return_mean_c"]] == [11, 12, 13]
     assert [row["peak_60min_u95_kw"][:8] for row in hours[:11]] == [row["heat_u95_kwh"][:8] for row in hours[:11]]
@@ -133,8 +134,10 @@ def test_months_are_cut_in_local_time(tmp_path):
 
 def test_the_predist_substation():
     result = invoke_json("replay", reference_data("recordings/predist_substation.csv"), *PREDIST_FLAGS)
-    assert (result["t_supply_mean_c"], result["t_return_mean_c"]) == pytest.approx((96.142, 56.398), abs=6e-4)
-    assert (round(result["m3_per_mwh"], 2), result["signature"]["refusal"]) == (21.93, "too few days")
+    assert result["t_supply_mean_c"] == pytest.approx(96.142, abs=6e-4)
+    assert result["t_return_mean_c"] == pytest.approx(56.398, abs=6e-4)
+    assert round(result["m3_per_mwh"], 2) == 21.93
+    assert result["signature"]["refusal"] == "too few days"
 
 
 @pytest.mark.parametrize("name", ["Außentemperatur", "Outdoor setpoint temp", "weather.csv"])
@@ -152,10 +155,10 @@ def test_an_outdoor_column_gives_the_signature(tmp_path, name):
             "\n".join(["time,air", *(f"{at},{t_c}" for at, t_c in zip(times, air, strict=True))])
         )
     result = run_json(f"replay {tmp_path} --design-outdoor -12" + " --outdoor air" * is_apart)
-    assert (result["invalid_samples"], [one for one in result["warnings"] if "left out" in one]) == (0, [])
+    assert result["invalid_samples"] == 0
+    assert [one for one in result["warnings"] if "left out" in one] == []
     if "setpoint" in name:
         assert result["signature"]["refusal"] == "no outdoor temperature"
     else:
-        assert (result["signature"]["design_kw"], result["signature"]["balance_c"]) == pytest.approx(
-            (270, 15), rel=0.01
-        )
+        assert result["signature"]["design_kw"] == pytest.approx(270, rel=0.01)
+        assert result["signature"]["balance_c"] == pytest.approx(15, rel=0.01)

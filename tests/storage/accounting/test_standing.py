@@ -27,7 +27,8 @@ def test_todays_figures_outlive_the_samples_of_its_closed_hours(tmp_path):
             box.run_samples(6)
         assert box.recorder.store().latest_pruned("p0").end_ms > JANUARY_MS + 3 * HOUR_MS
         today = read_summaries(box.site, box.true_ms)["p0"]["today"]
-    assert (today["t_return_mean_c"], today["peak_60min_kw"]) == pytest.approx((60, HOUR_KWH), rel=1e-4)
+    assert today["t_return_mean_c"] == pytest.approx(60, rel=1e-4)
+    assert today["peak_60min_kw"] == pytest.approx(HOUR_KWH, rel=1e-4)
 
 
 @pytest.mark.parametrize(("age_s", "is_old"), [(1740, False), (1810, True)])
@@ -49,4 +50,5 @@ def test_nothing_is_taken_for_granted_once_every_premise_is_stated(tmp_path):
     text = path.read_text().replace("wall_mm = 2.3", "wall_mm = 2.3, wall_tolerance_mm = 0.05")
     path.write_text(text.replace("ambient_c = 25", 'mounting = "foil"'))
     point = read_status(load_site(path))["points"]["p1"]
-    assert (point["assumed"], point["cautious_u95_percent"]) == ([], None)
+    assert point["assumed"] == []
+    assert point["cautious_u95_percent"] is None

@@ -73,13 +73,16 @@ def test_two_campaigns_on_one_box_reach_influxdb_apart(tmp_path, influxd, databa
     site = make_site(tmp_path, name="dairy", site=VIENNA, more=influx_table(offline, database))
     record(site, 0, 35.5)
     dairy = invoke_json("finish", "-c", site.path, "-o", tmp_path / "dairy.zip")
-    assert (dairy["sent"], dairy["unsent"] > 2000, latest_block(site)) == (0, True, None)
+    assert dairy["sent"] == 0
+    assert dairy["unsent"] > 2000
+    assert latest_block(site) is None
 
     site = edited(edited(site, "dairy", "school"), offline, influxd.url)
     record(site, 37.25, 50.25, load=0.5)
     run_forwarder(site)
     school = invoke_json("finish", "-c", site.path, "-o", tmp_path / "school.zip")
-    assert (school["unsent"], in_bucket(influxd, database, "daily").keys()) == (0, {"school"})
+    assert school["unsent"] == 0
+    assert in_bucket(influxd, database, "daily").keys() == {"school"}
 
     assert invoke_json("resend", tmp_path / "dairy.zip", "-c", site.path)["held"] == 0
     totals = {one["site"]: one["points"]["p1"]["heat_kwh"] for one in (dairy, school)}
@@ -139,7 +142,9 @@ def test_a_full_disk_leaves_the_store_as_it_was(tmp_path):
         resource.setrlimit(resource.RLIMIT_FSIZE, (most, most))
 
     done = heatclamp("finish", "-c", site.path, "-o", tmp_path / "a.zip", code=1, preexec_fn=limit)
-    assert (done.stderr.count("\n"), latest_block(site).totals, list(tmp_path.glob("*a.zip*"))) == (1, before, [])
+    assert done.stderr.count("\n") == 1
+    assert latest_block(site).totals == before
+    assert list(tmp_path.glob("*a.zip*")) == []
     assert (
         invoke_json("finish", "-c", site.path, "-o", tmp_path / "a.zip")["points"]["p1"]["heat_kwh"] == before.heat_kwh
     )
@@ -155,7 +160,8 @@ def test_what_finish_refuses(tmp_path, archive):
     other = shutil.copy(archive, tmp_path / "other.zip")
     with pytest.raises(InputError, match="never replaces a file"):
         invoke("finish", "-c", site.path, "-o", other)
-    assert (latest_block(site).totals.samples, other.read_bytes()) == (61, archive.read_bytes())
+    assert latest_block(site).totals.samples == 61
+    assert other.read_bytes() == archive.read_bytes()
 
 
 def test_the_archive_has_the_site_file_without_its_secrets(tmp_path, monkeypatch):
@@ -169,13 +175,15 @@ def test_the_archive_has_the_site_file_without_its_secrets(tmp_path, monkeypatch
         file.extractall(tmp_path / "unpacked")
     monkeypatch.delenv("HEATCLAMP_MQTT__PASSWORD")
     again = load_site(tmp_path / "unpacked/site.toml")
-    assert (again.points["p1"].settings, again.customer) == (site.points["p1"].settings, site.customer)
+    assert again.points["p1"].settings == site.points["p1"].settings
+    assert again.customer == site.customer
 
 
 def test_an_archive_is_a_source_without_a_site_file(archive, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     replayed = invoke_json("replay", archive)
-    assert (replayed["heat_kwh"], replayed["agrees"]) == (pytest.approx(12.5 * HOUR_KWH, rel=2e-3), True)
+    assert replayed["heat_kwh"] == pytest.approx(12.5 * HOUR_KWH, rel=2e-3)
+    assert replayed["agrees"] is True
     assert invoke_json("report", archive)["points"]["p1"]["heat_kwh"] == pytest.approx(replayed["heat_kwh"])
     assert invoke_json("statement", archive)["heat_kwh"] == pytest.approx(replayed["heat_kwh"])
     readings = "--reading", "2026-01-15 02:00=1000", "--reading", "2026-01-15 12:00=6152", "--reference-unit", "kWh"
@@ -185,7 +193,9 @@ def test_an_archive_is_a_source_without_a_site_file(archive, tmp_path, monkeypat
     for name in ("report", "statement", "protocol"):
         assert "Huber <Dairy>" in document_text(tmp_path / f"{name}.html")
     (day,) = csv.DictReader(invoke("export", archive, "--what", "daily").stdout.splitlines())
-    assert (day["site"], day["local_date"], float(day["heat_kwh"])) == ("dairy", "2026-01-15", replayed["heat_kwh"])
+    assert day["site"] == "dairy"
+    assert day["local_date"] == "2026-01-15"
+    assert float(day["heat_kwh"]) == replayed["heat_kwh"]
 
 
 def repacked(archive, target, change):
@@ -231,17 +241,16 @@ def test_an_offset_moves_all_times_and_documents_say_so(archive, tmp_path, influ
     """It then runs from 18:00 on the 18th to 06:30 on the 19th, in Vienna."""
     shifted, before = ("--offset", "+3d17h"), archive.read_bytes()
     replayed = invoke_json("replay", archive, *shifted, "--to", "2026-01-19", "--report", tmp_path / "r.html")
-    assert (replayed["start"], replayed["heat_kwh"]) == (
-        "2026-01-18T17:00:00.000Z",
-        pytest.approx(6 * HOUR_KWH, rel=2e-3),
-    )
+    assert replayed["start"] == "2026-01-18T17:00:00.000Z"
+    assert replayed["heat_kwh"] == pytest.approx(6 * HOUR_KWH, rel=2e-3)
     stated = invoke_json("statement", archive, *shifted, "--from", "2026-01-19", "-o", tmp_path / "s.html")
     assert stated["heat_kwh"] == pytest.approx(6.5 * HOUR_KWH, rel=2e-3)
     for name in ("r.html", "s.html"):
         assert "shifted by +3 d 17 h" in document_text(tmp_path / name)
     invoke("resend", archive, *shifted, "-c", make_site(tmp_path, more=influx_table(influxd.url, database)).path)
     days = [row["heat_kwh"] for row in influxd.query("SELECT heat_kwh FROM heat_daily", database)]
-    assert (days, archive.read_bytes()) == (pytest.approx([replayed["heat_kwh"], stated["heat_kwh"]]), before)
+    assert days == pytest.approx([replayed["heat_kwh"], stated["heat_kwh"]])
+    assert archive.read_bytes() == before
 
 
 def test_what_an_archive_has_against_the_bucket_can_be_settled(archive, tmp_path, influxd, database):
@@ -294,8 +303,11 @@ def test_a_new_name_without_finish_keeps_each_sites_heat_apart(moved):
 def test_a_document_is_of_one_site(moved, tmp_path, command, flags, site, hours):
     result = invoke_json(command, "-c", moved.path, "-o", tmp_path / "d.html", *flags)
     values, text = result.get("points", {"p1": result})["p1"], document_text(tmp_path / "d.html")
-    assert (values["heat_kwh"], values["estimated_kwh"]) == pytest.approx((hours * HOUR_KWH, 0), rel=2e-3)
-    assert (result["site"], site in text, "The School" in text) == (site, True, site == "school")
+    assert values["heat_kwh"] == pytest.approx(hours * HOUR_KWH, rel=2e-3)
+    assert values["estimated_kwh"] == pytest.approx(0, rel=2e-3)
+    assert result["site"] == site
+    assert site in text
+    assert ("The School" in text) == (site == "school")
 
 
 def test_a_replay_of_two_sites_says_so(moved):
@@ -396,7 +408,8 @@ def test_a_renamed_point_at_a_new_site_begins_its_statement_at_0(tmp_path):
         box.reload()
         box.run_samples(7)
     result = invoke_json("statement", "-c", box.site.path, "-o", tmp_path / "s.html")
-    assert (result["at_start"]["heat_kwh"], result["at_end"]["heat_kwh"]) == pytest.approx((0, HOUR_KWH), rel=1e-4)
+    assert result["at_start"]["heat_kwh"] == pytest.approx(0, rel=1e-4)
+    assert result["at_end"]["heat_kwh"] == pytest.approx(HOUR_KWH, rel=1e-4)
 
 
 @pytest.mark.parametrize(("offset", "start", "end"), [("24h", "01:00", "05:00"), ("1470min", "01:30", "05:30")])

@@ -75,7 +75,8 @@ def test_a_bad_page_costs_only_its_samples_and_their_times_are_told(box, keep_da
     gone_ms = sorted(times_ms - {at_ms for _, at_ms in box.sample_times})
     assert 0 < len(gone_ms) <= 4096 / 4  # each has four bytes that do not compress
     (event,) = read_status(box.site)["points"]["p0"]["events"]
-    assert (event["start"], event["end"]) == (format_iso(gone_ms[0] - 120_000), format_iso(gone_ms[-1] + 120_000))
+    assert event["start"] == format_iso(gone_ms[0] - 120_000)
+    assert event["end"] == format_iso(gone_ms[-1] + 120_000)
     box.run_samples(1)
     assert_books_are_whole(box)
 
@@ -83,7 +84,8 @@ def test_a_bad_page_costs_only_its_samples_and_their_times_are_told(box, keep_da
 def test_a_flipped_bit_in_a_sample_fails_the_backup_and_is_repaired(box):
     flip_a_bit(box, place_of_samples(box, 30) + 40)
     failed = heatclamp("backup", "-c", box.site.path, "-o", box.folder / "backup.sqlite", code=1)
-    assert ("is damaged" in failed.stderr, (box.folder / "backup.sqlite").exists()) == (True, False)
+    assert "is damaged" in failed.stderr
+    assert not (box.folder / "backup.sqlite").exists()
     box.run_samples(1)
     powers_kw = list(box.bucket_values("heat", "power_kw").values())
     assert powers_kw == pytest.approx([HOUR_KWH] * (COUNT + 1), rel=2e-4)
@@ -136,7 +138,8 @@ def test_restore_fills_the_holes_from_a_backup_and_keeps_what_is_newer(box):
     spoil_page_of_samples(box, 30)
     assert invoke_json("restore", "-c", box.site.path, backup)["gone"] == []
     result = invoke_json("replay", box.site.state_dir)
-    assert (result["agrees"], result["samples"]) == (True, COUNT + SAMPLES_PER_DAY)
+    assert result["agrees"] is True
+    assert result["samples"] == COUNT + SAMPLES_PER_DAY
 
 
 def test_restore_fills_the_holes_that_a_salvage_has_left(box):
@@ -160,7 +163,9 @@ def test_after_a_kill_damage_to_the_newest_samples_leaves_their_energy_in_the_to
         sql(box, "UPDATE recent SET data = zeroblob(20) WHERE block AND first = ?", first)
         kwh = box.ledger_kwh
         box.run_samples(1)
-        assert (box.ledger_kwh, len(stored_samples(box.site, "p0")), len(events(box))) == (kwh, 5, 1)
+        assert box.ledger_kwh == kwh
+        assert len(stored_samples(box.site, "p0")) == 5
+        assert len(events(box)) == 1
         assert read_status(box.site)["points"]["p0"]["heat_kwh"] == pytest.approx(4 / 60 * HOUR_KWH, rel=1e-4)
         assert invoke_json("replay", box.site.state_dir)["agrees"]
 
@@ -190,7 +195,8 @@ def test_a_backup_does_not_undo_what_pruning_has_joined(box):
     spoil_page_of_samples(box, 65)
     invoke("restore", "-c", box.site.path, backup)
     with read_store(box.path) as store:
-        assert (len(store.monotonic_runs("p0")), store.first_block("p0").span_ms > 20 * HOUR_MS) == (1, True)
+        assert len(store.monotonic_runs("p0")) == 1
+        assert store.first_block("p0").span_ms > 20 * HOUR_MS
     assert export_rows(box.site, "hourly") == hours
 
 

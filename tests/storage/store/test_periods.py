@@ -52,11 +52,14 @@ async def test_days_across_daylight_saving_reach_the_store_and_influxdb(tmp_path
     await Daemon(site).run(0)
 
     day = closed(site, "day")[1]
-    assert (day.start_ms, day.totals.heat_kwh) == (ms(start), pytest.approx(515.180 * hours, rel=2e-5))
+    assert day.start_ms == ms(start)
+    assert day.totals.heat_kwh == pytest.approx(515.180 * hours, rel=2e-5)
     assert day.totals.heat_u95_kwh == pytest.approx(0.02031 * 515.180 * hours, rel=1e-3)
     within = f"WHERE time >= {day.start_ms}ms AND time < {day.end_ms}ms"
     (sent,) = influxd.query(f"SELECT * FROM heat_daily {within}", database)
-    assert (sent["time"], sent["heat_kwh"], sent["point"]) == (day.start_ms, day.totals.heat_kwh, "p1")
+    assert sent["time"] == day.start_ms
+    assert sent["heat_kwh"] == day.totals.heat_kwh
+    assert sent["point"] == "p1"
     assert sent["heat_u95_kwh"] == pytest.approx(day.totals.heat_u95_kwh, rel=1e-12)
     hourly = influxd.query(f"SELECT heat_kwh, samples FROM heat_hourly {within}", database)
     assert [row["heat_kwh"] for row in hourly] == pytest.approx([515.180] * hours, rel=2e-5)

@@ -80,7 +80,8 @@ def test_the_uplinks_position_is_saved_now_and_then_but_before_any_sample_moves(
         box.clock_error_ms = 5000
         box.run_samples(2, step_ms=1000)
         box.stop(is_clean=True)
-        assert (len(box.sample_times), read_status(box.site)["backlog"]) == (box.ledger_rows, 0)
+        assert len(box.sample_times) == box.ledger_rows
+        assert read_status(box.site)["backlog"] == 0
 
 
 @pytest.mark.long
@@ -111,11 +112,9 @@ def test_within_a_pruned_day_each_hour_keeps_its_own_heat(tmp_path, has_leapt):
         box.stop(is_clean=True)
     with read_store(box.path) as store:
         block = store.next_in_time("p0", JANUARY_MS + 30 * HOUR_MS)
-        assert (block.pruned, block.end_ms > JANUARY_MS + 41 * HOUR_MS, len(store.monotonic_runs("p0"))) == (
-            True,
-            True,
-            1 + has_leapt,
-        )
+        assert block.pruned
+        assert block.end_ms > JANUARY_MS + 41 * HOUR_MS
+        assert len(store.monotonic_runs("p0")) == 1 + has_leapt
     for hour, share in ((30, 1), (40, 0.5)):
         start = to_datetime(JANUARY_MS + hour * HOUR_MS + 900_000)
         found = stored_totals(box.path, "p0", start, start + timedelta(minutes=30))
@@ -168,7 +167,8 @@ def test_on_a_full_disk_the_store_from_before_the_upgrade_goes_before_any_sample
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=0) if kept.exists() else usage)
     prune_all(site, JANUARY_MS)
     with read_store(site.state_dir) as store:
-        assert (kept.exists(), store.latest_pruned("dryer")) == (False, None)
+        assert not kept.exists()
+        assert store.latest_pruned("dryer") is None
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="needs root, to give a folder to another user")
@@ -209,4 +209,5 @@ def test_a_salvage_on_a_tight_disk_takes_what_fits_and_says_what_does_not(tmp_pa
     usage = shutil.disk_usage(tmp_path)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=free_bytes))
     gone = invoke_json("restore", "-c", site.path)["gone"]
-    assert (len(stored_samples(site)), any("no room" in one["text"] for one in gone)) == (count, count < 4 * 3600)
+    assert len(stored_samples(site)) == count
+    assert any("no room" in one["text"] for one in gone) == (count < 4 * 3600)

@@ -47,18 +47,14 @@ def test_samples_and_totals_are_committed_together_or_not_at_all(tmp_path):
         )
         with pytest.raises(sqlite3.Error):
             recorder.commit()
-        assert (latest_block(site).cumulative_count, len(stored_samples(site)), latest_block(site, "p2")) == (
-            2,
-            2,
-            None,
-        )
+        assert latest_block(site).cumulative_count == 2
+        assert len(stored_samples(site)) == 2
+        assert latest_block(site, "p2") is None
         store.db.execute("DROP TRIGGER t")
         recorder.commit()
-    assert (latest_block(site).cumulative_count, len(stored_samples(site)), len(stored_samples(site, "p2"))) == (
-        4,
-        4,
-        2,
-    )
+    assert latest_block(site).cumulative_count == 4
+    assert len(stored_samples(site)) == 4
+    assert len(stored_samples(site, "p2")) == 2
 
 
 @pytest.mark.parametrize(
@@ -68,7 +64,8 @@ def test_the_state_at_any_position(tmp_path, block, offset_ms, index):
     fill_store(site := make_site(tmp_path), 7300, step_s=10)
     with read_store(site.state_dir) as store:
         _, state = resume_from(store, "p1", SamplePosition(block, offset_ms))
-    assert (state.totals.samples, state.totals.heat_kwh) == (index + 1, stored_samples(site)[index]["heat_kwh"])
+    assert state.totals.samples == index + 1
+    assert state.totals.heat_kwh == stored_samples(site)[index]["heat_kwh"]
 
 
 def test_reading_leaves_the_state_directory_as_it_was(tmp_path):

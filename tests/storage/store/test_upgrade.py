@@ -110,11 +110,13 @@ def test_it_replays_to_its_totals_and_its_samples_go_out_as_they_would_have(old)
     days = export_rows(site, "daily")
     assert version(site) == 1  # reading changes nothing
     run_forwarder(site)
-    assert (version(site), export_rows(site, "daily")) == (3, days)
+    assert version(site) == 3
+    assert export_rows(site, "daily") == days
     assert [line for line in server.accepted if line.startswith("heat,")] == lines
     assert latest_block(site).totals.as_dict() == totals
     as_recorded = invoke_json("replay", site.state_dir)
-    assert (as_recorded["agrees"], "spike" in as_recorded["flags"]) == (True, False)
+    assert as_recorded["agrees"] is True
+    assert "spike" not in as_recorded["flags"]
     assert invoke_json("replay", site.state_dir, "-c", site.path)["flags"]["spike"] == 1
 
 
@@ -140,14 +142,17 @@ def test_a_kill_at_any_step_leaves_a_whole_store_and_the_way_back(old, tmp_path)
         with closing(StoreConnections(site.state_dir, alarms := Alarms())) as connections:
             assert connections.store(site, 0).latest_block("p1").totals.as_dict() == totals
         (kept,) = old_stores(site.state_dir)
-        assert (alarms.active(), len(stored_samples(site)), kept.name[:8]) == ({}, 30 * 360 + 1, "format1-")
+        assert alarms.active() == {}
+        assert len(stored_samples(site)) == 30 * 360 + 1
+        assert kept.name[:8] == "format1-"
         assert stored_totals(kept, "p1").as_dict() == totals
         assert read_header(kept).is_backup  # which keeps the old release from sending the time in between
         if code != -9:
             break
         shutil.rmtree(site.state_dir)
         shutil.copytree(original, site.state_dir)
-    assert (code, steps > 8) == (0, True)
+    assert code == 0
+    assert steps > 8
 
 
 def test_systemd_hears_of_the_progress(old):
@@ -190,7 +195,8 @@ def test_its_periods_get_their_figures_before_their_samples_go(old):
     with read_store(site.state_dir) as store:
         assert store.latest_pruned("p1").id > 20
         assert [one.figures is None for one in store.periods.between("p1", 0, 2**61)] == [True] * 4 + [False] * 27
-    assert (export_rows(site, "hourly"), latest_block(site).totals.as_dict()) == (before, totals)
+    assert export_rows(site, "hourly") == before
+    assert latest_block(site).totals.as_dict() == totals
 
 
 @pytest.mark.long
@@ -210,11 +216,9 @@ def test_a_store_that_release_0_2_has_taken_over_from_0_1(old, releases):
     run_release(releases[RELEASE_0_2], ADDER, site.path)
     days = export_rows(site, "daily")
     run_forwarder(site)
-    assert (version(site), export_rows(site, "daily"), invoke_json("replay", site.state_dir)["agrees"]) == (
-        3,
-        days,
-        True,
-    )
+    assert version(site) == 3
+    assert export_rows(site, "daily") == days
+    assert invoke_json("replay", site.state_dir)["agrees"] is True
     assert [line for line in server.accepted if line.startswith("heat,")][: len(lines)] == lines
     assert latest_block(site).totals.samples == totals["samples"] + 61
 
@@ -236,7 +240,10 @@ def test_an_old_backup_restores_into_an_empty_folder(tmp_path, fixture):
     site, backup = load_site(tmp_path / "site.toml"), tmp_path / "heatclamp.sqlite"
     assert [one["kind"] for one in invoke_json("restore", "-c", site.path, backup)["gone"]] == ["restored"]
     now, then = invoke_json("replay", site.state_dir), invoke_json("replay", backup)
-    assert (version(site), now["agrees"], now["heat_kwh"], now["samples"]) == (3, True, then["heat_kwh"], 62)
+    assert version(site) == 3
+    assert now["agrees"] is True
+    assert now["heat_kwh"] == then["heat_kwh"]
+    assert now["samples"] == 62
     assert invoke_json("verify", "-c", site.path)["reference_kwh"] == 258
 
 
@@ -292,7 +299,8 @@ def test_the_old_store_counts_as_a_backup_although_it_was_being_read_at_the_upgr
         connections.store(site, 0)
         (kept,) = old_stores(site.state_dir)
         assert not read_header(kept).is_backup
-    assert (read_header(kept).is_backup, list(site.state_dir.glob("format*"))) == (True, [kept])
+    assert read_header(kept).is_backup
+    assert list(site.state_dir.glob("format*")) == [kept]
 
 
 def test_an_old_backup_does_not_undo_what_the_upgrade_has_joined(old, tmp_path):
@@ -306,4 +314,5 @@ def test_an_old_backup_does_not_undo_what_the_upgrade_has_joined(old, tmp_path):
         db.execute("UPDATE samples SET data = x'00' WHERE id = 20")
     assert invoke_json("restore", "-c", site.path, backup)["gone"] == []
     with read_store(site.state_dir) as store:
-        assert (store.first_block("p1").id, len(store.monotonic_runs("p1"))) == (9, 1)
+        assert store.first_block("p1").id == 9
+        assert len(store.monotonic_runs("p1")) == 1

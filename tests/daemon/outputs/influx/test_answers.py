@@ -90,12 +90,14 @@ def test_bad_lines_are_found_kept_and_can_be_sent_again(tmp_path, status):
         lambda lines: (status, {}, "bad") if any(line.split()[-1] in bad for line in lines) else OK
     ) as server:
         run_forwarder(site := filled(tmp_path, server))
-        assert (counts(site), set(range(1000)) - set(seconds_sent(server))) == ((0, 3), {0, 500, 501})
+        assert counts(site) == (0, 3)
+        assert set(range(1000)) - set(seconds_sent(server)) == {0, 500, 501}
         bad.remove(str(JANUARY_MS))
         assert heatclamp_json("resend", "-c", site.path, "--rejected", code=1)["sent"] == 1
         bad.clear()
         heatclamp("resend", "-c", site.path, "--rejected")
-    assert (counts(site), set(seconds_sent(server))) == ((0, 0), set(range(1000)))
+    assert counts(site) == (0, 0)
+    assert set(seconds_sent(server)) == set(range(1000))
 
 
 def test_a_real_clash_of_field_types_holds_everything(tmp_path, influxd, database):
@@ -182,7 +184,8 @@ def test_a_refusal_that_quotes_our_names_sets_those_lines_aside(tmp_path, name, 
     with ScriptedServer(answer) as server:
         fill_store(site := make_site(tmp_path, name=name, more=influx_table(server.url, api="v2")), 19)
         run_forwarder(site)
-    assert (counts(site), set(seconds_sent(server))) == ((0, 3), set(range(3, 20)))
+    assert counts(site) == (0, 3)
+    assert set(seconds_sent(server)) == set(range(3, 20))
 
 
 @pytest.mark.parametrize("api", ["v1", "v2"])

@@ -56,7 +56,8 @@ def test_lines_beyond_retention_are_found_by_halving_and_a_429_keeps_the_progres
     with ScriptedServer(answer) as server:
         run_forwarder(site := filled(tmp_path, server.url, 12_000), attempts=20)
     assert set(seconds(server.accepted)) == set(range(7777, 12_000))
-    assert (read_status(site)["backlog"], read_status(site)["rejected"]) == (0, 7777)
+    assert read_status(site)["backlog"] == 0
+    assert read_status(site)["rejected"] == 7777
     assert len(server.requests) < 120
     assert sum(len(lines) for _, _, lines in server.requests) < 3 * 12_000
 
@@ -89,7 +90,8 @@ def test_a_command_waits_when_it_is_told_to(tmp_path, command):
 def test_the_true_cause_is_named(tmp_path, answer, cause):
     with ScriptedServer(lambda lines: answer) as server, pytest.raises(InfluxUnavailable, match=cause):
         run_forwarder(site := filled(tmp_path, server.url, 10))
-    assert (read_status(site)["backlog"], read_status(site)["rejected"]) == (10, 0)
+    assert read_status(site)["backlog"] == 10
+    assert read_status(site)["rejected"] == 0
 
 
 def test_a_proxy_with_a_login(tmp_path):
@@ -97,7 +99,8 @@ def test_a_proxy_with_a_login(tmp_path):
     with ScriptedServer() as proxy:
         run_forwarder(filled(tmp_path, url, 10, f'proxy = "{proxy.url.replace("//", "//me:s3cret@")}"'))
     path, headers, _ = proxy.requests[0]
-    assert (path.partition("?")[0], headers["Proxy-Authorization"]) == (f"{url}/api/v2/write", "Basic bWU6czNjcmV0")
+    assert path.partition("?")[0] == f"{url}/api/v2/write"
+    assert headers["Proxy-Authorization"] == "Basic bWU6czNjcmV0"
     assert seconds(proxy.accepted) == list(range(10))
     with pytest.raises(InputError, match=r"influx\.proxy") as refusal:
         make_site(tmp_path, more=influx_table(url, more='proxy = "socks5://me:s3cret@host"'))

@@ -30,7 +30,8 @@ async def test_simulator_to_influxd_gives_the_stores_totals_within_u_of_the_trut
     sent = influxd.query("SELECT * FROM heat WHERE site = 'test' AND point = 'p1'", database)
     assert set(sent[0]) == {"time", "site", "point", "flags", *SAMPLE_NAMES, *TOTAL_NAMES}
     for there, here in zip(sent, stored_samples(site), strict=True):
-        assert (there["time"], there["flags"]) == (here["time_ms"], ",".join(here["flags"]))
+        assert there["time"] == here["time_ms"]
+        assert there["flags"] == ",".join(here["flags"])
         assert there["power_kw"] == (None if here["flags"] else here["power_kw"])
     totals = latest_block(site).totals
     assert {name: sent[-1][name] for name in TOTAL_NAMES} == pytest.approx(
@@ -54,7 +55,8 @@ async def test_the_v2_route_into_victoria_metrics(tmp_path):
         (series,) = victoria.export("heat_heat_kwh")
     finally:
         victoria.stop()
-    assert (series["metric"]["site"], series["metric"]["point"]) == ("test", "p1")
+    assert series["metric"]["site"] == "test"
+    assert series["metric"]["point"] == "p1"
     assert series["timestamps"] == [row["time_ms"] for row in rows]
     assert series["values"] == pytest.approx([row["heat_kwh"] for row in rows], rel=1e-9)
 

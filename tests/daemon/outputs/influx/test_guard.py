@@ -100,22 +100,27 @@ def test_an_old_image_leaves_the_only_copy_alone(old_image, filed, influxd, data
     alarms = run_forwarder(old_image)
     assert "old image" in alarms["influx conflict"]
     assert alarms.keys() == {"influx conflict"}
-    assert (filed("daily"), filed("hourly")) == ({0: 24}, dict.fromkeys([*range(27), 30, 31], 1))
+    assert filed("daily") == {0: 24}
+    assert filed("hourly") == dict.fromkeys([*range(27), 30, 31], 1)
     assert (
         influxd.query("SELECT last(heat_kwh) FROM heat", database)[0]["last"] == latest_block(old_image).totals.heat_kwh
     )
-    assert (read_status(old_image)["held"], run_forwarder(old_image)) == (2, alarms)  # after a restart too
+    # after a restart too
+    assert read_status(old_image)["held"] == 2
+    assert run_forwarder(old_image) == alarms
     (missing,) = influxd.query("SELECT sum(missing_s) + sum(missing_before_s) AS s FROM heat_hourly", database)
     assert missing["s"] == pytest.approx(3 * 3600, abs=100)  # the bucket has the rest of the image's gap
 
     assert invoke_json("resend", "-c", old_image.path)["held"] == 2
     invoke("correct", "-c", old_image.path, "--from", "2026-01-15", "--reason", "a try", "--apply")
-    assert (filed("daily"), filed("hourly")[4]) == ({0: 24}, 1)
+    assert filed("daily") == {0: 24}
+    assert filed("hourly")[4] == 1
 
 
 def test_a_resend_before_the_daemon_has_looked_obeys_the_guard_too(old_image, filed):
     assert "old image" in invoke("resend", "-c", old_image.path).output
-    assert (filed("daily"), read_status(old_image)["held"]) == ({0: 24}, 2)
+    assert filed("daily") == {0: 24}
+    assert read_status(old_image)["held"] == 2
 
 
 def test_keeping_the_buckets_periods(old_image, filed):
@@ -127,7 +132,9 @@ def test_keeping_the_buckets_periods(old_image, filed):
     assert read_status(old_image)["held"] == 2
     settle(old_image, "--keep", "--apply")
     invoke("resend", "-c", old_image.path)
-    assert (run_forwarder(old_image), filed("daily"), settle(old_image)["periods"]) == ({}, {0: 24}, [])
+    assert run_forwarder(old_image) == {}
+    assert filed("daily") == {0: 24}
+    assert settle(old_image)["periods"] == []
     settle(old_image, "--replace", "--from", "2026-01-15", "--apply")  # a change of mind
     assert filed("daily") == {0: 4.5}
 
@@ -140,7 +147,10 @@ def test_replacing_them_leaves_none_of_their_fields_and_no_revision_is_touched(o
     assert "2 of the bucket's are deleted" in invoke("settle", "-c", old_image.path, "--replace").output
     assert filed("daily") == {0: 24}
     assert settle(old_image, "--replace", "--apply")["warnings"] == []
-    assert (run_forwarder(old_image), filed("daily"), filed("hourly")[4], filed("hourly")[5]) == ({}, {0: 4.5}, 0.5, 1)
+    assert run_forwarder(old_image) == {}
+    assert filed("daily") == {0: 4.5}
+    assert filed("hourly")[4] == 0.5
+    assert filed("hourly")[5] == 1
     rows = influxd.query("SELECT heat_kwh, flags FROM heat_daily GROUP BY revision", database)
     assert [(row["revision"], row["flags"]) for row in rows] == [("", None), ("r", None)]
 
@@ -167,7 +177,8 @@ def test_settling_while_the_daemon_looks_leaves_no_alarm(old_image, server, file
         return answer
 
     server.on_query = settled_meanwhile
-    assert (run_forwarder(old_image), filed("daily")) == ({}, {0: 4.5})
+    assert run_forwarder(old_image) == {}
+    assert filed("daily") == {0: 4.5}
 
 
 def test_an_image_does_not_undo_a_correction_of_the_uncertainty_alone(new_box):
@@ -200,7 +211,8 @@ def test_a_twin_that_came_first_takes_its_hours_along(new_box, filed):
     assert "--from" in invoke("settle", "-c", twin.path).output
     settle(twin, "--from", "2026-01-15 02:00", "--apply")
     settle(first, "--replace", "--apply")
-    assert (filed("hourly"), filed("hourly", "second")) == (dict.fromkeys(range(5), 1), dict.fromkeys(range(2, 5), 0.5))
+    assert filed("hourly") == dict.fromkeys(range(5), 1)
+    assert filed("hourly", "second") == dict.fromkeys(range(2, 5), 0.5)
     assert invoke_json("resend", "-c", twin.path)["held"] == 0
 
 
@@ -208,7 +220,8 @@ def test_what_is_no_longer_in_the_way_holds_nothing_back(old_image, filed, influ
     run_forwarder(old_image)
     influxd.query("DROP SERIES FROM heat_hourly, heat_daily", database)
     assert settle(old_image, "--apply")["sent"] == 2
-    assert (run_forwarder(old_image), filed("daily")) == ({}, {0: 4.5})
+    assert run_forwarder(old_image) == {}
+    assert filed("daily") == {0: 4.5}
 
 
 def test_a_fresh_install_at_midday_sends_no_half_day(new_box, filed):
@@ -216,7 +229,8 @@ def test_a_fresh_install_at_midday_sends_no_half_day(new_box, filed):
     run_forwarder(old)
     record(fresh := new_box("fresh"), 12.5, 49)
     assert "fresh install" in run_forwarder(fresh)["influx conflict"]
-    assert (filed("daily"), filed("hourly")) == ({24: 24}, dict.fromkeys(range(49), 1) | {12: 0.5})
+    assert filed("daily") == {24: 24}
+    assert filed("hourly") == dict.fromkeys(range(49), 1) | {12: 0.5}
 
 
 def test_a_day_of_another_time_zone_that_overlaps_ours_is_in_the_way(new_box, filed, influxd, database):
@@ -240,7 +254,8 @@ def test_earlier_periods_other_points_and_revisions_are_no_concern(new_box, file
     close_all_periods(other)
     run_forwarder(other)
     record(fresh := new_box("fresh"), 25, 49)
-    assert (run_forwarder(fresh), read_status(fresh)["held"]) == ({}, 0)
+    assert run_forwarder(fresh) == {}
+    assert read_status(fresh)["held"] == 0
 
 
 def test_corrections_a_repeat_and_a_salvage_raise_no_alarm(new_box, server, filed):
@@ -254,11 +269,14 @@ def test_corrections_a_repeat_and_a_salvage_raise_no_alarm(new_box, server, file
         server.script = (lambda lines: (503, {}, "")) if error_percent < 0 else online
         box = new_box(point=f"flow_meter.curve = [[0, {error_percent}], [99, {error_percent}]]")
         invoke("correct", "-c", box.path, "--from", "2026-01-15", "--reason", "a try", "--apply")
-    assert (run_forwarder(box), filed("daily")) == ({}, {0: 16})
+    assert run_forwarder(box) == {}
+    assert filed("daily") == {0: 16}
     with closing(sqlite3.connect(box.state_dir / "heatclamp.sqlite")) as db, db:
         db.execute("UPDATE periods SET crc = 1 WHERE id % 3 = 1")
     invoke("restore", "-c", box.path)
-    assert (run_forwarder(box), invoke_json("resend", "-c", box.path)["held"], filed("daily")) == ({}, 0, {0: 16})
+    assert run_forwarder(box) == {}
+    assert invoke_json("resend", "-c", box.path)["held"] == 0
+    assert filed("daily") == {0: 16}
 
 
 def test_a_restored_backup_raises_no_alarm_for_the_hours_that_it_has_lost(new_box, filed, tmp_path):
@@ -269,7 +287,9 @@ def test_a_restored_backup_raises_no_alarm_for_the_hours_that_it_has_lost(new_bo
     shutil.rmtree(box.state_dir)
     restore_store(box, tmp_path / "backup.sqlite", False, JANUARY_MS + 13 * HOUR_MS, lambda _: None)
     record(box, 14, 25)
-    assert (run_forwarder(box), filed("daily"), filed("hourly")[4]) == ({}, {0: 14.5}, 1)
+    assert run_forwarder(box) == {}
+    assert filed("daily") == {0: 14.5}
+    assert filed("hourly")[4] == 1
 
 
 @pytest.mark.long
@@ -286,8 +306,11 @@ scenarios.drain(site)
 """
     run_release(releases[commit], writer, box.path)
     before = filed("hourly")
-    assert (before[1], filed("daily")[0]) == (1, 5)
-    assert (run_forwarder(box), invoke_json("resend", "-c", box.path)["held"], filed("hourly")) == ({}, 0, before)
+    assert before[1] == 1
+    assert filed("daily")[0] == 5
+    assert run_forwarder(box) == {}
+    assert invoke_json("resend", "-c", box.path)["held"] == 0
+    assert filed("hourly") == before
 
 
 def test_a_twin_gets_a_name_of_its_own(new_box, filed):
@@ -297,18 +320,22 @@ def test_a_twin_gets_a_name_of_its_own(new_box, filed):
     record(twin, 2.02, 25.5, load=0.5)
     run_forwarder(first)
     assert "likely cause is a twin" in run_forwarder(twin)["influx conflict"]
-    assert (filed("daily"), set(filed("hourly").values())) == ({0: 24}, {1, 0.5})  # the hour from 24:00 was free
+    # the hour from 24:00 was free
+    assert filed("daily") == {0: 24}
+    assert set(filed("hourly").values()) == {1, 0.5}
     assert "influx twin" in run_forwarder(first)
 
     twin = edited(twin, NAME, "second")
-    assert (settle(twin)["action"], filed("daily", "second")) == ("rename", {})
+    assert settle(twin)["action"] == "rename"
+    assert filed("daily", "second") == {}
     settle(twin, "--apply")
     record(twin, 25.52, 27, load=0.5)
     assert run_forwarder(twin) == {}
     # The hour and the day in which the name changed have closed there.
     assert filed("daily", "second") == pytest.approx({0: 13, 24: 0.75}, abs=0.06)
     assert filed("hourly", "second") == dict.fromkeys(range(2, 27), 0.5) | {25: pytest.approx(0.25, abs=0.06)}
-    assert (invoke_json("resend", "-c", twin.path)["held"], filed("daily")) == (0, {0: 24})
+    assert invoke_json("resend", "-c", twin.path)["held"] == 0
+    assert filed("daily") == {0: 24}
 
 
 async def test_twins_notice_each_other_before_any_hour_closes(new_box):
@@ -343,7 +370,8 @@ def test_twins_that_write_in_the_same_moment_cost_one_period_and_raise_the_alarm
 
     server.script = in_the_same_moment
     assert run_forwarder(first).keys() == {"influx conflict", "influx twin"}
-    assert (filed("hourly"), read_status(first)["held"]) == ({0: 0.5}, 1)
+    assert filed("hourly") == {0: 0.5}
+    assert read_status(first)["held"] == 1
 
 
 def test_a_period_that_was_rejected_goes_past_the_guard_when_it_is_sent_again(new_box, server, filed):
@@ -355,7 +383,8 @@ def test_a_period_that_was_rejected_goes_past_the_guard_when_it_is_sent_again(ne
     record(other := new_box("other"), 0, 1.1, load=0.5)
     run_forwarder(other)
     assert invoke_json("resend", "-c", box.path, "--rejected")["held"] == 1
-    assert (filed("hourly"), read_status(box)["rejected"]) == ({0: 0.5, 1: 1}, 0)
+    assert filed("hourly") == {0: 0.5, 1: 1}
+    assert read_status(box)["rejected"] == 0
 
 
 def test_a_backlog_takes_few_queries_and_names_are_bound(new_box, server):
@@ -391,7 +420,9 @@ def test_a_span_that_is_too_wide_is_split_and_never_taken_as_whole(old_image, se
 @pytest.mark.parametrize("answer", [(503, {}, ""), (200, {}, '{"results":[{"error":"max-concurrent-queries limit"}]}')])
 def test_a_server_that_is_busy_is_waited_for(old_image, server, filed, answer):
     server.on_query = lambda route: answer
-    assert (run_forwarder(old_image), filed("daily"), 30 in filed("hourly")) == ({}, {0: 24}, False)
+    assert run_forwarder(old_image) == {}
+    assert filed("daily") == {0: 24}
+    assert 30 not in filed("hourly")
 
 
 @pytest.mark.parametrize("answer", [(200, {}, "<html>"), (401, {}, ""), (404, {}, ""), (503, {}, "")])
@@ -439,7 +470,9 @@ def test_a_token_that_may_only_write(tmp_path):
         assert run_forwarder(box) == {}
         assert len(server.query("SELECT heat_kwh FROM heat_hourly", "heat")) == 2
         level, text = list(check_bucket(box, box.influx))[-1]
-        assert (level, "guard is off" in text, "GRANT ALL" in text) == ("warning", True, True)
+        assert level == "warning"
+        assert "guard is off" in text
+        assert "GRANT ALL" in text
         server.query("GRANT ALL ON heat TO box")
         assert "guard is on" in list(check_bucket(box, box.influx))[-1][1]
     finally:
@@ -461,7 +494,8 @@ def test_what_is_held_back_stays_so_when_the_guard_goes_off(old_image, server, f
     server.on_query = lambda route: (403, {}, "")
     invoke("correct", "-c", old_image.path, "--from", "2026-01-15", "--reason", "a try", "--apply")
     assert invoke_json("resend", "-c", old_image.path)["held"] == 2
-    assert ("influx conflict" in run_forwarder(old_image), filed("daily")) == (True, {0: 24})
+    assert "influx conflict" in run_forwarder(old_image)
+    assert filed("daily") == {0: 24}
     assert "unseen" in heatclamp("settle", "-c", old_image.path, "--replace", "--apply", code=1).stderr
     settle(old_image, "--keep", "--apply")
     assert run_forwarder(old_image) == {}

@@ -47,18 +47,25 @@ def told(site, *seconds):
 def test_a_single_alarm_stands_at_the_top(site, key, expected):
     found = told(site, [key])
     assert {name: found[name] for name in expected} == expected
-    assert (found["event"], found["alarm"], found["count"]) == ("began", key, 1)
+    assert found["event"] == "began"
+    assert found["alarm"] == key
+    assert found["count"] == 1
 
 
 def test_an_alarm_that_comes_and_goes_is_counted(site):
     found = told(site, [SILENT], [], [SILENT], [], [SILENT])
-    assert (found["event"], found["times"]) == ("flapping", 3)
+    assert found["event"] == "flapping"
+    assert found["times"] == 3
 
 
 def test_a_digest_is_as_grave_as_its_worst_alarm_and_active_while_any_is(site):
     found = told(site, [SILENT, WEAK], [WEAK])
-    assert (found["event"], found["count"], found["level"], found["active"]) == ("digest", 2, "error", True)
-    assert (found["point"], sorted(found["points"])) == (None, ["p1", "p2"])
+    assert found["event"] == "digest"
+    assert found["count"] == 2
+    assert found["level"] == "error"
+    assert found["active"] is True
+    assert found["point"] is None
+    assert sorted(found["points"]) == ["p1", "p2"]
     assert "2 alarms" in found["text"].splitlines()[0]
 
 
@@ -69,7 +76,8 @@ def test_a_digest_lists_200_alarms_and_counts_them_all(site):
         merge_notices([make_notice(alarms[:150]), make_notice(alarms[:100])]),
     ):  # the second is joined from some that waited
         found = notice_document(own, site)
-        assert (found["count"], len(found["alarms"])) == (250, 200)
+        assert found["count"] == 250
+        assert len(found["alarms"]) == 200
 
 
 def test_an_alarm_from_before_a_restart_ends_with_its_point(site):

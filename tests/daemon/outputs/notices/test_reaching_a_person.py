@@ -49,11 +49,13 @@ async def test_no_alarm_ends_while_the_meter_is_silent_or_the_daemon_is_down(tmp
                 assert EMPTY in daemon.alarms.active()
             async with daemon_running(site) as daemon:
                 await wait_for_samples(site, 6, kind="invalid_samples")
-                assert (EMPTY in daemon.alarms.active(), told(web, EMPTY)) == (True, ["began"])
+                assert EMPTY in daemon.alarms.active()
+                assert told(web, EMPTY) == ["began"]
                 faults.silent, faults.raw = False, {}
                 await wait_until(lambda: len(told(web, EMPTY)) == 2)
     ended = next(one for line in web.accepted[::-1] for one in json.loads(line)["alarms"] if one["alarm"] == EMPTY)
-    assert (ended["event"], ended["times"]) == ("ended", 0)
+    assert ended["event"] == "ended"
+    assert ended["times"] == 0
 
 
 async def test_standing_water_does_not_end_an_alarm_that_takes_flow_to_see(tmp_path):
@@ -78,7 +80,10 @@ async def test_twenty_dead_meters_reach_a_receiver_that_takes_little(tmp_path, l
             await wait_until(lambda: web.accepted)
             assert "notify url" not in daemon.alarms.active()
     whole, got = json.loads(web.requests[0][2][0]), json.loads(web.accepted[0])
-    assert (len(whole["alarms"]), len(whole["text"]) < 2000, got["count"], got["id"]) == (20, True, 20, whole["id"])
+    assert len(whole["alarms"]) == 20
+    assert len(whole["text"]) < 2000
+    assert got["count"] == 20
+    assert got["id"] == whole["id"]
     assert ("device clamp1 began" if longest > 2000 else "see heatclamp status") in got["text"]
 
 
@@ -105,7 +110,8 @@ def test_a_notice_overtakes_only_what_is_refused_once_more_and_takes_only_its_ow
     queue.record_failure(first, refusal, now_s=0.1)
     assert queue.next_due(0.2) == second
     queue.record_delivery(second)
-    assert (queue.next_due(9)["entries"], queue.failure) == ([of_b], refusal)
+    assert queue.next_due(9)["entries"] == [of_b]
+    assert queue.failure == refusal
 
 
 async def test_retry_after_is_heeded(tmp_path):
@@ -125,7 +131,8 @@ def test_while_the_receiver_is_away_the_notices_keep_their_order():
     first, second = make_notice([make_test_entry(0)]), make_notice([make_test_entry(1)])
     queue = NoticeQueue([first, second])
     queue.record_failure(first, DeliveryFailure("cannot be reached", ""), now_s=0)
-    assert (queue.next_due(0.5), queue.next_due(1)) == (None, first)
+    assert queue.next_due(0.5) is None
+    assert queue.next_due(1) == first
 
 
 @contextlib.contextmanager

@@ -56,11 +56,13 @@ async def test_ranges_show_a_gap_and_download_as_the_export_has_them(tmp_path):
         for name, source in (("day", "samples"), ("week", "hours"), ("month", "hours"), ("year", "days")):
             view = json.loads(await asyncio.to_thread(fetch, f"{url}api/history?name=p1&range={name}"))
             drawn_kw = [kw for run in view["runs"] for kw in run["power_kw"]]
-            assert (view["source"], drawn_kw) == (source, pytest.approx([515.18] * len(drawn_kw), rel=0.02))
+            assert view["source"] == source
+            assert drawn_kw == pytest.approx([515.18] * len(drawn_kw), rel=0.02)
             assert set(view["quality"]["quality"]) - {None} == {85}
             assert sum(view["daily"]["heat_kwh"]) == pytest.approx(27 * 515.18, rel=2e-3)
             if name != "year":
-                assert (view["gaps"][0], len(view["runs"])) == (gap, 2)
+                assert view["gaps"][0] == gap
+                assert len(view["runs"]) == 2
         text = await asyncio.to_thread(fetch, f"{url}api/history.csv?name=p1&range=week")
         samples = await asyncio.to_thread(fetch, f"{url}api/history.csv?name=p1&range=hour&back=2")
         assert json.loads(await asyncio.to_thread(fetch, f"{url}api/history?name=p1&range=year&back=3"))["runs"] == []
@@ -106,10 +108,8 @@ async def test_with_thirty_points_trouble_comes_first_and_the_keyboard_leads_to_
             for key in ("Tab", "Enter"):
                 page.keyboard.press(key)
             page.wait_for_selector("#periods >> text=Mean return")
-            assert (page.evaluate("document.activeElement.textContent"), page.evaluate("!window.Plotly")) == (
-                "p1",
-                True,
-            )
+            assert page.evaluate("document.activeElement.textContent") == "p1"
+            assert page.evaluate("!window.Plotly")
             held[0].continue_()
             page.wait_for_selector("#power path.js-fill", state="attached")
 
@@ -145,7 +145,8 @@ def test_the_demo_fills_days_whose_books_replay(tmp_path):
     points = heatclamp_json("demo", "--days", 1, "--duration", 1, "--state-dir", tmp_path)["points"]
     assert min(points, key=lambda name: points[name]["delta_t_mean_k"]) == "flats 10"
     replayed = invoke_json("replay", tmp_path, "--point", "town hall")
-    assert (replayed["agrees"], replayed["missing_s"] > DAY_MS / 3000) == (True, True)
+    assert replayed["agrees"] is True
+    assert replayed["missing_s"] > DAY_MS / 3000
     for name in ("t_return_mean_c", "peak_15min_kw", "peak_60min_u95_kw"):
         assert points["town hall"][name] == pytest.approx(replayed[name], rel=1e-6)
 
@@ -180,7 +181,8 @@ async def test_on_a_phone_in_german_with_a_date_zoom_sorting_and_lost_hours(tmp_
             page.wait_for_selector("#shown >> text=/11:29 bis .* 12:29/")
             page.wait_for_selector("#outdoor path.js-line", state="attached")
             lines = page.evaluate("['power', 'delta'].map(id => byId(id).layout.shapes.at(-1).y0)")
-            assert (lines, page.evaluate("byId('delta').data[0].y[0]")) == ([900, 20], pytest.approx(30, abs=0.1))
+            assert lines == [900, 20]
+            assert page.evaluate("byId('delta').data[0].y[0]") == pytest.approx(30, abs=0.1)
             assert page.evaluate(
                 "[byId('power').layout.yaxis.range[1] > 900, document.documentElement.scrollWidth]"
             ) == [True, 390]

@@ -54,8 +54,10 @@ async def test_status_health_and_metrics(tmp_path):
         assert await get(daemon, "../site.toml") == await get(daemon, "api/point?name=nobody") == 404
         assert await get(daemon, "api/status", Host="elsewhere.example") == 403
     assert status["points"][NAME]["last"]["power_kw"] == pytest.approx(515.18, rel=0.02)
-    assert (status["devices"]["clamp1"], "no reply" in status["devices"]["clamp2"]) == (None, True)
-    assert (health["status"], list(health["alarms"])) == ("degraded", ["device clamp2"])
+    assert status["devices"]["clamp1"] is None
+    assert "no reply" in status["devices"]["clamp2"]
+    assert health["status"] == "degraded"
+    assert list(health["alarms"]) == ["device clamp2"]
     metrics = {
         (one.name, one.labels.get("point") or one.labels.get("device")): one.value
         for family in families
@@ -63,7 +65,8 @@ async def test_status_health_and_metrics(tmp_path):
     }
     assert metrics["heatclamp_power_kw", NAME] == pytest.approx(515.18, rel=0.02)
     assert metrics["heatclamp_heat_kwh_total", NAME] > metrics["heatclamp_heat_u95_kwh", NAME] > 0
-    assert (metrics["heatclamp_device_up", "clamp1"], metrics["heatclamp_device_up", "clamp2"]) == (1, 0)
+    assert metrics["heatclamp_device_up", "clamp1"] == 1
+    assert metrics["heatclamp_device_up", "clamp2"] == 0
 
 
 async def test_metrics_hold_no_value_once_a_poll_is_invalid(tmp_path):
@@ -72,7 +75,8 @@ async def test_metrics_hold_no_value_once_a_poll_is_invalid(tmp_path):
         rig.devices["clamp1"].faults.silent = True
         await wait_for_samples(site, 2, kind="invalid_samples")
         text = await get(daemon, "metrics")
-    assert ("heatclamp_power_kw" in text, "heatclamp_heat_kwh_total" in text) == (False, True)
+    assert "heatclamp_power_kw" not in text
+    assert "heatclamp_heat_kwh_total" in text
 
 
 async def test_a_token_guards_every_route(tmp_path):
@@ -137,7 +141,8 @@ def test_the_page_in_a_browser(tmp_path, width):
         with open_page(f"http://127.0.0.1:{port}/", width) as page:
             page.wait_for_selector(".chart path.js-fill", state="attached")
             page.wait_for_selector("#budget .bar")
-            assert (page.inner_text("section h2"), page.locator("img").count()) == (NAME, 0)
+            assert page.inner_text("section h2") == NAME
+            assert page.locator("img").count() == 0
             # One sample's U scatters with the sensors' noise, so the page may first show another.
             page.locator(".result", has_text=re.compile(r"5\d\d ± 1[01] kW$")).first.wait_for()
             assert page.inner_text("#summary") == "All is well"
