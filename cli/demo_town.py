@@ -25,6 +25,8 @@ _WEAK_QUALITY = 48  # the signal quality to which the school's meter falls
 
 
 class _Station(NamedTuple):
+    """A consumer of the demo's town: the scale of its load, its return temperature and its contract."""
+
     size: float
     t_return_c: float
     capacity_kw: float

@@ -17,6 +17,8 @@ _WAKE_BYTES, _AWAKE_S = 60, 10.0  # of an optical port: the bytes that wake it (
 
 
 class _Responder:
+    """The base of the simulated protocols: it holds the devices on one bus, by unit."""
+
     def __init__(self, devices: list[SimulatedDevice]) -> None:
         self._devices = {device.unit: device for device in devices}
 

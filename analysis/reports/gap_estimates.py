@@ -15,6 +15,8 @@ _SUM_NAMES = ("missing_s", "estimated_kwh", "estimated_u95_kwh")
 
 
 class _EstimatedGap(NamedTuple):
+    """A gap in the samples, with the heat that is estimated for it."""
+
     end_ms: int
     length_s: float
     kwh: float = 0.0

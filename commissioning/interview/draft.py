@@ -28,7 +28,7 @@ class SiteDraft:
     def __init__(
         self, path: Path, point: str | None = None, state_dir: str | None = None, edits_existing: bool = True
     ) -> None:
-        """With `edits_existing`, start from any file at `path`. Raise InputError if that does not load."""
+        """Start a draft. With `edits_existing`, start from any file at `path`, and raise InputError if it is bad."""
         self.path = path
         self.existing_site: Site | None = None
         self.initial_answers = Answers(point=point or Answers.point, state_dir=state_dir or Answers.state_dir)

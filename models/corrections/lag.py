@@ -239,7 +239,7 @@ def _measure_noise_k(zigzag_k: Floats, counts: Ints, before: NoiseState) -> tupl
 
 
 class _SlopeSpans(NamedTuple):
-    """For each sample, the span back to the earlier sample from which its slope is taken."""
+    """The span from each sample back to the earlier sample from which its slope is taken."""
 
     earlier: Ints  # the index of that sample among the valid ones, counting the carried ones first
     span_s: Floats  # Δτ and 1/Δτ; both are 0 where there is no earlier sample, or where a gap lies between

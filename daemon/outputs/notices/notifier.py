@@ -31,6 +31,8 @@ _RETRY_HEARTBEAT_S = 30
 
 
 class _Destination(NamedTuple):
+    """A way to deliver notices: the function that sends one, and to whom."""
+
     send: Callable[[NotifySettings, Site, Notice, Sequence[str]], FailuresByRecipient]
     recipients: Sequence[str]
 

@@ -17,6 +17,8 @@ class CacheBusy(Exception):
 
 
 class _Entry(NamedTuple):
+    """An answer that is cached or being computed."""
+
     expires_s: float  # infinite until it is computed
     future: "asyncio.Future[Any]"
 
