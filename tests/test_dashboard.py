@@ -27,17 +27,17 @@ def site(tmp_path, influxd, database):
 
 
 @pytest.fixture
-def ask(influxd, database):
-    def ask(title, site="test", point="p1"):
+def run_query(influxd, database):
+    def run_query(title, site="test", point="p1"):
         query = QUERIES[title].replace("$timeFilter", "time > now() - 4d").replace("$__interval", "1h")
         for name, value in {"site": site, "point": point}.items():
             query = query.replace(f"${{{name}:regex}}", re.sub(r"[\\^$*+?.()|[\]{}/]", r"\\\g<0>", value))
         return influxd.query(query, database)
 
-    return ask
+    return run_query
 
 
-def test_every_query_returns_the_data_whatever_the_names(tmp_path, influxd, database, ask):
+def test_every_query_returns_the_data_whatever_the_names(tmp_path, influxd, database, run_query):
     names = {"site": "A/B [old] $1", "point": "12 Main St (rear)"}
     target = "contract.target_delta_t_k = 35"
     site = make_site(tmp_path, name=names["site"], point=target, more=influx_table(influxd.url, database))
@@ -50,38 +50,38 @@ def test_every_query_returns_the_data_whatever_the_names(tmp_path, influxd, data
     assert not any("revision" in query.partition("GROUP BY")[0] for query in QUERIES.values())
     assert sum('"revision"' in query for query in QUERIES.values()) == 11
     for title in QUERIES:
-        assert None not in (ask(title, **names)[0] | {"flags": ""}).values(), title
-    band = ask(POWER, **names)[5]
+        assert None not in (run_query(title, **names)[0] | {"flags": ""}).values(), title
+    band = run_query(POWER, **names)[5]
     hour = [row for row in stored_samples(site, names["point"]) if 0 <= row["time_ms"] - band["time"] < HOUR_MS]
     u95_kw = sum(row["power_u95_kw"] for row in hour) / len(hour)
     assert band["high"] - band["power"] == pytest.approx(u95_kw)
     assert band["power"] - band["low"] == pytest.approx(u95_kw)
 
 
-def test_41_hours_off_show_as_41_and_get_no_line(site, ask, influxd, database):
+def test_41_hours_off_show_as_41_and_get_no_line(site, run_query, influxd, database):
     fill_store(site, 9000, 60, START_MS)
     fill_store(site, 9000, 60, START_MS + 9_000_000 + 41 * HOUR_MS)
     close_all_periods(site)
     run_forwarder(site)
-    assert ask(STATIONS)[0]["hours missing"] == pytest.approx(41)
-    assert [row["heat_kwh"] > 0 for row in ask_hours(influxd, database)] == [True] * 6
+    assert run_query(STATIONS)[0]["hours missing"] == pytest.approx(41)
+    assert [row["heat_kwh"] > 0 for row in query_hours(influxd, database)] == [True] * 6
     invoke("replay", site.state_dir, "-c", site.path, "--revision", "again")
-    assert [row["hours missing"] for row in ask(STATIONS)] == pytest.approx([41, 41])
+    assert [row["hours missing"] for row in run_query(STATIONS)] == pytest.approx([41, 41])
 
 
-def ask_hours(influxd, database):
+def query_hours(influxd, database):
     return influxd.query("SELECT heat_kwh FROM heat_hourly", database)
 
 
-def test_a_sample_that_a_correction_has_voided_leaves_the_means(site, ask, influxd, database):
+def test_a_sample_that_a_correction_has_voided_leaves_the_means(site, run_query, influxd, database):
     fill_store(site, 1800, 60, START_MS, "steady")
     run_forwarder(site)
-    assert ask(POWER)[0]["power"] == pytest.approx(515.18, rel=0.01)
+    assert run_query(POWER)[0]["power"] == pytest.approx(515.18, rel=0.01)
     site.path.write_text(site.path.read_text().replace("surface =", "supply_sensor.r0_ohm = 50\nsurface ="))
     invoke("correct", "-c", site.path, "--from", "2020-01-01", "--reason", "it was open", "--apply")
     invoke("resend", "-c", site.path)
     assert influxd.query("SELECT count(power_kw) FROM heat", database)[0]["count"] == 31  # InfluxDB has merged them
-    assert [ask(title) for title in (POWER, "Water temperatures", "Flow")] == [[]] * 3
+    assert [run_query(title) for title in (POWER, "Water temperatures", "Flow")] == [[]] * 3
 
 
 def test_the_filter_names_every_flag_that_voids():
@@ -97,7 +97,9 @@ def test_no_line_is_drawn_across_an_outage():
             assert HOUR_MS < custom["insertNulls"] < 2 * HOUR_MS
 
 
-def test_a_boot_five_years_ahead_fools_no_total_and_the_alarm_says_how_to_delete(tmp_path, influxd, database, ask):
+def test_a_boot_five_years_ahead_fools_no_total_and_the_alarm_says_how_to_delete(
+    tmp_path, influxd, database, run_query
+):
     site = make_site(tmp_path, name="O'Hare", more=influx_table(influxd.url, database))
     fill_store(site, 7000, 60, START_MS)
     fill_store(site, 4000, 60, START_MS + 5 * 365 * DAY_MS)
@@ -107,11 +109,11 @@ def test_a_boot_five_years_ahead_fools_no_total_and_the_alarm_says_how_to_delete
     fetch(f"{influxd.url}/write?db={database}&precision=ms", foreign.encode())
     alarm = run_forwarder(site)["influx future"]
     total_kwh = stored_samples(site)[-1]["heat_kwh"]
-    assert ask("Totals since the start", site="O'Hare")[0]["heat"] == total_kwh
+    assert run_query("Totals since the start", site="O'Hare")[0]["heat"] == total_kwh
     assert influxd.query("SELECT last(heat_kwh) FROM heat", database)[0]["last"] != total_kwh
 
     influxd.query(alarm[alarm.index("DELETE") :], database)
     assert influxd.query("SELECT last(heat_kwh) FROM heat", database)[0]["last"] == total_kwh
-    assert len(ask_hours(influxd, database)) == 2
+    assert len(query_hours(influxd, database)) == 2
     assert len(influxd.query("SELECT * FROM forecast", database)) == 1
     assert run_forwarder(site) == {}

@@ -41,11 +41,15 @@ def test_the_unit_is_valid_and_hardened(tmp_path):
 
 
 # The dependencies are borrowed from this environment, so that no registry is needed.
-BORROWED = {"PYTHONPATH": sysconfig.get_path("purelib"), "PIP_NO_INDEX": "1", "PIP_NO_BUILD_ISOLATION": "0"}
+OFFLINE_PIP_ENVIRONMENT = {
+    "PYTHONPATH": sysconfig.get_path("purelib"),
+    "PIP_NO_INDEX": "1",
+    "PIP_NO_BUILD_ISOLATION": "0",
+}
 
 
 def install(root):
-    environment = os.environ | BORROWED | {"DESTDIR": str(root), "PYTHON": sys.executable}
+    environment = os.environ | OFFLINE_PIP_ENVIRONMENT | {"DESTDIR": str(root), "PYTHON": sys.executable}
     return subprocess.run([ROOT / "deploy/install.sh"], env=environment, capture_output=True, text=True)
 
 
@@ -70,7 +74,12 @@ def test_the_installer_can_run_again_and_keeps_what_is_there(tmp_path):
     assert current.readlink() != old == current.with_name("previous").readlink()
     assert {path: path.read_bytes() for path in kept} == kept
     command = [tmp_path / "usr/local/bin/heatclamp", "status", "-c", site.path, "--json"]
-    assert json.loads(subprocess.check_output(command, env=os.environ | BORROWED))["points"]["main"]["samples"] == 11
+    assert (
+        json.loads(subprocess.check_output(command, env=os.environ | OFFLINE_PIP_ENVIRONMENT))["points"]["main"][
+            "samples"
+        ]
+        == 11
+    )
 
 
 @pytest.mark.long
@@ -83,23 +92,23 @@ def test_the_installer_leaves_the_old_release_in_force_if_the_upgrade_lacks_room
         (etc := tmp_path / "etc/heatclamp").mkdir(parents=True)
         text = (ROOT / "tests/fixtures/v2/site.toml").read_text()
         (etc / "site.toml").write_text(text.replace('"state"', f'"{state}"'))
-        done = install(tmp_path)
-        assert done.returncode == 1, done.stderr
-        assert "free 1 MiB more" in done.stderr, done.stderr
+        process = install(tmp_path)
+        assert process.returncode == 1, process.stderr
+        assert "free 1 MiB more" in process.stderr, process.stderr
         assert list((tmp_path / "opt/heatclamp").iterdir()) == []
     finally:
         subprocess.run(["umount", "--lazy", state], check=True)
 
 
-@pytest.mark.parametrize(("lacking", "said"), [("version_info", "Python 3.11"), ("maxsize", "64-bit")])
-def test_the_installer_refuses_an_unfit_system_before_it_writes(tmp_path, lacking, said):
+@pytest.mark.parametrize(("missing", "message"), [("version_info", "Python 3.11"), ("maxsize", "64-bit")])
+def test_the_installer_refuses_an_unfit_system_before_it_writes(tmp_path, missing, message):
     (tmp_path / "sitecustomize.py").write_text(
-        f"import sys; sys.{lacking} = {{'version_info': (3, 10), 'maxsize': 2**31 - 1}}['{lacking}']"
+        f"import sys; sys.{missing} = {{'version_info': (3, 10), 'maxsize': 2**31 - 1}}['{missing}']"
     )
-    own = {"DESTDIR": str(tmp_path / "root"), "PYTHON": sys.executable, "PYTHONPATH": str(tmp_path)}
-    done = subprocess.run([ROOT / "deploy/install.sh"], env=os.environ | own, capture_output=True, text=True)
-    assert done.returncode == 2
-    assert said in done.stderr
+    environment = {"DESTDIR": str(tmp_path / "root"), "PYTHON": sys.executable, "PYTHONPATH": str(tmp_path)}
+    process = subprocess.run([ROOT / "deploy/install.sh"], env=os.environ | environment, capture_output=True, text=True)
+    assert process.returncode == 2
+    assert message in process.stderr
     assert not (tmp_path / "root").exists()
 
 
@@ -123,12 +132,12 @@ def test_a_processor_without_avx2_gets_a_message_and_the_other_build(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(OLD_PROCESSOR)
     (tmp_path / "pip.py").write_text("import sys; print('pip', *sys.argv[1:])")
     old = os.environ | {"PYTHONPATH": str(tmp_path)}
-    done = subprocess.run(
+    process = subprocess.run(
         [HEATCLAMP, "replay", ROOT / "examples/recording.csv"], env=old, capture_output=True, text=True
     )
-    assert done.returncode == 1
-    assert done.stderr.count("\n") == 1
-    assert "pip install polars-runtime-compat==" in done.stderr
+    assert process.returncode == 1
+    assert process.stderr.count("\n") == 1
+    assert "pip install polars-runtime-compat==" in process.stderr
     fit = [ROOT / "deploy/fit-processor.sh", sys.executable]
     assert subprocess.check_output(fit, env=old, text=True).endswith(" polars-runtime-compat\n")
     (tmp_path / "sitecustomize.py").unlink()

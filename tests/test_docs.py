@@ -59,7 +59,7 @@ def test_every_field_and_flag_is_listed():
 
 
 def test_every_alarm_has_its_row():
-    for kind in (one for name, one in ALARM_KINDS.items() if name not in FLAG_ALARMS | LIMIT_ALARMS):
+    for kind in (kind for name, kind in ALARM_KINDS.items() if name not in FLAG_ALARMS | LIMIT_ALARMS):
         assert f"| `{kind.key('NAME')}` | {kind.meaning} | {kind.remedy} |" in page("operations.md")
 
 
@@ -76,7 +76,7 @@ def test_links_lead_somewhere(path):
         assert linked.exists()
         if heading:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
-            assert heading in [re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings]
+            assert heading in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in headings]
 
 
 @pytest.mark.parametrize("name", ["docs/architecture.md", "CONTRIBUTING.md"])
@@ -87,10 +87,10 @@ def test_the_paths_named_for_developers_exist(name):
 
 
 def blocks(language):
-    found = (
+    matches = (
         re.findall(rf"^ *```{language}\n(.*?)^ *```", path.read_text(), re.MULTILINE | re.DOTALL) for path in PAGES
     )
-    return [textwrap.dedent(block) for page_blocks in found for block in page_blocks]
+    return [textwrap.dedent(block) for page_blocks in matches for block in page_blocks]
 
 
 def test_every_command_and_public_name_is_listed():
@@ -102,10 +102,10 @@ def test_every_command_and_public_name_is_listed():
 def test_every_flag_is_listed_with_its_command():
     table, _, for_logs = page("interface.md").partition("## Flags")[2].partition("The *flags for logs*")
     commands = dict(get_command(app).commands)
-    commands |= {f"calibrate {name}": one for name, one in commands.pop("calibrate").commands.items()}
+    commands |= {f"calibrate {name}": subcommand for name, subcommand in commands.pop("calibrate").commands.items()}
     for name, command in commands.items():
         row = re.search(rf"^\| `{name}` \|(.*)", table, re.MULTILINE)[1].replace("flags for logs", for_logs)
-        flags = {flag for one in command.params for flag in one.opts if flag.startswith("-")}
+        flags = {flag for parameter in command.params for flag in parameter.opts if flag.startswith("-")}
         assert set(re.findall(r"`(-[\w-]+)`", row)) == flags - {"--json", "--verbose", "--config", "--output"}, name
 
 
@@ -145,7 +145,7 @@ def test_the_commands_shown_run(tmp_path, monkeypatch, influxd, database):
         rows = [(JANUARY_MS + hour * HOUR_MS, struct.pack("<dB", 400 * hour, 0)) for hour in (8, 18)]
         store.references.add("dryer", store.setups.get_or_add(setup), rows)
 
-    stand_ins = {
+    replacements = {
         "probe /dev/ttyUSB0": f"probe {tmp_path}/tty --units 1",
         "--damping 0 -o site.toml": "--damping 0 -o new.toml",
         "/mnt/usb": ".",
@@ -156,11 +156,11 @@ def test_the_commands_shown_run(tmp_path, monkeypatch, influxd, database):
     assert len(lines) > 20
     with run_simulator(site):
         for line in lines:
-            for shown, own in stand_ins.items():
-                line = line.replace(shown, own)
+            for shown, replacement in replacements.items():
+                line = line.replace(shown, replacement)
             words = shlex.split(line, comments=True)[1:]
             if words[0] == "run":
                 heatclamp(*words)
             elif words[0] not in ("simulate", "demo"):  # the one is running, and the other has its own test
-                done = CliRunner().invoke(app, words)  # in this process, which is several times as quick
-                assert done.exit_code == 0, (line, done.exception, done.output)
+                result = CliRunner().invoke(app, words)  # in this process, which is several times as quick
+                assert result.exit_code == 0, (line, result.exception, result.output)

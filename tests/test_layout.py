@@ -79,7 +79,7 @@ def nodes(module):
     return ast.walk(ast.parse(SOURCES[module].read_text()))
 
 
-def own_imports(module):
+def internal_imports(module):
     """The modules that it imports, also within functions and under TYPE_CHECKING."""
     for node in nodes(module):
         if isinstance(node, ast.ImportFrom) and node.level:
@@ -90,7 +90,7 @@ def own_imports(module):
                 )
 
 
-def outside_imports(folder):
+def external_imports(folder):
     for node in (node for module in SOURCES if module[0] == folder for node in nodes(module)):
         if isinstance(node, ast.Import):
             yield from (name.name.partition(".")[0] for name in node.names)
@@ -98,7 +98,7 @@ def outside_imports(folder):
             yield node.module.partition(".")[0]
 
 
-IMPORTS = {module: set(own_imports(module)) for module in SOURCES}
+IMPORTS = {module: set(internal_imports(module)) for module in SOURCES}
 PAIRS = [(module, used) for module, all_used in IMPORTS.items() for used in all_used]
 
 
@@ -106,7 +106,7 @@ PAIRS = [(module, used) for module, all_used in IMPORTS.items() for used in all_
 def test_import_directions(folder):
     allowed = set(FOLDERS[: FOLDERS.index(folder) + 1]) - MUST_NOT_IMPORT.get(folder, set())
     assert [(module, used) for module, used in PAIRS if module[0] == folder and used[0] not in allowed] == []
-    assert "heatclamp" not in set(outside_imports(folder))
+    assert "heatclamp" not in set(external_imports(folder))
 
 
 @pytest.mark.parametrize("package", LAYERS)
@@ -146,24 +146,24 @@ def test_every_package_is_installed():
 
 
 def test_sql_lives_only_in_the_store():
-    """`Store.db` is the connection, and `Store.block` takes conditions in SQL."""
+    """`Store.db` is the connection, and `Store.find_block` takes conditions in SQL."""
     for module, path in SOURCES.items():
         if module[:2] != ("storage", "store"):
-            assert not re.search(r"\.db\b|sqlite3\.connect|\.execute|(?<!np)\.block\(", path.read_text()), module
+            assert not re.search(r"\.db\b|sqlite3\.connect|\.execute|\.find_block\(", path.read_text()), module
 
 
 def test_the_models_are_pure():
     harmless = {"collections", "dataclasses", "datetime", "functools", "itertools", "math", "statistics", "typing"}
-    assert set(outside_imports("models")) <= harmless | {"operator", "numpy", "pydantic", "scp", "seuif97"}
+    assert set(external_imports("models")) <= harmless | {"operator", "numpy", "pydantic", "scp", "seuif97"}
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_installed_outside_the_checkout(tmp_path, influxd, database, source):
     def run(*command, **options):
-        done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
-        assert done.returncode == 0, done.stdout + done.stderr
-        return done.stdout
+        process = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+        assert process.returncode == 0, process.stdout + process.stderr
+        return process.stdout
 
     copy = tmp_path / "copy"
     for folder in FOLDERS:
@@ -202,8 +202,10 @@ def test_installed_outside_the_checkout(tmp_path, influxd, database, source):
 
 
 def modules_loaded(*arguments):
-    done = subprocess.run([sys.executable, "-X", "importtime", HEATCLAMP, *arguments], capture_output=True, text=True)
-    return {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    process = subprocess.run(
+        [sys.executable, "-X", "importtime", HEATCLAMP, *arguments], capture_output=True, text=True
+    )
+    return {line.rpartition("|")[2].strip() for line in process.stderr.splitlines()}
 
 
 def test_a_replay_does_not_wait_for_the_library_of_influxdb():

@@ -20,12 +20,12 @@ def test_the_flags_move_the_reference_case(flags, u95_percent):
 
 
 def test_the_printed_budget():
-    shown = heatclamp("budget", "--monte-carlo", "--trials", 20_000).stdout
-    (row,) = [line.split() for line in shown.splitlines() if line.startswith("hydraulic")]
+    output = heatclamp("budget", "--monte-carlo", "--trials", 20_000).stdout
+    (row,) = [line.split() for line in output.splitlines() if line.startswith("hydraulic")]
     assert row[:6] == ["hydraulic", "rectangular", "0.577", "0.4896", "24.1%", "published"]
-    assert "P = 84.8 ± 2.0 kW, U = 2.35 % (k = 2)" in shown
-    assert "Monte Carlo, 20000 trials" in shown
-    assert "to 2.06 % (by 0.29)  Calibrate the sensor pair" in shown  # 2·√(1.3818 − 0.6² + 0.2²)
+    assert "P = 84.8 ± 2.0 kW, U = 2.35 % (k = 2)" in output
+    assert "Monte Carlo, 20000 trials" in output
+    assert "to 2.06 % (by 0.29)  Calibrate the sensor pair" in output  # 2·√(1.3818 − 0.6² + 0.2²)
 
 
 def test_a_points_budget_is_that_of_its_latest_sample(tmp_path):

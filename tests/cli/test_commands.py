@@ -37,9 +37,9 @@ def loaded_modules(script, *arguments, **environment):
     """Run a script in a new Python, and return the names of the modules that it has loaded by its end."""
     report = "import atexit, sys; atexit.register(lambda: print(*sys.modules, file=sys.stderr))"
     command = [sys.executable, "-c", f"{report}\n{script}", *arguments]
-    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
-    assert done.returncode == 0, done.stderr
-    return set(done.stderr.split())
+    process = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
+    assert process.returncode == 0, process.stderr
+    return set(process.stderr.split())
 
 
 @pytest.mark.parametrize(
@@ -68,10 +68,10 @@ def test_a_mistyped_command_gets_a_suggestion():
 
 
 def test_the_demo_shows_power_and_ends_with_the_truth(tmp_path):
-    shown = heatclamp("demo", "--duration", 3, "--state-dir", tmp_path).stdout
-    assert re.search(r"power [\d.]+ ± [\d.]+ kW +heat [\d.]+ ± [\d.]+ kWh", shown)
-    assert "within the stated uncertainty" in shown
-    assert f"The data is in {tmp_path}" in shown
+    output = heatclamp("demo", "--duration", 3, "--state-dir", tmp_path).stdout
+    assert re.search(r"power [\d.]+ ± [\d.]+ kW +heat [\d.]+ ± [\d.]+ kWh", output)
+    assert "within the stated uncertainty" in output
+    assert f"The data is in {tmp_path}" in output
 
     again = heatclamp_json("demo", "--duration", 3, "--state-dir", tmp_path, "--load", "steady")
     assert again["heat_kwh"] / again["true_heat_kwh"] == pytest.approx(1.0053, abs=0.004)  # its flaws
@@ -116,14 +116,14 @@ def test_simulate_run_and_status(tmp_path):
 def test_a_wrong_site_file_exits_2_before_anything_starts(tmp_path, command):
     assert "No such file" in heatclamp(command, "-c", tmp_path / "site.toml", code=2).stderr
     (tmp_path / "site.toml").write_text((ROOT / "examples/minimal.toml").read_text().replace(".flow", ".flwo"))
-    done = heatclamp(command, "-c", tmp_path / "site.toml", code=2)
-    assert done.stdout == ""
-    assert done.stderr.count("\n") == 1
+    process = heatclamp(command, "-c", tmp_path / "site.toml", code=2)
+    assert process.stdout == ""
+    assert process.stderr.count("\n") == 1
     assert [path.name for path in tmp_path.iterdir()] == ["site.toml"]
 
 
 def test_simulate_leaves_real_ports_and_files_alone(tmp_path):
-    (precious := tmp_path / "tty").write_text("mine")
-    for url in (f"serial://{precious}", "serial:///dev/ttyHEATCLAMP"):
+    (existing_file := tmp_path / "tty").write_text("mine")
+    for url in (f"serial://{existing_file}", "serial:///dev/ttyHEATCLAMP"):
         assert "may be a real port" in heatclamp("simulate", "-c", make_site(tmp_path, url=url).path, code=2).stderr
-    assert precious.read_text() == "mine"
+    assert existing_file.read_text() == "mine"

@@ -17,7 +17,7 @@ from heatclamp.storage.store import NewSamples, append_samples, create_store
 from logs import run_json
 from sites import JANUARY_MS, fill_store, heatclamp, invoke, invoke_json, make_site, run_simulator
 
-GOOD = """max_gap_s = 600
+POINT_SETTINGS = """max_gap_s = 600
 straight_run_d = 60
 flow_meter = { accuracy_percent = 0, damping_s = 0 }
 supply_sensor.tolerance = "calibrated"
@@ -26,7 +26,7 @@ return_sensor.tolerance = "calibrated"
 PROBES = "--supply-water 80 --return-water 45 --thermometer probe"
 
 
-def site_with(folder, contact, point=GOOD):
+def site_with(folder, contact, point=POINT_SETTINGS):
     path = make_site(folder, point=point).path
     text = path.read_text().replace("ambient_c = 25", f"ambient_c = 20, {contact}")
     path.write_text(text.replace("wall_mm = 2.3", "wall_mm = 2.3, wall_tolerance_mm = 0.05"))
@@ -39,7 +39,7 @@ def plant(site, load, losses=(7.2, 2), **flaws):
     return Plant(site.point(None).settings.replace(**lossy), load, InstrumentErrors(**flaws))
 
 
-def logged(site, load, span_s=600, step_s=10, losses=(7.2, 2), meter=1.0, **flaws):
+def log_arguments(site, load, span_s=600, step_s=10, losses=(7.2, 2), meter=1.0, **flaws):
     """The arguments that name a log, which also has the water's temperatures and an inline meter."""
     trace = plant(site, load, losses, **flaws).advance(np.arange(0, span_s + 1, step_s, dtype=float))
     read, path = trace.readings, site.path.with_name("log.csv")
@@ -50,7 +50,7 @@ def logged(site, load, span_s=600, step_s=10, losses=(7.2, 2), meter=1.0, **flaw
     return f"{path} -c {site.path} --supply supply --return return --flow flow_m3h"
 
 
-def pasted(site, lines):
+def paste_lines(site, lines):
     site.path.write_text(f"{site.path.read_text()}\n{lines}")
     return load_site(site.path)
 
@@ -69,49 +69,53 @@ def verdict(log, more=""):
     ("contact", "undecided_by"), [('mounting = "bare"', None), ("contact_percent = 0.15", "contact")]
 )
 def test_a_poor_contact_does_not_condemn_a_perfect_meter(tmp_path, contact, undecided_by):
-    found = verdict(log := logged(site_with(tmp_path, contact), constant_load(0.7, 80, 45), 7200, 60))
-    assert found["verdict"] == "inconclusive"
-    assert found["undecided_by"] == undecided_by
-    assert not (undecided_by and any("cautious values" in one for one in found["warnings"]))  # it is said once
-    said = " ".join(invoke("verify", *log.split(), "--reference", "meter_kwh", "--qp", 15).stdout.split())
-    assert "calibrate contact" in said or not undecided_by
+    result = verdict(log := log_arguments(site_with(tmp_path, contact), constant_load(0.7, 80, 45), 7200, 60))
+    assert result["verdict"] == "inconclusive"
+    assert result["undecided_by"] == undecided_by
+    assert not (undecided_by and any("cautious values" in warning for warning in result["warnings"]))  # it is said once
+    output = " ".join(invoke("verify", *log.split(), "--reference", "meter_kwh", "--qp", 15).stdout.split())
+    assert "calibrate contact" in output or not undecided_by
 
 
 @pytest.mark.parametrize(("meter", "expected"), [(1.08, "does not conform"), (1, "conforms")])
 def test_foil_sensors_still_judge(tmp_path, meter, expected):
-    log = logged(site_with(tmp_path, 'mounting = "foil"'), constant_load(0.7, 80, 45), 7200, 60, (0, 0), meter)
+    log = log_arguments(site_with(tmp_path, 'mounting = "foil"'), constant_load(0.7, 80, 45), 7200, 60, (0, 0), meter)
     assert verdict(log)["verdict"] == expected
 
 
 @pytest.mark.parametrize(("meter", "expected"), [(1.4, "does not conform"), (1, "inconclusive")])
 def test_with_no_class_only_a_gross_error_is_judged(tmp_path, meter, expected):
-    log = logged(site_with(tmp_path, "contact_percent = 0.15"), constant_load(0.7, 80, 45), 7200, 60, (0, 0), meter)
+    log = log_arguments(
+        site_with(tmp_path, "contact_percent = 0.15"), constant_load(0.7, 80, 45), 7200, 60, (0, 0), meter
+    )
     assert verdict(log)["verdict"] == expected
 
 
 @pytest.mark.parametrize("water", [PROBES, "--supply-water pocket_a --return-water pocket_b --reference-u95 0.2"])
 def test_the_measured_contact_brings_u_back_and_holds_at_other_loads(tmp_path, water):
     site = site_with(tmp_path, 'mounting = "bare"')
-    found = run_json(f"calibrate contact {logged(site, constant_load(0.7, 80, 45))} {water}")
-    assert [one["loss_percent"] for one in found["sides"].values()] == pytest.approx([7.2, 2], abs=0.07)
-    assert [one["measured_u95_percent"] for one in found["sides"].values()] == pytest.approx([20 / 60, 20 / 25], 0.01)
-    assert found["u95_before_percent"] == pytest.approx(10.9, abs=0.1)
-    assert found["u95_after_percent"] == pytest.approx(2.2, abs=0.1)
-    assert not any("outside" in one for one in found["warnings"])
-    site = pasted(site, found["site_lines"])
+    result = run_json(f"calibrate contact {log_arguments(site, constant_load(0.7, 80, 45))} {water}")
+    assert [side["loss_percent"] for side in result["sides"].values()] == pytest.approx([7.2, 2], abs=0.07)
+    assert [side["measured_u95_percent"] for side in result["sides"].values()] == pytest.approx(
+        [20 / 60, 20 / 25], 0.01
+    )
+    assert result["u95_before_percent"] == pytest.approx(10.9, abs=0.1)
+    assert result["u95_after_percent"] == pytest.approx(2.2, abs=0.1)
+    assert not any("outside" in warning for warning in result["warnings"])
+    site = paste_lines(site, result["site_lines"])
     for load in ((80, 45), (110, 60), (45, 38)):
         error, u95 = error_and_u(site, *load)
         assert abs(error) < 0.3 < u95 < 4.5
-    again = run_json(f"calibrate contact {logged(site, constant_load(0.7, 80, 45))} {water}")
-    assert again["site_lines"] == found["site_lines"]  # it does not build on itself
+    again = run_json(f"calibrate contact {log_arguments(site, constant_load(0.7, 80, 45))} {water}")
+    assert again["site_lines"] == result["site_lines"]  # it does not build on itself
 
 
 def test_a_sensors_own_error_is_not_counted_twice(tmp_path):
-    site = site_with(tmp_path, 'mounting = "bare"', GOOD.replace("calibrated", "B"))
+    site = site_with(tmp_path, 'mounting = "bare"', POINT_SETTINGS.replace("calibrated", "B"))
     flaws = {"supply_k": 0.6, "return_k": -0.4}
-    found = run_json(f"calibrate contact {logged(site, constant_load(0.7, 80, 45), **flaws)} {PROBES}")
-    assert found["u95_after_percent"] < 2.3
-    site = pasted(site, found["site_lines"])
+    result = run_json(f"calibrate contact {log_arguments(site, constant_load(0.7, 80, 45), **flaws)} {PROBES}")
+    assert result["u95_after_percent"] < 2.3
+    site = paste_lines(site, result["site_lines"])
     assert abs(error_and_u(site, 80, 45, **flaws)[0]) < 0.1
     error, u95 = error_and_u(site, 55, 35, **flaws)
     assert 1 < abs(error) < u95
@@ -125,9 +129,9 @@ def test_a_typed_temperature_is_for_the_stores_last_minutes(tmp_path):
         return Demand(0.7 + 0 * time_s, np.minimum(60 + since_s / 50, 80), 45 + 0 * time_s)
 
     fill_store(site, 1800, 5, start_ms, plant=plant(site, warming))
-    said = invoke("calibrate", "contact", "-c", site.path, "--supply-water", "80,0", "--thermometer", "probe").stdout
-    assert 'outside the class "dry" (0 to 4 %)' in " ".join(said.split())
-    (key, values), *others = tomllib.loads(said[said.index("# For the") :])["points"]["p1"].items()
+    output = invoke("calibrate", "contact", "-c", site.path, "--supply-water", "80,0", "--thermometer", "probe").stdout
+    assert 'outside the class "dry" (0 to 4 %)' in " ".join(output.split())
+    (key, values), *others = tomllib.loads(output[output.index("# For the") :])["points"]["p1"].items()
     assert key == "supply_surface"
     assert others == []
     assert values["loss_percent"] == pytest.approx(7.2, abs=0.07)
@@ -146,14 +150,14 @@ profile = "mbus"
 def test_the_water_may_come_from_the_store(tmp_path, source):
     """From the point's reference meter, or from its second sensors."""
     keys = 'reference = "inline.heat"\nsupply_check = "inline.t_supply"\nreturn_check = "inline.t_return"\n'
-    site = site_with(tmp_path, 'mounting = "bare"', GOOD + keys + INLINE)
+    site = site_with(tmp_path, 'mounting = "bare"', POINT_SETTINGS + keys + INLINE)
     setup, time_s = site.point(None), np.arange(0, 1201.0, 10)
     trace = plant(site, constant_load(0.7, 80, 45)).advance(time_s)
     trace.readings.update(t_supply_check=trace.t_supply_c, t_return_check=trace.t_return_c)
     records, times_ms = records_from_trace(setup, trace), (JANUARY_MS + 1000 * time_s).astype(int).tolist()
-    said = {"heat": 1000, "volume": 100, "t_supply": 80, "t_return": 45}
+    values = {"heat": 1000, "volume": 100, "t_supply": 80, "t_return": 45}
     register = b"".join(
-        pack_field(setup.profiles["inline"].channels[one], said.get(one, 0)) for one in setup.reference_fields
+        pack_field(setup.profiles["inline"].channels[field], values.get(field, 0)) for field in setup.reference_fields
     )
     site.state_dir.mkdir()
     with create_store(site.state_dir) as store, store.transaction():
@@ -161,18 +165,18 @@ def test_the_water_may_come_from_the_store(tmp_path, source):
             append_samples(
                 store,
                 None,
-                NewSamples(setup, store.setups.get_or_add(setup), times_ms, [one.tobytes() for one in records]),
+                NewSamples(setup, store.setups.get_or_add(setup), times_ms, [record.tobytes() for record in records]),
             )
         )
         store.references.add("p1", store.setups.get_or_add(setup), [(at_ms, register) for at_ms in times_ms[::6]])
-    found = run_json(
+    result = run_json(
         f"calibrate contact -c {site.path} --supply-water {source} --return-water {source} --thermometer probe"
     )
-    assert [one["measured_percent"] for one in found["sides"].values()] == pytest.approx([7.2, 2], abs=0.07)
-    assert ("loss_reference" in found["site_lines"]) == (source == "meter")
+    assert [side["measured_percent"] for side in result["sides"].values()] == pytest.approx([7.2, 2], abs=0.07)
+    assert ("loss_reference" in result["site_lines"]) == (source == "meter")
 
 
-def swinging(time_s):
+def oscillating_load(time_s):
     return Demand(0.7 + 0 * time_s, 80 + 3 * np.sin(time_s / 60), 45 + 0 * time_s)
 
 
@@ -180,8 +184,8 @@ def swinging(time_s):
     ("load", "water", "cause"),
     [
         (constant_load(0.7, 80, 26), "--return-water 26 --thermometer probe", "too near"),
-        (swinging, PROBES, "not steady"),
-        (swinging, "--supply-water pocket_a --thermometer probe", "not steady"),
+        (oscillating_load, PROBES, "not steady"),
+        (oscillating_load, "--supply-water pocket_a --thermometer probe", "not steady"),
         (constant_load(0, 80, 45), PROBES, "no flow"),
         (constant_load(0, 80, 45), "--supply-water pocket_a --thermometer probe", "no flow"),
         (constant_load(0.7, 80, 45), "--supply-water 45 --return-water 80 --thermometer probe", "swapped"),
@@ -192,19 +196,21 @@ def swinging(time_s):
     ],
 )
 def test_what_shows_no_loss_gives_the_reason_and_no_lines(tmp_path, load, water, cause):
-    assert cause in run_json(f"calibrate contact {logged(site_with(tmp_path, 'insulation_mm = 18'), load)} {water}")
+    assert cause in run_json(
+        f"calibrate contact {log_arguments(site_with(tmp_path, 'insulation_mm = 18'), load)} {water}"
+    )
 
 
 def test_a_meter_that_gave_the_contact_is_judged_by_its_flow_alone(tmp_path):
     site = site_with(tmp_path, 'mounting = "bare"')
-    log = logged(site, constant_load(0.7, 80, 45), 7200, 60, meter=1.2)
-    found = run_json(f"calibrate contact {log} --supply-water pocket_a --return-water pocket_b --thermometer meter")
-    pasted(site, found["site_lines"])
-    judged = verdict(log, "--reference-volume meter_m3")
-    assert judged["verdict"] == "inconclusive"
-    assert judged["undecided_by"] == "own temperatures"
-    assert judged["delta_t"] is None
-    assert abs(judged["flow"]["error_percent"]) < 0.5
+    log = log_arguments(site, constant_load(0.7, 80, 45), 7200, 60, meter=1.2)
+    result = run_json(f"calibrate contact {log} --supply-water pocket_a --return-water pocket_b --thermometer meter")
+    paste_lines(site, result["site_lines"])
+    verification = verdict(log, "--reference-volume meter_m3")
+    assert verification["verdict"] == "inconclusive"
+    assert verification["undecided_by"] == "own temperatures"
+    assert verification["delta_t"] is None
+    assert abs(verification["flow"]["error_percent"]) < 0.5
     assert verdict(log, "--other-meter")["verdict"] == "does not conform"
 
 
@@ -225,29 +231,31 @@ IN_PLACE = "--reference meter_kwh --reference-volume meter_m3 --qp 15"
 
 
 @pytest.mark.parametrize("more", ["", "--supply-water pocket_a --return-water pocket_b"])
-@pytest.mark.parametrize("point", [GOOD, "max_gap_s = 600"], ids=["calibrated", "off the shelf"])
+@pytest.mark.parametrize("point", [POINT_SETTINGS, "max_gap_s = 600"], ids=["calibrated", "off the shelf"])
 @pytest.mark.parametrize("contact", ['mounting = "bare"', "contact_percent = 0.15"])
 def test_calibrated_in_place_at_one_load_u_holds_at_others(tmp_path, contact, point, more):
     site = site_with(tmp_path, contact, point)
-    found = run_json(f"calibrate in-place {logged(site, around_90_50, 3 * DAY_S, 300, (6.5, 3))} {IN_PLACE} {more}")
-    assert found["has_temperatures"] == bool(more)
-    assert tomllib.loads(found["site_lines"])["points"]["p1"]["in_place"] == found["in_place"]
-    site = pasted(site, found["site_lines"])
+    result = run_json(
+        f"calibrate in-place {log_arguments(site, around_90_50, 3 * DAY_S, 300, (6.5, 3))} {IN_PLACE} {more}"
+    )
+    assert result["has_temperatures"] == bool(more)
+    assert tomllib.loads(result["site_lines"])["points"]["p1"]["in_place"] == result["in_place"]
+    site = paste_lines(site, result["site_lines"])
     results = [error_and_u(site, *load, (6.5, 3)) for load in ((90, 50), (70, 55), (45, 38))]
     print(np.round(results, 2).tolist())
-    for (error, u95), most in zip(results, (3.5, 6, 12), strict=True):
-        assert abs(error) <= u95 <= most
+    for (error, u95), limit_percent in zip(results, (3.5, 6, 12), strict=True):
+        assert abs(error) <= u95 <= limit_percent
 
 
 def test_data_that_contradict_the_class_give_no_lines(tmp_path):
-    log = logged(site_with(tmp_path, 'mounting = "foil"'), around_90_50, 3 * DAY_S, 300, (6.5, 3))
+    log = log_arguments(site_with(tmp_path, 'mounting = "foil"'), around_90_50, 3 * DAY_S, 300, (6.5, 3))
     assert "surface.mounting" in run_json(f"calibrate in-place {log} {IN_PLACE}")
 
 
 def test_a_table_of_release_0_2_brings_a_warning(tmp_path):
     table = "in_place = { flow_gain = 1.02, delta_t_offset_k = 0.4, gain_u_percent = 0.6, offset_u_k = 0.1 }"
-    site = site_with(tmp_path, "contact_percent = 0.15", GOOD + table)
-    log = logged(site, constant_load(0.7, 80, 45))
+    site = site_with(tmp_path, "contact_percent = 0.15", POINT_SETTINGS + table)
+    log = log_arguments(site, constant_load(0.7, 80, 45))
     for result in (run_json(f"replay {log}"), run_json(f"budget -c {site.path}")):
         assert "only near the load" in " ".join(result["warnings"])
 
@@ -271,13 +279,14 @@ def test_init_asks_how_the_sensors_sit(tmp_path, answers, expected):
 
 
 @pytest.mark.parametrize(
-    ("flags", "expected"),
-    [([], ("bare", None)), (["--mounting", "Dry"], ("dry", None)), (["--contact", 0.3], (None, 0.3))],
+    ("flags", "mounting", "contact_percent"),
+    [([], "bare", None), (["--mounting", "Dry"], "dry", None), (["--contact", 0.3], None, 0.3)],
 )
-def test_init_takes_flags(tmp_path, flags, expected):
+def test_init_takes_flags(tmp_path, flags, mounting, contact_percent):
     invoke("init", "-o", path := tmp_path / "site.toml", "--outer-diameter", 60.3, "--wall", 2.9, *flags)
     surface = load_site(path).point(None).settings.surface
-    assert (surface.mounting, surface.contact_percent) == expected
+    assert surface.mounting == mounting
+    assert surface.contact_percent == contact_percent
 
 
 @pytest.mark.parametrize(
@@ -288,5 +297,5 @@ def test_the_worked_term_of_each_class(tmp_path, mounting, worked_percent):
     at = "budget", "-c", site_with(tmp_path, "paste_mm = 0").path, "--mounting", mounting
     for (supply_c, delta_t_k), percent in zip(((80, 35), (35, 5)), worked_percent, strict=True):
         terms = invoke_json(*at, "--supply", supply_c, "--delta-t", delta_t_k)["terms"]
-        (term,) = (one for one in terms if one["name"] == "mounting")
+        (term,) = (term for term in terms if term["name"] == "mounting")
         assert 2 * term["u_percent"] == pytest.approx(percent, abs=0.06)

@@ -35,7 +35,7 @@ def site(tmp_path_factory):
 
 def test_the_statement(site, tmp_path):
     result = invoke_json("statement", "-c", site.path, *NOVEMBER, "-o", tmp_path / "s.html")
-    kwh = [one["heat_kwh"] / HOUR_KWH for one in (result, result["at_start"], result["at_end"], result["before"])]
+    kwh = [period["heat_kwh"] / HOUR_KWH for period in (result, result["at_start"], result["at_end"], result["before"])]
     assert kwh == pytest.approx([240, 24, 264, 24], rel=3e-3)
     assert result["before"]["start"] == "2025-09-30T22:00:00.000Z"
     assert result["measured_s"] == pytest.approx(864_000)
@@ -119,9 +119,11 @@ def test_the_fullest_statement_stays_on_one_page(tmp_path, language):
 
 
 def test_without_chromium_the_html_is_written(site, tmp_path):
-    done = heatclamp("report", "-c", site.path, "--totals-only", "-o", tmp_path / "r.pdf", env={"PATH": str(tmp_path)})
-    assert "a PDF needs Chromium" in done.stderr
-    assert f"Wrote {tmp_path / 'r.html'}" in done.stdout
+    process = heatclamp(
+        "report", "-c", site.path, "--totals-only", "-o", tmp_path / "r.pdf", env={"PATH": str(tmp_path)}
+    )
+    assert "a PDF needs Chromium" in process.stderr
+    assert f"Wrote {tmp_path / 'r.html'}" in process.stdout
     assert [path.name for path in tmp_path.iterdir()] == ["r.html"]
 
 
@@ -189,7 +191,7 @@ SERVICES = {
 }
 
 
-def sized(heat_log, tmp_path, *flags, service="Meteostat"):
+def run_sizing(heat_log, tmp_path, *flags, service="Meteostat"):
     (tmp_path / "weather.csv").write_text(SERVICES.get(service, service))
     return invoke_json(
         "replay", heat_log, "--weather", tmp_path / "weather.csv", "--report", tmp_path / "r.html", *flags
@@ -198,7 +200,7 @@ def sized(heat_log, tmp_path, *flags, service="Meteostat"):
 
 @pytest.mark.parametrize("service", SERVICES)
 def test_a_weather_services_file_gives_the_signature(heat_log, tmp_path, service):
-    signature = sized(heat_log, tmp_path, "--design-outdoor", -12, service=service)["signature"]
+    signature = run_sizing(heat_log, tmp_path, "--design-outdoor", -12, service=service)["signature"]
     assert signature["slope_kw_k"] == pytest.approx(10, rel=5e-3)
     assert signature["design_kw"] == pytest.approx(270, rel=5e-3)
 
@@ -208,7 +210,7 @@ def test_a_weather_services_file_gives_the_signature(heat_log, tmp_path, service
     [(500, "enough", "are enough"), (330, "open", "may not be enough"), (250, "too small", "are too little")],
 )
 def test_the_report_opens_with_its_answer(heat_log, tmp_path, capacity_kw, verdict, words):
-    result = sized(heat_log, tmp_path, "--design-outdoor", -12, "--capacity", capacity_kw)
+    result = run_sizing(heat_log, tmp_path, "--design-outdoor", -12, "--capacity", capacity_kw)
     low, peak, high = (result["signature"][f"design_peak{end}_kw"] for end in ("_low", "", "_high"))
     assert low < 314 < high
     assert peak == pytest.approx(314, rel=0.04)
@@ -229,7 +231,9 @@ def test_the_report_says_what_it_lacks(site, heat_log, tmp_path):
     assert "cannot be told from this data. The highest hour measured was 517 ± 11 kW, of 500" in document_text(
         tmp_path / "r.html"
     )
-    short = sized(heat_log, tmp_path, "--design-outdoor", -12, service=weather("date,tavg", "{:%F},{}".format, 24, 96))
+    short = run_sizing(
+        heat_log, tmp_path, "--design-outdoor", -12, service=weather("date,tavg", "{:%F},{}".format, 24, 96)
+    )
     assert "and has 4" in short["sizing"]["lacking"][0]
     assert "lacks 10 of the 14 days" in short["warnings"][0]
 
@@ -258,4 +262,4 @@ def test_a_store_gets_its_outdoor_temperature_from_the_file(site, tmp_path):
 )
 def test_a_weather_file_that_is_in_doubt(heat_log, tmp_path, text, cause):
     with pytest.raises(InputError, match=cause):
-        sized(heat_log, tmp_path, service=text)
+        run_sizing(heat_log, tmp_path, service=text)

@@ -15,7 +15,7 @@ from prerequisites import ROOT
 from sites import fill_store, heatclamp, invoke, invoke_json, make_site, metering, run_simulator, wait_for_samples
 
 FLAWS = InstrumentErrors(flow_percent=-2, supply_k=0.5)
-FOILS = 'supply_surface.mounting = "foil"\nreturn_surface.mounting = "foil"'
+FOIL_MOUNTINGS = 'supply_surface.mounting = "foil"\nreturn_surface.mounting = "foil"'
 INLINE = '[devices.inline]\nbus = "field"\nprofile = "tuf2000"\nunit = 9'
 
 
@@ -36,7 +36,7 @@ def test_unstated_premises_are_named_wherever_u_is_shown(tmp_path):
 
 
 def test_verify_says_when_its_verdict_rests_on_them(tmp_path):
-    fill_store(site := make_site(tmp_path, point=FOILS), 5 * 3600, step_s=30, load="steady")
+    fill_store(site := make_site(tmp_path, point=FOIL_MOUNTINGS), 5 * 3600, step_s=30, load="steady")
     readings = "--reading", "2026-01-15 00:00=0.0", "--reading", f"2026-01-15 05:00={1.07 * 5 * 515.18:.1f}"
     result = invoke_json("verify", "-c", site.path, *readings, "--reference-unit", "kWh", "--qp", 15)
     assert result["verdict"] == "does not conform"
@@ -53,8 +53,10 @@ def test_init_writes_cautious_values_where_it_gets_no_answer(tmp_path):
     point = load_site(path).point(None).settings
     assert point.return_sensor.tolerance == "AA"
     assert point.flow_meter.damping_s == 0
-    guessed = point.flow_meter.accuracy_percent, point.pipe.wall_tolerance_mm, point.surface.mounting
-    assert (*guessed, point.straight_run_d) == (2, 0.5, "bare", 10)
+    assert point.flow_meter.accuracy_percent == 2
+    assert point.pipe.wall_tolerance_mm == 0.5
+    assert point.surface.mounting == "bare"
+    assert point.straight_run_d == 10
 
 
 def test_a_fluid_as_a_flag(tmp_path):
@@ -66,13 +68,13 @@ def test_a_fluid_as_a_flag(tmp_path):
 
 
 def test_budget_ranks_what_the_last_day_shows(tmp_path):
-    fill_store(site := make_site(tmp_path, point=FOILS), 1800, load="taps")
+    fill_store(site := make_site(tmp_path, point=FOIL_MOUNTINGS), 1800, load="taps")
     best = invoke_json("budget", "-c", site.path)["improvements"][0]
     assert best["of"] == "energy"
     assert "damping" in best["change"]
 
 
-def logged_week(tmp_path, load=district_day):
+def write_week_log(tmp_path, load=district_day):
     """A site whose flow reads 2 % low and whose supply reads 0.5 K high, and a log with a true inline meter."""
     site = make_site(tmp_path, point="max_gap_s = 600")
     trace = Plant(site.point(None).settings, load, FLAWS).advance(np.arange(0, 7 * DAY_S, 120))
@@ -85,7 +87,7 @@ def logged_week(tmp_path, load=district_day):
 
 
 def test_a_calibration_in_place_finds_the_flaws_and_verify_then_refuses_that_meter(tmp_path):
-    site, trace, command = logged_week(tmp_path)
+    site, trace, command = write_week_log(tmp_path)
     good = "--reference-volume", "meter_m3", "--reference-u95", 0.3, "--reference-u95-k", 0.02
     result = invoke_json(*command, *good)
     fitted = result["fitted"]
@@ -105,7 +107,7 @@ def test_a_calibration_in_place_finds_the_flaws_and_verify_then_refuses_that_met
 
 
 def test_it_says_when_gain_and_offset_cannot_be_told_apart(tmp_path):
-    *_, command = logged_week(tmp_path, constant_load(0.5, 90, 60))
+    *_, command = write_week_log(tmp_path, constant_load(0.5, 90, 60))
     result = invoke_json(*command)
     assert result["is_separable"] is False
     assert "cannot separate" in result["warnings"][0]

@@ -11,7 +11,7 @@ import pytest
 from logs import HEAT_KWH, csv_text, flow_m3h, format_minute, return_c, run_json, supply_c
 from sites import HEATCLAMP, heatclamp, make_site, run_simulator, stored_samples
 
-RIGHT = pytest.approx(HEAT_KWH, rel=2e-5)
+EXPECTED_HEAT = pytest.approx(HEAT_KWH, rel=2e-5)
 COLUMNS = {"flow": flow_m3h, "T1": supply_c, "T2": return_c}
 
 
@@ -28,20 +28,20 @@ def test_one_message_ends_with_a_line_to_complete():
     line = message.splitlines()[-1]
     for answer in ("ORDER dmy", "COLUMN T1", "COLUMN T2", "UNIT m3/h"):
         line = line.replace(*answer.split(), 1)
-    assert run_json(line.removeprefix("  heatclamp "))["heat_kwh"] == RIGHT
+    assert run_json(line.removeprefix("  heatclamp "))["heat_kwh"] == EXPECTED_HEAT
 
 
 def test_a_terminal_is_asked_in_turn():
-    near, far = pty.openpty()
-    os.write(near, b"b\nT9\nT1\na\nm3/h\n")
-    done = subprocess.run(
-        [HEATCLAMP, "replay", "my log.csv"], stdin=far, stderr=far, stdout=subprocess.PIPE, timeout=100
+    master, slave = pty.openpty()
+    os.write(master, b"b\nT9\nT1\na\nm3/h\n")
+    process = subprocess.run(
+        [HEATCLAMP, "replay", "my log.csv"], stdin=slave, stderr=slave, stdout=subprocess.PIPE, timeout=100
     )
-    shown = os.read(near, 2**16).decode()
-    assert done.returncode == 0
-    assert b"2026-01-02 11:00" in done.stdout
-    assert "has no column T9" in shown
-    line = next(line for line in shown.splitlines() if line.startswith("  heatclamp"))
+    output = os.read(master, 2**16).decode()
+    assert process.returncode == 0
+    assert b"2026-01-02 11:00" in process.stdout
+    assert "has no column T9" in output
+    line = next(line for line in output.splitlines() if line.startswith("  heatclamp"))
     assert shlex.split(line)[3:] == ["--time-format", "mdy", "--supply", "T1", "--return", "T2", "--flow-unit", "m3/h"]
 
 
@@ -50,7 +50,7 @@ def test_a_mapping_reads_next_months_files(tmp_path):
         csv_text({"T3": return_c}, time=lambda minute: format_minute(minute - 30, "01.02.%Y %H:%M"))
     )
     flags = "--time-format dmy --supply 3 --return T3 --flow-unit m3/h --offset t.csv=30min"
-    assert run_json(f"replay 'my log.csv' t.csv {flags} --save-mapping m.toml")["heat_kwh"] == RIGHT
+    assert run_json(f"replay 'my log.csv' t.csv {flags} --save-mapping m.toml")["heat_kwh"] == EXPECTED_HEAT
 
     (tmp_path / "a.csv").write_text(
         csv_text({"T1": supply_c, "flow": flow_m3h}, time=lambda at: format_minute(at, "01/03/%Y %H:%M"))
@@ -59,7 +59,7 @@ def test_a_mapping_reads_next_months_files(tmp_path):
         csv_text({"T3": return_c}, time=lambda minute: format_minute(minute - 30, "01.03.%Y %H:%M"))
     )
     result = run_json("replay a.csv b.csv --mapping m.toml")
-    assert result["heat_kwh"] == RIGHT
+    assert result["heat_kwh"] == EXPECTED_HEAT
     assert result["start"] == "2026-03-01T11:00:00.000Z"
 
     (tmp_path / "a.csv").write_text((tmp_path / "a.csv").read_text().replace("flow", "flow [l/min]"))
@@ -69,7 +69,7 @@ def test_a_mapping_reads_next_months_files(tmp_path):
     assert "m.toml: suply: unknown key; did you mean supply?" in run_json("replay a.csv --mapping m.toml")
 
 
-def test_a_campaign_plays_over_the_wire(tmp_path):
+def test_several_files_play_over_the_wire(tmp_path):
     site = make_site(tmp_path)
     (tmp_path / "q.csv").write_text(csv_text({"q": 250.0}))
     (tmp_path / "t.csv").write_text(csv_text({"T1": 90.0, "T2": 60.0}, range(0, 125, 2)))

@@ -68,8 +68,8 @@ def test_live_run_then_store_then_export(tmp_path):
     site.path.unlink()
     for source in (site.state_dir, tmp_path / "raw.csv", tmp_path / "raw.parquet"):
         replayed = invoke_json("replay", source)["points"]
-        assert {name: totals(one) for name, one in replayed.items()} == {
-            name: totals(one) for name, one in status.items()
+        assert {name: totals(point) for name, point in replayed.items()} == {
+            name: totals(point) for name, point in status.items()
         }
     assert {path: path.read_bytes() for path in site.state_dir.iterdir()} == before
 
@@ -194,7 +194,7 @@ def test_a_recording_plays_back_over_the_wire(tmp_path):
 
 def test_a_terminal_gets_a_progress_bar_and_a_pipe_does_not():
     command = [HEATCLAMP, "replay", ROOT / "examples/recording.csv"]
-    near, far = pty.openpty()
-    subprocess.run(command, stdout=subprocess.PIPE, stderr=far, check=True, env=os.environ | {"TERM": "xterm"})
-    assert b"Reading recording.csv" in os.read(near, 4096)
+    master, slave = pty.openpty()
+    subprocess.run(command, stdout=subprocess.PIPE, stderr=slave, check=True, env=os.environ | {"TERM": "xterm"})
+    assert b"Reading recording.csv" in os.read(master, 4096)
     assert heatclamp(*command[1:]).stderr == ""

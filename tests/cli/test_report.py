@@ -61,11 +61,12 @@ def test_a_chillers_charts_set_its_load_against_its_capacity(tmp_path):
     with open_page((tmp_path / "r.html").as_uri()) as page:
         page.wait_for_selector("#duration-0 path.js-line", state="attached")
         lines_kw = [
-            page.evaluate(f"document.getElementById('{one}-0').layout.shapes[0].y0") for one in ("power", "duration")
+            page.evaluate(f"document.getElementById('{chart}-0').layout.shapes[0].y0")
+            for chart in ("power", "duration")
         ]
         load = page.evaluate("document.getElementById('duration-0').data[0]")
         label, chart = (
-            page.locator(one).bounding_box() for one in ("#power-0 .shape-label-text", "#power-0 .nsewdrag")
+            page.locator(selector).bounding_box() for selector in ("#power-0 .shape-label-text", "#power-0 .nsewdrag")
         )
         assert label["y"] + label["height"] <= chart["y"] + chart["height"]
         assert page.inner_text("h1") == "Cooling report"

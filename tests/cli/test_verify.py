@@ -95,11 +95,11 @@ def test_our_gaps_are_not_held_against_the_meter(tmp_path):
     assert by_column["error_percent"] == pytest.approx(0, abs=0.05)
 
     readings = ["--reading", "2026-01-15 00:00=5.000", "--reading", "2026-01-15 10:00=10.152"]
-    typed = invoke_json("verify", source, *readings, "--reference-unit", "MWh")
-    assert typed["error_percent"] == pytest.approx(0, abs=0.01)
-    assert typed["resolution_kwh"] == pytest.approx(1, abs=0.01)
-    assert typed["error_u95_percent"] > 20
-    assert typed["verdict"] == "inconclusive"
+    from_readings = invoke_json("verify", source, *readings, "--reference-unit", "MWh")
+    assert from_readings["error_percent"] == pytest.approx(0, abs=0.01)
+    assert from_readings["resolution_kwh"] == pytest.approx(1, abs=0.01)
+    assert from_readings["error_u95_percent"] > 20
+    assert from_readings["verdict"] == "inconclusive"
 
 
 def test_typed_readings_against_the_sites_store(tmp_path):
@@ -145,14 +145,11 @@ def test_a_meter_in_service_has_twice_the_limit(tmp_path):
     new, used = invoke_json(*arguments), invoke_json(*arguments, "--in-service")
     assert used["limit_percent"] == pytest.approx(6.84, abs=2e-3)
     assert used["other_limit_percent"] == pytest.approx(3.42, abs=2e-3)
-    assert (
-        (new["verdict"], new["other_verdict"])
-        == (used["other_verdict"], used["verdict"])
-        == ("inconclusive", "conforms")
-    )
-    shown = invoke(*arguments).stdout
-    assert "judged by the limit for a new meter, ± 3.4 %" in shown
-    assert "for a meter in service, ± 6.8 %, the verdict would be: conforms" in shown
+    assert new["verdict"] == used["other_verdict"] == "inconclusive"
+    assert new["other_verdict"] == used["verdict"] == "conforms"
+    output = invoke(*arguments).stdout
+    assert "judged by the limit for a new meter, ± 3.4 %" in output
+    assert "for a meter in service, ± 6.8 %, the verdict would be: conforms" in output
 
 
 def meter_log(tmp_path, supply_c, return_c):
@@ -242,26 +239,26 @@ def test_the_uncertainty_grows_with_the_ratio(tmp_path):
     assert result["verdict"] == "inconclusive"
 
 
-def typed(first, last, unit):
+def reading_flags(first, last, unit):
     return "--reading", f"2026-01-15 00:00={first}", "--reading", f"2026-01-15 10:00={last}", "--reference-unit", unit
 
 
 @pytest.mark.parametrize(
     ("readings", "undecided_by", "cause"),
     [
-        (typed("100.00", "118.55", "MWh"), "unit", "read as MWh, but would agree with us as GJ"),
-        (typed("100.000", "105.152", "GJ"), "unit", "read as GJ, but would agree with us as MWh"),
-        (typed("1000", "6152", "MWh"), "unit", "would agree with us as kWh"),
-        (typed("1000", "52518", "kWh"), "unit", "a factor of 10"),
-        (typed("1000", "33000", "kWh"), "unit", "more than a factor of two"),
-        (typed("1203.41", "1203.41", "MWh"), "standstill", "the register stood still"),
+        (reading_flags("100.00", "118.55", "MWh"), "unit", "read as MWh, but would agree with us as GJ"),
+        (reading_flags("100.000", "105.152", "GJ"), "unit", "read as GJ, but would agree with us as MWh"),
+        (reading_flags("1000", "6152", "MWh"), "unit", "would agree with us as kWh"),
+        (reading_flags("1000", "52518", "kWh"), "unit", "a factor of 10"),
+        (reading_flags("1000", "33000", "kWh"), "unit", "more than a factor of two"),
+        (reading_flags("1203.41", "1203.41", "MWh"), "standstill", "the register stood still"),
     ],
 )
 def test_a_misread_register_gets_no_verdict(tmp_path, readings, undecided_by, cause):
     result = invoke_json("verify", log(tmp_path), *readings, "--report", tmp_path / "p.html")
-    assert (result["verdict"], result["other_verdict"], result["undecided_by"]) == ("inconclusive",) * 2 + (
-        undecided_by,
-    )
+    assert result["verdict"] == "inconclusive"
+    assert result["other_verdict"] == "inconclusive"
+    assert result["undecided_by"] == undecided_by
     text = document_text(tmp_path / "p.html")
     assert cause in result["warnings"][0]
     assert cause in text
@@ -281,7 +278,7 @@ def test_heat_is_not_judged_by_cooling(tmp_path, gain_kwh, cause):
     (tmp_path / "log.csv").write_text(
         csv_text(columns, [*range(60), *range(63, 601)], lambda at: format_minute(at - 660))
     )
-    result = invoke_json("verify", tmp_path / "log.csv", *typed(1001, 1001 + gain_kwh, "kWh"))
+    result = invoke_json("verify", tmp_path / "log.csv", *reading_flags(1001, 1001 + gain_kwh, "kWh"))
     assert result["verdict"] == "inconclusive"
     assert result["undecided_by"] == "kind"
     assert cause in result["warnings"][0]
@@ -297,21 +294,21 @@ def test_a_meter_that_is_only_far_off_is_still_condemned(tmp_path):
 @pytest.mark.parametrize("day", ["2026-01-15", "15.01.2026", "yesterday", "2026-01"])
 def test_a_reading_needs_its_time_of_day(tmp_path, day):
     with pytest.raises(InputError, match="has no time of day"):
-        invoke("verify", log(tmp_path), "--reading", f"{day}=5", *typed(5, 9, "MWh")[2:])
+        invoke("verify", log(tmp_path), "--reading", f"{day}=5", *reading_flags(5, 9, "MWh")[2:])
 
 
 @pytest.mark.parametrize(
     ("readings", "shown"),
     [
-        (typed("1203,41", "1208,60", "MWh"), ["1203,41 MWh", "1208,60 MWh", "5,19 MWh", "5,15 ± 0,10 MWh"]),
-        (typed("1203.4", "1222.0", "GJ"), ["1203,4 GJ", "1222,0 GJ", "18,6 GJ", "18,55 ± 0,38 GJ"]),
+        (reading_flags("1203,41", "1208,60", "MWh"), ["1203,41 MWh", "1208,60 MWh", "5,19 MWh", "5,15 ± 0,10 MWh"]),
+        (reading_flags("1203.4", "1222.0", "GJ"), ["1203,4 GJ", "1222,0 GJ", "18,6 GJ", "18,55 ± 0,38 GJ"]),
         (("--reference", "meter"), ["5000 kWh", "10151 kWh"]),
     ],
 )
 def test_readings_are_printed_as_on_the_display(tmp_path, readings, shown):
     invoke("verify", log(tmp_path), *readings, "--lang", "de", "--report", tmp_path / "p.html")
     text = document_text(tmp_path / "p.html")
-    assert [one for one in shown if one not in text] == []
+    assert [expected for expected in shown if expected not in text] == []
 
 
 def test_a_gap_between_two_readings_takes_the_counters_estimate(tmp_path):
@@ -326,9 +323,9 @@ def test_a_gap_between_two_readings_takes_the_counters_estimate(tmp_path):
     fill_store(site, 4 * 3600, 20, plant=plant)
     plant.advance(np.arange(4 * 3600 + 20.0, 6 * 3600, 20))
     fill_store(site, 5 * 3600, 20, JANUARY_MS + 6 * 3_600_000, plant=plant)
-    result = invoke_json("verify", "-c", site.path, *typed(1000, 5637, "kWh"), "--report", tmp_path / "p.html")
+    result = invoke_json("verify", "-c", site.path, *reading_flags(1000, 5637, "kWh"), "--report", tmp_path / "p.html")
     assert result["heat_kwh"] == pytest.approx(9 * 515.18, rel=3e-3)
     text = document_text(tmp_path / "p.html")
-    assert [len(re.findall("gaps|missing", one)) for one in (text, " ".join(result["warnings"]))] == [1, 1]
+    assert [len(re.findall("gaps|missing", output)) for output in (text, " ".join(result["warnings"]))] == [1, 1]
     for expected in ("own volume counter", "Dairy", "4711", "51.0 × 2.3 mm", "on the surface", "15.00 m³/h", "90.0 °C"):
         assert expected in text

@@ -52,7 +52,9 @@ async def run(*arguments, **options):
 
 
 def texts(result, level):
-    return " | ".join(f"{one['subject']}: {one['text']}" for one in result["findings"] if one["level"] == level)
+    return " | ".join(
+        f"{finding['subject']}: {finding['text']}" for finding in result["findings"] if finding["level"] == level
+    )
 
 
 READING = {
@@ -63,7 +65,7 @@ READING = {
 }
 
 
-@pytest.mark.parametrize("profile", [one for one in shipped_profiles() if load_profile(one).protocol != "sysfs"])
+@pytest.mark.parametrize("profile", [name for name in shipped_profiles() if load_profile(name).protocol != "sysfs"])
 async def test_every_profile_is_simulated_checked_logged_and_never_written_to(tmp_path, profile):
     site = site_with(tmp_path, profile)
     site.path.write_text(site.path.read_text().replace("interval_s = 0.05", "interval_s = 5"))
@@ -71,19 +73,21 @@ async def test_every_profile_is_simulated_checked_logged_and_never_written_to(tm
         result = await run("check", "-c", site.path)
         async with daemon_running(site):
             await wait_for_samples(site, 5)
-        own = rig.devices["own"]
-        if own.profile.protocol == "modbus":
-            found = await run("probe", tmp_path / "tty", "--units", "3,4", "--baud", 115_200, "--timeout", 0.5)
-            assert [(one["unit"], one["framing"], one["guesses"][0]["profile"]) for one in found["devices"]] == [
-                (3, "rtu", profile)
-            ]
-    warnings = [one["text"] for one in result["findings"] if one["level"] != "ok" and one["subject"] != "clock"]
+        device = rig.devices["own"]
+        if device.profile.protocol == "modbus":
+            probe = await run("probe", tmp_path / "tty", "--units", "3,4", "--baud", 115_200, "--timeout", 0.5)
+            assert [
+                (entry["unit"], entry["framing"], entry["guesses"][0]["profile"]) for entry in probe["devices"]
+            ] == [(3, "rtu", profile)]
+    warnings = [
+        finding["text"] for finding in result["findings"] if finding["level"] != "ok" and finding["subject"] != "clock"
+    ]
     assert ["State them in" in warnings[0], "calibrate contact" in warnings[1], len(warnings)] == [True, True, 2]
     assert [result["points"]["p1"]["power_kw"], stored_samples(site)[-1]["power_kw"]] == pytest.approx(
         [515.18] * 2, rel=0.015
     )
-    assert own.requests
-    assert set(own.requests) <= READING[own.profile.protocol]
+    assert device.requests
+    assert set(device.requests) <= READING[device.profile.protocol]
 
 
 @pytest.mark.parametrize(
@@ -110,11 +114,11 @@ async def test_probe_finds_framing_units_and_word_order(tmp_path):
         'order = "ABCD"\n[devices.pt]\nbus = "own"\nprofile = "pta8d08"\nunit = 5',
     )
     async with simulated_rig(site, "steady"):
-        found = (await run("probe", url, "--units", "1-5", "--timeout", 0.15))["devices"]
-    assert [(one["unit"], one["framing"]) for one in found] == [(3, "ascii"), (5, "ascii")]
-    assert found[0]["guesses"][0]["profile"] == "tuf2000"
-    assert found[0]["guesses"][0]["order"] == "ABCD"
-    assert found[1]["guesses"] == []  # all its inputs read 0
+        devices = (await run("probe", url, "--units", "1-5", "--timeout", 0.15))["devices"]
+    assert [(device["unit"], device["framing"]) for device in devices] == [(3, "ascii"), (5, "ascii")]
+    assert devices[0]["guesses"][0]["profile"] == "tuf2000"
+    assert devices[0]["guesses"][0]["order"] == "ABCD"
+    assert devices[1]["guesses"] == []  # all its inputs read 0
     assert "connection refused" in heatclamp("probe", url, code=1).stderr
 
 
@@ -141,9 +145,9 @@ async def test_check_names_the_likely_remedy(tmp_path):
 def test_check_says_who_holds_the_port_and_that_influxdb_accepts_us(tmp_path, influxd, database):
     site = make_site(tmp_path, url=f"serial://{tmp_path}/tty", more=influx_table(influxd.url, database))
     with run_simulator(site), serial.Serial(str(tmp_path / "tty"), exclusive=True):
-        shown = heatclamp("check", "-c", site.path, code=1).stdout
-    assert "if it is the heatclamp daemon, stop that first" in shown
-    assert "accepts our writes" in shown
+        output = heatclamp("check", "-c", site.path, code=1).stdout
+    assert "if it is the heatclamp daemon, stop that first" in output
+    assert "accepts our writes" in output
     assert influxd.query("SELECT * FROM heat", database) == []
 
 
@@ -201,8 +205,8 @@ def test_mbpoll_sees_the_same_values(tmp_path, transport):
         )
 
     with run_simulator(site):
-        theirs = [mbpoll(0, "4:float"), mbpoll(76, "4:float"), mbpoll(220, "4:float"), mbpoll(91, "4")]
+        mbpoll_values = [mbpoll(0, "4:float"), mbpoll(76, "4:float"), mbpoll(220, "4:float"), mbpoll(91, "4")]
         channels = heatclamp_json("check", "-c", site.path)["devices"]["clamp1"]
     expected = [pytest.approx(15, rel=0.015), pytest.approx(134.69, abs=0.02), pytest.approx(46.4), 85]
-    assert theirs == expected
+    assert mbpoll_values == expected
     assert [channels[name]["raw"] for name in ("flow", "r_supply", "inner_diameter", "quality")] == expected

@@ -20,7 +20,7 @@ from setup_guide import run_guide, simulate_in_thread
 from sites import fill_store, heatclamp, invoke, latest_block, make_site, stored_samples
 
 MARKUP = '<img src=x onerror=alert(1)> "Süd" & {{7*7}}'
-ENOUGH = {"url": "tcp://127.0.0.1:1", "outer_diameter_mm": "60,3", "wall_mm": "2.9"}
+MINIMAL_ANSWERS = {"url": "tcp://127.0.0.1:1", "outer_diameter_mm": "60,3", "wall_mm": "2.9"}
 STEPS = ("check", "search", "progress", "stop", "live", "clock", "influx", "budget", "save")
 PHONE = {"width": 390, "height": 760, "has_touch": True, "is_mobile": True, "timezone_id": "Europe/Vienna"}
 
@@ -39,7 +39,7 @@ class Fitter:
         self.page.fill(f"#{field}", text)
         self.typed += 1
 
-    def sees(self, text):
+    def expect_text(self, text):
         self.page.get_by_text(text).filter(visible=True).first.wait_for()
         assert self.page.evaluate("document.documentElement.scrollWidth") == 390
         if folder := os.environ.get("SCREENS"):
@@ -49,7 +49,7 @@ class Fitter:
 
     def next(self, text):
         self.tap("#next")
-        self.sees(text)
+        self.expect_text(text)
 
 
 @pytest.fixture
@@ -63,7 +63,7 @@ def test_from_an_empty_folder_to_the_true_heat(tmp_path, room, influxd, database
     url, path = room[0], tmp_path / "site.toml"
     with run_guide(path) as box, open_page(box.link, **PHONE) as page:
         fitter = Fitter(page, "plain")
-        fitter.sees("Find the flow meter")
+        fitter.expect_text("Find the flow meter")
         fitter.type("url", url.removeprefix("tcp://"))
         fitter.next("TUF-2000 family, unit 1")
         fitter.next("The pipe")
@@ -101,7 +101,7 @@ def test_a_bad_day_in_german(tmp_path, room, influxd, database):
         faults.silent = True
         fitter.type("url", url)
         fitter.next("Die Suche läuft")
-        fitter.sees("Kein Gerät antwortet")
+        fitter.expect_text("Kein Gerät antwortet")
         faults.silent = False
         fitter.next("Adresse 1")
         fitter.next("Das Rohr")
@@ -118,24 +118,24 @@ def test_a_bad_day_in_german(tmp_path, room, influxd, database):
         fitter.next("Koppelmittel erneuern")
         assert page.get_attribute("[role=meter]", "aria-valuenow") == "31"
         faults.silent = True
-        fitter.sees("Ein Gerät antwortet nicht")
+        fitter.expect_text("Ein Gerät antwortet nicht")
         faults.silent, faults.raw = False, {"r_supply": 123.24, "r_return": 134.71}
-        fitter.sees("wohl vertauscht")
+        fitter.expect_text("wohl vertauscht")
         fitter.tap("text=in der Datei tauschen")
-        fitter.sees("Alles in Ordnung")
+        fitter.expect_text("Alles in Ordnung")
         fitter.next("geht 3 d gegen das Telefon nach")
         fitter.type("name", MARKUP)
         fitter.type("point", MARKUP)
-        fitter.sees("Namen und Uhrzeit")
+        fitter.expect_text("Namen und Uhrzeit")
         fitter.next("Leer lassen")
         fitter.type("influx_url", influxd.url)
         page.select_option("#api", "v1")
         fitter.tap("#test")
-        fitter.sees("nimmt unsere Daten nicht an")
+        fitter.expect_text("nimmt unsere Daten nicht an")
         fitter.type("bucket", database)
         fitter.type("token", "user:hush")
         fitter.tap("#test")
-        fitter.sees("nimmt unsere Daten an.")
+        fitter.expect_text("nimmt unsere Daten an.")
         fitter.next("Die Uhr des Geräts ging falsch")
         assert re.findall(r"\b(the|and|with)\b", page.inner_text("#save")) == []
         fitter.next("HEATCLAMP_INFLUX__TOKEN")
@@ -163,10 +163,10 @@ def test_the_same_answers_give_the_same_file_on_the_terminal_and_on_the_phone(tm
         box.post_step("save", **answers)
     assert (tmp_path / "phone.toml").read_text() == (tmp_path / "terminal.toml").read_text()
     site = load_site(tmp_path / "phone.toml")
-    own = site.points["oven"].settings
-    assert own.pipe.material == "stainless_steel"
-    assert own.surface.ambient_c == 12
-    assert own.surface.insulation_mm == 30
+    settings = site.points["oven"].settings
+    assert settings.pipe.material == "stainless_steel"
+    assert settings.surface.ambient_c == 12
+    assert settings.surface.insulation_mm == 30
     assert site.devices["clamp"].unit == 7
     assert site.general.timezone == "Europe/Vienna"
 
@@ -175,9 +175,9 @@ def test_the_line_that_probe_offers_makes_no_immersed_sensors(tmp_path, room):
     line = re.search(r"Next: heatclamp (.*)", heatclamp("probe", room[0], "--units", "1").stdout)[1].replace("'", "")
     assert "give --outer-diameter and --wall" in heatclamp(*line.split(), cwd=tmp_path, input="", code=2).stderr
     heatclamp(*line.split(), cwd=tmp_path, input="\n\nDN 50\n")
-    own = load_site(tmp_path / "site.toml").point(None).settings
-    assert own.pipe.wall_mm == 2.9
-    assert own.surface.mounting == "bare"
+    settings = load_site(tmp_path / "site.toml").point(None).settings
+    assert settings.pipe.wall_mm == 2.9
+    assert settings.surface.mounting == "bare"
 
 
 EXISTING = """# Ours.
@@ -220,9 +220,9 @@ def test_a_file_that_is_there_keeps_all_else_and_its_old_self(existing):
     with run_guide(path) as box:
         box.post_step("save", wall_mm="3.2")
     assert path.read_text() == before.replace("2.9", "3.2")
-    (kept,) = path.parent.glob("*.old")
-    assert kept.read_text() == before
-    assert {one.stat().st_mode & 0o777 for one in (path, kept)} == {0o640}
+    (backup,) = path.parent.glob("*.old")
+    assert backup.read_text() == before
+    assert {file.stat().st_mode & 0o777 for file in (path, backup)} == {0o640}
     assert path.stat().st_ino != inode
     assert len(list(path.parent.iterdir())) == 2
 
@@ -249,16 +249,16 @@ def test_larger_changes_to_a_file(existing):
     with run_guide(path) as box:
         assert "problems" not in box.post_step("save", **changes, profile="fst030", temperature_profile="pta8d08")
     site = load_site(path)
-    own = site.points["dryer"].settings
-    assert own.renamed_from == "oven"
+    settings = site.points["dryer"].settings
+    assert settings.renamed_from == "oven"
     assert site.balances["all"].add == ["dryer"]
-    assert own.contract.capacity_kw == 400
+    assert settings.contract.capacity_kw == 400
     assert site.influx is None
-    assert own.pipe.outside_m == pytest.approx(0.0761)
-    assert own.surface.mounting == "paste"
-    assert own.surface.ambient_c == 20
-    assert own.supply == "temperatures.t2"
-    assert own.return_sensor.offset_k == 0.1
+    assert settings.pipe.outside_m == pytest.approx(0.0761)
+    assert settings.surface.mounting == "paste"
+    assert settings.surface.ambient_c == 20
+    assert settings.supply == "temperatures.t2"
+    assert settings.return_sensor.offset_k == 0.1
     assert site.devices["temperatures"].bus == "rs485"
 
 
@@ -272,16 +272,16 @@ def test_the_usual_files_get_cautious_premises_and_lose_nothing(tmp_path, made_b
     before, comments = load_site(path), re.findall("# .*", path.read_text())
     with run_guide(path) as box:
         assert "problems" not in box.post_step(
-            "save", **ENOUGH, mounting="dry", influx_url="http://127.0.0.1:2", point="new"
+            "save", **MINIMAL_ANSWERS, mounting="dry", influx_url="http://127.0.0.1:2", point="new"
         )
     site = load_site(path)
-    own = site.points["new"].settings
+    settings = site.points["new"].settings
     assert site.general == before.general
-    assert own.surface.mounting == "dry"
-    assert own.pipe.wall_mm == 2.9
+    assert settings.surface.mounting == "dry"
+    assert settings.pipe.wall_mm == 2.9
     assert site.influx.bucket == "heat"
-    assert made_by != "installer" or own.pipe.wall_tolerance_mm == pytest.approx(0.362, abs=1e-3)
-    assert [one for one in comments if one.replace(".main", ".new") not in path.read_text()] == []
+    assert made_by != "installer" or settings.pipe.wall_tolerance_mm == pytest.approx(0.362, abs=1e-3)
+    assert [comment for comment in comments if comment.replace(".main", ".new") not in path.read_text()] == []
 
 
 def test_a_file_that_was_changed_meanwhile_stays(existing):
@@ -294,14 +294,14 @@ def test_a_file_that_was_changed_meanwhile_stays(existing):
 @pytest.fixture(scope="module")
 def box(tmp_path_factory):
     path = tmp_path_factory.mktemp("guide") / "site.toml"
-    with run_guide(path) as own:
-        yield own
+    with run_guide(path) as guide:
+        yield guide
     assert list(path.parent.iterdir()) == []
 
 
 @pytest.mark.parametrize("token", ["", "wrong", "ü"])
 def test_without_the_token_every_route_is_refused(box, token):
-    headers, body = {"Authorization": f"Bearer {token}"}, json.dumps(ENOUGH).encode()
+    headers, body = {"Authorization": f"Bearer {token}"}, json.dumps(MINIMAL_ANSWERS).encode()
     statuses = {box.request(f"/api/{step}", body, headers)[0] for step in STEPS}
     assert statuses | {box.request(route, None, headers)[0] for route in ("/", "/?token=", "/site.toml")} == {403}
 
@@ -310,7 +310,7 @@ def test_without_the_token_every_route_is_refused(box, token):
     "headers", [{"Origin": "http://127.0.0.1:1"}, {"Origin": "null"}, {"Sec-Fetch-Site": "cross-site"}]
 )
 def test_other_origins_are_refused_even_with_the_token(box, headers):
-    assert box.request(f"/api/save?token={box.token}", json.dumps(ENOUGH).encode(), headers)[0] == 403
+    assert box.request(f"/api/save?token={box.token}", json.dumps(MINIMAL_ANSWERS).encode(), headers)[0] == 403
     assert box.request(f"/api/clock?token={box.token}", b"{}", {"Origin": box.url})[0] == 200
 
 
@@ -323,13 +323,15 @@ def test_a_malformed_request(box, body):
 def test_it_opens_only_serial_ports_and_addresses(box, tmp_path, step):
     (plain := tmp_path / "file").write_text("")
     for url in ("/dev/null", "serial:///dev/tty", f"serial://{plain}", f"sysfs://{tmp_path}", "file:///etc", "tcp://:"):
-        assert "neither a serial port" in box.post_step(step, **ENOUGH | {"url": url})["problems"]["url"], url
+        assert "neither a serial port" in box.post_step(step, **MINIMAL_ANSWERS | {"url": url})["problems"]["url"], url
 
 
 def test_it_reads_no_file_as_a_profile(box):
     assert (
         "no choice"
-        in box.post_step("check", **ENOUGH, profile=str(ROOT / "devices/profiles/tuf2000.toml"))["problems"]["profile"]
+        in box.post_step("check", **MINIMAL_ANSWERS, profile=str(ROOT / "devices/profiles/tuf2000.toml"))["problems"][
+            "profile"
+        ]
     )
 
 
@@ -346,20 +348,20 @@ def test_it_only_reads_from_a_device_and_only_once_it_is_asked(tmp_path, room):
 def test_no_secret_is_shown_and_the_stored_token_goes_nowhere_new(existing):
     path, influx = existing
     with run_guide(path) as box, ScriptedServer() as other:
-        said = [
+        replies = [
             box.request(f"/?token={box.token}")[1],
             box.post_step("influx"),
             box.post_step("influx", influx_url=other.url),
         ]
-        said += [
+        replies += [
             box.post_step("influx", influx_url=other.url, token="hush-3"),
             box.post_step("budget"),
             box.post_step("save", token="hush-3"),
         ]
-        said.append(box.process.stdout.read())
+        replies.append(box.process.stdout.read())
         assert [headers["Authorization"] for _, headers, _ in influx.requests] == ["Token hush-1"]
         assert [headers.get("Authorization") for _, headers, _ in other.requests] == [None, "Token hush-3"]
-    assert "hush" not in str(said)
+    assert "hush" not in str(replies)
     assert tomllib.loads(path.read_text())["influx"]["token"] == "hush-1"
 
 
@@ -389,7 +391,7 @@ def test_the_service_is_stopped_meanwhile_and_runs_again(tmp_path, is_saved, las
     script.chmod(0o755)
     with run_guide(tmp_path / "site.toml", "--service", env=os.environ | {"PATH": str(tmp_path)}) as box:
         box.process.send_signal(signal.SIGHUP)
-        box.post_step("save" if is_saved else "check", **ENOUGH)
+        box.post_step("save" if is_saved else "check", **MINIMAL_ANSWERS)
         if is_saved:
             box.process.wait(30)
     calls = (tmp_path / "calls").read_text().replace(" --quiet heatclamp", "").splitlines()
@@ -406,24 +408,24 @@ def test_a_file_whose_tables_lie_apart_and_whose_sides_differ(existing):
         assert "problems" not in box.post_step(
             "save", **changes, name="south", point="kiln", temperature_profile="pta8d08"
         )
-    own = (site := load_site(path)).points["kiln"].settings
-    assert own.flow_meter.reversed
-    assert own.return_sensor.tolerance == "A"
-    assert own.pipe.wall_tolerance_mm == 0.7
-    assert {(side.surface.mounting, side.surface.ambient_c) for side in (own.supply_side, own.return_side)} == {
-        ("paste", 5)
-    }
+    settings = (site := load_site(path)).points["kiln"].settings
+    assert settings.flow_meter.reversed
+    assert settings.return_sensor.tolerance == "A"
+    assert settings.pipe.wall_tolerance_mm == 0.7
+    assert {
+        (side.surface.mounting, side.surface.ambient_c) for side in (settings.supply_side, settings.return_side)
+    } == {("paste", 5)}
     assert site.balances["all"].add == ["south/kiln"]
-    assert own.supply == "temperatures.t1"
+    assert settings.supply == "temperatures.t1"
 
 
 def test_a_meter_on_a_serial_port_is_found_and_watched(tmp_path):
     site = make_site(tmp_path / "truth", url=f"serial://{tmp_path}/tty?baud=9600", bus='framing = "ascii"')
     with simulate_in_thread(site), run_guide(tmp_path / "site.toml") as box:
         box.post_step("search", url=f"{tmp_path}/tty")
-        (found,) = wait_for(lambda: box.post_step("progress")["devices"])
-        answers = {field: str(value) for field, value in found["answers"].items()}
-        look = box.post_step("live", **answers, outer_diameter_mm="51", wall_mm="2.3", mounting="foil")
+        (device,) = wait_for(lambda: box.post_step("progress")["devices"])
+        answers = {field: str(value) for field, value in device["answers"].items()}
+        live = box.post_step("live", **answers, outer_diameter_mm="51", wall_mm="2.3", mounting="foil")
     assert answers["framing"] == "ascii"
-    assert look["level"] == "good"
-    assert look["supply"] == "90.0 °C"
+    assert live["level"] == "good"
+    assert live["supply"] == "90.0 °C"

@@ -70,7 +70,9 @@ def test_monte_carlo_draws_the_survey_and_the_steps_themselves():
     ],
 )
 def test_the_best_improvement(case, word):
-    assert word in next(one.change for one in case.improvements() if "in place" not in one.change)
+    assert word in next(
+        improvement.change for improvement in case.improvements() if "in place" not in improvement.change
+    )
 
 
 def test_an_improvement_says_by_how_much():

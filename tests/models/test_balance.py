@@ -44,9 +44,9 @@ def test_a_make_that_is_not_known_takes_the_larger_result():
 
 
 def test_a_sites_own_term_takes_the_larger_result():
-    one, two = (Totals(heat_kwh=100, heat_terms_kwh={"own": kwh}) for kwh in (3, 4))
+    first, second = (Totals(heat_kwh=100, heat_terms_kwh={"own": kwh}) for kwh in (3, 4))
     results = [
-        sum_balance([BalanceItem("a", "p", 1, KIT, one), BalanceItem("b", "p", sign, KIT, two)]).u95_kwh
+        sum_balance([BalanceItem("a", "p", 1, KIT, first), BalanceItem("b", "p", sign, KIT, second)]).u95_kwh
         for sign in (1, -1)
     ]
     assert results == pytest.approx([14, 10])
@@ -78,13 +78,13 @@ def test_cooling_is_negative_and_a_common_factor_cancels_in_it():
 @pytest.mark.parametrize("old", [{0}, {1}, {1, 2, 3}, {0, 1, 2, 3}])
 def test_hours_without_terms_are_on_the_safe_side(sign, old):
     shares = network("another", sign)
-    blind = [
-        one._replace(totals=Totals(heat_kwh=one.totals.heat_kwh), without_terms_u95_kwh=one.totals.heat_u95_kwh)
+    without_terms = [
+        share._replace(totals=Totals(heat_kwh=share.totals.heat_kwh), without_terms_u95_kwh=share.totals.heat_u95_kwh)
         if at in old
-        else one
-        for at, one in enumerate(shares)
+        else share
+        for at, share in enumerate(shares)
     ]
-    assert sum_balance(shares).u95_kwh < sum_balance(blind).u95_kwh <= 890.2 + 3 * 254.3
+    assert sum_balance(shares).u95_kwh < sum_balance(without_terms).u95_kwh <= 890.2 + 3 * 254.3
 
 
 def holds_the_loss(seed):

@@ -84,9 +84,9 @@ def test_mounting_grows_with_each_sides_correction():
 )
 def test_the_worked_values_of_mounting_with_contact(return_c, contact_percent, u_k, expected_percent):
     pipe, surface = {"outer_diameter_mm": 60.3, "wall_mm": 2.9}, {"ambient_c": 22, "contact_percent": contact_percent}
-    results = compute(own := Installation(pipe=pipe, surface=surface), t_return_c=return_c)
+    results = compute(installation := Installation(pipe=pipe, surface=surface), t_return_c=return_c)
     assert results.contributions_kw[1, 0] / results.point.kw_per_k[0] == pytest.approx(u_k, abs=6e-5)
-    assert u95_percent(own, t_return_c=return_c) == pytest.approx(expected_percent, abs=0.02)
+    assert u95_percent(installation, t_return_c=return_c) == pytest.approx(expected_percent, abs=0.02)
 
 
 def test_zero_stability_and_resolution():

@@ -49,14 +49,14 @@ def stretches(delta_t_k, errors):
 
 
 def test_a_fit_in_place_owns_up_to_a_scatter_that_is_larger_than_assumed():
-    dice, delta_t_k = np.random.default_rng(0), np.linspace(10, 40, 28)
+    rng, delta_t_k = np.random.default_rng(0), np.linspace(10, 40, 28)
     fits = [
-        fit_registers(stretches(delta_t_k, dice.normal(0, 0.02, 28)), step_kwh=0).gain_and_offset for _ in range(400)
+        fit_registers(stretches(delta_t_k, rng.normal(0, 0.02, 28)), step_kwh=0).gain_and_offset for _ in range(400)
     ]
-    stated = np.mean([one.covariance.diagonal() for one in fits], axis=0)
-    assert np.sqrt(stated) == pytest.approx(np.std([one.x for one in fits], axis=0), rel=0.1)
+    stated = np.mean([fit.covariance.diagonal() for fit in fits], axis=0)
+    assert np.sqrt(stated) == pytest.approx(np.std([fit.x for fit in fits], axis=0), rel=0.1)
 
 
 def test_at_a_single_delta_t_the_gain_stays_unknown():
-    found = fit_registers(stretches(np.full(28, 30.0), np.zeros(28)), step_kwh=0)
-    assert found.gain_and_offset.covariance[0, 0] > 1
+    fit = fit_registers(stretches(np.full(28, 30.0), np.zeros(28)), step_kwh=0)
+    assert fit.gain_and_offset.covariance[0, 0] > 1

@@ -125,7 +125,7 @@ def test_any_cut_into_batches_gives_the_same_results(seed, cuts):
 
 def test_the_rough_series_moves_every_total():
     totals = [Meter(STANDARD).compute(rough_series(seed, 200)).state.totals.as_dict() for seed in range(5)]
-    assert all(any(one[name] for one in totals) for name in totals[0])
+    assert all(any(total[name] for total in totals) for name in totals[0])
 
 
 any_number = st.one_of(st.floats(), st.floats(-50, 250), st.sampled_from([0.0, 60.0, 1e308, -1e308, 5e-324]))
@@ -137,8 +137,8 @@ any_number = st.one_of(st.floats(), st.floats(-50, 250), st.sampled_from([0.0, 6
     st.sampled_from(["flow_m3h", "mass_flow_kg_s"]),
 )
 def test_no_reading_puts_nan_into_a_total(rows, installation, flow_column):
-    flow, supply, return_, sound, counter = zip(*rows, strict=True)
-    columns = {"flow_m3h": None, flow_column: flow, "sound_speed_m_s": sound, "counter_m3": counter}
+    flow, supply, return_, sound_speed, counter = zip(*rows, strict=True)
+    columns = {"flow_m3h": None, flow_column: flow, "sound_speed_m_s": sound_speed, "counter_m3": counter}
     results = compute(installation, t_supply_c=supply, t_return_c=return_, **columns)
     json.dumps(results.state.as_dict(), allow_nan=False)
     assert all(np.isfinite(column).all() for column in results.running.columns().values())

@@ -17,14 +17,14 @@ HOUR_MS = 3_600_000
 
 
 def hours_of(time_s, flow, supply, return_, cuts=(), offset_ms=0, max_gap_s=60, from_ms=-(2**62)):
-    columns = np.broadcast_arrays(*(np.asarray(one, float) for one in (time_s, flow, supply, return_)))
+    columns = np.broadcast_arrays(*(np.asarray(column, float) for column in (time_s, flow, supply, return_)))
     samples = Samples(columns[0], flow_m3h=columns[1], t_supply_c=columns[2], t_return_c=columns[3])
     meter, state, hours = Meter(Installation(max_gap_s=max_gap_s)), State(), []
-    gatherer = HourlyFigures(from_ms, 2**62, lambda _: offset_ms)
+    hourly = HourlyFigures(from_ms, 2**62, lambda _: offset_ms)
     for start, stop in zip([0, *cuts], [*cuts, len(samples)], strict=True):
         state = (results := meter.compute(samples[start:stop], state)).state
-        hours += gatherer.feed((1000 * samples.time_s[start:stop]).astype(np.int64), results)
-    return dict([*hours, *gatherer.finish()])
+        hours += hourly.feed((1000 * samples.time_s[start:stop]).astype(np.int64), results)
+    return dict([*hours, *hourly.finish()])
 
 
 TIME_S = np.arange(0, 3 * 3600 + 1, 10.0)
@@ -34,7 +34,7 @@ FLOW, SUPPLY, RETURN = 10 + 6 * np.sin(TIME_S / 1500), 85 + 5 * np.cos(TIME_S / 
 def test_means_are_weighted_by_volume_and_peaks_are_of_the_clocks_windows():
     figures = Figures.merge(hours_of(TIME_S, FLOW, SUPPLY, RETURN).values())
     kw = power_kw(FLOW, SUPPLY, RETURN)
-    m3, kwh = (np.trapezoid(one, TIME_S) / 3600 for one in (FLOW, kw))
+    m3, kwh = (np.trapezoid(values, TIME_S) / 3600 for values in (FLOW, kw))
     assert figures.t_supply_mean_c == pytest.approx(np.trapezoid(FLOW * SUPPLY, TIME_S) / 3600 / m3, abs=1e-9)
     assert figures.t_return_mean_c == pytest.approx(np.trapezoid(FLOW * RETURN, TIME_S) / 3600 / m3, abs=1e-9)
     assert abs(figures.t_return_mean_c - RETURN.mean()) > 1
@@ -119,7 +119,9 @@ def test_standing_water_has_no_mean_temperature():
 def test_the_cut_into_batches_changes_no_figure(cuts, first_void, voids):
     flow = FLOW.copy()
     flow[first_void : first_void + voids] = np.nan
-    whole, cut = (Figures.merge(hours_of(TIME_S, flow, SUPPLY, RETURN, own).values()) for own in ((), sorted(cuts)))
+    whole, cut = (
+        Figures.merge(hours_of(TIME_S, flow, SUPPLY, RETURN, boundaries).values()) for boundaries in ((), sorted(cuts))
+    )
     assert cut.values(contract := Contract(capacity_kw=400, target_delta_t_k=30)) == pytest.approx(
         whole.values(contract) | {"t_outdoor_mean_c": None}
     )
@@ -133,25 +135,25 @@ def days(t_c, kw):
 def test_the_signature_finds_the_bend_and_scipys_line():
     t_c = np.random.default_rng(1).uniform(-5, 22, 120)
     kw = 20 + 12 * np.maximum(15 - t_c, 0) + np.random.default_rng(2).normal(0, 5, 120)
-    found = heat_signature(days(t_c, kw), -12, 0)
+    signature = heat_signature(days(t_c, kw), -12, 0)
     line = stats.linregress(t_c[t_c < 15], kw[t_c < 15])
-    assert found.balance_c == pytest.approx(15, abs=0.3)
-    assert found.base_kw == pytest.approx(20, abs=2)
-    assert found.design_kw == pytest.approx(line.intercept - 12 * line.slope, rel=0.005)
+    assert signature.balance_c == pytest.approx(15, abs=0.3)
+    assert signature.base_kw == pytest.approx(20, abs=2)
+    assert signature.design_kw == pytest.approx(line.intercept - 12 * line.slope, rel=0.005)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("alike", [0, 0.6])
-def test_the_design_days_interval_holds_it_about_95_times_in_100_if_the_line_never_drifts(alike, monkeypatch):
+@pytest.mark.parametrize("correlation", [0, 0.6])
+def test_the_design_days_interval_holds_it_about_95_times_in_100_if_the_line_never_drifts(correlation, monkeypatch):
     for name in ("_DRIFT_DOWN", "_DRIFT_UP", "_STEEPENING_PER_K"):
         monkeypatch.setattr(f"heatclamp.models.operation.signature.{name}", 0)
-    dice, hits = np.random.default_rng(3), 0
+    rng, hits = np.random.default_rng(3), 0
     for _ in range(300):
-        t_c, noise = 2 + 7 * np.sin(np.arange(31) / 3 + dice.uniform(0, 6)), dice.normal(0, 8, 31)
+        t_c, noise = 2 + 7 * np.sin(np.arange(31) / 3 + rng.uniform(0, 6)), rng.normal(0, 8, 31)
         for day in range(1, 30):
-            noise[day] = alike * noise[day - 1] + (1 - alike**2) ** 0.5 * noise[day]
-        found = heat_signature(days(t_c[:30], 10 * (18 - t_c[:30]) + noise[:30]), -12, 0)
-        hits += abs(300 + noise[30] - found.design_kw) <= found.design_u95_kw
+            noise[day] = correlation * noise[day - 1] + (1 - correlation**2) ** 0.5 * noise[day]
+        signature = heat_signature(days(t_c[:30], 10 * (18 - t_c[:30]) + noise[:30]), -12, 0)
+        hits += abs(300 + noise[30] - signature.design_kw) <= signature.design_u95_kw
     assert 0.92 <= hits / 300 <= 0.99
 
 
@@ -166,9 +168,9 @@ def test_the_design_days_interval_holds_it_about_95_times_in_100_if_the_line_nev
     ],
 )
 def test_the_signature_refuses_what_the_days_do_not_show(t_c, slope, refusal):
-    found = heat_signature(days(t_c, 200 - slope * t_c), -12, 0.02)
-    assert found.refusal == refusal
-    assert found.design_kw is None
+    signature = heat_signature(days(t_c, 200 - slope * t_c), -12, 0.02)
+    assert signature.refusal == refusal
+    assert signature.design_kw is None
 
 
 def test_students_factor():

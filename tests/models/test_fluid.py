@@ -42,7 +42,8 @@ def test_the_worked_budget():
     assert terms["fluid_data"] == pytest.approx(1.7, abs=0.006)
     assert u95_percent(glycol(), **at) == pytest.approx(2 * (1.6**2 - 1 + 1.7**2) ** 0.5, abs=0.02)
     water, brine = (
-        compute(own.replace(pipe=PIPE), t_return_c=35).point.reynolds[0] for own in (Installation(), glycol())
+        compute(installation.replace(pipe=PIPE), t_return_c=35).point.reynolds[0]
+        for installation in (Installation(), glycol())
     )
     assert water / brine == pytest.approx(2.5, abs=0.05)
 
@@ -58,15 +59,15 @@ def test_a_share_by_volume():
 
 
 def test_a_makers_table():
-    own = Installation(fluid={"table": [[-20, 1200, 3.0, 9, 0.5], [140, 1040, 3.4, 0.5, 0.6]]})
-    power_kw = compute(own, t_supply_c=140, t_return_c=100).columns["power_kw"]
+    installation = Installation(fluid={"table": [[-20, 1200, 3.0, 9, 0.5], [140, 1040, 3.4, 0.5, 0.6]]})
+    power_kw = compute(installation, t_supply_c=140, t_return_c=100).columns["power_kw"]
     assert power_kw == pytest.approx(15 * 1080 * 3.35 * 40 / 3600, rel=1e-6)
 
 
 def test_a_change_of_the_sound_speed_from_its_baseline_at_the_same_temperature():
-    own = glycol().replace(checks={"sound_speed_baseline": [30, 1650]})
+    installation = glycol().replace(checks={"sound_speed_baseline": [30, 1650]})
     flags = [
-        flags_of(compute(own, t_return_c=t_c, sound_speed_m_s=m_s))[0]
+        flags_of(compute(installation, t_return_c=t_c, sound_speed_m_s=m_s))[0]
         for t_c, m_s in ((31, 1600), (31, 1660), (45, 1600))
     ]
     assert flags == [{"sound_speed"}, set(), set()]

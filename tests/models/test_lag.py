@@ -93,7 +93,8 @@ def test_an_overshoot_voids_nothing():
     falling_c = np.maximum(20 - 3 * np.arange(12), 0.5)
     results = compute(UNDAMPED.replace(pressure_bar=1), t_supply_c=119.5 - falling_c - 20, t_return_c=falling_c)
     assert results.valid.all()
-    assert (results.columns["t_return_c"].min(), results.columns["t_supply_c"].max()) == pytest.approx((0, 99.6), 1e-3)
+    assert results.columns["t_return_c"].min() == pytest.approx(0, 1e-3)
+    assert results.columns["t_supply_c"].max() == pytest.approx(99.6, 1e-3)
 
 
 def test_noise_and_a_fading_reading_make_no_heat_at_standstill():
@@ -137,8 +138,8 @@ def test_on_a_real_step_the_compensation_comes_closer_to_the_water(columns):
     )
     site = Installation(pipe={"outer_diameter_mm": 60.3, "wall_mm": 3.91}, surface={"ambient_c": 18})
     before_k, after_k = (
-        np.sqrt(np.nanmean((Meter(own).compute(read).columns["t_supply_c"] - water_c) ** 2))
-        for own in (site, site.replace(flow_meter={"damping_s": 0}))
+        np.sqrt(np.nanmean((Meter(installation).compute(read).columns["t_supply_c"] - water_c) ** 2))
+        for installation in (site, site.replace(flow_meter={"damping_s": 0}))
     )
     print(f"{100 * (1 - share):.1f} % low when steady; rms error {before_k:.2f} K becomes {after_k:.2f} K")
     assert after_k < 0.85 * before_k

@@ -102,7 +102,7 @@ def test_the_terms_of_the_lag_on_a_temperature_that_bends(wall):
 @pytest.mark.parametrize(("velocity_m_s", "is_undone"), [(0.019, False), (0.021, True)])
 def test_the_temperatures_stay_as_read_below_two_centimetres_a_second(velocity_m_s, is_undone):
     ramp = {"flow_m3h": STEEL.flow_m3h(velocity_m_s), "t_supply_c": 80 + 0.1 * np.arange(20)}
-    as_read, stated = (compute(STEEL.site(flow_meter={"damping_s": one}), **ramp) for one in (None, 0))
+    as_read, stated = (compute(STEEL.site(flow_meter={"damping_s": damping_s}), **ramp) for damping_s in (None, 0))
     gain_k = stated.columns["t_supply_c"][-1] - as_read.columns["t_supply_c"][-1]
     assert gain_k > 0.4 if is_undone else gain_k == 0  # the sensor's 4 s alone make 0.4 K
 

@@ -9,7 +9,7 @@ from logs import power_kw
 
 def broken_after(limits, *stages):
     """Each stage is minutes, flow and return temperature, under a supply of 90 °C. A sample comes every 10 s."""
-    watcher, meter, state, start_s, found = (
+    monitor, meter, state, start_s, broken = (
         LimitMonitor(Limits(**limits), Installation(), set()),
         Meter(Installation()),
         State(),
@@ -18,11 +18,11 @@ def broken_after(limits, *stages):
     )
     for minutes, flow_m3h, return_c in stages:
         time_s, start_s = start_s + np.arange(0.0, 60 * minutes, 10), start_s + 60 * minutes
-        flow, supply, return_ = (np.full(len(time_s), float(one)) for one in (flow_m3h, 90, return_c))
+        flow, supply, return_ = (np.full(len(time_s), float(value)) for value in (flow_m3h, 90, return_c))
         state = (results := meter.compute(Samples(time_s, flow, t_supply_c=supply, t_return_c=return_), state)).state
-        watcher.update((900_000 + 1000 * time_s).astype(int), results)
-        found.append(bool(watcher.broken_limits(0)))
-    return found
+        monitor.update((900_000 + 1000 * time_s).astype(int), results)
+        broken.append(bool(monitor.broken_limits(0)))
+    return broken
 
 
 @pytest.mark.parametrize("limits", [{"t_return_max_c": 55}, {"delta_t_min_k": 35}])

@@ -22,15 +22,15 @@ PULSES = Installation(pipe=PIPE, flow_meter={"step_m3": 0.01})
 NOISE = np.random.default_rng(0).normal(size=(4, 200_000))
 
 
-def wavering(time_s, value, by, row=0):
+def fluctuating(time_s, value, by, row=0):
     return value + by * NOISE[row, : len(time_s)]
 
 
 def plant(time_s, **columns):
     """15 m³/h at 90/60 °C, wavering, but for these columns."""
-    usual = {"t_supply_c": wavering(time_s, 90, 0.01), "t_return_c": wavering(time_s, 60, 0.01, 1)}
+    usual = {"t_supply_c": fluctuating(time_s, 90, 0.01), "t_return_c": fluctuating(time_s, 60, 0.01, 1)}
     if "volume_m3" not in columns:
-        usual["flow_m3h"] = wavering(time_s, 15, 0.03, 2)
+        usual["flow_m3h"] = fluctuating(time_s, 15, 0.03, 2)
     return Samples(time_s, **{name: values + 0 * time_s for name, values in (usual | columns).items()})
 
 
@@ -46,14 +46,14 @@ def flags(installation, samples):
     assert pieces == whole.flags.tolist()
     assert state.signs == whole.state.signs
     assert state.watch == whole.state.watch
-    found = {}
+    spans = {}
     for time_s, bits in zip(samples.time_s.tolist(), pieces, strict=True):
         for name in set(flag_names(bits)) - {"counter_break", "low_delta_t", "low_reynolds"}:
-            found[name] = found.get(name, (time_s,))[0], time_s
-    return found
+            spans[name] = spans.get(name, (time_s,))[0], time_s
+    return spans
 
 
-def held(values, time_s, start_s, end_s=math.inf):
+def frozen_between(values, time_s, start_s, end_s=math.inf):
     return np.where((time_s > start_s) & (time_s < end_s), values[np.searchsorted(time_s, start_s)], values)
 
 
@@ -67,10 +67,12 @@ def inline(time_s, flow_m3h=15.0):
 @pytest.mark.parametrize("registers", [["own_m3"], ["own_kwh"], ["own_m3", "own_kwh"]])
 def test_a_repeated_telegram_is_void_after_two_minutes(registers):
     time_s = np.arange(0, 3000.0, 10)
-    said = {name: one for name, one in inline(time_s).items() if name in registers or not name.startswith("own")}
-    assert flags(INLINE, plant(time_s, **said)) == {}
-    said |= {name: held(said[name], time_s, 600, 1000) for name in registers}
-    assert flags(INLINE, plant(time_s, **said))["frozen"] == (730, 990)
+    registers_read = {
+        name: values for name, values in inline(time_s).items() if name in registers or not name.startswith("own")
+    }
+    assert flags(INLINE, plant(time_s, **registers_read)) == {}
+    registers_read |= {name: frozen_between(registers_read[name], time_s, 600, 1000) for name in registers}
+    assert flags(INLINE, plant(time_s, **registers_read))["frozen"] == (730, 990)
 
 
 def test_a_trickle_may_take_long_for_one_step_of_the_registers():
@@ -114,7 +116,7 @@ def test_a_pump_at_rest_for_a_week_is_left_alone(installation, cooling_h):
     left = np.exp(-time_s / 3600 / cooling_h)
     temperatures = {"t_supply_c": np.round(21 + 69 * left, 1), "t_return_c": np.round(21 + 39 * left, 1)}
     if installation is FINE:
-        temperatures = {name: wavering(time_s, values, 0.005) for name, values in temperatures.items()}
+        temperatures = {name: fluctuating(time_s, values, 0.005) for name, values in temperatures.items()}
     assert flags(installation, plant(time_s, flow_m3h=0.0, **temperatures)) == {}
 
 
@@ -129,16 +131,16 @@ def test_pipes_that_stay_hot_without_flow():
     assert flags(PULSES, plant(time_s, volume_m3=77.0)) == {"hot_without_flow": (7220, 8990)}
     assert flags(PULSES, plant(time_s, volume_m3=time_s // 1800 / 100))["hot_without_flow"][1] < 1800
     assert flags(COARSE, plant(time_s, flow_m3h=0.0)) == {"hot_without_flow": (7210, 8990)}
-    assert flags(FINE, plant(time_s, flow_m3h=0.0, sound_speed_m_s=wavering(time_s, 1553, 0.1))) == {}
+    assert flags(FINE, plant(time_s, flow_m3h=0.0, sound_speed_m_s=fluctuating(time_s, 1553, 0.1))) == {}
     assert flags(PULSES, plant(time_s, volume_m3=0.0, t_return_c=25.0)) == {}  # the supply is near the main
 
 
 def test_a_coarse_sensor_is_stuck_only_if_the_other_pipe_swings():
     time_s = np.arange(0, 2 * DAY_S, 60.0)
-    swinging = np.round(8 * np.sin(time_s / 3000), 1)
+    oscillating = np.round(8 * np.sin(time_s / 3000), 1)
     assert flags(COARSE, plant(time_s, flow_m3h=15.0, t_supply_c=90.0, t_return_c=60.0)) == {}
-    assert flags(COARSE, plant(time_s, t_supply_c=90 + swinging, t_return_c=60.0))["unchanging"][0] < 2400
-    assert flags(COARSE, plant(time_s, t_supply_c=90.0, t_return_c=60 + swinging))["unchanging"][0] == DAY_S + 60
+    assert flags(COARSE, plant(time_s, t_supply_c=90 + oscillating, t_return_c=60.0))["unchanging"][0] < 2400
+    assert flags(COARSE, plant(time_s, t_supply_c=90.0, t_return_c=60 + oscillating))["unchanging"][0] == DAY_S + 60
 
 
 @pytest.mark.parametrize(
@@ -173,7 +175,7 @@ def test_a_restart_does_not_thaw_a_frozen_flow():
 
 def test_what_no_pipe_can_carry_is_never_believed_and_raises_no_peak():
     time_s = np.arange(60.0)
-    flow_m3h = wavering(time_s, M3H_PER_M_S, 0.01)
+    flow_m3h = fluctuating(time_s, M3H_PER_M_S, 0.01)
     flow_m3h[10:12], flow_m3h[40] = 36 * M3H_PER_M_S, 5 * M3H_PER_M_S
     samples = plant(time_s, flow_m3h=flow_m3h)
     assert flags(FINE, samples) == {"flow_out_of_range": (10, 11), "spike": (40, 40)}
@@ -191,7 +193,7 @@ def test_nor_is_it_from_a_counter():
 @pytest.mark.parametrize(("days", "is_believed"), [(2.9, True), (6.1, False)])
 def test_a_peak_fades(days, is_believed):
     time_s = np.arange(0, days * DAY_S, 10)
-    flow_m3h = wavering(time_s, 3, 0.01)
+    flow_m3h = fluctuating(time_s, 3, 0.01)
     flow_m3h[5:9] = flow_m3h[-3] = 30
     assert (flags(FINE, plant(time_s, flow_m3h=flow_m3h)).get("spike")[1] < 100) == is_believed
 
@@ -203,13 +205,13 @@ def test_a_meter_that_renews_its_telegram_hourly_is_doubted_only_once():
 
 def test_a_flow_that_has_only_just_risen_does_not_make_its_registers_overdue():
     time_s = np.arange(0, 1250.0, 10)  # three steps take 270 s at the new flow
-    said = inline(np.minimum(time_s, 0), 0.015) | {"flow_m3h": np.where(time_s < 1000, 0.015, 0.4)}
-    assert "frozen" not in flags(INLINE, plant(time_s, **said))
+    registers_read = inline(np.minimum(time_s, 0), 0.015) | {"flow_m3h": np.where(time_s < 1000, 0.015, 0.4)}
+    assert "frozen" not in flags(INLINE, plant(time_s, **registers_read))
 
 
 def test_a_small_jump_to_a_power_on_value_is_doubted_if_it_stays():
     time_s = np.arange(0, 3000.0, 10)
-    stays = np.where(time_s < 500, np.round(wavering(time_s, 82, 0.1), 1), 85.0)
+    stays = np.where(time_s < 500, np.round(fluctuating(time_s, 82, 0.1), 1), 85.0)
     assert flags(COARSE, plant(time_s, t_supply_c=stays)) == {"unchanging": (1410, 2990)}
     moves_on = np.where(time_s < 800, stays, 85.1)
     assert flags(COARSE, plant(time_s, t_supply_c=moves_on)) == {}

@@ -26,15 +26,15 @@ def test_the_inverse_is_exact(t_c, r0_ohm, a, b, lead_ohm):
 
 
 def test_own_coefficients_apply_to_a_resistance_and_to_a_devices_temperature():
-    own = Installation(supply_sensor=Sensor(r0_ohm=100.05, a=3.91e-3, b=-6e-7, lead_ohm=0.2))
+    installation = Installation(supply_sensor=Sensor(r0_ohm=100.05, a=3.91e-3, b=-6e-7, lead_ohm=0.2))
     r_ohm = 100.05 * (1 + 3.91e-3 * 90 - 6e-7 * 90**2) + 0.2
     shown_c = np.roots([-5.775e-7, 3.9083e-3, 1 - r_ohm / 100]).min()
     assert shown_c > 90.5
-    assert compute_one(own, t_supply_c=None, r_supply_ohm=r_ohm)["t_supply_c"] == pytest.approx(90, abs=1e-9)
-    assert compute_one(own, t_supply_c=shown_c)["t_supply_c"] == pytest.approx(90, abs=1e-9)
+    assert compute_one(installation, t_supply_c=None, r_supply_ohm=r_ohm)["t_supply_c"] == pytest.approx(90, abs=1e-9)
+    assert compute_one(installation, t_supply_c=shown_c)["t_supply_c"] == pytest.approx(90, abs=1e-9)
 
 
 def test_offset_and_curve_are_subtracted():
-    own = Installation(supply_sensor=Sensor(offset_k=0.1), return_sensor=Sensor(curve=[(80, 0.4), (40, 0.2)]))
-    assert compute_one(own)["t_supply_c"] == pytest.approx(89.9)
-    assert compute_one(own)["t_return_c"] == pytest.approx(59.7)
+    installation = Installation(supply_sensor=Sensor(offset_k=0.1), return_sensor=Sensor(curve=[(80, 0.4), (40, 0.2)]))
+    assert compute_one(installation)["t_supply_c"] == pytest.approx(89.9)
+    assert compute_one(installation)["t_return_c"] == pytest.approx(59.7)

@@ -67,7 +67,7 @@ def test_a_spike_at_standstill_and_just_after_downtime():
     assert after.totals.volume_m3 == pytest.approx(12.5 / 3600)
 
 
-REAL = {
+REAL_STEPS = {
     "a pump starts": (1, {"flow_m3h": [0, 0, 0, 15, 15, 15]}, 0),
     "a second pump starts": (1, {"flow_m3h": [0.7, 0.7, 0.7, 15, 15, 15]}, 1),
     "it ramps up": (1, {"flow_m3h": [0.5, 0.5, 3, 9, 15, 15]}, 1),
@@ -79,9 +79,9 @@ REAL = {
 }
 
 
-@pytest.mark.parametrize("case", REAL)
+@pytest.mark.parametrize("case", REAL_STEPS)
 def test_a_real_step_loses_no_energy(case):
-    step_s, columns, waiting = REAL[case]
+    step_s, columns, waiting = REAL_STEPS[case]
     series = make_samples(step_s * np.arange(len(next(iter(columns.values())))), **columns)
     plain, screened = (
         Meter(Installation(max_gap_s=900), *edition).compute(series) for edition in ([FIRST_EDITION], [])

@@ -18,7 +18,7 @@ def low_delta_t_day(time_s):
     return Demand(share, supply_c - 30, supply_c - 33 - 4 * share)  # Δt from 4 to 6.5 K
 
 
-def installed(load, seed):
+def simulate_installation(load, seed):
     """One installation, its errors drawn once from the published distributions and built into the plant."""
     random = np.random.default_rng(seed)
 
@@ -45,7 +45,7 @@ def coverage_percent(load):
     """With the errors taken as persistent, and with samples added in quadrature."""
     meter, hits = Meter(SURVEYED), []
     for seed in range(1000):
-        trace = installed(load, seed).advance(TIME_S)
+        trace = simulate_installation(load, seed).advance(TIME_S)
         results = meter.compute(trace.samples())
         totals = results.state.totals
         error_kwh = abs(totals.heat_kwh - trace.heat_kwh[-1])

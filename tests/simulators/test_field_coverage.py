@@ -22,18 +22,18 @@ def test_u_holds_the_truth_and_is_not_idle(name):
     assert u95 <= 3 * rms or family.site.flow_meter.damping_s is None or family.poll_every > 2
 
 
-def without(monkeypatch, name):
+def disable(monkeypatch, name):
     if name == "surface correction":
         monkeypatch.setattr("heatclamp.models.corrections.power.water_temperature_c", lambda t_c, *_: t_c)
     elif name == "sampling":
         monkeypatch.setattr("heatclamp.models.integration.energy._sampling_kwh2", lambda *_: ({}, None))
     elif name == "lag terms":
-        monkeypatch.setattr(budget, "SOURCES", [one for one in budget.SOURCES if not one.needs_time])
+        monkeypatch.setattr(budget, "SOURCES", [source for source in budget.SOURCES if not source.needs_time])
     else:
         term = {"tolerances": "pair_calibration", "contact": "mounting"}[name]
         as_published = [
-            replace(one, size=lambda _, size=one.size: size(Installation())) if one.name == term else one
-            for one in budget.SOURCES
+            replace(source, size=lambda _, size=source.size: size(Installation())) if source.name == term else source
+            for source in budget.SOURCES
         ]
         monkeypatch.setattr(budget, "SOURCES", as_published)
 
@@ -51,7 +51,7 @@ def without(monkeypatch, name):
     ],
 )
 def test_it_fails_without_each_part(monkeypatch, part, name):
-    without(monkeypatch, part)
+    disable(monkeypatch, part)
     assert summarize_coverage(errors_percent(FAMILIES[name], RUNS // 2))[0] < 88
 
 

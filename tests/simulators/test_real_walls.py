@@ -43,9 +43,9 @@ def test_as_bare_sensors_the_real_ones_are_within_u(run, column):
 
 
 def test_as_foil_sensors_most_are_not():
-    found = [wall_error_and_u(run, column, mounting="foil") for run in RUNS for column in (2, 4)]
-    print(f"U holds in {sum(abs(error) <= u95 for error, u95 in found)} of {len(found)}")
-    assert sum(abs(error) <= u95 for error, u95 in found) <= 3
+    results = [wall_error_and_u(run, column, mounting="foil") for run in RUNS for column in (2, 4)]
+    print(f"U holds in {sum(abs(error) <= u95 for error, u95 in results)} of {len(results)}")
+    assert sum(abs(error) <= u95 for error, u95 in results) <= 3
 
 
 @pytest.mark.long
@@ -61,8 +61,16 @@ def test_the_design_powers_interval_holds_the_coldest_days():
         ]
         for part in (figures[at : at + n] for n in (14, 28, 56) for at in range(0, len(days) - n + 1, 7)):
             for t_c, kw in sorted(days)[:5]:
-                if (found := heat_signature(part, t_c, 0.03)).design_kw:
-                    rows.append((kw, found.design_low_kw, found.design_kw, found.design_high_kw, found.design_u95_kw))
+                if (signature := heat_signature(part, t_c, 0.03)).design_kw:
+                    rows.append(
+                        (
+                            kw,
+                            signature.design_low_kw,
+                            signature.design_kw,
+                            signature.design_high_kw,
+                            signature.design_u95_kw,
+                        )
+                    )
     kw, low_kw, design_kw, high_kw, u95_kw = np.transpose(rows)
     held, width = np.mean((low_kw <= kw) & (kw <= high_kw)), np.median((high_kw - low_kw) / design_kw)
     print(f"{held:.1%} of {len(kw)}; median width {width:.0%}")

@@ -31,8 +31,8 @@ from sites import (
     wait_until,
 )
 
-ODD = "=<b>Süd</b>, 'x' $site"
-WORKED = """[site]
+AWKWARD_NAME = "=<b>Süd</b>, 'x' $site"
+EXAMPLE_SITE = """[site]
 name = "{name}"
 timezone = "{zone}"
 [buses.field]
@@ -56,13 +56,13 @@ t_return = { address = 4, unit = "C" }
 """
 CONTRACT = "contract = { capacity_kw = 340, target_delta_t_k = 35 }\n"
 DAY = "--from", "2026-01-16", "--to", "2026-01-17"
-LOSS = "--add", "plant", "--subtract", "a/p", "--subtract", "b/p", "--subtract", f"{ODD}/p"
+LOSS = "--add", "plant", "--subtract", "a/p", "--subtract", "b/p", "--subtract", f"{AWKWARD_NAME}/p"
 
 
 def box(folder, name, point="p", zone="Europe/Vienna", more=""):
     folder.mkdir(parents=True)
     (folder / "three.toml").write_text(PROFILE)
-    (folder / "site.toml").write_text(WORKED.format_map(locals()))
+    (folder / "site.toml").write_text(EXAMPLE_SITE.format_map(locals()))
     return load_site(folder / "site.toml")
 
 
@@ -83,10 +83,10 @@ def town(tmp_path_factory, influxd):
     """The worked example for 100 hours. The box b began late and was off for a while, and one box is in London."""
     influxd.query("CREATE DATABASE town")
     folder, uplink = tmp_path_factory.mktemp("town"), influx_table(influxd.url, "town")
-    balance = f'[balances.loss]\nadd = "plant"\nsubtract = ["a/p", "b/p", "{ODD}/p"]\n'
+    balance = f'[balances.loss]\nadd = "plant"\nsubtract = ["a/p", "b/p", "{AWKWARD_NAME}/p"]\n'
     sites = [box(folder / "plant", "works", "plant", more=uplink + balance)]
     sites += [box(folder / name, name, more=CONTRACT + uplink) for name in "ab"]
-    sites.append(box(folder / "odd", ODD, zone="Europe/London", more=CONTRACT + uplink))
+    sites.append(box(folder / "odd", AWKWARD_NAME, zone="Europe/London", more=CONTRACT + uplink))
     record(sites[0], 0, 100, 30, 85, 50)
     for site, from_h, to_h in ((sites[1], 0, 100), (sites[2], 2.5, 50.5), (sites[2], 60.5, 100), (sites[3], 0, 100)):
         record(site, from_h, to_h)
@@ -98,8 +98,8 @@ def town(tmp_path_factory, influxd):
 
 @pytest.fixture(params=["stores", "bucket"])
 def sources(town, request):
-    own = ["--influx"] if request.param == "bucket" else [site.state_dir for site in town]
-    return *own, "-c", town[0].path
+    arguments = ["--influx"] if request.param == "bucket" else [site.state_dir for site in town]
+    return *arguments, "-c", town[0].path
 
 
 def test_the_worked_example(sources):
@@ -129,9 +129,9 @@ def test_a_point_less_itself_is_exactly_0(sources):
 
 
 def test_a_difference_within_its_uncertainty_says_so(sources):
-    shown = invoke("balance", *sources, "--add", "a/p", "--subtract", "b/p", *DAY).stdout
-    assert "smaller than its ±" in shown
-    assert "have the flow meters calibrated" in shown
+    output = invoke("balance", *sources, "--add", "a/p", "--subtract", "b/p", *DAY).stdout
+    assert "smaller than its ±" in output
+    assert "have the flow meters calibrated" in output
 
 
 @pytest.mark.parametrize(
@@ -161,13 +161,15 @@ def test_bad_input(sources, flags, cause):
     ],
 )
 def test_the_bucket_agrees_with_the_stores(town, period):
-    stored = invoke_json("fleet", *(site.state_dir for site in town), "-c", town[0].path, *period)
-    filed = invoke_json("fleet", "--influx", "-c", town[0].path, *period)
-    for one, two in zip(*(sorted(own["points"], key=lambda row: row["site"]) for own in (stored, filed)), strict=True):
-        assert two.pop("samples") == pytest.approx(
-            one.pop("samples"), abs=1
+    from_stores = invoke_json("fleet", *(site.state_dir for site in town), "-c", town[0].path, *period)
+    from_bucket = invoke_json("fleet", "--influx", "-c", town[0].path, *period)
+    for store_row, bucket_row in zip(
+        *(sorted(result["points"], key=lambda row: row["site"]) for result in (from_stores, from_bucket)), strict=True
+    ):
+        assert bucket_row.pop("samples") == pytest.approx(
+            store_row.pop("samples"), abs=1
         )  # the one at the very end is in no hour yet
-        assert without_live_keys(two) == pytest.approx(without_live_keys(one), abs=0.01)
+        assert without_live_keys(bucket_row) == pytest.approx(without_live_keys(store_row), abs=0.01)
 
 
 def test_trouble_comes_first_and_the_ranking_says_what_mending_brings(tmp_path):
@@ -181,7 +183,7 @@ def test_trouble_comes_first_and_the_ranking_says_what_mending_brings(tmp_path):
     record(silent, now_h - 90, now_h - 80)
     result = invoke_json(
         "fleet",
-        *(one.state_dir for one in (good, poor, silent)),
+        *(site.state_dir for site in (good, poor, silent)),
         "--from",
         format_iso(JANUARY_MS + round((now_h - 10) * HOUR_MS)),
     )
@@ -220,9 +222,11 @@ def test_a_corrected_period_counts_once_and_without_its_old_terms(tmp_path, infl
     )
     invoke("correct", "-c", site.path, "--from", "2026-01", "--reason", "calibrated", "--apply")
     run_forwarder(load_site(site.path))
-    (stored,), (filed,) = (invoke_json("fleet", "-c", site.path, *DAY, *flag)["points"] for flag in ([], ["--influx"]))
-    assert filed["heat_kwh"] == pytest.approx(8265.27 / 1.05, abs=0.1)
-    assert filed["heat_u95_kwh"] == pytest.approx(stored["heat_u95_kwh"], abs=0.1)
+    (from_stores,), (from_bucket,) = (
+        invoke_json("fleet", "-c", site.path, *DAY, *flag)["points"] for flag in ([], ["--influx"])
+    )
+    assert from_bucket["heat_kwh"] == pytest.approx(8265.27 / 1.05, abs=0.1)
+    assert from_bucket["heat_u95_kwh"] == pytest.approx(from_stores["heat_u95_kwh"], abs=0.1)
 
 
 OLD_BOX = """
@@ -244,24 +248,25 @@ def test_periods_of_earlier_releases_are_on_the_safe_side_and_marked(tmp_path, i
         [tmp_path / name / "state" for name in ("one", "two")],
     )
     bucket = "--influx", "-c", tmp_path / "two/site.toml"
-    stored, filed = (
-        sorted(invoke_json("fleet", *own, *period)["points"], key=lambda row: row["site"]) for own in (stores, bucket)
+    from_stores, from_bucket = (
+        sorted(invoke_json("fleet", *source, *period)["points"], key=lambda row: row["site"])
+        for source in (stores, bucket)
     )
-    for one, two in zip(stored, filed, strict=True):
-        assert two["heat_kwh"] == pytest.approx(one["heat_kwh"])
-        assert one["has_safe_u95"] is False
-        assert two["has_safe_u95"] is True
-        assert one["heat_u95_kwh"] - 1e-6 <= two["heat_u95_kwh"] < 1.01 * one["heat_u95_kwh"]
-    assert [row["t_return_mean_c"] for row in filed] == [None, pytest.approx(stored[1]["t_return_mean_c"])]
-    exact, safe = (
-        invoke_json("balance", *own, *period, "--add", "one/p1", "--add", "two/p1") for own in (stores, bucket)
+    for store_row, bucket_row in zip(from_stores, from_bucket, strict=True):
+        assert bucket_row["heat_kwh"] == pytest.approx(store_row["heat_kwh"])
+        assert store_row["has_safe_u95"] is False
+        assert bucket_row["has_safe_u95"] is True
+        assert store_row["heat_u95_kwh"] - 1e-6 <= bucket_row["heat_u95_kwh"] < 1.01 * store_row["heat_u95_kwh"]
+    assert [row["t_return_mean_c"] for row in from_bucket] == [None, pytest.approx(from_stores[1]["t_return_mean_c"])]
+    exact, conservative = (
+        invoke_json("balance", *source, *period, "--add", "one/p1", "--add", "two/p1") for source in (stores, bucket)
     )
-    assert safe["hours"] == 47
-    assert safe["has_safe_u95"] is True
-    assert safe["heat_u95_kwh"] > exact["heat_u95_kwh"]
+    assert conservative["hours"] == 47
+    assert conservative["has_safe_u95"] is True
+    assert conservative["heat_u95_kwh"] > exact["heat_u95_kwh"]
 
 
-def through(server, tmp_path):
+def fleet_command_via(server, tmp_path):
     return "fleet", "--influx", "-c", box(tmp_path / "office", "office", more=influx_table(server.url, "town")).path
 
 
@@ -281,7 +286,7 @@ def test_a_span_is_split_only_when_the_server_refuses_it(town, influxd, tmp_path
         return 200, {}, fetch(influxd.url + route)
 
     with ScriptedServer(on_query=answer) as server:
-        command = *through(server, tmp_path), *period
+        command = *fleet_command_via(server, tmp_path), *period
         whole, count = invoke_json(*command)["points"], len(server.queries)
         assert [route for route in server.queries if "Süd" in parse_qs(urlsplit(route).query)["q"][0]] == []
         refuses = True
@@ -291,21 +296,21 @@ def test_a_span_is_split_only_when_the_server_refuses_it(town, influxd, tmp_path
 
 
 @pytest.mark.parametrize(
-    "spoil",
+    "corrupt",
     [
         lambda text: text[: len(text) * 2 // 3],
         lambda text: text.partition("\n")[0],
         lambda text: '{"results":[{"series":[],"partial":true}]}',
     ],
 )
-def test_a_cut_reply_is_never_taken_as_whole(town, influxd, tmp_path, spoil):
+def test_a_cut_reply_is_never_taken_as_whole(town, influxd, tmp_path, corrupt):
     def answer(route):
         text = fetch(influxd.url + route)
         text = text if isinstance(text, str) else text.decode()
-        return 200, {}, (spoil(text) if "sum%28" in route else text).encode()
+        return 200, {}, (corrupt(text) if "sum%28" in route else text).encode()
 
     with ScriptedServer(on_query=answer) as server, pytest.raises(Failure, match="only a part of a query's result"):
-        invoke(*through(server, tmp_path), *DAY)
+        invoke(*fleet_command_via(server, tmp_path), *DAY)
 
 
 def test_a_limit_on_rows_drops_no_station_and_a_token_must_read(tmp_path):
@@ -337,7 +342,7 @@ def test_a_limit_on_rows_drops_no_station_and_a_token_must_read(tmp_path):
 def test_names_stay_text_in_a_spreadsheet(sources, tmp_path):
     invoke("fleet", *sources, *DAY, "-o", tmp_path / "fleet.csv")
     rows = {row["site"]: row for row in csv.DictReader((tmp_path / "fleet.csv").read_text().splitlines())}
-    assert float(rows[f"'{ODD}"]["heat_kwh"]) == pytest.approx(8265.27, abs=0.1)
+    assert float(rows[f"'{AWKWARD_NAME}"]["heat_kwh"]) == pytest.approx(8265.27, abs=0.1)
 
 
 @pytest.mark.long
@@ -368,24 +373,24 @@ def test_the_page_sorts_and_filters_1000_rows_on_a_phone(tmp_path, influxd, data
     )
     with open_page((tmp_path / "fleet.html").as_uri(), width=390) as page:
 
-        def shown():
+        def visible_rows():
             return page.eval_on_selector_all(
                 "#stations tbody tr:not([hidden])",
                 "rows => rows.map(row => [0, 1, 2].map(at => row.cells[at].textContent))",
             )
 
-        rows = shown()
+        rows = visible_rows()
         assert len(rows) == 1000
         assert rows[0][0] == "<i>box150</i>"
         assert rows[0][2][:6] == "silent"
         assert rows[5] == ["<i>box7</i>", "p0", "2 alarms"]
         assert page.evaluate("document.documentElement.scrollWidth") == 390
         page.click("text=Energy")
-        assert shown()[0][:2] == ["<i>box199</i>", "p4"]
+        assert visible_rows()[0][:2] == ["<i>box199</i>", "p4"]
         page.fill("#words", "box19 P3")
-        assert len(shown()) == 11
+        assert len(visible_rows()) == 11
         page.check("#troubled")
-        assert len(shown()) == 10
+        assert len(visible_rows()) == 10
 
 
 async def test_a_balance_of_the_site_file_is_on_the_page_and_in_reports(tmp_path):
@@ -399,9 +404,9 @@ async def test_a_balance_of_the_site_file_is_on_the_page_and_in_reports(tmp_path
     assert "Bilanzen <loss>: 103 ± 13 kWh" in document_text(tmp_path / "r.html")
     async with daemon_running(site) as daemon:
         url = await wait_until(lambda: daemon.web.url)
-        found = await wait_until(lambda: json.loads(fetch(url + "api/status"))["balances"])
+        balances = await wait_until(lambda: json.loads(fetch(url + "api/status"))["balances"])
     is_last_month = time.gmtime(hour_ms / 1000 - 3600).tm_mon != time.gmtime().tm_mon
-    assert is_last_month or found["<loss>"]["text"] == "103 ± 13 kWh"
+    assert is_last_month or balances["<loss>"]["text"] == "103 ± 13 kWh"
 
 
 def test_a_balance_names_only_points_that_exist(tmp_path):
@@ -410,18 +415,18 @@ def test_a_balance_names_only_points_that_exist(tmp_path):
 
 
 def test_a_point_that_was_removed_is_no_loss_and_not_silent(tmp_path, influxd, database):
-    one, two = (box(tmp_path / name, name, more=influx_table(influxd.url, database)) for name in "ab")
-    record(one, 0, 80)
-    record(two, 0, 36.5)
-    two.path.write_text(two.path.read_text().replace("points.p", "points.q"))
-    record(two := load_site(two.path), 37, 80)
-    for site in (one, two):
+    site_a, site_b = (box(tmp_path / name, name, more=influx_table(influxd.url, database)) for name in "ab")
+    record(site_a, 0, 80)
+    record(site_b, 0, 36.5)
+    site_b.path.write_text(site_b.path.read_text().replace("points.p", "points.q"))
+    record(site_b := load_site(site_b.path), 37, 80)
+    for site in (site_a, site_b):
         run_forwarder(site)
-    for own in (["--influx"], [one.state_dir, two.state_dir]):
-        result = invoke_json("balance", *own, "-c", one.path, "--add", "a/p", "--subtract", "b/p")
+    for source in (["--influx"], [site_a.state_dir, site_b.state_dir]):
+        result = invoke_json("balance", *source, "-c", site_a.path, "--add", "a/p", "--subtract", "b/p")
         assert result["hours"] == 36
         assert result["heat_kwh"] == pytest.approx(0, abs=0.1)
-        rows = invoke_json("fleet", *own, "-c", one.path, "--from", "2026-01-17")["points"]
+        rows = invoke_json("fleet", *source, "-c", site_a.path, "--from", "2026-01-17")["points"]
         assert [(row["site"], row["point"]) for row in rows] == [("a", "p"), ("b", "q")]
 
 
@@ -435,9 +440,9 @@ def test_time_that_the_bucket_lacks_is_missing_also_without_a_start(tmp_path, in
 
 
 def test_a_box_that_was_off_for_the_whole_period_keeps_its_row(tmp_path, influxd, database):
-    one, two = (box(tmp_path / name, name, more=influx_table(influxd.url, database)) for name in "ab")
+    site_a, site_b = (box(tmp_path / name, name, more=influx_table(influxd.url, database)) for name in "ab")
     now_h = int(time.time() - JANUARY_MS / 1000) // 3600
-    for site, from_h, to_h in ((one, -90, 0), (two, -90, -80), (two, -10, 0)):
+    for site, from_h, to_h in ((site_a, -90, 0), (site_b, -90, -80), (site_b, -10, 0)):
         record(site, now_h + from_h, now_h + to_h)
         run_forwarder(site)
     period = (
@@ -446,8 +451,8 @@ def test_a_box_that_was_off_for_the_whole_period_keeps_its_row(tmp_path, influxd
         "--to",
         format_iso(JANUARY_MS + (now_h - 40) * HOUR_MS),
     )
-    for own in (["--influx"], [one.state_dir, two.state_dir]):
-        rows = invoke_json("fleet", *own, "-c", one.path, *period)["points"]
+    for source in (["--influx"], [site_a.state_dir, site_b.state_dir]):
+        rows = invoke_json("fleet", *source, "-c", site_a.path, *period)["points"]
         assert {row["site"]: row["share_measured"] for row in rows} == {"a": 1, "b": 0}
 
 
@@ -497,12 +502,12 @@ def test_a_station_that_is_set_up_wrongly_is_neither_ok_nor_a_plain_loss(tmp_pat
     assert state in states["b"]
     assert state not in states["a"]
     notes = invoke_json("balance", *stores, "--add", "a/p", "--subtract", "b/p")["notes"]
-    assert [one for one in notes if note in one and "b/p" in one]
+    assert [line for line in notes if note in line and "b/p" in line]
 
 
 def test_the_remedy_names_the_site_too(sources):
     notes = invoke_json("balance", *sources, "--add", "a/p", "--subtract", "b/p", *DAY)["notes"]
-    assert [one for one in notes if re.search("first that of [ab]/p", one)]
+    assert [line for line in notes if re.search("first that of [ab]/p", line)]
 
 
 def test_names_from_the_bucket_do_not_steer_the_terminal(tmp_path, influxd, database):
@@ -510,8 +515,8 @@ def test_names_from_the_bucket_do_not_steer_the_terminal(tmp_path, influxd, data
     fetch(f"{influxd.url}/write?db={database}&precision=ms", line.encode())
     bucket = "--influx", "-c", box(tmp_path / "office", "office", more=influx_table(influxd.url, database)).path
     for command, code in ((["fleet"], 0), (["balance", "--add", "p"], 0), (["balance", "--add", "q"], 2)):
-        done = heatclamp(*command, *bucket, code=code)
-        assert "a?[2J?" in done.stdout + done.stderr
+        process = heatclamp(*command, *bucket, code=code)
+        assert "a?[2J?" in process.stdout + process.stderr
 
 
 @pytest.mark.parametrize("reply", ['{"results":[]}', '{"results":[{"statement_id":0}]}'])
@@ -520,4 +525,4 @@ def test_a_reply_without_the_sums_is_not_taken_for_no_heat(town, influxd, tmp_pa
         return 200, {}, reply.encode() if "sum%28" in route else fetch(influxd.url + route)
 
     with ScriptedServer(on_query=answer) as server, pytest.raises(Failure, match=r"something else|gave no sum"):
-        invoke(*through(server, tmp_path), *DAY)
+        invoke(*fleet_command_via(server, tmp_path), *DAY)

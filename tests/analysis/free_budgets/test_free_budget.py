@@ -10,7 +10,7 @@ from prerequisites import ROOT
 from sites import heatclamp
 
 EXAMPLES = ROOT / "examples/calibration"
-TWO = "a = { value = 3, u = 0.3 }\nb = { value = 4, u = 0.4 }"
+TWO_INPUTS = "a = { value = 3, u = 0.3 }\nb = { value = 4, u = 0.4 }"
 
 
 @pytest.fixture
@@ -28,7 +28,7 @@ def correlations(**pairs):
 
 def test_the_chained_voltages():
     results = evaluate_budget_file(EXAMPLES / "chained_voltages.toml")["results"].values()
-    assert [float(f"{one['u'] / one['value']:.3g}") for one in results] == [70.8e-6, 117e-6, 600e-6, 8.19e-3]
+    assert [float(f"{result['u'] / result['value']:.3g}") for result in results] == [70.8e-6, 117e-6, 600e-6, 8.19e-3]
     assert "V_1mV = 0.001000 ± 0.000016 V" in heatclamp("budget", EXAMPLES / "chained_voltages.toml").stdout
 
 
@@ -70,13 +70,13 @@ def test_effective_degrees_of_freedom(evaluate):
 
 @pytest.mark.parametrize(("r", "u"), [(0, 0.5), (1, 0.7), (-1, 0.1), (0.5, 0.37**0.5)])
 def test_stated_correlation(evaluate, r, u):
-    result = evaluate(TWO, 'y = "a + b"', correlations(ab=r))
+    result = evaluate(TWO_INPUTS, 'y = "a + b"', correlations(ab=r))
     assert result["u"] == pytest.approx(u)
     assert sum(term["share"] for term in result["terms"]) == pytest.approx(1)
 
 
 def test_reuse_correlates_and_order_does_not_matter(evaluate):
-    results = evaluate(TWO, 'z = "y - a"\ny = "a + b"\nc = "2^-1 * pi"')["results"]
+    results = evaluate(TWO_INPUTS, 'z = "y - a"\ny = "a + b"\nc = "2^-1 * pi"')["results"]
     assert results["z"]["u"] == pytest.approx(0.4)
     assert results["c"]["value"] == pytest.approx(1.5707963)
     assert results["c"]["u95"] == pytest.approx(0)
@@ -109,23 +109,27 @@ def test_reuse_correlates_and_order_does_not_matter(evaluate):
 )
 def test_a_formula_is_arithmetic_only(evaluate, formula, expected):
     with pytest.raises(InputError, match=r"budget\.toml: results\.y: ") as refusal:
-        evaluate(TWO, f'y = "{formula}"')
+        evaluate(TWO_INPUTS, f'y = "{formula}"')
     assert expected in str(refusal.value)
 
 
 @pytest.mark.parametrize(
     ("inputs", "more", "expected"),
     [
-        (TWO + "\nc = { value = 1, u = 1 }", correlations(ab=0.9, bc=0.9, ac=-0.9), "not positive semi-definite"),
-        (TWO, correlations(ab=1.5), "correlations.1.r: must be less than or equal to 1"),
-        (TWO, correlations(ax=0.5), "correlations.1.between: there is no input x"),
-        (TWO, correlations(ab=0.5, ba=0.4), "correlations.2.between"),
-        (TWO + "\nc = { readings = [1, 2] }", correlations(ac=0.5), "give both the same dof"),
+        (
+            TWO_INPUTS + "\nc = { value = 1, u = 1 }",
+            correlations(ab=0.9, bc=0.9, ac=-0.9),
+            "not positive semi-definite",
+        ),
+        (TWO_INPUTS, correlations(ab=1.5), "correlations.1.r: must be less than or equal to 1"),
+        (TWO_INPUTS, correlations(ax=0.5), "correlations.1.between: there is no input x"),
+        (TWO_INPUTS, correlations(ab=0.5, ba=0.4), "correlations.2.between"),
+        (TWO_INPUTS + "\nc = { readings = [1, 2] }", correlations(ac=0.5), "give both the same dof"),
         ("a = { value = 1, u = -1 }", "", "inputs.a.u: must be greater"),
         ("a = { value = 1, u = 1, half_width = 1 }", "", "inputs.a: has both"),
         ("a = { value = 1, u = 1, k = 2 }", "", "inputs.a: k belongs with expanded"),
         ("a = { readings = [1] }", "", "inputs.a.readings"),
-        (TWO + "\nlambda = { value = 1 }", "", "inputs.lambda: a formula cannot use this name"),
+        (TWO_INPUTS + "\nlambda = { value = 1 }", "", "inputs.lambda: a formula cannot use this name"),
     ],
 )
 def test_bad_budgets(evaluate, inputs, more, expected):
@@ -136,9 +140,9 @@ def test_bad_budgets(evaluate, inputs, more, expected):
 
 def test_without_gtc_it_says_how_to_install_it():
     script = "import sys; sys.modules['GTC'] = None; from heatclamp.cli.main import main; main()"
-    done = subprocess.run(
+    process = subprocess.run(
         [sys.executable, "-c", script, "budget", EXAMPLES / "pitot.toml"], capture_output=True, text=True
     )
-    assert done.returncode == 1
-    assert "'.[lab]'" in done.stderr
-    assert done.stderr.count("\n") == 1
+    assert process.returncode == 1
+    assert "'.[lab]'" in process.stderr
+    assert process.stderr.count("\n") == 1

@@ -1,6 +1,6 @@
 import pytest
 
-from heatclamp.analysis.importers.logs import row_order as ordering
+from heatclamp.analysis.importers.logs import row_order
 from heatclamp.analysis.importers.tables import text_file
 
 from logs import run_json
@@ -26,5 +26,5 @@ def pieces(request, monkeypatch):
     """Pieces so small that each boundary between them is crossed."""
     if request.param == "in pieces":
         monkeypatch.setattr(text_file.TextFile.chunks, "__defaults__", (170,))
-        monkeypatch.setattr(ordering, "_SAMPLES_PER_PART", 2)
-        monkeypatch.setattr(ordering, "MIN_FRAME_ROWS", ordering.NEIGHBOUR_ROWS)
+        monkeypatch.setattr(row_order, "_SAMPLES_PER_PART", 2)
+        monkeypatch.setattr(row_order, "MIN_FRAME_ROWS", row_order.NEIGHBOUR_ROWS)

@@ -20,9 +20,9 @@ def candidates_for_supply(message):
 def test_only_a_warmer_return_offers_the_pair_swapped(replay):
     swapped = {"flow [m3/h]": flow_m3h, "supply": return_c, "return": supply_c}
     assert candidates_for_supply(replay(csv_text(swapped))) == ["supply", "return"]
-    apart = {"DHW flow [m3/h]": flow_m3h, "towel warmer supply": supply_c, "return": return_c}
-    apart["DHW return"] = return_c
-    assert candidates_for_supply(replay(csv_text(apart))) == ["towel warmer supply"]
+    columns = {"DHW flow [m3/h]": flow_m3h, "towel warmer supply": supply_c, "return": return_c}
+    columns["DHW return"] = return_c
+    assert candidates_for_supply(replay(csv_text(columns))) == ["towel warmer supply"]
 
 
 def test_a_damaged_file_in_a_folder_is_refused_whatever_its_name(replay):

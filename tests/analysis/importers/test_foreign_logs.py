@@ -19,8 +19,8 @@ TIMES = [START + timedelta(minutes=10 * step) for step in range(25)]
 HEADER = "time,flow [m3/h],supply,return"
 
 
-def rows(spell=lambda when: f"{when:%Y-%m-%d %H:%M:%S}", values="15.0,90.00,60.00", times=TIMES, separator=","):
-    return [f"{spell(when)}{separator}{values}" for when in times]
+def rows(format_time=lambda when: f"{when:%Y-%m-%d %H:%M:%S}", values="15.0,90.00,60.00", times=TIMES, separator=","):
+    return [f"{format_time(when)}{separator}{values}" for when in times]
 
 
 @pytest.fixture
@@ -80,7 +80,7 @@ def test_separators_names_and_units(read, header, values, separator, request):
 
 
 @pytest.mark.parametrize(
-    "spell",
+    "format_time",
     [
         lambda when: when.isoformat(),
         lambda when: f"{when:%Y-%m-%dT%H:%M:%S}.000000Z",
@@ -108,8 +108,8 @@ def test_separators_names_and_units(read, header, values, separator, request):
         lambda when: f"{when.timestamp() / 86_400 + 25_569:.9f}",
     ],
 )
-def test_spellings_of_time(read, spell):
-    assert_clean(read([HEADER, *rows(spell)]))
+def test_spellings_of_time(read, format_time):
+    assert_clean(read([HEADER, *rows(format_time)]))
 
 
 @pytest.mark.parametrize(("name", "unit_s"), [("time", 1), ("t [min]", 60), ("elapsed_h", 3600)])
@@ -136,8 +136,8 @@ def test_newest_first_jumbled_and_repeated(read):
     assert_clean(newest_first)
     assert "newest first" in newest_first["assumed"]
 
-    jumbled = random.Random(1).sample(rows(), 25) + rows()[3:5] + rows(values="99,90,60")[7:8]
-    result = read([HEADER, *jumbled], max_gap_s=3000)
+    shuffled = random.Random(1).sample(rows(), 25) + rows()[3:5] + rows(values="99,90,60")[7:8]
+    result = read([HEADER, *shuffled], max_gap_s=3000)
     assert_clean(result, warnings=2)
     assert "3 rows repeated a time, 1 with other values" in result["warnings"][1]
 
@@ -150,7 +150,10 @@ def test_gzip_parquet_and_workbook(read, tmp_path):
 
     with xlsxwriter.Workbook(tmp_path / "log", {"remove_timezone": True}) as book:
         book.add_worksheet("Notes").write("A1", "Read me")
-        sheet, day, clock = book.add_worksheet(), *(book.add_format({"num_format": one}) for one in ("d.m.yy", "hh:mm"))
+        sheet, day, clock = (
+            book.add_worksheet(),
+            *(book.add_format({"num_format": pattern}) for pattern in ("d.m.yy", "hh:mm")),
+        )
         sheet.write("B2", "A title")
         sheet.write_row("B4", ["Datum", "Zeit", "Durchfluss [m³/h]", "Vorlauf", "Rücklauf"])
         for row, when in enumerate(TIMES, 4):
@@ -241,9 +244,9 @@ def test_the_time_format_settles_it(read, spelling):
     assert read([HEADER, *DAYTIME], time_format=spelling)["start"] == "2026-03-01T22:00:00.000Z"
 
 
-@pytest.mark.parametrize("spelt", ["-15.0", "−15.0", "(15.0)", "15.0-"])
-def test_negative_numbers(read, spelt):
-    assert read([HEADER, *rows(values=f"{spelt},90,60")])["reverse_volume_m3"] == pytest.approx(60)
+@pytest.mark.parametrize("spelling", ["-15.0", "−15.0", "(15.0)", "15.0-"])
+def test_negative_numbers(read, spelling):
+    assert read([HEADER, *rows(values=f"{spelling},90,60")])["reverse_volume_m3"] == pytest.approx(60)
 
 
 def test_utf_8_with_a_stray_byte_names_the_encoding_taken_and_is_read_with_the_flag(read):
@@ -299,7 +302,7 @@ def test_fahrenheit_wherever_the_header_says_it(read, header):
 
 
 @pytest.mark.parametrize(
-    ("name", "spell", "options", "start"),
+    ("name", "format_time", "options", "start"),
     [
         ("timeMs", lambda when: (when - START).seconds * 1000, {}, "1970-01-01T00:00:00.000Z"),
         ("ElapsedMin", lambda when: (when - START).seconds // 60, {}, "1970-01-01T00:00:00.000Z"),
@@ -316,8 +319,8 @@ def test_fahrenheit_wherever_the_header_says_it(read, header):
         ("time", lambda when: f"{when:%Y%m%dT%H%M%SZ}", {}, "2026-03-01T22:00:00.000Z"),
     ],
 )
-def test_what_the_time_columns_header_says(read, name, spell, options, start):
-    assert_clean(read([HEADER.replace("time", name), *rows(spell)], **options), start)
+def test_what_the_time_columns_header_says(read, name, format_time, options, start):
+    assert_clean(read([HEADER.replace("time", name), *rows(format_time)], **options), start)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ NIBE = "nibe.log --flow BF1 --flow-unit l/min --supply BT2 --return BT3"
 
 
 @pytest.fixture(autouse=True)
-def _among_the_cases(monkeypatch):
+def _chdir_to_cases(monkeypatch):
     monkeypatch.chdir(Path(__file__).with_name("cases"))
 
 
@@ -99,6 +99,6 @@ def test_a_print_out():
 
 def test_comparisons():
     points = run_json("compare cmp_u.csv")["points"].values()
-    assert [one["reference"] for one in points] == pytest.approx([25.11, 50.22, 75.33], abs=0.01)
-    assert [one["excluded"] for one in points] == [[], [], []]
+    assert [point["reference"] for point in points] == pytest.approx([25.11, 50.22, 75.33], abs=0.01)
+    assert [point["excluded"] for point in points] == [[], [], []]
     assert run_json("compare cmp_units.csv")["verdict"] == "C disagrees at 1, 2, 3"

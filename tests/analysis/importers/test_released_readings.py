@@ -43,7 +43,7 @@ SHAPES = ["{} [{}]", "{} ({})", "{}_{}", "{} in {}"]
 TIMES = ["%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%SZ", "%d.%m.%Y %H:%M", "%m/%d/%Y %I:%M %p"]
 # Heating, a floor, a chiller and a cooling tower: what is added to the usual supply and return.
 PLANTS = [(0, 0), (0, 0), (-46, -22), (-69, -33), (-46, -9)]
-BESIDE = {
+EXTRA_COLUMNS = {
     "Outdoor [°C]": 4.0,
     "Pressure [bar]": 4.2,
     "Status": "OK",
@@ -61,32 +61,33 @@ print(json.dumps({name: json.loads(one.stdout) for name, one in done.items() if 
 """
 
 
-def plain_log(dice):
+def plain_log(rng):
     """Its text, and its heat less its cooling. It has one flow and two temperatures."""
     (flow_unit, factor), (unit, (gain, zero)) = (
-        dice.choice(list(one.items())) for one in (FLOW_UNITS, TEMPERATURE_UNITS)
+        rng.choice(list(units.items())) for units in (FLOW_UNITS, TEMPERATURE_UNITS)
     )
-    shape, (supply, return_), (supply_k, return_k) = dice.choice(SHAPES), dice.choice(PAIRS), dice.choice(PLANTS)
+    shape, (supply, return_), (supply_k, return_k) = rng.choice(SHAPES), rng.choice(PAIRS), rng.choice(PLANTS)
     if flow_unit == "gpm" and not unit:
         unit = "°C"  # or it would take luck
 
     def kw(minute):
         return float(power_kw(flow_m3h(minute), supply_c(minute) + supply_k, return_c(minute) + return_k))
 
-    def label(name, own):
-        return shape.format(dice.choice([str, str, str.lower, str.upper])(name), own) if own else name
+    def label(name, unit):
+        return shape.format(rng.choice([str, str, str.lower, str.upper])(name), unit) if unit else name
 
     columns = [
-        (label(dice.choice(FLOWS), flow_unit), lambda at: factor * flow_m3h(at)),
+        (label(rng.choice(FLOWS), flow_unit), lambda at: factor * flow_m3h(at)),
         (label(supply, unit), lambda at: gain * (supply_c(at) + supply_k) + zero),
         (label(return_, unit), lambda at: gain * (return_c(at) + return_k) + zero),
-        *dice.sample(
-            [*BESIDE.items(), ("Heat power [kW]", kw), ("Electric [kW]", lambda at: kw(at) / 3.1)], dice.randrange(3)
+        *rng.sample(
+            [*EXTRA_COLUMNS.items(), ("Heat power [kW]", kw), ("Electric [kW]", lambda at: kw(at) / 3.1)],
+            rng.randrange(3),
         ),
     ]
-    dice.shuffle(columns)
-    spelling = dice.choice(TIMES)
-    text = csv_text(dict(columns), time=lambda at: format_minute(at, spelling), separator=dice.choice(",;\t"))
+    rng.shuffle(columns)
+    spelling = rng.choice(TIMES)
+    text = csv_text(dict(columns), time=lambda at: format_minute(at, spelling), separator=rng.choice(",;\t"))
     return text, float(np.trapezoid([kw(at) for at in MINUTES], MINUTES)) / 60
 
 

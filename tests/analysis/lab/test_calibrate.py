@@ -151,7 +151,7 @@ async def test_a_transmitters_lines_correct_its_channel_and_show_when_overdue(tm
         )
     assert stored_samples(site)[-1]["flow_m3h"] == pytest.approx(15)
     overdue = "the ai.q's calibration <K-7> was due on 2025-02-28, and is overdue"
-    assert [one["text"] for one in shown] == [overdue]
+    assert [alarm["text"] for alarm in shown] == [overdue]
     assert ("warning", "point p1", f"{overdue}. Recalibrate it") in findings
     await asyncio.to_thread(heatclamp, "report", "-c", site.path, "-o", tmp_path / "r.html")
     assert "&lt;K-7&gt;</td><td>2025-02-28, overdue" in (tmp_path / "r.html").read_text()

@@ -18,19 +18,19 @@ from sites import JANUARY_MS, fill_store, heatclamp, heatclamp_json, make_site
 OUTLIER = (ROOT / "examples/calibration/outlier.csv").read_text()
 
 
-def compared(tmp_path, text, rule="en"):
+def run_compare(tmp_path, text, rule="en"):
     if text is not None:
         (tmp_path / "table").write_text(text)
     return LabComparison(read_comparison_entries(Worksheet(tmp_path / "table")), rule, []).as_dict()
 
 
 def assert_the_outlier_case(result):
-    (found,) = result["points"].values()
-    assert found["excluded"] == ["D"]
+    (point,) = result["points"].values()
+    assert point["excluded"] == ["D"]
     assert result["agree"] is False
-    assert found["reference"] == pytest.approx(99.9414, abs=5e-5)
-    assert found["reference_u95"] == pytest.approx(0.5541, abs=5e-5)
-    assert found["en"] == pytest.approx({"A": 0.070, "B": 0.431, "C": -0.418, "D": 2.675}, abs=5e-4)
+    assert point["reference"] == pytest.approx(99.9414, abs=5e-5)
+    assert point["reference_u95"] == pytest.approx(0.5541, abs=5e-5)
+    assert point["en"] == pytest.approx({"A": 0.070, "B": 0.431, "C": -0.418, "D": 2.675}, abs=5e-4)
 
 
 def test_the_published_velocity_comparison():
@@ -38,15 +38,15 @@ def test_the_published_velocity_comparison():
         "points"
     ]
     assert list(points) == [f"{speed} m/s" for speed in (2, 5, 10, 15, 20, 35, 50)]
-    found = list(points.values())
-    assert [one["reference"] for one in found] == pytest.approx(
+    rows = list(points.values())
+    assert [row["reference"] for row in rows] == pytest.approx(
         [0.9978, 0.9985, 1.0002, 1.0014, 1.0014, 1.0013, 1.0002], abs=1e-4
     )
-    assert [one["reference_u95"] for one in found] == pytest.approx(
+    assert [row["reference_u95"] for row in rows] == pytest.approx(
         [0.0054, 0.0026, 0.0021, 0.0018, 0.0021, 0.0018, 0.0030], abs=1e-4
     )
-    assert not any(one["excluded"] for one in found)
-    assert found[-1]["chi2"] == pytest.approx(1.04, abs=0.005)  # printed as 1.820, which its own inputs do not give
+    assert not any(row["excluded"] for row in rows)
+    assert rows[-1]["chi2"] == pytest.approx(1.04, abs=0.005)  # printed as 1.820, which its own inputs do not give
     _, *published = csv.reader(reference_data("published/velocity_comparison_en.csv").read_text().splitlines())
     assert len(published) == 62
     for participant, point, en in published:
@@ -65,7 +65,7 @@ def test_the_published_velocity_comparison():
     ],
 )
 def test_the_outlier_case_however_it_is_saved(tmp_path, text):
-    assert_the_outlier_case(compared(tmp_path, text))
+    assert_the_outlier_case(run_compare(tmp_path, text))
 
 
 def test_from_a_workbook(tmp_path):
@@ -73,7 +73,7 @@ def test_from_a_workbook(tmp_path):
         sheet = book.add_worksheet()
         for row, line in enumerate(OUTLIER.split()):
             sheet.write_row(row, 0, line.split(","))
-    assert_the_outlier_case(compared(tmp_path, None))
+    assert_the_outlier_case(run_compare(tmp_path, None))
 
 
 def test_a_case_in_which_the_rules_differ():
@@ -90,10 +90,10 @@ def test_a_case_in_which_the_rules_differ():
 
 @pytest.mark.parametrize("rule", ["chi2", "en"])
 def test_two_that_disagree_are_both_kept(rule):
-    found = evaluate_comparison({"A": ParticipantResult(0, 1e-12), "B": ParticipantResult(2, 1)}, rule)
-    assert found.excluded == []
-    assert not found.consistent
-    assert found.en == {"A": -2, "B": 2}
+    comparison = evaluate_comparison({"A": ParticipantResult(0, 1e-12), "B": ParticipantResult(2, 1)}, rule)
+    assert comparison.excluded == []
+    assert not comparison.consistent
+    assert comparison.en == {"A": -2, "B": 2}
 
 
 @pytest.mark.parametrize("degrees", [1, 2, 5, 11, 99])
@@ -102,7 +102,9 @@ def test_the_chi2_limit_against_scipy(degrees):
 
 
 def test_a_point_with_one_result_is_left_out(tmp_path):
-    assert compared(tmp_path, OUTLIER + "A,2,5.0,1.0\n")["warnings"] == ["2 has only the result of A, and is left out"]
+    assert run_compare(tmp_path, OUTLIER + "A,2,5.0,1.0\n")["warnings"] == [
+        "2 has only the result of A, and is left out"
+    ]
 
 
 @pytest.mark.parametrize(
@@ -121,7 +123,7 @@ def test_a_point_with_one_result_is_left_out(tmp_path):
 )
 def test_bad_tables(tmp_path, text, expected):
     with pytest.raises(InputError) as refusal:
-        compared(tmp_path, text)
+        run_compare(tmp_path, text)
     assert expected in str(refusal.value)
 
 
@@ -135,10 +137,10 @@ def test_kits_on_one_pipe_over_the_time_they_share(tmp_path):
             )
             fill_store(site, seconds, step_s=12, start_ms=JANUARY_MS + 1000 * start_s, plant=plant)
     result = heatclamp_json("compare", "a/state", "b/state", "c/state", "--rule", "en", cwd=tmp_path)
-    found = result["points"]["heat_kwh"]
-    heats_kwh = [one["value"] for one in found["results"].values()]
+    point = result["points"]["heat_kwh"]
+    heats_kwh = [participant["value"] for participant in point["results"].values()]
     assert heats_kwh == pytest.approx([1.5 * 515.18 * factor for factor in (1, 1.005, 1.08)], rel=1e-4)
-    assert found["excluded"] == ["c/state"]
+    assert point["excluded"] == ["c/state"]
     assert result["notes"][0][:8] == "90.0 min"
 
 
@@ -175,15 +177,15 @@ def test_the_report(tmp_path):
     ],
 )
 def test_a_stated_k_and_unit_are_honoured(tmp_path, header, cells):
-    result = compared(tmp_path, f"participant,point,{header}\nA,1,{cells}\nB,1,{cells}\n")
+    result = run_compare(tmp_path, f"participant,point,{header}\nA,1,{cells}\nB,1,{cells}\n")
     assert result["points"]["1"]["results"]["A"] == pytest.approx({"value": 100, "u95": 2}, rel=1e-4)
 
 
 def test_k_in_the_title_and_a_unit_in_each_row(tmp_path):
     text = "Results (coverage factor k = 1)\nparticipant,point,value,U,unit\nA,1,2,0.1,m3/h\nB,1,2100,50,l/h\n"
-    assert compared(tmp_path, text)["points"]["1"]["results"]["B"] == pytest.approx({"value": 2.1, "u95": 0.1})
-    standard = compared(tmp_path, text.replace("coverage factor k = 1", "standard uncertainties"))
+    assert run_compare(tmp_path, text)["points"]["1"]["results"]["B"] == pytest.approx({"value": 2.1, "u95": 0.1})
+    standard = run_compare(tmp_path, text.replace("coverage factor k = 1", "standard uncertainties"))
     assert standard["points"]["1"]["results"]["A"]["u95"] == pytest.approx(0.2)
     for other in (text.replace("l/h", "kg/h"), "participant,point,value [m3/h],U [K]\nA,1,2,1\nB,1,2,1\n"):
         with pytest.raises(InputError, match="give both in one unit"):
-            compared(tmp_path, other)
+            run_compare(tmp_path, other)

@@ -35,7 +35,7 @@ return = "meter.t_return"
 
 
 @pytest.fixture
-def wired(tmp_path):
+def load_point(tmp_path):
     def setup_with(more="", flow="flow"):
         (tmp_path / "meter.toml").write_text(PROFILE)
         (tmp_path / "site.toml").write_text(f'{SITE}flow = "meter.{flow}"\n{more}')
@@ -44,8 +44,8 @@ def wired(tmp_path):
     return setup_with
 
 
-def test_the_steps_of_integer_registers_go_into_the_budget(wired):
-    results = Meter(wired(flow="coarse_flow").installation).compute(make_samples())
+def test_the_steps_of_integer_registers_go_into_the_budget(load_point):
+    results = Meter(load_point(flow="coarse_flow").installation).compute(make_samples())
     u_kw = results.contributions_kw[results.terms.index("resolution"), 0]
     assert u_kw == pytest.approx(515.18 * math.hypot(0.1 / 30, 0.1 / 30, 0.5 / 15) / math.sqrt(12), rel=1e-4)
 
@@ -54,10 +54,10 @@ def test_the_steps_of_integer_registers_go_into_the_budget(wired):
     ("flow", "more", "flags"),
     [("flow", "", {"frozen"}), ("flow", "checks.frozen_voids = false", {"unchanging"}), ("coarse_flow", "", set())],
 )
-def test_a_flow_that_repeats_for_a_quarter_of_an_hour_is_void_unless_it_has_a_step(wired, flow, more, flags):
-    found = flags_of(Meter(wired(more, flow).installation).compute(make_samples(60 * np.arange(17))))
-    assert found[14] == set()
-    assert found[16] == flags
+def test_a_flow_that_repeats_for_a_quarter_of_an_hour_is_void_unless_it_has_a_step(load_point, flow, more, flags):
+    raised = flags_of(Meter(load_point(more, flow).installation).compute(make_samples(60 * np.arange(17))))
+    assert raised[14] == set()
+    assert raised[16] == flags
 
 
 @pytest.mark.parametrize(
@@ -69,8 +69,8 @@ def test_a_flow_that_repeats_for_a_quarter_of_an_hour_is_void_unless_it_has_a_st
         ("flow_meter.reversed = true", None),  # its forward counter then stands still
     ],
 )
-def test_the_counter_is_the_flows_own_unless_the_point_says_otherwise(wired, more, counter):
-    assert wired(more).sources.get("counter_m3") == counter
+def test_the_counter_is_the_flows_own_unless_the_point_says_otherwise(load_point, more, counter):
+    assert load_point(more).sources.get("counter_m3") == counter
 
 
 @pytest.mark.parametrize(
@@ -80,13 +80,13 @@ def test_the_counter_is_the_flows_own_unless_the_point_says_otherwise(wired, mor
         ('reference = "meter.energy"\nreference_volume = "meter.flow"', "reference_volume"),
     ],
 )
-def test_a_key_that_does_not_fit_its_channel_is_refused(wired, more, key):
+def test_a_key_that_does_not_fit_its_channel_is_refused(load_point, more, key):
     with pytest.raises(InputError, match=key):
-        wired(more)
+        load_point(more)
 
 
 @pytest.mark.parametrize(("more", "is_assumed"), [("", True), (", wall_tolerance_mm = 0.05", False)])
-def test_a_recording_remembers_whether_the_walls_tolerance_was_stated(wired, more, is_assumed):
-    setup = wired(f"pipe = {{ outer_diameter_mm = 51, wall_mm = 2.3{more} }}")
+def test_a_recording_remembers_whether_the_walls_tolerance_was_stated(load_point, more, is_assumed):
+    setup = load_point(f"pipe = {{ outer_diameter_mm = 51, wall_mm = 2.3{more} }}")
     caution = setup_from_json(setup_to_json(setup)).premises.caution()
     assert ("pipe.wall_tolerance_mm" in caution.keys) == is_assumed

@@ -8,8 +8,7 @@ from zoneinfo import ZoneInfo
 import pytest
 from typer.testing import CliRunner
 
-from heatclamp.cli import common
-from heatclamp.cli import parsers as typed
+from heatclamp.cli import common, parsers
 from heatclamp.cli.main import app
 from heatclamp.common.errors import InputError
 from heatclamp.common.numbers import parse_duration_s
@@ -35,7 +34,7 @@ def test_the_site_file_is_found(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("text", "meant"),
+    ("text", "expected"),
     [
         ("20.12.2026", "2026-12-20 00:00:00"),
         ("5.1.26 8:30", "2026-01-05 08:30:00"),
@@ -48,8 +47,8 @@ def test_the_site_file_is_found(tmp_path, monkeypatch):
         ("2026-01-15T08:00+01:00", "2026-01-15 08:00:00+01:00"),
     ],
 )
-def test_times(text, meant):
-    assert str(typed.parse_time(text, datetime(2026, 3, 1, 0, 30, tzinfo=ZoneInfo("Europe/Vienna")))) == meant
+def test_times(text, expected):
+    assert str(parsers.parse_time(text, datetime(2026, 3, 1, 0, 30, tzinfo=ZoneInfo("Europe/Vienna")))) == expected
 
 
 def test_durations_and_decimal_commas():
@@ -65,9 +64,9 @@ def test_durations_and_decimal_commas():
         invoke_json("budget", "--flow", "7.5")["value"]
     )
     for text, cause in (("1,500", "two ways"), ("nan", "finite"), ("-1", "at least"), ("much", "no number")):
-        done = CliRunner().invoke(app, ["budget", "--flow", text])
-        assert done.exit_code == 2
-        assert cause in done.output
+        result = CliRunner().invoke(app, ["budget", "--flow", text])
+        assert result.exit_code == 2
+        assert cause in result.output
 
 
 def test_help_is_grouped_and_cuts_nothing_short():
@@ -78,10 +77,10 @@ def test_help_is_grouped_and_cuts_nothing_short():
 
 def test_a_wrong_answer_costs_only_itself(tmp_path):
     answers = ["north", "10.0.0.1", "tcp://10.0.0.1:502", "", "tuf200", "fst030", "", "mv110_8a", "60,3", "40", "2,9"]
-    done = CliRunner().invoke(app, ["init", "-o", str(tmp_path / "site.toml")], input="\n".join([*answers, ""]))
-    assert done.exit_code == 0
-    assert "did you mean tuf2000?" in done.stdout
-    assert "leaves no bore" in done.stdout
+    result = CliRunner().invoke(app, ["init", "-o", str(tmp_path / "site.toml")], input="\n".join([*answers, ""]))
+    assert result.exit_code == 0
+    assert "did you mean tuf2000?" in result.stdout
+    assert "leaves no bore" in result.stdout
     site = load_site(tmp_path / "site.toml")
     assert site.general.name == "north"
     assert site.point(None).settings.pipe.wall_mm == 2.9
@@ -125,21 +124,23 @@ def test_check_has_a_row_for_each_point_and_opens_with_its_verdict(tmp_path):
     with run_simulator(site):
         site.path.write_text(site.path.read_text().replace("unit = 10\n", "unit = 99\n"))
         flags = [], ["--point", "p2"], ["--point", "p2", "--details"]
-        done, one, raw = (CliRunner().invoke(app, ["check", "-c", str(site.path), *more]) for more in flags)
-    lines = done.stdout.splitlines()
+        result, single_point, details = (
+            CliRunner().invoke(app, ["check", "-c", str(site.path), *more]) for more in flags
+        )
+    lines = result.stdout.splitlines()
     assert [line.split()[0] for line in lines[4:7]] == ["p10", "p1", "p2"]
     assert lines[4].split()[1] == "FAILED"
-    assert done.exit_code == 1
+    assert result.exit_code == 1
     assert len(lines) < 27
     assert lines[0][:19] == "FAILED: 2 failures,"
     assert lines[1][:9] == "Mend what"
-    assert "Channel of" not in one.stdout
-    assert "Channel of clamp2" in raw.stdout
-    assert "clamp3" not in raw.stdout
+    assert "Channel of" not in single_point.stdout
+    assert "Channel of clamp2" in details.stdout
+    assert "clamp3" not in details.stdout
 
 
 @pytest.mark.parametrize("twice", [["-c", "a", "-c", "b"], ["-ca", "--config=b"], ["--point", "a", "--point", "b"]])
 def test_a_second_site_or_point_is_not_silently_the_only_one(twice):
-    done = CliRunner().invoke(app, ["status", *twice])
-    assert done.exit_code == 2
-    assert "takes one value, and was given a and b" in done.output
+    result = CliRunner().invoke(app, ["status", *twice])
+    assert result.exit_code == 2
+    assert "takes one value, and was given a and b" in result.output

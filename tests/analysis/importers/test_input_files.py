@@ -6,7 +6,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from heatclamp.analysis.importers.tables import input_files as archives
+from heatclamp.analysis.importers.tables import input_files
 
 from logs import (
     HEAT_KWH,
@@ -21,7 +21,7 @@ from logs import (
     supply_c,
 )
 
-RIGHT, NEARLY = pytest.approx(HEAT_KWH, rel=2e-5), pytest.approx(HEAT_KWH, rel=3e-4)
+EXACT_HEAT, APPROXIMATE_HEAT = pytest.approx(HEAT_KWH, rel=2e-5), pytest.approx(HEAT_KWH, rel=3e-4)
 FLOW, PAIR = {"flow [m3/h]": flow_m3h}, {"supply": supply_c, "return": return_c}
 EACH_MINUTE = [minute - 0.4 for minute in range(123)]
 
@@ -40,7 +40,7 @@ def test_files_in_sequence_that_overlap_and_differ(replay, pieces):
         "a.csv": "Titel\n" + csv_text(german, MINUTES[:8:-1], separator=";"),
     }
     result = replay(files | {"a.csv": files["a.csv"].encode("cp1252")})
-    assert result["heat_kwh"] == RIGHT
+    assert result["heat_kwh"] == EXACT_HEAT
     assert result["samples"] == 25
 
 
@@ -48,13 +48,13 @@ def test_a_folder_and_a_zip_with_other_things_in_them(replay):
     files = {"flow.csv": csv_text(FLOW), "t/1.csv": csv_text(PAIR, MINUTES[:9]), "t/2.csv": csv_text(PAIR, MINUTES[9:])}
     files |= {"notes.txt": "Clamped by the door.\n", "photo.jpg": "x", "__MACOSX/._flow.csv": "\0\5"}
     result = replay({"all.zip": zipped({f"../{name}": text for name, text in files.items()})})
-    assert result["heat_kwh"] == RIGHT
+    assert result["heat_kwh"] == EXACT_HEAT
     assert result["warnings"] == ["all.zip/../notes.txt holds no table, and is left out"]
-    assert replay({f"folder/{name.replace('/', '')}": text for name, text in files.items()})["heat_kwh"] == RIGHT
+    assert replay({f"folder/{name.replace('/', '')}": text for name, text in files.items()})["heat_kwh"] == EXACT_HEAT
 
 
-def test_limits_of_a_campaign(replay, monkeypatch):
-    monkeypatch.setattr(archives, "MAX_FILES", 3)
+def test_limits_of_the_input_files(replay, monkeypatch):
+    monkeypatch.setattr(input_files, "MAX_FILES", 3)
     assert "over 3 files" in replay({f"many/{number}.csv": csv_text(PLAIN_COLUMNS) for number in range(4)})
     assert "which is too much" in replay({"bomb.zip": zipped({"zeros.csv": bytes(200 * 2**20)})})
     nested = zipped({"log.csv": csv_text(PLAIN_COLUMNS)})
@@ -65,7 +65,7 @@ def test_limits_of_a_campaign(replay, monkeypatch):
 
 def test_temperatures_are_interpolated_to_the_flows_times(replay, pieces):
     result = replay({"flow.csv": csv_text(FLOW), "t.csv": csv_text(PAIR, EACH_MINUTE[::-1])})
-    assert result["heat_kwh"] == NEARLY
+    assert result["heat_kwh"] == APPROXIMATE_HEAT
     assert result["samples"] == 25
     assert result["warnings"] == []
 
@@ -82,7 +82,7 @@ def test_but_never_across_a_gap(replay, pieces):
 def test_a_clock_that_is_off(replay, offset):
     files = {"flow.csv": csv_text(FLOW), "t.csv": csv_text(PAIR, time=lambda minute: format_minute(minute + 180))}
     assert "share no time; check the files, --timezone and --offset" in replay(files)
-    assert replay(files, f"--offset {offset}")["heat_kwh"] == RIGHT
+    assert replay(files, f"--offset {offset}")["heat_kwh"] == EXACT_HEAT
     assert "neither a file in use" in replay(files, "--offset other.csv=1h")
 
 
@@ -92,19 +92,19 @@ def test_one_file_with_a_zone_and_one_without(replay):
         "t.csv": csv_text(PAIR, time=lambda at: format_minute(at + 60)),
     }
     assert "give --timezone" in replay(files)
-    assert replay(files, "--timezone Europe/Vienna")["heat_kwh"] == RIGHT
+    assert replay(files, "--timezone Europe/Vienna")["heat_kwh"] == EXACT_HEAT
 
 
 def test_files_of_one_day_show_the_order_of_the_date_together(replay):
-    def spelt(minute):
+    def us_time(minute):
         return format_minute(minute - 9 * 1440 + 720, "%m/%d/%Y %H:%M")
 
     files = {
-        "1.csv": csv_text(PLAIN_COLUMNS, MINUTES[:12], spelt),
-        "2.csv": csv_text(PLAIN_COLUMNS, MINUTES[12:], spelt),
+        "1.csv": csv_text(PLAIN_COLUMNS, MINUTES[:12], us_time),
+        "2.csv": csv_text(PLAIN_COLUMNS, MINUTES[12:], us_time),
     }
     result = replay(files)
-    assert result["heat_kwh"] == RIGHT
+    assert result["heat_kwh"] == EXACT_HEAT
     assert result["start"] == "2026-01-06T23:00:00.000Z"
 
 
@@ -114,7 +114,7 @@ def test_two_meters_in_two_files_are_not_joined(replay):
         "south.csv": csv_text(PLAIN_COLUMNS | {"flow [m3/h]": 4.0, "supply": 70.0, "return": 50.0}),
     }
     assert "north:flow [m3/h] or south:flow [m3/h] could each be the flow" in replay(files)
-    assert replay(files, "--flow north:flow")["heat_kwh"] == RIGHT
+    assert replay(files, "--flow north:flow")["heat_kwh"] == EXACT_HEAT
     assert "as two meters would" in replay(files, "--flow '*:flow*' --supply '*:supply' --return '*:return'")
 
 
@@ -123,7 +123,7 @@ def test_a_file_for_each_channel_with_a_column_called_value(replay):
         f"t/{name}.csv": csv_text({"value": of})
         for name, of in (("flow", flow_m3h), ("supply", supply_c), ("return", return_c))
     }
-    assert replay(files, "--flow-unit m3/h")["heat_kwh"] == RIGHT
+    assert replay(files, "--flow-unit m3/h")["heat_kwh"] == EXACT_HEAT
 
 
 def test_a_column_that_is_renamed_is_joined_on_request(replay):
@@ -131,12 +131,12 @@ def test_a_column_that_is_renamed_is_joined_on_request(replay):
         "1.csv": csv_text({"a": flow_m3h} | PAIR, MINUTES[:9]),
         "2.csv": csv_text({"b": flow_m3h} | PAIR, MINUTES[9:]),
     }
-    assert replay(files, "--flow 'a|b' --flow-unit m3/h")["heat_kwh"] == RIGHT
+    assert replay(files, "--flow 'a|b' --flow-unit m3/h")["heat_kwh"] == EXACT_HEAT
     assert "flow is taken from only 1 of the 2 files" in replay(files, "--flow a --flow-unit m3/h")["warnings"][0]
 
 
-def long_rows(series, spell):
-    return [spell(name, minute, of(minute)) for name, (of, minutes) in series.items() for minute in minutes]
+def long_rows(series, format_row):
+    return [format_row(name, minute, of(minute)) for name, (of, minutes) in series.items() for minute in minutes]
 
 
 SERIES = {
@@ -149,7 +149,7 @@ SERIES = {
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("header", "spell"),
+    ("header", "format_row"),
     [
         ("entity_id,state,last_changed", lambda name, at, value: f"sensor.{name},{value},{format_minute(at)}Z"),
         (
@@ -165,11 +165,11 @@ SERIES = {
     ],
     ids=["Home Assistant", "with units", "InfluxDB"],
 )
-def test_long_files(replay, pieces, header, spell):
-    text = "\n".join([header, *long_rows(SERIES, spell), ""])
+def test_long_files(replay, pieces, header, format_row):
+    text = "\n".join([header, *long_rows(SERIES, format_row), ""])
     assert "t2" in replay(text)
     result = replay(text, "--flow q --supply t1 --return t2" + " --flow-unit m3/h" * ("Einheit" not in header))
-    assert result["heat_kwh"] == NEARLY
+    assert result["heat_kwh"] == APPROXIMATE_HEAT
     assert result["warnings"] == []
 
 
@@ -191,13 +191,13 @@ def test_unavailable_is_a_break(replay):
 
 
 def two_meters(key, names, is_sorted, shift=0):
-    own = csv_text({key: names[0]} | PLAIN_COLUMNS).splitlines()
+    first = csv_text({key: names[0]} | PLAIN_COLUMNS).splitlines()
     other = csv_text(
         {key: names[1]} | PLAIN_COLUMNS | {"flow [m3/h]": lambda minute: 2 * flow_m3h(minute)},
         time=lambda at: format_minute(at + shift),
     )
-    rows = own[1:] + other.splitlines()[1:]
-    return "\n".join([own[0], *(sorted(rows) if is_sorted else rows), ""])
+    rows = first[1:] + other.splitlines()[1:]
+    return "\n".join([first[0], *(sorted(rows) if is_sorted else rows), ""])
 
 
 @pytest.mark.parametrize(
@@ -214,8 +214,8 @@ def two_meters(key, names, is_sorted, shift=0):
 def test_several_meters(replay, text):
     assert "names 2 meters; give --meter" in replay(text)
     points = replay(text, "--meter all")["points"]
-    assert sorted(one["heat_kwh"] for one in points.values()) == pytest.approx([HEAT_KWH, 2 * HEAT_KWH], rel=2e-5)
-    assert replay(text, f"--point {min(points, key=lambda name: points[name]['heat_kwh'])}")["heat_kwh"] == RIGHT
+    assert sorted(point["heat_kwh"] for point in points.values()) == pytest.approx([HEAT_KWH, 2 * HEAT_KWH], rel=2e-5)
+    assert replay(text, f"--point {min(points, key=lambda name: points[name]['heat_kwh'])}")["heat_kwh"] == EXACT_HEAT
 
 
 @pytest.mark.parametrize(("encoding", "separator"), [("utf-16", "\t"), ("cp1252", ";"), ("utf-8-sig", "|")])
@@ -225,9 +225,9 @@ def test_long_files_and_several_meters_as_people_save_them(replay, encoding, sep
 
     rows = long_rows(SERIES, lambda name, at, value: f"{format_minute(at)},{name},{value}")
     flags = "--flow q --supply t1 --return t2 --flow-unit m3/h"
-    assert replay(saved("\r\n".join(["time,name,value", *rows, ""])), flags)["heat_kwh"] == NEARLY
+    assert replay(saved("\r\n".join(["time,name,value", *rows, ""])), flags)["heat_kwh"] == APPROXIMATE_HEAT
     meters = two_meters("meter", ["Haus Süd", "Haus Nord"], True, 2).replace("Haus Süd", "Haus\xa0Süd", 1)
-    assert replay(saved(meters), "--meter 'Haus Süd'")["heat_kwh"] == RIGHT
+    assert replay(saved(meters), "--meter 'Haus Süd'")["heat_kwh"] == EXACT_HEAT
 
 
 def test_a_meter_that_begins_far_down_the_file(replay, monkeypatch):
@@ -235,20 +235,20 @@ def test_a_meter_that_begins_far_down_the_file(replay, monkeypatch):
     monkeypatch.setattr("heatclamp.analysis.importers.series.catalogue._MAX_PREVIEW_ROWS", 20)
     assert "names 2 meters" in replay(two_meters("device", ["A", "B"], False))
     assert "as two meters would" in replay(two_meters("x", ["A", "B"], False))
-    assert replay(two_meters("x", ["A", "B"], False), "--meter-column x --meter A")["heat_kwh"] == RIGHT
+    assert replay(two_meters("x", ["A", "B"], False), "--meter-column x --meter A")["heat_kwh"] == EXACT_HEAT
 
 
 def test_an_exchanged_meter_and_times_without_seconds_are_one_meter(replay):
-    assert replay(csv_text({"serial": lambda minute: 4711 + (minute > 50)} | PLAIN_COLUMNS))["heat_kwh"] == RIGHT
+    assert replay(csv_text({"serial": lambda minute: 4711 + (minute > 50)} | PLAIN_COLUMNS))["heat_kwh"] == EXACT_HEAT
     cut_off = csv_text(
         PLAIN_COLUMNS, [step / 3 for step in range(361)], lambda minute: format_minute(minute, "%d.%m.%Y %H:%M")
     )
-    assert replay(cut_off)["heat_kwh"] == NEARLY
+    assert replay(cut_off)["heat_kwh"] == APPROXIMATE_HEAT
 
 
 def test_a_measurement_in_an_odd_spelling_names_no_meters(replay):
-    odd = {"Outdoor [°C]": lambda minute: f"({minute % 15 / 10})"}
-    assert replay(csv_text(PLAIN_COLUMNS | odd))["heat_kwh"] == RIGHT
+    bracketed = {"Outdoor [°C]": lambda minute: f"({minute % 15 / 10})"}
+    assert replay(csv_text(PLAIN_COLUMNS | bracketed))["heat_kwh"] == EXACT_HEAT
 
 
 def volume_m3(minute):
@@ -325,8 +325,10 @@ def test_a_misread_file_ends_with_its_cause(replay, text, cause):
 
 
 def test_an_outage_a_footer_and_chilled_water_are_no_misreading(replay):
-    dead = replay(csv_text(PLAIN_COLUMNS | {"return": lambda minute: return_c(minute) if minute <= 30 else "Err"}))
-    assert dead["heat_kwh"] == pytest.approx(heat_kwh(MINUTES[:7]), rel=2e-5)
+    failed_sensor = replay(
+        csv_text(PLAIN_COLUMNS | {"return": lambda minute: return_c(minute) if minute <= 30 else "Err"})
+    )
+    assert failed_sensor["heat_kwh"] == pytest.approx(heat_kwh(MINUTES[:7]), rel=2e-5)
     assert replay(csv_text(PLAIN_COLUMNS) + "Mean,2.4,75,45\nEnd of export,,,\n")["warnings"] == []
     chilled = replay(csv_text(PLAIN_COLUMNS | {"supply": lambda at: 6 + at / 500, "return": lambda at: 12 + at / 900}))
     assert chilled["cooling_kwh"] > 30

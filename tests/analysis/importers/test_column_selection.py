@@ -20,7 +20,7 @@ from logs import (
     supply_c,
 )
 
-RIGHT = pytest.approx(HEAT_KWH, rel=2e-5)
+EXPECTED_HEAT = pytest.approx(HEAT_KWH, rel=2e-5)
 
 
 def times(of, factor, plus=0):
@@ -39,7 +39,7 @@ def register_kwh(minute):
     return round(48_000 + heat_kwh(range(0, minute + 1, 5)), 1) if minute else 48_000.0
 
 
-def named(flow, supply, return_, **more):
+def named_columns(flow, supply, return_, **more):
     return {flow: flow_m3h, supply: supply_c, return_: return_c}
 
 
@@ -51,61 +51,61 @@ ORDINARY |= {"Signal": times(flow_m3h, 30), "Status": lambda minute: "OK" if min
     "columns",
     [
         PLAIN_COLUMNS | ORDINARY,
-        named("Volumenstrom in m³/h", "Vorlauftemperatur in °C", "Rücklauftemperatur in °C") | ORDINARY,
-        named("FT101 Flow (m3/h)", "TT101 Supply Temp", "TT102 Return Temp") | ORDINARY,
-        named("hm1_flow_m3h", "hm1_t_supply", "hm1_t_return") | ORDINARY,
-        named("Flow rate [m3/h]", "Flow temperature", "Return temperature") | ORDINARY,
-        named("Q [m3/h]", "T_in", "T_out"),
-        named("Q [m3/h]", "TV", "TR") | {"TA": outdoor_c},
-        named("Flow [m3/h]", "Hot", "Cold") | {"Room": 21.0},
-        named("Flow [m3/h]", "Inlet temp", "Outlet temp") | {"T9": 31.0},
-        named("Flow [m3/h]", "Boiler supply", "Return"),
-        named("Flow [m3/h]", "Plant room supply", "Plant room return"),
-        named("Flow [m3/h]", "Supply (avg)", "Return (avg)"),
-        named("Flow [m3/h]", "Supply 1", "Return 2"),
-        named("Clamp [m3/h]", "Vorlauf", "Rücklauf") | {"Sound speed [m/s]": 1540.0},
-        named("Debiet [m3/h]", "Aanvoer", "Retour") | {"Nachspeisung [l/h]": 30.0},
-        named("Primary flow [m3/h]", "Primary supply", "Primary return")
+        named_columns("Volumenstrom in m³/h", "Vorlauftemperatur in °C", "Rücklauftemperatur in °C") | ORDINARY,
+        named_columns("FT101 Flow (m3/h)", "TT101 Supply Temp", "TT102 Return Temp") | ORDINARY,
+        named_columns("hm1_flow_m3h", "hm1_t_supply", "hm1_t_return") | ORDINARY,
+        named_columns("Flow rate [m3/h]", "Flow temperature", "Return temperature") | ORDINARY,
+        named_columns("Q [m3/h]", "T_in", "T_out"),
+        named_columns("Q [m3/h]", "TV", "TR") | {"TA": outdoor_c},
+        named_columns("Flow [m3/h]", "Hot", "Cold") | {"Room": 21.0},
+        named_columns("Flow [m3/h]", "Inlet temp", "Outlet temp") | {"T9": 31.0},
+        named_columns("Flow [m3/h]", "Boiler supply", "Return"),
+        named_columns("Flow [m3/h]", "Plant room supply", "Plant room return"),
+        named_columns("Flow [m3/h]", "Supply (avg)", "Return (avg)"),
+        named_columns("Flow [m3/h]", "Supply 1", "Return 2"),
+        named_columns("Clamp [m3/h]", "Vorlauf", "Rücklauf") | {"Sound speed [m/s]": 1540.0},
+        named_columns("Debiet [m3/h]", "Aanvoer", "Retour") | {"Nachspeisung [l/h]": 30.0},
+        named_columns("Primary flow [m3/h]", "Primary supply", "Primary return")
         | {"Secondary supply": 55.0, "Secondary return": 40.0},
         {"flow [m3/h]": flow_m3h, "T1": supply_c, "T2": return_c, "T3": outdoor_c, "Power [kW]": true_kw},
         {"flow [m3/h]": flow_m3h, "T_supply": supply_c, "T_out": outdoor_c, "X": return_c, "E [kWh]": register_kwh},
         PLAIN_COLUMNS
         | {"Electric power [kW]": 2.0, "Pump power [W]": 60.0, "Supply voltage": 24.0, "Return dT [°C]": 30.0},
-        named("HW flow [m3/h]", "HW supply", "HW return") | {"CHW supply": 6.0, "CHW return": 12.0},
-        named("Flow [m3/h]", "Temp (SEN S/N: 12; LBL: Supply) °C", "Temp (SEN S/N: 34; LBL: Return) °C"),
+        named_columns("HW flow [m3/h]", "HW supply", "HW return") | {"CHW supply": 6.0, "CHW return": 12.0},
+        named_columns("Flow [m3/h]", "Temp (SEN S/N: 12; LBL: Supply) °C", "Temp (SEN S/N: 34; LBL: Return) °C"),
     ],
     ids=lambda columns: ",".join(columns)[:60],
 )
 def test_sure_without_a_flag(replay, columns):
     result = replay(csv_text(columns))
-    assert result["heat_kwh"] == RIGHT
+    assert result["heat_kwh"] == EXPECTED_HEAT
     assert result["warnings"] == []
 
 
 @pytest.mark.parametrize(
     ("columns", "flag"),
     [
-        (named("flow [m3/h]", "supply", "x") | {"t_out": outdoor_c}, "--return"),
+        (named_columns("flow [m3/h]", "supply", "x") | {"t_out": outdoor_c}, "--return"),
         ({"flow [m3/h]": flow_m3h, "supply": supply_c, "t_out": outdoor_c}, "--return"),
-        (named("flow [m3/h]", "T1", "T2") | {"T_in": 21.0, "T_out": outdoor_c}, "--supply"),
-        (named("flow [m3/h]", "T1", "return") | {"Hot water": 55.0}, "--supply"),
-        (named("flow [m3/h]", "T1", "return") | {"Vorlauf Zielwert": times(supply_c, 1.05)}, "--supply"),
+        (named_columns("flow [m3/h]", "T1", "T2") | {"T_in": 21.0, "T_out": outdoor_c}, "--supply"),
+        (named_columns("flow [m3/h]", "T1", "return") | {"Hot water": 55.0}, "--supply"),
+        (named_columns("flow [m3/h]", "T1", "return") | {"Vorlauf Zielwert": times(supply_c, 1.05)}, "--supply"),
         ({"flow [m3/h]": flow_m3h, "Vorlauf Zielwert": 80.0, "return": return_c}, "--supply"),
-        (named("flow [m3/h]", "T1", "T2") | {"HK1 Vorlauf": 55.0, "HK1 Rücklauf": 40.0}, "--supply"),
+        (named_columns("flow [m3/h]", "T1", "T2") | {"HK1 Vorlauf": 55.0, "HK1 Rücklauf": 40.0}, "--supply"),
         ({"flow [m3/h]": flow_m3h, "supply": supply_c, "Return room temp": 21.0}, "--return"),
         ({"flow [l/s]": 2.0, "CHW supply": 43.0, "CHW return": 54.0}, "--temperature-unit"),
-        (named("flow [m3/h]", "return", "supply"), "--supply"),
-        (named("flow [m3/h]", "outlet", "inlet"), "--supply"),
-        (named("x", "supply", "return") | {"Zusatz [l/h]": 300.0}, "--flow "),
+        (named_columns("flow [m3/h]", "return", "supply"), "--supply"),
+        (named_columns("flow [m3/h]", "outlet", "inlet"), "--supply"),
+        (named_columns("x", "supply", "return") | {"Zusatz [l/h]": 300.0}, "--flow "),
         ({"Zusatz [l/h]": 30.0, "supply": supply_c, "return": return_c}, "--flow "),
-        (named("Gas flow [m3/h]", "supply", "return"), "--flow "),
+        (named_columns("Gas flow [m3/h]", "supply", "return"), "--flow "),
         (PLAIN_COLUMNS | {"supply": times(supply_c, 1.2), "T7": supply_c, "Power [kW]": true_kw}, "--supply"),
-        (named("flow [m3/h]", "T1", "T2") | {"T3": times(supply_c, 1.02), "Power [kW]": true_kw}, "--supply"),
-        (named("flow x10 [m3/h]", "supply", "return"), "--flow-unit"),
-        (named("flow [m3/h x 10]", "supply", "return"), "--flow-unit"),
-        (named("flow (m3/h/10)", "supply", "return"), "--flow-unit"),
-        (named("flow_100_l/h", "supply", "return"), "--flow-unit"),
-        (named("flow [m3/h]", "supply [°C*10]", "return [°C*10]"), "--temperature-unit"),
+        (named_columns("flow [m3/h]", "T1", "T2") | {"T3": times(supply_c, 1.02), "Power [kW]": true_kw}, "--supply"),
+        (named_columns("flow x10 [m3/h]", "supply", "return"), "--flow-unit"),
+        (named_columns("flow [m3/h x 10]", "supply", "return"), "--flow-unit"),
+        (named_columns("flow (m3/h/10)", "supply", "return"), "--flow-unit"),
+        (named_columns("flow_100_l/h", "supply", "return"), "--flow-unit"),
+        (named_columns("flow [m3/h]", "supply [°C*10]", "return [°C*10]"), "--temperature-unit"),
         (PLAIN_COLUMNS | {"supply": times(supply_c, 10), "return": times(return_c, 10)}, "--temperature-unit"),
         (PLAIN_COLUMNS | {"outdoor [°F]": 40.0}, "--temperature-unit"),
         (PLAIN_COLUMNS | {"Power [kW]": times(true_kw, 1 / 1.8)}, "--temperature-unit"),
@@ -123,19 +123,19 @@ def test_asked(replay, columns, flag):
 @pytest.mark.parametrize(
     "columns",
     [
-        named("flow [m3/h]", "supply", "DHW return"),
-        named("CHW flow [m3/h]", "HW supply", "HW return"),
-        named("Cold water flow [m3/h]", "supply", "return"),
-        named("DHW flow [m3/h]", "supply", "return"),
-        named("flow 1 [m3/h]", "supply 2", "return 2"),
-        named("flow [m3/h]", "HK1 Vorlauf", "HK2 Rücklauf"),
+        named_columns("flow [m3/h]", "supply", "DHW return"),
+        named_columns("CHW flow [m3/h]", "HW supply", "HW return"),
+        named_columns("Cold water flow [m3/h]", "supply", "return"),
+        named_columns("DHW flow [m3/h]", "supply", "return"),
+        named_columns("flow 1 [m3/h]", "supply 2", "return 2"),
+        named_columns("flow [m3/h]", "HK1 Vorlauf", "HK2 Rücklauf"),
     ],
     ids=",".join,
 )
 def test_names_of_different_circuits_are_a_warning_if_there_are_no_others(replay, columns):
     result = replay(csv_text(columns))
-    assert result["heat_kwh"] == RIGHT
-    assert ["different circuits" in one for one in result["warnings"]] == [True]
+    assert result["heat_kwh"] == EXPECTED_HEAT
+    assert ["different circuits" in warning for warning in result["warnings"]] == [True]
     assert "different circuits" in replay(csv_text(columns | {"T7 [°C]": times(supply_c, 0.8)}))
 
 
@@ -156,7 +156,7 @@ def test_what_the_title_says_is_not_overlooked(replay, title, remedy):
     (warning,) = replay(f"{title}\n{csv_text(PLAIN_COLUMNS)}")["warnings"]
     assert remedy in warning
     assert "give --flow-unit" in replay(
-        "Imperial gallons\n" + csv_text(named("flow [gpm]", "supply [C]", "return [C]"))
+        "Imperial gallons\n" + csv_text(named_columns("flow [gpm]", "supply [C]", "return [C]"))
     )
 
 
@@ -199,7 +199,7 @@ def test_units_of_flow(replay, name, per_m3h):
         "supply [0.1 °C]": times(supply_c, 10),
         "return [K]": times(return_c, 1, 273.15),
     }
-    assert replay(csv_text(columns, separator="\t"))["heat_kwh"] == RIGHT
+    assert replay(csv_text(columns, separator="\t"))["heat_kwh"] == EXPECTED_HEAT
 
 
 def test_fahrenheit_that_shows_only_after_the_first_rows(replay, monkeypatch):
@@ -235,39 +235,39 @@ DECOYS = {
 def test_decoys_factors_and_splits_never_give_a_wrong_heat(tmp_path):
     outcomes = []
     for seed in range(120):
-        draw, folder = random.Random(seed), tmp_path / str(seed)
-        flow, at = draw.choice(list(FLOWS)), draw.randrange(len(SUPPLIES))
-        pair = [SUPPLIES[at], RETURNS[at if draw.random() < 0.7 else draw.randrange(len(RETURNS))]]
-        factor, plus, unit = draw.choice(
+        rng, folder = random.Random(seed), tmp_path / str(seed)
+        flow, at = rng.choice(list(FLOWS)), rng.randrange(len(SUPPLIES))
+        pair = [SUPPLIES[at], RETURNS[at if rng.random() < 0.7 else rng.randrange(len(RETURNS))]]
+        factor, plus, unit = rng.choice(
             [(1, 0, "")] * 5 + [(10, 0, ""), (1.8, 32, ""), (1.8, 32, " [°F]"), (10, 0, " [0.1 C]")]
         )
         pair = [name.replace(" [°C]", "") + unit if factor != 1 else name for name in pair]
-        columns = {name: DECOYS[name] for name in draw.sample(list(DECOYS), draw.randrange(5))}
+        columns = {name: DECOYS[name] for name in rng.sample(list(DECOYS), rng.randrange(5))}
         if seed % 4 == 0:  # the one true name that says nothing, beside a decoy that seems to
             pair[0] = f"T1{unit}"
-            columns[draw.choice(["Hot water", "Supply goal"])] = times(supply_c, 1.08 * factor, plus)
+            columns[rng.choice(["Hot water", "Supply goal"])] = times(supply_c, 1.08 * factor, plus)
         columns |= {
             flow: times(flow_m3h, FLOWS[flow]),
             pair[0]: times(supply_c, factor, plus),
             pair[1]: times(return_c, factor, plus),
         }
-        names = draw.sample(list(columns), len(columns))
-        cut, edge = draw.choice([0, 0, len(names) // 2]), draw.choice([0, 0, 9])
+        names = rng.sample(list(columns), len(columns))
+        cut, edge = rng.choice([0, 0, len(names) // 2]), rng.choice([0, 0, 9])
         folder.mkdir()
-        for number, (own, minutes) in enumerate(
+        for number, (file_columns, minutes) in enumerate(
             (a, b) for a in (names[:cut], names[cut:]) for b in (MINUTES[:edge], MINUTES[edge:]) if a and b
         ):
-            separator, spelling = draw.choice(
+            separator, spelling = rng.choice(
                 [(",", "%Y-%m-%d %H:%M"), (";", "%d.%m.%Y %H:%M"), ("\t", "%Y-%m-%dT%H:%M:%S")]
             )
             text = csv_text(
-                {name: columns[name] for name in own},
+                {name: columns[name] for name in file_columns},
                 minutes,
                 lambda at, spelling=spelling: format_minute(at, spelling),
                 separator,
             )
             (folder / f"{number}.csv").write_text(
-                draw.choice(["", "Export\n\n"]) + text, draw.choice(["utf-8", "utf-16", "cp1252"])
+                rng.choice(["", "Export\n\n"]) + text, rng.choice(["utf-8", "utf-16", "cp1252"])
             )
         if seed % 5 == 0:
             with zipfile.ZipFile(tmp_path / "all.zip", "w") as archive:

@@ -1,4 +1,4 @@
-"""Every reading of a log faces the log's own evidence. The files in faults/ hold invented values."""
+"""A log is cross-checked against its own power and registers. The files in faults/ hold invented values."""
 
 import re
 from pathlib import Path
@@ -24,7 +24,7 @@ from logs import (
 )
 from prerequisites import ROOT
 
-RIGHT = pytest.approx(HEAT_KWH, rel=2e-3)
+EXPECTED_HEAT = pytest.approx(HEAT_KWH, rel=2e-3)
 
 
 @pytest.fixture
@@ -45,8 +45,8 @@ def faults(monkeypatch):
     ],
 )
 def test_read_rightly(faults, line, expected):
-    found = run_json(f"replay {line}")
-    assert {key: found[key] for key in expected} == pytest.approx(expected, rel=1e-3)
+    result = run_json(f"replay {line}")
+    assert {key: result[key] for key in expected} == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -68,15 +68,15 @@ def test_a_site_file_in_gbk_gets_a_warning(faults, caplog):
 
 
 def test_a_peak_flows_uncertainty_does_not_grow_as_delta_t_shrinks(faults):
-    found = run_json("replay peak_flow_small_dt.csv")
-    assert found["peak_flow_60min_m3h"] == pytest.approx(40)
-    assert found["peak_flow_60min_is_coarse"] is True
-    assert 0.5 < found["peak_flow_60min_u95_m3h"] < 2
+    result = run_json("replay peak_flow_small_dt.csv")
+    assert result["peak_flow_60min_m3h"] == pytest.approx(40)
+    assert result["peak_flow_60min_is_coarse"] is True
+    assert 0.5 < result["peak_flow_60min_u95_m3h"] < 2
 
 
 def test_only_an_outdoor_temperature_without_a_unit_is_doubted(faults, tmp_path):
-    found = run_json("replay hot_climate_signature.csv --design-outdoor 2")
-    assert found["signature"]["slope_kw_k"] == pytest.approx(7, abs=0.05)
+    result = run_json("replay hot_climate_signature.csv --design-outdoor 2")
+    assert result["signature"]["slope_kw_k"] == pytest.approx(7, abs=0.05)
     text = Path("hot_climate_signature.csv").read_text("utf-8").replace("Outdoor [°C]", "Outdoor temp")
     (tmp_path / "log.csv").write_text(text, "utf-8")
     assert run_json(f"replay {tmp_path}/log.csv")["signature"]["refusal"] == "too warm"
@@ -95,7 +95,7 @@ def ohm(of):
 
 
 PAIR = {"supply": supply_c, "return": return_c}
-WITNESSES = {
+CROSS_CHECKS = {
     "Power [kW]": true_kw,
     "Energy [MWh]": lambda minute: round(48 + heat_kwh(range(0, minute + 1, 5)) / 1000, 4) if minute else 48.0,
 }
@@ -111,27 +111,27 @@ MISLABELLED = {
 }
 
 
-@pytest.mark.parametrize("witness", WITNESSES)
+@pytest.mark.parametrize("cross_check", CROSS_CHECKS)
 @pytest.mark.parametrize("case", MISLABELLED)
-def test_a_wrong_unit_is_a_question_after_a_guess_and_a_warning_after_a_flag(replay, case, witness):
+def test_a_wrong_unit_is_a_question_after_a_guess_and_a_warning_after_a_flag(replay, case, cross_check):
     columns, unit = MISLABELLED[case]
-    text = csv_text(columns | {witness: WITNESSES[witness]})
+    text = csv_text(columns | {cross_check: CROSS_CHECKS[cross_check]})
     assert f"were in {unit.strip(chr(39))}; give --flow-unit" in replay(text)
-    found = replay(text, f"--flow-unit {unit}")
-    assert found["heat_kwh"] == RIGHT
-    assert "times what" not in str(found["warnings"])
+    result = replay(text, f"--flow-unit {unit}")
+    assert result["heat_kwh"] == EXPECTED_HEAT
+    assert "times what" not in str(result["warnings"])
     stated = re.search(r"\[(.*?)]", next(iter(columns)))[1]
     assert "times what" in str(replay(text, f"--flow-unit {stated}")["warnings"])
 
 
 def test_a_mismatch_that_no_unit_explains(replay):
-    stranger = {"Power [kW]": lambda at: true_kw(at) / 2.9}
-    found = replay(csv_text(PLAIN_COLUMNS | stranger))
-    assert found["heat_kwh"] == RIGHT
-    assert "times what" in found["warnings"][0]
-    apart = csv_text({"DHW flow [m3/h]": flow_m3h} | PAIR | stranger)
-    assert "times what the flow and the temperatures would give; give --flow COLUMN" in replay(apart)
-    assert "times what" in str(replay(apart, "--flow 2")["warnings"])
+    mismatched_power = {"Power [kW]": lambda at: true_kw(at) / 2.9}
+    result = replay(csv_text(PLAIN_COLUMNS | mismatched_power))
+    assert result["heat_kwh"] == EXPECTED_HEAT
+    assert "times what" in result["warnings"][0]
+    other_circuit = csv_text({"DHW flow [m3/h]": flow_m3h} | PAIR | mismatched_power)
+    assert "times what the flow and the temperatures would give; give --flow COLUMN" in replay(other_circuit)
+    assert "times what" in str(replay(other_circuit, "--flow 2")["warnings"])
 
 
 def test_a_flow_with_the_unit_of_a_volume_is_asked_about_unless_the_file_settles_it(replay):
@@ -156,10 +156,10 @@ def test_rows_that_are_no_samples_are_left_out_and_counted(replay, pieces, label
         for label, minute, value in SUMMARIES
     ]
     lines = [shape.format(label="", cells=header), *(more + rows if place == "top" else rows + more), ""]
-    found = replay("\n".join(lines))
-    assert found["heat_kwh"] == pytest.approx(HEAT_KWH, rel=2e-5)
-    assert found["samples"] == len(MINUTES)
-    assert "4 rows" in str(found["assumed"] + found["warnings"])
+    result = replay("\n".join(lines))
+    assert result["heat_kwh"] == pytest.approx(HEAT_KWH, rel=2e-5)
+    assert result["samples"] == len(MINUTES)
+    assert "4 rows" in str(result["assumed"] + result["warnings"])
 
 
 def test_of_a_mean_a_minimum_and_a_maximum_for_each_time_the_mean_counts(replay):
@@ -234,18 +234,18 @@ def test_a_pumps_stage_is_no_label(replay, stage):
 
 
 @pytest.mark.parametrize("fault", ["reset", "drop-out"])
-def test_a_register_with_a_break_is_still_a_witness(replay, fault):
+def test_a_register_with_a_break_still_serves_as_a_cross_check(replay, fault):
     def energy_mwh(at):
-        whole = WITNESSES["Energy [MWh]"](at)
+        whole = CROSS_CHECKS["Energy [MWh]"](at)
         if fault == "reset":
             return whole - 48 * (at >= 50)
         return 0.0 if at == 50 else whole
 
-    witness = {"Energy [MWh]": energy_mwh}
-    assert "were in 0.1 m3/h" in replay(csv_text(MISLABELLED["tenths"][0] | witness))
-    assert "times what" not in str(replay(csv_text(PLAIN_COLUMNS | witness))["warnings"])
+    register = {"Energy [MWh]": energy_mwh}
+    assert "were in 0.1 m3/h" in replay(csv_text(MISLABELLED["tenths"][0] | register))
+    assert "times what" not in str(replay(csv_text(PLAIN_COLUMNS | register))["warnings"])
 
 
 def test_imperial_gallons_explain_only_a_flow_in_gallons(replay):
-    found = replay(csv_text(PLAIN_COLUMNS | {"Power [kW]": lambda at: true_kw(at) * 0.27276}))  # 1 imp gpm in m³/h
-    assert found["heat_kwh"] == RIGHT
+    result = replay(csv_text(PLAIN_COLUMNS | {"Power [kW]": lambda at: true_kw(at) * 0.27276}))  # 1 imp gpm in m³/h
+    assert result["heat_kwh"] == EXPECTED_HEAT

@@ -12,7 +12,7 @@ from sites import PREDIST_FLAGS
 
 @pytest.mark.parametrize("kit", KITS)
 def test_a_week_of_every_load_raises_no_flag(tmp_path, kit):
-    assert {load: found for load in LOADS if (found := count_false_flags(tmp_path, kit, load, step_s=60))} == {}
+    assert {load: counts for load in LOADS if (counts := count_false_flags(tmp_path, kit, load, step_s=60))} == {}
 
 
 @pytest.mark.parametrize(
@@ -25,6 +25,6 @@ def test_a_week_of_every_load_raises_no_flag(tmp_path, kit):
     ],
 )
 def test_nor_do_the_reference_recordings(name, flags, expected):
-    found = run_json(f"replay {reference_data(f'recordings/{name}')} {flags}")
-    assert {flag: count for flag, count in found["flags"].items() if flag not in LOAD_FLAGS} == expected
-    assert not any("times what" in warning for warning in found["warnings"])
+    result = run_json(f"replay {reference_data(f'recordings/{name}')} {flags}")
+    assert {flag: count for flag, count in result["flags"].items() if flag not in LOAD_FLAGS} == expected
+    assert not any("times what" in warning for warning in result["warnings"])
