@@ -150,7 +150,7 @@ class Results:
 
     @property
     def _noise_kw2(self) -> dict[str, Floats]:
-        """By term, the part of its variance that only echoes the readings' noise.
+        """The part of each term's variance that only echoes the readings' noise.
 
         That part is no error of the power, so such a term counts only where it exceeds three times its noise.
         """

@@ -45,6 +45,7 @@ class ZeroOffsetObserver:
         self._sum_c = 0.0
 
     def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
+        """Collect the batch's flows or temperature differences, with earlier zeros taken out."""
         if not inside.any():
             return
         installation = self._installation = batch.installation

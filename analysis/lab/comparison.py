@@ -141,6 +141,7 @@ class _GaplessIntervals:
         self._missing_s = -1.0
 
     def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
+        """Extend the open interval, and begin a new one after each gap."""
         used = inside & results.valid
         if not used.any():
             return
@@ -163,6 +164,7 @@ class _TotalsAtTimes:
         self.finder = TotalsFinder(times_ms, track.initial_totals)
 
     def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
+        """Note the totals at the wanted times that this batch passes."""
         self.finder.feed(batch, results)
 
 

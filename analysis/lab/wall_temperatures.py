@@ -48,6 +48,7 @@ class WallTemperatureObserver:
         self.installation = Installation()
 
     def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
+        """Add the batch's wall, room and logged water temperatures to the sums of their minutes."""
         used = inside & results.valid
         if not used.any():
             return

@@ -32,6 +32,7 @@ class PeriodFigures:
             self._collector.resume(track.initial_totals.time_ms, track.previous_sample)
 
     def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
+        """Add the batch to the figures of its hours."""
         self._add_hours(self._collector.add_batch(batch, results))
 
     def by_start(self) -> dict[int, Figures]:
@@ -57,6 +58,7 @@ class PeriodTotals:
         self._end: TimedTotals | None = None
 
     def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
+        """Note the totals at the edges of periods that this batch passes, and gather its figures."""
         track = self._track
         if self._finder is None:
             start_ms = max(

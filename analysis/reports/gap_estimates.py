@@ -43,6 +43,7 @@ class GapEstimateObserver:
         self._last_sums: np.ndarray | None = None
 
     def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
+        """Note each gap in the batch for which a counter gives an estimate."""
         sums = np.array([results.running.column(name)[results.valid] for name in _SUM_NAMES])
         if not sums.size:
             return

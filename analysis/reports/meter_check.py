@@ -43,6 +43,7 @@ class LoadProfile:
         self._last_kwh: float | None = None
 
     def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
+        """Add the batch's energy to the bins of its flows, and weigh the permitted temperature error by it."""
         kwh = results.running.column(f"{self.kind}_kwh")
         added_kwh = np.diff(kwh, prepend=kwh[0] if self._last_kwh is None else self._last_kwh)
         self._last_kwh = float(kwh[-1])

@@ -182,6 +182,7 @@ class DeviceChangeObserver:
         self._changes: list[tuple[int, int, str]] = []  # the times of the samples before and after, and a text
 
     def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
+        """Note each device whose identity differs from that in the batch before."""
         for device, identity in batch.setup.identities.items() if batch.setup else ():
             before = self._identities.get(device, {})
             if text := describe_identity_change(before, identity):
@@ -220,6 +221,7 @@ class RegisterColumnObserver:
         return max(self._step * self._kwh_per_unit, self.held_kwh)
 
     def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
+        """Take the register's readings that a comparison needs from a batch of a log."""
         assert isinstance(batch, LogBatch)
         register_kwh = batch.register_kwh
         assert register_kwh is not None
@@ -250,6 +252,7 @@ class RegisterMatcher:
         self._first_ms = track.initial_totals and track.initial_totals.time_ms
 
     def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
+        """Note our totals at the times of the readings that this batch passes."""
         self._first_ms = int(batch.time_ms[0]) if self._first_ms is None else self._first_ms
         self._finder.feed(batch, results)
 
@@ -279,6 +282,7 @@ class RegisterSampler:
         return self._step * (self._m3_per_unit or 0)
 
     def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
+        """Take readings of the registers from a batch of a log."""
         assert isinstance(batch, LogBatch)
         registers = np.array([column for column in (batch.register_kwh, batch.register_m3) if column is not None])
         usable = np.flatnonzero(inside & results.valid & (np.isfinite(registers) & (registers != 0)).all(axis=0))

@@ -27,6 +27,7 @@ class ReportObserver:
         self._last: tuple[int, float, int] | None = None  # the last valid sample's time, missing_s and bin
 
     def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
+        """Add the batch to what the report shows."""
         self.chart.add(batch.time_ms, results, inside)
         used = inside & results.valid
         if not used.any():

@@ -147,6 +147,7 @@ class _EnergyFormatter:
         return getattr(totals, f"{name}_kwh") / UNITS[self.unit].scale
 
     def format(self, totals: Totals, kind: str) -> str:
+        """Return the heat or the cooling with its U, in the statement's unit and language."""
         return self.t.localize_numbers(
             format_with_u95(self.in_unit(totals, kind), self.in_unit(totals, f"{kind}_u95"), self.unit)
         )

@@ -53,7 +53,7 @@ class LivenessState:
 
 
 class Spell(NamedTuple):
-    """For each sample, what has passed since the last sample at which something changed."""
+    """The state of each sample relative to the last sample at which something changed."""
 
     moved: Bools
     seen_s: Floats

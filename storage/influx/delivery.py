@@ -31,7 +31,7 @@ class Delivery:
     """
 
     def __init__(self, influx: InfluxClient, lines: list[str], may_be_old: bool = False) -> None:
-        """With `may_be_old`, begin by probing whether the oldest lines are beyond the retention period."""
+        """Start a delivery. With `may_be_old`, first probe whether the oldest lines are beyond the retention."""
         self.rejected: list[tuple[str, str]] = []  # each line with the reason
         self.has_progressed = False
         self._influx = influx

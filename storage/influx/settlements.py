@@ -147,7 +147,7 @@ class RenameSettlement:
     action = "rename"
 
     def __init__(self, store: Store, site: str, unsettled: UnsettledPeriods, since_ms: int | None) -> None:
-        """Without `since_ms`, begin with the first period that is held back."""
+        """Load the periods from `since_ms` on, or else from the first that is held back."""
         self._store = store
         self._site = site
         if since_ms is None:

@@ -20,7 +20,7 @@ _WAL_LIMIT_BYTES = 8 * 2**20
 
 
 class UnsupportedStoreError(InputError):
-    """By its header, the file is another program's or a newer release's."""
+    """The file's header shows that it is another program's or a newer release's."""
 
 
 class OldFormatError(Exception):

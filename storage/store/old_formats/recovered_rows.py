@@ -100,7 +100,7 @@ class OldRecoveredRows(RecoveredRows):
         return unchecked + super().rejected()
 
     def _verified_rows(self, kind: str) -> Iterator[Row]:
-        """Also yield the rows of format 1, which have to be taken on trust. Both kinds have four columns of data."""
+        """Yield the verified rows, and those of format 1, which have no checksums. Both have four columns of data."""
         return chain(super()._verified_rows(kind), (row[:4] for row in self._rows.of_kind(f"unchecked {kind}")))
 
     def block_ids_with_samples(self) -> set[int]:

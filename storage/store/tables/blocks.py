@@ -185,7 +185,7 @@ class Block:
 
     @property
     def settled_totals(self) -> TimedTotals:
-        """Its totals, with the time up to which they are complete."""
+        """The block's totals, with the time up to which they are complete."""
         return TimedTotals(self.settled_ms, self.totals)
 
     @property
