@@ -19,7 +19,10 @@ def backoff_s(failures: int, first_s: float, max_s: float, factor: float = 2) ->
 
 
 def retry_after_s(header: str | None) -> float:
-    """Return the wait that HTTP's `Retry-After` asks for, as seconds or as a date. It is 0 if that cannot be read."""
+    """Return the wait that HTTP's `Retry-After` asks for, as seconds or as a date, up to an hour.
+
+    It is 0 if the header is absent or cannot be read.
+    """
     try:
         seconds = float(header or 0)
     except ValueError:

@@ -14,7 +14,7 @@ from ..storage.store import AppendedSamples, Block
 
 
 class Health(TypedDict):
-    """The daemon's own state in numbers, under their public names."""
+    """The daemon's own state in numbers. The keys are public, in InfluxDB's health line and in the page's JSON."""
 
     store_bytes: int
     disk_free_bytes: int

@@ -27,7 +27,8 @@ class _RecordedInterval(NamedTuple):
     def recency_key(self, point: str) -> tuple[int, int, int, bool]:
         """Return a key by which the most recent piece is the greatest.
 
-        Of two that end together, the one that was corrected last wins, then the longer one, then a state directory.
+        Of two that end together, the one with the later journal entry wins, since that may be a correction. Then the
+        longer one wins, and then a state directory.
         """
         changed_ms = max((event.made_ms for event in self.source.store.journal.events(point)), default=0)
         return self.window.end_ms, changed_ms, -self.window.start_ms, self.source.path.is_dir()

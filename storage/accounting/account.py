@@ -250,7 +250,10 @@ class Account:
         return bool(other_names)
 
     def period_flags(self, start_ms: int, end_ms: int) -> tuple[str, ...]:
-        """Return the flags of a period between these times: the kinds of its journal events, and `clock_doubtful`."""
+        """Return the flags of a period between these times: the kinds of its journal events, and `clock_doubtful`.
+
+        A rename is no flag, since it casts no doubt on the figures.
+        """
         names = {event.kind for event in self.events if event.kind != "renamed" and event.overlaps(start_ms, end_ms)}
         clock_flags = ["clock_doubtful"] if self.store.has_doubtful_times(self.point, start_ms, end_ms) else []
         return tuple(sorted({*names, *clock_flags}))

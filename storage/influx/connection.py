@@ -47,7 +47,7 @@ class InfluxResponse(NamedTuple):
 
     @property
     def retry_after_s(self) -> float:
-        """The wait that the header `Retry-After` asks for, or 0."""
+        """The wait that the header `Retry-After` asks for, up to an hour, or 0."""
         return retry_after_s(self.headers.get("Retry-After"))
 
 

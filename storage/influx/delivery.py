@@ -16,7 +16,7 @@ from .connection import InfluxUnavailable
 
 _MIN_REJECTED_PROBES = 6  # rejected lines at doubling distances, before all between them count as too old
 MAX_RETRIES = 10  # in a row, for a command
-_FIRST_WAIT_S = 0.25
+_FIRST_WAIT_S = 0.5
 _MAX_WAIT_S = 30.0
 
 _Result = TypeVar("_Result")
@@ -142,7 +142,7 @@ def retry(request: Callable[[], _Result], report: Callable[[str], None], max_ret
         except InfluxUnavailable as error:
             if not error.is_transient:
                 raise
-            wait_s = error.retry_after_s or backoff_s(attempt + 1, _FIRST_WAIT_S, _MAX_WAIT_S)
+            wait_s = error.retry_after_s or backoff_s(attempt, _FIRST_WAIT_S, _MAX_WAIT_S)
             report(f"{error}; going on in {format_duration(wait_s)}")
             time.sleep(wait_s)
     return request()

@@ -8,7 +8,7 @@ function sortedRows(table) {
   const hasKeys = rows.some(row => row.cells[at].dataset.key);
   const keyed = rows.map(row => [row, hasKeys ? parseFloat(row.cells[at].dataset.key) : row.cells[at].textContent]);
   // What is not known comes last, either way.
-  keyed.sort(([, one], [, two]) => hasKeys ? isNaN(one) - isNaN(two) || sign * (one - two) || 0 : sign * inOrder(one, two));
+  keyed.sort(([, first], [, second]) => hasKeys ? isNaN(first) - isNaN(second) || sign * (first - second) || 0 : sign * inOrder(first, second));
   return keyed.map(([row]) => row);
 }
 

@@ -23,7 +23,7 @@ async function get(path) {
 // What is shown stands in the address, so that links, bookmarks and the back button work.
 function chosen() {
   const asked = new URLSearchParams(location.hash.slice(1)), names = latest?.order ?? [];
-  const name = names.length === 1 ? names[0] : names.find(one => one === asked.get("name"));
+  const name = names.length === 1 ? names[0] : names.find(known => known === asked.get("name"));
   const isYoung = name && !(Date.now() - Date.parse(latest.points[name].since) > 7200e3);
   const until = asked.has("until") && {until: asked.get("until")};
   return {name, range: asked.get("range") ?? (isYoung ? "hour" : "day"), back: Number(asked.get("back")) || 0, ...until};
@@ -88,18 +88,18 @@ function showPoint(view) {
   part(".flags").replaceChildren(...text.flags.map(flag => element("li", flag.text, flag.voids ? "bad" : "warn")));
   part(".flags").append(...text.limits.map(message => element("li", `${message}.`, "bad")));
   part(".assumed").replaceChildren(...text.assumed.map(line => element("li", `${line}.`, "warn")));
-  part(".calibrations").replaceChildren(...point.calibrations.map(one => element("li", `T${one.text.slice(1)}.`, one.overdue ? "warn" : "soft")));
-  part(".events").replaceChildren(...point.events.slice(-3).map(one => element("li", `${one.summary}.`, "soft")));
-  const corrected = point.events.some(one => one.kind === "corrected") ? `, ${word("corrected")}` : "";
+  part(".calibrations").replaceChildren(...point.calibrations.map(calibration => element("li", `T${calibration.text.slice(1)}.`, calibration.overdue ? "warn" : "soft")));
+  part(".events").replaceChildren(...point.events.slice(-3).map(event => element("li", `${event.summary}.`, "soft")));
+  const corrected = point.events.some(event => event.kind === "corrected") ? `, ${word("corrected")}` : "";
   fill(byId("periods"), text.periods ? [
     [element("td"), ...[word("today"), word("this month"), word("since", {day: text.since}) + corrected].map(head => element("th", head, "number"))],
     ...text.periods.map(([label, cells]) => [label, ...cells.map(figureCell)]),
   ] : [[word("heat") + corrected, element("td", text.heat, "number")]]);
   text.periods?.forEach(([, , isMain], at) => byId("periods").rows[at + 1].classList.toggle("more", !isMain));
 
-  for (const own of document.querySelectorAll("[data-range]")) {
-    own.href = address({name, range: own.dataset.range, ...until && {until}});
-    if (own.dataset.range === range) own.setAttribute("aria-current", "true"); else own.removeAttribute("aria-current");
+  for (const link of document.querySelectorAll("[data-range]")) {
+    link.href = address({name, range: link.dataset.range, ...until && {until}});
+    if (link.dataset.range === range) link.setAttribute("aria-current", "true"); else link.removeAttribute("aria-current");
   }
   link("earlier", {...view, back: back + 1});
   const lengthMs = Object.fromEntries(RANGES)[range], isPast = until && msOf(until) < Date.now() + 14 * 3600e3 && past && msOf(past.end) >= msOf(until) - 60e3;
@@ -212,14 +212,14 @@ function showHealth({points, alarms, alarms_of, titles, devices, health, influx,
     [word("daemon"), word("up", {length: span(health.uptime_s), polls: health.polls, missed: health.polls_missed})],
   ]);
   const all = Object.values(points), troubled = all.filter(point => point.gravity);
-  const own = Object.keys(alarms).filter(key => alarms_of[key] === "site" || !troubled.length).length;
+  const siteAlarms = Object.keys(alarms).filter(key => alarms_of[key] === "site" || !troubled.length).length;
   const needs = all.length === 1 ? "the point needs" : troubled.length > 1 ? "points need" : "point needs";
   const said = [
     ...(troubled.length ? [word(needs, {count: troubled.length, all: all.length})] : []),
-    ...(own ? [word(own > 1 ? "alarms" : "alarm", {count: own})] : []),
+    ...(siteAlarms ? [word(siteAlarms > 1 ? "alarms" : "alarm", {count: siteAlarms})] : []),
   ];
   byId("summary").textContent = said.join("; ") || word("well");
-  byId("summary").className = own || troubled.some(point => point.gravity > 1) ? "bad" : said.length ? "warn" : "good";
+  byId("summary").className = siteAlarms || troubled.some(point => point.gravity > 1) ? "bad" : said.length ? "warn" : "good";
 }
 
 // Ages go on counting while the daemon is out of reach.

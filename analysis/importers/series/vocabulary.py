@@ -1,4 +1,8 @@
-"""The known words of column names, in lower case and without accents. A word that is not here is never guessed at."""
+"""The known words of column names, in lower case and without accents. A word that is not here is never guessed at.
+
+English and German come first in each list. The main words follow for Dutch, Danish, Swedish, Finnish, French,
+Italian, Spanish, Polish, Czech, Russian and Chinese.
+"""
 
 
 def _words(text: str) -> frozenset[str]:

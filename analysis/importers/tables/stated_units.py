@@ -8,6 +8,7 @@ from .table import DataTable
 from .unit_parser import ScaledUnit, parse_unit
 
 _BRACKETS = r"\[[^\]]*\]|\{[^}]*\}|\((?:[^()]|\([^()]*\))*\)"
+# Units that count as such even in the middle of a name, without brackets.
 _UNMISTAKABLE_UNIT = (
     r"(?i)(?:°|deg(?:rees?)?|grad)[ _]?[cfk]\b|[℃℉]|\b(?:m[3³]|l|kg)/(?:h|s|sec|min)\b|\bgpm\b|(?-i:(?<=[a-z])[FK]$)"
 )

@@ -38,6 +38,7 @@ class ScaledUnit(NamedTuple):
 
 _IMPERIAL = r"(?:imp(?:erial)?|uk|i)"
 _GALLON = r"gal(?:lons?|s)?"
+# The spellings of each volume, with its key in `UNITS` of devices/units.py, which has the factor.
 _VOLUME_NAMES = {
     r"m3|cbm|cum|kl|cubicmet(?:er|re)s?|kubikmeter|mc|м3": "m3",
     r"l|ltr?|lit(?:ers?|res?|r[io]s?)?|dm3|л": "l",

@@ -4,8 +4,8 @@ const pause = seconds => new Promise(done => setTimeout(done, 1000 * seconds));
 let screen = "", touchedAt = Date.now(), lastLook = null, isSearching = false, hasMeter = HAS_METER;
 
 function answers() {
-  const named = [...fields].filter(one => one.name && (one.type !== "radio" || one.checked));
-  return Object.fromEntries(named.map(one => [one.name, one.type === "checkbox" ? (one.checked ? "true" : "") : one.value]));
+  const named = [...fields].filter(field => field.name && (field.type !== "radio" || field.checked));
+  return Object.fromEntries(named.map(field => [field.name, field.type === "checkbox" ? (field.checked ? "true" : "") : field.value]));
 }
 
 function set(values) {
@@ -35,8 +35,8 @@ async function ask(step, more = {}) {
   }
   for (const line of document.querySelectorAll(".problem, #problem")) line.textContent = "";
   for (const [name, text] of Object.entries(answer.problems ?? {}).reverse()) {
-    const own = byId(screen).querySelector(`[data-field="${name}"] .problem`), line = own ?? byId("problem");
-    line.textContent = own || !name ? text : `${fields[name].labels?.[0].textContent}: ${text}`;
+    const beside = byId(screen).querySelector(`[data-field="${name}"] .problem`), line = beside ?? byId("problem");
+    line.textContent = beside || !name ? text : `${fields[name].labels?.[0].textContent}: ${text}`;
     line.closest("details")?.setAttribute("open", "");
     line.scrollIntoView({block: "center"});
   }
@@ -66,14 +66,14 @@ async function search() {
 }
 
 function showFound({devices, error}) {
-  const meters = devices.filter(one => one.has_flow), module = devices.find(one => !one.has_flow && one.has_temperatures);
+  const meters = devices.filter(device => device.has_flow), module = devices.find(device => !device.has_flow && device.has_temperatures);
   hasMeter = meters.length > 0;
   const sentence = word(hasMeter ? "found" : devices.length ? "no flow meter" : error ? "no link" : "nothing");
   say("meter", {level: hasMeter ? "good" : "bad", sentence, details: error && !hasMeter ? [error] : []});
   byId("found").replaceChildren(...devices.map(device => {
     const label = element("label", "", "choice"), radio = Object.assign(element("input"), {type: "radio", name: "found", disabled: !device.has_flow});
-    const own = module && !device.has_temperatures ? {temperature_profile: module.answers.profile, temperature_unit: module.unit} : {};
-    radio.addEventListener("change", () => set({...device.answers, ...own}));
+    const moduleAnswers = module && !device.has_temperatures ? {temperature_profile: module.answers.profile, temperature_unit: module.unit} : {};
+    radio.addEventListener("change", () => set({...device.answers, ...moduleAnswers}));
     label.append(radio, word("device", {title: device.title ?? word("unknown"), unit: device.unit}));
     return label;
   }));

@@ -28,7 +28,9 @@ class Forwarder:
         self._snapshot = snapshot
         failures = FailureTracker(alarms)
         self._worker = RetryWorker("forwarder", self._drain_samples, influx, failures)
-        self.period_sender = PeriodSender(connections, InfluxClient(influx.settings), failures, snapshot)
+        # The periods have a client of their own, so that a query that hangs holds up no sample.
+        period_client = InfluxClient(influx.settings)
+        self.period_sender = PeriodSender(connections, period_client, failures, snapshot)
         self._workers = self._worker, self.period_sender.worker
         self._outbox: Outbox | None = None
         self._in_flight: tuple[Batch, Delivery] | None = None  # the oldest lines; it outlives a failed request

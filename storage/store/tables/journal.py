@@ -1,4 +1,4 @@
-"""The journal of what has happened to a point's totals other than metering. No entry is ever removed."""
+"""The journal of the rare events that a reader of a point's totals must know of. No entry is ever removed."""
 
 import contextlib
 import json
@@ -11,6 +11,8 @@ from ....models.rounding import format_with_u95
 from .serialization import CorruptStoreError, detect_corruption, verify_crc, with_crc
 
 # A correction, a loss to damage, a loss to a restored backup, a point's new name, and a change of a device.
+# These words are public: they are an event's `kind` in JSON, a flag of the periods that it touches, and a point's
+# state. Documents translate them with the key "mark KIND". Most readers take every kind that they do not exclude.
 EventKind = Literal["corrected", "damaged", "restored", "renamed", "changed"]
 
 

@@ -1,7 +1,8 @@
 """The SQL schema of the current store format.
 
 Stores of every released format must open in later releases. So a change to a table, an index or a view needs a new
-`FORMAT_VERSION`, and a reader for the present format in `old_formats/`. A salvage recognises rows by the types of
+`FORMAT_VERSION`, and a reader for the present format in `old_formats/`. So does a new value in a row's JSON that a
+released reader of this format would misread, such as a new `EventKind`. A salvage recognises rows by the types of
 their columns, so `damaged/recovered_rows.py` must follow too.
 """
 
