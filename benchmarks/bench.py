@@ -61,7 +61,7 @@ def bench_store(folder: Path, _: Influxd) -> str:
 
     def read() -> None:
         with read_store(site.state_dir) as store:
-            assert sum(len(one.records) for one in iter_segments(walk_history(store, "p1"))) > 14 * 86_400
+            assert sum(len(segment.records) for segment in iter_segments(walk_history(store, "p1"))) > 14 * 86_400
 
     def ours() -> None:
         with contextlib.closing(StoreRecording(site.state_dir)) as source:
@@ -75,7 +75,7 @@ def bench_store(folder: Path, _: Influxd) -> str:
 
 
 def make_thirty_point_site(folder: Path, days: int) -> Site:
-    """One point is recorded, its last day at 1 Hz. The others get copies of its books, and only that day's samples."""
+    """One point is recorded, its last day at 1 Hz. The others get copies of its totals, and that day's samples."""
     site, last_ms = make_site(folder, 30, interval_s=1, point="max_gap_s = 200"), JANUARY_MS + (days - 1) * DAY_MS
     if days > 1:
         fill_store(site, (days - 1) * 86_400 - 120, step_s=120)
@@ -94,8 +94,8 @@ def make_thirty_point_site(folder: Path, days: int) -> Site:
                             setup_id=store.setups.get_or_add(site.points[name]),
                         )
                     )
-                for one in periods:
-                    store.periods.save(one._replace(id=0, point=name))
+                for period in periods:
+                    store.periods.save(period._replace(id=0, point=name))
     for name in site.points:
         fill_store(site, 86_400 - 1800, step_s=1 if name == "p1" else 60, start_ms=last_ms, point=name)
     with create_store(site.state_dir) as store, store.transaction():

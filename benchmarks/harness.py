@@ -34,9 +34,9 @@ def time_process(*command: object, runs: int = 1) -> tuple[float, float, str]:
         # Through a shell that forks, since a child's peak starts at that of the process that it was forked from.
         script = '"$@" & while grep VmHWM /proc/$!/status >&2 2>/dev/null; do sleep 0.2; done & wait %1'
         watched = ["bash", "-c", script, "-", *map(str, command)] if runs == 1 else list(map(str, command))
-        done = subprocess.run(watched, capture_output=True, text=True, check=True)
-        best_s, output = min(best_s, time.perf_counter() - began_s), done.stdout
-        peak_mib = max([int(line.split()[1]) / 1024 for line in done.stderr.splitlines() if "VmHWM" in line] or [0])
+        process = subprocess.run(watched, capture_output=True, text=True, check=True)
+        best_s, output = min(best_s, time.perf_counter() - began_s), process.stdout
+        peak_mib = max([int(line.split()[1]) / 1024 for line in process.stderr.splitlines() if "VmHWM" in line] or [0])
     return best_s, peak_mib, output
 
 
@@ -49,9 +49,9 @@ def best_time_s(work: Callable[[], object], runs: int = 5) -> float:
     return min(times_s)
 
 
-def medians(once: Callable[[int], Sequence[float]]) -> list[float]:
+def medians(run_once: Callable[[int], Sequence[float]]) -> list[float]:
     """Of three runs, for each figure that a run gives. A run holds ours and its peer's, so the two take turns."""
-    return [statistics.median(own) for own in zip(*map(once, range(3)), strict=True)]
+    return [statistics.median(values) for values in zip(*map(run_once, range(3)), strict=True)]
 
 
 def _cpu_ticks() -> list[int]:

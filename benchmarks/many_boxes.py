@@ -47,7 +47,7 @@ def bench_fleet(boxes: int, folder: Path, influxd: Influxd) -> str:
         ours_s, peak_mib, output = time_process(*command)
         rows = json.loads(output)["points"]
         assert len(rows) == series == boxes * _POINTS
-        assert abs(rows[0]["heat_kwh"] / sum(one.totals.heat_kwh for one in days) * 7 / _DAYS - 1) < 1e-3
+        assert abs(rows[0]["heat_kwh"] / sum(day.totals.heat_kwh for day in days) * 7 / _DAYS - 1) < 1e-3
         return ours_s / plain_s, ours_s, plain_s, peak_mib
 
     return "{:.2f}×: ours {:.1f} s, the plain query {:.1f} s; {:.0f} MiB".format(*medians(pair))

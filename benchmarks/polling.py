@@ -81,8 +81,11 @@ def daemon_on_one_core(site: Site, shift_s: float = 0) -> Iterator[subprocess.Po
 
 @contextlib.contextmanager
 def simulator_on_other_cores(site: Site, influxd: Influxd) -> Iterator[None]:
-    with run_simulator(site) as plant:
-        for task in (*Path(f"/proc/{plant.pid}/task").iterdir(), *Path(f"/proc/{influxd.process.pid}/task").iterdir()):
+    with run_simulator(site) as simulator:
+        for task in (
+            *Path(f"/proc/{simulator.pid}/task").iterdir(),
+            *Path(f"/proc/{influxd.process.pid}/task").iterdir(),
+        ):
             os.sched_setaffinity(int(task.name), os.sched_getaffinity(0) - {0} or {0})
         yield
 
@@ -129,8 +132,8 @@ def bench_cpu(folder: Path, influxd: Influxd) -> str:
     with simulator_on_other_cores(site := make_site_with_meters(folder, 100, influxd), influxd):
 
         def pair(run: int) -> tuple[float, float, float]:
-            (own := folder / str(run)).mkdir()
-            theirs_us, their_m3h = measure_collectd(own, site)
+            (run_folder := folder / str(run)).mkdir()
+            theirs_us, their_m3h = measure_collectd(run_folder, site)
             with daemon_on_one_core(site) as daemon:
                 ours_us = cpu_per_reading_us(daemon.pid)
             assert abs(np.mean([row["flow_m3h"] for row in stored_samples(site, "p0")]) / their_m3h - 1) < 0.003
@@ -166,9 +169,9 @@ def record_a_day(site: Site) -> None:
         fill_store(site, 3600 - LEAD_S - 1, start_ms=MIDNIGHT_MS - HOUR_MS, point=name, restart=False)
     with create_store(site.state_dir) as store, store.transaction():
         close_complete_periods(store, site, is_clock_verified=True)
-        for tail in store.latest_blocks():
-            store.uplink.set_sent(tail.point, tail.end, tail.cumulative_count)
-            store.uplink.set_send_status(list(store.periods.between(tail.point, 0, MIDNIGHT_MS)), SendStatus.SENT)
+        for block in store.latest_blocks():
+            store.uplink.set_sent(block.point, block.end, block.cumulative_count)
+            store.uplink.set_send_status(list(store.periods.between(block.point, 0, MIDNIGHT_MS)), SendStatus.SENT)
 
 
 def bench_schedule(count: int, folder: Path, influxd: Influxd) -> str:
@@ -177,7 +180,7 @@ def bench_schedule(count: int, folder: Path, influxd: Influxd) -> str:
     shutil.copytree(site.state_dir, folder / "before")
     missed: list[int] = []
 
-    def once(_: int) -> tuple[float, ...]:
+    def run_once(_: int) -> tuple[float, ...]:
         shutil.rmtree(site.state_dir)
         shutil.copytree(folder / "before", site.state_dir)
         influxd.query("DROP DATABASE heat")
@@ -189,7 +192,7 @@ def bench_schedule(count: int, folder: Path, influxd: Influxd) -> str:
         missed.append(health["polls_missed"])
         return health["polls"], 1 - health["polls_late"] / health["polls"], share, mib
 
-    figures = "{:.0f} polls, {:.2%} within 50 ms; {:.0%} of the core; {:.0f} MiB".format(*medians(once))
+    figures = "{:.0f} polls, {:.2%} within 50 ms; {:.0%} of the core; {:.0f} MiB".format(*medians(run_once))
     return f"{figures}; missed {missed}"
 
 

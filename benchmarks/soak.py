@@ -1,4 +1,4 @@
-"""The long forms of the ordeals that the tests run briefly. Each fails if data is lost."""
+"""The long forms of the stress scenarios that the tests run briefly. Each fails if data is lost."""
 
 import asyncio
 import gzip
@@ -50,9 +50,9 @@ from upgrades import compare_after_upgrade
 def soak_tests(*_: object) -> str:
     """The long ones too, and with commands in processes of their own."""
     command = [sys.executable, "-m", "pytest", "-q", "-n", "6", "--dist", "worksteal"]
-    done = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True)
-    assert not done.returncode, done.stdout
-    return done.stdout.splitlines()[-1]
+    process = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True)
+    assert not process.returncode, process.stdout
+    return process.stdout.splitlines()[-1]
 
 
 def soak_kills(folder: Path, influxd: Influxd) -> str:
@@ -76,7 +76,10 @@ def soak_faults(folder: Path, _: Influxd) -> str:
 def soak_upgrades(folder: Path, _: Influxd) -> str:
     release, folders = unpack_release(RELEASE_0_2, folder), [folder / str(seed) for seed in range(40)]
     with ProcessPoolExecutor() as workers:
-        runs = [workers.submit(compare_after_upgrade, own, release, seed, 25) for seed, own in enumerate(folders)]
+        runs = [
+            workers.submit(compare_after_upgrade, run_folder, release, seed, 25)
+            for seed, run_folder in enumerate(folders)
+        ]
     assert not (failed := {seed: run.exception() for seed, run in enumerate(runs) if run.exception()}), failed
     held = Counter(kind for run in runs for kind in run.result())
     return f"{len(runs)} stores are the same afterwards; they held {dict(held)}"
@@ -86,7 +89,9 @@ def soak_coverage(_: Path, __: Influxd) -> str:
     with ProcessPoolExecutor() as workers:
         rows = dict(zip(FAMILIES, workers.map(_family_coverage, FAMILIES), strict=True))
     assert all(row[0] >= 93 for row in rows.values()), rows
-    return "".join(f"\n{name}: {one:.1f} %, rms {rms:.1f} %, U {u95:.1f} %" for name, (one, rms, u95) in rows.items())
+    return "".join(
+        f"\n{name}: {coverage:.1f} %, rms {rms:.1f} %, U {u95:.1f} %" for name, (coverage, rms, u95) in rows.items()
+    )
 
 
 def _family_coverage(name: str) -> tuple[float, float, float]:
@@ -97,12 +102,12 @@ def soak_healthy_plants(folder: Path, _: Influxd) -> str:
     with ProcessPoolExecutor() as workers:
         cases = list(product(KITS, LOADS))
         runs = [workers.submit(count_false_flags, folder / str(place), *case, 1) for place, case in enumerate(cases)]
-    found = {case: run.result() for case, run in zip(cases, runs, strict=True) if run.result()}
-    for (_, load), flags in found.items():  # docs/watching.md explains these
-        assert load == "taps", found
-        assert flags.keys() <= {"spike", "sound_speed"}, found
-        assert sum(flags.values()) < 5, found
-    return f"{len(cases)} weeks at 1 Hz; false flags: {found or 'none'}"
+    false_flags = {case: run.result() for case, run in zip(cases, runs, strict=True) if run.result()}
+    for (_, load), flags in false_flags.items():  # docs/watching.md explains these
+        assert load == "taps", false_flags
+        assert flags.keys() <= {"spike", "sound_speed"}, false_flags
+        assert sum(flags.values()) < 5, false_flags
+    return f"{len(cases)} weeks at 1 Hz; false flags: {false_flags or 'none'}"
 
 
 def soak_fleet(folder: Path, influxd: Influxd) -> str:
@@ -204,17 +209,17 @@ def soak_flood(folder: Path, _: Influxd) -> str:
 
 def soak_systemd(folder: Path, _: Influxd) -> str:
     """It needs root, and Debian's systemd and python3-venv."""
-    said = []
+    results = []
     for name, commit in (("0.1", RELEASE_0_1), ("0.2", RELEASE_0_2)):
-        (given := folder / name).mkdir()
-        for source in (unpack_release(commit, given) / "heatclamp", ROOT):  # there is no network inside
-            wheels = ["wheel", "--quiet", "-w", given / "wheels", "-c", source / "constraints.txt", "setuptools"]
+        (shared := folder / name).mkdir()
+        for source in (unpack_release(commit, shared) / "heatclamp", ROOT):  # there is no network inside
+            wheels = ["wheel", "--quiet", "-w", shared / "wheels", "-c", source / "constraints.txt", "setuptools"]
             needs = tomllib.loads((source / "pyproject.toml").read_text())["project"]["dependencies"]
             subprocess.run([sys.executable, "-m", "pip", *wheels, *needs], check=True)
         inside = [sys.executable, Path(__file__).with_name("under_systemd.py"), name]
-        booted = subprocess.check_output([Path(__file__).with_name("boot-systemd.sh"), given, *inside], text=True)
-        said.append(f"from {name}: {booted.strip()}")
-    return "\n".join(said)
+        booted = subprocess.check_output([Path(__file__).with_name("boot-systemd.sh"), shared, *inside], text=True)
+        results.append(f"from {name}: {booted.strip()}")
+    return "\n".join(results)
 
 
 if __name__ == "__main__":

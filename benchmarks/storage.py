@@ -20,6 +20,7 @@ from servers import fetch, free_port, wait_for
 from sites import heatclamp, influx_table, make_site, run_in_background, run_simulator
 
 # Release 0.2 records two days of each point, and they are copied until the store is full.
+# That release runs this, so it uses that release's names.
 FILL_OLD_STORE = """
 import sys
 from dataclasses import replace
@@ -79,38 +80,38 @@ def bench_wear(folder: Path, influxd: Influxd) -> str:
         for site in sites:
             running.enter_context(run_simulator(site, "--load", "day"))
         pids = [
-            running.enter_context(run_in_background("run", "-c", one.path, stderr=subprocess.DEVNULL)).pid
-            for one in sites
+            running.enter_context(run_in_background("run", "-c", site.path, stderr=subprocess.DEVNULL)).pid
+            for site in sites
         ]
         time.sleep(30)
         before = list(map(written_bytes, pids))
         time.sleep(span_s)
         mb = [(written_bytes(pid) - then) / span_s * 86_400 / 1e6 for pid, then in zip(pids, before, strict=True)]
     assert min(mb) > 0, "this file system does not count what is written; set TMPDIR to a folder on a disk"
-    assert all(one["samples"] > 0.99 * span_s for site in sites for one in read_status(site)["points"].values())
+    assert all(point["samples"] > 0.99 * span_s for site in sites for point in read_status(site)["points"].values())
     return "{:.0f} MB a day with InfluxDB, and {:.0f} without".format(*mb)
 
 
 def size_per_hour_kb(site: Site) -> float:
     with read_store(site.state_dir) as store:
         hours = sum(
-            (tail.end_ms - store.opening_totals(tail.point).time_ms) / HOUR_MS for tail in store.latest_blocks()
+            (block.end_ms - store.opening_totals(block.point).time_ms) / HOUR_MS for block in store.latest_blocks()
         )
         return store.sizes_bytes()[1] / hours / 1000
 
 
 def bench_size(folder: Path, _: Influxd) -> str:
-    found = []
+    sizes_kb = []
     for days in (10, 50):
         heatclamp("demo", "--days", days, "--duration", 1, "--state-dir", folder / str(days))
-        found.append(size_per_hour_kb(site := load_site(folder / str(days) / "site.toml")))
+        sizes_kb.append(size_per_hour_kb(site := load_site(folder / str(days) / "site.toml")))
     site.path.write_text(site.path.read_text().replace("[site]", "[site]\nkeep_days = 0.01"))
     site = load_site(site.path)
     with create_store(site.state_dir) as store:
         while prune_store(store, site, int(time.time() * 1000) + DAY_MS, Alarms()):
             pass
     return (
-        f"for each point and hour: {found[0]:.2f} kB in the store of demo --days 10, "
+        f"for each point and hour: {sizes_kb[0]:.2f} kB in the store of demo --days 10, "
         f"and {size_per_hour_kb(site):.2f} kB in that of 50 days once it is pruned"
     )
 
@@ -123,14 +124,14 @@ def bench_upgrade(folder: Path, _: Influxd) -> str:
     with read_store(path) as store:
         old_mib, counts = (
             path.stat().st_size / 2**20,
-            {tail.point: tail.cumulative_count for tail in store.latest_blocks()},
+            {block.point: block.cumulative_count for block in store.latest_blocks()},
         )
 
     def is_done() -> bool:
         health.update(json.loads(fetch(f"http://127.0.0.1:{port}/api/status"))["health"])
         with contextlib.suppress(sqlite3.Error), read_store(path) as store:
             return store.version == 3 and all(
-                tail.cumulative_count > counts[tail.point] for tail in store.latest_blocks()
+                block.cumulative_count > counts[block.point] for block in store.latest_blocks()
             )
         return False
 
@@ -144,7 +145,7 @@ def bench_upgrade(folder: Path, _: Influxd) -> str:
             took_s = time.monotonic() - began_s
     with read_store(path) as store:
         assert (
-            min(tail.cumulative_count - counts[tail.point] for tail in store.latest_blocks())
+            min(block.cumulative_count - counts[block.point] for block in store.latest_blocks())
             > 0.99 * (took_s - start_s) - 2
         )
     return (

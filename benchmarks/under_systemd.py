@@ -25,9 +25,9 @@ SYSFS_TABLES = (
 
 def run(*words: object, code: int = 0) -> str:
     offline = {"PIP_NO_INDEX": "1", "PIP_FIND_LINKS": "/given/wheels", "PYTHON": "/usr/bin/python3"}
-    done = subprocess.run(list(map(str, words)), capture_output=True, text=True, env=os.environ | offline, cwd="/")
-    assert done.returncode == code, (words, done.stdout, done.stderr)
-    return done.stdout
+    process = subprocess.run(list(map(str, words)), capture_output=True, text=True, env=os.environ | offline, cwd="/")
+    assert process.returncode == code, (words, process.stdout, process.stderr)
+    return process.stdout
 
 
 def unit_property(name: str) -> str:
@@ -66,7 +66,8 @@ def check_upgrade_with_backlog(influxd: Influxd) -> str:
     run("systemctl", "stop", "heatclamp")
     point = status()["points"]["main"]
     (sent,) = influxd.query("SELECT count(heat_kwh), last(heat_kwh) FROM heat", "heat")
-    assert (sent["count"], sent["last"]) == (point["samples"] + point["invalid_samples"], point["heat_kwh"])
+    assert sent["count"] == point["samples"] + point["invalid_samples"]
+    assert sent["last"] == point["heat_kwh"]
     assert json.loads(run("heatclamp", "replay", STATE, "--json"))["agrees"]
     return f"a backlog of {backlog} arrived after the upgrade"
 
@@ -77,7 +78,7 @@ def check_downgrade(influxd: Influxd) -> str:
     before = influxd.query("SELECT * FROM heat, heat_hourly, heat_daily", "heat")
     run("sh", "-ec", manual.partition("```sh")[2].partition("```")[0].replace("sudo ", ""))
     wait_for_samples(30)
-    assert [one["kind"] for one in status()["points"]["main"]["events"]] == ["restored"]
+    assert [event["kind"] for event in status()["points"]["main"]["events"]] == ["restored"]
     assert not list(STATE.glob("format*"))  # so it is the old release that runs
     after = influxd.query("SELECT * FROM heat, heat_hourly, heat_daily", "heat")
     assert all(row in after for row in before)
@@ -100,7 +101,8 @@ def check_credentials_reload_and_watchdog() -> str:
     )
     run("systemctl", "reload", "heatclamp")
     wait_for(lambda: status()["points"]["main"]["t_outdoor_mean_c"], "the sensor under /sys")
-    assert (unit_property("MainPID"), json.loads(fetch(STATUS_URL, headers=LOGIN))["alarms"]) == (pid, {})
+    assert unit_property("MainPID") == pid
+    assert json.loads(fetch(STATUS_URL, headers=LOGIN))["alarms"] == {}
     run("kill", "-STOP", pid)
     wait_for(
         lambda: unit_property("MainPID") not in (pid, "0") and unit_property("ActiveState") == "active", "the watchdog"
@@ -131,9 +133,9 @@ if __name__ == "__main__":
         sys.exit("run it through: make soak ONLY=systemd")
     run("systemctl", "start", "systemd-journald")
     try:
-        said = [check_upgrade_with_backlog(server := Influxd(Path("/tmp/influxd")))]
-        said += [check_downgrade(server)] if sys.argv[1] == "0.2" else []
-        print("; ".join([*said, check_credentials_reload_and_watchdog(), check_moved_store()]))
+        results = [check_upgrade_with_backlog(server := Influxd(Path("/tmp/influxd")))]
+        results += [check_downgrade(server)] if sys.argv[1] == "0.2" else []
+        print("; ".join([*results, check_credentials_reload_and_watchdog(), check_moved_store()]))
     except AssertionError:
         print(run("journalctl", "-u", "heatclamp", "-n", 30), file=sys.stderr)
         raise

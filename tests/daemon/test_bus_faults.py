@@ -16,11 +16,11 @@ from heatclamp.devices.channel_values import decode_channels
 from sites import daemon_running, latest_block, make_site, metering, stored_samples, wait_for_samples, wait_until
 
 
-def pty(tmp_path):
+def pty_url(tmp_path):
     return f"serial://{tmp_path}/tty?baud=115200"
 
 
-def edited(site, *pairs):
+def edit_site(site, *pairs):
     text = site.path.read_text()
     for old, new in pairs:
         text = text.replace(old, new)
@@ -34,7 +34,7 @@ def assert_no_wrong_value(site, point="p1"):
     assert [row["power_kw"] for row in valid] == pytest.approx([515.18] * len(valid), rel=0.02)
 
 
-TWINS = """
+EQUAL_LENGTH_PROFILE = """
 name = "Three requests of the same length, whose replies cannot be told apart"
 max_skip = 0
 [channels]
@@ -47,56 +47,56 @@ t_return = { address = 200, unit = "C" }
 @pytest.mark.parametrize(
     ("profile", "transport", "framing"),
     [
-        ("twins.toml", "pty", "rtu"),
-        ("twins.toml", "pty", "ascii"),
-        ("twins.toml", "socket", "rtu"),
-        ("twins.toml", "socket", "tcp"),
+        ("equal.toml", "pty", "rtu"),
+        ("equal.toml", "pty", "ascii"),
+        ("equal.toml", "socket", "rtu"),
+        ("equal.toml", "socket", "tcp"),
         ("tuf2000_text", "pty", "rtu"),
     ],
 )
 async def test_with_late_replies_not_one_value_is_misfiled(tmp_path, profile, transport, framing):
-    (tmp_path / "twins.toml").write_text(TWINS)
+    (tmp_path / "equal.toml").write_text(EQUAL_LENGTH_PROFILE)
     bus = f'framing = "{framing}"\ntimeout_s = 0.03\nquiet_s = 0'
-    site = make_site(tmp_path, 2, pty(tmp_path) if transport == "pty" else None, bus=bus)
-    site = edited(site, ("tuf2000", profile), (".r_", ".t_"))
-    dice, names, sound, failed = random.Random(1), ["flow", "t_supply", "t_return"], 0, 0
+    site = make_site(tmp_path, 2, pty_url(tmp_path) if transport == "pty" else None, bus=bus)
+    site = edit_site(site, ("tuf2000", profile), (".r_", ".t_"))
+    rng, names, succeeded, failed = random.Random(1), ["flow", "t_supply", "t_return"], 0, 0
     async with simulated_rig(site, "steady") as rig:
-        field = BusSet(site)
-        devices = [field.make_device(name, site.polled_channels()[name]) for name in rig.devices]
+        buses = BusSet(site)
+        devices = [buses.make_device(name, site.polled_channels()[name]) for name in rig.devices]
         for device in devices:
             device._back_off = lambda error: None  # it would only spare the test its cases
         for number, device in enumerate(rig.devices.values(), 1):
             device.faults.raw = {name: 10 * number + place for place, name in enumerate(names)}
-            device.faults.late_s = [dice.choice([0.035, 0.05, 0.08]) * (dice.random() < 0.12) for _ in range(400)]
+            device.faults.late_s = [rng.choice([0.035, 0.05, 0.08]) * (rng.random() < 0.12) for _ in range(400)]
         for _ in range(80):
             for number, device in enumerate(devices, 1):
                 reading = await device.read()
-                values = [one.value for one in decode_channels(device.profile, reading.fields, names).values()]
+                values = [channel.value for channel in decode_channels(device.profile, reading.fields, names).values()]
                 assert values == ([None] * 3 if reading.error else [10 * number + place for place in range(3)])
-                sound, failed = sound + (not reading.error), failed + bool(reading.error)
-        field.close()
-    assert min(sound, failed) >= 8
+                succeeded, failed = succeeded + (not reading.error), failed + bool(reading.error)
+        buses.close()
+    assert min(succeeded, failed) >= 8
 
 
 @pytest.mark.long
 async def test_one_dead_unit_of_ten_costs_the_others_under_five_percent(tmp_path):
     """The timeout is as long as the interval, as with the defaults."""
-    site = make_site(tmp_path, 10, pty(tmp_path), interval_s=0.1, bus="timeout_s = 0.1\nquiet_s = 0.005")
+    site = make_site(tmp_path, 10, pty_url(tmp_path), interval_s=0.1, bus="timeout_s = 0.1\nquiet_s = 0.005")
     async with metering(site) as (rig, daemon):
         dead = rig.devices["clamp4"]
         await wait_for_samples(site, 1, "p10")
-        dead.faults.silent, asked, polls = True, dead.requests.total(), daemon.poll_stats.polls
+        dead.faults.silent, requests_before, polls = True, dead.requests.total(), daemon.poll_stats.polls
         began_s = time.monotonic()
         await wait_until(lambda: daemon.poll_stats.polls - polls >= 1700)
         # Each try of the dead unit takes one timeout, so it costs each of the others one poll at most.
-        assert dead.requests.total() - asked <= 0.05 * (time.monotonic() - began_s) / 0.1
+        assert dead.requests.total() - requests_before <= 0.05 * (time.monotonic() - began_s) / 0.1
         dead.faults.silent = False
         await wait_for_samples(site, 3, "p4")
     assert_no_wrong_value(site, "p5")
 
 
 async def test_a_port_that_vanishes_and_returns(tmp_path):
-    site = make_site(tmp_path, url=pty(tmp_path))
+    site = make_site(tmp_path, url=pty_url(tmp_path))
     async with metering(site) as (rig, daemon):
         await wait_for_samples(site, 3)
         rig.buses["field"].close()
@@ -110,8 +110,8 @@ async def test_a_port_that_vanishes_and_returns(tmp_path):
 @pytest.mark.parametrize("delay_s", [0, 0.01], ids=["joined", "apart"])
 @pytest.mark.parametrize(("profile", "framing"), [("tuf2000", "rtu"), ("tuf2000", "ascii"), ("tuf2000_text", "rtu")])
 async def test_an_adapter_that_echoes(tmp_path, profile, framing, delay_s):
-    site = edited(
-        make_site(tmp_path, url=pty(tmp_path), bus=f'echo = true\nframing = "{framing}"'), ("tuf2000", profile)
+    site = edit_site(
+        make_site(tmp_path, url=pty_url(tmp_path), bus=f'echo = true\nframing = "{framing}"'), ("tuf2000", profile)
     )
     async with metering(site) as (rig, _):
         assert rig.buses["field"].faults.echo
@@ -145,12 +145,12 @@ async def test_a_serial_server_that_splits_replies(tmp_path, framing):
 
 @pytest.mark.parametrize(("pause_s", "all_answer"), [(0, False), (0.4, True)])
 async def test_a_unit_that_needs_a_pause_after_another(tmp_path, pause_s, all_answer):
-    site = make_site(tmp_path, 2, pty(tmp_path), bus=f"pause_s = {pause_s}\ntimeout_s = 0.5")
+    site = make_site(tmp_path, 2, pty_url(tmp_path), bus=f"pause_s = {pause_s}\ntimeout_s = 0.5")
     async with simulated_rig(site, "steady") as rig:
         rig.devices["clamp2"].faults.deaf_after_other_s = 0.3
-        field = BusSet(site)
-        errors = [(await field.make_device(name, ["flow"]).read()).error for name in rig.devices]
-        field.close()
+        buses = BusSet(site)
+        errors = [(await buses.make_device(name, ["flow"]).read()).error for name in rig.devices]
+        buses.close()
     assert (errors == [None, None]) == all_answer
 
 
@@ -164,13 +164,12 @@ async def test_a_frozen_flow_is_invalid(tmp_path):
 
 
 async def test_fresh_and_stale_are_never_paired(tmp_path):
-    more = (
-        f'[buses.other]\nurl = "{pty(tmp_path)}"\ntimeout_s = 0.6\n[devices.pt]\nbus = "other"\nprofile = "mv110_8a"\n'
-    )
+    more = f'[buses.other]\nurl = "{pty_url(tmp_path)}"\ntimeout_s = 0.6\n'
+    more += '[devices.pt]\nbus = "other"\nprofile = "mv110_8a"\n'
     more += '[devices.dead]\nbus = "other"\nprofile = "tuf2000"\nunit = 2\n'
     more += '[points.dead]\nflow = "dead.flow"\nsupply = "dead.t_supply"\nreturn = "dead.t_return"\n'
     site = make_site(tmp_path, point="max_skew_s = 0.25", more=more)
-    site = edited(site, ("clamp1.r_supply", "pt.t1"), ("clamp1.r_return", "pt.t2"))
+    site = edit_site(site, ("clamp1.r_supply", "pt.t1"), ("clamp1.r_return", "pt.t2"))
     async with metering(site) as (rig, _):
         await wait_for_samples(site, 5)
         rig.devices["dead"].faults.silent = True  # it holds the thermometers' bus while the flow is read at once
@@ -183,19 +182,21 @@ async def test_fresh_and_stale_are_never_paired(tmp_path):
 
 @pytest.mark.parametrize("profile", ["tuf2000", "tuf2000_text"])
 async def test_garbage_and_floods_harm_nothing(tmp_path, profile):
-    site = edited(
-        make_site(tmp_path, url=pty(tmp_path), interval_s=0.02, bus="timeout_s = 0.05\nquiet_s = 0"),
+    site = edit_site(
+        make_site(tmp_path, url=pty_url(tmp_path), interval_s=0.02, bus="timeout_s = 0.05\nquiet_s = 0"),
         ("tuf2000", profile),
     )
-    dice = random.Random(2)
-    harms = [
-        lambda reply: dice.randbytes(len(reply)),
+    rng = random.Random(2)
+    corruptions = [
+        lambda reply: rng.randbytes(len(reply)),
         lambda reply: reply[:-3],
         lambda reply: reply[1:],
         lambda _: b"\1\3" * 5000,
     ]
     async with metering(site) as (rig, _):
-        rig.devices["clamp1"].faults.garble = lambda reply: dice.choice(harms)(reply) if dice.random() < 0.2 else reply
+        rig.devices["clamp1"].faults.garble = lambda reply: (
+            rng.choice(corruptions)(reply) if rng.random() < 0.2 else reply
+        )
         await wait_for_samples(site, 15, kind="invalid_samples")
         rig.devices["clamp1"].faults.garble = None
         await asyncio.sleep(0.3)
@@ -232,13 +233,13 @@ async def test_the_meters_counter_bridges_the_daemons_downtime(tmp_path):
     assert totals.estimated_kwh == pytest.approx(515.18 * totals.missing_s / 3600, rel=0.02)
 
 
-def twins(tmp_path, **options):
-    (tmp_path / "twins.toml").write_text(TWINS)
-    return edited(make_site(tmp_path, url=pty(tmp_path), **options), ("tuf2000", "twins.toml"), (".r_", ".t_"))
+def equal_length_site(tmp_path, **options):
+    (tmp_path / "equal.toml").write_text(EQUAL_LENGTH_PROFILE)
+    return edit_site(make_site(tmp_path, url=pty_url(tmp_path), **options), ("tuf2000", "equal.toml"), (".r_", ".t_"))
 
 
 async def test_a_reload_in_mid_request_misfiles_nothing(tmp_path):
-    async with metering(site := twins(tmp_path, interval_s=0.02)) as (rig, daemon):
+    async with metering(site := equal_length_site(tmp_path, interval_s=0.02)) as (rig, daemon):
         rig.devices["clamp1"].faults.delay_s = 0.05
         for _ in range(8):
             daemon.reload()
@@ -247,13 +248,13 @@ async def test_a_reload_in_mid_request_misfiles_nothing(tmp_path):
 
 
 async def test_busy_does_not_show_that_a_late_reply_is_out_of_the_way(tmp_path):
-    site = twins(tmp_path, bus="timeout_s = 0.2\nquiet_s = 0")
+    site = equal_length_site(tmp_path, bus="timeout_s = 0.2\nquiet_s = 0")
     async with simulated_rig(site, "steady") as rig:
-        field, faults = BusSet(site), rig.devices["clamp1"].faults
-        device = field.make_device("clamp1", ["flow", "t_supply"])
+        buses, faults = BusSet(site), rig.devices["clamp1"].faults
+        device = buses.make_device("clamp1", ["flow", "t_supply"])
         faults.silent = True
         await device.read()
-        faults.silent, faults.exception, asked = False, 6, rig.devices["clamp1"].requests.total()
+        faults.silent, faults.exception, requests_before = False, 6, rig.devices["clamp1"].requests.total()
         assert (await device.read()).error
-        assert rig.devices["clamp1"].requests.total() == asked + 1  # the probe, and no real request after it
-        field.close()
+        assert rig.devices["clamp1"].requests.total() == requests_before + 1  # the probe, and no real request after it
+        buses.close()

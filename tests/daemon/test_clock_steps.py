@@ -41,7 +41,7 @@ def in_1970():
     return WrongClock(20 - time.time())
 
 
-async def run(site, clock, *errors_s):
+async def run_with_steps(site, clock, *errors_s):
     """Some samples under the clock as it is, and some after each step. Returns the true start and end in ms."""
     start_ms = time.time() * 1000
     async with metering(site, clock=clock):
@@ -82,7 +82,7 @@ async def test_a_boot_in_1970(tmp_path, influxd, database):
 async def test_downtime_comes_out_right_once_the_clock_is_set(tmp_path, clock):
     site = make_site(tmp_path)
     fill_store(site, 100, start_ms=(cut_ms := int(time.time() * 1000) - 2 * HOUR_MS) - 100_000)
-    span_ms = await run(site, clock(), 0)
+    span_ms = await run_with_steps(site, clock(), 0)
     rows = stored_samples(site)
     assert_right_times_and_energy(rows[101:], *span_ms)
     assert rows[100]["time_ms"] == cut_ms
@@ -96,9 +96,9 @@ async def test_downtime_comes_out_right_once_the_clock_is_set(tmp_path, clock):
 
 async def test_a_run_that_never_learnt_the_time_is_placed_before_the_next(tmp_path):
     site = make_site(tmp_path)
-    await run(site, in_1970())
+    await run_with_steps(site, in_1970())
     count = latest_block(site).cumulative_count
-    start_ms, end_ms = await run(site, WrongClock(0))
+    start_ms, end_ms = await run_with_steps(site, WrongClock(0))
     rows = stored_samples(site)
     assert_right_times_and_energy(rows[count:], start_ms, end_ms)
     assert_right_times_and_energy(rows[:count], start_ms - 600_000, rows[count]["time_ms"])
@@ -107,7 +107,7 @@ async def test_a_run_that_never_learnt_the_time_is_placed_before_the_next(tmp_pa
 @pytest.mark.parametrize("steps_s", [(3600, 0), (-3600, 0), (20 * YEAR_S, 0), (-56 * YEAR_S,), (-2, 0)])
 async def test_steps_there_and_back_leave_no_trace(tmp_path, steps_s):
     site = make_site(tmp_path)
-    span_ms = await run(site, WrongClock(0), *steps_s)
+    span_ms = await run_with_steps(site, WrongClock(0), *steps_s)
     assert_right_times_and_energy(stored_samples(site), *span_ms)
     assert latest_block(site).totals.missing_s == 0
     assert heatclamp_json("replay", site.state_dir)["agrees"]
@@ -132,7 +132,7 @@ async def test_a_step_after_samples_were_sent_overwrites_none(tmp_path, influxd,
 async def test_a_store_from_the_future_does_not_hold_samples_back_for_ever(tmp_path, monkeypatch):
     monkeypatch.setattr(timeline, "_MAX_PROVISIONAL_S", 0.5)
     fill_store(site := make_site(tmp_path), 10, start_ms=int(1000 * (time.time() + YEAR_S)))
-    span_ms = await run(site, WrongClock(0), 0, 0)
+    span_ms = await run_with_steps(site, WrongClock(0), 0, 0)
     assert_right_times_and_energy(stored_samples(site)[11:], *span_ms)
     assert not latest_block(site).provisional
 

@@ -38,7 +38,7 @@ CHANGED, BORE = "device clamp1: changed", "point p1: other_bore"
 HEAD = "08 01 72 78563412 2D2C 01 04 00 {:02X} 0000"
 
 
-def edited(site, old, new):
+def edit_site(site, old, new):
     assert old in site.path.read_text()
     site.path.write_text(site.path.read_text().replace(old, new))
     return load_site(site.path)
@@ -53,17 +53,17 @@ def inline_site(folder, profile, device="", point=""):
     return load_site(folder / "site.toml")
 
 
-def rehearse(rig, name):
+def inject_fault(rig, name):
     """As `simulate --fault`, but sooner."""
     rig.apply_fault_preset(name)
     for device in rig.devices.values():
-        mishap = device.faults.delayed_fault
-        device.faults.delayed_fault = mishap._replace(after_s=mishap.after_s / 8, silent_s=mishap.silent_s / 6)
+        fault = device.faults.delayed_fault
+        device.faults.delayed_fault = fault._replace(after_s=fault.after_s / 8, silent_s=fault.silent_s / 6)
 
 
 def journal(site):
     with read_store(site.state_dir) as store:
-        return [one.text for one in store.journal.events()]
+        return [event.text for event in store.journal.events()]
 
 
 async def findings(site):
@@ -76,7 +76,7 @@ async def test_a_meter_that_comes_back_with_another_bore(tmp_path):
         async with daemon_running(site) as daemon:
             await wait_for_samples(site, 3)
             assert daemon.alarms.active() == {}
-            rehearse(rig, "other-bore")
+            inject_fault(rig, "other-bore")
             await wait_until(lambda: CHANGED in daemon.alarms.active())
             assert "46.4 and is 69.6" in daemon.alarms.active()[CHANGED]
             assert "+125.0 % off" in daemon.alarms.active()[BORE]
@@ -101,9 +101,9 @@ async def test_a_meter_that_comes_back_with_another_bore(tmp_path):
 
 async def test_to_state_the_new_bore_is_to_accept_it(tmp_path):
     async with metering(site := make_site(tmp_path, bus="timeout_s = 0.2")) as (rig, daemon):
-        rehearse(rig, "other-bore")
+        inject_fault(rig, "other-bore")
         await wait_until(lambda: CHANGED in daemon.alarms.active())
-        edited(site, "[points.p1]", "[points.p1]\nflow_meter.inner_diameter_mm = 69.6")
+        edit_site(site, "[points.p1]", "[points.p1]\nflow_meter.inner_diameter_mm = 69.6")
         daemon.reload()
         await wait_until(lambda: not daemon.alarms.active())
     assert stored_samples(site)[-1]["power_kw"] == pytest.approx(515.18, rel=0.02)
@@ -114,7 +114,7 @@ async def test_an_exchanged_meter_is_an_event_and_no_gap_is_estimated_across_it(
     site = inline_site(tmp_path, profile, point='counter = "m.volume"\nmax_gap_s = 0.3')
     async with metering(site) as (rig, daemon):
         await wait_for_samples(site, 6)
-        rehearse(rig, "exchanged")
+        inject_fault(rig, "exchanged")
         assert "its serial was" in await wait_until(lambda: daemon.alarms.active().get("device m: changed"))
         await wait_for_samples(site, 6)
     totals = latest_block(site).totals
@@ -140,9 +140,9 @@ async def test_a_setting_that_changes_with_no_silence_is_seen_at_the_next_look(t
 
 async def test_a_new_survey_does_not_accept_another_meter(tmp_path):
     async with metering(site := make_site(tmp_path, bus="timeout_s = 0.2")) as (rig, daemon):
-        rehearse(rig, "exchanged")
+        inject_fault(rig, "exchanged")
         await wait_until(lambda: CHANGED in daemon.alarms.active())
-        edited(site, "[points.p1]", "[points.p1]\nflow_meter.inner_diameter_mm = 46.4")
+        edit_site(site, "[points.p1]", "[points.p1]\nflow_meter.inner_diameter_mm = 46.4")
         daemon.reload()
         await wait_for_samples(site, 20)
         assert "its serial was" in daemon.alarms.active()[CHANGED]
@@ -184,13 +184,13 @@ async def test_an_overdue_calibration_and_a_slow_bus_are_alarms(tmp_path, monkey
         rig.devices["clamp1"].faults.delay_s = 0.04
         async with daemon_running(site) as daemon:
             await wait_until(lambda: daemon.alarms.active().keys() == {"bus field", "point p1: overdue"})
-            edited(edited(site, "2020", "2120"), "interval_s = 0.05", "interval_s = 0.4")
+            edit_site(edit_site(site, "2020", "2120"), "interval_s = 0.05", "interval_s = 0.4")
             daemon.reload()
             await wait_until(lambda: not daemon.alarms.active())
 
 
 @pytest.mark.parametrize(
-    ("profile", "faults", "said"),
+    ("profile", "faults", "message"),
     [
         ("mbus", {"status": 0x03}, "reports an abnormal condition"),
         ("mbus", {"status": 0x04}, "reports a low battery"),
@@ -199,13 +199,13 @@ async def test_an_overdue_calibration_and_a_slow_bus_are_alarms(tmp_path, monkey
         ("tuf2000", {"raw": {"volume_unit": 7}}, "unknown code 7"),
     ],
 )
-async def test_a_complaint_is_told_by_check_and_by_the_daemon_and_voids_nothing(tmp_path, profile, faults, said):
+async def test_a_complaint_is_told_by_check_and_by_the_daemon_and_voids_nothing(tmp_path, profile, faults, message):
     async with simulated_rig(site := inline_site(tmp_path, profile), "steady") as rig:
         vars(rig.devices["m"].faults).update(faults)
-        assert said in await findings(site)
+        assert message in await findings(site)
         async with daemon_running(site) as daemon:
             await wait_for_samples(site, 2)
-            assert said in daemon.alarms.active().pop("device m: complaint")
+            assert message in daemon.alarms.active().pop("device m: complaint")
 
 
 @pytest.mark.parametrize(("status", "is_valid"), [(0x10, True), (0x18, False)])
@@ -213,7 +213,7 @@ async def test_a_status_may_be_accepted(tmp_path, status, is_valid):
     async with simulated_rig(site := inline_site(tmp_path, "mbus"), "steady") as rig:
         rig.devices["m"].faults.status = status
         assert "set accept_status" in await findings(site)
-        async with daemon_running(edited(site, "[points", 'accept_status = "Temporary"\n[points')) as daemon:
+        async with daemon_running(edit_site(site, "[points", 'accept_status = "Temporary"\n[points')) as daemon:
             await wait_for_samples(site, 3, kind="samples" if is_valid else "invalid_samples")
             assert (daemon.alarms.active() == {}) == is_valid
     assert stored_samples(site)[-1]["flags"] == (("meter_status",) if is_valid else ("device_error",))
@@ -233,9 +233,9 @@ async def test_a_status_may_be_accepted(tmp_path, status, is_valid):
 async def test_a_rehearsed_fault_is_an_alarm(tmp_path, fault, profile, point, flag):
     keys = "checks.frozen_after_s = 0.5\npipe = { outer_diameter_mm = 51.0, wall_mm = 2.3 }"
     site = inline_site(tmp_path, profile, point=keys)
-    site = edited(site, "m.flow", "m.volume") if point else site
+    site = edit_site(site, "m.flow", "m.volume") if point else site
     async with simulated_rig(site, "steady") as rig:
-        rehearse(rig, fault)
+        inject_fault(rig, fault)
         async with daemon_running(site) as daemon:
             await wait_until(lambda: f"point p1: {flag}" in daemon.alarms.active())
         assert not point or f"warning point p1: {flag}" in await findings(site)
@@ -246,10 +246,10 @@ def telegram(records, status=0):
 
 
 def test_a_combined_meters_cooling_register():
-    said = mbus.find_reply(254, bytes.fromhex(reference_data("mbus_combined/EDC.hex").read_text())).values
-    # as libmbus has them
-    assert said["energy"][:2] == (35_000, "Wh")
-    assert said["cooling"][:2] == (465_000, "Wh")
+    values = mbus.find_reply(254, bytes.fromhex(reference_data("mbus_combined/EDC.hex").read_text())).values
+    # The values are those that libmbus gives.
+    assert values["energy"][:2] == (35_000, "Wh")
+    assert values["cooling"][:2] == (465_000, "Wh")
 
 
 @pytest.mark.parametrize(
@@ -266,8 +266,8 @@ def test_a_combined_meters_cooling_register():
     ],
 )
 def test_an_energy_is_scaled_and_no_other_record_takes_its_place(first, expected_wh):
-    said = telegram(f"{first} 04 06 09000000").get("energy")
-    assert (said and said.value) == pytest.approx(expected_wh)
+    energy = telegram(f"{first} 04 06 09000000").get("energy")
+    assert (energy and energy.value) == pytest.approx(expected_wh)
 
 
 def test_kmp_gives_watts():
@@ -281,14 +281,14 @@ def with_reference(folder, load, *hours):
     """Each hour has the serial number of the inline meter, and its heat and cooling at the start and the end."""
     more = '[devices.m]\nbus = "field"\nprofile = "mbus"\nunit = 9'
     site = make_site(folder, interval_s=30, point='reference = "m.heat"', more=more)
-    plain = site.point(None)
+    base_setup = site.point(None)
     for hour, (serial, *readings) in enumerate(hours):
-        setup = site.points["p1"] = replace(plain, identities={"m": {"serial": serial}})
+        setup = site.points["p1"] = replace(base_setup, identities={"m": {"serial": serial}})
         fill_store(site, 3570, 30, JANUARY_MS + hour * HOUR_MS, load, restart=False)
         channels, rows = setup.profiles["m"].channels, []
         for at_ms, (heat, cooling) in zip((0, 3_570_000), readings, strict=True):
-            said = {"heat": heat, "cooling": cooling}
-            record = b"".join(pack_field(channels[name], said.get(name, 0)) for name in setup.reference_fields)
+            registers = {"heat": heat, "cooling": cooling}
+            record = b"".join(pack_field(channels[name], registers.get(name, 0)) for name in setup.reference_fields)
             rows.append((JANUARY_MS + hour * HOUR_MS + at_ms, record))
         with create_store(site.state_dir) as store, store.transaction():
             store.references.add("p1", store.setups.get_or_add(setup), rows)
@@ -297,10 +297,10 @@ def with_reference(folder, load, *hours):
 
 def test_verify_takes_the_cooling_register_for_cooling(tmp_path):
     site = with_reference(tmp_path, constant_load(1, 6, 12), ("1", (35, 465), (35, 569)))
-    found = run_json(f"verify -c {site.path}")
-    assert found["kind"] == "cooling"
-    assert found["reference_kwh"] == 104
-    assert abs(found["error_percent"]) < 2
+    result = run_json(f"verify -c {site.path}")
+    assert result["kind"] == "cooling"
+    assert result["reference_kwh"] == 104
+    assert abs(result["error_percent"]) < 2
 
 
 @pytest.mark.parametrize("command", ["verify", "calibrate in-place"])
@@ -314,7 +314,7 @@ def test_no_verdict_spans_an_exchange(tmp_path, command):
         assert run_json(f"verify -c {site.path} {part}")["reference_kwh"] == 511
 
 
-ON_THE_BOX = """[buses.box]
+SYSFS_TABLES = """[buses.box]
 url = "sysfs://{folder}/sys"
 [devices.back]
 bus = "box"
@@ -324,31 +324,31 @@ profile = "{profile}"
 
 
 def with_sensor(folder, profile, keys, channel):
-    site = make_site(folder, more=ON_THE_BOX.format(folder=folder, profile=profile, keys=keys))
-    return edited(site, "clamp1.r_return", f"back.{channel}")
+    site = make_site(folder, more=SYSFS_TABLES.format(folder=folder, profile=profile, keys=keys))
+    return edit_site(site, "clamp1.r_return", f"back.{channel}")
 
 
-def chips(folder, **names):
-    for own, name in names.items():
-        (folder / "sys" / own).mkdir(parents=True, exist_ok=True)
-        (folder / "sys" / own / "name").write_text(f"{name}\n")
-        (folder / "sys" / own / "temp1_input").write_text("60000" if name == "tmp117" else "55000")
+def write_hwmon_chips(folder, **names):
+    for folder_name, name in names.items():
+        (folder / "sys" / folder_name).mkdir(parents=True, exist_ok=True)
+        (folder / "sys" / folder_name / "name").write_text(f"{name}\n")
+        (folder / "sys" / folder_name / "temp1_input").write_text("60000" if name == "tmp117" else "55000")
 
 
-@pytest.mark.parametrize("stranger", ["cpu_thermal", "lm75"])
-async def test_hwmon_is_numbered_anew(tmp_path, stranger):
+@pytest.mark.parametrize("other_chip", ["cpu_thermal", "lm75"])
+async def test_hwmon_is_numbered_anew(tmp_path, other_chip):
     site = with_sensor(tmp_path, "hwmon", 'path = "hwmon1"', "t1")
     async with simulated_rig(make_site(tmp_path / "flow", url=site.buses["field"].url), "steady"):
-        chips(tmp_path, hwmon0=stranger, hwmon1="tmp117")
+        write_hwmon_chips(tmp_path, hwmon0=other_chip, hwmon1="tmp117")
         async with daemon_running(site):
             await wait_for_samples(site, 2)
-        chips(tmp_path, hwmon0="tmp117", hwmon1=stranger)
+        write_hwmon_chips(tmp_path, hwmon0="tmp117", hwmon1=other_chip)
         async with daemon_running(site) as daemon:
             await wait_for_samples(site, 2, kind="invalid_samples")
             alarm = await wait_until(lambda: daemon.alarms.active().get("device back: changed"), "the alarm")
-            assert f"its chip was tmp117 and is {stranger}" in alarm
+            assert f"its chip was tmp117 and is {other_chip}" in alarm
         assert "failure point p1: other_sensor" in await findings(site)
-        async with daemon_running(edited(site, '"hwmon1"', '"hwmon*"\nkernel_name = "tmp117"')) as daemon:
+        async with daemon_running(edit_site(site, '"hwmon1"', '"hwmon*"\nkernel_name = "tmp117"')) as daemon:
             await wait_for_samples(site, 2)
             await wait_until(lambda: not daemon.alarms.active())
     assert {round(row["t_return_c"]) for row in stored_samples(site) if not row["flags"]} == {60}
@@ -364,7 +364,7 @@ async def test_check_shows_the_mains_filter(tmp_path):
     assert 'ATTR{in_filter_notch_center_frequency}="50"' in (ROOT / "deploy/99-heatclamp.rules").read_text()
 
 
-def converting(path, seconds, t_c):
+def serve_slow_thermometer(path, seconds, t_c):
     """A DS18B20's file, which answers only when its conversion is over."""
     path.parent.mkdir(parents=True)
     os.mkfifo(path)
@@ -384,10 +384,12 @@ async def test_four_slow_thermometers_meter_with_default_settings(tmp_path):
     site = make_site(tmp_path, 2, interval_s=1, more=f'[buses.box]\nurl = "sysfs://{tmp_path}/sys"\n')
     flow_site = make_site(tmp_path / "flow", 2, url=site.buses["field"].url)
     for n, (point, side) in enumerate((point, side) for point in "12" for side in ("supply", "return")):
-        converting(tmp_path / f"sys/28-00000000000{n}/w1_slave", 1.5 if n == 3 else 0.85, 60 if n % 2 else 90)
+        serve_slow_thermometer(
+            tmp_path / f"sys/28-00000000000{n}/w1_slave", 1.5 if n == 3 else 0.85, 60 if n % 2 else 90
+        )
         device = f'[devices.t{n}]\nbus = "box"\nprofile = "w1_therm"\npath = "28-00000000000{n}"\n'
         site.path.write_text(site.path.read_text() + device)
-        site = edited(site, f"clamp{point}.r_{side}", f"t{n}.t")
+        site = edit_site(site, f"clamp{point}.r_{side}", f"t{n}.t")
     async with simulated_rig(flow_site, "steady"), daemon_running(site):
         await wait_for_samples(site, 2, "p2")
     assert [latest_block(site, point).totals.invalid_samples for point in site.points] == [0, 0]

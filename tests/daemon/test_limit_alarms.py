@@ -14,7 +14,7 @@ def reload_with(box, limits):
         box.daemon.site = box.recorder.site = box.site
 
 
-def broken_after(box, count):
+def breached_after(box, count):
     for _ in range(count):
         box.run_samples(1)  # so that each commit has a single sample
     return breached_limits(box.daemon.alarms.active(), "p0")
@@ -23,13 +23,13 @@ def broken_after(box, count):
 def test_the_time_between_two_commits_counts_towards_an_alarm(tmp_path):
     with SimulatedBox(tmp_path) as box:
         reload_with(box, "t_return_max_c = 55, hold_s = 1500")
-        assert broken_after(box, 3) == []
-        assert broken_after(box, 1) == ["t_return_max_c"]
+        assert breached_after(box, 3) == []
+        assert breached_after(box, 1) == ["t_return_max_c"]
 
 
 def test_a_limit_that_a_reload_tightens_takes_effect(tmp_path):
     with SimulatedBox(tmp_path) as box:
         reload_with(box, "t_return_max_c = 65")
-        assert broken_after(box, 3) == []
+        assert breached_after(box, 3) == []
         reload_with(box, "t_return_max_c = 55")
-        assert broken_after(box, 3) == ["t_return_max_c"]
+        assert breached_after(box, 3) == ["t_return_max_c"]

@@ -32,7 +32,7 @@ EXAMPLES = [
 
 
 @contextlib.asynccontextmanager
-async def holding(words, framing="tcp", size=4000):
+async def register_server(words, framing="tcp", size=4000):
     registers = [0] * size
     for address, text in words.items():
         registers[address : address + len(text.split())] = [int(word, 16) for word in text.split()]
@@ -48,7 +48,7 @@ async def holding(words, framing="tcp", size=4000):
 @pytest.mark.parametrize("framing", FRAMER_TYPES)
 @pytest.mark.parametrize(("profile", "example"), EXAMPLES)
 async def test_every_example_of_every_profile(profile, example, framing):
-    async with holding(example.words, framing) as url:
+    async with register_server(example.words, framing) as url:
         device = Device(Bus(BusSettings(url=url, framing=framing, timeout_s=5)), 1, profile, list(profile.channels))
         reading = await device.read()
         device.bus.link.close()
@@ -62,7 +62,7 @@ async def test_every_example_of_every_profile(profile, example, framing):
 
 async def test_the_real_meters_words_are_a_gap_with_a_reason(tmp_path):
     """Its flow looks fine, and only the error bits tell. This unit also has no registers from 220 up."""
-    async with holding(load_profile("tuf2000").examples[0].words, size=220) as url:
+    async with register_server(load_profile("tuf2000").examples[0].words, size=220) as url:
         site = make_site(tmp_path, url=url)
         async with daemon_running(site):
             await wait_for_samples(site, 3, kind="invalid_samples")
@@ -74,7 +74,7 @@ async def test_the_real_meters_words_are_a_gap_with_a_reason(tmp_path):
 
 async def test_a_constant_meter_gives_the_worked_power(tmp_path):
     words = {0: "0000 4170", 32: "0000 42B4 0000 4270", 91: "0055"}  # 15 m³/h, 90 and 60 °C
-    async with holding(words, size=100) as url:
+    async with register_server(words, size=100) as url:
         site = make_site(tmp_path, url=url)
         text = site.path.read_text().replace(".r_", ".t_").replace("25 }", "25, paste_conductivity_w_mk = 350 }")
         site.path.write_text(text)
@@ -85,16 +85,16 @@ async def test_a_constant_meter_gives_the_worked_power(tmp_path):
     assert last["heat_kwh"] == pytest.approx(515.32 * (last["time_ms"] - first["time_ms"]) / 3.6e6, rel=1e-5)
 
 
-def read(address, count, function=3):
+def read_request(address, count, function=3):
     return ReadRequest([RegisterSpan(function, address, count, "x", "CDAB")])
 
 
 def test_the_manuals_frames():
-    assert FRAMERS["rtu"].encode(read(0, 10).pdu, 1, 0) == bytes.fromhex("01 03 00 00 00 0A C5 CD")
-    assert FRAMERS["ascii"].encode(read(0, 10).pdu, 1, 0) == b":01030000000AF2\r\n"
-    assert FRAMERS["rtu"].encode(read(24, 2).pdu, 1, 0) == bytes.fromhex("01 03 00 18 00 02 44 0C")
-    registers = find_reply("rtu", 1, read(24, 2), 0, bytes.fromhex("01 03 04 3F 31 00 0C A7 ED"))
-    assert read(24, 2).extract_fields(registers) == {"x": (802609).to_bytes(4, "little") + b"\0"}
+    assert FRAMERS["rtu"].encode(read_request(0, 10).pdu, 1, 0) == bytes.fromhex("01 03 00 00 00 0A C5 CD")
+    assert FRAMERS["ascii"].encode(read_request(0, 10).pdu, 1, 0) == b":01030000000AF2\r\n"
+    assert FRAMERS["rtu"].encode(read_request(24, 2).pdu, 1, 0) == bytes.fromhex("01 03 00 18 00 02 44 0C")
+    registers = find_reply("rtu", 1, read_request(24, 2), 0, bytes.fromhex("01 03 04 3F 31 00 0C A7 ED"))
+    assert read_request(24, 2).extract_fields(registers) == {"x": (802609).to_bytes(4, "little") + b"\0"}
 
 
 framings = st.sampled_from(list(FRAMERS))
@@ -103,8 +103,8 @@ framings = st.sampled_from(list(FRAMERS))
 @given(framings, st.binary(min_size=4, max_size=4), st.binary(max_size=40))
 def test_a_reply_is_found_after_noise_and_only_when_whole(framing, registers, noise):
     stream = noise.replace(b"\x01", b"").replace(b"\x07", b"") + FRAMERS[framing].encode(b"\3\4" + registers, 1, 7)
-    found = [find_reply(framing, 1, read(0, 2), 7, stream[:end]) for end in range(len(stream) + 1)]
-    assert found == [None] * len(stream) + [registers]
+    replies = [find_reply(framing, 1, read_request(0, 2), 7, stream[:end]) for end in range(len(stream) + 1)]
+    assert replies == [None] * len(stream) + [registers]
 
 
 @pytest.mark.parametrize("framing", FRAMERS)
@@ -113,14 +113,14 @@ def test_a_reply_is_found_after_noise_and_only_when_whole(framing, registers, no
     [(b"\3\4abcd", 2), (b"\4\4abcd", 1), (b"\3\2ab", 1), (b"\3\6abcdef", 1), (b"\x84\2", 1), (b"\3\4ab", 1)],
 )
 def test_the_answer_to_another_question_is_passed_over(framing, pdu, unit):
-    assert find_reply(framing, 1, read(0, 2), 7, FRAMERS[framing].encode(pdu, unit, 7)) is None
+    assert find_reply(framing, 1, read_request(0, 2), 7, FRAMERS[framing].encode(pdu, unit, 7)) is None
 
 
 @given(st.sampled_from(["rtu", "ascii"]), st.binary(min_size=4, max_size=4), st.data())
 def test_one_wrong_bit_never_gives_a_wrong_value(framing, registers, data):
     frame = bytearray(FRAMERS[framing].encode(b"\3\4" + registers, 1, 0))
     frame[data.draw(st.integers(0, len(frame) - 1))] ^= 1 << data.draw(st.integers(0, 7))
-    assert find_reply(framing, 1, read(0, 2), 0, bytes(frame)) in (None, registers)
+    assert find_reply(framing, 1, read_request(0, 2), 0, bytes(frame)) in (None, registers)
 
 
 @given(
@@ -129,4 +129,4 @@ def test_one_wrong_bit_never_gives_a_wrong_value(framing, registers, data):
 )
 def test_no_bytes_can_crash_the_parser(framing, pieces):
     with contextlib.suppress(ReadError):
-        assert len(find_reply(framing, 1, read(0, 2), 7, b"".join(pieces)) or b"none") == 4
+        assert len(find_reply(framing, 1, read_request(0, 2), 7, b"".join(pieces)) or b"none") == 4

@@ -20,12 +20,12 @@ def decode(profile, words, name):
     names, fields = profile.required_channels(name), {}
     for request in plan_requests(profile, names):
         fields |= request.extract_fields(bytes(registers[2 * request.address :][: 2 * request.count]))
-    layout = record_type((one, profile.channels[one]) for one in names)
-    values, flags = Decoder(profile, np.frombuffer(b"".join(fields[one] for one in names), layout))[name]
+    layout = record_type((needed, profile.channels[needed]) for needed in names)
+    values, flags = Decoder(profile, np.frombuffer(b"".join(fields[needed] for needed in names), layout))[name]
     return values[0], sorted({flag for flag, hit in flags if hit[0]})
 
 
-def own(channels, **more):
+def make_profile(channels, **more):
     return Profile(name="own", channels=channels, **more)
 
 
@@ -56,12 +56,14 @@ def test_every_type_in_every_order(kind, code, value, order):
     big = struct.pack(f">{code}", value)
     words = [big[start : start + 2] for start in range(0, len(big), 2)]
     wire = {"ABCD": words, "CDAB": words[::-1], "BADC": [word[::-1] for word in words], "DCBA": [big[::-1]]}[order]
-    profile = own({"x": {"address": 3, "type": kind, "order": order.lower()}})
-    assert decode(profile, {3: b"".join(wire).hex()}, "x") == (value, [])
+    profile = make_profile({"x": {"address": 3, "type": kind, "order": order.lower()}})
+    decoded, flags = decode(profile, {3: b"".join(wire).hex()}, "x")
+    assert decoded == value
+    assert flags == []
 
 
 def test_scale_offset_unit_and_step():
-    profile = own(
+    profile = make_profile(
         {
             "t": {"address": 0, "type": "i16", "scale": 0.1, "offset": 2, "unit": "°F"},
             "q": {"address": 1, "type": "u16", "unit": "L/min"},
@@ -83,7 +85,7 @@ def test_scale_offset_unit_and_step():
     ],
 )
 def test_a_sentinel_is_no_value(channel, words):
-    profile = own({"x": {"address": 0} | channel})
+    profile = make_profile({"x": {"address": 0} | channel})
     value, flags = decode(profile, {0: words}, "x")
     assert math.isnan(value)
     assert flags == ["sensor_fault"]
@@ -92,7 +94,7 @@ def test_a_sentinel_is_no_value(channel, words):
 
 def test_an_age_register_makes_a_value_stale():
     channels = {"x": {"address": 0}, "age": {"address": 2, "type": "u16", "unit": "s"}}
-    profile = own(channels, rules=[{"when": "age", "above": 10, "flag": "stale", "channels": ["x"]}])
+    profile = make_profile(channels, rules=[{"when": "age", "above": 10, "flag": "stale", "channels": ["x"]}])
     assert [decode(profile, {2: age}, "x")[1] for age in ("000A", "000B")] == [[], ["stale"]]
 
 
@@ -134,9 +136,9 @@ def test_reads_are_merged_within_the_devices_limits():
 )
 def test_a_faulty_profile_is_refused_with_file_and_key(tmp_path, text, expected):
     (tmp_path / "own.toml").write_text(f'name = "own"\n[channels]\n{text}\n')
-    with pytest.raises(InputError) as refusal:
+    with pytest.raises(InputError) as error:
         load_profile("own.toml", tmp_path)
-    assert str(refusal.value).startswith(f"{tmp_path / 'own.toml'}: {expected}")
+    assert str(error.value).startswith(f"{tmp_path / 'own.toml'}: {expected}")
 
 
 @pytest.mark.parametrize(
@@ -154,6 +156,6 @@ def test_a_faulty_profile_is_refused_with_file_and_key(tmp_path, text, expected)
     ],
 )
 def test_a_profile_in_other_units(unit, standard):
-    assert decode(own({"x": {"address": 0, "type": "u16", "unit": unit}}), {0: "0001"}, "x")[0] == pytest.approx(
-        standard, rel=1e-5
-    )
+    assert decode(make_profile({"x": {"address": 0, "type": "u16", "unit": unit}}), {0: "0001"}, "x")[
+        0
+    ] == pytest.approx(standard, rel=1e-5)

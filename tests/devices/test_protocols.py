@@ -48,11 +48,11 @@ async def test_every_frame_of_every_profile(profile, example):
         device = Device(
             bus, 1, profile, list(dict.fromkeys(need for name in names for need in profile.required_channels(name)))
         )
-        seen = decode_channels(device.profile, (await device.read()).fields, names)
+        channels = decode_channels(device.profile, (await device.read()).fields, names)
         bus.link.close()
-    values = {name: seen[name].value / UNITS[profile.channels[name].unit].scale for name in example.values}
+    values = {name: channels[name].value / UNITS[profile.channels[name].unit].scale for name in example.values}
     assert values == pytest.approx(example.values)
-    assert {name: tuple(sorted(seen[name].flags)) for name in example.flags} == example.flags
+    assert {name: tuple(sorted(channels[name].flags)) for name in example.flags} == example.flags
 
 
 def test_the_manuals_text_lines():
@@ -60,18 +60,18 @@ def test_the_manuals_text_lines():
     assert [fuji.with_checksum(line[:-3]) for line in lines] == lines
     assert fuji.build_request(4321, ["DQH", "DV", "DI+"]) == b"W4321PDQH&PDV&PDI+\r"
     for end in (b"\r", b"\r\n"):
-        said = fuji.find_reply(["DQH", "DV", "DI+", "DC"], end.join([*lines, fuji.with_checksum(b"IK"), b""]))
-        assert list(said.values()) == [(0, "m3/d", None), (0, "m/s", None), (1234567, "m3", 1), (0b101, None, None)]
+        values = fuji.find_reply(["DQH", "DV", "DI+", "DC"], end.join([*lines, fuji.with_checksum(b"IK"), b""]))
+        assert list(values.values()) == [(0, "m3/d", None), (0, "m/s", None), (1234567, "m3", 1), (0b101, None, None)]
 
 
-def text_reply(asked, number):
+def text_reply(commands, number):
     lines = {"DL": b"UP:80.0,DN:80.0,Q=85", "DC": b"R"}
-    return b"".join(fuji.with_checksum(lines.get(command, b"%+.6E" % number)) + b"\r\n" for command in asked)
+    return b"".join(fuji.with_checksum(lines.get(command, b"%+.6E" % number)) + b"\r\n" for command in commands)
 
 
 @given(st.integers(0, 100), st.integers(1, 7), st.integers(0, 20))
 def test_a_late_text_reply_or_its_tail_is_never_taken_for_the_next(turn, later, lost):
-    before, now = (fuji.plan_commands(["DQH", "BA1", "BA2"], one) for one in (turn, turn + later))
+    before, now = (fuji.plan_commands(["DQH", "BA1", "BA2"], poll) for poll in (turn, turn + later))
     late = text_reply(before, 111)[lost:]
     assert fuji.find_reply(now, late) is None
     assert fuji.find_reply(now, late + text_reply(now, 222))["BA1"].value == 222
@@ -124,9 +124,9 @@ def test_real_mbus_replies_against_libmbus(meter):
         is_present = {record.findtext(tag, "0") for tag in ("StorageNumber", "Tariff", "Device")} == {"0"}
         if key and is_present and record.findtext("Function") in ("Instantaneous value", "Actual value"):
             expected.setdefault(key, float(record.findtext("Value")) * SCALES[record.findtext("Unit")])
-    said = mbus.find_reply(mbus.ANY_UNIT, real_reply(meter)).values
+    values = mbus.find_reply(mbus.ANY_UNIT, real_reply(meter)).values
     assert len(expected) >= 2
-    assert {key: value * UNITS[unit].scale for key, (value, unit, _) in said.items()} == pytest.approx(
+    assert {key: value * UNITS[unit].scale for key, (value, unit, _) in values.items()} == pytest.approx(
         expected, rel=1e-6
     )
 
@@ -148,9 +148,9 @@ def test_bcd_digits_that_spell_an_error_are_no_number():
     }
 
 
-ASKED = fuji.plan_commands(["DQH", "AI1"], 0)
+COMMANDS = fuji.plan_commands(["DQH", "AI1"], 0)
 PARSERS = [
-    (lambda stream: fuji.find_reply(ASKED, stream), text_reply(ASKED, 15)),
+    (lambda stream: fuji.find_reply(COMMANDS, stream), text_reply(COMMANDS, 15)),
     (lambda stream: kmp.find_reply([60], stream), bytes.fromhex("403F10003C0304430000D6DE03220D")),
     (lambda stream: mbus.find_reply(1, stream), long_frame(bytes.fromhex("0406 E7910000"))),
 ]
@@ -183,4 +183,4 @@ def test_any_content_in_a_sound_frame_gives_values_or_a_read_error(pieces):
     with contextlib.suppress(ReadError):
         assert isinstance(mbus.find_reply(1, long_frame(content)).values, dict)
     assert set(kmp.find_reply([60], kmp.build_frame(kmp.REPLY, kmp.GET_REGISTERS + content)) or {}) <= {60}
-    assert fuji.find_reply(ASKED, b"".join(fuji.with_checksum(piece) + b"\r" for piece in pieces)) is None
+    assert fuji.find_reply(COMMANDS, b"".join(fuji.with_checksum(piece) + b"\r" for piece in pieces)) is None

@@ -53,8 +53,8 @@ flow_meter.curve = [[0, {error_percent}], [99, {error_percent}]]
 class SimulatedBox:
     """A daemon's parts on made-up time, beside a plain ledger of the energy that they have committed.
 
-    A test changes the attributes and calls `reload`. If `answer` is set, it gets each batch of lines, and may return
-    the status, headers and body with which InfluxDB refuses them.
+    A test changes the attributes and calls `reload`. If `influx_response` is set, it gets each batch of lines, and
+    may return the status, headers and body with which InfluxDB refuses them.
     """
 
     def __init__(self, folder, seed=0, keep_days=400):

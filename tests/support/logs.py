@@ -68,9 +68,9 @@ def csv_text(columns, minutes=MINUTES, time=format_minute, separator=","):
 
 def run_json(line):
     """Run a command line with --json, and return its object; or, where it would exit 2, its message."""
-    done = CliRunner().invoke(app, [*shlex.split(line), "--json"])
-    if isinstance(done.exception, InputError):
-        return str(done.exception)
-    if done.exit_code:
-        raise AssertionError(done.output) from done.exception
-    return json.loads(done.stdout)
+    result = CliRunner().invoke(app, [*shlex.split(line), "--json"])
+    if isinstance(result.exception, InputError):
+        return str(result.exception)
+    if result.exit_code:
+        raise AssertionError(result.output) from result.exception
+    return json.loads(result.stdout)

@@ -55,6 +55,8 @@ sys.meta_path[:] = [one for one in sys.meta_path if "editable" not in repr(one).
 import heatclamp.models
 assert heatclamp.models.__file__.startswith(sys.path[0])
 """
-    done = subprocess.run([sys.executable, "-c", preamble + code, *map(str, arguments)], capture_output=True, text=True)
-    assert not done.returncode, done.stderr
-    return done.stdout
+    process = subprocess.run(
+        [sys.executable, "-c", preamble + code, *map(str, arguments)], capture_output=True, text=True
+    )
+    assert not process.returncode, process.stderr
+    return process.stdout

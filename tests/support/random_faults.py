@@ -306,10 +306,10 @@ class FaultyBox(SimulatedBox):
     def read_stored_totals(self):
         """Return the store's heat, its number of samples, and its journal."""
         with read_store(self.site.state_dir) as store:
-            tails = list(filter(None, map(store.latest_block, self.point_names)))
+            latest_blocks = list(filter(None, map(store.latest_block, self.point_names)))
             return (
-                (tails[-1].totals.heat_kwh if tails else 0.0),
-                sum(tail.cumulative_count for tail in tails),
+                (latest_blocks[-1].totals.heat_kwh if latest_blocks else 0.0),
+                sum(block.cumulative_count for block in latest_blocks),
                 store.journal.events(),
             )
 
@@ -340,7 +340,9 @@ class FaultyBox(SimulatedBox):
         }
         for key, (end_ms, kwh) in self.closed_periods.items():
             if key in stored_periods:
-                assert stored_periods[key] == (end_ms, pytest.approx(kwh, rel=1e-9, abs=1e-6)), key
+                stored_end_ms, stored_kwh = stored_periods[key]
+                assert stored_end_ms == end_ms, key
+                assert stored_kwh == pytest.approx(kwh, rel=1e-9, abs=1e-6), key
             else:
                 assert any(event.point == key[0] and event.overlaps(key[2] - 1, end_ms + 1) for event in damaged), key
         self.closed_periods = stored_periods | self.closed_periods

@@ -178,10 +178,10 @@ class Mosquitto(ServerProcess):
     def retained(self):
         """Return the retained messages by topic."""
         command = [find_program("mosquitto_sub"), "-h", "127.0.0.1", "-p", str(self.port), *self.login]
-        done = subprocess.run(
+        process = subprocess.run(
             [*command, "-t", "#", "--retained-only", "-W", "1", "-F", "%t\t%p"], capture_output=True, text=True
         )
-        return dict(line.split("\t", 1) for line in done.stdout.splitlines())
+        return dict(line.split("\t", 1) for line in process.stdout.splitlines())
 
 
 class ScriptedServer:

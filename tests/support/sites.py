@@ -113,11 +113,11 @@ def latest_block(site, point="p1"):
 async def wait_for_samples(site, count, point="p1", kind="samples"):
     """Wait until the total `kind` has grown by `count` in the store."""
 
-    def so_far():
+    def current_total():
         return getattr(block.totals, kind) if (block := latest_block(site, point)) else 0
 
-    goal = so_far() + count
-    await wait_until(lambda: so_far() >= goal, f"{count} more {kind} of {point}")
+    goal = current_total() + count
+    await wait_until(lambda: current_total() >= goal, f"{count} more {kind} of {point}")
 
 
 def stored_samples(site, point="p1"):
@@ -163,13 +163,13 @@ def heatclamp(*arguments, code=0, input="", cwd=".", **options):
     """
     command = [HEATCLAMP, *map(str, arguments)]
     if options or "OWN_PROCESSES" in os.environ or command[1:2] in (["run"], ["demo"], ["simulate"], ["setup"]):
-        done = subprocess.run(command, capture_output=True, text=True, timeout=180, input=input, cwd=cwd, **options)
+        result = subprocess.run(command, capture_output=True, text=True, timeout=180, input=input, cwd=cwd, **options)
     else:
         with ThreadPoolExecutor(1) as thread:  # both the test and the command may have an event loop
-            done = thread.submit(_run_in_this_process, command, input, cwd).result()
-    assert done.returncode == code, done.stdout + done.stderr
-    assert "Traceback" not in done.stderr
-    return done
+            result = thread.submit(_run_in_this_process, command, input, cwd).result()
+    assert result.returncode == code, result.stdout + result.stderr
+    assert "Traceback" not in result.stderr
+    return result
 
 
 def _run_in_this_process(command, stdin_text, cwd):
@@ -178,12 +178,12 @@ def _run_in_this_process(command, stdin_text, cwd):
         contextlib.chdir(cwd),
         mock.patch.object(sys, "argv", command),
     ):
-        with pytest.raises(SystemExit) as ended:
+        with pytest.raises(SystemExit) as exit_info:
             main()
         sys.stdout.flush()
         sys.stderr.flush()
         return subprocess.CompletedProcess(
-            command, ended.value.code, stdout.getvalue().decode(), stderr.getvalue().decode()
+            command, exit_info.value.code, stdout.getvalue().decode(), stderr.getvalue().decode()
         )
 
 
@@ -197,9 +197,9 @@ def invoke(*arguments):
 
     Where the user would get a message, this raises the error.
     """
-    done = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
-    assert done.exit_code == 0, done.output
-    return done
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result
 
 
 def invoke_json(*arguments):

@@ -56,7 +56,7 @@ def store_contents(store):
     """Return what the store holds, in the form in which `OLD_RELEASE_SCRIPT` prints it."""
     periods = [period for point in store.points() for period in store.periods.between(point, 0, 2**61)]
     contents = {
-        "totals": {tail.point: tail.totals for tail in store.latest_blocks()},
+        "totals": {block.point: block.totals for block in store.latest_blocks()},
         "periods": [[*period[1:8], period.uncorrected, period.site, period.send_status] for period in periods],
         "figures": [period.figures and period.figures.values() for period in periods],
         "journal": store.journal.events(),
@@ -67,12 +67,12 @@ def store_contents(store):
     return json.loads(json.dumps(contents, default=vars))
 
 
-def assert_same_contents(now, then):
+def assert_same_contents(actual, expected):
     for key in ("totals", "periods", "journal", "rejected"):
-        assert now[key] == then[key], key
-    for new, old in zip(now["figures"], then["figures"], strict=True):
+        assert actual[key] == expected[key], key
+    for new, old in zip(actual["figures"], expected["figures"], strict=True):
         assert (new and {name: new[name] for name in old}) == old
-    lines = ({line[:4]: line[4] for line in map(parse_line, side["backlog"])} for side in (now, then))
+    lines = ({line[:4]: line[4] for line in map(parse_line, side["backlog"])} for side in (actual, expected))
     for (key, new), (old_key, old) in zip(*(sorted(side.items()) for side in lines), strict=True):
         # A corrected hour's figures are derived anew, and this release is more careful with the ± of a coarse peak.
         old = {name: value for name, value in old.items() if not (name.startswith("peak") and "u95" in name)}
@@ -86,12 +86,12 @@ def compare_after_upgrade(folder, release, seed, faults=6):
     Return the kinds of things that the store held.
     """
     folder.mkdir(exist_ok=True)
-    then = json.loads(run_release(release, OLD_RELEASE_SCRIPT, folder, seed, faults))
+    expected = json.loads(run_release(release, OLD_RELEASE_SCRIPT, folder, seed, faults))
     for open_store, version in ((read_store, 2), (create_store, 3)):
         with open_store(folder / "state") as store:
             assert store.version == version
-            assert_same_contents(store_contents(store), then)
+            assert_same_contents(store_contents(store), expected)
             check_store(store, lambda _: None)
         with closing(StoreRecording(folder / "state")) as source:
             assert all(replay(track).matches_stored is not False for track in source.tracks(None, Window()))
-    return {event[0] for event in then["journal"]} | {key for key in ("backlog", "rejected") if then[key]}
+    return {event[0] for event in expected["journal"]} | {key for key in ("backlog", "rejected") if expected[key]}

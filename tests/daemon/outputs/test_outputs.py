@@ -50,7 +50,7 @@ SERVER = '[modbus_server]\nlisten = "127.0.0.1:0"\n'
 NAME = "Süd/+# =?utf-8?q?x?="
 
 
-def edited(site, old, new):
+def edit_site(site, old, new):
     site.path.write_text(site.path.read_text().replace(old, new))
     return load_site(site.path)
 
@@ -67,12 +67,12 @@ async def mbpoll(daemon, *words, values=()):
         "127.0.0.1",
         *values,
     ]
-    done = await asyncio.to_thread(subprocess.run, list(map(str, command)), capture_output=True, text=True)
-    return re.findall(r"^\[\d+\]:\s+(\S+)", done.stdout, re.MULTILINE) or done.stderr
+    process = await asyncio.to_thread(subprocess.run, list(map(str, command)), capture_output=True, text=True)
+    return re.findall(r"^\[\d+\]:\s+(\S+)", process.stdout, re.MULTILINE) or process.stderr
 
 
 async def test_mbpoll_reads_the_map_and_cannot_write(tmp_path):
-    site = edited(
+    site = edit_site(
         make_site(tmp_path, 2, bus="timeout_s = 0.2", more=SERVER), "[points.p2]", "[points.p2]\nmodbus_unit = 9"
     )
     fill_store(site, 24 * 3600, 60, int(time.time() - 25 * 3600) * 1000, "steady")
@@ -89,7 +89,9 @@ async def test_mbpoll_reads_the_map_and_cannot_write(tmp_path):
         rig.devices["clamp1"].faults.silent = True
         await wait_for_samples(site, 2, kind="invalid_samples")
         await asyncio.sleep(0.15)
-        words = bytes.fromhex("".join(one[2:] for one in await mbpoll(daemon, "-t", "4:hex", "-r", 0, "-c", 68)))
+        words = bytes.fromhex(
+            "".join(register[2:] for register in await mbpoll(daemon, "-t", "4:hex", "-r", 0, "-c", 68))
+        )
     *values, age_s, status, alarms, flags, heat_kwh = struct.unpack_from(">7fHHQd", words)
     assert all(map(math.isnan, values))
     assert age_s > 0.1
@@ -109,7 +111,8 @@ async def test_a_value_that_is_no_longer_renewed_turns_to_nothing(tmp_path, monk
         snapshot = daemon.snapshot()
     assert snapshot.point_state("p1")["power_kw"] == pytest.approx(515.18, rel=0.02)
     monkeypatch.setattr(time, "monotonic", lambda real=time.monotonic: real() + site.stale_after_s("p1"))
-    assert [snapshot.point_state("p1")[name] for name in ("power_kw", "is_old")] == [None, True]
+    assert snapshot.point_state("p1")["power_kw"] is None
+    assert snapshot.point_state("p1")["is_old"] is True
 
 
 def test_the_manual_has_the_flags_bits():
@@ -123,8 +126,8 @@ async def test_one_heatclamp_reads_another_unless_it_is_a_stranger(tmp_path):
     first = make_site(
         tmp_path / "first", more=f'[modbus_server]\nlisten = "127.0.0.1:{(port := free_port())}"\nallow = "127.0.0.0/8"'
     )
-    second = edited(make_site(tmp_path / "second", url=f"tcp://127.0.0.1:{port}"), ".r_", ".t_")
-    second = edited(edited(second, "tuf2000", "heatclamp"), "surface = { ambient_c = 25 }", "")
+    second = edit_site(make_site(tmp_path / "second", url=f"tcp://127.0.0.1:{port}"), ".r_", ".t_")
+    second = edit_site(edit_site(second, "tuf2000", "heatclamp"), "surface = { ambient_c = 25 }", "")
     async with metering(first) as (_, daemon), daemon_running(second):
         await wait_for_samples(second, 3)
         for garbage in (b"\xff" * 300, b"\0\1\0\0\0\2\1\3", b"\0"):
@@ -132,7 +135,7 @@ async def test_one_heatclamp_reads_another_unless_it_is_a_stranger(tmp_path):
                 client.sendall(garbage)
         await wait_for_samples(second, 3)
         assert stored_samples(second)[-1]["power_kw"] == pytest.approx(515.18, rel=0.02)
-        edited(first, "127.0.0.0/8", "192.0.2.7")
+        edit_site(first, "127.0.0.0/8", "192.0.2.7")
         daemon.reload()
         await wait_until(lambda: latest_block(second).latest_values["flags"] == ["link_down"])
         await wait_for_samples(second, 8, kind="invalid_samples")
@@ -152,54 +155,60 @@ async def test_one_heatclamp_reads_another_unless_it_is_a_stranger(tmp_path):
     ],
 )
 def test_settings_that_are_refused(tmp_path, more, message):
-    with pytest.raises(InputError, match=message) as refusal:
+    with pytest.raises(InputError, match=message) as error:
         load_site(make_site(tmp_path, 2, more=more).path, for_daemon=True)
-    assert "s3cret" not in str(refusal.value)
+    assert "s3cret" not in str(error.value)
 
 
 async def test_mqtt_with_tls_and_login_outlives_its_broker(tmp_path, monkeypatch, caplog):
-    async def retained(condition):
+    async def wait_for_retained(condition):
         for _ in range(60):
-            if condition(found := await asyncio.to_thread(broker.retained)):
-                return found
+            if condition(messages := await asyncio.to_thread(broker.retained)):
+                return messages
             await asyncio.sleep(0.1)
-        raise AssertionError(found)
+        raise AssertionError(messages)
 
     caplog.set_level(logging.DEBUG)
     state = "heatclamp/test/Süd%2F%2B%23 =?utf-8?q?x?=/state"
     with Mosquitto(tmp_path / "broker", is_secured=True) as broker:
         table = f'[mqtt]\nurl = "{broker.url}"\nusername = "box"\nhome_assistant = true\ninterval_s = 0.2\n'
-        site = edited(make_site(tmp_path, 2, more=table), "points.p1", f"points.'{NAME}'")
+        site = edit_site(make_site(tmp_path, 2, more=table), "points.p1", f"points.'{NAME}'")
         fill_store(site, 3 * 3600, 60, int(time.time() * 1000) - 4 * HOUR_MS, "steady", NAME)
-        async with daemon_running(edited(site, "[site]", "[site]\ntrust_clock = true")):
+        async with daemon_running(edit_site(site, "[site]", "[site]\ntrust_clock = true")):
             pass  # its stop closes the hours
         assert "mqtt.ca_file" in str((await check_site(site)).findings)
-        site = edited(site, "[mqtt]", '[mqtt]\nca_file = "broker/ca.pem"')
+        site = edit_site(site, "[mqtt]", '[mqtt]\nca_file = "broker/ca.pem"')
         assert "refuses us" in str((await check_site(site)).findings)
         monkeypatch.setenv("HEATCLAMP_MQTT__PASSWORD", "s3cret")
         async with metering(site := load_site(site.path)) as (_, daemon):
-            found = await retained(lambda found: json.loads(found.get(state, "{}")).get("power_kw"))
-            assert found["heatclamp/test/status"] == "online"
-            assert json.loads(found[state])["point"] == NAME
-            assert json.loads(found[state.replace("/state", "/hour")])["t_return_mean_c"] == pytest.approx(60, abs=0.1)
-            configs = {topic: json.loads(text) for topic, text in found.items() if topic.startswith("homeassistant/")}
+            messages = await wait_for_retained(lambda messages: json.loads(messages.get(state, "{}")).get("power_kw"))
+            assert messages["heatclamp/test/status"] == "online"
+            assert json.loads(messages[state])["point"] == NAME
+            assert json.loads(messages[state.replace("/state", "/hour")])["t_return_mean_c"] == pytest.approx(
+                60, abs=0.1
+            )
+            configs = {
+                topic: json.loads(text) for topic, text in messages.items() if topic.startswith("homeassistant/")
+            }
             assert all(re.fullmatch(r"homeassistant/sensor/[\w-]+/[\w-]+/config", topic, re.ASCII) for topic in configs)
-            (heat,) = (one for one in configs.values() if (one["name"], one["state_topic"]) == ("Heat", state))
-            assert [heat[key] for key in ("device_class", "state_class", "unit_of_measurement")] == [
-                "energy",
-                "total",
-                "kWh",
-            ]
-            assert len({one["unique_id"] for one in configs.values()}) == len(configs) == 16
+            (heat,) = (
+                config for config in configs.values() if (config["name"], config["state_topic"]) == ("Heat", state)
+            )
+            assert heat["device_class"] == "energy"
+            assert heat["state_class"] == "total"
+            assert heat["unit_of_measurement"] == "kWh"
+            assert len({config["unique_id"] for config in configs.values()}) == len(configs) == 16
 
             broker.process.kill()
             await wait_until(lambda: "mqtt" in daemon.alarms.active())
             await asyncio.to_thread(broker.start)
-            await retained(lambda again: again.keys() >= found.keys())
+            await wait_for_retained(lambda latest: latest.keys() >= messages.keys())
             assert "mqtt" not in daemon.alarms.active()
             site.path.write_text(site.path.read_text().replace("points.p2", "points.p3").replace("= 0.2\n", "= 0.3\n"))
             daemon.reload()
-            await retained(lambda now: "heatclamp/test/p3/state" in now and not any("p2" in topic for topic in now))
+            await wait_for_retained(
+                lambda latest: "heatclamp/test/p3/state" in latest and not any("p2" in topic for topic in latest)
+            )
         assert broker.retained()["heatclamp/test/status"] == "offline"
     assert "s3cret" not in caplog.text
     assert not any(b"s3cret" in path.read_bytes() for path in site.state_dir.iterdir())
@@ -237,7 +246,7 @@ def mail_server(folder):
         server.stop()
 
 
-def posted(server):
+def posted_notices(server):
     return [json.loads(line) for line in server.accepted]
 
 
@@ -253,19 +262,19 @@ async def test_a_limit_reaches_a_person_once_by_web_and_by_mail(tmp_path, monkey
         monkeypatch.setenv("CREDENTIALS_DIRECTORY", str(tmp_path))
         more = f'[web]\nlisten = "127.0.0.1:0"\n[notify]\ngather_s = 0.2\nca_file = "ca.pem"\n{table}'
         site = make_site(tmp_path, point="limits = { t_return_max_c = 55, hold_s = 0.3 }", more=more)
-        async with metering(site := edited(site, "points.p1", f"points.'{NAME}'")) as (_, daemon):
+        async with metering(site := edit_site(site, "points.p1", f"points.'{NAME}'")) as (_, daemon):
             await wait_until(lambda: web.accepted and mails)
             page = await asyncio.to_thread(fetch, daemon.web.url + "api/status")
         async with metering(site) as (_, daemon):  # the alarm goes on, and is not told again
             await wait_for_samples(site, 15, NAME)
             assert f"point {NAME}: t_return_max_c" in daemon.alarms.active()
-            edited(site, "= 55", "= 65")
+            edit_site(site, "= 55", "= 65")
             daemon.reload()
             await wait_until(lambda: len(mails) == len(web.accepted) == 2)
         async with simulated_rig(site, "steady"):
             findings = (await check_site(site, sends_test=True)).findings
-    began, ended, test = posted(web)
-    assert [one["event"] for one in (began, ended, test)] == ["began", "ended", "test"]
+    began, ended, test = posted_notices(web)
+    assert [notice["event"] for notice in (began, ended, test)] == ["began", "ended", "test"]
     assert began["site"] == "test"
     assert began["point"] == NAME
     assert began["remedy"][:16] == "Look for a valve"
@@ -275,7 +284,7 @@ async def test_a_limit_reaches_a_person_once_by_web_and_by_mail(tmp_path, monkey
     assert began["cause"] in mails[0].get_content()
     assert [path for path, _, _ in web.requests].count("/s3cret-beat") == 3
     assert json.loads(page)["points"][NAME]["text"]["state"] == "return too hot"
-    assert sum("it has taken a test" in one.text for one in findings) == 3
+    assert sum("it has taken a test" in finding.text for finding in findings) == 3
     assert "s3cret" not in page + str(findings)
     assert not any(b"s3cret" in path.read_bytes() for path in site.state_dir.iterdir())
 
@@ -289,7 +298,7 @@ async def test_a_dead_bus_is_one_digest_that_waits_through_a_restart(tmp_path):
         async with daemon_running(site) as daemon:
             await wait_until(lambda: web.accepted and len(daemon.alarms.active()) == 100)
             await asyncio.sleep(0.3)
-    (digest,) = posted(web)
+    (digest,) = posted_notices(web)
     assert digest["event"] == "digest"
     assert digest["count"] == 100
     assert len(digest["points"]) == 100
@@ -344,12 +353,12 @@ def test_a_limit_follows_a_reload_to_slower_polls(tmp_path):
         _, records = simulated_records(setup, Plant(setup.settings, LOADS["steady"]), time_s)
         site.state_dir.mkdir(exist_ok=True)
         with create_store(site.state_dir) as store, store.transaction():
-            entry = NewSamples(
+            new_samples = NewSamples(
                 setup,
                 store.setups.get_or_add(setup),
                 (JANUARY_MS + 1000 * (time_s + interval_s)).tolist(),
                 records,
                 True,
             )
-            limits.update(site, {"p1": list(append_samples(store, store.latest_block("p1"), entry))})
+            limits.update(site, {"p1": list(append_samples(store, store.latest_block("p1"), new_samples))})
         assert ("point p1: t_return_max_c" in alarms.active()) == (interval_s == 300)

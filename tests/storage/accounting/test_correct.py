@@ -25,22 +25,24 @@ def days_h(box):
     return [float(row["heat_kwh"]) / HOUR_KWH for row in export_rows(box.site, "daily")[:4]]
 
 
-def words(done):
-    return " ".join((done.stdout + done.stderr).split())
+def output_text(result):
+    return " ".join((result.stdout + result.stderr).split())
 
 
 def test_old_figures_say_that_the_settings_have_changed(box):
     site, report = ("-c", box.site.path), box.folder / "report.html"
-    assert "flow_meter.curve" in words(invoke("status", *site))
-    assert "flow_meter.curve" in words(invoke("export", *site, "--what", "daily"))
+    assert "flow_meter.curve" in output_text(invoke("status", *site))
+    assert "flow_meter.curve" in output_text(invoke("export", *site, "--what", "daily"))
     invoke("report", *site, "-o", report)
     assert "flow_meter.curve" in report.read_text()
 
 
 def test_nothing_changes_without_apply(box):
     before = days_h(box)
-    shown = invoke_json("correct", "-c", box.site.path, *WHEN)
-    assert [shown[when]["heat_kwh"] / HOUR_KWH for when in ("before", "after")] == pytest.approx([36, 36 / 1.05], 1e-5)
+    preview = invoke_json("correct", "-c", box.site.path, *WHEN)
+    assert [preview[when]["heat_kwh"] / HOUR_KWH for when in ("before", "after")] == pytest.approx(
+        [36, 36 / 1.05], 1e-5
+    )
     assert days_h(box) == before
 
 
@@ -91,5 +93,5 @@ def test_pruned_time_is_refused(box):
 def test_a_revision_files_only_whole_periods(box):
     invoke("replay", box.site.state_dir, "-c", box.site.path, "--revision", "r", "--from", "2026-01-16 12:30")
     for span, hours in (("daily", 24), ("hourly", 1)):
-        filed = [kwh for (tags, _), kwh in box.bucket_values(f"heat_{span}").items() if "revision" in tags]
-        assert filed == pytest.approx([hours * HOUR_KWH / 1.05] * (2 if span == "daily" else 60), rel=1e-5)
+        revised_kwh = [kwh for (tags, _), kwh in box.bucket_values(f"heat_{span}").items() if "revision" in tags]
+        assert revised_kwh == pytest.approx([hours * HOUR_KWH / 1.05] * (2 if span == "daily" else 60), rel=1e-5)

@@ -45,5 +45,5 @@ def test_a_report_of_january_has_its_share_and_says_so(site, tmp_path):
     point = invoke_json("report", "-c", site.path, "--to", "2026-02-01", "-o", page)["points"]["p1"]
     assert point["estimated_kwh"] == pytest.approx(25.5 * KW, rel=0.01)
     assert "shared out" in page.read_text()
-    with read_store(site.state_dir) as store:  # the books stay as they closed
-        assert sum(bool(one.totals.estimated_kwh) for one in store.periods.between("p1", 0, 2**61, "hour")) <= 2
+    with read_store(site.state_dir) as store:  # the periods stay as they closed
+        assert sum(bool(period.totals.estimated_kwh) for period in store.periods.between("p1", 0, 2**61, "hour")) <= 2

@@ -41,14 +41,14 @@ VIENNA = 'timezone = "Europe/Vienna"'
 CUSTOMER = '[customer]\nname = "Huber <Dairy>"\n'
 
 
-def record(site, from_h, to_h, load=1):
+def record_hours(site, from_h, to_h, load=1):
     fill_store(
         site, round((to_h - from_h) * 3600), 60, JANUARY_MS + round(from_h * HOUR_MS), constant_load(load, 90, 60)
     )
     close_all_periods(site)
 
 
-def edited(site, old, new):
+def edit_site(site, old, new):
     site.path.write_text(site.path.read_text().replace(old, new))
     return load_site(site.path)
 
@@ -62,7 +62,7 @@ def in_bucket(influxd, database, span):
 def archive(tmp_path_factory):
     """From 00:00 to 12:30 UTC. The box has gone."""
     folder = tmp_path_factory.mktemp("archive")
-    record(site := make_site(folder / "box", name="dairy", site=VIENNA, more=CUSTOMER), 0, 12.5)
+    record_hours(site := make_site(folder / "box", name="dairy", site=VIENNA, more=CUSTOMER), 0, 12.5)
     invoke("finish", "-c", site.path, "-o", folder / "dairy.zip")
     shutil.rmtree(folder / "box")
     return folder / "dairy.zip"
@@ -71,21 +71,21 @@ def archive(tmp_path_factory):
 def test_two_campaigns_on_one_box_reach_influxdb_apart(tmp_path, influxd, database):
     offline = f"http://127.0.0.1:{free_port()}"
     site = make_site(tmp_path, name="dairy", site=VIENNA, more=influx_table(offline, database))
-    record(site, 0, 35.5)
+    record_hours(site, 0, 35.5)
     dairy = invoke_json("finish", "-c", site.path, "-o", tmp_path / "dairy.zip")
     assert dairy["sent"] == 0
     assert dairy["unsent"] > 2000
     assert latest_block(site) is None
 
-    site = edited(edited(site, "dairy", "school"), offline, influxd.url)
-    record(site, 37.25, 50.25, load=0.5)
+    site = edit_site(edit_site(site, "dairy", "school"), offline, influxd.url)
+    record_hours(site, 37.25, 50.25, load=0.5)
     run_forwarder(site)
     school = invoke_json("finish", "-c", site.path, "-o", tmp_path / "school.zip")
     assert school["unsent"] == 0
     assert in_bucket(influxd, database, "daily").keys() == {"school"}
 
     assert invoke_json("resend", tmp_path / "dairy.zip", "-c", site.path)["held"] == 0
-    totals = {one["site"]: one["points"]["p1"]["heat_kwh"] for one in (dairy, school)}
+    totals = {result["site"]: result["points"]["p1"]["heat_kwh"] for result in (dairy, school)}
     assert totals == pytest.approx({"dairy": 35.5 * HOUR_KWH, "school": 6.5 * HOUR_KWH}, rel=2e-3)
     for span in ("daily", "hourly"):
         assert in_bucket(influxd, database, span) == pytest.approx(totals, rel=1e-9)
@@ -93,7 +93,7 @@ def test_two_campaigns_on_one_box_reach_influxdb_apart(tmp_path, influxd, databa
     assert {row["site"]: row["count"] for row in counts} == {"dairy": 2131, "school": 781}
 
 
-KILLER = """
+KILL_AT_EACH_STEP_SCRIPT = """
 import os, shutil, signal, sys
 from pathlib import Path
 from heatclamp.config import load_site
@@ -123,26 +123,26 @@ for steps in range(200):
 
 @pytest.mark.long
 def test_a_kill_before_any_step_loses_nothing(tmp_path):
-    record(site := make_site(tmp_path / "box"), 0, 2.5)
+    record_hours(site := make_site(tmp_path / "box"), 0, 2.5)
     before = latest_block(site).totals
-    subprocess.run([sys.executable, "-c", KILLER, tmp_path / "box"], check=True)
+    subprocess.run([sys.executable, "-c", KILL_AT_EACH_STEP_SCRIPT, tmp_path / "box"], check=True)
     folders = list(tmp_path.glob("killed-*"))
     assert len(folders) > 20
     for folder in folders:
-        done = invoke_json("finish", "-c", folder / "site.toml", "-o", folder / "a.zip")
-        assert done["points"]["p1"]["heat_kwh"] == stored_totals(folder / "a.zip", "p1").heat_kwh == before.heat_kwh
+        result = invoke_json("finish", "-c", folder / "site.toml", "-o", folder / "a.zip")
+        assert result["points"]["p1"]["heat_kwh"] == stored_totals(folder / "a.zip", "p1").heat_kwh == before.heat_kwh
         assert not [*folder.glob(".a.zip*"), *folder.glob("state/*.sqlite*")]
 
 
 def test_a_full_disk_leaves_the_store_as_it_was(tmp_path):
-    record(site := make_site(tmp_path), 0, 30)
-    before, most = latest_block(site).totals, (site.state_dir / "heatclamp.sqlite").stat().st_size - 4096
+    record_hours(site := make_site(tmp_path), 0, 30)
+    before, limit_bytes = latest_block(site).totals, (site.state_dir / "heatclamp.sqlite").stat().st_size - 4096
 
     def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (most, most))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (limit_bytes, limit_bytes))
 
-    done = heatclamp("finish", "-c", site.path, "-o", tmp_path / "a.zip", code=1, preexec_fn=limit)
-    assert done.stderr.count("\n") == 1
+    result = heatclamp("finish", "-c", site.path, "-o", tmp_path / "a.zip", code=1, preexec_fn=limit)
+    assert result.stderr.count("\n") == 1
     assert latest_block(site).totals == before
     assert list(tmp_path.glob("*a.zip*")) == []
     assert (
@@ -154,7 +154,7 @@ def test_what_finish_refuses(tmp_path, archive):
     site = make_site(tmp_path)
     with pytest.raises(InputError, match="nothing to finish"):
         invoke("finish", "-c", site.path, "-o", tmp_path / "a.zip")
-    record(site, 0, 1)
+    record_hours(site, 0, 1)
     with lock_state_dir(site.state_dir), pytest.raises(Failure, match="the daemon is running; stop it first"):
         invoke("finish", "-c", site.path, "-o", tmp_path / "a.zip")
     other = shutil.copy(archive, tmp_path / "other.zip")
@@ -168,15 +168,15 @@ def test_the_archive_has_the_site_file_without_its_secrets(tmp_path, monkeypatch
     secrets = influx_table("http://127.0.0.1:1", api="v2", more='org = "o"\ntoken = "hush-1" # hush-2')
     secrets += '[mqtt]\nurl = "mqtt://127.0.0.1:1"\nusername = "u"\n'
     monkeypatch.setenv("HEATCLAMP_MQTT__PASSWORD", "hush-3")
-    record(site := make_site(tmp_path, point="contract.capacity_kw = 400", more=secrets + CUSTOMER), 0, 1)
+    record_hours(site := make_site(tmp_path, point="contract.capacity_kw = 400", more=secrets + CUSTOMER), 0, 1)
     invoke("finish", "-c", site.path, "-o", tmp_path / "a.zip", "--no-send")
     with zipfile.ZipFile(tmp_path / "a.zip") as file:
         assert [name for name in file.namelist() if b"hush" in file.read(name)] == []
         file.extractall(tmp_path / "unpacked")
     monkeypatch.delenv("HEATCLAMP_MQTT__PASSWORD")
-    again = load_site(tmp_path / "unpacked/site.toml")
-    assert again.points["p1"].settings == site.points["p1"].settings
-    assert again.customer == site.customer
+    archived_site = load_site(tmp_path / "unpacked/site.toml")
+    assert archived_site.points["p1"].settings == site.points["p1"].settings
+    assert archived_site.customer == site.customer
 
 
 def test_an_archive_is_a_source_without_a_site_file(archive, tmp_path, monkeypatch):
@@ -210,7 +210,10 @@ def test_a_changed_or_missing_file_fails_by_name(archive, tmp_path, name):
     def changed(files):
         return files | {name: files[name].replace(b"dairy", b"diary").replace(b'"samples": 7', b'"samples": 8')}
 
-    for change in (changed, lambda files: {one: data for one, data in files.items() if one != name}):
+    for change in (
+        changed,
+        lambda files: {other_name: data for other_name, data in files.items() if other_name != name},
+    ):
         with pytest.raises(InputError, match=f"a.zip: {name} (is missing|is not the file|was changed)"):
             invoke("replay", repacked(archive, tmp_path / "a.zip", change))
 
@@ -233,8 +236,10 @@ def test_an_archive_that_is_cut_off_or_packed_again(archive, tmp_path):
     (tmp_path / "cut.zip").write_bytes(archive.read_bytes()[:-300])
     with pytest.raises(InputError, match="damaged, cut off"):
         invoke("replay", tmp_path / "cut.zip")
-    again = repacked(archive, tmp_path / "a.zip", lambda files: {f"../x/{name}": data for name, data in files.items()})
-    assert invoke_json("replay", again)["agrees"]
+    repacked_zip = repacked(
+        archive, tmp_path / "a.zip", lambda files: {f"../x/{name}": data for name, data in files.items()}
+    )
+    assert invoke_json("replay", repacked_zip)["agrees"]
 
 
 def test_an_offset_moves_all_times_and_documents_say_so(archive, tmp_path, influxd, database):
@@ -255,7 +260,7 @@ def test_an_offset_moves_all_times_and_documents_say_so(archive, tmp_path, influ
 
 def test_what_an_archive_has_against_the_bucket_can_be_settled(archive, tmp_path, influxd, database):
     site = make_site(tmp_path, name="dairy", site=VIENNA, more=influx_table(influxd.url, database))
-    record(site, 0, 3.1, load=0.5)
+    record_hours(site, 0, 3.1, load=0.5)
     run_forwarder(site)
     assert invoke_json("resend", archive, "-c", site.path)["held"] >= 3
     invoke("settle", archive, "-c", site.path, "--replace", "--apply")
@@ -274,7 +279,7 @@ def moved(tmp_path):
 
     plant = Plant(site.points["p1"].settings, load)
     fill_store(site, 10.5 * 3600, 60, plant=plant)
-    site = edited(edited(site, "dairy", "school"), "Huber <Dairy>", "The School")
+    site = edit_site(edit_site(site, "dairy", "school"), "Huber <Dairy>", "The School")
     fill_store(site, 18 * 3600, 60, JANUARY_MS + round(12.25 * HOUR_MS), plant=plant)
     close_all_periods(site)
     return site
@@ -338,7 +343,7 @@ def test_a_state_directory_that_was_moved_away_is_sent_whole(tmp_path):
             sum(box.bucket_values("heat_daily").values()) < 0.95 * box.ledger_kwh
         )  # its daemon will go on with the day
         box.site.state_dir.rename(tmp_path / "old")
-        invoke("resend", "-c", edited(box.site, "[site]", '[site]\nstate_dir = "old"').path)
+        invoke("resend", "-c", edit_site(box.site, "[site]", '[site]\nstate_dir = "old"').path)
         for span in ("heat_daily", "heat_hourly"):
             assert sum(box.bucket_values(span).values()) == pytest.approx(box.ledger_kwh, rel=1e-4)
 
@@ -355,7 +360,9 @@ def test_a_clock_that_nothing_vouches_for_is_named(tmp_path, monkeypatch, has_se
         invoke("statement", "-c", box.site.path, "-o", tmp_path / "s.html", *flags)
         assert ("may be too early" in document_text(tmp_path / "s.html")) == (is_doubtful and not flags)
     findings = json.loads(CliRunner().invoke(app, ["check", "-c", str(box.site.path), "--json"]).stdout)["findings"]
-    assert [one["level"] for one in findings if one["subject"] == "clock"] == ["warning" if is_doubtful else "ok"]
+    assert [finding["level"] for finding in findings if finding["subject"] == "clock"] == [
+        "warning" if is_doubtful else "ok"
+    ]
 
 
 def test_a_restore_keeps_the_doubt_about_the_clock_and_the_stores_start(tmp_path, monkeypatch):
@@ -429,7 +436,7 @@ def test_an_offset_keeps_the_hours_of_pruned_time(tmp_path, offset, start, end):
 
 @pytest.mark.parametrize("is_corrected", [False, True])
 def test_an_archive_that_has_arrived_is_not_sent_again_at_other_times(tmp_path, influxd, database, is_corrected):
-    record(site := make_site(tmp_path, more=influx_table(influxd.url, database)), 0, 2.5)
+    record_hours(site := make_site(tmp_path, more=influx_table(influxd.url, database)), 0, 2.5)
     run_forwarder(site)
     if is_corrected:  # while the box is offline, so the bucket keeps the first figures
         site.path.write_text(site.path.read_text().partition("[influx]")[0] + "supply_sensor.offset_k = 1")

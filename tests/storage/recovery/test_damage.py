@@ -39,13 +39,13 @@ def overwrite(box, offset, data):
         file.write(data)
 
 
-def place_of_samples(box, block):
+def offset_of_samples(box, block):
     ((data,),) = sql(box, "SELECT data FROM samples WHERE block = ?", block)
     return box.path.read_bytes().index(data)
 
 
-def spoil_page_of_samples(box, block):
-    overwrite(box, place_of_samples(box, block) // 4096 * 4096, b"\xa5" * 4096)
+def damage_page_of_samples(box, block):
+    overwrite(box, offset_of_samples(box, block) // 4096 * 4096, b"\xa5" * 4096)
 
 
 def flip_a_bit(box, offset):
@@ -56,7 +56,7 @@ def events(box):
     return read_status(box.site)["points"]["p0"]["events"]
 
 
-def assert_books_are_whole(box):
+def assert_accounts_are_complete(box):
     days = [float(row["heat_kwh"]) for row in export_rows(box.site, "daily")]
     assert days[1:3] == pytest.approx([24 * HOUR_KWH] * 2, rel=1e-4)
     assert list(box.bucket_values("heat_daily").values()) == pytest.approx(days[:3])
@@ -68,7 +68,7 @@ def assert_books_are_whole(box):
 @pytest.mark.parametrize("keep_days", [400, 1])
 def test_a_bad_page_costs_only_its_samples_and_their_times_are_told(box, keep_days):
     times_ms = {row["time_ms"] for row in stored_samples(box.site, "p0")}
-    spoil_page_of_samples(box, 30)
+    damage_page_of_samples(box, 30)
     box.keep_days = keep_days
     box.write_site()
     box.run_samples(1)
@@ -78,11 +78,11 @@ def test_a_bad_page_costs_only_its_samples_and_their_times_are_told(box, keep_da
     assert event["start"] == format_iso(gone_ms[0] - 120_000)
     assert event["end"] == format_iso(gone_ms[-1] + 120_000)
     box.run_samples(1)
-    assert_books_are_whole(box)
+    assert_accounts_are_complete(box)
 
 
 def test_a_flipped_bit_in_a_sample_fails_the_backup_and_is_repaired(box):
-    flip_a_bit(box, place_of_samples(box, 30) + 40)
+    flip_a_bit(box, offset_of_samples(box, 30) + 40)
     failed = heatclamp("backup", "-c", box.site.path, "-o", box.folder / "backup.sqlite", code=1)
     assert "is damaged" in failed.stderr
     assert not (box.folder / "backup.sqlite").exists()
@@ -90,7 +90,7 @@ def test_a_flipped_bit_in_a_sample_fails_the_backup_and_is_repaired(box):
     powers_kw = list(box.bucket_values("heat", "power_kw").values())
     assert powers_kw == pytest.approx([HOUR_KWH] * (COUNT + 1), rel=2e-4)
     assert events(box) == []
-    assert_books_are_whole(box)
+    assert_accounts_are_complete(box)
 
 
 @pytest.mark.long
@@ -99,7 +99,7 @@ def test_a_flipped_bit_in_the_header_loses_nothing(box, offset):
     overwrite(box, offset, bytes([box.path.read_bytes()[offset] ^ 4 << (offset == 47)]))
     box.run_samples(1)
     assert len(box.sample_times) == COUNT + 1
-    assert_books_are_whole(box)
+    assert_accounts_are_complete(box)
 
 
 @pytest.mark.parametrize(
@@ -118,7 +118,7 @@ def test_a_damaged_row_is_made_again(box, change):
     sql(box, f"UPDATE {change}")
     box.run_samples(1)
     assert list(box.bucket_values("heat_hourly").values())[1:72] == pytest.approx([HOUR_KWH] * 71, rel=1e-4)
-    assert_books_are_whole(box)
+    assert_accounts_are_complete(box)
 
 
 def test_files_that_are_deleted_under_the_daemon_are_written_again_by_the_next_commit(box):
@@ -135,7 +135,7 @@ def test_restore_fills_the_holes_from_a_backup_and_keeps_what_is_newer(box):
     invoke("backup", "-c", box.site.path, "-o", backup := box.folder / "backup.sqlite")
     box.run_samples(SAMPLES_PER_DAY)
     box.stop(is_clean=True)
-    spoil_page_of_samples(box, 30)
+    damage_page_of_samples(box, 30)
     assert invoke_json("restore", "-c", box.site.path, backup)["gone"] == []
     result = invoke_json("replay", box.site.state_dir)
     assert result["agrees"] is True
@@ -145,7 +145,7 @@ def test_restore_fills_the_holes_from_a_backup_and_keeps_what_is_newer(box):
 def test_restore_fills_the_holes_that_a_salvage_has_left(box):
     invoke("backup", "-c", box.site.path, "-o", backup := box.folder / "backup.sqlite")
     before = stored_samples(box.site, "p0")
-    spoil_page_of_samples(box, 30)
+    damage_page_of_samples(box, 30)
     box.run_samples(1)
     box.stop(is_clean=True)
     assert len(stored_samples(box.site, "p0")) < COUNT
@@ -179,9 +179,9 @@ def test_without_the_checkpoint_after_the_pruned_blocks_all_samples_and_totals_s
     count = len(stored_samples(box.site, "p0"))
     sql(box, "UPDATE checkpoints SET state = x'00' WHERE block IN (SELECT id FROM blocks WHERE pruned)")
     box.run_samples(0)
-    assert [one["text"][:24] for one in events(box)] == ["a checkpoint was damaged"]
+    assert [event["text"][:24] for event in events(box)] == ["a checkpoint was damaged"]
     assert len(stored_samples(box.site, "p0")) >= count - 30  # an hour more may be pruned
-    assert_books_are_whole(box)
+    assert_accounts_are_complete(box)
 
 
 def test_a_backup_does_not_undo_what_pruning_has_joined(box):
@@ -192,7 +192,7 @@ def test_a_backup_does_not_undo_what_pruning_has_joined(box):
         box.run_samples(1)
     box.stop(is_clean=True, for_ms=1000)
     hours = export_rows(box.site, "hourly")
-    spoil_page_of_samples(box, 65)
+    damage_page_of_samples(box, 65)
     invoke("restore", "-c", box.site.path, backup)
     with read_store(box.path) as store:
         assert len(store.monotonic_runs("p0")) == 1
@@ -218,6 +218,6 @@ def test_a_lost_hour_never_goes_out_under_the_sites_other_name(tmp_path, lost_ho
                 sql(box, f"DELETE FROM {table} WHERE {key} IN ({within})", start_ms)
         box.accepted_lines.clear()
         box.run_samples(1)
-        again = {key for key in box.bucket_values("heat_hourly") if key[1] == start_ms}
-        assert again <= sent
-        assert again or loses_blocks
+        resent = {key for key in box.bucket_values("heat_hourly") if key[1] == start_ms}
+        assert resent <= sent
+        assert resent or loses_blocks

@@ -52,17 +52,17 @@ def test_a_commit_of_ten_points_writes_about_three_pages(tmp_path):
     }
     with create_store(site.state_dir) as store:
         store.db.execute("PRAGMA wal_autocheckpoint = 0")
-        tails = dict.fromkeys(site.points)
+        blocks = dict.fromkeys(site.points)
         for start in range(0, 320, 5):
             if start == 10:  # once the table `recent` has its rows
                 store.db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
             times_ms = (JANUARY_MS + 1000 * np.arange(start, start + 5)).tolist()
             with store.transaction():
                 for name, setup in site.points.items():
-                    entry = NewSamples(
+                    new_samples = NewSamples(
                         setup, store.setups.get_or_add(setup), times_ms, records[name][start : start + 5]
                     )
-                    tails[name] = next(append_samples(store, tails[name], entry)).block
+                    blocks[name] = next(append_samples(store, blocks[name], new_samples)).block
         pages = store.db.execute("PRAGMA wal_checkpoint").fetchone()[1]
     assert pages / 62 < 3.2
 
@@ -117,8 +117,8 @@ def test_within_a_pruned_day_each_hour_keeps_its_own_heat(tmp_path, has_leapt):
         assert len(store.monotonic_runs("p0")) == 1 + has_leapt
     for hour, share in ((30, 1), (40, 0.5)):
         start = to_datetime(JANUARY_MS + hour * HOUR_MS + 900_000)
-        found = stored_totals(box.path, "p0", start, start + timedelta(minutes=30))
-        assert found.heat_kwh == pytest.approx(share * HOUR_KWH / 2, rel=1e-4)
+        totals = stored_totals(box.path, "p0", start, start + timedelta(minutes=30))
+        assert totals.heat_kwh == pytest.approx(share * HOUR_KWH / 2, rel=1e-4)
 
 
 def test_pruning_keeps_a_reading_of_the_reference_meter_for_each_hour(tmp_path):
@@ -175,19 +175,19 @@ def test_on_a_full_disk_the_store_from_before_the_upgrade_goes_before_any_sample
 async def test_a_store_that_root_has_put_in_place_is_named_as_the_cause(tmp_path):
     fill_store(site := make_site(tmp_path), 10)
     shutil.chown(site.state_dir, "nobody")
-    said = (
+    message = (
         f"heatclamp.sqlite belongs to root, so nobody cannot write to it; run `sudo chown -R nobody: {site.state_dir}`"
     )
-    assert read_status(site)["alarms"] == {"store": said}
-    assert ["failure", "store", said] in [
-        list(one.values()) for one in heatclamp_json("check", "-c", site.path, code=1)["findings"]
+    assert read_status(site)["alarms"] == {"store": message}
+    assert ["failure", "store", message] in [
+        list(finding.values()) for finding in heatclamp_json("check", "-c", site.path, code=1)["findings"]
     ]
 
     def refused():
         raise PermissionError
 
     await (daemon := Daemon(site))._write(refused)
-    assert daemon.alarms.active()["store"].startswith(said)
+    assert daemon.alarms.active()["store"].startswith(message)
     shutil.chown(site.state_dir / "heatclamp.sqlite", "nobody")
     assert read_status(site)["alarms"] == {}
 
@@ -196,9 +196,9 @@ def test_a_reader_is_not_misled_by_a_block_that_is_pruned_under_it(tmp_path, mon
     fill_store(site := make_site(tmp_path, site="keep_days = 0.01"), 2 * 3600 + 60, 60, load="steady")
     with read_store(site.state_dir) as store:
         read = store.samples.read
-        monkeypatch.setattr(store.samples, "read", lambda *given: (read(*given), prune_all(site))[0])
-        found = Account(store, store.latest_block("p1")).totals_at(JANUARY_MS + 1_800_000)
-    assert found.heat_kwh == pytest.approx(HOUR_KWH / 2, rel=0.01)
+        monkeypatch.setattr(store.samples, "read", lambda *arguments: (read(*arguments), prune_all(site))[0])
+        totals = Account(store, store.latest_block("p1")).totals_at(JANUARY_MS + 1_800_000)
+    assert totals.heat_kwh == pytest.approx(HOUR_KWH / 2, rel=0.01)
 
 
 @pytest.mark.parametrize(("free_bytes", "count"), [(2**20, 4 * 3600 + 1), (150_000, 3600 + 1)])
@@ -210,4 +210,4 @@ def test_a_salvage_on_a_tight_disk_takes_what_fits_and_says_what_does_not(tmp_pa
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=free_bytes))
     gone = invoke_json("restore", "-c", site.path)["gone"]
     assert len(stored_samples(site)) == count
-    assert any("no room" in one["text"] for one in gone) == (count < 4 * 3600)
+    assert any("no room" in event["text"] for event in gone) == (count < 4 * 3600)

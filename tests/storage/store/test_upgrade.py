@@ -44,7 +44,7 @@ from sites import (
 from upgrades import compare_after_upgrade
 
 # Thirty hours with a spike, which that release books; then the lines that it would send, and its totals.
-WRITER = """
+WRITE_STORE_SCRIPT = """
 import json, struct, sys
 from pathlib import Path
 import heatclamp.daemon.outbox as outbox, heatclamp.daemon.periods as periods, sites
@@ -63,12 +63,12 @@ with sites.Store.create(site.state_dir) as store:
 """
 
 
-ADDER = """
+ADD_SAMPLES_SCRIPT = """
 import pathlib, sites
 sites.fill(sites.load_site(pathlib.Path(sys.argv[1])), 600, 10, sites.JANUARY_MS + 31 * 3_600_000, "steady")
 """
 # The daemon starts, the samples are made up, and all that they complete is closed and sent.
-METERER = """
+METER_AND_SEND_SCRIPT = """
 import contextlib, dataclasses, pathlib, sites
 from heatclamp.daemon import books, influx, service
 site, start_ms = sites.load_site(pathlib.Path(sys.argv[1])), int(sys.argv[2])
@@ -87,7 +87,7 @@ with contextlib.closing(daemon._connections):
 @pytest.fixture(scope="module")
 def written(tmp_path_factory, releases):
     site = make_site(tmp_path_factory.mktemp("written"))
-    return site.state_dir, json.loads(run_release(releases[RELEASE_0_1], WRITER, site.path))
+    return site.state_dir, json.loads(run_release(releases[RELEASE_0_1], WRITE_STORE_SCRIPT, site.path))
 
 
 @pytest.fixture
@@ -120,7 +120,7 @@ def test_it_replays_to_its_totals_and_its_samples_go_out_as_they_would_have(old)
     assert invoke_json("replay", site.state_dir, "-c", site.path)["flags"]["spike"] == 1
 
 
-KILLER = """
+KILL_AT_STEP_SCRIPT = """
 import os, pathlib, sys
 from heatclamp.storage import store
 steps = int(sys.argv[2])
@@ -138,7 +138,9 @@ def test_a_kill_at_any_step_leaves_a_whole_store_and_the_way_back(old, tmp_path)
     site, _, _, totals = old
     shutil.copytree(site.state_dir, original := tmp_path / "original")
     for steps in itertools.count(1):
-        code = subprocess.run([sys.executable, "-c", KILLER, site.state_dir, str(steps)], check=False).returncode
+        code = subprocess.run(
+            [sys.executable, "-c", KILL_AT_STEP_SCRIPT, site.state_dir, str(steps)], check=False
+        ).returncode
         with closing(StoreConnections(site.state_dir, alarms := Alarms())) as connections:
             assert connections.store(site, 0).latest_block("p1").totals.as_dict() == totals
         (kept,) = old_stores(site.state_dir)
@@ -183,18 +185,19 @@ def test_its_periods_get_their_figures_before_their_samples_go(old):
         db.execute("DELETE FROM samples WHERE block <= 4")
         db.execute("UPDATE blocks SET pruned = 1 WHERE id <= 4")
     before = export_rows(site, "hourly")
-    assert [row["t_return_mean_c"] for row in before[:4]] + [export_rows(site, "daily")[0]["peak_60min_kw"]] == [""] * 5
+    assert [row["t_return_mean_c"] for row in before[:4]] == [""] * 4
+    assert export_rows(site, "daily")[0]["peak_60min_kw"] == ""
     assert [float(row["t_return_mean_c"]) for row in before[4:]] == pytest.approx([60] * 26, abs=0.05)
 
     site.path.write_text(site.path.read_text().replace("[site]", "[site]\nkeep_days = 0.3").partition("[influx]")[0])
     connections = StoreConnections(site.state_dir, Alarms())
-    chores = Housekeeping(Recorder(load_site(site.path), connections, Clock(), Alarms()), Alarms())
+    housekeeping = Housekeeping(Recorder(load_site(site.path), connections, Clock(), Alarms()), Alarms())
     with closing(connections):
-        chores.prune()
-        chores.add_missing_figures(60)
+        housekeeping.prune()
+        housekeeping.add_missing_figures(60)
     with read_store(site.state_dir) as store:
         assert store.latest_pruned("p1").id > 20
-        assert [one.figures is None for one in store.periods.between("p1", 0, 2**61)] == [True] * 4 + [False] * 27
+        assert [period.figures is None for period in store.periods.between("p1", 0, 2**61)] == [True] * 4 + [False] * 27
     assert export_rows(site, "hourly") == before
     assert latest_block(site).totals.as_dict() == totals
 
@@ -213,7 +216,7 @@ def test_a_box_that_release_0_2_has_put_through_random_faults(tmp_path, releases
 @pytest.mark.long
 def test_a_store_that_release_0_2_has_taken_over_from_0_1(old, releases):
     site, server, lines, totals = old
-    run_release(releases[RELEASE_0_2], ADDER, site.path)
+    run_release(releases[RELEASE_0_2], ADD_SAMPLES_SCRIPT, site.path)
     days = export_rows(site, "daily")
     run_forwarder(site)
     assert version(site) == 3
@@ -238,12 +241,12 @@ def test_an_old_backup_fills_the_holes_of_an_upgraded_store(old, tmp_path):
 def test_an_old_backup_restores_into_an_empty_folder(tmp_path, fixture):
     shutil.copytree(ROOT / "tests/fixtures" / fixture, tmp_path, dirs_exist_ok=True)
     site, backup = load_site(tmp_path / "site.toml"), tmp_path / "heatclamp.sqlite"
-    assert [one["kind"] for one in invoke_json("restore", "-c", site.path, backup)["gone"]] == ["restored"]
-    now, then = invoke_json("replay", site.state_dir), invoke_json("replay", backup)
+    assert [event["kind"] for event in invoke_json("restore", "-c", site.path, backup)["gone"]] == ["restored"]
+    restored, backed_up = invoke_json("replay", site.state_dir), invoke_json("replay", backup)
     assert version(site) == 3
-    assert now["agrees"] is True
-    assert now["heat_kwh"] == then["heat_kwh"]
-    assert now["samples"] == 62
+    assert restored["agrees"] is True
+    assert restored["heat_kwh"] == backed_up["heat_kwh"]
+    assert restored["samples"] == 62
     assert invoke_json("verify", "-c", site.path)["reference_kwh"] == 258
 
 
@@ -266,28 +269,28 @@ async def test_on_a_full_disk_the_old_store_stays_and_samples_wait_until_there_i
 
 @pytest.mark.long
 def test_the_way_back_to_0_2_spoils_nothing_in_influxdb(tmp_path, releases, influxd, database):
-    """The steps are those of docs/operations.md. Each release meters 30 hours, with an hour between them."""
+    """The steps are those of docs/upgrade.md. Each release meters 30 hours, with an hour between them."""
     site = make_site(tmp_path, more=influx_table(influxd.url, database))
     start_ms = (int(time.time() * 1000) // HOUR_MS - 63) * HOUR_MS + 1_200_000
 
-    def filed():
+    def bucket_contents():
         return {
             (name, row["time"]): row["heat_kwh"]
             for name in ("heat", "heat_hourly", "heat_daily")
             for row in influxd.query(f"SELECT heat_kwh FROM {name}", database)
         }
 
-    run_release(releases[RELEASE_0_2], METERER, site.path, start_ms, 30 * 3600)
+    run_release(releases[RELEASE_0_2], METER_AND_SEND_SCRIPT, site.path, start_ms, 30 * 3600)
     fill_store(site, 32 * 3600, 60, start_ms + 30 * HOUR_MS + 60_000, "steady")
     close_all_periods(site)
     assert run_forwarder(site) == {}
-    before, (kept,) = filed(), old_stores(site.state_dir)
+    before, (kept,) = bucket_contents(), old_stores(site.state_dir)
 
     site.state_dir.rename(newer := tmp_path / "state-0.3")
     site.state_dir.mkdir()
     (newer / kept.name).rename(site.state_dir / "heatclamp.sqlite")
-    run_release(releases[RELEASE_0_2], METERER, site.path, int(time.time() * 1000) + 60_000, 26 * 3600)
-    after = filed()
+    run_release(releases[RELEASE_0_2], METER_AND_SEND_SCRIPT, site.path, int(time.time() * 1000) + 60_000, 26 * 3600)
+    after = bucket_contents()
     assert {key: after[key] for key in before} == before
     assert sum(name == "heat_hourly" for name, _ in after.keys() - before.keys()) >= 25
 

@@ -29,10 +29,10 @@ async def test_simulator_to_influxd_gives_the_stores_totals_within_u_of_the_trut
 
     sent = influxd.query("SELECT * FROM heat WHERE site = 'test' AND point = 'p1'", database)
     assert set(sent[0]) == {"time", "site", "point", "flags", *SAMPLE_NAMES, *TOTAL_NAMES}
-    for there, here in zip(sent, stored_samples(site), strict=True):
-        assert there["time"] == here["time_ms"]
-        assert there["flags"] == ",".join(here["flags"])
-        assert there["power_kw"] == (None if here["flags"] else here["power_kw"])
+    for sent_row, stored_row in zip(sent, stored_samples(site), strict=True):
+        assert sent_row["time"] == stored_row["time_ms"]
+        assert sent_row["flags"] == ",".join(stored_row["flags"])
+        assert sent_row["power_kw"] == (None if stored_row["flags"] else stored_row["power_kw"])
     totals = latest_block(site).totals
     assert {name: sent[-1][name] for name in TOTAL_NAMES} == pytest.approx(
         {name: getattr(totals, name) for name in TOTAL_NAMES}, rel=1e-14
@@ -51,7 +51,7 @@ async def test_the_v2_route_into_victoria_metrics(tmp_path):
         async with metering(site):
             await wait_for_samples(site, 10)
         rows = stored_samples(site)
-        wait_for(lambda: sum(len(one["values"]) for one in victoria.export("heat_heat_kwh")) == len(rows))
+        wait_for(lambda: sum(len(exported["values"]) for exported in victoria.export("heat_heat_kwh")) == len(rows))
         (series,) = victoria.export("heat_heat_kwh")
     finally:
         victoria.stop()

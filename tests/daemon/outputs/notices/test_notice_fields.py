@@ -21,19 +21,19 @@ def site(tmp_path):
     return make_site(tmp_path, points=2)
 
 
-def told(site, *seconds):
-    """The first notice, when these alarms sound in one second after another, and the last ones go on."""
+def first_notice(site, *seconds):
+    """Return the first notice, when these alarms are active in one second after another, and the last ones stay."""
     now_s = 0
-    alarms, gathering = Alarms(lambda: now_s), ChangeCollector(10, {}, began_s=0, resumed_s=0)
+    alarms, collector = Alarms(lambda: now_s), ChangeCollector(10, {}, began_s=0, resumed_s=0)
     for now_s in range(60):
-        sounding = seconds[min(now_s, len(seconds) - 1)]
+        active_keys = seconds[min(now_s, len(seconds) - 1)]
         for key, (kind, subject, cause, remedy) in ALARMS.items():
-            if key in sounding:
+            if key in active_keys:
                 alarms.raise_alarm(kind, cause, remedy, subject)
             else:
                 alarms.clear(kind, subject)
-        if changes := gathering.take_due(now_s, *alarms.active_and_history()):
-            return notice_document(make_notice([make_entry(one, site, JANUARY_MS) for one in changes]), site)
+        if changes := collector.take_due(now_s, *alarms.active_and_history()):
+            return notice_document(make_notice([make_entry(change, site, JANUARY_MS) for change in changes]), site)
     return None
 
 
@@ -45,43 +45,43 @@ def told(site, *seconds):
     ],
 )
 def test_a_single_alarm_stands_at_the_top(site, key, expected):
-    found = told(site, [key])
-    assert {name: found[name] for name in expected} == expected
-    assert found["event"] == "began"
-    assert found["alarm"] == key
-    assert found["count"] == 1
+    document = first_notice(site, [key])
+    assert {name: document[name] for name in expected} == expected
+    assert document["event"] == "began"
+    assert document["alarm"] == key
+    assert document["count"] == 1
 
 
 def test_an_alarm_that_comes_and_goes_is_counted(site):
-    found = told(site, [SILENT], [], [SILENT], [], [SILENT])
-    assert found["event"] == "flapping"
-    assert found["times"] == 3
+    document = first_notice(site, [SILENT], [], [SILENT], [], [SILENT])
+    assert document["event"] == "flapping"
+    assert document["times"] == 3
 
 
 def test_a_digest_is_as_grave_as_its_worst_alarm_and_active_while_any_is(site):
-    found = told(site, [SILENT, WEAK], [WEAK])
-    assert found["event"] == "digest"
-    assert found["count"] == 2
-    assert found["level"] == "error"
-    assert found["active"] is True
-    assert found["point"] is None
-    assert sorted(found["points"]) == ["p1", "p2"]
-    assert "2 alarms" in found["text"].splitlines()[0]
+    document = first_notice(site, [SILENT, WEAK], [WEAK])
+    assert document["event"] == "digest"
+    assert document["count"] == 2
+    assert document["level"] == "error"
+    assert document["active"] is True
+    assert document["point"] is None
+    assert sorted(document["points"]) == ["p1", "p2"]
+    assert "2 alarms" in document["text"].splitlines()[0]
 
 
 def test_a_digest_lists_200_alarms_and_counts_them_all(site):
-    alarms = told(site, [SILENT])["alarms"] * 250
-    for own in (
+    alarms = first_notice(site, [SILENT])["alarms"] * 250
+    for notice in (
         make_notice(alarms),
         merge_notices([make_notice(alarms[:150]), make_notice(alarms[:100])]),
     ):  # the second is joined from some that waited
-        found = notice_document(own, site)
-        assert found["count"] == 250
-        assert len(found["alarms"]) == 200
+        document = notice_document(notice, site)
+        assert document["count"] == 250
+        assert len(document["alarms"]) == 200
 
 
 def test_an_alarm_from_before_a_restart_ends_with_its_point(site):
-    gathering = ChangeCollector(0, {WEAK: "Weak", SILENT: "No reply", "clock": "is not set"}, began_s=0, resumed_s=0)
-    entries = [make_entry(one, site, JANUARY_MS) for one in gathering.take_due(1, {}, {})]
-    assert [(one["alarm"], one["point"]) for one in entries] == [("clock", None), (SILENT, "p1"), (WEAK, "p2")]
+    collector = ChangeCollector(0, {WEAK: "Weak", SILENT: "No reply", "clock": "is not set"}, began_s=0, resumed_s=0)
+    entries = [make_entry(change, site, JANUARY_MS) for change in collector.take_due(1, {}, {})]
+    assert [(entry["alarm"], entry["point"]) for entry in entries] == [("clock", None), (SILENT, "p1"), (WEAK, "p2")]
     assert entries[0]["remedy"].startswith("Set it or check NTP")

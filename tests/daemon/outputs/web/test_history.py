@@ -70,20 +70,20 @@ async def test_ranges_show_a_gap_and_download_as_the_export_has_them(tmp_path):
             with pytest.raises(OSError, match="400"):
                 await asyncio.to_thread(fetch, f"{url}api/history?name=p1&{query}")
 
-        def script(**headers):
+        def fetch_script(**headers):
             request = urllib.request.Request(f"{url}plotly.js", headers={"Accept-Encoding": "gzip", **headers})
             with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as answer:
                 return answer.headers, answer.read()
 
-        headers, body = await asyncio.to_thread(script)
+        headers, body = await asyncio.to_thread(fetch_script)
         assert len(gzip.decompress(body)) > 3 * len(body)
         with pytest.raises(OSError, match="304"):
-            await asyncio.to_thread(script, **{"If-None-Match": headers["ETag"]})
+            await asyncio.to_thread(fetch_script, **{"If-None-Match": headers["ETag"]})
 
-    def plain(rows):
+    def truncated(rows):
         return [{name: cell[:8] for name, cell in row.items()} for row in rows][:29]
 
-    assert plain(csv.DictReader(text.splitlines())) == plain(export_rows(site, "hourly"))
+    assert truncated(csv.DictReader(text.splitlines())) == truncated(export_rows(site, "hourly"))
     assert len(samples.splitlines()) in (61, 62)
 
 
@@ -91,18 +91,16 @@ async def test_ranges_show_a_gap_and_download_as_the_export_has_them(tmp_path):
 async def test_with_thirty_points_trouble_comes_first_and_the_keyboard_leads_to_it(tmp_path):
     site = make_site(tmp_path, 30, interval_s=1, bus="timeout_s = 0.2", more=WEB)
 
-    def look(url):
+    def check_page(url):
         with open_page("about:blank", 375) as page:
             page.unroute("**/*")
-            page.route("**/plotly.js*", lambda route: held.append(route))
+            page.route("**/plotly.js*", lambda route: held_routes.append(route))
             page.emulate_media(color_scheme="dark")
             page.goto(url, wait_until="domcontentloaded")
             page.wait_for_selector("#overview tbody tr:first-child >> text=no reply")
             assert page.locator("#overview tbody a").all_inner_texts()[:4] == ["p17", "p1", "p2", "p3"]
-            assert page.evaluate("[document.documentElement.scrollWidth, document.body.scrollHeight < 2400]") == [
-                375,
-                True,
-            ]
+            assert page.evaluate("document.documentElement.scrollWidth") == 375
+            assert page.evaluate("document.body.scrollHeight") < 2400
             assert page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(20, 24, 30)"
             page.focus("#overview tbody a")
             for key in ("Tab", "Enter"):
@@ -110,15 +108,15 @@ async def test_with_thirty_points_trouble_comes_first_and_the_keyboard_leads_to_
             page.wait_for_selector("#periods >> text=Mean return")
             assert page.evaluate("document.activeElement.textContent") == "p1"
             assert page.evaluate("!window.Plotly")
-            held[0].continue_()
+            held_routes[0].continue_()
             page.wait_for_selector("#power path.js-fill", state="attached")
 
-    held = []
+    held_routes = []
     async with metering(site) as (rig, daemon):
         rig.devices["clamp17"].faults.silent = True
         await wait_for_samples(site, 2)
         await wait_until(lambda: "device clamp17" in daemon.alarms.active())
-        await asyncio.to_thread(look, daemon.web.url)
+        await asyncio.to_thread(check_page, daemon.web.url)
 
 
 @pytest.mark.long
@@ -126,8 +124,8 @@ def test_a_report_of_thirty_points_is_a_table_that_unfolds_and_speaks_german(tmp
     site = make_site(tmp_path, 30, point="contract.target_delta_t_k = 25")
     for number in range(1, 31):
         fill_store(site, 3600, 60, load=constant_load(1, 90, 75 if number == 17 else 60), point=f"p{number}")
-    done = invoke("report", "-c", site.path, "-o", report := tmp_path / "bericht.html", "--lang", "de")
-    assert [line.split()[0] for line in done.stdout.splitlines()[1:4]] == ["p17", "p1", "p2"]
+    result = invoke("report", "-c", site.path, "-o", report := tmp_path / "bericht.html", "--lang", "de")
+    assert [line.split()[0] for line in result.stdout.splitlines()[1:4]] == ["p17", "p1", "p2"]
     with open_page(report.as_uri()) as page:
         assert page.inner_text("#overview tbody tr").split("\t")[:2] == ["p17", "Spreizung unter Soll"]
         assert page.evaluate("document.body.scrollHeight") < 2500
@@ -141,7 +139,7 @@ def test_a_report_of_thirty_points_is_a_table_that_unfolds_and_speaks_german(tmp
     assert [word for word in text.split() if "_" in word and not word.startswith("clamp")] == []
 
 
-def test_the_demo_fills_days_whose_books_replay(tmp_path):
+def test_the_demo_fills_days_whose_totals_replay(tmp_path):
     points = heatclamp_json("demo", "--days", 1, "--duration", 1, "--state-dir", tmp_path)["points"]
     assert min(points, key=lambda name: points[name]["delta_t_mean_k"]) == "flats 10"
     replayed = invoke_json("replay", tmp_path, "--point", "town hall")
@@ -162,17 +160,17 @@ async def test_on_a_phone_in_german_with_a_date_zoom_sorting_and_lost_hours(tmp_
         fill_store(site, round((72 - off_h) * 3600), 60, now_ms - 72 * HOUR_MS, "steady", point)
     day = f"{to_datetime(now_ms - 48 * HOUR_MS, site.general.zone):%Y-%m-%d}"
 
-    def look(url):
+    def check_page(url):
         with open_page(url, width=390, locale="de-AT", has_touch=True, is_mobile=True) as page:
 
-            def first():
+            def first_point():
                 return page.inner_text("#overview tbody a")
 
             page.wait_for_selector("text=10,0 h fehlen heute")
-            assert first() == "p2"
+            assert first_point() == "p2"
             page.tap("#overview >> text=Messstelle")
             page.wait_for_timeout(2500)  # a refresh must keep the order
-            assert first() == "p1"
+            assert first_point() == "p1"
             page.tap("#overview tbody a")
             page.wait_for_selector("#signal >> [aria-valuenow]")
             page.fill("#date", day)
@@ -183,11 +181,10 @@ async def test_on_a_phone_in_german_with_a_date_zoom_sorting_and_lost_hours(tmp_
             lines = page.evaluate("['power', 'delta'].map(id => byId(id).layout.shapes.at(-1).y0)")
             assert lines == [900, 20]
             assert page.evaluate("byId('delta').data[0].y[0]") == pytest.approx(30, abs=0.1)
-            assert page.evaluate(
-                "[byId('power').layout.yaxis.range[1] > 900, document.documentElement.scrollWidth]"
-            ) == [True, 390]
+            assert page.evaluate("byId('power').layout.yaxis.range[1]") > 900
+            assert page.evaluate("document.documentElement.scrollWidth") == 390
             assert re.findall(r"\b(the|and|of|Mean|Heat)\b", page.inner_text("main")) == []
 
     async with metering(site) as (_, daemon):
         await wait_for_samples(site, 3, "p2")
-        await asyncio.to_thread(look, await wait_until(lambda: daemon.web.url))
+        await asyncio.to_thread(check_page, await wait_until(lambda: daemon.web.url))

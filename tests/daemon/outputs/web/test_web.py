@@ -36,13 +36,13 @@ async def get(daemon, path, data=None, **headers):
         return error.code
 
 
-def renamed(site):
+def rename_point(site):
     site.path.write_text(site.path.read_text().replace("points.p1", f"points.'{NAME}'"))
     return load_site(site.path)
 
 
 async def test_status_health_and_metrics(tmp_path):
-    site = renamed(make_site(tmp_path, 2, bus="timeout_s = 0.3", more=WEB))
+    site = rename_point(make_site(tmp_path, 2, bus="timeout_s = 0.3", more=WEB))
     async with metering(site) as (rig, daemon):
         rig.devices["clamp2"].faults.silent = True
         await wait_for_samples(site, 3, NAME)
@@ -59,9 +59,9 @@ async def test_status_health_and_metrics(tmp_path):
     assert health["status"] == "degraded"
     assert list(health["alarms"]) == ["device clamp2"]
     metrics = {
-        (one.name, one.labels.get("point") or one.labels.get("device")): one.value
+        (sample.name, sample.labels.get("point") or sample.labels.get("device")): sample.value
         for family in families
-        for one in family.samples
+        for sample in family.samples
     }
     assert metrics["heatclamp_power_kw", NAME] == pytest.approx(515.18, rel=0.02)
     assert metrics["heatclamp_heat_kwh_total", NAME] > metrics["heatclamp_heat_u95_kwh", NAME] > 0
@@ -135,8 +135,11 @@ async def test_slow_and_flooding_clients_get_their_ration_and_polling_goes_on(tm
 
 @pytest.mark.parametrize("width", [1280, 375], ids=["desktop", "phone"])
 def test_the_page_in_a_browser(tmp_path, width):
-    site = renamed(make_site(tmp_path, more=f'[web]\nlisten = "127.0.0.1:{(port := free_port())}"'))
-    with run_simulator(site) as plant, run_in_background("run", "-c", site.path, stderr=subprocess.DEVNULL) as daemon:
+    site = rename_point(make_site(tmp_path, more=f'[web]\nlisten = "127.0.0.1:{(port := free_port())}"'))
+    with (
+        run_simulator(site) as simulator,
+        run_in_background("run", "-c", site.path, stderr=subprocess.DEVNULL) as daemon,
+    ):
         wait_for(lambda: latest_block(site, NAME))
         with open_page(f"http://127.0.0.1:{port}/", width) as page:
             page.wait_for_selector(".chart path.js-fill", state="attached")
@@ -148,7 +151,7 @@ def test_the_page_in_a_browser(tmp_path, width):
             assert page.inner_text("#summary") == "All is well"
             assert page.evaluate("document.documentElement.scrollWidth") <= width
             if width == 375:
-                plant.terminate()
+                simulator.terminate()
                 page.wait_for_selector("text=These values are old")
                 page.wait_for_selector(".flags >> text=cannot be opened")
                 page.wait_for_selector("#health >> text=connection refused")

@@ -87,12 +87,12 @@ def test_sighup_reloads_and_a_wrong_file_changes_nothing(tmp_path):
 
 
 def test_a_sighup_during_the_start_is_a_reload_once_that_is_possible(tmp_path):
-    def holds_it_back():
+    def is_sighup_blocked():
         blocked = Path(f"/proc/{daemon.pid}/status").read_text().partition("SigBlk:")[2].split()[0]
         return int(blocked, 16) == 1 << (signal.SIGHUP - 1)
 
     with run_in_background("run", "-c", make_site(tmp_path).path, "--duration", 1, stderr=subprocess.PIPE) as daemon:
-        while not holds_it_back():
+        while not is_sighup_blocked():
             assert daemon.poll() is None
         daemon.send_signal(signal.SIGHUP)
         assert daemon.stderr.read().count("metering") == 2
@@ -116,7 +116,7 @@ def test_a_full_disk_is_ridden_out(tmp_path):
 
 
 @pytest.fixture
-def own_disk(tmp_path):
+def remount(tmp_path):
     """Gives a function that remounts the state directory."""
     (folder := tmp_path / "state").mkdir()
     if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=4m", "test", folder], capture_output=True).returncode:
@@ -125,17 +125,17 @@ def own_disk(tmp_path):
     subprocess.run(["umount", "--lazy", folder], check=True)
 
 
-async def test_starting_on_a_read_only_disk_with_a_bounded_buffer(tmp_path, own_disk, monkeypatch):
+async def test_starting_on_a_read_only_disk_with_a_bounded_buffer(tmp_path, remount, monkeypatch):
     monkeypatch.setattr(acquisition, "BUFFER_SAMPLES", 1)  # which leaves ten commits' worth and ten: 50
     fill_store(site := make_site(tmp_path, point="max_gap_s = 0.5"), 10, step_s=0.1)
-    own_disk("ro")
+    remount("ro")
     with pytest.raises(Failure, match="could not be stored"):
         await Daemon(site).run(0.3)
     async with metering(site) as (_, daemon):
         await wait_until(lambda: daemon.health()["dropped"] > 15)
         assert daemon.health()["buffered"] == 50
         await wait_until(lambda: "new samples are lost" in daemon.alarms.active()["store"])
-        own_disk("rw")
+        remount("rw")
         await wait_for_samples(site, 55)
         await wait_until(lambda: "store" not in daemon.alarms.active())
     rows = stored_samples(site)
@@ -175,9 +175,9 @@ async def test_a_corrupt_store_is_set_aside_and_the_totals_go_on(tmp_path, damag
     async with metering(site) as (_, daemon):
         await wait_until(lambda: "corrupt store" in daemon.alarms.active())
         await wait_for_samples(site, 3)
-    (aside,) = site.state_dir.glob("corrupt-*.sqlite")
-    assert aside.read_bytes() == damaged
-    assert aside.name in daemon.alarms.active()["corrupt store"]
+    (corrupt_file,) = site.state_dir.glob("corrupt-*.sqlite")
+    assert corrupt_file.read_bytes() == damaged
+    assert corrupt_file.name in daemon.alarms.active()["corrupt store"]
     after = latest_block(site).totals
     assert before.heat_kwh < after.heat_kwh < before.heat_kwh + 10
     assert after.heat_u95_kwh == pytest.approx(before.heat_u95_kwh, rel=0.03)
@@ -217,15 +217,17 @@ def prune_all(site, now_ms):
 async def test_pruning_by_age_keeps_the_totals(tmp_path):
     site = make_site(tmp_path, site="keep_days = 1")
     fill_store(site, 3 * 86_400, step_s=20)
-    whole = heatclamp_json("report", "-c", site.path, "-o", tmp_path / "r.html", "--to", "2026-01-16 12:00")["points"][
+    before = heatclamp_json("report", "-c", site.path, "-o", tmp_path / "r.html", "--to", "2026-01-16 12:00")["points"][
         "p1"
     ]
-    assert prune_all(site, JANUARY_MS + 3 * DAY_MS) == (JANUARY_MS + 2 * DAY_MS, {})
+    first_ms, alarms = prune_all(site, JANUARY_MS + 3 * DAY_MS)
+    assert first_ms == JANUARY_MS + 2 * DAY_MS
+    assert alarms == {}
     after = heatclamp_json("report", "-c", site.path, "-o", tmp_path / "r.html", "--to", "2026-01-16 12:00")["points"][
         "p1"
     ]
-    assert after["heat_kwh"] == pytest.approx(whole["heat_kwh"], rel=1e-4)
-    assert after["heat_u95_kwh"] == pytest.approx(whole["heat_u95_kwh"], rel=1e-4)
+    assert after["heat_kwh"] == pytest.approx(before["heat_kwh"], rel=1e-4)
+    assert after["heat_u95_kwh"] == pytest.approx(before["heat_u95_kwh"], rel=1e-4)
     replayed = heatclamp_json("replay", site.state_dir)
     assert replayed["agrees"] is True
     assert replayed["samples"] == 4321
@@ -242,7 +244,9 @@ def test_pruning_by_size_takes_unsent_data_last_and_loudly(tmp_path):
     with create_store(site.state_dir) as store:
         sent = store.find_block("p1", "id = 3")
         store.uplink.set_sent("p1", sent.end, sent.cumulative_count)
-    assert prune_all(site, JANUARY_MS + DAY_MS) == (JANUARY_MS + 3 * HOUR_MS, {})  # old, but not yet sent
+    first_ms, alarms = prune_all(site, JANUARY_MS + DAY_MS)
+    assert first_ms == JANUARY_MS + 3 * HOUR_MS  # old, but not yet sent
+    assert alarms == {}
     first_ms, alarms = prune_all(site := site_with(1), JANUARY_MS + DAY_MS)
     assert JANUARY_MS + 7 * HOUR_MS < first_ms < JANUARY_MS + 11 * HOUR_MS
     assert "exist nowhere else" in alarms["pruning"]
@@ -273,4 +277,6 @@ async def test_totals_outlive_the_loss_of_the_stores_file(tmp_path):
 
 def test_a_clock_far_ahead_prunes_nothing(tmp_path):
     fill_store(site := make_site(tmp_path), 10 * 3600, step_s=30)
-    assert prune_all(site, JANUARY_MS + 1000 * DAY_MS) == (JANUARY_MS, {})
+    first_ms, alarms = prune_all(site, JANUARY_MS + 1000 * DAY_MS)
+    assert first_ms == JANUARY_MS
+    assert alarms == {}

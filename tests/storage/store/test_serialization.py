@@ -51,30 +51,30 @@ def test_samples_are_the_same_however_they_are_committed(tmp_path):
     (site := make_site(tmp_path / "parts")).state_dir.mkdir()
     setup, start = site.points["p1"], 0
     with create_store(site.state_dir) as store, store.transaction():
-        tail = None
+        block = None
         for count in [3] * 130 + [3000] + [59, 1] * 3 + [215, 215]:
             times_ms = [JANUARY_MS + 1000 * second for second in range(start, start + count)]
-            entry = NewSamples(
+            new_samples = NewSamples(
                 setup, store.setups.get_or_add(setup), times_ms, [records[start : start + count].tobytes()], not start
             )
-            *_, last = append_samples(store, tail, entry)
-            tail, start = last.block, start + count
+            *_, last = append_samples(store, block, new_samples)
+            block, start = last.block, start + count
     assert stored_samples(site) == stored_samples(whole)
     assert latest_block(site).totals == latest_block(whole).totals
 
 
-def test_a_pack_with_one_flipped_bit_is_repaired_and_one_with_two_is_not(tmp_path):
+def test_a_chunk_with_one_flipped_bit_is_repaired_and_one_with_two_is_not(tmp_path):
     fill_store(site := make_site(tmp_path), 59)
     with read_store(site.state_dir) as store:
-        pack = SampleChunk(*store.db.execute("SELECT * FROM samples").fetchone()[1:])
+        chunk = SampleChunk(*store.db.execute("SELECT * FROM samples").fetchone()[1:])
     for at in (0, 100, -1):
-        assert pack._replace(data=flip_bit(pack.data, at, at % 8)).repaired() == pack
-    assert pack._replace(data=flip_bit(flip_bit(pack.data, 0), 9)).repaired() is None
-    assert pack._replace(last_offset_ms=pack.last_offset_ms + 1).repaired() is None
+        assert chunk._replace(data=flip_bit(chunk.data, at, at % 8)).repaired() == chunk
+    assert chunk._replace(data=flip_bit(flip_bit(chunk.data, 0), 9)).repaired() is None
+    assert chunk._replace(last_offset_ms=chunk.last_offset_ms + 1).repaired() is None
 
 
 @pytest.mark.parametrize("first", [0, 60, 120])
-def test_a_pack_that_is_gone_shows(tmp_path, first):
+def test_a_chunk_that_is_gone_shows(tmp_path, first):
     fill_store(site := make_site(tmp_path), 179)
     with create_store(site.state_dir) as store:
         store.db.execute("DELETE FROM samples WHERE first = ?", (first,))
@@ -82,7 +82,7 @@ def test_a_pack_that_is_gone_shows(tmp_path, first):
         stored_samples(site)
 
 
-def test_a_pack_that_is_gone_shows_to_a_reader_of_a_part(tmp_path):
+def test_a_chunk_that_is_gone_shows_to_a_reader_of_a_part(tmp_path):
     fill_store(site := make_site(tmp_path), 299)
     with create_store(site.state_dir) as store:
         store.db.execute("DELETE FROM samples WHERE first = 120")

@@ -42,15 +42,15 @@ def hours_of_heat(box, from_h, to_h):
 
 def test_a_correction_between_two_samples_begins_and_ends_on_the_minute(box):
     correct(box, 1.4, 3.6, error_percent=25)
-    found = [hours_of_heat(box, *span) for span in pairwise([1, 1.4, 1.5, 3.5, 3.6, 4])]
-    assert found == pytest.approx([0.4, 0.1 / 1.25, 2 / 1.25, 0.1 / 1.25, 0.4], rel=1e-4)
+    hours = [hours_of_heat(box, *span) for span in pairwise([1, 1.4, 1.5, 3.5, 3.6, 4])]
+    assert hours == pytest.approx([0.4, 0.1 / 1.25, 2 / 1.25, 0.1 / 1.25, 0.4], rel=1e-4)
 
 
 def test_a_later_correction_replaces_an_earlier_one_only_where_they_overlap(box):
     correct(box, 1.4, 2.6, error_percent=25)
     correct(box, 1.75, 3.6, error_percent=100)
-    found = [hours_of_heat(box, *span) for span in pairwise([1, 1.4, 1.6, 1.75, 2.6, 3.6, 4])]
-    assert found == pytest.approx([0.4, 0.2 / 1.25, 0.15 / 1.25, 0.85 / 2, 1 / 2, 0.4], rel=1e-4)
+    hours = [hours_of_heat(box, *span) for span in pairwise([1, 1.4, 1.6, 1.75, 2.6, 3.6, 4])]
+    assert hours == pytest.approx([0.4, 0.2 / 1.25, 0.15 / 1.25, 0.85 / 2, 1 / 2, 0.4], rel=1e-4)
 
 
 def test_a_months_uncorrected_heat_is_what_its_days_first_closed_with(box):

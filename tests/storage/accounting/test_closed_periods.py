@@ -24,13 +24,13 @@ def box(tmp_path):
         yield box
 
 
-def closed(box):
+def closed_periods(box):
     days = {row["start"]: float(row["heat_kwh"]) for row in export_rows(box.site, "daily")[:4]}
     return days, box.bucket_values("heat_daily"), box.bucket_values("heat_hourly")
 
 
 def assert_unchanged_and_whole(box, before):
-    for old, new in zip(before, closed(box), strict=True):
+    for old, new in zip(before, closed_periods(box), strict=True):
         assert old == {key: new[key] for key in old}
     assert read_status(box.site)["points"]["p0"]["heat_kwh"] == pytest.approx(box.ledger_kwh, rel=1e-5)
     for what in ("hourly", "daily"):
@@ -40,7 +40,7 @@ def assert_unchanged_and_whole(box, before):
 @pytest.mark.long
 @pytest.mark.parametrize("error_ms", [-3 * DAY_MS, -HOUR_MS, 3 * DAY_MS, 3650 * DAY_MS])
 def test_a_clock_that_is_wrong_for_three_seconds_leaves_no_trace(box, error_ms):
-    before, box.clock_error_ms = closed(box), error_ms
+    before, box.clock_error_ms = closed_periods(box), error_ms
     box.run_samples(3, step_ms=1000)
     assert "clock" in box.daemon.alarms.active()
     box.clock_error_ms = 0
@@ -51,7 +51,7 @@ def test_a_clock_that_is_wrong_for_three_seconds_leaves_no_trace(box, error_ms):
 
 
 def test_a_boot_with_an_old_date_books_after_the_last_known_time_and_keeps_its_alarm(box):
-    before, last_ms = closed(box), box.true_ms
+    before, last_ms = closed_periods(box), box.true_ms
     box.stop(is_clean=True, for_ms=HOUR_MS)
     box.clock_error_ms, box.boot_ms = -3 * DAY_MS, box.true_ms
     sent = len(box.accepted_lines)
@@ -70,7 +70,7 @@ def test_a_boot_with_an_old_date_books_after_the_last_known_time_and_keeps_its_a
 @pytest.mark.long
 @pytest.mark.parametrize("hours_ahead", [1, 12])
 def test_a_clock_that_leaps_and_comes_back_does_not_lock_the_true_time_out(box, hours_ahead):
-    before, box.clock_error_ms = closed(box), 365 * DAY_MS
+    before, box.clock_error_ms = closed_periods(box), 365 * DAY_MS
     box.run_samples(6 * hours_ahead)
     box.clock_error_ms = 0
     box.run_samples(3 * SAMPLES_PER_DAY)
@@ -110,9 +110,9 @@ def test_restore_keeps_a_sound_store_unless_it_is_told_to_replace_it(box):
     assert "is no backup" in heatclamp("restore", "-c", box.site.path, box.folder / "none", code=2).stderr
     heatclamp("restore", "-c", box.site.path, box.site.path, code=2)
     assert read_status(box.site)["points"]["p0"]["heat_kwh"] == pytest.approx(box.ledger_kwh, rel=1e-5)
-    done = invoke_json("restore", "-c", box.site.path, backup, "--replace")
-    assert "the total went back" in done["gone"][0]["text"]
-    kept_as = done["kept_as"]
+    result = invoke_json("restore", "-c", box.site.path, backup, "--replace")
+    assert "the total went back" in result["gone"][0]["text"]
+    kept_as = result["kept_as"]
     assert read_status(box.site)["points"]["p0"]["heat_kwh"] == pytest.approx(backed_up_kwh, rel=1e-5)
     assert invoke_json("replay", box.site.state_dir / kept_as)["heat_kwh"] == pytest.approx(box.ledger_kwh, 1e-5)
 

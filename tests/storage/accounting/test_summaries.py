@@ -16,9 +16,9 @@ def test_today_begins_at_local_midnight_and_the_month_before_that(tmp_path):
     with SimulatedBox(tmp_path) as box:
         box.true_ms = box.boot_ms = JANUARY_MS + 21 * HOUR_MS - 600_000  # the first sample is at 22:00 in Vienna
         box.run_samples(31)
-        standing = read_summaries(box.site, box.true_ms)["p0"]
-    assert standing["today"]["heat_kwh"] == pytest.approx(3 * HOUR_KWH, rel=1e-5)
-    assert standing["this_month"]["heat_kwh"] == pytest.approx(5 * HOUR_KWH, rel=1e-5)
+        summary = read_summaries(box.site, box.true_ms)["p0"]
+    assert summary["today"]["heat_kwh"] == pytest.approx(3 * HOUR_KWH, rel=1e-5)
+    assert summary["this_month"]["heat_kwh"] == pytest.approx(5 * HOUR_KWH, rel=1e-5)
 
 
 def test_todays_figures_outlive_the_samples_of_its_closed_hours(tmp_path):
@@ -41,7 +41,9 @@ def test_a_sample_is_old_after_three_intervals_two_commits_and_five_seconds(tmp_
 def test_a_point_with_a_contract_is_judged_before_its_month_is_known(tmp_path):
     site = make_site(tmp_path, interval_s=600, point="contract.target_delta_t_k = 45")
     fill_store(site, 600, 600, round(1000 * (time.time() - 600)), "steady")
-    assert assess_point_state(read_status(site)["points"]["p1"], None, site.contract("p1"), []) == (0, [])
+    severity, reasons = assess_point_state(read_status(site)["points"]["p1"], None, site.contract("p1"), [])
+    assert severity == 0
+    assert reasons == []
 
 
 def test_nothing_is_taken_for_granted_once_every_premise_is_stated(tmp_path):

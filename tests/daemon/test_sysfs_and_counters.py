@@ -33,7 +33,10 @@ from sites import (
 )
 
 EXAMPLES = [
-    (profile, one) for profile in map(load_profile, shipped_profiles()) for one in profile.examples if one.files
+    (profile, example)
+    for profile in map(load_profile, shipped_profiles())
+    for example in profile.examples
+    if example.files
 ]
 
 
@@ -44,14 +47,14 @@ async def test_every_example_of_the_kernels_files(tmp_path, profile, example):
     names = list(example.values | example.flags)
     needs = list(dict.fromkeys(need for name in names for need in profile.required_channels(name)))
     device = Device(Bus(BusSettings(url=f"sysfs://{tmp_path}")), 1, profile, needs)
-    seen = decode_channels(device.profile, (await device.read()).fields, names)
+    channels = decode_channels(device.profile, (await device.read()).fields, names)
     assert {
-        name: seen[name].value / UNITS[profile.channels[name].unit].scale for name in example.values
+        name: channels[name].value / UNITS[profile.channels[name].unit].scale for name in example.values
     } == pytest.approx(example.values)
-    assert {name: tuple(seen[name].flags) for name in example.flags} == example.flags
+    assert {name: tuple(channels[name].flags) for name in example.flags} == example.flags
 
 
-def on_the_box(folder, profile="max31865", channel="r", keys="reference_ohm = 430", point=""):
+def sysfs_site(folder, profile="max31865", channel="r", keys="reference_ohm = 430", point=""):
     """p1 has its thermometers on the box, and p2 has not."""
     more = f'[buses.box]\nurl = "sysfs://{folder}/sys"\ntimeout_s = 0.3\n'
     for side in ("supply", "return"):
@@ -65,13 +68,13 @@ def on_the_box(folder, profile="max31865", channel="r", keys="reference_ohm = 43
 
 @pytest.mark.parametrize("sensors", [(), ("hwmon", "t2", ""), ("w1_therm", "t", ""), ("iio", "t", "")], ids=str)
 async def test_each_kind_is_simulated_and_logged(tmp_path, sensors):
-    async with metering(site := on_the_box(tmp_path, *sensors)):
+    async with metering(site := sysfs_site(tmp_path, *sensors)):
         await wait_for_samples(site, 4)
     assert stored_samples(site)[-1]["power_kw"] == pytest.approx(515.18, rel=0.015)
 
 
 async def test_a_max31865_gives_ohms_to_which_calibration_applies_and_a_hang_stops_nothing_else(tmp_path):
-    site = on_the_box(tmp_path, point="supply_sensor.lead_ohm = 0.5")
+    site = sysfs_site(tmp_path, point="supply_sensor.lead_ohm = 0.5")
     site.path.write_text(site.path.read_text().replace("surface = { ambient_c = 25 }", ""))
     for side, raw in (("supply", 10_303), ("return", 9392)):  # 135.20 and 123.25 Ω; IEC 60751 has 134.71 and 123.24
         (folder := tmp_path / "sys" / side / "iio:device3").mkdir(parents=True)
@@ -100,14 +103,14 @@ async def test_a_max31865_gives_ohms_to_which_calibration_applies_and_a_hang_sto
 )
 def test_a_key_that_is_missing_or_does_not_fit(tmp_path, keys, message):
     with pytest.raises(InputError, match=message):
-        on_the_box(tmp_path, keys=keys)
+        sysfs_site(tmp_path, keys=keys)
 
 
 KWH_M3 = float(power_kw(1, 90, 60))
 PULSES = Installation(flow_meter={"step_m3": 0.01, "rollover_m3": 655.36})
 
 
-def counted(time_s, volume_m3, cuts=()):
+def compute_from_counter(time_s, volume_m3, cuts=()):
     ones, state = np.ones(len(time_s)), State()
     samples = Samples(
         np.asarray(time_s, float), volume_m3=np.asarray(volume_m3, float), t_supply_c=90 * ones, t_return_c=60 * ones
@@ -119,10 +122,10 @@ def counted(time_s, volume_m3, cuts=()):
 
 @given(st.integers(0, 1000), st.sets(st.integers(1, 199), max_size=4))
 def test_every_pulse_counts_once_across_a_rollover_uneven_steps_and_lost_readings(seed, cuts):
-    dice = np.random.default_rng(seed)
-    time_s, pulses = dice.uniform(0.5, 9, 200).cumsum(), 65_500 + (dice.random(200) < 0.4).cumsum()
-    volume_m3 = np.where((dice.random(200) < 0.05) & (np.arange(200) % 199 > 1), np.nan, pulses % 65_536 / 100)
-    totals = counted(time_s, volume_m3, sorted(cuts)).state.totals
+    rng = np.random.default_rng(seed)
+    time_s, pulses = rng.uniform(0.5, 9, 200).cumsum(), 65_500 + (rng.random(200) < 0.4).cumsum()
+    volume_m3 = np.where((rng.random(200) < 0.05) & (np.arange(200) % 199 > 1), np.nan, pulses % 65_536 / 100)
+    totals = compute_from_counter(time_s, volume_m3, sorted(cuts)).state.totals
     true_m3 = (pulses[-1] - pulses[1]) / 100  # the first step has no flow at its start
     assert totals.volume_m3 == pytest.approx(true_m3, rel=1e-5)
     assert totals.heat_kwh == pytest.approx(true_m3 * KWH_M3, rel=1e-5)
@@ -131,7 +134,7 @@ def test_every_pulse_counts_once_across_a_rollover_uneven_steps_and_lost_reading
 @pytest.mark.parametrize("seconds", [10, 10_000])
 def test_the_step_weighs_on_each_sample_but_only_once_on_a_period(seconds):
     time_s = np.arange(0, seconds + 6, 5.0)
-    results = counted(time_s, np.floor(time_s * 15 / 36) / 100)
+    results = compute_from_counter(time_s, np.floor(time_s * 15 / 36) / 100)
     assert results.state.totals.budget_kwh("heat")["counter_step"] == pytest.approx(0.01 * KWH_M3 / 6**0.5, rel=1e-4)
     assert results.running.columns()["heat_u95_kwh"][-1] == pytest.approx(results.state.totals.heat_u95_kwh)
     assert results.contributions_kw[-1, -1] == pytest.approx(7.2 * KWH_M3 / 6**0.5, rel=1e-4)
@@ -141,7 +144,7 @@ def test_the_step_weighs_on_each_sample_but_only_once_on_a_period(seconds):
     "odd_m3", [[0, 300.3], [0, 0.1], [500, 300.3], [math.nan, 0.1]], ids=["glitch", "reset", "leap", "swap"]
 )
 def test_a_counter_that_leaps_or_goes_back_gives_no_heat_for_that(odd_m3):
-    results = counted(10 * np.arange(7), [299.9, 300, 300.1, *odd_m3, odd_m3[1] + 0.1, odd_m3[1] + 0.2])
+    results = compute_from_counter(10 * np.arange(7), [299.9, 300, 300.1, *odd_m3, odd_m3[1] + 0.1, odd_m3[1] + 0.2])
     assert results.state.totals.volume_m3 == pytest.approx(0.5)
     assert "counter_break" in flag_names(int(np.bitwise_or.reduce(results.flags[1:])))
 
@@ -156,7 +159,9 @@ def test_a_counter_that_leaps_or_goes_back_gives_no_heat_for_that(odd_m3):
 )
 def test_counters_that_mislead(volume_m3, true_m3):
     step_s = 1 if len(volume_m3) > 9 else 10
-    assert counted(step_s * np.arange(len(volume_m3)), volume_m3).state.totals.volume_m3 == pytest.approx(true_m3)
+    assert compute_from_counter(step_s * np.arange(len(volume_m3)), volume_m3).state.totals.volume_m3 == pytest.approx(
+        true_m3
+    )
 
 
 def steady_m3(start_m3, wrong):
@@ -178,13 +183,17 @@ def steady_m3(start_m3, wrong):
     ids=["low twice", "low for long", "0 twice", "high", "a little high"],
 )
 def test_a_counter_that_comes_back_from_a_wrong_value_counts_nothing_twice(volume_m3, cuts):
-    assert counted(10 * np.arange(101), volume_m3, cuts).state.totals.volume_m3 == pytest.approx(0.99, abs=0.025)
+    assert compute_from_counter(10 * np.arange(101), volume_m3, cuts).state.totals.volume_m3 == pytest.approx(
+        0.99, abs=0.025
+    )
 
 
 @pytest.mark.parametrize("start_m3", [0.1, 500])
 @pytest.mark.parametrize("lost", [{}, dict.fromkeys(range(12, 20), lambda _: math.nan)], ids=["at once", "after a gap"])
 def test_a_counter_that_sticks_at_0_is_a_gap_and_not_standing_water(start_m3, lost):
-    results = counted(10 * np.arange(101), steady_m3(start_m3, lost | dict.fromkeys(range(20, 40), lambda _: 0)))
+    results = compute_from_counter(
+        10 * np.arange(101), steady_m3(start_m3, lost | dict.fromkeys(range(20, 40), lambda _: 0))
+    )
     totals = results.state.totals
     assert results.columns["flow_m3h"][results.valid] == pytest.approx(3.6)
     assert totals.volume_m3 + totals.missing_s / 1000 == pytest.approx(1)

@@ -56,7 +56,7 @@ def truth(recorded):
         values = [trace.power_kw, trace.flow_m3h, trace.flow_m3h * trace.t_supply_c, trace.flow_m3h * trace.t_return_c]
         for at in range(0, len(trace.time_s) - 1, 15):
             if 24 <= ((start_ms := JANUARY_MS + 1000 * trace.time_s[at]) - START_MS) / HOUR_MS < 49:
-                means = (np.trapezoid(one[at : at + 16]) / 15 for one in [*values, trace.readings["t_outdoor"]])
+                means = (np.trapezoid(column[at : at + 16]) / 15 for column in [*values, trace.readings["t_outdoor"]])
                 rows.append([start_ms, *means])
     start_ms, kw, m3h, supply, return_, outdoor_c = np.transpose(rows)
     hourly_kw = kw.reshape(22, 4).mean(axis=1)
@@ -76,10 +76,11 @@ def truth(recorded):
 
 
 def agrees(row, truth):
-    close = {
-        name: one if isinstance(one, str) else pytest.approx(one, rel=2e-4, abs=2e-3) for name, one in truth.items()
+    expected = {
+        name: value if isinstance(value, str) else pytest.approx(value, rel=2e-4, abs=2e-3)
+        for name, value in truth.items()
     }
-    assert {name: type(one)(row[name]) for name, one in truth.items()} == close
+    assert {name: type(value)(row[name]) for name, value in truth.items()} == expected
     return True
 
 
@@ -156,7 +157,7 @@ def test_an_outdoor_column_gives_the_signature(tmp_path, name):
         )
     result = run_json(f"replay {tmp_path} --design-outdoor -12" + " --outdoor air" * is_apart)
     assert result["invalid_samples"] == 0
-    assert [one for one in result["warnings"] if "left out" in one] == []
+    assert [warning for warning in result["warnings"] if "left out" in warning] == []
     if "setpoint" in name:
         assert result["signature"]["refusal"] == "no outdoor temperature"
     else:

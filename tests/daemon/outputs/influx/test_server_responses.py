@@ -31,7 +31,7 @@ from sites import (
 OK = 204, {}, ""
 
 
-def filled(tmp_path, server, seconds=999, api="v2", more='token = "user:s3cret"'):
+def site_with_backlog(tmp_path, server, seconds=999, api="v2", more='token = "user:s3cret"'):
     fill_store(site := make_site(tmp_path, more=influx_table(server.url, api=api, more=more)), seconds)
     return site
 
@@ -40,8 +40,12 @@ def seconds_sent(server):
     return [(int(line.split()[-1]) - JANUARY_MS) // 1000 for line in server.accepted if line.startswith("heat,")]
 
 
-def counts(site):
-    return read_status(site)["backlog"], read_status(site)["rejected"]
+def backlog(site):
+    return read_status(site)["backlog"]
+
+
+def rejected(site):
+    return read_status(site)["rejected"]
 
 
 @pytest.mark.parametrize(
@@ -53,32 +57,33 @@ def counts(site):
 )
 def test_a_backlog_goes_oldest_first_in_bounded_compressed_requests(tmp_path, api, route, login):
     with ScriptedServer() as server:
-        run_forwarder(filled(tmp_path, server, 12_000, api))
+        run_forwarder(site_with_backlog(tmp_path, server, 12_000, api))
     assert seconds_sent(server) == list(range(12_001))
     assert max(len(lines) for _, _, lines in server.requests) == 5000
-    assert {(path, headers["Authorization"], headers["Content-Encoding"]) for path, headers, _ in server.requests} == {
-        (route, login, "gzip")
-    }
+    assert {path for path, _, _ in server.requests} == {route}
+    assert {headers["Authorization"] for _, headers, _ in server.requests} == {login}
+    assert {headers["Content-Encoding"] for _, headers, _ in server.requests} == {"gzip"}
 
 
 @pytest.mark.parametrize("status", [200, 302, 401, 403, 404, 429, 500, 503])
 def test_these_answers_keep_everything(tmp_path, status):
     with ScriptedServer(lambda lines: (status, {"Retry-After": "7"}, "you sent Token user:s3cret")) as server:
-        site = filled(tmp_path, server)
-        with pytest.raises(InfluxUnavailable) as problem:
+        site = site_with_backlog(tmp_path, server)
+        with pytest.raises(InfluxUnavailable) as error:
             run_forwarder(site)
-        assert counts(site) == (1000, 0)
+        assert backlog(site) == 1000
+        assert rejected(site) == 0
         server.script = lambda lines: OK
         run_forwarder(site)
-    assert str(status) in str(problem.value)
-    assert "s3cret" not in str(problem.value)
-    assert problem.value.retry_after_s == (0 if status == 200 else 7)
+    assert str(status) in str(error.value)
+    assert "s3cret" not in str(error.value)
+    assert error.value.retry_after_s == (0 if status == 200 else 7)
     assert seconds_sent(server) == list(range(1000))
 
 
 def test_a_request_that_is_too_large_is_halved(tmp_path):
     with ScriptedServer(lambda lines: (413, {}, "") if len(lines) > 130 else OK) as server:
-        run_forwarder(filled(tmp_path, server))
+        run_forwarder(site_with_backlog(tmp_path, server))
     assert seconds_sent(server) == list(range(1000))
     assert len(server.requests) < 15
 
@@ -89,14 +94,16 @@ def test_bad_lines_are_found_kept_and_can_be_sent_again(tmp_path, status):
     with ScriptedServer(
         lambda lines: (status, {}, "bad") if any(line.split()[-1] in bad for line in lines) else OK
     ) as server:
-        run_forwarder(site := filled(tmp_path, server))
-        assert counts(site) == (0, 3)
+        run_forwarder(site := site_with_backlog(tmp_path, server))
+        assert backlog(site) == 0
+        assert rejected(site) == 3
         assert set(range(1000)) - set(seconds_sent(server)) == {0, 500, 501}
         bad.remove(str(JANUARY_MS))
         assert heatclamp_json("resend", "-c", site.path, "--rejected", code=1)["sent"] == 1
         bad.clear()
         heatclamp("resend", "-c", site.path, "--rejected")
-    assert counts(site) == (0, 0)
+    assert backlog(site) == 0
+    assert rejected(site) == 0
     assert set(seconds_sent(server)) == set(range(1000))
 
 
@@ -105,15 +112,16 @@ def test_a_real_clash_of_field_types_holds_everything(tmp_path, influxd, databas
     fill_store(site := make_site(tmp_path, more=influx_table(influxd.url, database)), 999)
     with pytest.raises(InfluxUnavailable, match="even for the newest sample"):
         run_forwarder(site)
-    assert counts(site) == (1000, 0)
+    assert backlog(site) == 1000
+    assert rejected(site) == 0
 
 
 async def test_lines_beyond_a_real_retention_policy_are_set_aside(tmp_path, influxd, database):
     influxd.query(f"ALTER RETENTION POLICY autogen ON {database} DURATION 1d SHARD DURATION 1h")
     fill_store(site := make_site(tmp_path, more=influx_table(influxd.url, database)), 2999)
     async with metering(site):
-        await wait_until(lambda: influxd.query("SELECT * FROM heat", database) and counts(site)[1] >= 3000)
-    assert counts(site)[0] == 0
+        await wait_until(lambda: influxd.query("SELECT * FROM heat", database) and rejected(site) >= 3000)
+    assert backlog(site) == 0
 
 
 async def test_a_server_that_hangs_delays_nothing(tmp_path, caplog):
@@ -126,7 +134,8 @@ async def test_a_server_that_hangs_delays_nothing(tmp_path, caplog):
             await wait_for_samples(site, 10)
             released.set()
             await wait_until(lambda: "influx" not in daemon.alarms.active())
-    assert counts(site) == (0, 0)
+    assert backlog(site) == 0
+    assert rejected(site) == 0
     assert [record.levelname for record in caplog.records if record.message.startswith("influx")] == ["ERROR", "INFO"]
 
 
@@ -134,7 +143,7 @@ def test_tls_with_a_private_ca(tmp_path):
     context = make_private_ca(tmp_path)
     with ScriptedServer(tls=context) as server:
         with pytest.raises(InfluxUnavailable, match=r"influx\.ca_file"):
-            run_forwarder(filled(tmp_path, server, 9))
+            run_forwarder(site_with_backlog(tmp_path, server, 9))
         run_forwarder(make_site(tmp_path, more=influx_table(server.url, more='ca_file = "ca.pem"')))
     assert seconds_sent(server) == list(range(10))
 
@@ -157,7 +166,7 @@ def test_resend_refills_a_lost_database_with_the_same_values(tmp_path, influxd, 
 async def test_no_secret_is_stored_or_logged(tmp_path, caplog):
     caplog.set_level(logging.INFO)
     with ScriptedServer(lambda lines: (401, {}, "bad token s3cret")) as server:
-        async with metering(site := filled(tmp_path, server, 5, more='token = "s3cret"')) as (_, daemon):
+        async with metering(site := site_with_backlog(tmp_path, server, 5, more='token = "s3cret"')) as (_, daemon):
             await wait_until(lambda: "influx" in daemon.alarms.active())
             await wait_for_samples(site, 8)
     assert "401" in caplog.text
@@ -184,19 +193,20 @@ def test_a_refusal_that_quotes_our_names_sets_those_lines_aside(tmp_path, name, 
     with ScriptedServer(answer) as server:
         fill_store(site := make_site(tmp_path, name=name, more=influx_table(server.url, api="v2")), 19)
         run_forwarder(site)
-    assert counts(site) == (0, 3)
+    assert backlog(site) == 0
+    assert rejected(site) == 3
     assert set(seconds_sent(server)) == set(range(3, 20))
 
 
 @pytest.mark.parametrize("api", ["v1", "v2"])
 def test_requests_go_through_influxdb_client(tmp_path, api):
     with ScriptedServer() as server:
-        run_forwarder(filled(tmp_path, server, 9, api))
+        run_forwarder(site_with_backlog(tmp_path, server, 9, api))
     assert {headers["User-Agent"].partition("/")[0] for _, headers, _ in server.requests} == {"influxdb-client-python"}
 
 
 def test_an_answer_without_end_is_cut_off():
-    def babble():
+    def send_endless_response():
         with listener.accept()[0] as client, contextlib.suppress(OSError):
             client.sendall(b"HTTP/1.1 502 Bad Gateway\r\n\r\n")
             for _ in range(2**12):
@@ -204,7 +214,7 @@ def test_an_answer_without_end_is_cut_off():
 
     sent = []
     with socket.create_server(("127.0.0.1", 0)) as listener:
-        (server := threading.Thread(target=babble)).start()
+        (server := threading.Thread(target=send_endless_response)).start()
         with pytest.raises(InfluxUnavailable, match="502"):
             InfluxClient(InfluxSettings(url=f"http://127.0.0.1:{listener.getsockname()[1]}", bucket="b")).write(
                 ["m v=1"]
