@@ -12,7 +12,7 @@ from heatclamp.config import DAY_MS, format_iso
 from heatclamp.storage.influx.periods import period_lines, with_site_names
 from heatclamp.storage.store import read_store
 
-from scenarios import close_all_periods
+from scenarios import close_past_periods
 from servers import fetch
 from sites import HEATCLAMP, JANUARY_MS, fill_store, influx_table, make_site
 
@@ -23,7 +23,7 @@ def bench_fleet(boxes: int, folder: Path, influxd: Influxd) -> str:
     contract = "contract = { capacity_kw = 400, target_delta_t_k = 35 }"
     site = make_site(folder, point=contract, more=influx_table(influxd.url))
     fill_store(site, 7 * 86_400 + 60, 60)
-    close_all_periods(site)
+    close_past_periods(site)
     with read_store(site.state_dir) as store:
         days = list(store.periods.between("p1", 0, 2**61, "day"))
         week = [line.split(" ")[1] for line in period_lines(store, with_site_names(store, days))]

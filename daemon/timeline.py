@@ -75,7 +75,7 @@ class Timeline:
         self._pending: PendingClockOffset | None = None
         self._is_from_clock = True  # false while the offset rests on the store alone, or on an unset clock
         self._written_points: set[str] = set()  # in this run
-        self._settle_earlier_runs(store)
+        self._resolve_earlier_runs(store)
 
         latest_by_point = {block.point: block for block in store.latest_blocks()}
         site_blocks = [block for name, block in latest_by_point.items() if name in site.points]
@@ -92,7 +92,7 @@ class Timeline:
             wait_s = self._required_wait_s(store, site, wall_offset_ms, is_step=False)
             self._pending = PendingClockOffset(wall_offset_ms, self._began_s, wait_s)
 
-    def _settle_earlier_runs(self, store: Store) -> None:
+    def _resolve_earlier_runs(self, store: Store) -> None:
         """Make final, as doubtful, the provisional samples of an earlier run. They can no longer learn their times.
 
         Those with a plausible time keep it. Those from an unset clock go just before now, if the clock is set now.

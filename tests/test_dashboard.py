@@ -10,7 +10,7 @@ from heatclamp.config import DAY_MS, HOUR_MS, load_site
 from heatclamp.models import FLAGS
 
 from prerequisites import ROOT
-from scenarios import close_all_periods, drain_backlog, run_forwarder
+from scenarios import close_past_periods, drain_backlog, run_forwarder
 from servers import fetch
 from sites import fill_store, influx_table, invoke, make_site, stored_samples
 
@@ -61,7 +61,7 @@ def test_every_query_returns_the_data_whatever_the_names(tmp_path, influxd, data
 def test_41_hours_off_show_as_41_and_get_no_line(site, run_query, influxd, database):
     fill_store(site, 9000, 60, START_MS)
     fill_store(site, 9000, 60, START_MS + 9_000_000 + 41 * HOUR_MS)
-    close_all_periods(site)
+    close_past_periods(site)
     run_forwarder(site)
     assert run_query(STATIONS)[0]["hours missing"] == pytest.approx(41)
     assert [row["heat_kwh"] > 0 for row in query_hours(influxd, database)] == [True] * 6
@@ -103,7 +103,7 @@ def test_a_boot_five_years_ahead_fools_no_total_and_the_alarm_says_how_to_delete
     site = make_site(tmp_path, name="O'Hare", more=influx_table(influxd.url, database))
     fill_store(site, 7000, 60, START_MS)
     fill_store(site, 4000, 60, START_MS + 5 * 365 * DAY_MS)
-    close_all_periods(site)
+    close_past_periods(site)
     fill_store(site, 600, 60, START_MS + 4 * HOUR_MS)
     foreign = f"forecast,site=O'Hare kw=1 {START_MS + 9 * 365 * DAY_MS}"
     fetch(f"{influxd.url}/write?db={database}&precision=ms", foreign.encode())

@@ -13,7 +13,7 @@ import tomllib
 import pytest
 
 from prerequisites import ROOT, find_program
-from scenarios import close_all_periods
+from scenarios import close_past_periods
 from servers import free_port
 from sites import HEATCLAMP, export_rows, fill_store, influx_table, latest_block, make_site, run_simulator
 
@@ -189,7 +189,7 @@ def test_installed_outside_the_checkout(tmp_path, influxd, database, source):
     demo = run(venv / "bin/heatclamp", "demo", "--duration", 2, "--json", "--state-dir", "demo", cwd=tmp_path)
     assert json.loads(demo)["within_u95"]
     fill_store(site := make_site(tmp_path / "site", more=influx_table(influxd.url, database)), 7300, step_s=50)
-    close_all_periods(site)
+    close_past_periods(site)
     with run_simulator(site):
         run(venv / "bin/heatclamp", "run", "-c", site.path, "--duration", 1, cwd=tmp_path)
     (sent,) = influxd.query("SELECT last(heat_kwh) FROM heat", database)

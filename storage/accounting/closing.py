@@ -3,6 +3,10 @@
 To close a period is to save its totals, flags and figures in the store, from where they go to InfluxDB. No sample can
 be dated in it afterwards, so closing too early under a wrong clock does lasting harm, and closing late does none.
 
+The daemon tries once a minute, and when it stops. A period closes once the point's `settled_ms` has reached its end.
+That lags behind while invalid samples may still be bridged (models/integration/energy.py), while times are provisional
+(daemon/timeline.py), and after a suspect gap (`trusted_until_ms`).
+
 Time in which nothing was recorded gets no period. So it stays free in case the clock had only leapt, and InfluxDB
 keeps whatever it has for that time. A period also ends where the site's name changes, and where a campaign ends.
 """
@@ -39,10 +43,10 @@ def trusted_until_ms(
     """Return the time up to which the point's periods may close, or None if none of its samples has a final time.
 
     After a gap, the clock may be ahead and come back. So the hour and the day that were open stay open until the
-    new time has held for a while, unless a time service has set the clock (`is_clock_verified`). A daemon that stops
+    new time has held for a while, unless systemd-timesyncd has set the clock (`is_clock_verified`). A daemon that stops
     cannot wait, and closes them after a short gap.
     """
-    block = store.latest_confirmed(point)
+    block = store.latest_non_provisional(point)
     if block is None:
         return None
     if is_clock_verified:
@@ -98,7 +102,7 @@ def close_complete_periods(
 
 def close_point_periods(store: Store, point: str, zone: tzinfo, until_ms: int) -> int:
     """Close one point's hours and days that end by `until_ms`, and return how many that was."""
-    latest = store.latest_confirmed(point)
+    latest = store.latest_non_provisional(point)
     if latest is None:
         return 0
     closed_count = 0
@@ -148,7 +152,7 @@ def reclose_lost_periods(store: Store, point: str, zone: tzinfo) -> list[tuple[i
 
     Return the start and end of each run of the other lost periods that no journal event explains yet.
     """
-    latest = store.latest_confirmed(point)
+    latest = store.latest_non_provisional(point)
     until_ms = trusted_until_ms(store, point)
     if not (latest and until_ms):
         return []

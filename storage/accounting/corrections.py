@@ -90,7 +90,7 @@ def plan_correction(
     """
     with store.transaction(write=False):
         edit_stamp = store.edit_stamp
-        latest = store.latest_confirmed(setup.name)
+        latest = store.latest_non_provisional(setup.name)
     if latest is None:
         raise InputError(f"{store.path.parent}: has no samples of {setup.name} yet, so there is nothing to correct")
     account = Account(store, latest)

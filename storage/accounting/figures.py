@@ -156,7 +156,7 @@ def backfill_figures(store: Store, point: str, after_ms: int, until_ms: int = FO
 
 def _last_usable_block(store: Store, point: str) -> Block:
     """Return the point's last block with final times, or its last block if all are provisional."""
-    block = store.latest_confirmed(point) or store.latest_block(point)
+    block = store.latest_non_provisional(point) or store.latest_block(point)
     assert block
     return block
 

@@ -2,8 +2,9 @@
 
 The store is the truth, and the bucket catches up with it. The `Outbox` derives the samples that are still to go, as a
 `Batch` of line protocol. A `Delivery` takes lines through the `InfluxClient`, until each is accepted or rejected.
-Closed hours and days first pass the `OverwriteGuard`, which holds back any that would overwrite another store's, until
-a person chooses a `Settlement`. The `Resender` sends for commands; the daemon's threads are in `daemon/outputs/influx`.
+Before closed hours and days go out, the `OverwriteGuard` reads what the bucket has for their time. `periods.py` holds
+back any that would overwrite another store's, until a person chooses a `Settlement`. The `Resender` sends for commands;
+the daemon's threads are in `daemon/outputs/influx`.
 """
 
 from .client import MAX_BATCH_LINES, InfluxClient, WriteRejection

@@ -13,8 +13,9 @@ from ...common.errors import Failure
 from ...config import InfluxSettings
 from .connection import InfluxConnection, InfluxResponse, InfluxUnavailable, RequestInterrupted
 
-MAX_BATCH_LINES = 5000  # suits every version
-_SUCCESSES_BEFORE_GROWING = 4  # after a 413, before a larger batch is tried again
+# The most lines in one request, which suits every version. Senders take as many from the store at a time.
+MAX_BATCH_LINES = 5000
+_SUCCESSES_BEFORE_GROWING = 4  # after a 413, before a larger request is tried again
 _REMEDIES = {
     401: "check the token",
     403: "give the token the right to write to the bucket",
@@ -23,8 +24,8 @@ _REMEDIES = {
 }
 
 
-class BatchTooLarge(Exception):
-    """The request had too many lines. `InfluxClient.batch_size` has been lowered."""
+class RequestTooLarge(Exception):
+    """The request had too many lines. `InfluxClient.request_lines` has been lowered."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class InfluxClient:
     def __init__(self, settings: InfluxSettings) -> None:
         self.settings = settings
         self.connection = InfluxConnection(settings)
-        self.batch_size = MAX_BATCH_LINES
+        self.request_lines = MAX_BATCH_LINES
         self._size_before_413: int | None = None  # before the present run of "413 Content Too Large"
         self._successes_needed = 0  # before the size may grow
 
@@ -55,8 +56,8 @@ class InfluxClient:
         Raises InfluxUnavailable. `Delivery` also finds out which lines are rejected, and keeps its progress.
         """
         start = 0
-        while part := lines[start : start + self.batch_size]:
-            with contextlib.suppress(BatchTooLarge):
+        while part := lines[start : start + self.request_lines]:
+            with contextlib.suppress(RequestTooLarge):
                 if rejection := self.post(part):
                     return rejection if len(part) == len(lines) else WriteRejection(rejection.reason, None)
                 start += len(part)
@@ -65,7 +66,7 @@ class InfluxClient:
     def post(self, lines: list[str]) -> WriteRejection | None:
         """Write lines in one request, and return None if all are accepted.
 
-        Raises InfluxUnavailable and BatchTooLarge.
+        Raises InfluxUnavailable and RequestTooLarge.
         """
         began_s = time.monotonic()
         try:
@@ -86,21 +87,21 @@ class InfluxClient:
         raise InfluxUnavailable(failure.cause, failure.remedy, retry_after_s, is_transient=is_busy)
 
     def _adapt_size(self, status: int, line_count: int, took_s: float) -> None:
-        """Lower the batch size after a 413 or a timeout, and raise it after a full batch that went quickly."""
+        """Lower the size of a request after a 413 or a timeout, and raise it after a full one that went quickly."""
         if status == 413 and line_count > 1:
-            self._size_before_413 = self._size_before_413 or self.batch_size
-            self.batch_size = line_count // 2
+            self._size_before_413 = self._size_before_413 or self.request_lines
+            self.request_lines = line_count // 2
             self._successes_needed = _SUCCESSES_BEFORE_GROWING
-            raise BatchTooLarge
+            raise RequestTooLarge
         if status == 413 and self._size_before_413:
             # Even a single line gets 413, so the size was not the cause. InfluxDB Cloud also says this of old data.
-            self.batch_size = self._size_before_413
+            self.request_lines = self._size_before_413
             self._successes_needed = 0
         if status != 429:
             self._size_before_413 = None
         if status in (408, 504):
             self._shrink(line_count)
-        was_full = line_count >= self.batch_size
+        was_full = line_count >= self.request_lines
         was_quick = took_s < self.settings.timeout_s / 3
         if status == 204 and was_full and was_quick:
             self._grow()
@@ -108,10 +109,10 @@ class InfluxClient:
     def _grow(self) -> None:
         self._successes_needed = max(self._successes_needed - 1, 0)
         if not self._successes_needed:
-            self.batch_size = min(2 * self.batch_size, MAX_BATCH_LINES)
+            self.request_lines = min(2 * self.request_lines, MAX_BATCH_LINES)
 
     def _shrink(self, line_count: int) -> None:
-        self.batch_size = max(min(line_count, self.batch_size) // 4, 1)
+        self.request_lines = max(min(line_count, self.request_lines) // 4, 1)
 
     def _is_payload_rejected(self, response: InfluxResponse) -> bool:
         """Tell whether the server objects to the lines themselves, and not to our settings."""

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from ...common.backoff import backoff_s
 from ...models.rounding import format_duration
-from .client import BatchTooLarge, InfluxClient, WriteRejection
+from .client import InfluxClient, RequestTooLarge, WriteRejection
 from .connection import InfluxUnavailable
 
 _MIN_REJECTED_PROBES = 6  # rejected lines at doubling distances, before all between them count as too old
@@ -20,8 +20,8 @@ _FIRST_WAIT_S = 0.5
 _MAX_WAIT_S = 30.0
 
 _Result = TypeVar("_Result")
-# A plan yields the lines of each request, and is sent the outcome. BatchTooLarge asks it to yield fewer.
-_Plan = Generator[list[str], WriteRejection | BatchTooLarge | None, int]
+# A plan yields the lines of each request, and is sent the outcome. RequestTooLarge asks it to yield fewer.
+_Plan = Generator[list[str], WriteRejection | RequestTooLarge | None, int]
 
 
 class Delivery:
@@ -51,15 +51,15 @@ class Delivery:
         """
         assert self._next_request
         try:
-            if len(self._next_request) > self._influx.batch_size:
-                raise BatchTooLarge
+            if len(self._next_request) > self._influx.request_lines:
+                raise RequestTooLarge
             outcome = self._influx.post(self._next_request)
-        except BatchTooLarge as too_large:
+        except RequestTooLarge as too_large:
             outcome = too_large
         if isinstance(outcome, WriteRejection) and not self._is_rejection_checked:
             check_rejection(outcome)
             self._is_rejection_checked = True
-        if not isinstance(outcome, BatchTooLarge):
+        if not isinstance(outcome, RequestTooLarge):
             self.has_progressed = True
         try:
             self._next_request = self._plan.send(outcome)
@@ -75,9 +75,9 @@ class Delivery:
                 too_old_count = yield from self._reject_too_old(lines)
                 lines = lines[too_old_count:]
                 continue
-            part = lines[: self._influx.batch_size]
+            part = lines[: self._influx.request_lines]
             outcome = yield part
-            if isinstance(outcome, BatchTooLarge):
+            if isinstance(outcome, RequestTooLarge):
                 continue
             if outcome:
                 is_all_dropped = outcome.dropped_count == len(part)

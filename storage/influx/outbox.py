@@ -118,7 +118,7 @@ class Outbox:
             if self.store.edit_stamp != self._edit_stamp:
                 return
             for point, lanes in self._lanes.items():
-                last_block = self.store.latest_confirmed(point)
+                last_block = self.store.latest_non_provisional(point)
                 if last_block is None:
                     continue
                 if len(lanes) > 1:
@@ -157,7 +157,7 @@ class Outbox:
 
     def _add_stored(self, batch: Batch, point: str, lane: _Lane, room: int) -> None:
         cursor = lane.cursor
-        last_block = lane.until or self.store.latest_confirmed(point)
+        last_block = lane.until or self.store.latest_non_provisional(point)
         if last_block is None or last_block.end <= cursor.position:
             return
         if room > 0:
@@ -213,7 +213,7 @@ class Outbox:
 
 def sample_lines_between(store: Store, point: str, start_ms: int, end_ms: int) -> Iterator[list[str]]:
     """Yield the lines of a point's samples from `start_ms` to `end_ms` inclusive, in batches."""
-    last_block = store.latest_confirmed(point)
+    last_block = store.latest_non_provisional(point)
     if last_block is None:
         return
     for segment, results in results_between(store, point, start_ms, end_ms, last_block):
@@ -224,7 +224,7 @@ def sample_lines_between(store: Store, point: str, start_ms: int, end_ms: int) -
 
 def newest_sample_lines(store: Store, count: int) -> Iterator[str]:
     """Yield the line of the last sample of each of the `count` points that were read last."""
-    last_blocks = filter(None, map(store.latest_confirmed, store.points()))
+    last_blocks = filter(None, map(store.latest_non_provisional, store.points()))
     for block in sorted(last_blocks, key=lambda block: -block.end_ms)[:count]:
         for lines in sample_lines_between(store, block.point, block.end_ms, block.end_ms):
             yield from lines

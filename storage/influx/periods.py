@@ -52,7 +52,7 @@ def hold_back_periods(store: Store, conflicts: list[PeriodConflict]) -> None:
 
     Those that a person has settled already stay so.
     """
-    conflicts = [conflict for conflict in conflicts if conflict.ours.send_status is not SendStatus.WITHHELD]
+    conflicts = [conflict for conflict in conflicts if conflict.ours.send_status is not SendStatus.THEIRS_KEPT]
     if not conflicts:
         return
     worst = max(conflicts, key=lambda conflict: (conflict.cause, conflict.ours.span == "day"))

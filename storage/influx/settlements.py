@@ -36,7 +36,7 @@ def find_unsettled(
     """
     statuses = [SendStatus.WAITING, SendStatus.HELD]
     if with_settled:
-        statuses.append(SendStatus.WITHHELD)
+        statuses.append(SendStatus.THEIRS_KEPT)
     chosen = [
         period
         for period in store.periods.with_status(*statuses)
@@ -67,7 +67,7 @@ class KeepSettlement:
     def apply(self, _: Resender) -> list[str]:
         """Mark our periods as withheld. There are no warnings to return."""
         with self._store.transaction():
-            self._store.uplink.set_send_status(self._periods, SendStatus.WITHHELD)
+            self._store.uplink.set_send_status(self._periods, SendStatus.THEIRS_KEPT)
         return []
 
 

@@ -1,7 +1,7 @@
 """Keeping the store usable through disk faults: reopening it, and rebuilding it when it is damaged or gone.
 
 The daemon reaches the store through `StoreConnections`, which notices damage and has the store salvaged. A person does
-the same with `restore_store`, where a backup from `write_backup` may be a second source.
+the same with `restore_store` of `backups.py`, where a backup from `write_backup` may be a second source.
 
 A salvage never repairs in place. It builds a new store from every intact row of the old file, the backup and the totals
 snapshot, and keeps the old file under another name. `salvage.py` gathers the rows, `repair.py` fits each point's blocks

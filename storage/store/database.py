@@ -188,7 +188,7 @@ class Store:
             yield block
             first_id = block.id + 1
 
-    def latest_confirmed(self, point: str) -> Block | None:
+    def latest_non_provisional(self, point: str) -> Block | None:
         """Return the last block whose times no longer wait for the clock."""
         return self.find_block(point, "NOT provisional", last=True)
 

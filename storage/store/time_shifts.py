@@ -77,7 +77,7 @@ def _last_immovable(store: Store, first: Block) -> SamplePosition:
     immovable = [store.uplink.sent(point).position, store.uplink.sent_ahead(point)]
     immovable += [block.end for block in store.blocks(point, first.id) if block.is_edited or block.pruned]
     if not first.provisional:  # no period closes on provisional samples
-        last_confirmed = store.latest_confirmed(point)
+        last_confirmed = store.latest_non_provisional(point)
         if last_confirmed:
             immovable.append(_last_closed_sample(store, first, last_confirmed))
     return max(immovable)

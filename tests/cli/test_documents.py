@@ -12,7 +12,7 @@ from heatclamp.simulators.loads import constant_load
 
 from browser import document_text, open_page
 from logs import csv_text, format_minute
-from scenarios import close_all_periods
+from scenarios import close_past_periods
 from sites import JANUARY_MS, export_rows, fill_store, heatclamp, invoke, invoke_json, make_site
 
 HOUR_KWH = 515.18
@@ -29,7 +29,7 @@ def site(tmp_path_factory):
     november_ms = to_epoch_ms(datetime.fromisoformat("2025-11-01T00:00+01:00"))
     fill_store(site, 2 * 86_400 - 0.001, 172_799.999 / 288, november_ms - 2 * DAY_MS, constant_load(0.5, 90, 60))
     fill_store(site, 10 * 86_400, 600, november_ms, constant_load(1, 90, 60))
-    close_all_periods(site)
+    close_past_periods(site)
     return site
 
 

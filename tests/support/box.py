@@ -171,7 +171,7 @@ class SimulatedBox:
         if commits:
             self.commit()
             self.with_store(self.housekeeping.close_periods)
-            self.with_store(self.housekeeping.prune)
+            self.with_store(self.housekeeping.prune)  # which spares what is unsent, so a backlog goes at the next call
             self.forward()
 
     def add_sample(self, step_ms):

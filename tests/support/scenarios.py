@@ -53,7 +53,7 @@ def run_forwarder(site, attempts=1):
     return alarms.active()
 
 
-def close_all_periods(site):
+def close_past_periods(site):
     """Close all hours and days that the samples have passed."""
     with create_store(site.state_dir) as store, store.transaction():
         close_complete_periods(store, site, is_clock_verified=True)

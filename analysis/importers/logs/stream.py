@@ -15,6 +15,7 @@ from .row_anomalies import LINES_PER_FILE, RowAnomalies, without_repeats, withou
 from .row_order import require_sorted, sorted_on_disk
 
 _DENSE_SHARE = 0.8  # the share of rows that have a value, unless a channel is logged at times of its own
+# In a column that is logged at times of its own, these mean "no reading here". "error" still means a failed one.
 _BLANKS = ["", *sorted(MISSING_VALUE_WORDS - {"err", "error"})]
 _MAX_FOOTER_ROWS = 50
 

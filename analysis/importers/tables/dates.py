@@ -1,7 +1,8 @@
 """Parse dates and times of day that are written as text, in any usual spelling.
 
 The functions work on whole columns. A date's three fields are called a, b and c, since their order (one of
-`DATE_ORDERS`) is often known only later.
+`DATE_ORDERS`) is often known only later. header.py has a narrower pattern of its own, with which it finds the first
+row of data.
 """
 
 import re
@@ -26,12 +27,19 @@ ZONE_OFFSETS_H |= {"eet": 2, "eest": 3, "msk": 3, "jst": 9, "kst": 9, "aest": 10
 ZONE_OFFSETS_H |= {"est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 # Rarer spellings, and how to rewrite each so that `_DATETIME` matches it.
 _REWRITES = {
+    # Thu Jan 15 08:00:00 2026
     r"^\s*(?:\w{3} )?(\w{3}) +(\d\d?) (\d\d:\d\d:\d\d(?: [A-Z]{3,4})?) (\d{4})\s*$": "${1} ${2} ${4} ${3}",
+    # 08:00 15.01.2026
     r"^\s*(\d\d?:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?),? +(\d+[./-]\w+[./-]\d+)\s*$": "${2} ${1}",
+    # 2026年1月15日 08:00, and 2026. 01. 15. 08:00
     r"^\s*(\d{4})(?:年|\. )(\d\d?)(?:月|\. )(\d\d?)(?:日|\.) ?": "${1}-${2}-${3} ",
+    # 20260115 0800
     r"^\s*((?:19|20)\d\d)(\d\d)(\d\d)[ T_-](\d\d):?(\d\d)": "${1}-${2}-${3} ${4}:${5}",
+    # DT#2026-01-15-08:00:00, and 2026-01-15_08-00-00
     r"^(?:DT#)?(\d{4}-\d\d-\d\d)[ _T-](\d\d)[:-](\d\d)[:-](\d\d)": "${1} ${2}:${3}:${4}",
+    # 15JAN2026:08:00:00
     r"^(\d\d)([A-Za-z]{3})(\d{4})[: ]": "${1} ${2} ${3} ",
+    # 2026-01-15 08:0000, which is what the rule for 20260115 080000 leaves
     r"^(\S+ \d\d:\d\d)(\d\d)": "${1}:${2}",
 }
 _ENGLISH_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]

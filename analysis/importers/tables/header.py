@@ -21,6 +21,7 @@ Row = list[str]
 BLANK_SEPARATOR = " "  # stands for any run of blanks
 
 _NUMBER = r"[-+−]?(\d+([ \u00a0\u202f'’.,]\d{3})*([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?( ?[^\d\s;,|][^\s;,|]{0,4})?"
+# Only to tell data from header rows. dates.py, which reads the times, also knows rarer spellings.
 _DATE = WEEKDAY_PATTERN + r"(\d{1,4}|[^\W\d]{3,9})[./ -] ?(\d{1,2}|[^\W\d]{3,9})[./, -]+\d{2,4}"
 TIME_OF_DAY_PATTERN = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[A-Z]{1,4})?( ?[+-]\d\d?(:?\d\d)?)?"
 _VALUE = re.compile(
@@ -29,6 +30,7 @@ _VALUE = re.compile(
 _MAX_CELL_LINES = 20
 _DIVISORS = r"divisors?|divider|teiler"
 _FACTORS = r"(scal\w*|skal\w*)? ?(fa[ck]tor\w*)?|multipli\w+|gain"
+# Words that may stand in a row of data without making it a header. Any cell that is no number counts as missing.
 MISSING_VALUE_WORDS = {"nan", "na", "n/a", "null", "none", "-", "--", "---", "#n/a", "#nv", "err", "error"}
 
 

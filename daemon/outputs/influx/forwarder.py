@@ -83,7 +83,7 @@ class Forwarder:
             self._send_live(outbox)
 
         if self._in_flight is None or self._in_flight[0].edit_stamp != store.edit_stamp:
-            max_lines = min(max(_REQUESTS_PER_BATCH * self._influx.batch_size, _MIN_BATCH_LINES), MAX_BATCH_LINES)
+            max_lines = min(max(_REQUESTS_PER_BATCH * self._influx.request_lines, _MIN_BATCH_LINES), MAX_BATCH_LINES)
             batch = outbox.next_batch(self._snapshot().last_appended, max_lines)
             self._in_flight = batch, Delivery(self._influx, batch.lines, self._was_batch_rejected)
             is_stale = False

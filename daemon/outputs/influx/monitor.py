@@ -95,7 +95,7 @@ def find_twin(
 def _recent_blocks(store: Store, site: str, point: str, count: int) -> list[tuple[Block, int]]:
     """Return the point's last blocks at this site, newest first, each with the time from which it is compared."""
     recent = []
-    block = store.latest_confirmed(point)
+    block = store.latest_non_provisional(point)
     while block and len(recent) < count and not block.pruned:
         setup = store.setups[block.setup_id]
         if setup.site != site:

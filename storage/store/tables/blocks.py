@@ -164,7 +164,7 @@ class Block:
     settled_ms: int  # the totals account for all time up to here; a gap that is still open lies after it
     span_ms: int  # the last sample's offset
     clock_ms: int  # what the clock showed at the last sample, which is `end_ms` unless that time was closed or taken
-    sample_count: int  # `rows`: how many samples it has, not counting those lost in holes
+    sample_count: int  # `rows`: how many samples it has, or had before it was pruned; not those lost in holes
     totals: Totals  # the running totals after its last sample
     latest_values: LatestValues  # `last`
     opening: TimedTotals | None = None  # in a point's first block: when its totals begin, and what they begin with

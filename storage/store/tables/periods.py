@@ -29,7 +29,7 @@ class SendStatus(IntEnum):
     WAITING = 0
     SENT = 1
     HELD = 2  # the bucket has other figures for it, and a person has yet to settle that
-    WITHHELD = 3  # a person has chosen to keep the bucket's figures
+    THEIRS_KEPT = 3  # with `settle --keep`, a person has chosen the bucket's figures
 
     @classmethod
     def from_stored(cls, stored: object) -> "SendStatus":

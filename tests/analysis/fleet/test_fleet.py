@@ -17,7 +17,7 @@ from heatclamp.simulators.plant import InstrumentErrors, Plant
 
 from browser import document_text, open_page
 from prerequisites import RELEASE_0_1, RELEASE_0_2, run_release
-from scenarios import close_all_periods, run_forwarder, without_live_keys
+from scenarios import close_past_periods, run_forwarder, without_live_keys
 from servers import Influxd, ScriptedServer, fetch
 from sites import (
     JANUARY_MS,
@@ -75,7 +75,7 @@ def record(site, from_h, to_h, flow_m3h=10, supply_c=82, return_c=52):
         InstrumentErrors(0, 0, 0, 1e-4, 0),
     )
     fill_store(site, round((to_h - from_h) * 3600), 600, JANUARY_MS + round(from_h * HOUR_MS), point=point, plant=plant)
-    close_all_periods(site)
+    close_past_periods(site)
 
 
 @pytest.fixture(scope="module")
@@ -398,7 +398,7 @@ async def test_a_balance_of_the_site_file_is_on_the_page_and_in_reports(tmp_path
     site, hour_ms = make_site(tmp_path, points=2, more=more), int(time.time() - 120) // 3600 * HOUR_MS
     for point, share in (("p1", 1), ("p2", 0.8)):
         fill_store(site, 3660, 30, hour_ms - HOUR_MS, constant_load(share, 90, 60), point)
-    close_all_periods(site)
+    close_past_periods(site)
     result = invoke_json("report", "-c", site.path, "--lang", "de", "-o", tmp_path / "r.html")
     assert result["balances"]["<loss>"]["heat_kwh"] == pytest.approx(103.04, abs=1)
     assert "Bilanzen <loss>: 103 ± 13 kWh" in document_text(tmp_path / "r.html")

@@ -8,7 +8,7 @@ from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Plant
 from heatclamp.storage.store import create_store, prune_store, read_store
 
-from scenarios import close_all_periods
+from scenarios import close_past_periods
 from sites import JANUARY_MS, export_rows, fill_store, invoke_json, latest_block, make_site
 
 FEBRUARY_MS, KW = JANUARY_MS + 17 * DAY_MS, 515.18
@@ -23,7 +23,7 @@ def site(tmp_path, request):
     )  # to 25.5 h before the month ends
     fill_store(site, 4 * 3600, 60, FEBRUARY_MS + 10 * HOUR_MS + 1_800_000 + late_ms, plant=plant)
     if request.param != "open":
-        close_all_periods(site)
+        close_past_periods(site)
     with create_store(site.state_dir) as store:
         while request.param == "pruned" and prune_store(store, site, FEBRUARY_MS + 9 * DAY_MS, Alarms()):
             pass

@@ -23,7 +23,7 @@ from heatclamp.storage.store import create_store, prune_store
 
 from box import HOUR_KWH, SAMPLES_PER_DAY, SimulatedBox
 from browser import document_text
-from scenarios import close_all_periods, run_forwarder
+from scenarios import close_past_periods, run_forwarder
 from servers import free_port
 from sites import (
     JANUARY_MS,
@@ -45,7 +45,7 @@ def record_hours(site, from_h, to_h, load=1):
     fill_store(
         site, round((to_h - from_h) * 3600), 60, JANUARY_MS + round(from_h * HOUR_MS), constant_load(load, 90, 60)
     )
-    close_all_periods(site)
+    close_past_periods(site)
 
 
 def edit_site(site, old, new):
@@ -281,7 +281,7 @@ def moved(tmp_path):
     fill_store(site, 10.5 * 3600, 60, plant=plant)
     site = edit_site(edit_site(site, "dairy", "school"), "Huber <Dairy>", "The School")
     fill_store(site, 18 * 3600, 60, JANUARY_MS + round(12.25 * HOUR_MS), plant=plant)
-    close_all_periods(site)
+    close_past_periods(site)
     return site
 
 
@@ -422,7 +422,7 @@ def test_a_renamed_point_at_a_new_site_begins_its_statement_at_0(tmp_path):
 @pytest.mark.parametrize(("offset", "start", "end"), [("24h", "01:00", "05:00"), ("1470min", "01:30", "05:30")])
 def test_an_offset_keeps_the_hours_of_pruned_time(tmp_path, offset, start, end):
     fill_store(site := make_site(tmp_path, site="keep_days = 0.01"), 50 * 3600, 60)
-    close_all_periods(site)
+    close_past_periods(site)
     with create_store(site.state_dir) as store:
         while prune_store(store, site, JANUARY_MS + 50 * HOUR_MS, Alarms()):
             pass

@@ -20,7 +20,7 @@ from heatclamp.storage.store.file_swap import old_stores
 
 from box import HOUR_KWH, SAMPLES_PER_DAY, SimulatedBox
 from prerequisites import ROOT
-from scenarios import close_all_periods
+from scenarios import close_past_periods
 from sites import (
     JANUARY_MS,
     export_rows,
@@ -90,7 +90,7 @@ def test_what_outlives_pruning_takes_under_1_kb_an_hour_and_gives_the_same_hours
     sizes = []
     for start_ms in (JANUARY_MS, JANUARY_MS + 4 * DAY_MS + 600_000):
         fill_store(site, 4 * 86_400, 600, start_ms, restart=False)
-        close_all_periods(site)
+        close_past_periods(site)
         hours = export_rows(site, "hourly")
         sizes.append(prune_all(site))
         assert export_rows(site, "hourly")[:-2] == hours[:-2]

@@ -25,7 +25,7 @@ from heatclamp.storage.store import read_header, read_store, upgrade_space_short
 from heatclamp.storage.store.file_swap import old_stores
 
 from prerequisites import RELEASE_0_1, RELEASE_0_2, ROOT, run_release
-from scenarios import close_all_periods, drain_backlog, run_forwarder
+from scenarios import close_past_periods, drain_backlog, run_forwarder
 from servers import ScriptedServer
 from sites import (
     export_rows,
@@ -282,7 +282,7 @@ def test_the_way_back_to_0_2_spoils_nothing_in_influxdb(tmp_path, releases, infl
 
     run_release(releases[RELEASE_0_2], METER_AND_SEND_SCRIPT, site.path, start_ms, 30 * 3600)
     fill_store(site, 32 * 3600, 60, start_ms + 30 * HOUR_MS + 60_000, "steady")
-    close_all_periods(site)
+    close_past_periods(site)
     assert run_forwarder(site) == {}
     before, (kept,) = bucket_contents(), old_stores(site.state_dir)
 

@@ -19,7 +19,7 @@ from heatclamp.storage.accounting import read_status
 from heatclamp.storage.recovery import restore_store
 
 from prerequisites import RELEASE_0_1, RELEASE_0_2, run_release
-from scenarios import close_all_periods, run_forwarder
+from scenarios import close_past_periods, run_forwarder
 from servers import Influxd, VictoriaMetrics, fetch, make_relay
 from sites import (
     JANUARY_MS,
@@ -43,7 +43,7 @@ def record_hours(site, from_h, to_h, load=1):
     fill_store(
         site, round((to_h - from_h) * 3600), 60, JANUARY_MS + round(from_h * HOUR_MS), constant_load(load, 90, 60)
     )
-    close_all_periods(site)
+    close_past_periods(site)
 
 
 def edit_site(site, old, new):
@@ -253,7 +253,7 @@ def test_earlier_periods_other_points_and_revisions_are_no_concern(new_box, buck
     invoke("replay", other.state_dir, "-c", other.path, "--revision", "r")
     shutil.rmtree(other.state_dir)
     fill_store(other, 86_400, 60, JANUARY_MS + 25 * HOUR_MS, point="p2")
-    close_all_periods(other)
+    close_past_periods(other)
     run_forwarder(other)
     record_hours(fresh := new_box("fresh"), 25, 49)
     assert run_forwarder(fresh) == {}
@@ -394,7 +394,7 @@ def test_a_backlog_takes_few_queries_and_names_are_bound(new_box, server):
     box = new_box(points=22, interval_s=3600)
     for point in box.points:
         fill_store(box, 4 * 3600, 3600, point=point)
-    close_all_periods(box)
+    close_past_periods(box)
     run_forwarder(box)
     statements = [parse_qs(urlsplit(route).query)["q"][0] for route in server.queries]
     assert sum("heat_hourly, heat_daily WHERE site = $site\n" in statement for statement in statements) == 2
