@@ -12,8 +12,18 @@ import pytest
 from heatclamp.config import load_site
 from heatclamp.storage.store import FORMAT_VERSION
 
-from prerequisites import ROOT
-from sites import heatclamp, heatclamp_json, influx_table, invoke, invoke_json, latest_block, make_site
+from prerequisites import RELEASE_0_3, ROOT, run_release, unpack_release
+from sites import (
+    JANUARY_MS,
+    fill_store,
+    heatclamp,
+    heatclamp_json,
+    influx_table,
+    invoke,
+    invoke_json,
+    latest_block,
+    make_site,
+)
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
@@ -57,3 +67,21 @@ def test_a_released_archive(tmp_path, influxd, database):
     invoke("resend", archive, "-c", make_site(tmp_path, more=influx_table(influxd.url, database)).path)
     days = influxd.query("SELECT heat_kwh FROM heat_daily WHERE site = 'dairy'", database)
     assert [day["heat_kwh"] for day in days] == pytest.approx([0.5 * 515.18, 1.5 * 515.18], rel=1e-3)
+
+
+# Release 0.3 runs this, so it uses that release's names.
+RECORD_TWO_HOURS = """
+import pathlib, sites
+sites.fill(sites.load_site(pathlib.Path(sys.argv[1])), 7200, 10, load="steady")
+"""
+
+
+def test_metering_goes_on_from_the_saved_state_of_release_0_3(tmp_path):
+    site = make_site(tmp_path / "box", interval_s=10)
+    run_release(unpack_release(RELEASE_0_3, tmp_path), RECORD_TWO_HOURS, site.path)
+    fill_store(site, 3590, 10, JANUARY_MS + 7_210_000, "steady", restart=False)
+
+    result = heatclamp_json("replay", site.state_dir)
+    assert result["agrees"]
+    assert result["missing_s"] == 0
+    assert result["heat_kwh"] == pytest.approx(3 * 515.18, rel=1e-3)

@@ -11,6 +11,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 RELEASE_0_1 = "1621f8d"  # the commit of release 0.1
 RELEASE_0_2 = "5daca93"  # and of 0.2
+RELEASE_0_3 = "53a82aa"
 
 
 def skip_or_fail(what):
