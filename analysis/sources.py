@@ -6,9 +6,10 @@ from pathlib import Path
 from ..common.errors import InputError
 from ..config import Site
 from ..storage.archives import is_store
+from ..storage.ledger import CustomerTerms, Ledger, SettingsBasis
 from .exports import RawExport, read_raw_header
 from .importers.logs import ForeignLog, LogOptions, flag_for_field, parse_store_offset_ms
-from .recordings import CustomerTerms, Recording, open_store_recording
+from .recordings import Recording, StoreRecording
 
 
 def is_own_recording(path: Path) -> bool:
@@ -17,19 +18,28 @@ def is_own_recording(path: Path) -> bool:
 
 
 def open_recording(
-    source: Path | Sequence[Path], options: LogOptions, site: Site | None = None, point: str | None = None
+    source: Path | Sequence[Path],
+    options: LogOptions,
+    site: Site | None = None,
+    point: str | None = None,
+    as_recorded: bool = False,
 ) -> Recording:
     """Open one or more paths as a recording.
 
-    With a site, its settings apply: in place of the recorded ones, or to another logger's readings.
+    With a site, its settings apply to another logger's readings. They also replace the settings of a recording of our
+    own, unless that is wanted `as_recorded`.
     """
-    recording = _open_by_kind([source] if isinstance(source, Path) else source, options, site, point)
-    if site:
+    recording = _open_by_kind([source] if isinstance(source, Path) else source, options, site, point, as_recorded)
+    if site and not isinstance(recording, StoreRecording):  # whose ledger knows the site file
         recording.customer_terms.insert(0, CustomerTerms.from_site(site))
+    if site and isinstance(recording, ForeignLog):
+        recording.basis = SettingsBasis(True, site.path)
     return recording
 
 
-def _open_by_kind(paths: Sequence[Path], options: LogOptions, site: Site | None, point: str | None) -> Recording:
+def _open_by_kind(
+    paths: Sequence[Path], options: LogOptions, site: Site | None, point: str | None, as_recorded: bool
+) -> Recording:
     """Open the paths with the reader for their kind, and refuse options that this reader would ignore."""
     path = next(filter(is_own_recording, paths), None)
     if path is None:
@@ -44,6 +54,7 @@ def _open_by_kind(paths: Sequence[Path], options: LogOptions, site: Site | None,
         if value and name not in usable:
             flag = "--mapping" if options.from_mapping else flag_for_field(name)
             raise InputError(f"{flag} is for other loggers' files; for {path}, change a site file and give it with -c")
+    new_settings = None if as_recorded else site
     if is_store(path):
-        return open_store_recording(path, site, parse_store_offset_ms(options.offset, path))
-    return RawExport(path, read_raw_header(path) or "", site)
+        return StoreRecording(Ledger([path], site, offset_ms=parse_store_offset_ms(options.offset, path)), new_settings)
+    return RawExport(path, read_raw_header(path) or "", new_settings)

@@ -13,8 +13,8 @@ import polling
 import storage
 from harness import Influxd, best_time_s, medians, run_benchmarks, time_process
 
-from heatclamp.analysis.recordings import StoreRecording, Window, replay
-from heatclamp.config import DAY_MS, Site
+from heatclamp.analysis.recordings import open_store_recording, replay
+from heatclamp.config import DAY_MS, Site, Window
 from heatclamp.daemon.outputs.web.history import HistoryView
 from heatclamp.models import Installation, heat
 from heatclamp.storage.accounting import Account, close_complete_periods
@@ -64,7 +64,7 @@ def bench_store(folder: Path, _: Influxd) -> str:
             assert sum(len(segment.records) for segment in iter_segments(walk_history(store, "p1"))) > 14 * 86_400
 
     def ours() -> None:
-        with contextlib.closing(StoreRecording(site.state_dir)) as source:
+        with contextlib.closing(open_store_recording(site.state_dir)) as source:
             assert replay(next(source.tracks(None, Window()))).matches_stored
 
     def pair(_: int) -> tuple[float, ...]:

@@ -7,10 +7,11 @@ import typer
 
 from ..common.errors import InputError
 from ..common.toml_files import suggest_choices
-from ..config import MAX_BALANCE_POINTS, BalanceSettings, Site
+from ..config import MAX_BALANCE_POINTS, BalanceSettings, Site, Window
 from ..models.rounding import format_energy
 from ..models.uncertainty.budget import TERM_TITLES
 from ..storage.balances import Balance
+from ..storage.ledger import PointSelection, SettingsBasis
 from ..ui import balance_as_dict, balance_sentences, balance_text
 from . import fleet_sources, recordings
 from .common import JsonOption, OptionalSiteOption, echo, localize_times, make_console, make_table, print_json
@@ -20,14 +21,15 @@ _TERMS_SHOWN = 6
 
 
 def balance(
-    sources: fleet_sources.SourcesArgument = None,
+    sources: recordings.StoresArgument = None,
     config: OptionalSiteOption = None,
     add: Annotated[
         list[str] | None, typer.Option(metavar="P", help="A point, or SITE/POINT; as often as needed.")
     ] = None,
     subtract: Annotated[list[str] | None, typer.Option(metavar="P", help="Likewise.")] = None,
     name: Annotated[str | None, text_option("--name", "NAME", "A balance of the site file, in their place.")] = None,
-    is_bucket: fleet_sources.InfluxOption = False,
+    with_bucket: recordings.InfluxOption = False,
+    period: recordings.PeriodOption = None,
     start: recordings.FromOption = None,
     end: recordings.ToOption = None,
     zone: fleet_sources.ZoneOption = None,
@@ -35,16 +37,23 @@ def balance(
 ) -> None:
     """Add and subtract the heat of points, with the uncertainty of the result: what a network loses, for example.
 
-    Example: heatclamp balance -c site.toml --add plant --subtract school --subtract dairy --from 2026-01 --to 2026-02
+    Example: heatclamp balance -c site.toml --add plant --subtract school --subtract dairy --period 2026-01
     """
-    with fleet_sources.open_fleet(sources, config, is_bucket, start, end, zone) as (fleet, site, window, timezone):
-        settings, default_site_name = _choose_balance(site, add or [], subtract or [], name)
-        result = fleet.balance(settings, default_site_name, window)
+    opened = fleet_sources.open_fleet(sources, config, with_bucket, (period, start, end), zone)
+    with opened as (ledger, window, timezone):
+        settings, default_site_name = _choose_balance(ledger.site, add or [], subtract or [], name)
+        result = ledger.balance(settings, default_site_name, window)
+        selections = (PointSelection.of(part.name) for part in result.parts)
+        changes = [change for selection in selections for change in ledger.settings_changes(selection, window)]
+    scope = recordings.ResultScope(
+        window.closed_by(Window(*result.period_ms)), timezone, SettingsBasis(changes=changes)
+    )
+    warnings = [*ledger.warnings, *map(str, changes)]
     if as_json:
-        print_json(balance_as_dict(result) | {"warnings": fleet.warnings})
+        print_json(balance_as_dict(result) | scope.as_dict() | {"warnings": warnings})
         return
     _print_balance(result, timezone)
-    recordings.print_warnings(fleet.warnings)
+    recordings.print_scope(scope, warnings)
 
 
 def _choose_balance(

@@ -19,7 +19,7 @@ from ..analysis.lab import (
 from ..analysis.recordings import StoreRecording, replay
 from ..common.errors import InputError
 from ..common.numbers import parse_number
-from ..config import load_site
+from ..config import load_site, parse_window
 from ..models.assessment.contact_calibration import THERMOMETERS, Thermometer
 from ..models.rounding import format_with_u95
 from . import recordings
@@ -47,6 +47,7 @@ def zero(
     of: Annotated[
         Literal["flow", "pair"], typer.Option(help="flow: the water stands. pair: both sensors are on one pipe.")
     ] = "flow",
+    period: recordings.PeriodOption = None,
     start: recordings.FromOption = None,
     end: recordings.ToOption = None,
     config: OptionalSiteOption = None,
@@ -55,12 +56,12 @@ def zero(
     *,
     flags: LogFlags,
 ) -> None:
-    """Take the flow's zero offset, or the sensor pair's, from a stretch of a recording.
+    """Take the flow's zero offset, or the sensor pair's, from a part of a recording.
 
     Example: heatclamp calibrate zero state --of flow --from '2026-01-15 08:00' --to '2026-01-15 08:10'
     """
     with closing(flags.open(sources, recordings.load_optional_site(config), point)) as recording:
-        window = recordings.parse_window(start, end, recording.timezone)
+        window = parse_window(period, start, end, recording.timezone)
 
         def measure_offset(on_progress: Callable[[], None]) -> ZeroOffsetResult:
             track = next(recording.tracks(recording.require_single_point(point), window))
@@ -69,15 +70,16 @@ def zero(
             return observer.result(track.name if track.site else point or "main")
 
         result = recordings.run_with_progress(recording, measure_offset)
+    scope = recordings.ResultScope(window, recording.timezone, recording.basis)
     if as_json:
-        print_json(result)
+        print_json({**result, **scope.as_dict()})
         return
     recordings.print_assumptions(recording)
     echo(
         f"The offset is {format_with_u95(result['offset'], result['u95'], result['unit'])}, from "
         f"{result['samples']} samples."
     )
-    recordings.print_warnings(result["warnings"])
+    recordings.print_scope(scope, result["warnings"])
     print_site_lines(result["site_lines"])
 
 
@@ -95,6 +97,7 @@ def contact(
         typer.Option(case_sensitive=False, help="A checked probe in a pocket, a heat meter's own sensors, or a dial."),
     ] = None,
     u95_k: Annotated[float | None, number_option("--reference-u95", "K", "The thermometer's own U.", 0.001, 10)] = None,
+    period: recordings.PeriodOption = None,
     start: recordings.FromOption = None,
     end: recordings.ToOption = None,
     as_json: JsonOption = False,
@@ -103,7 +106,7 @@ def contact(
 ) -> None:
     """Measure what each surface sensor loses, against a temperature in the water, at a steady load.
 
-    A typed temperature stands for the stretch from --from to --to, or for the store's last five minutes.
+    A typed temperature stands for the period that is given, or for the store's last five minutes.
 
     Example: heatclamp calibrate contact -c site.toml --supply-water 80.2 --return-water 45.1 --thermometer probe
     """
@@ -116,9 +119,9 @@ def contact(
     reference_thermometer = _choose_thermometer("meter" if "meter" in water_by_side.values() else thermometer, u95_k)
     site = load_site(config)
     with closing(flags.open(sources or [site.state_dir], site, point)) as recording:
-        window = recordings.parse_window(start, end, recording.timezone)
+        window = parse_window(period, start, end, recording.timezone)
         is_typed = any(isinstance(water, float) for water in water_by_side.values())
-        if is_typed and not start and isinstance(recording, StoreRecording):
+        if is_typed and not (period or start) and isinstance(recording, StoreRecording):
             window = window._replace(start_ms=min(window.end_ms, int(time.time() * 1000)) - _TYPED_WINDOW_MS)
         result = recordings.run_with_progress(
             recording,
@@ -126,8 +129,9 @@ def contact(
                 recording, point, window, water_by_side, reference_thermometer, on_progress
             ),
         )
+    scope = recordings.ResultScope(window, recording.timezone, recording.basis)
     if as_json:
-        print_json(result)
+        print_json({**result, **scope.as_dict()})
         return
     recordings.print_assumptions(recording)
     echo(localize_times(f"{result['start']} to {result['end']}", recording.timezone))
@@ -142,7 +146,7 @@ def contact(
     make_console().print(rows)
     echo(f"U before: {result['u95_before_percent']:.2f} %. U after: {result['u95_after_percent']:.2f} %.")
     echo("Both are at this load, with cautious values for anything not stated. It holds until a sensor is moved.")
-    recordings.print_warnings(result["warnings"])
+    recordings.print_scope(scope, result["warnings"])
     print_site_lines(result["site_lines"])
 
 
@@ -197,6 +201,7 @@ def in_place(
     uses_scatter: Annotated[
         bool, typer.Option("--use-scatter", help="Let the scatter over three days or more replace the repeatabilities.")
     ] = False,
+    period: recordings.PeriodOption = None,
     start: recordings.FromOption = None,
     end: recordings.ToOption = None,
     as_json: JsonOption = False,
@@ -218,13 +223,14 @@ def in_place(
     flags.add(reference_volume=reference_volume, reference_volume_unit=reference_volume_unit)
     flags.add(supply_water=supply_water, return_water=return_water)
     with closing(flags.open(sources or [site.state_dir], site, point)) as recording:
-        window = recordings.parse_window(start, end, recording.timezone)
+        window = parse_window(period, start, end, recording.timezone)
         result = recordings.run_with_progress(
             recording,
             lambda on_progress: calibrate_against_meter(recording, point, window, meter, uses_scatter, on_progress),
         )
+    scope = recordings.ResultScope(window, recording.timezone, recording.basis)
     if as_json:
-        print_json(result)
+        print_json({**result, **scope.as_dict()})
         return
     recordings.print_assumptions(recording)
     fitted, applied = result["fitted"], result["in_place"]
@@ -247,7 +253,7 @@ def in_place(
     )
     make_console().print(rows)
     echo("This holds for the flows seen, until a sensor is moved. U grows with the distance from these temperatures.")
-    recordings.print_warnings(result["warnings"])
+    recordings.print_scope(scope, result["warnings"])
     print_site_lines(result["site_lines"])
 
 

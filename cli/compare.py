@@ -21,7 +21,9 @@ from ..analysis.recordings import Track
 from ..analysis.sources import is_own_recording, open_recording
 from ..common.errors import InputError
 from ..common.files import check_document_path, file_sha256
+from ..config import parse_window
 from ..models.rounding import format_with_u95
+from ..storage.ledger import SettingsBasis
 from . import recordings
 from .common import JsonOption, PointOption, echo, make_console, make_table, print_json, progress_bar
 from .log_flags import DecimalOption, EncodingOption, SheetOption
@@ -36,6 +38,7 @@ def compare(
     ] = "chi2",
     report: recordings.ReportOption = None,
     point: PointOption = None,
+    period: recordings.PeriodOption = None,
     start: recordings.FromOption = None,
     end: recordings.ToOption = None,
     decimal: DecimalOption = None,
@@ -52,33 +55,35 @@ def compare(
     if report:
         check_document_path(report, *files)
     if len(files) > 1 or files[0].is_dir() or is_own_recording(files[0]):
-        entries, notes, inputs = _entries_from_recordings(files, point, start, end)
-    elif point or start or end:
-        raise InputError("--point, --from and --to are for recordings; leave them out for a table")
+        entries, notes, inputs, scope = _entries_from_recordings(files, point, period, start, end)
+    elif point or period or start or end:
+        raise InputError("--point, --period, --from and --to are for recordings; leave them out for a table")
     else:
         entries = read_comparison_entries(Worksheet(files[0], sheet, decimal, encoding))
-        notes = []
+        notes, scope = [], None
         inputs = [(files[0].name, file_sha256(files[0]))]
     result = LabComparison(entries, rule, notes).as_dict()
     if report:
         report = recordings.announce_document(write_comparison(report, result, inputs))
     if as_json:
-        print_json(result)
+        print_json({**result, **(scope.as_dict() if scope else {})})
     else:
+        if scope:
+            echo(str(scope))
         _print_result(result)
         if report:
             echo(f"Wrote {report}")
 
 
 def _entries_from_recordings(
-    files: list[Path], point: str | None, start: str | None, end: str | None
-) -> tuple[ComparisonEntries, list[str], list[tuple[str, str]]]:
-    """Return each kit's heat in the time that all have measured, with notes, and the inputs' names and digests."""
+    files: list[Path], point: str | None, period: str | None, start: str | None, end: str | None
+) -> tuple[ComparisonEntries, list[str], list[tuple[str, str]], recordings.ResultScope]:
+    """Return each kit's heat in the time that all have measured, with notes, the inputs' digests and the period."""
     if len({file.resolve() for file in files}) < len(files):
         raise InputError("a recording is named twice; name each once")
     with ExitStack() as stack, progress_bar("Comparing") as show_progress:
         sources = [stack.enter_context(closing(open_recording(file, LogOptions()))) for file in files]
-        window = recordings.parse_window(start, end, sources[0].timezone)
+        window = parse_window(period, start, end, sources[0].timezone)
         for recording in sources:
             recording.validate()
 
@@ -94,7 +99,9 @@ def _entries_from_recordings(
         warnings = [
             f"{recording.path}: {warning}" for recording in sources for warning in dict.fromkeys(recording.warnings)
         ]
-        return entries, [note, *warnings], [file for recording in sources for file in recording.input_digests()]
+        inputs = [file for recording in sources for file in recording.input_digests()]
+        basis = SettingsBasis(is_recomputed=all(recording.basis.is_recomputed for recording in sources))
+        return entries, [note, *warnings], inputs, recordings.ResultScope(window, sources[0].timezone, basis)
 
 
 def _print_result(result: ComparisonVerdict) -> None:

@@ -1,4 +1,4 @@
-"""`heatclamp correct`: recompute a stretch of time with the present settings, and show or book the change."""
+"""`heatclamp correct`: recompute a period with the present settings, and show or book the change."""
 
 import time
 from contextlib import closing
@@ -7,11 +7,12 @@ from typing import Annotated
 import typer
 
 from ..common.errors import InputError
-from ..config import Site, format_iso, is_daemon_running, load_site, to_datetime
+from ..config import Site, Window, format_iso, is_daemon_running, load_site, parse_window, to_datetime
 from ..models import Totals
 from ..models.rounding import format_count, format_energy
 from ..storage.accounting import apply_correction, plan_correction
 from ..storage.influx import InfluxClient, InfluxUnavailable, Resender
+from ..storage.ledger import SettingsBasis
 from ..storage.store import Period, Store, edit_store, read_store
 from . import recordings
 from .common import (
@@ -33,14 +34,19 @@ _DAYS_SHOWN = 40
 
 def correct(
     config: SiteOption,
-    start: Annotated[str, typer.Option("--from", metavar="TIME", help="Since when the present settings hold.")],
     reason: Annotated[str, typer.Option(metavar="TEXT", help="Why. It stays on record.")],
+    period: recordings.PeriodOption = None,
+    start: Annotated[
+        str | None, typer.Option("--from", metavar="TIME", help="Since when the present settings hold.")
+    ] = None,
     end: recordings.ToOption = None,
     point: PointOption = None,
-    apply: Annotated[bool, typer.Option("--apply", help="Change the books. Without it, only show the change.")] = False,
+    apply: Annotated[
+        bool, typer.Option("--apply", help="Change the stored figures. Without it, only show the change.")
+    ] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Recompute a stretch of time with the site file's present settings. The daemon may run.
+    """Recompute a period with the site file's present settings. The daemon may run.
 
     Closed hours and days change, and are marked. The raw readings, the old figures and the reason stay on record.
 
@@ -49,9 +55,11 @@ def correct(
     reason = " ".join(reason.split())
     if not (0 < len(reason) <= _MAX_REASON_LENGTH and reason.isprintable()):
         raise InputError(f"--reason: say why, in plain text of up to {_MAX_REASON_LENGTH} characters")
+    if not (period or start):
+        raise InputError("say since when the present settings hold, with --from or --period")
     site = load_site(config)
     setup = site.point(point)
-    window = recordings.parse_window(start, end, site.general.timezone)
+    window = parse_window(period, start, end, site.general.timezone)
     open_store = edit_store if apply else read_store
     with open_store(site.state_dir) as store, progress_bar("Recomputing") as show_progress:
         correction = plan_correction(store, setup, *window, show_progress)
@@ -61,6 +69,11 @@ def correct(
             apply_correction(store, correction, reason, int(time.time() * 1000))
             if periods:
                 warnings += _send_corrected_periods(site, store, setup.name)
+    scope = recordings.ResultScope(
+        window.closed_by(Window(correction.start_ms, correction.end_ms)),
+        site.general.timezone,
+        SettingsBasis(True, site.path),
+    )
     if as_json:
         times = {"start": format_iso(correction.start_ms), "end": format_iso(correction.end_ms)}
         figures = {"before": correction.before.as_dict(), "after": correction.after.as_dict()}
@@ -80,6 +93,7 @@ def correct(
                 "reason": reason,
                 **times,
                 **figures,
+                **scope.as_dict(),
                 "periods": changes,
                 "warnings": warnings,
             }
@@ -91,7 +105,7 @@ def correct(
         )
     )
     _print_changes(site, periods, correction.before, correction.after)
-    recordings.print_warnings(warnings, site.general.timezone)
+    recordings.print_scope(scope, warnings)
     hours = sum(old.span == "hour" for old, _ in periods)
     days = len(periods) - hours
     closed = f"{format_count(hours, 'closed hour')} and {format_count(days, 'closed day')}"

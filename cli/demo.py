@@ -17,8 +17,10 @@ from ..daemon.service import Daemon
 from ..models import Totals
 from ..models.rounding import decimal_places, format_energy, format_fixed, format_with_u95
 from ..simulators.plant import InstrumentErrors
-from ..storage.accounting import read_status, read_summaries
+from ..storage.accounting import read_status
+from ..storage.ledger import read_summaries
 from ..storage.store import STORE_FILE, read_store
+from ..ui import summaries_as_dict
 from .common import JsonOption, SeedOption, echo, make_console, on_stop_signal, print_json, progress_bar, start_logging
 from .demo_town import LOSS_KW, fill_town_store, town_tables
 from .parsers import number_option
@@ -135,7 +137,8 @@ def _run_town(state_dir: Path | None, days: int, seed: int, duration_s: float | 
 
     asyncio.run(meter())
     if as_json:
-        print_json({"points": read_summaries(site, now_ms()), "state_dir": str(site.state_dir)})
+        points = {name: summaries_as_dict(of_point) for name, of_point in read_summaries(site, now_ms()).items()}
+        print_json({"points": points, "state_dir": str(site.state_dir)})
         return
     status(site.path)
     echo(f"\nThe data is in {site.state_dir}\nFor the figures and heat signatures: heatclamp report -c {site.path}")

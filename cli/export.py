@@ -1,106 +1,147 @@
-"""`heatclamp export`: write samples, periods or raw readings as CSV or Parquet."""
+"""`heatclamp export`: write samples, periods or raw readings as CSV, as a workbook or as Parquet."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import Annotated, Literal
 
-import polars as pl
 import typer
 
-from ..analysis.exports import (
-    convert_energy_unit,
-    period_rows,
-    raw_rows,
-    reference_rows,
-    sample_rows,
-    write_csv,
-    write_parquet,
-)
-from ..analysis.recordings import StoreRecording, Window
+from ..analysis.exports import reference_table, replayed_samples_table, write_raw_export
+from ..analysis.recordings import StoreRecording, select_points
 from ..common.errors import InputError
 from ..common.files import check_output_path
-from . import recordings
+from ..config import Window, parse_window
+from ..storage.ledger import PointSelection, SettingsBasis
+from ..ui import SPANS_BY_NAME, Batch, Table, TableFormat, periods_table, require_fits_workbook
+from . import recordings, table_output
 from .common import JsonOption, OptionalSiteOption, PointOption, echo_err, print_json, progress_bar
 
-_SPANS: dict[str, Literal["hour", "day", "month"]] = {"hourly": "hour", "daily": "day", "monthly": "month"}
+_OTHER_FORMATS = (".xls", ".ods", ".gz", ".zip", ".json", ".pdf")
 
 
 def export(
-    archive: recordings.StoreArgument = None,
+    sources: recordings.StoresArgument = None,
     config: OptionalSiteOption = None,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", metavar="FILE", help="Parquet if so named, else CSV. Default: stdout."),
+        typer.Option("--output", "-o", metavar="FILE", help="CSV, or .xlsx or .parquet if so named. Default: stdout."),
     ] = None,
     what: Annotated[
         Literal["samples", "hourly", "daily", "monthly", "raw", "reference"],
         typer.Option(case_sensitive=False, help="A raw export carries its settings, and replays anywhere."),
     ] = "samples",
-    unit: Annotated[Literal["kWh", "MWh", "GJ"], typer.Option(case_sensitive=False, help="Of energies.")] = "kWh",
-    german: Annotated[bool, typer.Option("--german", help="Semicolons, decimal commas and local time.")] = False,
     point: PointOption = None,
+    period: recordings.PeriodOption = None,
     start: recordings.FromOption = None,
     end: recordings.ToOption = None,
+    language: Annotated[
+        Literal["en", "de"] | None,
+        typer.Option("--lang", case_sensitive=False, help="Of the spreadsheet: de has semicolons and decimal commas."),
+    ] = None,
+    is_local_time: table_output.LocalTimeOption = False,
+    is_german: table_output.GermanOption = False,
+    unit: table_output.UnitOption = "kWh",
+    decimals: table_output.DecimalsOption = None,
+    columns: table_output.ColumnsOption = None,
+    with_bucket: recordings.InfluxOption = False,
     sites: recordings.SitesOption = None,
     offset: recordings.OffsetOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Write samples, the totals and figures of hours, days or months, or the raw readings, as CSV or Parquet.
+    """Write samples, the totals and figures of hours, days or months, or the raw readings, as a table.
 
-    Example: heatclamp export -c site.toml --what daily --unit MWh --from 2026-01-01 -o january.csv
+    Example: heatclamp export -c site.toml --what daily --period 2026-01 --local-time --unit MWh -o january.xlsx
     """
-    is_parquet = output is not None and output.suffix.lower() in (".parquet", ".pq")
-    if german and (is_parquet or what == "raw"):
-        raise InputError("--german is for CSV of samples or totals; leave it out")
     if as_json and not output:
         raise InputError("--json needs stdout for itself; give -o FILE")
+    if output and output.suffix.lower() in _OTHER_FORMATS:
+        raise InputError(f"{output}: export writes only CSV, workbooks and Parquet; name it .csv, .xlsx or .parquet")
+    if with_bucket and what not in SPANS_BY_NAME:
+        raise InputError("--influx is for --what hourly, daily or monthly; the others need a store")
 
-    source, site = recordings.open_store_and_site(archive, config, offset)
+    source = recordings.open_as_recorded(sources, config, offset, sites, with_bucket)
     with closing(source), progress_bar("Exporting") as show_progress:
+        ledger = source.ledger
         if output:
-            _check_output(output, archive, site and site.path)
-        window = recordings.parse_window(start, end, source.timezone)
-        remarks = source.select_site(window, sites) if sites else []
-        remarks += [remark for name in source.selected_points(point) for remark in source.remarks(name, window, site)]
-        header, frames = _header_and_frames(source, what, point, window)
-
-        def converted() -> Iterator[pl.DataFrame]:
-            for frame in frames:
-                show_progress(source.progress)
-                yield frame if what == "raw" else convert_energy_unit(frame, unit)
-
-        if output and is_parquet:
-            count = write_parquet(converted(), output, header)
+            check_output_path(output, *sources or (), ledger.site and ledger.site.path)
+        window = parse_window(period, start, end, source.timezone)
+        form = table_output.table_format(language, is_german, is_local_time, source.timezone, unit, decimals, columns)
+        selections, warnings = _select(source, what, point, window, sites)
+        if what == "raw":
+            _refuse_options_for_raw(source, form, output)
+            count = write_raw_export(source, point, window, output, lambda: show_progress(source.progress))
         else:
-            count = write_csv(converted(), output, header, source.timezone if german else None)
+            table = _table(source, what, selections, window, output)
+            count = table_output.write_table(
+                _with_progress(table, lambda: show_progress(source.progress)), form, output
+            )
+        warnings += [str(event) for selection in selections for event in ledger.events(selection, window)]
+        changes = [change for selection in selections for change in ledger.settings_changes(selection, window)]
+        window = window.closed_by(*(ledger.recorded(selection, window) for selection in selections))
 
-    warnings = remarks + source.warnings
+    warnings += [*map(str, changes), *source.warnings, *ledger.warnings]
     if not count:
         warnings.append("there is nothing in that period")
+    scope = recordings.ResultScope(window, source.timezone, SettingsBasis(changes=changes))
     if as_json:
-        print_json({"file": str(output), "rows": count, "warnings": warnings})
-    else:
-        for warning in warnings:
-            echo_err(f"Warning: {warning}")
-        if output:
-            echo_err(f"Wrote {count} rows to {output}")
+        print_json({"file": str(output), "rows": count, **scope.as_dict(), "warnings": warnings})
+        return
+    for warning in warnings:
+        echo_err(f"Warning: {warning}")
+    echo_err(str(scope))
+    if output:
+        echo_err(f"Wrote {count} rows to {output}")
 
 
-def _check_output(output: Path, *inputs: Path | None) -> None:
-    check_output_path(output, *inputs)
-    if output.suffix.lower() in (".xlsx", ".xls", ".ods", ".gz", ".zip", ".json", ".pdf"):
-        raise InputError(f"{output}: export writes only CSV and Parquet; name it .csv or .parquet")
+def _select(
+    source: StoreRecording, what: str, point: str | None, window: Window, sites: list[str] | None
+) -> tuple[list[PointSelection], list[str]]:
+    """Return the points to export, and remarks on any site that is left out.
+
+    Hours, days and months name their site, so they can be those of many. The other rows of several sources need one.
+    """
+    ledger = source.ledger
+    is_one_store = len(ledger.source_names) == len(ledger.stores) == 1
+    if not (is_one_store or sites) and what in SPANS_BY_NAME:
+        names = sorted(ledger.names(window))
+        if point and names:
+            select_points(source.name, sorted({name.point for name in names}), point)
+        return [PointSelection.of(name) for name in names if point in (None, name.point)], []
+    remarks = source.select_site(window, sites) if sites or not is_one_store else []
+    return [source.selection(name) for name in source.selected_points(point)], remarks
 
 
-def _header_and_frames(
-    source: StoreRecording, what: str, point: str | None, window: Window
-) -> tuple[str | None, Iterator[pl.DataFrame]]:
-    """Return the header, which only a raw export has, and the rows to export in batches."""
-    if what == "raw":
-        return raw_rows(source, point, window)
+def _table(
+    source: StoreRecording, what: str, selections: list[PointSelection], window: Window, output: Path | None
+) -> Table:
+    points = [selection.point for selection in selections]
     if what == "reference":
-        return None, reference_rows(source, point, window)
-    if what == "samples":
-        return None, sample_rows(source, point, window)
-    return None, period_rows(source, point, window, _SPANS[what])
+        return reference_table(source, points, window)
+    if what != "samples":
+        return periods_table(source.ledger, selections, window, SPANS_BY_NAME[what])
+    if output and output.suffix.lower() == ".xlsx":  # to refuse at once, and not after minutes of writing
+        require_fits_workbook(sum(source.raw_sample_count(selection, window) for selection in selections))
+    return replayed_samples_table(source, points, window)
+
+
+def _with_progress(table: Table, on_progress: Callable[[], None]) -> Table:
+    def batches() -> Iterator[Batch]:
+        for batch in table.batches:
+            on_progress()
+            yield batch
+
+    return table._replace(batches=batches())
+
+
+def _refuse_options_for_raw(source: StoreRecording, form: TableFormat, output: Path | None) -> None:
+    """Raise InputError for anything that would keep a raw export from being replayed. It has no energies to convert."""
+    if form.language != "en" or form.zone or form.decimals is not None or form.columns:
+        raise InputError(
+            "--german, --lang, --local-time, --decimals and --columns are for samples or totals; "
+            "leave them out for a raw export"
+        )
+    if output and output.suffix.lower() == ".xlsx":
+        raise InputError(f"{output}: a raw export is CSV or Parquet; name it .csv or .parquet")
+    if len(source.ledger.stores) > 1:
+        raise InputError("a raw export is of one store; give one source")

@@ -1,24 +1,25 @@
-"""`heatclamp fleet`: many boxes side by side, on the terminal, as CSV or as a page."""
+"""`heatclamp fleet`: many boxes side by side, on the terminal, as a table or as a page."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 from zoneinfo import ZoneInfo
 
 import typer
 
 from ..analysis.fleet import (
-    FLEET_HEADERS,
     FleetOverview,
     build_overview,
     describe_ranking,
+    fleet_headers,
+    fleet_table,
     ranking_rows,
     station_cells,
-    write_fleet_csv,
 )
-from ..analysis.recordings import FOREVER_MS, Window
+from ..common.errors import InputError
 from ..common.files import check_document_path, check_output_path
-from ..config import to_datetime
-from . import fleet_sources, recordings
+from ..ui import TableFormat, Translator
+from . import fleet_sources, recordings, table_output
 from .balance import print_balances
 from .common import JsonOption, OptionalSiteOption, echo, make_console, make_table, print_json
 from .parsers import text_option
@@ -27,65 +28,75 @@ _RANKS_SHOWN = 10
 
 
 def fleet(
-    sources: fleet_sources.SourcesArgument = None,
+    sources: recordings.StoresArgument = None,
     config: OptionalSiteOption = None,
-    is_bucket: fleet_sources.InfluxOption = False,
+    with_bucket: recordings.InfluxOption = False,
+    period: recordings.PeriodOption = None,
     start: recordings.FromOption = None,
     end: recordings.ToOption = None,
     zone: fleet_sources.ZoneOption = None,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="FILE", help="CSV if so named, else one HTML page.")
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="One page, or a table if named .csv, .xlsx or .parquet."),
     ] = None,
     target_delta_t: recordings.TargetDeltaTOption = None,
     plants: Annotated[
         list[str] | None, text_option("--plant", "P", "A point that feeds the others, and so is not ranked.")
     ] = None,
+    language: Annotated[
+        Literal["en", "de"] | None, typer.Option("--lang", case_sensitive=False, help="Of the page or the spreadsheet.")
+    ] = None,
+    is_local_time: table_output.LocalTimeOption = False,
+    is_german: table_output.GermanOption = False,
+    unit: table_output.UnitOption = "kWh",
+    decimals: table_output.DecimalsOption = None,
+    columns: table_output.ColumnsOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Show many boxes side by side: which is silent, which station cools worst, and what the network loses.
 
-    Example: heatclamp fleet --influx -c site.toml --from yesterday --to today -o fleet.html
+    Example: heatclamp fleet --influx -c site.toml --period yesterday -o fleet.html
     """
-    is_csv = output is not None and output.suffix.lower() == ".csv"
+    is_table = output is not None and output.suffix.lower() in table_output.TABLE_SUFFIXES
     if output:
-        check_output = check_output_path if is_csv else check_document_path
+        check_output = check_output_path if is_table else check_document_path
         check_output(output, config, *sources or ())
-    with fleet_sources.open_fleet(sources, config, is_bucket, start, end, zone) as (source, site, window, timezone):
-        site_name, balances = (site.general.name, site.balances) if site else ("", {})
+    opened = fleet_sources.open_fleet(sources, config, with_bucket, (period, start, end), zone)
+    with opened as (ledger, window, timezone):
+        form = table_output.table_format(language, is_german, is_local_time, timezone, unit, decimals, columns)
+        has_table_options = replace(form, language="en", zone=None) != TableFormat(columns=[])
+        if (has_table_options and not is_table) or (form != TableFormat(columns=[]) and not output):
+            raise InputError("--lang is for a file, and --unit, --decimals and --columns for a table; give -o FILE.csv")
         overrides = recordings.contract_overrides(None, target_delta_t, None)
-        overview = build_overview(source, window, site_name, balances, plants or [], overrides)
-    period = _describe_period(window, ZoneInfo(timezone))
-    if output and is_csv:
-        write_fleet_csv(output, overview)
+        overview = build_overview(ledger, window, plants or [], overrides)
+    scope = recordings.ResultScope(overview.window, timezone, overview.basis)
+    if output and is_table:
+        table_output.write_table(fleet_table(overview), replace(form, booleans=("False", "True")), output)
     elif output:
         from ..analysis.reports import write_fleet_page  # loads polars
 
-        output = recordings.announce_document(write_fleet_page(output, overview, period, ZoneInfo(timezone)))
+        output = recordings.announce_document(write_fleet_page(output, overview, ZoneInfo(timezone), form.language))
     if as_json:
-        print_json({**overview.as_dict(), "file": output and str(output)})
+        print_json({**overview.as_dict(), **scope.as_dict(), "file": output and str(output)})
         return
-    echo(period)
+    echo(str(scope))
     _print_overview(overview, ZoneInfo(timezone))
     if output:
         echo(f"Wrote {output}")
 
 
-def _describe_period(window: Window, zone: ZoneInfo) -> str:
-    ends = zip(("from", "to"), window, strict=True)
-    words = [f"{word} {to_datetime(at_ms, zone):%Y-%m-%d %H:%M}" for word, at_ms in ends if abs(at_ms) != FOREVER_MS]
-    return f"{' '.join(words).capitalize() or 'All that was recorded'} ({zone.key})"
-
-
 def _print_overview(overview: FleetOverview, zone: ZoneInfo) -> None:
-    rows = make_table(*FLEET_HEADERS[:3], *(f">{header}" for header in FLEET_HEADERS[3:]))
+    t = Translator("en")
+    headers = fleet_headers(t)
+    rows = make_table(*headers[:3], *(f">{header}" for header in headers[3:]))
     for station in overview.stations:
-        rows.add_row(*(cell.text for cell in station_cells(station, zone)))
+        rows.add_row(*(cell.text for cell in station_cells(station, zone, t)))
     make_console().print(rows)
     echo(f"\n{describe_ranking(overview)}")
     if overview.ranking:
         rows = make_table("Site", "Point", ">Excess", ">Alone", ">Together")
-        for row in ranking_rows(overview)[:_RANKS_SHOWN]:
+        for row in ranking_rows(overview, t)[:_RANKS_SHOWN]:
             rows.add_row(*row)
         make_console().print(rows)
     print_balances(overview.balances)
-    recordings.print_warnings(overview.warnings)
+    recordings.print_warnings(overview.warnings, zone.key)

@@ -127,12 +127,17 @@ class LogFlags:
         self.values |= {name: value for name, value in more.items() if value is not None}
 
     def open(
-        self, paths: Sequence[Path], site: Site | None = None, point: str | None = None, report: Path | None = None
+        self,
+        paths: Sequence[Path],
+        site: Site | None = None,
+        point: str | None = None,
+        report: Path | None = None,
+        as_recorded: bool = False,
     ) -> Recording:
         """Open a recording with these flags, and save the mapping if that was asked for.
 
         On a terminal, it asks about what is in doubt. `report` is a file that the command will write, and is checked
-        here so that it replaces no input.
+        here so that it replaces no input. `as_recorded` keeps the settings of a recording of our own.
         """
         from ..analysis.importers.logs import ForeignLog, read_mapping, write_mapping  # loads polars
         from ..analysis.sources import open_recording  # loads polars
@@ -140,7 +145,7 @@ class LogFlags:
 
         from_mapping = read_mapping(self.mapping) if self.mapping else {}
         recording = run_with_prompts(
-            self.values, lambda: open_recording(paths, self._log_options(from_mapping), site, point)
+            self.values, lambda: open_recording(paths, self._log_options(from_mapping), site, point, as_recorded)
         )
         try:
             inputs = [*paths, site and site.path, *(recording.input_paths if isinstance(recording, ForeignLog) else ())]

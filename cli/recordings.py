@@ -5,26 +5,18 @@ only where they are used.
 """
 
 from collections.abc import Callable
-from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, TypeVar
 from zoneinfo import ZoneInfo
 
 import typer
 
-from ..analysis.recordings import (
-    FOREVER_MS,
-    OutOfOrderError,
-    Recording,
-    ReplayOutcome,
-    StoreRecording,
-    Window,
-    open_as_recorded,
-)
+from ..analysis.recordings import OutOfOrderError, Recording, ReplayOutcome, StoreRecording
 from ..common.errors import InputError
 from ..common.files import check_document_path
-from ..config import CustomerSettings, Site, load_site, to_epoch_ms
-from . import parsers
+from ..config import FOREVER_MS, PERIOD_EXAMPLES, CustomerSettings, Site, Window, load_site, to_datetime
+from ..storage.ledger import Ledger, SettingsBasis
+from ..ui import basis_phrase
 from .common import default_site_path, echo, echo_err, localize_times, progress_bar
 from .parsers import number_option, text_option
 
@@ -44,6 +36,11 @@ StoreArgument = Annotated[
     Path | None,
     typer.Argument(metavar="[SOURCE]", help="An archive, a backup or a state directory. Default: the site's store."),
 ]
+StoresArgument = Annotated[
+    list[Path] | None,
+    typer.Argument(metavar="[SOURCE...]", help="State directories, backups and archives. Default: the site's store."),
+]
+InfluxOption = Annotated[bool, typer.Option("--influx", help="Take the site file's bucket, beside any SOURCE.")]
 SitesOption = Annotated[
     list[str] | None, text_option("--site", "NAME", "Of a store with several. Again for each further name of one site.")
 ]
@@ -55,10 +52,13 @@ CustomerOption = Annotated[
 WeatherOption = Annotated[Path | None, text_option("--weather", "FILE", "A weather service's outdoor temperatures.")]
 WeatherColumnOption = Annotated[str | None, text_option("--weather-column", "COL", "If that is in doubt.")]
 WeatherUnitOption = Annotated[str | None, text_option("--weather-unit", "UNIT", "Default: the file's, or C.")]
+PeriodOption = Annotated[str | None, text_option("--period", "NAME", f"Such as {PERIOD_EXAMPLES}.")]
 FromOption = Annotated[
     str | None, text_option("--from", "TIME", "Such as 2026-01-15, '15.01.2026 08:00', 2026-01 or yesterday.")
 ]
-ToOption = Annotated[str | None, text_option("--to", "TIME", "A bare date or month means its start.")]
+ToOption = Annotated[
+    str | None, text_option("--to", "TIME", "A bare date or month means its start, so it is left out.")
+]
 ReportOption = Annotated[Path | None, text_option("--report", "FILE", "Also write a report, as HTML or PDF.")]
 CapacityOption = Annotated[
     float | None, number_option("--capacity", "KW", "The contracted capacity, for the hours above it.", 0.001, 1e7)
@@ -83,14 +83,30 @@ def load_optional_site(config: Path | None) -> Site | None:
     return load_site(config) if config else None
 
 
-def open_store_and_site(
-    source: Path | None, config: Path | None, offset: str | None
-) -> tuple[StoreRecording, Site | None]:
-    """Open the store at `source`, or else the site's own, and return it with the site. A source needs no site file."""
-    if not (config or source):
+def open_ledger(
+    sources: list[Path] | None, config: Path | None, offset: str | None = None, with_bucket: bool = False
+) -> Ledger:
+    """Open the ledger of the given sources, or else of the site's own store. A source needs no site file."""
+    if not config and (with_bucket or not sources):
         config = default_site_path()
-    site = load_optional_site(config)
-    return open_as_recorded(source, site, parse_offset_ms(offset, source or Path("the store"))), site
+    if offset and (with_bucket or len(sources or ()) > 1):
+        raise InputError("--offset is for the clock of one box; give one source")
+    offset_ms = parse_offset_ms(offset, sources[0] if sources else Path("the store"))
+    return Ledger(sources or (), load_optional_site(config), with_bucket=with_bucket, offset_ms=offset_ms)
+
+
+def open_as_recorded(
+    sources: list[Path] | None,
+    config: Path | None,
+    offset: str | None,
+    sites: list[str] | None,
+    with_bucket: bool = False,
+) -> StoreRecording:
+    """Open the ledger as a recording with its recorded settings. Its time zone is that of the named sites."""
+    recording = StoreRecording(open_ledger(sources, config, offset, with_bucket))
+    if sites:
+        recording.timezone = min(recording.ledger.timezones(sites))
+    return recording
 
 
 def parse_offset_ms(offset: str | None, path: Path) -> int:
@@ -124,7 +140,8 @@ def prepare_document(
     """
     from ..analysis.reports import DocumentContext  # loads polars
 
-    check_document_path(path, recording.path, customer)
+    stores = [source.path for source in recording.ledger.stores] if isinstance(recording, StoreRecording) else []
+    check_document_path(path, recording.path, *stores, customer)
     inputs = [(f"{weather.name} ({weather.column})", weather.sha256)] if weather else []
     return DocumentContext(path, recording, language, customer and CustomerSettings.read(customer), inputs)
 
@@ -136,30 +153,35 @@ def announce_document(document: "WrittenDocument") -> Path:
     return document.path
 
 
-def parse_time_ms(flag: str, text: str, timezone: str) -> int:
-    """Parse the time given for `flag`, which is in `timezone` unless it has an offset. Raise InputError."""
-    try:
-        parsed = parsers.parse_time(text, datetime.now(ZoneInfo(timezone)))
-    except ValueError:
-        raise InputError(
-            f"{flag}: cannot read {text}; write it as 2026-01-15, '15.01.2026 08:00', 2026-01 or yesterday"
-        ) from None
-    if not 1900 < parsed.year < 3000:
-        raise InputError(f"{flag}: {text} is too far from now; check the year")
-    if parsed.tzinfo is None:
-        parsed = parsed.replace(tzinfo=ZoneInfo(timezone))
-        if parsed.utcoffset() != parsed.replace(fold=1).utcoffset():
-            raise InputError(f"{flag}: {text} falls in a change of {timezone}'s clocks; add its offset, as in +01:00")
-    return to_epoch_ms(parsed)
+class ResultScope(NamedTuple):
+    """The period that a result is of, and the settings that it rests on. Every result states both."""
+
+    window: Window
+    timezone: str
+    basis: SettingsBasis | None = None  # None for work that computes nothing
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return the keys `period` and `settings` of the result's JSON."""
+        settings = {"settings": self.basis.as_dict()} if self.basis else {}
+        return {"period": self.window.as_dict(self.timezone), **settings}
+
+    def __str__(self) -> str:
+        start, end = map(self._format_time, self.window)
+        text = f"Period: from {start or 'the first sample'} up to {end or 'the last sample'} ({self.timezone})."
+        return f"{text} {basis_phrase(self.basis)}" if self.basis else text
+
+    def _format_time(self, time_ms: int) -> str | None:
+        if abs(time_ms) == FOREVER_MS:
+            return None
+        local = to_datetime(time_ms, ZoneInfo(self.timezone))
+        is_repeated = local.replace(fold=1 - local.fold).utcoffset() != local.utcoffset()
+        return f"{local:%Y-%m-%d %H:%M:%S}".removesuffix(":00") + (f" {local:%Z}" if is_repeated else "")
 
 
-def parse_window(start: str | None, end: str | None, timezone: str) -> Window:
-    """Return the period of --from and --to. An end that is not given is open."""
-    start_ms = parse_time_ms("--from", start, timezone) if start else -FOREVER_MS
-    end_ms = parse_time_ms("--to", end, timezone) if end else FOREVER_MS
-    if end_ms <= start_ms:
-        raise InputError("--to must be later than --from")
-    return Window(start_ms, end_ms)
+def print_scope(scope: ResultScope, warnings: list[str]) -> None:
+    """Print a result's period and settings, and then its warnings."""
+    echo(str(scope))
+    print_warnings(warnings, scope.timezone)
 
 
 def run_with_progress(recording: Recording, work: Callable[[Callable[[], None]], Result]) -> Result:
@@ -186,7 +208,7 @@ def require_samples(recording: Recording, outcomes: list[ReplayOutcome]) -> None
 
     recording.finish_track()
     if not any(outcome.start_ms is not None for outcome in outcomes):
-        hint = recording.warnings[0] if recording.warnings else "check --from, --to and --point"
+        hint = recording.warnings[0] if recording.warnings else "check the period and --point"
         raise InputError(f"{recording.name}: has no samples in that period; {hint}")
     if not isinstance(recording, ForeignLog):
         return

@@ -1,5 +1,6 @@
 """`heatclamp replay`: compute the heat of a recording, or of another logger's files."""
 
+import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import Annotated, Any
@@ -8,11 +9,17 @@ import typer
 
 from ..analysis.recordings import PeriodTotals, Recording, Track
 from ..analysis.recordings import replay as replay_track
-from ..analysis.reports import ReportObserver, ReportSection, clock_notes, signature_sentences, write_report
+from ..analysis.reports import (
+    ReportObserver,
+    ReportSection,
+    clock_notes,
+    section_from_replay,
+    signature_sentences,
+    write_report,
+)
 from ..analysis.revision import RevisionWriter
 from ..common.errors import Failure, InputError
-from ..config import Site, validate_name
-from ..models.operation.figures import Contract
+from ..config import Site, parse_window, validate_name
 from ..models.rounding import format_energy
 from ..storage.influx import InfluxClient
 from . import recordings
@@ -28,6 +35,7 @@ from .common import (
     print_json,
 )
 from .log_flags import LogFlags, with_log_flags
+from .report import sections_scope
 from .status import figure_rows, totals_rows
 
 
@@ -36,6 +44,7 @@ def replay(
     sources: recordings.SourcesArgument,
     config: OptionalSiteOption = None,
     point: PointOption = None,
+    period: recordings.PeriodOption = None,
     start: recordings.FromOption = None,
     end: recordings.ToOption = None,
     report: recordings.ReportOption = None,
@@ -67,10 +76,11 @@ def replay(
     weather = recordings.load_weather(weather_file, weather_column, weather_unit)
     with closing(flags.open(sources, site, point, report)) as recording:
         document = report and recordings.prepare_document(report, recording, language, customer, weather)
-        window = recordings.parse_window(start, end, recording.timezone)
+        window = parse_window(period, start, end, recording.timezone)
         remarks = recording.select_site(window, sites) if report or sites else recording.multi_site_warnings(window)
         make_writer = _revision_writer_factory(site, revision, recording) if revision is not None else None
         assumed: dict[str, list[str]] = {}
+        now_ms = round(1000 * time.time())
 
         def replay_all(on_progress: Callable[[], None]) -> list[ReportSection]:
             sections = []
@@ -84,11 +94,7 @@ def replay(
                     revision_writer.finish()
                 recording.finish_track()
                 assumed[track.name] = recording.assumptions
-                contract = (outcome.contract or Contract()).replace(**overrides)
-                slices, figures = days.slices(), days.figures.by_start()
-                section = ReportSection(
-                    outcome, window, report_observer, slices, figures, contract, recording.warnings[:]
-                )
+                section = section_from_replay(recording, outcome, window, days, report_observer, overrides, now_ms)
                 if weather:
                     section.apply_weather(weather)
                 sections.append(section)
@@ -101,12 +107,14 @@ def replay(
         remarks += clock_notes(recording, [section.outcome.track for section in sections])
 
     results = {section.outcome.track.name: _as_dict(section, assumed, remarks) for section in sections}
+    scope = sections_scope(recording, window, sections)
     if as_json:
-        print_json({"points": results} if len(results) > 1 else next(iter(results.values())))
+        print_json(({"points": results} if len(results) > 1 else next(iter(results.values()))) | scope.as_dict())
     else:
         recordings.print_assumptions(recording)
         for section, (name, result) in zip(sections, results.items(), strict=True):
             _print_result(name, result, _signature_sentences(section), recording.timezone, site is not None)
+        echo(str(scope))
         if report:
             echo(f"Wrote {report}")
         if revision:

@@ -7,16 +7,18 @@ from typing import Annotated
 
 import typer
 
+from ..analysis.recordings import Recording
 from ..analysis.reports import (
     ReportSection,
     clock_notes,
-    section_from_store,
+    section_from_ledger,
     signature_sentences,
     sort_sections,
     write_report,
 )
 from ..common.files import check_document_path
-from ..ui import balances_as_dict, figure_texts, format_main_energy
+from ..config import Window, parse_window
+from ..ui import balances_as_dict, coverage_phrase, figure_texts, format_main_energy, state_text
 from . import recordings
 from .balance import print_balances
 from .common import JsonOption, OptionalSiteOption, PointOption, echo, make_console, make_table, print_json
@@ -24,12 +26,13 @@ from .status import figure_rows
 
 
 def report(
-    source: recordings.StoreArgument = None,
+    sources: recordings.StoresArgument = None,
     config: OptionalSiteOption = None,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="HTML, or PDF if so named.")] = Path(
         "report.html"
     ),
     point: PointOption = None,
+    period: recordings.PeriodOption = None,
     start: recordings.FromOption = None,
     end: recordings.ToOption = None,
     totals_only: Annotated[
@@ -50,21 +53,21 @@ def report(
 ) -> None:
     """Write a report of what was recorded. It opens with how large a connection the station needs.
 
-    Example: heatclamp report -c site.toml --from 2026-01-01 --to 2026-02-01 -o january.pdf
+    Example: heatclamp report -c site.toml --period 2026-01 -o january.pdf
     """
     overrides = recordings.contract_overrides(capacity, target_delta_t, design_outdoor)
     check_document_path(output, config, weather_file)
     weather = recordings.load_weather(weather_file, weather_column, weather_unit)
-    recording, site = recordings.open_store_and_site(source, config, offset)
+    recording = recordings.open_as_recorded(sources, config, offset, sites)
     with closing(recording):
         document = recordings.prepare_document(output, recording, language, customer, weather)
-        window = recordings.parse_window(start, end, recording.timezone)
+        window = parse_window(period, start, end, recording.timezone)
         remarks = recording.select_site(window, sites)
 
         def read_sections(on_progress: Callable[[], None]) -> list[ReportSection]:
             return [
-                section_from_store(recording, track, window, site, overrides, None if totals_only else on_progress)
-                for track in recording.tracks(point, window)
+                section_from_ledger(recording, name, window, overrides, None if totals_only else on_progress)
+                for name in recording.selected_points(point)
             ]
 
         sections = recordings.run_with_progress(recording, read_sections)
@@ -72,13 +75,15 @@ def report(
         if weather:
             for section in sections:
                 section.apply_weather(weather)
-        balances = {} if point else recording.balances(sections[0].outcome.track.site, window)
+        balances = {} if point else recording.ledger.site_balances(sections[0].summary.name.site, window)
         output = recordings.announce_document(write_report(document, sections, balances, details))
         remarks += [remark for section in sections for remark in section.remarks]
         remarks += clock_notes(recording, [section.outcome.track for section in sections])
+    remarks += recording.ledger.warnings
+    scope = sections_scope(recording, window, sections)
     if as_json:
         points = {section.outcome.track.name: section.as_dict() for section in sections}
-        head = {"file": str(output), "site": sections[0].outcome.track.site}
+        head = {"file": str(output), "site": sections[0].outcome.track.site, **scope.as_dict()}
         print_json({**head, "points": points, "balances": balances_as_dict(balances), "warnings": remarks})
         return
     if len(sections) > 1:
@@ -86,17 +91,24 @@ def report(
     else:
         _print_point(sections[0], recording.timezone)
     print_balances(balances)
-    recordings.print_warnings(remarks, recording.timezone)
+    recordings.print_scope(scope, remarks)
     echo(f"Wrote {output}")
+
+
+def sections_scope(recording: Recording, window: Window, sections: list[ReportSection]) -> recordings.ResultScope:
+    """Return the period and the settings of a result that is made of sections."""
+    changes = [change for section in sections for change in section.settings_changes]
+    window = window.closed_by(*(section.summary.recorded for section in sections))
+    return recordings.ResultScope(window, recording.timezone, recording.basis._replace(changes=changes))
 
 
 def _print_overview(sections: list[ReportSection]) -> None:
     rows = make_table("Point", "State", ">Energy", ">Mean return", ">Mean Δt", ">Peak, 60 min")
     for section in sections:
         heat = format_main_energy(section.outcome.totals.as_dict())
-        texts = figure_texts(section.values)
+        texts = figure_texts(section.summary.figure_values)
         cells = (texts.get(name, "–")[0] for name in ("t_return_mean_c", "delta_t_mean_k", "peak_60min"))
-        rows.add_row(section.outcome.track.name, ", ".join(section.problems) or "ok", heat, *cells)
+        rows.add_row(section.outcome.track.name, state_text(section.problems), heat, *cells)
     make_console().print(rows)
     if any(section.outcome.caution() for section in sections):
         echo("The report says what each ± takes for granted.")
@@ -105,8 +117,9 @@ def _print_overview(sections: list[ReportSection]) -> None:
 def _print_point(section: ReportSection, zone: str) -> None:
     echo(f"{section.outcome.track.name}: {format_main_energy(section.outcome.totals.as_dict())}")
     rows = make_table("", "")
-    rows.add_row("  Time measured", section.coverage_phrase)
-    for label, text in figure_rows(section.values, zone):
+    rows.add_row("  State", state_text(section.problems))
+    rows.add_row("  Time measured", coverage_phrase(section.summary))
+    for label, text in figure_rows(section.summary.figure_values, zone):
         rows.add_row(f"  {label}", text)
     make_console().print(rows)
     for sentence in dict.fromkeys([*section.sizing.all_sentences, *signature_sentences(section.signature)]):

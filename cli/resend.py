@@ -8,7 +8,7 @@ import typer
 
 from ..analysis.recordings import open_store_recording
 from ..common.errors import Failure, InputError
-from ..config import DAY_MS, format_iso, is_daemon_running, load_site
+from ..config import DAY_MS, Window, format_iso, is_daemon_running, load_site, parse_window
 from ..storage.archives import is_moved_state_dir
 from ..storage.influx import InfluxClient, Resender
 from ..storage.store import edit_store
@@ -19,6 +19,7 @@ from .common import JsonOption, PointOption, SiteOption, echo, echo_err, print_j
 def resend(
     config: SiteOption,
     source: recordings.StoreArgument = None,
+    period: recordings.PeriodOption = None,
     start: recordings.FromOption = None,
     end: recordings.ToOption = None,
     point: PointOption = None,
@@ -30,15 +31,16 @@ def resend(
 
     An archive goes to the site file's InfluxDB, under the names that it was recorded with.
 
-    Example: heatclamp resend -c site.toml --from 2026-01-01 --to 2026-02-01
+    Example: heatclamp resend -c site.toml --period 2026-01
     """
     site = load_site(config)
     if site.influx is None:
         raise InputError(f"{config}: has no [influx] table; add it")
-    if rejected and any((start, end, point, source, offset)):
+    if rejected and any((period, start, end, point, source, offset)):
         raise InputError("--rejected sends all that the site's store has set aside; leave out the other options")
     if offset and not source:
         raise InputError("--offset is for an archive; the daemon would go on sending this store with its own times")
+    scope = None
     with closing(InfluxClient(site.influx)) as influx, progress_bar("Sending") as show_progress:
         resender = Resender(influx, echo_err)
         if rejected:
@@ -50,10 +52,13 @@ def resend(
                 _require_unsent(path, resender)
             # No daemon will come back to close the last hour and day of a directory that was moved away.
             recording = open_store_recording(
-                path, None, recordings.parse_offset_ms(offset, path), close_open_periods=is_moved_state_dir(path, site)
+                path, recordings.parse_offset_ms(offset, path), close_open_periods=is_moved_state_dir(path, site)
             )
             with closing(recording):
-                window = recordings.parse_window(start, end, recording.timezone if source else site.general.timezone)
+                timezone = recording.timezone if source else site.general.timezone
+                window = parse_window(period, start, end, timezone)
+                recorded = (stay.recorded.overlap(window) for stay in recording.ledger.stays(window, point))
+                scope = recordings.ResultScope(window.closed_by(*recorded), timezone)
                 resender.send_range(recording.store, recording.selected_points(point), *window, show_progress)
     if as_json:
         print_json(
@@ -61,11 +66,14 @@ def resend(
                 "sent": resender.sent_count,
                 "rejected": resender.rejected_count,
                 "held": resender.held_count,
+                **(scope.as_dict() if scope else {}),
                 "warnings": resender.warnings,
             }
         )
     else:
         echo(f"Sent {resender.sent_count} lines")
+        if scope:
+            echo(str(scope))
         recordings.print_warnings(resender.warnings)
         if not (source or rejected or is_daemon_running(site.state_dir)):
             echo("If this campaign is over, `heatclamp finish` also closes and sends its last hour and day.")
@@ -77,8 +85,8 @@ def _require_unsent(path: Path, resender: Resender) -> None:
     """Raise InputError if InfluxDB has the archive under its old times, since shifted ones would count it twice."""
     with closing(open_store_recording(path)) as recording:
         if resender.has_any_period_arrived(recording.store):
-            first_ms = min(account.start_ms for account in recording.accounts.values()) - DAY_MS
-            last_ms = max(account.end_ms for account in recording.accounts.values())
+            recorded = Window.spanning(*(stay.recorded for stay in recording.ledger.stays(Window())))
+            first_ms, last_ms = recorded.start_ms - DAY_MS, recorded.end_ms
             raise InputError(
                 f"{path}: InfluxDB has it under its old times, so its heat would count twice; "
                 f"first delete this site's data there from {format_iso(first_ms)} to {format_iso(last_ms)}"

@@ -9,7 +9,7 @@ import typer
 
 from ..analysis.recordings import open_store_recording, select_points
 from ..common.errors import Failure, InputError
-from ..config import format_iso, load_site
+from ..config import format_iso, load_site, parse_window
 from ..models.rounding import format_energy
 from ..storage.influx import (
     InfluxClient,
@@ -52,6 +52,7 @@ def settle(
     ] = None,
     keep: Annotated[bool, typer.Option("--keep", help="Keep the bucket's hours and days.")] = False,
     replace: Annotated[bool, typer.Option("--replace", help="Replace them with this store's.")] = False,
+    period: recordings.PeriodOption = None,
     start: recordings.FromOption = None,
     end: recordings.ToOption = None,
     point: PointOption = None,
@@ -70,22 +71,24 @@ def settle(
         raise InputError(f"{config}: has no [influx] table, so nothing is held back")
     if keep and replace:
         raise InputError("--keep and --replace contradict each other; give one")
-    window = recordings.parse_window(start, end, site.general.timezone)
+    window = parse_window(period, start, end, site.general.timezone)
+    has_start, has_end = bool(period or start), bool(period or end)
     with _open_store_to_settle(archive, site.state_dir, apply) as store, closing(InfluxClient(site.influx)) as influx:
         points = select_points(archive or site.state_dir, store.points(), point)
-        unsettled = find_unsettled(store, influx, points, *window, with_settled=start is not None)
+        unsettled = find_unsettled(store, influx, points, *window, with_settled=has_start)
         if keep:
             plan = KeepSettlement(store, unsettled)
         elif replace:
             plan = ReplaceSettlement(store, influx, unsettled)
         else:
-            plan = RenameSettlement(store, site.general.name, unsettled, window.start_ms if start else None)
-            if not plan.periods or point or end or archive:
+            plan = RenameSettlement(store, site.general.name, unsettled, window.start_ms if has_start else None)
+            if not plan.periods or point or has_end or archive:
                 plan = None
         resender = Resender(influx, echo_err)
         warnings = _apply_plan(store, unsettled, plan, resender) if apply else []
     if unsettled.read_error:
         warnings.append(f"the bucket cannot be read: {unsettled.read_error}")
+    scope = recordings.ResultScope(window, site.general.timezone)
     if as_json:
         result = {
             "action": plan and plan.action,
@@ -93,10 +96,10 @@ def settle(
             "periods": [conflict.as_dict() for conflict in unsettled.conflicts],
         }
         counts = {"free": len(unsettled.unblocked), "sent": resender.sent_count, "rejected": resender.rejected_count}
-        print_json({**result, **counts, "warnings": warnings})
+        print_json({**result, **counts, **scope.as_dict(), "warnings": warnings})
     else:
         _print_result(unsettled, plan, apply, site.general.timezone)
-        recordings.print_warnings(warnings, site.general.timezone)
+        recordings.print_scope(scope, warnings)
     if resender.rejection_message:
         raise Failure(resender.rejection_message)
 

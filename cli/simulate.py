@@ -8,10 +8,9 @@ from typing import Annotated
 
 import typer
 
-from ..analysis.recordings import Window
 from ..common.errors import InputError
 from ..common.toml_files import suggest_choices
-from ..config import Site, load_site, period_bounds
+from ..config import Site, Window, load_site, period_bounds
 from ..simulators.faults import FAULT_PRESETS
 from ..simulators.live_plant import LivePlant
 from ..simulators.loads import LOADS

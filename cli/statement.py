@@ -9,18 +9,21 @@ import typer
 from ..analysis.reports import build_statement, clock_notes, write_statement
 from ..common.errors import InputError
 from ..common.files import check_document_path
-from ..ui import format_main_energy
+from ..config import parse_window
+from ..ui import coverage_phrase, format_main_energy, state_text
 from . import recordings
 from .common import JsonOption, OptionalSiteOption, PointOption, echo, print_json
+from .report import sections_scope
 
 
 def statement(
-    source: recordings.StoreArgument = None,
+    sources: recordings.StoresArgument = None,
     config: OptionalSiteOption = None,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="HTML, or PDF if so named.")] = Path(
         "statement.html"
     ),
     point: PointOption = None,
+    period: recordings.PeriodOption = None,
     start: recordings.FromOption = None,
     end: recordings.ToOption = None,
     language: recordings.LanguageOption = "en",
@@ -36,26 +39,28 @@ def statement(
 ) -> None:
     """Write one page for the customer: a point's heat in a period, in plain words.
 
-    Example: heatclamp statement dairy.zip --from 2026-01 --to 2026-02 --lang de -o january.pdf
+    Example: heatclamp statement dairy.zip --period 2026-01 --lang de -o january.pdf
     """
     check_document_path(output, config)
-    recording, site = recordings.open_store_and_site(source, config, offset)
+    recording = recordings.open_as_recorded(sources, config, offset, sites)
     with closing(recording):
         document = recordings.prepare_document(output, recording, language, customer)
-        window = recordings.parse_window(start, end, recording.timezone)
+        window = parse_window(period, start, end, recording.timezone)
         warnings = recording.select_site(window, sites)
         name = recording.selected_points(recording.require_single_point(point))[0]
-        result = build_statement(
-            recording, name, window, site, recordings.contract_overrides(capacity, target_delta_t, None)
-        )
+        result = build_statement(recording, name, window, recordings.contract_overrides(capacity, target_delta_t, None))
         outcome = result.section.outcome
-        if not result.section.measured_s:
-            raise InputError(f"{recording.name}: {name} has measured nothing in that period; check --from and --to")
+        if not result.section.summary.measured_s:
+            raise InputError(f"{recording.name}: {name} has measured nothing in that period; check the period")
         output = recordings.announce_document(write_statement(document, result, unit))
-        warnings += [*result.section.remarks, *clock_notes(recording, [outcome.track])]
+        warnings += [*result.section.remarks, *clock_notes(recording, [outcome.track]), *recording.ledger.warnings]
+    scope = sections_scope(recording, window, [result.section])
     if as_json:
-        print_json({"file": str(output), **result.as_dict(), "warnings": warnings})
+        print_json({"file": str(output), **result.as_dict(), **scope.as_dict(), "warnings": warnings})
         return
-    echo(f"{name}: {format_main_energy(outcome.totals.as_dict())}, measured on {result.section.coverage_phrase}")
-    recordings.print_warnings(warnings, recording.timezone)
+    coverage = coverage_phrase(result.section.summary)
+    echo(f"{name}: {format_main_energy(outcome.totals.as_dict())}, measured on {coverage}")
+    if result.section.problems:
+        echo(f"State: {state_text(result.section.problems)}")
+    recordings.print_scope(scope, warnings)
     echo(f"Wrote {output}")

@@ -13,17 +13,20 @@ from ..common.toml_files import suggest_choices
 from ..config import load_site
 from ..config.alarm_kinds import INFLUX_CONFLICT
 from ..models.rounding import format_with_u95
-from ..storage.accounting import PointStatus, empty_summary, read_status, read_summaries
+from ..storage.accounting import PointStatus, read_status
+from ..storage.ledger import SettingsChange, point_problems, read_summaries
 from ..storage.store import SpaceEstimate
 from ..ui import (
     FIGURE_LABELS,
     TOTAL_LABELS,
-    assess_point_state,
-    breached_limits,
     figure_texts,
     format_main_energy,
     natural_sort_key,
     period_table,
+    phrase,
+    state_text,
+    state_with_marks,
+    summaries_as_dict,
     totals_texts,
 )
 from .common import JsonOption, SiteOption, echo, localize_times, make_console, make_table, print_json
@@ -48,31 +51,34 @@ def status(
         if point not in site_status["points"]:
             raise InputError(f"--point: there is no point {point}; {suggest_choices(point, site_status['points'])}")
         site_status["points"] = {point: site_status["points"][point]}
-    summaries = read_summaries(site, int(time.time() * 1000), point)
+    now_ms = round(1000 * time.time())
+    summaries = read_summaries(site, now_ms, point)
+    problems = {}
     for name, point_status in site_status["points"].items():
-        cast(dict[str, Any], point_status).update(summaries.get(name) or empty_summary())
+        problems[name] = point_problems(site, name, point_status, summaries.get(name), site_status["alarms"], now_ms)
+        cast(dict[str, Any], point_status).update(
+            summaries_as_dict(summaries.get(name)), state=state_text(problems[name])
+        )
     if as_json:
         print_json(site_status)
         return
-    assessments = {
-        name: assess_point_state(
-            point_status, summaries.get(name), site.contract(name), breached_limits(site_status["alarms"], name)
-        )
-        for name, point_status in site_status["points"].items()
-    }
-    worst_first = sorted(assessments, key=lambda name: (-assessments[name][0], natural_sort_key(name)))
+    severities = {name: of_point[0].severity if of_point else 0 for name, of_point in problems.items()}
+    worst_first = sorted(problems, key=lambda name: (-severities[name], natural_sort_key(name)))
     points = {name: site_status["points"][name] for name in worst_first}
+    states = {name: state_with_marks(problems[name], point_status) for name, point_status in points.items()}
     echo(f"{site_status['site']}: the daemon is {'running' if site_status['running'] else 'not running'}")
     if len(points) > 1:
         echo()
-        make_console().print(_overview_table(points, {name: words for name, (_, words) in assessments.items()}, zone))
+        make_console().print(_overview_table(points, states, zone))
     if details or len(points) == 1:
         for name, point_status in points.items():
-            _print_point(name, point_status, zone)
+            changes = summaries[name].settings_changes if name in summaries else []
+            _print_point(name, point_status, states[name], changes, zone)
     else:
         has_assumptions = any(point_status["assumed"] for point_status in points.values())
         also = ", and for what the ± takes for granted" if has_assumptions else ""
         echo(f"\nFor more{also}, add --point NAME or --details.")
+    echo(phrase("basis recorded"))
     echo(f"\nInfluxDB: {site_status['backlog']} samples not yet sent" if site.influx else "\nInfluxDB: not set up")
     echo(f"Store: {SpaceEstimate(site_status['raw_days'], 0 if site.influx else None)}")
     if site_status["rejected"]:
@@ -83,7 +89,7 @@ def status(
         echo(localize_times(f"! {key}: {message}", zone))
 
 
-def _overview_table(points: dict[str, PointStatus], states: dict[str, list[str]], zone: str) -> Table:
+def _overview_table(points: dict[str, PointStatus], states: dict[str, str], zone: str) -> Table:
     """Return a table with a row for each point. Old values are in brackets."""
     rows = make_table("Point", "State", ">Power", ">m³/h", ">°C", ">Energy", ">Mean Δt", "Old values are of")
     for name, point in points.items():
@@ -94,7 +100,7 @@ def _overview_table(points: dict[str, PointStatus], states: dict[str, list[str]]
             values = [f"({text})" for text in values]
             since = localize_times(last["time"], zone)
         values += [format_main_energy(point), figure_texts(point).get("delta_t_mean_k", "–")[0]]
-        rows.add_row(name, ", ".join(states[name]) or "ok", *values, since)
+        rows.add_row(name, states[name], *values, since)
     if not any(point["is_old"] for point in points.values()):
         rows.columns.pop()
     return rows
@@ -108,8 +114,9 @@ def sample_cells(sample: Mapping[str, Any] | None) -> list[str]:
     return [power, f"{sample['flow_m3h']:.3f}", f"{sample['t_supply_c']:.1f}/{sample['t_return_c']:.1f}"]
 
 
-def _print_point(name: str, point: PointStatus, zone: str) -> None:
+def _print_point(name: str, point: PointStatus, state: str, changes: list[SettingsChange], zone: str) -> None:
     echo(f"\n{name}")
+    echo(f"  State: {state}")
     make_console().print(point_table(point, zone))
     if periods := _periods_table(point, zone):
         echo()
@@ -118,9 +125,8 @@ def _print_point(name: str, point: PointStatus, zone: str) -> None:
         echo(f"  {line}.")
     for event in point["events"]:
         echo(f"  {event['kind'].capitalize()}: {localize_times(event['summary'], zone)}")
-    if keys := point["changed_settings"]:
-        echo(f"  Its latest samples were recorded with settings that differ from today's ({', '.join(keys[:5])}).")
-        echo("  Reload the daemon; if today's held then too, use `heatclamp correct`.")
+    for change in changes:
+        echo(f"  {localize_times(str(change), zone)}")
 
 
 def _periods_table(point: Mapping[str, Any], zone: str) -> Table | None:

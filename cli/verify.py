@@ -3,13 +3,14 @@
 import re
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from datetime import datetime
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 import typer
 
 from ..analysis import reports
-from ..analysis.recordings import CustomerTerms, Recording, ReplayOutcome, Window
+from ..analysis.recordings import Recording, ReplayOutcome, StoreRecording
 from ..analysis.reports import (
     MeterCheckObservers,
     MeterCheckResult,
@@ -21,9 +22,10 @@ from ..analysis.reports import (
 )
 from ..common.errors import InputError
 from ..common.files import check_document_path
-from ..config import Site
+from ..config import Site, Window, parse_time_ms, parse_window, to_epoch_ms
 from ..devices.units import UNITS, unit_name
 from ..storage.archives import is_archive
+from ..storage.ledger import SettingsBasis, SettingsChange, find_settings_change
 from . import recordings
 from .common import (
     JsonOption,
@@ -72,6 +74,7 @@ def verify(
     is_other_meter: Annotated[
         bool, typer.Option("--other-meter", help="It is not the meter that the point was calibrated against.")
     ] = False,
+    period: recordings.PeriodOption = None,
     start: recordings.FromOption = None,
     end: recordings.ToOption = None,
     report: Annotated[
@@ -101,57 +104,150 @@ def verify(
     if not (config or sources):
         config = default_site_path()
     site = recordings.load_optional_site(config)
-    if reading and any((reference, reference_volume, start, end)):
-        raise InputError("--reading sets the register and the period; leave out --reference, --from and --to")
+    if reading and any((reference, reference_volume, period, start, end)):
+        raise InputError("--reading sets the register and the period; leave out --reference, --period, --from and --to")
     if report:
         check_document_path(report, site and site.path)
     paths = sources or ([site.state_dir] if site else [])
-    with closing(flags.open(paths, site if sources else None, point, report)) as recording:
-        if site and not sources:
-            recording.customer_terms.insert(0, CustomerTerms.from_site(site))
+    with closing(flags.open(paths, site, point, report, as_recorded=True)) as recording:
         document = report and recordings.prepare_document(report, recording, language, customer)
-        typed_readings, display = (
+        typed_readings, typed_display = (
             _parse_readings(reading, reference_unit, recording.timezone) if reading else (None, None)
         )
-        typed_times_ms = [time_ms for time_ms, _ in typed_readings[0]] if typed_readings else []
         if typed_readings:
-            window = Window(typed_times_ms[0], typed_times_ms[-1])
+            window = Window(typed_readings[0][0][0], typed_readings[0][-1][0])
         else:
-            window = recordings.parse_window(start, end, recording.timezone)
-        if typed_readings and not sites:  # the readings say which time is meant, whatever the site was called then
-            remarks = recording.multi_site_warnings(window)
-        else:
-            remarks = recording.select_site(window, sites)
-        recording.warnings += remarks  # so that the protocol has them too
-
-        def replay_point(on_progress: Callable[[], None]) -> tuple[ReplayOutcome, MeterRegisters, MeterCheckObservers]:
-            track = next(recording.tracks(recording.require_single_point(point), window))
-            observed = reports.MeterCheckObservers(track, min_delta_t, kind)
-            return *reports.replay_with_registers(
-                recording, track, observed.observers, on_progress, typed_readings
-            ), observed
-
-        outcome, registers, observed = recordings.run_with_progress(recording, replay_point)
-        recordings.require_samples(recording, [outcome])
-        _refuse_other_sites_settings(recording, outcome, site)
-        reports.require_independent(outcome, None if typed_readings else registers.name, is_other_meter)
-        if typed_readings and 2 <= len(registers.boundary_readings) < len(typed_times_ms):
-            recording.warnings.append("readings that lie outside the recording are left out")
-        registers = registers.for_kind(observed.load.kind)
-        if resolution is not None:
-            registers = registers._replace(step_kwh=resolution)
-        display = display or reports.meter_display(recording, outcome.track.name, reference_unit)
-        nameplate = reports.Nameplate(qp, accuracy_class, is_in_service, is_other_meter, display)
-        check = reports.verify_meter(
-            outcome, registers, observed, nameplate, reports.TYPED_TIME_TOLERANCE_S if typed_readings else 0
+            window = parse_window(period, start, end, recording.timezone)
+        nameplate = reports.Nameplate(qp, accuracy_class, is_in_service, is_other_meter)
+        request = _Request(
+            point,
+            window,
+            sites,
+            typed_readings,
+            typed_display,
+            reference_unit,
+            resolution,
+            min_delta_t,
+            kind,
+            nameplate,
         )
+        replayed = _replay(recording, request)
+        _refuse_other_sites_settings(recording, replayed.outcome, site)
+        changes = _settings_changes(recording, replayed.outcome, site, window)
+        basis = recording.basis._replace(changes=changes)
+        if site and changes:
+            with closing(flags.open(paths, site, point)) as with_new_settings:
+                replayed, check, basis = _judge_both(replayed, with_new_settings, request, basis, recording.warnings)
+        else:
+            check = _judge(replayed, request)
+        outcome, registers, _, display = replayed
         report = document and recordings.announce_document(
-            reports.write_protocol(document, outcome, registers, check, display)
+            reports.write_protocol(document, outcome, registers, check, display, basis)
         )
-        remarks = reports.clock_notes(recording, [outcome.track])
-    _print_result(recording, outcome, check, display, remarks, as_json)
+        remarks = [*map(str, basis.changes), *reports.clock_notes(recording, [outcome.track])]
+    compared = Window(*(to_epoch_ms(datetime.fromisoformat(time)) for time in (check.start, check.end)))
+    scope = recordings.ResultScope(window.closed_by(compared), recording.timezone, basis)
+    _print_result(recording, outcome, check, display, scope, remarks, as_json)
     if report and not as_json:
         echo(f"Wrote {report}")
+
+
+class _Request(NamedTuple):
+    """What the flags ask for."""
+
+    point: str | None
+    window: Window
+    sites: list[str] | None
+    typed_readings: RegisterSeries | None
+    typed_display: MeterDisplay | None
+    reference_unit: str | None
+    resolution_kwh: float | None
+    min_delta_t_k: float
+    kind: Literal["heat", "cooling"] | None
+    nameplate: reports.Nameplate
+
+
+class _Replayed(NamedTuple):
+    """A replay beside the meter's registers."""
+
+    outcome: ReplayOutcome
+    registers: MeterRegisters
+    observers: MeterCheckObservers
+    display: MeterDisplay
+
+
+def _replay(recording: Recording, request: _Request) -> _Replayed:
+    """Replay the point in the requested time, and pair the meter's readings with our totals."""
+    typed_readings, window = request.typed_readings, request.window
+    if typed_readings and not request.sites:  # the readings say which time is meant, whatever the site was called then
+        recording.warnings += recording.multi_site_warnings(window)
+    else:
+        recording.warnings += recording.select_site(window, request.sites)
+
+    def replay_point(on_progress: Callable[[], None]) -> tuple[ReplayOutcome, MeterRegisters, MeterCheckObservers]:
+        track = next(recording.tracks(recording.require_single_point(request.point), window))
+        observers = reports.MeterCheckObservers(track, request.min_delta_t_k, request.kind)
+        outcome, registers = reports.replay_with_registers(
+            recording, track, observers.observers, on_progress, typed_readings
+        )
+        return outcome, registers, observers
+
+    outcome, registers, observers = recordings.run_with_progress(recording, replay_point)
+    recordings.require_samples(recording, [outcome])
+    if not recording.basis.is_recomputed and outcome.matches_stored is False:
+        recording.warnings.append("the raw data does not give the stored totals")
+    if typed_readings and 2 <= len(registers.boundary_readings) < len(typed_readings[0]):
+        recording.warnings.append("readings that lie outside the recording are left out")
+    registers = registers.for_kind(observers.load.kind)
+    if request.resolution_kwh is not None:
+        registers = registers._replace(step_kwh=request.resolution_kwh)
+    display = request.typed_display or reports.meter_display(recording, outcome.track.name, request.reference_unit)
+    return _Replayed(outcome, registers, observers, display)
+
+
+def _judge(replayed: _Replayed, request: _Request) -> MeterCheckResult:
+    outcome, registers, observers, display = replayed
+    is_typed = request.typed_readings is not None
+    reports.require_independent(outcome, None if is_typed else registers.name, request.nameplate.is_other_meter)
+    nameplate = request.nameplate._replace(display=display)
+    return reports.verify_meter(
+        outcome, registers, observers, nameplate, reports.TYPED_TIME_TOLERANCE_S if is_typed else 0
+    )
+
+
+def _judge_both(
+    recorded: _Replayed, with_new_settings: Recording, request: _Request, basis: SettingsBasis, warnings: list[str]
+) -> tuple[_Replayed, MeterCheckResult, SettingsBasis]:
+    """Judge the meter as recorded and with the site file's settings. Return the result with its replay and basis.
+
+    If only one of the two can judge this meter, its result stands alone, and `warnings` says why.
+    """
+    site_file = str(with_new_settings.basis.site_file)
+    try:
+        recomputed = _replay(with_new_settings, request)
+        recomputed_check = _judge(recomputed, request)
+    except InputError as error:
+        warnings.append(f"the settings of {site_file} cannot judge this meter: {error.cause}")
+        return recorded, _judge(recorded, request), basis
+    try:
+        return recorded, reports.with_recomputed(_judge(recorded, request), recomputed_check, site_file), basis
+    except reports.NotIndependentError:
+        warnings.append("the recorded settings were calibrated in place against this meter, so they cannot judge it")
+        return recomputed, recomputed_check, with_new_settings.basis
+
+
+def _settings_changes(
+    recording: Recording, outcome: ReplayOutcome, site: Site | None, window: Window
+) -> list[SettingsChange]:
+    """Return how the site file differs from the settings that a recording of our own was made with."""
+    if site is None or recording.basis.is_recomputed:
+        return []
+    point = outcome.track.name
+    if outcome.track.site != site.general.name:
+        recording.warnings.append(f"{site.path} is of {site.general.name}, so its settings are not used here")
+    if isinstance(recording, StoreRecording):
+        return recording.ledger.settings_changes(recording.selection(point), window.clipped_to(outcome.track.window))
+    return list(filter(None, [find_settings_change(outcome.setup_runs, site, point, recording.path)]))
 
 
 def _refuse_other_sites_settings(recording: Recording, outcome: ReplayOutcome, site: Site | None) -> None:
@@ -166,6 +262,7 @@ def _print_result(
     outcome: ReplayOutcome,
     check: MeterCheckResult,
     display: MeterDisplay,
+    scope: recordings.ResultScope,
     remarks: Sequence[str],
     as_json: bool,
 ) -> None:
@@ -173,7 +270,9 @@ def _print_result(
     assumed = outcome.assumptions_as_dict()
     if as_json:
         print_json(
-            vars(check) | {"warnings": warnings, **assumed, "assumed": recording.assumptions + assumed["assumed"]}
+            vars(check)
+            | scope.as_dict()
+            | {"warnings": warnings, **assumed, "assumed": recording.assumptions + assumed["assumed"]}
         )
         return
     recordings.print_assumptions(recording)
@@ -183,7 +282,7 @@ def _print_result(
     echo("This is a plausibility check, not a legal verification.")
     for line in assumed["assumed"]:
         echo(f"{line}.")
-    recordings.print_warnings([warning for warning in warnings if warning not in verdict], recording.timezone)
+    recordings.print_scope(scope, [warning for warning in warnings if warning not in verdict])
 
 
 def _parse_readings(readings: list[str], unit: str | None, zone: str) -> tuple[RegisterSeries, MeterDisplay]:
@@ -204,7 +303,7 @@ def _parse_readings(readings: list[str], unit: str | None, zone: str) -> tuple[R
             value_text = reading.rpartition("=")[2]
             remedy = f"add the time at which it was read, as in '{time_text.strip()} 08:00={value_text}'"
             raise InputError(f"--reading: {time_text} has no time of day, and a day's heat hangs on that; {remedy}")
-        time_ms = recordings.parse_time_ms("--reading", time_text, zone)
+        time_ms = parse_time_ms("--reading", time_text, zone)
         kwh_by_time[time_ms] = float(f"{whole}.{fraction or 0}") * UNITS[name].scale
         places = max(places, len(fraction or ""))
     if len(kwh_by_time) < 2:
@@ -217,17 +316,20 @@ def _print_table(check: MeterCheckResult, display: MeterDisplay, zone: str) -> N
     rows = make_table("", "")
     gain, step = (display.format(kwh, check.resolution_kwh) for kwh in (check.reference_kwh, check.resolution_kwh))
     rows.add_row("  Inline meter", f"{gain}, in steps of {step}")
-    rows.add_row(
-        "  Measured cooling" if check.kind == "cooling" else "  Measured", format_measured_energy(check, display)
-    )
+    measured = format_measured_energy(check.heat_kwh, check.heat_u95_kwh, display)
+    rows.add_row("  Measured cooling" if check.kind == "cooling" else "  Measured", measured)
     rows.add_row("  Its error", f"{check.error_percent:+.2f} % ± {check.error_u95_percent:.2f} %")
     for label, deviation in (("flow", check.flow), ("Δt", check.delta_t)):
         if deviation:
             error = f"{deviation['error_percent']:+.2f} % ± {deviation['error_u95_percent']:.2f} %"
             rows.add_row(f"    of {label}", f"{error}, of ±{deviation['limit_percent']:.2f} % permissible")
+    if other := check.recomputed:
+        measured = format_measured_energy(other["heat_kwh"], other["heat_u95_kwh"], display)
+        error = f"{other['error_percent']:+.2f} % ± {other['error_u95_percent']:.2f} %"
+        rows.add_row("  Recomputed", f"{measured}, and an error of {error}, with {other['file']}")
     rows.add_row("  En", f"{check.en:+.2f}")
     rows.add_row(
         "  Permissible", f"±{check.limit_percent:.2f} % by EN 1434, class {check.accuracy_class}, at the load seen"
     )
-    rows.add_row("  Verdict", check.verdict)
+    rows.add_row("  Verdict", "none" if check.undecided_by == "settings" else check.verdict)
     make_console().print(rows)

@@ -1,4 +1,4 @@
-"""Hours, days and months in a site's time zone. Times are milliseconds since 1970 UTC."""
+"""Hours, days, weeks, months and years in a site's time zone. Times are milliseconds since 1970 UTC."""
 
 from collections.abc import Iterator
 from datetime import UTC, datetime, time, timedelta, tzinfo
@@ -6,7 +6,8 @@ from functools import lru_cache
 from typing import Literal
 
 Span = Literal["hour", "day"]  # the periods that are closed and stored
-AnySpan = Literal["hour", "day", "month"]
+AnySpan = Literal["hour", "day", "month"]  # those that the rows of a table may be
+CalendarSpan = Literal["hour", "day", "week", "month", "year"]
 HOUR_MS = 3_600_000
 DAY_MS = 24 * HOUR_MS
 MAX_DAY_MS = 25 * HOUR_MS
@@ -34,13 +35,22 @@ def utc_offset_ms(time_ms: int, zone: tzinfo) -> int:
 
 
 @lru_cache(maxsize=2048, typed=True)  # each commit asks again for the hour of every open block
-def period_bounds(time_ms: int, span: AnySpan, zone: tzinfo) -> tuple[int, int]:
-    """Return the start and end of the hour, day or month that holds this time. A day may have 23 or 25 hours."""
+def period_bounds(time_ms: int, span: CalendarSpan, zone: tzinfo) -> tuple[int, int]:
+    """Return the start and end of the hour, day, week, month or year that holds this time.
+
+    A day may have 23 or 25 hours, and a week begins on Monday.
+    """
     if span == "hour":
         start_ms = time_ms - (time_ms + utc_offset_ms(time_ms, zone)) % HOUR_MS
         return start_ms, start_ms + HOUR_MS
     first_day = to_datetime(time_ms, zone).date()
-    if span == "month":
+    if span == "year":
+        first_day = first_day.replace(month=1, day=1)
+        day_after = first_day.replace(year=first_day.year + 1)
+    elif span == "week":
+        first_day -= timedelta(first_day.weekday())
+        day_after = first_day + timedelta(7)
+    elif span == "month":
         first_day = first_day.replace(day=1)
         day_after = (first_day + timedelta(31)).replace(day=1)
     else:

@@ -1,5 +1,6 @@
 """The calibrations that the site file has on record for a point, and whether they are overdue."""
 
+from datetime import tzinfo
 from typing import NamedTuple
 
 from .calendar import to_datetime
@@ -27,11 +28,21 @@ class CalibrationStatus(NamedTuple):
 def calibration_statuses(setup: PointSetup, time_ms: int) -> list[CalibrationStatus]:
     """Return the status at this time of each of a point's instruments that has a certificate or a due date."""
     point = setup.settings
-    today = to_datetime(time_ms, setup.zone).date()
     items = {"supply sensor": point.supply_sensor, "return sensor": point.return_sensor, "flow meter": point.flow_meter}
     analog = ((f"{device}.{name}", setup.profiles[device].analog.get(name)) for device, name in setup.sources.values())
-    return [
-        CalibrationStatus(name, item.certificate, item.due and str(item.due), bool(item.due and item.due < today))
-        for name, item in (*items.items(), *analog)
-        if item and (item.certificate or item.due)
-    ]
+    statuses = []
+    for name, item in (*items.items(), *analog):
+        if item and (item.certificate or item.due):
+            due = str(item.due) if item.due else None
+            statuses.append(CalibrationStatus(name, item.certificate, due, is_overdue(due, time_ms, setup.zone)))
+    return statuses
+
+
+def earliest_due(setup: PointSetup) -> str | None:
+    """Return the first date on which a calibration of the point is due, as in 2027-03-01, or None if none has one."""
+    return min((status.due for status in calibration_statuses(setup, 0) if status.due), default=None)
+
+
+def is_overdue(due: str | None, time_ms: int, zone: tzinfo) -> bool:
+    """Return whether a due date in ISO form has passed at this time."""
+    return bool(due) and due < str(to_datetime(time_ms, zone).date())

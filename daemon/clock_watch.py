@@ -1,7 +1,8 @@
 """Noting in the store the runs of the daemon whose clock nothing has confirmed, so that documents can warn of them."""
 
+from ..config import FOREVER_MS
 from ..storage.accounting import UNCONFIRMED_TIMES_NOTE, read_unconfirmed_runs
-from ..storage.store import FOREVER_MS, Store
+from ..storage.store import Store
 from .clock import Clock
 
 _MAX_RUNS = 1000  # older ones are forgotten

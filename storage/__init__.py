@@ -11,4 +11,5 @@ Each package may import only from those before it, and others use it only throug
 - `balances` adds and subtracts the heat of several points.
 - `influx` turns the store's contents into InfluxDB's line protocol, writes it, and queries the bucket.
 - `archives` ends a campaign with a zip file that holds its store.
+- `ledger` answers for a point and a period, from any stores, archives and the bucket. Its main type is `Ledger`.
 """

@@ -54,7 +54,7 @@ LAYERS = {
         {"assessment", "operation", "lab"},
         {"__init__"},
     ],
-    "storage": [{"store"}, {"accounting"}, {"recovery", "balances", "influx"}, {"archives"}],
+    "storage": [{"store"}, {"accounting"}, {"recovery", "balances", "influx"}, {"archives"}, {"ledger"}],
     "daemon": [
         {"clock", "snapshot", "point_alarms", "device_changes"},
         {"timeline", "clock_watch"},

@@ -1,8 +1,8 @@
-"""How results are shown to people: translations, number formats, charts and HTML templates.
+"""How results are shown to people: translations, number formats, charts, tables and HTML templates.
 
 The terminal, the status page and the documents all take their wording from here, so that they say the same. A
 `Translator` gives the texts of one language, and a `Phrase` is an English text that can be translated later.
-`ChartSeries` reduces any number of samples to what a chart can draw.
+`ChartSeries` reduces any number of samples to what a chart can draw. A `Table` is written in a `TableFormat`.
 """
 
 from .balance_wording import balance_as_dict, balance_sentences, balance_text, balances_as_dict
@@ -16,36 +16,64 @@ from .figure_formats import (
     period_table,
     totals_texts,
 )
-from .point_state import assess_point_state, breached_limits
-from .rendering import TEMPLATE_DIR, escape_csv_formula, natural_sort_key, plotly_script_path, template_environment
+from .rendering import TEMPLATE_DIR, natural_sort_key, plotly_script_path, template_environment
+from .summary_wording import (
+    basis_phrase,
+    coverage_phrase,
+    settings_change_phrases,
+    state_text,
+    state_with_marks,
+    summaries_as_dict,
+    summary_as_dict,
+)
+from .table_files import require_fits_workbook, write_csv, write_xlsx
+from .table_rows import SPANS_BY_NAME, column_kinds, periods_table, samples_table
+from .tables import MAX_DECIMALS, Batch, EnergyUnit, Table, TableFormat, split_column_names
 from .translations import Language, Phrase, Translator, describe_flag, phrase, translator_for
 
 __all__ = [
     "FIGURE_LABELS",
+    "MAX_DECIMALS",
+    "SPANS_BY_NAME",
     "TEMPLATE_DIR",
     "TOTAL_LABELS",
+    "Batch",
     "ChartRun",
     "ChartSeries",
+    "EnergyUnit",
     "Language",
     "PeriodRow",
     "Phrase",
+    "Table",
+    "TableFormat",
     "Translator",
-    "assess_point_state",
     "balance_as_dict",
     "balance_sentences",
     "balance_text",
     "balances_as_dict",
-    "breached_limits",
+    "basis_phrase",
     "chart_time",
+    "column_kinds",
+    "coverage_phrase",
     "describe_flag",
-    "escape_csv_formula",
     "figure_texts",
     "format_main_energy",
     "natural_sort_key",
     "period_table",
+    "periods_table",
     "phrase",
     "plotly_script_path",
+    "require_fits_workbook",
+    "samples_table",
+    "settings_change_phrases",
+    "split_column_names",
+    "state_text",
+    "state_with_marks",
+    "summaries_as_dict",
+    "summary_as_dict",
     "template_environment",
     "totals_texts",
     "translator_for",
+    "write_csv",
+    "write_xlsx",
 ]

@@ -9,7 +9,9 @@ from ..models.rounding import format_energy, format_percent_down
 from ..storage.balances import Balance, BalancePart
 from .translations import Phrase, phrase
 
-_SHORT_PERIOD_S = 7 * 86_400  # in less time, heat that the network's water stores or releases can look like a loss
+# In less than a week, heat that the network's water stores or releases can look like a loss. A week may lack the hour
+# that summer time skips.
+_WEEK_S = 167 * 3600
 
 
 def balance_text(balance: Balance) -> str:
@@ -36,7 +38,8 @@ def balance_sentences(balance: Balance) -> list[Phrase]:
             sentences.append(phrase("balance cooling", point_name=_part_name(balance, part)))
         if part.totals.has_reverse_flow:
             sentences.append(phrase("balance reverse", point_name=_part_name(balance, part)))
-    if balance.is_difference and balance.measured_s < _SHORT_PERIOD_S:
+    is_short = (balance.period_ms[1] - balance.period_ms[0]) / 1000 < _WEEK_S or balance.measured_s < _WEEK_S / 2
+    if balance.is_difference and is_short:
         sentences.append(phrase("balance short"))
     if WITHOUT_TERMS in balance.sum.budget_kwh:
         sentences.append(phrase("balance without terms"))

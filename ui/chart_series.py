@@ -65,6 +65,10 @@ class ChartSeries:
         self._has_gap[buckets[np.diff(missing_s, prepend=before_s) > 0]] = True
         self._missing_s = float(missing_s[-1])
 
+    def interrupt(self) -> None:
+        """Note that the next samples come from another store, so that any time before them is drawn as a gap."""
+        self._missing_s = -np.inf
+
     def _widen(self) -> None:
         """Double the width of the buckets by merging neighbours."""
         self._width_ms *= 2

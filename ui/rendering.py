@@ -1,4 +1,4 @@
-"""Helpers for rendering pages and tables: the template environment, the charting script, escaping and sort order."""
+"""Helpers for rendering pages: the template environment, the charting script and sort order."""
 
 import re
 from importlib.util import find_spec
@@ -42,11 +42,6 @@ def plotly_script_path() -> Path:
     """Return the path of plotly.js within its Python package. The package is not imported, to save time and memory."""
     package = find_spec("plotly")
     return Path((package and package.origin) or "").parent / "package_data" / "plotly.min.js"
-
-
-def escape_csv_formula(name: str) -> str:
-    """Escape a text for a CSV file, so that a spreadsheet does not run it as a formula."""
-    return f"'{name}" if name.startswith(tuple("=+-@'\t\r")) else name
 
 
 def natural_sort_key(name: str) -> list[tuple[int, str]]:

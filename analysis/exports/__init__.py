@@ -1,20 +1,17 @@
-"""Exports of a store as CSV or Parquet, and reading a raw export back.
+"""Exports that need a store's raw data, Parquet files, and reading a raw export back.
 
-The functions named `*_rows` yield polars frames of samples, periods, reference readings or raw records, and
-`write_csv` and `write_parquet` stream those into a file. `RawExport` opens a raw export as a `Recording`.
+The tables are written by `ui/table_files.py`, or here as Parquet. A raw export is a stored format, and so has no
+options: `write_raw_export` writes it, and `RawExport` opens it as a `Recording`.
 """
 
-from .raw import RawExport, raw_rows, read_raw_header
-from .tabular import convert_energy_unit, period_rows, reference_rows, sample_rows, write_csv, write_parquet
+from .raw import RawExport, read_raw_header, write_raw_export
+from .tabular import reference_table, replayed_samples_table, write_parquet_table
 
 __all__ = [
     "RawExport",
-    "convert_energy_unit",
-    "period_rows",
-    "raw_rows",
     "read_raw_header",
-    "reference_rows",
-    "sample_rows",
-    "write_csv",
-    "write_parquet",
+    "reference_table",
+    "replayed_samples_table",
+    "write_parquet_table",
+    "write_raw_export",
 ]

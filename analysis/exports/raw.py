@@ -7,22 +7,26 @@ is the device's position in that setup.
 
 import csv
 import json
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import polars as pl
 
 from ...common.errors import InputError
-from ...config import PointSetup, Site, setup_from_json, setup_to_json
+from ...common.files import atomic_write
+from ...config import PointSetup, Site, Window, setup_from_json, setup_to_json
 from ...models import State, Totals
 from ...models.meter import BATCH_SAMPLES
+from ...storage.ledger import SettingsBasis
 from ...storage.store import Discontinuity, Segment, TimedTotals, read_discontinuities, setups_between
 from ..importers.tables import InputFile, TextFile, open_table, read_magic_bytes
-from ..recordings import Recording, StoreRecording, Track, Window, select_points, sites_within, with_site_settings
+from ..recordings import Recording, StoreRecording, Track, select_points, with_site_settings
+from .tabular import write_parquet
 
 RAW_EXPORT_MARKER = "heatclamp raw export"
 FORMAT_VERSION = 3
@@ -35,6 +39,7 @@ _KEY_COLUMNS = {
     "doubtful": pl.UInt8,
 }
 _MAX_HEADER_BYTES = 2**28
+_TIME_FORMAT = "%Y-%m-%dT%H:%M:%S%.3fZ"
 
 
 def _columns_by_field(setup: PointSetup) -> dict[str, str]:
@@ -43,7 +48,33 @@ def _columns_by_field(setup: PointSetup) -> dict[str, str]:
     return {f"{device}.{name}": f"{position}.{name}" for position, (device, names) in devices for name in names}
 
 
-def raw_rows(source: StoreRecording, point: str | None, window: Window) -> tuple[str, Iterator[pl.DataFrame]]:
+def write_raw_export(
+    source: StoreRecording, point: str | None, window: Window, path: Path | None, on_progress: Callable[[], None]
+) -> int:
+    """Write a raw export as Parquet if the name asks for that, and else as CSV. Return the number of its rows."""
+    header, frames = _header_and_rows(source, point, window, on_progress)
+    if path is None:
+        return _write_csv(header, frames, sys.stdout.buffer)
+    if path.suffix.lower() in (".parquet", ".pq"):
+        return write_parquet(frames, path, {RAW_EXPORT_MARKER: header})
+    with atomic_write(path) as temporary, temporary.open("wb") as file:
+        return _write_csv(header, frames, file)
+
+
+def _write_csv(header: str, frames: Iterator[pl.DataFrame], file: BinaryIO) -> int:
+    # The header is one quoted cell, and a name gets a leading apostrophe, so that a spreadsheet finds no formula.
+    file.write(b'"# %s %s"\n' % (RAW_EXPORT_MARKER.encode(), header.replace('"', '""').encode()))
+    count = 0
+    for index, frame in enumerate(frames):
+        escaped = frame.with_columns(pl.col("point").str.replace(r"^([=+\-@'])", "'$1"))
+        file.write(escaped.write_csv(include_header=not index, datetime_format=_TIME_FORMAT).encode())
+        count += len(frame)
+    return count
+
+
+def _header_and_rows(
+    source: StoreRecording, point: str | None, window: Window, on_progress: Callable[[], None]
+) -> tuple[str, Iterator[pl.DataFrame]]:
     """Return the header of a raw export, and the rows of every hour that the window touches."""
     tracks = list(source.tracks(point, window))
     setups = list(
@@ -74,7 +105,7 @@ def raw_rows(source: StoreRecording, point: str | None, window: Window) -> tuple
         "points": points,
         "setups": [json.loads(setup_to_json(setup)) for setup in setups],
     }
-    sites = (site for track in tracks for site in sites_within({track.name: source.accounts[track.name]}, track.window))
+    sites = (site for track in tracks for site in source.sites_within(track.window, track.name))
     header |= {"sites": list(dict.fromkeys(sites)), "offset_ms": source.offset_ms}
 
     def frames() -> Iterator[pl.DataFrame]:
@@ -82,6 +113,7 @@ def raw_rows(source: StoreRecording, point: str | None, window: Window) -> tuple
         for track in tracks:
             for segment in track.batches:
                 assert isinstance(segment, Segment)
+                on_progress()
                 data = {"time": segment.time_ms, "steady_ms": segment.steady_ms}
                 data["restart"] = (np.arange(len(segment.time_ms)) == 0) * int(segment.restart)
                 data["doubtful"] = np.full(len(segment.time_ms), int(segment.doubtful))
@@ -126,6 +158,7 @@ class RawExport(Recording):
     def __init__(self, path: Path, header: str, site: Site | None = None) -> None:
         super().__init__(path)
         self._site = site
+        self.basis = SettingsBasis(bool(site), site and site.path)
         try:
             document = json.loads(header)
             if document["format"] > FORMAT_VERSION:
@@ -207,7 +240,7 @@ class RawExport(Recording):
             for frame in self._read_frames():
                 where = f"the rows from line {frame['line'][0]}"
                 if frame["time"].dtype == pl.String:
-                    frame = frame.with_columns(pl.col("time").str.to_datetime("%Y-%m-%dT%H:%M:%S%.3fZ", time_unit="ms"))
+                    frame = frame.with_columns(pl.col("time").str.to_datetime(_TIME_FORMAT, time_unit="ms"))
                 frame = frame.drop("point", "spill").cast({"time": pl.Int64}).cast(pl.Float64)
                 if "doubtful" not in frame:  # format 1 lacks this column
                     frame = frame.with_columns(doubtful=0.0)

@@ -1,17 +1,17 @@
 """A fleet's overview: the stations with problems first, a ranking of those most worth repairing, and the balances."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from ...common.errors import InputError
-from ...config import BalanceSettings
+from ...config import BalanceSettings, Window
 from ...models.rounding import format_count
 from ...storage.balances import Balance, PointName, resolve_coefficients
-from ...ui import balances_as_dict
+from ...storage.ledger import Ledger, PointSelection, SettingsBasis
+from ...ui import balances_as_dict, phrase
 from ...ui.rendering import natural_sort_key
-from ..recordings import Window
-from .station import Fleet, Station
+from .station import Station, read_stations
 
 
 class RankedStation(NamedTuple):
@@ -32,11 +32,13 @@ class FleetOverview:
     ranking: list[RankedStation]
     balances: dict[str, Balance | str]  # a text says why one could not be computed
     warnings: list[str]
+    window: Window  # as asked for, but an open end is that of the recordings
+    basis: SettingsBasis
 
     def as_dict(self) -> dict[str, Any]:
         """Return the overview as `--json` prints it."""
         return {
-            "points": [{**station.values, "state": station.state} for station in self.stations],
+            "points": [station.values for station in self.stations],
             "t_return_mean_c": self.t_return_mean_c,
             "ranking": [
                 {**rank.station.name._asdict(), **{key: getattr(rank, key) for key in RankedStation._fields[1:]}}
@@ -48,55 +50,56 @@ class FleetOverview:
 
 
 def build_overview(
-    fleet: Fleet,
-    window: Window,
-    own_site: str,
-    balances: Mapping[str, BalanceSettings],
-    plants: list[str],
-    contract_overrides: dict[str, float],
+    ledger: Ledger, window: Window, plants: list[str], contract_overrides: dict[str, float]
 ) -> FleetOverview:
-    """Build the overview of a fleet in a window.
+    """Build the overview of all points of a ledger in a window, with the balances of its site file.
 
     `plants` names the points that feed the others. The points that a difference adds count as plants too.
     `contract_overrides` replaces keys in the contract of every other point.
     """
-    stations = fleet.stations(window)
+    stations = read_stations(ledger, window)
     if not stations:
-        raise InputError("there is nothing in that period; check --from and --to")
-    names = {station.name for station in stations}
-    plant_names = set(resolve_coefficients(BalanceSettings(add=plants), names)) if plants else set()
+        raise InputError("there is nothing in that period; check the period")
+    own_site, balances = (ledger.site.general.name, ledger.site.balances) if ledger.site else ("", {})
+    plant_names, warnings = _find_plants({station.name for station in stations}, plants, own_site, balances)
     balance_results: dict[str, Balance | str] = {}
     for title, settings in balances.items():
-        for added in settings.add if settings.subtract else ():
-            matches = {name for name in names if added == str(name) or name == (own_site, added)}
-            plant_names |= matches
-            if not (matches or plants):
-                fleet.warnings.append(
-                    f"the plant {added} is not among these points; if it had another name, give that as --plant"
-                )
         try:
-            balance_results[title] = fleet.balance(settings, own_site, window)
+            balance_results[title] = ledger.balance(settings, own_site, window)
         except InputError as error:
             balance_results[title] = str(error)
-    for station in stations:
+    for index, station in enumerate(stations):
         if station.name not in plant_names:
-            station.contract = station.contract.replace(**contract_overrides)
-    stations.sort(
-        key=lambda station: (
-            -station.severity,
-            natural_sort_key(station.name.site),
-            natural_sort_key(station.name.point),
-        )
-    )
-    warnings = list(dict.fromkeys(fleet.warnings))
-    if not any(station.measured_s for station in stations):
-        warnings.append("nothing was measured in that period; check --from and --to")
-    if count := sum(station.values["has_safe_u95"] for station in stations):
-        warnings.append(
-            f"with periods from an earlier release, the ± of {format_count(count, 'point')} is "
-            "on the safe side (marked *)"
-        )
-    return FleetOverview(stations, *_rank_stations(stations, plant_names), balance_results, warnings)
+            contract = station.summary.contract.replace(**contract_overrides)
+            stations[index] = Station(replace(station.summary, contract=contract), station.live)
+    stations.sort(key=lambda station: (-station.severity, *map(natural_sort_key, station.name)))
+    selections = (PointSelection.of(station.name) for station in stations)
+    changes = [change for selection in selections for change in ledger.settings_changes(selection, window)]
+    warnings = [*ledger.warnings, *warnings, *map(str, changes)]
+    if not any(station.summary.measured_s for station in stations):
+        warnings.append(phrase("fleet nothing"))
+    if count := sum(station.summary.has_safe_u95 for station in stations):
+        warnings.append(phrase("fleet safe u95", count_name=format_count(count, "point")))
+    window = window.closed_by(*(station.summary.recorded for station in stations))
+    t_return_mean_c, ranking = _rank_stations(stations, plant_names)
+    basis = SettingsBasis(changes=changes)
+    return FleetOverview(stations, t_return_mean_c, ranking, balance_results, warnings, window, basis)
+
+
+def _find_plants(
+    names: set[PointName], plants: list[str], own_site: str, balances: Mapping[str, BalanceSettings]
+) -> tuple[set[PointName], list[str]]:
+    """Return the points that are named as plants or that a difference adds, with a warning for each that is absent."""
+    plant_names = set(resolve_coefficients(BalanceSettings(add=plants), names)) if plants else set()
+    warnings = []
+    for added in dict.fromkeys(text for settings in balances.values() if settings.subtract for text in settings.add):
+        matches = {name for name in names if added == str(name) or name == (own_site, added)}
+        plant_names |= matches
+        if not (matches or plants):
+            warnings.append(
+                f"the plant {added} is not among these points; if it had another name, give that as --plant"
+            )
+    return plant_names, warnings
 
 
 def _rank_stations(
@@ -112,10 +115,10 @@ def _rank_stations(
         for station in stations
         if station.name not in plant_names and (station.values["delta_t_mean_k"] or 0) > 0
     ]
-    volume_m3 = sum(station.totals.volume_m3 for station in heating)
+    volume_m3 = sum(station.summary.totals.volume_m3 for station in heating)
     if not volume_m3:
         return None, []
-    return_c_m3 = sum(station.totals.volume_m3 * station.values["t_return_mean_c"] for station in heating)
+    return_c_m3 = sum(station.summary.totals.volume_m3 * station.values["t_return_mean_c"] for station in heating)
 
     def fall_k(less_m3: float, less_c_m3: float) -> float | None:
         """Return how far the network's return falls without this volume and its sum of temperature × volume."""

@@ -1,19 +1,16 @@
-"""A fleet's overview as rows of text for the terminal and the page, and as a CSV file."""
+"""A fleet's overview as rows of text for the terminal and the page, and as a table for a spreadsheet."""
 
-import csv
-import io
-from pathlib import Path
+from datetime import datetime
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from ...common.files import atomic_write_text
-from ...config import to_datetime
+from ...config import to_datetime, to_epoch_ms
 from ...models.rounding import format_percent_down
-from ...ui import escape_csv_formula, figure_texts, format_main_energy
+from ...ui import Phrase, Table, Translator, column_kinds, figure_texts, format_main_energy, phrase, state_text
 from .overview import FleetOverview
 from .station import Station
 
-FLEET_HEADERS = ("Site", "Point", "State", "Energy", "Measured", "Return", "Δt", "Excess", "Peak, 60 min", "Last heard")
+_COLUMNS = ("site", "point", "state", "energy", "measured", "return", "delta t", "excess", "peak", "heard")
 
 
 class SortableCell(NamedTuple):
@@ -23,74 +20,70 @@ class SortableCell(NamedTuple):
     sort_key: float | None = None  # None sorts by the text
 
 
-def station_cells(station: Station, zone: ZoneInfo) -> list[SortableCell]:
-    """Return a station's cells, in the order of `FLEET_HEADERS`."""
-    values, heard_ms = station.values, station.last_heard_ms
-    texts = {name: figure.text for name, figure in figure_texts(values).items()}
+def fleet_headers(t: Translator) -> list[str]:
+    """Return the headers of the columns that `station_cells` fills."""
+    return [t(f"fleet {column}") for column in _COLUMNS]
+
+
+def station_cells(station: Station, zone: ZoneInfo, t: Translator) -> list[SortableCell]:
+    """Return a station's cells, in the order of `fleet_headers`."""
+    values, heard_ms = station.values, station.live.last_heard_ms
+    texts = {name: figure.text for name, figure in figure_texts(values, t).items()}
     peak_kw, capacity_kw = values["peak_60min_kw"], values["capacity_kw"]
     peak = SortableCell("–")
     if peak_kw is not None and capacity_kw:
-        peak = SortableCell(f"{abs(peak_kw):.0f} of {capacity_kw:.10g} kW", abs(peak_kw) / capacity_kw)
+        text = t("fleet of capacity", peak=f"{abs(peak_kw):.0f}", capacity=f"{capacity_kw:.10g}")
+        peak = SortableCell(text, abs(peak_kw) / capacity_kw)
     elif peak_kw is not None:
         peak = SortableCell(f"{abs(peak_kw):.0f} kW", 0)
-    return [
-        SortableCell(station.name.site),
-        SortableCell(station.name.point),
-        SortableCell(station.state, -station.severity),
-        SortableCell(
-            format_main_energy(values) + ("*" if values["has_safe_u95"] else ""),
-            max(values["heat_kwh"], values["cooling_kwh"]),
-        ),
-        SortableCell(f"{format_percent_down(station.share_measured)} %", station.share_measured),
+    energy = format_main_energy(values, cooling_label=t("page cooling")) + ("*" if values["has_safe_u95"] else "")
+    numbers = [
+        SortableCell(energy, max(values["heat_kwh"], values["cooling_kwh"])),
+        SortableCell(f"{format_percent_down(values['share_measured'])} %", values["share_measured"]),
         *(
             SortableCell(texts.get(name, "–"), values[name])
             for name in ("t_return_mean_c", "delta_t_mean_k", "excess_volume_m3")
         ),
-        peak,
-        SortableCell(f"{to_datetime(heard_ms, zone):%Y-%m-%d %H:%M}" if heard_ms else "–", heard_ms),
     ]
-
-
-def ranking_rows(overview: FleetOverview) -> list[tuple[str, ...]]:
-    """Return the ranking as text: site, point, excess volume, and the fall of the return alone and together."""
-
-    def kelvin(fall_k: float | None) -> str:
-        return "–" if fall_k is None else f"{fall_k:.2f} K"
-
     return [
-        (*rank.station.name, f"{rank.excess_volume_m3:.1f} m³", kelvin(rank.return_fall_k), kelvin(rank.together_k))
-        for rank in overview.ranking
+        SortableCell(station.name.site),
+        SortableCell(station.name.point),
+        SortableCell(state_text(station.problems, t), -station.severity),
+        *(SortableCell(t.localize_numbers(text), sort_key) for text, sort_key in numbers),
+        peak,
+        SortableCell(t.format_time(to_datetime(heard_ms, zone)), heard_ms),
     ]
 
 
-def describe_ranking(overview: FleetOverview) -> str:
+def ranking_rows(overview: FleetOverview, t: Translator) -> list[tuple[str, ...]]:
+    """Return the ranking as text: site, point, excess volume, and the fall of the return alone and together."""
+    rows = []
+    for station, excess_m3, *falls_k in overview.ranking:
+        numbers = (f"{excess_m3:.1f} m³", *("–" if fall_k is None else f"{fall_k:.2f} K" for fall_k in falls_k))
+        rows.append((*station.name, *map(t.localize_numbers, numbers)))
+    return rows
+
+
+def describe_ranking(overview: FleetOverview) -> Phrase:
     """Return the sentence that introduces the ranking, or that says why there is none."""
     if overview.ranking:
-        return (
-            f"The network's return is {overview.t_return_mean_c:.1f} °C. It would fall by this much if a station met "
-            "its target Δt: alone, and together with those above it."
-        )
-    if any(station.values["excess_volume_m3"] is not None for station in overview.stations):
-        return "No station takes more water than its target Δt allows."
-    return "A ranking needs a target Δt. Give it with --target-delta-t, or in each point's contract."
+        return phrase("fleet ranked", return_c=f"{overview.t_return_mean_c:.1f}")
+    has_target = any(station.values["excess_volume_m3"] is not None for station in overview.stations)
+    return phrase("fleet no excess" if has_target else "fleet no target")
 
 
-def write_fleet_csv(path: Path, overview: FleetOverview) -> None:
-    """Write a CSV file with a row for each station."""
+def fleet_table(overview: FleetOverview) -> Table:
+    """Return a table with a row for each station, which ends with the times that its period begins and ends."""
     falls_k = {rank.station.name: rank.return_fall_k for rank in overview.ranking}
-    rows = [
-        {
-            **station.values,
-            "alarms": "; ".join(station.alarms or ()),
-            "state": station.state,
-            "return_fall_k": falls_k.get(station.name),
+    kinds = column_kinds(overview.stations[0].values)
+    del kinds["period_state"]  # it goes last, so that the columns of the released file keep their places
+    kinds |= column_kinds(("return_fall_k", "period_state", "start", "end"))
+    rows = []
+    for station in overview.stations:
+        row = station.values | {"alarms": "; ".join(station.live.alarms or ())}
+        row |= {
+            name: to_epoch_ms(datetime.fromisoformat(row[name])) for name in row if kinds[name] == "time" and row[name]
         }
-        for station in overview.stations
-    ]
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(rows[0])
-    writer.writerows(
-        [escape_csv_formula(cell) if isinstance(cell, str) else cell for cell in row.values()] for row in rows
-    )
-    atomic_write_text(path, text.getvalue())
+        start_ms, end_ms = station.summary.period if station.summary.whole else (None, None)
+        rows.append(row | {"return_fall_k": falls_k.get(station.name), "start": start_ms, "end": end_ms})
+    return Table.from_rows(kinds, rows)

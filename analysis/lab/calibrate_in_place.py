@@ -14,7 +14,7 @@ import numpy as np
 
 from ...common.errors import InputError
 from ...common.toml_files import toml_key
-from ...config import HOUR_MS, format_iso
+from ...config import HOUR_MS, Window, format_iso
 from ...models import InPlace, Totals
 from ...models.assessment.contact_calibration import THERMOMETERS, sensor_uncertainty
 from ...models.assessment.load_case import Assessment
@@ -29,7 +29,7 @@ from ...models.instruments.in_place import (
 )
 from ...models.rounding import format_duration
 from ...models.uncertainty.pair_terms import CONTACT_KEY
-from ..recordings import Recording, StoreRecording, Track, Window
+from ..recordings import Recording, StoreRecording, Track
 from ..reports import LoadProfile, MeterRegisters, PairedReading, replay_with_registers
 from .site_changes import format_toml_table, with_changed_installation
 from .wall_temperatures import WallTemperatureObserver, WaterTemperatureSource, reference_meter_temperatures

@@ -5,7 +5,7 @@ from typing import Literal, TypedDict
 
 from ...common.errors import InputError
 from ...common.toml_files import toml_key
-from ...config import format_iso
+from ...config import Window, format_iso
 from ...models import Installation
 from ...models.assessment.contact_calibration import (
     ContactReading,
@@ -19,7 +19,7 @@ from ...models.assessment.contact_calibration import (
 from ...models.assessment.load_case import Assessment
 from ...models.assessment.premises import with_cautious_values
 from ...models.uncertainty.term import Load
-from ..recordings import Recording, ReplayOutcome, Window, replay
+from ..recordings import Recording, ReplayOutcome, replay
 from ..reports import register_name
 from .site_changes import format_toml_table, with_changed_installation
 from .wall_temperatures import SIDES, WallTemperatureObserver, WaterTemperatureSource, reference_meter_temperatures

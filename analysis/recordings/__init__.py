@@ -6,15 +6,11 @@ heatclamp's own store. `replay` computes a track, shows each batch to some `Repl
 """
 
 from .period_totals import PeriodFigures, PeriodTotals
-from .recording import FOREVER_MS, CustomerTerms, OutOfOrderError, Recording, ReplayBatch, Track, Window
+from .recording import OutOfOrderError, Recording, ReplayBatch, Track
 from .replay_loop import ReplayObserver, ReplayOutcome, replay, replay_batches
-from .site_selection import sites_within
-from .store_recording import StoreRecording, select_points, with_site_settings
-from .store_sources import open_as_recorded, open_store_recording, stored_totals
+from .store_recording import StoreRecording, open_store_recording, select_points, stored_totals, with_site_settings
 
 __all__ = [
-    "FOREVER_MS",
-    "CustomerTerms",
     "OutOfOrderError",
     "PeriodFigures",
     "PeriodTotals",
@@ -24,13 +20,10 @@ __all__ = [
     "ReplayOutcome",
     "StoreRecording",
     "Track",
-    "Window",
-    "open_as_recorded",
     "open_store_recording",
     "replay",
     "replay_batches",
     "select_points",
-    "sites_within",
     "stored_totals",
     "with_site_settings",
 ]

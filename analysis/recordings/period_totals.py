@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from itertools import chain, groupby, pairwise, takewhile
 from zoneinfo import ZoneInfo
 
-from ...config import Span, iter_period_ends, period_bounds
+from ...config import FOREVER_MS, Span, iter_period_ends, period_bounds
 from ...models import Results
 from ...models.operation.figures import Figures
 from ...models.spec import Bools
 from ...storage.accounting import FigureCollector, Slice, TotalsFinder
 from ...storage.store import TimedTotals
-from .recording import FOREVER_MS, ReplayBatch, Track
+from .recording import ReplayBatch, Track
 
 
 def _period_edges(start_ms: int, end_ms: int, span: Span, zone: ZoneInfo) -> Iterator[int]:

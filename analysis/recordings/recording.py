@@ -4,42 +4,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from ...common.errors import InputError
 from ...common.files import file_sha256
 from ...common.toml_files import suggest_choices
-from ...config import BalanceSettings, CustomerDetails, CustomerSettings, PointSetup, Site
+from ...config import CustomerDetails, CustomerSettings, PointSetup, Window
 from ...models import Installation, Results, Samples, State, Totals
 from ...models.operation.figures import Contract
 from ...models.spec import Floats, Ints
-from ...storage.store import FOREVER_MS, TimedSample, TimedTotals
+from ...storage.ledger import CustomerTerms, SettingsBasis
+from ...storage.store import TimedSample, TimedTotals
 
 
 class OutOfOrderError(Exception):
     """The rows that were being streamed turn out to need sorting. The caller must ask for the tracks again."""
-
-
-class Window(NamedTuple):
-    """The time between --from and --to. Samples at either end belong to it."""
-
-    start_ms: int = -FOREVER_MS
-    end_ms: int = FOREVER_MS
-
-
-class CustomerTerms(NamedTuple):
-    """What a site file says about the customer. It holds only for time that was recorded under that site's name."""
-
-    site: str
-    contracts: dict[str, Contract]  # by point
-    customer: CustomerSettings
-    balances: dict[str, BalanceSettings]
-
-    @classmethod
-    def from_site(cls, site: Site) -> "CustomerTerms":
-        """Take the contracts, the customer and the balances from a loaded site file."""
-        contracts = {name: site.contract(name) or Contract() for name in site.points}
-        return cls(site.general.name, contracts, site.customer, site.balances)
 
 
 class ReplayBatch(Protocol):
@@ -81,6 +60,7 @@ class Track:
     has_clock_fallback: bool = False  # the times fall back somewhere, because a clock was ahead and was set right
     previous_sample: TimedSample | None = None  # the latest valid sample before the first
     is_outdoor_unit_assumed: bool = False
+    estimate_share: Totals | None = None  # what the ledger adds, where a long gap reaches beyond the window
 
 
 class Recording(ABC):
@@ -90,6 +70,7 @@ class Recording(ABC):
     progress = 0.0  # the progress of reading, from 0 to 1
     register_name = ""  # the name of the column with an inline meter's energy
     needs_sorting = False
+    basis = SettingsBasis(is_recomputed=True)  # which settings its results rest on
     offset_ms = 0  # the shift that was applied to all times
 
     def __init__(self, path: Path) -> None:
@@ -115,14 +96,7 @@ class Recording(ABC):
 
     def contract(self, site: str, point: str) -> Contract | None:
         """Return the contract of a point at a site, if one is known."""
-        return next(
-            (
-                terms.contracts[point]
-                for terms in self.customer_terms
-                if terms.site == site and point in terms.contracts
-            ),
-            None,
-        )
+        return next(filter(None, (terms.contract(site, point) for terms in self.customer_terms)), None)
 
     def customer_details(self, site: str, point: str) -> CustomerDetails:
         """Return what the documents say about the customer of a point at a site."""
@@ -149,11 +123,7 @@ class Recording(ABC):
 
     def input_digests(self) -> list[tuple[str, str]]:
         """Return the name and the SHA-256 of each input file."""
-        return [(self.path.resolve().name, self.sha256())]
-
-    def sha256(self) -> str:
-        """Return the SHA-256 that identifies this input in a document."""
-        return file_sha256(self.path)
+        return [(self.path.resolve().name, file_sha256(self.path))]
 
     def finish_track(self) -> None:  # noqa: B027 (heatclamp's own recordings cannot be misread)
         """Finish a track, however much of it was read. Raise InputError if it turns out to have been misread."""

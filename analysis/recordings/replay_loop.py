@@ -6,17 +6,17 @@ from typing import Protocol, TypedDict
 
 import numpy as np
 
-from ...config import CalibrationStatus, calibration_statuses, format_iso
+from ...config import CalibrationStatus, Window, calibration_statuses, format_iso
 from ...models import FLAGS, Installation, Results, Totals, flag_names
 from ...models.assessment.premises import Caution, Premises
 from ...models.flags import FLAG_BITS
 from ...models.instruments.in_place import NO_LOSSES_WARNING
 from ...models.integration.totals import TotalValues
-from ...models.operation.figures import Contract
 from ...models.rounding import format_duration
 from ...models.spec import Bools, Floats
 from ...models.uncertainty.term import Load
 from ...storage.accounting import TotalsFinder
+from ...storage.ledger import SetupRun
 from .recording import ReplayBatch, Track
 
 _MAX_INSTALLATIONS_CHECKED = 100
@@ -69,7 +69,7 @@ class ReplayOutcome:
     calibrations: dict[tuple[str, str | None], CalibrationStatus] = field(default_factory=dict)  # as they last stood
     # A row for heating and one for cooling. With the flow q, each has the sums of q, q², q·t_supply and q·t_return.
     load_sums: Floats = field(default_factory=lambda: np.zeros((2, 4)))
-    contract: Contract | None = None  # of the latest settings
+    setup_runs: list[SetupRun] = field(default_factory=list)  # none for a log without a site file
 
     def mean_load(self) -> Load | None:
         """Return the flow-weighted mean load of heating, or of cooling if there was more of that."""
@@ -150,13 +150,17 @@ class ReplayOutcome:
 
 
 def replay(
-    track: Track, observers: Sequence[ReplayObserver] = (), on_progress: Callable[[], None] = lambda: None
+    track: Track,
+    observers: Sequence[ReplayObserver] = (),
+    on_progress: Callable[[], None] = lambda: None,
+    earlier: ReplayOutcome | None = None,
 ) -> ReplayOutcome:
     """Compute a track, show each batch to the observers, and return the outcome.
 
-    `on_progress` is called after each batch.
+    `on_progress` is called after each batch. The outcome goes on from that of an `earlier` track of the same point,
+    except for its totals.
     """
-    outcome = ReplayOutcome(track)
+    outcome = replace(earlier, track=track) if earlier else ReplayOutcome(track)
     for batch, results, inside in replay_batches(outcome):
         for observer in observers:
             observer.observe(batch, results, inside)
@@ -209,7 +213,10 @@ def _add_to_outcome(outcome: ReplayOutcome, batch: ReplayBatch, results: Results
             )
             sums += values @ values[1] * (np.count_nonzero(power_kw > 0) / len(used))
     if batch.setup:
-        outcome.contract = batch.setup.settings.contract
+        times = Window(int(time_ms[0]), int(time_ms[-1]) + 1)
+        if outcome.setup_runs and outcome.setup_runs[-1].setup is batch.setup:
+            times = Window.spanning(outcome.setup_runs.pop().window, times)
+        outcome.setup_runs.append(SetupRun(times, batch.setup))
         outcome.calibrations |= {
             calibration[:2]: calibration for calibration in calibration_statuses(batch.setup, outcome.end_ms)
         }

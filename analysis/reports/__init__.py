@@ -15,8 +15,10 @@ from .meter_check import (
     MeterCheckObservers,
     MeterCheckResult,
     Nameplate,
+    NotIndependentError,
     require_independent,
     verify_meter,
+    with_recomputed,
 )
 from .meter_check_protocol import format_measured_energy, verdict_sentences, write_protocol
 from .registers import (
@@ -29,7 +31,7 @@ from .registers import (
     replay_with_registers,
 )
 from .report_observer import ReportObserver
-from .section import ReportSection, section_from_store, sort_sections
+from .section import ReportSection, section_from_ledger, section_from_replay, sort_sections
 from .sizing import signature_sentences
 from .statement import build_statement, write_statement
 
@@ -42,6 +44,7 @@ __all__ = [
     "MeterDisplay",
     "MeterRegisters",
     "Nameplate",
+    "NotIndependentError",
     "PairedReading",
     "RegisterSeries",
     "ReportObserver",
@@ -54,11 +57,13 @@ __all__ = [
     "register_name",
     "replay_with_registers",
     "require_independent",
-    "section_from_store",
+    "section_from_ledger",
+    "section_from_replay",
     "signature_sentences",
     "sort_sections",
     "verdict_sentences",
     "verify_meter",
+    "with_recomputed",
     "write_document",
     "write_fleet_page",
     "write_protocol",

@@ -8,7 +8,8 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from ...config import CustomerDetails, CustomerSettings, to_datetime
-from ...ui import Language, Phrase, Translator, phrase
+from ...storage.ledger import SettingsBasis
+from ...ui import Language, Phrase, Translator, basis_phrase, phrase, settings_change_phrases
 from ..recordings import Recording, Track
 from .html_file import WrittenDocument, write_document
 
@@ -40,11 +41,14 @@ class DocumentContext:
         details = self.customer_details(site, point)
         return [(self.translator(name), text) for name in _CUSTOMER_FIELDS if (text := getattr(details, name))]
 
-    def write(self, template: str, tracks: Iterable[Track], **values: Any) -> WrittenDocument:
-        """Render a template to the document's path, adding the notes on the clock and the inputs' hashes."""
+    def write(self, template: str, tracks: Iterable[Track], basis: SettingsBasis, **values: Any) -> WrittenDocument:
+        """Render a template to the document's path, adding the notes on the clock and the settings, and the inputs."""
         notes = [self.translator.translate(note) for note in clock_notes(self.recording, tracks)]
         inputs = self.recording.input_digests() + self.extra_inputs
-        return write_document(self.path, template, inputs, self.language, clock_notes=notes, **values)
+        sentences = map(self.translator.translate, (basis_phrase(basis), *settings_change_phrases(basis)))
+        return write_document(
+            self.path, template, inputs, self.language, clock_notes=notes, basis=list(sentences), **values
+        )
 
 
 def clock_notes(recording: Recording, tracks: Iterable[Track]) -> list[Phrase]:

@@ -22,6 +22,13 @@ class _EstimatedGap(NamedTuple):
     kwh: float = 0.0
     u95_kwh: float = 0.0
 
+    def part_between(self, start_ms: int, end_ms: int) -> "_EstimatedGap":
+        """Return the part of the gap between two times, with its share of the estimate, as the ledger shares it."""
+        end_ms = min(end_ms, self.end_ms)
+        length_s = max(min((end_ms - start_ms) / 1000, self.length_s - (self.end_ms - end_ms) / 1000), 0)
+        share = length_s / self.length_s
+        return _EstimatedGap(end_ms, length_s, share * self.kwh, share * self.u95_kwh)
+
 
 class GapFill(NamedTuple):
     """The energy that is added for the gaps, and the sentence that says so."""
@@ -47,7 +54,9 @@ class GapEstimateObserver:
         sums = np.array([results.running.column(name)[results.valid] for name in _SUM_NAMES])
         if not sums.size:
             return
-        gains = np.diff(sums, prepend=sums[:, :1] if self._last_sums is None else self._last_sums)
+        if self._last_sums is None:  # the replay may begin within a gap
+            self._last_sums = np.array([[getattr(results.before, name)] for name in _SUM_NAMES])
+        gains = np.diff(sums, prepend=self._last_sums)
         self._last_sums, time_ms = sums[:, -1:], batch.time_ms[results.valid]
         for index in np.flatnonzero((gains > 0).any(axis=0)):
             length_s, kwh, u95_kwh = gains[:, index].tolist()
@@ -63,11 +72,8 @@ class GapEstimateObserver:
         The counter's estimates serve for heat only. Missing time that they do not cover gets the mean power, within
         ±100 %.
         """
-        counted_gaps = [
-            gap
-            for gap in (self._gaps if is_heat else [])
-            if start_ms <= gap.end_ms - 1000 * gap.length_s + 1 and gap.end_ms <= end_ms
-        ]
+        parts = (gap.part_between(start_ms, end_ms) for gap in self._gaps if is_heat)
+        counted_gaps = [part for part in parts if part.length_s > 0]
         rest_s = max(missing_s - sum(gap.length_s for gap in counted_gaps), 0)
         rest_kwh = mean_kw * rest_s / 3600
         kwh = rest_kwh + sum(gap.kwh for gap in counted_gaps)

@@ -10,10 +10,10 @@ from ...common.files import is_pdf
 from ...config import to_datetime
 from ...models import Totals
 from ...models.rounding import decimal_places, format_energy, format_fixed
-from ...storage.accounting import Slice, figure_values, merge_into_months
+from ...storage.accounting import Slice, figure_values, merge_slices
 from ...storage.balances import Balance
 from ...storage.store import JournalEvent
-from ...ui import FIGURE_LABELS, Translator, figure_texts, format_main_energy
+from ...ui import FIGURE_LABELS, Translator, coverage_phrase, figure_texts, format_main_energy, state_text
 from .document_context import DocumentContext, format_period
 from .html_file import WrittenDocument
 from .installation_rows import installation_rows
@@ -39,6 +39,9 @@ def write_report(
     return context.write(
         "report.html",
         [section.outcome.track for section in sections],
+        context.recording.basis._replace(
+            changes=[change for section in sections for change in section.settings_changes]
+        ),
         title=first.site or context.recording.path.resolve().name,
         kind="cooling" if all(section.outcome.totals.is_cooling for section in sections) else "heat",
         who=who,
@@ -57,7 +60,7 @@ def write_report(
 
 def _format_span(sections: list[ReportSection], t: Translator) -> str:
     """Format the time that the sections cover together."""
-    times_ms = [at_ms for section in sections if section.outcome.start_ms is not None for at_ms in section.period]
+    times_ms = [at_ms for section in sections if section.summary.whole for at_ms in section.summary.period]
     zone = ZoneInfo(sections[0].outcome.track.timezone)
     return f"{format_period(min(times_ms), max(times_ms), zone, t)} ({zone.key})"
 
@@ -66,7 +69,7 @@ def _point_values(section: ReportSection, t: Translator) -> dict[str, Any]:
     """Return what the template shows of one point."""
     outcome, observer, totals = section.outcome, section.observer, section.outcome.totals
     zone = ZoneInfo(outcome.track.timezone)
-    signature = section.signature
+    signature, summary = section.signature, section.summary
     is_english = t.language == "en"
 
     def local(time_ms: float | None) -> str:
@@ -89,14 +92,15 @@ def _point_values(section: ReportSection, t: Translator) -> dict[str, Any]:
         "answer": " ".join(map(t.translate, section.sizing.sentences)),
         "lacking": [t.translate(sentence) for sentence in section.sizing.lacking],
         "has_peak": bool(signature and signature.design_peak_kw is not None),
-        "measured": t.translate(section.coverage_phrase),
-        "missing_s": round(section.period_s - section.measured_s, 3),
+        "measured": t.translate(coverage_phrase(summary)),
+        "unrecorded_s": round(summary.period_s - summary.recorded.length_s, 2) if summary.recorded else 0,
         "start": local(outcome.start_ms),
         "end": local(outcome.end_ms),
-        "troubles": [t.translate(problem) for problem in section.problems],
+        "state": state_text(section.problems, t),
+        "has_problems": bool(section.problems),
         "totals": totals,
         "kind": "cooling" if is_cooling else "heat",
-        "cells": _summary_cells(totals, section.values, t),
+        "cells": _summary_cells(totals, section.summary.figure_values, t),
         "stored": outcome.track.stored_totals if outcome.matches_stored is False else None,
         "figures": list(figure_rows(section, zone, t).values()),
         "signature": [
@@ -134,7 +138,7 @@ def _chart_data(section: ReportSection, zone: ZoneInfo) -> dict[str, Any]:
         "runs": section.observer.chart.series(zone),
         "daily": daily,
         "duration": section.observer.load_duration(section.outcome.totals.is_cooling),
-        "capacity_kw": section.contract.capacity_kw,
+        "capacity_kw": section.summary.contract.capacity_kw,
         "signature": section.signature._asdict() if section.signature and section.signature.days else None,
     }
 
@@ -151,15 +155,15 @@ def _summary_cells(totals: Totals, values: dict[str, Any], t: Translator) -> lis
 
 def figure_rows(section: ReportSection, zone: ZoneInfo, t: Translator) -> dict[str, tuple[str, str]]:
     """Return the label and the text of each figure that is known, by its name."""
-    contract, rows = section.contract, {}
-    for name, (text, time) in figure_texts(section.values, t).items():
+    contract, rows = section.summary.contract, {}
+    for name, (text, time) in figure_texts(section.summary.figure_values, t).items():
         if time:
             text = (
                 f"{t.localize_numbers(text)}, {t('from')} "
                 f"{t.format_time(datetime.fromisoformat(time).astimezone(zone))}"
             )
         elif name == "hours_above_capacity":
-            hours, judged = section.values[name], section.values["hours_judged"]
+            hours, judged = section.summary.figure_values[name], section.summary.figure_values["hours_judged"]
             text = t(
                 "hours above" if judged else "hours unknown",
                 hours=f"{hours} h",
@@ -178,7 +182,7 @@ def _month_rows(section: ReportSection, zone: ZoneInfo, t: Translator) -> list[t
     def name(month: Slice) -> str:
         return to_datetime(month.start_ms, zone).strftime("%m/%Y" if t.language == "de" else "%Y-%m")
 
-    month_slices = list(merge_into_months(section.days, zone))
+    month_slices = list(merge_slices(section.days, "month", zone))
     return [
         (name(month), _summary_cells(month.totals, figure_values(month.figures, None), t))
         for month in month_slices

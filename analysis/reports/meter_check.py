@@ -1,7 +1,7 @@
 """The check of an inline meter: its register's gain against our heat, and the verdict on its error."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Literal, NamedTuple, TypedDict
 
@@ -23,7 +23,7 @@ from .misreadings import MisreadingCause, find_misreading
 from .registers import MeterDisplay, MeterRegisters, PairedReading
 
 EnergyKind = Literal["heat", "cooling"]
-UndecidedBy = Literal["contact", "own temperatures"] | MisreadingCause
+UndecidedBy = Literal["contact", "own temperatures", "settings"] | MisreadingCause
 ReadingInterval = tuple[PairedReading, PairedReading]
 TYPED_TIME_TOLERANCE_S = 60.0  # the ± of a time that somebody noted down by hand
 _FLOW_BINS_M3H = np.geomspace(1e-4, 1e6, 4001)
@@ -121,6 +121,31 @@ class PartDeviation(MeterDeviation):
     flow_m3h: float  # the mean
 
 
+class LeftOut(TypedDict):
+    """A time between two readings that holds a gap of ours, and so counts for neither meter."""
+
+    start: str
+    end: str
+    reference_kwh: float  # what the register gained in it
+    heat_kwh: float  # what we measured of it
+
+
+class OtherSettingsResult(TypedDict):
+    """The result that the site file's present settings give, where those differ from the recorded ones."""
+
+    file: str
+    heat_kwh: float
+    heat_u95_kwh: float
+    error_percent: float
+    error_u95_percent: float
+    verdict: Verdict
+    recorded_verdict: Verdict  # which the recorded settings give by themselves
+
+
+class NotIndependentError(InputError):
+    """The point was calibrated in place against the meter that it is to judge."""
+
+
 @dataclass(frozen=True)
 class MeterCheckResult:
     """The result of a meter check. The field names are those of `verify --json`."""
@@ -151,6 +176,9 @@ class MeterCheckResult:
     flow_mean_m3h: float  # ours, in the time compared
     t_supply_mean_c: float | None
     t_return_mean_c: float | None
+    estimated_kwh: float  # the part of `heat_kwh` that is estimated for gaps
+    left_out: list[LeftOut]  # between the first reading and the last
+    recomputed: OtherSettingsResult | None = None
     undecided_by: UndecidedBy | None = None  # what has made the verdict inconclusive
     warnings: list[Phrase] = field(default_factory=list)
 
@@ -253,8 +281,41 @@ def verify_meter(
         flow_mean_m3h=3600 * ours.volume_m3 / (span_s - ours.missing_s),
         t_supply_mean_c=figures.t_supply_mean_c,
         t_return_mean_c=figures.t_return_mean_c,
+        estimated_kwh=kwh - _energy_with_u95(ours, kind)[0],
+        left_out=[_left_out(before[1], after[0], kind) for before, after in pairwise(intervals)],
         undecided_by=judgement.undecided_by,
         warnings=judgement.warnings + warnings,
+    )
+
+
+def with_recomputed(recorded: MeterCheckResult, recomputed: MeterCheckResult, site_file: str) -> MeterCheckResult:
+    """Return the result as recorded, beside that of other settings. If their verdicts differ, it has none."""
+    other = OtherSettingsResult(
+        file=site_file,
+        heat_kwh=recomputed.heat_kwh,
+        heat_u95_kwh=recomputed.heat_u95_kwh,
+        error_percent=recomputed.error_percent,
+        error_u95_percent=recomputed.error_u95_percent,
+        verdict=recomputed.verdict,
+        recorded_verdict=recorded.verdict,
+    )
+    result = replace(recorded, recomputed=other)
+    if recomputed.verdict != recorded.verdict:
+        warnings = [warning for warning in recorded.warnings if not warning.key.endswith(" verdict")]
+        return replace(
+            result, verdict="inconclusive", other_verdict="inconclusive", undecided_by="settings", warnings=warnings
+        )
+    return (
+        result if recomputed.other_verdict == recorded.other_verdict else replace(result, other_verdict="inconclusive")
+    )
+
+
+def _left_out(first: PairedReading, last: PairedReading, kind: EnergyKind) -> LeftOut:
+    return LeftOut(
+        start=format_iso(first.time_ms),
+        end=format_iso(last.time_ms),
+        reference_kwh=last.register_kwh - first.register_kwh,
+        heat_kwh=_energy_with_u95(last.totals - first.totals, kind)[0],
     )
 
 
@@ -336,10 +397,10 @@ def require_independent(outcome: ReplayOutcome, name: str | None, is_other_meter
     for _, installation in outcome.installations:
         calibration = installation.in_place
         if calibration and (calibration.reference == name or not is_other_meter):
-            remedy = "judge it by a site file without in_place, given as in `verify STATE_DIR -c SITE`"
+            remedy = "judge it by a copy of the site file without in_place, given with -c"
             if calibration.reference != name:
                 remedy += ". If this is another meter, add --other-meter"
-            raise InputError(
+            raise NotIndependentError(
                 f"the point was calibrated in place against {calibration.reference or 'an inline meter'}, "
                 f"so it cannot judge that meter; {remedy}"
             )

@@ -4,8 +4,9 @@ from datetime import datetime
 from typing import get_args
 from zoneinfo import ZoneInfo
 
-from ...config import to_datetime
+from ...config import to_datetime, to_epoch_ms
 from ...models.rounding import format_with_u95
+from ...storage.ledger import SettingsBasis
 from ...ui import FIGURE_LABELS, Phrase, Translator, phrase
 from ..recordings import ReplayOutcome
 from .document_context import DocumentContext
@@ -22,6 +23,8 @@ _ONLY_IF_GIVEN = ("address", "operator")  # the others become lines to fill in b
 
 def verdict_sentences(check: MeterCheckResult) -> list[Phrase]:
     """Return the sentences of the verdict: the error, the limit that was used, the other limit, and the next step."""
+    if check.undecided_by == "settings":
+        return [phrase("no verdict", cause=phrase("settings disagree")), *_both_errors(check), phrase("next settings")]
     if check.undecided_by in get_args(MisreadingCause):
         return [phrase("no verdict", cause=check.warnings[0]), phrase(f"next {check.undecided_by}")]
     used, other = ("in service", "new") if check.in_service else ("new", "in service")
@@ -36,8 +39,18 @@ def verdict_sentences(check: MeterCheckResult) -> list[Phrase]:
         phrase("reads less" if check.error_percent < 0 else "reads more", **error),
         phrase(f"limit {used}", limit=f"{check.limit_percent:.1f}"),
         phrase(f"other {other}", limit=f"{check.other_limit_percent:.1f}", verdict=phrase(check.other_verdict)),
+        *_both_errors(check),
         phrase(f"next {next_step}"),
     ]
+
+
+def _both_errors(check: MeterCheckResult) -> list[Phrase]:
+    """Return a sentence with the error as recorded and as recomputed, if it was recomputed."""
+    if (other := check.recomputed) is None:
+        return []
+    recorded = f"{check.error_percent:+.1f} % ± {check.error_u95_percent:.1f} %"
+    recomputed = f"{other['error_percent']:+.1f} % ± {other['error_u95_percent']:.1f} %"
+    return [phrase("both errors", recorded=recorded, recomputed=recomputed, file_name=other["file"])]
 
 
 def write_protocol(
@@ -46,6 +59,7 @@ def write_protocol(
     registers: MeterRegisters,
     check: MeterCheckResult,
     display: MeterDisplay,
+    basis: SettingsBasis,
 ) -> WrittenDocument:
     """Write the protocol of a meter check as HTML or PDF."""
     t, recording = context.translator, context.recording
@@ -55,16 +69,15 @@ def write_protocol(
     def local(text: str) -> datetime:
         return datetime.fromisoformat(text).astimezone(zone).replace(tzinfo=None)
 
-    readings = registers.readings or registers.boundary_readings
-    plotted = [*readings[:-1][:: len(readings) // _MAX_CHART_POINTS + 1], readings[-1]]
-    ours_kwh = [getattr(reading.totals, f"{check.kind}_kwh") for reading in plotted]
-    ours_kwh[-1] = max(ours_kwh[-1], ours_kwh[0] + check.heat_kwh)  # with what was estimated for gaps
+    def chart_time(time_ms: int) -> str:
+        return f"{to_datetime(time_ms, zone):%Y-%m-%d %H:%M:%S}"
+
+    times_ms, inline_kwh, ours_kwh = zip(*_compared_gains(registers, check), strict=True)
     charts = {
-        "time": [f"{to_datetime(reading.time_ms, zone):%Y-%m-%d %H:%M:%S}" for reading in plotted],
-        "inline": [
-            round((reading.register_kwh - plotted[0].register_kwh) / display.unit_kwh, 9) for reading in plotted
-        ],
-        "ours": [round((kwh - ours_kwh[0]) / display.unit_kwh, 9) for kwh in ours_kwh],
+        "time": list(map(chart_time, times_ms)),
+        "inline": [round(kwh / display.unit_kwh, 9) for kwh in inline_kwh],
+        "ours": [round(kwh / display.unit_kwh, 9) for kwh in ours_kwh],
+        "left_out": [[chart_time(_ms(part["start"])), chart_time(_ms(part["end"]))] for part in check.left_out],
         "parts": [
             {
                 **part,
@@ -85,12 +98,17 @@ def write_protocol(
     return context.write(
         "protocol.html",
         [outcome.track],
+        basis,
         check=check,
         details=[(t(name), details[name]) for name in _DETAIL_FIELDS if details[name] or name not in _ONLY_IF_GIVEN],
         sentences=[t.translate(sentence) for sentence in verdict_sentences(check)],
         times=[f"{t.format_time(local(time))} ({recording.timezone})" for time in (check.start, check.end)],
         shown=lambda kwh: t.localize_numbers(display.format(kwh, check.resolution_kwh)),
-        measured=format_measured_energy(check, display),
+        left_out_kwh=sum(part["reference_kwh"] for part in check.left_out),
+        left_out_s=sum(_ms(part["end"]) - _ms(part["start"]) for part in check.left_out) / 1000,
+        measured=format_measured_energy(check.heat_kwh, check.heat_u95_kwh, display),
+        recomputed=(other := check.recomputed)
+        and format_measured_energy(other["heat_kwh"], other["heat_u95_kwh"], display),
         errors=[(name, error) for name, error in errors if error and not is_misread],
         setting=[*_mean_rows(check, t), *mounting_rows(outcome.installations[-1][1], t)],
         charts=charts | {"unit": display.unit},
@@ -99,9 +117,44 @@ def write_protocol(
     )
 
 
-def format_measured_energy(check: MeterCheckResult, display: MeterDisplay) -> str:
+def _ms(iso_time: str) -> int:
+    return to_epoch_ms(datetime.fromisoformat(iso_time))
+
+
+def _compared_gains(registers: MeterRegisters, check: MeterCheckResult) -> list[tuple[int, float, float]]:
+    """Return at some readings the time, and what the meter and we have gained so far in the time that is compared.
+
+    Both stand still while time is left out, and an estimate for our gaps grows with the missing time. So they end at
+    the two energies that the verdict rests on.
+    """
+    start_ms, end_ms = _ms(check.start), _ms(check.end)
+    left_out = {_ms(part["start"]): part for part in check.left_out}
+    edges_ms = {start_ms, end_ms, *left_out, *(_ms(part["end"]) for part in check.left_out)}
+    spread = registers.readings[:: len(registers.readings) // _MAX_CHART_POINTS + 1]
+    by_time = {reading.time_ms: reading for reading in spread if start_ms < reading.time_ms < end_ms}
+    by_time |= {reading.time_ms: reading for reading in registers.boundary_readings if reading.time_ms in edges_ms}
+    first, last = by_time[start_ms], by_time[end_ms]
+    missing_s = last.totals.missing_s - first.totals.missing_s
+    gains = []
+    skipped_inline_kwh = skipped_ours_kwh = 0.0
+    resume_ms = start_ms
+    for time_ms, reading in sorted(by_time.items()):
+        if time_ms < resume_ms:
+            continue
+        ours = reading.totals - first.totals
+        estimated_kwh = check.estimated_kwh * ours.missing_s / missing_s if check.estimated_kwh else 0
+        inline_kwh = reading.register_kwh - first.register_kwh - skipped_inline_kwh
+        gains.append((time_ms, inline_kwh, getattr(ours, f"{check.kind}_kwh") + estimated_kwh - skipped_ours_kwh))
+        if part := left_out.get(time_ms):
+            skipped_inline_kwh += part["reference_kwh"]
+            skipped_ours_kwh += part["heat_kwh"]
+            resume_ms = _ms(part["end"])
+    return gains
+
+
+def format_measured_energy(kwh: float, u95_kwh: float, display: MeterDisplay) -> str:
     """Format our energy with its uncertainty, in the unit of the meter's display."""
-    return format_with_u95(check.heat_kwh / display.unit_kwh, check.heat_u95_kwh / display.unit_kwh, display.unit)
+    return format_with_u95(kwh / display.unit_kwh, u95_kwh / display.unit_kwh, display.unit)
 
 
 def _mean_rows(check: MeterCheckResult, t: Translator) -> list[tuple[str, str]]:

@@ -157,7 +157,7 @@ def _separately_timed_readings(
 def register_name(recording: Recording, point: str) -> str:
     """Return the register's name as `in_place.reference` has it: the log's column, or the point's channel."""
     if isinstance(recording, StoreRecording):
-        return ".".join(recording.store.setups[recording.latest_blocks[point].setup_id].reference or ())
+        return ".".join(recording.latest_setup(point).reference or ())
     return recording.register_name
 
 
@@ -167,7 +167,7 @@ def meter_display(recording: Recording, point: str, given_unit: str | None) -> M
     if isinstance(recording, ForeignLog) and "reference" in recording.channels:
         name = unit_name(recording.channels["reference"].unit.name)
     elif isinstance(recording, StoreRecording) and not name:
-        setup = recording.store.setups[recording.latest_blocks[point].setup_id]
+        setup = recording.latest_setup(point)
         if setup.reference:
             name = setup.profiles[setup.reference[0]].all_channels[setup.reference[1]].unit
     return MeterDisplay(name) if name and UNITS[name].quantity == "energy" else MeterDisplay()

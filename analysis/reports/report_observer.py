@@ -25,6 +25,12 @@ class ReportObserver:
         self._lowest_kw = np.inf
         self._hours_by_power = np.zeros(len(_POWER_BINS_KW))
         self._last: tuple[int, float, int] | None = None  # the last valid sample's time, missing_s and bin
+        self._is_interrupted = False
+
+    def interrupt(self) -> None:
+        """Note that the next samples come from another store or stay, whose missing time does not go on from this."""
+        self.chart.interrupt()
+        self._is_interrupted = True
 
     def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
         """Add the batch to what the report shows."""
@@ -36,6 +42,10 @@ class ReportObserver:
         missing_s = results.running.column("missing_s")[used]
         bins = np.searchsorted(_POWER_BINS_KW[:-1], power_kw)
         last_ms, last_missing_s, last_bin = self._last or (time_ms[0], missing_s[0], bins[0])
+        if self._is_interrupted:
+            pause_s = (time_ms[0] - last_ms) / 1000
+            last_missing_s = missing_s[0] - (pause_s if pause_s > batch.installation.max_gap_s else 0)
+            self._is_interrupted = False
         self._last = int(time_ms[-1]), float(missing_s[-1]), int(bins[-1])
 
         gaps_s = np.diff(missing_s, prepend=last_missing_s)

@@ -1,25 +1,27 @@
 """The statement: one page for a customer, with a point's heat in a period."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from ...config import DAY_MS, AnySpan, Site, format_iso, period_bounds, to_datetime, to_epoch_ms
+from ...config import DAY_MS, FOREVER_MS, AnySpan, Window, format_iso, period_bounds, to_datetime, to_epoch_ms
 from ...devices.units import UNITS
 from ...models import Totals
 from ...models.operation.figures import WELL_MEASURED_SHARE
 from ...models.rounding import decimal_places, format_fixed, format_with_u95
-from ...storage.accounting import read_slices
-from ...ui import Translator
-from ..recordings import FOREVER_MS, StoreRecording, Window
+from ...storage.ledger import Summary
+from ...ui import Translator, coverage_phrase, state_text
+from ..recordings import StoreRecording
 from .document_context import DocumentContext, format_period
 from .heat_report import figure_rows
 from .html_file import WrittenDocument
-from .section import ReportSection, section_from_store
+from .section import ReportSection, section_from_ledger
 
 _BAR_MIDDLE_FORMATS: dict[AnySpan, str] = {"hour": "%Y-%m-%d %H:30", "day": "%Y-%m-%d", "month": "%Y-%m-15"}
 _NOTABLE_SHARE = 0.001  # of the main energy; less of the other kind is only noise
+_NOTED_PROBLEMS = ("sensors swapped", "flow reversed", "overdue")
+_SMALL_AMOUNT = 0.1  # in the statement's unit; less is easier to read in kWh
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Statement:
     section: ReportSection
     at_start: Totals  # the running totals, counted since the kit came to this site
     at_end: Totals
-    previous: ReportSection | None  # the period before, if any of it was measured
+    previous: Summary | None  # the period before, if any of it was measured
     span: AnySpan  # of the chart's bars
     bars: list[tuple[int, Totals]]
 
@@ -53,54 +55,32 @@ class Statement:
         }
 
 
-def _previous_period_as_dict(before: ReportSection) -> dict[str, Any]:
+def _previous_period_as_dict(before: Summary) -> dict[str, Any]:
     times = {"start": format_iso(before.period.start_ms), "end": format_iso(before.period.end_ms)}
-    return {**times, **before.outcome.totals.as_dict(), "period_s": before.period_s, "measured_s": before.measured_s}
+    return {**times, **before.total_values, "period_s": before.period_s, "measured_s": before.measured_s}
 
 
 def build_statement(
-    source: StoreRecording, point: str, requested: Window, site: Site | None, contract_overrides: dict[str, float]
+    source: StoreRecording, point: str, window: Window, contract_overrides: dict[str, float]
 ) -> Statement:
-    """Build a point's statement from the stored totals alone, so that it is quick for any period."""
-
-    def section_of(window: Window) -> ReportSection:
-        return section_from_store(source, next(source.tracks(point, window)), window, site, contract_overrides, None)
-
-    section, account = section_of(requested), source.accounts[point]
-    zone, window = ZoneInfo(section.outcome.track.timezone), source.clip_to_site(point, requested)
-    on_arrival = _totals_on_arrival(source, point)
-    at_start, at_end = (source.totals_at(point, at_ms) - on_arrival for at_ms in window)
+    """Build a point's statement from the ledger alone, so that it is quick for any period."""
+    ledger, selection = source.ledger, source.selection(point)
+    section = section_from_ledger(source, point, window, contract_overrides, None)
+    summary = section.summary
+    at_start, at_end = (ledger.running_totals(selection, at_ms) for at_ms in window)
     before = None
-    if requested.start_ms != -FOREVER_MS and section.days:
-        end_ms = section.period.end_ms if requested.end_ms == FOREVER_MS else requested.end_ms
-        before = section_of(period_before(Window(requested.start_ms, end_ms), zone))
+    if window.start_ms != -FOREVER_MS and summary.recorded:
+        zone = ZoneInfo(section.outcome.track.timezone)
+        before = ledger.summary(selection, period_before(window.closed_by(summary.recorded), zone))
     span: AnySpan
-    if section.period_s <= 2.1 * 86_400:
+    if summary.period_s <= 2.1 * 86_400:
         span = "hour"
-    elif section.period_s <= 100 * 86_400:
+    elif summary.period_s <= 100 * 86_400:
         span = "day"
     else:
         span = "month"
-    bars = [(part.start_ms, part.totals) for part in read_slices(account, span, *window)]
+    bars = [(part.start_ms, part.totals) for part in ledger.rows(selection, window, span)]
     return Statement(section, at_start, at_end, before if before and before.measured_s else None, span, bars)
-
-
-def _totals_on_arrival(source: StoreRecording, point: str) -> Totals:
-    """Return the running totals when the kit came to this site, even if the point had another name then."""
-    arrival_ms = source.clip_to_site(point, Window()).start_ms
-    account = source.accounts[point]
-    if arrival_ms != -FOREVER_MS:
-        return source.totals_at(point, arrival_ms)
-    old_name = source.store.setups[source.store.setup_id_before(point, account.start_ms)].settings.renamed_from
-    if (old_account := source.accounts.get(old_name or "")) is None:
-        return Totals()
-    if old_account.site_intervals[-1].site != account.site_intervals[0].site:
-        return account.opening.totals
-    return (
-        old_account.booked_totals_at(old_account.site_intervals[-1].start_ms)
-        if len(old_account.site_intervals) > 1
-        else Totals()
-    )
 
 
 def period_before(window: Window, zone: ZoneInfo) -> Window:
@@ -124,8 +104,9 @@ def write_statement(context: DocumentContext, statement: Statement, unit: str | 
     return context.write(
         "statement.html",
         [track],
+        context.recording.basis._replace(changes=section.settings_changes),
         kind=kind,
-        period=format_period(*section.period, zone, t),
+        period=format_period(*section.summary.period, zone, t),
         zone=zone.key,
         who=[*context.customer_rows(track.site, track.name), (t("point"), f"{track.site}, {track.name}")],
         result=energies.format(totals, kind),
@@ -147,10 +128,15 @@ class _EnergyFormatter:
         return getattr(totals, f"{name}_kwh") / UNITS[self.unit].scale
 
     def format(self, totals: Totals, kind: str) -> str:
-        """Return the heat or the cooling with its U, in the statement's unit and language."""
+        """Return the heat, the cooling or the estimate with its U, in the statement's unit and language."""
         return self.t.localize_numbers(
             format_with_u95(self.in_unit(totals, kind), self.in_unit(totals, f"{kind}_u95"), self.unit)
         )
+
+    def format_side_amount(self, totals: Totals, kind: str) -> str:
+        """Format an energy that stands below the result, in kWh if it is small."""
+        formatter = replace(self, unit="kWh") if self.in_unit(totals, kind) < _SMALL_AMOUNT else self
+        return formatter.format(totals, kind)
 
 
 def _amount_rows(statement: Statement, zone: ZoneInfo, energies: _EnergyFormatter) -> list[tuple[str, str]]:
@@ -168,22 +154,22 @@ def _amount_rows(statement: Statement, zone: ZoneInfo, energies: _EnergyFormatte
         for label, running_totals in (("total at start", statement.at_start), ("total at end", statement.at_end))
     ]
     if getattr(totals, f"{other}_kwh") > _NOTABLE_SHARE * getattr(totals, f"{kind}_kwh"):
-        rows.append((t(f"also {other}"), energies.format(totals, other)))
-    rows.append((t("time measured"), t.translate(section.coverage_phrase)))
+        rows.append((t(f"also {other}"), energies.format_side_amount(totals, other)))
+    rows.append((t("time measured"), t.translate(coverage_phrase(section.summary))))
     if totals.estimated_kwh:
-        rows.append((t("estimated"), energies.format(totals, "estimated")))
+        rows.append((t("estimated"), energies.format_side_amount(totals, "estimated")))
     if not (before := statement.previous):
         return [*rows, (t("period before"), t("not measured"))]
-    text = f"{energies.format(before.outcome.totals, kind)} ({format_period(*before.period, zone, t)})"
+    text = f"{energies.format_side_amount(before.totals, kind)} ({format_period(*before.period, zone, t)})"
     if before.measured_s < WELL_MEASURED_SHARE * before.period_s:
-        text += f"; {t('of which', measured=before.coverage_phrase)}"
+        text += f"; {t('of which', measured=coverage_phrase(before))}"
     return [*rows, (t("period before"), text)]
 
 
 def _figure_rows(section: ReportSection, zone: ZoneInfo, t: Translator) -> list[tuple[str, str]]:
     """Return the rows below the chart: the volume, the mean temperatures, and the peak against the capacity."""
     texts = {name: text for name, (_, text) in figure_rows(section, zone, t).items()}
-    contract, figures, volume_m3 = section.contract, section.figures, section.outcome.totals.volume_m3
+    contract, figures, volume_m3 = section.summary.contract, section.summary.figures, section.outcome.totals.volume_m3
     rows = [(t("water"), t.localize_numbers(f"{volume_m3:.{3 if volume_m3 < 10 else 1}f} m³"))]
     rows += [(t(f"plain {name}"), texts[name]) for name in ("t_supply_mean_c", "t_return_mean_c") if name in texts]
     if figures.delta_t_mean_k is not None:
@@ -204,14 +190,14 @@ def _figure_rows(section: ReportSection, zone: ZoneInfo, t: Translator) -> list[
 def _notes(section: ReportSection, t: Translator) -> list[str]:
     """Return the footnotes on missing time, unstated premises, and corrections or other events."""
     notes = []
-    if section.measured_s < WELL_MEASURED_SHARE * section.period_s:
+    if section.summary.share_measured < WELL_MEASURED_SHARE:
         notes.append(t("only the measured time"))
     if caution := section.outcome.caution():
         notes.append(t("plain premises", percent=f"{caution.u95_percent:.1f}"))
     marks = {flag for day in section.days for flag in day.flags} | {event.kind for event in section.events}
     remarks = [t(f"mark {mark}") for mark in sorted(marks - {"estimate_shared"})]
-    if any(calibration.overdue for calibration in section.outcome.calibrations.values()):
-        remarks.append(t("overdue"))
+    # The other problems have rows of their own.
+    remarks += [state_text([problem], t) for problem in section.problems if problem.key in _NOTED_PROBLEMS]
     if remarks:
         notes.append(f"{t('noted')}: {', '.join(remarks)}.")
     return notes
@@ -219,7 +205,7 @@ def _notes(section: ReportSection, t: Translator) -> list[str]:
 
 def _bar_chart(statement: Statement, zone: ZoneInfo, energies: _EnergyFormatter) -> dict[str, Any]:
     """Return the data of the bar chart. The two hours that share a name when the clocks go back are stacked."""
-    span, (start_ms, end_ms) = statement.span, statement.section.period
+    span, (start_ms, end_ms) = statement.span, statement.section.summary.period
     first_ms, last_ms = period_bounds(start_ms, span, zone)[0], period_bounds(max(end_ms - 1, start_ms), span, zone)[1]
     shift_ms = DAY_MS // 2 if span == "day" else 0  # a day's bar stands on its date
     return {

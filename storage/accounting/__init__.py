@@ -19,8 +19,16 @@ Any change here must keep these invariants:
 from .account import Account
 from .closing import close_all_periods, close_complete_periods, reclose_lost_periods
 from .corrections import apply_correction, plan_correction
-from .figures import AccountCache, FigureCollector, backfill_figures, figure_values, figures_between, figures_of_period
-from .gap_estimates import GapEstimates
+from .figures import (
+    AccountCache,
+    FigureCollector,
+    backfill_figures,
+    figure_values,
+    figures_between,
+    figures_of_period,
+    with_iso_times,
+)
+from .gap_estimates import ESTIMATE_SHARED_FLAG, GapEstimates, estimate_adjustment
 from .identities import (
     IDENTITIES_NOTE,
     KnownDevice,
@@ -31,22 +39,20 @@ from .identities import (
     save_known_devices,
     update_identity,
 )
-from .slices import PERIOD_COLUMNS, Slice, is_time_column, merge_into_months, read_slices
-from .status import PointStatus, empty_status, event_status, read_status
-from .summaries import PeriodSummary, empty_summary, period_values, read_summaries
+from .slices import Slice, fill_holes, merge_slices, read_slices, share_estimates
+from .status import PointStatus, empty_status, event_status, is_old, read_status
 from .totals_finder import TotalsFinder
 from .unconfirmed_times import UNCONFIRMED_TIMES_NOTE, has_unconfirmed_times, read_unconfirmed_runs
 
 __all__ = [
+    "ESTIMATE_SHARED_FLAG",
     "IDENTITIES_NOTE",
-    "PERIOD_COLUMNS",
     "UNCONFIRMED_TIMES_NOTE",
     "Account",
     "AccountCache",
     "FigureCollector",
     "GapEstimates",
     "KnownDevice",
-    "PeriodSummary",
     "PointStatus",
     "Slice",
     "TotalsFinder",
@@ -57,23 +63,24 @@ __all__ = [
     "close_complete_periods",
     "describe_identity_change",
     "empty_status",
-    "empty_summary",
+    "estimate_adjustment",
     "event_status",
     "figure_values",
     "figures_between",
     "figures_of_period",
+    "fill_holes",
     "has_unconfirmed_times",
-    "is_time_column",
-    "merge_into_months",
+    "is_old",
+    "merge_slices",
     "parse_known_devices",
-    "period_values",
     "plan_correction",
     "read_known_devices",
     "read_slices",
     "read_status",
-    "read_summaries",
     "read_unconfirmed_runs",
     "reclose_lost_periods",
     "save_known_devices",
+    "share_estimates",
     "update_identity",
+    "with_iso_times",
 ]

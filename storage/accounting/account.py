@@ -11,10 +11,9 @@ A *loss* is a journal event that says that raw samples are gone: damage, or a re
 from functools import cached_property
 from zoneinfo import ZoneInfo
 
-from ...config import DAY_MS, HOUR_MS
+from ...config import DAY_MS, FOREVER_MS, HOUR_MS
 from ...models import Totals
 from ..store import (
-    FOREVER_MS,
     Block,
     ComputedSegment,
     Discontinuity,

@@ -111,7 +111,7 @@ def plan_correction(
                 results.append(recomputed)
     if not results:
         raise InputError(
-            f"{setup.name} has no samples in that time; check --from and --to. It has them from "
+            f"{setup.name} has no samples in that time; check the period. It has them from "
             f"{format_iso(account.start_ms)} to {format_iso(account.end_ms)}"
         )
     before = account.totals_at(end_ms) - account.totals_at(start_ms)

@@ -6,15 +6,15 @@ with its closed days, then from those of closed hours, and from a replay of the 
 
 from collections.abc import Iterator
 from datetime import tzinfo
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, Protocol
 
-from ...config import DAY_MS, Span, format_iso, utc_offset_ms
+from ...config import DAY_MS, FOREVER_MS, Span, format_iso, period_bounds, utc_offset_ms
 from ...models import Installation, Results
 from ...models.operation.figures import Contract, Figures
 from ...models.operation.hourly import HourlyFigures
 from ...models.spec import Floats
-from ..store import FOREVER_MS, Block, ComputedSegment, Discontinuity, Period, SamplePosition, Store, replay_history
+from ..store import Block, ComputedSegment, Discontinuity, Period, SamplePosition, Store, replay_history
 from .account import Account
 from .totals_finder import TimedBatch
 
@@ -51,7 +51,11 @@ class FigureCollector(HourlyFigures):
 
 def figure_values(figures: Figures, contract: Contract | None) -> dict[str, Any]:
     """Return the figures under their public names, with ISO times, as JSON has them."""
-    values = figures.values(contract)
+    return with_iso_times(figures.values(contract))
+
+
+def with_iso_times(values: dict[str, Any]) -> dict[str, Any]:
+    """Return the figures' values with the times of the peaks in ISO 8601, and not in milliseconds."""
     times = {name: format_iso(value) for name, value in values.items() if name.endswith("_time") and value is not None}
     return values | times
 
@@ -80,8 +84,9 @@ def _covering_figures(account: Account, start_ms: int, end_ms: int, spans: tuple
     if start_ms >= end_ms:
         return
     if not spans:
-        for pass_ids in account.passes:
-            yield from (figures for _, figures in _replay_figures(account, pass_ids, start_ms, end_ms))
+        # With the end cut to the last hour, today and this month ask for the same time, which is then replayed once.
+        end_ms = min(end_ms, period_bounds(account.end_ms, "hour", account.zone)[1])
+        yield from _replayed_figures(account, start_ms, end_ms)
         return
     shorter_spans = spans[1:]
     for period in account.store.periods.between(account.point, start_ms, end_ms - 1, spans[0]):
@@ -91,6 +96,13 @@ def _covering_figures(account: Account, start_ms: int, end_ms: int, spans: tuple
             yield period.figures
             start_ms = period.end_ms
     yield from _covering_figures(account, start_ms, end_ms, shorter_spans)
+
+
+@lru_cache(maxsize=8)
+def _replayed_figures(account: Account, start_ms: int, end_ms: int) -> list[Figures]:
+    """Return the figures of each hour in this time, from the raw samples of all passes."""
+    replays = (_replay_figures(account, pass_ids, start_ms, end_ms) for pass_ids in account.passes)
+    return [figures for replay in replays for _, figures in replay] if start_ms < end_ms else []
 
 
 def _replay_figures(account: Account, pass_ids: range, start_ms: int, end_ms: int) -> Iterator[tuple[int, Figures]]:

@@ -3,12 +3,13 @@
 Unlike closed periods, slices leave no holes: they also cover time that is still open, or in which nothing was recorded.
 """
 
-from collections.abc import Iterable, Iterator
-from datetime import UTC, tzinfo
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import tzinfo
 from itertools import groupby
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
-from ...config import DAY_MS, AnySpan, Span, iter_period_ends, period_bounds, to_datetime
+from ...config import DAY_MS, AnySpan, Span, Window, iter_period_ends, period_bounds
 from ...models import Totals
 from ...models.operation.figures import Contract, Figures
 from ..store import Period, next_boundary_ms
@@ -33,12 +34,25 @@ class Slice(NamedTuple):
     uncorrected: Totals | None = None  # as it first closed, if it has been corrected since
     figures: Figures = Figures()
     site: str | None = None
+    # Sums that InfluxDB has in place of their parts: the U of lines without terms, and the hours above the capacity.
+    plain_sums: Mapping[str, float] = MappingProxyType({})
+
+    @property
+    def window(self) -> Window:
+        """The time that the slice covers."""
+        return Window(self.start_ms, self.end_ms)
+
+    @property
+    def measured_s(self) -> float:
+        """The part of that time which is not missing."""
+        return max(self.window.length_s - self.totals.missing_s, 0.0)
 
     @classmethod
     def joined(cls, parts: "list[Slice]") -> "Slice":
         """Merge consecutive slices into one."""
         totals = Totals.summed([part.totals for part in parts])
         is_corrected = any(part.uncorrected for part in parts)
+        plain_names = {name for part in parts for name in part.plain_sums}
         return cls(
             parts[0].start_ms,
             parts[-1].end_ms,
@@ -47,50 +61,64 @@ class Slice(NamedTuple):
             Totals.summed([part.uncorrected or part.totals for part in parts]) if is_corrected else None,
             Figures.merge(part.figures for part in parts).if_covering(totals.volume_m3),
             parts[-1].site,
+            {name: sum(part.plain_sums.get(name, 0) for part in parts) for name in plain_names},
         )
 
-    def as_row(self, point: str, contract: Contract | None, zone: tzinfo) -> dict[str, Any]:
-        """Return the slice as a row of an export, with times in milliseconds."""
-        return {
-            "start": self.start_ms,
-            "end": self.end_ms,
-            "point": point,
-            **self.totals.as_dict(),
-            "flags": ",".join(self.flags) or None,
-            "heat_uncorrected_kwh": self.uncorrected.heat_kwh if self.uncorrected else None,
-            **self.figures.values(contract),
-            "local_date": f"{to_datetime(self.start_ms, zone):%Y-%m-%d}",
-            "site": self.site,
-        }
+    def total_values(self) -> dict[str, Any]:
+        """Return the totals under their public names. A U without terms is simply added, to be on the safe side."""
+        values: dict[str, Any] = {**self.totals.as_dict()}
+        for name in self.plain_sums.keys() & values.keys():
+            values[name] += self.plain_sums[name]
+        return values
+
+    def figure_values(self, contract: Contract | None) -> dict[str, Any]:
+        """Return the figures under their public names, with times in milliseconds."""
+        values = self.figures.values(contract)
+        return values | {name: value for name, value in self.plain_sums.items() if not values.get(name, True)}
 
 
-PERIOD_COLUMNS = tuple(Slice(0, 0, Totals()).as_row("", None, UTC))
+def merge_slices(slices: Iterable[Slice], span: AnySpan, zone: tzinfo) -> Iterator[Slice]:
+    """Merge the slices that begin in one hour, day or month. A merged slice also ends where the site's name changes."""
+    for _, group in groupby(slices, lambda part: (period_bounds(part.start_ms, span, zone), part.site)):
+        parts = list(group)
+        yield Slice.joined(parts) if len(parts) > 1 else parts[0]
 
 
-def is_time_column(column: str) -> bool:
-    """Return whether this one of `PERIOD_COLUMNS` holds times."""
-    return column in ("start", "end") or column.endswith("_time")
+def fill_holes(slices: Iterable[Slice], window: Window, span: Span, zone: tzinfo, site: str) -> Iterator[Slice]:
+    """Yield the slices, and missing time wherever they leave a part of the window uncovered."""
+
+    def missing(start_ms: int, end_ms: int) -> Iterator[Slice]:
+        is_leap = end_ms - start_ms > _MAX_SLICED_GAP_MS
+        edges_ms = iter([end_ms]) if is_leap else iter_period_ends(start_ms, span, zone)
+        while start_ms < end_ms:
+            edge_ms = min(next(edges_ms), end_ms)
+            yield Slice(start_ms, edge_ms, Totals(missing_s=(edge_ms - start_ms) / 1000), site=site)
+            start_ms = edge_ms
+
+    covered_until_ms = window.start_ms
+    for part in slices:
+        yield from missing(covered_until_ms, part.start_ms)
+        yield part
+        covered_until_ms = part.end_ms
+        site = part.site or site
+    yield from missing(covered_until_ms, window.end_ms)
 
 
-def merge_into_months(days: Iterable[Slice], zone: tzinfo) -> Iterator[Slice]:
-    """Merge days into calendar months. A month also ends where the site's name changes."""
-    groups = groupby(days, lambda day: (period_bounds(day.start_ms, "month", zone), day.site))
-    return (Slice.joined(list(days_of_month)) for _, days_of_month in groups)
-
-
-def read_slices(account: Account, span: AnySpan, from_ms: int, to_ms: int) -> Iterator[Slice]:
-    """Yield a point's hours, days or months between these times.
+def read_slices(account: Account, span: Span, from_ms: int, to_ms: int) -> Iterator[Slice]:
+    """Yield a point's hours or days between these times.
 
     Closed periods come as they closed, except that the estimate of a long gap is shared out. Only the other slices need
     raw samples.
     """
-    if span == "month":
-        yield from merge_into_months(read_slices(account, "day", from_ms, to_ms), account.zone)
-        return
-    estimates = GapEstimates(account)
+    return share_estimates(_booked_slices(account, span, from_ms, to_ms), GapEstimates.of_account(account), from_ms)
+
+
+def share_estimates(slices: Iterable[Slice], estimates: GapEstimates, from_ms: int) -> Iterator[Slice]:
+    """Yield consecutive slices that begin at `from_ms`, each with its share of the estimate of any long gap."""
     accrued_at_start = estimates.accrued_at(from_ms)
-    for time_slice in _booked_slices(account, span, from_ms, to_ms):
-        accrued_at_end = estimates.accrued_at(time_slice.end_ms) if time_slice.totals.missing_s else None
+    for time_slice in slices:
+        may_end_in_gap = time_slice.totals.missing_s or accrued_at_start
+        accrued_at_end = estimates.accrued_at(time_slice.end_ms) if may_end_in_gap else None
         if adjustment := estimate_adjustment(accrued_at_start, accrued_at_end):
             flags = tuple(sorted((*time_slice.flags, ESTIMATE_SHARED_FLAG)))
             time_slice = time_slice._replace(totals=time_slice.totals + adjustment, flags=flags)

@@ -93,7 +93,7 @@ def _read_stored_status(site: Site) -> tuple[SiteStatus, dict[str, PointSetup]]:
             status["points"][name] = point
             if may_have_steps(store.setups.text(latest.setup_id)):
                 recorded_setups[name] = store.setups[latest.setup_id]
-            point["is_old"] = _is_old(point, site, name)
+            point["is_old"] = is_old(point["last"], site, name)
             point["changed_settings"] = _changed_settings(store, latest, site.points.get(name))
         status["alarms"] = store.notes.get("alarms", {}) if status["running"] else {}
         space = estimate_space(site, store)
@@ -107,12 +107,12 @@ def _read_stored_status(site: Site) -> tuple[SiteStatus, dict[str, PointSetup]]:
         return status, recorded_setups
 
 
-def _is_old(point: PointStatus, site: Site, name: str) -> bool:
-    sample = point["last"]
+def is_old(sample: TimedSample | None, site: Site, point: str) -> bool:
+    """Return whether a point's latest valid sample is too old to stand for the present."""
     if not sample:
         return False
     age = datetime.now(UTC) - datetime.fromisoformat(sample["time"])
-    return age.total_seconds() > site.stale_after_s(name)
+    return age.total_seconds() > site.stale_after_s(point)
 
 
 def _changed_settings(store: Store, latest: Block, configured: PointSetup | None) -> list[str]:

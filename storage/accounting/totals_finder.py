@@ -10,9 +10,10 @@ from typing import Protocol
 
 import numpy as np
 
+from ...config import FOREVER_MS
 from ...models import Results, Totals
 from ...models.spec import Ints
-from ..store import FOREVER_MS, TimedTotals
+from ..store import TimedTotals
 
 
 class TimedBatch(Protocol):

@@ -6,7 +6,7 @@ and a gap at any point would show in it. So an hour counts only if every point h
 """
 
 from .calculation import Balance, BalanceHour, BalancePart, PointName, compute_balance, resolve_coefficients
-from .store_balances import compute_stored_balances, is_fully_measured, read_balance_hours
+from .store_balances import is_fully_measured, read_balance_hours
 
 __all__ = [
     "Balance",
@@ -14,7 +14,6 @@ __all__ = [
     "BalancePart",
     "PointName",
     "compute_balance",
-    "compute_stored_balances",
     "is_fully_measured",
     "read_balance_hours",
     "resolve_coefficients",

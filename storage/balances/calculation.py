@@ -162,4 +162,4 @@ def _no_common_hour_error(measured_counts: dict[PointName, int], offsets_ms: dic
         )
     else:
         cause = "there is no closed hour in that period which all these points have measured"
-    return InputError(cause, "check --from and --to")
+    return InputError(cause, "check the period")

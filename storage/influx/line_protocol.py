@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from pydantic_core import to_json
 
-from ...config import PointSetup, Span
+from ...config import PointSetup, Span, earliest_due
 from ...models import Results, flag_names
 from ...models.integration.totals import TOTAL_NAMES
 from ...models.meter import SAMPLE_NAMES
@@ -79,6 +79,7 @@ def period_line(
     fields |= sum_fields(period, recorded_s)
     if setup:
         fields |= {"timezone": setup.timezone, **setup.kit._asdict()}
+        fields["calibration_due"] = earliest_due(setup) or ""  # empty, to tell it from a line that does not say
     if contract:
         fields |= {"capacity_kw": contract.capacity_kw, "target_delta_t_k": contract.target_delta_t_k}
     text = ",".join(f"{name}={_format_value(name, value)}" for name, value in fields.items() if value is not None)

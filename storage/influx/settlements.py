@@ -6,9 +6,9 @@ A settlement is worked out when it is created, and its `str` says what it would 
 from dataclasses import dataclass
 
 from ...common.errors import Failure
-from ...config import format_iso
+from ...config import FOREVER_MS, format_iso
 from ...models.rounding import format_count
-from ..store import FOREVER_MS, Period, SendStatus, SiteRename, Store
+from ..store import Period, SendStatus, SiteRename, Store
 from .client import InfluxClient
 from .connection import InfluxUnavailable
 from .guard import ConflictCause, PeriodConflict, RemotePeriod, read_remote_periods

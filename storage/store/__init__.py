@@ -62,7 +62,7 @@ from .old_formats.upgrade import UpgradeSpaceError
 from .retention import prune_store
 from .sample_times import first_free_ms
 from .segments import Segment, iter_segments, merge_segments
-from .site_history import FOREVER_MS, SiteInterval, next_boundary_ms, site_intervals
+from .site_history import SiteInterval, next_boundary_ms, site_intervals
 from .space import SpaceEstimate, estimate_space, free_bytes
 from .tables.blocks import Block, Discontinuity, LatestValues, SamplePosition, TimedSample, TimedTotals
 from .tables.journal import CorrectedPeriod, EventKind, JournalEvent
@@ -81,7 +81,6 @@ from .totals_snapshot import (
 from .writer import MIN_CLOCK_STEP_MS, AppendedSamples, NewSamples, append_samples
 
 __all__ = [
-    "FOREVER_MS",
     "FORMAT_VERSION",
     "MIN_CLOCK_STEP_MS",
     "STORE_FILE",

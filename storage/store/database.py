@@ -256,6 +256,12 @@ class Store:
         query = "SELECT count(*) FROM all_blocks WHERE point = ? AND end_ms >= ? AND start_ms <= ?"
         return self.db.execute(query, (point, start_ms, end_ms)).fetchone()[0]
 
+    def block_times(self, point: str, start_ms: int, end_ms: int) -> list[tuple[int, int]]:
+        """Return the times of the first and the last sample of each block that overlaps these times."""
+        query = f"""SELECT start_ms, end_ms FROM all_blocks WHERE point = ?1
+            AND start_ms > ?2 - {MAX_BLOCK_MS} AND end_ms >= ?2 AND start_ms <= ?3"""
+        return self.db.execute(query, (point, start_ms, end_ms)).fetchall()
+
     def latest_end_ms(self, point: str) -> int:
         """Return the end of the point's latest block, without the cost of decoding it. There must be one."""
         query = "SELECT end_ms FROM all_blocks WHERE point = ? ORDER BY id DESC LIMIT 1"

@@ -2,10 +2,8 @@
 
 from typing import NamedTuple
 
+from ...config import FOREVER_MS
 from .database import Store
-from .tables.schema import UNBOUNDED
-
-FOREVER_MS = UNBOUNDED
 
 # Each block whose setup is not that of the block before it, from the last one before a time on.
 _SETUP_CHANGES_SQL = """

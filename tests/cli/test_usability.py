@@ -8,11 +8,12 @@ from zoneinfo import ZoneInfo
 import pytest
 from typer.testing import CliRunner
 
-from heatclamp.cli import common, parsers
+from heatclamp.cli import common
 from heatclamp.cli.main import app
 from heatclamp.common.errors import InputError
 from heatclamp.common.numbers import parse_duration_s
 from heatclamp.config import load_site
+from heatclamp.config.periods import parse_time
 from heatclamp.simulators.loads import constant_load
 
 from sites import fill_store, invoke, invoke_json, make_site, run_simulator
@@ -48,7 +49,7 @@ def test_the_site_file_is_found(tmp_path, monkeypatch):
     ],
 )
 def test_times(text, expected):
-    assert str(parsers.parse_time(text, datetime(2026, 3, 1, 0, 30, tzinfo=ZoneInfo("Europe/Vienna")))) == expected
+    assert str(parse_time(text, datetime(2026, 3, 1, 0, 30, tzinfo=ZoneInfo("Europe/Vienna")))) == expected
 
 
 def test_durations_and_decimal_commas():

@@ -1,7 +1,7 @@
 """The limits of docs/control-room.md. The box's return is at 60 °C, and a sample comes every ten minutes."""
 
 from heatclamp.config import load_site
-from heatclamp.ui.point_state import breached_limits
+from heatclamp.storage.ledger import breached_limits
 
 from box import SimulatedBox
 

@@ -10,11 +10,12 @@ from unittest import mock
 
 import pytest
 
-from heatclamp.analysis.recordings import StoreRecording, Window, replay
+from heatclamp.analysis.recordings import open_store_recording, replay
 from heatclamp.common.errors import InputError
-from heatclamp.config import DAY_MS, HOUR_MS
-from heatclamp.storage.accounting import apply_correction, plan_correction, read_slices
+from heatclamp.config import DAY_MS, HOUR_MS, Window
+from heatclamp.storage.accounting import apply_correction, plan_correction
 from heatclamp.storage.influx import InfluxClient, KeepSettlement, ReplaceSettlement, Resender, find_unsettled
+from heatclamp.storage.ledger import PointSelection
 from heatclamp.storage.recovery import restore_store, write_backup
 from heatclamp.storage.store import SendStatus, create_store, iter_segments, read_store, walk_history
 
@@ -364,12 +365,15 @@ class FaultyBox(SimulatedBox):
 
     def check_sums(self):
         """Assert that hours add up to days and to the totals, and that a replay agrees."""
-        with closing(StoreRecording(self.site.state_dir)) as source:
-            for point, last_block in source.latest_blocks.items():
-                hours, days = (list(read_slices(source.accounts[point], span, *Window())) for span in ("hour", "day"))
-                point_totals = last_block.totals - source.accounts[point].opening.totals
+        with closing(open_store_recording(self.site.state_dir)) as source:
+            (stored,) = source.ledger.stores
+            for point, last_block in stored.latest_blocks.items():
+                account = stored.account(point)
+                hours, days = (
+                    list(source.ledger.rows(PointSelection(point), Window(), span)) for span in ("hour", "day")
+                )
+                point_totals = last_block.totals - account.opening.totals
                 # With the blocks gone at which a clock came back, nothing says which side of it their energy is on.
-                account = source.accounts[point]
                 is_ambiguous = len(account.passes) > 1 and any(event.is_blind for event in account.events)
                 assert is_ambiguous or min((period.totals.heat_kwh for period in hours), default=0) > -1e-6
                 for slices in (hours, days) if hours and not is_ambiguous else ():

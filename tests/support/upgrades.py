@@ -8,7 +8,8 @@ from contextlib import closing
 
 import pytest
 
-from heatclamp.analysis.recordings import StoreRecording, Window, replay
+from heatclamp.analysis.recordings import open_store_recording, replay
+from heatclamp.config import Window
 from heatclamp.storage.influx.outbox import Outbox
 from heatclamp.storage.influx.periods import period_lines, with_site_names
 from heatclamp.storage.recovery.backups import check_store
@@ -92,6 +93,6 @@ def compare_after_upgrade(folder, release, seed, faults=6):
             assert store.version == version
             assert_same_contents(store_contents(store), expected)
             check_store(store, lambda _: None)
-        with closing(StoreRecording(folder / "state")) as source:
+        with closing(open_store_recording(folder / "state")) as source:
             assert all(replay(track).matches_stored is not False for track in source.tracks(None, Window()))
     return {event[0] for event in expected["journal"]} | {key for key in ("backlog", "rejected") if expected[key]}

@@ -48,12 +48,17 @@ const signOf = runs => runs.flatMap(run => run.power_kw).reduce((sum, kw) => sum
 const level = (y, text = IS_GERMAN ? "Anschlussleistung" : "Capacity") => y ? [{type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line: {color: GREY, width: 1, dash: "dash"},
   label: {text, textposition: "start", yanchor: y > 0 ? "top" : "bottom", font: {size: 11, color: GREY}}}] : [];
 
-function dailyChart(element, daily, names, layout = {}) {
+// Shading over some spans of time.
+const shaded = (spans, fillcolor) => spans.map(([x0, x1]) => ({type: "rect", x0, x1, yref: "paper", y0: 0, y1: 1, fillcolor, line: {width: 1, color: fillcolor}, layer: "below"}));
+
+function dailyChart(element, daily, names) {
   const bars = (key, color) => ({
     type: "bar", x: daily.day, y: daily[`${key}_kwh`], marker: {color}, name: names[key],
     error_y: {array: daily[`${key}_u95_kwh`], color: GREY, thickness: 1, width: 2, visible: daily.day.length < 70},
   });
   const kinds = [bars("heat", HEAT), bars("cooling", COLD)].filter((bar, at) => !at || bar.y.some(Boolean));
-  const days = daily.day.length < 8 ? {dtick: 86400000, tickformat: IS_GERMAN ? "%d.%m." : "%b %-d"} : {};
-  return chart(element, kinds, "kWh", {showlegend: kinds.length > 1, xaxis: {type: "date", ...days}, ...layout});
+  // A tick for each day, but only if the bars span few days: the axis of an empty chart spans a year.
+  const isShort = Date.parse(daily.day.at(-1)) - Date.parse(daily.day[0]) < 8 * 86400000;
+  const days = isShort ? {dtick: 86400000, tickformat: IS_GERMAN ? "%d.%m." : "%b %-d"} : {};
+  return chart(element, kinds, "kWh", {showlegend: kinds.length > 1, xaxis: {type: "date", ...days}});
 }

@@ -13,14 +13,14 @@ import numpy as np
 from ....common.errors import InputError
 from ....common.files import file_sha256
 from ....common.toml_files import suggest_choices
-from ....config import PointSetup
+from ....config import PointSetup, Window
 from ....models import Installation, Meter, Results, Samples, State, Totals
 from ....models.installation import Checks
 from ....models.meter import BATCH_SAMPLES
 from ....models.rounding import decimal_step
 from ....models.spec import Floats, Ints
 from ....storage.store import TimedTotals
-from ...recordings import OutOfOrderError, Recording, Track, Window
+from ...recordings import OutOfOrderError, Recording, Track
 from ..channels import ENERGY_REGISTER, VOLUME_REGISTER, ChannelSelection, LogChannel
 from ..series import AnswerCandidate, Doubt, LogOptions, LogQuestion, OpenQuestions, SeriesCatalogue, make_question
 from ..tables import InputFiles, match_names

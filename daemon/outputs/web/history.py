@@ -1,72 +1,69 @@
-"""A point's past for the status page, as chart data and as CSV.
+"""A point's past for the status page: the figures and the charts of any period.
 
-An hour and a day are drawn from the raw samples. Longer ranges, and those whose samples are pruned, are drawn from
-closed periods.
+Up to a day is drawn from the raw samples. Longer periods, and those whose samples are pruned, are drawn from the
+ledger's hours or days.
 """
 
-import csv
-import io
-import math
 from collections.abc import Iterator
 from itertools import groupby, pairwise
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 
-from ....config import DAY_MS, HOUR_MS, Site, Span, format_iso, period_bounds
-from ....models import Results, flag_names
-from ....models.meter import SAMPLE_NAMES
+from ....config import DAY_MS, HOUR_MS, MAX_DAY_MS, AnySpan, Site, Span, Window
+from ....models import Results
 from ....models.spec import Bools
-from ....storage.accounting import (
-    PERIOD_COLUMNS,
-    Account,
-    Slice,
-    figures_between,
-    is_time_column,
-    period_values,
-    read_slices,
-)
+from ....storage.accounting import Slice, merge_slices
+from ....storage.ledger import Ledger, PointSelection, SettingsBasis, choose_site, find_problems
 from ....storage.store import Segment, results_between
-from ....ui import ChartRun, ChartSeries, PeriodRow, Translator, chart_time, escape_csv_formula, period_table
+from ....ui import (
+    ChartRun,
+    ChartSeries,
+    PeriodRow,
+    Translator,
+    basis_phrase,
+    chart_time,
+    coverage_phrase,
+    format_main_energy,
+    period_table,
+    settings_change_phrases,
+    state_text,
+    summary_as_dict,
+)
+from .periods import RequestedPeriod, calendar_range
 
-
-class HistoryRange(NamedTuple):
-    """A length of time that the page offers."""
-
-    length_ms: int
-    span: Span  # of the periods that stand in for samples
-    csv_rows: str  # what a row of its CSV is
-
-
-RANGES = {
-    "hour": HistoryRange(HOUR_MS, "hour", "samples"),
-    "day": HistoryRange(DAY_MS, "hour", "hours"),
-    "week": HistoryRange(7 * DAY_MS, "hour", "hours"),
-    "month": HistoryRange(31 * DAY_MS, "hour", "hours"),
-    "year": HistoryRange(365 * DAY_MS, "day", "days"),
-}
 Curve = dict[str, list[Any]]  # times and values, with None in its gaps
 # The chart's runs, the curves of `_MEAN_CURVES`, and the start and end of each gap.
 _ChartData = tuple[list[ChartRun], dict[str, Curve], list[tuple[int, int]]]
 # By curve, the attribute that has its values: in a segment of samples, and in the figures of a period.
 _MEAN_CURVES = {"quality": ("signal_quality", "signal_quality"), "outdoor": ("t_outdoor_c", "t_outdoor_mean_c")}
-_MAX_SAMPLES = 200_000  # that are replayed for a chart
+MAX_SAMPLES = 200_000  # that are replayed for a chart or a download
+_MAX_HOURLY_MS = 35 * DAY_MS  # a longer period is drawn from days
+_MAX_HOURLY_BARS_MS = 2 * MAX_DAY_MS
+_MAX_DAILY_BARS_MS = 400 * DAY_MS
 _BUCKETS = 500
 _GAP_SHARE = 0.05  # a period is shaded as a gap if more than this of its time is missing
 
 
 class HistoryResponse(TypedDict):
-    """The JSON of `/api/history`. Times are the site's, as its clocks show them."""
+    """The JSON of `/api/history`. Times are the site's, as its clocks show them, except in `period` and `summary`."""
 
+    period: dict[str, str | None]
+    settings: dict[str, Any]
+    summary: dict[str, object]  # the totals, figures and state, as the commands' JSON has them
     start: str
     end: str
-    source: str  # samples, hours or days
-    csv_rows: str
+    range: str | None  # the day, week, month or year of the calendar that the period is, if it is one
+    is_recorded: bool  # whether anything was recorded in it
+    source: str  # of the curves: samples, hours or days
+    rows_of_download: str
+    has_sample_download: bool
     runs: list[ChartRun]
     quality: Curve
     outdoor: Curve
     gaps: list[tuple[str, str]]
-    daily: dict[str, list[Any]]
+    bars: dict[str, Any]  # the energy of each hour, day or month
+    text: dict[str, Any]  # the heat, the time measured, the state and any notes, as the page writes them
     rows: list[PeriodRow]  # the totals and figures, as text
     capacity_kw: float | None
     target_delta_t_k: float | None
@@ -74,115 +71,138 @@ class HistoryResponse(TypedDict):
 
 
 class HistoryView:
-    """One range of one point's past."""
+    """One period of one point's past, as the ledger of the site's store has it."""
 
-    def __init__(
-        self, account: Account, site: Site, range_name: str, back: int, now_ms: int, until_ms: int | None = None
-    ) -> None:
-        """Choose the range of this name that ends now or at `until_ms`, or the one `back` ranges earlier."""
-        self._account = account
+    def __init__(self, ledger: Ledger, site: Site, point: str, requested: RequestedPeriod) -> None:
+        self.ledger = ledger
+        self.zone = site.general.zone
         self._site = site
-        self._range = RANGES[range_name]
-        self._zone = site.general.zone
-        self._now_ms = now_ms
-        self.end_ms = min(until_ms or now_ms, now_ms) - back * self._range.length_ms
-        self.start_ms = self.end_ms - self._range.length_ms
-        if range_name != "hour":  # a longer range is cut at the ends of periods, whose totals need no samples
-            self.start_ms = period_bounds(self.start_ms, self._range.span, self._zone)[1]
-            self.end_ms = period_bounds(self.end_ms, self._range.span, self._zone)[1]
+        self._rolling_range = requested.rolling_range
+        self._choice = choose_site(ledger, requested.window, point=point)
+        # A range that is counted back has the rows of every site name, as `export` has without --site.
+        self.selection = PointSelection(point, None if requested.rolling_range else self._choice.names)
+        self.summary = ledger.summary(self.selection, requested.window)
+        self.window = requested.window.closed_by(self.summary.recorded or _at_one_end(requested.window, ledger.now_ms))
+        self._length_ms = self.window.end_ms - self.window.start_ms
+        self._span: Span = "hour" if self._length_ms <= _MAX_HOURLY_MS else "day"
 
-    def history(self, t: Translator | None = None) -> HistoryResponse:
-        """Return the charts and the table of the range, with its texts in the language of `t`."""
-        account = self._account
-        contract = self._site.contract(account.point)
-        setup = self._site.points[account.point]
-        pruned = account.latest_pruned
-        is_short = self._range.length_ms <= min(DAY_MS, 1000 * setup.settings.interval_s * _MAX_SAMPLES)
-        is_pruned = pruned and pruned.end_ms >= self.start_ms
-        uses_samples = is_short and not is_pruned
-        slices = [] if uses_samples else self._slices(self._range.span)
-        runs, means, gaps_ms = self._chart_from_samples() if uses_samples else self._chart_from_periods(slices)
-        days = slices if self._range.span == "day" else self._days()
-        energies = ("heat_kwh", "heat_u95_kwh", "cooling_kwh", "cooling_u95_kwh")
-        daily: dict[str, list[Any]] = {name: [_rounded(getattr(day.totals, name)) for day in days] for name in energies}
-        totals = account.booked_totals_at(self.end_ms) - account.booked_totals_at(self.start_ms)
-        figures = figures_between(account, self.start_ms, self.end_ms)
+    @property
+    def default_rows(self) -> str:
+        """What the rows of a download are, unless it says."""
+        return "samples" if self._rolling_range == "hour" else self._period_rows
+
+    @property
+    def _period_rows(self) -> str:
+        return "hourly" if self._span == "hour" else "daily"
+
+    def history(self, t: Translator) -> HistoryResponse:
+        """Return the figures and the charts, with their texts in the language of `t`."""
+        summary, setup = self.summary, self._site.points[self.selection.point]
+        has_samples = self._has_samples()
+        uses_samples = has_samples and self._length_ms <= MAX_DAY_MS
+        bar_span = self._bar_span()
+        slices = self._slices(self._span) if not uses_samples or bar_span == self._span else []
+        if summary.recorded is None:
+            runs, means, gaps_ms = [], {name: {"time": [], name: []} for name in _MEAN_CURVES}, []
+        else:
+            runs, means, gaps_ms = self._chart_from_samples() if uses_samples else self._chart_from_periods(slices)
+        basis = SettingsBasis(changes=self.ledger.settings_changes(self.selection, self.window))
         return HistoryResponse(
-            start=self._local_time(self.start_ms),
-            end=self._local_time(min(self.end_ms, self._now_ms)),
-            source="samples" if uses_samples else f"{self._range.span}s",
-            csv_rows=self._range.csv_rows,
+            period=self.window.as_dict(self.zone.key),
+            settings=basis.as_dict(),
+            summary=summary_as_dict(summary),
+            start=self._local_time(self.window.start_ms),
+            end=self._local_time(self.window.end_ms),
+            range=calendar_range(self.window, self.zone),
+            is_recorded=summary.recorded is not None,
+            source="samples" if uses_samples else f"{self._span}s",
+            rows_of_download=self._period_rows,
+            has_sample_download=has_samples,
             runs=runs,
             quality=means["quality"],
             outdoor=means["outdoor"],
             gaps=[(self._local_time(start_ms), self._local_time(end_ms)) for start_ms, end_ms in gaps_ms],
-            daily=daily | {"day": [self._local_time(day.start_ms)[:10] for day in days]},
-            rows=period_table([period_values(totals, figures, contract)], self._zone, t or Translator("en")),
-            capacity_kw=contract and contract.capacity_kw,
-            target_delta_t_k=contract and contract.target_delta_t_k,
+            bars=self._bars(bar_span, slices),
+            text=self._texts(basis, t),
+            rows=period_table([summary.values], self.zone, t),
+            capacity_kw=summary.contract.capacity_kw,
+            target_delta_t_k=summary.contract.target_delta_t_k,
             weak_below=setup.signal_rule and setup.signal_rule.below,
         )
 
-    def csv(self) -> str:
-        """Return the range as CSV, with the columns of `heatclamp export`."""
-        point = self._account.point
-        point_cell = escape_csv_formula(point)
-        if self._range.csv_rows == "samples":
-            header = ["time", "point", *SAMPLE_NAMES, "flags"]
-            rows = self._sample_rows(point_cell)
-        else:
-            header = list(PERIOD_COLUMNS)
-            contract = self._site.contract(point)
-            slices = (
-                part._replace(site=escape_csv_formula(part.site or "")) for part in self._slices(self._range.span)
-            )
-            rows = (_csv_cells(part.as_row(point_cell, contract, self._zone)) for part in slices)
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows([header, *rows])
-        return text.getvalue()
+    def _texts(self, basis: SettingsBasis, t: Translator) -> dict[str, Any]:
+        summary = self.summary
+        problems = find_problems(summary)
+        notes = [t.translate(sentence) for sentence in (basis_phrase(basis), *settings_change_phrases(basis))]
+        if self.selection.sites and (self._choice.remarks or summary.name.site != self._site.general.name):
+            notes.append(t("page only site", site_name=summary.name.site))
+        return {
+            "energy": t.localize_numbers(format_main_energy(summary.values, cooling_label=t("page cooling"))),
+            "measured": f"{t('time measured')}: {t.translate(coverage_phrase(summary))}.",
+            "state": state_text(problems, t) if problems else None,
+            "notes": notes,
+            "commands": [change.command for change in basis.changes if change.command],
+        }
+
+    def _bar_span(self) -> AnySpan:
+        if self._length_ms <= _MAX_HOURLY_BARS_MS:
+            return "hour"
+        return "day" if self._length_ms <= _MAX_DAILY_BARS_MS else "month"
+
+    def _bars(self, span: AnySpan, slices: list[Slice]) -> dict[str, Any]:
+        """Return the energy of each hour, day or month. `slices` are those that the curves were drawn from, if any."""
+        if span != self._span:
+            slices = list(merge_slices(slices if self._span == "day" else self._slices("day"), span, self.zone))
+        energies = ("heat_kwh", "heat_u95_kwh", "cooling_kwh", "cooling_u95_kwh", "estimated_kwh")
+        return {
+            "span": span,
+            "start": [self._local_time(part.start_ms) for part in slices],
+            "length_ms": [part.end_ms - part.start_ms for part in slices],
+            **{name: [_rounded(getattr(part.totals, name)) for part in slices] for name in energies},
+        }
+
+    @property
+    def _recorded(self) -> Window:
+        assert self.summary.recorded
+        return self.summary.recorded
 
     def _local_time(self, time_ms: int) -> str:
-        return chart_time(time_ms, self._zone)
+        return chart_time(time_ms, self.zone)
 
     def _slices(self, span: Span) -> list[Slice]:
-        return list(read_slices(self._account, span, self.start_ms, self.end_ms))
+        return list(self.ledger.rows(self.selection, self.window, span))
 
-    def _days(self) -> list[Slice]:
-        """Return the days for the chart of daily energy: whole ones, and at least a week of them."""
-        start_ms = period_bounds(min(self.start_ms, self.end_ms - 7 * DAY_MS), "day", self._zone)[1]
-        end_ms = period_bounds(self.end_ms - 1, "day", self._zone)[1]
-        return list(read_slices(self._account, "day", start_ms, end_ms))
+    def _has_samples(self) -> bool:
+        """Return whether all raw samples of the period are left, and are few enough to replay."""
+        pieces = self.ledger.stored_pieces(self.selection, self.window)
+        is_pruned = any(
+            (pruned := reader.account.latest_pruned) and pruned.end_ms >= part.start_ms for reader, part in pieces
+        )
+        return not is_pruned and self.summary.totals.count <= MAX_SAMPLES
 
-    def _segments(self) -> Iterator[tuple[Segment, Results, Bools]]:
-        """Yield each segment of samples with its results, and with which of its samples lie in the range."""
-        account = self._account
-        segments = results_between(account.store, account.point, self.start_ms, self.end_ms, account.latest)
-        for segment, results in segments:
-            yield segment, results, (segment.time_ms >= self.start_ms) & (segment.time_ms <= self.end_ms)
-
-    def _sample_rows(self, point_cell: str) -> Iterator[list[Any]]:
-        for segment, results, in_range in self._segments():
-            columns = (segment.time_ms, results.flags, *results.columns.values())
-            for time_ms, flags, *values in zip(*(column[in_range].tolist() for column in columns), strict=True):
-                cells = (None if math.isnan(value) else value for value in values)
-                yield [format_iso(time_ms), point_cell, *cells, ",".join(flag_names(flags))]
+    def segments(self) -> Iterator[tuple[Segment, Results, Bools]]:
+        """Yield each segment of samples with its results, and with which of its samples lie in the period."""
+        for reader, part in self.ledger.stored_pieces(self.selection, self.window):
+            account, end_ms = reader.account, min(part.end_ms, reader.bounds.end_ms - 1)
+            for segment, results in results_between(account.store, reader.point, part.start_ms, end_ms, account.latest):
+                yield segment, results, (segment.time_ms >= part.start_ms) & (segment.time_ms <= end_ms)
 
     def _chart_from_samples(self) -> _ChartData:
-        """Replay the range's samples, and reduce them to about `_BUCKETS` values for each curve."""
-        settings = self._site.points[self._account.point].settings
-        bucket_ms = max((self.end_ms - self.start_ms) / _BUCKETS, 1000 * settings.interval_s)
+        """Replay the period's samples, and reduce them to about `_BUCKETS` values for each curve."""
+        settings = self._site.points[self.selection.point].settings
+        bucket_ms = max(self._length_ms / _BUCKETS, 1000 * settings.interval_s)
         max_gap_ms = 1000 * settings.max_gap_s
         chart = ChartSeries(_BUCKETS)
         sums = {name: np.zeros((2, _BUCKETS + 1)) for name in _MEAN_CURVES}  # each bucket's sum, and its count
         gaps_ms: list[tuple[int, int]] = []
-        last_valid_ms = max(self.start_ms, self._account.start_ms)
+        last_valid_ms = self._recorded.start_ms
         last_missing_s = None
-        for segment, results, in_range in self._segments():
+        for segment, results, in_range in self.segments():
             chart.add(segment.time_ms, results, in_range)
             for name, (column, _) in _MEAN_CURVES.items():
                 if (values := getattr(segment, column)) is not None:
                     usable = in_range & np.isfinite(values)
-                    buckets = ((segment.time_ms[usable] - self.start_ms) // bucket_ms).astype(int)
+                    buckets = ((segment.time_ms[usable] - self.window.start_ms) // bucket_ms).astype(int)
                     sums[name] += [np.bincount(buckets, weights, _BUCKETS + 1) for weights in (values[usable], None)]
             valid = in_range & results.valid
             if valid.any():
@@ -193,15 +213,17 @@ class HistoryView:
                 is_gap[0] |= last_missing_s is None and time_ms[1] - last_valid_ms > max_gap_ms
                 gaps_ms += zip(time_ms[:-1][is_gap].tolist(), time_ms[1:][is_gap].tolist(), strict=True)
                 last_valid_ms, last_missing_s = int(time_ms[-1]), missing_s[-1]
-        end_ms = min(self.end_ms, self._now_ms)
+        end_ms = self.summary.period.end_ms
         if end_ms - last_valid_ms > max_gap_ms + 1000 * self._site.general.commit_interval_s:
             gaps_ms.append((last_valid_ms, end_ms))
         means = {}
         for name, (total, count) in sums.items():
             filled = np.flatnonzero(count).tolist()
-            pairs = [(round(self.start_ms + bucket_ms * bucket), total[bucket] / count[bucket]) for bucket in filled]
+            pairs = [
+                (round(self.window.start_ms + bucket_ms * bucket), total[bucket] / count[bucket]) for bucket in filled
+            ]
             means[name] = self._curve(name, pairs, max(2 * bucket_ms, max_gap_ms))
-        return chart.series(self._zone), means, _merge_gaps(gaps_ms, bucket_ms)
+        return chart.series(self.zone), means, _merge_gaps(gaps_ms, bucket_ms)
 
     def _chart_from_periods(self, slices: list[Slice]) -> _ChartData:
         """Draw each period's means over the time that was measured, at the middle of the period."""
@@ -212,15 +234,15 @@ class HistoryView:
             for part in slices
             if 1000 * part.totals.missing_s > _GAP_SHARE * (part.end_ms - part.start_ms)
         ]
-        last_ms = max(self._account.end_ms, self.start_ms)
-        end_ms = min(self.end_ms, self._now_ms)
+        last_ms = self._recorded.end_ms
+        end_ms = self.summary.period.end_ms
         if end_ms - last_ms > HOUR_MS:
             gaps_ms.append((last_ms, end_ms))
         means = {}
         for name, (_, figure) in _MEAN_CURVES.items():
             all_pairs = ((_middle_ms(part), getattr(part.figures, figure)) for part in slices)
             pairs = [(time_ms, value) for time_ms, value in all_pairs if value is not None]
-            means[name] = self._curve(name, pairs, 1.5 * (DAY_MS if self._range.span == "day" else HOUR_MS))
+            means[name] = self._curve(name, pairs, 1.5 * (DAY_MS if self._span == "day" else HOUR_MS))
         return runs, means, _merge_gaps(gaps_ms, 0)
 
     def _chart_run(self, slices: list[Slice]) -> ChartRun:
@@ -249,11 +271,16 @@ class HistoryView:
         return {"time": times, name: [_rounded(value) for _, value in with_breaks]}
 
 
+def _at_one_end(window: Window, now_ms: int) -> Window:
+    """Return a moment to close a window with in which nothing was recorded: now, or else its nearer end."""
+    return Window(now_ms, now_ms).clipped_to(window)
+
+
 def _measured_hours(part: Slice) -> float:
     """Return the hours that were measured. A period that was pruned before it got its figures has only its totals."""
     if part.figures.measured_s or not (part.totals.samples or part.totals.volume_m3):
         return part.figures.measured_s / 3600
-    return max((part.end_ms - part.start_ms) / 1000 - part.totals.missing_s, 0) / 3600
+    return part.measured_s / 3600
 
 
 def _middle_ms(part: Slice) -> int:
@@ -273,8 +300,3 @@ def _merge_gaps(gaps_ms: list[tuple[int, int]], max_distance_ms: float) -> list[
         else:
             merged.append((start_ms, end_ms))
     return merged
-
-
-def _csv_cells(row: dict[str, Any]) -> list[Any]:
-    cells = (format_iso(value) if value is not None and is_time_column(name) else value for name, value in row.items())
-    return [str(cell).lower() if isinstance(cell, bool) else cell for cell in cells]

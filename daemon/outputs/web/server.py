@@ -12,7 +12,6 @@ import shutil
 import socket
 import sqlite3
 from collections.abc import Awaitable, Callable
-from datetime import datetime, tzinfo
 from functools import cache
 from pathlib import Path
 
@@ -21,25 +20,24 @@ from aiohttp import BasicAuth, web
 from ....common.alarms import Alarms
 from ....common.errors import InputError
 from ....common.log import log
-from ....config import WebSettings, to_epoch_ms
+from ....config import WebSettings
 from ....config.alarm_kinds import STATUS_PAGE, STORE
 from ....devices.link import is_loopback
-from ....storage.accounting import Account, PeriodSummary, read_summaries
-from ....storage.balances import Balance
-from ....storage.store import read_store
+from ....storage.ledger import Ledger, read_summaries
 from ....ui import TEMPLATE_DIR, Translator, plotly_script_path, template_environment, translator_for
 from ...snapshot import TakeSnapshot
 from ..threaded_server import ThreadedServer
 from .cache import CacheBusy, ResponseCache
-from .history import RANGES, HistoryView
-from .views import LiveStatus, live_status, metrics_text, month_balances, point_detail
+from .downloads import Download, make_download
+from .history import HistoryView
+from .periods import RANGES, requested_period
+from .views import LiveStatus, SlowFigures, live_status, metrics_text, month_balances, point_detail
 
 MAX_CONNECTIONS = 64  # more wait in the kernel, and cost neither time nor file descriptors
 _MAX_CONNECTION_S = 60.0  # after this a connection is closed, however slow its client
 _ACCEPT_INTERVAL_S = 0.02
 _CACHE_S, _SLOW_CACHE_S = 0.5, 2.0
-_SUMMARIES_WAIT_S = 0.5  # for the first summaries; after this, the status goes out without them
-_MAX_BACK_MS = 1e12  # about 30 years
+_SUMMARIES_WAIT_S = 0.5  # for summaries that are absent or old; after this, the status goes out without fresh ones
 _COMPRESS_ABOVE_CHARACTERS = 10_000
 _SECURITY_HEADERS = {
     "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; "
@@ -59,9 +57,8 @@ class WebServer(ThreadedServer):
         # Two caches, so that a year's chart does not keep the latest values waiting.
         self._fast_cache = ResponseCache("page")
         self._slow_cache = ResponseCache("history")
-        self._summaries: dict[str, PeriodSummary] = {}
-        self._balances: dict[str, Balance | str] = {}
-        self._balances_basis: tuple[object, ...] = ()  # what they were computed from
+        self._slow_figures = SlowFigures()
+        self._balances_basis: tuple[object, ...] = ()  # what its balances were computed from
 
     @property
     def url(self) -> str | None:
@@ -96,6 +93,8 @@ class WebServer(ThreadedServer):
                 response = self._deny_access(request) or await handler(request)
             except web.HTTPException as error:
                 response = web.Response(status=error.status, text=error.reason)
+            except InputError as error:
+                response = web.Response(status=400, text=str(error).replace("--", ""))
             except CacheBusy:
                 response = web.Response(
                     status=503, text="Too much is being asked at once", headers={"Retry-After": "2"}
@@ -107,8 +106,8 @@ class WebServer(ThreadedServer):
 
         application = web.Application(middlewares=[middleware], client_max_size=1024)
         routes = {"/": self._page, "/api/status": self._status, "/api/point": self._point, "/healthz": self._healthz}
-        routes |= {"/metrics": self._metrics, "/{script:(plotly|charts|parts|sorting|status)}.js": self._script}
-        routes |= {"/api/history": self._history, "/api/history.csv": self._history}
+        routes |= {"/metrics": self._metrics, "/{script:(plotly|charts|parts|sorting|history|status)}.js": self._script}
+        routes |= {"/api/history": self._history, "/api/history.{suffix:(csv|xlsx)}": self._history}
         application.add_routes(web.get(path, handler) for path, handler in routes.items())
         return application
 
@@ -130,7 +129,7 @@ class WebServer(ThreadedServer):
 
     async def _live_status(self, t: Translator) -> LiveStatus:
         def make() -> LiveStatus:
-            return live_status(self._snapshot(), self._summaries, self._balances, t)
+            return live_status(self._snapshot(), self._slow_figures, t)
 
         return await self._fast_cache.get(f"status {t.language}", make, _CACHE_S)
 
@@ -171,15 +170,16 @@ class WebServer(ThreadedServer):
         def refresh() -> None:
             snapshot = self._snapshot()
             with contextlib.suppress(InputError, sqlite3.Error):  # the store's own alarm says why
-                self._summaries = read_summaries(snapshot.site, snapshot.now_ms)
+                summaries, balances = read_summaries(snapshot.site, snapshot.now_ms), self._slow_figures.balances
                 basis = snapshot.site.balances, snapshot.accounting_stamp
                 if basis != self._balances_basis:
-                    self._balances = month_balances(snapshot)
-                    self._balances_basis = basis
+                    balances, self._balances_basis = month_balances(snapshot), basis
+                self._slow_figures = SlowFigures(summaries, balances, snapshot.now_ms)
 
+        must_wait = not self._slow_figures.summaries or self._slow_figures.are_old(self._snapshot().now_ms)
         with contextlib.suppress(CacheBusy):
-            refreshing = self._slow_cache.get("standings", refresh, _SLOW_CACHE_S)
-            await asyncio.wait([refreshing], timeout=0 if self._summaries else _SUMMARIES_WAIT_S)
+            refreshing = self._slow_cache.get("summaries", refresh, _SLOW_CACHE_S)
+            await asyncio.wait([refreshing], timeout=_SUMMARIES_WAIT_S if must_wait else 0)
         t = _api_translator(request)
         status = await self._live_status(t)
         text = await self._fast_cache.get(f"status text {t.language}", lambda: json.dumps(status), _CACHE_S)
@@ -198,35 +198,35 @@ class WebServer(ThreadedServer):
         return _text_response(request, text)
 
     async def _history(self, request: web.Request) -> web.StreamResponse:
-        name = self._point_name(request)
-        snapshot = self._snapshot()
-        is_csv = request.path.endswith(".csv")
-        range_name = request.query.get("range", "day")
-        back = request.query.get("back", "0")
-        is_well_formed = range_name in RANGES and re.fullmatch("[0-9]{1,6}", back)
-        if not is_well_formed or int(back) * RANGES[range_name].length_ms > _MAX_BACK_MS:
-            raise web.HTTPBadRequest(
-                reason=f"range is one of {', '.join(RANGES)}, and back counts up to 30 years of them"
-            )
+        """Serve a period's figures and charts as JSON, or its rows as a file."""
+        name, suffix, t = self._point_name(request), request.match_info.get("suffix"), _api_translator(request)
+        snapshot, query = self._snapshot(), dict(request.query)
+        requested = requested_period(query, snapshot.site.general.zone, snapshot.now_ms)
 
-        t = _api_translator(request)
-        until_ms = _until_ms(request.query.get("until"), snapshot.site.general.zone)
-
-        def make() -> str | None:
-            with contextlib.suppress(InputError, sqlite3.Error), read_store(snapshot.site.state_dir) as store:
-                if latest := store.latest_block(name):
-                    account = Account(store, latest)
-                    view = HistoryView(account, snapshot.site, range_name, int(back), snapshot.now_ms, until_ms)
-                    return view.csv() if is_csv else json.dumps(view.history(t))
+        def make() -> Download | str | None:
+            try:
+                ledger = Ledger(site=snapshot.site, now_ms=snapshot.now_ms)
+            except (InputError, sqlite3.Error):  # the store's own alarm says why
+                return None
+            with ledger, contextlib.suppress(sqlite3.Error):
+                if name in ledger.stored_points():
+                    view = HistoryView(ledger, snapshot.site, name, requested)
+                    return (
+                        make_download(view, query, t.language, suffix == "xlsx")
+                        if suffix
+                        else json.dumps(view.history(t))
+                    )
             return None
 
-        key = f"{is_csv} {t.language} {range_name} {back} {until_ms} {name}"
-        if (text := await self._slow_cache.get(key, make, _SLOW_CACHE_S)) is None:
+        result = await self._slow_cache.get(f"{suffix} {sorted(query.items())}", make, _SLOW_CACHE_S)
+        if result is None:
             raise web.HTTPNotFound(reason="There are no samples to be had yet")
-        response = _text_response(request, text, "text/csv" if is_csv else "application/json")
-        if is_csv:
-            file_name = re.sub(r"[^A-Za-z0-9_]+", "-", f"{name}-{range_name}").strip("-")
-            response.headers["Content-Disposition"] = f'attachment; filename="{file_name}.csv"'
+        if isinstance(result, str):
+            return _text_response(request, result)
+        headers = {"Content-Type": result.content_type, "Content-Disposition": f'attachment; filename="{result.name}"'}
+        response = web.Response(body=result.body, headers=headers)
+        if suffix == "csv" and _accepts_gzip(request):
+            response.enable_compression(web.ContentCoding.gzip)
         return response
 
     async def _metrics(self, _: web.Request) -> web.StreamResponse:
@@ -248,22 +248,12 @@ def _api_translator(request: web.Request) -> Translator:
     return translator_for(request.query.get("lang"), None)
 
 
-def _until_ms(text: str | None, zone: tzinfo) -> int | None:
-    """Parse `until`, a time on the site's clock, into the millisecond before it, so that no period begins there."""
-    if not text:
-        return None
-    with contextlib.suppress(ValueError):
-        if 1980 < (when := datetime.fromisoformat(text)).year < 3000:
-            return to_epoch_ms(when if when.tzinfo else when.replace(tzinfo=zone)) - 1
-    raise web.HTTPBadRequest(reason="until is a time such as 2026-01-16T00:00")
-
-
 def _accepts_gzip(request: web.Request) -> bool:
     return bool(re.search(r"gzip(?!\s*;\s*q=0(\.0*)?(,|$))", request.headers.get("Accept-Encoding", "")))
 
 
-def _text_response(request: web.Request, text: str, content_type: str = "application/json") -> web.Response:
-    response = web.Response(text=text, content_type=content_type)
+def _text_response(request: web.Request, text: str) -> web.Response:
+    response = web.Response(text=text, content_type="application/json")
     if len(text) > _COMPRESS_ABOVE_CHARACTERS and _accepts_gzip(request):
         response.enable_compression(web.ContentCoding.gzip)
     return response

@@ -4,45 +4,61 @@ import math
 import sqlite3
 from collections.abc import Mapping
 from datetime import datetime
-from typing import Any, TypedDict
+from types import MappingProxyType
+from typing import Any, NamedTuple, TypedDict
 
 from ....common.errors import InputError
-from ....config import calibration_statuses, period_bounds, to_epoch_ms
+from ....config import Window, calibration_statuses, period_bounds, to_datetime, to_epoch_ms
 from ....config.alarm_kinds import DEVICE, LIMIT_ALARMS
 from ....models import FLAGS, Results
 from ....models.integration.totals import TOTAL_NAMES
 from ....models.meter import SAMPLE_NAMES
 from ....models.rounding import format_duration, format_with_u95
-from ....storage.accounting import PeriodSummary, PointStatus, empty_status, read_status
-from ....storage.balances import Balance, compute_stored_balances
+from ....storage.accounting import PointStatus, empty_status, read_status
+from ....storage.balances import Balance
+from ....storage.ledger import Ledger, PointSummaries, breached_limits, point_problems
 from ....storage.store import UplinkCounts, read_store, results_between
 from ....ui import (
     ChartRun,
     ChartSeries,
-    Phrase,
     Translator,
-    assess_point_state,
     balances_as_dict,
-    breached_limits,
     describe_flag,
     figure_texts,
     format_main_energy,
     period_table,
-    phrase,
+    state_text,
+    state_with_marks,
+    summaries_as_dict,
 )
 from ....ui.rendering import natural_sort_key
 from ...snapshot import DaemonSnapshot, Health
 
 _CHART_SAMPLES = 900
 _CHART_BUCKETS = 300
+_OLD_FIGURES_MS = 30_000
+_GRAVITY_BY_SEVERITY = (0, 1, 1, 2, 3)
 # The values that only grow, which Prometheus calls counters.
 _COUNTERS = ("heat_kwh", "cooling_kwh", "volume_m3", "reverse_volume_m3", "estimated_kwh", "missing_s", "samples")
 _COUNTERS += ("invalid_samples", "polls", "polls_missed", "polls_late", "dropped")
 
 
-class LivePoint(PointStatus):
-    """A point's status, with what the page needs to show it. It also has the keys of its `PeriodSummary`, if known."""
+class SlowFigures(NamedTuple):
+    """What is too costly to work out for each request, and when it was last worked out."""
 
+    summaries: Mapping[str, PointSummaries] = MappingProxyType({})
+    balances: Mapping[str, Balance | str] = MappingProxyType({})  # of this month
+    made_ms: int = 0
+
+    def are_old(self, now_ms: int) -> bool:
+        """Return whether they must be marked as old, as they are after a time in which nobody asked."""
+        return abs(now_ms - self.made_ms) > _OLD_FIGURES_MS
+
+
+class LivePoint(PointStatus):
+    """A point's status, with what the page needs to show it. It also has the keys of its summaries, if known."""
+
+    state: str
     age_s: float | None
     old_after_s: float
     gravity: int  # how serious its state is, from 0 to 3
@@ -66,6 +82,8 @@ class LiveStatus(UplinkCounts):
     alarms_of: dict[str, str]  # by key, whether it is of the site, a device or a point
     health: Health
     balances: Mapping[str, Mapping[str, Any]]  # of this month
+    old_figures_s: float | None  # the age of the points' summaries and of the balances, if they are old
+    local_time: str  # on the site's clock
 
 
 class PointDetail(TypedDict):
@@ -76,22 +94,20 @@ class PointDetail(TypedDict):
     signal: float | None  # the signal quality at the latest poll
 
 
-def live_status(
-    snapshot: DaemonSnapshot,
-    summaries: Mapping[str, PeriodSummary],
-    balances: Mapping[str, Balance | str],
-    t: Translator,
-) -> LiveStatus:
+def live_status(snapshot: DaemonSnapshot, slow: SlowFigures, t: Translator) -> LiveStatus:
     """Read the site's status from the store, and add the daemon's own state and the texts for the page.
 
-    The summaries and the balances may be some seconds older than the rest, or not yet there.
+    The summaries and the balances may be older than the rest, or not yet there.
     """
     site, alarms = snapshot.site, snapshot.alarm_messages
     try:
         status = read_status(site)
     except (InputError, sqlite3.Error):  # the store's own alarm says why
         status = empty_status(site)
-    points = {name: _live_point(snapshot, name, status["points"][name], summaries.get(name), t) for name in site.points}
+    points = {
+        name: _live_point(snapshot, name, status["points"][name], slow.summaries.get(name), t) for name in site.points
+    }
+    are_figures_old = bool(slow.summaries) and slow.are_old(snapshot.now_ms)
     destinations = site.destinations()
     return {
         **status,
@@ -104,21 +120,21 @@ def live_status(
         "titles": {kind.key(): kind.title for kind in destinations},
         "alarms_of": {key: alarm.kind.subject_type for key, alarm in snapshot.alarms.items()},
         "health": snapshot.health,
-        "balances": _translate_balances(balances, t),
+        "balances": _translate_balances(slow.balances, t),
+        "old_figures_s": abs(snapshot.now_ms - slow.made_ms) / 1000 if are_figures_old else None,
+        "local_time": f"{to_datetime(snapshot.now_ms, site.general.zone):%Y-%m-%dT%H:%M}",
     }
 
 
 def _live_point(
-    snapshot: DaemonSnapshot, name: str, point: PointStatus, summary: PeriodSummary | None, t: Translator
+    snapshot: DaemonSnapshot, name: str, point: PointStatus, summaries: PointSummaries | None, t: Translator
 ) -> LivePoint:
     site = snapshot.site
     last = point["last"]
     limits = breached_limits(snapshot.alarms, name)
-    severity, state_words = assess_point_state(point, summary, site.contract(name), limits)
+    problems = point_problems(site, name, point, summaries, snapshot.alarms, snapshot.now_ms)
     calibrations = calibration_statuses(site.points[name], snapshot.now_ms)
-    if any(calibration.overdue for calibration in calibrations):
-        state_words.append(phrase("overdue"))
-        severity = max(severity, 1)
+    summary = summaries_as_dict(summaries) if summaries else {}
     assumed = point["assumed"]
     cautious_percent = point["cautious_u95_percent"]
     if cautious_percent and t.language != "en":
@@ -141,20 +157,14 @@ def _live_point(
         text["since"] = t.format_date(datetime.fromisoformat(summary["since"]).astimezone(site.general.zone))
     return LivePoint(
         **point,
-        **summary or {},
+        **summary,
+        state=state_text(problems),
         age_s=(snapshot.now_ms - to_epoch_ms(datetime.fromisoformat(last["time"]))) / 1000 if last else None,
         old_after_s=site.stale_after_s(name),
-        gravity=severity,
+        gravity=_GRAVITY_BY_SEVERITY[problems[0].severity if problems else 0],
         calibrations=[{**calibration._asdict(), "text": str(calibration)} for calibration in calibrations],
-        text=text | {"state": ", ".join(_translate_state(word, t) for word in state_words) or t("ok")},
+        text=text | {"state": state_with_marks(problems, point, t).replace("_", " ")},
     )
-
-
-def _translate_state(word: str, t: Translator) -> str:
-    """Translate one part of a point's state: a phrase, or the name of a flag, of a broken limit or of an event."""
-    if isinstance(word, Phrase) or t.language == "en":
-        return t.translate(word).replace("_", " ")
-    return t.text_or(f"flag {word}", t.text_or(f"mark {word}", t.text_or(f"state {word}", word)))
 
 
 def _translate_balances(balances: Mapping[str, Balance | str], t: Translator) -> dict[str, dict[str, Any]]:
@@ -172,13 +182,13 @@ def _translate_balances(balances: Mapping[str, Balance | str], t: Translator) ->
 
 def month_balances(snapshot: DaemonSnapshot) -> dict[str, Balance | str]:
     """Return the site file's balances for this month's whole hours. One that cannot be drawn up gives the reason."""
-    site, name = snapshot.site, snapshot.site.general.name
+    site = snapshot.site
     if not site.balances:
         return {}
-    start_ms = period_bounds(snapshot.now_ms, "month", site.general.zone)[0]
-    end_ms = period_bounds(snapshot.now_ms, "hour", site.general.zone)[0]
-    with read_store(site.state_dir) as store:
-        return compute_stored_balances(store, name, site.balances, start_ms, end_ms, snapshot.now_ms)
+    with Ledger(site=site, now_ms=snapshot.now_ms) as ledger:
+        return ledger.site_balances(
+            site.general.name, Window(*period_bounds(snapshot.now_ms, "month", site.general.zone))
+        )
 
 
 def point_detail(snapshot: DaemonSnapshot, name: str, t: Translator) -> PointDetail:

@@ -10,9 +10,10 @@ import pytest
 import xlsxwriter
 
 from heatclamp.analysis.importers.logs import ForeignLog, LogOptions
-from heatclamp.analysis.recordings import Window, replay
+from heatclamp.analysis.recordings import replay
 from heatclamp.cli.recordings import require_samples, run_with_progress
 from heatclamp.common.errors import InputError
+from heatclamp.config import Window
 
 START = datetime(2026, 3, 1, 22, 0, tzinfo=UTC)
 TIMES = [START + timedelta(minutes=10 * step) for step in range(25)]

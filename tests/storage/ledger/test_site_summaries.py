@@ -5,8 +5,8 @@ import time
 import pytest
 
 from heatclamp.config import HOUR_MS, load_site
-from heatclamp.storage.accounting import read_status, read_summaries
-from heatclamp.ui.point_state import assess_point_state
+from heatclamp.storage.accounting import read_status
+from heatclamp.storage.ledger import point_problems, read_summaries
 
 from box import HOUR_KWH, SimulatedBox
 from sites import JANUARY_MS, fill_store, make_site
@@ -17,8 +17,8 @@ def test_today_begins_at_local_midnight_and_the_month_before_that(tmp_path):
         box.true_ms = box.boot_ms = JANUARY_MS + 21 * HOUR_MS - 600_000  # the first sample is at 22:00 in Vienna
         box.run_samples(31)
         summary = read_summaries(box.site, box.true_ms)["p0"]
-    assert summary["today"]["heat_kwh"] == pytest.approx(3 * HOUR_KWH, rel=1e-5)
-    assert summary["this_month"]["heat_kwh"] == pytest.approx(5 * HOUR_KWH, rel=1e-5)
+    assert summary.today.values["heat_kwh"] == pytest.approx(3 * HOUR_KWH, rel=1e-5)
+    assert summary.this_month.values["heat_kwh"] == pytest.approx(5 * HOUR_KWH, rel=1e-5)
 
 
 def test_todays_figures_outlive_the_samples_of_its_closed_hours(tmp_path):
@@ -26,7 +26,7 @@ def test_todays_figures_outlive_the_samples_of_its_closed_hours(tmp_path):
         for _ in range(8):  # it prunes a little at a time
             box.run_samples(6)
         assert box.recorder.store().latest_pruned("p0").end_ms > JANUARY_MS + 3 * HOUR_MS
-        today = read_summaries(box.site, box.true_ms)["p0"]["today"]
+        today = read_summaries(box.site, box.true_ms)["p0"].today.values
     assert today["t_return_mean_c"] == pytest.approx(60, rel=1e-4)
     assert today["peak_60min_kw"] == pytest.approx(HOUR_KWH, rel=1e-4)
 
@@ -41,9 +41,7 @@ def test_a_sample_is_old_after_three_intervals_two_commits_and_five_seconds(tmp_
 def test_a_point_with_a_contract_is_judged_before_its_month_is_known(tmp_path):
     site = make_site(tmp_path, interval_s=600, point="contract.target_delta_t_k = 45")
     fill_store(site, 600, 600, round(1000 * (time.time() - 600)), "steady")
-    severity, reasons = assess_point_state(read_status(site)["points"]["p1"], None, site.contract("p1"), [])
-    assert severity == 0
-    assert reasons == []
+    assert point_problems(site, "p1", read_status(site)["points"]["p1"], None, {}, round(1000 * time.time())) == []
 
 
 def test_nothing_is_taken_for_granted_once_every_premise_is_stated(tmp_path):

@@ -1,0 +1,83 @@
+"""The tables of a point's samples and of its hours, days or months, as `export` and the page's downloads have them."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import UTC, tzinfo
+from functools import cache
+from typing import Any
+
+from ..config import AnySpan, Window, to_datetime
+from ..models import Results, Totals, flag_names
+from ..models.integration.totals import TOTAL_NAMES
+from ..models.meter import SAMPLE_NAMES
+from ..models.operation.figures import Contract
+from ..models.spec import Bools, Ints
+from ..storage.accounting import Slice
+from ..storage.balances import PointName
+from ..storage.ledger import Ledger, PointSelection
+from .tables import Batch, ColumnKind, Table
+
+SPANS_BY_NAME: dict[str, AnySpan] = {"hourly": "hour", "daily": "day", "monthly": "month"}
+_KINDS_BY_NAME: dict[str, ColumnKind] = {
+    **dict.fromkeys(("time", "start", "end", "last_heard"), "time"),
+    **dict.fromkeys(("site", "point", "flags", "timezone", "alarms", "state", "period_state"), "text"),
+    **dict.fromkeys(("samples", "hours_above_capacity", "hours_judged", "alarm_count"), "count"),
+    "local_date": "date",
+    "has_safe_u95": "boolean",
+}
+
+
+def column_kinds(names: Iterable[str]) -> dict[str, ColumnKind]:
+    """Return the kind of each of these public names."""
+
+    def kind(name: str) -> ColumnKind:
+        if name.endswith("_time"):
+            return "time"
+        return "boolean" if name.endswith("_is_coarse") else _KINDS_BY_NAME.get(name, "number")
+
+    return {name: kind(name) for name in names}
+
+
+def periods_table(ledger: Ledger, selections: Iterable[PointSelection], window: Window, span: AnySpan) -> Table:
+    """Return the totals and figures of each hour, day or month of a period, point after point."""
+    contract = cache(lambda name: ledger.contract(name, window))
+
+    def rows() -> Iterator[Mapping[str, Any]]:
+        for selection in selections:
+            zone = next((reader.zone for reader in ledger.readers(selection, window)), UTC)
+            for part in ledger.rows(selection, window, span):
+                yield _period_row(part, selection.point, contract(PointName(part.site or "", selection.point)), zone)
+
+    return Table.from_rows(column_kinds(_period_row(Slice(0, 0, Totals()), "", None, UTC)), rows())
+
+
+def _period_row(part: Slice, point: str, contract: Contract | None, zone: tzinfo) -> dict[str, Any]:
+    return {
+        "start": part.start_ms,
+        "end": part.end_ms,
+        "point": point,
+        **part.total_values(),
+        "flags": ",".join(part.flags) or None,
+        "heat_uncorrected_kwh": part.uncorrected.heat_kwh if part.uncorrected else None,
+        **part.figure_values(contract),
+        "local_date": f"{to_datetime(part.start_ms, zone):%Y-%m-%d}",
+        "site": part.site,
+    }
+
+
+def samples_table(computed: Iterable[tuple[str, Ints, Results, Bools]]) -> Table:
+    """Return each sample's results, flags and running totals.
+
+    `computed` gives for each batch its point, its times, its results, and which of its samples are wanted.
+    """
+    flags_text = cache(lambda bits: ",".join(flag_names(bits)) or None)
+
+    def batch(point: str, time_ms: Ints, results: Results, wanted: Bools) -> Batch:
+        numbers = {"time": time_ms, **results.columns, **results.running.columns()}
+        flags = list(map(flags_text, results.flags[wanted].tolist()))
+        return {name: values[wanted] for name, values in numbers.items()} | {
+            "point": [point] * len(flags),
+            "flags": flags,
+        }
+
+    kinds = column_kinds(("time", "point", *SAMPLE_NAMES, "flags", *TOTAL_NAMES))
+    return Table(kinds, (batch(*item) for item in computed))
