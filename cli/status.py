@@ -55,7 +55,7 @@ def status(
     summaries = read_summaries(site, now_ms, point)
     problems = {}
     for name, point_status in site_status["points"].items():
-        problems[name] = point_problems(site, name, point_status, summaries.get(name), site_status["alarms"], now_ms)
+        problems[name] = point_problems(site, site_status, name, summaries.get(name), now_ms)
         cast(dict[str, Any], point_status).update(
             summaries_as_dict(summaries.get(name)), state=state_text(problems[name])
         )

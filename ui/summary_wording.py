@@ -20,10 +20,12 @@ def state_text(problems: Iterable[Problem], t: Translator = _ENGLISH) -> str:
     return ", ".join(_problem_text(problem, t) for problem in problems) or t("ok")
 
 
-def state_with_marks(problems: Iterable[Problem], point: PointStatus, t: Translator = _ENGLISH) -> str:
-    """Return the problems in words, then the kinds of the point's events, and whether its settings have changed."""
+def state_with_marks(problems: list[Problem], point: PointStatus, t: Translator = _ENGLISH) -> str:
+    """Return the problems in words, and then what else marks the point: its last flags, events and changed settings."""
     kinds = dict.fromkeys(event["kind"] for event in point["events"])
+    keys = {problem.key for problem in problems}
     words = [_problem_text(problem, t) for problem in problems]
+    words += [t.text_or(f"flag {flag}", flag) for flag in point["flags"] if flag not in keys]
     words += [kind if t.language == "en" else t.text_or(f"mark {kind}", kind) for kind in kinds]
     words += [t("other settings")] if point["changed_settings"] else []
     return ", ".join(words) or t("ok")

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 from ...common.errors import InputError
 from ...config import BalanceSettings, Window
-from ...models.rounding import format_count
 from ...storage.balances import Balance, PointName, resolve_coefficients
 from ...storage.ledger import Ledger, PointSelection, SettingsBasis
 from ...ui import balances_as_dict, phrase
@@ -78,8 +77,8 @@ def build_overview(
     warnings = [*ledger.warnings, *warnings, *map(str, changes)]
     if not any(station.summary.measured_s for station in stations):
         warnings.append(phrase("fleet nothing"))
-    if count := sum(station.summary.has_safe_u95 for station in stations):
-        warnings.append(phrase("fleet safe u95", count_name=format_count(count, "point")))
+    if any(station.summary.has_safe_u95 for station in stations):
+        warnings.append(phrase("fleet safe u95"))
     window = window.closed_by(*(station.summary.recorded for station in stations))
     t_return_mean_c, ranking = _rank_stations(stations, plant_names)
     basis = SettingsBasis(changes=changes)

@@ -40,7 +40,7 @@ from .identities import (
     update_identity,
 )
 from .slices import Slice, fill_holes, merge_slices, read_slices, share_estimates
-from .status import PointStatus, empty_status, event_status, is_old, read_status
+from .status import PointStatus, SiteStatus, empty_status, event_status, is_old, read_status
 from .totals_finder import TotalsFinder
 from .unconfirmed_times import UNCONFIRMED_TIMES_NOTE, has_unconfirmed_times, read_unconfirmed_runs
 
@@ -54,6 +54,7 @@ __all__ = [
     "GapEstimates",
     "KnownDevice",
     "PointStatus",
+    "SiteStatus",
     "Slice",
     "TotalsFinder",
     "accept_identities",

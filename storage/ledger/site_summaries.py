@@ -1,13 +1,12 @@
 """What `status` and the page show of each point of a site: today, this month, and all its time."""
 
 import contextlib
-from collections.abc import Collection
 from dataclasses import replace
 from datetime import datetime
 from typing import NamedTuple
 
 from ...config import Site, Window, period_bounds, to_epoch_ms
-from ..accounting import PointStatus
+from ..accounting import SiteStatus
 from ..store import NoStoreError
 from .ledger import Ledger, PointSelection
 from .settings_basis import SettingsChange
@@ -59,25 +58,22 @@ def _summarise(ledger: Ledger, site: Site, point: str) -> PointSummaries:
 
 
 def point_problems(
-    site: Site,
-    name: str,
-    point: PointStatus,
-    summaries: PointSummaries | None,
-    alarm_keys: Collection[str],
-    now_ms: int,
+    site: Site, status: SiteStatus, name: str, summaries: PointSummaries | None, now_ms: int
 ) -> list[Problem]:
     """Return the problems of a point's present and of its month, from its status and its summaries if those are known.
 
     Unlike in a fleet, the alarms are not counted among them, since whoever shows a site lists each alarm.
     """
+    point = status["points"][name]
     if point["polled"] is None:
         return [NO_SAMPLE_YET]
     polled_ms = to_epoch_ms(datetime.fromisoformat(point["polled"]))
     if name not in site.points:
         return find_problems(None, LiveState(polled_ms, is_old=point["is_old"]))
     missing_today_s = summaries.today.totals.missing_s if summaries else 0.0
+    flags = point["flags"] if status["running"] else ()
     live = LiveState.of_polled_point(
-        site.points[name], polled_ms, point["flags"], point["is_old"], alarm_keys, missing_today_s, now_ms
+        site.points[name], polled_ms, flags, point["is_old"], status["alarms"], missing_today_s, now_ms
     )
     is_recorded_this_month = summaries and summaries.this_month.recorded
     return find_problems(summaries.judged if summaries and is_recorded_this_month else None, live)

@@ -61,7 +61,7 @@ class LiveState:
     last_heard_ms: int
     silent_s: float = 0.0  # how long a box that should be reporting has been silent
     is_old: bool = False  # the latest valid sample is too old to stand for the present
-    flags: Sequence[str] = ()  # of the latest poll
+    flags: Sequence[str] = ()  # of the latest poll, while the daemon runs
     limits: Sequence[str] = ()  # those that are broken
     alarms: list[str] | None = None  # of the point, its devices and its box; InfluxDB has only their count
     alarm_count: int | None = None

@@ -155,11 +155,12 @@ class StoreReader(PointReader):
         if site_file:
             setup = site_file.points.get(self.point, setup)
         today = Window(*period_bounds(now_ms, "day", setup.zone))
-        alarms = source.store.notes.get("alarms", {}) if is_daemon_running(source.path) else {}
+        is_running = is_daemon_running(source.path)
+        alarms = source.store.notes.get("alarms", {}) if is_running else {}
         state = LiveState.of_polled_point(
             setup,
             polled_ms=latest.end_ms,
-            flags=latest.latest_values["flags"],
+            flags=latest.latest_values["flags"] if is_running else (),
             is_old=bool(site_file and is_old(latest.latest_values["sample"], site_file, self.point)),
             alarm_keys=alarms,
             missing_today_s=self.totals(today).missing_s,

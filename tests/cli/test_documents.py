@@ -84,7 +84,8 @@ def test_a_report_says_how_much_of_its_period_was_measured(site, tmp_path):
     invoke("report", "-c", site.path, *NOVEMBER, "-o", tmp_path / "a.html")
     invoke("replay", site.state_dir, *NOVEMBER, "--report", tmp_path / "b.html")
     for name in ("a.html", "b.html"):
-        assert "10 of 30 days (33.3 %) Missing 20.0 d" in document_text(tmp_path / name)
+        text = document_text(tmp_path / name)
+        assert "10 of 30 days (33.3 %) Missing 0 s Before or after the recording 20.0 d State 20.0 d missing" in text
 
 
 def test_months_are_exported_with_their_local_date(site):

@@ -103,7 +103,9 @@ def test_status_has_a_row_for_each_point_and_trouble_first(tmp_path):
         fill_store(site, 1, start_ms=int(time.time() * 1000), load="steady", point=point)
     lines = invoke("status", "-c", site.path).stdout.splitlines()
     assert [line.split()[0] for line in lines[3:14]] == ["p9", "p10", *(f"p{n}" for n in range(1, 9)), "p11"]
-    assert re.match(r"p9 +old +\(51\d ± 10 kW\).* 12\.3\d ± 0\.2\d MWh +30.0 K +2026-01-16 01:00:00 CET", lines[3])
+    assert re.match(
+        r"p9 +silent for .* \(51\d ± 10 kW\).* 12\.3\d ± 0\.2\d MWh +30.0 K +2026-01-16 01:00:00 CET", lines[3]
+    )
     assert len(lines) < 20
     assert "01:00:00 CET; these values are old" in invoke("status", "-c", site.path, "--point", "p9").stdout
 

@@ -14,7 +14,7 @@ from ....models import FLAGS, Results
 from ....models.integration.totals import TOTAL_NAMES
 from ....models.meter import SAMPLE_NAMES
 from ....models.rounding import format_duration, format_with_u95
-from ....storage.accounting import PointStatus, empty_status, read_status
+from ....storage.accounting import PointStatus, SiteStatus, empty_status, read_status
 from ....storage.balances import Balance
 from ....storage.ledger import Ledger, PointSummaries, breached_limits, point_problems
 from ....storage.store import UplinkCounts, read_store, results_between
@@ -104,16 +104,14 @@ def live_status(snapshot: DaemonSnapshot, slow: SlowFigures, t: Translator) -> L
         status = read_status(site)
     except (InputError, sqlite3.Error):  # the store's own alarm says why
         status = empty_status(site)
-    points = {
-        name: _live_point(snapshot, name, status["points"][name], slow.summaries.get(name), t) for name in site.points
-    }
+    status["running"], status["alarms"] = True, alarms
+    points = {name: _live_point(snapshot, status, name, slow.summaries.get(name), t) for name in site.points}
     are_figures_old = bool(slow.summaries) and slow.are_old(snapshot.now_ms)
     destinations = site.destinations()
     return {
         **status,
         "points": points,
         "order": sorted(points, key=lambda name: (-points[name]["gravity"], natural_sort_key(name))),
-        "alarms": alarms,
         "devices": {name: alarms.get(DEVICE.key(name)) for setup in site.points.values() for name in setup.profiles},
         "influx": bool(site.influx),
         "outputs": {kind.key(): where for kind, where in destinations.items()},
@@ -127,12 +125,12 @@ def live_status(snapshot: DaemonSnapshot, slow: SlowFigures, t: Translator) -> L
 
 
 def _live_point(
-    snapshot: DaemonSnapshot, name: str, point: PointStatus, summaries: PointSummaries | None, t: Translator
+    snapshot: DaemonSnapshot, status: SiteStatus, name: str, summaries: PointSummaries | None, t: Translator
 ) -> LivePoint:
-    site = snapshot.site
+    site, point = snapshot.site, status["points"][name]
     last = point["last"]
     limits = breached_limits(snapshot.alarms, name)
-    problems = point_problems(site, name, point, summaries, snapshot.alarms, snapshot.now_ms)
+    problems = point_problems(site, status, name, summaries, snapshot.now_ms)
     calibrations = calibration_statuses(site.points[name], snapshot.now_ms)
     summary = summaries_as_dict(summaries) if summaries else {}
     assumed = point["assumed"]

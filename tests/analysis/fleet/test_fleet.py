@@ -434,6 +434,9 @@ def test_time_that_the_bucket_lacks_is_missing_also_without_a_start(tmp_path, in
     record(site := box(tmp_path / "a", "a", more=influx_table(influxd.url, database)), 0, 95)
     run_forwarder(site)
     influxd.query("DELETE FROM heat_daily WHERE time = '2026-01-15T23:00:00Z'", database)
+    influxd.query(
+        "DELETE FROM heat_hourly WHERE time >= '2026-01-15T23:00:00Z' AND time < '2026-01-16T23:00:00Z'", database
+    )
     assert invoke_json("fleet", "--influx", "-c", site.path)["points"][0]["share_measured"] == pytest.approx(
         0.75, abs=0.01
     )

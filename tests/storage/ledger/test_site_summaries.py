@@ -41,7 +41,7 @@ def test_a_sample_is_old_after_three_intervals_two_commits_and_five_seconds(tmp_
 def test_a_point_with_a_contract_is_judged_before_its_month_is_known(tmp_path):
     site = make_site(tmp_path, interval_s=600, point="contract.target_delta_t_k = 45")
     fill_store(site, 600, 600, round(1000 * (time.time() - 600)), "steady")
-    assert point_problems(site, "p1", read_status(site)["points"]["p1"], None, {}, round(1000 * time.time())) == []
+    assert point_problems(site, read_status(site), "p1", None, round(1000 * time.time())) == []
 
 
 def test_nothing_is_taken_for_granted_once_every_premise_is_stated(tmp_path):

@@ -59,7 +59,8 @@ async def test_ranges_show_a_gap_and_download_as_the_export_has_them(tmp_path):
             assert view["source"] == source
             assert drawn_kw == pytest.approx([515.18] * len(drawn_kw), rel=0.02)
             assert set(view["quality"]["quality"]) - {None} == {85}
-            assert sum(view["daily"]["heat_kwh"]) == pytest.approx(27 * 515.18, rel=2e-3)
+            assert sum(view["bars"]["heat_kwh"]) == pytest.approx(view["summary"]["heat_kwh"], rel=1e-5)
+            assert view["summary"]["heat_kwh"] == pytest.approx((20 if name == "day" else 27) * 515.18, rel=2e-3)
             if name != "year":
                 assert view["gaps"][0] == gap
                 assert len(view["runs"]) == 2
