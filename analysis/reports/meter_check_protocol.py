@@ -37,9 +37,9 @@ def verdict_sentences(check: MeterCheckResult) -> list[Phrase]:
         next_step = check.verdict
     return [
         phrase("reads less" if check.error_percent < 0 else "reads more", **error),
+        *_both_errors(check),
         phrase(f"limit {used}", limit=f"{check.limit_percent:.1f}"),
         phrase(f"other {other}", limit=f"{check.other_limit_percent:.1f}", verdict=phrase(check.other_verdict)),
-        *_both_errors(check),
         phrase(f"next {next_step}"),
     ]
 

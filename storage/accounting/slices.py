@@ -74,7 +74,11 @@ class Slice(NamedTuple):
     def figure_values(self, contract: Contract | None) -> dict[str, Any]:
         """Return the figures under their public names, with times in milliseconds."""
         values = self.figures.values(contract)
-        return values | {name: value for name, value in self.plain_sums.items() if not values.get(name, True)}
+        for name in self.plain_sums.keys() & values.keys():
+            is_count = name.startswith("hours_")  # of other hours than the figures have
+            if is_count or not values[name]:
+                values[name] = (values[name] or 0) + self.plain_sums[name]
+        return values
 
 
 def merge_slices(slices: Iterable[Slice], span: AnySpan, zone: tzinfo) -> Iterator[Slice]:

@@ -16,6 +16,7 @@ import pytest
 from heatclamp.common.alarms import Alarms
 from heatclamp.config import HOUR_MS, format_iso
 from heatclamp.daemon.outputs.influx.forwarder import Forwarder
+from heatclamp.daemon.outputs.web import WebServer
 from heatclamp.daemon.service import Daemon
 from heatclamp.simulators.loads import constant_load
 from heatclamp.storage.accounting import close_complete_periods, read_status
@@ -160,3 +161,14 @@ def run_fleet(folder, influxd, database, boxes):
 def without_live_keys(row):
     """Return a row of `fleet --json` without the keys that describe the present moment."""
     return {name: value for name, value in row.items() if name not in ("last_heard", "alarms", "alarm_count", "state")}
+
+
+@contextlib.contextmanager
+def serving_page(site):
+    """Serve the site's status page without polling anything, and yield its address."""
+    server = WebServer(site.web, Daemon(site).snapshot, Alarms())
+    server.start()
+    try:
+        yield server.url
+    finally:
+        server.stop()

@@ -115,10 +115,9 @@ class ConflictDetector:
         return [remote for remote in in_bucket[first:stop] if self._end_ms(ours.point, remote) > ours.start_ms]
 
     def _end_ms(self, point: str, remote: RemotePeriod) -> int:
-        """Return the end of a period in the bucket, which its line does not say.
-
-        A day of another time zone counts as 24 hours.
-        """
+        """Return the end of a period in the bucket. If its line does not say, a day of another zone has 24 hours."""
+        if remote.length_ms:
+            return remote.start_ms + remote.length_ms
         if remote.span == "hour":
             return remote.start_ms + HOUR_MS
         start_ms, end_ms = period_bounds(remote.start_ms, "day", self._accounts[point].zone)

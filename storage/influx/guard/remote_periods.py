@@ -26,6 +26,7 @@ class RemotePeriod(NamedTuple):
     span: Span
     start_ms: int
     values: QueryRow  # of the `COMPARED_FIELDS`
+    length_ms: int | None = None  # a line from an early release does not state it
 
 
 RemotePeriods = dict[tuple[str | None, str], list[RemotePeriod]]  # by site and point, in the order of time
@@ -105,17 +106,18 @@ def read_remote_periods(influx: InfluxClient, periods: list[Period]) -> RemotePe
     for site, points, start_ms, end_ms in _plan_queries(periods):
         point_parameters = {f"point{number}": point for number, point in enumerate(points)}
         any_point = " OR ".join(f"point = ${name}" for name in point_parameters)
-        statement = f"""SELECT {", ".join(COMPARED_FIELDS)} FROM {", ".join(_SPAN_OF_MEASUREMENT)} WHERE site = $site
-            AND ({any_point}) AND time >= $start AND time < $end
+        statement = f"""SELECT {", ".join(COMPARED_FIELDS)}, length_s FROM {", ".join(_SPAN_OF_MEASUREMENT)}
+            WHERE site = $site AND ({any_point}) AND time >= $start AND time < $end
             GROUP BY point, revision"""
         parameters = {"site": site, **point_parameters}
         earliest_ms = start_ms - MAX_DAY_MS  # a day that began before may reach into them
         for row in query_rows_between(influx.connection, statement, parameters, earliest_ms, end_ms):
             if span := _SPAN_OF_MEASUREMENT.get(row["measurement"]):
                 by_start = by_point.setdefault((site, row.get("point", "")), {})
-                by_start[span, row["time"]] = RemotePeriod(
-                    span, row["time"], {name: row.get(name) for name in COMPARED_FIELDS}
-                )
+                values, length_s = {name: row.get(name) for name in COMPARED_FIELDS}, row.get("length_s")
+                is_length_known = isinstance(length_s, int | float) and 0 < length_s <= MAX_DAY_MS / 1000
+                length_ms = round(1000 * row["length_s"]) if is_length_known else None
+                by_start[span, row["time"]] = RemotePeriod(span, row["time"], values, length_ms)
     return {key: sorted(by_start.values(), key=lambda remote: remote.start_ms) for key, by_start in by_point.items()}
 
 
