@@ -1,9 +1,19 @@
 """A site's status: its latest values, totals and alarms. It is read from the store, whether or not the daemon runs."""
 
-from datetime import UTC, datetime
+import time
+from datetime import datetime
 from typing import TypedDict
 
-from ...config import PointSetup, Site, differing_keys, format_iso, is_daemon_running, may_have_steps, setup_to_json
+from ...config import (
+    PointSetup,
+    Site,
+    differing_keys,
+    format_iso,
+    is_daemon_running,
+    may_have_steps,
+    setup_to_json,
+    to_epoch_ms,
+)
 from ...config.alarm_kinds import STORE, STORE_FILLING
 from ...config.state_directory import ownership_problem
 from ...models import Totals
@@ -62,9 +72,9 @@ def empty_status(site: Site) -> SiteStatus:
     }
 
 
-def read_status(site: Site) -> SiteStatus:
+def read_status(site: Site, now_ms: int | None = None) -> SiteStatus:
     """Return the status of a site, with every point that its site file or its store has."""
-    status, recorded_setups = _read_stored_status(site)
+    status, recorded_setups = _read_stored_status(site, now_ms or round(1000 * time.time()))
     for name, setup in site.points.items():
         point = status["points"][name]
         premises = setup.with_device_info_from(recorded_setups.get(name, setup)).premises
@@ -74,7 +84,7 @@ def read_status(site: Site) -> SiteStatus:
     return status
 
 
-def _read_stored_status(site: Site) -> tuple[SiteStatus, dict[str, PointSetup]]:
+def _read_stored_status(site: Site, now_ms: int) -> tuple[SiteStatus, dict[str, PointSetup]]:
     """Return the status without premises, and by point the recorded setups that may know a device's resolution.
 
     The site file does not know that, but the premises depend on it.
@@ -93,7 +103,7 @@ def _read_stored_status(site: Site) -> tuple[SiteStatus, dict[str, PointSetup]]:
             status["points"][name] = point
             if may_have_steps(store.setups.text(latest.setup_id)):
                 recorded_setups[name] = store.setups[latest.setup_id]
-            point["is_old"] = is_old(point["last"], site, name)
+            point["is_old"] = is_old(point["last"], site, name, now_ms)
             point["changed_settings"] = _changed_settings(store, latest, site.points.get(name))
         status["alarms"] = store.notes.get("alarms", {}) if status["running"] else {}
         space = estimate_space(site, store)
@@ -107,12 +117,12 @@ def _read_stored_status(site: Site) -> tuple[SiteStatus, dict[str, PointSetup]]:
         return status, recorded_setups
 
 
-def is_old(sample: TimedSample | None, site: Site, point: str) -> bool:
+def is_old(sample: TimedSample | None, site: Site, point: str, now_ms: int) -> bool:
     """Return whether a point's latest valid sample is too old to stand for the present."""
     if not sample:
         return False
-    age = datetime.now(UTC) - datetime.fromisoformat(sample["time"])
-    return age.total_seconds() > site.stale_after_s(point)
+    age_ms = now_ms - to_epoch_ms(datetime.fromisoformat(sample["time"]))
+    return age_ms / 1000 > site.stale_after_s(point)
 
 
 def _changed_settings(store: Store, latest: Block, configured: PointSetup | None) -> list[str]:

@@ -161,7 +161,7 @@ class StoreReader(PointReader):
             setup,
             polled_ms=latest.end_ms,
             flags=latest.latest_values["flags"] if is_running else (),
-            is_old=bool(site_file and is_old(latest.latest_values["sample"], site_file, self.point)),
+            is_old=bool(site_file and is_old(latest.latest_values["sample"], site_file, self.point, now_ms)),
             alarm_keys=alarms,
             missing_today_s=self.totals(today).missing_s,
             now_ms=now_ms,

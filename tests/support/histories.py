@@ -14,6 +14,7 @@ from heatclamp.common.alarms import Alarms
 from heatclamp.config import DAY_MS, HOUR_MS, format_iso, load_site, to_epoch_ms
 from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Plant
+from heatclamp.storage.accounting import backfill_figures
 from heatclamp.storage.store import create_store, prune_store
 
 from scenarios import close_past_periods, run_forwarder
@@ -122,6 +123,8 @@ class RandomHistory:
         self.write_site("flow_meter.curve = [[0, 5], [99, 5]]\n")
         period = "--from", format_iso(start_ms), "--to", format_iso(end_ms)
         invoke("correct", "-c", self.site.path, *period, "--reason", "calibrated", "--apply")
+        with create_store(self.site.state_dir) as store:  # as the daemon would, before it prunes
+            list(backfill_figures(store, self.point, 0))
         self.corrected.append((start_ms, end_ms))
         self.write_site()
 

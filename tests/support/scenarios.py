@@ -164,9 +164,10 @@ def without_live_keys(row):
 
 
 @contextlib.contextmanager
-def serving_page(site):
+def serving_page(site, wall_clock=time.time):
     """Serve the site's status page without polling anything, and yield its address."""
-    server = WebServer(site.web, Daemon(site).snapshot, Alarms())
+    daemon = Daemon(site)
+    server = WebServer(site.web, lambda: replace(daemon.snapshot(), now_ms=round(1000 * wall_clock())), Alarms())
     server.start()
     try:
         yield server.url

@@ -101,7 +101,7 @@ def live_status(snapshot: DaemonSnapshot, slow: SlowFigures, t: Translator) -> L
     """
     site, alarms = snapshot.site, snapshot.alarm_messages
     try:
-        status = read_status(site)
+        status = read_status(site, snapshot.now_ms)
     except (InputError, sqlite3.Error):  # the store's own alarm says why
         status = empty_status(site)
     status["running"], status["alarms"] = True, alarms

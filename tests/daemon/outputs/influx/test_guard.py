@@ -397,7 +397,7 @@ def test_a_backlog_takes_few_queries_and_names_are_bound(new_box, server):
     close_past_periods(box)
     run_forwarder(box)
     statements = [parse_qs(urlsplit(route).query)["q"][0] for route in server.queries]
-    assert sum("heat_hourly, heat_daily WHERE site = $site\n" in statement for statement in statements) == 2
+    assert sum("heat_hourly, heat_daily\n" in statement for statement in statements) == 2
     assert not any("Süd" in statement or "p1" in statement for statement in statements)
 
 

@@ -1,7 +1,6 @@
 """The page's views of the past, and the page and the report with thirty points."""
 
 import asyncio
-import contextlib
 import csv
 import gzip
 import json
@@ -11,15 +10,13 @@ import urllib.request
 
 import pytest
 
-from heatclamp.common.alarms import Alarms
 from heatclamp.config import DAY_MS, HOUR_MS, format_iso, to_datetime
-from heatclamp.daemon.outputs.web import WebServer
-from heatclamp.daemon.service import Daemon
 from heatclamp.simulators.loads import constant_load
 from heatclamp.storage.accounting import close_complete_periods
 from heatclamp.storage.store import create_store
 
 from browser import open_page
+from scenarios import serving_page
 from servers import fetch
 from sites import (
     export_rows,
@@ -36,14 +33,6 @@ from sites import (
 WEB = '[web]\nlisten = "127.0.0.1:0"\n'
 
 
-@contextlib.asynccontextmanager
-async def serving(site):
-    server = WebServer(site.web, Daemon(site).snapshot, Alarms())
-    server.start()
-    yield server.url
-    server.stop()
-
-
 async def test_ranges_show_a_gap_and_download_as_the_export_has_them(tmp_path):
     site = make_site(tmp_path, interval_s=60, more=WEB)
     start_ms = int(time.time()) // 3600 * HOUR_MS - 30 * HOUR_MS
@@ -52,7 +41,7 @@ async def test_ranges_show_a_gap_and_download_as_the_export_has_them(tmp_path):
     with create_store(site.state_dir) as store, store.transaction():
         close_complete_periods(store, site, is_clock_verified=True)
     gap = [format_iso(start_ms + hours * HOUR_MS)[:-1].replace("T", " ") for hours in (10, 13)]
-    async with serving(site) as url:
+    with serving_page(site) as url:
         for name, source in (("day", "samples"), ("week", "hours"), ("month", "hours"), ("year", "days")):
             view = json.loads(await asyncio.to_thread(fetch, f"{url}api/history?name=p1&range={name}"))
             drawn_kw = [kw for run in view["runs"] for kw in run["power_kw"]]
@@ -85,7 +74,9 @@ async def test_ranges_show_a_gap_and_download_as_the_export_has_them(tmp_path):
         return [{name: cell[:8] for name, cell in row.items()} for row in rows][:29]
 
     assert truncated(csv.DictReader(text.splitlines())) == truncated(export_rows(site, "hourly"))
-    assert len(samples.splitlines()) in (61, 62)
+    sample_rows = list(csv.DictReader(samples.splitlines()))
+    assert len(sample_rows) in (60, 61)
+    assert float(sample_rows[-1]["heat_kwh"]) - float(sample_rows[0]["heat_kwh"]) == pytest.approx(515.18, rel=0.02)
 
 
 @pytest.mark.long
@@ -177,7 +168,7 @@ async def test_on_a_phone_in_german_with_a_date_zoom_sorting_and_lost_hours(tmp_
             page.fill("#date", day)
             page.wait_for_selector(f"#shown >> text={day[8:]}.{day[5:7]}.{day[:4]} 00:00 bis")
             page.tap("#closer")
-            page.wait_for_selector("#shown >> text=/11:29 bis .* 12:29/")
+            page.wait_for_selector("#shown >> text=/06:00 bis .* 18:00/")
             page.wait_for_selector("#outdoor path.js-line", state="attached")
             lines = page.evaluate("['power', 'delta'].map(id => byId(id).layout.shapes.at(-1).y0)")
             assert lines == [900, 20]
