@@ -16,9 +16,12 @@ from harness import Influxd, best_time_s, medians, run_benchmarks, time_process
 from heatclamp.analysis.recordings import open_store_recording, replay
 from heatclamp.config import DAY_MS, Site, Window
 from heatclamp.daemon.outputs.web.history import HistoryView
+from heatclamp.daemon.outputs.web.periods import requested_period
 from heatclamp.models import Installation, heat
-from heatclamp.storage.accounting import Account, close_complete_periods
+from heatclamp.storage.accounting import close_complete_periods
+from heatclamp.storage.ledger import Ledger
 from heatclamp.storage.store import create_store, iter_segments, read_store, walk_history
+from heatclamp.ui import Translator
 
 from sites import HEATCLAMP, JANUARY_MS, fill_store, heatclamp_json, make_site
 
@@ -107,10 +110,10 @@ def bench_year(folder: Path, _: Influxd) -> str:
     day, whole = (make_thirty_point_site(folder / str(days), days) for days in (1, 365))
 
     def view(name: str) -> None:
-        with read_store(whole.state_dir) as store:
-            latest = store.latest_block("p1")
-            assert latest
-            assert HistoryView(Account(store, latest), whole, name, 0, latest.end_ms).history()["runs"]
+        with Ledger(site=whole) as ledger:
+            last_ms = ledger.stores[0].latest_blocks["p1"].end_ms
+            requested = requested_period({"range": name}, whole.general.zone, last_ms)
+            assert HistoryView(ledger, whole, "p1", requested).history(Translator("en"))["runs"]
 
     def pair(_: int) -> list[float]:
         commands = (["report", "--totals-only", "-o", folder / "report.html"], ["status"])

@@ -25,12 +25,13 @@ from .settlements import (
     UnsettledPeriods,
     find_unsettled,
 )
-from .sum_fields import ADDITIVE_FIELD_PATTERNS, figures_from_fields, totals_from_fields
+from .sum_fields import ADDITIVE_FIELD_PATTERN, SUM_GROUPS, figures_from_fields, totals_from_fields
 
 __all__ = [
-    "ADDITIVE_FIELD_PATTERNS",
+    "ADDITIVE_FIELD_PATTERN",
     "MAX_BATCH_LINES",
     "PERIOD_MEASUREMENT",
+    "SUM_GROUPS",
     "Batch",
     "Delivery",
     "GuardNotReady",

@@ -18,13 +18,16 @@ _TOTALS_FIELDS = (
     *("heat_sampling_kwh2", "cooling_sampling_kwh2"),
 )
 _FIGURES_FIELDS = ("supply_c_m3", "return_c_m3", "outdoor_c_s", "outdoor_s")
-_OTHER_FIELDS = ("samples", "measured_s", "missing_before_s", "means_volume_m3", "hours_above_capacity", "hours_judged")
 _TERM_FIELD = r"(heat|cooling)_term_(\w+)_kwh"
-# Regular expressions for the names of all these fields, in groups of about equal size.
-ADDITIVE_FIELD_PATTERNS = (
-    *("|".join(names) for names in (_TOTALS_FIELDS[:4], _TOTALS_FIELDS[4:], _FIGURES_FIELDS, _OTHER_FIELDS)),
-    *(rf"(heat|cooling)_term_{initials}\w*_kwh" for initials in ("[a-h]", "[i-o]", "[^a-o]")),
+# Regular expressions for the fields that InfluxDB is asked to add up, in groups that each make one query.
+SUM_GROUPS = (
+    *(rf"(heat|cooling)_term_{initials}\w*_kwh" for initials in ("[i-o]", "[a-h]", "[^a-o]")),
+    "|".join(("means_volume_m3", *_FIGURES_FIELDS)),
+    "heat_kwh|cooling_kwh|volume_m3|reverse_volume_m3",
+    "estimated_kwh|estimated_u95_kwh|heat_sampling_kwh2|cooling_sampling_kwh2",
+    "samples|hours_above_capacity|hours_judged",
 )
+ADDITIVE_FIELD_PATTERN = "|".join((*SUM_GROUPS, "measured_s", "missing_s"))
 
 
 def sum_fields(period: Slice, recorded_s: float) -> dict[str, float]:

@@ -4,7 +4,7 @@ from bisect import bisect_right
 from collections.abc import Mapping
 from datetime import tzinfo
 
-from ...config import HOUR_MS, Window
+from ...config import DAY_MS, HOUR_MS, Window
 from ...models import Totals
 from ..accounting import GapEstimates
 from ..balances import PointName
@@ -12,6 +12,7 @@ from ..influx import InfluxConnection, QueryRow
 from .bucket_lines import SELECT_TIMES, line_window, measured_s
 from .bucket_queries import numeric_field, query_by_point, total_by_point
 
+GAP_LOOKBACK_MS = 400 * DAY_MS  # how far back the start of a gap is looked for
 _MARGIN_MS = 2 * HOUR_MS  # an estimate may be booked in the hour after the one in which its gap ends
 
 
@@ -70,7 +71,9 @@ def _hours_around(connection: InfluxConnection, name: PointName, recorded: Windo
         rows = query_by_point(connection, f"{selector}(samples)", "heat_hourly", window, [name], "samples > 0")
         return [row["time"] for _, row in rows]
 
-    start_ms = max(times_ms("last", Window(recorded.start_ms - HOUR_MS, nearby.start_ms)), default=nearby.start_ms)
+    start_ms = max(
+        times_ms("last", Window(max(nearby.start_ms - GAP_LOOKBACK_MS, 0), nearby.start_ms)), default=nearby.start_ms
+    )
     end_ms = min(times_ms("first", Window(nearby.end_ms, recorded.end_ms)), default=nearby.end_ms) + _MARGIN_MS
     select = f"samples, estimated_kwh, estimated_u95_kwh, {SELECT_TIMES}"
     rows = query_by_point(connection, select, "heat_hourly", Window(start_ms, end_ms), [name])

@@ -17,7 +17,7 @@ from ...models.operation.figures import PEAK_NAMES, Peak
 from ..accounting import Slice
 from ..balances import PointName
 from ..influx import (
-    ADDITIVE_FIELD_PATTERNS,
+    ADDITIVE_FIELD_PATTERN,
     PERIOD_MEASUREMENT,
     InfluxConnection,
     QueryRow,
@@ -33,13 +33,13 @@ _LEGACY_FIELDS = (
     *("heat_u95_kwh", "cooling_u95_kwh", "excess_volume_m3"),
     *("t_supply_mean_c", "t_return_mean_c", "t_outdoor_mean_c"),
 )
-_SUMS_PATTERN = "|".join((*ADDITIVE_FIELD_PATTERNS, *_LEGACY_FIELDS, "length_s", "flags"))
+_SUMS_PATTERN = "|".join((ADDITIVE_FIELD_PATTERN, *_LEGACY_FIELDS, "length_s", "flags"))
 SELECT_WITH_KIT = f"/^({_SUMS_PATTERN}|fluid|flow_meter_make|.*_channel)$/"
 _SELECT_WITH_PEAKS = f"/^({_SUMS_PATTERN}|peak_.*)$/"
 SELECT_TIMES = "length_s, measured_s, missing_s"
 _PLAIN_SUMS = ("heat_u95_kwh", "cooling_u95_kwh", "excess_volume_m3")
 COUNTS_OF_HOURS = ("hours_above_capacity", "hours_judged")
-_IS_ADDITIVE = re.compile("|".join(ADDITIVE_FIELD_PATTERNS)).fullmatch
+_IS_ADDITIVE = re.compile(ADDITIVE_FIELD_PATTERN).fullmatch
 TOLERANCE_S = 1.0  # of a comparison between measured times
 
 

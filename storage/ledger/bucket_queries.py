@@ -17,7 +17,7 @@ NamedRows = list[tuple[PointName, QueryRow]]
 Value = TypeVar("Value")
 
 _SITES_PER_QUERY = 25
-_MAX_POINTS_BY_NAME = 100  # for more points, one query for all is quicker than queries by name
+_MAX_POINTS_BY_NAME = 50  # for more points, one query for all is quicker than queries by name
 _PARALLEL_QUERIES = 4
 
 

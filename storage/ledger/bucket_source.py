@@ -7,6 +7,7 @@ from functools import partial
 from ...config import DAY_MS, FOREVER_MS, HOUR_MS, Site, Span, Window
 from ..balances import PointName
 from ..influx import PERIOD_MEASUREMENT, InfluxConnection, QueryRow
+from .bucket_estimates import GAP_LOOKBACK_MS
 from .bucket_lines import SELECT_TIMES, line_window, measured_s
 from .bucket_queries import NamedRows, numeric_field, query_by_point, run_in_parallel
 from .bucket_reader import BucketPeriod, BucketReader
@@ -18,7 +19,6 @@ _LATEST_MS = 2**43  # the year 2248, since InfluxDB's times end in 2262
 _MAX_CLOCK_AHEAD_MS = 300_000  # how far ahead a box's clock may be
 _RETIRED_AFTER_MS = 3 * HOUR_MS  # a point that is this far behind the others of its box is no longer polled
 _SILENT_LOOKBACK_MS = 31 * DAY_MS  # a box that fell silent this long before the period still has its row
-_GAP_LOOKBACK_MS = 400 * DAY_MS  # a period that begins in a gap of up to this length has that as missing time
 _RECENT_MS = 2 * DAY_MS
 _SELECT_FIRST = f"first(heat_kwh), {SELECT_TIMES}"
 _SELECT_LAST = f"last(heat_kwh), {SELECT_TIMES}, timezone, capacity_kw, target_delta_t_k, calibration_due"
@@ -52,11 +52,11 @@ class BucketSource:
         # Lines from a clock that was years ahead are left out, unless they are asked for.
         end_ms = self._now_ms + _MAX_CLOCK_AHEAD_MS if requested.end_ms == FOREVER_MS else requested.end_ms
         window = Window(requested.start_ms, end_ms).clipped_to(Window(_EARLIEST_MS, _LATEST_MS))
-        searched = Window(max(window.start_ms - _GAP_LOOKBACK_MS, _EARLIEST_MS), window.end_ms)
-        first_lines = self._lines_by_point(_SELECT_FIRST, searched, None)
-        last_lines = self._last_lines(searched, set(first_lines))
         silent_since_ms = max(min(window.start_ms, self._now_ms) - _SILENT_LOOKBACK_MS, _EARLIEST_MS)
         health_rows, hour_rows, sample_rows = self._last_heard(silent_since_ms)
+        searched = Window(max(window.start_ms - GAP_LOOKBACK_MS, _EARLIEST_MS), window.end_ms)
+        first_lines = self._first_lines(searched, window.start_ms, {name for name, _ in hour_rows})
+        last_lines = self._last_lines(searched, set(first_lines))
 
         zone = self._site.general.zone
         recorded = {name: _recorded(first_lines[name], lines, zone) for name, lines in last_lines.items()}
@@ -89,6 +89,17 @@ class BucketSource:
             for name, row in rows:
                 lines.setdefault(name, []).append((span, row))
         return lines
+
+    def _first_lines(self, window: Window, period_start_ms: int, heard: set[PointName]) -> dict[PointName, _Lines]:
+        """Return each point's first lines in a window, or any that show it to have begun before the period.
+
+        Most points have such a line just before the period, and only the others need the costly search of the rest.
+        """
+        near_ms = max(period_start_ms - _RECENT_MS, window.start_ms)
+        lines = self._lines_by_point(_SELECT_FIRST, Window(near_ms, window.end_ms), None)
+        have_begun = {name for name in lines if any(row["time"] < period_start_ms for _, row in lines[name])}
+        others = (heard | lines.keys()) - have_begun
+        return lines | self._lines_by_point(_SELECT_FIRST, Window(window.start_ms, near_ms), others)
 
     def _last_lines(self, window: Window, names: set[PointName]) -> dict[PointName, _Lines]:
         """Return each point's last lines in a window. Most lie near its end, where they are far cheaper to find."""

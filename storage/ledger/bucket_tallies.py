@@ -8,13 +8,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import tzinfo
 from functools import partial
+from typing import Any
 
 from ...config import DAY_MS, HOUR_MS, MAX_DAY_MS, Window
 from ...models.operation.figures import PEAK_NAMES
 from ..balances import PointName
-from ..influx import ADDITIVE_FIELD_PATTERNS, InfluxConnection, QueryFailed
+from ..influx import SUM_GROUPS, InfluxConnection, QueryFailed
 from .bucket_lines import (
-    SELECT_TIMES,
     TOLERANCE_S,
     Tally,
     counted_lines,
@@ -26,7 +26,6 @@ from .bucket_lines import (
 )
 from .bucket_queries import group_by_value, query_by_point, run_in_parallel, total_by_point
 
-_SELECT_SUMS = [f"sum(/^({pattern})$/)" for pattern in ADDITIVE_FIELD_PATTERNS]
 _LISTED_AT_ONCE_MS = 35 * DAY_MS  # bounds the memory that a list of all points' days takes
 
 
@@ -39,6 +38,7 @@ class DayCoverage:
     # Those of them that lack an hour or more, with the time that they measured. Another store may have sent such hours.
     incomplete: dict[Window, float] = field(default_factory=dict)
     cut: list[Window] = field(default_factory=list)  # the days that reach beyond an end of the period
+    measured_s: float = 0.0  # by the days of `runs`
     has_old_lines: bool = False  # without term sums, so the server cannot add them up
 
     def add_day(self, day: Window, day_measured_s: float, has_terms: bool) -> None:
@@ -46,6 +46,7 @@ class DayCoverage:
         if not self.window.contains(day):
             self.cut += [day] if day.overlap(self.window) else []
             return
+        self.measured_s += day_measured_s
         self.has_old_lines |= not has_terms
         if has_terms and day.length_s - day_measured_s > HOUR_MS / 1000 - TOLERANCE_S:
             self.incomplete[day] = day_measured_s
@@ -71,16 +72,16 @@ def tally_points(
     warn: Callable[[PointName], None],
 ) -> dict[PointName, Tally]:
     """Return each point's tally of a window. `warn` is called for a point whose day cannot be cut for lack of hours."""
-    coverages = _list_days(connection, recorded, window, zone)
-    tallies = {name: Tally() for name in recorded}
-    summable = {name: coverage for name, coverage in coverages.items() if coverage.runs and not coverage.has_old_lines}
-    # A point's last day may reach beyond the end, and must then stay out of the sum.
-    ends_ms = (
-        (name, min([window.end_ms, *(day.start_ms for day in coverage.cut if day.start_ms >= window.start_ms)]))
-        for name, coverage in summable.items()
-    )
-    for end_ms, names in group_by_value(ends_ms).items():
-        _sum_days(connection, Window(window.start_ms, end_ms), {name: tallies[name] for name in names})
+    listing = partial(_list_days, connection, recorded, window, zone)
+    queries: list[Callable[[], Any]] = [listing, partial(_sum_whole_days, connection, recorded, window, zone)]
+    coverages, tallies = run_in_parallel(queries)
+    for name, coverage in coverages.items():
+        if coverage.has_old_lines or not coverage.runs:
+            tallies[name] = Tally()
+        elif "heat_kwh" in tallies[name].sums:
+            tallies[name].sums["measured_s"] = coverage.measured_s
+        else:
+            raise QueryFailed(f"InfluxDB has lines of {name}, but gave no sum of them; try again")
     with_old_lines = ((name, name.site) for name, coverage in coverages.items() if coverage.has_old_lines)
     for names in group_by_value(with_old_lines).values():
         for name, days in fetch_lines(connection, "day", window, names, zone).items():
@@ -116,30 +117,43 @@ def _list_days(
 ) -> dict[PointName, DayCoverage]:
     """Fetch the times of all days that touch a window."""
     coverages = {name: DayCoverage(window) for name in recorded}
+    if not recorded:
+        return coverages
     first_ms, last_ms = window.clipped_to(Window.spanning(*recorded.values()))
     for start_ms in range(first_ms - MAX_DAY_MS, last_ms, _LISTED_AT_ONCE_MS):
         times = Window(start_ms, min(start_ms + _LISTED_AT_ONCE_MS, window.end_ms))
-        rows = query_by_point(connection, f"heat_kwh, {SELECT_TIMES}", "heat_daily", times, recorded)
+        rows = query_by_point(connection, "heat_kwh, length_s, measured_s", "heat_daily", times, recorded)
         for name, row in sorted(rows, key=lambda named: named[1]["time"]):
             day = line_window(row, "day", zone)
             coverages[name].add_day(day, measured_s(row, day.length_s), has_term_sums(row))
     return coverages
 
 
-def _sum_days(connection: InfluxConnection, window: Window, tallies: dict[PointName, Tally]) -> None:
-    """Have the server add up the days that begin in a window, and find their peaks."""
+def _sum_whole_days(
+    connection: InfluxConnection, recorded: Mapping[PointName, Window], window: Window, zone: tzinfo
+) -> dict[PointName, Tally]:
+    """Have the server add up the days that lie within a window, and find their peaks."""
+    tallies = {name: Tally() for name in recorded}
 
-    def add_to_tallies(selects: list[str], names: set[PointName]) -> None:
-        queries = [partial(query_by_point, connection, select, "heat_daily", window, names) for select in selects]
+    def add_to_tallies(selects: list[str], times: Window, names: set[PointName]) -> None:
+        queries = [partial(query_by_point, connection, select, "heat_daily", times, names) for select in selects]
         for rows in run_in_parallel(queries):
             for name, row in rows:
                 tallies[name].add_row(row)
 
-    add_to_tallies([*_SELECT_SUMS, *(_select_peak("max", key) for key in PEAK_NAMES)], set(tallies))
-    if without_sum := [name for name, tally in tallies.items() if "heat_kwh" not in tally.sums]:
-        raise QueryFailed(f"InfluxDB has lines of {min(without_sum)}, but gave no sum of them; try again")
-    cooling = {name for name, tally in tallies.items() if tally.sums.get("cooling_kwh")}
-    add_to_tallies([_select_peak("min", key) for key, (_, unit) in PEAK_NAMES.items() if unit == "kw"], cooling)
+    # A point's last day may reach beyond the end, and must then stay out of the sum.
+    ends_ms = dict.fromkeys(recorded, window.end_ms)
+    last_days = Window(window.end_ms - MAX_DAY_MS).clipped_to(window)
+    for name, row in query_by_point(connection, "heat_kwh, length_s", "heat_daily", last_days, recorded):
+        if line_window(row, "day", zone).end_ms > window.end_ms:
+            ends_ms[name] = min(ends_ms[name], row["time"])
+    for end_ms, names in group_by_value(ends_ms.items()).items():
+        times = Window(window.start_ms, end_ms)
+        sums = [f"sum(/^({pattern})$/)" for pattern in SUM_GROUPS]
+        add_to_tallies([*sums, *(_select_peak("max", key) for key in PEAK_NAMES)], times, names)
+        lowest_powers = [_select_peak("min", key) for key, (_, unit) in PEAK_NAMES.items() if unit == "kw"]
+        add_to_tallies(lowest_powers, times, {name for name in names if tallies[name].sums.get("cooling_kwh")})
+    return tallies
 
 
 def _select_peak(function: str, key: str) -> str:

@@ -109,7 +109,9 @@ class StoreReader(PointReader):
     def setup_at(self, time_ms: int) -> PointSetup:
         """Return the setup that was being recorded with at this time."""
         store = self.source.store
-        return store.setups[store.setup_id_before(self.point, time_ms + 1)]
+        setup_ids = list(store.setups.site_names(self.point))
+        has_one_setup = len(setup_ids) == 1  # which spares a search of all blocks
+        return store.setups[setup_ids[0] if has_one_setup else store.setup_id_before(self.point, time_ms + 1)]
 
     def calibration_due(self, time_ms: int) -> str | None:
         return earliest_due(self.setup_at(time_ms))

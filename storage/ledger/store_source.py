@@ -74,6 +74,7 @@ class StoreSource:
         """The connection to the store. Ask for it at each use, since it may have been closed and opened again."""
         if self._store is None:
             self._store = read_store(self._location)
+            self._store.periods.remember_decoded()
         self._limit.note_use(self)
         return self._store
 

@@ -3,6 +3,7 @@
 import sqlite3
 from collections.abc import Iterator
 from enum import IntEnum
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 from ....config import DAY_MS, Span
@@ -91,12 +92,17 @@ class PeriodTable:
 
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
+        self._decode = self._decode_period
+
+    def remember_decoded(self) -> None:
+        """Keep about a year of decoded rows, for a reader that goes through the same periods more than once."""
+        self._decode = lru_cache(maxsize=512)(self._decode_period)
 
     def _select(self, condition: str, *values: int | str) -> Iterator[Period]:
         """Fetch the rows that meet an SQL condition at once, and decode each only when it is asked for."""
         with detect_corruption("a closed period"):
             rows = self._db.execute(f"SELECT * FROM periods WHERE {condition}", values).fetchall()
-        return map(self._decode_period, rows)
+        return map(self._decode, rows)
 
     def _decode_period(self, row: Row) -> Period:
         """Decode a row. The reader of old formats overrides this."""
