@@ -106,7 +106,7 @@ def test_status_has_a_row_for_each_point_and_trouble_first(tmp_path):
     assert re.match(
         r"p9 +silent for .* \(51\d ± 10 kW\).* 12\.3\d ± 0\.2\d MWh +30.0 K +2026-01-16 01:00:00 CET", lines[3]
     )
-    assert len(lines) < 20
+    assert len(lines) <= 24  # it fits a terminal
     assert "01:00:00 CET; these values are old" in invoke("status", "-c", site.path, "--point", "p9").stdout
 
 

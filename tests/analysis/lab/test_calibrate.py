@@ -146,7 +146,7 @@ async def test_a_transmitters_lines_correct_its_channel_and_show_when_overdue(tm
         rig.devices["ai"].faults.raw = {"in1": 12_400}  # 15.75 indicated
         await wait_for_samples(site, 3)
         shown, findings = (
-            live_status(daemon.snapshot(), {}, {}, Translator("en"))["points"]["p1"]["calibrations"],
+            live_status(daemon.snapshot(), {}, Translator("en"))["points"]["p1"]["calibrations"],
             (await check_site(site)).findings,
         )
     assert stored_samples(site)[-1]["flow_m3h"] == pytest.approx(15)
